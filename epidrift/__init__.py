@@ -1,0 +1,1 @@
+"""Stochastic epidemic models, declared once and checked on every solver."""

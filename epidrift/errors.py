@@ -1,0 +1,59 @@
+"""The errors and warnings that users meet, and the checks of arguments that raise them."""
+
+import difflib
+import math
+import numbers
+from collections.abc import Iterable
+
+
+class EpidriftError(ValueError):
+    """Bad input. The message names the argument, the value and the remedy."""
+
+
+class SimulationWarning(UserWarning):
+    """Something happened to the paths that the reader of a result should know."""
+
+
+class DataWarning(UserWarning):
+    """A surveillance file has gaps, blanks or suspect counts. They are left as they are."""
+
+
+def unknown(kind: str, name: object, known: Iterable[object]) -> EpidriftError:
+    """The error for a misspelt name, with the nearest known one."""
+    names = [str(each) for each in known]
+    folded = {each.casefold(): each for each in names}
+    nearest = difflib.get_close_matches(str(name).casefold(), folded, n=1, cutoff=0.5)
+    hint = f" Did you mean {folded[nearest[0]]!r}?" if nearest else ""
+    choices = f"Choose from: {listing(names, most=16)}." if names else "There are none."
+    return EpidriftError(f"Unknown {kind} {name!r}.{hint} {choices}")
+
+
+def listing(items: Iterable[object], most: int = 6) -> str:
+    """Items joined by commas, cut short with a count of the rest."""
+    words = [str(item) for item in items]
+    rest = f" and {len(words) - most} more" if len(words) > most else ""
+    return ", ".join(words[:most]) + rest
+
+
+def finite_number(argument: str, value: object) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
+        raise EpidriftError(f"{argument} must be a finite number, not {value!r}.")
+    return float(value)
+
+
+def positive_number(argument: str, value: object) -> float:
+    number = finite_number(argument, value)
+    if number <= 0:
+        raise EpidriftError(f"{argument} must be greater than zero, not {value!r}.")
+    return number
+
+
+def whole_number(argument: str, value: object, least: int = 1, most: int = 2**32) -> int:
+    """An integer within bounds. A float such as 1e6 counts when it is whole."""
+    if isinstance(value, numbers.Real) and not isinstance(value, bool):
+        whole = isinstance(value, numbers.Integral) or float(value).is_integer()
+        if whole and least <= (number := math.floor(value)) <= most:
+            return number
+    raise EpidriftError(
+        f"{argument} must be a whole number from {least} to {most:,}, not {value!r}."
+    )

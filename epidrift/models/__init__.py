@@ -1,0 +1,1 @@
+"""What the equation is: declaration, tracing, calculus, structure and the catalogue."""
