@@ -1,0 +1,193 @@
+"""Dates as they are written around the world. A timestamp counts for the day that it states."""
+
+import re
+from collections.abc import Callable, Iterable
+from datetime import date, timedelta
+
+import pandas as pd
+
+from epidrift.data.names import plain, words
+from epidrift.errors import EpidriftError
+
+_DATE_WORDS = {"date", "day", "fecha", "dia", "data", "datum", "jour", "giorno", "дата", "日期"}
+_WEEK_WORDS = {"week", "yearweek", "semana", "semaine", "settimana", "woche", "kw"}
+# English, Spanish, Portuguese, French, Italian, German and Dutch.
+_MONTHS = (
+    "january enero janeiro janvier gennaio januari janner",
+    "february febrero fevereiro fevrier febbraio februari",
+    "march marzo marco mars maerz mrz maart mrt",
+    "april abril avril aprile",
+    "mayo maio maggio mei",
+    "june junio junho juin giugno",
+    "july julio julho juillet luglio",
+    "augustus agosto aout",
+    "september septiembre setiembre setembro septembre settembre",
+    "october octubre outubro octobre ottobre oktober",
+    "november noviembre novembro novembre",
+    "december diciembre dezembro decembre dicembre dezember",
+)
+_MONTH_NUMBERS = {
+    name[:length]: number
+    for number, names in enumerate(_MONTHS, start=1)
+    for name in names.split()
+    for length in range(3, len(name) + 1)
+    if name[:length] != "jui"  # juin or juillet
+}
+
+_TIME = r"(?:(?:t|,?\s+|:)\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)?\s*(?:[a-z]{1,4})?\s*(?:[+-][\d:]+)?)?"
+# The names of weekdays in those languages, by their first letters.
+_WEEKDAY = (
+    r"(?:(?:d[io]|fr|gi|j[eu]|lu|m[aeio]|qu|s[aeou]|t[ehu]|v[eir]|w[eo]|z[ao])[a-z-]*\.?,?\s+)??"
+)
+_DAY = r"(?P<day>\d\d?)(?:st|nd|rd|th|er|o)?"
+_NAME = rf"(?P<name>{'|'.join(_MONTH_NUMBERS)})"
+_YEAR = r"(?P<year>\d{4}|\d\d)"
+_LONG_YEAR = r"(?P<year>(?:1[6-9]|2[01])\d\d)"
+_GAP = r"(?:\s+del?\s+|[-/.,\s]*)"
+_FORMS = [
+    re.compile(form + _TIME)
+    for form in (
+        rf"{_LONG_YEAR}[-/.年년]\s?(?P<month>\d\d?)[-/.月월]\s?{_DAY}[.日일z]?",
+        rf"{_WEEKDAY}(?P<first>\d\d?)[-/.]\s?(?P<second>\d\d?)[-/.]\s?{_YEAR}\.?",
+        rf"{_WEEKDAY}{_DAY}{_GAP}{_NAME}{_GAP}{_YEAR}",
+        rf"{_WEEKDAY}{_NAME}{_GAP}{_DAY}[-/.,\s]+{_YEAR}",
+        rf"{_LONG_YEAR}{_GAP}{_NAME}{_GAP}{_DAY}",
+        rf"{_NAME}{_GAP}{_LONG_YEAR}",
+        rf"{_LONG_YEAR}[-/\s]?k?w(?P<week>\d\d?)(?:-?(?P<weekday>\d))?",
+        rf"{_LONG_YEAR}[-/](?P<period>\d\d)",
+    )
+]
+# These look like counts, so they are dates only in a column that is known to hold dates.
+_BARE_FORMS = [
+    re.compile(rf"{_LONG_YEAR}(?P<month>\d\d)(?P<day>\d\d)"),
+    re.compile(rf"{_LONG_YEAR}(?P<period>\d\d)"),
+    re.compile(r"(?P<serial>[2-6]\d{4})(?:[.,]\d+)?"),
+]
+_YEARS = range(1600, 2200)
+_SERIAL_ORIGIN = date(1899, 12, 30)
+
+Parts = dict[str, str]
+
+
+def is_date(text: str) -> bool:
+    """Whether a text has the form of a date, valid or not."""
+    return _parts(text, _FORMS) is not None
+
+
+def names_a_date(header: str) -> bool:
+    return bool(words(header) & (_DATE_WORDS | _WEEK_WORDS))
+
+
+def is_bare_date(text: str) -> bool:
+    return _parts(text, _BARE_FORMS) is not None
+
+
+def read_dates(
+    column: pd.Series, day_first: bool | None, notes: list[str], unit: str = "row"
+) -> pd.Series:
+    """The dates in a column of text, with NaT for a cell that has the form of none."""
+    places = {text: f"{text!r} in {unit} {at}" for at, text in column.drop_duplicates().items()}
+    dated = {text: parts for text in places if (parts := _parts(text, _FORMS))}
+    dated = dated or {text: parts for text in places if (parts := _parts(text, _BARE_FORMS))}
+    either_way = {places[text]: parts for text, parts in dated.items() if "first" in parts}
+    order = _find_order(either_way) if day_first is None else day_first
+    periods = [int(parts["period"]) for parts in dated.values() if "period" in parts]
+    weekly = bool(words(str(column.name)) & _WEEK_WORDS) or max(periods, default=0) > 12
+
+    days = {text: _day(parts, order, weekly) for text, parts in dated.items()}
+    for text, day in days.items():
+        if day is None:
+            setting = f" with day_first={order}" if "first" in dated[text] else ""
+            raise EpidriftError(
+                f"{places[text]} is not a date of the calendar{setting}. Correct it."
+            )
+
+    if periods:
+        kind, other = ("ISO weeks", "2020-10-01") if weekly else ("months", "2020-W10")
+        notes.append(f"Dates such as 2020-10 were read as {kind}; if not, write them as {other}.")
+    if any("serial" in parts for parts in dated.values()):
+        notes.append(
+            "The dates were read as spreadsheet day numbers, in which 43831 is 2020-01-01."
+        )
+    if either_way and any("month" in parts for parts in dated.values()):
+        notes.append(
+            "Dates are written in two ways; check that no spreadsheet swapped days and months."
+        )
+    stamps = pd.Series(list(days.values()), index=list(days), dtype="datetime64[us]")
+    return stamps.reindex(column).set_axis(column.index)
+
+
+def _parts(text: str, forms: list[re.Pattern[str]]) -> Parts | None:
+    if not 5 <= len(text) <= 60:
+        return None
+    text = text.lower() if text.isascii() else plain(text)
+    for form in forms:
+        if match := form.fullmatch(text):
+            return {name: part for name, part in match.groupdict().items() if part}
+    return None
+
+
+def _day(parts: Parts, day_first: bool, weekly: bool = False) -> date | None:
+    """The day that the parts name, if the calendar has it. A week or month gives its first."""
+    number = {name: int(part) for name, part in parts.items() if name != "name"}
+    if "serial" in number:
+        return _SERIAL_ORIGIN + timedelta(number["serial"])
+    if "name" in parts:
+        number["month"] = _MONTH_NUMBERS[parts["name"]]
+    if "period" in number:
+        number["week" if weekly else "month"] = number["period"]
+    if "first" in number:
+        day, month = ("first", "second") if day_first else ("second", "first")
+        number |= {"day": number[day], "month": number[month]}
+    year = number["year"]
+    if len(parts["year"]) == 2:
+        year += 2000 if year < 69 else 1900
+    if year not in _YEARS:
+        return None
+    try:
+        if "week" in number:
+            return date.fromisocalendar(year, number["week"], number.get("weekday", 1))
+        return date(year, number["month"], number.get("day", 1))
+    except ValueError:
+        return None
+
+
+def _find_order(dates: dict[str, Parts]) -> bool:
+    """Whether the day comes first, as far as the dates themselves prove it."""
+
+    def example(holds: Callable[[int, int], bool]) -> str | None:
+        pairs = ((place, int(p["first"]), int(p["second"])) for place, p in dates.items())
+        return next((place for place, first, second in pairs if holds(first, second)), None)
+
+    day_first = example(lambda first, second: first > 12 >= second)
+    month_first = example(lambda first, second: second > 12 >= first)
+    if day_first and month_first:
+        raise EpidriftError(
+            f"{day_first} has the day first, but {month_first} has the month first. "
+            "Write the dates alike."
+        )
+    if not (day_first or month_first) and (doubtful := example(int.__ne__)):
+        raise EpidriftError(
+            f"{doubtful} may have the day or the month first, and no other date settles it. "
+            "Pass day_first=True or day_first=False."
+        )
+    if _year_may_lead(list(dates.values()), bool(day_first)):
+        raise EpidriftError(
+            f"{next(iter(dates))} may have the year first. If so, write the years in full; "
+            f"if the year is last, pass day_first={bool(day_first)}."
+        )
+    return bool(day_first)
+
+
+def _year_may_lead(dates: list[Parts], day_first: bool) -> bool:
+    """20-03-01, 20-03-02, ... are more likely days of one March than the 20th of each March."""
+    if not dates or any(len(parts["year"]) > 2 for parts in dates):
+        return False
+    turned = ({"year": p["first"], "month": p["second"], "day": p["year"]} for p in dates)
+    return _span(turned, day_first) < _span(dates, day_first) < timedelta.max
+
+
+def _span(dates: Iterable[Parts], day_first: bool) -> timedelta:
+    days = [_day(parts, day_first) for parts in dates]
+    valid = [day for day in days if day]
+    return max(valid) - min(valid) if len(valid) == len(days) else timedelta.max

@@ -1,0 +1,116 @@
+"""One small table, saved in many ways, always gives the same frame."""
+
+from datetime import date, datetime
+
+import numpy as np
+import pandas as pd
+import pytest
+
+CLEAN = "date,cases,deaths\n2020-03-12,998,1\n2020-03-13,1230,2\n2020-03-14,1456,4\n"
+HEADER, *ROWS = CLEAN.splitlines(keepends=True)
+BODY = "".join(ROWS)
+SAVED = {
+    "clean": CLEAN,
+    **{
+        codec: CLEAN.encode(codec)
+        for codec in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")
+    },
+    **{f"separator {mark!r}": CLEAN.replace(",", mark) for mark in (";", "\t", "|", " , ")},
+    **{f"line end {end!r}": CLEAN.replace("\n", end) for end in ("\r\n", "\r", "\n\n", ",,\n")},
+    "no last line end": CLEAN.rstrip(),
+    "end-of-file mark": CLEAN + "\x1a",
+    "one stray separator": CLEAN.replace("2\n", "2,\n"),
+    "separator hint": "sep=;\n" + CLEAN.replace(",", ";"),
+    "title": "Ministry of Health\nUpdated 15/03/2020\n\n" + CLEAN,
+    "title with commas": "Cases, deaths, tests, beds, Peru\n" + CLEAN,
+    "units": HEADER + "(yyyy-mm-dd),(reported),(persons)\n" + BODY,
+    "footnotes": CLEAN + "\nSource: ministry, Lima, Peru, 2020\nUpdated 15/03/2020\n",
+    "total": CLEAN + "Total,3684,7\n",
+    "headers": '" DATE ", Cáses ,DEATHS\n' + BODY,
+    "empty first column": "".join("," + line for line in [HEADER, *ROWS]),
+    "reversed": HEADER + "".join(reversed(ROWS)),
+    "repeated row": CLEAN + ROWS[1],
+    **{
+        f"thousands {mark!r}": CLEAN.replace("1230", f'"1{mark}230"').replace(
+            "1456", f'"1{mark}456"'
+        )
+        for mark in ",. '\u00a0\u202f"
+    },
+}
+
+
+@pytest.mark.parametrize("content", SAVED.values(), ids=SAVED)
+def test_same_frame(read, content):
+    index = pd.DatetimeIndex([datetime(2020, 3, day) for day in (12, 13, 14)], name="date")
+    expected = pd.DataFrame({"cases": [998.0, 1230, 1456], "deaths": [1.0, 2, 4]}, index)
+    pd.testing.assert_frame_equal(read(content), expected.set_axis(index.as_unit("us")))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        *(
+            "2020/3/16",
+            "20200316",
+            "43906",
+            "2020年3月16日",
+            "2020-W12",
+            "2020W12-1",
+            "2020-03-16Z",
+        ),
+        *("16/03/2020", "3/16/20", "16.03.2020", "Mon 16/03/2020", "3/16/2020 11:30 PM"),
+        *("2020-03-16T23:30:00-05:00", "2020-03-16 00:10:00.5Z", "16MAR2020:00:00:00"),
+        *("16-Mar-20", "Monday, March 16th, 2020", "16 de marzo de 2020", "16. März 2020"),
+    ],
+)
+def test_dates(read, text):
+    assert read(f"date;n\n{text};1\n").index[0].date() == date(2020, 3, 16)
+
+
+@pytest.mark.parametrize(
+    ("content", "options", "expected"),
+    [
+        ("date,n\n01/02/2020,1\n", {"day_first": True}, ["2020-02-01"]),
+        ("date,n\n01/02/2020,1\n", {"day_first": False}, ["2020-01-02"]),
+        ("date,n\n01/02/2020,1\n13/02/2020,1\n", {}, ["2020-02-01", "2020-02-13"]),
+        ("date,n\n2020-W53,1\n2021-W01,1\n", {}, ["2020-12-28", "2021-01-04"]),
+        ("year_week,n\n2020-01,1\n2020-02,1\n", {}, ["2019-12-30", "2020-01-06"]),
+        ("week,n\n202001,1\n202002,1\n", {}, ["2019-12-30", "2020-01-06"]),
+        ("month,n\n2020-01,1\n2020-02,1\n", {}, ["2020-01-01", "2020-02-01"]),
+        ("date,n\n1666-06-18,1\n", {}, ["1666-06-18"]),
+        ("onset,Report,n\n2020-03-01,2020-03-05,1\n", {"date": "report"}, ["2020-03-05"]),
+    ],
+)
+def test_dates_in_context(read, content, options, expected):
+    assert list(read(content, **options).index.strftime("%Y-%m-%d")) == expected
+
+
+@pytest.mark.parametrize(
+    ("cells", "options", "expected"),
+    [
+        (["1,5", "1.234,5", "1.234"], {}, [1.5, 1234.5, 1234]),
+        (["1.5", "1,234.5", "1.234"], {}, [1.5, 1234.5, 1.234]),
+        (["12,34,567", "1e3", "−2"], {}, [1234567, 1000, -2]),
+        (["1.234"], {"decimal": ","}, [1234]),
+        (["1.234"], {"decimal": "."}, [1.234]),
+        (["7", "", "NA", "-", "<5", "#N/A"], {}, [7, *[np.nan] * 5]),
+    ],
+)
+def test_numbers(read, cells, options, expected):
+    rows = (f"2020-03-0{day};{cell}\n" for day, cell in enumerate(cells, start=1))
+    np.testing.assert_array_equal(read("date;n\n" + "".join(rows), **options)["n"], expected)
+
+
+def test_code_pages(read):
+    western = read("Fecha;Casos (Año)\n2020-03-01;5\n".encode("cp1252"))
+    assert list(western) == ["casos_ano"]
+    assert "encoding=" in western.attrs["notes"][0]
+    cyrillic = read("Дата;Умерло\n2020-03-01;5\n".encode("cp1251"), encoding="cp1251")
+    assert list(cyrillic) == ["умерло"]
+
+
+def test_columns_selects_orders_and_renames(read):
+    content = "Día,Casos  Nuevos,Defunción\n2020-03-01,5,1\n"
+    renamed = read(content, columns={"deaths": "DEFUNCION", "cases": "casos_nuevos"})
+    assert list(renamed.iloc[0].items()) == [("deaths", 1), ("cases", 5)]
+    assert list(read(content, columns="Casos nuevos")) == ["casos_nuevos"]
