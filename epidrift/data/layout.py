@@ -31,7 +31,8 @@ def find_table(grid: Grid, date: str | None, day_first: bool | None, notes: list
     dates_per_row = dated.sum(axis=1)
     top = dates_per_row.idxmax()
     # One row with more dates than all the others together is the header of a wide table.
-    if top == head.index[-1] or dates_per_row[top] <= max(1, dates_per_row.sum() / 2):
+    wide = dates_per_row[top] > max(1, dates_per_row.sum() / 2)
+    if not wide or (top == head.index[-1] and len(head) > 1):
         body = _under_header(grid, _header_row(head, dated), notes)
         return _long_table(body, date, day_first, notes)
     if date is not None:

@@ -26,6 +26,7 @@ _MISSING = re.compile(
     r"[-–—.…:*?]*|n[./]?[ad]\.?|s/?d|nan|null|none|missing|unknown|suppressed|[<≤]=?\s*\d+|#\S+",
     re.IGNORECASE,
 )
+_ASCII_SIGNS = str.maketrans("−－．，", "--.,")
 _SMALL_INTEGER = re.compile(r"[1-9]\d{0,2}")
 
 
@@ -36,7 +37,7 @@ Readings = dict[str, float]
 def readings(text: str) -> Readings:
     if len(text) > 100:
         return {}
-    text = text.replace("−", "-")
+    text = text.translate(_ASCII_SIGNS)
     if _UNMARKED.fullmatch(text):
         value = float(text.replace(",", "."))
         return dict.fromkeys(".,", value) if math.isfinite(value) else {}

@@ -1,5 +1,6 @@
 """From many rows for each date to one: selecting regions, and adding them up."""
 
+import difflib
 from collections.abc import Iterable, Mapping
 
 import pandas as pd
@@ -26,7 +27,9 @@ def select(
     for header, wanted in zip(headers, where.values(), strict=True):
         chosen = rows[header].isin(_spellings(rows[header], wanted))
         if table.date_column is not None:
-            _note_unlabelled(rows[header], chosen, table.dates[rows.index], notes)
+            dates = table.dates[rows.index]
+            _note_unlabelled(rows[header], chosen, dates, notes)
+            _note_respelt(rows[header], chosen, dates, notes)
         rows = rows[chosen]
     return rows, headers
 
@@ -53,6 +56,22 @@ def _note_unlabelled(
         notes.append(
             f"Rows with a blank {column.name!r} were left out, from row {lost[0]} on; "
             "if they belong to the label above them, fill it in."
+        )
+
+
+def _note_respelt(column: pd.Series, chosen: pd.Series, dates: pd.Series, notes: list[str]) -> None:
+    """A like label that never shares a date with the chosen one may be the same place."""
+    keys = {label_key(label) for label in column[chosen].unique()} - {""}
+    beside = set(column[dates.isin(dates[chosen])].unique())
+
+    def is_alike(key: str) -> bool:
+        return any(each in key for each in keys) or bool(difflib.get_close_matches(key, keys))
+
+    others = (label for label in column[dates.notna()].unique() if label not in beside)
+    if alike := [label for label in others if is_alike(label_key(label))]:
+        notes.append(
+            f"Rows of {quoted(alike)} were left out; if that is the same {column.name!r}, "
+            "list both spellings in where=."
         )
 
 

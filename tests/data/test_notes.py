@@ -77,6 +77,11 @@ def test_one_warning_holds_every_note_and_points_at_the_caller(tmp_path):
         ("area,3/13/20,3/14/20,3/15/2O\nA,1,2,3\n", {}, "not dates were left out: '3/15/2O'"),
         ("date,area,n\n2020-03-01,A,1\n2020-03-02,B,9\n", {}, "mixes rows of 'A', 'B'"),
         ("date,area,n\n2020-03-01,A,1\n2020-03-02,,2\n", {"where": {"area": "A"}}, "blank 'area'"),
+        (
+            "date,at,n\n2020-03-01,Lima*,1\n2020-03-02,Lima,2\n",
+            {"where": {"at": "Lima"}},
+            "'Lima*'",
+        ),
         ("date,area,n\n2020-03-01,A,1\n2020-03-01,Total,1\n", {"add_up": True}, "counted twice"),
         (
             "date,area,n\n2020-03-01,A,1\n2020-03-01,B,2\n2020-03-02,A,1\n",

@@ -34,6 +34,8 @@ SOUND = "date,cases\n2020-03-01,1\n2020-03-02,2\n"
         ("2020-03-01,1\n2020-03-02,2\n", "Add a header row"),
         ("date,area\n2020-03-01,Lima\n", "No column of counts"),
         ("date,cases\n", "no rows of data"),
+        ("area,3/13/20,3/14/20\n", "no rows of data"),
+        (SOUND + "2020-03-03,12²\n", "'12²' in row 4 of 'cases' is not a number"),
         ("", "nothing in it"),
         (" \n,,\n", "nothing in it"),
         ("día,año\n".encode() + b"2020-03-01,\xff\n", r"Line 2 is not utf-8.*encoding="),
