@@ -1,0 +1,162 @@
+"""SymPy functions for the NumPy operations that are not smooth everywhere.
+
+SymPy's own `Piecewise`, `Max` and `Pow` are slow to build, and their derivatives hold Dirac deltas
+and divisions by zero. These stay as written, and their derivatives are finite at a kink.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import sympy
+from sympy import Expr, S
+
+
+class RealFunction(sympy.Function):
+    is_real = True
+    text: ClassVar[str]
+    latex: ClassVar[str]
+
+    def _sympystr(self, printer: Any) -> str:
+        return self.text.format(*map(printer._print, self.args))
+
+    def _latex(self, printer: Any, exp: str | None = None) -> str:
+        written = self.latex.format(*map(printer._print, self.args))
+        return written if exp is None else f"{{{written}}}^{{{exp}}}"
+
+
+class Flat(RealFunction):
+    """Constant between its jumps."""
+
+    def _eval_derivative(self, symbol: Expr) -> Expr:
+        return S.Zero
+
+
+class Comparison(Flat):
+    """One where the comparison holds, and zero elsewhere."""
+
+    sign: ClassVar[str]
+    holds: ClassVar[Callable[[float, float], bool]]
+
+    @classmethod
+    def eval(cls, left: Expr, right: Expr) -> Expr | None:
+        if _are_constants(left, right):
+            return S.One if cls.holds(float(left), float(right)) else S.Zero
+        return None
+
+
+class Less(Comparison):
+    sign, holds = "<", operator.lt
+    text, latex = "[{} < {}]", r"\left[{} \lt {}\right]"
+
+
+class AtMost(Comparison):
+    sign, holds = "<=", operator.le
+    text, latex = "[{} <= {}]", r"\left[{} \le {}\right]"
+
+
+class Equal(Comparison):
+    sign, holds = "==", operator.eq
+    text, latex = "[{} == {}]", r"\left[{} = {}\right]"
+
+
+class Floor(Flat):
+    text, latex = "floor({})", r"\lfloor {} \rfloor"
+
+    @classmethod
+    def eval(cls, value: Expr) -> Expr | None:
+        return sympy.floor(value) if _are_constants(value) else None
+
+
+class Where(RealFunction):
+    text = "where({}, {}, {})"
+    latex = r"\begin{{cases}} {1} & \text{{if }} {0} \\ {2} & \text{{otherwise}} \end{{cases}}"
+
+    @classmethod
+    def eval(cls, condition: Expr, chosen: Expr, otherwise: Expr) -> Expr | None:
+        if _are_constants(condition):
+            return chosen if float(condition) else otherwise
+        return chosen if chosen == otherwise else None
+
+    def _eval_derivative(self, symbol: Expr) -> Expr:
+        condition, chosen, otherwise = self.args
+        return Where(condition, chosen.diff(symbol), otherwise.diff(symbol))
+
+
+class Kink(RealFunction):
+    """Continuous, and made of two smooth pieces. At a tie the second piece gives the slope."""
+
+    @classmethod
+    def eval(cls, *values: Expr) -> Expr | None:
+        if _are_constants(*values):
+            return cls.pieces(*values)
+        return cls(*reversed(values)) if _are_constants(values[0]) else None
+
+    @staticmethod
+    def pieces(first: Expr, second: Expr) -> Expr:
+        raise NotImplementedError
+
+    def _eval_derivative(self, symbol: Expr) -> Expr:
+        return self.pieces(*self.args).diff(symbol)
+
+
+class Maximum(Kink):
+    text, latex = "max({}, {})", r"\max\left({}, {}\right)"
+
+    @staticmethod
+    def pieces(first: Expr, second: Expr) -> Expr:
+        return Where(AtMost(first, second), second, first)
+
+
+class Minimum(Kink):
+    text, latex = "min({}, {})", r"\min\left({}, {}\right)"
+
+    @staticmethod
+    def pieces(first: Expr, second: Expr) -> Expr:
+        return Where(AtMost(second, first), second, first)
+
+
+class Power(RealFunction):
+    """A power that need not be whole. As in NumPy, it is NaN for a negative base."""
+
+    @classmethod
+    def eval(cls, base: Expr, exponent: Expr) -> Expr | None:
+        if exponent.is_Integer or _are_constants(base, exponent):
+            return base**exponent
+        if isinstance(base, Maximum) and base.args[1] == 0 and exponent.is_positive:
+            return PositivePower(base.args[0], exponent)
+        return None
+
+    def fdiff(self, argindex: int = 1) -> Expr:
+        base, exponent = self.args
+        if argindex == 2:
+            return Where(Less(0, base), self * sympy.log(base), 0)
+        if exponent.is_number:
+            return exponent * PositivePower(base, exponent - 1)
+        steep = Equal(base, 0) * Less(exponent, 1)
+        return exponent * Where(steep, 0, Power(base, exponent - 1))
+
+
+class PositivePower(RealFunction):
+    """A power where the base is positive, and zero elsewhere."""
+
+    @classmethod
+    def eval(cls, base: Expr, exponent: Expr) -> Expr | None:
+        if _are_constants(base):
+            return Power(base, exponent) if float(base) > 0 else S.Zero
+        return None
+
+    def fdiff(self, argindex: int = 1) -> Expr:
+        base, exponent = self.args
+        return exponent * PositivePower(base, exponent - 1)
+
+
+def ordinary_powers(expression: Expr) -> Expr:
+    """The expression as it reads away from zero, in powers that SymPy can combine and print."""
+    return expression.replace(
+        lambda part: isinstance(part, Power | PositivePower), lambda part: sympy.Pow(*part.args)
+    )
+
+
+def _are_constants(*values: Expr) -> bool:
+    return all(value.is_number and value.is_extended_real for value in values)

@@ -1,0 +1,88 @@
+"""What the formulas imply: conserved totals, behaviour at zero, and smoothness."""
+
+import functools
+from typing import Literal
+
+import numpy as np
+import sympy
+from sympy import Expr
+
+from epidrift.models.algebra import is_zero, vanishing_combinations
+from epidrift.models.equations import Equations
+from epidrift.models.functions import Comparison, Flat, Kink, PositivePower, Power
+from epidrift.models.layout import Array
+from epidrift.models.symbols import TIME
+
+Roughness = Literal["root", "kink", "switch", "drift jumps in time", "noise jumps in time"]
+
+
+@functools.lru_cache(maxsize=32)
+def conserved_totals(equations: Equations) -> list[Expr]:
+    """Weighted sums of the states that neither the drift nor any noise changes."""
+    weights = vanishing_combinations([equations.drift, *equations.columns])
+    return [sympy.Add(*(c * x for c, x in zip(row, equations.x, strict=True))) for row in weights]
+
+
+def total_is_invariant(equations: Equations, start: Array, values: Array) -> bool:
+    """Whether the sum of all states keeps its initial value, as when births balance deaths."""
+    if not all(is_zero(sympy.Add(*column)) for column in equations.columns):
+        return False
+    change, (first, *others) = sympy.Add(*equations.drift), equations.x
+    if change.has(TIME) or not all(is_zero(change.diff(x) - change.diff(first)) for x in others):
+        return False
+    rates = equations.evaluator(equations.drift)(0.0, start, values)
+    return bool(abs(rates.sum()) <= 1e-12 * np.abs(rates).sum())
+
+
+def pushed_below_zero(
+    equations: Equations, start: Array, values: Array, t_end: float
+) -> dict[str, list[str]]:
+    """For each nonnegative state at risk, whether "noise" or "drift" acts on it at zero.
+
+    The coefficients are sampled, with the other states spread over the scale of the start.
+    """
+    generator = np.random.default_rng(0)
+    size, samples = start.size, 256
+    evaluate = equations.evaluator(equations.entries)
+    scale = np.abs(start).max() or 1.0
+    risks = {}
+    for state in equations.nonnegative:
+        x = scale * 10 ** generator.uniform(-4, 0, (size, samples))
+        x[state] = 0
+        at_zero = evaluate(generator.uniform(0, t_end, samples), x, values)[state::size]
+        acting = {"noise": (np.abs(at_zero[1:]) > 0).any(), "drift": (at_zero[0] < 0).any()}
+        if causes := [cause for cause, acts in acting.items() if acts]:
+            risks[equations.states.labels[state]] = causes
+    return risks
+
+
+@functools.lru_cache(maxsize=32)
+def roughness(equations: Equations) -> frozenset[Roughness]:
+    """The ways in which the coefficients fail to be smooth."""
+    found: set[Roughness] = set()
+    for part in _atoms(equations, Flat, Kink, Power, PositivePower):
+        if part.free_symbols & set(equations.x):
+            found.add(
+                "switch" if isinstance(part, Flat) else "kink" if isinstance(part, Kink) else "root"
+            )
+        elif part.has(TIME) and isinstance(part, Flat):
+            noisy = any(entry.has(part) for column in equations.columns for entry in column)
+            found.add("noise jumps in time" if noisy else "drift jumps in time")
+    return frozenset(found)
+
+
+def jump_times(equations: Equations, values: Array) -> list[float]:
+    """When a coefficient switches, for comparisons that are linear in time alone."""
+    times = set()
+    for part in _atoms(equations, Comparison):
+        gap = (part.args[0] - part.args[1]).xreplace(
+            dict(zip(equations.p, values.tolist(), strict=True))
+        )
+        gap = sympy.sympify(gap)
+        if gap.free_symbols == {TIME} and gap.is_polynomial(TIME) and sympy.degree(gap) == 1:
+            times.add(float(-gap.subs(TIME, 0) / gap.diff(TIME)))
+    return sorted(times)
+
+
+def _atoms(equations: Equations, *kinds: type) -> set[Expr]:
+    return set().union(*(entry.atoms(*kinds) for entry in equations.entries))
