@@ -4,6 +4,7 @@ import difflib
 import math
 import numbers
 from collections.abc import Iterable
+from typing import cast
 
 
 class EpidriftError(ValueError):
@@ -52,7 +53,7 @@ def whole_number(argument: str, value: object, least: int = 1, most: int = 2**32
     """An integer within bounds. A float such as 1e6 counts when it is whole."""
     if isinstance(value, numbers.Real) and not isinstance(value, bool):
         whole = isinstance(value, numbers.Integral) or float(value).is_integer()
-        if whole and least <= (number := math.floor(value)) <= most:
+        if whole and least <= (number := int(cast(float, value))) <= most:
             return number
     raise EpidriftError(
         f"{argument} must be a whole number from {least} to {most:,}, not {value!r}."

@@ -1,0 +1,154 @@
+"""The loop that advances blocks of paths, generated around any symbolic update and compiled.
+
+All that the inner loop touches lies in one array, at constant distances. The compiler can then
+prove that the lanes are independent, and uses vector instructions however large the model is.
+"""
+
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from sympy import Expr
+
+from epidrift.adapters.jit import compile_source
+from epidrift.adapters.problem import ROOT_STEP, STEP, Integrator, Problem, Stretch, Window
+from epidrift.models.codegen import Program, namespace
+from epidrift.models.equations import Equations
+from epidrift.models.layout import Array
+from epidrift.models.symbols import TIME, symbols
+
+_SIGNATURE = (
+    "void(f8[:, ::1], f8[::1], f8[:, ::1], f8, f8[:, :, ::1], f8[:, :, ::1], f8[:, :, ::1], "
+    "i8[::1], f8[:, :, ::1], f8[:, ::1], f8[::1])"
+)
+_TEMPLATE = """\
+def kernel(x, constants, stages, first, W, H, A, keep, kept, lowest, work):
+    for start in range(0, x.shape[1], {block}):
+        lanes = min({block}, x.shape[1] - start)
+        offset = uint64(start)
+        for row in range({registers} + {states}):
+            for lane in range(lanes):
+                work[uint64(row * {block} + lane)] = x[row % {states}, offset + uint64(lane)]
+        saved = 0
+        for step in range(W.shape[0]):
+            {load_noise}
+            for stage in range({stages}):
+                t0 = (first + step + stages[stage, 0]) * constants[-2] / constants[-1]
+                {invariants}
+                for lane in range(lanes):
+                    {update}
+            if saved < keep.shape[0] and keep[saved] == step:
+                for row in range({states}):
+                    for lane in range(lanes):
+                        kept[saved, row, offset + uint64(lane)] = work[uint64(row * {block} + lane)]
+                saved += 1
+        for row in range({states}):
+            for lane in range(lanes):
+                x[row, offset + uint64(lane)] = work[uint64(row * {block} + lane)]
+                lowest[row, offset + uint64(lane)] = work[uint64((row + {registers}) * {block} + lane)]
+"""
+_LOAD_NOISE = """\
+for row in range({count}):
+    for lane in range(lanes):
+        work[uint64((row + {first}) * {block} + lane)] = {name}[step, row, offset + uint64(lane)]"""
+_FAST_MEMORY = 2**12  # floats: what a block should occupy, to stay in the first-level cache
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """A step, as one update of some registers that is repeated for each row of `stages`.
+
+    The registers are whole copies of the state, and all equal it between steps. The update may use
+    the symbols W0…, H0… and A0… for the noise, and stage0… for the entries of its row, of which
+    the first is its time as a fraction of the step. `watched` is where the copy starts whose least
+    values are reported.
+    """
+
+    registers: Sequence[Expr]
+    updates: Sequence[Expr]
+    stages: tuple[tuple[float, ...], ...] = ((0.0,),)
+    space_time_areas: int = 0
+    levy_areas: int = 0
+    watched: int = 0
+
+
+class Kernel:
+    """A compiled recipe. It depends on the equations alone, never on their numbers or the grid."""
+
+    def __init__(self, equations: Equations, recipe: Recipe) -> None:
+        counts = {"W": equations.sources.size, "H": recipe.space_time_areas, "A": recipe.levy_areas}
+        rows = len(recipe.registers) + equations.states.size + sum(counts.values())
+        # An odd number of cache lines in a row keeps the rows from competing for the same sets.
+        block = 256 if rows <= 16 else max(32, 2 ** int(math.log2(_FAST_MEMORY / rows))) + 8
+        self._work_size = rows * block
+        self._stages = np.array(recipe.stages, dtype=float)
+        self.source = _source(equations, recipe, counts, block)
+        self.function = compile_source(
+            self.source, _SIGNATURE, namespace(np) | {"uint64": np.uint64}
+        )
+
+    def integrator(self, problem: Problem) -> Integrator:
+        constants = problem.constants
+
+        def integrate(start: Array, windows: Iterable[Window]) -> Iterator[Stretch]:
+            x, work = np.array(start, order="C"), _aligned(self._work_size)
+            for first, noise, keep, _ in windows:
+                result = Stretch(np.empty((len(keep), *x.shape)), np.empty_like(x))
+                self.function(x, constants, self._stages, float(first), *noise, keep, *result, work)
+                yield result
+
+        return integrate
+
+
+def _source(equations: Equations, recipe: Recipe, counts: dict[str, int], block: int) -> str:
+    states, registers = equations.states.size, len(recipe.registers)
+    rows = {symbol: row for row, symbol in enumerate(recipe.registers)}
+    load_noise = []
+    for name, count in counts.items():
+        first = len(rows) + states
+        rows |= {symbol: first + row for row, symbol in enumerate(symbols(name, count))}
+        if count:
+            load_noise += _LOAD_NOISE.format(
+                name=name, count=count, first=first, block=block
+            ).split("\n")
+
+    def slot(row: int) -> str:
+        return f"work[uint64({row * block} + lane)]"
+
+    program = Program(rows, scalar=True)
+    results = [program.name(update) for update in recipe.updates]
+    used = set().union(*(update.free_symbols for update in recipe.updates)) - {TIME}
+    places = {s: f"constants[{i}]" for i, s in enumerate([*equations.p, STEP, ROOT_STEP])}
+    places |= {
+        s: f"stages[stage, {i}]" for i, s in enumerate(symbols("stage", len(recipe.stages[0])))
+    }
+    invariants = [f"{symbol} = {place}" for symbol, place in places.items() if symbol in used]
+    update = [f"{symbol} = {slot(row)}" for symbol, row in rows.items() if symbol in used]
+    update += program.varying_lines
+    update += [f"{slot(row)} = {result}" for row, result in enumerate(results)]
+    for state in equations.nonnegative:
+        low, value = slot(registers + state), results[recipe.watched + state]
+        update += [
+            f"low{state} = {low}",
+            f"{low} = {value} if {value} < low{state} else low{state}",
+        ]
+    return _TEMPLATE.format(
+        block=block,
+        states=states,
+        registers=registers,
+        stages=len(recipe.stages),
+        load_noise=_indented(load_noise, 3),
+        invariants=_indented(invariants + program.invariant_lines, 4),
+        update=_indented(update, 5),
+    )
+
+
+def _indented(lines: Sequence[str], depth: int) -> str:
+    return ("\n" + "    " * depth).join(lines)
+
+
+def _aligned(size: int) -> Array:
+    """Scratch space that starts on a cache line, so that no vector straddles two."""
+    buffer = np.empty(size + 8)
+    return buffer[-buffer.ctypes.data % 64 // 8 :][:size]

@@ -1,0 +1,106 @@
+"""Running tasks on threads or on any executor, in order, and stopping them promptly."""
+
+import collections
+import concurrent.futures
+import contextlib
+import contextvars
+import functools
+import os
+import pickle
+import threading
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from typing import Any, TypeVar
+
+from epidrift.errors import EpidriftError, whole_number
+
+Item = TypeVar("Item")
+Outcome = TypeVar("Outcome")
+_stop: contextvars.ContextVar[threading.Event | None] = contextvars.ContextVar("stop", default=None)
+
+
+def checkpoint() -> None:
+    """Long tasks call this often, so that Ctrl-C in the main thread ends them too."""
+    stop = _stop.get()
+    if stop is not None and stop.is_set():
+        raise concurrent.futures.CancelledError
+
+
+def thread_count(workers: int | None) -> int:
+    if workers is not None:
+        return whole_number("workers", workers, most=4096)
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def map_in_order(
+    task: Callable[[Item], Outcome],
+    items: Sequence[Item],
+    workers: int | None = None,
+    executor: Any = None,
+) -> Generator[Outcome, None, None]:
+    """The task's outcome for each item. Only a few outcomes wait in memory at any time.
+
+    `executor` is a `concurrent.futures` executor or a Dask client. Without one, threads are used.
+    Close the generator if you leave it early, so that the tasks stop.
+    """
+    threads = thread_count(workers)
+    if executor is not None:
+        yield from _on_executor(task, items, executor, threads)
+    elif min(threads, len(items)) <= 1:
+        yield from map(task, items)
+    else:
+        stop = threading.Event()
+        with concurrent.futures.ThreadPoolExecutor(
+            threads, initializer=_stop.set, initargs=(stop,)
+        ) as pool:
+            try:
+                yield from _in_order((pool.submit(task, item) for item in items), 4 * threads)
+            finally:
+                stop.set()
+
+
+def _on_executor(
+    task: Callable[[Item], Outcome], items: Sequence[Item], executor: Any, threads: int
+) -> Iterator[Outcome]:
+    import cloudpickle
+
+    if not callable(getattr(executor, "submit", None)):
+        raise EpidriftError(
+            f"executor must be a concurrent.futures executor or a Dask client, not {executor!r}."
+        )
+    # As bytes, a function from a script or a notebook reaches any kind of worker.
+    packed = cloudpickle.dumps(task)
+    is_dask = hasattr(executor, "nthreads")
+    options = {"pure": False} if is_dask else {}
+    slots = sum(executor.nthreads().values()) if is_dask else getattr(executor, "_max_workers", 0)
+    futures = (executor.submit(_run_packed, packed, item, **options) for item in items)
+    yield from _in_order(futures, 4 * max(slots, threads))
+
+
+def _in_order(futures: Iterable[Any], in_flight: int) -> Iterator[Any]:
+    waiting: collections.deque[Any] = collections.deque()
+    try:
+        for future in futures:
+            waiting.append(future)
+            if len(waiting) >= in_flight:
+                yield _result(waiting)
+        while waiting:
+            yield _result(waiting)
+    finally:
+        for future in waiting:
+            with contextlib.suppress(Exception):
+                future.cancel()
+
+
+def _result(waiting: collections.deque[Any]) -> Any:
+    outcome = waiting[0].result()
+    waiting.popleft()
+    return outcome
+
+
+def _run_packed(packed: bytes, item: Any) -> Any:
+    return _unpacked(packed)(item)
+
+
+@functools.lru_cache(maxsize=1)
+def _unpacked(packed: bytes) -> Callable[[Any], Any]:
+    return pickle.loads(packed)

@@ -1,0 +1,115 @@
+"""Every built-in solver. No library is imported until one of its solvers runs."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from epidrift.adapters import reference
+from epidrift.adapters.solver import Deferred, Solver, orders
+from epidrift.models.equations import Equations, NoiseClass
+
+EULER = orders(1.0, 0.5, 0.5)
+COMMUTATIVE_FIRST = orders(1.0, 1.0, 0.5)
+FIRST = orders(1.0, 1.0, 1.0)
+STRATONOVICH: dict[str, Any] = {"calculus": "stratonovich"}
+SHIFTED: dict[str, Any] = {"calculus": "stratonovich", "areas": ("space-time",)}
+LEVY: dict[str, Any] = {"areas": ("levy",)}
+
+
+def _transposed_jacobian(equations: Equations) -> str | None:
+    x = equations.x
+    coupled = any(g.free_symbols & (set(x) - {x[i]}) for c in equations.noise for i, g in c.items())
+    if coupled:
+        return (
+            "it uses the transposed Jacobian, which is wrong when one noise drives coupled states"
+        )
+    return None
+
+
+def _unstable(equations: Equations) -> str:
+    return "it is unstable wherever the drift damps, as in any epidemic that settles"
+
+
+def _falls_short(equations: Equations) -> str:
+    return "it reaches order 0.5 where its library declares 1, and is implicit and slow"
+
+
+def _library(library: str, **shared: Any) -> Any:
+    def record(
+        name: str, arguments: Any, strong: Mapping[NoiseClass, float], summary: str, **rest: Any
+    ) -> Solver:
+        adapter = Deferred(library, arguments if isinstance(arguments, tuple) else (arguments,))
+        return Solver(f"{library}:{name}", adapter, strong, summary=summary, **shared, **rest)
+
+    return record
+
+
+_compiled = _library("compiled", batch=512)
+_diffrax = _library("diffrax", requires="diffrax", batch=4096)
+_torchsde = _library("torchsde", requires="torchsde", batch=16384)
+_sdeint = _library("sdeint", requires="sdeint", batch=4)
+
+# fmt: off
+BUILT_IN = (
+    Solver("reference:euler", reference.adapter(reference.euler_maruyama), EULER,
+           scheme="euler", summary="Euler–Maruyama"),
+    Solver("reference:milstein", reference.adapter(reference.milstein), FIRST,
+           scheme="milstein", summary="Milstein", **LEVY),
+    Solver("reference:heun", reference.adapter(reference.heun), COMMUTATIVE_FIRST,
+           scheme="heun", summary="Heun", **STRATONOVICH),
+    reference.runge_kutta("reference:rk4",
+                          A=[[0, 0, 0, 0], [0.5, 0, 0, 0], [0, 0.5, 0, 0], [0, 0, 1, 0]],
+                          b=[1 / 6, 1 / 3, 1 / 3, 1 / 6]),
+
+    _compiled("euler", "euler", EULER, "Euler–Maruyama", scheme="euler"),
+    _compiled("milstein", "milstein", FIRST, "Milstein", scheme="milstein", **LEVY),
+    _compiled("splitting", "splitting", orders(1.5, 1.5, 1.0), "Strang splitting with RK4 flows",
+              calculus="stratonovich", areas=("space-time", "levy")),
+
+    _diffrax("euler", "Euler", EULER, "Euler–Maruyama", scheme="euler"),
+    _diffrax("milstein", "Milstein", COMMUTATIVE_FIRST, "Milstein without Lévy areas",
+             scheme="milstein", calculus=None),
+    _diffrax("euler_heun", "EulerHeun", COMMUTATIVE_FIRST, "Euler for the drift, Heun for the noise",
+             scheme="euler-heun", **STRATONOVICH),
+    _diffrax("heun", "Heun", COMMUTATIVE_FIRST, "Heun", scheme="heun", **STRATONOVICH),
+    _diffrax("midpoint", "Midpoint", COMMUTATIVE_FIRST, "Explicit midpoint",
+             scheme="midpoint", **STRATONOVICH),
+    _diffrax("ralston", "Ralston", COMMUTATIVE_FIRST, "Ralston", **STRATONOVICH),
+    _diffrax("reversible_heun", "ReversibleHeun", orders(1.0, 0.5, 0.5), "Reversible Heun",
+             scheme="reversible-heun", hazard=_unstable, **STRATONOVICH),
+    _diffrax("sea", "SEA", orders(1.0), "Shifted Euler", **SHIFTED),
+    _diffrax("sra1", "SRA1", orders(1.5), "Rößler's SRA1", **SHIFTED),
+    _diffrax("shark", "ShARK", orders(1.5), "Shifted Runge–Kutta", **SHIFTED),
+    _diffrax("general_shark", "GeneralShARK", orders(1.5, 1.0, 0.5),
+             "Shifted Runge–Kutta for any noise", **SHIFTED),
+    _diffrax("spark", "SPaRK", orders(1.5, 1.0, 0.5), "Splitting-path Runge–Kutta", **SHIFTED),
+    _diffrax("slowrk", "SlowRK", orders(1.5, 1.5, 0.5), "Runge–Kutta for commutative noise",
+             **SHIFTED),
+
+    _torchsde("euler", "euler", EULER, "Euler–Maruyama", scheme="euler"),
+    _torchsde("milstein", "milstein", orders(1.0, separate=1.0), "Milstein",
+              scheme="milstein", calculus=None, hazard=_transposed_jacobian),
+    _torchsde("milstein_grad_free", ("milstein", True), orders(1.0, separate=1.0),
+              "Milstein by finite differences"),
+    _torchsde("srk", "srk", orders(1.5, separate=1.5), "Rößler's SRA1 and SRI2W1",
+              areas=("space-time",)),
+    _torchsde("euler_heun", "euler_heun", COMMUTATIVE_FIRST,
+              "Euler for the drift, Heun for the noise", scheme="euler-heun", **STRATONOVICH),
+    _torchsde("heun", "heun", COMMUTATIVE_FIRST, "Heun", scheme="heun", **STRATONOVICH),
+    _torchsde("midpoint", "midpoint", COMMUTATIVE_FIRST, "Explicit midpoint",
+              scheme="midpoint", **STRATONOVICH),
+    _torchsde("log_ode", "log_ode", FIRST, "Midpoint with Lévy areas",
+              scheme="midpoint", **STRATONOVICH, **LEVY),
+    _torchsde("reversible_heun", "reversible_heun", orders(1.0, 0.5, 0.5), "Reversible Heun",
+              scheme="reversible-heun", hazard=_unstable, **STRATONOVICH),
+
+    _sdeint("euler", "itoEuler", EULER, "Euler–Maruyama", scheme="euler"),
+    _sdeint("heun", "stratHeun", COMMUTATIVE_FIRST, "Heun", scheme="heun", **STRATONOVICH),
+    _sdeint("sri2", ("itoSRI2", "I"), FIRST, "Rößler's SRI2", **LEVY),
+    _sdeint("srs2", ("stratSRS2", "J"), FIRST, "Rößler's SRS2", **STRATONOVICH, **LEVY),
+    _sdeint("kp2is", ("stratKP2iS", "J"), EULER, "Kloeden and Platen's implicit two-step scheme",
+            hazard=_falls_short, **STRATONOVICH, **LEVY),
+
+    Solver("scipy:dop853", Deferred("ode", ()), {"none": 8.0},
+           summary="Adaptive, to a relative tolerance of 1e-12"),
+)
+# fmt: on

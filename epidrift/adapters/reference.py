@@ -1,0 +1,172 @@
+"""The textbook schemes in NumPy, against which all others are checked.
+
+States are (states, paths), and each scheme takes one step.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from sympy import Expr
+
+from epidrift.adapters.noise import Increments, area_matrix
+from epidrift.adapters.problem import Integrator, Problem, stepwise
+from epidrift.adapters.solver import Solver, orders
+from epidrift.errors import EpidriftError
+from epidrift.models.equations import Equations, Field
+from epidrift.models.layout import Array
+from epidrift.models.shapes import finite_array
+
+
+class System:
+    """The coefficients of a problem, as functions of (t, x)."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        self.drift = self._fields(dict(enumerate(problem.equations.drift_in(problem.calculus))))
+        self._columns = self._fields(*problem.equations.noise, stacked=True)
+
+    def noise(self, t: float, x: Array, dW: Array) -> Array:
+        """Σ_k g_k dW_k."""
+        return np.einsum("kip,kp->ip", self._columns(t, x), dW)
+
+    def iterated(self, t: float, x: Array, integrals: Array) -> Array:
+        """Σ_jk (Dg_k) g_j integrals_jk."""
+        j, k = np.array(list(self._problem.equations.iterated), dtype=int).reshape(-1, 2).T
+        return np.einsum("nip,np->ip", self._derivatives(t, x), integrals[j, k])
+
+    @functools.cached_property
+    def correction(self) -> Callable[[float, Array], Array]:
+        """½ Σ_k (Dg_k) g_k."""
+        return self._fields(self._problem.equations.correction)
+
+    @functools.cached_property
+    def _derivatives(self) -> Callable[[float, Array], Array]:
+        return self._fields(*self._problem.equations.iterated.values(), stacked=True)
+
+    def _fields(self, *fields: Field, stacked: bool = False) -> Callable[[float, Array], Array]:
+        equations, values = self._problem.equations, self._problem.values
+        places = [n * len(equations.x) + i for n, field in enumerate(fields) for i in field]
+        evaluate = _evaluator(equations, tuple(g for field in fields for g in field.values()))
+
+        def function(t: float, x: Array) -> Array:
+            result = np.zeros((len(fields) * len(x), x.shape[1]))
+            result[places] = evaluate(t, x, values)
+            return result.reshape(len(fields), *x.shape) if stacked else result
+
+        return function
+
+
+@dataclass(frozen=True)
+class Step:
+    """One step: its length, its increments, their Lévy areas, and the time at a fraction of it."""
+
+    h: float
+    dW: Array
+    areas: Callable[[], Array]
+    time: Callable[[float], float]
+
+
+def euler_maruyama(system: System, x: Array, step: Step) -> Array:
+    """Itô. Strong order 1/2, or 1 for additive noise (Maruyama 1955)."""
+    t = step.time(0)
+    return x + system.drift(t, x) * step.h + system.noise(t, x, step.dW)
+
+
+def milstein(system: System, x: Array, step: Step) -> Array:
+    """Itô. Strong order 1, with the double integrals I_jk = ∫∫ dW_j dW_k (Milstein 1974)."""
+    dW, identity = step.dW, np.eye(len(step.dW))[:, :, None]
+    integrals = (dW[:, None] * dW[None, :] - step.h * identity) / 2 + step.areas()
+    return euler_maruyama(system, x, step) + system.iterated(step.time(0), x, integrals)
+
+
+def heun(system: System, x: Array, step: Step) -> Array:
+    """Stratonovich. Strong order 1, or 1/2 where the noise does not commute (Rümelin 1982)."""
+
+    def increment(t: float, y: Array) -> Array:
+        return system.drift(t, y) * step.h + system.noise(t, y, step.dW)
+
+    predicted = increment(step.time(0), x)
+    return x + (predicted + increment(step.time(1), x + predicted)) / 2
+
+
+@dataclass(frozen=True, eq=False)
+class Tableau:
+    """An explicit Runge–Kutta scheme, with (A, b) for the drift and (Gamma, q) for the noise.
+
+    Given a drift f, it converges to the Itô equation with drift f + κ Σ_k (Dg_k) g_k, where
+    κ = Σ q_i Gamma_ij. So that much is taken off the Itô drift first.
+    """
+
+    A: Array
+    b: Array
+    Gamma: Array
+    q: Array
+
+    @property
+    def kappa(self) -> float:
+        return float(self.q @ self.Gamma.sum(axis=1))
+
+    def __call__(self, system: System, x: Array, step: Step) -> Array:
+        drifts, noises = np.zeros((2, len(self.b), *x.shape))
+        for stage, (a, gamma) in enumerate(zip(self.A, self.Gamma, strict=True)):
+            t, y = step.time(a.sum()), x + _weighted(a, drifts) + _weighted(gamma, noises)
+            drifts[stage] = (system.drift(t, y) - 2 * self.kappa * system.correction(t, y)) * step.h
+            noises[stage] = system.noise(t, y, step.dW)
+        return x + _weighted(self.b, drifts) + _weighted(self.q, noises)
+
+
+def runge_kutta(name: str, A: Any, b: Any, Gamma: Any = None, q: Any = None) -> Solver:
+    """A solver from an explicit tableau. The noise uses (A, b) too, unless (Gamma, q) is given.
+
+    The drift is corrected, so that the scheme solves the model in the model's own calculus.
+    """
+    given = {"A": A, "b": b, "Gamma": A if Gamma is None else Gamma, "q": b if q is None else q}
+    tableau = Tableau(**{key: finite_array(key, value) for key, value in given.items()})
+    stages = tableau.b.size
+    for key in ("A", "Gamma"):
+        matrix = getattr(tableau, key)
+        if matrix.shape != (stages, stages) or np.triu(matrix).any():
+            raise EpidriftError(
+                f"{key} must be {stages} × {stages}, with zeros on and above the diagonal, as the "
+                f"scheme is explicit. Got {given[key]!r}."
+            )
+    for key in ("b", "q"):
+        weights = getattr(tableau, key)
+        if weights.shape != (stages,) or not math.isclose(weights.sum(), 1):
+            raise EpidriftError(
+                f"{key} must be {stages} weights that sum to 1, not {given[key]!r}."
+            )
+    order = 1.0 if math.isclose(tableau.kappa, 0.5) else 0.5
+    summary = f"Runge–Kutta in {stages} stages, with the drift corrected for κ = {tableau.kappa:g}"
+    return Solver(name, adapter(tableau), orders(1.0, order, 0.5), summary=summary)
+
+
+def adapter(scheme: Callable[[System, Array, Step], Array]) -> Callable[[Problem], Integrator]:
+    return functools.partial(_prepare, scheme)
+
+
+def _prepare(scheme: Callable[[System, Array, Step], Array], problem: Problem) -> Integrator:
+    system, grid, equations = System(problem), problem.grid, problem.equations
+
+    def advance(index: int, x: Array, noise: Increments) -> Array:
+        def areas() -> Array:
+            return grid.dt * area_matrix(noise.A, equations.noncommuting_pairs, len(noise.W))
+
+        dW = math.sqrt(grid.dt) * noise.W
+        return scheme(system, x, Step(grid.dt, dW, areas, lambda part: grid.time(index + part)))
+
+    return stepwise(advance)
+
+
+def _weighted(weights: Array, stages: Array) -> Array:
+    # Not a matrix product, whose rounding would depend on the number of paths.
+    return sum((w * stage for w, stage in zip(weights, stages, strict=True) if w), np.zeros(1))
+
+
+@functools.lru_cache(maxsize=64)
+def _evaluator(equations: Equations, entries: tuple[Expr, ...]) -> Callable[..., Array]:
+    return equations.evaluator(equations.guarded(entries))

@@ -1,0 +1,54 @@
+"""Finding solvers by name."""
+
+from epidrift.adapters.records import BUILT_IN
+from epidrift.adapters.solver import Solver, refusal
+from epidrift.errors import EpidriftError, unknown
+from epidrift.models.equations import Equations
+
+_solvers = {solver.name: solver for solver in BUILT_IN}
+# Milstein gains nothing on additive noise. On general noise its Lévy areas cost more than they give.
+_AUTOMATIC = {"none": "scipy:dop853", "additive": "compiled:euler", "general": "compiled:euler"}
+
+
+def register(solver: Solver) -> Solver:
+    """Make a solver known by its name, and add it to the defaults of `compare`."""
+    if not isinstance(solver, Solver):
+        raise EpidriftError(f"solver must be a Solver, not {solver!r}.")
+    if solver.name == "auto" or any(solver.name == own.name for own in BUILT_IN):
+        raise EpidriftError(f"The name {solver.name!r} is a built-in solver's. Choose another.")
+    _solvers[solver.name] = solver
+    return solver
+
+
+def registered() -> list[Solver]:
+    return list(_solvers.values())
+
+
+def find(solver: object, equations: Equations) -> Solver:
+    """The record for a name, for "auto", or the record itself."""
+    if isinstance(solver, Solver):
+        return solver
+    if not isinstance(solver, str):
+        raise EpidriftError(
+            f"solver must be a name such as 'diffrax:euler', not {solver!r}. Wrap a step function "
+            "of your own as ed.Stepper(step)."
+        )
+    name = (
+        _AUTOMATIC.get(equations.noise_class, "compiled:milstein") if solver == "auto" else solver
+    )
+    if name not in _solvers:
+        raise unknown("solver", name, _solvers)
+    return _solvers[name]
+
+
+def require(solver: object, equations: Equations, force: bool = False) -> Solver:
+    """The record, or an error that says why it cannot solve these equations."""
+    record = find(solver, equations)
+    refused = refusal(record, equations)
+    if refused is None or (force and refused.kind == "hazard"):
+        return record
+    remedy = {
+        "noise class": " Use solver='auto', or see which apply with ed.solvers(model).",
+        "hazard": " Use solver='auto', or pass force=True (--force) to run it anyway.",
+    }.get(refused.kind, "")
+    raise EpidriftError(f"The solver {record.name} is refused: {refused.reason}.{remedy}")

@@ -1,0 +1,125 @@
+"""The record that says what a solver needs and what it achieves, and its match to a model."""
+
+import importlib
+import importlib.util
+from collections.abc import Callable, Mapping
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, Literal
+
+from epidrift.adapters.noise import Area
+from epidrift.adapters.problem import Integrator, Problem
+from epidrift.models.equations import Calculus, Equations, NoiseClass
+from epidrift.models.structure import roughness
+
+# The strong order that is left where coefficients are not smooth, whatever the scheme.
+_ORDER_LIMITS = {"switch": 0.5, "noise jumps in time": 0.5, "drift jumps in time": 1.0, "kink": 1.0}
+
+
+def orders(
+    additive: float,
+    commutative: float | None = None,
+    general: float | None = None,
+    *,
+    separate: float | None = None,
+) -> dict[NoiseClass, float]:
+    """Strong orders by noise class. `separate` is for solvers of scalar or diagonal noise only."""
+    simple = separate or commutative
+    found: dict[NoiseClass, float | None] = {
+        "none": additive,
+        "additive": additive,
+        "scalar": simple,
+        "diagonal": simple,
+        "commutative": commutative,
+        "general": general,
+    }
+    return {noise: order for noise, order in found.items() if order is not None}
+
+
+@dataclass(frozen=True, eq=False)
+class Solver:
+    """One scheme in one library.
+
+    Args:
+        name: `library:scheme`.
+        prepare: The adapter, a function from a problem to an integrator.
+        strong_orders: For each noise class that the solver accepts.
+        calculus: The one whose drift it must be given, or None if it follows the model's.
+        areas: What it needs beside the increments: "space-time", "levy" or both.
+        scheme: Solvers that name the same scheme must agree to rounding.
+        requires: The module to import, which is also the name of the extra that installs it.
+        hazard: Why the solver would be silently wrong or unstable for some equations, or None.
+        batch: How many paths it best advances together.
+        summary: One line for the table of solvers.
+    """
+
+    name: str
+    prepare: Callable[[Problem], Integrator]
+    strong_orders: Mapping[NoiseClass, float]
+    _: KW_ONLY
+    calculus: Calculus | None = "ito"
+    areas: tuple[Area, ...] = ()
+    scheme: str | None = None
+    requires: str | None = None
+    hazard: Callable[[Equations], str | None] | None = None
+    batch: int = 8192
+    summary: str = ""
+
+    @property
+    def library(self) -> str:
+        return self.name.partition(":")[0]
+
+    @property
+    def weak_orders(self) -> Mapping[NoiseClass, float]:
+        """The least that holds: a consistent scheme has weak order 1, and its strong order."""
+        return {noise: max(1.0, order) for noise, order in self.strong_orders.items()}
+
+    def order_for(self, equations: Equations) -> float:
+        """The strong order to expect, given the noise class and the coefficients' smoothness."""
+        limits = [_ORDER_LIMITS[kind] for kind in roughness(equations) if kind in _ORDER_LIMITS]
+        return min([self.strong_orders[equations.noise_class], *limits])
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} {self.name}>"
+
+
+@dataclass(frozen=True)
+class Refusal:
+    """Why a solver is left out. Only a hazard can be overruled, with `force`."""
+
+    kind: Literal["noise class", "missing", "hazard"]
+    reason: str
+
+
+def refusal(solver: Solver, equations: Equations | None) -> Refusal | None:
+    """What stands between a solver and some equations, if anything does."""
+    if equations is not None and equations.noise_class not in solver.strong_orders:
+        accepted = [noise for noise in solver.strong_orders if noise != "none"]
+        scope = f"{', '.join(accepted)} noise" if accepted else "models without noise"
+        return Refusal(
+            "noise class", f"it is for {scope} only, and this noise is {equations.noise_class}"
+        )
+    if solver.requires and not _is_installed(solver.requires):
+        command = f"pip install 'epidrift[{solver.requires}]'"
+        return Refusal("missing", f"{solver.requires} is not installed; run {command}")
+    if equations is not None and solver.hazard and (reason := solver.hazard(equations)):
+        return Refusal("hazard", reason)
+    return None
+
+
+def _is_installed(module: str) -> bool:
+    try:
+        return importlib.util.find_spec(module) is not None
+    except (ImportError, ValueError):
+        return False
+
+
+@dataclass(frozen=True)
+class Deferred:
+    """An adapter that is imported, and its library with it, only when it is first used."""
+
+    module: str
+    arguments: tuple[Any, ...]
+
+    def __call__(self, problem: Problem) -> Integrator:
+        adapter = importlib.import_module(f"epidrift.adapters.{self.module}")
+        return adapter.prepare(problem, *self.arguments)

@@ -1,0 +1,102 @@
+"""The user's own step function as a solver."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from epidrift.adapters.noise import Increments
+from epidrift.adapters.problem import Integrator, Problem, stepwise
+from epidrift.adapters.solver import Solver, orders
+from epidrift.errors import EpidriftError, positive_number
+from epidrift.models.codegen import numpy_function
+from epidrift.models.layout import Array
+from epidrift.models.shapes import state_vector
+from epidrift.models.traced import UntraceableError
+from epidrift.models.tracing import Argument, call_on_numbers, model_arguments, trace
+
+StepFunction = Callable[[Any, Any, Any, Any, Any], Any]
+BatchStep = Callable[[float, Array, float, Array], Array]
+
+
+class Stepper(Solver):
+    """A scheme of your own, usable wherever a solver is.
+
+    Args:
+        step: step(t, x, p, dt, dW) returns the next state, in any form that a drift may have.
+            `dW.W` or `dW[0]` is a source's increment, with variance dt and the model's
+            correlation. `x` is the raw state, which may be below zero.
+        name: For tables. By default the function's.
+        order: The strong order that you claim for it.
+
+    A step in plain NumPy is traced and run on all paths at once. One that cannot be traced, as
+    with `if` or `max`, is called for one path at a time, which is slower.
+    """
+
+    def __init__(self, step: StepFunction, *, name: str | None = None, order: float = 0.5) -> None:
+        if not callable(step):
+            raise EpidriftError(f"step must be a function step(t, x, p, dt, dW), not {step!r}.")
+        claimed = positive_number("order", order)
+        super().__init__(
+            str(name or getattr(step, "__name__", "stepper")),
+            functools.partial(_prepare, step),
+            orders(claimed, claimed, claimed),
+            calculus=None,
+            batch=1024,
+            summary="The user's own scheme",
+        )
+        vars(self)["step"] = step
+
+
+def batch_step(step: StepFunction, problem: Problem) -> BatchStep:
+    """The step as a function of (t, x, dt, independent increments), for many paths."""
+    equations, values, dt = problem.equations, problem.values, problem.grid.dt
+    sources = equations.sources
+    factor = np.array(equations.factor).reshape(sources.size, sources.size)
+    arrange = functools.partial(state_vector, "step", equations.states)
+    arguments = [
+        *model_arguments(
+            problem.grid.t_end, equations.states, problem.start, equations.parameters, values
+        ),
+        Argument("h", np.array([dt])),
+        Argument("W", np.full(sources.size, math.sqrt(dt)), sources),
+    ]
+
+    def one_path(t: float, x: Array, dt: float, dW: Array) -> Array:
+        point = [np.array([t]), x, values, np.array([dt]), dW]
+        try:
+            return call_on_numbers("step", step, arguments, arrange, point)
+        except UntraceableError as error:
+            # The math module raises where NumPy gives NaN or infinity: the path is lost.
+            cause = error.__cause__
+            if isinstance(cause, ArithmeticError) or "math domain" in str(cause):
+                return np.full_like(x, np.nan)
+            raise
+
+    try:
+        traced = list(trace("step", step, arguments, arrange))
+        evaluate = numpy_function([each.symbols for each in arguments], traced)
+    except UntraceableError:
+        evaluate = None
+
+    def advance(t: float, x: Array, dt: float, independent: Array) -> Array:
+        dW = np.einsum("jk,kp->jp", factor, independent)
+        if evaluate is None:
+            return np.stack([one_path(t, y, dt, w) for y, w in zip(x.T, dW.T, strict=True)], axis=1)
+        rows = evaluate([np.float64(t)], x, values, [np.float64(dt)], dW)
+        return np.stack([np.broadcast_to(row, x.shape[1:]) for row in rows])
+
+    return advance
+
+
+def _prepare(step: StepFunction, problem: Problem) -> Integrator:
+    advance, grid = batch_step(step, problem), problem.grid
+
+    def take(index: int, x: Array, noise: Increments) -> Array:
+        following = advance(grid.time(index), x, grid.dt, math.sqrt(grid.dt) * noise.W)
+        # A step that clips could bring back a path that has overflowed.
+        return np.where(np.isfinite(x).all(axis=0), following, np.nan)
+
+    return stepwise(take)
