@@ -1,1 +1,97 @@
-"""Stochastic epidemic models, declared once and checked on every solver."""
+"""Declare a stochastic epidemic model once, and learn whether its solution can be trusted.
+
+Names are imported on first use, so that `import epidrift` is quick and loads no back end.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from epidrift._version import __version__
+from epidrift.errors import DataWarning, EpidriftError, SimulationWarning
+
+if TYPE_CHECKING:
+    from epidrift import observe, testing
+    from epidrift.adapters.reference import runge_kutta
+    from epidrift.adapters.registry import register
+    from epidrift.adapters.solver import Solver
+    from epidrift.adapters.stepper import Stepper
+    from epidrift.data import read_cases
+    from epidrift.experiments.compare import compare
+    from epidrift.experiments.convergence import convergence
+    from epidrift.experiments.ensemble import Ensemble
+    from epidrift.experiments.fitting import estimate_rates, fit, log_likelihood
+    from epidrift.experiments.jumps import compare_jumps, simulate_jumps
+    from epidrift.experiments.simulate import simulate
+    from epidrift.experiments.solvers import solvers
+    from epidrift.experiments.storage import load
+    from epidrift.experiments.summarize import summarize
+    from epidrift.experiments.sweep import sweep
+    from epidrift.experiments.threshold import threshold
+    from epidrift.models.catalog import catalog
+    from epidrift.models.model import Model
+
+__all__ = [
+    "DataWarning",
+    "Ensemble",
+    "EpidriftError",
+    "Model",
+    "SimulationWarning",
+    "Solver",
+    "Stepper",
+    "__version__",
+    "catalog",
+    "compare",
+    "compare_jumps",
+    "convergence",
+    "estimate_rates",
+    "fit",
+    "load",
+    "log_likelihood",
+    "observe",
+    "read_cases",
+    "register",
+    "runge_kutta",
+    "simulate",
+    "simulate_jumps",
+    "solvers",
+    "summarize",
+    "sweep",
+    "testing",
+    "threshold",
+]
+
+_HOMES = {
+    "Ensemble": "experiments.ensemble",
+    "Model": "models.model",
+    "Solver": "adapters.solver",
+    "Stepper": "adapters.stepper",
+    "catalog": "models.catalog",
+    "compare": "experiments.compare",
+    "compare_jumps": "experiments.jumps",
+    "convergence": "experiments.convergence",
+    "estimate_rates": "experiments.fitting",
+    "fit": "experiments.fitting",
+    "load": "experiments.storage",
+    "log_likelihood": "experiments.fitting",
+    "read_cases": "data",
+    "register": "adapters.registry",
+    "runge_kutta": "adapters.reference",
+    "simulate": "experiments.simulate",
+    "simulate_jumps": "experiments.jumps",
+    "solvers": "experiments.solvers",
+    "summarize": "experiments.summarize",
+    "sweep": "experiments.sweep",
+    "threshold": "experiments.threshold",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in ("observe", "testing"):
+        return importlib.import_module(f"{__name__}.{name}")
+    if name in _HOMES:
+        return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

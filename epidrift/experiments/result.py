@@ -1,0 +1,144 @@
+"""What every result can do: print, show in a notebook, and write a report."""
+
+import abc
+import functools
+import importlib.metadata
+import platform
+import shlex
+import sys
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from epidrift._version import __version__
+from epidrift.files import PathLike, atomic, check_destination
+from epidrift.models.catalog import catalog
+from epidrift.models.description import CALCULUS_NAMES, facts
+from epidrift.models.model import Model
+from epidrift.models.printing import equation_lines
+from epidrift.reports.page import Page, Section
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_LIBRARIES = ("numpy", "scipy", "sympy", "numba", "diffrax", "jax", "torchsde", "torch", "sdeint")
+
+
+class Result(abc.ABC):
+    """Subclasses say what they found in `_page`, and give it to programs in `_data`."""
+
+    _command: str = ""
+    """The command that made the result, where one did."""
+
+    @abc.abstractmethod
+    def _page(self) -> Page: ...
+
+    @abc.abstractmethod
+    def _data(self) -> dict[str, Any]:
+        """What `--json` prints. Frames and arrays may be among the values."""
+
+    @abc.abstractmethod
+    def plot(self, *, ax: "Axes | None" = None) -> "Axes":
+        """Draw the main figure, on `ax` or on a new figure."""
+
+    def report(self, path: PathLike) -> Path:
+        """Write one self-contained HTML file."""
+        from epidrift.reports.html import page_html
+
+        check_destination(path)
+        document = page_html(self._page())
+        with atomic(path) as draft:
+            draft.write_text(document, encoding="utf-8")
+        return Path(path)
+
+    def _reproduction(
+        self,
+        verb: str,
+        model: Model | None,
+        options: Mapping[str, Any],
+        recorded: Mapping[str, str] | None = None,
+    ) -> Section:
+        """The closing section: the seed, the versions, and the call that repeats the work."""
+        given = {key: value for key, value in options.items() if value is not None}
+        call = f"ed.{verb}(model, {', '.join(f'{key}={value!r}' for key, value in given.items())})"
+        command = self._command or (model and _catalogue_command(verb, model, given))
+        seed = {"Seed": str(given["seed"])} if "seed" in given else {}
+        libraries = ", ".join(
+            f"{name} {number}" for name, number in (recorded or versions()).items()
+        )
+        return Section("To reproduce", facts=seed | {"Versions": libraries}, code=command or call)
+
+    def __repr__(self) -> str:
+        from epidrift.reports.terminal import page_text
+
+        return page_text(self._page())
+
+    def _repr_html_(self) -> str:
+        from epidrift.reports.html import page_html
+
+        return page_html(self._page(), brief=True)
+
+
+@dataclass(frozen=True)
+class ModelCard:
+    """What a report shows of a model. Being plain text, it can be stored."""
+
+    calculus: str
+    equations: Sequence[str]
+    facts: Mapping[str, str]
+
+    @classmethod
+    def of(cls, model: Model) -> "ModelCard":
+        lines = equation_lines(model._equations, model.calculus, latex=True)
+        return cls(CALCULUS_NAMES[model.calculus], lines, facts(model))
+
+    def section(self) -> Section:
+        return Section(f"Equations ({self.calculus})", equations=self.equations, facts=self.facts)
+
+
+def model_section(model: Model) -> Section:
+    return ModelCard.of(model).section()
+
+
+def versions() -> dict[str, str]:
+    """Of epidrift, Python and the numerical libraries that are loaded."""
+    loaded = {name: _version(name) for name in _LIBRARIES if sys.modules.get(name)}
+    return {"epidrift": __version__, "Python": platform.python_version(), **loaded}
+
+
+@functools.cache
+def _version(library: str) -> str:
+    return getattr(sys.modules[library], "__version__", None) or importlib.metadata.version(library)
+
+
+def _catalogue_command(verb: str, model: Model, options: Mapping[str, Any]) -> str:
+    """The shell command for a catalogue model, if all that was changed has a flag."""
+    if verb not in ("simulate", "compare", "convergence", "threshold") or model.name not in catalog:
+        return ""
+    original = catalog[model.name]
+    if (original._equations, original.calculus) != (model._equations, model.calculus):
+        return ""
+    words = ["epidrift", verb, model.name]
+    for flag, labels, old, new in (
+        ("--set", model._equations.parameters.labels, original._values, model._values),
+        ("--initial", model.states, original._start, model._start),
+    ):
+        for index in np.flatnonzero(old != new):
+            words += [flag, f"{labels[index]}={new[index].item()!r}"]
+    for key, value in options.items():
+        items = value if isinstance(value, list | tuple) else [value]
+        if not all(isinstance(item, str | int | float) for item in items):
+            return ""
+        words.append(f"--{key.replace('_', '-')}")
+        words += (
+            []
+            if value is True
+            else [
+                ",".join(map(str, items))
+                + "," * (key == "save_at" and items is value and len(items) == 1)
+            ]
+        )
+    return shlex.join(words)

@@ -1,0 +1,30 @@
+"""The table of solvers."""
+
+import math
+
+import pandas as pd
+
+from epidrift.adapters import registry
+from epidrift.adapters.solver import Solver, refusal
+from epidrift.models.model import Model, require_model
+
+
+def solvers(model: Model | None = None) -> pd.DataFrame:
+    """Every solver, whether it applies, its strong order and, if it is left out, the reason.
+
+    Without a model, a solver applies if it is installed, and its order is the one for the widest
+    noise class that it accepts.
+    """
+    equations = None if model is None else require_model(model)._equations
+
+    def row(solver: Solver) -> tuple[str, bool, float, str]:
+        refused = refusal(solver, equations)
+        if equations is None:
+            order = min(solver.strong_orders.values())
+        else:
+            accepted = equations.noise_class in solver.strong_orders
+            order = solver.order_for(equations) if accepted else math.nan
+        return solver.name, refused is None, order, refused.reason if refused else ""
+
+    columns = ["solver", "applies", "strong_order", "reason"]
+    return pd.DataFrame(map(row, registry.registered()), columns=columns)
