@@ -60,10 +60,12 @@ class Result(abc.ABC):
         model: Model | None,
         options: Mapping[str, Any],
         recorded: Mapping[str, str] | None = None,
+        subject: str = "model",
     ) -> Section:
         """The closing section: the seed, the versions, and the call that repeats the work."""
         given = {key: value for key, value in options.items() if value is not None}
-        call = f"ed.{verb}(model, {', '.join(f'{key}={value!r}' for key, value in given.items())})"
+        keywords = ", ".join(f"{key}={value!r}" for key, value in given.items())
+        call = f"ed.{verb}({subject}, {keywords})"
         command = self._command or (model and _catalogue_command(verb, model, given))
         seed = {"Seed": str(given["seed"])} if "seed" in given else {}
         libraries = ", ".join(

@@ -1,0 +1,5 @@
+"""From reported counts to rates, likelihoods, fitted parameters and forecasts."""
+
+from epidrift.experiments.fitting.rates import estimate_rates
+
+__all__ = ["estimate_rates"]

@@ -1,0 +1,78 @@
+"""Checking the frames and the dates that users hand over."""
+
+import contextlib
+import datetime
+import reprlib
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from epidrift.errors import EpidriftError, unknown
+from epidrift.reports.tables import cell
+
+DAY = pd.Timedelta(days=1)
+
+
+def numeric_columns(argument: str, frame: object, names: Sequence[Any]) -> pd.DataFrame:
+    """Some columns as floats, in the order of their index, which is of dates or of numbers."""
+    if not isinstance(frame, pd.DataFrame):
+        raise EpidriftError(
+            f"{argument} must be a DataFrame, as from read_cases, not {reprlib.repr(frame)}."
+        )
+    if frame.empty:
+        raise EpidriftError(f"{argument} is empty. Give it a row for each report.")
+    columns = {name: _numbers(argument, frame, name) for name in names}
+    return pd.DataFrame(columns, _index(argument, frame.index)).sort_index()
+
+
+def _numbers(argument: str, frame: pd.DataFrame, name: Any) -> Any:
+    if name not in frame.columns:
+        raise unknown(f"column of {argument}", name, frame.columns)
+    if list(frame.columns).count(name) > 1:
+        raise EpidriftError(f"{argument} has several columns named {name!r}. Keep one.")
+    column = frame[name]
+    numbers = pd.to_numeric(column, errors="coerce").to_numpy(float, na_value=np.nan)
+    faulty = column.notna().to_numpy() & (~np.isfinite(numbers) | (column.dtype.kind in "mM"))
+    if faulty.any():
+        raise EpidriftError(
+            f"The column {name!r} of {argument} holds {column[faulty].tolist()[0]!r} at "
+            f"{cell(column.index[faulty][0])}. Give a finite number, or NaN for a missing one."
+        )
+    return numbers
+
+
+def _index(argument: str, index: pd.Index) -> pd.Index:
+    if isinstance(index, pd.PeriodIndex):
+        index = index.to_timestamp(how="end").normalize()
+    if index.inferred_type in ("date", "datetime", "datetime64"):
+        index = pd.DatetimeIndex(index).tz_localize(None).rename("date")
+        usable = index.notna()
+    elif index.dtype.kind in "iuf":
+        index = index.rename("t")
+        usable = np.isfinite(index.to_numpy(float, na_value=np.nan))
+    else:
+        raise EpidriftError(
+            f"The index of {argument} must hold dates or times, not {index[0]!r}. Use set_index "
+            "to choose their column, and pd.to_datetime if they are text."
+        )
+    if not usable.all():
+        raise EpidriftError(
+            f"The index of {argument} holds {index[~usable][0]}. Drop that row, or give its time."
+        )
+    if index.has_duplicates:
+        raise EpidriftError(
+            f"{argument} has several rows for {cell(index[index.duplicated()][0])}. "
+            "Select one region, or add the rows up."
+        )
+    return index
+
+
+def moment(argument: str, value: object) -> pd.Timestamp:
+    """A date. Text must be in ISO form, because 01/02/2020 has two readings."""
+    with contextlib.suppress(ValueError):
+        date = datetime.datetime.fromisoformat(value) if isinstance(value, str) else value
+        if isinstance(date, datetime.date | np.datetime64) and not pd.isna(date):
+            return pd.Timestamp(date).tz_localize(None)
+    raise EpidriftError(f"{argument} must be a date, such as '2020-03-17', not {value!r}.")
