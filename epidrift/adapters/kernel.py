@@ -46,7 +46,8 @@ def kernel(x, constants, stages, first, W, H, A, keep, kept, lowest, work):
         for row in range({states}):
             for lane in range(lanes):
                 x[row, offset + uint64(lane)] = work[uint64(row * {block} + lane)]
-                lowest[row, offset + uint64(lane)] = work[uint64((row + {registers}) * {block} + lane)]
+                least = work[uint64((row + {registers}) * {block} + lane)]
+                lowest[row, offset + uint64(lane)] = least
 """
 _LOAD_NOISE = """\
 for row in range({count}):

@@ -70,7 +70,7 @@ class Noise:
             H = normals(self.seed, _SPACE_TIME, sources, steps, paths)
             H /= math.sqrt(12)
         if levy:
-            # The part that W and H determine, and a normal for the rest: the variance is the true 1/4.
+            # The part that W and H determine, and a normal that makes the variance 1/4.
             j, k = np.transpose(self.pairs)
             A = normals(self.seed, _LEVY, k * (k - 1) // 2 + j, steps, paths)
             A /= math.sqrt(12)

@@ -39,7 +39,7 @@ class Grid:
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Equations with their numbers, to be solved on a grid in the calculus that the solver needs."""
+    """Equations with their numbers, to solve on a grid in the calculus that the solver needs."""
 
     equations: Equations
     start: Array

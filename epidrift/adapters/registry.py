@@ -6,7 +6,7 @@ from epidrift.errors import EpidriftError, unknown
 from epidrift.models.equations import Equations
 
 _solvers = {solver.name: solver for solver in BUILT_IN}
-# Milstein gains nothing on additive noise. On general noise its Lévy areas cost more than they give.
+# Milstein gains nothing on additive noise. On general noise its Lévy areas outweigh its gain.
 _AUTOMATIC = {"none": "scipy:dop853", "additive": "compiled:euler", "general": "compiled:euler"}
 
 
@@ -44,8 +44,8 @@ def find(solver: object, equations: Equations) -> Solver:
 def require(solver: object, equations: Equations, force: bool = False) -> Solver:
     """The record, or an error that says why it cannot solve these equations."""
     record = find(solver, equations)
-    refused = refusal(record, equations)
-    if refused is None or (force and refused.kind == "hazard"):
+    refused = refusal(record, equations, force)
+    if refused is None:
         return record
     remedy = {
         "noise class": " Use solver='auto', or see which apply with ed.solvers(model).",

@@ -137,6 +137,6 @@ def noise_for(
 
 
 def shares(paths: int, batch: int, least: int = 1) -> list[range]:
-    """The paths in whole batches, as enough tasks to balance the load, of `least` batches or more."""
+    """The paths as enough tasks to balance the load, each of `least` whole batches or more."""
     size = batch * min(max(paths // batch // 32, least, 1), 64)
     return [range(first, min(first + size, paths)) for first in range(0, paths, size)]

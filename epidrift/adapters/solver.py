@@ -12,7 +12,13 @@ from epidrift.models.equations import Calculus, Equations, NoiseClass
 from epidrift.models.structure import roughness
 
 # The strong order that is left where coefficients are not smooth, whatever the scheme.
-_ORDER_LIMITS = {"switch": 0.5, "noise jumps in time": 0.5, "drift jumps in time": 1.0, "kink": 1.0}
+_ORDER_LIMITS = {
+    "switch": 0.5,
+    "noise jumps in time": 0.5,
+    "drift jumps in time": 1.0,
+    "kink": 1.0,
+    "root": 1.0,
+}
 
 
 def orders(
@@ -69,13 +75,17 @@ class Solver:
         return self.name.partition(":")[0]
 
     @property
+    def is_reference(self) -> bool:
+        return self.library == "reference"
+
+    @property
     def weak_orders(self) -> Mapping[NoiseClass, float]:
         """The least that holds: a consistent scheme has weak order 1, and its strong order."""
         return {noise: max(1.0, order) for noise, order in self.strong_orders.items()}
 
     def order_for(self, equations: Equations) -> float:
         """The strong order to expect, given the noise class and the coefficients' smoothness."""
-        limits = [_ORDER_LIMITS[kind] for kind in roughness(equations) if kind in _ORDER_LIMITS]
+        limits = [_ORDER_LIMITS[kind] for kind in roughness(equations)]
         return min([self.strong_orders[equations.noise_class], *limits])
 
     def __repr__(self) -> str:
@@ -90,7 +100,7 @@ class Refusal:
     reason: str
 
 
-def refusal(solver: Solver, equations: Equations | None) -> Refusal | None:
+def refusal(solver: Solver, equations: Equations | None, force: bool = False) -> Refusal | None:
     """What stands between a solver and some equations, if anything does."""
     if equations is not None and equations.noise_class not in solver.strong_orders:
         accepted = [noise for noise in solver.strong_orders if noise != "none"]
@@ -101,7 +111,12 @@ def refusal(solver: Solver, equations: Equations | None) -> Refusal | None:
     if solver.requires and not _is_installed(solver.requires):
         command = f"pip install 'epidrift[{solver.requires}]'"
         return Refusal("missing", f"{solver.requires} is not installed; run {command}")
-    if equations is not None and solver.hazard and (reason := solver.hazard(equations)):
+    if (
+        equations is not None
+        and solver.hazard
+        and not force
+        and (reason := solver.hazard(equations))
+    ):
         return Refusal("hazard", reason)
     return None
 

@@ -35,6 +35,8 @@ class Stepper(Solver):
     with `if` or `max`, is called for one path at a time, which is slower.
     """
 
+    step: StepFunction
+
     def __init__(self, step: StepFunction, *, name: str | None = None, order: float = 0.5) -> None:
         if not callable(step):
             raise EpidriftError(f"step must be a function step(t, x, p, dt, dW), not {step!r}.")
@@ -54,7 +56,6 @@ def batch_step(step: StepFunction, problem: Problem) -> BatchStep:
     """The step as a function of (t, x, dt, independent increments), for many paths."""
     equations, values, dt = problem.equations, problem.values, problem.grid.dt
     sources = equations.sources
-    factor = np.array(equations.factor).reshape(sources.size, sources.size)
     arrange = functools.partial(state_vector, "step", equations.states)
     arguments = [
         *model_arguments(
@@ -82,7 +83,7 @@ def batch_step(step: StepFunction, problem: Problem) -> BatchStep:
         evaluate = None
 
     def advance(t: float, x: Array, dt: float, independent: Array) -> Array:
-        dW = np.einsum("jk,kp->jp", factor, independent)
+        dW = np.einsum("jk,kp->jp", equations.correlating, independent)
         if evaluate is None:
             return np.stack([one_path(t, y, dt, w) for y, w in zip(x.T, dW.T, strict=True)], axis=1)
         rows = evaluate([np.float64(t)], x, values, [np.float64(dt)], dW)

@@ -39,8 +39,8 @@ class Probability:
     def __repr__(self) -> str:
         low, high = self.interval
         return (
-            f"{self.question}: probability {self.estimate:.4g} (95% interval {low:.4g} to {high:.4g}; "
-            f"{self.count:,} of {self.paths:,} paths{_left_out(self.left_out)})"
+            f"{self.question}: probability {self.estimate:.4g} (95% interval {low:.4g} to "
+            f"{high:.4g}; {self.count:,} of {self.paths:,} paths{_left_out(self.left_out)})"
         )
 
 
@@ -144,8 +144,8 @@ class Density:
 
     def __repr__(self) -> str:
         return (
-            f"Density of {' and '.join(self.states)} at t = {self.t:g}, in {self.density.size} bins "
-            f"({self.paths:,} paths{_left_out(self.left_out)})"
+            f"Density of {' and '.join(self.states)} at t = {self.t:g}, in {self.density.size} "
+            f"bins ({self.paths:,} paths{_left_out(self.left_out)})"
         )
 
 

@@ -29,7 +29,7 @@ class Tally:
         self._overshoot = max(self._overshoot, -float(fate.lowest[:, ~fate.lost].min(initial=0.0)))
 
     def diagnostics(self, notes: Sequence[str] = ()) -> dict[str, Any]:
-        """`crossed_zero` is a share of all paths. The overshoot is over those that stayed finite."""
+        """`crossed_zero` is a share of all paths. The overshoot is over the finite ones."""
         shares = (self._crossed_by_state / self._paths).tolist()
         found = {
             "paths": self._paths,
@@ -51,8 +51,8 @@ def _overflow(found: Mapping[str, Any]) -> str:
     if not found["overflowed"]:
         return ""
     return (
-        f"{found['overflowed']:,} of {found['paths']:,} paths overflowed or became NaN. They are NaN "
-        "from then on, and left out of summaries. If a smaller dt does not help, the model itself "
+        f"{found['overflowed']:,} of {found['paths']:,} paths overflowed or became NaN. They are "
+        "NaN from then on, and left out of summaries. If a smaller dt does not help, the model itself "
         "explodes or leaves its domain."
     )
 

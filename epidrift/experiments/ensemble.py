@@ -116,7 +116,7 @@ class Ensemble(Result):
         return self._distribution(str(level), state, times)
 
     def extinction_probability(self, state: Selection, *, below: float = 0.0) -> Probability:
-        """That the state falls to a level. Where noise is proportional to it, choose one above 0."""
+        """That the state falls to a level. Under proportional noise, choose one above 0."""
         return self.first_passage(state, below=below).probability
 
     def density(self, *states: str, at: float | None = None, bins: int | None = None) -> Density:

@@ -6,8 +6,7 @@ import sys
 from collections.abc import Iterator
 from typing import Any
 
-always: contextvars.ContextVar[bool] = contextvars.ContextVar("always", default=False)
-"""The command line sets this, to show progress in a log too."""
+_always: contextvars.ContextVar[bool] = contextvars.ContextVar("always", default=False)
 _inside: contextvars.ContextVar[bool] = contextvars.ContextVar("inside", default=False)
 
 
@@ -18,10 +17,20 @@ class _Silent:
 
 
 @contextlib.contextmanager
+def shown_always() -> Iterator[None]:
+    """Show progress in a log too, as the command line does."""
+    token = _always.set(True)
+    try:
+        yield
+    finally:
+        _always.reset(token)
+
+
+@contextlib.contextmanager
 def progress(task: str, total: float) -> Iterator[Any]:
     """A bar with `update` and `set_postfix_str`. One inside another stays silent."""
     interactive = bool(sys.stderr and sys.stderr.isatty()) or "ipykernel" in sys.modules
-    if _inside.get() or not (interactive or always.get()):
+    if _inside.get() or not (interactive or _always.get()):
         yield _Silent()
         return
     from tqdm import tqdm

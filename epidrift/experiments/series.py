@@ -55,7 +55,7 @@ def ode_solution(model: Model, t: Array) -> Array:
 
 
 def discrepancy_table(t: Array, states: Sequence[str], sums: Array) -> "pd.DataFrame":
-    """max_t mean |X − ODE|, from the count, sum and sum of squares of the distance by time and state."""
+    """max_t mean |X − ODE|, from the distances' count, sum and sum of squares."""
     import pandas as pd
 
     count, total, squares = sums

@@ -57,7 +57,7 @@ def step_count(t_end: float, dt: float, argument: str = "dt") -> int:
 
 
 def schedule(t_end: float, dt: float | None, save_at: Any, default_saves: int = 1000) -> Schedule:
-    """Nothing is interpolated: the step is shortened until it meets the horizon and each save time."""
+    """Nothing is interpolated: the step is shortened to meet the horizon and each save time."""
     steps = DEFAULT_STEPS if dt is None else step_count(t_end, dt)
     asked, reason = steps, "divide t_end"
     if save_at is None:
@@ -131,7 +131,8 @@ def require_memory(floats: int, subject: str, remedy: str) -> None:
     needed = 8 * floats
     if needed > 2**27 and needed > 0.9 * (free := _free_memory()):
         raise EpidriftError(
-            f"{subject} needs {needed / 1e9:,.1f} GB of memory, and {free / 1e9:,.1f} GB is free. {remedy}"
+            f"{subject} needs {needed / 1e9:,.1f} GB of memory, and {free / 1e9:,.1f} GB is "
+            f"free. {remedy}"
         )
 
 

@@ -50,7 +50,7 @@ def _matrix(correlation: object, sources: Layout) -> Array:
     if fault := _fault(matrix, sources.size):
         raise EpidriftError(
             f"correlation={correlation!r} is not valid: {fault}. Give one number from -1 to 1, a "
-            f"mapping from pairs of sources, or a {sources.size} × {sources.size} correlation matrix."
+            f"mapping from pairs of sources or a {sources.size} × {sources.size} matrix."
         )
     return matrix
 

@@ -56,8 +56,7 @@ def facts(model: "Model") -> dict[str, str]:
         "Horizon": f"{model.t_end:g} {model.time_unit}".strip(),
         "Noise class": f"{model.noise_class} ({_NOISE_MEANINGS[model.noise_class]})",
     }
-    factor = np.array(equations.factor).reshape(len(model.sources), len(model.sources))
-    correlation = factor @ factor.T
+    correlation = equations.correlating @ equations.correlating.T
     if pairs := np.argwhere(np.abs(np.triu(correlation, 1)) > 1e-12).tolist():
         found["Correlation"] = "; ".join(
             f"{model.sources[j]} and {model.sources[k]}: {correlation[j, k]:.6g}" for j, k in pairs

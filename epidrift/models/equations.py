@@ -68,6 +68,11 @@ class Equations:
         return (*self.drift, *itertools.chain(*self.columns))
 
     @cached_property
+    def correlating(self) -> Array:
+        """`factor` as a matrix."""
+        return np.array(self.factor).reshape(self.sources.size, self.sources.size)
+
+    @cached_property
     def noise(self) -> tuple[Field, ...]:
         """The field that each independent source drives."""
         return tuple(

@@ -197,7 +197,7 @@ class Model:
             if self._start[state] < 0:
                 raise EpidriftError(
                     f"The state {self.states[state]!r} is nonnegative, but starts at "
-                    f"{self._start[state]:g}. Start it at 0 or above, or leave it out of nonnegative."
+                    f"{self._start[state]:g}. Start it at 0 or more, or drop it from nonnegative."
                 )
         values = self._equations.evaluator(self._equations.entries)(0.0, self._start, self._values)
         for row, state in np.argwhere(~np.isfinite(values.reshape(-1, self._start.size))):

@@ -71,6 +71,12 @@ def roughness(equations: Equations) -> frozenset[Roughness]:
     return frozenset(found)
 
 
+def root_arguments(equations: Equations) -> list[Expr]:
+    """The functions of the state that are raised to a power that may not be whole."""
+    bases = {part.args[0] for part in _atoms(equations, Power, PositivePower)}
+    return sorted((base for base in bases if base.free_symbols & set(equations.x)), key=str)
+
+
 def jump_times(equations: Equations, values: Array) -> list[float]:
     """When a coefficient switches, for comparisons that are linear in time alone."""
     times = set()

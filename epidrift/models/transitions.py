@@ -63,5 +63,6 @@ def diffusion_approximation(
 def _malformed(value: object) -> EpidriftError:
     return EpidriftError(
         "transitions must be a list of (from, to, rate) between two different states, as in "
-        f"[('I', 'R', lambda t, x, p: p.gamma * x.I)], with None for a birth or a death. Got {value!r}."
+        f"[('I', 'R', lambda t, x, p: p.gamma * x.I)], with None for a birth or a death. "
+        f"Got {value!r}."
     )

@@ -1,0 +1,36 @@
+"""`epidrift convergence`."""
+
+import argparse
+
+from epidrift.cli import options, output
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    options.add_model(parser)
+    options.add_run(parser, "solvers", "t_end", "paths", "seed", "force")
+    parser.add_argument(
+        "--dts", type=options.numbers, nargs="+", help="three steps or more, as 0.1,0.05,0.025"
+    )
+    parser.add_argument(
+        "--weak",
+        choices=["mean", "second-moment"],
+        default="mean",
+        help="what the weak error is of",
+    )
+    parser.add_argument(
+        "--error",
+        type=options.number,
+        help="recommend a solver and step for this strong error, as a share of each state's scale",
+    )
+    options.add_output(parser)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    from epidrift.cli.loading import keywords, load_model
+    from epidrift.experiments.convergence import convergence
+
+    model = load_model(arguments)
+    dts = [dt for group in arguments.dts for dt in group] if arguments.dts else None
+    with keywords(arguments) as given:
+        result = convergence(model, dts=dts, weak=arguments.weak, error=arguments.error, **given)
+    return output.finish(result, arguments)

@@ -1,0 +1,107 @@
+"""Turning what was typed into models, solvers and keywords."""
+
+import argparse
+import contextlib
+import functools
+import inspect
+import re
+import runpy
+import sys
+import traceback
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from epidrift.adapters.solver import Solver
+from epidrift.adapters.stepper import Stepper
+from epidrift.errors import EpidriftError, listing, unknown
+from epidrift.models.catalog import catalog
+from epidrift.models.model import Model
+
+_FILE = re.compile(r"(?P<file>.+\.py)(?::(?P<name>[^:/\\]+))?")
+_CONNECT_SECONDS = 10
+
+
+def load_model(arguments: argparse.Namespace) -> Model:
+    """The model that `options.add_model` describes, with its changes."""
+    if match := _FILE.fullmatch(arguments.model):
+        model = _from_file(Model, **match.groupdict())
+        if callable(model) and not inspect.signature(model).parameters:
+            model = model()
+        if not isinstance(model, Model):
+            raise EpidriftError(
+                f"{arguments.model} is not a Model. Name one made by ed.Model(...)."
+            )
+    else:
+        model = catalog[arguments.model]
+    return model.with_parameters(**dict(arguments.set)).with_initial(**dict(arguments.initial))
+
+
+@contextlib.contextmanager
+def keywords(arguments: argparse.Namespace) -> Iterator[dict[str, Any]]:
+    """The options of `options.add_run` that were given. A cluster is connected meanwhile."""
+    given = {name: getattr(arguments, name) for name in arguments.run_options}
+    given = {name: value for name, value in given.items() if value is not None}
+    if "solver" in given:
+        given["solver"] = _solver(given["solver"])
+    if "solvers" in given:
+        given["solvers"] = [_solver(name) for group in given["solvers"] for name in group]
+    if "scheduler" in given:
+        with _client(given.pop("scheduler")) as client:
+            yield given | {"executor": client}
+    else:
+        yield given
+
+
+def _solver(text: str) -> str | Solver:
+    if not (match := _FILE.fullmatch(text)):
+        return text
+    found = _from_file(Solver, **match.groupdict())
+    return found if isinstance(found, Solver) else Stepper(found, name=match["name"])
+
+
+def _from_file(kind: type, file: str, name: str | None) -> Any:
+    """The named object or, without a name, the only one of a kind."""
+    defined = _run_file(Path(file).expanduser().resolve())
+    if name is not None:
+        if name not in defined:
+            raise unknown(f"name in {file},", name, [key for key in defined if key[0] != "_"])
+        return defined[name]
+    candidates = {id(value): key for key, value in defined.items() if isinstance(value, kind)}
+    if len(candidates) != 1:
+        found = f"several: {listing(candidates.values())}" if candidates else "none"
+        raise EpidriftError(
+            f"{file} should define one {kind.__name__}, and has {found}. Name yours as {file}:NAME."
+        )
+    return defined[candidates.popitem()[1]]
+
+
+@functools.cache
+def _run_file(path: Path) -> dict[str, Any]:
+    if not path.is_file():
+        raise EpidriftError(f"Cannot read {path}: there is no such file. Check the path.")
+    sys.path.insert(0, str(path.parent))
+    try:
+        with contextlib.redirect_stdout(sys.stderr):  # Its prints must not spoil --json.
+            return runpy.run_path(str(path), run_name="epidrift_user_file")
+    except EpidriftError:
+        raise
+    except Exception as error:
+        frames = traceback.extract_tb(error.__traceback__)
+        lines = [f", line {frame.lineno}" for frame in frames if frame.filename == str(path)]
+        raise EpidriftError(
+            f"{path.name}{''.join(lines[-1:])} raised {type(error).__name__}: {error}"
+        ) from error
+
+
+def _client(address: str) -> Any:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise EpidriftError("--scheduler needs Dask. Run pip install 'epidrift[dask]'.") from None
+    try:
+        return Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise EpidriftError(
+            f"Cannot reach --scheduler {address}: {error}. Give the address that the scheduler prints."
+        ) from error

@@ -1,0 +1,102 @@
+"""Options that commands share. They carry the names of the keywords in Python."""
+
+import argparse
+import json
+from typing import Any
+
+
+def number(text: str) -> float:
+    """An integer where it is written as one, so that large seeds keep every digit."""
+    try:
+        return int(text)
+    except ValueError:
+        return float(text)
+
+
+def numbers(text: str) -> list[float]:
+    return [number(word) for word in words(text)]
+
+
+def words(text: str) -> list[str]:
+    return [word.strip() for word in text.split(",") if word.strip()]
+
+
+def assignment(text: str) -> tuple[str, Any]:
+    """`beta=2`, `N=100,200` or `contacts=[[1,2],[3,4]]`."""
+    name, equals, value = text.partition("=")
+    if not equals:
+        raise ValueError(text)
+    value = value.strip()
+    parsed = (
+        json.loads(value)
+        if value.startswith("[")
+        else numbers(value)
+        if "," in value
+        else number(value)
+    )
+    return name.strip(), parsed
+
+
+def times(text: str) -> float | list[float]:
+    return numbers(text) if "," in text else number(text)
+
+
+_RUN_OPTIONS: dict[str, dict[str, Any]] = {
+    "t_end": {"type": number, "help": "the horizon (default: the model's)"},
+    "dt": {"type": number, "help": "the longest step"},
+    "paths": {"type": number, "help": "the number of paths"},
+    "seed": {"type": number, "help": "default: a fresh one, which is recorded"},
+    "solver": {"help": "library:scheme, or file.py[:name] for your own (default: auto)"},
+    "solvers": {
+        "action": "extend",
+        "type": words,
+        "nargs": "+",
+        "metavar": "SOLVER",
+        "help": "library:scheme, a whole library, or file.py[:name] for your own",
+    },
+    "save_at": {"type": times, "help": "a spacing such as 0.1, or times such as 2,7 or 10,"},
+    "force": {"action": "store_true", "help": "run solvers known to be wrong for this model"},
+    "workers": {"type": number, "help": "the number of threads (default: one for each core)"},
+    "scheduler": {"metavar": "ADDRESS", "help": "run on the Dask cluster at this address"},
+}
+
+ENSEMBLE = tuple(name for name in _RUN_OPTIONS if name != "solvers")
+
+
+def add_model(parser: argparse.ArgumentParser, optional: bool = False) -> None:
+    parser.add_argument(
+        "model",
+        nargs="?" if optional else None,
+        help="a name from `epidrift models`, or file.py[:name]",
+    )
+    for flag, kind in (("--set", "a parameter"), ("--initial", "a state's start")):
+        add_assignments(parser, flag, "NAME=VALUE", f"change {kind}")
+
+
+def add_assignments(parser: argparse.ArgumentParser, flag: str, form: str, meaning: str) -> None:
+    parser.add_argument(
+        flag,
+        action="append",
+        type=assignment,
+        default=[],
+        metavar=form,
+        help=f"{meaning} (repeatable)",
+    )
+
+
+def add_run(parser: argparse.ArgumentParser, *names: str) -> None:
+    """Add some of the options that `loading.keywords` turns into an experiment's keywords."""
+    for name in names:
+        flags = [f"--{name.replace('_', '-')}", *(["--solver"] if name == "solvers" else [])]
+        parser.add_argument(*flags, **_RUN_OPTIONS[name])
+    parser.set_defaults(run_options=names)
+
+
+def add_output(parser: argparse.ArgumentParser, out: str = "write the table as CSV") -> None:
+    parser.add_argument("--out", metavar="FILE", help=out)
+    parser.add_argument("--report", metavar="FILE", help="write an HTML report")
+    add_json(parser)
+
+
+def add_json(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--json", action="store_true", help="print JSON in place of text")

@@ -1,0 +1,27 @@
+"""`epidrift summarize`."""
+
+import argparse
+
+from epidrift.cli import options, output
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    options.add_model(parser)
+    options.add_run(parser, *options.ENSEMBLE)
+    for side in ("below", "above"):
+        options.add_assignments(
+            parser, f"--{side}", "STATE=LEVEL", f"follow the first passage {side} a level"
+        )
+    options.add_output(parser)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    from epidrift.cli.loading import keywords, load_model
+    from epidrift.experiments.summarize import summarize
+
+    model = load_model(arguments)
+    with keywords(arguments) as given:
+        summary = summarize(
+            model, below=dict(arguments.below), above=dict(arguments.above), **given
+        )
+    return output.finish(summary, arguments)

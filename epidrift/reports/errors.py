@@ -1,0 +1,130 @@
+"""Figures of solvers' errors: against the step, against their cost, and path over path."""
+
+from collections.abc import Collection, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import NullFormatter
+
+from epidrift.reports import canvas
+from epidrift.reports.canvas import BLACK, DASHES, GREY, MARKERS, PALETTE, literal, quantity
+
+
+class Line(NamedTuple):
+    """Points that are not `used` in a fit are drawn hollow."""
+
+    x: Any
+    y: Any
+    error: Any
+    used: Any = True
+
+
+def against_step(
+    ax: Axes | None,
+    lines: Mapping[str, Line],
+    measure: str,
+    time_unit: str,
+    slopes: Collection[float] = (0.5, 1, 1.5),
+) -> Axes:
+    ax = _log_log(ax, lines, quantity("step", time_unit), measure)
+    if not ax.has_data():
+        return ax
+    steps = np.unique(np.concatenate([line.x for line in lines.values()]))
+    ax.set_xticks(steps, [f"{step:.3g}" for step in steps])
+    ax.xaxis.set_minor_formatter(NullFormatter())
+    # A key to the slopes, in the corner that falling lines leave empty.
+    low, high = ax.get_ylim()
+    ends = np.array([steps[-1] / 2, steps[-1]])
+    for slope in slopes:
+        heights = low * np.array([1, 2**slope]) * (high / low) ** 0.02
+        ax.plot(ends, heights, color=GREY, linewidth=0.8, scaley=False)
+        ax.annotate(
+            f" {slope:g}", (ends[1], heights[1]), color=GREY, fontsize="x-small", va="center"
+        )
+    return ax
+
+
+def against_cost(
+    ax: Axes | None, lines: Mapping[str, Line], measure: str, paths: int, target: float | None
+) -> Axes:
+    ax = _log_log(ax, lines, f"time for {paths:,} paths, without compilation (s)", measure)
+    if target:
+        ax.axhline(target, color=GREY, linestyle=":", linewidth=1)
+    return ax
+
+
+def _log_log(ax: Axes | None, lines: Mapping[str, Line], horizontal: str, vertical: str) -> Axes:
+    ax = canvas.axes(ax)
+    ax.set(xlabel=horizontal, ylabel=literal(vertical))
+    for index, (name, line) in enumerate(lines.items()):
+        x, y, error, used = np.broadcast_arrays(*line)
+        shown = np.isfinite(y) & (y > 0) & (y < 1e100)
+        if not shown.any():
+            continue
+        colour, marker = PALETTE[index % 7], MARKERS[index % len(MARKERS)]
+        style = {"color": colour, "marker": marker, "markersize": 4.5, "linewidth": 1.1}
+        ax.plot(x[shown], y[shown], linestyle=DASHES[index // 7 % 4], label=literal(name), **style)
+        ax.errorbar(
+            x[shown],
+            y[shown],
+            np.minimum(error, 0.9 * y)[shown],
+            fmt="none",
+            color=colour,
+            linewidth=0.8,
+        )
+        ax.plot(
+            x[shown & ~used],
+            y[shown & ~used],
+            linestyle="none",
+            markerfacecolor="white",
+            zorder=3,
+            **style,
+        )
+    if ax.has_data():
+        ax.set(xscale="log", yscale="log")
+        canvas.legend(ax, outside=True)
+    else:
+        ax.text(0.5, 0.5, "no error to show", ha="center", color=GREY, transform=ax.transAxes)
+    return ax
+
+
+def overlaid(
+    t: Any,
+    limits: Mapping[str, Any],
+    solutions: Mapping[str, Any],
+    faulty: Collection[str],
+    units: tuple[str, str],
+) -> Axes:
+    """One panel for each state. `solutions` are (times, states), and `faulty` ones stand out."""
+    panels = canvas.panels(len(limits))
+    for column, (ax, (state, limit)) in enumerate(zip(panels, limits.items(), strict=True)):
+        colour = canvas.state_colour(state, list(limits))
+        sound = [values[:, column] for name, values in solutions.items() if name not in faulty]
+        for index, values in enumerate(sound):
+            label = None if index else f"{len(sound)} solver{'s' * (len(sound) > 1)}"
+            ax.plot(
+                t,
+                _drawable(values),
+                color=colour,
+                linewidth=1.6,
+                alpha=max(0.2, 1 / len(sound)),
+                label=label,
+            )
+        for index, name in enumerate(faulty):
+            dashes = DASHES[1 + index % 3]
+            ax.plot(
+                t,
+                _drawable(solutions[name][:, column]),
+                color=canvas.PURPLE,
+                linestyle=dashes,
+                label=literal(name),
+            )
+        ax.plot(t, _drawable(limit), color=BLACK, linewidth=0.7, label="the limit")
+        ax.set(xlabel=quantity("time", units[0]), ylabel=quantity(state, units[1]))
+    canvas.legend(panels[0])
+    return panels[0]
+
+
+def _drawable(values: Any) -> Any:
+    return np.where(np.abs(values) < 1e100, values, np.nan)
