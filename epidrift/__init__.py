@@ -20,7 +20,8 @@ if TYPE_CHECKING:
     from epidrift.experiments.convergence import convergence
     from epidrift.experiments.ensemble import Ensemble
     from epidrift.experiments.fitting import estimate_rates, fit, log_likelihood
-    from epidrift.experiments.jumps import compare_jumps, simulate_jumps
+    from epidrift.experiments.jump_comparison import compare_jumps
+    from epidrift.experiments.jumps import simulate_jumps
     from epidrift.experiments.simulate import simulate
     from epidrift.experiments.solvers import solvers
     from epidrift.experiments.storage import load
@@ -67,7 +68,7 @@ _HOMES = {
     "Stepper": "adapters.stepper",
     "catalog": "models.catalog",
     "compare": "experiments.compare",
-    "compare_jumps": "experiments.jumps",
+    "compare_jumps": "experiments.jump_comparison",
     "convergence": "experiments.convergence",
     "estimate_rates": "experiments.fitting",
     "fit": "experiments.fitting",

@@ -13,7 +13,7 @@ from epidrift.adapters import registry
 from epidrift.adapters.noise import Increments, Noise, StoredNoise, merge
 from epidrift.adapters.problem import Grid
 from epidrift.adapters.run import Fate, Run, noise_for
-from epidrift.adapters.solver import Solver
+from epidrift.adapters.solver import Solver, refusal
 from epidrift.errors import EpidriftError
 from epidrift.experiments.series import ode_solution
 from epidrift.experiments.settings import steps_through
@@ -88,11 +88,9 @@ class Ladder:
         )
 
     @functools.cached_property
-    def limit_error(self) -> Array:
-        """An estimate from above: the distance to the same solution at twice its step."""
-        if self.exact is not None:
-            return np.zeros_like(self.limit[0])
-        return distance(self._fine_solution(2)[0], self.limit[0])
+    def rougher_limit(self) -> Array:
+        """The limit's solver at twice its step. Their distance estimates the limit's own error."""
+        return self.limit[0] if self.exact else self._fine_solution(2)[0]
 
     @functools.cached_property
     def near_boundary(self) -> Array:
@@ -172,11 +170,6 @@ class Ladder:
         )
 
 
-def distance(values: Array, others: Array) -> Array:
-    with np.errstate(all="ignore"):
-        return np.abs(values - others[..., : values.shape[-1]])
-
-
 def state_scales(values: Array) -> Array:
     """For each state, the median over paths of its largest size."""
     sizes = np.abs(values).max(axis=0)[:, np.isfinite(values).all(axis=(0, 1))]
@@ -209,19 +202,19 @@ def coarsest_steps(model: Model, t_end: float) -> int:
     return steps_through(np.array(jumps), steps, most=4 * steps) or steps
 
 
-def choose_solvers(chosen: Any, model: Model) -> list[Solver]:
+def choose_solvers(
+    chosen: Any, model: Model, applicable_in_libraries: bool = False
+) -> list[Solver]:
     """Records for names, whole libraries and steppers, each once."""
     listed = chosen if isinstance(chosen, Iterable) and not isinstance(chosen, str) else [chosen]
     records: dict[str, Solver] = {}
     for each in listed:
-        library = [
-            solver for solver in registry.registered() if solver.library == each != solver.name
-        ]
+        library = [s for s in registry.registered() if s.library == each != s.name]
+        if applicable_in_libraries:
+            library = [s for s in library if not refusal(s, model._equations)] or library
         for solver in library or [registry.find(each, model._equations)]:
             if records.setdefault(solver.name, solver) is not solver:
-                raise EpidriftError(
-                    f"Two solvers are named {solver.name!r}. Give each its own name."
-                )
+                raise EpidriftError(f"Two solvers are named {solver.name!r}. Rename one of them.")
     if not records:
         raise EpidriftError(f"solvers={chosen!r} names none. Leave it out to get the defaults.")
     return list(records.values())

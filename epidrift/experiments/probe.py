@@ -36,10 +36,15 @@ class Expansion(NamedTuple):
     quadratic: Array
 
 
-def find_faults(solver: Solver, ladder: Ladder) -> str:
-    """What a stepper gets wrong, in words. It is empty if nothing is found, or for other solvers."""
+class Fault(NamedTuple):
+    reason: str
+    right_limit: bool
+
+
+def find_faults(solver: Solver, ladder: Ladder) -> Fault | None:
+    """What a stepper gets wrong, if anything is found. Other solvers cannot be probed."""
     if not isinstance(solver, Stepper):
-        return ""
+        return None
     model = ladder.model
     problem = Problem(
         model._equations, model._start, model._values, Grid(ladder.t_end, ladder.levels[0]), "ito"
@@ -136,18 +141,19 @@ class _Evidence:
     longer: Expansion
     shorter: Expansion
 
-    def verdict(self, stepper: Stepper) -> str:
+    def verdict(self, stepper: Stepper) -> Fault | None:
         faults: dict[str, list[str]] = {}
         for part, describe in (("noise", self._noise_fault), ("drift", self._drift_fault)):
             for state in self._deviating(part):
                 faults.setdefault(describe(state), []).append(self._label(state))
         if faults:
             findings = [text.format(listing(states)) for text, states in faults.items()]
-            return f"it converges to another process: {'; '.join(findings)}"
+            return Fault(f"it converges to another process: {'; '.join(findings)}", False)
         claimed = stepper.order_for(self.problem.equations)
         if claimed > 0.5 and (cause := self._order_fault()):
-            return f"it has the right limit, but at order 0.5, lower than the {claimed:g} claimed: {cause}"
-        return ""
+            shortfall = f"at order 0.5, lower than the {claimed:g} claimed"
+            return Fault(f"it has the right limit, but {shortfall}: {cause}", True)
+        return None
 
     def _label(self, state: int) -> str:
         return self.problem.equations.states.labels[state]

@@ -15,7 +15,7 @@ from epidrift.reports.tables import cells
 _PRIVATE_USE = 0xF0000
 _TONES = dict.fromkeys(["agrees", "reproduced", "as expected"], "good")
 _TONES |= dict.fromkeys(
-    ["disagrees", "not reproduced", "below its order", "stalls", "grows"], "bad"
+    ["disagrees", "not reproduced", "wrong limit", "below its order", "stalls", "grows"], "bad"
 )
 _TONES |= {"inconclusive": "unsure", "skipped": "muted"}
 

@@ -60,7 +60,7 @@ class Trial:
         if solver not in self._verdicts:
             verdict = self._climb(solver, self.ladder)
             if fault := find_faults(solver, self.ladder):
-                verdict = replace(verdict, word="disagrees", reason=fault)
+                verdict = replace(verdict, word="disagrees", reason=fault.reason)
             elif verdict.word != "agrees" and not self.ladder.limit[1].lost.any():
                 # Coarse steps can hide an order. Nothing is accused until finer ones confirm it.
                 verdict = self._climb(solver, self._finer)
@@ -92,7 +92,7 @@ class Trial:
                 ladder, int(np.isinf(gaps[1:]).any(axis=0).sum()), paths, bool(stable[-1])
             )
         equations = ladder.model._equations
-        blur = path_gaps(limit + ladder.limit_error, limit, self._scales)[:paths]
+        blur = path_gaps(ladder.rougher_limit, limit, self._scales)[:paths]
         noisy = equations.noise_class != "none"
         order = min(solver.order_for(equations), 4.0)
         return same_limit(
