@@ -28,7 +28,6 @@ from epidrift.experiments.simulate import path_count
 from epidrift.experiments.statistics import describe_rows
 from epidrift.experiments.streaming import QUESTIONS, Reduction
 from epidrift.experiments.threshold import threshold
-from epidrift.models.layout import Array
 from epidrift.models.model import Model
 from epidrift.models.shapes import finite_array
 from epidrift.reports.page import Page, Section
@@ -36,7 +35,6 @@ from epidrift.reports.page import Page, Section
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_THRESHOLD_COLUMNS = ["r0", "growth_rate", "growth_rate_se", "verdict"]
 _MOST_POINTS = 10**6
 _LONGEST_TABLE = 40
 
@@ -111,7 +109,7 @@ def _checked_axes(model: Model, parameters: object) -> dict[str, list[float]]:
         axes[name] = values.tolist()
     if (count := math.prod(map(len, axes.values()))) > _MOST_POINTS:
         raise EpidriftError(
-            f"parameters make {count:,} points, and the limit is {_MOST_POINTS:,}. Use fewer values."
+            f"parameters make {count:,} points, over the limit of {_MOST_POINTS:,}. Use fewer."
         )
     return axes
 
@@ -158,8 +156,7 @@ class _Task:
     def _threshold(self, model: Model) -> dict[str, Any]:
         if self.infected is None:
             return {}
-        found = threshold(model, infected=self.infected, seed=self.noise.seed)
-        return {name: getattr(found, name) for name in _THRESHOLD_COLUMNS}
+        return threshold(model, infected=self.infected, seed=self.noise.seed)._figures
 
 
 class Sweep(Result):
@@ -232,7 +229,7 @@ class Sweep(Result):
         shown = [*self._axes, "mean", "mean_se", "q05", "q95", "left_out"]
         headline = f"{len(rows):,} values of {' and '.join(self.parameters)}. "
         if settings["infected"]:
-            shown += _THRESHOLD_COLUMNS
+            shown += ["r0", "growth_rate", "growth_rate_se", "verdict"]
             counts = rows["verdict"].value_counts().items()
             headline += f"Verdicts: {', '.join(f'{name} at {n:,}' for name, n in counts)}. "
         stride = math.ceil(len(rows) / _LONGEST_TABLE)

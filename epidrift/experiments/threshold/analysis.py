@@ -25,7 +25,7 @@ def threshold(
     require_model(model)
     if not isinstance(infected, str | list | tuple):
         raise EpidriftError(
-            f"infected must be a state's name or a list of names, as in ['E', 'I'], not {infected!r}."
+            f"infected must be a name or a list of names, as in ['E', 'I'], not {infected!r}."
         )
     places = tuple(sorted(set(series.components(model.states, infected))))
     seed = choose_seed(seed)

@@ -160,7 +160,7 @@ class DiseaseFree:
         return lambda s: solved.sol(s).T if solved.success else np.nan * np.add.outer(s, start)
 
     def _orbit(self, guess: Array, forcing: Forcing) -> Course:
-        """The periodic solution, by shooting. Krylov steps lie along the flow, so totals are kept."""
+        """The periodic solution, by shooting. Krylov steps follow the flow, and keep totals."""
         scale, late, period = population(self.model), forcing.late, forcing.period
 
         def mismatch(z: Array) -> Array:

@@ -1,5 +1,6 @@
 """Equilibria with infection, of the model without its noise, and their stability."""
 
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,8 +10,6 @@ import scipy.optimize
 from epidrift.experiments.threshold.disease_free import DiseaseFree
 from epidrift.experiments.threshold.forcing import population
 from epidrift.models.layout import Array
-
-_GUESSES = 48
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,8 +53,8 @@ def endemic_equilibria(free: DiseaseFree, t: float, disease_free: Array) -> list
 
     found: list[Array] = []
     generator = np.random.default_rng(0)
-    for depth in np.linspace(0.3, 5, _GUESSES):
-        guess = 10 ** generator.uniform(-depth * np.where(infected, 1, 0.4), 0)
+    for depth, reach in itertools.product(np.linspace(0.3, 5, 16), (1, 1, 10, 100)):
+        guess = reach * 10 ** generator.uniform(-depth * np.where(infected, 1, 0.4), 0)
         with np.errstate(all="ignore"):
             root = scipy.optimize.root(residual, guess, method="lm", options={"maxiter": 600}).x
             x = scale * np.where(np.abs(root) < 1e-13, 0, root)

@@ -81,9 +81,9 @@ def growth_of(free: DiseaseFree, course: Course, forcing: Forcing, paths: int, s
         i for i in np.array(linear.infected)[crossing] if i in linear.equations.nonnegative
     ]:
         notes.append(
-            f"Noise can take {listing(free.model.states[i] for i in pushed)} below zero. The rate is "
-            "that of the formulas as written. Simulations evaluate them at max(x, 0), and differ "
-            "where such crossings are common."
+            f"Noise can take {listing(free.model.states[i] for i in pushed)} below zero. The rate "
+            "is that of the formulas as written. Simulations evaluate them at max(x, 0), and "
+            "differ where such crossings are common."
         )
     notes.append(
         f"The rate is an average over {paths:,} paths of length {estimate.duration:.4g}, with "

@@ -69,6 +69,16 @@ class Threshold(Result):
         return None if formula is None else as_text(self._model._equations, formula)
 
     @property
+    def table(self) -> pd.DataFrame:
+        """The main figures, as one row."""
+        return pd.DataFrame([self._figures])
+
+    @property
+    def _figures(self) -> dict[str, Any]:
+        names = ("r0", "growth_rate", "growth_rate_se", "verdict")
+        return {name: getattr(self, name) for name in names}
+
+    @property
     def terms(self) -> pd.DataFrame:
         """The split behind R0: each term of the infected states' drift, with its role."""
         split = self._generation
@@ -97,19 +107,17 @@ class Threshold(Result):
     def minor_outbreak(self) -> dict[str, float]:
         """Under demographic noise and constant rates, the chance that the first cases die out.
 
-        It is given for the "diffusion", and for the "jumps" of a model made from transitions.
+        It is given for the "jumps" of a model made from transitions, and for the "diffusion" if
+        there is one infected state.
         """
         if self._growth.method != "demographic" or self._forcing.kind != "none":
             return {}
-        linear, split = self._linear, self._generation
-        point = (0.0, self._course.x[0], self._model._values)
-        chances = {}
+        linear, point = self._linear, (0.0, self._course.x[0], self._model._values)
+        chances: dict[str, Any] = {}
         if linear.equations.transitions:
-            chances["jumps"] = outbreak.branching(linear, *point)
-        if self.growth_rate > 0:
-            chances["diffusion"] = outbreak.diffusion(linear, *point, split.F[0] - split.V[0])
-        else:
-            chances = dict.fromkeys([*chances, "diffusion"], np.ones(len(self.infected)))
+            chances["jumps"] = outbreak.branching(linear, *point) if self.growth_rate > 0 else 1.0
+        if len(self.infected) == 1:
+            chances["diffusion"] = outbreak.diffusion(linear, *point, self.growth_rate)
         cases = self._model._start[list(linear.infected)]
         return {process: float(np.prod(chance**cases)) for process, chance in chances.items()}
 
@@ -261,8 +269,7 @@ class Threshold(Result):
         return Page(f"Threshold of {self._model.name}", self._headline(), sections, tone)
 
     def _data(self) -> dict[str, Any]:
-        names = ["seed", "infected", "verdict", "r0", "r0_formula", "growth_rate", "growth_rate_se"]
-        names += ["disease_free", "minor_outbreak", "terms"]
+        names = ("seed", "infected", "r0_formula", "disease_free", "minor_outbreak", "terms")
         equilibria = [
             {
                 "state": each.state,
@@ -273,4 +280,4 @@ class Threshold(Result):
         ]
         notes = [*filter(None, [self._growth.doubt]), *self._notes()]
         found = {name: getattr(self, name) for name in names}
-        return found | {"equilibria": equilibria, "notes": notes}
+        return self._figures | found | {"equilibria": equilibria, "notes": notes}

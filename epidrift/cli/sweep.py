@@ -1,0 +1,53 @@
+"""`epidrift sweep`."""
+
+import argparse
+
+from epidrift.cli import options, output
+from epidrift.cli.threshold import add_infected, infected
+from epidrift.errors import EpidriftError, whole_number
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    options.add_model(parser)
+    parser.add_argument(
+        "--vary",
+        action="append",
+        required=True,
+        metavar="NAME=VALUES",
+        help="a list as in beta=1,2,3, or FIRST:LAST:COUNT as in beta=1:3:21 (once or twice)",
+    )
+    add_infected(parser, required=False)
+    options.add_run(parser, *(name for name in options.ENSEMBLE if name != "save_at"))
+    options.add_output(parser)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    from epidrift.cli.loading import keywords, load_model
+    from epidrift.experiments.sweep import sweep
+
+    parameters = dict(map(_axis, arguments.vary))
+    if len(parameters) < len(arguments.vary):
+        raise EpidriftError(f"--vary names a parameter twice in {arguments.vary}. Join the values.")
+    model = load_model(arguments)
+    with keywords(arguments) as given:
+        found = sweep(model, parameters, infected=infected(arguments), **given)
+    return output.finish(found, arguments)
+
+
+def _axis(text: str) -> tuple[str, list[float]]:
+    import numpy as np
+
+    try:
+        name, values = text.split("=")
+        if ":" not in values:
+            return name.strip(), options.numbers(values)
+        first, last, count = map(float, values.split(":"))
+    except ValueError:
+        raise EpidriftError(
+            f"--vary {text} cannot be read. Write a list as in beta=1,2,3, or FIRST:LAST:COUNT as "
+            "in beta=1:3:21."
+        ) from None
+    spaced = np.linspace(first, last, whole_number("The count in --vary", count, 2, 10**6))
+    return name.strip(), [
+        float(f"{value:.14g}") for value in spaced
+    ]  # 0.3, not 0.30000000000000004
