@@ -168,7 +168,7 @@ def _noise_levels(
     }
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(eq=False, repr=False)
 class Rates(Result):
     """Mean SIRD rates over a window.
 

@@ -1,0 +1,141 @@
+"""`epidrift fit`."""
+
+import argparse
+import dataclasses
+import re
+import warnings
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+from epidrift.cli import options, output
+from epidrift.cli.rates import add_file, pair, read_file
+from epidrift.errors import EpidriftError, SimulationWarning, unknown
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from epidrift.experiments.fitting.observations import Observation
+
+_EXAMPLES = (
+    "in_bed=negative-binomial:I,size=20 or cases=poisson:I+R,increase,fraction=0.3 or "
+    "level=normal:X,sd=s"
+)
+_KEYWORDS = ("hold_out", "particles", "starts", "origin")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    options.add_model(parser)
+    add_file(parser, "the data by date, as CSV, TSV or xlsx")
+    for flag, form, meaning in (
+        ("--observe", "COLUMN=LAW:STATE,…", f"how a column arises, as in {_EXAMPLES}"),
+        ("--changes-at", "NAME=DATE,…", "let a parameter take a new value on these dates"),
+    ):
+        parser.add_argument(
+            flag,
+            action="append",
+            type=pair,
+            default=[],
+            required=flag == "--observe",
+            metavar=form,
+            help=f"{meaning} (repeatable)",
+        )
+    options.add_assignments(
+        parser, "--estimate", "NAME=LOW,HIGH", "what to estimate, and its bounds"
+    )
+    parser.add_argument(
+        "--difference",
+        action="append",
+        default=[],
+        metavar="COLUMN",
+        help="replace a running total by its change from row to row (repeatable)",
+    )
+    parser.add_argument("--daily", action="store_true", help="add a blank row for each missing day")
+    parser.add_argument("--origin", metavar="DATE", help="the date of t = 0 (default: the first)")
+    for flag, form, meaning in (
+        ("--forecast", "HORIZON", "forecast this far past the fitted data"),
+        ("--hold-out", "SPAN", "leave out this last span of time, and score a forecast on it"),
+        ("--particles", None, "in each filter (default: 2000)"),
+        ("--starts", None, "the number of starting points (default: 4)"),
+    ):
+        parser.add_argument(flag, type=options.number, metavar=form, help=meaning)
+    options.add_run(parser, "dt", "seed", "workers")
+    parser.set_defaults(run_options=(*parser.get_default("run_options"), *_KEYWORDS))
+    options.add_output(parser, out="write the estimates as CSV, or the forecast if there is one")
+
+
+def run(arguments: argparse.Namespace) -> int:
+    from epidrift.cli.loading import keywords, load_model
+    from epidrift.errors import positive_number
+    from epidrift.experiments.fitting import fit
+    from epidrift.reports.tables import write_csv
+
+    if not arguments.estimate:
+        raise EpidriftError("--estimate is missing. Give a name and bounds, as in beta=0.5,5.")
+    if arguments.forecast is not None:
+        positive_number("--forecast", arguments.forecast)  # before the work of the fit
+    model = load_model(arguments)
+    observe = {column: _observation(text, model.states) for column, text in arguments.observe}
+    data = _data(arguments, list(observe))
+    changes = {name: list(map(_value, options.words(text))) for name, text in arguments.changes_at}
+    with keywords(arguments) as given, warnings.catch_warnings():
+        warnings.simplefilter("ignore", SimulationWarning)  # The result prints the same notes.
+        result = fit(
+            model, data, observe, estimate=dict(arguments.estimate), changes_at=changes, **given
+        )
+    if arguments.forecast is None and arguments.hold_out is None:
+        return output.finish(result, arguments)
+    forecast = result.forecast(arguments.forecast, workers=arguments.workers)
+    both = dataclasses.replace(result, _forecast=forecast)
+    return output.finish(both, arguments, lambda path: write_csv(forecast.table, path))
+
+
+def _data(arguments: argparse.Namespace, columns: Sequence[str]) -> "pd.DataFrame":
+    from epidrift.experiments.fitting.frames import moment
+
+    data = read_file(arguments, columns)
+    data = data.asfreq("D") if arguments.daily else data
+    for column in dict.fromkeys(arguments.difference):
+        if column not in columns:
+            raise unknown("column for --difference,", column, columns)
+        data[column] = data[column].diff()
+    start = arguments.start and moment("--start", arguments.start)
+    return data.loc[start : arguments.end and moment("--end", arguments.end)]
+
+
+def _observation(text: str, states: Sequence[str]) -> "Observation":
+    from epidrift.experiments.fitting.observations import NegativeBinomial, Normal, Poisson
+
+    laws: dict[str, Any] = {
+        "poisson": Poisson,
+        "negative-binomial": NegativeBinomial,
+        "normal": Normal,
+    }
+    name, _, rest = text.partition(":")
+    if name.lower() not in laws:
+        raise unknown("law in --observe,", name, laws)
+    # A comma in brackets belongs to a label, as in I[0,1].
+    of, *words = (word.strip() for word in re.split(r",(?![^\[]*\])", rest))
+    settings = {
+        key.strip(): _value(value.strip()) if equals else True
+        for key, equals, value in (word.partition("=") for word in words)
+    }
+    terms = [term.strip() for term in of.split("+")]
+
+    def total(t: Any, x: Any, p: Any) -> Any:
+        return sum(x[term].sum() for term in terms)
+
+    try:
+        return laws[name.lower()](total if len(terms) > 1 and of not in states else of, **settings)
+    except TypeError:
+        raise EpidriftError(
+            f"--observe has {text!r}, where a setting is missing or unknown. Write it as in "
+            f"{_EXAMPLES}."
+        ) from None
+
+
+def _value(text: str) -> float | str:
+    """A number, or else a name or a date."""
+    try:
+        return options.number(text)
+    except ValueError:
+        return text

@@ -1,0 +1,93 @@
+"""Reasons to distrust a fit, each as a sentence with its remedy."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+from scipy.stats import binom, norm
+
+from epidrift.errors import listing
+from epidrift.experiments.fitting.likelihood import Health, LogLikelihood
+from epidrift.experiments.fitting.predictions import covered
+from epidrift.experiments.fitting.record import Record
+from epidrift.experiments.fitting.search import Search
+from epidrift.reports.tables import cell, with_error
+
+ON_BOUND, REACHES_BOUND = "on its bound", "interval reaches a bound"
+_SIGNIFICANCE = 0.005
+_MOST_SCATTER = 1.5
+_NOTABLE = 1.0  # a difference in log-likelihood
+
+
+def of_predictions(predictions: pd.DataFrame) -> Iterator[str]:
+    for name, rows in predictions.dropna(subset="observed").groupby("series", sort=False):
+        count, missed = len(rows), int((~covered(rows)).sum())
+        if binom.sf(missed - 1, count, 0.05) < _SIGNIFICANCE:
+            yield (
+                f"The model misses {name!r}: {missed} of {count} values lie outside their 95% "
+                "range. Allow more noise, or change the model."
+            )
+        errors = norm.ppf(rows["rank"].to_numpy())
+        correlation = errors[1:] @ errors[:-1] / (errors @ errors)
+        if correlation * math.sqrt(count) > norm.isf(_SIGNIFICANCE):
+            yield (
+                f"The errors in {name!r} come in runs, with a correlation of {correlation:.2f} "
+                "from one to the next, so the intervals are too narrow. Let a rate change over "
+                "time, or add noise to the model."
+            )
+
+
+def of_estimates(table: pd.DataFrame) -> Iterator[str]:
+    for label, estimate in table.loc[table["note"] == ON_BOUND, "estimate"].items():
+        yield f"The estimate of {label} lies on its bound, {cell(estimate)}. Widen the bounds."
+    if len(open_ended := table.index[table["note"] == REACHES_BOUND]):
+        yield (
+            f"The interval reaches a bound for {listing(open_ended)}, so the bound sets that end, "
+            "and not the data."
+        )
+
+
+def of_search(search: Search, rise: float) -> Iterator[str]:
+    if others := [
+        h for h, agrees in zip(search.heights, search.agreeing, strict=True) if not agrees
+    ]:
+        heights = listing(f"{h:.1f}" if math.isfinite(h) else "none (collapsed)" for h in others)
+        yield (
+            f"The starts disagree: {len(others)} of {len(search.heights)} ended elsewhere, at the "
+            f"log-likelihood {heights}. There may be several maxima, or a ridge. Try more starts."
+        )
+    if rise > _NOTABLE or not search.summit.settled:
+        yield (
+            "The search did not settle, so the estimates may be off the maximum. Try more "
+            "particles, narrower bounds or fewer unknowns."
+        )
+
+
+def of_filter(health: Health, finer: LogLikelihood | None, dt: float) -> Iterator[str]:
+    """`finer` is the log-likelihood at half the step, if there is one."""
+    yield from health.notes
+    if _MOST_SCATTER < health.scatter < math.inf:
+        yield (
+            f"One filter's log-likelihood has a standard deviation of {health.scatter:.1f}, which "
+            "blurs the maximum. Use more particles."
+        )
+    coarse = health.log_likelihood
+    if finer is None:
+        yield f"At half of dt={dt:g} the filter collapses. Fit again with a smaller dt."
+    elif abs(finer - coarse) > _NOTABLE + 3 * (error := math.hypot(finer.se, coarse.se)):
+        yield (
+            f"Halving dt={dt:g} changes the log-likelihood by {with_error(finer - coarse, error)}, "
+            "so the estimates depend on the step. Fit again with a smaller dt."
+        )
+
+
+def of_spacing(record: Record) -> Iterator[str]:
+    increases = [repr(name) for name, each in record.observe.items() if each.increase]
+    after_gaps = record.times[1:][np.diff(record.times) > 1.5 * record.spacing]
+    if increases and after_gaps.size:
+        yield (
+            f"The increase in {listing(increases)} spans a gap in the rows at "
+            f"{listing(map(record.clock.name, after_gaps), most=3)}. If reports are missing there, "
+            "add blank rows, as with data.asfreq('D')."
+        )

@@ -1,0 +1,41 @@
+"""Iterated filtering: IF2 of Ionides, Nguyen, Atchadé, Stoev and King (2015).
+
+The unknowns walk at random inside the filter, in ever smaller steps, and resampling draws them
+towards the maximum of the likelihood.
+"""
+
+import math
+
+import numpy as np
+
+from epidrift.experiments.fitting.swarm import Swarm
+from epidrift.experiments.fitting.system import System
+from epidrift.experiments.fitting.unknowns import Unknowns
+from epidrift.models.layout import Array
+
+_WALKS = np.geomspace(0.1, 0.002, 40)
+"""For each pass through the data, how far an unknown walks, as a share of its range."""
+
+
+def iterated_filtering(
+    system: System, unknowns: Unknowns, start: Array, particles: int, generator: np.random.Generator
+) -> Array:
+    """The point of the cube at which the swarm ends."""
+    record, points = system.record, start[:, None].repeat(particles, axis=1)
+    # An initial value acts only at t = 0, so later steps in it would be pure noise.
+    walking = np.array([[not each.initial] for each in unknowns.members]) / math.sqrt(
+        len(record.times)
+    )
+
+    def walked(points: Array, reach: Array | float) -> Array:
+        moved = points + reach * generator.standard_normal(points.shape)
+        return np.abs(1 - np.abs(1 - moved))  # reflected at the bounds
+
+    for walk in _WALKS:
+        points = walked(points, walk)
+        swarm = Swarm(system, system.start(unknowns.values(points)), generator)
+        for t, row in zip(record.times, record.values, strict=True):
+            points = points.take(swarm.assimilate(row, swarm.advance(t)).survivors, axis=1)
+            points = walked(points, walk * walking)
+            swarm.x[-len(points) :] = unknowns.values(points)
+    return points.mean(axis=1).clip(0, 1)

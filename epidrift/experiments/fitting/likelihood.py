@@ -1,0 +1,180 @@
+"""The likelihood of data under a model, with its Monte Carlo error and the filter's health."""
+
+import math
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+from scipy.special import logsumexp
+
+from epidrift.adapters.parallel import map_in_order
+from epidrift.errors import EpidriftError, SimulationWarning
+from epidrift.experiments.fitting.measures import trace_observations
+from epidrift.experiments.fitting.observations import Observation
+from epidrift.experiments.fitting.record import Record
+from epidrift.experiments.fitting.swarm import Swarm
+from epidrift.experiments.fitting.system import System
+from epidrift.experiments.settings import choose_seed
+from epidrift.models.layout import Array
+from epidrift.models.model import Model, require_model
+from epidrift.reports.tables import cell
+
+FILTERS = 8
+FEWEST_EFFECTIVE = 5
+_REMEDY = (
+    "Check that value and the model's start, or allow more noise, as with a NegativeBinomial of "
+    "smaller size."
+)
+
+
+class CollapseError(EpidriftError):
+    """Some observation is impossible for every particle."""
+
+
+class LogLikelihood(float):
+    """A float that also has its Monte Carlo standard error, `se`, and the `seed` behind it."""
+
+    se: float
+    seed: int
+
+    @classmethod
+    def of(cls, replicates: Array, seed: int) -> Self:
+        """Likelihoods are averaged, and not their logarithms: a filter's likelihood is unbiased."""
+        value = cls(logsumexp(replicates) - math.log(len(replicates)))
+        value.se = float(np.exp(replicates - value).std(ddof=1)) / math.sqrt(len(replicates))
+        value.seed = seed
+        return value
+
+
+def log_likelihood(
+    model: Model,
+    data: pd.DataFrame,
+    observe: Mapping[Any, Observation],
+    *,
+    dt: float | None = None,
+    particles: int = 5000,
+    seed: int | None = None,
+    origin: Any = None,
+    workers: int | None = None,
+) -> LogLikelihood:
+    """The log-likelihood of the data, from eight particle filters. Its error is in `.se`.
+
+    Args:
+        data: Indexed by model time or by date. NaN is a missing value.
+        observe: For each column to use, an observation from `ed.observe`.
+        dt: The longest Euler step. By default a twentieth of the time between rows, or less.
+        particles: In each filter.
+        origin: The date at which t = 0. By default the first date of the data.
+        workers: The number of threads. It does not affect the result.
+
+    Raises:
+        EpidriftError: If some observation is impossible for every particle.
+    """
+    record = Record.of(data, observe, origin, require_model(model).time_unit)
+    seed = choose_seed(seed)
+    system = System(model, record, trace_observations(model, record.observe, {}), dt)
+    generator = np.random.default_rng(seed)
+    health = Health.of(system, np.empty(0), system.filter_size(particles), generator, seed, workers)
+    if health.notes:
+        warnings.warn(" ".join(health.notes), SimulationWarning, stacklevel=2)
+    return health.log_likelihood
+
+
+class _Moment(NamedTuple):
+    """One filter at one row. `column` is the worst explained, and `means` its particles' range."""
+
+    log_likelihood: float
+    effective_size: float
+    lost: int
+    column: int
+    means: tuple[float, float]
+
+
+@dataclass(frozen=True, eq=False)
+class Health:
+    """Independent filters at one value of the unknowns.
+
+    `scatter` is the standard deviation of one filter's log-likelihood. `table` has, for each row
+    of data, the median over the filters of its log-likelihood and of the effective sample size.
+    """
+
+    log_likelihood: LogLikelihood
+    scatter: float
+    table: pd.DataFrame
+    notes: list[str]
+
+    @classmethod
+    def of(
+        cls,
+        system: System,
+        values: Array,
+        particles: int,
+        generator: np.random.Generator,
+        seed: int,
+        workers: int | None,
+    ) -> Self:
+        def follow(stream: np.random.Generator) -> list[_Moment]:
+            return _follow(Swarm.at_start(system, values[:, None], particles, stream))
+
+        record, runs = system.record, list(map_in_order(follow, generator.spawn(FILTERS), workers))
+        terms = np.array([[moment.log_likelihood for moment in run] for run in runs])
+        sizes = np.array([[moment.effective_size for moment in run] for run in runs])
+        totals, typical = terms.sum(axis=1), np.median(sizes, axis=0)
+        alive = np.isfinite(totals)
+        ends = np.where(alive, -1, np.isinf(terms).argmax(axis=1))
+        collapse = _account(record, ends.max(), runs[ends.argmax()][ends.max()])
+        if not alive.any():
+            raise CollapseError(
+                f"The likelihood is zero, as the filter collapsed {collapse} {_REMEDY}"
+            )
+
+        notes = []
+        if not alive.all():
+            notes.append(f"{(~alive).sum()} of {FILTERS} filters collapsed {collapse}")
+        elif particles > 1 and typical.min() < FEWEST_EFFECTIVE:
+            row = int(typical.argmin())
+            notes.append(
+                f"The filter nearly collapsed, to {typical[row]:.1f} effective particles of "
+                f"{particles:,}, {_account(record, row, runs[0][row])}"
+            )
+        if notes:
+            notes[0] += f" The log-likelihood is likely too low. {_REMEDY} More particles help too."
+        if lost := max(moment.lost for run in runs for moment in run):
+            notes.append(
+                f"Up to {lost:,} of {particles:,} particles at a time overflowed, and count as "
+                "impossible. Try a smaller dt."
+            )
+        columns = {"log_likelihood": np.median(terms, axis=0), "effective_particles": typical}
+        scatter = float(totals.std(ddof=1)) if alive.all() else math.inf
+        table = pd.DataFrame(columns, record.clock.index(record.times))
+        return cls(LogLikelihood.of(totals, seed), scatter, table, notes)
+
+
+def _follow(swarm: Swarm) -> list[_Moment]:
+    record, moments = swarm.system.record, []
+    for t, row in zip(record.times, record.values, strict=True):
+        predictions = swarm.advance(t)
+        best = swarm.log_densities(row, predictions).max(axis=1)
+        column = int(np.where(np.isnan(row), np.inf, best).argmin())
+        means = predictions[column].mean
+        lost = int((~np.isfinite(swarm.x).all(axis=0)).sum())
+        (term,), (size,), _ = swarm.assimilate(row, predictions)
+        moments.append(
+            _Moment(term, size, lost, column, (np.fmin.reduce(means), np.fmax.reduce(means)))
+        )
+    return moments
+
+
+def _account(record: Record, row: int, moment: _Moment) -> str:
+    """When the filter was in trouble, over which observation, and what its particles expected."""
+    name, value = list(record.observe)[moment.column], record.values[row, moment.column]
+    low, high = moment.means
+    expected = (
+        "every particle had overflowed or was undefined, which a smaller dt may mend"
+        if math.isnan(low)
+        else f"the particles' means ran from {cell(low)} to {cell(high)}"
+    )
+    return f"at {record.clock.name(record.times[row])}: {name!r} is {value:,.12g}, and {expected}."

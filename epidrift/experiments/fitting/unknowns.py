@@ -1,0 +1,129 @@
+"""What is to be estimated, and the unit cube in which the search sees it."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from epidrift.errors import EpidriftError, finite_number, listing, unknown
+from epidrift.models.layout import Array
+from epidrift.models.model import Model
+
+MOST_UNKNOWNS = 30
+
+
+class Unknown(NamedTuple):
+    """One number. `place` is its position among the states if `initial`, else the parameters."""
+
+    label: str
+    initial: bool
+    place: int
+    low: float
+    high: float
+
+
+@dataclass(frozen=True, eq=False)
+class Unknowns:
+    """In the cube each runs from 0 to 1: as its logarithm, if its lower bound is above zero.
+
+    `rows` gives, for each name that the user wrote, the positions of its numbers in `members`.
+    """
+
+    members: Sequence[Unknown]
+    rows: Mapping[str, Array]
+
+    @classmethod
+    def of(cls, model: Model, bounds: Mapping[str, tuple[float, float]]) -> Self:
+        equations, rows = model._equations, {}
+        members: list[Unknown] = []
+        for name, (low, high) in bounds.items():
+            initial, places = _locate(model, name)
+            rows[name] = len(members) + np.arange(places.size).reshape(places.shape)
+            for place in places.ravel().tolist():
+                if initial and place in equations.nonnegative and low < 0:
+                    raise EpidriftError(
+                        f"estimate[{name!r}] reaches down to {low:g}, but the state is "
+                        "nonnegative. Raise the lower bound to 0."
+                    )
+                label = (equations.states if initial else equations.parameters).labels[place]
+                members.append(Unknown(label + "(0)" * initial, initial, place, low, high))
+        labels = [each.label for each in members]
+        if twice := [label for label in labels if labels.count(label) > 1]:
+            raise EpidriftError(f"estimate names {twice[0]!r} twice. Keep one of the entries.")
+        if len(labels) > MOST_UNKNOWNS:
+            raise EpidriftError(
+                f"estimate names {len(labels)} numbers ({listing(labels)}), and the limit is "
+                f"{MOST_UNKNOWNS}. Fix some of them."
+            )
+        return cls(members, rows)
+
+    @property
+    def labels(self) -> list[str]:
+        return [each.label for each in self.members]
+
+    def values(self, points: Array) -> Array:
+        """The numbers that points of the cube stand for. The first axis is that of the unknowns."""
+        values = np.empty(np.shape(points))
+        for row, (*_, low, high) in enumerate(self.members):
+            share = points[row]
+            inside = (
+                low * np.exp(share * np.log(high / low)) if low > 0 else low + share * (high - low)
+            )
+            values[row] = np.where(share == 1, high, inside)
+        return values
+
+    def declared(self, model: Model) -> Array:
+        """The point of the model's own values. One outside its bounds gives way to their middle."""
+        point = np.full(len(self.members), 0.5)
+        for row, (_, initial, place, low, high) in enumerate(self.members):
+            value = (model._start if initial else model._values)[place]
+            if low <= value <= high:
+                below, at, above = np.log([low, value, high]) if low > 0 else (low, value, high)
+                point[row] = (at - below) / (above - below)
+        return point
+
+    def named(self, values: Array) -> dict[str, Any]:
+        return {
+            name: values[at] if at.ndim else float(values[at]) for name, at in self.rows.items()
+        }
+
+    def applied(self, model: Model, values: Array) -> Model:
+        start, parameters = model._start.copy(), model._values.copy()
+        for each, value in zip(self.members, values, strict=True):
+            (start if each.initial else parameters)[each.place] = value
+        return model._replace(_start=start, _values=parameters)
+
+
+def checked_bounds(estimate: object) -> dict[str, tuple[float, float]]:
+    if not isinstance(estimate, Mapping) or not estimate:
+        raise EpidriftError(
+            f"estimate must map names to bounds, as in {{'beta': (0.5, 5)}}, not {estimate!r}."
+        )
+    bounds = {}
+    for name, pair in estimate.items():
+        argument = f"estimate[{name!r}]"
+        if not isinstance(pair, tuple | list | np.ndarray) or len(pair) != 2:
+            raise EpidriftError(f"{argument} must be two bounds, as in (0.5, 5), not {pair!r}.")
+        low, high = (finite_number(f"Each bound of {argument}", each) for each in pair)
+        if low >= high:
+            raise EpidriftError(
+                f"{argument} is {pair!r}. Give a lower bound and then a higher one. To fix a "
+                "value, use with_parameters or with_initial."
+            )
+        bounds[name] = low, high
+    return bounds
+
+
+def _locate(model: Model, name: str) -> tuple[bool, Array]:
+    """`I` and `I(0)` both name the start of a state, unless a parameter has that name."""
+    states, parameters = model._equations.states, model._equations.parameters
+    if name in parameters:
+        return False, parameters.locate(name)
+    if (state := str(name).removesuffix("(0)")) in states:
+        return True, states.locate(state)
+    error = unknown("parameter or state", name, [*parameters.names, *states.names])
+    raise EpidriftError(
+        f"In estimate: {error} To estimate a setting of an observation, give it a name there, as "
+        "in NegativeBinomial('I', size='k')."
+    )

@@ -1,0 +1,92 @@
+"""Figures of a model against data: the fit, the filter's health and the forecast."""
+
+import pandas as pd
+from matplotlib.axes import Axes
+
+from epidrift.reports.canvas import (
+    BLACK,
+    BLUE,
+    GREY,
+    VERMILION,
+    axes,
+    legend,
+    literal,
+    panels,
+    quantity,
+)
+from epidrift.reports.rates import date_axis
+
+_MANY = 60
+
+
+def data_against_model(ax: Axes | None, rows: pd.DataFrame, name: object, time_unit: str) -> Axes:
+    """The rows of a fit's predictions for one series."""
+    ax, at = axes(ax), rows.index
+    label = "the model alone: median and 95%"
+    ax.fill_between(
+        at, rows["free_low"], rows["free_high"], color=GREY, alpha=0.2, linewidth=0, label=label
+    )
+    ax.plot(at, rows["free_median"], color=GREY, linestyle="--", linewidth=1)
+    width, label = min(5.0, 200 / len(rows)), "given the earlier data: median and 95%"
+    ax.vlines(at, rows["low"], rows["high"], color=BLUE, alpha=0.4, linewidth=width, label=label)
+    ax.plot(at, rows["median"], "_", color=BLUE, markersize=width + 3)
+    missed = rows["observed"].notna() & ~rows["observed"].between(rows["low"], rows["high"])
+    _points(ax, rows["observed"].mask(missed), BLACK, "data")
+    _points(ax, rows["observed"].where(missed), VERMILION, "data outside that range", marker="D")
+    # Left alone, a noisy model can range so widely that the data would lie flat.
+    shown = rows[["observed", "low", "high"]]
+    low, high = shown.min(axis=None), shown.max(axis=None)
+    if rows["free_high"].max() - rows["free_low"].min() > 2 * (high - low) > 0:
+        ax.set_ylim(low - 0.05 * (high - low), high + 0.3 * (high - low))
+    return _finished(ax, at, name, time_unit)
+
+
+def filter_health(health: pd.DataFrame, particles: int, time_unit: str) -> Axes:
+    """Where the data surprised the model. A model without noise has no particles to lose."""
+    made = panels(2 if particles > 1 else 1)
+    for ax, column in zip(made, ("log_likelihood", "effective_particles"), strict=False):
+        ax.plot(health[column], color=BLUE, marker=".", linewidth=1)
+        _time_axis(ax, health.index, time_unit)
+    made[0].set_ylabel("log-likelihood of the row")
+    if particles > 1:
+        made[1].set(ylabel="effective particles", yscale="log", ylim=(1, 1.5 * particles))
+    return made[0]
+
+
+def fan_chart(
+    ax: Axes | None, past: pd.Series, fan: pd.DataFrame, name: object, time_unit: str
+) -> Axes:
+    ax, at = axes(ax), fan.index
+    for low, high, alpha, label in (("q2.5", "q97.5", 0.18, "95%"), ("q25", "q75", 0.35, "50%")):
+        style = {"color": BLUE, "alpha": alpha, "label": f"{label} range"}
+        if len(fan) > 1:
+            ax.fill_between(at, fan[low], fan[high], linewidth=0, **style)
+        else:
+            ax.vlines(at, fan[low], fan[high], linewidth=8, **style)
+    ax.plot(fan["median"], color=BLUE, marker="_" if len(fan) == 1 else "", label="median")
+    _points(ax, past, BLACK, "fitted data")
+    _points(ax, fan["observed"], VERMILION, "held-out data", marker="D", among=len(past))
+    ax.axvline(past.index[-1], color=GREY, linestyle=":", linewidth=1)
+    return _finished(ax, at, name, time_unit)
+
+
+def _points(
+    ax: Axes, values: pd.Series, colour: str, label: str, marker: str = "o", among: int = 0
+) -> None:
+    if values.notna().any():
+        size = 4 if max(len(values), among) < _MANY else 2.5
+        ax.plot(values, marker, color=colour, markersize=size, label=label)
+
+
+def _time_axis(ax: Axes, index: pd.Index, time_unit: str) -> None:
+    if isinstance(index, pd.DatetimeIndex):
+        date_axis(ax)
+    else:
+        ax.set_xlabel(quantity("time", time_unit))
+
+
+def _finished(ax: Axes, index: pd.Index, name: object, time_unit: str) -> Axes:
+    _time_axis(ax, index, time_unit)
+    ax.set_ylabel(literal(name))
+    legend(ax, loc="lower left", bbox_to_anchor=(0, 1), ncols=2)
+    return ax
