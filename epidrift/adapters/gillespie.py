@@ -87,7 +87,7 @@ def _kernel(equations: Equations) -> Callable[..., Any]:
 def jump_paths(
     equations: Equations, start: Array, values: Array, times: Array, seed: int, paths: range
 ) -> Array:
-    """The counts as (times, states, paths). A path that passes the limit of events is NaN from there."""
+    """The counts as (times, states, paths). A path is NaN once past the limit of events."""
     kernel = _kernel(equations)
     ends = np.array(
         [[-1 if end is None else end for end in jump[:2]] for jump in equations.transitions]
@@ -104,7 +104,8 @@ def jump_paths(
                 f"{label} = {n:g}" for label, n in zip(equations.states.labels, x[:-1], strict=True)
             )
             raise EpidriftError(
-                f"The rate of {equations.sources.labels[invalid]} is {rates[invalid]:g} at {state}. A rate "
-                "must be finite, never negative, and zero when the state that it drains is empty."
+                f"The rate of {equations.sources.labels[invalid]} is {rates[invalid]:g} at "
+                f"{state}. A rate must be finite, never negative, and zero when the state that it "
+                "drains is empty."
             )
     return out

@@ -6,6 +6,7 @@ from typing import Any
 from epidrift.adapters import reference
 from epidrift.adapters.solver import Deferred, Solver, orders
 from epidrift.models.equations import Equations, NoiseClass
+from epidrift.models.symbols import TIME
 
 EULER = orders(1.0, 0.5, 0.5)
 COMMUTATIVE_FIRST = orders(1.0, 1.0, 0.5)
@@ -23,6 +24,11 @@ def _transposed_jacobian(equations: Equations) -> str | None:
             "it uses the transposed Jacobian, which is wrong when one noise drives coupled states"
         )
     return None
+
+
+def _euler_heun_if_autonomous(equations: Equations) -> str | None:
+    """torchsde corrects the noise at the end of the step, and diffrax at its start."""
+    return None if any(g.has(TIME) for c in equations.noise for g in c.values()) else "euler-heun"
 
 
 def _unstable(equations: Equations) -> str:
@@ -93,7 +99,8 @@ BUILT_IN = (
     _torchsde("srk", "srk", orders(1.5, separate=1.5), "Rößler's SRA1 and SRI2W1",
               areas=("space-time",)),
     _torchsde("euler_heun", "euler_heun", COMMUTATIVE_FIRST,
-              "Euler for the drift, Heun for the noise", scheme="euler-heun", **STRATONOVICH),
+              "Euler for the drift, Heun for the noise", scheme=_euler_heun_if_autonomous,
+              **STRATONOVICH),
     _torchsde("heun", "heun", COMMUTATIVE_FIRST, "Heun", scheme="heun", **STRATONOVICH),
     _torchsde("midpoint", "midpoint", COMMUTATIVE_FIRST, "Explicit midpoint",
               scheme="midpoint", **STRATONOVICH),

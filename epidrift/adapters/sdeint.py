@@ -15,17 +15,25 @@ from epidrift.models.layout import Array
 def prepare(problem: Problem, scheme: str, integrals: str | None = None) -> Integrator:
     """`integrals` names the scheme's argument for double integrals: I (Itô) or J (Stratonovich)."""
     clock = UnitClock(problem.equations, problem.calculus, namespace(np), scalar=True)
-    constants = list(problem.constants)
+    constants = problem.constants.tolist()
     places = [state * clock.sources + source for state, source in clock.places]
 
     def vector(function: Callable[..., list[Any]]) -> Callable[[Array, float], Array]:
-        return lambda y, t: np.array(function(t, y, constants))
+        def evaluate(y: Array, t: float) -> Array:
+            # Python's floats are three times as fast as NumPy's, but raise where those give NaN.
+            try:
+                return np.array(function(float(t), y.tolist(), constants), dtype=float)
+            except (ArithmeticError, TypeError):
+                return np.array(function(t, y, problem.constants))
+
+        return evaluate
 
     def matrix(y: Array, t: float) -> Array:
         entries = np.zeros(clock.states * clock.sources)
-        entries[places] = clock.diffusion(t, y, constants)
+        entries[places] = diffusion(y, t)
         return entries.reshape(clock.states, clock.sources)
 
+    diffusion = vector(clock.diffusion)
     by_column = scheme in ("itoSRI2", "stratSRS2")
     noise = [vector(clock.column(k)) for k in range(clock.sources)] if by_column else matrix
 

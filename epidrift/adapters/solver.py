@@ -51,7 +51,8 @@ class Solver:
         strong_orders: For each noise class that the solver accepts.
         calculus: The one whose drift it must be given, or None if it follows the model's.
         areas: What it needs beside the increments: "space-time", "levy" or both.
-        scheme: Solvers that name the same scheme must agree to rounding.
+        scheme: Solvers that name the same scheme must agree to rounding. A function may
+            name it for some equations only.
         requires: The module to import, which is also the name of the extra that installs it.
         hazard: Why the solver would be silently wrong or unstable for some equations, or None.
         batch: How many paths it best advances together.
@@ -64,7 +65,7 @@ class Solver:
     _: KW_ONLY
     calculus: Calculus | None = "ito"
     areas: tuple[Area, ...] = ()
-    scheme: str | None = None
+    scheme: str | Callable[[Equations], str | None] | None = None
     requires: str | None = None
     hazard: Callable[[Equations], str | None] | None = None
     batch: int = 8192

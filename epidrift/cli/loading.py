@@ -103,5 +103,6 @@ def _client(address: str) -> Any:
         return Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
         raise EpidriftError(
-            f"Cannot reach --scheduler {address}: {error}. Give the address that the scheduler prints."
+            f"Cannot reach --scheduler {address}: {error}. Give the address that the "
+            "scheduler prints."
         ) from error

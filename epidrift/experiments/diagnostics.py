@@ -52,8 +52,8 @@ def _overflow(found: Mapping[str, Any]) -> str:
         return ""
     return (
         f"{found['overflowed']:,} of {found['paths']:,} paths overflowed or became NaN. They are "
-        "NaN from then on, and left out of summaries. If a smaller dt does not help, the model itself "
-        "explodes or leaves its domain."
+        "NaN from then on, and left out of summaries. If a smaller dt does not help, the "
+        "model itself explodes or leaves its domain."
     )
 
 

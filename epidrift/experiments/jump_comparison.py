@@ -136,8 +136,10 @@ class JumpComparison(Result):
         }
         opening, tone = tones[self.verdict]
         verdict = (
-            f"{opening} Probabilities differ by up to {worst['distance']:.3f} ± {worst['margin']:.3f}, in "
-            f"{worst['state']} at t = {worst['t']:g}, and {self._options['tolerance']:g} is tolerated."
+            f"{opening} Probabilities differ by up to {worst['distance']:.3f} ± "
+            f"{worst['margin']:.3f}, in "
+            f"{worst['state']} at t = {worst['t']:g}, and {self._options['tolerance']:g} "
+            "is tolerated."
         )
         shown = table[["t", "state"]].copy()
         for column in ("jump_mean", "diffusion_mean", "jump_sd", "diffusion_sd"):

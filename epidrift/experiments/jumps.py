@@ -71,8 +71,8 @@ def _require_jump_process(model: Model, t_end: float, paths: int) -> None:
     for name, jump in zip(model.sources, equations.transitions, strict=True):
         if jump.rate.has(TIME):
             raise EpidriftError(
-                f"The rate of {name} depends on time, and the direct method is exact only for rates "
-                "that do not. Use simulate, or make the rate constant."
+                f"The rate of {name} depends on time, and the direct method is exact "
+                "only for rates that do not. Use simulate, or make the rate constant."
             )
     for label, count in zip(model.states, model._start, strict=True):
         if count < 0 or not count.is_integer():
@@ -85,6 +85,7 @@ def _require_jump_process(model: Model, t_end: float, paths: int) -> None:
     events = paths * t_end * np.nansum(rates(t, ode_solution(model, t).T, model._values)) / len(t)
     if events > MOST_EVENTS:
         raise EpidriftError(
-            f"paths={paths:,} would take about {events:.1g} events, and the limit is {MOST_EVENTS:.0g}. "
-            "Use fewer paths, or simulate: at this size the diffusion is the better tool."
+            f"paths={paths:,} would take about {events:.1g} events, and the limit is "
+            f"{MOST_EVENTS:.0g}. Use fewer paths, or simulate: at this size the diffusion is the "
+            "better tool."
         )

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -43,6 +43,7 @@ class Ladder:
     paths: range
     seed: int
     exact: Callable[..., Any] | None = None
+    _solved: dict[tuple[str, int], tuple[Array, Fate]] = field(default_factory=dict, init=False)
 
     @property
     def dts(self) -> Array:
@@ -74,36 +75,45 @@ class Ladder:
     def limit_name(self) -> str:
         if self.exact:
             return "the exact solution"
-        return f"{self._best.name} at dt = {self.t_end / self._finest / self._refinement:.3g}"
+        name = f"compiled:splitting at dt = {self.t_end / self._finest / self._refinement:.3g}"
+        return name + " (compiled:milstein near a boundary)" * bool(self.near_boundary.any())
 
     @functools.cached_property
     def limit(self) -> tuple[Array, Fate]:
         """The exact solution if there is one, or else a much finer one of the highest order."""
         if self.exact is None:
-            return self._fine_solution(1)
-        values = self._exact_solution()
-        return values, Fate(
-            np.zeros((len(self.model._equations.nonnegative), len(self.paths))),
-            ~np.isfinite(values).all(axis=(0, 1)),
-        )
+            return self._best(1)
+        values, guarded = self._exact_solution(), len(self.model._equations.nonnegative)
+        lost = ~np.isfinite(values).all(axis=(0, 1))
+        return values, Fate(np.zeros((guarded, len(self.paths))), lost)
 
     @functools.cached_property
     def rougher_limit(self) -> Array:
         """The limit's solver at twice its step. Their distance estimates the limit's own error."""
-        return self.limit[0] if self.exact else self._fine_solution(2)[0]
+        return self.limit[0] if self.exact else self._best(2)[0]
+
+    @functools.cached_property
+    def exploded(self) -> Array:
+        """The paths with no limit: they overflow, or are thrown far below zero, at any step."""
+        values, fate = self.limit
+        return fate.lost | (fate.lowest < -100 * state_scales(values).max()).any(axis=0)
 
     @functools.cached_property
     def near_boundary(self) -> Array:
         """The paths on which one coarse step could carry the argument of a root to zero.
 
-        A root has no derivative there, so no scheme keeps its order.
+        A root has no derivative there, so no scheme keeps its order. Nor does any where a
+        coefficient switches with the state.
         """
         equations = self.model._equations
-        bases = dict(enumerate(structure.root_arguments(equations)))
-        moves = [equations.along(field, bases) for field in equations.noise]
+        if "switch" in structure.roughness(equations):
+            return np.ones(len(self.paths), dtype=bool)
+        if not (bases := dict(enumerate(structure.root_arguments(equations)))):
+            return np.zeros(len(self.paths), dtype=bool)
+        moves = [equations.along(g, bases) for g in equations.noise]
         variances = [sympy.Add(*(move.get(row, 0) ** 2 for move in moves)) for row in bases]
         evaluate = equations.evaluator(equations.guarded([*bases.values(), *variances]))
-        x = self.limit[0].transpose(1, 0, 2)
+        x = self._fine("milstein", 1)[0].transpose(1, 0, 2)
         base, variance = np.split(evaluate(self.times[:, None], x, self.model._values), 2)
         # A rate that is zero throughout a path is switched off, and harms nothing.
         near = (base <= 2 * np.sqrt(self.dts[0] * variance)) & (base > 0).any(axis=1, keepdims=True)
@@ -113,19 +123,21 @@ class Ladder:
     def _finest(self) -> int:
         return math.lcm(*self.levels)
 
-    @property
-    def _best(self) -> Solver:
-        # Stratonovich flows are not reliable where the coefficients have no derivative.
-        rough = structure.roughness(self.model._equations) & {"root", "switch"}
-        return registry.find(
-            "compiled:milstein" if rough else "compiled:splitting", self.model._equations
-        )
+    def _best(self, merged: int) -> tuple[Array, Fate]:
+        values, fate = self._fine("splitting", merged)
+        if (near := self.near_boundary).any():
+            # Stratonovich flows are not reliable where the coefficients have no derivative.
+            careful, its_fate = self._fine("milstein", merged)
+            fate = Fate(*(np.where(near, *pair) for pair in zip(its_fate, fate, strict=True)))
+            values = np.where(near, careful, values)
+        return values, fate
 
     @property
     def _refinement(self) -> int:
         if self.exact:
             return 1
-        return 8 if self._best.order_for(self.model._equations) > 1 else 32
+        equations = self.model._equations
+        return 8 if registry.find("compiled:splitting", equations).order_for(equations) > 1 else 32
 
     def _saved(self, steps: int) -> Array:
         shared = math.gcd(*self.levels)
@@ -140,9 +152,12 @@ class Ladder:
             self.model, solver, Grid(self.t_end, steps), noise, self._saved(steps)
         ).collect(paths)
 
-    def _fine_solution(self, merged: int) -> tuple[Array, Fate]:
-        steps = self._finest * self._refinement // merged
-        return self._collect(self._best, steps, self._generator(merged), self.paths)
+    def _fine(self, scheme: str, merged: int) -> tuple[Array, Fate]:
+        if (scheme, merged) not in self._solved:
+            solver = registry.find(f"compiled:{scheme}", self.model._equations)
+            steps, noise = self._finest * self._refinement // merged, self._generator(merged)
+            self._solved[scheme, merged] = self._collect(solver, steps, noise, self.paths)
+        return self._solved[scheme, merged]
 
     def _exact_solution(self) -> Array:
         assert self.exact is not None
@@ -180,7 +195,7 @@ def state_scales(values: Array) -> Array:
 
 
 def coarsest_steps(model: Model, t_end: float) -> int:
-    """Enough steps to resolve the fastest rate along the ODE, and to meet the times of any jumps."""
+    """Enough steps to resolve the fastest rate along the ODE, and to meet any jumps in time."""
     equations, size = model._equations, len(model.states)
     t = np.linspace(0, t_end, 41)
     x = np.nan_to_num(ode_solution(model, t).T, posinf=0, neginf=0)[:, :, None]

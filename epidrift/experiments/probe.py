@@ -185,10 +185,16 @@ class _Evidence:
             )
         factor = _multiple(found[state], wanted[state])
         if factor is not None and factor > 0:
-            return f"the noise of {{}} is too {'weak' if factor < 1 else 'strong'}, by a factor of {factor:.4g}"
+            return (
+                f"the noise of {{}} is too {'weak' if factor < 1 else 'strong'}, by a factor of "
+                f"{factor:.4g}"
+            )
         target, actual = (np.einsum("kp,jkp->jp", G[state], G) for G in (wanted, found))
         if _size(actual - target) <= _CLOSE * _size(target):
-            return "the noise of {} has the right law, but follows the increments with another sign or order"
+            return (
+                "the noise of {} has the right law, but follows the increments with another "
+                "sign or order"
+            )
         if _size(actual[state] - target[state]) <= _CLOSE * _size(target[state]):
             if math.isclose(_size(actual), _size(target), rel_tol=_CLOSE):
                 return "the noise of {} has the wrong sign against that of another state"
@@ -212,7 +218,10 @@ class _Evidence:
                     f"the drift of {{}} is off by {times:.3g} times the Itô–Stratonovich correction"
                 )
             if times > 0:
-                return "the drift of {} is off by the Itô correction, so it solves the Stratonovich reading"
+                return (
+                    "the drift of {} is off by the Itô correction, so it solves the "
+                    "Stratonovich reading"
+                )
             return "the drift of {} lacks the Stratonovich correction, so it solves the Itô reading"
         if (factor := _multiple(found, wanted)) is not None and abs(factor - 1) > 2 * _CLOSE:
             return f"the drift of {{}} is off by a factor of {factor:.4g}"

@@ -47,6 +47,7 @@ class Comparison(Result):
         self._model, self._options, self._curves = ladder.model, options, curves
         self._t, self._dts, self._limit_name = ladder.times, ladder.dts, ladder.limit_name
         self._first_paths, self._first_limit = first_paths, ladder.limit[0][:, :, 0].copy()
+        self._exploded = int(ladder.exploded.sum())
         self._near_boundary = int(ladder.near_boundary.sum())
 
     def plot(self, *, ax: "Axes | None" = None) -> "Axes":
@@ -96,9 +97,14 @@ class Comparison(Result):
         if faulty:
             verb = "disagree" if faulty[1:] else "disagrees"
             return f"Not passed: {listing(faulty)} {verb}. Agreeing: {len(agreeing)}.{rest}", "bad"
-        if lost := self.diagnostics["overflowed"]:
-            fate = f"{lost} of {self.diagnostics['paths']} paths overflow even at the finest step"
-            return f"Not passed: {fate}, so the solvers cannot be judged.", "unsure"
+        if self._exploded:
+            return (
+                f"Not passed: {self._exploded} of {self.diagnostics['paths']} paths explode "
+                "even at the "
+                "finest step. They overflow or are thrown far below zero, so no solver "
+                "can be judged.",
+                "unsure",
+            )
         if unsure:
             return f"Not passed: the evidence on {listing(unsure)} is inconclusive.{rest}", "unsure"
         return f"Not passed: nothing ran besides the reference.{rest}", "unsure"
@@ -107,21 +113,26 @@ class Comparison(Result):
         verdict, tone = self._headline()
         paths = self._options["paths"]
         notes = [
-            f"{paths} path{'s' * (paths != 1)} from seed {self.seed}, at steps from {self._dts[0]:.4g} down to "
-            f"{self._dts[-1]:.4g}. The limit is {self._limit_name}. Gaps are shares of each state's scale.",
+            f"{paths} path{'s' * (paths != 1)} from seed {self.seed}, at steps from "
+            f"{self._dts[0]:.4g} down to "
+            f"{self._dts[-1]:.4g}. The limit is {self._limit_name}. Gaps are shares of each "
+            "state's scale.",
             *self.diagnostics["notes"],
         ]
         if self._near_boundary:
             notes.append(
-                f"{self._near_boundary} paths come near the zero of a root, where no scheme keeps its "
-                "order. They need only approach the limit."
+                f"{self._near_boundary} paths come near the zero of a root, or meet a "
+                "switch, where no scheme keeps its order. They need only approach the limit."
             )
         table = self.table[["solver", "verdict", "gap", "seconds", "reason"]]
         table = table.assign(
             gap=table["gap"].map(lambda gap: float(f"{gap:.2g}")), seconds=table["seconds"].round(2)
         )
         overlay = f"The first path, by every solver at dt = {self._dts[0]:.4g}, over the limit."
-        slopes = "A scheme's slope is its strong order. Other programs for the same scheme are not drawn again."
+        slopes = (
+            "A scheme's slope is its strong order. Other programs for the same scheme are not "
+            "drawn again."
+        )
         sections = [
             model_section(self._model),
             Section("Solvers", notes, table=table, brief=True),

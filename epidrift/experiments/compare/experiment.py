@@ -103,10 +103,8 @@ def _anchor(solver: Solver, running: Sequence[Solver], equations: Equations) -> 
     """The first solver that takes the very same steps: a reference, where there is one."""
 
     def steps_taken(record: Solver) -> tuple[object, bool]:
-        return (
-            record.scheme or record,
-            "levy" in record.areas and equations.noise_class == "general",
-        )
+        scheme = record.scheme(equations) if callable(record.scheme) else record.scheme
+        return scheme or record, "levy" in record.areas and equations.noise_class == "general"
 
     references = [record for record in registry.registered() if record.is_reference]
     candidates = [r for r in (*references, *running) if refusal(r, equations) is None] + [solver]

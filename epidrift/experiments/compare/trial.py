@@ -61,7 +61,7 @@ class Trial:
             verdict = self._climb(solver, self.ladder)
             if fault := find_faults(solver, self.ladder):
                 verdict = replace(verdict, word="disagrees", reason=fault.reason)
-            elif verdict.word != "agrees" and not self.ladder.limit[1].lost.any():
+            elif verdict.word != "agrees" and not self.ladder.exploded.any():
                 # Coarse steps can hide an order. Nothing is accused until finer ones confirm it.
                 verdict = self._climb(solver, self._finer)
                 verdict = replace(
@@ -75,16 +75,15 @@ class Trial:
         return replace(self.ladder, levels=[_SECOND_LOOK * steps for steps in self.ladder.levels])
 
     def _climb(self, solver: Solver, ladder: Ladder) -> Verdict:
-        limit, fate = ladder.limit
+        limit = ladder.limit[0]
         gaps = np.array(
             [path_gaps(self._at(solver, ladder, n), limit, self._scales) for n in ladder.levels]
         )
         self.curves[solver.name] = ladder.dts, gaps
         paths = gaps.shape[1]
-        if lost := int(fate.lost.sum()):
+        if lost := int(ladder.exploded.sum()):
             return Verdict(
-                "inconclusive",
-                f"{lost} of {len(fate.lost)} paths overflow even at the finest step, so there is no limit to approach",
+                "inconclusive", f"{lost} paths explode, so there is no limit to approach"
             )
         stable = np.isfinite(gaps).all(axis=1)
         if not stable[1:].all():
@@ -117,7 +116,7 @@ class Trial:
         return values
 
     def _response(self, anchor: Solver) -> Array:
-        """How far each path moves when its increments are disturbed a little more than by rounding."""
+        """How far each path moves when its increments are disturbed by a little over rounding."""
         if anchor not in self._responses:
             steps, original = self.ladder.levels[0], self.first_level(anchor)
             noise, generator = self.ladder.noise(steps), np.random.default_rng(0)

@@ -40,7 +40,7 @@ def path_gaps(values: Array, reference: Array, scales: Array) -> Array:
 
 
 def same_scheme(gaps: Array, response: Array | None, anchor: str) -> Verdict:
-    """Two programs for one scheme. `response` is each path's gap under a disturbance like rounding."""
+    """Two programs for one scheme. `response` is each path's sensitivity to rounding."""
     known = ~np.isnan(gaps)
     if not known.any():
         return Verdict("inconclusive", f"every path overflowed, as with {anchor}")
@@ -50,7 +50,10 @@ def same_scheme(gaps: Array, response: Array | None, anchor: str) -> Verdict:
     allowed = ROUNDING + (0 * gaps if response is None else 10 * response[: len(gaps)])
     judged = known & (allowed <= _AMPLIFIED)
     if wrong := int((gaps[judged] > allowed[judged]).sum()):
-        reason = f"differs from {anchor}, the same scheme, beyond rounding on {wrong} of {len(gaps)} paths"
+        reason = (
+            f"differs from {anchor}, the same scheme, beyond rounding on {wrong} of "
+            f"{len(gaps)} paths"
+        )
         return Verdict("disagrees", reason, largest)
     amplified = f"{int((gaps > ROUNDING).sum())} of {len(gaps)} paths amplify rounding"
     if 2 * judged.sum() < len(gaps):
@@ -68,7 +71,7 @@ def same_limit(
     gap = float(gaps[-1].mean())
     if not near_boundary.any():
         return replace(_falls(dts, gaps, limit_error, order, noisy), gap=gap)
-    count = f"{int(near_boundary.sum())} of {len(inside)} paths come near the zero of a root"
+    count = f"{int(near_boundary.sum())} of {len(inside)} paths come near a boundary"
     if inside.sum() < 2 * _FEWEST_PATHS:
         verdict = _falls(dts, gaps, limit_error, 0.5, noisy)
         word = (

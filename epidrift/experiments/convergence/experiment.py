@@ -121,8 +121,8 @@ def _levels(model: Model, t_end: float, dts: Any) -> tuple[list[int], list[str]]
         )
     if len(levels) < 3:
         raise EpidriftError(
-            f"dts={dts!r} gives {len(levels)} distinct steps to t_end={t_end:g}, and an order needs "
-            "three. Give more, such as [0.1, 0.05, 0.025]."
+            f"dts={dts!r} gives {len(levels)} distinct steps to t_end={t_end:g}, and an "
+            "order needs three. Give more, such as [0.1, 0.05, 0.025]."
         )
     taken = [t_end / steps for steps in levels]
     if len(taken) == len(asked) and all(map(math.isclose, taken, asked)):

@@ -107,12 +107,13 @@ def judge(errors: Errors, state: int, expected: float, near_boundary: bool) -> t
     if tail.high < 0.2:
         return (
             "stalls",
-            f"the error stalls near {errors.values[-1, state]:.2g}: the solver has another limit, or is unstable",
+            f"the error stalls near {errors.values[-1, state]:.2g}: the solver has another limit, "
+            "or is unstable",
         )
     if whole.value >= expected - ORDER_TOLERANCE:
         if whole.low < expected - 0.5:
             return "inconclusive", "the interval takes in a lower order; use more paths"
-        if whole.low <= expected + ORDER_TOLERANCE:
+        if whole.value <= expected + ORDER_TOLERANCE:
             return "as expected", ""
         return "as expected", (
             "steeper than its order, as is usual with weak noise: at these steps the error from "

@@ -173,17 +173,22 @@ class Convergence(Result):
             else ""
         )
         notes = [
-            f"{self._options['paths']:,} paths from seed {self.seed}, at steps from {dts[0]:.4g} down to "
-            f"{dts[-1]:.4g}. The limit is {self._limit_name}{blur}. Intervals are 95%.",
+            f"{self._options['paths']:,} paths from seed {self.seed}, at steps from "
+            f"{dts[0]:.4g} down to {dts[-1]:.4g}. The limit is {self._limit_name}{blur}. "
+            "Intervals are 95%.",
             *self.diagnostics["notes"],
         ]
         reasons = orders[orders["reason"] != ""].groupby("reason", sort=False).groups
         remarks = [f"{', '.join(names)}: {reason}." for reason, names in reasons.items()]
         if advice := self._advice():
             remarks.append(
-                f"For a strong error within {self._options['error']:g} of each state's scale: {advice}"
+                f"For a strong error within {self._options['error']:g} of each state's "
+                f"scale: {advice}"
             )
-        hollow = "Hollow points are lost in Monte Carlo noise, rounding or the limit's own error, and are not fitted."
+        hollow = (
+            "Hollow points are lost in Monte Carlo noise, rounding or the limit's own error, and "
+            "are not fitted."
+        )
         costs = self.table.groupby("solver", sort=False).agg(
             paths=("paths", "max"), seconds_at_finest_step=("seconds", "last")
         )

@@ -1,0 +1,32 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test lint wheel bench docs
+
+demo: .venv/installed  ## check every solver on one model, and write a report
+	mkdir -p out
+	$(BIN)/epidrift compare sir-vital --seed 1 --report out/sir-vital.html
+
+test: .venv/installed
+	$(BIN)/python -m pytest -n auto
+
+lint: .venv/installed
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+wheel: .venv/installed  ## build the wheel, and try it with no extras outside the checkout
+	$(BIN)/python -m build --wheel
+	bash .ci/check-wheel $(PYTHON)
+
+bench: .venv/installed
+	$(BIN)/python -m benchmarks
+
+docs: .venv/installed  ## rewrite the tables that are generated from the code
+	$(BIN)/python docs/generate.py
+
+.venv/installed: pyproject.toml constraints.txt
+	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[all,dev]'
+	touch $@

@@ -1,0 +1,181 @@
+"""`python -m benchmarks [part ...]`: speed beside the peers, start-up, scaling and memory."""
+
+import argparse
+import os
+import platform
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from typing import Any
+from unittest import mock
+
+import numpy as np
+import pandas as pd
+
+import epidrift as ed
+from epidrift.adapters.parallel import map_in_order, thread_count
+from epidrift.adapters.philox import normals
+from epidrift.reports.terminal import table_text
+
+LARGE_MODEL = """
+import numpy as np
+force = lambda x, p: x.S * (p.contacts @ x.I)
+def drift(t, x, p):
+    new, onset, over = p.beta * force(x, p), p.kappa * x.E, p.gamma * x.I
+    return [-new, new - onset, onset - over, over]
+def diffusion(t, x, p):
+    return {"W": {"S": -np.diag(p.sigma * force(x, p)), "E": np.diag(p.sigma * force(x, p))}}
+start = {state: np.full(16, share / 16) for state, share in zip("SEIR", (0.98, 0.01, 0.01, 0))}
+values = {"beta": 0.5, "kappa": 0.25, "gamma": 0.2, "sigma": 0.05, "contacts": 1 + np.eye(16)}
+ed.simulate(ed.Model(drift, diffusion, initial=start, parameters=values, nonnegative=True))
+"""
+
+
+def timed(work: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
+    """The least time, and the last result."""
+    times = []
+    for _ in range(repeats):
+        began = time.perf_counter()
+        result = work()
+        times.append(time.perf_counter() - began)
+    return min(times), result
+
+
+def peers(names: list[str]) -> None:
+    import jax
+
+    from benchmarks.peers import PEERS, STEPS, Job
+
+    jax.config.update("jax_enable_x64", True)
+    for name in names:
+        for scheme in ("euler", "milstein"):
+            rows = []
+            for peer, (prepare, paths) in PEERS.items():
+                if (run := prepare(Job(name, scheme, paths))) is not None:
+                    cold = timed(run)[0]
+                    warm, final = timed(run, repeats=5 if cold < 3 else 2)
+                    rows.append(
+                        (peer, paths, 1e9 * warm / paths / STEPS, max(cold - warm, 0), final)
+                    )
+            report(f"{name}, {scheme}", rows)
+
+
+def report(title: str, rows: list[tuple[str, int, float, float, Any]]) -> None:
+    """Print the times, once every peer is seen to give the distribution that epidrift gives."""
+    from scipy.stats import ks_2samp
+
+    ours = rows[0][4]
+    for peer, *_, final in rows[1:]:
+        # Ours are positive parts.
+        least = min(ks_2samp(a, np.maximum(b, 0)).pvalue for a, b in zip(ours, final, strict=True))
+        if not least * len(ours) > 1e-4:
+            raise SystemExit(f"{title}: {peer} gives another distribution (p = {least:.1g}).")
+    table = pd.DataFrame(
+        [row[:4] for row in rows], columns=["peer", "paths", "ns per path-step", "cold extra (s)"]
+    )
+    table.insert(3, "times epidrift's", table["ns per path-step"] / rows[0][2])
+    print(f"\n{title} (all give the same distribution)\n{table_text(table.round(2))}", flush=True)
+
+
+def floor() -> None:
+    def draw(first: int) -> None:
+        for step in range(0, 4096, 256):
+            normals(1, 0, np.zeros(1), range(step, step + 256), range(first, first + 512))
+
+    ours = timed(lambda: list(map_in_order(draw, range(0, 32_768, 512))), 4)[0] / 4096 / 32_768
+    out, generator = np.empty(8192), np.random.default_rng(1)
+    theirs = timed(lambda: [generator.standard_normal(out=out) for _ in range(1000)], 4)[0] / 8192e3
+    print(
+        f"\nDrawing normals and nothing else: epidrift {1e9 * ours:.2f} ns, NumPy "
+        f"{1e9 * theirs:.2f} ns"
+    )
+
+
+def python(*words: str) -> Callable[[], str]:
+    return lambda: (
+        subprocess.run([sys.executable, *words], check=True, capture_output=True, text=True).stdout
+    )
+
+
+def startup() -> None:
+    first = python("-c", "import epidrift as ed; ed.simulate(ed.catalog['sir-vital'])")
+    with tempfile.TemporaryDirectory() as cache, mock.patch.dict(os.environ, EPIDRIFT_CACHE=cache):
+        seconds = {
+            "epidrift --help": timed(python("-m", "epidrift", "--help"), 3)[0],
+            "first simulate, empty cache": timed(first)[0],
+            "simulate in a later process": timed(first, 3)[0],
+            "16 age groups, first simulate": timed(
+                python("-c", f"import epidrift as ed{LARGE_MODEL}")
+            )[0],
+        }
+    print(
+        "\nStart-up, the whole process", *(f"{k}: {v:.2f} s" for k, v in seconds.items()), sep="\n"
+    )
+
+
+def scaling() -> None:
+    def seconds(paths: int, steps: int) -> float:
+        options: dict[str, Any] = {
+            "paths": paths,
+            "dt": 10 / steps,
+            "save_at": [10],
+            "solver": "compiled:euler",
+        }
+        return timed(lambda: ed.simulate(ed.catalog["sir-vital"], **options), 4)[0]
+
+    usual = seconds(131_072, 1000)
+    paths, steps = seconds(1_310_720, 1000) / usual, seconds(131_072, 10_000) / usual
+    print(
+        f"\nTen times the paths takes {paths:.1f} times as long, and ten times the "
+        f"steps {steps:.1f}"
+    )
+
+
+def memory() -> None:
+    script = (
+        "import epidrift as ed; ed.summarize(ed.catalog['sir-vital'], paths=10**7, "
+        "below={'I': 0.01});"
+        "print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
+    )
+    seconds, kibibytes = timed(python("-c", script))
+    print(
+        f"\nsummarize, 10,000,000 paths of 1,000 steps: {seconds:.0f} s, "
+        f"{int(kibibytes) * 1024e-6:.0f} MB at most"
+    )
+
+
+def compare() -> None:
+    print("\ncompare with its defaults and an empty cache, the whole process")
+    for name in ed.catalog:
+        with (
+            tempfile.TemporaryDirectory() as cache,
+            mock.patch.dict(os.environ, EPIDRIFT_CACHE=cache),
+        ):
+            seconds, passed = timed(
+                python(
+                    "-c",
+                    f"import epidrift as ed; print(ed.compare(ed.catalog[{name!r}], "
+                    "seed=1).passed)",
+                )
+            )
+        print(f"{name}: {seconds:.0f} s, passed: {passed.strip()}", flush=True)
+
+
+def main() -> None:
+    workloads = ["sir-vital", "sird-peru", "sir-demographic", "seir-age"]
+    parts = {part.__name__: part for part in (floor, startup, scaling, memory, compare)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"some of: {', '.join([*parts, *workloads])}")
+    chosen = parser.parse_args().parts or [*list(parts)[:-1], *workloads]
+    print(f"{platform.machine()}, {thread_count(None)} cores, Python {platform.python_version()}")
+    for name in chosen:
+        if name in parts:
+            parts[name]()
+        else:
+            peers([name])
+
+
+if __name__ == "__main__":
+    main()

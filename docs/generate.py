@@ -1,0 +1,94 @@
+"""Rewrite the parts of the docs that come from the code: `make docs`."""
+
+import argparse
+import inspect
+import re
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+import epidrift as ed
+from epidrift.adapters.records import BUILT_IN
+from epidrift.cli import COMMANDS, build_parser
+from epidrift.models.description import CALCULUS_NAMES
+from epidrift.models.equations import NoiseClass
+
+
+def table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    return "\n".join(f"| {' | '.join(row)} |" for row in [headings, ["---"] * len(headings), *rows])
+
+
+def solver_table() -> str:
+    classes: list[NoiseClass] = ["additive", "scalar", "diagonal", "commutative", "general"]
+    areas = {"space-time": "H", "levy": "A"}
+    rows = [
+        [
+            f"`{solver.name}`" + " †" * bool(solver.hazard),
+            solver.summary,
+            CALCULUS_NAMES.get(solver.calculus or "", "the model's"),
+            *(
+                f"{solver.strong_orders[c]:g}" if c in solver.strong_orders else "–"
+                for c in classes
+            ),
+            ", ".join(areas[area] for area in solver.areas),
+        ]
+        for solver in BUILT_IN
+    ]
+    return table(["Solver", "Scheme", "Calculus", *classes, "Areas"], rows)
+
+
+def catalogue_table() -> str:
+    rows = [
+        [f"`{name}`", summary, ed.catalog[name].noise_class]
+        for name, summary in ed.catalog.summaries().items()
+    ]
+    return table(["Name", "Model", "Noise"], rows)
+
+
+def function_table() -> str:
+    rows = []
+    for name in ed.__all__:
+        member = getattr(ed, name)
+        if inspect.isfunction(member) or member in (ed.Model, ed.Stepper, ed.Solver):
+            given = inspect.signature(member).parameters.values()
+            positional = [each.name for each in given if each.kind != each.KEYWORD_ONLY]
+            keywords = [each.name for each in given if each.kind == each.KEYWORD_ONLY]
+            call = ", ".join([*positional, *(["*", *keywords] if keywords else [])])
+            summary = " ".join((inspect.getdoc(member) or "").split("\n\n")[0].split())
+            rows.append([f"`{name}({call})`", summary])
+    return table(["Call", "What it does"], rows)
+
+
+def command_table() -> str:
+    def usage(action: argparse.Action) -> str:
+        return action.option_strings[0] if action.option_strings else action.dest.upper()
+
+    rows = [
+        [
+            f"`{name}`",
+            summary,
+            " ".join(f"`{usage(action)}`" for action in build_parser(name)._actions[1:]),
+        ]
+        for name, summary in COMMANDS.items()
+    ]
+    return table(["Command", "What it does", "Arguments"], rows)
+
+
+def regenerated() -> dict[Path, str]:
+    """The text of each page, with every `<!-- generated: name -->` block brought up to date."""
+    makers = {
+        maker.__name__: maker
+        for maker in (solver_table, catalogue_table, function_table, command_table)
+    }
+    block = re.compile(r"(<!-- generated: (\w+) -->\n).*?(<!-- end -->)", re.DOTALL)
+    return {
+        page: block.sub(
+            lambda found: f"{found[1]}{makers[found[2]]()}\n{found[3]}", page.read_text("utf-8")
+        )
+        for page in Path(__file__).parent.glob("*.md")
+    }
+
+
+if __name__ == "__main__":
+    for page, text in regenerated().items():
+        if text != page.read_text("utf-8"):
+            page.write_text(text, "utf-8")

@@ -1,0 +1,90 @@
+import subprocess
+import sys
+from pathlib import Path
+
+import h5netcdf
+import numpy as np
+import pytest
+
+import epidrift as ed
+
+VERSION_1 = Path(__file__).with_name("format-1.nc")
+
+
+@pytest.fixture
+def saved(tmp_path):
+    return ed.simulate(ed.catalog["sir-vital"], paths=20, seed=1).save(tmp_path / "run.nc")
+
+
+def test_a_file_of_format_version_1_opens_whole_and_its_seed_still_gives_its_paths(tmp_path):
+    loaded = ed.load(VERSION_1)
+    assert (loaded.states, loaded.seed, loaded.solver, loaded.dt) == (
+        ("S", "I", "R"),
+        7,
+        "compiled:milstein",
+        0.25,
+    )
+    assert loaded.t.tolist() == [0, 0.25, 0.5, 0.75, 1]
+    assert loaded.settings["parameters"]["beta"] == 3
+    again = ed.simulate(ed.catalog["sir-vital"], t_end=1, dt=0.25, paths=3, seed=7)
+    assert loaded.values == pytest.approx(again.values, abs=1e-14)
+    assert loaded.ode == pytest.approx(again.ode, abs=1e-10)
+    assert "<math" in loaded.report(tmp_path / "report.html").read_text()
+    assert np.array_equal(ed.load(loaded.save(tmp_path / "copy.nc")).values, loaded.values)
+
+
+def test_a_newer_format_is_refused(saved):
+    with h5netcdf.File(saved, "a") as file:
+        file.attrs["format_version"] = 2
+    with pytest.raises(ed.EpidriftError, match=r"format version 2.*Upgrade"):
+        ed.load(saved)
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        lambda data: b"",
+        lambda data: b"path,t\n",
+        lambda data: data[: len(data) // 2],
+        lambda data: data[:300_000] + b"\x55" + data[300_001:],
+    ],
+)
+def test_a_damaged_file_is_refused_and_left_alone(saved, damage):
+    damaged = damage(saved.read_bytes())
+    saved.write_bytes(damaged)
+    with pytest.raises(ed.EpidriftError, match="damaged"):
+        ed.load(saved)
+    assert saved.read_bytes() == damaged
+
+
+def test_bad_paths(tmp_path):
+    run = ed.simulate(ed.catalog["gbm"], paths=1)
+    for path, message in [("run.txt", ".nc or .csv"), ("absent/run.nc", "does not exist")]:
+        with pytest.raises(ed.EpidriftError, match=message):
+            run.save(tmp_path / path)
+    with pytest.raises(ed.EpidriftError, match="no such file"):
+        ed.load(tmp_path / "run.nc")
+
+
+def test_a_full_disk_destroys_nothing(tmp_path):
+    names = ["old.nc", "old.csv", "old.html"]
+    for name in names:
+        (tmp_path / name).write_text("kept")
+    script = """
+import resource, epidrift as ed
+run = ed.simulate(ed.catalog["gbm"], paths=50)
+run.plot()
+resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, 20_000))
+for write, name in [(run.save, "old.nc"), (run.save, "old.csv"), (run.report, "old.html")]:
+    try:
+        write(name)
+    except ed.EpidriftError as error:
+        print(error)
+"""
+    done = subprocess.run(
+        [sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True, check=True
+    )
+    assert done.stdout.count("Nothing was changed") == 3
+    assert {path.name: path.read_text() for path in tmp_path.iterdir()} == dict.fromkeys(
+        names, "kept"
+    )

@@ -1,0 +1,282 @@
+import math
+import pickle
+
+import numpy as np
+import pytest
+from problems import assert_within
+from scipy import special
+
+import epidrift as ed
+
+START, RATES = {"S": 0.6, "I": 0.4}, {"beta": 2.0, "sigma": 0.5}
+
+
+def declare(drift=lambda t, x, p: [0, 0], diffusion=None, **options):
+    return ed.Model(drift, diffusion, **({"initial": START, "parameters": RATES} | options))
+
+
+def unpacked(t, x, p):
+    S, I = x
+    beta, _ = p
+    return np.array([-beta * S * I, beta * S * I])
+
+
+def filled(t, x, p):
+    change = np.zeros(2)
+    change[0] = -p.beta * x[0] * x[1]
+    change[1] -= change[0]
+    return change
+
+
+def filled_like(t, x, p):
+    change = np.zeros_like(x)
+    change[:] = np.array([-1, 1]) * p["beta"] * np.prod(x)
+    return change
+
+
+@pytest.mark.parametrize(
+    "drift",
+    [
+        lambda t, x, p: {"I": p.beta * x.S * x.I, "S": -p.beta * x.S * x.I},
+        lambda t, x, p: (-p.beta * x["S"] * x["I"], p.beta * x[0] * x[-1]),
+        lambda t, x, p: np.array([[0, -1], [0, 1]]) @ x * p.beta * x.S,
+        lambda t, x, p: np.array([[-x.I, 0], [0, x.S]]) @ x * p.beta,
+        lambda t, x, p: np.maximum(np.array([-x.S, x.S], dtype=float), -9) * x.I * p.beta,
+        lambda t, x, p: np.stack([-x.S, x.S]) * x.I * p.beta / x.sum(),
+        unpacked,
+        filled,
+        filled_like,
+    ],
+)
+def test_every_spelling_of_a_drift(drift):
+    assert declare(drift).coefficients()[0] == pytest.approx([-0.48, 0.48])
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        lambda v: np.sqrt(v) + np.exp(-v) * np.log(v) - np.sin(v) / np.cosh(v) + v**1.7 + 2**v,
+        lambda v: np.maximum(v, 1) - np.minimum(1, v) + np.abs(v - 1) + np.clip(v, 0.5, 2),
+        lambda v: np.where((v > 0.5) & ~(v >= 2) | (v == 7), v, -v) + (v < 1) * 3,
+        lambda v: np.interp(v, [0.5, 1, 3], [2, -1, 4]) + np.heaviside(v - 1, 0.5),
+        lambda v: np.select([v < 1, v < 2], [v, 2 * v], 9) + np.searchsorted([1, 2], v),
+        lambda v: v % 2 + v // 2 + np.ceil(v) + np.sign(v - 1) + np.arctan(v) + np.tanh(v),
+        lambda v: np.log1p(v) + np.expm1(-v) + special.expit(v) + np.hypot(v, 2) + np.log10(v),
+        lambda v: (
+            np.max(np.array([1, 2]) * v)
+            + np.mean(np.array([0.1, 2.0]) ** v)
+            + np.polyval([1.5, 2, 3], v)
+        ),
+    ],
+)
+def test_numpy_functions_trace_and_compile(formula):
+    model = ed.Model(lambda t, x, p: formula(x.X), initial={"X": 1}, t_end=1)
+    for v in (0.25, 0.5, 1.0, 1.5, 2.0, 7.0):
+        assert model.coefficients(x={"X": v})[0] == pytest.approx(
+            [formula(np.float64(v))], rel=1e-12
+        )
+    for solver in ("compiled:euler", "torchsde:euler", "sdeint:euler", "diffrax:euler"):
+        step = ed.simulate(model.with_initial(X=1.5), dt=1, solver=solver)["X"][0, -1]
+        assert step == pytest.approx(1.5 + formula(np.float64(1.5)), rel=1e-12)
+
+
+def test_a_rate_is_looked_up_in_a_parameter_by_time():
+    model = declare(
+        lambda t, x, p: [p.b[np.searchsorted([3, 6], t, side="right")], 0],
+        parameters={"b": [5, 7, 9]},
+    )
+    assert [model.coefficients(t)[0][0] for t in (0, 3, 8)] == [5, 7, 9]
+
+
+@pytest.mark.parametrize(
+    ("diffusion", "sources", "noise_class"),
+    [
+        (None, (), "none"),
+        (lambda t, x, p: {}, (), "none"),
+        (lambda t, x, p: np.cos(t) * np.eye(2), ("W1", "W2"), "additive"),
+        (lambda t, x, p: {"shock": {"I": x.S}}, ("shock",), "scalar"),
+        (lambda t, x, p: [[x.S], [x.I]], ("W",), "scalar"),
+        (lambda t, x, p: np.diag(p.sigma * x), ("W1", "W2"), "diagonal"),
+        (lambda t, x, p: {"A": [x.S, x.I], "B": {"I": 2 * x.I}}, ("A", "B"), "commutative"),
+        (lambda t, x, p: [[np.sqrt(x.S), np.sqrt(2 * x.S)], [0, 0]], ("W1", "W2"), "commutative"),
+        (lambda t, x, p: np.diag([x.I, x.S]), ("W1", "W2"), "general"),
+        (lambda t, x, p: np.diag([1, np.where(t > 5, x.S, 1)]), ("W1", "W2"), "general"),
+    ],
+)
+def test_noise_classes(diffusion, sources, noise_class):
+    model = declare(diffusion=diffusion)
+    assert (model.sources, model.noise_class) == (sources, noise_class)
+
+
+def test_array_states_and_parameters():
+    contacts = np.array([[2.0, 1.0], [0.5, 3.0]])
+
+    def drift(t, x, p):
+        S, I = x
+        return [-S * (p.C @ I), S * (p.C @ I)]
+
+    model = ed.Model(
+        drift,
+        lambda t, x, p: {"each": {"I": np.diag(x.I)}, "all": {"S": x.S}, "one": {"I[1]": 7}},
+        initial={"S": [0.9, 0.8], "I": [0.1, 0.2]},
+        parameters={"C": contacts},
+    )
+    assert model.states == ("S[0]", "S[1]", "I[0]", "I[1]")
+    assert model.sources == ("each[0]", "each[1]", "all", "one")
+    drifts, noise = model.with_parameters(**{"C[0,1]": 0}).coefficients()
+    assert drifts == pytest.approx([-0.18, -0.52, 0.18, 0.52])
+    assert noise.tolist() == [[0, 0, 0.9, 0], [0, 0, 0.8, 0], [0.1, 0, 0, 0], [0, 0.2, 0, 7]]
+    contacts[0, 0] = 99
+    assert model.parameters["C"][0, 0] == 2
+
+
+def test_transitions_give_the_diffusion_approximation():
+    model = ed.Model.from_transitions(
+        [
+            (None, "A", lambda t, x, p: 4),
+            ("A", "B", lambda t, x, p: x.A),
+            ("B[1]", None, lambda t, x, p: 25),
+        ],
+        initial={"A": [9, 16], "B": [0, 1]},
+    )
+    drift, noise = model.coefficients()
+    assert drift.tolist() == [-5, -12, 9, -9]
+    assert noise.tolist() == [[2, 0, -3, 0, 0], [0, 2, 0, -4, 0], [0, 0, 3, 0, 0], [0, 0, 0, 4, -5]]
+
+
+@pytest.mark.parametrize("rho", [-1, 0.3, 1])
+@pytest.mark.parametrize(
+    "form", [lambda r: r, lambda r: [[1, r], [r, 1]], lambda r: {("W1", "W2"): r}]
+)
+def test_correlation(rho, form):
+    model = declare(diffusion=lambda t, x, p: np.eye(2), correlation=form(rho))
+    final = ed.simulate(model, t_end=1, dt=1, paths=4000, seed=1, solver="reference:euler").values[
+        :, -1
+    ]
+    assert_within(np.corrcoef(final.T)[0, 1], rho, (1 - rho**2) / 4000**0.5 + 1e-12)
+    assert_within(final.var(axis=0), 1, (2 / 4000) ** 0.5)
+
+
+def test_correlation_enters_the_stratonovich_correction():
+    model = declare(
+        diffusion=lambda t, x, p: np.diag([x.I, x.S]), correlation=0.5, calculus="stratonovich"
+    )
+    assert model.to_ito().coefficients()[0] == pytest.approx([0.25 * 0.6, 0.25 * 0.4])
+
+
+def test_converting_keeps_the_process_and_interpreting_keeps_the_formulas():
+    gbm = ed.catalog["gbm"]
+    assert gbm.to_stratonovich().coefficients()[0] == pytest.approx([0.5 - 0.32])
+    assert gbm.interpreted_as("stratonovich").coefficients()[0] == pytest.approx([0.5])
+    assert gbm.interpreted_as("stratonovich").to_ito().coefficients()[0] == pytest.approx([0.82])
+    runs = [ed.simulate(model, paths=3, seed=1).values for model in (gbm, gbm.to_stratonovich())]
+    assert np.array_equal(*runs)
+
+
+def test_a_model_is_immutable_and_pickles():
+    model = declare(unpacked)
+    changed = model.with_parameters(beta=3).with_initial(I=1)
+    assert (model.parameters["beta"], changed.parameters["beta"], changed.initial["I"]) == (2, 3, 1)
+    with pytest.raises(AttributeError):
+        model.t_end = 3
+    with pytest.raises(TypeError):
+        model.parameters["beta"] = 3
+    assert pickle.loads(pickle.dumps(changed)).coefficients()[0] == pytest.approx([-1.8, 1.8])
+
+
+def test_describe():
+    text = ed.catalog["sir-demographic"].describe()
+    for expected in (
+        "Itô form:",
+        "Stratonovich form",
+        "general",
+        "S + I + R = 1000",
+        "R, by its noise",
+    ):
+        assert expected in text
+    assert "Can be pushed below zero: none" in ed.catalog["sir-vital"].describe()
+    assert "Conserved totals: none" in ed.catalog["sird-peru"].describe()
+    assert "S[2] + E[2] + I[2] + R[2] = 280000" in ed.catalog["seir-age"].describe()
+    assert "S, by its drift" in declare(lambda t, x, p: [-x.I, 0], nonnegative="S").describe()
+
+
+def test_odd_names_work():
+    names = ["lambda", "E", "S", "I", "N", "β", "t", "x0", "sum", "T", "import os"]
+    model = ed.Model(
+        lambda t, x, p: {name: -p.µ * x[name] for name in names} | {"sum": -x.sum, "T": -x.T},
+        lambda t, x, p: {"W": {"β": 0 * p["lambda"]}},
+        initial=dict.fromkeys(names, 1),
+        parameters={"µ": 1, "lambda": 2},
+    )
+    run = ed.simulate(model, t_end=1)
+    assert run.values[0, -1] == pytest.approx(np.full(len(names), math.exp(-1)))
+    assert list(run.to_frame().columns[:2]) == ["path", "t_"]
+    assert "dlambda = -µ*lambda dt" in model.describe()
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"drift": lambda t, x, p: [x.s, 0]}, "Unknown state 's'. Did you mean 'S'"),
+        ({"drift": lambda t, x, p: [p.bta, 0]}, "Did you mean 'beta'"),
+        ({"drift": lambda t, x, p: {"S": 0, "J": 0}}, "Unknown state 'J'"),
+        ({"drift": lambda t, x, p: {"S": 0}}, "nothing for the state 'I'"),
+        ({"drift": lambda t, x, p: [0, 0, 0]}, r"shape \(3,\)"),
+        ({"drift": lambda t, x, p: {"S": [1, 2], "I": 0}}, "a single number"),
+        ({"drift": lambda t, x, p: None}, "`return` missing"),
+        ({"drift": lambda t, x: [0, 0]}, "positional arguments"),
+        ({"drift": 3}, "must be a function"),
+        ({"drift": lambda t, x, p: [1 if t < 3 else 0, 0]}, "np.where"),
+        ({"drift": lambda t, x, p: [max(x.S, 0), 0]}, "np.maximum"),
+        ({"drift": lambda t, x, p: [math.exp(x.S), 0]}, "np.exp for math.exp"),
+        ({"drift": lambda t, x, p: [special.gamma(x.S), 0]}, "calls gamma"),
+        ({"drift": lambda t, x, p: [np.random.default_rng().normal() * x.S, 0]}, "own random"),
+        ({"drift": lambda t, x, p: [np.random.default_rng().normal(0, x.S), 0]}, "own random"),
+        ({"drift": lambda t, x, p: [isinstance(x.S, float) + x.S, 0]}, "its trace gives"),
+        ({"drift": lambda t, x, p: [np.nan * x.S, 0]}, "NaN"),
+        ({"drift": lambda t, x, p: [np.log(x.S - 1), 0]}, "drift of 'S' is NaN"),
+        ({"diffusion": lambda t, x, p: [x.S, x.I]}, "(?s)one shared noise.*independent noises"),
+        ({"diffusion": lambda t, x, p: {"S": x.S, "I": x.I}}, "one shared noise"),
+        ({"diffusion": lambda t, x, p: np.ones((3, 2))}, "one row for each"),
+        ({"initial": {"S": np.nan, "I": 0}}, "'S' must be a finite number"),
+        ({"initial": {"S": -1, "I": 0}, "nonnegative": True}, "starts at -1"),
+        ({"initial": [1, 2]}, "must map names"),
+        ({"initial": {}}, "initial is empty"),
+        ({"parameters": {"beta": "2"}}, "'beta' must be a finite number"),
+        ({"nonnegative": ["i"]}, "Did you mean 'I'"),
+        ({"calculus": "stratonovic"}, "Did you mean 'stratonovich'"),
+        ({"t_end": 0}, "t_end must be greater than zero"),
+        ({"correlation": 0.5}, "needs two noise sources"),
+        ({"diffusion": lambda t, x, p: np.eye(2), "correlation": 1.5}, "beyond ±1"),
+        (
+            {"diffusion": lambda t, x, p: np.eye(2), "correlation": [[1, 0.2], [0.3, 1]]},
+            "symmetric",
+        ),
+        ({"diffusion": lambda t, x, p: np.ones((2, 3)), "correlation": -0.9}, "semidefinite"),
+    ],
+)
+def test_bad_declarations(options, message):
+    with pytest.raises(ed.EpidriftError, match=message):
+        declare(**options)
+
+
+@pytest.mark.parametrize(
+    ("transition", "message"),
+    [
+        (("S", "I"), "from, to, rate"),
+        (("S", "J", abs), "Unknown state"),
+        (("S", "I", 0.5), "function"),
+        (("S", "I", lambda t, x, p: [1, 2]), "shape"),
+    ],
+)
+def test_bad_transitions(transition, message):
+    with pytest.raises(ed.EpidriftError, match=message):
+        ed.Model.from_transitions([transition], initial=START)
+
+
+def test_the_catalogue_is_a_mapping():
+    assert "sir-vital" in ed.catalog
+    assert ed.catalog.get("nothing") is None
+    assert all(model.name == name for name, model in ed.catalog.items())
+    with pytest.raises(ed.EpidriftError, match="Did you mean 'sir-vital'"):
+        ed.catalog["sir_vitall"]
