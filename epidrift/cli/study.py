@@ -1,0 +1,72 @@
+"""`epidrift study`."""
+
+import argparse
+import shlex
+import sys
+from pathlib import Path
+
+from epidrift.cli import options, output
+from epidrift.errors import EpidriftError, unknown
+from epidrift.experiments.studies import SOURCES, run_study
+
+_WITH_DATA = "sird-peru"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("name", help=f"all, or one of: {', '.join(SOURCES)}")
+    parser.add_argument(
+        "--out",
+        dest="folder",
+        default="studies",
+        metavar="DIR",
+        help="the folder for the HTML report and the CSV tables (default: studies)",
+    )
+    parser.add_argument(
+        "--data",
+        metavar="FILE",
+        help=f"for {_WITH_DATA}: a daily series of cumulative confirmed, recovered and deaths",
+    )
+    parser.add_argument("--seed", type=options.number, default=0, help="default: 0")
+    parser.add_argument(
+        "--effort", type=options.number, default=1, help="a factor on the paths (default: 1)"
+    )
+    options.add_json(parser)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    from epidrift.data import read_cases
+
+    if arguments.name not in ("all", *SOURCES):
+        raise unknown("study", arguments.name, ["all", *SOURCES])
+    names, inputs = list(SOURCES) if arguments.name == "all" else [arguments.name], {}
+    if arguments.data:
+        if _WITH_DATA not in names:
+            raise EpidriftError(f"--data is for {_WITH_DATA}, not {arguments.name}. Leave it out.")
+        cases = read_cases(arguments.data, columns=["confirmed", "recovered", "deaths"])
+        inputs[_WITH_DATA] = {"cases": cases}
+    folder, found = _made(arguments.folder), {}
+    for name in names:
+        print(f"Running {name}", file=sys.stderr)
+        study = run_study(
+            name, seed=arguments.seed, effort=arguments.effort, **inputs.get(name, {})
+        )
+        study._command = shlex.join(["epidrift", *arguments.words])
+        report, *tables = study.write(folder)
+        print(f"Wrote {report} and {len(tables)} CSV files beside it", file=sys.stderr)
+        found[name] = study._data()
+        if not arguments.json:
+            print(study, end="\n\n", flush=True)
+    if arguments.json:
+        output.print_json(found if arguments.name == "all" else found[arguments.name])
+    return 0
+
+
+def _made(folder: str) -> Path:
+    path = Path(folder).expanduser()
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise EpidriftError(
+            f"Cannot make the folder --out {folder}: {error.strerror}. Choose another."
+        ) from error
+    return path
