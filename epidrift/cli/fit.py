@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from epidrift.cli import options, output
 from epidrift.cli.rates import add_file, pair, read_file
-from epidrift.errors import EpidriftError, SimulationWarning, unknown
+from epidrift.errors import EpidriftError, SimulationWarning, positive_number, unknown
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -54,8 +54,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     for flag, form, meaning in (
         ("--forecast", "HORIZON", "forecast this far past the fitted data"),
         ("--hold-out", "SPAN", "leave out this last span of time, and score a forecast on it"),
-        ("--particles", None, "in each filter (default: 2000)"),
-        ("--starts", None, "the number of starting points (default: 4)"),
+        ("--particles", "COUNT", "in each filter (default: 2000)"),
+        ("--starts", "COUNT", "the number of starting points (default: 4)"),
     ):
         parser.add_argument(flag, type=options.number, metavar=form, help=meaning)
     options.add_run(parser, "dt", "seed", "workers")
@@ -65,7 +65,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     from epidrift.cli.loading import keywords, load_model
-    from epidrift.errors import positive_number
     from epidrift.experiments.fitting import fit
     from epidrift.reports.tables import write_csv
 

@@ -1,5 +1,7 @@
 """Figures of a model against data: the fit, the filter's health and the forecast."""
 
+from typing import Any
+
 import pandas as pd
 from matplotlib.axes import Axes
 
@@ -58,7 +60,7 @@ def fan_chart(
 ) -> Axes:
     ax, at = axes(ax), fan.index
     for low, high, alpha, label in (("q2.5", "q97.5", 0.18, "95%"), ("q25", "q75", 0.35, "50%")):
-        style = {"color": BLUE, "alpha": alpha, "label": f"{label} range"}
+        style: dict[str, Any] = {"color": BLUE, "alpha": alpha, "label": f"{label} range"}
         if len(fan) > 1:
             ax.fill_between(at, fan[low], fan[high], linewidth=0, **style)
         else:

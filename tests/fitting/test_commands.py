@@ -1,0 +1,97 @@
+import json
+import subprocess
+import sys
+
+import pandas as pd
+import pytest
+
+from epidrift.cli import main
+
+MODEL = """
+import epidrift as ed
+model = ed.Model(lambda t, x, p: [p.rate, p.rate], initial={"A": 0, "B": 0}, parameters={"rate": 1})
+"""
+FIT = "fit line.py cases.csv --particles 200 --starts 1 --dt 1 --where region=north "
+INCREASES = "--observe total=poisson:A+B,increase,fraction=0.5 --difference total "
+RATE = "--estimate rate=1,100 "
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch, capsys):
+    """Totals that rise by 10 a day until 5 March, and then by 30."""
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "line.py").write_text(MODEL)
+    totals = [100, 110, 120, 130, 140, 170, 200, 230]
+    rows = [
+        f"2020-03-0{day},{region},{total},{2 * day},{day}"
+        for day, total in enumerate(totals, 1)
+        for region in ("north", "south")
+    ]
+    (tmp_path / "cases.csv").write_text("\n".join(["Date,Region,Total,Recovered,Deaths", *rows]))
+
+    def run(line):
+        status = main(line.split())
+        return status, *capsys.readouterr()
+
+    return run
+
+
+def test_rates(command):
+    status, out, _ = command(
+        "rates cases.csv --population 1e4 --columns confirmed=Total --add-up "
+        "--start 2020-03-02 --end 2020-03-03 --json --out rates.csv"
+    )
+    assert status == 0
+    assert json.loads(out)["mortality"] == pytest.approx((1 / 104 + 1 / 111) / 2)
+    assert list(pd.read_csv("rates.csv")["I"]) == [208, 222]
+
+
+def test_fit_with_a_change_and_a_scored_forecast(command, tmp_path):
+    extras = (
+        "--changes-at rate=2020-03-05 --hold-out 1 --forecast 3 --out next.csv --report fit.html"
+    )
+    status, out, _ = command(f"{FIT}{INCREASES}{RATE}{extras} --json --seed 1")
+    found = json.loads(out)
+    assert status == 0
+    assert found["estimates"]["rate"] == pytest.approx([10, 30], rel=1e-3)
+    assert found["forecast"]["scores"][0]["coverage_95"] == 1
+    assert list(pd.read_csv("next.csv")["date"]) == ["2020-03-08", "2020-03-09", "2020-03-10"]
+    page = (tmp_path / "fit.html").read_text("utf-8")
+    assert "<h2>Scores on the held-out data" in page
+    assert "epidrift fit line.py" in page
+
+
+def test_fit_in_a_window_prints_its_estimate(command):
+    window = "--start 2020-03-06 --end 2020-03-07 --origin 2020-03-05 --daily --out rate.csv"
+    status, out, _ = command(FIT + INCREASES + RATE + window)
+    assert status == 0
+    assert "Date of t = 0: 2020-03-05" in out
+    assert pd.read_csv("rate.csv")["estimate"][0] == pytest.approx(30, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        (FIT + INCREASES, "--estimate is missing"),
+        (FIT + RATE, "required: --observe"),
+        (FIT + RATE + "--observe total=poison:A", "Did you mean 'poisson'"),
+        (FIT + RATE + "--observe total=normal:A", "a setting is missing or unknown"),
+        (FIT + RATE + "--observe total=normal:A+C,sd=1", "Unknown state 'C'"),
+        (FIT + RATE + INCREASES + "--difference deaths", "--difference, 'deaths'"),
+        (FIT + RATE + INCREASES + "--forecast 0", "--forecast must be greater than zero"),
+        ("rates cases.csv --population 1e4", "'confirmed'"),
+    ],
+)
+def test_bad_input_exits_with_2(command, line, message):
+    status, _, err = command(line)
+    assert status == 2
+    assert message in err
+
+
+def test_help_loads_nothing_heavy():
+    script = (
+        "import sys; from epidrift.cli import build_parser\n"
+        "[build_parser(name).format_help() for name in ('fit', 'rates')]\n"
+        "print(sorted({'numpy', 'pandas', 'sympy'} & set(sys.modules)))"
+    )
+    assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "[]"
