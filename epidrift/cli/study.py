@@ -7,9 +7,7 @@ from pathlib import Path
 
 from epidrift.cli import options, output
 from epidrift.errors import EpidriftError, unknown
-from epidrift.experiments.studies import SOURCES, run_study
-
-_WITH_DATA = "sird-peru"
+from epidrift.experiments.studies import SOURCES, WITH_CASES, run_study
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -24,7 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--data",
         metavar="FILE",
-        help=f"for {_WITH_DATA}: a daily series of cumulative confirmed, recovered and deaths",
+        help=f"for {WITH_CASES}: a daily series of cumulative confirmed, recovered and deaths",
     )
     parser.add_argument("--seed", type=options.number, default=0, help="default: 0")
     parser.add_argument(
@@ -35,21 +33,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     from epidrift.data import read_cases
+    from epidrift.experiments.fitting.rates import COUNTS
 
     if arguments.name not in ("all", *SOURCES):
         raise unknown("study", arguments.name, ["all", *SOURCES])
-    names, inputs = list(SOURCES) if arguments.name == "all" else [arguments.name], {}
+    names, cases = list(SOURCES) if arguments.name == "all" else [arguments.name], None
     if arguments.data:
-        if _WITH_DATA not in names:
-            raise EpidriftError(f"--data is for {_WITH_DATA}, not {arguments.name}. Leave it out.")
-        cases = read_cases(arguments.data, columns=["confirmed", "recovered", "deaths"])
-        inputs[_WITH_DATA] = {"cases": cases}
+        if WITH_CASES not in names:
+            raise EpidriftError(f"--data is for {WITH_CASES}, not {arguments.name}. Leave it out.")
+        cases = read_cases(arguments.data, columns=COUNTS)
     folder, found = _made(arguments.folder), {}
     for name in names:
         print(f"Running {name}", file=sys.stderr)
-        study = run_study(
-            name, seed=arguments.seed, effort=arguments.effort, **inputs.get(name, {})
-        )
+        given = cases if name == WITH_CASES else None
+        study = run_study(name, seed=arguments.seed, effort=arguments.effort, cases=given)
         study._command = shlex.join(["epidrift", *arguments.words])
         report, *tables = study.write(folder)
         print(f"Wrote {report} and {len(tables)} CSV files beside it", file=sys.stderr)

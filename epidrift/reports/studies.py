@@ -22,15 +22,15 @@ def panels(drawings: Mapping[str, Drawing], columns: int = 2) -> Callable[[], Ax
         made = canvas.panels(len(drawings), columns)
         for ax, (title, drawing) in zip(made, drawings.items(), strict=True):
             drawing(ax=ax)
-            ax.set_title(title, fontsize="medium", pad=22 if _has_legend_on_top(ax) else None)
+            above = False
+            if legend := ax.get_legend():  # In a small panel it may have to cover a line.
+                legend.set_frame_on(True)
+                legend.get_frame().set(alpha=0.85, linewidth=0)
+                above = legend.get_window_extent().y0 >= ax.bbox.y1
+            ax.set_title(title, fontsize="medium", pad=24 if above else None)
         return made[0]
 
     return draw
-
-
-def _has_legend_on_top(ax: Axes) -> bool:
-    legend = ax.get_legend()
-    return legend is not None and legend.get_window_extent().y0 >= ax.bbox.y1
 
 
 def paths(t: Any, groups: Mapping[str, Any], ode: Any, state: str, **labels: Any) -> Drawing:
@@ -71,8 +71,16 @@ def curves(table: pd.DataFrame, x: str, y: str, by: str, **labels: Any) -> Drawi
     def draw(ax: Axes) -> None:
         for index, (name, rows) in enumerate(table.groupby(by, sort=False)):
             errors = 2 * rows[f"{y}_se"] if f"{y}_se" in rows else None
-            style = {"marker": MARKERS[index], "linestyle": DASHES[index], "fillstyle": "none"}
-            ax.errorbar(rows[x], rows[y], errors, color=_VARIANTS[index], label=name, **style)
+            style: dict[str, Any] = {"marker": MARKERS[index], "linestyle": DASHES[index]}
+            ax.errorbar(
+                rows[x],
+                rows[y],
+                errors,
+                color=_VARIANTS[index],
+                label=name,
+                fillstyle="none",
+                **style,
+            )
         ax.set(**({"xlabel": x, "ylabel": y} | labels))
         canvas.legend(ax)
 

@@ -23,10 +23,13 @@ def run(study: Study) -> None:
 def one_outbreak(study: Study) -> None:
     paths = ed.simulate(SIR, paths=study.paths(2000), seed=study.seed, save_at=0.1, **EULER)
     one = ed.simulate(SIR, paths=1, seed=study.seed, save_at=0.1, **EULER)
-    panels = {"One path": functools.partial(one.plot, paths=1), "Many paths": paths.plot}
+    panels: dict[str, draw.Drawing] = {
+        "One path": functools.partial(one.plot, paths=1),
+        "Many paths": paths.plot,
+    }
     study.section(
         "An outbreak",
-        "One path is given every 0.1 days, as in the source. These are the first rows of its table.",
+        "One path is given every 0.1 days, as in the source.",
         figures=[draw.panels(panels)],
         path=one.to_frame().drop(columns="path"),
     )
@@ -93,7 +96,7 @@ def minor_outbreaks(study: Study) -> None:
             "jumps": ed.simulate_jumps(model, seed=study.seed, **shared),
             "diffusion": ed.simulate(model, seed=study.seed, **shared, **EULER),
         }.items():
-            minor = people - paths.final_size("S").values < 100
+            minor = people - paths["S"][:, -1] < 100
             rows.append(
                 {"first_cases": cases, "process": process, "in_a_large_population": theory[process]}
                 | Estimate.share(minor.sum(), minor.size).columns("simulated")

@@ -13,6 +13,7 @@ from epidrift.reports import studies as draw
 LINEAR, EXPONENTIAL = ed.catalog["sir-saturated"], ed.catalog["sir-saturated-exp"]
 LARGE = {"sigma_S": 2.72, "sigma_I": 1.89, "sigma_R": 1.51}
 PRINTED_EQUILIBRIUM = {"S": 1.0093, "I": 2.1807, "R": 1.2679}
+RUNAWAY = 1000
 MILSTEIN: dict[str, Any] = {"solver": "compiled:milstein", "dt": 0.01}
 
 
@@ -49,28 +50,43 @@ def scheme_2_6(t: Any, x: Any, p: Any, dt: Any, dW: Any) -> Any:
     return x + drift(t, x, p) * dt + sigma * np.exp(x) * (dW + sigma * (dW**2 - dt) / 2)
 
 
+def unguarded() -> ed.Model:
+    """The exponential noise as the source steps it: at x, where the catalogue has max(x, 0)."""
+    return ed.Model(
+        drift,
+        lambda t, x, p: np.diag(intensities(p) * np.exp(x)),
+        initial=EXPONENTIAL.initial,
+        parameters=EXPONENTIAL.parameters,
+        t_end=EXPONENTIAL.t_end,
+    )
+
+
 def four_figures(study: Study) -> None:
     models = {
         "1. Small linear noise": LINEAR,
         "2. Large linear noise": LINEAR.with_parameters(**LARGE),
-        "3. Small exponential noise": EXPONENTIAL,
-        "4. Large exponential noise": EXPONENTIAL.with_parameters(**LARGE),
+        "3. Small exponential noise": unguarded(),
+        "4. Large exponential noise": unguarded().with_parameters(**LARGE),
     }
-    paths = {
-        name: ed.simulate(m, paths=1, seed=study.seed, **MILSTEIN) for name, m in models.items()
+    runs = {
+        name: ed.simulate(model, paths=1, seed=study.seed, save_at=0.01, **MILSTEIN)
+        for name, model in models.items()
     }
+
+    def panel(path: ed.Ensemble, ax: Any) -> None:
+        path.plot(paths=1, ax=ax).set(xlim=(0, path.t[-1]), ylabel="population")
+        if not (np.abs(path.values) < RUNAWAY).all():
+            ax.set(yscale="symlog", ylim=(-RUNAWAY, RUNAWAY))
+
     study.section(
         "The four figures",
         "One path each, by Milstein's method. The source gives no start or horizon, so we start "
-        "at its printed equilibrium. Values below zero are drawn as zero, and a path that "
-        "overflows ends there.",
-        *(
-            f"Figure {name[0]}: {note}"
-            for name, p in paths.items()
-            for note in p.diagnostics["notes"]
-        ),
-        figures=[
-            draw.panels({name: functools.partial(p.plot, paths=1) for name, p in paths.items()})
+        "at its printed equilibrium. A path that overflows ends there.",
+        figures=[draw.panels({name: functools.partial(panel, run) for name, run in runs.items()})],
+        four_paths=[
+            {"figure": name, "last_finite_time": run.t[np.isfinite(run["S"][0])][-1]}
+            | {"least_value": np.nanmin(run.values)}
+            for name, run in runs.items()
         ],
     )
 
@@ -110,21 +126,25 @@ def printed_schemes(study: Study) -> None:
     shared: dict[str, Any] = {"paths": study.paths(400), "seed": study.seed}
     right = ed.simulate(LINEAR, **shared, **MILSTEIN)
     printed = ed.simulate(LINEAR, solver=ed.Stepper(scheme_2_5), dt=0.01, **shared)
-    ratio = Estimate.mean(printed.time_average("R").values / right.time_average("R").values)
+    ratio = Estimate.mean(printed["R"][:, 1:].mean(axis=1) / right["R"][:, 1:].mean(axis=1))
     text = "Scheme 2.5 is Milstein's: mean of R over Milstein's, on the same noise"
     study.claim(text, ratio, printed=1, within=0.01)
 
     # The horizon is short, so that no path explodes.
     solvers = [ed.Stepper(scheme_2_6, name="scheme 2.6", order=1), MILSTEIN["solver"]]
     found = ed.convergence(
-        EXPONENTIAL, solvers=solvers, t_end=0.04, dts=0.005 / 2 ** np.arange(5), **shared
+        EXPONENTIAL,
+        solvers=solvers,
+        t_end=0.04,
+        dts=[0.005 / 2**halvings for halvings in range(5)],
+        **shared,
     )
     orders = {name: Estimate.order(found, name) for name in found.orders.index}
     study.claim(
         "Scheme 2.6 is Milstein's: its strong order", orders["scheme 2.6"], low=0.8, high=1.2
     )
     lines = {"Milstein": right["R"][:1], "scheme 2.5": printed["R"][:1]}
-    panels = {
+    panels: dict[str, draw.Drawing] = {
         "Linear noise": draw.paths(right.t, lines, right.ode[:, 2], "R", xlabel="time", ylabel="R"),
         "Exponential noise": functools.partial(found.plot, state="I"),
     }
@@ -145,7 +165,7 @@ def large_noise(study: Study) -> None:
             model, dt=0.001, paths=study.paths(2000), seed=study.seed, save_at=[10, 20]
         )
         near = Estimate.share((paths["I"][:, -1] > 0.01).sum(), len(paths.values))
-        text = f"With {name} linear noise I oscillates about its endemic level: share over 0.01 at t = 20"
+        text = f"With {name} linear noise I stays endemic: share above 0.01 at t = 20"
         study.claim(text, near, low=0.5)
         rows.append(
             {"noise": name, "verdict": found.verdict}
@@ -161,21 +181,19 @@ def large_noise(study: Study) -> None:
 
 
 def exponential_noise(study: Study) -> None:
-    unguarded = ed.Model(
-        drift,
-        lambda t, x, p: np.diag(intensities(p) * np.exp(x)),
-        initial=EXPONENTIAL.initial,
-        parameters=EXPONENTIAL.parameters,
-        t_end=EXPONENTIAL.t_end,
-    )
     rows, count = [], study.paths(10_000)
     for dt in (0.01, 0.001):
-        options = MILSTEIN | {"dt": dt, "paths": count, "seed": study.seed, "save_at": 0.1}
+        options: dict[str, Any] = MILSTEIN | {
+            "dt": dt,
+            "paths": count,
+            "seed": study.seed,
+            "save_at": 0.1,
+        }
         guarded = ed.simulate(EXPONENTIAL, **options).diagnostics
-        raw = ed.simulate(unguarded, **options)
+        raw = ed.simulate(unguarded(), **options)
         counts = {
             "go_below_zero": round(guarded["crossed_zero"] * count),
-            "run_away": (~(np.abs(raw.values) < 1000)).any(axis=(1, 2)).sum(),
+            "run_away": (~(np.abs(raw.values) < RUNAWAY)).any(axis=(1, 2)).sum(),
             "overflow_at_x": raw.diagnostics["overflowed"],
             "overflow_at_max(x, 0)": guarded["overflowed"],
         }
@@ -184,7 +202,7 @@ def exponential_noise(study: Study) -> None:
             {"dt": dt} | {k: v for name, s in shares.items() for k, v in s.columns(name).items()}
         )
     for name in ("go_below_zero", "run_away"):
-        text = f"Small exponential noise keeps paths near the equilibrium: share that {name}"
+        text = f"Under small exponential noise paths stay near equilibrium: share that {name}"
         study.claim(text.replace("_", " "), shares[name], high=0.05)
     study.section(
         "Exponential noise",

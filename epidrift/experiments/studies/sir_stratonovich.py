@@ -52,8 +52,9 @@ def six_panels(study: Study) -> None:
     )
 
 
-def equation_1_5(S: float, I: float, R: float, p: Any) -> Any:
+def equation_1_5(x: Any, p: Any) -> Any:
     """The Itô drift as the source gives it."""
+    S, I, R = x
     infection = p["beta"] * S * I + p["sigma"] ** 2 / 2 * S * I * (S - I)
     recovery, mu = p["gamma"] * I, p["mu"]
     return np.array([mu - mu * S - infection, infection - recovery - mu * I, recovery - mu * R])
@@ -62,14 +63,14 @@ def equation_1_5(S: float, I: float, R: float, p: Any) -> Any:
 def identities(study: Study) -> None:
     points = np.random.default_rng(study.seed).dirichlet(np.ones(3), 100)
     derived = [SIR.to_ito().coefficients(x=dict(zip("SIR", x, strict=True)))[0] for x in points]
-    gap = np.abs(derived - np.array([equation_1_5(*x, SIR.parameters) for x in points])).max()
+    gap = np.abs(derived - np.array([equation_1_5(x, SIR.parameters) for x in points])).max()
     study.claim("The Itô form is equation 1.5: largest gap at 100 points", gap, high=1e-12)
 
     paths = ed.simulate(SIR, paths=study.paths(1000), seed=study.seed, **MILSTEIN)
     leak = np.abs(paths.values.sum(axis=2) - 1).max()
     study.claim("S + I + R = 1: largest gap on any path", leak, high=1e-12)
-    crossed = paths.diagnostics["crossed_zero"]
-    study.claim("No state goes below zero: share of paths on which one does", crossed, printed=0)
+    crossings = round(paths.diagnostics["crossed_zero"] * len(paths.values))
+    study.claim("No state goes below zero: paths on which one does", crossings, printed=0)
 
 
 def long_run(study: Study) -> None:
@@ -179,7 +180,7 @@ def extinction_map(study: Study) -> None:
         study.claim(f"The {name} threshold is {formula}: largest gap on the map", gap, high=1e-9)
     study.section(
         "Where the infection dies out",
-        "The infection dies out to the left of the solid line. The table begins as follows.",
+        "The infection dies out to the left of the solid line.",
         figures=[draw.panels({name: functools.partial(s.plot, "I") for name, s in sweeps.items()})],
         extinction_map=table,
     )

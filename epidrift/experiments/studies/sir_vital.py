@@ -187,7 +187,7 @@ def one_noise_or_two(study: Study) -> None:
         escapes = paths.first_passage(["S", "I"], above=1).probability
         share = Estimate.share(escapes.count, escapes.paths)
         study.claim(f"S + I ≤ 1 is invariant, with {name}: share that leave", share, high=0.01)
-        rows.append(row | share.columns("leave_S + I ≤ 1"))
+        rows.append(row | share.columns("leave_the_set"))
     study.section(
         "One noise or two",
         "The equations have one Brownian motion, and the source's R call has two independent "
@@ -201,7 +201,7 @@ def strong_error(study: Study) -> None:
     found = ed.convergence(
         SIR,
         solvers=list(schemes.values()),
-        dts=SIR.t_end / (250 * 2 ** np.arange(6)),
+        dts=[SIR.t_end / (250 * 2**halvings) for halvings in range(6)],
         paths=study.paths(400),
         seed=study.seed,
     )

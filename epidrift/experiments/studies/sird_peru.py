@@ -12,7 +12,7 @@ from epidrift.experiments.studies.study import Estimate, Study
 from epidrift.reports import studies as draw
 
 SIRD = ed.catalog["sird-peru"]
-POPULATION = 32_625_948
+POPULATION, STEP = 32_625_948, 0.01
 START, END = pd.Timestamp("2020-03-17"), pd.Timestamp("2020-09-30")
 METHODS = {"Euler": "compiled:euler", "Milstein": "compiled:milstein", "RK4": "reference:rk4"}
 PRINTED_RATES = {
@@ -52,13 +52,13 @@ def run(study: Study, cases: pd.DataFrame | None = None) -> None:
     rates = ed.estimate_rates(
         sparse if cases is None else cases, population=POPULATION, start=START, end=END
     )
-    # The source's step is 0.01. RK4 takes most of the time, whatever the number of paths.
-    dt = 1 / round(np.clip(100 * study.effort, 10, 100))
+    # Here the time goes into steps and not paths, so less effort lengthens the step too.
+    dt = 1 / round(np.clip(study.effort, 0.1, 1) / STEP)
     without_noise(study)
     three_methods(study, dt)
     what_rk4_converges_to(study)
     noise_levels(study, dt)
-    against_the_data(study, rates, daily=cases is not None)
+    against_the_data(study, rates, given=cases is not None)
 
 
 def labels(state: str) -> dict[str, str]:
@@ -97,7 +97,7 @@ def milstein_listing(t: Any, x: Any, p: Any, dt: Any, dW: Any) -> Any:
 
 
 def runge_kutta(x: Any, p: Any, dt: Any, shocks: Sequence[Any]) -> Any:
-    """The classical tableau for drift and noise, given the noise of stages 2 to 4 and of the sum."""
+    """The classical tableau for drift and noise, with the noise of stages 2 to 4 and the sum."""
     stages = [np.array(list(x))]
     for reach, shock in zip((0.5, 0.5, 1), shocks, strict=False):
         stages.append(x + reach * (drift(stages[-1], p) * dt + intensities(p) * stages[-1] * shock))
@@ -131,10 +131,11 @@ def three_methods(study: Study, dt: float) -> None:
     t, ode = runs["Euler"].t, dict(zip(SIRD.states, runs["Euler"].ode.T, strict=True))
     for name in ("Euler", "RK4"):
         text = f"Their orders make {name} and Milstein differ visibly: relative gap on one noise"
-        study.claim(text, relative_gap(runs[name], runs["Milstein"]), low=0.05)
+        study.claim(text, relative_gap(runs[name], runs["Milstein"]), low=0.05, decisive=dt == STEP)
     for name in ("RK4", "RK4 listing"):
         gap = Estimate.mean(np.abs(runs[name]["R"][:, -1] / ode["R"][-1] - 1))
-        study.claim(f"{name} follows the ODE: relative gap in R on day 365", gap, high=0.2)
+        text = f"{name} follows the ODE: relative gap in R on day 365"
+        study.claim(text, gap, high=0.2, decisive=dt == STEP)
 
     def first_path(state: str) -> draw.Drawing:
         lines = {name: runs[name][state][0] for name in METHODS}
@@ -152,7 +153,8 @@ def three_methods(study: Study, dt: float) -> None:
 
     study.section(
         "Three methods on one noise",
-        f"The step is {dt:g} days. Every method gets the same Brownian motions.",
+        "Every method gets the same Brownian motions.",
+        f"The step is {dt:g} days. The claims about the methods need the source's, {STEP:g}.",
         figures=[draw.panels({state: first_path(state) for state in SIRD.states})],
     )
     study.section("Fifty paths of each method", figures=all_paths(list(METHODS)))
@@ -178,11 +180,11 @@ def signature(paths: ed.Ensemble) -> dict[str, float]:
 
 
 def what_rk4_converges_to(study: Study) -> None:
-    shared: dict[str, Any] = {"paths": study.paths(200), "seed": study.seed}
+    shared: dict[str, Any] = {"paths": 200, "seed": study.seed}
     tableau = ed.simulate(SIRD, dt=0.25, solver=ed.Stepper(rk4_uncorrected), **shared)
     readings = {"Itô": SIRD, "Stratonovich": SIRD.interpreted_as("stratonovich")}
     gaps = {
-        name: relative_gap(tableau, ed.simulate(model, dt=0.25, solver=METHODS["RK4"], **shared))
+        name: relative_gap(tableau, ed.simulate(model, dt=0.25, solver="reference:heun", **shared))
         for name, model in readings.items()
     }
     study.claim("The RK4 tableau solves the Itô equation: relative gap", gaps["Itô"], high=0.01)
@@ -194,7 +196,8 @@ def what_rk4_converges_to(study: Study) -> None:
         "What RK4 converges to",
         "A tableau adds κ Σ (Dg) g to the drift, where κ = Σ q Γ. For RK4, κ is 1/2, which makes "
         "the Stratonovich equation. The solver reference:rk4 takes that term off first. The table "
-        "gives the gap from the source's tableau, with its noise mended, to each reading.",
+        "gives the gap from the source's tableau, with its noise mended, to each reading, "
+        "as Heun's method solves it.",
         figures=[found.plot],
         tableau=[{"reading": name} | gap.columns("relative_gap") for name, gap in gaps.items()],
     )
@@ -206,13 +209,14 @@ def noise_levels(study: Study, dt: float) -> None:
         model = SIRD.with_parameters(**{f"sigma_{state}": sigma for state in SIRD.states})
         paths = ed.simulate(model, dt=dt, paths=study.paths(4000), seed=study.seed, save_at=5)
         panels[f"σ = {sigma}"] = paths.plot
-        total, recovered = paths.final_size(SIRD.states), paths.final_size("R")
+        total, recovered = paths.values[:, -1].sum(axis=1) / POPULATION, paths["R"][:, -1]
         rows.append(
             {"sigma": sigma}
-            | Estimate.mean(total.values / POPULATION).columns("mean_total")
-            | {"total_5%": total.q05 / POPULATION, "total_95%": total.q95 / POPULATION}
-            | Estimate.mean(recovered.values).columns("mean_of_R")
-            | {"median_of_R": recovered.median}
+            | Estimate.mean(total).columns("mean_total")
+            | Estimate.quantile(total, 0.05).columns("total_q05")
+            | Estimate.quantile(total, 0.95).columns("total_q95")
+            | Estimate.mean(recovered).columns("mean_of_R")
+            | Estimate.quantile(recovered, 0.5).columns("median_of_R")
         )
     study.section(
         "Other noise levels",
@@ -223,13 +227,14 @@ def noise_levels(study: Study, dt: float) -> None:
     )
 
 
-def against_the_data(study: Study, rates: Any, daily: bool) -> None:
-    origin = "the daily series" if daily else "the 16 rows of Table 2, which cannot settle it"
+def against_the_data(study: Study, rates: Any, given: bool) -> None:
+    days = (END - START).days
+    daily = len(rates.table) > 0.9 * days
+    origin = f"{len(rates.table)} dates" + ("" if daily else ", too few to settle it")
     for name, (printed, rounding) in PRINTED_RATES.items():
         text = f"The {name} rate of Table 3, from {origin}"
         study.claim(text, getattr(rates, name), printed=printed, within=rounding, decisive=daily)
 
-    days = (END - START).days
     odes = {
         name: ed.simulate(model.deterministic(), t_end=days, dt=1, seed=study.seed)
         for name, model in {"printed rates": SIRD, "rates found here": rates.model()}.items()
@@ -242,11 +247,15 @@ def against_the_data(study: Study, rates: Any, daily: bool) -> None:
     study.claim("Table 2's day numbers fit its dates: rows that do not", wrong, printed=0)
 
     data = rates.table.set_axis((rates.table.index - START).days)
+    starts = dict(zip(odes, (0, (data["I"] > 0).idxmax()), strict=True))
     panels = {
         state: draw.against_data(
             state,
             data[state][data[state] > 0],
-            {name: pd.Series(ode[state][0], ode.t)[1:] for name, ode in odes.items()},
+            {
+                name: pd.Series(ode[state][0], starts[name] + ode.t).iloc[1:]
+                for name, ode in odes.items()
+            },
             **labels(state) | {"xlabel": "days from 17 March 2020", "yscale": "log"},
         )
         for state in "IRD"
@@ -254,7 +263,7 @@ def against_the_data(study: Study, rates: Any, daily: bool) -> None:
     study.section(
         "The model against the data",
         "The rates are means of central differences from 17 March to 30 September 2020, over "
-        + ("the series that was given." if daily else "Table 2. Give a daily series with --data."),
+        + ("the series that was given." if given else "Table 2. Give a daily series with --data."),
         *rates.notes,
         figures=[draw.panels(panels | {"Rates by date": rates.plot})],
         rates=[

@@ -11,6 +11,7 @@ import pandas as pd
 
 from epidrift.errors import positive_number, whole_number
 from epidrift.experiments.result import Result, model_section
+from epidrift.experiments.statistics import Z_95, describe_rows
 from epidrift.files import PathLike
 from epidrift.models.catalog import catalog
 from epidrift.reports.page import Page, Section
@@ -22,7 +23,7 @@ if TYPE_CHECKING:
 VERDICTS = ("reproduced", "not reproduced", "inconclusive")
 _ERRORS = 3
 _FEWEST_PATHS = 20
-_MOST_ROWS = 30
+_MOST_ROWS, _FIRST_ROWS = 16, 4
 
 
 class Estimate(NamedTuple):
@@ -35,6 +36,12 @@ class Estimate(NamedTuple):
         return cls(float(values.mean()), float(values.std(ddof=1)) / math.sqrt(values.size))
 
     @classmethod
+    def quantile(cls, samples: Any, level: float) -> "Estimate":
+        found = describe_rows(np.asarray(samples)[None], [level])
+        name = "median" if level == 0.5 else f"q{100 * level:02g}"
+        return cls(float(found[name][0]), float(found[f"{name}_se"][0]))
+
+    @classmethod
     def share(cls, count: float, total: int) -> "Estimate":
         """Its error is taken with one more case on each side, so that it is never zero."""
         padded = (count + 1) / (total + 2)
@@ -44,7 +51,7 @@ class Estimate(NamedTuple):
     def order(cls, convergence: Any, solver: str) -> "Estimate":
         """A strong order, from its 95% interval."""
         row = convergence.orders.loc[solver]
-        return cls(row["strong"], (row["strong_high"] - row["strong_low"]) / 3.92)
+        return cls(row["strong"], (row["strong_high"] - row["strong_low"]) / (2 * Z_95))
 
     def columns(self, name: str) -> dict[str, float]:
         return {name: self.value, f"{name}_se": self.se}
@@ -91,7 +98,7 @@ class Study(Result):
         """Set a figure against a `printed` one, or against the range that a statement implies.
 
         Args:
-            within: The printed figure's rounding, or its own sampling error.
+            within: The printed figure's rounding, or three times its own sampling error.
             decisive: False if what was computed cannot settle the claim.
         """
         found = computed if isinstance(computed, Estimate) else Estimate(float(computed))
@@ -106,15 +113,18 @@ class Study(Result):
     def section(
         self, title: str, *text: str, figures: Sequence[Callable[[], Any]] = (), **tables: Any
     ) -> None:
-        """Add text, figures and tables. A table is a frame or a list of rows, named by its keyword."""
-        frames = {name: pd.DataFrame(rows) for name, rows in tables.items()}
-        self.tables |= frames
-        first, *others = [_readable(frame) for frame in frames.values()] or [None]
-        self._sections.append(Section(title, text, figures=figures, table=first))
-        self._sections += [
-            Section(f"{title}: {name.replace('_', ' ')}", table=frame)
-            for name, frame in zip(list(frames)[1:], others, strict=True)
-        ]
+        """Add text, figures and tables, each a frame or a list of rows that its keyword names."""
+        self._sections.append(Section(title, text, figures=figures))
+        for name, rows in tables.items():
+            frame = self.tables[name] = pd.DataFrame(rows)
+            shown = frame if len(frame) <= _MOST_ROWS else frame.head(_FIRST_ROWS)
+            part = "" if shown is frame else f", of whose {len(frame)} rows these are the first"
+            self._sections.append(
+                Section("", [f"{self._csv(name)}{part}:"], table=_readable(shown))
+            )
+
+    def _csv(self, table: str) -> str:
+        return f"{self.name}-{table.replace('_', '-')}.csv"
 
     @property
     def table(self) -> pd.DataFrame:
@@ -124,8 +134,7 @@ class Study(Result):
         """The report as NAME.html, and each table as NAME-TABLE.csv, in a folder that exists."""
         tables = {"claims": self.table, **self.tables}
         return [self.report(Path(folder, f"{self.name}.html"))] + [
-            write_csv(frame, Path(folder, f"{self.name}-{name.replace('_', '-')}.csv"))
-            for name, frame in tables.items()
+            write_csv(frame, Path(folder, self._csv(name))) for name, frame in tables.items()
         ]
 
     def plot(self, *, ax: "Axes | None" = None) -> "Axes":
@@ -146,10 +155,11 @@ class Study(Result):
             }
         )
         rule = (
-            f"A claim is reproduced if the computed figure, give or take {_ERRORS} standard errors, "
-            "lies within the printed range, and not reproduced if it lies outside. Where the "
-            "source makes a statement in words, the range is our reading of it. After a printed "
-            "figure, ± is its rounding or its sampling error."
+            f"A claim is reproduced if the computed figure, give or take {_ERRORS} standard "
+            "errors, lies within the printed range, and not reproduced if it lies outside. Where "
+            "the source makes a statement in words, the range is our reading of it. After a "
+            "printed figure, ± is what we allow for its rounding or its sampling error. After a "
+            "computed one it is a standard error."
         )
         closing = self._reproduction("study", None, {"seed": self.seed})
         command = f"epidrift study {self.name} --seed {self.seed} --effort {self.effort:g}"
@@ -171,6 +181,8 @@ class Study(Result):
 
 
 def _computed(value: float, se: float) -> str:
+    if math.isnan(value):
+        return ""
     return with_error(value, se) if se or abs(value) >= 1e4 else f"{value:.6g}"
 
 
@@ -183,12 +195,9 @@ def _stated(printed: float, low: float, high: float) -> str:
 
 
 def _readable(frame: pd.DataFrame) -> pd.DataFrame:
-    """Each figure beside its error, and of a long table its first rows."""
-    shown = frame.head(_MOST_ROWS if len(frame) <= _MOST_ROWS else 6).copy()
-    for name in frame.columns:
-        if f"{name}_se" in frame:
-            pairs = zip(shown[name], shown.pop(f"{name}_se"), strict=True)
-            shown[name] = [
-                "" if math.isnan(value) else with_error(value, se) for value, se in pairs
-            ]
+    """Each figure beside its error, if it has one."""
+    shown = frame.drop(columns=frame.filter(regex="_se$").columns)
+    for name in shown.select_dtypes(float):
+        errors = frame.get(f"{name}_se", np.zeros(len(frame)))
+        shown[name] = list(map(_computed, frame[name], errors))
     return shown.rename(columns=lambda name: name.replace("_", " "))

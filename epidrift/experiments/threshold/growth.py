@@ -98,10 +98,10 @@ def _undefined(reason: str) -> Growth:
 
 def _demographic(free: DiseaseFree, course: Course) -> Growth:
     linear = free.linear
-    block = (..., *np.ix_(linear.infected, linear.infected))
+    rows, columns = np.ix_(linear.infected, linear.infected)
     near = course.x.copy()
     near[:, linear.infected] = 1e-100  # A kink at zero is approached from above.
-    A = linear.jacobian_at(course.t, near, free.model._values)[block]
+    A = linear.jacobian_at(course.t, near, free.model._values)[..., rows, columns]
     note = (
         "The noise is demographic: it outweighs the drift when cases are few, so no Lyapunov "
         "exponent applies. The growth rate is that of the expected number of cases."

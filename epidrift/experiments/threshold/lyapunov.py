@@ -87,9 +87,13 @@ class Tangent:
         gaps = np.diff(np.sort(np.linalg.eigvals(A.mean(axis=0)).real))[-1:]
         memory = direction_memory = float(np.max(1 / gaps.clip(fast / 100 or 1), initial=0.0))
         if linear.background and not self.held:
-            block = (..., *np.ix_(linear.background, linear.background))
-            rates = np.abs(np.linalg.eigvals(linear.jacobian_at(*point)[block].mean(axis=0)))
-            shaking = np.nan_to_num(linear.noise_jacobians_at(*point)[block].mean(axis=0))
+            rows, columns = np.ix_(linear.background, linear.background)
+            rates = np.abs(
+                np.linalg.eigvals(linear.jacobian_at(*point)[..., rows, columns].mean(axis=0))
+            )
+            shaking = np.nan_to_num(
+                linear.noise_jacobians_at(*point)[..., rows, columns].mean(axis=0)
+            )
             fast = max(fast, rates.max() + np.einsum("kij,kij->j", shaking, shaking).max())
             memory = max(memory, np.max(1 / rates[rates > 1e-9 * fast], initial=0.0))
 

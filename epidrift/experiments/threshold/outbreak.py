@@ -15,7 +15,7 @@ _FEW = 1e-60
 
 
 def branching(linear: Linearisation, t: float, x: Array, values: Array) -> Array:
-    """For one case in each infected state, in the jump process, which is then a branching process."""
+    """For one case in each infected state, with the jumps taken as a branching process."""
     rates = _transition_slopes(linear)(t, x, values)
     infected, own = np.array(linear.infected), np.eye(len(linear.infected))
     jumps = linear.equations.transitions

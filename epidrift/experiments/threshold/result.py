@@ -19,7 +19,7 @@ from epidrift.experiments.threshold.forcing import Forcing, population
 from epidrift.experiments.threshold.growth import ERRORS_FOR_A_VERDICT, Growth
 from epidrift.experiments.threshold.reproduction import NextGeneration
 from epidrift.models.printing import as_latex, as_text
-from epidrift.reports.page import Page, Section
+from epidrift.reports.page import Page, Section, Tone
 from epidrift.reports.tables import cell, with_error
 
 if TYPE_CHECKING:
@@ -126,7 +126,7 @@ class Threshold(Result):
         from epidrift.reports.thresholds import invasion
 
         model, infected = self._model, list(self._linear.infected)
-        rates = {"growth rate": self.growth_rate, "without noise": self._generation.growth_rate}
+        rates = {"growth rate": self.growth_rate, "without noise": self._quiet_rate}
         start, t_end = self._course.x[0].copy(), model.t_end
         if self._growth.method in ("exact", "simulated"):
             start[infected] = 1e-12 * population(model)
@@ -142,12 +142,18 @@ class Threshold(Result):
             seeded, rates = model, {}
         run = simulate(seeded, t_end=t_end, dt=t_end / 4000, paths=20, seed=self.seed)
         total = run.values[:, :, infected].sum(axis=2)
-        names = self._options["infected"]
-        return invasion(ax, run.t, total, rates, series.title(names), *self._units)
+        name = series.title(self._options["infected"])
+        return invasion(ax, run.t, total, rates, name, model.time_unit, model.state_unit)
+
+    @cached_property
+    def _late(self) -> NextGeneration:
+        return NextGeneration.of(self._linear, self._course, self._model._values)
 
     @property
-    def _units(self) -> tuple[str, str]:
-        return self._model.time_unit, self._model.state_unit
+    def _quiet_rate(self) -> float:
+        """The growth rate without noise, where it adds something."""
+        noisy = self._model.noise_class != "none" and self._growth.method in ("exact", "simulated")
+        return self._late.growth_rate if noisy and self._course.settled else math.nan
 
     def _headline(self) -> str:
         r0 = "R0 is not defined" if math.isnan(self.r0) else f"R0 = {self.r0:.5g}"
@@ -185,7 +191,7 @@ class Threshold(Result):
                 "are taken over whole periods."
             )
         elif kind == "passing":
-            late = NextGeneration.of(self._linear, self._course, self._model._values).r0
+            late = self._late.r0
             notes.append(
                 "The rates change with time, and then settle. R0 is for the rates at t = 0. The "
                 f"growth rate is for the settled ones, whose reproduction number is {late:.5g}."
@@ -213,10 +219,8 @@ class Threshold(Result):
         facts = {"Disease-free state": listing(state, 32)}
         if self.r0_formula:
             facts["R0 at that state"] = self.r0_formula
-        if self._model.noise_class != "none" and self._growth.method in ("exact", "simulated"):
-            late = NextGeneration.of(self._linear, self._course, self._model._values)
-            if self._course.settled:
-                facts["Growth rate without noise"] = f"{late.growth_rate:.6g}"
+        if math.isfinite(self._quiet_rate):
+            facts["Growth rate without noise"] = f"{self._quiet_rate:.6g}"
         for process, chance in self.minor_outbreak.items():
             facts[f"Probability of a minor outbreak ({process})"] = cell(chance)
         return facts
@@ -265,7 +269,7 @@ class Threshold(Result):
             model_section(self._model),
             self._reproduction("threshold", self._model, self._options),
         ]
-        tone: Any = "unsure" if self.verdict == "inconclusive" else "plain"
+        tone: Tone = "unsure" if self.verdict == "inconclusive" else "plain"
         return Page(f"Threshold of {self._model.name}", self._headline(), sections, tone)
 
     def _data(self) -> dict[str, Any]:
