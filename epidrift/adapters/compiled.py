@@ -43,7 +43,7 @@ def splitting(equations: Equations) -> Recipe:
         for w, h, g in zip(W, H, equations.noise, strict=True)
     ]
     for (j, k), area in zip(pairs, symbols("A", len(pairs)), strict=True):
-        missing = area - sympy.sqrt(3) * (H[j] * W[k] - W[j] * H[k])
+        missing = area - sympy.sqrt(3) / 2 * (H[j] * W[k] - W[j] * H[k])
         terms.append((STEP * along_W * missing, equations.bracket(j, k)))
     slopes = _summed(equations, terms)
 

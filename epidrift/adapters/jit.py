@@ -14,10 +14,12 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import platformdirs
 
 from epidrift.errors import EpidriftError
 from epidrift.files import atomic
+from epidrift.models.layout import Array
 
 _lock = threading.RLock()
 _loaded: dict[tuple[object, str], Callable[..., Any]] = {}
@@ -25,6 +27,12 @@ _loaded: dict[tuple[object, str], Callable[..., Any]] = {}
 
 def cache_folder() -> Path:
     return Path(os.environ.get("EPIDRIFT_CACHE") or platformdirs.user_cache_dir("epidrift"))
+
+
+def aligned(size: int) -> Array:
+    """Empty floats that start on a cache line, so that no vector straddles two."""
+    buffer = np.empty(size + 8)
+    return buffer[-buffer.ctypes.data % 64 // 8 :][:size]
 
 
 def compile_source(source: str, signature: str, scope: Mapping[str, Any]) -> Callable[..., Any]:
@@ -49,7 +57,6 @@ def compile_function(function: Callable[..., Any], signature: str) -> Callable[.
 def _cached(function: Callable[..., Any], source: str, signature: str) -> Callable[..., Any]:
     import llvmlite
     import numba
-    import numpy as np
     from numba.core import compiler, serialize
     from numba.core.registry import cpu_target
     from numba.core.runtime import rtsys

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from sympy import Expr
 
-from epidrift.adapters.jit import compile_source
+from epidrift.adapters.jit import aligned, compile_source
 from epidrift.adapters.problem import ROOT_STEP, STEP, Integrator, Problem, Stretch, Window
 from epidrift.models.codegen import Program, namespace
 from epidrift.models.equations import Equations
@@ -24,6 +24,7 @@ _SIGNATURE = (
 )
 _TEMPLATE = """\
 def kernel(x, constants, stages, first, W, H, A, keep, kept, lowest, work):
+    {constants}
     for start in range(0, x.shape[1], {block}):
         lanes = min({block}, x.shape[1] - start)
         offset = uint64(start)
@@ -93,7 +94,7 @@ class Kernel:
         constants = problem.constants
 
         def integrate(start: Array, windows: Iterable[Window]) -> Iterator[Stretch]:
-            x, work = np.array(start, order="C"), _aligned(self._work_size)
+            x, work = np.array(start, order="C"), aligned(self._work_size)
             for first, noise, keep, _ in windows:
                 result = Stretch(np.empty((len(keep), *x.shape)), np.empty_like(x))
                 self.function(x, constants, self._stages, float(first), *noise, keep, *result, work)
@@ -120,11 +121,12 @@ def _source(equations: Equations, recipe: Recipe, counts: dict[str, int], block:
     program = Program(rows, scalar=True)
     results = [program.name(update) for update in recipe.updates]
     used = set().union(*(update.free_symbols for update in recipe.updates)) - {TIME}
-    places = {s: f"constants[{i}]" for i, s in enumerate([*equations.p, STEP, ROOT_STEP])}
-    places |= {
-        s: f"stages[stage, {i}]" for i, s in enumerate(symbols("stage", len(recipe.stages[0])))
-    }
-    invariants = [f"{symbol} = {place}" for symbol, place in places.items() if symbol in used]
+
+    def reads(array: str, members: Sequence[Expr]) -> list[str]:
+        return [f"{each} = {array.format(i)}" for i, each in enumerate(members) if each in used]
+
+    constants = reads("constants[{}]", [*equations.p, STEP, ROOT_STEP])
+    invariants = reads("stages[stage, {}]", symbols("stage", len(recipe.stages[0])))
     update = [f"{symbol} = {slot(row)}" for symbol, row in rows.items() if symbol in used]
     update += program.varying_lines
     update += [f"{slot(row)} = {result}" for row, result in enumerate(results)]
@@ -136,6 +138,7 @@ def _source(equations: Equations, recipe: Recipe, counts: dict[str, int], block:
         ]
     return _TEMPLATE.format(
         block=block,
+        constants=_indented(constants, 1),
         states=states,
         registers=registers,
         stages=len(recipe.stages),
@@ -147,9 +150,3 @@ def _source(equations: Equations, recipe: Recipe, counts: dict[str, int], block:
 
 def _indented(lines: Sequence[str], depth: int) -> str:
     return ("\n" + "    " * depth).join(lines)
-
-
-def _aligned(size: int) -> Array:
-    """Scratch space that starts on a cache line, so that no vector straddles two."""
-    buffer = np.empty(size + 8)
-    return buffer[-buffer.ctypes.data % 64 // 8 :][:size]

@@ -87,7 +87,8 @@ class StoredNoise:
 
     def draw(self, steps: range, paths: range, areas: Collection[Area]) -> Increments:
         lanes = slice(paths.start - self.first_path, paths.stop - self.first_path)
-        parts = (part[steps.start : steps.stop, :, lanes] for part in self.increments)
+        W, H, A = (part[steps.start : steps.stop, :, lanes] for part in self.increments)
+        parts = W, H if "space-time" in areas else H[:, :0], A if "levy" in areas else A[:, :0]
         return Increments(*map(np.ascontiguousarray, parts))
 
 

@@ -15,7 +15,7 @@ import numpy as np
 from numba import types
 from numba.extending import intrinsic, register_jitable
 
-from epidrift.adapters.jit import compile_function
+from epidrift.adapters.jit import aligned, compile_function
 from epidrift.models.layout import Array
 
 _U = np.uint64
@@ -117,6 +117,7 @@ def normals(seed: int, kind: int, channels: Array, steps: range, paths: range) -
     fill = compile_function(_fill, "void(f8[:, :, :, ::1], u8, u8, u8, u8[::1], u8)")
     first, skipped = divmod(steps.start, 4)
     quads = (skipped + len(steps) + 3) // 4
-    out = np.empty((quads, 4, len(channels), len(paths)))
+    shape = (quads, 4, len(channels), len(paths))
+    out = aligned(math.prod(shape)).reshape(shape)
     fill(out, _U(seed), _U(paths.start), _U(first), np.asarray(channels, _U), _U(kind))
     return out.reshape(4 * quads, len(channels), len(paths))[skipped : skipped + len(steps)]

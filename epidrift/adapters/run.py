@@ -20,6 +20,10 @@ _WINDOW_FLOATS = 2**18
 _LONGEST_WINDOW = 512
 _BATCH_FLOATS = 2**22
 
+# glibc hands freed blocks back to the system unless it has seen a larger one freed, and then each
+# window pays for fresh pages, which takes five times as long as filling them. So free a large one.
+np.empty(4_000_000)
+
 
 class Fate(NamedTuple):
     """For each path: the least raw value of each nonnegative state, and whether it overflowed."""

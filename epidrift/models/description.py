@@ -74,10 +74,14 @@ def _conserved(model: "Model") -> str:
     equations = model._equations
     totals = structure.conserved_totals(equations)
     levels = equations.evaluator(totals)(0.0, model._start, model._values)
-    written = [f"{as_text(equations, t)} = {v:.10g}" for t, v in zip(totals, levels, strict=True)]
+    written = [
+        " + ".join(as_text(equations, total.coeff(x) * x) for x in equations.x if total.has(x))
+        + f" = {level:.10g}"
+        for total, level in zip(totals, levels, strict=True)
+    ]
     if not totals and structure.total_is_invariant(equations, model._start, model._values):
         return f"{' + '.join(model.states)} = {model._start.sum():.10g}, from this start only"
-    return "; ".join(written) or "none"
+    return "; ".join(written).replace("+ -", "- ") or "none"
 
 
 def _assignments(values: Any) -> str:

@@ -97,7 +97,7 @@ def overlaid(
     units: tuple[str, str],
 ) -> Axes:
     """One panel for each state. `solutions` are (times, states), and `faulty` ones stand out."""
-    panels = canvas.panels(len(limits))
+    panels = canvas.panels(len(limits), columns=3 if len(limits) == 3 else 2)
     for column, (ax, (state, limit)) in enumerate(zip(panels, limits.items(), strict=True)):
         colour = canvas.state_colour(state, list(limits))
         sound = [values[:, column] for name, values in solutions.items() if name not in faulty]

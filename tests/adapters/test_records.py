@@ -1,11 +1,13 @@
+import re
 import sys
 
+import numba
 import numpy as np
 import problems
 import pytest
 
 import epidrift as ed
-from epidrift.adapters import compiled, registry
+from epidrift.adapters import compiled, kernel, registry
 from epidrift.adapters.problem import UnitClock, stepwise
 from epidrift.models.codegen import namespace
 
@@ -98,3 +100,12 @@ def test_a_library_is_added_from_outside_with_one_function_and_one_record(monkey
     assert result.table["reason"][0] == "equals reference:euler to rounding"
     with pytest.raises(ed.EpidriftError, match="built-in"):
         ed.register(ed.Solver("diffrax:euler", prepare, {}))
+
+
+@pytest.mark.parametrize("name", ["sir-vital", "sir-demographic", "seir-age"])
+def test_the_kernel_uses_vector_instructions(name):
+    scope = namespace(np) | {"uint64": np.uint64}
+    exec(compiled.kernel(ed.catalog[name]._equations, "milstein").source, scope)
+    # Code from the cache cannot be inspected, so this compiles it afresh.
+    fresh = numba.njit(kernel._SIGNATURE, error_model="numpy")(scope["kernel"])
+    assert re.search(r"fmul <\d+ x double>", fresh.inspect_llvm(fresh.signatures[0]))

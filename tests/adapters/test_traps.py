@@ -197,7 +197,7 @@ import jax, matplotlib, numpy, torch
 def state():
     return (numpy.random.get_state()[1].tobytes(), numpy.geterr(), torch.get_rng_state().tolist(),
             torch.get_default_dtype(), torch.is_grad_enabled(), jax.config.jax_enable_x64,
-            str(matplotlib.rcParams))
+            str(list(dict.items(matplotlib.rcParams))))
 before = state()
 for solver in ("diffrax:euler", "torchsde:srk", "sdeint:sri2"):
     ed.simulate(model, dt=0.5, paths=2, solver=solver).plot()

@@ -150,6 +150,6 @@ def test_a_name_in_place_of_a_model_gets_the_remedy():
 def test_csv_holds_every_digit_and_no_formula(tmp_path):
     model = ed.Model(lambda t, x, p: -1 / 3, initial={"=1+1": 0})
     run = ed.simulate(model, dt=5)
-    frame = pd.read_csv(run.save(tmp_path / "run.csv"), float_precision="round_trip")
+    frame = pd.read_csv(run.save(tmp_path / "run.csv"), dtype=str).map(float)
     assert list(frame.columns) == ["path", "t", "'=1+1"]
     assert np.array_equal(frame.iloc[:, 2], run["=1+1"][0])

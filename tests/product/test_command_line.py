@@ -13,7 +13,8 @@ from epidrift.cli import COMMANDS, main
 OWN = """
 import epidrift as ed
 print("a stray print")
-decay = ed.Model(lambda t, x, p: -p.k * x.X, lambda t, x, p: x.X / 2, initial={"X": 1}, parameters={"k": 1}, t_end=1)
+decay = ed.Model(lambda t, x, p: -p.k * x.X, lambda t, x, p: x.X / 2,
+                 initial={"X": 1}, parameters={"k": 1}, t_end=1)
 def good(t, x, p, dt, dW): return x.X * (1 - p.k * dt + dW.W / 2)
 def weak(t, x, p, dt, dW): return x.X * (1 - p.k * dt + dW.W / 4)
 """

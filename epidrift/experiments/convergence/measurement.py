@@ -94,7 +94,10 @@ class Measurement:
         cold = _timed(ladder, solver, ladder.levels[0], paths)[1] if ladder is self.first else None
         for level, steps in enumerate(ladder.levels):
             values, seconds = _timed(ladder, solver, steps, paths)
-            record.seconds_per_path[level] = min(record.seconds_per_path[level], seconds / paths)
+            # The shortest times are the noisiest, and the cheapest to take again.
+            again = [_timed(ladder, solver, steps, paths)[1] for _ in range(2 * (seconds < 0.02))]
+            times = [record.seconds_per_path[level], *(each / paths for each in (seconds, *again))]
+            record.seconds_per_path[level] = min(times)
             self._score(values, ladder, record.strong[level], record.weak[level])
         if cold is not None:
             record.compile_seconds = max(0.0, cold - record.seconds_per_path[0] * paths)
