@@ -129,7 +129,7 @@ def test_a_seed_repeats_on_any_number_of_threads():
 
 def test_an_estimate_on_its_bound_is_named():
     fit = doubted(
-        "rate lies on its bound, 4", LINE, column(STEADY), DAILY, estimate={"rate": (1, 4)}
+        "rate, 4, lies on its bound", LINE, column(STEADY), DAILY, estimate={"rate": (1, 4)}
     )
     assert fit.estimates["rate"] == fit.table.loc["rate", "high"] == 4
     assert fit.table.loc["rate", "note"] == "on its bound"

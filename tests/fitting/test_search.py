@@ -49,6 +49,16 @@ def test_a_curved_ridge_is_climbed_and_profiled():
     np.testing.assert_allclose(profile.interval(0), [0.5 - Z / 10, 0.5 + Z / 10], atol=0.004)
 
 
+def test_a_product_of_two_unknowns_leaves_each_open():
+    def objective(points):
+        with np.errstate(divide="ignore"):
+            return hill(np.log(points.prod(axis=1, keepdims=True)), np.log(0.1), 0.05)
+
+    _, profile = searched(objective, [0.3, 0.4])
+    for axis in (0, 1):
+        np.testing.assert_allclose(profile.interval(axis), [0.1 * np.exp(-0.05 * Z), 1], atol=0.005)
+
+
 def test_a_bound_holds_one_unknown_and_a_flat_one_is_left_open():
     search, profile = searched(lambda p: hill(p[:, :2], [1.2, 0.4], 0.05), [0.5, 0.5, 0.5])
     assert search.summit.centre[0] == 1

@@ -40,7 +40,7 @@ def of_predictions(predictions: pd.DataFrame) -> Iterator[str]:
 
 def of_estimates(table: pd.DataFrame) -> Iterator[str]:
     for label, estimate in table.loc[table["note"] == ON_BOUND, "estimate"].items():
-        yield f"The estimate of {label} lies on its bound, {cell(estimate)}. Widen the bounds."
+        yield f"The estimate of {label}, {cell(estimate)}, lies on its bound. Widen the bounds."
     if len(open_ended := table.index[table["note"] == REACHES_BOUND]):
         yield (
             f"The interval reaches a bound for {listing(open_ended)}, so the bound sets that end, "

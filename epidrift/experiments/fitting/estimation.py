@@ -137,8 +137,11 @@ def fit(
 def _estimate_table(unknowns: Unknowns, summit: Summit, intervals: Array) -> pd.DataFrame:
     above, below = (unknowns.values(summit.centre + sign * summit.error) for sign in (1, -1))
     low, high = unknowns.values(intervals).T
+    reaching = np.isin(intervals, (0, 1)).any(axis=1)
+    # Noise can leave an estimate just short of the bound that holds it.
+    held = np.minimum(summit.centre, 1 - summit.centre) <= 2 * np.nan_to_num(summit.error)
     notes = np.select(
-        [np.isin(summit.centre, (0, 1)), np.isin(intervals, (0, 1)).any(axis=1)],
+        [reaching & held, reaching],
         [doubts.ON_BOUND, doubts.REACHES_BOUND],
         "",
     )

@@ -1,8 +1,7 @@
 """95% intervals from the profile likelihood.
 
-The quadratic at the summit proposes each end. The filter then measures the fall in log-likelihood
-there. Where that is not the fall that was wanted, the end moves, and the other unknowns are
-maximised again.
+The quadratic at the summit proposes each end. The other unknowns are maximised again there, and the
+filter measures the fall in log-likelihood. The end moves until that is the fall that was wanted.
 """
 
 import math
@@ -63,12 +62,13 @@ class Profile:
         share = 1.0 if excess(1.0) <= 0 else brentq(excess, 0, 1)
         # The root of the fall is close to linear in the distance.
         wanted, inside, outside = math.sqrt(FALL), (0.0, 0.0), None
+        foothold = self._summit.centre
         for _ in range(_MOST_MOVES):
-            fall = self._fall(axis, ridge(share))
+            fall, point = self._fall(axis, ridge(share), foothold)
             if fall <= self._most and (fall >= self._least or share == 1):
                 break
             if fall < FALL:
-                inside = share, math.sqrt(max(fall, 0))
+                inside, foothold = (share, math.sqrt(max(fall, 0))), point
             else:
                 outside = share, math.sqrt(fall)
             if outside is None:
@@ -88,17 +88,21 @@ class Profile:
         point[axis] = value
         return point
 
-    def _fall(self, axis: int, point: Array) -> float:
+    def _fall(self, axis: int, point: Array, foothold: Array) -> tuple[float, Array]:
+        """The least fall with one unknown as in `point`, and where it was found."""
         height, _ = level(self._objective, point)
-        if self._top - height > self._most and len(point) > 1:
+        if self._top - height >= self._least and len(point) > 1:
+            value = point[axis]
 
             def pinned(points: Array) -> Array:
-                return self._objective(np.insert(points, axis, point[axis], axis=1))
+                return self._objective(np.insert(points, axis, value, axis=1))
 
+            # Where the ridge bends, the last point on it may be a better start.
+            starts = np.delete([point, foothold], axis, axis=1)
+            start = starts[int(level(pinned, starts[1])[0] > height)]
             precision = np.delete(np.delete(self._summit.precision, axis, 0), axis, 1)
-            start = Summit.guess(np.delete(point, axis), precision)
-            # Exact heights are cheap, and noisy ones gain little from more rounds.
-            found = climb(pinned, start, self._generator, rounds=2 if self._error > 1e-6 else 10)
-            height = max(height, level(pinned, found.centre)[0])
+            found = climb(pinned, Summit.guess(start, precision), self._generator, rounds=10).centre
+            if (climbed := level(pinned, found)[0]) > height:
+                height, point = climbed, np.insert(found, axis, value)
         self.rise = max(self.rise, height - self._top - 4 * self._error)
-        return self._top - height
+        return self._top - height, point

@@ -150,6 +150,7 @@ class Health:
         columns = {"log_likelihood": np.median(terms, axis=0), "effective_particles": typical}
         scatter = float(totals.std(ddof=1)) if alive.all() else math.inf
         table = pd.DataFrame(columns, record.clock.index(record.times))
+        table.loc[np.isnan(record.values).all(axis=1), "log_likelihood"] = np.nan
         return cls(LogLikelihood.of(totals, seed), scatter, table, notes)
 
 

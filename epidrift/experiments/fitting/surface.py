@@ -10,7 +10,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import eigh, solve_triangular
+from scipy.linalg import eigh
 from scipy.optimize import lsq_linear
 from scipy.stats import chi2
 
@@ -79,9 +79,10 @@ def level(objective: Objective, point: Array, replicates: int = REPLICATES) -> t
 
 def scatter(centre: Array, precision: Array, count: int, generator: np.random.Generator) -> Array:
     """Normal points inside the cube. If too few fall there, the nearest misses are moved in."""
-    root = np.linalg.cholesky(precision)
+    root = np.linalg.inv(np.linalg.cholesky(precision))
     normals = generator.standard_normal((len(centre), 64 * count))
-    points = centre + solve_triangular(root.T, normals).T
+    # A matrix product would wake the threads of BLAS, which then spin beside the filters.
+    points = centre + np.einsum("ip,ij->pj", normals, root)
     inside = points.clip(0, 1)
     return inside[np.argsort(np.abs(points - inside).sum(axis=1), kind="stable")[:count]]
 
@@ -89,7 +90,7 @@ def scatter(centre: Array, precision: Array, count: int, generator: np.random.Ge
 def newton_point(centre: Array, slope: Array, curvature: Array) -> Array:
     """The highest point of a concave quadratic in the cube."""
     root = np.linalg.cholesky(curvature)
-    target = solve_triangular(root, slope, lower=True)
+    target = np.linalg.solve(root, slope)
     found = lsq_linear(root.T, target, (-centre, 1 - centre), method="bvls")
     return np.where(found.active_mask, found.active_mask > 0, centre + found.x).clip(0, 1)
 
@@ -102,7 +103,7 @@ def survey(
     terms = (size + 1) * (size + 2) // 2
     _, noise = level(objective, centre)
     # Close points are swamped by the noise, and far ones by what is not quadratic.
-    spread = min(max(math.sqrt(2 * noise), 0.05), 1.0)
+    spread = float(np.interp(math.sqrt(noise), [0, 0.7, 1, 3], [0.05, 1, 1, 3]))
     points = scatter(centre, summit.precision / spread**2, effort * max(32, 3 * terms), generator)
     heights = objective(points)
     finite, best = np.isfinite(heights), points[heights.argmax()]

@@ -24,7 +24,7 @@ from epidrift.models.symbols import TIME, symbols
 
 _STEPS_BETWEEN_ROWS = 20
 _LEAST_STEPS = 200
-_WINDOW_FLOATS = 2**17
+_WINDOW_FLOATS = 2**20
 _KEEP_NOTHING = np.empty(0, dtype=np.int64)
 
 
