@@ -80,6 +80,18 @@ def test_a_background_too_slow_to_simulate_is_inconclusive():
     assert "too slowly" in repr(found)
 
 
+def test_a_slow_state_that_no_noise_reaches_does_not_matter():
+    """The contact rate B is an Ornstein–Uhlenbeck process, so the mean of exp(B) is exp(1/4)."""
+    model = ed.Model(
+        lambda t, x, p: [1e-7 * (1 - x.S), np.exp(x.B) * x.S * x.I - x.I, -x.B],
+        lambda t, x, p: {"W": {"B": 1}},
+        initial={"S": 1, "I": 0.1, "B": 0},
+    )
+    found = ed.threshold(model, infected="I", seed=1)
+    assert_estimates(found, np.exp(1 / 4) - 1, most_error=0.02)
+    assert (found.r0, found.verdict) == (approx(1), "persistence")
+
+
 def test_seir_against_the_stationary_ratio():
     """z = E / I has dz = (β + (γ − κ) z − κ z²) dt + σ dW, and I grows at κ z − γ − μ."""
     z = np.linspace(-1.5, 5, 200_001)

@@ -76,27 +76,37 @@ class Tangent:
         sizes = np.abs(self.linear.matrices_at(self.course.t, self.course.x, self.values)[:, 0])
         return scipy.linalg.matrix_balance(sizes.mean(axis=0), permute=False, separate=True)[1][0]
 
-    def _plan(self) -> tuple[float, int, bool]:
-        """The step, the steps in each part, and whether they outlast the background's memory."""
-        linear, point = self.linear, (self.course.t, self.course.x, self.values)
-        matrices = linear.matrices_at(*point) * self._balance / self._balance[:, None]
-        A, size = matrices[:, 0], len(linear.infected)
+    def _direction_scales(self) -> tuple[float, float]:
+        """The fastest rate at which y turns, and the time in which it forgets its start."""
+        point = (self.course.t, self.course.x, self.values)
+        matrices = self.linear.matrices_at(*point) * self._balance / self._balance[:, None]
+        A, size = matrices[:, 0], len(self.linear.infected)
         A = A - np.trace(A, axis1=1, axis2=2)[:, None, None] / size * np.eye(size)
         norms = np.linalg.norm(matrices[:, 1:], 2, axis=(2, 3))
         fast = (np.linalg.norm(A, 2, axis=(1, 2)) + (norms**2).sum(axis=1)).max()
         gaps = np.diff(np.sort(np.linalg.eigvals(A.mean(axis=0)).real))[-1:]
-        memory = direction_memory = float(np.max(1 / gaps.clip(fast / 100 or 1), initial=0.0))
-        if linear.background and not self.held:
-            rows, columns = np.ix_(linear.background, linear.background)
-            rates = np.abs(
-                np.linalg.eigvals(linear.jacobian_at(*point)[..., rows, columns].mean(axis=0))
-            )
-            shaking = np.nan_to_num(
-                linear.noise_jacobians_at(*point)[..., rows, columns].mean(axis=0)
-            )
-            fast = max(fast, rates.max() + np.einsum("kij,kij->j", shaking, shaking).max())
-            memory = max(memory, np.max(1 / rates[rates > 1e-9 * fast], initial=0.0))
+        return fast, np.max(1 / gaps.clip(fast / 100 or 1), initial=0.0)
 
+    def _background_scales(self) -> tuple[float, float]:
+        """The same for the background. States that no noise reaches have nothing to forget."""
+        linear, point = self.linear, (self.course.t, self.course.x, self.values)
+        if self.held or not linear.background:
+            return 0.0, 0.0
+        block = np.ix_(linear.background, linear.background)
+        jacobian = np.nan_to_num(linear.jacobian_at(*point).mean(axis=0))[block]
+        shaking = np.nan_to_num(linear.noise_jacobians_at(*point) ** 2).sum(axis=1).max(axis=0)
+        fast = np.abs(np.linalg.eigvals(jacobian)).max() + shaking[block].sum(axis=0).max()
+        stirred = linear.noise_at(*point).any(axis=(0, 1))[linear.background]
+        stirred |= not self.course.settled
+        for _ in linear.background:
+            stirred |= jacobian[:, stirred].any(axis=1)
+        rates = np.abs(np.linalg.eigvals(jacobian[np.ix_(stirred, stirred)]))
+        return fast, np.max(1 / rates[rates > 1e-9 * rates.max(initial=0.0)], initial=0.0)
+
+    def _plan(self) -> tuple[float, int, bool]:
+        """The step, the steps in each part, and whether they outlast the background's memory."""
+        background = self._background_scales()
+        fast, memory = np.maximum(self._direction_scales(), background).tolist()
         dt, unit = min(_STEP / (fast or 1), self.forcing.horizon / 32), 2 * _WINDOW
         wanted = _RELAXATIONS * memory
         if self.forcing.kind == "irregular":
@@ -105,7 +115,7 @@ class Tangent:
             unit *= math.ceil(period / dt / unit)
             dt = period / unit
         steps = unit * math.ceil(np.clip(wanted / dt, _FEWEST_STEPS, _MOST_STEPS) / unit)
-        return dt, steps, memory <= direction_memory or steps * dt >= 3 * memory
+        return dt, steps, bool(steps * dt >= 3 * background[1])
 
     def _averages(self, dt: float, steps: int, merged: int, paths: int, seed: int) -> Array:
         """Each path's mean rate in the last two parts, at `merged` times the step."""

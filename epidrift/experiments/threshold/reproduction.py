@@ -20,6 +20,7 @@ from epidrift.experiments.threshold import floquet
 from epidrift.experiments.threshold.disease_free import Course
 from epidrift.experiments.threshold.linearisation import Evaluator, Linearisation
 from epidrift.models.layout import Array
+from epidrift.models.symbols import TIME
 
 _LONGEST_FORMULA = 40  # operations
 
@@ -138,7 +139,8 @@ class NextGeneration:
         if len(entered) == 2 and any(K.diagonal()):
             return None
         formula = K[0] if len(entered) == 1 else sympy.sqrt(K[0, 1] * K[1, 0])
-        return formula if sympy.count_ops(formula) <= _LONGEST_FORMULA else None
+        telling = formula.free_symbols and not formula.has(TIME)
+        return formula if telling and sympy.count_ops(formula) <= _LONGEST_FORMULA else None
 
 
 @functools.lru_cache(maxsize=64)

@@ -18,6 +18,7 @@ from epidrift.experiments.threshold.equilibria import Equilibrium, endemic_equil
 from epidrift.experiments.threshold.forcing import Forcing, population
 from epidrift.experiments.threshold.growth import ERRORS_FOR_A_VERDICT, Growth
 from epidrift.experiments.threshold.reproduction import NextGeneration
+from epidrift.models.model import Model
 from epidrift.models.printing import as_latex, as_text
 from epidrift.reports.page import Page, Section, Tone
 from epidrift.reports.tables import cell, with_error
@@ -127,23 +128,25 @@ class Threshold(Result):
 
         model, infected = self._model, list(self._linear.infected)
         rates = {"growth rate": self.growth_rate, "without noise": self._quiet_rate}
-        start, t_end = self._course.x[0].copy(), model.t_end
-        if self._growth.method in ("exact", "simulated"):
-            start[infected] = 1e-12 * population(model)
-            t_end = max(10 * t_end, 3 * self._forcing.period)
-            e_folds = 12 if self.growth_rate > 0 else 40
-        else:
-            start[infected] = model._start[infected]
-            e_folds = 4
-        if abs(self.growth_rate) > 0:
-            t_end = min(t_end, e_folds / abs(self.growth_rate))
-        seeded = model.with_initial(**dict(zip(model.states, start.tolist(), strict=True)))
-        if self._growth.method == "undefined":
-            seeded, rates = model, {}
+        seeded, t_end = self._small_outbreak()
         run = simulate(seeded, t_end=t_end, dt=t_end / 4000, paths=20, seed=self.seed)
         total = run.values[:, :, infected].sum(axis=2)
         name = series.title(self._options["infected"])
         return invasion(ax, run.t, total, rates, name, model.time_unit, model.state_unit)
+
+    def _small_outbreak(self) -> tuple[Model, float]:
+        """A start and a horizon over which the infection changes visibly, and stays small."""
+        model, infected, rate = self._model, list(self._linear.infected), self.growth_rate
+        if math.isnan(rate):
+            return model, model.t_end
+        start, e_fold = self._course.x[0].copy(), 1 / abs(rate) if rate else math.inf
+        if self._growth.method == "demographic":
+            start[infected], t_end = model._start[infected], min(model.t_end, 4 * e_fold)
+        else:
+            seasons = min(2 * self._forcing.period, 200 * e_fold)
+            t_end = max(min(10 * model.t_end, (12 if rate > 0 else 40) * e_fold), seasons)
+            start[infected] = 1e-8 * population(model) * math.exp(-1.5 * max(rate, 0) * t_end)
+        return model.with_initial(**dict(zip(model.states, start.tolist(), strict=True))), t_end
 
     @cached_property
     def _late(self) -> NextGeneration:
