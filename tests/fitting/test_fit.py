@@ -1,5 +1,6 @@
 import json
 import math
+import pickle
 
 import numpy as np
 import pandas as pd
@@ -38,6 +39,12 @@ def test_boarding_school(school):
     assert school.model.parameters == school.estimates
     assert school.starts["agrees"].all()
     assert "no reason for doubt" in str(school).replace("\n", " ")
+
+
+def test_a_fit_survives_pickling(school):
+    copy = pickle.loads(pickle.dumps(school))
+    assert copy.log_likelihood.se == school.log_likelihood.se
+    assert str(copy) == str(school)
 
 
 def test_iterated_filtering_alone_reaches_the_high_ground(school):
@@ -163,7 +170,9 @@ def test_a_step_that_matters_is_named():
         lambda t, x, p: {"X": p.rate * x.X}, initial={"X": 10}, parameters={"rate": 1}
     )
     data = column([20, 40, 80, 160])
-    doubted("Halving dt=1 changes", growth, data, {"y": Poisson("X")}, estimate={"rate": (0.1, 3)})
+    doubted(
+        "Halving dt=1 changes", growth, data, {"y": Poisson("X")}, estimate={"rate": (0.1, 3)}, dt=9
+    )
 
 
 def test_a_collapse_at_half_the_step_is_named():

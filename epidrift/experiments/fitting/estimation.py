@@ -140,11 +140,7 @@ def _estimate_table(unknowns: Unknowns, summit: Summit, intervals: Array) -> pd.
     reaching = np.isin(intervals, (0, 1)).any(axis=1)
     # Noise can leave an estimate just short of the bound that holds it.
     held = np.minimum(summit.centre, 1 - summit.centre) <= 2 * np.nan_to_num(summit.error)
-    notes = np.select(
-        [reaching & held, reaching],
-        [doubts.ON_BOUND, doubts.REACHES_BOUND],
-        "",
-    )
+    notes = np.select([reaching & held, reaching], [doubts.ON_BOUND, doubts.REACHES_BOUND], "")
     columns = {"estimate": unknowns.values(summit.centre), "low": low, "high": high}
     columns |= {"monte_carlo_se": (above - below) / 2, "note": notes}
     return pd.DataFrame(columns, pd.Index(unknowns.labels, name="parameter"))

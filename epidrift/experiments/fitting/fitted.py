@@ -99,6 +99,7 @@ class Fit(Result):
             f"earlier ones predict. The checks found {doubts} for doubt."
         )
         figures = [lambda name=name: self.plot(name) for name in record.observe]
+        ahead = self._forecast
         sections = [
             Section("The data against the model", self.notes, figures=figures, brief=True),
             Section(
@@ -114,7 +115,7 @@ class Fit(Result):
                 figures=[self._health_figure],
                 table=self.starts,
             ),
-            *(self._forecast._sections() if self._forecast else []),
+            *(ahead._sections([ahead._verdict()[0]], self.notes) if ahead else []),
             model_section(self.model),
             self._reproduction("fit", None, self._options, subject=self._subject),
         ]
@@ -133,19 +134,17 @@ class Fit(Result):
         return facts
 
     def _filter_facts(self) -> dict[str, str]:
-        particles, sizes, finer = (
-            self._source.particles,
-            self.health["effective_particles"],
-            self._finer,
-        )
-        record = self._source.system.record
+        particles, sizes = self._source.particles, self.health["effective_particles"]
+        record, finer = self._source.system.record, self._finer
         worst = record.times[sizes.argmin()]
         filters = f"{FILTERS} of {particles:,} particles each"
         return {
             "Filters": filters if particles > 1 else "none is needed, as the model has no noise",
             "Fewest effective particles": f"{sizes.min():,.0f}, at {record.clock.name(worst)}",
             "Longest Euler step": f"{self._options['dt']:.6g}",
-            "Log-likelihood at half that step": with_error(finer, finer.se) if finer else "none",
+            "Log-likelihood at half that step": "none"
+            if finer is None
+            else with_error(finer, finer.se),
             "Starts that agree": f"{sum(self.starts.iloc[:, 0])} of {len(self.starts)}",
         }
 

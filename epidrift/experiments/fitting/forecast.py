@@ -75,7 +75,7 @@ def forecast(
     table = _summary(reports, levels, index, "series", list(record.observe))
     if source.held_out.times.size:
         table.insert(1, "observed", observed.ravel())
-    notes = [f"Doubt from the fit: {doubt}" for doubt in doubts]
+    notes = list(doubts)
     if draws < _FEWEST_DRAWS:
         notes.append(
             f"Only {draws:.0f} of {_BLOCKS * _DRAWS} draws of the parameters carry weight, so "

@@ -1,6 +1,6 @@
 """The result of a forecast."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -28,6 +28,7 @@ class Forecast(Result):
         states: The same for the model's states.
         scores: With held-out data, for the model and for a last-value baseline: the weighted
             interval score, the absolute error of the median, and the coverage of two intervals.
+        notes: The fit's reasons for doubt, and the forecast's own.
     """
 
     table: pd.DataFrame
@@ -84,12 +85,13 @@ class Forecast(Result):
             sound &= model.coverage_95 >= _LEAST_COVERAGE
         return " ".join([*sentences, "A lower score is better."]), "good" if sound else "unsure"
 
-    def _sections(self) -> list[Section]:
+    def _sections(self, lead: Sequence[str] = (), said: Sequence[str] = ()) -> list[Section]:
+        """Inside a fit's page they open with `lead`, and leave out the notes already `said`."""
         figures = [lambda name=name: self.plot(name) for name in self._system.record.observe]
         times = self.table.index.unique()
         stride = -(-len(self.table) // _MOST_ROWS)
         shown = self.table.loc[times[::-stride][::-1], ~self.table.columns.str.endswith("_se")]
-        text = [f"The table shows one time in {stride}."] * (len(shown) < len(self.table))
+        text = [*lead] + [f"The table shows one time in {stride}."] * (len(shown) < len(self.table))
         facts = {
             "Paths": f"{self._options['paths']:,}",
             "Effective draws of the parameters": f"{self._draws:.0f}",
@@ -99,8 +101,8 @@ class Forecast(Result):
         ]
         if self.scores is not None:
             sections.append(Section("Scores on the held-out data", table=self.scores, brief=True))
-        if self.notes:
-            sections.append(Section("Notes on the forecast", self.notes, brief=True))
+        if notes := [note for note in self.notes if note not in said]:
+            sections.append(Section("Reasons for doubt", notes, brief=True))
         return sections
 
     def _page(self) -> Page:

@@ -55,10 +55,8 @@ def estimate_rates(
         )
     inside = _window(counts.index, start, end)
     t = _elapsed(counts)
-    S, I = (
-        population - counts["confirmed"],
-        counts["confirmed"] - counts[list(COUNTS[1:])].sum(axis=1),
-    )
+    S = population - counts["confirmed"]
+    I = counts["confirmed"] - counts["recovered"] - counts["deaths"]
     active = I.where(I > 0)
     table = pd.DataFrame(
         {

@@ -49,7 +49,8 @@ class System:
         self.model, self.record, self.measured, self.unknowns = model, record, measured, unknowns
         span = float(record.times[-1]) or record.spacing
         usual = min(record.spacing / _STEPS_BETWEEN_ROWS, span / _LEAST_STEPS)
-        self.dt = usual if dt is None else positive_number("dt", dt)
+        widest = float(np.diff(record.times, prepend=0).max()) or record.spacing
+        self.dt = usual if dt is None else min(positive_number("dt", dt), widest)
         step_count(span, self.dt)
 
         declared, extra = model._equations, (S.Zero,) * len(unknowns)
@@ -79,6 +80,9 @@ class System:
         )
         self._kernel = kernel(self._equations, "euler")
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return System, (self.model, self.record, self.measured, self.dt, self.unknowns)
+
     def with_step(self, dt: float) -> "System":
         return System(self.model, self.record, self.measured, dt, self.unknowns)
 
@@ -102,9 +106,8 @@ class System:
         if until == since:
             return x
         grid = Grid(until - since, step_count(until - since, self.dt))
-        problem = Problem(
-            self._equations, x[:, 0], np.append(self.model._values, since), grid, "ito"
-        )
+        values = np.append(self.model._values, since)
+        integrate = self._kernel.integrator(Problem(self._equations, x[:, 0], values, grid, "ito"))
         noise, paths = Noise(seed, len(self.model.sources)), range(x.shape[1])
         # The generator makes four steps at a time.
         capacity = 4 * max(1, _WINDOW_FLOATS // (4 * max(1, noise.sources) * len(paths)))
@@ -115,38 +118,31 @@ class System:
             keep = np.array([len(steps) - 1]) if steps.stop == grid.steps else _KEEP_NOTHING
             return Window(first, noise.draw(steps, paths, ()), keep, capacity)
 
-        for stretch in self._kernel.integrator(problem)(
-            x, map(window, range(0, grid.steps, capacity))
-        ):
+        for stretch in integrate(x, map(window, range(0, grid.steps, capacity))):
             kept = stretch.kept
         return kept[0]
 
     def states(self, x: Array) -> Array:
         """The model's states as `simulate` returns them: positive parts, and NaN once lost."""
-        states, guarded = (
-            x[: len(self.model.states)].copy(),
-            list(self.model._equations.nonnegative),
-        )
+        states = x[: len(self.model.states)].copy()
+        guarded = list(self.model._equations.nonnegative)
         states[:, ~np.isfinite(states).all(axis=0)] = np.nan
         states[guarded] = np.maximum(states[guarded], 0)
         return states
 
     def predict(self, since: float, before: Array, now: float, after: Array) -> list[Prediction]:
         """For each column. A particle that has overflowed, or has no valid setting, gives NaN."""
-        predictions, values = [], self.model._values
+        predictions, values, observations = [], self.model._values, self.record.observe.values()
         with np.errstate(all="ignore"):
             lost = ~np.isfinite(after[: len(self.model.states)]).all(axis=0)
-            for observation, measure in zip(
-                self.record.observe.values(), self._measures, strict=True
-            ):
+            for observation, measure in zip(observations, self._measures, strict=True):
                 quantity, fraction, *spread = measure([np.float64(now)], after, values)
                 if observation.increase:
                     quantity = quantity - measure([np.float64(since)], before, values)[0]
                 mean = np.where(lost, np.nan, fraction * quantity)
                 spread = [np.where(np.greater(each, 0), each, np.nan) for each in spread]
-                predictions.append(
-                    Prediction(np.maximum(mean, 0) if observation.counts else mean, spread)
-                )
+                mean = np.maximum(mean, 0) if observation.counts else mean
+                predictions.append(Prediction(mean, spread))
         return predictions
 
 

@@ -66,11 +66,9 @@ class Unknowns:
         """The numbers that points of the cube stand for. The first axis is that of the unknowns."""
         values = np.empty(np.shape(points))
         for row, (*_, low, high) in enumerate(self.members):
-            share = points[row]
-            inside = (
-                low * np.exp(share * np.log(high / low)) if low > 0 else low + share * (high - low)
-            )
-            values[row] = np.where(share == 1, high, inside)
+            u = points[row]
+            inside = low * np.exp(u * np.log(high / low)) if low > 0 else low + u * (high - low)
+            values[row] = np.where(u == 1, high, inside)  # A bound is met exactly.
         return values
 
     def declared(self, model: Model) -> Array:
