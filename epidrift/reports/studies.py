@@ -26,7 +26,7 @@ def panels(drawings: Mapping[str, Drawing], columns: int = 2) -> Callable[[], Ax
             if legend := ax.get_legend():  # In a small panel it may have to cover a line.
                 legend.set_frame_on(True)
                 legend.get_frame().set(alpha=0.85, linewidth=0)
-                above = legend.get_window_extent().y0 >= ax.bbox.y1
+                above = legend.get_bbox_to_anchor().y0 > ax.bbox.y0
             ax.set_title(title, fontsize="medium", pad=24 if above else None)
         return made[0]
 
@@ -45,7 +45,7 @@ def paths(t: Any, groups: Mapping[str, Any], ode: Any, state: str, **labels: Any
         ax.plot(t, ode, color=BLACK, linestyle="--", linewidth=1.2, label="no noise (ODE)")
         ax.set(**labels)
         ax.margins(x=0)
-        canvas.legend(ax)
+        canvas.legend(ax, loc="upper left" if ode[-1] > 0.99 * ode.max() else "upper right")
 
     return draw
 
@@ -82,6 +82,9 @@ def curves(table: pd.DataFrame, x: str, y: str, by: str, **labels: Any) -> Drawi
                 **style,
             )
         ax.set(**({"xlabel": x, "ylabel": y} | labels))
+        ticks = table[x].unique()
+        ax.set_xticks(ticks, [f"{tick:,}" for tick in ticks])
+        ax.set_xticks([], minor=True)
         canvas.legend(ax)
 
     return draw

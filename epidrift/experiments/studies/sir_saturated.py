@@ -81,7 +81,8 @@ def four_figures(study: Study) -> None:
     study.section(
         "The four figures",
         "One path each, by Milstein's method. The source gives no start or horizon, so we start "
-        "at its printed equilibrium. A path that overflows ends there.",
+        "at its printed equilibrium. A path that overflows ends there. The large exponential "
+        "noise is too strong for a fixed step, so figure 4 shows the scheme being thrown off.",
         figures=[draw.panels({name: functools.partial(panel, run) for name, run in runs.items()})],
         four_paths=[
             {"figure": name, "last_finite_time": run.t[np.isfinite(run["S"][0])][-1]}
