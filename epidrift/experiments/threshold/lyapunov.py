@@ -96,7 +96,7 @@ class Tangent:
         jacobian = np.nan_to_num(linear.jacobian_at(*point).mean(axis=0))[block]
         shaking = np.nan_to_num(linear.noise_jacobians_at(*point) ** 2).sum(axis=1).max(axis=0)
         fast = np.abs(np.linalg.eigvals(jacobian)).max() + shaking[block].sum(axis=0).max()
-        stirred = linear.noise_at(*point).any(axis=(0, 1))[linear.background]
+        stirred = np.abs(linear.noise_at(*point)).sum(axis=(0, 1))[linear.background] > 0
         stirred |= not self.course.settled
         for _ in linear.background:
             stirred |= jacobian[:, stirred].any(axis=1)
