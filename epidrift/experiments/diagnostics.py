@@ -16,7 +16,8 @@ class Tally:
 
     def __init__(self, model: Model) -> None:
         self._guarded = [model.states[state] for state in model._equations.nonnegative]
-        self._paths = self._lost = self._crossed = 0
+        self._paths = self._lost = self._crossed = self._thrown = 0
+        self._far = 1000 * max(np.abs(model._start).max(), 1.0)
         self._crossed_by_state = np.zeros(len(self._guarded), dtype=int)
         self._overshoot = 0.0
 
@@ -24,6 +25,7 @@ class Tally:
         below = fate.lowest < 0
         self._paths += len(fate.lost)
         self._lost += int(fate.lost.sum())
+        self._thrown += int(((fate.lowest < -self._far).any(axis=0) & ~fate.lost).sum())
         self._crossed += int(below.any(axis=0).sum())
         self._crossed_by_state += below.sum(axis=1)
         self._overshoot = max(self._overshoot, -float(fate.lowest[:, ~fate.lost].min(initial=0.0)))
@@ -34,6 +36,7 @@ class Tally:
         found = {
             "paths": self._paths,
             "overflowed": self._lost,
+            "thrown_far_below_zero": self._thrown,
             "crossed_zero": self._crossed / self._paths,
             "crossed_zero_by_state": dict(zip(self._guarded, shares, strict=True)),
             "largest_overshoot": self._overshoot,
@@ -48,13 +51,20 @@ def warn_of_overflow(diagnostics: Mapping[str, Any]) -> None:
 
 
 def _overflow(found: Mapping[str, Any]) -> str:
-    if not found["overflowed"]:
-        return ""
-    return (
-        f"{found['overflowed']:,} of {found['paths']:,} paths overflowed or became NaN. They are "
-        "NaN from then on, and left out of summaries. If a smaller dt does not help, the "
-        "model itself explodes or leaves its domain."
-    )
+    sentences = []
+    if lost := found["overflowed"]:
+        sentences.append(
+            f"{lost:,} of {found['paths']:,} paths overflowed or became NaN. They are "
+            "NaN from then on, and left out of summaries."
+        )
+    if thrown := found["thrown_far_below_zero"]:
+        sentences.append(
+            f"{thrown:,} of {found['paths']:,} paths stayed finite, but were thrown below "
+            "zero by over 1,000 times the size of the start. They count as 0 in summaries, "
+            "which they bias."
+        )
+    remedy = "If a smaller dt does not help, the model itself explodes or leaves its domain."
+    return " ".join([*sentences, remedy]) if sentences else ""
 
 
 def _crossing(found: Mapping[str, Any]) -> str:

@@ -16,6 +16,7 @@ from epidrift.experiments.statistics import QUANTILES, check_quantiles, describe
 from epidrift.files import PathLike
 from epidrift.models.layout import Array
 from epidrift.models.model import Model
+from epidrift.models.shapes import finite_array
 from epidrift.reports.page import Page, Section
 
 if TYPE_CHECKING:
@@ -67,7 +68,7 @@ class Ensemble(Result):
     def ode(self) -> Array:
         """The solution without noise, as (times, states)."""
         assert self._model is not None
-        return series.ode_solution(self._model, self.t)
+        return series.ode_solution(self._model, self.t, self.dt)
 
     @functools.cached_property
     def _card(self) -> ModelCard:
@@ -81,7 +82,11 @@ class Ensemble(Result):
 
     def summary(self, *, at: Any = None, quantiles: Sequence[float] = QUANTILES) -> "pd.DataFrame":
         """Mean, standard deviation and quantiles, with their errors, by time and state."""
-        times = slice(None) if at is None else [self._time_index(each) for each in np.ravel(at)]
+        times = (
+            slice(None)
+            if at is None
+            else [self._time_index(each) for each in finite_array("at", at).flat]
+        )
         rows = self.values.transpose(1, 2, 0)[times].reshape(-1, len(self.values))
         columns = describe_rows(rows, check_quantiles(quantiles))
         return series.by_time_and_state(self.t[times], self.states, columns)

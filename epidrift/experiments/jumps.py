@@ -82,7 +82,12 @@ def _require_jump_process(model: Model, t_end: float, paths: int) -> None:
             )
     t = np.linspace(0, t_end, 101)
     rates = equations.evaluator([jump.rate for jump in equations.transitions])
-    events = paths * t_end * np.nansum(rates(t, ode_solution(model, t).T, model._values)) / len(t)
+    events = (
+        paths
+        * t_end
+        * np.nansum(rates(t, ode_solution(model, t, warn=False).T, model._values))
+        / len(t)
+    )
     if events > MOST_EVENTS:
         raise EpidriftError(
             f"paths={paths:,} would take about {events:.1g} events, and the limit is "

@@ -120,6 +120,14 @@ class Ladder:
         return np.asarray(near.any(axis=(0, 1)))
 
     @property
+    def erratic(self) -> bool:
+        """Whether a rate jumps inside a step. The error then depends on just where it falls."""
+        model = self.model
+        return structure.jumps_between_steps(
+            model._equations, model._values, self.t_end, self.levels[0]
+        )
+
+    @property
     def _finest(self) -> int:
         return math.lcm(*self.levels)
 
@@ -198,7 +206,7 @@ def coarsest_steps(model: Model, t_end: float) -> int:
     """Enough steps to resolve the fastest rate along the ODE, and to meet any jumps in time."""
     equations, size = model._equations, len(model.states)
     t = np.linspace(0, t_end, 41)
-    x = np.nan_to_num(ode_solution(model, t).T, posinf=0, neginf=0)[:, :, None]
+    x = np.nan_to_num(ode_solution(model, t, warn=False).T, posinf=0, neginf=0)[:, :, None]
     nudges = 1e-6 * np.maximum(np.abs(x).max(axis=(1, 2)), 1e-6)
     evaluate = equations.evaluator(equations.entries)
     with np.errstate(all="ignore"):

@@ -83,13 +83,16 @@ def _measured(advance: BatchStep, problem: Problem, t: Array, x: Array, h: float
         np.array([np.maximum(unit[j], unit[k]) for j, k in pairs]).reshape(len(pairs), sources).T
     )
     dW = math.sqrt(h) * np.hstack([np.zeros((sources, 1)), directions, -directions])
-    moves = np.stack(
-        [
-            advance(time, y[:, None].repeat(dW.shape[1], axis=1), h, dW) - y[:, None]
-            for time, y in zip(t, x.T, strict=True)
-        ],
-        axis=-1,
-    )
+
+    def move(time: float, y: Array) -> Array:
+        # A scheme may restore a conserved total, and so move by what rounding had added to it.
+        settled = advance(time, y[:, None], 1e-12 * h, 0 * dW[:, :1])
+        origin = np.where(
+            np.abs(settled - y[:, None]) <= 1e-10 * np.abs(y).max(), settled, y[:, None]
+        )
+        return advance(time, y[:, None].repeat(dW.shape[1], axis=1), h, dW) - origin
+
+    moves = np.stack([move(time, y) for time, y in zip(t, x.T, strict=True)], axis=-1)
     still, (forth, back) = moves[:, :1], np.split(moves[:, 1:], 2, axis=1)
     single = [pairs.index((k, k)) for k in range(sources)]
     quadratic = ((forth + back) / 2 - still) / h
@@ -166,7 +169,10 @@ class _Evidence:
         )
         for state, values in enumerate(self.x):
             gap = _size(shorter[state] - wanted[state])
-            floor = _TOLERANCE * _size(wanted[state]) + resolution * _size(values)
+            # A state may be computed from the largest ones, as R = N − S − I is.
+            floor = _TOLERANCE * _size(wanted[state]) + resolution * (
+                _size(values) + _size(self.x) / 10
+            )
             if gap > floor and gap > 0.7 * _size(longer[state] - wanted[state]):
                 yield state
 

@@ -43,12 +43,12 @@ def by_time_and_state(
     return pd.DataFrame({"t": t.repeat(len(states)), "state": list(states) * len(t), **columns})
 
 
-def ode_solution(model: Model, t: Array) -> Array:
+def ode_solution(model: Model, t: Array, dt: float | None = None, warn: bool = True) -> Array:
     """The model without its noise, as (times, states)."""
     from epidrift.adapters.ode import solution
 
     quiet = model.deterministic()
-    values = solution(quiet._equations, quiet._start, quiet._values, t[-1] or 1.0)(t)
+    values = solution(quiet._equations, quiet._start, quiet._values, t[-1] or 1.0, dt, warn)(t)
     guarded = list(quiet._equations.nonnegative)
     values[:, guarded] = np.maximum(values[:, guarded], 0)
     return values

@@ -1,8 +1,7 @@
-"""Means, spreads and quantiles with their Monte Carlo errors, from samples or from a stream."""
+"""Means, spreads and quantiles with their Monte Carlo errors."""
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -12,7 +11,6 @@ from epidrift.models.shapes import finite_array
 
 QUANTILES = (0.05, 0.5, 0.95)
 Z_95 = 1.959963984540054
-_EDGES = 512
 
 
 def check_quantiles(quantiles: Sequence[float]) -> tuple[float, ...]:
@@ -39,91 +37,9 @@ def _describe_sorted(ordered: Array, quantiles: Sequence[float]) -> dict[str, Ar
         return low + (level * top - below) * (high - low)
 
     centre = ordered[rows, top // 2]
-    return _columns(
+    return statistic_columns(
         count, ordered.shape[1], centre, _power_sums(ordered, centre), quantile, quantiles
     )
-
-
-@dataclass
-class Sketch:
-    """The same statistics in fixed memory, for rows whose samples arrive in batches.
-
-    Moments are exact. For quantiles it counts the samples on each side of edges that a pilot
-    sample fixes. Counts add exactly, and bound a quantile's error in rank by the share in its bin.
-    """
-
-    edges: Array
-    counts: Array
-    sums: Array
-    valid: Array
-    extremes: Array
-    total: int = 0
-
-    @staticmethod
-    def edges_from(pilot: Array) -> Array:
-        ordered = np.sort(pilot, axis=1)
-        top = np.maximum((~np.isnan(ordered)).sum(axis=1) - 1, 0)
-        ranks = np.rint(top[:, None] * np.linspace(0, 1, _EDGES)).astype(int)
-        return np.nan_to_num(np.take_along_axis(ordered, ranks, axis=1))
-
-    @classmethod
-    def empty(cls, edges: Array) -> "Sketch":
-        rows = len(edges)
-        counts = np.zeros((rows, _EDGES, 2), dtype=np.uint32)
-        return cls(
-            edges,
-            counts,
-            np.zeros((4, rows)),
-            np.zeros(rows, dtype=int),
-            np.full((2, rows), np.nan),
-        )
-
-    def add(self, samples: Array) -> None:
-        """Take in (rows, samples). They are sorted in place."""
-        samples.sort(axis=1)
-        for row, (ordered, edges) in enumerate(zip(samples, self.edges, strict=True)):
-            ordered = ordered[: ordered.searchsorted(np.nan)]
-            if ordered.size:
-                self.counts[row, :, 0] += ordered.searchsorted(edges, "left").astype(np.uint32)
-                self.counts[row, :, 1] += ordered.searchsorted(edges, "right").astype(np.uint32)
-                self.sums[:, row] += _power_sums(ordered, edges[_EDGES // 2])
-                self.valid[row] += ordered.size
-                low, high = self.extremes[:, row]
-                self.extremes[:, row] = np.fmin(low, ordered[0]), np.fmax(high, ordered[-1])
-        self.total += samples.shape[1]
-
-    def merge(self, other: "Sketch") -> None:
-        self.counts += other.counts
-        with np.errstate(all="ignore"):
-            self.sums += other.sums
-        self.valid += other.valid
-        self.extremes[0] = np.fmin(self.extremes[0], other.extremes[0])
-        self.extremes[1] = np.fmax(self.extremes[1], other.extremes[1])
-        self.total += other.total
-
-    def describe(self, quantiles: Sequence[float] = QUANTILES) -> dict[str, Array]:
-        """The columns of `describe_rows`, and `rank_error`, which bounds every quantile's."""
-        ranks = np.column_stack(
-            [0 * self.valid, self.counts.reshape(len(self.edges), -1), self.valid]
-        )
-        ranks = np.maximum.accumulate(ranks, axis=1) / np.maximum(self.valid, 1)[:, None]
-        values = np.column_stack([self.extremes[0], self.edges.repeat(2, axis=1), self.extremes[1]])
-
-        def quantile(level: Array) -> Array:
-            found = [np.interp(*row) for row in zip(level, ranks, values, strict=True)]
-            return np.where(self.valid > 0, found, np.nan)
-
-        rows, error = np.arange(len(ranks)), np.zeros(len(ranks))
-        for level in quantiles:
-            above = np.clip((ranks < level).sum(axis=1), 1, ranks.shape[1] - 1)
-            tied = values[rows, above] == values[rows, above - 1]
-            error = np.maximum(
-                error, np.where(tied, 0, ranks[rows, above] - ranks[rows, above - 1])
-            )
-        centre = self.edges[:, _EDGES // 2]
-        return _columns(self.valid, self.total, centre, self.sums, quantile, quantiles) | {
-            "rank_error": error
-        }
 
 
 def _power_sums(samples: Array, centre: Array) -> Array:
@@ -136,7 +52,7 @@ def _power_sums(samples: Array, centre: Array) -> Array:
         return np.array([first.sum(axis=-1), second.sum(axis=-1), *products])
 
 
-def _columns(
+def statistic_columns(
     count: Array,
     total: int,
     centre: Array,
@@ -144,6 +60,7 @@ def _columns(
     quantile: Callable[[Array], Array],
     levels: Sequence[float],
 ) -> dict[str, Array]:
+    """From `count` samples of `total`, their power sums about `centre` and their quantiles."""
     with np.errstate(all="ignore"):
         m1, m2, m3, m4 = sums / count
         spread = np.maximum(m2 - m1**2, 0)

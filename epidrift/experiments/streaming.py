@@ -10,7 +10,7 @@ from epidrift.adapters.jit import compile_function
 from epidrift.adapters.run import Fate, Run
 from epidrift.experiments.answers import Level
 from epidrift.experiments.series import distance_sums
-from epidrift.experiments.statistics import Sketch
+from epidrift.experiments.sketch import Sketch
 from epidrift.models.layout import Array
 
 QUESTIONS = ("peak size", "peak time", "time average", "final size")

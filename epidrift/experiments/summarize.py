@@ -21,7 +21,8 @@ from epidrift.experiments.progress import progress
 from epidrift.experiments.result import Result, model_section
 from epidrift.experiments.settings import choose_seed, horizon, require_memory, schedule
 from epidrift.experiments.simulate import path_count
-from epidrift.experiments.statistics import QUANTILES, Sketch, check_quantiles
+from epidrift.experiments.sketch import Sketch
+from epidrift.experiments.statistics import QUANTILES, check_quantiles
 from epidrift.experiments.streaming import QUESTIONS, Reduction
 from epidrift.models.layout import Array
 from epidrift.models.model import Model
@@ -74,7 +75,7 @@ def summarize(
     run = Run.of(model, record, grid, noise, range(grid.steps + 1))
     totals = [series.components(model.states, name) for name in arrays]
     reduction = Reduction(
-        run, plan.saved, totals, passages, series.ode_solution(model, compared), stride
+        run, plan.saved, totals, passages, series.ode_solution(model, compared, grid.dt), stride
     )
     require_memory(
         reduction.rows * 3 * _PILOT_PATHS,
@@ -194,7 +195,9 @@ class Summary(Result):
 
         model = self._model
         shown = [self.states[i] for i in series.components(self.states, states or self.states)]
-        ode = dict(zip(self.states, series.ode_solution(model, self.t).T, strict=True))
+        ode = dict(
+            zip(self.states, series.ode_solution(model, self.t, self.settings["dt"]).T, strict=True)
+        )
         return ensembles.fan(ax, self.table, ode, shown, model.time_unit, model.state_unit)
 
     def _answer(self, state: str, question: str) -> Distribution:

@@ -206,9 +206,13 @@ def gbm() -> Model:
         initial={"X": 1},
         parameters={"mu": 0.5, "sigma": 0.8},
         t_end=1,
-        exact=lambda t, x0, p, W: {"X": x0.X * np.exp((p.mu - p.sigma**2 / 2) * t + p.sigma * W.W)},
+        exact=_gbm_solution,
         name="gbm",
     )
+
+
+def _gbm_solution(t: Any, x0: Any, p: Any, W: Any) -> Any:
+    return {"X": x0.X * np.exp((p.mu - p.sigma**2 / 2) * t + p.sigma * W.W)}
 
 
 def ornstein_uhlenbeck() -> Model:

@@ -11,9 +11,10 @@ from sympy import Expr, S
 from epidrift.models.functions import (
     Comparison,
     Equal,
-    Floor,
     Kink,
     Less,
+    Logistic,
+    Minimum,
     PositivePower,
     Power,
     RealFunction,
@@ -21,7 +22,7 @@ from epidrift.models.functions import (
 )
 
 _TRIGONOMETRIC = ("sin", "cos", "tan", "sinh", "cosh", "tanh")
-_SPELLINGS = {"exp": "exp", "log": "log", Floor.__name__: "floor"}
+_SPELLINGS = {"exp": "exp", "log": "log", "Floor": "floor", "Expm1": "expm1", "Log1p": "log1p"}
 _SPELLINGS |= {name: name for name in _TRIGONOMETRIC}
 _SPELLINGS |= {f"a{name}": f"arc{name}" for name in _TRIGONOMETRIC}
 FUNCTION_NAMES = (*_SPELLINGS.values(), "sqrt", "where")
@@ -139,6 +140,8 @@ def _lowered(expression: Expr) -> Expr | None:
     """
     if isinstance(expression, Kink):
         return expression.pieces(*expression.args)
+    if isinstance(expression, Logistic):
+        return 1 / (1 + sympy.exp(Minimum(-expression.args[0], 700)))
     if isinstance(expression, PositivePower):
         base, exponent = expression.args
         return Where(Less(0, base), _RawPower(Where(Less(0, base), base, 1), exponent), 0)

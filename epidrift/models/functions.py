@@ -93,7 +93,7 @@ class Kink(RealFunction):
         return cls(*reversed(values)) if _are_constants(values[0]) else None
 
     @staticmethod
-    def pieces(first: Expr, second: Expr) -> Expr:
+    def pieces(*values: Expr) -> Expr:
         raise NotImplementedError
 
     def _eval_derivative(self, symbol: Expr) -> Expr:
@@ -104,7 +104,8 @@ class Maximum(Kink):
     text, latex = "max({}, {})", r"\max\left({}, {}\right)"
 
     @staticmethod
-    def pieces(first: Expr, second: Expr) -> Expr:
+    def pieces(*values: Expr) -> Expr:
+        first, second = values
         return Where(AtMost(first, second), second, first)
 
 
@@ -112,8 +113,55 @@ class Minimum(Kink):
     text, latex = "min({}, {})", r"\min\left({}, {}\right)"
 
     @staticmethod
-    def pieces(first: Expr, second: Expr) -> Expr:
+    def pieces(*values: Expr) -> Expr:
+        first, second = values
         return Where(AtMost(second, first), second, first)
+
+
+class Ramp(Kink):
+    """From 0 to 1. Its slope at a corner is the left one, so that ramps join without a gap."""
+
+    text, latex = "clip({}, 0, 1)", r"\min\left(\max\left({}, 0\right), 1\right)"
+
+    @staticmethod
+    def pieces(*values: Expr) -> Expr:
+        (value,) = values
+        return Where(AtMost(value, 0), 0, Where(AtMost(value, 1), value, 1))
+
+
+class Logistic(RealFunction):
+    """1 / (1 + exp(−u)). Written that way, its derivative would overflow to ∞/∞."""
+
+    text, latex = "expit({})", r"\mathrm{{expit}}\left({}\right)"
+
+    @classmethod
+    def eval(cls, value: Expr) -> Expr | None:
+        return 1 / (1 + sympy.exp(-value)) if _are_constants(value) else None
+
+    def fdiff(self, argindex: int = 1) -> Expr:
+        return self * Logistic(-self.args[0])
+
+
+class Expm1(RealFunction):
+    text, latex = "expm1({})", r"\left(e^{{{}}} - 1\right)"
+
+    @classmethod
+    def eval(cls, value: Expr) -> Expr | None:
+        return sympy.exp(value) - 1 if _are_constants(value) else None
+
+    def fdiff(self, argindex: int = 1) -> Expr:
+        return sympy.exp(self.args[0])
+
+
+class Log1p(RealFunction):
+    text, latex = "log1p({})", r"\log\left(1 + {}\right)"
+
+    @classmethod
+    def eval(cls, value: Expr) -> Expr | None:
+        return sympy.log(1 + value) if _are_constants(value) else None
+
+    def fdiff(self, argindex: int = 1) -> Expr:
+        return 1 / (1 + self.args[0])
 
 
 class Power(RealFunction):

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from epidrift.errors import EpidriftError, unknown
 
 Array = NDArray[Any]
+_ARITHMETIC = (np.add, np.subtract, np.maximum)
 
 
 @dataclass(frozen=True)
@@ -72,52 +73,100 @@ class Layout:
 
 
 class Named(NDArrayOperatorsMixin):
-    """What a callable gets as `x`, `p` or `dW`: read by name, by position or as one array."""
+    """What a callable gets as `x`, `p` or `dW`: read by name, by position or as one array.
+
+    Arithmetic on the state keeps the names, so that `drift(t, x + dt * k, p)` works.
+    """
+
+    _layout: Layout
+    _vector: Any
 
     def __init__(self, layout: Layout, vector: Any) -> None:
-        self._layout = layout
-        self._vector = vector
+        vars(self).update(_layout=layout, _vector=vector)
 
     @property
     def _whole(self) -> Any:
+        """The names stacked if they have one shape, or else the flat vector."""
         shapes = self._layout.shapes
-        if len(set(shapes)) == 1:
-            return self._vector.copy().reshape(len(shapes), *shapes[0])
-        return self._vector.copy()
+        if len(set(shapes)) != 1:
+            return self._vector
+        return self._vector.reshape(shapes[0] if self._is_one_array else (len(shapes), *shapes[0]))
+
+    @property
+    def _is_one_array(self) -> bool:
+        return len(self._layout.shapes) == 1 and self._layout.shapes[0] != ()
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("__") or name in ("_layout", "_vector"):
             raise AttributeError(name)
-        if name not in self._layout and name != "T" and hasattr(np.ndarray, name):
-            return getattr(self._whole, name)
+        if name not in self._layout and name in ("keys", "values", "items"):
+            return getattr({key: self[key] for key in self._layout.names}, name)
+        if name not in self._layout and hasattr(np.ndarray, name):
+            return (
+                (lambda: Named(self._layout, self._vector.copy()))
+                if name == "copy"
+                else getattr(self._whole, name)
+            )
         return self[name]
 
     def __getitem__(self, key: Any) -> Any:
-        if isinstance(key, int | np.integer):
+        if isinstance(key, int | np.integer) and not self._is_one_array:
             key = self._layout.names[key]
-        return self._vector[self._layout.locate(key)] if isinstance(key, str) else self._whole[key]
+        if not isinstance(key, str):
+            return self._whole[_as_arrays(key)]
+        places = self._layout.locate(key)
+        first = int(places.flat[0])
+        return self._vector[first : first + places.size].reshape(places.shape)[()]
+
+    def __setitem__(self, key: Any, value: Any) -> None:
+        # What was read before keeps its value, as after `S = x.S; x.S = 0`.
+        vars(self)["_vector"] = self._vector.copy()
+        if isinstance(key, int | np.integer) and not self._is_one_array:
+            key = self._layout.names[key]
+        if isinstance(key, str):
+            self._vector[self._layout.locate(key)] = _as_arrays(value)
+        else:
+            self._whole[_as_arrays(key)] = _as_arrays(value)
+
+    __setattr__ = __setitem__
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._layout
 
     def __len__(self) -> int:
-        return len(self._layout.names)
+        return len(self._whole if self._is_one_array else self._layout.names)
 
     def __iter__(self) -> Iterator[Any]:
-        return (self[name] for name in self._layout.names)
+        return (self[index] for index in range(len(self)))
+
+    def __bool__(self) -> bool:
+        return bool(self._vector)
+
+    def __float__(self) -> float:
+        return float(self._vector.reshape(()))
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
-        return np.asarray(self._whole, dtype)
+        return np.array(self._whole, dtype)
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
         if isinstance(options.get("out", (None,))[0], Named):
             del options["out"]
-        return getattr(ufunc, method)(*_as_arrays(inputs), **options)
+        result = getattr(ufunc, method)(*_as_arrays(inputs), **_as_arrays(options))
+        for each in inputs if ufunc in _ARITHMETIC else ():
+            is_state = isinstance(each, Named) and each._layout.kind == "state"
+            if is_state and np.shape(result) == each._whole.shape:
+                return Named(each._layout, result.reshape(-1))
+        return result
 
     def __array_function__(
         self, function: Callable[..., Any], types: Any, arguments: Any, options: Any
     ) -> Any:
-        return function(*_as_arrays(arguments), **{k: _as_arrays(v) for k, v in options.items()})
+        return function(*_as_arrays(arguments), **_as_arrays(options))
 
 
 def _as_arrays(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return type(value)(_as_arrays(each) for each in value)
+    if isinstance(value, dict):
+        return {key: _as_arrays(each) for key, each in value.items()}
     return value._whole if isinstance(value, Named) else value

@@ -221,7 +221,7 @@ def _trace_diffusion(
     diffusion: Coefficient | None, states: Layout, arguments: Sequence[Argument]
 ) -> tuple[Layout, Array]:
     if diffusion is None:
-        return noise_matrix(states, None)
+        return noise_matrix(states, {})
     layouts = []
 
     def arrange(returned: Any) -> Array:

@@ -15,16 +15,21 @@ from epidrift.models.functions import (
     AtMost,
     Comparison,
     Equal,
+    Expm1,
     Floor,
     Less,
+    Log1p,
+    Logistic,
     Maximum,
     Minimum,
     Power,
+    Ramp,
     Where,
 )
 from epidrift.models.layout import Array
 
 
+@functools.lru_cache(maxsize=4096, typed=True)
 def exact(value: Any) -> Expr:
     """A number as the decimal that was typed, so that 0.3 + 0.7 cancels 1."""
     if isinstance(value, Expr):
@@ -39,6 +44,20 @@ def _not(value: Expr) -> Expr:
 
 def _sign(value: Expr) -> Expr:
     return Less(0, value) - Less(value, 0)
+
+
+def _reciprocal(value: Expr) -> Expr:
+    constant, rest = value.as_coeff_Add()
+    weight, growth = rest.as_coeff_Mul()
+    if constant.is_positive and weight.is_positive and isinstance(growth, sympy.exp):
+        return Logistic(sympy.log(constant / weight) - growth.args[0]) / constant
+    return 1 / value
+
+
+def _rint(value: Expr) -> Expr:
+    """Halves go to the even neighbour."""
+    up = Floor(value + S.Half)
+    return up - Equal(up - value, S.Half) * (up - 2 * Floor(up / 2))
 
 
 def _truth(value: Expr) -> Expr:
@@ -60,25 +79,25 @@ UFUNCS: dict[str, Callable[..., Expr]] = {
     "add": operator.add,
     "subtract": operator.sub,
     "multiply": operator.mul,
-    "divide": operator.truediv,
+    "divide": lambda a, b: a * _reciprocal(b),
     "negative": operator.neg,
     "positive": operator.pos,
     "conjugate": operator.pos,
     "power": Power,
     "float_power": Power,
     "square": lambda a: a**2,
-    "reciprocal": lambda a: 1 / a,
+    "reciprocal": _reciprocal,
     "sqrt": lambda a: Power(a, S.Half),
     "cbrt": lambda a: _sign(a) * Power(Maximum(a, -a), sympy.Rational(1, 3)),
     "hypot": lambda a, b: Power(a**2 + b**2, S.Half),
     "exp": sympy.exp,
     "exp2": lambda a: sympy.exp(a * sympy.log(2)),
-    "expm1": lambda a: 2 * sympy.tanh(a / 2) / (1 - sympy.tanh(a / 2)),
-    "expit": lambda a: 1 / (1 + sympy.exp(-a)),
+    "expm1": Expm1,
+    "expit": Logistic,
     "log": sympy.log,
     "log2": lambda a: sympy.log(a) / sympy.log(2),
     "log10": lambda a: sympy.log(a) / sympy.log(10),
-    "log1p": lambda a: 2 * sympy.atanh(a / (2 + a)),
+    "log1p": Log1p,
     "logit": lambda a: sympy.log(a / (1 - a)),
     "logaddexp": lambda a, b: Maximum(a, b) + sympy.log(1 + sympy.exp(Minimum(a - b, b - a))),
     **{name: getattr(sympy, name) for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
@@ -94,6 +113,8 @@ UFUNCS: dict[str, Callable[..., Expr]] = {
     "heaviside": lambda a, at_zero: Less(0, a) + at_zero * Equal(a, 0),
     "floor": Floor,
     "ceil": lambda a: -Floor(-a),
+    "trunc": lambda a: Where(Less(a, 0), -Floor(-a), Floor(a)),
+    "rint": _rint,
     "floor_divide": lambda a, b: Floor(a / b),
     "remainder": lambda a, b: a - b * Floor(a / b),
     "less": Less,
@@ -115,25 +136,44 @@ def elementwise(function: Callable[..., Expr], *arrays: Any) -> Any:
     return np.frompyfunc(function, len(arrays), 1)(*arrays)
 
 
-def _interp(x: Array, xp: Array, fp: Array, left: Any = None, right: Any = None) -> Any:
-    def interpolate(at: Expr) -> Expr:
-        value = fp[0] + sympy.Add(*map(functools.partial(ramp, at), range(len(xp) - 1)))
-        value = value if left is None else Where(Less(at, xp[0]), exact(left), value)
-        return value if right is None else Where(Less(xp[-1], at), exact(right), value)
+def _interp(
+    x: Array, xp: Array, fp: Array, left: Any = None, right: Any = None, period: Any = None
+) -> Any:
+    if xp.ndim != 1 or xp.shape != fp.shape or (elementwise(Less, xp[1:], xp[:-1]) == 1).any():
+        raise EpidriftError("np.interp needs increasing points xp, and as many values fp.")
+    if period is not None:
+        length = exact(np.asarray(period).item())
+        x = xp[0] + elementwise(UFUNCS["remainder"], x - xp[0], length)
+        xp, fp = np.append(xp, xp[0] + length), np.append(fp, fp[0])
 
     def ramp(at: Expr, knot: int) -> Expr:
         start, end, rise = xp[knot], xp[knot + 1], fp[knot + 1] - fp[knot]
-        if start == end:
-            return rise * AtMost(start, at)
-        return rise * Minimum(Maximum((at - start) / (end - start), 0), 1)
+        return rise * (AtMost(start, at) if start == end else Ramp((at - start) / (end - start)))
 
-    if (
-        np.ndim(xp) != 1
-        or np.shape(xp) != np.shape(fp)
-        or (elementwise(Less, xp[1:], xp[:-1]) == 1).any()
-    ):
-        raise EpidriftError("np.interp needs increasing points xp, and as many values fp.")
+    def interpolate(at: Expr) -> Expr:
+        value = fp[0] + sympy.Add(*(ramp(at, knot) for knot in range(len(xp) - 1)))
+        value = (
+            value if left is None else Where(Less(at, xp[0]), exact(np.asarray(left).item()), value)
+        )
+        return (
+            value
+            if right is None
+            else Where(Less(xp[-1], at), exact(np.asarray(right).item()), value)
+        )
+
     return elementwise(interpolate, x)
+
+
+def _piecewise(values: Array, conditions: Any, pieces: Any) -> Any:
+    """The last condition that holds wins. Pieces must be values, since functions are refused."""
+    if any(map(callable, pieces)):
+        raise TypeError
+    default = pieces[len(conditions)] if len(pieces) > len(conditions) else 0
+    return _select(conditions[::-1], pieces[: len(conditions)][::-1], default + 0 * values)
+
+
+def _isin(values: Array, members: Array) -> Any:
+    return elementwise(lambda v: sympy.Add(*(Equal(v, m) for m in set(members.flat))), values)
 
 
 def _select(conditions: Array, choices: Array, default: Any = 0) -> Any:
@@ -168,6 +208,10 @@ FUNCTIONS: dict[Callable[..., Any], tuple[Callable[..., Any], int]] = {
     np.where: (functools.partial(elementwise, Where), 3),
     np.interp: (_interp, 3),
     np.select: (_select, 0),
+    np.piecewise: (_piecewise, 1),
+    np.isin: (_isin, 2),
+    np.count_nonzero: (lambda values: np.sum(elementwise(_truth, values)), 1),
+    np.round: (lambda a, decimals=0: elementwise(_rint, a * 10**decimals) / 10**decimals, 1),
     np.searchsorted: (_searchsorted, 2),
     np.digitize: (lambda values, edges: _searchsorted(edges, values, "right"), 2),
     np.clip: (_clip, 1),
@@ -179,3 +223,14 @@ FUNCTIONS: dict[Callable[..., Any], tuple[Callable[..., Any], int]] = {
     np.all: (_reduction(_both), 1),
     np.linalg.norm: (lambda values: Power(np.sum(values**2), S.Half), 1),
 }
+
+# Functions that only rearrange, add and multiply. Any other might compare expressions as objects,
+# and be silently wrong.
+_STRUCTURAL = """
+    append array_split atleast_1d atleast_2d average block broadcast_to column_stack concatenate
+    convolve copy cumprod cumsum delete diag diagflat diagonal diff dot einsum empty_like
+    expand_dims flip full_like hstack inner insert kron mean moveaxis ndim ones_like outer pad
+    polyval prod ravel repeat reshape roll shape size split squeeze stack sum swapaxes take
+    tensordot tile trace transpose tril triu vstack zeros_like
+"""
+FUNCTIONS |= {getattr(np, name): (getattr(np, name), 0) for name in _STRUCTURAL.split()}

@@ -9,7 +9,7 @@ import numpy as np
 from sympy import S
 
 from epidrift.errors import EpidriftError
-from epidrift.models.layout import Array, Layout, Named
+from epidrift.models.layout import Array, Layout
 from epidrift.models.traced import expressions
 
 
@@ -48,6 +48,7 @@ def changed(layout: Layout, vector: Array, changes: Mapping[str, object]) -> Arr
 
 def state_vector(role: str, states: Layout, returned: Any) -> Array:
     """One expression for each state, from a mapping, a list or an array."""
+    returned = _by_label(states, returned)
     if isinstance(returned, Mapping):
         vector = np.full(states.size, None)
         for name, value in returned.items():
@@ -61,7 +62,7 @@ def state_vector(role: str, states: Layout, returned: Any) -> Array:
                 "even if it is 0."
             )
         return vector
-    if isinstance(returned, list | tuple | Named) and len(returned) == len(states.names):
+    if isinstance(returned, list | tuple) and len(returned) == len(states.names):
         parts = [entries(role, part) for part in returned]
         if states.size > len(parts) or all(part.ndim == 0 for part in parts):
             return state_vector(role, states, dict(zip(states.names, parts, strict=True)))
@@ -75,9 +76,19 @@ def state_vector(role: str, states: Layout, returned: Any) -> Array:
     return array.ravel()
 
 
+def _by_label(states: Layout, returned: Any) -> Any:
+    """A named tuple or a pandas Series as a mapping, so that its order does not matter."""
+    labels = getattr(returned, "_fields", ()) if isinstance(returned, tuple) else ()
+    if type(returned).__name__ == "Series":
+        labels = returned.index
+    return (
+        dict(zip(labels, returned, strict=True)) if any(n in states for n in labels) else returned
+    )
+
+
 def noise_matrix(states: Layout, returned: Any) -> tuple[Layout, Array]:
     """The noise sources, and the coefficients as states × sources."""
-    if returned is None or (isinstance(returned, Mapping) and not returned):
+    if isinstance(returned, Mapping) and not returned:
         return Layout("noise source", (), ()), np.empty((states.size, 0), dtype=object)
     if isinstance(returned, Mapping):
         blocks = {str(name): _source(states, name, value) for name, value in returned.items()}

@@ -1,6 +1,8 @@
 """What the formulas imply: conserved totals, behaviour at zero, and smoothness."""
 
 import functools
+import math
+from collections.abc import Iterator
 from typing import Literal
 
 import numpy as np
@@ -78,16 +80,28 @@ def root_arguments(equations: Equations) -> list[Expr]:
 
 
 def jump_times(equations: Equations, values: Array) -> list[float]:
-    """When a coefficient switches, for comparisons that are linear in time alone."""
-    times = set()
-    for part in _atoms(equations, Comparison):
-        gap = (part.args[0] - part.args[1]).xreplace(
-            dict(zip(equations.p, values.tolist(), strict=True))
-        )
-        gap = sympy.sympify(gap)
-        if gap.free_symbols == {TIME} and gap.is_polynomial(TIME) and sympy.degree(gap) == 1:
-            times.add(float(-gap.subs(TIME, 0) / gap.diff(TIME)))
-    return sorted(times)
+    """When a coefficient switches, as far as that is known."""
+    return sorted({time for time in _switching_times(equations, values) if time is not None})
+
+
+def jumps_between_steps(equations: Equations, values: Array, t_end: float, steps: int) -> bool:
+    """Whether a coefficient may switch in time anywhere but at a point of the grid."""
+    return any(
+        time is None or (0 < time < t_end and abs(math.remainder(time * steps / t_end, 1)) > 1e-9)
+        for time in _switching_times(equations, values)
+    )
+
+
+def _switching_times(equations: Equations, values: Array) -> Iterator[float | None]:
+    """The time of each switch in time alone, or None unless it is a linear comparison."""
+    numbers = dict(zip(equations.p, map(sympy.Float, values.tolist()), strict=True))
+    for part in _atoms(equations, Flat):
+        if part.free_symbols - set(equations.p) != {TIME}:
+            continue
+        gap = (part.args[0] - part.args[-1]).xreplace(numbers)
+        linear = isinstance(part, Comparison) and gap.is_polynomial(TIME)
+        linear = linear and sympy.degree(gap, TIME) == 1
+        yield float(-gap.subs(TIME, 0) / gap.diff(TIME)) if linear else None
 
 
 def _atoms(equations: Equations, *kinds: type) -> set[Expr]:

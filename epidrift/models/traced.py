@@ -9,7 +9,7 @@ import sympy
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from epidrift.errors import EpidriftError
-from epidrift.models.functions import Equal
+from epidrift.models.functions import AtMost, Equal, Less, Where
 from epidrift.models.layout import Array, Named
 from epidrift.models.operations import FUNCTIONS, UFUNCS, elementwise, exact
 
@@ -42,14 +42,17 @@ class Traced(NDArrayOperatorsMixin):
             return getattr(self.expressions, name)
         if name == "T":
             return Traced(self.expressions.T)
-        if name == "astype":
-            return lambda kind: np.floor(self) if np.issubdtype(kind, np.integer) else self
         if name in _REARRANGEMENTS:
             return lambda *given, **named: Traced(getattr(self.expressions, name)(*given, **named))
         # NumPy applies np.exp to an array of objects by calling each object's `exp`.
         if name in _METHODS or name in UFUNCS:
             return functools.partial(getattr(np, name), self)
         raise AttributeError(name)
+
+    def astype(self, kind: Any) -> Any:
+        if np.issubdtype(kind, np.bool_):
+            return self != 0
+        return np.trunc(self) if np.issubdtype(kind, np.integer) else self
 
     def __len__(self) -> int:
         return len(self.expressions)
@@ -58,13 +61,27 @@ class Traced(NDArrayOperatorsMixin):
         return (Traced(row) for row in self.expressions)
 
     def __getitem__(self, key: Any) -> "Traced":
-        if isinstance(key, Traced) and key.ndim == 0:
-            chosen = key.expressions[()]
-            return Traced(sum(row * Equal(chosen, i) for i, row in enumerate(self.expressions)))
-        return Traced(self.expressions[key])
+        if not isinstance(key, Traced):
+            return Traced(self.expressions[key])
+        if key.ndim:
+            raise UntraceableError("it selects by a mask of t, x or p. Write np.where(mask, a, b)")
+        # Beyond the end NumPy raises. Here the value is infinite, so the paths are reported lost.
+        index, count = key.expressions[()], len(self)
+        chosen = sum(
+            row * (Equal(index, i) + Equal(index, i - count))
+            for i, row in enumerate(self.expressions)
+        )
+        return Traced(
+            elementwise(Where, AtMost(-count, index) * Less(index, count), chosen, sympy.oo)
+        )
 
     def __setitem__(self, key: Any, value: Any) -> None:
-        self.expressions[key] = expressions(value)[()]
+        if isinstance(key, Traced) and key.shape == self.shape:
+            self.expressions[...] = elementwise(
+                Where, key.expressions, expressions(value), self.expressions
+            )
+        else:
+            self.expressions[key] = expressions(value)[()]
 
     def __bool__(self) -> bool:
         return bool(self._constant(BRANCH))
@@ -81,7 +98,9 @@ class Traced(NDArrayOperatorsMixin):
         raise UntraceableError(otherwise)
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
-        (target,) = options.pop("out", (None,))
+        if any(isinstance(each, Named) for each in inputs):
+            return NotImplemented
+        (target,), mask = options.pop("out", (None,)), options.pop("where", True)
         if ufunc is np.matmul:
             operation = ufunc
         elif ufunc.__name__ in UFUNCS:
@@ -89,6 +108,10 @@ class Traced(NDArrayOperatorsMixin):
         else:
             raise _unsupported(ufunc)
         result = Traced(getattr(operation, method)(*map(expressions, inputs), **options))
+        if mask is not True:
+            if method != "__call__":
+                raise _unsupported(ufunc)
+            return np.where(mask, result, 0 if target is None else target)
         if isinstance(target, np.ndarray):
             raise UntraceableError(CONVERSION)
         if isinstance(target, Traced) and target.ndim:
@@ -100,7 +123,9 @@ class Traced(NDArrayOperatorsMixin):
         self, function: Callable[..., Any], types: Any, arguments: Any, options: Any
     ) -> Any:
         options = {name: _unwrapped(value) for name, value in options.items() if name != "dtype"}
-        implementation, arrays = FUNCTIONS.get(function, (function, 0))
+        if function not in FUNCTIONS:
+            raise _unsupported(function)
+        implementation, arrays = FUNCTIONS[function]
         arguments = [*map(expressions, arguments[:arrays]), *_unwrapped(arguments[arrays:])]
         try:
             result = implementation(*arguments, **options)
@@ -133,7 +158,9 @@ def expressions(value: Any) -> Array:
 
 
 def _expression(value: Any) -> sympy.Expr:
-    return value.expressions.item() if isinstance(value, Traced) else exact(value)
+    if isinstance(value, Traced | Named | np.ndarray):
+        return expressions(value).item()
+    return exact(value)
 
 
 def _unwrapped(value: Any) -> Any:

@@ -1,7 +1,6 @@
 """Turning a user's NumPy callable into expressions, and checking them against the callable."""
 
 import traceback
-import types
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,10 +13,12 @@ from epidrift.errors import EpidriftError
 from epidrift.models.codegen import numpy_function
 from epidrift.models.layout import Array, Layout, Named
 from epidrift.models.operations import exact
+from epidrift.models.rebinding import with_traced_arrays
 from epidrift.models.symbols import symbols
 from epidrift.models.traced import Traced, UntraceableError, expressions
 
-_CHECKED_POINTS = 4
+_CHECKED_POINTS = 48
+_CHECKED_VALUES = 4000  # Large results are checked at fewer points.
 
 
 @dataclass(frozen=True)
@@ -82,14 +83,15 @@ def trace(
 
     evaluate = numpy_function([each.symbols for each in arguments], list(traced.flat))
     _refuse_randomness(role, function, arguments, arrange, points[0])
-    for point in points:
+    for point in points[: max(4, _CHECKED_VALUES // max(traced.size, 1))]:
         direct = call_on_numbers(role, function, arguments, arrange, point).ravel()
         with np.errstate(all="ignore"):
             recorded = np.array(evaluate(*point), dtype=float)
         if not _close(direct, recorded):
             raise UntraceableError(
                 f"{role} gives {direct} when called with numbers, but its trace gives {recorded}. "
-                "Make it a pure function of its arguments, with no hidden state and no type tests."
+                "Make it a pure function of its arguments, with no hidden state and no "
+                "type tests, and join conditions with & and |."
             )
     return traced
 
@@ -118,48 +120,9 @@ def _call_on_symbols(role: str, function: Callable[..., Any], arguments: Sequenc
         return attempt(function)
     except Exception:
         try:
-            return attempt(_with_traced_arrays(function))
+            return attempt(with_traced_arrays(function))
         except Exception as error:
             raise _explained(role, error) from error
-
-
-class _TracingNumPy:
-    """NumPy, but new arrays can hold traced values, as in `G = np.zeros(2); G[0] = x.S`."""
-
-    def __getattr__(self, name: str) -> Any:
-        if name in ("zeros", "ones", "eye", "identity", "full"):
-            return lambda *given, **named: Traced(getattr(np, name)(*given, **named))
-        if name == "empty":
-            return self.zeros
-        if name in ("array", "asarray"):
-            return self._array
-        return getattr(np, name)
-
-    @staticmethod
-    def _array(values: Any, *given: Any, **named: Any) -> Any:
-        traced = Traced(values).copy()
-        constant = all(entry.is_number for entry in traced.expressions.flat)
-        return np.array(values, *given, **named) if constant else traced
-
-
-def _with_traced_arrays(function: Any) -> Callable[..., Any]:
-    """A copy of the function, and of its module's helpers, that sees `_TracingNumPy`."""
-    home = getattr(function, "__globals__", None)
-    scope: dict[str, Any] = {}
-
-    def copied(value: Any) -> Any:
-        if value is np:
-            return _TracingNumPy()
-        if not isinstance(value, types.FunctionType) or value.__globals__ is not home:
-            return value
-        copy = types.FunctionType(
-            value.__code__, scope, None, value.__defaults__, value.__closure__
-        )
-        copy.__kwdefaults__ = value.__kwdefaults__
-        return copy
-
-    scope.update({name: copied(value) for name, value in (home or {}).items()})
-    return copied(function)
 
 
 def _refuse_randomness(

@@ -90,3 +90,25 @@ def test_weak_order_is_one(name):
     dts = [2.0**-k for k in (3, 4, 5, 6)]
     orders = ed.convergence(model, solvers=name, dts=dts, paths=40_000, seed=4).orders
     assert orders.loc[name, "weak"] == pytest.approx(1, abs=0.15)
+
+
+def test_the_ode_solver_copes_with_stiffness_blow_up_and_chatter():
+    stiff = ed.Model(lambda t, x, p: -1e7 * (x.X - np.cos(t)) - np.sin(t), initial={"X": 1})
+    assert ed.simulate(stiff)["X"][0, -1] == pytest.approx(np.cos(10), abs=1e-9)
+
+    with pytest.warns(ed.SimulationWarning, match="overflowed"):
+        blown = ed.simulate(ed.Model(lambda t, x, p: x.X**2, initial={"X": 1}), save_at=[0.5, 2])
+    assert blown["X"][0] == pytest.approx([2, np.nan], nan_ok=True)
+
+    sliding = ed.Model(lambda t, x, p: np.where(x.X > 1, -1, 1), initial={"X": 0})
+    with pytest.warns(ed.SimulationWarning, match="slides along a switch"):
+        assert ed.simulate(sliding)["X"][0, -1] == pytest.approx(1, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("pulses", "count"), [(lambda t: t % 365 < 1, 5), (lambda t: (t >= 200) & (t < 201), 1)]
+)
+def test_the_ode_solver_sees_a_pulse_of_one_day_in_five_years(pulses, count):
+    model = ed.Model(lambda t, x, p: -0.7 * pulses(t) * x.S, initial={"S": 1}, t_end=1825)
+    run = ed.simulate(model, dt=0.5)
+    assert [run["S"][0, -1], run.ode[-1, 0]] == pytest.approx([np.exp(-0.7 * count)] * 2, rel=1e-8)

@@ -127,3 +127,27 @@ def test_the_report_puts_the_verdict_first_and_its_command_reproduces_it(tmp_pat
     places = [html.index(part) for part in ("Passed", "<math", "<table", "<img", "Versions")]
     assert places == sorted(places)
     assert "epidrift compare gbm --set mu=0.25 --solvers compiled:euler --t-end 1.0 --dt" in html
+
+
+def test_a_rate_that_jumps_inside_a_step_gets_no_solver_accused_but_a_wrong_one():
+    model = ed.Model(
+        lambda t, x, p: np.where(t > 7 * np.pi, -0.1, 0.1) * x.X,
+        lambda t, x, p: 0.1 * x.X,
+        initial={"X": 1},
+        t_end=60,
+    )
+    faulty = dataclasses.replace(
+        SOLVERS["reference:heun"], name="faulty", scheme=None, calculus="ito"
+    )
+    result = ed.compare(model, solvers=["reference:heun", "compiled:splitting", faulty], seed=1)
+    assert list(result.table["verdict"]) == ["agrees", "agrees", "disagrees"]
+
+
+def test_a_compartment_that_starts_empty_under_a_root_passes():
+    model = ed.Model.from_transitions(
+        [("E", "I", lambda t, x, p: 0.3 * x.E), ("I", None, lambda t, x, p: 0.2 * x.I)],
+        initial={"E": 500, "I": 0},
+    )
+    result = ed.compare(model, solvers="compiled", seed=1)
+    assert result.passed
+    assert "64 paths come near the zero of a root" in " ".join(str(result).split())

@@ -153,3 +153,10 @@ def test_csv_holds_every_digit_and_no_formula(tmp_path):
     frame = pd.read_csv(run.save(tmp_path / "run.csv"), dtype=str).map(float)
     assert list(frame.columns) == ["path", "t", "'=1+1"]
     assert np.array_equal(frame.iloc[:, 2], run["=1+1"][0])
+
+
+def test_a_path_thrown_far_below_zero_is_counted_and_warned_of():
+    model = ed.Model(lambda t, x, p: 0, lambda t, x, p: 1, initial={"X": 1}, nonnegative=True)
+    with pytest.warns(ed.SimulationWarning, match="1 of 2 paths stayed finite"):
+        run = ed.simulate(model, increments=[[[-1e6]], [[-2]]], solver="reference:euler")
+    assert (run.diagnostics["thrown_far_below_zero"], run.diagnostics["overflowed"]) == (1, 0)

@@ -230,3 +230,29 @@ def test_a_stepper_simulates_like_the_built_in_scheme_and_gets_correlated_increm
 def test_bad_steppers(step, message):
     with pytest.raises(ed.EpidriftError, match=message):
         ed.simulate(SIR, solver=ed.Stepper(step))
+
+
+def test_a_scheme_that_restores_a_large_total_or_works_in_place_or_in_stages_is_not_accused():
+    def drift(t, x, p):
+        new = 0.3 * x.S * x.I / 3e7
+        return np.array([-new, new - 0.1 * x.I, 0.1 * x.I])
+
+    def noise(t, x, p):
+        return np.array([[-1], [1], [0]]) * 0.1 * x.S * x.I / 3e7
+
+    def restoring(t, x, p, dt, dW):
+        S, I, _ = x + drift(t, x, p) * dt + noise(t, x, p) @ dW
+        return [S, I, 3e7 - S - I]
+
+    def in_place(t, x, p, dt, dW):
+        new, over = (0.3 * dt + 0.1 * dW.W) * x.S * x.I / 3e7, 0.1 * x.I * dt
+        x.S -= new
+        x.I += new - over
+        x["R"] += over
+        return x
+
+    def staged(t, x, p, dt, dW):
+        return x + drift(t, dt / 2 * drift(t, x, p) + x, p) * dt + noise(t, x, p) @ dW
+
+    model = ed.Model(drift, noise, initial={"S": 3e7 - 10, "I": 10, "R": 0}, t_end=30)
+    assert ed.compare(model, solvers=map(ed.Stepper, [restoring, in_place, staged]), seed=1).passed

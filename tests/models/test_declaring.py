@@ -1,13 +1,17 @@
+import collections
+import functools
 import math
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 from problems import assert_within
 from scipy import special
 
 import epidrift as ed
 
+TABLE = np.array([9.0, 0.48])
 START, RATES = {"S": 0.6, "I": 0.4}, {"beta": 2.0, "sigma": 0.5}
 
 
@@ -28,6 +32,20 @@ def filled(t, x, p):
     return change
 
 
+class Filler:
+    def __call__(self, t, x, p):
+        return filled(t, x, p)
+
+
+def updated_in_place(t, x, p):
+    S = x.S
+    x.S *= -p.beta * x.I
+    x["I"] = p.beta * S * x.I
+    y = x + 0
+    y[y < -9] = 0
+    return y
+
+
 def filled_like(t, x, p):
     change = np.zeros_like(x)
     change[:] = np.array([-1, 1]) * p["beta"] * np.prod(x)
@@ -46,6 +64,14 @@ def filled_like(t, x, p):
         unpacked,
         filled,
         filled_like,
+        functools.partial(filled),
+        Filler(),
+        Filler().__call__,
+        updated_in_place,
+        lambda t, x, p: collections.namedtuple("Change", "I S")(0.48, -0.48),
+        lambda t, x, p: pd.Series({"I": 0.48, "S": -0.48}),
+        lambda t, x, p: (lambda beta, **_: [-beta * (x + 0).S * x.I, beta * x.S * x.I])(**p),
+        lambda t, x, p: TABLE[np.searchsorted([-1.0], t)] * np.array([-1, 1]),
     ],
 )
 def test_every_spelling_of_a_drift(drift):
@@ -60,6 +86,15 @@ def test_every_spelling_of_a_drift(drift):
         lambda v: np.where((v > 0.5) & ~(v >= 2) | (v == 7), v, -v) + (v < 1) * 3,
         lambda v: np.interp(v, [0.5, 1, 3], [2, -1, 4]) + np.heaviside(v - 1, 0.5),
         lambda v: np.select([v < 1, v < 2], [v, 2 * v], 9) + np.searchsorted([1, 2], v),
+        lambda v: (
+            np.isin(np.floor(v), [1, 7])
+            + np.piecewise(v, [v < 1, v > 1.7], [2.0, 3.0, 5.0])
+            + np.round(v)
+            + np.count_nonzero(v > np.array([1, 2]))
+            + (v - 1.7).astype(int)
+            + np.interp(v, [0, 1], [2, 5], period=3)
+            + 3 / (2 + np.exp(v))
+        ),
         lambda v: v % 2 + v // 2 + np.ceil(v) + np.sign(v - 1) + np.arctan(v) + np.tanh(v),
         lambda v: np.log1p(v) + np.expm1(-v) + special.expit(v) + np.hypot(v, 2) + np.log10(v),
         lambda v: (
@@ -225,6 +260,8 @@ def test_odd_names_work():
         ({"drift": lambda t, x, p: {"S": [1, 2], "I": 0}}, "a single number"),
         ({"drift": lambda t, x, p: None}, "`return` missing"),
         ({"drift": lambda t, x: [0, 0]}, "positional arguments"),
+        ({"diffusion": lambda t, x, p: None}, "`return` missing"),
+        ({"drift": lambda t, x, p: np.sort(x)}, "calls sort"),
         ({"drift": 3}, "must be a function"),
         ({"drift": lambda t, x, p: [1 if t < 3 else 0, 0]}, "np.where"),
         ({"drift": lambda t, x, p: [max(x.S, 0), 0]}, "np.maximum"),
@@ -280,3 +317,36 @@ def test_the_catalogue_is_a_mapping():
     assert all(model.name == name for name, model in ed.catalog.items())
     with pytest.raises(ed.EpidriftError, match="Did you mean 'sir-vital'"):
         ed.catalog["sir_vitall"]
+
+
+def test_one_array_state_is_that_array():
+    model = ed.Model(
+        lambda t, x, p: p.A @ x + x[1], initial={"y": [1, 2]}, parameters={"A": np.eye(2)}
+    )
+    assert model.coefficients()[0].tolist() == [3, 4]
+
+
+@pytest.mark.parametrize("switch", [special.expit, lambda u: 1 / (1 + np.exp(-u))])
+def test_a_steep_sigmoid_has_a_finite_derivative(switch):
+    model = ed.Model(
+        lambda t, x, p: 0, lambda t, x, p: switch(x.I - 1000), initial={"I": 10}
+    ).to_stratonovich()
+    assert [model.coefficients(x={"I": I})[0][0] for I in (10, 1000, 2000)] == pytest.approx(
+        [0, -1 / 16, 0]
+    )
+
+
+def test_an_interpolant_keeps_its_slope_at_a_knot():
+    model = ed.Model(
+        lambda t, x, p: 0, lambda t, x, p: np.interp(x.X, [0, 1, 2], [0, 1, 2]), initial={"X": 1}
+    )
+    assert model.to_stratonovich().coefficients()[0].tolist() == [-0.5]
+
+
+def test_an_index_past_the_end_of_a_table_is_never_read_as_zero():
+    model = ed.Model(
+        lambda t, x, p: p.b[(t // 5).astype(int)], initial={"X": 0}, parameters={"b": [1, 2]}
+    )
+    with pytest.warns(ed.SimulationWarning, match="overflowed"):
+        run = ed.simulate(model, t_end=15, dt=5, solver="reference:euler")
+    assert run["X"][0] == pytest.approx([0, 5, 15, np.nan], nan_ok=True)

@@ -35,6 +35,7 @@ class Trial:
         self._first_level: dict[Solver, Array] = {}
         self._verdicts: dict[Solver, Verdict] = {}
         self._responses: dict[Solver, Array] = {}
+        self._euler = registry.find("reference:euler", ladder.model._equations)
         self._scales = state_scales(ladder.limit[0])
 
     def first_level(self, solver: Solver) -> Array:
@@ -94,14 +95,26 @@ class Trial:
         blur = path_gaps(ladder.rougher_limit, limit, self._scales)[:paths]
         noisy = equations.noise_class != "none"
         order = min(solver.order_for(equations), 4.0)
-        return same_limit(
-            ladder.dts[stable], gaps[stable], blur, order, ladder.near_boundary[:paths], noisy
+        near = ladder.near_boundary[:paths]
+        verdict = same_limit(ladder.dts[stable], gaps[stable], blur, order, near, noisy)
+        return (
+            self._beside_euler(verdict, paths)
+            if verdict.word != "agrees" and ladder.erratic and ladder is not self.ladder
+            else verdict
         )
+
+    def _beside_euler(self, verdict: Verdict, paths: int) -> Verdict:
+        """Where the error is erratic, slopes mislead. Euler's error, which falls, bounds it."""
+        ladder = self._finer
+        values = ladder.solve(self._euler, ladder.levels[-1], paths)[0]
+        if verdict.gap <= 2 * path_gaps(values, ladder.limit[0], self._scales).mean():
+            reason = "as near the limit as Euler; it shows no order, as a rate jumps inside a step"
+            return replace(verdict, word="agrees", reason=reason)
+        return verdict
 
     def _overflowing(self, ladder: Ladder, lost: int, paths: int, recovers: bool) -> Verdict:
         found = f"{lost} of {paths} paths overflowed or became NaN"
-        euler = registry.find("reference:euler", ladder.model._equations)
-        if recovers or ladder.solve(euler, ladder.levels[0])[1].lost.any():
+        if recovers or ladder.solve(self._euler, ladder.levels[0])[1].lost.any():
             return Verdict("inconclusive", f"{found}; use a smaller dt")
         return Verdict("disagrees", f"{found}, where Euler–Maruyama loses none", np.inf)
 

@@ -13,6 +13,7 @@ ROUNDING = 1e-10
 _SLACK = 0.25  # halfway to the next lower order
 _FEWEST_PATHS = 8
 _RESOLVED = 3.0  # how far above the limit's own error a gap must be to count
+_BLURRED = 1e-2  # beyond this, to be within the limit's own error says nothing
 _AMPLIFIED = 1e-4  # beyond this, a path's sensitivity to rounding leaves nothing to judge
 
 Word = Literal["agrees", "disagrees", "inconclusive", "skipped"]
@@ -102,8 +103,10 @@ def _falls(dts: Array, gaps: Array, limit_error: Array, order: float, noisy: boo
     blur = math.exp(np.log(np.maximum(limit_error, 1e-16)).mean())
     resolved = np.exp(logs.mean(axis=1)) > max(_RESOLVED * blur, ROUNDING)
     if resolved.sum() < 3:
-        if not resolved[-1] and blur < _AMPLIFIED:
-            return Verdict("agrees", "reaches the limit, as closely as the limit is known")
+        if not resolved[-1] and blur < _BLURRED:
+            return Verdict(
+                "agrees", f"reaches the limit, which is known to {max(blur, ROUNDING):.0e}"
+            )
         return Verdict("inconclusive", "the limit is not known well enough; use a smaller dt")
 
     # Each path has its own slope. They are independent, and their mean has an honest error.
