@@ -55,7 +55,7 @@ def peers(names: list[str]) -> None:
             for peer, (prepare, paths) in PEERS.items():
                 if (run := prepare(Job(name, scheme, paths))) is not None:
                     cold = timed(run)[0]
-                    warm, final = timed(run, repeats=5 if cold < 3 else 2)
+                    warm, final = timed(run, repeats=5 if cold < 2 else 1)
                     rows.append(
                         (peer, paths, 1e9 * warm / paths / STEPS, max(cold - warm, 0), final)
                     )

@@ -82,17 +82,20 @@ def numba_loop(job: Job) -> Runner:
     if job.formulas(np).groups > 1:
         return None
     plain, _, normals = job.loop_parts(np)
-    step, start, h = numba.njit(plain, fastmath=True), tuple(job.start.tolist()), job.h
+    step = numba.njit(plain, fastmath=True, inline="always")
+    start, h = tuple(job.start.tolist()), job.h
+    # A tuple stays in registers. With an array of normals the loop takes twice as long.
+    draw = numba.njit(
+        eval(f"lambda: ({'np.random.standard_normal(), ' * normals})"), inline="always"
+    )
 
     @numba.njit(parallel=True, fastmath=True)
     def run(paths: int) -> Any:
         out = np.empty((paths, len(start)))
         for path in numba.prange(paths):
-            x, z = start, np.empty(normals)
+            x = start
             for index in range(STEPS):
-                for k in range(normals):
-                    z[k] = np.random.standard_normal()  # noqa: NPY002
-                x = step(index * h, x, h, z)
+                x = step(index * h, x, h, draw())
             for state in range(len(start)):
                 out[path, state] = x[state]
         return out.T
@@ -163,7 +166,7 @@ def diffrax_vmap(tree: bool, job: Job) -> Runner:
     return lambda: np.asarray(run(jax.random.split(jax.random.key(1), job.paths)))
 
 
-def torchsde_own(job: Job) -> Runner:
+def torchsde_own(told_the_step: bool, job: Job) -> Runner:
     diagonal = job.model.noise_class == "diagonal"
     if job.scheme == "milstein" and not diagonal:
         return None
@@ -186,7 +189,12 @@ def torchsde_own(job: Job) -> Runner:
         times = torch.tensor([0, job.model.t_end], dtype=torch.float64)
         size = (job.paths, len(job.model.sources))
         noise = torchsde.BrownianInterval(
-            0.0, job.model.t_end, size, torch.float64, entropy=1, dt=job.h
+            0.0,
+            job.model.t_end,
+            size,
+            torch.float64,
+            entropy=1,
+            dt=job.h if told_the_step else None,
         )
         with torch.no_grad():
             start = torch.tensor(job.start).repeat(job.paths, 1)
@@ -226,7 +234,8 @@ PEERS: dict[str, tuple[Callable[[Job], Runner], int]] = {
     "diffrax, vmap": (functools.partial(diffrax_vmap, False), 4096),
     "diffrax, vmap with a Brownian tree": (functools.partial(diffrax_vmap, True), 128),
     "diffrax through epidrift": (functools.partial(epidrift, "diffrax"), 8192),
-    "torchsde, own Brownian object": (torchsde_own, 16_384),
-    "torchsde through epidrift": (functools.partial(epidrift, "torchsde"), 16_384),
+    "torchsde, own Brownian object": (functools.partial(torchsde_own, False), 32_768),
+    "torchsde, the same told the step": (functools.partial(torchsde_own, True), 32_768),
+    "torchsde through epidrift": (functools.partial(epidrift, "torchsde"), 32_768),
     "sdeint": (sdeint_own, 40),
 }

@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from epidrift.experiments.simulate import simulate
     from epidrift.experiments.solvers import solvers
     from epidrift.experiments.storage import load
+    from epidrift.experiments.studies import run_study
     from epidrift.experiments.summarize import summarize
     from epidrift.experiments.sweep import sweep
     from epidrift.experiments.threshold import threshold
@@ -51,6 +52,7 @@ __all__ = [
     "observe",
     "read_cases",
     "register",
+    "run_study",
     "runge_kutta",
     "simulate",
     "simulate_jumps",
@@ -76,6 +78,7 @@ _HOMES = {
     "log_likelihood": "experiments.fitting",
     "read_cases": "data",
     "register": "adapters.registry",
+    "run_study": "experiments.studies",
     "runge_kutta": "adapters.reference",
     "simulate": "experiments.simulate",
     "simulate_jumps": "experiments.jumps",

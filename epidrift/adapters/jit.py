@@ -69,7 +69,7 @@ def _cached(function: Callable[..., Any], source: str, signature: str) -> Callab
 
     # Machine code is linked by name, so two kernels must never share one.
     function.__qualname__ = f"kernel_{key}"
-    kernel = numba.njit(nogil=True, error_model="numpy")(function)
+    kernel = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True)(function)
     try:
         stored = entry.read_bytes()
         checksum, payload = stored[:32], stored[32:]

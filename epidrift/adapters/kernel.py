@@ -11,12 +11,14 @@ from dataclasses import dataclass
 import numpy as np
 from sympy import Expr
 
+from epidrift._version import __version__
 from epidrift.adapters.jit import aligned, compile_source
+from epidrift.adapters.lowering import lane_loop
 from epidrift.adapters.problem import ROOT_STEP, STEP, Integrator, Problem, Stretch, Window
-from epidrift.models.codegen import Program, namespace
+from epidrift.models.codegen import Program
 from epidrift.models.equations import Equations
 from epidrift.models.layout import Array
-from epidrift.models.symbols import TIME, symbols
+from epidrift.models.symbols import symbols
 
 _SIGNATURE = (
     "void(f8[:, ::1], f8[::1], f8[:, ::1], f8, f8[:, :, ::1], f8[:, :, ::1], f8[:, :, ::1], "
@@ -24,7 +26,6 @@ _SIGNATURE = (
 )
 _TEMPLATE = """\
 def kernel(x, constants, stages, first, W, H, A, keep, kept, lowest, work):
-    {constants}
     for start in range(0, x.shape[1], {block}):
         lanes = min({block}, x.shape[1] - start)
         offset = uint64(start)
@@ -36,9 +37,7 @@ def kernel(x, constants, stages, first, W, H, A, keep, kept, lowest, work):
             {load_noise}
             for stage in range({stages}):
                 t0 = (first + step + stages[stage, 0]) * constants[-2] / constants[-1]
-                {invariants}
-                for lane in range(lanes):
-                    {update}
+                update(work, constants, stages[stage], t0, lanes)
             if saved < keep.shape[0] and keep[saved] == step:
                 for row in range({states}):
                     for lane in range(lanes):
@@ -85,10 +84,11 @@ class Kernel:
         block = 256 if rows <= 16 else max(32, 2 ** int(math.log2(_FAST_MEMORY / rows))) + 8
         self._work_size = rows * block
         self._stages = np.array(recipe.stages, dtype=float)
-        self.source = _source(equations, recipe, counts, block)
-        self.function = compile_source(
-            self.source, _SIGNATURE, namespace(np) | {"uint64": np.uint64}
-        )
+        source, once, each_lane = _code(equations, recipe, counts, block)
+        self.scope = {"update": lane_loop(once, each_lane, block), "uint64": np.uint64}
+        # The cache knows a kernel by its source, so that must hold all that goes into it.
+        self.source = "\n# ".join([source, *once, *each_lane, __version__])
+        self.function = compile_source(self.source, _SIGNATURE, self.scope)
 
     def integrator(self, problem: Problem) -> Integrator:
         constants = problem.constants
@@ -103,7 +103,10 @@ class Kernel:
         return integrate
 
 
-def _source(equations: Equations, recipe: Recipe, counts: dict[str, int], block: int) -> str:
+def _code(
+    equations: Equations, recipe: Recipe, counts: dict[str, int], block: int
+) -> tuple[str, list[str], list[str]]:
+    """The loop's source, and the lines of its update: those for all lanes, and those for each."""
     states, registers = equations.states.size, len(recipe.registers)
     rows = {symbol: row for row, symbol in enumerate(recipe.registers)}
     load_noise = []
@@ -115,38 +118,21 @@ def _source(equations: Equations, recipe: Recipe, counts: dict[str, int], block:
                 name=name, count=count, first=first, block=block
             ).split("\n")
 
-    def slot(row: int) -> str:
-        return f"work[uint64({row * block} + lane)]"
-
     program = Program(rows, scalar=True)
     results = [program.name(update) for update in recipe.updates]
-    used = set().union(*(update.free_symbols for update in recipe.updates)) - {TIME}
-
-    def reads(array: str, members: Sequence[Expr]) -> list[str]:
-        return [f"{each} = {array.format(i)}" for i, each in enumerate(members) if each in used]
-
-    constants = reads("constants[{}]", [*equations.p, STEP, ROOT_STEP])
-    invariants = reads("stages[stage, {}]", symbols("stage", len(recipe.stages[0])))
-    update = [f"{symbol} = {slot(row)}" for symbol, row in rows.items() if symbol in used]
-    update += program.varying_lines
-    update += [f"{slot(row)} = {result}" for row, result in enumerate(results)]
+    stage = symbols("stage", len(recipe.stages[0]))
+    once = [f"{name} = constants[{i}]" for i, name in enumerate([*equations.p, STEP, ROOT_STEP])]
+    once += [f"{name} = stage[{i}]" for i, name in enumerate(stage)] + program.invariant_lines
+    each_lane = [f"{name} = work[{row}]" for name, row in rows.items()] + program.varying_lines
+    each_lane += [f"work[{row}] = {result}" for row, result in enumerate(results)]
     for state in equations.nonnegative:
-        low, value = slot(registers + state), results[recipe.watched + state]
-        update += [
-            f"low{state} = {low}",
-            f"{low} = {value} if {value} < low{state} else low{state}",
-        ]
-    return _TEMPLATE.format(
+        low, value = f"work[{registers + state}]", results[recipe.watched + state]
+        each_lane += [f"low = {low}", f"{low} = {value} if {value} < low else low"]
+    source = _TEMPLATE.format(
         block=block,
-        constants=_indented(constants, 1),
         states=states,
         registers=registers,
         stages=len(recipe.stages),
-        load_noise=_indented(load_noise, 3),
-        invariants=_indented(invariants + program.invariant_lines, 4),
-        update=_indented(update, 5),
+        load_noise=("\n" + 12 * " ").join(load_noise),
     )
-
-
-def _indented(lines: Sequence[str], depth: int) -> str:
-    return ("\n" + "    " * depth).join(lines)
+    return source, once, each_lane

@@ -16,16 +16,30 @@ from epidrift.models.layout import Array
 
 
 def _tensor(value: Any) -> Any:
+    if isinstance(value, torch.Tensor):
+        return value
     return torch.as_tensor(value, dtype=torch.float64, device="cpu")
 
 
 def _where(condition: Any, chosen: Any, otherwise: Any) -> Any:
-    return torch.where(condition, _tensor(chosen), _tensor(otherwise))
+    if isinstance(chosen, float) and isinstance(otherwise, float):
+        chosen = _tensor(chosen)  # Two Python floats would give float32.
+    return torch.where(condition, chosen, otherwise)
 
 
 @functools.lru_cache(maxsize=64)
 def _clock(equations: Equations, calculus: Calculus) -> UnitClock:
     return UnitClock(equations, calculus, namespace(torch) | {"where": _where})
+
+
+def _noise_type(equations: Equations, clock: UnitClock, method: str) -> str:
+    """torchsde takes this on trust."""
+    if method in ("milstein", "srk"):
+        return "additive" if equations.noise_class == "none" else equations.noise_class
+    # The others but log_ode only multiply g by dW. If no state has two sources, that product can be
+    # taken entry by entry, which is far quicker than torch's batches of small matrices.
+    one_each = len(dict(clock.places)) == len(clock.places)
+    return "diagonal" if one_each and method != "log_ode" else "general"
 
 
 class _SDE:
@@ -34,9 +48,7 @@ class _SDE:
     def __init__(self, problem: Problem, method: str) -> None:
         self.clock = _clock(problem.equations, problem.calculus)
         self.sde_type = problem.calculus
-        # Only these two methods gain from a special noise type, and the types are taken on trust.
-        noise = problem.equations.noise_class if method in ("milstein", "srk") else "general"
-        self.noise_type = "additive" if noise == "none" else noise
+        self.noise_type = _noise_type(problem.equations, self.clock, method)
         self._constants = _tensor(problem.constants).unbind()
 
     def f(self, t: Any, y: Any) -> Any:

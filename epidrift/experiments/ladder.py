@@ -84,7 +84,7 @@ class Ladder:
         if self.exact is None:
             return self._best(1)
         values, guarded = self._exact_solution(), len(self.model._equations.nonnegative)
-        lost = ~np.isfinite(values).all(axis=(0, 1))
+        lost = np.asarray(~np.isfinite(values).all(axis=(0, 1)))
         return values, Fate(np.zeros((guarded, len(self.paths))), lost)
 
     @functools.cached_property

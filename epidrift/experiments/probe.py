@@ -62,7 +62,7 @@ def _points(ladder: Ladder) -> tuple[Array, Array]:
     """Times and states that the paths visit, away from zero, where a scheme may rightly clip."""
     values, guarded = ladder.limit[0], list(ladder.model._equations.nonnegative)
     scale = state_scales(values)[:, None]
-    finite = (np.abs(values) < 1e3 * scale).all(axis=1)
+    finite = np.asarray((np.abs(values) < 1e3 * scale).all(axis=1))
     inside = finite & ((values > 1e-4 * scale) | ~values.any(axis=0))[:, guarded].all(axis=1)
     times, paths = np.nonzero(inside[:-1] if inside[:-1].any() else finite[:-1])
     chosen = np.unique(np.linspace(0, len(times) - 1, _POINTS).astype(int))

@@ -63,7 +63,12 @@ def _log_log(ax: Axes | None, lines: Mapping[str, Line], horizontal: str, vertic
         if not shown.any():
             continue
         colour, marker = PALETTE[index % 7], MARKERS[index % len(MARKERS)]
-        style = {"color": colour, "marker": marker, "markersize": 4.5, "linewidth": 1.1}
+        style: dict[str, Any] = {
+            "color": colour,
+            "marker": marker,
+            "markersize": 4.5,
+            "linewidth": 1.1,
+        }
         ax.plot(x[shown], y[shown], linestyle=DASHES[index // 7 % 4], label=literal(name), **style)
         ax.errorbar(
             x[shown],

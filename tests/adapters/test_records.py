@@ -104,8 +104,9 @@ def test_a_library_is_added_from_outside_with_one_function_and_one_record(monkey
 
 @pytest.mark.parametrize("name", ["sir-vital", "sir-demographic", "seir-age"])
 def test_the_kernel_uses_vector_instructions(name):
-    scope = namespace(np) | {"uint64": np.uint64}
-    exec(compiled.kernel(ed.catalog[name]._equations, "milstein").source, scope)
+    built = compiled.kernel(ed.catalog[name]._equations, "milstein")
+    scope = dict(built.scope)
+    exec(built.source, scope)
     # Code from the cache cannot be inspected, so this compiles it afresh.
     fresh = numba.njit(kernel._SIGNATURE, error_model="numpy")(scope["kernel"])
     assert re.search(r"fmul <\d+ x double>", fresh.inspect_llvm(fresh.signatures[0]))

@@ -23,7 +23,7 @@ class ErrorSums:
 
     def add(self, errors: Array, first_path: int) -> None:
         """Take in (times, observables, paths). A path that is not finite throughout is left out."""
-        finite = np.isfinite(errors).all(axis=(0, 1))
+        finite = np.asarray(np.isfinite(errors).all(axis=(0, 1)))
         self.left_out += int((~finite).sum())
         for lane in range(min(GROUPS, len(finite))):
             group, kept = (first_path + lane) % GROUPS, finite[lane::GROUPS]

@@ -1,0 +1,103 @@
+"""Straight-line arithmetic as one Numba intrinsic.
+
+Numba's type inference takes time that grows faster than a function's length, which large models
+cannot afford. Generated code holds nothing but floats, so it goes to LLVM directly.
+"""
+
+import ast
+from collections.abc import Sequence
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+_FLOAT = ir.DoubleType()
+_ARITHMETIC = {ast.Add: "fadd", ast.Sub: "fsub", ast.Mult: "fmul", ast.Div: "fdiv"}
+_COMPARISONS = {ast.Lt: "<", ast.LtE: "<=", ast.Eq: "==", ast.NotEq: "!="}
+_VECTOR_FUNCTIONS = {"sqrt": "llvm.sqrt.f64", "floor": "llvm.floor.f64", "abs": "llvm.fabs.f64"}
+
+
+def lane_loop(once: Sequence[str], each_lane: Sequence[str], block: int) -> Any:
+    """A function of (work, constants, stage, t0, lanes) that runs some assignments.
+
+    In them `work[row]` is the lane's entry in a row of `block` floats. `constants[i]` and
+    `stage[i]` are plain entries of those arrays.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        *arrays, time, lanes = arguments
+        pointers = {
+            name: context.make_array(kind)(context, builder, array).data
+            for name, kind, array in zip(
+                ("work", "constants", "stage"), signature.args, arrays, strict=False
+            )
+        }
+        emitter = _Emitter(builder, pointers, {"t0": time, "inf": _FLOAT(float("inf"))}, block)
+        emitter.run(once)
+        with cgutils.for_range(builder, lanes) as loop:
+            pointers["work"] = builder.gep(pointers["work"], [loop.index], inbounds=True)
+            emitter.run(each_lane)
+
+    def typing(context: Any, work: Any, constants: Any, stage: Any, t0: Any, lanes: Any) -> Any:
+        return types.void(work, constants, stage, types.float64, types.intp), generate
+
+    return intrinsic(typing)
+
+
+class _Emitter:
+    def __init__(
+        self, builder: Any, pointers: dict[str, Any], values: dict[str, Any], block: int
+    ) -> None:
+        self._builder, self._pointers, self._values, self._block = builder, pointers, values, block
+
+    def run(self, lines: Sequence[str]) -> None:
+        for statement in ast.parse("\n".join(lines)).body:
+            match statement:
+                case ast.Assign([ast.Name(name)], value):
+                    self._values[name] = self._emit(value)
+                case ast.Assign([target], value):
+                    self._builder.store(self._emit(value), self._address(target))
+
+    def _address(self, entry: Any) -> Any:
+        array = entry.value.id
+        offset = entry.slice.value * (self._block if array == "work" else 1)
+        return self._builder.gep(self._pointers[array], [cgutils.intp_t(offset)], inbounds=True)
+
+    def _emit(self, node: ast.expr) -> Any:
+        builder = self._builder
+        match node:
+            case ast.Constant(float(number)):
+                return _FLOAT(number)
+            case ast.Name(name):
+                return self._values[name]
+            case ast.Subscript():
+                return builder.load(self._address(node))
+            case ast.UnaryOp(ast.USub(), operand):
+                return builder.fneg(self._emit(operand))
+            case ast.BinOp(left, ast.Pow(), right):
+                return self._call("pow", left, right)
+            case ast.BinOp(left, operator, right):
+                return getattr(builder, _ARITHMETIC[type(operator)])(
+                    self._emit(left), self._emit(right)
+                )
+            case ast.Compare(left, [operator], [right]):
+                # As in NumPy, NaN is unequal to everything, and no other comparison holds for it.
+                compare = (
+                    builder.fcmp_unordered
+                    if isinstance(operator, ast.NotEq)
+                    else builder.fcmp_ordered
+                )
+                return compare(_COMPARISONS[type(operator)], self._emit(left), self._emit(right))
+            case ast.IfExp(test, chosen, otherwise):
+                return builder.select(*map(self._emit, (test, chosen, otherwise)))
+            case ast.Call(ast.Name(name), [argument]):
+                return self._call(_VECTOR_FUNCTIONS.get(name, name.replace("arc", "a")), argument)
+        raise NotImplementedError(ast.dump(node))
+
+    def _call(self, name: str, *arguments: ast.expr) -> Any:
+        """One of LLVM's functions, or of C's."""
+        kind = ir.FunctionType(_FLOAT, [_FLOAT] * len(arguments))
+        function = cgutils.insert_pure_function(self._builder.module, kind, name)
+        return self._builder.call(function, [self._emit(each) for each in arguments])
