@@ -51,14 +51,23 @@ def peers(names: list[str]) -> None:
     jax.config.update("jax_enable_x64", True)
     for name in names:
         for scheme in ("euler", "milstein"):
-            rows = []
-            for peer, (prepare, paths) in PEERS.items():
-                if (run := prepare(Job(name, scheme, paths))) is not None:
-                    cold = timed(run)[0]
-                    warm, final = timed(run, repeats=5 if cold < 2 else 1)
-                    rows.append(
-                        (peer, paths, 1e9 * warm / paths / STEPS, max(cold - warm, 0), final)
-                    )
+            jobs = {peer: Job(name, scheme, paths) for peer, (_, paths) in PEERS.items()}
+            runs = {peer: run for peer, job in jobs.items() if (run := PEERS[peer][0](job))}
+            first = {peer: timed(run) for peer, run in runs.items()}
+            warm = {peer: timed(run)[0] for peer, run in runs.items()}
+            # The quick ones take turns, so that a busy spell of the machine meets them all.
+            for peer in 6 * [peer for peer in runs if warm[peer] < 1]:
+                warm[peer] = min(warm[peer], timed(runs[peer])[0])
+            rows = [
+                (
+                    peer,
+                    jobs[peer].paths,
+                    1e9 * warm[peer] / jobs[peer].paths / STEPS,
+                    max(cold - warm[peer], 0),
+                    final,
+                )
+                for peer, (cold, final) in first.items()
+            ]
             report(f"{name}, {scheme}", rows)
 
 
@@ -169,6 +178,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"some of: {', '.join([*parts, *workloads])}")
     chosen = parser.parse_args().parts or [*list(parts)[:-1], *workloads]
+    cache = tempfile.TemporaryDirectory()  # so that a cold run does compile
+    os.environ["EPIDRIFT_CACHE"] = cache.name
     print(f"{platform.machine()}, {thread_count(None)} cores, Python {platform.python_version()}")
     for name in chosen:
         if name in parts:

@@ -32,7 +32,7 @@ def cache_folder() -> Path:
 def aligned(size: int) -> Array:
     """Empty floats that start on a cache line, so that no vector straddles two."""
     buffer = np.empty(size + 8)
-    return buffer[-buffer.ctypes.data % 64 // 8 :][:size]
+    return buffer[-buffer.__array_interface__["data"][0] % 64 // 8 :][:size]
 
 
 def compile_source(source: str, signature: str, scope: Mapping[str, Any]) -> Callable[..., Any]:

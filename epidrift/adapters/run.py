@@ -16,8 +16,8 @@ from epidrift.errors import EpidriftError
 from epidrift.models.layout import Array
 from epidrift.models.model import Model
 
-_WINDOW_FLOATS = 2**18
-_LONGEST_WINDOW = 512
+_WINDOW_FLOATS = 2**19
+_LONGEST_WINDOW = 1024
 _BATCH_FLOATS = 2**22
 
 # glibc hands freed blocks back to the system unless it has seen a larger one freed, and then each
@@ -122,7 +122,9 @@ class Run:
         channels = equations.sources.size * (2 if areas else 1)
         channels += len(equations.noncommuting_pairs) if "levy" in areas else 0
         rows = max(channels, equations.states.size // 4, 1)
-        capacity = int(np.clip(_WINDOW_FLOATS // (rows * len(paths)) // 4 * 4, 16, _LONGEST_WINDOW))
+        if isinstance(self.saved, range):  # Every step is kept, and read again while it is cached.
+            rows += 2 * equations.states.size
+        capacity = min(max(_WINDOW_FLOATS // (rows * len(paths)) // 4 * 4, 16), _LONGEST_WINDOW)
         last = int(self.saved[-1])
         for first in range(0, last, capacity):
             checkpoint()

@@ -218,7 +218,7 @@ def coarsest_steps(model: Model, t_end: float) -> int:
         )
     radii = np.abs(np.linalg.eigvals(jacobians.transpose(0, 2, 1, 3))).max(axis=2)
     noise = 0 if "root" in structure.roughness(equations) else (radii[1:] ** 2).sum(axis=0)
-    steps = 120 * math.ceil(np.clip(2.5 * t_end * (radii[0] + noise).max() / 120, 1, 32))
+    steps = 120 * math.ceil(np.clip(1.25 * t_end * (radii[0] + noise).max() / 120, 1, 32))
     jumps = [
         time / t_end for time in structure.jump_times(equations, model._values) if 0 < time < t_end
     ]

@@ -39,7 +39,7 @@ def test_reaches_its_declared_order(problem, name):
 def test_converges_to_the_exact_solution(name):
     multiplicative = "scalar" in SOLVERS[name].strong_orders
     model = ed.catalog["gbm"] if multiplicative else problems.solvable_additive()
-    steps = 600  # more than one window of noise
+    steps = 1100  # more than one window of noise
     dW = np.random.default_rng(2).normal(0, steps**-0.5, (16, steps, 1))
     run = ed.simulate(model, increments=dW, solver=name, seed=2, save_at=[1], force=True)
     W = dW.sum(axis=(1, 2))
