@@ -126,16 +126,20 @@ def startup() -> None:
 
 def scaling() -> None:
     def seconds(paths: int, steps: int) -> float:
-        options: dict[str, Any] = {
-            "paths": paths,
-            "dt": 10 / steps,
-            "save_at": [10],
-            "solver": "compiled:euler",
-        }
-        return timed(lambda: ed.simulate(ed.catalog["sir-vital"], **options), 4)[0]
+        options: dict[str, Any] = {"paths": paths, "dt": 10 / steps, "solver": "compiled:euler"}
+        return timed(lambda: ed.simulate(ed.catalog["sir-vital"], save_at=[10], **options))[0]
 
-    usual = seconds(131_072, 1000)
-    paths, steps = seconds(1_310_720, 1000) / usual, seconds(131_072, 10_000) / usual
+    # The usual size is averaged over ten runs, so that all three are timed for equally long.
+    rounds = [
+        (
+            np.mean([seconds(131_072, 1000) for _ in range(10)]),
+            seconds(1_310_720, 1000),
+            seconds(131_072, 10_000),
+        )
+        for _ in range(3)
+    ]
+    usual, *larger = np.median(rounds, axis=0)
+    paths, steps = np.array(larger) / usual
     print(
         f"\nTen times the paths takes {paths:.1f} times as long, and ten times the "
         f"steps {steps:.1f}"

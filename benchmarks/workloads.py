@@ -121,7 +121,8 @@ def seir_age(xp: Any) -> Formulas:
     mixing = xp.asarray(np.array(values["contacts"] / values["N"]))
 
     def force(t: Any, I: Any) -> Any:
-        return (1 - 0.5 * ((t >= 30) & (t < 60))) * (mixing @ I)
+        # A peer that adds up its steps reaches day 30 a rounding error early.
+        return (1 - 0.5 * ((t >= 30 - 1e-6) & (t < 60 - 1e-6))) * (mixing @ I)
 
     def drift(t: Any, x: Any) -> Any:
         new, onset, over = 0.04 * x[:4] * force(t, x[8:12]), 0.25 * x[4:8], 0.2 * x[8:12]

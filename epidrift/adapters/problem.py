@@ -13,6 +13,7 @@ import numpy as np
 from sympy import Expr, S
 
 from epidrift.adapters.noise import Increments
+from epidrift.adapters.parallel import checkpoint
 from epidrift.models.codegen import build_function
 from epidrift.models.equations import Calculus, Equations
 from epidrift.models.layout import Array
@@ -92,6 +93,7 @@ def stepwise(step: Callable[[int, Array, Increments], Array]) -> Integrator:
             trajectory = np.empty((window.steps, *x.shape))
             with np.errstate(all="ignore"):
                 for index, noise in enumerate(zip(*window.noise, strict=True)):
+                    checkpoint()
                     x = trajectory[index] = step(window.first + index, x, Increments(*noise))
             yield window.stretch(trajectory)
 

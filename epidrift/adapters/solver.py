@@ -110,8 +110,7 @@ def refusal(solver: Solver, equations: Equations | None, force: bool = False) ->
             "noise class", f"it is for {scope} only, and this noise is {equations.noise_class}"
         )
     if solver.requires and not _is_installed(solver.requires):
-        command = f"pip install 'epidrift[{solver.requires}]'"
-        return Refusal("missing", f"{solver.requires} is not installed; run {command}")
+        return _missing(solver, "is not installed")
     if (
         equations is not None
         and solver.hazard
@@ -120,6 +119,20 @@ def refusal(solver: Solver, equations: Equations | None, force: bool = False) ->
     ):
         return Refusal("hazard", reason)
     return None
+
+
+def failure_to_load(solver: Solver) -> Refusal | None:
+    """Import the solver's library, which may be installed and yet broken."""
+    try:
+        importlib.import_module(solver.requires or __name__)
+    except ImportError as error:
+        return _missing(solver, f"cannot be imported ({error})")
+    return None
+
+
+def _missing(solver: Solver, state: str) -> Refusal:
+    command = f"pip install 'epidrift[{solver.requires}]'"
+    return Refusal("missing", f"{solver.requires} {state}; run {command}")
 
 
 def _is_installed(module: str) -> bool:

@@ -1,5 +1,6 @@
 """The user's own step function as a solver."""
 
+import contextlib
 import functools
 import math
 from collections.abc import Callable
@@ -12,7 +13,7 @@ from epidrift.adapters.problem import Integrator, Problem, stepwise
 from epidrift.adapters.solver import Solver, orders
 from epidrift.errors import EpidriftError, positive_number
 from epidrift.models.codegen import numpy_function
-from epidrift.models.layout import Array
+from epidrift.models.layout import Array, Named
 from epidrift.models.shapes import state_vector
 from epidrift.models.traced import UntraceableError
 from epidrift.models.tracing import Argument, call_on_numbers, model_arguments, trace
@@ -65,10 +66,23 @@ def batch_step(step: StepFunction, problem: Problem) -> BatchStep:
         Argument("W", np.full(sources.size, math.sqrt(dt)), sources),
     ]
 
+    def as_numbers(returned: Any) -> Array:
+        """The usual forms, read without the cost of making expressions of them."""
+        names = equations.states.names
+        by_name = type(returned) is dict and returned.keys() == set(names)
+        ordered = [returned[name] for name in names] if by_name else returned
+        if type(ordered) in (list, tuple, np.ndarray, Named):
+            with contextlib.suppress(TypeError, ValueError):
+                if (
+                    array := np.asarray(ordered)
+                ).shape == problem.start.shape and array.dtype == float:
+                    return array
+        return arrange(returned)
+
     def one_path(t: float, x: Array, dt: float, dW: Array) -> Array:
         point = [np.array([t]), x, values, np.array([dt]), dW]
         try:
-            return call_on_numbers("step", step, arguments, arrange, point)
+            return call_on_numbers("step", step, arguments, as_numbers, point)
         except UntraceableError as error:
             # The math module raises where NumPy gives NaN or infinity: the path is lost.
             cause = error.__cause__

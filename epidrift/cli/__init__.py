@@ -5,6 +5,7 @@ A module imports the experiment inside `run`, so that `--help` stays quick.
 
 import argparse
 import importlib
+import io
 import os
 import sys
 import warnings
@@ -40,6 +41,8 @@ class _Parser(argparse.ArgumentParser):
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command. The status is 0 when done, 1 if a check did not pass, 2 for bad input."""
     words = list(sys.argv[1:] if argv is None else argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # Not every console can show √ or ∘.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         return _run(words)
     except EpidriftError as error:

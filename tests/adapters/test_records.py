@@ -110,3 +110,12 @@ def test_the_kernel_uses_vector_instructions(name):
     # Code from the cache cannot be inspected, so this compiles it afresh.
     fresh = numba.njit(kernel._SIGNATURE, error_model="numpy")(scope["kernel"])
     assert re.search(r"fmul <\d+ x double>", fresh.inspect_llvm(fresh.signatures[0]))
+
+
+def test_a_library_that_is_installed_but_broken_is_skipped(monkeypatch, tmp_path):
+    (tmp_path / "sdeint.py").write_text("raise ImportError('no BLAS')")
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.delitem(sys.modules, "sdeint", raising=False)
+    result = ed.compare(ed.catalog["gbm"], solvers=["compiled:euler", "sdeint:euler"], seed=1)
+    assert result.passed
+    assert "cannot be imported (no BLAS)" in result.table["reason"][1]

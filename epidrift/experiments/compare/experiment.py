@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from epidrift.adapters import registry
-from epidrift.adapters.solver import Solver, refusal
+from epidrift.adapters.solver import Solver, failure_to_load, refusal
 from epidrift.experiments.compare.comparison import Comparison
 from epidrift.experiments.compare.trial import Trial
 from epidrift.experiments.compare.verdicts import Verdict
@@ -53,7 +53,9 @@ def compare(
     equations = model._equations
     chosen = registry.registered() if solvers is None else choose_solvers(solvers, model)
     refusals = {
-        solver: refusal(solver, equations, is_forced(solver, force, model)) for solver in chosen
+        solver: refusal(solver, equations, is_forced(solver, force, model))
+        or failure_to_load(solver)
+        for solver in chosen
     }
     plan = schedule(t_end, t_end / coarsest_steps(model, t_end) if dt is None else dt, None)
     levels = [plan.grid.steps * 2**level for level in range(_LEVELS)]
