@@ -138,7 +138,7 @@ def scaling() -> None:
         )
         for _ in range(3)
     ]
-    usual, *larger = np.median(rounds, axis=0)
+    usual, *larger = np.median(np.array(rounds), axis=0)
     paths, steps = np.array(larger) / usual
     print(
         f"\nTen times the paths takes {paths:.1f} times as long, and ten times the "

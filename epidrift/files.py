@@ -24,6 +24,21 @@ def check_destination(path: PathLike) -> Path:
     return target
 
 
+def check_report_name(path: PathLike) -> Path:
+    if Path(path).suffix.lower() in (
+        ".pdf",
+        ".png",
+        ".svg",
+        ".docx",
+        ".csv",
+        ".json",
+        ".nc",
+        ".py",
+    ):
+        raise EpidriftError(f"Cannot write a report to {path}: it is HTML. End the name in .html.")
+    return check_destination(path)
+
+
 @contextlib.contextmanager
 def atomic(path: PathLike) -> Iterator[Path]:
     """Yield a temporary path, which replaces `path` only if the block finishes."""

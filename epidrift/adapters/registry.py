@@ -37,6 +37,11 @@ def find(solver: object, equations: Equations) -> Solver:
         _AUTOMATIC.get(equations.noise_class, "compiled:milstein") if solver == "auto" else solver
     )
     if name not in _solvers:
+        if whole := [full for full in _solvers if name in full.split(":")]:
+            best = min(whole, key=lambda full: not full.startswith("compiled"))
+            raise EpidriftError(
+                f"Unknown solver {name!r}. Did you mean {best!r}? A name is library:scheme."
+            )
         raise unknown("solver", name, _solvers)
     return _solvers[name]
 

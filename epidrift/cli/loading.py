@@ -34,6 +34,11 @@ def load_model(arguments: argparse.Namespace) -> Model:
             )
     else:
         model = catalog[arguments.model]
+    for name, _ in arguments.set:
+        if name in model._equations.states and name not in model._equations.parameters:
+            raise EpidriftError(
+                f"--set changes parameters, and {name!r} is a state. Use --initial."
+            )
     return model.with_parameters(**dict(arguments.set)).with_initial(**dict(arguments.initial))
 
 
@@ -65,7 +70,8 @@ def _from_file(kind: type, file: str, name: str | None) -> Any:
     defined = _run_file(Path(file).expanduser().resolve())
     if name is not None:
         if name not in defined:
-            raise unknown(f"name in {file},", name, [key for key in defined if key[0] != "_"])
+            own = [k for k, v in defined.items() if isinstance(v, kind) or inspect.isfunction(v)]
+            raise unknown(f"name in {file},", name, own)
         return defined[name]
     candidates = {id(value): key for key, value in defined.items() if isinstance(value, kind)}
     if len(candidates) != 1:

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from epidrift.errors import EpidriftError
-from epidrift.files import check_destination
+from epidrift.files import check_destination, check_report_name
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -24,9 +24,9 @@ def check_outputs(arguments: argparse.Namespace) -> None:
     """
     inputs = [getattr(arguments, name, None) for name in ("model", "file", "data")]
     taken = {Path(str(each).partition(":")[0]).resolve() for each in inputs if each}
-    for flag in ("out", "report"):
+    for flag, check in (("out", check_destination), ("report", check_report_name)):
         if path := getattr(arguments, flag, None):
-            if (target := check_destination(path)) in taken:
+            if (target := check(path)) in taken:
                 raise EpidriftError(
                     f"--{flag} {path} is already used by this command. Name another file."
                 )

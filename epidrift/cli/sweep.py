@@ -47,7 +47,6 @@ def _axis(text: str) -> tuple[str, list[float]]:
             f"--vary {text} cannot be read. Write a list as in beta=1,2,3, or FIRST:LAST:COUNT as "
             "in beta=1:3:21."
         ) from None
-    spaced = np.linspace(first, last, whole_number("The count in --vary", count, 2, 10**6))
-    return name.strip(), [
-        float(f"{value:.14g}") for value in spaced
-    ]  # 0.3, not 0.30000000000000004
+    points = whole_number("COUNT, in --vary NAME=FIRST:LAST:COUNT,", count, 2, 10**6)
+    # 0.3, not 0.30000000000000004
+    return name.strip(), [float(f"{value:.14g}") for value in np.linspace(first, last, points)]

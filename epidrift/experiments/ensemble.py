@@ -223,13 +223,15 @@ class Ensemble(Result):
             verb, options["solver"] = "simulate_jumps", None
         if settings["given_increments"]:
             options["increments"] = ...
+        stepped = self.dt is not None and len(self.values) > 1
+        caption = f"At t = {self.t[-1]:g}." + f" {series.STEP_BIAS}" * stepped
         figures = [self.plot, lambda: self.plot(paths=10)]
         return Page(
             f"Simulation of {settings['model']}",
             series.run_headline(settings),
             [
                 Section("Paths", self.diagnostics["notes"], figures=figures, brief=True),
-                Section("At the last time", [f"At t = {self.t[-1]:g}:"], table=final, brief=True),
+                Section("At the last time", [caption], table=final, brief=True),
                 self._card.section(),
                 self._reproduction(verb, self._model, options, settings["versions"]),
             ],

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from epidrift._version import __version__
-from epidrift.files import PathLike, atomic, check_destination
+from epidrift.files import PathLike, atomic, check_report_name
 from epidrift.models.catalog import catalog
 from epidrift.models.description import CALCULUS_NAMES, facts
 from epidrift.models.model import Model
@@ -48,7 +48,7 @@ class Result(abc.ABC):
         """Write one self-contained HTML file."""
         from epidrift.reports.html import page_html
 
-        check_destination(path)
+        check_report_name(path)
         document = page_html(self._page())
         with atomic(path) as draft:
             draft.write_text(document, encoding="utf-8")

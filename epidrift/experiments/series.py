@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 Selection = str | Sequence[str]
+STEP_BIAS = "Standard errors leave out the bias from the step, which `convergence` measures."
 
 
 def components(states: Sequence[str], chosen: Selection) -> list[int]:

@@ -216,14 +216,22 @@ class Summary(Result):
         shown = ["state", "question", "mean", "mean_se", "sd", "q05", "median", "q95", "censored"]
         whole = self.questions[self.questions["state"].isin(list(self._model.initial))]
         error = max(self.table["rank_error"].max(), self.questions["rank_error"].max())
-        accuracy = f"Each quantile is that of the paths at a level within {error:.2g} of its own."
+        remarks = [
+            "A final size is the state's value at the end. Quantiles are right to "
+            f"{100 * error:.2g} percentile points. {series.STEP_BIAS}",
+            *(
+                f"{self._answer(*asked).probability}."
+                for asked in self._answers.index
+                if asked[1] not in QUESTIONS
+            ),
+        ]
         keys = ("t_end", "dt", "paths", "seed", "solver", "save_at", "below", "above")
         return Page(
             f"Summary of {self._model.name}",
             series.run_headline(self.settings),
             [
                 Section("Paths", self.diagnostics["notes"], figures=[self.plot], brief=True),
-                Section("Questions", [accuracy], table=whole[shown], brief=True),
+                Section("Questions", remarks, table=whole[shown], brief=True),
                 Section("Discrepancy from the ODE", table=self._discrepancy),
                 model_section(self._model),
                 self._reproduction(

@@ -231,9 +231,10 @@ class Sweep(Result):
         if settings["infected"]:
             shown += ["r0", "growth_rate", "growth_rate_se", "verdict"]
             counts = rows["verdict"].value_counts().items()
-            headline += f"Verdicts: {', '.join(f'{name} at {n:,}' for name, n in counts)}. "
+            headline += f"Verdicts: {', '.join(f'{n:,} × {name}' for name, n in counts)}. "
         stride = math.ceil(len(rows) / _LONGEST_TABLE)
         caption = f"The time average of {state}" + f", at one point in {stride}" * (stride > 1)
+        others = "The full table, which --out writes, has every state and question."
         figures = [functools.partial(self.plot, state, question) for question in QUESTIONS]
         keys = ("infected", "t_end", "dt", "paths", "seed", "solver")
         options = {"parameters": self.parameters} | {key: settings[key] for key in keys}
@@ -244,7 +245,7 @@ class Sweep(Result):
                 Section(
                     "Across the values", self.diagnostics["notes"], figures=figures, brief=True
                 ),
-                Section("Table", [f"{caption}:"], table=rows[shown][::stride], brief=True),
+                Section("Table", [f"{caption}. {others}"], table=rows[shown][::stride], brief=True),
                 model_section(self._model),
                 self._reproduction("sweep", self._model, options),
             ],

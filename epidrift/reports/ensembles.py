@@ -8,7 +8,9 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap
 
-from epidrift.reports.canvas import GREY, axes, legend, literal, quantity, state_colour
+from epidrift.reports.canvas import DASHES, GREY, axes, legend, literal, quantity, state_colour
+
+_LONGEST_LEGEND = 10
 
 
 def fan(
@@ -54,9 +56,14 @@ def paths(
     """Each state's paths, given as (paths, times)."""
     ax = axes(ax)
     for state, values in series.items():
-        colour = state_colour(state, states)
-        ax.plot(t, values.T, color=colour, linewidth=0.8, alpha=max(0.3, len(values) ** -0.4))
-        ax.plot([], [], color=colour, label=literal(state))
+        siblings = [label for label in series if label.partition("[")[0] == state.partition("[")[0]]
+        style: dict[str, Any] = {
+            "color": state_colour(state, states),
+            "linestyle": DASHES[siblings.index(state) % len(DASHES)],
+        }
+        ax.plot(t, values.T, linewidth=0.8, alpha=max(0.3, len(values) ** -0.4), **style)
+        if len(series) <= _LONGEST_LEGEND or state == siblings[0]:
+            ax.plot([], [], label=literal(state), **style)
     legend(ax)
     return _labelled(ax, list(series), time_unit, state_unit)
 

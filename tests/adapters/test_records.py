@@ -97,7 +97,7 @@ def test_a_library_is_added_from_outside_with_one_function_and_one_record(monkey
     assert "outside:euler" not in problems.applicable(problems.scalar())
     result = ed.compare(problems.general(), solvers="outside", seed=1)
     assert result.passed
-    assert result.table["reason"][0] == "equals reference:euler to rounding"
+    assert result.table["against"][0] == "reference:euler"
     with pytest.raises(ed.EpidriftError, match="built-in"):
         ed.register(ed.Solver("diffrax:euler", prepare, {}))
 

@@ -77,6 +77,7 @@ def test_the_state_is_not_clipped_between_steps(solver):
     increments = np.array([[-3.0, 1.0, 2.0], [0, 0, 0]])[:, :, None]
     run = ed.simulate(model, t_end=3, increments=increments, solver=solver)
     assert run["X"][0].tolist() == [1, 0, 0, 0.5]
+    assert "check the result at a smaller dt" in run.diagnostics["notes"][0]
     unsaved = ed.simulate(model, t_end=3, increments=increments, solver=solver, save_at=[3])
     assert (unsaved.diagnostics["crossed_zero"], unsaved.diagnostics["largest_overshoot"]) == (
         0.5,

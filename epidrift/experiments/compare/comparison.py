@@ -124,11 +124,14 @@ class Comparison(Result):
                 f"{self._near_boundary} paths come near the zero of a root, or meet a "
                 "switch, where no scheme keeps its order. They need only approach the limit."
             )
-        table = self.table[["solver", "verdict", "gap", "seconds", "reason"]]
+        table = self.table[["solver", "verdict", "gap", "against", "seconds", "reason"]]
         table = table.assign(
             gap=table["gap"].map(lambda gap: float(f"{gap:.2g}")), seconds=table["seconds"].round(2)
         )
         overlay = f"The first path, by every solver at dt = {self._dts[0]:.4g}, over the limit."
+        overlay += f" {_MOST_PANELS} of the states are shown." * (
+            len(self._model.states) > _MOST_PANELS
+        )
         slopes = (
             "A scheme's slope is its strong order. Other programs for the same scheme are not "
             "drawn again."

@@ -50,6 +50,7 @@ class Trial:
         response = self._response(anchor) if (gaps > ROUNDING).any() else None
         verdict = same_scheme(gaps, response, anchor.name)
         if verdict.word != "agrees":
+            self._climb(solver, self.ladder)  # so that the report can show where it goes
             return verdict
         limit = self.against_limit(anchor)
         reason = (

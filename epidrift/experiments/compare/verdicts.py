@@ -47,7 +47,7 @@ def same_scheme(gaps: Array, response: Array | None, anchor: str) -> Verdict:
         return Verdict("inconclusive", f"every path overflowed, as with {anchor}")
     largest = float(gaps[known].max())
     if largest <= ROUNDING:
-        return Verdict("agrees", f"equals {anchor} to rounding", largest)
+        return Verdict("agrees", "the same scheme, equal to rounding", largest)
     allowed = ROUNDING + (0 * gaps if response is None else 10 * response[: len(gaps)])
     judged = known & (allowed <= _AMPLIFIED)
     if wrong := int((gaps[judged] > allowed[judged]).sum()):
@@ -55,7 +55,11 @@ def same_scheme(gaps: Array, response: Array | None, anchor: str) -> Verdict:
             f"differs from {anchor}, the same scheme, beyond rounding on {wrong} of "
             f"{len(gaps)} paths"
         )
-        return Verdict("disagrees", reason, largest)
+        if lost := int(np.isinf(gaps).sum()):
+            reason += f"; on {lost}, only one of the two overflows"
+        return Verdict(
+            "disagrees", reason, float(gaps[np.isfinite(gaps)].max(initial=0)) or largest
+        )
     amplified = f"{int((gaps > ROUNDING).sum())} of {len(gaps)} paths amplify rounding"
     if 2 * judged.sum() < len(gaps):
         return Verdict(
