@@ -4,13 +4,16 @@ A module imports the experiment inside `run`, so that `--help` stays quick.
 """
 
 import argparse
+import contextlib
 import importlib
 import io
 import os
+import signal
 import sys
+import threading
 import warnings
-from collections.abc import Sequence
-from typing import NoReturn
+from collections.abc import Iterator, Sequence
+from typing import Any, NoReturn
 
 from epidrift._version import __version__
 from epidrift.errors import EpidriftError, SimulationWarning, unknown
@@ -77,6 +80,24 @@ def build_parser(chosen: str | None = None) -> argparse.ArgumentParser:
     return parser
 
 
+@contextlib.contextmanager
+def _persistent_interrupts() -> Iterator[None]:
+    """Python drops a Ctrl-C that lands in a finaliser or a callback from C. Send it again."""
+    previous = sys.unraisablehook
+
+    def hook(dropped: Any) -> None:
+        if isinstance(dropped.exc_value, KeyboardInterrupt):
+            threading.Timer(0.05, signal.raise_signal, [signal.SIGINT]).start()
+        else:
+            previous(dropped)
+
+    sys.unraisablehook = hook
+    try:
+        yield
+    finally:
+        sys.unraisablehook = previous
+
+
 def _run(words: list[str]) -> int:
     if not words or words[0].startswith("-"):
         build_parser().parse_args(words or ["--help"])
@@ -89,7 +110,7 @@ def _run(words: list[str]) -> int:
     from epidrift.experiments.progress import shown_always
 
     check_outputs(arguments)
-    with warnings.catch_warnings(), shown_always():
+    with warnings.catch_warnings(), shown_always(), _persistent_interrupts():
         warnings.simplefilter("default", SimulationWarning)
         warnings.showwarning = lambda message, *_, **__: print(
             f"Warning: {message}", file=sys.stderr

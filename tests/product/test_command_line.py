@@ -148,3 +148,18 @@ raise SystemExit(main({line.split()}))
     assert process.returncode == 130
     assert b"Traceback" not in errors
     assert not list(tmp_path.iterdir())
+
+
+def test_a_ctrl_c_that_lands_in_a_finaliser_still_stops_the_run(tmp_path):
+    (tmp_path / "model.py").write_text("""
+import signal, time
+signal.signal(signal.SIGINT, signal.default_int_handler)
+class Interrupted:
+    def __del__(self):
+        raise KeyboardInterrupt
+Interrupted()
+for _ in range(600):
+    time.sleep(0.1)
+""")
+    words = [sys.executable, "-m", "epidrift", "describe", "model.py"]
+    assert subprocess.run(words, cwd=tmp_path, capture_output=True).returncode == 130
