@@ -4,6 +4,7 @@ import math
 import re
 
 import numpy as np
+import problems
 import pytest
 
 import epidrift as ed
@@ -256,3 +257,53 @@ def test_a_scheme_that_restores_a_large_total_or_works_in_place_or_in_stages_is_
 
     model = ed.Model(drift, noise, initial={"S": 3e7 - 10, "I": 10, "R": 0}, t_end=30)
     assert ed.compare(model, solvers=map(ed.Stepper, [restoring, in_place, staged]), seed=1).passed
+
+
+def rotating_without_the_mixed_term(t, x, p, dt, dW):
+    turned = np.array([-x.Y, x.X])
+    euler = x + np.array([np.sin(x.Y), -np.cos(x.X)]) * dt / 2 + 0.5 * x * dW[0]
+    return (
+        euler + 0.7 * turned * dW[1] + x * (0.25 * (dW[0] ** 2 - dt) - 0.49 * (dW[1] ** 2 - dt)) / 2
+    )
+
+
+def milstein_without_areas(t, x, p, dt, dW):
+    a, b, both = np.sin(x.Y), np.cos(x.X) + 0.5, dW[0] * dW[1] / 2
+    noise = [a * dW[0] + np.cos(x.Y) * b * both, b * dW[1] - np.sin(x.X) * a * both]
+    return x * (1 - dt / 4) + np.array(noise)
+
+
+def sir_scaled(factors):
+    return lambda t, x, p, dt, dW: x + sir_drift(x, p) * dt + factors * sir_noise(x, p) * dW.W
+
+
+def unshared(t, x, p, dt, dW):
+    drift = np.array([np.sin(2 * x.Y) - x.X / 2, np.cos(2 * x.X) - x.Y / 2])
+    return x + drift * dt + np.array([1.09**0.5, 0.8]) * dW
+
+
+@pytest.mark.parametrize(
+    ("step", "order", "model", "finding"),
+    [
+        (sir_scaled(np.array([0, 1, 1])), 0.5, SIR, "noise of S is missing"),
+        (sir_scaled(np.array([-1, 1, 1])), 0.5, SIR, "noise of S has the wrong sign"),
+        (unshared, 0.5, problems.additive(), "independent of a source that it should share"),
+        (rotating_without_the_mixed_term, 1, problems.commutative(), "dW_j dW_k is wrong"),
+        (milstein_without_areas, 1, problems.general(), "lacks the Lévy areas"),
+    ],
+)
+def test_mistakes_between_states_and_sources_are_named(step, order, model, finding):
+    found = judged(step, order, model)
+    assert found["verdict"] == "disagrees"
+    assert finding in found["reason"]
+
+
+def test_a_scheme_that_loses_paths_which_euler_keeps_disagrees():
+    def step(t, x, p, dt, dW):
+        return x.X * (1 + p.mu * dt + p.sigma * dW.W) + np.where(x.X < 0.5, np.inf, 0)
+
+    # As a bare record it is not probed, so the verdict rests on the lost paths.
+    fragile = ed.Solver("fragile", ed.Stepper(step).prepare, {"scalar": 0.5})
+    found = ed.compare(ed.catalog["gbm"], solvers=fragile, seed=1).table.iloc[0]
+    assert found["verdict"] == "disagrees"
+    assert "loses none" in found["reason"]
