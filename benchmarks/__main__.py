@@ -15,8 +15,8 @@ import numpy as np
 import pandas as pd
 
 import epidrift as ed
-from epidrift.adapters.parallel import map_in_order, thread_count
-from epidrift.adapters.philox import normals
+from epidrift.engine.parallel import map_in_order, thread_count
+from epidrift.engine.philox import normals
 from epidrift.reports.terminal import table_text
 
 LARGE_MODEL = """

@@ -10,7 +10,7 @@ import epidrift as ed
 from epidrift.adapters.records import BUILT_IN
 from epidrift.cli import COMMANDS, build_parser
 from epidrift.models.description import CALCULUS_NAMES
-from epidrift.models.equations import NoiseClass
+from epidrift.models.formulas.equations import NoiseClass
 
 
 def table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> str:

@@ -16,21 +16,21 @@ if TYPE_CHECKING:
     from epidrift.adapters.solver import Solver
     from epidrift.adapters.stepper import Stepper
     from epidrift.data import read_cases
-    from epidrift.experiments.compare import compare
-    from epidrift.experiments.convergence import convergence
-    from epidrift.experiments.ensemble import Ensemble
+    from epidrift.experiments.ensembles.ensemble import Ensemble
+    from epidrift.experiments.ensembles.jumps import simulate_jumps
+    from epidrift.experiments.ensembles.simulate import simulate
+    from epidrift.experiments.ensembles.storage import load
+    from epidrift.experiments.ensembles.summarize import summarize
     from epidrift.experiments.fitting import estimate_rates, fit, log_likelihood
-    from epidrift.experiments.jump_comparison import compare_jumps
-    from epidrift.experiments.jumps import simulate_jumps
-    from epidrift.experiments.simulate import simulate
-    from epidrift.experiments.solvers import solvers
-    from epidrift.experiments.storage import load
-    from epidrift.experiments.studies import run_study
-    from epidrift.experiments.summarize import summarize
     from epidrift.experiments.sweep import sweep
     from epidrift.experiments.threshold import threshold
+    from epidrift.experiments.validation.compare import compare
+    from epidrift.experiments.validation.convergence import convergence
+    from epidrift.experiments.validation.jumps import compare_jumps
+    from epidrift.experiments.validation.solvers import solvers
     from epidrift.models.catalog import catalog
     from epidrift.models.model import Model
+    from epidrift.studies import run_study
 
 __all__ = [
     "DataWarning",
@@ -64,26 +64,26 @@ __all__ = [
 ]
 
 _HOMES = {
-    "Ensemble": "experiments.ensemble",
+    "Ensemble": "experiments.ensembles.ensemble",
     "Model": "models.model",
     "Solver": "adapters.solver",
     "Stepper": "adapters.stepper",
     "catalog": "models.catalog",
-    "compare": "experiments.compare",
-    "compare_jumps": "experiments.jump_comparison",
-    "convergence": "experiments.convergence",
+    "compare": "experiments.validation.compare",
+    "compare_jumps": "experiments.validation.jumps",
+    "convergence": "experiments.validation.convergence",
     "estimate_rates": "experiments.fitting",
     "fit": "experiments.fitting",
-    "load": "experiments.storage",
+    "load": "experiments.ensembles.storage",
     "log_likelihood": "experiments.fitting",
     "read_cases": "data",
     "register": "adapters.registry",
-    "run_study": "experiments.studies",
+    "run_study": "studies",
     "runge_kutta": "adapters.reference",
-    "simulate": "experiments.simulate",
-    "simulate_jumps": "experiments.jumps",
-    "solvers": "experiments.solvers",
-    "summarize": "experiments.summarize",
+    "simulate": "experiments.ensembles.simulate",
+    "simulate_jumps": "experiments.ensembles.jumps",
+    "solvers": "experiments.validation.solvers",
+    "summarize": "experiments.ensembles.summarize",
     "sweep": "experiments.sweep",
     "threshold": "experiments.threshold",
 }

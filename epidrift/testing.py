@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from epidrift.experiments.compare import Comparison, compare
+from epidrift.experiments.validation.compare import Comparison, compare
 from epidrift.models.model import Model
 
 __all__ = ["assert_solvers_agree"]

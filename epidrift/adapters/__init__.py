@@ -3,7 +3,7 @@
 The names here are what an adapter outside the package needs.
 """
 
-from epidrift.adapters.problem import UnitClock, stepwise
-from epidrift.models.codegen import namespace
+from epidrift.engine.problem import UnitClock, stepwise
+from epidrift.models.formulas.codegen import namespace
 
 __all__ = ["UnitClock", "namespace", "stepwise"]

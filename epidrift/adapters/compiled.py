@@ -6,11 +6,11 @@ import math
 import sympy
 from sympy import Expr, S
 
-from epidrift.adapters.kernel import Kernel, Recipe
-from epidrift.adapters.problem import ROOT_STEP, STEP, Integrator, Problem
-from epidrift.models.equations import Calculus, Equations, Field, combination
-from epidrift.models.functions import Where
-from epidrift.models.symbols import symbols
+from epidrift.engine.kernel import Kernel, Recipe
+from epidrift.engine.problem import ROOT_STEP, STEP, Integrator, Problem
+from epidrift.models.formulas.equations import Calculus, Equations, Field, combination
+from epidrift.models.formulas.functions import Where
+from epidrift.models.formulas.symbols import symbols
 
 
 def euler(equations: Equations) -> Recipe:

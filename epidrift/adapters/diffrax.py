@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from epidrift.adapters.problem import Integrator, Problem, Stretch, UnitClock, Window
-from epidrift.models.codegen import namespace
-from epidrift.models.equations import Calculus, Equations
-from epidrift.models.layout import Array
+from epidrift.engine.problem import Integrator, Problem, Stretch, UnitClock, Window
+from epidrift.models.formulas.codegen import namespace
+from epidrift.models.formulas.equations import Calculus, Equations
+from epidrift.models.formulas.layout import Array
 
 
 class _Increments(diffrax.AbstractBrownianPath):

@@ -5,8 +5,8 @@ from typing import Any
 
 from epidrift.adapters import reference
 from epidrift.adapters.solver import Deferred, Solver, orders
-from epidrift.models.equations import Equations, NoiseClass
-from epidrift.models.symbols import TIME
+from epidrift.models.formulas.equations import Equations, NoiseClass
+from epidrift.models.formulas.symbols import TIME
 
 EULER = orders(1.0, 0.5, 0.5)
 COMMUTATIVE_FIRST = orders(1.0, 1.0, 0.5)
@@ -116,7 +116,7 @@ BUILT_IN = (
     _sdeint("kp2is", ("stratKP2iS", "J"), EULER, "Kloeden and Platen's implicit two-step scheme",
             hazard=_falls_short, **STRATONOVICH, **LEVY),
 
-    Solver("scipy:dop853", Deferred("ode", ()), {"none": 8.0},
+    Solver("scipy:dop853", Deferred("scipy", ()), {"none": 8.0},
            summary="Adaptive, to a relative tolerance of 1e-12"),
 )
 # fmt: on

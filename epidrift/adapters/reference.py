@@ -12,13 +12,13 @@ from typing import Any
 import numpy as np
 from sympy import Expr
 
-from epidrift.adapters.noise import Increments, area_matrix
-from epidrift.adapters.problem import Integrator, Problem, stepwise
 from epidrift.adapters.solver import Solver, orders
+from epidrift.engine.noise import Increments, area_matrix
+from epidrift.engine.problem import Integrator, Problem, stepwise
 from epidrift.errors import EpidriftError
-from epidrift.models.equations import Equations, Field
-from epidrift.models.layout import Array
-from epidrift.models.shapes import finite_array
+from epidrift.models.formulas.equations import Equations, Field
+from epidrift.models.formulas.layout import Array
+from epidrift.models.tracing.shapes import finite_array
 
 
 class System:

@@ -3,7 +3,7 @@
 from epidrift.adapters.records import BUILT_IN
 from epidrift.adapters.solver import Solver, refusal
 from epidrift.errors import EpidriftError, unknown
-from epidrift.models.equations import Equations
+from epidrift.models.formulas.equations import Equations
 
 _solvers = {solver.name: solver for solver in BUILT_IN}
 # Milstein gains nothing on additive noise. On general noise its Lévy areas outweigh its gain.

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import sdeint
 
-from epidrift.adapters.noise import area_matrix
-from epidrift.adapters.problem import Integrator, Problem, Stretch, UnitClock, Window
-from epidrift.models.codegen import namespace
-from epidrift.models.layout import Array
+from epidrift.engine.noise import area_matrix
+from epidrift.engine.problem import Integrator, Problem, Stretch, UnitClock, Window
+from epidrift.models.formulas.codegen import namespace
+from epidrift.models.formulas.layout import Array
 
 
 def prepare(problem: Problem, scheme: str, integrals: str | None = None) -> Integrator:

@@ -6,10 +6,10 @@ from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, Literal
 
-from epidrift.adapters.noise import Area
-from epidrift.adapters.problem import Integrator, Problem
-from epidrift.models.equations import Calculus, Equations, NoiseClass
-from epidrift.models.structure import roughness
+from epidrift.engine.noise import Area
+from epidrift.engine.problem import Integrator, Problem
+from epidrift.models.formulas.equations import Calculus, Equations, NoiseClass
+from epidrift.models.formulas.structure import roughness
 
 # The strong order that is left where coefficients are not smooth, whatever the scheme.
 _ORDER_LIMITS = {

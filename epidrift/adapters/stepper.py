@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from epidrift.adapters.noise import Increments
-from epidrift.adapters.problem import Integrator, Problem, stepwise
 from epidrift.adapters.solver import Solver, orders
+from epidrift.engine.noise import Increments
+from epidrift.engine.problem import Integrator, Problem, stepwise
 from epidrift.errors import EpidriftError, positive_number
-from epidrift.models.codegen import numpy_function
-from epidrift.models.layout import Array, Named
-from epidrift.models.shapes import state_vector
-from epidrift.models.traced import UntraceableError
-from epidrift.models.tracing import Argument, call_on_numbers, model_arguments, trace
+from epidrift.models.formulas.codegen import numpy_function
+from epidrift.models.formulas.layout import Array, Named
+from epidrift.models.tracing.callables import Argument, call_on_numbers, model_arguments, trace
+from epidrift.models.tracing.shapes import state_vector
+from epidrift.models.tracing.traced import UntraceableError
 
 StepFunction = Callable[[Any, Any, Any, Any, Any], Any]
 BatchStep = Callable[[float, Array, float, Array], Array]

@@ -8,11 +8,11 @@ import numpy as np
 import torch
 import torchsde
 
-from epidrift.adapters.noise import area_matrix
-from epidrift.adapters.problem import Integrator, Problem, Stretch, UnitClock, Window
-from epidrift.models.codegen import namespace
-from epidrift.models.equations import Calculus, Equations
-from epidrift.models.layout import Array
+from epidrift.engine.noise import area_matrix
+from epidrift.engine.problem import Integrator, Problem, Stretch, UnitClock, Window
+from epidrift.models.formulas.codegen import namespace
+from epidrift.models.formulas.equations import Calculus, Equations
+from epidrift.models.formulas.layout import Array
 
 
 def _tensor(value: Any) -> Any:

@@ -13,7 +13,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     from epidrift.cli.loading import keywords, load_model
-    from epidrift.experiments.compare import compare
+    from epidrift.experiments.validation.compare import compare
 
     model = load_model(arguments)
     with keywords(arguments) as given:

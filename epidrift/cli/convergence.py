@@ -27,7 +27,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     from epidrift.cli.loading import keywords, load_model
-    from epidrift.experiments.convergence import convergence
+    from epidrift.experiments.validation.convergence import convergence
 
     model = load_model(arguments)
     dts = [dt for group in arguments.dts for dt in group] if arguments.dts else None

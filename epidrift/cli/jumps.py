@@ -19,7 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     from epidrift.cli.loading import keywords, load_model
-    from epidrift.experiments.jump_comparison import compare_jumps
+    from epidrift.experiments.validation.jumps import compare_jumps
 
     model = load_model(arguments)
     with keywords(arguments) as given:

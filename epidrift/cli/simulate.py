@@ -13,10 +13,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     from epidrift.cli.loading import keywords, load_model
-    from epidrift.experiments.simulate import simulate
+    from epidrift.experiments.ensembles.simulate import simulate
 
     if arguments.out:
-        from epidrift.experiments.storage import check_suffix
+        from epidrift.experiments.ensembles.storage import check_suffix
 
         check_suffix(arguments.out)
     model = load_model(arguments)

@@ -12,7 +12,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     from epidrift.cli.loading import load_model
-    from epidrift.experiments.solvers import solvers
+    from epidrift.experiments.validation.solvers import solvers
 
     return output.print_table(
         solvers(load_model(arguments) if arguments.model else None), arguments

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from epidrift.cli import options, output
 from epidrift.errors import EpidriftError, unknown
-from epidrift.experiments.studies import SOURCES, WITH_CASES, run_study
+from epidrift.studies import SOURCES, WITH_CASES, run_study
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

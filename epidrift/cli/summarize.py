@@ -17,7 +17,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     from epidrift.cli.loading import keywords, load_model
-    from epidrift.experiments.summarize import summarize
+    from epidrift.experiments.ensembles.summarize import summarize
 
     model = load_model(arguments)
     with keywords(arguments) as given:

@@ -17,8 +17,8 @@ from epidrift._version import __version__
 from epidrift.files import PathLike, atomic, check_report_name
 from epidrift.models.catalog import catalog
 from epidrift.models.description import CALCULUS_NAMES, facts
+from epidrift.models.formulas.printing import equation_lines
 from epidrift.models.model import Model
-from epidrift.models.printing import equation_lines
 from epidrift.reports.page import Page, Section
 
 if TYPE_CHECKING:

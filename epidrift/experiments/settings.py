@@ -12,11 +12,11 @@ from typing import Any
 
 import numpy as np
 
-from epidrift.adapters.problem import Grid
+from epidrift.engine.problem import Grid
 from epidrift.errors import EpidriftError, positive_number, whole_number
-from epidrift.models.layout import Array
+from epidrift.models.formulas.layout import Array
 from epidrift.models.model import Model, require_model
-from epidrift.models.shapes import finite_array
+from epidrift.models.tracing.shapes import finite_array
 
 DEFAULT_STEPS = 1000
 MOST_STEPS = 10**9

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from epidrift.errors import EpidriftError
-from epidrift.models.layout import Array, Layout
-from epidrift.models.shapes import finite_array
+from epidrift.models.formulas.layout import Array, Layout
+from epidrift.models.tracing.shapes import finite_array
 
 _ROUNDING = 1e-12
 

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from epidrift.errors import listing
-from epidrift.models import structure
-from epidrift.models.printing import as_text, equation_lines
+from epidrift.models.formulas import structure
+from epidrift.models.formulas.printing import as_text, equation_lines
 
 if TYPE_CHECKING:
     from epidrift.models.model import Model

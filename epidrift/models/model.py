@@ -12,10 +12,10 @@ import numpy as np
 from epidrift.errors import EpidriftError, positive_number, unknown
 from epidrift.models import description
 from epidrift.models.correlation import correlation_factor
-from epidrift.models.equations import Calculus, Equations, NoiseClass
-from epidrift.models.layout import Array, Layout
-from epidrift.models.shapes import changed, named_numbers, noise_matrix, state_vector
-from epidrift.models.tracing import Argument, model_arguments, trace
+from epidrift.models.formulas.equations import Calculus, Equations, NoiseClass
+from epidrift.models.formulas.layout import Array, Layout
+from epidrift.models.tracing.callables import Argument, model_arguments, trace
+from epidrift.models.tracing.shapes import changed, named_numbers, noise_matrix, state_vector
 from epidrift.models.transitions import diffusion_approximation, trace_transitions
 
 Coefficient = Callable[[Any, Any, Any], Any]

@@ -8,11 +8,11 @@ import numpy as np
 from sympy import Expr, S
 
 from epidrift.errors import EpidriftError
-from epidrift.models.equations import Transition
-from epidrift.models.functions import PositivePower
-from epidrift.models.layout import Array, Layout
-from epidrift.models.shapes import entries
-from epidrift.models.tracing import Argument, trace
+from epidrift.models.formulas.equations import Transition
+from epidrift.models.formulas.functions import PositivePower
+from epidrift.models.formulas.layout import Array, Layout
+from epidrift.models.tracing.callables import Argument, trace
+from epidrift.models.tracing.shapes import entries
 
 
 def trace_transitions(

@@ -7,9 +7,10 @@ import problems
 import pytest
 
 import epidrift as ed
-from epidrift.adapters import compiled, kernel, registry
-from epidrift.adapters.problem import UnitClock, stepwise
-from epidrift.models.codegen import namespace
+from epidrift.adapters import compiled, registry
+from epidrift.engine import kernel
+from epidrift.engine.problem import UnitClock, stepwise
+from epidrift.models.formulas.codegen import namespace
 
 
 @pytest.mark.parametrize(

@@ -3,7 +3,7 @@
 import pytest
 from pytest import approx
 
-from epidrift.experiments.studies import run_study
+from epidrift.studies import run_study
 
 
 @pytest.fixture(scope="module")

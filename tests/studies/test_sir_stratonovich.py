@@ -3,8 +3,8 @@
 import pytest
 from pytest import approx
 
-from epidrift.experiments.studies import run_study, sir_stratonovich
-from epidrift.experiments.studies.study import Study
+from epidrift.studies import run_study, sir_stratonovich
+from epidrift.studies.study import Study
 
 
 @pytest.fixture(scope="module")

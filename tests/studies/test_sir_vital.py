@@ -3,8 +3,8 @@
 import pytest
 from pytest import approx
 
-from epidrift.experiments.studies import run_study
-from epidrift.experiments.studies.sir_vital import SIR, theorem
+from epidrift.studies import run_study
+from epidrift.studies.sir_vital import SIR, theorem
 
 
 @pytest.fixture(scope="module")

@@ -5,7 +5,7 @@ import pytest
 from pytest import approx
 
 from epidrift.cli import main
-from epidrift.experiments.studies import run_study, sird_peru
+from epidrift.studies import run_study, sird_peru
 
 
 @pytest.fixture(scope="module")

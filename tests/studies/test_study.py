@@ -10,8 +10,8 @@ import pytest
 
 import epidrift as ed
 from epidrift.cli import main
-from epidrift.experiments.studies import run_study
-from epidrift.experiments.studies.study import Estimate, Study
+from epidrift.studies import run_study
+from epidrift.studies.study import Estimate, Study
 
 
 @pytest.mark.parametrize(

@@ -9,8 +9,8 @@ from scipy.stats import binom, norm
 
 from epidrift.errors import listing
 from epidrift.experiments.fitting.likelihood import Health, LogLikelihood
+from epidrift.experiments.fitting.observed_data import Record
 from epidrift.experiments.fitting.predictions import covered
-from epidrift.experiments.fitting.record import Record
 from epidrift.experiments.fitting.search import Search
 from epidrift.reports.tables import cell, with_error
 

@@ -8,22 +8,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from epidrift.adapters.parallel import map_in_order
+from epidrift.engine.parallel import map_in_order
 from epidrift.errors import SimulationWarning, whole_number
 from epidrift.experiments.fitting import doubts
-from epidrift.experiments.fitting.fitted import Fit
+from epidrift.experiments.fitting.fit_result import Fit
 from epidrift.experiments.fitting.forecast import Source
 from epidrift.experiments.fitting.intervals import Profile
 from epidrift.experiments.fitting.iterated import iterated_filtering
 from epidrift.experiments.fitting.likelihood import CollapseError, Health
 from epidrift.experiments.fitting.measures import Bounds, trace_observations
 from epidrift.experiments.fitting.observations import Observation
+from epidrift.experiments.fitting.observed_data import Record
+from epidrift.experiments.fitting.particle_filter import filter_each
 from epidrift.experiments.fitting.predictions import prediction_table
-from epidrift.experiments.fitting.record import Record
 from epidrift.experiments.fitting.search import Search, highest_summit, starting_points
+from epidrift.experiments.fitting.state_space import System
 from epidrift.experiments.fitting.surface import Summit
-from epidrift.experiments.fitting.swarm import filter_each
-from epidrift.experiments.fitting.system import System
 from epidrift.experiments.fitting.unknowns import Unknowns, checked_bounds
 from epidrift.experiments.fitting.variants import (
     change_times,
@@ -32,7 +32,7 @@ from epidrift.experiments.fitting.variants import (
 )
 from epidrift.experiments.progress import progress
 from epidrift.experiments.settings import choose_seed
-from epidrift.models.layout import Array
+from epidrift.models.formulas.layout import Array
 from epidrift.models.model import Model, require_model
 
 

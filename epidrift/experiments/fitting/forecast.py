@@ -7,19 +7,19 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from epidrift.adapters.parallel import map_in_order
+from epidrift.engine.parallel import map_in_order
 from epidrift.errors import EpidriftError, positive_number, whole_number
-from epidrift.experiments.fitting.outlook import Forecast
-from epidrift.experiments.fitting.record import Record
+from epidrift.experiments.ensembles.statistics import check_quantiles, describe_rows
+from epidrift.experiments.fitting.forecast_result import Forecast
+from epidrift.experiments.fitting.observed_data import Record
+from epidrift.experiments.fitting.particle_filter import Swarm, filter_each, systematic_sample
 from epidrift.experiments.fitting.scores import last_value_paths, scores
+from epidrift.experiments.fitting.state_space import System
 from epidrift.experiments.fitting.surface import Summit, scatter
-from epidrift.experiments.fitting.swarm import Swarm, filter_each, systematic_sample
-from epidrift.experiments.fitting.system import System
 from epidrift.experiments.fitting.unknowns import Unknowns
 from epidrift.experiments.progress import progress
 from epidrift.experiments.settings import choose_seed, require_memory, step_count
-from epidrift.experiments.statistics import check_quantiles, describe_rows
-from epidrift.models.layout import Array
+from epidrift.models.formulas.layout import Array
 
 QUANTILES = (0.025, 0.25, 0.5, 0.75, 0.975)
 _BLOCKS, _DRAWS = 10, 64

@@ -9,6 +9,7 @@ import math
 import numpy as np
 from scipy.optimize import brentq
 
+from epidrift.experiments.ensembles.statistics import Z_95
 from epidrift.experiments.fitting.surface import (
     REPLICATES,
     Objective,
@@ -17,8 +18,7 @@ from epidrift.experiments.fitting.surface import (
     level,
     newton_point,
 )
-from epidrift.experiments.statistics import Z_95
-from epidrift.models.layout import Array
+from epidrift.models.formulas.layout import Array
 
 FALL = Z_95**2 / 2
 _MOST_MOVES = 8

@@ -8,10 +8,10 @@ import math
 
 import numpy as np
 
-from epidrift.experiments.fitting.swarm import Swarm
-from epidrift.experiments.fitting.system import System
+from epidrift.experiments.fitting.particle_filter import Swarm
+from epidrift.experiments.fitting.state_space import System
 from epidrift.experiments.fitting.unknowns import Unknowns
-from epidrift.models.layout import Array
+from epidrift.models.formulas.layout import Array
 
 _WALKS = np.geomspace(0.1, 0.002, 40)
 """For each pass through the data, how far an unknown walks, as a share of its range."""

@@ -10,15 +10,15 @@ import numpy as np
 import pandas as pd
 from scipy.special import logsumexp
 
-from epidrift.adapters.parallel import map_in_order
+from epidrift.engine.parallel import map_in_order
 from epidrift.errors import EpidriftError, SimulationWarning
 from epidrift.experiments.fitting.measures import trace_observations
 from epidrift.experiments.fitting.observations import Observation
-from epidrift.experiments.fitting.record import Record
-from epidrift.experiments.fitting.swarm import Swarm
-from epidrift.experiments.fitting.system import System
+from epidrift.experiments.fitting.observed_data import Record
+from epidrift.experiments.fitting.particle_filter import Swarm
+from epidrift.experiments.fitting.state_space import System
 from epidrift.experiments.settings import choose_seed
-from epidrift.models.layout import Array
+from epidrift.models.formulas.layout import Array
 from epidrift.models.model import Model, require_model
 from epidrift.reports.tables import cell
 

@@ -10,9 +10,9 @@ from sympy import Expr
 from epidrift.errors import EpidriftError
 from epidrift.experiments.fitting.observations import Observation, Setting
 from epidrift.models.model import Coefficient, Model
-from epidrift.models.operations import exact
-from epidrift.models.shapes import entries
-from epidrift.models.tracing import model_arguments, trace
+from epidrift.models.tracing.callables import model_arguments, trace
+from epidrift.models.tracing.operations import exact
+from epidrift.models.tracing.shapes import entries
 
 Measured = Sequence[Sequence[Expr]]
 """For each column: the quantity that is observed, and then each setting."""

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import betaln
 
 from epidrift.errors import EpidriftError, positive_number
-from epidrift.models.layout import Array
+from epidrift.models.formulas.layout import Array
 from epidrift.models.model import Coefficient
 
 Setting = float | str | Coefficient

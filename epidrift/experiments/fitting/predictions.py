@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from epidrift.experiments.fitting.swarm import Swarm
-from epidrift.experiments.fitting.system import System
-from epidrift.experiments.statistics import describe_rows
-from epidrift.models.layout import Array
+from epidrift.experiments.ensembles.statistics import describe_rows
+from epidrift.experiments.fitting.particle_filter import Swarm
+from epidrift.experiments.fitting.state_space import System
+from epidrift.models.formulas.layout import Array
 
 _DRAWS = 10_000
 _COLUMNS = {"low": "q2.5", "median": "median", "high": "q97.5"}

@@ -10,9 +10,9 @@ import pandas as pd
 
 from epidrift.data.findings import counted, days
 from epidrift.errors import EpidriftError, positive_number
+from epidrift.experiments.ensembles.series import ode_solution
 from epidrift.experiments.fitting.frames import DAY, moment, numeric_columns
 from epidrift.experiments.result import Result, model_section
-from epidrift.experiments.series import ode_solution
 from epidrift.models.catalog import catalog
 from epidrift.models.model import Model
 from epidrift.reports.page import Page, Section

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from epidrift.models.layout import Array
+from epidrift.models.formulas.layout import Array
 
 _TAILS = np.array([0.01, 0.025, *np.arange(1, 10) / 20])
 LEVELS = np.array([*_TAILS, 0.5, *(1 - _TAILS[::-1])])

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from epidrift.experiments.fitting.surface import REPLICATES, Objective, Summit, climb, level, polish
-from epidrift.models.layout import Array
+from epidrift.models.formulas.layout import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,7 +14,7 @@ from scipy.linalg import eigh
 from scipy.optimize import lsq_linear
 from scipy.stats import chi2
 
-from epidrift.models.layout import Array
+from epidrift.models.formulas.layout import Array
 
 Objective = Callable[[Array], Array]
 """Independent estimates of the log-likelihood at each row of points. They may be −inf."""

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from epidrift.errors import EpidriftError, finite_number, listing, unknown
-from epidrift.models.layout import Array
+from epidrift.models.formulas.layout import Array
 from epidrift.models.model import Model
 
 MOST_UNKNOWNS = 30

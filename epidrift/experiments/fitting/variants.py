@@ -10,13 +10,13 @@ from sympy import Expr
 
 from epidrift.errors import EpidriftError
 from epidrift.experiments.fitting.measures import Bounds, Measured
-from epidrift.experiments.fitting.record import Record
-from epidrift.models.equations import Equations
-from epidrift.models.functions import Less, Where
+from epidrift.experiments.fitting.observed_data import Record
+from epidrift.models.formulas.equations import Equations
+from epidrift.models.formulas.functions import Less, Where
+from epidrift.models.formulas.symbols import TIME, symbols
 from epidrift.models.model import Model
-from epidrift.models.operations import exact
-from epidrift.models.shapes import named_numbers
-from epidrift.models.symbols import TIME, symbols
+from epidrift.models.tracing.operations import exact
+from epidrift.models.tracing.shapes import named_numbers
 
 
 def substituted(equations: Equations, swaps: Mapping[Expr, Expr], **changes: Any) -> Equations:

@@ -1,7 +1,7 @@
 """From a model and its infected states to a threshold."""
 
 from epidrift.errors import EpidriftError, whole_number
-from epidrift.experiments import series
+from epidrift.experiments.ensembles import series
 from epidrift.experiments.settings import choose_seed
 from epidrift.experiments.threshold.disease_free import DiseaseFree
 from epidrift.experiments.threshold.forcing import forcing_of

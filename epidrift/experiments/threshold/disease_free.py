@@ -11,7 +11,7 @@ from scipy.integrate import solve_ivp
 from epidrift.errors import EpidriftError, listing
 from epidrift.experiments.threshold.forcing import Forcing, population
 from epidrift.experiments.threshold.linearisation import Linearisation
-from epidrift.models.layout import Array
+from epidrift.models.formulas.layout import Array
 from epidrift.models.model import Model
 
 _MOST_ITERATIONS = 400

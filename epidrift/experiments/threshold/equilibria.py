@@ -9,7 +9,7 @@ import scipy.optimize
 
 from epidrift.experiments.threshold.disease_free import DiseaseFree
 from epidrift.experiments.threshold.forcing import population
-from epidrift.models.layout import Array
+from epidrift.models.formulas.layout import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from epidrift.models.layout import Array
+from epidrift.models.formulas.layout import Array
 
 
 def exponent(matrices: Array, period: float) -> float:

@@ -11,12 +11,12 @@ import sympy
 from sympy import Expr
 
 from epidrift.experiments.threshold.linearisation import Linearisation
-from epidrift.models.equations import Equations
-from epidrift.models.functions import Floor
-from epidrift.models.layout import Array
+from epidrift.models.formulas.equations import Equations
+from epidrift.models.formulas.functions import Floor
+from epidrift.models.formulas.layout import Array
+from epidrift.models.formulas.structure import jump_times
+from epidrift.models.formulas.symbols import TIME
 from epidrift.models.model import Model
-from epidrift.models.structure import jump_times
-from epidrift.models.symbols import TIME
 
 _SAMPLES = 1024
 _LONG_RUN = 1000  # horizons

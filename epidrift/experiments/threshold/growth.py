@@ -11,7 +11,7 @@ from epidrift.experiments.threshold import floquet
 from epidrift.experiments.threshold.disease_free import Course, DiseaseFree
 from epidrift.experiments.threshold.forcing import Forcing
 from epidrift.experiments.threshold.lyapunov import Tangent
-from epidrift.models.layout import Array
+from epidrift.models.formulas.layout import Array
 
 Verdict = Literal["extinction", "persistence", "inconclusive"]
 ERRORS_FOR_A_VERDICT = 3

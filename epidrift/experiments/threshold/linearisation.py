@@ -11,9 +11,9 @@ import numpy as np
 import sympy
 from sympy import Expr, S
 
-from epidrift.models.equations import Equations
-from epidrift.models.functions import Comparison
-from epidrift.models.layout import Array
+from epidrift.models.formulas.equations import Equations
+from epidrift.models.formulas.functions import Comparison
+from epidrift.models.formulas.layout import Array
 
 Evaluator = Callable[[Any, Array, Array], Array]
 Matrix = Sequence[Sequence[Expr]]

@@ -16,16 +16,16 @@ import scipy.linalg
 import sympy
 
 from epidrift.adapters import registry
-from epidrift.adapters.noise import Noise
-from epidrift.adapters.parallel import checkpoint
-from epidrift.adapters.problem import Grid, Problem, Window
+from epidrift.engine.noise import Noise
+from epidrift.engine.parallel import checkpoint
+from epidrift.engine.problem import Grid, Problem, Window
 from epidrift.experiments.threshold.disease_free import Course
 from epidrift.experiments.threshold.forcing import Forcing
 from epidrift.experiments.threshold.linearisation import Linearisation
-from epidrift.models.equations import Equations
-from epidrift.models.functions import Maximum
-from epidrift.models.layout import Array, Layout
-from epidrift.models.symbols import TIME, symbols
+from epidrift.models.formulas.equations import Equations
+from epidrift.models.formulas.functions import Maximum
+from epidrift.models.formulas.layout import Array, Layout
+from epidrift.models.formulas.symbols import TIME, symbols
 
 _WINDOW = 128  # steps between rescalings of y
 _FEWEST_STEPS, _MOST_STEPS = 2**9, 2**16  # in each of the three parts of a run

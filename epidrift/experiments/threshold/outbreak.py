@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from epidrift.experiments.threshold.linearisation import Evaluator, Linearisation
-from epidrift.models.layout import Array
+from epidrift.models.formulas.layout import Array
 
 _FEW = 1e-60
 

@@ -19,8 +19,8 @@ from sympy import Expr, S
 from epidrift.experiments.threshold import floquet
 from epidrift.experiments.threshold.disease_free import Course
 from epidrift.experiments.threshold.linearisation import Evaluator, Linearisation
-from epidrift.models.layout import Array
-from epidrift.models.symbols import TIME
+from epidrift.models.formulas.layout import Array
+from epidrift.models.formulas.symbols import TIME
 
 _LONGEST_FORMULA = 40  # operations
 

@@ -9,17 +9,17 @@ import numpy as np
 import pandas as pd
 
 from epidrift.errors import listing
-from epidrift.experiments import series
+from epidrift.experiments.ensembles import series
+from epidrift.experiments.ensembles.simulate import simulate
 from epidrift.experiments.result import Result, model_section
-from epidrift.experiments.simulate import simulate
 from epidrift.experiments.threshold import outbreak
 from epidrift.experiments.threshold.disease_free import Course, DiseaseFree
 from epidrift.experiments.threshold.equilibria import Equilibrium, endemic_equilibria
 from epidrift.experiments.threshold.forcing import Forcing, population
 from epidrift.experiments.threshold.growth import ERRORS_FOR_A_VERDICT, Growth
 from epidrift.experiments.threshold.reproduction import NextGeneration
+from epidrift.models.formulas.printing import as_latex, as_text
 from epidrift.models.model import Model
-from epidrift.models.printing import as_latex, as_text
 from epidrift.reports.page import Page, Section, Tone
 from epidrift.reports.tables import cell, with_error
 

@@ -1,0 +1,111 @@
+"""The exact jump process of a model's transitions, by Gillespie's direct method, compiled."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from epidrift.engine.jit import compile_source
+from epidrift.engine.parallel import checkpoint
+from epidrift.errors import EpidriftError
+from epidrift.models.formulas.codegen import Program, namespace
+from epidrift.models.formulas.equations import Equations
+from epidrift.models.formulas.layout import Array
+
+MOST_EVENTS_IN_A_PATH = 10**9
+_EVENTS_IN_A_CALL = 2**20
+_SIGNATURE = (
+    "i8(f8[::1], f8[::1], f8[::1], i8[:, ::1], u8, i8, f8[:, :, ::1], f8[::1], i8[::1], f8[::1])"
+)
+# An event's two uniforms come from the counter (path, event, 0, 3), which no normal uses.
+# `place` holds the path, its next save and its events so far, and `x` ends with the time. So a call
+# can stop at any event, and the next carries on. It returns an invalid transition, or else -1.
+_TEMPLATE = """\
+def kernel(start, p, times, ends, seed, first_path, out, x, place, rates):
+    {invariants}
+    for _ in range({budget}):
+        path, saved, events = place[0], place[1], place[2]
+        if path == out.shape[2]:
+            break
+        if events == 0:
+            for state in range(len(start)):
+                x[state] = start[state]
+            x[-1] = 0.0
+        {rates}
+        total = 0.0
+        for k in range(len(rates)):
+            empty = ends[k, 0] >= 0 and x[ends[k, 0]] < 1
+            if not 0 <= rates[k] < inf or (empty and rates[k] > 0):
+                return k
+            total += rates[k]
+        a, b, c, d = philox(uint64(first_path + path), uint64(events), uint64(0), uint64(3), seed)
+        x[-1] -= log((a * 2.0**20 + (b >> uint64(12)) + 0.5) * 2.0**-52) / total
+        while saved < len(times) and times[saved] < x[-1]:
+            for state in range(len(start)):
+                out[saved, state, path] = x[state]
+            saved += 1
+        if saved == len(times) or events == {most}:
+            place[0], place[1], place[2] = path + 1, 0, 0
+            continue
+        mark, k, reached = (c * 2.0**20 + (d >> uint64(12))) * 2.0**-52 * total, 0, rates[0]
+        while reached <= mark and k + 1 < len(rates):
+            k += 1
+            reached += rates[k]
+        if ends[k, 0] >= 0:
+            x[ends[k, 0]] -= 1
+        if ends[k, 1] >= 0:
+            x[ends[k, 1]] += 1
+        place[1], place[2] = saved, events + 1
+    return -1
+"""
+
+
+@functools.lru_cache(maxsize=32)
+def _kernel(equations: Equations) -> Callable[..., Any]:
+    from epidrift.engine.philox import philox
+
+    program = Program(equations.x, scalar=True)
+    rates = [
+        f"rates[{k}] = {program.name(jump.rate)}" for k, jump in enumerate(equations.transitions)
+    ]
+    source = _TEMPLATE.format(
+        budget=_EVENTS_IN_A_CALL,
+        most=MOST_EVENTS_IN_A_PATH,
+        invariants="\n    ".join(
+            [f"{p} = p[{i}]" for i, p in enumerate(equations.p)] + program.invariant_lines
+        ),
+        rates="\n        ".join(
+            [f"{x} = x[{i}]" for i, x in enumerate(equations.x)] + program.varying_lines + rates
+        ),
+    )
+    return compile_source(
+        source, _SIGNATURE, namespace(np) | {"philox": philox, "uint64": np.uint64}
+    )
+
+
+def jump_paths(
+    equations: Equations, start: Array, values: Array, times: Array, seed: int, paths: range
+) -> Array:
+    """The counts as (times, states, paths). A path is NaN once past the limit of events."""
+    kernel = _kernel(equations)
+    ends = np.array(
+        [[-1 if end is None else end for end in jump[:2]] for jump in equations.transitions]
+    )
+    out = np.full((len(times), len(start), len(paths)), np.nan)
+    x, place, rates = np.empty(len(start) + 1), np.zeros(3, dtype=np.int64), np.empty(len(ends))
+    while place[0] < len(paths):
+        checkpoint()
+        invalid = kernel(
+            start, values, times, ends, np.uint64(seed), paths.start, out, x, place, rates
+        )
+        if invalid >= 0:
+            state = ", ".join(
+                f"{label} = {n:g}" for label, n in zip(equations.states.labels, x[:-1], strict=True)
+            )
+            raise EpidriftError(
+                f"The rate of {equations.sources.labels[invalid]} is {rates[invalid]:g} at "
+                f"{state}. A rate must be finite, never negative, and zero when the state that it "
+                "drains is empty."
+            )
+    return out

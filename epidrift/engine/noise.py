@@ -1,0 +1,115 @@
+"""The one Brownian motion that every solver is given, in units in which a step lasts 1."""
+
+import math
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from typing import Literal, NamedTuple, Protocol
+
+import numpy as np
+
+from epidrift.models.formulas.layout import Array
+
+Area = Literal["space-time", "levy"]
+Pairs = Sequence[tuple[int, int]]
+_INCREMENT, _SPACE_TIME, _LEVY = range(3)
+_PIECE = 2**20
+
+
+class Increments(NamedTuple):
+    """Arrays of (steps, sources or pairs, paths). An area that was not asked for has no rows.
+
+    W has variance 1. H = ∫ (W_s − sW) ds has variance 1/12 and is independent of W.
+    A is the Lévy area ½ ∫ (W_j dW_k − W_k dW_j) of each pair j < k that does not commute.
+    """
+
+    W: Array
+    H: Array
+    A: Array
+
+
+class Source(Protocol):
+    def draw(self, steps: range, paths: range, areas: Collection[Area]) -> Increments: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Noise:
+    """Increments from a seed. With `given`, as (paths, steps, sources), only areas are drawn.
+
+    A step is the exact sum of `merged` steps of the generator.
+    """
+
+    seed: int
+    sources: int
+    pairs: Pairs = ()
+    merged: int = 1
+    given: Array | None = None
+
+    def draw(self, steps: range, paths: range, areas: Collection[Area]) -> Increments:
+        if self.merged == 1:
+            return self._draw_fine(steps, paths, areas)
+        channels = 2 * self.sources + len(self.pairs) + 1
+        stride = max(1, _PIECE // (self.merged * channels * len(paths)))
+        pieces = []
+        for start in steps[::stride]:
+            fine = range(start * self.merged, min(start + stride, steps.stop) * self.merged)
+            pieces.append(merge(self._draw_fine(fine, paths, areas), self.merged, self.pairs))
+        return Increments(*map(np.concatenate, zip(*pieces, strict=True)))
+
+    def _draw_fine(self, steps: range, paths: range, areas: Collection[Area]) -> Increments:
+        from epidrift.engine.philox import normals
+
+        sources = np.arange(self.sources, dtype=np.uint64)
+        if self.given is None:
+            W = normals(self.seed, _INCREMENT, sources, steps, paths)
+        else:
+            block = self.given[paths.start : paths.stop, steps.start : steps.stop]
+            W = np.ascontiguousarray(block.transpose(1, 2, 0))
+        H = A = np.empty((len(steps), 0, len(paths)))
+        levy = "levy" in areas and len(self.pairs) > 0
+        if levy or "space-time" in areas:
+            H = normals(self.seed, _SPACE_TIME, sources, steps, paths)
+            H /= math.sqrt(12)
+        if levy:
+            # The part that W and H determine, and a normal that makes the variance 1/4.
+            j, k = np.transpose(self.pairs)
+            A = normals(self.seed, _LEVY, k * (k - 1) // 2 + j, steps, paths)
+            A /= math.sqrt(12)
+            A += H[:, j] * W[:, k] - W[:, j] * H[:, k]
+        return Increments(W, H, A)
+
+
+@dataclass(frozen=True, eq=False)
+class StoredNoise:
+    """Increments that were drawn once for some paths, to be read by many solvers."""
+
+    increments: Increments
+    first_path: int = 0
+
+    def draw(self, steps: range, paths: range, areas: Collection[Area]) -> Increments:
+        lanes = slice(paths.start - self.first_path, paths.stop - self.first_path)
+        W, H, A = (part[steps.start : steps.stop, :, lanes] for part in self.increments)
+        parts = W, H if "space-time" in areas else H[:, :0], A if "levy" in areas else A[:, :0]
+        return Increments(*map(np.ascontiguousarray, parts))
+
+
+def merge(fine: Increments, count: int, pairs: Pairs) -> Increments:
+    """Every `count` steps as one, by Chen's relations, rescaled to last 1."""
+    W, H, A = (part.reshape(len(part) // count, count, *part.shape[1:]) for part in fine)
+    space_time, levy = H.sum(axis=1), A.sum(axis=1)
+    if space_time.size:
+        space_time += np.einsum("j,sjcp->scp", (count - 1) / 2 - np.arange(count), W)
+    if levy.size:
+        so_far = W.cumsum(axis=1)
+        for row, (j, k) in enumerate(pairs):
+            swept = so_far[:, :, j] * W[:, :, k] - so_far[:, :, k] * W[:, :, j]
+            levy[:, row] += swept.sum(axis=1) / 2
+    return Increments(W.sum(axis=1) / math.sqrt(count), space_time / count**1.5, levy / count)
+
+
+def area_matrix(A: Array, pairs: Pairs, sources: int) -> Array:
+    """Lévy areas of (..., pairs, paths) as antisymmetric (..., sources, sources, paths)."""
+    matrix = np.zeros((*A.shape[:-2], sources, sources, A.shape[-1]))
+    if A.size:
+        j, k = np.transpose(pairs)
+        matrix[..., j, k, :], matrix[..., k, j, :] = A, -A
+    return matrix

@@ -1,0 +1,148 @@
+"""One solver on one problem: feeding it noise, window by window, and tidying what comes back."""
+
+import bisect
+import functools
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from epidrift.adapters.solver import Solver
+from epidrift.engine.noise import Noise, Source
+from epidrift.engine.parallel import checkpoint
+from epidrift.engine.problem import Grid, Integrator, Problem, Window
+from epidrift.errors import EpidriftError
+from epidrift.models.formulas.layout import Array
+from epidrift.models.model import Model
+
+_WINDOW_FLOATS = 2**19
+_LONGEST_WINDOW = 1024
+_BATCH_FLOATS = 2**22
+
+# glibc hands freed blocks back to the system unless it has seen a larger one freed, and then each
+# window pays for fresh pages, which takes five times as long as filling them. So free a large one.
+np.empty(4_000_000)
+
+
+class Fate(NamedTuple):
+    """For each path: the least raw value of each nonnegative state, and whether it overflowed."""
+
+    lowest: Array
+    lost: Array
+
+    def of(self, lanes: slice) -> "Fate":
+        return Fate(self.lowest[:, lanes], self.lost[lanes])
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """`saved` holds the numbers of the steps to keep, in order. Step 0 is the start."""
+
+    solver: Solver
+    problem: Problem
+    noise: Source
+    saved: Array | range
+
+    @classmethod
+    def of(
+        cls, model: Model, solver: Solver, grid: Grid, noise: Source, saved: Array | range
+    ) -> "Run":
+        calculus = solver.calculus or model.calculus
+        return cls(
+            solver,
+            Problem(model._equations, model._start, model._values, grid, calculus),
+            noise,
+            saved,
+        )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Run, (self.solver, self.problem, self.noise, self.saved)
+
+    @functools.cached_property
+    def integrator(self) -> Integrator:
+        try:
+            return self.solver.prepare(self.problem)
+        except ImportError as error:
+            raise EpidriftError(
+                f"The solver {self.solver.name} cannot be loaded ({error}). "
+                f"Run pip install 'epidrift[{self.solver.requires or 'all'}]'."
+            ) from error
+
+    @property
+    def batch(self) -> int:
+        """How many paths travel together. It never depends on the number of workers."""
+        equations = self.problem.equations
+        coefficients = equations.states.size * max(1, equations.sources.size)
+        return max(1, min(self.solver.batch, _BATCH_FLOATS // coefficients))
+
+    def stretches(self, paths: range, fate: Fate) -> Iterator[tuple[slice, Array]]:
+        """Positions in `saved` with their values, as (times, states, paths). `fate` is updated.
+
+        Nonnegative states come as their positive part. A path is NaN once it has overflowed.
+        """
+        guarded = list(self.problem.equations.nonnegative)
+        start = np.repeat(self.problem.start[:, None], len(paths), axis=1)
+        position = int(self.saved[0] == 0)
+        if position:
+            yield slice(0, 1), start[None].copy()
+        for kept, lowest in self.integrator(start, self._windows(paths)):
+            np.fmin(fate.lowest, lowest[guarded], out=fate.lowest)
+            if not len(kept):
+                continue
+            # An update adds to the state, so what is not finite stays so to the window's end.
+            if fate.lost.any() or not np.isfinite(kept[-1]).all():
+                lost = np.logical_or.accumulate(~np.isfinite(kept).all(axis=1)) | fate.lost
+                kept.transpose(1, 0, 2)[:, lost] = np.nan
+                fate.lost[:] = lost[-1]
+            for state in guarded:
+                if lowest[state].min() < 0 or fate.lost.any():
+                    np.maximum(kept[:, state], 0.0, out=kept[:, state])
+            yield slice(position, position + len(kept)), kept
+            position += len(kept)
+
+    def collect(self, paths: range, out: Array | None = None) -> tuple[Array, Fate]:
+        """The saved values of some paths, as (times, states, paths)."""
+        shape = (len(self.saved), len(self.problem.start), len(paths))
+        values = np.empty(shape) if out is None else out
+        fate = self.blank_fate(len(paths))
+        for first in range(0, len(paths), self.batch):
+            lanes = slice(first, first + self.batch)
+            for times, kept in self.stretches(paths[lanes], fate.of(lanes)):
+                values[times, :, lanes] = kept
+        return values, fate
+
+    def blank_fate(self, paths: int) -> Fate:
+        return Fate(
+            np.full((len(self.problem.equations.nonnegative), paths), np.inf), np.zeros(paths, bool)
+        )
+
+    def _windows(self, paths: range) -> Iterator[Window]:
+        equations, areas = self.problem.equations, self.solver.areas
+        channels = equations.sources.size * (2 if areas else 1)
+        channels += len(equations.noncommuting_pairs) if "levy" in areas else 0
+        rows = max(channels, equations.states.size // 4, 1)
+        if isinstance(self.saved, range):  # Every step is kept, and read again while it is cached.
+            rows += 2 * equations.states.size
+        capacity = min(max(_WINDOW_FLOATS // (rows * len(paths)) // 4 * 4, 16), _LONGEST_WINDOW)
+        last = int(self.saved[-1])
+        for first in range(0, last, capacity):
+            checkpoint()
+            steps = range(first, min(first + capacity, last))
+            low, high = (bisect.bisect_right(self.saved, end) for end in (first, steps.stop))
+            keep = np.asarray(self.saved[low:high], dtype=np.int64) - (first + 1)
+            yield Window(first, self.noise.draw(steps, paths, areas), keep, capacity)
+
+
+def noise_for(
+    model: Model, seed: int, levy: bool = True, merged: int = 1, given: Array | None = None
+) -> Noise:
+    """The model's noise. Finding the pairs that need Lévy areas is skipped unless `levy`."""
+    pairs = model._equations.noncommuting_pairs if levy else ()
+    return Noise(seed, len(model.sources), pairs, merged, given)
+
+
+def shares(paths: int, batch: int, least: int = 1) -> list[range]:
+    """The paths as enough tasks to balance the load, each of `least` whole batches or more."""
+    size = batch * min(max(paths // batch // 32, least, 1), 64)
+    return [range(first, min(first + size, paths)) for first in range(0, paths, size)]

@@ -1,0 +1,1 @@
+"""Many paths of a model, kept or summarised, and the answers that they give."""

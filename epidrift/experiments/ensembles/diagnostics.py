@@ -1,0 +1,82 @@
+"""Counting what happened to the paths, so that nothing is repaired silently."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from epidrift.engine.run import Fate
+from epidrift.errors import SimulationWarning, listing
+from epidrift.models.model import Model
+
+
+class Tally:
+    """The fates of paths, added up batch by batch."""
+
+    def __init__(self, model: Model) -> None:
+        self._guarded = [model.states[state] for state in model._equations.nonnegative]
+        self._paths = self._lost = self._crossed = self._thrown = 0
+        self._scale = float(np.abs(model._start).max())
+        self._far = 1000 * max(self._scale, 1.0)
+        self._crossed_by_state = np.zeros(len(self._guarded), dtype=int)
+        self._overshoot = 0.0
+
+    def add(self, fate: Fate) -> None:
+        below = fate.lowest < 0
+        self._paths += len(fate.lost)
+        self._lost += int(fate.lost.sum())
+        self._thrown += int(((fate.lowest < -self._far).any(axis=0) & ~fate.lost).sum())
+        self._crossed += int(below.any(axis=0).sum())
+        self._crossed_by_state += below.sum(axis=1)
+        self._overshoot = max(self._overshoot, -float(fate.lowest[:, ~fate.lost].min(initial=0.0)))
+
+    def diagnostics(self, notes: Sequence[str] = ()) -> dict[str, Any]:
+        """`crossed_zero` is a share of all paths. The overshoot is over the finite ones."""
+        shares = (self._crossed_by_state / self._paths).tolist()
+        found = {
+            "paths": self._paths,
+            "overflowed": self._lost,
+            "thrown_far_below_zero": self._thrown,
+            "crossed_zero": self._crossed / self._paths,
+            "crossed_zero_by_state": dict(zip(self._guarded, shares, strict=True)),
+            "largest_overshoot": self._overshoot,
+        }
+        return found | {
+            "notes": [*notes, *filter(None, [_crossing(found, self._scale), _overflow(found)])]
+        }
+
+
+def warn_of_overflow(diagnostics: Mapping[str, Any]) -> None:
+    """Warn once, at the line that called the experiment that calls this."""
+    if message := _overflow(diagnostics):
+        warnings.warn(message, SimulationWarning, stacklevel=3)
+
+
+def _overflow(found: Mapping[str, Any]) -> str:
+    sentences = []
+    if lost := found["overflowed"]:
+        sentences.append(
+            f"{lost:,} of {found['paths']:,} paths overflowed or became NaN. They are "
+            "NaN from then on, and left out of summaries."
+        )
+    if thrown := found["thrown_far_below_zero"]:
+        sentences.append(
+            f"{thrown:,} of {found['paths']:,} paths stayed finite, but were thrown below "
+            "zero by over 1,000 times the size of the start. They count as 0 in summaries, "
+            "which they bias."
+        )
+    remedy = "If a smaller dt does not help, the model itself explodes or leaves its domain."
+    return " ".join([*sentences, remedy]) if sentences else ""
+
+
+def _crossing(found: Mapping[str, Any], scale: float) -> str:
+    if not found["crossed_zero"]:
+        return ""
+    states = listing(state for state, share in found["crossed_zero_by_state"].items() if share)
+    return (
+        f"{100 * found['crossed_zero']:.3g}% of paths went below zero in {states}, by at most "
+        f"{found['largest_overshoot']:.3g}. Values are given as their positive part."
+    ) + " That is over 1% of the largest start, so check the result at a smaller dt." * (
+        found["largest_overshoot"] > 0.01 * scale
+    )

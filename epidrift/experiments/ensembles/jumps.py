@@ -1,0 +1,96 @@
+"""The exact jump process of a model that is built from transitions."""
+
+import contextlib
+import functools
+import math
+from typing import Any
+
+import numpy as np
+
+from epidrift.engine.gillespie import jump_paths
+from epidrift.engine.parallel import map_in_order
+from epidrift.engine.run import Fate, shares
+from epidrift.errors import EpidriftError
+from epidrift.experiments.ensembles.diagnostics import Tally, warn_of_overflow
+from epidrift.experiments.ensembles.ensemble import Ensemble
+from epidrift.experiments.ensembles.series import ode_solution, run_settings
+from epidrift.experiments.ensembles.simulate import path_count
+from epidrift.experiments.progress import progress
+from epidrift.experiments.settings import choose_seed, horizon, require_memory, save_times
+from epidrift.models.formulas.symbols import TIME
+from epidrift.models.model import Model
+
+MOST_EVENTS = 10**11
+
+
+def simulate_jumps(
+    model: Model,
+    *,
+    t_end: float | None = None,
+    paths: int | None = None,
+    seed: int | None = None,
+    save_at: Any = None,
+    workers: int | None = None,
+) -> Ensemble:
+    """Exact paths of a model built from transitions, by Gillespie's direct method (1977).
+
+    The keywords are those of `simulate`. By default 201 times are saved.
+    """
+    t_end, seed, paths = horizon(model, t_end), choose_seed(seed), path_count(model, paths)
+    times = save_times(t_end, t_end / 200 if save_at is None else save_at)
+    _require_jump_process(model, t_end, paths)
+    shape = (len(times), len(model.states), paths)
+    require_memory(
+        math.prod(shape), f"Keeping paths={paths:,} at {len(times):,} times", "Use fewer of either."
+    )
+
+    values, tasks = np.empty(shape), shares(paths, 64)
+    task = functools.partial(jump_paths, model._equations, model._start, model._values, times, seed)
+    blocks = map_in_order(task, tasks, workers)
+    with progress("jumps", paths) as bar, contextlib.closing(blocks):
+        for share, block in zip(tasks, blocks, strict=True):
+            values[:, :, share.start : share.stop] = block
+            bar.update(len(share))
+    tally = Tally(model)
+    tally.add(Fate(np.zeros((len(model._equations.nonnegative), paths)), np.isnan(values[-1, 0])))
+    diagnostics = tally.diagnostics()
+    warn_of_overflow(diagnostics)
+    solver = "Gillespie's direct method"
+    settings = run_settings(
+        model, t_end=t_end, dt=None, paths=paths, seed=seed, solver=solver, save_at=save_at
+    )
+    return Ensemble(times, model.states, values.transpose(2, 0, 1), diagnostics, settings, model)
+
+
+def _require_jump_process(model: Model, t_end: float, paths: int) -> None:
+    equations = model._equations
+    if not equations.transitions:
+        raise EpidriftError(
+            f"The model {model.name!r} has no jump process. Declare it with Model.from_transitions."
+        )
+    for name, jump in zip(model.sources, equations.transitions, strict=True):
+        if jump.rate.has(TIME):
+            raise EpidriftError(
+                f"The rate of {name} depends on time, and the direct method is exact "
+                "only for rates that do not. Use simulate, or make the rate constant."
+            )
+    for label, count in zip(model.states, model._start, strict=True):
+        if count < 0 or not count.is_integer():
+            raise EpidriftError(
+                f"The state {label!r} starts at {count:g}, but jumps count individuals. "
+                "Start it at a whole number."
+            )
+    t = np.linspace(0, t_end, 101)
+    rates = equations.evaluator([jump.rate for jump in equations.transitions])
+    events = (
+        paths
+        * t_end
+        * np.nansum(rates(t, ode_solution(model, t, warn=False).T, model._values))
+        / len(t)
+    )
+    if events > MOST_EVENTS:
+        raise EpidriftError(
+            f"paths={paths:,} would take about {events:.1g} events, and the limit is "
+            f"{MOST_EVENTS:.0g}. Use fewer paths, or simulate: at this size the diffusion is the "
+            "better tool."
+        )

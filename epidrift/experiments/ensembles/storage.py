@@ -1,0 +1,124 @@
+"""Ensembles on disk. The NetCDF layout is described in docs/simulating.md."""
+
+import dataclasses
+import io
+import json
+import zlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from epidrift.errors import EpidriftError
+from epidrift.experiments.ensembles.ensemble import Ensemble
+from epidrift.experiments.result import ModelCard
+from epidrift.experiments.settings import require_memory
+from epidrift.files import PathLike, atomic
+from epidrift.models.formulas.layout import Array
+from epidrift.reports.tables import write_csv
+
+FORMAT = "epidrift ensemble"
+FORMAT_VERSION = 1
+_RECORDS = ("settings", "diagnostics", "model")
+
+
+def check_suffix(path: PathLike) -> str:
+    suffix = Path(path).suffix.lower()
+    if suffix not in (".nc", ".csv"):
+        raise EpidriftError(f"Cannot tell the format of {path}. End its name with .nc or .csv.")
+    return suffix
+
+
+def save(ensemble: Ensemble, path: PathLike) -> Path:
+    if check_suffix(path) == ".csv":
+        return write_csv(ensemble.to_frame(), path)
+    records = (ensemble.settings, ensemble.diagnostics, dataclasses.asdict(ensemble._card))
+    dataset = xr.Dataset({"values": ensemble.to_xarray(), "ode": (("t", "state"), ensemble.ode)})
+    dataset.attrs = {"format": FORMAT, "format_version": FORMAT_VERSION}
+    dataset.attrs |= dict(zip(_RECORDS, map(json.dumps, records), strict=True))
+    dataset.attrs["checksum"] = _checksum(dataset)
+    # HDF5 can crash when a write fails, so it writes through a file that Python has opened.
+    with atomic(path) as draft, _GuardedFile(draft, "w+") as stream:
+        dataset.to_netcdf(stream, engine="h5netcdf")
+        stream.raise_failure()
+    return Path(path)
+
+
+class _GuardedFile(io.FileIO):
+    """A file that holds back a failure to write, such as a full disk, until it is asked."""
+
+    _failure: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        rest = whole = memoryview(data).cast("B")
+        try:
+            while rest and not self._failure:
+                rest = rest[super().write(rest) :]
+        except OSError as error:
+            self._failure = error
+        return len(whole)
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self._failure = error
+            return size or 0
+
+    def raise_failure(self) -> None:
+        if self._failure:
+            raise self._failure
+
+
+def load(path: PathLike) -> Ensemble:
+    """Read an ensemble that was saved as NetCDF."""
+    file = Path(path).expanduser()
+    if not file.is_file():
+        raise EpidriftError(f"Cannot read {path}: there is no such file. Check the path.")
+    try:
+        with xr.open_dataset(
+            file, engine="h5netcdf", decode_cf=False, phony_dims="sort"
+        ) as dataset:
+            _check_header(dataset, path)
+            return _read(dataset.load())
+    except EpidriftError:
+        raise
+    except Exception as error:  # HDF5 reports damage with errors of many kinds.
+        raise EpidriftError(
+            f"Cannot read {path}: it is damaged, or was not saved by epidrift as NetCDF ({error}). "
+            "Use another copy, or run the simulation again."
+        ) from error
+
+
+def _check_header(dataset: xr.Dataset, path: PathLike) -> None:
+    if dataset.attrs.get("format") != FORMAT:
+        raise ValueError("it has no epidrift header")
+    if (version := int(dataset.attrs["format_version"])) > FORMAT_VERSION:
+        raise EpidriftError(
+            f"Cannot read {path}: it has format version {version}, and this epidrift reads up to "
+            f"{FORMAT_VERSION}. Upgrade to a newer epidrift."
+        )
+    require_memory(dataset["values"].size, f"Loading {path}", "Open it lazily with xarray instead.")
+
+
+def _read(dataset: xr.Dataset) -> Ensemble:
+    if _checksum(dataset) != dataset.attrs["checksum"]:
+        raise ValueError("its contents do not match their checksum")
+    settings, diagnostics, card = (json.loads(dataset.attrs[name]) for name in _RECORDS)
+    states = [str(label) for label in dataset["state"].values]
+    ensemble = Ensemble(
+        dataset["t"].values, states, dataset["values"].values, diagnostics, settings
+    )
+    ensemble.ode, ensemble._card = dataset["ode"].values, ModelCard(**card)
+    return ensemble
+
+
+def _checksum(dataset: xr.Dataset) -> str:
+    text = [*(dataset.attrs[name] for name in _RECORDS), *map(str, dataset["state"].values)]
+    crc = zlib.crc32("\n".join(text).encode())
+    values: Array = dataset["values"].values
+    blocks = np.array_split(values, min(len(values), values.size // 2**20 + 1))
+    for array in (dataset["t"].values, dataset["ode"].values, *blocks):
+        crc = zlib.crc32(np.ascontiguousarray(array, dtype="<f8").data, crc)
+    return f"{crc:08x}"

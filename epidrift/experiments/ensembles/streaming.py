@@ -1,0 +1,108 @@
+"""Reducing paths to statistics as they are computed, in memory that does not grow with them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from epidrift.engine.jit import compile_function
+from epidrift.engine.run import Fate, Run
+from epidrift.experiments.ensembles.answers import Level
+from epidrift.experiments.ensembles.series import distance_sums
+from epidrift.experiments.ensembles.sketch import Sketch
+from epidrift.models.formulas.layout import Array
+
+QUESTIONS = ("peak size", "peak time", "time average", "final size")
+_BUFFER_FLOATS = 2**21
+
+
+class Reduced(NamedTuple):
+    sketch: Sketch
+    distances: Array
+    fate: Fate
+
+
+@dataclass(frozen=True, eq=False)
+class Reduction:
+    """Turns each path into one column of numbers. The run saves every step.
+
+    The column holds the states at the `saved` steps; then, for each of `QUESTIONS`, the answer for
+    each series; then the time of each passage. The series are the states, and then the `totals`.
+    `ode` is the solution without noise at every `stride`-th step.
+    """
+
+    run: Run
+    saved: Array
+    totals: Sequence[Sequence[int]]
+    passages: Sequence[tuple[int, Level]]
+    ode: Array
+    stride: int
+
+    @property
+    def rows(self) -> int:
+        states = len(self.run.problem.start)
+        answers = len(QUESTIONS) * (states + len(self.totals)) + len(self.passages)
+        return len(self.saved) * states + answers
+
+    def reduce(self, edges: Array, paths: range) -> Reduced:
+        sketch, distances, fates = Sketch.empty(edges), np.zeros((3, *self.ode.shape)), []
+        size = self.run.batch * max(1, _BUFFER_FLOATS // (self.rows * self.run.batch))
+        for first in range(0, len(paths), size):
+            columns, fate = self.columns(paths[first : first + size], distances)
+            sketch.add(columns)
+            fates.append(fate)
+        sketch.edges = edges[:0]  # The caller has them, so they need not travel back.
+        return Reduced(sketch, distances, Fate(*map(np.hstack, zip(*fates, strict=True))))
+
+    def columns(self, paths: range, distances: Array | None = None) -> tuple[Array, Fate]:
+        """(rows, paths). The paths' distances from the ODE are added to `distances`."""
+        columns, fate = np.empty((self.rows, len(paths))), self.run.blank_fate(len(paths))
+        for first in range(0, len(paths), self.run.batch):
+            lanes = slice(first, first + self.run.batch)
+            self._follow(paths[lanes], fate.of(lanes), columns[:, lanes], distances)
+        return columns, fate
+
+    def _follow(self, paths: range, fate: Fate, out: Array, distances: Array | None) -> None:
+        track = compile_function(_track, "void(f8[:, :, ::1], f8[::1], f8[:, :, ::1])")
+        grid, states = self.run.problem.grid, len(self.run.problem.start)
+        running = np.zeros((len(QUESTIONS), states + len(self.totals), len(paths)))
+        running[0] = -np.inf
+        crossings = np.full((len(self.passages), len(paths)), np.nan)
+        for steps, values in self.run.stretches(paths, fate):
+            low, high = self.saved.searchsorted([steps.start, steps.stop])
+            chosen = values[self.saved[low:high] - steps.start]
+            out[low * states : high * states] = chosen.reshape(-1, len(paths))
+            if distances is not None:
+                compared = values[-steps.start % self.stride :: self.stride]
+                rows = slice(-(-steps.start // self.stride), -(-steps.stop // self.stride))
+                with np.errstate(all="ignore"):
+                    distances[:, rows] += distance_sums(compared, self.ode[rows])
+            sums = [values[:, list(places)].sum(axis=1, keepdims=True) for places in self.totals]
+            series = np.ascontiguousarray(np.hstack([values, *sums]) if sums else values)
+            times = grid.time(np.arange(steps.start, steps.stop, dtype=float))
+            track(series, times, running)
+            if steps.start == 0:
+                running[2] -= series[0] / 2  # the trapezoidal rule halves both ends
+            for crossing, (index, level) in zip(crossings, self.passages, strict=True):
+                reached = level.reached(series[:, index])
+                fresh = reached.any(axis=0) & np.isnan(crossing)
+                crossing[fresh] = times[reached[:, fresh].argmax(axis=0)]
+            running[3] = series[-1]
+        with np.errstate(all="ignore"):
+            running[2] = (running[2] - running[3] / 2) / grid.steps
+        answers = np.vstack([running.reshape(-1, len(paths)), crossings])
+        out[len(self.saved) * states :] = np.where(fate.lost, np.nan, answers)
+
+
+def _track(series: Array, times: Array, running: Array) -> None:
+    """Update each path's peak, the time of its peak, and its sum."""
+    for row in range(series.shape[1]):
+        peak, when, total = running[0, row], running[1, row], running[2, row]
+        for step in range(series.shape[0]):
+            values, now = series[step, row], times[step]
+            for lane in range(len(values)):
+                value, best, then = values[lane], peak[lane], when[lane]
+                when[lane] = now if value > best else then
+                peak[lane] = value if value > best else best
+                total[lane] += value

@@ -1,0 +1,117 @@
+"""The result of a forecast."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from epidrift.experiments.fitting.state_space import System
+from epidrift.experiments.result import Result
+from epidrift.reports.page import Page, Section, Tone
+from epidrift.reports.tables import cell, with_error
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_ROWS = 16
+_LEAST_COVERAGE = 0.8
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class Forecast(Result):
+    """What may be reported next.
+
+    Attributes:
+        table: The mean and the quantiles of each series at each time, reporting noise included.
+            A column that ends in `_se` is a Monte Carlo error.
+        states: The same for the model's states.
+        scores: With held-out data, for the model and for a last-value baseline: the weighted
+            interval score, the absolute error of the median, and the coverage of two intervals.
+        notes: The fit's reasons for doubt, and the forecast's own.
+    """
+
+    table: pd.DataFrame
+    states: pd.DataFrame
+    scores: pd.DataFrame | None
+    notes: tuple[str, ...]
+    seed: int
+    _fan: pd.DataFrame
+    _system: System
+    _draws: float
+    _fit_call: str
+    _options: Mapping[str, Any]
+
+    def plot(self, series: Any = None, *, ax: "Axes | None" = None) -> "Axes":
+        """A fan chart of one series, by default the first."""
+        from epidrift.reports.fits import fan_chart
+
+        record = self._system.record
+        name = record.column(series)
+        past = record.values[:, list(record.observe).index(name)]
+        return fan_chart(
+            ax,
+            pd.Series(past, record.clock.index(record.times)),
+            self._fan[self._fan["series"] == name],
+            name,
+            self._system.model.time_unit,
+        )
+
+    def _verdict(self) -> tuple[str, Tone]:
+        if self.scores is None:
+            record, last = self._system.record, self._fan.tail(len(self._system.record.observe))
+            ranges = "; ".join(
+                f"{name} {cell(median)} ({cell(low)} to {cell(high)})"
+                for name, median, low, high in last[["series", "median", "q2.5", "q97.5"]].values
+            )
+            when = record.clock.name(record.clock.times(last.index)[0])
+            tone: Tone = "unsure" if self.notes else "plain"
+            return f"At {when} the median, with its 95% range, is: {ranges}.", tone
+        sentences, sound = [], not self.notes
+        for name, rows in self.scores.groupby("series", sort=False):
+            model, *baselines = rows.itertuples()
+            sentence = (
+                f"For {name} the weighted interval score is {with_error(model.wis, model.wis_se)}"
+            )
+            for baseline in baselines:
+                sound &= model.wis < baseline.wis
+                sentence += (
+                    f", against {with_error(baseline.wis, baseline.wis_se)} for the last value"
+                )
+            inside = round(model.coverage_95 * model.values)
+            sentences.append(
+                f"{sentence}, and {inside} of {model.values} held-out values lie in the 95% range."
+            )
+            sound &= model.coverage_95 >= _LEAST_COVERAGE
+        return " ".join([*sentences, "A lower score is better."]), "good" if sound else "unsure"
+
+    def _sections(self, lead: Sequence[str] = (), said: Sequence[str] = ()) -> list[Section]:
+        """Inside a fit's page they open with `lead`, and leave out the notes already `said`."""
+        figures = [lambda name=name: self.plot(name) for name in self._system.record.observe]
+        times = self.table.index.unique()
+        stride = -(-len(self.table) // _MOST_ROWS)
+        shown = self.table.loc[times[::-stride][::-1], ~self.table.columns.str.endswith("_se")]
+        text = [*lead] + [f"The table shows one time in {stride}."] * (len(shown) < len(self.table))
+        facts = {
+            "Paths": f"{self._options['paths']:,}",
+            "Effective draws of the parameters": f"{self._draws:.0f}",
+        }
+        sections = [
+            Section("Forecast", text, facts=facts, figures=figures, table=shown, brief=True)
+        ]
+        if self.scores is not None:
+            sections.append(Section("Scores on the held-out data", table=self.scores, brief=True))
+        if notes := [note for note in self.notes if note not in said]:
+            sections.append(Section("Reasons for doubt", notes, brief=True))
+        return sections
+
+    def _page(self) -> Page:
+        verdict, tone = self._verdict()
+        closing = self._reproduction("forecast", None, self._options)
+        keywords = ", ".join(f"{key}={value!r}" for key, value in self._options.items())
+        code = self._command or f"{self._fit_call}.forecast({keywords})"
+        sections = [*self._sections(), Section(closing.title, facts=closing.facts, code=code)]
+        return Page(f"Forecast of {self._system.model.name}", verdict, sections, tone)
+
+    def _data(self) -> dict[str, Any]:
+        return {"seed": self.seed, "notes": self.notes, "table": self.table, "scores": self.scores}

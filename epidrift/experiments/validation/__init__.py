@@ -1,0 +1,1 @@
+"""Whether a solver, a step or a diffusion approximation can be trusted."""

@@ -1,0 +1,129 @@
+"""Choosing what to run in a comparison, and what to check it against."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+
+from epidrift.adapters import registry
+from epidrift.adapters.solver import Solver, failure_to_load, refusal
+from epidrift.experiments.ensembles.diagnostics import Tally, warn_of_overflow
+from epidrift.experiments.ensembles.simulate import path_count
+from epidrift.experiments.progress import progress
+from epidrift.experiments.settings import choose_seed, horizon, require_memory, schedule
+from epidrift.experiments.validation.compare.cross_check import Trial
+from epidrift.experiments.validation.compare.result import Comparison
+from epidrift.experiments.validation.compare.verdicts import Verdict
+from epidrift.experiments.validation.refinement import (
+    Ladder,
+    choose_solvers,
+    coarsest_steps,
+    is_forced,
+    stored_floats,
+)
+from epidrift.models.formulas.equations import Equations
+from epidrift.models.model import Model
+
+_LEVELS = 4
+_PATHS = 64
+
+
+def compare(
+    model: Model,
+    *,
+    solvers: Any = None,
+    t_end: float | None = None,
+    dt: float | None = None,
+    paths: int | None = None,
+    seed: int | None = None,
+    force: Any = False,
+) -> Comparison:
+    """Give solvers the same noise, and check that they agree.
+
+    Two programs for one scheme must agree to rounding. Different schemes must approach one limit,
+    at no less than their order, as the step is halved three times.
+
+    Args:
+        solvers: Names, whole libraries such as "diffrax", or steppers. By default all.
+        dt: The longest of the four steps. By default it is fitted to the model's fastest rate.
+        paths: By default 64. A solver that takes one path at a time gets the first 32.
+        force: True, or some solvers' names, to run those known to be wrong for this model.
+    """
+    t_end, seed, paths = horizon(model, t_end), choose_seed(seed), path_count(model, paths, _PATHS)
+    equations = model._equations
+    chosen = registry.registered() if solvers is None else choose_solvers(solvers, model)
+    refusals = {
+        solver: refusal(solver, equations, is_forced(solver, force, model))
+        or failure_to_load(solver)
+        for solver in chosen
+    }
+    plan = schedule(t_end, t_end / coarsest_steps(model, t_end) if dt is None else dt, None)
+    levels = [plan.grid.steps * 2**level for level in range(_LEVELS)]
+    require_memory(
+        paths * (5 * stored_floats(model, levels) + 300 * len(model.states) * len(chosen)),
+        f"Comparing paths={paths:,} with dt={plan.grid.dt:g}",
+        "Use fewer paths or a longer step.",
+    )
+
+    running = [solver for solver in chosen if refusals[solver] is None]
+    rows = []
+    with progress("compare", len(running) + 1) as bar:
+        trial = Trial(Ladder(model, t_end, levels, range(paths), seed))
+        bar.update()
+        for solver in chosen:
+            if refused := refusals[solver]:
+                verdict, against = Verdict("skipped", refused.reason), ""
+            else:
+                bar.set_postfix_str(solver.name, refresh=False)
+                verdict, against = _judge(trial, solver, _anchor(solver, running, equations))
+                bar.update()
+            rows.append(_row(solver, verdict, against, trial))
+
+    tally = Tally(model)
+    tally.add(trial.ladder.limit[1])
+    diagnostics = tally.diagnostics(plan.notes)
+    warn_of_overflow(diagnostics)
+    options = {
+        "solvers": None if solvers is None else [solver.name for solver in chosen],
+        "t_end": t_end,
+        "dt": plan.grid.dt,
+        "paths": paths,
+        "seed": seed,
+        "force": bool(force) or None,
+    }
+    shown = {solver.name: trial.first_level(solver)[:, :, 0] for solver in running}
+    return Comparison(pd.DataFrame(rows), trial.ladder, trial.curves, shown, diagnostics, options)
+
+
+def _judge(trial: Trial, solver: Solver, anchor: Solver) -> tuple[Verdict, str]:
+    if anchor is solver:
+        return trial.against_limit(solver), "the limit"
+    return trial.against_twin(solver, anchor), anchor.name
+
+
+def _anchor(solver: Solver, running: Sequence[Solver], equations: Equations) -> Solver:
+    """The first solver that takes the very same steps: a reference, where there is one."""
+
+    def steps_taken(record: Solver) -> tuple[object, bool]:
+        scheme = record.scheme(equations) if callable(record.scheme) else record.scheme
+        return scheme or record, "levy" in record.areas and equations.noise_class == "general"
+
+    references = [record for record in registry.registered() if record.is_reference]
+    candidates = [r for r in (*references, *running) if refusal(r, equations) is None] + [solver]
+    return next(record for record in candidates if steps_taken(record) == steps_taken(solver))
+
+
+def _row(solver: Solver, verdict: Verdict, against: str, trial: Trial) -> dict[str, Any]:
+    ran = verdict.word != "skipped"
+    return {
+        "solver": solver.name,
+        "verdict": verdict.word,
+        "gap": verdict.gap,
+        "reason": verdict.reason,
+        "seconds": trial.seconds[solver.name] if ran else float("nan"),
+        "against": against,
+        "order": verdict.order,
+        "order_se": verdict.order_se,
+        "expected": solver.order_for(trial.ladder.model._equations) if ran else float("nan"),
+        "reference": solver.is_reference,
+    }

@@ -1,0 +1,133 @@
+"""Choosing the steps and the solvers of a convergence study."""
+
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from epidrift.adapters import registry
+from epidrift.adapters.solver import Solver, refusal
+from epidrift.errors import EpidriftError, positive_number
+from epidrift.experiments.ensembles.diagnostics import warn_of_overflow
+from epidrift.experiments.ensembles.simulate import path_count
+from epidrift.experiments.progress import progress
+from epidrift.experiments.settings import choose_seed, horizon, require_memory, step_count
+from epidrift.experiments.validation.convergence.measurement import Measurement, weak_observables
+from epidrift.experiments.validation.convergence.result import Convergence
+from epidrift.experiments.validation.refinement import (
+    Ladder,
+    choose_solvers,
+    coarsest_steps,
+    is_forced,
+    path_allowance,
+    stored_floats,
+)
+from epidrift.models.model import Model
+from epidrift.models.tracing.shapes import finite_array
+
+_PATHS = 400
+_LEVELS = 5
+_BATCH_FLOATS = 2**25
+
+
+def convergence(
+    model: Model,
+    *,
+    solvers: Any = None,
+    t_end: float | None = None,
+    dts: Sequence[float] | None = None,
+    paths: int | None = None,
+    seed: int | None = None,
+    exact: Callable[..., Any] | None = None,
+    weak: str | Callable[[Any], Any] = "mean",
+    error: float | None = None,
+    force: Any = False,
+) -> Convergence:
+    """Measure strong and weak error against the step, on refinements of one noise.
+
+    Args:
+        solvers: Names, whole libraries or steppers. By default each library's lowest and highest
+            order; a solver that takes one path at a time then gets the first 32.
+        dts: Three steps or more. By default five, each half the last.
+        paths: By default 400. Weak errors need many more.
+        exact: The solution, as exact(t, x0, p, W). By default the model's own or, without one,
+            a much finer solution of higher order.
+        weak: "mean", "second moment", or a function of the state `x`.
+        error: A strong error, as a share of each state's scale, to recommend a solver for.
+        force: True, or some solvers' names, to run those known to be wrong for this model.
+    """
+    t_end, seed, paths = horizon(model, t_end), choose_seed(seed), path_count(model, paths, _PATHS)
+    target = None if error is None else positive_number("error", error)
+    observe = weak_observables(weak, model)
+    if solvers is None:
+        allowances = {solver: path_allowance(solver, paths) for solver in _defaults(model)}
+    else:
+        chosen = choose_solvers(solvers, model, applicable_in_libraries=True)
+        allowances = {
+            registry.require(s, model._equations, is_forced(s, force, model)): paths for s in chosen
+        }
+    levels, notes = _levels(model, t_end, dts)
+    floats = stored_floats(model, levels) + 1500 * len(model.states)
+    require_memory(2 * floats, f"One path at dts={dts!r}", "Use longer steps.")
+
+    size = math.ceil(paths / math.ceil(paths / max(1, _BATCH_FLOATS // floats)))
+    batches = (range(first, min(first + size, paths)) for first in range(0, paths, size))
+    ladders = (Ladder(model, t_end, levels, batch, seed, exact or model.exact) for batch in batches)
+    with progress("convergence", paths * len(allowances)) as bar:
+        measurement = Measurement(allowances, observe, next(ladders))
+        for ladder in itertools.chain([measurement.first], ladders):
+            measurement.add(ladder, bar)
+
+    diagnostics = measurement.tally.diagnostics(notes)
+    warn_of_overflow(diagnostics)
+    options = {
+        "solvers": None if solvers is None else [solver.name for solver in allowances],
+        "t_end": t_end,
+        "dts": [t_end / steps for steps in levels],
+        "paths": paths,
+        "seed": seed,
+        "exact": exact,
+        "weak": weak if callable(weak) else str(weak).replace(" ", "-").replace("_", "-"),
+        "error": target,
+        "force": bool(force) or None,
+    }
+    return Convergence(measurement, diagnostics, options)
+
+
+def _defaults(model: Model) -> list[Solver]:
+    equations = model._equations
+    libraries: dict[str, list[Solver]] = {}
+    for solver in registry.registered():
+        if refusal(solver, equations) is None:
+            libraries.setdefault(solver.library, []).append(solver)
+    ends = (
+        pick(group, key=lambda s: s.order_for(equations))
+        for group in libraries.values()
+        for pick in (min, max)
+    )
+    return list(dict.fromkeys([*ends, registry.find("auto", equations)]))
+
+
+def _levels(model: Model, t_end: float, dts: Any) -> tuple[list[int], list[str]]:
+    """Numbers of steps that share enough times, with a note if a step had to be shortened."""
+    if dts is None:
+        coarsest = coarsest_steps(model, t_end)
+        return [coarsest * 2**level for level in range(_LEVELS)], []
+    asked = sorted(set(finite_array("dts", dts).ravel().tolist()), reverse=True)
+    levels = sorted({step_count(t_end, dt, "dts") for dt in asked})
+    if math.gcd(*levels) < min(8, levels[0]) or math.lcm(*levels) > 8 * levels[-1]:
+        levels = sorted(
+            set(itertools.accumulate(levels, lambda coarse, n: coarse * math.ceil(n / coarse)))
+        )
+    if len(levels) < 3:
+        raise EpidriftError(
+            f"dts={dts!r} gives {len(levels)} distinct steps to t_end={t_end:g}, and an "
+            "order needs three. Give more, such as [0.1, 0.05, 0.025]."
+        )
+    taken = [t_end / steps for steps in levels]
+    if len(taken) == len(asked) and all(map(math.isclose, taken, asked)):
+        return levels, []
+    written = ", ".join(f"{dt:.6g}" for dt in taken)
+    return levels, [
+        f"The steps were shortened to {written}, to divide t_end and share their times."
+    ]

@@ -1,0 +1,231 @@
+"""The result of `convergence`."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from epidrift.errors import EpidriftError, listing, positive_number, unknown
+from epidrift.experiments.result import Result, model_section
+from epidrift.experiments.validation.convergence.measurement import Measurement
+from epidrift.experiments.validation.convergence.orders import FAILURES, Order
+from epidrift.experiments.validation.convergence.tables import tabulate
+from epidrift.reports.page import Page, Section, Tone
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True, repr=False)
+class Recommendation:
+    """`error` is the measured one plus two standard errors, unless the step is `extrapolated`."""
+
+    solver: str
+    dt: float
+    error: float
+    seconds: float
+    extrapolated: bool
+
+    def __repr__(self) -> str:
+        basis = "extrapolated from its order" if self.extrapolated else "measured"
+        return (
+            f"Use {self.solver} with dt = {self.dt:.3g}: an error of at most {self.error:.2g} in "
+            f"{self.seconds:.2g} s ({basis})."
+        )
+
+
+class Convergence(Result):
+    """Errors and orders.
+
+    Attributes:
+        table: For each `solver`, `dt` and `state`: `strong_error` and `weak_error` with their
+            standard errors, and `seconds`. `strong_lost_in` and `weak_lost_in` mark the points
+            that are left out of the fit, and say why.
+        orders: For each solver: the `strong` and `weak` orders with 95% intervals (`strong_low`,
+            `strong_high` and so on), the order `expected`, the `state` that was fitted, a
+            `verdict` and its `reason`.
+        passed: No solver's error stalls, grows, or falls below its order.
+    """
+
+    def __init__(
+        self, measurement: Measurement, diagnostics: Mapping[str, Any], options: Mapping[str, Any]
+    ) -> None:
+        ladder = measurement.first
+        self.table, self.orders = tabulate(measurement)
+        self.passed = not self.orders["verdict"].isin(FAILURES).any()
+        self.diagnostics, self.seed = diagnostics, ladder.seed
+        self._model, self._options, self._limit_name = ladder.model, options, ladder.limit_name
+        self._scales = pd.Series(measurement.scales, ladder.model.states)
+        self._limit_error = float((measurement.limit_strong.mean / measurement.scales).max())
+
+    def recommend(self, error: float, *, state: str | None = None) -> Recommendation:
+        """The cheapest solver and step whose strong error is within `error`.
+
+        That is a share of each state's scale or, for one `state`, in that state's own units.
+        """
+        target, points = positive_number("error", error), self._points(state)
+        sound = self.orders[~self.orders["verdict"].isin(FAILURES)]
+        points = points[points["solver"].isin(sound.index) & (points["left_out"] == 0)]
+        bounds = points.assign(bound=points["error"] + 2 * points["error_se"])
+        options = [
+            Recommendation(row.solver, row.dt, row.bound, row.seconds, False)
+            for row in bounds[bounds["bound"] <= target].itertuples()
+        ]
+        for row in [] if options else bounds.groupby("solver").tail(1).itertuples():
+            order = min(sound.loc[row.solver, ["strong", "expected"]])
+            if order > 0 and math.isfinite(row.bound):
+                shrink = (target / row.bound) ** (1 / order)
+                options.append(
+                    Recommendation(row.solver, row.dt * shrink, target, row.seconds / shrink, True)
+                )
+        if not options:
+            raise EpidriftError(
+                f"No solver was seen to converge, so none can be recommended for error={error!r}. "
+                "Use smaller steps, more paths or other solvers."
+            )
+        return min(options, key=lambda option: option.seconds)
+
+    def plot(
+        self, kind: str = "strong", *, state: str | None = None, ax: "Axes | None" = None
+    ) -> "Axes":
+        """The "strong" or "weak" error against the step, or the strong one against the "cost"."""
+        from epidrift.reports import errors
+
+        if kind not in ("strong", "weak", "cost"):
+            raise unknown("kind of plot", kind, ["strong", "weak", "cost"])
+        measure = "weak" if kind == "weak" else "strong"
+        if kind == "weak" and state is None:
+            state = self.orders["weak_state"].mode()[0]
+        lines = {
+            str(name): errors.Line(
+                rows["seconds" if kind == "cost" else "dt"],
+                rows["error"],
+                rows["error_se"],
+                rows["used"],
+            )
+            for name, rows in self._points(state, measure).groupby("solver", sort=False)
+        }
+        label = (
+            f"{measure} error in {state}" if state else "strong error (share of scale, worst state)"
+        )
+        if kind == "cost":
+            return errors.against_cost(
+                ax, lines, label, self._options["paths"], None if state else self._options["error"]
+            )
+        return errors.against_step(
+            ax, lines, label, self._model.time_unit, (1, 2) if kind == "weak" else (0.5, 1, 1.5)
+        )
+
+    def _points(self, state: str | None, kind: str = "strong") -> pd.DataFrame:
+        """One row for each solver and step: for a state, or for the worst one by its scale."""
+        table = self.table
+        if state is not None and state not in set(table["state"]):
+            raise unknown("state", state, table["state"].unique())
+        table = table[table["state"].isin(self._scales.index if state is None else [state])]
+        scale = table["state"].map(self._scales) if state is None else 1.0
+        table = table.assign(
+            error=table[f"{kind}_error"] / scale,
+            error_se=table[f"{kind}_error_se"] / scale,
+            used=table[f"{kind}_lost_in"] == "",
+        )
+        return (
+            table.sort_values("error").drop_duplicates(["solver", "dt"], keep="last").sort_index()
+        )
+
+    def _advice(self) -> Recommendation | str | None:
+        try:
+            return self._options["error"] and self.recommend(self._options["error"])
+        except EpidriftError as refusal:
+            return str(refusal)
+
+    def _headline(self) -> tuple[str, Tone]:
+        verdicts = self.orders["verdict"]
+        if not self.passed:
+            failed = verdicts[verdicts.isin(FAILURES)]
+            return (
+                f"Not passed. {'; '.join(f'{name}: {word}' for name, word in failed.items())}.",
+                "bad",
+            )
+        if len(unsure := verdicts.index[verdicts == "inconclusive"]):
+            return (
+                f"No solver failed, but the evidence on {listing(unsure)} is inconclusive.",
+                "unsure",
+            )
+        return "Every solver converges at its expected strong order.", "good"
+
+    def _page(self) -> Page:
+        verdict, tone = self._headline()
+        orders, dts = self.orders, self._options["dts"]
+        shown = orders[["expected", "state", "verdict"]].copy()
+        for position, kind in enumerate(("strong", "weak")):
+            fits = orders[[kind, f"{kind}_low", f"{kind}_high"]].to_numpy()
+            shown.insert(
+                2 * position,
+                f"{kind} order",
+                [str(Order(*fit)) or "too few points" for fit in fits],
+            )
+        blur = (
+            f", whose own error is about {self._limit_error:.1g} of the scale"
+            if self._limit_error
+            else ""
+        )
+        notes = [
+            f"{self._options['paths']:,} paths from seed {self.seed}, at steps from "
+            f"{dts[0]:.4g} down to {dts[-1]:.4g}. The limit is {self._limit_name}{blur}. "
+            "Intervals are 95%.",
+            *self.diagnostics["notes"],
+        ]
+        reasons = orders[orders["reason"] != ""].groupby("reason", sort=False).groups
+        remarks = [f"{', '.join(names)}: {reason}." for reason, names in reasons.items()]
+        if advice := self._advice():
+            remarks.append(
+                f"For a strong error within {self._options['error']:g} of each state's "
+                f"scale: {advice}"
+            )
+        hollow = (
+            "Hollow points are lost in Monte Carlo noise, rounding or the limit's own error, and "
+            "are not fitted."
+        )
+        costs = self.table.groupby("solver", sort=False).agg(
+            paths=("paths", "max"), seconds_at_finest_step=("seconds", "last")
+        )
+        timing = (
+            "The noise is drawn beforehand. A solver that ran fewer paths has its time scaled up."
+        )
+        finest = self.table[self.table["dt"] == self.table["dt"].min()].drop(
+            columns=["dt", "paths", "seconds"]
+        )
+        sections = [
+            Section("Orders", notes, table=shown, brief=True),
+            *([Section("Remarks", remarks, brief=True)] if remarks else []),
+            model_section(self._model),
+            Section(
+                "Error against the step", [hollow], figures=[self.plot, lambda: self.plot("weak")]
+            ),
+            Section(
+                "Work and precision",
+                [timing],
+                figures=[lambda: self.plot("cost")],
+                table=costs.join(orders["compile_seconds"]),
+            ),
+            Section("Errors at the finest step", table=finest),
+            self._reproduction("convergence", self._model, self._options),
+        ]
+        return Page(f"Convergence on {self._model.name}", verdict, sections, tone)
+
+    def _data(self) -> dict[str, Any]:
+        advice = self._advice()
+        return {
+            "model": self._model.name,
+            **self._options,
+            "passed": self.passed,
+            "orders": self.orders,
+            "table": self.table,
+            "recommendation": dataclasses.asdict(advice)
+            if isinstance(advice, Recommendation)
+            else advice,
+            "diagnostics": self.diagnostics,
+        }

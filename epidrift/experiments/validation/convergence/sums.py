@@ -1,0 +1,54 @@
+"""Errors added up over groups of paths. Leaving out one group at a time gives their uncertainty."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from epidrift.models.formulas.layout import Array
+
+GROUPS = 32
+
+
+@dataclass
+class ErrorSums:
+    """Sums of (groups, times, observables), and the number of finite paths in each group."""
+
+    sums: Array
+    counts: Array
+    left_out: int = 0
+
+    @classmethod
+    def empty(cls, times: int, observables: int) -> "ErrorSums":
+        return cls(np.zeros((GROUPS, times, observables)), np.zeros(GROUPS, dtype=int))
+
+    def add(self, errors: Array, first_path: int) -> None:
+        """Take in (times, observables, paths). A path that is not finite throughout is left out."""
+        finite = np.asarray(np.isfinite(errors).all(axis=(0, 1)))
+        self.left_out += int((~finite).sum())
+        for lane in range(min(GROUPS, len(finite))):
+            group, kept = (first_path + lane) % GROUPS, finite[lane::GROUPS]
+            with np.errstate(all="ignore"):
+                self.sums[group] += errors[:, :, lane::GROUPS].sum(axis=2, where=kept)
+            self.counts[group] += kept.sum()
+
+    @property
+    def mean(self) -> Array:
+        with np.errstate(all="ignore"):
+            return self.sums.sum(axis=0) / self.counts.sum()
+
+    def at(self, times: Array) -> tuple[Array, Array]:
+        """The mean at one time for each observable, and its jackknife replicates by group."""
+        sums = np.take_along_axis(self.sums, times[None, None], axis=1)[:, 0]
+        total, count = sums.sum(axis=0), self.counts.sum()
+        with np.errstate(all="ignore"):
+            return total / count, (total - sums) / (count - self.counts)[:, None]
+
+    @property
+    def worst_times(self) -> Array:
+        return np.nan_to_num(np.abs(self.mean)).argmax(axis=0)
+
+
+def jackknife_error(replicates: Array) -> Array:
+    """The standard error, from replicates along the first axis."""
+    with np.errstate(all="ignore"):
+        return np.asarray(np.sqrt((len(replicates) - 1) * replicates.var(axis=0)))

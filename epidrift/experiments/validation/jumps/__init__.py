@@ -1,0 +1,5 @@
+"""A diffusion approximation against the exact jump process."""
+
+from epidrift.experiments.validation.jumps.experiment import compare_jumps
+
+__all__ = ["compare_jumps"]

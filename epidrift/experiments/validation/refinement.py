@@ -1,0 +1,260 @@
+"""One Brownian motion at several step sizes, and the limit that all solvers should approach."""
+
+import functools
+import math
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import sympy
+
+from epidrift.adapters import registry
+from epidrift.adapters.solver import Solver, refusal
+from epidrift.engine.noise import Increments, Noise, StoredNoise, merge
+from epidrift.engine.problem import Grid
+from epidrift.engine.run import Fate, Run, noise_for
+from epidrift.errors import EpidriftError
+from epidrift.experiments.ensembles.series import ode_solution
+from epidrift.experiments.settings import steps_through
+from epidrift.models.formulas import structure
+from epidrift.models.formulas.codegen import numpy_function
+from epidrift.models.formulas.layout import Array
+from epidrift.models.model import Model
+from epidrift.models.tracing.callables import Argument, model_arguments, trace
+from epidrift.models.tracing.shapes import state_vector
+
+ONE_AT_A_TIME_PATHS = 32
+"""How many paths a solver gets, by default, if it cannot advance many together."""
+_MOST_TIMES = 250
+_ALL_AREAS: Any = ("space-time", "levy")
+
+
+@dataclass(frozen=True, eq=False)
+class Ladder:
+    """Solutions on some paths, as (times, states, paths), at the times that all levels share.
+
+    `levels` holds each level's number of steps, from the coarsest to the finest.
+    """
+
+    model: Model
+    t_end: float
+    levels: Sequence[int]
+    paths: range
+    seed: int
+    exact: Callable[..., Any] | None = None
+    _solved: dict[tuple[str, int], tuple[Array, Fate]] = field(default_factory=dict, init=False)
+
+    @property
+    def dts(self) -> Array:
+        return self.t_end / np.array(self.levels)
+
+    @functools.cached_property
+    def times(self) -> Array:
+        return Grid(self.t_end, self._finest).time(self._saved(self._finest))
+
+    def solve(
+        self, solver: Solver, steps: int, paths: int | None = None, noise: Increments | None = None
+    ) -> tuple[Array, Fate]:
+        """One solver at one level, on the first `paths` paths."""
+        source = StoredNoise(noise or self.noise(steps), self.paths.start)
+        return self._collect(solver, steps, source, self.paths[:paths])
+
+    def noise(self, steps: int) -> Increments:
+        if steps not in self._noises:
+            pairs = self.model._equations.noncommuting_pairs
+            self._noises[steps] = merge(self._noises[self._finest], self._finest // steps, pairs)
+        return self._noises[steps]
+
+    @functools.cached_property
+    def _noises(self) -> dict[int, Increments]:
+        generator = self._generator(self._refinement)
+        return {self._finest: generator.draw(range(self._finest), self.paths, _ALL_AREAS)}
+
+    @property
+    def limit_name(self) -> str:
+        if self.exact:
+            return "the exact solution"
+        name = f"compiled:splitting at dt = {self.t_end / self._finest / self._refinement:.3g}"
+        return name + " (compiled:milstein near a boundary)" * bool(self.near_boundary.any())
+
+    @functools.cached_property
+    def limit(self) -> tuple[Array, Fate]:
+        """The exact solution if there is one, or else a much finer one of the highest order."""
+        if self.exact is None:
+            return self._best(1)
+        values, guarded = self._exact_solution(), len(self.model._equations.nonnegative)
+        lost = np.asarray(~np.isfinite(values).all(axis=(0, 1)))
+        return values, Fate(np.zeros((guarded, len(self.paths))), lost)
+
+    @functools.cached_property
+    def rougher_limit(self) -> Array:
+        """The limit's solver at twice its step. Their distance estimates the limit's own error."""
+        return self.limit[0] if self.exact else self._best(2)[0]
+
+    @functools.cached_property
+    def exploded(self) -> Array:
+        """The paths with no limit: they overflow, or are thrown far below zero, at any step."""
+        values, fate = self.limit
+        return fate.lost | (fate.lowest < -100 * state_scales(values).max()).any(axis=0)
+
+    @functools.cached_property
+    def near_boundary(self) -> Array:
+        """The paths on which one coarse step could carry the argument of a root to zero.
+
+        A root has no derivative there, so no scheme keeps its order. Nor does any where a
+        coefficient switches with the state.
+        """
+        equations = self.model._equations
+        if "switch" in structure.roughness(equations):
+            return np.ones(len(self.paths), dtype=bool)
+        if not (bases := dict(enumerate(structure.root_arguments(equations)))):
+            return np.zeros(len(self.paths), dtype=bool)
+        moves = [equations.along(g, bases) for g in equations.noise]
+        variances = [sympy.Add(*(move.get(row, 0) ** 2 for move in moves)) for row in bases]
+        evaluate = equations.evaluator(equations.guarded([*bases.values(), *variances]))
+        x = self._fine("milstein", 1)[0].transpose(1, 0, 2)
+        base, variance = np.split(evaluate(self.times[:, None], x, self.model._values), 2)
+        # A rate that is zero throughout a path is switched off, and harms nothing.
+        near = (base <= 2 * np.sqrt(self.dts[0] * variance)) & (base > 0).any(axis=1, keepdims=True)
+        return np.asarray(near.any(axis=(0, 1)))
+
+    @property
+    def erratic(self) -> bool:
+        """Whether a rate jumps inside a step. The error then depends on just where it falls."""
+        model = self.model
+        return structure.jumps_between_steps(
+            model._equations, model._values, self.t_end, self.levels[0]
+        )
+
+    @property
+    def _finest(self) -> int:
+        return math.lcm(*self.levels)
+
+    def _best(self, merged: int) -> tuple[Array, Fate]:
+        values, fate = self._fine("splitting", merged)
+        if (near := self.near_boundary).any():
+            # Stratonovich flows are not reliable where the coefficients have no derivative.
+            careful, its_fate = self._fine("milstein", merged)
+            fate = Fate(*(np.where(near, *pair) for pair in zip(its_fate, fate, strict=True)))
+            values = np.where(near, careful, values)
+        return values, fate
+
+    @property
+    def _refinement(self) -> int:
+        if self.exact:
+            return 1
+        equations = self.model._equations
+        return 8 if registry.find("compiled:splitting", equations).order_for(equations) > 1 else 32
+
+    def _saved(self, steps: int) -> Array:
+        shared = math.gcd(*self.levels)
+        marks = np.unique([*range(0, shared, math.ceil(shared / _MOST_TIMES)), shared])
+        return marks * (steps // shared)
+
+    def _generator(self, merged: int) -> Noise:
+        return noise_for(self.model, self.seed, merged=merged)
+
+    def _collect(self, solver: Solver, steps: int, noise: Any, paths: range) -> tuple[Array, Fate]:
+        return Run.of(
+            self.model, solver, Grid(self.t_end, steps), noise, self._saved(steps)
+        ).collect(paths)
+
+    def _fine(self, scheme: str, merged: int) -> tuple[Array, Fate]:
+        if (scheme, merged) not in self._solved:
+            solver = registry.find(f"compiled:{scheme}", self.model._equations)
+            steps, noise = self._finest * self._refinement // merged, self._generator(merged)
+            self._solved[scheme, merged] = self._collect(solver, steps, noise, self.paths)
+        return self._solved[scheme, merged]
+
+    def _exact_solution(self) -> Array:
+        assert self.exact is not None
+        model, equations = self.model, self.model._equations
+        sources = equations.sources
+        arguments = model_arguments(
+            self.t_end, equations.states, model._start, equations.parameters, model._values
+        )
+        arguments.append(Argument("W", np.ones(sources.size), sources))
+        formulas = trace(
+            "exact",
+            self.exact,
+            arguments,
+            functools.partial(state_vector, "exact", equations.states),
+        )
+        evaluate = numpy_function([each.symbols for each in arguments], list(formulas))
+
+        steps = math.sqrt(self.t_end / self._finest) * self.noise(self._finest).W
+        W = np.insert(steps.cumsum(axis=0), 0, 0.0, axis=0)[self._saved(self._finest)]
+        W = np.einsum("jk,tkp->jtp", equations.correlating, W)
+        with np.errstate(all="ignore"):
+            rows = evaluate([self.times[:, None]], model._start, model._values, W)
+        return np.stack(
+            [np.broadcast_to(row, (len(self.times), len(self.paths))) for row in rows], axis=1
+        )
+
+
+def state_scales(values: Array) -> Array:
+    """For each state, the median over paths of its largest size."""
+    sizes = np.abs(values).max(axis=0)[:, np.isfinite(values).all(axis=(0, 1))]
+    if not sizes.size:
+        return np.ones(values.shape[1])
+    typical = np.median(sizes, axis=1)
+    return np.where(typical > 0, typical, np.where(sizes.any(axis=1), sizes.max(axis=1), 1.0))
+
+
+def coarsest_steps(model: Model, t_end: float) -> int:
+    """Enough steps to resolve the fastest rate along the ODE, and to meet any jumps in time."""
+    equations, size = model._equations, len(model.states)
+    t = np.linspace(0, t_end, 41)
+    x = np.nan_to_num(ode_solution(model, t, warn=False).T, posinf=0, neginf=0)[:, :, None]
+    nudges = 1e-6 * np.maximum(np.abs(x).max(axis=(1, 2)), 1e-6)
+    evaluate = equations.evaluator(equations.entries)
+    with np.errstate(all="ignore"):
+        change = evaluate(t[:, None], x + np.diag(nudges)[:, None], model._values) - evaluate(
+            t[:, None], x, model._values
+        )
+        jacobians = np.nan_to_num(change / nudges, posinf=0, neginf=0).reshape(
+            -1, size, len(t), size
+        )
+    radii = np.abs(np.linalg.eigvals(jacobians.transpose(0, 2, 1, 3))).max(axis=2)
+    noise = 0 if "root" in structure.roughness(equations) else (radii[1:] ** 2).sum(axis=0)
+    steps = 120 * math.ceil(np.clip(1.25 * t_end * (radii[0] + noise).max() / 120, 1, 32))
+    jumps = [
+        time / t_end for time in structure.jump_times(equations, model._values) if 0 < time < t_end
+    ]
+    return steps_through(np.array(jumps), steps, most=4 * steps) or steps
+
+
+def choose_solvers(
+    chosen: Any, model: Model, applicable_in_libraries: bool = False
+) -> list[Solver]:
+    """Records for names, whole libraries and steppers, each once."""
+    listed = chosen if isinstance(chosen, Iterable) and not isinstance(chosen, str) else [chosen]
+    records: dict[str, Solver] = {}
+    for each in listed:
+        library = [s for s in registry.registered() if s.library == each != s.name]
+        if applicable_in_libraries:
+            library = [s for s in library if not refusal(s, model._equations)] or library
+        for solver in library or [registry.find(each, model._equations)]:
+            if records.setdefault(solver.name, solver) is not solver:
+                raise EpidriftError(f"Two solvers are named {solver.name!r}. Rename one of them.")
+    if not records:
+        raise EpidriftError(f"solvers={chosen!r} names none. Leave it out to get the defaults.")
+    return list(records.values())
+
+
+def is_forced(solver: Solver, force: Any, model: Model) -> bool:
+    """`force` is True for all solvers, or it names some."""
+    if isinstance(force, bool | None) or not force:
+        return bool(force)
+    return solver.name in [each.name for each in choose_solvers(force, model)]
+
+
+def path_allowance(solver: Solver, paths: int) -> int:
+    return min(paths, ONE_AT_A_TIME_PATHS) if solver.batch < ONE_AT_A_TIME_PATHS else paths
+
+
+def stored_floats(model: Model, levels: Sequence[int]) -> int:
+    """The size of a ladder's noise, for each path."""
+    channels = 2 * len(model.sources) + len(model._equations.noncommuting_pairs)
+    return max(channels, 1) * sum({math.lcm(*levels), *levels})

@@ -1,0 +1,191 @@
+"""Expressions as straight-line code, for any library that spells its functions as NumPy does."""
+
+import functools
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import sympy
+from sympy import Expr, S
+
+from epidrift.models.formulas.functions import (
+    Comparison,
+    Equal,
+    Kink,
+    Less,
+    Logistic,
+    Minimum,
+    PositivePower,
+    Power,
+    RealFunction,
+    Where,
+)
+
+_TRIGONOMETRIC = ("sin", "cos", "tan", "sinh", "cosh", "tanh")
+_SPELLINGS = {"exp": "exp", "log": "log", "Floor": "floor", "Expm1": "expm1", "Log1p": "log1p"}
+_SPELLINGS |= {name: name for name in _TRIGONOMETRIC}
+_SPELLINGS |= {f"a{name}": f"arc{name}" for name in _TRIGONOMETRIC}
+FUNCTION_NAMES = (*_SPELLINGS.values(), "sqrt", "where")
+
+
+class _RawPower(RealFunction):
+    """A power whose base has been kept away from zero."""
+
+
+class Program:
+    """Assignments that compute expressions, with each distinct subexpression computed once.
+
+    Those that do not depend on the `varying` symbols are kept apart, to be hoisted out of a loop.
+    A `scalar` program chooses with `if`, and any other with `where`.
+    """
+
+    def __init__(self, varying: Collection[Expr], scalar: bool) -> None:
+        self.invariant_lines: list[str] = []
+        self.varying_lines: list[str] = []
+        self._scalar = scalar
+        self._names: dict[Expr, str] = {}
+        self._varying = dict.fromkeys(varying, True)
+
+    def name(self, expression: Expr) -> str:
+        """A variable or a literal that holds the value of the expression."""
+        if expression.is_Symbol:
+            return str(expression)
+        if expression not in self._names:
+            self._names[expression] = self._assign(expression)
+        return self._names[expression]
+
+    def _varies(self, expression: Expr) -> bool:
+        if expression not in self._varying:
+            self._varying[expression] = any(self._varies(part) for part in expression.args)
+        return self._varying[expression]
+
+    def _assign(self, expression: Expr) -> str:
+        if expression.is_number:
+            return f"({float(expression)!r})"
+        if (simpler := _lowered(expression)) is not None:
+            return self.name(simpler)
+        code = self._code(expression)
+        variable = f"v{len(self.invariant_lines) + len(self.varying_lines)}"
+        lines = self.varying_lines if self._varies(expression) else self.invariant_lines
+        lines.append(f"{variable} = {code}")
+        return variable
+
+    def _code(self, expression: Expr) -> str:
+        if expression.is_Add:
+            return self._sum(expression.args)
+        if expression.is_Mul:
+            return self._product(expression)
+        if expression.is_Pow or isinstance(expression, _RawPower):
+            return self._power(*expression.args)
+        if isinstance(expression, Comparison):
+            return self._choice(expression, S.One, S.Zero)
+        if isinstance(expression, Where):
+            return self._choice(*expression.args)
+        if isinstance(expression, sympy.Abs):
+            return f"abs({self.name(expression.args[0])})"
+        if isinstance(expression, sympy.cot):
+            return f"1.0 / tan({self.name(expression.args[0])})"
+        return f"{_SPELLINGS[type(expression).__name__]}({self.name(expression.args[0])})"
+
+    def _sum(self, terms: Sequence[Expr]) -> str:
+        if len(terms) > 64:  # Python's compiler recurses once for each operator.
+            half = len(terms) // 2
+            terms = [sympy.Add(*terms[:half]), sympy.Add(*terms[half:])]
+        added = [self.name(term) for term in terms if not _is_negative(term)]
+        taken = [self.name(-term) for term in terms if _is_negative(term)]
+        return " + ".join(added) + "".join(f" - {name}" for name in taken)
+
+    def _product(self, product: Expr) -> str:
+        if _is_negative(product):
+            return f"-{self.name(-product)}"
+        fixed = [factor for factor in product.args if not self._varies(factor)]
+        varying = [factor for factor in product.args if self._varies(factor)]
+        if fixed and varying:
+            return f"{self.name(sympy.Mul(*fixed))} * {self.name(sympy.Mul(*varying))}"
+        above, below = [], []
+        for factor in product.args:
+            if (factor.is_Rational and factor.p == 1) or (factor.is_Pow and factor.exp.is_negative):
+                below.append(self.name(1 / factor))
+            else:
+                above.append(self.name(factor))
+        return (" * ".join(above) or "1.0") + (f" / ({' * '.join(below)})" if below else "")
+
+    def _power(self, base: Expr, exponent: Expr) -> str:
+        if exponent.is_negative:
+            kind = sympy.Pow if exponent.is_Integer else _RawPower
+            return f"1.0 / {self.name(kind(base, -exponent))}"
+        if exponent == S.Half:
+            return f"sqrt({self.name(base)})"
+        if exponent.is_Integer and exponent <= 8:
+            return " * ".join([self.name(base)] * int(exponent))
+        return f"{self.name(base)} ** {self.name(exponent)}"
+
+    def _choice(self, condition: Expr, chosen: Expr, otherwise: Expr) -> str:
+        if isinstance(condition, Comparison):
+            test = f" {condition.sign} ".join(map(self.name, condition.args))
+        else:
+            test = f"{self.name(condition)} != 0.0"
+        yes, no = self.name(chosen), self.name(otherwise)
+        return f"{yes} if {test} else {no}" if self._scalar else f"where({test}, {yes}, {no})"
+
+
+def _is_negative(term: Expr) -> bool:
+    return bool(term.as_coeff_Mul()[0].is_extended_negative)
+
+
+def _lowered(expression: Expr) -> Expr | None:
+    """The expression in simpler operations, if it has such a form.
+
+    Powers are masked in argument and in result, or automatic differentiation gives NaN at zero.
+    """
+    if isinstance(expression, Kink):
+        return expression.pieces(*expression.args)
+    if isinstance(expression, Logistic):
+        return 1 / (1 + sympy.exp(Minimum(-expression.args[0], 700)))
+    if isinstance(expression, PositivePower):
+        base, exponent = expression.args
+        return Where(Less(0, base), _RawPower(Where(Less(0, base), base, 1), exponent), 0)
+    if isinstance(expression, Power):
+        base, exponent = expression.args
+        at_zero = Where(Less(exponent, 0), S.Infinity, Equal(exponent, 0))
+        return Where(Equal(base, 0), at_zero, _RawPower(Where(Equal(base, 0), 1, base), exponent))
+    return None
+
+
+def namespace(library: Any) -> dict[str, Any]:
+    """What generated code needs from a library such as `numpy` or `jax.numpy`."""
+    return {name: getattr(library, name) for name in FUNCTION_NAMES} | {"inf": float("inf")}
+
+
+def build_function(
+    inputs: Sequence[Sequence[Expr]],
+    outputs: Sequence[Expr],
+    functions: Mapping[str, Any],
+    scalar: bool = False,
+) -> Callable[..., list[Any]]:
+    """A function from one sequence of values for each group of `inputs` to the list of outputs."""
+    scope = dict(functions)
+    exec(_compiled(tuple(map(tuple, inputs)), tuple(outputs), scalar), scope)
+    return scope["evaluate"]
+
+
+def numpy_function(
+    inputs: Sequence[Sequence[Expr]], outputs: Sequence[Expr], scalar: bool = False
+) -> Callable[..., list[Any]]:
+    return build_function(inputs, outputs, namespace(np), scalar)
+
+
+@functools.lru_cache(maxsize=512)
+def _compiled(inputs: tuple[tuple[Expr, ...], ...], outputs: tuple[Expr, ...], scalar: bool) -> Any:
+    used = set().union(*(output.free_symbols for output in outputs))
+    program = Program([each for each in used if not each.name.startswith(("p", "t"))], scalar)
+    results = [program.name(output) for output in outputs]
+    lines = [
+        f"{symbol} = group{group}[{index}]"
+        for group, members in enumerate(inputs)
+        for index, symbol in enumerate(members)
+        if symbol in used
+    ]
+    lines += [*program.invariant_lines, *program.varying_lines, f"return [{', '.join(results)}]"]
+    header = f"def evaluate({', '.join(f'group{group}' for group in range(len(inputs)))}):"
+    return compile("\n    ".join([header, *lines]), "<generated by epidrift>", "exec")

@@ -1,0 +1,97 @@
+"""Expressions in the user's own names, as plain text or as LaTeX."""
+
+import re
+from collections.abc import Mapping
+
+import sympy
+from sympy import Expr
+from sympy.printing.latex import greek_letters_set
+from sympy.printing.str import StrPrinter
+
+from epidrift.models.formulas.equations import Calculus, Equations
+from epidrift.models.formulas.functions import ordinary_powers
+from epidrift.models.formulas.symbols import TIME
+
+_GREEK_CAPITALS = {"Gamma", "Delta", "Theta", "Lambda", "Xi", "Pi", "Sigma", "Phi", "Psi", "Omega"}
+
+
+class _TextPrinter(StrPrinter):
+    def __init__(self, names: Mapping[Expr, str]) -> None:
+        super().__init__({"full_prec": False})
+        self._names = names
+
+    def _print_Symbol(self, symbol: Expr) -> str:
+        return self._names[symbol]
+
+
+def as_text(equations: Equations, expression: Expr) -> str:
+    return str(_TextPrinter(_names(equations)).doprint(_readable(equations, expression)))
+
+
+def as_latex(equations: Equations, expression: Expr) -> str:
+    names = {symbol: latex_name(name) for symbol, name in _names(equations).items()}
+    return str(sympy.latex(_readable(equations, expression), symbol_names=names, mul_symbol=r"\,"))
+
+
+def equation_lines(equations: Equations, calculus: Calculus, latex: bool = False) -> list[str]:
+    """One differential equation for each state."""
+    write, label = (as_latex, latex_name) if latex else (as_text, str)
+    d, space = (r"\mathrm{d}", r"\,") if latex else ("d", " ")
+    product = space if calculus == "ito" else r" \circ " if latex else " ∘ "
+    lines = []
+    for row, drift in enumerate(equations.drift_in(calculus)):
+        terms = [(drift, f"{space}{d}t")] + [
+            (column[row], product + d + _brownian(source, latex))
+            for source, column in zip(equations.sources.labels, equations.columns, strict=True)
+        ]
+        right = ""
+        for coefficient, differential in terms:
+            coefficient = _readable(equations, coefficient)
+            if coefficient == 0:
+                continue
+            negative = not coefficient.is_Add and coefficient.could_extract_minus_sign()
+            written = write(equations, -coefficient if negative else coefficient)
+            if coefficient.is_Add:
+                written = rf"\left({written}\right)" if latex else f"({written})"
+            sign = (" - " if right else "-") if negative else (" + " if right else "")
+            right += sign + written + differential
+        lines.append(f"{d}{label(equations.states.labels[row])} = {right or 0}")
+    return lines
+
+
+def latex_name(name: str) -> str:
+    """`sigma_S` as a Greek letter with a subscript. A name of no such form stays text."""
+    parts = re.fullmatch(r"([A-Za-z]+)_?([A-Za-z0-9]*)(?:\[([\d,]+)\])?", name)
+    if parts is None:
+        safe = (c if c.isalnum() or not c.isascii() else rf"{{\char{ord(c)}}}" for c in name)
+        return rf"\text{{{''.join(safe)}}}"
+    stem, *subscripts = (_word(part) for part in parts.groups() if part)
+    return f"{stem}_{{{','.join(subscripts)}}}" if subscripts else stem
+
+
+def _brownian(source: str, latex: bool) -> str:
+    """A source's name, as the subscript of a W unless it reads as a Brownian motion already."""
+    if re.match(r"[WB](\d|_|\[|$)", source):
+        return latex_name(source) if latex else source
+    return f"W_{{{latex_name(source)}}}" if latex else f"W[{source}]"
+
+
+def _word(word: str) -> str:
+    if word in (greek_letters_set - {"omicron", "lamda"}) | _GREEK_CAPITALS:
+        return f"{{\\{word}}}"
+    return rf"\mathrm{{{word}}}" if len(word) > 1 and word[0].isalpha() else word
+
+
+def _names(equations: Equations) -> dict[Expr, str]:
+    labels = ("t", *equations.states.labels, *equations.parameters.labels)
+    return dict(zip((TIME, *equations.x, *equations.p), labels, strict=True))
+
+
+def _readable(equations: Equations, expression: Expr) -> Expr:
+    expression = ordinary_powers(equations.interior(sympy.sympify(expression)))
+    long = [
+        number
+        for number in expression.atoms(sympy.Rational)
+        if number.q > 4 and (number.p not in (1, -1) or number.q > 10**6)
+    ]
+    return expression.xreplace({number: sympy.Float(number, 8) for number in long})

@@ -1,0 +1,236 @@
+"""What NumPy's operations mean for SymPy expressions."""
+
+import functools
+import math
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import sympy
+from sympy import Expr, S
+
+from epidrift.errors import EpidriftError
+from epidrift.models.formulas.functions import (
+    AtMost,
+    Comparison,
+    Equal,
+    Expm1,
+    Floor,
+    Less,
+    Log1p,
+    Logistic,
+    Maximum,
+    Minimum,
+    Power,
+    Ramp,
+    Where,
+)
+from epidrift.models.formulas.layout import Array
+
+
+@functools.lru_cache(maxsize=4096, typed=True)
+def exact(value: Any) -> Expr:
+    """A number as the decimal that was typed, so that 0.3 + 0.7 cancels 1."""
+    if isinstance(value, Expr):
+        return value.xreplace({f: exact(float(f)) for f in value.atoms(sympy.Float)})
+    number = float(value)
+    return sympy.Rational(repr(number)) if math.isfinite(number) else sympy.sympify(number)
+
+
+def _not(value: Expr) -> Expr:
+    return Equal(value, 0)
+
+
+def _sign(value: Expr) -> Expr:
+    return Less(0, value) - Less(value, 0)
+
+
+def _reciprocal(value: Expr) -> Expr:
+    constant, rest = value.as_coeff_Add()
+    weight, growth = rest.as_coeff_Mul()
+    if constant.is_positive and weight.is_positive and isinstance(growth, sympy.exp):
+        return Logistic(sympy.log(constant / weight) - growth.args[0]) / constant
+    return 1 / value
+
+
+def _rint(value: Expr) -> Expr:
+    """Halves go to the even neighbour."""
+    up = Floor(value + S.Half)
+    return up - Equal(up - value, S.Half) * (up - 2 * Floor(up / 2))
+
+
+def _truth(value: Expr) -> Expr:
+    """One where the value is not zero. A product of comparisons is that already."""
+    compared = all(isinstance(factor, Comparison) for factor in sympy.Mul.make_args(value))
+    return value if compared else Where(value, 1, 0)
+
+
+def _both(first: Expr, second: Expr) -> Expr:
+    return _truth(first) * _truth(second)
+
+
+def _either(first: Expr, second: Expr) -> Expr:
+    return Where(first, 1, _truth(second))
+
+
+# By name, so that SciPy's special functions are known without importing them.
+UFUNCS: dict[str, Callable[..., Expr]] = {
+    "add": operator.add,
+    "subtract": operator.sub,
+    "multiply": operator.mul,
+    "divide": lambda a, b: a * _reciprocal(b),
+    "negative": operator.neg,
+    "positive": operator.pos,
+    "conjugate": operator.pos,
+    "power": Power,
+    "float_power": Power,
+    "square": lambda a: a**2,
+    "reciprocal": _reciprocal,
+    "sqrt": lambda a: Power(a, S.Half),
+    "cbrt": lambda a: _sign(a) * Power(Maximum(a, -a), sympy.Rational(1, 3)),
+    "hypot": lambda a, b: Power(a**2 + b**2, S.Half),
+    "exp": sympy.exp,
+    "exp2": lambda a: sympy.exp(a * sympy.log(2)),
+    "expm1": Expm1,
+    "expit": Logistic,
+    "log": sympy.log,
+    "log2": lambda a: sympy.log(a) / sympy.log(2),
+    "log10": lambda a: sympy.log(a) / sympy.log(10),
+    "log1p": Log1p,
+    "logit": lambda a: sympy.log(a / (1 - a)),
+    "logaddexp": lambda a, b: Maximum(a, b) + sympy.log(1 + sympy.exp(Minimum(a - b, b - a))),
+    **{name: getattr(sympy, name) for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
+    **{f"arc{f}": getattr(sympy, f"a{f}") for f in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
+    "absolute": lambda a: Maximum(a, -a),
+    "fabs": lambda a: Maximum(a, -a),
+    "sign": _sign,
+    "maximum": Maximum,
+    "minimum": Minimum,
+    "fmax": Maximum,
+    "fmin": Minimum,
+    "clip": lambda a, low, high: Minimum(Maximum(a, low), high),
+    "heaviside": lambda a, at_zero: Less(0, a) + at_zero * Equal(a, 0),
+    "floor": Floor,
+    "ceil": lambda a: -Floor(-a),
+    "trunc": lambda a: Where(Less(a, 0), -Floor(-a), Floor(a)),
+    "rint": _rint,
+    "floor_divide": lambda a, b: Floor(a / b),
+    "remainder": lambda a, b: a - b * Floor(a / b),
+    "less": Less,
+    "less_equal": AtMost,
+    "greater": lambda a, b: Less(b, a),
+    "greater_equal": lambda a, b: AtMost(b, a),
+    "equal": Equal,
+    "not_equal": lambda a, b: _not(Equal(a, b)),
+    "logical_and": _both,
+    "bitwise_and": _both,
+    "logical_or": _either,
+    "bitwise_or": _either,
+    "logical_not": _not,
+    "invert": _not,
+}
+
+
+def elementwise(function: Callable[..., Expr], *arrays: Any) -> Any:
+    return np.frompyfunc(function, len(arrays), 1)(*arrays)
+
+
+def _interp(
+    x: Array, xp: Array, fp: Array, left: Any = None, right: Any = None, period: Any = None
+) -> Any:
+    if xp.ndim != 1 or xp.shape != fp.shape or (elementwise(Less, xp[1:], xp[:-1]) == 1).any():
+        raise EpidriftError("np.interp needs increasing points xp, and as many values fp.")
+    if period is not None:
+        length = exact(np.asarray(period).item())
+        x = xp[0] + elementwise(UFUNCS["remainder"], x - xp[0], length)
+        xp, fp = np.append(xp, xp[0] + length), np.append(fp, fp[0])
+
+    def ramp(at: Expr, knot: int) -> Expr:
+        start, end, rise = xp[knot], xp[knot + 1], fp[knot + 1] - fp[knot]
+        return rise * (AtMost(start, at) if start == end else Ramp((at - start) / (end - start)))
+
+    def interpolate(at: Expr) -> Expr:
+        value = fp[0] + sympy.Add(*(ramp(at, knot) for knot in range(len(xp) - 1)))
+        value = (
+            value if left is None else Where(Less(at, xp[0]), exact(np.asarray(left).item()), value)
+        )
+        return (
+            value
+            if right is None
+            else Where(Less(xp[-1], at), exact(np.asarray(right).item()), value)
+        )
+
+    return elementwise(interpolate, x)
+
+
+def _piecewise(values: Array, conditions: Any, pieces: Any) -> Any:
+    """The last condition that holds wins. Pieces must be values, since functions are refused."""
+    if any(map(callable, pieces)):
+        raise TypeError
+    default = pieces[len(conditions)] if len(pieces) > len(conditions) else 0
+    return _select(conditions[::-1], pieces[: len(conditions)][::-1], default + 0 * values)
+
+
+def _isin(values: Array, members: Array) -> Any:
+    return elementwise(lambda v: sympy.Add(*(Equal(v, m) for m in set(members.flat))), values)
+
+
+def _select(conditions: Array, choices: Array, default: Any = 0) -> Any:
+    result = default
+    for condition, choice in reversed(list(zip(conditions, choices, strict=True))):
+        result = elementwise(Where, condition, choice, result)
+    return result
+
+
+def _searchsorted(edges: Array, values: Array, side: str = "left") -> Any:
+    passed = Less if side == "left" else AtMost
+    return elementwise(lambda value: sympy.Add(*(passed(edge, value) for edge in edges)), values)
+
+
+def _clip(values: Array, a_min: Any = None, a_max: Any = None, **bounds: Any) -> Any:
+    for limit, bound in ((Maximum, bounds.get("min", a_min)), (Minimum, bounds.get("max", a_max))):
+        values = values if bound is None else elementwise(limit, values, bound)
+    return values
+
+
+def _reduction(function: Callable[..., Expr]) -> Callable[..., Any]:
+    def reduce(values: Array, axis: int | None = None) -> Any:
+        flat = np.ravel(values) if axis is None else values
+        return np.frompyfunc(function, 2, 1).reduce(flat, axis or 0)
+
+    return reduce
+
+
+# Functions that compare values, and so cannot run on expressions as they are. Each comes with
+# the number of its leading arguments that are arrays.
+FUNCTIONS: dict[Callable[..., Any], tuple[Callable[..., Any], int]] = {
+    np.where: (functools.partial(elementwise, Where), 3),
+    np.interp: (_interp, 3),
+    np.select: (_select, 0),
+    np.piecewise: (_piecewise, 1),
+    np.isin: (_isin, 2),
+    np.count_nonzero: (lambda values: np.sum(elementwise(_truth, values)), 1),
+    np.round: (lambda a, decimals=0: elementwise(_rint, a * 10**decimals) / 10**decimals, 1),
+    np.searchsorted: (_searchsorted, 2),
+    np.digitize: (lambda values, edges: _searchsorted(edges, values, "right"), 2),
+    np.clip: (_clip, 1),
+    np.max: (_reduction(Maximum), 1),
+    np.amax: (_reduction(Maximum), 1),
+    np.min: (_reduction(Minimum), 1),
+    np.amin: (_reduction(Minimum), 1),
+    np.any: (_reduction(_either), 1),
+    np.all: (_reduction(_both), 1),
+    np.linalg.norm: (lambda values: Power(np.sum(values**2), S.Half), 1),
+}
+
+# Functions that only rearrange, add and multiply. Any other might compare expressions as objects,
+# and be silently wrong.
+_STRUCTURAL = """
+    append array_split atleast_1d atleast_2d average block broadcast_to column_stack concatenate
+    convolve copy cumprod cumsum delete diag diagflat diagonal diff dot einsum empty_like
+    expand_dims flip full_like hstack inner insert kron mean moveaxis ndim ones_like outer pad
+    polyval prod ravel repeat reshape roll shape size split squeeze stack sum swapaxes take
+    tensordot tile trace transpose tril triu vstack zeros_like
+"""
+FUNCTIONS |= {getattr(np, name): (getattr(np, name), 0) for name in _STRUCTURAL.split()}

@@ -1,0 +1,203 @@
+"""The record that a study's script fills in: claims with computed verdicts, figures and tables."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from epidrift.errors import positive_number, whole_number
+from epidrift.experiments.ensembles.statistics import Z_95, describe_rows
+from epidrift.experiments.result import Result, model_section
+from epidrift.files import PathLike
+from epidrift.models.catalog import catalog
+from epidrift.reports.page import Page, Section
+from epidrift.reports.tables import cell, with_error, write_csv
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+VERDICTS = ("reproduced", "not reproduced", "inconclusive")
+_ERRORS = 3
+_FEWEST_PATHS = 20
+_MOST_ROWS, _FIRST_ROWS = 16, 4
+
+
+class Estimate(NamedTuple):
+    value: float
+    se: float = 0.0
+
+    @classmethod
+    def mean(cls, samples: Any) -> "Estimate":
+        values = np.asarray(samples, dtype=float)
+        return cls(float(values.mean()), float(values.std(ddof=1)) / math.sqrt(values.size))
+
+    @classmethod
+    def quantile(cls, samples: Any, level: float) -> "Estimate":
+        found = describe_rows(np.asarray(samples)[None], [level])
+        name = "median" if level == 0.5 else f"q{100 * level:02g}"
+        return cls(float(found[name][0]), float(found[f"{name}_se"][0]))
+
+    @classmethod
+    def share(cls, count: float, total: int) -> "Estimate":
+        """Its error is taken with one more case on each side, so that it is never zero."""
+        padded = (count + 1) / (total + 2)
+        return cls(count / total, math.sqrt(padded * (1 - padded) / total))
+
+    @classmethod
+    def order(cls, convergence: Any, solver: str) -> "Estimate":
+        """A strong order, from its 95% interval."""
+        row = convergence.orders.loc[solver]
+        return cls(row["strong"], (row["strong_high"] - row["strong_low"]) / (2 * Z_95))
+
+    def columns(self, name: str) -> dict[str, float]:
+        return {name: self.value, f"{name}_se": self.se}
+
+    def verdict(self, low: float, high: float) -> str:
+        """Whether the value lies in a range, if three standard errors leave no doubt."""
+        least, most = self.value - _ERRORS * self.se, self.value + _ERRORS * self.se
+        if low <= least and most <= high:
+            return "reproduced"
+        return "not reproduced" if most < low or least > high else "inconclusive"
+
+
+class Study(Result):
+    """A published study, run again.
+
+    Attributes:
+        table: The claims: what was printed, the range that would confirm it, the value computed
+            with its standard error, and the verdict.
+        tables: Its other numbers, by name.
+    """
+
+    def __init__(self, name: str, source: str, seed: int, effort: float) -> None:
+        self.name, self.source = name, source
+        self.seed = whole_number("seed", seed, least=0)
+        self.effort = positive_number("effort", effort)
+        self.tables: dict[str, pd.DataFrame] = {}
+        self._claims: list[dict[str, Any]] = []
+        self._sections: list[Section] = []
+
+    def paths(self, usual: int) -> int:
+        return max(_FEWEST_PATHS, round(usual * self.effort))
+
+    def claim(
+        self,
+        text: str,
+        computed: Estimate | float,
+        *,
+        printed: float | None = None,
+        within: float = 0.0,
+        low: float = -math.inf,
+        high: float = math.inf,
+        decisive: bool = True,
+    ) -> None:
+        """Set a figure against a `printed` one, or against the range that a statement implies.
+
+        Args:
+            within: The printed figure's rounding, or three times its own sampling error.
+            decisive: False if what was computed cannot settle the claim.
+        """
+        found = computed if isinstance(computed, Estimate) else Estimate(float(computed))
+        if printed is not None:
+            low, high = printed - within, printed + within
+        verdict = found.verdict(low, high) if decisive else "inconclusive"
+        stated = {"printed": math.nan if printed is None else printed, "low": low, "high": high}
+        self._claims.append(
+            {"claim": text, **stated, **found.columns("computed"), "verdict": verdict}
+        )
+
+    def section(
+        self, title: str, *text: str, figures: Sequence[Callable[[], Any]] = (), **tables: Any
+    ) -> None:
+        """Add text, figures and tables, each a frame or a list of rows that its keyword names."""
+        self._sections.append(Section(title, text, figures=figures))
+        for name, rows in tables.items():
+            frame = self.tables[name] = pd.DataFrame(rows)
+            shown = frame if len(frame) <= _MOST_ROWS else frame.head(_FIRST_ROWS)
+            part = "" if shown is frame else f", of whose {len(frame)} rows these are the first"
+            self._sections.append(
+                Section("", [f"{self._csv(name)}{part}:"], table=_readable(shown))
+            )
+
+    def _csv(self, table: str) -> str:
+        return f"{self.name}-{table.replace('_', '-')}.csv"
+
+    @property
+    def table(self) -> pd.DataFrame:
+        return pd.DataFrame(self._claims)
+
+    def write(self, folder: PathLike) -> list[Path]:
+        """The report as NAME.html, and each table as NAME-TABLE.csv, in a folder that exists."""
+        tables = {"claims": self.table, **self.tables}
+        return [self.report(Path(folder, f"{self.name}.html"))] + [
+            write_csv(frame, Path(folder, self._csv(name))) for name, frame in tables.items()
+        ]
+
+    def plot(self, *, ax: "Axes | None" = None) -> "Axes":
+        """The model of the study, with its spread."""
+        from epidrift.experiments.ensembles.summarize import summarize
+
+        return summarize(catalog[self.name], seed=self.seed).plot(ax=ax)
+
+    def _page(self) -> Page:
+        claims = self.table
+        counts = [f"{(claims['verdict'] == word).sum()} {word}" for word in VERDICTS]
+        shown = pd.DataFrame(
+            {
+                "claim": claims["claim"],
+                "printed": [_stated(*row) for row in claims[["printed", "low", "high"]].to_numpy()],
+                "computed": list(map(_computed, claims["computed"], claims["computed_se"])),
+                "verdict": claims["verdict"],
+            }
+        )
+        rule = (
+            f"A claim is reproduced if the computed figure, give or take {_ERRORS} standard "
+            "errors, lies within the printed range, and not reproduced if it lies outside. Where "
+            "the source makes a statement in words, the range is our reading of it. After a "
+            "printed figure, ± is what we allow for its rounding or its sampling error. After a "
+            "computed one it is a standard error."
+        )
+        closing = self._reproduction("study", None, {"seed": self.seed})
+        command = f"epidrift study {self.name} --seed {self.seed} --effort {self.effort:g}"
+        return Page(
+            f"{self.name}: the study by {self.source}",
+            f"Of {len(claims)} claims: {', '.join(counts)}.",
+            [
+                Section("Claims", table=shown, brief=True),
+                Section("How claims are judged", [rule]),
+                model_section(catalog[self.name]),
+                *self._sections,
+                dataclasses.replace(closing, code=self._command or command),
+            ],
+        )
+
+    def _data(self) -> dict[str, Any]:
+        settings = {"study": self.name, "seed": self.seed, "effort": self.effort}
+        return settings | {"claims": self.table, "tables": self.tables}
+
+
+def _computed(value: float, se: float) -> str:
+    if math.isnan(value):
+        return ""
+    return with_error(value, se) if se or abs(value) >= 1e4 else f"{value:.6g}"
+
+
+def _stated(printed: float, low: float, high: float) -> str:
+    if not math.isnan(printed):
+        return _computed(printed, 0) + (f" ± {high - printed:.2g}" if high > low else "")
+    if math.isinf(low) or math.isinf(high):
+        return f"at most {cell(high)}" if math.isinf(low) else f"at least {cell(low)}"
+    return f"{cell(low)} to {cell(high)}"
+
+
+def _readable(frame: pd.DataFrame) -> pd.DataFrame:
+    """Each figure beside its error, if it has one."""
+    shown = frame.drop(columns=frame.filter(regex="_se$").columns)
+    for name in shown.select_dtypes(float):
+        errors = frame.get(f"{name}_se", np.zeros(len(frame)))
+        shown[name] = list(map(_computed, frame[name], errors))
+    return shown.rename(columns=lambda name: name.replace("_", " "))

@@ -1,0 +1,260 @@
+import json
+import math
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from experiments.fitting.known_answers import (
+    BEDS,
+    IN_BED,
+    LINE,
+    OU,
+    SCHOOL,
+    column,
+    kalman,
+    ou_data,
+)
+from scipy import optimize, stats
+
+import epidrift as ed
+from epidrift.experiments.fitting.intervals import FALL
+from epidrift.experiments.fitting.iterated import iterated_filtering
+from epidrift.observe import NegativeBinomial, Normal, Poisson
+from epidrift.reports.tables import plain
+
+pytestmark = pytest.mark.filterwarnings("error::epidrift.SimulationWarning")
+QUICK = {"particles": 200, "starts": 2, "seed": 1, "dt": 1}
+DAILY = {"y": Poisson("X", increase=True)}
+RATE = {"rate": (0.1, 100)}
+STEADY = [4, 7, 5, 3, 6, 8]
+
+
+def doubted(message, *arguments, **options):
+    with pytest.warns(ed.SimulationWarning, match=message):
+        return ed.fit(*arguments, **QUICK | options)
+
+
+@pytest.fixture(scope="module")
+def school():
+    start, bounds = SCHOOL.with_parameters(beta=4, gamma=0.2), {"beta": (0.5, 5), "gamma": (0.1, 2)}
+    return ed.fit(start, IN_BED, BEDS, estimate=bounds, dt=0.05, seed=1)
+
+
+def test_boarding_school(school):
+    # The expected values are known to one decimal.
+    assert dict(school.estimates) == pytest.approx({"beta": 1.9, "gamma": 0.5}, abs=0.05)
+    assert school.log_likelihood == pytest.approx(-60.5, abs=0.05 + 5 * school.log_likelihood.se)
+    assert school.model.parameters == school.estimates
+    assert school.starts["agrees"].all()
+    assert "no reason for doubt" in str(school).replace("\n", " ")
+
+
+def test_a_fit_survives_pickling(school):
+    copy = pickle.loads(pickle.dumps(school))
+    assert copy.log_likelihood.se == school.log_likelihood.se
+    assert str(copy) == str(school)
+
+
+def test_iterated_filtering_alone_reaches_the_high_ground(school):
+    system, unknowns, *_ = school._source
+    end = iterated_filtering(
+        system, unknowns, np.array([0.05, 0.95]), 500, np.random.default_rng(1)
+    )
+    assert unknowns.values(end) == pytest.approx([1.9, 0.5], rel=0.1)
+
+
+def test_report_shows_the_data_then_the_estimates_then_the_health(school, tmp_path):
+    page = school.report(tmp_path / "fit.html").read_text("utf-8")
+    places = [page.index(f"<h2>{word}") for word in ("The data against", "Estimates", "The filter")]
+    assert places == sorted(places)
+    assert page.count("<img") == 2
+    assert json.loads(json.dumps(plain(school._data())))["estimates"] == school.estimates
+
+
+def test_estimates_and_intervals_are_the_kalman_filters():
+    data = ou_data(np.arange(1, 41) / 2, dt=0.25, sd=0.3, seed=3, mu=1, sigma=0.8)
+    bounds = {"mu": (-3, 3), "sigma": (0.05, 5)}
+    fit = ed.fit(OU, data, {"y": Normal("X", sd=0.3)}, estimate=bounds, dt=0.25, starts=2, seed=1)
+
+    def loss(values):
+        return -kalman(data["y"], 0.25, 0.3, **dict(zip(bounds, values, strict=True)))[0]
+
+    best = optimize.minimize(loss, [1, 1])
+    # A quadratic through a skewed surface has its top a little off: here under 0.1 of an error.
+    allowed = 4 * fit.table["monte_carlo_se"] + 0.1 * np.sqrt(np.diag(best.hess_inv))
+    assert (abs(fit.table["estimate"] - best.x) < allowed).all()
+    error = fit.log_likelihood.se
+    assert fit.log_likelihood == pytest.approx(-best.fun, abs=5 * error)
+    for axis, name in enumerate(bounds):
+        for end in fit.table.loc[name, ["low", "high"]]:
+            other = optimize.minimize_scalar(
+                lambda value, axis=axis, end=end: loss(np.insert([value], axis, end)),
+                bounds=(0.05, 3),
+            )
+            assert FALL - 6 * error < other.fun - best.fun < FALL + 9 * error
+
+
+def test_a_poisson_rate_has_its_exact_estimate_and_interval():
+    fit = ed.fit(LINE, column(STEADY), DAILY, estimate=RATE, **QUICK)
+    assert fit.estimates["rate"] == pytest.approx(np.mean(STEADY), rel=1e-3)
+    heights = [stats.poisson.logpmf(STEADY, rate).sum() for rate in fit.table.iloc[0, :3]]
+    assert fit.log_likelihood == pytest.approx(heights[0])
+    assert heights[0] - np.array(heights[1:]) == pytest.approx(FALL, abs=0.04)
+
+
+def test_an_initial_value_and_an_observation_parameter_are_those_of_a_regression():
+    t = np.arange(1, 21)
+    y = np.random.default_rng(1).normal(30 + 2 * t, 3)
+    bounds = {"X": (-100, 100), "rate": (-10, 10), "s": (0.1, 50)}
+    observe = {"y": Normal("X", sd="s")}
+    fit = ed.fit(LINE, column(y), observe, estimate=bounds, **QUICK)
+    slope, intercept = np.polyfit(t, y, 1)
+    expected = {"X": intercept, "rate": slope, "s": np.std(y - intercept - slope * t)}
+    assert dict(fit.estimates) == pytest.approx(expected, rel=1e-3)
+    assert list(fit.table.index) == ["X(0)", "rate", "s"]
+    assert ed.log_likelihood(fit.model, column(y), observe) == pytest.approx(fit.log_likelihood)
+
+
+def test_a_piecewise_rate_has_the_mean_of_each_period():
+    counts = [4, 7, 5, 40, 33, 38, 12, 15]
+    data = pd.DataFrame({"y": counts}, pd.date_range("2020-03-02", periods=8))
+    changes = {"rate": ["2020-03-04", "2020-03-07"]}
+    fit = ed.fit(LINE, data, DAILY, estimate=RATE, changes_at=changes, origin="2020-03-01", **QUICK)
+    assert fit.estimates["rate"] == pytest.approx([16 / 3, 37, 13.5], rel=1e-3)
+    assert "[1] from 2020-03-04" in str(fit)
+    final = ed.simulate(fit.model, t_end=8, dt=0.5, solver="compiled:euler")["X"][0, -1]
+    assert final == pytest.approx(sum(counts), rel=1e-3)
+
+
+def test_a_reporting_fraction_can_change():
+    observe = {"y": Poisson("X", increase=True, fraction="share")}
+    options = {"estimate": {"share": (0, 1)}, "changes_at": {"share": 2.5}}
+    fit = ed.fit(
+        LINE.with_parameters(rate=100), column([20, 24, 61, 55]), observe, **options | QUICK
+    )
+    assert fit.estimates["share"] == pytest.approx([0.22, 0.58], rel=1e-3)
+
+
+def test_a_seed_repeats_on_any_number_of_threads():
+    data, observe = ou_data(range(1, 9), 0.5, 0.5, seed=1), {"y": Normal("X", sd=0.5)}
+    options = QUICK | {"estimate": {"mu": (-5, 5)}, "particles": 600, "dt": 0.5}
+    one, three = (ed.fit(OU, data, observe, workers=n, **options) for n in (1, 3))
+    pd.testing.assert_frame_equal(one.table, three.table, check_exact=True)
+
+
+def test_an_estimate_on_its_bound_is_named():
+    fit = doubted(
+        "rate, 4, lies on its bound", LINE, column(STEADY), DAILY, estimate={"rate": (1, 4)}
+    )
+    assert fit.estimates["rate"] == fit.table.loc["rate", "high"] == 4
+    assert fit.table.loc["rate", "note"] == "on its bound"
+
+
+def test_an_interval_that_reaches_a_bound_is_named():
+    fit = doubted(
+        "reaches a bound for rate", LINE, column(STEADY), DAILY, estimate={"rate": (1, 6)}
+    )
+    assert fit.estimates["rate"] < fit.table.loc["rate", "high"] == 6
+
+
+def test_starts_that_disagree_are_named():
+    observe = {"y": Normal(lambda t, x, p: x.X**2, sd=1)}
+    data = column([24, 101, 225])
+    fit = doubted("starts disagree", LINE, data, observe, estimate={"rate": (-6, 6)}, starts=5)
+    assert set(fit.starts["rate"].round()) == {-5, 5}
+
+
+def test_a_model_that_misses_the_data_is_named():
+    fit = doubted("misses 'y': 8 of 8", LINE, column([10, 90] * 4), DAILY, estimate=RATE)
+    assert fit.plot().lines[-1].get_label() == "data outside that range"
+
+
+def test_errors_in_runs_are_named():
+    doubted("come in runs", LINE, column([43] * 10 + [57] * 10), DAILY, estimate=RATE)
+
+
+def test_a_step_that_matters_is_named():
+    growth = ed.Model(
+        lambda t, x, p: {"X": p.rate * x.X}, initial={"X": 10}, parameters={"rate": 1}
+    )
+    data = column([20, 40, 80, 160])
+    doubted(
+        "Halving dt=1 changes", growth, data, {"y": Poisson("X")}, estimate={"rate": (0.1, 3)}, dt=9
+    )
+
+
+def test_a_collapse_at_half_the_step_is_named():
+    model = ed.Model(
+        lambda t, x, p: {"X": p.rate * np.where(t % 1 == 0, 1, -2)},
+        initial={"X": 0},
+        parameters={"rate": 1},
+    )
+    doubted("At half of dt=1 the filter collapses", model, column(STEADY), DAILY, estimate=RATE)
+
+
+def test_a_noisy_filter_is_named():
+    data = ou_data(range(1, 31), dt=1, sd=0.05, seed=1)
+    observe, bounds = {"y": Normal("X", sd=0.05)}, {"mu": (-2, 2)}
+    doubted("blurs the maximum", OU, data, observe, estimate=bounds, particles=30, starts=1)
+
+
+def test_an_increase_across_missing_rows_is_named():
+    data = column(STEADY).drop(4)
+    doubted("spans a gap in the rows at t = 5", LINE, data, DAILY, estimate=RATE)
+
+
+def test_a_fit_that_always_collapses_says_where():
+    with pytest.raises(ed.EpidriftError, match=r"collapsed at t = 0: 'y' is 4, .* from 0 to 0"):
+        ed.fit(LINE, column(STEADY, first=0), {"y": Poisson("X")}, estimate=RATE, **QUICK)
+
+
+def test_odd_names_stay_text(tmp_path):
+    name = "<script>$x_{"
+    model = ed.Model(
+        lambda t, x, p: [p["lambda"]], initial={"β": 0}, parameters={"lambda": 1}, name=name
+    )
+    data, observe = column(STEADY).rename(columns={"y": name}), {name: Poisson("β", increase=True)}
+    fit = ed.fit(model, data, observe, estimate={"lambda": (1, 50)}, hold_out=1, **QUICK)
+    for result in (fit, fit.forecast()):
+        page = result.report(tmp_path / "odd.html").read_text("utf-8")
+        assert "<script>" not in page
+        assert "&lt;script&gt;$x_{" in page
+    with pytest.raises(ed.EpidriftError, match="Unknown series 'y'"):
+        fit.plot("y")
+
+
+GROUPS = ed.Model(
+    lambda t, x, p: {"X": p.rate.sum()}, initial={"X": 0}, parameters={"rate": np.ones(31)}
+)
+SCHOOL_FIT = {"model": SCHOOL, "data": IN_BED, "observe": BEDS}
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"estimate": ["rate"]}, "must map names to bounds"),
+        ({"estimate": {"rate": 3}}, "must be two bounds"),
+        ({"estimate": {"rate": (0, math.inf)}}, "must be a finite number"),
+        ({"estimate": {"rate": (3, 3)}}, "a lower bound and then a higher"),
+        ({"estimate": {"rates": (1, 3)}}, "Did you mean 'rate'"),
+        ({"estimate": {"X": (1, 3), "X(0)": (1, 3)}}, r"names 'X\(0\)' twice"),
+        ({"estimate": {"k": (-1, 3)}, "observe": {"y": NegativeBinomial("X", "k")}}, "can be -1"),
+        (SCHOOL_FIT | {"estimate": {"I": (-1, 3)}}, "the state is nonnegative"),
+        (SCHOOL_FIT | {"estimate": {"R": (0, 3)}}, r"'R\(0\)' has no effect"),
+        ({"model": GROUPS}, "names 31 numbers"),
+        ({"model": GROUPS, "changes_at": {"rate": [2]}}, "belongs to an array"),
+        ({"changes_at": [2]}, "must map parameters to times"),
+        ({"changes_at": {"speed": [2]}}, "Unknown parameter 'speed'"),
+        ({"changes_at": {"rate": [3, 2]}}, "must increase"),
+        ({"changes_at": {"rate": [5]}, "hold_out": 2}, "before t = 4"),
+        ({"changes_at": {"rate": ["2020-03-01"]}}, "must be a finite number"),
+        ({"hold_out": 6}, "Make hold_out=6 shorter"),
+        ({"data": column([np.nan])}, "no observation to fit"),
+        ({"starts": 0}, "starts must be a whole number"),
+    ],
+)
+def test_bad_input_is_explained(changes, message):
+    usual = {"model": LINE, "data": column(STEADY), "observe": DAILY, "estimate": RATE}
+    with pytest.raises(ed.EpidriftError, match=message):
+        ed.fit(**usual | changes)

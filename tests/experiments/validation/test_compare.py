@@ -1,0 +1,153 @@
+import dataclasses
+
+import numpy as np
+import problems
+import pytest
+from problems import SOLVERS
+
+import epidrift as ed
+from epidrift.experiments.validation.compare.verdicts import same_limit, same_scheme
+
+# One solver of each kind from each library.
+SOME = [
+    "reference",
+    "compiled",
+    "diffrax:milstein",
+    "diffrax:slowrk",
+    "torchsde:heun",
+    "sdeint:euler",
+]
+
+
+def row(result, solver):
+    return result.table.set_index("solver").loc[solver]
+
+
+@pytest.mark.parametrize("name", ["sir-vital", "sir-demographic", "seir-age", "ou"])
+def test_every_solver_agrees_by_default(name):
+    result = ed.testing.assert_solvers_agree(ed.catalog[name])
+    ran = result.table[result.table["verdict"] == "agrees"]
+    assert set(ran["solver"]) == set(problems.applicable(ed.catalog[name]))
+    assert (result.table["reason"] != "").all()
+
+
+@pytest.mark.parametrize("name", ["sird-peru", "sir-stratonovich", "sir-saturated", "seir", "gbm"])
+def test_the_other_catalogue_models_pass_and_twins_agree_to_rounding(name):
+    result = ed.testing.assert_solvers_agree(ed.catalog[name], solvers=SOME)
+    twins = result.table[result.table["against"] != "the limit"]
+    assert len(twins) == 5
+    assert twins["gap"].max() < 1e-10
+
+
+def test_exploding_paths_are_reported_and_do_not_pass():
+    with pytest.warns(ed.SimulationWarning):
+        result = ed.compare(ed.catalog["sir-saturated-exp"], solvers="compiled", seed=1)
+    assert not result.passed
+    assert set(result.table["verdict"]) == {"inconclusive"}
+    assert "explode" in str(result)
+    assert "below zero" in str(result)
+
+
+def test_torchsde_milstein_is_skipped_and_when_forced_disagrees():
+    model, options = (
+        ed.catalog["sir-stratonovich"],
+        {"solvers": ["compiled:euler", "torchsde:milstein"]},
+    )
+    assert (
+        row(ed.testing.assert_solvers_agree(model, **options), "torchsde:milstein")["verdict"]
+        == "skipped"
+    )
+    with pytest.raises(AssertionError, match=r"torchsde:milstein +disagrees"):
+        ed.testing.assert_solvers_agree(model, force=["torchsde:milstein"], **options)
+
+
+def test_the_reference_alone_does_not_pass():
+    result = ed.compare(ed.catalog["gbm"], solvers="reference", seed=1)
+    assert set(result.table["verdict"]) == {"agrees"}
+    assert not result.passed
+
+
+@pytest.mark.parametrize(
+    ("record", "changes", "reason"),
+    [
+        ("reference:heun", {"calculus": "ito"}, "stalls"),
+        ("reference:euler", {"strong_orders": {"scalar": 1.0}}, "too slowly"),
+    ],
+)
+def test_a_wrong_limit_or_a_lost_order_disagrees(record, changes, reason):
+    faulty = dataclasses.replace(SOLVERS[record], name="faulty", scheme=None, **changes)
+    found = row(ed.compare(ed.catalog["gbm"], solvers=faulty, seed=1), "faulty")
+    assert found["verdict"] == "disagrees"
+    assert reason in found["reason"]
+
+
+def test_a_twin_that_is_off_by_a_billionth_disagrees_even_at_a_boundary():
+    def prepare(problem):
+        return SOLVERS["reference:euler"].prepare(
+            dataclasses.replace(problem, values=problem.values * (1 + 1e-9))
+        )
+
+    model = ed.catalog["sir-demographic"].with_initial(S=999, I=1)
+    faulty = dataclasses.replace(SOLVERS["compiled:euler"], name="faulty", prepare=prepare)
+    result = ed.compare(model, solvers=[*SOME, faulty], seed=1)
+    assert list(result.table["verdict"]) == ["agrees"] * 11 + ["disagrees"]
+
+
+def test_amplified_rounding_is_allowed_only_on_the_paths_that_amplify_it():
+    gaps, calm = np.array([1e-8, 1e-15, 1e-15]), np.full(3, 1e-13)
+    assert same_scheme(gaps, np.array([1e-7, 1e-13, 1e-13]), "other").word == "agrees"
+    assert same_scheme(gaps, np.array([1e-13, 1e-7, 1e-7]), "other").word == "disagrees"
+    assert same_scheme(gaps, calm * 1e12, "other").word == "inconclusive"
+
+
+def test_paths_at_a_boundary_may_converge_slowly_but_must_converge():
+    dts, near = 2.0 ** -np.arange(4), np.arange(64) < 20
+    for slope, word in ((0.3, "agrees"), (0.0, "disagrees")):
+        gaps = dts[:, None] ** np.where(near, slope, 1.0)
+        assert same_limit(dts, gaps, np.full(64, 1e-9), 1.0, near, noisy=True).word == word
+
+
+def test_too_few_paths_or_an_unstable_step_is_inconclusive():
+    stiff = ed.Model(lambda t, x, p: -1000 * x.X, lambda t, x, p: x.X, initial={"X": 1}, t_end=20)
+    for model, options in ((ed.catalog["gbm"], {"paths": 2}), (stiff, {"dt": 0.1})):
+        result = ed.compare(model, solvers="compiled:euler", seed=1, **options)
+        assert list(result.table["verdict"]) == ["inconclusive"]
+
+
+def test_a_model_without_noise_passes():
+    solvers = ["reference", "compiled", "scipy:dop853"]
+    assert ed.compare(ed.catalog["sir-vital"].deterministic(), solvers=solvers).passed
+
+
+def test_the_report_puts_the_verdict_first_and_its_command_reproduces_it(tmp_path):
+    model = ed.catalog["gbm"].with_parameters(mu=0.25)
+    html = (
+        ed.compare(model, solvers="compiled:euler", seed=5).report(tmp_path / "r.html").read_text()
+    )
+    places = [html.index(part) for part in ("Passed", "<math", "<table", "<img", "Versions")]
+    assert places == sorted(places)
+    assert "epidrift compare gbm --set mu=0.25 --solvers compiled:euler --t-end 1.0 --dt" in html
+
+
+def test_a_rate_that_jumps_inside_a_step_gets_no_solver_accused_but_a_wrong_one():
+    model = ed.Model(
+        lambda t, x, p: np.where(t > 7 * np.pi, -0.1, 0.1) * x.X,
+        lambda t, x, p: 0.1 * x.X,
+        initial={"X": 1},
+        t_end=60,
+    )
+    faulty = dataclasses.replace(
+        SOLVERS["reference:heun"], name="faulty", scheme=None, calculus="ito"
+    )
+    result = ed.compare(model, solvers=["reference:heun", "compiled:splitting", faulty], seed=1)
+    assert list(result.table["verdict"]) == ["agrees", "agrees", "disagrees"]
+
+
+def test_a_compartment_that_starts_empty_under_a_root_passes():
+    model = ed.Model.from_transitions(
+        [("E", "I", lambda t, x, p: 0.3 * x.E), ("I", None, lambda t, x, p: 0.2 * x.I)],
+        initial={"E": 500, "I": 0},
+    )
+    result = ed.compare(model, solvers="compiled", seed=1)
+    assert result.passed
+    assert "64 paths come near the zero of a root" in " ".join(str(result).split())
