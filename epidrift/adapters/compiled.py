@@ -6,18 +6,18 @@ import math
 import sympy
 from sympy import Expr, S
 
-from epidrift.engine.kernel import Kernel, Recipe
+from epidrift.engine.kernel import Kernel, UpdateRule
 from epidrift.engine.problem import ROOT_STEP, STEP, Integrator, Problem
 from epidrift.models.formulas.equations import Calculus, Equations, Field, combination
 from epidrift.models.formulas.functions import Where
 from epidrift.models.formulas.symbols import symbols
 
 
-def euler(equations: Equations) -> Recipe:
-    return Recipe(equations.x, _advanced(equations, _euler_terms(equations)))
+def euler(equations: Equations) -> UpdateRule:
+    return UpdateRule(equations.x, _advanced(equations, _euler_terms(equations)))
 
 
-def milstein(equations: Equations) -> Recipe:
+def milstein(equations: Equations) -> UpdateRule:
     W = symbols("W", equations.sources.size)
     pairs = equations.noncommuting_pairs
     areas = dict(zip(pairs, symbols("A", len(pairs)), strict=True))
@@ -25,10 +25,10 @@ def milstein(equations: Equations) -> Recipe:
     for (j, k), field in equations.iterated.items():
         area = areas.get((j, k), 0) - areas.get((k, j), 0)
         terms.append((STEP * S.Half * (W[j] * W[k] - int(j == k) + 2 * area), field))
-    return Recipe(equations.x, _advanced(equations, terms), levy_areas=len(pairs))
+    return UpdateRule(equations.x, _advanced(equations, terms), levy_areas=len(pairs))
 
 
-def splitting(equations: Equations) -> Recipe:
+def splitting(equations: Equations) -> UpdateRule:
     """Strang splitting along a path that matches W and H (Foster, dos Reis and Strange 2024).
 
     The flows of the drift and of the noise take turns, each by one step of classical RK4. That has
@@ -52,7 +52,7 @@ def splitting(equations: Equations) -> Recipe:
     trials = [Where(last, s, b + reach * v) for s, b, v in zip(sums, bases, slopes, strict=True)]
     starts = [Where(last, s, b) for s, b in zip(sums, bases, strict=True)]
     registers, updates = [*equations.x, *bases, *totals], [*trials, *starts, *sums]
-    return Recipe(registers, updates, _splitting_stages(), len(H), len(pairs), watched=size)
+    return UpdateRule(registers, updates, _splitting_stages(), len(H), len(pairs), watched=size)
 
 
 def _splitting_stages() -> tuple[tuple[float, ...], ...]:
@@ -89,8 +89,8 @@ def _advanced(equations: Equations, terms: list[tuple[Expr, Field]]) -> list[Exp
 
 @functools.lru_cache(maxsize=64)
 def kernel(equations: Equations, scheme: str) -> Kernel:
-    recipes = {"euler": euler, "milstein": milstein, "splitting": splitting}
-    return Kernel(equations, recipes[scheme](equations))
+    rules = {"euler": euler, "milstein": milstein, "splitting": splitting}
+    return Kernel(equations, rules[scheme](equations))
 
 
 def prepare(problem: Problem, scheme: str) -> Integrator:

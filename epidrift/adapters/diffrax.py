@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from epidrift.engine.problem import Integrator, Problem, Stretch, UnitClock, Window
+from epidrift.engine.problem import Integrator, Problem, UnitClock, Window, WindowResult
 from epidrift.models.formulas.codegen import namespace
 from epidrift.models.formulas.equations import Calculus, Equations
 from epidrift.models.formulas.layout import Array
@@ -101,7 +101,7 @@ def prepare(problem: Problem, scheme: str) -> Integrator:
         spare = window.capacity - window.steps
         return np.pad(part, [(0, spare), (0, 0), (0, 0)]) if spare else part
 
-    def integrate(x: Array, windows: Iterable[Window]) -> Iterator[Stretch]:
+    def integrate(x: Array, windows: Iterable[Window]) -> Iterator[WindowResult]:
         carried = None
         for window in windows:
             W = padded(clock.rows(window.noise.W), window)

@@ -21,7 +21,7 @@ from epidrift.models.formulas.layout import Array
 from epidrift.models.tracing.shapes import finite_array
 
 
-class System:
+class Coefficients:
     """The coefficients of a problem, as functions of (t, x)."""
 
     def __init__(self, problem: Problem) -> None:
@@ -70,24 +70,24 @@ class Step:
     time: Callable[[float], float]
 
 
-def euler_maruyama(system: System, x: Array, step: Step) -> Array:
+def euler_maruyama(coefficients: Coefficients, x: Array, step: Step) -> Array:
     """Itô. Strong order 1/2, or 1 for additive noise (Maruyama 1955)."""
     t = step.time(0)
-    return x + system.drift(t, x) * step.h + system.noise(t, x, step.dW)
+    return x + coefficients.drift(t, x) * step.h + coefficients.noise(t, x, step.dW)
 
 
-def milstein(system: System, x: Array, step: Step) -> Array:
+def milstein(coefficients: Coefficients, x: Array, step: Step) -> Array:
     """Itô. Strong order 1, with the double integrals I_jk = ∫∫ dW_j dW_k (Milstein 1974)."""
     dW, identity = step.dW, np.eye(len(step.dW))[:, :, None]
     integrals = (dW[:, None] * dW[None, :] - step.h * identity) / 2 + step.areas()
-    return euler_maruyama(system, x, step) + system.iterated(step.time(0), x, integrals)
+    return euler_maruyama(coefficients, x, step) + coefficients.iterated(step.time(0), x, integrals)
 
 
-def heun(system: System, x: Array, step: Step) -> Array:
+def heun(coefficients: Coefficients, x: Array, step: Step) -> Array:
     """Stratonovich. Strong order 1, or 1/2 where the noise does not commute (Rümelin 1982)."""
 
     def increment(t: float, y: Array) -> Array:
-        return system.drift(t, y) * step.h + system.noise(t, y, step.dW)
+        return coefficients.drift(t, y) * step.h + coefficients.noise(t, y, step.dW)
 
     predicted = increment(step.time(0), x)
     return x + (predicted + increment(step.time(1), x + predicted)) / 2
@@ -110,12 +110,14 @@ class Tableau:
     def kappa(self) -> float:
         return float(self.q @ self.Gamma.sum(axis=1))
 
-    def __call__(self, system: System, x: Array, step: Step) -> Array:
+    def __call__(self, coefficients: Coefficients, x: Array, step: Step) -> Array:
         drifts, noises = np.zeros((2, len(self.b), *x.shape))
         for stage, (a, gamma) in enumerate(zip(self.A, self.Gamma, strict=True)):
             t, y = step.time(a.sum()), x + _weighted(a, drifts) + _weighted(gamma, noises)
-            drifts[stage] = (system.drift(t, y) - 2 * self.kappa * system.correction(t, y)) * step.h
-            noises[stage] = system.noise(t, y, step.dW)
+            drifts[stage] = (
+                coefficients.drift(t, y) - 2 * self.kappa * coefficients.correction(t, y)
+            ) * step.h
+            noises[stage] = coefficients.noise(t, y, step.dW)
         return x + _weighted(self.b, drifts) + _weighted(self.q, noises)
 
 
@@ -145,19 +147,23 @@ def runge_kutta(name: str, A: Any, b: Any, Gamma: Any = None, q: Any = None) -> 
     return Solver(name, adapter(tableau), orders(1.0, order, 0.5), summary=summary)
 
 
-def adapter(scheme: Callable[[System, Array, Step], Array]) -> Callable[[Problem], Integrator]:
+def adapter(
+    scheme: Callable[[Coefficients, Array, Step], Array],
+) -> Callable[[Problem], Integrator]:
     return functools.partial(_prepare, scheme)
 
 
-def _prepare(scheme: Callable[[System, Array, Step], Array], problem: Problem) -> Integrator:
-    system, grid, equations = System(problem), problem.grid, problem.equations
+def _prepare(scheme: Callable[[Coefficients, Array, Step], Array], problem: Problem) -> Integrator:
+    coefficients, grid, equations = Coefficients(problem), problem.grid, problem.equations
 
     def advance(index: int, x: Array, noise: Increments) -> Array:
         def areas() -> Array:
             return grid.dt * area_matrix(noise.A, equations.noncommuting_pairs, len(noise.W))
 
         dW = math.sqrt(grid.dt) * noise.W
-        return scheme(system, x, Step(grid.dt, dW, areas, lambda part: grid.time(index + part)))
+        return scheme(
+            coefficients, x, Step(grid.dt, dW, areas, lambda part: grid.time(index + part))
+        )
 
     return stepwise(advance)
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import integrate
 
-from epidrift.engine.problem import Integrator, Problem, Stretch, Window
+from epidrift.engine.problem import Integrator, Problem, Window, WindowResult
 from epidrift.errors import SimulationWarning
 from epidrift.models.formulas.equations import Equations
 from epidrift.models.formulas.layout import Array
@@ -105,7 +105,7 @@ def prepare(problem: Problem) -> Integrator:
         problem.equations, problem.start, problem.values, problem.grid.t_end, problem.grid.dt
     )
 
-    def read(x: Array, windows: Iterable[Window]) -> Iterator[Stretch]:
+    def read(x: Array, windows: Iterable[Window]) -> Iterator[WindowResult]:
         for window in windows:
             states = at(problem.grid.time(window.first + 1 + np.arange(window.steps)))
             yield window.stretch(np.broadcast_to(states[:, :, None], (window.steps, *x.shape)))

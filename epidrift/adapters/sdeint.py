@@ -7,7 +7,7 @@ import numpy as np
 import sdeint
 
 from epidrift.engine.noise import area_matrix
-from epidrift.engine.problem import Integrator, Problem, Stretch, UnitClock, Window
+from epidrift.engine.problem import Integrator, Problem, UnitClock, Window, WindowResult
 from epidrift.models.formulas.codegen import namespace
 from epidrift.models.formulas.layout import Array
 
@@ -52,7 +52,7 @@ def prepare(problem: Problem, scheme: str, integrals: str | None = None) -> Inte
         except RuntimeError:  # The implicit scheme found no solution: the path is lost.
             return np.full((window.steps, len(y)), np.nan)
 
-    def integrate(x: Array, windows: Iterable[Window]) -> Iterator[Stretch]:
+    def integrate(x: Array, windows: Iterable[Window]) -> Iterator[WindowResult]:
         for window in windows:
             paths = [solve(np.array(y), window, path) for path, y in enumerate(x.T)]
             trajectory = np.stack(paths, axis=-1)

@@ -9,7 +9,7 @@ import torch
 import torchsde
 
 from epidrift.engine.noise import area_matrix
-from epidrift.engine.problem import Integrator, Problem, Stretch, UnitClock, Window
+from epidrift.engine.problem import Integrator, Problem, UnitClock, Window, WindowResult
 from epidrift.models.formulas.codegen import namespace
 from epidrift.models.formulas.equations import Calculus, Equations
 from epidrift.models.formulas.layout import Array
@@ -112,7 +112,7 @@ def prepare(problem: Problem, method: str, grad_free: bool = False) -> Integrato
     with torch.inference_mode(False):
         sde = _SDE(problem, method)
 
-    def integrate(x: Array, windows: Iterable[Window]) -> Iterator[Stretch]:
+    def integrate(x: Array, windows: Iterable[Window]) -> Iterator[WindowResult]:
         carried = None
         for window in windows:
             # Under inference mode Milstein's derivative is silently zero.

@@ -35,7 +35,7 @@ def load_model(arguments: argparse.Namespace) -> Model:
     else:
         model = catalog[arguments.model]
     for name, _ in arguments.set:
-        if name in model._equations.states and name not in model._equations.parameters:
+        if name in model.sde.equations.states and name not in model.sde.equations.parameters:
             raise EpidriftError(
                 f"--set changes parameters, and {name!r} is a state. Use --initial."
             )

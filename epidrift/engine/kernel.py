@@ -14,7 +14,7 @@ from sympy import Expr
 from epidrift._version import __version__
 from epidrift.engine.jit import aligned, compile_source
 from epidrift.engine.lowering import lane_loop
-from epidrift.engine.problem import ROOT_STEP, STEP, Integrator, Problem, Stretch, Window
+from epidrift.engine.problem import ROOT_STEP, STEP, Integrator, Problem, Window, WindowResult
 from epidrift.models.formulas.codegen import Program
 from epidrift.models.formulas.equations import Equations
 from epidrift.models.formulas.layout import Array
@@ -57,7 +57,7 @@ _FAST_MEMORY = 2**12  # floats: what a block should occupy, to stay in the first
 
 
 @dataclass(frozen=True)
-class Recipe:
+class UpdateRule:
     """A step, as one update of some registers that is repeated for each row of `stages`.
 
     The registers are whole copies of the state, and all equal it between steps. The update may use
@@ -75,16 +75,16 @@ class Recipe:
 
 
 class Kernel:
-    """A compiled recipe. It depends on the equations alone, never on their numbers or the grid."""
+    """A compiled rule. It depends on the equations alone, never on their numbers or the grid."""
 
-    def __init__(self, equations: Equations, recipe: Recipe) -> None:
-        counts = {"W": equations.sources.size, "H": recipe.space_time_areas, "A": recipe.levy_areas}
-        rows = len(recipe.registers) + equations.states.size + sum(counts.values())
+    def __init__(self, equations: Equations, rule: UpdateRule) -> None:
+        counts = {"W": equations.sources.size, "H": rule.space_time_areas, "A": rule.levy_areas}
+        rows = len(rule.registers) + equations.states.size + sum(counts.values())
         # An odd number of cache lines in a row keeps the rows from competing for the same sets.
         block = 256 if rows <= 16 else max(32, 2 ** int(math.log2(_FAST_MEMORY / rows))) + 8
         self._work_size = rows * block
-        self._stages = np.array(recipe.stages, dtype=float)
-        source, once, each_lane = _code(equations, recipe, counts, block)
+        self._stages = np.array(rule.stages, dtype=float)
+        source, once, each_lane = _code(equations, rule, counts, block)
         self.scope = {"update": lane_loop(once, each_lane, block), "uint64": np.uint64}
         # The cache knows a kernel by its source, so that must hold all that goes into it.
         self.source = "\n# ".join([source, *once, *each_lane, __version__])
@@ -93,10 +93,10 @@ class Kernel:
     def integrator(self, problem: Problem) -> Integrator:
         constants = problem.constants
 
-        def integrate(start: Array, windows: Iterable[Window]) -> Iterator[Stretch]:
+        def integrate(start: Array, windows: Iterable[Window]) -> Iterator[WindowResult]:
             x, work = np.array(start, order="C"), aligned(self._work_size)
             for first, noise, keep, _ in windows:
-                result = Stretch(np.empty((len(keep), *x.shape)), np.empty_like(x))
+                result = WindowResult(np.empty((len(keep), *x.shape)), np.empty_like(x))
                 self.function(x, constants, self._stages, float(first), *noise, keep, *result, work)
                 yield result
 
@@ -104,11 +104,11 @@ class Kernel:
 
 
 def _code(
-    equations: Equations, recipe: Recipe, counts: dict[str, int], block: int
+    equations: Equations, rule: UpdateRule, counts: dict[str, int], block: int
 ) -> tuple[str, list[str], list[str]]:
     """The loop's source, and the lines of its update: those for all lanes, and those for each."""
-    states, registers = equations.states.size, len(recipe.registers)
-    rows = {symbol: row for row, symbol in enumerate(recipe.registers)}
+    states, registers = equations.states.size, len(rule.registers)
+    rows = {symbol: row for row, symbol in enumerate(rule.registers)}
     load_noise = []
     for name, count in counts.items():
         first = len(rows) + states
@@ -119,20 +119,20 @@ def _code(
             ).split("\n")
 
     program = Program(rows, scalar=True)
-    results = [program.name(update) for update in recipe.updates]
-    stage = symbols("stage", len(recipe.stages[0]))
+    results = [program.name(update) for update in rule.updates]
+    stage = symbols("stage", len(rule.stages[0]))
     once = [f"{name} = constants[{i}]" for i, name in enumerate([*equations.p, STEP, ROOT_STEP])]
     once += [f"{name} = stage[{i}]" for i, name in enumerate(stage)] + program.invariant_lines
     each_lane = [f"{name} = work[{row}]" for name, row in rows.items()] + program.varying_lines
     each_lane += [f"work[{row}] = {result}" for row, result in enumerate(results)]
     for state in equations.nonnegative:
-        low, value = f"work[{registers + state}]", results[recipe.watched + state]
+        low, value = f"work[{registers + state}]", results[rule.watched + state]
         each_lane += [f"low = {low}", f"{low} = {value} if {value} < low else low"]
     source = _TEMPLATE.format(
         block=block,
         states=states,
         registers=registers,
-        stages=len(recipe.stages),
+        stages=len(rule.stages),
         load_noise=("\n" + 12 * " ").join(load_noise),
     )
     return source, once, each_lane

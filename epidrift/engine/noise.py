@@ -27,7 +27,7 @@ class Increments(NamedTuple):
     A: Array
 
 
-class Source(Protocol):
+class BrownianMotion(Protocol):
     def draw(self, steps: range, paths: range, areas: Collection[Area]) -> Increments: ...
 
 

@@ -55,7 +55,7 @@ class Problem:
         return np.array([*self.values, grid.dt, math.sqrt(grid.dt), grid.t_end, grid.steps])
 
 
-class Stretch(NamedTuple):
+class WindowResult(NamedTuple):
     """The states to keep, as (kept, states, paths), and each state's least value in the window."""
 
     kept: Array
@@ -77,18 +77,18 @@ class Window(NamedTuple):
     def steps(self) -> int:
         return len(self.noise.W)
 
-    def stretch(self, trajectory: Array) -> Stretch:
+    def stretch(self, trajectory: Array) -> WindowResult:
         """The result, given the state after every step as (steps, states, paths)."""
-        return Stretch(trajectory[self.keep], np.fmin.reduce(trajectory, axis=0))
+        return WindowResult(trajectory[self.keep], np.fmin.reduce(trajectory, axis=0))
 
 
-Integrator = Callable[[Array, Iterable[Window]], Iterator[Stretch]]
+Integrator = Callable[[Array, Iterable[Window]], Iterator[WindowResult]]
 
 
 def stepwise(step: Callable[[int, Array, Increments], Array]) -> Integrator:
     """An integrator from a function of the step's number, the state and that step's noise."""
 
-    def integrate(x: Array, windows: Iterable[Window]) -> Iterator[Stretch]:
+    def integrate(x: Array, windows: Iterable[Window]) -> Iterator[WindowResult]:
         for window in windows:
             trajectory = np.empty((window.steps, *x.shape))
             with np.errstate(all="ignore"):

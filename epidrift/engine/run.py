@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from epidrift.adapters.solver import Solver
-from epidrift.engine.noise import Noise, Source
+from epidrift.engine.noise import BrownianMotion, Noise
 from epidrift.engine.parallel import checkpoint
 from epidrift.engine.problem import Grid, Integrator, Problem, Window
 from epidrift.errors import EpidriftError
@@ -25,14 +25,14 @@ _BATCH_FLOATS = 2**22
 np.empty(4_000_000)
 
 
-class Fate(NamedTuple):
+class Excursions(NamedTuple):
     """For each path: the least raw value of each nonnegative state, and whether it overflowed."""
 
     lowest: Array
     lost: Array
 
-    def of(self, lanes: slice) -> "Fate":
-        return Fate(self.lowest[:, lanes], self.lost[lanes])
+    def of(self, lanes: slice) -> "Excursions":
+        return Excursions(self.lowest[:, lanes], self.lost[lanes])
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,17 +41,17 @@ class Run:
 
     solver: Solver
     problem: Problem
-    noise: Source
+    noise: BrownianMotion
     saved: Array | range
 
     @classmethod
     def of(
-        cls, model: Model, solver: Solver, grid: Grid, noise: Source, saved: Array | range
+        cls, model: Model, solver: Solver, grid: Grid, noise: BrownianMotion, saved: Array | range
     ) -> "Run":
         calculus = solver.calculus or model.calculus
         return cls(
             solver,
-            Problem(model._equations, model._start, model._values, grid, calculus),
+            Problem(model.sde.equations, model.sde.start, model.sde.values, grid, calculus),
             noise,
             saved,
         )
@@ -76,8 +76,8 @@ class Run:
         coefficients = equations.states.size * max(1, equations.sources.size)
         return max(1, min(self.solver.batch, _BATCH_FLOATS // coefficients))
 
-    def stretches(self, paths: range, fate: Fate) -> Iterator[tuple[slice, Array]]:
-        """Positions in `saved` with their values, as (times, states, paths). `fate` is updated.
+    def stretches(self, paths: range, excursions: Excursions) -> Iterator[tuple[slice, Array]]:
+        """Positions in `saved` with their values, as (times, states, paths). `excursions` is updated.
 
         Nonnegative states come as their positive part. A path is NaN once it has overflowed.
         """
@@ -87,33 +87,33 @@ class Run:
         if position:
             yield slice(0, 1), start[None].copy()
         for kept, lowest in self.integrator(start, self._windows(paths)):
-            np.fmin(fate.lowest, lowest[guarded], out=fate.lowest)
+            np.fmin(excursions.lowest, lowest[guarded], out=excursions.lowest)
             if not len(kept):
                 continue
             # An update adds to the state, so what is not finite stays so to the window's end.
-            if fate.lost.any() or not np.isfinite(kept[-1]).all():
-                lost = np.logical_or.accumulate(~np.isfinite(kept).all(axis=1)) | fate.lost
+            if excursions.lost.any() or not np.isfinite(kept[-1]).all():
+                lost = np.logical_or.accumulate(~np.isfinite(kept).all(axis=1)) | excursions.lost
                 kept.transpose(1, 0, 2)[:, lost] = np.nan
-                fate.lost[:] = lost[-1]
+                excursions.lost[:] = lost[-1]
             for state in guarded:
-                if lowest[state].min() < 0 or fate.lost.any():
+                if lowest[state].min() < 0 or excursions.lost.any():
                     np.maximum(kept[:, state], 0.0, out=kept[:, state])
             yield slice(position, position + len(kept)), kept
             position += len(kept)
 
-    def collect(self, paths: range, out: Array | None = None) -> tuple[Array, Fate]:
+    def collect(self, paths: range, out: Array | None = None) -> tuple[Array, Excursions]:
         """The saved values of some paths, as (times, states, paths)."""
         shape = (len(self.saved), len(self.problem.start), len(paths))
         values = np.empty(shape) if out is None else out
-        fate = self.blank_fate(len(paths))
+        excursions = self.no_excursions(len(paths))
         for first in range(0, len(paths), self.batch):
             lanes = slice(first, first + self.batch)
-            for times, kept in self.stretches(paths[lanes], fate.of(lanes)):
+            for times, kept in self.stretches(paths[lanes], excursions.of(lanes)):
                 values[times, :, lanes] = kept
-        return values, fate
+        return values, excursions
 
-    def blank_fate(self, paths: int) -> Fate:
-        return Fate(
+    def no_excursions(self, paths: int) -> Excursions:
+        return Excursions(
             np.full((len(self.problem.equations.nonnegative), paths), np.inf), np.zeros(paths, bool)
         )
 
@@ -138,7 +138,7 @@ def noise_for(
     model: Model, seed: int, levy: bool = True, merged: int = 1, given: Array | None = None
 ) -> Noise:
     """The model's noise. Finding the pairs that need Lévy areas is skipped unless `levy`."""
-    pairs = model._equations.noncommuting_pairs if levy else ()
+    pairs = model.sde.equations.noncommuting_pairs if levy else ()
     return Noise(seed, len(model.sources), pairs, merged, given)
 
 

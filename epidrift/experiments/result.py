@@ -94,8 +94,10 @@ class ModelCard:
 
     @classmethod
     def of(cls, model: Model) -> "ModelCard":
-        lines = equation_lines(model._equations, model.calculus, latex=True)
-        return cls(CALCULUS_NAMES[model.calculus], lines, facts(model))
+        lines = equation_lines(model.sde.equations, model.calculus, latex=True)
+        return cls(
+            CALCULUS_NAMES[model.calculus], lines, facts(model.sde, model.t_end, model.time_unit)
+        )
 
     def section(self) -> Section:
         return Section(f"Equations ({self.calculus})", equations=self.equations, facts=self.facts)
@@ -121,12 +123,12 @@ def _catalogue_command(verb: str, model: Model, options: Mapping[str, Any]) -> s
     if verb not in ("simulate", "compare", "convergence", "threshold") or model.name not in catalog:
         return ""
     original = catalog[model.name]
-    if (original._equations, original.calculus) != (model._equations, model.calculus):
+    if (original.sde.equations, original.calculus) != (model.sde.equations, model.calculus):
         return ""
     words = ["epidrift", verb, model.name]
     for flag, labels, old, new in (
-        ("--set", model._equations.parameters.labels, original._values, model._values),
-        ("--initial", model.states, original._start, model._start),
+        ("--set", model.sde.equations.parameters.labels, original.sde.values, model.sde.values),
+        ("--initial", model.states, original.sde.start, model.sde.start),
     ):
         for index in np.flatnonzero(old != new):
             words += [flag, f"{labels[index]}={new[index].item()!r}"]

@@ -1,15 +1,13 @@
 """A model in words."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from epidrift.errors import listing
 from epidrift.models.formulas import structure
 from epidrift.models.formulas.printing import as_text, equation_lines
-
-if TYPE_CHECKING:
-    from epidrift.models.model import Model
+from epidrift.models.sde import SDE
 
 CALCULUS_NAMES = {"ito": "Itô", "stratonovich": "Stratonovich"}
 _NOISE_MEANINGS = {
@@ -29,58 +27,63 @@ class Description(str):
         return str(self)
 
 
-def headline(model: "Model") -> str:
-    noise = "no noise" if model.noise_class == "none" else f"{model.noise_class} noise"
-    return f"{listing(model.states, 8)}; {CALCULUS_NAMES[model.calculus]}, {noise}"
+def headline(sde: SDE) -> str:
+    kind, states = sde.equations.noise_class, sde.equations.states.labels
+    noise = "no noise" if kind == "none" else f"{kind} noise"
+    return f"{listing(states, 8)}; {CALCULUS_NAMES[sde.calculus]}, {noise}"
 
 
-def describe(model: "Model") -> Description:
-    lines = [f"{model.name}: {headline(model)}"]
-    for calculus in sorted(CALCULUS_NAMES, key=lambda each: each != model.calculus):
-        own = calculus == model.calculus
+def describe(sde: SDE, name: str, t_end: float, time_unit: str) -> Description:
+    lines = [f"{name}: {headline(sde)}"]
+    for calculus in sorted(CALCULUS_NAMES, key=lambda each: each != sde.calculus):
+        own = calculus == sde.calculus
         title = f"{CALCULUS_NAMES[calculus]} form" + ("" if own else " of the same process")
-        if own or model._equations.correction:
-            written = equation_lines(model._equations, calculus)  # type: ignore[arg-type]
+        if own or sde.equations.correction:
+            written = equation_lines(sde.equations, calculus)  # type: ignore[arg-type]
             lines += ["", f"{title}:", *(f"  {line}" for line in written)]
         else:
             lines += ["", f"{title}: the same formulas."]
-    return Description("\n".join([*lines, "", *(f"{k}: {v}" for k, v in facts(model).items())]))
+    known = [f"{key}: {value}" for key, value in facts(sde, t_end, time_unit).items()]
+    return Description("\n".join([*lines, "", *known]))
 
 
-def facts(model: "Model") -> dict[str, str]:
+def facts(sde: SDE, t_end: float, time_unit: str) -> dict[str, str]:
     """The values that the model holds, and what its formulas imply."""
-    equations = model._equations
+    equations = sde.equations
+    states, sources = equations.states.labels, equations.sources.labels
     found = {
-        "Start": _assignments(model.initial),
-        "Parameters": _assignments(model.parameters) or "none",
-        "Horizon": f"{model.t_end:g} {model.time_unit}".strip(),
-        "Noise class": f"{model.noise_class} ({_NOISE_MEANINGS[model.noise_class]})",
+        "Start": _assignments(equations.states.unpack(sde.start)),
+        "Parameters": _assignments(equations.parameters.unpack(sde.values)) or "none",
+        "Horizon": f"{t_end:g} {time_unit}".strip(),
+        "Noise class": f"{equations.noise_class} ({_NOISE_MEANINGS[equations.noise_class]})",
     }
     correlation = equations.correlating @ equations.correlating.T
     if pairs := np.argwhere(np.abs(np.triu(correlation, 1)) > 1e-12).tolist():
         found["Correlation"] = "; ".join(
-            f"{model.sources[j]} and {model.sources[k]}: {correlation[j, k]:.6g}" for j, k in pairs
+            f"{sources[j]} and {sources[k]}: {correlation[j, k]:.6g}" for j, k in pairs
         )
-    found["Conserved totals"] = _conserved(model)
+    found["Conserved totals"] = _conserved(sde)
     if equations.nonnegative:
-        found["Nonnegative"] = listing((model.states[i] for i in equations.nonnegative), 16)
-        risks = structure.pushed_below_zero(equations, model._start, model._values, model.t_end)
+        found["Nonnegative"] = listing((states[i] for i in equations.nonnegative), 16)
+        risks = structure.pushed_below_zero(equations, sde.start, sde.values, t_end)
         warnings = [f"{state}, by its {' and '.join(causes)}" for state, causes in risks.items()]
         found["Can be pushed below zero"] = "; ".join(warnings) or "none"
     return found
 
 
-def _conserved(model: "Model") -> str:
-    equations = model._equations
+def _conserved(sde: SDE) -> str:
+    equations = sde.equations
     totals = structure.conserved_totals(equations)
-    levels = equations.evaluator(totals)(0.0, model._start, model._values)
+    levels = equations.evaluator(totals)(0.0, sde.start, sde.values)
     written = [
         " + ".join(as_text(equations, total.coeff(x) * x) for x in equations.x if total.has(x))
         + f" = {level:.10g}"
         for total, level in zip(totals, levels, strict=True)
     ]
-    if not totals and structure.total_is_invariant(equations, model._start, model._values):
-        return f"{' + '.join(model.states)} = {model._start.sum():.10g}, from this start only"
+    if not totals and structure.total_is_invariant(equations, sde.start, sde.values):
+        return (
+            f"{' + '.join(equations.states.labels)} = {sde.start.sum():.10g}, from this start only"
+        )
     return "; ".join(written).replace("+ -", "- ") or "none"
 
 

@@ -1,11 +1,11 @@
 """A model: equations, with values for their parameters and their start."""
 
 import copy
-import dataclasses
 import functools
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from types import MappingProxyType
-from typing import Any, NoReturn, Self, cast
+from typing import Any, NoReturn, Self, TypeVar, cast
 
 import numpy as np
 
@@ -14,11 +14,13 @@ from epidrift.models import description
 from epidrift.models.correlation import correlation_factor
 from epidrift.models.formulas.equations import Calculus, Equations, NoiseClass
 from epidrift.models.formulas.layout import Array, Layout
+from epidrift.models.sde import SDE
 from epidrift.models.tracing.callables import Argument, model_arguments, trace
 from epidrift.models.tracing.shapes import changed, named_numbers, noise_matrix, state_vector
 from epidrift.models.transitions import diffusion_approximation, trace_transitions
 
 Coefficient = Callable[[Any, Any, Any], Any]
+AnyModel = TypeVar("AnyModel", bound="Model")
 
 
 class Model:
@@ -39,14 +41,10 @@ class Model:
 
     name: str
     t_end: float
-    calculus: Calculus
     time_unit: str
     state_unit: str
-    exact: Callable[..., Any] | None
-    # For epidrift's own layers: the formulas, and the flat vectors that they are evaluated on.
-    _equations: Equations
-    _start: Array
-    _values: Array
+    sde: SDE
+    """For epidrift's own layers. It is not part of the public interface."""
 
     def __init__(
         self,
@@ -64,8 +62,10 @@ class Model:
         time_unit: str = "",
         state_unit: str = "",
     ) -> None:
-        states, named = self._declare(initial, parameters, t_end, name, time_unit, state_unit)
-        arguments = model_arguments(self.t_end, states, self._start, named, self._values)
+        states, start, named, values = self._declare(
+            initial, parameters, t_end, name, time_unit, state_unit
+        )
+        arguments = model_arguments(self.t_end, states, start, named, values)
         rates = trace("drift", drift, arguments, functools.partial(state_vector, "drift", states))
         sources, matrix = _trace_diffusion(diffusion, states, arguments)
         equations = Equations(
@@ -78,8 +78,7 @@ class Model:
             calculus=_calculus(calculus),
             nonnegative=_nonnegative(nonnegative, states),
         )
-        vars(self).update(_equations=equations, calculus=equations.calculus, exact=exact)
-        self._check_start()
+        vars(self).update(sde=SDE(equations, start, values, equations.calculus, exact))
 
     @classmethod
     def from_transitions(
@@ -96,63 +95,75 @@ class Model:
     ) -> Self:
         """The Itô diffusion approximation of jumps (from, to, rate). None is a birth or a death."""
         model = cls.__new__(cls)
-        states, named = model._declare(initial, parameters, t_end, name, time_unit, state_unit)
-        arguments = model_arguments(model.t_end, states, model._start, named, model._values)
+        states, start, named, values = model._declare(
+            initial, parameters, t_end, name, time_unit, state_unit
+        )
+        arguments = model_arguments(model.t_end, states, start, named, values)
         sources, jumps = trace_transitions(transitions, states, arguments)
         drift, columns = diffusion_approximation(jumps, states.size)
         factor, guarded = correlation_factor(None, sources), _nonnegative(nonnegative, states)
         equations = Equations(states, named, sources, drift, columns, factor, "ito", guarded, jumps)
-        return model._replace(_equations=equations, calculus="ito", exact=None)
+        return revised(model, SDE(equations, start, values, "ito"))
 
     def _declare(
         self, initial: Any, parameters: Any, t_end: Any, name: str, time_unit: str, state_unit: str
-    ) -> tuple[Layout, Layout]:
+    ) -> tuple[Layout, Array, Layout, Array]:
         states, start = named_numbers("initial", "state", initial)
         named, values = named_numbers(
             "parameters", "parameter", {} if parameters is None else parameters
         )
         if not states.size:
             raise EpidriftError("initial is empty. Give each state its start, as in {'S': 0.9}.")
-        vars(self).update(_start=start, _values=values, t_end=positive_number("t_end", t_end))
+        vars(self).update(t_end=positive_number("t_end", t_end))
         vars(self).update(name=str(name), time_unit=str(time_unit), state_unit=str(state_unit))
-        return states, named
+        return states, start, named, values
+
+    @property
+    def calculus(self) -> Calculus:
+        return self.sde.calculus
+
+    @property
+    def exact(self) -> Callable[..., Any] | None:
+        return self.sde.exact
 
     @property
     def states(self) -> tuple[str, ...]:
         """A label for each component of the state, such as `S` or `S[0]`."""
-        return self._equations.states.labels
+        return self.sde.equations.states.labels
 
     @property
     def sources(self) -> tuple[str, ...]:
-        return self._equations.sources.labels
+        return self.sde.equations.sources.labels
 
     @property
     def initial(self) -> Mapping[str, Any]:
-        return MappingProxyType(self._equations.states.unpack(self._start))
+        return MappingProxyType(self.sde.equations.states.unpack(self.sde.start))
 
     @property
     def parameters(self) -> Mapping[str, Any]:
-        return MappingProxyType(self._equations.parameters.unpack(self._values))
+        return MappingProxyType(self.sde.equations.parameters.unpack(self.sde.values))
 
     @property
     def noise_class(self) -> NoiseClass:
-        return self._equations.noise_class
+        return self.sde.equations.noise_class
 
     def with_parameters(self, /, **values: Any) -> Self:
         """The model with other parameter values. Nothing is traced or compiled again."""
-        return self._replace(_values=changed(self._equations.parameters, self._values, values))
+        vector = changed(self.sde.equations.parameters, self.sde.values, values)
+        return revised(self, replace(self.sde, values=vector))
 
     def with_initial(self, /, **values: Any) -> Self:
         """The model with another start. Nothing is traced or compiled again."""
-        return self._replace(_start=changed(self._equations.states, self._start, values))
+        vector = changed(self.sde.equations.states, self.sde.start, values)
+        return revised(self, replace(self.sde, start=vector))
 
     def to_ito(self) -> Self:
         """The same process, written in Itô's calculus."""
-        return self._replace(calculus="ito")
+        return revised(self, replace(self.sde, calculus="ito"))
 
     def to_stratonovich(self) -> Self:
         """The same process, written in Stratonovich's calculus."""
-        return self._replace(calculus="stratonovich")
+        return revised(self, replace(self.sde, calculus="stratonovich"))
 
     def interpreted_as(self, calculus: str) -> Self:
         """The same formulas read in a calculus. As a rule that is another process."""
@@ -171,41 +182,20 @@ class Model:
 
         States that `x` leaves out are at their start.
         """
-        equations = self._equations
+        equations = self.sde.equations
         entries = [*equations.drift_in(self.calculus), *equations.entries[len(self.states) :]]
-        point = changed(equations.states, self._start, x or {})
-        values = equations.evaluator(equations.guarded(entries))(t, point, self._values)
+        point = changed(equations.states, self.sde.start, x or {})
+        values = equations.evaluator(equations.guarded(entries))(t, point, self.sde.values)
         return values[: point.size], values[point.size :].reshape(-1, point.size).T
 
     def describe(self) -> description.Description:
         """The equations in both calculi, the noise class, conserved totals and risks at zero."""
-        return description.describe(self)
+        return description.describe(self.sde, self.name, self.t_end, self.time_unit)
 
     def _rewritten(self, **changes: Any) -> Self:
-        drift = tuple(map(self._equations.interior, self._equations.drift_in(self.calculus)))
-        equations = dataclasses.replace(self._equations, drift=drift, transitions=(), **changes)
-        return self._replace(_equations=equations, calculus=equations.calculus, exact=None)
-
-    def _replace(self, **changes: Any) -> Self:
-        model = copy.copy(self)
-        vars(model).update(changes)
-        model._check_start()
-        return model
-
-    def _check_start(self) -> None:
-        for state in self._equations.nonnegative:
-            if self._start[state] < 0:
-                raise EpidriftError(
-                    f"The state {self.states[state]!r} is nonnegative, but starts at "
-                    f"{self._start[state]:g}. Start it at 0 or more, or drop it from nonnegative."
-                )
-        values = self._equations.evaluator(self._equations.entries)(0.0, self._start, self._values)
-        for row, state in np.argwhere(~np.isfinite(values.reshape(-1, self._start.size))):
-            raise EpidriftError(
-                f"The {'diffusion' if row else 'drift'} of {self.states[state]!r} is NaN or "
-                "infinite at the start. Check initial and parameters for a division by zero, or "
-                "the root or logarithm of a negative number."
-            )
+        drift = tuple(map(self.sde.equations.interior, self.sde.equations.drift_in(self.calculus)))
+        equations = replace(self.sde.equations, drift=drift, transitions=(), **changes)
+        return revised(self, SDE(equations, self.sde.start, self.sde.values, equations.calculus))
 
     def __setattr__(self, name: str, value: object) -> NoReturn:
         raise AttributeError("A model is immutable. Use with_parameters or with_initial.")
@@ -214,7 +204,16 @@ class Model:
         self.__setattr__(name, None)
 
     def __repr__(self) -> str:
-        return f"<Model {self.name!r}: {description.headline(self)}>"
+        return f"<Model {self.name!r}: {description.headline(self.sde)}>"
+
+
+def revised(
+    model: AnyModel, sde: SDE, *, name: str | None = None, t_end: float | None = None
+) -> AnyModel:
+    """A model with another SDE, and the same units. The name and horizon stay, unless given."""
+    other = copy.copy(model)
+    vars(other).update(sde=sde, name=name or model.name, t_end=t_end or model.t_end)
+    return other
 
 
 def _trace_diffusion(

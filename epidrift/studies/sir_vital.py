@@ -130,11 +130,11 @@ def discrepancy(study: Study) -> None:
 
     by_beta = pd.concat(measure(beta, "Euler", 1000, study.paths(40_000)) for beta in (2, 2.1, 3))
     counts, steps = (10, 30, 100, 300, 1000, 3000), (100, 300, 1000, 3000, 10_000)
-    ladders = {
+    refinements = {
         "paths": [(scheme, 1000, n) for scheme in SCHEMES for n in counts],
         "steps": [(scheme, n, study.paths(2000)) for scheme in SCHEMES for n in steps],
     }
-    tables = {x: pd.concat(measure(2, *each) for each in runs) for x, runs in ladders.items()}
+    tables = {x: pd.concat(measure(2, *each) for each in runs) for x, runs in refinements.items()}
     panels = {
         f"{state}, against {x}": draw.curves(
             tables[x][tables[x]["state"] == state],

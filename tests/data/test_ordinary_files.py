@@ -21,7 +21,7 @@ SAVED = {
     "end-of-file mark": CLEAN + "\x1a",
     "one stray separator": CLEAN.replace("2\n", "2,\n"),
     "separator hint": "sep=;\n" + CLEAN.replace(",", ";"),
-    "title": "Ministry of Health\nUpdated 15/03/2020\n\n" + CLEAN,
+    "title": "Ministry of FilterDiagnostics\nUpdated 15/03/2020\n\n" + CLEAN,
     "title with commas": "Cases, deaths, tests, beds, Peru\n" + CLEAN,
     "units": HEADER + "(yyyy-mm-dd),(reported),(persons)\n" + BODY,
     "footnotes": CLEAN + "\nSource: ministry, Lima, Peru, 2020\nUpdated 15/03/2020\n",

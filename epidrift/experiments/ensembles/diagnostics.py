@@ -6,30 +6,32 @@ from typing import Any
 
 import numpy as np
 
-from epidrift.engine.run import Fate
+from epidrift.engine.run import Excursions
 from epidrift.errors import SimulationWarning, listing
 from epidrift.models.model import Model
 
 
-class Tally:
-    """The fates of paths, added up batch by batch."""
+class DiagnosticCounts:
+    """The excursions of paths, added up batch by batch."""
 
     def __init__(self, model: Model) -> None:
-        self._guarded = [model.states[state] for state in model._equations.nonnegative]
+        self._guarded = [model.states[state] for state in model.sde.equations.nonnegative]
         self._paths = self._lost = self._crossed = self._thrown = 0
-        self._scale = float(np.abs(model._start).max())
+        self._scale = float(np.abs(model.sde.start).max())
         self._far = 1000 * max(self._scale, 1.0)
         self._crossed_by_state = np.zeros(len(self._guarded), dtype=int)
         self._overshoot = 0.0
 
-    def add(self, fate: Fate) -> None:
-        below = fate.lowest < 0
-        self._paths += len(fate.lost)
-        self._lost += int(fate.lost.sum())
-        self._thrown += int(((fate.lowest < -self._far).any(axis=0) & ~fate.lost).sum())
+    def add(self, excursions: Excursions) -> None:
+        below = excursions.lowest < 0
+        self._paths += len(excursions.lost)
+        self._lost += int(excursions.lost.sum())
+        self._thrown += int(((excursions.lowest < -self._far).any(axis=0) & ~excursions.lost).sum())
         self._crossed += int(below.any(axis=0).sum())
         self._crossed_by_state += below.sum(axis=1)
-        self._overshoot = max(self._overshoot, -float(fate.lowest[:, ~fate.lost].min(initial=0.0)))
+        self._overshoot = max(
+            self._overshoot, -float(excursions.lowest[:, ~excursions.lost].min(initial=0.0))
+        )
 
     def diagnostics(self, notes: Sequence[str] = ()) -> dict[str, Any]:
         """`crossed_zero` is a share of all paths. The overshoot is over the finite ones."""

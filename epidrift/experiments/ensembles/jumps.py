@@ -9,9 +9,9 @@ import numpy as np
 
 from epidrift.engine.gillespie import jump_paths
 from epidrift.engine.parallel import map_in_order
-from epidrift.engine.run import Fate, shares
+from epidrift.engine.run import Excursions, shares
 from epidrift.errors import EpidriftError
-from epidrift.experiments.ensembles.diagnostics import Tally, warn_of_overflow
+from epidrift.experiments.ensembles.diagnostics import DiagnosticCounts, warn_of_overflow
 from epidrift.experiments.ensembles.ensemble import Ensemble
 from epidrift.experiments.ensembles.series import ode_solution, run_settings
 from epidrift.experiments.ensembles.simulate import path_count
@@ -45,14 +45,18 @@ def simulate_jumps(
     )
 
     values, tasks = np.empty(shape), shares(paths, 64)
-    task = functools.partial(jump_paths, model._equations, model._start, model._values, times, seed)
+    task = functools.partial(
+        jump_paths, model.sde.equations, model.sde.start, model.sde.values, times, seed
+    )
     blocks = map_in_order(task, tasks, workers)
     with progress("jumps", paths) as bar, contextlib.closing(blocks):
         for share, block in zip(tasks, blocks, strict=True):
             values[:, :, share.start : share.stop] = block
             bar.update(len(share))
-    tally = Tally(model)
-    tally.add(Fate(np.zeros((len(model._equations.nonnegative), paths)), np.isnan(values[-1, 0])))
+    tally = DiagnosticCounts(model)
+    tally.add(
+        Excursions(np.zeros((len(model.sde.equations.nonnegative), paths)), np.isnan(values[-1, 0]))
+    )
     diagnostics = tally.diagnostics()
     warn_of_overflow(diagnostics)
     solver = "Gillespie's direct method"
@@ -63,7 +67,7 @@ def simulate_jumps(
 
 
 def _require_jump_process(model: Model, t_end: float, paths: int) -> None:
-    equations = model._equations
+    equations = model.sde.equations
     if not equations.transitions:
         raise EpidriftError(
             f"The model {model.name!r} has no jump process. Declare it with Model.from_transitions."
@@ -74,7 +78,7 @@ def _require_jump_process(model: Model, t_end: float, paths: int) -> None:
                 f"The rate of {name} depends on time, and the direct method is exact "
                 "only for rates that do not. Use simulate, or make the rate constant."
             )
-    for label, count in zip(model.states, model._start, strict=True):
+    for label, count in zip(model.states, model.sde.start, strict=True):
         if count < 0 or not count.is_integer():
             raise EpidriftError(
                 f"The state {label!r} starts at {count:g}, but jumps count individuals. "
@@ -85,7 +89,7 @@ def _require_jump_process(model: Model, t_end: float, paths: int) -> None:
     events = (
         paths
         * t_end
-        * np.nansum(rates(t, ode_solution(model, t, warn=False).T, model._values))
+        * np.nansum(rates(t, ode_solution(model, t, warn=False).T, model.sde.values))
         / len(t)
     )
     if events > MOST_EVENTS:

@@ -49,8 +49,10 @@ def ode_solution(model: Model, t: Array, dt: float | None = None, warn: bool = T
     from epidrift.adapters.scipy import solution
 
     quiet = model.deterministic()
-    values = solution(quiet._equations, quiet._start, quiet._values, t[-1] or 1.0, dt, warn)(t)
-    guarded = list(quiet._equations.nonnegative)
+    values = solution(
+        quiet.sde.equations, quiet.sde.start, quiet.sde.values, t[-1] or 1.0, dt, warn
+    )(t)
+    guarded = list(quiet.sde.equations.nonnegative)
     values[:, guarded] = np.maximum(values[:, guarded], 0)
     return values
 

@@ -9,9 +9,9 @@ import numpy as np
 from epidrift.adapters import registry
 from epidrift.adapters.solver import Solver
 from epidrift.engine.parallel import map_in_order
-from epidrift.engine.run import Fate, Run, noise_for, shares
+from epidrift.engine.run import Excursions, Run, noise_for, shares
 from epidrift.errors import EpidriftError, whole_number
-from epidrift.experiments.ensembles.diagnostics import Tally, warn_of_overflow
+from epidrift.experiments.ensembles.diagnostics import DiagnosticCounts, warn_of_overflow
 from epidrift.experiments.ensembles.ensemble import Ensemble
 from epidrift.experiments.ensembles.series import run_settings
 from epidrift.experiments.progress import progress
@@ -53,7 +53,7 @@ def simulate(
         force: Run a solver that is known to be wrong or unstable for this model.
     """
     t_end, seed = horizon(model, t_end), choose_seed(seed)
-    record = registry.require(solver, model._equations, force)
+    record = registry.require(solver, model.sde.equations, force)
     given = None if increments is None else _checked_increments(increments, model, paths)
     if given is not None:
         paths, dt = len(given), t_end / given.shape[1] if dt is None else dt
@@ -73,7 +73,7 @@ def simulate(
         "Use fewer paths or fewer times in save_at, or use summarize, which keeps no paths.",
     )
     noise = noise_for(model, seed, "levy" in record.areas, given=given)
-    values, tally = np.empty(shape), Tally(model)
+    values, tally = np.empty(shape), DiagnosticCounts(model)
     _fill(values, tally, Run.of(model, record, plan.grid, noise, plan.saved), workers, executor)
 
     diagnostics = tally.diagnostics(plan.notes)
@@ -99,8 +99,10 @@ def path_count(model: Model, paths: int | None, default: int = DEFAULT_PATHS) ->
     return whole_number("paths", paths, most=2**32 - 1)
 
 
-def _fill(values: Array, tally: Tally, run: Run, workers: int | None, executor: Any) -> None:
-    def in_place(share: range) -> tuple[Array, Fate]:
+def _fill(
+    values: Array, tally: DiagnosticCounts, run: Run, workers: int | None, executor: Any
+) -> None:
+    def in_place(share: range) -> tuple[Array, Excursions]:
         return run.collect(share, values[:, :, share.start : share.stop])
 
     if executor is None:
@@ -108,10 +110,10 @@ def _fill(values: Array, tally: Tally, run: Run, workers: int | None, executor: 
     tasks = shares(values.shape[2], run.batch)
     outcomes = map_in_order(in_place if executor is None else run.collect, tasks, workers, executor)
     with progress("simulate", values.shape[2]) as bar, contextlib.closing(outcomes):
-        for share, (block, fate) in zip(tasks, outcomes, strict=True):
+        for share, (block, excursions) in zip(tasks, outcomes, strict=True):
             if executor is not None:
                 values[:, :, share.start : share.stop] = block
-            tally.add(fate)
+            tally.add(excursions)
             bar.update(len(share))
 
 

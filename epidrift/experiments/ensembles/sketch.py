@@ -13,7 +13,7 @@ _EDGES = 512
 
 
 @dataclass
-class Sketch:
+class QuantileSketch:
     """One distribution for each row.
 
     Moments are exact. For quantiles it counts the samples on each side of edges that a pilot
@@ -35,7 +35,7 @@ class Sketch:
         return np.nan_to_num(np.take_along_axis(ordered, ranks, axis=1))
 
     @classmethod
-    def empty(cls, edges: Array) -> "Sketch":
+    def empty(cls, edges: Array) -> "QuantileSketch":
         rows = len(edges)
         counts = np.zeros((rows, _EDGES, 2), dtype=np.uint32)
         return cls(
@@ -54,7 +54,7 @@ class Sketch:
         count(samples, self.edges, self.counts, self.sums, self.valid, self.extremes)
         self.total += samples.shape[1]
 
-    def merge(self, other: "Sketch") -> None:
+    def merge(self, other: "QuantileSketch") -> None:
         self.counts += other.counts
         with np.errstate(all="ignore"):
             self.sums += other.sums
@@ -91,7 +91,7 @@ class Sketch:
 def _count_sorted(
     samples: Array, edges: Array, counts: Array, sums: Array, valid: Array, extremes: Array
 ) -> None:
-    """`Sketch.add` for sorted rows, in which NaN comes last."""
+    """`QuantileSketch.add` for sorted rows, in which NaN comes last."""
     for row in range(len(samples)):
         ordered, size = samples[row], samples.shape[1]
         while size and np.isnan(ordered[size - 1]):

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from epidrift.engine.jit import compile_function
-from epidrift.engine.run import Fate, Run
+from epidrift.engine.run import Excursions, Run
 from epidrift.experiments.ensembles.answers import Level
 from epidrift.experiments.ensembles.series import distance_sums
-from epidrift.experiments.ensembles.sketch import Sketch
+from epidrift.experiments.ensembles.sketch import QuantileSketch
 from epidrift.models.formulas.layout import Array
 
 QUESTIONS = ("peak size", "peak time", "time average", "final size")
@@ -18,9 +18,9 @@ _BUFFER_FLOATS = 2**21
 
 
 class Reduced(NamedTuple):
-    sketch: Sketch
+    sketch: QuantileSketch
     distances: Array
-    fate: Fate
+    excursions: Excursions
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,30 +46,38 @@ class Reduction:
         return len(self.saved) * states + answers
 
     def reduce(self, edges: Array, paths: range) -> Reduced:
-        sketch, distances, fates = Sketch.empty(edges), np.zeros((3, *self.ode.shape)), []
+        sketch, distances, all_excursions = (
+            QuantileSketch.empty(edges),
+            np.zeros((3, *self.ode.shape)),
+            [],
+        )
         size = self.run.batch * max(1, _BUFFER_FLOATS // (self.rows * self.run.batch))
         for first in range(0, len(paths), size):
-            columns, fate = self.columns(paths[first : first + size], distances)
+            columns, excursions = self.columns(paths[first : first + size], distances)
             sketch.add(columns)
-            fates.append(fate)
+            all_excursions.append(excursions)
         sketch.edges = edges[:0]  # The caller has them, so they need not travel back.
-        return Reduced(sketch, distances, Fate(*map(np.hstack, zip(*fates, strict=True))))
+        return Reduced(
+            sketch, distances, Excursions(*map(np.hstack, zip(*all_excursions, strict=True)))
+        )
 
-    def columns(self, paths: range, distances: Array | None = None) -> tuple[Array, Fate]:
+    def columns(self, paths: range, distances: Array | None = None) -> tuple[Array, Excursions]:
         """(rows, paths). The paths' distances from the ODE are added to `distances`."""
-        columns, fate = np.empty((self.rows, len(paths))), self.run.blank_fate(len(paths))
+        columns, excursions = np.empty((self.rows, len(paths))), self.run.no_excursions(len(paths))
         for first in range(0, len(paths), self.run.batch):
             lanes = slice(first, first + self.run.batch)
-            self._follow(paths[lanes], fate.of(lanes), columns[:, lanes], distances)
-        return columns, fate
+            self._follow(paths[lanes], excursions.of(lanes), columns[:, lanes], distances)
+        return columns, excursions
 
-    def _follow(self, paths: range, fate: Fate, out: Array, distances: Array | None) -> None:
+    def _follow(
+        self, paths: range, excursions: Excursions, out: Array, distances: Array | None
+    ) -> None:
         track = compile_function(_track, "void(f8[:, :, ::1], f8[::1], f8[:, :, ::1])")
         grid, states = self.run.problem.grid, len(self.run.problem.start)
         running = np.zeros((len(QUESTIONS), states + len(self.totals), len(paths)))
         running[0] = -np.inf
         crossings = np.full((len(self.passages), len(paths)), np.nan)
-        for steps, values in self.run.stretches(paths, fate):
+        for steps, values in self.run.stretches(paths, excursions):
             low, high = self.saved.searchsorted([steps.start, steps.stop])
             chosen = values[self.saved[low:high] - steps.start]
             out[low * states : high * states] = chosen.reshape(-1, len(paths))
@@ -92,7 +100,7 @@ class Reduction:
         with np.errstate(all="ignore"):
             running[2] = (running[2] - running[3] / 2) / grid.steps
         answers = np.vstack([running.reshape(-1, len(paths)), crossings])
-        out[len(self.saved) * states :] = np.where(fate.lost, np.nan, answers)
+        out[len(self.saved) * states :] = np.where(excursions.lost, np.nan, answers)
 
 
 def _track(series: Array, times: Array, running: Array) -> None:

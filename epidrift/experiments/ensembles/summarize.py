@@ -16,9 +16,9 @@ from epidrift.engine.run import Run, noise_for, shares
 from epidrift.errors import EpidriftError, unknown
 from epidrift.experiments.ensembles import series
 from epidrift.experiments.ensembles.answers import Distribution, Level, Probability
-from epidrift.experiments.ensembles.diagnostics import Tally, warn_of_overflow
+from epidrift.experiments.ensembles.diagnostics import DiagnosticCounts, warn_of_overflow
 from epidrift.experiments.ensembles.simulate import path_count
-from epidrift.experiments.ensembles.sketch import Sketch
+from epidrift.experiments.ensembles.sketch import QuantileSketch
 from epidrift.experiments.ensembles.statistics import QUANTILES, check_quantiles
 from epidrift.experiments.ensembles.streaming import QUESTIONS, Reduction
 from epidrift.experiments.progress import progress
@@ -61,7 +61,7 @@ def summarize(
         below, above: Levels whose first passage to follow, as in below={"I": 1}.
     """
     t_end, seed = horizon(model, t_end), choose_seed(seed)
-    record = registry.require(solver, model._equations, force)
+    record = registry.require(solver, model.sde.equations, force)
     paths, plan = path_count(model, paths), schedule(t_end, dt, save_at, default_saves=100)
     levels = sorted({*QUANTILES, *check_quantiles(quantiles)})
     arrays = [name for name in model.initial if name not in model.states]
@@ -83,10 +83,10 @@ def summarize(
         "Give save_at fewer.",
     )
 
-    edges = Sketch.edges_from(reduction.columns(range(min(paths, _PILOT_PATHS)))[0])
+    edges = QuantileSketch.edges_from(reduction.columns(range(min(paths, _PILOT_PATHS)))[0])
     sketch, tally, distances = (
-        Sketch.empty(edges),
-        Tally(model),
+        QuantileSketch.empty(edges),
+        DiagnosticCounts(model),
         np.zeros((3, *reduction.ode.shape)),
     )
     tasks = shares(paths, run.batch, least=_PILOT_PATHS // run.batch)
@@ -94,7 +94,7 @@ def summarize(
     with progress("summarize", paths) as bar, contextlib.closing(outcomes):
         for outcome in outcomes:
             sketch.merge(outcome.sketch)
-            tally.add(outcome.fate)
+            tally.add(outcome.excursions)
             with np.errstate(all="ignore"):
                 distances += outcome.distances
             bar.update(outcome.sketch.total)

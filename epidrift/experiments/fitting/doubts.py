@@ -8,10 +8,10 @@ import pandas as pd
 from scipy.stats import binom, norm
 
 from epidrift.errors import listing
-from epidrift.experiments.fitting.likelihood import Health, LogLikelihood
-from epidrift.experiments.fitting.observed_data import Record
+from epidrift.experiments.fitting.likelihood import FilterDiagnostics, LogLikelihood
+from epidrift.experiments.fitting.observed_data import ObservedData
 from epidrift.experiments.fitting.predictions import covered
-from epidrift.experiments.fitting.search import Search
+from epidrift.experiments.fitting.search import MultiStart
 from epidrift.reports.tables import cell, with_error
 
 ON_BOUND, REACHES_BOUND = "on its bound", "interval reaches a bound"
@@ -48,7 +48,7 @@ def of_estimates(table: pd.DataFrame) -> Iterator[str]:
         )
 
 
-def of_search(search: Search, rise: float) -> Iterator[str]:
+def of_search(search: MultiStart, rise: float) -> Iterator[str]:
     if others := [
         h for h, agrees in zip(search.heights, search.agreeing, strict=True) if not agrees
     ]:
@@ -57,14 +57,14 @@ def of_search(search: Search, rise: float) -> Iterator[str]:
             f"The starts disagree: {len(others)} of {len(search.heights)} ended elsewhere, at the "
             f"log-likelihood {heights}. There may be several maxima, or a ridge. Try more starts."
         )
-    if rise > _NOTABLE or not search.summit.settled:
+    if rise > _NOTABLE or not search.maximum.settled:
         yield (
             "The search did not settle, so the estimates may be off the maximum. Try more "
             "particles, narrower bounds or fewer unknowns."
         )
 
 
-def of_filter(health: Health, finer: LogLikelihood | None, dt: float) -> Iterator[str]:
+def of_filter(health: FilterDiagnostics, finer: LogLikelihood | None, dt: float) -> Iterator[str]:
     """`finer` is the log-likelihood at half the step, if there is one."""
     yield from health.notes
     if _MOST_SCATTER < health.scatter < math.inf:
@@ -82,7 +82,7 @@ def of_filter(health: Health, finer: LogLikelihood | None, dt: float) -> Iterato
         )
 
 
-def of_spacing(record: Record) -> Iterator[str]:
+def of_spacing(record: ObservedData) -> Iterator[str]:
     increases = [repr(name) for name, each in record.observe.items() if each.increase]
     after_gaps = record.times[1:][np.diff(record.times) > 1.5 * record.spacing]
     if increases and after_gaps.size:

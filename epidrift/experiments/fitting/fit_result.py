@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from epidrift.data.findings import counted
-from epidrift.experiments.fitting.forecast import QUANTILES, Source, forecast
+from epidrift.experiments.fitting.forecast import QUANTILES, FittedModel, forecast
 from epidrift.experiments.fitting.forecast_result import Forecast
 from epidrift.experiments.fitting.likelihood import FILTERS, LogLikelihood
 from epidrift.experiments.fitting.predictions import covered
@@ -46,7 +46,7 @@ class Fit(Result):
     seed: int
     _finer: LogLikelihood | None
     _options: Mapping[str, Any]
-    _source: Source
+    _fitted: FittedModel
     _forecast: Forecast | None = None  # The command line shows both in one report.
 
     def forecast(
@@ -66,20 +66,20 @@ class Fit(Result):
         """
         seed = self.seed if seed is None else seed
         return forecast(
-            self._source, horizon, quantiles, paths, seed, workers, self._call, self.notes
+            self._fitted, horizon, quantiles, paths, seed, workers, self._call, self.notes
         )
 
     def plot(self, series: Any = None, *, ax: "Axes | None" = None) -> "Axes":
         """One column of the data, by default the first, against the model."""
         from epidrift.reports.fits import data_against_model
 
-        name = self._source.system.record.column(series)
+        name = self._fitted.state_space.record.column(series)
         rows = self.predictions[self.predictions["series"] == name]
         return data_against_model(ax, rows, name, self.model.time_unit)
 
     @property
     def _subject(self) -> str:
-        return f"model, data, {self._source.system.record.observe!r}"
+        return f"model, data, {self._fitted.state_space.record.observe!r}"
 
     @property
     def _call(self) -> str:
@@ -88,10 +88,10 @@ class Fit(Result):
     def _health_figure(self) -> "Axes":
         from epidrift.reports.fits import filter_health
 
-        return filter_health(self.health, self._source.particles, self.model.time_unit)
+        return filter_health(self.health, self._fitted.particles, self.model.time_unit)
 
     def _page(self) -> Page:
-        record, inside = self._source.system.record, covered(self.predictions)
+        record, inside = self._fitted.state_space.record, covered(self.predictions)
         doubts = counted(self.notes, "reason") if self.notes else "no reason"
         verdict = (
             f"The log-likelihood is {with_error(self.log_likelihood, self.log_likelihood.se)}, and "
@@ -124,7 +124,7 @@ class Fit(Result):
         )
 
     def _time_facts(self) -> dict[str, str]:
-        clock, held_out = self._source.system.record.clock, self._source.held_out.times
+        clock, held_out = self._fitted.state_space.record.clock, self._fitted.held_out.times
         facts = {"Date of t = 0": clock.name(0)} if clock.origin else {}
         for name, times in (self._options["changes_at"] or {}).items():
             starts = enumerate(map(clock.name, [0, *times]))
@@ -134,8 +134,8 @@ class Fit(Result):
         return facts
 
     def _filter_facts(self) -> dict[str, str]:
-        particles, sizes = self._source.particles, self.health["effective_particles"]
-        record, finer = self._source.system.record, self._finer
+        particles, sizes = self._fitted.particles, self.health["effective_particles"]
+        record, finer = self._fitted.state_space.record, self._finer
         worst = record.times[sizes.argmin()]
         filters = f"{FILTERS} of {particles:,} particles each"
         return {

@@ -11,11 +11,15 @@ from epidrift.engine.parallel import map_in_order
 from epidrift.errors import EpidriftError, positive_number, whole_number
 from epidrift.experiments.ensembles.statistics import check_quantiles, describe_rows
 from epidrift.experiments.fitting.forecast_result import Forecast
-from epidrift.experiments.fitting.observed_data import Record
-from epidrift.experiments.fitting.particle_filter import Swarm, filter_each, systematic_sample
+from epidrift.experiments.fitting.observed_data import ObservedData
+from epidrift.experiments.fitting.particle_filter import (
+    ParticleFilter,
+    filter_each,
+    systematic_sample,
+)
 from epidrift.experiments.fitting.scores import last_value_paths, scores
-from epidrift.experiments.fitting.state_space import System
-from epidrift.experiments.fitting.surface import Summit, scatter
+from epidrift.experiments.fitting.state_space import StateSpaceModel
+from epidrift.experiments.fitting.surface import LocalMaximum, scatter
 from epidrift.experiments.fitting.unknowns import Unknowns
 from epidrift.experiments.progress import progress
 from epidrift.experiments.settings import choose_seed, require_memory, step_count
@@ -27,14 +31,14 @@ _FEWEST_DRAWS = 50
 _WIDENING = 1.2  # Importance sampling wants a proposal with wider tails than its target.
 
 
-class Source(NamedTuple):
+class FittedModel(NamedTuple):
     """What a fit hands on to its forecasts."""
 
-    system: System
+    state_space: StateSpaceModel
     unknowns: Unknowns
-    summit: Summit
+    maximum: LocalMaximum
     particles: int
-    held_out: Record
+    held_out: ObservedData
 
 
 class _Block(NamedTuple):
@@ -46,7 +50,7 @@ class _Block(NamedTuple):
 
 
 def forecast(
-    source: Source,
+    fitted: FittedModel,
     horizon: float | None,
     quantiles: Sequence[float],
     paths: int,
@@ -56,16 +60,16 @@ def forecast(
     doubts: Sequence[str],
 ) -> Forecast:
     """The paths come in independent blocks, whose spread gives the Monte Carlo errors."""
-    system, record, seed = source.system, source.system.record, choose_seed(seed)
+    state_space, record, seed = fitted.state_space, fitted.state_space.record, choose_seed(seed)
     levels = check_quantiles(quantiles)
     each = math.ceil(whole_number("paths", paths, least=10 * _BLOCKS) / _BLOCKS)
-    times, observed = _future(source, horizon, each * _BLOCKS)
+    times, observed = _future(fitted, horizon, each * _BLOCKS)
     # The second word keeps this stream apart from that of a fit with the same seed.
     generator = np.random.default_rng([seed, 1])
     blocks = []
     with progress("forecast", _BLOCKS) as bar:
         streams = generator.spawn(_BLOCKS)
-        for block in map_in_order(lambda g: _block(source, times, each, g), streams, workers):
+        for block in map_in_order(lambda g: _block(fitted, times, each, g), streams, workers):
             blocks.append(block)
             bar.update()
     reports = np.stack([block.reports for block in blocks], axis=2)
@@ -73,7 +77,7 @@ def forecast(
     index, draws = record.clock.index(times), sum(block.draws for block in blocks)
 
     table = _summary(reports, levels, index, "series", list(record.observe))
-    if source.held_out.times.size:
+    if fitted.held_out.times.size:
         table.insert(1, "observed", observed.ravel())
     notes = list(doubts)
     if draws < _FEWEST_DRAWS:
@@ -85,33 +89,33 @@ def forecast(
         notes.append(f"{lost:,} paths overflowed, and are left out from then on.")
     return Forecast(
         table=table,
-        states=_summary(states, levels, index, "state", system.model.states),
+        states=_summary(states, levels, index, "state", state_space.model.states),
         scores=_score_table(record, times, observed, reports, generator),
         notes=tuple(notes),
         seed=seed,
         _fan=_summary(reports, QUANTILES, index, "series", list(record.observe)).assign(
             observed=observed.ravel()
         ),
-        _system=system,
+        _state_space=state_space,
         _draws=draws,
         _fit_call=fit_call,
         _options={"horizon": horizon, "quantiles": levels, "paths": each * _BLOCKS, "seed": seed},
     )
 
 
-def _future(source: Source, horizon: float | None, paths: int) -> tuple[Array, Array]:
+def _future(fitted: FittedModel, horizon: float | None, paths: int) -> tuple[Array, Array]:
     """The held-out rows within the horizon, and then blank ones at the usual spacing."""
-    system, record, held_out = source.system, source.system.record, source.held_out
+    state_space, record, held_out = fitted.state_space, fitted.state_space.record, fitted.held_out
     last = float(record.times[-1])
     if horizon is None and not held_out.times.size:
         raise EpidriftError("horizon is missing. Give a span of time, as in forecast(14).")
     span = held_out.times[-1] - last if horizon is None else positive_number("horizon", horizon)
-    step_count(span, system.dt)
+    step_count(span, state_space.dt)
     end = last + span - 1e-9 * record.spacing
     known = held_out.times[: held_out.times.searchsorted(end) + 1]
     reached = known[-1] if known.size else last
     more = max(math.ceil((end - reached) / record.spacing), 0 if known.size else 1)
-    rows = len(record.observe) + len(system.model.states)
+    rows = len(record.observe) + len(state_space.model.states)
     require_memory(
         4 * (len(known) + more) * rows * paths,
         f"horizon={span:g} with paths={paths:,}",
@@ -122,17 +126,17 @@ def _future(source: Source, horizon: float | None, paths: int) -> tuple[Array, A
     return times, np.vstack([held_out.values[: len(known)], blanks])
 
 
-def _block(source: Source, times: Array, paths: int, generator: np.random.Generator) -> _Block:
+def _block(fitted: FittedModel, times: Array, paths: int, generator: np.random.Generator) -> _Block:
     """Draw parameters about the estimates, filter each, and weigh them by their likelihood."""
-    system, unknowns, summit, particles, _ = source
-    precision = summit.precision / _WIDENING**2
-    points = scatter(summit.centre, precision, _DRAWS, generator)
+    state_space, unknowns, maximum, particles, _ = fitted
+    precision = maximum.precision / _WIDENING**2
+    points = scatter(maximum.centre, precision, _DRAWS, generator)
     heights, kept = [], []
-    for height, x in filter_each(system, unknowns.values(points.T), particles, generator, 1):
+    for height, x in filter_each(state_space, unknowns.values(points.T), particles, generator, 1):
         heights.append(height)
         few = systematic_sample(np.ones((len(height), particles)), min(particles, paths), generator)
         kept.append(x[:, few])
-    offsets = points - summit.centre
+    offsets = points - maximum.centre
     logs = np.concatenate(heights) + np.einsum("di,ij,dj->d", offsets, precision, offsets) / 2
     if np.isinf(logs).all():
         raise EpidriftError(
@@ -141,11 +145,13 @@ def _block(source: Source, times: Array, paths: int, generator: np.random.Genera
         )
     weights = np.exp(logs - logs.max())
     chosen = systematic_sample(weights.repeat(min(particles, paths))[None], paths, generator)
-    swarm = Swarm(system, np.hstack(kept)[:, chosen], generator, t=system.record.times[-1])
+    particle_filter = ParticleFilter(
+        state_space, np.hstack(kept)[:, chosen], generator, t=state_space.record.times[-1]
+    )
     reports, states = [], []
     for t in times:
-        reports.append(swarm.reports(swarm.advance(t)))
-        states.append(system.states(swarm.x))
+        reports.append(particle_filter.reports(particle_filter.advance(t)))
+        states.append(state_space.states(particle_filter.x))
     draws = float(weights.sum() ** 2 / (weights @ weights))
     return _Block(np.array(reports), np.array(states), draws)
 
@@ -170,7 +176,11 @@ def _summary(
 
 
 def _score_table(
-    record: Record, times: Array, observed: Array, reports: Array, generator: np.random.Generator
+    record: ObservedData,
+    times: Array,
+    observed: Array,
+    reports: Array,
+    generator: np.random.Generator,
 ) -> pd.DataFrame | None:
     rows = []
     for column, (name, observation) in enumerate(record.observe.items()):

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from epidrift.experiments.fitting.state_space import System
+from epidrift.experiments.fitting.state_space import StateSpaceModel
 from epidrift.experiments.result import Result
 from epidrift.reports.page import Page, Section, Tone
 from epidrift.reports.tables import cell, with_error
@@ -37,7 +37,7 @@ class Forecast(Result):
     notes: tuple[str, ...]
     seed: int
     _fan: pd.DataFrame
-    _system: System
+    _state_space: StateSpaceModel
     _draws: float
     _fit_call: str
     _options: Mapping[str, Any]
@@ -46,7 +46,7 @@ class Forecast(Result):
         """A fan chart of one series, by default the first."""
         from epidrift.reports.fits import fan_chart
 
-        record = self._system.record
+        record = self._state_space.record
         name = record.column(series)
         past = record.values[:, list(record.observe).index(name)]
         return fan_chart(
@@ -54,12 +54,15 @@ class Forecast(Result):
             pd.Series(past, record.clock.index(record.times)),
             self._fan[self._fan["series"] == name],
             name,
-            self._system.model.time_unit,
+            self._state_space.model.time_unit,
         )
 
     def _verdict(self) -> tuple[str, Tone]:
         if self.scores is None:
-            record, last = self._system.record, self._fan.tail(len(self._system.record.observe))
+            record, last = (
+                self._state_space.record,
+                self._fan.tail(len(self._state_space.record.observe)),
+            )
             ranges = "; ".join(
                 f"{name} {cell(median)} ({cell(low)} to {cell(high)})"
                 for name, median, low, high in last[["series", "median", "q2.5", "q97.5"]].values
@@ -87,7 +90,7 @@ class Forecast(Result):
 
     def _sections(self, lead: Sequence[str] = (), said: Sequence[str] = ()) -> list[Section]:
         """Inside a fit's page they open with `lead`, and leave out the notes already `said`."""
-        figures = [lambda name=name: self.plot(name) for name in self._system.record.observe]
+        figures = [lambda name=name: self.plot(name) for name in self._state_space.record.observe]
         times = self.table.index.unique()
         stride = -(-len(self.table) // _MOST_ROWS)
         shown = self.table.loc[times[::-stride][::-1], ~self.table.columns.str.endswith("_se")]
@@ -111,7 +114,7 @@ class Forecast(Result):
         keywords = ", ".join(f"{key}={value!r}" for key, value in self._options.items())
         code = self._command or f"{self._fit_call}.forecast({keywords})"
         sections = [*self._sections(), Section(closing.title, facts=closing.facts, code=code)]
-        return Page(f"Forecast of {self._system.model.name}", verdict, sections, tone)
+        return Page(f"Forecast of {self._state_space.model.name}", verdict, sections, tone)
 
     def _data(self) -> dict[str, Any]:
         return {"seed": self.seed, "notes": self.notes, "table": self.table, "scores": self.scores}

@@ -8,8 +8,8 @@ import math
 
 import numpy as np
 
-from epidrift.experiments.fitting.particle_filter import Swarm
-from epidrift.experiments.fitting.state_space import System
+from epidrift.experiments.fitting.particle_filter import ParticleFilter
+from epidrift.experiments.fitting.state_space import StateSpaceModel
 from epidrift.experiments.fitting.unknowns import Unknowns
 from epidrift.models.formulas.layout import Array
 
@@ -18,10 +18,14 @@ _WALKS = np.geomspace(0.1, 0.002, 40)
 
 
 def iterated_filtering(
-    system: System, unknowns: Unknowns, start: Array, particles: int, generator: np.random.Generator
+    state_space: StateSpaceModel,
+    unknowns: Unknowns,
+    start: Array,
+    particles: int,
+    generator: np.random.Generator,
 ) -> Array:
-    """The point of the cube at which the swarm ends."""
-    record, points = system.record, start[:, None].repeat(particles, axis=1)
+    """The point of the cube at which the particles end."""
+    record, points = state_space.record, start[:, None].repeat(particles, axis=1)
     # An initial value acts only at t = 0, so later steps in it would be pure noise.
     walking = np.array([[not each.initial] for each in unknowns.members]) / math.sqrt(
         len(record.times)
@@ -33,9 +37,13 @@ def iterated_filtering(
 
     for walk in _WALKS:
         points = walked(points, walk)
-        swarm = Swarm(system, system.start(unknowns.values(points)), generator)
+        particle_filter = ParticleFilter(
+            state_space, state_space.start(unknowns.values(points)), generator
+        )
         for t, row in zip(record.times, record.values, strict=True):
-            points = points.take(swarm.assimilate(row, swarm.advance(t)).survivors, axis=1)
+            points = points.take(
+                particle_filter.assimilate(row, particle_filter.advance(t)).survivors, axis=1
+            )
             points = walked(points, walk * walking)
-            swarm.x[-len(points) :] = unknowns.values(points)
+            particle_filter.x[-len(points) :] = unknowns.values(points)
     return points.mean(axis=1).clip(0, 1)

@@ -14,9 +14,9 @@ from epidrift.engine.parallel import map_in_order
 from epidrift.errors import EpidriftError, SimulationWarning
 from epidrift.experiments.fitting.measures import trace_observations
 from epidrift.experiments.fitting.observations import Observation
-from epidrift.experiments.fitting.observed_data import Record
-from epidrift.experiments.fitting.particle_filter import Swarm
-from epidrift.experiments.fitting.state_space import System
+from epidrift.experiments.fitting.observed_data import ObservedData
+from epidrift.experiments.fitting.particle_filter import ParticleFilter
+from epidrift.experiments.fitting.state_space import StateSpaceModel
 from epidrift.experiments.settings import choose_seed
 from epidrift.models.formulas.layout import Array
 from epidrift.models.model import Model, require_model
@@ -73,17 +73,19 @@ def log_likelihood(
     Raises:
         EpidriftError: If some observation is impossible for every particle.
     """
-    record = Record.of(data, observe, origin, require_model(model).time_unit)
+    record = ObservedData.of(data, observe, origin, require_model(model).time_unit)
     seed = choose_seed(seed)
-    system = System(model, record, trace_observations(model, record.observe, {}), dt)
+    state_space = StateSpaceModel(model, record, trace_observations(model, record.observe, {}), dt)
     generator = np.random.default_rng(seed)
-    health = Health.of(system, np.empty(0), system.filter_size(particles), generator, seed, workers)
+    health = FilterDiagnostics.of(
+        state_space, np.empty(0), state_space.filter_size(particles), generator, seed, workers
+    )
     if health.notes:
         warnings.warn(" ".join(health.notes), SimulationWarning, stacklevel=2)
     return health.log_likelihood
 
 
-class _Moment(NamedTuple):
+class _RowDiagnostics(NamedTuple):
     """One filter at one row. `column` is the worst explained, and `means` its particles' range."""
 
     log_likelihood: float
@@ -94,7 +96,7 @@ class _Moment(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Health:
+class FilterDiagnostics:
     """Independent filters at one value of the unknowns.
 
     `scatter` is the standard deviation of one filter's log-likelihood. `table` has, for each row
@@ -109,17 +111,20 @@ class Health:
     @classmethod
     def of(
         cls,
-        system: System,
+        state_space: StateSpaceModel,
         values: Array,
         particles: int,
         generator: np.random.Generator,
         seed: int,
         workers: int | None,
     ) -> Self:
-        def follow(stream: np.random.Generator) -> list[_Moment]:
-            return _follow(Swarm.at_start(system, values[:, None], particles, stream))
+        def follow(stream: np.random.Generator) -> list[_RowDiagnostics]:
+            return _follow(ParticleFilter.at_start(state_space, values[:, None], particles, stream))
 
-        record, runs = system.record, list(map_in_order(follow, generator.spawn(FILTERS), workers))
+        record, runs = (
+            state_space.record,
+            list(map_in_order(follow, generator.spawn(FILTERS), workers)),
+        )
         terms = np.array([[moment.log_likelihood for moment in run] for run in runs])
         sizes = np.array([[moment.effective_size for moment in run] for run in runs])
         totals, typical = terms.sum(axis=1), np.median(sizes, axis=0)
@@ -154,22 +159,24 @@ class Health:
         return cls(LogLikelihood.of(totals, seed), scatter, table, notes)
 
 
-def _follow(swarm: Swarm) -> list[_Moment]:
-    record, moments = swarm.system.record, []
+def _follow(particle_filter: ParticleFilter) -> list[_RowDiagnostics]:
+    record, moments = particle_filter.state_space.record, []
     for t, row in zip(record.times, record.values, strict=True):
-        predictions = swarm.advance(t)
-        best = swarm.log_densities(row, predictions).max(axis=1)
+        predictions = particle_filter.advance(t)
+        best = particle_filter.log_densities(row, predictions).max(axis=1)
         column = int(np.where(np.isnan(row), np.inf, best).argmin())
         means = predictions[column].mean
-        lost = int((~np.isfinite(swarm.x).all(axis=0)).sum())
-        (term,), (size,), _ = swarm.assimilate(row, predictions)
+        lost = int((~np.isfinite(particle_filter.x).all(axis=0)).sum())
+        (term,), (size,), _ = particle_filter.assimilate(row, predictions)
         moments.append(
-            _Moment(term, size, lost, column, (np.fmin.reduce(means), np.fmax.reduce(means)))
+            _RowDiagnostics(
+                term, size, lost, column, (np.fmin.reduce(means), np.fmax.reduce(means))
+            )
         )
     return moments
 
 
-def _account(record: Record, row: int, moment: _Moment) -> str:
+def _account(record: ObservedData, row: int, moment: _RowDiagnostics) -> str:
     """When the filter was in trouble, over which observation, and what its particles expected."""
     name, value = list(record.observe)[moment.column], record.values[row, moment.column]
     low, high = moment.means

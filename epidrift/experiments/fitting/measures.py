@@ -9,9 +9,9 @@ from sympy import Expr
 
 from epidrift.errors import EpidriftError
 from epidrift.experiments.fitting.observations import Observation, Setting
+from epidrift.models.formulas.functions import exact
 from epidrift.models.model import Coefficient, Model
-from epidrift.models.tracing.callables import model_arguments, trace
-from epidrift.models.tracing.operations import exact
+from epidrift.models.tracing.callables import trace
 from epidrift.models.tracing.shapes import entries
 
 Measured = Sequence[Sequence[Expr]]
@@ -37,32 +37,30 @@ def trace_observations(
 def _quantity(model: Model, role: str, of: str | Coefficient) -> Expr:
     if not isinstance(of, str):
         return _traced(model, role, of)
-    equations = model._equations
+    equations = model.sde.equations
     return sympy.Add(*(equations.x[place] for place in equations.states.locate(of).flat))
 
 
 def _setting(model: Model, role: str, setting: Setting, bounds: Bounds) -> Expr:
     if not isinstance(setting, str):
         return _traced(model, role, setting) if callable(setting) else exact(setting)
-    parameters = model._equations.parameters
+    parameters = model.sde.equations.parameters
     if setting not in parameters or parameters.locate(setting).ndim:
         raise EpidriftError(
             f"{role} is {setting!r}, which is not a single parameter of the model. Give a number, "
             "declare the parameter, or give it bounds in the estimate of a fit."
         )
     place = int(parameters.locate(setting))
-    least = bounds[setting][0] if setting in bounds else model._values[place]
+    least = bounds[setting][0] if setting in bounds else model.sde.values[place]
     if least < 0 or (least == 0 and setting not in bounds):
         raise EpidriftError(f"{role} is {setting!r}, which can be {least:g}. Keep it above zero.")
-    return model._equations.p[place]
+    return model.sde.equations.p[place]
 
 
 def _traced(model: Model, role: str, function: Coefficient) -> Expr:
-    equations = model._equations
-    arguments = model_arguments(
-        model.t_end, equations.states, model._start, equations.parameters, model._values
+    result = trace(
+        role, function, model.sde.arguments(model.t_end), functools.partial(entries, role)
     )
-    result = trace(role, function, arguments, functools.partial(entries, role))
     if result.size != 1:
         raise EpidriftError(
             f"{role} returns {result.size} values. Return one: add them up with np.sum, or observe "

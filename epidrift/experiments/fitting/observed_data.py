@@ -63,7 +63,7 @@ class Clock:
 
 
 @dataclass(frozen=True, eq=False)
-class Record:
+class ObservedData:
     """`values` has a row for each of `times`, and a column for each of `observe`."""
 
     observe: Mapping[Any, Observation]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from epidrift.engine.parallel import map_in_order
-from epidrift.experiments.fitting.state_space import Prediction, System
+from epidrift.experiments.fitting.state_space import Prediction, StateSpaceModel
 from epidrift.models.formulas.layout import Array
 
 _LANES = 8192  # Enough particles to hide Python's overhead, and few enough to stay in cache.
@@ -20,44 +20,57 @@ class Update(NamedTuple):
     survivors: Array
 
 
-class Swarm:
+class ParticleFilter:
     """The particles of independent filters of equal size, side by side, at the time `t`."""
 
     def __init__(
         self,
-        system: System,
+        state_space: StateSpaceModel,
         x: Array,
         generator: np.random.Generator,
         filters: int = 1,
         t: float = 0.0,
     ) -> None:
-        self.system, self.x, self.generator, self.filters, self.t = system, x, generator, filters, t
+        self.state_space, self.x, self.generator, self.filters, self.t = (
+            state_space,
+            x,
+            generator,
+            filters,
+            t,
+        )
 
     @classmethod
     def at_start(
-        cls, system: System, values: Array, particles: int, generator: np.random.Generator
-    ) -> "Swarm":
+        cls,
+        state_space: StateSpaceModel,
+        values: Array,
+        particles: int,
+        generator: np.random.Generator,
+    ) -> "ParticleFilter":
         """A filter for each column of `values`, which holds its unknowns."""
         return cls(
-            system, system.start(values.repeat(particles, axis=1)), generator, values.shape[1]
+            state_space,
+            state_space.start(values.repeat(particles, axis=1)),
+            generator,
+            values.shape[1],
         )
 
     def advance(self, until: float) -> list[Prediction]:
         since, before = self.t, self.x
         seed = int(self.generator.integers(2**63))
-        self.t, self.x = until, self.system.advance(before, since, until, seed)
-        return self.system.predict(since, before, until, self.x)
+        self.t, self.x = until, self.state_space.advance(before, since, until, seed)
+        return self.state_space.predict(since, before, until, self.x)
 
     def reports(self, predictions: list[Prediction]) -> Array:
         """A value that each particle might report, as (columns, particles)."""
-        pairs = zip(self.system.record.observe.values(), predictions, strict=True)
+        pairs = zip(self.state_space.record.observe.values(), predictions, strict=True)
         with np.errstate(all="ignore"):
             return np.array([law.draw(self.generator, p.mean, *p.spread) for law, p in pairs])
 
     def log_densities(self, row: Array, predictions: list[Prediction]) -> Array:
         """As (columns, particles). A blank gives 0, and a particle that is lost gives −inf."""
         densities = np.zeros((len(row), self.x.shape[1]))
-        laws = self.system.record.observe.values()
+        laws = self.state_space.record.observe.values()
         with np.errstate(all="ignore"):
             for out, law, value, each in zip(densities, laws, row, predictions, strict=True):
                 if not np.isnan(value):
@@ -82,7 +95,7 @@ class Swarm:
 
     def run(self) -> Array:
         """Filter all the data, and give each filter's log-likelihood."""
-        record = self.system.record
+        record = self.state_space.record
         rows = zip(record.times, record.values, strict=True)
         return np.sum([self.assimilate(row, self.advance(t)).log_likelihood for t, row in rows], 0)
 
@@ -96,7 +109,7 @@ def systematic_sample(weights: Array, count: int, generator: np.random.Generator
 
 
 def filter_each(
-    system: System,
+    state_space: StateSpaceModel,
     values: Array,
     particles: int,
     generator: np.random.Generator,
@@ -107,8 +120,8 @@ def filter_each(
     batches = [values[:, first : first + width] for first in range(0, values.shape[1], width)]
 
     def run(task: tuple[Array, np.random.Generator]) -> tuple[Array, Array]:
-        swarm = Swarm.at_start(system, task[0], particles, task[1])
-        return swarm.run(), swarm.x
+        particle_filter = ParticleFilter.at_start(state_space, task[0], particles, task[1])
+        return particle_filter.run(), particle_filter.x
 
     return map_in_order(
         run, list(zip(batches, generator.spawn(len(batches)), strict=True)), workers

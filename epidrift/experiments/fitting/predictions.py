@@ -4,22 +4,26 @@ import numpy as np
 import pandas as pd
 
 from epidrift.experiments.ensembles.statistics import describe_rows
-from epidrift.experiments.fitting.particle_filter import Swarm
-from epidrift.experiments.fitting.state_space import System
+from epidrift.experiments.fitting.particle_filter import ParticleFilter
+from epidrift.experiments.fitting.state_space import StateSpaceModel
 from epidrift.models.formulas.layout import Array
 
 _DRAWS = 10_000
 _COLUMNS = {"low": "q2.5", "median": "median", "high": "q97.5"}
 
 
-def prediction_table(system: System, values: Array, generator: np.random.Generator) -> pd.DataFrame:
+def prediction_table(
+    state_space: StateSpaceModel, values: Array, generator: np.random.Generator
+) -> pd.DataFrame:
     """For each row and column of the data: the median and the 95% range of two predictions.
 
     One knows the earlier rows, and `rank` is the observation's place in it, from 0 to 1. The
     other, in the columns `free_…`, is the model run from its start without the data.
     """
-    record = system.record
-    guided, free = (Swarm.at_start(system, values[:, None], _DRAWS, generator) for _ in range(2))
+    record = state_space.record
+    guided, free = (
+        ParticleFilter.at_start(state_space, values[:, None], _DRAWS, generator) for _ in range(2)
+    )
     rows = []
     for t, observed in zip(record.times, record.values, strict=True):
         predictions = guided.advance(t)

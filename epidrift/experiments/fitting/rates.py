@@ -14,7 +14,7 @@ from epidrift.experiments.ensembles.series import ode_solution
 from epidrift.experiments.fitting.frames import DAY, moment, numeric_columns
 from epidrift.experiments.result import Result, model_section
 from epidrift.models.catalog import catalog
-from epidrift.models.model import Model
+from epidrift.models.model import Model, revised
 from epidrift.reports.page import Page, Section
 from epidrift.reports.tables import cell
 
@@ -193,13 +193,13 @@ class Rates(Result):
                 f"The mean {negative[0]} rate is {self._means[negative[0]]:.3g}, because a "
                 "cumulative count falls. Choose a start and an end that leave the fall out."
             )
-        return (
+        sird = (
             catalog["sird-peru"]
             .with_parameters(lam=self.transmission, gamma=self.recovery, mu=self.mortality)
             .with_parameters(**{f"sigma_{state}": level for state, level in self.noise.items()})
             .with_initial(**self._outbreak.iloc[0][list("SIRD")])
-            ._replace(name="sird", t_end=float(_elapsed(self._outbreak)[-1]))
         )
+        return revised(sird, sird.sde, name="sird", t_end=float(_elapsed(self._outbreak)[-1]))
 
     def plot(self, *, ax: "Axes | None" = None) -> "Axes":
         """The daily rates and their means. Transmission is drawn as λ × population."""

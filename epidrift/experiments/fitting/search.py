@@ -6,15 +6,22 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from epidrift.experiments.fitting.surface import REPLICATES, Objective, Summit, climb, level, polish
+from epidrift.experiments.fitting.surface import (
+    REPLICATES,
+    LocalMaximum,
+    Objective,
+    climb,
+    level,
+    polish,
+)
 from epidrift.models.formulas.layout import Array
 
 
 @dataclass(frozen=True, eq=False)
-class Search:
-    """The highest summit, and for each start the point, the height and its error at the end."""
+class MultiStart:
+    """The highest maximum, and for each start the point, the height and its error at the end."""
 
-    summit: Summit
+    maximum: LocalMaximum
     ends: Array
     heights: Array
     errors: Array
@@ -22,7 +29,7 @@ class Search:
     @property
     def agreeing(self) -> list[bool]:
         ends = zip(self.ends, self.heights, strict=True)
-        return [math.isfinite(height) and self.summit.holds(end) for end, height in ends]
+        return [math.isfinite(height) and self.maximum.holds(end) for end, height in ends]
 
 
 def starting_points(first: Array, count: int, generator: np.random.Generator) -> Array:
@@ -31,26 +38,28 @@ def starting_points(first: Array, count: int, generator: np.random.Generator) ->
     return np.vstack([first, (cells + generator.random(cells.shape)) / max(count - 1, 1)])
 
 
-def highest_summit(
+def highest_maximum(
     objective: Objective,
     points: Sequence[Array],
     generator: np.random.Generator,
     done: Callable[[], object] = lambda: None,
-) -> Search:
-    """Climb from each point, the highest first. A climb stops once it meets a known summit."""
+) -> MultiStart:
+    """Climb from each point, the highest first. A climb stops once it meets a known maximum."""
     ends = np.array(points)
     heights, noises = np.array([level(objective, end) for end in ends]).T
-    summits: dict[int, Summit] = {}
+    maxima: dict[int, LocalMaximum] = {}
 
     def known(point: Array) -> bool:
-        return any(summit.holds(point) for summit in summits.values() if summit.settled)
+        return any(maximum.holds(point) for maximum in maxima.values() if maximum.settled)
 
     for start in np.argsort(-heights).tolist():
-        summit = climb(objective, Summit.guess(ends[start]), generator, arrived=known)
-        ends[start] = summit.centre
-        heights[start], noises[start] = level(objective, summit.centre)
-        if not known(summit.centre):
-            summits[start] = summit
+        maximum = climb(objective, LocalMaximum.guess(ends[start]), generator, arrived=known)
+        ends[start] = maximum.centre
+        heights[start], noises[start] = level(objective, maximum.centre)
+        if not known(maximum.centre):
+            maxima[start] = maximum
         done()
-    best = summits[max(summits, key=lambda start: heights[start])]
-    return Search(polish(objective, best, generator), ends, heights, noises / math.sqrt(REPLICATES))
+    best = maxima[max(maxima, key=lambda start: heights[start])]
+    return MultiStart(
+        polish(objective, best, generator), ends, heights, noises / math.sqrt(REPLICATES)
+    )

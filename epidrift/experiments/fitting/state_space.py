@@ -13,7 +13,7 @@ from epidrift.engine.parallel import checkpoint
 from epidrift.engine.problem import Grid, Problem, Window
 from epidrift.errors import EpidriftError, positive_number, whole_number
 from epidrift.experiments.fitting.measures import Measured
-from epidrift.experiments.fitting.observed_data import Record
+from epidrift.experiments.fitting.observed_data import ObservedData
 from epidrift.experiments.fitting.unknowns import Unknown
 from epidrift.experiments.fitting.variants import substituted
 from epidrift.experiments.settings import require_memory, step_count
@@ -35,13 +35,13 @@ class Prediction(NamedTuple):
     spread: Sequence[Any]
 
 
-class System:
+class StateSpaceModel:
     """A particle is a column of numbers: the states, and then the unknowns, as constant states."""
 
     def __init__(
         self,
         model: Model,
-        record: Record,
+        record: ObservedData,
         measured: Measured,
         dt: float | None,
         unknowns: Sequence[Unknown] = (),
@@ -53,7 +53,7 @@ class System:
         self.dt = usual if dt is None else min(positive_number("dt", dt), widest)
         step_count(span, self.dt)
 
-        declared, extra = model._equations, (S.Zero,) * len(unknowns)
+        declared, extra = model.sde.equations, (S.Zero,) * len(unknowns)
         x = symbols("x", declared.states.size + len(unknowns))
         carried = {
             declared.p[each.place]: symbol
@@ -81,10 +81,10 @@ class System:
         self._kernel = kernel(self._equations, "euler")
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return System, (self.model, self.record, self.measured, self.dt, self.unknowns)
+        return StateSpaceModel, (self.model, self.record, self.measured, self.dt, self.unknowns)
 
-    def with_step(self, dt: float) -> "System":
-        return System(self.model, self.record, self.measured, dt, self.unknowns)
+    def with_step(self, dt: float) -> "StateSpaceModel":
+        return StateSpaceModel(self.model, self.record, self.measured, dt, self.unknowns)
 
     def filter_size(self, particles: int) -> int:
         """Without noise all particles are alike, and one gives the exact likelihood."""
@@ -95,7 +95,7 @@ class System:
 
     def start(self, values: Array) -> Array:
         """Particles at t = 0, from the values of their unknowns as (unknowns, particles)."""
-        states = np.repeat(self.model._start[:, None], values.shape[1], axis=1)
+        states = np.repeat(self.model.sde.start[:, None], values.shape[1], axis=1)
         for each, row in zip(self.unknowns, values, strict=True):
             if each.initial:
                 states[each.place] = row
@@ -106,7 +106,7 @@ class System:
         if until == since:
             return x
         grid = Grid(until - since, step_count(until - since, self.dt))
-        values = np.append(self.model._values, since)
+        values = np.append(self.model.sde.values, since)
         integrate = self._kernel.integrator(Problem(self._equations, x[:, 0], values, grid, "ito"))
         noise, paths = Noise(seed, len(self.model.sources)), range(x.shape[1])
         # The generator makes four steps at a time.
@@ -125,14 +125,14 @@ class System:
     def states(self, x: Array) -> Array:
         """The model's states as `simulate` returns them: positive parts, and NaN once lost."""
         states = x[: len(self.model.states)].copy()
-        guarded = list(self.model._equations.nonnegative)
+        guarded = list(self.model.sde.equations.nonnegative)
         states[:, ~np.isfinite(states).all(axis=0)] = np.nan
         states[guarded] = np.maximum(states[guarded], 0)
         return states
 
     def predict(self, since: float, before: Array, now: float, after: Array) -> list[Prediction]:
         """For each column. A particle that has overflowed, or has no valid setting, gives NaN."""
-        predictions, values, observations = [], self.model._values, self.record.observe.values()
+        predictions, values, observations = [], self.model.sde.values, self.record.observe.values()
         with np.errstate(all="ignore"):
             lost = ~np.isfinite(after[: len(self.model.states)]).all(axis=0)
             for observation, measure in zip(observations, self._measures, strict=True):
@@ -148,7 +148,7 @@ class System:
 
 def _refuse_idle(model: Model, unknowns: Sequence[Unknown], measured: Sequence[Expr]) -> None:
     """An unknown must reach an observation, directly or through the states."""
-    equations = model._equations
+    equations = model.sde.equations
     reaching: set[Expr] = set()
     found = set().union(*(entry.free_symbols for entry in measured))
     while found - reaching:

@@ -25,7 +25,7 @@ _STRIDES = np.array([0, 1 / 16, 1 / 4, 1 / 2, 1, 2, 4])
 
 
 @dataclass(frozen=True, eq=False)
-class Summit:
+class LocalMaximum:
     """A point, and the quadratic about it.
 
     Attributes:
@@ -44,7 +44,7 @@ class Summit:
     settled: bool = False
 
     @classmethod
-    def guess(cls, centre: Array, precision: Array | None = None) -> "Summit":
+    def guess(cls, centre: Array, precision: Array | None = None) -> "LocalMaximum":
         precision = np.eye(len(centre)) / 0.02**2 if precision is None else precision
         return cls(centre, 0 * centre, 0 * precision, precision, np.full(len(centre), np.nan))
 
@@ -56,16 +56,16 @@ class Summit:
 
 def climb(
     objective: Objective,
-    summit: Summit,
+    maximum: LocalMaximum,
     generator: np.random.Generator,
     rounds: int = 25,
     arrived: Callable[[Array], bool] = lambda point: False,
-) -> Summit:
+) -> LocalMaximum:
     for _ in range(rounds):
-        if summit.settled or arrived(summit.centre):
+        if maximum.settled or arrived(maximum.centre):
             break
-        summit = survey(objective, summit, generator)
-    return summit
+        maximum = survey(objective, maximum, generator)
+    return maximum
 
 
 def level(objective: Objective, point: Array, replicates: int = REPLICATES) -> tuple[float, float]:
@@ -96,29 +96,33 @@ def newton_point(centre: Array, slope: Array, curvature: Array) -> Array:
 
 
 def survey(
-    objective: Objective, summit: Summit, generator: np.random.Generator, effort: int = 1
-) -> Summit:
+    objective: Objective, maximum: LocalMaximum, generator: np.random.Generator, effort: int = 1
+) -> LocalMaximum:
     """One round. `effort` multiplies the number of points."""
-    centre, size = summit.centre, len(summit.centre)
+    centre, size = maximum.centre, len(maximum.centre)
     terms = (size + 1) * (size + 2) // 2
     _, noise = level(objective, centre)
     # Close points are swamped by the noise, and far ones by what is not quadratic.
     spread = float(np.interp(math.sqrt(noise), [0, 0.7, 1, 3], [0.05, 1, 1, 3]))
-    points = scatter(centre, summit.precision / spread**2, effort * max(32, 3 * terms), generator)
+    points = scatter(centre, maximum.precision / spread**2, effort * max(32, 3 * terms), generator)
     heights = objective(points)
     finite, best = np.isfinite(heights), points[heights.argmax()]
     if finite.sum() < 1.5 * terms + 2:
-        return Summit.guess(best, 4 * summit.precision) if finite.any() else Summit.guess(centre)
+        return (
+            LocalMaximum.guess(best, 4 * maximum.precision)
+            if finite.any()
+            else LocalMaximum.guess(centre)
+        )
 
     # In these coordinates the last precision is the identity.
-    root = np.linalg.cholesky(summit.precision)
+    root = np.linalg.cholesky(maximum.precision)
     slope, bend, covariance = _quadratic((points[finite] - centre) @ root, heights[finite])
     slope, covariance = root @ slope, root @ covariance @ root.T
     bends, axes = np.linalg.eigh(bend)
     axes = root @ axes
     curvature = axes * bends.clip(0) @ axes.T
     steadied = axes * np.abs(bends) @ axes.T + _CUBE_PRECISION * np.eye(size)
-    damped = _at_least(steadied, summit.precision / 4)
+    damped = _at_least(steadied, maximum.precision / 4)
 
     target = newton_point(centre, slope, damped)
     step = target - centre
@@ -131,21 +135,23 @@ def survey(
         held *= (target == 0) | (target == 1)
 
     # Against a bound the height falls by the slope, within about its reciprocal.
-    precision = _at_least(steadied + np.diag(held**2), summit.precision / 4)
+    precision = _at_least(steadied + np.diag(held**2), maximum.precision / 4)
     free = np.ix_(held == 0, held == 0)
     inverse = np.zeros((size, size))
     inverse[free] = np.linalg.inv(damped[free])
-    reshaping = eigh(precision, summit.precision, eigvals_only=True)
+    reshaping = eigh(precision, maximum.precision, eigvals_only=True)
     chance_gain = np.trace(inverse @ covariance) / 2
     settled = gain < min(1e-3 + 3 * chance_gain, 1.0) and reshaping[0] > 0.3 and reshaping[-1] < 3
     error = np.sqrt(np.diag(inverse @ covariance @ inverse).clip(0))
-    return Summit(target, held, curvature, precision, error, bool(settled))
+    return LocalMaximum(target, held, curvature, precision, error, bool(settled))
 
 
-def polish(objective: Objective, summit: Summit, generator: np.random.Generator) -> Summit:
+def polish(
+    objective: Objective, maximum: LocalMaximum, generator: np.random.Generator
+) -> LocalMaximum:
     """A last round with more points, for the estimate and its curvature."""
-    final = survey(objective, summit, generator, effort=4)
-    stayed = summit.settled and summit.holds(final.centre)
+    final = survey(objective, maximum, generator, effort=4)
+    stayed = maximum.settled and maximum.holds(final.centre)
     return dataclasses.replace(final, settled=final.settled or stayed)
 
 

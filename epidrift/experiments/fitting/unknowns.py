@@ -1,14 +1,14 @@
 """What is to be estimated, and the unit cube in which the search sees it."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from epidrift.errors import EpidriftError, finite_number, listing, unknown
 from epidrift.models.formulas.layout import Array
-from epidrift.models.model import Model
+from epidrift.models.model import Model, revised
 
 MOST_UNKNOWNS = 30
 
@@ -35,7 +35,7 @@ class Unknowns:
 
     @classmethod
     def of(cls, model: Model, bounds: Mapping[str, tuple[float, float]]) -> Self:
-        equations, rows = model._equations, {}
+        equations, rows = model.sde.equations, {}
         members: list[Unknown] = []
         for name, (low, high) in bounds.items():
             initial, places = _locate(model, name)
@@ -75,7 +75,7 @@ class Unknowns:
         """The point of the model's own values. One outside its bounds gives way to their middle."""
         point = np.full(len(self.members), 0.5)
         for row, (_, initial, place, low, high) in enumerate(self.members):
-            value = (model._start if initial else model._values)[place]
+            value = (model.sde.start if initial else model.sde.values)[place]
             if low <= value <= high:
                 below, at, above = np.log([low, value, high]) if low > 0 else (low, value, high)
                 point[row] = (at - below) / (above - below)
@@ -87,10 +87,10 @@ class Unknowns:
         }
 
     def applied(self, model: Model, values: Array) -> Model:
-        start, parameters = model._start.copy(), model._values.copy()
+        start, parameters = model.sde.start.copy(), model.sde.values.copy()
         for each, value in zip(self.members, values, strict=True):
             (start if each.initial else parameters)[each.place] = value
-        return model._replace(_start=start, _values=parameters)
+        return revised(model, replace(model.sde, start=start, values=parameters))
 
 
 def checked_bounds(estimate: object) -> dict[str, tuple[float, float]]:
@@ -115,7 +115,7 @@ def checked_bounds(estimate: object) -> dict[str, tuple[float, float]]:
 
 def _locate(model: Model, name: str) -> tuple[bool, Array]:
     """`I` and `I(0)` both name the start of a state, unless a parameter has that name."""
-    states, parameters = model._equations.states, model._equations.parameters
+    states, parameters = model.sde.equations.states, model.sde.equations.parameters
     if name in parameters:
         return False, parameters.locate(name)
     if (state := str(name).removesuffix("(0)")) in states:

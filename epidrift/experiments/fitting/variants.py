@@ -10,12 +10,11 @@ from sympy import Expr
 
 from epidrift.errors import EpidriftError
 from epidrift.experiments.fitting.measures import Bounds, Measured
-from epidrift.experiments.fitting.observed_data import Record
+from epidrift.experiments.fitting.observed_data import ObservedData
 from epidrift.models.formulas.equations import Equations
-from epidrift.models.formulas.functions import Less, Where
+from epidrift.models.formulas.functions import Less, Where, exact
 from epidrift.models.formulas.symbols import TIME, symbols
-from epidrift.models.model import Model
-from epidrift.models.tracing.operations import exact
+from epidrift.models.model import Model, revised
 from epidrift.models.tracing.shapes import named_numbers
 
 
@@ -30,22 +29,22 @@ def substituted(equations: Equations, swaps: Mapping[Expr, Expr], **changes: Any
     )
 
 
-def with_observation_parameters(model: Model, record: Record, bounds: Bounds) -> Model:
+def with_observation_parameters(model: Model, record: ObservedData, bounds: Bounds) -> Model:
     """New names to be estimated come last, so the symbols in the equations keep their meaning."""
     named = [setting for each in record.observe.values() for setting in each.settings.values()]
     added = {
         name: math.sqrt(low * high) if low > 0 else (low + high) / 2
         for name, (low, high) in bounds.items()
-        if name in named and name not in model._equations.parameters
+        if name in named and name not in model.sde.equations.parameters
     }
     if not added:
         return model
     layout, vector = named_numbers("parameters", "parameter", {**model.parameters, **added})
-    equations = dataclasses.replace(model._equations, parameters=layout)
-    return model._replace(_equations=equations, _values=vector)
+    equations = dataclasses.replace(model.sde.equations, parameters=layout)
+    return revised(model, dataclasses.replace(model.sde, equations=equations, values=vector))
 
 
-def change_times(model: Model, changes_at: object, record: Record) -> dict[str, list[float]]:
+def change_times(model: Model, changes_at: object, record: ObservedData) -> dict[str, list[float]]:
     if not isinstance(changes_at, Mapping):
         raise EpidriftError(
             f"changes_at must map parameters to times or dates, as in {{'beta': [30, 60]}}, "
@@ -53,7 +52,7 @@ def change_times(model: Model, changes_at: object, record: Record) -> dict[str, 
         )
     found = {}
     for name, given in changes_at.items():
-        model._equations.parameters.locate(name)
+        model.sde.equations.parameters.locate(name)
         if np.ndim(model.parameters.get(name, ())):
             raise EpidriftError(
                 f"changes_at takes parameters that are single numbers, and {name!r} belongs to an "
@@ -74,7 +73,7 @@ def piecewise(
     model: Model, measured: Measured, changes: Mapping[str, list[float]]
 ) -> tuple[Model, Measured]:
     """Each changing parameter becomes an array, with a component for each period."""
-    old = model._equations
+    old = model.sde.equations
     repeated = {name: [model.parameters[name]] * (len(at) + 1) for name, at in changes.items()}
     layout, vector = named_numbers("parameters", "parameter", {**model.parameters, **repeated})
     p = symbols("p", layout.size)
@@ -86,4 +85,5 @@ def piecewise(
         swaps |= dict(zip((old.p[i] for i in old.parameters.locate(name).flat), now, strict=True))
     equations = substituted(old, swaps, parameters=layout)
     measured = [[entry.xreplace(swaps) for entry in column] for column in measured]
-    return model._replace(_equations=equations, _values=vector, exact=None), measured
+    sde = dataclasses.replace(model.sde, equations=equations, values=vector, exact=None)
+    return revised(model, sde), measured

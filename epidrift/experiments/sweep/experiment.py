@@ -17,10 +17,10 @@ from epidrift.adapters.solver import Solver
 from epidrift.engine.noise import Noise
 from epidrift.engine.parallel import map_in_order
 from epidrift.engine.problem import Grid
-from epidrift.engine.run import Fate, Run, noise_for
+from epidrift.engine.run import Excursions, Run, noise_for
 from epidrift.errors import EpidriftError, unknown
 from epidrift.experiments.ensembles import series
-from epidrift.experiments.ensembles.diagnostics import Tally, warn_of_overflow
+from epidrift.experiments.ensembles.diagnostics import DiagnosticCounts, warn_of_overflow
 from epidrift.experiments.ensembles.simulate import path_count
 from epidrift.experiments.ensembles.statistics import describe_rows
 from epidrift.experiments.ensembles.streaming import QUESTIONS, Reduction
@@ -64,7 +64,7 @@ def sweep(
     """
     t_end, seed = horizon(model, t_end), choose_seed(seed)
     axes = _checked_axes(model, parameters)
-    record = registry.require(solver, model._equations, force)
+    record = registry.require(solver, model.sde.equations, force)
     paths, plan = path_count(model, paths), schedule(t_end, dt, None)
     names = list(dict.fromkeys([*model.states, *model.initial]))
     require_memory(
@@ -76,12 +76,12 @@ def sweep(
 
     if executor is None:
         task.prepare(points[0])
-    tally, blocks = Tally(model), []
+    tally, blocks = DiagnosticCounts(model), []
     outcomes = map_in_order(task.run, points, workers, executor)
     with progress("sweep", len(points)) as bar, contextlib.closing(outcomes):
-        for block, fate in outcomes:
+        for block, excursions in outcomes:
             blocks.append(block)
-            tally.add(fate)
+            tally.add(excursions)
             bar.update(1)
 
     diagnostics = tally.diagnostics(plan.notes)
@@ -99,7 +99,7 @@ def _checked_axes(model: Model, parameters: object) -> dict[str, list[float]]:
         )
     axes = {}
     for name, given in parameters.items():
-        model._equations.parameters.locate(name)
+        model.sde.equations.parameters.locate(name)
         values = finite_array(f"The values of {name!r}", given)
         if values.ndim != 1 or len(np.unique(values)) < len(values):
             raise EpidriftError(
@@ -132,15 +132,15 @@ class _Task:
         self._threshold(model)
         _ = self._reduction(model).run.integrator
 
-    def run(self, point: Mapping[str, float]) -> tuple[dict[str, Any], Fate]:
+    def run(self, point: Mapping[str, float]) -> tuple[dict[str, Any], Excursions]:
         model = self._model_at(point)
-        answers, fate = self._reduction(model).columns(range(self.paths))
+        answers, excursions = self._reduction(model).columns(range(self.paths))
         asked = {
             "state": np.tile(np.array(self.names, object), len(QUESTIONS)),
             "question": np.array(QUESTIONS, object).repeat(len(self.names)),
         }
         shared = {key: [value] * len(answers) for key, value in self._threshold(model).items()}
-        return asked | describe_rows(answers) | shared, fate
+        return asked | describe_rows(answers) | shared, excursions
 
     def _model_at(self, point: Mapping[str, float]) -> Model:
         try:

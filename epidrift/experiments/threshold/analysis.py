@@ -31,7 +31,7 @@ def threshold(
     seed = choose_seed(seed)
     paths = 256 if paths is None else whole_number("paths", paths, least=16, most=2**14)
 
-    free = DiseaseFree(model, linearise(model._equations, places))
+    free = DiseaseFree(model, linearise(model.sde.equations, places))
     free.require_closed(infected)
     forcing = forcing_of(model, free.linear)
     course = free.long_run(forcing)

@@ -18,7 +18,7 @@ _MOST_ITERATIONS = 400
 
 
 @dataclass(frozen=True, eq=False)
-class Course:
+class DiseaseFreeSolution:
     """Disease-free states, as (times, states): one equilibrium, or samples over one period.
 
     If none was reached, `settled` is false and the state is the start without its infection.
@@ -46,7 +46,7 @@ class DiseaseFree:
 
     def require_closed(self, infected: object) -> None:
         """Refuse a choice of infected states into which something flows while they are empty."""
-        linear, states, values = self.linear, self.model.states, self.model._values
+        linear, states, values = self.linear, self.model.states, self.model.sde.values
         t, x = self.probes()
         inflow = np.nan_to_num(linear.drift_at(t, x, values)[:, linear.infected]).any(axis=0)
         if not inflow.any():
@@ -69,7 +69,9 @@ class DiseaseFree:
 
     def totals(self, states: Sequence[int], infection: bool = False) -> Array:
         """Rows of weights on some states, whose sums the drift keeps at these parameter values."""
-        rates = self.linear.drift_at(*self.probes(infection), self.model._values)[:, list(states)]
+        rates = self.linear.drift_at(*self.probes(infection), self.model.sde.values)[
+            :, list(states)
+        ]
         rates = rates[np.isfinite(rates).all(axis=1)]
         if not rates.any():
             return np.eye(len(states))
@@ -78,45 +80,45 @@ class DiseaseFree:
     def start(self) -> Array:
         """The model's start, with the infected returned to the susceptible to keep its totals."""
         model, infected = self.model, list(self.linear.infected)
-        x = model._start.copy()
+        x = model.sde.start.copy()
         x[infected] = 0
         totals = self.totals(range(len(x)), infection=True)
-        slopes = self.linear.jacobian_at(0.0, x, model._values)[:, infected]
+        slopes = self.linear.jacobian_at(0.0, x, model.sde.values)[:, infected]
         losses = np.nan_to_num(-slopes.sum(axis=1)).clip(0)
         # Where nobody is being infected, any uninfected state has to do.
         for preference in (losses, np.abs(x), np.ones_like(x)):
             preference[infected] = 0
-            missing = totals @ (model._start - x)
+            missing = totals @ (model.sde.start - x)
             if preference.any() and np.abs(missing).max(initial=0) > 1e-12 * population(model):
                 weights = np.sqrt(preference / preference.max())
                 x += weights * (scipy.linalg.pinv(totals * weights, atol=1e-9) @ missing)
         return x
 
-    def frozen(self, t: float = 0.0) -> Course:
+    def frozen(self, t: float = 0.0) -> DiseaseFreeSolution:
         """The equilibrium that is reached if the rates stay as they are at one time."""
         return self._settled(np.array([t]), self.start())
 
-    def long_run(self, forcing: Forcing) -> Course:
+    def long_run(self, forcing: Forcing) -> DiseaseFreeSolution:
         x, background = self.start(), self.linear.background
         if forcing.kind == "irregular":
-            return Course(np.zeros(1), x[None], settled=False)
+            return DiseaseFreeSolution(np.zeros(1), x[None], settled=False)
         t, probes = self.probes()
-        rates = [self.linear.drift_at(each, probes, self.model._values) for each in (t, t[::-1])]
-        late = self.linear.drift_at(forcing.late + t, probes, self.model._values)
+        rates = [self.linear.drift_at(each, probes, self.model.sde.values) for each in (t, t[::-1])]
+        late = self.linear.drift_at(forcing.late + t, probes, self.model.sde.values)
         if all(np.array_equal(each[:, background], late[:, background]) for each in rates):
             course = self._settled(forcing.times[:1], x)
             states = course.x.repeat(len(forcing.times), axis=0)
-            return Course(forcing.times, states, forcing.period, course.settled)
+            return DiseaseFreeSolution(forcing.times, states, forcing.period, course.settled)
         # What a passing campaign did may last, so the horizon is run through first.
         course = self._settled(forcing.times, self._flow(x, 0.0, forcing.horizon)(forcing.horizon))
         return self._orbit(course.x[0], forcing) if forcing.period and course.settled else course
 
-    def _settled(self, t: Array, start: Array) -> Course:
+    def _settled(self, t: Array, start: Array) -> DiseaseFreeSolution:
         # States that only count, such as all deaths so far, never settle and do not matter.
         for moving in (self.linear.uninfected, self.linear.background):
             if (x := self._equilibrium(t, start, moving)) is not None:
-                return Course(t[:1], x[None])
-        return Course(t[:1], start[None], settled=False)
+                return DiseaseFreeSolution(t[:1], x[None])
+        return DiseaseFreeSolution(t[:1], start[None], settled=False)
 
     def _equilibrium(self, t: Array, start: Array, moving: list[int]) -> Array | None:
         """Follow the drift, averaged over times, by implicit Euler steps that grow into Newton's.
@@ -125,7 +127,7 @@ class DiseaseFree:
         """
         x, floor, step = start.copy(), 1e-3 * population(self.model), 0.0
         for iteration in range(_MOST_ITERATIONS):
-            point = (t, np.broadcast_to(x, (len(t), len(x))), self.model._values)
+            point = (t, np.broadcast_to(x, (len(t), len(x))), self.model.sde.values)
             rates = self.linear.drift_at(*point).mean(axis=0)[moving]
             if not rates.any() and not iteration:
                 return x
@@ -149,7 +151,7 @@ class DiseaseFree:
     def _flow(self, start: Array, t: float, duration: float) -> Callable[[Array | float], Array]:
         moves = np.isin(np.arange(len(start)), self.linear.background)
         solved = solve_ivp(
-            lambda s, x: np.where(moves, self.linear.drift_at(t + s, x, self.model._values), 0),
+            lambda s, x: np.where(moves, self.linear.drift_at(t + s, x, self.model.sde.values), 0),
             (0.0, duration),
             start,
             rtol=1e-9,
@@ -159,7 +161,7 @@ class DiseaseFree:
         )
         return lambda s: solved.sol(s).T if solved.success else np.nan * np.add.outer(s, start)
 
-    def _orbit(self, guess: Array, forcing: Forcing) -> Course:
+    def _orbit(self, guess: Array, forcing: Forcing) -> DiseaseFreeSolution:
         """The periodic solution, by shooting. Krylov steps follow the flow, and keep totals."""
         scale, late, period = population(self.model), forcing.late, forcing.period
 
@@ -172,5 +174,7 @@ class DiseaseFree:
                     mismatch, guess / scale, f_tol=1e-8, rdiff=1e-6, maxiter=20
                 )
         except (scipy.optimize.NoConvergence, ValueError):
-            return Course(forcing.times[:1], guess[None], settled=False)
-        return Course(forcing.times, self._flow(start, late, period)(forcing.times - late), period)
+            return DiseaseFreeSolution(forcing.times[:1], guess[None], settled=False)
+        return DiseaseFreeSolution(
+            forcing.times, self._flow(start, late, period)(forcing.times - late), period
+        )

@@ -28,7 +28,7 @@ def endemic_equilibria(free: DiseaseFree, t: float, disease_free: Array) -> list
     """Those found from many guesses, with the start's totals, in order of infection."""
     model, linear = free.model, free.linear
     scale = max(population(model), np.abs(disease_free).max())
-    slopes = np.nan_to_num(linear.jacobian_at(*free.probes(infection=True), model._values))
+    slopes = np.nan_to_num(linear.jacobian_at(*free.probes(infection=True), model.sde.values))
     active = np.flatnonzero(slopes.any(axis=(0, 1)))
     totals, infected = free.totals(list(active), infection=True), np.isin(active, linear.infected)
     if not infected.any():
@@ -40,16 +40,16 @@ def endemic_equilibria(free: DiseaseFree, t: float, disease_free: Array) -> list
         return x
 
     def drift(x: Array) -> Array:
-        return linear.drift_at(t, whole(x), model._values)[active]
+        return linear.drift_at(t, whole(x), model.sde.values)[active]
 
     def jacobian(x: Array) -> Array:
-        return linear.jacobian_at(t, whole(x), model._values)[np.ix_(active, active)]
+        return linear.jacobian_at(t, whole(x), model.sde.values)[np.ix_(active, active)]
 
     def residual(z: Array) -> Array:
         x = scale * z
         # Dividing by the infection removes the disease-free roots, which draw most guesses.
         rates = drift(x) / np.where(infected, x[infected].sum(), scale)
-        return np.nan_to_num([*rates, *totals @ (z - model._start[active] / scale)], nan=1e100)
+        return np.nan_to_num([*rates, *totals @ (z - model.sde.start[active] / scale)], nan=1e100)
 
     found: list[Array] = []
     generator = np.random.default_rng(0)
@@ -60,7 +60,7 @@ def endemic_equilibria(free: DiseaseFree, t: float, disease_free: Array) -> list
             x = scale * np.where(np.abs(root) < 1e-13, 0, root)
             flows = np.abs(jacobian(x)) @ np.abs(x)
             balanced = (np.abs(drift(x)) <= 1e-8 * flows).all()
-        kept = np.allclose(totals @ x, totals @ model._start[active], atol=1e-8 * scale)
+        kept = np.allclose(totals @ x, totals @ model.sde.start[active], atol=1e-8 * scale)
         endemic = (x >= 0).all() and x[infected].max() > 1e-8 * scale
         known = any(np.allclose(x, other, rtol=1e-5, atol=1e-10 * scale) for other in found)
         if balanced and kept and endemic and not known:

@@ -39,7 +39,7 @@ class Forcing:
 
 
 def forcing_of(model: Model, linear: Linearisation) -> Forcing:
-    equations, values = model._equations, model._values
+    equations, values = model.sde.equations, model.sde.values
     if not _depends_on_time(equations):
         return Forcing("none", model.t_end)
     horizon = max([model.t_end, *jump_times(equations, values)])
@@ -69,7 +69,7 @@ def forcing_of(model: Model, linear: Linearisation) -> Forcing:
 
 def population(model: Model) -> float:
     """The scale of the states."""
-    return float(np.abs(model._start).max()) or 1.0
+    return float(np.abs(model.sde.start).max()) or 1.0
 
 
 @functools.lru_cache(maxsize=32)
@@ -87,7 +87,9 @@ def _frequencies(equations: Equations) -> list[Expr]:
 
 def _common_period(linear: Linearisation, model: Model) -> float:
     """A candidate, which the caller checks, or 0."""
-    found = linear.evaluator(_frequencies(model._equations))(0.0, model._start, model._values)
+    found = linear.evaluator(_frequencies(model.sde.equations))(
+        0.0, model.sde.start, model.sde.values
+    )
     frequencies = np.abs(found[np.isfinite(found) & (found != 0)])
     if not frequencies.size:
         return 0.0

@@ -8,9 +8,9 @@ import numpy as np
 
 from epidrift.errors import listing
 from epidrift.experiments.threshold import floquet
-from epidrift.experiments.threshold.disease_free import Course, DiseaseFree
+from epidrift.experiments.threshold.disease_free import DiseaseFree, DiseaseFreeSolution
 from epidrift.experiments.threshold.forcing import Forcing
-from epidrift.experiments.threshold.lyapunov import Tangent
+from epidrift.experiments.threshold.lyapunov import TangentProcess
 from epidrift.models.formulas.layout import Array
 
 Verdict = Literal["extinction", "persistence", "inconclusive"]
@@ -34,8 +34,10 @@ class Growth:
         return "persistence" if self.rate > 0 else "extinction"
 
 
-def growth_of(free: DiseaseFree, course: Course, forcing: Forcing, paths: int, seed: int) -> Growth:
-    linear, values = free.linear, free.model._values
+def growth_of(
+    free: DiseaseFree, course: DiseaseFreeSolution, forcing: Forcing, paths: int, seed: int
+) -> Growth:
+    linear, values = free.linear, free.model.sde.values
     point = (course.t, course.x, values)
     order = linear.vanishing_order(linear.noise_at, *free.probes(), values)
     if order == 0:
@@ -73,7 +75,9 @@ def growth_of(free: DiseaseFree, course: Course, forcing: Forcing, paths: int, s
         return Growth(rate, error, "exact", tuple(notes))
 
     moving = not course.settled or (shaken and not wandering) or np.ptp(course.x, axis=0).any()
-    estimate = Tangent(linear, values, course, forcing, held=not moving).estimate(paths, seed)
+    estimate = TangentProcess(linear, values, course, forcing, held=not moving).estimate(
+        paths, seed
+    )
     if shaken and not wandering:
         notes.append("The disease-free state itself fluctuates, and is simulated too.")
     crossing = (B * (1 - np.eye(A.shape[1]))).any(axis=(0, 1, 3))
@@ -96,12 +100,12 @@ def _undefined(reason: str) -> Growth:
     return Growth(math.nan, math.nan, "undefined", doubt=reason)
 
 
-def _demographic(free: DiseaseFree, course: Course) -> Growth:
+def _demographic(free: DiseaseFree, course: DiseaseFreeSolution) -> Growth:
     linear = free.linear
     rows, columns = np.ix_(linear.infected, linear.infected)
     near = course.x.copy()
     near[:, linear.infected] = 1e-100  # A kink at zero is approached from above.
-    A = linear.jacobian_at(course.t, near, free.model._values)[..., rows, columns]
+    A = linear.jacobian_at(course.t, near, free.model.sde.values)[..., rows, columns]
     note = (
         "The noise is demographic: it outweighs the drift when cases are few, so no Lyapunov "
         "exponent applies. The growth rate is that of the expected number of cases."
@@ -118,10 +122,10 @@ def _floquet(matrices: Array, period: float) -> tuple[float, float]:
     return (rate if abs(rate) > rounding else 0.0), (error if error > rounding else 0.0)
 
 
-def _background_noise(free: DiseaseFree, course: Course) -> tuple[bool, str]:
+def _background_noise(free: DiseaseFree, course: DiseaseFreeSolution) -> tuple[bool, str]:
     """Whether noise moves the states that matter, and those that it moves with no way back."""
     background = free.linear.background
-    noise = free.linear.noise_at(course.t, course.x, free.model._values)[:, :, background]
+    noise = free.linear.noise_at(course.t, course.x, free.model.sde.values)[:, :, background]
     noise = np.nan_to_num(noise).reshape(len(course.t) * noise.shape[1], len(background))
     if not noise.any():
         return False, ""

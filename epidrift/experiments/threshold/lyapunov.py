@@ -19,7 +19,7 @@ from epidrift.adapters import registry
 from epidrift.engine.noise import Noise
 from epidrift.engine.parallel import checkpoint
 from epidrift.engine.problem import Grid, Problem, Window
-from epidrift.experiments.threshold.disease_free import Course
+from epidrift.experiments.threshold.disease_free import DiseaseFreeSolution
 from epidrift.experiments.threshold.forcing import Forcing
 from epidrift.experiments.threshold.linearisation import Linearisation
 from epidrift.models.formulas.equations import Equations
@@ -44,12 +44,12 @@ class Estimate(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Tangent:
+class TangentProcess:
     """A small infection on a disease-free background, which is simulated too unless it is held."""
 
     linear: Linearisation
     values: Array
-    course: Course
+    course: DiseaseFreeSolution
     forcing: Forcing
     held: bool
 

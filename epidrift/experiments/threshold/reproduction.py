@@ -17,7 +17,7 @@ import sympy
 from sympy import Expr, S
 
 from epidrift.experiments.threshold import floquet
-from epidrift.experiments.threshold.disease_free import Course
+from epidrift.experiments.threshold.disease_free import DiseaseFreeSolution
 from epidrift.experiments.threshold.linearisation import Evaluator, Linearisation
 from epidrift.models.formulas.layout import Array
 from epidrift.models.formulas.symbols import TIME
@@ -49,7 +49,9 @@ class NextGeneration:
     period: float
 
     @classmethod
-    def of(cls, linear: Linearisation, course: Course, values: Array) -> "NextGeneration":
+    def of(
+        cls, linear: Linearisation, course: DiseaseFreeSolution, values: Array
+    ) -> "NextGeneration":
         """Terms are kept as they were written, and multiplied out only if that gives no split."""
         for expand in (False, True):
             terms, evaluate = _terms(linear, expand)

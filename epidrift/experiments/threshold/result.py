@@ -13,7 +13,7 @@ from epidrift.experiments.ensembles import series
 from epidrift.experiments.ensembles.simulate import simulate
 from epidrift.experiments.result import Result, model_section
 from epidrift.experiments.threshold import outbreak
-from epidrift.experiments.threshold.disease_free import Course, DiseaseFree
+from epidrift.experiments.threshold.disease_free import DiseaseFree, DiseaseFreeSolution
 from epidrift.experiments.threshold.equilibria import Equilibrium, endemic_equilibria
 from epidrift.experiments.threshold.forcing import Forcing, population
 from epidrift.experiments.threshold.growth import ERRORS_FOR_A_VERDICT, Growth
@@ -43,7 +43,7 @@ class Threshold(Result):
         self,
         free: DiseaseFree,
         forcing: Forcing,
-        course: Course,
+        course: DiseaseFreeSolution,
         growth: Growth,
         options: Mapping[str, Any],
     ) -> None:
@@ -56,9 +56,9 @@ class Threshold(Result):
 
         # R0 is by custom the number before any intervention.
         self._basic = free.frozen() if forcing.kind in ("passing", "irregular") else course
-        self._generation = NextGeneration.of(self._linear, self._basic, self._model._values)
+        self._generation = NextGeneration.of(self._linear, self._basic, self._model.sde.values)
         order = self._linear.vanishing_order
-        smooth = order(self._linear.drift_at, course.t, course.x, self._model._values) >= 1
+        smooth = order(self._linear.drift_at, course.t, course.x, self._model.sde.values) >= 1
         self.r0 = self._generation.r0 if smooth else math.nan
         state = self._basic.x.mean(axis=0).tolist()
         self.disease_free = dict(zip(self._model.states, state, strict=True))
@@ -67,7 +67,7 @@ class Threshold(Result):
     def r0_formula(self) -> str | None:
         """Where it is short. States in it stand for their disease-free values."""
         formula = None if math.isnan(self.r0) else self._generation.formula
-        return None if formula is None else as_text(self._model._equations, formula)
+        return None if formula is None else as_text(self._model.sde.equations, formula)
 
     @property
     def table(self) -> pd.DataFrame:
@@ -86,7 +86,7 @@ class Threshold(Result):
         rows = [
             (
                 self.infected[term.row],
-                as_text(self._model._equations, term.expression),
+                as_text(self._model.sde.equations, term.expression),
                 "new infection" if new else "transfer" if slope > 0 else "loss",
                 self.infected[term.column],
                 slope,
@@ -113,13 +113,13 @@ class Threshold(Result):
         """
         if self._growth.method != "demographic" or self._forcing.kind != "none":
             return {}
-        linear, point = self._linear, (0.0, self._course.x[0], self._model._values)
+        linear, point = self._linear, (0.0, self._course.x[0], self._model.sde.values)
         chances: dict[str, Any] = {}
         if linear.equations.transitions:
             chances["jumps"] = outbreak.branching(linear, *point) if self.growth_rate > 0 else 1.0
         if len(self.infected) == 1:
             chances["diffusion"] = outbreak.diffusion(linear, *point, self.growth_rate)
-        cases = self._model._start[list(linear.infected)]
+        cases = self._model.sde.start[list(linear.infected)]
         return {process: float(np.prod(chance**cases)) for process, chance in chances.items()}
 
     def plot(self, *, ax: "Axes | None" = None) -> "Axes":
@@ -141,7 +141,7 @@ class Threshold(Result):
             return model, model.t_end
         start, e_fold = self._course.x[0].copy(), 1 / abs(rate) if rate else math.inf
         if self._growth.method == "demographic":
-            start[infected], t_end = model._start[infected], min(model.t_end, 4 * e_fold)
+            start[infected], t_end = model.sde.start[infected], min(model.t_end, 4 * e_fold)
         else:
             seasons = min(2 * self._forcing.period, 200 * e_fold)
             t_end = max(min(10 * model.t_end, (12 if rate > 0 else 40) * e_fold), seasons)
@@ -150,7 +150,7 @@ class Threshold(Result):
 
     @cached_property
     def _late(self) -> NextGeneration:
-        return NextGeneration.of(self._linear, self._course, self._model._values)
+        return NextGeneration.of(self._linear, self._course, self._model.sde.values)
 
     @property
     def _quiet_rate(self) -> float:
@@ -260,7 +260,9 @@ class Threshold(Result):
             Section(
                 "How R0 was derived",
                 [split],
-                equations=[f"R_0 = {as_latex(self._model._equations, formula)}"] if formula else [],
+                equations=[f"R_0 = {as_latex(self._model.sde.equations, formula)}"]
+                if formula
+                else [],
                 table=self.terms,
                 brief=len(self._generation.terms) <= 12,
             ),

@@ -18,7 +18,7 @@ from epidrift.adapters.solver import Solver
 from epidrift.adapters.stepper import BatchStep, Stepper, batch_step
 from epidrift.engine.problem import Grid, Problem
 from epidrift.errors import listing
-from epidrift.experiments.validation.refinement import Ladder, state_scales
+from epidrift.experiments.validation.refinement import StepRefinement, state_scales
 from epidrift.models.formulas.equations import Field, combination
 from epidrift.models.formulas.layout import Array
 
@@ -41,33 +41,37 @@ class Fault(NamedTuple):
     right_limit: bool
 
 
-def find_faults(solver: Solver, ladder: Ladder) -> Fault | None:
+def find_faults(solver: Solver, refinement: StepRefinement) -> Fault | None:
     """What a stepper gets wrong, if anything is found. Other solvers cannot be probed."""
     if not isinstance(solver, Stepper):
         return None
-    model = ladder.model
+    model = refinement.model
     problem = Problem(
-        model._equations, model._start, model._values, Grid(ladder.t_end, ladder.levels[0]), "ito"
+        model.sde.equations,
+        model.sde.start,
+        model.sde.values,
+        Grid(refinement.t_end, refinement.levels[0]),
+        "ito",
     )
-    t, x = _points(ladder)
+    t, x = _points(refinement)
     advance = batch_step(solver.step, problem)
     with np.errstate(all="ignore"):
         longer, shorter = (
-            _measured(advance, problem, t, x, share * ladder.t_end) for share in _STEPS
+            _measured(advance, problem, t, x, share * refinement.t_end) for share in _STEPS
         )
         return _Evidence(problem, t, x, _expected(problem, t, x), longer, shorter).verdict(solver)
 
 
-def _points(ladder: Ladder) -> tuple[Array, Array]:
+def _points(refinement: StepRefinement) -> tuple[Array, Array]:
     """Times and states that the paths visit, away from zero, where a scheme may rightly clip."""
-    values, guarded = ladder.limit[0], list(ladder.model._equations.nonnegative)
+    values, guarded = refinement.limit[0], list(refinement.model.sde.equations.nonnegative)
     scale = state_scales(values)[:, None]
     finite = np.asarray((np.abs(values) < 1e3 * scale).all(axis=1))
     inside = finite & ((values > 1e-4 * scale) | ~values.any(axis=0))[:, guarded].all(axis=1)
     times, paths = np.nonzero(inside[:-1] if inside[:-1].any() else finite[:-1])
     chosen = np.unique(np.linspace(0, len(times) - 1, _POINTS).astype(int))
     # Just after a point of the grid, where no rate jumps within the step.
-    return ladder.times[times[chosen]] + 1e-5 * ladder.t_end, values[
+    return refinement.times[times[chosen]] + 1e-5 * refinement.t_end, values[
         times[chosen], :, paths[chosen]
     ].T
 

@@ -13,7 +13,7 @@ from epidrift.adapters import registry
 from epidrift.adapters.solver import Solver, refusal
 from epidrift.engine.noise import Increments, Noise, StoredNoise, merge
 from epidrift.engine.problem import Grid
-from epidrift.engine.run import Fate, Run, noise_for
+from epidrift.engine.run import Excursions, Run, noise_for
 from epidrift.errors import EpidriftError
 from epidrift.experiments.ensembles.series import ode_solution
 from epidrift.experiments.settings import steps_through
@@ -21,7 +21,7 @@ from epidrift.models.formulas import structure
 from epidrift.models.formulas.codegen import numpy_function
 from epidrift.models.formulas.layout import Array
 from epidrift.models.model import Model
-from epidrift.models.tracing.callables import Argument, model_arguments, trace
+from epidrift.models.tracing.callables import Argument, trace
 from epidrift.models.tracing.shapes import state_vector
 
 ONE_AT_A_TIME_PATHS = 32
@@ -31,7 +31,7 @@ _ALL_AREAS: Any = ("space-time", "levy")
 
 
 @dataclass(frozen=True, eq=False)
-class Ladder:
+class StepRefinement:
     """Solutions on some paths, as (times, states, paths), at the times that all levels share.
 
     `levels` holds each level's number of steps, from the coarsest to the finest.
@@ -43,7 +43,9 @@ class Ladder:
     paths: range
     seed: int
     exact: Callable[..., Any] | None = None
-    _solved: dict[tuple[str, int], tuple[Array, Fate]] = field(default_factory=dict, init=False)
+    _solved: dict[tuple[str, int], tuple[Array, Excursions]] = field(
+        default_factory=dict, init=False
+    )
 
     @property
     def dts(self) -> Array:
@@ -55,37 +57,37 @@ class Ladder:
 
     def solve(
         self, solver: Solver, steps: int, paths: int | None = None, noise: Increments | None = None
-    ) -> tuple[Array, Fate]:
+    ) -> tuple[Array, Excursions]:
         """One solver at one level, on the first `paths` paths."""
         source = StoredNoise(noise or self.noise(steps), self.paths.start)
         return self._collect(solver, steps, source, self.paths[:paths])
 
     def noise(self, steps: int) -> Increments:
         if steps not in self._noises:
-            pairs = self.model._equations.noncommuting_pairs
+            pairs = self.model.sde.equations.noncommuting_pairs
             self._noises[steps] = merge(self._noises[self._finest], self._finest // steps, pairs)
         return self._noises[steps]
 
     @functools.cached_property
     def _noises(self) -> dict[int, Increments]:
-        generator = self._generator(self._refinement)
+        generator = self._generator(self._limit_factor)
         return {self._finest: generator.draw(range(self._finest), self.paths, _ALL_AREAS)}
 
     @property
     def limit_name(self) -> str:
         if self.exact:
             return "the exact solution"
-        name = f"compiled:splitting at dt = {self.t_end / self._finest / self._refinement:.3g}"
+        name = f"compiled:splitting at dt = {self.t_end / self._finest / self._limit_factor:.3g}"
         return name + " (compiled:milstein near a boundary)" * bool(self.near_boundary.any())
 
     @functools.cached_property
-    def limit(self) -> tuple[Array, Fate]:
+    def limit(self) -> tuple[Array, Excursions]:
         """The exact solution if there is one, or else a much finer one of the highest order."""
         if self.exact is None:
             return self._best(1)
-        values, guarded = self._exact_solution(), len(self.model._equations.nonnegative)
+        values, guarded = self._exact_solution(), len(self.model.sde.equations.nonnegative)
         lost = np.asarray(~np.isfinite(values).all(axis=(0, 1)))
-        return values, Fate(np.zeros((guarded, len(self.paths))), lost)
+        return values, Excursions(np.zeros((guarded, len(self.paths))), lost)
 
     @functools.cached_property
     def rougher_limit(self) -> Array:
@@ -95,8 +97,8 @@ class Ladder:
     @functools.cached_property
     def exploded(self) -> Array:
         """The paths with no limit: they overflow, or are thrown far below zero, at any step."""
-        values, fate = self.limit
-        return fate.lost | (fate.lowest < -100 * state_scales(values).max()).any(axis=0)
+        values, excursions = self.limit
+        return excursions.lost | (excursions.lowest < -100 * state_scales(values).max()).any(axis=0)
 
     @functools.cached_property
     def near_boundary(self) -> Array:
@@ -105,7 +107,7 @@ class Ladder:
         A root has no derivative there, so no scheme keeps its order. Nor does any where a
         coefficient switches with the state.
         """
-        equations = self.model._equations
+        equations = self.model.sde.equations
         if "switch" in structure.roughness(equations):
             return np.ones(len(self.paths), dtype=bool)
         if not (bases := dict(enumerate(structure.root_arguments(equations)))):
@@ -114,7 +116,7 @@ class Ladder:
         variances = [sympy.Add(*(move.get(row, 0) ** 2 for move in moves)) for row in bases]
         evaluate = equations.evaluator(equations.guarded([*bases.values(), *variances]))
         x = self._fine("milstein", 1)[0].transpose(1, 0, 2)
-        base, variance = np.split(evaluate(self.times[:, None], x, self.model._values), 2)
+        base, variance = np.split(evaluate(self.times[:, None], x, self.model.sde.values), 2)
         # A rate that is zero throughout a path is switched off, and harms nothing.
         near = (base <= 2 * np.sqrt(self.dts[0] * variance)) & (base > 0).any(axis=1, keepdims=True)
         return np.asarray(near.any(axis=(0, 1)))
@@ -124,27 +126,29 @@ class Ladder:
         """Whether a rate jumps inside a step. The error then depends on just where it falls."""
         model = self.model
         return structure.jumps_between_steps(
-            model._equations, model._values, self.t_end, self.levels[0]
+            model.sde.equations, model.sde.values, self.t_end, self.levels[0]
         )
 
     @property
     def _finest(self) -> int:
         return math.lcm(*self.levels)
 
-    def _best(self, merged: int) -> tuple[Array, Fate]:
-        values, fate = self._fine("splitting", merged)
+    def _best(self, merged: int) -> tuple[Array, Excursions]:
+        values, excursions = self._fine("splitting", merged)
         if (near := self.near_boundary).any():
             # Stratonovich flows are not reliable where the coefficients have no derivative.
-            careful, its_fate = self._fine("milstein", merged)
-            fate = Fate(*(np.where(near, *pair) for pair in zip(its_fate, fate, strict=True)))
+            careful, its_excursions = self._fine("milstein", merged)
+            excursions = Excursions(
+                *(np.where(near, *pair) for pair in zip(its_excursions, excursions, strict=True))
+            )
             values = np.where(near, careful, values)
-        return values, fate
+        return values, excursions
 
     @property
-    def _refinement(self) -> int:
+    def _limit_factor(self) -> int:
         if self.exact:
             return 1
-        equations = self.model._equations
+        equations = self.model.sde.equations
         return 8 if registry.find("compiled:splitting", equations).order_for(equations) > 1 else 32
 
     def _saved(self, steps: int) -> Array:
@@ -155,25 +159,25 @@ class Ladder:
     def _generator(self, merged: int) -> Noise:
         return noise_for(self.model, self.seed, merged=merged)
 
-    def _collect(self, solver: Solver, steps: int, noise: Any, paths: range) -> tuple[Array, Fate]:
+    def _collect(
+        self, solver: Solver, steps: int, noise: Any, paths: range
+    ) -> tuple[Array, Excursions]:
         return Run.of(
             self.model, solver, Grid(self.t_end, steps), noise, self._saved(steps)
         ).collect(paths)
 
-    def _fine(self, scheme: str, merged: int) -> tuple[Array, Fate]:
+    def _fine(self, scheme: str, merged: int) -> tuple[Array, Excursions]:
         if (scheme, merged) not in self._solved:
-            solver = registry.find(f"compiled:{scheme}", self.model._equations)
-            steps, noise = self._finest * self._refinement // merged, self._generator(merged)
+            solver = registry.find(f"compiled:{scheme}", self.model.sde.equations)
+            steps, noise = self._finest * self._limit_factor // merged, self._generator(merged)
             self._solved[scheme, merged] = self._collect(solver, steps, noise, self.paths)
         return self._solved[scheme, merged]
 
     def _exact_solution(self) -> Array:
         assert self.exact is not None
-        model, equations = self.model, self.model._equations
+        model, equations = self.model, self.model.sde.equations
         sources = equations.sources
-        arguments = model_arguments(
-            self.t_end, equations.states, model._start, equations.parameters, model._values
-        )
+        arguments = model.sde.arguments(self.t_end)
         arguments.append(Argument("W", np.ones(sources.size), sources))
         formulas = trace(
             "exact",
@@ -187,7 +191,7 @@ class Ladder:
         W = np.insert(steps.cumsum(axis=0), 0, 0.0, axis=0)[self._saved(self._finest)]
         W = np.einsum("jk,tkp->jtp", equations.correlating, W)
         with np.errstate(all="ignore"):
-            rows = evaluate([self.times[:, None]], model._start, model._values, W)
+            rows = evaluate([self.times[:, None]], model.sde.start, model.sde.values, W)
         return np.stack(
             [np.broadcast_to(row, (len(self.times), len(self.paths))) for row in rows], axis=1
         )
@@ -204,14 +208,14 @@ def state_scales(values: Array) -> Array:
 
 def coarsest_steps(model: Model, t_end: float) -> int:
     """Enough steps to resolve the fastest rate along the ODE, and to meet any jumps in time."""
-    equations, size = model._equations, len(model.states)
+    equations, size = model.sde.equations, len(model.states)
     t = np.linspace(0, t_end, 41)
     x = np.nan_to_num(ode_solution(model, t, warn=False).T, posinf=0, neginf=0)[:, :, None]
     nudges = 1e-6 * np.maximum(np.abs(x).max(axis=(1, 2)), 1e-6)
     evaluate = equations.evaluator(equations.entries)
     with np.errstate(all="ignore"):
-        change = evaluate(t[:, None], x + np.diag(nudges)[:, None], model._values) - evaluate(
-            t[:, None], x, model._values
+        change = evaluate(t[:, None], x + np.diag(nudges)[:, None], model.sde.values) - evaluate(
+            t[:, None], x, model.sde.values
         )
         jacobians = np.nan_to_num(change / nudges, posinf=0, neginf=0).reshape(
             -1, size, len(t), size
@@ -220,7 +224,9 @@ def coarsest_steps(model: Model, t_end: float) -> int:
     noise = 0 if "root" in structure.roughness(equations) else (radii[1:] ** 2).sum(axis=0)
     steps = 120 * math.ceil(np.clip(1.25 * t_end * (radii[0] + noise).max() / 120, 1, 32))
     jumps = [
-        time / t_end for time in structure.jump_times(equations, model._values) if 0 < time < t_end
+        time / t_end
+        for time in structure.jump_times(equations, model.sde.values)
+        if 0 < time < t_end
     ]
     return steps_through(np.array(jumps), steps, most=4 * steps) or steps
 
@@ -234,8 +240,8 @@ def choose_solvers(
     for each in listed:
         library = [s for s in registry.registered() if s.library == each != s.name]
         if applicable_in_libraries:
-            library = [s for s in library if not refusal(s, model._equations)] or library
-        for solver in library or [registry.find(each, model._equations)]:
+            library = [s for s in library if not refusal(s, model.sde.equations)] or library
+        for solver in library or [registry.find(each, model.sde.equations)]:
             if records.setdefault(solver.name, solver) is not solver:
                 raise EpidriftError(f"Two solvers are named {solver.name!r}. Rename one of them.")
     if not records:
@@ -255,6 +261,6 @@ def path_allowance(solver: Solver, paths: int) -> int:
 
 
 def stored_floats(model: Model, levels: Sequence[int]) -> int:
-    """The size of a ladder's noise, for each path."""
-    channels = 2 * len(model.sources) + len(model._equations.noncommuting_pairs)
+    """The size of a refinement's noise, for each path."""
+    channels = 2 * len(model.sources) + len(model.sde.equations.noncommuting_pairs)
     return max(channels, 1) * sum({math.lcm(*levels), *levels})

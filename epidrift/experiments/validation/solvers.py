@@ -15,7 +15,7 @@ def solvers(model: Model | None = None) -> pd.DataFrame:
     Without a model, a solver applies if it is installed, and its order is the one for the widest
     noise class that it accepts.
     """
-    equations = None if model is None else require_model(model)._equations
+    equations = None if model is None else require_model(model).sde.equations
 
     def row(solver: Solver) -> tuple[str, bool, float, str]:
         refused = refusal(solver, equations)

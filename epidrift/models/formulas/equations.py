@@ -14,10 +14,9 @@ from sympy import Expr, S
 
 from epidrift.models.formulas.algebra import is_zero
 from epidrift.models.formulas.codegen import numpy_function
-from epidrift.models.formulas.functions import Less, Maximum
+from epidrift.models.formulas.functions import Less, Maximum, exact
 from epidrift.models.formulas.layout import Array, Layout
 from epidrift.models.formulas.symbols import TIME, symbols
-from epidrift.models.tracing.operations import exact
 
 Calculus = Literal["ito", "stratonovich"]
 NoiseClass = Literal["none", "additive", "scalar", "diagonal", "commutative", "general"]

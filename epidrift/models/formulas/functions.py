@@ -4,12 +4,23 @@ SymPy's own `Piecewise`, `Max` and `Pow` are slow to build, and their derivative
 and divisions by zero. These stay as written, and their derivatives are finite at a kink.
 """
 
+import functools
+import math
 import operator
 from collections.abc import Callable
 from typing import Any, ClassVar
 
 import sympy
 from sympy import Expr, S
+
+
+@functools.lru_cache(maxsize=4096, typed=True)
+def exact(value: Any) -> Expr:
+    """A number as the decimal that was typed, so that 0.3 + 0.7 cancels 1."""
+    if isinstance(value, Expr):
+        return value.xreplace({f: exact(float(f)) for f in value.atoms(sympy.Float)})
+    number = float(value)
+    return sympy.Rational(repr(number)) if math.isfinite(number) else sympy.sympify(number)
 
 
 class RealFunction(sympy.Function):

@@ -11,9 +11,9 @@ import sympy
 
 from epidrift.errors import EpidriftError
 from epidrift.models.formulas.codegen import numpy_function
+from epidrift.models.formulas.functions import exact
 from epidrift.models.formulas.layout import Array, Layout, Named
 from epidrift.models.formulas.symbols import symbols
-from epidrift.models.tracing.operations import exact
 from epidrift.models.tracing.rebinding import with_traced_arrays
 from epidrift.models.tracing.traced import Traced, UntraceableError, expressions
 

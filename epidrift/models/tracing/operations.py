@@ -1,7 +1,6 @@
 """What NumPy's operations mean for SymPy expressions."""
 
 import functools
-import math
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -25,17 +24,9 @@ from epidrift.models.formulas.functions import (
     Power,
     Ramp,
     Where,
+    exact,
 )
 from epidrift.models.formulas.layout import Array
-
-
-@functools.lru_cache(maxsize=4096, typed=True)
-def exact(value: Any) -> Expr:
-    """A number as the decimal that was typed, so that 0.3 + 0.7 cancels 1."""
-    if isinstance(value, Expr):
-        return value.xreplace({f: exact(float(f)) for f in value.atoms(sympy.Float)})
-    number = float(value)
-    return sympy.Rational(repr(number)) if math.isfinite(number) else sympy.sympify(number)
 
 
 def _not(value: Expr) -> Expr:

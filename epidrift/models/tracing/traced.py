@@ -9,9 +9,9 @@ import sympy
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from epidrift.errors import EpidriftError
-from epidrift.models.formulas.functions import AtMost, Equal, Less, Where
+from epidrift.models.formulas.functions import AtMost, Equal, Less, Where, exact
 from epidrift.models.formulas.layout import Array, Named
-from epidrift.models.tracing.operations import FUNCTIONS, UFUNCS, elementwise, exact
+from epidrift.models.tracing.operations import FUNCTIONS, UFUNCS, elementwise
 
 
 class UntraceableError(EpidriftError):

@@ -57,9 +57,9 @@ def test_a_fit_survives_pickling(school):
 
 
 def test_iterated_filtering_alone_reaches_the_high_ground(school):
-    system, unknowns, *_ = school._source
+    state_space, unknowns, *_ = school._fitted
     end = iterated_filtering(
-        system, unknowns, np.array([0.05, 0.95]), 500, np.random.default_rng(1)
+        state_space, unknowns, np.array([0.05, 0.95]), 500, np.random.default_rng(1)
     )
     assert unknowns.values(end) == pytest.approx([1.9, 0.5], rel=0.1)
 

@@ -130,11 +130,11 @@ def test_overflow_ahead_is_reported():
 
 def test_draws_that_miss_the_likelihood_are_reported():
     fit = ed.fit(LINE, column([500] * 9), DAILY, estimate={"rate": (-2000, 1000)}, **QUICK)
-    source = fit._source
+    fitted = fit._fitted
 
     def forecast_from(offset):
-        astray = dataclasses.replace(source.summit, centre=source.summit.centre + offset)
-        return dataclasses.replace(fit, _source=source._replace(summit=astray)).forecast(1)
+        astray = dataclasses.replace(fitted.maximum, centre=fitted.maximum.centre + offset)
+        return dataclasses.replace(fit, _fitted=fitted._replace(maximum=astray)).forecast(1)
 
     assert not forecast_from(0).notes
     assert "carry weight" in forecast_from(0.02).notes[0]

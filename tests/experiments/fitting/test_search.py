@@ -5,16 +5,16 @@ import pytest
 
 from epidrift.experiments.fitting import doubts
 from epidrift.experiments.fitting.intervals import Profile
-from epidrift.experiments.fitting.search import highest_summit, starting_points
-from epidrift.experiments.fitting.surface import Summit
+from epidrift.experiments.fitting.search import highest_maximum, starting_points
+from epidrift.experiments.fitting.surface import LocalMaximum
 
 Z = 1.959964
 
 
 def searched(objective, *starts):
     generator = np.random.default_rng(1)
-    search = highest_summit(objective, np.array(starts, float), generator)
-    return search, Profile(objective, search.summit, generator)
+    search = highest_maximum(objective, np.array(starts, float), generator)
+    return search, Profile(objective, search.maximum, generator)
 
 
 def hill(points, top, sd):
@@ -31,8 +31,8 @@ def test_a_noisy_correlated_hill():
         return noise.normal(-np.einsum("pi,ij,pj->p", offsets, precision, offsets) / 2, 0.3)
 
     search, profile = searched(objective, [0.5] * 6, [0.1] * 6)
-    assert (np.abs(search.summit.centre - top) < 4 * search.summit.error).all()
-    assert (search.summit.error < 0.05 * sd).all()
+    assert (np.abs(search.maximum.centre - top) < 4 * search.maximum.error).all()
+    assert (search.maximum.error < 0.05 * sd).all()
     assert not list(doubts.of_search(search, profile.rise))
     # An end is accepted from a fall of 1.8 to 2.4, which is measured to ± 0.12.
     falls = ((np.array([profile.interval(i) for i in range(6)]).T - top) / sd) ** 2 / 2
@@ -45,7 +45,7 @@ def test_a_curved_ridge_is_climbed_and_profiled():
         return -(((x - 0.5) / 0.1) ** 2 + ((y - 0.3 - 3 * (x - 0.5) ** 2) / 0.01) ** 2) / 2
 
     search, profile = searched(objective, [0.2, 0.9])
-    np.testing.assert_allclose(search.summit.centre, [0.5, 0.3], atol=1e-3)
+    np.testing.assert_allclose(search.maximum.centre, [0.5, 0.3], atol=1e-3)
     np.testing.assert_allclose(profile.interval(0), [0.5 - Z / 10, 0.5 + Z / 10], atol=0.004)
 
 
@@ -61,26 +61,26 @@ def test_a_product_of_two_unknowns_leaves_each_open():
 
 def test_a_bound_holds_one_unknown_and_a_flat_one_is_left_open():
     search, profile = searched(lambda p: hill(p[:, :2], [1.2, 0.4], 0.05), [0.5, 0.5, 0.5])
-    assert search.summit.centre[0] == 1
-    assert search.summit.centre[1] == pytest.approx(0.4, abs=1e-4)
-    assert search.summit.settled
+    assert search.maximum.centre[0] == 1
+    assert search.maximum.centre[1] == pytest.approx(0.4, abs=1e-4)
+    assert search.maximum.settled
     np.testing.assert_allclose(profile.interval(0), [1.2 - 0.05 * np.hypot(4, Z), 1], atol=1e-3)
     assert profile.interval(2) == (0, 1)
 
 
-def test_impossible_ground_beside_the_summit():
+def test_impossible_ground_beside_the_maximum():
     search, profile = searched(
         lambda p: np.where(p[:, 0] < 0.45, -np.inf, hill(p, 0.5, 0.05)), [0.451]
     )
-    assert search.summit.centre[0] == pytest.approx(0.5, abs=1e-4)
+    assert search.maximum.centre[0] == pytest.approx(0.5, abs=1e-4)
     np.testing.assert_allclose(profile.interval(0), [0.45, 0.5 + 0.05 * Z], atol=0.01)
 
 
-def test_two_summits_give_the_higher_and_a_doubt():
+def test_two_maxima_give_the_higher_and_a_doubt():
     search, profile = searched(
         lambda p: np.maximum(hill(p, 0.2, 0.02) - 5, hill(p, 0.8, 0.02)), [0.21], [0.6], [0.95]
     )
-    assert search.summit.centre[0] == pytest.approx(0.8, abs=1e-4)
+    assert search.maximum.centre[0] == pytest.approx(0.8, abs=1e-4)
     assert search.agreeing == [False, True, True]
     (note,) = doubts.of_search(search, profile.rise)
     assert "1 of 3 ended elsewhere, at the log-likelihood -5.0" in note
@@ -96,7 +96,7 @@ def test_a_start_that_collapses_is_named():
 def test_higher_ground_met_on_a_profile_is_a_doubt():
     search, _ = searched(lambda p: hill(p, 0.5, 0.05), [0.4])
     curvature = np.array([[400.0]])
-    short = Summit(np.array([0.4]), np.zeros(1), curvature, curvature, np.zeros(1))
+    short = LocalMaximum(np.array([0.4]), np.zeros(1), curvature, curvature, np.zeros(1))
     profile = Profile(lambda p: hill(p, 0.5, 0.05), short, np.random.default_rng(1))
     profile.interval(0)
     assert profile.rise == pytest.approx(2, abs=0.01)

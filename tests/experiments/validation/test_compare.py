@@ -32,11 +32,11 @@ def test_every_solver_agrees_by_default(name):
 
 
 @pytest.mark.parametrize("name", ["sird-peru", "sir-stratonovich", "sir-saturated", "seir", "gbm"])
-def test_the_other_catalogue_models_pass_and_twins_agree_to_rounding(name):
+def test_the_other_catalogue_models_pass_and_programs_for_one_scheme_agree_to_rounding(name):
     result = ed.testing.assert_solvers_agree(ed.catalog[name], solvers=SOME)
-    twins = result.table[result.table["against"] != "the limit"]
-    assert len(twins) == 5
-    assert twins["gap"].max() < 1e-10
+    same_scheme = result.table[result.table["against"] != "the limit"]
+    assert len(same_scheme) == 5
+    assert same_scheme["gap"].max() < 1e-10
 
 
 def test_exploding_paths_are_reported_and_do_not_pass():
@@ -81,7 +81,7 @@ def test_a_wrong_limit_or_a_lost_order_disagrees(record, changes, reason):
     assert reason in found["reason"]
 
 
-def test_a_twin_that_is_off_by_a_billionth_disagrees_even_at_a_boundary():
+def test_a_program_that_is_off_by_a_billionth_disagrees_even_at_a_boundary():
     def prepare(problem):
         return SOLVERS["reference:euler"].prepare(
             dataclasses.replace(problem, values=problem.values * (1 + 1e-9))

@@ -7,15 +7,15 @@ import pandas as pd
 
 from epidrift.adapters import registry
 from epidrift.adapters.solver import Solver, failure_to_load, refusal
-from epidrift.experiments.ensembles.diagnostics import Tally, warn_of_overflow
+from epidrift.experiments.ensembles.diagnostics import DiagnosticCounts, warn_of_overflow
 from epidrift.experiments.ensembles.simulate import path_count
 from epidrift.experiments.progress import progress
 from epidrift.experiments.settings import choose_seed, horizon, require_memory, schedule
-from epidrift.experiments.validation.compare.cross_check import Trial
+from epidrift.experiments.validation.compare.cross_check import CrossCheck
 from epidrift.experiments.validation.compare.result import Comparison
 from epidrift.experiments.validation.compare.verdicts import Verdict
 from epidrift.experiments.validation.refinement import (
-    Ladder,
+    StepRefinement,
     choose_solvers,
     coarsest_steps,
     is_forced,
@@ -50,7 +50,7 @@ def compare(
         force: True, or some solvers' names, to run those known to be wrong for this model.
     """
     t_end, seed, paths = horizon(model, t_end), choose_seed(seed), path_count(model, paths, _PATHS)
-    equations = model._equations
+    equations = model.sde.equations
     chosen = registry.registered() if solvers is None else choose_solvers(solvers, model)
     refusals = {
         solver: refusal(solver, equations, is_forced(solver, force, model))
@@ -68,19 +68,19 @@ def compare(
     running = [solver for solver in chosen if refusals[solver] is None]
     rows = []
     with progress("compare", len(running) + 1) as bar:
-        trial = Trial(Ladder(model, t_end, levels, range(paths), seed))
+        check = CrossCheck(StepRefinement(model, t_end, levels, range(paths), seed))
         bar.update()
         for solver in chosen:
             if refused := refusals[solver]:
                 verdict, against = Verdict("skipped", refused.reason), ""
             else:
                 bar.set_postfix_str(solver.name, refresh=False)
-                verdict, against = _judge(trial, solver, _anchor(solver, running, equations))
+                verdict, against = _judge(check, solver, _same_scheme(solver, running, equations))
                 bar.update()
-            rows.append(_row(solver, verdict, against, trial))
+            rows.append(_row(solver, verdict, against, check))
 
-    tally = Tally(model)
-    tally.add(trial.ladder.limit[1])
+    tally = DiagnosticCounts(model)
+    tally.add(check.refinement.limit[1])
     diagnostics = tally.diagnostics(plan.notes)
     warn_of_overflow(diagnostics)
     options = {
@@ -91,17 +91,19 @@ def compare(
         "seed": seed,
         "force": bool(force) or None,
     }
-    shown = {solver.name: trial.first_level(solver)[:, :, 0] for solver in running}
-    return Comparison(pd.DataFrame(rows), trial.ladder, trial.curves, shown, diagnostics, options)
+    shown = {solver.name: check.first_level(solver)[:, :, 0] for solver in running}
+    return Comparison(
+        pd.DataFrame(rows), check.refinement, check.curves, shown, diagnostics, options
+    )
 
 
-def _judge(trial: Trial, solver: Solver, anchor: Solver) -> tuple[Verdict, str]:
-    if anchor is solver:
-        return trial.against_limit(solver), "the limit"
-    return trial.against_twin(solver, anchor), anchor.name
+def _judge(check: CrossCheck, solver: Solver, standard: Solver) -> tuple[Verdict, str]:
+    if standard is solver:
+        return check.against_limit(solver), "the limit"
+    return check.against_same_scheme(solver, standard), standard.name
 
 
-def _anchor(solver: Solver, running: Sequence[Solver], equations: Equations) -> Solver:
+def _same_scheme(solver: Solver, running: Sequence[Solver], equations: Equations) -> Solver:
     """The first solver that takes the very same steps: a reference, where there is one."""
 
     def steps_taken(record: Solver) -> tuple[object, bool]:
@@ -113,17 +115,17 @@ def _anchor(solver: Solver, running: Sequence[Solver], equations: Equations) -> 
     return next(record for record in candidates if steps_taken(record) == steps_taken(solver))
 
 
-def _row(solver: Solver, verdict: Verdict, against: str, trial: Trial) -> dict[str, Any]:
+def _row(solver: Solver, verdict: Verdict, against: str, check: CrossCheck) -> dict[str, Any]:
     ran = verdict.word != "skipped"
     return {
         "solver": solver.name,
         "verdict": verdict.word,
         "gap": verdict.gap,
         "reason": verdict.reason,
-        "seconds": trial.seconds[solver.name] if ran else float("nan"),
+        "seconds": check.seconds[solver.name] if ran else float("nan"),
         "against": against,
         "order": verdict.order,
         "order_se": verdict.order_se,
-        "expected": solver.order_for(trial.ladder.model._equations) if ran else float("nan"),
+        "expected": solver.order_for(check.refinement.model.sde.equations) if ran else float("nan"),
         "reference": solver.is_reference,
     }

@@ -8,7 +8,7 @@ import pandas as pd
 
 from epidrift.errors import listing
 from epidrift.experiments.result import Result, model_section
-from epidrift.experiments.validation.refinement import Ladder
+from epidrift.experiments.validation.refinement import StepRefinement
 from epidrift.models.formulas.layout import Array
 from epidrift.reports.page import Page, Section, Tone
 
@@ -31,7 +31,7 @@ class Comparison(Result):
     def __init__(
         self,
         table: pd.DataFrame,
-        ladder: Ladder,
+        refinement: StepRefinement,
         curves: Mapping[str, tuple[Array, Array]],
         first_paths: Mapping[str, Array],
         diagnostics: Mapping[str, Any],
@@ -42,13 +42,17 @@ class Comparison(Result):
         self.table, self.diagnostics, self.seed = (
             table.drop(columns="reference"),
             diagnostics,
-            ladder.seed,
+            refinement.seed,
         )
-        self._model, self._options, self._curves = ladder.model, options, curves
-        self._t, self._dts, self._limit_name = ladder.times, ladder.dts, ladder.limit_name
-        self._first_paths, self._first_limit = first_paths, ladder.limit[0][:, :, 0].copy()
-        self._exploded = int(ladder.exploded.sum())
-        self._near_boundary = int(ladder.near_boundary.sum())
+        self._model, self._options, self._curves = refinement.model, options, curves
+        self._t, self._dts, self._limit_name = (
+            refinement.times,
+            refinement.dts,
+            refinement.limit_name,
+        )
+        self._first_paths, self._first_limit = first_paths, refinement.limit[0][:, :, 0].copy()
+        self._exploded = int(refinement.exploded.sum())
+        self._near_boundary = int(refinement.near_boundary.sum())
 
     def plot(self, *, ax: "Axes | None" = None) -> "Axes":
         """Each scheme's gap to the limit against the step."""

@@ -40,11 +40,11 @@ def path_gaps(values: Array, reference: Array, scales: Array) -> Array:
     return np.where(np.isnan(values[-1, 0]) != np.isnan(reference[-1, 0]), np.inf, gaps)
 
 
-def same_scheme(gaps: Array, response: Array | None, anchor: str) -> Verdict:
+def same_scheme(gaps: Array, response: Array | None, standard: str) -> Verdict:
     """Two programs for one scheme. `response` is each path's sensitivity to rounding."""
     known = ~np.isnan(gaps)
     if not known.any():
-        return Verdict("inconclusive", f"every path overflowed, as with {anchor}")
+        return Verdict("inconclusive", f"every path overflowed, as with {standard}")
     largest = float(gaps[known].max())
     if largest <= ROUNDING:
         return Verdict("agrees", "the same scheme, equal to rounding", largest)
@@ -52,7 +52,7 @@ def same_scheme(gaps: Array, response: Array | None, anchor: str) -> Verdict:
     judged = known & (allowed <= _AMPLIFIED)
     if wrong := int((gaps[judged] > allowed[judged]).sum()):
         reason = (
-            f"differs from {anchor}, the same scheme, beyond rounding on {wrong} of "
+            f"differs from {standard}, the same scheme, beyond rounding on {wrong} of "
             f"{len(gaps)} paths"
         )
         if lost := int(np.isinf(gaps).sum()):
@@ -63,9 +63,9 @@ def same_scheme(gaps: Array, response: Array | None, anchor: str) -> Verdict:
     amplified = f"{int((gaps > ROUNDING).sum())} of {len(gaps)} paths amplify rounding"
     if 2 * judged.sum() < len(gaps):
         return Verdict(
-            "inconclusive", f"{amplified} too much to be compared with {anchor}", largest
+            "inconclusive", f"{amplified} too much to be compared with {standard}", largest
         )
-    return Verdict("agrees", f"equals {anchor}, as far as can be told: {amplified}", largest)
+    return Verdict("agrees", f"equals {standard}, as far as can be told: {amplified}", largest)
 
 
 def same_limit(

@@ -15,7 +15,7 @@ from epidrift.experiments.settings import choose_seed, horizon, require_memory, 
 from epidrift.experiments.validation.convergence.measurement import Measurement, weak_observables
 from epidrift.experiments.validation.convergence.result import Convergence
 from epidrift.experiments.validation.refinement import (
-    Ladder,
+    StepRefinement,
     choose_solvers,
     coarsest_steps,
     is_forced,
@@ -64,7 +64,8 @@ def convergence(
     else:
         chosen = choose_solvers(solvers, model, applicable_in_libraries=True)
         allowances = {
-            registry.require(s, model._equations, is_forced(s, force, model)): paths for s in chosen
+            registry.require(s, model.sde.equations, is_forced(s, force, model)): paths
+            for s in chosen
         }
     levels, notes = _levels(model, t_end, dts)
     floats = stored_floats(model, levels) + 1500 * len(model.states)
@@ -72,11 +73,13 @@ def convergence(
 
     size = math.ceil(paths / math.ceil(paths / max(1, _BATCH_FLOATS // floats)))
     batches = (range(first, min(first + size, paths)) for first in range(0, paths, size))
-    ladders = (Ladder(model, t_end, levels, batch, seed, exact or model.exact) for batch in batches)
+    refinements = (
+        StepRefinement(model, t_end, levels, batch, seed, exact or model.exact) for batch in batches
+    )
     with progress("convergence", paths * len(allowances)) as bar:
-        measurement = Measurement(allowances, observe, next(ladders))
-        for ladder in itertools.chain([measurement.first], ladders):
-            measurement.add(ladder, bar)
+        measurement = Measurement(allowances, observe, next(refinements))
+        for refinement in itertools.chain([measurement.first], refinements):
+            measurement.add(refinement, bar)
 
     diagnostics = measurement.tally.diagnostics(notes)
     warn_of_overflow(diagnostics)
@@ -95,7 +98,7 @@ def convergence(
 
 
 def _defaults(model: Model) -> list[Solver]:
-    equations = model._equations
+    equations = model.sde.equations
     libraries: dict[str, list[Solver]] = {}
     for solver in registry.registered():
         if refusal(solver, equations) is None:

@@ -1,4 +1,4 @@
-"""Running solvers up a ladder of steps, batch by batch of paths, and timing them."""
+"""Running solvers at ever finer steps, batch by batch of paths, and timing them."""
 
 import math
 import time
@@ -10,10 +10,10 @@ import numpy as np
 
 from epidrift.adapters.solver import Solver
 from epidrift.errors import EpidriftError, unknown
-from epidrift.experiments.ensembles.diagnostics import Tally
+from epidrift.experiments.ensembles.diagnostics import DiagnosticCounts
 from epidrift.experiments.validation.convergence.sums import ErrorSums
 from epidrift.experiments.validation.probe import Fault, find_faults
-from epidrift.experiments.validation.refinement import Ladder, state_scales
+from epidrift.experiments.validation.refinement import StepRefinement, state_scales
 from epidrift.models.formulas.codegen import numpy_function
 from epidrift.models.formulas.layout import Array
 from epidrift.models.model import Model
@@ -26,7 +26,7 @@ FUNCTION_LABEL = "f(x)"
 def weak_observables(weak: Any, model: Model) -> Observables:
     """What the weak error is of, for each state and, as one more, for the user's function."""
     if callable(weak):
-        argument = Argument("x", model._start, model._equations.states)
+        argument = Argument("x", model.sde.start, model.sde.equations.states)
         formula = trace("weak", weak, [argument])
         if formula.size != 1:
             raise EpidriftError(
@@ -47,7 +47,7 @@ def weak_observables(weak: Any, model: Model) -> Observables:
 
 
 @dataclass
-class Record:
+class SolverErrors:
     """One solver's sums and times, with an entry for each level."""
 
     paths: int
@@ -60,54 +60,64 @@ class Record:
 
 @dataclass
 class Measurement:
-    """Made from the first batch's ladder. `add` takes each batch in turn."""
+    """Made from the first batch's refinement. `add` takes each batch in turn."""
 
     allowances: dict[Solver, int]
     observe: Observables
-    first: Ladder
+    first: StepRefinement
     near_boundary: int = 0
-    records: dict[Solver, Record] = field(init=False)
+    records: dict[Solver, SolverErrors] = field(init=False)
 
     def __post_init__(self) -> None:
         limit = self.first.limit[0]
         with np.errstate(all="ignore"):
             self.scales, self.weak_scales = state_scales(limit), state_scales(self.observe(limit))
-        self.tally = Tally(self.first.model)
+        self.tally = DiagnosticCounts(self.first.model)
         (self.limit_strong,), (self.limit_weak,) = self._sums([1])
         levels = self.first.levels
         self.records = {
-            solver: Record(paths, *self._sums(levels), [math.inf] * len(levels))
+            solver: SolverErrors(paths, *self._sums(levels), [math.inf] * len(levels))
             for solver, paths in self.allowances.items()
         }
 
-    def add(self, ladder: Ladder, bar: Any) -> None:
-        self.tally.add(ladder.limit[1])
-        self.near_boundary += int(ladder.near_boundary.sum())
-        self._score(ladder.rougher_limit, ladder, self.limit_strong, self.limit_weak)
+    def add(self, refinement: StepRefinement, bar: Any) -> None:
+        self.tally.add(refinement.limit[1])
+        self.near_boundary += int(refinement.near_boundary.sum())
+        self._score(refinement.rougher_limit, refinement, self.limit_strong, self.limit_weak)
         for solver, record in self.records.items():
             bar.set_postfix_str(solver.name, refresh=False)
-            if (paths := min(len(ladder.paths), record.paths - ladder.paths.start)) > 0:
-                self._climb(solver, record, ladder, paths)
-            bar.update(len(ladder.paths))
+            if (paths := min(len(refinement.paths), record.paths - refinement.paths.start)) > 0:
+                self._refine(solver, record, refinement, paths)
+            bar.update(len(refinement.paths))
 
-    def _climb(self, solver: Solver, record: Record, ladder: Ladder, paths: int) -> None:
-        cold = _timed(ladder, solver, ladder.levels[0], paths)[1] if ladder is self.first else None
-        for level, steps in enumerate(ladder.levels):
-            values, seconds = _timed(ladder, solver, steps, paths)
+    def _refine(
+        self, solver: Solver, record: SolverErrors, refinement: StepRefinement, paths: int
+    ) -> None:
+        cold = (
+            _timed(refinement, solver, refinement.levels[0], paths)[1]
+            if refinement is self.first
+            else None
+        )
+        for level, steps in enumerate(refinement.levels):
+            values, seconds = _timed(refinement, solver, steps, paths)
             # The shortest times are the noisiest, and the cheapest to take again.
-            again = [_timed(ladder, solver, steps, paths)[1] for _ in range(2 * (seconds < 0.02))]
+            again = [
+                _timed(refinement, solver, steps, paths)[1] for _ in range(2 * (seconds < 0.02))
+            ]
             times = [record.seconds_per_path[level], *(each / paths for each in (seconds, *again))]
             record.seconds_per_path[level] = min(times)
-            self._score(values, ladder, record.strong[level], record.weak[level])
+            self._score(values, refinement, record.strong[level], record.weak[level])
         if cold is not None:
             record.compile_seconds = max(0.0, cold - record.seconds_per_path[0] * paths)
-            record.fault = find_faults(solver, ladder)
+            record.fault = find_faults(solver, refinement)
 
-    def _score(self, values: Array, ladder: Ladder, strong: ErrorSums, weak: ErrorSums) -> None:
-        limit = ladder.limit[0][..., : values.shape[-1]]
+    def _score(
+        self, values: Array, refinement: StepRefinement, strong: ErrorSums, weak: ErrorSums
+    ) -> None:
+        limit = refinement.limit[0][..., : values.shape[-1]]
         with np.errstate(all="ignore"):
-            strong.add(np.abs(values - limit), ladder.paths.start)
-            weak.add(self.observe(values) - self.observe(limit), ladder.paths.start)
+            strong.add(np.abs(values - limit), refinement.paths.start)
+            weak.add(self.observe(values) - self.observe(limit), refinement.paths.start)
 
     def _sums(self, levels: Sequence[int]) -> tuple[list[ErrorSums], list[ErrorSums]]:
         times = len(self.first.times)
@@ -117,7 +127,9 @@ class Measurement:
         )
 
 
-def _timed(ladder: Ladder, solver: Solver, steps: int, paths: int) -> tuple[Array, float]:
-    noise, began = ladder.noise(steps), time.perf_counter()
-    values = ladder.solve(solver, steps, paths, noise)[0]
+def _timed(
+    refinement: StepRefinement, solver: Solver, steps: int, paths: int
+) -> tuple[Array, float]:
+    noise, began = refinement.noise(steps), time.perf_counter()
+    values = refinement.solve(solver, steps, paths, noise)[0]
     return values, time.perf_counter() - began

@@ -53,12 +53,16 @@ class Convergence(Result):
     def __init__(
         self, measurement: Measurement, diagnostics: Mapping[str, Any], options: Mapping[str, Any]
     ) -> None:
-        ladder = measurement.first
+        refinement = measurement.first
         self.table, self.orders = tabulate(measurement)
         self.passed = not self.orders["verdict"].isin(FAILURES).any()
-        self.diagnostics, self.seed = diagnostics, ladder.seed
-        self._model, self._options, self._limit_name = ladder.model, options, ladder.limit_name
-        self._scales = pd.Series(measurement.scales, ladder.model.states)
+        self.diagnostics, self.seed = diagnostics, refinement.seed
+        self._model, self._options, self._limit_name = (
+            refinement.model,
+            options,
+            refinement.limit_name,
+        )
+        self._scales = pd.Series(measurement.scales, refinement.model.states)
         self._limit_error = float((measurement.limit_strong.mean / measurement.scales).max())
 
     def recommend(self, error: float, *, state: str | None = None) -> Recommendation:

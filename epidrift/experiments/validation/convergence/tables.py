@@ -17,13 +17,13 @@ def tabulate(measurement: Measurement) -> tuple[pd.DataFrame, pd.DataFrame]:
 
 
 def _of_solver(measurement: Measurement, solver: Solver) -> tuple[pd.DataFrame, dict[str, Any]]:
-    record, ladder = measurement.records[solver], measurement.first
-    equations, states = ladder.model._equations, len(measurement.scales)
+    record, refinement = measurement.records[solver], measurement.first
+    equations, states = refinement.model.sde.equations, len(measurement.scales)
     strong = Errors.of(
-        ladder.dts, record.strong, measurement.limit_strong, measurement.scales, signed=False
+        refinement.dts, record.strong, measurement.limit_strong, measurement.scales, signed=False
     )
     weak = Errors.of(
-        ladder.dts, record.weak, measurement.limit_weak, measurement.weak_scales, signed=True
+        refinement.dts, record.weak, measurement.limit_weak, measurement.weak_scales, signed=True
     )
     labels = [*equations.states.labels, FUNCTION_LABEL][: len(measurement.weak_scales)]
 
@@ -34,8 +34,8 @@ def _of_solver(measurement: Measurement, solver: Solver) -> tuple[pd.DataFrame, 
 
     columns = {
         "solver": solver.name,
-        "dt": ladder.dts.repeat(len(labels)),
-        "state": labels * len(ladder.dts),
+        "dt": refinement.dts.repeat(len(labels)),
+        "state": labels * len(refinement.dts),
     }
     for kind, errors in (("strong", strong), ("weak", weak)):
         columns[f"{kind}_error"] = column(errors.values)
@@ -53,7 +53,7 @@ def _of_solver(measurement: Measurement, solver: Solver) -> tuple[pd.DataFrame, 
     )
     expected = solver.order_for(equations)
     verdict, reason = judge(strong, state, expected, measurement.near_boundary > 0)
-    if verdict in FAILURES and ladder.erratic:
+    if verdict in FAILURES and refinement.erratic:
         verdict, reason = (
             "inconclusive",
             "a rate jumps inside a step; choose dts that meet the jump",
