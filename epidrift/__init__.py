@@ -11,15 +11,15 @@ from epidrift.errors import DataWarning, EpidriftError, SimulationWarning
 
 if TYPE_CHECKING:
     from epidrift import observe, testing
+    from epidrift.adapters.export import to_diffrax, to_sdeint, to_torchsde
     from epidrift.adapters.reference import runge_kutta
     from epidrift.adapters.registry import register
     from epidrift.adapters.solver import Solver
     from epidrift.adapters.stepper import Stepper
     from epidrift.data import read_cases
-    from epidrift.experiments.ensembles.ensemble import Ensemble
+    from epidrift.experiments.ensembles.ensemble import Ensemble, load
     from epidrift.experiments.ensembles.jumps import simulate_jumps
     from epidrift.experiments.ensembles.simulate import simulate
-    from epidrift.experiments.ensembles.storage import load
     from epidrift.experiments.ensembles.summarize import summarize
     from epidrift.experiments.fitting import estimate_rates, fit, log_likelihood
     from epidrift.experiments.sweep import sweep
@@ -61,6 +61,9 @@ __all__ = [
     "sweep",
     "testing",
     "threshold",
+    "to_diffrax",
+    "to_sdeint",
+    "to_torchsde",
 ]
 
 _HOMES = {
@@ -74,7 +77,7 @@ _HOMES = {
     "convergence": "experiments.validation.convergence",
     "estimate_rates": "experiments.fitting",
     "fit": "experiments.fitting",
-    "load": "experiments.ensembles.storage",
+    "load": "experiments.ensembles.ensemble",
     "log_likelihood": "experiments.fitting",
     "read_cases": "data",
     "register": "adapters.registry",
@@ -86,6 +89,9 @@ _HOMES = {
     "summarize": "experiments.ensembles.summarize",
     "sweep": "experiments.sweep",
     "threshold": "experiments.threshold",
+    "to_diffrax": "adapters.export",
+    "to_sdeint": "adapters.export",
+    "to_torchsde": "adapters.export",
 }
 
 

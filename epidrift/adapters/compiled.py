@@ -88,10 +88,10 @@ def _advanced(equations: Equations, terms: list[tuple[Expr, Field]]) -> list[Exp
 
 
 @functools.lru_cache(maxsize=64)
-def kernel(equations: Equations, scheme: str) -> Kernel:
+def kernel(equations: Equations, scheme: str, per_path: tuple[int, ...] = ()) -> Kernel:
     rules = {"euler": euler, "milstein": milstein, "splitting": splitting}
-    return Kernel(equations, rules[scheme](equations))
+    return Kernel(equations, rules[scheme](equations), per_path)
 
 
 def prepare(problem: Problem, scheme: str) -> Integrator:
-    return kernel(problem.equations, scheme).integrator(problem)
+    return kernel(problem.equations, scheme, tuple(problem.per_path)).integrator(problem)

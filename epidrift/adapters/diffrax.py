@@ -1,7 +1,10 @@
-"""The adapter for diffrax. All paths travel as one state of (states, paths), in float64."""
+"""A model in diffrax: as a problem for the user, and through the adapter.
+
+In the adapter all paths travel as one state of (states, paths), in float64.
+"""
 
 import functools
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 import diffrax
@@ -10,10 +13,74 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from epidrift.engine.problem import Integrator, Problem, UnitClock, Window, WindowResult
+from epidrift.adapters.translation import Coefficients, Translation, UnitClock
+from epidrift.engine.problem import Integrator, Problem, Window, WindowResult
+from epidrift.errors import EpidriftError
 from epidrift.models.formulas.codegen import namespace
 from epidrift.models.formulas.equations import Calculus, Equations
 from epidrift.models.formulas.layout import Array
+from epidrift.models.sde import SDE
+
+
+class DiffraxProblem:
+    """From `to_diffrax`. The functions follow the dtype of the state that they are given.
+
+    Attributes:
+        y0: The start, in the order of the model's states.
+        args: The parameters by name. Those that a call leaves out keep the model's values.
+        calculus, noise_class: What a solver must be made for.
+        noise_shape: The shape of the standard Brownian motion that `terms` needs.
+    """
+
+    def __init__(self, sde: SDE) -> None:
+        self._parameters = sde.equations.parameters
+        self._declared = self._parameters.unpack(sde.values)
+        self._translation = Translation(sde.equations, sde.calculus, namespace(jnp))
+        self.y0 = jnp.asarray(sde.start)
+        self.args = {name: jnp.asarray(np.asarray(v)) for name, v in self._declared.items()}
+        self.calculus, self.noise_class = sde.calculus, sde.equations.noise_class
+        self.noise_shape = (self._translation.sources,)
+
+    def drift(self, t: Any, y: Any, args: Mapping[str, Any] | None = None) -> Any:
+        return self._evaluated(self._translation.drift, t, y, args)
+
+    def diffusion(self, t: Any, y: Any, args: Mapping[str, Any] | None = None) -> Any:
+        """The states × sources matrix. Any correlation is in it."""
+        return self._evaluated(self._translation.matrix, t, y, args).reshape(-1, *self.noise_shape)
+
+    def terms(self, brownian_path: Any = None) -> Any:
+        """The first argument of `diffeqsolve`. A model without noise needs no path."""
+        drift = diffrax.ODETerm(self.drift)
+        if brownian_path is None and self.noise_class == "none":
+            return drift
+        is_path = isinstance(brownian_path, diffrax.AbstractPath)
+        shape = jax.eval_shape(lambda: brownian_path.evaluate(0.0, 1.0)).shape if is_path else None
+        if shape == self.noise_shape:
+            return diffrax.MultiTerm(drift, diffrax.ControlTerm(self.diffusion, brownian_path))
+        if shape == () and self.noise_shape == (1,):
+            return diffrax.MultiTerm(drift, diffrax.ControlTerm(self._column, brownian_path))
+        found = f"one of shape {shape}" if is_path else repr(brownian_path)
+        raise EpidriftError(
+            f"brownian_path must be a diffrax path of shape {self.noise_shape}, one entry for each "
+            f"noise source, not {found}. For many paths, use jax.vmap over their keys."
+        )
+
+    def _column(self, t: Any, y: Any, args: Mapping[str, Any] | None) -> Any:
+        return self.diffusion(t, y, args)[:, 0]
+
+    def _evaluated(self, function: Coefficients, t: Any, y: Any, args: Any) -> Any:
+        y = jnp.asarray(y, jnp.result_type(jnp.asarray(y), float))
+        if y.shape != self.y0.shape:
+            raise EpidriftError(
+                f"y has shape {y.shape}, and the model's states need {self.y0.shape}. For many "
+                "paths, use jax.vmap."
+            )
+        if not isinstance(args, Mapping | None):
+            raise EpidriftError(f"args must map parameters to values, as .args does, not {args!r}.")
+        given = {**self._declared, **(args or {})}
+        arrays = {name: jnp.asarray(value, y.dtype) for name, value in given.items()}
+        rows = function(jnp.asarray(t, y.dtype), y, self._parameters.flatten(arrays))
+        return _stacked(rows, y[0]).astype(y.dtype)
 
 
 class _Increments(diffrax.AbstractBrownianPath):

@@ -49,7 +49,7 @@ def _library(library: str, **shared: Any) -> Any:
     return record
 
 
-_compiled = _library("compiled", batch=512)
+_compiled = _library("compiled", batch=512, flexible=True)
 _diffrax = _library("diffrax", requires="diffrax", batch=4096)
 _torchsde = _library("torchsde", requires="torchsde", batch=32768)
 _sdeint = _library("sdeint", requires="sdeint", batch=4)

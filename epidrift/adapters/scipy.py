@@ -1,5 +1,6 @@
 """The deterministic counterpart, solved by SciPy to tight tolerance."""
 
+import functools
 import itertools
 import warnings
 from collections.abc import Callable, Iterable, Iterator
@@ -28,8 +29,9 @@ def solution(
     t_end: float,
     dt: float | None = None,
     warn: bool = True,
+    t_start: float = 0.0,
 ) -> Solution:
-    """The solution of dx = drift dt, as a function from times to (times, states).
+    """The solution of dx = drift dt, as a function from times since `t_start` to (times, states).
 
     It is NaN from where the solution blows up. A stiff model gets an implicit method. One that
     chatters on a switch defeats every adaptive method, and gets fixed steps and a warning.
@@ -37,7 +39,7 @@ def solution(
     evaluate = equations.evaluator(equations.guarded(equations.drift))
 
     def rates(t: float, x: Array) -> Array:
-        return evaluate(t, x, values)
+        return evaluate(t_start + t, x, values)
 
     with np.errstate(all="ignore"):
         for method in (integrate.DOP853, integrate.LSODA):
@@ -101,13 +103,18 @@ def _fixed(rates: Any, start: Array, t_end: float) -> Solution:
 
 
 def prepare(problem: Problem) -> Integrator:
-    at = solution(
-        problem.equations, problem.start, problem.values, problem.grid.t_end, problem.grid.dt
-    )
+    grid = problem.grid
+
+    @functools.lru_cache(maxsize=1)
+    def solved(*start: float) -> Solution:
+        numbers = np.array(start), problem.values
+        return solution(problem.equations, *numbers, grid.span, grid.dt, t_start=grid.t_start)
 
     def read(x: Array, windows: Iterable[Window]) -> Iterator[WindowResult]:
+        starts, owners = np.unique(x, axis=1, return_inverse=True)
+        solutions = [solved(*start) for start in starts.T]
         for window in windows:
-            states = at(problem.grid.time(window.first + 1 + np.arange(window.steps)))
-            yield window.stretch(np.broadcast_to(states[:, :, None], (window.steps, *x.shape)))
+            times = grid.time(window.first + 1 + np.arange(window.steps)) - grid.t_start
+            yield window.stretch(np.stack([at(times) for at in solutions], -1)[..., owners.ravel()])
 
     return read

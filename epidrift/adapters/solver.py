@@ -2,12 +2,15 @@
 
 import importlib
 import importlib.util
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, Literal
 
 from epidrift.engine.noise import Area
-from epidrift.engine.problem import Integrator, Problem
+from epidrift.engine.piecemeal import piecemeal
+from epidrift.engine.problem import Adapter, Integrator, Problem
+from epidrift.errors import EpidriftError
 from epidrift.models.formulas.equations import Calculus, Equations, NoiseClass
 from epidrift.models.formulas.structure import roughness
 
@@ -19,6 +22,10 @@ _ORDER_LIMITS = {
     "kink": 1.0,
     "root": 1.0,
 }
+
+
+def _order_limit(equations: Equations) -> float:
+    return min((_ORDER_LIMITS[kind] for kind in roughness(equations)), default=math.inf)
 
 
 def orders(
@@ -57,10 +64,12 @@ class Solver:
         hazard: Why the solver would be silently wrong or unstable for some equations, or None.
         batch: How many paths it best advances together.
         summary: One line for the table of solvers.
+        flexible: Whether the adapter itself takes parameters that differ by path. Any other is
+            given one set of parameters at a time.
     """
 
     name: str
-    prepare: Callable[[Problem], Integrator]
+    prepare: Adapter
     strong_orders: Mapping[NoiseClass, float]
     _: KW_ONLY
     calculus: Calculus | None = "ito"
@@ -70,6 +79,7 @@ class Solver:
     hazard: Callable[[Equations], str | None] | None = None
     batch: int = 8192
     summary: str = ""
+    flexible: bool = False
 
     @property
     def library(self) -> str:
@@ -86,8 +96,15 @@ class Solver:
 
     def order_for(self, equations: Equations) -> float:
         """The strong order to expect, given the noise class and the coefficients' smoothness."""
-        limits = [_ORDER_LIMITS[kind] for kind in roughness(equations)]
-        return min([self.strong_orders[equations.noise_class], *limits])
+        return min(self.strong_orders[equations.noise_class], _order_limit(equations))
+
+    def weak_order_for(self, equations: Equations) -> float:
+        """The weak order to expect. Rough coefficients leave 1 of it."""
+        return min(self.weak_orders[equations.noise_class], max(1.0, _order_limit(equations)))
+
+    def integrator(self, problem: Problem) -> Integrator:
+        require_library(self.requires, f"The solver {self.name}")
+        return self.prepare(problem) if self.flexible else piecemeal(self.prepare, problem)
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} {self.name}>"
@@ -110,7 +127,7 @@ def refusal(solver: Solver, equations: Equations | None, force: bool = False) ->
             "noise class", f"it is for {scope} only, and this noise is {equations.noise_class}"
         )
     if solver.requires and not _is_installed(solver.requires):
-        return _missing(solver, "is not installed")
+        return _missing(solver.requires, "is not installed")
     if (
         equations is not None
         and solver.hazard
@@ -121,18 +138,24 @@ def refusal(solver: Solver, equations: Equations | None, force: bool = False) ->
     return None
 
 
-def failure_to_load(solver: Solver) -> Refusal | None:
-    """Import the solver's library, which may be installed and yet broken."""
+def failure_to_load(library: str | None) -> Refusal | None:
+    """Import a library, which may be installed and yet broken."""
+    if library is None:
+        return None
     try:
-        importlib.import_module(solver.requires or __name__)
+        importlib.import_module(library)
     except ImportError as error:
-        return _missing(solver, f"cannot be imported ({error})")
+        return _missing(library, f"cannot be imported ({error})")
     return None
 
 
-def _missing(solver: Solver, state: str) -> Refusal:
-    command = f"pip install 'epidrift[{solver.requires}]'"
-    return Refusal("missing", f"{solver.requires} {state}; run {command}")
+def require_library(library: str | None, subject: str) -> None:
+    if failure := failure_to_load(library):
+        raise EpidriftError(f"{subject} cannot run: {failure.reason}.")
+
+
+def _missing(library: str, state: str) -> Refusal:
+    return Refusal("missing", f"{library} {state}; run pip install 'epidrift[{library}]'")
 
 
 def _is_installed(module: str) -> bool:

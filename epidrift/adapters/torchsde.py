@@ -1,6 +1,10 @@
-"""The adapter for torchsde, whose states are (paths, states)."""
+"""A model in torchsde: as a module for the user, and through the adapter.
+
+States are (paths, states).
+"""
 
 import functools
+import unicodedata
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -8,63 +12,132 @@ import numpy as np
 import torch
 import torchsde
 
+from epidrift.adapters.translation import Translation, UnitClock
 from epidrift.engine.noise import area_matrix
-from epidrift.engine.problem import Integrator, Problem, UnitClock, Window, WindowResult
+from epidrift.engine.problem import Integrator, Problem, Window, WindowResult
+from epidrift.errors import EpidriftError
 from epidrift.models.formulas.codegen import namespace
 from epidrift.models.formulas.equations import Calculus, Equations
 from epidrift.models.formulas.layout import Array
+from epidrift.models.sde import SDE
+
+# torchsde looks for these on an SDE, so no parameter may bear their names.
+_RESERVED = ("h", "f_and_g", "g_prod", "f_and_g_prod")
 
 
 def _tensor(value: Any) -> Any:
-    if isinstance(value, torch.Tensor):
-        return value
     return torch.as_tensor(value, dtype=torch.float64, device="cpu")
 
 
-def _where(condition: Any, chosen: Any, otherwise: Any) -> Any:
-    if isinstance(chosen, float) and isinstance(otherwise, float):
-        chosen = _tensor(chosen)  # Two Python floats would give float32.
-    return torch.where(condition, chosen, otherwise)
-
-
 @functools.lru_cache(maxsize=64)
-def _clock(equations: Equations, calculus: Calculus) -> UnitClock:
-    return UnitClock(equations, calculus, namespace(torch) | {"where": _where})
+def _translated(kind: type, equations: Equations, calculus: Calculus, dtype: Any) -> Any:
+    def where(condition: Any, chosen: Any, otherwise: Any) -> Any:
+        if isinstance(chosen, float) and isinstance(otherwise, float):  # They would give float32.
+            chosen = condition.new_tensor(chosen, dtype=dtype)
+        return torch.where(condition, chosen, otherwise)
+
+    return kind(equations, calculus, namespace(torch) | {"where": where})
 
 
-def _noise_type(equations: Equations, clock: UnitClock, method: str) -> str:
+def _noise_type(equations: Equations) -> str:
     """torchsde takes this on trust."""
-    if method in ("milstein", "srk"):
-        return "additive" if equations.noise_class == "none" else equations.noise_class
-    # The others but log_ode only multiply g by dW. If no state has two sources, that product can be
-    # taken entry by entry, which is far quicker than torch's batches of small matrices.
-    one_each = len(dict(clock.places)) == len(clock.places)
-    return "diagonal" if one_each and method != "log_ode" else "general"
+    return {"none": "additive", "commutative": "general"}.get(
+        equations.noise_class, equations.noise_class
+    )
 
 
-class _SDE:
+class _Coefficients:
     """It has no `g_prod`, since torchsde would test that with torch's global random generator."""
 
-    def __init__(self, problem: Problem, method: str) -> None:
-        self.clock = _clock(problem.equations, problem.calculus)
-        self.sde_type = problem.calculus
-        self.noise_type = _noise_type(problem.equations, self.clock, method)
-        self._constants = _tensor(problem.constants).unbind()
+    noise_type: str
+
+    def _arguments(self, t: Any, y: Any) -> tuple[Translation, tuple[Any, Any, Any]]:
+        raise NotImplementedError
 
     def f(self, t: Any, y: Any) -> Any:
-        return self._stacked(self.clock.drift(t, y.unbind(1), self._constants), y).T
+        translation, arguments = self._arguments(t, y)
+        return _stacked(translation.drift(*arguments), y)
 
     def g(self, t: Any, y: Any) -> Any:
-        states, sources = (
-            self.clock.states,
-            1 if self.noise_type == "diagonal" else self.clock.sources,
-        )
-        rows = [0.0] * (states * sources)
-        entries = self.clock.diffusion(t, y.unbind(1), self._constants)
-        for (state, source), entry in zip(self.clock.places, entries, strict=True):
-            rows[state * sources + source % sources] = entry
-        matrix = self._stacked(rows, y).T
-        return matrix if self.noise_type == "diagonal" else matrix.reshape(len(y), states, sources)
+        translation, arguments = self._arguments(t, y)
+        if self.noise_type != "diagonal":
+            return _stacked(translation.matrix(*arguments), y).reshape(*y.shape, -1)
+        own = dict(zip(dict(translation.places), translation.diffusion(*arguments), strict=True))
+        return _stacked([own.get(state, 0.0) for state in range(translation.states)], y)
+
+
+def _stacked(rows: list[Any], y: Any) -> Any:
+    tensors = (row if isinstance(row, torch.Tensor) else y.new_tensor(row) for row in rows)
+    return torch.stack([tensor.expand(len(y)) for tensor in tensors]).T
+
+
+class TorchsdeProblem(_Coefficients, torch.nn.Module):
+    """From `to_torchsde`. `f` and `g` follow the dtype and the device of the state.
+
+    Each parameter is an attribute. A name that is taken, such as `f`, gets a trailing underscore.
+
+    Attributes:
+        y0: The start, as (1, states). `y0.expand(paths, -1)` starts many paths.
+        noise_size: The width of the standard Brownian motion that it needs. Diagonal noise has
+            a source for each state, in the states' order.
+    """
+
+    def __init__(self, sde: SDE) -> None:
+        torch.nn.Module.__init__(self)
+        self._equations = equations = sde.equations
+        self.sde_type, self.noise_type = sde.calculus, _noise_type(equations)
+        diagonal = self.noise_type == "diagonal"
+        self.noise_size = equations.states.size if diagonal else max(1, equations.sources.size)
+        self._attributes: dict[str, str] = {}
+        self._declared = {"y0": sde.start[None]}
+        self.register_buffer("y0", torch.tensor(sde.start[None].tolist()))
+        for name, value in equations.parameters.unpack(sde.values).items():
+            attribute = unicodedata.normalize("NFKC", name).replace(".", "_")
+            while hasattr(self, attribute) or attribute in _RESERVED:
+                attribute += "_"
+            self._attributes[name], self._declared[attribute] = attribute, np.asarray(value)
+            self.register_parameter(
+                attribute, torch.nn.Parameter(torch.tensor(np.asarray(value).tolist()))
+            )
+
+    def _arguments(self, t: Any, y: Any) -> tuple[Translation, tuple[Any, Any, Any]]:
+        equations, like = self._equations, {"dtype": y.dtype, "device": y.device}
+        if y.shape[1:] != (equations.states.size,) or not y.is_floating_point():
+            raise EpidriftError(
+                f"y is {y.dtype} of shape {tuple(y.shape)}. Give floats of shape "
+                f"(paths, {equations.states.size}), as in y0.expand(paths, -1)."
+            )
+        named = {name: getattr(self, own).to(**like) for name, own in self._attributes.items()}
+        arguments = torch.as_tensor(t, **like), y.unbind(1), equations.parameters.flatten(named)
+        return _translated(Translation, equations, self.sde_type, y.dtype), arguments
+
+    def _apply(self, *arguments: Any, **options: Any) -> Any:
+        """`double()` must give the model's own numbers, and not their float32 roundings."""
+        untouched = [
+            name
+            for name, value in self._declared.items()
+            if not (held := getattr(self, name)).is_meta and held.equal(held.new_tensor(value))
+        ]
+        super()._apply(*arguments, **options)
+        with torch.no_grad():
+            for name in untouched:
+                getattr(self, name).copy_(_tensor(self._declared[name]))
+        return self
+
+
+class _OnUnitClock(_Coefficients):
+    def __init__(self, problem: Problem, method: str) -> None:
+        self.clock = _translated(UnitClock, problem.equations, problem.calculus, torch.float64)
+        self.sde_type, self.noise_type = problem.calculus, _noise_type(problem.equations)
+        if method not in ("milstein", "srk"):
+            # The others but log_ode only multiply g by dW. If no state has two sources, that can be
+            # done entry by entry, which is far quicker than torch's batches of small matrices.
+            one_each = len(dict(self.clock.places)) == len(self.clock.places)
+            self.noise_type = "diagonal" if one_each and method != "log_ode" else "general"
+        self._constants = _tensor(problem.constants).unbind()
+
+    def _arguments(self, t: Any, y: Any) -> tuple[Translation, tuple[Any, Any, Any]]:
+        return self.clock, (t, y.unbind(1), self._constants)
 
     def arranged(self, increments: Array) -> Array:
         """Diagonal noise has one source for each state, in the states' order."""
@@ -74,17 +147,13 @@ class _SDE:
         owners = dict(self.clock.places)
         return increments[:, [owners.get(state, 0) for state in range(self.clock.states)]]
 
-    @staticmethod
-    def _stacked(rows: list[Any], y: Any) -> Any:
-        return torch.stack([_tensor(row).expand(len(y)) for row in rows])
-
 
 class _Increments(torchsde.BaseBrownian):
     """A window's noise, as the Brownian motion of a solver that steps from integer to integer."""
 
     dtype, device, levy_area_approximation = torch.float64, torch.device("cpu"), "foster"
 
-    def __init__(self, window: Window, sde: _SDE, equations: Equations) -> None:
+    def __init__(self, window: Window, sde: _OnUnitClock, equations: Equations) -> None:
         self._window, self._sde, self._equations = window, sde, equations
         self._W = _tensor(sde.arranged(window.noise.W))
 
@@ -110,7 +179,7 @@ class _Increments(torchsde.BaseBrownian):
 
 def prepare(problem: Problem, method: str, grad_free: bool = False) -> Integrator:
     with torch.inference_mode(False):
-        sde = _SDE(problem, method)
+        sde = _OnUnitClock(problem, method)
 
     def integrate(x: Array, windows: Iterable[Window]) -> Iterator[WindowResult]:
         carried = None

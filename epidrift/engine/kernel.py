@@ -21,23 +21,26 @@ from epidrift.models.formulas.layout import Array
 from epidrift.models.formulas.symbols import symbols
 
 _SIGNATURE = (
-    "void(f8[:, ::1], f8[::1], f8[:, ::1], f8, f8[:, :, ::1], f8[:, :, ::1], f8[:, :, ::1], "
-    "i8[::1], f8[:, :, ::1], f8[:, ::1], f8[::1])"
+    "void(f8[:, ::1], f8[:, ::1], f8[::1], f8[:, ::1], f8, "
+    "f8[:, :, ::1], f8[:, :, ::1], f8[:, :, ::1], i8[::1], f8[:, :, ::1], f8[:, ::1], f8[::1])"
 )
 _TEMPLATE = """\
-def kernel(x, constants, stages, first, W, H, A, keep, kept, lowest, work):
+def kernel(x, per_path, constants, stages, first, W, H, A, keep, kept, lowest, work):
     for start in range(0, x.shape[1], {block}):
         lanes = min({block}, x.shape[1] - start)
         offset = uint64(start)
         for row in range({registers} + {states}):
             for lane in range(lanes):
                 work[uint64(row * {block} + lane)] = x[row % {states}, offset + uint64(lane)]
+        for row in range(len(per_path)):
+            for lane in range(lanes):
+                work[uint64((row + {own}) * {block} + lane)] = per_path[row, offset + uint64(lane)]
         saved = 0
         for step in range(W.shape[0]):
             {load_noise}
             for stage in range({stages}):
-                t0 = (first + step + stages[stage, 0]) * constants[-2] / constants[-1]
-                update(work, constants, stages[stage], t0, lanes)
+                elapsed = (first + step + stages[stage, 0]) * constants[-2] / constants[-1]
+                update(work, constants, stages[stage], constants[-3] + elapsed, lanes)
             if saved < keep.shape[0] and keep[saved] == step:
                 for row in range({states}):
                     for lane in range(lanes):
@@ -75,16 +78,22 @@ class UpdateRule:
 
 
 class Kernel:
-    """A compiled rule. It depends on the equations alone, never on their numbers or the grid."""
+    """A compiled rule. It depends on the equations alone, never on their numbers or the grid.
 
-    def __init__(self, equations: Equations, rule: UpdateRule) -> None:
+    `per_path` are the positions of the parameters of which each path has its own value.
+    """
+
+    def __init__(
+        self, equations: Equations, rule: UpdateRule, per_path: Sequence[int] = ()
+    ) -> None:
         counts = {"W": equations.sources.size, "H": rule.space_time_areas, "A": rule.levy_areas}
-        rows = len(rule.registers) + equations.states.size + sum(counts.values())
+        rows = len(rule.registers) + equations.states.size + sum(counts.values()) + len(per_path)
         # An odd number of cache lines in a row keeps the rows from competing for the same sets.
         block = 256 if rows <= 16 else max(32, 2 ** int(math.log2(_FAST_MEMORY / rows))) + 8
+        self._per_path = per_path
         self._work_size = rows * block
         self._stages = np.array(rule.stages, dtype=float)
-        source, once, each_lane = _code(equations, rule, counts, block)
+        source, once, each_lane = _code(equations, rule, counts, per_path, block)
         self.scope = {"update": lane_loop(once, each_lane, block), "uint64": np.uint64}
         # The cache knows a kernel by its source, so that must hold all that goes into it.
         self.source = "\n# ".join([source, *once, *each_lane, __version__])
@@ -95,16 +104,22 @@ class Kernel:
 
         def integrate(start: Array, windows: Iterable[Window]) -> Iterator[WindowResult]:
             x, work = np.array(start, order="C"), aligned(self._work_size)
+            own = np.array([problem.per_path[place] for place in self._per_path], dtype=float)
+            arguments = x, own.reshape(-1, x.shape[1]), constants, self._stages
             for first, noise, keep, _ in windows:
                 result = WindowResult(np.empty((len(keep), *x.shape)), np.empty_like(x))
-                self.function(x, constants, self._stages, float(first), *noise, keep, *result, work)
+                self.function(*arguments, float(first), *noise, keep, *result, work)
                 yield result
 
         return integrate
 
 
 def _code(
-    equations: Equations, rule: UpdateRule, counts: dict[str, int], block: int
+    equations: Equations,
+    rule: UpdateRule,
+    counts: dict[str, int],
+    per_path: Sequence[int],
+    block: int,
 ) -> tuple[str, list[str], list[str]]:
     """The loop's source, and the lines of its update: those for all lanes, and those for each."""
     states, registers = equations.states.size, len(rule.registers)
@@ -117,6 +132,9 @@ def _code(
             load_noise += _LOAD_NOISE.format(
                 name=name, count=count, first=first, block=block
             ).split("\n")
+
+    own = len(rows) + states
+    rows |= {equations.p[place]: own + row for row, place in enumerate(per_path)}
 
     program = Program(rows, scalar=True)
     results = [program.name(update) for update in rule.updates]
@@ -132,6 +150,7 @@ def _code(
         block=block,
         states=states,
         registers=registers,
+        own=own,
         stages=len(rule.stages),
         load_noise=("\n" + 12 * " ").join(load_noise),
     )

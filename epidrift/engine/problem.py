@@ -1,58 +1,57 @@
 """What an adapter is given, and what it gives back.
 
 An adapter is a function `prepare(problem)`. It returns an integrator, which takes a start of
-(states, paths) and successive windows of noise, and yields one stretch of states for each.
+(states, paths) and successive windows of noise, and yields a `WindowResult` for each.
 """
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
-from sympy import Expr, S
 
+from epidrift.engine.grid import Grid
 from epidrift.engine.noise import Increments
 from epidrift.engine.parallel import checkpoint
-from epidrift.models.formulas.codegen import build_function
 from epidrift.models.formulas.equations import Calculus, Equations
 from epidrift.models.formulas.layout import Array
-from epidrift.models.formulas.symbols import TIME, symbols
+from epidrift.models.formulas.symbols import symbols
 
 STEP, ROOT_STEP = symbols("pace", 2)
 
 
-@dataclass(frozen=True)
-class Grid:
-    """Equal steps from 0 to `t_end`."""
-
-    t_end: float
-    steps: int
-
-    @property
-    def dt(self) -> float:
-        return self.t_end / self.steps
-
-    def time(self, step: Any) -> Any:
-        # Multiplying first makes round times exact, which matters where a rate jumps at one.
-        return step * self.t_end / self.steps
-
-
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Equations with their numbers, to solve on a grid in the calculus that the solver needs."""
+    """Equations with their numbers, to solve on a grid in the calculus that the solver needs.
+
+    `start` is the model's own. An integrator is given the states to start from, which may differ.
+    `per_path` has a value for each path, in place of some of `values`, by their positions there.
+    """
 
     equations: Equations
     start: Array
     values: Array
     grid: Grid
     calculus: Calculus
+    per_path: Mapping[int, Array] = field(default_factory=dict)
 
     @property
     def constants(self) -> Array:
         """The last argument of the functions of a `UnitClock`."""
         grid = self.grid
-        return np.array([*self.values, grid.dt, math.sqrt(grid.dt), grid.t_end, grid.steps])
+        pace = grid.dt, math.sqrt(grid.dt)
+        return np.array([*self.values, *pace, grid.t_start, grid.span, grid.steps])
+
+    def among(self, paths: range) -> "Problem":
+        lanes = slice(paths.start, paths.stop)
+        return replace(self, per_path={place: row[lanes] for place, row in self.per_path.items()})
+
+    def of_path(self, path: int) -> "Problem":
+        values = self.values.copy()
+        for place, row in self.per_path.items():
+            values[place] = row[path]
+        return replace(self, values=values, per_path={})
 
 
 class WindowResult(NamedTuple):
@@ -83,6 +82,7 @@ class Window(NamedTuple):
 
 
 Integrator = Callable[[Array, Iterable[Window]], Iterator[WindowResult]]
+Adapter = Callable[[Problem], Integrator]
 
 
 def stepwise(step: Callable[[int, Array, Increments], Array]) -> Integrator:
@@ -98,48 +98,3 @@ def stepwise(step: Callable[[int, Array, Increments], Array]) -> Integrator:
             yield window.stretch(trajectory)
 
     return integrate
-
-
-class UnitClock:
-    """The coefficients for a library, on a clock that reads 0, 1, 2, … at the grid's points.
-
-    Whole numbers add exactly, so no library takes a stray last step or interpolates an output.
-    The functions take (clock, states, problem.constants) and return lists.
-    """
-
-    def __init__(
-        self,
-        equations: Equations,
-        calculus: Calculus,
-        functions: Mapping[str, Any],
-        scalar: bool = False,
-    ) -> None:
-        self._equations, self._functions, self._scalar = equations, functions, scalar
-        self.states = equations.states.size
-        # Libraries need one source at least. A model without noise gets one that drives nothing.
-        self.sources = max(1, equations.sources.size)
-        self.places = [(i, k) for k, field in enumerate(equations.noise) for i in field]
-        """The (state, source) of each value that `diffusion` returns."""
-        self.drift = self._function(STEP, equations.drift_in(calculus))
-        self.diffusion = self._function(ROOT_STEP, [equations.noise[k][i] for i, k in self.places])
-
-    def column(self, source: int) -> Callable[[Any, Any, Any], list[Any]]:
-        """One source's coefficient for every state."""
-        field = self._equations.noise[source] if self._equations.noise else {}
-        return self._function(ROOT_STEP, [field.get(i, S.Zero) for i in range(self.states)])
-
-    def _function(
-        self, scale: Expr, entries: Sequence[Expr]
-    ) -> Callable[[Any, Any, Any], list[Any]]:
-        equations = self._equations
-        inputs = [[TIME], equations.x, [*equations.p, STEP, ROOT_STEP]]
-        outputs = [scale * entry for entry in equations.guarded(entries)]
-        evaluate = build_function(inputs, outputs, self._functions, self._scalar)
-        return lambda clock, x, constants: evaluate(
-            [clock * constants[-2] / constants[-1]], x, constants
-        )
-
-    def rows(self, increments: Array) -> Array:
-        """Increments with a row for each of `sources`, which are zeros if there are none."""
-        steps, rows, paths = increments.shape
-        return increments if rows else np.zeros((steps, self.sources, paths))

@@ -1,24 +1,27 @@
 """One solver on one problem: feeding it noise, window by window, and tidying what comes back."""
 
 import bisect
+import collections
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from epidrift.adapters.solver import Solver
-from epidrift.engine.noise import BrownianMotion, Noise
+from epidrift.engine.grid import Grid
+from epidrift.engine.noise import Area, BrownianMotion, Noise
 from epidrift.engine.parallel import checkpoint
-from epidrift.engine.problem import Grid, Integrator, Problem, Window
-from epidrift.errors import EpidriftError
+from epidrift.engine.problem import Integrator, Problem, Window, WindowResult
+from epidrift.models.formulas.equations import Calculus
 from epidrift.models.formulas.layout import Array
 from epidrift.models.model import Model
+from epidrift.models.sde import SDE
 
 _WINDOW_FLOATS = 2**19
 _LONGEST_WINDOW = 1024
 _BATCH_FLOATS = 2**22
+_WIDEST_BATCH = 2**14
 
 # glibc hands freed blocks back to the system unless it has seen a larger one freed, and then each
 # window pays for fresh pages, which takes five times as long as filling them. So free a large one.
@@ -35,39 +38,55 @@ class Excursions(NamedTuple):
         return Excursions(self.lowest[:, lanes], self.lost[lanes])
 
 
+class Scheme(Protocol):
+    """What the engine needs of a solver's record."""
+
+    @property
+    def calculus(self) -> Calculus | None: ...
+
+    @property
+    def areas(self) -> tuple[Area, ...]: ...
+
+    @property
+    def batch(self) -> int: ...
+
+    def integrator(self, problem: Problem) -> Integrator: ...
+
+
 @dataclass(frozen=True, eq=False)
 class Run:
-    """`saved` holds the numbers of the steps to keep, in order. Step 0 is the start."""
+    """`saved` holds the numbers of the steps to keep, in order. Step 0 is the start.
 
-    solver: Solver
+    `starts` gives each path its own first states, as (states, paths), in place of the model's.
+    """
+
+    solver: Scheme
     problem: Problem
     noise: BrownianMotion
     saved: Array | range
+    starts: Array | None = None
 
     @classmethod
     def of(
-        cls, model: Model, solver: Solver, grid: Grid, noise: BrownianMotion, saved: Array | range
+        cls,
+        sde: SDE,
+        solver: Scheme,
+        grid: Grid,
+        noise: BrownianMotion,
+        saved: Array | range,
+        starts: Array | None = None,
+        per_path: Mapping[int, Array] | None = None,
     ) -> "Run":
-        calculus = solver.calculus or model.calculus
-        return cls(
-            solver,
-            Problem(model.sde.equations, model.sde.start, model.sde.values, grid, calculus),
-            noise,
-            saved,
-        )
+        calculus = solver.calculus or sde.calculus
+        problem = Problem(sde.equations, sde.start, sde.values, grid, calculus, per_path or {})
+        return cls(solver, problem, noise, saved, starts)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Run, (self.solver, self.problem, self.noise, self.saved)
+        return Run, (self.solver, self.problem, self.noise, self.saved, self.starts)
 
     @functools.cached_property
     def integrator(self) -> Integrator:
-        try:
-            return self.solver.prepare(self.problem)
-        except ImportError as error:
-            raise EpidriftError(
-                f"The solver {self.solver.name} cannot be loaded ({error}). "
-                f"Run pip install 'epidrift[{self.solver.requires or 'all'}]'."
-            ) from error
+        return self.solver.integrator(self.problem)
 
     @property
     def batch(self) -> int:
@@ -76,17 +95,16 @@ class Run:
         coefficients = equations.states.size * max(1, equations.sources.size)
         return max(1, min(self.solver.batch, _BATCH_FLOATS // coefficients))
 
-    def stretches(self, paths: range, excursions: Excursions) -> Iterator[tuple[slice, Array]]:
-        """Positions in `saved` with their values, as (times, states, paths). `excursions` is updated.
+    def follow(self, paths: range, excursions: Excursions) -> Iterator[tuple[slice, Array]]:
+        """Positions in `saved` with their values, as (times, states, paths). Updates `excursions`.
 
         Nonnegative states come as their positive part. A path is NaN once it has overflowed.
         """
         guarded = list(self.problem.equations.nonnegative)
-        start = np.repeat(self.problem.start[:, None], len(paths), axis=1)
         position = int(self.saved[0] == 0)
         if position:
-            yield slice(0, 1), start[None].copy()
-        for kept, lowest in self.integrator(start, self._windows(paths)):
+            yield slice(0, 1), self._start(paths)[None]
+        for kept, lowest in self._results(paths):
             np.fmin(excursions.lowest, lowest[guarded], out=excursions.lowest)
             if not len(kept):
                 continue
@@ -108,14 +126,34 @@ class Run:
         excursions = self.no_excursions(len(paths))
         for first in range(0, len(paths), self.batch):
             lanes = slice(first, first + self.batch)
-            for times, kept in self.stretches(paths[lanes], excursions.of(lanes)):
+            for times, kept in self.follow(paths[lanes], excursions.of(lanes)):
                 values[times, :, lanes] = kept
         return values, excursions
+
+    def last_states(self, paths: range) -> Array:
+        """The states at the last saved step, as they are: a later run can start from them."""
+        ends = []
+        for first in range(0, len(paths), _WIDEST_BATCH):
+            (last,) = collections.deque(self._results(paths[first : first + _WIDEST_BATCH]), 1)
+            ends.append(last.kept[-1])
+        return np.hstack(ends)
 
     def no_excursions(self, paths: int) -> Excursions:
         return Excursions(
             np.full((len(self.problem.equations.nonnegative), paths), np.inf), np.zeros(paths, bool)
         )
+
+    def _start(self, paths: range) -> Array:
+        if self.starts is None:
+            return np.repeat(self.problem.start[:, None], len(paths), axis=1)
+        return self.starts[:, paths.start : paths.stop].copy()
+
+    def _results(self, paths: range) -> Iterator[WindowResult]:
+        problem = self.problem
+        integrate = (
+            self.solver.integrator(problem.among(paths)) if problem.per_path else self.integrator
+        )
+        return integrate(self._start(paths), self._windows(paths))
 
     def _windows(self, paths: range) -> Iterator[Window]:
         equations, areas = self.problem.equations, self.solver.areas

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from epidrift.engine.problem import Grid
+from epidrift.engine.grid import Grid
 from epidrift.errors import EpidriftError, positive_number, whole_number
 from epidrift.models.formulas.layout import Array
 from epidrift.models.model import Model, require_model

@@ -75,7 +75,7 @@ class Model:
             drift=tuple(rates),
             columns=tuple(map(tuple, matrix.T)),
             factor=correlation_factor(correlation, sources),
-            calculus=_calculus(calculus),
+            calculus=calculus_named(calculus),
             nonnegative=_nonnegative(nonnegative, states),
         )
         vars(self).update(sde=SDE(equations, start, values, equations.calculus, exact))
@@ -167,7 +167,7 @@ class Model:
 
     def interpreted_as(self, calculus: str) -> Self:
         """The same formulas read in a calculus. As a rule that is another process."""
-        reading = _calculus(calculus)
+        reading = calculus_named(calculus)
         return self if reading == self.calculus else self._rewritten(calculus=reading)
 
     def deterministic(self) -> Self:
@@ -232,7 +232,7 @@ def _trace_diffusion(
     return layouts[0], matrix
 
 
-def _calculus(name: object) -> Calculus:
+def calculus_named(name: object) -> Calculus:
     spelling = str(name).lower().replace("ô", "o")
     if spelling not in ("ito", "stratonovich"):
         raise unknown("calculus", name, ["ito", "stratonovich"])

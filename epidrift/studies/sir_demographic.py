@@ -5,11 +5,16 @@ from typing import Any
 
 import numpy as np
 
-import epidrift as ed
+from epidrift.experiments.ensembles.jumps import simulate_jumps
+from epidrift.experiments.ensembles.simulate import simulate
+from epidrift.experiments.threshold import threshold
+from epidrift.experiments.validation.solvers import solvers
+from epidrift.models.catalog import catalog
+from epidrift.models.model import Model
 from epidrift.reports import studies as draw
 from epidrift.studies.study import Estimate, Study
 
-SIR = ed.catalog["sir-demographic"]
+SIR = catalog["sir-demographic"]
 EULER: dict[str, Any] = {"solver": "compiled:euler", "dt": 0.01}
 
 
@@ -21,8 +26,8 @@ def run(study: Study) -> None:
 
 
 def one_outbreak(study: Study) -> None:
-    paths = ed.simulate(SIR, paths=study.paths(2000), seed=study.seed, save_at=0.1, **EULER)
-    one = ed.simulate(SIR, paths=1, seed=study.seed, save_at=0.1, **EULER)
+    paths = simulate(SIR, paths=study.paths(2000), seed=study.seed, save_at=0.1, **EULER)
+    one = simulate(SIR, paths=1, seed=study.seed, save_at=0.1, **EULER)
     panels: dict[str, draw.Drawing] = {
         "One path": functools.partial(one.plot, paths=1),
         "Many paths": paths.plot,
@@ -35,7 +40,7 @@ def one_outbreak(study: Study) -> None:
     )
 
 
-def as_printed() -> ed.Model:
+def as_printed() -> Model:
     """The source's drift has the infection rate βcSI/N, and its noise has βSI/N."""
 
     def drift(t: Any, x: Any, p: Any) -> Any:
@@ -46,17 +51,15 @@ def as_printed() -> ed.Model:
         infection, recovery = np.sqrt(p.beta * x.S * x.I / np.sum(x)), np.sqrt(p.gamma * x.I)
         return [[-infection, 0], [infection, -recovery], [0, recovery]]
 
-    return ed.Model(
-        drift, diffusion, initial=SIR.initial, parameters=SIR.parameters, nonnegative=True
-    )
+    return Model(drift, diffusion, initial=SIR.initial, parameters=SIR.parameters, nonnegative=True)
 
 
 def the_missing_contact_rate(study: Study) -> None:
     shared: dict[str, Any] = {"t_end": 20, "save_at": [20], "seed": study.seed}
     runs = {
-        "exact jumps": ed.simulate_jumps(SIR, paths=study.paths(100_000), **shared),
-        "noise with c": ed.simulate(SIR, paths=study.paths(40_000), **shared, **EULER),
-        "noise as printed": ed.simulate(as_printed(), paths=study.paths(40_000), **shared, **EULER),
+        "exact jumps": simulate_jumps(SIR, paths=study.paths(100_000), **shared),
+        "noise with c": simulate(SIR, paths=study.paths(40_000), **shared, **EULER),
+        "noise as printed": simulate(as_printed(), paths=study.paths(40_000), **shared, **EULER),
     }
     summaries = {name: paths.summary().set_index("state") for name, paths in runs.items()}
     exact = summaries["exact jumps"].loc["S"]
@@ -91,10 +94,10 @@ def minor_outbreaks(study: Study) -> None:
     shared: dict[str, Any] = {"t_end": 100, "save_at": [100], "paths": study.paths(16_000)}
     for cases in (1, 2, 3):
         model = SIR.with_initial(S=people - cases, I=cases)
-        theory = ed.threshold(model, infected="I").minor_outbreak
+        theory = threshold(model, infected="I").minor_outbreak
         for process, paths in {
-            "jumps": ed.simulate_jumps(model, seed=study.seed, **shared),
-            "diffusion": ed.simulate(model, seed=study.seed, **shared, **EULER),
+            "jumps": simulate_jumps(model, seed=study.seed, **shared),
+            "diffusion": simulate(model, seed=study.seed, **shared, **EULER),
         }.items():
             minor = people - paths["S"][:, -1] < 100
             rows.append(
@@ -110,12 +113,12 @@ def minor_outbreaks(study: Study) -> None:
 
 
 def the_solver(study: Study) -> None:
-    solvers = ed.solvers(SIR).set_index("solver")
-    sra1 = solvers.loc["diffrax:sra1"]
+    table = solvers(SIR).set_index("solver")
+    sra1 = table.loc["diffrax:sra1"]
     study.claim("SRA1 applies to this noise (1 for yes, 0 for no)", sra1["applies"], printed=1)
     study.section(
         "The solver",
         "The source solves the equation with SRA1, which assumes that no noise coefficient "
         "depends on the state.",
-        solvers=solvers.loc[["diffrax:sra1", EULER["solver"], "compiled:milstein"]].reset_index(),
+        solvers=table.loc[["diffrax:sra1", EULER["solver"], "compiled:milstein"]].reset_index(),
     )

@@ -6,11 +6,18 @@ from typing import Any
 
 import numpy as np
 
-import epidrift as ed
+from epidrift.adapters.stepper import Stepper
+from epidrift.errors import SimulationWarning
+from epidrift.experiments.ensembles.ensemble import Ensemble
+from epidrift.experiments.ensembles.simulate import simulate
+from epidrift.experiments.threshold import threshold
+from epidrift.experiments.validation.convergence import convergence
+from epidrift.models.catalog import catalog
+from epidrift.models.model import Model
 from epidrift.reports import studies as draw
 from epidrift.studies.study import Estimate, Study
 
-LINEAR, EXPONENTIAL = ed.catalog["sir-saturated"], ed.catalog["sir-saturated-exp"]
+LINEAR, EXPONENTIAL = catalog["sir-saturated"], catalog["sir-saturated-exp"]
 LARGE = {"sigma_S": 2.72, "sigma_I": 1.89, "sigma_R": 1.51}
 PRINTED_EQUILIBRIUM = {"S": 1.0093, "I": 2.1807, "R": 1.2679}
 RUNAWAY = 1000
@@ -19,7 +26,7 @@ MILSTEIN: dict[str, Any] = {"solver": "compiled:milstein", "dt": 0.01}
 
 def run(study: Study) -> None:
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ed.SimulationWarning)  # The report counts the overflows.
+        warnings.simplefilter("ignore", SimulationWarning)  # The report counts the overflows.
         four_figures(study)
         equilibrium(study)
         printed_schemes(study)
@@ -50,9 +57,9 @@ def scheme_2_6(t: Any, x: Any, p: Any, dt: Any, dW: Any) -> Any:
     return x + drift(t, x, p) * dt + sigma * np.exp(x) * (dW + sigma * (dW**2 - dt) / 2)
 
 
-def unguarded() -> ed.Model:
+def unguarded() -> Model:
     """The exponential noise as the source steps it: at x, where the catalogue has max(x, 0)."""
-    return ed.Model(
+    return Model(
         drift,
         lambda t, x, p: np.diag(intensities(p) * np.exp(x)),
         initial=EXPONENTIAL.initial,
@@ -69,11 +76,11 @@ def four_figures(study: Study) -> None:
         "4. Large exponential noise": unguarded().with_parameters(**LARGE),
     }
     runs = {
-        name: ed.simulate(model, paths=1, seed=study.seed, save_at=0.01, **MILSTEIN)
+        name: simulate(model, paths=1, seed=study.seed, save_at=0.01, **MILSTEIN)
         for name, model in models.items()
     }
 
-    def panel(path: ed.Ensemble, ax: Any) -> None:
+    def panel(path: Ensemble, ax: Any) -> None:
         path.plot(paths=1, ax=ax).set(xlim=(0, path.t[-1]), ylabel="population")
         if not (np.abs(path.values) < RUNAWAY).all():
             ax.set(yscale="symlog", ylim=(-RUNAWAY, RUNAWAY))
@@ -102,7 +109,7 @@ def sources_formula(
 
 
 def equilibrium(study: Study) -> None:
-    (found,) = ed.threshold(LINEAR.deterministic(), infected="I").equilibria
+    (found,) = threshold(LINEAR.deterministic(), infected="I").equilibria
     formula = sources_formula(**LINEAR.parameters)
     for state, printed in PRINTED_EQUILIBRIUM.items():
         text = f"{state} at the endemic equilibrium"
@@ -125,15 +132,15 @@ def equilibrium(study: Study) -> None:
 
 def printed_schemes(study: Study) -> None:
     shared: dict[str, Any] = {"paths": study.paths(400), "seed": study.seed}
-    right = ed.simulate(LINEAR, **shared, **MILSTEIN)
-    printed = ed.simulate(LINEAR, solver=ed.Stepper(scheme_2_5), dt=0.01, **shared)
+    right = simulate(LINEAR, **shared, **MILSTEIN)
+    printed = simulate(LINEAR, solver=Stepper(scheme_2_5), dt=0.01, **shared)
     ratio = Estimate.mean(printed["R"][:, 1:].mean(axis=1) / right["R"][:, 1:].mean(axis=1))
     text = "Scheme 2.5 is Milstein's: mean of R over Milstein's, on the same noise"
     study.claim(text, ratio, printed=1, within=0.01)
 
     # The horizon is short, so that no path explodes.
-    solvers = [ed.Stepper(scheme_2_6, name="scheme 2.6", order=1), MILSTEIN["solver"]]
-    found = ed.convergence(
+    solvers = [Stepper(scheme_2_6, name="scheme 2.6", order=1), MILSTEIN["solver"]]
+    found = convergence(
         EXPONENTIAL,
         solvers=solvers,
         t_end=0.04,
@@ -161,8 +168,8 @@ def printed_schemes(study: Study) -> None:
 def large_noise(study: Study) -> None:
     rows = []
     for name, model in {"small": LINEAR, "large": LINEAR.with_parameters(**LARGE)}.items():
-        found = ed.threshold(model, infected="I", seed=study.seed)
-        paths = ed.simulate(
+        found = threshold(model, infected="I", seed=study.seed)
+        paths = simulate(
             model, dt=0.001, paths=study.paths(2000), seed=study.seed, save_at=[10, 20]
         )
         near = Estimate.share((paths["I"][:, -1] > 0.01).sum(), len(paths.values))
@@ -190,8 +197,8 @@ def exponential_noise(study: Study) -> None:
             "seed": study.seed,
             "save_at": 0.1,
         }
-        guarded = ed.simulate(EXPONENTIAL, **options).diagnostics
-        raw = ed.simulate(unguarded(), **options)
+        guarded = simulate(EXPONENTIAL, **options).diagnostics
+        raw = simulate(unguarded(), **options)
         counts = {
             "go_below_zero": round(guarded["crossed_zero"] * count),
             "run_away": (~(np.abs(raw.values) < RUNAWAY)).any(axis=(1, 2)).sum(),

@@ -6,11 +6,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-import epidrift as ed
+from epidrift.experiments.ensembles.ensemble import Ensemble
+from epidrift.experiments.ensembles.simulate import simulate
+from epidrift.experiments.sweep import sweep
+from epidrift.experiments.threshold import threshold
+from epidrift.models.catalog import catalog
+from epidrift.models.model import Model
 from epidrift.reports import studies as draw
 from epidrift.studies.study import Estimate, Study
 
-SIR = ed.catalog["sir-stratonovich"]
+SIR = catalog["sir-stratonovich"]
 READINGS = {"Stratonovich": SIR, "Itô": SIR.interpreted_as("ito")}
 MILSTEIN: dict[str, Any] = {"solver": "compiled:milstein", "dt": 0.01}
 
@@ -24,9 +29,9 @@ def run(study: Study) -> None:
 
 
 def six_panels(study: Study) -> None:
-    def panel(beta: float, models: dict[str, ed.Model], paths: int = 1) -> draw.Drawing:
+    def panel(beta: float, models: dict[str, Model], paths: int = 1) -> draw.Drawing:
         runs = {
-            name: ed.simulate(
+            name: simulate(
                 model.with_parameters(beta=beta), t_end=60, paths=paths, seed=study.seed, **MILSTEIN
             )
             for name, model in models.items()
@@ -66,7 +71,7 @@ def identities(study: Study) -> None:
     gap = np.abs(derived - np.array([equation_1_5(x, SIR.parameters) for x in points])).max()
     study.claim("The Itô form is equation 1.5: largest gap at 100 points", gap, high=1e-12)
 
-    paths = ed.simulate(SIR, paths=study.paths(1000), seed=study.seed, **MILSTEIN)
+    paths = simulate(SIR, paths=study.paths(1000), seed=study.seed, **MILSTEIN)
     leak = np.abs(paths.values.sum(axis=2) - 1).max()
     study.claim("S + I + R = 1: largest gap on any path", leak, high=1e-12)
     crossings = round(paths.diagnostics["crossed_zero"] * len(paths.values))
@@ -85,11 +90,9 @@ def long_run(study: Study) -> None:
         means, where = {}, f"At β = {beta}, σ = {sigma}"
         for name, reading in READINGS.items():
             model = reading.with_parameters(beta=beta, sigma=sigma)
-            paths = ed.simulate(
-                model, t_end=1000, paths=study.paths(500), seed=study.seed, **MILSTEIN
-            )
+            paths = simulate(model, t_end=1000, paths=study.paths(500), seed=study.seed, **MILSTEIN)
             means[name] = Estimate.mean(paths.time_average("I", start=200).values)
-            found = ed.threshold(model, infected="I")
+            found = threshold(model, infected="I")
             rows.append(
                 {"beta": beta, "sigma": sigma, "reading": name, "growth_rate": found.growth_rate}
                 | {"verdict": found.verdict, **means[name].columns("mean_of_I")}
@@ -113,12 +116,10 @@ def wong_zakai(study: Study) -> None:
     t_end, steps, paths = 4, 2048, study.paths(200)
     noise = np.random.default_rng(study.seed).normal(0, np.sqrt(t_end / steps), (paths, steps, 1))
 
-    def solve(model: ed.Model, increments: Any, solver: str) -> ed.Ensemble:
-        return ed.simulate(
-            model, t_end=t_end, increments=increments, solver=solver, seed=study.seed
-        )
+    def solve(model: Model, increments: Any, solver: str) -> Ensemble:
+        return simulate(model, t_end=t_end, increments=increments, solver=solver, seed=study.seed)
 
-    def polygonal(pieces: int) -> ed.Ensemble:
+    def polygonal(pieces: int) -> Ensemble:
         """On noise that is linear in pieces, Heun's method is an ODE solver."""
         slopes = noise.reshape(paths, pieces, -1).mean(axis=2, keepdims=True)
         return solve(SIR, slopes.repeat(steps // pieces, axis=1), "reference:heun")
@@ -164,9 +165,7 @@ def extinction_map(study: Study) -> None:
         "paths": study.paths(100),
         "seed": study.seed,
     }
-    sweeps = {
-        name: ed.sweep(model, grid, infected="I", **options) for name, model in READINGS.items()
-    }
+    sweeps = {name: sweep(model, grid, infected="I", **options) for name, model in READINGS.items()}
     table = pd.concat(
         found.table.query("state == 'I' and question == 'time average'").assign(reading=name)
         for name, found in sweeps.items()

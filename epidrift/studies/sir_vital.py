@@ -7,11 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-import epidrift as ed
+from epidrift.experiments.ensembles.simulate import simulate
+from epidrift.experiments.ensembles.summarize import summarize
+from epidrift.experiments.threshold import threshold
+from epidrift.experiments.validation.convergence import convergence
+from epidrift.models.catalog import catalog
+from epidrift.models.model import Model
 from epidrift.reports import studies as draw
 from epidrift.studies.study import Estimate, Study
 
-SIR = ed.catalog["sir-vital"]
+SIR = catalog["sir-vital"]
 SCHEMES = {"Euler": "compiled:euler", "Milstein": "compiled:milstein"}
 # The source's discrepancies by Euler's method at β = 2, each from 100 paths.
 PRINTED_DISCREPANCIES = {
@@ -46,7 +51,7 @@ def thresholds(study: Study) -> None:
     rows = []
     for beta, sigma, printed in [(2, 0.5, 0.9375), (2.1, 0.5, 0.9875), (3, 0.5, 1.4375), (3, 2, 0)]:
         model = SIR.with_parameters(beta=beta, sigma=sigma)
-        found, p = ed.threshold(model, infected="I"), model.parameters
+        found, p = threshold(model, infected="I"), model.parameters
         corrected = 1 + found.growth_rate / (p["mu"] + p["gamma"] + p["epsilon"])
         endemic = [
             f"({e.state['S']:.4g}, {e.state['I']:.4g})" for e in found.equilibria if e.stable
@@ -60,7 +65,7 @@ def thresholds(study: Study) -> None:
             text = f"The noise-corrected R0 at β = {beta}"
             study.claim(text, corrected, printed=printed, within=5e-5)
         if theorem(p).startswith("extinction"):
-            late = ed.simulate(
+            late = simulate(
                 model,
                 t_end=400,
                 dt=0.01,
@@ -81,7 +86,7 @@ def thresholds(study: Study) -> None:
 def paths_and_densities(study: Study) -> None:
     for beta in (2, 3):
         model = SIR.with_parameters(beta=beta)
-        paths = ed.simulate(model, paths=study.paths(10_000), seed=study.seed, save_at=0.05)
+        paths = simulate(model, paths=study.paths(10_000), seed=study.seed, save_at=0.05)
         panels: dict[str, draw.Drawing] = {
             "Ten paths": functools.partial(paths.plot, ["S", "I"], paths=10),
             "The mean against the ODE": functools.partial(paths.plot, ["S", "I"]),
@@ -96,10 +101,10 @@ def paths_and_densities(study: Study) -> None:
 
 
 def long_run(study: Study) -> None:
-    paths = ed.simulate(SIR, t_end=500, dt=0.01, paths=study.paths(1000), seed=study.seed)
+    paths = simulate(SIR, t_end=500, dt=0.01, paths=study.paths(1000), seed=study.seed)
     means = {state: Estimate.mean(paths.time_average(state, start=50).values) for state in "SI"}
     p = SIR.parameters
-    growth, free = ed.threshold(SIR, infected="I").growth_rate, p["Lambda"] / p["mu"]
+    growth, free = threshold(SIR, infected="I").growth_rate, p["Lambda"] / p["mu"]
     # Equations 11 to 13, where (μ + γ + ε)(corrected R0 − 1) is the growth rate.
     depletion = {n: growth / (p["beta"] - p["sigma"] ** n * free) for n in (2, 3)}
     least, share = growth / p["beta"], p["mu"] / (p["mu"] + p["gamma"] + p["epsilon"])
@@ -124,7 +129,7 @@ def long_run(study: Study) -> None:
 def discrepancy(study: Study) -> None:
     def measure(beta: float, scheme: str, steps: int, paths: int) -> pd.DataFrame:
         model, dt = SIR.with_parameters(beta=beta), SIR.t_end / steps
-        found = ed.summarize(model, dt=dt, paths=paths, seed=study.seed, solver=SCHEMES[scheme])
+        found = summarize(model, dt=dt, paths=paths, seed=study.seed, solver=SCHEMES[scheme])
         rows = found.discrepancy().loc[["S", "I"], ["discrepancy", "discrepancy_se"]].reset_index()
         return rows.assign(beta=beta, scheme=scheme, steps=steps, paths=paths)
 
@@ -158,7 +163,7 @@ def discrepancy(study: Study) -> None:
     )
 
 
-def with_two_noises(model: ed.Model) -> ed.Model:
+def with_two_noises(model: Model) -> Model:
     """What the source's R call solves: its default gives each equation its own Brownian motion."""
 
     def drift(t: Any, x: Any, p: Any) -> Any:
@@ -169,14 +174,14 @@ def with_two_noises(model: ed.Model) -> ed.Model:
         return {"W1": {"S": -p.sigma * x.S * x.I}, "W2": {"I": p.sigma * x.S * x.I}}
 
     start = {state: model.initial[state] for state in "SI"}
-    return ed.Model(drift, diffusion, initial=start, parameters=model.parameters, t_end=model.t_end)
+    return Model(drift, diffusion, initial=start, parameters=model.parameters, t_end=model.t_end)
 
 
 def one_noise_or_two(study: Study) -> None:
     written, rows = SIR.with_parameters(beta=2), []
     for name, model in {"one noise": written, "two noises": with_two_noises(written)}.items():
         repeats = study.paths(80)
-        paths = ed.simulate(model, paths=100 * repeats, seed=study.seed, solver=SCHEMES["Euler"])
+        paths = simulate(model, paths=100 * repeats, seed=study.seed, solver=SCHEMES["Euler"])
         row: dict[str, Any] = {"model": name}
         for column, (state, printed) in enumerate(PRINTED_DISCREPANCIES.items()):
             distance = np.abs(paths[state] - paths.ode[:, column]).reshape(repeats, 100, -1)
@@ -198,7 +203,7 @@ def one_noise_or_two(study: Study) -> None:
 
 def strong_error(study: Study) -> None:
     schemes = SCHEMES | {"RK4": "reference:rk4"}
-    found = ed.convergence(
+    found = convergence(
         SIR,
         solvers=list(schemes.values()),
         dts=[SIR.t_end / (250 * 2**halvings) for halvings in range(6)],

@@ -7,11 +7,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-import epidrift as ed
+from epidrift.adapters.stepper import Stepper
+from epidrift.experiments.ensembles.ensemble import Ensemble
+from epidrift.experiments.ensembles.simulate import simulate
+from epidrift.experiments.fitting import estimate_rates
+from epidrift.experiments.threshold import threshold
+from epidrift.experiments.validation.convergence import convergence
+from epidrift.models.catalog import catalog
 from epidrift.reports import studies as draw
 from epidrift.studies.study import Estimate, Study
 
-SIRD = ed.catalog["sird-peru"]
+SIRD = catalog["sird-peru"]
 POPULATION, STEP = 32_625_948, 0.01
 START, END = pd.Timestamp("2020-03-17"), pd.Timestamp("2020-09-30")
 METHODS = {"Euler": "compiled:euler", "Milstein": "compiled:milstein", "RK4": "reference:rk4"}
@@ -49,7 +55,7 @@ def run(study: Study, cases: pd.DataFrame | None = None) -> None:
     sparse = pd.DataFrame(
         {"confirmed": counts.I + counts.R + counts.D, "recovered": counts.R, "deaths": counts.D}
     )
-    rates = ed.estimate_rates(
+    rates = estimate_rates(
         sparse if cases is None else cases, population=POPULATION, start=START, end=END
     )
     # Here the time goes into steps and not paths, so less effort lengthens the step too.
@@ -66,9 +72,9 @@ def labels(state: str) -> dict[str, str]:
 
 
 def without_noise(study: Study) -> None:
-    ode = ed.simulate(SIRD.deterministic(), dt=0.1, save_at=0.1, seed=study.seed)
+    ode = simulate(SIRD.deterministic(), dt=0.1, save_at=0.1, seed=study.seed)
     figures = {
-        "R0": ed.threshold(SIRD, infected="I").r0,
+        "R0": threshold(SIRD, infected="I").r0,
         "peak of I": ode.peak_size("I").mean,
         "day of the peak": ode.peak_time("I").mean,
     } | {f"{state} on day 365": ode.final_size(state).mean for state in SIRD.states}
@@ -115,7 +121,7 @@ def rk4_uncorrected(t: Any, x: Any, p: Any, dt: Any, dW: Any) -> Any:
     return runge_kutta(x, p, dt, [np.array(list(dW))] * 4)
 
 
-def relative_gap(first: ed.Ensemble, second: ed.Ensemble) -> Estimate:
+def relative_gap(first: Ensemble, second: Ensemble) -> Estimate:
     """Each path's largest difference in any state, as a share of that state's peak on the path."""
     gaps = np.abs(first.values - second.values).max(axis=1) / second.values.max(axis=1)
     return Estimate.mean(gaps.max(axis=1))
@@ -123,9 +129,9 @@ def relative_gap(first: ed.Ensemble, second: ed.Ensemble) -> Estimate:
 
 def three_methods(study: Study, dt: float) -> None:
     listings = {"Milstein listing": milstein_listing, "RK4 listing": rk4_listing}
-    solvers = METHODS | {name: ed.Stepper(step) for name, step in listings.items()}
+    solvers = METHODS | {name: Stepper(step) for name, step in listings.items()}
     runs = {
-        name: ed.simulate(SIRD, dt=dt, paths=50, seed=study.seed, solver=solver, save_at=1)
+        name: simulate(SIRD, dt=dt, paths=50, seed=study.seed, solver=solver, save_at=1)
         for name, solver in solvers.items()
     }
     t, ode = runs["Euler"].t, dict(zip(SIRD.states, runs["Euler"].ode.T, strict=True))
@@ -169,7 +175,7 @@ def three_methods(study: Study, dt: float) -> None:
     )
 
 
-def signature(paths: ed.Ensemble) -> dict[str, float]:
+def signature(paths: Ensemble) -> dict[str, float]:
     S, R = (np.diff(np.log(paths[state][:, -51:])) for state in "SR")
     correlations = [np.corrcoef(pair)[0, 1] for pair in zip(S, R, strict=True)]
     return (
@@ -181,15 +187,15 @@ def signature(paths: ed.Ensemble) -> dict[str, float]:
 
 def what_rk4_converges_to(study: Study) -> None:
     shared: dict[str, Any] = {"paths": 200, "seed": study.seed}
-    tableau = ed.simulate(SIRD, dt=0.25, solver=ed.Stepper(rk4_uncorrected), **shared)
+    tableau = simulate(SIRD, dt=0.25, solver=Stepper(rk4_uncorrected), **shared)
     readings = {"Itô": SIRD, "Stratonovich": SIRD.interpreted_as("stratonovich")}
     gaps = {
-        name: relative_gap(tableau, ed.simulate(model, dt=0.25, solver="reference:heun", **shared))
+        name: relative_gap(tableau, simulate(model, dt=0.25, solver="reference:heun", **shared))
         for name, model in readings.items()
     }
     study.claim("The RK4 tableau solves the Itô equation: relative gap", gaps["Itô"], high=0.01)
 
-    found = ed.convergence(SIRD, solvers=[METHODS["RK4"]], dts=[1, 0.5, 0.25, 0.125], **shared)
+    found = convergence(SIRD, solvers=[METHODS["RK4"]], dts=[1, 0.5, 0.25, 0.125], **shared)
     order = Estimate.order(found, METHODS["RK4"])
     study.claim("The strong order of RK4", order, printed=1.5, within=0.15)
     study.section(
@@ -207,7 +213,7 @@ def noise_levels(study: Study, dt: float) -> None:
     rows, panels = [], {}
     for sigma in (0.005, 0.02, 0.05, 0.1):
         model = SIRD.with_parameters(**{f"sigma_{state}": sigma for state in SIRD.states})
-        paths = ed.simulate(model, dt=dt, paths=study.paths(4000), seed=study.seed, save_at=5)
+        paths = simulate(model, dt=dt, paths=study.paths(4000), seed=study.seed, save_at=5)
         panels[f"σ = {sigma}"] = paths.plot
         total, recovered = paths.values[:, -1].sum(axis=1) / POPULATION, paths["R"][:, -1]
         rows.append(
@@ -236,7 +242,7 @@ def against_the_data(study: Study, rates: Any, given: bool) -> None:
         study.claim(text, getattr(rates, name), printed=printed, within=rounding, decisive=daily)
 
     odes = {
-        name: ed.simulate(model.deterministic(), t_end=days, dt=1, seed=study.seed)
+        name: simulate(model.deterministic(), t_end=days, dt=1, seed=study.seed)
         for name, model in {"printed rates": SIRD, "rates found here": rates.model()}.items()
     }
     reported, modelled = TABLE_2["D"].iloc[-1], odes["printed rates"].final_size("D").mean

@@ -11,6 +11,7 @@ import pandas as pd
 
 from epidrift.errors import positive_number, whole_number
 from epidrift.experiments.ensembles.statistics import Z_95, describe_rows
+from epidrift.experiments.ensembles.summarize import summarize
 from epidrift.experiments.result import Result, model_section
 from epidrift.files import PathLike
 from epidrift.models.catalog import catalog
@@ -139,8 +140,6 @@ class Study(Result):
 
     def plot(self, *, ax: "Axes | None" = None) -> "Axes":
         """The model of the study, with its spread."""
-        from epidrift.experiments.ensembles.summarize import summarize
-
         return summarize(catalog[self.name], seed=self.seed).plot(ax=ax)
 
     def _page(self) -> Page:

@@ -7,9 +7,8 @@ import problems
 import pytest
 
 import epidrift as ed
-from epidrift.adapters import compiled, registry
+from epidrift.adapters import UnitClock, compiled, registry, stepwise
 from epidrift.engine import kernel
-from epidrift.engine.problem import UnitClock, stepwise
 from epidrift.models.formulas.codegen import namespace
 
 

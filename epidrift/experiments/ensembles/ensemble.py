@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from epidrift.errors import EpidriftError, finite_number, whole_number
-from epidrift.experiments.ensembles import series
+from epidrift.experiments.ensembles import series, storage
 from epidrift.experiments.ensembles.answers import Density, Distribution, Level, Probability
+from epidrift.experiments.ensembles.questions import QUESTIONS, PathAnswers, Questions
 from epidrift.experiments.ensembles.series import Selection
 from epidrift.experiments.ensembles.statistics import QUANTILES, check_quantiles, describe_rows
 from epidrift.experiments.result import ModelCard, Result
@@ -25,7 +26,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class Ensemble(Result):
+class Ensemble(Questions, Result):
     """Paths from `simulate` or `load`.
 
     Questions take a state, or several to add up, and see the saved times only.
@@ -91,34 +92,12 @@ class Ensemble(Result):
         columns = describe_rows(rows, check_quantiles(quantiles))
         return series.by_time_and_state(self.t[times], self.states, columns)
 
-    def peak_size(self, state: Selection) -> Distribution:
-        return self._distribution("peak size", state, self._total(state).max(axis=1))
-
-    def peak_time(self, state: Selection) -> Distribution:
-        return self._distribution("peak time", state, self.t[self._total(state).argmax(axis=1)])
-
-    def final_size(self, state: Selection) -> Distribution:
-        """The value at the last time. For R in an SIR model, it is the size of the outbreak."""
-        return self._distribution("final size", state, self._total(state)[:, -1])
-
     def time_average(self, state: Selection, *, start: float = 0.0) -> Distribution:
         """The average over the saved times from `start` on, by the trapezoidal rule."""
         later = self.t >= finite_number("start", start)
         if later.sum() < 2:
             raise EpidriftError(f"start={start!r} leaves fewer than two saved times. Save more.")
-        t = self.t[later]
-        with np.errstate(all="ignore"):
-            average = np.trapezoid(self._total(state)[:, later], t) / (t[-1] - t[0])
-        return self._distribution("time average", state, average)
-
-    def first_passage(
-        self, state: Selection, *, below: float | None = None, above: float | None = None
-    ) -> Distribution:
-        """When a level is first reached. Paths that never reach it are counted as censored."""
-        level = Level.of(below, above)
-        reached = level.reached(self._total(state))
-        times = np.where(reached.any(axis=1), self.t[reached.argmax(axis=1)], np.nan)
-        return self._distribution(str(level), state, times)
+        return self._answer(state, "time average", slice(later.argmax(), None))
 
     def extinction_probability(self, state: Selection, *, below: float = 0.0) -> Probability:
         """That the state falls to a level. Under proportional noise, choose one above 0."""
@@ -159,16 +138,16 @@ class Ensemble(Result):
         return frame
 
     def to_xarray(self) -> "xr.DataArray":
-        import xarray as xr
-
-        places = {"path": np.arange(len(self.values)), "t": self.t, "state": list(self.states)}
-        return xr.DataArray(self.values, places, tuple(places), name="values")
+        return storage.labelled(self.t, self.states, self.values)
 
     def save(self, path: PathLike) -> Path:
         """Write NetCDF (.nc), which `load` reads back whole, or the paths alone as CSV (.csv)."""
-        from epidrift.experiments.ensembles.storage import save
+        if storage.check_suffix(path) == ".csv":
+            from epidrift.reports.tables import write_csv
 
-        return save(self, path)
+            return write_csv(self.to_frame(), path)
+        parts = self.t, self.states, self.values, self.diagnostics, self.settings
+        return storage.write(storage.Contents(*parts, self.ode, self._card), path)
 
     def plot(
         self, states: Selection | None = None, *, paths: int = 0, ax: "Axes | None" = None
@@ -193,9 +172,13 @@ class Ensemble(Result):
         first, *others = series.components(self.states, state)
         return sum((self.values[:, :, place] for place in others), self.values[:, :, first])
 
-    def _distribution(self, question: str, state: Selection, values: Array) -> Distribution:
+    def _answer(
+        self, state: Selection, question: str | Level, times: slice = slice(None)
+    ) -> Distribution:
+        answers = PathAnswers([(0, question)] if isinstance(question, Level) else [])
+        answers.add(self.t[times], self._total(state).T[times, None])
         lost = np.isnan(self.values[:, -1, 0])
-        values = np.where(lost, np.nan, values)
+        values = answers.rows(lost)[QUESTIONS.index(question) if question in QUESTIONS else -1]
         row = {name: column[0] for name, column in describe_rows(values[None]).items()}
         return Distribution.from_row(
             f"{series.title(state)}, {question}", row, int(lost.sum()), values
@@ -246,3 +229,11 @@ class Ensemble(Result):
             "diagnostics": self.diagnostics,
             "table": final,
         }
+
+
+def load(path: PathLike) -> Ensemble:
+    """Read an ensemble that was saved as NetCDF."""
+    stored = storage.read(path)
+    ensemble = Ensemble(stored.t, stored.states, stored.values, stored.diagnostics, stored.settings)
+    ensemble.ode, ensemble._card = stored.ode, stored.card
+    return ensemble

@@ -74,7 +74,7 @@ def simulate(
     )
     noise = noise_for(model, seed, "levy" in record.areas, given=given)
     values, tally = np.empty(shape), DiagnosticCounts(model)
-    _fill(values, tally, Run.of(model, record, plan.grid, noise, plan.saved), workers, executor)
+    _fill(values, tally, Run.of(model.sde, record, plan.grid, noise, plan.saved), workers, executor)
 
     diagnostics = tally.diagnostics(plan.notes)
     warn_of_overflow(diagnostics)

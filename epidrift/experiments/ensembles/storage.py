@@ -4,23 +4,43 @@ import dataclasses
 import io
 import json
 import zlib
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-import xarray as xr
 
 from epidrift.errors import EpidriftError
-from epidrift.experiments.ensembles.ensemble import Ensemble
 from epidrift.experiments.result import ModelCard
 from epidrift.experiments.settings import require_memory
 from epidrift.files import PathLike, atomic
 from epidrift.models.formulas.layout import Array
-from epidrift.reports.tables import write_csv
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 FORMAT = "epidrift ensemble"
 FORMAT_VERSION = 1
 _RECORDS = ("settings", "diagnostics", "model")
+
+
+class Contents(NamedTuple):
+    """All that a file holds. `values` is (paths, times, states), and `ode` is (times, states)."""
+
+    t: Array
+    states: Sequence[str]
+    values: Array
+    diagnostics: Mapping[str, Any]
+    settings: Mapping[str, Any]
+    ode: Array
+    card: ModelCard
+
+
+def labelled(t: Array, states: Sequence[str], values: Array) -> "xr.DataArray":
+    import xarray as xr
+
+    places = {"path": np.arange(len(values)), "t": t, "state": list(states)}
+    return xr.DataArray(values, places, tuple(places), name="values")
 
 
 def check_suffix(path: PathLike) -> str:
@@ -30,11 +50,12 @@ def check_suffix(path: PathLike) -> str:
     return suffix
 
 
-def save(ensemble: Ensemble, path: PathLike) -> Path:
-    if check_suffix(path) == ".csv":
-        return write_csv(ensemble.to_frame(), path)
-    records = (ensemble.settings, ensemble.diagnostics, dataclasses.asdict(ensemble._card))
-    dataset = xr.Dataset({"values": ensemble.to_xarray(), "ode": (("t", "state"), ensemble.ode)})
+def write(contents: Contents, path: PathLike) -> Path:
+    import xarray as xr
+
+    records = (contents.settings, contents.diagnostics, dataclasses.asdict(contents.card))
+    paths = labelled(contents.t, contents.states, contents.values)
+    dataset = xr.Dataset({"values": paths, "ode": (("t", "state"), contents.ode)})
     dataset.attrs = {"format": FORMAT, "format_version": FORMAT_VERSION}
     dataset.attrs |= dict(zip(_RECORDS, map(json.dumps, records), strict=True))
     dataset.attrs["checksum"] = _checksum(dataset)
@@ -71,8 +92,9 @@ class _GuardedFile(io.FileIO):
             raise self._failure
 
 
-def load(path: PathLike) -> Ensemble:
-    """Read an ensemble that was saved as NetCDF."""
+def read(path: PathLike) -> Contents:
+    import xarray as xr
+
     file = Path(path).expanduser()
     if not file.is_file():
         raise EpidriftError(f"Cannot read {path}: there is no such file. Check the path.")
@@ -81,7 +103,7 @@ def load(path: PathLike) -> Ensemble:
             file, engine="h5netcdf", decode_cf=False, phony_dims="sort"
         ) as dataset:
             _check_header(dataset, path)
-            return _read(dataset.load())
+            return _contents(dataset.load())
     except EpidriftError:
         raise
     except Exception as error:  # HDF5 reports damage with errors of many kinds.
@@ -91,7 +113,7 @@ def load(path: PathLike) -> Ensemble:
         ) from error
 
 
-def _check_header(dataset: xr.Dataset, path: PathLike) -> None:
+def _check_header(dataset: "xr.Dataset", path: PathLike) -> None:
     if dataset.attrs.get("format") != FORMAT:
         raise ValueError("it has no epidrift header")
     if (version := int(dataset.attrs["format_version"])) > FORMAT_VERSION:
@@ -102,19 +124,16 @@ def _check_header(dataset: xr.Dataset, path: PathLike) -> None:
     require_memory(dataset["values"].size, f"Loading {path}", "Open it lazily with xarray instead.")
 
 
-def _read(dataset: xr.Dataset) -> Ensemble:
+def _contents(dataset: "xr.Dataset") -> Contents:
     if _checksum(dataset) != dataset.attrs["checksum"]:
         raise ValueError("its contents do not match their checksum")
     settings, diagnostics, card = (json.loads(dataset.attrs[name]) for name in _RECORDS)
     states = [str(label) for label in dataset["state"].values]
-    ensemble = Ensemble(
-        dataset["t"].values, states, dataset["values"].values, diagnostics, settings
-    )
-    ensemble.ode, ensemble._card = dataset["ode"].values, ModelCard(**card)
-    return ensemble
+    t, values, ode = (dataset[name].values for name in ("t", "values", "ode"))
+    return Contents(t, states, values, diagnostics, settings, ode, ModelCard(**card))
 
 
-def _checksum(dataset: xr.Dataset) -> str:
+def _checksum(dataset: "xr.Dataset") -> str:
     text = [*(dataset.attrs[name] for name in _RECORDS), *map(str, dataset["state"].values)]
     crc = zlib.crc32("\n".join(text).encode())
     values: Array = dataset["values"].values

@@ -6,14 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from epidrift.engine.jit import compile_function
 from epidrift.engine.run import Excursions, Run
 from epidrift.experiments.ensembles.answers import Level
+from epidrift.experiments.ensembles.questions import QUESTIONS, PathAnswers
 from epidrift.experiments.ensembles.series import distance_sums
 from epidrift.experiments.ensembles.sketch import QuantileSketch
 from epidrift.models.formulas.layout import Array
 
-QUESTIONS = ("peak size", "peak time", "time average", "final size")
 _BUFFER_FLOATS = 2**21
 
 
@@ -72,12 +71,9 @@ class Reduction:
     def _follow(
         self, paths: range, excursions: Excursions, out: Array, distances: Array | None
     ) -> None:
-        track = compile_function(_track, "void(f8[:, :, ::1], f8[::1], f8[:, :, ::1])")
         grid, states = self.run.problem.grid, len(self.run.problem.start)
-        running = np.zeros((len(QUESTIONS), states + len(self.totals), len(paths)))
-        running[0] = -np.inf
-        crossings = np.full((len(self.passages), len(paths)), np.nan)
-        for steps, values in self.run.stretches(paths, excursions):
+        answers = PathAnswers(self.passages)
+        for steps, values in self.run.follow(paths, excursions):
             low, high = self.saved.searchsorted([steps.start, steps.stop])
             chosen = values[self.saved[low:high] - steps.start]
             out[low * states : high * states] = chosen.reshape(-1, len(paths))
@@ -87,30 +83,6 @@ class Reduction:
                 with np.errstate(all="ignore"):
                     distances[:, rows] += distance_sums(compared, self.ode[rows])
             sums = [values[:, list(places)].sum(axis=1, keepdims=True) for places in self.totals]
-            series = np.ascontiguousarray(np.hstack([values, *sums]) if sums else values)
             times = grid.time(np.arange(steps.start, steps.stop, dtype=float))
-            track(series, times, running)
-            if steps.start == 0:
-                running[2] -= series[0] / 2  # the trapezoidal rule halves both ends
-            for crossing, (index, level) in zip(crossings, self.passages, strict=True):
-                reached = level.reached(series[:, index])
-                fresh = reached.any(axis=0) & np.isnan(crossing)
-                crossing[fresh] = times[reached[:, fresh].argmax(axis=0)]
-            running[3] = series[-1]
-        with np.errstate(all="ignore"):
-            running[2] = (running[2] - running[3] / 2) / grid.steps
-        answers = np.vstack([running.reshape(-1, len(paths)), crossings])
-        out[len(self.saved) * states :] = np.where(excursions.lost, np.nan, answers)
-
-
-def _track(series: Array, times: Array, running: Array) -> None:
-    """Update each path's peak, the time of its peak, and its sum."""
-    for row in range(series.shape[1]):
-        peak, when, total = running[0, row], running[1, row], running[2, row]
-        for step in range(series.shape[0]):
-            values, now = series[step, row], times[step]
-            for lane in range(len(values)):
-                value, best, then = values[lane], peak[lane], when[lane]
-                when[lane] = now if value > best else then
-                peak[lane] = value if value > best else best
-                total[lane] += value
+            answers.add(times, np.hstack([values, *sums]) if sums else values)
+        out[len(self.saved) * states :] = answers.rows(excursions.lost)

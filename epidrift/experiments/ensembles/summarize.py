@@ -4,10 +4,9 @@ import contextlib
 import functools
 import math
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from epidrift.adapters import registry
 from epidrift.adapters.solver import Solver
@@ -15,21 +14,17 @@ from epidrift.engine.parallel import map_in_order
 from epidrift.engine.run import Run, noise_for, shares
 from epidrift.errors import EpidriftError, unknown
 from epidrift.experiments.ensembles import series
-from epidrift.experiments.ensembles.answers import Distribution, Level, Probability
+from epidrift.experiments.ensembles.answers import Level
 from epidrift.experiments.ensembles.diagnostics import DiagnosticCounts, warn_of_overflow
+from epidrift.experiments.ensembles.questions import QUESTIONS
 from epidrift.experiments.ensembles.simulate import path_count
 from epidrift.experiments.ensembles.sketch import QuantileSketch
 from epidrift.experiments.ensembles.statistics import QUANTILES, check_quantiles
-from epidrift.experiments.ensembles.streaming import QUESTIONS, Reduction
+from epidrift.experiments.ensembles.streaming import Reduction
+from epidrift.experiments.ensembles.summary import Summary
 from epidrift.experiments.progress import progress
-from epidrift.experiments.result import Result, model_section
 from epidrift.experiments.settings import choose_seed, horizon, require_memory, schedule
-from epidrift.models.formulas.layout import Array
 from epidrift.models.model import Model
-from epidrift.reports.page import Page, Section
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 _PILOT_PATHS = 4096
 _MOST_DISCREPANCY_TIMES = 10_000
@@ -50,7 +45,7 @@ def summarize(
     workers: int | None = None,
     executor: Any = None,
     force: bool = False,
-) -> "Summary":
+) -> Summary:
     """Statistics of the paths that `simulate` would give, in memory that does not grow with them.
 
     Peaks, time averages and passages are taken at every step.
@@ -72,7 +67,7 @@ def summarize(
     stride = math.ceil(grid.steps / _MOST_DISCREPANCY_TIMES)
     compared = grid.time(np.arange(0, grid.steps + 1, stride))
     noise = noise_for(model, seed, "levy" in record.areas)
-    run = Run.of(model, record, grid, noise, range(grid.steps + 1))
+    run = Run.of(model.sde, record, grid, noise, range(grid.steps + 1))
     totals = [series.components(model.states, name) for name in arrays]
     reduction = Reduction(
         run, plan.saved, totals, passages, series.ode_solution(model, compared, grid.dt), stride
@@ -129,127 +124,3 @@ def _passages(names: Sequence[str], below: Any, above: Any) -> list[tuple[int, L
                 (names.index(name), Level.of(**{"below": None, "above": None, side: value}))
             )
     return found
-
-
-class Summary(Result):
-    """From `summarize`. It answers an ensemble's questions, with the same methods.
-
-    Attributes:
-        table: As `Ensemble.summary()`. `rank_error` bounds the error of each quantile's level.
-        questions: The peak, time average, final size and passages of each state.
-    """
-
-    def __init__(
-        self,
-        model: Model,
-        t: Array,
-        asked: Sequence[tuple[str, str]],
-        columns: Mapping[str, Array],
-        discrepancy: pd.DataFrame,
-        diagnostics: Mapping[str, Any],
-        settings: Mapping[str, Any],
-    ) -> None:
-        self.t, self.states, self.seed = t, model.states, settings["seed"]
-        self.diagnostics, self.settings = diagnostics, settings
-        self._model, self._discrepancy = model, discrepancy
-        split = len(t) * len(model.states)
-        self.table = series.by_time_and_state(
-            t, model.states, {k: v[:split] for k, v in columns.items()}
-        )
-        index = pd.MultiIndex.from_tuples(asked, names=["state", "question"])
-        self._answers = pd.DataFrame({k: v[split:] for k, v in columns.items()}, index)
-        lost = diagnostics["overflowed"]
-        self.questions = self._answers.assign(
-            censored=self._answers["left_out"] - lost, left_out=lost
-        ).reset_index()
-
-    def peak_size(self, state: str) -> Distribution:
-        return self._answer(state, "peak size")
-
-    def peak_time(self, state: str) -> Distribution:
-        return self._answer(state, "peak time")
-
-    def final_size(self, state: str) -> Distribution:
-        return self._answer(state, "final size")
-
-    def time_average(self, state: str) -> Distribution:
-        return self._answer(state, "time average")
-
-    def first_passage(
-        self, state: str, *, below: float | None = None, above: float | None = None
-    ) -> Distribution:
-        """For a level that `summarize` was given."""
-        return self._answer(state, str(Level.of(below, above)))
-
-    def extinction_probability(self, state: str, *, below: float | None = None) -> Probability:
-        """That the state fell to the level that `summarize` was given in `below`."""
-        level = (self.settings["below"] or {}).get(state, 0.0) if below is None else below
-        return self.first_passage(state, below=level).probability
-
-    def discrepancy(self) -> pd.DataFrame:
-        """As for an ensemble. It is taken at every step, or at 10,000 evenly spaced ones."""
-        return self._discrepancy
-
-    def plot(self, states: series.Selection | None = None, *, ax: "Axes | None" = None) -> "Axes":
-        from epidrift.reports import ensembles
-
-        model = self._model
-        shown = [self.states[i] for i in series.components(self.states, states or self.states)]
-        ode = dict(
-            zip(self.states, series.ode_solution(model, self.t, self.settings["dt"]).T, strict=True)
-        )
-        return ensembles.fan(ax, self.table, ode, shown, model.time_unit, model.state_unit)
-
-    def _answer(self, state: str, question: str) -> Distribution:
-        known = self._answers.index.unique("state")
-        if not isinstance(state, str) or state not in known:
-            raise unknown("state", state, known)
-        if (state, question) not in self._answers.index:
-            raise EpidriftError(
-                f"The {question} of {state} was not followed. Give summarize that level, as in "
-                f"below={{{state!r}: 1}} or above={{{state!r}: 100}}."
-            )
-        row = self._answers.loc[(state, question)]
-        return Distribution.from_row(f"{state}, {question}", row, self.diagnostics["overflowed"])
-
-    def _page(self) -> Page:
-        shown = ["state", "question", "mean", "mean_se", "sd", "q05", "median", "q95", "censored"]
-        whole = self.questions[self.questions["state"].isin(list(self._model.initial))]
-        error = max(self.table["rank_error"].max(), self.questions["rank_error"].max())
-        remarks = [
-            "A final size is the state's value at the end. Quantiles are right to "
-            f"{100 * error:.2g} percentile points. {series.STEP_BIAS}",
-            *(
-                f"{self._answer(*asked).probability}."
-                for asked in self._answers.index
-                if asked[1] not in QUESTIONS
-            ),
-        ]
-        keys = ("t_end", "dt", "paths", "seed", "solver", "save_at", "below", "above")
-        return Page(
-            f"Summary of {self._model.name}",
-            series.run_headline(self.settings),
-            [
-                Section("Paths", self.diagnostics["notes"], figures=[self.plot], brief=True),
-                Section("Questions", remarks, table=whole[shown], brief=True),
-                Section("Discrepancy from the ODE", table=self._discrepancy),
-                model_section(self._model),
-                self._reproduction(
-                    "summarize", self._model, {key: self.settings[key] for key in keys}
-                ),
-            ],
-            "unsure" if self.diagnostics["overflowed"] else "plain",
-        )
-
-    def _data(self) -> dict[str, Any]:
-        tables = {
-            "table": self.table,
-            "questions": self.questions,
-            "discrepancy": self._discrepancy,
-        }
-        return {
-            "seed": self.seed,
-            "settings": self.settings,
-            "diagnostics": self.diagnostics,
-            **tables,
-        }

@@ -76,3 +76,8 @@ def moment(argument: str, value: object) -> pd.Timestamp:
         if isinstance(date, datetime.date | np.datetime64) and not pd.isna(date):
             return pd.Timestamp(date).tz_localize(None)
     raise EpidriftError(f"{argument} must be a date, such as '2020-03-17', not {value!r}.")
+
+
+def elapsed(frame: pd.DataFrame) -> Any:
+    """The days since the first row."""
+    return ((frame.index - frame.index[0]) / DAY).to_numpy()

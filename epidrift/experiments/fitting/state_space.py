@@ -1,31 +1,27 @@
-"""A model joined to its data, and compiled so that each particle has parameters of its own."""
+"""A model joined to its data: how particles move, and what they predict."""
 
-import dataclasses
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from sympy import Expr, S
+from sympy import Expr
 
-from epidrift.adapters.compiled import kernel
+from epidrift.adapters import registry
+from epidrift.engine.grid import Grid
 from epidrift.engine.noise import Noise
-from epidrift.engine.parallel import checkpoint
-from epidrift.engine.problem import Grid, Problem, Window
+from epidrift.engine.run import Run
 from epidrift.errors import EpidriftError, positive_number, whole_number
 from epidrift.experiments.fitting.measures import Measured
 from epidrift.experiments.fitting.observed_data import ObservedData
 from epidrift.experiments.fitting.unknowns import Unknown
-from epidrift.experiments.fitting.variants import substituted
 from epidrift.experiments.settings import require_memory, step_count
 from epidrift.models.formulas.codegen import numpy_function
-from epidrift.models.formulas.layout import Array, Layout
-from epidrift.models.formulas.symbols import TIME, symbols
+from epidrift.models.formulas.layout import Array
+from epidrift.models.formulas.symbols import TIME
 from epidrift.models.model import Model
 
 _STEPS_BETWEEN_ROWS = 20
 _LEAST_STEPS = 200
-_WINDOW_FLOATS = 2**20
-_KEEP_NOTHING = np.empty(0, dtype=np.int64)
 
 
 class Prediction(NamedTuple):
@@ -36,7 +32,7 @@ class Prediction(NamedTuple):
 
 
 class StateSpaceModel:
-    """A particle is a column of numbers: the states, and then the unknowns, as constant states."""
+    """A particle is a column of numbers: the states, and then its own values of the unknowns."""
 
     def __init__(
         self,
@@ -53,32 +49,13 @@ class StateSpaceModel:
         self.dt = usual if dt is None else min(positive_number("dt", dt), widest)
         step_count(span, self.dt)
 
-        declared, extra = model.sde.equations, (S.Zero,) * len(unknowns)
-        x = symbols("x", declared.states.size + len(unknowns))
-        carried = {
-            declared.p[each.place]: symbol
-            for each, symbol in zip(unknowns, x[declared.states.size :], strict=True)
-            if not each.initial
-        }
+        equations = model.sde.equations
         _refuse_idle(model, unknowns, [entry for each in measured for entry in each])
+        self._solver = registry.find("compiled:euler", equations)
         self._measures = [
-            numpy_function(
-                [[TIME], x, declared.p], [e.xreplace(carried) for e in declared.guarded(each)]
-            )
+            numpy_function([[TIME], equations.x, equations.p], equations.guarded(each))
             for each in measured
         ]
-        # The kernel's clock starts at zero between each two rows. A last parameter sets it right.
-        p = symbols("p", declared.parameters.size + 1)
-        shifted = substituted(declared, carried | {TIME: TIME + p[-1]})
-        self._equations = dataclasses.replace(
-            shifted,
-            states=Layout("state", ("x",), ((len(x),),)),
-            parameters=Layout("parameter", ("p",), ((len(p),),)),
-            drift=shifted.drift + extra,
-            columns=tuple(column + extra for column in shifted.columns),
-            transitions=(),
-        )
-        self._kernel = kernel(self._equations, "euler")
 
     def __reduce__(self) -> tuple[Any, ...]:
         return StateSpaceModel, (self.model, self.record, self.measured, self.dt, self.unknowns)
@@ -89,7 +66,7 @@ class StateSpaceModel:
     def filter_size(self, particles: int) -> int:
         """Without noise all particles are alike, and one gives the exact likelihood."""
         count = whole_number("particles", particles, least=2, most=10**8)
-        rows = self._equations.states.size + self._equations.sources.size
+        rows = len(self.model.states) + len(self.unknowns) + len(self.model.sources)
         require_memory(8 * rows * count, f"particles={count:,}", "Use fewer.")
         return 1 if self.model.noise_class == "none" else count
 
@@ -105,22 +82,15 @@ class StateSpaceModel:
         """The particles at a later time, by equal Euler steps of at most `dt`."""
         if until == since:
             return x
-        grid = Grid(until - since, step_count(until - since, self.dt))
-        values = np.append(self.model.sde.values, since)
-        integrate = self._kernel.integrator(Problem(self._equations, x[:, 0], values, grid, "ito"))
-        noise, paths = Noise(seed, len(self.model.sources)), range(x.shape[1])
-        # The generator makes four steps at a time.
-        capacity = 4 * max(1, _WINDOW_FLOATS // (4 * max(1, noise.sources) * len(paths)))
+        grid, size = Grid(until, step_count(until - since, self.dt), since), len(self.model.states)
+        noise, last = Noise(seed, len(self.model.sources)), np.array([grid.steps])
+        run = Run.of(self.model.sde, self._solver, grid, noise, last, x[:size], self._per_path(x))
+        return np.vstack([run.last_states(range(x.shape[1])), x[size:]])
 
-        def window(first: int) -> Window:
-            checkpoint()
-            steps = range(first, min(first + capacity, grid.steps))
-            keep = np.array([len(steps) - 1]) if steps.stop == grid.steps else _KEEP_NOTHING
-            return Window(first, noise.draw(steps, paths, ()), keep, capacity)
-
-        for stretch in integrate(x, map(window, range(0, grid.steps, capacity))):
-            kept = stretch.kept
-        return kept[0]
+    def _per_path(self, x: Array) -> dict[int, Array]:
+        """The parameters that the particles carry, by their positions among the model's."""
+        rows = zip(self.unknowns, x[len(self.model.states) :], strict=True)
+        return {each.place: row for each, row in rows if not each.initial}
 
     def states(self, x: Array) -> Array:
         """The model's states as `simulate` returns them: positive parts, and NaN once lost."""
@@ -132,7 +102,8 @@ class StateSpaceModel:
 
     def predict(self, since: float, before: Array, now: float, after: Array) -> list[Prediction]:
         """For each column. A particle that has overflowed, or has no valid setting, gives NaN."""
-        predictions, values, observations = [], self.model.sde.values, self.record.observe.values()
+        predictions, observations, own = [], self.record.observe.values(), self._per_path(after)
+        values = [own.get(place, value) for place, value in enumerate(self.model.sde.values)]
         with np.errstate(all="ignore"):
             lost = ~np.isfinite(after[: len(self.model.states)]).all(axis=0)
             for observation, measure in zip(observations, self._measures, strict=True):

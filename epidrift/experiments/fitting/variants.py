@@ -18,7 +18,7 @@ from epidrift.models.model import Model, revised
 from epidrift.models.tracing.shapes import named_numbers
 
 
-def substituted(equations: Equations, swaps: Mapping[Expr, Expr], **changes: Any) -> Equations:
+def _substituted(equations: Equations, swaps: Mapping[Expr, Expr], **changes: Any) -> Equations:
     """The equations with expressions in place of some symbols, all at once."""
     return dataclasses.replace(
         equations,
@@ -83,7 +83,7 @@ def piecewise(
         for time in reversed(changes.get(name, [])):
             now[-2:] = [Where(Less(TIME, exact(time)), *now[-2:])]
         swaps |= dict(zip((old.p[i] for i in old.parameters.locate(name).flat), now, strict=True))
-    equations = substituted(old, swaps, parameters=layout)
+    equations = _substituted(old, swaps, parameters=layout)
     measured = [[entry.xreplace(swaps) for entry in column] for column in measured]
     sde = dataclasses.replace(model.sde, equations=equations, values=vector, exact=None)
     return revised(model, sde), measured

@@ -4,6 +4,7 @@ from epidrift.errors import EpidriftError, whole_number
 from epidrift.experiments.ensembles import series
 from epidrift.experiments.settings import choose_seed
 from epidrift.experiments.threshold.disease_free import DiseaseFree
+from epidrift.experiments.threshold.findings import Findings
 from epidrift.experiments.threshold.forcing import forcing_of
 from epidrift.experiments.threshold.growth import growth_of
 from epidrift.experiments.threshold.linearisation import linearise
@@ -37,4 +38,4 @@ def threshold(
     course = free.long_run(forcing)
     growth = growth_of(free, course, forcing, paths, seed)
     options = {"infected": infected, "paths": paths, "seed": seed}
-    return Threshold(free, forcing, course, growth, options)
+    return Threshold(Findings(free, forcing, course, growth), options)

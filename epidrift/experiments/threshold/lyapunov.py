@@ -16,16 +16,17 @@ import scipy.linalg
 import sympy
 
 from epidrift.adapters import registry
+from epidrift.engine.grid import Grid
 from epidrift.engine.noise import Noise
 from epidrift.engine.parallel import checkpoint
-from epidrift.engine.problem import Grid, Problem, Window
+from epidrift.engine.problem import Problem, Window
 from epidrift.experiments.threshold.disease_free import DiseaseFreeSolution
 from epidrift.experiments.threshold.forcing import Forcing
 from epidrift.experiments.threshold.linearisation import Linearisation
 from epidrift.models.formulas.equations import Equations
 from epidrift.models.formulas.functions import Maximum
 from epidrift.models.formulas.layout import Array, Layout
-from epidrift.models.formulas.symbols import TIME, symbols
+from epidrift.models.formulas.symbols import symbols
 
 _WINDOW = 128  # steps between rescalings of y
 _FEWEST_STEPS, _MOST_STEPS = 2**9, 2**16  # in each of the three parts of a run
@@ -124,9 +125,9 @@ class TangentProcess:
         start = self.course.x[0].copy()
         start[infected] = self._balance
         steps //= merged
-        grid = Grid(3 * steps * merged * dt, 3 * steps)
-        values = np.append(self.values, [self.forcing.late, not self.held])
-        integrate = solver.prepare(Problem(equations, start, values, grid, "stratonovich"))
+        grid = Grid(self.forcing.late + 3 * steps * merged * dt, 3 * steps, self.forcing.late)
+        values = np.append(self.values, not self.held)
+        integrate = solver.integrator(Problem(equations, start, values, grid, "stratonovich"))
         noise = Noise(seed, equations.sources.size, equations.noncommuting_pairs, merged)
         keep = np.arange(1, _WINDOW, 2)
 
@@ -138,7 +139,7 @@ class TangentProcess:
             with np.errstate(all="ignore"):
                 kept[:, infected] /= np.abs(kept[:, infected]).max(axis=1, keepdims=True)
                 if first >= steps:
-                    times = self.forcing.late + grid.time(first + 1 + keep)
+                    times = grid.time(first + 1 + keep)
                     sums[first // steps] += self._rates(times, kept).mean(axis=0)
             x = kept[-1]
         return sums[1:] * _WINDOW / steps
@@ -177,10 +178,10 @@ def _guarded(linear: Linearisation) -> tuple[int, ...]:
 
 @functools.lru_cache(maxsize=32)
 def _tangent_equations(linear: Linearisation) -> Equations:
-    """Two more parameters give the time at the start, and whether the background moves."""
+    """One more parameter says whether the background moves."""
     equations = linear.equations
-    count, sources = equations.parameters.size + 2, equations.sources.size
-    *_, late, moves = symbols("p", count)
+    count, sources = equations.parameters.size + 1, equations.sources.size
+    *_, moves = symbols("p", count)
     fields = sympy.zeros(1 + sources, equations.states.size)
     for state in linear.background:
         fields[:, state] = moves * sympy.Matrix(linear.coefficients_of(state))
@@ -190,7 +191,7 @@ def _tangent_equations(linear: Linearisation) -> Equations:
     for row, state in enumerate(linear.infected):
         fields[:, state] = sympy.Matrix([product[row] for product in products])
         fields[0, state] -= shared * linear.y[row]
-    drift, *columns = map(tuple, fields.xreplace({TIME: TIME + late}).tolist())
+    drift, *columns = map(tuple, fields.tolist())
     return Equations(
         equations.states,
         Layout("parameter", ("p",), ((count,),)),

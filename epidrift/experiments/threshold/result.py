@@ -2,24 +2,18 @@
 
 import math
 from collections.abc import Mapping
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 
 from epidrift.errors import listing
 from epidrift.experiments.ensembles import series
 from epidrift.experiments.ensembles.simulate import simulate
 from epidrift.experiments.result import Result, model_section
-from epidrift.experiments.threshold import outbreak
-from epidrift.experiments.threshold.disease_free import DiseaseFree, DiseaseFreeSolution
-from epidrift.experiments.threshold.equilibria import Equilibrium, endemic_equilibria
-from epidrift.experiments.threshold.forcing import Forcing, population
-from epidrift.experiments.threshold.growth import ERRORS_FOR_A_VERDICT, Growth
-from epidrift.experiments.threshold.reproduction import NextGeneration
+from epidrift.experiments.threshold.equilibria import Equilibrium
+from epidrift.experiments.threshold.findings import Findings
+from epidrift.experiments.threshold.growth import ERRORS_FOR_A_VERDICT
 from epidrift.models.formulas.printing import as_latex, as_text
-from epidrift.models.model import Model
 from epidrift.reports.page import Page, Section, Tone
 from epidrift.reports.tables import cell, with_error
 
@@ -39,34 +33,20 @@ class Threshold(Result):
         disease_free: The state at which R0 is taken. A periodic one is given by its mean.
     """
 
-    def __init__(
-        self,
-        free: DiseaseFree,
-        forcing: Forcing,
-        course: DiseaseFreeSolution,
-        growth: Growth,
-        options: Mapping[str, Any],
-    ) -> None:
-        self._free, self._forcing, self._growth, self._options = free, forcing, growth, options
-        self._model, self._linear, self._course = free.model, free.linear, course
+    def __init__(self, findings: Findings, options: Mapping[str, Any]) -> None:
+        self._findings, self._options, self._model = findings, options, findings.free.model
+        self._growth, self._forcing = findings.growth, findings.forcing
         self.seed: int = options["seed"]
-        self.infected = tuple(self._model.states[i] for i in self._linear.infected)
-        self.growth_rate, self.growth_rate_se = growth.rate, growth.error
-        self.verdict = growth.verdict
-
-        # R0 is by custom the number before any intervention.
-        self._basic = free.frozen() if forcing.kind in ("passing", "irregular") else course
-        self._generation = NextGeneration.of(self._linear, self._basic, self._model.sde.values)
-        order = self._linear.vanishing_order
-        smooth = order(self._linear.drift_at, course.t, course.x, self._model.sde.values) >= 1
-        self.r0 = self._generation.r0 if smooth else math.nan
-        state = self._basic.x.mean(axis=0).tolist()
+        self.infected = tuple(self._model.states[i] for i in findings.free.linear.infected)
+        self.growth_rate, self.growth_rate_se = self._growth.rate, self._growth.error
+        self.r0, self.verdict = findings.r0, self._growth.verdict
+        state = findings.basic.x.mean(axis=0).tolist()
         self.disease_free = dict(zip(self._model.states, state, strict=True))
 
     @property
     def r0_formula(self) -> str | None:
         """Where it is short. States in it stand for their disease-free values."""
-        formula = None if math.isnan(self.r0) else self._generation.formula
+        formula = None if math.isnan(self.r0) else self._findings.generation.formula
         return None if formula is None else as_text(self._model.sde.equations, formula)
 
     @property
@@ -82,7 +62,7 @@ class Threshold(Result):
     @property
     def terms(self) -> pd.DataFrame:
         """The split behind R0: each term of the infected states' drift, with its role."""
-        split = self._generation
+        split = self._findings.generation
         rows = [
             (
                 self.infected[term.row],
@@ -97,66 +77,31 @@ class Threshold(Result):
         ]
         return pd.DataFrame(rows, columns=["state", "term", "role", "per", "rate"])
 
-    @cached_property
+    @property
     def equilibria(self) -> list[Equilibrium]:
         """The endemic ones that a search finds, without noise. Forced rates allow none."""
-        if self._forcing.kind in ("periodic", "irregular"):
-            return []
-        return endemic_equilibria(self._free, self._forcing.late, self._course.x[0])
+        return self._findings.equilibria
 
-    @cached_property
+    @property
     def minor_outbreak(self) -> dict[str, float]:
         """Under demographic noise and constant rates, the chance that the first cases die out.
 
         It is given for the "jumps" of a model made from transitions, and for the "diffusion" if
         there is one infected state.
         """
-        if self._growth.method != "demographic" or self._forcing.kind != "none":
-            return {}
-        linear, point = self._linear, (0.0, self._course.x[0], self._model.sde.values)
-        chances: dict[str, Any] = {}
-        if linear.equations.transitions:
-            chances["jumps"] = outbreak.branching(linear, *point) if self.growth_rate > 0 else 1.0
-        if len(self.infected) == 1:
-            chances["diffusion"] = outbreak.diffusion(linear, *point, self.growth_rate)
-        cases = self._model.sde.start[list(linear.infected)]
-        return {process: float(np.prod(chance**cases)) for process, chance in chances.items()}
+        return self._findings.minor_outbreak
 
     def plot(self, *, ax: "Axes | None" = None) -> "Axes":
         """Paths of the whole model from a small infection, against the growth rate."""
         from epidrift.reports.thresholds import invasion
 
-        model, infected = self._model, list(self._linear.infected)
-        rates = {"growth rate": self.growth_rate, "without noise": self._quiet_rate}
-        seeded, t_end = self._small_outbreak()
+        model, infected = self._model, list(self._findings.free.linear.infected)
+        rates = {"growth rate": self.growth_rate, "without noise": self._findings.quiet_rate}
+        seeded, t_end = self._findings.small_outbreak()
         run = simulate(seeded, t_end=t_end, dt=t_end / 4000, paths=20, seed=self.seed)
         total = run.values[:, :, infected].sum(axis=2)
         name = series.title(self._options["infected"])
         return invasion(ax, run.t, total, rates, name, model.time_unit, model.state_unit)
-
-    def _small_outbreak(self) -> tuple[Model, float]:
-        """A start and a horizon over which the infection changes visibly, and stays small."""
-        model, infected, rate = self._model, list(self._linear.infected), self.growth_rate
-        if math.isnan(rate):
-            return model, model.t_end
-        start, e_fold = self._course.x[0].copy(), 1 / abs(rate) if rate else math.inf
-        if self._growth.method == "demographic":
-            start[infected], t_end = model.sde.start[infected], min(model.t_end, 4 * e_fold)
-        else:
-            seasons = min(2 * self._forcing.period, 200 * e_fold)
-            t_end = max(min(10 * model.t_end, (12 if rate > 0 else 40) * e_fold), seasons)
-            start[infected] = 1e-8 * population(model) * math.exp(-1.5 * max(rate, 0) * t_end)
-        return model.with_initial(**dict(zip(model.states, start.tolist(), strict=True))), t_end
-
-    @cached_property
-    def _late(self) -> NextGeneration:
-        return NextGeneration.of(self._linear, self._course, self._model.sde.values)
-
-    @property
-    def _quiet_rate(self) -> float:
-        """The growth rate without noise, where it adds something."""
-        noisy = self._model.noise_class != "none" and self._growth.method in ("exact", "simulated")
-        return self._late.growth_rate if noisy and self._course.settled else math.nan
 
     def _headline(self) -> str:
         r0 = "R0 is not defined" if math.isnan(self.r0) else f"R0 = {self.r0:.5g}"
@@ -187,23 +132,23 @@ class Threshold(Result):
             "what a large outbreak does.",
             *self._growth.notes,
         ]
-        kind, background = self._forcing.kind, self._linear.background
+        kind, background = self._forcing.kind, self._findings.free.linear.background
         if kind == "periodic":
             notes.append(
                 f"The rates repeat with period {self._forcing.period:.6g}. R0 and the growth rate "
                 "are taken over whole periods."
             )
         elif kind == "passing":
-            late = self._late.r0
+            late = self._findings.late.r0
             notes.append(
                 "The rates change with time, and then settle. R0 is for the rates at t = 0. The "
                 f"growth rate is for the settled ones, whose reproduction number is {late:.5g}."
             )
         elif kind == "irregular":
             notes.append("The rates neither settle nor repeat. R0 is for the rates at t = 0.")
-        if not self._basic.settled:
+        if not self._findings.basic.settled:
             notes.append("Without infection the model finds no rest, so R0 is for its start.")
-        elif background and len(self._free.totals(background)):
+        elif background and len(self._findings.free.totals(background)):
             notes.append(
                 "There are many disease-free states, and the start picks this one. The infected "
                 "are counted as susceptible where that keeps a conserved total."
@@ -222,8 +167,8 @@ class Threshold(Result):
         facts = {"Disease-free state": listing(state, 32)}
         if self.r0_formula:
             facts["R0 at that state"] = self.r0_formula
-        if math.isfinite(self._quiet_rate):
-            facts["Growth rate without noise"] = f"{self._quiet_rate:.6g}"
+        if math.isfinite(self._findings.quiet_rate):
+            facts["Growth rate without noise"] = f"{self._findings.quiet_rate:.6g}"
         for process, chance in self.minor_outbreak.items():
             facts[f"Probability of a minor outbreak ({process})"] = cell(chance)
         return facts
@@ -243,7 +188,7 @@ class Threshold(Result):
         return pd.DataFrame(rows, columns=["endemic equilibrium", "stable", "eigenvalues"])
 
     def _page(self) -> Page:
-        formula = self._generation.formula if self.r0_formula else None
+        formula = self._findings.generation.formula if self.r0_formula else None
         split = (
             "Each term of the infected states' drift has a rate per case at the disease-free "
             "state. New infections make the matrix F, and transfers and losses make −V. R0 is the "
@@ -264,7 +209,7 @@ class Threshold(Result):
                 if formula
                 else [],
                 table=self.terms,
-                brief=len(self._generation.terms) <= 12,
+                brief=len(self._findings.generation.terms) <= 12,
             ),
         ]
         if self.equilibria:

@@ -16,7 +16,8 @@ from sympy import S
 
 from epidrift.adapters.solver import Solver
 from epidrift.adapters.stepper import BatchStep, Stepper, batch_step
-from epidrift.engine.problem import Grid, Problem
+from epidrift.engine.grid import Grid
+from epidrift.engine.problem import Problem
 from epidrift.errors import listing
 from epidrift.experiments.validation.refinement import StepRefinement, state_scales
 from epidrift.models.formulas.equations import Field, combination

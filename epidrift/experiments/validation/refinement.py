@@ -11,8 +11,8 @@ import sympy
 
 from epidrift.adapters import registry
 from epidrift.adapters.solver import Solver, refusal
+from epidrift.engine.grid import Grid
 from epidrift.engine.noise import Increments, Noise, StoredNoise, merge
-from epidrift.engine.problem import Grid
 from epidrift.engine.run import Excursions, Run, noise_for
 from epidrift.errors import EpidriftError
 from epidrift.experiments.ensembles.series import ode_solution
@@ -163,7 +163,7 @@ class StepRefinement:
         self, solver: Solver, steps: int, noise: Any, paths: range
     ) -> tuple[Array, Excursions]:
         return Run.of(
-            self.model, solver, Grid(self.t_end, steps), noise, self._saved(steps)
+            self.model.sde, solver, Grid(self.t_end, steps), noise, self._saved(steps)
         ).collect(paths)
 
     def _fine(self, scheme: str, merged: int) -> tuple[Array, Excursions]:

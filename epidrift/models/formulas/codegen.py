@@ -62,7 +62,7 @@ class Program:
     def _assign(self, expression: Expr) -> str:
         if expression.is_number:
             return f"({float(expression)!r})"
-        if (simpler := _lowered(expression)) is not None:
+        if (simpler := _lowered(expression, self._scalar)) is not None:
             return self.name(simpler)
         code = self._code(expression)
         variable = f"v{len(self.invariant_lines) + len(self.varying_lines)}"
@@ -133,7 +133,7 @@ def _is_negative(term: Expr) -> bool:
     return bool(term.as_coeff_Mul()[0].is_extended_negative)
 
 
-def _lowered(expression: Expr) -> Expr | None:
+def _lowered(expression: Expr, scalar: bool) -> Expr | None:
     """The expression in simpler operations, if it has such a form.
 
     Powers are masked in argument and in result, or automatic differentiation gives NaN at zero.
@@ -141,7 +141,11 @@ def _lowered(expression: Expr) -> Expr | None:
     if isinstance(expression, Kink):
         return expression.pieces(*expression.args)
     if isinstance(expression, Logistic):
-        return 1 / (1 + sympy.exp(Minimum(-expression.args[0], 700)))
+        (value,) = expression.args
+        if scalar:
+            return 1 / (1 + sympy.exp(Minimum(-value, 700)))
+        small = sympy.exp(Minimum(value, -value))  # Arrays may be float32, which e⁷⁰⁰ overflows.
+        return Where(Less(value, 0), small, 1) / (1 + small)
     if isinstance(expression, PositivePower):
         base, exponent = expression.args
         return Where(Less(0, base), _RawPower(Where(Less(0, base), base, 1), exponent), 0)

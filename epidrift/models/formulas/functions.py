@@ -217,5 +217,31 @@ def ordinary_powers(expression: Expr) -> Expr:
     )
 
 
+def with_safe_branches(expression: Expr) -> Expr:
+    """The same values, with no division by zero or logarithm of it in a branch that is not taken.
+
+    Automatic differentiation multiplies such a branch by zero, which leaves NaN.
+    """
+
+    def masked(branch: Expr, mask: Callable[[Expr], Expr]) -> Expr:
+        return branch.replace(
+            lambda part: (
+                isinstance(part, sympy.log | Power) or (part.is_Pow and part.exp.is_negative)
+            ),
+            lambda part: (
+                part.func(mask(part.args[0]), *part.args[1:]) if part.free_symbols else part
+            ),
+        )
+
+    def safe(condition: Expr, chosen: Expr, otherwise: Expr) -> Expr:
+        return Where(
+            condition,
+            masked(chosen, lambda value: Where(condition, value, 1)),
+            masked(otherwise, lambda value: Where(condition, 1, value)),
+        )
+
+    return expression.replace(Where, safe) if expression.has(Where) else expression
+
+
 def _are_constants(*values: Expr) -> bool:
     return all(value.is_number and value.is_extended_real for value in values)

@@ -65,6 +65,19 @@ class Layout:
             raise unknown(self.kind, name, self.labels if labelled else self.names)
         return np.asarray(self._places[name])
 
+    def flatten(self, arrays: Mapping[str, Any]) -> list[Any]:
+        """Every component, in order, from an array of any library for each name."""
+        if strangers := [name for name in arrays if name not in self.names]:
+            raise unknown(self.kind, strangers[0], self.names)
+        components = []
+        for name, shape in zip(self.names, self.shapes, strict=True):
+            if (given := tuple(arrays[name].shape)) not in (shape, ()):
+                raise EpidriftError(f"The {self.kind} {name!r} has shape {given}. Give {shape}.")
+            components += (
+                [*arrays[name].reshape(-1)] if given else [arrays[name]] * math.prod(shape)
+            )
+        return components
+
     def unpack(self, vector: Array) -> dict[str, Any]:
         return {
             name: vector[self.locate(name)] if shape else float(vector[self.locate(name)])

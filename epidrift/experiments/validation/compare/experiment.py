@@ -54,7 +54,7 @@ def compare(
     chosen = registry.registered() if solvers is None else choose_solvers(solvers, model)
     refusals = {
         solver: refusal(solver, equations, is_forced(solver, force, model))
-        or failure_to_load(solver)
+        or failure_to_load(solver.requires)
         for solver in chosen
     }
     plan = schedule(t_end, t_end / coarsest_steps(model, t_end) if dt is None else dt, None)

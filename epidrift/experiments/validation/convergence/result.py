@@ -1,15 +1,14 @@
 """The result of `convergence`."""
 
 import dataclasses
-import math
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from epidrift.errors import EpidriftError, listing, positive_number, unknown
 from epidrift.experiments.result import Result, model_section
+from epidrift.experiments.validation.convergence.advice import Recommendation, recommend
 from epidrift.experiments.validation.convergence.measurement import Measurement
 from epidrift.experiments.validation.convergence.orders import FAILURES, Order
 from epidrift.experiments.validation.convergence.tables import tabulate
@@ -17,24 +16,6 @@ from epidrift.reports.page import Page, Section, Tone
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-
-@dataclass(frozen=True, repr=False)
-class Recommendation:
-    """`error` is the measured one plus two standard errors, unless the step is `extrapolated`."""
-
-    solver: str
-    dt: float
-    error: float
-    seconds: float
-    extrapolated: bool
-
-    def __repr__(self) -> str:
-        basis = "extrapolated from its order" if self.extrapolated else "measured"
-        return (
-            f"Use {self.solver} with dt = {self.dt:.3g}: an error of at most {self.error:.2g} in "
-            f"{self.seconds:.2g} s ({basis})."
-        )
 
 
 class Convergence(Result):
@@ -71,26 +52,7 @@ class Convergence(Result):
         That is a share of each state's scale or, for one `state`, in that state's own units.
         """
         target, points = positive_number("error", error), self._points(state)
-        sound = self.orders[~self.orders["verdict"].isin(FAILURES)]
-        points = points[points["solver"].isin(sound.index) & (points["left_out"] == 0)]
-        bounds = points.assign(bound=points["error"] + 2 * points["error_se"])
-        options = [
-            Recommendation(row.solver, row.dt, row.bound, row.seconds, False)
-            for row in bounds[bounds["bound"] <= target].itertuples()
-        ]
-        for row in [] if options else bounds.groupby("solver").tail(1).itertuples():
-            order = min(sound.loc[row.solver, ["strong", "expected"]])
-            if order > 0 and math.isfinite(row.bound):
-                shrink = (target / row.bound) ** (1 / order)
-                options.append(
-                    Recommendation(row.solver, row.dt * shrink, target, row.seconds / shrink, True)
-                )
-        if not options:
-            raise EpidriftError(
-                f"No solver was seen to converge, so none can be recommended for error={error!r}. "
-                "Use smaller steps, more paths or other solvers."
-            )
-        return min(options, key=lambda option: option.seconds)
+        return recommend(points, self.orders, target)
 
     def plot(
         self, kind: str = "strong", *, state: str | None = None, ax: "Axes | None" = None

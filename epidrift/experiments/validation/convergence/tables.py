@@ -71,7 +71,7 @@ def _of_solver(measurement: Measurement, solver: Solver) -> tuple[pd.DataFrame, 
         orders |= {kind: order.value, f"{kind}_low": order.low, f"{kind}_high": order.high}
     orders |= {
         "expected": expected,
-        "expected_weak": max(1.0, expected),
+        "expected_weak": solver.weak_order_for(equations),
         "state": labels[state],
         "weak_state": labels[observable],
         "verdict": verdict,

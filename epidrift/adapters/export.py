@@ -1,0 +1,63 @@
+"""A model as each library's own problem, in real time. The library is imported on the call."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+from epidrift.adapters.solver import require_library
+from epidrift.models.model import Model, calculus_named, require_model
+from epidrift.models.sde import SDE
+
+if TYPE_CHECKING:
+    from epidrift.adapters.diffrax import DiffraxProblem
+    from epidrift.adapters.sdeint import SdeintProblem
+    from epidrift.adapters.torchsde import TorchsdeProblem
+
+
+def to_diffrax(model: Model, *, calculus: str | None = None) -> "DiffraxProblem":
+    """The model as a diffrax problem, for adaptive steps, `jax.grad` or an accelerator.
+
+    It has `.terms(brownian_path)`, `.y0` and `.args`, for `diffrax.diffeqsolve`.
+
+    Args:
+        calculus: That of the solver that you will use, which diffrax does not check. The drift
+            is converted, so the process stays the same. By default the model's.
+    """
+    sde = _exported(model, calculus, "diffrax")
+    from epidrift.adapters.diffrax import DiffraxProblem
+
+    return DiffraxProblem(sde)
+
+
+def to_torchsde(model: Model, *, calculus: str | None = None) -> "TorchsdeProblem":
+    """The model as a `torch.nn.Module` for torchsde, to train or to join to a network.
+
+    Pass it to `torchsde.sdeint` with its `.y0`. Its `Parameter`s have the model's names.
+
+    Args:
+        calculus: Its `sde_type`. The drift is converted, so the process stays the same. By
+            default the model's.
+    """
+    sde = _exported(model, calculus, "torchsde")
+    from epidrift.adapters.torchsde import TorchsdeProblem
+
+    return TorchsdeProblem(sde)
+
+
+def to_sdeint(model: Model, *, calculus: str | None = None) -> "SdeintProblem":
+    """The model as the `.f`, `.G` and `.y0` that sdeint's functions take.
+
+    Args:
+        calculus: That of the function that you will use, which sdeint does not check. The drift
+            is converted, so the process stays the same. By default the model's.
+    """
+    sde = _exported(model, calculus, "sdeint")
+    from epidrift.adapters.sdeint import SdeintProblem
+
+    return SdeintProblem(sde)
+
+
+def _exported(model: Model, calculus: str | None, library: str) -> SDE:
+    sde = require_model(model).sde
+    shown = sde if calculus is None else replace(sde, calculus=calculus_named(calculus))
+    require_library(library, f"to_{library}")
+    return shown

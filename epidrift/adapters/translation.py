@@ -1,0 +1,84 @@
+"""A model's coefficients as functions in a library's own arithmetic."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from sympy import Expr, S
+
+from epidrift.engine.problem import ROOT_STEP, STEP
+from epidrift.models.formulas.codegen import build_function
+from epidrift.models.formulas.equations import Calculus, Equations
+from epidrift.models.formulas.functions import with_safe_branches
+from epidrift.models.formulas.layout import Array
+from epidrift.models.formulas.symbols import TIME
+
+Coefficients = Callable[[Any, Any, Any], list[Any]]
+
+
+class Translation:
+    """The coefficients in real time, as functions from (t, states, parameters) to lists.
+
+    They are those of independent sources, in the calculus asked for, and at max(x, 0) for each
+    nonnegative state. `functions` is the library's `namespace`. `scalar` code chooses with `if`.
+    """
+
+    _scales: tuple[Expr, Expr] = S.One, S.One
+    """The factors on the drift and on the diffusion."""
+
+    def __init__(
+        self,
+        equations: Equations,
+        calculus: Calculus,
+        functions: Mapping[str, Any],
+        scalar: bool = False,
+    ) -> None:
+        self._equations, self._functions, self._scalar = equations, functions, scalar
+        self.states = equations.states.size
+        # Libraries need one source at least. A model without noise gets one that drives nothing.
+        self.sources = max(1, equations.sources.size)
+        self.places = [(i, k) for k, field in enumerate(equations.noise) for i in field]
+        """The (state, source) of each value that `diffusion` returns."""
+        self.drift = self._function(self._scales[0], equations.drift_in(calculus))
+        entries = [equations.noise[k][i] for i, k in self.places]
+        self.diffusion = self._function(self._scales[1], entries)
+
+    def column(self, source: int) -> Coefficients:
+        """One source's coefficient for every state."""
+        field = self._equations.noise[source] if self._equations.noise else {}
+        return self._function(self._scales[1], [field.get(i, S.Zero) for i in range(self.states)])
+
+    def matrix(self, t: Any, x: Any, p: Any) -> list[Any]:
+        """The diffusion as states × sources, row after row, with its zeros."""
+        entries = [0.0] * (self.states * self.sources)
+        for (state, source), entry in zip(self.places, self.diffusion(t, x, p), strict=True):
+            entries[state * self.sources + source] = entry
+        return entries
+
+    def _function(self, scale: Expr, entries: Sequence[Expr]) -> Coefficients:
+        equations = self._equations
+        inputs = [[TIME], equations.x, [*equations.p, STEP, ROOT_STEP]]
+        outputs = [scale * with_safe_branches(entry) for entry in equations.guarded(entries)]
+        evaluate = build_function(inputs, outputs, self._functions, self._scalar)
+        return lambda t, x, p: evaluate([self._time(t, p)], x, p)
+
+    def _time(self, t: Any, p: Any) -> Any:
+        return t
+
+
+class UnitClock(Translation):
+    """The coefficients on a clock that reads 0, 1, 2, … at the grid's points.
+
+    Whole numbers add exactly, so no library takes a stray last step or interpolates an output.
+    The functions take (clock, states, problem.constants) and return lists.
+    """
+
+    _scales = STEP, ROOT_STEP
+
+    def _time(self, t: Any, p: Any) -> Any:
+        return p[-3] + t * p[-2] / p[-1]
+
+    def rows(self, increments: Array) -> Array:
+        """Increments with a row for each of `sources`, which are zeros if there are none."""
+        steps, rows, paths = increments.shape
+        return increments if rows else np.zeros((steps, self.sources, paths))

@@ -1,0 +1,84 @@
+"""The questions that every ensemble answers, kept or streamed, and each path's answers to them."""
+
+import abc
+from collections.abc import Sequence
+
+import numpy as np
+
+from epidrift.engine.jit import compile_function
+from epidrift.experiments.ensembles.answers import Distribution, Level
+from epidrift.experiments.ensembles.series import Selection
+from epidrift.models.formulas.layout import Array
+
+QUESTIONS = ("peak size", "peak time", "time average", "final size")
+
+
+class Questions(abc.ABC):
+    """The methods that an `Ensemble` and a `Summary` share."""
+
+    @abc.abstractmethod
+    def _answer(self, state: Selection, question: str | Level) -> Distribution: ...
+
+    def peak_size(self, state: Selection) -> Distribution:
+        return self._answer(state, "peak size")
+
+    def peak_time(self, state: Selection) -> Distribution:
+        return self._answer(state, "peak time")
+
+    def final_size(self, state: Selection) -> Distribution:
+        """The value at the last time. For R in an SIR model, it is the size of the outbreak."""
+        return self._answer(state, "final size")
+
+    def first_passage(
+        self, state: Selection, *, below: float | None = None, above: float | None = None
+    ) -> Distribution:
+        """When a level is first reached. Paths that never reach it are counted as censored."""
+        return self._answer(state, Level.of(below, above))
+
+
+class PathAnswers:
+    """Follows some series on some paths, as their values arrive in order of time.
+
+    A passage is the position of a series, with a level.
+    """
+
+    def __init__(self, passages: Sequence[tuple[int, Level]] = ()) -> None:
+        self._passages, self._begun = passages, False
+
+    def add(self, times: Array, series: Array) -> None:
+        """Take in (times, series, paths)."""
+        if not self._begun:
+            self._begun, self._first, self._last = True, times[0], times[0]
+            first = series[0]
+            self._running = np.array([first, np.full_like(first, times[0]), 0 * first, first])
+            self._crossings = np.full((len(self._passages), series.shape[2]), np.nan)
+        track = compile_function(_track, "void(f8[:, :, ::1], f8[::1], f8, f8[:, :, ::1])")
+        arrays = (np.require(each, float, ["C", "W"]) for each in (series, times))
+        track(*arrays, float(self._last), self._running)
+        self._last = times[-1]
+        for crossing, (index, level) in zip(self._crossings, self._passages, strict=True):
+            reached = level.reached(series[:, index])
+            fresh = reached.any(axis=0) & np.isnan(crossing)
+            crossing[fresh] = times[reached[:, fresh].argmax(axis=0)]
+
+    def rows(self, lost: Array) -> Array:
+        """For each of `QUESTIONS` a row for each series, and then a row for each passage."""
+        peak, when, area, final = self._running
+        with np.errstate(all="ignore"):
+            average = area / (self._last - self._first)
+        return np.where(lost, np.nan, np.vstack([peak, when, average, final, self._crossings]))
+
+
+def _track(series: Array, times: Array, earlier: float, running: Array) -> None:
+    """Update each path's peak, the time of its peak, its area by trapezoids, and its last value."""
+    for row in range(series.shape[1]):
+        peak, when, area, last = running[0, row], running[1, row], running[2, row], running[3, row]
+        for step in range(series.shape[0]):
+            values, now = series[step, row], times[step]
+            half = (now - (times[step - 1] if step else earlier)) / 2
+            for lane in range(len(values)):
+                value, best, then = values[lane], peak[lane], when[lane]
+                when[lane] = now if value > best else then
+                peak[lane] = value if value > best else best
+                area[lane] += half * (last[lane] + value)
+                last[lane] = value

@@ -1,0 +1,138 @@
+"""The result of `estimate_rates`."""
+
+import functools
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from epidrift.errors import EpidriftError
+from epidrift.experiments.ensembles.series import ode_solution
+from epidrift.experiments.fitting.frames import elapsed
+from epidrift.experiments.result import Result, model_section
+from epidrift.models.catalog import catalog
+from epidrift.models.model import Model, revised
+from epidrift.reports.page import Page, Section
+from epidrift.reports.tables import cell
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+UNITS = {"transmission": "per person per day", "recovery": "per day", "mortality": "per day"}
+_TOLERATED_FACTOR = 1.25
+
+
+@dataclass(eq=False, repr=False)
+class Rates(Result):
+    """Mean SIRD rates over a window.
+
+    Attributes:
+        transmission: λ in λSI, per person per day.
+        recovery, mortality: Per day.
+        noise: For each of S, I, R and D, the σ of a noise σX dW that would explain the residuals.
+        table: The three rates and the four states on each date of the window.
+        notes: How blanks were filled, and which dates are in doubt.
+    """
+
+    transmission: float
+    recovery: float
+    mortality: float
+    noise: Mapping[str, float]
+    table: pd.DataFrame
+    population: float
+    notes: tuple[str, ...]
+
+    def model(self) -> Model:
+        """SIRD with these rates and noise levels. t = 0 is the first date with an active case."""
+        if negative := [rate for rate, mean in self._means.items() if mean < 0]:
+            raise EpidriftError(
+                f"The mean {negative[0]} rate is {self._means[negative[0]]:.3g}, because a "
+                "cumulative count falls. Choose a start and an end that leave the fall out."
+            )
+        sird = (
+            catalog["sird-peru"]
+            .with_parameters(lam=self.transmission, gamma=self.recovery, mu=self.mortality)
+            .with_parameters(**{f"sigma_{state}": level for state, level in self.noise.items()})
+            .with_initial(**self._outbreak.iloc[0][list("SIRD")])
+        )
+        return revised(sird, sird.sde, name="sird", t_end=float(elapsed(self._outbreak)[-1]))
+
+    def plot(self, *, ax: "Axes | None" = None) -> "Axes":
+        """The daily rates and their means. Transmission is drawn as λ × population."""
+        from epidrift.reports.rates import daily_rates
+
+        scales = pd.Series({"transmission": self.population, "recovery": 1, "mortality": 1})
+        return daily_rates(ax, self.table[list(UNITS)] * scales, pd.Series(self._means) * scales)
+
+    @property
+    def _means(self) -> dict[str, float]:
+        return {rate: getattr(self, rate) for rate in UNITS}
+
+    @property
+    def _outbreak(self) -> pd.DataFrame:
+        return self.table.loc[(self.table["I"] > 0).idxmax() :]
+
+    @functools.cached_property
+    def _replayed(self) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """The reported counts, and those that the mean rates give without noise."""
+        states = self._outbreak[list("SIRD")]
+        solved = pd.DataFrame(
+            ode_solution(self.model(), elapsed(states)), states.index, list("SIRD")
+        )
+        reported, modelled = (
+            pd.DataFrame({"confirmed": self.population - x.S, "recovered": x.R, "deaths": x.D})
+            for x in (states, solved)
+        )
+        return reported, modelled
+
+    def _replay_figure(self) -> "Axes":
+        from epidrift.reports.rates import counts_against_model
+
+        return counts_against_model(None, *self._replayed)
+
+    def _page(self) -> Page:
+        first, last = cell(self.table.index[0]), cell(self.table.index[-1])
+        summary = pd.DataFrame(
+            {
+                "rate": list(UNITS),
+                "mean": list(self._means.values()),
+                "median": self.table[list(UNITS)].median().to_numpy(),
+                "unit": list(UNITS.values()),
+            }
+        )
+        noise = ", ".join(f"{state} {level:.3g}" for state, level in self.noise.items())
+        facts = {"Noise levels σ that the residuals imply": noise}
+        sections = [Section("Rates", facts=facts, figures=[self.plot], table=summary, brief=True)]
+        verdict, sound = "A mean rate is negative, so these rates make no model.", False
+        if min(self._means.values()) >= 0:
+            reported, modelled = (counts.iloc[-1] for counts in self._replayed)
+            close = np.maximum(modelled, reported) <= _TOLERATED_FACTOR * np.minimum(
+                modelled, reported
+            )
+            sound = bool(close.all())
+            verdict = (
+                f"The mean rates {'reproduce' if sound else 'do not reproduce'} the counts on "
+                f"{last} to within {_TOLERATED_FACTOR - 1:.0%}. They give "
+                f"{modelled.confirmed:,.0f} cases and {modelled.deaths:,.0f} deaths, where "
+                f"{reported.confirmed:,.0f} and {reported.deaths:,.0f} were reported."
+            )
+            sections.append(Section("The model against the data", figures=[self._replay_figure]))
+            sections.append(model_section(self.model()))
+        if self.notes:
+            sections.insert(1, Section("Notes on the data", self.notes, brief=True))
+        options = {"population": self.population, "start": first, "end": last}
+        sections.append(self._reproduction("estimate_rates", None, options, subject="cases"))
+        return Page(
+            f"SIRD rates, {first} to {last}", verdict, sections, "plain" if sound else "unsure"
+        )
+
+    def _data(self) -> dict[str, Any]:
+        return self._means | {
+            "noise": self.noise,
+            "population": self.population,
+            "notes": self.notes,
+            "table": self.table,
+        }
