@@ -90,7 +90,7 @@ class TorchsdeProblem(_Coefficients, torch.nn.Module):
         self.noise_size = equations.states.size if diagonal else max(1, equations.sources.size)
         self._attributes: dict[str, str] = {}
         self._declared = {"y0": sde.start[None]}
-        self.register_buffer("y0", torch.tensor(sde.start[None].tolist()))
+        self.register_buffer("y0", torch.tensor(sde.start[None].tolist()), persistent=False)
         for name, value in equations.parameters.unpack(sde.values).items():
             attribute = unicodedata.normalize("NFKC", name).replace(".", "_")
             while hasattr(self, attribute) or attribute in _RESERVED:

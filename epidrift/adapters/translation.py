@@ -25,6 +25,8 @@ class Translation:
 
     _scales: tuple[Expr, Expr] = S.One, S.One
     """The factors on the drift and on the diffusion."""
+    _narrow = True
+    """Whether the states may be float32."""
 
     def __init__(
         self,
@@ -59,7 +61,7 @@ class Translation:
         equations = self._equations
         inputs = [[TIME], equations.x, [*equations.p, STEP, ROOT_STEP]]
         outputs = [scale * with_safe_branches(entry) for entry in equations.guarded(entries)]
-        evaluate = build_function(inputs, outputs, self._functions, self._scalar)
+        evaluate = build_function(inputs, outputs, self._functions, self._scalar, self._narrow)
         return lambda t, x, p: evaluate([self._time(t, p)], x, p)
 
     def _time(self, t: Any, p: Any) -> Any:
@@ -74,6 +76,7 @@ class UnitClock(Translation):
     """
 
     _scales = STEP, ROOT_STEP
+    _narrow = False
 
     def _time(self, t: Any, p: Any) -> Any:
         return p[-3] + t * p[-2] / p[-1]

@@ -202,7 +202,7 @@ def test_gradients_agree_with_finite_differences(model, x64):
 def test_no_gradient_is_nan_at_a_root_a_guarded_division_or_a_steep_switch():
     def drift(t, x, p):
         share = np.where(x.X + x.Y > 0, p.a * x.X / (x.X + x.Y), 0)
-        return [share + x.X**p.a, expit(p.a * (t - 400))]
+        return [share + x.X**p.a, expit(p.a * (t - 400)) + np.where(t < 1, 0, np.exp(400 * p.a))]
 
     model = ed.Model(
         drift,
@@ -281,3 +281,16 @@ def test_bad_input_is_named(monkeypatch):
     }.items():
         with pytest.raises(ed.EpidriftError, match=message):
             call()
+
+
+@pytest.mark.parametrize(("power", "K"), [(4, 1e5), (3, 3e6), (6, 2e3), (4, 1e7)])
+def test_a_converted_drift_does_not_overflow_float32(power, K):
+    def hill(t, x, p):
+        return 0.3 * x.I * p.K**power / (p.K**power + x.I**power)
+
+    model = ed.Model(hill, hill, initial={"I": K}, parameters={"K": K})
+    problem = ed.to_diffrax(model, calculus="stratonovich")
+    sde = ed.to_torchsde(model, calculus="stratonovich")
+    wanted = 0.15 * K * (1 - 0.3 * (0.5 - power / 4) / 2)  # g − g g′ / 2, at I = K
+    found = [problem.drift(0, problem.y0).item(), sde.f(0, sde.y0).item()]
+    assert found == pytest.approx([wanted] * 2, rel=1e-5)

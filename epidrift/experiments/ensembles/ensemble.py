@@ -93,11 +93,10 @@ class Ensemble(Questions, Result):
         return series.by_time_and_state(self.t[times], self.states, columns)
 
     def time_average(self, state: Selection, *, start: float = 0.0) -> Distribution:
-        """The average over the saved times from `start` on, by the trapezoidal rule."""
-        later = self.t >= finite_number("start", start)
-        if later.sum() < 2:
+        """The average from `start` on, along straight lines between the saved times."""
+        if finite_number("start", start) >= self.t[-1] or len(self.t) < 2:
             raise EpidriftError(f"start={start!r} leaves fewer than two saved times. Save more.")
-        return self._answer(state, "time average", slice(later.argmax(), None))
+        return self._answer(state, "time average", start)
 
     def extinction_probability(self, state: Selection, *, below: float = 0.0) -> Probability:
         """That the state falls to a level. Under proportional noise, choose one above 0."""
@@ -172,11 +171,17 @@ class Ensemble(Questions, Result):
         first, *others = series.components(self.states, state)
         return sum((self.values[:, :, place] for place in others), self.values[:, :, first])
 
-    def _answer(
-        self, state: Selection, question: str | Level, times: slice = slice(None)
-    ) -> Distribution:
+    def _answer(self, state: Selection, question: str | Level, start: float = 0.0) -> Distribution:
         answers = PathAnswers([(0, question)] if isinstance(question, Level) else [])
-        answers.add(self.t[times], self._total(state).T[times, None])
+        t, total = self.t, self._total(state).T[:, None]
+        if start > t[0]:
+            after = int(t.searchsorted(start, "right"))
+            share = (start - t[after - 1]) / (t[after] - t[after - 1])
+            answers.add(
+                np.array([start]), (1 - share) * total[[after - 1]] + share * total[[after]]
+            )
+            t, total = t[after:], total[after:]
+        answers.add(t, total)
         lost = np.isnan(self.values[:, -1, 0])
         values = answers.rows(lost)[QUESTIONS.index(question) if question in QUESTIONS else -1]
         row = {name: column[0] for name, column in describe_rows(values[None]).items()}

@@ -2,14 +2,15 @@
 
 import dataclasses
 import numbers
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 import pandas as pd
 
-from epidrift.errors import EpidriftError, finite_number, positive_number, unknown
+from epidrift.errors import DataWarning, EpidriftError, finite_number, positive_number, unknown
 from epidrift.experiments.fitting.frames import DAY, moment, numeric_columns
 from epidrift.experiments.fitting.observations import Observation, require_observations
 from epidrift.models.formulas.layout import Array
@@ -75,6 +76,7 @@ class ObservedData:
     def of(cls, data: object, observe: object, origin: object, time_unit: str) -> Self:
         observations = require_observations(observe)
         frame = numeric_columns("data", data, list(observations))
+        _warn_of_unused_times(cast(pd.DataFrame, data))
         clock = Clock.of(frame.index, origin, time_unit)
         record = cls(observations, clock, clock.times(frame.index), frame.to_numpy())
         record._check()
@@ -128,3 +130,18 @@ class ObservedData:
                     f"model starts. {earlier if clock.origin else 'Shift the times'}, or make "
                     "that value NaN."
                 )
+
+
+def _warn_of_unused_times(data: pd.DataFrame) -> None:
+    """A frame that was never given an index has the numbers of its rows for times."""
+    if not data.index.equals(pd.RangeIndex(len(data))):
+        return
+    for name, column in data.items():
+        named = str(name).lower() in ("t", "time", "date", "day", "week")
+        if named and list(column) != list(data.index):
+            warnings.warn(
+                f"The times are the numbers of the rows, from 0, and not the column {name!r}. "
+                f"To use that, pass data.set_index({name!r}).",
+                DataWarning,
+                stacklevel=4,
+            )

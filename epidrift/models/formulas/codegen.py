@@ -1,6 +1,7 @@
 """Expressions as straight-line code, for any library that spells its functions as NumPy does."""
 
 import functools
+import itertools
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
@@ -36,13 +37,14 @@ class Program:
     """Assignments that compute expressions, with each distinct subexpression computed once.
 
     Those that do not depend on the `varying` symbols are kept apart, to be hoisted out of a loop.
-    A `scalar` program chooses with `if`, and any other with `where`.
+    A `scalar` program chooses with `if`, and any other with `where`. A `narrow` one may run in
+    float32, so it avoids large intermediate values, whose overflow would leave a silent zero.
     """
 
-    def __init__(self, varying: Collection[Expr], scalar: bool) -> None:
+    def __init__(self, varying: Collection[Expr], scalar: bool, narrow: bool = False) -> None:
         self.invariant_lines: list[str] = []
         self.varying_lines: list[str] = []
-        self._scalar = scalar
+        self._scalar, self._narrow = scalar, narrow
         self._names: dict[Expr, str] = {}
         self._varying = dict.fromkeys(varying, True)
 
@@ -62,7 +64,7 @@ class Program:
     def _assign(self, expression: Expr) -> str:
         if expression.is_number:
             return f"({float(expression)!r})"
-        if (simpler := _lowered(expression, self._scalar)) is not None:
+        if (simpler := _lowered(expression, self._narrow)) is not None:
             return self.name(simpler)
         code = self._code(expression)
         variable = f"v{len(self.invariant_lines) + len(self.varying_lines)}"
@@ -100,14 +102,21 @@ class Program:
             return f"-{self.name(-product)}"
         fixed = [factor for factor in product.args if not self._varies(factor)]
         varying = [factor for factor in product.args if self._varies(factor)]
-        if fixed and varying:
+        if fixed and varying and not (self._narrow and any(map(_is_divisor, varying))):
             return f"{self.name(sympy.Mul(*fixed))} * {self.name(sympy.Mul(*varying))}"
         above, below = [], []
         for factor in product.args:
-            if (factor.is_Rational and factor.p == 1) or (factor.is_Pow and factor.exp.is_negative):
+            if self._narrow and _is_divisor(factor):
+                below += [self.name(factor.base)] * int(-factor.exp)
+            elif (factor.is_Rational and factor.p == 1) or (
+                factor.is_Pow and factor.exp.is_negative
+            ):
                 below.append(self.name(1 / factor))
             else:
                 above.append(self.name(factor))
+        if self._narrow and below:  # Multiplying and dividing take turns.
+            turns = itertools.zip_longest(above, below, fillvalue="1.0")
+            return " * ".join(f"({top} / {bottom})" for top, bottom in turns)
         return (" * ".join(above) or "1.0") + (f" / ({' * '.join(below)})" if below else "")
 
     def _power(self, base: Expr, exponent: Expr) -> str:
@@ -129,11 +138,15 @@ class Program:
         return f"{yes} if {test} else {no}" if self._scalar else f"where({test}, {yes}, {no})"
 
 
+def _is_divisor(factor: Expr) -> bool:
+    return bool(factor.is_Pow and factor.exp.is_Integer and -8 <= factor.exp < 0)
+
+
 def _is_negative(term: Expr) -> bool:
     return bool(term.as_coeff_Mul()[0].is_extended_negative)
 
 
-def _lowered(expression: Expr, scalar: bool) -> Expr | None:
+def _lowered(expression: Expr, narrow: bool) -> Expr | None:
     """The expression in simpler operations, if it has such a form.
 
     Powers are masked in argument and in result, or automatic differentiation gives NaN at zero.
@@ -142,9 +155,9 @@ def _lowered(expression: Expr, scalar: bool) -> Expr | None:
         return expression.pieces(*expression.args)
     if isinstance(expression, Logistic):
         (value,) = expression.args
-        if scalar:
+        if not narrow:
             return 1 / (1 + sympy.exp(Minimum(-value, 700)))
-        small = sympy.exp(Minimum(value, -value))  # Arrays may be float32, which e⁷⁰⁰ overflows.
+        small = sympy.exp(Minimum(value, -value))
         return Where(Less(value, 0), small, 1) / (1 + small)
     if isinstance(expression, PositivePower):
         base, exponent = expression.args
@@ -166,10 +179,11 @@ def build_function(
     outputs: Sequence[Expr],
     functions: Mapping[str, Any],
     scalar: bool = False,
+    narrow: bool = False,
 ) -> Callable[..., list[Any]]:
     """A function from one sequence of values for each group of `inputs` to the list of outputs."""
     scope = dict(functions)
-    exec(_compiled(tuple(map(tuple, inputs)), tuple(outputs), scalar), scope)
+    exec(_compiled(tuple(map(tuple, inputs)), tuple(outputs), scalar, narrow), scope)
     return scope["evaluate"]
 
 
@@ -180,9 +194,13 @@ def numpy_function(
 
 
 @functools.lru_cache(maxsize=512)
-def _compiled(inputs: tuple[tuple[Expr, ...], ...], outputs: tuple[Expr, ...], scalar: bool) -> Any:
+def _compiled(
+    inputs: tuple[tuple[Expr, ...], ...], outputs: tuple[Expr, ...], scalar: bool, narrow: bool
+) -> Any:
     used = set().union(*(output.free_symbols for output in outputs))
-    program = Program([each for each in used if not each.name.startswith(("p", "t"))], scalar)
+    program = Program(
+        [each for each in used if not each.name.startswith(("p", "t"))], scalar, narrow
+    )
     results = [program.name(output) for output in outputs]
     lines = [
         f"{symbol} = group{group}[{index}]"

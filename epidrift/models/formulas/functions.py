@@ -218,7 +218,7 @@ def ordinary_powers(expression: Expr) -> Expr:
 
 
 def with_safe_branches(expression: Expr) -> Expr:
-    """The same values, with no division by zero or logarithm of it in a branch that is not taken.
+    """The same values, with nothing infinite or undefined in a branch that is not taken.
 
     Automatic differentiation multiplies such a branch by zero, which leaves NaN.
     """
@@ -226,7 +226,8 @@ def with_safe_branches(expression: Expr) -> Expr:
     def masked(branch: Expr, mask: Callable[[Expr], Expr]) -> Expr:
         return branch.replace(
             lambda part: (
-                isinstance(part, sympy.log | Power) or (part.is_Pow and part.exp.is_negative)
+                isinstance(part, sympy.log | sympy.exp | Power)
+                or (part.is_Pow and part.exp.is_negative)
             ),
             lambda part: (
                 part.func(mask(part.args[0]), *part.args[1:]) if part.free_symbols else part

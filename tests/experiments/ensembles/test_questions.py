@@ -142,3 +142,10 @@ print((peaks[1] - peaks[0]) / 1024)
         subprocess.run([sys.executable, "-c", script], capture_output=True, check=True).stdout
     )
     assert growth < 100  # megabytes, where the noise alone would take over 1,000
+
+
+def test_an_average_starts_between_saved_times():
+    run = ed.simulate(ed.Model(lambda t, x, p: 1, initial={"X": 0}, t_end=28), save_at=7)
+    assert [run.time_average("X", start=s).mean for s in (10, 14, 27)] == pytest.approx(
+        [19, 21, 27.5]
+    )

@@ -233,3 +233,9 @@ def test_bad_input_is_explained(changes, message):
 def test_bad_observations_are_explained(make, message):
     with pytest.raises(ed.EpidriftError, match=message):
         make()
+
+
+def test_a_column_of_times_that_is_not_the_index_is_pointed_out():
+    data = pd.DataFrame({"t": [2, 3, 5], "y": [1.0, 2, 3]})
+    with pytest.warns(ed.DataWarning, match=r"set_index\('t'\)"):
+        ed.log_likelihood(OU, data, {"y": Normal("X", sd=5)}, particles=50, seed=1)
