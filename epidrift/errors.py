@@ -1,8 +1,12 @@
 """The errors and warnings that users meet, and the checks of arguments that raise them."""
 
 import difflib
+import inspect
+import itertools
 import math
 import numbers
+import traceback
+import warnings
 from collections.abc import Iterable
 from typing import cast
 
@@ -17,6 +21,14 @@ class SimulationWarning(UserWarning):
 
 class DataWarning(UserWarning):
     """A surveillance file has gaps, blanks or suspect counts. They are left as they are."""
+
+
+def warn(message: str) -> None:
+    """Raise a `SimulationWarning`, at the user's line that called into this package."""
+    frames = traceback.walk_stack(inspect.currentframe())
+    modules = (frame.f_globals.get("__package__") or "" for frame, _ in frames)
+    inside = itertools.takewhile(lambda name: name.partition(".")[0] == __package__, modules)
+    warnings.warn(message, SimulationWarning, stacklevel=len(list(inside)) + 1)
 
 
 def unknown(kind: str, name: object, known: Iterable[object]) -> EpidriftError:
@@ -34,6 +46,13 @@ def listing(items: Iterable[object], most: int = 6) -> str:
     words = [str(item) for item in items]
     rest = f" and {len(words) - most} more" if len(words) > most else ""
     return ", ".join(words[:most]) + rest
+
+
+def percent(share: float, se: float = 0.0) -> str:
+    def written(value: float) -> str:
+        return f"{float(f'{100 * value:.2g}'):,g}%"
+
+    return written(share) + f" ± {written(se)}" * (se > share / 50)
 
 
 def finite_number(argument: str, value: object) -> float:

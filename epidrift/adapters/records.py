@@ -49,19 +49,19 @@ def _library(library: str, **shared: Any) -> Any:
     return record
 
 
-_compiled = _library("compiled", batch=512, flexible=True)
+_compiled = _library("compiled", batch=512, flexible=True, cost=1)
 _diffrax = _library("diffrax", requires="diffrax", batch=4096)
 _torchsde = _library("torchsde", requires="torchsde", batch=32768)
-_sdeint = _library("sdeint", requires="sdeint", batch=4)
+_sdeint = _library("sdeint", requires="sdeint", batch=4, cost=1000)
 
 # fmt: off
 BUILT_IN = (
     Solver("reference:euler", reference.adapter(reference.euler_maruyama), EULER,
-           scheme="euler", summary="Euler–Maruyama"),
+           scheme="euler", summary="Euler–Maruyama", flexible=True),
     Solver("reference:milstein", reference.adapter(reference.milstein), FIRST,
-           scheme="milstein", summary="Milstein", **LEVY),
+           scheme="milstein", summary="Milstein", flexible=True, **LEVY),
     Solver("reference:heun", reference.adapter(reference.heun), COMMUTATIVE_FIRST,
-           scheme="heun", summary="Heun", **STRATONOVICH),
+           scheme="heun", summary="Heun", flexible=True, **STRATONOVICH),
     reference.runge_kutta("reference:rk4",
                           A=[[0, 0, 0, 0], [0.5, 0, 0, 0], [0, 0.5, 0, 0], [0, 0, 1, 0]],
                           b=[1 / 6, 1 / 3, 1 / 3, 1 / 6]),
@@ -69,7 +69,8 @@ BUILT_IN = (
     _compiled("euler", "euler", EULER, "Euler–Maruyama", scheme="euler"),
     _compiled("milstein", "milstein", FIRST, "Milstein", scheme="milstein", **LEVY),
     _compiled("splitting", "splitting", orders(1.5, 1.5, 1.0), "Strang splitting with RK4 flows",
-              calculus="stratonovich", areas=("space-time", "levy")),
+              calculus="stratonovich", areas=("space-time", "levy"), fails_at_zero=False),
+    _compiled("rk4_euler", "rk4_euler", EULER, "RK4 for the drift, Euler for the noise"),
 
     _diffrax("euler", "Euler", EULER, "Euler–Maruyama", scheme="euler"),
     _diffrax("milstein", "Milstein", COMMUTATIVE_FIRST, "Milstein without Lévy areas",
@@ -117,6 +118,6 @@ BUILT_IN = (
             hazard=_falls_short, **STRATONOVICH, **LEVY),
 
     Solver("scipy:dop853", Deferred("scipy", ()), {"none": 8.0},
-           summary="Adaptive, to a relative tolerance of 1e-12"),
+           summary="Adaptive, to a relative tolerance of 1e-12", flexible=True, adaptive=True),
 )
 # fmt: on

@@ -48,7 +48,7 @@ class Coefficients:
         return self._fields(*self._problem.equations.iterated.values(), stacked=True)
 
     def _fields(self, *fields: Field, stacked: bool = False) -> Callable[[float, Array], Array]:
-        equations, values = self._problem.equations, self._problem.values
+        equations, values = self._problem.equations, self._problem.parameters
         places = [n * len(equations.x) + i for n, field in enumerate(fields) for i in field]
         evaluate = _evaluator(equations, tuple(g for field in fields for g in field.values()))
 
@@ -144,7 +144,14 @@ def runge_kutta(name: str, A: Any, b: Any, Gamma: Any = None, q: Any = None) -> 
             )
     order = 1.0 if math.isclose(tableau.kappa, 0.5) else 0.5
     summary = f"Runge–Kutta in {stages} stages, with the drift corrected for κ = {tableau.kappa:g}"
-    return Solver(name, adapter(tableau), orders(1.0, order, 0.5), summary=summary)
+    return Solver(
+        name,
+        adapter(tableau),
+        orders(1.0, order, 0.5),
+        summary=summary,
+        flexible=True,
+        fails_at_zero=bool(tableau.kappa),
+    )
 
 
 def adapter(
@@ -157,12 +164,14 @@ def _prepare(scheme: Callable[[Coefficients, Array, Step], Array], problem: Prob
     coefficients, grid, equations = Coefficients(problem), problem.grid, problem.equations
 
     def advance(index: int, x: Array, noise: Increments) -> Array:
-        def areas() -> Array:
-            return grid.dt * area_matrix(noise.A, equations.noncommuting_pairs, len(noise.W))
+        pace = grid.pace(index)
 
-        dW = math.sqrt(grid.dt) * noise.W
+        def areas() -> Array:
+            return pace.dt * area_matrix(noise.A, equations.noncommuting_pairs, len(noise.W))
+
+        dW = pace.root_dt * noise.W
         return scheme(
-            coefficients, x, Step(grid.dt, dW, areas, lambda part: grid.time(index + part))
+            coefficients, x, Step(pace.dt, dW, areas, lambda part: pace.time(index + part))
         )
 
     return stepwise(advance)

@@ -2,24 +2,30 @@
 
 import functools
 import itertools
-import warnings
+import math
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
 from scipy import integrate
 
+from epidrift import errors
+from epidrift.engine.grid import Grid
+from epidrift.engine.parallel import checkpoint
+from epidrift.engine.piecemeal import path_by_path
 from epidrift.engine.problem import Integrator, Problem, Window, WindowResult
-from epidrift.errors import SimulationWarning
 from epidrift.models.formulas.equations import Equations
 from epidrift.models.formulas.layout import Array
-from epidrift.models.formulas.structure import jump_times
 from epidrift.models.formulas.symbols import TIME
+from epidrift.models.formulas.timing import SAME_TIME, timing
 
 Solution = Callable[[Array], Array]
+Rates = Callable[[float, Array], Array]
 _TOLERANCE = 1e-12
 _MOST_STEPS = 100_000
 _FIXED_STEPS = 20_000
+_MOST_HOPS = 1000
+_HUGE = 1e290
 
 
 def solution(
@@ -27,94 +33,151 @@ def solution(
     start: Array,
     values: Array,
     t_end: float,
-    dt: float | None = None,
-    warn: bool = True,
+    *,
     t_start: float = 0.0,
+    tolerance: float = _TOLERANCE,
+    warn: bool = True,
 ) -> Solution:
-    """The solution of dx = drift dt, as a function from times since `t_start` to (times, states).
+    """The solution of dx = drift dt, as a function from times to (times, states).
 
-    It is NaN from where the solution blows up. A stiff model gets an implicit method. One that
-    chatters on a switch defeats every adaptive method, and gets fixed steps and a warning.
+    It starts afresh wherever a rate jumps in time. A stiff model gets an implicit method. One that
+    chatters on a switch defeats every adaptive method, and gets fixed steps and a warning. From
+    where the solution blows up or has no value it is NaN, with a warning too.
     """
     evaluate = equations.evaluator(equations.guarded(equations.drift))
+    found = timing(equations, values, t_end)
+    forced = any(rate.has(TIME) for rate in equations.drift)
+    longest = t_end / (1000 if forced else 50)
+    # A method that starts or ends on the top of a narrow pulse cannot pass over it.
+    stops = np.append(found.jumps, found.landmarks if found.resolution < longest else [])
+    grid = Grid.even(t_end, 1, t_start).through(stops)
 
     def rates(t: float, x: Array) -> Array:
-        return evaluate(t_start + t, x, values)
+        return evaluate(t, x, values)
 
+    attempts = (integrate.DOP853, tolerance), (integrate.LSODA, tolerance), (integrate.LSODA, 1e-7)
     with np.errstate(all="ignore"):
-        for method in (integrate.DOP853, integrate.LSODA):
-            if solved := _adaptive(
-                method, rates, start, t_end, _longest_step(equations, values, t_end, dt)
-            ):
-                return solved
-        if warn:
-            warnings.warn(
-                "The ODE cannot be solved to tight tolerance, as when it slides along a switch. "
-                f"It is solved by {_FIXED_STEPS:,} Euler steps instead.",
-                SimulationWarning,
-                stacklevel=2,
+        for method, precision in attempts:
+            if solved := _Adaptive(method, precision, longest, start).solved(rates, grid):
+                at, end = solved
+                trouble = f"blows up, or has no value, at t = {end:.6g}. It is NaN from then on"
+                break
+        else:
+            at, end = (
+                _fixed(rates, start, Grid.even(t_end, _FIXED_STEPS, t_start).through(stops)),
+                0,
             )
-        return _fixed(rates, start, t_end)
-
-
-def _longest_step(equations: Equations, values: Array, t_end: float, dt: float | None) -> float:
-    """An adaptive method must not pass over a pulse in a rate that steps of `dt` would see."""
-    if not any(rate.has(TIME) for rate in equations.drift):
-        return t_end / 50
-    pulses = np.diff(jump_times(equations, values))
-    return max(min(t_end / 1000, dt or t_end, *(pulses / 2)), t_end / _FIXED_STEPS)
-
-
-def _adaptive(
-    method: Any, rates: Any, start: Array, t_end: float, longest: float
-) -> Solution | None:
-    """None as soon as the pace shows that the horizon is out of reach."""
-    smallest = np.abs(start[start != 0]).min(initial=1.0)
-    tolerances = {"rtol": _TOLERANCE, "atol": 1e-3 * _TOLERANCE * smallest}
-    solver = method(rates, 0.0, start, t_end, max_step=longest, **tolerances)
-    times, pieces, milestone = [0.0], [], 0.0
-    for count in itertools.count(1):
-        if solver.status != "running" or solver.step() or not np.abs(solver.y).max() < 1e100:
-            break
-        if solver.t > times[-1]:
-            times.append(solver.t)
-            pieces.append(solver.dense_output())
-        if count % 2000 == 0:
-            if (solver.t - milestone) / 2000 < t_end / _MOST_STEPS:
-                return None
-            milestone = solver.t
-    end = np.inf if solver.status == "finished" else times[-1]
-
-    def at(asked: Array) -> Array:
-        states, reached = np.full((len(asked), len(start)), np.nan), asked <= end
-        if pieces and reached.any():
-            states[reached] = integrate.OdeSolution(times, pieces)(asked[reached]).T
-        return states
-
+            trouble = (
+                "cannot be solved to tight tolerance, as when it slides along a switch. "
+                f"It is solved by {_FIXED_STEPS:,} Euler steps instead"
+            )
+    if warn and end < t_end:
+        errors.warn(f"The model without its noise {trouble}.")
     return at
 
 
-def _fixed(rates: Any, start: Array, t_end: float) -> Solution:
-    t, h = np.linspace(0, t_end, _FIXED_STEPS + 1, retstep=True)
-    x = np.array(
-        list(itertools.accumulate(t[:-1], lambda y, now: y + h * rates(now, y), initial=start))
-    )
+class _Adaptive:
+    """One attempt by one method."""
+
+    def __init__(self, method: Any, tolerance: float, longest: float, start: Array) -> None:
+        smallest = np.abs(start[start != 0]).min(initial=1.0)
+        options = {"rtol": tolerance, "atol": 1e-3 * tolerance * smallest, "max_step": longest}
+        self._solver, self._start = functools.partial(method, **options), start
+        self._times: list[float] = []
+        self._pieces: list[Any] = []
+        self._hops = 0
+
+    def solved(self, rates: Rates, grid: Grid) -> tuple[Solution, float] | None:
+        """The solution and the time to which it exists, or None if the method cannot cope."""
+        self._times, x = [grid.t_start], self._start
+        for early, late in itertools.pairwise(grid.knots.tolist()):
+
+            def inside(t: float, x: Array, ends: Any = (early, late)) -> Array:
+                return rates(min(max(t, ends[0] + grid.inset), ends[1] - grid.inset), x)
+
+            while self._times[-1] < late:
+                if (reached := self._advanced(inside, x, late, grid.t_end)) is None:
+                    return None
+                x, now = reached, self._times[-1]
+                if now < late:
+                    self._hops += 1
+                    if self._hops > _MOST_HOPS:
+                        return None
+                    if (hopped := self._hopped(inside, x, late, grid.t_end)) is None:
+                        return functools.partial(self._at, now), now
+                    x = hopped
+        return functools.partial(self._at, math.inf), math.inf
+
+    def _advanced(self, rates: Rates, x: Array, until: float, horizon: float) -> Array | None:
+        """The last state reached, or None as soon as the pace shows the end to be out of reach."""
+        if not np.isfinite(rates(self._times[-1], x)).all():
+            return x
+        solver, milestone = self._solver(rates, self._times[-1], x, until), self._times[-1]
+        for count in itertools.count(1):
+            checkpoint()
+            if solver.status != "running" or solver.step() or not np.abs(solver.y).max() < _HUGE:
+                break
+            if solver.t > self._times[-1]:
+                x = solver.y.copy()
+                self._times.append(solver.t)
+                self._pieces.append(solver.dense_output())
+            if count % 2000 == 0:
+                if (solver.t - milestone) / 2000 < horizon / _MOST_STEPS:
+                    return None
+                milestone = solver.t
+        return x
+
+    def _hopped(self, rates: Rates, x: Array, until: float, horizon: float) -> Array | None:
+        """A step fails where a switch sets an empty state going, since no tolerance is met there.
+
+        A tiny Euler step passes that. A blow-up is told apart by what even that step does.
+        """
+        now = self._times[-1]
+        h = min(SAME_TIME * horizon, until - now)
+        change = h * rates(now, x)
+        following = x + change
+        size = np.abs(x).max()
+        exploding = (
+            size > 1e3 * np.abs(self._start).max() and np.abs(change).max() > 1e-3 * size > 0
+        )
+        if exploding or size > 1e-10 * _HUGE or not np.isfinite(rates(now + h, following)).all():
+            return None
+        self._times.append(min(now + h, until))
+        self._pieces.append(lambda t: np.multiply.outer(following, np.ones_like(t)))
+        return following
+
+    def _at(self, end: float, asked: Array) -> Array:
+        states = np.where((asked <= self._times[0])[:, None], self._start, np.nan)
+        if self._pieces and (reached := asked <= end).any():
+            states[reached] = integrate.OdeSolution(self._times, self._pieces)(asked[reached]).T
+        return states
+
+
+def _fixed(rates: Rates, start: Array, grid: Grid) -> Solution:
+    def step(x: Array, index: int) -> Array:
+        pace = grid.pace(index)
+        return x + pace.dt * rates(pace.time(index), x)
+
+    t = grid.time(np.arange(grid.steps + 1))
+    x = np.array(list(itertools.accumulate(range(grid.steps), step, initial=start)))
     return lambda asked: np.column_stack([np.interp(asked, t, state) for state in x.T])
 
 
 def prepare(problem: Problem) -> Integrator:
+    if problem.per_path:
+        return path_by_path(prepare, problem)
     grid = problem.grid
 
     @functools.lru_cache(maxsize=1)
     def solved(*start: float) -> Solution:
         numbers = np.array(start), problem.values
-        return solution(problem.equations, *numbers, grid.span, grid.dt, t_start=grid.t_start)
+        return solution(problem.equations, *numbers, grid.t_end, t_start=grid.t_start)
 
     def read(x: Array, windows: Iterable[Window]) -> Iterator[WindowResult]:
         starts, owners = np.unique(x, axis=1, return_inverse=True)
         solutions = [solved(*start) for start in starts.T]
         for window in windows:
-            times = grid.time(window.first + 1 + np.arange(window.steps)) - grid.t_start
+            times = grid.time(window.first + 1 + np.arange(window.steps))
             yield window.stretch(np.stack([at(times) for at in solutions], -1)[..., owners.ravel()])
 
     return read

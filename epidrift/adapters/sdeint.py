@@ -1,7 +1,8 @@
 """A model in sdeint, which solves one path in each call: for the user, and through the adapter."""
 
 import functools
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 import sdeint
@@ -11,35 +12,46 @@ from epidrift.engine.noise import area_matrix
 from epidrift.engine.problem import Integrator, Problem, Window, WindowResult
 from epidrift.errors import EpidriftError
 from epidrift.models.formulas.codegen import namespace
+from epidrift.models.formulas.equations import Calculus, Equations
 from epidrift.models.formulas.layout import Array
 from epidrift.models.sde import SDE
 
 Function = Callable[[Array, float], Array]
 
 
+@functools.lru_cache(maxsize=64)
+def _translated(kind: type, equations: Equations, calculus: Calculus) -> list[Any]:
+    """For Python's floats, which are three times as fast, and for NumPy's, which never raise."""
+    return [kind(equations, calculus, namespace(np), scalar) for scalar in (True, False)]
+
+
 class _Coefficients:
     """`f`, `G` and each column of G, as functions of (y, t)."""
 
-    def __init__(self, translation: Translation, values: Array) -> None:
-        self._translation, self._values, self._floats = translation, values, values.tolist()
+    def __init__(self, translations: list[Translation], values: Array) -> None:
+        self._translations, self._values, self._floats = translations, values, values.tolist()
+        self._drifts = [each.drift for each in translations]
+        self._matrices = [each.matrix for each in translations]
 
     def f(self, y: Array, t: float) -> Array:
-        return self._evaluated(self._translation.drift, y, t)
+        return self._evaluated(self._drifts, y, t)
 
     def G(self, y: Array, t: float) -> Array:
         """The states × sources matrix. Any correlation is in it."""
-        return self._evaluated(self._translation.matrix, y, t).reshape(len(y), -1)
+        return self._evaluated(self._matrices, y, t).reshape(len(y), -1)
 
-    def _columns(self) -> list[Function]:
-        columns = map(self._translation.column, range(self._translation.sources))
-        return [functools.partial(self._evaluated, column) for column in columns]
-
-    def _evaluated(self, function: Coefficients, y: Array, t: float) -> Array:
-        # Python's floats are three times as fast as NumPy's, but raise where those give NaN.
+    def _evaluated(self, functions: Sequence[Coefficients], y: Array, t: float) -> Array:
         try:
-            return np.array(function(float(t), y.tolist(), self._floats), y.dtype)
+            return np.array(functions[0](float(t), y.tolist(), self._floats), y.dtype)
         except (ArithmeticError, TypeError):
-            return np.array(function(np.float64(t), y, self._values), y.dtype)
+            with np.errstate(all="ignore"):
+                return np.array(functions[1](np.float64(t), y, self._values), y.dtype)
+
+
+class _OnUnitClock(_Coefficients):
+    def columns(self) -> list[Function]:
+        pairs = zip(*(each.columns for each in self._translations), strict=True)
+        return [functools.partial(self._evaluated, pair) for pair in pairs]
 
 
 class SdeintProblem(_Coefficients):
@@ -51,25 +63,25 @@ class SdeintProblem(_Coefficients):
     """
 
     def __init__(self, sde: SDE) -> None:
-        super().__init__(Translation(sde.equations, sde.calculus, namespace(np), True), sde.values)
+        super().__init__(_translated(Translation, sde.equations, sde.calculus), sde.values)
         self.y0 = sde.start.copy()
         self.calculus, self.noise_class = sde.calculus, sde.equations.noise_class
 
-    def _evaluated(self, function: Coefficients, y: Array, t: float) -> Array:
+    def _evaluated(self, functions: Sequence[Coefficients], y: Array, t: float) -> Array:
         y = np.asarray(y)
         # sdeint would round the states of an unsigned start at every step.
         if y.shape != self.y0.shape or y.dtype.kind not in "fi":
             raise EpidriftError(
                 f"y is {y.dtype} of shape {y.shape}. Give floats of shape {self.y0.shape}."
             )
-        return super()._evaluated(function, y if y.dtype.kind == "f" else y.astype(float), t)
+        return super()._evaluated(functions, y if y.dtype.kind == "f" else y.astype(float), t)
 
 
 def prepare(problem: Problem, scheme: str, integrals: str | None = None) -> Integrator:
     """`integrals` names the scheme's argument for double integrals: I (Itô) or J (Stratonovich)."""
-    clock = UnitClock(problem.equations, problem.calculus, namespace(np), scalar=True)
-    coefficients = _Coefficients(clock, problem.constants)
-    noise = coefficients._columns() if scheme in ("itoSRI2", "stratSRS2") else coefficients.G
+    clock, _ = clocks = _translated(UnitClock, problem.equations, problem.calculus)
+    coefficients = _OnUnitClock(clocks, problem.constants)
+    noise = coefficients.columns() if scheme in ("itoSRI2", "stratSRS2") else coefficients.G
 
     def solve(y: Array, window: Window, path: int) -> Array:
         dW = clock.rows(window.noise.W[:, :, path : path + 1])[:, :, 0]

@@ -15,13 +15,7 @@ from epidrift.models.formulas.equations import Calculus, Equations, NoiseClass
 from epidrift.models.formulas.structure import roughness
 
 # The strong order that is left where coefficients are not smooth, whatever the scheme.
-_ORDER_LIMITS = {
-    "switch": 0.5,
-    "noise jumps in time": 0.5,
-    "drift jumps in time": 1.0,
-    "kink": 1.0,
-    "root": 1.0,
-}
+_ORDER_LIMITS = {"switch": 0.5, "kink": 1.0, "root": 1.0}
 
 
 def _order_limit(equations: Equations) -> float:
@@ -64,8 +58,12 @@ class Solver:
         hazard: Why the solver would be silently wrong or unstable for some equations, or None.
         batch: How many paths it best advances together.
         summary: One line for the table of solvers.
-        flexible: Whether the adapter itself takes parameters that differ by path. Any other is
-            given one set of parameters at a time.
+        flexible: Whether the adapter itself takes unequal steps, and parameters that differ by
+            path. Any other is given equal steps and one set of parameters at a time.
+        fails_at_zero: Whether its limit can be wrong where a root in the noise is zero. By
+            default that holds for the Stratonovich calculus, whose drift is not defined there.
+        adaptive: Whether it controls its own error, so that the grid only says where to report.
+        cost: Of a step on a few paths, roughly, in compiled steps. It bounds the check of the step.
     """
 
     name: str
@@ -80,6 +78,9 @@ class Solver:
     batch: int = 8192
     summary: str = ""
     flexible: bool = False
+    fails_at_zero: bool | None = None
+    adaptive: bool = False
+    cost: float = 30
 
     @property
     def library(self) -> str:
@@ -101,6 +102,15 @@ class Solver:
     def weak_order_for(self, equations: Equations) -> float:
         """The weak order to expect. Rough coefficients leave 1 of it."""
         return min(self.weak_orders[equations.noise_class], max(1.0, _order_limit(equations)))
+
+    def scheme_for(self, equations: Equations) -> str | None:
+        return self.scheme(equations) if callable(self.scheme) else self.scheme
+
+    def is_sound_at_zero(self, calculus: Calculus) -> bool:
+        """For a model in this calculus."""
+        if self.fails_at_zero is None:
+            return (self.calculus or calculus) == "ito"
+        return not self.fails_at_zero
 
     def integrator(self, problem: Problem) -> Integrator:
         require_library(self.requires, f"The solver {self.name}")

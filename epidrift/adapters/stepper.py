@@ -10,6 +10,7 @@ import numpy as np
 
 from epidrift.adapters.solver import Solver, orders
 from epidrift.engine.noise import Increments
+from epidrift.engine.piecemeal import path_by_path
 from epidrift.engine.problem import Integrator, Problem, stepwise
 from epidrift.errors import EpidriftError, positive_number
 from epidrift.models.formulas.codegen import numpy_function
@@ -49,6 +50,8 @@ class Stepper(Solver):
             calculus=None,
             batch=1024,
             summary="The user's own scheme",
+            flexible=True,
+            fails_at_zero=False,  # It is not known. The check of the step will tell.
         )
         vars(self)["step"] = step
 
@@ -107,10 +110,13 @@ def batch_step(step: StepFunction, problem: Problem) -> BatchStep:
 
 
 def _prepare(step: StepFunction, problem: Problem) -> Integrator:
+    if problem.per_path:
+        return path_by_path(functools.partial(_prepare, step), problem)
     advance, grid = batch_step(step, problem), problem.grid
 
     def take(index: int, x: Array, noise: Increments) -> Array:
-        following = advance(grid.time(index), x, grid.dt, math.sqrt(grid.dt) * noise.W)
+        pace = grid.pace(index)
+        following = advance(pace.time(index), x, pace.dt, pace.root_dt * noise.W)
         # A step that clips could bring back a path that has overflowed.
         return np.where(np.isfinite(x).all(axis=0), following, np.nan)
 

@@ -36,7 +36,10 @@ def _translated(kind: type, equations: Equations, calculus: Calculus, dtype: Any
             chosen = condition.new_tensor(chosen, dtype=dtype)
         return torch.where(condition, chosen, otherwise)
 
-    return kind(equations, calculus, namespace(torch) | {"where": where})
+    def fmod(dividend: Any, divisor: Any) -> Any:
+        return torch.fmod(torch.as_tensor(dividend, dtype=dtype), divisor)
+
+    return kind(equations, calculus, namespace(torch) | {"where": where, "fmod": fmod})
 
 
 def _noise_type(equations: Equations) -> str:

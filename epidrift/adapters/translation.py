@@ -1,5 +1,6 @@
 """A model's coefficients as functions in a library's own arithmetic."""
 
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -49,6 +50,10 @@ class Translation:
         """One source's coefficient for every state."""
         field = self._equations.noise[source] if self._equations.noise else {}
         return self._function(self._scales[1], [field.get(i, S.Zero) for i in range(self.states)])
+
+    @functools.cached_property
+    def columns(self) -> list[Coefficients]:
+        return [self.column(source) for source in range(self.sources)]
 
     def matrix(self, t: Any, x: Any, p: Any) -> list[Any]:
         """The diffusion as states × sources, row after row, with its zeros."""

@@ -7,7 +7,7 @@ from epidrift.cli import options, output
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_model(parser)
-    options.add_run(parser, "t_end", "dt", "paths", "seed", "save_at", "workers")
+    options.add_run(parser, "t_end", "dt", "paths", "seed", "save_at", "error", "workers")
     parser.add_argument(
         "--tolerance",
         type=options.number,

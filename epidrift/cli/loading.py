@@ -46,7 +46,7 @@ def load_model(arguments: argparse.Namespace) -> Model:
 def keywords(arguments: argparse.Namespace) -> Iterator[dict[str, Any]]:
     """The options of `options.add_run` that were given. A cluster is connected meanwhile."""
     given = {name: getattr(arguments, name) for name in arguments.run_options}
-    given = {name: value for name, value in given.items() if value is not None}
+    given = {name: value for name, value in given.items() if value is not None or name == "error"}
     if "solver" in given:
         given["solver"] = _solver(given["solver"])
     if "solvers" in given:

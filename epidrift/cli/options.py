@@ -13,6 +13,10 @@ def number(text: str) -> float:
         return float(text)
 
 
+def share_or_none(text: str) -> float | None:
+    return None if text.casefold() == "none" else number(text)
+
+
 def numbers(text: str) -> list[float]:
     return [number(word) for word in words(text)]
 
@@ -55,6 +59,11 @@ _RUN_OPTIONS: dict[str, dict[str, Any]] = {
         "help": "library:scheme, a whole library, or file.py[:name] for your own",
     },
     "save_at": {"type": times, "help": "a spacing such as 0.1, or times such as 2,7 or 10,"},
+    "error": {
+        "type": share_or_none,
+        "default": 0.01,
+        "help": "the step's bias to accept, or none to skip the check (default: 0.01)",
+    },
     "force": {"action": "store_true", "help": "run solvers known to be wrong for this model"},
     "workers": {"type": number, "help": "the number of threads (default: one for each core)"},
     "scheduler": {"metavar": "ADDRESS", "help": "run on the Dask cluster at this address"},

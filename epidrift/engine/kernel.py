@@ -21,11 +21,11 @@ from epidrift.models.formulas.layout import Array
 from epidrift.models.formulas.symbols import symbols
 
 _SIGNATURE = (
-    "void(f8[:, ::1], f8[:, ::1], f8[::1], f8[:, ::1], f8, "
+    "void(f8[:, ::1], f8[:, ::1], f8[::1], f8[:, ::1], f8[:, ::1], f8, "
     "f8[:, :, ::1], f8[:, :, ::1], f8[:, :, ::1], i8[::1], f8[:, :, ::1], f8[:, ::1], f8[::1])"
 )
 _TEMPLATE = """\
-def kernel(x, per_path, constants, stages, first, W, H, A, keep, kept, lowest, work):
+def kernel(x, per_path, constants, stages, paces, first, W, H, A, keep, kept, lowest, work):
     for start in range(0, x.shape[1], {block}):
         lanes = min({block}, x.shape[1] - start)
         offset = uint64(start)
@@ -35,12 +35,16 @@ def kernel(x, per_path, constants, stages, first, W, H, A, keep, kept, lowest, w
         for row in range(len(per_path)):
             for lane in range(lanes):
                 work[uint64((row + {own}) * {block} + lane)] = per_path[row, offset + uint64(lane)]
-        saved = 0
+        saved = stretch = 0
         for step in range(W.shape[0]):
             {load_noise}
+            if stretch + 1 < len(paces) and paces[stretch + 1, 0] == first + step:
+                stretch += 1
+            pace = paces[stretch]
+            constants[-2], constants[-1] = pace[1], pace[2]
             for stage in range({stages}):
-                elapsed = (first + step + stages[stage, 0]) * constants[-2] / constants[-1]
-                update(work, constants, stages[stage], constants[-3] + elapsed, lanes)
+                elapsed = (first + step - pace[0] + stages[stage, 0]) * pace[4] / pace[5]
+                update(work, constants, stages[stage], pace[3] + elapsed, lanes)
             if saved < keep.shape[0] and keep[saved] == step:
                 for row in range({states}):
                     for lane in range(lanes):
@@ -100,15 +104,21 @@ class Kernel:
         self.function = compile_source(self.source, _SIGNATURE, self.scope)
 
     def integrator(self, problem: Problem) -> Integrator:
-        constants = problem.constants
+        grid = problem.grid
 
         def integrate(start: Array, windows: Iterable[Window]) -> Iterator[WindowResult]:
             x, work = np.array(start, order="C"), aligned(self._work_size)
             own = np.array([problem.per_path[place] for place in self._per_path], dtype=float)
-            arguments = x, own.reshape(-1, x.shape[1]), constants, self._stages
+            arguments = (
+                x,
+                own.reshape(-1, x.shape[1]),
+                np.append(problem.values, [0, 0]),
+                self._stages,
+            )
             for first, noise, keep, _ in windows:
                 result = WindowResult(np.empty((len(keep), *x.shape)), np.empty_like(x))
-                self.function(*arguments, float(first), *noise, keep, *result, work)
+                paces = grid.paces[grid.stretch_of(first) :]
+                self.function(*arguments, paces, float(first), *noise, keep, *result, work)
                 yield result
 
         return integrate

@@ -92,8 +92,8 @@ class _Emitter:
                 return compare(_COMPARISONS[type(operator)], self._emit(left), self._emit(right))
             case ast.IfExp(test, chosen, otherwise):
                 return builder.select(*map(self._emit, (test, chosen, otherwise)))
-            case ast.Call(ast.Name(name), [argument]):
-                return self._call(_VECTOR_FUNCTIONS.get(name, name.replace("arc", "a")), argument)
+            case ast.Call(ast.Name(name), given):
+                return self._call(_VECTOR_FUNCTIONS.get(name, name.replace("arc", "a")), *given)
         raise NotImplementedError(ast.dump(node))
 
     def _call(self, name: str, *arguments: ast.expr) -> Any:

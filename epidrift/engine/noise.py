@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple, Protocol
 
 import numpy as np
@@ -43,6 +43,17 @@ class Noise:
     pairs: Pairs = ()
     merged: int = 1
     given: Array | None = None
+    first_given: int = 0
+
+    def among(self, paths: range) -> "Noise":
+        """With no more of the given increments than some paths need."""
+        if self.given is None:
+            return self
+        return replace(self, given=self._given(paths), first_given=paths.start)
+
+    def _given(self, paths: range) -> Array:
+        assert self.given is not None
+        return self.given[paths.start - self.first_given : paths.stop - self.first_given]
 
     def draw(self, steps: range, paths: range, areas: Collection[Area]) -> Increments:
         if self.merged == 1:
@@ -62,7 +73,7 @@ class Noise:
         if self.given is None:
             W = normals(self.seed, _INCREMENT, sources, steps, paths)
         else:
-            block = self.given[paths.start : paths.stop, steps.start : steps.stop]
+            block = self._given(paths)[:, steps.start : steps.stop]
             W = np.ascontiguousarray(block.transpose(1, 2, 0))
         H = A = np.empty((len(steps), 0, len(paths)))
         levy = "levy" in areas and len(self.pairs) > 0

@@ -1,7 +1,9 @@
 """Problems that an adapter cannot take whole, cut into plain ones that it can."""
 
+import functools
 import itertools
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,11 +13,33 @@ from epidrift.models.formulas.layout import Array
 
 
 def piecemeal(prepare: Adapter, problem: Problem) -> Integrator:
-    """The adapter sees one set of parameters at a time."""
-    return _path_by_path(prepare, problem) if problem.per_path else prepare(problem)
+    """The adapter sees equal steps, and one set of parameters, at a time."""
+    if problem.per_path:
+        return path_by_path(functools.partial(piecemeal, prepare), problem)
+    return prepare(problem) if len(problem.grid.counts) == 1 else _by_stretch(prepare, problem)
 
 
-def _path_by_path(prepare: Adapter, problem: Problem) -> Integrator:
+def _by_stretch(prepare: Adapter, problem: Problem) -> Integrator:
+    """No window may span two stretches."""
+    grid = problem.grid
+
+    def integrate(x: Array, windows: Iterable[Window]) -> Iterator[WindowResult]:
+        for index, group in itertools.groupby(windows, lambda w: int(grid.stretch_of(w.first))):
+            first, (asked, given) = int(grid.firsts[index]), itertools.tee(group)
+            # Each window keeps its last step too, since the next stretch may start from it.
+            own = (
+                w._replace(first=w.first - first, keep=np.union1d(w.keep, [w.steps - 1]))
+                for w in given
+            )
+            results = prepare(replace(problem, grid=grid.stretch(index)))(x, own)
+            for window, (kept, lowest) in zip(asked, results, strict=True):
+                x = kept[-1].copy()
+                yield WindowResult(kept[: len(window.keep)], lowest)
+
+    return integrate
+
+
+def path_by_path(prepare: Adapter, problem: Problem) -> Integrator:
     def follow(path: int, x: Array, windows: Iterable[Window]) -> Iterator[WindowResult]:
         own = (
             window._replace(noise=Increments(*(part[..., [path]] for part in window.noise)))

@@ -4,10 +4,9 @@ An adapter is a function `prepare(problem)`. It returns an integrator, which tak
 (states, paths) and successive windows of noise, and yields a `WindowResult` for each.
 """
 
-import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -38,10 +37,13 @@ class Problem:
 
     @property
     def constants(self) -> Array:
-        """The last argument of the functions of a `UnitClock`."""
-        grid = self.grid
-        pace = grid.dt, math.sqrt(grid.dt)
-        return np.array([*self.values, *pace, grid.t_start, grid.span, grid.steps])
+        """The last argument of the functions of a `UnitClock`, which takes equal steps."""
+        return np.concatenate([self.values, self.grid.paces[0, 1:]])
+
+    @property
+    def parameters(self) -> list[Any]:
+        """Each parameter's value, or its array of one for each path."""
+        return [self.per_path.get(place, value) for place, value in enumerate(self.values)]
 
     def among(self, paths: range) -> "Problem":
         lanes = slice(paths.start, paths.stop)
@@ -64,7 +66,7 @@ class WindowResult(NamedTuple):
 class Window(NamedTuple):
     """The noise for some steps, from step `first` on, and which of their results to keep.
 
-    Every window of a run but the last has `capacity` steps.
+    Every window that an integrator gets but the last has `capacity` steps.
     """
 
     first: int

@@ -3,6 +3,7 @@
 import bisect
 import collections
 import functools
+import itertools
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
@@ -19,7 +20,7 @@ from epidrift.models.model import Model
 from epidrift.models.sde import SDE
 
 _WINDOW_FLOATS = 2**19
-_LONGEST_WINDOW = 1024
+_SHORTEST_WINDOW, _LONGEST_WINDOW = 16, 1024
 _BATCH_FLOATS = 2**22
 _WIDEST_BATCH = 2**14
 
@@ -49,6 +50,9 @@ class Scheme(Protocol):
 
     @property
     def batch(self) -> int: ...
+
+    @property
+    def flexible(self) -> bool: ...
 
     def integrator(self, problem: Problem) -> Integrator: ...
 
@@ -162,14 +166,21 @@ class Run:
         rows = max(channels, equations.states.size // 4, 1)
         if isinstance(self.saved, range):  # Every step is kept, and read again while it is cached.
             rows += 2 * equations.states.size
-        capacity = min(max(_WINDOW_FLOATS // (rows * len(paths)) // 4 * 4, 16), _LONGEST_WINDOW)
-        last = int(self.saved[-1])
-        for first in range(0, last, capacity):
-            checkpoint()
-            steps = range(first, min(first + capacity, last))
-            low, high = (bisect.bisect_right(self.saved, end) for end in (first, steps.stop))
-            keep = np.asarray(self.saved[low:high], dtype=np.int64) - (first + 1)
-            yield Window(first, self.noise.draw(steps, paths, areas), keep, capacity)
+        capacity = min(
+            max(_WINDOW_FLOATS // (rows * len(paths)) // 4 * 4, _SHORTEST_WINDOW), _LONGEST_WINDOW
+        )
+        grid, last = self.problem.grid, int(self.saved[-1])
+        ends = [0, last]
+        if len(grid.counts) > 1 and not self.solver.flexible:
+            # A library may fill every window to its capacity, however short the stretch.
+            ends, capacity = [*grid.firsts[grid.firsts < last].tolist(), last], _SHORTEST_WINDOW
+        for start, stop in itertools.pairwise(ends):
+            for first in range(start, stop, capacity):
+                checkpoint()
+                steps = range(first, min(first + capacity, stop))
+                low, high = (bisect.bisect_right(self.saved, end) for end in (first, steps.stop))
+                keep = np.asarray(self.saved[low:high], dtype=np.int64) - (first + 1)
+                yield Window(first, self.noise.draw(steps, paths, areas), keep, capacity)
 
 
 def noise_for(

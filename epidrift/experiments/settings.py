@@ -15,25 +15,25 @@ import numpy as np
 from epidrift.engine.grid import Grid
 from epidrift.errors import EpidriftError, positive_number, whole_number
 from epidrift.models.formulas.layout import Array
+from epidrift.models.formulas.timing import SAME_TIME
 from epidrift.models.model import Model, require_model
 from epidrift.models.tracing.shapes import finite_array
 
 DEFAULT_STEPS = 1000
+DEFAULT_ERROR = 0.01
 MOST_STEPS = 10**9
 MOST_SAVE_TIMES = 10**8
 
 
 @dataclass(frozen=True, eq=False)
 class Schedule:
-    """A grid, the steps on it to save, and notes on where it differs from what was asked."""
+    """A grid, its longest step, the steps to save and their times, and notes on any change."""
 
     grid: Grid
+    dt: float
     saved: Array
+    times: Array
     notes: tuple[str, ...]
-
-    @property
-    def times(self) -> Array:
-        return np.where(self.saved == self.grid.steps, self.grid.t_end, self.grid.time(self.saved))
 
 
 def choose_seed(seed: int | None) -> int:
@@ -43,6 +43,17 @@ def choose_seed(seed: int | None) -> int:
 def horizon(model: Model, t_end: float | None) -> float:
     default = require_model(model).t_end
     return default if t_end is None else positive_number("t_end", t_end)
+
+
+def accepted_error(error: object) -> float | None:
+    if error is None:
+        return None
+    if (share := positive_number("error", error)) >= 1:
+        raise EpidriftError(
+            f"error={error!r} is a share of each state's largest mean, and must be below 1. "
+            "For 1%, give 0.01."
+        )
+    return share
 
 
 def step_count(t_end: float, dt: float, argument: str = "dt") -> int:
@@ -56,32 +67,46 @@ def step_count(t_end: float, dt: float, argument: str = "dt") -> int:
     return max(1, math.ceil(steps * (1 - 1e-12)))
 
 
-def schedule(t_end: float, dt: float | None, save_at: Any, default_saves: int = 1000) -> Schedule:
-    """Nothing is interpolated: the step is shortened to meet the horizon and each save time."""
+def schedule(
+    t_end: float,
+    dt: float | None,
+    save_at: Any = None,
+    jumps: Array | None = None,
+    default_saves: int = 1000,
+) -> Schedule:
+    """Nothing is interpolated: steps land on the horizon, each save time and each of `jumps`.
+
+    Equal steps are shortened a little where that meets the save times. Any time that is still
+    missed cuts the step that holds it.
+    """
     steps = DEFAULT_STEPS if dt is None else step_count(t_end, dt)
-    asked, reason = steps, "divide t_end"
+    reason = "divide t_end"
     if save_at is None:
-        saved = np.unique([*range(0, steps, math.ceil(steps / default_saves)), steps])
+        even = Grid.even(t_end, steps)
+        times = np.append(even.time(np.arange(0, steps, math.ceil(steps / default_saves))), t_end)
     else:
         times = save_times(t_end, save_at)
-        steps = steps_through(times / t_end, steps)
-        if not steps:
-            raise EpidriftError(
-                f"save_at={reprlib.repr(save_at)} falls between the steps, and no step near "
-                f"dt={t_end / asked:g} meets every time. Use multiples of dt, or another dt."
-            )
-        reason = reason if steps == asked else "meet t_end and the save times"
-        saved = np.rint(times / t_end * steps).astype(np.int64)
-        if (np.diff(saved) == 0).any():
+        if (np.diff(times) <= 2 * SAME_TIME * t_end).any():
             raise EpidriftError(
                 f"save_at={reprlib.repr(save_at)} has times that all but coincide. Drop one."
             )
-    grid = Grid(t_end, steps)
-    shortened = dt is not None and not math.isclose(grid.dt, dt, rel_tol=1e-9)
-    notes = (
-        (f"The step was shortened from {dt:g} to {grid.dt:.6g}, to {reason}.",) if shortened else ()
-    )
-    return Schedule(grid, saved, notes)
+        even = Grid.even(t_end, steps_through(times / t_end, steps) or steps)
+        reason = reason if even.steps == steps else "meet t_end and the save times"
+    marks = even.position(times)
+    landed = np.where(marks == even.steps, t_end, even.time(marks))
+    met = np.abs(landed - times) <= t_end * (SAME_TIME + 1e-9 / even.steps)
+    times = np.where(met, landed, times)
+    grid = even.landing_on(np.append(times[~met], [] if jumps is None else jumps))
+
+    notes = []
+    if dt is not None and not math.isclose(even.dt, dt, rel_tol=1e-9):
+        notes.append(f"The step was shortened from {dt:g} to {even.dt:.6g}, to {reason}.")
+    if cuts := grid.steps - even.steps:
+        notes.append(
+            f"Steps were cut at {cuts:,} time{'s' * (cuts > 1)}, to land where a rate jumps or "
+            "the states are saved."
+        )
+    return Schedule(grid, even.dt, grid.position(times), times, tuple(notes))
 
 
 def save_times(t_end: float, save_at: Any) -> Array:

@@ -24,7 +24,7 @@ FORCED = ed.Model(
 def test_each_path_has_its_own_parameters_and_start(name):
     paths = 1100 if name.startswith("compiled") else 5  # several batches, where that is quick
     rates, starts = np.linspace(1, 3, paths), np.arange(paths, dtype=float)[None]
-    noise, grid = Noise(1, 1), Grid(4, 8, t_start=2)
+    noise, grid = Noise(1, 1), Grid.even(4, 8, t_start=2)
     run = Run.of(FORCED.sde, SOLVERS[name], grid, noise, np.array([0, 8]), starts, {1: rates})
     values, _ = run.collect(range(paths))
     W = 0.5 * noise.draw(range(8), range(paths), ()).W.sum(axis=0)[0]
@@ -35,7 +35,7 @@ def test_each_path_has_its_own_parameters_and_start(name):
 
 def test_the_ode_solver_starts_anywhere_too():
     sde, starts = FORCED.deterministic().sde, np.array([[5.0, 1.0, 5.0]])
-    arguments = SOLVERS["scipy:dop853"], Grid(4, 2, t_start=2), Noise(0, 0), np.array([1, 2])
+    arguments = SOLVERS["scipy:dop853"], Grid.even(4, 2, t_start=2), Noise(0, 0), np.array([1, 2])
     shared = Run.of(sde, *arguments, starts).collect(range(3))[0]
     assert shared[:, 0] == pytest.approx(starts + np.array([[2.5], [6]]))
     own = Run.of(sde, *arguments, starts, {1: np.array([1.0, 2, 3])}).last_states(range(3))
@@ -44,5 +44,7 @@ def test_the_ode_solver_starts_anywhere_too():
 
 def test_last_states_are_not_clipped():
     falling = ed.Model(lambda t, x, p: -1, initial={"X": 1}, nonnegative=True)
-    run = Run.of(falling.sde, SOLVERS["compiled:euler"], Grid(3, 3), Noise(0, 0), np.array([3]))
+    run = Run.of(
+        falling.sde, SOLVERS["compiled:euler"], Grid.even(3, 3), Noise(0, 0), np.array([3])
+    )
     assert (run.last_states(range(1)).item(), run.collect(range(1))[0].item()) == (-2, 0)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from epidrift.errors import EpidriftError, finite_number
+from epidrift.errors import EpidriftError, finite_number, percent
 from epidrift.experiments.ensembles.statistics import wilson_interval
 from epidrift.models.formulas.layout import Array
 
@@ -23,6 +23,7 @@ class Probability:
     count: int
     paths: int
     left_out: int
+    step_error: float | None = None
 
     @property
     def estimate(self) -> float:
@@ -40,7 +41,8 @@ class Probability:
         low, high = self.interval
         return (
             f"{self.question}: probability {self.estimate:.4g} (95% interval {low:.4g} to "
-            f"{high:.4g}; {self.count:,} of {self.paths:,} paths{_left_out(self.left_out)})"
+            f"{high:.4g}; {self.count:,} of {self.paths:,} paths{_left_out(self.left_out)}"
+            f"{_stepped(self.step_error)})"
         )
 
 
@@ -49,7 +51,7 @@ class Distribution:
     """A quantity that each path has one value of. The statistics are over `paths` of them.
 
     `censored` paths have no value by the horizon, and `left_out` ones overflowed. Both are NaN in
-    `values`, which is None if the paths were not kept.
+    `values`, which is None if the paths were not kept. `step_error` is the run's, in its states.
     """
 
     question: str
@@ -63,23 +65,29 @@ class Distribution:
     censored: int
     left_out: int
     values: Array | None
+    step_error: float | None = None
 
     @classmethod
     def from_row(
-        cls, question: str, row: Mapping[str, Any], lost: int, values: Array | None = None
+        cls,
+        question: str,
+        row: Mapping[str, Any],
+        diagnostics: Mapping[str, Any],
+        values: Array | None = None,
     ) -> "Distribution":
         mean, se, sd, q05, median, q95 = (
             float(row[k]) for k in ("mean", "mean_se", "sd", "q05", "median", "q95")
         )
-        censored = int(row["left_out"]) - lost
-        return cls(
-            question, mean, se, sd, q05, median, q95, int(row["paths"]), censored, lost, values
-        )
+        lost = diagnostics["overflowed"]
+        counts = int(row["paths"]), int(row["left_out"]) - lost, lost
+        step_error = diagnostics.get("step_error")
+        return cls(question, mean, se, sd, q05, median, q95, *counts, values, step_error)
 
     @property
     def probability(self) -> Probability:
         """That a path is not censored: for a first passage, that it crosses by the horizon."""
-        return Probability(self.question, self.paths, self.paths + self.censored, self.left_out)
+        counts = self.paths, self.paths + self.censored, self.left_out
+        return Probability(self.question, *counts, self.step_error)
 
     def __repr__(self) -> str:
         from epidrift.reports.tables import cell, with_error
@@ -92,6 +100,7 @@ class Distribution:
             f"5–95% from {cell(self.q05)} to {cell(self.q95)}"
         )
         counts = f"{self.paths:,} paths{censored}{_left_out(self.left_out)}"
+        counts += _stepped(self.step_error)
         return f"{self.question}: {figures if self.paths else 'no values'} ({counts})"
 
 
@@ -175,3 +184,7 @@ class Level:
 
 def _left_out(count: int) -> str:
     return f"; {count:,} overflowed and are left out" if count else ""
+
+
+def _stepped(step_error: float | None) -> str:
+    return f"; step error in the states {percent(step_error)}" if step_error else ""

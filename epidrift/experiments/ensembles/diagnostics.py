@@ -1,13 +1,12 @@
 """Counting what happened to the paths, so that nothing is repaired silently."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from epidrift.engine.run import Excursions
-from epidrift.errors import SimulationWarning, listing
+from epidrift.errors import listing, warn
 from epidrift.models.model import Model
 
 
@@ -17,10 +16,9 @@ class DiagnosticCounts:
     def __init__(self, model: Model) -> None:
         self._guarded = [model.states[state] for state in model.sde.equations.nonnegative]
         self._paths = self._lost = self._crossed = self._thrown = 0
-        self._scale = float(np.abs(model.sde.start).max())
-        self._far = 1000 * max(self._scale, 1.0)
+        self._far = 1000 * max(float(np.abs(model.sde.start).max()), 1.0)
         self._crossed_by_state = np.zeros(len(self._guarded), dtype=int)
-        self._overshoot = 0.0
+        self._summed_depths, self._deepest = np.zeros((2, len(self._guarded)))
 
     def add(self, excursions: Excursions) -> None:
         below = excursions.lowest < 0
@@ -29,9 +27,15 @@ class DiagnosticCounts:
         self._thrown += int(((excursions.lowest < -self._far).any(axis=0) & ~excursions.lost).sum())
         self._crossed += int(below.any(axis=0).sum())
         self._crossed_by_state += below.sum(axis=1)
-        self._overshoot = max(
-            self._overshoot, -float(excursions.lowest[:, ~excursions.lost].min(initial=0.0))
-        )
+        depths = np.maximum(-excursions.lowest[:, ~excursions.lost], 0)
+        with np.errstate(over="ignore"):
+            self._summed_depths += depths.sum(axis=1)
+        self._deepest = np.maximum(self._deepest, depths.max(axis=1, initial=0))
+
+    def overshoots(self) -> dict[str, tuple[float, float]]:
+        """For each nonnegative state, how far paths went below zero: on average, and at most."""
+        depths = zip(self._summed_depths / self._paths, self._deepest, strict=True)
+        return dict(zip(self._guarded, depths, strict=True))
 
     def diagnostics(self, notes: Sequence[str] = ()) -> dict[str, Any]:
         """`crossed_zero` is a share of all paths. The overshoot is over the finite ones."""
@@ -42,17 +46,16 @@ class DiagnosticCounts:
             "thrown_far_below_zero": self._thrown,
             "crossed_zero": self._crossed / self._paths,
             "crossed_zero_by_state": dict(zip(self._guarded, shares, strict=True)),
-            "largest_overshoot": self._overshoot,
+            "largest_overshoot": float(self._deepest.max(initial=0)),
         }
-        return found | {
-            "notes": [*notes, *filter(None, [_crossing(found, self._scale), _overflow(found)])]
-        }
+        return found | {"notes": [*notes, *filter(None, [_crossing(found), _overflow(found)])]}
 
 
-def warn_of_overflow(diagnostics: Mapping[str, Any]) -> None:
-    """Warn once, at the line that called the experiment that calls this."""
-    if message := _overflow(diagnostics):
-        warnings.warn(message, SimulationWarning, stacklevel=3)
+def warn_of(diagnostics: Mapping[str, Any], doubts: Sequence[str] = ()) -> bool:
+    """Raise one warning for any doubts and any overflow, and say whether there was one."""
+    if message := " ".join([*doubts, _overflow(diagnostics)]).strip():
+        warn(message)
+    return bool(message)
 
 
 def _overflow(found: Mapping[str, Any]) -> str:
@@ -72,13 +75,11 @@ def _overflow(found: Mapping[str, Any]) -> str:
     return " ".join([*sentences, remedy]) if sentences else ""
 
 
-def _crossing(found: Mapping[str, Any], scale: float) -> str:
+def _crossing(found: Mapping[str, Any]) -> str:
     if not found["crossed_zero"]:
         return ""
     states = listing(state for state, share in found["crossed_zero_by_state"].items() if share)
     return (
         f"{100 * found['crossed_zero']:.3g}% of paths went below zero in {states}, by at most "
         f"{found['largest_overshoot']:.3g}. Values are given as their positive part."
-    ) + " That is over 1% of the largest start, so check the result at a smaller dt." * (
-        found["largest_overshoot"] > 0.01 * scale
     )

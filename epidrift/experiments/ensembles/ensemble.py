@@ -7,13 +7,20 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from epidrift.errors import EpidriftError, finite_number, whole_number
+from epidrift.errors import EpidriftError, finite_number, percent, warn, whole_number
 from epidrift.experiments.ensembles import series, storage
 from epidrift.experiments.ensembles.answers import Density, Distribution, Level, Probability
+from epidrift.experiments.ensembles.doubts import step_error_sentence
 from epidrift.experiments.ensembles.questions import QUESTIONS, PathAnswers, Questions
 from epidrift.experiments.ensembles.series import Selection
-from epidrift.experiments.ensembles.statistics import QUANTILES, check_quantiles, describe_rows
+from epidrift.experiments.ensembles.statistics import (
+    QUANTILES,
+    check_quantiles,
+    describe_rows,
+    missed_peak,
+)
 from epidrift.experiments.result import ModelCard, Result
+from epidrift.experiments.settings import DEFAULT_ERROR
 from epidrift.files import PathLike
 from epidrift.models.formulas.layout import Array
 from epidrift.models.model import Model
@@ -35,7 +42,7 @@ class Ensemble(Questions, Result):
         t: The saved times.
         states: The label of each component.
         values: An array of (paths, times, states).
-        diagnostics: What overflowed or crossed zero, and notes on the run.
+        diagnostics: The step's error, what overflowed or crossed zero, and notes on the run.
         settings: The model's values, the solver, step, seed and versions.
     """
 
@@ -69,7 +76,7 @@ class Ensemble(Questions, Result):
     def ode(self) -> Array:
         """The solution without noise, as (times, states)."""
         assert self._model is not None
-        return series.ode_solution(self._model, self.t, self.dt)
+        return series.ode_solution(self._model, self.t)
 
     @functools.cached_property
     def _card(self) -> ModelCard:
@@ -90,7 +97,7 @@ class Ensemble(Questions, Result):
         )
         rows = self.values.transpose(1, 2, 0)[times].reshape(-1, len(self.values))
         columns = describe_rows(rows, check_quantiles(quantiles))
-        return series.by_time_and_state(self.t[times], self.states, columns)
+        return series.by_time_and_state(self.t[times], self.states, columns, self.diagnostics)
 
     def time_average(self, state: Selection, *, start: float = 0.0) -> Distribution:
         """The average from `start` on, along straight lines between the saved times."""
@@ -185,16 +192,27 @@ class Ensemble(Questions, Result):
         lost = np.isnan(self.values[:, -1, 0])
         values = answers.rows(lost)[QUESTIONS.index(question) if question in QUESTIONS else -1]
         row = {name: column[0] for name, column in describe_rows(values[None]).items()}
+        if question in ("peak size", "peak time") and not lost.all():
+            self._warn_if_peak_is_missed(state, total[:, :, ~lost].mean(axis=2))
         return Distribution.from_row(
-            f"{series.title(state)}, {question}", row, int(lost.sum()), values
+            f"{series.title(state)}, {question}", row, self.diagnostics, values
         )
+
+    def _warn_if_peak_is_missed(self, state: Selection, mean: Array) -> None:
+        accepted = (self.settings.get("error") or DEFAULT_ERROR) * np.abs(mean).max()
+        if (miss := missed_peak(self.t, mean)[0]) > accepted:
+            warn(
+                f"The saved times are too far apart to show the peak of {series.title(state)}, "
+                f"which may be {percent(miss / np.abs(mean).max())} higher. Give simulate a "
+                "smaller save_at, or use summarize, which sees every step."
+            )
 
     def _time_index(self, at: float) -> int:
         index = int(np.abs(self.t - finite_number("at", at)).argmin())
         if abs(self.t[index] - at) > 1e-9 * self.t[-1]:
             raise EpidriftError(
                 f"at={at:g} is not a saved time, and the nearest is {self.t[index]:.10g}. "
-                "Use that, or simulate with save_at."
+                f"Use that, or simulate with save_at=[{at:.12g}]."
             )
         return index
 
@@ -203,16 +221,14 @@ class Ensemble(Questions, Result):
         final = self.summary(at=self.t[-1])[
             ["state", "mean", "mean_se", "sd", "q05", "median", "q95", "paths"]
         ]
-        options = {
-            key: settings[key] for key in ("t_end", "dt", "paths", "seed", "solver", "save_at")
-        }
+        options = series.repeating(settings, "save_at")
         verb = "simulate"
         if settings["dt"] is None:
             verb, options["solver"] = "simulate_jumps", None
         if settings["given_increments"]:
             options["increments"] = ...
-        stepped = self.dt is not None and len(self.values) > 1
-        caption = f"At t = {self.t[-1]:g}." + f" {series.STEP_BIAS}" * stepped
+        caption = f"At t = {self.t[-1]:g}."
+        caption += f" {step_error_sentence(self.diagnostics)}" * (self.dt is not None)
         figures = [self.plot, lambda: self.plot(paths=10)]
         return Page(
             f"Simulation of {settings['model']}",
@@ -223,7 +239,7 @@ class Ensemble(Questions, Result):
                 self._card.section(),
                 self._reproduction(verb, self._model, options, settings["versions"]),
             ],
-            "unsure" if self.diagnostics["overflowed"] else "plain",
+            series.tone(self.diagnostics),
         )
 
     def _data(self) -> dict[str, Any]:

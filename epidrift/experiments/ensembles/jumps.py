@@ -11,7 +11,7 @@ from epidrift.engine.gillespie import jump_paths
 from epidrift.engine.parallel import map_in_order
 from epidrift.engine.run import Excursions, shares
 from epidrift.errors import EpidriftError
-from epidrift.experiments.ensembles.diagnostics import DiagnosticCounts, warn_of_overflow
+from epidrift.experiments.ensembles.diagnostics import DiagnosticCounts, warn_of
 from epidrift.experiments.ensembles.ensemble import Ensemble
 from epidrift.experiments.ensembles.series import ode_solution, run_settings
 from epidrift.experiments.ensembles.simulate import path_count
@@ -58,7 +58,7 @@ def simulate_jumps(
         Excursions(np.zeros((len(model.sde.equations.nonnegative), paths)), np.isnan(values[-1, 0]))
     )
     diagnostics = tally.diagnostics()
-    warn_of_overflow(diagnostics)
+    warn_of(diagnostics)
     solver = "Gillespie's direct method"
     settings = run_settings(
         model, t_end=t_end, dt=None, paths=paths, seed=seed, solver=solver, save_at=save_at

@@ -7,14 +7,15 @@ import numpy as np
 
 from epidrift.errors import EpidriftError, unknown
 from epidrift.experiments.result import versions
+from epidrift.experiments.settings import DEFAULT_ERROR
 from epidrift.models.formulas.layout import Array
 from epidrift.models.model import Model
+from epidrift.reports.page import Tone
 
 if TYPE_CHECKING:
     import pandas as pd
 
 Selection = str | Sequence[str]
-STEP_BIAS = "Standard errors leave out the bias from the step, which `convergence` measures."
 
 
 def components(states: Sequence[str], chosen: Selection) -> list[int]:
@@ -37,22 +38,22 @@ def title(chosen: Selection) -> str:
 
 
 def by_time_and_state(
-    t: Array, states: Sequence[str], columns: Mapping[str, Array]
+    t: Array, states: Sequence[str], columns: Mapping[str, Array], diagnostics: Mapping[str, Any]
 ) -> "pd.DataFrame":
     import pandas as pd
 
-    return pd.DataFrame({"t": t.repeat(len(states)), "state": list(states) * len(t), **columns})
+    table = pd.DataFrame({"t": t.repeat(len(states)), "state": list(states) * len(t), **columns})
+    table.attrs["step_error"] = diagnostics.get("step_error")
+    return table
 
 
-def ode_solution(model: Model, t: Array, dt: float | None = None, warn: bool = True) -> Array:
-    """The model without its noise, as (times, states)."""
+def ode_solution(model: Model, t: Array, positive: bool = True, **options: Any) -> Array:
+    """The model without its noise, as (times, states). Unless `positive`, overshoots stay."""
     from epidrift.adapters.scipy import solution
 
-    quiet = model.deterministic()
-    values = solution(
-        quiet.sde.equations, quiet.sde.start, quiet.sde.values, t[-1] or 1.0, dt, warn
-    )(t)
-    guarded = list(quiet.sde.equations.nonnegative)
+    quiet = model.deterministic().sde
+    values = solution(quiet.equations, quiet.start, quiet.values, t[-1] or 1.0, **options)(t)
+    guarded = list(quiet.equations.nonnegative) if positive else []
     values[:, guarded] = np.maximum(values[:, guarded], 0)
     return values
 
@@ -109,3 +110,14 @@ def run_headline(settings: Mapping[str, Any]) -> str:
     step = f" with dt = {settings['dt']:.6g}" if settings["dt"] else ""
     noise = "the increments given" if settings["given_increments"] else f"seed {settings['seed']}"
     return f"{paths} to t = {settings['t_end']:g}, by {settings['solver']}{step}, from {noise}."
+
+
+def repeating(settings: Mapping[str, Any], *keys: str) -> dict[str, Any]:
+    """The keywords that repeat a run. Without `error`, the step that it took could be accused."""
+    options = {key: settings[key] for key in ("t_end", "dt", "paths", "seed", "solver", *keys)}
+    error = settings.get("error")
+    return options | {"error": None if error == DEFAULT_ERROR else error}
+
+
+def tone(diagnostics: Mapping[str, Any]) -> Tone:
+    return "unsure" if diagnostics["overflowed"] or diagnostics.get("warned") else "plain"

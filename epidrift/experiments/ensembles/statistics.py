@@ -88,3 +88,23 @@ def wilson_interval(successes: int, trials: int) -> tuple[float, float]:
     reach = Z_95 * math.sqrt(successes * (trials - successes) / trials + Z_95**2 / 4)
     low, high = ((centre + sign * reach) / (trials + Z_95**2) for sign in (-1, 1))
     return (low if successes else 0.0), (high if successes < trials else 1.0)
+
+
+def missed_peak(t: Array, series: Array) -> Array:
+    """How far each series of (times, series) may rise between its times, above its highest value.
+
+    It is the larger of the miss and the usual miss, for a parabola through three values.
+    """
+    if len(t) < 3:
+        return np.zeros(series.shape[1])
+    top, columns = series.argmax(axis=0), np.arange(series.shape[1])
+    middle = top.clip(1, len(t) - 2)
+    before, after = t[middle] - t[middle - 1], t[middle + 1] - t[middle]
+    rise = (series[middle, columns] - series[middle - 1, columns]) / before
+    fall = (series[middle, columns] - series[middle + 1, columns]) / after
+    bend = (rise + fall) / (before + after)
+    with np.errstate(all="ignore"):
+        # A very short interval ends at a jump, where the peak is a corner, and is seen.
+        even = np.minimum(before, after) > np.maximum(before, after) / 3
+        miss = np.fmax((rise - bend * before) ** 2 / (4 * bend), bend * before * after / 12)
+    return np.where((top == middle) & even & (bend > 0), miss, 0.0)

@@ -15,15 +15,23 @@ from epidrift.engine.run import Run, noise_for, shares
 from epidrift.errors import EpidriftError, unknown
 from epidrift.experiments.ensembles import series
 from epidrift.experiments.ensembles.answers import Level
-from epidrift.experiments.ensembles.diagnostics import DiagnosticCounts, warn_of_overflow
+from epidrift.experiments.ensembles.diagnostics import DiagnosticCounts
+from epidrift.experiments.ensembles.doubts import reviewed
 from epidrift.experiments.ensembles.questions import QUESTIONS
 from epidrift.experiments.ensembles.simulate import path_count
 from epidrift.experiments.ensembles.sketch import QuantileSketch
 from epidrift.experiments.ensembles.statistics import QUANTILES, check_quantiles
+from epidrift.experiments.ensembles.stepping import Stepping, check_step
 from epidrift.experiments.ensembles.streaming import Reduction
 from epidrift.experiments.ensembles.summary import Summary
 from epidrift.experiments.progress import progress
-from epidrift.experiments.settings import choose_seed, horizon, require_memory, schedule
+from epidrift.experiments.settings import (
+    DEFAULT_ERROR,
+    accepted_error,
+    choose_seed,
+    horizon,
+    require_memory,
+)
 from epidrift.models.model import Model
 
 _PILOT_PATHS = 4096
@@ -39,6 +47,7 @@ def summarize(
     seed: int | None = None,
     solver: str | Solver = "auto",
     save_at: Any = None,
+    error: float | None = DEFAULT_ERROR,
     quantiles: Sequence[float] = QUANTILES,
     below: Mapping[str, float] | None = None,
     above: Mapping[str, float] | None = None,
@@ -57,12 +66,22 @@ def summarize(
     """
     t_end, seed = horizon(model, t_end), choose_seed(seed)
     record = registry.require(solver, model.sde.equations, force)
-    paths, plan = path_count(model, paths), schedule(t_end, dt, save_at, default_saves=100)
+    paths, error = path_count(model, paths), accepted_error(error)
     levels = sorted({*QUANTILES, *check_quantiles(quantiles)})
     arrays = [name for name in model.initial if name not in model.states]
     names = [*model.states, *arrays]
     passages = _passages(names, below, above)
 
+    check = check_step(
+        [model],
+        Stepping(record, t_end, dt, save_at, default_saves=100),
+        error,
+        given=dt is not None,
+        automatic=solver == "auto",
+        peaks=True,
+        workers=workers,
+    )
+    record, plan = check.stepping.solver, check.stepping.schedule(model)
     grid = plan.grid
     stride = math.ceil(grid.steps / _MOST_DISCREPANCY_TIMES)
     compared = grid.time(np.arange(0, grid.steps + 1, stride))
@@ -70,7 +89,7 @@ def summarize(
     run = Run.of(model.sde, record, grid, noise, range(grid.steps + 1))
     totals = [series.components(model.states, name) for name in arrays]
     reduction = Reduction(
-        run, plan.saved, totals, passages, series.ode_solution(model, compared, grid.dt), stride
+        run, plan.saved, totals, passages, series.ode_solution(model, compared), stride
     )
     require_memory(
         reduction.rows * 3 * _PILOT_PATHS,
@@ -94,9 +113,8 @@ def summarize(
                 distances += outcome.distances
             bar.update(outcome.sketch.total)
 
-    diagnostics = tally.diagnostics(plan.notes)
-    warn_of_overflow(diagnostics)
-    options = {"t_end": t_end, "dt": grid.dt, "paths": paths, "seed": seed, "solver": record.name}
+    diagnostics = reviewed([model], check, tally, plan.notes)
+    options = check.settings(plan) | {"paths": paths, "seed": seed}
     asked = [(name, question) for question in QUESTIONS for name in names]
     asked += [(names[index], str(level)) for index, level in passages]
     return Summary(

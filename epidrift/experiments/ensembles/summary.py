@@ -8,6 +8,7 @@ import pandas as pd
 from epidrift.errors import EpidriftError, unknown
 from epidrift.experiments.ensembles import series
 from epidrift.experiments.ensembles.answers import Distribution, Level, Probability
+from epidrift.experiments.ensembles.doubts import step_error_sentence
 from epidrift.experiments.ensembles.questions import QUESTIONS, Questions
 from epidrift.experiments.result import Result, model_section
 from epidrift.models.formulas.layout import Array
@@ -43,7 +44,7 @@ class Summary(Questions, Result):
         self._model, self._discrepancy = model, discrepancy
         split = len(t) * len(model.states)
         self.table = series.by_time_and_state(
-            t, model.states, {k: v[:split] for k, v in columns.items()}
+            t, model.states, {k: v[:split] for k, v in columns.items()}, diagnostics
         )
         index = pd.MultiIndex.from_tuples(asked, names=["state", "question"])
         self._answers = pd.DataFrame({k: v[split:] for k, v in columns.items()}, index)
@@ -69,9 +70,7 @@ class Summary(Questions, Result):
 
         model = self._model
         shown = [self.states[i] for i in series.components(self.states, states or self.states)]
-        ode = dict(
-            zip(self.states, series.ode_solution(model, self.t, self.settings["dt"]).T, strict=True)
-        )
+        ode = dict(zip(self.states, series.ode_solution(model, self.t).T, strict=True))
         return ensembles.fan(ax, self.table, ode, shown, model.time_unit, model.state_unit)
 
     def _answer(self, state: series.Selection, question: str | Level) -> Distribution:
@@ -84,7 +83,7 @@ class Summary(Questions, Result):
                 f"below={{{state!r}: 1}} or above={{{state!r}: 100}}."
             )
         row = self._answers.loc[(state, question)]
-        return Distribution.from_row(f"{state}, {question}", row, self.diagnostics["overflowed"])
+        return Distribution.from_row(f"{state}, {question}", row, self.diagnostics)
 
     def _page(self) -> Page:
         shown = ["state", "question", "mean", "mean_se", "sd", "q05", "median", "q95", "censored"]
@@ -92,14 +91,14 @@ class Summary(Questions, Result):
         error = max(self.table["rank_error"].max(), self.questions["rank_error"].max())
         remarks = [
             "A final size is the state's value at the end. Quantiles are right to "
-            f"{100 * error:.2g} percentile points. {series.STEP_BIAS}",
+            f"{100 * error:.2g} percentile points. {step_error_sentence(self.diagnostics)}",
             *(
                 f"{self._answer(*asked).probability}."
                 for asked in self._answers.index
                 if asked[1] not in QUESTIONS
             ),
         ]
-        keys = ("t_end", "dt", "paths", "seed", "solver", "save_at", "below", "above")
+        options = series.repeating(self.settings, "save_at", "below", "above")
         return Page(
             f"Summary of {self._model.name}",
             series.run_headline(self.settings),
@@ -108,11 +107,9 @@ class Summary(Questions, Result):
                 Section("Questions", remarks, table=whole[shown], brief=True),
                 Section("Discrepancy from the ODE", table=self._discrepancy),
                 model_section(self._model),
-                self._reproduction(
-                    "summarize", self._model, {key: self.settings[key] for key in keys}
-                ),
+                self._reproduction("summarize", self._model, options),
             ],
-            "unsure" if self.diagnostics["overflowed"] else "plain",
+            series.tone(self.diagnostics),
         )
 
     def _data(self) -> dict[str, Any]:

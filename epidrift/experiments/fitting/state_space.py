@@ -1,5 +1,6 @@
 """A model joined to its data: how particles move, and what they predict."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -18,6 +19,7 @@ from epidrift.experiments.settings import require_memory, step_count
 from epidrift.models.formulas.codegen import numpy_function
 from epidrift.models.formulas.layout import Array
 from epidrift.models.formulas.symbols import TIME
+from epidrift.models.formulas.timing import timing
 from epidrift.models.model import Model
 
 _STEPS_BETWEEN_ROWS = 20
@@ -51,6 +53,7 @@ class StateSpaceModel:
 
         equations = model.sde.equations
         _refuse_idle(model, unknowns, [entry for each in measured for entry in each])
+        self._grids: dict[tuple[float, float], Grid] = {}
         self._solver = registry.find("compiled:euler", equations)
         self._measures = [
             numpy_function([[TIME], equations.x, equations.p], equations.guarded(each))
@@ -79,13 +82,24 @@ class StateSpaceModel:
         return np.vstack([states, values])
 
     def advance(self, x: Array, since: float, until: float, seed: int) -> Array:
-        """The particles at a later time, by equal Euler steps of at most `dt`."""
+        """The particles at a later time, by Euler steps of at most `dt` that land on any jumps."""
         if until == since:
             return x
-        grid, size = Grid(until, step_count(until - since, self.dt), since), len(self.model.states)
+        grid, size = self._grid(since, until), len(self.model.states)
         noise, last = Noise(seed, len(self.model.sources)), np.array([grid.steps])
         run = Run.of(self.model.sde, self._solver, grid, noise, last, x[:size], self._per_path(x))
         return np.vstack([run.last_states(range(x.shape[1])), x[size:]])
+
+    def _grid(self, since: float, until: float) -> Grid:
+        if (since, until) not in self._grids:
+            sde, free = self.model.sde, [each.place for each in self.unknowns if not each.initial]
+            # A forecast runs past the data, so the horizon grows by doubling.
+            last = float(self.record.times[-1]) or until
+            horizon = last * 2.0 ** max(0, math.ceil(math.log2(until / last)))
+            jumps = timing(sde.equations, sde.values, horizon, free).jumps
+            even = Grid.even(until, step_count(until - since, self.dt), since)
+            self._grids[since, until] = even.landing_on(jumps)
+        return self._grids[since, until]
 
     def _per_path(self, x: Array) -> dict[int, Array]:
         """The parameters that the particles carry, by their positions among the model's."""

@@ -13,25 +13,33 @@ import pandas as pd
 
 from epidrift.adapters import registry
 from epidrift.adapters.solver import Solver
-from epidrift.engine.grid import Grid
 from epidrift.engine.noise import Noise
 from epidrift.engine.parallel import map_in_order
 from epidrift.engine.run import Excursions, Run, noise_for
 from epidrift.errors import EpidriftError
 from epidrift.experiments.ensembles import series
-from epidrift.experiments.ensembles.diagnostics import DiagnosticCounts, warn_of_overflow
+from epidrift.experiments.ensembles.diagnostics import DiagnosticCounts
+from epidrift.experiments.ensembles.doubts import reviewed
 from epidrift.experiments.ensembles.questions import QUESTIONS
 from epidrift.experiments.ensembles.simulate import path_count
 from epidrift.experiments.ensembles.statistics import describe_rows
+from epidrift.experiments.ensembles.stepping import Stepping, check_step
 from epidrift.experiments.ensembles.streaming import Reduction
 from epidrift.experiments.progress import progress
-from epidrift.experiments.settings import choose_seed, horizon, require_memory, schedule
+from epidrift.experiments.settings import (
+    DEFAULT_ERROR,
+    accepted_error,
+    choose_seed,
+    horizon,
+    require_memory,
+)
 from epidrift.experiments.sweep.result import Sweep
 from epidrift.experiments.threshold import threshold
 from epidrift.models.model import Model
 from epidrift.models.tracing.shapes import finite_array
 
 _MOST_POINTS = 10**6
+_MOST_PILOTS = 128
 
 
 def sweep(
@@ -44,14 +52,15 @@ def sweep(
     paths: int | None = None,
     seed: int | None = None,
     solver: str | Solver = "auto",
+    error: float | None = DEFAULT_ERROR,
     workers: int | None = None,
     executor: Any = None,
     force: bool = False,
 ) -> Sweep:
     """Peaks, time averages and final sizes at every combination of some parameter values.
 
-    Every point has the paths that `simulate` gives for the seed, so the differences between
-    points are far less noisy than their own errors suggest. Other keywords are as for `simulate`.
+    Every point has the same step and the same noise, so the differences between points are far
+    less noisy than their own errors suggest. Other keywords are as for `simulate`.
 
     Args:
         parameters: One or two names with their values, as in {"beta": [1, 2, 3]}.
@@ -60,14 +69,24 @@ def sweep(
     t_end, seed = horizon(model, t_end), choose_seed(seed)
     axes = _checked_axes(model, parameters)
     record = registry.require(solver, model.sde.equations, force)
-    paths, plan = path_count(model, paths), schedule(t_end, dt, None)
+    paths, error = path_count(model, paths), accepted_error(error)
     names = list(dict.fromkeys([*model.states, *model.initial]))
     require_memory(
         3 * len(QUESTIONS) * len(names) * paths, f"A point of paths={paths:,}", "Use fewer paths."
     )
-    noise = noise_for(model, seed, "levy" in record.areas)
-    task = _Task(model, record, plan.grid, noise, paths, names, infected)
-    points = [dict(zip(axes, each, strict=True)) for each in itertools.product(*axes.values())]
+    points = _points(axes)
+    piloted = [_model_at(model, point) for point in _points(_thinned(axes))]
+    check = check_step(
+        piloted,
+        Stepping(record, t_end, dt),
+        error,
+        given=dt is not None,
+        automatic=solver == "auto",
+        peaks=True,
+        workers=workers,
+    )
+    noise = noise_for(model, seed, "levy" in check.stepping.solver.areas)
+    task = _Task(model, check.stepping, noise, paths, names, infected)
 
     if executor is None:
         task.prepare(points[0])
@@ -79,11 +98,37 @@ def sweep(
             tally.add(excursions)
             bar.update(1)
 
-    diagnostics = tally.diagnostics(plan.notes)
-    warn_of_overflow(diagnostics)
-    options = {"t_end": t_end, "dt": plan.grid.dt, "paths": paths, "seed": seed}
-    settings = series.run_settings(model, **options, solver=record.name, infected=infected)
+    plan = check.stepping.schedule(piloted[0])
+    notes = list(plan.notes)
+    if error and len(piloted) < len(points):
+        notes.append(f"The step was checked at {len(piloted)} points, spread over the values.")
+    diagnostics = reviewed(piloted, check, tally, notes)
+    options = check.settings(plan) | {"paths": paths, "seed": seed, "infected": infected}
+    settings = series.run_settings(model, **options)
     return Sweep(model, axes, _table(axes, blocks), diagnostics, settings)
+
+
+def _points(axes: Mapping[str, list[float]]) -> list[dict[str, float]]:
+    return [dict(zip(axes, each, strict=True)) for each in itertools.product(*axes.values())]
+
+
+def _thinned(axes: Mapping[str, list[float]]) -> Mapping[str, list[float]]:
+    """Few enough values to run a pilot at each point. The least and the greatest stay."""
+    counts = {name: len(values) for name, values in axes.items()}
+    while math.prod(counts.values()) > _MOST_PILOTS:
+        longest = max(counts, key=counts.__getitem__)
+        counts[longest] -= max(1, counts[longest] // 32)
+    return {
+        name: np.quantile(axes[name], np.linspace(0, 1, count), method="nearest").tolist()
+        for name, count in counts.items()
+    }
+
+
+def _model_at(model: Model, point: Mapping[str, float]) -> Model:
+    try:
+        return model.with_parameters(**point)
+    except EpidriftError as error:
+        raise EpidriftError(f"At {point}: {error}") from None
 
 
 def _table(axes: Mapping[str, list[float]], blocks: Sequence[Mapping[str, Any]]) -> pd.DataFrame:
@@ -123,8 +168,7 @@ class _Task:
     """What is done at each point. `names` are the states, and then the arrays among them."""
 
     model: Model
-    solver: Solver
-    grid: Grid
+    stepping: Stepping
     noise: Noise
     paths: int
     names: Sequence[str]
@@ -132,12 +176,12 @@ class _Task:
 
     def prepare(self, point: Mapping[str, float]) -> None:
         """Derive and compile once, before the threads start."""
-        model = self._model_at(point)
+        model = _model_at(self.model, point)
         self._threshold(model)
         _ = self._reduction(model).run.integrator
 
     def run(self, point: Mapping[str, float]) -> tuple[dict[str, Any], Excursions]:
-        model = self._model_at(point)
+        model = _model_at(self.model, point)
         answers, excursions = self._reduction(model).columns(range(self.paths))
         asked = {
             "state": np.tile(np.array(self.names, object), len(QUESTIONS)),
@@ -146,14 +190,9 @@ class _Task:
         shared = {key: [value] * len(answers) for key, value in self._threshold(model).items()}
         return asked | describe_rows(answers) | shared, excursions
 
-    def _model_at(self, point: Mapping[str, float]) -> Model:
-        try:
-            return self.model.with_parameters(**point)
-        except EpidriftError as error:
-            raise EpidriftError(f"At {point}: {error}") from None
-
     def _reduction(self, model: Model) -> Reduction:
-        run = Run.of(model.sde, self.solver, self.grid, self.noise, range(self.grid.steps + 1))
+        grid = self.stepping.schedule(model).grid
+        run = Run.of(model.sde, self.stepping.solver, grid, self.noise, range(grid.steps + 1))
         totals = [series.components(model.states, name) for name in self.names[len(model.states) :]]
         return Reduction(run, np.empty(0, int), totals, [], np.empty(0), 1)
 

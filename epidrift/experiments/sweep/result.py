@@ -9,6 +9,7 @@ import pandas as pd
 
 from epidrift.errors import unknown
 from epidrift.experiments.ensembles import series
+from epidrift.experiments.ensembles.doubts import step_error_sentence
 from epidrift.experiments.ensembles.questions import QUESTIONS
 from epidrift.experiments.result import Result, model_section
 from epidrift.models.model import Model
@@ -94,8 +95,8 @@ class Sweep(Result):
         caption = f"The time average of {state}" + f", at one point in {stride}" * (stride > 1)
         others = "The full table, which --out writes, has every state and question."
         figures = [functools.partial(self.plot, state, question) for question in QUESTIONS]
-        keys = ("infected", "t_end", "dt", "paths", "seed", "solver")
-        options = {"parameters": self.parameters} | {key: settings[key] for key in keys}
+        options = {"parameters": self.parameters} | series.repeating(settings, "infected")
+        remarks = [f"{caption}. {others}", step_error_sentence(self.diagnostics)]
         return Page(
             f"Sweep of {self._model.name}",
             f"{headline}Each has the same noise: {series.run_headline(settings)}",
@@ -103,11 +104,11 @@ class Sweep(Result):
                 Section(
                     "Across the values", self.diagnostics["notes"], figures=figures, brief=True
                 ),
-                Section("Table", [f"{caption}. {others}"], table=rows[shown][::stride], brief=True),
+                Section("Table", remarks, table=rows[shown][::stride], brief=True),
                 model_section(self._model),
                 self._reproduction("sweep", self._model, options),
             ],
-            "unsure" if self.diagnostics["overflowed"] else "plain",
+            series.tone(self.diagnostics),
         )
 
     def _data(self) -> dict[str, Any]:

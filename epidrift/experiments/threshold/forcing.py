@@ -14,8 +14,9 @@ from epidrift.experiments.threshold.linearisation import Linearisation
 from epidrift.models.formulas.equations import Equations
 from epidrift.models.formulas.functions import Floor
 from epidrift.models.formulas.layout import Array
-from epidrift.models.formulas.structure import jump_times
+from epidrift.models.formulas.literal import algebraic
 from epidrift.models.formulas.symbols import TIME
+from epidrift.models.formulas.timing import last_switch
 from epidrift.models.model import Model
 
 _SAMPLES = 1024
@@ -42,7 +43,7 @@ def forcing_of(model: Model, linear: Linearisation) -> Forcing:
     equations, values = model.sde.equations, model.sde.values
     if not _depends_on_time(equations):
         return Forcing("none", model.t_end)
-    horizon = max([model.t_end, *jump_times(equations, values)])
+    horizon = max(model.t_end, last_switch(equations, values))
     generator = np.random.default_rng(0)
     x = population(model) * generator.uniform(0.1, 1, (256, len(model.states)))
     phases = generator.uniform(size=len(x))
@@ -81,7 +82,7 @@ def _depends_on_time(equations: Equations) -> bool:
 def _frequencies(equations: Equations) -> list[Expr]:
     """Of each wave, and of each remainder such as t % 7."""
     turns = {sympy.sin: 2 * sympy.pi, sympy.cos: 2 * sympy.pi, Floor: 1}
-    parts = set().union(*(entry.atoms(*turns) for entry in equations.entries))
+    parts = set().union(*(algebraic(entry).atoms(*turns) for entry in equations.entries))
     return [part.args[0].diff(TIME) / turns[type(part)] for part in sorted(parts, key=str)]
 
 

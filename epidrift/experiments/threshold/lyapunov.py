@@ -125,7 +125,7 @@ class TangentProcess:
         start = self.course.x[0].copy()
         start[infected] = self._balance
         steps //= merged
-        grid = Grid(self.forcing.late + 3 * steps * merged * dt, 3 * steps, self.forcing.late)
+        grid = Grid.even(self.forcing.late + 3 * steps * merged * dt, 3 * steps, self.forcing.late)
         values = np.append(self.values, not self.held)
         integrate = solver.integrator(Problem(equations, start, values, grid, "stratonovich"))
         noise = Noise(seed, equations.sources.size, equations.noncommuting_pairs, merged)

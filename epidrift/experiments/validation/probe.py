@@ -51,7 +51,7 @@ def find_faults(solver: Solver, refinement: StepRefinement) -> Fault | None:
         model.sde.equations,
         model.sde.start,
         model.sde.values,
-        Grid(refinement.t_end, refinement.levels[0]),
+        Grid.even(refinement.t_end, refinement.levels[0]),
         "ito",
     )
     t, x = _points(refinement)

@@ -15,11 +15,11 @@ from epidrift.engine.grid import Grid
 from epidrift.engine.noise import Increments, Noise, StoredNoise, merge
 from epidrift.engine.run import Excursions, Run, noise_for
 from epidrift.errors import EpidriftError
-from epidrift.experiments.ensembles.series import ode_solution
-from epidrift.experiments.settings import steps_through
+from epidrift.experiments.ensembles.timescale import fastest_rate
 from epidrift.models.formulas import structure
 from epidrift.models.formulas.codegen import numpy_function
 from epidrift.models.formulas.layout import Array
+from epidrift.models.formulas.timing import timing
 from epidrift.models.model import Model
 from epidrift.models.tracing.callables import Argument, trace
 from epidrift.models.tracing.shapes import state_vector
@@ -34,7 +34,8 @@ _ALL_AREAS: Any = ("space-time", "levy")
 class StepRefinement:
     """Solutions on some paths, as (times, states, paths), at the times that all levels share.
 
-    `levels` holds each level's number of steps, from the coarsest to the finest.
+    `levels` holds each level's number of equal steps, from the coarsest to the finest. A step that
+    all levels share is cut where a rate jumps, and each level divides the pieces as it does a step.
     """
 
     model: Model
@@ -53,7 +54,7 @@ class StepRefinement:
 
     @functools.cached_property
     def times(self) -> Array:
-        return Grid(self.t_end, self._finest).time(self._saved(self._finest))
+        return self._grid(self._finest).time(self._saved(self._finest))
 
     def solve(
         self, solver: Solver, steps: int, paths: int | None = None, noise: Increments | None = None
@@ -71,7 +72,8 @@ class StepRefinement:
     @functools.cached_property
     def _noises(self) -> dict[int, Increments]:
         generator = self._generator(self._limit_factor)
-        return {self._finest: generator.draw(range(self._finest), self.paths, _ALL_AREAS)}
+        steps = range(self._grid(self._finest).steps)
+        return {self._finest: generator.draw(steps, self.paths, _ALL_AREAS)}
 
     @property
     def limit_name(self) -> str:
@@ -122,14 +124,6 @@ class StepRefinement:
         return np.asarray(near.any(axis=(0, 1)))
 
     @property
-    def erratic(self) -> bool:
-        """Whether a rate jumps inside a step. The error then depends on just where it falls."""
-        model = self.model
-        return structure.jumps_between_steps(
-            model.sde.equations, model.sde.values, self.t_end, self.levels[0]
-        )
-
-    @property
     def _finest(self) -> int:
         return math.lcm(*self.levels)
 
@@ -152,9 +146,16 @@ class StepRefinement:
         return 8 if registry.find("compiled:splitting", equations).order_for(equations) > 1 else 32
 
     def _saved(self, steps: int) -> Array:
-        shared = math.gcd(*self.levels)
+        shared = self._shared.steps
         marks = np.unique([*range(0, shared, math.ceil(shared / _MOST_TIMES)), shared])
-        return marks * (steps // shared)
+        return marks * (steps // math.gcd(*self.levels))
+
+    @functools.cached_property
+    def _shared(self) -> Grid:
+        return _shared_grid(self.model, self.t_end, self.levels)
+
+    def _grid(self, steps: int) -> Grid:
+        return self._shared.split(steps // math.gcd(*self.levels))
 
     def _generator(self, merged: int) -> Noise:
         return noise_for(self.model, self.seed, merged=merged)
@@ -162,9 +163,9 @@ class StepRefinement:
     def _collect(
         self, solver: Solver, steps: int, noise: Any, paths: range
     ) -> tuple[Array, Excursions]:
-        return Run.of(
-            self.model.sde, solver, Grid(self.t_end, steps), noise, self._saved(steps)
-        ).collect(paths)
+        return Run.of(self.model.sde, solver, self._grid(steps), noise, self._saved(steps)).collect(
+            paths
+        )
 
     def _fine(self, scheme: str, merged: int) -> tuple[Array, Excursions]:
         if (scheme, merged) not in self._solved:
@@ -187,7 +188,8 @@ class StepRefinement:
         )
         evaluate = numpy_function([each.symbols for each in arguments], list(formulas))
 
-        steps = math.sqrt(self.t_end / self._finest) * self.noise(self._finest).W
+        grid = self._grid(self._finest)
+        steps = grid.paces[:, 2].repeat(grid.counts)[:, None, None] * self.noise(self._finest).W
         W = np.insert(steps.cumsum(axis=0), 0, 0.0, axis=0)[self._saved(self._finest)]
         W = np.einsum("jk,tkp->jtp", equations.correlating, W)
         with np.errstate(all="ignore"):
@@ -206,29 +208,16 @@ def state_scales(values: Array) -> Array:
     return np.where(typical > 0, typical, np.where(sizes.any(axis=1), sizes.max(axis=1), 1.0))
 
 
-def coarsest_steps(model: Model, t_end: float) -> int:
-    """Enough steps to resolve the fastest rate along the ODE, and to meet any jumps in time."""
-    equations, size = model.sde.equations, len(model.states)
-    t = np.linspace(0, t_end, 41)
-    x = np.nan_to_num(ode_solution(model, t, warn=False).T, posinf=0, neginf=0)[:, :, None]
-    nudges = 1e-6 * np.maximum(np.abs(x).max(axis=(1, 2)), 1e-6)
-    evaluate = equations.evaluator(equations.entries)
-    with np.errstate(all="ignore"):
-        change = evaluate(t[:, None], x + np.diag(nudges)[:, None], model.sde.values) - evaluate(
-            t[:, None], x, model.sde.values
-        )
-        jacobians = np.nan_to_num(change / nudges, posinf=0, neginf=0).reshape(
-            -1, size, len(t), size
-        )
-    radii = np.abs(np.linalg.eigvals(jacobians.transpose(0, 2, 1, 3))).max(axis=2)
-    noise = 0 if "root" in structure.roughness(equations) else (radii[1:] ** 2).sum(axis=0)
-    steps = 120 * math.ceil(np.clip(1.25 * t_end * (radii[0] + noise).max() / 120, 1, 32))
-    jumps = [
-        time / t_end
-        for time in structure.jump_times(equations, model.sde.values)
-        if 0 < time < t_end
-    ]
-    return steps_through(np.array(jumps), steps, most=4 * steps) or steps
+def coarsest_steps(model: Model, t_end: float, solvers: Iterable[Solver]) -> int:
+    """Enough steps to resolve the fastest rate along the ODE, and any smooth pulse.
+
+    Where that would be slow, only enough to be stable. With a very slow solver, not even that.
+    """
+    equations, fastest = model.sde.equations, fastest_rate(model, t_end)
+    resolving = max(1.25 * fastest, 1 / timing(equations, model.sde.values, t_end).resolution)
+    stable = 0 if any(solver.cost > 100 for solver in solvers) else fastest / 1.5
+    steps = max(min(t_end * resolving, 3840), min(t_end * stable, 20_000), 1)
+    return 120 * math.ceil(steps / 120)
 
 
 def choose_solvers(
@@ -260,7 +249,13 @@ def path_allowance(solver: Solver, paths: int) -> int:
     return min(paths, ONE_AT_A_TIME_PATHS) if solver.batch < ONE_AT_A_TIME_PATHS else paths
 
 
-def stored_floats(model: Model, levels: Sequence[int]) -> int:
+def stored_floats(model: Model, t_end: float, levels: Sequence[int]) -> int:
     """The size of a refinement's noise, for each path."""
     channels = 2 * len(model.sources) + len(model.sde.equations.noncommuting_pairs)
-    return max(channels, 1) * sum({math.lcm(*levels), *levels})
+    cut = _shared_grid(model, t_end, levels).steps / math.gcd(*levels)
+    return math.ceil(max(channels, 1) * cut * sum({math.lcm(*levels), *levels}))
+
+
+def _shared_grid(model: Model, t_end: float, levels: Sequence[int]) -> Grid:
+    jumps = timing(model.sde.equations, model.sde.values, t_end).jumps
+    return Grid.even(t_end, math.gcd(*levels)).through(jumps)

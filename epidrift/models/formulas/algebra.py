@@ -7,6 +7,7 @@ import sympy
 from sympy import Expr
 
 from epidrift.models.formulas.functions import ordinary_powers
+from epidrift.models.formulas.literal import algebraic
 
 
 def is_zero(expression: Expr) -> bool:
@@ -20,7 +21,7 @@ def is_zero(expression: Expr) -> bool:
     if value.is_Float and abs(value) > 1e-20:
         return False
     positive = {symbol: sympy.Dummy(positive=True) for symbol in unknowns}
-    expanded = sympy.expand(ordinary_powers(expression).xreplace(positive))
+    expanded = sympy.expand(ordinary_powers(algebraic(expression)).xreplace(positive))
     return bool(expanded == 0 or sympy.cancel(sympy.together(expanded)) == 0)
 
 

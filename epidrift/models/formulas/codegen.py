@@ -21,12 +21,13 @@ from epidrift.models.formulas.functions import (
     RealFunction,
     Where,
 )
+from epidrift.models.formulas.literal import AsWritten, Operation
 
 _TRIGONOMETRIC = ("sin", "cos", "tan", "sinh", "cosh", "tanh")
 _SPELLINGS = {"exp": "exp", "log": "log", "Floor": "floor", "Expm1": "expm1", "Log1p": "log1p"}
 _SPELLINGS |= {name: name for name in _TRIGONOMETRIC}
 _SPELLINGS |= {f"a{name}": f"arc{name}" for name in _TRIGONOMETRIC}
-FUNCTION_NAMES = (*_SPELLINGS.values(), "sqrt", "where")
+FUNCTION_NAMES = (*_SPELLINGS.values(), "sqrt", "where", "fmod")
 
 
 class _RawPower(RealFunction):
@@ -83,6 +84,13 @@ class Program:
             return self._choice(expression, S.One, S.Zero)
         if isinstance(expression, Where):
             return self._choice(*expression.args)
+        if isinstance(expression, Operation):
+            first, second = map(self.name, expression.args)
+            return (
+                f"{first} {expression.sign} {second}"
+                if expression.sign
+                else f"fmod({first}, {second})"
+            )
         if isinstance(expression, sympy.Abs):
             return f"abs({self.name(expression.args[0])})"
         if isinstance(expression, sympy.cot):
@@ -151,6 +159,8 @@ def _lowered(expression: Expr, narrow: bool) -> Expr | None:
 
     Powers are masked in argument and in result, or automatic differentiation gives NaN at zero.
     """
+    if isinstance(expression, AsWritten):
+        return expression.args[1]
     if isinstance(expression, Kink):
         return expression.pieces(*expression.args)
     if isinstance(expression, Logistic):

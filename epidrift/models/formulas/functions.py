@@ -51,7 +51,7 @@ class Comparison(Flat):
 
     @classmethod
     def eval(cls, left: Expr, right: Expr) -> Expr | None:
-        if _are_constants(left, right):
+        if are_constants(left, right):
             return S.One if cls.holds(float(left), float(right)) else S.Zero
         return None
 
@@ -76,7 +76,7 @@ class Floor(Flat):
 
     @classmethod
     def eval(cls, value: Expr) -> Expr | None:
-        return sympy.floor(value) if _are_constants(value) else None
+        return sympy.floor(value) if are_constants(value) else None
 
 
 class Where(RealFunction):
@@ -85,7 +85,7 @@ class Where(RealFunction):
 
     @classmethod
     def eval(cls, condition: Expr, chosen: Expr, otherwise: Expr) -> Expr | None:
-        if _are_constants(condition):
+        if are_constants(condition):
             return chosen if float(condition) else otherwise
         return chosen if chosen == otherwise else None
 
@@ -99,9 +99,9 @@ class Kink(RealFunction):
 
     @classmethod
     def eval(cls, *values: Expr) -> Expr | None:
-        if _are_constants(*values):
+        if are_constants(*values):
             return cls.pieces(*values)
-        return cls(*reversed(values)) if _are_constants(values[0]) else None
+        return cls(*reversed(values)) if are_constants(values[0]) else None
 
     @staticmethod
     def pieces(*values: Expr) -> Expr:
@@ -117,7 +117,7 @@ class Maximum(Kink):
     @staticmethod
     def pieces(*values: Expr) -> Expr:
         first, second = values
-        return Where(AtMost(first, second), second, first)
+        return Where(AtMost(first, second), second, _unless_nan(second, first))
 
 
 class Minimum(Kink):
@@ -126,7 +126,23 @@ class Minimum(Kink):
     @staticmethod
     def pieces(*values: Expr) -> Expr:
         first, second = values
-        return Where(AtMost(second, first), second, first)
+        return Where(AtMost(second, first), second, _unless_nan(second, first))
+
+
+def _unless_nan(doubtful: Expr, value: Expr) -> Expr:
+    return value if are_constants(doubtful) else Where(Equal(doubtful, doubtful), value, doubtful)
+
+
+class Fmax(Kink):
+    """The greater of two values, or the one that is not NaN."""
+
+    text, latex = "fmax({}, {})", Maximum.latex
+
+    @staticmethod
+    def pieces(*values: Expr) -> Expr:
+        first, second = values
+        known = second if are_constants(second) else Where(Equal(second, second), second, first)
+        return Where(Less(second, first), first, known)
 
 
 class Ramp(Kink):
@@ -147,7 +163,7 @@ class Logistic(RealFunction):
 
     @classmethod
     def eval(cls, value: Expr) -> Expr | None:
-        return 1 / (1 + sympy.exp(-value)) if _are_constants(value) else None
+        return 1 / (1 + sympy.exp(-value)) if are_constants(value) else None
 
     def fdiff(self, argindex: int = 1) -> Expr:
         return self * Logistic(-self.args[0])
@@ -158,7 +174,7 @@ class Expm1(RealFunction):
 
     @classmethod
     def eval(cls, value: Expr) -> Expr | None:
-        return sympy.exp(value) - 1 if _are_constants(value) else None
+        return sympy.exp(value) - 1 if are_constants(value) else None
 
     def fdiff(self, argindex: int = 1) -> Expr:
         return sympy.exp(self.args[0])
@@ -169,7 +185,7 @@ class Log1p(RealFunction):
 
     @classmethod
     def eval(cls, value: Expr) -> Expr | None:
-        return sympy.log(1 + value) if _are_constants(value) else None
+        return sympy.log(1 + value) if are_constants(value) else None
 
     def fdiff(self, argindex: int = 1) -> Expr:
         return 1 / (1 + self.args[0])
@@ -180,9 +196,9 @@ class Power(RealFunction):
 
     @classmethod
     def eval(cls, base: Expr, exponent: Expr) -> Expr | None:
-        if exponent.is_Integer or _are_constants(base, exponent):
+        if exponent.is_Integer or are_constants(base, exponent):
             return base**exponent
-        if isinstance(base, Maximum) and base.args[1] == 0 and exponent.is_positive:
+        if isinstance(base, Maximum | Fmax) and base.args[1] == 0 and exponent.is_positive:
             return PositivePower(base.args[0], exponent)
         return None
 
@@ -201,7 +217,7 @@ class PositivePower(RealFunction):
 
     @classmethod
     def eval(cls, base: Expr, exponent: Expr) -> Expr | None:
-        if _are_constants(base):
+        if are_constants(base):
             return Power(base, exponent) if float(base) > 0 else S.Zero
         return None
 
@@ -244,5 +260,5 @@ def with_safe_branches(expression: Expr) -> Expr:
     return expression.replace(Where, safe) if expression.has(Where) else expression
 
 
-def _are_constants(*values: Expr) -> bool:
+def are_constants(*values: Expr) -> bool:
     return all(value.is_number and value.is_extended_real for value in values)

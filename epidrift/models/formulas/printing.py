@@ -10,6 +10,7 @@ from sympy.printing.str import StrPrinter
 
 from epidrift.models.formulas.equations import Calculus, Equations
 from epidrift.models.formulas.functions import ordinary_powers
+from epidrift.models.formulas.literal import algebraic
 from epidrift.models.formulas.symbols import TIME
 
 _GREEK_CAPITALS = {"Gamma", "Delta", "Theta", "Lambda", "Xi", "Pi", "Sigma", "Phi", "Psi", "Omega"}
@@ -88,7 +89,7 @@ def _names(equations: Equations) -> dict[Expr, str]:
 
 
 def _readable(equations: Equations, expression: Expr) -> Expr:
-    expression = ordinary_powers(equations.interior(sympy.sympify(expression)))
+    expression = ordinary_powers(algebraic(equations.interior(sympy.sympify(expression))))
     long = [
         number
         for number in expression.atoms(sympy.Rational)

@@ -1,8 +1,6 @@
 """What the formulas imply: conserved totals, behaviour at zero, and smoothness."""
 
 import functools
-import math
-from collections.abc import Iterator
 from typing import Literal
 
 import numpy as np
@@ -11,11 +9,12 @@ from sympy import Expr
 
 from epidrift.models.formulas.algebra import is_zero, vanishing_combinations
 from epidrift.models.formulas.equations import Equations
-from epidrift.models.formulas.functions import Comparison, Flat, Kink, PositivePower, Power
+from epidrift.models.formulas.functions import Flat, Kink, PositivePower, Power
 from epidrift.models.formulas.layout import Array
+from epidrift.models.formulas.literal import algebraic
 from epidrift.models.formulas.symbols import TIME
 
-Roughness = Literal["root", "kink", "switch", "drift jumps in time", "noise jumps in time"]
+Roughness = Literal["root", "kink", "switch"]
 
 
 @functools.lru_cache(maxsize=32)
@@ -60,16 +59,13 @@ def pushed_below_zero(
 
 @functools.lru_cache(maxsize=32)
 def roughness(equations: Equations) -> frozenset[Roughness]:
-    """The ways in which the coefficients fail to be smooth."""
+    """The ways in which the coefficients fail to be smooth in the state."""
     found: set[Roughness] = set()
     for part in _atoms(equations, Flat, Kink, Power, PositivePower):
         if part.free_symbols & set(equations.x):
             found.add(
                 "switch" if isinstance(part, Flat) else "kink" if isinstance(part, Kink) else "root"
             )
-        elif part.has(TIME) and isinstance(part, Flat):
-            noisy = any(entry.has(part) for column in equations.columns for entry in column)
-            found.add("noise jumps in time" if noisy else "drift jumps in time")
     return frozenset(found)
 
 
@@ -79,30 +75,22 @@ def root_arguments(equations: Equations) -> list[Expr]:
     return sorted((base for base in bases if base.free_symbols & set(equations.x)), key=str)
 
 
-def jump_times(equations: Equations, values: Array) -> list[float]:
-    """When a coefficient switches, as far as that is known."""
-    return sorted({time for time in _switching_times(equations, values) if time is not None})
-
-
-def jumps_between_steps(equations: Equations, values: Array, t_end: float, steps: int) -> bool:
-    """Whether a coefficient may switch in time anywhere but at a point of the grid."""
-    return any(
-        time is None or (0 < time < t_end and abs(math.remainder(time * steps / t_end, 1)) > 1e-9)
-        for time in _switching_times(equations, values)
+@functools.lru_cache(maxsize=32)
+def states_under_roots(equations: Equations) -> tuple[int, ...]:
+    """Those at whose zero a root in the noise vanishes."""
+    bases = noise_roots(equations)
+    return tuple(
+        i for i, x in enumerate(equations.x) if any(b.xreplace({x: 0}) == 0 for b in bases)
     )
 
 
-def _switching_times(equations: Equations, values: Array) -> Iterator[float | None]:
-    """The time of each switch in time alone, or None unless it is a linear comparison."""
-    numbers = dict(zip(equations.p, map(sympy.Float, values.tolist()), strict=True))
-    for part in _atoms(equations, Flat):
-        if part.free_symbols - set(equations.p) != {TIME}:
-            continue
-        gap = (part.args[0] - part.args[-1]).xreplace(numbers)
-        linear = isinstance(part, Comparison) and gap.is_polynomial(TIME)
-        linear = linear and sympy.degree(gap, TIME) == 1
-        yield float(-gap.subs(TIME, 0) / gap.diff(TIME)) if linear else None
+def noise_roots(equations: Equations) -> list[Expr]:
+    """The `root_arguments` that are in the noise."""
+    noise = {algebraic(entry) for column in equations.columns for entry in column}
+    powers = set().union(*(entry.atoms(Power, PositivePower) for entry in noise))
+    bases = {power.args[0] for power in powers}
+    return [base for base in root_arguments(equations) if base in bases]
 
 
 def _atoms(equations: Equations, *kinds: type) -> set[Expr]:
-    return set().union(*(entry.atoms(*kinds) for entry in equations.entries))
+    return set().union(*(algebraic(entry).atoms(*kinds) for entry in equations.entries))

@@ -1,6 +1,9 @@
 """Turning a user's NumPy callable into expressions, and checking them against the callable."""
 
+import contextlib
+import reprlib
 import traceback
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,7 +12,7 @@ from typing import Any
 import numpy as np
 import sympy
 
-from epidrift.errors import EpidriftError
+from epidrift.errors import EpidriftError, SimulationWarning
 from epidrift.models.formulas.codegen import numpy_function
 from epidrift.models.formulas.functions import exact
 from epidrift.models.formulas.layout import Array, Layout, Named
@@ -47,6 +50,16 @@ class Argument:
             self.typical == 0, 0.01 * np.abs(self.typical).max() or 0.1, self.typical
         )
 
+    def far_sample(self, generator: np.random.Generator) -> Array:
+        """States of any size up to their total, with whole numbers and zeros, at a whole time."""
+        if self.prefix != "x":
+            values = self.sample(generator)
+            return np.floor(values) if self.prefix == "t" and self.typical[0] > 5 else values
+        total, shape = np.abs(self.typical).sum() or 1.0, self.typical.shape
+        values = total * 10 ** generator.uniform(-generator.uniform(0, 6), 0, shape)
+        values = np.where(values > 2, np.floor(values), values) * (generator.random(shape) > 0.1)
+        return np.copysign(values, self.typical)
+
 
 def model_arguments(
     t_end: float, states: Layout, start: Array, parameters: Layout, values: Array
@@ -73,7 +86,13 @@ def trace(
     generator = np.random.default_rng(0)
     points = [[each.sample(generator) for each in arguments] for _ in range(_CHECKED_POINTS)]
     try:
-        traced = arrange(_call_on_symbols(role, function, arguments))
+        traced, again = _call_on_symbols(role, function, arguments, arrange)
+        if not np.array_equal(traced, again):
+            raise UntraceableError(
+                f"{role} gives another formula when it is called again, so it keeps something "
+                "between calls, such as a flag in a dict. Solvers call it in any order, and for "
+                "many paths at once. Make what it must remember a state of the model."
+            )
     except UntraceableError:
         _refuse_randomness(role, function, arguments, arrange, points[0])
         raise
@@ -83,16 +102,25 @@ def trace(
 
     evaluate = numpy_function([each.symbols for each in arguments], list(traced.flat))
     _refuse_randomness(role, function, arguments, arrange, points[0])
-    for point in points[: max(4, _CHECKED_VALUES // max(traced.size, 1))]:
-        direct = call_on_numbers(role, function, arguments, arrange, point).ravel()
+    count = min(max(4, _CHECKED_VALUES // max(traced.size, 1)), _CHECKED_POINTS)
+
+    def directly(point: Sequence[Array]) -> Array:
+        return call_on_numbers(role, function, arguments, arrange, point).ravel()
+
+    def by_trace(point: Sequence[Array]) -> Array:
         with np.errstate(all="ignore"):
-            recorded = np.array(evaluate(*point), dtype=float)
+            return np.array(evaluate(*point), dtype=float)
+
+    for point in points[:count]:
+        direct, recorded = directly(point), by_trace(point)
         if not _close(direct, recorded):
             raise UntraceableError(
                 f"{role} gives {direct} when called with numbers, but its trace gives {recorded}. "
                 "Make it a pure function of its arguments, with no hidden state and no "
                 "type tests, and join conditions with & and |."
             )
+    far = [[each.far_sample(generator) for each in arguments] for _ in range(count)]
+    _warn_of_far_differences(role, directly, by_trace, far)
     return traced
 
 
@@ -112,17 +140,49 @@ def call_on_numbers(
         return arrange(returned).astype(float)
 
 
-def _call_on_symbols(role: str, function: Callable[..., Any], arguments: Sequence[Argument]) -> Any:
-    def attempt(candidate: Callable[..., Any]) -> Any:
-        return candidate(*(each.present(Traced(each.symbols)) for each in arguments))
+def _call_on_symbols(
+    role: str,
+    function: Callable[..., Any],
+    arguments: Sequence[Argument],
+    arrange: Callable[[Any], Array],
+) -> list[Array]:
+    """Twice, since a function with a memory gives itself away the second time."""
 
-    try:
-        return attempt(function)
-    except Exception:
+    def call(candidate: Callable[..., Any]) -> Any:
         try:
-            return attempt(with_traced_arrays(function))
+            return candidate(*(each.present(Traced(each.symbols)) for each in arguments))
         except Exception as error:
             raise _explained(role, error) from error
+
+    try:
+        first = call(function)
+    except EpidriftError:
+        function = with_traced_arrays(function)
+        first = call(function)
+    return [arrange(first).copy(), arrange(call(function))]
+
+
+def _warn_of_far_differences(
+    role: str, directly: Callable[..., Array], recorded: Callable[..., Array], points: Sequence[Any]
+) -> None:
+    """Away from the start a function may rightly fail, or lose digits. So this only warns."""
+    found = []
+    for point in points:
+        with contextlib.suppress(EpidriftError):
+            pair = np.array([directly(point), recorded(point)])
+            found.append((point, *np.where(np.isfinite(pair).all(axis=0), pair, 0)))
+    size = np.max([np.abs(direct) for _, direct, _ in found] or [0], axis=0)
+    for point, direct, traced in found:
+        if (differs := ~np.isclose(traced, direct, rtol=1e-6, atol=1e-9 * size)).any():
+            warnings.warn(
+                f"{role} gives {direct[differs][0]:g} for the arguments "
+                f"{reprlib.repr([each.tolist() for each in point])}, but its trace gives "
+                f"{traced[differs][0]:g}. Paths that go there will be wrong. Write it with floats, "
+                "and join conditions with & and |.",
+                SimulationWarning,
+                stacklevel=4,
+            )
+            return
 
 
 def _refuse_randomness(
@@ -134,7 +194,7 @@ def _refuse_randomness(
 ) -> None:
     try:
         results = [call_on_numbers(role, function, arguments, arrange, point) for _ in range(3)]
-    except EpidriftError:
+    except (EpidriftError, TypeError):  # A function with a memory may now hold symbols.
         return
     if not all(np.array_equal(results[0], other, equal_nan=True) for other in results[1:]):
         raise EpidriftError(

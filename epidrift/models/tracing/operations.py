@@ -16,6 +16,7 @@ from epidrift.models.formulas.functions import (
     Equal,
     Expm1,
     Floor,
+    Fmax,
     Less,
     Log1p,
     Logistic,
@@ -27,6 +28,7 @@ from epidrift.models.formulas.functions import (
     exact,
 )
 from epidrift.models.formulas.layout import Array
+from epidrift.models.formulas.literal import AsWritten, Fmod, Minus, Over, Plus, Times, algebraic
 
 
 def _not(value: Expr) -> Expr:
@@ -34,7 +36,7 @@ def _not(value: Expr) -> Expr:
 
 
 def _sign(value: Expr) -> Expr:
-    return Less(0, value) - Less(value, 0)
+    return Where(Less(0, value), 1, Where(Less(value, 0), -1, Where(Equal(value, value), 0, value)))
 
 
 def _reciprocal(value: Expr) -> Expr:
@@ -45,24 +47,40 @@ def _reciprocal(value: Expr) -> Expr:
     return 1 / value
 
 
+def _nearest(value: Expr) -> Expr:
+    """Halves go to the even neighbour. Every operation here is exact."""
+    below = Floor(value)
+    rest, odd = Minus(value, below), Minus(below, Times(2, Floor(Over(below, 2))))
+    return Plus(below, Where(Equal(rest, S.Half), odd, Less(S.Half, rest)))
+
+
 def _rint(value: Expr) -> Expr:
-    """Halves go to the even neighbour."""
-    up = Floor(value + S.Half)
-    return up - Equal(up - value, S.Half) * (up - 2 * Floor(up / 2))
+    return Floor(AsWritten(value + S.Half, _nearest(value)))
 
 
-def _truth(value: Expr) -> Expr:
+def _remainder(a: Expr, b: Expr) -> Expr:
+    """As NumPy finds it: with the divisor's sign, from the exact remainder."""
+    rest = Fmod(a, b)
+    return Where(Less(Times(rest, _sign(b)), 0), Plus(rest, b), rest)
+
+
+def _floor_divide(a: Expr, b: Expr) -> Expr:
+    # This quotient is whole, but for rounding.
+    return Floor(AsWritten(a / b, Plus(Over(Minus(a, _remainder(a, b)), b), S.Half)))
+
+
+def truth(value: Expr) -> Expr:
     """One where the value is not zero. A product of comparisons is that already."""
     compared = all(isinstance(factor, Comparison) for factor in sympy.Mul.make_args(value))
     return value if compared else Where(value, 1, 0)
 
 
 def _both(first: Expr, second: Expr) -> Expr:
-    return _truth(first) * _truth(second)
+    return truth(first) * truth(second)
 
 
 def _either(first: Expr, second: Expr) -> Expr:
-    return Where(first, 1, _truth(second))
+    return Where(first, 1, truth(second))
 
 
 # By name, so that SciPy's special functions are known without importing them.
@@ -98,16 +116,16 @@ UFUNCS: dict[str, Callable[..., Expr]] = {
     "sign": _sign,
     "maximum": Maximum,
     "minimum": Minimum,
-    "fmax": Maximum,
-    "fmin": Minimum,
+    "fmax": Fmax,
+    "fmin": lambda a, b: -Fmax(-a, -b),
     "clip": lambda a, low, high: Minimum(Maximum(a, low), high),
-    "heaviside": lambda a, at_zero: Less(0, a) + at_zero * Equal(a, 0),
+    "heaviside": lambda a, at_zero: Where(Less(a, 0), 0, Where(Less(0, a), 1, at_zero)),
     "floor": Floor,
     "ceil": lambda a: -Floor(-a),
     "trunc": lambda a: Where(Less(a, 0), -Floor(-a), Floor(a)),
     "rint": _rint,
-    "floor_divide": lambda a, b: Floor(a / b),
-    "remainder": lambda a, b: a - b * Floor(a / b),
+    "floor_divide": _floor_divide,
+    "remainder": lambda a, b: algebraic(a) - algebraic(b) * _floor_divide(a, b),
     "less": Less,
     "less_equal": AtMost,
     "greater": lambda a, b: Less(b, a),
@@ -120,6 +138,20 @@ UFUNCS: dict[str, Callable[..., Expr]] = {
     "bitwise_or": _either,
     "logical_not": _not,
     "invert": _not,
+}
+
+
+# These jump, so rounding in their arguments can decide their value.
+JUMPING = {"sign", "heaviside", "floor", "ceil", "trunc", "rint", "floor_divide", "remainder"}
+JUMPING |= {name for name in UFUNCS if name.startswith(("less", "greater", "logical"))}
+JUMPING |= {"equal", "not_equal"}
+LITERAL: dict[str, Callable[..., Expr]] = UFUNCS | {
+    "add": Plus,
+    "subtract": Minus,
+    "multiply": Times,
+    "divide": Over,
+    "reciprocal": lambda a: Over(1, a),
+    "remainder": _remainder,
 }
 
 
@@ -164,7 +196,9 @@ def _piecewise(values: Array, conditions: Any, pieces: Any) -> Any:
 
 
 def _isin(values: Array, members: Array) -> Any:
-    return elementwise(lambda v: sympy.Add(*(Equal(v, m) for m in set(members.flat))), values)
+    return elementwise(
+        lambda v: truth(sympy.Add(*(Equal(v, m) for m in set(members.flat)))), values
+    )
 
 
 def _select(conditions: Array, choices: Array, default: Any = 0) -> Any:
@@ -201,8 +235,7 @@ FUNCTIONS: dict[Callable[..., Any], tuple[Callable[..., Any], int]] = {
     np.select: (_select, 0),
     np.piecewise: (_piecewise, 1),
     np.isin: (_isin, 2),
-    np.count_nonzero: (lambda values: np.sum(elementwise(_truth, values)), 1),
-    np.round: (lambda a, decimals=0: elementwise(_rint, a * 10**decimals) / 10**decimals, 1),
+    np.count_nonzero: (lambda values: np.sum(elementwise(truth, values)), 1),
     np.searchsorted: (_searchsorted, 2),
     np.digitize: (lambda values, edges: _searchsorted(edges, values, "right"), 2),
     np.clip: (_clip, 1),
@@ -210,10 +243,13 @@ FUNCTIONS: dict[Callable[..., Any], tuple[Callable[..., Any], int]] = {
     np.amax: (_reduction(Maximum), 1),
     np.min: (_reduction(Minimum), 1),
     np.amin: (_reduction(Minimum), 1),
-    np.any: (_reduction(_either), 1),
-    np.all: (_reduction(_both), 1),
+    np.any: (lambda values, axis=None: _reduction(_either)(elementwise(truth, values), axis), 1),
+    np.all: (lambda values, axis=None: _reduction(_both)(elementwise(truth, values), axis), 1),
     np.linalg.norm: (lambda values: Power(np.sum(values**2), S.Half), 1),
 }
+
+# The leading arguments of these are compared, each with how many there are.
+COMPARING = {np.where: 1, np.isin: 2, np.searchsorted: 2, np.digitize: 2, np.count_nonzero: 1}
 
 # Functions that only rearrange, add and multiply. Any other might compare expressions as objects,
 # and be silently wrong.

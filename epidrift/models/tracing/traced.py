@@ -1,6 +1,8 @@
 """A stand-in for a NumPy value, which records what is done to it as SymPy expressions."""
 
 import functools
+import operator
+import sys
 from collections.abc import Callable, Iterator
 from typing import Any, NoReturn
 
@@ -11,7 +13,16 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 from epidrift.errors import EpidriftError
 from epidrift.models.formulas.functions import AtMost, Equal, Less, Where, exact
 from epidrift.models.formulas.layout import Array, Named
-from epidrift.models.tracing.operations import FUNCTIONS, UFUNCS, elementwise
+from epidrift.models.formulas.literal import AsWritten
+from epidrift.models.tracing.operations import (
+    COMPARING,
+    FUNCTIONS,
+    JUMPING,
+    LITERAL,
+    UFUNCS,
+    elementwise,
+    truth,
+)
 
 
 class UntraceableError(EpidriftError):
@@ -27,23 +38,55 @@ CONVERSION = (
     "Write np.exp for math.exp, np.sqrt for math.sqrt, np.floor for int, np.interp or np.select "
     "for a table, and build an array as np.array([a, b])"
 )
-_METHODS = {"sum", "prod", "mean", "max", "min", "dot", "clip", "cumsum", "any", "all"}
+_METHODS = {"sum", "prod", "mean", "max", "min", "dot", "clip", "cumsum", "any", "all", "round"}
+_LONGEST_HISTORY = 60  # operations, which are replayed by recursion
 _REARRANGEMENTS = {"reshape", "ravel", "flatten", "transpose", "copy", "squeeze", "diagonal"}
 
 
 class Traced(NDArrayOperatorsMixin):
-    """An array of expressions that NumPy's functions and operators accept."""
+    """An array of expressions that NumPy's functions and operators accept.
 
-    def __init__(self, values: Any) -> None:
+    `boolean` says that NumPy would hold it as booleans, whose sum is their logical or.
+    """
+
+    def __init__(
+        self,
+        values: Any,
+        boolean: bool | None = None,
+        literal: Callable[[], Any] | None = None,
+        depth: int = 0,
+    ) -> None:
         self.expressions = expressions(values)
+        self.boolean = _is_boolean(values) if boolean is None else boolean
+        self.depth, literal = (depth, literal) if depth < _LONGEST_HISTORY else (0, None)
+        self._literal = literal and functools.cache(literal)
+        self._original = literal and self.expressions.copy()
+
+    def literal(self) -> Callable[[], Array]:
+        """A function that gives these values with their arithmetic as it was written.
+
+        Few values are ever compared or floored, so the work waits until one is.
+        """
+        now, original, written = self.expressions.copy(), self._original, self._literal
+        if written is None:
+            return lambda: now
+        # An entry that was assigned since has lost its history.
+        return lambda: np.where(
+            elementwise(operator.is_, now, original), expressions(written()), now
+        )
+
+    def _rearranged(self, rearrange: Callable[[Array], Any]) -> "Traced":
+        written = self._literal and self.literal()
+        literal = written and (lambda: rearrange(written()))
+        return Traced(rearrange(self.expressions), self.boolean, literal, self.depth + 1)
 
     def __getattr__(self, name: str) -> Any:
         if name in ("shape", "ndim", "size"):
             return getattr(self.expressions, name)
         if name == "T":
-            return Traced(self.expressions.T)
+            return self._rearranged(np.transpose)
         if name in _REARRANGEMENTS:
-            return lambda *given, **named: Traced(getattr(self.expressions, name)(*given, **named))
+            return lambda *a, **named: self._rearranged(operator.methodcaller(name, *a, **named))
         # NumPy applies np.exp to an array of objects by calling each object's `exp`.
         if name in _METHODS or name in UFUNCS:
             return functools.partial(getattr(np, name), self)
@@ -52,36 +95,44 @@ class Traced(NDArrayOperatorsMixin):
     def astype(self, kind: Any) -> Any:
         if np.issubdtype(kind, np.bool_):
             return self != 0
-        return np.trunc(self) if np.issubdtype(kind, np.integer) else self
+        number = Traced(self.expressions.copy(), False, self.literal(), self.depth + 1)
+        return np.trunc(number) if np.issubdtype(kind, np.integer) else number
 
     def __len__(self) -> int:
         return len(self.expressions)
 
     def __iter__(self) -> Iterator["Traced"]:
-        return (Traced(row) for row in self.expressions)
+        return (self[row] for row in range(len(self)))
 
     def __getitem__(self, key: Any) -> "Traced":
         if not isinstance(key, Traced):
-            return Traced(self.expressions[key])
+            return self._rearranged(operator.itemgetter(key))
         if key.ndim:
             raise UntraceableError("it selects by a mask of t, x or p. Write np.where(mask, a, b)")
         # Beyond the end NumPy raises. Here the value is infinite, so the paths are reported lost.
-        index, count = key.expressions[()], len(self)
+        index, count = _as_written(key)[()], len(self)
         chosen = sum(
             row * (Equal(index, i) + Equal(index, i - count))
             for i, row in enumerate(self.expressions)
         )
         return Traced(
-            elementwise(Where, AtMost(-count, index) * Less(index, count), chosen, sympy.oo)
+            elementwise(Where, AtMost(-count, index) * Less(index, count), chosen, sympy.oo),
+            self.boolean,
         )
 
     def __setitem__(self, key: Any, value: Any) -> None:
+        value = elementwise(truth, expressions(value)) if self.boolean else value
         if isinstance(key, Traced) and key.shape == self.shape:
             self.expressions[...] = elementwise(
                 Where, key.expressions, expressions(value), self.expressions
             )
         else:
             self.expressions[key] = expressions(value)[()]
+
+    def __add__(self, other: Any) -> Any:
+        # NumPy sums a list of conditions by calling + from its own code, and there they count.
+        counting = self.boolean and sys._getframe(1).f_globals["__name__"].startswith("numpy")
+        return NDArrayOperatorsMixin.__add__(self.astype(float) if counting else self, other)
 
     def __bool__(self) -> bool:
         return bool(self._constant(BRANCH))
@@ -101,13 +152,9 @@ class Traced(NDArrayOperatorsMixin):
         if any(isinstance(each, Named) for each in inputs):
             return NotImplemented
         (target,), mask = options.pop("out", (None,)), options.pop("where", True)
-        if ufunc is np.matmul:
-            operation = ufunc
-        elif ufunc.__name__ in UFUNCS:
-            operation = np.frompyfunc(UFUNCS[ufunc.__name__], ufunc.nin, 1)
-        else:
+        if ufunc is not np.matmul and ufunc.__name__ not in UFUNCS:
             raise _unsupported(ufunc)
-        result = Traced(getattr(operation, method)(*map(expressions, inputs), **options))
+        result = _applied(ufunc, method, inputs, options)
         if mask is not True:
             if method != "__call__":
                 raise _unsupported(ufunc)
@@ -116,6 +163,8 @@ class Traced(NDArrayOperatorsMixin):
             raise UntraceableError(CONVERSION)
         if isinstance(target, Traced) and target.ndim:
             target.expressions[...] = result.expressions
+            target._literal, target._original = result._literal, result._original
+            target.depth = result.depth
             return target
         return result
 
@@ -123,10 +172,20 @@ class Traced(NDArrayOperatorsMixin):
         self, function: Callable[..., Any], types: Any, arguments: Any, options: Any
     ) -> Any:
         options = {name: _unwrapped(value) for name, value in options.items() if name != "dtype"}
+        if function is np.round:
+            return _rounded(*arguments, **options)
         if function not in FUNCTIONS:
             raise _unsupported(function)
         implementation, arrays = FUNCTIONS[function]
-        arguments = [*map(expressions, arguments[:arrays]), *_unwrapped(arguments[arrays:])]
+        boolean, compared = (
+            _gives_booleans(function, arguments, options),
+            COMPARING.get(function, 0),
+        )
+        arguments = [
+            *map(_as_written, arguments[:compared]),
+            *map(expressions, arguments[compared:arrays]),
+            *_unwrapped(arguments[arrays:]),
+        ]
         try:
             result = implementation(*arguments, **options)
         except TypeError as error:
@@ -135,11 +194,66 @@ class Traced(NDArrayOperatorsMixin):
             return result
         if function is np.empty_like:
             return Traced(np.zeros(result.shape))
-        return (
-            [Traced(part) for part in result]
-            if isinstance(result, list | tuple)
-            else Traced(result)
-        )
+        if isinstance(result, list | tuple):
+            return [Traced(part, boolean) for part in result]
+        return Traced(elementwise(truth, expressions(result)) if boolean else result, boolean)
+
+
+def _applied(ufunc: np.ufunc, method: str, inputs: Any, options: dict[str, Any]) -> Traced:
+    name, boolean = ufunc.__name__, _gives_booleans(getattr(ufunc, method), inputs, options)
+
+    def apply(table: dict[str, Callable[..., sympy.Expr]], operands: Any) -> Any:
+        operation = ufunc if ufunc is np.matmul else np.frompyfunc(table[name], ufunc.nin, 1)
+        return getattr(operation, method)(*operands, **options)
+
+    result = apply(UFUNCS, map(_as_written if name in JUMPING else expressions, inputs))
+    if boolean:
+        return Traced(elementwise(truth, result) if name in ("add", "matmul") else result, True)
+    if ufunc is np.matmul or (name in JUMPING and name != "remainder"):
+        return Traced(result, False)
+    operands = [_traced(each) for each in inputs]
+    histories, depth = [each.literal() for each in operands], 1 + max(o.depth for o in operands)
+    return Traced(result, False, lambda: apply(LITERAL, [each() for each in histories]), depth)
+
+
+def _rounded(values: Any, decimals: int = 0) -> Any:
+    scale = 10.0 ** abs(decimals)
+    return np.rint(values * scale) / scale if decimals >= 0 else np.rint(values / scale) * scale
+
+
+def _traced(value: Any) -> Traced:
+    value = value[...] if isinstance(value, Named) else value
+    return value if isinstance(value, Traced) else Traced(value)
+
+
+def _as_written(value: Any) -> Array:
+    traced = _traced(value)
+    return expressions(elementwise(AsWritten, traced.expressions, traced.literal()()))
+
+
+def _is_boolean(value: Any) -> bool:
+    if isinstance(value, list | tuple) or getattr(value, "__class__", None) is np.ndarray:
+        parts = value.flat if isinstance(value, np.ndarray) else value
+        return all(map(_is_boolean, parts)) and len(parts) > 0
+    return value.boolean if isinstance(value, Traced) else isinstance(value, bool | np.bool_)
+
+
+def _gives_booleans(function: Callable[..., Any], arguments: Any, options: Any) -> bool:
+    """NumPy itself is asked, with ones of the same kinds and shapes."""
+
+    def stand_in(value: Any) -> Any:
+        if isinstance(value, list | tuple):
+            return type(value)(map(stand_in, value))
+        if isinstance(value, Traced | Named) or getattr(value, "dtype", None) == np.dtype(object):
+            return np.ones(expressions(value).shape, bool if _is_boolean(value) else float)
+        return value
+
+    try:
+        with np.errstate(all="ignore"):
+            result = function(*stand_in(arguments), **{k: stand_in(v) for k, v in options.items()})
+    except Exception:  # The trace itself reports what is wrong with the call.
+        return False
+    return _is_boolean(result)
 
 
 def expressions(value: Any) -> Array:

@@ -104,21 +104,7 @@ class CrossCheck:
         noisy = equations.noise_class != "none"
         order = min(solver.order_for(equations), 4.0)
         near = refinement.near_boundary[:paths]
-        verdict = same_limit(refinement.dts[stable], gaps[stable], blur, order, near, noisy)
-        return (
-            self._beside_euler(verdict, paths)
-            if verdict.word != "agrees" and refinement.erratic and refinement is not self.refinement
-            else verdict
-        )
-
-    def _beside_euler(self, verdict: Verdict, paths: int) -> Verdict:
-        """Where the error is erratic, slopes mislead. Euler's error, which falls, bounds it."""
-        refinement = self._finer
-        values = refinement.solve(self._euler, refinement.levels[-1], paths)[0]
-        if verdict.gap <= 2 * path_gaps(values, refinement.limit[0], self._scales).mean():
-            reason = "as near the limit as Euler; it shows no order, as a rate jumps inside a step"
-            return replace(verdict, word="agrees", reason=reason)
-        return verdict
+        return same_limit(refinement.dts[stable], gaps[stable], blur, order, near, noisy)
 
     def _overflowing(
         self, refinement: StepRefinement, lost: int, paths: int, recovers: bool

@@ -7,10 +7,19 @@ import pandas as pd
 
 from epidrift.adapters import registry
 from epidrift.adapters.solver import Solver, failure_to_load, refusal
-from epidrift.experiments.ensembles.diagnostics import DiagnosticCounts, warn_of_overflow
+from epidrift.errors import percent
+from epidrift.experiments.ensembles.diagnostics import DiagnosticCounts, warn_of
+from epidrift.experiments.ensembles.doubts import timing_doubts
 from epidrift.experiments.ensembles.simulate import path_count
+from epidrift.experiments.ensembles.stepping import Stepping, check_step
 from epidrift.experiments.progress import progress
-from epidrift.experiments.settings import choose_seed, horizon, require_memory, schedule
+from epidrift.experiments.settings import (
+    DEFAULT_ERROR,
+    choose_seed,
+    horizon,
+    require_memory,
+    schedule,
+)
 from epidrift.experiments.validation.compare.cross_check import CrossCheck
 from epidrift.experiments.validation.compare.result import Comparison
 from epidrift.experiments.validation.compare.verdicts import Verdict
@@ -57,15 +66,15 @@ def compare(
         or failure_to_load(solver.requires)
         for solver in chosen
     }
-    plan = schedule(t_end, t_end / coarsest_steps(model, t_end) if dt is None else dt, None)
+    running = [solver for solver in chosen if refusals[solver] is None]
+    plan = schedule(t_end, t_end / coarsest_steps(model, t_end, running) if dt is None else dt)
     levels = [plan.grid.steps * 2**level for level in range(_LEVELS)]
     require_memory(
-        paths * (5 * stored_floats(model, levels) + 300 * len(model.states) * len(chosen)),
+        paths * (5 * stored_floats(model, t_end, levels) + 300 * len(model.states) * len(chosen)),
         f"Comparing paths={paths:,} with dt={plan.grid.dt:g}",
         "Use fewer paths or a longer step.",
     )
 
-    running = [solver for solver in chosen if refusals[solver] is None]
     rows = []
     with progress("compare", len(running) + 1) as bar:
         check = CrossCheck(StepRefinement(model, t_end, levels, range(paths), seed))
@@ -81,8 +90,9 @@ def compare(
 
     tally = DiagnosticCounts(model)
     tally.add(check.refinement.limit[1])
-    diagnostics = tally.diagnostics(plan.notes)
-    warn_of_overflow(diagnostics)
+    doubts = list(timing_doubts(model, t_end))
+    diagnostics = tally.diagnostics([*doubts, *plan.notes])
+    warn_of(diagnostics, doubts)
     options = {
         "solvers": None if solvers is None else [solver.name for solver in chosen],
         "t_end": t_end,
@@ -93,8 +103,25 @@ def compare(
     }
     shown = {solver.name: check.first_level(solver)[:, :, 0] for solver in running}
     return Comparison(
-        pd.DataFrame(rows), check.refinement, check.curves, shown, diagnostics, options
+        pd.DataFrame(rows),
+        check.refinement,
+        check.curves,
+        shown,
+        diagnostics,
+        options,
+        _advice(model, t_end),
     )
+
+
+def _advice(model: Model, t_end: float) -> str:
+    """What `simulate` would take."""
+    asked = Stepping(registry.find("auto", model.sde.equations), t_end, None)
+    check = check_step([model], asked, DEFAULT_ERROR, given=False, automatic=True)
+    solver, dt = check.stepping.solver, check.stepping.schedule(model).dt
+    advice = f"To simulate it, use {solver.name} with dt = {dt:.6g}, as `simulate` does by default."
+    if check.doubt or not check.bias:
+        return f"{advice} {check.doubt}"
+    return advice + f" Its step error is {percent(check.bias.size)}." * (not solver.adaptive)
 
 
 def _judge(check: CrossCheck, solver: Solver, standard: Solver) -> tuple[Verdict, str]:
@@ -107,8 +134,8 @@ def _same_scheme(solver: Solver, running: Sequence[Solver], equations: Equations
     """The first solver that takes the very same steps: a reference, where there is one."""
 
     def steps_taken(record: Solver) -> tuple[object, bool]:
-        scheme = record.scheme(equations) if callable(record.scheme) else record.scheme
-        return scheme or record, "levy" in record.areas and equations.noise_class == "general"
+        with_areas = "levy" in record.areas and equations.noise_class == "general"
+        return record.scheme_for(equations) or record, with_areas
 
     references = [record for record in registry.registered() if record.is_reference]
     candidates = [r for r in (*references, *running) if refusal(r, equations) is None] + [solver]

@@ -36,6 +36,7 @@ class Comparison(Result):
         first_paths: Mapping[str, Array],
         diagnostics: Mapping[str, Any],
         options: Mapping[str, Any],
+        advice: str,
     ) -> None:
         ran = table[table["verdict"] != "skipped"]
         self.passed = bool((ran["verdict"] == "agrees").all() and not ran["reference"].all())
@@ -51,6 +52,7 @@ class Comparison(Result):
             refinement.limit_name,
         )
         self._first_paths, self._first_limit = first_paths, refinement.limit[0][:, :, 0].copy()
+        self._advice = advice
         self._exploded = int(refinement.exploded.sum())
         self._near_boundary = int(refinement.near_boundary.sum())
 
@@ -117,6 +119,7 @@ class Comparison(Result):
         verdict, tone = self._headline()
         paths = self._options["paths"]
         notes = [
+            self._advice,
             f"{paths} path{'s' * (paths != 1)} from seed {self.seed}, at steps from "
             f"{self._dts[0]:.4g} down to "
             f"{self._dts[-1]:.4g}. The limit is {self._limit_name}. Gaps are shares of each "
@@ -151,4 +154,5 @@ class Comparison(Result):
 
     def _data(self) -> dict[str, Any]:
         found = {"passed": self.passed, "table": self.table, "diagnostics": self.diagnostics}
+        found["advice"] = self._advice
         return {"model": self._model.name, **self._options, **found}

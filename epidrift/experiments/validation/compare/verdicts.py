@@ -13,6 +13,7 @@ ROUNDING = 1e-10
 _SLACK = 0.25  # halfway to the next lower order
 _FEWEST_PATHS = 8
 _RESOLVED = 3.0  # how far above the limit's own error a gap must be to count
+_FAR = 0.1  # a typical gap at the finest step beyond which nothing is passed
 _BLURRED = 1e-2  # beyond this, to be within the limit's own error says nothing
 _AMPLIFIED = 1e-4  # beyond this, a path's sensitivity to rounding leaves nothing to judge
 
@@ -72,6 +73,21 @@ def same_limit(
     dts: Array, gaps: Array, limit_error: Array, order: float, near_boundary: Array, noisy: bool
 ) -> Verdict:
     """Whether gaps of (levels, paths) to the limit fall at an order. All must be finite."""
+    verdict = _approaches(dts, gaps, limit_error, order, near_boundary, noisy)
+    typical = np.median(gaps, axis=1)
+    # From paths that have nothing in common, any gap falls fast.
+    if verdict.word == "agrees" and (max(typical[-1], verdict.gap / 2.5) > _FAR or typical[0] > 1):
+        reason = (
+            f"the steps are too long: the paths' gap to the limit is {typical[0]:.2g} at "
+            f"dt = {dts[0]:.3g}, and still {verdict.gap:.2g} at {dts[-1]:.3g}; use a smaller dt"
+        )
+        return replace(verdict, word="inconclusive", reason=reason)
+    return verdict
+
+
+def _approaches(
+    dts: Array, gaps: Array, limit_error: Array, order: float, near_boundary: Array, noisy: bool
+) -> Verdict:
     inside = ~near_boundary
     gap = float(gaps[-1].mean())
     if not near_boundary.any():

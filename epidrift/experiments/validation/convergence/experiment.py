@@ -2,13 +2,14 @@
 
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 from epidrift.adapters import registry
 from epidrift.adapters.solver import Solver, refusal
 from epidrift.errors import EpidriftError, positive_number
-from epidrift.experiments.ensembles.diagnostics import warn_of_overflow
+from epidrift.experiments.ensembles.diagnostics import warn_of
+from epidrift.experiments.ensembles.doubts import timing_doubts
 from epidrift.experiments.ensembles.simulate import path_count
 from epidrift.experiments.progress import progress
 from epidrift.experiments.settings import choose_seed, horizon, require_memory, step_count
@@ -67,8 +68,8 @@ def convergence(
             registry.require(s, model.sde.equations, is_forced(s, force, model)): paths
             for s in chosen
         }
-    levels, notes = _levels(model, t_end, dts)
-    floats = stored_floats(model, levels) + 1500 * len(model.states)
+    levels, notes = _levels(model, t_end, dts, allowances)
+    floats = stored_floats(model, t_end, levels) + 1500 * len(model.states)
     require_memory(2 * floats, f"One path at dts={dts!r}", "Use longer steps.")
 
     size = math.ceil(paths / math.ceil(paths / max(1, _BATCH_FLOATS // floats)))
@@ -81,8 +82,9 @@ def convergence(
         for refinement in itertools.chain([measurement.first], refinements):
             measurement.add(refinement, bar)
 
-    diagnostics = measurement.tally.diagnostics(notes)
-    warn_of_overflow(diagnostics)
+    doubts = list(timing_doubts(model, t_end))
+    diagnostics = measurement.tally.diagnostics([*doubts, *notes])
+    warn_of(diagnostics, doubts)
     options = {
         "solvers": None if solvers is None else [solver.name for solver in allowances],
         "t_end": t_end,
@@ -111,10 +113,12 @@ def _defaults(model: Model) -> list[Solver]:
     return list(dict.fromkeys([*ends, registry.find("auto", equations)]))
 
 
-def _levels(model: Model, t_end: float, dts: Any) -> tuple[list[int], list[str]]:
+def _levels(
+    model: Model, t_end: float, dts: Any, solvers: Iterable[Solver]
+) -> tuple[list[int], list[str]]:
     """Numbers of steps that share enough times, with a note if a step had to be shortened."""
     if dts is None:
-        coarsest = coarsest_steps(model, t_end)
+        coarsest = coarsest_steps(model, t_end, solvers)
         return [coarsest * 2**level for level in range(_LEVELS)], []
     asked = sorted(set(finite_array("dts", dts).ravel().tolist()), reverse=True)
     levels = sorted({step_count(t_end, dt, "dts") for dt in asked})

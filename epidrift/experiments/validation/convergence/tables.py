@@ -7,7 +7,7 @@ import pandas as pd
 
 from epidrift.adapters.solver import Solver
 from epidrift.experiments.validation.convergence.measurement import FUNCTION_LABEL, Measurement
-from epidrift.experiments.validation.convergence.orders import FAILURES, Errors, judge
+from epidrift.experiments.validation.convergence.orders import Errors, judge
 
 
 def tabulate(measurement: Measurement) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -53,11 +53,6 @@ def _of_solver(measurement: Measurement, solver: Solver) -> tuple[pd.DataFrame, 
     )
     expected = solver.order_for(equations)
     verdict, reason = judge(strong, state, expected, measurement.near_boundary > 0)
-    if verdict in FAILURES and refinement.erratic:
-        verdict, reason = (
-            "inconclusive",
-            "a rate jumps inside a step; choose dts that meet the jump",
-        )
     if record.fault:
         verdict = "below its order" if record.fault.right_limit else "wrong limit"
         reason = record.fault.reason

@@ -6,11 +6,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from epidrift.adapters import registry
 from epidrift.errors import positive_number
 from epidrift.experiments.ensembles.ensemble import Ensemble
 from epidrift.experiments.ensembles.jumps import simulate_jumps
-from epidrift.experiments.ensembles.simulate import path_count, simulate
-from epidrift.experiments.settings import choose_seed, horizon, save_times
+from epidrift.experiments.ensembles.simulate import path_count, run_ensemble
+from epidrift.experiments.ensembles.stepping import Stepping, check_step
+from epidrift.experiments.settings import (
+    DEFAULT_ERROR,
+    accepted_error,
+    choose_seed,
+    horizon,
+    save_times,
+)
 from epidrift.experiments.validation.jumps.result import JumpComparison
 from epidrift.models.formulas.layout import Array
 from epidrift.models.model import Model
@@ -25,6 +33,7 @@ def compare_jumps(
     seed: int | None = None,
     save_at: Any = None,
     tolerance: float = 0.05,
+    error: float | None = DEFAULT_ERROR,
     workers: int | None = None,
 ) -> JumpComparison:
     """Whether the diffusion approximation holds at this population size.
@@ -32,9 +41,10 @@ def compare_jumps(
     It holds if no probability P(state ≤ n) differs from the jump process's by over `tolerance`.
 
     Args:
-        dt: The step of the diffusion. By default t_end / 4000.
+        dt: The step of the diffusion. By default t_end / 4000, or as `error` needs.
         paths: Of each process. By default 20,000.
         save_at: The times to compare at. By default the four quarters of the horizon.
+        error: The bias to accept from the diffusion's step, as for `simulate`.
     """
     t_end, seed = horizon(model, t_end), choose_seed(seed)
     tolerance, paths = positive_number("tolerance", tolerance), path_count(model, paths, 20_000)
@@ -47,12 +57,15 @@ def compare_jumps(
         "seed": seed,
         "save_at": times.tolist(),
     }
+    error, solver = accepted_error(error), registry.find("auto", model.sde.equations)
+    asked = Stepping(solver, t_end, t_end / 4000 if dt is None else dt, shared["save_at"])
     jumps = simulate_jumps(model, workers=workers, **shared)
-    diffusion = simulate(model, dt=t_end / 4000 if dt is None else dt, workers=workers, **shared)
+    check = check_step([model], asked, error, given=dt is not None, automatic=True, workers=workers)
+    diffusion = run_ensemble(model, check, paths, seed, workers=workers, of_handfuls=False)
     table = _table(jumps, diffusion)
     excess, margin = table["distance"].max() - tolerance, table["margin"].iloc[0]
     verdict = "inconclusive" if abs(excess) < margin else "holds" if excess < 0 else "does not hold"
-    options = shared | {"dt": diffusion.dt, "tolerance": tolerance}
+    options = shared | {"dt": dt, "tolerance": tolerance, "error": error}
     return JumpComparison(model, jumps, diffusion, table, verdict, options)
 
 

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from epidrift.experiments.ensembles.doubts import step_error_sentence
 from epidrift.experiments.ensembles.ensemble import Ensemble
 from epidrift.experiments.result import Result, model_section
 from epidrift.models.model import Model
@@ -22,7 +23,7 @@ class JumpComparison(Result):
         verdict: "holds", "does not hold" or "inconclusive". `passed` is whether it holds.
         table: By time and state: each process's mean and sd, and the `distance` between their
             distributions. `margin` bounds its sampling error, at 95% for all rows together.
-        jumps, diffusion: The two ensembles.
+        jumps, diffusion: The two ensembles. `diagnostics` are the diffusion's.
     """
 
     def __init__(
@@ -36,7 +37,7 @@ class JumpComparison(Result):
     ) -> None:
         self.jumps, self.diffusion, self.seed = jumps, diffusion, jumps.seed
         self.table, self.verdict, self.passed = table, verdict, verdict == "holds"
-        self._model, self._options = model, options
+        self.diagnostics, self._model, self._options = diffusion.diagnostics, model, options
         self._worst = table.loc[table["distance"].idxmax()]
 
     def plot(self, *, ax: "Axes | None" = None) -> "Axes":
@@ -83,7 +84,11 @@ class JumpComparison(Result):
                 map(with_error, table[column], table[f"{column}_se"])
             )
         notes = [f"{self._options['paths']:,} paths of each process, from seed {self.seed}."]
-        notes += [f"The diffusion: {note}" for note in self.diffusion.diagnostics["notes"]]
+        notes += [
+            f"The diffusion is by {self.diffusion.solver}, with dt = {self.diffusion.dt:.6g}."
+        ]
+        notes[-1] += f" {step_error_sentence(self.diagnostics)}"
+        notes += [f"The diffusion: {note}" for note in self.diagnostics["notes"]]
         notes += [f"The jumps: {note}" for note in self.jumps.diagnostics["notes"]]
         sections = [
             model_section(self._model),
@@ -100,4 +105,5 @@ class JumpComparison(Result):
 
     def _data(self) -> dict[str, Any]:
         found = {"verdict": self.verdict, "passed": self.passed, "table": self.table}
-        return {"model": self._model.name, **self._options, **found}
+        stepping = {"dt": self.diffusion.dt, "diagnostics": self.diagnostics}
+        return {"model": self._model.name, **self._options, **stepping, **found}

@@ -1,0 +1,142 @@
+"""All that the reader of a run should be told, gathered into its notes and one warning."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from epidrift.adapters.solver import Solver
+from epidrift.errors import listing, percent
+from epidrift.experiments.ensembles.diagnostics import DiagnosticCounts, warn_of
+from epidrift.experiments.ensembles.handful import HANDFUL, find_handful
+from epidrift.experiments.ensembles.series import ode_solution
+from epidrift.experiments.ensembles.stepping import StepCheck
+from epidrift.models.formulas import structure
+from epidrift.models.formulas.timing import MOST_JUMPS, timing
+from epidrift.models.model import Model
+
+_MOST_MODELS = 8
+
+
+def reviewed(
+    models: Sequence[Model],
+    check: StepCheck,
+    tally: DiagnosticCounts,
+    notes: Sequence[str] = (),
+    doubts: Sequence[str] = (),
+    of_handfuls: bool = True,
+) -> dict[str, Any]:
+    """A run's diagnostics. Doubts are among its notes, and are also warned of."""
+    t_end, bias = check.stepping.t_end, check.bias
+    models = [
+        models[i] for i in np.unique(np.linspace(0, len(models) - 1, _MOST_MODELS).astype(int))
+    ]
+    found = tally.diagnostics([*notes, *filter(None, [check.note])])
+    crossed = [state for state, share in found["crossed_zero_by_state"].items() if share]
+    doubts = [
+        *doubts,
+        *filter(None, [check.doubt]),
+        *next(filter(None, (list(timing_doubts(model, t_end)) for model in models)), []),
+        *_below_zero(models, check, tally, crossed),
+        *_unsound_at_zero(models[0], check.stepping.solver, crossed),
+    ]
+    sde = models[0].sde
+    few = bias.handful if bias else find_handful(sde.equations, sde.start[None, :, None])
+    if few.states and of_handfuls:
+        (doubts if few.decisive else found["notes"]).append(
+            f"There are under {HANDFUL} individuals at times in "
+            f"{listing(few.decisive or few.states)}. A diffusion is poor there, above all for "
+            "the chance and the time of dying out. Use simulate_jumps, or check with compare_jumps."
+        )
+    warned = warn_of(found, doubts)
+    estimate = {"step_error": bias and bias.size, "step_error_se": bias and bias.se}
+    return found | estimate | {"warned": warned, "notes": [*doubts, *found["notes"]]}
+
+
+def step_error_sentence(diagnostics: Mapping[str, Any]) -> str:
+    """Ensembles that were stored without an estimate get one too."""
+    if (size := diagnostics.get("step_error")) is None:
+        return "Standard errors leave out the bias from the step, which was not estimated."
+    if size == 0:
+        return "The step adds no error to speak of."
+    if np.isinf(size):
+        return "The step is unstable, so its error has no bound."
+    return (
+        f"Beside the standard errors, the step's error in means and standard deviations is up to "
+        f"{percent(size, diagnostics['step_error_se'])} of a state's largest mean."
+    )
+
+
+def timing_doubts(model: Model, t_end: float) -> Iterator[str]:
+    found = timing(model.sde.equations, model.sde.values, t_end)
+    if found.instants.size:
+        at = float(f"{found.instants[0]:.10g}")
+        yield (
+            f"A rate holds only at the instant t == {at:g}, so its effect is none, or is set by "
+            f"the step. Give it a duration, as in np.where((t >= {at:g}) & (t < {at + 1:g}), …)."
+        )
+    if not found.complete:
+        yield (
+            f"A rate jumps over {MOST_JUMPS:,} times, and the steps do not land on them. Use its "
+            "average, or a shorter horizon."
+        )
+
+
+def _below_zero(
+    models: Sequence[Model], check: StepCheck, tally: DiagnosticCounts, crossed: Sequence[str]
+) -> Iterator[str]:
+    """A state below zero is given as 0, so that what it lacks is added to any total."""
+    if not crossed:
+        return
+    t_end, bias, pushed = check.stepping.t_end, check.bias, set()
+    for model in models:
+        sde = model.sde
+        risks = structure.pushed_below_zero(sde.equations, sde.start, sde.values, t_end)
+        pushed |= set(risks)
+        if drained := _drained(model, t_end, [s for s in crossed if "drift" in risks.get(s, [])]):
+            state = drained[0]
+            yield (
+                f"A rate drains {listing(drained)} when it is empty, so the model goes below "
+                "zero at any step, and other states gain what was never there. Make the rate stop "
+                f"at zero, as in rate * x.{state} / (x.{state} + 1)."
+            )
+            return
+    scale = max(float(np.abs(models[0].sde.start).max()), bias.scale if bias else 0.0)
+    step_is_good = bias is not None and not check.doubt
+    spoilt = {
+        state: largest
+        for state, (mean, largest) in tally.overshoots().items()
+        if largest > scale
+        or ((state in pushed or not step_is_good) and max(mean, largest / 5) > 0.01 * scale > 0)
+    }
+    if spoilt and scale:
+        remedy = (
+            "The model's noise or drift acts at zero: make it vanish there, or drop the state "
+            "from nonnegative."
+            if pushed.issuperset(spoilt)
+            else "Use a smaller dt."
+        )
+        yield (
+            f"Paths went far below zero in {listing(spoilt)}, by up to {max(spoilt.values()):.3g}. "
+            f"They count as 0, so means are biased and totals are not conserved. {remedy}"
+        )
+
+
+def _drained(model: Model, t_end: float, suspects: Sequence[str]) -> list[str]:
+    """Those that go below zero without noise, and so not by chance or by the step."""
+    if not suspects:
+        return []
+    t = np.linspace(0, t_end, 1001)
+    values = np.nan_to_num(ode_solution(model, t, positive=False, tolerance=1e-8, warn=False))
+    below = values.min(axis=0) < -1e-4 * np.abs(values).max(axis=0)
+    return [state for state in suspects if below[model.states.index(state)]]
+
+
+def _unsound_at_zero(model: Model, solver: Solver, crossed: Sequence[str]) -> Iterator[str]:
+    if crossed and not solver.is_sound_at_zero(model.calculus):
+        rooted = [model.states[i] for i in structure.states_under_roots(model.sde.equations)]
+        if reached := [state for state in crossed if state in rooted]:
+            yield (
+                f"Paths reached zero in {listing(reached)}, where a root in the noise vanishes. "
+                f"{solver.name} can approach a wrong limit there. Use solver='auto'."
+            )

@@ -1,0 +1,41 @@
+"""Where a model of transitions has so few individuals that its diffusion is poor."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from epidrift.models.formulas.equations import Equations
+from epidrift.models.formulas.layout import Array
+
+HANDFUL = 10
+
+
+class Handful(NamedTuple):
+    """The states that spend time under `HANDFUL`, and those of them for which it decides much."""
+
+    states: tuple[str, ...] = ()
+    decisive: tuple[str, ...] = ()
+
+
+def find_handful(equations: Equations, values: Array) -> Handful:
+    """From paths, as (times, states, paths). A state on which no rate depends does no harm.
+
+    It decides much where the state never grows beyond a handful, or where some paths have none
+    while others have many: the diffusion then has the chance of dying out wrong.
+    """
+    used = set().union(*(transition.rate.free_symbols for transition in equations.transitions))
+    states, decisive = [], []
+    for label, symbol, x in zip(
+        equations.states.labels, equations.x, values.transpose(1, 0, 2), strict=True
+    ):
+        if symbol not in used:
+            continue
+        few = (x > 0) & (x < HANDFUL)
+        if not (few[0].any() or few.mean() > 0.01):
+            continue
+        states.append(label)
+        many = np.quantile(x, 0.9, axis=1)
+        parted = ((x < 0.5).mean(axis=1) >= 0.05) & (many > min(10 * HANDFUL, many.max() / 2))
+        if len(x) > 1 and (parted.any() or many.max() < HANDFUL):
+            decisive.append(label)
+    return Handful(tuple(states), tuple(decisive))

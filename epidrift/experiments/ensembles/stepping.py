@@ -1,0 +1,263 @@
+"""Choosing a step that meets `error`, or checking one that was given."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from epidrift.adapters.solver import Solver
+from epidrift.errors import percent
+from epidrift.experiments.ensembles import pilot
+from epidrift.experiments.ensembles.pilot import Bias
+from epidrift.experiments.ensembles.series import ode_solution
+from epidrift.experiments.settings import DEFAULT_STEPS, Schedule, schedule
+from epidrift.models.formulas.timing import is_late, timing
+from epidrift.models.model import Model
+
+_MARGIN = 0.75  # The finer solution has a bias too, so a step that we choose aims lower.
+_CHECKED_AS_IT_IS = 8 * DEFAULT_STEPS
+_STABLE = 5.5  # rate × step, for the most stable scheme
+_ASYMPTOTIC = 0.03  # Below this, the bias on smooth formulas is proportional to the step.
+_SHORT_PULSE = 100  # steps
+
+
+@dataclass(frozen=True, eq=False)
+class Stepping:
+    """How a run steps. `dt` is None for the default. Steps land on jumps in time if `lands`."""
+
+    solver: Solver
+    t_end: float
+    dt: float | None
+    save_at: Any = None
+    default_saves: int = 1000
+    lands: bool = True
+
+    def schedule(self, model: Model) -> Schedule:
+        equations, values = model.sde.equations, model.sde.values
+        jumps = timing(equations, values, self.t_end).jumps if self.lands else np.empty(0)
+        plan = schedule(self.t_end, self.dt, self.save_at, jumps, self.default_saves)
+        if len(jumps) > 1 and len(plan.grid.counts) == 1:
+            # Equal steps meet the jumps, but give a pulse such as 100 < t < 101 a step too few.
+            places = plan.grid.position(jumps)
+            late = is_late(equations, values, self.t_end, plan.grid.time(places))
+            if (np.diff(late) & (np.diff(places) < _SHORT_PULSE)).any():
+                return replace(plan, grid=plan.grid.through(jumps))
+        return plan
+
+
+@dataclass(frozen=True, eq=False)
+class StepCheck:
+    """The stepping to use and its bias, if that is known. A `doubt` is to be warned of."""
+
+    stepping: Stepping
+    bias: Bias | None = None
+    note: str = ""
+    doubt: str = ""
+    error: float | None = None
+
+    def settings(self, plan: Schedule) -> dict[str, Any]:
+        t_end, solver = self.stepping.t_end, self.stepping.solver.name
+        return {"t_end": t_end, "dt": plan.dt, "solver": solver, "error": self.error}
+
+
+def check_step(
+    models: Sequence[Model],
+    asked: Stepping,
+    error: float | None,
+    *,
+    given: bool,
+    automatic: bool,
+    peaks: bool = False,
+    workers: int | None = None,
+) -> StepCheck:
+    """One stepping for all models. Unless the step is `given`, it is shortened to meet `error`.
+
+    An `automatic` solver may then be changed too. With `peaks`, the run takes them at its steps.
+    """
+    if error is None:
+        return StepCheck(asked)
+    search = _Search(list(models), error, workers)
+    if asked.solver.adaptive:
+        stepping = search.seeing_peaks(asked) if peaks and not given else asked
+        check = StepCheck(stepping, Bias(0.0, low=0.0, high=0.0))
+    elif (bias := search.bias_of_any(asked)) is None or bias.explodes:
+        check = StepCheck(asked, doubt=_unchecked(bias))
+    elif bias.meets(error):
+        check = StepCheck(asked, bias)
+    else:
+        check = _checked(search, asked, bias) if given else _chosen(search, asked, bias, automatic)
+    return replace(check, error=error)
+
+
+def _checked(search: "_Search", asked: Stepping, bias: Bias) -> StepCheck:
+    error = search.error
+    if bias.low <= error:
+        return StepCheck(asked, bias, doubt=_unconfirmed(bias, error) * (bias.high > 2 * error))
+    finer, its_bias = search.refined(asked, bias)
+    remedy = "No step within the pilot's budget would do. Leave out dt and solver."
+    if its_bias.meets(error):
+        dt = search.step(finer)
+        unit = 10 ** math.floor(math.log10(dt) - 1)
+        remedy = f"dt={math.floor(dt / unit) * unit:.2g} would do"
+        remedy += ", or leave out dt." if asked.lands else "."
+    accusation = (
+        f"dt={asked.dt:.4g} is too long for {asked.solver.name} on this model: "
+        f"{_described(bias)}, where error={error:g} is accepted."
+    )
+    return StepCheck(asked, bias, doubt=f"{accusation} {remedy}")
+
+
+def _chosen(search: "_Search", asked: Stepping, first: Bias, automatic: bool) -> StepCheck:
+    error, equations = search.error, search.models[0].sde.equations
+    found, bias = asked, first
+    if not automatic:
+        found, bias = search.refined(asked, first)
+    else:
+        # Up to four times the steps cost less than the better scheme does.
+        if first.size <= 4 * _MARGIN * error:
+            halvings = 1 if first.size <= 2 * _MARGIN * error else 2
+            found, bias = search.halved(asked, halvings), first.times(2.0**-halvings)
+            if len(search.models) > 1 or pilot.is_rough(equations) or first.high > _ASYMPTOTIC:
+                bias = search.bias(found) or Bias(math.inf)
+        if not search.serves(bias):
+            better = replace(asked, solver=pilot.finest_solver(equations))
+            found, bias = search.refined(better, search.bias(better) or Bias(math.inf))
+    if bias.high >= first.high:
+        found, bias = asked, first
+    note = (
+        f"The step and the solver were chosen to meet error={error:g}. With "
+        f"dt={search.step(asked):.4g} and {asked.solver.name}, {_described(first)}."
+    ) * (found is not asked)
+    if bias.low > error:
+        doubt = (
+            f"No step within the pilot's budget meets error={error:g}: with "
+            f"dt={search.step(found):.4g} and {found.solver.name}, {_described(bias)}. "
+            + (
+                "Give a smaller dt, shorten t_end, or slow the fastest rate."
+                if automatic
+                else "Leave out solver, or check it with `convergence`."
+            )
+        )
+        return StepCheck(found, bias, doubt=doubt)
+    return StepCheck(found, bias, note, _unconfirmed(bias, error) * (bias.high > 2 * error))
+
+
+@dataclass
+class _Search:
+    """Pilots on some models. The one that failed last is tried first."""
+
+    models: list[Model]
+    error: float
+    workers: int | None
+
+    def step(self, stepping: Stepping) -> float:
+        return schedule(stepping.t_end, stepping.dt, stepping.save_at).dt
+
+    def halved(self, stepping: Stepping, times: int) -> Stepping:
+        return replace(stepping, dt=self.step(stepping) / 2**times)
+
+    def serves(self, bias: Bias) -> bool:
+        return bias.meets(self.error) and max(bias.size, bias.unseen) <= _MARGIN * self.error
+
+    def bias(self, stepping: Stepping, error: float | None = None) -> Bias | None:
+        """The worst, or the first that clearly fails. None if it would cost too much to know."""
+        found, aim = [], error or _MARGIN * self.error
+        for place, model in enumerate(self.models):
+            grid = stepping.schedule(model).grid
+            if not pilot.is_affordable(model, stepping.solver, grid):
+                return None
+            found.append(bias := pilot.measure(model, stepping.solver, grid, aim, self.workers))
+            if bias.low > aim and not bias.explodes:
+                self.models.insert(0, self.models.pop(place))
+                return bias
+        worst = max(found, key=lambda each: (each.explodes, each.size))
+        return replace(
+            worst,
+            high=max(each.high for each in found),
+            unseen=max(each.unseen for each in found),
+            handful=max((each.handful for each in found), key=lambda few: few[::-1]),
+        )
+
+    def bias_of_any(self, stepping: Stepping) -> Bias | None:
+        """A very short step is dear to measure, and is cleared by a longer one that meets error."""
+        dt = self.step(stepping)
+        if (steps := stepping.t_end / dt) > _CHECKED_AS_IT_IS:
+            for doublings in range(int(math.log2(steps / DEFAULT_STEPS)), 0, -1):
+                longer = replace(stepping, dt=dt * 2**doublings, save_at=None)
+                if (bias := self.bias(longer, self.error)) is None or bias.explodes:
+                    return bias
+                if bias.meets(self.error):
+                    return bias.times(2.0**-doublings)
+        return self.bias(stepping, self.error)
+
+    def refined(self, stepping: Stepping, bias: Bias) -> tuple[Stepping, Bias]:
+        """The first shorter step that serves. Failing that, the longest that is near the best."""
+        tried = []
+        for tried_last in self._ever_shorter(stepping, bias):
+            if self.serves(tried_last[1]):
+                return tried_last
+            tried.append(tried_last)
+        best = min(each.high for _, each in tried)
+        return next(pair for pair in tried if pair[1].high <= 1.25 * best)
+
+    def _ever_shorter(self, stepping: Stepping, bias: Bias) -> Iterator[tuple[Stepping, Bias]]:
+        """Until the budget ends, or shorter steps neither lower the bias nor settle it."""
+        unsettled = stalled = 0
+        while True:
+            yield stepping, bias
+            unsettled += bias.low <= self.error < bias.high
+            if unsettled == 3 or stalled == 2 or bias.explodes:
+                return
+            expected = math.log2(min(max(bias.low, self.error), 0.25) / self.error) / 2
+            to_be_stable = math.log2(max(self.step(stepping) * bias.fastest / _STABLE, 1))
+            for times in range(min(max(1, int(expected), math.ceil(to_be_stable)), 12), 0, -1):
+                if stepping.t_end / self.step(stepping) * 2**times > pilot.MOST_WORK / 64:
+                    continue
+                if following := self.bias(shorter := self.halved(stepping, times)):
+                    break
+            else:
+                return
+            flat = self.error < 0.85 * bias.low and 0.85 * bias.size < following.size < 0.5
+            stepping, bias, stalled = shorter, following, (stalled + 1) * flat
+
+    def seeing_peaks(self, stepping: Stepping) -> Stepping:
+        """An adaptive solver is right at every step, and a peak may still fall between two."""
+        stride = 16
+        t = np.linspace(0, stepping.t_end, stride * DEFAULT_STEPS + 1)
+        for model in self.models:
+            values = np.nan_to_num(ode_solution(model, t, tolerance=1e-6, warn=False))
+            allowed = _MARGIN * self.error * np.abs(values).max(axis=0)
+            while (
+                stride > 1 and (values.max(axis=0) - values[::stride].max(axis=0) > allowed).any()
+            ):
+                stepping, stride = self.halved(stepping, 1), stride // 2
+        return stepping
+
+
+def _described(bias: Bias) -> str:
+    if math.isinf(bias.size):
+        return "paths overflow"
+    return (
+        f"{bias.place} near t = {bias.time:.4g} is off by {percent(bias.size, bias.se)} of that "
+        "state's largest mean"
+    )
+
+
+def _unconfirmed(bias: Bias, error: float) -> str:
+    return (
+        f"It cannot be confirmed that the step meets error={error:g}, since the pilot's paths vary "
+        f"too much: {_described(bias)}, and the bias could be {percent(bias.high)}. Compare with a "
+        "run at a smaller dt, or accept a larger error."
+    )
+
+
+def _unchecked(bias: Bias | None) -> str:
+    cause = (
+        "the pilot's paths overflow or become NaN even at steps that resolve the fastest rate, as "
+        "when the model itself explodes or leaves its domain"
+        if bias
+        else "it has too many steps for the pilot's budget. Compare with a run at another dt"
+    )
+    return f"The step's error cannot be confirmed: {cause}."
