@@ -52,7 +52,7 @@ def percent(share: float, se: float = 0.0) -> str:
     def written(value: float) -> str:
         return f"{float(f'{100 * value:.2g}'):,g}%"
 
-    return written(share) + f" ± {written(se)}" * (se > share / 50)
+    return f"{written(share)} ± {written(se)}" if se > share / 50 else written(share)
 
 
 def finite_number(argument: str, value: object) -> float:

@@ -102,14 +102,17 @@ def _below_zero(
             )
             return
     scale = max(float(np.abs(models[0].sde.start).max()), bias.scale if bias else 0.0)
-    step_is_good = bias is not None and not check.doubt
-    spoilt = {
-        state: largest
-        for state, (mean, largest) in tally.overshoots().items()
-        if largest > scale
-        or ((state in pushed or not step_is_good) and max(mean, largest / 5) > 0.01 * scale > 0)
-    }
-    if spoilt and scale:
+    step_is_suspect = bias is None or bias.low > (check.error or 0)
+
+    def spoils(state: str, mean: float, largest: float) -> bool:
+        depth = max(mean, largest / 5) / scale
+        if depth > 0.2 or depth <= 0.01 or state in pushed:
+            return depth > 0.01
+        return step_is_suspect and bool(structure.conserved_totals(models[0].sde.equations))
+
+    overshoots = tally.overshoots().items()
+    spoilt = {state: both[1] for state, both in overshoots if scale and spoils(state, *both)}
+    if spoilt:
         remedy = (
             "The model's noise or drift acts at zero: make it vanish there, or drop the state "
             "from nonnegative."

@@ -26,9 +26,9 @@ from epidrift.models.formulas.layout import Array
 from epidrift.models.formulas.timing import timing
 from epidrift.models.model import Model
 
-MOST_WORK = 2**30
+MOST_WORK = 6e8
 """For one measurement: paths × steps × (states + noise sources), over both solutions."""
-_LITTLE_WORK = 2**24
+_LITTLE_WORK = 6e7
 _SEED = 0x5EED_0F_57E9
 _FEWEST_PATHS, _BATCH, _MOST_PATHS = 64, 256, 16384
 _COMPARED_VALUES = 2**13  # times × states, for each path
@@ -67,7 +67,11 @@ class Bias:
         return replace(self, **figures, unseen=share**2 * self.unseen)
 
     def meets(self, error: float) -> bool:
-        return self.size <= error and self.high <= 2 * error
+        """The largest of many noisy figures overstates, so one standard error is allowed."""
+        return self.size - self.se <= error and self.is_bounded(error)
+
+    def is_bounded(self, error: float) -> bool:
+        return (self.size + self.high) / 2 <= 2 * error
 
 
 def finest_solver(equations: Equations) -> Solver:
@@ -133,14 +137,18 @@ class _Trial:
             solver.weak_order_for(equations) == 1
             and finest_solver(equations).weak_order_for(equations) > 1
         )
-        least = 8 if is_rough(equations) else 2 if outdone else 4
-        trial = cls(key, solver, error, least, model, grid, landed)
+        trial = cls(key, solver, error, 2 if outdone else 4, model, grid, landed)
+        if is_rough(equations) and trial.work(_FEWEST_PATHS) < _LITTLE_WORK:
+            longest = min(longest, grid.dt / 8)
         return trial.down_to(longest)
 
     def down_to(self, dt: float) -> "_Trial":
         """With the finer steps that short, as far as the budget goes."""
         trial = self
-        while trial.grid.dt > dt * trial.finer and 2 * trial.work(self.fewest_paths) <= MOST_WORK:
+        while (
+            trial.grid.dt > 1.001 * dt * trial.finer
+            and 2 * trial.work(self.fewest_paths) <= MOST_WORK
+        ):
             trial = replace(trial, finer=2 * trial.finer)
         return trial
 
@@ -181,7 +189,7 @@ class _Trial:
 def _measured(trial: _Trial) -> Bias:
     equations, paths = trial.model.sde.equations, trial.fewest_paths
     # At a root or a switch the bias comes from a few paths, which a small sample may lack.
-    if paths > 1 and is_rough(equations) and trial.work(_BATCH) <= 4 * _LITTLE_WORK:
+    if paths > 1 and is_rough(equations) and trial.work(_BATCH) <= _LITTLE_WORK:
         paths = _BATCH
     sums, fastest = _Sums(trial, *trial.solve(range(paths))), 0.0
     if (bias := sums.bias()).size > _UNSTABLE:  # The finer solution may be unstable too.
@@ -193,8 +201,8 @@ def _measured(trial: _Trial) -> Bias:
             bias = sums.bias()
 
     while bias.low <= trial.error < bias.high and paths > 1:
-        more = range(paths, 4 * paths)
-        if more.stop > _MOST_PATHS or trial.work(more.stop) > MOST_WORK / 2:
+        affordable = int(MOST_WORK / 2 / trial.work(_BATCH) * _BATCH)
+        if len(more := range(paths, min(4 * paths, _MOST_PATHS, affordable))) < paths / 2:
             break
         if bias.high - bias.size < trial.error / 20:  # on the very edge, where either verdict does
             break
@@ -252,6 +260,9 @@ class _Sums:
         trial, grid = self._trial, self._trial.grid
         times = grid.time(trial.compared)
         spacing = max(grid.dt, float(np.diff(times).max()))
+        # A peak at a knot is a corner, and a step lands on it.
+        smooth = ~np.isin(trial.compared[mean.argmax(axis=0)], trial.landed.firsts)
+        unseen = smooth * missed_peak(times, mean) * (grid.dt / spacing) ** 2
         return Bias(
             float(sizes[worst]),
             float(errors[worst]),
@@ -259,7 +270,7 @@ class _Sums:
             high=float((sizes + 2 * errors).max()),
             place=f"the {('mean', 'standard deviation')[moment]} of {trial.model.states[state]}",
             time=float(times[time]),
-            unseen=float((missed_peak(times, mean) / scales).max()) * (grid.dt / spacing) ** 2,
+            unseen=float((unseen / scales).max()),
             scale=float(scales.max()),
             handful=self._handful,
         )

@@ -103,8 +103,9 @@ def missed_peak(t: Array, series: Array) -> Array:
     rise = (series[middle, columns] - series[middle - 1, columns]) / before
     fall = (series[middle, columns] - series[middle + 1, columns]) / after
     bend = (rise + fall) / (before + after)
+    # What follows a parabola falls away on both sides. A plateau does not.
+    sides = (series[(top + away).clip(0, len(t) - 1), columns] for away in (-2, 2))
+    fallen = series[top, columns] - np.maximum(*sides)
     with np.errstate(all="ignore"):
-        # A very short interval ends at a jump, where the peak is a corner, and is seen.
-        even = np.minimum(before, after) > np.maximum(before, after) / 3
         miss = np.fmax((rise - bend * before) ** 2 / (4 * bend), bend * before * after / 12)
-    return np.where((top == middle) & even & (bend > 0), miss, 0.0)
+    return np.where((top == middle) & (bend > 0), np.minimum(miss, fallen / 8), 0.0)

@@ -94,7 +94,7 @@ def check_step(
 def _checked(search: "_Search", asked: Stepping, bias: Bias) -> StepCheck:
     error = search.error
     if bias.low <= error:
-        return StepCheck(asked, bias, doubt=_unconfirmed(bias, error) * (bias.high > 2 * error))
+        return StepCheck(asked, bias, doubt=_unconfirmed(bias, error))
     finer, its_bias = search.refined(asked, bias)
     remedy = "No step within the pilot's budget would do. Leave out dt and solver."
     if its_bias.meets(error):
@@ -141,7 +141,7 @@ def _chosen(search: "_Search", asked: Stepping, first: Bias, automatic: bool) ->
             )
         )
         return StepCheck(found, bias, doubt=doubt)
-    return StepCheck(found, bias, note, _unconfirmed(bias, error) * (bias.high > 2 * error))
+    return StepCheck(found, bias, note, _unconfirmed(bias, error))
 
 
 @dataclass
@@ -159,7 +159,8 @@ class _Search:
         return replace(stepping, dt=self.step(stepping) / 2**times)
 
     def serves(self, bias: Bias) -> bool:
-        return bias.meets(self.error) and max(bias.size, bias.unseen) <= _MARGIN * self.error
+        aim = _MARGIN * self.error
+        return bias.is_bounded(self.error) and max(bias.size - bias.se, bias.unseen) <= aim
 
     def bias(self, stepping: Stepping, error: float | None = None) -> Bias | None:
         """The worst, or the first that clearly fails. None if it would cost too much to know."""
@@ -208,11 +209,15 @@ class _Search:
         while True:
             yield stepping, bias
             unsettled += bias.low <= self.error < bias.high
-            if unsettled == 3 or stalled == 2 or bias.explodes:
+            # Where the diffusion is itself poor, a precise step is not worth much.
+            if unsettled >= 3 - bool(bias.handful.decisive) or stalled == 2 or bias.explodes:
                 return
             expected = math.log2(min(max(bias.low, self.error), 0.25) / self.error) / 2
+            expected = max(
+                expected, 1 if bias.is_bounded(self.error) or bias.low > self.error else 2
+            )
             to_be_stable = math.log2(max(self.step(stepping) * bias.fastest / _STABLE, 1))
-            for times in range(min(max(1, int(expected), math.ceil(to_be_stable)), 12), 0, -1):
+            for times in range(min(max(int(expected), math.ceil(to_be_stable)), 12), 0, -1):
                 if stepping.t_end / self.step(stepping) * 2**times > pilot.MOST_WORK / 64:
                     continue
                 if following := self.bias(shorter := self.halved(stepping, times)):
@@ -246,6 +251,8 @@ def _described(bias: Bias) -> str:
 
 
 def _unconfirmed(bias: Bias, error: float) -> str:
+    if bias.is_bounded(error):
+        return ""
     return (
         f"It cannot be confirmed that the step meets error={error:g}, since the pilot's paths vary "
         f"too much: {_described(bias)}, and the bias could be {percent(bias.high)}. Compare with a "

@@ -14,6 +14,7 @@ _SLACK = 0.25  # halfway to the next lower order
 _FEWEST_PATHS = 8
 _RESOLVED = 3.0  # how far above the limit's own error a gap must be to count
 _FAR = 0.1  # a typical gap at the finest step beyond which nothing is passed
+_ERRATIC = 0.75  # A path that dies out at one step and not at the next has a slope beyond this.
 _BLURRED = 1e-2  # beyond this, to be within the limit's own error says nothing
 _AMPLIFIED = 1e-4  # beyond this, a path's sensitivity to rounding leaves nothing to judge
 
@@ -75,8 +76,9 @@ def same_limit(
     """Whether gaps of (levels, paths) to the limit fall at an order. All must be finite."""
     verdict = _approaches(dts, gaps, limit_error, order, near_boundary, noisy)
     typical = np.median(gaps, axis=1)
-    # From paths that have nothing in common, any gap falls fast.
-    if verdict.word == "agrees" and (max(typical[-1], verdict.gap / 2.5) > _FAR or typical[0] > 1):
+    # From paths that have nothing in common, any gap falls. At a boundary a wrong limit's does too.
+    far = typical[-1] > (_FAR / 2 if near_boundary.any() else _FAR) or verdict.gap > 2.5 * _FAR
+    if verdict.word == "agrees" and (far or typical[0] > 1):
         reason = (
             f"the steps are too long: the paths' gap to the limit is {typical[0]:.2g} at "
             f"dt = {dts[0]:.3g}, and still {verdict.gap:.2g} at {dts[-1]:.3g}; use a smaller dt"
@@ -94,7 +96,7 @@ def _approaches(
         return replace(_falls(dts, gaps, limit_error, order, noisy), gap=gap)
     count = f"{int(near_boundary.sum())} of {len(inside)} paths come near a boundary"
     if inside.sum() < 2 * _FEWEST_PATHS:
-        verdict = _falls(dts, gaps, limit_error, 0.5, noisy)
+        verdict = _falls(dts, gaps, limit_error, 0.5, noisy, _ERRATIC)
         word = (
             "inconclusive" if verdict.word == "disagrees" and verdict.order > 0.1 else verdict.word
         )
@@ -112,7 +114,9 @@ def _approaches(
     return replace(verdict, gap=gap)
 
 
-def _falls(dts: Array, gaps: Array, limit_error: Array, order: float, noisy: bool) -> Verdict:
+def _falls(
+    dts: Array, gaps: Array, limit_error: Array, order: float, noisy: bool, spread: float = math.inf
+) -> Verdict:
     paths = gaps.shape[1]
     if noisy and paths < _FEWEST_PATHS and gaps.max() > ROUNDING:
         return Verdict(
@@ -130,7 +134,9 @@ def _falls(dts: Array, gaps: Array, limit_error: Array, order: float, noisy: boo
         return Verdict("inconclusive", "the limit is not known well enough; use a smaller dt")
 
     # Each path has its own slope. They are independent, and their mean has an honest error.
-    slopes = np.polyfit(np.log(dts[resolved]), logs[resolved], 1)[0]
+    slopes = np.polyfit(np.log(dts[resolved]), logs[resolved], 1)[0].clip(
+        order - spread, order + spread
+    )
     slope = float(slopes.mean())
     error = float(slopes.std(ddof=1)) / math.sqrt(paths) if paths > 1 else 0.0
     reach = error * float(special.stdtrit(max(paths - 1, 1), 0.999))
