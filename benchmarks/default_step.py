@@ -117,7 +117,7 @@ def main(count: int = 300, first: int = 0) -> None:
     print(f"Right, with no warning: {sum(each.right for each in quiet)} of {count}")
     print(f"Warned: {count - len(quiet)}")
     print(f"Off by over twice error, with no warning: {sum(o.silently_wrong for o in outcomes)}")
-    print(f"The largest bias with no warning: {max(each.bias for each in quiet):.2%}")
+    print(f"The largest bias with no warning: {max((o.bias for o in quiet), default=0):.2%}")
 
 
 if __name__ == "__main__":

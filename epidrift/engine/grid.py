@@ -112,7 +112,11 @@ class Grid:
         knots = np.concatenate([self.time(marks[:-1]), self.knots[-1:], times[~met]])
         order = knots.argsort()
         counts = np.rint(np.diff(np.append(marks, places[~met])[order])).clip(1)
-        return Grid(knots[order], counts.astype(np.int64), 2 * margin)
+        return Grid(knots[order], counts.astype(np.int64)).inside()
+
+    def inside(self) -> "Grid":
+        """With the coefficients never evaluated at a knot itself."""
+        return Grid(self.knots, self.counts, 2 * self._tolerance)
 
     def landing_on(self, times: Array) -> "Grid":
         """Itself if it meets all that lie inside, since a grid that serves keeps its noise."""

@@ -15,7 +15,7 @@ from epidrift.reports import studies as draw
 from epidrift.studies.study import Estimate, Study
 
 SIR = catalog["sir-demographic"]
-EULER: dict[str, Any] = {"solver": "compiled:euler", "dt": 0.01}
+EULER: dict[str, Any] = {"solver": "compiled:euler", "dt": 0.01, "error": None}
 
 
 def run(study: Study) -> None:

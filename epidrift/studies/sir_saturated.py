@@ -21,7 +21,7 @@ LINEAR, EXPONENTIAL = catalog["sir-saturated"], catalog["sir-saturated-exp"]
 LARGE = {"sigma_S": 2.72, "sigma_I": 1.89, "sigma_R": 1.51}
 PRINTED_EQUILIBRIUM = {"S": 1.0093, "I": 2.1807, "R": 1.2679}
 RUNAWAY = 1000
-MILSTEIN: dict[str, Any] = {"solver": "compiled:milstein", "dt": 0.01}
+MILSTEIN: dict[str, Any] = {"solver": "compiled:milstein", "dt": 0.01, "error": None}
 
 
 def run(study: Study) -> None:
@@ -133,7 +133,7 @@ def equilibrium(study: Study) -> None:
 def printed_schemes(study: Study) -> None:
     shared: dict[str, Any] = {"paths": study.paths(400), "seed": study.seed}
     right = simulate(LINEAR, **shared, **MILSTEIN)
-    printed = simulate(LINEAR, solver=Stepper(scheme_2_5), dt=0.01, **shared)
+    printed = simulate(LINEAR, solver=Stepper(scheme_2_5), dt=0.01, error=None, **shared)
     ratio = Estimate.mean(printed["R"][:, 1:].mean(axis=1) / right["R"][:, 1:].mean(axis=1))
     text = "Scheme 2.5 is Milstein's: mean of R over Milstein's, on the same noise"
     study.claim(text, ratio, printed=1, within=0.01)

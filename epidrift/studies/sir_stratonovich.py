@@ -17,7 +17,7 @@ from epidrift.studies.study import Estimate, Study
 
 SIR = catalog["sir-stratonovich"]
 READINGS = {"Stratonovich": SIR, "Itô": SIR.interpreted_as("ito")}
-MILSTEIN: dict[str, Any] = {"solver": "compiled:milstein", "dt": 0.01}
+MILSTEIN: dict[str, Any] = {"solver": "compiled:milstein", "dt": 0.01, "error": None}
 
 
 def run(study: Study) -> None:
@@ -117,7 +117,9 @@ def wong_zakai(study: Study) -> None:
     noise = np.random.default_rng(study.seed).normal(0, np.sqrt(t_end / steps), (paths, steps, 1))
 
     def solve(model: Model, increments: Any, solver: str) -> Ensemble:
-        return simulate(model, t_end=t_end, increments=increments, solver=solver, seed=study.seed)
+        return simulate(
+            model, t_end=t_end, increments=increments, solver=solver, seed=study.seed, error=None
+        )
 
     def polygonal(pieces: int) -> Ensemble:
         """On noise that is linear in pieces, Heun's method is an ODE solver."""
@@ -162,6 +164,7 @@ def extinction_map(study: Study) -> None:
     options: dict[str, Any] = {
         "t_end": 200,
         "dt": 0.04,
+        "error": None,
         "paths": study.paths(100),
         "seed": study.seed,
     }

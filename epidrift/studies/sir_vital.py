@@ -129,7 +129,9 @@ def long_run(study: Study) -> None:
 def discrepancy(study: Study) -> None:
     def measure(beta: float, scheme: str, steps: int, paths: int) -> pd.DataFrame:
         model, dt = SIR.with_parameters(beta=beta), SIR.t_end / steps
-        found = summarize(model, dt=dt, paths=paths, seed=study.seed, solver=SCHEMES[scheme])
+        found = summarize(
+            model, dt=dt, error=None, paths=paths, seed=study.seed, solver=SCHEMES[scheme]
+        )
         rows = found.discrepancy().loc[["S", "I"], ["discrepancy", "discrepancy_se"]].reset_index()
         return rows.assign(beta=beta, scheme=scheme, steps=steps, paths=paths)
 
@@ -181,7 +183,9 @@ def one_noise_or_two(study: Study) -> None:
     written, rows = SIR.with_parameters(beta=2), []
     for name, model in {"one noise": written, "two noises": with_two_noises(written)}.items():
         repeats = study.paths(80)
-        paths = simulate(model, paths=100 * repeats, seed=study.seed, solver=SCHEMES["Euler"])
+        paths = simulate(
+            model, paths=100 * repeats, seed=study.seed, solver=SCHEMES["Euler"], error=None
+        )
         row: dict[str, Any] = {"model": name}
         for column, (state, printed) in enumerate(PRINTED_DISCREPANCIES.items()):
             distance = np.abs(paths[state] - paths.ode[:, column]).reshape(repeats, 100, -1)

@@ -131,7 +131,7 @@ def three_methods(study: Study, dt: float) -> None:
     listings = {"Milstein listing": milstein_listing, "RK4 listing": rk4_listing}
     solvers = METHODS | {name: Stepper(step) for name, step in listings.items()}
     runs = {
-        name: simulate(SIRD, dt=dt, paths=50, seed=study.seed, solver=solver, save_at=1)
+        name: simulate(SIRD, dt=dt, paths=50, seed=study.seed, solver=solver, save_at=1, error=None)
         for name, solver in solvers.items()
     }
     t, ode = runs["Euler"].t, dict(zip(SIRD.states, runs["Euler"].ode.T, strict=True))
@@ -187,10 +187,12 @@ def signature(paths: Ensemble) -> dict[str, float]:
 
 def what_rk4_converges_to(study: Study) -> None:
     shared: dict[str, Any] = {"paths": 200, "seed": study.seed}
-    tableau = simulate(SIRD, dt=0.25, solver=Stepper(rk4_uncorrected), **shared)
+    tableau = simulate(SIRD, dt=0.25, solver=Stepper(rk4_uncorrected), error=None, **shared)
     readings = {"Itô": SIRD, "Stratonovich": SIRD.interpreted_as("stratonovich")}
     gaps = {
-        name: relative_gap(tableau, simulate(model, dt=0.25, solver="reference:heun", **shared))
+        name: relative_gap(
+            tableau, simulate(model, dt=0.25, solver="reference:heun", error=None, **shared)
+        )
         for name, model in readings.items()
     }
     study.claim("The RK4 tableau solves the Itô equation: relative gap", gaps["Itô"], high=0.01)
@@ -213,7 +215,9 @@ def noise_levels(study: Study, dt: float) -> None:
     rows, panels = [], {}
     for sigma in (0.005, 0.02, 0.05, 0.1):
         model = SIRD.with_parameters(**{f"sigma_{state}": sigma for state in SIRD.states})
-        paths = simulate(model, dt=dt, paths=study.paths(4000), seed=study.seed, save_at=5)
+        paths = simulate(
+            model, dt=dt, paths=study.paths(4000), seed=study.seed, save_at=5, error=None
+        )
         panels[f"σ = {sigma}"] = paths.plot
         total, recovered = paths.values[:, -1].sum(axis=1) / POPULATION, paths["R"][:, -1]
         rows.append(

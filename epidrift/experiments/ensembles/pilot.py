@@ -67,11 +67,7 @@ class Bias:
         return replace(self, **figures, unseen=share**2 * self.unseen)
 
     def meets(self, error: float) -> bool:
-        """The largest of many noisy figures overstates, so one standard error is allowed."""
-        return self.size - self.se <= error and self.is_bounded(error)
-
-    def is_bounded(self, error: float) -> bool:
-        return (self.size + self.high) / 2 <= 2 * error
+        return self.size <= error and self.high <= 2 * error
 
 
 def finest_solver(equations: Equations) -> Solver:

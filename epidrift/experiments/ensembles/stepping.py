@@ -13,14 +13,13 @@ from epidrift.experiments.ensembles import pilot
 from epidrift.experiments.ensembles.pilot import Bias
 from epidrift.experiments.ensembles.series import ode_solution
 from epidrift.experiments.settings import DEFAULT_STEPS, Schedule, schedule
-from epidrift.models.formulas.timing import is_late, timing
+from epidrift.models.formulas.timing import distorts_a_pulse, timing
 from epidrift.models.model import Model
 
 _MARGIN = 0.75  # The finer solution has a bias too, so a step that we choose aims lower.
 _CHECKED_AS_IT_IS = 8 * DEFAULT_STEPS
 _STABLE = 5.5  # rate × step, for the most stable scheme
 _ASYMPTOTIC = 0.03  # Below this, the bias on smooth formulas is proportional to the step.
-_SHORT_PULSE = 100  # steps
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,12 +37,9 @@ class Stepping:
         equations, values = model.sde.equations, model.sde.values
         jumps = timing(equations, values, self.t_end).jumps if self.lands else np.empty(0)
         plan = schedule(self.t_end, self.dt, self.save_at, jumps, self.default_saves)
-        if len(jumps) > 1 and len(plan.grid.counts) == 1:
-            # Equal steps meet the jumps, but give a pulse such as 100 < t < 101 a step too few.
-            places = plan.grid.position(jumps)
-            late = is_late(equations, values, self.t_end, plan.grid.time(places))
-            if (np.diff(late) & (np.diff(places) < _SHORT_PULSE)).any():
-                return replace(plan, grid=plan.grid.through(jumps))
+        met = plan.grid.time(plan.grid.position(jumps))
+        if not plan.grid.inset and distorts_a_pulse(equations, values, self.t_end, met, plan.dt):
+            return replace(plan, grid=plan.grid.through(jumps))
         return plan
 
 
@@ -123,9 +119,9 @@ def _chosen(search: "_Search", asked: Stepping, first: Bias, automatic: bool) ->
                 bias = search.bias(found) or Bias(math.inf)
         if not search.serves(bias):
             better = replace(asked, solver=pilot.finest_solver(equations))
-            found, bias = search.refined(better, search.bias(better) or Bias(math.inf))
-    if bias.high >= first.high:
-        found, bias = asked, first
+            found, bias = search.refined(
+                better, search.bias(better) or Bias(math.inf), (asked, first)
+            )
     note = (
         f"The step and the solver were chosen to meet error={error:g}. With "
         f"dt={search.step(asked):.4g} and {asked.solver.name}, {_described(first)}."
@@ -159,8 +155,7 @@ class _Search:
         return replace(stepping, dt=self.step(stepping) / 2**times)
 
     def serves(self, bias: Bias) -> bool:
-        aim = _MARGIN * self.error
-        return bias.is_bounded(self.error) and max(bias.size - bias.se, bias.unseen) <= aim
+        return bias.meets(_MARGIN * self.error) and bias.unseen <= _MARGIN * self.error
 
     def bias(self, stepping: Stepping, error: float | None = None) -> Bias | None:
         """The worst, or the first that clearly fails. None if it would cost too much to know."""
@@ -193,15 +188,19 @@ class _Search:
                     return bias.times(2.0**-doublings)
         return self.bias(stepping, self.error)
 
-    def refined(self, stepping: Stepping, bias: Bias) -> tuple[Stepping, Bias]:
+    def refined(
+        self, stepping: Stepping, bias: Bias, *earlier: tuple[Stepping, Bias]
+    ) -> tuple[Stepping, Bias]:
         """The first shorter step that serves. Failing that, the longest that is near the best."""
-        tried = []
-        for tried_last in self._ever_shorter(stepping, bias):
-            if self.serves(tried_last[1]):
-                return tried_last
-            tried.append(tried_last)
-        best = min(each.high for _, each in tried)
-        return next(pair for pair in tried if pair[1].high <= 1.25 * best)
+        tried = [*earlier]
+        for last in self._ever_shorter(stepping, bias):
+            if self.serves(last[1]):
+                return last
+            tried.append(last)
+        # A shorter step gets fewer paths, and so a looser bound, though its bias is less.
+        hopeful = [pair for pair in tried if pair[1].size - 2.5 * pair[1].se <= self.error] or tried
+        best = min(each.high for _, each in hopeful)
+        return next(pair for pair in hopeful if pair[1].high <= 1.25 * best)
 
     def _ever_shorter(self, stepping: Stepping, bias: Bias) -> Iterator[tuple[Stepping, Bias]]:
         """Until the budget ends, or shorter steps neither lower the bias nor settle it."""
@@ -251,7 +250,8 @@ def _described(bias: Bias) -> str:
 
 
 def _unconfirmed(bias: Bias, error: float) -> str:
-    if bias.is_bounded(error):
+    # The largest of many noisy figures overstates, so one standard error is margin enough.
+    if (bias.size + bias.high) / 2 <= 2 * error:
         return ""
     return (
         f"It cannot be confirmed that the step meets error={error:g}, since the pilot's paths vary "

@@ -12,6 +12,7 @@ from scipy.special import logsumexp
 
 from epidrift.engine.parallel import map_in_order
 from epidrift.errors import EpidriftError, SimulationWarning
+from epidrift.experiments.ensembles.doubts import timing_doubts
 from epidrift.experiments.fitting.measures import trace_observations
 from epidrift.experiments.fitting.observations import Observation
 from epidrift.experiments.fitting.observed_data import ObservedData
@@ -152,6 +153,7 @@ class FilterDiagnostics:
                 f"Up to {lost:,} of {particles:,} particles at a time overflowed, and count as "
                 "impossible. Try a smaller dt."
             )
+        notes += timing_doubts(state_space.model, float(record.times[-1]) or record.spacing)
         columns = {"log_likelihood": np.median(terms, axis=0), "effective_particles": typical}
         scatter = float(totals.std(ddof=1)) if alive.all() else math.inf
         table = pd.DataFrame(columns, record.clock.index(record.times))

@@ -1,5 +1,6 @@
 """A model joined to its data: how particles move, and what they predict."""
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -19,7 +20,7 @@ from epidrift.experiments.settings import require_memory, step_count
 from epidrift.models.formulas.codegen import numpy_function
 from epidrift.models.formulas.layout import Array
 from epidrift.models.formulas.symbols import TIME
-from epidrift.models.formulas.timing import timing
+from epidrift.models.formulas.timing import distorts_a_pulse, timing
 from epidrift.models.model import Model
 
 _STEPS_BETWEEN_ROWS = 20
@@ -54,6 +55,7 @@ class StateSpaceModel:
         equations = model.sde.equations
         _refuse_idle(model, unknowns, [entry for each in measured for entry in each])
         self._grids: dict[tuple[float, float], Grid] = {}
+        self._jumps = functools.cache(self._jumps_until)
         self._solver = registry.find("compiled:euler", equations)
         self._measures = [
             numpy_function([[TIME], equations.x, equations.p], equations.guarded(each))
@@ -92,14 +94,17 @@ class StateSpaceModel:
 
     def _grid(self, since: float, until: float) -> Grid:
         if (since, until) not in self._grids:
-            sde, free = self.model.sde, [each.place for each in self.unknowns if not each.initial]
             # A forecast runs past the data, so the horizon grows by doubling.
             last = float(self.record.times[-1]) or until
-            horizon = last * 2.0 ** max(0, math.ceil(math.log2(until / last)))
-            jumps = timing(sde.equations, sde.values, horizon, free).jumps
-            even = Grid.even(until, step_count(until - since, self.dt), since)
-            self._grids[since, until] = even.landing_on(jumps)
+            jumps, distorted = self._jumps(last * 2.0 ** max(0, math.ceil(math.log2(until / last))))
+            grid = Grid.even(until, step_count(until - since, self.dt), since).landing_on(jumps)
+            self._grids[since, until] = grid.through(jumps).inside() if distorted else grid
         return self._grids[since, until]
+
+    def _jumps_until(self, horizon: float) -> tuple[Array, bool]:
+        sde, free = self.model.sde, [each.place for each in self.unknowns if not each.initial]
+        jumps = timing(sde.equations, sde.values, horizon, free).jumps
+        return jumps, distorts_a_pulse(sde.equations, sde.values, horizon, jumps, self.dt)
 
     def _per_path(self, x: Array) -> dict[int, Array]:
         """The parameters that the particles carry, by their positions among the model's."""

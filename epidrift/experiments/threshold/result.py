@@ -98,7 +98,7 @@ class Threshold(Result):
         model, infected = self._model, list(self._findings.free.linear.infected)
         rates = {"growth rate": self.growth_rate, "without noise": self._findings.quiet_rate}
         seeded, t_end = self._findings.small_outbreak()
-        run = simulate(seeded, t_end=t_end, dt=t_end / 4000, paths=20, seed=self.seed)
+        run = simulate(seeded, t_end=t_end, dt=t_end / 4000, paths=20, seed=self.seed, error=None)
         total = run.values[:, :, infected].sum(axis=2)
         name = series.title(self._options["infected"])
         return invasion(ax, run.t, total, rates, name, model.time_unit, model.state_unit)

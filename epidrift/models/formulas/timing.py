@@ -23,6 +23,7 @@ SAME_TIME = 1e-12
 """Times that differ by this share of the horizon are one."""
 MOST_JUMPS = 10**6
 _ASIDE = 1e-10  # of the horizon: where a value is taken, to be just before or after a time
+_SHORT_PULSE = 100  # steps, of which one is 1%
 _BRACKETS = 4096
 _NEVER = np.empty(0)
 
@@ -57,19 +58,20 @@ def timing(equations: Equations, values: Array, t_end: float, free: Collection[i
     return _timing(equations, signals, tuple(known), t_end)
 
 
-def is_late(equations: Equations, values: Array, t_end: float, jumps: Array) -> Array:
-    """Whether the coefficients, at the very time of each jump, are still those from before it."""
+def distorts_a_pulse(
+    equations: Equations, values: Array, t_end: float, jumps: Array, dt: float
+) -> bool:
+    """Whether steps that read their rates at these very times miscount a short pulse.
+
+    At t = 100, a pulse of 100 < t < 101 has not begun, and so it gets one step too few.
+    """
+    if not (short := np.diff(jumps) < _SHORT_PULSE * dt).any():
+        return False
     reader, signals = _Reader(equations, values, t_end), _signals(equations, frozenset())
     before, at, after = (reader.values(signals, jumps + k * _ASIDE * t_end) for k in (-1, 0, 1))
     with np.errstate(invalid="ignore"):
-        return np.asarray((np.abs(at - after) > 100 * np.abs(at - before)).any(axis=0))
-
-
-def movable_jumps(equations: Equations, free: Collection[int]) -> list[int]:
-    """Those of some parameters that set the time of a jump."""
-    flats = set().union(*(algebraic(entry).atoms(Flat) for entry in equations.entries))
-    timed = [flat for flat in flats if flat.has(TIME) and not flat.has(*equations.x)]
-    return [place for place in free if any(flat.has(equations.p[place]) for flat in timed)]
+        late = (np.abs(at - after) > 100 * np.abs(at - before)).any(axis=0)
+    return bool((np.diff(late) & short).any())
 
 
 def last_switch(equations: Equations, values: Array) -> float:
