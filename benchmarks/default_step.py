@@ -45,7 +45,7 @@ class Outcome(NamedTuple):
         return not self.bias <= 2 * ERROR and not self.warning
 
 
-def judge(seed: int) -> Outcome:
+def judge(seed: int, most_paths: int = _PATHS[-1]) -> Outcome:
     epidemic = draw(seed)
     model = declared(epidemic)
     for paths in (1,) if epidemic.noise == "none" else _PATHS:
@@ -58,7 +58,7 @@ def judge(seed: int) -> Outcome:
         warning = " ".join(str(each.message) for each in caught)
         steps = round(model.t_end / run.dt)
         settled = bias + 2 * se < ERROR or se < ERROR / 10
-        if warning or settled or paths * max(steps, 2000) > _MOST_PATH_STEPS:
+        if warning or settled or paths >= most_paths or paths * max(steps, 2000) > _MOST_PATH_STEPS:
             break
     return Outcome(bias, se, run.diagnostics["step_error"], warning, run.solver, steps, seconds)
 

@@ -33,6 +33,8 @@ _SEED = 0x5EED_0F_57E9
 _FEWEST_PATHS, _BATCH, _MOST_PATHS = 64, 256, 16384
 _COMPARED_VALUES = 2**13  # times × states, for each path
 _UNSTABLE = 0.25
+STABLE = 5.5
+"""The largest rate × step for the finest solvers."""
 
 
 @dataclass(frozen=True)
@@ -47,6 +49,7 @@ class Bias:
         scale: The largest mean of any state.
         fastest: The model's fastest rate, if the step looked unstable, or else 0.
         explodes: Whether the finer solution overflows too, so that there is no limit to miss.
+        too_stiff: Whether that is because no stable step is within the budget.
     """
 
     size: float
@@ -59,6 +62,7 @@ class Bias:
     scale: float = 0.0
     fastest: float = 0.0
     explodes: bool = False
+    too_stiff: bool = False
     handful: Handful = field(default_factory=Handful)
 
     def times(self, share: float) -> "Bias":
@@ -195,6 +199,8 @@ def _measured(trial: _Trial) -> Bias:
             trial, paths = safer, trial.fewest_paths
             sums = _Sums(trial, *trial.solve(range(paths)))
             bias = sums.bias()
+        if bias.size > _UNSTABLE and trial.grid.dt / trial.finer * fastest > STABLE:
+            return replace(bias, fastest=fastest, explodes=True, too_stiff=True)
 
     while bias.low <= trial.error < bias.high and paths > 1:
         affordable = int(MOST_WORK / 2 / trial.work(_BATCH) * _BATCH)

@@ -18,7 +18,7 @@ from epidrift.models.model import Model
 
 _MARGIN = 0.75  # The finer solution has a bias too, so a step that we choose aims lower.
 _CHECKED_AS_IT_IS = 8 * DEFAULT_STEPS
-_STABLE = 5.5  # rate × step, for the most stable scheme
+_MOST_STEPS = 10**7
 _ASYMPTOTIC = 0.03  # Below this, the bias on smooth formulas is proportional to the step.
 
 
@@ -211,20 +211,24 @@ class _Search:
             # Where the diffusion is itself poor, a precise step is not worth much.
             if unsettled >= 3 - bool(bias.handful.decisive) or stalled == 2 or bias.explodes:
                 return
-            expected = math.log2(min(max(bias.low, self.error), 0.25) / self.error) / 2
-            expected = max(
-                expected, 1 if bias.is_bounded(self.error) or bias.low > self.error else 2
-            )
-            to_be_stable = math.log2(max(self.step(stepping) * bias.fastest / _STABLE, 1))
-            for times in range(min(max(int(expected), math.ceil(to_be_stable)), 12), 0, -1):
-                if stepping.t_end / self.step(stepping) * 2**times > pilot.MOST_WORK / 64:
-                    continue
-                if following := self.bias(shorter := self.halved(stepping, times)):
-                    break
-            else:
+            if not (following := self._next(stepping, bias)):
                 return
-            flat = self.error < 0.85 * bias.low and 0.85 * bias.size < following.size < 0.5
-            stepping, bias, stalled = shorter, following, (stalled + 1) * flat
+            flat = self.error < 0.85 * bias.low and 0.85 * bias.size < following[1].size < 0.5
+            (stepping, bias), stalled = following, (stalled + 1) * flat
+
+    def _next(self, stepping: Stepping, bias: Bias) -> tuple[Stepping, Bias] | None:
+        """Halved as often as a scheme of order 2 would need, and enough to be stable."""
+        dt, vague = self.step(stepping), bias.low <= self.error < 2 * (bias.high - bias.size)
+        wanted = max(
+            int(math.log2(max(min(bias.low, 0.25) / self.error, 1)) / 2),
+            math.ceil(math.log2(max(dt * bias.fastest / pilot.STABLE, 1))),
+            2 if vague else 1,
+        )
+        most = int(math.log2(_MOST_STEPS * dt / stepping.t_end))
+        for times in range(min(wanted, most), 0, -1):
+            if its_bias := self.bias(shorter := self.halved(stepping, times)):
+                return shorter, its_bias
+        return None
 
     def seeing_peaks(self, stepping: Stepping) -> Stepping:
         """An adaptive solver is right at every step, and a peak may still fall between two."""
@@ -261,10 +265,16 @@ def _unconfirmed(bias: Bias, error: float) -> str:
 
 
 def _unchecked(bias: Bias | None) -> str:
-    cause = (
-        "the pilot's paths overflow or become NaN even at steps that resolve the fastest rate, as "
-        "when the model itself explodes or leaves its domain"
-        if bias
-        else "it has too many steps for the pilot's budget. Compare with a run at another dt"
-    )
+    if bias is None:
+        cause = "it has too many steps for the pilot's budget. Compare with a run at another dt"
+    elif bias.too_stiff:
+        cause = (
+            f"the model's fastest rate, {bias.fastest:.3g}, needs dt below {1 / bias.fastest:.2g}, "
+            "which is beyond the pilot's budget. Give such a dt, shorten t_end, or slow that rate"
+        )
+    else:
+        cause = (
+            "the pilot's paths overflow or become NaN even at steps that resolve the fastest rate, "
+            "as when the model itself explodes or leaves its domain"
+        )
     return f"The step's error cannot be confirmed: {cause}."
