@@ -51,6 +51,7 @@ def check_suffix(path: PathLike) -> str:
 
 
 def write(contents: Contents, path: PathLike) -> Path:
+    import h5netcdf
     import xarray as xr
 
     records = (contents.settings, contents.diagnostics, dataclasses.asdict(contents.card))
@@ -61,7 +62,9 @@ def write(contents: Contents, path: PathLike) -> Path:
     dataset.attrs["checksum"] = _checksum(dataset)
     # HDF5 can crash when a write fails, so it writes through a file that Python has opened.
     with atomic(path) as draft, _GuardedFile(draft, "w+") as stream:
-        dataset.to_netcdf(stream, engine="h5netcdf")
+        # Given a stream, `to_netcdf` before xarray 2025.8 writes NetCDF3 whatever the engine.
+        with h5netcdf.File(stream, "w") as file:
+            dataset.dump_to_store(xr.backends.H5NetCDFStore(file))
         stream.raise_failure()
     return Path(path)
 
@@ -93,15 +96,11 @@ class _GuardedFile(io.FileIO):
 
 
 def read(path: PathLike) -> Contents:
-    import xarray as xr
-
     file = Path(path).expanduser()
     if not file.is_file():
         raise EpidriftError(f"Cannot read {path}: there is no such file. Check the path.")
     try:
-        with xr.open_dataset(
-            file, engine="h5netcdf", decode_cf=False, phony_dims="sort"
-        ) as dataset:
+        with _opened(file) as dataset:
             _check_header(dataset, path)
             return _contents(dataset.load())
     except EpidriftError:
@@ -111,6 +110,17 @@ def read(path: PathLike) -> Contents:
             f"Cannot read {path}: it is damaged, or was not saved by epidrift as NetCDF ({error}). "
             "Use another copy, or run the simulation again."
         ) from error
+
+
+def _opened(file: Path) -> "xr.Dataset":
+    """NetCDF4, or the NetCDF3 that epidrift 0.1.0 wrote under an xarray before 2025.8."""
+    import xarray as xr
+
+    with file.open("rb") as stream:
+        is_netcdf3 = stream.read(3) == b"CDF"
+    if is_netcdf3:  # Its labels are arrays of bytes, which must be decoded.
+        return xr.open_dataset(file, engine="scipy", mask_and_scale=False)
+    return xr.open_dataset(file, engine="h5netcdf", decode_cf=False, phony_dims="sort")
 
 
 def _check_header(dataset: "xr.Dataset", path: PathLike) -> None:

@@ -9,6 +9,8 @@ import pytest
 import epidrift as ed
 
 VERSION_1 = Path(__file__).with_name("format-1.nc")
+# Written by release 47dccf6 under xarray 2024.10.
+NETCDF3 = Path(__file__).with_name("format-1-netcdf3.nc")
 
 
 @pytest.fixture
@@ -31,6 +33,30 @@ def test_a_file_of_format_version_1_opens_whole_and_its_seed_still_gives_its_pat
     assert loaded.ode == pytest.approx(again.ode, abs=1e-10)
     assert "<math" in loaded.report(tmp_path / "report.html").read_text()
     assert np.array_equal(ed.load(loaded.save(tmp_path / "copy.nc")).values, loaded.values)
+
+
+def test_a_netcdf3_file_opens_whole_and_is_saved_again_as_netcdf4(tmp_path):
+    loaded = ed.load(NETCDF3)
+    assert (loaded.states, loaded.seed, loaded.dt) == (("Sβ", "I[0]", "I[1]"), 7, 0.25)
+    assert (loaded.settings["model"], loaded.diagnostics["paths"]) == ("größe", 3)
+    # I′ = −I from 2, by Euler's method and exactly.
+    assert loaded["I[1]"].tolist() == [[2 * 0.75**step for step in range(5)]] * 3
+    assert loaded.ode[:, 2] == pytest.approx(2 * np.exp(-loaded.t))
+    assert loaded.peak_size("I[1]").mean == 2
+    assert "<math" in loaded.report(tmp_path / "report.html").read_text()
+    copy = loaded.save(tmp_path / "copy.nc")
+    assert copy.read_bytes().startswith(b"\x89HDF")
+    assert ed.load(copy).to_xarray().identical(loaded.to_xarray())
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [lambda data: data[:3], lambda data: data[:-200], lambda data: data.replace(b"I[1]", b"I[2]")],
+)
+def test_a_damaged_netcdf3_file_is_refused(tmp_path, damage):
+    (tmp_path / "old.nc").write_bytes(damage(NETCDF3.read_bytes()))
+    with pytest.raises(ed.EpidriftError, match="damaged"):
+        ed.load(tmp_path / "old.nc")
 
 
 def test_a_newer_format_is_refused(saved):
