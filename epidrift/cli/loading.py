@@ -4,7 +4,6 @@ import argparse
 import contextlib
 import functools
 import inspect
-import re
 import runpy
 import sys
 import traceback
@@ -14,17 +13,17 @@ from typing import Any
 
 from epidrift.adapters.solver import Solver
 from epidrift.adapters.stepper import Stepper
+from epidrift.cli.options import PYTHON_FILE
 from epidrift.errors import EpidriftError, listing, unknown
 from epidrift.models.catalog import catalog
 from epidrift.models.model import Model
 
-_FILE = re.compile(r"(?P<file>.+\.py)(?::(?P<name>[^:/\\]+))?")
 _CONNECT_SECONDS = 10
 
 
 def load_model(arguments: argparse.Namespace) -> Model:
     """The model that `options.add_model` describes, with its changes."""
-    if match := _FILE.fullmatch(arguments.model):
+    if match := PYTHON_FILE.fullmatch(arguments.model):
         model = _from_file(Model, **match.groupdict())
         if callable(model) and not inspect.signature(model).parameters:
             model = model()
@@ -59,7 +58,7 @@ def keywords(arguments: argparse.Namespace) -> Iterator[dict[str, Any]]:
 
 
 def _solver(text: str) -> str | Solver:
-    if not (match := _FILE.fullmatch(text)):
+    if not (match := PYTHON_FILE.fullmatch(text)):
         return text
     found = _from_file(Solver, **match.groupdict())
     return found if isinstance(found, Solver) else Stepper(found, name=match["name"])

@@ -2,7 +2,10 @@
 
 import argparse
 import json
+import re
 from typing import Any
+
+PYTHON_FILE = re.compile(r"(?P<file>.+\.py)(?::(?P<name>[^:/\\]+))?")
 
 
 def number(text: str) -> float:

@@ -1,6 +1,7 @@
 """Printing a result, and writing the files that were asked for."""
 
 import argparse
+import itertools
 import json
 import shlex
 import sys
@@ -8,6 +9,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from epidrift.cli.options import PYTHON_FILE
 from epidrift.errors import EpidriftError
 from epidrift.files import check_destination, check_report_name
 
@@ -22,15 +24,31 @@ def check_outputs(arguments: argparse.Namespace) -> None:
 
     A command whose --out is a folder stores it under another name than `out`.
     """
-    inputs = [getattr(arguments, name, None) for name in ("model", "file", "data")]
-    taken = {Path(str(each).partition(":")[0]).resolve() for each in inputs if each}
+    taken = [Path(each).expanduser().resolve() for each in _inputs(arguments)]
     for flag, check in (("out", check_destination), ("report", check_report_name)):
         if path := getattr(arguments, flag, None):
-            if (target := check(path)) in taken:
+            target = check(path)
+            if any(_is_same_file(target, each) for each in taken):
                 raise EpidriftError(
                     f"--{flag} {path} is already used by this command. Name another file."
                 )
-            taken.add(target)
+            taken.append(target)
+
+
+def _inputs(arguments: argparse.Namespace) -> list[str]:
+    """The files that a command reads: its data, and the Python of its model and solvers."""
+    given = vars(arguments)
+    named = [given.get("model"), given.get("solver"), *itertools.chain(*given.get("solvers") or [])]
+    code = [match["file"] for each in named if each and (match := PYTHON_FILE.fullmatch(each))]
+    return code + [given[name] for name in ("file", "data") if given.get(name)]
+
+
+def _is_same_file(first: Path, second: Path) -> bool:
+    """Two names can differ and yet be one file, as on a disk that ignores case."""
+    try:
+        return first.samefile(second)
+    except OSError:
+        return first == second
 
 
 def finish(

@@ -163,3 +163,31 @@ for _ in range(600):
 """)
     words = [sys.executable, "-m", "epidrift", "describe", "model.py"]
     assert subprocess.run(words, cwd=tmp_path, capture_output=True).returncode == 130
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "rates C:/d/cases.csv --population 1000 --out C:/d/cases.csv",
+        "rates ~/cases.csv --population 1000 --out C:/d/cases.csv",
+        "rates C:/d/cases.csv --population 1000 --out other-name.csv",
+        "fit gbm C:/d/cases.csv --observe deaths=poisson:X --out C:/d/../d/cases.csv",
+        "compare C:/d/own.py:decay --out C:/d/own.py",
+        "compare gbm --solvers reference,C:/d/own.py:good --out C:/d/own.py",
+        "summarize gbm --solver C:/d/own.py:good --out C:/d/own.py",
+        "compare gbm --out C:/d/new.html --report C:/d/new.html",
+    ],
+)
+def test_no_spelling_of_an_input_is_overwritten(run, tmp_path, monkeypatch, line):
+    folder = tmp_path / "C:" / "d"
+    folder.mkdir(parents=True)
+    monkeypatch.setenv("HOME", str(folder))
+    rows = "".join(f"2020-03-{day},{day**2},{day},1\n" for day in range(10, 20))
+    files = {"cases.csv": f"date,confirmed,recovered,deaths\n{rows}", "own.py": OWN}
+    for name, text in files.items():
+        (folder / name).write_text(text)
+    (tmp_path / "other-name.csv").hardlink_to(folder / "cases.csv")
+    status, _, error = run(line)
+    assert status == 2
+    assert "already used" in error
+    assert {file.name: file.read_text() for file in folder.iterdir()} == files
