@@ -11,7 +11,6 @@ from dataclasses import dataclass
 import numpy as np
 from sympy import Expr
 
-from epidrift._version import __version__
 from epidrift.engine.jit import aligned, compile_source
 from epidrift.engine.lowering import lane_loop
 from epidrift.engine.problem import ROOT_STEP, STEP, Integrator, Problem, Window, WindowResult
@@ -100,7 +99,7 @@ class Kernel:
         source, once, each_lane = _code(equations, rule, counts, per_path, block)
         self.scope = {"update": lane_loop(once, each_lane, block), "uint64": np.uint64}
         # The cache knows a kernel by its source, so that must hold all that goes into it.
-        self.source = "\n# ".join([source, *once, *each_lane, __version__])
+        self.source = "\n# ".join([source, *once, *each_lane])
         self.function = compile_source(self.source, _SIGNATURE, self.scope)
 
     def integrator(self, problem: Problem) -> Integrator:
