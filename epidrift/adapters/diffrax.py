@@ -4,6 +4,7 @@ In the adapter all paths travel as one state of (states, paths), in float64.
 """
 
 import functools
+import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
@@ -13,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from epidrift.adapters.forking import after_fork
 from epidrift.adapters.translation import Coefficients, Translation, UnitClock
 from epidrift.engine.problem import Integrator, Problem, Window, WindowResult
 from epidrift.errors import EpidriftError
@@ -20,6 +22,18 @@ from epidrift.models.formulas.codegen import namespace
 from epidrift.models.formulas.equations import Calculus, Equations
 from epidrift.models.formulas.layout import Array
 from epidrift.models.sde import SDE
+
+_lost_its_threads = False
+
+
+def _note_fork() -> None:
+    """JAX has no public way to tell whether it has started. Without the private one, assume so."""
+    global _lost_its_threads
+    bridge = sys.modules.get("jax._src.xla_bridge")
+    _lost_its_threads = getattr(bridge, "backends_are_initialized", lambda: True)()
+
+
+after_fork(_note_fork)
 
 
 class DiffraxProblem:
@@ -159,6 +173,12 @@ def _solve(
 
 
 def prepare(problem: Problem, scheme: str) -> Integrator:
+    if _lost_its_threads:
+        raise EpidriftError(
+            "A diffrax solver would hang in this worker, which was forked after JAX had run. Give "
+            "executor=ProcessPoolExecutor(mp_context=multiprocessing.get_context('spawn')), or "
+            "leave executor out to use threads."
+        )
     if scheme == "Milstein":
         scheme = f"{problem.calculus.capitalize()}Milstein"
     clock, solve = _solve(problem.equations, problem.calculus, scheme)

@@ -12,6 +12,7 @@ import numpy as np
 import torch
 import torchsde
 
+from epidrift.adapters.forking import after_fork
 from epidrift.adapters.translation import Translation, UnitClock
 from epidrift.engine.noise import area_matrix
 from epidrift.engine.problem import Integrator, Problem, Window, WindowResult
@@ -23,6 +24,8 @@ from epidrift.models.sde import SDE
 
 # torchsde looks for these on an SDE, so no parameter may bear their names.
 _RESERVED = ("h", "f_and_g", "g_prod", "f_and_g_prod")
+
+after_fork(lambda: torch.set_num_threads(1))  # With one thread, it never turns to its pool.
 
 
 def _tensor(value: Any) -> Any:
