@@ -16,6 +16,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any, NoReturn
 
 from epidrift._version import __version__
+from epidrift.console import SPELL_OUT
 from epidrift.errors import EpidriftError, SimulationWarning, unknown
 
 COMMANDS = {
@@ -44,8 +45,9 @@ class _Parser(argparse.ArgumentParser):
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command. The status is 0 when done, 1 if a check did not pass, 2 for bad input."""
     words = list(sys.argv[1:] if argv is None else argv)
-    if isinstance(sys.stdout, io.TextIOWrapper):  # Not every console can show √ or ∘.
-        sys.stdout.reconfigure(errors="backslashreplace")
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors=SPELL_OUT)
     try:
         return _run(words)
     except EpidriftError as error:

@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from epidrift._version import __version__
+from epidrift.console import for_console
 from epidrift.files import PathLike, atomic, check_report_name
 from epidrift.models.catalog import catalog
 from epidrift.models.description import CALCULUS_NAMES, facts
@@ -73,6 +74,7 @@ class Result(abc.ABC):
         )
         return Section("To reproduce", facts=seed | {"Versions": libraries}, code=command or call)
 
+    @for_console
     def __repr__(self) -> str:
         from epidrift.reports.terminal import page_text
 

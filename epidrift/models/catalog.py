@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from epidrift.console import for_console
 from epidrift.errors import EpidriftError, unknown
 from epidrift.models.model import Model
 
@@ -256,6 +257,7 @@ class Catalog(Mapping[str, Model]):
     def summaries(self) -> dict[str, str]:
         return {name: declare.__doc__ or "" for name, declare in self._declarations.items()}
 
+    @for_console
     def __repr__(self) -> str:
         return "\n".join(f"{name:<19}{summary}" for name, summary in self.summaries().items())
 

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from epidrift.console import printable
 from epidrift.errors import listing
 from epidrift.models.formulas import structure
 from epidrift.models.formulas.printing import as_text, equation_lines
@@ -23,8 +24,10 @@ _NOISE_MEANINGS = {
 class Description(str):
     """Text that shows as itself at a prompt and in a notebook."""
 
-    def __repr__(self) -> str:
-        return str(self)
+    def __str__(self) -> str:
+        return printable(self)
+
+    __repr__ = __str__
 
 
 def headline(sde: SDE) -> str:

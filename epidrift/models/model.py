@@ -9,6 +9,7 @@ from typing import Any, NoReturn, Self, TypeVar, cast
 
 import numpy as np
 
+from epidrift.console import for_console
 from epidrift.errors import EpidriftError, positive_number, unknown
 from epidrift.models import description
 from epidrift.models.correlation import correlation_factor
@@ -203,6 +204,7 @@ class Model:
     def __delattr__(self, name: str) -> NoReturn:
         self.__setattr__(name, None)
 
+    @for_console
     def __repr__(self) -> str:
         return f"<Model {self.name!r}: {description.headline(self.sde)}>"
 

@@ -4,6 +4,7 @@ import textwrap
 
 import pandas as pd
 
+from epidrift.console import printable
 from epidrift.reports.page import Page
 from epidrift.reports.tables import cells
 
@@ -24,6 +25,7 @@ def page_text(page: Page) -> str:
 def table_text(frame: pd.DataFrame) -> str:
     """Columns, with numbers to the right and words to the left."""
     headings, numeric, rows = cells(frame)
+    headings, *rows = ([printable(text) for text in row] for row in (headings, *rows))
     widths = [max(map(len, column)) for column in zip(headings, *rows, strict=True)]
 
     def line(row: list[str]) -> str:

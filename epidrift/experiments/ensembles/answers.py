@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from epidrift.console import for_console
 from epidrift.errors import EpidriftError, finite_number, percent
 from epidrift.experiments.ensembles.statistics import wilson_interval
 from epidrift.models.formulas.layout import Array
@@ -37,6 +38,7 @@ class Probability:
     def interval(self) -> tuple[float, float]:
         return wilson_interval(self.count, self.paths)
 
+    @for_console
     def __repr__(self) -> str:
         low, high = self.interval
         return (
@@ -89,6 +91,7 @@ class Distribution:
         counts = self.paths, self.paths + self.censored, self.left_out
         return Probability(self.question, *counts, self.step_error)
 
+    @for_console
     def __repr__(self) -> str:
         from epidrift.reports.tables import cell, with_error
 
@@ -151,6 +154,7 @@ class Density:
         colour = canvas.state_colour(self.states[0])
         return ensembles.histogram(ax, self.edges[0], self.density, labels[0], colour, **style)
 
+    @for_console
     def __repr__(self) -> str:
         return (
             f"Density of {' and '.join(self.states)} at t = {self.t:g}, in {self.density.size} "
