@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint wheel bench docs
+.PHONY: demo test lint wheel lowest bench docs
 
 demo: .venv/installed  ## check every solver on one model, and write a report
 	mkdir -p out
@@ -19,6 +19,9 @@ lint: .venv/installed
 wheel: .venv/installed  ## build the wheel, and try it with no extras outside the checkout
 	$(BIN)/python -m build --wheel
 	bash .ci/check-wheel $(PYTHON)
+
+lowest:  ## try every verb on the lowest versions that pyproject.toml allows
+	bash .ci/check-lowest $(PYTHON)
 
 bench: .venv/installed
 	$(BIN)/python -m benchmarks

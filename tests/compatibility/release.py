@@ -5,6 +5,7 @@ once, by its own release, and is never written again to make a test pass.
 """
 
 import contextlib
+import functools
 import inspect
 import io
 import json
@@ -286,10 +287,15 @@ def surface():
     return found
 
 
-def outcome(name):
+@functools.cache
+def found(name):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ed.SimulationWarning)
-        return plain(RUNS[name]())
+        return RUNS[name]()
+
+
+def outcome(name):
+    return plain(found(name))
 
 
 if __name__ == "__main__":
