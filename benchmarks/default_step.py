@@ -68,7 +68,7 @@ def _fine_solution(epidemic: Epidemic, model: ed.Model, run: ed.Ensemble) -> Any
     plan, paths = Stepping(solver, model.t_end, run.dt).schedule(model), len(run.values)
     fastest = max(flow.rate for flow in epidemic.flows if flow.origin)
     slow = max(flow.rate for flow in epidemic.flows if flow.target == epidemic.flows[0].target)
-    finer = max(8, math.ceil(run.dt * max(2 * fastest, 10 * slow, 16_000 / model.t_end)))
+    finer = max(8, math.ceil(run.dt * max(3 * fastest, 10 * slow, 16_000 / model.t_end)))
     noise, generator = noise_for(model, run.seed, levy=False), np.random.default_rng(run.seed)
     tilt = np.linspace(1, -1, finer)[:, None, None]  # along which the space-time area is fixed
     tilt /= np.linalg.norm(tilt)

@@ -15,6 +15,7 @@ import epidrift as ed
 
 NOISES = ("none", "additive", "transmission", "proportional", "correlated", "demographic")
 _LINEAR, _INFECTION, _BIRTH, _CAMPAIGN = range(4)
+_RK4 = ((1 / 6, 0.5), (1 / 3, 0.5), (1 / 3, 1.0), (1 / 6, 0.0))
 
 
 class Flow(NamedTuple):
@@ -171,7 +172,10 @@ def _correlation(epidemic: Epidemic) -> Any:
 
 
 class FineSolver:
-    """RK4 for the drift, then an Euler step of the noise, at the positive part of each state."""
+    """RK4 for the drift, between the halves of an Euler step of the noise.
+
+    Coefficients are taken at the positive part of each compartment.
+    """
 
     def __init__(self, epidemic: Epidemic, paths: int) -> None:
         e, names = epidemic, [*epidemic.initial, "Y", None]
@@ -216,51 +220,57 @@ def _covered(t: Any, span: tuple[float, float] | None, period: float) -> Any:
 @numba.njit(nogil=True, error_model="numpy")
 def _steps(x: Any, dts: Any, rates: Any, dW: Any, layout: Any, numbers: Any) -> None:
     """The last two rows of x are Y, and a place for births and deaths."""
-    (flows, infected, noise), (population, visitors, reversion, sigma) = layout, numbers
+    (flows, _, noise), (_, _, reversion, sigma) = layout, numbers
     rows, paths = x.shape
-    trial, total, slope = x.copy(), x.copy(), x.copy()
-    sizes = np.empty((len(flows), paths))
+    trial, total, slope, kick = x.copy(), x.copy(), x.copy(), x.copy()
+    sizes, ones = np.empty((len(flows), paths)), np.ones(paths)
     for step, dt in enumerate(dts):
-        for path in range(paths * (noise == 1)):  # Half before the drift and half after is order 2.
-            x[-2, path] = trial[-2, path] = total[-2, path] = (
-                x[-2, path] + sigma * dW[step, 0, path] / 2
-            )
-        for stage, (weight, reach) in enumerate(
-            ((1 / 6, 0.5), (1 / 3, 0.5), (1 / 3, 1.0), (1 / 6, 0.0))
-        ):
-            slope.fill(0)
-            for flow in range(len(flows)):
-                origin, target, kind = flows[flow]
-                size, rate = sizes[flow], rates[step, stage, flow]
-                for path in range(paths):
-                    size[path] = rate if kind == _BIRTH else rate * max(trial[origin, path], 0.0)
-                if kind == _INFECTION:
-                    for path in range(paths):
-                        size[path] *= (max(trial[infected, path], 0.0) + visitors) / population
-                    for path in range(paths * (noise == 1)):
-                        size[path] *= math.exp(trial[-2, path])
-                for path in range(paths):
-                    slope[origin, path] -= size[path]
-                for path in range(paths):
-                    slope[target, path] += size[path]
+        kick.fill(0)
+        _flow_sizes(sizes, x, rates[step, 0], layout, numbers)
+        for source in range(dW.shape[1]):
+            if noise == 1:
+                _add(kick[-2], sigma / 2, dW[step, source], ones)
+            elif noise in (3, 4):
+                _add(kick[source], sigma / 2, dW[step, source], np.maximum(x[source], 0))
+            else:
+                size = sigma * sizes[source] if noise == 2 else np.sqrt(sizes[source])
+                _add(kick[flows[source, 0]], -0.5, dW[step, source], size)
+                _add(kick[flows[source, 1]], 0.5, dW[step, source], size)
+        for row in range(rows):
             for path in range(paths):
-                slope[-2, path] = -reversion * trial[-2, path]
+                x[row, path] += kick[row, path]
+                trial[row, path], total[row, path] = x[row, path], x[row, path] + kick[row, path]
+        for stage, (weight, reach) in enumerate(_RK4):
+            slope.fill(0)
+            _flow_sizes(sizes, trial, rates[step, stage], layout, numbers)
+            for flow in range(len(flows)):
+                _add(slope[flows[flow, 0]], -1.0, sizes[flow], ones)
+                _add(slope[flows[flow, 1]], 1.0, sizes[flow], ones)
+            _add(slope[-2], -reversion, trial[-2], ones)
             for row in range(rows):
                 for path in range(paths):
                     total[row, path] += weight * dt * slope[row, path]
                     trial[row, path] = x[row, path] + reach * dt * slope[row, path]
-        for source in range(dW.shape[1]):
-            for path in range(paths):
-                w = dW[step, source, path]
-                if noise == 1:
-                    total[-2, path] += sigma * w / 2
-                elif noise in (3, 4):
-                    total[source, path] += sigma * max(total[source, path], 0.0) * w
-                else:
-                    size = sizes[source]
-                    moved = w * (sigma * size[path] if noise == 2 else math.sqrt(size[path]))
-                    total[flows[source, 0], path] -= moved
-                    total[flows[source, 1], path] += moved
         for row in range(rows):
             for path in range(paths):
-                x[row, path] = trial[row, path] = total[row, path]
+                x[row, path] = total[row, path]
+
+
+@numba.njit(error_model="numpy")
+def _flow_sizes(sizes: Any, x: Any, rates: Any, layout: Any, numbers: Any) -> None:
+    (flows, infected, noise), (population, visitors, _, _) = layout, numbers
+    for flow in range(len(flows)):
+        (origin, _, kind), size, rate = flows[flow], sizes[flow], rates[flow]
+        for path in range(len(size)):
+            size[path] = rate if kind == _BIRTH else rate * max(x[origin, path], 0.0)
+        if kind == _INFECTION:
+            for path in range(len(size)):
+                size[path] *= (max(x[infected, path], 0.0) + visitors) / population
+            for path in range(len(size) * (noise == 1)):
+                size[path] *= math.exp(x[-2, path])
+
+
+@numba.njit
+def _add(total: Any, weight: float, first: Any, second: Any) -> None:
+    for path in range(len(total)):
+        total[path] += weight * first[path] * second[path]

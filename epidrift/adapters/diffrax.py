@@ -36,6 +36,14 @@ def _note_fork() -> None:
 after_fork(_note_fork)
 
 
+def _divide(above: Any, below: Any) -> Any:
+    """XLA multiplies by the reciprocal of a shared divisor, and then floor(49 / 49) is 0."""
+    return above / jnp.where(jnp.isnan(above), above, below)
+
+
+_FUNCTIONS = namespace(jnp) | {"divide": _divide}
+
+
 class DiffraxProblem:
     """From `to_diffrax`. The functions follow the dtype of the state that they are given.
 
@@ -49,7 +57,7 @@ class DiffraxProblem:
     def __init__(self, sde: SDE) -> None:
         self._parameters = sde.equations.parameters
         self._declared = self._parameters.unpack(sde.values)
-        self._translation = Translation(sde.equations, sde.calculus, namespace(jnp))
+        self._translation = Translation(sde.equations, sde.calculus, _FUNCTIONS)
         self.y0 = jnp.asarray(sde.start)
         self.args = {name: jnp.asarray(np.asarray(v)) for name, v in self._declared.items()}
         self.calculus, self.noise_class = sde.calculus, sde.equations.noise_class
@@ -141,7 +149,7 @@ def _stacked(rows: list[Any], like: Any) -> Any:
 def _solve(
     equations: Equations, calculus: Calculus, scheme: str
 ) -> tuple[UnitClock, Callable[..., Any]]:
-    clock = UnitClock(equations, calculus, namespace(jnp))
+    clock = UnitClock(equations, calculus, _FUNCTIONS)
     solver = getattr(diffrax, scheme)()
 
     def drift(t: Any, y: Any, args: Any) -> Any:

@@ -1,13 +1,16 @@
 """How fast a model moves, which bounds the step of every explicit scheme."""
 
+import warnings
+
 import numpy as np
 
-from epidrift.experiments.ensembles.series import ode_solution
+from epidrift.models.formulas.layout import Array
 from epidrift.models.formulas.structure import roughness
 from epidrift.models.formulas.timing import timing
 from epidrift.models.model import Model
 
 _TIMES = 41
+_MOST_STEPS = 2000
 _MOST_STRETCHES = 64
 
 
@@ -23,8 +26,7 @@ def fastest_rate(model: Model, t_end: float) -> float:
         knots = np.concatenate([[0], jumps, [t_end]])
         shortest = np.diff(knots).argsort(kind="stable")[:_MOST_STRETCHES]
         t = np.union1d(t, (knots[shortest] + knots[shortest + 1]) / 2)
-    ode = ode_solution(model, t, tolerance=1e-6, warn=False)
-    x = np.nan_to_num(ode.T, posinf=0, neginf=0)[:, :, None]
+    x = _rough_ode(model, t)[:, :, None]
     nudges = 1e-6 * np.maximum(np.abs(x).max(axis=(1, 2)), 1e-6)
     rooted = "root" in roughness(equations)
     evaluate = equations.evaluator(equations.drift if rooted else equations.entries)
@@ -39,3 +41,31 @@ def fastest_rate(model: Model, t_end: float) -> float:
     by_time = jacobians.reshape(-1, size, len(t), size).transpose(0, 2, 1, 3)
     drift, *noise = np.abs(np.linalg.eigvals(by_time)).max(axis=2)
     return float((drift + sum(radius**2 for radius in noise)).max())
+
+
+def _rough_ode(model: Model, t: Array) -> Array:
+    """As (states, times), and quickly: where steps run out, the last state stands for the rest."""
+    from scipy.integrate import LSODA
+
+    sde = model.deterministic().sde
+    rates = sde.equations.evaluator(sde.equations.guarded(sde.equations.drift))
+    options = {"rtol": 1e-6, "atol": 1e-9 * np.abs(sde.start[sde.start != 0]).min(initial=1.0)}
+    solver = LSODA(
+        lambda now, x: rates(now, x, sde.values),
+        0,
+        sde.start,
+        t[-1],
+        max_step=t[-1] / 50,
+        **options,
+    )
+    x, far = np.repeat(sde.start[:, None], len(t), 1), 1e12 * np.abs(sde.start).max(initial=1.0)
+    with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+        for _ in range(_MOST_STEPS):
+            if solver.status != "running" or solver.step() or not np.abs(solver.y).max() < far:
+                break
+            if (passed := (t > solver.t_old) & (t <= solver.t)).any():
+                x[:, passed] = solver.dense_output()(t[passed])
+                x[:, t > solver.t] = x[:, passed][:, -1:]
+    guarded = list(sde.equations.nonnegative)
+    x[guarded] = np.maximum(x[guarded], 0)
+    return x

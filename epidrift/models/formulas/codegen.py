@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import operator
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
@@ -21,7 +22,7 @@ from epidrift.models.formulas.functions import (
     RealFunction,
     Where,
 )
-from epidrift.models.formulas.literal import AsWritten, Operation
+from epidrift.models.formulas.literal import AsWritten, Operation, Over
 
 _TRIGONOMETRIC = ("sin", "cos", "tan", "sinh", "cosh", "tanh")
 _SPELLINGS = {"exp": "exp", "log": "log", "Floor": "floor", "Expm1": "expm1", "Log1p": "log1p"}
@@ -86,11 +87,10 @@ class Program:
             return self._choice(*expression.args)
         if isinstance(expression, Operation):
             first, second = map(self.name, expression.args)
-            return (
-                f"{first} {expression.sign} {second}"
-                if expression.sign
-                else f"fmod({first}, {second})"
-            )
+            if isinstance(expression, Over) and not self._scalar:
+                return f"divide({first}, {second})"
+            sign = expression.sign
+            return f"{first} {sign} {second}" if sign else f"fmod({first}, {second})"
         if isinstance(expression, sympy.Abs):
             return f"abs({self.name(expression.args[0])})"
         if isinstance(expression, sympy.cot):
@@ -181,7 +181,8 @@ def _lowered(expression: Expr, narrow: bool) -> Expr | None:
 
 def namespace(library: Any) -> dict[str, Any]:
     """What generated code needs from a library such as `numpy` or `jax.numpy`."""
-    return {name: getattr(library, name) for name in FUNCTION_NAMES} | {"inf": float("inf")}
+    plain = {"inf": float("inf"), "divide": operator.truediv}
+    return {name: getattr(library, name) for name in FUNCTION_NAMES} | plain
 
 
 def build_function(

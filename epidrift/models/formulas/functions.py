@@ -194,6 +194,8 @@ class Log1p(RealFunction):
 class Power(RealFunction):
     """A power that need not be whole. As in NumPy, it is NaN for a negative base."""
 
+    text = "power({}, {})"
+
     @classmethod
     def eval(cls, base: Expr, exponent: Expr) -> Expr | None:
         if exponent.is_Integer or are_constants(base, exponent):

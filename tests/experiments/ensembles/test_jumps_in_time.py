@@ -46,7 +46,7 @@ def irregular():
         (lambda t, p: np.floor(np.sqrt(t) / 4), [16, 64]),
         (lambda t, p: np.where(np.sin(np.pi * t / 40) > 0.5, 1, 0), np.array([1, 5, 13]) * 20 / 3),
         (lambda t, p: np.where(np.abs(t - 50) < 0.001, 1, 0), [49.999, 50.001]),
-        (lambda t, p: p.table[t // 25 % 4], [25, 75]),
+        (lambda t, p: p.table[(t // 25 % 4).astype(int)], [25, 75]),
         (lambda t, p: np.interp(t, [0, 10, 100], [1, 5, 2]) + np.maximum(t - 4, 0), []),
         (lambda t, p: np.cos(t), []),
     ],
@@ -133,8 +133,9 @@ def test_the_ode_solver_starts_an_empty_state():
 
 
 def test_the_ode_solver_says_when_it_ends_early():
-    with pytest.warns(ed.SimulationWarning, match="blows up, or has no value, at t = 1"):
+    with pytest.warns(ed.SimulationWarning, match="overflowed|blows up") as caught:
         run = ed.simulate(ed.Model(lambda t, x, p: x.X**2, initial={"X": 1}, t_end=2))
+    assert "blows up, or has no value, at t = 1" in str(caught[0].message)
     assert run["X"][0, 250] == pytest.approx(2)
 
 

@@ -7,6 +7,7 @@ from problems import SOLVERS
 
 import epidrift as ed
 from epidrift.experiments.validation.compare.verdicts import same_limit, same_scheme
+from epidrift.experiments.validation.refinement import coarsest_steps
 
 # One solver of each kind from each library.
 SOME = [
@@ -151,3 +152,50 @@ def test_a_compartment_that_starts_empty_under_a_root_passes():
     result = ed.compare(model, solvers="compiled", seed=1)
     assert result.passed
     assert "64 paths come near the zero of a root" in " ".join(str(result).split())
+
+
+def test_steps_meet_a_yearly_campaign_and_the_report_names_a_step():
+    def drift(t, x, p):
+        protected = np.where(t % 365 < 1, 0.7, 0) * x.S - 0.005 * (1 - x.S - x.I)
+        return [-0.3 * x.S * x.I - protected, 0.3 * x.S * x.I - 0.2 * x.I + 1e-4]
+
+    model = ed.Model(
+        drift, lambda t, x, p: {"W": {"I": 0.05 * x.I}}, initial={"S": 0.9, "I": 0.01}, t_end=1095
+    )
+    result = ed.compare(model, solvers="compiled", paths=16, seed=1)
+    assert result.passed
+    assert result.table["gap"].max() < 0.01
+    default = ed.simulate(model, paths=1)
+    assert f"use {default.solver} with dt = {default.dt:.6g}" in " ".join(str(result).split())
+
+
+def test_nothing_passes_at_steps_whose_paths_have_little_in_common():
+    growth = ed.Model(lambda t, x, p: x.X, lambda t, x, p: 0.01 * x.X, initial={"X": 1}, t_end=10)
+    result = ed.compare(growth, solvers="compiled:euler", dt=2, paths=16, seed=1)
+    # Even at dt = 1/16, Euler falls short by 1 − exp(−10/32) = 27%.
+    assert not result.passed
+    assert "steps are too long" in result.table["reason"][0]
+
+
+def test_a_stiff_model_gets_a_stable_step_unless_a_solver_is_very_slow():
+    stiff = ed.Model(lambda t, x, p: -23 * x.V, lambda t, x, p: 0.1, initial={"V": 1}, t_end=1095)
+    assert 23 * 1095 / coarsest_steps(stiff, 1095, [SOLVERS["compiled:euler"]]) < 2
+    assert coarsest_steps(stiff, 1095, [SOLVERS["sdeint:euler"]]) == 3840
+
+
+def test_an_outbreak_from_one_case_in_a_million_passes():
+    transitions = [
+        ("S", "E", lambda t, x, p: 0.5 * x.S * x.I / 1e6),
+        ("E", "I", lambda t, x, p: x.E / 5.2),
+        ("I", "R", lambda t, x, p: 0.2 * x.I),
+    ]
+    start = {"S": 1e6 - 1, "E": 0, "I": 1, "R": 0}
+    model = ed.Model.from_transitions(transitions, initial=start, t_end=365)
+    assert ed.compare(model, solvers="compiled", seed=1).passed
+
+
+def test_a_wrong_limit_at_the_zero_of_a_root_does_not_pass():
+    drift, noise = (lambda t, x, p: 0.1 - x.X), (lambda t, x, p: np.sqrt(x.X))
+    model = ed.Model(drift, noise, initial={"X": 0.1}, nonnegative=True, t_end=2)
+    table = ed.compare(model, solvers="reference:heun", seed=1).table
+    assert table["verdict"][0] == "inconclusive"
