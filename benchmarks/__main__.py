@@ -1,12 +1,14 @@
 """`python -m benchmarks [part ...]`: speed beside the peers, start-up, scaling and memory."""
 
 import argparse
+import functools
 import os
 import platform
 import subprocess
 import sys
 import tempfile
 import time
+import warnings
 from collections.abc import Callable
 from typing import Any
 from unittest import mock
@@ -17,6 +19,7 @@ import pandas as pd
 import epidrift as ed
 from epidrift.engine.parallel import map_in_order, thread_count
 from epidrift.engine.philox import normals
+from epidrift.experiments.ensembles import pilot
 from epidrift.reports.terminal import table_text
 
 LARGE_MODEL = """
@@ -124,9 +127,26 @@ def startup() -> None:
     )
 
 
+def check() -> None:
+    print("\nWhat the check of the step adds, warm")
+    for name in ed.catalog:
+
+        def afresh(name: str = name) -> Any:
+            pilot._measured.cache_clear()
+            return ed.simulate(ed.catalog[name], paths=1, seed=1)
+
+        with warnings.catch_warnings(action="ignore"):
+            seconds, run = timed(afresh, 6)
+            same = functools.partial(ed.simulate, ed.catalog[name], paths=1, seed=1)
+            again = timed(same, 5)[0]
+            plain = timed(functools.partial(same, dt=run.dt, solver=run.solver, error=None), 5)[0]
+        print(f"{name}: {seconds - plain:.3f} s, and {again - plain:.3f} s when it is repeated")
+
+
 def scaling() -> None:
     def seconds(paths: int, steps: int) -> float:
         options: dict[str, Any] = {"paths": paths, "dt": 10 / steps, "solver": "compiled:euler"}
+        options["error"] = None
         return timed(lambda: ed.simulate(ed.catalog["sir-vital"], save_at=[10], **options))[0]
 
     # The usual size is averaged over ten runs, so that all three are timed for equally long.
@@ -178,7 +198,7 @@ def compare() -> None:
 
 def main() -> None:
     workloads = ["sir-vital", "sird-peru", "sir-demographic", "seir-age"]
-    parts = {part.__name__: part for part in (floor, startup, scaling, memory, compare)}
+    parts = {part.__name__: part for part in (floor, startup, check, scaling, memory, compare)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"some of: {', '.join([*parts, *workloads])}")
     chosen = parser.parse_args().parts or [*list(parts)[:-1], *workloads]

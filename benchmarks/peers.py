@@ -62,6 +62,7 @@ def epidrift(library: str, job: Job) -> Runner:
         "paths": job.paths,
         "seed": 1,
         "save_at": [job.model.t_end],
+        "error": None,
     }
     return lambda: ed.simulate(job.model, solver=solver, **options).values[:, -1].T
 

@@ -8,6 +8,8 @@ import epidrift as ed
 from epidrift.adapters import registry
 
 SOLVERS = {solver.name: solver for solver in registry.registered()}
+unchecked = functools.partial(ed.simulate, error=None)
+"""For tests of single steps, which are long on purpose."""
 
 
 def assert_within(value, expected, standard_error, errors=4.0):

@@ -50,9 +50,9 @@ def _library(library: str, **shared: Any) -> Any:
 
 
 _compiled = _library("compiled", batch=512, flexible=True, cost=1)
-_diffrax = _library("diffrax", requires="diffrax", batch=4096)
-_torchsde = _library("torchsde", requires="torchsde", batch=32768)
-_sdeint = _library("sdeint", requires="sdeint", batch=4, cost=1000)
+_diffrax = _library("diffrax", requires="diffrax", batch=4096, cost=50)
+_torchsde = _library("torchsde", requires="torchsde", batch=32768, cost=200)
+_sdeint = _library("sdeint", requires="sdeint", batch=4, cost=3000)
 
 # fmt: off
 BUILT_IN = (

@@ -91,6 +91,10 @@ class Solver:
         return self.library == "reference"
 
     @property
+    def is_very_slow(self) -> bool:
+        return self.cost >= 1000
+
+    @property
     def weak_orders(self) -> Mapping[NoiseClass, float]:
         """The least that holds: a consistent scheme has weak order 1, and its strong order."""
         return {noise: max(1.0, order) for noise, order in self.strong_orders.items()}

@@ -41,7 +41,9 @@ def test_converges_to_the_exact_solution(name):
     model = ed.catalog["gbm"] if multiplicative else problems.solvable_additive()
     steps = 1100  # more than one window of noise
     dW = np.random.default_rng(2).normal(0, steps**-0.5, (16, steps, 1))
-    run = ed.simulate(model, increments=dW, solver=name, seed=2, save_at=[1], force=True)
+    run = ed.simulate(
+        model, increments=dW, solver=name, seed=2, save_at=[1], force=True, error=None
+    )
     W = dW.sum(axis=(1, 2))
     exact = np.exp(0.5 - 0.32 + 0.8 * W) if multiplicative else (2 + W) / np.sqrt(2)
     # Euler's relative error has a standard deviation of σ² √(h/2). The wrong calculus is 38% off.
@@ -52,7 +54,8 @@ def test_converges_to_the_exact_solution(name):
 def test_a_seed_replays_and_an_uneven_step_is_shortened(name):
     model = problems.general() if "general" in SOLVERS[name].strong_orders else problems.additive()
     first, second = (
-        ed.simulate(model, dt=0.3, paths=4, seed=3, solver=name, force=True) for _ in range(2)
+        ed.simulate(model, dt=0.3, paths=4, seed=3, solver=name, force=True, error=None)
+        for _ in range(2)
     )
     assert np.array_equal(first.values, second.values)
     assert first.values.dtype == np.float64

@@ -13,6 +13,7 @@ import scipy.stats
 import sdeint
 import torch
 import torchsde
+from problems import unchecked
 from scipy.special import expit
 
 import epidrift as ed
@@ -101,7 +102,7 @@ def noise(model, steps=STEPS):
 
 def reference(model, dW, dt, scheme):
     options = {"increments": dW[None], "solver": f"reference:{scheme}"}
-    return ed.simulate(model, t_end=dt * len(dW), **options).values[0, -1]
+    return unchecked(model, t_end=dt * len(dW), **options).values[0, -1]
 
 
 @pytest.mark.parametrize("library", ["diffrax", "torchsde", "sdeint"])
@@ -170,7 +171,7 @@ def adaptive_torchsde(model, paths):
 @pytest.mark.parametrize("name", ["gbm", "sir-stratonovich"])
 def test_adaptive_steps_agree_in_distribution(solve, name, x64):
     model, paths = MODELS[name], 2000
-    fixed = ed.simulate(model, t_end=1, paths=20 * paths, seed=3, save_at=[1]).values[:, 0]
+    fixed = unchecked(model, t_end=1, paths=20 * paths, seed=3, save_at=[1]).values[:, 0]
     for ours, theirs in zip(fixed.T, solve(model, paths).T, strict=True):
         assert scipy.stats.ks_2samp(ours, theirs).pvalue > 1e-4
         problems.assert_within(theirs.mean(), ours.mean(), ours.std() * (1.05 / paths) ** 0.5)

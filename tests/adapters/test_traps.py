@@ -7,7 +7,7 @@ import sys
 import numpy as np
 import problems
 import pytest
-from problems import SOLVERS, assert_within, one_step
+from problems import SOLVERS, assert_within, one_step, unchecked
 
 import epidrift as ed
 
@@ -42,7 +42,7 @@ def test_milstein_integrates_w_against_itself_but_not_in_torchsde(calculus, expe
         assert one_step(model, library, 2.0) == pytest.approx([2, expected])
     assert one_step(model, "torchsde:milstein", 2.0, force=True)[1] == 0
     with pytest.raises(ed.EpidriftError, match="transposed Jacobian"):
-        ed.simulate(model, solver="torchsde:milstein")
+        unchecked(model, solver="torchsde:milstein")
 
 
 def test_torchsde_milstein_keeps_its_derivative_under_inference_mode():
@@ -67,7 +67,7 @@ def test_noise_that_only_looks_diagonal_is_kept_from_solvers_that_would_trust_it
 
 def test_an_additive_solver_is_refused_on_demographic_noise_even_by_force():
     with pytest.raises(ed.EpidriftError, match="additive noise only, and this noise is general"):
-        ed.simulate(ed.catalog["sir-demographic"], solver="diffrax:sra1", force=True)
+        unchecked(ed.catalog["sir-demographic"], solver="diffrax:sra1", force=True)
 
 
 def test_kp2is_falls_short_of_the_order_that_its_library_declares():
@@ -85,15 +85,15 @@ def test_stratonovich_milstein_by_differences_falls_short_so_the_ito_form_is_use
 def test_reversible_heun_is_unstable_on_sir(name):
     model, options = ed.catalog["sir-vital"], {"dt": 1 / 60, "paths": 8, "seed": 1}
     assert name not in problems.applicable(model)
-    forced = ed.simulate(model, solver=name, force=True, **options).values
-    heun = ed.simulate(model, solver="reference:heun", **options).values
+    forced = unchecked(model, solver=name, force=True, **options).values
+    heun = unchecked(model, solver="reference:heun", **options).values
     assert np.abs(forced - heun)[:, :60].max() < 0.01 < 0.1 < np.abs(forced - heun).max()
 
 
 def test_reversible_heun_carries_its_state_across_windows_alike_in_both_libraries():
     options = {"dt": 1 / 1100, "paths": 2, "seed": 1, "force": True}
     runs = [
-        ed.simulate(problems.scalar(), solver=f"{each}:reversible_heun", **options)
+        unchecked(problems.scalar(), solver=f"{each}:reversible_heun", **options)
         for each in ("diffrax", "torchsde")
     ]
     assert runs[0].values == pytest.approx(runs[1].values, abs=1e-10)
@@ -114,7 +114,7 @@ def test_an_ito_drift_in_a_stratonovich_solver_gives_another_process():
 def test_independent_noises_stay_independent(name):
     model = ed.Model(lambda t, x, p: -x, lambda t, x, p: 0.2 * np.eye(2), initial={"A": 0, "B": 0})
     paths, dt = 300, 0.05
-    final = ed.simulate(model, t_end=8, dt=dt, paths=paths, seed=5, solver=name).values[:, -1]
+    final = unchecked(model, t_end=8, dt=dt, paths=paths, seed=5, solver=name).values[:, -1]
     assert_within(np.corrcoef(final.T)[0, 1], 0, paths**-0.5)
     assert_within(final.var(axis=0), 0.02 / (1 - dt / 2), 0.02 * (2 / paths) ** 0.5)
 
@@ -124,14 +124,14 @@ def test_a_constant_matrix_gives_its_covariance(name):
     model = ed.Model(
         lambda t, x, p: [0, 0], lambda t, x, p: [[1, 0], [0.6, 0.8]], initial={"A": 0, "B": 0}
     )
-    final = ed.simulate(model, t_end=2, dt=1, paths=2000, seed=6, solver=name).values[:, -1]
+    final = unchecked(model, t_end=2, dt=1, paths=2000, seed=6, solver=name).values[:, -1]
     assert_within(np.cov(final.T)[0, 1], 0.6 * 2, 2 * (1.36 / 2000) ** 0.5)
 
 
 @pytest.mark.parametrize("name", problems.applicable(ed.catalog["sir-demographic"]))
 def test_one_initial_case_gives_no_nan(name):
     model = ed.catalog["sir-demographic"].with_initial(S=999, I=1)
-    run = ed.simulate(model, dt=0.1, paths=12, seed=7, solver=name)
+    run = unchecked(model, dt=0.1, paths=12, seed=7, solver=name)
     assert np.isfinite(run.values).all()
     assert run.values.min() >= 0
     assert run.diagnostics["crossed_zero_by_state"]["I"] > 0
@@ -149,7 +149,7 @@ def test_a_root_at_zero_gives_no_nan(name, start):
         initial={"Y": start},
         nonnegative=True,
     )
-    run = ed.simulate(model, t_end=0.1, increments=np.zeros((1, 1, 1)), solver=name, seed=0)
+    run = unchecked(model, t_end=0.1, increments=np.zeros((1, 1, 1)), solver=name, seed=0)
     assert np.isfinite(run.values).all()
 
 
@@ -166,7 +166,7 @@ def test_matches_a_plain_numpy_loop_over_a_thousand_steps(name):
     for w in dW[:, :, 0].T:
         first = change(*x, w)
         x = x + (first if "euler" in name else (first + change(*(x + first), w)) / 2)
-    run = ed.simulate(model, increments=dW, solver=name)
+    run = unchecked(model, increments=dW, solver=name)
     assert run.values.shape == (3, 1001, 3)
     assert run.values[:, -1, :2] == pytest.approx(x.T, abs=1e-13)
 
@@ -174,14 +174,14 @@ def test_matches_a_plain_numpy_loop_over_a_thousand_steps(name):
 @pytest.mark.parametrize("name", EULERS)
 def test_many_steps_and_unsigned_starts(name):
     model = ed.Model(lambda t, x, p: 0.25, lambda t, x, p: 0 * x.X, initial={"X": np.uint8(3)})
-    run = ed.simulate(model, t_end=10, dt=10 / 20_001, solver=name, save_at=[10])
+    run = unchecked(model, t_end=10, dt=10 / 20_001, solver=name, save_at=[10])
     assert run["X"][0, 0] == pytest.approx(5.5, abs=1e-10)
 
 
 def test_overflow_is_counted_though_diffrax_calls_it_success():
     model = ed.Model(lambda t, x, p: x.X**3, lambda t, x, p: 0.1, initial={"X": 2})
     with pytest.warns(ed.SimulationWarning, match="3 of 3 paths"):
-        ed.simulate(model, dt=0.1, paths=3, solver="diffrax:euler")
+        unchecked(model, dt=0.1, paths=3, solver="diffrax:euler")
 
 
 def test_importing_loads_no_back_end_and_running_changes_no_global_state():

@@ -6,7 +6,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from problems import assert_within
+from problems import assert_within, unchecked
 from scipy import special
 
 import epidrift as ed
@@ -111,7 +111,7 @@ def test_numpy_functions_trace_and_compile(formula):
             [formula(np.float64(v))], rel=1e-12
         )
     for solver in ("compiled:euler", "torchsde:euler", "sdeint:euler", "diffrax:euler"):
-        step = ed.simulate(model.with_initial(X=1.5), dt=1, solver=solver)["X"][0, -1]
+        step = unchecked(model.with_initial(X=1.5), dt=1, solver=solver)["X"][0, -1]
         assert step == pytest.approx(1.5 + formula(np.float64(1.5)), rel=1e-12)
 
 
@@ -185,7 +185,7 @@ def test_transitions_give_the_diffusion_approximation():
 )
 def test_correlation(rho, form):
     model = declare(diffusion=lambda t, x, p: np.eye(2), correlation=form(rho))
-    final = ed.simulate(model, t_end=1, dt=1, paths=4000, seed=1, solver="reference:euler").values[
+    final = unchecked(model, t_end=1, dt=1, paths=4000, seed=1, solver="reference:euler").values[
         :, -1
     ]
     assert_within(np.corrcoef(final.T)[0, 1], rho, (1 - rho**2) / 4000**0.5 + 1e-12)
@@ -204,7 +204,7 @@ def test_converting_keeps_the_process_and_interpreting_keeps_the_formulas():
     assert gbm.to_stratonovich().coefficients()[0] == pytest.approx([0.5 - 0.32])
     assert gbm.interpreted_as("stratonovich").coefficients()[0] == pytest.approx([0.5])
     assert gbm.interpreted_as("stratonovich").to_ito().coefficients()[0] == pytest.approx([0.82])
-    runs = [ed.simulate(model, paths=3, seed=1).values for model in (gbm, gbm.to_stratonovich())]
+    runs = [unchecked(model, paths=3, seed=1).values for model in (gbm, gbm.to_stratonovich())]
     assert np.array_equal(*runs)
 
 
@@ -243,7 +243,7 @@ def test_odd_names_work():
         initial=dict.fromkeys(names, 1),
         parameters={"µ": 1, "lambda": 2},
     )
-    run = ed.simulate(model, t_end=1)
+    run = unchecked(model, t_end=1)
     assert run.values[0, -1] == pytest.approx(np.full(len(names), math.exp(-1)))
     assert list(run.to_frame().columns[:2]) == ["path", "t_"]
     assert "dlambda = -µ*lambda dt" in model.describe()
@@ -348,5 +348,5 @@ def test_an_index_past_the_end_of_a_table_is_never_read_as_zero():
         lambda t, x, p: p.b[(t // 5).astype(int)], initial={"X": 0}, parameters={"b": [1, 2]}
     )
     with pytest.warns(ed.SimulationWarning, match="overflowed"):
-        run = ed.simulate(model, t_end=15, dt=5, solver="reference:euler")
+        run = unchecked(model, t_end=15, dt=5, solver="reference:euler")
     assert run["X"][0] == pytest.approx([0, 5, 15, np.nan], nan_ok=True)

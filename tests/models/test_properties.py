@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from problems import unchecked
 
 import epidrift as ed
 
@@ -97,7 +98,7 @@ def test_the_libraries_agree(declaration):
         ["reference:milstein", "compiled:milstein"],
     ):
         first, *others = (
-            ed.simulate(declaration[0], dt=0.05, paths=3, seed=1, solver=s).values for s in group
+            unchecked(declaration[0], dt=0.05, paths=3, seed=1, solver=s).values for s in group
         )
         for other in others:
             assert other == pytest.approx(first, abs=1e-10)
@@ -110,7 +111,7 @@ def test_save_then_load_loses_nothing(tmp_path_factory, declaration, seed, paths
     model = ed.Model(
         drift, diffusion, initial={f"A{name}": 1, "B": 2}, parameters={"a": 1, "b": 0.1}, name=name
     )
-    run = ed.simulate(model, t_end=1, dt=0.3, paths=paths, seed=seed, solver="reference:euler")
+    run = unchecked(model, t_end=1, dt=0.3, paths=paths, seed=seed, solver="reference:euler")
     loaded = ed.load(run.save(tmp_path_factory.mktemp("saved") / "run.nc"))
     for part in ("t", "values", "ode"):
         assert np.array_equal(getattr(loaded, part), getattr(run, part))

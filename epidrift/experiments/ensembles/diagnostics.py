@@ -16,7 +16,8 @@ class DiagnosticCounts:
     def __init__(self, model: Model) -> None:
         self._guarded = [model.states[state] for state in model.sde.equations.nonnegative]
         self._paths = self._lost = self._crossed = self._thrown = 0
-        self._far = 1000 * max(float(np.abs(model.sde.start).max()), 1.0)
+        self._scale = float(np.abs(model.sde.start).max())
+        self._far = 1000 * max(self._scale, 1.0)
         self._crossed_by_state = np.zeros(len(self._guarded), dtype=int)
         self._summed_depths, self._deepest = np.zeros((2, len(self._guarded)))
 
@@ -48,7 +49,9 @@ class DiagnosticCounts:
             "crossed_zero_by_state": dict(zip(self._guarded, shares, strict=True)),
             "largest_overshoot": float(self._deepest.max(initial=0)),
         }
-        return found | {"notes": [*notes, *filter(None, [_crossing(found), _overflow(found)])]}
+        return found | {
+            "notes": [*notes, *filter(None, [_crossing(found, self._scale), _overflow(found)])]
+        }
 
 
 def warn_of(diagnostics: Mapping[str, Any], doubts: Sequence[str] = ()) -> bool:
@@ -75,11 +78,13 @@ def _overflow(found: Mapping[str, Any]) -> str:
     return " ".join([*sentences, remedy]) if sentences else ""
 
 
-def _crossing(found: Mapping[str, Any]) -> str:
+def _crossing(found: Mapping[str, Any], scale: float) -> str:
     if not found["crossed_zero"]:
         return ""
     states = listing(state for state, share in found["crossed_zero_by_state"].items() if share)
     return (
         f"{100 * found['crossed_zero']:.3g}% of paths went below zero in {states}, by at most "
         f"{found['largest_overshoot']:.3g}. Values are given as their positive part."
+    ) + " That is over 1% of the largest start, so check the result at a smaller dt." * (
+        found["largest_overshoot"] > 0.01 * scale
     )

@@ -31,7 +31,8 @@ def reviewed(
     models = [
         models[i] for i in np.unique(np.linspace(0, len(models) - 1, _MOST_MODELS).astype(int))
     ]
-    found = tally.diagnostics([*notes, *filter(None, [check.note])])
+    found = tally.diagnostics(notes)
+    found["notes"] += filter(None, [check.note])
     crossed = [state for state, share in found["crossed_zero_by_state"].items() if share]
     doubts = [
         *doubts,
@@ -50,7 +51,7 @@ def reviewed(
         )
     warned = warn_of(found, doubts)
     estimate = {"step_error": bias and bias.size, "step_error_se": bias and bias.se}
-    return found | estimate | {"warned": warned, "notes": [*doubts, *found["notes"]]}
+    return found | estimate | {"warned": warned, "notes": [*found["notes"], *doubts]}
 
 
 def step_error_sentence(diagnostics: Mapping[str, Any]) -> str:

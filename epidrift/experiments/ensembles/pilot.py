@@ -85,9 +85,13 @@ def is_affordable(model: Model, solver: Solver, grid: Grid) -> bool:
     return grid.steps <= DEFAULT_STEPS or trial.work(trial.fewest_paths) <= MOST_WORK
 
 
-def measure(model: Model, solver: Solver, grid: Grid, error: float, workers: int | None) -> Bias:
+def measure(
+    model: Model, solver: Solver, grid: Grid, error: float, thorough: bool, workers: int | None
+) -> Bias:
     """Paths are added until it is clear whether the bias is within `error`, or work runs out."""
-    return _measured(replace(_Trial.of(model, solver, grid, error), workers=workers))
+    return _measured(
+        replace(_Trial.of(model, solver, grid, error), thorough=thorough, workers=workers)
+    )
 
 
 def is_rough(equations: Equations) -> bool:
@@ -119,13 +123,14 @@ class _Trial:
     model: Model = field(compare=False)
     grid: Grid = field(compare=False)
     landed: Grid = field(compare=False)
+    thorough: bool = True
     workers: int | None = field(default=None, compare=False)
 
     @classmethod
     def of(cls, model: Model, solver: Solver, grid: Grid, error: float) -> "_Trial":
         sde, equations = model.sde, model.sde.equations
         found = timing(equations, sde.values, grid.t_end)
-        longest = min(found.resolution, grid.t_end / DEFAULT_STEPS)
+        longest = min(found.resolution, max(grid.t_end / DEFAULT_STEPS, grid.dt / 16))
         if (landed := grid.through(found.jumps)).steps != grid.steps:
             # Given increments fix the grid. The finer steps must then at least see each stretch.
             landed, longest = grid, min(longest, np.diff(found.jumps).min(initial=math.inf) / 64)
@@ -154,7 +159,9 @@ class _Trial:
 
     @property
     def fewest_paths(self) -> int:
-        return 1 if self.model.noise_class == "none" else _FEWEST_PATHS
+        if self.model.noise_class == "none":
+            return 1
+        return _FEWEST_PATHS // 4 if self.solver.is_very_slow else _FEWEST_PATHS
 
     def work(self, paths: int) -> float:
         width = len(self.model.states) + len(self.model.sources)
@@ -202,9 +209,11 @@ def _measured(trial: _Trial) -> Bias:
         if bias.size > _UNSTABLE and trial.grid.dt / trial.finer * fastest > STABLE:
             return replace(bias, fastest=fastest, explodes=True, too_stiff=True)
 
+    budget = int(MOST_WORK / (2 if trial.thorough else 16) / trial.work(_BATCH) * _BATCH)
     while bias.low <= trial.error < bias.high and paths > 1:
-        affordable = int(MOST_WORK / 2 / trial.work(_BATCH) * _BATCH)
-        if len(more := range(paths, min(4 * paths, _MOST_PATHS, affordable))) < paths / 2:
+        # Whole batches, since a library may compile again for each size.
+        count = min(3 * paths + _BATCH - 1, _MOST_PATHS - paths, budget - paths) // _BATCH * _BATCH
+        if len(more := range(paths, paths + count)) < paths / 2:
             break
         if bias.high - bias.size < trial.error / 20:  # on the very edge, where either verdict does
             break

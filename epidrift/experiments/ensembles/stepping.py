@@ -91,7 +91,7 @@ def _checked(search: "_Search", asked: Stepping, bias: Bias) -> StepCheck:
     error = search.error
     if bias.low <= error:
         return StepCheck(asked, bias, doubt=_unconfirmed(bias, error))
-    finer, its_bias = search.refined(asked, bias)
+    finer, its_bias = replace(search, thorough=False).refined(asked, bias)
     remedy = "No step within the pilot's budget would do. Leave out dt and solver."
     if its_bias.meets(error):
         dt = search.step(finer)
@@ -147,6 +147,7 @@ class _Search:
     models: list[Model]
     error: float
     workers: int | None
+    thorough: bool = True
 
     def step(self, stepping: Stepping) -> float:
         return schedule(stepping.t_end, stepping.dt, stepping.save_at).dt
@@ -164,7 +165,11 @@ class _Search:
             grid = stepping.schedule(model).grid
             if not pilot.is_affordable(model, stepping.solver, grid):
                 return None
-            found.append(bias := pilot.measure(model, stepping.solver, grid, aim, self.workers))
+            found.append(
+                bias := pilot.measure(
+                    model, stepping.solver, grid, aim, self.thorough, self.workers
+                )
+            )
             if bias.low > aim and not bias.explodes:
                 self.models.insert(0, self.models.pop(place))
                 return bias
@@ -207,7 +212,7 @@ class _Search:
         unsettled = stalled = 0
         while True:
             yield stepping, bias
-            unsettled += bias.low <= self.error < bias.high
+            unsettled += self.thorough and bias.low <= self.error < bias.high
             # Where the diffusion is itself poor, a precise step is not worth much.
             if unsettled >= 3 - bool(bias.handful.decisive) or stalled == 2 or bias.explodes:
                 return

@@ -41,6 +41,7 @@ class Sweep(Result):
     ) -> None:
         self.parameters, self.diagnostics, self.settings = dict(parameters), diagnostics, settings
         self.seed, self._model = settings["seed"], model
+        table.attrs["step_error"] = diagnostics["step_error"]
         self.table, self._axes = table, list(table.columns[: len(parameters)])
 
     def plot(

@@ -215,7 +215,7 @@ def coarsest_steps(model: Model, t_end: float, solvers: Iterable[Solver]) -> int
     """
     equations, fastest = model.sde.equations, fastest_rate(model, t_end)
     resolving = max(1.25 * fastest, 1 / timing(equations, model.sde.values, t_end).resolution)
-    stable = 0 if any(solver.cost > 100 for solver in solvers) else fastest / 1.5
+    stable = 0 if any(solver.is_very_slow for solver in solvers) else fastest / 1.5
     steps = max(min(t_end * resolving, 3840), min(t_end * stable, 20_000), 1)
     return 120 * math.ceil(steps / 120)
 

@@ -217,6 +217,8 @@ class Power(RealFunction):
 class PositivePower(RealFunction):
     """A power where the base is positive, and zero elsewhere."""
 
+    text = "positive_power({}, {})"
+
     @classmethod
     def eval(cls, base: Expr, exponent: Expr) -> Expr | None:
         if are_constants(base):

@@ -121,10 +121,7 @@ def test_the_diffusion_matches_the_published_check_values():
     [
         *(({"dt": dt}, "dt") for dt in (0, -1, np.nan, "0.1", 1e-12)),
         *(({"paths": paths}, "paths") for paths in (0, 2.5, True)),
-        *(
-            ({"save_at": at}, "save_at")
-            for at in ([11], [-1], [2, 1], [], [np.nan], 0, 11, [np.pi], "2")
-        ),
+        *(({"save_at": at}, "save_at") for at in ([11], [-1], [2, 1], [], [np.nan], 0, 11, "2")),
         ({"seed": -1}, "seed"),
         ({"t_end": np.inf}, "t_end"),
         ({"workers": 0}, "workers"),

@@ -6,6 +6,7 @@ import re
 import numpy as np
 import problems
 import pytest
+from problems import unchecked
 
 import epidrift as ed
 
@@ -214,7 +215,7 @@ def test_a_stepper_simulates_like_the_built_in_scheme_and_gets_correlated_increm
         lambda t, x, p, dt, dW: [x.A + math.fabs(t) * dt + dW.W1, x.B + dW.W2],
     ):
         mine, theirs = (
-            ed.simulate(model, dt=1, paths=4, seed=1, solver=s) for s in (ed.Stepper(step), "auto")
+            unchecked(model, dt=1, paths=4, seed=1, solver=s) for s in (ed.Stepper(step), "auto")
         )
         assert mine.values == pytest.approx(theirs.values, abs=1e-12)
 
@@ -230,7 +231,7 @@ def test_a_stepper_simulates_like_the_built_in_scheme_and_gets_correlated_increm
 )
 def test_bad_steppers(step, message):
     with pytest.raises(ed.EpidriftError, match=message):
-        ed.simulate(SIR, solver=ed.Stepper(step))
+        unchecked(SIR, solver=ed.Stepper(step))
 
 
 def test_a_scheme_that_restores_a_large_total_or_works_in_place_or_in_stages_is_not_accused():
