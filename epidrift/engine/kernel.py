@@ -1,7 +1,8 @@
-"""The loop that advances blocks of paths, generated around any symbolic update and compiled.
+"""The loop that advances blocks of paths, around any symbolic update.
 
-All that the inner loop touches lies in one array, at constant distances. The compiler can then
-prove that the lanes are independent, and uses vector instructions however large the model is.
+All that an update touches lies in one array, at constant distances. The compiler can then prove
+that the lanes are independent, and uses vector instructions however large the model is. Only the
+update is compiled for each model: the loop around it takes several times as long, and serves all.
 """
 
 import math
@@ -11,8 +12,8 @@ from dataclasses import dataclass
 import numpy as np
 from sympy import Expr
 
-from epidrift.engine.jit import aligned, compile_source
-from epidrift.engine.lowering import lane_loop
+from epidrift.engine.jit import aligned, compile_function, compile_source
+from epidrift.engine.lowering import lane_loop, run_lanes
 from epidrift.engine.problem import ROOT_STEP, STEP, Integrator, Problem, Window, WindowResult
 from epidrift.models.formulas.codegen import Program
 from epidrift.models.formulas.equations import Equations
@@ -20,45 +21,9 @@ from epidrift.models.formulas.layout import Array
 from epidrift.models.formulas.symbols import symbols
 
 _SIGNATURE = (
-    "void(f8[:, ::1], f8[:, ::1], f8[::1], f8[:, ::1], f8[:, ::1], f8, "
+    "void(intp, UniTuple(intp, 6), f8[:, ::1], f8[:, ::1], f8[::1], f8[:, ::1], f8[:, ::1], f8, "
     "f8[:, :, ::1], f8[:, :, ::1], f8[:, :, ::1], i8[::1], f8[:, :, ::1], f8[:, ::1], f8[::1])"
 )
-_TEMPLATE = """\
-def kernel(x, per_path, constants, stages, paces, first, W, H, A, keep, kept, lowest, work):
-    for start in range(0, x.shape[1], {block}):
-        lanes = min({block}, x.shape[1] - start)
-        offset = uint64(start)
-        for row in range({registers} + {states}):
-            for lane in range(lanes):
-                work[uint64(row * {block} + lane)] = x[row % {states}, offset + uint64(lane)]
-        for row in range(len(per_path)):
-            for lane in range(lanes):
-                work[uint64((row + {own}) * {block} + lane)] = per_path[row, offset + uint64(lane)]
-        saved = stretch = 0
-        for step in range(W.shape[0]):
-            {load_noise}
-            if stretch + 1 < len(paces) and paces[stretch + 1, 0] == first + step:
-                stretch += 1
-            pace = paces[stretch]
-            constants[-2], constants[-1] = pace[1], pace[2]
-            for stage in range({stages}):
-                elapsed = (first + step - pace[0] + stages[stage, 0]) * pace[4] / pace[5]
-                update(work, constants, stages[stage], pace[3] + elapsed, lanes)
-            if saved < keep.shape[0] and keep[saved] == step:
-                for row in range({states}):
-                    for lane in range(lanes):
-                        kept[saved, row, offset + uint64(lane)] = work[uint64(row * {block} + lane)]
-                saved += 1
-        for row in range({states}):
-            for lane in range(lanes):
-                x[row, offset + uint64(lane)] = work[uint64(row * {block} + lane)]
-                least = work[uint64((row + {registers}) * {block} + lane)]
-                lowest[row, offset + uint64(lane)] = least
-"""
-_LOAD_NOISE = """\
-for row in range({count}):
-    for lane in range(lanes):
-        work[uint64((row + {first}) * {block} + lane)] = {name}[step, row, offset + uint64(lane)]"""
 _FAST_MEMORY = 2**12  # floats: what a block should occupy, to stay in the first-level cache
 
 
@@ -96,11 +61,13 @@ class Kernel:
         self._per_path = per_path
         self._work_size = rows * block
         self._stages = np.array(rule.stages, dtype=float)
-        source, once, each_lane = _code(equations, rule, counts, per_path, block)
-        self.scope = {"update": lane_loop(once, each_lane, block), "uint64": np.uint64}
+        self._layout = (block, equations.states.size, len(rule.registers), *counts.values())
+        once, each_lane = _code(equations, rule, counts, per_path)
+        self.scope = {"address": lane_loop(once, each_lane, block)}
         # The cache knows a kernel by its source, so that must hold all that goes into it.
-        self.source = "\n# ".join([source, *once, *each_lane])
-        self.function = compile_source(self.source, _SIGNATURE, self.scope)
+        self.source = "\n# ".join(["def kernel(): return address()", str(block), *once, *each_lane])
+        self._update = compile_source(self.source, "intp()", self.scope)()
+        self._advance = compile_function(_advance, _SIGNATURE)
 
     def integrator(self, problem: Problem) -> Integrator:
         grid = problem.grid
@@ -109,6 +76,8 @@ class Kernel:
             x, work = np.array(start, order="C"), aligned(self._work_size)
             own = np.array([problem.per_path[place] for place in self._per_path], dtype=float)
             arguments = (
+                self._update,
+                self._layout,
                 x,
                 own.reshape(-1, x.shape[1]),
                 np.append(problem.values, [0, 0]),
@@ -117,7 +86,7 @@ class Kernel:
             for first, noise, keep, _ in windows:
                 result = WindowResult(np.empty((len(keep), *x.shape)), np.empty_like(x))
                 paces = grid.paces[grid.stretch_of(first) :]
-                self.function(*arguments, paces, float(first), *noise, keep, *result, work)
+                self._advance(*arguments, paces, float(first), *noise, keep, *result, work)
                 yield result
 
         return integrate
@@ -128,19 +97,13 @@ def _code(
     rule: UpdateRule,
     counts: dict[str, int],
     per_path: Sequence[int],
-    block: int,
-) -> tuple[str, list[str], list[str]]:
-    """The loop's source, and the lines of its update: those for all lanes, and those for each."""
+) -> tuple[list[str], list[str]]:
+    """The lines of the update: those for all lanes, and those for each."""
     states, registers = equations.states.size, len(rule.registers)
     rows = {symbol: row for row, symbol in enumerate(rule.registers)}
-    load_noise = []
     for name, count in counts.items():
         first = len(rows) + states
         rows |= {symbol: first + row for row, symbol in enumerate(symbols(name, count))}
-        if count:
-            load_noise += _LOAD_NOISE.format(
-                name=name, count=count, first=first, block=block
-            ).split("\n")
 
     own = len(rows) + states
     rows |= {equations.p[place]: own + row for row, place in enumerate(per_path)}
@@ -155,12 +118,71 @@ def _code(
     for state in equations.nonnegative:
         low, value = f"work[{registers + state}]", results[rule.watched + state]
         each_lane += [f"low = {low}", f"{low} = {value} if {value} < low else low"]
-    source = _TEMPLATE.format(
-        block=block,
-        states=states,
-        registers=registers,
-        own=own,
-        stages=len(rule.stages),
-        load_noise=("\n" + 12 * " ").join(load_noise),
-    )
-    return source, once, each_lane
+    return once, each_lane
+
+
+def _advance(
+    update: int,
+    layout: tuple[int, int, int, int, int, int],
+    x: Array,
+    per_path: Array,
+    constants: Array,
+    stages: Array,
+    paces: Array,
+    first: float,
+    W: Array,
+    H: Array,
+    A: Array,
+    keep: Array,
+    kept: Array,
+    lowest: Array,
+    work: Array,
+) -> None:
+    """The rows of `work` are the registers, the least values, the noise, and `per_path`.
+
+    Unsigned indices spare the test for negative ones, which would prevent vector instructions.
+    """
+    block, states, registers, sources, space_time, levy = layout
+    noise = registers + states
+    for start in range(0, x.shape[1], block):
+        lanes, offset = min(block, x.shape[1] - start), np.uint64(start)
+        for row in range(noise):
+            for lane in range(lanes):
+                work[np.uint64(row * block + lane)] = x[row % states, offset + np.uint64(lane)]
+        for row in range(len(per_path)):
+            place = (noise + sources + space_time + levy + row) * block
+            for lane in range(lanes):
+                work[np.uint64(place + lane)] = per_path[row, offset + np.uint64(lane)]
+        saved = stretch = 0
+        for step in range(W.shape[0]):
+            place = noise * block
+            for row in range(sources):
+                for lane in range(lanes):
+                    work[np.uint64(place + lane)] = W[step, row, offset + np.uint64(lane)]
+                place += block
+            for row in range(space_time):
+                for lane in range(lanes):
+                    work[np.uint64(place + lane)] = H[step, row, offset + np.uint64(lane)]
+                place += block
+            for row in range(levy):
+                for lane in range(lanes):
+                    work[np.uint64(place + lane)] = A[step, row, offset + np.uint64(lane)]
+                place += block
+            if stretch + 1 < len(paces) and paces[stretch + 1, 0] == first + step:
+                stretch += 1
+            pace = paces[stretch]
+            constants[-2], constants[-1] = pace[1], pace[2]
+            for stage in range(len(stages)):
+                elapsed = (first + step - pace[0] + stages[stage, 0]) * pace[4] / pace[5]
+                run_lanes(update, work, constants, stages[stage], pace[3] + elapsed, lanes)
+            if saved < keep.shape[0] and keep[saved] == step:
+                for row in range(states):
+                    for lane in range(lanes):
+                        value = work[np.uint64(row * block + lane)]
+                        kept[saved, row, offset + np.uint64(lane)] = value
+                saved += 1
+        for row in range(states):
+            for lane in range(lanes):
+                x[row, offset + np.uint64(lane)] = work[np.uint64(row * block + lane)]
+                least = work[np.uint64((row + registers) * block + lane)]
+                lowest[row, offset + np.uint64(lane)] = least

@@ -1,4 +1,4 @@
-"""Straight-line arithmetic as one Numba intrinsic.
+"""Straight-line arithmetic as machine code, through Numba's intrinsics.
 
 Numba's type inference takes time that grows faster than a function's length, which large models
 cannot afford. Generated code holds nothing but floats, so it goes to LLVM directly.
@@ -14,36 +14,46 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 _FLOAT = ir.DoubleType()
+_LANE_LOOP = ir.FunctionType(ir.VoidType(), [*3 * [_FLOAT.as_pointer()], _FLOAT, cgutils.intp_t])
 _ARITHMETIC = {ast.Add: "fadd", ast.Sub: "fsub", ast.Mult: "fmul", ast.Div: "fdiv"}
 _COMPARISONS = {ast.Lt: "<", ast.LtE: "<=", ast.Eq: "==", ast.NotEq: "!="}
 _VECTOR_FUNCTIONS = {"sqrt": "llvm.sqrt.f64", "floor": "llvm.floor.f64", "abs": "llvm.fabs.f64"}
 
 
 def lane_loop(once: Sequence[str], each_lane: Sequence[str], block: int) -> Any:
-    """A function of (work, constants, stage, t0, lanes) that runs some assignments.
+    """A function that gives the address of machine code for some assignments, for `run_lanes`.
 
     In them `work[row]` is the lane's entry in a row of `block` floats. `constants[i]` and
     `stage[i]` are plain entries of those arrays.
     """
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        *arrays, time, lanes = arguments
-        pointers = {
-            name: context.make_array(kind)(context, builder, array).data
-            for name, kind, array in zip(
-                ("work", "constants", "stage"), signature.args, arrays, strict=False
-            )
-        }
+    def generate(context: Any, caller: Any, signature: Any, arguments: Any) -> Any:
+        function = ir.Function(caller.module, _LANE_LOOP, f"lanes_of_{caller.function.name}")
+        function.linkage = "internal"
+        builder, (*arrays, time, lanes) = ir.IRBuilder(function.append_basic_block()), function.args
+        pointers = dict(zip(("work", "constants", "stage"), arrays, strict=True))
         emitter = _Emitter(builder, pointers, {"t0": time, "inf": _FLOAT(float("inf"))}, block)
         emitter.run(once)
         with cgutils.for_range(builder, lanes) as loop:
             pointers["work"] = builder.gep(pointers["work"], [loop.index], inbounds=True)
             emitter.run(each_lane)
+        builder.ret_void()
+        return caller.ptrtoint(function, cgutils.intp_t)
 
-    def typing(context: Any, work: Any, constants: Any, stage: Any, t0: Any, lanes: Any) -> Any:
-        return types.void(work, constants, stage, types.float64, types.intp), generate
+    return intrinsic(lambda context: (types.intp(), generate))
 
-    return intrinsic(typing)
+
+@intrinsic
+def run_lanes(
+    context: Any, address: Any, work: Any, constants: Any, stage: Any, t0: Any, lanes: Any
+) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        arrays = zip(signature.args[1:4], arguments[1:4], strict=True)
+        pointers = [context.make_array(kind)(context, builder, each).data for kind, each in arrays]
+        function = builder.inttoptr(arguments[0], _LANE_LOOP.as_pointer())
+        builder.call(function, [*pointers, *arguments[4:]])
+
+    return types.void(types.intp, work, constants, stage, types.float64, types.intp), generate
 
 
 class _Emitter:

@@ -15,8 +15,8 @@ import concurrent.futures, multiprocessing, signal
 import epidrift as ed
 
 def values(paths=40_000, **options):
-    options |= dict(t_end=1, dt=0.1, seed=1, paths=paths, save_at=[1], error=None, solver={solver!r})
-    return ed.simulate(ed.catalog["sir-vital"], workers=1, **options).values
+    options |= dict(t_end=1, dt=0.1, seed=1, paths=paths, save_at=[1], solver={solver!r})
+    return ed.simulate(ed.catalog["sir-vital"], workers=1, error=None, **options).values
 
 {before}
 context = multiprocessing.get_context({method!r})

@@ -8,7 +8,6 @@ import pytest
 
 import epidrift as ed
 from epidrift.adapters import UnitClock, compiled, registry, stepwise
-from epidrift.engine import kernel
 from epidrift.models.formulas.codegen import namespace
 
 
@@ -108,7 +107,7 @@ def test_the_kernel_uses_vector_instructions(name):
     scope = dict(built.scope)
     exec(built.source, scope)
     # Code from the cache cannot be inspected, so this compiles it afresh.
-    fresh = numba.njit(kernel._SIGNATURE, error_model="numpy")(scope["kernel"])
+    fresh = numba.njit("intp()", error_model="numpy")(scope["kernel"])
     assert re.search(r"fmul <\d+ x double>", fresh.inspect_llvm(fresh.signatures[0]))
 
 

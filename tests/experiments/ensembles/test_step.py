@@ -270,7 +270,7 @@ def test_a_bad_error_is_refused(error):
         ed.simulate(decay(), error=error)
 
 
-@pytest.mark.parametrize("seed", range(6, 18))
+@pytest.mark.parametrize("seed", range(18, 30))
 def test_generated_models_against_an_independent_solution(seed):
     with warnings.catch_warnings():
         warnings.simplefilter("default")
