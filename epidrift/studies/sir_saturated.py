@@ -170,7 +170,7 @@ def large_noise(study: Study) -> None:
     for name, model in {"small": LINEAR, "large": LINEAR.with_parameters(**LARGE)}.items():
         found = threshold(model, infected="I", seed=study.seed)
         paths = simulate(
-            model, dt=0.001, paths=study.paths(2000), seed=study.seed, save_at=[10, 20]
+            model, dt=0.001, error=None, paths=study.paths(2000), seed=study.seed, save_at=[10, 20]
         )
         near = Estimate.share((paths["I"][:, -1] > 0.01).sum(), len(paths.values))
         text = f"With {name} linear noise I stays endemic: share above 0.01 at t = 20"

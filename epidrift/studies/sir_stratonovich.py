@@ -1,11 +1,13 @@
 """Lanconelli and Mori (2022): one SIR model, read in Stratonovich's calculus and in Itô's."""
 
 import functools
+import warnings
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from epidrift.errors import SimulationWarning
 from epidrift.experiments.ensembles.ensemble import Ensemble
 from epidrift.experiments.ensembles.simulate import simulate
 from epidrift.experiments.sweep import sweep
@@ -124,7 +126,8 @@ def wong_zakai(study: Study) -> None:
     def polygonal(pieces: int) -> Ensemble:
         """On noise that is linear in pieces, Heun's method is an ODE solver."""
         slopes = noise.reshape(paths, pieces, -1).mean(axis=2, keepdims=True)
-        return solve(SIR, slopes.repeat(steps // pieces, axis=1), "reference:heun")
+        with warnings.catch_warnings(action="ignore", category=SimulationWarning):  # not Brownian
+            return solve(SIR, slopes.repeat(steps // pieces, axis=1), "reference:heun")
 
     limits = {name: solve(model, noise, MILSTEIN["solver"]) for name, model in READINGS.items()}
     odes = {pieces: polygonal(pieces) for pieces in (8, 32, 128, 512)}

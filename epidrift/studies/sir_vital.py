@@ -69,6 +69,7 @@ def thresholds(study: Study) -> None:
                 model,
                 t_end=400,
                 dt=0.01,
+                error=None,
                 paths=study.paths(400),
                 seed=study.seed,
                 save_at=[200, 400],
@@ -101,7 +102,7 @@ def paths_and_densities(study: Study) -> None:
 
 
 def long_run(study: Study) -> None:
-    paths = simulate(SIR, t_end=500, dt=0.01, paths=study.paths(1000), seed=study.seed)
+    paths = simulate(SIR, t_end=500, dt=0.01, error=None, paths=study.paths(1000), seed=study.seed)
     means = {state: Estimate.mean(paths.time_average(state, start=50).values) for state in "SI"}
     p = SIR.parameters
     growth, free = threshold(SIR, infected="I").growth_rate, p["Lambda"] / p["mu"]

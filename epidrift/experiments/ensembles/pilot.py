@@ -70,6 +70,9 @@ class Bias:
         figures = {name: share * getattr(self, name) for name in ("size", "se", "low", "high")}
         return replace(self, **figures, unseen=share**2 * self.unseen)
 
+    def fails(self, error: float) -> bool:
+        return self.low > error and not self.explodes
+
     def meets(self, error: float) -> bool:
         return self.size <= error and self.high <= 2 * error
 
@@ -86,12 +89,13 @@ def is_affordable(model: Model, solver: Solver, grid: Grid) -> bool:
 
 
 def measure(
-    model: Model, solver: Solver, grid: Grid, error: float, thorough: bool, workers: int | None
+    model: Model, solver: Solver, grid: Grid, error: float, workers: int | None, effort: float
 ) -> Bias:
-    """Paths are added until it is clear whether the bias is within `error`, or work runs out."""
-    return _measured(
-        replace(_Trial.of(model, solver, grid, error), thorough=thorough, workers=workers)
-    )
+    """Paths are added until it is clear whether the bias is within `error`, or work runs out.
+
+    `effort` is the share of the budget that they may take.
+    """
+    return _measured(replace(_Trial.of(model, solver, grid, error), effort=effort, workers=workers))
 
 
 def is_rough(equations: Equations) -> bool:
@@ -123,7 +127,7 @@ class _Trial:
     model: Model = field(compare=False)
     grid: Grid = field(compare=False)
     landed: Grid = field(compare=False)
-    thorough: bool = True
+    effort: float = 0.0
     workers: int | None = field(default=None, compare=False)
 
     @classmethod
@@ -209,7 +213,7 @@ def _measured(trial: _Trial) -> Bias:
         if bias.size > _UNSTABLE and trial.grid.dt / trial.finer * fastest > STABLE:
             return replace(bias, fastest=fastest, explodes=True, too_stiff=True)
 
-    budget = int(MOST_WORK / (2 if trial.thorough else 16) / trial.work(_BATCH) * _BATCH)
+    budget = int(trial.effort * MOST_WORK / trial.work(_BATCH) * _BATCH)
     while bias.low <= trial.error < bias.high and paths > 1:
         # Whole batches, since a library may compile again for each size.
         count = min(3 * paths + _BATCH - 1, _MOST_PATHS - paths, budget - paths) // _BATCH * _BATCH

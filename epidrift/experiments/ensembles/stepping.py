@@ -1,5 +1,7 @@
 """Choosing a step that meets `error`, or checking one that was given."""
 
+import functools
+import heapq
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -18,6 +20,7 @@ from epidrift.models.model import Model
 
 _MARGIN = 0.75  # The finer solution has a bias too, so a step that we choose aims lower.
 _CHECKED_AS_IT_IS = 8 * DEFAULT_STEPS
+_MOST_SETTLED = 4
 _MOST_STEPS = 10**7
 _ASYMPTOTIC = 0.03  # Below this, the bias on smooth formulas is proportional to the step.
 
@@ -160,18 +163,27 @@ class _Search:
 
     def bias(self, stepping: Stepping, error: float | None = None) -> Bias | None:
         """The worst, or the first that clearly fails. None if it would cost too much to know."""
-        found, aim = [], error or _MARGIN * self.error
+        aim, effort = error or _MARGIN * self.error, 1 / 2 if self.thorough else 1 / 16
+        found, in_doubt = [], []
         for place, model in enumerate(self.models):
             grid = stepping.schedule(model).grid
             if not pilot.is_affordable(model, stepping.solver, grid):
                 return None
-            found.append(
-                bias := pilot.measure(
-                    model, stepping.solver, grid, aim, self.thorough, self.workers
-                )
+            measure = functools.partial(
+                pilot.measure, model, stepping.solver, grid, aim, self.workers
             )
-            if bias.low > aim and not bias.explodes:
+            bias = measure(effort if len(self.models) == 1 else 0.0)
+            if bias.fails(aim):
                 self.models.insert(0, self.models.pop(place))
+                return bias
+            if bias.high <= aim or bias.explodes:
+                found.append(bias)
+            else:
+                in_doubt.append((bias.high, measure))
+        # Of the points that a few paths leave in doubt, the worst stand for the rest.
+        for _, measure in heapq.nlargest(_MOST_SETTLED, in_doubt, key=lambda each: each[0]):
+            found.append(bias := measure(effort))
+            if bias.fails(aim):
                 return bias
         worst = max(found, key=lambda each: (each.explodes, each.size))
         return replace(
