@@ -66,7 +66,9 @@ def test_a_seed_replays_and_an_uneven_step_is_shortened(name):
 @pytest.mark.parametrize("name", problems.applicable(ed.catalog["sir-vital"]))
 def test_tends_to_the_equilibrium_without_noise(name):
     model = ed.catalog["sir-vital"].with_parameters(sigma=0)
-    final = ed.simulate(model, t_end=30, dt=0.125, paths=2, solver=name, save_at=[30]).values[:, 0]
+    final = ed.simulate(
+        model, t_end=30, dt=0.125, paths=2, solver=name, save_at=[30], error=None
+    ).values[:, 0]
     assert final[:, :2] == pytest.approx(np.tile([2 / 3, 1 / 6], (2, 1)), abs=1e-8)
 
 

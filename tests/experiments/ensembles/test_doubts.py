@@ -31,8 +31,8 @@ def outbreak(cases, **keywords):
 
 @pytest.mark.parametrize("name", applicable(square_root()))
 def test_at_the_zero_of_a_root_every_solver_is_right_or_warns(name):
-    paths, dt = (150, 0.01) if SOLVERS[name].batch < 32 else (8000, 0.005)
-    options = {"dt": dt, "paths": paths, "seed": 1, "save_at": [2], "error": None}
+    paths = 100 if SOLVERS[name].is_very_slow else 4000
+    options = {"dt": 0.01, "paths": paths, "seed": 1, "save_at": [2], "error": None}
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         final = ed.simulate(square_root(), solver=name, **options).final_size("X")

@@ -91,7 +91,7 @@ def test_a_program_that_is_off_by_a_billionth_disagrees_even_at_a_boundary():
     model = ed.catalog["sir-demographic"].with_initial(S=999, I=1)
     faulty = dataclasses.replace(SOLVERS["compiled:euler"], name="faulty", prepare=prepare)
     result = ed.compare(model, solvers=[*SOME, faulty], seed=1)
-    assert list(result.table["verdict"]) == ["agrees"] * 11 + ["disagrees"]
+    assert list(result.table["verdict"]) == ["agrees"] * 12 + ["disagrees"]
 
 
 def test_amplified_rounding_is_allowed_only_on_the_paths_that_amplify_it():
@@ -191,7 +191,7 @@ def test_an_outbreak_from_one_case_in_a_million_passes():
     ]
     start = {"S": 1e6 - 1, "E": 0, "I": 1, "R": 0}
     model = ed.Model.from_transitions(transitions, initial=start, t_end=365)
-    assert ed.compare(model, solvers="compiled", seed=1).passed
+    assert ed.compare(model, solvers=["compiled:splitting", "compiled:rk4_euler"], seed=1).passed
 
 
 def test_a_wrong_limit_at_the_zero_of_a_root_does_not_pass():

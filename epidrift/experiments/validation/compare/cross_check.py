@@ -15,6 +15,7 @@ from epidrift.experiments.validation.compare.verdicts import (
     path_gaps,
     same_limit,
     same_scheme,
+    unless_far,
 )
 from epidrift.experiments.validation.probe import find_faults
 from epidrift.experiments.validation.refinement import StepRefinement, path_allowance, state_scales
@@ -104,7 +105,10 @@ class CrossCheck:
         noisy = equations.noise_class != "none"
         order = min(solver.order_for(equations), 4.0)
         near = refinement.near_boundary[:paths]
-        return same_limit(refinement.dts[stable], gaps[stable], blur, order, near, noisy)
+        dts, gaps = refinement.dts[stable], gaps[stable]
+        return unless_far(
+            same_limit(dts, gaps, blur, order, near, noisy), dts, gaps, bool(near.any())
+        )
 
     def _overflowing(
         self, refinement: StepRefinement, lost: int, paths: int, recovers: bool

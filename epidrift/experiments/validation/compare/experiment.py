@@ -7,14 +7,11 @@ import pandas as pd
 
 from epidrift.adapters import registry
 from epidrift.adapters.solver import Solver, failure_to_load, refusal
-from epidrift.errors import percent
 from epidrift.experiments.ensembles.diagnostics import DiagnosticCounts, warn_of
 from epidrift.experiments.ensembles.doubts import timing_doubts
 from epidrift.experiments.ensembles.simulate import path_count
-from epidrift.experiments.ensembles.stepping import Stepping, check_step
 from epidrift.experiments.progress import progress
 from epidrift.experiments.settings import (
-    DEFAULT_ERROR,
     choose_seed,
     horizon,
     require_memory,
@@ -103,25 +100,8 @@ def compare(
     }
     shown = {solver.name: check.first_level(solver)[:, :, 0] for solver in running}
     return Comparison(
-        pd.DataFrame(rows),
-        check.refinement,
-        check.curves,
-        shown,
-        diagnostics,
-        options,
-        _advice(model, t_end),
+        pd.DataFrame(rows), check.refinement, check.curves, shown, diagnostics, options
     )
-
-
-def _advice(model: Model, t_end: float) -> str:
-    """What `simulate` would take."""
-    asked = Stepping(registry.find("auto", model.sde.equations), t_end, None)
-    check = check_step([model], asked, DEFAULT_ERROR, given=False, automatic=True)
-    solver, dt = check.stepping.solver, check.stepping.schedule(model).dt
-    advice = f"To simulate it, use {solver.name} with dt = {dt:.6g}, as `simulate` does by default."
-    if check.doubt or not check.bias:
-        return f"{advice} {check.doubt}"
-    return advice + f" Its step error is {percent(check.bias.size)}." * (not solver.adaptive)
 
 
 def _judge(check: CrossCheck, solver: Solver, standard: Solver) -> tuple[Verdict, str]:

@@ -1,5 +1,6 @@
 """The result of `compare`."""
 
+import functools
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -8,6 +9,7 @@ import pandas as pd
 
 from epidrift.errors import listing
 from epidrift.experiments.result import Result, model_section
+from epidrift.experiments.validation.compare.advice import advice_for
 from epidrift.experiments.validation.refinement import StepRefinement
 from epidrift.models.formulas.layout import Array
 from epidrift.reports.page import Page, Section, Tone
@@ -36,7 +38,6 @@ class Comparison(Result):
         first_paths: Mapping[str, Array],
         diagnostics: Mapping[str, Any],
         options: Mapping[str, Any],
-        advice: str,
     ) -> None:
         ran = table[table["verdict"] != "skipped"]
         self.passed = bool((ran["verdict"] == "agrees").all() and not ran["reference"].all())
@@ -52,7 +53,6 @@ class Comparison(Result):
             refinement.limit_name,
         )
         self._first_paths, self._first_limit = first_paths, refinement.limit[0][:, :, 0].copy()
-        self._advice = advice
         self._exploded = int(refinement.exploded.sum())
         self._near_boundary = int(refinement.near_boundary.sum())
 
@@ -70,6 +70,10 @@ class Comparison(Result):
         return errors.against_step(
             ax, lines, "mean gap to the limit (share of scale)", self._model.time_unit
         )
+
+    @functools.cached_property
+    def _advice(self) -> str:
+        return advice_for(self._model, self._options["t_end"])
 
     def _overlay(self) -> "Axes":
         from epidrift.reports import errors

@@ -74,22 +74,6 @@ def same_limit(
     dts: Array, gaps: Array, limit_error: Array, order: float, near_boundary: Array, noisy: bool
 ) -> Verdict:
     """Whether gaps of (levels, paths) to the limit fall at an order. All must be finite."""
-    verdict = _approaches(dts, gaps, limit_error, order, near_boundary, noisy)
-    typical = np.median(gaps, axis=1)
-    # From paths that have nothing in common, any gap falls. At a boundary a wrong limit's does too.
-    far = typical[-1] > (_FAR / 2 if near_boundary.any() else _FAR) or verdict.gap > 2.5 * _FAR
-    if verdict.word == "agrees" and (far or typical[0] > 1):
-        reason = (
-            f"the steps are too long: the paths' gap to the limit is {typical[0]:.2g} at "
-            f"dt = {dts[0]:.3g}, and still {verdict.gap:.2g} at {dts[-1]:.3g}; use a smaller dt"
-        )
-        return replace(verdict, word="inconclusive", reason=reason)
-    return verdict
-
-
-def _approaches(
-    dts: Array, gaps: Array, limit_error: Array, order: float, near_boundary: Array, noisy: bool
-) -> Verdict:
     inside = ~near_boundary
     gap = float(gaps[-1].mean())
     if not near_boundary.any():
@@ -112,6 +96,19 @@ def _approaches(
             edge.order_se,
         )
     return replace(verdict, gap=gap)
+
+
+def unless_far(verdict: Verdict, dts: Array, gaps: Array, near_boundary: bool) -> Verdict:
+    """From paths that have little in common any gap falls. At a boundary a wrong limit's does."""
+    typical = np.median(gaps, axis=1)
+    far = typical[-1] > (_FAR / 2 if near_boundary else _FAR) or verdict.gap > 2.5 * _FAR
+    if verdict.word == "agrees" and (far or typical[0] > 1):
+        reason = (
+            f"the steps are too long: the paths' gap to the limit is {typical[0]:.2g} at "
+            f"dt = {dts[0]:.3g}, and still {verdict.gap:.2g} at {dts[-1]:.3g}; use a smaller dt"
+        )
+        return replace(verdict, word="inconclusive", reason=reason)
+    return verdict
 
 
 def _falls(

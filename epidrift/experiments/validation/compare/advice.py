@@ -1,0 +1,18 @@
+"""The solver and step that a comparison's report names."""
+
+from epidrift.adapters import registry
+from epidrift.errors import percent
+from epidrift.experiments.ensembles.stepping import Stepping, check_step
+from epidrift.experiments.settings import DEFAULT_ERROR
+from epidrift.models.model import Model
+
+
+def advice_for(model: Model, t_end: float) -> str:
+    """What `simulate` would take."""
+    asked = Stepping(registry.find("auto", model.sde.equations), t_end, None)
+    check = check_step([model], asked, DEFAULT_ERROR, given=False, automatic=True)
+    solver, dt = check.stepping.solver, check.stepping.schedule(model).dt
+    advice = f"To simulate it, use {solver.name} with dt = {dt:.6g}, as `simulate` does by default."
+    if check.doubt or not check.bias:
+        return f"{advice} {check.doubt}"
+    return advice + f" Its step error is {percent(check.bias.size)}." * (not solver.adaptive)
