@@ -15,8 +15,8 @@ import concurrent.futures, multiprocessing, signal
 import epidrift as ed
 
 def values(paths=40_000, **options):
-    options |= dict(t_end=1, dt=0.1, seed=1, paths=paths, save_at=[1], solver={solver!r})
-    return ed.simulate(ed.catalog["sir-vital"], workers=1, error=None, **options).values
+    options |= dict(t_end=1, dt=0.1, error=0.5, seed=1, paths=paths, save_at=[1])
+    return ed.simulate(ed.catalog["sir-vital"], workers=1, solver={solver!r}, **options).values
 
 {before}
 context = multiprocessing.get_context({method!r})
@@ -43,7 +43,7 @@ def test_a_fork_after_jax_has_run_is_refused_with_the_remedy(before):
     ("solver", "before", "method"),
     [
         ("diffrax:euler", "import jax; jax.numpy.ones(3).sum()", "spawn"),
-        ("diffrax:euler", "import diffrax", "fork"),
+        ("diffrax:ralston", "import diffrax", "fork"),
         ("torchsde:euler", "import torch; torch.ones(10**7).exp()", "fork"),
     ],
 )

@@ -57,7 +57,7 @@ def simulate_jumps(
     tally.add(
         Excursions(np.zeros((len(model.sde.equations.nonnegative), paths)), np.isnan(values[-1, 0]))
     )
-    diagnostics = tally.diagnostics()
+    diagnostics = tally.diagnostics() | {"step_error": 0.0, "step_error_se": 0.0}
     warn_of(diagnostics)
     solver = "Gillespie's direct method"
     settings = run_settings(

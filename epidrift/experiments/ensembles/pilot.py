@@ -6,8 +6,9 @@ same on any machine, whatever the run's paths, seed and workers.
 
 import functools
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -77,6 +78,13 @@ class Bias:
         return self.size <= error and self.high <= 2 * error
 
 
+class Workers(NamedTuple):
+    """The run's own `workers` and `executor`."""
+
+    threads: int | None = None
+    executor: Any = None
+
+
 def finest_solver(equations: Equations) -> Solver:
     """The scheme whose drift is most accurate, of those with the right limit for these formulas."""
     smooth = not is_rough(equations) and equations.noise_class != "general"
@@ -89,7 +97,7 @@ def is_affordable(model: Model, solver: Solver, grid: Grid) -> bool:
 
 
 def measure(
-    model: Model, solver: Solver, grid: Grid, error: float, workers: int | None, effort: float
+    model: Model, solver: Solver, grid: Grid, error: float, workers: Workers, effort: float
 ) -> Bias:
     """Paths are added until it is clear whether the bias is within `error`, or work runs out.
 
@@ -128,7 +136,7 @@ class _Trial:
     grid: Grid = field(compare=False)
     landed: Grid = field(compare=False)
     effort: float = 0.0
-    workers: int | None = field(default=None, compare=False)
+    workers: Workers = field(default_factory=Workers, compare=False)
 
     @classmethod
     def of(cls, model: Model, solver: Solver, grid: Grid, error: float) -> "_Trial":
@@ -180,7 +188,17 @@ class _Trial:
         knots = self.landed.firsts
         return np.union1d(spread, knots[:: -math.ceil(len(knots) / most)])
 
-    def solve(self, paths: range) -> tuple[Array, Array]:
+    def solved(self, batches: list[range]) -> Iterator[tuple[Array, Array]]:
+        """A library runs where the run will: if it started here, forked workers could not use it."""
+        threads, executor = self.workers
+        task = replace(self, workers=Workers())._solve
+        return map_in_order(task, batches, threads, executor if self.solver.requires else None)
+
+    def first_sums(self, paths: int) -> "_Sums":
+        (pair,) = self.solved([range(paths)])
+        return _Sums(self, *pair)
+
+    def _solve(self, paths: range) -> tuple[Array, Array]:
         """The solver's paths and the finer ones, as (times, states, paths)."""
         model, finest = self.model, finest_solver(self.model.sde.equations)
         noise = noise_for(model, _SEED, "levy" in (*self.solver.areas, *finest.areas))
@@ -202,13 +220,13 @@ def _measured(trial: _Trial) -> Bias:
     # At a root or a switch the bias comes from a few paths, which a small sample may lack.
     if paths > 1 and is_rough(equations) and trial.work(_BATCH) <= _LITTLE_WORK:
         paths = _BATCH
-    sums, fastest = _Sums(trial, *trial.solve(range(paths))), 0.0
+    sums, fastest = trial.first_sums(paths), 0.0
     if (bias := sums.bias()).size > _UNSTABLE:  # The finer solution may be unstable too.
         fastest = fastest_rate(trial.model, trial.grid.t_end)
         safer = trial.down_to((0.1 if bias.explodes else 2) / max(fastest, 1e-300))
         if safer != trial:
             trial, paths = safer, trial.fewest_paths
-            sums = _Sums(trial, *trial.solve(range(paths)))
+            sums = trial.first_sums(paths)
             bias = sums.bias()
         if bias.size > _UNSTABLE and trial.grid.dt / trial.finer * fastest > STABLE:
             return replace(bias, fastest=fastest, explodes=True, too_stiff=True)
@@ -222,7 +240,7 @@ def _measured(trial: _Trial) -> Bias:
         if bias.high - bias.size < trial.error / 20:  # on the very edge, where either verdict does
             break
         batches = [more[first : first + _BATCH] for first in range(0, len(more), _BATCH)]
-        for pair in map_in_order(trial.solve, batches, trial.workers):
+        for pair in trial.solved(batches):
             sums.add(*pair)
         bias, paths = sums.bias(), more.stop
     return replace(bias, fastest=fastest)

@@ -75,7 +75,7 @@ def simulate(
     asked = Stepping(record, t_end, dt, save_at, lands=given is None)
     plan = asked.schedule(model)
     if given is not None:
-        if given.shape[1] != plan.grid.steps:
+        if given.shape[1] != plan.grid.steps or len(plan.grid.counts) > 1:
             raise EpidriftError(
                 f"increments has {given.shape[1]} steps, but t_end, dt and save_at make "
                 f"{plan.grid.steps}. Leave out dt, and save at multiples of the step."
@@ -87,7 +87,13 @@ def simulate(
         "Use fewer paths or fewer times in save_at, or use summarize, which keeps no paths.",
     )
     check = check_step(
-        [model], asked, error, given=dt is not None, automatic=solver == "auto", workers=workers
+        [model],
+        asked,
+        error,
+        given=dt is not None,
+        automatic=solver == "auto",
+        workers=workers,
+        executor=executor,
     )
     return run_ensemble(model, check, paths, seed, given, workers, executor)
 

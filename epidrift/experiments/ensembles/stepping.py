@@ -70,6 +70,7 @@ def check_step(
     automatic: bool,
     peaks: bool = False,
     workers: int | None = None,
+    executor: Any = None,
 ) -> StepCheck:
     """One stepping for all models. Unless the step is `given`, it is shortened to meet `error`.
 
@@ -77,7 +78,7 @@ def check_step(
     """
     if error is None:
         return StepCheck(asked)
-    search = _Search(list(models), error, workers)
+    search = _Search(list(models), error, pilot.Workers(workers, executor))
     if asked.solver.adaptive:
         stepping = search.seeing_peaks(asked) if peaks and not given else asked
         check = StepCheck(stepping, Bias(0.0, low=0.0, high=0.0))
@@ -149,7 +150,7 @@ class _Search:
 
     models: list[Model]
     error: float
-    workers: int | None
+    workers: pilot.Workers
     thorough: bool = True
 
     def step(self, stepping: Stepping) -> float:

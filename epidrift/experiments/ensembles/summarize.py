@@ -80,6 +80,7 @@ def summarize(
         automatic=solver == "auto",
         peaks=True,
         workers=workers,
+        executor=executor,
     )
     record, plan = check.stepping.solver, check.stepping.schedule(model)
     grid = plan.grid

@@ -84,6 +84,7 @@ def sweep(
         automatic=solver == "auto",
         peaks=True,
         workers=workers,
+        executor=executor,
     )
     noise = noise_for(model, seed, "levy" in check.stepping.solver.areas)
     task = _Task(model, check.stepping, noise, paths, names, infected)

@@ -46,7 +46,7 @@ def test_a_path_longer_than_one_call_carries_on_and_does_not_depend_on_others():
 def test_the_diffusion_holds_among_a_thousand_and_not_among_twenty():
     assert ed.compare_jumps(SIR, seed=5).verdict == "holds"
     assert ed.compare_jumps(SIR, paths=200, seed=5).verdict == "inconclusive"
-    small = ed.compare_jumps(SIR.with_initial(S=4, I=1), seed=5)
+    small = ed.compare_jumps(SIR.with_initial(S=4, I=1), seed=5, error=None)
     assert (small.verdict, small.passed) == ("does not hold", False)
 
 
