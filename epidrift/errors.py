@@ -8,6 +8,7 @@ import numbers
 import traceback
 import warnings
 from collections.abc import Iterable
+from decimal import Decimal
 from typing import cast
 
 
@@ -50,8 +51,10 @@ def listing(items: Iterable[object], most: int = 6) -> str:
 
 def percent(share: float, se: float = 0.0) -> str:
     def written(value: float) -> str:
-        return f"{float(f'{100 * value:.2g}'):,g}%"
+        return f"{Decimal(f'{100 * value:.2g}'):,f}%"
 
+    if share < 1e-6 or share > 1e4:
+        return "under 0.0001%" if share < 1 else "over 1,000,000%"
     return f"{written(share)} ± {written(se)}" if se > share / 50 else written(share)
 
 

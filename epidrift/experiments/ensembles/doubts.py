@@ -63,8 +63,8 @@ def step_error_sentence(diagnostics: Mapping[str, Any]) -> str:
     if np.isinf(size):
         return "The step is unstable, so its error has no bound."
     return (
-        f"Beside the standard errors, the step's error in means and standard deviations is up to "
-        f"{percent(size, diagnostics['step_error_se'])} of a state's largest mean."
+        f"Beside the standard errors, the step's error in means and standard deviations is "
+        f"{percent(size, diagnostics['step_error_se'])} of a state's largest mean, at most."
     )
 
 
@@ -114,12 +114,12 @@ def _below_zero(
     overshoots = tally.overshoots().items()
     spoilt = {state: both[1] for state, both in overshoots if scale and spoils(state, *both)}
     if spoilt:
-        remedy = (
-            "The model's noise or drift acts at zero: make it vanish there, or drop the state "
-            "from nonnegative."
-            if pushed.issuperset(spoilt)
-            else "Use a smaller dt."
-        )
+        if not pushed.issuperset(spoilt) or (bias and step_is_suspect):
+            remedy = "Use a smaller dt."
+        elif models[0].sde.equations.transitions:
+            remedy = "Use simulate_jumps."
+        else:
+            remedy = "The model's noise or drift acts at zero: make it vanish there."
         yield (
             f"Paths went far below zero in {listing(spoilt)}, by up to {max(spoilt.values()):.3g}. "
             f"They count as 0, so means are biased and totals are not conserved. {remedy}"

@@ -189,7 +189,7 @@ class _Trial:
         return np.union1d(spread, knots[:: -math.ceil(len(knots) / most)])
 
     def solved(self, batches: list[range]) -> Iterator[tuple[Array, Array]]:
-        """A library runs where the run will: if it started here, forked workers could not use it."""
+        """A library runs where the run will. Started here, it could fail in forked workers."""
         threads, executor = self.workers
         task = replace(self, workers=Workers())._solve
         return map_in_order(task, batches, threads, executor if self.solver.requires else None)

@@ -127,8 +127,8 @@ def _chosen(search: "_Search", asked: Stepping, first: Bias, automatic: bool) ->
                 better, search.bias(better) or Bias(math.inf), (asked, first)
             )
     note = (
-        f"The step and the solver were chosen to meet error={error:g}. With "
-        f"dt={search.step(asked):.4g} and {asked.solver.name}, {_described(first)}."
+        f"To meet error={error:g}, the usual dt={search.step(asked):.4g} with {asked.solver.name} "
+        f"was passed over, since there {_described(first)}."
     ) * (found is not asked)
     if bias.low > error:
         doubt = (

@@ -12,7 +12,7 @@ def advice_for(model: Model, t_end: float) -> str:
     asked = Stepping(registry.find("auto", model.sde.equations), t_end, None)
     check = check_step([model], asked, DEFAULT_ERROR, given=False, automatic=True)
     solver, dt = check.stepping.solver, check.stepping.schedule(model).dt
-    advice = f"To simulate it, use {solver.name} with dt = {dt:.6g}, as `simulate` does by default."
+    advice = f"To simulate it, use {solver.name} with dt = {dt:.6g}, as simulate does by default."
     if check.doubt or not check.bias:
         return f"{advice} {check.doubt}"
     return advice + f" Its step error is {percent(check.bias.size)}." * (not solver.adaptive)
