@@ -134,3 +134,10 @@ def test_a_rate_that_only_logs_is_accepted():
 def test_a_difference_far_from_the_start_is_warned_of():
     with pytest.warns(ed.SimulationWarning, match="but its trace gives"):
         declared(lambda t, X, Y: np.where(Y > 2, np.floor(Y).astype(int) & 1, 0))
+
+
+def test_a_table_that_returns_to_zero_is_not_refused_for_its_rounding():
+    days, rates = [0, 30, 60, 90, 120, 365], [0, 0, 0.013, 0.007, 0, 0]
+    vaccination = [("S", "V", lambda t, x, p: np.interp(t, days, rates) * x.S)]
+    model = ed.Model.from_transitions(vaccination, initial={"S": 1e5, "V": 0}, t_end=365)
+    assert ed.simulate(model.deterministic())["S"][0, -1] == pytest.approx(1e5 * np.exp(-0.6))

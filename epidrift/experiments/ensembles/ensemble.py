@@ -107,7 +107,7 @@ class Ensemble(Questions, Result):
 
     def extinction_probability(self, state: Selection, *, below: float = 0.0) -> Probability:
         """That the state falls to a level. Under proportional noise, choose one above 0."""
-        return self.first_passage(state, below=below).probability
+        return self._answer(state, Level.of(below, None)).probability
 
     def density(self, *states: str, at: float | None = None, bins: int | None = None) -> Density:
         """The density of one state, or the joint density of two, by default at the last time."""
@@ -197,6 +197,10 @@ class Ensemble(Questions, Result):
         return Distribution.from_row(
             f"{series.title(state)}, {question}", row, self.diagnostics, values
         )
+
+    def _spacing(self, time: float) -> tuple[float, str]:
+        later = min(int(self.t.searchsorted(time)), len(self.t) - 1)
+        return float(np.diff(self.t, prepend=0)[later]), "save_at"
 
     def _warn_if_peak_is_missed(self, state: Selection, mean: Array) -> None:
         accepted = (self.settings.get("error") or DEFAULT_ERROR) * np.abs(mean).max()

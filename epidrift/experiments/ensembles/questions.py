@@ -6,11 +6,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from epidrift.engine.jit import compile_function
+from epidrift.errors import warn
 from epidrift.experiments.ensembles.answers import Distribution, Level
 from epidrift.experiments.ensembles.series import Selection
 from epidrift.models.formulas.layout import Array
 
 QUESTIONS = ("peak size", "peak time", "time average", "final size")
+_COARSE = 0.05  # of a time
 
 
 class Questions(abc.ABC):
@@ -19,11 +21,27 @@ class Questions(abc.ABC):
     @abc.abstractmethod
     def _answer(self, state: Selection, question: str | Level) -> Distribution: ...
 
+    @abc.abstractmethod
+    def _spacing(self, time: float) -> tuple[float, str]:
+        """How far apart the times that are seen lie there, and the keyword that sets it."""
+
+    def _timed(self, answer: Distribution, share: float) -> Distribution:
+        """A time is one of those seen, and so is off by up to a share of their spacing."""
+        if answer.mean > 0:
+            spacing, keyword = self._spacing(answer.mean)
+            if share * spacing > _COARSE * answer.mean:
+                warn(
+                    f"{answer.question}: the paths are seen only every {spacing:.3g}, so the mean "
+                    f"of {answer.mean:.4g} may be off by {share * spacing:.2g}. Use a smaller "
+                    f"{keyword}."
+                )
+        return answer
+
     def peak_size(self, state: Selection) -> Distribution:
         return self._answer(state, "peak size")
 
     def peak_time(self, state: Selection) -> Distribution:
-        return self._answer(state, "peak time")
+        return self._timed(self._answer(state, "peak time"), 0.5)
 
     def final_size(self, state: Selection) -> Distribution:
         """The value at the last time. For R in an SIR model, it is the size of the outbreak."""
@@ -33,7 +51,7 @@ class Questions(abc.ABC):
         self, state: Selection, *, below: float | None = None, above: float | None = None
     ) -> Distribution:
         """When a level is first reached. Paths that never reach it are counted as censored."""
-        return self._answer(state, Level.of(below, above))
+        return self._timed(self._answer(state, Level.of(below, above)), 1.0)
 
 
 class PathAnswers:

@@ -59,7 +59,7 @@ class Summary(Questions, Result):
     def extinction_probability(self, state: str, *, below: float | None = None) -> Probability:
         """That the state fell to the level that `summarize` was given in `below`."""
         level = (self.settings["below"] or {}).get(state, 0.0) if below is None else below
-        return self.first_passage(state, below=level).probability
+        return self._answer(state, Level.of(level, None)).probability
 
     def discrepancy(self) -> pd.DataFrame:
         """As for an ensemble. It is taken at every step, or at 10,000 evenly spaced ones."""
@@ -84,6 +84,9 @@ class Summary(Questions, Result):
             )
         row = self._answers.loc[(state, question)]
         return Distribution.from_row(f"{state}, {question}", row, self.diagnostics)
+
+    def _spacing(self, time: float) -> tuple[float, str]:
+        return self.settings["dt"], "dt"
 
     def _page(self) -> Page:
         shown = ["state", "question", "mean", "mean_se", "sd", "q05", "median", "q95", "censored"]

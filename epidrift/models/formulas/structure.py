@@ -69,6 +69,7 @@ def roughness(equations: Equations) -> frozenset[Roughness]:
     return frozenset(found)
 
 
+@functools.lru_cache(maxsize=32)
 def root_arguments(equations: Equations) -> list[Expr]:
     """The functions of the state that are raised to a power that may not be whole."""
     bases = {part.args[0] for part in _atoms(equations, Power, PositivePower)}
@@ -84,6 +85,7 @@ def states_under_roots(equations: Equations) -> tuple[int, ...]:
     )
 
 
+@functools.lru_cache(maxsize=32)
 def noise_roots(equations: Equations) -> list[Expr]:
     """The `root_arguments` that are in the noise."""
     noise = {algebraic(entry) for column in equations.columns for entry in column}

@@ -111,9 +111,11 @@ def trace(
         with np.errstate(all="ignore"):
             return np.array(evaluate(*point), dtype=float)
 
-    for point in points[:count]:
-        direct, recorded = directly(point), by_trace(point)
-        if not _close(direct, recorded):
+    pairs = [(directly(point), by_trace(point)) for point in points[:count]]
+    # A table that returns to zero leaves the rounding error of its larger values.
+    largest = max(np.abs(direct[np.isfinite(direct)]).max(initial=0.0) for direct, _ in pairs)
+    for direct, recorded in pairs:
+        if not _close(direct, recorded, 1e-14 * largest):
             raise UntraceableError(
                 f"{role} gives {direct} when called with numbers, but its trace gives {recorded}. "
                 "Make it a pure function of its arguments, with no hidden state and no "
@@ -204,12 +206,14 @@ def _refuse_randomness(
         ) from None
 
 
-def _close(direct: Array, recorded: Array) -> bool:
+def _close(direct: Array, recorded: Array, rounding: float) -> bool:
     if direct.shape != recorded.shape:
         return False
     finite = np.isfinite(direct)
     largest = np.abs(direct[finite]).max(initial=0.0)
-    return np.allclose(recorded[finite], direct[finite], rtol=1e-8, atol=1e-11 * largest + 1e-15)
+    return np.allclose(
+        recorded[finite], direct[finite], rtol=1e-8, atol=1e-11 * largest + 1e-15 + rounding
+    )
 
 
 def _explained(role: str, error: BaseException) -> EpidriftError:

@@ -183,6 +183,20 @@ def test_a_peak_between_saved_times_is_warned_of():
     run.peak_size("R")  # a plateau
 
 
+def test_a_time_that_is_rounded_far_is_warned_of():
+    options = {"t_end": 40, "paths": 2, "seed": 1}
+    for run, keyword in (
+        (ed.simulate(decay(), **options), "save_at"),
+        (ed.summarize(decay(), below={"X": 0.9}, **options), "dt"),
+    ):
+        late, message = only_warning(lambda run=run: run.first_passage("X", below=0.9))
+        assert late.mean > 1.1 * -math.log(0.9)
+        assert f"Use a smaller {keyword}" in message
+        assert run.extinction_probability("X", below=0.9).estimate == 1
+    close = ed.simulate(decay(), dt=0.002, save_at=0.002, **options).first_passage("X", below=0.9)
+    assert close.mean == pytest.approx(-math.log(0.9), abs=0.003)
+
+
 def test_a_stiff_model_gets_a_stable_step():
     def drift(t, x, p):
         infection = 2.4e-5 * x[0] * x[2]
