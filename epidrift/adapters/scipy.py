@@ -69,7 +69,8 @@ def solution(
             )
             trouble = (
                 "cannot be solved to tight tolerance, as when it slides along a switch. "
-                f"It is solved by {_FIXED_STEPS:,} Euler steps instead. Paths with noise are not affected"
+                f"It is solved by {_FIXED_STEPS:,} Euler steps instead. Paths with noise are "
+                "not affected"
             )
     if warn and end < t_end:
         errors.warn(f"The model without its noise {trouble}.")

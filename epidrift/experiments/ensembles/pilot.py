@@ -17,8 +17,7 @@ from epidrift.adapters.solver import Solver, refusal
 from epidrift.engine.grid import Grid
 from epidrift.engine.parallel import map_in_order
 from epidrift.engine.run import Run, noise_for
-from epidrift.experiments.ensembles.handful import Handful, find_handful
-from epidrift.experiments.ensembles.statistics import missed_peak
+from epidrift.experiments.ensembles.bias import Bias, PairedSums
 from epidrift.experiments.ensembles.timescale import fastest_rate
 from epidrift.experiments.settings import DEFAULT_STEPS
 from epidrift.models.formulas import structure
@@ -36,46 +35,6 @@ _COMPARED_VALUES = 2**13  # times × states, for each path
 _UNSTABLE = 0.25
 STABLE = 5.5
 """The largest rate × step for the finest solvers."""
-
-
-@dataclass(frozen=True)
-class Bias:
-    """The largest error in a mean or a standard deviation, as a share of the state's largest mean.
-
-    Attributes:
-        size, se: The estimate, which is infinite if paths overflow, and its standard error.
-        low, high: Bounds, over all states and times. The lower is wide enough never to accuse.
-        place: The moment and the state, as in "the mean of I", and `time` is when.
-        unseen: How far a peak of a mean may lie above its values at the steps, likewise.
-        scale: The largest mean of any state.
-        fastest: The model's fastest rate, if the step looked unstable, or else 0.
-        explodes: Whether the finer solution overflows too, so that there is no limit to miss.
-        too_stiff: Whether that is because no stable step is within the budget.
-    """
-
-    size: float
-    se: float = 0.0
-    low: float = math.inf
-    high: float = math.inf
-    place: str = ""
-    time: float = math.nan
-    unseen: float = 0.0
-    scale: float = 0.0
-    fastest: float = 0.0
-    explodes: bool = False
-    too_stiff: bool = False
-    handful: Handful = field(default_factory=Handful)
-
-    def times(self, share: float) -> "Bias":
-        """As at a step that much shorter, for weak order 1."""
-        figures = {name: share * getattr(self, name) for name in ("size", "se", "low", "high")}
-        return replace(self, **figures, unseen=share**2 * self.unseen)
-
-    def fails(self, error: float) -> bool:
-        return self.low > error and not self.explodes
-
-    def meets(self, error: float) -> bool:
-        return self.size <= error and self.high <= 2 * error
 
 
 class Workers(NamedTuple):
@@ -194,9 +153,9 @@ class _Trial:
         task = replace(self, workers=Workers())._solve
         return map_in_order(task, batches, threads, executor if self.solver.requires else None)
 
-    def first_sums(self, paths: int) -> "_Sums":
+    def first_sums(self, paths: int) -> PairedSums:
         (pair,) = self.solved([range(paths)])
-        return _Sums(self, *pair)
+        return PairedSums(self.model, self.grid, self.compared, self.landed.firsts, *pair)
 
     def _solve(self, paths: range) -> tuple[Array, Array]:
         """The solver's paths and the finer ones, as (times, states, paths)."""
@@ -244,66 +203,3 @@ def _measured(trial: _Trial) -> Bias:
             sums.add(*pair)
         bias, paths = sums.bias(), more.stop
     return replace(bias, fastest=fastest)
-
-
-class _Sums:
-    """Over pairs of paths, for each time and state. The first batch gives the centres."""
-
-    def __init__(self, trial: _Trial, coarse: Array, fine: Array) -> None:
-        self._trial, self._paths, self._sums = trial, 0, np.zeros((6, *fine.shape[:2]))
-        self._lost = np.zeros(2, dtype=bool)
-        with np.errstate(all="ignore"):
-            self._centres = coarse.mean(axis=2), fine.mean(axis=2)
-            self._signed = fine.min(axis=(0, 2)) < 0
-            self._handful = find_handful(trial.model.sde.equations, fine[:: len(fine) // 250 + 1])
-        self.add(coarse, fine)
-
-    def add(self, coarse: Array, fine: Array) -> None:
-        def dot(first: Array, second: Array) -> Array:
-            return np.einsum("tsp,tsp->ts", first, second)
-
-        self._paths += fine.shape[2]
-        self._lost |= [np.isnan(each[-1]).any() for each in (coarse, fine)]
-        with np.errstate(all="ignore"):
-            coarse -= self._centres[0][..., None]
-            fine -= self._centres[1][..., None]
-            gap = coarse - fine
-            self._sums[:3] += gap.sum(axis=2), dot(gap, gap), fine.sum(axis=2)
-            coarse += fine
-            gap *= coarse  # now between the squares
-            self._sums[3:] += dot(fine, fine), gap.sum(axis=2), dot(gap, gap)
-
-    def bias(self) -> Bias:
-        if self._lost.any() or not np.isfinite(self._sums).all():
-            return Bias(math.inf, explodes=bool(self._lost[1]), handful=self._handful)
-        gap, gap2, fine, fine2, excess, excess2 = self._sums / self._paths
-        mean = self._centres[1] + fine
-        sd = np.sqrt((fine2 - fine**2).clip(0))
-        coarse_sd = np.sqrt((fine2 + excess - (fine + gap) ** 2).clip(0))
-        # A state that takes both signs may have no mean to speak of.
-        scales = np.maximum(np.abs(mean), sd * self._signed).max(axis=0)
-        scales = np.maximum(scales, 1e-10 * scales.max() or 1.0)
-
-        sizes = np.abs([self._centres[0] + fine + gap - mean, coarse_sd - sd]) / scales
-        spreads = np.sqrt(np.clip([gap2 - gap**2, excess2 - excess**2], 0, None))
-        spreads[1] /= np.maximum(coarse_sd + sd, 1e-300)
-        errors = spreads / scales / math.sqrt(max(self._paths - 1, 1))
-        worst = moment, time, state = np.unravel_index(sizes.argmax(), sizes.shape)
-
-        trial, grid = self._trial, self._trial.grid
-        times = grid.time(trial.compared)
-        spacing = max(grid.dt, float(np.diff(times).max()))
-        # A peak at a knot is a corner, and a step lands on it.
-        smooth = ~np.isin(trial.compared[mean.argmax(axis=0)], trial.landed.firsts)
-        unseen = smooth * missed_peak(times, mean) * (grid.dt / spacing) ** 2
-        return Bias(
-            float(sizes[worst]),
-            float(errors[worst]),
-            low=float((sizes - 4 * errors).max()),
-            high=float((sizes + 2 * errors).max()),
-            place=f"the {('mean', 'standard deviation')[moment]} of {trial.model.states[state]}",
-            time=float(times[time]),
-            unseen=float((unseen / scales).max()),
-            scale=float(scales.max()),
-            handful=self._handful,
-        )

@@ -12,7 +12,7 @@ import numpy as np
 from epidrift.adapters.solver import Solver
 from epidrift.errors import percent
 from epidrift.experiments.ensembles import pilot
-from epidrift.experiments.ensembles.pilot import Bias
+from epidrift.experiments.ensembles.bias import Bias
 from epidrift.experiments.ensembles.series import ode_solution
 from epidrift.experiments.settings import DEFAULT_STEPS, Schedule, schedule
 from epidrift.models.formulas.timing import distorts_a_pulse, timing
