@@ -100,6 +100,6 @@ def solvable_additive():
 def one_step(model, solver, increments, **options):
     """The state after one step of length 1."""
     given = np.reshape(increments, (1, 1, -1))
-    return ed.simulate(model, t_end=1, increments=given, solver=solver, seed=0, **options).values[
+    return unchecked(model, t_end=1, increments=given, solver=solver, seed=0, **options).values[
         0, -1
     ]

@@ -327,6 +327,7 @@ def test_one_array_state_is_that_array():
 
 
 @pytest.mark.parametrize("switch", [special.expit, lambda u: 1 / (1 + np.exp(-u))])
+@pytest.mark.filterwarnings("error::epidrift.SimulationWarning")
 def test_a_steep_sigmoid_has_a_finite_derivative(switch):
     model = ed.Model(
         lambda t, x, p: 0, lambda t, x, p: switch(x.I - 1000), initial={"I": 10}

@@ -104,8 +104,18 @@ def test_the_libraries_agree(declaration):
             assert other == pytest.approx(first, abs=1e-10)
 
 
+NAMES = st.text(max_size=8).filter(lambda name: "\0" not in name)
+
+
+def test_a_name_that_a_file_would_lose_is_refused(tmp_path):
+    run = ed.simulate(ed.Model(lambda t, x, p: 1, initial={"A\0": 1}))
+    with pytest.raises(ed.EpidriftError, match="null character"):
+        run.save(tmp_path / "run.nc")
+    assert not list(tmp_path.iterdir())
+
+
 @settings(max_examples=10)
-@given(declarations(), st.integers(0, 2**64 - 1), st.integers(1, 3), st.text(max_size=8))
+@given(declarations(), st.integers(0, 2**64 - 1), st.integers(1, 3), NAMES)
 def test_save_then_load_loses_nothing(tmp_path_factory, declaration, seed, paths, name):
     _, drift, diffusion = declaration
     model = ed.Model(

@@ -54,6 +54,10 @@ def write(contents: Contents, path: PathLike) -> Path:
     import h5netcdf
     import xarray as xr
 
+    if unstorable := [state for state in contents.states if "\0" in state]:
+        raise EpidriftError(
+            f"NetCDF cannot hold the null character in the state {unstorable[0]!r}. Rename it."
+        )
     records = (contents.settings, contents.diagnostics, dataclasses.asdict(contents.card))
     paths = labelled(contents.t, contents.states, contents.values)
     dataset = xr.Dataset({"values": paths, "ode": (("t", "state"), contents.ode)})

@@ -175,7 +175,7 @@ def _warn_of_far_differences(
             found.append((point, *np.where(np.isfinite(pair).all(axis=0), pair, 0)))
     size = np.max([np.abs(direct) for _, direct, _ in found] or [0], axis=0)
     for point, direct, traced in found:
-        if (differs := ~np.isclose(traced, direct, rtol=1e-6, atol=1e-9 * size)).any():
+        if (differs := ~np.isclose(traced, direct, rtol=1e-6, atol=1e-9 * size + 1e-200)).any():
             warnings.warn(
                 f"{role} gives {direct[differs][0]:g} for the arguments "
                 f"{reprlib.repr([each.tolist() for each in point])}, but its trace gives "
