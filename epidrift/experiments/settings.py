@@ -132,9 +132,9 @@ def save_times(t_end: float, save_at: Any) -> Array:
     return times
 
 
-def steps_through(fractions: Array, least: int, most: int | None = None) -> int:
+def steps_through(fractions: Array, least: int) -> int:
     """The fewest steps, from `least` on, whose grid holds these fractions of the horizon, or 0."""
-    most, common = most or max(10 * least, 10_000), 1
+    most, common = max(10 * least, 10_000), 1
 
     def missed(steps: int) -> Array:
         return fractions[

@@ -90,7 +90,6 @@ def simulate(
         [model],
         asked,
         error,
-        given=dt is not None,
         automatic=solver == "auto",
         workers=workers,
         executor=executor,

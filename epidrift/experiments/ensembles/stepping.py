@@ -66,16 +66,19 @@ def check_step(
     asked: Stepping,
     error: float | None,
     *,
-    given: bool,
     automatic: bool,
+    usual_dt: float | None = None,
     peaks: bool = False,
     workers: int | None = None,
     executor: Any = None,
 ) -> StepCheck:
-    """One stepping for all models. Unless the step is `given`, it is shortened to meet `error`.
+    """One stepping for all models. Unless `asked` has a step, one is found that meets `error`.
 
-    An `automatic` solver may then be changed too. With `peaks`, the run takes them at its steps.
+    The search starts from `usual_dt`, and an `automatic` solver may be changed too. With `peaks`,
+    the run takes them at its steps.
     """
+    given = asked.dt is not None
+    asked = asked if given else replace(asked, dt=usual_dt)
     if error is None:
         return StepCheck(asked)
     search = _Search(list(models), error, pilot.Workers(workers, executor))

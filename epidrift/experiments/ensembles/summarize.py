@@ -76,7 +76,6 @@ def summarize(
         [model],
         Stepping(record, t_end, dt, save_at, default_saves=100),
         error,
-        given=dt is not None,
         automatic=solver == "auto",
         peaks=True,
         workers=workers,

@@ -1,7 +1,6 @@
 """Maximum likelihood for a model that is seen through noisy reports."""
 
 import contextlib
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -9,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from epidrift.engine.parallel import map_in_order
-from epidrift.errors import SimulationWarning, whole_number
+from epidrift.errors import warn, whole_number
 from epidrift.experiments.fitting import doubts
 from epidrift.experiments.fitting.fit_result import Fit
 from epidrift.experiments.fitting.forecast import FittedModel
@@ -117,7 +116,7 @@ def fit(
         *doubts.of_spacing(everything),
     ]
     if notes:
-        warnings.warn(" ".join(notes), SimulationWarning, stacklevel=2)
+        warn(" ".join(notes))
     options = {"estimate": bounds, "changes_at": changes or None, "hold_out": hold_out}
     options |= {"dt": state_space.dt, "particles": particles, "starts": starts, "seed": seed}
     return Fit(

@@ -1,7 +1,6 @@
 """The likelihood of data under a model, with its Monte Carlo error and the filter's health."""
 
 import math
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
@@ -11,7 +10,7 @@ import pandas as pd
 from scipy.special import logsumexp
 
 from epidrift.engine.parallel import map_in_order
-from epidrift.errors import EpidriftError, SimulationWarning
+from epidrift.errors import EpidriftError, warn
 from epidrift.experiments.ensembles.doubts import timing_doubts
 from epidrift.experiments.fitting.measures import trace_observations
 from epidrift.experiments.fitting.observations import Observation
@@ -82,7 +81,7 @@ def log_likelihood(
         state_space, np.empty(0), state_space.filter_size(particles), generator, seed, workers
     )
     if health.notes:
-        warnings.warn(" ".join(health.notes), SimulationWarning, stacklevel=2)
+        warn(" ".join(health.notes))
     return health.log_likelihood
 
 

@@ -80,7 +80,6 @@ def sweep(
         piloted,
         Stepping(record, t_end, dt),
         error,
-        given=dt is not None,
         automatic=solver == "auto",
         peaks=True,
         workers=workers,

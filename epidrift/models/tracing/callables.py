@@ -3,7 +3,6 @@
 import contextlib
 import reprlib
 import traceback
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,7 +11,7 @@ from typing import Any
 import numpy as np
 import sympy
 
-from epidrift.errors import EpidriftError, SimulationWarning
+from epidrift.errors import EpidriftError, warn
 from epidrift.models.formulas.codegen import numpy_function
 from epidrift.models.formulas.functions import exact
 from epidrift.models.formulas.layout import Array, Layout, Named
@@ -176,13 +175,11 @@ def _warn_of_far_differences(
     size = np.max([np.abs(direct) for _, direct, _ in found] or [0], axis=0)
     for point, direct, traced in found:
         if (differs := ~np.isclose(traced, direct, rtol=1e-6, atol=1e-9 * size + 1e-200)).any():
-            warnings.warn(
+            warn(
                 f"{role} gives {direct[differs][0]:g} for the arguments "
                 f"{reprlib.repr([each.tolist() for each in point])}, but its trace gives "
                 f"{traced[differs][0]:g}. Paths that go there will be wrong. Write it with floats, "
-                "and join conditions with & and |.",
-                SimulationWarning,
-                stacklevel=4,
+                "and join conditions with & and |."
             )
             return
 

@@ -58,9 +58,11 @@ def compare_jumps(
         "save_at": times.tolist(),
     }
     error, solver = accepted_error(error), registry.find("auto", model.sde.equations)
-    asked = Stepping(solver, t_end, t_end / 4000 if dt is None else dt, shared["save_at"])
+    asked = Stepping(solver, t_end, dt, shared["save_at"])
     jumps = simulate_jumps(model, workers=workers, **shared)
-    check = check_step([model], asked, error, given=dt is not None, automatic=True, workers=workers)
+    check = check_step(
+        [model], asked, error, automatic=True, usual_dt=t_end / 4000, workers=workers
+    )
     diffusion = run_ensemble(model, check, paths, seed, workers=workers, of_handfuls=False)
     table = _table(jumps, diffusion)
     excess, margin = table["distance"].max() - tolerance, table["margin"].iloc[0]
