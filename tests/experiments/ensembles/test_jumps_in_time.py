@@ -97,6 +97,13 @@ def test_an_instant_is_warned_of_with_the_form_to_use():
     for call in (
         lambda: ed.simulate(model, paths=2),
         lambda: ed.simulate(model.deterministic()),
+        lambda: ed.convergence(model, solvers="compiled:euler", paths=8, dts=[400, 200, 100]),
+        lambda: ed.log_likelihood(
+            model,
+            pd.DataFrame({"y": [0.0]}, [200.0]),
+            {"y": ed.observe.Normal("V", sd=1e5)},
+            seed=1,
+        ),
         lambda: ed.compare(model, solvers="compiled:euler", paths=8, dt=100),
     ):
         with pytest.warns(ed.SimulationWarning, match=advice):

@@ -1,6 +1,7 @@
 """A run is within `error` of its limit, or says that it is not."""
 
 import functools
+import json
 import math
 import re
 import warnings
@@ -12,6 +13,7 @@ from scipy.integrate import solve_ivp
 
 import epidrift as ed
 from benchmarks import default_step
+from epidrift.cli import main
 from epidrift.experiments.ensembles import pilot
 
 pytestmark = pytest.mark.filterwarnings("error::epidrift.SimulationWarning")
@@ -195,6 +197,33 @@ def test_a_time_that_is_rounded_far_is_warned_of():
         assert run.extinction_probability("X", below=0.9).estimate == 1
     close = ed.simulate(decay(), dt=0.002, save_at=0.002, **options).first_passage("X", below=0.9)
     assert close.mean == pytest.approx(-math.log(0.9), abs=0.003)
+
+
+def test_a_peak_time_that_is_rounded_far_is_warned_of():
+    run = ed.simulate(sir(), save_at=6, paths=2, seed=1)
+    with pytest.warns(ed.SimulationWarning) as caught:
+        assert abs(run.peak_time("I").mean - 15) == pytest.approx(3)
+    assert "may be off by 3" in str(caught[-1].message)
+
+
+def test_a_given_step_gets_no_advice_where_none_would_do():
+    stepper = ed.Stepper(lambda t, x, p, dt, dW: x.X - 0.8 * p.rate * x.X * dt)
+    _, message = only_warning(lambda: ed.simulate(decay(), solver=stepper, dt=0.05, paths=2))
+    assert "No step within the pilot's budget would do" in message
+
+
+@pytest.mark.parametrize("error", ["0.001", "none"])
+def test_the_command_line_takes_error(error, capsys):
+    assert main(["simulate", "sir-vital", "--paths", "2", "--error", error, "--json"]) == 0
+    printed = json.loads(capsys.readouterr().out)
+    if error == "none":
+        assert printed["diagnostics"]["step_error"] is None
+    else:
+        assert printed["diagnostics"]["step_error"] < 0.001
+        assert (printed["settings"]["dt"], printed["settings"]["solver"]) != (
+            0.01,
+            "compiled:milstein",
+        )
 
 
 def test_a_stiff_model_gets_a_stable_step():
