@@ -16,7 +16,7 @@ from epidrift.models.correlation import correlation_factor
 from epidrift.models.formulas.equations import Calculus, Equations, NoiseClass
 from epidrift.models.formulas.layout import Array, Layout
 from epidrift.models.sde import SDE
-from epidrift.models.tracing.callables import Argument, model_arguments, trace
+from epidrift.models.tracing.callables import Argument, model_arguments, trace, trace_as_written
 from epidrift.models.tracing.shapes import changed, named_numbers, noise_matrix, state_vector
 from epidrift.models.transitions import diffusion_approximation, trace_transitions
 
@@ -67,7 +67,8 @@ class Model:
             initial, parameters, t_end, name, time_unit, state_unit
         )
         arguments = model_arguments(self.t_end, states, start, named, values)
-        rates = trace("drift", drift, arguments, functools.partial(state_vector, "drift", states))
+        arrange = functools.partial(state_vector, "drift", states)
+        rates, as_written = trace_as_written("drift", drift, arguments, arrange)
         sources, matrix = _trace_diffusion(diffusion, states, arguments)
         equations = Equations(
             states=states,
@@ -79,7 +80,8 @@ class Model:
             calculus=calculus_named(calculus),
             nonnegative=_nonnegative(nonnegative, states),
         )
-        vars(self).update(sde=SDE(equations, start, values, equations.calculus, exact))
+        written = dict(zip(rates, as_written(), strict=True))
+        vars(self).update(sde=SDE(equations, start, values, equations.calculus, exact, written))
 
     @classmethod
     def from_transitions(
@@ -196,7 +198,8 @@ class Model:
     def _rewritten(self, **changes: Any) -> Self:
         drift = tuple(map(self.sde.equations.interior, self.sde.equations.drift_in(self.calculus)))
         equations = replace(self.sde.equations, drift=drift, transitions=(), **changes)
-        return revised(self, SDE(equations, self.sde.start, self.sde.values, equations.calculus))
+        sde = replace(self.sde, equations=equations, calculus=equations.calculus, exact=None)
+        return revised(self, sde)
 
     def __setattr__(self, name: str, value: object) -> NoReturn:
         raise AttributeError("A model is immutable. Use with_parameters or with_initial.")

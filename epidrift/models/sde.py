@@ -1,10 +1,11 @@
 """The one interface through which epidrift's other layers read a model."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from sympy import Expr
 
 from epidrift.errors import EpidriftError
 from epidrift.models.formulas.equations import Calculus, Equations
@@ -21,6 +22,7 @@ class SDE:
         start, values: The states and the parameters, flat, as `equations` lays them out.
         calculus: The one in which the model is shown. The process is that of `equations`.
         exact: The user's closed-form solution, if there is one.
+        written: Entries of the drift as the user wrote them, before like terms were collected.
     """
 
     equations: Equations
@@ -28,6 +30,7 @@ class SDE:
     values: Array
     calculus: Calculus
     exact: Callable[..., Any] | None = None
+    written: Mapping[Expr, Expr] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         equations, labels = self.equations, self.equations.states.labels

@@ -1,180 +1,166 @@
 """Where a model goes from its start when there is no infection and no noise."""
 
+import contextlib
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
-import scipy.linalg
-import scipy.optimize
-from scipy.integrate import solve_ivp
 
-from epidrift.errors import EpidriftError, listing
-from epidrift.experiments.threshold.forcing import Forcing, population
-from epidrift.experiments.threshold.linearisation import Linearisation
+from epidrift.engine.grid import Grid
+from epidrift.experiments.threshold.forcing import Forcing, TooManyStepsError, parts
+from epidrift.experiments.threshold.infection import Infection
+from epidrift.experiments.threshold.lanes import Lanes, controls, whole_model
+from epidrift.experiments.threshold.regime import Regime
+from epidrift.experiments.threshold.settling import rest
+from epidrift.experiments.threshold.switching import Environment, environment_of
 from epidrift.models.formulas.layout import Array
-from epidrift.models.model import Model
 
-_MOST_ITERATIONS = 400
-
-
-@dataclass(frozen=True, eq=False)
-class DiseaseFreeSolution:
-    """Disease-free states, as (times, states): one equilibrium, or samples over one period.
-
-    If none was reached, `settled` is false and the state is the start without its infection.
-    """
-
-    t: Array
-    x: Array
-    period: float = 0.0
-    settled: bool = True
+_STEP = 0.25  # of the fastest time scale
 
 
 @dataclass(frozen=True, eq=False)
 class DiseaseFree:
-    """A model with its infected states held at zero."""
+    """`start` is the model's, with the infected back where they came from."""
 
-    model: Model
-    linear: Linearisation
+    infection: Infection
+    start: Array
 
-    def probes(self, infection: bool = False) -> tuple[Array, Array]:
-        """Times and states in general position. They are the same at every call."""
-        generator, size = np.random.default_rng(0), len(self.model.states)
-        x = population(self.model) * generator.uniform(0.1, 1, (32 + 2 * size, size))
-        x[:, self.linear.infected] *= infection
-        return generator.uniform(0, self.model.t_end, len(x)), x
+    @cached_property
+    def environment(self) -> Environment | None:
+        return environment_of(self.infection.linear, self.start, self.infection.values)
 
-    def require_closed(self, infected: object) -> None:
-        """Refuse a choice of infected states into which something flows while they are empty."""
-        linear, states, values = self.linear, self.model.states, self.model.sde.values
-        t, x = self.probes()
-        inflow = np.nan_to_num(linear.drift_at(t, x, values)[:, linear.infected]).any(axis=0)
-        if not inflow.any():
-            return
-        entered = np.array(linear.infected)[inflow]
-        jacobian = np.nan_to_num(linear.jacobian_at(t, x, values))
-        feeders = [i for i in linear.uninfected if jacobian[:, entered, i].any()]
-        fed = [i for i in feeders if (jacobian[:, i, linear.infected] > 0).any()]
-        remedy = "If it is imported, set that rate to 0"
-        if feeders:
-            remedy = (
-                f"If it comes from {listing(states[i] for i in fed or feeders)}, add that to "
-                "infected. If it is imported, set that rate to 0"
-            )
-        raise EpidriftError(
-            f"With infected={infected!r} there is no disease-free state: "
-            f"{listing(states[i] for i in entered)} still changes when the infected states are "
-            f"all zero. {remedy}."
-        )
+    @cached_property
+    def now(self) -> Regime:
+        return Regime.at(self.infection.forcing.early, self.start, held=True)
 
-    def totals(self, states: Sequence[int], infection: bool = False) -> Array:
-        """Rows of weights on some states, whose sums the drift keeps at these parameter values."""
-        rates = self.linear.drift_at(*self.probes(infection), self.model.sde.values)[
-            :, list(states)
-        ]
-        rates = rates[np.isfinite(rates).all(axis=1)]
-        if not rates.any():
-            return np.eye(len(states))
-        return scipy.linalg.null_space(rates, rcond=1e-12).T
+    def frozen(self, t: float) -> Regime:
+        """The equilibrium that the start leads to, if the rates are those of one time."""
+        return self._at_rest(Regime.at(t, self.start))
 
-    def start(self) -> Array:
-        """The model's start, with the infected returned to the susceptible to keep its totals."""
-        model, infected = self.model, list(self.linear.infected)
-        x = model.sde.start.copy()
-        x[infected] = 0
-        totals = self.totals(range(len(x)), infection=True)
-        slopes = self.linear.jacobian_at(0.0, x, model.sde.values)[:, infected]
-        losses = np.nan_to_num(-slopes.sum(axis=1)).clip(0)
-        # Where nobody is being infected, any uninfected state has to do.
-        for preference in (losses, np.abs(x), np.ones_like(x)):
-            preference[infected] = 0
-            missing = totals @ (model.sde.start - x)
-            if preference.any() and np.abs(missing).max(initial=0) > 1e-12 * population(model):
-                weights = np.sqrt(preference / preference.max())
-                x += weights * (scipy.linalg.pinv(totals * weights, atol=1e-9) @ missing)
-        return x
-
-    def frozen(self, t: float = 0.0) -> DiseaseFreeSolution:
-        """The equilibrium that is reached if the rates stay as they are at one time."""
-        return self._settled(np.array([t]), self.start())
-
-    def long_run(self, forcing: Forcing) -> DiseaseFreeSolution:
-        x, background = self.start(), self.linear.background
+    @cached_property
+    def long_run(self) -> Regime:
+        forcing, start = self.infection.forcing, self.start
         if forcing.kind == "irregular":
-            return DiseaseFreeSolution(np.zeros(1), x[None], settled=False)
-        t, probes = self.probes()
-        rates = [self.linear.drift_at(each, probes, self.model.sde.values) for each in (t, t[::-1])]
-        late = self.linear.drift_at(forcing.late + t, probes, self.model.sde.values)
-        if all(np.array_equal(each[:, background], late[:, background]) for each in rates):
-            course = self._settled(forcing.times[:1], x)
-            states = course.x.repeat(len(forcing.times), axis=0)
-            return DiseaseFreeSolution(forcing.times, states, forcing.period, course.settled)
-        # What a passing campaign did may last, so the horizon is run through first.
-        course = self._settled(forcing.times, self._flow(x, 0.0, forcing.horizon)(forcing.horizon))
-        return self._orbit(course.x[0], forcing) if forcing.period and course.settled else course
+            return replace(Regime.at(forcing.early, start), settled=False)
+        if forcing.cycle.since and self.infection.background_forcing.kind != "none":
+            start = self._after_transient()
+        if not forcing.cycle.period:
+            return self._at_rest(Regime.at(forcing.late, start))
+        grid = self.mesh(forcing, forcing.late, forcing.late + forcing.cycle.period, start, 3)
+        t, spans = parts(grid)
+        regime = Regime(forcing.late, start, t, np.broadcast_to(start, (len(t), len(start))), spans)
+        if self.environment or self.infection.background_forcing.kind in ("none", "passing"):
+            return self._at_rest(regime)
+        return self._orbit(regime, grid)
 
-    def _settled(self, t: Array, start: Array) -> DiseaseFreeSolution:
-        # States that only count, such as all deaths so far, never settle and do not matter.
-        for moving in (self.linear.uninfected, self.linear.background):
-            if (x := self._equilibrium(t, start, moving)) is not None:
-                return DiseaseFreeSolution(t[:1], x[None])
-        return DiseaseFreeSolution(t[:1], start[None], settled=False)
+    def totals(self, regime: Regime) -> Array:
+        """Rows of weights on the background, whose sums never change."""
+        linear, values = self.infection.linear, self.infection.values
+        t = regime.t[1::3] if regime.period else regime.t
+        return linear.balance_without_infection.totals(linear.background, t, values)
 
-    def _equilibrium(self, t: Array, start: Array, moving: list[int]) -> Array | None:
-        """Follow the drift, averaged over times, by implicit Euler steps that grow into Newton's.
-
-        Unlike Newton's method alone, this keeps totals and is not drawn to an unstable state.
-        """
-        x, floor, step = start.copy(), 1e-3 * population(self.model), 0.0
-        for iteration in range(_MOST_ITERATIONS):
-            point = (t, np.broadcast_to(x, (len(t), len(x))), self.model.sde.values)
-            rates = self.linear.drift_at(*point).mean(axis=0)[moving]
-            if not rates.any() and not iteration:
-                return x
-            jacobian = self.linear.jacobian_at(*point).mean(axis=0)[np.ix_(moving, moving)]
-            if not (np.isfinite(rates).all() and np.isfinite(jacobian).all()):
-                return None
-            size, speed = np.abs(x[moving]) + floor, np.abs(jacobian).max()
-            unstable = np.linalg.eigvals(jacobian).real.max()
-            if (np.abs(rates) <= 1e-14 * np.abs(jacobian) @ size).all():
-                x[np.abs(x) < 1e-10 * floor] = 0
-                return x if unstable <= 1e-9 * speed or not iteration else None
-            step = min(3 * step or 0.1 / (speed or 1), 0.5 / max(unstable, 1e-12 * speed, 1e-100))
-            for _ in range(60):
-                change = np.linalg.solve(np.eye(len(moving)) / step - jacobian, rates)
-                if (np.abs(change) <= 0.5 * size).all():
-                    break
-                step /= 2
-            x[moving] += change
-        return None
-
-    def _flow(self, start: Array, t: float, duration: float) -> Callable[[Array | float], Array]:
-        moves = np.isin(np.arange(len(start)), self.linear.background)
-        solved = solve_ivp(
-            lambda s, x: np.where(moves, self.linear.drift_at(t + s, x, self.model.sde.values), 0),
-            (0.0, duration),
-            start,
-            rtol=1e-9,
-            atol=1e-12 * population(self.model),
-            max_step=duration / 200,
-            dense_output=True,
+    def mesh(
+        self,
+        forcing: Forcing,
+        t_start: float,
+        t_end: float,
+        x: Array,
+        multiple: int = 1,
+        fineness: float = 1.0,
+    ) -> Grid:
+        """One that follows the background from about some state."""
+        return forcing.mesh(
+            t_start, t_end, (t_end - t_start) / 256, multiple, self.step_limit(x), fineness
         )
-        return lambda s: solved.sol(s).T if solved.success else np.nan * np.add.outer(s, start)
 
-    def _orbit(self, guess: Array, forcing: Forcing) -> DiseaseFreeSolution:
-        """The periodic solution, by shooting. Krylov steps follow the flow, and keep totals."""
-        scale, late, period = population(self.model), forcing.late, forcing.period
+    def step_limit(self, x: Array) -> Callable[[Array], Array]:
+        linear, values = self.infection.linear, self.infection.values
+        return lambda t: _STEP / linear.speed_at(linear.background, t, x, values).clip(1e-300)
 
-        def mismatch(z: Array) -> Array:
-            return self._flow(scale * z, late, period)(period) / scale - z
+    def path(self, start: Array, grid: Grid) -> tuple[Array, Array]:
+        """The states at the midpoint of each step, and at the end."""
+        lanes = self._lanes(start[:, None], self.infection.linear.uninfected)
+        windows = lanes.through(grid.split(2), slice(0, None, 2), 4096)
+        x = np.concatenate([states[:, :, 0] for _, states in windows])
+        return self._tidied(x), self._tidied(lanes.x[:, 0])
 
-        try:
-            with np.errstate(all="ignore"):
-                start = scale * scipy.optimize.newton_krylov(
-                    mismatch, guess / scale, f_tol=1e-8, rdiff=1e-6, maxiter=20
-                )
-        except (scipy.optimize.NoConvergence, ValueError):
-            return DiseaseFreeSolution(forcing.times[:1], guess[None], settled=False)
-        return DiseaseFreeSolution(
-            forcing.times, self._flow(start, late, period)(forcing.times - late), period
+    def _lanes(self, x: Array, moving: Sequence[int]) -> Lanes:
+        values = controls(self.infection.values, Regime.at(0, self.start), moving)
+        return Lanes(whole_model(self.infection.linear), "rk4_euler", values, x)
+
+    def _tidied(self, x: Array) -> Array:
+        """A state that plays no part may have overflowed, on steps that were not meant for it."""
+        idle = np.isin(np.arange(len(self.start)), self._others)
+        return np.where(idle & ~(np.abs(x) < 1e100), self.start, x)
+
+    @property
+    def _others(self) -> list[int]:
+        linear = self.infection.linear
+        return [i for i in linear.uninfected if i not in linear.background]
+
+    def _after_transient(self) -> Array:
+        """What a passing campaign did may last. A trend that takes too long is cut short."""
+        forcing, lanes = (
+            self.infection.background_forcing,
+            self._lanes(self.start[:, None], self.infection.linear.uninfected),
         )
+        t, t_end = 0.0, self.infection.forcing.cycle.since
+        with contextlib.suppress(TooManyStepsError):
+            while t < t_end:
+                reach = min(t_end, max(4 * t, forcing.horizon))
+                lanes.to_end(self.mesh(forcing, t, reach, self._tidied(lanes.x[:, 0])))
+                t = reach
+        if t < min(t_end, forcing.horizon):
+            raise TooManyStepsError
+        return self._tidied(lanes.x[:, 0])
+
+    def _at_rest(self, regime: Regime) -> Regime:
+        """Where the background's own rates are constant."""
+        linear, values = self.infection.linear, self.infection.values
+        start, moving, t = regime.start.copy(), linear.background, regime.t[0]
+        if self.environment:
+            start[self.environment.states] = self.environment.shares @ self.environment.settings
+            moving = [i for i in moving if i not in self.environment.states]
+
+        def flow(x: Array) -> tuple[Array, Array]:
+            return linear.drift_at(t, x, values), linear.jacobian_at(t, x, values)
+
+        return self._placed(regime, rest(flow, start, moving, self._others))
+
+    def _placed(self, regime: Regime, x: Array | None) -> Regime:
+        linear, values = self.infection.linear, self.infection.values
+        # In a population that dwindles to nothing, S / N has a limit that its end does not show.
+        if x is None or (
+            np.isnan(linear.slopes_at(regime.t[0], x, values)).any()
+            and not np.isnan(linear.slopes_at(regime.t[0], regime.start, values)).any()
+        ):
+            return replace(regime, settled=False, environment=self.environment)
+        states = np.broadcast_to(x, regime.x.shape)
+        return replace(regime, start=x, x=states, environment=self.environment)
+
+    def _orbit(self, regime: Regime, grid: Grid) -> Regime:
+        """The periodic solution: where the change over one period comes to rest."""
+        linear, size = self.infection.linear, len(self.start)
+        totals, block = self.totals(regime), np.ix_(linear.background, linear.background)
+        kept, moving = np.eye(len(linear.background)) - totals.T @ totals, linear.uninfected
+
+        def flow(x: Array) -> tuple[Array, Array]:
+            nudges = 1e-6 * np.maximum(np.abs(x), np.abs(regime.start))[moving]
+            nudges[nudges == 0] = 1e-3 * min(1e-3 * self.infection.population, 1)
+            starts = np.repeat(x[:, None], 1 + len(moving), axis=1)
+            starts[moving, 1:] += np.diag(nudges)
+            changes = self._lanes(starts, moving).to_end(grid) - starts
+            jacobian = np.zeros((size, size))
+            jacobian[:, moving] = (changes[:, 1:] - changes[:, :1]) / nudges
+            # Rounding would otherwise leak from a total, and Newton's steps would magnify that.
+            changes[linear.background] = kept @ changes[linear.background]
+            jacobian[block] = kept @ jacobian[block]
+            changes[np.abs(changes) < 1e-13 * np.abs(starts)] = 0
+            jacobian[np.abs(jacobian) < 1e-7 * np.eye(size)] = 0
+            return changes[:, 0], jacobian
+
+        found = self._placed(
+            regime, rest(flow, regime.start, linear.background, self._others, 1e-11)
+        )
+        return replace(found, x=self.path(found.start, grid)[0]) if found.settled else found

@@ -1,88 +1,176 @@
 """All that is computed about a threshold. What is not needed for the verdict waits until asked."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
-import numpy as np
-
-from epidrift.experiments.threshold import outbreak
-from epidrift.experiments.threshold.disease_free import DiseaseFree, DiseaseFreeSolution
+from epidrift.errors import EpidriftError
+from epidrift.experiments.threshold.disease_free import DiseaseFree
 from epidrift.experiments.threshold.equilibria import Equilibrium, endemic_equilibria
-from epidrift.experiments.threshold.forcing import Forcing, population
-from epidrift.experiments.threshold.growth import Growth
+from epidrift.experiments.threshold.forcing import TooManyStepsError
+from epidrift.experiments.threshold.growth import (
+    TOO_MANY_STEPS,
+    Growth,
+    expected_rate,
+    growth_of,
+    slope_is_finite,
+)
+from epidrift.experiments.threshold.infection import Infection
+from epidrift.experiments.threshold.outbreak import MinorOutbreak, minor_outbreak
+from epidrift.experiments.threshold.regime import Regime
 from epidrift.experiments.threshold.reproduction import NextGeneration
+from epidrift.experiments.threshold.roles import Flows, Piece
+from epidrift.experiments.threshold.scales import Scales
+from epidrift.experiments.threshold.terms import NewInfections, Term, named_terms, terms_of
 from epidrift.models.model import Model
 
 
 @dataclass(frozen=True, eq=False)
 class Findings:
-    """`course` is the disease-free solution in the long run."""
+    flows: Flows
+    new_infections: NewInfections | None
+    paths: int | None
+    seed: int
 
-    free: DiseaseFree
-    forcing: Forcing
-    course: DiseaseFreeSolution
-    growth: Growth
+    @property
+    def infection(self) -> Infection:
+        return self.flows.infection
 
     @cached_property
-    def basic(self) -> DiseaseFreeSolution:
+    def free(self) -> DiseaseFree:
+        return DiseaseFree(self.infection, self.flows.start())
+
+    @cached_property
+    def long_run(self) -> Regime | None:
+        try:
+            return self.free.long_run
+        except TooManyStepsError:
+            return None
+
+    @cached_property
+    def basic(self) -> NextGeneration:
         """Where R0 is taken. By custom it is the number before any intervention."""
-        return self.free.frozen() if self.forcing.kind in ("passing", "irregular") else self.course
-
-    @cached_property
-    def generation(self) -> NextGeneration:
-        return NextGeneration.of(self.free.linear, self.basic, self.free.model.sde.values)
-
-    @cached_property
-    def r0(self) -> float:
-        linear, point = self.free.linear, (self.course.t, self.course.x, self.free.model.sde.values)
-        return (
-            self.generation.r0 if linear.vanishing_order(linear.drift_at, *point) >= 1 else math.nan
-        )
-
-    @cached_property
-    def equilibria(self) -> list[Equilibrium]:
-        if self.forcing.kind in ("periodic", "irregular"):
-            return []
-        return endemic_equilibria(self.free, self.forcing.late, self.course.x[0])
-
-    @cached_property
-    def minor_outbreak(self) -> dict[str, float]:
-        if self.growth.method != "demographic" or self.forcing.kind != "none":
-            return {}
-        linear, point = self.free.linear, (0.0, self.course.x[0], self.free.model.sde.values)
-        chances: dict[str, Any] = {}
-        if linear.equations.transitions:
-            chances["jumps"] = outbreak.branching(linear, *point) if self.growth.rate > 0 else 1.0
-        if len(linear.infected) == 1:
-            chances["diffusion"] = outbreak.diffusion(linear, *point, self.growth.rate)
-        cases = self.free.model.sde.start[list(linear.infected)]
-        return {process: float(np.prod(chance**cases)) for process, chance in chances.items()}
-
-    def small_outbreak(self) -> tuple[Model, float]:
-        """A start and a horizon over which the infection changes visibly, and stays small."""
-        model, infected, rate = self.free.model, list(self.free.linear.infected), self.growth.rate
-        if math.isnan(rate):
-            return model, model.t_end
-        start, e_fold = self.course.x[0].copy(), 1 / abs(rate) if rate else math.inf
-        if self.growth.method == "demographic":
-            start[infected], t_end = model.sde.start[infected], min(model.t_end, 4 * e_fold)
-        else:
-            seasons = min(2 * self.forcing.period, 200 * e_fold)
-            t_end = max(min(10 * model.t_end, (12 if rate > 0 else 40) * e_fold), seasons)
-            start[infected] = 1e-8 * population(model) * math.exp(-1.5 * max(rate, 0) * t_end)
-        return model.with_initial(**dict(zip(model.states, start.tolist(), strict=True))), t_end
+        forcing, early = self.infection.forcing, self.infection.forcing.early
+        if self.long_run and forcing.kind in ("none", "periodic"):
+            return self.late
+        regimes = [self.free.frozen(early)]
+        if self.infection.background_forcing.kind == "passing":
+            # A campaign that is under way at the start does not go on for ever.
+            after = self.free.frozen(forcing.late)
+            regimes.append(replace(after, origin=early, t=regimes[0].t))
+        return max(map(self._generation, regimes), key=lambda each: each.r0)
 
     @cached_property
     def late(self) -> NextGeneration:
-        return NextGeneration.of(self.free.linear, self.course, self.free.model.sde.values)
+        return self._generation(self.long_run or self.free.now)
+
+    @cached_property
+    def early(self) -> NextGeneration:
+        return self._generation(self.free.now)
+
+    def r0(self, generation: NextGeneration) -> float:
+        return generation.r0 if slope_is_finite(self.infection, generation.regime) else math.nan
+
+    def _generation(self, regime: Regime) -> NextGeneration:
+        return NextGeneration(self.infection.linear, self._terms, regime, self.infection.values)
+
+    @cached_property
+    def _new(self) -> set[Piece]:
+        """The likeliest set of new infections without which the infection would die out."""
+        linear, values = self.infection.linear, self.infection.values
+        regimes = [self.free.now, self.long_run or self.free.now]
+        for new in self.flows.splits():
+            terms = terms_of(self.flows, new)
+            if any(NextGeneration(linear, terms, regime, values).valid for regime in regimes):
+                return new
+        return next(self.flows.splits())
+
+    @cached_property
+    def _terms(self) -> tuple[Term, ...]:
+        if self.new_infections is None:
+            return terms_of(self.flows, self._new)
+        terms = named_terms(self.flows, self.new_infections, self._new)
+        if not any(term.new for term in terms):
+            raise EpidriftError(
+                "new_infections has no part that grows with the infected states. Give the rates "
+                "of infection, as in lambda t, x, p: {'E': p.beta * x.S * x.I}."
+            )
+        return terms
 
     @property
-    def quiet_rate(self) -> float:
-        """The growth rate without noise, where it adds something."""
-        noisy = self.free.model.noise_class != "none" and self.growth.method in (
-            "exact",
-            "simulated",
+    def conventions(self) -> list[tuple[Piece, bool]]:
+        """The gains whose role was a choice, and whether each was taken as a new infection."""
+        chosen = self.flows.conventions(self._new) if self.new_infections is None else []
+        return [(piece, piece in self._new) for piece in chosen]
+
+    @cached_property
+    def growth(self) -> Growth:
+        return self._growth(self.late) if self.long_run else Growth.undefined(TOO_MANY_STEPS)
+
+    @cached_property
+    def growth_at_start(self) -> Growth:
+        late, now = self.late.regime, self.free.now
+        still = self.infection.forcing.kind == "none" and (late.start == now.start).all()
+        if still and self.long_run and not Scales(self.free, late).changing:
+            return self.growth
+        return self._growth(self.early)
+
+    def _growth(self, generation: NextGeneration) -> Growth:
+        """R0 comes from the terms, and the quiet rate from the drift's slopes. They must agree."""
+        growth = growth_of(self.free, generation.regime, self.paths, self.seed)
+        r0, quiet = self.r0(generation), self.quiet_rate(generation.regime)
+        if growth.doubt or not ((r0 - 1) * quiet < 0 and abs(r0 - 1) > 1e-6):
+            return growth
+        doubt = (
+            f"The reproduction number {r0:.5g} and the growth rate without noise, {quiet:.6g}, "
+            "contradict each other."
         )
-        return self.late.growth_rate if noisy and self.course.settled else math.nan
+        return replace(growth, doubt=doubt)
+
+    def quiet_rate(self, regime: Regime) -> float:
+        """The growth rate without noise."""
+        return regime.exponent(
+            regime.sample(self.infection.linear.slopes_at, self.infection.values)
+        )
+
+    @cached_property
+    def expected_rate(self) -> float:
+        return expected_rate(self.free, self.late.regime)
+
+    @cached_property
+    def equilibria(self) -> list[Equilibrium]:
+        regime = self.long_run
+        if (
+            not regime
+            or regime.environment
+            or self.infection.forcing.kind in ("periodic", "irregular")
+        ):
+            return []
+        return endemic_equilibria(self.infection, regime.origin, regime.start)
+
+    @cached_property
+    def minor_outbreak(self) -> MinorOutbreak:
+        return minor_outbreak(self.free, self.late.regime, self.growth, self.seed)
+
+    def small_outbreak(self) -> tuple[Model, float]:
+        """A start and a horizon over which the infection changes visibly, and stays small."""
+        model, infected, rate = (
+            self.infection.model,
+            list(self.infection.infected),
+            self.growth.rate,
+        )
+        if math.isnan(rate):
+            return model, model.t_end
+        regime = self.late.regime
+        start, e_fold = regime.start.copy(), 1 / abs(rate) if rate else math.inf
+        if regime.environment:
+            start[regime.environment.states] = regime.environment.settings[0]
+        if self.growth.demographic:
+            start[infected], t_end = model.sde.start[infected], min(model.t_end, 4 * e_fold)
+        else:
+            seasons = min(2 * self.infection.forcing.cycle.longest, 200 * e_fold)
+            t_end = max(min(10 * model.t_end, (12 if rate > 0 else 40) * e_fold), seasons)
+            start[infected] = (
+                1e-8 * self.infection.population * math.exp(-1.5 * max(rate, 0) * t_end)
+            )
+        return model.with_initial(**dict(zip(model.states, start.tolist(), strict=True))), t_end

@@ -3,30 +3,52 @@
 import math
 
 import numpy as np
+import scipy.linalg
+from scipy.sparse.csgraph import connected_components
 
 from epidrift.models.formulas.layout import Array
 
 
-def exponent(matrices: Array, period: float) -> float:
-    """For dy/dt = A(t) y, given A at the midpoints of 2ⁿ equal parts of its period."""
-    if len(matrices) == 1 or matrices.shape[1] == 1:
-        return float(np.linalg.eigvals(matrices.mean(axis=0)).real.max())
-    # The leading mode is taken out first, and each product is scaled, so that nothing overflows.
-    step, leading = period / len(matrices), np.linalg.eigvals(matrices).real.max(axis=1)
-    maps = _exponentials(step * (matrices - leading[:, None, None] * np.eye(matrices.shape[1])))
-    logarithm = step * leading.sum()
-    while len(maps) > 1:
-        maps = maps[1::2] @ maps[::2]
-        sizes = np.abs(maps).max(axis=(1, 2), keepdims=True)
-        maps, logarithm = maps / sizes, logarithm + np.log(sizes).sum()
-    return float(logarithm + np.log(np.abs(np.linalg.eigvals(maps[0])).max())) / period
+def exponent(matrices: Array, spans: Array) -> float:
+    """For dy/dt = A(t) y, given A in the middle of each part of its period, and its length."""
+    if len(matrices) == 1:
+        return float(np.linalg.eigvals(matrices[0]).real.max())
+    # States that do not feed each other, such as two strains, may differ by more than floats can.
+    count, blocks = connected_components(matrices.any(axis=0), connection="strong")
+    within = (blocks == block for block in range(count))
+    return max(_irreducible(matrices[:, each][:, :, each], spans) for each in within)
 
 
-def _exponentials(matrices: Array) -> Array:
-    """By scaling and squaring. SciPy's wakes threads for each matrix, and crawls under load."""
-    halvings = math.ceil(math.log2(1 + 4 * np.abs(matrices).sum(axis=2).max()))
-    small, identity = matrices / 2**halvings, np.eye(matrices.shape[1])
-    series = identity
+def units(matrices: Array) -> Array:
+    """For the states, in which their couplings are of like size."""
+    sizes = np.abs(matrices).mean(axis=0)
+    return scipy.linalg.matrix_balance(sizes, permute=False, separate=True)[1][0]
+
+
+def _irreducible(matrices: Array, spans: Array) -> float:
+    shifts, identity = matrices.diagonal(axis1=1, axis2=2).max(axis=1), np.eye(matrices.shape[1])
+    if len(identity) == 1:
+        return float(np.average(shifts, weights=spans))
+    scale = units(matrices)
+    steps = (matrices * scale / scale[:, None] - shifts[:, None, None] * identity).T * spans
+    # By scaling and squaring. SciPy's wakes threads for each matrix, and crawls under load.
+    halvings = math.ceil(math.log2(1 + 4 * np.abs(steps).sum(axis=0).max()))
+    small, maps = np.ascontiguousarray(steps.T) / 2**halvings, identity
     for power in range(12, 0, -1):
-        series = identity + small @ series / power
-    return np.linalg.matrix_power(series, 2**halvings)
+        maps = identity + small @ maps / power
+    logarithm = 0.0
+    for _ in range(halvings):
+        maps, size = _scaled(maps @ maps)
+        logarithm = 2 * logarithm + size
+    while len(maps) > 1:
+        paired = len(maps) // 2 * 2
+        maps, size = _scaled(np.concatenate([maps[1:paired:2] @ maps[:paired:2], maps[paired:]]))
+        logarithm += size
+    logarithm += math.log(np.abs(np.linalg.eigvals(maps[0])).max())
+    return float((logarithm + spans @ shifts) / spans.sum())
+
+
+def _scaled(maps: Array) -> tuple[Array, float]:
+    """With the logarithm of all that was taken out, so that nothing overflows."""
+    sizes = np.abs(maps).max(axis=(1, 2), keepdims=True)
+    return maps / sizes, float(np.log(sizes).sum())

@@ -1,98 +1,113 @@
 """What becomes of rates that depend on time: they settle, they repeat, or they do neither."""
 
-import functools
-import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from fractions import Fraction
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
-import sympy
-from sympy import Expr
 
-from epidrift.experiments.threshold.linearisation import Linearisation
+from epidrift.engine.grid import Grid
 from epidrift.models.formulas.equations import Equations
-from epidrift.models.formulas.functions import Floor
 from epidrift.models.formulas.layout import Array
-from epidrift.models.formulas.literal import algebraic
-from epidrift.models.formulas.symbols import TIME
-from epidrift.models.formulas.timing import last_switch
-from epidrift.models.model import Model
+from epidrift.models.formulas.recurrence import Recurrence, recurrence
+from epidrift.models.formulas.timing import signals_of, timing
 
-_SAMPLES = 1024
-_LONG_RUN = 1000  # horizons
+MOST_STEPS = 2**22
+_IN_A_CYCLE, _IN_A_PULSE, _IN_A_STRETCH = 1024, 8, 6  # steps
 
 
-@dataclass(frozen=True)
+class TooManyStepsError(Exception):
+    """A span of time holds more steps or jumps than can be taken."""
+
+
+@dataclass(frozen=True, eq=False)
 class Forcing:
-    """From the time `late` on, the rates are constant or have the period."""
+    """The time in some equations. `horizon` is the model's own."""
 
-    kind: Literal["none", "passing", "periodic", "irregular"]
+    equations: Equations
+    values: Array
     horizon: float
-    late: float = 0.0
-    period: float = 0.0
+
+    @cached_property
+    def _found(self) -> Recurrence | None:
+        found = recurrence(self.equations, self.values)
+        if found is None or found.period or not found.since:
+            return found
+        # A lockdown that keeps all contacts changes nothing.
+        signals = self.equations.evaluator(signals_of(self.equations, frozenset()))
+        t = self._marks(2 * found.since)
+        seen = signals(t, np.empty((0, len(t))), self.values)
+        return found if np.ptp(seen, axis=1).any() else Recurrence()
 
     @property
+    def cycle(self) -> Recurrence:
+        return self._found or Recurrence()
+
+    @property
+    def kind(self) -> Literal["none", "passing", "periodic", "irregular"]:
+        if self._found is None:
+            return "irregular"
+        return "periodic" if self.cycle.period else "passing" if self.cycle.since else "none"
+
+    @property
+    def early(self) -> float:
+        """A time that stands for the start. A rate may jump at 0 itself."""
+        return 1e-12 * self.horizon
+
+    @property
+    def late(self) -> float:
+        """A time from which the rates are constant or repeat."""
+        return self.cycle.since if self.cycle.period else 2 * self.cycle.since + self.horizon
+
+    @cached_property
     def times(self) -> Array:
-        """Midpoints over one period, or one time that stands for all."""
-        count = _SAMPLES if self.period else 1
-        return self.late + self.period * (np.arange(count) + 0.5) / count
+        """Some from each stretch between jumps and each pulse, up to the long run and in it."""
+        return self._marks(max(self.horizon, self.late + self.cycle.period))
+
+    def _marks(self, t_end: float) -> Array:
+        found = timing(self.equations, self.values, t_end)
+        knots = np.concatenate([[0], found.jumps, [t_end]])
+        even = (np.arange(61) + 0.5) / 61 * np.array([[min(self.horizon, t_end)], [t_end]])
+        return np.concatenate([[self.early], _midpoints(knots), found.landmarks, *even])
+
+    def mesh(
+        self,
+        t_start: float,
+        t_end: float,
+        dt: float,
+        multiple: int = 1,
+        limit: Callable[[Array], Array] | None = None,
+        fineness: float = 1.0,
+    ) -> Grid:
+        """Steps of at most `dt` that land on every jump, and follow every pulse and wave.
+
+        Each stretch has a multiple of some number of them. `limit` is the longest step at a time.
+        """
+        found = timing(self.equations, self.values, t_end, t_start=t_start)
+        if not found.complete:
+            raise TooManyStepsError
+        knots = np.concatenate([[t_start], found.jumps, [t_end]])
+        wave = self.cycle.longest / (fineness * _IN_A_CYCLE) or dt
+        dt = min(dt, wave, found.resolution / _IN_A_PULSE)
+        steps = np.full(len(knots) - 1, dt)
+        if limit:
+            even = _midpoints(np.linspace(t_start, t_end, 62))
+            t = np.concatenate([_midpoints(knots), found.landmarks, even])
+            np.fmin.at(steps, found.jumps.searchsorted(t), limit(t))
+        with np.errstate(divide="ignore"):
+            counts = multiple * np.ceil(
+                np.maximum(np.diff(knots) / steps, _IN_A_STRETCH) / multiple
+            )
+        if not counts.sum() <= MOST_STEPS:
+            raise TooManyStepsError
+        return Grid(knots, counts.astype(np.int64)).inside()
 
 
-def forcing_of(model: Model, linear: Linearisation) -> Forcing:
-    equations, values = model.sde.equations, model.sde.values
-    if not _depends_on_time(equations):
-        return Forcing("none", model.t_end)
-    horizon = max(model.t_end, last_switch(equations, values))
-    generator = np.random.default_rng(0)
-    x = population(model) * generator.uniform(0.1, 1, (256, len(model.states)))
-    phases = generator.uniform(size=len(x))
-
-    def agree(first: Array, second: Array) -> bool:
-        pairs = [
-            [coefficient(t, x, values) for t in (first, second)]
-            for coefficient in (linear.drift_at, linear.noise_at)
-        ]
-        return all(
-            np.allclose(a, b, rtol=1e-7, atol=1e-9 * np.abs(a).max(initial=0)) for a, b in pairs
-        )
-
-    late = _LONG_RUN * horizon
-    if agree(late + 0 * phases, late * (1 + phases)):
-        constant = agree(late + 0 * phases, horizon * phases)
-        return Forcing("none", horizon) if constant else Forcing("passing", horizon, late)
-    if period := _common_period(linear, model):
-        late = period * math.ceil(late / period)
-        if agree(late + period * phases, 2 * late + period * (1 + phases)):
-            return Forcing("periodic", horizon, late, period)
-    return Forcing("irregular", horizon)
+def parts(grid: Grid) -> tuple[Array, Array]:
+    """The midpoint and the length of each step."""
+    return grid.time(np.arange(grid.steps) + 0.5), grid.paces[:, 1].repeat(grid.counts)
 
 
-def population(model: Model) -> float:
-    """The scale of the states."""
-    return float(np.abs(model.sde.start).max()) or 1.0
-
-
-@functools.lru_cache(maxsize=32)
-def _depends_on_time(equations: Equations) -> bool:
-    return any(entry.has(TIME) for entry in equations.entries)
-
-
-@functools.lru_cache(maxsize=32)
-def _frequencies(equations: Equations) -> list[Expr]:
-    """Of each wave, and of each remainder such as t % 7."""
-    turns = {sympy.sin: 2 * sympy.pi, sympy.cos: 2 * sympy.pi, Floor: 1}
-    parts = set().union(*(algebraic(entry).atoms(*turns) for entry in equations.entries))
-    return [part.args[0].diff(TIME) / turns[type(part)] for part in sorted(parts, key=str)]
-
-
-def _common_period(linear: Linearisation, model: Model) -> float:
-    """A candidate, which the caller checks, or 0."""
-    found = linear.evaluator(_frequencies(model.sde.equations))(
-        0.0, model.sde.start, model.sde.values
-    )
-    frequencies = np.abs(found[np.isfinite(found) & (found != 0)])
-    if not frequencies.size:
-        return 0.0
-    ratios = [Fraction(each / frequencies.min()).limit_denominator(12) for each in frequencies]
-    return math.lcm(*(ratio.denominator for ratio in ratios)) / float(frequencies.min())
+def _midpoints(knots: Array) -> Array:
+    return (knots[1:] + knots[:-1]) / 2

@@ -1,31 +1,46 @@
-"""The growth rate of a small infection: which method applies, and what it gives."""
+"""The growth rate of a small infection: which method applies, what it gives, and its check."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
 
-from epidrift.errors import listing
 from epidrift.experiments.threshold import floquet
-from epidrift.experiments.threshold.disease_free import DiseaseFree, DiseaseFreeSolution
-from epidrift.experiments.threshold.forcing import Forcing
+from epidrift.experiments.threshold.disease_free import DiseaseFree
+from epidrift.experiments.threshold.estimate import Estimate
+from epidrift.experiments.threshold.following import Following, agree
+from epidrift.experiments.threshold.forcing import TooManyStepsError
+from epidrift.experiments.threshold.infection import Infection
+from epidrift.experiments.threshold.linearisation import Linearisation
 from epidrift.experiments.threshold.lyapunov import TangentProcess
+from epidrift.experiments.threshold.regime import Regime
+from epidrift.experiments.threshold.scales import Scales
 from epidrift.models.formulas.layout import Array
+from epidrift.reports.tables import with_error
 
 Verdict = Literal["extinction", "persistence", "inconclusive"]
 ERRORS_FOR_A_VERDICT = 3
+TOO_MANY_STEPS = "The rates change too fast, against their period, for the long run to be followed."
 
 
 @dataclass(frozen=True)
 class Growth:
-    """A `doubt` says why the rate, if there is one, supports no verdict."""
+    """A `doubt` says why the rate, if there is one, supports no verdict.
+
+    `followed` is the figure of the second route.
+    """
 
     rate: float
     error: float
-    method: Literal["exact", "simulated", "demographic", "undefined"]
     notes: tuple[str, ...] = ()
     doubt: str = ""
+    demographic: bool = False
+    followed: Estimate | None = None
+
+    @classmethod
+    def undefined(cls, reason: str) -> "Growth":
+        return cls(math.nan, math.nan, doubt=reason)
 
     @property
     def verdict(self) -> Verdict:
@@ -33,102 +48,143 @@ class Growth:
             return "inconclusive"
         return "persistence" if self.rate > 0 else "extinction"
 
+    def __str__(self) -> str:
+        return with_error(self.rate, self.error) if self.error else f"{self.rate:.6g}"
 
-def growth_of(
-    free: DiseaseFree, course: DiseaseFreeSolution, forcing: Forcing, paths: int, seed: int
-) -> Growth:
-    linear, values = free.linear, free.model.sde.values
-    point = (course.t, course.x, values)
-    order = linear.vanishing_order(linear.noise_at, *free.probes(), values)
-    if order == 0:
-        return _undefined(
+
+def growth_of(free: DiseaseFree, regime: Regime, paths: int | None, seed: int) -> Growth:
+    infection, scales = free.infection, Scales(free, regime)
+    if reason := _obstacle(infection, regime):
+        return Growth.undefined(reason)
+    try:
+        growth = _by_linearising(scales, paths, seed)
+    except TooManyStepsError:
+        return Growth.undefined(TOO_MANY_STEPS)
+    if _noise_order(infection, regime, infection.declared) == 0.5:
+        note = (
+            "Demographic noise outweighs the drift while cases are few, and fades as they grow. "
+            "The growth rate leaves it out."
+        )
+        growth = replace(growth, demographic=True, notes=(note, *growth.notes))
+    if not growth.doubt and infection.inflow(regime.t[:1]).any():
+        return replace(growth, doubt="Infection is being imported, whatever its growth.")
+    return growth if growth.doubt else _checked(growth, scales, seed)
+
+
+def slope_is_finite(infection: Infection, regime: Regime) -> bool:
+    linear, point = infection.linear, (*regime.few, infection.values)
+    if infection.inflow(regime.t[:1]).any():
+        return bool(np.isfinite(linear.slopes_at(*point)).all())
+    return linear.vanishing_order(linear.drift_at, *point) >= 1
+
+
+def _noise_order(infection: Infection, regime: Regime, linear: Linearisation) -> float:
+    return linear.vanishing_order(linear.noise_at, *infection.at_reference(regime.few[0]))
+
+
+def _obstacle(infection: Infection, regime: Regime) -> str:
+    """Why no growth rate is defined, if so."""
+    linear = infection.linear
+    if infection.forcing.kind == "irregular" and not regime.held:
+        return "The rates neither settle nor repeat, so the formulas give no long run."
+    if regime.environment and regime.environment.doubt:
+        return regime.environment.doubt
+    if not (order := _noise_order(infection, regime, linear)):
+        return (
             "The noise does not vanish at the disease-free state, so it creates infection from "
             "none, and no growth rate is defined."
         )
-    if not linear.vanishing_order(linear.drift_at, *point) >= 1:
-        return _undefined(
+    if not slope_is_finite(infection, regime):
+        return (
             "The drift has no finite slope at the disease-free state, so no growth rate is defined."
         )
-    if order == 0.5:
-        return _demographic(free, course)
     if not order >= 1:
-        return _undefined(
+        return (
             f"The noise vanishes as the power {order:g} of the infection. That is neither "
             "proportional nor demographic, so no growth rate is defined."
         )
-    matrices = linear.matrices_at(*point)
-    if not np.isfinite(matrices).all():
-        return _undefined("The coefficients have no slope at the disease-free state.")
+    if not np.isfinite(regime.sample(linear.matrices_at, infection.values)).all():
+        return "The coefficients have no slope at the disease-free state."
+    return ""
 
-    shaken, wandering = _background_noise(free, course)
-    notes = []
-    if wandering:
+
+def _by_linearising(scales: Scales, paths: int | None, seed: int) -> Growth:
+    infection, regime = scales.free.infection, scales.regime
+    linear, notes = infection.linear, []
+    if scales.wandering:
         notes.append(
-            f"Noise moves {wandering} even without infection, and nothing pulls it back. The rate "
-            "is for the disease-free state shown, and lasts only while the model is near it."
+            f"Noise moves {infection.names(scales.wandering)} even without infection, and nothing "
+            "pulls it back. The rate is for the disease-free state shown, and lasts only while "
+            "the model is near it."
         )
+    matrices = regime.sample(linear.matrices_at, infection.values)
     A, B = matrices[:, 0], matrices[:, 1:]
     uniform = np.array_equal(B, B[:, :, :1, :1] * np.eye(A.shape[1]))
-    if course.settled and uniform and (wandering or not shaken):
+    # Matrices that switch at random cannot be averaged, unless they are numbers.
+    if uniform and not scales.stirred.any() and (not regime.environment or A.shape[1] == 1):
         # Noise that scales all infected states alike only takes σ²/2 off the rate.
-        rate, error = _floquet(A - np.einsum("tkij,tkjl->til", B, B) / 2, course.period)
-        return Growth(rate, error, "exact", tuple(notes))
+        A = A - np.einsum("tkij,tkjl->til", B, B) / 2
+        return Growth(*_floquet(A, regime, infection.forcing.cycle.mismatch), tuple(notes))
 
-    moving = not course.settled or (shaken and not wandering) or np.ptp(course.x, axis=0).any()
-    estimate = TangentProcess(linear, values, course, forcing, held=not moving).estimate(
-        paths, seed
-    )
-    if shaken and not wandering:
+    found = TangentProcess(scales, seed).estimate(paths)
+    if scales.stirred.any():
         notes.append("The disease-free state itself fluctuates, and is simulated too.")
     crossing = (B * (1 - np.eye(A.shape[1]))).any(axis=(0, 1, 3))
     if pushed := [
         i for i in np.array(linear.infected)[crossing] if i in linear.equations.nonnegative
     ]:
         notes.append(
-            f"Noise can take {listing(free.model.states[i] for i in pushed)} below zero. The rate "
-            "is that of the formulas as written. Simulations evaluate them at max(x, 0), and "
-            "differ where such crossings are common."
+            f"Noise can take {infection.names(pushed)} below zero. The rate is that of the "
+            "formulas as written. Simulations evaluate them at max(x, 0), and differ where such "
+            "crossings are common."
         )
-    notes.append(
-        f"The rate is an average over {paths:,} paths of length {estimate.duration:.4g}, with "
-        f"dt = {estimate.dt:.3g}. Its error includes the change when that step is doubled."
-    )
-    return Growth(estimate.rate, estimate.error, "simulated", tuple(notes), estimate.doubt)
+    if found.paths:
+        notes.append(
+            f"The rate is an average over {found.paths:,} paths of length {found.duration:.4g}, "
+            f"with dt = {found.dt:.3g}. Its error includes the change when that step is doubled."
+        )
+    return Growth(found.rate, found.error, tuple(notes), found.doubt)
 
 
-def _undefined(reason: str) -> Growth:
-    return Growth(math.nan, math.nan, "undefined", doubt=reason)
-
-
-def _demographic(free: DiseaseFree, course: DiseaseFreeSolution) -> Growth:
-    linear = free.linear
-    rows, columns = np.ix_(linear.infected, linear.infected)
-    near = course.x.copy()
-    near[:, linear.infected] = 1e-100  # A kink at zero is approached from above.
-    A = linear.jacobian_at(course.t, near, free.model.sde.values)[..., rows, columns]
-    note = (
-        "The noise is demographic: it outweighs the drift when cases are few, so no Lyapunov "
-        "exponent applies. The growth rate is that of the expected number of cases."
-    )
-    doubt = "" if course.settled else "The disease-free state does not settle."
-    return Growth(*_floquet(A, course.period), "demographic", (note,), doubt)
-
-
-def _floquet(matrices: Array, period: float) -> tuple[float, float]:
+def _floquet(matrices: Array, regime: Regime, mismatch: float) -> tuple[float, float]:
     """The exponent, and the error of sampling its period. What is only rounding becomes 0."""
-    rate = floquet.exponent(matrices, period)
-    error = abs(rate - floquet.exponent(matrices[::2], period))
-    rounding = 1e-12 * max(np.abs(np.linalg.eigvals(matrices)).max(), 1e-2)
+    rate, error = regime.exponent(matrices), 0.0
+    if regime.period:
+        # The midpoint rule's error grows ninefold when its step is trebled.
+        error = abs(rate - floquet.exponent(matrices[1::3], 3 * regime.spans[1::3])) / 4
+        leading = np.linalg.eigvals(matrices[:: len(matrices) // 509 + 1]).real.max(axis=1)
+        error += mismatch * float(np.ptp(leading))
+    rounding = 1e-12 * max(np.abs(matrices.diagonal(axis1=1, axis2=2)).max(), 1e-2)
     return (rate if abs(rate) > rounding else 0.0), (error if error > rounding else 0.0)
 
 
-def _background_noise(free: DiseaseFree, course: DiseaseFreeSolution) -> tuple[bool, str]:
-    """Whether noise moves the states that matter, and those that it moves with no way back."""
-    background = free.linear.background
-    noise = free.linear.noise_at(course.t, course.x, free.model.sde.values)[:, :, background]
-    noise = np.nan_to_num(noise).reshape(len(course.t) * noise.shape[1], len(background))
-    if not noise.any():
-        return False, ""
-    totals = free.totals(background)
-    unrestored = np.abs(noise @ totals.T @ totals).max(axis=0) > 1e-9 * np.abs(noise).max()
-    return True, listing(free.model.states[i] for i in np.array(background)[unrestored])
+def _checked(growth: Growth, scales: Scales, seed: int) -> Growth:
+    try:
+        followed = Following(scales, seed).estimate()
+    except TooManyStepsError:
+        followed = Estimate.failed("That would take too many steps.")
+    doubt = ""
+    if followed.doubt:
+        doubt = (
+            f"The linearised model grows at {growth}, but no tiny infection could be followed "
+            f"in the whole model to check that. {followed.doubt}"
+        )
+    elif not agree(growth.rate, growth.error, followed):
+        doubt = (
+            f"The linearised model grows at {growth}, but a tiny infection in the whole model "
+            f"grows at {with_error(followed.rate, followed.error)}."
+        )
+    return replace(growth, doubt=doubt, followed=followed)
+
+
+def expected_rate(free: DiseaseFree, regime: Regime) -> float:
+    """Of the mean number of cases, in a random environment. Rare lucky paths carry that mean."""
+    environment, infection = regime.environment, free.infection
+    if not environment or environment.doubt or Scales(free, regime).stirred.any():
+        return math.nan
+    size = len(infection.infected)
+    joint = np.tile(np.kron(environment.rates.T, np.eye(size)), (len(regime.t), 1, 1))
+    for place, x in enumerate(environment.placed(regime.x)):
+        block = slice(place * size, (place + 1) * size)
+        joint[:, block, block] += infection.linear.slopes_at(regime.t, x, infection.values)
+    return regime.exponent(joint)

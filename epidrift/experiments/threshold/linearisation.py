@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -12,8 +12,9 @@ import sympy
 from sympy import Expr, S
 
 from epidrift.models.formulas.equations import Equations
-from epidrift.models.formulas.functions import Comparison
+from epidrift.models.formulas.functions import Comparison, PositivePower
 from epidrift.models.formulas.layout import Array
+from epidrift.models.formulas.products import Balance
 
 Evaluator = Callable[[Any, Array, Array], Array]
 Matrix = Sequence[Sequence[Expr]]
@@ -67,6 +68,28 @@ class Linearisation:
             expressions = [entry for i in fresh for entry in self.coefficients_of(i)]
         return sorted(found)
 
+    @cached_property
+    def feeders(self) -> list[int]:
+        """The infected states, and all that bear on them at any size. A counter is none."""
+        equations, found = self.equations, set(self.infected)
+        size = equations.states.size
+        inputs = [self._states_in(equations.entries[state::size]) for state in range(size)]
+        while fresh := set().union(*(inputs[state] for state in found)) - found:
+            found |= fresh
+        return sorted(found)
+
+    def restricted(self, states: Sequence[int], infection: bool = True) -> Equations:
+        """The equations with the other states standing still."""
+        return _restricted(self, tuple(states), infection)
+
+    @cached_property
+    def balance(self) -> Balance:
+        return Balance(self.equations, self.equations.drift)
+
+    @cached_property
+    def balance_without_infection(self) -> Balance:
+        return Balance(self.equations, list(map(self.without_infection, self.equations.drift)))
+
     def coefficients_of(self, state: int) -> list[Expr]:
         """A state's Itô drift and each of its noises, at no infection."""
         noises = [field.get(state, 0) for field in self.equations.noise]
@@ -98,20 +121,30 @@ class Linearisation:
     @cached_property
     def noise_at(self) -> Evaluator:
         """(sources, states)."""
-        return self.evaluator(np.reshape(self._noise, (-1, self.equations.states.size)))
+        return self.evaluator(np.reshape(self.noise, (-1, self.equations.states.size)))
 
     @cached_property
     def jacobian_at(self) -> Evaluator:
         return self.evaluator(self._jacobian(self.equations.drift))
 
     @cached_property
+    def slopes_at(self) -> Evaluator:
+        """A without the noise's correction, which is the matrix F − V."""
+        return self.evaluator([self.slopes(self.equations.drift[i]) for i in self.infected])
+
+    def speed_at(self, states: Sequence[int], t: Array, x: Array, p: Array) -> Array:
+        """About the fastest rate among some states without infection, whatever their units."""
+        loops = _loops(self, tuple(states))(t, np.broadcast_to(x, (len(t), x.shape[-1])), p)
+        return np.nan_to_num(loops, posinf=0).max(axis=-1, initial=0.0)
+
+    @cached_property
     def noise_jacobians_at(self) -> Evaluator:
         """(sources, states, states)."""
         size = self.equations.states.size
-        return self.evaluator(np.reshape(list(map(self._jacobian, self._noise)), (-1, size, size)))
+        return self.evaluator(np.reshape(list(map(self._jacobian, self.noise)), (-1, size, size)))
 
     @cached_property
-    def _noise(self) -> Matrix:
+    def noise(self) -> Matrix:
         states = range(self.equations.states.size)
         return [[field.get(i, S.Zero) for i in states] for field in self.equations.noise]
 
@@ -132,6 +165,35 @@ class Linearisation:
             return math.inf
         with np.errstate(all="ignore"):
             return round(float(np.log10(sizes[0] / sizes[1])) / 60, 3)
+
+
+@functools.lru_cache(maxsize=64)
+def _restricted(linear: Linearisation, states: tuple[int, ...], infection: bool) -> Equations:
+    def kept(field: Sequence[Expr]) -> tuple[Expr, ...]:
+        entries = (entry if i in states else S.Zero for i, entry in enumerate(field))
+        return tuple(entries if infection else map(linear.without_infection, entries))
+
+    equations = linear.equations
+    return replace(
+        equations, drift=kept(equations.drift), columns=tuple(map(kept, equations.columns))
+    )
+
+
+@functools.lru_cache(maxsize=64)
+def _loops(linear: Linearisation, states: tuple[int, ...]) -> Evaluator:
+    """Σ_j √|J_ij J_ji| for each state i."""
+    x, drift = linear.equations.x, linear.equations.drift
+    inputs = {i: drift[i].free_symbols for i in states}
+    sums = []
+    for i in states:
+        mutual = (j for j in states if x[j] in inputs[i] and x[i] in inputs[j])
+        loops = (
+            linear.without_infection(drift[i].diff(x[j]) * drift[j].diff(x[i])) for j in mutual
+        )
+        sums.append(
+            sympy.Add(*(PositivePower(loop**2, S.One / 4) for loop in loops if loop != S.NaN))
+        )
+    return linear.evaluator(sums)
 
 
 @functools.lru_cache(maxsize=32)

@@ -1,27 +1,83 @@
-"""The chance that a few cases die out, under noise whose variance is proportional to them.
+"""The chance that the first cases die out, under noise whose variance is proportional to them.
 
-While cases are few they do not compete, so the chance from several is a product over the cases.
+While cases are few they do not compete. If they also meet constant conditions, their families are
+independent, and there are formulas. Otherwise the jumps are simulated.
 """
 
 import functools
 import math
+from dataclasses import dataclass, field, replace
 
 import numpy as np
+import sympy
 
+from epidrift.engine.gillespie import jump_paths
+from epidrift.errors import EpidriftError
+from epidrift.experiments.threshold.disease_free import DiseaseFree
+from epidrift.experiments.threshold.growth import Growth
+from epidrift.experiments.threshold.infection import Infection
 from epidrift.experiments.threshold.linearisation import Evaluator, Linearisation
-from epidrift.models.formulas.layout import Array
+from epidrift.experiments.threshold.regime import Regime
+from epidrift.experiments.threshold.scales import Scales
+from epidrift.experiments.threshold.switching import jump_changes
+from epidrift.models.formulas.equations import Equations
+from epidrift.models.formulas.functions import Less
+from epidrift.models.formulas.layout import Array, Layout
+from epidrift.models.formulas.symbols import TIME, symbols
 
 _FEW = 1e-60
+_MANY = 1000  # cases, or a tenth of the population
+_PATHS, _EVENTS = 4000, 2e8
 
 
-def branching(linear: Linearisation, t: float, x: Array, values: Array) -> Array:
+@dataclass(frozen=True)
+class MinorOutbreak:
+    """By process, "jumps" or "diffusion". The note says how they were found, or why none was."""
+
+    chances: dict[str, float] = field(default_factory=dict)
+    errors: dict[str, float] = field(default_factory=dict)
+    note: str = ""
+
+
+def minor_outbreak(free: DiseaseFree, regime: Regime, growth: Growth, seed: int) -> MinorOutbreak:
+    infection = free.infection
+    if not growth.demographic or growth.doubt:
+        return MinorOutbreak()
+    linear, values = infection.linear, infection.values
+    now, later = (linear.slopes_at(each.t[0], each.x[0], values) for each in (free.now, regime))
+    if infection.forcing.kind != "none":
+        obstacle = "the rates change with time"
+    elif regime.environment:
+        obstacle = "the cases share a random environment"
+    elif Scales(free, regime).stirred.any() or not np.allclose(
+        now, later, rtol=0.01, atol=1e-3 * np.abs(later.diagonal()).min()
+    ):
+        obstacle = "the uninfected states are not at rest"
+    else:
+        chances = _by_formulas(infection, regime, growth.rate)
+        return MinorOutbreak(chances, dict.fromkeys(chances, 0.0))
+    reason = f"No formula gives the probability of a minor outbreak, since {obstacle}."
+    found = _simulated(infection, seed)
+    return replace(found, note=f"{reason} {found.note}".strip())
+
+
+def _by_formulas(infection: Infection, regime: Regime, rate: float) -> dict[str, float]:
+    declared, point = infection.declared, (regime.origin, regime.start, infection.values)
+    cases, chances = infection.model.sde.start[list(infection.infected)], {}
+    if declared.equations.transitions:
+        chances["jumps"] = (
+            float(np.prod(_branching(declared, *point) ** cases)) if rate > 0 else 1.0
+        )
+    if len(cases) == 1:
+        chances["diffusion"] = _diffusion(infection, *point, rate, cases[0])
+    return chances
+
+
+def _branching(linear: Linearisation, t: float, x: Array, values: Array) -> Array:
     """For one case in each infected state, with the jumps taken as a branching process."""
     rates = _transition_slopes(linear)(t, x, values)
     infected, own = np.array(linear.infected), np.eye(len(linear.infected))
-    jumps = linear.equations.transitions
-    changes = np.array(
-        [1 * (infected == jump.target) - (infected == jump.origin) for jump in jumps]
-    )
+    changes = jump_changes(linear, infected)
     # What one case has become after each transition, as (transitions, its state, states).
     offspring = (own + changes[:, None]).clip(0)
 
@@ -39,15 +95,75 @@ def branching(linear: Linearisation, t: float, x: Array, values: Array) -> Array
     return q.clip(0, 1)
 
 
-def diffusion(linear: Linearisation, t: float, x: Array, values: Array, rate: float) -> float:
-    """For one case of the only infected state, where dy = rate y dt + √(variance y) dW.
+def _diffusion(
+    infection: Infection, t: float, x: Array, values: Array, rate: float, cases: float
+) -> float:
+    """From the scale function of dy = (rate + s²/2) y dt + √(v y + s² y²) dW.
 
-    With several, noise takes one below zero while another is not, and no such formula holds.
+    With several states, noise takes one below zero while another is not, and no formula holds.
     """
-    few = x.copy()
-    few[list(linear.infected)] = _FEW
-    variance = (linear.noise_at(t, few, values)[:, linear.infected] ** 2).sum() / _FEW
-    return math.exp(-2 * max(rate, 0) / variance)
+    few, infected = x.copy(), list(infection.infected)
+    few[infected] = _FEW
+    v = (infection.declared.noise_at(t, few, values)[:, infected] ** 2).sum() / _FEW
+    square = (infection.linear.matrices_at(t, x, values)[1:] ** 2).sum()
+    if rate <= 0 or not v:
+        return float(rate <= 0)
+    return math.exp(-2 * rate * (math.log1p(square * cases / v) / square if square else cases / v))
+
+
+def _simulated(infection: Infection, seed: int) -> MinorOutbreak:
+    """The share of exact paths that reach no cases before they reach many."""
+    sde, infected = infection.model.sde, list(infection.infected)
+    equations, many = sde.equations, math.ceil(min(_MANY, infection.population / 10))
+    timed = any(jump.rate.has(TIME) for jump in equations.transitions)
+    if (
+        timed
+        or not equations.transitions
+        or (sde.start % 1).any()
+        or sde.start[infected].sum() >= many
+    ):
+        return MinorOutbreak()
+    stopped, values = _stopped(infection.declared), np.append(sde.values, many)
+    jumps = equations.evaluator([jump.rate for jump in equations.transitions])
+    slowest = min(
+        _transition_slopes(infection.declared)(0.0, infection.reference, sde.values)
+        .sum(axis=0)
+        .clip(1e-300)
+    )
+    events = jumps(0.0, sde.start, sde.values).sum() * 20 / slowest + 20 * many
+    if (paths := int(min(_PATHS, _EVENTS / events))) < 100:
+        return MinorOutbreak()
+    try:
+        ends = jump_paths(
+            stopped, sde.start.copy(), values, np.array([2000 / slowest]), seed, range(paths)
+        )
+    except EpidriftError:  # The rates suit the diffusion, but not whole numbers.
+        return MinorOutbreak()
+    cases = ends[0, infected].sum(axis=0)
+    if (undecided := int((~((cases == 0) | (cases >= many))).sum())) > paths / 100:
+        return MinorOutbreak()
+    chance = float((cases == 0).mean())
+    smoothed = (chance * paths + 1) / (paths + 2)
+    note = (
+        f"The one given is the share of {paths:,} exact paths from the start that end before they "
+        f"have {many:,} cases at once." + f" {undecided} did neither." * bool(undecided)
+    )
+    return MinorOutbreak(
+        {"jumps": chance}, {"jumps": math.sqrt(smoothed * (1 - smoothed) / paths)}, note
+    )
+
+
+@functools.lru_cache(maxsize=32)
+def _stopped(linear: Linearisation) -> Equations:
+    """With no more jumps once the cases are none, or as many as one more parameter."""
+    equations, cases = linear.equations, sympy.Add(*linear.y)
+    count = equations.parameters.size + 1
+    going = Less(0, cases) * Less(cases, symbols("p", count)[-1])
+    return replace(
+        equations,
+        parameters=Layout("parameter", ("p",), ((count,),)),
+        transitions=tuple(jump._replace(rate=going * jump.rate) for jump in equations.transitions),
+    )
 
 
 @functools.lru_cache(maxsize=32)

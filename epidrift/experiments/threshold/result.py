@@ -2,23 +2,35 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from epidrift.errors import listing
 from epidrift.experiments.ensembles import series
 from epidrift.experiments.ensembles.simulate import simulate
 from epidrift.experiments.result import Result, model_section
+from epidrift.experiments.threshold import wording
 from epidrift.experiments.threshold.equilibria import Equilibrium
 from epidrift.experiments.threshold.findings import Findings
-from epidrift.experiments.threshold.growth import ERRORS_FOR_A_VERDICT
 from epidrift.models.formulas.printing import as_latex, as_text
 from epidrift.reports.page import Page, Section, Tone
 from epidrift.reports.tables import cell, with_error
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True)
+class AtStart:
+    """The threshold if the rates and the uninfected states stayed as they are at t = 0."""
+
+    r0: float
+    growth_rate: float
+    growth_rate_se: float
+    verdict: str
 
 
 class Threshold(Result):
@@ -34,19 +46,30 @@ class Threshold(Result):
     """
 
     def __init__(self, findings: Findings, options: Mapping[str, Any]) -> None:
-        self._findings, self._options, self._model = findings, options, findings.free.model
-        self._growth, self._forcing = findings.growth, findings.forcing
+        self._findings, self._options, self._model = findings, options, findings.infection.model
         self.seed: int = options["seed"]
-        self.infected = tuple(self._model.states[i] for i in findings.free.linear.infected)
-        self.growth_rate, self.growth_rate_se = self._growth.rate, self._growth.error
-        self.r0, self.verdict = findings.r0, self._growth.verdict
-        state = findings.basic.x.mean(axis=0).tolist()
-        self.disease_free = dict(zip(self._model.states, state, strict=True))
+        self.infected = tuple(self._model.states[i] for i in findings.infection.infected)
+        self.growth_rate, self.growth_rate_se = findings.growth.rate, findings.growth.error
+        self.r0, self.verdict = findings.r0(findings.basic), findings.growth.verdict
+        regime = findings.basic.regime
+        state = regime.mean(regime.x) if np.ptp(regime.x, axis=0).any() else regime.start
+        self.disease_free = dict(zip(self._model.states, state.tolist(), strict=True))
+
+    @property
+    def at_start(self) -> AtStart:
+        """`r0`, `growth_rate`, its error and the `verdict`, for the states and rates at t = 0."""
+        found, growth = self._findings, self._findings.growth_at_start
+        return AtStart(found.r0(found.early), growth.rate, growth.error, growth.verdict)
+
+    @property
+    def expected_growth_rate(self) -> float:
+        """Of the mean number of cases, in an environment that switches at random. Otherwise NaN."""
+        return self._findings.expected_rate
 
     @property
     def r0_formula(self) -> str | None:
         """Where it is short. States in it stand for their disease-free values."""
-        formula = None if math.isnan(self.r0) else self._findings.generation.formula
+        formula = None if math.isnan(self.r0) else self._findings.basic.formula
         return None if formula is None else as_text(self._model.sde.equations, formula)
 
     @property
@@ -57,23 +80,22 @@ class Threshold(Result):
     @property
     def _figures(self) -> dict[str, Any]:
         names = ("r0", "growth_rate", "growth_rate_se", "verdict")
-        return {name: getattr(self, name) for name in names}
+        early = self._findings.r0(self._findings.early)
+        return {name: getattr(self, name) for name in names} | {"r0_at_start": early}
 
     @property
     def terms(self) -> pd.DataFrame:
         """The split behind R0: each term of the infected states' drift, with its role."""
-        split = self._findings.generation
+        split = self._findings.basic
         rows = [
             (
                 self.infected[term.row],
                 as_text(self._model.sde.equations, term.expression),
-                "new infection" if new else "transfer" if slope > 0 else "loss",
+                "new infection" if term.new else "transfer" if slope > 0 else "loss",
                 self.infected[term.column],
                 slope,
             )
-            for term, new, slope in zip(
-                split.terms, split.new, split.slopes.mean(axis=0), strict=True
-            )
+            for term, slope in zip(split.terms, split.regime.mean(split.slopes), strict=True)
         ]
         return pd.DataFrame(rows, columns=["state", "term", "role", "per", "rate"])
 
@@ -84,93 +106,56 @@ class Threshold(Result):
 
     @property
     def minor_outbreak(self) -> dict[str, float]:
-        """Under demographic noise and constant rates, the chance that the first cases die out.
+        """Under demographic noise, the chance that the first cases die out.
 
         It is given for the "jumps" of a model made from transitions, and for the "diffusion" if
-        there is one infected state.
+        there is one infected state. It is left out where it can be neither derived nor simulated.
         """
-        return self._findings.minor_outbreak
+        return self._findings.minor_outbreak.chances
+
+    @property
+    def minor_outbreak_se(self) -> dict[str, float]:
+        """Its standard error, which is 0 when it is not simulated."""
+        return self._findings.minor_outbreak.errors
 
     def plot(self, *, ax: "Axes | None" = None) -> "Axes":
         """Paths of the whole model from a small infection, against the growth rate."""
         from epidrift.reports.thresholds import invasion
 
-        model, infected = self._model, list(self._findings.free.linear.infected)
-        rates = {"growth rate": self.growth_rate, "without noise": self._findings.quiet_rate}
+        model, infected = self._model, list(self._findings.infection.infected)
+        rates = {"growth rate": self.growth_rate, "without noise": self._quiet_rate}
         seeded, t_end = self._findings.small_outbreak()
         run = simulate(seeded, t_end=t_end, dt=t_end / 4000, paths=20, seed=self.seed, error=None)
         total = run.values[:, :, infected].sum(axis=2)
         name = series.title(self._options["infected"])
         return invasion(ax, run.t, total, rates, name, model.time_unit, model.state_unit)
 
-    def _headline(self) -> str:
-        r0 = "R0 is not defined" if math.isnan(self.r0) else f"R0 = {self.r0:.5g}"
-        if self._growth.doubt:
-            return f"Inconclusive. {self._growth.doubt} Without noise, {r0}."
-        rate = f"The growth rate is {self._rate_text()}, and {r0}."
-        if self.verdict == "inconclusive":
-            near = (
-                f"within {ERRORS_FOR_A_VERDICT} errors of zero" if self.growth_rate_se else "zero"
-            )
-            return f"Inconclusive: the growth rate is {near}. {rate}"
-        if self.verdict == "extinction":
-            return f"Extinction: a small infection dies out. {rate}"
-        luck = " unless chance ends it early" if self._growth.method == "demographic" else ""
-        return f"Persistence: a small infection grows{luck}. {rate}"
-
-    def _rate_text(self) -> str:
-        exact = not self.growth_rate_se
-        return (
-            f"{self.growth_rate:.6g}"
-            if exact
-            else with_error(self.growth_rate, self.growth_rate_se)
-        )
-
-    def _notes(self) -> list[str]:
-        notes = [
-            "The verdict is local: it tells what happens near the disease-free state, and not "
-            "what a large outbreak does.",
-            *self._growth.notes,
-        ]
-        kind, background = self._forcing.kind, self._findings.free.linear.background
-        if kind == "periodic":
-            notes.append(
-                f"The rates repeat with period {self._forcing.period:.6g}. R0 and the growth rate "
-                "are taken over whole periods."
-            )
-        elif kind == "passing":
-            late = self._findings.late.r0
-            notes.append(
-                "The rates change with time, and then settle. R0 is for the rates at t = 0. The "
-                f"growth rate is for the settled ones, whose reproduction number is {late:.5g}."
-            )
-        elif kind == "irregular":
-            notes.append("The rates neither settle nor repeat. R0 is for the rates at t = 0.")
-        if not self._findings.basic.settled:
-            notes.append("Without infection the model finds no rest, so R0 is for its start.")
-        elif background and len(self._findings.free.totals(background)):
-            notes.append(
-                "There are many disease-free states, and the start picks this one. The infected "
-                "are counted as susceptible where that keeps a conserved total."
-            )
-        if math.isnan(self.r0) and self._growth.method != "undefined":
-            notes.append(
-                "The terms allow no next-generation matrix: without new infections, the infected "
-                "states would not all empty. Check that infected holds no state such as R."
-            )
-        if self.verdict == "persistence" and kind in ("none", "passing") and not self.equilibria:
-            notes.append("No endemic equilibrium was found, so an outbreak may grow and then end.")
-        return notes
+    @property
+    def _quiet_rate(self) -> float:
+        """The growth rate without noise, where it adds something."""
+        found = self._findings
+        regime, noisy = found.late.regime, found.infection.linear.equations.noise_class != "none"
+        shown = noisy and regime.settled and not math.isnan(self.growth_rate)
+        return found.quiet_rate(regime) if shown else math.nan
 
     def _facts(self) -> dict[str, str]:
+        found = self._findings
         state = (f"{label} = {value:.8g}" for label, value in self.disease_free.items())
         facts = {"Disease-free state": listing(state, 32)}
         if self.r0_formula:
             facts["R0 at that state"] = self.r0_formula
-        if math.isfinite(self._findings.quiet_rate):
-            facts["Growth rate without noise"] = f"{self._findings.quiet_rate:.6g}"
+        if (followed := found.growth.followed) and not followed.doubt:
+            facts["Growth of a tiny infection in the whole model"] = with_error(*followed[:2])
+        if math.isfinite(self._quiet_rate):
+            facts["Growth rate without noise"] = f"{self._quiet_rate:.6g}"
+        if found.growth_at_start is not found.growth and math.isfinite(self.at_start.growth_rate):
+            facts["At the start"] = (
+                f"R0 = {self.at_start.r0:.5g}, growth rate {found.growth_at_start}"
+            )
         for process, chance in self.minor_outbreak.items():
-            facts[f"Probability of a minor outbreak ({process})"] = cell(chance)
+            error = self.minor_outbreak_se[process]
+            written = with_error(chance, error) if error else cell(chance)
+            facts[f"Probability of a minor outbreak ({process})"] = written
         return facts
 
     def _equilibrium_table(self) -> pd.DataFrame:
@@ -188,7 +173,7 @@ class Threshold(Result):
         return pd.DataFrame(rows, columns=["endemic equilibrium", "stable", "eigenvalues"])
 
     def _page(self) -> Page:
-        formula = self._findings.generation.formula if self.r0_formula else None
+        formula = self._findings.basic.formula if self.r0_formula else None
         split = (
             "Each term of the infected states' drift has a rate per case at the disease-free "
             "state. New infections make the matrix F, and transfers and losses make −V. R0 is the "
@@ -197,7 +182,7 @@ class Threshold(Result):
         sections = [
             Section(
                 "Near the disease-free state",
-                self._notes(),
+                wording.notes(self._findings),
                 facts=self._facts(),
                 figures=[self.plot],
                 brief=True,
@@ -209,7 +194,7 @@ class Threshold(Result):
                 if formula
                 else [],
                 table=self.terms,
-                brief=len(self._findings.generation.terms) <= 12,
+                brief=len(self._findings.basic.terms) <= 12,
             ),
         ]
         if self.equilibria:
@@ -220,10 +205,19 @@ class Threshold(Result):
             self._reproduction("threshold", self._model, self._options),
         ]
         tone: Tone = "unsure" if self.verdict == "inconclusive" else "plain"
-        return Page(f"Threshold of {self._model.name}", self._headline(), sections, tone)
+        return Page(
+            f"Threshold of {self._model.name}", wording.headline(self._findings), sections, tone
+        )
 
     def _data(self) -> dict[str, Any]:
-        names = ("seed", "infected", "r0_formula", "disease_free", "minor_outbreak", "terms")
+        names: tuple[str, ...] = (
+            "seed",
+            "infected",
+            "r0_formula",
+            "disease_free",
+            "minor_outbreak",
+            "terms",
+        )
         equilibria = [
             {
                 "state": each.state,
@@ -232,6 +226,7 @@ class Threshold(Result):
             }
             for each in self.equilibria
         ]
-        notes = [*filter(None, [self._growth.doubt]), *self._notes()]
-        found = {name: getattr(self, name) for name in names}
+        notes = [*filter(None, [self._findings.growth.doubt]), *wording.notes(self._findings)]
+        names += ("minor_outbreak_se", "expected_growth_rate")
+        found = {name: getattr(self, name) for name in names} | {"at_start": asdict(self.at_start)}
         return self._figures | found | {"equilibria": equilibria, "notes": notes}

@@ -47,15 +47,21 @@ class Timing:
     complete: bool
 
 
-def timing(equations: Equations, values: Array, t_end: float, free: Collection[int] = ()) -> Timing:
+def timing(
+    equations: Equations,
+    values: Array,
+    t_end: float,
+    free: Collection[int] = (),
+    t_start: float = 0.0,
+) -> Timing:
     """`free` parameters have no one value. Times that depend on them are left out."""
-    signals = _signals(equations, frozenset(free))
+    signals = signals_of(equations, frozenset(free))
     if not signals:
         return Timing(_NEVER, _NEVER, _NEVER, math.inf, True)
     # A sweep over other parameters finds its times only once.
     used = set().union(*(signal.free_symbols for signal in signals))
     known = (value if p in used else 0.0 for p, value in zip(equations.p, values, strict=True))
-    return _timing(equations, signals, tuple(known), t_end)
+    return _timing(equations, signals, tuple(known), t_end, t_start)
 
 
 def distorts_a_pulse(
@@ -67,23 +73,15 @@ def distorts_a_pulse(
     """
     if not (short := np.diff(jumps) < _SHORT_PULSE * dt).any():
         return False
-    reader, signals = _Reader(equations, values, t_end), _signals(equations, frozenset())
+    reader, signals = _Reader(equations, values, t_end), signals_of(equations, frozenset())
     before, at, after = (reader.values(signals, jumps + k * _ASIDE * t_end) for k in (-1, 0, 1))
     with np.errstate(invalid="ignore"):
         late = (np.abs(at - after) > 100 * np.abs(at - before)).any(axis=0)
     return bool((np.diff(late) & short).any())
 
 
-def last_switch(equations: Equations, values: Array) -> float:
-    """The time of the last comparison that is linear in t, whatever the horizon, or 0."""
-    reader, signals = _Reader(equations, values, 1.0), _signals(equations, frozenset())
-    comparisons = set().union(*(signal.atoms(Comparison) for signal in signals))
-    lines = [reader.line(each.args[0] - each.args[1]) for each in comparisons]
-    return max([0.0, *(-line[0] / line[1] for line in lines if line)])
-
-
 @functools.lru_cache(maxsize=32)
-def _signals(equations: Equations, free: frozenset[int]) -> tuple[Expr, ...]:
+def signals_of(equations: Equations, free: frozenset[int]) -> tuple[Expr, ...]:
     """The largest parts of the coefficients that depend on time and on nothing else that varies."""
     varying, found = {*equations.x, *(equations.p[place] for place in free)}, set()
 
@@ -107,9 +105,13 @@ def _signals(equations: Equations, free: frozenset[int]) -> tuple[Expr, ...]:
 
 @functools.lru_cache(maxsize=256)
 def _timing(
-    equations: Equations, signals: tuple[Expr, ...], values: tuple[float, ...], t_end: float
+    equations: Equations,
+    signals: tuple[Expr, ...],
+    values: tuple[float, ...],
+    t_end: float,
+    t_start: float,
 ) -> Timing:
-    reader = _Reader(equations, np.array(values), t_end)
+    reader = _Reader(equations, np.array(values), t_end, t_start)
     landmarks = reader.merged([reader.times_in(signal) for signal in signals])
     before2, before, after, after2 = (
         reader.values(signals, landmarks + k * _ASIDE * t_end) for k in (-3, -1, 1, 3)
@@ -119,7 +121,7 @@ def _timing(
         smooth = 10 * (np.abs(after2 - after) + np.abs(before - before2))
         jumping = np.abs(after - before) > smooth + 1e-9 * np.maximum(np.abs(after), np.abs(before))
         jumping |= np.isfinite(after) != np.isfinite(before)
-    inner = (landmarks > SAME_TIME * t_end) & (landmarks < (1 - SAME_TIME) * t_end)
+    inner = (landmarks > t_start + SAME_TIME * t_end) & (landmarks < (1 - SAME_TIME) * t_end)
     jumping = jumping.any(axis=0) & inner
     jumps, landmarks = landmarks[jumping], landmarks[inner & ~jumping]
 
@@ -139,10 +141,10 @@ def _resolution(
     if not landmarks.size:
         return math.inf
     t_end, at = reader.t_end, reader.values(signals, landmarks)
-    seen = np.hstack([at, reader.values(signals, np.linspace(0, t_end, 257))])
+    seen = np.hstack([at, reader.values(signals, np.linspace(reader.t_start, t_end, 257))])
     spread = np.ptp(np.nan_to_num(seen, posinf=0, neginf=0), axis=1, keepdims=True)
-    room = _distance(landmarks, np.concatenate([[0], jumps, [t_end]])) / 2
-    step = float(t_end)
+    room = _distance(landmarks, np.concatenate([[reader.t_start], jumps, [t_end]])) / 2
+    step = float(t_end - reader.t_start)
     while step > 1e-8 * t_end:
         reach = np.minimum(step / 2, room)
         sides = [reader.values(signals, landmarks + sign * reach) for sign in (-1, 1)]
@@ -161,10 +163,13 @@ def _distance(times: Array, others: Array) -> Array:
 
 
 class _Reader:
-    """Finds the times from 0 to `t_end` at which parts of a formula change their course."""
+    """Finds the times within a horizon at which parts of a formula change their course."""
 
-    def __init__(self, equations: Equations, values: Array, t_end: float) -> None:
-        self._equations, self._values, self.t_end = equations, values, t_end
+    def __init__(
+        self, equations: Equations, values: Array, t_end: float, t_start: float = 0.0
+    ) -> None:
+        self._equations, self._values = equations, values
+        self.t_start, self.t_end = t_start, t_end
         self._found: dict[Expr, Array] = {}
         self.instants: list[Array] = []
         self.complete = True
@@ -175,7 +180,7 @@ class _Reader:
 
     def merged(self, lists: Collection[Array]) -> Array:
         times = np.sort(np.concatenate([_NEVER, *lists]))
-        times = times[(times >= 0) & (times <= self.t_end)]
+        times = times[(times >= self.t_start) & (times <= self.t_end)]
         return times[np.diff(times, prepend=-np.inf) > SAME_TIME * self.t_end]
 
     def times_in(self, part: Expr) -> Array:
@@ -183,7 +188,7 @@ class _Reader:
             inner = self.merged([self.times_in(each) for each in part.args if each.has(TIME)])
             own = [
                 self._crossings(level, whole, inner)
-                for level, whole in _levels(part)
+                for level, whole in levels(part)
                 if _runs_with_time(level)
             ]
             self._found[part] = self.merged([inner, *own]) if own else inner
@@ -205,7 +210,9 @@ class _Reader:
         if not (line := self.line(level)):
             return self._bisected(level, np.floor if whole else np.sign, inner)
         start, slope = line
-        low, high = sorted([start, start + slope * self.t_end]) if whole else (0, 0)
+        low, high = (
+            sorted(start + slope * t for t in (self.t_start, self.t_end)) if whole else (0, 0)
+        )
         if high - low > MOST_JUMPS:
             self.complete = False
             return _NEVER
@@ -219,8 +226,9 @@ class _Reader:
                 classify(evaluate(t, np.empty((0, len(t))), self._values)[0]), nan=0.5
             )
 
-        marks = np.linspace(0, self.t_end, _BRACKETS + 1)
-        marks = np.unique(np.concatenate([marks, inner - aside, inner + aside]).clip(0, self.t_end))
+        marks = np.linspace(self.t_start, self.t_end, _BRACKETS + 1)
+        marks = np.concatenate([marks, inner - aside, inner + aside])
+        marks = np.unique(marks.clip(self.t_start, self.t_end))
         found = classes(marks)
         brackets = np.array([marks[:-1], marks[1:], found[:-1], found[1:]])
         for _ in range(44):  # down to rounding
@@ -242,7 +250,7 @@ class _Reader:
         self.instants.append(times[(before > 0) & (after > 0) & (after < 0.6 * later)])
 
 
-def _levels(part: Expr) -> Iterator[tuple[Expr, bool]]:
+def levels(part: Expr) -> Iterator[tuple[Expr, bool]]:
     """What marks a part's own times: at each whole number if the flag is set, or else at zero."""
     if isinstance(part, Floor):
         yield part.args[0], True

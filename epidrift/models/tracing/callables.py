@@ -3,7 +3,7 @@
 import contextlib
 import reprlib
 import traceback
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -78,6 +78,16 @@ def trace(
     arrange: Callable[[Any], Array] = expressions,
 ) -> Array:
     """The expressions that `function` computes. `arrange` makes an array of what it returns."""
+    return trace_as_written(role, function, arguments, arrange)[0]
+
+
+def trace_as_written(
+    role: str,
+    function: Callable[..., Any],
+    arguments: Sequence[Argument],
+    arrange: Callable[[Any], Array],
+) -> tuple[Array, Callable[[], Array]]:
+    """The expressions, and a function that gives them with their arithmetic as it was written."""
     if not callable(function):
         raise EpidriftError(
             f"{role} must be a function, such as lambda t, x, p: ..., not {function!r}."
@@ -85,7 +95,7 @@ def trace(
     generator = np.random.default_rng(0)
     points = [[each.sample(generator) for each in arguments] for _ in range(_CHECKED_POINTS)]
     try:
-        traced, again = _call_on_symbols(role, function, arguments, arrange)
+        traced, again, returned = _call_on_symbols(role, function, arguments, arrange)
         if not np.array_equal(traced, again):
             raise UntraceableError(
                 f"{role} gives another formula when it is called again, so it keeps something "
@@ -122,7 +132,19 @@ def trace(
             )
     far = [[each.far_sample(generator) for each in arguments] for _ in range(count)]
     _warn_of_far_differences(role, directly, by_trace, far)
-    return traced
+    return traced, lambda: arrange(_literal(returned))
+
+
+def _literal(returned: Any) -> Any:
+    if isinstance(returned, Traced):
+        return returned.literal()()
+    if isinstance(returned, Mapping):
+        return {name: _literal(value) for name, value in returned.items()}
+    if type(returned) in (list, tuple):
+        return [_literal(part) for part in returned]
+    if isinstance(returned, np.ndarray) and returned.dtype == object:
+        return np.frompyfunc(_literal, 1, 1)(returned)
+    return returned
 
 
 def call_on_numbers(
@@ -146,7 +168,7 @@ def _call_on_symbols(
     function: Callable[..., Any],
     arguments: Sequence[Argument],
     arrange: Callable[[Any], Array],
-) -> list[Array]:
+) -> tuple[Array, Array, Any]:
     """Twice, since a function with a memory gives itself away the second time."""
 
     def call(candidate: Callable[..., Any]) -> Any:
@@ -160,7 +182,8 @@ def _call_on_symbols(
     except EpidriftError:
         function = with_traced_arrays(function)
         first = call(function)
-    return [arrange(first).copy(), arrange(call(function))]
+    traced, second = arrange(first).copy(), call(function)
+    return traced, arrange(second), second
 
 
 def _warn_of_far_differences(

@@ -1,0 +1,121 @@
+"""The second route to a growth rate: follow a tiny infection in the whole model, and measure it.
+
+No derivative enters the figure, and it has its own scheme, steps and noise. The infection is scaled
+back to its first size again and again, and the logarithms of those factors add up to its growth.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from epidrift.engine.grid import Grid
+from epidrift.engine.noise import Noise
+from epidrift.experiments.threshold.estimate import Estimate
+from epidrift.experiments.threshold.lanes import WINDOW, Lanes, controls, whole_model
+from epidrift.experiments.threshold.scales import SWITCHING_WINDOW, Scales
+from epidrift.models.formulas.layout import Array
+
+_FEWEST_STEPS, _MOST_STEPS = 2**10, 2**15  # in each of the three parts of a run
+_RELAXATIONS = 12
+_WORK = 2**21  # steps of all paths in a part
+_FIRST_PATH = 2**20  # so that the noise is not that of the first route
+_TINIEST = 1e-120
+_ERRORS, _SHARE = 4, 0.05
+
+
+def agree(rate: float, error: float, followed: Estimate) -> bool:
+    """Within four errors and 5%, which cannot span a change of sign."""
+    allowed = _ERRORS * math.hypot(error, followed.error) + _SHARE * abs(rate)
+    return abs(rate - followed.rate) <= allowed
+
+
+@dataclass(frozen=True, eq=False)
+class Following:
+    scales: Scales
+    seed: int
+
+    def estimate(self) -> Estimate:
+        scales, regime = self.scales, self.scales.regime
+        grids, long_enough = self._plan()
+        random = scales.shaking or scales.changing
+        paths = 2 * int(np.clip(_WORK // grids[0].steps // 4, 8, 32)) if random else 1
+        start = np.repeat(regime.start[:, None], paths, axis=1)
+        if not long_enough:
+            start = scales.burnt_in(paths, self._noise(1), 3 * _FIRST_PATH)
+        start[self._infected] = self._size * scales.units[:, None]
+        fine = self._rates(start, [grid.split(2) for grid in grids], merged=1)
+        coarse = self._rates(start, grids, merged=2)
+        return Estimate.of(fine, coarse, grids[2].t_end - grids[1].t_start, grids[0].dt / 2)
+
+    @property
+    def _infected(self) -> list[int]:
+        return list(self.scales.free.infection.infected)
+
+    def _noise(self, merged: int) -> Noise:
+        return Noise(
+            self.seed, self.scales.free.infection.linear.equations.sources.size, (), merged
+        )
+
+    @cached_property
+    def _size(self) -> float:
+        """As small as the formulas allow. One such as 1 − exp(−β I) loses what is too small."""
+        infection, (t, x) = self.scales.free.infection, self.scales.regime.few
+        sizes = np.append(_TINIEST, infection.population * np.logspace(-24, -6, 19))
+        stride = len(t) // 16 + 1
+        near = np.repeat(x[None, ::stride], len(sizes), axis=0)
+        near[..., self._infected] = sizes[:, None, None] * self.scales.units
+        drift = infection.linear.drift_at(t[::stride, None], near, infection.values)
+        rates = drift[..., self._infected] / near[..., self._infected]
+        steady = np.abs(np.diff(rates, axis=0)).max(axis=(1, 2)) <= 1e-4 * self._fastest
+        # The last run of sizes over which the drift is proportional to the infection.
+        last = max(np.flatnonzero(steady), default=len(steady) - 1)
+        first = max(np.flatnonzero(~steady[:last]) + 1, default=0)
+        return float(sizes[(first + last + 1) // 2]) if first else _TINIEST
+
+    @cached_property
+    def _fastest(self) -> float:
+        return self.scales.direction(shared=True)[0]
+
+    def _plan(self) -> tuple[list[Grid], bool]:
+        """The parts at the doubled step, and whether they outlast the background's memory."""
+        scales, regime = self.scales, self.scales.regime
+        forcing, (fast, slow) = scales.free.infection.forcing, scales.background
+        dt = 1 / max(2 * self._fastest, 50 * scales.shaking, 5 * fast, 32 / forcing.horizon)
+        if regime.period:  # A fast stage needs no more than stability, over a long period.
+            stable = 1 / max(self._fastest, 50 * scales.shaking, 5 * fast)
+            dt = max(dt, min(stable, regime.period / _MOST_STEPS))
+        memory = max(scales.direction()[1], slow * (3 * slow <= _MOST_STEPS * dt))
+        steps = int(np.clip(_RELAXATIONS * memory / dt, _FEWEST_STEPS, _MOST_STEPS))
+        span = (
+            regime.period * math.ceil(steps * dt / regime.period) if regime.period else steps * dt
+        )
+        ends = regime.origin + span * np.arange(4)
+        if regime.period:
+            limit = scales.free.step_limit(regime.start)
+            grids = [forcing.mesh(*ends[k : k + 2], 2 * dt, 1, limit, 1 / 4) for k in range(3)]
+        else:
+            grids = [Grid.even(ends[k + 1], steps // 2, ends[k]) for k in range(3)]
+        return grids, bool(span >= 3 * slow * (1 - 1e-3))
+
+    def _rates(self, start: Array, grids: list[Grid], merged: int) -> Array:
+        """In each part, for each path. A pair with mirrored noise counts as one."""
+        scales, regime, infected = self.scales, self.scales.regime, self._infected
+        infection, paths = scales.free.infection, start.shape[1]
+        moving = infected if regime.held else infection.linear.feeders
+        values = controls(infection.values, regime, moving, [*infected, *scales.shaken])
+        noise = self._noise(merged) if paths > 1 else None
+        equations, environment = whole_model(infection.linear), regime.environment
+        lanes = Lanes(
+            equations, "rk4_euler", values, start.copy(), noise, environment, True, _FIRST_PATH
+        )
+        window = WINDOW if self._size == _TINIEST and not environment else SWITCHING_WINDOW
+        first, growth = start[infected], np.zeros((3, paths))
+        for part, grid in enumerate(grids):
+            for _ in lanes.through(grid, window=window):
+                with np.errstate(all="ignore"):
+                    factors = np.abs(lanes.x[infected] / first).mean(axis=0)
+                    lanes.x[infected] /= factors
+                    growth[part] += np.log(factors) / (grid.t_end - grid.t_start)
+        return growth.reshape(3, min(2, paths), -1).mean(axis=1)

@@ -1,0 +1,160 @@
+"""The time scales of a small infection and of its background, and which states noise moves."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from epidrift.engine.noise import Noise
+from epidrift.experiments.threshold import floquet
+from epidrift.experiments.threshold.disease_free import DiseaseFree
+from epidrift.experiments.threshold.forcing import TooManyStepsError
+from epidrift.experiments.threshold.lanes import Lanes, controls, whole_model
+from epidrift.experiments.threshold.regime import Regime
+from epidrift.models.formulas.layout import Array
+
+SWITCHING_WINDOW = 8  # steps between two looks at a random environment
+_MOST_BURN_IN = 2**21  # steps
+
+
+@dataclass(frozen=True, eq=False)
+class Scales:
+    free: DiseaseFree
+    regime: Regime
+
+    @property
+    def _point(self) -> tuple[Array, Array, Array]:
+        return *self.regime.few, self.free.infection.values
+
+    @cached_property
+    def _matrices(self) -> Array:
+        return self.free.infection.linear.matrices_at(*self._point)
+
+    @cached_property
+    def units(self) -> Array:
+        return floquet.units(self._matrices[:, 0])
+
+    @cached_property
+    def _noise(self) -> Array:
+        """On the background, as (times and sources, states)."""
+        linear = self.free.infection.linear
+        noise = np.nan_to_num(linear.noise_at(*self._point))[:, :, linear.background]
+        return noise.reshape(noise.shape[0] * noise.shape[1], len(linear.background))
+
+    @cached_property
+    def wandering(self) -> list[int]:
+        """The states that noise moves with nothing to pull them back. They are kept from it."""
+        if self.regime.held or not self._noise.any():
+            return []
+        totals = self.free.totals(self.regime)
+        sizes = np.abs(self._noise)
+        leaking = np.abs(self._noise @ totals.T @ totals)
+        unrestored = (leaking > 1e-9 * sizes.max(axis=1, keepdims=True)).any(axis=0)
+        return np.array(self.free.infection.linear.background)[unrestored].tolist()
+
+    @cached_property
+    def shaken(self) -> list[int]:
+        """The background states that keep their noise."""
+        background = [] if self.regime.held else self.free.infection.linear.background
+        return [i for i in background if i not in self.wandering]
+
+    @cached_property
+    def _jacobian(self) -> Array:
+        linear = self.free.infection.linear
+        t, x = self.regime.t, self.regime.x
+        if len(t) > 1:
+            # A brief campaign must have its weight.
+            marks = (np.arange(2048) + 0.5) / 2048 * self.regime.period
+            chosen = self.regime.spans.cumsum().searchsorted(marks)
+            t, x = t[chosen], x[chosen]
+        jacobian = np.nan_to_num(linear.jacobian_at(t, x, self.free.infection.values).mean(axis=0))
+        return jacobian[np.ix_(linear.background, linear.background)]
+
+    @cached_property
+    def stirred(self) -> Array:
+        """Whether chance reaches each state of the background, directly or through others."""
+        linear, environment = self.free.infection.linear, self.regime.environment
+        switching = np.isin(linear.background, environment.states if environment else [])
+        stirred = self._noise.any(axis=0) & np.isin(linear.background, self.shaken)
+        stirred |= switching | (not self.regime.settled)
+        for _ in linear.background:
+            stirred |= self._jacobian[:, stirred].any(axis=1)
+        return stirred & ~switching
+
+    @property
+    def changing(self) -> bool:
+        """Whether chance changes what the infection meets."""
+        return bool(self.regime.environment or self.stirred.any())
+
+    @cached_property
+    def moving(self) -> list[int]:
+        """The background, unless it stands still."""
+        moves = self.stirred.any() or np.ptp(self.regime.x, axis=0).any()
+        return self.free.infection.linear.background if moves else []
+
+    @cached_property
+    def shaking(self) -> float:
+        """The variance that noise gives to the logarithm of the infection in a unit of time."""
+        B = self._matrices[:, 1:] * self.units / self.units[:, None]
+        return float((np.linalg.norm(B, 2, axis=(2, 3)) ** 2).sum(axis=1).max())
+
+    def direction(self, shared: bool = False) -> tuple[float, float]:
+        """The fastest rate at which y turns, and the time in which it forgets its start.
+
+        With `shared`, growth that all infected states have in common counts too.
+        """
+        matrices = self._matrices * self.units / self.units[:, None]
+        A, size = matrices[:, 0], len(self.units)
+        if not shared:
+            A = A - np.trace(A, axis1=1, axis2=2)[:, None, None] / size * np.eye(size)
+        norms = np.linalg.norm(matrices[:, 1:], 2, axis=(2, 3))
+        fast = (np.linalg.norm(A, 2, axis=(1, 2)) + (norms**2).sum(axis=1)).max()
+        gaps = np.diff(np.sort(np.linalg.eigvals(A.mean(axis=0)).real))[-1:]
+        return fast, np.max(1 / gaps.clip(fast / 100 or 1), initial=0.0)
+
+    @cached_property
+    def background(self) -> tuple[float, float]:
+        """The same for the background. States that no noise reaches have nothing to forget."""
+        linear, environment = self.free.infection.linear, self.regime.environment
+        fast, memory = (
+            (SWITCHING_WINDOW * environment.speed, environment.memory) if environment else (0, 0)
+        )
+        if not self.moving:
+            return fast, memory
+        shaking = (
+            np.nan_to_num(linear.noise_jacobians_at(*self._point) ** 2).sum(axis=1).max(axis=0)
+        )
+        shaking = shaking[np.ix_(self.shaken, linear.background)].sum(axis=0).max()
+        rates = np.abs(np.linalg.eigvals(self._jacobian[np.ix_(self.stirred, self.stirred)]))
+        slowest = np.max(1 / rates[rates > 1e-9 * rates.max(initial=0.0)], initial=0.0)
+        return max(fast, np.abs(np.linalg.eigvals(self._jacobian)).max() + shaking), max(
+            memory, slowest
+        )
+
+    def burnt_in(self, paths: int, noise: Noise, first_path: int) -> Array:
+        """The background in its long run, as (states, paths), for when it is too slow to wait for.
+
+        It runs alone, and so on its own longer steps.
+        """
+        infection, regime, (fast, memory) = self.free.infection, self.regime, self.background
+        dt, forcing = 0.5 / fast, infection.background_forcing
+        span = forcing.cycle.period or 4096 * dt
+        if 5 * memory / dt > _MOST_BURN_IN:
+            raise TooManyStepsError
+        grid = forcing.mesh(regime.origin, regime.origin + span, dt, fineness=1 / 16)
+        if (rounds := int(np.ceil(5 * memory / span))) * grid.steps > _MOST_BURN_IN:
+            raise TooManyStepsError
+        values = controls(infection.values, regime, self.moving, self.shaken)
+        x = np.repeat(regime.start[:, None], paths, axis=1)
+        lanes = Lanes(
+            whole_model(infection.linear),
+            "rk4_euler",
+            values,
+            x,
+            noise,
+            regime.environment,
+            first_path=first_path,
+        )
+        for _ in range(rounds):
+            lanes.to_end(grid, SWITCHING_WINDOW if regime.environment else 1024)
+        return lanes.x

@@ -1,0 +1,175 @@
+"""A threshold in sentences."""
+
+import math
+
+import numpy as np
+
+from epidrift.errors import listing
+from epidrift.experiments.threshold.findings import Findings
+from epidrift.experiments.threshold.growth import ERRORS_FOR_A_VERDICT, Growth
+from epidrift.experiments.threshold.onset import Onset
+from epidrift.models.formulas.printing import as_text
+
+_NOTABLE = 0.1  # a change in R0, as a share of it
+
+
+def headline(found: Findings) -> str:
+    growth, r0 = found.growth, _r0(found.r0(found.basic))
+    early, late = found.growth_at_start, found.r0(found.late)
+    if growth.doubt:
+        now = (
+            f" {_start(found)}." if early.verdict != "inconclusive" and early is not growth else ""
+        )
+        return f"Inconclusive. {growth.doubt} Without noise, {r0}.{now}"
+    figures = f"The growth rate is {growth}, and {r0}."
+    if growth.verdict == "inconclusive":
+        near = f"within {ERRORS_FOR_A_VERDICT} errors of zero" if growth.error else "zero"
+        opening = f"Inconclusive: the growth rate is {near}. {figures}"
+        return opening + f" {_start(found)}." * (early.verdict != "inconclusive")
+    name = growth.verdict.capitalize()
+    if not _differ(found):
+        return f"{name}: a small infection {_fate(growth)}. {figures}{_luck(found)}{_surge(found)}"
+    opening = f"{name}: a small infection {_fate(growth)}, now and in the long run"
+    if early.verdict != growth.verdict:
+        opening = f"{name} in the long run, but a small infection {_fate(early, now=True)} now"
+    return (
+        f"{opening}. {_start(found)}. In the long run the growth rate is {growth}, and "
+        f"{_r0(late, 'the reproduction number')}. {_when(found)}{_luck(found)}{_surge(found)}"
+    )
+
+
+def _r0(value: float, name: str = "R0") -> str:
+    if math.isnan(value):
+        return f"{name} is not defined"
+    return f"{name} {'=' if name == 'R0' else 'is'} {value:.5g}"
+
+
+def _fate(growth: Growth, now: bool = False) -> str:
+    if growth.verdict == "extinction":
+        return "shrinks" if now else "dies out"
+    if now:
+        return "takes off"
+    return "grows" + " unless chance ends it early" * growth.demographic
+
+
+def _start(found: Findings) -> str:
+    return (
+        f"At the start the growth rate is {found.growth_at_start}, and {_r0(found.r0(found.early))}"
+    )
+
+
+def _differ(found: Findings) -> bool:
+    """A season moves R0 all the time, so there only a change of sign is news."""
+    early, cycle = found.growth_at_start, found.infection.forcing.cycle
+    if early.verdict == "inconclusive":
+        return False
+    now, late = found.r0(found.early), found.r0(found.late)
+    cycling = found.late.regime.environment or (cycle.period and not cycle.since)
+    moved = abs(now - late) > _NOTABLE * max(now, late) and not cycling
+    return moved or early.verdict != found.growth.verdict
+
+
+def _when(found: Findings) -> str:
+    early, late, regime = found.growth_at_start, found.growth, found.late.regime
+    if regime.environment:
+        return "The environment switches at random."
+    quiet = found.quiet_rate(regime) + early.rate - found.quiet_rate(found.free.now)
+    level = 0.0 if early.verdict != late.verdict else (early.rate + quiet) / 2
+    if (quiet - level) * (early.rate - level) >= 0:
+        return "It is noise that makes the change, as it moves the uninfected states."
+    if math.isnan(t := Onset(found.free, early.rate).change(level)):
+        return "The change comes too late for its time to be found."
+    unit = f" {found.infection.model.time_unit}".rstrip()
+    return f"The change {'is half made' if level else 'comes'} at about t = {t:.4g}{unit}."
+
+
+def _luck(found: Findings) -> str:
+    if math.isnan(found.expected_rate):
+        return ""
+    return f" Expected cases, which rare paths carry, grow at {found.expected_rate:.6g}."
+
+
+def _surge(found: Findings) -> str:
+    """A season or a reopening can bring an outbreak between a quiet start and a quiet end."""
+    early = found.growth_at_start
+    if not found.growth.verdict == early.verdict == "extinction" or early is found.growth:
+        return ""
+    surge = Onset(found.free, early.rate).surge()
+    if not surge or surge.gain < math.log(2):
+        return ""
+    return (
+        f" But from t = {surge.t_start:.4g} to {surge.t_end:.4g} it grows, by a factor of about "
+        f"{math.exp(min(surge.gain, 700)):.2g} while it is small."
+    )
+
+
+def notes(found: Findings) -> list[str]:
+    local = (
+        "The verdict is local: it tells what happens near the disease-free state, and not what a "
+        "large outbreak does."
+    )
+    said = [local, *found.growth.notes, _forcing(found), *_states(found), *_roles(found)]
+    said.append(found.minor_outbreak.note)
+    steady = (
+        found.infection.forcing.kind in ("none", "passing") and not found.late.regime.environment
+    )
+    if found.growth.verdict == "persistence" and steady and not found.equilibria:
+        said.append("No endemic equilibrium was found, so an outbreak may grow and then end.")
+    return [note for note in said if note]
+
+
+def _forcing(found: Findings) -> str:
+    forcing = found.infection.forcing
+    if forcing.kind == "irregular" or not found.long_run:
+        return "R0 is for the rates at t = 0."
+    if forcing.kind == "passing":
+        late = _r0(found.r0(found.late), "the reproduction number")
+        return (
+            "The rates change with time, and then settle. R0 is for the rates at t = 0. The growth "
+            f"rate is for the settled ones, where {late}."
+        )
+    cycle = forcing.cycle
+    since = f"From t = {cycle.since:.6g} on, the" if cycle.since else "The"
+    return (
+        f"{since} rates {'nearly ' * bool(cycle.mismatch)}repeat with period {cycle.period:.6g}. "
+        "R0 and the growth rate are taken over whole periods."
+    ) * bool(cycle.period)
+
+
+def _states(found: Findings) -> list[str]:
+    infection, regime, said = found.infection, found.basic.regime, []
+    if regime.environment:
+        said.append(
+            f"The environment, {infection.names(regime.environment.states)}, switches at random. "
+            "R0 is for its mean rates, and the growth rate is that of almost every path."
+        )
+    if not regime.settled:
+        said.append("Without infection the model finds no rest, so R0 is for its start.")
+    elif infection.linear.background and len(found.free.totals(regime)) > bool(regime.environment):
+        said.append(
+            "There are many disease-free states, and the start picks this one. The infected are "
+            "counted among the states that new infections come from."
+        )
+    if (imported := infection.inflow(infection.forcing.times)).any():
+        names = infection.names(np.array(infection.infected)[imported.any(axis=0)])
+        said.append(f"Infection is imported into {names} for a time. The figures leave that out.")
+    return said
+
+
+def _roles(found: Findings) -> list[str]:
+    if math.isnan(found.r0(found.basic)):
+        check = "that infected holds no state such as R"
+        check = check if found.new_infections is None else "new_infections"
+        return [
+            "The terms allow no next-generation matrix: without new infections, the infected "
+            f"states would not all empty. Check {check}."
+        ] * (not math.isnan(found.growth.rate))
+    equations, choices = found.infection.declared.equations, []
+    for new, role in ((True, "new infection"), (False, "transfer")):
+        pieces = [piece for piece, taken in found.conventions if taken == new]
+        if texts := dict.fromkeys(as_text(equations, p.coefficient * p.monomial) for p in pieces):
+            choices.append(f"{listing(texts)} as {role}")
+    return [
+        f"R0 rests on a convention here. It counts {', and '.join(choices)}. Another choice, "
+        "through new_infections, changes R0 but not its side of 1."
+    ] * bool(choices)
