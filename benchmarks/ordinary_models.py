@@ -180,16 +180,16 @@ class FineSolver:
     def __init__(self, epidemic: Epidemic, paths: int) -> None:
         e, names = epidemic, [*epidemic.initial, "Y", None]
         self._e, self._infected = e, names.index("I")
-        self._x = np.repeat([[e.initial.get(name or "", 0.0)] for name in names], paths, axis=1)
+        self.x = np.repeat([[e.initial.get(name or "", 0.0)] for name in names], paths, axis=1)
         self._flows = np.array(
             [[names.index(f.origin), names.index(f.target), f.kind] for f in e.flows]
         )
-        self._mixing = np.linalg.cholesky(_correlation(e))
+        self.mixing = np.linalg.cholesky(_correlation(e))
 
     @property
     def states(self) -> Any:
-        compartments = np.maximum(self._x[:-2], 0)
-        return np.vstack([compartments, self._x[-2:-1]][: 1 + (self._e.noise == "additive")])
+        compartments = np.maximum(self.x[:-2], 0)
+        return np.vstack([compartments, self.x[-2:-1]][: 1 + (self._e.noise == "additive")])
 
     def advance(self, t: Any, dW: Any) -> None:
         """Through some times, on independent increments of (steps, sources, paths)."""
@@ -203,9 +203,9 @@ class FineSolver:
         factors[_CAMPAIGN] *= _covered(t, e.campaign, 365 * e.day)
         rates = np.array([flow.rate * factors[flow.kind] for flow in e.flows]).transpose(1, 2, 0)
         numbers = float(e.population), e.visitors, e.reversion, e.sigma
-        dW = np.ascontiguousarray(self._mixing @ dW if e.noise == "correlated" else dW)
+        dW = np.ascontiguousarray(self.mixing @ dW if e.noise == "correlated" else dW)
         layout = self._flows, self._infected, NOISES.index(e.noise)
-        _steps(self._x, np.diff(t), np.ascontiguousarray(rates), dW, layout, numbers)
+        _steps(self.x, np.diff(t), np.ascontiguousarray(rates), dW, layout, numbers)
 
 
 def _covered(t: Any, span: tuple[float, float] | None, period: float) -> Any:

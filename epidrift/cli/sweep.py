@@ -30,7 +30,13 @@ def run(arguments: argparse.Namespace) -> int:
         raise EpidriftError(f"--vary names a parameter twice in {arguments.vary}. Join the values.")
     model = load_model(arguments)
     with keywords(arguments) as given:
-        found = sweep(model, parameters, infected=infected(arguments), **given)
+        found = sweep(
+            model,
+            parameters,
+            infected=infected(arguments),
+            new_infections=arguments.new_infections,
+            **given,
+        )
     return output.finish(found, arguments)
 
 

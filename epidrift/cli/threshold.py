@@ -22,6 +22,13 @@ def add_infected(parser: argparse.ArgumentParser, required: bool) -> None:
         metavar="STATE",
         help="every state that carries infection, as in E,I",
     )
+    parser.add_argument(
+        "--new-infections",
+        action="extend",
+        nargs="+",
+        metavar="TERM",
+        help="what R0 counts as new infections, as in 'beta*S*I' or 'S->E'",
+    )
 
 
 def infected(arguments: argparse.Namespace) -> list[str] | None:
@@ -38,5 +45,10 @@ def run(arguments: argparse.Namespace) -> int:
 
     model = load_model(arguments)
     with keywords(arguments) as given:
-        found = threshold(model, infected=infected(arguments) or [], **given)
+        found = threshold(
+            model,
+            infected=infected(arguments) or [],
+            new_infections=arguments.new_infections,
+            **given,
+        )
     return output.finish(found, arguments)

@@ -139,6 +139,9 @@ def _catalogue_command(verb: str, model: Model, options: Mapping[str, Any]) -> s
         if not all(isinstance(item, str | int | float) for item in items):
             return ""
         words.append(f"--{key.replace('_', '-')}")
+        if key == "new_infections":  # A term may hold commas.
+            words += items
+            continue
         words += (
             []
             if value is True

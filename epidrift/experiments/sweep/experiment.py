@@ -35,6 +35,7 @@ from epidrift.experiments.settings import (
 )
 from epidrift.experiments.sweep.result import Sweep
 from epidrift.experiments.threshold import threshold
+from epidrift.experiments.threshold.terms import NewInfections
 from epidrift.models.model import Model
 from epidrift.models.tracing.shapes import finite_array
 
@@ -47,6 +48,7 @@ def sweep(
     parameters: Mapping[str, Any],
     *,
     infected: series.Selection | None = None,
+    new_infections: NewInfections | None = None,
     t_end: float | None = None,
     dt: float | None = None,
     paths: int | None = None,
@@ -65,7 +67,10 @@ def sweep(
     Args:
         parameters: One or two names with their values, as in {"beta": [1, 2, 3]}.
         infected: The states that carry infection. With them, each point gets its `threshold`.
+        new_infections: As for `threshold`.
     """
+    if new_infections is not None and infected is None:
+        raise EpidriftError("new_infections needs infected too, as in infected=['E', 'I'].")
     t_end, seed = horizon(model, t_end), choose_seed(seed)
     axes = _checked_axes(model, parameters)
     record = registry.require(solver, model.sde.equations, force)
@@ -86,7 +91,7 @@ def sweep(
         executor=executor,
     )
     noise = noise_for(model, seed, "levy" in check.stepping.solver.areas)
-    task = _Task(model, check.stepping, noise, paths, names, infected)
+    task = _Task(model, check.stepping, noise, paths, names, infected, new_infections)
 
     if executor is None:
         task.prepare(points[0])
@@ -104,6 +109,10 @@ def sweep(
         notes.append(f"The step was checked at {len(piloted)} points, spread over the values.")
     diagnostics = reviewed(piloted, check, tally, notes)
     options = check.settings(plan) | {"paths": paths, "seed": seed, "infected": infected}
+    if new_infections is not None:
+        options["new_infections"] = (
+            repr(new_infections) if callable(new_infections) else new_infections
+        )
     settings = series.run_settings(model, **options)
     return Sweep(model, axes, _table(axes, blocks), diagnostics, settings)
 
@@ -173,6 +182,7 @@ class _Task:
     paths: int
     names: Sequence[str]
     infected: series.Selection | None
+    new_infections: NewInfections | None
 
     def prepare(self, point: Mapping[str, float]) -> None:
         """Derive and compile once, before the threads start."""
@@ -199,6 +209,7 @@ class _Task:
     def _threshold(self, model: Model) -> dict[str, Any]:
         if self.infected is None:
             return {}
-        return (
-            threshold(model, infected=self.infected, seed=self.noise.seed).table.iloc[0].to_dict()
+        found = threshold(
+            model, infected=self.infected, new_infections=self.new_infections, seed=self.noise.seed
         )
+        return found.table.iloc[0].to_dict()

@@ -5,6 +5,7 @@ import math
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from epidrift.errors import unknown
@@ -92,11 +93,18 @@ class Sweep(Result):
             shown += ["r0", "growth_rate", "growth_rate_se", "verdict"]
             counts = rows["verdict"].value_counts().items()
             headline += f"Verdicts: {', '.join(f'{n:,} × {name}' for name, n in counts)}. "
+            early = rows["r0_at_start"]
+            if not np.allclose(early, rows["r0"], rtol=0.01, equal_nan=True):
+                shown.append("r0_at_start")
+                headline += (
+                    f"They are for the long run. At the start, {(early > 1).sum():,} have R0 > 1. "
+                )
         stride = math.ceil(len(rows) / _LONGEST_TABLE)
         caption = f"The time average of {state}" + f", at one point in {stride}" * (stride > 1)
         others = "The full table, which --out writes, has every state and question."
         figures = [functools.partial(self.plot, state, question) for question in QUESTIONS]
         options = {"parameters": self.parameters} | series.repeating(settings, "infected")
+        options["new_infections"] = settings.get("new_infections")
         remarks = [f"{caption}. {others}", step_error_sentence(self.diagnostics)]
         return Page(
             f"Sweep of {self._model.name}",

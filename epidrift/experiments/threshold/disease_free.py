@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from epidrift.engine.grid import Grid
-from epidrift.experiments.threshold.forcing import Forcing, TooManyStepsError, parts
+from epidrift.experiments.threshold.forcing import IN_A_CYCLE, Forcing, TooManyStepsError, parts
 from epidrift.experiments.threshold.infection import Infection
 from epidrift.experiments.threshold.lanes import Lanes, controls, whole_model
 from epidrift.experiments.threshold.regime import Regime
@@ -67,11 +67,11 @@ class DiseaseFree:
         t_end: float,
         x: Array,
         multiple: int = 1,
-        fineness: float = 1.0,
+        in_a_cycle: int = IN_A_CYCLE,
     ) -> Grid:
         """One that follows the background from about some state."""
         return forcing.mesh(
-            t_start, t_end, (t_end - t_start) / 256, multiple, self.step_limit(x), fineness
+            t_start, t_end, (t_end - t_start) / 256, multiple, self.step_limit(x), in_a_cycle
         )
 
     def step_limit(self, x: Array) -> Callable[[Array], Array]:

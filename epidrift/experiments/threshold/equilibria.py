@@ -74,7 +74,7 @@ def _completed(
 def _roots(infection: Infection, t: float, disease_free: Array) -> list[Array]:
     """States that the infection cannot move, such as a rate that reverts to its mean, stay put."""
     linear, values, start = infection.linear, infection.values, infection.model.sde.start
-    moved = _reach(infection)[:, infection.infected].any(axis=1)
+    moved = _reach(infection)[:, infection.infected].sum(axis=1)
     active = [i for i in linear.feeders if moved[i]]
     scale = max(np.abs(start[active]).max(), np.abs(disease_free[active]).max()) or 1.0
     totals, infected = (
@@ -100,12 +100,20 @@ def _roots(infection: Infection, t: float, disease_free: Array) -> list[Array]:
         rates = drift(x) / np.where(infected, x[infected].sum(), scale)
         return np.nan_to_num([*rates, *totals @ (z - start[active] / scale)], nan=1e100)
 
+    def slopes(z: Array) -> Array:
+        x = scale * z
+        divisors = np.where(infected, x[infected].sum(), scale)
+        quotient = jacobian(x) - np.outer(drift(x) * infected / divisors, infected)
+        return np.nan_to_num(np.vstack([scale * quotient / divisors[:, None], totals]))
+
     found: list[Array] = []
     generator = np.random.default_rng(0)
     for depth, reach in itertools.product(np.linspace(0.3, 5, 16), (1, 1, 10, 100)):
         guess = reach * 10 ** generator.uniform(-depth * np.where(infected, 1, 0.4), 0)
         with np.errstate(all="ignore"):
-            root = scipy.optimize.root(residual, guess, method="lm", options={"maxiter": 600}).x
+            root = scipy.optimize.root(
+                residual, guess, jac=slopes, method="lm", options={"maxiter": 100}
+            ).x
             x = scale * np.where(np.abs(root) < 1e-13, 0, root)
             flows = np.abs(jacobian(x)) @ np.abs(x)
             balanced = (np.abs(drift(x)) <= 1e-8 * flows).all()

@@ -13,6 +13,7 @@ import numpy as np
 from epidrift.engine.grid import Grid
 from epidrift.engine.noise import Noise
 from epidrift.experiments.threshold.estimate import Estimate
+from epidrift.experiments.threshold.forcing import IN_A_SIMULATION
 from epidrift.experiments.threshold.lanes import WINDOW, Lanes, controls, whole_model
 from epidrift.experiments.threshold.scales import SWITCHING_WINDOW, Scales
 from epidrift.models.formulas.layout import Array
@@ -94,7 +95,10 @@ class Following:
         ends = regime.origin + span * np.arange(4)
         if regime.period:
             limit = scales.free.step_limit(regime.start)
-            grids = [forcing.mesh(*ends[k : k + 2], 2 * dt, 1, limit, 1 / 4) for k in range(3)]
+            grids = [
+                forcing.mesh(ends[k], ends[k + 1], 2 * dt, 1, limit, IN_A_SIMULATION)
+                for k in range(3)
+            ]
         else:
             grids = [Grid.even(ends[k + 1], steps // 2, ends[k]) for k in range(3)]
         return grids, bool(span >= 3 * slow * (1 - 1e-3))

@@ -14,7 +14,8 @@ from epidrift.models.formulas.recurrence import Recurrence, recurrence
 from epidrift.models.formulas.timing import signals_of, timing
 
 MOST_STEPS = 2**22
-_IN_A_CYCLE, _IN_A_PULSE, _IN_A_STRETCH = 1024, 8, 6  # steps
+IN_A_CYCLE, IN_A_SIMULATION = 1024, 32  # steps in the longest cycle
+_IN_A_PULSE, _IN_A_STRETCH = 8, 6
 
 
 class TooManyStepsError(Exception):
@@ -78,7 +79,7 @@ class Forcing:
         dt: float,
         multiple: int = 1,
         limit: Callable[[Array], Array] | None = None,
-        fineness: float = 1.0,
+        in_a_cycle: int = IN_A_CYCLE,
     ) -> Grid:
         """Steps of at most `dt` that land on every jump, and follow every pulse and wave.
 
@@ -88,7 +89,7 @@ class Forcing:
         if not found.complete:
             raise TooManyStepsError
         knots = np.concatenate([[t_start], found.jumps, [t_end]])
-        wave = self.cycle.longest / (fineness * _IN_A_CYCLE) or dt
+        wave = self.cycle.longest / in_a_cycle or dt
         dt = min(dt, wave, found.resolution / _IN_A_PULSE)
         steps = np.full(len(knots) - 1, dt)
         if limit:

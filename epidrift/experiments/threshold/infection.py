@@ -33,11 +33,12 @@ class Infection:
 
     @cached_property
     def forcing(self) -> Forcing:
-        return Forcing(self.linear.restricted(self.linear.feeders), self.values, self.model.t_end)
+        equations = self.linear.restricted(self.linear.feeders, self.values)
+        return Forcing(equations, self.values, self.model.t_end)
 
     @cached_property
     def background_forcing(self) -> Forcing:
-        equations = self.linear.restricted(self.linear.background, infection=False)
+        equations = self.linear.restricted(self.linear.background, self.values, infection=False)
         return Forcing(equations, self.values, self.model.t_end)
 
     @cached_property

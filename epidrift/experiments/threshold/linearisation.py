@@ -78,9 +78,10 @@ class Linearisation:
             found |= fresh
         return sorted(found)
 
-    def restricted(self, states: Sequence[int], infection: bool = True) -> Equations:
-        """The equations with the other states standing still."""
-        return _restricted(self, tuple(states), infection)
+    def restricted(self, states: Sequence[int], values: Array, infection: bool = True) -> Equations:
+        """With the other states standing still, and without the products that a 0 switches off."""
+        zeros = frozenset(p for p, value in zip(self.equations.p, values, strict=True) if not value)
+        return _restricted(self, tuple(states), zeros, infection)
 
     @cached_property
     def balance(self) -> Balance:
@@ -168,10 +169,16 @@ class Linearisation:
 
 
 @functools.lru_cache(maxsize=64)
-def _restricted(linear: Linearisation, states: tuple[int, ...], infection: bool) -> Equations:
+def _restricted(
+    linear: Linearisation, states: tuple[int, ...], zeros: frozenset[Expr], infection: bool
+) -> Equations:
+    def off(part: Expr) -> bool:
+        return part.is_Mul and not zeros.isdisjoint(part.args)
+
     def kept(field: Sequence[Expr]) -> tuple[Expr, ...]:
-        entries = (entry if i in states else S.Zero for i, entry in enumerate(field))
-        return tuple(entries if infection else map(linear.without_infection, entries))
+        entries = [entry if i in states else S.Zero for i, entry in enumerate(field)]
+        entries = entries if infection else list(map(linear.without_infection, entries))
+        return tuple(entry.replace(off, lambda _: S.Zero) if zeros else entry for entry in entries)
 
     equations = linear.equations
     return replace(

@@ -16,7 +16,7 @@ import sympy
 from epidrift.engine.grid import Grid
 from epidrift.engine.noise import Noise
 from epidrift.experiments.threshold.estimate import Estimate, standard_error
-from epidrift.experiments.threshold.forcing import TooManyStepsError
+from epidrift.experiments.threshold.forcing import IN_A_SIMULATION, TooManyStepsError
 from epidrift.experiments.threshold.lanes import WINDOW, Lanes, controlled, controls
 from epidrift.experiments.threshold.linearisation import Linearisation
 from epidrift.experiments.threshold.scales import SWITCHING_WINDOW, Scales
@@ -88,7 +88,10 @@ class TangentProcess:
             span = regime.period * math.ceil(steps * dt / regime.period)
             ends = regime.origin + span * np.arange(4)
             limit = scales.free.step_limit(regime.start) if scales.moving else None
-            grids = [forcing.mesh(*ends[k : k + 2], 2 * dt, 2, limit, 1 / 4) for k in range(3)]
+            grids = [
+                forcing.mesh(ends[k], ends[k + 1], 2 * dt, 2, limit, IN_A_SIMULATION)
+                for k in range(3)
+            ]
         return grids, bool(span >= 3 * scales.background[1])
 
     def _averages(self, start: Array, grids: list[Grid], merged: int) -> Array:

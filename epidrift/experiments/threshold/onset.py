@@ -53,7 +53,7 @@ class Onset:
         t, growth, x = np.zeros(1), np.zeros(1), free.start
         for doubling in range(_MOST_DOUBLINGS):
             try:
-                grid = free.mesh(forcing, t[-1], forcing.horizon * 2**doubling, x, fineness=1 / 4)
+                grid = free.mesh(forcing, t[-1], forcing.horizon * 2**doubling, x, in_a_cycle=256)
             except TooManyStepsError:
                 return
             if len(t) + grid.steps > _MOST_STEPS * (1 if doubling else 4):

@@ -11,6 +11,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import sympy
@@ -86,7 +87,7 @@ class Flows:
         for piece in self._contacts:
             origins[piece.row, self._donors(piece)] += self.rate[piece] or 1e-300
         for _ in infected:
-            lacking = ~origins.any(axis=1)
+            lacking = origins.sum(axis=1) == 0
             for piece in (each for each in self._transfers if lacking[each.row]):
                 if (before := origins[piece.column]).any():
                     origins[piece.row] += (self.rate[piece] or 1e-300) * before / before.sum()
@@ -123,10 +124,14 @@ class Flows:
             origin = self._origin(piece)
             return [] if origin is None or origin in self.infection.infected else [origin]
         rows = {each.row for each in self._like[piece.monomial, piece.column]}
-        donors = []
+        meets, donors = _needs_uninfected(self.linear, piece.monomial), []
         for row in sorted(rows & set(self.linear.feeders) - set(self.infection.infected)):
             beside = self.beside(piece, row)
-            if self._total(beside) < -1e-12 * self.rate[piece] or not any(map(self.gains, beside)):
+            loses = self._total(beside) < -1e-12 * self.rate[piece] or not any(
+                map(self.gains, beside)
+            )
+            # The −v I of V′ = v (1 − I − V) is no flow from V to I.
+            if loses and (meets or any(self._cancel([piece], [each]) for each in beside)):
                 donors.append(row)
         return donors
 
@@ -298,10 +303,13 @@ class Flows:
             return False
         inflow = sum(max(self._value[each], 0) for row in donors for each in self._unlike(row))
         births = inflow / self.infection.reference[sorted(donors)].sum()
-        offset = (each for row in donors for each in self.beside(piece, row))
-        withheld = any(piece.symbols and piece.symbols <= each.symbols for each in offset)
+        # Those who are born infected are missing from the births of the susceptible.
+        levels = [0.0, *(self._size[each] for row in donors for each in self._unlike(row))]
+        offsets = (self.rate[each] for row in donors for each in self.beside(piece, row))
+        withheld = any(math.isclose(self.rate[piece], a - b) for b in offsets for a in levels)
         share = any(loss.symbols and loss.symbols <= piece.symbols for loss in self._losses(piece))
-        return bool(self.rate[piece] <= births * (1 + 1e-9) and (withheld or not share))
+        drawn = share or self._drawn(piece)
+        return bool(self.rate[piece] <= births * (1 + 1e-9) and (withheld or not drawn))
 
     def _unlike(self, row: int) -> list[Piece]:
         """The pieces of a state, each once."""
@@ -329,6 +337,7 @@ def _pieces(linear: Linearisation, written: tuple[Expr, ...]) -> tuple[list[Piec
     if not parts:
         parts = [(row, each, None) for row, f in enumerate(written) for each in products(f, closed)]
     slopes = {monomial: linear.slopes(monomial) for monomial in {part[1][1] for part in parts}}
+    flat: list[tuple[Any, Expr]] = [(None, S.Zero)]
     pieces = []
     for row, product, source in parts:
         sloping = [
@@ -336,7 +345,7 @@ def _pieces(linear: Linearisation, written: tuple[Expr, ...]) -> tuple[list[Piec
             for each in zip(linear.infected, slopes[product.monomial], strict=True)
             if each[1] != 0
         ]
-        for column, slope in sloping or [(None, S.Zero)]:
+        for column, slope in sloping or flat:
             pieces.append(Piece(row, column, *product, product.coefficient * slope, source))
     values = [piece.coefficient * linear.without_infection(piece.monomial) for piece in pieces]
     table = [[piece.coefficient for piece in pieces], [piece.slope for piece in pieces], values]

@@ -8,7 +8,7 @@ import numpy as np
 from epidrift.engine.noise import Noise
 from epidrift.experiments.threshold import floquet
 from epidrift.experiments.threshold.disease_free import DiseaseFree
-from epidrift.experiments.threshold.forcing import TooManyStepsError
+from epidrift.experiments.threshold.forcing import IN_A_SIMULATION, TooManyStepsError
 from epidrift.experiments.threshold.lanes import Lanes, controls, whole_model
 from epidrift.experiments.threshold.regime import Regime
 from epidrift.models.formulas.layout import Array
@@ -141,7 +141,7 @@ class Scales:
         span = forcing.cycle.period or 4096 * dt
         if 5 * memory / dt > _MOST_BURN_IN:
             raise TooManyStepsError
-        grid = forcing.mesh(regime.origin, regime.origin + span, dt, fineness=1 / 16)
+        grid = forcing.mesh(regime.origin, regime.origin + span, dt, in_a_cycle=IN_A_SIMULATION)
         if (rounds := int(np.ceil(5 * memory / span))) * grid.steps > _MOST_BURN_IN:
             raise TooManyStepsError
         values = controls(infection.values, regime, self.moving, self.shaken)

@@ -1,0 +1,179 @@
+"""Which terms are new infections, against next-generation matrices worked out by hand."""
+
+import types
+
+import numpy as np
+import pytest
+from pytest import approx
+
+import epidrift as ed
+
+P = np.array([[0.9, 0.1], [0.1, 0.9]])
+
+
+def movement(x, p):
+    infection = p.beta * x.S * x.I
+    return {"S": P.T @ x.S - x.S - infection, "I": infection - p.gamma * x.I + P.T @ x.I - x.I}
+
+
+def leaky_vaccine(x, p):
+    return {
+        "I": p.beta * x.I * (1 - x.I - p.e * x.V) - p.gamma * x.I,
+        "V": 0.05 * (1 - x.I - x.V) - 0.09 * x.V * x.I - 0.03 * x.V,
+    }
+
+
+def leaky_vaccine_expanded(x, p):
+    gain = p.beta * x.I - p.beta * x.I * x.I - p.beta * p.e * x.V * x.I
+    return leaky_vaccine(x, p) | {"I": gain - p.gamma * x.I}
+
+
+def failing_treatment(x, p):
+    infection = p.beta * x.S * x.I
+    return {"S": -infection, "I": infection - p.gamma * x.I + p.f * p.gamma * x.I}
+
+
+def beds(x, p):
+    infection, admitted = x.S * (p.b * x.I + p.h * x.H + p.b * x.C) / 1000, 1 - x.H / p.K
+    return {
+        "S": -infection,
+        "I": infection - p.out * x.I,
+        "H": p.out * x.I * admitted - p.gamma * x.H,
+        "C": p.out * x.I * (1 - admitted) - p.gamma * x.C,
+    }
+
+
+def vertical(x, p):
+    infection, born = p.beta * x.S * x.I, p.q * p.mu * x.I
+    return {"S": p.mu - born - infection - p.mu * x.S, "I": infection + born - (0.1 + p.mu) * x.I}
+
+
+def relapse(x, p):
+    infection = p.beta * x.S * x.I
+    return {
+        "S": p.mu * (1 - x.S) - infection,
+        "I": infection + p.r * x.L - (p.gamma + p.mu) * x.I,
+        "L": p.gamma * x.I - (p.r + p.mu) * x.L,
+    }
+
+
+def implicit_seir(x, p):
+    return {
+        "E": p.beta * x.I * (1 - x.E - x.I - x.R) - p.kappa * x.E,
+        "I": p.kappa * x.E - p.gamma * x.I,
+        "R": p.gamma * x.I,
+    }
+
+
+def crowding(x, p):
+    infection, death = p.beta * x.S * x.I, p.d * (x.S + x.I)
+    return {"S": p.b * x.S - infection - death * x.S, "I": infection - (0.1 + death) * x.I}
+
+
+def escape(x, p):
+    return {"I": (1 - x.I) * (1 - np.exp(-p.beta * x.I)) - p.gamma * x.I}
+
+
+def water(x, p):
+    infection = p.beta * x.S * x.W
+    return {
+        "S": -infection,
+        "I": infection - p.gamma * x.I,
+        "R": p.gamma * x.I,
+        "W": p.shed * x.I + p.r * x.W - p.decay * x.W,
+    }
+
+
+WATER = {"beta": 2, "gamma": 0.2, "shed": 0.1, "r": 0.2, "decay": 0.5}
+WATER_START = {"S": 0.99, "I": 0.01, "R": 0, "W": 0.3}
+CASES = [
+    (movement, {"beta": 0.3, "gamma": 0.1}, {"S": [0.9, 0.9], "I": [0.1, 0.1]}, "I", 3),
+    (leaky_vaccine, {"beta": 0.9, "e": 0.9, "gamma": 0.21}, {"I": 0.1, "V": 0}, "I", 1.875),
+    (
+        leaky_vaccine_expanded,
+        {"beta": 0.9, "e": 0.9, "gamma": 0.21},
+        {"I": 0.1, "V": 0},
+        "I",
+        1.875,
+    ),
+    (failing_treatment, {"beta": 0.3, "gamma": 0.2, "f": 0.5}, {"S": 0.9, "I": 0.1}, "I", 3),
+    (
+        beds,
+        {"b": 0.5, "h": 0.05, "out": 0.25, "gamma": 0.1, "K": 50},
+        {"S": 990, "I": 5, "H": 5, "C": 0},
+        "IHC",
+        2.5,
+    ),
+    (vertical, {"beta": 0.3, "mu": 0.1, "q": 0.4}, {"S": 0.9, "I": 0.1}, "I", 0.34 / 0.2),
+    (
+        relapse,
+        {"beta": 0.3, "mu": 0.02, "r": 0.01, "gamma": 0.18},
+        {"S": 0.9, "I": 0.1, "L": 0},
+        "IL",
+        0.3 / (0.2 - 0.18 / 3),
+    ),
+    (implicit_seir, {"beta": 1, "kappa": 1.5, "gamma": 0.2}, {"E": 0, "I": 0.1, "R": 0.4}, "EI", 3),
+    (crowding, {"beta": 0.3, "b": 0.2, "d": 0.1}, {"S": 1, "I": 0.1}, "I", 0.6 / 0.3),
+    (escape, {"beta": 0.6, "gamma": 0.2}, {"I": 0.1}, "I", 3),
+    (water, WATER, WATER_START, "IW", 2 * 0.1 / (0.2 * 0.5) + 0.2 / 0.5),
+]
+
+
+def declared(drift, rates, start, numbers=False):
+    if numbers:
+        return ed.Model(lambda t, x, p: drift(x, types.SimpleNamespace(**rates)), initial=start)
+    return ed.Model(lambda t, x, p: drift(x, p), initial=start, parameters=rates)
+
+
+@pytest.mark.parametrize("numbers", [False, True])
+@pytest.mark.parametrize(("drift", "rates", "start", "infected", "r0"), CASES)
+def test_roles_follow_the_flow_of_individuals(drift, rates, start, infected, r0, numbers):
+    found = ed.threshold(declared(drift, rates, start, numbers), infected=list(infected))
+    assert (found.r0, found.verdict) == (approx(r0), "persistence")
+
+
+def test_a_convention_is_named_and_can_be_changed():
+    model = declared(water, WATER, WATER_START)
+    found = ed.threshold(model, infected=["I", "W"])
+    assert "r*W as new infection, and shed*I as transfer" in " ".join(repr(found).split())
+    choices = {
+        "beta*S*W": 2 * 0.1 / (0.2 * 0.3),
+        ("S * W * beta", "shed*I"): np.sqrt(2 * 0.1 / (0.2 * 0.3)),
+        lambda t, x, p: {"I": p.beta * x.S * x.W}: 2 * 0.1 / (0.2 * 0.3),
+    }
+    for chosen, r0 in choices.items():
+        other = ed.threshold(model, infected=["I", "W"], new_infections=chosen)
+        assert (other.r0, other.growth_rate) == approx((r0, found.growth_rate))
+    assert "convention" not in repr(other)
+
+
+def test_transitions_say_where_a_flow_comes_from():
+    model = ed.Model.from_transitions(
+        [
+            ("S", "I", lambda t, x, p: 0.3 * x.S * x.I / 1000),
+            ("I", "T", lambda t, x, p: 0.2 * x.I * x.S / 1000),
+            ("T", "S", lambda t, x, p: 0.1 * x.T),
+            ("S", "I", lambda t, x, p: 0.05 * x.S * x.T / 1000),
+        ],
+        initial={"S": 990, "I": 5, "T": 5},
+    )
+    assert ed.threshold(model, infected=["I", "T"]).r0 == approx(1.5 + 0.5)
+    named = ed.threshold(model, infected=["I", "T"], new_infections=["I->T", "S→I", "S→I′"])
+    assert named.r0 == approx(np.linalg.eigvals([[1.5, 0.5], [1, 0]]).max())
+
+
+@pytest.mark.parametrize(
+    ("chosen", "message"),
+    [
+        ("beta*S*I", "Did you mean 'beta.S.W'"),
+        (3, "must be a list of terms"),
+        (lambda t, x, p: p.beta * x.S * x.W, "must return a dictionary"),
+        (lambda t, x, p: {"S": x.W}, "among the infected"),
+        (lambda t, x, p: {"I": x.S}, "no part that grows"),
+    ],
+)
+def test_refusals_of_new_infections(chosen, message):
+    with pytest.raises(ed.EpidriftError, match=message):
+        ed.threshold(
+            declared(water, WATER, WATER_START), infected=["I", "W"], new_infections=chosen
+        )
