@@ -18,14 +18,14 @@ import numpy as np
 import epidrift as ed
 from benchmarks.ordinary_models import Epidemic, FineSolver, declared, draw
 
-_TINY, _PATHS, _WINDOW = 1e-100, 16, 200
+_TINY, _WINDOW = 1e-100, 200
 
 
 def infected_states(epidemic: Epidemic) -> list[str]:
     return [name for name in epidemic.initial if name[0] in "EI"]
 
 
-def brute_force(epidemic: Epidemic, seed: int) -> tuple[float, float]:
+def brute_force(epidemic: Epidemic, seed: int, paths: int) -> tuple[float, float]:
     """The growth rate in the long run, and its standard error.
 
     Demographic noise is left out, and so is noise on a population that has no births to restore it.
@@ -35,7 +35,7 @@ def brute_force(epidemic: Epidemic, seed: int) -> tuple[float, float]:
     start = dict.fromkeys(names, 0.0) | {"S": e.population}
     e = replace(e, initial=start, lockdown=None, noise=e.noise.replace("demographic", "none"))
     sources = {"none": 0, "additive": 1, "transmission": 1}.get(e.noise, len(names))
-    solver, year = FineSolver(e, _PATHS if sources else 1), 365 * e.day
+    solver, year = FineSolver(e, paths if sources else 1), 365 * e.day
     open_population = any(flow.origin is None for flow in e.flows)
     uninfected = [i for i in range(len(names)) if i not in infected]
 
@@ -65,7 +65,7 @@ def brute_force(epidemic: Epidemic, seed: int) -> tuple[float, float]:
             solver.x[infected] /= factors
             growth[-1] += np.log(factors) / t[-1]
     rates = np.mean(growth[1:], axis=0)
-    return float(rates.mean()), float(rates.std(ddof=1) / math.sqrt(_PATHS)) if sources else 0.0
+    return float(rates.mean()), float(rates.std(ddof=1) / math.sqrt(paths)) if sources else 0.0
 
 
 def varied(seed: int) -> Epidemic:
@@ -86,7 +86,9 @@ def main(first: int = 0, last: int = 300) -> None:
         model, started = declared(epidemic), time.perf_counter()
         found = ed.threshold(model, infected=infected_states(epidemic), seed=seed)
         seconds.append(time.perf_counter() - started)
-        rate, error = brute_force(epidemic, seed)
+        rate, error = brute_force(epidemic, seed, 16)
+        if abs(rate) < 6 * error:
+            rate, error = brute_force(epidemic, seed, 1024)
         if found.verdict == "inconclusive":
             outcome = "inconclusive"
         elif abs(rate) < 3 * error:

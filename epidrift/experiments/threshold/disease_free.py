@@ -12,7 +12,7 @@ from epidrift.experiments.threshold.forcing import IN_A_CYCLE, Forcing, TooManyS
 from epidrift.experiments.threshold.infection import Infection
 from epidrift.experiments.threshold.lanes import Lanes, controls, whole_model
 from epidrift.experiments.threshold.regime import Regime
-from epidrift.experiments.threshold.settling import rest
+from epidrift.experiments.threshold.settling import Flow, in_proportion, rest, settle
 from epidrift.experiments.threshold.switching import Environment, environment_of
 from epidrift.models.formulas.layout import Array
 
@@ -126,18 +126,51 @@ class DiseaseFree:
         def flow(x: Array) -> tuple[Array, Array]:
             return linear.drift_at(t, x, values), linear.jacobian_at(t, x, values)
 
-        return self._placed(regime, rest(flow, start, moving, self._others))
+        regime = replace(regime, environment=self.environment)
+        return self._rested(regime, flow, start, moving, 1e-14)
 
-    def _placed(self, regime: Regime, x: Array | None) -> Regime:
-        linear, values = self.infection.linear, self.infection.values
+    def _rested(
+        self, regime: Regime, flow: Flow, start: Array, moving: list[int], tolerance: float
+    ) -> Regime:
+        x = self._shares(regime, flow, start, moving, tolerance)
+        if x is None:
+            x = rest(flow, start, moving, self._others, tolerance)
+        else:
+            regime = replace(regime, shares=not _balanced(flow, x, moving, regime))
         # In a population that dwindles to nothing, S / N has a limit that its end does not show.
-        if x is None or (
-            np.isnan(linear.slopes_at(regime.t[0], x, values)).any()
-            and not np.isnan(linear.slopes_at(regime.t[0], regime.start, values)).any()
+        if (
+            x is None
+            or np.isnan(self._slopes(regime, x)).sum() > np.isnan(self._slopes(regime, start)).sum()
         ):
-            return replace(regime, settled=False, environment=self.environment)
-        states = np.broadcast_to(x, regime.x.shape)
-        return replace(regime, start=x, x=states, environment=self.environment)
+            return replace(regime, settled=False)
+        return replace(regime, start=x, x=np.broadcast_to(x, regime.x.shape))
+
+    def _shares(
+        self, regime: Regime, flow: Flow, start: Array, moving: list[int], tolerance: float
+    ) -> Array | None:
+        """The start's total in its final shares, if births and deaths are all per head.
+
+        That is the rest if they balance over a year, or if infection depends on the shares alone.
+        """
+
+        def doubled(x: Array) -> Array:
+            return np.where(np.isin(np.arange(len(x)), moving), 2 * x, x)
+
+        if not start[moving].sum() > 0 or len(self.totals(regime)):
+            return None
+        reference = self.infection.reference
+        if not np.allclose(
+            flow(doubled(reference))[0][moving], 2 * flow(reference)[0][moving], 1e-9, 0
+        ):
+            return None
+        if (x := settle(in_proportion(flow, moving), start, moving, tolerance)) is None:
+            return None
+        scale_free = np.allclose(self._slopes(regime, doubled(x)), self._slopes(regime, x), 1e-9, 0)
+        return x if scale_free or _balanced(flow, x, moving, regime) else None
+
+    def _slopes(self, regime: Regime, x: Array) -> Array:
+        t = regime.t[:: len(regime.t) // 61 + 1]
+        return self.infection.linear.slopes_at(t, np.tile(x, (len(t), 1)), self.infection.values)
 
     def _orbit(self, regime: Regime, grid: Grid) -> Regime:
         """The periodic solution: where the change over one period comes to rest."""
@@ -160,7 +193,10 @@ class DiseaseFree:
             jacobian[np.abs(jacobian) < 1e-7 * np.eye(size)] = 0
             return changes[:, 0], jacobian
 
-        found = self._placed(
-            regime, rest(flow, regime.start, linear.background, self._others, 1e-11)
-        )
+        found = self._rested(regime, flow, regime.start, linear.background, 1e-11)
         return replace(found, x=self.path(found.start, grid)[0]) if found.settled else found
+
+
+def _balanced(flow: Flow, x: Array, moving: list[int], regime: Regime) -> bool:
+    """Whether a population comes back to its size after a period, as nearly as steps can tell."""
+    return bool(regime.period and abs(flow(x)[0][moving].sum()) < 1e-7 * x[moving].sum())

@@ -40,8 +40,7 @@ class Following:
     def estimate(self) -> Estimate:
         scales, regime = self.scales, self.scales.regime
         grids, long_enough = self._plan()
-        random = scales.shaking or scales.changing
-        paths = 2 * int(np.clip(_WORK // grids[0].steps // 4, 8, 32)) if random else 1
+        paths = 2 * int(np.clip(_WORK // grids[0].steps // 4, 8, 32)) if scales.random else 1
         start = np.repeat(regime.start[:, None], paths, axis=1)
         if not long_enough:
             start = scales.burnt_in(paths, self._noise(1), 3 * _FIRST_PATH)
@@ -79,13 +78,27 @@ class Following:
     def _fastest(self) -> float:
         return self.scales.direction(shared=True)[0]
 
+    @property
+    def _uninfected_speed(self) -> float:
+        linear, (t, x) = self.scales.free.infection.linear, self.scales.regime.few
+        states = [
+            i for i in linear.feeders if i in linear.uninfected and not self.scales.regime.held
+        ]
+        jacobians = linear.jacobian_at(t, x, self.scales.free.infection.values)[:, states][
+            :, :, states
+        ]
+        speeds = np.abs(np.linalg.eigvals(np.nan_to_num(jacobians, posinf=0, neginf=0)))
+        return float(np.median(speeds.max(axis=1, initial=0.0)))
+
     def _plan(self) -> tuple[list[Grid], bool]:
         """The parts at the doubled step, and whether they outlast the background's memory."""
         scales, regime = self.scales, self.scales.regime
         forcing, (fast, slow) = scales.free.infection.forcing, scales.background
-        dt = 1 / max(2 * self._fastest, 50 * scales.shaking, 5 * fast, 32 / forcing.horizon)
+        # Here the uninfected move even if they are at rest, so the steps must keep them stable.
+        fastest = max(self._fastest, self._uninfected_speed)
+        dt = 1 / max(2 * fastest, 50 * scales.shaking, 5 * fast, 32 / forcing.horizon)
         if regime.period:  # A fast stage needs no more than stability, over a long period.
-            stable = 1 / max(self._fastest, 50 * scales.shaking, 5 * fast)
+            stable = 1 / max(fastest, 50 * scales.shaking, 5 * fast)
             dt = max(dt, min(stable, regime.period / _MOST_STEPS))
         memory = max(scales.direction()[1], slow * (3 * slow <= _MOST_STEPS * dt))
         steps = int(np.clip(_RELAXATIONS * memory / dt, _FEWEST_STEPS, _MOST_STEPS))

@@ -128,7 +128,8 @@ def _by_linearising(scales: Scales, paths: int | None, seed: int) -> Growth:
 
     found = TangentProcess(scales, seed).estimate(paths)
     if scales.stirred.any():
-        notes.append("The disease-free state itself fluctuates, and is simulated too.")
+        how = "fluctuates" if regime.settled else "keeps changing"
+        notes.append(f"The disease-free state itself {how}, and is simulated too.")
     crossing = (B * (1 - np.eye(A.shape[1]))).any(axis=(0, 1, 3))
     if pushed := [
         i for i in np.array(linear.infected)[crossing] if i in linear.equations.nonnegative
@@ -139,8 +140,9 @@ def _by_linearising(scales: Scales, paths: int | None, seed: int) -> Growth:
             "crossings are common."
         )
     if found.paths:
+        counted = f"{found.paths:,} paths" if found.paths > 1 else "one path"
         notes.append(
-            f"The rate is an average over {found.paths:,} paths of length {found.duration:.4g}, "
+            f"The rate is an average over {counted} of length {found.duration:.4g}, "
             f"with dt = {found.dt:.3g}. Its error includes the change when that step is doubled."
         )
     return Growth(found.rate, found.error, tuple(notes), found.doubt)

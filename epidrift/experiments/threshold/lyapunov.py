@@ -41,7 +41,7 @@ class TangentProcess:
     def estimate(self, paths: int | None) -> Estimate:
         scales, regime = self.scales, self.scales.regime
         grids, long_enough = self._plan()
-        paths = paths or int(np.clip(_WORK // grids[0].steps, 32, 256))
+        paths = (paths or int(np.clip(_WORK // grids[0].steps, 32, 256))) if scales.random else 1
         start, doubt = np.repeat(regime.start[:, None], paths, axis=1), ""
         if not long_enough:
             try:
@@ -57,7 +57,21 @@ class TangentProcess:
         found = Estimate.of(fine, coarse, grids[2].t_end - grids[1].t_start, grids[0].dt / 2)
         if not regime.settled and _heads_for_zero(fine):
             doubt = "The disease-free state keeps changing, and takes the rate towards zero."
+        if (
+            not (long_enough or doubt)
+            and scales.heavy_tailed
+            and found.rate < 0 < self._at_the_mean
+        ):
+            doubt = (
+                "Noise spreads the disease-free state so widely that rare paths, which the "
+                "simulation may have missed, could outweigh the rest."
+            )
         return found._replace(doubt=found.doubt or doubt)
+
+    @property
+    def _at_the_mean(self) -> float:
+        regime, values = self.scales.regime, self.scales.free.infection.values
+        return regime.exponent(regime.sample(self._linear.slopes_at, values))
 
     @property
     def _linear(self) -> Linearisation:

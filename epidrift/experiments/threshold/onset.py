@@ -15,12 +15,12 @@ from epidrift.models.formulas.layout import Array
 _MOST_STEPS, _MOST_DOUBLINGS = 2**16, 24
 
 
-class Surge(NamedTuple):
-    """A span of time in which the infection grows by the factor exp(gain)."""
+class Spell(NamedTuple):
+    """A span of time in which the infection changes by the factor exp(size)."""
 
     t_start: float
     t_end: float
-    gain: float
+    size: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,12 +39,13 @@ class Onset:
                 return float(t[turn])
         return math.nan
 
-    def surge(self) -> Surge | None:
-        """The greatest growth within the model's horizon."""
+    def spell(self, sign: int) -> Spell | None:
+        """The greatest rise within the horizon, or with a negative sign the greatest fall."""
         for t, growth in self._courses():
-            end = (growth - np.minimum.accumulate(growth)).argmax()
-            start = growth[: end + 1].argmin()
-            return Surge(t[start], t[end], growth[end] - growth[start])
+            signed = sign * growth
+            end = (signed - np.minimum.accumulate(signed)).argmax()
+            start = signed[: end + 1].argmin()
+            return Spell(t[start], t[end], signed[end] - signed[start])
         return None
 
     def _courses(self) -> Iterator[tuple[Array, Array]]:

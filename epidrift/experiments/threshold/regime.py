@@ -18,6 +18,7 @@ class Regime:
         x: The states as (times, states).
         spans: The length of each part. Every three parts in turn are equal.
         settled: False if no rest was found, so that the state is only the start.
+        shares: Whether only the shares of a population rest, while its size keeps changing.
         held: Whether time and the uninfected states stand still.
     """
 
@@ -27,6 +28,7 @@ class Regime:
     x: Array
     spans: Array
     settled: bool = True
+    shares: bool = False
     held: bool = False
     environment: Environment | None = None
 

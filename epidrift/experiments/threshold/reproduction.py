@@ -17,6 +17,7 @@ from sympy import Expr
 from epidrift.experiments.threshold.linearisation import Evaluator, Linearisation
 from epidrift.experiments.threshold.regime import Regime
 from epidrift.experiments.threshold.terms import Term
+from epidrift.models.formulas.functions import exact
 from epidrift.models.formulas.layout import Array
 from epidrift.models.formulas.symbols import TIME
 
@@ -100,6 +101,8 @@ class NextGeneration:
         if len(entered) == 2 and any(K.diagonal()):
             return None
         formula = K[0] if len(entered) == 1 else sympy.sqrt(K[0, 1] * K[1, 0])
+        number, rest = formula.as_independent(*formula.free_symbols, as_Add=False)
+        formula = formula if number.is_Rational else exact(float(f"{float(number):.8g}")) * rest
         telling = formula.free_symbols and not formula.has(TIME)
         return formula if telling and sympy.count_ops(formula) <= _LONGEST_FORMULA else None
 

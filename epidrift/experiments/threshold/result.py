@@ -15,6 +15,7 @@ from epidrift.experiments.result import Result, model_section
 from epidrift.experiments.threshold import wording
 from epidrift.experiments.threshold.equilibria import Equilibrium
 from epidrift.experiments.threshold.findings import Findings
+from epidrift.experiments.threshold.regime import Regime
 from epidrift.models.formulas.printing import as_latex, as_text
 from epidrift.reports.page import Page, Section, Tone
 from epidrift.reports.tables import cell, with_error
@@ -51,9 +52,11 @@ class Threshold(Result):
         self.infected = tuple(self._model.states[i] for i in findings.infection.infected)
         self.growth_rate, self.growth_rate_se = findings.growth.rate, findings.growth.error
         self.r0, self.verdict = findings.r0(findings.basic), findings.growth.verdict
-        regime = findings.basic.regime
+        self.disease_free = self._state_of(findings.basic.regime)
+
+    def _state_of(self, regime: Regime) -> dict[str, float]:
         state = regime.mean(regime.x) if np.ptp(regime.x, axis=0).any() else regime.start
-        self.disease_free = dict(zip(self._model.states, state.tolist(), strict=True))
+        return dict(zip(self._model.states, state.tolist(), strict=True))
 
     @property
     def at_start(self) -> AtStart:
@@ -140,8 +143,10 @@ class Threshold(Result):
 
     def _facts(self) -> dict[str, str]:
         found = self._findings
-        state = (f"{label} = {value:.8g}" for label, value in self.disease_free.items())
-        facts = {"Disease-free state": listing(state, 32)}
+        facts = {"Disease-free state": _written(self.disease_free)}
+        if found.late.regime.settled and found.long_run:
+            late = _written(self._state_of(found.late.regime))
+            facts |= {"In the long run": late} if late not in facts.values() else {}
         if self.r0_formula:
             facts["R0 at that state"] = self.r0_formula
         if (followed := found.growth.followed) and not followed.doubt:
@@ -230,3 +235,7 @@ class Threshold(Result):
         names += ("minor_outbreak_se", "expected_growth_rate")
         found = {name: getattr(self, name) for name in names} | {"at_start": asdict(self.at_start)}
         return self._figures | found | {"equilibria": equilibria, "notes": notes}
+
+
+def _written(state: Mapping[str, float]) -> str:
+    return listing((f"{label} = {value:.8g}" for label, value in state.items()), 32)

@@ -74,7 +74,7 @@ class Flows:
             if explicit := self._explicit(bracketed):
                 yield explicit | self._born(explicit)
         # Without a susceptible state, a model is linear: the gains that nothing loses are new.
-        for drawn in (self._drawn, self._matched):
+        for drawn in (self._drawn, self._matched, functools.partial(self._matched, by_name=True)):
             if fresh := [piece for piece in self._gains if not drawn(piece)]:
                 yield self._with_reductions(fresh, True)
                 yield self._with_reductions(fresh, False)
@@ -85,7 +85,10 @@ class Flows:
         infected, x = list(self.infection.infected), self.infection.model.sde.start.copy()
         origins = np.zeros((len(x), len(x)))
         for piece in self._contacts:
-            origins[piece.row, self._donors(piece)] += self.rate[piece] or 1e-300
+            # Less its share of the terms that lessen it, which is how they read in a bracket.
+            alike = self.beside(piece, piece.row) if piece.jump is None else [piece]
+            kept = self._total(alike) / (self._total(filter(self.gains, alike)) or 1)
+            origins[piece.row, self._donors(piece)] += max(kept * self.rate[piece], 1e-300)
         for _ in infected:
             lacking = origins.sum(axis=1) == 0
             for piece in (each for each in self._transfers if lacking[each.row]):
@@ -138,8 +141,11 @@ class Flows:
     def _losses(self, piece: Piece) -> list[Piece]:
         return [each for each in self.beside(piece, piece.column) if not self.gains(each)]
 
-    def _matched(self, piece: Piece) -> bool:
-        """Whether its column loses just this, or just what a set of such gains add up to."""
+    def _matched(self, piece: Piece, by_name: bool = False) -> bool:
+        """Whether its column loses just this, or just what a set of such gains add up to.
+
+        `by_name`, two parameters that happen to be equal do not match.
+        """
         if piece.jump is not None:
             return self._origin(piece) in self.infection.infected
         losses, like = self._losses(piece), self._like[piece.monomial, piece.column]
@@ -148,7 +154,7 @@ class Flows:
         sets = [away, *([*away, own] for own in gains if own not in away)] if away else []
         sets = [each for each in sets if piece in each and len(each) > 1]
         for loss in losses if piece in away else []:
-            named = piece.symbols and loss.symbols
+            named = by_name and piece.symbols and loss.symbols
             if piece.coefficient == -loss.coefficient if named else self._cancel([piece], [loss]):
                 return True
         return any(self._cancel(s, each) for s in sets for each in [losses, *zip(losses)])
@@ -191,8 +197,8 @@ class Flows:
 
     @cached_property
     def _transfers(self) -> list[Piece]:
-        contacts = set(self._contacts)
-        return [piece for piece in self._gains if piece not in contacts and self._drawn(piece)]
+        new = self._explicit(True)
+        return [piece for piece in self._gains if piece not in new and self._drawn(piece)]
 
     # Susceptibles who are no state of their own, as in β I (1 − I)
 
@@ -227,7 +233,11 @@ class Flows:
         if piece.row == piece.column or not self._drawn(piece):
             return False
         overflow = any(self.gains(each) for each in self._like[fill.monomial, None])
-        return overflow or bool(self._contacts) or (self._matched(piece) and bool(piece.symbols))
+        named = any(piece.symbols & loss.symbols for loss in self._losses(piece))
+        # Deaths from crowding grow with the state itself too, which a pool's term does not.
+        square = self.linear.equations.x[piece.row] ** 2
+        crowded = any(_numerator(each.monomial) == square for each in self._at[piece.row, None])
+        return overflow or named or (crowded and self._has_donors(piece.column))
 
     def _partner(self, fill: Piece, peers: list[Piece]) -> Piece | None:
         """The gain that a term such as −β I² / N limits, where no bracket says so."""
@@ -286,11 +296,15 @@ class Flows:
     def _born(self, explicit: set[Piece]) -> set[Piece]:
         """Infected births, and the growth of a pathogen outside its hosts."""
         hosts = self._hosts(explicit)
-        gains = [p for p in self._gains if p not in explicit and not self._matched(p)]
+        gains = [p for p in self._gains if p not in explicit and self._origin(p) is None]
         born = [
             piece
             for piece in gains
-            if (piece.row == piece.column if piece.row not in hosts else self._vertical(piece))
+            if (
+                self._vertical(piece)
+                if piece.row in hosts
+                else piece.row == piece.column and not self._matched(piece)
+            )
         ]
         return set(born)
 
@@ -301,7 +315,10 @@ class Flows:
         donors = {row for each in self._contacts for row in self._donors(each)}
         if not donors or not (piece.row == piece.column or self._has_donors(piece.row)):
             return False
-        inflow = sum(max(self._value[each], 0) for row in donors for each in self._unlike(row))
+        x = self.linear.equations.x
+        others = {row: {x[i] for i in self.linear.uninfected if i != row} for row in donors}
+        own = (e for row in donors for e in self._unlike(row) if e.monomial not in others[row])
+        inflow = sum(max(self._value[each], 0) for each in own)
         births = inflow / self.infection.reference[sorted(donors)].sum()
         # Those who are born infected are missing from the births of the susceptible.
         levels = [0.0, *(self._size[each] for row in donors for each in self._unlike(row))]

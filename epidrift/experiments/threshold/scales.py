@@ -115,21 +115,37 @@ class Scales:
     @cached_property
     def background(self) -> tuple[float, float]:
         """The same for the background. States that no noise reaches have nothing to forget."""
-        linear, environment = self.free.infection.linear, self.regime.environment
+        environment = self.regime.environment
         fast, memory = (
             (SWITCHING_WINDOW * environment.speed, environment.memory) if environment else (0, 0)
         )
         if not self.moving:
             return fast, memory
-        shaking = (
-            np.nan_to_num(linear.noise_jacobians_at(*self._point) ** 2).sum(axis=1).max(axis=0)
-        )
-        shaking = shaking[np.ix_(self.shaken, linear.background)].sum(axis=0).max()
         rates = np.abs(np.linalg.eigvals(self._jacobian[np.ix_(self.stirred, self.stirred)]))
         slowest = np.max(1 / rates[rates > 1e-9 * rates.max(initial=0.0)], initial=0.0)
-        return max(fast, np.abs(np.linalg.eigvals(self._jacobian)).max() + shaking), max(
+        return max(fast, np.abs(np.linalg.eigvals(self._jacobian)).max() + self._volatility), max(
             memory, slowest
         )
+
+    @property
+    def random(self) -> bool:
+        """Whether two paths differ."""
+        shaken = np.isin(self.free.infection.linear.background, self.shaken)
+        return bool(self.shaking or self.regime.environment or self._noise[:, shaken].any())
+
+    @cached_property
+    def _volatility(self) -> float:
+        """The variance that noise gives to the logarithm of a background state, in unit time."""
+        linear = self.free.infection.linear
+        squares = (
+            np.nan_to_num(linear.noise_jacobians_at(*self._point) ** 2).sum(axis=1).max(axis=0)
+        )
+        return float(squares[np.ix_(self.shaken, linear.background)].sum(axis=0).max())
+
+    @property
+    def heavy_tailed(self) -> bool:
+        """Whether noise outruns what pulls the background back, so that it has no variance."""
+        return self._volatility * self.background[1] >= 2
 
     def burnt_in(self, paths: int, noise: Noise, first_path: int) -> Array:
         """The background in its long run, as (states, paths), for when it is too slow to wait for.

@@ -31,6 +31,21 @@ def rest(
     return x
 
 
+def in_proportion(flow: Flow, moving: Sequence[int]) -> Flow:
+    """The flow less the growth of a whole population, so that it rests when the shares do."""
+
+    def projected(x: Array) -> tuple[Array, Array]:
+        rates, jacobian = flow(x)
+        weights = np.isin(np.arange(len(x)), moving) / x[list(moving)].sum()
+        growth = weights[list(moving)] @ rates[list(moving)]
+        turning = weights[list(moving)] @ jacobian[list(moving)] - growth * weights
+        net = rates - growth * x
+        net[np.abs(net) <= 1e-14 * np.abs(rates)] = 0
+        return net, jacobian - growth * np.eye(len(x)) - np.outer(x, turning)
+
+    return projected
+
+
 def settle(flow: Flow, start: Array, moving: Sequence[int], tolerance: float) -> Array | None:
     """None if the states grow without end or keep circling. Each is measured in its own units."""
     block, places = np.ix_(moving, moving), list(moving)
@@ -41,10 +56,11 @@ def settle(flow: Flow, start: Array, moving: Sequence[int], tolerance: float) ->
 
     x, size, step = start.copy(), np.abs(start[places]), 0.0
     rates, jacobian = among_moving(x)
+    endless = 1e18 * size.max(initial=1.0)
     with np.errstate(all="ignore"):
         for iteration in range(_MOST_ITERATIONS):
             checkpoint()
-            if not (np.isfinite(rates).all() and size.max(initial=0) < 1e100 and step < 1e100):
+            if not (np.isfinite(rates).all() and size.max(initial=0) < endless and step < 1e100):
                 return None
             modes = np.linalg.eigvals(jacobian)
             speed = np.abs(modes).max(initial=0.0)

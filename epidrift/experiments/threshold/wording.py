@@ -15,7 +15,7 @@ _NOTABLE = 0.1  # a change in R0, as a share of it
 
 def headline(found: Findings) -> str:
     growth, r0 = found.growth, _r0(found.r0(found.basic))
-    early, late = found.growth_at_start, found.r0(found.late)
+    early = found.growth_at_start
     if growth.doubt:
         now = (
             f" {_start(found)}." if early.verdict != "inconclusive" and early is not growth else ""
@@ -28,13 +28,14 @@ def headline(found: Findings) -> str:
         return opening + f" {_start(found)}." * (early.verdict != "inconclusive")
     name = growth.verdict.capitalize()
     if not _differ(found):
-        return f"{name}: a small infection {_fate(growth)}. {figures}{_luck(found)}{_surge(found)}"
+        return f"{name}: a small infection {_fate(growth)}. {figures}{_luck(found)}{_spell(found)}"
     opening = f"{name}: a small infection {_fate(growth)}, now and in the long run"
     if early.verdict != growth.verdict:
         opening = f"{name} in the long run, but a small infection {_fate(early, now=True)} now"
+    late = f", and {_r0(found.r0(found.late), 'the reproduction number')}"
     return (
-        f"{opening}. {_start(found)}. In the long run the growth rate is {growth}, and "
-        f"{_r0(late, 'the reproduction number')}. {_when(found)}{_luck(found)}{_surge(found)}"
+        f"{opening}. {_start(found)}. In the long run the growth rate is {growth}"
+        f"{late * found.late.regime.settled}.{_spell(found) or _when(found)}{_luck(found)}"
     )
 
 
@@ -72,15 +73,18 @@ def _differ(found: Findings) -> bool:
 def _when(found: Findings) -> str:
     early, late, regime = found.growth_at_start, found.growth, found.late.regime
     if regime.environment:
-        return "The environment switches at random."
+        return " The environment switches at random."
     quiet = found.quiet_rate(regime) + early.rate - found.quiet_rate(found.free.now)
+    quiet = quiet if regime.settled else late.rate
     level = 0.0 if early.verdict != late.verdict else (early.rate + quiet) / 2
     if (quiet - level) * (early.rate - level) >= 0:
-        return "It is noise that makes the change, as it moves the uninfected states."
+        return " It is noise that makes the change, as it moves the uninfected states." * (
+            early.verdict != late.verdict
+        )
     if math.isnan(t := Onset(found.free, early.rate).change(level)):
-        return "The change comes too late for its time to be found."
+        return " The change comes too late for its time to be found."
     unit = f" {found.infection.model.time_unit}".rstrip()
-    return f"The change {'is half made' if level else 'comes'} at about t = {t:.4g}{unit}."
+    return f" The change {'is half made' if level else 'comes'} at about t = {t:.4g}{unit}."
 
 
 def _luck(found: Findings) -> str:
@@ -89,17 +93,25 @@ def _luck(found: Findings) -> str:
     return f" Expected cases, which rare paths carry, grow at {found.expected_rate:.6g}."
 
 
-def _surge(found: Findings) -> str:
-    """A season or a reopening can bring an outbreak between a quiet start and a quiet end."""
-    early = found.growth_at_start
-    if not found.growth.verdict == early.verdict == "extinction" or early is found.growth:
+def _spell(found: Findings) -> str:
+    """A reopening, or a lockdown, can go against both the start and the long run."""
+    early, growing = found.growth_at_start, found.growth.verdict == "persistence"
+    if (
+        found.growth.verdict != early.verdict
+        or early is found.growth
+        or found.late.regime.environment
+    ):
         return ""
-    surge = Onset(found.free, early.rate).surge()
-    if not surge or surge.gain < math.log(2):
+    spell = Onset(found.free, early.rate).spell(-1 if growing else 1)
+    if not spell or spell.size < math.log(2):
         return ""
+    change, factor = (
+        "shrinks" if growing else "grows",
+        float(f"{math.exp(min(spell.size, 700)):.2g}"),
+    )
     return (
-        f" But from t = {surge.t_start:.4g} to {surge.t_end:.4g} it grows, by a factor of about "
-        f"{math.exp(min(surge.gain, 700)):.2g} while it is small."
+        f" But from t = {spell.t_start:.4g} to {spell.t_end:.4g} it {change}, by a factor of about "
+        f"{factor:g} while it is small."
     )
 
 
@@ -113,7 +125,8 @@ def notes(found: Findings) -> list[str]:
     steady = (
         found.infection.forcing.kind in ("none", "passing") and not found.late.regime.environment
     )
-    if found.growth.verdict == "persistence" and steady and not found.equilibria:
+    resting = found.late.regime.settled and not found.late.regime.shares
+    if found.growth.verdict == "persistence" and steady and resting and not found.equilibria:
         said.append("No endemic equilibrium was found, so an outbreak may grow and then end.")
     return [note for note in said if note]
 
@@ -125,8 +138,9 @@ def _forcing(found: Findings) -> str:
     if forcing.kind == "passing":
         late = _r0(found.r0(found.late), "the reproduction number")
         return (
-            "The rates change with time, and then settle. R0 is for the rates at t = 0. The growth "
-            f"rate is for the settled ones, where {late}."
+            "The rates change with time, and then settle. R0 is for the rates at t = 0, in the "
+            f"disease-free state shown, where {_r0(found.r0(found.basic), 'it')}. The growth rate "
+            f"is for the settled rates, where {late}."
         )
     cycle = forcing.cycle
     since = f"From t = {cycle.since:.6g} on, the" if cycle.since else "The"
@@ -145,6 +159,11 @@ def _states(found: Findings) -> list[str]:
         )
     if not regime.settled:
         said.append("Without infection the model finds no rest, so R0 is for its start.")
+    elif regime.shares:
+        said.append(
+            "Without infection the population keeps growing or shrinking, and its shares settle. "
+            "The disease-free state shows them at the size of the start."
+        )
     elif infection.linear.background and len(found.free.totals(regime)) > bool(regime.environment):
         said.append(
             "There are many disease-free states, and the start picks this one. The infected are "

@@ -190,12 +190,12 @@ def _limit(part: Expr, since: float = 0.0) -> _Tail | None:
                 since = max(since, float(zero) if zero.is_real else 0.0)
     t = since + max(since, 1.0) * _LATER
     values = _values(part, t)
-    # A form such as exp(t) / (1 + exp(t)) turns to NaN long after it has settled.
-    known = np.flatnonzero(~np.isnan(values))
+    # A form such as exp(t) / (1 + exp(t)) overflows long after it has settled.
+    known = np.flatnonzero(np.isfinite(values))
     t, values = t[known], values[known]
-    if len(values) < 16 or not np.isfinite(values[-8:]).all():
+    if len(values) < 16:
         return None
-    size = np.abs(values[np.isfinite(values)]).max()
+    size = np.abs(values).max()
     moving = np.flatnonzero(np.abs(values - values[-1]) > _SETTLED * size)
     if moving.size and moving[-1] >= len(values) - 8:
         return None

@@ -191,7 +191,13 @@ def test_a_reopening_between_two_lockdowns_is_named(one_state):
     model = one_state(lambda t, I: np.where((t > 2) & (t < 5), 3, 0.5) * I * (1 - I) - I)
     found = ed.threshold(model, infected="I")
     assert found.verdict == found.at_start.verdict == "extinction"
-    assert f"from t = 2 to 5 it grows, by a factor of about {np.exp(6):.2g}" in headline(found)
+    assert "from t = 2 to 5 it grows, by a factor of about 400" in headline(found)
+
+
+def test_a_lockdown_before_a_partial_release_is_named(one_state):
+    model = one_state(lambda t, I: np.where(t < 2, 3, np.where(t < 8, 0.5, 2)) * I * (1 - I) - I)
+    found = ed.threshold(model, infected="I")
+    assert "from t = 2 to 8 it shrinks, by a factor of about 20" in headline(found)
 
 
 def test_a_week_inside_a_year(one_state):
@@ -234,3 +240,49 @@ def test_a_slow_background_is_burnt_in():
     assert found.growth_rate == approx(0, abs=4 * found.growth_rate_se)
     assert 0.02 < found.growth_rate_se < 0.1
     assert "too slowly" not in said(found)
+
+
+@pytest.mark.parametrize("births", [0.01, 0.03])
+def test_a_population_that_shrinks_or_grows_for_ever(births):
+    """Its susceptible share tends to births / (births + vaccination)."""
+
+    def drift(t, x, p):
+        N = x.S + x.I + x.R
+        infection, vaccinated = 0.5 * x.S * x.I / N, 0.1 * x.S
+        changes = [
+            p.b * N - infection - vaccinated,
+            infection - 0.11 * x.I,
+            0.11 * x.I + vaccinated,
+        ]
+        return np.array(changes) - 0.02 * np.array([x.S, x.I, x.R])
+
+    model = ed.Model(drift, initial={"S": 999, "I": 1, "R": 0}, parameters={"b": births})
+    found, share = ed.threshold(model, infected="I"), births / (births + 0.1)
+    assert (found.r0, found.growth_rate) == approx((0.5 * share / 0.13, 0.5 * share - 0.13))
+    assert (found.verdict, found.disease_free["S"]) == ("extinction", approx(1000 * share))
+
+
+def test_seasonal_births_that_balance_deaths():
+    """N = exp(sin t) N(0), whose mean is the Bessel function I₀(1)."""
+    model = ed.Model(
+        lambda t, x, p: [(1 + np.cos(t)) * (x.S + x.I) - x.S - 4 * x.S * x.I, (4 * x.S - 3) * x.I],
+        initial={"S": 0.9, "I": 0.1},
+    )
+    found = ed.threshold(model, infected="I")
+    assert (found.r0, found.verdict) == (approx(4 * np.i0(1) / 3), "persistence")
+
+
+def test_fast_mosquitoes_do_not_upset_the_check():
+    def drift(t, x, p):
+        bitten = 0.25 * x.I * x.Sv / 1e5
+        return {
+            "I": 0.2 * x.Iv * (1 - x.I / 1e5) - x.I / 6,
+            "A": 4 * (x.Sv + x.Iv) * (1 - x.A / 3e5) - 0.14 * x.A,
+            "Sv": 0.08 * x.A - bitten - 0.1 * x.Sv,
+            "Iv": bitten - 0.1 * x.Iv,
+        }
+
+    model = ed.Model(drift, initial={"I": 10, "A": 1e4, "Sv": 2e4, "Iv": 0}, t_end=365)
+    found, mosquitoes = ed.threshold(model, infected=["I", "Iv"]), 0.8 * 3e5 * (1 - 0.14 / 3.2)
+    assert found.r0 == approx(np.sqrt(0.2 * 0.25 * mosquitoes / 1e5 * 6 / 0.1))
+    assert found.verdict == "persistence"

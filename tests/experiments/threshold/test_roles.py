@@ -74,6 +74,20 @@ def escape(x, p):
     return {"I": (1 - x.I) * (1 - np.exp(-p.beta * x.I)) - p.gamma * x.I}
 
 
+def mosquitoes(x, p):
+    bitten = p.b * x.S * x.I / 1000
+    return {
+        "I": p.a * x.V * (1000 - x.I) / 1000 - p.r * x.I,
+        "S": 100 - bitten - p.m * x.S,
+        "V": bitten - p.m * x.V,
+    }
+
+
+def migration(x, p):
+    infection, moves = np.array([0.8, 0.3]) * x.S * x.I / (x.S + x.I), np.array(p.M)
+    return {"S": moves @ x.S - infection, "I": infection - 0.2 * x.I + moves @ x.I}
+
+
 def water(x, p):
     infection = p.beta * x.S * x.W
     return {
@@ -86,7 +100,17 @@ def water(x, p):
 
 WATER = {"beta": 2, "gamma": 0.2, "shed": 0.1, "r": 0.2, "decay": 0.5}
 WATER_START = {"S": 0.99, "I": 0.01, "R": 0, "W": 0.3}
+M = np.array([[-0.5, 0.3], [0.5, -0.3]])
+K = np.diag([0.8, 0.3]) @ np.linalg.inv(0.2 * np.eye(2) - M)
 CASES = [
+    (
+        mosquitoes,
+        {"a": 0.1, "b": 0.6, "r": 0.05, "m": 0.1},
+        {"I": 1, "S": 900, "V": 0},
+        "IV",
+        12**0.5,
+    ),
+    (migration, {"M": M}, {"S": [90, 50], "I": [1, 0]}, "I", np.linalg.eigvals(K).max()),
     (movement, {"beta": 0.3, "gamma": 0.1}, {"S": [0.9, 0.9], "I": [0.1, 0.1]}, "I", 3),
     (leaky_vaccine, {"beta": 0.9, "e": 0.9, "gamma": 0.21}, {"I": 0.1, "V": 0}, "I", 1.875),
     (

@@ -1,0 +1,92 @@
+"""Each check of a verdict, made to fail, and the doubts that leave none to check."""
+
+import numpy as np
+import pytest
+
+import epidrift as ed
+from epidrift.experiments.threshold import floquet
+from epidrift.experiments.threshold.reproduction import NextGeneration
+
+
+def assert_doubts(found, *reasons):
+    assert found.verdict == "inconclusive"
+    for reason in reasons:
+        assert reason in found._page().verdict
+
+
+def test_a_slope_that_holds_only_below_one_case_is_caught():
+    model = ed.Model(
+        lambda t, x, p: [np.where(x.I < 1e-3, 0, 0.5) * x.I * (1 - x.I / 1e8) - 0.2 * x.I],
+        initial={"I": 1e7},
+    )
+    assert_doubts(ed.threshold(model, infected="I"), "grows at -0.2, but", "grows at 0.3")
+
+
+def test_a_wrong_linear_rate_is_caught(monkeypatch, seasonal_sirs):
+    exponent = floquet.exponent
+    monkeypatch.setattr(floquet, "exponent", lambda *given: 1.1 * exponent(*given))
+    assert_doubts(ed.threshold(seasonal_sirs, infected="I", seed=1), "0.1045", "0.09")
+
+
+def test_an_r0_on_the_wrong_side_of_one_is_caught(monkeypatch):
+    monkeypatch.setattr(NextGeneration, "r0", 0.9)
+    assert_doubts(ed.threshold(ed.catalog["sir-vital"], infected="I"), "contradict each other")
+
+
+def test_a_population_that_grows_towards_the_threshold():
+    model = ed.Model(
+        lambda t, x, p: [1e-6 - x.S * x.I, x.S * x.I - x.I], initial={"S": 0.5, "I": 0.1}
+    )
+    assert_doubts(ed.threshold(model, infected="I", seed=1), "keeps changing")
+
+
+def test_a_mean_that_rare_paths_carry():
+    """The mean of S is 1, so the rate is 0.05, but S has no variance and is mostly far lower."""
+    model = ed.Model(
+        lambda t, x, p: [1e-5 * (1 - x.S), 1.05 * x.S * x.I - 50 * x.E, 50 * x.E - x.I],
+        lambda t, x, p: {"W": {"S": 0.03 * x.S}},
+        initial={"S": 1, "E": 0, "I": 0.1},
+    )
+    assert_doubts(ed.threshold(model, infected=["E", "I"], seed=1, paths=16), "rare paths")
+
+
+def test_a_period_with_too_many_jumps(one_state):
+    def drift(t, I):
+        return (2 + np.cos(t) + (t % 1e-7 < 5e-8)) * I * (1 - I) - I
+
+    assert ed.threshold(one_state(drift), infected="I").verdict == "inconclusive"
+
+
+@pytest.mark.parametrize(
+    ("switches", "reason"),
+    [
+        ([("a", "b", lambda t, x, p: x.a), ("a", None, lambda t, x, p: x.a)], "no one long run"),
+        (
+            [("a", "b", lambda t, x, p: x.a * (2 + np.cos(t))), ("b", "a", lambda t, x, p: x.b)],
+            "depend on time",
+        ),
+    ],
+)
+def test_an_environment_that_is_no_steady_chain(switches, reason):
+    model = ed.Model.from_transitions(
+        [
+            (None, "I", lambda t, x, p: (x.a + 3 * x.b) * x.I),
+            ("I", None, lambda t, x, p: x.I),
+            *switches,
+        ],
+        initial={"I": 5, "a": 1, "b": 0},
+    )
+    assert_doubts(ed.threshold(model, infected="I", seed=1), reason)
+
+
+def test_no_formula_is_given_for_a_minor_outbreak_in_a_season():
+    model = ed.Model.from_transitions(
+        [
+            (None, "I", lambda t, x, p: (2 + np.cos(t)) * x.I),
+            ("I", None, lambda t, x, p: x.I),
+        ],
+        initial={"I": 1},
+    )
+    found = ed.threshold(model, infected="I")
+    assert (found.verdict, found.minor_outbreak) == ("persistence", {})
+    assert "rates change with time" in " ".join(repr(found).split())
