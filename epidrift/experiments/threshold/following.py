@@ -13,13 +13,11 @@ import numpy as np
 from epidrift.engine.grid import Grid
 from epidrift.engine.noise import Noise
 from epidrift.experiments.threshold.estimate import Estimate
-from epidrift.experiments.threshold.forcing import IN_A_SIMULATION
 from epidrift.experiments.threshold.lanes import WINDOW, Lanes, controls, whole_model
 from epidrift.experiments.threshold.scales import SWITCHING_WINDOW, Scales
 from epidrift.models.formulas.layout import Array
 
 _FEWEST_STEPS, _MOST_STEPS = 2**10, 2**15  # in each of the three parts of a run
-_RELAXATIONS = 12
 _WORK = 2**21  # steps of all paths in a part
 _FIRST_PATH = 2**20  # so that the noise is not that of the first route
 _TINIEST = 1e-120
@@ -92,29 +90,10 @@ class Following:
 
     def _plan(self) -> tuple[list[Grid], bool]:
         """The parts at the doubled step, and whether they outlast the background's memory."""
-        scales, regime = self.scales, self.scales.regime
-        forcing, (fast, slow) = scales.free.infection.forcing, scales.background
         # Here the uninfected move even if they are at rest, so the steps must keep them stable.
-        fastest = max(self._fastest, self._uninfected_speed)
-        dt = 1 / max(2 * fastest, 50 * scales.shaking, 5 * fast, 32 / forcing.horizon)
-        if regime.period:  # A fast stage needs no more than stability, over a long period.
-            stable = 1 / max(fastest, 50 * scales.shaking, 5 * fast)
-            dt = max(dt, min(stable, regime.period / _MOST_STEPS))
-        memory = max(scales.direction()[1], slow * (3 * slow <= _MOST_STEPS * dt))
-        steps = int(np.clip(_RELAXATIONS * memory / dt, _FEWEST_STEPS, _MOST_STEPS))
-        span = (
-            regime.period * math.ceil(steps * dt / regime.period) if regime.period else steps * dt
-        )
-        ends = regime.origin + span * np.arange(4)
-        if regime.period:
-            limit = scales.free.step_limit(regime.start)
-            grids = [
-                forcing.mesh(ends[k], ends[k + 1], 2 * dt, 1, limit, IN_A_SIMULATION)
-                for k in range(3)
-            ]
-        else:
-            grids = [Grid.even(ends[k + 1], steps // 2, ends[k]) for k in range(3)]
-        return grids, bool(span >= 3 * slow * (1 - 1e-3))
+        fastest = max(self._fastest, self._uninfected_speed, 1e-300)
+        stable = 1 / max(fastest, 50 * self.scales.shaking, 5 * self.scales.background[0])
+        return self.scales.parts(min(0.5 / fastest, stable), stable, _FEWEST_STEPS, _MOST_STEPS)
 
     def _rates(self, start: Array, grids: list[Grid], merged: int) -> Array:
         """In each part, for each path. A pair with mirrored noise counts as one."""

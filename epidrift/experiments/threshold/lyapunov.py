@@ -6,7 +6,6 @@ plus noise of mean zero. Averaging that rate alone (Khasminskii 1967) leaves the
 """
 
 import functools
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -16,7 +15,7 @@ import sympy
 from epidrift.engine.grid import Grid
 from epidrift.engine.noise import Noise
 from epidrift.experiments.threshold.estimate import Estimate, standard_error
-from epidrift.experiments.threshold.forcing import IN_A_SIMULATION, TooManyStepsError
+from epidrift.experiments.threshold.forcing import TooManyStepsError
 from epidrift.experiments.threshold.lanes import WINDOW, Lanes, controlled, controls
 from epidrift.experiments.threshold.linearisation import Linearisation
 from epidrift.experiments.threshold.scales import SWITCHING_WINDOW, Scales
@@ -26,7 +25,6 @@ from epidrift.models.formulas.layout import Array
 
 _FEWEST_STEPS, _MOST_STEPS = 2**9, 2**16  # in each of the three parts of a run
 _STEP = 0.2  # of the fastest time scale
-_RELAXATIONS = 12  # of the slowest, in each part
 _WORK = 2**23  # steps of all paths in a part, unless the paths are given
 _BURN_IN_PATHS = 2**21  # where their noise starts
 
@@ -83,30 +81,9 @@ class TangentProcess:
 
     def _plan(self) -> tuple[list[Grid], bool]:
         """The parts at the doubled step, and whether they outlast the background's memory."""
-        scales, regime = self.scales, self.scales.regime
-        forcing = scales.free.infection.forcing
-        fast, memory = np.maximum(scales.direction(), scales.background).tolist()
-        dt = min(_STEP / (fast or 1e-300), forcing.horizon / 32)
-        if regime.period:  # A fast stage needs no more than stability, over a long period.
-            dt = max(dt, min(5 * dt, regime.period / _MOST_STEPS))
-        if _MOST_STEPS * dt < 3 * scales.background[1]:
-            memory = scales.direction()[1] + _MOST_STEPS * dt / _RELAXATIONS / 16
-        steps = np.clip(_RELAXATIONS * memory / dt, _FEWEST_STEPS, _MOST_STEPS)
-        if not regime.period:
-            steps = 2 * WINDOW * math.ceil(steps / (2 * WINDOW))
-            span, origin = steps * dt, 0.0 if forcing.kind == "none" else regime.origin
-            grids = [
-                Grid.even(origin + (k + 1) * span, steps // 2, origin + k * span) for k in range(3)
-            ]
-        else:
-            span = regime.period * math.ceil(steps * dt / regime.period)
-            ends = regime.origin + span * np.arange(4)
-            limit = scales.free.step_limit(regime.start) if scales.moving else None
-            grids = [
-                forcing.mesh(ends[k], ends[k + 1], 2 * dt, 2, limit, IN_A_SIMULATION)
-                for k in range(3)
-            ]
-        return grids, bool(span >= 3 * scales.background[1])
+        scales = self.scales
+        fast = max(scales.direction()[0], scales.background[0]) or 1e-300
+        return scales.parts(_STEP / fast, 1 / fast, _FEWEST_STEPS, _MOST_STEPS)
 
     def _averages(self, start: Array, grids: list[Grid], merged: int) -> Array:
         """Each path's mean rate in each part."""

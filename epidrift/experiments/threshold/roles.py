@@ -225,7 +225,7 @@ class Flows:
                 return [piece]
         return []
 
-    def _has_donors(self, row: int) -> bool:
+    def _has_donors(self, row: int | None) -> bool:
         return any(piece.row == row and self._donors(piece) for piece in self._contacts)
 
     def _moves_on(self, piece: Piece, fill: Piece) -> bool:

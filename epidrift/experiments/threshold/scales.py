@@ -1,20 +1,23 @@
 """The time scales of a small infection and of its background, and which states noise moves."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
+from epidrift.engine.grid import Grid
 from epidrift.engine.noise import Noise
 from epidrift.experiments.threshold import floquet
 from epidrift.experiments.threshold.disease_free import DiseaseFree
 from epidrift.experiments.threshold.forcing import IN_A_SIMULATION, TooManyStepsError
-from epidrift.experiments.threshold.lanes import Lanes, controls, whole_model
+from epidrift.experiments.threshold.lanes import WINDOW, Lanes, controls, whole_model
 from epidrift.experiments.threshold.regime import Regime
 from epidrift.models.formulas.layout import Array
 
 SWITCHING_WINDOW = 8  # steps between two looks at a random environment
 _MOST_BURN_IN = 2**21  # steps
+_RELAXATIONS = 12  # of the slowest time scale, in each part of a run
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,6 +149,37 @@ class Scales:
     def heavy_tailed(self) -> bool:
         """Whether noise outruns what pulls the background back, so that it has no variance."""
         return self._volatility * self.background[1] >= 2
+
+    def parts(self, dt: float, stable: float, fewest: int, most: int) -> tuple[list[Grid], bool]:
+        """The three parts of a run at twice its step, and whether they outlast the background.
+
+        The step is `dt`, or up to the `stable` one over a long period. A part has between the
+        `fewest` and the `most` of them, unless one period takes more.
+        """
+        forcing, period, origin = (
+            self.free.infection.forcing,
+            self.regime.period,
+            self.regime.origin,
+        )
+        longest = dt = min(dt, forcing.horizon / 32)
+
+        def mesh(t: float, span: float) -> Grid:
+            limit = self.free.step_limit(self.regime.start)
+            return forcing.mesh(t, t + span, 2 * longest, 2, limit, IN_A_SIMULATION)
+
+        if period:
+            longest = max(dt, min(stable, period / most))
+            dt = period / mesh(origin, period).steps / 2
+        memory, slow = self.direction()[1], self.background[1]
+        # A background that is too slow is burnt in instead, and only its quick modes are left.
+        memory = max(memory, slow if 3 * slow <= most * dt else most * dt / _RELAXATIONS / 16)
+        steps = (
+            2 * WINDOW * math.ceil(np.clip(_RELAXATIONS * memory / dt, fewest, most) / WINDOW / 2)
+        )
+        span = period * math.ceil(steps * dt / period) if period else steps * dt
+        starts = [origin + part * span for part in range(3)]
+        grids = [mesh(t, span) if period else Grid.even(t + span, steps // 2, t) for t in starts]
+        return grids, bool(span >= 3 * slow)
 
     def burnt_in(self, paths: int, noise: Noise, first_path: int) -> Array:
         """The background in its long run, as (states, paths), for when it is too slow to wait for.
