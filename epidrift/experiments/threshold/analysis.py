@@ -6,7 +6,7 @@ from epidrift.experiments.settings import choose_seed
 from epidrift.experiments.threshold.findings import Findings
 from epidrift.experiments.threshold.infection import Infection
 from epidrift.experiments.threshold.result import Threshold
-from epidrift.experiments.threshold.roles import Flows
+from epidrift.experiments.threshold.roles import Roles
 from epidrift.experiments.threshold.terms import NewInfections
 from epidrift.models.model import Model, require_model
 
@@ -40,4 +40,4 @@ def threshold(
     paths = None if paths is None else whole_number("paths", paths, least=16, most=2**14)
     infection.require_closed(infected)
     options = {"infected": infected, "new_infections": new_infections, "paths": paths, "seed": seed}
-    return Threshold(Findings(Flows(infection), new_infections, paths, seed), options)
+    return Threshold(Findings(Roles(infection), new_infections, paths, seed), options)

@@ -17,9 +17,10 @@ from epidrift.experiments.threshold.growth import (
 )
 from epidrift.experiments.threshold.infection import Infection
 from epidrift.experiments.threshold.outbreak import MinorOutbreak, minor_outbreak
+from epidrift.experiments.threshold.pieces import Piece
 from epidrift.experiments.threshold.regime import Regime
 from epidrift.experiments.threshold.reproduction import NextGeneration
-from epidrift.experiments.threshold.roles import Flows, Piece
+from epidrift.experiments.threshold.roles import Roles
 from epidrift.experiments.threshold.scales import Scales
 from epidrift.experiments.threshold.terms import NewInfections, Term, named_terms, terms_of
 from epidrift.models.model import Model
@@ -27,18 +28,18 @@ from epidrift.models.model import Model
 
 @dataclass(frozen=True, eq=False)
 class Findings:
-    flows: Flows
+    roles: Roles
     new_infections: NewInfections | None
     paths: int | None
     seed: int
 
     @property
     def infection(self) -> Infection:
-        return self.flows.infection
+        return self.roles.infection
 
     @cached_property
     def free(self) -> DiseaseFree:
-        return DiseaseFree(self.infection, self.flows.start())
+        return DiseaseFree(self.infection, self.roles.start())
 
     @cached_property
     def long_run(self) -> Regime | None:
@@ -79,17 +80,17 @@ class Findings:
         """The likeliest set of new infections without which the infection would die out."""
         linear, values = self.infection.linear, self.infection.values
         regimes = [self.free.now, self.long_run or self.free.now]
-        for new in self.flows.splits():
-            terms = terms_of(self.flows, new)
+        for new in self.roles.splits():
+            terms = terms_of(self.roles, new)
             if any(NextGeneration(linear, terms, regime, values).valid for regime in regimes):
                 return new
-        return next(self.flows.splits())
+        return next(self.roles.splits())
 
     @cached_property
     def _terms(self) -> tuple[Term, ...]:
         if self.new_infections is None:
-            return terms_of(self.flows, self._new)
-        terms = named_terms(self.flows, self.new_infections, self._new)
+            return terms_of(self.roles, self._new)
+        terms = named_terms(self.roles, self.new_infections, self._new)
         if not any(term.new for term in terms):
             raise EpidriftError(
                 "new_infections has no part that grows with the infected states. Give the rates "
@@ -100,7 +101,7 @@ class Findings:
     @property
     def conventions(self) -> list[tuple[Piece, bool]]:
         """The gains whose role was a choice, and whether each was taken as a new infection."""
-        chosen = self.flows.conventions(self._new) if self.new_infections is None else []
+        chosen = self.roles.conventions(self._new) if self.new_infections is None else []
         return [(piece, piece in self._new) for piece in chosen]
 
     @cached_property

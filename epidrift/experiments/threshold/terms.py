@@ -9,9 +9,10 @@ import sympy
 from sympy import Expr
 
 from epidrift.errors import EpidriftError, unknown
+from epidrift.experiments.threshold.flows import Flows
 from epidrift.experiments.threshold.infection import Infection
 from epidrift.experiments.threshold.linearisation import Linearisation
-from epidrift.experiments.threshold.roles import Flows, Piece
+from epidrift.experiments.threshold.pieces import Piece
 from epidrift.models.formulas.printing import as_text
 from epidrift.models.tracing.callables import model_arguments, trace
 from epidrift.models.tracing.shapes import entries

@@ -88,6 +88,48 @@ def migration(x, p):
     return {"S": moves @ x.S - infection, "I": infection - 0.2 * x.I + moves @ x.I}
 
 
+def awareness(x, p):
+    """The aware share A of cases is isolated, and that of contacts is traced."""
+    infection, found = p.beta * x.S * (x.I + 0.5 * x.Q), p.gamma * x.I
+    return {
+        "S": -infection,
+        "I": (1 - x.A) * infection - found,
+        "Q": x.A * infection + x.A * found - p.out * x.Q,
+        "R": (1 - x.A) * found + p.out * x.Q,
+        "A": 0.1 * (0.4 - x.A),
+    }
+
+
+def caution(x, p):
+    """The aware share A, and the vaccinated share V, cut transmission."""
+    infection = p.beta * (1 - x.A) * (1 - p.e * x.V) * x.S * x.I / (x.S + x.I)
+    return {
+        "S": -infection,
+        "I": infection - p.gamma * x.I,
+        "A": 0.1 * (0.4 - x.A),
+        "V": 0.1 * (0.5 - x.V),
+    }
+
+
+def tracing_expanded(x, p):
+    infection, traced = p.beta * x.S * x.I, p.q * p.beta * x.S * x.I
+    return {
+        "S": -infection - p.b * x.S * x.Q,
+        "I": infection - traced - p.gamma * x.I,
+        "Q": traced + p.b * x.S * x.Q - p.out * x.Q,
+    }
+
+
+def predation(x, p):
+    """Crowding and predators remove the infected. Neither is a part of transmission."""
+    infection, death = p.beta * x.S * x.I / (x.S + x.I), p.d * (x.S + x.I)
+    return {
+        "S": p.b * x.S - infection - death * x.S,
+        "I": infection - (death + p.k * x.P) * x.I,
+        "P": 1 - x.P,
+    }
+
+
 def water(x, p):
     infection = p.beta * x.S * x.W
     return {
@@ -103,6 +145,22 @@ WATER_START = {"S": 0.99, "I": 0.01, "R": 0, "W": 0.3}
 M = np.array([[-0.5, 0.3], [0.5, -0.3]])
 K = np.diag([0.8, 0.3]) @ np.linalg.inv(0.2 * np.eye(2) - M)
 CASES = [
+    (caution, {"beta": 1, "e": 0.8, "gamma": 0.2}, {"S": 9, "I": 1, "A": 0, "V": 0}, "I", 1.8),
+    (
+        tracing_expanded,
+        {"beta": 0.6, "q": 0.3, "b": 0.1, "gamma": 0.2, "out": 0.25},
+        {"S": 0.9, "I": 0.1, "Q": 0},
+        "IQ",
+        np.linalg.eigvals([[0.7 * 3, 0], [0.3 * 3, 0.4]]).max(),
+    ),
+    (predation, {"beta": 0.9, "b": 0.2, "d": 0.1, "k": 0.1}, {"S": 1, "I": 0.1, "P": 0}, "I", 3),
+    (
+        awareness,
+        {"beta": 0.6, "gamma": 0.2, "out": 0.25},
+        {"S": 0.9, "I": 0.1, "Q": 0, "R": 0, "A": 0},
+        "IQ",
+        0.6 * (0.6 / 0.2 + 0.4 * 1.2) + 0.4 * 1.2,
+    ),
     (
         mosquitoes,
         {"a": 0.1, "b": 0.6, "r": 0.05, "m": 0.1},
