@@ -150,7 +150,7 @@ class Threshold(Result):
         if self.r0_formula:
             facts["R0 at that state"] = self.r0_formula
         if (followed := found.growth.followed) and not followed.doubt:
-            facts["Growth of a tiny infection in the whole model"] = with_error(*followed[:2])
+            facts["Growth in the whole model"] = with_error(*followed[:2])
         if math.isfinite(self._quiet_rate):
             facts["Growth rate without noise"] = f"{self._quiet_rate:.6g}"
         if found.growth_at_start is not found.growth and math.isfinite(self.at_start.growth_rate):

@@ -154,7 +154,7 @@ def _states(found: Findings) -> list[str]:
     infection, regime, said = found.infection, found.basic.regime, []
     if regime.environment:
         said.append(
-            f"The environment, {infection.names(regime.environment.states)}, switches at random. "
+            f"The environment ({infection.names(regime.environment.states)}) switches at random. "
             "R0 is for its mean rates, and the growth rate is that of almost every path."
         )
     if not regime.settled:

@@ -128,3 +128,17 @@ def test_the_command(grid, tmp_path, capsys):
     for wrong in ("beta", "beta=1:2", "beta=1:2:1", "sigma=2"):
         assert main([*words[:2], *words[4:], "--vary", wrong]) == 2
         assert "--vary" in capsys.readouterr().err
+
+
+def test_named_new_infections_and_r0_at_the_start():
+    def drift(t, x, p):
+        infection = p.beta * x.S * x.I
+        return [0.1 * (0.25 - x.S) - infection, infection - p.k * x.E, p.k * x.E - 0.1 * x.I]
+
+    model = ed.Model(
+        drift, initial={"S": 0.99, "E": 0, "I": 0.01}, parameters={"beta": 1, "k": 0.5}, t_end=10
+    )
+    chosen = {"infected": ["E", "I"], "new_infections": ["beta*S*I", "k*E"]}
+    table = ed.sweep(model, {"beta": [0.1, 0.9]}, paths=2, seed=1, **chosen).table
+    assert table["r0"].to_numpy() ** 2 == approx(0.25 * table["beta"] / 0.1)
+    assert table["r0_at_start"].to_numpy() ** 2 == approx(table["beta"] / 0.1)

@@ -66,3 +66,12 @@ def test_the_command(tmp_path, capsys):
     assert out.read_text().startswith("r0,growth_rate,growth_rate_se,verdict")
     assert main(["threshold", "seir"]) == 2
     assert "--infected" in capsys.readouterr().err
+
+
+def test_the_command_takes_new_infections(capsys):
+    words = ["threshold", "seir", "--infected", "E,I", "--set", "sigma=0", "--json"]
+    terms = ed.threshold(ed.catalog["seir"].with_parameters(sigma=0), infected=["E", "I"]).terms
+    gains = terms.query("role != 'loss'")["term"]
+    assert main([*words, "--new-infections", *gains]) == 0
+    # With progression as a generation of its own, R0 is the square root of the usual one.
+    assert json.loads(capsys.readouterr().out)["r0"] ** 2 == approx(0.5 * 0.25 / (0.251 * 0.201))
