@@ -43,8 +43,13 @@ class Following:
         if not long_enough:
             start = scales.burnt_in(paths, self._noise(1), 3 * _FIRST_PATH)
         start[self._infected] = self._size * scales.units[:, None]
-        fine = self._rates(start, [grid.split(2) for grid in grids], merged=1)
-        coarse = self._rates(start, grids, merged=2)
+        for _ in range(3):
+            halved = [grid.split(2) for grid in grids]
+            fine, coarse = self._rates(start, halved, merged=1), self._rates(start, grids, merged=2)
+            if paths == 1 or np.isfinite([fine, coarse]).all():
+                break
+            # A long step of noise can take a logistic population below zero, where it runs away.
+            grids = [grid.split(2) for grid in halved]
         return Estimate.of(fine, coarse, grids[2].t_end - grids[1].t_start, grids[0].dt / 2)
 
     @property

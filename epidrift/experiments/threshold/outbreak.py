@@ -10,6 +10,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 import sympy
+from scipy.integrate import solve_ivp
 
 from epidrift.engine.gillespie import jump_paths
 from epidrift.errors import EpidriftError
@@ -26,6 +27,7 @@ from epidrift.models.formulas.layout import Array, Layout
 from epidrift.models.formulas.symbols import TIME, symbols
 
 _FEW = 1e-60
+_FIRST = 20  # cases, among which the fate of an outbreak is mostly decided
 _MANY = 1000  # cases, or a tenth of the population
 _PATHS, _EVENTS = 4000, 2e8
 
@@ -53,12 +55,34 @@ def minor_outbreak(free: DiseaseFree, regime: Regime, growth: Growth, seed: int)
         now, later, rtol=0.01, atol=1e-3 * np.abs(later.diagonal()).min()
     ):
         obstacle = "the uninfected states are not at rest"
-    else:
-        chances = _by_formulas(infection, regime, growth.rate)
+    elif _crowded(infection, regime):
+        obstacle = "the rates are not proportional to the cases, even while those are few"
+    elif chances := _by_formulas(infection, regime, growth.rate):
         return MinorOutbreak(chances, dict.fromkeys(chances, 0.0))
+    else:
+        obstacle = "the model has several infected states and no transitions"
     reason = f"No formula gives the probability of a minor outbreak, since {obstacle}."
-    found = _simulated(infection, seed)
+    found = _simulated(infection, regime, seed)
     return replace(found, note=f"{reason} {found.note}".strip())
+
+
+def _crowded(infection: Infection, regime: Regime) -> bool:
+    """Whether the first cases already affect each other, as when they fill the isolation beds."""
+    declared, infected = infection.declared, list(infection.infected)
+    t, values = regime.origin, infection.values
+    slopes = declared.slopes_at(t, regime.start, values)
+    sizes = [infection.model.sde.start[infected]]
+    if declared.equations.transitions:
+        sizes.append(np.full(len(infected), min(_FIRST, infection.population / 20) / len(infected)))
+    for cases in sizes:
+        x = regime.start.copy()
+        x[infected] = cases
+        missed = np.abs(declared.drift_at(t, x, values)[infected] - slopes @ cases).sum()
+        variance = (declared.noise_at(t, x, values)[:, infected] ** 2).sum()
+        # The second is what the miss would do to the logarithm of the chance.
+        if missed > (np.abs(slopes) @ cases).sum() / 2 and missed * cases.sum() > variance / 4:
+            return True
+    return False
 
 
 def _by_formulas(infection: Infection, regime: Regime, rate: float) -> dict[str, float]:
@@ -111,7 +135,7 @@ def _diffusion(
     return math.exp(-2 * rate * (math.log1p(square * cases / v) / square if square else cases / v))
 
 
-def _simulated(infection: Infection, seed: int) -> MinorOutbreak:
+def _simulated(infection: Infection, regime: Regime, seed: int) -> MinorOutbreak:
     """The share of exact paths that reach no cases before they reach many."""
     sde, infected = infection.model.sde, list(infection.infected)
     equations, many = sde.equations, math.ceil(min(_MANY, infection.population / 10))
@@ -123,13 +147,15 @@ def _simulated(infection: Infection, seed: int) -> MinorOutbreak:
         or sde.start[infected].sum() >= many
     ):
         return MinorOutbreak()
-    stopped, values = _stopped(infection.declared), np.append(sde.values, many)
     jumps = equations.evaluator([jump.rate for jump in equations.transitions])
     slowest = min(
         _transition_slopes(infection.declared)(0.0, infection.reference, sde.values)
         .sum(axis=0)
         .clip(1e-300)
     )
+    if not regime.environment:
+        many = _within_reach(infection, many, 2000 / slowest)
+    stopped, values = _stopped(infection.declared), np.append(sde.values, many)
     events = jumps(0.0, sde.start, sde.values).sum() * 20 / slowest + 20 * many
     if (paths := int(min(_PATHS, _EVENTS / events))) < 100:
         return MinorOutbreak()
@@ -151,6 +177,27 @@ def _simulated(infection: Infection, seed: int) -> MinorOutbreak:
     return MinorOutbreak(
         {"jumps": chance}, {"jumps": math.sqrt(smoothed * (1 - smoothed) / paths)}, note
     )
+
+
+def _within_reach(infection: Infection, many: int, t_end: float) -> int:
+    """At most half the peak of the first wave without noise, or a mild one would count as minor."""
+    sde, infected = infection.model.sde, list(infection.infected)
+    first = sde.start[infected].sum()
+
+    def decided(t: float, x: Array) -> float:
+        return float((x[infected].sum() - first / 10) * (2 * many - x[infected].sum()))
+
+    decided.terminal = True  # type: ignore[attr-defined]
+    wave = solve_ivp(
+        lambda t, x: infection.declared.drift_at(t, x, sde.values),
+        (0, t_end),
+        sde.start,
+        "LSODA",
+        events=decided,
+        rtol=1e-6,
+    )
+    half = math.ceil(wave.y[infected].sum(axis=0).max() / 2)
+    return min(many, half) if half > first else many
 
 
 @functools.lru_cache(maxsize=32)

@@ -74,8 +74,7 @@ def _when(found: Findings) -> str:
     early, late, regime = found.growth_at_start, found.growth, found.late.regime
     if regime.environment:
         return " The environment switches at random."
-    quiet = found.quiet_rate(regime) + early.rate - found.quiet_rate(found.free.now)
-    quiet = quiet if regime.settled else late.rate
+    quiet = late.rate - _by_late_noise(found)
     level = 0.0 if early.verdict != late.verdict else (early.rate + quiet) / 2
     if (quiet - level) * (early.rate - level) >= 0:
         return " It is noise that makes the change, as it moves the uninfected states." * (
@@ -84,7 +83,11 @@ def _when(found: Findings) -> str:
     if math.isnan(t := Onset(found.free, early.rate).change(level)):
         return " The change comes too late for its time to be found."
     unit = f" {found.infection.model.time_unit}".rstrip()
-    return f" The change {'is half made' if level else 'comes'} at about t = {t:.4g}{unit}."
+    aside = abs(late.rate - quiet) > _NOTABLE * abs(late.rate - early.rate) + 3 * late.error
+    return (
+        f" {'Without noise on the uninfected states, the' if aside else 'The'} change "
+        f"{'is half made' if level else 'comes'} at about t = {t:.4g}{unit}."
+    )
 
 
 def _luck(found: Findings) -> str:
@@ -102,17 +105,31 @@ def _spell(found: Findings) -> str:
         or found.late.regime.environment
     ):
         return ""
-    spell = Onset(found.free, early.rate).spell(-1 if growing else 1)
-    if not spell or spell.size < math.log(2):
+    spell, later = (
+        Onset(found.free, early.rate + added).spell(-1 if growing else 1)
+        for added in (0, _by_late_noise(found))
+    )
+    if not spell or not later or min(spell.size, later.size) < math.log(2):
         return ""
     change, factor = (
         "shrinks" if growing else "grows",
         float(f"{math.exp(min(spell.size, 700)):.2g}"),
     )
+    known = abs(spell.size - later.size) < math.log(2)
+    amount = f", by a factor of about {factor:g}" if known else ""
     return (
-        f" But from t = {spell.t_start:.4g} to {spell.t_end:.4g} it {change}, by a factor of about "
-        f"{factor:g} while it is small."
+        f" But from t = {spell.t_start:.4g} to {spell.t_end:.4g} it {change}{amount} while it "
+        "is small."
     )
+
+
+def _by_late_noise(found: Findings) -> float:
+    """What noise adds to the rate in the long run beyond the start, by moving the uninfected."""
+    regime = found.late.regime
+    if not regime.settled:
+        return 0.0
+    added = found.growth_at_start.rate - found.quiet_rate(found.free.now)
+    return found.growth.rate - found.quiet_rate(regime) - added
 
 
 def notes(found: Findings) -> list[str]:

@@ -286,3 +286,62 @@ def test_fast_mosquitoes_do_not_upset_the_check():
     found, mosquitoes = ed.threshold(model, infected=["I", "Iv"]), 0.8 * 3e5 * (1 - 0.14 / 3.2)
     assert found.r0 == approx(np.sqrt(0.2 * 0.25 * mosquitoes / 1e5 * 6 / 0.1))
     assert found.verdict == "persistence"
+
+
+def test_a_mild_outbreak_is_not_a_minor_one():
+    """It peaks near 110 cases. Waning is too slow to move the chance from 1 / R."""
+    model = ed.Model.from_transitions(
+        [
+            ("S", "I", lambda t, x, p: 0.5 * x.S * x.I / 1e4),
+            ("I", "R", lambda t, x, p: 0.2 * x.I),
+            ("R", "S", lambda t, x, p: 1e-4 * x.R),
+        ],
+        initial={"S": 4999, "I": 1, "R": 5000},
+    )
+    found = ed.threshold(model, infected="I", seed=1)
+    assert found.minor_outbreak["jumps"] == approx(0.8, abs=4 * found.minor_outbreak_se["jumps"])
+
+
+@pytest.mark.parametrize("cases", [1, 20])
+def test_a_minor_outbreak_when_cases_fill_the_isolation_beds(cases):
+    """Against the ruin probability of the birth-and-death chain."""
+    model = ed.Model.from_transitions(
+        [
+            ("S", "I", lambda t, x, p: 0.5 * x.S * x.I / 1e5),
+            ("I", "R", lambda t, x, p: 0.2 * x.I + 0.4 * np.minimum(x.I, 5)),
+        ],
+        initial={"S": 1e5 - cases, "I": cases, "R": 0},
+    )
+    odds = np.cumprod([1] + [(0.2 * n + 0.4 * min(n, 5)) / (0.5 * n) for n in range(1, 500)])
+    found = ed.threshold(model, infected="I", seed=1)
+    expected = approx(odds[cases:].sum() / odds.sum(), abs=4 * found.minor_outbreak_se["jumps"])
+    assert found.minor_outbreak == {"jumps": expected}
+
+
+def test_the_headline_tells_of_no_fall_that_noise_undoes():
+    """Without its noise, β would settle below γ. Its lognormal mean is above."""
+    model = ed.Model(
+        lambda t, x, p: [(np.exp(x.b) - 0.3) * x.I, 0.5 * (np.log(0.27) - x.b)],
+        lambda t, x, p: {"W": {"b": 0.7}},
+        initial={"I": 0.01, "b": np.log(0.5)},
+        t_end=200,
+    )
+    found = ed.threshold(model, infected="I", seed=1)
+    rate = 0.27 * np.exp(0.7**2 / 2) - 0.3
+    assert found.growth_rate == approx(rate, abs=4 * found.growth_rate_se)
+    assert "shrinks" not in headline(found)
+    assert "Without noise on the uninfected states" in headline(found)
+
+
+@pytest.mark.parametrize(("sigma", "verdict"), [(0.4, "persistence"), (0.7, "extinction")])
+def test_noisy_logistic_hosts(sigma, verdict):
+    """Their stationary mean is K (1 − σ² / 2r)."""
+    model = ed.Model(
+        lambda t, x, p: [x.S * (1 - x.S / 100 - 0.01 * x.I), (0.01 * x.S - 0.8) * x.I],
+        lambda t, x, p: {"hosts": {"S": p.sigma * x.S}},
+        initial={"S": 90, "I": 1},
+        parameters={"sigma": sigma},
+    )
+    found = ed.threshold(model, infected="I", seed=1)
+    assert found.growth_rate == approx(0.2 - sigma**2 / 2, abs=4 * found.growth_rate_se)
+    assert found.verdict == verdict
