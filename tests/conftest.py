@@ -1,3 +1,4 @@
+import gc
 import os
 import tempfile
 from pathlib import Path
@@ -10,6 +11,9 @@ settings.register_profile(
 )
 settings.load_profile("quick")
 
+# SymPy and Numba make many small objects, and each collection walks all of JAX and torch.
+gc.set_threshold(100_000, 20, 100)
+
 
 def pytest_configure(config):
     """Kernels go to a fresh cache, which the workers and the subprocesses of one run share."""
@@ -17,6 +21,8 @@ def pytest_configure(config):
         cache = tempfile.TemporaryDirectory(prefix="epidrift-cache-")
         os.environ["EPIDRIFT_CACHE"] = cache.name
         config.add_cleanup(cache.cleanup)
+        # The workers fill the cores, so the idle threads of a BLAS would only spin.
+        os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 
 @pytest.fixture
