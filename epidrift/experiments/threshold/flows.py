@@ -99,8 +99,8 @@ class Flows:
 
     def drawn(self, piece: Piece) -> bool:
         """Whether its column loses it, perhaps as a share of a larger flow."""
-        if self.matched(piece) or piece.jump is not None or piece.row == piece.column:
-            return self.matched(piece)
+        if (matched := self.matched(piece)) or piece.jump is not None or piece.row == piece.column:
+            return matched
         if self._diverted(piece):
             return True
         losses, like = self.losses(piece), self.like[piece.monomial, piece.column]

@@ -105,11 +105,12 @@ def _spell(found: Findings) -> str:
         or found.late.regime.environment
     ):
         return ""
-    spell, later = (
-        Onset(found.free, early.rate + added).spell(-1 if growing else 1)
-        for added in (0, _by_late_noise(found))
-    )
-    if not spell or not later or min(spell.size, later.size) < math.log(2):
+    sign = -1 if growing else 1
+    spell = Onset(found.free, early.rate).spell(sign)
+    if not spell or spell.size < math.log(2):
+        return ""
+    later = Onset(found.free, early.rate + _by_late_noise(found)).spell(sign)
+    if not later or later.size < math.log(2):
         return ""
     change, factor = (
         "shrinks" if growing else "grows",

@@ -90,3 +90,15 @@ def test_no_formula_is_given_for_a_minor_outbreak_in_a_season():
     found = ed.threshold(model, infected="I")
     assert (found.verdict, found.minor_outbreak) == ("persistence", {})
     assert "rates change with time" in " ".join(repr(found).split())
+
+
+def test_no_formula_is_given_for_a_diffusion_with_a_latent_stage():
+    model = ed.Model(
+        lambda t, x, p: [2 * x.I - x.E, x.E - x.I],
+        lambda t, x, p: {"infection": {"E": np.sqrt(2 * x.I)}},
+        initial={"E": 0, "I": 5},
+        nonnegative=True,
+    )
+    found = ed.threshold(model, infected=["E", "I"])
+    assert (found.verdict, found.minor_outbreak) == ("persistence", {})
+    assert "several infected states and no transitions" in " ".join(repr(found).split())
