@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from epidrift.experiments.ensembles.simulate import simulate
     from epidrift.experiments.ensembles.summarize import summarize
     from epidrift.experiments.fitting import estimate_rates, fit, log_likelihood
+    from epidrift.experiments.scenarios import scenarios
     from epidrift.experiments.sweep import sweep
     from epidrift.experiments.threshold import threshold
     from epidrift.experiments.validation.compare import compare
@@ -29,17 +30,21 @@ if TYPE_CHECKING:
     from epidrift.experiments.validation.jumps import compare_jumps
     from epidrift.experiments.validation.solvers import solvers
     from epidrift.models.catalog import catalog
+    from epidrift.models.events import Event
     from epidrift.models.model import Model
+    from epidrift.models.transitions import Transition
     from epidrift.studies import run_study
 
 __all__ = [
     "DataWarning",
     "Ensemble",
     "EpidriftError",
+    "Event",
     "Model",
     "SimulationWarning",
     "Solver",
     "Stepper",
+    "Transition",
     "__version__",
     "catalog",
     "compare",
@@ -54,6 +59,7 @@ __all__ = [
     "register",
     "run_study",
     "runge_kutta",
+    "scenarios",
     "simulate",
     "simulate_jumps",
     "solvers",
@@ -68,9 +74,11 @@ __all__ = [
 
 _HOMES = {
     "Ensemble": "experiments.ensembles.ensemble",
+    "Event": "models.events",
     "Model": "models.model",
     "Solver": "adapters.solver",
     "Stepper": "adapters.stepper",
+    "Transition": "models.transitions",
     "catalog": "models.catalog",
     "compare": "experiments.validation.compare",
     "compare_jumps": "experiments.validation.jumps",
@@ -83,6 +91,7 @@ _HOMES = {
     "register": "adapters.registry",
     "run_study": "studies",
     "runge_kutta": "adapters.reference",
+    "scenarios": "experiments.scenarios",
     "simulate": "experiments.ensembles.simulate",
     "simulate_jumps": "experiments.ensembles.jumps",
     "solvers": "experiments.validation.solvers",

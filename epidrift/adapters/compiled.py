@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import sympy
 from sympy import Expr, S
 
-from epidrift.engine.kernel import Kernel, UpdateRule
+from epidrift.engine.kernel import CompiledIntegrator, Kernel, UpdateRule
 from epidrift.engine.problem import ROOT_STEP, STEP, Integrator, Problem
 from epidrift.models.formulas.equations import Calculus, Equations, Field, combination
 from epidrift.models.formulas.functions import AtMost, Where
@@ -150,4 +150,4 @@ def kernel(equations: Equations, scheme: str, per_path: tuple[int, ...] = ()) ->
 
 
 def prepare(problem: Problem, scheme: str) -> Integrator:
-    return kernel(problem.equations, scheme, tuple(problem.per_path)).integrator(problem)
+    return CompiledIntegrator(kernel(problem.equations, scheme, tuple(problem.per_path)), problem)

@@ -48,7 +48,7 @@ class DiffraxProblem:
     """From `to_diffrax`. The functions follow the dtype of the state that they are given.
 
     Attributes:
-        y0: The start, in the order of the model's states.
+        y0: The start, at the time `t_start`, in the order of the model's states.
         args: The parameters by name. Those that a call leaves out keep the model's values.
         calculus, noise_class: What a solver must be made for.
         noise_shape: The shape of the standard Brownian motion that `terms` needs.
@@ -58,7 +58,7 @@ class DiffraxProblem:
         self._parameters = sde.equations.parameters
         self._declared = self._parameters.unpack(sde.values)
         self._translation = Translation(sde.equations, sde.calculus, _FUNCTIONS)
-        self.y0 = jnp.asarray(sde.start)
+        self._sde, self.y0, self.t_start = sde, jnp.asarray(sde.start), sde.t_start
         self.args = {name: jnp.asarray(np.asarray(v)) for name, v in self._declared.items()}
         self.calculus, self.noise_class = sde.calculus, sde.equations.noise_class
         self.noise_shape = (self._translation.sources,)
@@ -69,6 +69,20 @@ class DiffraxProblem:
     def diffusion(self, t: Any, y: Any, args: Mapping[str, Any] | None = None) -> Any:
         """The states × sources matrix. Any correlation is in it."""
         return self._evaluated(self._translation.matrix, t, y, args).reshape(-1, *self.noise_shape)
+
+    def initial(self, args: Mapping[str, Any] | None = None) -> Any:
+        """`y0` for other parameters. Use it for gradients, if the start follows any."""
+        return jnp.stack(list(self._named(self._sde.start_by_label, 0.0, self.y0, args).values()))
+
+    def outputs(self, t: Any, y: Any, args: Mapping[str, Any] | None = None) -> dict[str, Any]:
+        """The model's outputs by label. It serves as the `fn` of a `SaveAt`."""
+        return self._named(self._sde.outputs.by_label, t, y, args)
+
+    def _named(self, formulas: Mapping[str, Any], t: Any, y: Any, args: Any) -> dict[str, Any]:
+        found = (
+            self._evaluated(self._translation.of(formulas.values()), t, y, args) if formulas else []
+        )
+        return dict(zip(formulas, found, strict=True))
 
     def terms(self, brownian_path: Any = None) -> Any:
         """The first argument of `diffeqsolve`. A model without noise needs no path."""

@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from epidrift.adapters.solver import require_library
+from epidrift.errors import EpidriftError
 from epidrift.models.model import Model, calculus_named, require_model
 from epidrift.models.sde import SDE
 
@@ -58,6 +59,12 @@ def to_sdeint(model: Model, *, calculus: str | None = None) -> "SdeintProblem":
 
 def _exported(model: Model, calculus: str | None, library: str) -> SDE:
     sde = require_model(model).sde
+    if sde.equations.events:
+        raise EpidriftError(
+            f"to_{library} cannot carry the events of {model.name!r}, since they act between the "
+            f"library's steps. Use simulate with solver='{library}:euler' or another of its "
+            "solvers, or export a model without them."
+        )
     shown = sde if calculus is None else replace(sde, calculus=calculus_named(calculus))
     require_library(library, f"to_{library}")
     return shown

@@ -171,7 +171,7 @@ def _prepare(scheme: Callable[[Coefficients, Array, Step], Array], problem: Prob
 
         dW = pace.root_dt * noise.W
         return scheme(
-            coefficients, x, Step(pace.dt, dW, areas, lambda part: pace.time(index + part))
+            coefficients, x, Step(pace.dt, dW, areas, lambda part: pace.time(index, part))
         )
 
     return stepwise(advance)

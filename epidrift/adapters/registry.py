@@ -8,6 +8,7 @@ from epidrift.models.formulas.equations import Equations
 _solvers = {solver.name: solver for solver in BUILT_IN}
 # Milstein gains nothing on additive noise. On general noise its Lévy areas outweigh its gain.
 _AUTOMATIC = {"none": "scipy:dop853", "additive": "compiled:euler", "general": "compiled:euler"}
+_MOST_ADAPTIVE_ROWS = 400
 
 
 def register(solver: Solver) -> Solver:
@@ -24,8 +25,16 @@ def registered() -> list[Solver]:
     return list(_solvers.values())
 
 
-def find(solver: object, equations: Equations) -> Solver:
-    """The record for a name, for "auto", or the record itself."""
+def _automatic(equations: Equations, many: bool) -> str:
+    """An adaptive method starts afresh for every path, and at every row of a table."""
+    name = _AUTOMATIC.get(equations.noise_class, "compiled:milstein")
+    long = any(lookup.args[0].rows > _MOST_ADAPTIVE_ROWS for lookup in equations.lookups)
+    unsuited = _solvers[name].adaptive and (many or long or refusal(_solvers[name], equations))
+    return "compiled:rk4_euler" if unsuited else name
+
+
+def find(solver: object, equations: Equations, many: bool = False) -> Solver:
+    """The record for a name, for "auto", or the record itself. With `many`, paths are drawn."""
     if isinstance(solver, Solver):
         return solver
     if not isinstance(solver, str):
@@ -33,9 +42,7 @@ def find(solver: object, equations: Equations) -> Solver:
             f"solver must be a name such as 'diffrax:euler', not {solver!r}. Wrap a step function "
             "of your own as ed.Stepper(step)."
         )
-    name = (
-        _AUTOMATIC.get(equations.noise_class, "compiled:milstein") if solver == "auto" else solver
-    )
+    name = _automatic(equations, many) if solver == "auto" else solver
     if name not in _solvers:
         if whole := [full for full in _solvers if name in full.split(":")]:
             best = min(whole, key=lambda full: not full.startswith("compiled"))
@@ -46,14 +53,17 @@ def find(solver: object, equations: Equations) -> Solver:
     return _solvers[name]
 
 
-def require(solver: object, equations: Equations, force: bool = False) -> Solver:
+def require(
+    solver: object, equations: Equations, force: bool = False, many: bool = False
+) -> Solver:
     """The record, or an error that says why it cannot solve these equations."""
-    record = find(solver, equations)
+    record = find(solver, equations, many)
     refused = refusal(record, equations, force)
     if refused is None:
         return record
     remedy = {
         "noise class": " Use solver='auto', or see which apply with ed.solvers(model).",
+        "events": " Use solver='auto'.",
         "hazard": " Use solver='auto', or pass force=True (--force) to run it anyway.",
     }.get(refused.kind, "")
     raise EpidriftError(f"The solver {record.name} is refused: {refused.reason}.{remedy}")

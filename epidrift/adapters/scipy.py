@@ -16,8 +16,9 @@ from epidrift.engine.piecemeal import path_by_path
 from epidrift.engine.problem import Integrator, Problem, Window, WindowResult
 from epidrift.models.formulas.equations import Equations
 from epidrift.models.formulas.layout import Array
+from epidrift.models.formulas.rules import SAME_TIME
 from epidrift.models.formulas.symbols import TIME
-from epidrift.models.formulas.timing import SAME_TIME, timing
+from epidrift.models.formulas.timing import timing
 
 Solution = Callable[[Array], Array]
 Rates = Callable[[float, Array], Array]
@@ -37,19 +38,23 @@ def solution(
     t_start: float = 0.0,
     tolerance: float = _TOLERANCE,
     warn: bool = True,
+    whole: float | None = None,
 ) -> Solution:
     """The solution of dx = drift dt, as a function from times to (times, states).
 
     It starts afresh wherever a rate jumps in time. A stiff model gets an implicit method. One that
     chatters on a switch defeats every adaptive method, and gets fixed steps and a warning. From
-    where the solution blows up or has no value it is NaN, with a warning too.
+    where the solution blows up or has no value it is NaN, with a warning too. `whole` is the length
+    of the run, if this is a piece of it.
     """
     evaluate = equations.evaluator(equations.guarded(equations.drift))
-    found = timing(equations, values, t_end)
+    found = timing(equations, values, t_end, t_start=t_start)
     forced = any(rate.has(TIME) for rate in equations.drift)
-    longest = t_end / (1000 if forced else 50)
+    longest = (whole or t_end - t_start) / (1000 if forced else 50)
     # A method that starts or ends on the top of a narrow pulse cannot pass over it.
-    stops = np.append(found.jumps, found.landmarks if found.resolution < longest else [])
+    # Nor does it hunt for the corners of a table.
+    sharp = found.resolution < longest or equations.lookups
+    stops = np.append(found.jumps, found.landmarks if sharp else [])
     grid = Grid.even(t_end, 1, t_start).through(stops)
 
     def rates(t: float, x: Array) -> Array:
@@ -65,7 +70,7 @@ def solution(
         else:
             at, end = (
                 _fixed(rates, start, Grid.even(t_end, _FIXED_STEPS, t_start).through(stops)),
-                0,
+                t_start,
             )
             trouble = (
                 "cannot be solved to tight tolerance, as when it slides along a switch. "
@@ -91,20 +96,21 @@ class _Adaptive:
     def solved(self, rates: Rates, grid: Grid) -> tuple[Solution, float] | None:
         """The solution and the time to which it exists, or None if the method cannot cope."""
         self._times, x = [grid.t_start], self._start
+        span, size = grid.t_end - grid.t_start, max(abs(grid.t_start), abs(grid.t_end))
         for early, late in itertools.pairwise(grid.knots.tolist()):
 
             def inside(t: float, x: Array, ends: Any = (early, late)) -> Array:
                 return rates(min(max(t, ends[0] + grid.inset), ends[1] - grid.inset), x)
 
             while self._times[-1] < late:
-                if (reached := self._advanced(inside, x, late, grid.t_end)) is None:
+                if (reached := self._advanced(inside, x, late, span)) is None:
                     return None
                 x, now = reached, self._times[-1]
                 if now < late:
                     self._hops += 1
                     if self._hops > _MOST_HOPS:
                         return None
-                    if (hopped := self._hopped(inside, x, late, grid.t_end)) is None:
+                    if (hopped := self._hopped(inside, x, late, size)) is None:
                         return functools.partial(self._at, now), now
                     x = hopped
         return functools.partial(self._at, math.inf), math.inf
@@ -170,13 +176,16 @@ def prepare(problem: Problem) -> Integrator:
     grid = problem.grid
 
     @functools.lru_cache(maxsize=1)
-    def solved(*start: float) -> Solution:
-        numbers = np.array(start), problem.values
-        return solution(problem.equations, *numbers, grid.t_end, t_start=grid.t_start)
+    def solved(t_start: float, t_end: float, *start: float) -> Solution:
+        numbers, whole = (np.array(start), problem.values), grid.t_end - grid.t_start
+        return solution(problem.equations, *numbers, t_end, t_start=t_start, whole=whole)
 
     def read(x: Array, windows: Iterable[Window]) -> Iterator[WindowResult]:
+        span = grid.t_start, grid.t_end
+        if isinstance(windows, list):  # Between events it is asked for a piece, known in advance.
+            span = grid.time(windows[0].first), grid.time(windows[-1].first + windows[-1].steps)
         starts, owners = np.unique(x, axis=1, return_inverse=True)
-        solutions = [solved(*start) for start in starts.T]
+        solutions = [solved(*span, *start) for start in starts.T]
         for window in windows:
             times = grid.time(window.first + 1 + np.arange(window.steps))
             yield window.stretch(np.stack([at(times) for at in solutions], -1)[..., owners.ravel()])

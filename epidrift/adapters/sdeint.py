@@ -13,7 +13,7 @@ from epidrift.engine.problem import Integrator, Problem, Window, WindowResult
 from epidrift.errors import EpidriftError
 from epidrift.models.formulas.codegen import namespace
 from epidrift.models.formulas.equations import Calculus, Equations
-from epidrift.models.formulas.layout import Array
+from epidrift.models.formulas.layout import Array, Components
 from epidrift.models.sde import SDE
 
 Function = Callable[[Array, float], Array]
@@ -29,7 +29,8 @@ class _Coefficients:
     """`f`, `G` and each column of G, as functions of (y, t)."""
 
     def __init__(self, translations: list[Translation], values: Array) -> None:
-        self._translations, self._values, self._floats = translations, values, values.tolist()
+        self._translations, self._values = translations, values
+        self._floats = Components.of(values, kind=float)
         self._drifts = [each.drift for each in translations]
         self._matrices = [each.matrix for each in translations]
 
@@ -58,14 +59,20 @@ class SdeintProblem(_Coefficients):
     """From `to_sdeint`. `f` and `G` follow the dtype of the state.
 
     Attributes:
-        y0: The start, in the order of the model's states.
+        y0: The start, at the time `t_start`, in the order of the model's states.
         calculus, noise_class: What a solver must be made for.
     """
 
     def __init__(self, sde: SDE) -> None:
         super().__init__(_translated(Translation, sde.equations, sde.calculus), sde.values)
-        self.y0 = sde.start.copy()
+        self.y0, self.t_start, self._outputs = sde.start.copy(), sde.t_start, sde.outputs.by_label
         self.calculus, self.noise_class = sde.calculus, sde.equations.noise_class
+
+    def outputs(self, y: Array, t: Any) -> dict[str, Array]:
+        """The model's outputs by label, at one state or along a solution."""
+        evaluate = self._translations[1].of(self._outputs.values())
+        found = evaluate(np.asarray(t, dtype=float), np.transpose(y), self._values)
+        return dict(zip(self._outputs, found, strict=True))
 
     def _evaluated(self, functions: Sequence[Coefficients], y: Array, t: float) -> Array:
         y = np.asarray(y)

@@ -1,5 +1,6 @@
 """The record that says what a solver needs and what it achieves, and its match to a model."""
 
+import functools
 import importlib
 import importlib.util
 import math
@@ -15,7 +16,7 @@ from epidrift.models.formulas.equations import Calculus, Equations, NoiseClass
 from epidrift.models.formulas.structure import roughness
 
 # The strong order that is left where coefficients are not smooth, whatever the scheme.
-_ORDER_LIMITS = {"switch": 0.5, "kink": 1.0, "root": 1.0}
+_ORDER_LIMITS = {"switch": 0.5, "kink": 1.0, "root": 1.0, "jump": 0.5}
 
 
 def _order_limit(equations: Equations) -> float:
@@ -118,7 +119,12 @@ class Solver:
 
     def integrator(self, problem: Problem) -> Integrator:
         require_library(self.requires, f"The solver {self.name}")
-        return self.prepare(problem) if self.flexible else piecemeal(self.prepare, problem)
+        prepare = self.prepare if self.flexible else functools.partial(piecemeal, self.prepare)
+        if not problem.equations.events:
+            return prepare(problem)
+        from epidrift.engine.events import Events
+
+        return Events(problem).integrator(prepare, self.adaptive)
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} {self.name}>"
@@ -128,7 +134,7 @@ class Solver:
 class Refusal:
     """Why a solver is left out. Only a hazard can be overruled, with `force`."""
 
-    kind: Literal["noise class", "missing", "hazard"]
+    kind: Literal["noise class", "events", "missing", "hazard"]
     reason: str
 
 
@@ -139,6 +145,11 @@ def refusal(solver: Solver, equations: Equations | None, force: bool = False) ->
         scope = f"{', '.join(accepted)} noise" if accepted else "models without noise"
         return Refusal(
             "noise class", f"it is for {scope} only, and this noise is {equations.noise_class}"
+        )
+    if solver.adaptive and equations and any(rule.kind != "at" for rule in equations.events):
+        return Refusal(
+            "events",
+            "it chooses its own steps, and events by a rate or a condition need fixed ones",
         )
     if solver.requires and not _is_installed(solver.requires):
         return _missing(solver.requires, "is not installed")

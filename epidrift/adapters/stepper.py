@@ -63,7 +63,11 @@ def batch_step(step: StepFunction, problem: Problem) -> BatchStep:
     arrange = functools.partial(state_vector, "step", equations.states)
     arguments = [
         *model_arguments(
-            problem.grid.t_end, equations.states, problem.start, equations.parameters, values
+            (problem.grid.t_start, problem.grid.t_end),
+            equations.states,
+            problem.start,
+            equations.parameters,
+            values,
         ),
         Argument("h", np.array([dt])),
         Argument("W", np.full(sources.size, math.sqrt(dt)), sources),

@@ -19,7 +19,7 @@ from epidrift.engine.problem import Integrator, Problem, Window, WindowResult
 from epidrift.errors import EpidriftError
 from epidrift.models.formulas.codegen import namespace
 from epidrift.models.formulas.equations import Calculus, Equations
-from epidrift.models.formulas.layout import Array
+from epidrift.models.formulas.layout import Array, Components
 from epidrift.models.sde import SDE
 
 # torchsde looks for these on an SDE, so no parameter may bear their names.
@@ -42,7 +42,21 @@ def _translated(kind: type, equations: Equations, calculus: Calculus, dtype: Any
     def fmod(dividend: Any, divisor: Any) -> Any:
         return torch.fmod(torch.as_tensor(dividend, dtype=dtype), divisor)
 
-    return kind(equations, calculus, namespace(torch) | {"where": where, "fmod": fmod})
+    def entry(column: Any, index: Any) -> Any:
+        rows = index.nan_to_num().clip(0, len(column) - 1).long()
+        return torch.as_tensor(column, device=index.device)[rows].to(dtype)
+
+    def rank(side: str, column: Any, value: Any) -> Any:
+        value = torch.as_tensor(value, dtype=dtype)
+        knots = torch.as_tensor(column, device=value.device).contiguous()
+        return torch.searchsorted(knots, value.detach().to(knots.dtype).contiguous(), side=side).to(
+            dtype
+        )
+
+    own = {f"rank_{side}": functools.partial(rank, side) for side in ("left", "right")}
+    return kind(
+        equations, calculus, namespace(torch) | own | {"where": where, "fmod": fmod, "entry": entry}
+    )
 
 
 def _noise_type(equations: Equations) -> str:
@@ -83,7 +97,7 @@ class TorchsdeProblem(_Coefficients, torch.nn.Module):
     Each parameter is an attribute. A name that is taken, such as `f`, gets a trailing underscore.
 
     Attributes:
-        y0: The start, as (1, states). `y0.expand(paths, -1)` starts many paths.
+        y0: The start at `t_start`, as (1, states). `y0.expand(paths, -1)` starts many paths.
         noise_size: The width of the standard Brownian motion that it needs. Diagonal noise has
             a source for each state, in the states' order.
     """
@@ -91,6 +105,7 @@ class TorchsdeProblem(_Coefficients, torch.nn.Module):
     def __init__(self, sde: SDE) -> None:
         torch.nn.Module.__init__(self)
         self._equations = equations = sde.equations
+        self._sde, self.t_start = sde, sde.t_start
         self.sde_type, self.noise_type = sde.calculus, _noise_type(equations)
         diagonal = self.noise_type == "diagonal"
         self.noise_size = equations.states.size if diagonal else max(1, equations.sources.size)
@@ -117,6 +132,21 @@ class TorchsdeProblem(_Coefficients, torch.nn.Module):
         arguments = torch.as_tensor(t, **like), y.unbind(1), equations.parameters.flatten(named)
         return _translated(Translation, equations, self.sde_type, y.dtype), arguments
 
+    def initial(self) -> Any:
+        """`y0` for the parameters as they are now. Use it in training, if the start follows any."""
+        return torch.stack(
+            list(self._named(self._sde.start_by_label, 0.0, self.y0).values()), dim=1
+        )
+
+    def outputs(self, t: Any, y: Any) -> dict[str, Any]:
+        """The model's outputs by label, for each path."""
+        return self._named(self._sde.outputs.by_label, t, y)
+
+    def _named(self, formulas: dict[str, Any], t: Any, y: Any) -> dict[str, Any]:
+        translation, arguments = self._arguments(t, y)
+        rows = translation.of(formulas.values())(*arguments)
+        return dict(zip(formulas, _stacked(rows, y).T if rows else [], strict=True))
+
     def _apply(self, *arguments: Any, **options: Any) -> Any:
         """`double()` must give the model's own numbers, and not their float32 roundings."""
         untouched = [
@@ -140,7 +170,7 @@ class _OnUnitClock(_Coefficients):
             # done entry by entry, which is far quicker than torch's batches of small matrices.
             one_each = len(dict(self.clock.places)) == len(self.clock.places)
             self.noise_type = "diagonal" if one_each and method != "log_ode" else "general"
-        self._constants = _tensor(problem.constants).unbind()
+        self._constants = Components.of(_tensor(problem.constants))
 
     def _arguments(self, t: Any, y: Any) -> tuple[Translation, tuple[Any, Any, Any]]:
         return self.clock, (t, y.unbind(1), self._constants)

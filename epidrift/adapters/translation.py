@@ -1,7 +1,7 @@
 """A model's coefficients as functions in a library's own arithmetic."""
 
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -46,6 +46,10 @@ class Translation:
         entries = [equations.noise[k][i] for i, k in self.places]
         self.diffusion = self._function(self._scales[1], entries)
 
+    def of(self, formulas: Iterable[Expr]) -> Coefficients:
+        """Other formulas of the model, such as its outputs."""
+        return self._function(S.One, list(formulas))
+
     def column(self, source: int) -> Coefficients:
         """One source's coefficient for every state."""
         field = self._equations.noise[source] if self._equations.noise else {}
@@ -64,13 +68,13 @@ class Translation:
 
     def _function(self, scale: Expr, entries: Sequence[Expr]) -> Coefficients:
         equations = self._equations
-        inputs = [[TIME], equations.x, [*equations.p, STEP, ROOT_STEP]]
+        inputs = [[TIME], equations.x, equations.p, [STEP, ROOT_STEP]]
         outputs = [scale * with_safe_branches(entry) for entry in equations.guarded(entries)]
         evaluate = build_function(inputs, outputs, self._functions, self._scalar, self._narrow)
-        return lambda t, x, p: evaluate([self._time(t, p)], x, p)
+        return self._on_clock(evaluate)
 
-    def _time(self, t: Any, p: Any) -> Any:
-        return t
+    def _on_clock(self, evaluate: Callable[..., list[Any]]) -> Coefficients:
+        return lambda t, x, p: evaluate([t], x, p, ())
 
 
 class UnitClock(Translation):
@@ -83,8 +87,9 @@ class UnitClock(Translation):
     _scales = STEP, ROOT_STEP
     _narrow = False
 
-    def _time(self, t: Any, p: Any) -> Any:
-        return p[-3] + t * p[-2] / p[-1]
+    def _on_clock(self, evaluate: Callable[..., list[Any]]) -> Coefficients:
+        """The constants end with the fields of a `Pace`."""
+        return lambda t, x, p: evaluate([p[-4] + (t + p[-1]) * p[-3] / p[-2]], x, p, (p[-6], p[-5]))
 
     def rows(self, increments: Array) -> Array:
         """Increments with a row for each of `sources`, which are zeros if there are none."""

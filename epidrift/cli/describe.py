@@ -21,7 +21,10 @@ def run(arguments: argparse.Namespace) -> int:
             "sources",
             "initial",
             "parameters",
+            "outputs",
+            "t_start",
             "t_end",
+            "origin",
             "calculus",
             "noise_class",
         )

@@ -50,7 +50,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="replace a running total by its change from row to row (repeatable)",
     )
     parser.add_argument("--daily", action="store_true", help="add a blank row for each missing day")
-    parser.add_argument("--origin", metavar="DATE", help="the date of t = 0 (default: the first)")
+    parser.add_argument(
+        "--origin", metavar="DATE", help="the date of t = 0 (default: the model's, or the first)"
+    )
     for flag, form, meaning in (
         ("--forecast", "HORIZON", "forecast this far past the fitted data"),
         ("--hold-out", "SPAN", "leave out this last span of time, and score a forecast on it"),

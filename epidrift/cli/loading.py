@@ -50,11 +50,32 @@ def keywords(arguments: argparse.Namespace) -> Iterator[dict[str, Any]]:
         given["solver"] = _solver(given["solver"])
     if "solvers" in given:
         given["solvers"] = [_solver(name) for group in given["solvers"] for name in group]
+    if "draws" in given:
+        given["draws"] = read_values("--draws", given["draws"])
     if "scheduler" in given:
         with _client(given.pop("scheduler")) as client:
             yield given | {"executor": client}
     else:
         yield given
+
+
+def read_values(flag: str, path: str) -> Any:
+    """A CSV file of numbers under a row of names. A first column with no name numbers the rows."""
+    import pandas as pd
+
+    try:
+        cells = pd.read_csv(
+            Path(path).expanduser(),
+            header=None,
+            dtype=str,
+            encoding="utf-8-sig",
+            keep_default_na=False,
+        )
+    except (OSError, ValueError) as error:
+        reason = str(error).strip().rstrip(".")
+        raise EpidriftError(f"Cannot read {flag} {path}: {reason}. Give CSV in UTF-8.") from error
+    table = cells[1:].replace("", "nan").set_axis([name.strip() for name in cells.iloc[0]], axis=1)
+    return table if table.columns[0] else table.iloc[:, 1:]
 
 
 def _solver(text: str) -> str | Solver:

@@ -44,12 +44,17 @@ def assignment(text: str) -> tuple[str, Any]:
     return name.strip(), parsed
 
 
-def times(text: str) -> float | list[float]:
-    return numbers(text) if "," in text else number(text)
+def time(text: str) -> float | str:
+    """A number, or a date in ISO form."""
+    return text if re.match(r"\d{4}-\d\d-\d\d", text) else number(text)
+
+
+def times(text: str) -> Any:
+    return [time(word) for word in words(text)] if "," in text else time(text)
 
 
 _RUN_OPTIONS: dict[str, dict[str, Any]] = {
-    "t_end": {"type": number, "help": "the horizon (default: the model's)"},
+    "t_end": {"type": time, "help": "the horizon, a time or a date (default: the model's)"},
     "dt": {"type": number, "help": "the longest step"},
     "paths": {"type": number, "help": "the number of paths"},
     "seed": {"type": number, "help": "default: a fresh one, which is recorded"},
@@ -67,12 +72,13 @@ _RUN_OPTIONS: dict[str, dict[str, Any]] = {
         "default": 0.01,
         "help": "the step's bias to accept, or none to skip the check (default: 0.01)",
     },
+    "draws": {"metavar": "FILE", "help": "a CSV file with a row of values for each path"},
     "force": {"action": "store_true", "help": "run solvers known to be wrong for this model"},
     "workers": {"type": number, "help": "the number of threads (default: one for each core)"},
     "scheduler": {"metavar": "ADDRESS", "help": "run on the Dask cluster at this address"},
 }
 
-ENSEMBLE = tuple(name for name in _RUN_OPTIONS if name != "solvers")
+ENSEMBLE = tuple(name for name in _RUN_OPTIONS if name not in ("solvers", "draws"))
 
 
 def add_model(parser: argparse.ArgumentParser, optional: bool = False) -> None:

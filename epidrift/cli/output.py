@@ -39,8 +39,11 @@ def _inputs(arguments: argparse.Namespace) -> list[str]:
     """The files that a command reads: its data, and the Python of its model and solvers."""
     given = vars(arguments)
     named = [given.get("model"), given.get("solver"), *itertools.chain(*given.get("solvers") or [])]
+    named += itertools.chain(*given.get("scenario") or [])
     code = [match["file"] for each in named if each and (match := PYTHON_FILE.fullmatch(each))]
-    return code + [given[name] for name in ("file", "data") if given.get(name)]
+    return code + [
+        given[name] for name in ("file", "data", "draws", "points", "resume") if given.get(name)
+    ]
 
 
 def _is_same_file(first: Path, second: Path) -> bool:
@@ -61,7 +64,11 @@ def finish(
     from epidrift.reports.tables import write_csv
 
     words, seed = ["epidrift", *arguments.words], getattr(result, "seed", None)
-    if seed is not None and getattr(arguments, "seed", seed) is None:
+    if (
+        seed is not None
+        and getattr(arguments, "seed", seed) is None
+        and not getattr(arguments, "resume", None)
+    ):
         words += ["--seed", str(seed)]
     result._command = shlex.join(words)
     if arguments.out:

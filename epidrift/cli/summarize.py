@@ -7,7 +7,7 @@ from epidrift.cli import options, output
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_model(parser)
-    options.add_run(parser, *options.ENSEMBLE)
+    options.add_run(parser, *options.ENSEMBLE, "draws")
     for side in ("below", "above"):
         options.add_assignments(
             parser, f"--{side}", "STATE=LEVEL", f"follow the first passage {side} a level"

@@ -9,12 +9,14 @@ from epidrift.errors import EpidriftError, whole_number
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_model(parser)
-    parser.add_argument(
+    values = parser.add_mutually_exclusive_group(required=True)
+    values.add_argument("--points", metavar="FILE", help="a CSV file with a row for each point")
+    values.add_argument(
         "--vary",
         action="append",
-        required=True,
+        default=[],
         metavar="NAME=VALUES",
-        help="a list as in beta=1,2,3, or FIRST:LAST:COUNT as in beta=1:3:21 (once or twice)",
+        help="a list as in beta=1,2,3, or FIRST:LAST:COUNT as in beta=1:3:21 (repeatable)",
     )
     add_infected(parser, required=False)
     options.add_run(parser, *(name for name in options.ENSEMBLE if name != "save_at"))
@@ -22,7 +24,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from epidrift.cli.loading import keywords, load_model
+    from epidrift.cli.loading import keywords, load_model, read_values
     from epidrift.experiments.sweep import sweep
 
     parameters = dict(map(_axis, arguments.vary))
@@ -32,7 +34,7 @@ def run(arguments: argparse.Namespace) -> int:
     with keywords(arguments) as given:
         found = sweep(
             model,
-            parameters,
+            read_values("--points", arguments.points) if arguments.points else parameters,
             infected=infected(arguments),
             new_infections=arguments.new_infections,
             **given,

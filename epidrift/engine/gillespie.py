@@ -12,17 +12,19 @@ from epidrift.errors import EpidriftError
 from epidrift.models.formulas.codegen import Program, namespace
 from epidrift.models.formulas.equations import Equations
 from epidrift.models.formulas.layout import Array
+from epidrift.models.formulas.symbols import parameters_in
+from epidrift.models.formulas.tables import Column
 
 MOST_EVENTS_IN_A_PATH = 10**9
 _EVENTS_IN_A_CALL = 2**20
 _SIGNATURE = (
-    "i8(f8[::1], f8[::1], f8[::1], i8[:, ::1], u8, i8, f8[:, :, ::1], f8[::1], i8[::1], f8[::1])"
+    "i8(f8[::1], f8[::1], f8[::1], i8[:, :, ::1], u8, i8, f8[:, :, ::1], f8[::1], i8[::1], f8[::1])"
 )
 # An event's two uniforms come from the counter (path, event, 0, 3), which no normal uses.
 # `place` holds the path, its next save and its events so far, and `x` ends with the time. So a call
 # can stop at any event, and the next carries on. It returns an invalid transition, or else -1.
 _TEMPLATE = """\
-def kernel(start, p, times, ends, seed, first_path, out, x, place, rates):
+def kernel(start, p, times, changes, seed, first_path, out, x, place, rates):
     {invariants}
     for _ in range({budget}):
         path, saved, events = place[0], place[1], place[2]
@@ -35,7 +37,9 @@ def kernel(start, p, times, ends, seed, first_path, out, x, place, rates):
         {rates}
         total = 0.0
         for k in range(len(rates)):
-            empty = ends[k, 0] >= 0 and x[ends[k, 0]] < 1
+            empty = False
+            for j in range(changes.shape[1]):
+                empty |= x[changes[k, j, 0]] + changes[k, j, 1] < 0
             if not 0 <= rates[k] < inf or (empty and rates[k] > 0):
                 return k
             total += rates[k]
@@ -52,52 +56,61 @@ def kernel(start, p, times, ends, seed, first_path, out, x, place, rates):
         while reached <= mark and k + 1 < len(rates):
             k += 1
             reached += rates[k]
-        if ends[k, 0] >= 0:
-            x[ends[k, 0]] -= 1
-        if ends[k, 1] >= 0:
-            x[ends[k, 1]] += 1
+        for j in range(changes.shape[1]):
+            x[changes[k, j, 0]] += changes[k, j, 1]
         place[1], place[2] = saved, events + 1
     return -1
 """
+_LOOKUPS: dict[str, Callable[..., float]] = {
+    "entry": lambda column, index: column[int(min(index, len(column) - 1)) if index > 0 else 0],
+    "rank_left": lambda column, value: float(np.searchsorted(column, value, "left")),
+    "rank_right": lambda column, value: float(np.searchsorted(column, value, "right")),
+}
 
 
 @functools.lru_cache(maxsize=32)
-def _kernel(equations: Equations) -> Callable[..., Any]:
+def _kernel(equations: Equations) -> tuple[Callable[..., Any], list[Column]]:
+    """With the columns of its tables, whose numbers it takes after the parameters."""
+    from numba.extending import register_jitable
+
     from epidrift.engine.philox import philox
 
     program = Program(equations.x, scalar=True)
     rates = [
         f"rates[{k}] = {program.name(jump.rate)}" for k, jump in enumerate(equations.transitions)
     ]
+    used = parameters_in(jump.rate for jump in equations.transitions)
+    inputs, first = [f"{p} = p[{place}]" for p, place in used.items()], equations.parameters.size
+    for column, name in program.columns.items():
+        inputs.append(f"{name} = p[{first}:{first + column.rows}]")
+        first += column.rows
     source = _TEMPLATE.format(
         budget=_EVENTS_IN_A_CALL,
         most=MOST_EVENTS_IN_A_PATH,
-        invariants="\n    ".join(
-            [f"{p} = p[{i}]" for i, p in enumerate(equations.p)] + program.invariant_lines
-        ),
+        invariants="\n    ".join(inputs + program.invariant_lines),
         rates="\n        ".join(
             [f"{x} = x[{i}]" for i, x in enumerate(equations.x)] + program.varying_lines + rates
         ),
     )
-    return compile_source(
-        source, _SIGNATURE, namespace(np) | {"philox": philox, "uint64": np.uint64}
-    )
+    scope = namespace(np) | {name: register_jitable(each) for name, each in _LOOKUPS.items()}
+    scope |= {"philox": philox, "uint64": np.uint64}
+    return compile_source(source, _SIGNATURE, scope), list(program.columns)
 
 
 def jump_paths(
     equations: Equations, start: Array, values: Array, times: Array, seed: int, paths: range
 ) -> Array:
     """The counts as (times, states, paths). A path is NaN once past the limit of events."""
-    kernel = _kernel(equations)
-    ends = np.array(
-        [[-1 if end is None else end for end in jump[:2]] for jump in equations.transitions]
-    )
+    kernel, columns = _kernel(equations)
+    values = np.concatenate([values, *(column.read(values) for column in columns)])
+    most = max(1, *(len(jump.changes) for jump in equations.transitions))
+    changes = np.array([(*jump.changes, *[(0, 0)] * most)[:most] for jump in equations.transitions])
     out = np.full((len(times), len(start), len(paths)), np.nan)
-    x, place, rates = np.empty(len(start) + 1), np.zeros(3, dtype=np.int64), np.empty(len(ends))
+    x, place, rates = np.empty(len(start) + 1), np.zeros(3, dtype=np.int64), np.empty(len(changes))
     while place[0] < len(paths):
         checkpoint()
         invalid = kernel(
-            start, values, times, ends, np.uint64(seed), paths.start, out, x, place, rates
+            start, values, times, changes, np.uint64(seed), paths.start, out, x, place, rates
         )
         if invalid >= 0:
             state = ", ".join(
@@ -106,6 +119,6 @@ def jump_paths(
             raise EpidriftError(
                 f"The rate of {equations.sources.labels[invalid]} is {rates[invalid]:g} at "
                 f"{state}. A rate must be finite, never negative, and zero when the state that it "
-                "drains is empty."
+                "drains is empty, or has too few."
             )
     return out

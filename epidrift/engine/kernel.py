@@ -5,17 +5,17 @@ that the lanes are independent, and uses vector instructions however large the m
 update is compiled for each model: the loop around it takes several times as long, and serves all.
 """
 
-import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from sympy import Expr
 
-from epidrift.engine.jit import aligned, compile_function, compile_source
-from epidrift.engine.lowering import lane_loop, run_lanes
-from epidrift.engine.problem import ROOT_STEP, STEP, Integrator, Problem, Window, WindowResult
-from epidrift.models.formulas.codegen import Program
+from epidrift.engine.jit import aligned, compile_function
+from epidrift.engine.lanes import LaneCode, block_size
+from epidrift.engine.lowering import run_lanes
+from epidrift.engine.problem import Problem, Window, WindowResult
 from epidrift.models.formulas.equations import Equations
 from epidrift.models.formulas.layout import Array
 from epidrift.models.formulas.symbols import symbols
@@ -24,7 +24,6 @@ _SIGNATURE = (
     "void(intp, UniTuple(intp, 6), f8[:, ::1], f8[:, ::1], f8[::1], f8[:, ::1], f8[:, ::1], f8, "
     "f8[:, :, ::1], f8[:, :, ::1], f8[:, :, ::1], i8[::1], f8[:, :, ::1], f8[:, ::1], f8[::1])"
 )
-_FAST_MEMORY = 2**12  # floats: what a block should occupy, to stay in the first-level cache
 
 
 @dataclass(frozen=True)
@@ -56,72 +55,56 @@ class Kernel:
     ) -> None:
         counts = {"W": equations.sources.size, "H": rule.space_time_areas, "A": rule.levy_areas}
         rows = len(rule.registers) + equations.states.size + sum(counts.values()) + len(per_path)
-        # An odd number of cache lines in a row keeps the rows from competing for the same sets.
-        block = 256 if rows <= 16 else max(32, 2 ** int(math.log2(_FAST_MEMORY / rows))) + 8
-        self._per_path = per_path
-        self._work_size = rows * block
-        self._stages = np.array(rule.stages, dtype=float)
-        self._layout = (block, equations.states.size, len(rule.registers), *counts.values())
-        once, each_lane = _code(equations, rule, counts, per_path)
-        self.scope = {"address": lane_loop(once, each_lane, block)}
-        # The cache knows a kernel by its source, so that must hold all that goes into it.
-        self.source = "\n# ".join(["def kernel(): return address()", str(block), *once, *each_lane])
-        self._update = compile_source(self.source, "intp()", self.scope)()
-        self._advance = compile_function(_advance, _SIGNATURE)
+        self.per_path, block = per_path, block_size(rows)
+        self.work_size = rows * block
+        self.stages = np.array(rule.stages, dtype=float)
+        self.layout = (block, equations.states.size, len(rule.registers), *counts.values())
 
-    def integrator(self, problem: Problem) -> Integrator:
-        grid = problem.grid
-
-        def integrate(start: Array, windows: Iterable[Window]) -> Iterator[WindowResult]:
-            x, work = np.array(start, order="C"), aligned(self._work_size)
-            own = np.array([problem.per_path[place] for place in self._per_path], dtype=float)
-            arguments = (
-                self._update,
-                self._layout,
-                x,
-                own.reshape(-1, x.shape[1]),
-                np.append(problem.values, [0, 0]),
-                self._stages,
-            )
-            for first, noise, keep, _ in windows:
-                result = WindowResult(np.empty((len(keep), *x.shape)), np.empty_like(x))
-                paces = grid.paces[grid.stretch_of(first) :]
-                self._advance(*arguments, paces, float(first), *noise, keep, *result, work)
-                yield result
-
-        return integrate
+        states, registers = equations.states.size, len(rule.registers)
+        others = [each for name, count in counts.items() for each in symbols(name, count)]
+        others += [equations.p[place] for place in per_path]
+        reads = {symbol: row for row, symbol in enumerate(rule.registers)}
+        reads |= {symbol: row for row, symbol in enumerate(others, registers + states)}
+        least = {registers + state: rule.watched + state for state in equations.nonnegative}
+        self.code = LaneCode(
+            reads, dict(enumerate(rule.updates)), block, len(rule.stages[0]), least
+        )
 
 
-def _code(
-    equations: Equations,
-    rule: UpdateRule,
-    counts: dict[str, int],
-    per_path: Sequence[int],
-) -> tuple[list[str], list[str]]:
-    """The lines of the update: those for all lanes, and those for each."""
-    states, registers = equations.states.size, len(rule.registers)
-    rows = {symbol: row for row, symbol in enumerate(rule.registers)}
-    for name, count in counts.items():
-        first = len(rows) + states
-        rows |= {symbol: first + row for row, symbol in enumerate(symbols(name, count))}
+@dataclass(frozen=True, eq=False)
+class CompiledIntegrator:
+    kernel: Kernel
+    problem: Problem
 
-    own = len(rows) + states
-    rows |= {equations.p[place]: own + row for row, place in enumerate(per_path)}
+    def __call__(self, start: Array, windows: Iterable[Window]) -> Iterator[WindowResult]:
+        compiled = compile_function(advance, _SIGNATURE)
+        for _, result, arguments in self.calls(start, windows, len(start)):
+            compiled(*arguments)
+            yield result
 
-    program = Program(rows, scalar=True)
-    results = [program.name(update) for update in rule.updates]
-    stage = symbols("stage", len(rule.stages[0]))
-    once = [f"{name} = constants[{i}]" for i, name in enumerate([*equations.p, STEP, ROOT_STEP])]
-    once += [f"{name} = stage[{i}]" for i, name in enumerate(stage)] + program.invariant_lines
-    each_lane = [f"{name} = work[{row}]" for name, row in rows.items()] + program.varying_lines
-    each_lane += [f"work[{row}] = {result}" for row, result in enumerate(results)]
-    for state in equations.nonnegative:
-        low, value = f"work[{registers + state}]", results[rule.watched + state]
-        each_lane += [f"low = {low}", f"{low} = {value} if {value} < low else low"]
-    return once, each_lane
+    def calls(
+        self, start: Array, windows: Iterable[Window], states: int
+    ) -> Iterator[tuple[Window, WindowResult, tuple[Any, ...]]]:
+        """For each window, its empty result, and the arguments with which `advance` fills it."""
+        kernel, problem, grid = self.kernel, self.problem, self.problem.grid
+        x, work = np.array(start, order="C"), aligned(kernel.work_size)
+        own = np.array([problem.per_path[place] for place in kernel.per_path], dtype=float)
+        shared = (
+            kernel.code.address,
+            kernel.layout,
+            x,
+            own.reshape(-1, x.shape[1]),
+            kernel.code.constants(problem.values),
+            kernel.stages,
+        )
+        for window in windows:
+            first, noise, keep, _ = window
+            result = WindowResult(np.empty((len(keep), *x.shape)), np.empty_like(x[:states]))
+            paces = grid.paces[grid.stretch_of(first) :]
+            yield window, result, (*shared, paces, float(first), *noise, keep, *result, work)
 
 
-def _advance(
+def advance(
     update: int,
     layout: tuple[int, int, int, int, int, int],
     x: Array,
@@ -173,7 +156,8 @@ def _advance(
             pace = paces[stretch]
             constants[-2], constants[-1] = pace[1], pace[2]
             for stage in range(len(stages)):
-                elapsed = (first + step - pace[0] + stages[stage, 0]) * pace[4] / pace[5]
+                steps = first + step - pace[0] + pace[6] + stages[stage, 0]
+                elapsed = steps * pace[4] / pace[5]
                 run_lanes(update, work, constants, stages[stage], pace[3] + elapsed, lanes)
             if saved < keep.shape[0] and keep[saved] == step:
                 for row in range(states):

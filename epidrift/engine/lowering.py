@@ -6,6 +6,7 @@ cannot afford. Generated code holds nothing but floats, so it goes to LLVM direc
 
 import ast
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 from llvmlite import ir
@@ -24,7 +25,7 @@ def lane_loop(once: Sequence[str], each_lane: Sequence[str], block: int) -> Any:
     """A function that gives the address of machine code for some assignments, for `run_lanes`.
 
     In them `work[row]` is the lane's entry in a row of `block` floats. `constants[i]` and
-    `stage[i]` are plain entries of those arrays.
+    `stage[i]` are plain entries of those arrays. A table's column is (address, stride, rows).
     """
 
     def generate(context: Any, caller: Any, signature: Any, arguments: Any) -> Any:
@@ -54,6 +55,42 @@ def run_lanes(
         builder.call(function, [*pointers, *arguments[4:]])
 
     return types.void(types.intp, work, constants, stage, types.float64, types.intp), generate
+
+
+@dataclass(frozen=True)
+class _Column:
+    builder: Any
+    pointer: Any
+    stride: int
+    rows: int
+
+    def entry(self, index: Any) -> Any:
+        builder, zero, last = self.builder, _FLOAT(0), _FLOAT(self.rows - 1)
+        index = builder.select(builder.fcmp_ordered(">", index, zero), index, zero)
+        index = builder.select(builder.fcmp_ordered("<", index, last), index, last)
+        return self._load(builder.fptosi(index, cgutils.intp_t))
+
+    def rank_left(self, value: Any) -> Any:
+        return self._rank(">", value)
+
+    def rank_right(self, value: Any) -> Any:
+        return self._rank(">=", value)
+
+    def _rank(self, passes: str, value: Any) -> Any:
+        """By bisection without branches. As in NumPy, NaN comes after every row."""
+        builder, whole = self.builder, cgutils.intp_t
+        low, length = whole(0), self.rows + 1
+        while length > 1:
+            middle = builder.add(low, whole(length // 2))
+            passed = builder.fcmp_unordered(
+                passes, value, self._load(builder.sub(middle, whole(1)))
+            )
+            low, length = builder.select(passed, middle, low), length - length // 2
+        return builder.sitofp(low, _FLOAT)
+
+    def _load(self, row: Any) -> Any:
+        offset = self.builder.mul(row, cgutils.intp_t(self.stride))
+        return self.builder.load(self.builder.gep(self.pointer, [offset], inbounds=True))
 
 
 class _Emitter:
@@ -102,6 +139,11 @@ class _Emitter:
                 return compare(_COMPARISONS[type(operator)], self._emit(left), self._emit(right))
             case ast.IfExp(test, chosen, otherwise):
                 return builder.select(*map(self._emit, (test, chosen, otherwise)))
+            case ast.Tuple([address, ast.Constant(int(stride)), ast.Constant(int(rows))]):
+                whole = builder.fptoui(self._emit(address), cgutils.intp_t)
+                return _Column(builder, builder.inttoptr(whole, _FLOAT.as_pointer()), stride, rows)
+            case ast.Call(ast.Name("entry" | "rank_left" | "rank_right" as name), [column, key]):
+                return getattr(self._emit(column), name)(self._emit(key))
             case ast.Call(ast.Name(name), given):
                 return self._call(_VECTOR_FUNCTIONS.get(name, name.replace("arc", "a")), *given)
         raise NotImplementedError(ast.dump(node))

@@ -28,6 +28,9 @@ class Increments(NamedTuple):
 
 
 class BrownianMotion(Protocol):
+    @property
+    def seed(self) -> int: ...
+
     def draw(self, steps: range, paths: range, areas: Collection[Area]) -> Increments: ...
 
 
@@ -35,7 +38,8 @@ class BrownianMotion(Protocol):
 class Noise:
     """Increments from a seed. With `given`, as (paths, steps, sources), only areas are drawn.
 
-    A step is the exact sum of `merged` steps of the generator.
+    A step is the exact sum of `merged` steps of the generator, whose first `spent` are passed over.
+    `channels` has the generator's number for each source, where that is not its own.
     """
 
     seed: int
@@ -44,6 +48,8 @@ class Noise:
     merged: int = 1
     given: Array | None = None
     first_given: int = 0
+    spent: int = 0
+    channels: Sequence[int] | None = None
 
     def among(self, paths: range) -> "Noise":
         """With no more of the given increments than some paths need."""
@@ -69,7 +75,8 @@ class Noise:
     def _draw_fine(self, steps: range, paths: range, areas: Collection[Area]) -> Increments:
         from epidrift.engine.philox import normals
 
-        sources = np.arange(self.sources, dtype=np.uint64)
+        sources = np.array(self.channels or range(self.sources), dtype=np.uint64)
+        steps = range(self.spent + steps.start, self.spent + steps.stop)
         if self.given is None:
             W = normals(self.seed, _INCREMENT, sources, steps, paths)
         else:
@@ -83,8 +90,9 @@ class Noise:
         if levy:
             # The part that W and H determine, and a normal that makes the variance 1/4.
             j, k = np.transpose(self.pairs)
-            A = normals(self.seed, _LEVY, k * (k - 1) // 2 + j, steps, paths)
-            A /= math.sqrt(12)
+            low, high = np.sort([sources[j], sources[k]], axis=0)
+            A = normals(self.seed, _LEVY, high * (high - 1) // 2 + low, steps, paths)
+            A /= math.sqrt(12) * np.where(sources[j] < sources[k], 1, -1)[:, None]
             A += H[:, j] * W[:, k] - W[:, j] * H[:, k]
         return Increments(W, H, A)
 
@@ -95,6 +103,7 @@ class StoredNoise:
 
     increments: Increments
     first_path: int = 0
+    seed: int = 0
 
     def draw(self, steps: range, paths: range, areas: Collection[Area]) -> Increments:
         lanes = slice(paths.start - self.first_path, paths.stop - self.first_path)

@@ -94,6 +94,13 @@ def _box_muller(high: Any, low: Any) -> tuple[float, float]:
     return radius * cosine, radius * sine
 
 
+@_inlined
+def exponential(seed: Any, path: Any, number: Any, channel: Any) -> float:
+    """A gap of a Poisson process of rate 1, from the counter (path, number, channel, 4)."""
+    a, b, _, _ = philox(_U(path), _U(number), _U(channel), _U(4), seed)
+    return -_log((_whole((a << _U(20)) | (b >> _U(12))) + 0.5) * 2.0**-52)
+
+
 def _fill(
     out: Array, seed: Any, first_path: Any, first_quad: Any, channels: Array, kind: Any
 ) -> None:

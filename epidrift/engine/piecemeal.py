@@ -4,6 +4,7 @@ import functools
 import itertools
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -23,6 +24,10 @@ def _by_stretch(prepare: Adapter, problem: Problem) -> Integrator:
     """No window may span two stretches."""
     grid = problem.grid
 
+    @functools.lru_cache(maxsize=1)  # Between events, it is called again and again.
+    def prepared(index: int) -> Integrator:
+        return prepare(replace(problem, grid=grid.stretch(index)))
+
     def integrate(x: Array, windows: Iterable[Window]) -> Iterator[WindowResult]:
         for index, group in itertools.groupby(windows, lambda w: int(grid.stretch_of(w.first))):
             first, (asked, given) = int(grid.firsts[index]), itertools.tee(group)
@@ -31,7 +36,7 @@ def _by_stretch(prepare: Adapter, problem: Problem) -> Integrator:
                 w._replace(first=w.first - first, keep=np.union1d(w.keep, [w.steps - 1]))
                 for w in given
             )
-            results = prepare(replace(problem, grid=grid.stretch(index)))(x, own)
+            results = prepared(index)(x, own)
             for window, (kept, lowest) in zip(asked, results, strict=True):
                 x = kept[-1].copy()
                 yield WindowResult(kept[: len(window.keep)], lowest)
@@ -40,15 +45,22 @@ def _by_stretch(prepare: Adapter, problem: Problem) -> Integrator:
 
 
 def path_by_path(prepare: Adapter, problem: Problem) -> Integrator:
+    @functools.cache
+    def prepared(path: int) -> Integrator:
+        return prepare(problem.of_path(path))
+
     def follow(path: int, x: Array, windows: Iterable[Window]) -> Iterator[WindowResult]:
         own = (
             window._replace(noise=Increments(*(part[..., [path]] for part in window.noise)))
             for window in windows
         )
-        return prepare(problem.of_path(path))(x[:, [path]], own)
+        return prepared(path)(x[:, [path]], list(own) if isinstance(windows, list) else own)
 
     def integrate(x: Array, windows: Iterable[Window]) -> Iterator[WindowResult]:
-        copies = itertools.tee(windows, x.shape[1])
+        paths = x.shape[1]
+        copies: Any = (
+            [windows] * paths if isinstance(windows, list) else itertools.tee(windows, paths)
+        )
         for results in zip(*(follow(k, x, each) for k, each in enumerate(copies)), strict=True):
             yield WindowResult(*(np.concatenate(part, -1) for part in zip(*results, strict=True)))
 

@@ -1,20 +1,22 @@
 """What an adapter is given, and what it gives back.
 
 An adapter is a function `prepare(problem)`. It returns an integrator, which takes a start of
-(states, paths) and successive windows of noise, and yields a `WindowResult` for each.
+(states, paths) and successive windows of noise, and yields a `WindowResult` for each. Where events
+break a run into pieces, it is called again for each, with a list of that piece's windows.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from epidrift.engine.grid import Grid
 from epidrift.engine.noise import Increments
 from epidrift.engine.parallel import checkpoint
+from epidrift.errors import EpidriftError
 from epidrift.models.formulas.equations import Calculus, Equations
-from epidrift.models.formulas.layout import Array
+from epidrift.models.formulas.layout import Array, Components
 from epidrift.models.formulas.symbols import symbols
 
 STEP, ROOT_STEP = symbols("pace", 2)
@@ -26,6 +28,7 @@ class Problem:
 
     `start` is the model's own. An integrator is given the states to start from, which may differ.
     `per_path` has a value for each path, in place of some of `values`, by their positions there.
+    `seed` is that of the random events.
     """
 
     equations: Equations
@@ -34,6 +37,7 @@ class Problem:
     grid: Grid
     calculus: Calculus
     per_path: Mapping[int, Array] = field(default_factory=dict)
+    seed: int = 0
 
     @property
     def constants(self) -> Array:
@@ -41,19 +45,29 @@ class Problem:
         return np.concatenate([self.values, self.grid.paces[0, 1:]])
 
     @property
-    def parameters(self) -> list[Any]:
+    def parameters(self) -> Components:
         """Each parameter's value, or its array of one for each path."""
-        return [self.per_path.get(place, value) for place, value in enumerate(self.values)]
+        return Components.of(self.values, self.per_path)
 
     def among(self, paths: range) -> "Problem":
-        lanes = slice(paths.start, paths.stop)
-        return replace(self, per_path={place: row[lanes] for place, row in self.per_path.items()})
+        return replace(
+            self, per_path={at: of_paths(row, paths) for at, row in self.per_path.items()}
+        )
 
     def of_path(self, path: int) -> "Problem":
         values = self.values.copy()
         for place, row in self.per_path.items():
             values[place] = row[path]
         return replace(self, values=values, per_path={})
+
+
+def of_paths(values: Array, paths: range) -> Array:
+    """A copy, along the last axis. Past its end it begins again."""
+    return values.take(np.arange(paths.start, paths.stop) % values.shape[-1], axis=-1)
+
+
+class EventError(EpidriftError):
+    """An event did what it may not, on some path."""
 
 
 class WindowResult(NamedTuple):

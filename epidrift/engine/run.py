@@ -4,7 +4,7 @@ import bisect
 import collections
 import functools
 import itertools
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
@@ -13,9 +13,10 @@ import numpy as np
 from epidrift.engine.grid import Grid
 from epidrift.engine.noise import Area, BrownianMotion, Noise
 from epidrift.engine.parallel import checkpoint
-from epidrift.engine.problem import Integrator, Problem, Window, WindowResult
+from epidrift.engine.problem import Integrator, Problem, Window, WindowResult, of_paths
 from epidrift.models.formulas.equations import Calculus
 from epidrift.models.formulas.layout import Array
+from epidrift.models.formulas.rules import EventRule
 from epidrift.models.model import Model
 from epidrift.models.sde import SDE
 
@@ -61,7 +62,8 @@ class Scheme(Protocol):
 class Run:
     """`saved` holds the numbers of the steps to keep, in order. Step 0 is the start.
 
-    `starts` gives each path its own first states, as (states, paths), in place of the model's.
+    `starts` gives each path its own first states, as (states, paths), in place of the model's, and
+    `clocks` what its events remember of an earlier run.
     """
 
     solver: Scheme
@@ -69,6 +71,7 @@ class Run:
     noise: BrownianMotion
     saved: Array | range
     starts: Array | None = None
+    clocks: Array | None = None
 
     @classmethod
     def of(
@@ -80,13 +83,17 @@ class Run:
         saved: Array | range,
         starts: Array | None = None,
         per_path: Mapping[int, Array] | None = None,
+        clocks: Array | None = None,
     ) -> "Run":
-        calculus = solver.calculus or sde.calculus
-        problem = Problem(sde.equations, sde.start, sde.values, grid, calculus, per_path or {})
-        return cls(solver, problem, noise, saved, starts)
+        if sde.draws:
+            starts, per_path, clocks = sde.draws
+        calculus, per_path = solver.calculus or sde.calculus, per_path or {}
+        equations = sde.equations.exposing(per_path)
+        problem = Problem(equations, sde.start, sde.values, grid, calculus, per_path, noise.seed)
+        return cls(solver, problem, noise, saved, starts, clocks)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Run, (self.solver, self.problem, self.noise, self.saved, self.starts)
+        return Run, (self.solver, self.problem, self.noise, self.saved, self.starts, self.clocks)
 
     @functools.cached_property
     def integrator(self) -> Integrator:
@@ -99,38 +106,46 @@ class Run:
         coefficients = equations.states.size * max(1, equations.sources.size)
         return max(1, min(self.solver.batch, _BATCH_FLOATS // coefficients))
 
-    def follow(self, paths: range, excursions: Excursions) -> Iterator[tuple[slice, Array]]:
+    def follow(
+        self, paths: range, excursions: Excursions, ends: Array | None = None
+    ) -> Iterator[tuple[slice, Array]]:
         """Positions in `saved` with their values, as (times, states, paths). Updates `excursions`.
 
         Nonnegative states come as their positive part. A path is NaN once it has overflowed.
+        `ends` gets the paths as they are at the last saved step, for a later run to start from.
         """
-        guarded = list(self.problem.equations.nonnegative)
-        position = int(self.saved[0] == 0)
-        if position:
-            yield slice(0, 1), self._start(paths)[None]
-        for kept, lowest in self._results(paths):
+        guarded, size = list(self.problem.equations.nonnegative), len(self.problem.start)
+        start, position = self._start(paths), 0
+        first = [WindowResult(start[None].copy(), start[:size])] if self.saved[0] == 0 else []
+        for kept, lowest in itertools.chain(first, self._results(paths, start)):
             np.fmin(excursions.lowest, lowest[guarded], out=excursions.lowest)
             if not len(kept):
                 continue
+            if ends is not None:
+                ends[:] = kept[-1]
+            kept = kept[:, :size]
             # An update adds to the state, so what is not finite stays so to the window's end.
             if excursions.lost.any() or not np.isfinite(kept[-1]).all():
                 lost = np.logical_or.accumulate(~np.isfinite(kept).all(axis=1)) | excursions.lost
                 kept.transpose(1, 0, 2)[:, lost] = np.nan
                 excursions.lost[:] = lost[-1]
             for state in guarded:
-                if lowest[state].min() < 0 or excursions.lost.any():
+                if not lowest[state].min() >= 0 or excursions.lost.any():
                     np.maximum(kept[:, state], 0.0, out=kept[:, state])
             yield slice(position, position + len(kept)), kept
             position += len(kept)
 
-    def collect(self, paths: range, out: Array | None = None) -> tuple[Array, Excursions]:
+    def collect(
+        self, paths: range, out: Array | None = None, ends: Array | None = None
+    ) -> tuple[Array, Excursions]:
         """The saved values of some paths, as (times, states, paths)."""
         shape = (len(self.saved), len(self.problem.start), len(paths))
         values = np.empty(shape) if out is None else out
         excursions = self.no_excursions(len(paths))
         for first in range(0, len(paths), self.batch):
             lanes = slice(first, first + self.batch)
-            for times, kept in self.follow(paths[lanes], excursions.of(lanes)):
+            own = None if ends is None else ends[:, lanes]
+            for times, kept in self.follow(paths[lanes], excursions.of(lanes), own):
                 values[times, :, lanes] = kept
         return values, excursions
 
@@ -138,9 +153,23 @@ class Run:
         """The states at the last saved step, as they are: a later run can start from them."""
         ends = []
         for first in range(0, len(paths), _WIDEST_BATCH):
-            (last,) = collections.deque(self._results(paths[first : first + _WIDEST_BATCH]), 1)
-            ends.append(last.kept[-1])
+            start = self._start(share := paths[first : first + _WIDEST_BATCH])
+            last = collections.deque(self._results(share, start), 1)
+            ends.append((last[0].kept[-1] if last else start)[: len(self.problem.start)])
         return np.hstack(ends)
+
+    def raw_states(self, paths: range) -> Array:
+        """The saved states as (times, states, paths), with no positive part taken."""
+        start = self._start(paths)
+        first = [start[None].copy()] if self.saved[0] == 0 else []
+        kept = [*first, *(result.kept for result in self._results(paths, start))]
+        return np.concatenate(kept)[:, : len(self.problem.start)]
+
+    @property
+    def rows(self) -> int:
+        """Of a path: its states and, if there are events, its number and their clocks."""
+        events = len(self.problem.equations.events)
+        return len(self.problem.start) + (1 + 2 * events if events else 0)
 
     def no_excursions(self, paths: int) -> Excursions:
         return Excursions(
@@ -148,16 +177,21 @@ class Run:
         )
 
     def _start(self, paths: range) -> Array:
-        if self.starts is None:
-            return np.repeat(self.problem.start[:, None], len(paths), axis=1)
-        return self.starts[:, paths.start : paths.stop].copy()
+        problem = self.problem
+        x = of_paths(problem.start[:, None] if self.starts is None else self.starts, paths)
+        if not problem.equations.events:
+            return x
+        from epidrift.engine.events import Events
 
-    def _results(self, paths: range) -> Iterator[WindowResult]:
+        clocks = None if self.clocks is None else of_paths(self.clocks, paths)
+        return Events(problem.among(paths)).opened(x, paths, clocks)
+
+    def _results(self, paths: range, start: Array) -> Iterator[WindowResult]:
         problem = self.problem
         integrate = (
             self.solver.integrator(problem.among(paths)) if problem.per_path else self.integrator
         )
-        return integrate(self._start(paths), self._windows(paths))
+        return integrate(start, self._windows(paths))
 
     def _windows(self, paths: range) -> Iterator[Window]:
         equations, areas = self.problem.equations, self.solver.areas
@@ -165,7 +199,7 @@ class Run:
         channels += len(equations.noncommuting_pairs) if "levy" in areas else 0
         rows = max(channels, equations.states.size // 4, 1)
         if isinstance(self.saved, range):  # Every step is kept, and read again while it is cached.
-            rows += 2 * equations.states.size
+            rows += 2 * self.rows
         capacity = min(
             max(_WINDOW_FLOATS // (rows * len(paths)) // 4 * 4, _SHORTEST_WINDOW), _LONGEST_WINDOW
         )
@@ -181,6 +215,12 @@ class Run:
                 low, high = (bisect.bisect_right(self.saved, end) for end in (first, steps.stop))
                 keep = np.asarray(self.saved[low:high], dtype=np.int64) - (first + 1)
                 yield Window(first, self.noise.draw(steps, paths, areas), keep, capacity)
+
+
+def dealt_with(rules: Sequence[EventRule], t: float) -> Array:
+    """Clocks by which all that is due at some time has fired. Random events have no memory."""
+    clocks = {"rate": (0, 0), "at": (t, 1), "when": (1, 0)}
+    return np.array([clocks[rule.kind] for rule in rules], dtype=float).reshape(-1, 1)
 
 
 def noise_for(

@@ -65,7 +65,9 @@ class Result(abc.ABC):
     ) -> Section:
         """The closing section: the seed, the versions, and the call that repeats the work."""
         given = {key: value for key, value in options.items() if value is not None}
-        keywords = ", ".join(f"{key}={value!r}" for key, value in given.items())
+        keywords = ", ".join(
+            f"{key}={'...' if value is ... else repr(value)}" for key, value in given.items()
+        )
         call = f"ed.{verb}({subject}, {keywords})"
         command = self._command or (model and _catalogue_command(verb, model, given))
         seed = {"Seed": str(given["seed"])} if "seed" in given else {}
@@ -98,7 +100,9 @@ class ModelCard:
     def of(cls, model: Model) -> "ModelCard":
         lines = equation_lines(model.sde.equations, model.calculus, latex=True)
         return cls(
-            CALCULUS_NAMES[model.calculus], lines, facts(model.sde, model.t_end, model.time_unit)
+            CALCULUS_NAMES[model.calculus],
+            lines,
+            facts(model.sde, model.t_end, model.time_unit, model.calendar),
         )
 
     def section(self) -> Section:
@@ -127,10 +131,17 @@ def _catalogue_command(verb: str, model: Model, options: Mapping[str, Any]) -> s
     original = catalog[model.name]
     if (original.sde.equations, original.calculus) != (model.sde.equations, model.calculus):
         return ""
+    if original.t_start != model.t_start:
+        return ""
     words = ["epidrift", verb, model.name]
     for flag, labels, old, new in (
         ("--set", model.sde.equations.parameters.labels, original.sde.values, model.sde.values),
-        ("--initial", model.states, original.sde.start, model.sde.start),
+        (
+            "--initial",
+            model.states,
+            original.sde.with_values(model.sde.values).start,
+            model.sde.start,
+        ),
     ):
         for index in np.flatnonzero(old != new):
             words += [flag, f"{labels[index]}={new[index].item()!r}"]

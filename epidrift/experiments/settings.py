@@ -12,10 +12,11 @@ from typing import Any
 
 import numpy as np
 
-from epidrift.engine.grid import Grid
+from epidrift.engine.grid import Grid, Lattice
 from epidrift.errors import EpidriftError, positive_number, whole_number
+from epidrift.models.declaration import end_of
 from epidrift.models.formulas.layout import Array
-from epidrift.models.formulas.timing import SAME_TIME
+from epidrift.models.formulas.rules import SAME_TIME
 from epidrift.models.model import Model, require_model
 from epidrift.models.tracing.shapes import finite_array
 
@@ -23,17 +24,22 @@ DEFAULT_STEPS = 1000
 DEFAULT_ERROR = 0.01
 MOST_STEPS = 10**9
 MOST_SAVE_TIMES = 10**8
+_NEVER = np.empty(0)
 
 
 @dataclass(frozen=True, eq=False)
 class Schedule:
-    """A grid, its longest step, the steps to save and their times, and notes on any change."""
+    """A grid, its longest step, the steps to save and their times, and notes on any change.
+
+    The steps are counted from the time `origin`.
+    """
 
     grid: Grid
     dt: float
     saved: Array
     times: Array
     notes: tuple[str, ...]
+    origin: float
 
 
 def choose_seed(seed: int | None) -> int:
@@ -42,7 +48,7 @@ def choose_seed(seed: int | None) -> int:
 
 def horizon(model: Model, t_end: float | None) -> float:
     default = require_model(model).t_end
-    return default if t_end is None else positive_number("t_end", t_end)
+    return default if t_end is None else end_of(model.t_start, t_end, model.calendar)
 
 
 def accepted_error(error: object) -> float | None:
@@ -56,12 +62,12 @@ def accepted_error(error: object) -> float | None:
     return share
 
 
-def step_count(t_end: float, dt: float, argument: str = "dt") -> int:
+def step_count(span: float, dt: float, argument: str = "dt") -> int:
     """The fewest equal steps that are no longer than `dt`."""
-    steps = t_end / positive_number(argument, dt)
+    steps = span / positive_number(argument, dt)
     if steps > MOST_STEPS:
         raise EpidriftError(
-            f"{argument}={dt!r} makes {steps:.3g} steps to t_end={t_end:g}, and the limit is "
+            f"{argument}={dt!r} makes {steps:.3g} steps over a time of {span:g}, and the limit is "
             f"{MOST_STEPS:,}. Use a longer step or a shorter horizon."
         )
     return max(1, math.ceil(steps * (1 - 1e-12)))
@@ -71,74 +77,97 @@ def schedule(
     t_end: float,
     dt: float | None,
     save_at: Any = None,
-    jumps: Array | None = None,
+    jumps: Array = _NEVER,
     default_saves: int = 1000,
+    *,
+    t_start: float = 0.0,
+    origin: float | None = None,
+    shielded: Array = _NEVER,
 ) -> Schedule:
     """Nothing is interpolated: steps land on the horizon, each save time and each of `jumps`.
 
     Equal steps are shortened a little where that meets the save times. Any time that is still
-    missed cuts the step that holds it.
+    missed cuts the step that holds it. `origin` and `shielded` are as for a `Lattice`.
     """
-    steps = DEFAULT_STEPS if dt is None else step_count(t_end, dt)
+    span, size = t_end - t_start, max(abs(t_start), abs(t_end))
+    steps = DEFAULT_STEPS if dt is None else step_count(span - _slack(t_start), dt)
     reason = "divide t_end"
     if save_at is None:
-        even = Grid.even(t_end, steps)
+        even = Lattice.of(t_start, t_end, steps, origin)
         times = np.append(even.time(np.arange(0, steps, math.ceil(steps / default_saves))), t_end)
     else:
-        times = save_times(t_end, save_at)
-        if (np.diff(times) <= 2 * SAME_TIME * t_end).any():
+        times = save_times(t_end, save_at, t_start, origin)
+        if (np.diff(times) <= 2 * SAME_TIME * size).any():
             raise EpidriftError(
                 f"save_at={reprlib.repr(save_at)} has times that all but coincide. Drop one."
             )
-        even = Grid.even(t_end, steps_through(times / t_end, steps) or steps)
-        reason = reason if even.steps == steps else "meet t_end and the save times"
-    marks = even.position(times)
-    landed = np.where(marks == even.steps, t_end, even.time(marks))
-    met = np.abs(landed - times) <= t_end * (SAME_TIME + 1e-9 / even.steps)
+        count = steps_through((times - t_start) / span, steps, size / span) or steps
+        even = Lattice.of(t_start, t_end, count, origin)
+        reason = reason if count == steps else "meet t_end and the save times"
+    marks = np.rint((times - t_start) / even.dt)
+    landed = np.select([marks == 0, marks == even.count], [t_start, t_end], even.time(marks))
+    met = np.abs(landed - times) <= SAME_TIME * size + 1e-9 * even.dt
     times = np.where(met, landed, times)
-    grid = even.landing_on(np.append(times[~met], [] if jumps is None else jumps))
+    grid = even.grid(t_end, np.append(times[~met], jumps), shielded)
 
     notes = []
     if dt is not None and not math.isclose(even.dt, dt, rel_tol=1e-9):
         notes.append(f"The step was shortened from {dt:g} to {even.dt:.6g}, to {reason}.")
-    if cuts := grid.steps - even.steps:
+    if cuts := grid.steps - even.count:
         notes.append(
-            f"Steps were cut at {cuts:,} time{'s' * (cuts > 1)}, to land where a rate jumps or "
-            "the states are saved."
+            f"Steps were cut at {cuts:,} time{'s' * (cuts > 1)}, to land where a rate jumps, an "
+            "event is due or the states are saved."
         )
-    return Schedule(grid, even.dt, grid.position(times), times, tuple(notes))
+    return Schedule(grid, even.dt, grid.position(times), times, tuple(notes), even.origin)
 
 
-def save_times(t_end: float, save_at: Any) -> Array:
-    """Increasing times from a list of them, or from one number, which is their spacing."""
+def _slack(t_start: float) -> float:
+    """What rounding may add to a span that does not begin at zero."""
+    return 2 * math.ulp(t_start)
+
+
+def save_times(
+    t_end: float, save_at: Any, t_start: float = 0.0, origin: float | None = None
+) -> Array:
+    """Increasing times from a list of them, or from their spacing, counted from `origin`."""
+    span, size = t_end - t_start, max(abs(t_start), abs(t_end))
     if isinstance(save_at, numbers.Real):
-        count = step_count(t_end, float(save_at), "save_at")
-        if count > MOST_SAVE_TIMES or float(save_at) > t_end:
+        spacing, origin = positive_number("save_at", save_at), t_start if origin is None else origin
+        if step_count(span, spacing, "save_at") > MOST_SAVE_TIMES or spacing > span + _slack(
+            t_start
+        ):
             raise EpidriftError(
                 f"save_at={save_at!r} is the spacing of the save times, and must lie between "
-                f"{t_end / MOST_SAVE_TIMES:g} and t_end={t_end:g}. For one time, give a list."
+                f"{span / MOST_SAVE_TIMES:g} and the length of the run, {span:g}. For one time, "
+                "give a list."
             )
-        return np.append(float(save_at) * np.arange(count), t_end)
+        first, last = (math.floor((t - origin) / spacing) for t in (t_start, t_end))
+        times, margin = origin + spacing * np.arange(first, last + 1), 3 * SAME_TIME * size
+        inside = times[(times > t_start + margin) & (times < t_end - margin)]
+        return np.concatenate([[t_start], inside, [t_end]])
     times = finite_array("save_at", save_at)
     if times.ndim != 1 or (np.diff(times) <= 0).any():
         raise EpidriftError(
             f"save_at must be a list of increasing times, not {reprlib.repr(save_at)}."
         )
-    if times[0] < 0 or times[-1] > t_end * (1 + 1e-12):
+    if times[0] < t_start or times[-1] > t_end + SAME_TIME * size:
         raise EpidriftError(
-            f"save_at={reprlib.repr(save_at)} must lie between 0 and t_end={t_end:g}. "
-            "Drop the other times, or raise t_end."
+            f"save_at={reprlib.repr(save_at)} must lie between {t_start:.10g} and "
+            f"t_end={t_end:.10g}. Drop the other times, or raise t_end."
         )
     return times
 
 
-def steps_through(fractions: Array, least: int) -> int:
-    """The fewest steps, from `least` on, whose grid holds these fractions of the horizon, or 0."""
+def steps_through(fractions: Array, least: int, size: float) -> int:
+    """The fewest steps, from `least` on, whose grid holds these fractions of the horizon, or 0.
+
+    `size` is that of the times, in horizons.
+    """
     most, common = max(10 * least, 10_000), 1
 
     def missed(steps: int) -> Array:
         return fractions[
-            np.abs(fractions * steps - np.rint(fractions * steps)) > 1e-12 * steps + 1e-9
+            np.abs(fractions * steps - np.rint(fractions * steps)) > SAME_TIME * size * steps + 1e-9
         ]
 
     if not missed(least).size:

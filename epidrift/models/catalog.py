@@ -7,7 +7,9 @@ import numpy as np
 
 from epidrift.console import for_console
 from epidrift.errors import EpidriftError, unknown
+from epidrift.models.events import Event
 from epidrift.models.model import Model
+from epidrift.models.transitions import Transition
 
 
 def sir_vital() -> Model:
@@ -199,6 +201,72 @@ def seir_age() -> Model:
     )
 
 
+def measles_pulse() -> Model:
+    """Measles with births, and a share of the susceptible vaccinated in regular pulses."""
+
+    def pulse(t: Any, x: Any, p: Any) -> Any:
+        return {"S": (1 - p.coverage) * x.S, "R": x.R + p.coverage * x.S}
+
+    return Model.from_transitions(
+        [
+            (None, "S", lambda t, x, p: p.mu * p.N),
+            Transition({"S": -1, "I": 1, "cases": 1}, lambda t, x, p: p.beta * x.S * x.I / p.N),
+            ("I", "R", lambda t, x, p: p.gamma * x.I),
+            *((state, None, lambda t, x, p, state=state: p.mu * x[state]) for state in "SIR"),
+        ],
+        initial={
+            "S": lambda p: 0.06 * p.N,
+            "I": lambda p: 6e-4 * p.N,
+            "R": lambda p: 0.9394 * p.N,
+            "cases": 0,
+        },
+        parameters={"N": 1e7, "beta": 442, "gamma": 26, "mu": 0.02, "coverage": 0.2, "period": 1},
+        events=[Event(pulse, at=2, every=lambda p: p.period)],
+        outputs={"Rt": lambda t, x, p: p.beta * x.S / ((p.gamma + p.mu) * p.N)},
+        t_end=3,
+        name="measles-pulse",
+        time_unit="years",
+        state_unit="people",
+    )
+
+
+def sir_switching() -> Model:
+    """SIR whose transmission switches between two regimes, with sudden jumps in the infected."""
+
+    def drift(t: Any, x: Any, p: Any) -> Any:
+        infection = (p.beta_low + (p.beta_high - p.beta_low) * x.high) * x.S * x.I
+        return {
+            "S": p.mu - p.mu * x.S - infection,
+            "I": infection - (p.gamma + p.mu) * x.I,
+            "R": p.gamma * x.I - p.mu * x.R,
+            "high": 0,
+        }
+
+    def gathering(t: Any, x: Any, p: Any) -> Any:
+        infected = p.jump * x.S * x.I
+        return {"S": x.S - infected, "I": x.I + infected}
+
+    return Model(
+        drift,
+        _noisy_transmission,
+        initial={"S": 0.95, "I": 0.05, "R": 0, "high": 0},
+        parameters={"beta_low": 0.2, "beta_high": 0.8, "gamma": 0.25, "mu": 0.05, "sigma": 0.1}
+        | {"up": 0.1, "down": 0.2, "jump": 0.5, "gatherings": 0.1},
+        events=[
+            Event(
+                lambda t, x, p: {"high": 1 - x.high},
+                rate=lambda t, x, p: np.where(x.high, p.down, p.up),
+            ),
+            Event(gathering, rate=lambda t, x, p: p.gatherings),
+        ],
+        t_end=60,
+        nonnegative=True,
+        name="sir-switching",
+        time_unit="days",
+        state_unit="share of the population",
+    )
+
+
 def gbm() -> Model:
     """Geometric Brownian motion, whose exact solution is known."""
     return Model(
@@ -272,6 +340,8 @@ catalog = Catalog(
         "sir-saturated-exp": sir_saturated_exp,
         "seir": seir,
         "seir-age": seir_age,
+        "measles-pulse": measles_pulse,
+        "sir-switching": sir_switching,
         "gbm": gbm,
         "ou": ornstein_uhlenbeck,
     }

@@ -3,16 +3,23 @@
 from typing import Any
 
 import numpy as np
+from sympy import Expr
 
 from epidrift.console import printable
 from epidrift.errors import listing
+from epidrift.models.calendar import Calendar
 from epidrift.models.formulas import structure
+from epidrift.models.formulas.equations import Equations
+from epidrift.models.formulas.functions import Comparison
 from epidrift.models.formulas.printing import as_text, equation_lines
+from epidrift.models.formulas.rules import EventRule
+from epidrift.models.formulas.tables import Numbers
 from epidrift.models.sde import SDE
 
 CALCULUS_NAMES = {"ito": "Itô", "stratonovich": "Stratonovich"}
+_LONGEST_SHOWN = 24
 _NOISE_MEANINGS = {
-    "none": "the model is an ordinary differential equation",
+    "none": "the equations are ordinary differential ones",
     "additive": "no coefficient depends on the state",
     "scalar": "one source drives every noisy state",
     "diagonal": "each state has its own source, with a coefficient in that state alone",
@@ -33,10 +40,12 @@ class Description(str):
 def headline(sde: SDE) -> str:
     kind, states = sde.equations.noise_class, sde.equations.states.labels
     noise = "no noise" if kind == "none" else f"{kind} noise"
-    return f"{listing(states, 8)}; {CALCULUS_NAMES[sde.calculus]}, {noise}"
+    count = len({rule.name for rule in sde.equations.events})
+    events = f", {count} event{'s' * (count > 1)}" * bool(count)
+    return f"{listing(states, 8)}; {CALCULUS_NAMES[sde.calculus]}, {noise}{events}"
 
 
-def describe(sde: SDE, name: str, t_end: float, time_unit: str) -> Description:
+def describe(sde: SDE, name: str, t_end: float, time_unit: str, calendar: Calendar) -> Description:
     lines = [f"{name}: {headline(sde)}"]
     for calculus in sorted(CALCULUS_NAMES, key=lambda each: each != sde.calculus):
         own = calculus == sde.calculus
@@ -46,18 +55,29 @@ def describe(sde: SDE, name: str, t_end: float, time_unit: str) -> Description:
             lines += ["", f"{title}:", *(f"  {line}" for line in written)]
         else:
             lines += ["", f"{title}: the same formulas."]
-    known = [f"{key}: {value}" for key, value in facts(sde, t_end, time_unit).items()]
+    known = [f"{key}: {value}" for key, value in facts(sde, t_end, time_unit, calendar).items()]
     return Description("\n".join([*lines, "", *known]))
 
 
-def facts(sde: SDE, t_end: float, time_unit: str) -> dict[str, str]:
+def facts(sde: SDE, t_end: float, time_unit: str, calendar: Calendar) -> dict[str, str]:
     """The values that the model holds, and what its formulas imply."""
     equations = sde.equations
     states, sources = equations.states.labels, equations.sources.labels
+    outputs = sde.outputs.by_label.items()
     found = {
-        "Start": _assignments(equations.states.unpack(sde.start)),
+        f"Event {number}": event_text(equations, rule)
+        for number, rule in enumerate(equations.events, 1)
+    }
+    found |= {f"Output {label}": as_text(equations, formula) for label, formula in outputs}
+    found["Start"] = _assignments(equations.states.unpack(sde.start))
+    if sde.start_formulas:
+        found["Start follows"] = ", ".join(
+            f"{states[i]} = {as_text(equations, each)}" for i, each in sde.start_formulas.items()
+        )
+    span = f"from {sde.t_start:.10g} to " * bool(sde.t_start) + f"{t_end:.10g} {time_unit}".strip()
+    found |= {
         "Parameters": _assignments(equations.parameters.unpack(sde.values)) or "none",
-        "Horizon": f"{t_end:g} {time_unit}".strip(),
+        "Horizon": span + f", where t = 0 is {calendar.text}" * bool(calendar.origin),
         "Noise class": f"{equations.noise_class} ({_NOISE_MEANINGS[equations.noise_class]})",
     }
     correlation = equations.correlating @ equations.correlating.T
@@ -68,10 +88,25 @@ def facts(sde: SDE, t_end: float, time_unit: str) -> dict[str, str]:
     found["Conserved totals"] = _conserved(sde)
     if equations.nonnegative:
         found["Nonnegative"] = listing((states[i] for i in equations.nonnegative), 16)
-        risks = structure.pushed_below_zero(equations, sde.start, sde.values, t_end)
+        risks = structure.pushed_below_zero(equations, sde.start, sde.values, (sde.t_start, t_end))
         warnings = [f"{state}, by its {' and '.join(causes)}" for state, causes in risks.items()]
         found["Can be pushed below zero"] = "; ".join(warnings) or "none"
     return found
+
+
+def event_text(equations: Equations, rule: EventRule) -> str:
+    def text(formula: Expr | None) -> str:
+        written = as_text(equations, formula)
+        return written[1:-1] if isinstance(formula, Comparison | Numbers) else written
+
+    if rule.kind == "at":
+        cause = f"at t = {', '.join(map(text, rule.at))}"
+        cause += "" if rule.trigger is None else f" and every {text(rule.trigger)} after"
+    else:
+        cause = f"{'when' if rule.kind == 'when' else 'at the rate'} {text(rule.trigger)}"
+    labels = equations.states.labels
+    effect = ", ".join(f"{labels[i]} → {as_text(equations, new)}" for i, new in rule.changes)
+    return f"{cause}: {effect}"
 
 
 def _conserved(sde: SDE) -> str:
@@ -92,6 +127,8 @@ def _conserved(sde: SDE) -> str:
 
 def _assignments(values: Any) -> str:
     def written(value: Any) -> str:
+        if np.ndim(value) and len(value) > _LONGEST_SHOWN:
+            return f"[{written(value[0])}, … {len(value):,} rows …, {written(value[-1])}]"
         return f"[{', '.join(map(written, value))}]" if np.ndim(value) else f"{value:.10g}"
 
     return ", ".join(f"{name} = {written(value)}" for name, value in values.items())

@@ -1,6 +1,7 @@
 """A model: equations, with values for their parameters and their start."""
 
 import copy
+import datetime
 import functools
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
@@ -10,15 +11,18 @@ from typing import Any, NoReturn, Self, TypeVar, cast
 import numpy as np
 
 from epidrift.console import for_console
-from epidrift.errors import EpidriftError, positive_number, unknown
+from epidrift.errors import EpidriftError, unknown
 from epidrift.models import description
+from epidrift.models.calendar import Calendar
 from epidrift.models.correlation import correlation_factor
+from epidrift.models.declaration import Declaration
+from epidrift.models.events import Event, trace_events
 from epidrift.models.formulas.equations import Calculus, Equations, NoiseClass
 from epidrift.models.formulas.layout import Array, Layout
 from epidrift.models.sde import SDE
-from epidrift.models.tracing.callables import Argument, model_arguments, trace, trace_as_written
-from epidrift.models.tracing.shapes import changed, named_numbers, noise_matrix, state_vector
-from epidrift.models.transitions import diffusion_approximation, trace_transitions
+from epidrift.models.tracing.callables import Argument, trace, trace_as_written
+from epidrift.models.tracing.shapes import changed, noise_matrix, state_vector
+from epidrift.models.transitions import Transition, diffusion_approximation, trace_transitions
 
 Coefficient = Callable[[Any, Any, Any], Any]
 AnyModel = TypeVar("AnyModel", bound="Model")
@@ -30,9 +34,12 @@ class Model:
     Args:
         drift: Returns {state: rate of change}, a list or an array.
         diffusion: Returns {noise source: {state: coefficient}} or a states × sources matrix.
-        initial: The start, a number or an array for each state. It fixes the states' order.
+        initial: For each state a number, an array or a function of p. It fixes their order.
         parameters: A number or an array for each name.
-        t_end: The horizon that experiments use by default.
+        events: A list of `Event`, for sudden changes of the states.
+        outputs: Functions of (t, x, p) by name, which results report beside the states.
+        t_start, t_end: The time of the start, and the horizon that experiments use by default.
+        origin: The date of t = 0. With it, results show dates, and a time may be given as one.
         calculus: "ito" or "stratonovich".
         nonnegative: True, or the states at whose positive part the coefficients are evaluated.
         correlation: Of the sources: one number, {(source, source): number} or a matrix.
@@ -45,7 +52,8 @@ class Model:
     time_unit: str
     state_unit: str
     sde: SDE
-    """For epidrift's own layers. It is not part of the public interface."""
+    calendar: Calendar
+    """These two are for epidrift's own layers, and not part of the public interface."""
 
     def __init__(
         self,
@@ -54,7 +62,11 @@ class Model:
         *,
         initial: Mapping[str, Any],
         parameters: Mapping[str, Any] | None = None,
-        t_end: float = 10.0,
+        events: Sequence[Event] | None = None,
+        outputs: Mapping[str, Coefficient] | None = None,
+        t_start: Any = 0.0,
+        t_end: Any = 10.0,
+        origin: Any = None,
         calculus: str = "ito",
         nonnegative: bool | str | Iterable[str] = False,
         correlation: Any = None,
@@ -63,67 +75,92 @@ class Model:
         time_unit: str = "",
         state_unit: str = "",
     ) -> None:
-        states, start, named, values = self._declare(
-            initial, parameters, t_end, name, time_unit, state_unit
+        declared = self._declare(
+            initial, parameters, t_start, t_end, origin, name, time_unit, state_unit
         )
-        arguments = model_arguments(self.t_end, states, start, named, values)
+        states, arguments = declared.states, declared.arguments
         arrange = functools.partial(state_vector, "drift", states)
         rates, as_written = trace_as_written("drift", drift, arguments, arrange)
         sources, matrix = _trace_diffusion(diffusion, states, arguments)
         equations = Equations(
             states=states,
-            parameters=named,
+            parameters=declared.parameters,
             sources=sources,
             drift=tuple(rates),
             columns=tuple(map(tuple, matrix.T)),
             factor=correlation_factor(correlation, sources),
             calculus=calculus_named(calculus),
             nonnegative=_nonnegative(nonnegative, states),
+            events=trace_events(events, states, arguments, self.calendar),
         )
         written = dict(zip(rates, as_written(), strict=True))
-        vars(self).update(sde=SDE(equations, start, values, equations.calculus, exact, written))
+        vars(self).update(sde=declared.sde(equations, outputs, exact=exact, written=written))
 
     @classmethod
     def from_transitions(
         cls,
-        transitions: Sequence[tuple[str | None, str | None, Coefficient]],
+        transitions: Sequence[Transition | tuple[str | None, str | None, Coefficient]],
         *,
         initial: Mapping[str, Any],
         parameters: Mapping[str, Any] | None = None,
-        t_end: float = 10.0,
+        events: Sequence[Event] | None = None,
+        outputs: Mapping[str, Coefficient] | None = None,
+        t_start: Any = 0.0,
+        t_end: Any = 10.0,
+        origin: Any = None,
         nonnegative: bool | str | Iterable[str] = True,
         name: str = "model",
         time_unit: str = "",
         state_unit: str = "individuals",
     ) -> Self:
-        """The Itô diffusion approximation of jumps (from, to, rate). None is a birth or a death."""
+        """The Itô diffusion approximation of jumps: each a `Transition`, or (from, to, rate).
+
+        None stands for a birth or a death.
+        """
         model = cls.__new__(cls)
-        states, start, named, values = model._declare(
-            initial, parameters, t_end, name, time_unit, state_unit
+        declared = model._declare(
+            initial, parameters, t_start, t_end, origin, name, time_unit, state_unit
         )
-        arguments = model_arguments(model.t_end, states, start, named, values)
+        states, arguments = declared.states, declared.arguments
         sources, jumps = trace_transitions(transitions, states, arguments)
-        drift, columns = diffusion_approximation(jumps, states.size)
-        factor, guarded = correlation_factor(None, sources), _nonnegative(nonnegative, states)
-        equations = Equations(states, named, sources, drift, columns, factor, "ito", guarded, jumps)
-        return revised(model, SDE(equations, start, values, "ito"))
+        equations = Equations(
+            states,
+            declared.parameters,
+            sources,
+            *diffusion_approximation(jumps, states.size),
+            factor=correlation_factor(None, sources),
+            calculus="ito",
+            nonnegative=_nonnegative(nonnegative, states),
+            transitions=jumps,
+            events=trace_events(events, states, arguments, model.calendar),
+        )
+        return revised(model, declared.sde(equations, outputs))
 
     def _declare(
-        self, initial: Any, parameters: Any, t_end: Any, name: str, time_unit: str, state_unit: str
-    ) -> tuple[Layout, Array, Layout, Array]:
-        states, start = named_numbers("initial", "state", initial)
-        named, values = named_numbers(
-            "parameters", "parameter", {} if parameters is None else parameters
-        )
-        if not states.size:
-            raise EpidriftError("initial is empty. Give each state its start, as in {'S': 0.9}.")
-        vars(self).update(t_end=positive_number("t_end", t_end))
-        vars(self).update(name=str(name), time_unit=str(time_unit), state_unit=str(state_unit))
-        return states, start, named, values
+        self, initial: Any, parameters: Any, t_start: Any, t_end: Any, origin: Any, *texts: str
+    ) -> Declaration:
+        vars(self).update(zip(("name", "time_unit", "state_unit"), map(str, texts), strict=True))
+        vars(self).update(calendar=Calendar.of(origin, self.time_unit))
+        declared = Declaration.of(initial, parameters, t_start, t_end, self.calendar)
+        vars(self).update(t_end=declared.t_end)
+        return declared
 
     @property
     def calculus(self) -> Calculus:
         return self.sde.calculus
+
+    @property
+    def t_start(self) -> float:
+        return self.sde.t_start
+
+    @property
+    def origin(self) -> datetime.datetime | None:
+        return self.calendar.origin
+
+    @property
+    def outputs(self) -> tuple[str, ...]:
+        """A label for each component of the outputs."""
+        return self.sde.outputs.layout.labels
 
     @property
     def exact(self) -> Callable[..., Any] | None:
@@ -151,14 +188,16 @@ class Model:
         return self.sde.equations.noise_class
 
     def with_parameters(self, /, **values: Any) -> Self:
-        """The model with other parameter values. Nothing is traced or compiled again."""
+        """The model with other values, which its start follows. Nothing is compiled again."""
         vector = changed(self.sde.equations.parameters, self.sde.values, values)
-        return revised(self, replace(self.sde, values=vector))
+        return revised(self, self.sde.with_values(vector))
 
     def with_initial(self, /, **values: Any) -> Self:
-        """The model with another start. Nothing is traced or compiled again."""
-        vector = changed(self.sde.equations.states, self.sde.start, values)
-        return revised(self, replace(self.sde, start=vector))
+        """The model with another start, which no longer follows any parameters."""
+        states = self.sde.equations.states
+        vector = changed(states, self.sde.start, values)
+        starts = {int(i): vector[i] for name in values for i in states.locate(name).flat}
+        return revised(self, self.sde.with_values(self.sde.values, starts))
 
     def to_ito(self) -> Self:
         """The same process, written in Itô's calculus."""
@@ -174,18 +213,21 @@ class Model:
         return self if reading == self.calculus else self._rewritten(calculus=reading)
 
     def deterministic(self) -> Self:
-        """The drift as written, without the noise."""
+        """The drift as written, without the noise and the random events."""
         silence = Layout("noise source", (), ())
-        return self._rewritten(sources=silence, columns=(), factor=(), calculus=self.calculus)
+        events = tuple(rule for rule in self.sde.equations.events if rule.kind != "rate")
+        return self._rewritten(
+            sources=silence, columns=(), factor=(), calculus=self.calculus, events=events
+        )
 
     def coefficients(
-        self, t: float = 0.0, x: Mapping[str, Any] | None = None
+        self, t: float | None = None, x: Mapping[str, Any] | None = None
     ) -> tuple[Array, Array]:
         """The drift in this model's calculus, and the states × sources diffusion, at one point.
 
-        States that `x` leaves out are at their start.
+        The time, and states that `x` leaves out, are by default those of the start.
         """
-        equations = self.sde.equations
+        equations, t = self.sde.equations, self.t_start if t is None else t
         entries = [*equations.drift_in(self.calculus), *equations.entries[len(self.states) :]]
         point = changed(equations.states, self.sde.start, x or {})
         values = equations.evaluator(equations.guarded(entries))(t, point, self.sde.values)
@@ -193,7 +235,7 @@ class Model:
 
     def describe(self) -> description.Description:
         """The equations in both calculi, the noise class, conserved totals and risks at zero."""
-        return description.describe(self.sde, self.name, self.t_end, self.time_unit)
+        return description.describe(self.sde, self.name, self.t_end, self.time_unit, self.calendar)
 
     def _rewritten(self, **changes: Any) -> Self:
         drift = tuple(map(self.sde.equations.interior, self.sde.equations.drift_in(self.calculus)))
@@ -217,7 +259,9 @@ def revised(
 ) -> AnyModel:
     """A model with another SDE, and the same units. The name and horizon stay, unless given."""
     other = copy.copy(model)
-    vars(other).update(sde=sde, name=name or model.name, t_end=t_end or model.t_end)
+    vars(other).update(
+        sde=sde, name=name or model.name, t_end=model.t_end if t_end is None else t_end
+    )
     return other
 
 

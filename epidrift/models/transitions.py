@@ -1,61 +1,109 @@
-"""The diffusion approximation of a jump process: one square-root noise for each transition."""
+"""Transitions, and their diffusion approximation: one square-root noise for each."""
 
 import functools
-from collections.abc import Sequence
+import numbers
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from sympy import Expr, S
 
-from epidrift.errors import EpidriftError
-from epidrift.models.formulas.equations import Transition
+from epidrift.errors import EpidriftError, listing
 from epidrift.models.formulas.functions import PositivePower
 from epidrift.models.formulas.layout import Array, Layout
+from epidrift.models.formulas.rules import Jump
 from epidrift.models.tracing.callables import Argument, trace
 from epidrift.models.tracing.shapes import entries
 
 
+@dataclass(frozen=True)
+class Transition:
+    """Whole changes in several states at once, as when a counter rises with an infection.
+
+    Args:
+        changes: What each state gains or loses, as in {"S": -1, "I": 1, "cases": 1}. A name may
+            be that of an array or of a slice, such as "E[1:]".
+        rate: rate(t, x, p) is how often it happens in all: an array, if its states are.
+    """
+
+    changes: Mapping[str, int]
+    rate: Callable[[Any, Any, Any], Any]
+
+    def __post_init__(self) -> None:
+        if not (
+            isinstance(self.changes, Mapping)
+            and all(isinstance(n, numbers.Real) and n % 1 == 0 for n in self.changes.values())
+            and any(self.changes.values())
+        ):
+            raise EpidriftError(
+                "changes must map states to whole numbers that are not all 0, as in "
+                f"{{'S': -1, 'I': 1}}, not {self.changes!r}. For a share, split it into two "
+                "transitions, each with its share of the rate."
+            )
+
+
 def trace_transitions(
     declared: Any, states: Layout, arguments: Sequence[Argument]
-) -> tuple[Layout, tuple[Transition, ...]]:
-    """The noise sources and the transitions. One between arrays stands for one per component."""
+) -> tuple[Layout, tuple[Jump, ...]]:
+    """The noise sources and the jumps. A transition between arrays has one for each component."""
     if not isinstance(declared, list | tuple) or not declared:
         raise _malformed(declared)
     sources: dict[str, Array] = {}
-    transitions: list[Transition] = []
-    for entry in declared:
-        if not isinstance(entry, list | tuple) or len(entry) != 3 or entry[0] == entry[1]:
-            raise _malformed(entry)
-        origin, target, rate = entry
-        name = f"{origin or 'birth'}→{target or 'death'}"
-        ends = [np.array(None) if end is None else states.locate(end) for end in (origin, target)]
+    jumps: list[Jump] = []
+    for transition in map(_transition, declared):
+        changes = {state: int(change) for state, change in transition.changes.items() if change}
+        name, places = _name(changes), [states.locate(state) for state in changes]
         role = f"The rate of {name}"
-        rates = trace(role, rate, arguments, functools.partial(entries, role))
-        if {each.shape for each in (*ends, rates)} - {()} not in ({e.shape} - {()} for e in ends):
+        rates = trace(role, transition.rate, arguments, functools.partial(entries, role))
+        shapes = {each.shape for each in places} - {()}
+        if len(shapes) > 1 or rates.shape not in {(), *shapes}:
             raise EpidriftError(
-                f"{role} has shape {rates.shape}, and its states have shapes {ends[0].shape} and "
-                f"{ends[1].shape}. Give one rate for each component."
+                f"{role} has shape {rates.shape}, and its states have shapes "
+                f"{listing(each.shape for each in places)}. Give one rate for each component."
             )
         while name in sources:
             name += "′"
-        origins, targets, sources[name] = np.broadcast_arrays(*ends, rates)
-        parts = (each.ravel().tolist() for each in (origins, targets, sources[name]))
-        transitions += map(Transition, *parts)
-    return Layout.of("noise source", sources), tuple(transitions)
+        sources[name], *places = np.broadcast_arrays(rates, *places)
+        for rate, *moved in zip(*(each.flat for each in (sources[name], *places)), strict=True):
+            net: Counter[int] = Counter()
+            for state, change in zip(moved, changes.values(), strict=True):
+                net[int(state)] += change
+            jumps.append(Jump(tuple(each for each in net.items() if each[1]), rate))
+    return Layout.of("noise source", sources), tuple(jumps)
+
+
+def _transition(entry: Any) -> Transition:
+    if isinstance(entry, Transition):
+        return entry
+    if not isinstance(entry, list | tuple) or len(entry) != 3 or entry[0] == entry[1]:
+        raise _malformed(entry)
+    if not all(isinstance(end, str | None) for end in entry[:2]):
+        raise _malformed(entry)
+    ends = zip(entry[:2], (-1, 1), strict=True)
+    return Transition({end: change for end, change in ends if end is not None}, entry[2])
+
+
+def _name(changes: Mapping[str, int]) -> str:
+    def side(sign: int) -> str:
+        counts = {state: sign * change for state, change in changes.items() if sign * change > 0}
+        return "+".join(f"{n if n > 1 else ''}{state}" for state, n in counts.items())
+
+    return f"{side(-1) or 'birth'}→{side(1) or 'death'}"
 
 
 def diffusion_approximation(
-    transitions: Sequence[Transition], size: int
+    jumps: Sequence[Jump], size: int
 ) -> tuple[tuple[Expr, ...], tuple[tuple[Expr, ...], ...]]:
-    """The drift, and one column of noise coefficients for each transition."""
+    """The drift, and one column of noise coefficients for each jump."""
     drift = [S.Zero] * size
     columns = []
-    for origin, target, rate in transitions:
+    for changes, rate in jumps:
         column = [S.Zero] * size
-        for state, change in ((origin, -1), (target, 1)):
-            if state is not None:
-                drift[state] += change * rate
-                column[state] += change * PositivePower(rate, S.Half)
+        for state, change in changes:
+            drift[state] += change * rate
+            column[state] += change * PositivePower(rate, S.Half)
         columns.append(tuple(column))
     return tuple(drift), tuple(columns)
 
@@ -63,6 +111,6 @@ def diffusion_approximation(
 def _malformed(value: object) -> EpidriftError:
     return EpidriftError(
         "transitions must be a list of (from, to, rate) between two different states, as in "
-        f"[('I', 'R', lambda t, x, p: p.gamma * x.I)], with None for a birth or a death. "
-        f"Got {value!r}."
+        f"[('I', 'R', lambda t, x, p: p.gamma * x.I)], with None for a birth or a death, or of "
+        f"ed.Transition(changes, rate). Got {value!r}."
     )

@@ -46,6 +46,7 @@ def line(
     label: str,
     colour: str,
     boundaries: Mapping[str, Any],
+    name: str | None = None,
 ) -> Axes:
     """A mean and its spread along one parameter. Each boundary is where its values are zero."""
     ax = axes(ax)
@@ -53,13 +54,26 @@ def line(
     ax.fill_between(
         x, rows["q05"], rows["q95"], color=colour, alpha=0.18, linewidth=0, label="5–95% of paths"
     )
+    entry = "mean ± 2 standard errors" if name is None else literal(name)
     errors = 2 * rows["mean_se"].fillna(0)
-    ax.errorbar(x, rows["mean"], errors, color=colour, marker=".", label="mean ± 2 standard errors")
-    for (name, values), dashes in zip(boundaries.items(), DASHES, strict=False):
+    ax.errorbar(x, rows["mean"], errors, color=colour, marker=".", label=entry)
+    for (boundary, values), dashes in zip(boundaries.items(), DASHES, strict=False):
         for index, zero in enumerate(_zeros(x, np.asarray(values))):
-            ax.axvline(zero, color=BLACK, linestyle=dashes, lw=1, label=None if index else name)
+            ax.axvline(zero, color=BLACK, linestyle=dashes, lw=1, label=None if index else boundary)
     ax.set(xlabel=literal(parameter), ylabel=label, xscale=_scale(x))
     legend(ax)
+    return ax
+
+
+def scatter(
+    ax: Axes | None, x: Any, means: Any, labels: tuple[str, str], colour: Any, name: str | None
+) -> Axes:
+    """Each point's mean against one parameter, while the others vary too."""
+    ax = axes(ax)
+    ax.plot(x, means, ".", color=colour, alpha=0.6, label=name and literal(name))
+    ax.set(xlabel=literal(labels[0]), ylabel=labels[1])
+    if name:
+        legend(ax)
     return ax
 
 

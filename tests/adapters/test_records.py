@@ -103,7 +103,7 @@ def test_a_library_is_added_from_outside_with_one_function_and_one_record(monkey
 
 @pytest.mark.parametrize("name", ["sir-vital", "sir-demographic", "seir-age"])
 def test_the_kernel_uses_vector_instructions(name):
-    built = compiled.kernel(ed.catalog[name].sde.equations, "milstein")
+    built = compiled.kernel(ed.catalog[name].sde.equations, "milstein").code
     scope = dict(built.scope)
     exec(built.source, scope)
     # Code from the cache cannot be inspected, so this compiles it afresh.

@@ -145,13 +145,13 @@ class Density:
             unit,
         )
 
-    def plot(self, *, ax: "Axes | None" = None, **style: Any) -> "Axes":
+    def plot(self, *, ax: "Axes | None" = None, color: Any = None, **style: Any) -> "Axes":
         from epidrift.reports import canvas, ensembles
 
         labels = [canvas.quantity(f"{state} at t = {self.t:g}", self.unit) for state in self.states]
         if len(labels) == 2:
             return ensembles.joint_histogram(ax, self.edges, self.density, labels)
-        colour = canvas.state_colour(self.states[0])
+        colour = canvas.state_colour(self.states[0]) if color is None else color
         return ensembles.histogram(ax, self.edges[0], self.density, labels[0], colour, **style)
 
     @for_console

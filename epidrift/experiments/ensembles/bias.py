@@ -4,12 +4,15 @@ import math
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from epidrift.engine.grid import Grid
 from epidrift.experiments.ensembles.handful import Handful, find_handful
 from epidrift.experiments.ensembles.statistics import missed_peak
 from epidrift.models.formulas.layout import Array
 from epidrift.models.model import Model
+
+_MOMENT = 200  # in a run
 
 
 @dataclass(frozen=True)
@@ -63,6 +66,8 @@ class PairedSums:
     ) -> None:
         self._states, self._grid, self._compared, self._knots = model.states, grid, compared, knots
         self._paths, self._sums = 0, np.zeros((6, *fine.shape[:2]))
+        rules = (rule for rule in model.sde.equations.events if rule.kind == "when")
+        self._switched = sorted({state for rule in rules for state, _ in rule.changes})
         self._lost = np.zeros(2, dtype=bool)
         with np.errstate(all="ignore"):
             self._centres = coarse.mean(axis=2), fine.mean(axis=2)
@@ -100,6 +105,14 @@ class PairedSums:
         spreads = np.sqrt(np.clip([gap2 - gap**2, excess2 - excess**2], 0, None))
         spreads[1] /= np.maximum(coarse_sd + sd, 1e-300)
         errors = spreads / scales / math.sqrt(max(self._paths - 1, 1))
+        if self._switched:
+            # A switch that comes a moment late is wholly wrong for that moment, at any step.
+            reach = len(self._compared) // _MOMENT + 1
+            for each in (sizes, errors):
+                padded = np.pad(each[..., self._switched], [(0, 0), (reach, reach), (0, 0)])
+                each[..., self._switched] = np.median(
+                    sliding_window_view(padded, 2 * reach + 1, axis=1), axis=-1
+                )
         worst = moment, time, state = np.unravel_index(sizes.argmax(), sizes.shape)
 
         grid = self._grid

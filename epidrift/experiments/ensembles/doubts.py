@@ -9,10 +9,10 @@ from epidrift.adapters.solver import Solver
 from epidrift.errors import listing, percent
 from epidrift.experiments.ensembles.diagnostics import DiagnosticCounts, warn_of
 from epidrift.experiments.ensembles.handful import HANDFUL, find_handful
-from epidrift.experiments.ensembles.series import ode_solution
+from epidrift.experiments.ensembles.quiet import ode_solution
 from epidrift.experiments.ensembles.stepping import StepCheck
-from epidrift.models.formulas import structure
-from epidrift.models.formulas.timing import MOST_JUMPS, timing
+from epidrift.models.formulas import reach, structure
+from epidrift.models.formulas.rules import MOST_JUMPS
 from epidrift.models.model import Model
 
 _MOST_MODELS = 8
@@ -33,6 +33,11 @@ def reviewed(
     ]
     found = tally.diagnostics(notes)
     found["notes"] += filter(None, [check.note])
+    found["notes"] += dict.fromkeys(note for model in models for note in timing_notes(model, t_end))
+    if models[0].sde.per_path:
+        found["notes"].append(
+            "The values shown, and the line without noise, are for the median draws."
+        )
     crossed = [state for state, share in found["crossed_zero_by_state"].items() if share]
     doubts = [
         *doubts,
@@ -68,8 +73,22 @@ def step_error_sentence(diagnostics: Mapping[str, Any]) -> str:
     )
 
 
+def _overruns(model: Model, t_end: float) -> list[reach.Overrun]:
+    sde = model.sde
+    return reach.overruns(sde.equations, sde.values, sde.outputs.formulas, sde.t_start, t_end)
+
+
+def timing_notes(model: Model, t_end: float, least_rows: int = 0) -> Iterator[str]:
+    """Of values that are held beyond a table of some length, and of events that are never due."""
+    held = (each for each in _overruns(model, t_end) if not each.grave)
+    yield from (each.sentence for each in held if each.rows >= least_rows)
+    if not least_rows:
+        yield from reach.idle_events(model.sde.equations, model.sde.values, model.t_start, t_end)
+
+
 def timing_doubts(model: Model, t_end: float) -> Iterator[str]:
-    found = timing(model.sde.equations, model.sde.values, t_end)
+    yield from (each.sentence for each in _overruns(model, t_end) if each.grave)
+    found = model.sde.timing(t_end)
     if found.instants.size:
         at = float(f"{found.instants[0]:.10g}")
         yield (
@@ -92,7 +111,9 @@ def _below_zero(
     t_end, bias, pushed = check.stepping.t_end, check.bias, set()
     for model in models:
         sde = model.sde
-        risks = structure.pushed_below_zero(sde.equations, sde.start, sde.values, t_end)
+        risks = structure.pushed_below_zero(
+            sde.equations, sde.start, sde.values, (sde.t_start, t_end)
+        )
         pushed |= set(risks)
         if drained := _drained(model, t_end, [s for s in crossed if "drift" in risks.get(s, [])]):
             state = drained[0]
@@ -130,7 +151,7 @@ def _drained(model: Model, t_end: float, suspects: Sequence[str]) -> list[str]:
     """Those that go below zero without noise, and so not by chance or by the step."""
     if not suspects:
         return []
-    t = np.linspace(0, t_end, 1001)
+    t = np.linspace(model.t_start, t_end, 1001)
     values = np.nan_to_num(ode_solution(model, t, positive=False, tolerance=1e-8, warn=False))
     below = values.min(axis=0) < -1e-4 * np.abs(values).max(axis=0)
     return [state for state in suspects if below[model.states.index(state)]]

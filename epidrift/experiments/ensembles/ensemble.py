@@ -1,17 +1,24 @@
 """Simulated paths, and the questions that can be asked of them."""
 
 import functools
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from epidrift.errors import EpidriftError, finite_number, percent, warn, whole_number
+from epidrift.adapters.solver import Solver
+from epidrift.errors import EpidriftError, percent, warn, whole_number
 from epidrift.experiments.ensembles import series, storage
 from epidrift.experiments.ensembles.answers import Density, Distribution, Level, Probability
 from epidrift.experiments.ensembles.doubts import step_error_sentence
+from epidrift.experiments.ensembles.incidence import increases
+from epidrift.experiments.ensembles.paths import Paths
 from epidrift.experiments.ensembles.questions import QUESTIONS, PathAnswers, Questions
+from epidrift.experiments.ensembles.quiet import ode_solution
+from epidrift.experiments.ensembles.resuming import resumed
 from epidrift.experiments.ensembles.series import Selection
 from epidrift.experiments.ensembles.statistics import (
     QUANTILES,
@@ -23,7 +30,7 @@ from epidrift.experiments.result import ModelCard, Result
 from epidrift.experiments.settings import DEFAULT_ERROR
 from epidrift.files import PathLike
 from epidrift.models.formulas.layout import Array
-from epidrift.models.model import Model
+from epidrift.models.model import Model, require_model
 from epidrift.models.tracing.shapes import finite_array
 from epidrift.reports.page import Page, Section
 
@@ -36,12 +43,13 @@ if TYPE_CHECKING:
 class Ensemble(Questions, Result):
     """Paths from `simulate` or `load`.
 
-    Questions take a state, or several to add up, and see the saved times only.
+    Questions take a state or an output, or several to add up, and see the saved times only.
 
     Attributes:
-        t: The saved times.
+        t: The saved times. `dates` has them as dates, if the model has an origin.
         states: The label of each component.
         values: An array of (paths, times, states).
+        outputs: An array of (paths, times) for each label.
         diagnostics: The step's error, what overflowed or crossed zero, and notes on the run.
         settings: The model's values, the solver, step, seed and versions.
     """
@@ -57,6 +65,30 @@ class Ensemble(Questions, Result):
     ) -> None:
         self.t, self.states, self.values = t, tuple(states), values
         self.diagnostics, self.settings, self._model = dict(diagnostics), dict(settings), model
+        self.outputs: dict[str, Array] = {}
+        self._source: Paths | None = None
+        self._solver: Solver | None = None
+
+    @property
+    def _paths(self) -> Paths:
+        parts = self.t, self.states, self.values, self.diagnostics, self.settings
+        rest = (self._source.draws, self._source.ending) if self._source else ()
+        return Paths(*parts, self._quiet_solution, self.outputs, *rest)
+
+    @property
+    def _labels(self) -> list[str]:
+        return [*self.states, *self.outputs]
+
+    @property
+    def dates(self) -> Array | None:
+        return series.calendar_of(self.settings).dates(self.t)
+
+    @property
+    def draws(self) -> "pd.DataFrame | None":
+        """Each path's own parameters and starts, if it has any."""
+        import pandas as pd
+
+        return pd.DataFrame(self._paths.draws).rename_axis("path") if self._paths.draws else None
 
     @property
     def seed(self) -> int:
@@ -71,37 +103,107 @@ class Ensemble(Questions, Result):
     def solver(self) -> str:
         return self.settings["solver"]
 
-    # A loaded ensemble has no model. It gets these two from its file.
     @functools.cached_property
     def ode(self) -> Array:
         """The solution without noise, as (times, states)."""
+        return self._quiet[:, : len(self.states)]
+
+    @functools.cached_property
+    def _quiet(self) -> Array:
+        if self._source:
+            return self._source.quiet()
         assert self._model is not None
-        return series.ode_solution(self._model, self.t)
+        return ode_solution(self._model, self.t)
+
+    def _quiet_solution(self) -> Array:
+        return self._quiet
 
     @functools.cached_property
     def _card(self) -> ModelCard:
+        """A loaded ensemble has no model, and gets this from its file."""
         assert self._model is not None
         return ModelCard.of(self._model)
 
     def __getitem__(self, state: str) -> Array:
         """(paths, times), or (paths, times, components) for the name of an array."""
-        places = series.components(self.states, state)
-        return self.values[:, :, places[0] if state in self.states else places]
+        places = series.components(self._labels, state)
+        if state in self._labels:
+            return self._series(places[0])
+        return np.stack([self._series(place) for place in places], axis=2)
+
+    def _series(self, place: int) -> Array:
+        return (
+            self.values[:, :, place]
+            if place < len(self.states)
+            else self.outputs[self._labels[place]]
+        )
+
+    def _with_outputs(self, times: Any = slice(None)) -> Array:
+        """As (paths, times, states and outputs)."""
+        outputs = [each[:, times, None] for each in self.outputs.values()]
+        return (
+            np.concatenate([self.values[:, times], *outputs], axis=2)
+            if outputs
+            else self.values[:, times]
+        )
 
     def summary(self, *, at: Any = None, quantiles: Sequence[float] = QUANTILES) -> "pd.DataFrame":
         """Mean, standard deviation and quantiles, with their errors, by time and state."""
+        at = series.calendar_of(self.settings).times("at", at)
         times = (
             slice(None)
             if at is None
             else [self._time_index(each) for each in finite_array("at", at).flat]
         )
-        rows = self.values.transpose(1, 2, 0)[times].reshape(-1, len(self.values))
+        rows = self._with_outputs(times).transpose(1, 2, 0).reshape(-1, len(self.values))
         columns = describe_rows(rows, check_quantiles(quantiles))
-        return series.by_time_and_state(self.t[times], self.states, columns, self.diagnostics)
+        when = series.time_columns(self.t[times], self.settings)
+        return series.by_time_and_state(when, self._labels, columns, self.diagnostics)
 
-    def time_average(self, state: Selection, *, start: float = 0.0) -> Distribution:
+    def increase(self, state: Selection, *, over: float) -> "Ensemble":
+        """Incidence: how much a counter rose in each period, as an ensemble with the same names.
+
+        The periods follow each other from the first saved time, and each stands at its end.
+        """
+        made = ensemble_of(increases(self._paths, state, over), self._model)
+        if self._model is None:
+            made._card = self._card
+        return made
+
+    def resume(
+        self,
+        *,
+        t_end: Any,
+        model: Model | None = None,
+        dt: float | None = None,
+        save_at: Any = None,
+        solver: str | Solver | None = None,
+        workers: int | None = None,
+        executor: Any = None,
+    ) -> "Ensemble":
+        """These paths, each carried on from the last saved time to `t_end` with its own noise.
+
+        With the same step, the result is that of one whole run, to the bit.
+
+        Args:
+            model: For the new part: any with the same states. A loaded ensemble needs one.
+            dt, save_at, solver: For the new part. By default those of the run so far.
+        """
+        if (model := self._model if model is None else require_model(model)) is None:
+            raise EpidriftError(
+                "A file holds no model's code, so resume needs model=. Give the model that made "
+                "these paths, or a changed one."
+            )
+        chosen = solver or self._solver or self.solver
+        paths = resumed(self._paths, model, t_end, dt, save_at, chosen, workers, executor)
+        return ensemble_of(paths, model, chosen if isinstance(chosen, Solver) else None)
+
+    def time_average(self, state: Selection, *, start: Any = None) -> Distribution:
         """The average from `start` on, along straight lines between the saved times."""
-        if finite_number("start", start) >= self.t[-1] or len(self.t) < 2:
+        start = (
+            self.t[0] if start is None else series.calendar_of(self.settings).time("start", start)
+        )
+        if start >= self.t[-1] or len(self.t) < 2:
             raise EpidriftError(f"start={start!r} leaves fewer than two saved times. Save more.")
         return self._answer(state, "time average", start)
 
@@ -118,7 +220,13 @@ class Ensemble(Questions, Result):
         index = -1 if at is None else self._time_index(at)
         samples = np.column_stack([self._total(state)[:, index] for state in states])
         count = None if bins is None else whole_number("bins", bins, most=2000)
-        return Density.of(states, float(self.t[index]), samples, count, self.settings["state_unit"])
+        return Density.of(
+            states,
+            float(self.t[index]),
+            samples,
+            count,
+            series.units(self.settings, self.states, states)[1],
+        )
 
     def discrepancy(self) -> "pd.DataFrame":
         """For each state, the largest over time of the mean distance from the ODE."""
@@ -129,22 +237,25 @@ class Ensemble(Questions, Result):
         return series.discrepancy_table(self.t, self.states, np.concatenate(sums, axis=1))
 
     def to_frame(self) -> "pd.DataFrame":
-        """One row for each path and time, and one column for each state."""
+        """One row for each path and time, and one column for each state and output."""
         import pandas as pd
 
         paths, times, _ = self.values.shape
-        frame = pd.DataFrame(self.values.reshape(paths * times, -1), columns=list(self.states))
-        for name, column in (
-            ("t", np.tile(self.t, paths)),
-            ("path", np.arange(paths).repeat(times)),
-        ):
+        frame = pd.DataFrame(self._with_outputs().reshape(paths * times, -1), columns=self._labels)
+        columns = {"path": np.arange(paths).repeat(times)}
+        columns |= {
+            k: np.tile(v, paths) for k, v in series.time_columns(self.t, self.settings).items()
+        }
+        for name, column in reversed(columns.items()):
             while name in frame:  # A state has that name.
                 name += "_"
             frame.insert(0, name, column)
         return frame
 
     def to_xarray(self) -> "xr.DataArray":
-        return storage.labelled(self.t, self.states, self.values)
+        """The outputs follow the states."""
+        array = storage.labelled(self.t, self._labels, self._with_outputs())
+        return array if self.dates is None else array.assign_coords(date=("t", self.dates))
 
     def save(self, path: PathLike) -> Path:
         """Write NetCDF (.nc), which `load` reads back whole, or the paths alone as CSV (.csv)."""
@@ -152,33 +263,44 @@ class Ensemble(Questions, Result):
             from epidrift.reports.tables import write_csv
 
             return write_csv(self.to_frame(), path)
-        parts = self.t, self.states, self.values, self.diagnostics, self.settings
-        return storage.write(storage.Contents(*parts, self.ode, self._card), path)
+        return storage.write(self._paths, self._card, path)
 
     def plot(
-        self, states: Selection | None = None, *, paths: int = 0, ax: "Axes | None" = None
+        self,
+        states: Selection | None = None,
+        *,
+        paths: int = 0,
+        ax: "Axes | None" = None,
+        label: str | None = None,
+        color: Any = None,
     ) -> "Axes":
-        """A fan over the ODE or, with `paths`, that many single paths."""
+        """A fan over the ODE or, with `paths`, that many single paths.
+
+        `label` and `color` tell runs apart on shared axes.
+        """
         from epidrift.reports import ensembles
 
-        places = series.components(self.states, self.states if states is None else states)
-        shown, units = (
-            [self.states[i] for i in places],
-            (self.settings["time_unit"], self.settings["state_unit"]),
+        labels = self._labels
+        shown = [
+            labels[i] for i in series.components(labels, self.states if states is None else states)
+        ]
+        look = ensembles.Look(
+            labels, *series.units(self.settings, self.states, shown), label, color
         )
         if count := whole_number("paths", paths, least=0):
-            return ensembles.paths(
-                ax, self.t, {s: self[s][:count] for s in shown}, self.states, *units
-            )
+            t = self.t if self.dates is None else self.dates
+            return ensembles.paths(ax, t, {s: self[s][:count] for s in shown}, look)
         return ensembles.fan(
-            ax, self.summary(), dict(zip(self.states, self.ode.T, strict=True)), shown, *units
+            ax, self.summary(), dict(zip(labels, self._quiet.T, strict=True)), shown, look
         )
 
     def _total(self, state: Selection) -> Array:
-        first, *others = series.components(self.states, state)
-        return sum((self.values[:, :, place] for place in others), self.values[:, :, first])
+        first, *others = series.components(self._labels, state)
+        return sum(map(self._series, others), self._series(first))
 
-    def _answer(self, state: Selection, question: str | Level, start: float = 0.0) -> Distribution:
+    def _answer(
+        self, state: Selection, question: str | Level, start: float = -math.inf
+    ) -> Distribution:
         answers = PathAnswers([(0, question)] if isinstance(question, Level) else [])
         t, total = self.t, self._total(state).T[:, None]
         if start > t[0]:
@@ -192,7 +314,9 @@ class Ensemble(Questions, Result):
         lost = np.isnan(self.values[:, -1, 0])
         values = answers.rows(lost)[QUESTIONS.index(question) if question in QUESTIONS else -1]
         row = {name: column[0] for name, column in describe_rows(values[None]).items()}
-        if question in ("peak size", "peak time") and not lost.all():
+        if question in ("peak size", "peak time") and not (
+            lost.all() or "increase" in self.settings
+        ):
             self._warn_if_peak_is_missed(state, total[:, :, ~lost].mean(axis=2))
         return Distribution.from_row(
             f"{series.title(state)}, {question}", row, self.diagnostics, values
@@ -200,7 +324,8 @@ class Ensemble(Questions, Result):
 
     def _spacing(self, time: float) -> tuple[float, str]:
         later = min(int(self.t.searchsorted(time)), len(self.t) - 1)
-        return float(np.diff(self.t, prepend=0)[later]), "save_at"
+        gaps = np.diff(self.t, prepend=self.settings.get("t_start", 0.0))
+        return float(gaps[later]), "over" if "increase" in self.settings else "save_at"
 
     def _warn_if_peak_is_missed(self, state: Selection, mean: Array) -> None:
         accepted = (self.settings.get("error") or DEFAULT_ERROR) * np.abs(mean).max()
@@ -212,8 +337,9 @@ class Ensemble(Questions, Result):
             )
 
     def _time_index(self, at: float) -> int:
-        index = int(np.abs(self.t - finite_number("at", at)).argmin())
-        if abs(self.t[index] - at) > 1e-9 * self.t[-1]:
+        at = series.calendar_of(self.settings).time("at", at)
+        index = int(np.abs(self.t - at).argmin())
+        if abs(self.t[index] - at) > 1e-9 * np.abs(self.t).max():
             raise EpidriftError(
                 f"at={at:g} is not a saved time, and the nearest is {self.t[index]:.10g}. "
                 f"Use that, or simulate with save_at=[{at:.12g}]."
@@ -225,23 +351,35 @@ class Ensemble(Questions, Result):
         final = self.summary(at=self.t[-1])[
             ["state", "mean", "mean_se", "sd", "q05", "median", "q95", "paths"]
         ]
-        options = series.repeating(settings, "save_at")
+        options = series.repeating({**settings, **settings.get("begun", {})}, "save_at")
         verb = "simulate"
         if settings["dt"] is None:
             verb, options["solver"] = "simulate_jumps", None
         if settings["given_increments"]:
             options["increments"] = ...
-        caption = f"At t = {self.t[-1]:g}."
+        then = settings.get("then", "")
+        repeat = self._reproduction(
+            verb, None if then else self._model, options, settings["versions"]
+        )
+        dated = "" if self.dates is None else f", on {self.dates[-1].astype('datetime64[D]')}"
+        caption = f"At t = {self.t[-1]:.10g}{dated}."
         caption += f" {step_error_sentence(self.diagnostics)}" * (self.dt is not None)
-        figures = [self.plot, lambda: self.plot(paths=10)]
+        figures: list[Callable[[], Any]] = [self.plot, lambda: self.plot(paths=10)]
+        outputs = list(dict.fromkeys(label.partition("[")[0] for label in self.outputs))
+        figures += [functools.partial(self.plot, name) for name in outputs[: series.MOST_FIGURES]]
+        title = (
+            f"Increase over {over:g} in a simulation"
+            if (over := settings.get("increase"))
+            else "Simulation"
+        )
         return Page(
-            f"Simulation of {settings['model']}",
+            f"{title} of {settings['model']}",
             series.run_headline(settings),
             [
                 Section("Paths", self.diagnostics["notes"], figures=figures, brief=True),
                 Section("At the last time", [caption], table=final, brief=True),
                 self._card.section(),
-                self._reproduction(verb, self._model, options, settings["versions"]),
+                repeat if self._command else replace(repeat, code=repeat.code + then),
             ],
             series.tone(self.diagnostics),
         )
@@ -256,9 +394,15 @@ class Ensemble(Questions, Result):
         }
 
 
+def ensemble_of(paths: Paths, model: Model | None, solver: Solver | None = None) -> Ensemble:
+    made = Ensemble(paths.t, paths.states, paths.values, paths.diagnostics, paths.settings, model)
+    made.outputs, made._source, made._solver = dict(paths.outputs), paths, solver
+    return made
+
+
 def load(path: PathLike) -> Ensemble:
     """Read an ensemble that was saved as NetCDF."""
-    stored = storage.read(path)
-    ensemble = Ensemble(stored.t, stored.states, stored.values, stored.diagnostics, stored.settings)
-    ensemble.ode, ensemble._card = stored.ode, stored.card
+    paths, card = storage.read(path)
+    ensemble = ensemble_of(paths, None)
+    ensemble._card = card
     return ensemble

@@ -18,12 +18,13 @@ class Handful(NamedTuple):
 
 
 def find_handful(equations: Equations, values: Array) -> Handful:
-    """From paths, as (times, states, paths). A state on which no rate depends does no harm.
+    """From paths, as (times, states, paths). Only a state that jumps and sets a rate can harm.
 
     It decides much where the state never grows beyond a handful, or where some paths have none
     while others have many: the diffusion then has the chance of dying out wrong.
     """
     used = set().union(*(transition.rate.free_symbols for transition in equations.transitions))
+    used &= {equations.x[state] for jump in equations.transitions for state, _ in jump.changes}
     states, decisive = [], []
     for label, symbol, x in zip(
         equations.states.labels, equations.x, values.transpose(1, 0, 2), strict=True

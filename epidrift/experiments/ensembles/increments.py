@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from epidrift.adapters.solver import Solver
+from epidrift.engine.grid import Grid
 from epidrift.errors import EpidriftError
 from epidrift.models.formulas.layout import Array
 from epidrift.models.model import Model
@@ -23,6 +24,21 @@ def checked_increments(increments: Any, model: Model, paths: int | None) -> Arra
             f"({paths or 'paths'}, steps, {len(model.sources)})."
         )
     return given
+
+
+def require_fitting(given: Array, model: Model, grid: Grid) -> None:
+    if given.shape[1] != grid.steps or len(grid.counts) > 1:
+        raise EpidriftError(
+            f"increments has {given.shape[1]} steps, but t_end, dt and save_at make "
+            f"{grid.steps}. Leave out dt, and save at multiples of the step."
+        )
+    for rule in model.sde.equations.events:
+        times = rule.times(model.sde.values, grid.t_start, grid.t_end)
+        for missed in times[~grid.meets(times)]:
+            raise EpidriftError(
+                f"{rule.name} is due at t = {missed:.10g}, inside one of the steps that "
+                f"increments fix, of {grid.dt:.6g}. Give increments on steps that land there."
+            )
 
 
 def not_brownian(standardised: Array, model: Model, solver: Solver) -> list[str]:

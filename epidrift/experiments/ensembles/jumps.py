@@ -12,8 +12,10 @@ from epidrift.engine.parallel import map_in_order
 from epidrift.engine.run import Excursions, shares
 from epidrift.errors import EpidriftError
 from epidrift.experiments.ensembles.diagnostics import DiagnosticCounts, warn_of
-from epidrift.experiments.ensembles.ensemble import Ensemble
-from epidrift.experiments.ensembles.series import ode_solution, run_settings
+from epidrift.experiments.ensembles.ensemble import Ensemble, ensemble_of
+from epidrift.experiments.ensembles.paths import Paths
+from epidrift.experiments.ensembles.quiet import ode_solution
+from epidrift.experiments.ensembles.series import run_settings
 from epidrift.experiments.ensembles.simulate import path_count
 from epidrift.experiments.progress import progress
 from epidrift.experiments.settings import choose_seed, horizon, require_memory, save_times
@@ -37,7 +39,8 @@ def simulate_jumps(
     The keywords are those of `simulate`. By default 201 times are saved.
     """
     t_end, seed, paths = horizon(model, t_end), choose_seed(seed), path_count(model, paths)
-    times = save_times(t_end, t_end / 200 if save_at is None else save_at)
+    save_at, span = model.calendar.times("save_at", save_at), t_end - model.t_start
+    times = save_times(t_end, span / 200 if save_at is None else save_at, model.t_start)
     _require_jump_process(model, t_end, paths)
     shape = (len(times), len(model.states), paths)
     require_memory(
@@ -46,7 +49,12 @@ def simulate_jumps(
 
     values, tasks = np.empty(shape), shares(paths, 64)
     task = functools.partial(
-        jump_paths, model.sde.equations, model.sde.start, model.sde.values, times, seed
+        jump_paths,
+        model.sde.equations,
+        model.sde.start,
+        model.sde.values,
+        times - model.t_start,
+        seed,
     )
     blocks = map_in_order(task, tasks, workers)
     with progress("jumps", paths) as bar, contextlib.closing(blocks):
@@ -63,7 +71,7 @@ def simulate_jumps(
     settings = run_settings(
         model, t_end=t_end, dt=None, paths=paths, seed=seed, solver=solver, save_at=save_at
     )
-    return Ensemble(times, model.states, values.transpose(2, 0, 1), diagnostics, settings, model)
+    return ensemble_of(Paths.of(model, times, values, diagnostics, settings), model)
 
 
 def _require_jump_process(model: Model, t_end: float, paths: int) -> None:
@@ -71,6 +79,11 @@ def _require_jump_process(model: Model, t_end: float, paths: int) -> None:
     if not equations.transitions:
         raise EpidriftError(
             f"The model {model.name!r} has no jump process. Declare it with Model.from_transitions."
+        )
+    if equations.events:
+        raise EpidriftError(
+            f"The model {model.name!r} has events, which act between steps, and exact jumps take "
+            "none. Use simulate, or state a random event as an ed.Transition."
         )
     for name, jump in zip(model.sources, equations.transitions, strict=True):
         if jump.rate.has(TIME):
@@ -84,11 +97,11 @@ def _require_jump_process(model: Model, t_end: float, paths: int) -> None:
                 f"The state {label!r} starts at {count:g}, but jumps count individuals. "
                 "Start it at a whole number."
             )
-    t = np.linspace(0, t_end, 101)
+    t = np.linspace(model.t_start, t_end, 101)
     rates = equations.evaluator([jump.rate for jump in equations.transitions])
     events = (
         paths
-        * t_end
+        * (t_end - model.t_start)
         * np.nansum(rates(t, ode_solution(model, t, warn=False).T, model.sde.values))
         / len(t)
     )

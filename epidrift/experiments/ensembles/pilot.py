@@ -5,6 +5,7 @@ same on any machine, whatever the run's paths, seed and workers.
 """
 
 import functools
+import hashlib
 import math
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, field, replace
@@ -16,6 +17,7 @@ from epidrift.adapters import registry
 from epidrift.adapters.solver import Solver, refusal
 from epidrift.engine.grid import Grid
 from epidrift.engine.parallel import map_in_order
+from epidrift.engine.problem import EventError
 from epidrift.engine.run import Run, noise_for
 from epidrift.experiments.ensembles.bias import Bias, PairedSums
 from epidrift.experiments.ensembles.timescale import fastest_rate
@@ -100,13 +102,23 @@ class _Trial:
     @classmethod
     def of(cls, model: Model, solver: Solver, grid: Grid, error: float) -> "_Trial":
         sde, equations = model.sde, model.sde.equations
-        found = timing(equations, sde.values, grid.t_end)
-        longest = min(found.resolution, max(grid.t_end / DEFAULT_STEPS, grid.dt / 16))
-        if (landed := grid.through(found.jumps)).steps != grid.steps:
-            # Given increments fix the grid. The finer steps must then at least see each stretch.
-            landed, longest = grid, min(longest, np.diff(found.jumps).min(initial=math.inf) / 64)
-        arrays = sde.start, sde.values, grid.knots, grid.counts
-        key = equations, sde.calculus, *(each.tobytes() for each in arrays)
+        found = timing(equations, sde.values, grid.t_end, t_start=grid.t_start)
+        longest = min(
+            found.resolution, max((grid.t_end - grid.t_start) / DEFAULT_STEPS, grid.dt / 16)
+        )
+        shared = sde.timing(grid.t_end).jumps
+        landed = grid.through(shared)
+        if landed.steps != grid.steps or len(shared) < len(found.jumps):
+            # Given increments fix the grid, and jumps that differ by path have no one time. The
+            # finer steps must then at least see each stretch.
+            longest = min(longest, grid.dt / 8, np.diff(found.jumps).min(initial=math.inf) / 64)
+            landed = landed if landed.steps == grid.steps else grid
+        arrays = [sde.start, sde.values, grid.knots, grid.counts]
+        if draws := sde.draws:
+            arrays += [draws.starts, *draws.values.values(), np.array(list(draws.values))]
+            arrays += [] if draws.clocks is None else [draws.clocks]
+        digest = hashlib.sha1(b"".join(each.tobytes() for each in arrays), usedforsecurity=False)
+        key = equations, sde.calculus, digest.digest()
         solver = _stand_in(solver, equations)
         # The finer solution's own bias should be a small part of the solver's.
         outdone = (
@@ -130,7 +142,7 @@ class _Trial:
 
     @property
     def fewest_paths(self) -> int:
-        if self.model.noise_class == "none":
+        if not self.model.sde.is_random:
             return 1
         return _FEWEST_PATHS // 4 if self.solver.is_very_slow else _FEWEST_PATHS
 
@@ -169,8 +181,16 @@ class _Trial:
                 model.sde, finest, self.landed.split(self.finer), noise, self.finer * self.compared
             ),
         )
-        coarse, fine = (run.collect(paths)[0] for run in runs)
+        coarse, fine = (_unless_an_event_fails(run, paths) for run in runs)
         return coarse, fine
+
+
+def _unless_an_event_fails(run: Run, paths: range) -> Array:
+    """A step that is too long can make one fail. If it fails in the run too, that will tell."""
+    try:
+        return run.collect(paths)[0]
+    except EventError:
+        return np.full((len(run.saved), len(run.problem.start), len(paths)), np.nan)
 
 
 @functools.lru_cache(maxsize=4096)

@@ -1,7 +1,8 @@
 """The questions that every ensemble answers, kept or streamed, and each path's answers to them."""
 
 import abc
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -18,6 +19,8 @@ _COARSE = 0.05  # of a time
 class Questions(abc.ABC):
     """The methods that an `Ensemble` and a `Summary` share."""
 
+    settings: Mapping[str, Any]
+
     @abc.abstractmethod
     def _answer(self, state: Selection, question: str | Level) -> Distribution: ...
 
@@ -27,9 +30,9 @@ class Questions(abc.ABC):
 
     def _timed(self, answer: Distribution, share: float) -> Distribution:
         """A time is one of those seen, and so is off by up to a share of their spacing."""
-        if answer.mean > 0:
+        if (elapsed := answer.mean - self.settings.get("t_start", 0.0)) > 0:
             spacing, keyword = self._spacing(answer.mean)
-            if share * spacing > _COARSE * answer.mean:
+            if share * spacing > _COARSE * elapsed:
                 warn(
                     f"{answer.question}: the paths are seen only every {spacing:.3g}, so the mean "
                     f"of {answer.mean:.4g} may be off by {share * spacing:.2g}. Use a smaller "
@@ -96,7 +99,8 @@ def _track(series: Array, times: Array, earlier: float, running: Array) -> None:
             half = (now - (times[step - 1] if step else earlier)) / 2
             for lane in range(len(values)):
                 value, best, then = values[lane], peak[lane], when[lane]
-                when[lane] = now if value > best else then
-                peak[lane] = value if value > best else best
+                higher = (value > best) | (best != best)  # An output may begin as 0 / 0.
+                when[lane] = now if higher else then
+                peak[lane] = value if higher else best
                 area[lane] += half * (last[lane] + value)
                 last[lane] = value

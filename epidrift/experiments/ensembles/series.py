@@ -5,9 +5,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from epidrift.errors import EpidriftError, unknown
+from epidrift.errors import EpidriftError, listing, unknown
 from epidrift.experiments.result import versions
 from epidrift.experiments.settings import DEFAULT_ERROR
+from epidrift.models.calendar import Calendar
 from epidrift.models.formulas.layout import Array
 from epidrift.models.model import Model
 from epidrift.reports.page import Tone
@@ -16,6 +17,8 @@ if TYPE_CHECKING:
     import pandas as pd
 
 Selection = str | Sequence[str]
+MOST_FIGURES = 6
+"""Of outputs, in a report."""
 
 
 def components(states: Sequence[str], chosen: Selection) -> list[int]:
@@ -37,25 +40,46 @@ def title(chosen: Selection) -> str:
     return chosen if isinstance(chosen, str) else " + ".join(chosen)
 
 
+def names_of(model: Model) -> tuple[list[str], list[list[int]]]:
+    """The labels of the states and outputs and then of their arrays, and each array's places."""
+    labels = [*model.states, *model.outputs]
+    arrays = [
+        name for name in (*model.initial, *model.sde.outputs.layout.names) if name not in labels
+    ]
+    return [*labels, *arrays], [components(labels, name) for name in arrays]
+
+
+def calendar_of(settings: Mapping[str, Any]) -> Calendar:
+    return Calendar.of(settings.get("origin"), settings["time_unit"])
+
+
+def units(
+    settings: Mapping[str, Any], states: Sequence[str], shown: Sequence[str]
+) -> tuple[str, str]:
+    """Of time, and of what is shown. An output has none that is known."""
+    time_unit, unit = settings["time_unit"], settings["state_unit"] * (set(shown) <= set(states))
+    if over := settings.get("increase"):
+        unit = f"{unit or 'increase'} per {over:g} {time_unit}".strip()
+    return time_unit, unit
+
+
+def time_columns(t: Array, settings: Mapping[str, Any]) -> dict[str, Array]:
+    dates = calendar_of(settings).dates(t)
+    return {"t": t} if dates is None else {"t": t, "date": dates}
+
+
 def by_time_and_state(
-    t: Array, states: Sequence[str], columns: Mapping[str, Array], diagnostics: Mapping[str, Any]
+    times: Mapping[str, Array],
+    states: Sequence[str],
+    columns: Mapping[str, Array],
+    diagnostics: Mapping[str, Any],
 ) -> "pd.DataFrame":
     import pandas as pd
 
-    table = pd.DataFrame({"t": t.repeat(len(states)), "state": list(states) * len(t), **columns})
+    when = {name: column.repeat(len(states)) for name, column in times.items()}
+    table = pd.DataFrame({**when, "state": list(states) * len(times["t"]), **columns})
     table.attrs["step_error"] = diagnostics.get("step_error")
     return table
-
-
-def ode_solution(model: Model, t: Array, positive: bool = True, **options: Any) -> Array:
-    """The model without its noise, as (times, states). Unless `positive`, overshoots stay."""
-    from epidrift.adapters.scipy import solution
-
-    quiet = model.deterministic().sde
-    values = solution(quiet.equations, quiet.start, quiet.values, t[-1] or 1.0, **options)(t)
-    guarded = list(quiet.equations.nonnegative) if positive else []
-    values[:, guarded] = np.maximum(values[:, guarded], 0)
-    return values
 
 
 def discrepancy_table(t: Array, states: Sequence[str], sums: Array) -> "pd.DataFrame":
@@ -99,6 +123,8 @@ def run_settings(model: Model, **options: Any) -> dict[str, Any]:
         "calculus": model.calculus,
         "time_unit": model.time_unit,
         "state_unit": model.state_unit,
+        "t_start": model.t_start,
+        "origin": model.calendar.text,
         "given_increments": False,
         **listed(options),
         "versions": versions(),
@@ -109,14 +135,29 @@ def run_headline(settings: Mapping[str, Any]) -> str:
     paths = f"{settings['paths']:,} path{'s' * (settings['paths'] != 1)}"
     step = f" with dt = {settings['dt']:.6g}" if settings["dt"] else ""
     noise = "the increments given" if settings["given_increments"] else f"seed {settings['seed']}"
-    return f"{paths} to t = {settings['t_end']:g}, by {settings['solver']}{step}, from {noise}."
+    since = f" from t = {settings['t_start']:.10g}" if settings.get("t_start") else ""
+    paths += f", each with its own {listing(settings['draws'])}," if settings.get("draws") else ""
+    span = f"{since} to t = {settings['t_end']:.10g}"
+    return f"{paths}{span}, by {settings['solver']}{step}, from {noise}."
 
 
 def repeating(settings: Mapping[str, Any], *keys: str) -> dict[str, Any]:
     """The keywords that repeat a run. Without `error`, the step that it took could be accused."""
     options = {key: settings[key] for key in ("t_end", "dt", "paths", "seed", "solver", *keys)}
     error = settings.get("error")
+    options["draws"] = ... if settings.get("draws") else None
     return options | {"error": None if error == DEFAULT_ERROR else error}
+
+
+def followed_by(
+    first: Mapping[str, Any], settings: Mapping[str, Any], method: str, call: Mapping[str, Any]
+) -> dict[str, Any]:
+    """Settings that record one more call on a run, and what its first call was."""
+    given = ", ".join(
+        f"{k}={'...' if v is ... else repr(v)}" for k, v in call.items() if v is not None
+    )
+    begun = first.get("begun") or {key: first[key] for key in ("t_end", "dt", "solver")}
+    return {**settings, "begun": begun, "then": f"{first.get('then', '')}.{method}({given})"}
 
 
 def tone(diagnostics: Mapping[str, Any]) -> Tone:

@@ -13,9 +13,10 @@ from epidrift.adapters.solver import Solver
 from epidrift.errors import percent
 from epidrift.experiments.ensembles import pilot
 from epidrift.experiments.ensembles.bias import Bias
-from epidrift.experiments.ensembles.series import ode_solution
+from epidrift.experiments.ensembles.draws import representative
+from epidrift.experiments.ensembles.quiet import ode_solution
 from epidrift.experiments.settings import DEFAULT_STEPS, Schedule, schedule
-from epidrift.models.formulas.timing import distorts_a_pulse, timing
+from epidrift.models.formulas.timing import delicate_times
 from epidrift.models.model import Model
 
 _MARGIN = 0.75  # The finer solution has a bias too, so a step that we choose aims lower.
@@ -27,7 +28,10 @@ _ASYMPTOTIC = 0.03  # Below this, the bias on smooth formulas is proportional to
 
 @dataclass(frozen=True, eq=False)
 class Stepping:
-    """How a run steps. `dt` is None for the default. Steps land on jumps in time if `lands`."""
+    """How a run steps. `dt` is None for the default. Steps land on jumps in time if `lands`.
+
+    They are counted from `origin`, and land where those of the models `beside` do.
+    """
 
     solver: Solver
     t_end: float
@@ -35,15 +39,38 @@ class Stepping:
     save_at: Any = None
     default_saves: int = 1000
     lands: bool = True
+    t_start: float = 0.0
+    origin: float | None = None
+    beside: Sequence[Model] = ()
 
-    def schedule(self, model: Model) -> Schedule:
-        equations, values = model.sde.equations, model.sde.values
-        jumps = timing(equations, values, self.t_end).jumps if self.lands else np.empty(0)
-        plan = schedule(self.t_end, self.dt, self.save_at, jumps, self.default_saves)
-        met = plan.grid.time(plan.grid.position(jumps))
-        if not plan.grid.inset and distorts_a_pulse(equations, values, self.t_end, met, plan.dt):
-            return replace(plan, grid=plan.grid.through(jumps))
-        return plan
+    @property
+    def span(self) -> float:
+        return self.t_end - self.t_start
+
+    def schedule(self, model: Model | None = None) -> Schedule:
+        """Without a model, the equal steps alone."""
+        plan = functools.partial(
+            schedule,
+            self.t_end,
+            self.dt,
+            self.save_at,
+            default_saves=self.default_saves,
+            t_start=self.t_start,
+            origin=self.origin,
+        )
+        if model is None or not self.lands:
+            return plan()
+        sdes, span = [each.sde for each in self.beside or [model]], (self.t_start, self.t_end)
+        jumps = [sde.timing(self.t_end).jumps for sde in sdes]
+        first = plan(jumps=np.concatenate(jumps))
+        met = (first.grid.time(first.grid.position(each)) for each in jumps)
+        shielded = np.concatenate(
+            [
+                delicate_times(sde.equations, sde.values, span, own, first.dt)
+                for sde, own in zip(sdes, met, strict=True)
+            ]
+        )
+        return plan(jumps=np.concatenate(jumps), shielded=shielded) if shielded.size else first
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +108,7 @@ def check_step(
     asked = asked if given else replace(asked, dt=usual_dt)
     if error is None:
         return StepCheck(asked)
-    search = _Search(list(models), error, pilot.Workers(workers, executor))
+    search = _Search(list(map(representative, models)), error, pilot.Workers(workers, executor))
     if asked.solver.adaptive:
         stepping = search.seeing_peaks(asked) if peaks and not given else asked
         check = StepCheck(stepping, Bias(0.0, low=0.0, high=0.0))
@@ -157,7 +184,7 @@ class _Search:
     thorough: bool = True
 
     def step(self, stepping: Stepping) -> float:
-        return schedule(stepping.t_end, stepping.dt, stepping.save_at).dt
+        return stepping.schedule().dt
 
     def halved(self, stepping: Stepping, times: int) -> Stepping:
         return replace(stepping, dt=self.step(stepping) / 2**times)
@@ -200,7 +227,7 @@ class _Search:
     def bias_of_any(self, stepping: Stepping) -> Bias | None:
         """A very short step is dear to measure, and is cleared by a longer one that meets error."""
         dt = self.step(stepping)
-        if (steps := stepping.t_end / dt) > _CHECKED_AS_IT_IS:
+        if (steps := stepping.span / dt) > _CHECKED_AS_IT_IS:
             for doublings in range(int(math.log2(steps / DEFAULT_STEPS)), 0, -1):
                 longer = replace(stepping, dt=dt * 2**doublings, save_at=None)
                 if (bias := self.bias(longer, self.error)) is None or bias.explodes:
@@ -245,7 +272,7 @@ class _Search:
             math.ceil(math.log2(max(dt * bias.fastest / pilot.STABLE, 1))),
             2 if vague else 1,
         )
-        most = int(math.log2(_MOST_STEPS * dt / stepping.t_end))
+        most = int(math.log2(_MOST_STEPS * dt / stepping.span))
         for times in range(min(wanted, most), 0, -1):
             if its_bias := self.bias(shorter := self.halved(stepping, times)):
                 return shorter, its_bias
@@ -254,7 +281,7 @@ class _Search:
     def seeing_peaks(self, stepping: Stepping) -> Stepping:
         """An adaptive solver is right at every step, and a peak may still fall between two."""
         stride = 16
-        t = np.linspace(0, stepping.t_end, stride * DEFAULT_STEPS + 1)
+        t = np.linspace(stepping.t_start, stepping.t_end, stride * DEFAULT_STEPS + 1)
         for model in self.models:
             values = np.nan_to_num(ode_solution(model, t, tolerance=1e-6, warn=False))
             allowed = _MARGIN * self.error * np.abs(values).max(axis=0)

@@ -1,16 +1,19 @@
 """Ensembles on disk. The NetCDF layout is described in docs/simulating.md."""
 
 import dataclasses
+import functools
 import io
 import json
 import zlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from epidrift.errors import EpidriftError
+from epidrift.experiments.ensembles.paths import Ending, Paths
+from epidrift.experiments.ensembles.series import calendar_of
 from epidrift.experiments.result import ModelCard
 from epidrift.experiments.settings import require_memory
 from epidrift.files import PathLike, atomic
@@ -20,20 +23,9 @@ if TYPE_CHECKING:
     import xarray as xr
 
 FORMAT = "epidrift ensemble"
-FORMAT_VERSION = 1
-_RECORDS = ("settings", "diagnostics", "model")
-
-
-class Contents(NamedTuple):
-    """All that a file holds. `values` is (paths, times, states), and `ode` is (times, states)."""
-
-    t: Array
-    states: Sequence[str]
-    values: Array
-    diagnostics: Mapping[str, Any]
-    settings: Mapping[str, Any]
-    ode: Array
-    card: ModelCard
+FORMAT_VERSION = 2
+_RECORDS = ("settings", "diagnostics", "model", "ending")
+_LABELS, _LATER_ARRAYS = ("state", "output", "draw"), ("outputs", "output_ode", "draws", "end")
 
 
 def labelled(t: Array, states: Sequence[str], values: Array) -> "xr.DataArray":
@@ -50,20 +42,17 @@ def check_suffix(path: PathLike) -> str:
     return suffix
 
 
-def write(contents: Contents, path: PathLike) -> Path:
+def write(paths: Paths, card: ModelCard, path: PathLike) -> Path:
     import h5netcdf
     import xarray as xr
 
-    if unstorable := [state for state in contents.states if "\0" in state]:
+    if unstorable := [
+        name for name in (*paths.states, *paths.outputs, *paths.draws) if "\0" in name
+    ]:
         raise EpidriftError(
             f"NetCDF cannot hold the null character in the state {unstorable[0]!r}. Rename it."
         )
-    records = (contents.settings, contents.diagnostics, dataclasses.asdict(contents.card))
-    paths = labelled(contents.t, contents.states, contents.values)
-    dataset = xr.Dataset({"values": paths, "ode": (("t", "state"), contents.ode)})
-    dataset.attrs = {"format": FORMAT, "format_version": FORMAT_VERSION}
-    dataset.attrs |= dict(zip(_RECORDS, map(json.dumps, records), strict=True))
-    dataset.attrs["checksum"] = _checksum(dataset)
+    dataset = _dataset(paths, card)
     # HDF5 can crash when a write fails, so it writes through a file that Python has opened.
     with atomic(path) as draft, _GuardedFile(draft, "w+") as stream:
         # Given a stream, `to_netcdf` before xarray 2025.8 writes NetCDF3 whatever the engine.
@@ -71,6 +60,33 @@ def write(contents: Contents, path: PathLike) -> Path:
             dataset.dump_to_store(xr.backends.H5NetCDFStore(file))
         stream.raise_failure()
     return Path(path)
+
+
+def _dataset(paths: Paths, card: ModelCard) -> "xr.Dataset":
+    import xarray as xr
+
+    quiet, size, ending = paths.quiet(), len(paths.states), paths.ending
+    values = labelled(paths.t, paths.states, paths.values)
+    dataset = xr.Dataset({"values": values, "ode": (("t", "state"), quiet[:, :size])})
+    if paths.outputs:
+        dataset["outputs"] = ("path", "t", "output"), np.stack(list(paths.outputs.values()), axis=2)
+        dataset["output_ode"] = ("t", "output"), quiet[:, size:]
+        dataset.coords["output"] = list(paths.outputs)
+    if paths.draws:
+        dataset["draws"] = ("path", "draw"), np.column_stack(list(paths.draws.values()))
+        dataset.coords["draw"] = list(paths.draws)
+    if (calendar := calendar_of(paths.settings)).origin:
+        since = {"units": f"days since {calendar.text}", "calendar": "proleptic_gregorian"}
+        dataset["date"] = "t", paths.t * calendar.days, since
+    if ending:
+        rows = np.vstack([ending.states, ending.lowest, *ending.clocks.values()])
+        dataset["end"] = ("path", "slot"), rows.T
+    place = ending and {"steps": ending.steps, "origin": ending.origin, "events": [*ending.clocks]}
+    records = paths.settings, paths.diagnostics, dataclasses.asdict(card), place
+    dataset.attrs = {"format": FORMAT, "format_version": FORMAT_VERSION}
+    dataset.attrs |= dict(zip(_RECORDS, map(json.dumps, records), strict=True))
+    dataset.attrs["checksum"] = _checksum(dataset)
+    return dataset
 
 
 class _GuardedFile(io.FileIO):
@@ -99,7 +115,7 @@ class _GuardedFile(io.FileIO):
             raise self._failure
 
 
-def read(path: PathLike) -> Contents:
+def read(path: PathLike) -> tuple[Paths, ModelCard]:
     file = Path(path).expanduser()
     if not file.is_file():
         raise EpidriftError(f"Cannot read {path}: there is no such file. Check the path.")
@@ -135,23 +151,56 @@ def _check_header(dataset: "xr.Dataset", path: PathLike) -> None:
             f"Cannot read {path}: it has format version {version}, and this epidrift reads up to "
             f"{FORMAT_VERSION}. Upgrade to a newer epidrift."
         )
-    require_memory(dataset["values"].size, f"Loading {path}", "Open it lazily with xarray instead.")
+    require_memory(
+        sum(each.size for each in dataset.data_vars.values()),
+        f"Loading {path}",
+        "Open it lazily with xarray instead.",
+    )
 
 
-def _contents(dataset: "xr.Dataset") -> Contents:
+def _contents(dataset: "xr.Dataset") -> tuple[Paths, ModelCard]:
+    """Version 1 is version 2 without outputs, draws, dates and the ending."""
     if _checksum(dataset) != dataset.attrs["checksum"]:
         raise ValueError("its contents do not match their checksum")
-    settings, diagnostics, card = (json.loads(dataset.attrs[name]) for name in _RECORDS)
-    states = [str(label) for label in dataset["state"].values]
-    t, values, ode = (dataset[name].values for name in ("t", "values", "ode"))
-    return Contents(t, states, values, diagnostics, settings, ode, ModelCard(**card))
+    settings, diagnostics, card, place = (
+        json.loads(dataset.attrs.get(name, "null")) for name in _RECORDS
+    )
+
+    def by_label(name: str, axis: str) -> dict[str, Array]:
+        rows = np.moveaxis(dataset[name].values, -1, 0) if name in dataset else []
+        return dict(zip(_labels(dataset, axis), rows, strict=True))
+
+    states, ending = _labels(dataset, "state"), None
+    if place:
+        last, lowest, rest = np.split(dataset["end"].values.T, [len(states), 2 * len(states)])
+        clocks = dict(zip(place["events"], rest.reshape(-1, 2, last.shape[1]), strict=True))
+        ending = Ending(last, lowest, clocks, place["steps"], place["origin"])
+    quiet = [dataset[name].values for name in ("ode", "output_ode") if name in dataset]
+    t, values = dataset["t"].values, dataset["values"].values
+    named = by_label("outputs", "output"), by_label("draws", "draw")
+    paths = Paths(
+        t,
+        states,
+        values,
+        diagnostics,
+        settings,
+        functools.partial(np.hstack, quiet),
+        *named,
+        ending,
+    )
+    return paths, ModelCard(**card)
+
+
+def _labels(dataset: "xr.Dataset", axis: str) -> list[str]:
+    return list(map(str, dataset[axis].values)) if axis in dataset.coords else []
 
 
 def _checksum(dataset: "xr.Dataset") -> str:
-    text = [*(dataset.attrs[name] for name in _RECORDS), *map(str, dataset["state"].values)]
+    text = [dataset.attrs[name] for name in _RECORDS if name in dataset.attrs]
+    text += [label for axis in _LABELS for label in _labels(dataset, axis)]
     crc = zlib.crc32("\n".join(text).encode())
-    values: Array = dataset["values"].values
-    blocks = np.array_split(values, min(len(values), values.size // 2**20 + 1))
-    for array in (dataset["t"].values, dataset["ode"].values, *blocks):
-        crc = zlib.crc32(np.ascontiguousarray(array, dtype="<f8").data, crc)
+    for name in ("t", "ode", "values", *(each for each in _LATER_ARRAYS if each in dataset)):
+        array: Array = dataset[name].values
+        for block in np.array_split(array, min(len(array), array.size // 2**20 + 1)):
+            crc = zlib.crc32(np.ascontiguousarray(block, dtype="<f8").data, crc)
     return f"{crc:08x}"

@@ -8,10 +8,12 @@ import numpy as np
 
 from epidrift.engine.run import Excursions, Run
 from epidrift.experiments.ensembles.answers import Level
+from epidrift.experiments.ensembles.outputs import output_values
 from epidrift.experiments.ensembles.questions import QUESTIONS, PathAnswers
 from epidrift.experiments.ensembles.series import distance_sums
 from epidrift.experiments.ensembles.sketch import QuantileSketch
 from epidrift.models.formulas.layout import Array
+from epidrift.models.sde import SDE
 
 _BUFFER_FLOATS = 2**21
 
@@ -26,11 +28,12 @@ class Reduced(NamedTuple):
 class Reduction:
     """Turns each path into one column of numbers. The run saves every step.
 
-    The column holds the states at the `saved` steps; then, for each of `QUESTIONS`, the answer for
-    each series; then the time of each passage. The series are the states, and then the `totals`.
+    The column holds the states and outputs at the `saved` steps; then, for each of `QUESTIONS`, the
+    answer for each series; then the time of each passage. The series are those, and then `totals`.
     `ode` is the solution without noise at every `stride`-th step.
     """
 
+    sde: SDE
     run: Run
     saved: Array
     totals: Sequence[Sequence[int]]
@@ -40,7 +43,7 @@ class Reduction:
 
     @property
     def rows(self) -> int:
-        states = len(self.run.problem.start)
+        states = len(self.sde.start) + len(self.sde.outputs.formulas)
         answers = len(QUESTIONS) * (states + len(self.totals)) + len(self.passages)
         return len(self.saved) * states + answers
 
@@ -71,18 +74,20 @@ class Reduction:
     def _follow(
         self, paths: range, excursions: Excursions, out: Array, distances: Array | None
     ) -> None:
-        grid, states = self.run.problem.grid, len(self.run.problem.start)
+        grid, states = self.run.problem.grid, len(self.sde.start) + len(self.sde.outputs.formulas)
         answers = PathAnswers(self.passages)
         for steps, values in self.run.follow(paths, excursions):
-            low, high = self.saved.searchsorted([steps.start, steps.stop])
-            chosen = values[self.saved[low:high] - steps.start]
-            out[low * states : high * states] = chosen.reshape(-1, len(paths))
             if distances is not None:
                 compared = values[-steps.start % self.stride :: self.stride]
                 rows = slice(-(-steps.start // self.stride), -(-steps.stop // self.stride))
                 with np.errstate(all="ignore"):
                     distances[:, rows] += distance_sums(compared, self.ode[rows])
-            sums = [values[:, list(places)].sum(axis=1, keepdims=True) for places in self.totals]
             times = grid.time(np.arange(steps.start, steps.stop, dtype=float))
+            if self.sde.outputs.formulas:
+                values = np.hstack([values, output_values(self.sde, times, values, paths)])
+            low, high = self.saved.searchsorted([steps.start, steps.stop])
+            chosen = values[self.saved[low:high] - steps.start]
+            out[low * states : high * states] = chosen.reshape(-1, len(paths))
+            sums = [values[:, list(places)].sum(axis=1, keepdims=True) for places in self.totals]
             answers.add(times, np.hstack([values, *sums]) if sums else values)
         out[len(self.saved) * states :] = answers.rows(excursions.lost)

@@ -4,6 +4,7 @@ import contextlib
 import functools
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,9 @@ from epidrift.experiments.ensembles import series
 from epidrift.experiments.ensembles.answers import Level
 from epidrift.experiments.ensembles.diagnostics import DiagnosticCounts
 from epidrift.experiments.ensembles.doubts import reviewed
+from epidrift.experiments.ensembles.draws import representative, with_draws
 from epidrift.experiments.ensembles.questions import QUESTIONS
+from epidrift.experiments.ensembles.quiet import ode_solution
 from epidrift.experiments.ensembles.simulate import path_count
 from epidrift.experiments.ensembles.sketch import QuantileSketch
 from epidrift.experiments.ensembles.statistics import QUANTILES, check_quantiles
@@ -41,13 +44,14 @@ _MOST_DISCREPANCY_TIMES = 10_000
 def summarize(
     model: Model,
     *,
-    t_end: float | None = None,
+    t_end: Any = None,
     dt: float | None = None,
     paths: int | None = None,
     seed: int | None = None,
     solver: str | Solver = "auto",
     save_at: Any = None,
     error: float | None = DEFAULT_ERROR,
+    draws: Any = None,
     quantiles: Sequence[float] = QUANTILES,
     below: Mapping[str, float] | None = None,
     above: Mapping[str, float] | None = None,
@@ -65,16 +69,17 @@ def summarize(
         below, above: Levels whose first passage to follow, as in below={"I": 1}.
     """
     t_end, seed = horizon(model, t_end), choose_seed(seed)
-    record = registry.require(solver, model.sde.equations, force)
+    model, columns, paths = with_draws(model, draws, paths)
+    record = registry.require(solver, model.sde.equations, force, many=bool(columns))
+    save_at = model.calendar.times("save_at", save_at)
     paths, error = path_count(model, paths), accepted_error(error)
     levels = sorted({*QUANTILES, *check_quantiles(quantiles)})
-    arrays = [name for name in model.initial if name not in model.states]
-    names = [*model.states, *arrays]
+    names, totals = series.names_of(model)
     passages = _passages(names, below, above)
 
     check = check_step(
         [model],
-        Stepping(record, t_end, dt, save_at, default_saves=100),
+        Stepping(record, t_end, dt, save_at, default_saves=100, t_start=model.t_start),
         error,
         automatic=solver == "auto",
         peaks=True,
@@ -87,9 +92,8 @@ def summarize(
     compared = grid.time(np.arange(0, grid.steps + 1, stride))
     noise = noise_for(model, seed, "levy" in record.areas)
     run = Run.of(model.sde, record, grid, noise, range(grid.steps + 1))
-    totals = [series.components(model.states, name) for name in arrays]
     reduction = Reduction(
-        run, plan.saved, totals, passages, series.ode_solution(model, compared), stride
+        model.sde, run, plan.saved, totals, passages, ode_solution(model, compared), stride
     )
     require_memory(
         reduction.rows * 3 * _PILOT_PATHS,
@@ -97,7 +101,9 @@ def summarize(
         "Give save_at fewer.",
     )
 
-    edges = QuantileSketch.edges_from(reduction.columns(range(min(paths, _PILOT_PATHS)))[0])
+    mixed = representative(model, extremes_first=False).sde
+    first = replace(reduction, sde=mixed, run=Run.of(mixed, record, grid, noise, run.saved))
+    edges = QuantileSketch.edges_from(first.columns(range(min(paths, _PILOT_PATHS)))[0])
     sketch, tally, distances = (
         QuantileSketch.empty(edges),
         DiagnosticCounts(model),
@@ -115,6 +121,7 @@ def summarize(
 
     diagnostics = reviewed([model], check, tally, plan.notes)
     options = check.settings(plan) | {"paths": paths, "seed": seed}
+    options |= {"draws": list(columns)} if columns else {}
     asked = [(name, question) for question in QUESTIONS for name in names]
     asked += [(names[index], str(level)) for index, level in passages]
     return Summary(

@@ -1,5 +1,6 @@
 """The result of `summarize`."""
 
+import functools
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -9,6 +10,7 @@ from epidrift.errors import EpidriftError, unknown
 from epidrift.experiments.ensembles import series
 from epidrift.experiments.ensembles.answers import Distribution, Level, Probability
 from epidrift.experiments.ensembles.doubts import step_error_sentence
+from epidrift.experiments.ensembles.paths import quiet_solution
 from epidrift.experiments.ensembles.questions import QUESTIONS, Questions
 from epidrift.experiments.result import Result, model_section
 from epidrift.models.formulas.layout import Array
@@ -42,9 +44,13 @@ class Summary(Questions, Result):
         self.t, self.states, self.seed = t, model.states, settings["seed"]
         self.diagnostics, self.settings = diagnostics, settings
         self._model, self._discrepancy = model, discrepancy
-        split = len(t) * len(model.states)
+        self._labels = [*model.states, *model.outputs]
+        split = len(t) * len(self._labels)
         self.table = series.by_time_and_state(
-            t, model.states, {k: v[:split] for k, v in columns.items()}, diagnostics
+            series.time_columns(t, settings),
+            self._labels,
+            {k: v[:split] for k, v in columns.items()},
+            diagnostics,
         )
         index = pd.MultiIndex.from_tuples(asked, names=["state", "question"])
         self._answers = pd.DataFrame({k: v[split:] for k, v in columns.items()}, index)
@@ -65,13 +71,23 @@ class Summary(Questions, Result):
         """As for an ensemble. It is taken at every step, or at 10,000 evenly spaced ones."""
         return self._discrepancy
 
-    def plot(self, states: series.Selection | None = None, *, ax: "Axes | None" = None) -> "Axes":
+    def plot(
+        self,
+        states: series.Selection | None = None,
+        *,
+        ax: "Axes | None" = None,
+        label: str | None = None,
+        color: Any = None,
+    ) -> "Axes":
+        """As for an ensemble."""
         from epidrift.reports import ensembles
 
-        model = self._model
-        shown = [self.states[i] for i in series.components(self.states, states or self.states)]
-        ode = dict(zip(self.states, series.ode_solution(model, self.t).T, strict=True))
-        return ensembles.fan(ax, self.table, ode, shown, model.time_unit, model.state_unit)
+        shown = [self._labels[i] for i in series.components(self._labels, states or self.states)]
+        quiet = dict(zip(self._labels, quiet_solution(self._model, self.t).T, strict=True))
+        look = ensembles.Look(
+            self._labels, *series.units(self.settings, self.states, shown), label, color
+        )
+        return ensembles.fan(ax, self.table, quiet, shown, look)
 
     def _answer(self, state: series.Selection, question: str | Level) -> Distribution:
         question, known = str(question), self._answers.index.unique("state")
@@ -90,7 +106,11 @@ class Summary(Questions, Result):
 
     def _page(self) -> Page:
         shown = ["state", "question", "mean", "mean_se", "sd", "q05", "median", "q95", "censored"]
-        whole = self.questions[self.questions["state"].isin(list(self._model.initial))]
+        whole = self.questions[
+            self.questions["state"].isin(
+                [*self._model.initial, *self._model.sde.outputs.layout.names]
+            )
+        ]
         error = max(self.table["rank_error"].max(), self.questions["rank_error"].max())
         remarks = [
             "A final size is the state's value at the end. Quantiles are right to "
@@ -101,12 +121,16 @@ class Summary(Questions, Result):
                 if asked[1] not in QUESTIONS
             ),
         ]
+        outputs = self._model.sde.outputs.layout.names
+        figures = [
+            functools.partial(self.plot, name) for name in (None, *outputs[: series.MOST_FIGURES])
+        ]
         options = series.repeating(self.settings, "save_at", "below", "above")
         return Page(
             f"Summary of {self._model.name}",
             series.run_headline(self.settings),
             [
-                Section("Paths", self.diagnostics["notes"], figures=[self.plot], brief=True),
+                Section("Paths", self.diagnostics["notes"], figures=figures, brief=True),
                 Section("Questions", remarks, table=whole[shown], brief=True),
                 Section("Discrepancy from the ODE", table=self._discrepancy),
                 model_section(self._model),

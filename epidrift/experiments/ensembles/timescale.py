@@ -4,6 +4,7 @@ import warnings
 
 import numpy as np
 
+from epidrift.models.formulas.equations import Equations
 from epidrift.models.formulas.layout import Array
 from epidrift.models.formulas.structure import roughness
 from epidrift.models.formulas.timing import timing
@@ -18,15 +19,25 @@ def fastest_rate(model: Model, t_end: float) -> float:
     """The spectral radius of the drift's Jacobian, plus the squares of the noise's, along the ODE.
 
     It is taken at even times, and in the shortest stretches between jumps. A root in the noise is
-    left out, since its slope has no bound.
+    left out, since its slope has no bound. Each parameter that is drawn is tried at its extremes.
     """
-    equations, values, size = model.sde.equations, model.sde.values, len(model.states)
-    t = np.linspace(0, t_end, _TIMES)
-    if (jumps := timing(equations, values, t_end).jumps).size:
-        knots = np.concatenate([[0], jumps, [t_end]])
+    equations, values = model.sde.equations, model.sde.values
+    t = np.linspace(model.t_start, t_end, _TIMES)
+    if (jumps := timing(equations, values, t_end, t_start=model.t_start).jumps).size:
+        knots = np.concatenate([t[:1], jumps, [t_end]])
         shortest = np.diff(knots).argsort(kind="stable")[:_MOST_STRETCHES]
         t = np.union1d(t, (knots[shortest] + knots[shortest + 1]) / 2)
-    x = _rough_ode(model, t)[:, :, None]
+    x, variants = _rough_ode(model, t)[:, :, None], [values]
+    for place, row in model.sde.per_path.items():
+        variants += [
+            np.concatenate([values[:place], [end], values[place + 1 :]])
+            for end in (row.min(), row.max())
+        ]
+    return max(_fastest(equations, t, x, each) for each in variants)
+
+
+def _fastest(equations: Equations, t: Array, x: Array, values: Array) -> float:
+    size = len(x)
     nudges = 1e-6 * np.maximum(np.abs(x).max(axis=(1, 2)), 1e-6)
     rooted = "root" in roughness(equations)
     evaluate = equations.evaluator(equations.drift if rooted else equations.entries)
@@ -52,10 +63,10 @@ def _rough_ode(model: Model, t: Array) -> Array:
     options = {"rtol": 1e-6, "atol": 1e-9 * np.abs(sde.start[sde.start != 0]).min(initial=1.0)}
     solver = LSODA(
         lambda now, x: rates(now, x, sde.values),
-        0,
+        t[0],
         sde.start,
         t[-1],
-        max_step=t[-1] / 50,
+        max_step=(t[-1] - t[0]) / 50,
         **options,
     )
     x, far = np.repeat(sde.start[:, None], len(t), 1), 1e12 * np.abs(sde.start).max(initial=1.0)

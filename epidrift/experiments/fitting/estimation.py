@@ -63,7 +63,7 @@ def fit(
         particles: In each filter.
         starts: The first is the model's own values, and the others are spread over the bounds.
     """
-    everything = ObservedData.of(data, observe, origin, require_model(model).time_unit)
+    everything = ObservedData.of(data, observe, origin, require_model(model))
     record, held_out = everything.split(hold_out)
     bounds, starts = checked_bounds(estimate), whole_number("starts", starts, most=1000)
     model = with_observation_parameters(model, record, bounds)

@@ -127,7 +127,7 @@ class Fit(Result):
         clock, held_out = self._fitted.state_space.record.clock, self._fitted.held_out.times
         facts = {"Date of t = 0": clock.name(0)} if clock.origin else {}
         for name, times in (self._options["changes_at"] or {}).items():
-            starts = enumerate(map(clock.name, [0, *times]))
+            starts = enumerate(map(clock.name, [self.model.t_start, *times]))
             facts[f"Periods of {name}"] = ", ".join(f"[{i}] from {start}" for i, start in starts)
         if held_out.size:
             facts["Held out"] = f"{clock.name(held_out[0])} to {clock.name(held_out[-1])}"

@@ -1,7 +1,5 @@
 """Checking the frames and the dates that users hand over."""
 
-import contextlib
-import datetime
 import reprlib
 from collections.abc import Sequence
 from typing import Any
@@ -10,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from epidrift.errors import EpidriftError, unknown
+from epidrift.models.calendar import date_of
 from epidrift.reports.tables import cell
 
 DAY = pd.Timedelta(days=1)
@@ -70,12 +69,7 @@ def _index(argument: str, index: pd.Index) -> pd.Index:
 
 
 def moment(argument: str, value: object) -> pd.Timestamp:
-    """A date. Text must be in ISO form, because 01/02/2020 has two readings."""
-    with contextlib.suppress(ValueError):
-        date = datetime.datetime.fromisoformat(value) if isinstance(value, str) else value
-        if isinstance(date, datetime.date | np.datetime64) and not pd.isna(date):
-            return pd.Timestamp(date).tz_localize(None)
-    raise EpidriftError(f"{argument} must be a date, such as '2020-03-17', not {value!r}.")
+    return pd.Timestamp(date_of(argument, value))
 
 
 def elapsed(frame: pd.DataFrame) -> Any:

@@ -26,8 +26,8 @@ def iterated_filtering(
 ) -> Array:
     """The point of the cube at which the particles end."""
     record, points = state_space.record, start[:, None].repeat(particles, axis=1)
-    # An initial value acts only at t = 0, so later steps in it would be pure noise.
-    walking = np.array([[not each.initial] for each in unknowns.members]) / math.sqrt(
+    # What only sets the start would get pure noise from later steps.
+    walking = np.array([[state_space.acts_later(each)] for each in unknowns.members]) / math.sqrt(
         len(record.times)
     )
 

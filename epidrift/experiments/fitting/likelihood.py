@@ -11,7 +11,7 @@ from scipy.special import logsumexp
 
 from epidrift.engine.parallel import map_in_order
 from epidrift.errors import EpidriftError, warn
-from epidrift.experiments.ensembles.doubts import timing_doubts
+from epidrift.experiments.ensembles.doubts import timing_doubts, timing_notes
 from epidrift.experiments.fitting.measures import trace_observations
 from epidrift.experiments.fitting.observations import Observation
 from epidrift.experiments.fitting.observed_data import ObservedData
@@ -24,6 +24,7 @@ from epidrift.reports.tables import cell
 
 FILTERS = 8
 FEWEST_EFFECTIVE = 5
+_FEWEST_ROWS = 9  # A shorter table is a ramp, whose ends are meant to hold.
 _REMEDY = (
     "Check that value and the model's start, or allow more noise, as with a NegativeBinomial of "
     "smaller size."
@@ -67,13 +68,13 @@ def log_likelihood(
         observe: For each column to use, an observation from `ed.observe`.
         dt: The longest Euler step. By default a twentieth of the time between rows, or less.
         particles: In each filter.
-        origin: The date at which t = 0. By default the first date of the data.
+        origin: The date at which t = 0. By default the model's, or the first date of the data.
         workers: The number of threads. It does not affect the result.
 
     Raises:
         EpidriftError: If some observation is impossible for every particle.
     """
-    record = ObservedData.of(data, observe, origin, require_model(model).time_unit)
+    record = ObservedData.of(data, observe, origin, require_model(model))
     seed = choose_seed(seed)
     state_space = StateSpaceModel(model, record, trace_observations(model, record.observe, {}), dt)
     generator = np.random.default_rng(seed)
@@ -152,7 +153,8 @@ class FilterDiagnostics:
                 f"Up to {lost:,} of {particles:,} particles at a time overflowed, and count as "
                 "impossible. Try a smaller dt."
             )
-        notes += timing_doubts(state_space.model, float(record.times[-1]) or record.spacing)
+        notes += timing_doubts(state_space.model, record.t_end)
+        notes += timing_notes(state_space.model, record.t_end, _FEWEST_ROWS)
         columns = {"log_likelihood": np.median(terms, axis=0), "effective_particles": typical}
         scatter = float(totals.std(ddof=1)) if alive.all() else math.inf
         table = pd.DataFrame(columns, record.clock.index(record.times))

@@ -7,7 +7,7 @@ from typing import Any
 import sympy
 from sympy import Expr
 
-from epidrift.errors import EpidriftError
+from epidrift.errors import EpidriftError, unknown
 from epidrift.experiments.fitting.observations import Observation, Setting
 from epidrift.models.formulas.functions import exact
 from epidrift.models.model import Coefficient, Model
@@ -37,8 +37,11 @@ def trace_observations(
 def _quantity(model: Model, role: str, of: str | Coefficient) -> Expr:
     if not isinstance(of, str):
         return _traced(model, role, of)
-    equations = model.sde.equations
-    return sympy.Add(*(equations.x[place] for place in equations.states.locate(of).flat))
+    equations, outputs = model.sde.equations, model.sde.outputs
+    for layout, formulas in ((equations.states, equations.x), outputs):
+        if of in layout:
+            return sympy.Add(*(formulas[place] for place in layout.locate(of).flat))
+    raise unknown("state", of, [*model.states, *model.outputs])
 
 
 def _setting(model: Model, role: str, setting: Setting, bounds: Bounds) -> Expr:

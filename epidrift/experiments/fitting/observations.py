@@ -24,7 +24,7 @@ class Observation(abc.ABC):
     """A reported value has the mean `fraction` × `of`, or `fraction` × the increase in `of`.
 
     Args:
-        of: A state, or a function of (t, x, p). An array of states stands for its total.
+        of: A state, an output, or a function of (t, x, p). An array stands for its total.
         fraction: The share that is reported.
         increase: Observe the increase since the previous row of the data, blank or not.
     """

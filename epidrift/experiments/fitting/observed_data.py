@@ -13,10 +13,10 @@ import pandas as pd
 from epidrift.errors import DataWarning, EpidriftError, finite_number, positive_number, unknown
 from epidrift.experiments.fitting.frames import DAY, moment, numeric_columns
 from epidrift.experiments.fitting.observations import Observation, require_observations
+from epidrift.models.calendar import days_in
 from epidrift.models.formulas.layout import Array
+from epidrift.models.model import Model
 from epidrift.reports.tables import cell
-
-_DAYS_IN = {"": 1, "hour": 1 / 24, "day": 1, "week": 7, "month": 365.25 / 12, "year": 365.25}
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ class Clock:
     unit: pd.Timedelta = DAY
 
     @classmethod
-    def of(cls, index: pd.Index, origin: object, time_unit: str) -> Self:
+    def of(cls, index: pd.Index, origin: object, model: Model) -> Self:
         if not isinstance(index, pd.DatetimeIndex):
             if origin is not None:
                 raise EpidriftError(
@@ -35,12 +35,13 @@ class Clock:
                     "time. Leave it out."
                 )
             return cls()
-        if (unit := time_unit.lower().removesuffix("s")) not in _DAYS_IN or time_unit == "s":
+        first = moment("origin", origin) if origin is not None else model.origin or index[0]
+        if model.origin and first != model.origin:
             raise EpidriftError(
-                f"Dates cannot be put in the model's time_unit={time_unit!r}. Use hours, days, "
-                "weeks, months or years, or index the data by model time."
+                f"origin={origin!r} differs from the model's own, {model.calendar.text}. "
+                "Leave it out."
             )
-        return cls(index[0] if origin is None else moment("origin", origin), _DAYS_IN[unit] * DAY)
+        return cls(pd.Timestamp(first), days_in(model.time_unit) * DAY)
 
     def time(self, argument: str, value: Any) -> float:
         """A date, or a time that is one already."""
@@ -60,33 +61,44 @@ class Clock:
         return (self.origin + pd.to_timedelta(seconds, unit="s")).rename("date")
 
     def name(self, t: float) -> str:
-        return f"t = {t:g}" if self.origin is None else cell(self.index([t])[0])
+        return f"t = {t:.10g}" if self.origin is None else cell(self.index([t])[0])
 
 
 @dataclass(frozen=True, eq=False)
 class ObservedData:
-    """`values` has a row for each of `times`, and a column for each of `observe`."""
+    """`values` has a row for each of `times`, and a column for each of `observe`.
+
+    The model starts at `t_start`.
+    """
 
     observe: Mapping[Any, Observation]
     clock: Clock
     times: Array
     values: Array
+    t_start: float = 0.0
 
     @classmethod
-    def of(cls, data: object, observe: object, origin: object, time_unit: str) -> Self:
+    def of(cls, data: object, observe: object, origin: object, model: Model) -> Self:
         observations = require_observations(observe)
         frame = numeric_columns("data", data, list(observations))
         _warn_of_unused_times(cast(pd.DataFrame, data))
-        clock = Clock.of(frame.index, origin, time_unit)
-        record = cls(observations, clock, clock.times(frame.index), frame.to_numpy())
-        record._check()
+        clock = Clock.of(frame.index, origin, model)
+        record = cls(observations, clock, clock.times(frame.index), frame.to_numpy(), model.t_start)
+        record._check(dated=model.origin is not None)
         return record
 
     @property
     def spacing(self) -> float:
         """The usual time between rows."""
-        gaps = np.diff(self.times) if len(self.times) > 1 else self.times
+        gaps = np.diff(self.times) if len(self.times) > 1 else self.times - self.t_start
         return float(np.quantile(gaps, 0.5, method="lower")) or 1.0
+
+    @property
+    def t_end(self) -> float:
+        """A time after the start that the data reach, if they do."""
+        return (
+            float(self.times[-1]) if self.times[-1] > self.t_start else self.t_start + self.spacing
+        )
 
     def column(self, series: Any) -> Any:
         """The name of an observed column. None stands for the first."""
@@ -107,12 +119,13 @@ class ObservedData:
         )
         return early, late
 
-    def _check(self) -> None:
+    def _check(self, dated: bool) -> None:
         clock, first = self.clock, self.times[0]
-        if first < 0:
+        if first < self.t_start:
             raise EpidriftError(
-                f"data begins at {clock.name(first)}, before the model starts at {clock.name(0)}. "
-                f"Drop the early rows{', or move origin' if clock.origin else ''}."
+                f"data begins at {clock.name(first)}, before the model starts at "
+                f"{clock.name(self.t_start)}. Drop the early rows"
+                f"{', or move origin' if clock.origin else ''}."
             )
         for (name, observation), values in zip(self.observe.items(), self.values.T, strict=True):
             uncountable = (values < 0) | (values % 1 > 0)
@@ -123,12 +136,13 @@ class ObservedData:
                     f"{type(observation).__name__} needs whole counts from 0 up. Correct it, "
                     "make it NaN, or use Normal."
                 )
-            if observation.increase and first == 0 and not np.isnan(values[0]):
+            if observation.increase and first == self.t_start and not np.isnan(values[0]):
                 earlier = f"Pass origin={clock.name(-self.spacing)!r}"
+                lower = f"Shift the times, give the model t_start={first - self.spacing:.10g}"
+                movable = clock.origin and not dated
                 raise EpidriftError(
-                    f"{name!r} is an increase, but its first value is at {clock.name(0)}, when the "
-                    f"model starts. {earlier if clock.origin else 'Shift the times'}, or make "
-                    "that value NaN."
+                    f"{name!r} is an increase, but its first value is at {clock.name(first)}, when "
+                    f"the model starts. {earlier if movable else lower}, or make that value NaN."
                 )
 
 

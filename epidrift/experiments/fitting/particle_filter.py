@@ -29,14 +29,14 @@ class ParticleFilter:
         x: Array,
         generator: np.random.Generator,
         filters: int = 1,
-        t: float = 0.0,
+        t: float | None = None,
     ) -> None:
         self.state_space, self.x, self.generator, self.filters, self.t = (
             state_space,
             x,
             generator,
             filters,
-            t,
+            state_space.model.t_start if t is None else t,
         )
 
     @classmethod

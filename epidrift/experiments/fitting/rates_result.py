@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from epidrift.errors import EpidriftError
-from epidrift.experiments.ensembles.series import ode_solution
+from epidrift.experiments.ensembles.quiet import ode_solution
 from epidrift.experiments.fitting.frames import elapsed
 from epidrift.experiments.result import Result, model_section
 from epidrift.models.catalog import catalog

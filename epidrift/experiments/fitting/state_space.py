@@ -1,6 +1,7 @@
 """A model joined to its data: how particles move, and what they predict."""
 
 import functools
+import itertools
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -11,16 +12,17 @@ from sympy import Expr
 from epidrift.adapters import registry
 from epidrift.engine.grid import Grid
 from epidrift.engine.noise import Noise
-from epidrift.engine.run import Run
+from epidrift.engine.run import Run, dealt_with
 from epidrift.errors import EpidriftError, positive_number, whole_number
 from epidrift.experiments.fitting.measures import Measured
 from epidrift.experiments.fitting.observed_data import ObservedData
 from epidrift.experiments.fitting.unknowns import Unknown
 from epidrift.experiments.settings import require_memory, step_count
 from epidrift.models.formulas.codegen import numpy_function
-from epidrift.models.formulas.layout import Array
+from epidrift.models.formulas.layout import Array, Components
 from epidrift.models.formulas.symbols import TIME
-from epidrift.models.formulas.timing import distorts_a_pulse, timing
+from epidrift.models.formulas.tables import exposing, places_in
+from epidrift.models.formulas.timing import delicate_times, timing
 from epidrift.models.model import Model
 
 _STEPS_BETWEEN_ROWS = 20
@@ -46,19 +48,23 @@ class StateSpaceModel:
         unknowns: Sequence[Unknown] = (),
     ) -> None:
         self.model, self.record, self.measured, self.unknowns = model, record, measured, unknowns
-        span = float(record.times[-1]) or record.spacing
+        span = record.t_end - model.t_start
         usual = min(record.spacing / _STEPS_BETWEEN_ROWS, span / _LEAST_STEPS)
-        widest = float(np.diff(record.times, prepend=0).max()) or record.spacing
+        widest = float(np.diff(record.times, prepend=model.t_start).max()) or record.spacing
         self.dt = usual if dt is None else min(positive_number("dt", dt), widest)
         step_count(span, self.dt)
 
         equations = model.sde.equations
         _refuse_idle(model, unknowns, [entry for each in measured for entry in each])
+        self._free = [each.place for each in unknowns if not each.initial]
         self._grids: dict[tuple[float, float], Grid] = {}
         self._jumps = functools.cache(self._jumps_until)
         self._solver = registry.find("compiled:euler", equations)
         self._measures = [
-            numpy_function([[TIME], equations.x, equations.p], equations.guarded(each))
+            numpy_function(
+                [[TIME], equations.x, equations.p],
+                [exposing(entry, self._free) for entry in equations.guarded(each)],
+            )
             for each in measured
         ]
 
@@ -73,15 +79,30 @@ class StateSpaceModel:
         count = whole_number("particles", particles, least=2, most=10**8)
         rows = len(self.model.states) + len(self.unknowns) + len(self.model.sources)
         require_memory(8 * rows * count, f"particles={count:,}", "Use fewer.")
-        return 1 if self.model.noise_class == "none" else count
+        return count if self.model.sde.is_random else 1
 
     def start(self, values: Array) -> Array:
-        """Particles at t = 0, from the values of their unknowns as (unknowns, particles)."""
-        states = np.repeat(self.model.sde.start[:, None], values.shape[1], axis=1)
+        """Particles at the start, from the values of their unknowns as (unknowns, particles)."""
+        sde, count = self.model.sde, values.shape[1]
+        own = {
+            each.place: row
+            for each, row in zip(self.unknowns, values, strict=True)
+            if not each.initial
+        }
+        states = sde.starts_for(own, count)
         for each, row in zip(self.unknowns, values, strict=True):
             if each.initial:
                 states[each.place] = row
+        if sde.equations.events:  # Some may fire at once.
+            grid = self._grid(sde.t_start, self.record.t_end)
+            run = Run.of(sde, self._solver, grid, Noise(0, 0), np.zeros(1, int), states, own)
+            states = run.last_states(range(count))
         return np.vstack([states, values])
+
+    def acts_later(self, unknown: Unknown) -> bool:
+        """Whether it bears on more than the start."""
+        formulas = {*self.model.sde.equations.formulas, *itertools.chain(*self.measured)}
+        return not unknown.initial and unknown.place in places_in(formulas)
 
     def advance(self, x: Array, since: float, until: float, seed: int) -> Array:
         """The particles at a later time, by Euler steps of at most `dt` that land on any jumps."""
@@ -89,22 +110,28 @@ class StateSpaceModel:
             return x
         grid, size = self._grid(since, until), len(self.model.states)
         noise, last = Noise(seed, len(self.model.sources)), np.array([grid.steps])
-        run = Run.of(self.model.sde, self._solver, grid, noise, last, x[:size], self._per_path(x))
+        clocks = dealt_with(self.model.sde.equations.events, since)
+        run = Run.of(
+            self.model.sde, self._solver, grid, noise, last, x[:size], self._per_path(x), clocks
+        )
         return np.vstack([run.last_states(range(x.shape[1])), x[size:]])
 
     def _grid(self, since: float, until: float) -> Grid:
         if (since, until) not in self._grids:
             # A forecast runs past the data, so the horizon grows by doubling.
-            last = float(self.record.times[-1]) or until
-            jumps, distorted = self._jumps(last * 2.0 ** max(0, math.ceil(math.log2(until / last))))
+            first, span = self.model.t_start, self.record.t_end - self.model.t_start
+            doublings = max(0, math.ceil(math.log2((until - first) / span)))
+            jumps, distorted = self._jumps(first + span * 2.0**doublings)
+            jumps = jumps[slice(*jumps.searchsorted([since, until]))]
             grid = Grid.even(until, step_count(until - since, self.dt), since).landing_on(jumps)
             self._grids[since, until] = grid.through(jumps).inside() if distorted else grid
         return self._grids[since, until]
 
     def _jumps_until(self, horizon: float) -> tuple[Array, bool]:
-        sde, free = self.model.sde, [each.place for each in self.unknowns if not each.initial]
-        jumps = timing(sde.equations, sde.values, horizon, free).jumps
-        return jumps, distorts_a_pulse(sde.equations, sde.values, horizon, jumps, self.dt)
+        sde = self.model.sde
+        jumps = timing(sde.equations, sde.values, horizon, self._free, sde.t_start).jumps
+        delicate = delicate_times(sde.equations, sde.values, (sde.t_start, horizon), jumps, self.dt)
+        return jumps, bool((delicate < horizon).any())
 
     def _per_path(self, x: Array) -> dict[int, Array]:
         """The parameters that the particles carry, by their positions among the model's."""
@@ -121,8 +148,8 @@ class StateSpaceModel:
 
     def predict(self, since: float, before: Array, now: float, after: Array) -> list[Prediction]:
         """For each column. A particle that has overflowed, or has no valid setting, gives NaN."""
-        predictions, observations, own = [], self.record.observe.values(), self._per_path(after)
-        values = [own.get(place, value) for place, value in enumerate(self.model.sde.values)]
+        predictions, observations = [], self.record.observe.values()
+        values = Components.of(self.model.sde.values, self._per_path(after))
         with np.errstate(all="ignore"):
             lost = ~np.isfinite(after[: len(self.model.states)]).all(axis=0)
             for observation, measure in zip(observations, self._measures, strict=True):
@@ -138,17 +165,15 @@ class StateSpaceModel:
 
 def _refuse_idle(model: Model, unknowns: Sequence[Unknown], measured: Sequence[Expr]) -> None:
     """An unknown must reach an observation, directly or through the states."""
-    equations = model.sde.equations
-    reaching: set[Expr] = set()
-    found = set().union(*(entry.free_symbols for entry in measured))
-    while found - reaching:
-        reaching |= found
-        for row, state in enumerate(equations.x):
-            if state in reaching:
-                inputs = [equations.drift[row], *(column[row] for column in equations.columns)]
-                found = found.union(*(entry.free_symbols for entry in inputs))
+    equations, formulas = model.sde.equations, set(measured)
+    reaching: set[int] = set()
+    while fresh := equations.states_in(formulas) - reaching:
+        reaching |= fresh
+        formulas |= {each for state in fresh for each in equations.inputs_of(state)}
+    fixed = {each.place for each in unknowns if each.initial}
+    formulas |= {each for i, each in model.sde.start_formulas.items() if i in reaching - fixed}
     for each in unknowns:
-        if (equations.x if each.initial else equations.p)[each.place] not in reaching:
+        if each.place not in (reaching if each.initial else places_in(formulas)):
             raise EpidriftError(
                 f"{each.label!r} has no effect on what is observed, so it cannot be estimated. "
                 "Take it out of estimate, or observe a state that it acts on."

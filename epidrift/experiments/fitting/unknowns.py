@@ -1,12 +1,13 @@
 """What is to be estimated, and the unit cube in which the search sees it."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from epidrift.errors import EpidriftError, finite_number, listing, unknown
+from epidrift.errors import EpidriftError, finite_number, listing
+from epidrift.experiments.ensembles.draws import locate
 from epidrift.models.formulas.layout import Array
 from epidrift.models.model import Model, revised
 
@@ -87,10 +88,11 @@ class Unknowns:
         }
 
     def applied(self, model: Model, values: Array) -> Model:
-        start, parameters = model.sde.start.copy(), model.sde.values.copy()
+        start: dict[int, float] = {}
+        parameters = model.sde.values.copy()
         for each, value in zip(self.members, values, strict=True):
             (start if each.initial else parameters)[each.place] = value
-        return revised(model, replace(model.sde, start=start, values=parameters))
+        return revised(model, model.sde.with_values(parameters, start))
 
 
 def checked_bounds(estimate: object) -> dict[str, tuple[float, float]]:
@@ -114,14 +116,10 @@ def checked_bounds(estimate: object) -> dict[str, tuple[float, float]]:
 
 
 def _locate(model: Model, name: str) -> tuple[bool, Array]:
-    """`I` and `I(0)` both name the start of a state, unless a parameter has that name."""
-    states, parameters = model.sde.equations.states, model.sde.equations.parameters
-    if name in parameters:
-        return False, parameters.locate(name)
-    if (state := str(name).removesuffix("(0)")) in states:
-        return True, states.locate(state)
-    error = unknown("parameter or state", name, [*parameters.names, *states.names])
-    raise EpidriftError(
-        f"In estimate: {error} To estimate a setting of an observation, give it a name there, as "
-        "in NegativeBinomial('I', size='k')."
-    )
+    try:
+        return locate(model, name)
+    except EpidriftError as error:
+        raise EpidriftError(
+            f"In estimate: {error} To estimate a setting of an observation, give it a name there, "
+            "as in NegativeBinomial('I', size='k')."
+        ) from None

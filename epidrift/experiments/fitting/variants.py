@@ -3,7 +3,6 @@
 import dataclasses
 import math
 from collections.abc import Iterable, Mapping
-from typing import Any
 
 import numpy as np
 from sympy import Expr
@@ -11,22 +10,10 @@ from sympy import Expr
 from epidrift.errors import EpidriftError
 from epidrift.experiments.fitting.measures import Bounds, Measured
 from epidrift.experiments.fitting.observed_data import ObservedData
-from epidrift.models.formulas.equations import Equations
 from epidrift.models.formulas.functions import Less, Where, exact
-from epidrift.models.formulas.symbols import TIME, symbols
+from epidrift.models.formulas.symbols import TIME, Parameters, parameters_in
 from epidrift.models.model import Model, revised
 from epidrift.models.tracing.shapes import named_numbers
-
-
-def _substituted(equations: Equations, swaps: Mapping[Expr, Expr], **changes: Any) -> Equations:
-    """The equations with expressions in place of some symbols, all at once."""
-    return dataclasses.replace(
-        equations,
-        drift=tuple(entry.xreplace(swaps) for entry in equations.drift),
-        columns=tuple(tuple(entry.xreplace(swaps) for entry in each) for each in equations.columns),
-        transitions=tuple(t._replace(rate=t.rate.xreplace(swaps)) for t in equations.transitions),
-        **changes,
-    )
 
 
 def with_observation_parameters(model: Model, record: ObservedData, bounds: Bounds) -> Model:
@@ -60,10 +47,11 @@ def change_times(model: Model, changes_at: object, record: ObservedData) -> dict
             )
         moments = given if isinstance(given, Iterable) and not isinstance(given, str) else [given]
         times = [record.clock.time(f"changes_at[{name!r}]", each) for each in moments]
-        if not times or (np.diff([0, *times, record.times[-1]]) <= 0).any():
+        if not times or (np.diff([model.t_start, *times, record.times[-1]]) <= 0).any():
             raise EpidriftError(
-                f"changes_at[{name!r}] must increase, after {record.clock.name(0)} and before "
-                f"{record.clock.name(record.times[-1])}, where the fitted data end. Got {given!r}."
+                f"changes_at[{name!r}] must increase, after {record.clock.name(model.t_start)} "
+                f"and before {record.clock.name(record.times[-1])}, where the fitted data end. "
+                f"Got {given!r}."
             )
         found[name] = times
     return found
@@ -76,14 +64,23 @@ def piecewise(
     old = model.sde.equations
     repeated = {name: [model.parameters[name]] * (len(at) + 1) for name, at in changes.items()}
     layout, vector = named_numbers("parameters", "parameter", {**model.parameters, **repeated})
-    p = symbols("p", layout.size)
     swaps: dict[Expr, Expr] = {}
-    for name in layout.names:
-        now = [p[place] for place in layout.locate(name).flat]
+    formulas = [*old.formulas, *model.sde.outputs.formulas, *model.sde.start_formulas.values()]
+    formulas += [*model.sde.written.values(), *(entry for column in measured for entry in column)]
+    for symbol, place in parameters_in(formulas).items():
+        owner, offset = old.parameters.owner(place)
+        name = layout.names[owner]
+        now = [
+            Parameters(layout.size)[i]
+            for i in layout.locate(name).ravel()[offset:][: len(changes.get(name, [])) + 1]
+        ]
         for time in reversed(changes.get(name, [])):
             now[-2:] = [Where(Less(TIME, exact(time)), *now[-2:])]
-        swaps |= dict(zip((old.p[i] for i in old.parameters.locate(name).flat), now, strict=True))
-    equations = _substituted(old, swaps, parameters=layout)
-    measured = [[entry.xreplace(swaps) for entry in column] for column in measured]
-    sde = dataclasses.replace(model.sde, equations=equations, values=vector, exact=None)
-    return revised(model, sde), measured
+        swaps[symbol] = now[0]
+    for rule in old.events:
+        if any(each.xreplace(swaps).has(TIME) for each in rule.schedule):
+            raise EpidriftError(
+                f"changes_at names a parameter that sets the time of {rule.name}. Leave it out."
+            )
+    sde = model.sde.rewritten(lambda formula: formula.xreplace(swaps), layout, vector)
+    return revised(model, sde), [[entry.xreplace(swaps) for entry in each] for each in measured]

@@ -1,9 +1,6 @@
-"""A model across the values of one or two parameters, on the same noise."""
+"""A model across the values of its parameters and starts, on the same noise."""
 
 import contextlib
-import itertools
-import math
-import reprlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -20,6 +17,7 @@ from epidrift.errors import EpidriftError
 from epidrift.experiments.ensembles import series
 from epidrift.experiments.ensembles.diagnostics import DiagnosticCounts
 from epidrift.experiments.ensembles.doubts import reviewed
+from epidrift.experiments.ensembles.draws import model_at
 from epidrift.experiments.ensembles.questions import QUESTIONS
 from epidrift.experiments.ensembles.simulate import path_count
 from epidrift.experiments.ensembles.statistics import describe_rows
@@ -33,23 +31,22 @@ from epidrift.experiments.settings import (
     horizon,
     require_memory,
 )
+from epidrift.experiments.sweep.points import Points
 from epidrift.experiments.sweep.result import Sweep
 from epidrift.experiments.threshold import threshold
 from epidrift.experiments.threshold.terms import NewInfections
 from epidrift.models.model import Model
-from epidrift.models.tracing.shapes import finite_array
 
-_MOST_POINTS = 10**6
 _MOST_PILOTS = 128
 
 
 def sweep(
     model: Model,
-    parameters: Mapping[str, Any],
+    parameters: Any,
     *,
     infected: series.Selection | None = None,
     new_infections: NewInfections | None = None,
-    t_end: float | None = None,
+    t_end: Any = None,
     dt: float | None = None,
     paths: int | None = None,
     seed: int | None = None,
@@ -59,31 +56,31 @@ def sweep(
     executor: Any = None,
     force: bool = False,
 ) -> Sweep:
-    """Peaks, time averages and final sizes at every combination of some parameter values.
+    """Peaks, time averages and final sizes across values of parameters and starts.
 
     Every point has the same step and the same noise, so the differences between points are far
     less noisy than their own errors suggest. Other keywords are as for `simulate`.
 
     Args:
-        parameters: One or two names with their values, as in {"beta": [1, 2, 3]}.
+        parameters: Names with their values, as in {"beta": [1, 2, 3], "I": [1, 10]}, of which
+            every combination is run. Or a DataFrame with a row for each point.
         infected: The states that carry infection. With them, each point gets its `threshold`.
         new_infections: As for `threshold`.
     """
     if new_infections is not None and infected is None:
         raise EpidriftError("new_infections needs infected too, as in infected=['E', 'I'].")
     t_end, seed = horizon(model, t_end), choose_seed(seed)
-    axes = _checked_axes(model, parameters)
+    points = Points.of(model, parameters)
     record = registry.require(solver, model.sde.equations, force)
     paths, error = path_count(model, paths), accepted_error(error)
-    names = list(dict.fromkeys([*model.states, *model.initial]))
+    names, totals = series.names_of(model)
     require_memory(
         3 * len(QUESTIONS) * len(names) * paths, f"A point of paths={paths:,}", "Use fewer paths."
     )
-    points = _points(axes)
-    piloted = [_model_at(model, point) for point in _points(_thinned(axes))]
+    piloted = [model_at(model, point) for point in points.spread(_MOST_PILOTS)]
     check = check_step(
         piloted,
-        Stepping(record, t_end, dt),
+        Stepping(record, t_end, dt, t_start=model.t_start),
         error,
         automatic=solver == "auto",
         peaks=True,
@@ -91,7 +88,7 @@ def sweep(
         executor=executor,
     )
     noise = noise_for(model, seed, "levy" in check.stepping.solver.areas)
-    task = _Task(model, check.stepping, noise, paths, names, infected, new_infections)
+    task = _Task(model, check.stepping, noise, paths, names, totals, infected, new_infections)
 
     if executor is None:
         task.prepare(points[0])
@@ -114,84 +111,38 @@ def sweep(
             repr(new_infections) if callable(new_infections) else new_infections
         )
     settings = series.run_settings(model, **options)
-    return Sweep(model, axes, _table(axes, blocks), diagnostics, settings)
+    return Sweep(model, points, _table(points, blocks), diagnostics, settings)
 
 
-def _points(axes: Mapping[str, list[float]]) -> list[dict[str, float]]:
-    return [dict(zip(axes, each, strict=True)) for each in itertools.product(*axes.values())]
-
-
-def _thinned(axes: Mapping[str, list[float]]) -> Mapping[str, list[float]]:
-    """Few enough values to run a pilot at each point. The least and the greatest stay."""
-    counts = {name: len(values) for name, values in axes.items()}
-    while math.prod(counts.values()) > _MOST_PILOTS:
-        longest = max(counts, key=counts.__getitem__)
-        counts[longest] -= max(1, counts[longest] // 32)
-    return {
-        name: np.quantile(axes[name], np.linspace(0, 1, count), method="nearest").tolist()
-        for name, count in counts.items()
-    }
-
-
-def _model_at(model: Model, point: Mapping[str, float]) -> Model:
-    try:
-        return model.with_parameters(**point)
-    except EpidriftError as error:
-        raise EpidriftError(f"At {point}: {error}") from None
-
-
-def _table(axes: Mapping[str, list[float]], blocks: Sequence[Mapping[str, Any]]) -> pd.DataFrame:
+def _table(points: Points, blocks: Sequence[Mapping[str, Any]]) -> pd.DataFrame:
     """The parameters come first. One that has another column's name gets a trailing underscore."""
-    names = [f"{name}_" if name in blocks[0] else name for name in axes]
-    points = np.array(list(itertools.product(*axes.values())))
-    places = dict(zip(names, points.repeat(len(blocks[0]["state"]), 0).T, strict=True))
+    names = [f"{name}_" if name in blocks[0] else name for name in points.names]
+    places = dict(zip(names, points.rows.repeat(len(blocks[0]["state"]), 0).T, strict=True))
     found = {key: np.concatenate([block[key] for block in blocks]) for key in blocks[0]}
     return pd.DataFrame(places | found)
 
 
-def _checked_axes(model: Model, parameters: object) -> dict[str, list[float]]:
-    if not isinstance(parameters, Mapping) or len(parameters) not in (1, 2):
-        raise EpidriftError(
-            "parameters must give one or two names their values, as in {'beta': [1, 2, 3]}, "
-            f"not {reprlib.repr(parameters)}."
-        )
-    axes = {}
-    for name, given in parameters.items():
-        model.sde.equations.parameters.locate(name)
-        values = finite_array(f"The values of {name!r}", given)
-        if values.ndim != 1 or len(np.unique(values)) < len(values):
-            raise EpidriftError(
-                f"The values of {name!r} must be a list of different numbers, as in [1, 2, 3], "
-                f"not {reprlib.repr(given)}."
-            )
-        axes[name] = values.tolist()
-    if (count := math.prod(map(len, axes.values()))) > _MOST_POINTS:
-        raise EpidriftError(
-            f"parameters make {count:,} points, over the limit of {_MOST_POINTS:,}. Use fewer."
-        )
-    return axes
-
-
 @dataclass(frozen=True, eq=False)
 class _Task:
-    """What is done at each point. `names` are the states, and then the arrays among them."""
+    """What is done at each point. `names` and `totals` are from `series.names_of`."""
 
     model: Model
     stepping: Stepping
     noise: Noise
     paths: int
     names: Sequence[str]
+    totals: Sequence[Sequence[int]]
     infected: series.Selection | None
     new_infections: NewInfections | None
 
     def prepare(self, point: Mapping[str, float]) -> None:
         """Derive and compile once, before the threads start."""
-        model = _model_at(self.model, point)
+        model = model_at(self.model, point)
         self._threshold(model)
         _ = self._reduction(model).run.integrator
 
     def run(self, point: Mapping[str, float]) -> tuple[dict[str, Any], Excursions]:
-        model = _model_at(self.model, point)
+        model = model_at(self.model, point)
         answers, excursions = self._reduction(model).columns(range(self.paths))
         asked = {
             "state": np.tile(np.array(self.names, object), len(QUESTIONS)),
@@ -203,8 +154,7 @@ class _Task:
     def _reduction(self, model: Model) -> Reduction:
         grid = self.stepping.schedule(model).grid
         run = Run.of(model.sde, self.stepping.solver, grid, self.noise, range(grid.steps + 1))
-        totals = [series.components(model.states, name) for name in self.names[len(model.states) :]]
-        return Reduction(run, np.empty(0, int), totals, [], np.empty(0), 1)
+        return Reduction(model.sde, run, np.empty(0, int), self.totals, [], np.empty(0), 1)
 
     def _threshold(self, model: Model) -> dict[str, Any]:
         if self.infected is None:

@@ -8,11 +8,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from epidrift.errors import unknown
+from epidrift.errors import listing, unknown
 from epidrift.experiments.ensembles import series
 from epidrift.experiments.ensembles.doubts import step_error_sentence
 from epidrift.experiments.ensembles.questions import QUESTIONS
 from epidrift.experiments.result import Result, model_section
+from epidrift.experiments.sweep.points import Points
 from epidrift.models.model import Model
 from epidrift.reports.page import Page, Section
 
@@ -20,7 +21,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-_LONGEST_TABLE = 40
+_LONGEST_TABLE, _MOST_PANELS = 40, 9
 
 
 class Sweep(Result):
@@ -35,39 +36,64 @@ class Sweep(Result):
     def __init__(
         self,
         model: Model,
-        parameters: Mapping[str, list[float]],
+        points: Points,
         table: pd.DataFrame,
         diagnostics: Mapping[str, Any],
         settings: Mapping[str, Any],
     ) -> None:
-        self.parameters, self.diagnostics, self.settings = dict(parameters), diagnostics, settings
+        self.parameters, self.diagnostics, self.settings = dict(points.given), diagnostics, settings
         self.seed, self._model = settings["seed"], model
         table.attrs["step_error"] = diagnostics["step_error"]
-        self.table, self._axes = table, list(table.columns[: len(parameters)])
+        self.table, self._axes = table, list(table.columns[: len(points.names)])
+        self._is_grid = points.combined and len(points.names) <= 2
+        self._combined = points.combined
 
     def plot(
-        self, state: str | None = None, question: str = "time average", *, ax: "Axes | None" = None
+        self,
+        state: str | None = None,
+        question: str = "time average",
+        *,
+        along: str | None = None,
+        ax: "Axes | None" = None,
+        label: str | None = None,
+        color: Any = None,
     ) -> "Axes":
         """One answer along a parameter, or as a map over two, with the thresholds drawn on it.
 
         Args:
             state: By default the last of the infected states.
             question: "peak size", "peak time", "time average" or "final size".
+            along: Draw every point's mean against this one name. With more than two names, or a
+                table of points, that is the only way, and the default is the first.
+            label, color: To tell sweeps apart on shared axes.
         """
         from epidrift.reports import canvas, thresholds
 
         model, state = self._model, self._main_state if state is None else state
         rows = self._rows(state, question).set_index(self._axes).sort_index()
-        unit = model.time_unit if question == "peak time" else model.state_unit
-        label = canvas.quantity(f"{question} of {state}", unit)
-        colour, names = canvas.state_colour(state, model.states), list(self.parameters)
+        units = series.units(self.settings, [*model.states, *model.initial], [state])
+        axis = canvas.quantity(f"{question} of {state}", units[question != "peak time"])
+        colour = canvas.state_colour(state, model.states) if color is None else color
+        names = list(self.parameters)
+        if along is not None and along not in names:
+            raise unknown("name for along", along, names)
+        if not self._is_grid or (along is not None and len(names) > 1):
+            x = rows.index.get_level_values(names.index(along or names[0]))
+            return thresholds.scatter(ax, x, rows["mean"], (along or names[0], axis), colour, label)
         boundaries = {}
         if "r0" in rows:
             boundaries = {"growth rate = 0": rows["growth_rate"], "R0 = 1": rows["r0"] - 1}
         if len(names) == 1:
-            return thresholds.line(ax, rows, names[0], label, colour, boundaries)
+            return thresholds.line(ax, rows, names[0], axis, colour, boundaries, label)
         tables = {name: values.unstack() for name, values in boundaries.items()}
-        return thresholds.phase_map(ax, rows["mean"].unstack(), names, label, colour, tables)
+        return thresholds.phase_map(ax, rows["mean"].unstack(), names, axis, colour, tables)
+
+    def _panels(self, state: str, question: str) -> "Axes":
+        from epidrift.reports import canvas
+
+        names = list(self.parameters)[:_MOST_PANELS]
+        panels = zip(names, canvas.panels(len(names), 3), strict=True)
+        return [self.plot(state, question, along=name, ax=ax) for name, ax in panels][-1]
 
     @property
     def _main_state(self) -> str:
@@ -88,7 +114,10 @@ class Sweep(Result):
         state, settings = self._main_state, self.settings
         rows = self._rows(state, "time average")
         shown = [*self._axes, "mean", "mean_se", "q05", "q95", "left_out"]
-        headline = f"{len(rows):,} values of {' and '.join(self.parameters)}. "
+        names = list(self.parameters)
+        headline = (
+            f"{len(rows):,} values of {listing(names) if names[2:] else ' and '.join(names)}. "
+        )
         if settings["infected"]:
             shown += ["r0", "growth_rate", "growth_rate_se", "verdict"]
             counts = rows["verdict"].value_counts().items()
@@ -103,7 +132,11 @@ class Sweep(Result):
         caption = f"The time average of {state}" + f", at one point in {stride}" * (stride > 1)
         others = "The full table, which --out writes, has every state and question."
         figures = [functools.partial(self.plot, state, question) for question in QUESTIONS]
-        options = {"parameters": self.parameters} | series.repeating(settings, "infected")
+        if not self._is_grid:
+            figures = [functools.partial(self._panels, state, question) for question in QUESTIONS]
+        options = {"parameters": self.parameters if self._combined else ...} | series.repeating(
+            settings, "infected"
+        )
         options["new_infections"] = settings.get("new_infections")
         remarks = [f"{caption}. {others}", step_error_sentence(self.diagnostics)]
         return Page(

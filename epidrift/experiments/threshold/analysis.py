@@ -1,14 +1,20 @@
 """From a model and its infected states to a threshold."""
 
+from dataclasses import replace
+
 from epidrift.errors import EpidriftError, whole_number
 from epidrift.experiments.ensembles import series
 from epidrift.experiments.settings import choose_seed
+from epidrift.experiments.threshold.eventful import Eventful, bearing_events
 from epidrift.experiments.threshold.findings import Findings
 from epidrift.experiments.threshold.infection import Infection
 from epidrift.experiments.threshold.result import Threshold
 from epidrift.experiments.threshold.roles import Roles
 from epidrift.experiments.threshold.terms import NewInfections
-from epidrift.models.model import Model, require_model
+from epidrift.models.formulas.functions import exact
+from epidrift.models.formulas.symbols import TIME
+from epidrift.models.formulas.tables import Numbers
+from epidrift.models.model import Model, require_model, revised
 
 
 def threshold(
@@ -35,9 +41,41 @@ def threshold(
         raise EpidriftError(
             f"infected must be a name or a list of names, as in ['E', 'I'], not {infected!r}."
         )
-    infection = Infection(model, tuple(sorted(set(series.components(model.states, infected)))))
+    places = tuple(sorted(set(series.components(model.states, infected))))
     seed = choose_seed(seed)
     paths = None if paths is None else whole_number("paths", paths, least=16, most=2**14)
+    plain = _from_zero(model)
+    events = bearing_events(plain.sde.equations, places) if plain.sde.equations.events else ()
+    if plain.sde.equations.events:
+        plain = revised(
+            plain, replace(plain.sde, equations=replace(plain.sde.equations, events=()))
+        )
+    infection = Infection(plain, places)
     infection.require_closed(infected)
+    given = Roles(infection), new_infections, paths, seed
     options = {"infected": infected, "new_infections": new_infections, "paths": paths, "seed": seed}
-    return Threshold(Findings(Roles(infection), new_infections, paths, seed), options)
+    return Threshold(model, Eventful(*given, events) if events else Findings(*given), options)
+
+
+def _from_zero(model: Model) -> Model:
+    """With its time counted from its start."""
+    if not (shift := exact(model.t_start)):
+        return model
+    sde = model.sde
+    sde = replace(sde, start_formulas={}).rewritten(
+        lambda f: f.xreplace({TIME: TIME + shift}),
+        sde.equations.parameters,
+        sde.values,
+        t_start=0.0,
+    )
+    events = tuple(
+        rule._replace(
+            at=tuple(
+                Numbers(at.data - model.t_start) if isinstance(at, Numbers) else at - shift
+                for at in rule.at
+            )
+        )
+        for rule in sde.equations.events
+    )
+    sde = replace(sde, equations=replace(sde.equations, events=events))
+    return revised(model, sde, t_end=model.t_end - model.t_start)

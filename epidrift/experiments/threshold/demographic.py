@@ -11,12 +11,13 @@ from epidrift.models.formulas.equations import Equations
 from epidrift.models.formulas.functions import PositivePower, Power, ordinary_powers
 from epidrift.models.formulas.layout import Array, Layout
 from epidrift.models.formulas.products import products
+from epidrift.models.formulas.symbols import parameters_in
 
 
 def without_demographic_noise(declared: Linearisation, values: Array) -> Linearisation:
     equations = declared.equations
-    zeros = (p for p, value in zip(equations.p, values, strict=True) if not value)
-    return linearise(_stripped(declared, _under_roots(equations) & set(zeros)), declared.infected)
+    zeros = (p for p, place in parameters_in(_under_roots(equations)).items() if not values[place])
+    return linearise(_stripped(declared, frozenset(zeros)), declared.infected)
 
 
 def _roots(expression: Expr) -> list[Expr]:

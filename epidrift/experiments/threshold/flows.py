@@ -55,7 +55,11 @@ class Flows:
         return sum(self.rate[piece] for piece in pieces)
 
     def origin(self, piece: Piece) -> int | None:
-        return None if piece.jump is None else self.linear.equations.transitions[piece.jump].origin
+        return (
+            None
+            if piece.jump is None
+            else self.linear.origin_of(self.linear.equations.transitions[piece.jump])
+        )
 
     def donors(self, piece: Piece) -> list[int]:
         """The uninfected states that lose what this piece gains."""

@@ -42,7 +42,7 @@ class Following:
         start = np.repeat(regime.start[:, None], paths, axis=1)
         if not long_enough:
             start = scales.burnt_in(paths, self._noise(1), 3 * _FIRST_PATH)
-        start[self._infected] = self._size * scales.units[:, None]
+        start[self._infected] = self.size * scales.units[:, None]
         for _ in range(3):
             halved = [grid.split(2) for grid in grids]
             fine, coarse = self._rates(start, halved, merged=1), self._rates(start, grids, merged=2)
@@ -62,7 +62,7 @@ class Following:
         )
 
     @cached_property
-    def _size(self) -> float:
+    def size(self) -> float:
         """As small as the formulas allow. One such as 1 − exp(−β I) loses what is too small."""
         infection, (t, x) = self.scales.free.infection, self.scales.regime.few
         sizes = np.append(_TINIEST, infection.population * np.logspace(-24, -6, 19))
@@ -111,7 +111,7 @@ class Following:
         lanes = Lanes(
             equations, "rk4_euler", values, start.copy(), noise, environment, True, _FIRST_PATH
         )
-        window = WINDOW if self._size == _TINIEST and not environment else SWITCHING_WINDOW
+        window = WINDOW if self.size == _TINIEST and not environment else SWITCHING_WINDOW
         first, growth = start[infected], np.zeros((3, paths))
         for part, grid in enumerate(grids):
             for _ in lanes.through(grid, window=window):

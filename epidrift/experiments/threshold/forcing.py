@@ -33,7 +33,7 @@ class Forcing:
     @cached_property
     def _found(self) -> Recurrence | None:
         found = recurrence(self.equations, self.values)
-        if found is None or found.period or not found.since:
+        if found is None or found.period or not found.since or self.equations.events:
             return found
         # A lockdown that keeps all contacts changes nothing.
         signals = self.equations.evaluator(signals_of(self.equations, frozenset()))

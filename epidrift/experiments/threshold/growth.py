@@ -54,21 +54,26 @@ class Growth:
 
 def growth_of(free: DiseaseFree, regime: Regime, paths: int | None, seed: int) -> Growth:
     infection, scales = free.infection, Scales(free, regime)
-    if reason := _obstacle(infection, regime):
+    if reason := obstacle(infection, regime):
         return Growth.undefined(reason)
     try:
         growth = _by_linearising(scales, paths, seed)
     except TooManyStepsError:
         return Growth.undefined(TOO_MANY_STEPS)
-    if _noise_order(infection, regime, infection.declared) == 0.5:
-        note = (
-            "Demographic noise outweighs the drift while cases are few, and fades as they grow. "
-            "The growth rate leaves it out."
-        )
-        growth = replace(growth, demographic=True, notes=(note, *growth.notes))
+    growth = with_demography(growth, infection, regime)
     if not growth.doubt and infection.inflow(regime.t[:1]).any():
         return replace(growth, doubt="Infection is being imported, whatever its growth.")
     return growth if growth.doubt else _checked(growth, scales, seed)
+
+
+def with_demography(growth: Growth, infection: Infection, regime: Regime) -> Growth:
+    if _noise_order(infection, regime, infection.declared) != 0.5:
+        return growth
+    note = (
+        "Demographic noise outweighs the drift while cases are few, and fades as they grow. "
+        "The growth rate leaves it out."
+    )
+    return replace(growth, demographic=True, notes=(note, *growth.notes))
 
 
 def slope_is_finite(infection: Infection, regime: Regime) -> bool:
@@ -82,7 +87,7 @@ def _noise_order(infection: Infection, regime: Regime, linear: Linearisation) ->
     return linear.vanishing_order(linear.noise_at, *infection.at_reference(regime.few[0]))
 
 
-def _obstacle(infection: Infection, regime: Regime) -> str:
+def obstacle(infection: Infection, regime: Regime) -> str:
     """Why no growth rate is defined, if so."""
     linear = infection.linear
     if infection.forcing.kind == "irregular" and not regime.held:
@@ -165,6 +170,10 @@ def _checked(growth: Growth, scales: Scales, seed: int) -> Growth:
         followed = Following(scales, seed).estimate()
     except TooManyStepsError:
         followed = Estimate.failed("That would take too many steps.")
+    return checked_against(growth, followed)
+
+
+def checked_against(growth: Growth, followed: Estimate) -> Growth:
     doubt = ""
     if followed.doubt:
         doubt = (

@@ -19,7 +19,7 @@ from epidrift.experiments.threshold.regime import Regime
 from epidrift.experiments.threshold.switching import Environment
 from epidrift.models.formulas.equations import Equations
 from epidrift.models.formulas.layout import Array, Layout
-from epidrift.models.formulas.symbols import TIME, symbols
+from epidrift.models.formulas.symbols import TIME, Parameters
 
 WINDOW = 128  # steps
 
@@ -32,7 +32,7 @@ def controlled(
     They have the further parameters that `controls` gives values.
     """
     size, count = equations.states.size, equations.parameters.size
-    clock, frozen, *switches = symbols("p", count + 2 + 2 * size)[count:]
+    clock, frozen, *switches = Parameters(count + 2 + 2 * size)[count:]
     moves, shaken, time = switches[:size], switches[size:], {TIME: clock * TIME + frozen}
     rows = zip(moves, shaken, quiet, fields[0], strict=True)
     drift = [on * (f + noisy * (ito - f)).xreplace(time) for on, noisy, f, ito in rows]

@@ -15,6 +15,8 @@ from epidrift.models.formulas.equations import Equations
 from epidrift.models.formulas.functions import Comparison, PositivePower
 from epidrift.models.formulas.layout import Array
 from epidrift.models.formulas.products import Balance
+from epidrift.models.formulas.rules import Jump
+from epidrift.models.formulas.symbols import parameters_in
 
 Evaluator = Callable[[Any, Array, Array], Array]
 Matrix = Sequence[Sequence[Expr]]
@@ -80,8 +82,24 @@ class Linearisation:
 
     def restricted(self, states: Sequence[int], values: Array, infection: bool = True) -> Equations:
         """With the other states standing still, and without the products that a 0 switches off."""
-        zeros = frozenset(p for p, value in zip(self.equations.p, values, strict=True) if not value)
+        zeros = frozenset(p for p, place in self._parameters.items() if not values[place])
         return _restricted(self, tuple(states), zeros, infection)
+
+    @cached_property
+    def _parameters(self) -> dict[Expr, int]:
+        """Those that are no part of a table."""
+        return parameters_in(
+            entry.xreplace(dict.fromkeys(self.equations.lookups, S.One))
+            for entry in set(self.equations.entries)
+        )
+
+    def origin_of(self, jump: Jump) -> int | None:
+        """Whom it moves. Of several, one whom the infection meets, or else one who carries it."""
+        met = [
+            i for i in jump.origins if i not in self.infected and jump.rate.has(self.equations.x[i])
+        ]
+        carrying = [i for i in jump.origins if i in self.infected]
+        return next(iter([*met, *carrying, *jump.origins]), None)
 
     @cached_property
     def balance(self) -> Balance:

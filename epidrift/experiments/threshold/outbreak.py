@@ -24,7 +24,7 @@ from epidrift.experiments.threshold.switching import jump_changes
 from epidrift.models.formulas.equations import Equations
 from epidrift.models.formulas.functions import Less
 from epidrift.models.formulas.layout import Array, Layout
-from epidrift.models.formulas.symbols import TIME, symbols
+from epidrift.models.formulas.symbols import TIME, Parameters
 
 _FEW = 1e-60
 _FIRST = 20  # cases, among which the fate of an outbreak is mostly decided
@@ -205,7 +205,7 @@ def _stopped(linear: Linearisation) -> Equations:
     """With no more jumps once the cases are none, or as many as one more parameter."""
     equations, cases = linear.equations, sympy.Add(*linear.y)
     count = equations.parameters.size + 1
-    going = Less(0, cases) * Less(cases, symbols("p", count)[-1])
+    going = Less(0, cases) * Less(cases, Parameters(count)[-1])
     return replace(
         equations,
         parameters=Layout("parameter", ("p",), ((count,),)),

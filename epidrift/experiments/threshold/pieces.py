@@ -40,13 +40,14 @@ def pieces_of(linear: Linearisation, written: tuple[Expr, ...]) -> tuple[list[Pi
         return vanishes(bracket) == 0 and any(vanishes(term) != 0 for term in bracket.args)
 
     parts: list[tuple[int, Product, int | None]] = []
-    for jump, (origin, target, rate) in enumerate(linear.equations.transitions):
-        whole = Product(*rate.as_independent(*linear.equations.x, as_Add=False))
-        if origin is not None:
-            parts.append((origin, whole._replace(coefficient=-whole.coefficient), jump))
-        if target is not None:
-            opened = products(rate, closed) if origin is None else [whole]
-            parts += [(target, each, jump) for each in opened]
+    for number, jump in enumerate(linear.equations.transitions):
+        whole = Product(*jump.rate.as_independent(*linear.equations.x, as_Add=False))
+        opened = [whole] if jump.origins else products(jump.rate, closed)
+        parts += [
+            (state, each._replace(coefficient=change * each.coefficient), number)
+            for state, change in jump.changes
+            for each in opened
+        ]
     if not parts:
         parts = [(row, each, None) for row, f in enumerate(written) for each in products(f, closed)]
     slopes = {monomial: linear.slopes(monomial) for monomial in {part[1][1] for part in parts}}

@@ -10,6 +10,7 @@ import pandas as pd
 
 from epidrift.errors import listing
 from epidrift.experiments.ensembles import series
+from epidrift.experiments.ensembles.doubts import timing_notes
 from epidrift.experiments.ensembles.simulate import simulate
 from epidrift.experiments.result import Result, model_section
 from epidrift.experiments.threshold import wording
@@ -17,6 +18,7 @@ from epidrift.experiments.threshold.equilibria import Equilibrium
 from epidrift.experiments.threshold.findings import Findings
 from epidrift.experiments.threshold.regime import Regime
 from epidrift.models.formulas.printing import as_latex, as_text
+from epidrift.models.model import Model
 from epidrift.reports.page import Page, Section, Tone
 from epidrift.reports.tables import cell, with_error
 
@@ -46,8 +48,8 @@ class Threshold(Result):
         disease_free: The state at which R0 is taken. A periodic one is given by its mean.
     """
 
-    def __init__(self, findings: Findings, options: Mapping[str, Any]) -> None:
-        self._findings, self._options, self._model = findings, options, findings.infection.model
+    def __init__(self, model: Model, findings: Findings, options: Mapping[str, Any]) -> None:
+        self._findings, self._options, self._model = findings, options, model
         self.seed: int = options["seed"]
         self.infected = tuple(self._model.states[i] for i in findings.infection.infected)
         self.growth_rate, self.growth_rate_se = findings.growth.rate, findings.growth.error
@@ -141,6 +143,15 @@ class Threshold(Result):
         shown = noisy and regime.settled and not math.isnan(self.growth_rate)
         return found.quiet_rate(regime) if shown else math.nan
 
+    @property
+    def _notes(self) -> list[str]:
+        model = self._model
+        shifted = (
+            f"Here time is counted from the model's start, which it calls t = {model.t_start:.10g}."
+        )
+        held = [*timing_notes(model, model.t_end, 1)]
+        return [*wording.notes(self._findings), *[shifted] * bool(model.t_start), *held]
+
     def _facts(self) -> dict[str, str]:
         found = self._findings
         facts = {"Disease-free state": _written(self.disease_free)}
@@ -187,7 +198,7 @@ class Threshold(Result):
         sections = [
             Section(
                 "Near the disease-free state",
-                wording.notes(self._findings),
+                self._notes,
                 facts=self._facts(),
                 figures=[self.plot],
                 brief=True,
@@ -231,7 +242,7 @@ class Threshold(Result):
             }
             for each in self.equilibria
         ]
-        notes = [*filter(None, [self._findings.growth.doubt]), *wording.notes(self._findings)]
+        notes = [*filter(None, [self._findings.growth.doubt]), *self._notes]
         names += ("minor_outbreak_se", "expected_growth_rate")
         found = {name: getattr(self, name) for name in names} | {"at_start": asdict(self.at_start)}
         return self._figures | found | {"equilibria": equilibria, "notes": notes}

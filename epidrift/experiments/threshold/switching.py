@@ -66,7 +66,7 @@ def environment_of(linear: Linearisation, start: Array, values: Array) -> Enviro
     if len(chain[0]) == 1:
         return None
     others = {TIME, *(x for i, x in enumerate(equations.x) if i not in states)}
-    switches = [jump for jump in equations.transitions if set(jump[:2]) & set(states)]
+    switches = [jump for jump in equations.transitions if dict(jump.changes).keys() & states]
     if any(linear.without_infection(jump.rate).has(*others) for jump in switches):
         doubt = f"The random switches of {names} depend on time or on other states."
     elif scipy.linalg.null_space(chain[1].T).shape[1] > 1:
@@ -83,9 +83,8 @@ def _groups(linear: Linearisation) -> list[list[int]]:
     if not transitions:
         return []
     joined = np.eye(size)
-    for origin, target, _ in transitions:
-        if origin is not None and target is not None:
-            joined[origin, target] = 1
+    for jump in transitions:
+        joined[np.ix_(jump.origins, jump.targets)] = 1
     count, labels = connected_components(joined, directed=False)
     groups = [set(np.flatnonzero(labels == label).tolist()) for label in range(count)]
     background, infected = set(linear.background), set(linear.infected)
@@ -119,7 +118,7 @@ def _chain(
 def jump_changes(linear: Linearisation, states: Array) -> Array:
     """What each transition adds to some states."""
     jumps = linear.equations.transitions
-    return np.array([1 * (states == jump.target) - (states == jump.origin) for jump in jumps])
+    return np.array([[dict(jump.changes).get(state, 0) for state in states] for jump in jumps])
 
 
 @functools.lru_cache(maxsize=32)

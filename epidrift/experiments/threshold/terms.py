@@ -14,7 +14,7 @@ from epidrift.experiments.threshold.infection import Infection
 from epidrift.experiments.threshold.linearisation import Linearisation
 from epidrift.experiments.threshold.pieces import Piece
 from epidrift.models.formulas.printing import as_text
-from epidrift.models.tracing.callables import model_arguments, trace
+from epidrift.models.tracing.callables import trace
 from epidrift.models.tracing.shapes import entries
 
 NewInfections = str | Sequence[str] | Callable[..., Any]
@@ -71,7 +71,7 @@ def named_terms(flows: Flows, chosen: NewInfections, shown: set[Piece]) -> tuple
         for members in (alike, [piece]):
             coefficient = sympy.factor_terms(sympy.Add(*(each.coefficient for each in members)))
             known[as_text(equations, coefficient * piece.monomial)].add(piece)
-        if piece.jump is not None and piece.row == equations.transitions[piece.jump].target:
+        if piece.jump is not None and piece.row in equations.transitions[piece.jump].targets:
             label = equations.sources.labels[piece.jump]
             for name in (label, label.partition("[")[0]):
                 known[name].add(piece)
@@ -108,9 +108,7 @@ def _from_function(infection: Infection, function: Callable[..., Any]) -> tuple[
             rates[places] = rate if rate.shape else rate.item()
         return rates
 
-    arguments = model_arguments(
-        model.t_end, equations.states, model.sde.start, equations.parameters, model.sde.values
-    )
+    arguments = model.sde.arguments(model.t_end)
     fresh, terms = trace(role, function, arguments, arrange), []
     for row, state in enumerate(linear.infected):
         for part, new in ((fresh[state], True), (equations.drift[state] - fresh[state], False)):

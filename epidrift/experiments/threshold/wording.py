@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from epidrift.errors import listing
+from epidrift.experiments.threshold.eventful import Eventful
 from epidrift.experiments.threshold.findings import Findings
 from epidrift.experiments.threshold.growth import ERRORS_FOR_A_VERDICT, Growth
 from epidrift.experiments.threshold.onset import Onset
@@ -16,6 +17,8 @@ _NOTABLE = 0.1  # a change in R0, as a share of it
 def headline(found: Findings) -> str:
     growth, r0 = found.growth, _r0(found.r0(found.basic))
     early = found.growth_at_start
+    if isinstance(found, Eventful):
+        return _among_events(found)
     if growth.doubt:
         now = (
             f" {_start(found)}." if early.verdict != "inconclusive" and early is not growth else ""
@@ -37,6 +40,20 @@ def headline(found: Findings) -> str:
         f"{opening}. {_start(found)}. In the long run the growth rate is {growth}"
         f"{late * found.late.regime.settled}.{_spell(found) or _when(found)}{_luck(found)}"
     )
+
+
+def _among_events(found: Eventful) -> str:
+    growth, r0 = found.growth, _r0(found.r0(found.basic))
+    r0 = f"Under the pulses, {r0}." if found.orbit else f"Without the events, {r0}."
+    if growth.doubt:
+        return f"Inconclusive. {growth.doubt} {r0}"
+    opening = f"{growth.verdict.capitalize()}: in the long run a small infection {_fate(growth)}."
+    if growth.verdict == "inconclusive":
+        opening = f"Inconclusive: the growth rate is within {ERRORS_FOR_A_VERDICT} errors of zero."
+    now = f" {_start(found)}." * (
+        found.growth_at_start.verdict not in ("inconclusive", growth.verdict)
+    )
+    return f"{opening} With the events, the growth rate is {growth}. {r0}{now}"
 
 
 def _r0(value: float, name: str = "R0") -> str:
@@ -138,6 +155,17 @@ def notes(found: Findings) -> list[str]:
         "The verdict is local: it tells what happens near the disease-free state, and not what a "
         "large outbreak does."
     )
+    if isinstance(found, Eventful):
+        period = found.forcing.cycle.period
+        r0 = f"R0 is taken over the disease-free states of a whole period, {period:.6g}."
+        r0 = r0 if found.orbit else "R0 leaves out the events, so only the growth rate decides."
+        said = [
+            local,
+            *found.growth.notes,
+            r0,
+            "The figures at the start are for before any event.",
+        ]
+        return [*said, *_roles(found.plain), *filter(None, [found.minor_outbreak.note])]
     said = [local, *found.growth.notes, _forcing(found), *_states(found), *_roles(found)]
     said.append(found.minor_outbreak.note)
     steady = (

@@ -51,14 +51,14 @@ def find_faults(solver: Solver, refinement: StepRefinement) -> Fault | None:
         model.sde.equations,
         model.sde.start,
         model.sde.values,
-        Grid.even(refinement.t_end, refinement.levels[0]),
+        Grid.even(refinement.t_end, refinement.levels[0], model.t_start),
         "ito",
     )
     t, x = _points(refinement)
     advance = batch_step(solver.step, problem)
     with np.errstate(all="ignore"):
         longer, shorter = (
-            _measured(advance, problem, t, x, share * refinement.t_end) for share in _STEPS
+            _measured(advance, problem, t, x, share * refinement.span) for share in _STEPS
         )
         return _Evidence(problem, t, x, _expected(problem, t, x), longer, shorter).verdict(solver)
 
@@ -72,7 +72,7 @@ def _points(refinement: StepRefinement) -> tuple[Array, Array]:
     times, paths = np.nonzero(inside[:-1] if inside[:-1].any() else finite[:-1])
     chosen = np.unique(np.linspace(0, len(times) - 1, _POINTS).astype(int))
     # Just after a point of the grid, where no rate jumps within the step.
-    return refinement.times[times[chosen]] + 1e-5 * refinement.t_end, values[
+    return refinement.times[times[chosen]] + 1e-5 * refinement.span, values[
         times[chosen], :, paths[chosen]
     ].T
 
@@ -167,7 +167,7 @@ class _Evidence:
         return self.problem.equations.states.labels[state]
 
     def _deviating(self, part: str, columns: Any = slice(None)) -> Iterator[int]:
-        h = _STEPS[1] * self.problem.grid.t_end
+        h = _STEPS[1] * (self.problem.grid.t_end - self.problem.grid.t_start)
         resolution = 100 * np.finfo(float).eps / (math.sqrt(h) if part == "noise" else h)
         wanted, longer, shorter = (
             getattr(each, part)[:, columns] for each in (self.expected, self.longer, self.shorter)

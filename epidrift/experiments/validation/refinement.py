@@ -19,7 +19,6 @@ from epidrift.experiments.ensembles.timescale import fastest_rate
 from epidrift.models.formulas import structure
 from epidrift.models.formulas.codegen import numpy_function
 from epidrift.models.formulas.layout import Array
-from epidrift.models.formulas.timing import timing
 from epidrift.models.model import Model
 from epidrift.models.tracing.callables import Argument, trace
 from epidrift.models.tracing.shapes import state_vector
@@ -49,8 +48,12 @@ class StepRefinement:
     )
 
     @property
+    def span(self) -> float:
+        return self.t_end - self.model.t_start
+
+    @property
     def dts(self) -> Array:
-        return self.t_end / np.array(self.levels)
+        return self.span / np.array(self.levels)
 
     @functools.cached_property
     def times(self) -> Array:
@@ -60,7 +63,7 @@ class StepRefinement:
         self, solver: Solver, steps: int, paths: int | None = None, noise: Increments | None = None
     ) -> tuple[Array, Excursions]:
         """One solver at one level, on the first `paths` paths."""
-        source = StoredNoise(noise or self.noise(steps), self.paths.start)
+        source = StoredNoise(noise or self.noise(steps), self.paths.start, self.seed)
         return self._collect(solver, steps, source, self.paths[:paths])
 
     def noise(self, steps: int) -> Increments:
@@ -79,7 +82,7 @@ class StepRefinement:
     def limit_name(self) -> str:
         if self.exact:
             return "the exact solution"
-        name = f"compiled:splitting at dt = {self.t_end / self._finest / self._limit_factor:.3g}"
+        name = f"compiled:splitting at dt = {self.span / self._finest / self._limit_factor:.3g}"
         return name + " (compiled:milstein near a boundary)" * bool(self.near_boundary.any())
 
     @functools.cached_property
@@ -213,10 +216,10 @@ def coarsest_steps(model: Model, t_end: float, solvers: Iterable[Solver]) -> int
 
     Where that would be slow, only enough to be stable. With a very slow solver, not even that.
     """
-    equations, fastest = model.sde.equations, fastest_rate(model, t_end)
-    resolving = max(1.25 * fastest, 1 / timing(equations, model.sde.values, t_end).resolution)
+    span, fastest = t_end - model.t_start, fastest_rate(model, t_end)
+    resolving = max(1.25 * fastest, 1 / model.sde.timing(t_end).resolution)
     stable = 0 if any(solver.is_very_slow for solver in solvers) else fastest / 1.5
-    steps = max(min(t_end * resolving, 3840), min(t_end * stable, 20_000), 1)
+    steps = max(min(span * resolving, 3840), min(span * stable, 20_000), 1)
     return 120 * math.ceil(steps / 120)
 
 
@@ -257,5 +260,4 @@ def stored_floats(model: Model, t_end: float, levels: Sequence[int]) -> int:
 
 
 def _shared_grid(model: Model, t_end: float, levels: Sequence[int]) -> Grid:
-    jumps = timing(model.sde.equations, model.sde.values, t_end).jumps
-    return Grid.even(t_end, math.gcd(*levels)).through(jumps)
+    return Grid.even(t_end, math.gcd(*levels), model.t_start).through(model.sde.timing(t_end).jumps)

@@ -22,7 +22,10 @@ from epidrift.models.formulas.functions import (
     RealFunction,
     Where,
 )
+from epidrift.models.formulas.layout import Components
 from epidrift.models.formulas.literal import AsWritten, Operation, Over
+from epidrift.models.formulas.symbols import Parameters, parameters_in
+from epidrift.models.formulas.tables import Column, Entry, Indexed, Numbers, Rank, Slice
 
 _TRIGONOMETRIC = ("sin", "cos", "tan", "sinh", "cosh", "tanh")
 _SPELLINGS = {"exp": "exp", "log": "log", "Floor": "floor", "Expm1": "expm1", "Log1p": "log1p"}
@@ -46,6 +49,8 @@ class Program:
     def __init__(self, varying: Collection[Expr], scalar: bool, narrow: bool = False) -> None:
         self.invariant_lines: list[str] = []
         self.varying_lines: list[str] = []
+        self.columns: dict[Column, str] = {}
+        """The tables that the lines read, with the names that they must be given first."""
         self._scalar, self._narrow = scalar, narrow
         self._names: dict[Expr, str] = {}
         self._varying = dict.fromkeys(varying, True)
@@ -54,11 +59,15 @@ class Program:
         """A variable or a literal that holds the value of the expression."""
         if expression.is_Symbol:
             return str(expression)
+        if isinstance(expression, Column):
+            return self.columns.setdefault(expression, f"column{len(self.columns)}")
         if expression not in self._names:
             self._names[expression] = self._assign(expression)
         return self._names[expression]
 
     def _varies(self, expression: Expr) -> bool:
+        if isinstance(expression, Column):
+            return False
         if expression not in self._varying:
             self._varying[expression] = any(self._varies(part) for part in expression.args)
         return self._varying[expression]
@@ -91,6 +100,9 @@ class Program:
                 return f"divide({first}, {second})"
             sign = expression.sign
             return f"{first} {sign} {second}" if sign else f"fmod({first}, {second})"
+        if isinstance(expression, Entry | Rank):
+            function = f"rank_{expression.side}" if isinstance(expression, Rank) else "entry"
+            return f"{function}({', '.join(map(self.name, expression.args))})"
         if isinstance(expression, sympy.Abs):
             return f"abs({self.name(expression.args[0])})"
         if isinstance(expression, sympy.cot):
@@ -161,7 +173,7 @@ def _lowered(expression: Expr, narrow: bool) -> Expr | None:
     """
     if isinstance(expression, AsWritten):
         return expression.args[1]
-    if isinstance(expression, Kink):
+    if isinstance(expression, Kink | Indexed):
         return expression.pieces(*expression.args)
     if isinstance(expression, Logistic):
         (value,) = expression.args
@@ -181,8 +193,31 @@ def _lowered(expression: Expr, narrow: bool) -> Expr | None:
 
 def namespace(library: Any) -> dict[str, Any]:
     """What generated code needs from a library such as `numpy` or `jax.numpy`."""
-    plain = {"inf": float("inf"), "divide": operator.truediv}
+
+    def entry(column: Any, index: Any) -> Any:
+        rows = library.clip(library.nan_to_num(library.asarray(index)), 0, len(column) - 1)
+        return library.asarray(column)[library.asarray(rows, dtype=library.int32)]
+
+    def rank(side: str, column: Any, value: Any) -> Any:
+        found = library.searchsorted(library.asarray(column), library.asarray(value), side=side)
+        return found + library.zeros_like(library.asarray(value))
+
+    plain = {"inf": float("inf"), "divide": operator.truediv, "column": _column}
+    plain |= {f"rank_{side}": functools.partial(rank, side) for side in ("left", "right")}
+    plain["entry"] = _numpy_entry if library is np else entry
     return {name: getattr(library, name) for name in FUNCTION_NAMES} | plain
+
+
+def _numpy_entry(column: Any, index: Any) -> Any:
+    if isinstance(index, float):  # An ODE solver asks for one row at a time, and very often.
+        return column[int(min(index, len(column) - 1)) if index > 0 else 0]
+    return column[np.fmin(np.fmax(index, 0), len(column) - 1).astype(np.intp)]
+
+
+def _column(values: Any, first: int, stride: int, rows: int) -> Any:
+    if isinstance(values, Components):
+        return values.column(first, stride, rows)
+    return values[first::stride][:rows]
 
 
 def build_function(
@@ -193,8 +228,10 @@ def build_function(
     narrow: bool = False,
 ) -> Callable[..., list[Any]]:
     """A function from one sequence of values for each group of `inputs` to the list of outputs."""
-    scope = dict(functions)
-    exec(_compiled(tuple(map(tuple, inputs)), tuple(outputs), scalar, narrow), scope)
+    groups = tuple(each if isinstance(each, Parameters) else tuple(each) for each in inputs)
+    code, tables = _compiled(groups, tuple(outputs), scalar, narrow)
+    scope = {**functions, **tables}
+    exec(code, scope)
     return scope["evaluate"]
 
 
@@ -206,19 +243,25 @@ def numpy_function(
 
 @functools.lru_cache(maxsize=512)
 def _compiled(
-    inputs: tuple[tuple[Expr, ...], ...], outputs: tuple[Expr, ...], scalar: bool, narrow: bool
-) -> Any:
+    inputs: tuple[Sequence[Expr], ...], outputs: tuple[Expr, ...], scalar: bool, narrow: bool
+) -> tuple[Any, dict[str, Any]]:
     used = set().union(*(output.free_symbols for output in outputs))
     program = Program(
         [each for each in used if not each.name.startswith(("p", "t"))], scalar, narrow
     )
     results = [program.name(output) for output in outputs]
-    lines = [
-        f"{symbol} = group{group}[{index}]"
-        for group, members in enumerate(inputs)
-        for index, symbol in enumerate(members)
-        if symbol in used
-    ]
+    lines = []
+    for group, members in enumerate(inputs):
+        if not isinstance(members, Parameters):
+            lines += [f"{x} = group{group}[{i}]" for i, x in enumerate(members) if x in used]
+            continue
+        lines += [f"{p} = group{group}[{i}]" for p, i in parameters_in(used).items()]
+        lines += [
+            f"{name} = column(group{group}, {each.places.start}, {each.stride}, {each.rows})"
+            for each, name in program.columns.items()
+            if isinstance(each, Slice)
+        ]
+    tables = {n: each.data for each, n in program.columns.items() if isinstance(each, Numbers)}
     lines += [*program.invariant_lines, *program.varying_lines, f"return [{', '.join(results)}]"]
     header = f"def evaluate({', '.join(f'group{group}' for group in range(len(inputs)))}):"
-    return compile("\n    ".join([header, *lines]), "<generated by epidrift>", "exec")
+    return compile("\n    ".join([header, *lines]), "<generated by epidrift>", "exec"), tables

@@ -6,7 +6,7 @@ import itertools
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
 import numpy as np
 import sympy
@@ -16,20 +16,14 @@ from epidrift.models.formulas.algebra import is_zero
 from epidrift.models.formulas.codegen import numpy_function
 from epidrift.models.formulas.functions import Less, Maximum, exact
 from epidrift.models.formulas.layout import Array, Layout
-from epidrift.models.formulas.symbols import TIME, symbols
+from epidrift.models.formulas.rules import EventRule, Jump, Rewrite
+from epidrift.models.formulas.symbols import TIME, Parameters, symbols
+from epidrift.models.formulas.tables import Lookup, Slice, exposing, lookups_in
 
 Calculus = Literal["ito", "stratonovich"]
 NoiseClass = Literal["none", "additive", "scalar", "diagonal", "commutative", "general"]
 Field = Mapping[int, Expr]
 """A vector field, by its entries that are not zero."""
-
-
-class Transition(NamedTuple):
-    """One individual moves between two states, or is born or dies where one is None."""
-
-    origin: int | None
-    target: int | None
-    rate: Expr
 
 
 @dataclass(frozen=True)
@@ -47,7 +41,8 @@ class Equations:
     factor: tuple[tuple[float, ...], ...]
     calculus: Calculus
     nonnegative: tuple[int, ...]
-    transitions: tuple[Transition, ...] = ()
+    transitions: tuple[Jump, ...] = ()
+    events: tuple[EventRule, ...] = ()
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A worker that gets the same formulas again keeps what it has derived from them.
@@ -58,13 +53,52 @@ class Equations:
         return symbols("x", self.states.size)
 
     @property
-    def p(self) -> tuple[sympy.Symbol, ...]:
-        return symbols("p", self.parameters.size)
+    def p(self) -> Parameters:
+        return Parameters(self.parameters.size)
 
     @property
     def entries(self) -> tuple[Expr, ...]:
         """All coefficients as declared: the drift, and then each column."""
         return (*self.drift, *itertools.chain(*self.columns))
+
+    @property
+    def formulas(self) -> tuple[Expr, ...]:
+        """The coefficients, and all that is in the events."""
+        return (*self.entries, *(each for rule in self.events for each in rule.formulas))
+
+    @cached_property
+    def lookups(self) -> set[Lookup]:
+        return lookups_in(set(self.formulas))
+
+    @property
+    def is_random(self) -> bool:
+        return self.noise_class != "none" or any(rule.kind == "rate" for rule in self.events)
+
+    def states_in(self, formulas: Iterable[Expr]) -> set[int]:
+        present = frozenset().union(*map(_free_symbols, formulas))
+        return {state for state, x in enumerate(self.x) if x in present}
+
+    def inputs_of(self, state: int) -> list[Expr]:
+        """Every formula by which a state changes."""
+        inputs = [self.drift[state], *(column[state] for column in self.columns)]
+        for rule in self.events:
+            if own := [change for change in rule.changes if change[0] == state]:
+                inputs += rule._replace(changes=tuple(own)).formulas
+        return inputs
+
+    def rewritten(self, rewrite: Rewrite) -> "Equations":
+        return dataclasses.replace(
+            self,
+            drift=tuple(map(rewrite, self.drift)),
+            columns=tuple(tuple(map(rewrite, column)) for column in self.columns),
+            transitions=tuple(jump._replace(rate=rewrite(jump.rate)) for jump in self.transitions),
+            events=tuple(rule.rewritten(rewrite) for rule in self.events),
+        )
+
+    def exposing(self, places: Iterable[int]) -> "Equations":
+        """The same, where these parameters can differ by path even if a table holds them."""
+        hidden = (places := tuple(places)) and any(each.has(Slice) for each in self.lookups)
+        return _exposed(self, places) if hidden else self
 
     @cached_property
     def correlating(self) -> Array:
@@ -190,6 +224,11 @@ def combination(terms: Iterable[tuple[Any, Field]]) -> Field:
 @functools.lru_cache(maxsize=32)
 def _shared(*fields: Any) -> Equations:
     return Equations(*fields)
+
+
+@functools.lru_cache(maxsize=32)
+def _exposed(equations: Equations, places: tuple[int, ...]) -> Equations:
+    return equations.rewritten(functools.cache(lambda each: exposing(each, places)))
 
 
 @functools.lru_cache(maxsize=2**14)

@@ -1,8 +1,12 @@
 """Named scalars and arrays, laid end to end in one flat vector."""
 
+import bisect
+import itertools
 import math
+import operator
+import re
 import unicodedata
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -15,6 +19,7 @@ from epidrift.errors import EpidriftError, unknown
 
 Array = NDArray[Any]
 _ARITHMETIC = (np.add, np.subtract, np.maximum)
+_INDEXED = re.compile(r"(.+)\[([-\d:, ]+)\]", re.DOTALL)
 
 
 @dataclass(frozen=True)
@@ -28,61 +33,125 @@ class Layout:
     @classmethod
     def of(cls, kind: str, values: Mapping[str, Array]) -> "Layout":
         layout = cls(kind, tuple(values), tuple(value.shape for value in values.values()))
-        if len(set(layout.labels)) < layout.size:
-            twice = next(label for label in layout.labels if layout.labels.count(label) > 1)
-            raise EpidriftError(f"The {kind} {twice!r} is declared twice. Rename one of them.")
+        for name in layout.names:
+            if (places := layout._indexed(name)) is not None and layout.label(places.min()) == name:
+                raise EpidriftError(f"The {kind} {name!r} is declared twice. Rename one of them.")
         return layout
 
     @cached_property
     def labels(self) -> tuple[str, ...]:
         return tuple(
-            f"{name}[{','.join(map(str, index))}]" if index else name
+            _label(name, index)
             for name, shape in zip(self.names, self.shapes, strict=True)
             for index in np.ndindex(shape)
         )
 
+    def label(self, place: int) -> str:
+        owner, offset = self.owner(place)
+        return _label(self.names[owner], np.unravel_index(offset, self.shapes[owner]))
+
+    def owner(self, place: int) -> tuple[int, int]:
+        """The number of the name that holds a position, and the position within it."""
+        owner = bisect.bisect_right(self._starts, place) - 1
+        return owner, place - self._starts[owner]
+
     @property
     def size(self) -> int:
-        return len(self.labels)
+        return self._starts[-1]
+
+    @cached_property
+    def _starts(self) -> list[int]:
+        return list(itertools.accumulate(map(math.prod, self.shapes), initial=0))
 
     @cached_property
     def _places(self) -> dict[str, Array]:
-        places = {label: np.array(place) for place, label in enumerate(self.labels)}
-        start = 0
-        for name, shape in zip(self.names, self.shapes, strict=True):
-            places[name] = start + np.arange(math.prod(shape)).reshape(shape)
-            start += math.prod(shape)
+        spans = zip(self.names, self.shapes, itertools.pairwise(self._starts), strict=True)
+        places = {name: np.arange(*span).reshape(shape) for name, shape, span in spans}
         # Python reads the attribute in `p.µ` in normal form, which is another character.
         return {unicodedata.normalize("NFKC", name): at for name, at in places.items()} | places
 
+    def _indexed(self, name: str) -> Array | None:
+        """What `E[0]`, `E[-1]` or `E[1:]` covers, if anything."""
+        if not (match := _INDEXED.fullmatch(name)) or match[1] not in self._places:
+            return None
+        try:
+            parts: list[Any] = [
+                [int(n) if n.strip() else None for n in part.split(":")]
+                for part in match[2].split(",")
+            ]
+            key = tuple(
+                slice(*part) if len(part) > 1 else operator.index(part[0]) for part in parts
+            )
+            places = np.asarray(self._places[match[1]][key])
+        except (IndexError, TypeError, ValueError):
+            return None
+        return places if places.size else None
+
     def __contains__(self, name: object) -> bool:
-        return isinstance(name, str) and name in self._places
+        return isinstance(name, str) and (name in self._places or self._indexed(name) is not None)
 
     def locate(self, name: str) -> Array:
-        """The positions of a name or of one component, in its shape."""
+        """The positions of a name, of one component or of a slice, in its shape."""
         if name not in self:
-            labelled = isinstance(name, str) and "[" in name
+            labelled = isinstance(name, str) and "[" in name and self.size <= 10_000
             raise unknown(self.kind, name, self.labels if labelled else self.names)
-        return np.asarray(self._places[name])
+        return np.asarray(self._places[name] if name in self._places else self._indexed(name))
 
-    def flatten(self, arrays: Mapping[str, Any]) -> list[Any]:
-        """Every component, in order, from an array of any library for each name."""
+    def flatten(self, arrays: Mapping[str, Any]) -> "Components":
+        """Every component, from an array of any library for each name."""
         if strangers := [name for name in arrays if name not in self.names]:
             raise unknown(self.kind, strangers[0], self.names)
-        components = []
         for name, shape in zip(self.names, self.shapes, strict=True):
             if (given := tuple(arrays[name].shape)) not in (shape, ()):
                 raise EpidriftError(f"The {self.kind} {name!r} has shape {given}. Give {shape}.")
-            components += (
-                [*arrays[name].reshape(-1)] if given else [arrays[name]] * math.prod(shape)
-            )
-        return components
+
+        def read(place: int, stride: int = 0, rows: int = 0) -> Any:
+            owner, offset = self.owner(place)
+            array = arrays[self.names[owner]]
+            if not rows:
+                return array.reshape(-1)[offset] if array.shape else array
+            flat = array.reshape(-1)
+            return flat[offset::stride][:rows] if array.shape else flat[np.zeros(rows, int)]
+
+        return Components(read, read)
 
     def unpack(self, vector: Array) -> dict[str, Any]:
         return {
             name: vector[self.locate(name)] if shape else float(vector[self.locate(name)])
             for name, shape in zip(self.names, self.shapes, strict=True)
         }
+
+
+def _label(name: str, index: Sequence[Any]) -> str:
+    return f"{name}[{','.join(map(str, index))}]" if index else name
+
+
+class Components(dict[int, Any]):
+    """A vector for generated code, whose entries are made when they are first read.
+
+    `column` gives the rows of a table, from its first position, its stride and their number.
+    """
+
+    def __init__(self, entry: Callable[[int], Any], column: Callable[[int, int, int], Any]) -> None:
+        self._entry, self.column = entry, column
+
+    @classmethod
+    def of(
+        cls,
+        vector: Any,
+        own: Mapping[int, Any] | None = None,
+        kind: Callable[..., Any] | None = None,
+    ) -> "Components":
+        """Those in `own` take the place of the vector's, which `kind` may convert."""
+        components = cls(
+            (lambda place: kind(vector[place])) if kind else vector.__getitem__,
+            lambda first, stride, rows: vector[first::stride][:rows],
+        )
+        components.update(own or {})
+        return components
+
+    def __missing__(self, place: int) -> Any:
+        return self.setdefault(place, self._entry(place))
 
 
 class Named(NDArrayOperatorsMixin):
@@ -128,6 +197,8 @@ class Named(NDArrayOperatorsMixin):
         if not isinstance(key, str):
             return self._whole[_as_arrays(key)]
         places = self._layout.locate(key)
+        if key.endswith("]"):
+            return self._vector[places][()]
         first = int(places.flat[0])
         return self._vector[first : first + places.size].reshape(places.shape)[()]
 

@@ -11,7 +11,8 @@ from sympy.printing.str import StrPrinter
 from epidrift.models.formulas.equations import Calculus, Equations
 from epidrift.models.formulas.functions import ordinary_powers
 from epidrift.models.formulas.literal import algebraic
-from epidrift.models.formulas.symbols import TIME
+from epidrift.models.formulas.symbols import TIME, parameters_in
+from epidrift.models.formulas.tables import Slice
 
 _GREEK_CAPITALS = {"Gamma", "Delta", "Theta", "Lambda", "Xi", "Pi", "Sigma", "Phi", "Psi", "Omega"}
 
@@ -26,12 +27,14 @@ class _TextPrinter(StrPrinter):
 
 
 def as_text(equations: Equations, expression: Expr) -> str:
-    return str(_TextPrinter(_names(equations)).doprint(_readable(equations, expression)))
+    readable, names = _named(equations, expression)
+    return str(_TextPrinter(names).doprint(readable))
 
 
 def as_latex(equations: Equations, expression: Expr) -> str:
-    names = {symbol: latex_name(name) for symbol, name in _names(equations).items()}
-    return str(sympy.latex(_readable(equations, expression), symbol_names=names, mul_symbol=r"\,"))
+    readable, names = _named(equations, expression)
+    names = {symbol: latex_name(name) for symbol, name in names.items()}
+    return str(sympy.latex(readable, symbol_names=names, mul_symbol=r"\,"))
 
 
 def equation_lines(equations: Equations, calculus: Calculus, latex: bool = False) -> list[str]:
@@ -83,9 +86,17 @@ def _word(word: str) -> str:
     return rf"\mathrm{{{word}}}" if len(word) > 1 and word[0].isalpha() else word
 
 
-def _names(equations: Equations) -> dict[Expr, str]:
-    labels = ("t", *equations.states.labels, *equations.parameters.labels)
-    return dict(zip((TIME, *equations.x, *equations.p), labels, strict=True))
+def _named(equations: Equations, expression: Expr) -> tuple[Expr, dict[Expr, str]]:
+    """The expression to print, and the user's name for each of its symbols."""
+    layout, readable = equations.parameters, _readable(equations, expression)
+    names = dict(zip((TIME, *equations.x), ("t", *equations.states.labels), strict=True))
+    names |= {p: layout.label(place) for p, place in parameters_in([readable]).items()}
+    for column in readable.atoms(Slice):
+        owner, _ = layout.owner(column.places.start)
+        if layout.shapes[owner] == (column.rows,):
+            names[whole := sympy.Symbol(f"whole{owner}")] = layout.names[owner]
+            readable = readable.xreplace({column: whole})
+    return readable, names
 
 
 def _readable(equations: Equations, expression: Expr) -> Expr:

@@ -14,10 +14,11 @@ from sympy import Expr
 
 from epidrift.models.formulas.codegen import numpy_function
 from epidrift.models.formulas.equations import Equations
-from epidrift.models.formulas.functions import Comparison, Flat, Floor, Kink, Where, exact
+from epidrift.models.formulas.functions import Comparison, Flat, Floor, Kink, Where
 from epidrift.models.formulas.layout import Array
 from epidrift.models.formulas.symbols import TIME
-from epidrift.models.formulas.timing import levels, signals_of
+from epidrift.models.formulas.tables import Entry, Indexed, Lookup, in_row, with_values
+from epidrift.models.formulas.timing import levels, signals_in, signals_of
 
 _CYCLES = (sympy.sin, sympy.cos, sympy.tan, sympy.cot, Floor)
 _LATER = 2.0 ** np.arange(-40, 70, 0.125)
@@ -41,11 +42,15 @@ class Recurrence:
 
 
 def recurrence(equations: Equations, values: Array) -> Recurrence | None:
-    """None if the coefficients neither settle nor repeat."""
+    """None if the coefficients and the timed events neither settle nor repeat."""
     signals = signals_of(equations, frozenset())
-    used = set().union(*(signal.free_symbols for signal in signals))
-    known = tuple((p, value) for p, value in zip(equations.p, values, strict=True) if p in used)
-    return _recurrence(signals, known)
+    signals += signals_in(equations, [new for rule in equations.events for _, new in rule.changes])
+    timed = [rule for rule in equations.events if rule.kind == "at"]
+    events = tuple(
+        _Tail(max(rule.firsts(values)[-1], 0.0), 0.0, frozenset({rule.period(values)} - {0}), 0.0)
+        for rule in timed
+    )
+    return _recurrence(tuple(with_values(signal, values) for signal in signals), events)
 
 
 @dataclass(frozen=True)
@@ -67,12 +72,9 @@ class _IrregularError(Exception):
 
 
 @functools.lru_cache(maxsize=256)
-def _recurrence(
-    signals: tuple[Expr, ...], known: tuple[tuple[Expr, float], ...]
-) -> Recurrence | None:
-    numbers = {p: exact(float(value)) for p, value in known}
+def _recurrence(signals: tuple[Expr, ...], events: tuple[_Tail, ...]) -> Recurrence | None:
     try:
-        tails = [_tail(signal.xreplace(numbers)) for signal in signals]
+        tails = [*map(_tail, signals), *events]
     except _IrregularError:
         return None
     if any(tail.slope or (tail.constant and not math.isfinite(tail.limit)) for tail in tails):
@@ -110,6 +112,8 @@ def _cycles(part: Expr) -> bool:
 
 
 def _by_structure(part: Expr) -> _Tail:
+    if isinstance(part, Lookup):
+        return _looked_up(part)
     if isinstance(part, Kink):
         return _tail(part.pieces(*part.args))
     if isinstance(part, Where):
@@ -132,6 +136,23 @@ def _by_structure(part: Expr) -> _Tail:
     if settled := _limit(part, whole.since):  # as exp(−⌊t⌋) does
         return settled
     raise _IrregularError
+
+
+def _looked_up(part: Lookup) -> _Tail:
+    """A key that keeps rising or falling leaves the table for good."""
+    key = part.args[1]
+    scales = [_tail(in_row(heights, sympy.S.Zero)) for heights in part.args[2:]]
+    if any(tail.slope for tail in scales):
+        raise _IrregularError
+    if not _tail(key).slope:
+        return _joined([_tail(key), *scales])
+    return _joined([*(_comparison(key - end) for end in _ends(part)), *scales])
+
+
+def _ends(part: Lookup) -> tuple[float, float]:
+    column = part.args[0]
+    by_row = isinstance(part, Entry | Indexed)
+    return (-column.rows - 1, column.rows) if by_row else (column.data[0], column.data[-1])
 
 
 def _joined(tails: list[_Tail]) -> _Tail:
@@ -184,7 +205,8 @@ def _product(product: Expr) -> _Tail:
 def _limit(part: Expr, since: float = 0.0) -> _Tail | None:
     """Of a part without cycles. Past its last switch, kink or centre it can only be a trend."""
     for inner in sympy.preorder_traversal(part):
-        for level, whole in levels(inner):
+        ends = _ends(inner) if isinstance(inner, Lookup) else ()
+        for level, whole in [(inner.args[1] - end, False) for end in ends] or levels(inner):
             if not (whole or level.has(Flat, Kink)) and (slope := level.diff(TIME)).is_number:
                 zero = -level.xreplace({TIME: 0}) / slope if slope else sympy.S.Zero
                 since = max(since, float(zero) if zero.is_real else 0.0)

@@ -14,19 +14,25 @@ from epidrift.models.formulas.layout import Array
 from epidrift.models.formulas.literal import algebraic
 from epidrift.models.formulas.symbols import TIME
 
-Roughness = Literal["root", "kink", "switch"]
+Roughness = Literal["root", "kink", "switch", "jump"]
 
 
 @functools.lru_cache(maxsize=32)
 def conserved_totals(equations: Equations) -> list[Expr]:
-    """Weighted sums of the states that neither the drift nor any noise changes."""
-    weights = vanishing_combinations([equations.drift, *equations.columns])
+    """Weighted sums of the states that no drift, noise or event changes."""
+    weights = vanishing_combinations([equations.drift, *equations.columns, *_leaps(equations)])
     return [sympy.Add(*(c * x for c, x in zip(row, equations.x, strict=True))) for row in weights]
+
+
+def _leaps(equations: Equations) -> list[list[Expr]]:
+    """What each event adds to the states."""
+    effects = (dict(rule.changes) for rule in equations.events)
+    return [[new.get(i, x) - x for i, x in enumerate(equations.x)] for new in effects]
 
 
 def total_is_invariant(equations: Equations, start: Array, values: Array) -> bool:
     """Whether the sum of all states keeps its initial value, as when births balance deaths."""
-    if not all(is_zero(sympy.Add(*column)) for column in equations.columns):
+    if not all(is_zero(sympy.Add(*column)) for column in (*equations.columns, *_leaps(equations))):
         return False
     change, (first, *others) = sympy.Add(*equations.drift), equations.x
     if change.has(TIME) or not all(is_zero(change.diff(x) - change.diff(first)) for x in others):
@@ -36,7 +42,7 @@ def total_is_invariant(equations: Equations, start: Array, values: Array) -> boo
 
 
 def pushed_below_zero(
-    equations: Equations, start: Array, values: Array, t_end: float
+    equations: Equations, start: Array, values: Array, span: tuple[float, float]
 ) -> dict[str, list[str]]:
     """For each nonnegative state at risk, whether "noise" or "drift" acts on it at zero.
 
@@ -50,7 +56,7 @@ def pushed_below_zero(
     for state in equations.nonnegative:
         x = scale * 10 ** generator.uniform(-4, 0, (size, samples))
         x[state] = 0
-        at_zero = evaluate(generator.uniform(0, t_end, samples), x, values)[state::size]
+        at_zero = evaluate(generator.uniform(*span, samples), x, values)[state::size]
         acting = {"noise": (np.abs(at_zero[1:]) > 0).any(), "drift": (at_zero[0] < 0).any()}
         if causes := [cause for cause, acts in acting.items() if acts]:
             risks[equations.states.labels[state]] = causes
@@ -66,6 +72,11 @@ def roughness(equations: Equations) -> frozenset[Roughness]:
             found.add(
                 "switch" if isinstance(part, Flat) else "kink" if isinstance(part, Kink) else "root"
             )
+    for kind, _, trigger, *_ in equations.events:
+        if kind != "at" and trigger is not None and trigger.has(*equations.x):
+            found.add("switch")
+        elif kind == "rate":  # It waits for the end of its step, and so misses that step's noise.
+            found.add("jump")
     return frozenset(found)
 
 

@@ -6,25 +6,33 @@ A linear one has a closed form. Any other is bracketed between the times of thos
 
 import functools
 import math
-from collections.abc import Collection, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterator
+from dataclasses import dataclass, field
 
 import numpy as np
 import sympy
 from sympy import Expr
 
+from epidrift.errors import EpidriftError
 from epidrift.models.formulas.equations import Equations
 from epidrift.models.formulas.functions import Comparison, Equal, Flat, Floor, Kink, Ramp
 from epidrift.models.formulas.layout import Array
 from epidrift.models.formulas.literal import algebraic
-from epidrift.models.formulas.symbols import TIME
+from epidrift.models.formulas.rules import MOST_JUMPS, SAME_TIME
+from epidrift.models.formulas.symbols import TIME, parameters_in
+from epidrift.models.formulas.tables import (
+    Entry,
+    Indexed,
+    Interpolated,
+    Lookup,
+    exposing,
+    places_in,
+)
 
-SAME_TIME = 1e-12
-"""Times that differ by this share of the horizon are one."""
-MOST_JUMPS = 10**6
 _ASIDE = 1e-10  # of the horizon: where a value is taken, to be just before or after a time
 _SHORT_PULSE = 100  # steps, of which one is 1%
 _BRACKETS = 4096
+_MOST_KNOTS = 4096
 _NEVER = np.empty(0)
 
 
@@ -33,7 +41,7 @@ class Timing:
     """Times within a horizon, in order.
 
     Attributes:
-        jumps: Where some coefficient jumps.
+        jumps: Where some coefficient jumps, or an event is due.
         landmarks: Where one has a kink, or may have the top of a pulse.
         instants: Where a condition such as `t == 100` holds for no length of time.
         resolution: A step that passes over no smooth pulse.
@@ -56,33 +64,59 @@ def timing(
 ) -> Timing:
     """`free` parameters have no one value. Times that depend on them are left out."""
     signals = signals_of(equations, frozenset(free))
-    if not signals:
+    schedules = [each for rule in equations.events for each in rule.schedule]
+    if not signals and not schedules:
         return Timing(_NEVER, _NEVER, _NEVER, math.inf, True)
+    for place in set(free).intersection(places_in(schedules).tolist()):
+        raise EpidriftError(
+            f"{equations.parameters.label(place)!r} sets the time of an event, on which the steps "
+            "of all paths land, so it cannot be drawn or estimated. Use sweep or scenarios, or "
+            "give the event a condition such as when=lambda t, x, p: t >= p.day."
+        )
     # A sweep over other parameters finds its times only once.
-    used = set().union(*(signal.free_symbols for signal in signals))
-    known = (value if p in used else 0.0 for p, value in zip(equations.p, values, strict=True))
-    return _timing(equations, signals, tuple(known), t_end, t_start)
+    known = _Known(values[places_in([*signals, *schedules])].tobytes(), values)
+    return _timing(equations, signals, known, t_end, t_start)
 
 
-def distorts_a_pulse(
-    equations: Equations, values: Array, t_end: float, jumps: Array, dt: float
-) -> bool:
-    """Whether steps that read their rates at these very times miscount a short pulse.
+@dataclass(frozen=True)
+class _Known:
+    """Values that are told apart by those that matter."""
 
-    At t = 100, a pulse of 100 < t < 101 has not begun, and so it gets one step too few.
+    key: bytes
+    values: Array = field(compare=False)
+
+
+def delicate_times(
+    equations: Equations, values: Array, span: tuple[float, float], jumps: Array, dt: float
+) -> Array:
+    """Where a step must not read its rates: the ends of some short pulses, and of a table.
+
+    At t = 100, a pulse of 100 < t < 101 has not begun, and so it would get one step too few.
     """
+    reader, signals = _Reader(equations, values, *span[::-1]), signals_of(equations, frozenset())
+    end = np.array(span[1:])
+    end = (
+        end[~np.isfinite(reader.values(signals, end)).all(axis=0)] if equations.lookups else _NEVER
+    )
     if not (short := np.diff(jumps) < _SHORT_PULSE * dt).any():
-        return False
-    reader, signals = _Reader(equations, values, t_end), signals_of(equations, frozenset())
-    before, at, after = (reader.values(signals, jumps + k * _ASIDE * t_end) for k in (-1, 0, 1))
+        return end
+    before, at, after = (reader.values(signals, jumps + k * reader.aside) for k in (-1, 0, 1))
     with np.errstate(invalid="ignore"):
         late = (np.abs(at - after) > 100 * np.abs(at - before)).any(axis=0)
-    return bool((np.diff(late) & short).any())
+    distorted = np.diff(late) & short
+    return np.concatenate([jumps[:-1][distorted], jumps[1:][distorted], end])
 
 
 @functools.lru_cache(maxsize=32)
 def signals_of(equations: Equations, free: frozenset[int]) -> tuple[Expr, ...]:
     """The largest parts of the coefficients that depend on time and on nothing else that varies."""
+    triggers = [rule.trigger for rule in equations.events if rule.kind != "at"]
+    return signals_in(equations, {*equations.entries, *triggers}, free)
+
+
+def signals_in(
+    equations: Equations, formulas: Collection[Expr], free: Collection[int] = ()
+) -> tuple[Expr, ...]:
     varying, found = {*equations.x, *(equations.p[place] for place in free)}, set()
 
     @functools.cache
@@ -92,14 +126,17 @@ def signals_of(equations: Equations, free: frozenset[int]) -> tuple[Expr, ...]:
         if not part.free_symbols & varying:
             found.add(part)
             return
+        if isinstance(part, Interpolated) and not part.args[1].free_symbols & varying:
+            visit(part.pieces(*part.args))
+            return
         own = [each for each in part.args if not each.free_symbols & varying]
         grouped = part.is_Add or part.is_Mul
         rest = [each for each in part.args if each.free_symbols & varying]
         for each in [part.func(*own), *rest] if grouped else part.args:
             visit(each)
 
-    for entry in set(equations.entries):
-        visit(algebraic(entry))
+    for entry in formulas:
+        visit(exposing(algebraic(entry), free))
     return tuple(sorted(found, key=sympy.default_sort_key))
 
 
@@ -107,29 +144,29 @@ def signals_of(equations: Equations, free: frozenset[int]) -> tuple[Expr, ...]:
 def _timing(
     equations: Equations,
     signals: tuple[Expr, ...],
-    values: tuple[float, ...],
+    known: _Known,
     t_end: float,
     t_start: float,
 ) -> Timing:
-    reader = _Reader(equations, np.array(values), t_end, t_start)
+    reader = _Reader(equations, known.values, t_end, t_start)
     landmarks = reader.merged([reader.times_in(signal) for signal in signals])
     before2, before, after, after2 = (
-        reader.values(signals, landmarks + k * _ASIDE * t_end) for k in (-3, -1, 1, 3)
+        reader.values(signals, landmarks + k * reader.aside) for k in (-3, -1, 1, 3)
     )
     with np.errstate(invalid="ignore"):
         # Over so short a time, a slope accounts for as much change on either side as across.
         smooth = 10 * (np.abs(after2 - after) + np.abs(before - before2))
         jumping = np.abs(after - before) > smooth + 1e-9 * np.maximum(np.abs(after), np.abs(before))
         jumping |= np.isfinite(after) != np.isfinite(before)
-    inner = (landmarks > t_start + SAME_TIME * t_end) & (landmarks < (1 - SAME_TIME) * t_end)
-    jumping = jumping.any(axis=0) & inner
-    jumps, landmarks = landmarks[jumping], landmarks[inner & ~jumping]
+    due = [rule.times(known.values, t_start, t_end) for rule in equations.events]
+    jumps = reader.inner(reader.merged([landmarks[jumping.any(axis=0)], *due]))
+    landmarks = reader.inner(landmarks[~jumping.any(axis=0)])
 
     instants = reader.merged(reader.instants)
-    instants = instants[_distance(instants, jumps) > _ASIDE * t_end]
+    instants = instants[_distance(instants, jumps) > reader.aside]
     if any(signal.has(sympy.log, 1 / TIME) for signal in signals):  # t == 0 then guards a formula.
         instants = instants[instants > 0]
-    landmarks = landmarks[_distance(landmarks, reader.merged(reader.instants)) > _ASIDE * t_end]
+    landmarks = landmarks[_distance(landmarks, reader.merged(reader.instants)) > reader.aside]
     resolution = _resolution(reader, signals, landmarks, jumps)
     return Timing(jumps, landmarks, instants, resolution, reader.complete)
 
@@ -145,7 +182,7 @@ def _resolution(
     spread = np.ptp(np.nan_to_num(seen, posinf=0, neginf=0), axis=1, keepdims=True)
     room = _distance(landmarks, np.concatenate([[reader.t_start], jumps, [t_end]])) / 2
     step = float(t_end - reader.t_start)
-    while step > 1e-8 * t_end:
+    while step > 100 * reader.aside:
         reach = np.minimum(step / 2, room)
         sides = [reader.values(signals, landmarks + sign * reach) for sign in (-1, 1)]
         with np.errstate(invalid="ignore"):
@@ -170,6 +207,8 @@ class _Reader:
     ) -> None:
         self._equations, self._values = equations, values
         self.t_start, self.t_end = t_start, t_end
+        size = max(abs(t_start), abs(t_end))
+        self.aside, self._rounding = _ASIDE * size, SAME_TIME * size
         self._found: dict[Expr, Array] = {}
         self.instants: list[Array] = []
         self.complete = True
@@ -181,7 +220,12 @@ class _Reader:
     def merged(self, lists: Collection[Array]) -> Array:
         times = np.sort(np.concatenate([_NEVER, *lists]))
         times = times[(times >= self.t_start) & (times <= self.t_end)]
-        return times[np.diff(times, prepend=-np.inf) > SAME_TIME * self.t_end]
+        return times[np.diff(times, prepend=-np.inf) > self._rounding]
+
+    def inner(self, times: Array) -> Array:
+        return times[
+            (times > self.t_start + self._rounding) & (times < self.t_end - self._rounding)
+        ]
 
     def times_in(self, part: Expr) -> Array:
         if part not in self._found:
@@ -191,6 +235,8 @@ class _Reader:
                 for level, whole in levels(part)
                 if _runs_with_time(level)
             ]
+            if isinstance(part, Lookup) and _runs_with_time(part.args[1]):
+                own = [self._rows_met(part, inner)]
             self._found[part] = self.merged([inner, *own]) if own else inner
             if own and isinstance(part, Equal):
                 self._note_instants(part.args[0] - part.args[1], self._found[part])
@@ -200,7 +246,7 @@ class _Reader:
         """The value at t = 0 and the slope, if it is a sloping line."""
         if level.has(Flat, Kink) or (slope := level.diff(TIME)).has(TIME):
             return None
-        numbers = {p: sympy.Float(v) for p, v in zip(self._equations.p, self._values, strict=True)}
+        numbers = {p: sympy.Float(self._values[i]) for p, i in parameters_in([level]).items()}
         found = [each.xreplace(numbers | {TIME: sympy.S.Zero}).evalf(17) for each in (level, slope)]
         usable = all(each.is_finite and each.is_real for each in found) and not found[1].is_zero
         return (float(found[0]), float(found[1])) if usable else None
@@ -218,8 +264,27 @@ class _Reader:
             return _NEVER
         return (np.arange(math.ceil(low), math.floor(high) + 1) - start) / slope
 
-    def _bisected(self, level: Expr, classify: np.ufunc, inner: Array) -> Array:
-        evaluate, aside = self._equations.evaluator([level]), _ASIDE * self.t_end
+    def _rows_met(self, lookup: Lookup, inner: Array) -> Array:
+        """Where the key passes a row. Of very many knots, only the steps and the extremes."""
+        if isinstance(lookup, Entry | Indexed):
+            return self._crossings(lookup.args[1], True, inner)
+        knots = lookup.args[0].read(self._values)
+        if not (line := self.line(lookup.args[1])):
+            return self._bisected(
+                lookup.args[1], lambda key: knots.searchsorted(key, "right"), inner
+            )
+        times = (knots - line[0]) / line[1]
+        times = times[(times >= self.t_start) & (times <= self.t_end)]
+        if len(times) <= _MOST_KNOTS or not isinstance(lookup, Interpolated):
+            return times
+        width = math.ceil(2 * len(times) / _MOST_KNOTS)
+        groups = np.pad(times, (0, -len(times) % width), "edge").reshape(-1, width)
+        heights = self.values([lookup], groups.ravel()).reshape(groups.shape)
+        extremes = np.column_stack([heights.argmin(axis=1), heights.argmax(axis=1)])
+        return np.append(np.take_along_axis(groups, extremes, 1), times[1:][np.diff(times) == 0])
+
+    def _bisected(self, level: Expr, classify: Callable[[Array], Array], inner: Array) -> Array:
+        evaluate, aside = self._equations.evaluator([level]), self.aside
 
         def classes(t: Array) -> Array:
             return np.nan_to_num(
@@ -243,7 +308,7 @@ class _Reader:
 
     def _note_instants(self, gap: Expr, times: Array) -> None:
         """The gap of an equality comes to zero there, and does not stay."""
-        aside = _ASIDE * self.t_end
+        aside = self.aside
         before, after, later = (
             np.abs(self.values([gap], times + k * aside)[0]) for k in (-1, 1, 2)
         )
@@ -258,7 +323,7 @@ def levels(part: Expr) -> Iterator[tuple[Expr, bool]]:
         yield 2 * part.args[0] / sympy.pi, True
     elif isinstance(part, Ramp):
         yield from ((part.args[0] - corner, False) for corner in (0, 1))
-    elif isinstance(part, Comparison | Kink):
+    elif isinstance(part, Comparison | Kink) and not isinstance(part, Lookup):
         yield part.args[0] - part.args[1], False
     elif part.is_Add and any(term.as_independent(TIME)[1] == TIME for term in part.args):
         yield part, False  # as at the centre of exp(−(t − 100)²)

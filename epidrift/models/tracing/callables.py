@@ -1,6 +1,7 @@
 """Turning a user's NumPy callable into expressions, and checking them against the callable."""
 
 import contextlib
+import re
 import reprlib
 import traceback
 from collections.abc import Callable, Mapping, Sequence
@@ -15,36 +16,62 @@ from epidrift.errors import EpidriftError, warn
 from epidrift.models.formulas.codegen import numpy_function
 from epidrift.models.formulas.functions import exact
 from epidrift.models.formulas.layout import Array, Layout, Named
-from epidrift.models.formulas.symbols import symbols
+from epidrift.models.formulas.symbols import Parameters, symbols
+from epidrift.models.tracing.columns import Stored
 from epidrift.models.tracing.rebinding import with_traced_arrays
-from epidrift.models.tracing.traced import Traced, UntraceableError, expressions
+from epidrift.models.tracing.traced import Table, Traced, UntraceableError, expressions
 
 _CHECKED_POINTS = 48
+_LONGEST_COPY = 10_000
+_DELAY = (
+    "it calls a state or a parameter, as a delay such as x.I(t - 5) would, and a model cannot "
+    "read its past. Use an Erlang chain: k stages, each left at k / delay, hold individuals for "
+    "that delay on average, give or take delay / √k. With initial={'E': np.zeros(k), …}:\n"
+    "    ('S', 'E[0]', infection),\n"
+    "    ('E[:-1]', 'E[1:]', lambda t, x, p: k / p.delay * x.E[:-1]),\n"
+    "    ('E[-1]', 'I', lambda t, x, p: k / p.delay * x.E[-1])"
+)
 _CHECKED_VALUES = 4000  # Large results are checked at fewer points.
 
 
 @dataclass(frozen=True)
 class Argument:
-    """One argument of a callable: a scalar, or named values if it has a layout."""
+    """One argument of a callable: a scalar, or named values if it has a layout.
+
+    Time runs from `least` to its typical value.
+    """
 
     prefix: str
     typical: Array
     layout: Layout | None = None
+    least: float = 0.0
 
     @property
-    def symbols(self) -> tuple[sympy.Symbol, ...]:
-        return symbols(self.prefix, self.typical.size)
+    def symbols(self) -> Sequence[sympy.Symbol]:
+        size = self.typical.size
+        return Parameters(size) if self.prefix == "p" else symbols(self.prefix, size)
+
+    def traced(self) -> Any:
+        if self.prefix != "p":
+            return self.present(Traced(self.symbols))
+        return self.present(Table.of(Stored(np.arange(self.typical.size), self.layout)))
+
+    def given(self, values: Array) -> Any:
+        """So that the function cannot change them. A long table is not copied for that."""
+        if values.size <= _LONGEST_COPY:
+            return self.present(values.copy())
+        return self.present(np.broadcast_to(values, values.shape))
 
     def present(self, values: Any) -> Any:
         return values[0] if self.layout is None else Named(self.layout, values)
 
     def sample(self, generator: np.random.Generator) -> Array:
         """Values near the typical ones. Parameters keep theirs, and time takes any."""
-        factor = generator.uniform(0.5, 1.0, self.typical.shape)
         if self.prefix == "p":
             return self.typical
+        factor = generator.uniform(0.5, 1.0, self.typical.shape)
         if self.prefix == "t":
-            return self.typical * (2 * factor - 1)
+            return self.least + (self.typical - self.least) * (2 * factor - 1)
         return factor * np.where(
             self.typical == 0, 0.01 * np.abs(self.typical).max() or 0.1, self.typical
         )
@@ -53,7 +80,8 @@ class Argument:
         """States of any size up to their total, with whole numbers and zeros, at a whole time."""
         if self.prefix != "x":
             values = self.sample(generator)
-            return np.floor(values) if self.prefix == "t" and self.typical[0] > 5 else values
+            long = self.prefix == "t" and self.typical[0] - self.least > 5
+            return np.maximum(np.floor(values), self.least) if long else values
         total, shape = np.abs(self.typical).sum() or 1.0, self.typical.shape
         values = total * 10 ** generator.uniform(-generator.uniform(0, 6), 0, shape)
         values = np.where(values > 2, np.floor(values), values) * (generator.random(shape) > 0.1)
@@ -61,11 +89,11 @@ class Argument:
 
 
 def model_arguments(
-    t_end: float, states: Layout, start: Array, parameters: Layout, values: Array
+    span: tuple[float, float], states: Layout, start: Array, parameters: Layout, values: Array
 ) -> list[Argument]:
     """The arguments (t, x, p)."""
     return [
-        Argument("t", np.array([t_end])),
+        Argument("t", np.array([span[1]]), least=span[0]),
         Argument("x", start, states),
         Argument("p", values, parameters),
     ]
@@ -154,7 +182,7 @@ def call_on_numbers(
     arrange: Callable[[Any], Array],
     point: Sequence[Array],
 ) -> Array:
-    given = [each.present(values.copy()) for each, values in zip(arguments, point, strict=True)]
+    given = [each.given(values) for each, values in zip(arguments, point, strict=True)]
     with np.errstate(all="ignore"):
         try:
             returned = function(*given)
@@ -173,15 +201,21 @@ def _call_on_symbols(
 
     def call(candidate: Callable[..., Any]) -> Any:
         try:
-            return candidate(*(each.present(Traced(each.symbols)) for each in arguments))
+            return candidate(*(each.traced() for each in arguments))
         except Exception as error:
             raise _explained(role, error) from error
 
     try:
         first = call(function)
     except EpidriftError:
-        function = with_traced_arrays(function)
-        first = call(function)
+        try:
+            first = call(rebound := with_traced_arrays(function, "f"))
+        except EpidriftError as error:
+            try:
+                first = call(rebound := with_traced_arrays(function, "fiub"))
+            except EpidriftError:
+                raise error from error.__cause__
+        function = rebound
     traced, second = arrange(first).copy(), call(function)
     return traced, arrange(second), second
 
@@ -200,7 +234,7 @@ def _warn_of_far_differences(
         if (differs := ~np.isclose(traced, direct, rtol=1e-6, atol=1e-9 * size + 1e-200)).any():
             warn(
                 f"{role} gives {direct[differs][0]:g} for the arguments "
-                f"{reprlib.repr([each.tolist() for each in point])}, but its trace gives "
+                f"{reprlib.repr([each[:8].tolist() for each in point])}, but its trace gives "
                 f"{traced[differs][0]:g}. Paths that go there will be wrong. Write it with floats, "
                 "and join conditions with & and |."
             )
@@ -248,6 +282,10 @@ def _explained(role: str, error: BaseException) -> EpidriftError:
     cause = error.__cause__ if isinstance(error.__cause__, UntraceableError) else error
     if isinstance(cause, UntraceableError):
         return UntraceableError(f"{role} cannot be traced: {cause}.{place}")
+    if re.fullmatch(r"'(Traced|Table|Named)' object is not callable", str(error)):
+        return UntraceableError(f"{role} cannot be traced: {_DELAY}{place}")
+    if isinstance(error, IndexError):
+        place += "\nA table that is indexed by time must reach t_end."
     if isinstance(error, EpidriftError):
         return EpidriftError(f"In {role}: {error}{place}")
     return UntraceableError(f"{role} raised {type(error).__name__}: {error}{place}")

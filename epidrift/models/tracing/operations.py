@@ -1,6 +1,7 @@
 """What NumPy's operations mean for SymPy expressions."""
 
 import functools
+import itertools
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -29,6 +30,7 @@ from epidrift.models.formulas.functions import (
 )
 from epidrift.models.formulas.layout import Array
 from epidrift.models.formulas.literal import AsWritten, Fmod, Minus, Over, Plus, Times, algebraic
+from epidrift.models.formulas.tables import Column, Interpolated, Rank, RankBelow, in_row
 
 
 def _not(value: Expr) -> Expr:
@@ -160,31 +162,42 @@ def elementwise(function: Callable[..., Expr], *arrays: Any) -> Any:
 
 
 def _interp(
-    x: Array, xp: Array, fp: Array, left: Any = None, right: Any = None, period: Any = None
+    x: Array, xp: Any, fp: Any, left: Any = None, right: Any = None, period: Any = None
 ) -> Any:
-    if xp.ndim != 1 or xp.shape != fp.shape or (elementwise(Less, xp[1:], xp[:-1]) == 1).any():
+    """`xp` and `fp` are columns, or else arrays of expressions."""
+    if isinstance(xp, Column):
+        knots, heights = ([in_row(each, S(row)) for row in (0, xp.rows - 1)] for each in (xp, fp))
+    elif xp.ndim != 1 or xp.shape != fp.shape or (elementwise(Less, xp[1:], xp[:-1]) == 1).any():
         raise EpidriftError("np.interp needs increasing points xp, and as many values fp.")
-    if period is not None:
-        length = exact(np.asarray(period).item())
-        x = xp[0] + elementwise(UFUNCS["remainder"], x - xp[0], length)
-        xp, fp = np.append(xp, xp[0] + length), np.append(fp, fp[0])
-
-    def ramp(at: Expr, knot: int) -> Expr:
-        start, end, rise = xp[knot], xp[knot + 1], fp[knot + 1] - fp[knot]
-        return rise * (AtMost(start, at) if start == end else Ramp((at - start) / (end - start)))
+    else:
+        knots, heights = list(xp), list(fp)
 
     def interpolate(at: Expr) -> Expr:
-        value = fp[0] + sympy.Add(*(ramp(at, knot) for knot in range(len(xp) - 1)))
-        value = (
-            value if left is None else Where(Less(at, xp[0]), exact(np.asarray(left).item()), value)
-        )
-        return (
-            value
-            if right is None
-            else Where(Less(xp[-1], at), exact(np.asarray(right).item()), value)
-        )
+        if period is not None:
+            length = exact(np.asarray(period).item())
+            at = knots[0] + UFUNCS["remainder"](at - knots[0], length)
+        value = Interpolated(xp, at, fp) if isinstance(xp, Column) else _ramps(at, knots, heights)
+        if period is not None:
+            closing = _ramps(at, [knots[-1], knots[0] + length], [heights[-1], heights[0]])
+            return Where(Less(knots[-1], at), closing, value)
+        for beyond, given in ((Less(at, knots[0]), left), (Less(knots[-1], at), right)):
+            if given is not None:
+                value = Where(beyond, exact(np.asarray(given).item()), value)
+        return value
 
     return elementwise(interpolate, x)
+
+
+def _ramps(at: Expr, knots: list[Expr], heights: list[Expr]) -> Expr:
+    """Through a few points that are formulas themselves."""
+    spans = zip(itertools.pairwise(knots), itertools.pairwise(heights), strict=True)
+    return heights[0] + sympy.Add(
+        *(
+            (high - low)
+            * (AtMost(start, at) if start == end else Ramp((at - start) / (end - start)))
+            for (start, end), (low, high) in spans
+        )
+    )
 
 
 def _piecewise(values: Array, conditions: Any, pieces: Any) -> Any:
@@ -208,9 +221,11 @@ def _select(conditions: Array, choices: Array, default: Any = 0) -> Any:
     return result
 
 
-def _searchsorted(edges: Array, values: Array, side: str = "left") -> Any:
-    passed = Less if side == "left" else AtMost
-    return elementwise(lambda value: sympy.Add(*(passed(edge, value) for edge in edges)), values)
+def _searchsorted(edges: Any, values: Array, side: str = "left") -> Any:
+    rank = RankBelow if side == "left" else Rank
+    if isinstance(edges, Column):
+        return elementwise(lambda value: rank(edges, value), values)
+    return elementwise(lambda value: sympy.Add(*(rank.test(e, value) for e in edges)), values)
 
 
 def _clip(values: Array, a_min: Any = None, a_max: Any = None, **bounds: Any) -> Any:

@@ -13,7 +13,9 @@ from typing import Any
 
 import numpy as np
 
-from epidrift.models.tracing.traced import Traced
+from epidrift.models.formulas.layout import Named
+from epidrift.models.tracing.columns import Stored
+from epidrift.models.tracing.traced import Table, Traced
 
 
 def _traced_constructor(make: Callable[..., Any]) -> Callable[..., Any]:
@@ -21,15 +23,16 @@ def _traced_constructor(make: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _array(values: Any, *given: Any, **named: Any) -> Any:
-    traced = Traced(values).copy()
-    if all(entry.is_number for entry in traced.expressions.flat) and not isinstance(values, Traced):
-        return _traced_table(np.array(values, *given, **named))
-    return traced
+    if isinstance(values, Traced | Named) or np.asarray(values).dtype == object:
+        return values.copy() if isinstance(values, Traced) else Traced(values).copy()
+    array = np.array(values, *given, **named)
+    # A small one may be filled in, row by row.
+    return Traced(array) if array.dtype.kind == "f" and array.size <= 256 else _as_table(array)
 
 
-def _traced_table(table: Any) -> Any:
-    """Arrays of integers stay as they are, to serve as indices."""
-    return Traced(table) if table.dtype.kind == "f" and table.size <= 10_000 else table
+def _as_table(array: Any, kinds: str = "f") -> Any:
+    """Arrays of integers stay as they are at first, to serve as indices."""
+    return Table.of(Stored(array)) if array.dtype.kind in kinds else array
 
 
 _REPLACEMENTS: dict[str, Callable[..., Any]] = {
@@ -49,17 +52,17 @@ class _TracingNumPy:
         return _REPLACEMENTS.get(name) or getattr(np, name)
 
 
-def with_traced_arrays(function: Any) -> Callable[..., Any]:
-    """The copy. Helpers from the function's own module or closure are copied too."""
+def with_traced_arrays(function: Any, kinds: str) -> Callable[..., Any]:
+    """The copy, for arrays of some kinds. Helpers from its module or closure are copied too."""
     if isinstance(function, functools.partial):
         return functools.partial(
-            with_traced_arrays(function.func), *function.args, **function.keywords
+            with_traced_arrays(function.func, kinds), *function.args, **function.keywords
         )
     if not isinstance(function, types.FunctionType):
         method = function if inspect.ismethod(function) else function.__call__
         if not inspect.ismethod(method):
             return function
-        return functools.partial(with_traced_arrays(method.__func__), method.__self__)
+        return functools.partial(with_traced_arrays(method.__func__, kinds), method.__self__)
 
     scope: dict[str, Any] = {}
     copies: dict[int, Any] = {id(getattr(np, name)): each for name, each in _REPLACEMENTS.items()}
@@ -67,13 +70,12 @@ def with_traced_arrays(function: Any) -> Callable[..., Any]:
 
     def copied(value: Any) -> Any:
         if type(value) is np.ndarray:
-            return _traced_table(value)
+            return _as_table(value, kinds)
         is_own = isinstance(value, types.FunctionType) and value.__globals__ is function.__globals__
         if is_own and id(value) not in copies:
             cells = tuple(types.CellType() for _ in value.__closure__ or ())
-            copy = copies[id(value)] = types.FunctionType(
-                value.__code__, scope, None, value.__defaults__, cells
-            )
+            copy = copies[id(value)] = types.FunctionType(value.__code__, scope, None, None, cells)
+            copy.__defaults__ = tuple(map(copied, value.__defaults__ or ()))
             copy.__kwdefaults__ = value.__kwdefaults__
             for cell, original in zip(cells, value.__closure__ or (), strict=True):
                 with contextlib.suppress(ValueError):  # The variable is not yet assigned.

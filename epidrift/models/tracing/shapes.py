@@ -76,6 +76,22 @@ def state_vector(role: str, states: Layout, returned: Any) -> Array:
     return array.ravel()
 
 
+def some_states(
+    role: str, states: Layout, returned: Mapping[str, Any]
+) -> tuple[list[Array], Array]:
+    """The places of each name in a mapping, and all their expressions in that order."""
+    places = [_locate(role, states, name) for name in returned]
+    values = [
+        _fitted(f"The value of {role} for {name!r}", entries(role, value), at.shape).ravel()
+        for (name, value), at in zip(returned.items(), places, strict=True)
+    ]
+    found, counts = np.unique(np.hstack([at.ravel() for at in places]), return_counts=True)
+    if counts.max() > 1:
+        twice = states.labels[found[counts.argmax()]]
+        raise EpidriftError(f"{role} gives {twice!r} two values. Keep one.")
+    return places, np.concatenate(values)
+
+
 def _by_label(states: Layout, returned: Any) -> Any:
     """A named tuple or a pandas Series as a mapping, so that its order does not matter."""
     labels = getattr(returned, "_fields", ()) if isinstance(returned, tuple) else ()

@@ -1,9 +1,10 @@
 """A stand-in for a NumPy value, which records what is done to it as SymPy expressions."""
 
 import functools
+import itertools
 import operator
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NoReturn
 
 import numpy as np
@@ -14,6 +15,9 @@ from epidrift.errors import EpidriftError
 from epidrift.models.formulas.functions import AtMost, Equal, Less, Where, exact
 from epidrift.models.formulas.layout import Array, Named
 from epidrift.models.formulas.literal import AsWritten
+from epidrift.models.formulas.symbols import TIME
+from epidrift.models.formulas.tables import Column, Indexed, Numbers, in_row, require_rising
+from epidrift.models.tracing.columns import Stored
 from epidrift.models.tracing.operations import (
     COMPARING,
     FUNCTIONS,
@@ -40,6 +44,7 @@ CONVERSION = (
 )
 _METHODS = {"sum", "prod", "mean", "max", "min", "dot", "clip", "cumsum", "any", "all", "round"}
 _LONGEST_HISTORY = 60  # operations, which are replayed by recursion
+_LONG, _FEW_ROWS = 16, 8
 _REARRANGEMENTS = {"reshape", "ravel", "flatten", "transpose", "copy", "squeeze", "diagonal"}
 
 
@@ -57,7 +62,7 @@ class Traced(NDArrayOperatorsMixin):
         depth: int = 0,
     ) -> None:
         self.expressions = expressions(values)
-        self.boolean = _is_boolean(values) if boolean is None else boolean
+        self.boolean = is_boolean(values) if boolean is None else boolean
         self.depth, literal = (depth, literal) if depth < _LONGEST_HISTORY else (0, None)
         self._literal = literal and functools.cache(literal)
         self._original = literal and self.expressions.copy()
@@ -99,18 +104,27 @@ class Traced(NDArrayOperatorsMixin):
         return np.trunc(number) if np.issubdtype(kind, np.integer) else number
 
     def __len__(self) -> int:
-        return len(self.expressions)
+        return len(np.broadcast_to(0, self.shape))
 
     def __iter__(self) -> Iterator["Traced"]:
         return (self[row] for row in range(len(self)))
 
     def __getitem__(self, key: Any) -> "Traced":
+        if isinstance(key, tuple) and any(isinstance(part, Traced) for part in key):
+            axis = next(axis for axis, part in enumerate(key) if isinstance(part, Traced))
+            rows = self._rearranged(lambda array: np.moveaxis(array, axis, 0))[key[axis]]
+            return rows[key[:axis] + key[axis + 1 :]]
         if not isinstance(key, Traced):
             return self._rearranged(operator.itemgetter(key))
         if key.ndim:
             raise UntraceableError("it selects by a mask of t, x or p. Write np.where(mask, a, b)")
-        # Beyond the end NumPy raises. Here the value is infinite, so the paths are reported lost.
-        index, count = _as_written(key)[()], len(self)
+        index, count = _as_written(key).item(), len(self)
+        # A choice among a few rows by the state is quicker as a sum, which vector units can do.
+        if count > _FEW_ROWS or index.free_symbols == {TIME}:
+            columns = [_column(self[:, *place]) for place in np.ndindex(self.shape[1:])]
+            if None not in columns:
+                found = np.array([in_row(each, index, Indexed) for each in columns])
+                return Traced(found.reshape(self.shape[1:]), self.boolean)
         chosen = sum(
             row * (Equal(index, i) + Equal(index, i - count))
             for i, row in enumerate(self.expressions)
@@ -128,6 +142,10 @@ class Traced(NDArrayOperatorsMixin):
             )
         else:
             self.expressions[key] = expressions(value)[()]
+        self._changed()
+
+    def _changed(self) -> None:
+        """Called after it was written to."""
 
     def __add__(self, other: Any) -> Any:
         # NumPy sums a list of conditions by calling + from its own code, and there they count.
@@ -154,6 +172,9 @@ class Traced(NDArrayOperatorsMixin):
         (target,), mask = options.pop("out", (None,)), options.pop("where", True)
         if ufunc is not np.matmul and ufunc.__name__ not in UFUNCS:
             raise _unsupported(ufunc)
+        plain = method == "__call__" and target is None and mask is True and not options
+        if plain and (table := Table.combining(ufunc, inputs)) is not None:
+            return table
         result = _applied(ufunc, method, inputs, options)
         if mask is not True:
             if method != "__call__":
@@ -165,13 +186,21 @@ class Traced(NDArrayOperatorsMixin):
             target.expressions[...] = result.expressions
             target._literal, target._original = result._literal, result._original
             target.depth = result.depth
+            target._changed()
             return target
         return result
 
     def __array_function__(
         self, function: Callable[..., Any], types: Any, arguments: Any, options: Any
     ) -> Any:
+        if function in (np.shape, np.ndim, np.size) and isinstance(arguments[0], Traced):
+            return function(np.broadcast_to(0, arguments[0].shape), *arguments[1:], **options)
+        if function is np.interp:
+            arguments = [*arguments, *(options[k] for k in ("xp", "fp") if k in options)]
+            options = {name: value for name, value in options.items() if name not in ("xp", "fp")}
         options = {name: _unwrapped(value) for name, value in options.items() if name != "dtype"}
+        if (found := _looked_up(function, arguments, options)) is not None:
+            return found
         if function is np.round:
             return _rounded(*arguments, **options)
         if function not in FUNCTIONS:
@@ -190,13 +219,134 @@ class Traced(NDArrayOperatorsMixin):
             result = implementation(*arguments, **options)
         except TypeError as error:
             raise _unsupported(function) from error
-        if function in (np.shape, np.ndim, np.size):
-            return result
         if function is np.empty_like:
             return Traced(np.zeros(result.shape))
         if isinstance(result, list | tuple):
             return [Traced(part, boolean) for part in result]
         return Traced(elementwise(truth, expressions(result)) if boolean else result, boolean)
+
+
+class Table(Traced):
+    """A long array, which stays data unless its every entry is needed.
+
+    It is `combine` of some stored arrays of one shape, entry by entry.
+    """
+
+    def __init__(
+        self, parts: Sequence[Stored], combine: Callable[..., Traced] = lambda part: part
+    ) -> None:
+        self._parts, self._combine, self.boolean = parts, combine, False
+
+    @classmethod
+    def of(cls, *parts: Stored, combine: Callable[..., Traced] = lambda part: part) -> Traced:
+        table = cls(parts, combine)
+        rows_of_parameters = table.ndim and any(part.parameters for part in parts)
+        return table if table.size > _LONG or rows_of_parameters else table._written_out()
+
+    @classmethod
+    def combining(cls, ufunc: np.ufunc, inputs: Sequence[Any]) -> Traced | None:
+        """Arithmetic on tables and single values, or a table times a short vector."""
+        operands = [_table(each) for each in inputs]
+        if not (tables := [each for each in operands if _is_data(each)]):
+            return None
+        shape, others = tables[0].shape, [each for each in operands if not _is_data(each)]
+        if ufunc is np.matmul:
+            table, vector = operands
+            if table is tables[0] and len(shape) == 2 and np.shape(vector) == shape[1:]:
+                tall = shape[0] > _LONG * shape[1]
+                terms = (table[:, k] * vector[k] for k in range(shape[1]))
+                return functools.reduce(operator.add, terms) if tall else None
+            return None
+        jumps = ufunc.__name__ in JUMPING or ufunc.__name__.startswith(("bitwise", "invert"))
+        if jumps or any(map(np.ndim, others)) or any(each.shape != shape for each in tables):
+            return None
+        # A table may be changed later, so what it is now is kept.
+        recipes = [(len(o._parts), o._combine) if _is_data(o) else (0, o) for o in operands]
+
+        def combine(*parts: Traced) -> Traced:
+            rest = iter(parts)
+            given = [own(*itertools.islice(rest, n)) if n else own for n, own in recipes]
+            return _applied(ufunc, "__call__", given, {})
+
+        return cls([part for table in tables for part in table._parts], combine)
+
+    def _written_out(self) -> Traced:
+        return self._combine(*(Traced(part.entries()) for part in self._parts))
+
+    def __getattr__(self, name: str) -> Any:
+        if self._parts and name in ("shape", "ndim", "size"):
+            return getattr(self._parts[0].array, name)
+        if name in ("expressions", "depth", "_literal", "_original"):
+            vars(self).update(vars(self._written_out()))
+            return vars(self)[name]
+        return super().__getattr__(name)
+
+    def _rearranged(self, rearrange: Callable[[Array], Any]) -> Traced:
+        if not self._parts:
+            return super()._rearranged(rearrange)
+        parts = (part._replace(array=np.asarray(rearrange(part.array))) for part in self._parts)
+        return Table.of(*parts, combine=self._combine)
+
+    def _changed(self) -> None:
+        self._parts = ()
+
+    def column(self) -> sympy.Expr | None:
+        if None in (columns := [part.column() for part in self._parts]):
+            return None
+        return self._combine(*map(Traced, columns)).expressions.item()
+
+
+def _is_data(value: Any) -> bool:
+    return isinstance(value, Table) and bool(value._parts)
+
+
+def _table(value: Any) -> Any:
+    """A long array of numbers as a table, and anything else as it is."""
+    if type(value) is np.ndarray and value.dtype.kind in "iuf" and value.size > _LONG:
+        return Table([Stored(value)])
+    return value
+
+
+def _column(value: Any) -> sympy.Expr | None:
+    """A flat array as a formula in columns, if it is one."""
+    if not isinstance(value, Traced | Named) and (array := np.asarray(value)).dtype.kind in "biuf":
+        return Stored(array).column() if array.ndim == 1 and array.size else None
+    if np.ndim(value := _traced(value)) != 1:
+        return None
+    if isinstance(value, Table) and _is_data(value):
+        return value.column()
+    numbers = all(each.is_number for each in value.expressions)
+    return Stored(value.expressions.astype(float)).column() if numbers else None
+
+
+def _looked_up(function: Callable[..., Any], arguments: Any, options: Any) -> Traced | None:
+    """A search or an interpolation in rising times, where those are a column."""
+    place = {np.interp: 1, np.digitize: 1, np.searchsorted: 0}.get(function)
+    if place is None or len(arguments) < 2 + (function is np.interp):
+        return None
+    given, times = list(arguments), arguments[place]
+    if getattr(getattr(times, "dtype", None), "kind", "") == "M":
+        raise EpidriftError(
+            f"np.{function.__name__} is given dates, and t is a number. Give the table's times "
+            "on the model's clock, as in (dates - origin).days."
+        )
+    if not isinstance(knots := _column(times), Column):
+        return None
+    if isinstance(knots, Numbers):
+        require_rising(knots.data, f"The times of np.{function.__name__}")
+    given[place] = knots
+    if function is np.interp:
+        if (heights := _column(given[2])) is None or len(given[2]) != knots.rows:
+            return None
+        given = [expressions(given[0]), knots, heights, *_unwrapped(given[3:])]
+    elif knots.rows > _FEW_ROWS:
+        given[1 - place] = _as_written(given[1 - place])
+    else:
+        return None
+    try:
+        return Traced(FUNCTIONS[function][0](*given, **options), False)
+    except TypeError as error:
+        raise _unsupported(function) from error
 
 
 def _applied(ufunc: np.ufunc, method: str, inputs: Any, options: dict[str, Any]) -> Traced:
@@ -231,10 +381,10 @@ def _as_written(value: Any) -> Array:
     return expressions(elementwise(AsWritten, traced.expressions, traced.literal()()))
 
 
-def _is_boolean(value: Any) -> bool:
+def is_boolean(value: Any) -> bool:
     if isinstance(value, list | tuple) or getattr(value, "__class__", None) is np.ndarray:
         parts = value.flat if isinstance(value, np.ndarray) else value
-        return all(map(_is_boolean, parts)) and len(parts) > 0
+        return all(map(is_boolean, parts)) and len(parts) > 0
     return value.boolean if isinstance(value, Traced) else isinstance(value, bool | np.bool_)
 
 
@@ -245,7 +395,7 @@ def _gives_booleans(function: Callable[..., Any], arguments: Any, options: Any) 
         if isinstance(value, list | tuple):
             return type(value)(map(stand_in, value))
         if isinstance(value, Traced | Named) or getattr(value, "dtype", None) == np.dtype(object):
-            return np.ones(expressions(value).shape, bool if _is_boolean(value) else float)
+            return np.ones(expressions(value).shape, bool if is_boolean(value) else float)
         return value
 
     try:
@@ -253,7 +403,7 @@ def _gives_booleans(function: Callable[..., Any], arguments: Any, options: Any) 
             result = function(*stand_in(arguments), **{k: stand_in(v) for k, v in options.items()})
     except Exception:  # The trace itself reports what is wrong with the call.
         return False
-    return _is_boolean(result)
+    return is_boolean(result)
 
 
 def expressions(value: Any) -> Array:

@@ -9,7 +9,7 @@ from epidrift.models.model import Model
 
 def advice_for(model: Model, t_end: float) -> str:
     """What `simulate` would take."""
-    asked = Stepping(registry.find("auto", model.sde.equations), t_end, None)
+    asked = Stepping(registry.find("auto", model.sde.equations), t_end, None, t_start=model.t_start)
     check = check_step([model], asked, DEFAULT_ERROR, automatic=True)
     solver, dt = check.stepping.solver, check.stepping.schedule(model).dt
     advice = f"To simulate it, use {solver.name} with dt = {dt:.6g}, as simulate does by default."

@@ -102,7 +102,7 @@ class CrossCheck:
             )
         equations = refinement.model.sde.equations
         blur = path_gaps(refinement.rougher_limit, limit, self._scales)[:paths]
-        noisy = equations.noise_class != "none"
+        noisy = equations.is_random
         order = min(solver.order_for(equations), 4.0)
         near = refinement.near_boundary[:paths]
         dts, gaps = refinement.dts[stable], gaps[stable]

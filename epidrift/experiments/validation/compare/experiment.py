@@ -8,7 +8,7 @@ import pandas as pd
 from epidrift.adapters import registry
 from epidrift.adapters.solver import Solver, failure_to_load, refusal
 from epidrift.experiments.ensembles.diagnostics import DiagnosticCounts, warn_of
-from epidrift.experiments.ensembles.doubts import timing_doubts
+from epidrift.experiments.ensembles.doubts import timing_doubts, timing_notes
 from epidrift.experiments.ensembles.simulate import path_count
 from epidrift.experiments.progress import progress
 from epidrift.experiments.settings import (
@@ -64,7 +64,8 @@ def compare(
         for solver in chosen
     }
     running = [solver for solver in chosen if refusals[solver] is None]
-    plan = schedule(t_end, t_end / coarsest_steps(model, t_end, running) if dt is None else dt)
+    dt = (t_end - model.t_start) / coarsest_steps(model, t_end, running) if dt is None else dt
+    plan = schedule(t_end, dt, t_start=model.t_start)
     levels = [plan.grid.steps * 2**level for level in range(_LEVELS)]
     require_memory(
         paths * (5 * stored_floats(model, t_end, levels) + 300 * len(model.states) * len(chosen)),
@@ -88,7 +89,7 @@ def compare(
     tally = DiagnosticCounts(model)
     tally.add(check.refinement.limit[1])
     doubts = list(timing_doubts(model, t_end))
-    diagnostics = tally.diagnostics([*doubts, *plan.notes])
+    diagnostics = tally.diagnostics([*doubts, *plan.notes, *timing_notes(model, t_end)])
     warn_of(diagnostics, doubts)
     options = {
         "solvers": None if solvers is None else [solver.name for solver in chosen],

@@ -9,7 +9,7 @@ from epidrift.adapters import registry
 from epidrift.adapters.solver import Solver, refusal
 from epidrift.errors import EpidriftError, positive_number
 from epidrift.experiments.ensembles.diagnostics import warn_of
-from epidrift.experiments.ensembles.doubts import timing_doubts
+from epidrift.experiments.ensembles.doubts import timing_doubts, timing_notes
 from epidrift.experiments.ensembles.simulate import path_count
 from epidrift.experiments.progress import progress
 from epidrift.experiments.settings import choose_seed, horizon, require_memory, step_count
@@ -59,6 +59,11 @@ def convergence(
     """
     t_end, seed, paths = horizon(model, t_end), choose_seed(seed), path_count(model, paths, _PATHS)
     target = None if error is None else positive_number("error", error)
+    if (exact or model.exact) and model.sde.equations.events:
+        raise EpidriftError(
+            "exact is a function of the Brownian motion alone, and cannot follow the model's "
+            "events. Leave it out, and a much finer solution is used."
+        )
     observe = weak_observables(weak, model)
     if solvers is None:
         allowances = {solver: path_allowance(solver, paths) for solver in _defaults(model)}
@@ -83,12 +88,12 @@ def convergence(
             measurement.add(refinement, bar)
 
     doubts = list(timing_doubts(model, t_end))
-    diagnostics = measurement.tally.diagnostics([*doubts, *notes])
+    diagnostics = measurement.tally.diagnostics([*doubts, *notes, *timing_notes(model, t_end)])
     warn_of(diagnostics, doubts)
     options = {
         "solvers": None if solvers is None else [solver.name for solver in allowances],
         "t_end": t_end,
-        "dts": [t_end / steps for steps in levels],
+        "dts": measurement.first.dts.tolist(),
         "paths": paths,
         "seed": seed,
         "exact": exact,
@@ -120,8 +125,9 @@ def _levels(
     if dts is None:
         coarsest = coarsest_steps(model, t_end, solvers)
         return [coarsest * 2**level for level in range(_LEVELS)], []
+    span = t_end - model.t_start
     asked = sorted(set(finite_array("dts", dts).ravel().tolist()), reverse=True)
-    levels = sorted({step_count(t_end, dt, "dts") for dt in asked})
+    levels = sorted({step_count(span, dt, "dts") for dt in asked})
     if math.gcd(*levels) < min(8, levels[0]) or math.lcm(*levels) > 8 * levels[-1]:
         levels = sorted(
             set(itertools.accumulate(levels, lambda coarse, n: coarse * math.ceil(n / coarse)))
@@ -131,7 +137,7 @@ def _levels(
             f"dts={dts!r} gives {len(levels)} distinct steps to t_end={t_end:g}, and an "
             "order needs three. Give more, such as [0.1, 0.05, 0.025]."
         )
-    taken = [t_end / steps for steps in levels]
+    taken = [span / steps for steps in levels]
     if len(taken) == len(asked) and all(map(math.isclose, taken, asked)):
         return levels, []
     written = ", ".join(f"{dt:.6g}" for dt in taken)

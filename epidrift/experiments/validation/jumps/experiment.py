@@ -7,10 +7,12 @@ import numpy as np
 import pandas as pd
 
 from epidrift.adapters import registry
+from epidrift.engine.run import noise_for
 from epidrift.errors import positive_number
-from epidrift.experiments.ensembles.ensemble import Ensemble
+from epidrift.experiments.ensembles.ensemble import Ensemble, ensemble_of
 from epidrift.experiments.ensembles.jumps import simulate_jumps
-from epidrift.experiments.ensembles.simulate import path_count, run_ensemble
+from epidrift.experiments.ensembles.paths import solve
+from epidrift.experiments.ensembles.simulate import path_count
 from epidrift.experiments.ensembles.stepping import Stepping, check_step
 from epidrift.experiments.settings import (
     DEFAULT_ERROR,
@@ -48,9 +50,9 @@ def compare_jumps(
     """
     t_end, seed = horizon(model, t_end), choose_seed(seed)
     tolerance, paths = positive_number("tolerance", tolerance), path_count(model, paths, 20_000)
-    times = save_times(
-        t_end, t_end * np.array([0.25, 0.5, 0.75, 1]) if save_at is None else save_at
-    )
+    span, save_at = t_end - model.t_start, model.calendar.times("save_at", save_at)
+    quarters = model.t_start + span * np.array([0.25, 0.5, 0.75, 1])
+    times = save_times(t_end, quarters if save_at is None else save_at, model.t_start)
     shared: dict[str, Any] = {
         "t_end": t_end,
         "paths": paths,
@@ -58,12 +60,13 @@ def compare_jumps(
         "save_at": times.tolist(),
     }
     error, solver = accepted_error(error), registry.find("auto", model.sde.equations)
-    asked = Stepping(solver, t_end, dt, shared["save_at"])
+    asked = Stepping(solver, t_end, dt, shared["save_at"], t_start=model.t_start)
     jumps = simulate_jumps(model, workers=workers, **shared)
-    check = check_step(
-        [model], asked, error, automatic=True, usual_dt=t_end / 4000, workers=workers
+    check = check_step([model], asked, error, automatic=True, usual_dt=span / 4000, workers=workers)
+    noise = noise_for(model, seed, "levy" in check.stepping.solver.areas)
+    diffusion = ensemble_of(
+        solve(model, check, noise, paths, workers=workers, of_handfuls=False), model
     )
-    diffusion = run_ensemble(model, check, paths, seed, workers=workers, of_handfuls=False)
     table = _table(jumps, diffusion)
     excess, margin = table["distance"].max() - tolerance, table["margin"].iloc[0]
     verdict = "inconclusive" if abs(excess) < margin else "holds" if excess < 0 else "does not hold"
@@ -73,9 +76,12 @@ def compare_jumps(
 
 def _table(jumps: Ensemble, diffusion: Ensemble) -> pd.DataFrame:
     moments = ["mean", "mean_se", "sd", "sd_se"]
-    exact, approximate = jumps.summary(), diffusion.summary()
+    exact, approximate = (
+        table[table["state"].isin(jumps.states)].reset_index(drop=True)
+        for table in (jumps.summary(), diffusion.summary())
+    )
     parts = [
-        exact[["t", "state"]],
+        exact.filter(["t", "date", "state"]),
         exact[moments].add_prefix("jump_"),
         approximate[moments].add_prefix("diffusion_"),
     ]

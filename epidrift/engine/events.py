@@ -1,0 +1,178 @@
+"""Events between the steps of any integrator. `firing` tells how a path remembers them."""
+
+import functools
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from epidrift.engine import firing
+from epidrift.engine.jit import aligned, compile_function
+from epidrift.engine.kernel import CompiledIntegrator
+from epidrift.engine.lanes import LaneCode, block_size
+from epidrift.engine.noise import Increments
+from epidrift.engine.problem import Adapter, EventError, Integrator, Problem, Window, WindowResult
+from epidrift.models.formulas.equations import Equations
+from epidrift.models.formulas.functions import Equal, Where
+from epidrift.models.formulas.layout import Array
+from epidrift.models.formulas.rules import SAME_TIME
+from epidrift.models.formulas.symbols import TIME, symbols
+
+_KINDS = {"rate": firing.RATE, "at": firing.AT, "when": firing.WHEN}
+_LONGEST_PIECE = 16  # steps, since a library may fill every window to its capacity
+
+
+class _Machine:
+    """The compiled events: `look` finds every rate and condition, and `act` one event's effect."""
+
+    def __init__(self, equations: Equations, per_path: tuple[int, ...]) -> None:
+        rules, (chosen, middle, after) = equations.events, symbols("stage", 3)
+        inputs = [*equations.x, *(equations.p[place] for place in per_path)]
+        reads, clocks = {x: row for row, x in enumerate(inputs)}, {"rate": middle, "when": after}
+        triggers = {
+            len(reads) + number: equations.guarded([rule.trigger])[0].xreplace(
+                {TIME: clocks[rule.kind]}
+            )
+            for number, rule in enumerate(rules)
+            if rule.kind != "at"
+        }
+        new, self.guarded = list(equations.x), np.zeros((len(rules), len(equations.x)), bool)
+        for number, rule in enumerate(rules):
+            for state, value in rule.changes:
+                new[state] = Where(Equal(chosen, number), *equations.guarded([value]), new[state])
+                self.guarded[number, state] = state in equations.nonnegative
+        self.rows = len(reads) + len(rules) + len(new)
+        self.block = block_size(self.rows)
+        self.look = LaneCode(reads, triggers, self.block, 3)
+        self.act = LaneCode(reads, dict(enumerate(new, len(reads) + len(rules))), self.block, 3)
+        self.kinds = np.array([_KINDS[rule.kind] for rule in rules])
+
+
+_machine = functools.lru_cache(maxsize=64)(_Machine)
+
+
+@dataclass(frozen=True, eq=False)
+class Events:
+    """Those of a problem. Its integrators take and give the paths with their clocks."""
+
+    problem: Problem
+
+    def opened(self, starts: Array, paths: range, clocks: Array | None = None) -> Array:
+        """The paths with their clocks, after what fires at the very start."""
+        rules, t = self.problem.equations.events, self.problem.grid.t_start
+        clocks = np.zeros((2 * len(rules), len(paths))) if clocks is None else clocks
+        x = np.vstack([starts, np.arange(paths.start, paths.stop), clocks])
+        due = np.array(
+            [times[0] if steps.size and not steps[0] else np.nan for steps, times in self._due]
+        )
+        self._fire(self._arguments(len(paths)), x, np.concatenate([[1, t, 0], due]))
+        return x
+
+    def integrator(self, prepare: Adapter, adaptive: bool = False) -> Integrator:
+        plain = replace(self.problem, equations=_without_events(self.problem.equations))
+        if isinstance(integrate := prepare(plain), CompiledIntegrator):
+            return functools.partial(self._compiled, integrate)
+        return functools.partial(self._piecewise, integrate, adaptive)
+
+    @functools.cached_property
+    def _due(self) -> list[tuple[Array, Array]]:
+        """For each event, the numbers of the steps that end when it is due, and those times."""
+        problem, grid, found = self.problem, self.problem.grid, []
+        for rule in problem.equations.events:
+            times = rule.times(problem.values, grid.t_start, grid.t_end)
+            later = times - grid.t_start > SAME_TIME * max(abs(grid.t_start), abs(grid.t_end))
+            found.append((np.maximum(grid.position(times), later), times))
+        return found
+
+    def _moments(self, window: Window, also: Any) -> tuple[Array, Array]:
+        """The steps of a window after which to halt, with a row of `firing`'s moments for each."""
+        grid, ends = self.problem.grid, window.first + 1 + np.arange(window.steps)
+        moments = np.full((window.steps, 3 + len(self._due)), np.nan)
+        moments[:, 0] = any(rule.kind != "at" for rule in self.problem.equations.events)
+        moments[:, 1], moments[:, 2] = grid.time(ends), grid.paces[grid.stretch_of(ends - 1), 1]
+        for column, (steps, times) in enumerate(self._due, 3):
+            inside = slice(*steps.searchsorted([ends[0], ends[-1] + 1]))
+            rows = steps[inside] - ends[0]
+            moments[rows, 0], moments[rows, column] = 1, times[inside]
+        halts = moments[:, 0] > 0
+        halts[also] = halts[-1] = True
+        return np.flatnonzero(halts), moments[halts]
+
+    def _compiled(
+        self, integrate: CompiledIntegrator, x: Array, windows: Iterable[Window]
+    ) -> Iterator[WindowResult]:
+        advance = compile_function(firing.advance_and_fire, firing.ADVANCE_AND_FIRE)
+        machine, rows = self._arguments(x.shape[1]), len(self.problem.start)
+        for window, result, arguments in integrate.calls(x, windows, rows):
+            if advance(*arguments, machine, *self._moments(window, window.keep)):
+                raise self._error(*machine[-1])
+            yield result
+
+    def _piecewise(
+        self, integrate: Integrator, adaptive: bool, x: Array, windows: Iterable[Window]
+    ) -> Iterator[WindowResult]:
+        """The library starts afresh after each halt."""
+        x, machine, size = x.copy(), self._arguments(x.shape[1]), len(self.problem.start)
+        at_every_step = any(rule.kind != "at" for rule in self.problem.equations.events)
+        for window in windows:
+            longest = window.capacity if adaptive else 1 if at_every_step else _LONGEST_PIECE
+            trajectory, begin = np.empty((window.steps, *x.shape)), 0
+            lowest = np.full_like(x[:size], np.inf)
+            halts = self._moments(window, slice(longest - 1, None, longest))
+            for last, moment in zip(*halts, strict=True):
+                noise = Increments(*(part[begin : last + 1] for part in window.noise))
+                piece = Window(window.first + begin, noise, np.arange(len(noise.W)), longest)
+                ((states, least),) = integrate(x[:size].copy(), [piece])
+                trajectory[begin:last, :size], trajectory[begin:last, size:] = states[:-1], x[size:]
+                x[:size], begin = states[-1], int(last) + 1
+                self._fire(machine, x, moment)
+                trajectory[last], lowest = x, np.fmin(lowest, least)
+            yield WindowResult(trajectory[window.keep], lowest)
+
+    def _fire(self, machine: tuple[Any, ...], x: Array, moment: Array) -> None:
+        if moment[0] and self._compiled_fire(machine, x, moment[1], moment[2], moment[3:]):
+            raise self._error(*machine[-1])
+
+    @functools.cached_property
+    def _compiled_fire(self) -> Any:
+        return compile_function(firing.fire, firing.FIRE)
+
+    def _arguments(self, paths: int) -> tuple[Any, ...]:
+        problem = self.problem
+        code = _machine(problem.equations, tuple(problem.per_path))
+        return (
+            (code.look.address, code.act.address, code.block),
+            np.uint64(problem.seed),
+            code.look.constants(problem.values),
+            code.act.constants(problem.values),
+            code.kinds,
+            code.guarded,
+            np.array(list(problem.per_path.values()), dtype=float).reshape(-1, paths),
+            aligned(code.rows * code.block),
+            np.zeros(5),
+        )
+
+    def _error(
+        self, fault: float, t: float, event: float, value: float, state: float
+    ) -> EventError:
+        equations = self.problem.equations
+        name, label = equations.events[int(event)].name, equations.states.labels[int(state)]
+        explanations = {
+            firing.NEGATIVE_STATE: f"makes the nonnegative state {label!r} negative, {value:.6g}. "
+            f"Take no more than is there, as in np.minimum(amount, x[{label!r}]).",
+            firing.BAD_RATE: f"has the rate {value:.6g}. Keep it finite, and never negative, as "
+            "with np.maximum(rate, 0).",
+            firing.ENDLESS_RATE: f"fires all but without end: over {firing.MOST_FIRINGS:,} times "
+            f"in one step, at the rate {value:.6g}. Use a smaller dt, or make it a transition.",
+            firing.ENDLESS_CONDITION: "fires without end, as events keep turning each other's "
+            "conditions true. Leave a gap between the level that turns a measure on and the one "
+            "that turns it off.",
+        }
+        return EventError(f"At t = {t:.10g}, {name} {explanations[int(fault)]}")
+
+
+@functools.lru_cache(maxsize=64)
+def _without_events(equations: Equations) -> Equations:
+    """Scenarios that differ only in their events then share what is compiled."""
+    return replace(equations, events=())

@@ -1,0 +1,200 @@
+"""The compiled loops that fire events. Every solver's paths pass through the same ones.
+
+A path is a column of `x`: its states, its number, and a clock of two rows for each event. The
+second row counts the firings. The first holds, for a random event, the hazard that is left before
+it fires; for a condition, whether it held; and for a timed event, when it last fired.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from numba.extending import register_jitable
+
+from epidrift.engine.kernel import advance
+from epidrift.engine.lowering import run_lanes
+from epidrift.engine.philox import exponential
+from epidrift.models.formulas.layout import Array
+from epidrift.models.formulas.rules import SAME_TIME
+
+RATE, AT, WHEN = range(3)
+NEGATIVE_STATE, BAD_RATE, ENDLESS_RATE, ENDLESS_CONDITION = range(1, 5)
+MOST_FIRINGS = 1000
+"""On one path, in one step."""
+
+# (the addresses of `look` and `act`, the block, the seed), their constants, each event's kind,
+# which states each may not make negative, the per-path parameters, the work, and the fault
+_MACHINE = (
+    "Tuple((UniTuple(intp, 3), u8, f8[::1], f8[::1], i8[::1], b1[:, ::1], f8[:, ::1], f8[::1], "
+    "f8[::1]))"
+)
+FIRE = f"b1({_MACHINE}, f8[:, ::1], f8, f8, f8[::1])"
+ADVANCE_AND_FIRE = (
+    "b1(intp, UniTuple(intp, 6), f8[:, ::1], f8[:, ::1], f8[::1], f8[:, ::1], f8[:, ::1], f8, "
+    "f8[:, :, ::1], f8[:, :, ::1], f8[:, :, ::1], i8[::1], f8[:, :, ::1], f8[:, ::1], f8[::1], "
+    f"{_MACHINE}, i8[::1], f8[:, ::1])"
+)
+_jitted = register_jitable(error_model="numpy")
+_advance = _jitted(advance)
+
+
+def fire(machine: Any, x: Array, now: float, dt: float, due: Array) -> bool:
+    """What happens at the end of a step. `due` has the time of each event that is, and else NaN.
+
+    The rows of the work are the states, the per-path parameters, each event's rate or condition,
+    and the new states. It returns whether a fault was recorded.
+    """
+    (look, _, block), _, constants, _, kinds, guarded, per_path, work, _ = machine
+    states, events = guarded.shape[1], len(kinds)
+    triggers, timed = (states + len(per_path)) * block, not np.isnan(due).all()
+    # Rates are read in the middle of the step, and conditions just after its end.
+    stage = np.array([0.0, now - dt / 2, now + 4 * SAME_TIME * max(abs(now), dt)])
+    busy = np.empty(block, np.bool_)
+    for start in range(0, x.shape[1], block):
+        lanes, offset = min(block, x.shape[1] - start), np.uint64(start)
+        for row in range(states):
+            for lane in range(lanes):
+                work[np.uint64(row * block + lane)] = x[row, offset + np.uint64(lane)]
+        for row in range(len(per_path)):
+            place = (states + row) * block
+            for lane in range(lanes):
+                work[np.uint64(place + lane)] = per_path[row, offset + np.uint64(lane)]
+        run_lanes(look, work, constants, stage, now, lanes)
+        busy[:] = timed
+        for event in range(events):
+            seen, clock = work[triggers + event * block :], x[states + 1 + 2 * event, start:]
+            if kinds[event] == RATE:
+                for lane in range(lanes):
+                    busy[lane] |= (seen[lane] < 0) | (not seen[lane] * dt < clock[lane])
+            elif kinds[event] == WHEN:
+                for lane in range(lanes):
+                    busy[lane] |= seen[lane] != clock[lane]
+        for event in range(events):
+            seen, clock = work[triggers + event * block :], x[states + 1 + 2 * event, start:]
+            if kinds[event] == RATE:
+                for lane in range(lanes):
+                    clock[lane] -= 0.0 if busy[lane] else seen[lane] * dt
+        for lane in range(lanes):
+            if busy[lane] and _settle(
+                machine, x[:, start + lane], work[lane:], stage, now, dt, due
+            ):
+                return True
+    return False
+
+
+_fire = _jitted(fire)
+
+
+@_jitted
+def _settle(
+    machine: Any, x: Array, work: Array, stage: Array, now: float, dt: float, due: Array
+) -> bool:
+    """One path: its random events, then its timed ones, and then its conditions until they rest.
+
+    Each random event has a Poisson process of its own, which runs at its rate (Anderson 2007). So
+    it fires at the same times whatever the step. Within a step, the firings are followed exactly.
+    """
+    (look, act, block), seed, looking, acting, kinds, guarded, per_path, _, fault = machine
+    states, events = guarded.shape[1], len(kinds)
+    seen = work[(states + len(per_path)) * block :: block]
+    clocks, counts, new = x[states + 1 :: 2], x[states + 2 :: 2], seen[events:]
+    left, fault[1] = dt, now
+    firings = timed = 0
+    while np.isfinite(x[:states]).all():
+        chosen, wait, time, channel, drawn = -1, left, now, 0, 0
+        for event in range(events):
+            if kinds[event] == RATE:
+                if clocks[event] == 0 and counts[event] == 0:
+                    clocks[event] = exponential(seed, x[states], 0.0, channel)
+                if left and not 0 <= seen[event] < math.inf:
+                    fault[0], fault[2], fault[3] = BAD_RATE, event, seen[event]
+                    return True
+                if left and seen[event] * wait > clocks[event]:
+                    chosen, wait, drawn = event, clocks[event] / seen[event], channel
+                channel += 1
+        for event in range(events):
+            if kinds[event] == RATE and left:
+                clocks[event] = max(clocks[event] - seen[event] * wait, 1e-300)
+        left -= wait
+        if chosen >= 0:
+            clocks[chosen] = exponential(seed, x[states], counts[chosen] + 1, drawn)
+        while chosen < 0 and timed < events:
+            again = counts[timed] and clocks[timed] >= due[timed] - SAME_TIME * abs(due[timed])
+            if not (np.isnan(due[timed]) or again):
+                chosen, time, clocks[timed] = timed, due[timed], due[timed]
+            timed += 1
+        for event in range(events if chosen < 0 else 0):
+            if kinds[event] == WHEN and not seen[event]:
+                clocks[event] = 0
+            elif kinds[event] == WHEN and not clocks[event] and chosen < 0:
+                chosen, clocks[event] = event, 1
+        if chosen < 0:
+            break
+
+        counts[chosen] += 1
+        firings += kinds[chosen] != AT
+        if firings > MOST_FIRINGS + events:
+            fault[0] = ENDLESS_RATE if kinds[chosen] == RATE else ENDLESS_CONDITION
+            fault[2], fault[3] = chosen, seen[chosen]
+            return True
+        stage[0] = chosen
+        run_lanes(act, work, acting, stage, time, 1)
+        for state in range(states):
+            value = new[state]
+            if guarded[chosen, state] and value < 0:
+                if value < -1e-9 * abs(x[state]):  # beyond rounding
+                    fault[0], fault[2], fault[3], fault[4] = NEGATIVE_STATE, chosen, value, state
+                    return True
+                value = 0.0
+            x[state] = work[state * block] = value
+        run_lanes(look, work, looking, stage, now, 1)
+    return False
+
+
+def advance_and_fire(
+    update: int,
+    layout: tuple[int, int, int, int, int, int],
+    x: Array,
+    per_path: Array,
+    constants: Array,
+    stages: Array,
+    paces: Array,
+    first: float,
+    W: Array,
+    H: Array,
+    A: Array,
+    keep: Array,
+    kept: Array,
+    lowest: Array,
+    work: Array,
+    machine: Any,
+    stops: Array,
+    moments: Array,
+) -> bool:
+    """A kernel's `advance`, which halts after each step in `stops`.
+
+    `moments` has a row for each: whether events may fire, and then the arguments of `fire`.
+    """
+    states, least = x[: layout[1]], np.empty_like(lowest)
+    begin = saved = stretch = 0
+    lowest[:] = math.inf
+    for stop in range(len(stops)):
+        end, moment = stops[stop] + 1, moments[stop]
+        while stretch + 1 < len(paces) and paces[stretch + 1, 0] <= first + begin:
+            stretch += 1
+        _advance(
+            update, layout, states, per_path, constants, stages, paces[stretch:], first + begin,
+            W[begin:end], H[begin:end], A[begin:end], keep[:0], kept, least, work,
+        )  # fmt: skip
+        for row in range(len(least)):
+            for lane in range(least.shape[1]):
+                lowest[row, lane] = min(lowest[row, lane], least[row, lane])
+        if moment[0] and _fire(machine, x, moment[1], moment[2], moment[3:]):
+            return True
+        if saved < len(keep) and keep[saved] == stops[stop]:
+            for row in range(len(x)):
+                for lane in range(x.shape[1]):
+                    kept[saved, row, lane] = x[row, lane]
+            saved += 1
+        begin = end
+    return False

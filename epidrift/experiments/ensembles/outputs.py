@@ -1,0 +1,31 @@
+"""A model's outputs along paths."""
+
+import numpy as np
+
+from epidrift.engine.problem import of_paths
+from epidrift.models.formulas.layout import Array, Components
+from epidrift.models.formulas.rules import SAME_TIME
+from epidrift.models.formulas.tables import Indexed, exposing
+from epidrift.models.sde import SDE
+
+
+def output_values(sde: SDE, t: Array, states: Array, paths: range | None = None) -> Array:
+    """(times, outputs, paths) from (times, states, paths). Without `paths`, at typical values."""
+    if not sde.outputs.formulas:
+        return states[:, :0]
+    own = {at: of_paths(row, paths) for at, row in sde.per_path.items()} if paths else {}
+    formulas = [exposing(formula, tuple(own)) for formula in sde.outputs.formulas]
+    evaluate, values = sde.equations.evaluator(formulas), Components.of(sde.values, own)
+    x = states.transpose(1, 0, 2)
+    found = evaluate(t[:, None], x, values)
+    if any(formula.has(Indexed) for formula in sde.outputs.formulas):
+        # A table of 100 days serves a run of 100 days to its very end.
+        earlier = evaluate(t[-1] - 4 * SAME_TIME * np.abs(t).max(), x[:, -1], values)
+        found[:, -1] = np.where(np.isfinite(found[:, -1]), found[:, -1], earlier)
+    found[:, np.isnan(x[0])] = np.nan
+    return found.transpose(1, 0, 2)
+
+
+def with_outputs(sde: SDE, t: Array, states: Array) -> Array:
+    """One solution as (times, states), with its outputs as further columns."""
+    return np.hstack([states, output_values(sde, t, states[:, :, None])[:, :, 0]])

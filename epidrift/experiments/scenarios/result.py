@@ -1,0 +1,193 @@
+"""The result of `scenarios`."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from epidrift.errors import EpidriftError, listing
+from epidrift.experiments.ensembles import series
+from epidrift.experiments.ensembles.doubts import step_error_sentence
+from epidrift.experiments.ensembles.ensemble import Ensemble
+from epidrift.experiments.ensembles.questions import QUESTIONS, PathAnswers
+from epidrift.experiments.ensembles.statistics import describe_rows
+from epidrift.experiments.result import ModelCard, Result
+from epidrift.models.description import CALCULUS_NAMES
+from epidrift.models.formulas.layout import Array
+from epidrift.models.model import Model
+from epidrift.reports.page import Page, Section
+from epidrift.reports.tables import with_error
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_PANELS = 8
+
+
+class Scenarios(Result):
+    """From `scenarios`.
+
+    Attributes:
+        runs: An `Ensemble` for each name.
+        table: A row for each later scenario, state or output, and question. `baseline` and `value`
+            are the means in the first scenario and in that one. The other columns describe the
+            value less the baseline, path by path: cases averted are a negative final size.
+    """
+
+    def __init__(self, models: Mapping[str, Model], runs: Mapping[str, Ensemble]) -> None:
+        self.runs, self._models = dict(runs), dict(models)
+        first, *others = self.runs
+        self.seed, self.settings = self.runs[first].seed, self.runs[first].settings
+        names = {name: series.names_of(model)[0] for name, model in models.items()}
+        self._shared = [s for s in names[first] if all(s in each for each in names.values())]
+        if not self._shared:
+            raise EpidriftError("The scenarios have no state or output in common. Name them alike.")
+        self._unshared = sorted({s for each in names.values() for s in each} - set(self._shared))
+        baseline, rows = self._answers(first), []
+        for name in others:
+            asked = {
+                "scenario": name,
+                "state": self._shared * len(QUESTIONS),
+                "question": np.repeat(QUESTIONS, len(self._shared)),
+            }
+            own = self._answers(name)
+            # A path that is lost in either is left out of both.
+            sides = {"baseline": baseline + 0 * own, "value": own + 0 * baseline}
+            means = {side: describe_rows(values)["mean"] for side, values in sides.items()}
+            rows.append(pd.DataFrame(asked | means | describe_rows(own - baseline)))
+        self.table = pd.concat(rows, ignore_index=True)
+        self.table.attrs["step_error"] = self.runs[first].diagnostics["step_error"]
+
+    def _answers(self, name: str) -> Array:
+        """As (questions × shared names, paths)."""
+        run, answers = self.runs[name], PathAnswers()
+        totals = [np.atleast_3d(run[state]).sum(axis=2).T for state in self._shared]
+        answers.add(run.t, np.stack(totals, axis=1))
+        return answers.rows(np.isnan(run.values[:, -1, 0]))
+
+    @property
+    def _whole(self) -> list[str]:
+        """The shared names, with an array as its total."""
+        return [
+            name
+            for name in self._shared
+            if name.partition("[")[0] not in self._shared or "[" not in name
+        ]
+
+    def plot(self, state: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
+        """A state, an output or an array's total in every scenario. By default I, or the first."""
+        from epidrift.reports import canvas, ensembles
+
+        state = self._main if state is None else state
+        for number, (name, run) in enumerate(self.runs.items()):
+            total = np.atleast_3d(run[state]).sum(axis=2).T
+            table = series.by_time_and_state(
+                series.time_columns(run.t, run.settings),
+                [state],
+                describe_rows(total),
+                run.diagnostics,
+            )
+            units = series.units(run.settings, [*run.states, *self._models[name].initial], [state])
+            colour = canvas.PALETTE[number % len(canvas.PALETTE)]
+            ax = ensembles.fan(
+                ax, table, {}, [state], ensembles.Look([state], *units, name, colour)
+            )
+        assert ax is not None
+        return ax
+
+    @property
+    def _main(self) -> str:
+        return "I" if "I" in self._shared else self._whole[0]
+
+    def _panels(self) -> "Axes":
+        from epidrift.reports import canvas
+
+        shown = self._whole[:_MOST_PANELS]
+        first, *others = (
+            self.plot(state, ax=ax)
+            for state, ax in zip(shown, canvas.panels(len(shown)), strict=True)
+        )
+        for ax in others:
+            if legend := ax.get_legend():
+                legend.remove()
+        return first
+
+    def _headline(self) -> str:
+        rows = self.table[self.table["state"] == self._main].set_index(["scenario", "question"])
+
+        def change(name: str, question: str) -> str:
+            row = rows.loc[(name, question)]
+            return "+" * (row["mean"] > 0) + with_error(row["mean"], row["mean_se"])
+
+        first, *others = self.runs
+        unit = f" {self.settings['time_unit']}".rstrip()
+        changes = (
+            f"{name} by {change(name, 'peak size')}, and its time by "
+            f"{change(name, 'peak time')}{unit}"
+            for name in others[:4]
+        )
+        return f"Against {first}, the peak of {self._main} changes with {'; with '.join(changes)}."
+
+    def _page(self) -> Page:
+        first = next(iter(self.runs.values()))
+        notes = [f"All have the same noise: {series.run_headline(self.settings)}"]
+        said = {name: run.diagnostics["notes"] for name, run in self.runs.items()}
+        for note in dict.fromkeys(note for each in said.values() for note in each):
+            where = [name for name, own in said.items() if note in own]
+            notes.append(note if len(where) == len(said) else f"In {listing(where)}: {note}")
+        remarks = [
+            "Each path in a scenario, less the same path in the first. A final size is the value "
+            "at the end, and peaks are taken at the saved times. "
+            f"{step_error_sentence(first.diagnostics)}"
+        ]
+        if self._unshared:
+            remarks.append(
+                f"Left out, since not every scenario has them: {listing(self._unshared, 12)}."
+            )
+        shown = [
+            "scenario",
+            "state",
+            "question",
+            "baseline",
+            "value",
+            "mean",
+            "mean_se",
+            "q05",
+            "q95",
+        ]
+        shown += ["left_out"] * bool(self.table["left_out"].any())
+        table = self.table.loc[self.table["state"].isin(self._whole), shown]
+        options = series.repeating(self.settings, "save_at")
+        subject = f"{{{', '.join(f'{name!r}: ...' for name in self.runs)}}}"
+        unsure = any(series.tone(run.diagnostics) == "unsure" for run in self.runs.values())
+        return Page(
+            f"Scenarios: {listing(self.runs)}",
+            self._headline(),
+            [
+                Section("Paths", notes, figures=[self._panels], brief=True),
+                Section(
+                    "Differences",
+                    remarks,
+                    table=table.rename(columns={"mean": "difference", "mean_se": "se"}),
+                    brief=True,
+                ),
+                *(
+                    replace(
+                        ModelCard.of(model).section(),
+                        title=f"Equations of {name} ({CALCULUS_NAMES[model.calculus]})",
+                    )
+                    for name, model in self._models.items()
+                ),
+                self._reproduction("scenarios", None, options, subject=subject),
+            ],
+            "unsure" if unsure else "plain",
+        )
+
+    def _data(self) -> dict[str, Any]:
+        runs = {
+            name: {"settings": run.settings, "diagnostics": run.diagnostics}
+            for name, run in self.runs.items()
+        }
+        return {"seed": self.seed, "runs": runs, "table": self.table}

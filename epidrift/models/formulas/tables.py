@@ -1,0 +1,240 @@
+"""Tables as data that is looked up, so that a formula's size does not follow their rows.
+
+A column stands in a formula for its numbers. Generated code needs only `Entry` and `Rank`.
+"""
+
+import hashlib
+from collections.abc import Callable, Collection, Iterable
+from typing import Any, Self
+
+import numpy as np
+import sympy
+from sympy import Expr, S
+from sympy.core.expr import AtomicExpr
+
+from epidrift.errors import EpidriftError
+from epidrift.models.formulas.functions import (
+    AtMost,
+    Comparison,
+    Equal,
+    Flat,
+    Kink,
+    Less,
+    RealFunction,
+    Where,
+    are_constants,
+    exact,
+)
+from epidrift.models.formulas.layout import Array
+from epidrift.models.formulas.symbols import parameter_place, parameters_in, symbol
+
+_SHOWN_ROWS = 6
+
+
+class Numbers(AtomicExpr):
+    """A column that was given as it is."""
+
+    is_number, is_real, is_commutative, stride = False, True, True, 1
+    data: Array
+    _digest: bytes
+
+    def __new__(cls, data: Array) -> Self:
+        column = super().__new__(cls)
+        column.data = np.array(data, dtype=float, order="C")
+        column._digest = hashlib.sha1(column.data.data, usedforsecurity=False).digest()
+        return column
+
+    def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
+        return Numbers, (self.data,)
+
+    def _hashable_content(self) -> tuple[bytes]:
+        return (self._digest,)
+
+    @property
+    def rows(self) -> int:
+        return len(self.data)
+
+    def read(self, values: Array) -> Array:
+        return self.data
+
+    def row(self, index: int) -> Expr:
+        return exact(float(self.data[index]))
+
+    def _sympystr(self, printer: Any) -> str:
+        if self.rows <= _SHOWN_ROWS:
+            return f"[{', '.join(f'{value:.8g}' for value in self.data)}]"
+        return f"[{self.data[0]:.8g}, … {self.rows:,} rows …, {self.data[-1]:.8g}]"
+
+    def _latex(self, printer: Any, exp: str | None = None) -> str:
+        return rf"\text{{{self._sympystr(printer)}}}" + (f"^{{{exp}}}" if exp else "")
+
+
+class Slice(RealFunction):
+    """A column among the parameters: (the first, the stride, the number of rows)."""
+
+    text, latex = "[{}, …]", r"\left[{}, \ldots\right]"
+
+    @property
+    def places(self) -> range:
+        first = parameter_place(self.args[0])
+        assert first is not None
+        return range(first, first + self.stride * self.rows, self.stride)
+
+    @property
+    def stride(self) -> int:
+        return int(self.args[1])
+
+    @property
+    def rows(self) -> int:
+        return int(self.args[2])
+
+    def read(self, values: Array) -> Array:
+        return values[self.places.start :: self.stride][: self.rows]
+
+    def row(self, index: int) -> Expr:
+        return symbol("p", self.places[index])
+
+
+Column = Numbers | Slice
+
+
+class Lookup(RealFunction):
+    """(column, key). The key is a row's number, or a value to find among the rows."""
+
+
+class Entry(Lookup, Flat):
+    """The number in a row, or in the nearest one that there is."""
+
+    text, latex = "{}[{}]", r"{}_{{{}}}"
+
+    @classmethod
+    def eval(cls, column: Column, index: Expr) -> Expr | None:
+        if are_constants(index):
+            return column.row(min(max(int(index), 0), column.rows - 1))
+        return None
+
+
+class Indexed(Lookup, Flat):
+    """As NumPy's index. Where that raises, this is infinite, so that paths are reported lost."""
+
+    text, latex = Entry.text, Entry.latex
+
+    @classmethod
+    def eval(cls, column: Column, index: Expr) -> Expr | None:
+        return cls.pieces(column, index) if are_constants(index) else None
+
+    @staticmethod
+    def pieces(column: Column, index: Expr) -> Expr:
+        inside = AtMost(-column.rows, index) * Less(index, column.rows)
+        return Where(inside, Entry(column, index + column.rows * Less(index, 0)), S.Infinity)
+
+
+class Rank(Lookup, Flat):
+    """How many rows of a rising column are at most a value."""
+
+    side: Any = "right"
+    test: type[Comparison] = AtMost
+    text, latex = "searchsorted({}, {}, 'right')", r"\#\left({} \le {}\right)"
+
+    @classmethod
+    def eval(cls, column: Column, value: Expr) -> Expr | None:
+        if isinstance(column, Numbers) and are_constants(value):
+            return sympy.Integer(np.searchsorted(column.data, float(value), cls.side))
+        return None
+
+
+class RankBelow(Rank):
+    side, test = "left", Less
+    text, latex = "searchsorted({}, {})", r"\#\left({} \lt {}\right)"
+
+
+class Interpolated(Lookup, Kink):
+    """(knots, value, heights), as np.interp. The heights may be a formula in several columns."""
+
+    text = "interp({1}, {0}, {2})"
+    latex = r"\mathrm{{interp}}\left({1}, {0}, {2}\right)"
+
+    @classmethod
+    def eval(cls, *values: Expr) -> Expr | None:
+        knots, at, _ = values
+        return cls.pieces(*values) if isinstance(knots, Numbers) and are_constants(at) else None
+
+    @staticmethod
+    def pieces(*values: Expr) -> Expr:
+        knots, at, heights = values
+        after = Rank(knots, at)
+        left, right = (Entry(knots, row) for row in (after - 1, after))
+        low, high = (in_row(heights, row) for row in (after - 1, after))
+        # Past either end both are one row, so the value holds.
+        return low + (at - left) * (high - low) / Where(Less(left, right), right - left, 1)
+
+
+def in_row(formula: Expr, row: Expr, read: Callable[[Column, Expr], Expr] = Entry) -> Expr:
+    """A formula in columns, at one row."""
+    if isinstance(formula, Column):
+        return read(formula, row)
+    if isinstance(formula, Lookup) or not formula.has(Numbers, Slice):
+        return formula
+    return formula.func(*(in_row(part, row, read) for part in formula.args))
+
+
+def lookups_in(expressions: Iterable[Expr]) -> set[Lookup]:
+    return set().union(*(each.atoms(Lookup) for each in expressions))
+
+
+def columns_in(expressions: Iterable[Expr]) -> set[Column]:
+    return set().union(*(each.atoms(Numbers, Slice) for each in expressions))
+
+
+def places_in(expressions: Collection[Expr]) -> Array:
+    """Of every parameter that some expressions read."""
+    rows = (each.places for each in columns_in(expressions) if isinstance(each, Slice))
+    single = np.array(list(parameters_in(expressions).values()), dtype=int)
+    bounds = sorted((each.start, each.stop, each.step) for each in rows)
+    return np.concatenate([single, *(np.arange(*each) for each in bounds)])
+
+
+def with_values(expression: Expr, values: Array) -> Expr:
+    """With numbers in place of the parameters."""
+    swaps = {p: exact(float(values[place])) for p, place in parameters_in([expression]).items()}
+    swaps |= {each: Numbers(each.read(values)) for each in expression.atoms(Slice)}
+    return expression.xreplace(swaps)
+
+
+def exposing(expression: Expr, places: Collection[int]) -> Expr:
+    """With these parameters as symbols even where they are rows, so that each path can differ."""
+
+    def is_hiding(part: Expr) -> bool:
+        return isinstance(part, Lookup) and any(
+            place in column.places for column in part.atoms(Slice) for place in places
+        )
+
+    def opened(part: Lookup) -> Expr:
+        if isinstance(part, Indexed | Interpolated):
+            return exposing(part.pieces(*part.args), places)
+        column, key = part.args[0], exposing(part.args[1], places)
+        rows = [i for i in places if isinstance(column, Slice) and i in column.places]
+        if rows and isinstance(part, Rank):
+            return sympy.Add(*(part.test(column.row(row), key) for row in range(column.rows)))
+        value = part.func(column, key)
+        for row in (column.places.index(place) for place in rows):
+            first, last = row == 0, row == column.rows - 1
+            test = AtMost(key, row) if first else AtMost(row, key) if last else Equal(key, row)
+            value = Where(test, column.row(row), value)
+        return value
+
+    if not places or isinstance(expression, Slice) or not expression.has(Slice):
+        return expression
+    if is_hiding(expression):
+        return opened(expression)
+    return expression.func(*(exposing(part, places) for part in expression.args))
+
+
+def require_rising(times: Array, subject: str) -> None:
+    """Two equal times make a step."""
+    if (faults := np.flatnonzero(~(times[1:] >= times[:-1]))).size:
+        row = int(faults[0]) + 1
+        raise EpidriftError(
+            f"{subject} must rise, and row {row:,} is {times[row]:.10g} after "
+            f"{times[row - 1]:.10g}. Sort the table by increasing time, and drop rows without one."
+        )

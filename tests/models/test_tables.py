@@ -1,0 +1,205 @@
+"""Tables are data that is looked up, and mean what NumPy means."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import sympy
+
+import epidrift as ed
+from epidrift.adapters import compiled
+
+GENERATOR = np.random.default_rng(1)
+DAYS, RATES = np.arange(40.0), GENERATOR.uniform(1, 2, 40)
+WHOLE, SPLINES = np.arange(40) % 7, GENERATOR.uniform(0, 1, (40, 2))
+FRAME = pd.DataFrame({"day": DAYS, "rate": RATES})
+VALUES = {"days": DAYS, "rates": RATES, "wide": SPLINES, "k": 0.5, "b": [0.3, 2]}
+
+
+def day(t):
+    return np.floor(t).astype(int)
+
+
+def spellings(t, x, p):
+    return [
+        np.interp(t, DAYS, RATES),
+        np.interp(t, p.days, p.k * p.rates**2),
+        np.interp(t, FRAME["day"], FRAME["rate"], left=0, right=5),
+        np.interp(3 * t, xp=DAYS[:9], fp=list(RATES[:9]), period=10),
+        np.interp(t, DAYS, SPLINES @ p.b),
+        np.interp(t, [0, 10.5, 10.5, 40], [1, 2, 7, 3]),
+        np.interp(t, [0, p.k, 9], [p.k, 2, p.b[0]]),
+        np.interp(t + x.X, DAYS, p.wide[:, 1]),
+        RATES[day(t)],
+        WHOLE[day(t / 2)],
+        p.rates[day(t + x.X)],
+        p.wide[day(t)] @ p.b,
+        p.wide.T[1, day(t)],
+        (p.k * RATES)[np.searchsorted(p.days, t, side="right") - 1],
+        RATES[np.digitize(t, DAYS + 0.25)],
+        RATES[-1 - day(t)],
+    ]
+
+
+def spelt():
+    return ed.Model(
+        lambda t, x, p: {"X": 0, "Y": spellings(t, x, p)},
+        initial={"X": 1.5, "Y": np.zeros(16)},
+        parameters=VALUES,
+        t_end=30,
+    )
+
+
+@pytest.mark.parametrize(
+    "solver",
+    [f"{name}:euler" for name in ("reference", "compiled", "diffrax", "torchsde", "sdeint")],
+)
+def test_every_spelling_has_numpys_value_in_every_library(solver):
+    run = ed.simulate(spelt(), dt=0.25, solver=solver, error=None)
+    p, x = pd.Series({k: np.asarray(v) for k, v in VALUES.items()}), pd.Series({"X": 1.5})
+    wanted = [spellings(t + 1e-9, x, p) for t in run.t[:-1]]
+    assert np.diff(run["Y"][0], axis=0) / 0.25 == pytest.approx(np.array(wanted), abs=1e-6)
+
+
+def inflow(rate, t_end=10, **values):
+    return ed.Model(lambda t, x, p: rate(t, p), initial={"X": 0}, parameters=values, t_end=t_end)
+
+
+def test_nothing_grows_with_a_million_rows():
+    sizes = []
+    for rows in (1000, 10**6):
+        times = np.linspace(0, 10, rows)
+        model = inflow(
+            lambda t, p, times=times: np.interp(t, times, p.k * times**2) + p.rates[day(t)],
+            rates=np.arange(rows),
+            k=3,
+        )
+        run = ed.simulate(model)
+        assert run["X"][0, -1] == pytest.approx(1000 + 45, rel=1e-6)
+        code = compiled.kernel(model.sde.equations, "euler").code.source
+        sizes.append((sympy.count_ops(model.sde.equations.drift), code.count("\n")))
+        assert len(model.describe()) < 1000
+    assert sizes[0] == sizes[1]
+
+
+def test_other_numbers_in_a_table_compile_nothing():
+    first = inflow(lambda t, p: p.rates[day(t)], rates=RATES)
+    ed.simulate(first, solver="compiled:euler", error=None)
+    before = compiled.kernel.cache_info().misses
+    run = ed.simulate(first.with_parameters(rates=2 * RATES), solver="compiled:euler", error=None)
+    assert compiled.kernel.cache_info().misses == before
+    assert run["X"][0, -1] == pytest.approx(2 * RATES[:10].sum())
+
+
+def test_a_spike_in_a_long_table_is_not_stepped_over():
+    times, rates = np.linspace(0, 100, 100_001), np.zeros(100_001)
+    rates[33_333] = 1000
+    run = ed.simulate(inflow(lambda t, p: np.interp(t, times, rates), t_end=100))
+    assert run["X"][0, -1] == pytest.approx(1, rel=0.01)
+
+
+@pytest.mark.parametrize("solver", ["auto", "reference:heun", "compiled:rk4_euler"])
+def test_a_table_serves_to_its_very_end(solver):
+    model = ed.Model(
+        lambda t, x, p: RATES[day(t)],
+        initial={"X": 0},
+        outputs={"rate": lambda t, x, p: RATES[day(t)]},
+        t_end=40,
+    )
+    run = ed.simulate(model, solver=solver)
+    assert run["X"][0, -1] == pytest.approx(RATES.sum(), rel=1e-3)
+    assert run["rate"][0, -1] == RATES[-1]
+    assert not any("table" in note for note in run.diagnostics["notes"])
+
+
+def test_running_past_a_table_is_told():
+    def notes(rate, t_end):
+        return " ".join(ed.simulate(inflow(rate), t_end=t_end).diagnostics["notes"])
+
+    assert "past the end of a table whose times go from 0 to 39" in notes(
+        lambda t, p: np.interp(t, DAYS, RATES), 50
+    )
+    assert "before the start of a table" in notes(lambda t, p: np.interp(t, DAYS + 1, RATES), 20)
+    assert not notes(lambda t, p: np.interp(t, DAYS, RATES), 39)
+    assert not notes(lambda t, p: np.interp(t, DAYS, RATES, right=0), 50)
+    with pytest.warns(ed.SimulationWarning) as caught:
+        notes(lambda t, p: RATES[day(t)], 50)
+    assert any("past the end of a table of 40 rows, by t = 40" in str(w.message) for w in caught)
+    with pytest.warns(ed.SimulationWarning, match="NumPy then counts from its end"):
+        notes(lambda t, p: RATES[day(t - 5)], 20)
+
+
+def test_rows_of_a_table_can_differ_by_path():
+    model = inflow(
+        lambda t, p: p.rates[day(t)] + np.interp(t, p.at, [0, 0, 1]), rates=RATES, at=[0, 5, 10]
+    )
+    draws = pd.DataFrame({"rates[0]": [5, 6], "rates[3]": [0, 1], "at[1]": [2, 8]})
+    wanted = RATES[[1, 2, *range(4, 10)]].sum() + np.array([5 + 4, 7 + 1])
+    for solver in ("compiled:rk4_euler", "reference:heun"):
+        run = ed.simulate(model, draws=draws, solver=solver, error=None)
+        assert run["X"][:, -1] == pytest.approx(wanted, rel=2e-3)
+
+
+def test_exports_read_tables_and_differentiate_by_their_rows():
+    import jax
+    import torch
+
+    model = inflow(lambda t, p: np.interp(t, DAYS, p.rates) + RATES[day(t)], rates=RATES)
+    value, weights = RATES[2:4] @ [1.75, 0.25], np.pad([0.75, 0.25], (2, 36))
+    assert ed.to_sdeint(model).f(np.zeros(1), 2.25) == pytest.approx([value])
+    problem = ed.to_diffrax(model)
+    found, slopes = jax.value_and_grad(lambda a: problem.drift(2.25, problem.y0, a)[0])(
+        problem.args
+    )
+    assert (found, *slopes["rates"]) == pytest.approx((value, *weights), rel=1e-6)
+    module = ed.to_torchsde(model)
+    (found := module.f(torch.tensor(2.25), module.y0).sum()).backward()
+    assert (found.item(), *module.rates.grad.tolist()) == pytest.approx((value, *weights), rel=1e-6)
+
+
+def test_exact_jumps_read_a_table_by_the_state():
+    rates = np.append(np.full(20, 1e3), 0.0)
+    births = [(None, "X", lambda t, x, p: np.interp(x.X, DAYS[:21], rates))]
+    run = ed.simulate_jumps(ed.Model.from_transitions(births, initial={"X": 0}), paths=5, seed=1)
+    assert (run["X"][:, -1] == 20).all()
+
+
+def test_the_threshold_of_a_table_is_that_of_its_mean():
+    months = np.arange(12.0)
+    model = ed.Model(
+        lambda t, x, p: (np.interp(t, months, RATES[:12], period=12) - p.gamma) * x.I,
+        initial={"I": 1e-6},
+        parameters={"gamma": 1},
+    )
+    found = ed.threshold(model, infected="I", seed=1)
+    assert found.r0 == pytest.approx(RATES[:12].mean(), abs=1e-5)
+    assert found.growth_rate == pytest.approx(RATES[:12].mean() - 1, abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("rate", "values", "message"),
+    [
+        (lambda t, p: np.interp(t, DAYS[::-1], RATES), {}, "must rise, and row 1 is 38 after 39"),
+        (lambda t, p: np.interp(t, p.at, [1, 2, 3]), {"at": [0, 20, 15]}, "'at', must rise"),
+        (lambda t, p: np.interp(t, [0, 1, 20], [1, np.nan, 2]), {}, "NaN in row 1"),
+        (lambda t, p: np.interp(t, DAYS, RATES[1:]), {}, "as many values"),
+        (lambda t, p: np.interp(t, pd.date_range("2020", periods=40), RATES), {}, "given dates"),
+        (lambda t, p: RATES[:5][day(t)], {}, "must reach t_end"),
+    ],
+)
+def test_a_bad_table_is_refused(rate, values, message):
+    with pytest.raises(ed.EpidriftError, match=message):
+        inflow(rate, **values)
+
+
+def test_the_covariates_of_dacca(repository):
+    if not (file := repository.parent / "shared/data/pomp/dacca_covariates.csv").exists():
+        pytest.skip("The public files are absent.")
+    table = pd.read_csv(file).to_numpy()
+    model = ed.Model(
+        lambda t, x, p: [[np.interp(t, table[:, 0], column) for column in table.T[1:]]],
+        initial={"X": np.zeros(table.shape[1] - 1)},
+        t_start=table[0, 0],
+        t_end=table[-1, 0],
+    )
+    areas, sizes = (np.trapezoid(each[:, 1:], table[:, 0], axis=0) for each in (table, abs(table)))
+    assert (np.abs(ed.simulate(model).ode[-1] - areas) < 1e-6 * sizes).all()
