@@ -105,7 +105,12 @@ class Events:
         advance = compile_function(firing.advance_and_fire, firing.ADVANCE_AND_FIRE)
         machine, rows = self._arguments(x.shape[1]), len(self.problem.start)
         for window, result, arguments in integrate.calls(x, windows, rows):
-            if advance(*arguments, machine, *self._moments(window, window.keep)):
+            if advance(
+                *arguments,
+                machine,
+                *self._moments(window, window.keep),
+                np.empty_like(result.lowest),
+            ):
                 raise self._error(*machine[-1])
             yield result
 
@@ -150,6 +155,8 @@ class Events:
             code.guarded,
             np.array(list(problem.per_path.values()), dtype=float).reshape(-1, paths),
             aligned(code.rows * code.block),
+            np.zeros(3),
+            np.zeros(code.block, bool),
             np.zeros(5),
         )
 

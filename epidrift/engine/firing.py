@@ -23,16 +23,16 @@ MOST_FIRINGS = 1000
 """On one path, in one step."""
 
 # (the addresses of `look` and `act`, the block, the seed), their constants, each event's kind,
-# which states each may not make negative, the per-path parameters, the work, and the fault
+# which states each may not make negative, the per-path parameters, room to work, and the fault
 _MACHINE = (
     "Tuple((UniTuple(intp, 3), u8, f8[::1], f8[::1], i8[::1], b1[:, ::1], f8[:, ::1], f8[::1], "
-    "f8[::1]))"
+    "f8[::1], b1[::1], f8[::1]))"
 )
 FIRE = f"b1({_MACHINE}, f8[:, ::1], f8, f8, f8[::1])"
 ADVANCE_AND_FIRE = (
     "b1(intp, UniTuple(intp, 6), f8[:, ::1], f8[:, ::1], f8[::1], f8[:, ::1], f8[:, ::1], f8, "
     "f8[:, :, ::1], f8[:, :, ::1], f8[:, :, ::1], i8[::1], f8[:, :, ::1], f8[:, ::1], f8[::1], "
-    f"{_MACHINE}, i8[::1], f8[:, ::1])"
+    f"{_MACHINE}, i8[::1], f8[:, ::1], f8[:, ::1])"
 )
 _jitted = register_jitable(error_model="numpy")
 _advance = _jitted(advance)
@@ -44,12 +44,13 @@ def fire(machine: Any, x: Array, now: float, dt: float, due: Array) -> bool:
     The rows of the work are the states, the per-path parameters, each event's rate or condition,
     and the new states. It returns whether a fault was recorded.
     """
-    (look, _, block), _, constants, _, kinds, guarded, per_path, work, _ = machine
+    (look, _, block), _, constants, _, kinds, guarded, per_path, work, stage, busy, _ = machine
     states, events = guarded.shape[1], len(kinds)
-    triggers, timed = (states + len(per_path)) * block, not np.isnan(due).all()
+    triggers, timed = (states + len(per_path)) * block, False
+    for time in due:
+        timed |= time == time
     # Rates are read in the middle of the step, and conditions just after its end.
-    stage = np.array([0.0, now - dt / 2, now + 4 * SAME_TIME * max(abs(now), dt)])
-    busy = np.empty(block, np.bool_)
+    stage[1], stage[2] = now - dt / 2, now + 4 * SAME_TIME * max(abs(now), dt)
     for start in range(0, x.shape[1], block):
         lanes, offset = min(block, x.shape[1] - start), np.uint64(start)
         for row in range(states):
@@ -60,7 +61,8 @@ def fire(machine: Any, x: Array, now: float, dt: float, due: Array) -> bool:
             for lane in range(lanes):
                 work[np.uint64(place + lane)] = per_path[row, offset + np.uint64(lane)]
         run_lanes(look, work, constants, stage, now, lanes)
-        busy[:] = timed
+        for lane in range(lanes):
+            busy[lane] = timed
         for event in range(events):
             seen, clock = work[triggers + event * block :], x[states + 1 + 2 * event, start:]
             if kinds[event] == RATE:
@@ -75,9 +77,7 @@ def fire(machine: Any, x: Array, now: float, dt: float, due: Array) -> bool:
                 for lane in range(lanes):
                     clock[lane] -= 0.0 if busy[lane] else seen[lane] * dt
         for lane in range(lanes):
-            if busy[lane] and _settle(
-                machine, x[:, start + lane], work[lane:], stage, now, dt, due
-            ):
+            if busy[lane] and _settle(machine, x[:, start + lane], work[lane:], now, dt, due):
                 return True
     return False
 
@@ -86,21 +86,21 @@ _fire = _jitted(fire)
 
 
 @_jitted
-def _settle(
-    machine: Any, x: Array, work: Array, stage: Array, now: float, dt: float, due: Array
-) -> bool:
+def _settle(machine: Any, x: Array, work: Array, now: float, dt: float, due: Array) -> bool:
     """One path: its random events, then its timed ones, and then its conditions until they rest.
 
     Each random event has a Poisson process of its own, which runs at its rate (Anderson 2007). So
     it fires at the same times whatever the step. Within a step, the firings are followed exactly.
     """
-    (look, act, block), seed, looking, acting, kinds, guarded, per_path, _, fault = machine
+    (look, act, block), seed, looking, acting, kinds, guarded, per_path, _, stage, _, fault = (
+        machine
+    )
     states, events = guarded.shape[1], len(kinds)
     seen = work[(states + len(per_path)) * block :: block]
     clocks, counts, new = x[states + 1 :: 2], x[states + 2 :: 2], seen[events:]
     left, fault[1] = dt, now
     firings = timed = 0
-    while np.isfinite(x[:states]).all():
+    while _is_finite(x[:states]):
         chosen, wait, time, channel, drawn = -1, left, now, 0, 0
         for event in range(events):
             if kinds[event] == RATE:
@@ -120,7 +120,7 @@ def _settle(
             clocks[chosen] = exponential(seed, x[states], counts[chosen] + 1, drawn)
         while chosen < 0 and timed < events:
             again = counts[timed] and clocks[timed] >= due[timed] - SAME_TIME * abs(due[timed])
-            if not (np.isnan(due[timed]) or again):
+            if not (math.isnan(due[timed]) or again):
                 chosen, time, clocks[timed] = timed, due[timed], due[timed]
             timed += 1
         for event in range(events if chosen < 0 else 0):
@@ -151,6 +151,14 @@ def _settle(
     return False
 
 
+@_jitted
+def _is_finite(values: Array) -> bool:
+    total = 0.0
+    for value in values:
+        total += 0 * value
+    return total == 0
+
+
 def advance_and_fire(
     update: int,
     layout: tuple[int, int, int, int, int, int],
@@ -170,14 +178,14 @@ def advance_and_fire(
     machine: Any,
     stops: Array,
     moments: Array,
+    least: Array,
 ) -> bool:
     """A kernel's `advance`, which halts after each step in `stops`.
 
     `moments` has a row for each: whether events may fire, and then the arguments of `fire`.
     """
-    states, least = x[: layout[1]], np.empty_like(lowest)
+    states = x[: layout[1]]
     begin = saved = stretch = 0
-    lowest[:] = math.inf
     for stop in range(len(stops)):
         end, moment = stops[stop] + 1, moments[stop]
         while stretch + 1 < len(paces) and paces[stretch + 1, 0] <= first + begin:
@@ -188,7 +196,9 @@ def advance_and_fire(
         )  # fmt: skip
         for row in range(len(least)):
             for lane in range(least.shape[1]):
-                lowest[row, lane] = min(lowest[row, lane], least[row, lane])
+                lowest[row, lane] = (
+                    min(lowest[row, lane], least[row, lane]) if stop else least[row, lane]
+                )
         if moment[0] and _fire(machine, x, moment[1], moment[2], moment[3:]):
             return True
         if saved < len(keep) and keep[saved] == stops[stop]:

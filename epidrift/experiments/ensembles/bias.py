@@ -4,15 +4,16 @@ import math
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from epidrift.engine.grid import Grid
 from epidrift.experiments.ensembles.handful import Handful, find_handful
 from epidrift.experiments.ensembles.statistics import missed_peak
+from epidrift.models.formulas.equations import Equations
 from epidrift.models.formulas.layout import Array
+from epidrift.models.formulas.structure import switched_states
 from epidrift.models.model import Model
 
-_MOMENT = 200  # in a run
+_FOR_A_FLAG, _FOR_OTHERS = 4, 25  # whiles in a run
 
 
 @dataclass(frozen=True)
@@ -55,6 +56,21 @@ class Bias:
         return self.size <= error and self.high <= 2 * error
 
 
+def comparable(equations: Equations, values: Array) -> Array:
+    """(times, states, paths), with each state that events switch as its mean over the last while.
+
+    An event that fires a moment late leaves such a state wholly wrong for that moment, at any step.
+    The while is long for a flag, which nothing else moves, and whose effects show in other states.
+    """
+    switched = switched_states(equations)
+    values = values.copy() if switched else values
+    for state in switched:
+        width = len(values) // (_FOR_A_FLAG if equations.drift[state] == 0 else _FOR_OTHERS) + 1
+        sums = np.pad(values[:, state], [(width, 0), (0, 0)], "edge").cumsum(axis=0)
+        values[:, state] = (sums[width:] - sums[:-width]) / width
+    return values
+
+
 class PairedSums:
     """Over pairs of paths, for each time and state. The first batch gives the centres.
 
@@ -66,11 +82,13 @@ class PairedSums:
     ) -> None:
         self._states, self._grid, self._compared, self._knots = model.states, grid, compared, knots
         self._paths, self._sums = 0, np.zeros((6, *fine.shape[:2]))
-        rules = (rule for rule in model.sde.equations.events if rule.kind == "when")
-        self._switched = sorted({state for rule in rules for state, _ in rule.changes})
+        self._equations = model.sde.equations
         self._lost = np.zeros(2, dtype=bool)
         with np.errstate(all="ignore"):
-            self._centres = coarse.mean(axis=2), fine.mean(axis=2)
+            first, second = (
+                comparable(self._equations, each).mean(axis=2) for each in (coarse, fine)
+            )
+            self._centres = first, second
             self._signed = fine.min(axis=(0, 2)) < 0
             self._handful = find_handful(model.sde.equations, fine[:: len(fine) // 250 + 1])
         self.add(coarse, fine)
@@ -82,6 +100,7 @@ class PairedSums:
         self._paths += fine.shape[2]
         self._lost |= [np.isnan(each[-1]).any() for each in (coarse, fine)]
         with np.errstate(all="ignore"):
+            coarse, fine = (comparable(self._equations, each) for each in (coarse, fine))
             coarse -= self._centres[0][..., None]
             fine -= self._centres[1][..., None]
             gap = coarse - fine
@@ -105,14 +124,6 @@ class PairedSums:
         spreads = np.sqrt(np.clip([gap2 - gap**2, excess2 - excess**2], 0, None))
         spreads[1] /= np.maximum(coarse_sd + sd, 1e-300)
         errors = spreads / scales / math.sqrt(max(self._paths - 1, 1))
-        if self._switched:
-            # A switch that comes a moment late is wholly wrong for that moment, at any step.
-            reach = len(self._compared) // _MOMENT + 1
-            for each in (sizes, errors):
-                padded = np.pad(each[..., self._switched], [(0, 0), (reach, reach), (0, 0)])
-                each[..., self._switched] = np.median(
-                    sliding_window_view(padded, 2 * reach + 1, axis=1), axis=-1
-                )
         worst = moment, time, state = np.unravel_index(sizes.argmax(), sizes.shape)
 
         grid = self._grid

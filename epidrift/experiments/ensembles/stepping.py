@@ -16,12 +16,14 @@ from epidrift.experiments.ensembles.bias import Bias
 from epidrift.experiments.ensembles.draws import representative
 from epidrift.experiments.ensembles.quiet import ode_solution
 from epidrift.experiments.settings import DEFAULT_STEPS, Schedule, schedule
+from epidrift.models.formulas.structure import switched_states
 from epidrift.models.formulas.timing import delicate_times
 from epidrift.models.model import Model
 
 _MARGIN = 0.75  # The finer solution has a bias too, so a step that we choose aims lower.
 _CHECKED_AS_IT_IS = 8 * DEFAULT_STEPS
 _MOST_SETTLED = 4
+_NO_BETTER = 0.7
 _MOST_STEPS = 10**7
 _ASYMPTOTIC = 0.03  # Below this, the bias on smooth formulas is proportional to the step.
 
@@ -153,9 +155,12 @@ def _chosen(search: "_Search", asked: Stepping, first: Bias, automatic: bool) ->
                 bias = search.bias(found) or Bias(math.inf)
         if not search.serves(bias):
             better = replace(asked, solver=pilot.finest_solver(equations))
-            found, bias = search.refined(
-                better, search.bias(better) or Bias(math.inf), (asked, first)
-            )
+            its_bias = search.bias(better) or Bias(math.inf)
+            # No scheme mends the lateness of events.
+            if switched_states(equations) and _NO_BETTER * first.size < its_bias.size < math.inf:
+                found, bias = search.refined(asked, first)
+            else:
+                found, bias = search.refined(better, its_bias, (asked, first))
     note = (
         f"To meet error={error:g}, the usual dt={search.step(asked):.4g} with {asked.solver.name} "
         f"was passed over, since there {_described(first)}."

@@ -15,6 +15,7 @@ from epidrift.engine.grid import Grid
 from epidrift.engine.noise import Increments, Noise, StoredNoise, merge
 from epidrift.engine.run import Excursions, Run, noise_for
 from epidrift.errors import EpidriftError
+from epidrift.experiments.ensembles.bias import comparable
 from epidrift.experiments.ensembles.timescale import fastest_rate
 from epidrift.models.formulas import structure
 from epidrift.models.formulas.codegen import numpy_function
@@ -26,6 +27,7 @@ from epidrift.models.tracing.shapes import state_vector
 ONE_AT_A_TIME_PATHS = 32
 """How many paths a solver gets, by default, if it cannot advance many together."""
 _MOST_TIMES = 250
+_IN_PHASE = 0.025  # of a state's scale
 _ALL_AREAS: Any = ("space-time", "levy")
 
 
@@ -50,6 +52,10 @@ class StepRefinement:
     @property
     def span(self) -> float:
         return self.t_end - self.model.t_start
+
+    def comparable(self, values: Array) -> Array:
+        with np.errstate(all="ignore"):
+            return comparable(self.model.sde.equations, values)
 
     @property
     def dts(self) -> Array:
@@ -220,7 +226,22 @@ def coarsest_steps(model: Model, t_end: float, solvers: Iterable[Solver]) -> int
     resolving = max(1.25 * fastest, 1 / model.sde.timing(t_end).resolution)
     stable = 0 if any(solver.is_very_slow for solver in solvers) else fastest / 1.5
     steps = max(min(span * resolving, 3840), min(span * stable, 20_000), 1)
-    return 120 * math.ceil(steps / 120)
+    steps = 120 * math.ceil(steps / 120)
+    while steps < 3840 and _is_out_of_phase(model, t_end, 8 * steps):
+        steps *= 2
+    return steps
+
+
+def _is_out_of_phase(model: Model, t_end: float, steps: int) -> bool:
+    """Events that fire late, time after time, add up to a large error. A few paths tell."""
+    equations = model.sde.equations
+    if not structure.switched_states(equations):
+        return False
+    trial = StepRefinement(model, t_end, [120, steps, 8 * steps], range(16), 0)
+    solver = registry.find("compiled:euler", equations)
+    coarse, fine = (trial.comparable(trial.solve(solver, n)[0]) for n in trial.levels[1:])
+    gaps = np.abs(coarse - fine).mean(axis=0) / state_scales(fine)[:, None]
+    return bool(np.median(gaps.max(axis=0)) > _IN_PHASE)
 
 
 def choose_solvers(

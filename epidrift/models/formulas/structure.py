@@ -81,6 +81,13 @@ def roughness(equations: Equations) -> frozenset[Roughness]:
 
 
 @functools.lru_cache(maxsize=32)
+def switched_states(equations: Equations) -> list[int]:
+    """Those that an event changes at a time that depends on the path."""
+    shifting = (r for r in equations.events if r.kind != "at" and equations.states_in([r.trigger]))
+    return sorted({state for rule in shifting for state, _ in rule.changes})
+
+
+@functools.lru_cache(maxsize=32)
 def root_arguments(equations: Equations) -> list[Expr]:
     """The functions of the state that are raised to a power that may not be whole."""
     bases = {part.args[0] for part in _atoms(equations, Power, PositivePower)}

@@ -20,6 +20,7 @@ from epidrift.experiments.validation.compare.verdicts import (
 from epidrift.experiments.validation.probe import find_faults
 from epidrift.experiments.validation.refinement import StepRefinement, path_allowance, state_scales
 from epidrift.models.formulas.layout import Array
+from epidrift.models.formulas.structure import switched_states
 
 _SECOND_LOOK = 4  # how much finer the steps are when a verdict is in doubt
 _DISTURBANCE = 1e-13
@@ -82,13 +83,16 @@ class CrossCheck:
         )
 
     def _refine(self, solver: Solver, refinement: StepRefinement) -> Verdict:
-        limit = refinement.limit[0]
-        gaps = np.array(
-            [
-                path_gaps(self._at(solver, refinement, n), limit, self._scales)
-                for n in refinement.levels
-            ]
+        equations, limit = (
+            refinement.model.sde.equations,
+            refinement.comparable(refinement.limit[0]),
         )
+
+        def gaps_of(values: Array) -> Array:
+            averaged = bool(switched_states(equations))
+            return path_gaps(refinement.comparable(values), limit, self._scales, averaged)
+
+        gaps = np.array([gaps_of(self._at(solver, refinement, n)) for n in refinement.levels])
         self.curves[solver.name] = refinement.dts, gaps
         paths = gaps.shape[1]
         if lost := int(refinement.exploded.sum()):
@@ -100,8 +104,7 @@ class CrossCheck:
             return self._overflowing(
                 refinement, int(np.isinf(gaps[1:]).any(axis=0).sum()), paths, bool(stable[-1])
             )
-        equations = refinement.model.sde.equations
-        blur = path_gaps(refinement.rougher_limit, limit, self._scales)[:paths]
+        blur = gaps_of(refinement.rougher_limit)[:paths]
         noisy = equations.is_random
         order = min(solver.order_for(equations), 4.0)
         near = refinement.near_boundary[:paths]

@@ -30,15 +30,18 @@ class Verdict:
     order_se: float = math.nan
 
 
-def path_gaps(values: Array, reference: Array, scales: Array) -> Array:
+def path_gaps(values: Array, reference: Array, scales: Array, averaged: bool = False) -> Array:
     """For each path, the largest gap over times and states, as a share of the state's scale.
 
-    It is infinite where just one of the two has overflowed, and NaN where both have.
+    It is infinite where just one of the two has overflowed, and NaN where both have. Where late
+    events put the paths out of phase, it is `averaged` over time.
     """
     reference = reference[..., : values.shape[-1]]
     with np.errstate(all="ignore"):
         sizes = np.maximum(np.abs(reference).max(axis=0), scales[:, None])
-        gaps = (np.abs(values - reference).max(axis=0) / sizes).max(axis=0)
+        gaps = ((np.mean if averaged else np.max)(np.abs(values - reference), axis=0) / sizes).max(
+            axis=0
+        )
     return np.where(np.isnan(values[-1, 0]) != np.isnan(reference[-1, 0]), np.inf, gaps)
 
 

@@ -116,8 +116,12 @@ class Measurement:
     ) -> None:
         limit = refinement.limit[0][..., : values.shape[-1]]
         with np.errstate(all="ignore"):
-            strong.add(np.abs(values - limit), refinement.paths.start)
-            weak.add(self.observe(values) - self.observe(limit), refinement.paths.start)
+            gaps = refinement.comparable(values - limit)
+            strong.add(np.abs(gaps), refinement.paths.start)
+            weak.add(
+                refinement.comparable(self.observe(values) - self.observe(limit)),
+                refinement.paths.start,
+            )
 
     def _sums(self, levels: Sequence[int]) -> tuple[list[ErrorSums], list[ErrorSums]]:
         times = len(self.first.times)
