@@ -29,17 +29,14 @@ _NEVER = np.empty(0)
 
 @dataclass(frozen=True, eq=False)
 class Schedule:
-    """A grid, its longest step, the steps to save and their times, and notes on any change.
-
-    The steps are counted from the time `origin`.
-    """
+    """A grid, its longest step, the steps to save and their times, notes, and its uncut steps."""
 
     grid: Grid
     dt: float
     saved: Array
     times: Array
     notes: tuple[str, ...]
-    origin: float
+    lattice: Lattice
 
 
 def choose_seed(seed: int | None) -> int:
@@ -118,7 +115,7 @@ def schedule(
             f"Steps were cut at {cuts:,} time{'s' * (cuts > 1)}, to land where a rate jumps, an "
             "event is due or the states are saved."
         )
-    return Schedule(grid, even.dt, grid.position(times), times, tuple(notes), even.origin)
+    return Schedule(grid, even.dt, grid.position(times), times, tuple(notes), even)
 
 
 def _slack(t_start: float) -> float:

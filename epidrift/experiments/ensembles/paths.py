@@ -140,7 +140,9 @@ def solve(
         **({"channels": noise.channels} if noise.channels else {}),
     )
     named = dict(zip(event_keys(model.sde.equations), clocks, strict=True))
-    ending = Ending(ends[:size], lowest, named, noise.spent + int(plan.saved[-1]), plan.origin)
+    ending = Ending(
+        ends[:size], lowest, named, noise.spent + int(plan.saved[-1]), plan.lattice.origin
+    )
     return replace(Paths.of(model, plan.times, values, diagnostics, settings), ending=ending)
 
 

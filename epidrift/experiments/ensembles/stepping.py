@@ -10,15 +10,19 @@ from typing import Any
 import numpy as np
 
 from epidrift.adapters.solver import Solver
+from epidrift.engine.grid import Lattice
 from epidrift.errors import percent
 from epidrift.experiments.ensembles import pilot
 from epidrift.experiments.ensembles.bias import Bias
 from epidrift.experiments.ensembles.draws import representative
 from epidrift.experiments.ensembles.quiet import ode_solution
 from epidrift.experiments.settings import DEFAULT_STEPS, Schedule, schedule
+from epidrift.models.formulas.layout import Array
+from epidrift.models.formulas.rules import SAME_TIME
 from epidrift.models.formulas.structure import switched_states
-from epidrift.models.formulas.timing import delicate_times
+from epidrift.models.formulas.timing import SHORT_PULSE, delicate_times, signals_of, timing
 from epidrift.models.model import Model
+from epidrift.models.sde import SDE
 
 _MARGIN = 0.75  # The finer solution has a bias too, so a step that we choose aims lower.
 _CHECKED_AS_IT_IS = 8 * DEFAULT_STEPS
@@ -62,17 +66,24 @@ class Stepping:
         )
         if model is None or not self.lands:
             return plan()
-        sdes, span = [each.sde for each in self.beside or [model]], (self.t_start, self.t_end)
-        jumps = [sde.timing(self.t_end).jumps for sde in sdes]
-        first = plan(jumps=np.concatenate(jumps))
-        met = (first.grid.time(first.grid.position(each)) for each in jumps)
-        shielded = np.concatenate(
-            [
-                delicate_times(sde.equations, sde.values, span, own, first.dt)
-                for sde, own in zip(sdes, met, strict=True)
-            ]
+        sdes, even = [each.sde for each in self.beside or [model]], plan().lattice
+        jumps = np.concatenate([sde.timing(self.t_end).jumps for sde in sdes])
+        shielded = np.concatenate([self._delicate(sde, even) for sde in sdes])
+        return plan(jumps=jumps, shielded=shielded)
+
+    def _delicate(self, sde: SDE, even: Lattice) -> Array:
+        """A pulse may reach over either end, and must be treated alike wherever a run is parted."""
+        equations, reach = replace(sde.equations, events=()), SHORT_PULSE * even.dt
+        if not signals_of(equations, frozenset()):
+            return np.empty(0)
+        first, free = max(even.origin, self.t_start - reach), tuple(sde.per_path)
+        jumps = timing(equations, sde.values, self.t_end + reach, free, first).jumps
+        nearest = even.time(np.rint((jumps - self.t_start) / even.dt))
+        met = np.abs(nearest - jumps) <= SAME_TIME * max(abs(first), abs(self.t_end))
+        span = first, self.t_end
+        return delicate_times(
+            equations, sde.values, span, np.where(met, nearest, jumps), even.dt, met
         )
-        return plan(jumps=np.concatenate(jumps), shielded=shielded) if shielded.size else first
 
 
 @dataclass(frozen=True, eq=False)

@@ -119,7 +119,7 @@ class Scenarios(Result):
 
         def change(name: str, question: str) -> str:
             row = rows.loc[(name, question)]
-            return "+" * (row["mean"] > 0) + with_error(row["mean"], row["mean_se"])
+            return "+" * bool(row["mean"] > 0) + with_error(row["mean"], row["mean_se"])
 
         first, *others = self.runs
         unit = f" {self.settings['time_unit']}".rstrip()

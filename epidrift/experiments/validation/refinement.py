@@ -226,13 +226,10 @@ def coarsest_steps(model: Model, t_end: float, solvers: Iterable[Solver]) -> int
     resolving = max(1.25 * fastest, 1 / model.sde.timing(t_end).resolution)
     stable = 0 if any(solver.is_very_slow for solver in solvers) else fastest / 1.5
     steps = max(min(span * resolving, 3840), min(span * stable, 20_000), 1)
-    steps = 120 * math.ceil(steps / 120)
-    while steps < 3840 and _is_out_of_phase(model, t_end, 8 * steps):
-        steps *= 2
-    return steps
+    return 120 * math.ceil(steps / 120)
 
 
-def _is_out_of_phase(model: Model, t_end: float, steps: int) -> bool:
+def is_out_of_phase(model: Model, t_end: float, steps: int) -> bool:
     """Events that fire late, time after time, add up to a large error. A few paths tell."""
     equations = model.sde.equations
     if not structure.switched_states(equations):

@@ -30,7 +30,7 @@ from epidrift.models.formulas.tables import (
 )
 
 _ASIDE = 1e-10  # of the horizon: where a value is taken, to be just before or after a time
-_SHORT_PULSE = 100  # steps, of which one is 1%
+SHORT_PULSE = 100  # steps, of which one is 1%
 _BRACKETS = 4096
 _MOST_KNOTS = 4096
 _NEVER = np.empty(0)
@@ -87,22 +87,28 @@ class _Known:
 
 
 def delicate_times(
-    equations: Equations, values: Array, span: tuple[float, float], jumps: Array, dt: float
+    equations: Equations,
+    values: Array,
+    span: tuple[float, float],
+    jumps: Array,
+    dt: float,
+    met: Array | bool = True,
 ) -> Array:
     """Where a step must not read its rates: the ends of some short pulses, and of a table.
 
     At t = 100, a pulse of 100 < t < 101 has not begun, and so it would get one step too few.
+    Only the `jumps` that are `met` by whole steps are read there.
     """
     reader, signals = _Reader(equations, values, *span[::-1]), signals_of(equations, frozenset())
     end = np.array(span[1:])
     end = (
         end[~np.isfinite(reader.values(signals, end)).all(axis=0)] if equations.lookups else _NEVER
     )
-    if not (short := np.diff(jumps) < _SHORT_PULSE * dt).any():
+    if not (short := np.diff(jumps) < SHORT_PULSE * dt).any():
         return end
     before, at, after = (reader.values(signals, jumps + k * reader.aside) for k in (-1, 0, 1))
     with np.errstate(invalid="ignore"):
-        late = (np.abs(at - after) > 100 * np.abs(at - before)).any(axis=0)
+        late = met & (np.abs(at - after) > 100 * np.abs(at - before)).any(axis=0)
     distorted = np.diff(late) & short
     return np.concatenate([jumps[:-1][distorted], jumps[1:][distorted], end])
 

@@ -25,6 +25,7 @@ from epidrift.experiments.validation.refinement import (
     choose_solvers,
     coarsest_steps,
     is_forced,
+    is_out_of_phase,
     stored_floats,
 )
 from epidrift.models.formulas.equations import Equations
@@ -32,6 +33,7 @@ from epidrift.models.model import Model
 
 _LEVELS = 4
 _PATHS = 64
+_MOST_STEPS = 3840
 
 
 def compare(
@@ -64,7 +66,11 @@ def compare(
         for solver in chosen
     }
     running = [solver for solver in chosen if refusals[solver] is None]
-    dt = (t_end - model.t_start) / coarsest_steps(model, t_end, running) if dt is None else dt
+    if dt is None:
+        steps = coarsest_steps(model, t_end, running)
+        while steps < _MOST_STEPS and is_out_of_phase(model, t_end, steps * 2 ** (_LEVELS - 1)):
+            steps *= 2
+        dt = (t_end - model.t_start) / steps
     plan = schedule(t_end, dt, t_start=model.t_start)
     levels = [plan.grid.steps * 2**level for level in range(_LEVELS)]
     require_memory(

@@ -1,0 +1,88 @@
+"""Thresholds under pulses, jumps and switching, against closed forms."""
+
+import math
+
+import numpy as np
+import pytest
+
+import epidrift as ed
+
+
+@pytest.mark.parametrize(("coverage", "period"), [(0.2, 1), (0.3, 1), (0.5, 2.1), (0.5, 1.9)])
+def test_pulse_vaccination(coverage, period):
+    """The mean susceptible share on the pulsed orbit is that of Shulgin, Stone and Agur (1998)."""
+    model = ed.catalog["measles-pulse"].with_parameters(coverage=coverage, period=period)
+    grown = math.expm1(0.02 * period)
+    share = 1 - coverage * grown / (0.02 * period * (coverage + grown))
+    found = ed.threshold(model, infected="I", seed=1)
+    assert found.r0 == pytest.approx(442 * share / 26.02, rel=1e-5)
+    assert found.growth_rate == pytest.approx(442 * share - 26.02, abs=1e-4)
+    assert found.verdict == ("persistence" if 442 * share > 26.02 else "extinction")
+
+
+def test_jumps_and_switching_add_their_logarithms(tmp_path):
+    found = ed.threshold(ed.catalog["sir-switching"], infected="I", seed=1)
+    wanted = (2 * 0.2 + 0.8) / 3 - 0.3 - 0.1**2 / 2 + 0.1 * math.log(1.5)
+    assert abs(found.growth_rate - wanted) < 4 * found.growth_rate_se < 0.01
+    assert "Without the events, R0 = 0.66667" in found.report(tmp_path / "report.html").read_text()
+
+
+def growing(*events, rate=lambda x: 0.1, **options):
+    return ed.Model(
+        lambda t, x, p: {"I": (0.3 + rate(x)) * x.I - 0.3 * x.I, "X": 0},
+        initial={"I": 1, "X": 0},
+        events=events,
+        **options,
+    )
+
+
+def test_a_mean_that_grows_can_hide_paths_that_die():
+    model = growing(ed.Event(lambda t, x, p: {"I": x.I / 10}, rate=0.08))
+    found = ed.threshold(model, infected="I", seed=1)
+    assert abs(found.growth_rate - (0.1 - 0.08 * math.log(10))) < 4 * found.growth_rate_se
+    assert found.verdict == "extinction"
+
+
+@pytest.mark.parametrize(
+    ("events", "rate"),
+    [
+        ([ed.Event(lambda t, x, p: {"I": x.I / 4}, at=2003, every=10)], 0.1 - math.log(4) / 10),
+        ([ed.Event(lambda t, x, p: {"X": 1}, at=7000)], -0.1),
+        ([ed.Event(lambda t, x, p: {"X": 1}, when=lambda t, x, p: t > 2500)], -0.1),
+        ([ed.Event(lambda t, x, p: {"X": 1}, when=lambda t, x, p: x.I > 0.5)], 0.1),
+        ([ed.Event(lambda t, x, p: {"I": x.I + 5}, at=2003)], 0.1),
+    ],
+)
+def test_culls_campaigns_lockdowns_and_a_seeding(events, rate):
+    model = growing(*events, rate=lambda x: 0.1 - 0.2 * x.X, t_start=2000, t_end=2010)
+    found = ed.threshold(model, infected="I", seed=1)
+    assert found.growth_rate == pytest.approx(rate, abs=1e-5)
+    assert found.verdict == ("persistence" if rate > 0 else "extinction")
+
+
+def test_an_event_that_bears_on_nothing_changes_nothing():
+    found = ed.threshold(growing(ed.Event(lambda t, x, p: {"X": x.I}, rate=1)), infected="I")
+    assert (found.growth_rate, found.growth_rate_se) == (pytest.approx(0.1), 0)
+
+
+CHOICE = [
+    ed.Event(lambda t, x, p, to=to: {"X": to}, rate=lambda t, x, p: x.X == 0) for to in (-1, 1)
+]
+
+
+@pytest.mark.parametrize(
+    ("events", "reason"),
+    [
+        ([ed.Event(lambda t, x, p: {"I": x.I + 3}, rate=0.1)], "is imported by events[0]"),
+        ([ed.Event(lambda t, x, p: {"I": x.I + 3}, rate=lambda t, x, p: x.I)], "ed.Transition"),
+        ([ed.Event(lambda t, x, p: {"I": np.maximum(x.I - 3, 0)}, at=1, every=1)], "ends any tiny"),
+        ([ed.Event(lambda t, x, p: {"X": 1 - x.X}, rate=1e-8)], "settles too slowly"),
+        (CHOICE, "Chance decides"),
+    ],
+)
+def test_what_has_no_growth_rate_is_inconclusive(events, reason):
+    found = ed.threshold(
+        growing(*events, rate=lambda x: 0.1 - 0.2 * x.X), infected="I", seed=1, paths=32
+    )
+    assert found.verdict == "inconclusive"
+    assert reason in " ".join(str(found).split())
