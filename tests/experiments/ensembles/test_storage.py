@@ -18,6 +18,26 @@ def saved(tmp_path):
     return ed.simulate(ed.catalog["sir-vital"], paths=20, seed=1).save(tmp_path / "run.nc")
 
 
+def test_a_file_of_format_version_1_resumes_unless_it_hides_something():
+    loaded, model = ed.load(VERSION_1), ed.catalog["sir-vital"]
+    whole = ed.simulate(model, t_end=2, dt=0.25, paths=3, seed=7, error=None)
+    with pytest.warns(ed.SimulationWarning, match="too long"):
+        assert loaded.resume(t_end=2, model=model).values == pytest.approx(whole.values, abs=1e-14)
+    loaded.diagnostics["crossed_zero"] = 1 / 3
+    with pytest.raises(ed.EpidriftError, match="format version 1"):
+        loaded.resume(t_end=2, model=model)
+
+
+def test_a_file_of_format_version_2_opens_whole_and_resumes():
+    """It holds: dX = k dt from 0, X → X + 10 at t = 1, Y = 2 X, and k drawn as 1 and 2."""
+    loaded = ed.load(VERSION_1.with_name("format-2.nc"))
+    assert loaded["Y"].tolist() == [[0, 22, 24], [0, 24, 28]]
+    assert loaded.draws["k"].tolist() == [1, 2]
+    assert str(loaded.dates[-1]) == "2020-03-03T00:00:00"
+    model = ed.Model(lambda t, x, p: p.k, initial={"X": 0}, parameters={"k": 1})
+    assert loaded.resume(t_end=3, model=model)["X"][:, -1].tolist() == [13, 16]
+
+
 def test_a_file_of_format_version_1_opens_whole_and_its_seed_still_gives_its_paths(tmp_path):
     loaded = ed.load(VERSION_1)
     assert (loaded.states, loaded.seed, loaded.solver, loaded.dt) == (
@@ -61,8 +81,8 @@ def test_a_damaged_netcdf3_file_is_refused(tmp_path, damage):
 
 def test_a_newer_format_is_refused(saved):
     with h5netcdf.File(saved, "a") as file:
-        file.attrs["format_version"] = 2
-    with pytest.raises(ed.EpidriftError, match=r"format version 2.*Upgrade"):
+        file.attrs["format_version"] = 3
+    with pytest.raises(ed.EpidriftError, match=r"format version 3.*Upgrade"):
         ed.load(saved)
 
 
