@@ -1,5 +1,6 @@
 """The errors and warnings that users meet, and the checks of arguments that raise them."""
 
+import contextlib
 import difflib
 import inspect
 import itertools
@@ -59,9 +60,10 @@ def percent(share: float, se: float = 0.0) -> str:
 
 
 def finite_number(argument: str, value: object) -> float:
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
-        raise EpidriftError(f"{argument} must be a finite number, not {value!r}.")
-    return float(value)
+    with contextlib.suppress(TypeError):  # NumPy calls a timedelta a number.
+        if not isinstance(value, bool) and isinstance(value, numbers.Real) and math.isfinite(value):
+            return float(value)
+    raise EpidriftError(f"{argument} must be a finite number, not {value!r}.")
 
 
 def positive_number(argument: str, value: object) -> float:

@@ -52,6 +52,9 @@ def keywords(arguments: argparse.Namespace) -> Iterator[dict[str, Any]]:
         given["solvers"] = [_solver(name) for group in given["solvers"] for name in group]
     if "draws" in given:
         given["draws"] = read_values("--draws", given["draws"])
+        changed = [*arguments.set, *arguments.initial]
+        for name in (name for name, _ in changed if {name, f"{name}(0)"} & set(given["draws"])):
+            raise EpidriftError(f"--draws gives each path its own {name}, so do not set it too.")
     if "scheduler" in given:
         with _client(given.pop("scheduler")) as client:
             yield given | {"executor": client}

@@ -15,6 +15,7 @@ from epidrift.engine.noise import Increments
 from epidrift.engine.problem import Adapter, EventError, Integrator, Problem, Window, WindowResult
 from epidrift.models.formulas.equations import Equations
 from epidrift.models.formulas.functions import Equal, Where
+from epidrift.models.formulas.instants import at_exact_times
 from epidrift.models.formulas.layout import Array
 from epidrift.models.formulas.rules import SAME_TIME
 from epidrift.models.formulas.symbols import TIME, symbols
@@ -40,7 +41,9 @@ class _Machine:
         new, self.guarded = list(equations.x), np.zeros((len(rules), len(equations.x)), bool)
         for number, rule in enumerate(rules):
             for state, value in rule.changes:
-                new[state] = Where(Equal(chosen, number), *equations.guarded([value]), new[state])
+                new[state] = Where(
+                    Equal(chosen, number), *equations.guarded([at_exact_times(value)]), new[state]
+                )
                 self.guarded[number, state] = state in equations.nonnegative
         self.rows = len(reads) + len(rules) + len(new)
         self.block = block_size(self.rows)
@@ -62,7 +65,14 @@ class Events:
         """The paths with their clocks, after what fires at the very start."""
         rules, t = self.problem.equations.events, self.problem.grid.t_start
         clocks = np.zeros((2 * len(rules), len(paths))) if clocks is None else clocks
-        x = np.vstack([starts, np.arange(paths.start, paths.stop), clocks])
+        x = np.vstack(
+            [
+                starts,
+                np.arange(paths.start, paths.stop),
+                clocks,
+                *[starts] * self.problem.equations.has_pulses,
+            ]
+        )
         due = np.array(
             [times[0] if steps.size and not steps[0] else np.nan for steps, times in self._due]
         )
@@ -74,6 +84,11 @@ class Events:
         if isinstance(integrate := prepare(plain), CompiledIntegrator):
             return functools.partial(self._compiled, integrate)
         return functools.partial(self._piecewise, integrate, adaptive)
+
+    @property
+    def pulse_steps(self) -> Array:
+        """The numbers of the steps that end with a timed event."""
+        return np.setdiff1d(np.concatenate([steps for steps, _ in self._due]), [0])
 
     @functools.cached_property
     def _due(self) -> list[tuple[Array, Array]]:

@@ -2,7 +2,8 @@
 
 A path is a column of `x`: its states, its number, and a clock of two rows for each event. The
 second row counts the firings. The first holds, for a random event, the hazard that is left before
-it fires; for a condition, whether it held; and for a timed event, when it last fired.
+it fires; for a condition, whether it held; and for a timed event, when it last fired. If
+there are timed events, the last rows hold the states as they were just before the latest.
 """
 
 import math
@@ -56,6 +57,9 @@ def fire(machine: Any, x: Array, now: float, dt: float, due: Array) -> bool:
         for row in range(states):
             for lane in range(lanes):
                 work[np.uint64(row * block + lane)] = x[row, offset + np.uint64(lane)]
+        for row in range(states if timed else 0):
+            for lane in range(lanes):
+                x[len(x) - states + row, start + lane] = x[row, start + lane]
         for row in range(len(per_path)):
             place = (states + row) * block
             for lane in range(lanes):

@@ -33,7 +33,12 @@ def lane_loop(once: Sequence[str], each_lane: Sequence[str], block: int) -> Any:
         function.linkage = "internal"
         builder, (*arrays, time, lanes) = ir.IRBuilder(function.append_basic_block()), function.args
         pointers = dict(zip(("work", "constants", "stage"), arrays, strict=True))
-        emitter = _Emitter(builder, pointers, {"t0": time, "inf": _FLOAT(float("inf"))}, block)
+        emitter = _Emitter(
+            builder,
+            pointers,
+            {"t0": time} | {name: _FLOAT(float(name)) for name in ("inf", "nan")},
+            block,
+        )
         emitter.run(once)
         with cgutils.for_range(builder, lanes) as loop:
             pointers["work"] = builder.gep(pointers["work"], [loop.index], inbounds=True)

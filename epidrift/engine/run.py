@@ -108,11 +108,12 @@ class Run:
 
     def follow(
         self, paths: range, excursions: Excursions, ends: Array | None = None
-    ) -> Iterator[tuple[slice, Array]]:
+    ) -> Iterator[tuple[slice, Array, Array]]:
         """Positions in `saved` with their values, as (times, states, paths). Updates `excursions`.
 
         Nonnegative states come as their positive part. A path is NaN once it has overflowed.
         `ends` gets the paths as they are at the last saved step, for a later run to start from.
+        A third array has the raw states before the latest timed event, if the model has any.
         """
         guarded, size = list(self.problem.equations.nonnegative), len(self.problem.start)
         start, position = self._start(paths), 0
@@ -123,7 +124,7 @@ class Run:
                 continue
             if ends is not None:
                 ends[:] = kept[-1]
-            kept = kept[:, :size]
+            kept, before = kept[:, :size], kept[:, -size:]
             # An update adds to the state, so what is not finite stays so to the window's end.
             if excursions.lost.any() or not np.isfinite(kept[-1]).all():
                 lost = np.logical_or.accumulate(~np.isfinite(kept).all(axis=1)) | excursions.lost
@@ -132,7 +133,7 @@ class Run:
             for state in guarded:
                 if not lowest[state].min() >= 0 or excursions.lost.any():
                     np.maximum(kept[:, state], 0.0, out=kept[:, state])
-            yield slice(position, position + len(kept)), kept
+            yield slice(position, position + len(kept)), kept, before
             position += len(kept)
 
     def collect(
@@ -145,7 +146,7 @@ class Run:
         for first in range(0, len(paths), self.batch):
             lanes = slice(first, first + self.batch)
             own = None if ends is None else ends[:, lanes]
-            for times, kept in self.follow(paths[lanes], excursions.of(lanes), own):
+            for times, kept, _ in self.follow(paths[lanes], excursions.of(lanes), own):
                 values[times, :, lanes] = kept
         return values, excursions
 
@@ -167,9 +168,19 @@ class Run:
 
     @property
     def rows(self) -> int:
-        """Of a path: its states and, if there are events, its number and their clocks."""
-        events = len(self.problem.equations.events)
-        return len(self.problem.start) + (1 + 2 * events if events else 0)
+        """Of a path: its states, and what `firing` adds to them if there are events."""
+        equations, size = self.problem.equations, len(self.problem.start)
+        return size + (1 + 2 * len(equations.events) + size * equations.has_pulses) * bool(
+            equations.events
+        )
+
+    @functools.cached_property
+    def pulse_steps(self) -> Array:
+        if not self.problem.equations.has_pulses:
+            return np.empty(0, int)
+        from epidrift.engine.events import Events
+
+        return Events(self.problem).pulse_steps
 
     def no_excursions(self, paths: int) -> Excursions:
         return Excursions(

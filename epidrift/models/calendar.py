@@ -13,6 +13,13 @@ from epidrift.models.formulas.layout import Array
 _DAYS_IN = {"": 1, "hour": 1 / 24, "day": 1, "week": 7, "month": 365.25 / 12, "year": 365.25}
 
 
+class _Start(float):
+    """As a default: the time at which the model starts, which is 0 unless it has a t_start."""
+
+
+START = _Start(0.0)
+
+
 def is_date(value: object) -> bool:
     return isinstance(value, str | datetime.date | np.datetime64)
 

@@ -1,5 +1,6 @@
 """A model in words."""
 
+import itertools
 from typing import Any
 
 import numpy as np
@@ -65,8 +66,8 @@ def facts(sde: SDE, t_end: float, time_unit: str, calendar: Calendar) -> dict[st
     states, sources = equations.states.labels, equations.sources.labels
     outputs = sde.outputs.by_label.items()
     found = {
-        f"Event {number}": event_text(equations, rule)
-        for number, rule in enumerate(equations.events, 1)
+        name: "; ".join(event_text(equations, rule) for rule in rules)
+        for name, rules in itertools.groupby(equations.events, lambda rule: rule.name)
     }
     found |= {f"Output {label}": as_text(equations, formula) for label, formula in outputs}
     found["Start"] = _assignments(equations.states.unpack(sde.start))

@@ -13,7 +13,7 @@ import numpy as np
 from epidrift.console import for_console
 from epidrift.errors import EpidriftError, unknown
 from epidrift.models import description
-from epidrift.models.calendar import Calendar
+from epidrift.models.calendar import START, Calendar
 from epidrift.models.correlation import correlation_factor
 from epidrift.models.declaration import Declaration
 from epidrift.models.events import Event, trace_events
@@ -221,13 +221,13 @@ class Model:
         )
 
     def coefficients(
-        self, t: float | None = None, x: Mapping[str, Any] | None = None
+        self, t: float = START, x: Mapping[str, Any] | None = None
     ) -> tuple[Array, Array]:
         """The drift in this model's calculus, and the states × sources diffusion, at one point.
 
         The time, and states that `x` leaves out, are by default those of the start.
         """
-        equations, t = self.sde.equations, self.t_start if t is None else t
+        equations, t = self.sde.equations, self.t_start if t is START else t
         entries = [*equations.drift_in(self.calculus), *equations.entries[len(self.states) :]]
         point = changed(equations.states, self.sde.start, x or {})
         values = equations.evaluator(equations.guarded(entries))(t, point, self.sde.values)

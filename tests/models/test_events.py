@@ -195,9 +195,10 @@ def test_convergence_measures_an_order_through_jumps():
 
 def test_describe_states_the_events_and_counts_them_in_totals():
     text = eventful().describe()
-    assert "Event 1: at t = 3.3 and every 10 after: S → 0.9*S" in text
-    assert "Event 2: when 2000 < I: shut → 1" in text
+    assert "events[0]: at t = 3.3 and every 10 after: S → 0.9*S" in text
+    assert "events[1]: when 2000 < I: shut → 1" in text
     assert "Conserved totals: none" in text
+    assert "by its drift" not in text
 
 
 def test_an_event_that_is_never_due_is_noted():
@@ -231,6 +232,7 @@ FLIP = [
         (lambda: [ed.Event(add, rate=1e9)], "without end"),
         (lambda: FLIP, "fires without end"),
         (lambda: [ed.Event(lambda t, x, p: {"X": x.X - 2}, at=4)], "t = 4, .* 'X' negative, -2"),
+        (lambda: [ed.Event(add, at=1, every=np.timedelta64(1, "D"))], "finite number"),
         (lambda: [add], "list of ed.Event"),
     ],
 )
@@ -255,3 +257,25 @@ def test_a_bad_event_is_refused(events, message):
 def test_what_cannot_take_events_refuses_them(call, message):
     with pytest.raises(ed.EpidriftError, match=message):
         call(eventful())
+
+
+def test_peaks_and_averages_count_what_a_pulse_cuts_short():
+    cull = ed.Event(lambda t, x, p: {"X": 0}, at=7, every=7)
+    model = ed.Model(
+        lambda t, x, p: 1,
+        initial={"X": 0},
+        events=[cull],
+        outputs={"Y": lambda t, x, p: 2 * x.X},
+        t_end=700,
+    )
+    summary = ed.summarize(model, solver="compiled:euler")
+    assert (summary.peak_size("Y").mean, summary.time_average("X").mean) == pytest.approx((14, 3.5))
+    run = ed.simulate(model, solver="compiled:euler", save_at=7)
+    for question in (run.peak_size, run.time_average):
+        with pytest.warns(ed.SimulationWarning, match="just before its many pulses"):
+            question("Y")
+
+
+def test_an_infection_that_is_seeded_later_has_not_died_out_at_the_start():
+    with pytest.warns(ed.SimulationWarning, match="start at or below"):
+        ed.simulate(still(ed.Event(add, at=3))).extinction_probability("X")

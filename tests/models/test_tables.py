@@ -184,6 +184,9 @@ def test_the_threshold_of_a_table_is_that_of_its_mean():
         (lambda t, p: np.interp(t, DAYS, RATES[1:]), {}, "as many values"),
         (lambda t, p: np.interp(t, pd.date_range("2020", periods=40), RATES), {}, "given dates"),
         (lambda t, p: RATES[:5][day(t)], {}, "must reach t_end"),
+        (lambda t, p: FRAME["rate"].to_numpy()[day(t)], {}, "outside the function"),
+        (lambda t, p: FRAME["rate"][day(t)], {}, "outside the function"),
+        (lambda t, p: t >= pd.Timestamp("2020-03-01"), {}, "t is a number"),
     ],
 )
 def test_a_bad_table_is_refused(rate, values, message):
@@ -203,3 +206,48 @@ def test_the_covariates_of_dacca(repository):
     )
     areas, sizes = (np.trapezoid(each[:, 1:], table[:, 0], axis=0) for each in (table, abs(table)))
     assert (np.abs(ed.simulate(model).ode[-1] - areas) < 1e-6 * sizes).all()
+
+
+def test_the_structure_of_a_model_is_found_through_its_tables():
+    def weekly(t, p):
+        return p.rates[(t % 7).astype(int)]
+
+    model = ed.Model(
+        lambda t, x, p: (weekly(t, p) - 1) * x.I,
+        lambda t, x, p: {
+            "births": {"I": np.sqrt(weekly(t, p) * x.I)},
+            "deaths": {"I": np.sqrt(x.I)},
+        },
+        initial={"I": 5},
+        parameters={"rates": np.arange(7)},
+    )
+    assert model.noise_class == "commutative"
+    assert "rates[" in model.describe()
+    assert ed.threshold(model, infected="I", seed=1).r0 == pytest.approx(3)
+
+
+@pytest.mark.parametrize("t_start", [0, 2020])
+def test_a_monthly_table_is_read_in_its_month_whatever_the_rounding(t_start):
+    def now(t):
+        return RATES[day((t - t_start) * 12)]
+
+    model = ed.Model(
+        lambda t, x, p: {"flow": 12 * now(t), "doses": 0},
+        initial={"flow": 0, "doses": 0},
+        events=[ed.Event(lambda t, x, p: {"doses": x.doses + now(t)}, at=t_start, every=1 / 12)],
+        outputs={"rate": lambda t, x, p: now(t)},
+        t_start=t_start,
+        t_end=t_start + 2,
+    )
+    run = ed.simulate(model, dt=1 / 12, solver="compiled:euler", error=None)
+    assert run["rate"][0].tolist() == RATES[:25].tolist()
+    assert run["doses"][0] == pytest.approx(RATES[:25].cumsum())
+    assert run["flow"][0, 1:] == pytest.approx(RATES[:24].cumsum())
+    data = pd.DataFrame({"new": RATES[:24], "rate": RATES[1:25]}, t_start + np.arange(1, 25) / 12)
+    observe = {
+        "new": ed.observe.Normal("flow", sd=1, increase=True),
+        "rate": ed.observe.Normal("rate", sd=1),
+    }
+    assert ed.log_likelihood(model, data, observe, dt=1 / 12) == pytest.approx(
+        -24 * np.log(2 * np.pi)
+    )

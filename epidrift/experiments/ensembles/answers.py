@@ -98,9 +98,13 @@ class Distribution:
         censored = (
             f"; {self.censored:,} more never crossed, and are censored" if self.censored else ""
         )
+        # Four digits would hide all that matters in a decimal year.
+        yearly = 1000 <= self.median < 10_000 and self.q95 - self.q05 < 100
+        written: Any = "{:.7g}".format if yearly else cell
+        mean = with_error(self.mean, self.mean_se)
         figures = (
-            f"mean {with_error(self.mean, self.mean_se)}, median {cell(self.median)}, "
-            f"5–95% from {cell(self.q05)} to {cell(self.q95)}"
+            f"mean {mean if '±' in mean or not yearly else written(self.mean)}, median "
+            f"{written(self.median)}, 5–95% from {written(self.q05)} to {written(self.q95)}"
         )
         counts = f"{self.paths:,} paths{censored}{_left_out(self.left_out)}"
         counts += _stepped(self.step_error)

@@ -1,7 +1,7 @@
 """Parameters and starts that differ by path, or by the point of a sweep."""
 
 import reprlib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -108,6 +108,16 @@ def with_draws(
     _require_sound(model, Draws(starts, own[False]))
     typical = model_at(model, {name: float(np.median(each)) for name, each in columns.items()})
     return revised(model, replace(typical.sde, draws=Draws(starts, own[False]))), columns, count
+
+
+def replaced(model: Model, names: Iterable[str]) -> dict[str, list[float]]:
+    """The model's own values of the parameters among some names."""
+    found = ((name, *locate(model, name)) for name in names)
+    return {
+        name: model.sde.values[places].ravel().tolist()
+        for name, initial, places in found
+        if not initial
+    }
 
 
 def _require_sound(model: Model, draws: Draws) -> None:

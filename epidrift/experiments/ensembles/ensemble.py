@@ -29,6 +29,7 @@ from epidrift.experiments.ensembles.statistics import (
 from epidrift.experiments.result import ModelCard, Result
 from epidrift.experiments.settings import DEFAULT_ERROR
 from epidrift.files import PathLike
+from epidrift.models.calendar import START
 from epidrift.models.formulas.layout import Array
 from epidrift.models.model import Model, require_model
 from epidrift.models.tracing.shapes import finite_array
@@ -198,10 +199,10 @@ class Ensemble(Questions, Result):
         paths = resumed(self._paths, model, t_end, dt, save_at, chosen, workers, executor)
         return ensemble_of(paths, model, chosen if isinstance(chosen, Solver) else None)
 
-    def time_average(self, state: Selection, *, start: Any = None) -> Distribution:
+    def time_average(self, state: Selection, *, start: Any = START) -> Distribution:
         """The average from `start` on, along straight lines between the saved times."""
         start = (
-            self.t[0] if start is None else series.calendar_of(self.settings).time("start", start)
+            self.t[0] if start is START else series.calendar_of(self.settings).time("start", start)
         )
         if start >= self.t[-1] or len(self.t) < 2:
             raise EpidriftError(f"start={start!r} leaves fewer than two saved times. Save more.")
@@ -209,7 +210,7 @@ class Ensemble(Questions, Result):
 
     def extinction_probability(self, state: Selection, *, below: float = 0.0) -> Probability:
         """That the state falls to a level. Under proportional noise, choose one above 0."""
-        return self._answer(state, Level.of(below, None)).probability
+        return self._extinction(state, below)
 
     def density(self, *states: str, at: float | None = None, bins: int | None = None) -> Density:
         """The density of one state, or the joint density of two, by default at the last time."""
@@ -314,6 +315,12 @@ class Ensemble(Questions, Result):
         lost = np.isnan(self.values[:, -1, 0])
         values = answers.rows(lost)[QUESTIONS.index(question) if question in QUESTIONS else -1]
         row = {name: column[0] for name, column in describe_rows(values[None]).items()}
+        if question in ("peak size", "time average") and self._hides_pulses(state):
+            warn(
+                f"The {question} of {series.title(state)} may be off, since the saved times do not "
+                "show what it reaches just before its many pulses. Give simulate a smaller "
+                "save_at, or use summarize, which does."
+            )
         if question in ("peak size", "peak time") and not (
             lost.all() or "increase" in self.settings
         ):
@@ -321,6 +328,13 @@ class Ensemble(Questions, Result):
         return Distribution.from_row(
             f"{series.title(state)}, {question}", row, self.diagnostics, values
         )
+
+    def _hides_pulses(self, state: Selection) -> bool:
+        """The interval before each pulse is misread, and those must be a small share of all."""
+        counts = self.diagnostics.get("pulses", {})
+        pulses = max(counts.get(self._labels[i], 0) for i in series.components(self._labels, state))
+        accepted = self.settings.get("error") or DEFAULT_ERROR
+        return "increase" not in self.settings and pulses > 2 * accepted * (len(self.t) - 1)
 
     def _spacing(self, time: float) -> tuple[float, str]:
         later = min(int(self.t.searchsorted(time)), len(self.t) - 1)

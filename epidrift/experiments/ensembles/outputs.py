@@ -3,6 +3,7 @@
 import numpy as np
 
 from epidrift.engine.problem import of_paths
+from epidrift.models.formulas.instants import at_exact_times
 from epidrift.models.formulas.layout import Array, Components
 from epidrift.models.formulas.rules import SAME_TIME
 from epidrift.models.formulas.tables import Indexed, exposing
@@ -14,7 +15,7 @@ def output_values(sde: SDE, t: Array, states: Array, paths: range | None = None)
     if not sde.outputs.formulas:
         return states[:, :0]
     own = {at: of_paths(row, paths) for at, row in sde.per_path.items()} if paths else {}
-    formulas = [exposing(formula, tuple(own)) for formula in sde.outputs.formulas]
+    formulas = [exposing(at_exact_times(formula), tuple(own)) for formula in sde.outputs.formulas]
     evaluate, values = sde.equations.evaluator(formulas), Components.of(sde.values, own)
     x = states.transpose(1, 0, 2)
     found = evaluate(t[:, None], x, values)

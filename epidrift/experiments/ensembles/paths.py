@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
@@ -14,6 +15,7 @@ from epidrift.engine.run import Excursions, Run, shares
 from epidrift.errors import listing
 from epidrift.experiments.ensembles.diagnostics import DiagnosticCounts
 from epidrift.experiments.ensembles.doubts import reviewed
+from epidrift.experiments.ensembles.draws import replaced
 from epidrift.experiments.ensembles.outputs import output_values, with_outputs
 from epidrift.experiments.ensembles.quiet import ode_solution
 from epidrift.experiments.ensembles.series import run_settings
@@ -81,10 +83,12 @@ class Paths:
         named = dict(zip(model.outputs, outputs.transpose(1, 2, 0), strict=True))
         return cls(t, model.states, values.transpose(2, 0, 1), diagnostics, settings, quiet, named)
 
-    def drawn(self, columns: Mapping[str, Array]) -> "Paths":
+    def drawn(self, columns: Mapping[str, Array], model: Model) -> "Paths":
+        """`model` is the one that the draws were given to."""
         if not columns:
             return self
-        return replace(self, draws=columns, settings={**self.settings, "draws": list(columns)})
+        recorded = {"draws": list(columns), "replaced_by_draws": replaced(model, columns)}
+        return replace(self, draws=columns, settings={**self.settings, **recorded})
 
 
 def quiet_solution(model: Model, t: Array, clocks: Array | None = None) -> Array:
@@ -121,15 +125,19 @@ def solve(
         lowest[guarded, lanes] = np.fmin(lowest[guarded, lanes], least)
         tally.add(Excursions(lowest[guarded, lanes], lost))
 
-    rules, clocks = model.sde.equations.events, ends[size + 1 :].reshape(-1, 2, paths)
+    rules, clocks = (
+        model.sde.equations.events,
+        ends[size + 1 :][: 2 * len(model.sde.equations.events)].reshape(-1, 2, paths),
+    )
     diagnostics = reviewed([model], check, tally, plan.notes, doubts, of_handfuls)
     if rules:
         fired = dict.fromkeys((rule.name for rule in rules), 0.0)
         for rule, clock in zip(rules, clocks, strict=True):
             fired[rule.name] += float(clock[1].mean())
         diagnostics["events"] = fired
-        counts = listing((f"{name} {count:,.4g} times" for name, count in fired.items()), 12)
-        diagnostics["notes"].append(f"On an average path, these fired: {counts}.")
+        counts = listing((f"{count:,.4g} of {name}" for name, count in fired.items()), 12)
+        diagnostics["notes"].append(f"Firings on an average path: {counts}.")
+        diagnostics["pulses"] = _pulses(model, clocks)
     settings = run_settings(
         model,
         **check.settings(plan),
@@ -144,6 +152,21 @@ def solve(
         ends[:size], lowest, named, noise.spent + int(plan.saved[-1]), plan.lattice.origin
     )
     return replace(Paths.of(model, plan.times, values, diagnostics, settings), ending=ending)
+
+
+def _pulses(model: Model, clocks: Array) -> dict[str, int]:
+    """For each state and output that timed events break off in mid-course, how often they do."""
+    equations, found = model.sde.equations, Counter[str]()
+    series = dict(zip(model.states, equations.x, strict=True)) | model.sde.outputs.by_label
+    for rule, clock in zip(equations.events, clocks, strict=True):
+        moving = {
+            state for state, _ in rule.changes if rule.kind == "at" and equations.drift[state] != 0
+        }
+        broken = (
+            label for label, formula in series.items() if moving & equations.states_in([formula])
+        )
+        found.update(dict.fromkeys(broken, int(clock[1].max())))
+    return dict(found)
 
 
 def _filled(
@@ -179,14 +202,17 @@ def _collect(run: Run, task: tuple[range, Noise]) -> tuple[Array, Excursions, Ar
 
 
 def event_keys(equations: Equations) -> list[str]:
-    """A random event goes by its place in the noise. Any other has its kind, states and text."""
+    """A random event goes by its place in the noise.
+
+    Any other has three lines: its kind and states, its cause, and its effect.
+    """
     keys: list[str] = []
     for rule in equations.events:
         if rule.kind == "rate":
             key = f"rate {sum(each.startswith('rate') for each in keys)}"
         else:
             states = sorted(equations.states.labels[state] for state, _ in rule.changes)
-            key = f"{rule.kind} {states}\n{event_text(equations, rule)}"
+            key = f"{rule.kind} {states}\n" + event_text(equations, rule).replace(": ", "\n", 1)
         while key in keys:
             key += "′"
         keys.append(key)

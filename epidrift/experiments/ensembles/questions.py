@@ -8,7 +8,7 @@ import numpy as np
 
 from epidrift.engine.jit import compile_function
 from epidrift.errors import warn
-from epidrift.experiments.ensembles.answers import Distribution, Level
+from epidrift.experiments.ensembles.answers import Distribution, Level, Probability
 from epidrift.experiments.ensembles.series import Selection
 from epidrift.models.formulas.layout import Array
 
@@ -39,6 +39,15 @@ class Questions(abc.ABC):
                     f"{keyword}."
                 )
         return answer
+
+    def _extinction(self, state: Selection, below: float) -> Probability:
+        passage = self._answer(state, Level.of(below, None))
+        if passage.median == self.settings.get("t_start", 0.0):
+            warn(
+                f"{passage.question}: paths start at or below that level, which counts as dying "
+                "out. If the infection is seeded later, look at final_size instead."
+            )
+        return passage.probability
 
     def peak_size(self, state: Selection) -> Distribution:
         return self._answer(state, "peak size")

@@ -3,6 +3,7 @@
 import functools
 import math
 import numbers
+import reprlib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -14,7 +15,7 @@ from epidrift.adapters.solver import Solver
 from epidrift.engine.run import noise_for
 from epidrift.errors import EpidriftError, listing
 from epidrift.experiments.ensembles import series
-from epidrift.experiments.ensembles.draws import with_draws
+from epidrift.experiments.ensembles.draws import replaced, with_draws
 from epidrift.experiments.ensembles.paths import (
     Ending,
     Paths,
@@ -47,6 +48,7 @@ def resumed(
     ending, t_end = _ending(before, model), end_of(now, t_end, model.calendar)
     if not (alive := np.isfinite(ending.states).all(axis=0)).any():
         raise EpidriftError("Every path has overflowed, so there is none to carry on.")
+    _require_undrawn(before, model)
     own = with_draws(model, before.draws or None)[0].sde
     clocks = _clocks(event_keys(own.equations), ending.clocks, paths)
     typical = np.median(before.values[alive, -1], axis=0)
@@ -105,6 +107,17 @@ def _ending(before: Paths, model: Model) -> Ending:
     return Ending(states, states.copy(), {}, round(before.t[-1] / settings["dt"]), 0.0)
 
 
+def _require_undrawn(before: Paths, model: Model) -> None:
+    """Each path keeps its draws, so a new value for a drawn parameter would go unused."""
+    for name, value in replaced(model, before.draws).items():
+        median = [float(np.median(before.draws[name]))] * len(value)
+        if value not in (before.settings["replaced_by_draws"].get(name), median):
+            raise EpidriftError(
+                f"model changes {name!r}, but each path has its own from draws, and keeps it. "
+                "Change another parameter, such as a factor on it."
+            )
+
+
 def _spacing(before: Paths, t_end: float) -> float | None:
     """That of the times so far, if it was asked for, or if it does not make too many."""
     span, asked = t_end - before.t[-1], before.settings["save_at"]
@@ -118,15 +131,18 @@ def _spacing(before: Paths, t_end: float) -> float | None:
 
 
 def _clocks(keys: Sequence[str], known: Mapping[str, Array], paths: int) -> Array:
-    """A timed event that was changed but acts on the same states counts as the same one."""
+    """A timed event on the same states counts as the same if it kept its times or its effect."""
+
+    def is_alike(key: str, old: str) -> bool:
+        same = [
+            first == second for first, second in zip(key.split("\n"), old.split("\n"), strict=False)
+        ]
+        return key.startswith("at") and same[0] and any(same[1:])
+
     spare = {key: clock for key, clock in known.items() if key not in keys}
     clocks = np.zeros((len(keys), 2, paths))
     for clock, key in zip(clocks, keys, strict=True):
-        alike = (
-            old
-            for old in spare
-            if key.startswith("at") and old.split("\n")[0] == key.split("\n")[0]
-        )
+        alike = (old for old in spare if is_alike(key, old))
         clock[:] = known[key] if key in known else spare.pop(next(alike, ""), 0)
     return clocks.reshape(-1, paths)
 
@@ -137,6 +153,13 @@ def _joined(
     """At the time that both have, the later values stand: a new event may have fired there."""
     assert after.ending is not None
     now, notes = after.t[0], [f"The paths were resumed at t = {after.t[0]:.10g}."]
+    earlier, values = (
+        before.settings.get("resumed", [before.settings])[-1]["parameters"],
+        after.settings["parameters"],
+    )
+    if changed := [name for name in values if name in earlier and earlier[name] != values[name]]:
+        changes = (f"{name} = {reprlib.repr(values[name])}" for name in changed)
+        notes = [f"{notes[0]} From then on, {listing(changes)}."]
     names = list(dict.fromkeys([*before.outputs, *after.outputs]))
     if partial := sorted(set(before.outputs) ^ set(after.outputs)):
         notes.append(f"Only one part has the output {listing(partial)}, so it is NaN in the other.")
@@ -148,13 +171,14 @@ def _joined(
         outputs[name] = np.hstack([first[:, :-1], second])
 
     found = dict(after.diagnostics)
-    stale = ("% of paths went below zero", "paths overflowed or became", "these fired")
+    stale = ("% of paths went below zero", "paths overflowed or became", "Firings on an")
     kept = [note for note in before.diagnostics["notes"] if not any(text in note for text in stale)]
     found["notes"] = list(dict.fromkeys([*kept, *notes, *found["notes"]]))
+    found["pulses"] = before.diagnostics.get("pulses", {}) | found.get("pulses", {})
     found["warned"] = found["warned"] or before.diagnostics.get("warned", False)
-    if found["step_error"] is not None and (earlier := before.diagnostics.get("step_error")):
+    if found["step_error"] is not None and (bias := before.diagnostics.get("step_error")):
         errors = found["step_error_se"], before.diagnostics["step_error_se"]
-        found |= {"step_error": found["step_error"] + earlier, "step_error_se": math.hypot(*errors)}
+        found |= {"step_error": found["step_error"] + bias, "step_error_se": math.hypot(*errors)}
 
     settings = {**before.settings, **{k: after.settings[k] for k in ("t_end", "dt", "solver")}}
     settings["resumed"] = [

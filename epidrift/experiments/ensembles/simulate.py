@@ -62,6 +62,7 @@ def simulate(
         force: Run a solver that is known to be wrong or unstable for this model.
     """
     t_end, seed = horizon(model, t_end), choose_seed(seed)
+    declared = model
     model, columns, paths = with_draws(model, draws, paths)
     record = registry.require(solver, model.sde.equations, force, many=bool(columns))
     given = None if increments is None else checked_increments(increments, model, paths)
@@ -81,7 +82,7 @@ def simulate(
     noise = noise_for(model, seed, "levy" in record.areas, given=given)
     doubts = [] if given is None else not_brownian(given, model, record)
     found = solve(model, check, noise, paths, doubts=doubts, **shared)
-    return ensemble_of(found.drawn(columns), model, record)
+    return ensemble_of(found.drawn(columns, declared), model, record)
 
 
 def path_count(model: Model, paths: int | None, default: int = DEFAULT_PATHS) -> int:

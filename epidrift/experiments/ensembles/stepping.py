@@ -28,6 +28,7 @@ _MARGIN = 0.75  # The finer solution has a bias too, so a step that we choose ai
 _CHECKED_AS_IT_IS = 8 * DEFAULT_STEPS
 _MOST_SETTLED = 4
 _NO_BETTER = 0.7
+_BETWEEN_PULSES = 8  # steps, for an average to follow the sawtooth
 _MOST_STEPS = 10**7
 _ASYMPTOTIC = 0.03  # Below this, the bias on smooth formulas is proportional to the step.
 
@@ -82,7 +83,13 @@ class Stepping:
         met = np.abs(nearest - jumps) <= SAME_TIME * max(abs(first), abs(self.t_end))
         span = first, self.t_end
         return delicate_times(
-            equations, sde.values, span, np.where(met, nearest, jumps), even.dt, met
+            equations,
+            sde.values,
+            span,
+            np.where(met, nearest, jumps),
+            even.dt,
+            met,
+            even.origin != 0,
         )
 
 
@@ -121,6 +128,14 @@ def check_step(
     asked = asked if given else replace(asked, dt=usual_dt)
     if error is None:
         return StepCheck(asked)
+    if not given and (gap := min(_between_pulses(model, asked) for model in models)) < math.inf:
+        dt = asked.schedule().dt
+        halvings = math.ceil(math.log2(max(_BETWEEN_PULSES * dt / gap, 1)))
+        asked = (
+            replace(asked, dt=max(dt / 2**halvings, asked.span / _MOST_STEPS))
+            if halvings
+            else asked
+        )
     search = _Search(list(map(representative, models)), error, pilot.Workers(workers, executor))
     if asked.solver.adaptive:
         stepping = search.seeing_peaks(asked) if peaks and not given else asked
@@ -132,6 +147,16 @@ def check_step(
     else:
         check = _checked(search, asked, bias) if given else _chosen(search, asked, bias, automatic)
     return replace(check, error=error)
+
+
+def _between_pulses(model: Model, asked: Stepping) -> float:
+    """The usual time between the firings of the busiest timed event that acts on a moving state."""
+    equations, gaps = model.sde.equations, [math.inf]
+    for rule in equations.events:
+        if any(equations.drift[state] != 0 for state, _ in rule.changes):
+            times = rule.times(model.sde.values, asked.t_start, asked.t_end)
+            gaps += [asked.span / len(times)] if times.size else []
+    return min(gaps)
 
 
 def _checked(search: "_Search", asked: Stepping, bias: Bias) -> StepCheck:

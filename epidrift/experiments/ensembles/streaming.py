@@ -76,7 +76,7 @@ class Reduction:
     ) -> None:
         grid, states = self.run.problem.grid, len(self.sde.start) + len(self.sde.outputs.formulas)
         answers = PathAnswers(self.passages)
-        for steps, values in self.run.follow(paths, excursions):
+        for steps, values, before in self.run.follow(paths, excursions):
             if distances is not None:
                 compared = values[-steps.start % self.stride :: self.stride]
                 rows = slice(-(-steps.start // self.stride), -(-steps.stop // self.stride))
@@ -88,6 +88,21 @@ class Reduction:
             low, high = self.saved.searchsorted([steps.start, steps.stop])
             chosen = values[self.saved[low:high] - steps.start]
             out[low * states : high * states] = chosen.reshape(-1, len(paths))
+            due = self.run.pulse_steps
+            if (
+                pulsed := due[slice(*due.searchsorted([steps.start, steps.stop]))] - steps.start
+            ).size:
+                # What a pulse cuts short counts up to that moment.
+                left = self._as_reported(times[pulsed], before[pulsed], paths)
+                times, values = (
+                    np.insert(times, pulsed, times[pulsed]),
+                    np.insert(values, pulsed, left, 0),
+                )
             sums = [values[:, list(places)].sum(axis=1, keepdims=True) for places in self.totals]
             answers.add(times, np.hstack([values, *sums]) if sums else values)
         out[len(self.saved) * states :] = answers.rows(excursions.lost)
+
+    def _as_reported(self, times: Array, raw: Array, paths: range) -> Array:
+        guarded = list(self.sde.equations.nonnegative)
+        raw[:, guarded] = np.maximum(raw[:, guarded], 0)
+        return np.hstack([raw, output_values(self.sde, times, raw, paths)])

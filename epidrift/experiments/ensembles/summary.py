@@ -65,7 +65,7 @@ class Summary(Questions, Result):
     def extinction_probability(self, state: str, *, below: float | None = None) -> Probability:
         """That the state fell to the level that `summarize` was given in `below`."""
         level = (self.settings["below"] or {}).get(state, 0.0) if below is None else below
-        return self._answer(state, Level.of(level, None)).probability
+        return self._extinction(state, level)
 
     def discrepancy(self) -> pd.DataFrame:
         """As for an ensemble. It is taken at every step, or at 10,000 evenly spaced ones."""

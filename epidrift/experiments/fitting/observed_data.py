@@ -125,7 +125,9 @@ class ObservedData:
             raise EpidriftError(
                 f"data begins at {clock.name(first)}, before the model starts at "
                 f"{clock.name(self.t_start)}. Drop the early rows"
-                f"{', or move origin' if clock.origin else ''}."
+                f"{', or move origin, the date of t = 0' if clock.origin else ''}."
+                + " For decimal years, index the data by them."
+                * bool(clock.origin and self.t_start > 0)
             )
         for (name, observation), values in zip(self.observe.items(), self.values.T, strict=True):
             uncountable = (values < 0) | (values % 1 > 0)

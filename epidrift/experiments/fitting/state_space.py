@@ -19,6 +19,7 @@ from epidrift.experiments.fitting.observed_data import ObservedData
 from epidrift.experiments.fitting.unknowns import Unknown
 from epidrift.experiments.settings import require_memory, step_count
 from epidrift.models.formulas.codegen import numpy_function
+from epidrift.models.formulas.instants import at_exact_times
 from epidrift.models.formulas.layout import Array, Components
 from epidrift.models.formulas.symbols import TIME
 from epidrift.models.formulas.tables import exposing, places_in
@@ -63,7 +64,7 @@ class StateSpaceModel:
         self._measures = [
             numpy_function(
                 [[TIME], equations.x, equations.p],
-                [exposing(entry, self._free) for entry in equations.guarded(each)],
+                [exposing(at_exact_times(entry), self._free) for entry in equations.guarded(each)],
             )
             for each in measured
         ]
@@ -130,8 +131,15 @@ class StateSpaceModel:
     def _jumps_until(self, horizon: float) -> tuple[Array, bool]:
         sde = self.model.sde
         jumps = timing(sde.equations, sde.values, horizon, self._free, sde.t_start).jumps
-        delicate = delicate_times(sde.equations, sde.values, (sde.t_start, horizon), jumps, self.dt)
-        return jumps, bool((delicate < horizon).any())
+        delicate = delicate_times(
+            sde.equations,
+            sde.values,
+            (sde.t_start, horizon),
+            jumps,
+            self.dt,
+            shifted=sde.t_start != 0,
+        )
+        return jumps, bool((delicate < horizon).any() or (jumps.size and sde.equations.lookups))
 
     def _per_path(self, x: Array) -> dict[int, Array]:
         """The parameters that the particles carry, by their positions among the model's."""

@@ -69,7 +69,7 @@ def scenarios(
     for (name, model), channels in zip(drawn.items(), _channels(every), strict=True):
         noise = replace(noise_for(model, seed, "levy" in record.areas), channels=channels)
         runs[name] = ensemble_of(
-            solve(model, check, noise, paths, **shared).drawn(columns), model, record
+            solve(model, check, noise, paths, **shared).drawn(columns, models[name]), model, record
         )
     return Scenarios(drawn, runs)
 

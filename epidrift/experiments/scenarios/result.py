@@ -7,13 +7,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from epidrift.errors import EpidriftError, listing
+from epidrift.errors import EpidriftError, listing, warn
 from epidrift.experiments.ensembles import series
 from epidrift.experiments.ensembles.doubts import step_error_sentence
 from epidrift.experiments.ensembles.ensemble import Ensemble
 from epidrift.experiments.ensembles.questions import QUESTIONS, PathAnswers
-from epidrift.experiments.ensembles.statistics import describe_rows
+from epidrift.experiments.ensembles.statistics import describe_rows, missed_peak
 from epidrift.experiments.result import ModelCard, Result
+from epidrift.experiments.settings import DEFAULT_ERROR
 from epidrift.models.description import CALCULUS_NAMES
 from epidrift.models.formulas.layout import Array
 from epidrift.models.model import Model
@@ -45,6 +46,7 @@ class Scenarios(Result):
         if not self._shared:
             raise EpidriftError("The scenarios have no state or output in common. Name them alike.")
         self._unshared = sorted({s for each in names.values() for s in each} - set(self._shared))
+        self._unseen: dict[str, None] = {}
         baseline, rows = self._answers(first), []
         for name in others:
             asked = {
@@ -59,13 +61,30 @@ class Scenarios(Result):
             rows.append(pd.DataFrame(asked | means | describe_rows(own - baseline)))
         self.table = pd.concat(rows, ignore_index=True)
         self.table.attrs["step_error"] = self.runs[first].diagnostics["step_error"]
+        if self._doubt:
+            warn(self._doubt)
 
     def _answers(self, name: str) -> Array:
         """As (questions × shared names, paths)."""
         run, answers = self.runs[name], PathAnswers()
         totals = [np.atleast_3d(run[state]).sum(axis=2).T for state in self._shared]
-        answers.add(run.t, np.stack(totals, axis=1))
-        return answers.rows(np.isnan(run.values[:, -1, 0]))
+        values, lost = np.stack(totals, axis=1), np.isnan(run.values[:, -1, 0])
+        answers.add(run.t, values)
+        if not lost.all():
+            means = np.nan_to_num(values[:, :, ~lost].mean(axis=2))
+            accepted = (self.settings["error"] or DEFAULT_ERROR) * np.abs(means).max(axis=0)
+            missed = zip(self._shared, missed_peak(run.t, means) > accepted, strict=True)
+            self._unseen |= {
+                state: None for state, peak in missed if peak or run._hides_pulses(state)
+            }
+        return answers.rows(lost)
+
+    @property
+    def _doubt(self) -> str:
+        return (
+            f"The saved times are too far apart to show the peak of {listing(self._unseen)}, so "
+            "its peaks and averages may be off. Give scenarios a smaller save_at."
+        ) * bool(self._unseen)
 
     @property
     def _whole(self) -> list[str]:
@@ -139,9 +158,11 @@ class Scenarios(Result):
             notes.append(note if len(where) == len(said) else f"In {listing(where)}: {note}")
         remarks = [
             "Each path in a scenario, less the same path in the first. A final size is the value "
-            "at the end, and peaks are taken at the saved times. "
+            "at the end, peaks are taken at the saved times, and rows with no difference are not "
+            "shown. "
             f"{step_error_sentence(first.diagnostics)}"
         ]
+        remarks += filter(None, [self._doubt])
         if self._unshared:
             remarks.append(
                 f"Left out, since not every scenario has them: {listing(self._unshared, 12)}."
@@ -158,7 +179,11 @@ class Scenarios(Result):
             "q95",
         ]
         shown += ["left_out"] * bool(self.table["left_out"].any())
-        table = self.table.loc[self.table["state"].isin(self._whole), shown]
+        rows = self.table[self.table["state"].isin(self._whole)]
+        rows = rows[(rows["mean"] != 0) | (rows["sd"] > 0)]
+        table = pd.concat(
+            [rows[:0], *(each for _, each in rows.groupby(["scenario", "state"], sort=False))]
+        )[shown]
         options = series.repeating(self.settings, "save_at")
         subject = f"{{{', '.join(f'{name!r}: ...' for name in self.runs)}}}"
         unsure = any(series.tone(run.diagnostics) == "unsure" for run in self.runs.values())
@@ -182,7 +207,7 @@ class Scenarios(Result):
                 ),
                 self._reproduction("scenarios", None, options, subject=subject),
             ],
-            "unsure" if unsure else "plain",
+            "unsure" if unsure or self._doubt else "plain",
         )
 
     def _data(self) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """The result of `sweep`."""
 
 import functools
+import itertools
 import math
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
@@ -21,7 +22,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-_LONGEST_TABLE, _MOST_PANELS = 40, 9
+_LONGEST_TABLE, _MOST_ROWS = 40, 8
 
 
 class Sweep(Result):
@@ -88,12 +89,14 @@ class Sweep(Result):
         tables = {name: values.unstack() for name, values in boundaries.items()}
         return thresholds.phase_map(ax, rows["mean"].unstack(), names, axis, colour, tables)
 
-    def _panels(self, state: str, question: str) -> "Axes":
+    def _panels(self, state: str) -> "Axes":
+        """A row for each name, with its peaks and its time averages."""
         from epidrift.reports import canvas
 
-        names = list(self.parameters)[:_MOST_PANELS]
-        panels = zip(names, canvas.panels(len(names), 3), strict=True)
-        return [self.plot(state, question, along=name, ax=ax) for name, ax in panels][-1]
+        shown = list(itertools.product(list(self.parameters)[:_MOST_ROWS], QUESTIONS[::2]))
+        for (name, question), ax in zip(shown, canvas.panels(len(shown)), strict=True):
+            self.plot(state, question, along=name, ax=ax)
+        return ax
 
     @property
     def _main_state(self) -> str:
@@ -133,7 +136,7 @@ class Sweep(Result):
         others = "The full table, which --out writes, has every state and question."
         figures = [functools.partial(self.plot, state, question) for question in QUESTIONS]
         if not self._is_grid:
-            figures = [functools.partial(self._panels, state, question) for question in QUESTIONS]
+            figures = [functools.partial(self._panels, state)]
         options = {"parameters": self.parameters if self._combined else ...} | series.repeating(
             settings, "infected"
         )

@@ -87,11 +87,7 @@ class Linearisation:
 
     @cached_property
     def _parameters(self) -> dict[Expr, int]:
-        """Those that are no part of a table."""
-        return parameters_in(
-            entry.xreplace(dict.fromkeys(self.equations.lookups, S.One))
-            for entry in set(self.equations.entries)
-        )
+        return parameters_in(set(self.equations.entries))
 
     def origin_of(self, jump: Jump) -> int | None:
         """Whom it moves. Of several, one whom the infection meets, or else one who carries it."""

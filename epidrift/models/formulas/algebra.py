@@ -8,12 +8,17 @@ from sympy import Expr
 
 from epidrift.models.formulas.functions import ordinary_powers
 from epidrift.models.formulas.literal import algebraic
+from epidrift.models.formulas.tables import Lookup
 
 
 def is_zero(expression: Expr) -> bool:
     """Whether the expression is proved to vanish everywhere. Without a proof, it does not."""
     if expression == 0:
         return True
+    lookups = sorted(expression.atoms(Lookup), key=str)
+    expression = expression.xreplace(
+        {each: sympy.Dummy(f"table{n}") for n, each in enumerate(lookups)}
+    )
     generator = random.Random(0)
     unknowns = sorted(expression.free_symbols, key=str)
     point = {symbol: sympy.Float(generator.uniform(0.1, 0.9), 40) for symbol in unknowns}

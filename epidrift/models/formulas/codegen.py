@@ -202,7 +202,12 @@ def namespace(library: Any) -> dict[str, Any]:
         found = library.searchsorted(library.asarray(column), library.asarray(value), side=side)
         return found + library.zeros_like(library.asarray(value))
 
-    plain = {"inf": float("inf"), "divide": operator.truediv, "column": _column}
+    plain = {
+        "inf": float("inf"),
+        "nan": float("nan"),
+        "divide": operator.truediv,
+        "column": _column,
+    }
     plain |= {f"rank_{side}": functools.partial(rank, side) for side in ("left", "right")}
     plain["entry"] = _numpy_entry if library is np else entry
     return {name: getattr(library, name) for name in FUNCTION_NAMES} | plain

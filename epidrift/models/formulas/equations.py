@@ -71,6 +71,10 @@ class Equations:
         return lookups_in(set(self.formulas))
 
     @property
+    def has_pulses(self) -> bool:
+        return any(rule.kind == "at" for rule in self.events)
+
+    @property
     def is_random(self) -> bool:
         return self.noise_class != "none" or any(rule.kind == "rate" for rule in self.events)
 

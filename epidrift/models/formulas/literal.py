@@ -18,6 +18,8 @@ from epidrift.models.formulas.functions import RealFunction, are_constants, exac
 class AsWritten(RealFunction):
     """(algebraic, literal). Calculus and print use the first, and generated code the second."""
 
+    text = latex = "{0}"
+
     @classmethod
     def eval(cls, algebraic: Expr, literal: Expr) -> Expr | None:
         return literal if algebraic == literal or are_constants(literal) else None

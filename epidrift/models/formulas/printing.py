@@ -9,10 +9,10 @@ from sympy.printing.latex import greek_letters_set
 from sympy.printing.str import StrPrinter
 
 from epidrift.models.formulas.equations import Calculus, Equations
-from epidrift.models.formulas.functions import ordinary_powers
+from epidrift.models.formulas.functions import Floor, Less, Where, ordinary_powers
 from epidrift.models.formulas.literal import algebraic
 from epidrift.models.formulas.symbols import TIME, parameters_in
-from epidrift.models.formulas.tables import Slice
+from epidrift.models.formulas.tables import Indexed, Slice
 
 _GREEK_CAPITALS = {"Gamma", "Delta", "Theta", "Lambda", "Xi", "Pi", "Sigma", "Phi", "Psi", "Omega"}
 
@@ -99,8 +99,20 @@ def _named(equations: Equations, expression: Expr) -> tuple[Expr, dict[Expr, str
     return readable, names
 
 
+def _untruncated(index: Expr) -> Expr:
+    if isinstance(index, Where) and isinstance(whole := index.args[2], Floor):
+        value = whole.args[0]
+        if index.args[:2] == (Less(value, 0), -Floor(-value)):
+            return value if isinstance(value, Floor) else whole
+    return index
+
+
 def _readable(equations: Equations, expression: Expr) -> Expr:
     expression = ordinary_powers(algebraic(equations.interior(sympy.sympify(expression))))
+    if expression.has(Indexed):  # `.astype(int)` reads best as a floor.
+        expression = expression.replace(
+            Indexed, lambda column, row: Indexed(column, _untruncated(row))
+        )
     long = [
         number
         for number in expression.atoms(sympy.Rational)

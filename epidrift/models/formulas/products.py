@@ -68,6 +68,8 @@ def _summands(part: Expr) -> Sequence[Expr]:
         return part.args[0], Times(S.NegativeOne, part.args[1])
     if isinstance(part, Where) and any(map(_has_states, part.args[1:])):
         condition, chosen, otherwise = part.args
+        if otherwise is S.Infinity:  # an index beyond its table
+            return (chosen,)
         return Times(Where(condition, 1, 0), chosen), Times(Where(condition, 0, 1), otherwise)
     return part.args if part.is_Add or isinstance(part, Plus) else ()
 

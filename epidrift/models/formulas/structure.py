@@ -46,16 +46,18 @@ def pushed_below_zero(
 ) -> dict[str, list[str]]:
     """For each nonnegative state at risk, whether "noise" or "drift" acts on it at zero.
 
-    The coefficients are sampled, with the other states spread over the scale of the start.
+    The coefficients are sampled, with the other states spread over the scale of the start. Those
+    that only events change stay at theirs.
     """
     generator = np.random.default_rng(0)
     size, samples = start.size, 256
     evaluate = equations.evaluator(equations.entries)
     scale = np.abs(start).max() or 1.0
+    flags = [i for i in range(size) if not any(equations.entries[i::size])]
     risks = {}
     for state in equations.nonnegative:
         x = scale * 10 ** generator.uniform(-4, 0, (size, samples))
-        x[state] = 0
+        x[flags], x[state] = start[flags, None], 0
         at_zero = evaluate(generator.uniform(*span, samples), x, values)[state::size]
         acting = {"noise": (np.abs(at_zero[1:]) > 0).any(), "drift": (at_zero[0] < 0).any()}
         if causes := [cause for cause, acts in acting.items() if acts]:

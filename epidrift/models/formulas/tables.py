@@ -80,6 +80,12 @@ class Slice(RealFunction):
         assert first is not None
         return range(first, first + self.stride * self.rows, self.stride)
 
+    def _xreplace(self, rule: Any) -> tuple[Expr, bool]:
+        """The table can move among the parameters. A value for its first row leaves it as it is."""
+        if self in rule or parameter_place(sympy.sympify(rule.get(self.args[0], 0))) is not None:
+            return super()._xreplace(rule)
+        return self, False
+
     @property
     def stride(self) -> int:
         return int(self.args[1])
@@ -105,7 +111,7 @@ class Lookup(RealFunction):
 class Entry(Lookup, Flat):
     """The number in a row, or in the nearest one that there is."""
 
-    text, latex = "{}[{}]", r"{}_{{{}}}"
+    text, latex = "{}[{}]", r"{}\left[{}\right]"
 
     @classmethod
     def eval(cls, column: Column, index: Expr) -> Expr | None:

@@ -93,17 +93,21 @@ def delicate_times(
     jumps: Array,
     dt: float,
     met: Array | bool = True,
+    shifted: bool = False,
 ) -> Array:
-    """Where a step must not read its rates: the ends of some short pulses, and of a table.
+    """Where a step must not read its rates: at some short pulses, a table's end, and inexact times.
 
     At t = 100, a pulse of 100 < t < 101 has not begun, and so it would get one step too few.
-    Only the `jumps` that are `met` by whole steps are read there.
+    Only the `jumps` that are `met` by whole steps are read there. Rounding could put a step
+    on the wrong side of 1/12, and of any time if the steps are `shifted` from zero.
     """
     reader, signals = _Reader(equations, values, *span[::-1]), signals_of(equations, frozenset())
     end = np.array(span[1:])
     end = (
         end[~np.isfinite(reader.values(signals, end)).all(axis=0)] if equations.lookups else _NEVER
     )
+    if any(signal.has(Floor, Lookup) for signal in signals) or shifted:
+        end = np.append(end, jumps if shifted else jumps[jumps * 1024 % 1 > 0])
     if not (short := np.diff(jumps) < SHORT_PULSE * dt).any():
         return end
     before, at, after = (reader.values(signals, jumps + k * reader.aside) for k in (-1, 0, 1))

@@ -23,6 +23,11 @@ from epidrift.models.tracing.traced import Table, Traced, UntraceableError, expr
 
 _CHECKED_POINTS = 48
 _LONGEST_COPY = 10_000
+_FOREIGN_TABLE = (
+    "it indexes something other than a named NumPy array, or by something other than a whole "
+    "number. Write rates = frame['beta'].to_numpy() outside the function, or make it a parameter, "
+    "and then rates[np.floor(t).astype(int)]."
+)
 _DELAY = (
     "it calls a state or a parameter, as a delay such as x.I(t - 5) would, and a model cannot "
     "read its past. Use an Erlang chain: k stages, each left at k / delay, hold individuals for "
@@ -284,8 +289,14 @@ def _explained(role: str, error: BaseException) -> EpidriftError:
         return UntraceableError(f"{role} cannot be traced: {cause}.{place}")
     if re.fullmatch(r"'(Traced|Table|Named)' object is not callable", str(error)):
         return UntraceableError(f"{role} cannot be traced: {_DELAY}{place}")
-    if isinstance(error, IndexError):
+    if "Timestamp" in str(error) or "datetime" in str(error):
+        place += "\nt is a number. Give a date on the model's clock, as in (date - origin).days."
+    elif isinstance(error, IndexError) and "out of" in str(error):
         place += "\nA table that is indexed by time must reach t_end."
+    elif "Index" in type(error).__name__ or (
+        isinstance(error, KeyError) and "Traced" in str(error)
+    ):
+        return UntraceableError(f"{role} cannot be traced: {_FOREIGN_TABLE}{place}")
     if isinstance(error, EpidriftError):
         return EpidriftError(f"In {role}: {error}{place}")
     return UntraceableError(f"{role} raised {type(error).__name__}: {error}{place}")

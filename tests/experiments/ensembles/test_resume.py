@@ -109,3 +109,21 @@ def test_the_step_is_checked_for_the_changed_model():
 def test_what_cannot_be_resumed_is_refused(resume, message):
     with pytest.raises(ed.EpidriftError, match=message):
         resume(ed.simulate(MODEL, t_end=7, **OPTIONS))
+
+
+def test_a_campaign_that_replaces_a_routine_fires_at_once():
+    def vaccinating(share, **times):
+        event = ed.Event(lambda t, x, p: {"S": share * x.S}, **times)
+        return ed.Model(lambda t, x, p: 0, initial={"S": 1000}, events=[event], t_end=30)
+
+    run = ed.simulate(vaccinating(0.9, at=10, every=10))
+    assert run.resume(t_end=40, model=vaccinating(0.5, at=30))["S"][0, -1] == pytest.approx(364.5)
+
+
+def test_a_changed_parameter_is_noted_and_a_drawn_one_is_refused():
+    model = ed.catalog["gbm"]
+    run = ed.simulate(model, draws={"mu": [0.1, 0.2]}, seed=1, error=None)
+    later = run.resume(t_end=2, model=model.with_parameters(sigma=0))
+    assert "From then on, sigma = 0.0." in " ".join(later.diagnostics["notes"])
+    with pytest.raises(ed.EpidriftError, match="each path has its own from draws"):
+        run.resume(t_end=2, model=model.with_parameters(mu=0))

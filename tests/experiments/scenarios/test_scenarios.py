@@ -109,8 +109,15 @@ def test_the_command_line_has_scenarios_draws_points_resume_and_increase(
         ("simulate gbm --resume half.nc --seed 1", "leave out --seed"),
         ("simulate gbm --draws values.csv --out values.csv", "already used"),
         ("simulate gbm --draws absent.csv", "Cannot read --draws"),
+        ("simulate gbm --draws values.csv --set mu=1", "do not set it too"),
         ("scenarios gbm --scenario flat", "and then a change"),
     ):
         assert main(line.split()) == 2
         assert message in capsys.readouterr().err
     assert np.isfinite(ed.load("half.nc").values).all()
+
+
+def test_saved_times_that_miss_a_peak_are_warned_of():
+    with pytest.warns(ed.SimulationWarning, match="too far apart to show the peak of I"):
+        found = ed.scenarios({"a": sir(), "b": sir()}, paths=20, seed=1, save_at=8)
+    assert "changes with b by 0" in str(found)

@@ -86,3 +86,17 @@ def test_what_has_no_growth_rate_is_inconclusive(events, reason):
     )
     assert found.verdict == "inconclusive"
     assert reason in " ".join(str(found).split())
+
+
+def test_a_regime_can_index_its_rates():
+    switch = ed.Event(lambda t, x, p: {"z": 1 - x.z}, rate=lambda t, x, p: np.where(x.z, 0.3, 0.1))
+    model = ed.Model(
+        lambda t, x, p: [p.beta[x.z.astype(int)] * x.I * (1 - x.I) - 0.2 * x.I, 0],
+        initial={"I": 0.01, "z": 0},
+        parameters={"beta": [0.1, 0.6]},
+        events=[switch],
+        t_end=100,
+    )
+    found = ed.threshold(model, infected="I", seed=1)
+    assert abs(found.growth_rate - 0.025) < 4 * found.growth_rate_se
+    assert found.r0 == pytest.approx(0.5)
