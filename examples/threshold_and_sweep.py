@@ -42,5 +42,5 @@ found = ed.threshold(model, infected=["H", "V"], seed=1)
 print(found)
 found.report("threshold.html")
 
-grid = {"to_host": np.linspace(0.05, 0.4, 8), "sigma": np.linspace(0, 0.6, 7)}
+grid = {"to_host": np.linspace(0.05, 0.4, 6), "sigma": np.linspace(0, 0.6, 5)}
 ed.sweep(model, grid, infected=["V", "H"], paths=200, seed=1).report("sweep.html")

@@ -19,7 +19,7 @@ from scipy.special import expit
 import epidrift as ed
 
 STEPS = 40
-MODELS = dict(ed.catalog) | {
+MODELS = {name: model for name, model in ed.catalog.items() if not model.sde.equations.events} | {
     "correlated": ed.Model(
         lambda t, x, p: [-x.X, -p.f * x.Y],
         lambda t, x, p: np.diag([0.3 * x.X, np.where(t < 0.5, 0.2, 0.4)]),

@@ -196,7 +196,8 @@ class Ensemble(Questions, Result):
                 "these paths, or a changed one."
             )
         chosen = solver or self._solver or self.solver
-        paths = resumed(self._paths, model, t_end, dt, save_at, chosen, workers, executor)
+        same = chosen is self._solver and model is self._model  # It was sound, or it was forced.
+        paths = resumed(self._paths, model, t_end, dt, save_at, chosen, same, workers, executor)
         return ensemble_of(paths, model, chosen if isinstance(chosen, Solver) else None)
 
     def time_average(self, state: Selection, *, start: Any = START) -> Distribution:

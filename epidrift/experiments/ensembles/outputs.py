@@ -1,8 +1,9 @@
 """A model's outputs along paths."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
-from epidrift.engine.problem import of_paths
 from epidrift.models.formulas.instants import at_exact_times
 from epidrift.models.formulas.layout import Array, Components
 from epidrift.models.formulas.rules import SAME_TIME
@@ -10,11 +11,10 @@ from epidrift.models.formulas.tables import Indexed, exposing
 from epidrift.models.sde import SDE
 
 
-def output_values(sde: SDE, t: Array, states: Array, paths: range | None = None) -> Array:
-    """(times, outputs, paths) from (times, states, paths). Without `paths`, at typical values."""
+def output_values(sde: SDE, t: Array, states: Array, own: Mapping[int, Array]) -> Array:
+    """(times, outputs, paths) from (times, states, paths), with each path's `own` parameters."""
     if not sde.outputs.formulas:
         return states[:, :0]
-    own = {at: of_paths(row, paths) for at, row in sde.per_path.items()} if paths else {}
     formulas = [exposing(at_exact_times(formula), tuple(own)) for formula in sde.outputs.formulas]
     evaluate, values = sde.equations.evaluator(formulas), Components.of(sde.values, own)
     x = states.transpose(1, 0, 2)
@@ -29,4 +29,4 @@ def output_values(sde: SDE, t: Array, states: Array, paths: range | None = None)
 
 def with_outputs(sde: SDE, t: Array, states: Array) -> Array:
     """One solution as (times, states), with its outputs as further columns."""
-    return np.hstack([states, output_values(sde, t, states[:, :, None])[:, :, 0]])
+    return np.hstack([states, output_values(sde, t, states[:, :, None], {})[:, :, 0]])

@@ -70,9 +70,9 @@ class Paths:
         outputs = np.empty((len(t), len(model.outputs), values.shape[2]))
         width = max(1, _OUTPUT_FLOATS // len(t))
         for first in range(0, values.shape[2], width):
-            share = range(values.shape[2])[first : first + width]
-            lanes = slice(share.start, share.stop)
-            outputs[..., lanes] = output_values(model.sde, t, values[..., lanes], share)
+            lanes = slice(first, first + width)
+            own = {place: row[lanes] for place, row in model.sde.per_path.items()}
+            outputs[..., lanes] = output_values(model.sde, t, values[..., lanes], own)
         undefined = (~np.isfinite(outputs) & np.isfinite(values[:, :1])).sum(axis=(0, 2))
         if counts := [
             f"{name} {n:,} times" for name, n in zip(model.outputs, undefined, strict=True) if n

@@ -40,6 +40,7 @@ def resumed(
     dt: float | None,
     save_at: Any,
     solver: str | Solver,
+    force: bool,
     workers: int | None,
     executor: Any,
 ) -> Paths:
@@ -55,7 +56,7 @@ def resumed(
     draws = Draws(ending.states, own.per_path, clocks)
     later = revised(model, replace(own, t_start=now, start=typical, start_formulas={}, draws=draws))
 
-    record = registry.require(solver, own.equations)
+    record = registry.require(solver, own.equations, force)
     step = settings["dt"] if dt is None else dt
     save_at = model.calendar.times("save_at", save_at)
     saves: Any = _spacing(before, t_end) if save_at is None else save_at

@@ -1,6 +1,6 @@
 """Reducing paths to statistics as they are computed, in memory that does not grow with them."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -75,7 +75,7 @@ class Reduction:
         self, paths: range, excursions: Excursions, out: Array, distances: Array | None
     ) -> None:
         grid, states = self.run.problem.grid, len(self.sde.start) + len(self.sde.outputs.formulas)
-        answers = PathAnswers(self.passages)
+        answers, own = PathAnswers(self.passages), self.run.problem.among(paths).per_path
         for steps, values, before in self.run.follow(paths, excursions):
             if distances is not None:
                 compared = values[-steps.start % self.stride :: self.stride]
@@ -84,7 +84,7 @@ class Reduction:
                     distances[:, rows] += distance_sums(compared, self.ode[rows])
             times = grid.time(np.arange(steps.start, steps.stop, dtype=float))
             if self.sde.outputs.formulas:
-                values = np.hstack([values, output_values(self.sde, times, values, paths)])
+                values = np.hstack([values, output_values(self.sde, times, values, own)])
             low, high = self.saved.searchsorted([steps.start, steps.stop])
             chosen = values[self.saved[low:high] - steps.start]
             out[low * states : high * states] = chosen.reshape(-1, len(paths))
@@ -93,7 +93,7 @@ class Reduction:
                 pulsed := due[slice(*due.searchsorted([steps.start, steps.stop]))] - steps.start
             ).size:
                 # What a pulse cuts short counts up to that moment.
-                left = self._as_reported(times[pulsed], before[pulsed], paths)
+                left = self._as_reported(times[pulsed], before[pulsed], own)
                 times, values = (
                     np.insert(times, pulsed, times[pulsed]),
                     np.insert(values, pulsed, left, 0),
@@ -102,7 +102,7 @@ class Reduction:
             answers.add(times, np.hstack([values, *sums]) if sums else values)
         out[len(self.saved) * states :] = answers.rows(excursions.lost)
 
-    def _as_reported(self, times: Array, raw: Array, paths: range) -> Array:
+    def _as_reported(self, times: Array, raw: Array, own: Mapping[int, Array]) -> Array:
         guarded = list(self.sde.equations.nonnegative)
         raw[:, guarded] = np.maximum(raw[:, guarded], 0)
-        return np.hstack([raw, output_values(self.sde, times, raw, paths)])
+        return np.hstack([raw, output_values(self.sde, times, raw, own)])

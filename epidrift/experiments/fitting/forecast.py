@@ -89,7 +89,9 @@ def forecast(
         notes.append(f"{lost:,} paths overflowed, and are left out from then on.")
     return Forecast(
         table=table,
-        states=_summary(states, levels, index, "state", state_space.model.states),
+        states=_summary(
+            states, levels, index, "state", [*state_space.model.states, *state_space.model.outputs]
+        ),
         scores=_score_table(record, times, observed, reports, generator),
         notes=tuple(notes),
         seed=seed,
@@ -115,7 +117,7 @@ def _future(fitted: FittedModel, horizon: float | None, paths: int) -> tuple[Arr
     known = held_out.times[: held_out.times.searchsorted(end) + 1]
     reached = known[-1] if known.size else last
     more = max(math.ceil((end - reached) / record.spacing), 0 if known.size else 1)
-    rows = len(record.observe) + len(state_space.model.states)
+    rows = len(record.observe) + len(state_space.model.states) + len(state_space.model.outputs)
     require_memory(
         4 * (len(known) + more) * rows * paths,
         f"horizon={span:g} with paths={paths:,}",
@@ -151,7 +153,7 @@ def _block(fitted: FittedModel, times: Array, paths: int, generator: np.random.G
     reports, states = [], []
     for t in times:
         reports.append(particle_filter.reports(particle_filter.advance(t)))
-        states.append(state_space.states(particle_filter.x))
+        states.append(state_space.states(t, particle_filter.x))
     draws = float(weights.sum() ** 2 / (weights @ weights))
     return _Block(np.array(reports), np.array(states), draws)
 

@@ -14,6 +14,7 @@ from epidrift.engine.grid import Grid
 from epidrift.engine.noise import Noise
 from epidrift.engine.run import Run, dealt_with
 from epidrift.errors import EpidriftError, positive_number, whole_number
+from epidrift.experiments.ensembles.outputs import output_values
 from epidrift.experiments.fitting.measures import Measured
 from epidrift.experiments.fitting.observed_data import ObservedData
 from epidrift.experiments.fitting.unknowns import Unknown
@@ -146,13 +147,15 @@ class StateSpaceModel:
         rows = zip(self.unknowns, x[len(self.model.states) :], strict=True)
         return {each.place: row for each, row in rows if not each.initial}
 
-    def states(self, x: Array) -> Array:
-        """The model's states as `simulate` returns them: positive parts, and NaN once lost."""
+    def states(self, t: float, x: Array) -> Array:
+        """The states and outputs as `simulate` gives them: positive parts, and NaN once lost."""
         states = x[: len(self.model.states)].copy()
         guarded = list(self.model.sde.equations.nonnegative)
         states[:, ~np.isfinite(states).all(axis=0)] = np.nan
         states[guarded] = np.maximum(states[guarded], 0)
-        return states
+        return np.vstack(
+            [states, *output_values(self.model.sde, np.array([t]), states[None], self._per_path(x))]
+        )
 
     def predict(self, since: float, before: Array, now: float, after: Array) -> list[Prediction]:
         """For each column. A particle that has overflowed, or has no valid setting, gives NaN."""

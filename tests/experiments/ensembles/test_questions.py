@@ -125,7 +125,7 @@ def test_bad_questions(ask, message):
 @pytest.mark.parametrize(
     "call",
     [
-        "ed.summarize(model, dt=0.05, paths=20_000 * size)",
+        "ed.summarize(model, dt=0.05, paths=20_000 * size, save_at=5)",
         "ed.simulate(model, dt=0.002 / size, paths=512, save_at=[10])",
     ],
 )

@@ -1,5 +1,8 @@
 """A run in two parts."""
 
+import pickle
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -127,3 +130,23 @@ def test_a_changed_parameter_is_noted_and_a_drawn_one_is_refused():
     assert "From then on, sigma = 0.0." in " ".join(later.diagnostics["notes"])
     with pytest.raises(ed.EpidriftError, match="each path has its own from draws"):
         run.resume(t_end=2, model=model.with_parameters(mu=0))
+
+
+def test_events_tables_and_draws_travel_to_an_executor():
+    rates = np.linspace(1, 2, 50)
+    model = ed.Model(
+        lambda t, x, p: -p.k * np.interp(t, p.days, rates) * x.X,
+        initial={"X": 1},
+        parameters={"k": 1, "days": np.arange(50)},
+        events=[
+            ed.Event(lambda t, x, p: {"X": x.X + 1}, **t) for t in ({"at": [1, 3]}, {"rate": 1})
+        ],
+    )
+    options = {"draws": {"k": np.linspace(0, 1, 1100)}, "dt": 0.5, "seed": 1, "error": None}
+    with ThreadPoolExecutor(2) as executor:
+        parts = ed.simulate(model, t_end=2, executor=executor, **options).resume(
+            t_end=4, executor=executor
+        )
+    assert np.array_equal(
+        pickle.loads(pickle.dumps(parts)).values, ed.simulate(model, t_end=4, **options).values
+    )

@@ -100,8 +100,8 @@ def test_overflow_is_counted_and_warned_of_once():
 @pytest.mark.parametrize(
     ("parameters", "message"),
     [
-        ({}, "one or two"),
-        ({"beta": [1], "mu": [1], "sigma": [1]}, "one or two"),
+        ({}, "must give names their values"),
+        ({"I": [1], "I(0)": [1]}, "twice"),
         ({"betta": [1]}, "Did you mean 'beta'"),
         ({"beta": 2}, "list of different numbers"),
         ({"beta": [1, 1]}, "list of different numbers"),

@@ -24,7 +24,7 @@ def row(result, solver):
     return result.table.set_index("solver").loc[solver]
 
 
-@pytest.mark.parametrize("name", ["sir-vital", "sir-demographic", "seir-age", "ou"])
+@pytest.mark.parametrize("name", ["sir-vital", "sir-demographic", "ou"])
 def test_every_solver_agrees_by_default(name):
     result = ed.testing.assert_solvers_agree(ed.catalog[name])
     ran = result.table[result.table["verdict"] == "agrees"]
@@ -32,7 +32,19 @@ def test_every_solver_agrees_by_default(name):
     assert (result.table["reason"] != "").all()
 
 
-@pytest.mark.parametrize("name", ["sird-peru", "sir-stratonovich", "sir-saturated", "seir", "gbm"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "sird-peru",
+        "sir-stratonovich",
+        "sir-saturated",
+        "seir",
+        "seir-age",
+        "measles-pulse",
+        "sir-switching",
+        "gbm",
+    ],
+)
 def test_the_other_catalogue_models_pass_and_programs_for_one_scheme_agree_to_rounding(name):
     result = ed.testing.assert_solvers_agree(ed.catalog[name], solvers=SOME)
     same_scheme = result.table[result.table["against"] != "the limit"]
