@@ -63,21 +63,17 @@ def keywords(arguments: argparse.Namespace) -> Iterator[dict[str, Any]]:
 
 
 def read_values(flag: str, path: str) -> Any:
-    """A CSV file of numbers under a row of names. A first column with no name numbers the rows."""
-    import pandas as pd
+    """A table of numbers under a row of names. A first column with no name numbers the rows."""
+    from epidrift.data.formats import read_grid
 
     try:
-        cells = pd.read_csv(
-            Path(path).expanduser(),
-            header=None,
-            dtype=str,
-            encoding="utf-8-sig",
-            keep_default_na=False,
-        )
-    except (OSError, ValueError) as error:
-        reason = str(error).strip().rstrip(".")
-        raise EpidriftError(f"Cannot read {flag} {path}: {reason}. Give CSV in UTF-8.") from error
-    table = cells[1:].replace("", "nan").set_axis([name.strip() for name in cells.iloc[0]], axis=1)
+        cells = read_grid(Path(path).expanduser(), None, None, []).cells
+    except EpidriftError as error:
+        raise EpidriftError(f"Cannot read {flag} {path}: {error}") from None
+    cells = cells.loc[:, (cells != "").any()]
+    if len(cells) < 2:
+        raise EpidriftError(f"{flag} {path} has no rows under its names. Give it some.")
+    table = cells.iloc[1:].replace("", "nan").set_axis(list(cells.iloc[0]), axis=1)
     return table if table.columns[0] else table.iloc[:, 1:]
 
 

@@ -72,7 +72,7 @@ _RUN_OPTIONS: dict[str, dict[str, Any]] = {
         "default": 0.01,
         "help": "the step's bias to accept, or none to skip the check (default: 0.01)",
     },
-    "draws": {"metavar": "FILE", "help": "a CSV file with a row of values for each path"},
+    "draws": {"metavar": "FILE", "help": "a CSV or xlsx file with a row of values for each path"},
     "force": {"action": "store_true", "help": "run solvers known to be wrong for this model"},
     "workers": {"type": number, "help": "the number of threads (default: one for each core)"},
     "scheduler": {"metavar": "ADDRESS", "help": "run on the Dask cluster at this address"},

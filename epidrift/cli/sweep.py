@@ -10,7 +10,9 @@ from epidrift.errors import EpidriftError, whole_number
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_model(parser)
     values = parser.add_mutually_exclusive_group(required=True)
-    values.add_argument("--points", metavar="FILE", help="a CSV file with a row for each point")
+    values.add_argument(
+        "--points", metavar="FILE", help="a CSV or xlsx file with a row for each point"
+    )
     values.add_argument(
         "--vary",
         action="append",
