@@ -251,3 +251,16 @@ def test_a_monthly_table_is_read_in_its_month_whatever_the_rounding(t_start):
     assert ed.log_likelihood(model, data, observe, dt=1 / 12) == pytest.approx(
         -24 * np.log(2 * np.pi)
     )
+
+
+def test_a_long_array_can_still_be_filled_in_through_its_views():
+    def drift(t, x, p):
+        scaled, own = p.k * np.ones((5, 5)), p.contacts.copy()
+        scaled[0][1] = x.X[0]
+        own.T[2][:2] *= 3
+        return (scaled + own + p.contacts) @ x.X
+
+    model = ed.Model(
+        drift, initial={"X": np.ones(5)}, parameters={"k": 2, "contacts": np.ones((5, 5))}
+    )
+    assert model.coefficients()[0].tolist() == [21, 22, 20, 20, 20]

@@ -136,16 +136,16 @@ class Traced(NDArrayOperatorsMixin):
 
     def __setitem__(self, key: Any, value: Any) -> None:
         value = elementwise(truth, expressions(value)) if self.boolean else value
+        self._make_writable()
         if isinstance(key, Traced) and key.shape == self.shape:
             self.expressions[...] = elementwise(
                 Where, key.expressions, expressions(value), self.expressions
             )
         else:
             self.expressions[key] = expressions(value)[()]
-        self._changed()
 
-    def _changed(self) -> None:
-        """Called after it was written to."""
+    def _make_writable(self) -> None:
+        """It is so already. A table is not."""
 
     def __add__(self, other: Any) -> Any:
         # NumPy sums a list of conditions by calling + from its own code, and there they count.
@@ -183,10 +183,10 @@ class Traced(NDArrayOperatorsMixin):
         if isinstance(target, np.ndarray):
             raise UntraceableError(CONVERSION)
         if isinstance(target, Traced) and target.ndim:
+            target._make_writable()
             target.expressions[...] = result.expressions
             target._literal, target._original = result._literal, result._original
             target.depth = result.depth
-            target._changed()
             return target
         return result
 
@@ -236,12 +236,12 @@ class Table(Traced):
         self, parts: Sequence[Stored], combine: Callable[..., Traced] = lambda part: part
     ) -> None:
         self._parts, self._combine, self.boolean = parts, combine, False
+        self._view_of: tuple[Table, Callable[[Array], Any]] | None = None
 
     @classmethod
-    def of(cls, *parts: Stored, combine: Callable[..., Traced] = lambda part: part) -> Traced:
-        table = cls(parts, combine)
-        rows_of_parameters = table.ndim and any(part.parameters for part in parts)
-        return table if table.size > _LONG or rows_of_parameters else table._written_out()
+    def of(cls, stored: Stored) -> Traced:
+        table = cls([stored])
+        return table if table.size > _LONG or stored.parameters else table._written_out()
 
     @classmethod
     def combining(cls, ufunc: np.ufunc, inputs: Sequence[Any]) -> Traced | None:
@@ -284,11 +284,20 @@ class Table(Traced):
     def _rearranged(self, rearrange: Callable[[Array], Any]) -> Traced:
         if not self._parts:
             return super()._rearranged(rearrange)
-        parts = (part._replace(array=np.asarray(rearrange(part.array))) for part in self._parts)
-        return Table.of(*parts, combine=self._combine)
+        parts = [part._replace(array=np.asarray(rearrange(part.array))) for part in self._parts]
+        if not (table := Table(parts, self._combine)).ndim:
+            return table._written_out()
+        if np.may_share_memory(parts[0].array, self._parts[0].array):
+            table._view_of = self, rearrange
+        return table
 
-    def _changed(self) -> None:
-        self._parts = ()
+    def _make_writable(self) -> None:
+        """What is written to a view, as in G[0][1] = x.S, must reach the whole."""
+        if self._parts and self._view_of:
+            whole, rearrange = self._view_of
+            whole._make_writable()
+            vars(self).update(vars(whole._rearranged(rearrange)))
+        self.expressions, self._parts = self.expressions, ()
 
     def column(self) -> sympy.Expr | None:
         if None in (columns := [part.column() for part in self._parts]):
