@@ -6,6 +6,7 @@ import pytest
 from problems import SOLVERS
 
 import epidrift as ed
+from epidrift.experiments.validation.convergence import experiment
 
 STOCHASTIC = [name for name, solver in SOLVERS.items() if "additive" in solver.strong_orders]
 PROBLEMS = {
@@ -25,8 +26,18 @@ PAIRINGS = [
 ]
 
 
+LIMITS = {}
+
+
 @pytest.mark.parametrize(("problem", "name"), PAIRINGS)
-def test_reaches_its_declared_order(problem, name):
+def test_reaches_its_declared_order(problem, name, monkeypatch):
+    def shared(self):  # The limit is the same for every solver, so it is found once.
+        key = problem, self.paths, *self.levels
+        object.__setattr__(self, "_solved", LIMITS.setdefault(key, {}))
+        return self
+
+    make = experiment.StepRefinement
+    monkeypatch.setattr(experiment, "StepRefinement", lambda *given: shared(make(*given)))
     model = getattr(problems, problem)()
     assert model.noise_class == PROBLEMS[problem]
     paths = 96 if SOLVERS[name].batch < 32 else 512

@@ -32,6 +32,8 @@ def test_the_python_in_a_page_runs(page, tmp_path):
     script = tmp_path / "page.py"
     script.write_text("\n".join(blocks(page, "python")))
     assert "ed" in runpy.run_path(str(script), run_name="__main__")
+    if page.name == "README.md":
+        assert "Passed: all 28 solvers" in (tmp_path / "sir.html").read_text()
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -194,12 +194,13 @@ def _lowered(expression: Expr, narrow: bool) -> Expr | None:
 def namespace(library: Any) -> dict[str, Any]:
     """What generated code needs from a library such as `numpy` or `jax.numpy`."""
 
+    # A fresh view, since JAX remembers an array in the precision in which it first met it.
     def entry(column: Any, index: Any) -> Any:
         rows = library.clip(library.nan_to_num(library.asarray(index)), 0, len(column) - 1)
-        return library.asarray(column)[library.asarray(rows, dtype=library.int32)]
+        return library.asarray(column[:])[library.asarray(rows, dtype=library.int32)]
 
     def rank(side: str, column: Any, value: Any) -> Any:
-        found = library.searchsorted(library.asarray(column), library.asarray(value), side=side)
+        found = library.searchsorted(library.asarray(column[:]), library.asarray(value), side=side)
         return found + library.zeros_like(library.asarray(value))
 
     plain = {

@@ -73,8 +73,8 @@ def test_the_time_of_an_event_cannot_be_drawn():
 
 
 def test_a_sweep_takes_any_names_or_a_table_of_points(tmp_path):
-    grid = ed.sweep(DECAY, {"k": [1, 2], "size": [1, 3], "Y": [0, 5]})
-    listed = ed.sweep(DECAY, DRAWS.iloc[[2, 0, 0, 1]])
+    grid = ed.sweep(DECAY, {"k": [1, 2], "size": [1, 3], "Y": [0, 5]}, solver="compiled:rk4_euler")
+    listed = ed.sweep(DECAY, DRAWS.iloc[[2, 0, 0, 1]], solver="compiled:rk4_euler")
     for found, count in ((grid, 8), (listed, 4)):
         rows = found.table.query("state == 'X' and question == 'final size'")
         assert len(rows) == count

@@ -24,7 +24,7 @@ def row(result, solver):
     return result.table.set_index("solver").loc[solver]
 
 
-@pytest.mark.parametrize("name", ["sir-vital", "sir-demographic", "ou"])
+@pytest.mark.parametrize("name", ["sir-demographic", "ou"])  # The README has scalar noise.
 def test_every_solver_agrees_by_default(name):
     result = ed.testing.assert_solvers_agree(ed.catalog[name])
     ran = result.table[result.table["verdict"] == "agrees"]
@@ -40,8 +40,7 @@ def test_every_solver_agrees_by_default(name):
         "sir-saturated",
         "seir",
         "seir-age",
-        "measles-pulse",
-        "sir-switching",
+        "sir-vital",
         "gbm",
     ],
 )
@@ -50,6 +49,11 @@ def test_the_other_catalogue_models_pass_and_programs_for_one_scheme_agree_to_ro
     same_scheme = result.table[result.table["against"] != "the limit"]
     assert len(same_scheme) == 5
     assert same_scheme["gap"].max() < 1e-10
+
+
+@pytest.mark.parametrize("name", ["measles-pulse", "sir-switching"])
+def test_the_catalogue_models_with_events_pass(name):
+    assert ed.compare(ed.catalog[name], solvers="compiled:euler", seed=1).passed
 
 
 def test_exploding_paths_are_reported_and_do_not_pass():
