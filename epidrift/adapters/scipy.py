@@ -56,6 +56,7 @@ def solution(
     sharp = found.resolution < longest or equations.lookups
     stops = np.append(found.jumps, found.landmarks if sharp else [])
     grid = Grid.even(t_end, 1, t_start).through(stops)
+    grid = grid.inside() if forced else grid  # A rate may jump, or a table stop, at either end.
 
     def rates(t: float, x: Array) -> Array:
         return evaluate(t, x, values)

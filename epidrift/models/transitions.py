@@ -54,6 +54,8 @@ def trace_transitions(
     jumps: list[Jump] = []
     for transition in map(_transition, declared):
         changes = {state: int(change) for state, change in transition.changes.items() if change}
+        if len(changes) > 1 and all(map(states.is_empty_slice, changes)):
+            continue  # between the stages of a chain that has only one
         name, places = _name(changes), [states.locate(state) for state in changes]
         role = f"The rate of {name}"
         rates = trace(role, transition.rate, arguments, functools.partial(entries, role))

@@ -220,3 +220,64 @@ def test_plots_take_a_label_and_a_colour():
         assert not ax.lines or ax.lines[0].get_color() == "#123456"
     shared = run.plot("I", label="b", ax=run.plot("I", label="a"))
     assert [text.get_text() for text in shared.get_legend().get_texts()][:3] == ["a", "b", "mean"]
+
+
+def campaign(t):
+    return np.where((t >= 100) & (t < 102), 1000, 0)
+
+
+@pytest.mark.parametrize(
+    ("output", "peak", "area"),
+    [
+        (lambda t, x, p: campaign(t) * x.X, 102_000, 202_000),
+        (lambda t, x, p: np.where(t % 365 < 1, 1000, 0), 1000, 10_000),
+        (lambda t, x, p: np.exp(-(((t - 1000.3) / 0.2) ** 2)), 1, 0.2 * np.sqrt(np.pi)),
+    ],
+)
+@pytest.mark.parametrize("in_a_rate", [0, 1])
+def test_an_output_is_read_between_the_steps_where_it_jumps(output, peak, area, in_a_rate):
+    model = ed.Model(
+        lambda t, x, p: [1, in_a_rate * campaign(t)],
+        initial={"X": 0, "V": 0},
+        outputs={"Y": output},
+        t_end=3650,
+    )
+    summary = ed.summarize(model, solver="compiled:euler")
+    assert summary.peak_size("Y").mean == pytest.approx(peak)
+    assert summary.time_average("Y").mean == pytest.approx(area / 3650, rel=0.001)
+    with pytest.warns(ed.SimulationWarning, match="jumps or narrow pulses"):
+        ed.simulate(model, solver="compiled:euler").time_average("Y")
+
+
+def test_an_output_that_the_saved_times_show_well_is_not_warned_of():
+    late = {"Y": lambda t, x, p: x.X * (t > 50), "wave": lambda t, x, p: np.sin(np.pi * t / 10)}
+    run = ed.simulate(ed.Model(lambda t, x, p: 1, initial={"X": 0}, outputs=late, t_end=100))
+    assert run.time_average("Y").mean == pytest.approx(37.5, rel=0.01)
+    assert run.time_average("wave").mean == pytest.approx(0, abs=1e-6)
+
+
+def test_an_output_never_joins_the_time_after_a_pulse_to_the_state_before_it():
+    model = ed.Model(
+        lambda t, x, p: 1,
+        initial={"X": 0},
+        events=[ed.Event(lambda t, x, p: {"X": 0}, at=8)],
+        outputs={"Y": lambda t, x, p: x.X * (t >= 8)},
+        t_end=10,
+    )
+    assert ed.summarize(model, solver="compiled:euler").peak_size("Y").mean == pytest.approx(2)
+
+
+def test_an_average_over_less_than_the_run_says_so():
+    run = ed.simulate(ed.Model(lambda t, x, p: 1, initial={"X": 0}, t_end=70), save_at=[7, 14, 70])
+    with pytest.warns(ed.SimulationWarning, match="begins there"):
+        run.time_average("X")
+    assert run.time_average("X", start=7).mean == pytest.approx(38.5)
+
+
+def test_a_chain_may_have_one_stage():
+    model = ed.Model.from_transitions(
+        [("E[:-1]", "E[1:]", lambda t, x, p: x.E[:-1]), ("E[-1]", None, lambda t, x, p: x.E[-1])],
+        initial={"E": [1000]},
+        t_end=1,
+    )
+    assert ed.simulate(model.deterministic()).values[0, -1, 0] == pytest.approx(1000 / np.e)

@@ -22,6 +22,7 @@ def day(t):
 def spellings(t, x, p):
     return [
         np.interp(t, DAYS, RATES),
+        RATES[day(t / 2) + np.arange(3)].mean(),
         np.interp(t, p.days, p.k * p.rates**2),
         np.interp(t, FRAME["day"], FRAME["rate"], left=0, right=5),
         np.interp(3 * t, xp=DAYS[:9], fp=list(RATES[:9]), period=10),
@@ -43,7 +44,7 @@ def spellings(t, x, p):
 def spelt():
     return ed.Model(
         lambda t, x, p: {"X": 0, "Y": spellings(t, x, p)},
-        initial={"X": 1.5, "Y": np.zeros(16)},
+        initial={"X": 1.5, "Y": np.zeros(17)},
         parameters=VALUES,
         t_end=30,
     )
@@ -264,3 +265,25 @@ def test_a_long_array_can_still_be_filled_in_through_its_views():
         drift, initial={"X": np.ones(5)}, parameters={"k": 2, "contacts": np.ones((5, 5))}
     )
     assert model.coefficients()[0].tolist() == [21, 22, 20, 20, 20]
+
+
+@pytest.mark.parametrize("t_start", [0, 2019])
+def test_a_table_serves_to_its_very_end_between_events(t_start):
+    monthly = np.arange(1.0, 37)
+    model = ed.Model(
+        lambda t, x, p: [12 * monthly[day(12 * (t - t_start))], 0],
+        initial={"X": 0, "n": 0},
+        events=[ed.Event(lambda t, x, p: {"n": x.n + 1}, at=t_start + 1 / 12, every=1 / 12)],
+        t_start=t_start,
+        t_end=t_start + 3,
+    )
+    assert ed.simulate(model).values[0, -1] == pytest.approx([666, 36])
+
+
+def test_a_table_serves_to_its_very_end_on_given_increments():
+    monthly = np.arange(1.0, 13)
+    model = ed.Model(
+        lambda t, x, p: 12 * monthly[day(12 * t)], lambda t, x, p: 1, initial={"X": 0}, t_end=1
+    )
+    run = ed.simulate(model, increments=np.zeros((1, 120, 1)), solver="reference:heun", error=None)
+    assert run.values[0, -1, 0] == pytest.approx(78, rel=0.005)

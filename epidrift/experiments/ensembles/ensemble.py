@@ -202,11 +202,15 @@ class Ensemble(Questions, Result):
 
     def time_average(self, state: Selection, *, start: Any = START) -> Distribution:
         """The average from `start` on, along straight lines between the saved times."""
-        start = (
-            self.t[0] if start is START else series.calendar_of(self.settings).time("start", start)
-        )
+        begun = self.t[0] if "increase" in self.settings else self.settings.get("t_start", 0.0)
+        start = begun if start is START else series.calendar_of(self.settings).time("start", start)
         if start >= self.t[-1] or len(self.t) < 2:
             raise EpidriftError(f"start={start!r} leaves fewer than two saved times. Save more.")
+        if self.t[0] - max(start, begun) > DEFAULT_ERROR * (self.t[-1] - self.t[0]):
+            warn(
+                f"Nothing is saved before t = {self.t[0]:.10g}, so the time average begins there. "
+                f"Give start={self.t[0]:.10g} if that is meant, or save earlier times."
+            )
         return self._answer(state, "time average", start)
 
     def extinction_probability(self, state: Selection, *, below: float = 0.0) -> Probability:
@@ -316,11 +320,10 @@ class Ensemble(Questions, Result):
         lost = np.isnan(self.values[:, -1, 0])
         values = answers.rows(lost)[QUESTIONS.index(question) if question in QUESTIONS else -1]
         row = {name: column[0] for name, column in describe_rows(values[None]).items()}
-        if question in ("peak size", "time average") and self._hides_pulses(state):
+        if "increase" not in self.settings and (unseen := self._unseen(state, question)):
             warn(
                 f"The {question} of {series.title(state)} may be off, since the saved times do not "
-                "show what it reaches just before its many pulses. Give simulate a smaller "
-                "save_at, or use summarize, which does."
+                f"show {unseen}. Give simulate a smaller save_at, or use summarize, which does."
             )
         if question in ("peak size", "peak time") and not (
             lost.all() or "increase" in self.settings
@@ -330,12 +333,17 @@ class Ensemble(Questions, Result):
             f"{series.title(state)}, {question}", row, self.diagnostics, values
         )
 
-    def _hides_pulses(self, state: Selection) -> bool:
-        """The interval before each pulse is misread, and those must be a small share of all."""
-        counts = self.diagnostics.get("pulses", {})
-        pulses = max(counts.get(self._labels[i], 0) for i in series.components(self._labels, state))
-        accepted = self.settings.get("error") or DEFAULT_ERROR
-        return "increase" not in self.settings and pulses > 2 * accepted * (len(self.t) - 1)
+    def _unseen(self, state: Selection, question: str | Level) -> str:
+        """What happens between the saved times that would change an answer."""
+        labels = [self._labels[i] for i in series.components(self._labels, state)]
+        kind = "time average" if question == "time average" else "peak size"
+        misread = self.diagnostics.get("misread", {}).get(kind, ())
+        if question != "final size" and set(labels).intersection(misread):
+            return "its jumps or narrow pulses in time"
+        # The interval before each pulse is misread, and those must be a small share of all.
+        pulses = max(self.diagnostics.get("pulses", {}).get(label, 0) for label in labels)
+        many = pulses > 2 * (self.settings.get("error") or DEFAULT_ERROR) * (len(self.t) - 1)
+        return "what it reaches just before its many pulses" * (many and question == kind)
 
     def _spacing(self, time: float) -> tuple[float, str]:
         later = min(int(self.t.searchsorted(time)), len(self.t) - 1)

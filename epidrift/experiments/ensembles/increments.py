@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from epidrift.adapters.solver import Solver
-from epidrift.engine.grid import Grid
 from epidrift.errors import EpidriftError
+from epidrift.experiments.settings import Schedule
 from epidrift.models.formulas.layout import Array
 from epidrift.models.model import Model
 from epidrift.models.tracing.shapes import finite_array
@@ -26,8 +26,9 @@ def checked_increments(increments: Any, model: Model, paths: int | None) -> Arra
     return given
 
 
-def require_fitting(given: Array, model: Model, grid: Grid) -> None:
-    if given.shape[1] != grid.steps or len(grid.counts) > 1:
+def require_fitting(given: Array, model: Model, plan: Schedule) -> None:
+    grid = plan.grid
+    if not given.shape[1] == grid.steps == plan.lattice.count:
         raise EpidriftError(
             f"increments has {given.shape[1]} steps, but t_end, dt and save_at make "
             f"{grid.steps}. Leave out dt, and save at multiples of the step."

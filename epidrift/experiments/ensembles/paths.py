@@ -13,6 +13,7 @@ from epidrift.engine.noise import Noise
 from epidrift.engine.parallel import map_in_order
 from epidrift.engine.run import Excursions, Run, shares
 from epidrift.errors import listing
+from epidrift.experiments.ensembles.between import misread_outputs
 from epidrift.experiments.ensembles.diagnostics import DiagnosticCounts
 from epidrift.experiments.ensembles.doubts import reviewed
 from epidrift.experiments.ensembles.draws import replaced
@@ -21,7 +22,7 @@ from epidrift.experiments.ensembles.quiet import ode_solution
 from epidrift.experiments.ensembles.series import run_settings
 from epidrift.experiments.ensembles.stepping import StepCheck
 from epidrift.experiments.progress import progress
-from epidrift.experiments.settings import Schedule, require_memory
+from epidrift.experiments.settings import DEFAULT_ERROR, Schedule, require_memory
 from epidrift.models.description import event_text
 from epidrift.models.formulas.equations import Equations
 from epidrift.models.formulas.layout import Array
@@ -79,6 +80,8 @@ class Paths:
         ]:
             note = f"Outputs are NaN or infinite: {listing(counts)}. Summaries leave NaN out."
             diagnostics = diagnostics | {"notes": [*diagnostics["notes"], note]}
+        if misread := misread_outputs(model.sde, t, values, settings.get("error") or DEFAULT_ERROR):
+            diagnostics = diagnostics | {"misread": misread}
         quiet = functools.partial(quiet_solution, model, t)
         named = dict(zip(model.outputs, outputs.transpose(1, 2, 0), strict=True))
         return cls(t, model.states, values.transpose(2, 0, 1), diagnostics, settings, quiet, named)

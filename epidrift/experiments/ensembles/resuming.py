@@ -176,6 +176,11 @@ def _joined(
     kept = [note for note in before.diagnostics["notes"] if not any(text in note for text in stale)]
     found["notes"] = list(dict.fromkeys([*kept, *notes, *found["notes"]]))
     found["pulses"] = before.diagnostics.get("pulses", {}) | found.get("pulses", {})
+    misread = [part.diagnostics.get("misread", {}) for part in (before, after)]
+    found["misread"] = {
+        question: sorted({name for each in misread for name in each.get(question, [])})
+        for question in misread[0] | misread[1]
+    }
     found["warned"] = found["warned"] or before.diagnostics.get("warned", False)
     if found["step_error"] is not None and (bias := before.diagnostics.get("step_error")):
         errors = found["step_error_se"], before.diagnostics["step_error_se"]

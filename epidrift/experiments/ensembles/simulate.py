@@ -73,7 +73,7 @@ def simulate(
     asked = Stepping(record, t_end, dt, save_at, lands=given is None, t_start=model.t_start)
     plan = asked.schedule(model)
     if given is not None:
-        require_fitting(given, model, plan.grid)
+        require_fitting(given, model, plan)
         given /= math.sqrt(plan.dt)
     require_room(model, plan, paths)
     shared: dict[str, Any] = {"workers": workers, "executor": executor}

@@ -65,12 +65,12 @@ class Stepping:
             t_start=self.t_start,
             origin=self.origin,
         )
-        if model is None or not self.lands:
+        if model is None:
             return plan()
         sdes, even = [each.sde for each in self.beside or [model]], plan().lattice
         jumps = np.concatenate([sde.timing(self.t_end).jumps for sde in sdes])
         shielded = np.concatenate([self._delicate(sde, even) for sde in sdes])
-        return plan(jumps=jumps, shielded=shielded)
+        return plan(jumps=jumps if self.lands else jumps[:0], shielded=shielded)
 
     def _delicate(self, sde: SDE, even: Lattice) -> Array:
         """A pulse may reach over either end, and must be treated alike wherever a run is parted."""

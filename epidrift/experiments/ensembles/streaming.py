@@ -1,6 +1,7 @@
 """Reducing paths to statistics as they are computed, in memory that does not grow with them."""
 
-from collections.abc import Mapping, Sequence
+import functools
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from epidrift.engine.run import Excursions, Run
 from epidrift.experiments.ensembles.answers import Level
+from epidrift.experiments.ensembles.between import ASIDE, Readings
 from epidrift.experiments.ensembles.outputs import output_values
 from epidrift.experiments.ensembles.questions import QUESTIONS, PathAnswers
 from epidrift.experiments.ensembles.series import distance_sums
@@ -71,11 +73,32 @@ class Reduction:
             self._follow(paths[lanes], excursions.of(lanes), columns[:, lanes], distances)
         return columns, excursions
 
+    @functools.cached_property
+    def _readings(self) -> Readings:
+        grid = self.run.problem.grid
+        return Readings.of(self.sde, grid.t_start, grid.t_end, grid.dt)
+
     def _follow(
         self, paths: range, excursions: Excursions, out: Array, distances: Array | None
     ) -> None:
-        grid, states = self.run.problem.grid, len(self.sde.start) + len(self.sde.outputs.formulas)
         answers, own = PathAnswers(self.passages), self.run.problem.among(paths).per_path
+        stretches = self._stretches(paths, own, excursions, out, distances)
+        for times, values in self._readings.among(stretches, own):
+            sums = [values[:, list(places)].sum(axis=1, keepdims=True) for places in self.totals]
+            answers.add(times, np.hstack([values, *sums]) if sums else values)
+        rows = answers.rows(excursions.lost)
+        out[-len(rows) :] = rows
+
+    def _stretches(
+        self,
+        paths: range,
+        own: Mapping[int, Array],
+        excursions: Excursions,
+        out: Array,
+        distances: Array | None,
+    ) -> Iterator[tuple[Array, Array]]:
+        """The times with their states and outputs. On the way it fills `out` and `distances`."""
+        grid, states = self.run.problem.grid, len(self.sde.start) + len(self.sde.outputs.formulas)
         for steps, values, before in self.run.follow(paths, excursions):
             if distances is not None:
                 compared = values[-steps.start % self.stride :: self.stride]
@@ -89,20 +112,16 @@ class Reduction:
             chosen = values[self.saved[low:high] - steps.start]
             out[low * states : high * states] = chosen.reshape(-1, len(paths))
             due = self.run.pulse_steps
-            if (
-                pulsed := due[slice(*due.searchsorted([steps.start, steps.stop]))] - steps.start
-            ).size:
+            pulsed = due[slice(*due.searchsorted([steps.start, steps.stop]))] - steps.start
+            if pulsed.size:
                 # What a pulse cuts short counts up to that moment.
-                left = self._as_reported(times[pulsed], before[pulsed], own)
-                times, values = (
-                    np.insert(times, pulsed, times[pulsed]),
-                    np.insert(values, pulsed, left, 0),
-                )
-            sums = [values[:, list(places)].sum(axis=1, keepdims=True) for places in self.totals]
-            answers.add(times, np.hstack([values, *sums]) if sums else values)
-        out[len(self.saved) * states :] = answers.rows(excursions.lost)
+                left = self._just_before(times[pulsed], before[pulsed], own)
+                values = np.insert(values, pulsed, left, 0)
+                times = np.insert(times, pulsed, times[pulsed])
+            yield times, values
 
-    def _as_reported(self, times: Array, raw: Array, own: Mapping[int, Array]) -> Array:
-        guarded = list(self.sde.equations.nonnegative)
+    def _just_before(self, times: Array, raw: Array, own: Mapping[int, Array]) -> Array:
+        grid, guarded = self.run.problem.grid, list(self.sde.equations.nonnegative)
         raw[:, guarded] = np.maximum(raw[:, guarded], 0)
-        return np.hstack([raw, output_values(self.sde, times, raw, own)])
+        aside = ASIDE * max(abs(grid.t_start), abs(grid.t_end))
+        return np.hstack([raw, output_values(self.sde, times - aside, raw, own)])

@@ -75,7 +75,9 @@ class Scenarios(Result):
             accepted = (self.settings["error"] or DEFAULT_ERROR) * np.abs(means).max(axis=0)
             missed = zip(self._shared, missed_peak(run.t, means) > accepted, strict=True)
             self._unseen |= {
-                state: None for state, peak in missed if peak or run._hides_pulses(state)
+                state: None
+                for state, peak in missed
+                if peak or any(run._unseen(state, question) for question in QUESTIONS)
             }
         return answers.rows(lost)
 

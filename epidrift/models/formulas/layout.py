@@ -72,6 +72,13 @@ class Layout:
 
     def _indexed(self, name: str) -> Array | None:
         """What `E[0]`, `E[-1]` or `E[1:]` covers, if anything."""
+        return places if (places := self._sliced(name)) is not None and places.size else None
+
+    def is_empty_slice(self, name: object) -> bool:
+        """As `E[1:]` is, in a chain of one stage."""
+        return isinstance(name, str) and getattr(self._sliced(name), "size", 1) == 0
+
+    def _sliced(self, name: str) -> Array | None:
         if not (match := _INDEXED.fullmatch(name)) or match[1] not in self._places:
             return None
         try:
@@ -82,10 +89,9 @@ class Layout:
             key = tuple(
                 slice(*part) if len(part) > 1 else operator.index(part[0]) for part in parts
             )
-            places = np.asarray(self._places[match[1]][key])
+            return np.asarray(self._places[match[1]][key])
         except (IndexError, TypeError, ValueError):
             return None
-        return places if places.size else None
 
     def __contains__(self, name: object) -> bool:
         return isinstance(name, str) and (name in self._places or self._indexed(name) is not None)

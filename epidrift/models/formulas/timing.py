@@ -61,13 +61,18 @@ def timing(
     t_end: float,
     free: Collection[int] = (),
     t_start: float = 0.0,
+    formulas: Collection[Expr] = (),
 ) -> Timing:
-    """`free` parameters have no one value. Times that depend on them are left out."""
-    signals = signals_of(equations, frozenset(free))
+    """Of the coefficients, or else of some `formulas`.
+
+    `free` parameters have no one value. Times that depend on them are left out.
+    """
+    free = frozenset(free)
+    signals = signals_in(equations, formulas, free) if formulas else signals_of(equations, free)
     schedules = [each for rule in equations.events for each in rule.schedule]
     if not signals and not schedules:
         return Timing(_NEVER, _NEVER, _NEVER, math.inf, True)
-    for place in set(free).intersection(places_in(schedules).tolist()):
+    for place in free.intersection(places_in(schedules).tolist()):
         raise EpidriftError(
             f"{equations.parameters.label(place)!r} sets the time of an event, on which the steps "
             "of all paths land, so it cannot be drawn or estimated. Use sweep or scenarios, or "

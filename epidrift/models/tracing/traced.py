@@ -42,6 +42,10 @@ CONVERSION = (
     "Write np.exp for math.exp, np.sqrt for math.sqrt, np.floor for int, np.interp or np.select "
     "for a table, and build an array as np.array([a, b])"
 )
+_SEVERAL_INDICES = (
+    "it indexes by an array of t, x or p beside another index. Take one axis at a time, as in "
+    "table[:, 0][rows], or for a mask write np.where(mask, a, b)"
+)
 _METHODS = {"sum", "prod", "mean", "max", "min", "dot", "clip", "cumsum", "any", "all", "round"}
 _LONGEST_HISTORY = 60  # operations, which are replayed by recursion
 _LONG, _FEW_ROWS = 16, 8
@@ -112,12 +116,16 @@ class Traced(NDArrayOperatorsMixin):
     def __getitem__(self, key: Any) -> "Traced":
         if isinstance(key, tuple) and any(isinstance(part, Traced) for part in key):
             axis = next(axis for axis, part in enumerate(key) if isinstance(part, Traced))
+            if key[axis].ndim:
+                raise UntraceableError(_SEVERAL_INDICES)
             rows = self._rearranged(lambda array: np.moveaxis(array, axis, 0))[key[axis]]
             return rows[key[:axis] + key[axis + 1 :]]
         if not isinstance(key, Traced):
             return self._rearranged(operator.itemgetter(key))
-        if key.ndim:
+        if key.ndim and key.boolean:
             raise UntraceableError("it selects by a mask of t, x or p. Write np.where(mask, a, b)")
+        if key.ndim:
+            return Traced([self[index] for index in key], self.boolean)
         index, count = _as_written(key).item(), len(self)
         # A choice among a few rows by the state is quicker as a sum, which vector units can do.
         if count > _FEW_ROWS or index.free_symbols == {TIME}:
