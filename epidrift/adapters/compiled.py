@@ -13,6 +13,8 @@ from epidrift.models.formulas.equations import Calculus, Equations, Field, combi
 from epidrift.models.formulas.functions import AtMost, Where
 from epidrift.models.formulas.structure import noise_roots
 from epidrift.models.formulas.symbols import symbols
+from epidrift.models.formulas.walk import substitution
+from epidrift.progress import announced
 
 Row = tuple[float, ...]
 # For each stage: its time, its weight, how far the next trial reaches, and whether it is the last.
@@ -82,9 +84,9 @@ def rk4_euler(equations: Equations) -> UpdateRule:
 def _ito_slopes(equations: Equations, held: Sequence[Expr] = ()) -> list[Expr]:
     """Of a flow along the Itô drift and the noise. The noise may be `held` at some states."""
     (_, duration, along_W), (drift, *noise) = symbols("stage", 3), _euler_terms(equations)
-    swaps = dict(zip(equations.x, held, strict=False))
+    holding = substitution(dict(zip(equations.x, held, strict=False)))
     parts = zip(_summed(equations, [drift]), _summed(equations, noise), strict=True)
-    return [duration * f + along_W * g.xreplace(swaps) for f, g in parts]
+    return [duration * f + along_W * holding(g) for f, g in parts]
 
 
 def _careful_near_zero(
@@ -94,13 +96,12 @@ def _careful_near_zero(
 
     The Stratonovich drift has no value at that zero, and flows that meet it lose the correction.
     """
-    bases = dict(enumerate(noise_roots(equations)))
-    moves = [equations.along(field, bases) for field in equations.noise]
-    near = S.Zero
-    for row, base in bases.items():
-        variance = sympy.Add(*(move.get(row, 0) ** 2 for move in moves))
-        near += AtMost(*equations.guarded([base**2, _NEAR_ZERO**2 * STEP * variance]))
-    near = near.xreplace(dict(zip(equations.x, origin, strict=True)))
+    bases = noise_roots(equations)
+    tests = (
+        AtMost(*equations.guarded([base**2, _NEAR_ZERO**2 * STEP * variance]))
+        for base, variance in zip(bases, equations.variances(bases), strict=True)
+    )
+    near = substitution(dict(zip(equations.x, origin, strict=True)))(sympy.Add(*tests))
     return [Where(near, *pair) for pair in zip(_ito_slopes(equations, origin), slopes, strict=True)]
 
 
@@ -144,6 +145,7 @@ def _advanced(equations: Equations, terms: list[tuple[Expr, Field]]) -> list[Exp
 
 
 @functools.lru_cache(maxsize=64)
+@announced("deriving the step")
 def kernel(equations: Equations, scheme: str, per_path: tuple[int, ...] = ()) -> Kernel:
     rules = {"euler": euler, "milstein": milstein, "splitting": splitting, "rk4_euler": rk4_euler}
     return Kernel(equations, rules[scheme](equations), per_path)

@@ -56,7 +56,7 @@ class DiffraxProblem:
 
     def __init__(self, sde: SDE) -> None:
         self._parameters = sde.equations.parameters
-        self._declared = self._parameters.unpack(sde.values)
+        self._declared = self._parameters.unpack(sde.values, stored=True)
         self._translation = Translation(sde.equations, sde.calculus, _FUNCTIONS)
         self._sde, self.y0, self.t_start = sde, jnp.asarray(sde.start), sde.t_start
         self.args = {name: jnp.asarray(np.asarray(v)) for name, v in self._declared.items()}
@@ -115,7 +115,9 @@ class DiffraxProblem:
             raise EpidriftError(f"args must map parameters to values, as .args does, not {args!r}.")
         given = {**self._declared, **(args or {})}
         arrays = {name: jnp.asarray(value, y.dtype) for name, value in given.items()}
-        rows = function(jnp.asarray(t, y.dtype), y, self._parameters.flatten(arrays))
+        rows = function(
+            jnp.asarray(t, y.dtype), y, self._parameters.flatten(arrays, jnp.concatenate)
+        )
         return _stacked(rows, y[0]).astype(y.dtype)
 
 
@@ -143,20 +145,19 @@ class _Diffusion(diffrax.AbstractTerm):
 
     def vf(self, t: Any, y: Any, args: Any) -> Any:
         first, constants = args
-        return _stacked(self.clock.diffusion(first + t, y, constants) or [0.0], self.path.W[0, 0])
+        return _stacked(self.clock.diffusion(first + t, y, constants), self.path.W[0, 0])
 
     def contr(self, t0: Any, t1: Any, **options: Any) -> Any:
         return self.path.evaluate(t0, t1, **options)
 
     def prod(self, vf: Any, control: Any) -> Any:
-        rows: list[Any] = [0.0] * self.clock.states
-        for entry, (state, source) in enumerate(self.clock.places):
-            rows[state] += vf[entry] * control[source]
-        return _stacked(rows, control[0])
+        return _stacked(self.clock.product(vf, control), control[0])
 
 
-def _stacked(rows: list[Any], like: Any) -> Any:
-    return jnp.stack([jnp.broadcast_to(row, like.shape) for row in rows])
+def _stacked(rows: Any, like: Any) -> Any:
+    if not isinstance(rows, list):
+        return jnp.broadcast_to(rows, (len(rows), *like.shape))
+    return jnp.stack([jnp.broadcast_to(row, like.shape) for row in rows or [0.0]])
 
 
 @functools.lru_cache(maxsize=64)

@@ -7,6 +7,7 @@ from epidrift.adapters import reference
 from epidrift.adapters.solver import Deferred, Solver, orders
 from epidrift.models.formulas.equations import Equations, NoiseClass
 from epidrift.models.formulas.symbols import TIME
+from epidrift.models.formulas.walk import symbols_in
 
 EULER = orders(1.0, 0.5, 0.5)
 COMMUTATIVE_FIRST = orders(1.0, 1.0, 0.5)
@@ -17,9 +18,7 @@ LEVY: dict[str, Any] = {"areas": ("levy",)}
 
 
 def _transposed_jacobian(equations: Equations) -> str | None:
-    x = equations.x
-    coupled = any(g.free_symbols & (set(x) - {x[i]}) for c in equations.noise for i, g in c.items())
-    if coupled:
+    if any(equations.reads_others(g, i) for field in equations.noise for i, g in field.items()):
         return (
             "it uses the transposed Jacobian, which is wrong when one noise drives coupled states"
         )
@@ -28,7 +27,7 @@ def _transposed_jacobian(equations: Equations) -> str | None:
 
 def _euler_heun_if_autonomous(equations: Equations) -> str | None:
     """torchsde corrects the noise at the end of the step, and diffrax at its start."""
-    return None if any(g.has(TIME) for c in equations.noise for g in c.values()) else "euler-heun"
+    return None if TIME in symbols_in(equations.entries[len(equations.x) :]) else "euler-heun"
 
 
 def _unstable(equations: Equations) -> str:
@@ -49,19 +48,19 @@ def _library(library: str, **shared: Any) -> Any:
     return record
 
 
-_compiled = _library("compiled", batch=512, flexible=True, cost=1)
-_diffrax = _library("diffrax", requires="diffrax", batch=4096, cost=50)
+_compiled = _library("compiled", batch=512, flexible=True, sparse=True, cost=1)
+_diffrax = _library("diffrax", requires="diffrax", batch=4096, sparse=True, cost=50)
 _torchsde = _library("torchsde", requires="torchsde", batch=32768, cost=200)
 _sdeint = _library("sdeint", requires="sdeint", batch=4, cost=3000)
 
 # fmt: off
 BUILT_IN = (
     Solver("reference:euler", reference.adapter(reference.euler_maruyama), EULER,
-           scheme="euler", summary="Euler–Maruyama", flexible=True),
+           scheme="euler", summary="Euler–Maruyama", flexible=True, sparse=True),
     Solver("reference:milstein", reference.adapter(reference.milstein), FIRST,
            scheme="milstein", summary="Milstein", flexible=True, **LEVY),
     Solver("reference:heun", reference.adapter(reference.heun), COMMUTATIVE_FIRST,
-           scheme="heun", summary="Heun", flexible=True, **STRATONOVICH),
+           scheme="heun", summary="Heun", flexible=True, sparse=True, **STRATONOVICH),
     reference.runge_kutta("reference:rk4",
                           A=[[0, 0, 0, 0], [0.5, 0, 0, 0], [0, 0.5, 0, 0], [0, 0, 1, 0]],
                           b=[1 / 6, 1 / 3, 1 / 3, 1 / 6]),

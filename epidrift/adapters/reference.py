@@ -5,7 +5,7 @@ States are (states, paths), and each scheme takes one step.
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -26,38 +26,46 @@ class Coefficients:
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
-        self.drift = self._fields(dict(enumerate(problem.equations.drift_in(problem.calculus))))
-        self._columns = self._fields(*problem.equations.noise, stacked=True)
-
-    def noise(self, t: float, x: Array, dW: Array) -> Array:
-        """Σ_k g_k dW_k."""
-        return np.einsum("kip,kp->ip", self._columns(t, x), dW)
+        self.drift = self._field(dict(enumerate(problem.equations.drift_in(problem.calculus))))
+        self.noise = self._combination(problem.equations.noise)
+        """Σ_k g_k dW_k, as a function of (t, x, dW)."""
 
     def iterated(self, t: float, x: Array, integrals: Array) -> Array:
         """Σ_jk (Dg_k) g_j integrals_jk."""
         j, k = np.array(list(self._problem.equations.iterated), dtype=int).reshape(-1, 2).T
-        return np.einsum("nip,np->ip", self._derivatives(t, x), integrals[j, k])
+        return self._derivatives(t, x, integrals[j, k])
 
     @functools.cached_property
     def correction(self) -> Callable[[float, Array], Array]:
         """½ Σ_k (Dg_k) g_k."""
-        return self._fields(self._problem.equations.correction)
+        return self._field(self._problem.equations.correction)
 
     @functools.cached_property
-    def _derivatives(self) -> Callable[[float, Array], Array]:
-        return self._fields(*self._problem.equations.iterated.values(), stacked=True)
+    def _derivatives(self) -> Callable[[float, Array, Array], Array]:
+        return self._combination(list(self._problem.equations.iterated.values()))
 
-    def _fields(self, *fields: Field, stacked: bool = False) -> Callable[[float, Array], Array]:
-        equations, values = self._problem.equations, self._problem.parameters
-        places = [n * len(equations.x) + i for n, field in enumerate(fields) for i in field]
-        evaluate = _evaluator(equations, tuple(g for field in fields for g in field.values()))
+    def _field(self, field: Field) -> Callable[[float, Array], Array]:
+        evaluate = _evaluator(self._problem.equations, tuple(field.values()))
+        states, values = list(field), self._problem.parameters
 
         def function(t: float, x: Array) -> Array:
-            result = np.zeros((len(fields) * len(x), x.shape[1]))
-            result[places] = evaluate(t, x, values)
-            return result.reshape(len(fields), *x.shape) if stacked else result
+            result = np.zeros_like(x)
+            result[states] = evaluate(t, x, values)
+            return result
 
         return function
+
+    def _combination(self, fields: Sequence[Field]) -> Callable[[float, Array, Array], Array]:
+        """The sum of some fields, each with a weight for each path."""
+        from scipy.sparse import csr_array
+
+        equations, values = self._problem.equations, self._problem.parameters
+        evaluate = _evaluator(equations, tuple(g for field in fields for g in field.values()))
+        places = [(i, k) for k, field in enumerate(fields) for i in field]
+        states, owners = np.array(places, dtype=int).reshape(-1, 2).T
+        shape = equations.states.size, len(places)
+        adding = csr_array((np.ones(len(places)), (states, np.arange(len(places)))), shape)
+        return lambda t, x, weights: adding @ (evaluate(t, x, values) * weights[owners])
 
 
 @dataclass(frozen=True)
@@ -150,6 +158,7 @@ def runge_kutta(name: str, A: Any, b: Any, Gamma: Any = None, q: Any = None) -> 
         orders(1.0, order, 0.5),
         summary=summary,
         flexible=True,
+        sparse=True,
         fails_at_zero=bool(tableau.kappa),
     )
 

@@ -28,6 +28,8 @@ def registered() -> list[Solver]:
 def _automatic(equations: Equations, many: bool) -> str:
     """An adaptive method starts afresh for every path, and at every row of a table."""
     name = _AUTOMATIC.get(equations.noise_class, "compiled:milstein")
+    if "levy" in _solvers[name].areas and not equations.has_few_pairs:
+        name = "compiled:euler"
     long = any(lookup.args[0].rows > _MOST_ADAPTIVE_ROWS for lookup in equations.lookups)
     unsuited = _solvers[name].adaptive and (many or long or refusal(_solvers[name], equations))
     return "compiled:rk4_euler" if unsuited else name
@@ -64,6 +66,7 @@ def require(
     remedy = {
         "noise class": " Use solver='auto', or see which apply with ed.solvers(model).",
         "events": " Use solver='auto'.",
+        "size": " Use solver='auto'.",
         "hazard": " Use solver='auto', or pass force=True (--force) to run it anyway.",
     }.get(refused.kind, "")
     raise EpidriftError(f"The solver {record.name} is refused: {refused.reason}.{remedy}")

@@ -19,6 +19,7 @@ from epidrift.models.formulas.layout import Array
 from epidrift.models.formulas.rules import SAME_TIME
 from epidrift.models.formulas.symbols import TIME
 from epidrift.models.formulas.timing import timing
+from epidrift.models.formulas.walk import symbols_in
 
 Solution = Callable[[Array], Array]
 Rates = Callable[[float, Array], Array]
@@ -27,6 +28,7 @@ _MOST_STEPS = 100_000
 _FIXED_STEPS = 20_000
 _MOST_HOPS = 1000
 _HUGE = 1e290
+_MOST_IMPLICIT = 3000  # states, since the Jacobian is dense
 
 
 def solution(
@@ -49,7 +51,7 @@ def solution(
     """
     evaluate = equations.evaluator(equations.guarded(equations.drift))
     found = timing(equations, values, t_end, t_start=t_start)
-    forced = any(rate.has(TIME) for rate in equations.drift)
+    forced = TIME in symbols_in(equations.drift)
     longest = (whole or t_end - t_start) / (1000 if forced else 50)
     # A method that starts or ends on the top of a narrow pulse cannot pass over it.
     # Nor does it hunt for the corners of a table.
@@ -63,7 +65,7 @@ def solution(
 
     attempts = (integrate.DOP853, tolerance), (integrate.LSODA, tolerance), (integrate.LSODA, 1e-7)
     with np.errstate(all="ignore"):
-        for method, precision in attempts:
+        for method, precision in attempts[: 1 if len(start) > _MOST_IMPLICIT else None]:
             if solved := _Adaptive(method, precision, longest, start).solved(rates, grid):
                 at, end = solved
                 trouble = f"blows up, or has no value, at t = {end:.6g}. It is NaN from then on"

@@ -1,5 +1,6 @@
 """A model in sdeint, which solves one path in each call: for the user, and through the adapter."""
 
+import contextlib
 import functools
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
@@ -17,6 +18,7 @@ from epidrift.models.formulas.layout import Array, Components
 from epidrift.models.sde import SDE
 
 Function = Callable[[Array, float], Array]
+_FEW_STATES = 200
 
 
 @functools.lru_cache(maxsize=64)
@@ -42,11 +44,11 @@ class _Coefficients:
         return self._evaluated(self._matrices, y, t).reshape(len(y), -1)
 
     def _evaluated(self, functions: Sequence[Coefficients], y: Array, t: float) -> Array:
-        try:
-            return np.array(functions[0](float(t), y.tolist(), self._floats), y.dtype)
-        except (ArithmeticError, TypeError):
-            with np.errstate(all="ignore"):
-                return np.array(functions[1](np.float64(t), y, self._values), y.dtype)
+        with contextlib.suppress(ArithmeticError, TypeError):
+            if len(y) <= _FEW_STATES:
+                return np.array(functions[0](float(t), y.tolist(), self._floats), y.dtype)
+        with np.errstate(all="ignore"):
+            return np.asarray(functions[1](np.float64(t), y, self._values), y.dtype)
 
 
 class _OnUnitClock(_Coefficients):

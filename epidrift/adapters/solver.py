@@ -12,9 +12,11 @@ from epidrift.engine.noise import Area
 from epidrift.engine.piecemeal import piecemeal
 from epidrift.engine.problem import Adapter, Integrator, Problem
 from epidrift.errors import EpidriftError
-from epidrift.models.formulas.equations import Calculus, Equations, NoiseClass
+from epidrift.models.formulas.equations import MOST_PAIRS, Calculus, Equations, NoiseClass
 from epidrift.models.formulas.structure import roughness
+from epidrift.progress import progress
 
+_MOST_DENSE = 4_000_000
 # The strong order that is left where coefficients are not smooth, whatever the scheme.
 _ORDER_LIMITS = {"switch": 0.5, "kink": 1.0, "root": 1.0, "jump": 0.5}
 
@@ -61,6 +63,7 @@ class Solver:
         summary: One line for the table of solvers.
         flexible: Whether the adapter itself takes unequal steps, and parameters that differ by
             path. Any other is given equal steps and one set of parameters at a time.
+        sparse: Whether it never holds the noise as a full matrix of states × sources.
         fails_at_zero: Whether its limit can be wrong where a root in the noise is zero. By
             default that holds for the Stratonovich calculus, whose drift is not defined there.
         adaptive: Whether it controls its own error, so that the grid only says where to report.
@@ -79,6 +82,7 @@ class Solver:
     batch: int = 8192
     summary: str = ""
     flexible: bool = False
+    sparse: bool = False
     fails_at_zero: bool | None = None
     adaptive: bool = False
     cost: float = 30
@@ -134,7 +138,7 @@ class Solver:
 class Refusal:
     """Why a solver is left out. Only a hazard can be overruled, with `force`."""
 
-    kind: Literal["noise class", "events", "missing", "hazard"]
+    kind: Literal["noise class", "events", "size", "missing", "hazard"]
     reason: str
 
 
@@ -151,6 +155,8 @@ def refusal(solver: Solver, equations: Equations | None, force: bool = False) ->
             "events",
             "it chooses its own steps, and events by a rate or a condition need fixed ones",
         )
+    if equations and (excess := _too_large(solver, equations)):
+        return Refusal("size", excess)
     if solver.requires and not _is_installed(solver.requires):
         return _missing(solver.requires, "is not installed")
     if (
@@ -163,12 +169,27 @@ def refusal(solver: Solver, equations: Equations | None, force: bool = False) ->
     return None
 
 
+def _too_large(solver: Solver, equations: Equations) -> str:
+    if "levy" in solver.areas and equations.has_too_many_pairs:
+        return (
+            "it needs a term for each pair of noise sources that act on each other, and this model "
+            f"has over {MOST_PAIRS:,}"
+        )
+    if not solver.sparse and equations.states.size * equations.sources.size > _MOST_DENSE:
+        return (
+            f"it holds the noise as a full matrix, here {equations.states.size:,} × "
+            f"{equations.sources.size:,}, and the limit is {_MOST_DENSE:,} entries"
+        )
+    return ""
+
+
 def failure_to_load(library: str | None) -> Refusal | None:
     """Import a library, which may be installed and yet broken."""
     if library is None:
         return None
     try:
-        importlib.import_module(library)
+        with progress(f"loading {library}"):
+            importlib.import_module(library)
     except ImportError as error:
         return _missing(library, f"cannot be imported ({error})")
     return None

@@ -51,6 +51,7 @@ class Stepper(Solver):
             batch=1024,
             summary="The user's own scheme",
             flexible=True,
+            sparse=True,
             fails_at_zero=False,  # It is not known. The check of the step will tell.
         )
         vars(self)["step"] = step
@@ -104,7 +105,9 @@ def batch_step(step: StepFunction, problem: Problem) -> BatchStep:
         evaluate = None
 
     def advance(t: float, x: Array, dt: float, independent: Array) -> Array:
-        dW = np.einsum("jk,kp->jp", equations.correlating, independent)
+        dW = independent
+        if equations.factor:
+            dW = np.einsum("jk,kp->jp", equations.correlating, independent)
         if evaluate is None:
             return np.stack([one_path(t, y, dt, w) for y, w in zip(x.T, dW.T, strict=True)], axis=1)
         rows = evaluate([np.float64(t)], x, values, [np.float64(dt)], dW)

@@ -5,7 +5,7 @@ States are (paths, states).
 
 import functools
 import unicodedata
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -24,6 +24,8 @@ from epidrift.models.sde import SDE
 
 # torchsde looks for these on an SDE, so no parameter may bear their names.
 _RESERVED = ("h", "f_and_g", "g_prod", "f_and_g_prod")
+
+_FEW_STATES = 64
 
 after_fork(lambda: torch.set_num_threads(1))  # With one thread, it never turns to its pool.
 
@@ -53,7 +55,17 @@ def _translated(kind: type, equations: Equations, calculus: Calculus, dtype: Any
             dtype
         )
 
-    own = {f"rank_{side}": functools.partial(rank, side) for side in ("left", "right")}
+    def constant(value: Any, like: Any) -> Any:
+        return torch.as_tensor(value, dtype=dtype, device=like.device)
+
+    def spread(rows: Any, places: Array, size: int) -> Any:
+        """With each path's rows together in memory, as torch's products of matrices need."""
+        whole = rows.new_zeros((rows.shape[1], size))
+        whole[:, places] = rows.T
+        return whole.T
+
+    own: dict[str, Any] = {"constant": constant, "spread": spread}
+    own |= {f"rank_{side}": functools.partial(rank, side) for side in ("left", "right")}
     return kind(
         equations, calculus, namespace(torch) | own | {"where": where, "fmod": fmod, "entry": entry}
     )
@@ -82,11 +94,18 @@ class _Coefficients:
         translation, arguments = self._arguments(t, y)
         if self.noise_type != "diagonal":
             return _stacked(translation.matrix(*arguments), y).reshape(*y.shape, -1)
-        own = dict(zip(dict(translation.places), translation.diffusion(*arguments), strict=True))
-        return _stacked([own.get(state, 0.0) for state in range(translation.states)], y)
+        entries, states = translation.diffusion(*arguments), translation.noisy_states
+        return _stacked(translation.spread(entries, states, translation.states), y)
 
 
-def _stacked(rows: list[Any], y: Any) -> Any:
+def _rows(y: Any) -> Any:
+    """A few states are quickest apart, and many as one array."""
+    return y.unbind(1) if y.shape[1] <= _FEW_STATES else y.T
+
+
+def _stacked(rows: Any, y: Any) -> Any:
+    if not isinstance(rows, list):
+        return rows.expand(-1, len(y)).T
     tensors = (row if isinstance(row, torch.Tensor) else y.new_tensor(row) for row in rows)
     return torch.stack([tensor.expand(len(y)) for tensor in tensors]).T
 
@@ -112,7 +131,7 @@ class TorchsdeProblem(_Coefficients, torch.nn.Module):
         self._attributes: dict[str, str] = {}
         self._declared = {"y0": sde.start[None]}
         self.register_buffer("y0", torch.tensor(sde.start[None].tolist()), persistent=False)
-        for name, value in equations.parameters.unpack(sde.values).items():
+        for name, value in equations.parameters.unpack(sde.values, stored=True).items():
             attribute = unicodedata.normalize("NFKC", name).replace(".", "_")
             while hasattr(self, attribute) or attribute in _RESERVED:
                 attribute += "_"
@@ -129,7 +148,11 @@ class TorchsdeProblem(_Coefficients, torch.nn.Module):
                 f"(paths, {equations.states.size}), as in y0.expand(paths, -1)."
             )
         named = {name: getattr(self, own).to(**like) for name, own in self._attributes.items()}
-        arguments = torch.as_tensor(t, **like), y.unbind(1), equations.parameters.flatten(named)
+        arguments = (
+            torch.as_tensor(t, **like),
+            _rows(y),
+            equations.parameters.flatten(named, torch.cat),
+        )
         return _translated(Translation, equations, self.sde_type, y.dtype), arguments
 
     def initial(self) -> Any:
@@ -145,7 +168,7 @@ class TorchsdeProblem(_Coefficients, torch.nn.Module):
     def _named(self, formulas: dict[str, Any], t: Any, y: Any) -> dict[str, Any]:
         translation, arguments = self._arguments(t, y)
         rows = translation.of(formulas.values())(*arguments)
-        return dict(zip(formulas, _stacked(rows, y).T if rows else [], strict=True))
+        return dict(zip(formulas, _stacked(rows, y).T if formulas else [], strict=True))
 
     def _apply(self, *arguments: Any, **options: Any) -> Any:
         """`double()` must give the model's own numbers, and not their float32 roundings."""
@@ -171,9 +194,11 @@ class _OnUnitClock(_Coefficients):
             one_each = len(dict(self.clock.places)) == len(self.clock.places)
             self.noise_type = "diagonal" if one_each and method != "log_ode" else "general"
         self._constants = Components.of(_tensor(problem.constants))
+        if method == "srk":
+            vars(self).update(f=_remembering(self.f), g=_remembering(self.g))
 
     def _arguments(self, t: Any, y: Any) -> tuple[Translation, tuple[Any, Any, Any]]:
-        return self.clock, (t, y.unbind(1), self._constants)
+        return self.clock, (t, _rows(y), self._constants)
 
     def arranged(self, increments: Array) -> Array:
         """Diagonal noise has one source for each state, in the states' order."""
@@ -182,6 +207,21 @@ class _OnUnitClock(_Coefficients):
             return increments
         owners = dict(self.clock.places)
         return increments[:, [owners.get(state, 0) for state in range(self.clock.states)]]
+
+
+def _remembering(function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+    """A Runge–Kutta step asks again, at every stage, for the values at all the earlier ones."""
+
+    @functools.lru_cache(maxsize=8)
+    def remembered(t: float, identity: int) -> list[Any]:
+        return []
+
+    def evaluate(t: Any, y: Any) -> Any:
+        if not (known := remembered(float(t), id(y))):
+            known += [function(t, y), y]  # While y is held, no other tensor has its identity.
+        return known[0]
+
+    return evaluate
 
 
 class _Increments(torchsde.BaseBrownian):

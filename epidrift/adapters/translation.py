@@ -5,23 +5,26 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import sympy
 from sympy import Expr, S
 
 from epidrift.engine.problem import ROOT_STEP, STEP
 from epidrift.models.formulas.codegen import build_function
 from epidrift.models.formulas.equations import Calculus, Equations
-from epidrift.models.formulas.functions import with_safe_branches
+from epidrift.models.formulas.functions import Where, with_safe_branches
 from epidrift.models.formulas.layout import Array
-from epidrift.models.formulas.symbols import TIME
+from epidrift.models.formulas.symbols import TIME, symbols
+from epidrift.models.formulas.walk import containing
 
-Coefficients = Callable[[Any, Any, Any], list[Any]]
+Coefficients = Callable[[Any, Any, Any], Any]
 
 
 class Translation:
-    """The coefficients in real time, as functions from (t, states, parameters) to lists.
+    """The coefficients in real time, as functions from (t, states, parameters) to sequences.
 
-    They are those of independent sources, in the calculus asked for, and at max(x, 0) for each
-    nonnegative state. `functions` is the library's `namespace`. `scalar` code chooses with `if`.
+    Each is a list or, for a large model, one array. They are those of independent sources, in the
+    calculus asked for, and at max(x, 0) for each nonnegative state. `functions` is the library's
+    `namespace`. `scalar` code chooses with `if`.
     """
 
     _scales: tuple[Expr, Expr] = S.One, S.One
@@ -42,6 +45,7 @@ class Translation:
         self.sources = max(1, equations.sources.size)
         self.places = [(i, k) for k, field in enumerate(equations.noise) for i in field]
         """The (state, source) of each value that `diffusion` returns."""
+        self.noisy_states = np.array([state for state, _ in self.places], dtype=int)
         self.drift = self._function(self._scales[0], equations.drift_in(calculus))
         entries = [equations.noise[k][i] for i, k in self.places]
         self.diffusion = self._function(self._scales[1], entries)
@@ -59,21 +63,45 @@ class Translation:
     def columns(self) -> list[Coefficients]:
         return [self.column(source) for source in range(self.sources)]
 
-    def matrix(self, t: Any, x: Any, p: Any) -> list[Any]:
+    def matrix(self, t: Any, x: Any, p: Any) -> Any:
         """The diffusion as states × sources, row after row, with its zeros."""
-        entries = [0.0] * (self.states * self.sources)
-        for (state, source), entry in zip(self.places, self.diffusion(t, x, p), strict=True):
-            entries[state * self.sources + source] = entry
-        return entries
+        return self.spread(self.diffusion(t, x, p), self._in_matrix, self.states * self.sources)
+
+    @functools.cached_property
+    def _in_matrix(self) -> Array:
+        return np.array([state * self.sources + source for state, source in self.places], dtype=int)
+
+    def spread(self, entries: Any, places: Array, size: int) -> Any:
+        """Some of `size` rows, of which the others are zero."""
+        if not isinstance(entries, list):
+            return self._functions["spread"](entries, places, size)
+        rows = [0.0] * size
+        for place, entry in zip(places.tolist(), entries, strict=True):
+            rows[place] = entry
+        return rows
+
+    @functools.cached_property
+    def product(self) -> Callable[[Any, Any], Any]:
+        """From what `diffusion` gives and from the increments, the change in each state."""
+        entries, increments = symbols("g", len(self.places)), symbols("W", self.sources)
+        terms: list[list[Expr]] = [[] for _ in range(self.states)]
+        for entry, (state, source) in zip(entries, self.places, strict=True):
+            terms[state].append(entry * increments[source])
+        sums = [sympy.Add(*each) for each in terms]
+        return build_function([entries, increments], sums, self._functions)
 
     def _function(self, scale: Expr, entries: Sequence[Expr]) -> Coefficients:
         equations = self._equations
         inputs = [[TIME], equations.x, equations.p, [STEP, ROOT_STEP]]
-        outputs = [scale * with_safe_branches(entry) for entry in equations.guarded(entries)]
+        chooses = containing(lambda part: isinstance(part, Where))
+        outputs = [
+            scale * (with_safe_branches(entry) if chooses(entry) else entry)
+            for entry in equations.guarded(entries)
+        ]
         evaluate = build_function(inputs, outputs, self._functions, self._scalar, self._narrow)
         return self._on_clock(evaluate)
 
-    def _on_clock(self, evaluate: Callable[..., list[Any]]) -> Coefficients:
+    def _on_clock(self, evaluate: Callable[..., Any]) -> Coefficients:
         return lambda t, x, p: evaluate([t], x, p, ())
 
 
@@ -81,13 +109,13 @@ class UnitClock(Translation):
     """The coefficients on a clock that reads 0, 1, 2, … at the grid's points.
 
     Whole numbers add exactly, so no library takes a stray last step or interpolates an output.
-    The functions take (clock, states, problem.constants) and return lists.
+    The functions take (clock, states, problem.constants) and return sequences.
     """
 
     _scales = STEP, ROOT_STEP
     _narrow = False
 
-    def _on_clock(self, evaluate: Callable[..., list[Any]]) -> Coefficients:
+    def _on_clock(self, evaluate: Callable[..., Any]) -> Coefficients:
         """The constants end with the fields of a `Pace`."""
         return lambda t, x, p: evaluate([p[-4] + (t + p[-1]) * p[-3] / p[-2]], x, p, (p[-6], p[-5]))
 

@@ -110,7 +110,7 @@ def _run(words: list[str]) -> int:
     arguments.words = words
 
     from epidrift.cli.output import check_outputs
-    from epidrift.experiments.progress import shown_always
+    from epidrift.progress import shown_always
 
     check_outputs(arguments)
     with warnings.catch_warnings(), shown_always(), _persistent_interrupts():

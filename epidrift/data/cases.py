@@ -18,8 +18,10 @@ from epidrift.data.numbers import NumberReader
 from epidrift.data.regions import added_up, only_row_per_date, select
 from epidrift.errors import DataWarning, EpidriftError
 from epidrift.files import PathLike
+from epidrift.progress import announced
 
 
+@announced("reading the file")
 def read_cases(
     path: PathLike,
     *,

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from epidrift.engine import firing
-from epidrift.engine.jit import aligned, compile_function
+from epidrift.engine.jit import compile_function
 from epidrift.engine.kernel import CompiledIntegrator
-from epidrift.engine.lanes import LaneCode, block_size
+from epidrift.engine.lanes import LaneCode
 from epidrift.engine.noise import Increments
 from epidrift.engine.problem import Adapter, EventError, Integrator, Problem, Window, WindowResult
 from epidrift.models.formulas.equations import Equations
@@ -45,10 +45,11 @@ class _Machine:
                     Equal(chosen, number), *equations.guarded([at_exact_times(value)]), new[state]
                 )
                 self.guarded[number, state] = state in equations.nonnegative
-        self.rows = len(reads) + len(rules) + len(new)
-        self.block = block_size(self.rows)
-        self.look = LaneCode(reads, triggers, self.block, 3)
-        self.act = LaneCode(reads, dict(enumerate(new, len(reads) + len(rules))), self.block, 3)
+        rows = len(reads) + len(rules) + len(new)
+        self.look = LaneCode(reads, triggers, rows, 3)
+        self.act = LaneCode(reads, dict(enumerate(new, len(reads) + len(rules))), rows, 3)
+        # A path that is settled alone may begin at any lane, and sums run on past it.
+        self.block, self.rows = self.look.block, max(self.look.rows, self.act.rows) + 1
         self.kinds = np.array([_KINDS[rule.kind] for rule in rules])
 
 
@@ -169,7 +170,7 @@ class Events:
             code.kinds,
             code.guarded,
             np.array(list(problem.per_path.values()), dtype=float).reshape(-1, paths),
-            aligned(code.rows * code.block),
+            np.zeros(code.rows * code.block),
             np.zeros(3),
             np.zeros(code.block, bool),
             np.zeros(5),

@@ -12,6 +12,7 @@ from epidrift.errors import EpidriftError
 from epidrift.models.formulas.codegen import Program, namespace
 from epidrift.models.formulas.equations import Equations
 from epidrift.models.formulas.layout import Array
+from epidrift.models.formulas.sums import terms_in, writing_out
 from epidrift.models.formulas.symbols import parameters_in
 from epidrift.models.formulas.tables import Column
 
@@ -61,6 +62,7 @@ def kernel(start, p, times, changes, seed, first_path, out, x, place, rates):
         place[1], place[2] = saved, events + 1
     return -1
 """
+_MOST_TERMS = 10_000
 _LOOKUPS: dict[str, Callable[..., float]] = {
     "entry": lambda column, index: column[int(min(index, len(column) - 1)) if index > 0 else 0],
     "rank_left": lambda column, value: float(np.searchsorted(column, value, "left")),
@@ -75,11 +77,15 @@ def _kernel(equations: Equations) -> tuple[Callable[..., Any], list[Column]]:
 
     from epidrift.engine.philox import philox
 
+    if (terms := terms_in(jump.rate for jump in equations.transitions)) > _MOST_TERMS:
+        raise EpidriftError(
+            f"Exact jumps compute every rate at every event. These rates have {terms:,} terms in "
+            f"their sums, and the limit is {_MOST_TERMS:,}. Use simulate, or fewer patches."
+        )
     program = Program(equations.x, scalar=True)
-    rates = [
-        f"rates[{k}] = {program.name(jump.rate)}" for k, jump in enumerate(equations.transitions)
-    ]
-    used = parameters_in(jump.rate for jump in equations.transitions)
+    formulas = list(map(writing_out(), (jump.rate for jump in equations.transitions)))
+    rates = [f"rates[{k}] = {program.name(formula)}" for k, formula in enumerate(formulas)]
+    used = parameters_in(formulas)
     inputs, first = [f"{p} = p[{place}]" for p, place in used.items()], equations.parameters.size
     for column, name in program.columns.items():
         inputs.append(f"{name} = p[{first}:{first + column.rows}]")

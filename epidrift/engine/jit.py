@@ -21,6 +21,7 @@ from epidrift._version import __version__
 from epidrift.errors import EpidriftError
 from epidrift.files import atomic
 from epidrift.models.formulas.layout import Array
+from epidrift.progress import announced
 
 _OPTIONS = {"nogil": True, "error_model": "numpy"}
 _lock = threading.RLock()
@@ -72,6 +73,7 @@ def compile_function(function: Callable[..., Any], signature: str) -> Callable[.
         return _loaded[function, signature]
 
 
+@announced("compiling")
 def _compiled(function: Callable[..., Any], source: str, signature: str) -> Callable[..., Any]:
     import numba
 

@@ -13,7 +13,7 @@ import numpy as np
 from sympy import Expr
 
 from epidrift.engine.jit import aligned, compile_function
-from epidrift.engine.lanes import LaneCode, block_size
+from epidrift.engine.lanes import LaneCode
 from epidrift.engine.lowering import run_lanes
 from epidrift.engine.problem import Problem, Window, WindowResult
 from epidrift.models.formulas.equations import Equations
@@ -55,10 +55,7 @@ class Kernel:
     ) -> None:
         counts = {"W": equations.sources.size, "H": rule.space_time_areas, "A": rule.levy_areas}
         rows = len(rule.registers) + equations.states.size + sum(counts.values()) + len(per_path)
-        self.per_path, block = per_path, block_size(rows)
-        self.work_size = rows * block
-        self.stages = np.array(rule.stages, dtype=float)
-        self.layout = (block, equations.states.size, len(rule.registers), *counts.values())
+        self.per_path, self.stages = per_path, np.array(rule.stages, dtype=float)
 
         states, registers = equations.states.size, len(rule.registers)
         others = [each for name, count in counts.items() for each in symbols(name, count)]
@@ -66,9 +63,9 @@ class Kernel:
         reads = {symbol: row for row, symbol in enumerate(rule.registers)}
         reads |= {symbol: row for row, symbol in enumerate(others, registers + states)}
         least = {registers + state: rule.watched + state for state in equations.nonnegative}
-        self.code = LaneCode(
-            reads, dict(enumerate(rule.updates)), block, len(rule.stages[0]), least
-        )
+        self.code = LaneCode(reads, dict(enumerate(rule.updates)), rows, len(rule.stages[0]), least)
+        self.work_size = self.code.rows * self.code.block
+        self.layout = (self.code.block, states, registers, *counts.values())
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,6 +85,7 @@ class CompiledIntegrator:
         """For each window, its empty result, and the arguments with which `advance` fills it."""
         kernel, problem, grid = self.kernel, self.problem, self.problem.grid
         x, work = np.array(start, order="C"), aligned(kernel.work_size)
+        work[:] = 0  # Sums run on lanes past the last path too.
         own = np.array([problem.per_path[place] for place in kernel.per_path], dtype=float)
         shared = (
             kernel.code.address,
@@ -154,7 +152,7 @@ def advance(
             if stretch + 1 < len(paces) and paces[stretch + 1, 0] == first + step:
                 stretch += 1
             pace = paces[stretch]
-            constants[-2], constants[-1] = pace[1], pace[2]
+            constants[0], constants[1] = pace[1], pace[2]
             for stage in range(len(stages)):
                 steps = first + step - pace[0] + pace[6] + stages[stage, 0]
                 elapsed = steps * pace[4] / pace[5]

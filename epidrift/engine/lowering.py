@@ -5,48 +5,154 @@ cannot afford. Generated code holds nothing but floats, so it goes to LLVM direc
 """
 
 import ast
-from collections.abc import Sequence
+import contextlib
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from epidrift.engine import elementary
+
+TILE = 6
+"""Rows of a dense product that are summed together."""
 _FLOAT = ir.DoubleType()
-_LANE_LOOP = ir.FunctionType(ir.VoidType(), [*3 * [_FLOAT.as_pointer()], _FLOAT, cgutils.intp_t])
+_FLOATS, _OFFSETS = _FLOAT.as_pointer(), cgutils.intp_t.as_pointer()
+_LANE_LOOP = ir.FunctionType(ir.VoidType(), [*3 * [_FLOATS], _FLOAT, cgutils.intp_t])
+_VECTOR, _TO_ALL = ir.VectorType(_FLOAT, 8), ir.VectorType(ir.IntType(32), 8)(None)
 _ARITHMETIC = {ast.Add: "fadd", ast.Sub: "fsub", ast.Mult: "fmul", ast.Div: "fdiv"}
 _COMPARISONS = {ast.Lt: "<", ast.LtE: "<=", ast.Eq: "==", ast.NotEq: "!="}
 _VECTOR_FUNCTIONS = {"sqrt": "llvm.sqrt.f64", "floor": "llvm.floor.f64", "abs": "llvm.fabs.f64"}
+_VECTOR_FUNCTIONS["fmin"] = "llvm.minnum.f64"
 
 
-def lane_loop(once: Sequence[str], each_lane: Sequence[str], block: int) -> Any:
-    """A function that gives the address of machine code for some assignments, for `run_lanes`.
+class Lines(NamedTuple):
+    """Assignments to run `once`, and then for `each` lane.
 
-    In them `work[row]` is the lane's entry in a row of `block` floats. `constants[i]` and
-    `stage[i]` are plain entries of those arrays. A table's column is (address, stride, rows).
+    In them `work[row]` is the lane's entry in a row. `constants[i]` and `stage[i]` are plain
+    entries of those arrays. A table's column is (address, stride, rows).
+
+    With a `count`, they are run for that many records of some `width`, from the `first` of the
+    constants on. `own[i]` is then an entry of the record, `work[own[i]]` is the row at that offset,
+    and `out[0]` is the row at the offset `own[0]`, which no other name may reach.
     """
 
+    once: list[str]
+    each: list[str]
+    first: int = 0
+    count: int = 0  # type: ignore[assignment]
+    width: int = 0
+
+
+class Sums(NamedTuple):
+    """`count` records, from the `first` of the constants on, each for a `tile` of weighted sums.
+
+    A record has the offsets of the results, those of the `terms`, and then the weights by term.
+    """
+
+    first: int
+    count: int  # type: ignore[assignment]
+    tile: int
+    terms: int
+
+
+def lane_loops(passes: Sequence[Lines | Sums], block: int) -> Any:
+    """A function that gives the address of machine code for some passes, for `run_lanes`."""
+
     def generate(context: Any, caller: Any, signature: Any, arguments: Any) -> Any:
-        function = ir.Function(caller.module, _LANE_LOOP, f"lanes_of_{caller.function.name}")
-        function.linkage = "internal"
-        builder, (*arrays, time, lanes) = ir.IRBuilder(function.append_basic_block()), function.args
-        pointers = dict(zip(("work", "constants", "stage"), arrays, strict=True))
-        emitter = _Emitter(
-            builder,
-            pointers,
-            {"t0": time} | {name: _FLOAT(float(name)) for name in ("inf", "nan")},
-            block,
-        )
-        emitter.run(once)
-        with cgutils.for_range(builder, lanes) as loop:
-            pointers["work"] = builder.gep(pointers["work"], [loop.index], inbounds=True)
-            emitter.run(each_lane)
+        builder = _function(caller.module, _LANE_LOOP, f"lanes_of_{caller.function.name}")
+        for each in passes:
+            if isinstance(each, Sums):
+                _emit_sums(builder, each)
+            elif each.count:
+                _emit_records(builder, each, block)
+            else:
+                _emit_lines(builder, each, block)
         builder.ret_void()
-        return caller.ptrtoint(function, cgutils.intp_t)
+        return caller.ptrtoint(builder.function, cgutils.intp_t)
 
     return intrinsic(lambda context: (types.intp(), generate))
+
+
+def _function(module: Any, kind: Any, name: str) -> Any:
+    function = ir.Function(module, kind, module.get_unique_name(name))
+    function.linkage = "internal"
+    return ir.IRBuilder(function.append_basic_block())
+
+
+def _moved(builder: Any, pointer: Any, offset: Any) -> Any:
+    offset = cgutils.intp_t(offset) if isinstance(offset, int) else offset
+    return builder.gep(pointer, [offset], inbounds=True)
+
+
+def _offset(builder: Any, record: Any, place: Any) -> Any:
+    return builder.load(builder.bitcast(_moved(builder, record, place), _OFFSETS))
+
+
+def _emit_lines(builder: Any, lines: Lines, block: int) -> None:
+    work, constants, stage, time, lanes, *rest = builder.function.args
+    pointers = {"work": work, "constants": constants, "stage": stage}
+    pointers |= dict(zip(("own", "out"), rest, strict=False))
+    values = {"t0": time} | {name: _FLOAT(float(name)) for name in ("inf", "nan")}
+    emitter = _Emitter(builder, pointers, values, block)
+    emitter.run(lines.once)
+    with cgutils.for_range(builder, lanes) as loop:
+        for name in sorted(pointers.keys() & {"work", "out"}):
+            pointers[name] = _moved(builder, pointers[name], loop.index)
+        emitter.run(lines.each, in_lanes=True)
+
+
+def _emit_records(builder: Any, lines: Lines, block: int) -> None:
+    """The promise that nothing else reaches the result lets the compiler use vectors."""
+    kind = ir.FunctionType(ir.VoidType(), [*_LANE_LOOP.args, _FLOATS, _FLOATS])
+    inner = _function(builder.module, kind, f"member_of_{builder.function.name}")
+    inner.function.args[-1].add_attribute("noalias")
+    _emit_lines(inner, lines, block)
+    inner.ret_void()
+    work = builder.function.args[0]
+    with _records(builder, lines.first, lines.count, lines.width) as record:
+        out = _moved(builder, work, _offset(builder, record, 0))
+        builder.call(inner.function, [*builder.function.args, record, out])
+
+
+@contextlib.contextmanager
+def _records(builder: Any, first: int, count: int, width: int) -> Iterator[Any]:
+    records = _moved(builder, builder.function.args[1], first)
+    with cgutils.for_range(builder, cgutils.intp_t(count)) as loop:
+        yield _moved(builder, records, builder.mul(loop.index, cgutils.intp_t(width)))
+
+
+def _emit_sums(builder: Any, sums: Sums) -> None:
+    """A tile's totals stay in registers. Terms are added in order, so lanes never change bits."""
+    work, lanes, whole = builder.function.args[0], builder.function.args[4], cgutils.intp_t
+    first, count, tile, terms = sums
+    kind = ir.FunctionType(_VECTOR, [_VECTOR] * 3)
+    fma = cgutils.get_or_insert_function(builder.module, kind, f"llvm.fma.v{_VECTOR.count}f64")
+    totals = [cgutils.alloca_once(builder, _VECTOR) for _ in range(tile)]
+    with (
+        _records(builder, first, count, tile + terms + tile * terms) as record,
+        cgutils.for_range_slice(builder, whole(0), lanes, whole(_VECTOR.count)) as (lane, _),
+    ):
+
+        def row(place: Any) -> Any:
+            pointer = _moved(builder, work, builder.add(lane, _offset(builder, record, place)))
+            return builder.bitcast(pointer, _VECTOR.as_pointer())
+
+        for total in totals:
+            builder.store(_VECTOR(None), total)
+        with cgutils.for_range(builder, whole(terms)) as term:
+            entry = builder.load(row(builder.add(term.index, whole(tile))), align=8)
+            weights = _moved(builder, record, builder.mul(term.index, whole(tile)))
+            for k, total in enumerate(totals):
+                weight = builder.load(_moved(builder, weights, tile + terms + k))
+                weight = builder.insert_element(_VECTOR(None), weight, ir.IntType(32)(0))
+                weight = builder.shuffle_vector(weight, weight, _TO_ALL)
+                builder.store(builder.call(fma, [weight, entry, builder.load(total)]), total)
+        for k, total in enumerate(totals):
+            builder.store(builder.load(total), row(k), align=8)
 
 
 @intrinsic
@@ -104,7 +210,8 @@ class _Emitter:
     ) -> None:
         self._builder, self._pointers, self._values, self._block = builder, pointers, values, block
 
-    def run(self, lines: Sequence[str]) -> None:
+    def run(self, lines: Sequence[str], in_lanes: bool = False) -> None:
+        self._own_functions = elementary.FUNCTIONS if in_lanes else {}
         for statement in ast.parse("\n".join(lines)).body:
             match statement:
                 case ast.Assign([ast.Name(name)], value):
@@ -114,8 +221,11 @@ class _Emitter:
 
     def _address(self, entry: Any) -> Any:
         array = entry.value.id
-        offset = entry.slice.value * (self._block if array == "work" else 1)
-        return self._builder.gep(self._pointers[array], [cgutils.intp_t(offset)], inbounds=True)
+        if hasattr(entry.slice, "slice"):
+            offset = _offset(self._builder, self._pointers["own"], entry.slice.slice.value)
+        else:
+            offset = entry.slice.value * (self._block if array == "work" else 1)
+        return _moved(self._builder, self._pointers[array], offset)
 
     def _emit(self, node: ast.expr) -> Any:
         builder = self._builder
@@ -154,7 +264,10 @@ class _Emitter:
         raise NotImplementedError(ast.dump(node))
 
     def _call(self, name: str, *arguments: ast.expr) -> Any:
-        """One of LLVM's functions, or of C's."""
+        """One of our functions, of LLVM's, or of C's."""
+        if name in self._own_functions:
+            values = (elementary.Value(self._builder, self._emit(each)) for each in arguments)
+            return self._own_functions[name](*values).code
         kind = ir.FunctionType(_FLOAT, [_FLOAT] * len(arguments))
         function = cgutils.insert_pure_function(self._builder.module, kind, name)
         return self._builder.call(function, [self._emit(each) for each in arguments])

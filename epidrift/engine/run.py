@@ -4,7 +4,7 @@ import bisect
 import collections
 import functools
 import itertools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
@@ -24,6 +24,7 @@ _WINDOW_FLOATS = 2**19
 _SHORTEST_WINDOW, _LONGEST_WINDOW = 16, 1024
 _BATCH_FLOATS = 2**22
 _WIDEST_BATCH = 2**14
+_SMALL, _SPARSE_BATCH_FLOATS, _NARROWEST_BATCH = 64, 2**16, 32
 
 # glibc hands freed blocks back to the system unless it has seen a larger one freed, and then each
 # window pays for fresh pages, which takes five times as long as filling them. So free a large one.
@@ -35,6 +36,10 @@ class Excursions(NamedTuple):
 
     lowest: Array
     lost: Array
+
+    @classmethod
+    def joined(cls, parts: Iterable["Excursions"]) -> "Excursions":
+        return cls(*map(np.hstack, zip(*parts, strict=True)))
 
     def of(self, lanes: slice) -> "Excursions":
         return Excursions(self.lowest[:, lanes], self.lost[lanes])
@@ -54,6 +59,9 @@ class Scheme(Protocol):
 
     @property
     def flexible(self) -> bool: ...
+
+    @property
+    def sparse(self) -> bool: ...
 
     def integrator(self, problem: Problem) -> Integrator: ...
 
@@ -103,8 +111,13 @@ class Run:
     def batch(self) -> int:
         """How many paths travel together. It never depends on the number of workers."""
         equations = self.problem.equations
-        coefficients = equations.states.size * max(1, equations.sources.size)
-        return max(1, min(self.solver.batch, _BATCH_FLOATS // coefficients))
+        states, sources = equations.states.size, equations.sources.size
+        if self.solver.sparse:
+            # Narrow batches let the threads share even a hundred paths of a large model.
+            blocks = _SPARSE_BATCH_FLOATS // (states + sources) // _NARROWEST_BATCH
+            wide = self.solver.batch * (states + sources <= _SMALL)
+            return min(self.solver.batch, max(wide, _NARROWEST_BATCH * max(blocks, 1)))
+        return max(1, min(self.solver.batch, _BATCH_FLOATS // (states * max(1, sources))))
 
     def follow(
         self, paths: range, excursions: Excursions, ends: Array | None = None
@@ -115,7 +128,7 @@ class Run:
         `ends` gets the paths as they are at the last saved step, for a later run to start from.
         A third array has the raw states before the latest timed event, if the model has any.
         """
-        guarded, size = list(self.problem.equations.nonnegative), len(self.problem.start)
+        guarded, size = np.array(self.problem.equations.nonnegative, int), len(self.problem.start)
         start, position = self._start(paths), 0
         first = [WindowResult(start[None].copy(), start[:size])] if self.saved[0] == 0 else []
         for kept, lowest in itertools.chain(first, self._results(paths, start)):
@@ -130,9 +143,8 @@ class Run:
                 lost = np.logical_or.accumulate(~np.isfinite(kept).all(axis=1)) | excursions.lost
                 kept.transpose(1, 0, 2)[:, lost] = np.nan
                 excursions.lost[:] = lost[-1]
-            for state in guarded:
-                if not lowest[state].min() >= 0 or excursions.lost.any():
-                    np.maximum(kept[:, state], 0.0, out=kept[:, state])
+            for state in guarded[~(lowest[guarded].min(axis=1) >= 0) | excursions.lost.any()]:
+                np.maximum(kept[:, state], 0.0, out=kept[:, state])
             yield slice(position, position + len(kept)), kept, before
             position += len(kept)
 

@@ -20,12 +20,14 @@ from epidrift.models.catalog import catalog
 from epidrift.models.description import CALCULUS_NAMES, facts
 from epidrift.models.formulas.printing import equation_lines
 from epidrift.models.model import Model
+from epidrift.progress import announced
 from epidrift.reports.page import Page, Section
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _LIBRARIES = ("numpy", "scipy", "sympy", "numba", "diffrax", "jax", "torchsde", "torch", "sdeint")
+_elsewhere: dict[str, str] = {}
 
 
 class Result(abc.ABC):
@@ -45,6 +47,7 @@ class Result(abc.ABC):
     def plot(self, *, ax: "Axes | None" = None) -> "Axes":
         """Draw the main figure, on `ax` or on a new figure."""
 
+    @announced("writing the report")
     def report(self, path: PathLike) -> Path:
         """Write one self-contained HTML file."""
         from epidrift.reports.html import page_html
@@ -77,11 +80,13 @@ class Result(abc.ABC):
         return Section("To reproduce", facts=seed | {"Versions": libraries}, code=command or call)
 
     @for_console
+    @announced("preparing the result")
     def __repr__(self) -> str:
         from epidrift.reports.terminal import page_text
 
         return page_text(self._page())
 
+    @announced("preparing the result")
     def _repr_html_(self) -> str:
         from epidrift.reports.html import page_html
 
@@ -116,7 +121,12 @@ def model_section(model: Model) -> Section:
 def versions() -> dict[str, str]:
     """Of epidrift, Python and the numerical libraries that are loaded."""
     loaded = {name: _version(name) for name in _LIBRARIES if sys.modules.get(name)}
-    return {"epidrift": __version__, "Python": platform.python_version(), **loaded}
+    return {"epidrift": __version__, "Python": platform.python_version(), **_elsewhere, **loaded}
+
+
+def note_versions(found: Mapping[str, str]) -> None:
+    """Of libraries that another process has loaded on behalf of this one."""
+    _elsewhere.update(found)
 
 
 @functools.cache

@@ -12,10 +12,12 @@ _ROUNDING = 1e-12
 
 
 def correlation_factor(correlation: object, sources: Layout) -> tuple[tuple[float, ...], ...]:
-    """A lower triangular L whose L Lᵀ is the correlation matrix.
+    """A lower triangular L whose L Lᵀ is the correlation matrix, or nothing without one.
 
     This is Cholesky's method, carried on past zero pivots so that ±1 is allowed.
     """
+    if correlation is None:
+        return ()
     matrix = _matrix(correlation, sources)
     factor = np.zeros_like(matrix)
     for k in range(sources.size):
@@ -27,8 +29,6 @@ def correlation_factor(correlation: object, sources: Layout) -> tuple[tuple[floa
 
 def _matrix(correlation: object, sources: Layout) -> Array:
     matrix = np.eye(sources.size)
-    if correlation is None:
-        return matrix
     if sources.size < 2:
         raise EpidriftError(
             f"correlation={correlation!r} needs two noise sources or more, and diffusion has "

@@ -18,6 +18,8 @@ from epidrift.models.sde import SDE, Outputs
 from epidrift.models.tracing.callables import Argument, model_arguments, trace
 from epidrift.models.tracing.shapes import entries, named_numbers
 
+MOST_STATES = 20_000
+
 
 @dataclass(frozen=True, eq=False)
 class Declaration:
@@ -48,6 +50,7 @@ class Declaration:
         states, start = named_numbers("initial", "state", initial)
         if not states.size:
             raise EpidriftError("initial is empty. Give each state its start, as in {'S': 0.9}.")
+        _require_few_states(states.size)
         by_place = {
             int(place): formula
             for name, traced in formulas.items()
@@ -87,6 +90,14 @@ class Declaration:
             traced[name] = trace(role, function, self.arguments, functools.partial(entries, role))
         formulas = tuple(formula for each in traced.values() for formula in each.flat)
         return Outputs(Layout.of("output", traced), formulas)
+
+
+def _require_few_states(count: int) -> None:
+    if count > MOST_STATES:
+        raise EpidriftError(
+            f"initial has {count:,} states, and the limit is {MOST_STATES:,}. Merge some patches "
+            "or groups."
+        )
 
 
 def end_of(t_start: float, t_end: Any, calendar: Calendar) -> float:

@@ -20,9 +20,11 @@ from epidrift.models.events import Event, trace_events
 from epidrift.models.formulas.equations import Calculus, Equations, NoiseClass
 from epidrift.models.formulas.layout import Array, Layout
 from epidrift.models.sde import SDE
-from epidrift.models.tracing.callables import Argument, trace, trace_as_written
-from epidrift.models.tracing.shapes import changed, noise_matrix, state_vector
+from epidrift.models.tracing.callables import trace_as_written
+from epidrift.models.tracing.noise import trace_diffusion
+from epidrift.models.tracing.shapes import changed, state_vector
 from epidrift.models.transitions import Transition, diffusion_approximation, trace_transitions
+from epidrift.progress import announced
 
 Coefficient = Callable[[Any, Any, Any], Any]
 AnyModel = TypeVar("AnyModel", bound="Model")
@@ -55,6 +57,7 @@ class Model:
     calendar: Calendar
     """These two are for epidrift's own layers, and not part of the public interface."""
 
+    @announced("declaring the model")
     def __init__(
         self,
         drift: Coefficient,
@@ -81,13 +84,13 @@ class Model:
         states, arguments = declared.states, declared.arguments
         arrange = functools.partial(state_vector, "drift", states)
         rates, as_written = trace_as_written("drift", drift, arguments, arrange)
-        sources, matrix = _trace_diffusion(diffusion, states, arguments)
+        sources, columns = trace_diffusion(diffusion, states, arguments)
         equations = Equations(
             states=states,
             parameters=declared.parameters,
             sources=sources,
             drift=tuple(rates),
-            columns=tuple(map(tuple, matrix.T)),
+            columns=columns,
             factor=correlation_factor(correlation, sources),
             calculus=calculus_named(calculus),
             nonnegative=_nonnegative(nonnegative, states),
@@ -97,6 +100,7 @@ class Model:
         vars(self).update(sde=declared.sde(equations, outputs, exact=exact, written=written))
 
     @classmethod
+    @announced("declaring the model")
     def from_transitions(
         cls,
         transitions: Sequence[Transition | tuple[str | None, str | None, Coefficient]],
@@ -231,8 +235,11 @@ class Model:
         entries = [*equations.drift_in(self.calculus), *equations.entries[len(self.states) :]]
         point = changed(equations.states, self.sde.start, x or {})
         values = equations.evaluator(equations.guarded(entries))(t, point, self.sde.values)
-        return values[: point.size], values[point.size :].reshape(-1, point.size).T
+        fields = np.zeros((1 + len(self.sources), point.size))
+        fields[*equations.entry_places.T] = values
+        return fields[0], fields[1:].T
 
+    @announced("describe")
     def describe(self) -> description.Description:
         """The equations in both calculi, the noise class, conserved totals and risks at zero."""
         return description.describe(self.sde, self.name, self.t_end, self.time_unit, self.calendar)
@@ -263,22 +270,6 @@ def revised(
         sde=sde, name=name or model.name, t_end=model.t_end if t_end is None else t_end
     )
     return other
-
-
-def _trace_diffusion(
-    diffusion: Coefficient | None, states: Layout, arguments: Sequence[Argument]
-) -> tuple[Layout, Array]:
-    if diffusion is None:
-        return noise_matrix(states, {})
-    layouts = []
-
-    def arrange(returned: Any) -> Array:
-        sources, matrix = noise_matrix(states, returned)
-        layouts.append(sources)
-        return matrix
-
-    matrix = trace("diffusion", diffusion, arguments, arrange)
-    return layouts[0], matrix
 
 
 def calculus_named(name: object) -> Calculus:

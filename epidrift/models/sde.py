@@ -11,7 +11,6 @@ from epidrift.errors import EpidriftError
 from epidrift.models.formulas.equations import Calculus, Equations
 from epidrift.models.formulas.functions import exact as exact_number
 from epidrift.models.formulas.layout import Array, Components, Layout
-from epidrift.models.formulas.rules import Rewrite
 from epidrift.models.formulas.tables import (
     Interpolated,
     Rank,
@@ -21,6 +20,7 @@ from epidrift.models.formulas.tables import (
     require_rising,
 )
 from epidrift.models.formulas.timing import Timing, timing
+from epidrift.models.formulas.walk import Rewrite
 from epidrift.models.tracing.callables import Argument, model_arguments
 
 
@@ -80,7 +80,8 @@ class SDE:
 
     def __post_init__(self) -> None:
         equations, labels = self.equations, self.equations.states.labels
-        for state, value in enumerate(self.start):
+        for state in np.flatnonzero(~(np.isfinite(self.start) & (self.start >= 0))):
+            value = self.start[state]
             if not np.isfinite(value):
                 raise EpidriftError(
                     f"The state {labels[state]!r} starts at {value}. Check the parameters that "
@@ -93,7 +94,7 @@ class SDE:
                 )
         self._check_times()
         found = equations.evaluator(equations.entries)(self.t_start, self.start, self.values)
-        for row, state in np.argwhere(~np.isfinite(found.reshape(-1, self.start.size))):
+        for row, state in equations.entry_places[~np.isfinite(found)]:
             raise EpidriftError(
                 f"The {'diffusion' if row else 'drift'} of {labels[state]!r} is NaN or "
                 "infinite at the start. Check initial and parameters for a division by zero, or "
@@ -106,7 +107,7 @@ class SDE:
             if isinstance(lookup, Interpolated | Rank) and isinstance(
                 times := lookup.args[0], Slice
             ):
-                name = equations.parameters.names[equations.parameters.owner(times.places[0])[0]]
+                name = equations.parameters.names[equations.parameters.owner(times.first)[0]]
                 require_rising(times.read(self.values), f"The times of a table, {name!r},")
         for rule in equations.events:
             rule.period(self.values)

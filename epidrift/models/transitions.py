@@ -8,9 +8,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import sympy
 from sympy import Expr, S
 
 from epidrift.errors import EpidriftError, listing
+from epidrift.models.formulas.equations import SparseField, sparse
 from epidrift.models.formulas.functions import PositivePower
 from epidrift.models.formulas.layout import Array, Layout
 from epidrift.models.formulas.rules import Jump
@@ -97,17 +99,16 @@ def _name(changes: Mapping[str, int]) -> str:
 
 def diffusion_approximation(
     jumps: Sequence[Jump], size: int
-) -> tuple[tuple[Expr, ...], tuple[tuple[Expr, ...], ...]]:
+) -> tuple[tuple[Expr, ...], tuple[SparseField, ...]]:
     """The drift, and one column of noise coefficients for each jump."""
-    drift = [S.Zero] * size
+    terms: list[list[Expr]] = [[] for _ in range(size)]
     columns = []
     for changes, rate in jumps:
-        column = [S.Zero] * size
+        root = PositivePower(rate, S.Half)
+        columns.append(sparse((state, change * root) for state, change in sorted(changes)))
         for state, change in changes:
-            drift[state] += change * rate
-            column[state] += change * PositivePower(rate, S.Half)
-        columns.append(tuple(column))
-    return tuple(drift), tuple(columns)
+            terms[state].append(change * rate)
+    return tuple(sympy.Add(*each) for each in terms), tuple(columns)
 
 
 def _malformed(value: object) -> EpidriftError:

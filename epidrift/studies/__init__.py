@@ -4,6 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from epidrift.errors import EpidriftError, unknown
+from epidrift.progress import announced
 
 if TYPE_CHECKING:
     from epidrift.studies.study import Study
@@ -18,6 +19,7 @@ SOURCES = {
 WITH_CASES = "sird-peru"
 
 
+@announced("study")
 def run_study(name: str, *, seed: int = 0, effort: float = 1.0, cases: Any = None) -> "Study":
     """Run one study.
 

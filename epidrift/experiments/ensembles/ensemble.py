@@ -236,11 +236,12 @@ class Ensemble(Questions, Result):
 
     def discrepancy(self) -> "pd.DataFrame":
         """For each state, the largest over time of the mean distance from the ODE."""
-        by_time = self.values.transpose(1, 2, 0)
-        sums = [
-            series.distance_sums(x[None], y[None]) for x, y in zip(by_time, self.ode, strict=True)
-        ]
-        return series.discrepancy_table(self.t, self.states, np.concatenate(sums, axis=1))
+        from epidrift.experiments.ensembles.distances import add_distances
+
+        sums = np.zeros((3, *self.ode.shape))
+        for k, x in enumerate(self.values.transpose(1, 2, 0)):
+            add_distances(x[None], self.ode[k : k + 1], sums[:, k : k + 1])
+        return series.discrepancy_table(self.t, self.states, sums)
 
     def to_frame(self) -> "pd.DataFrame":
         """One row for each path and time, and one column for each state and output."""

@@ -23,14 +23,11 @@ def find_handful(equations: Equations, values: Array) -> Handful:
     It decides much where the state never grows beyond a handful, or where some paths have none
     while others have many: the diffusion then has the chance of dying out wrong.
     """
-    used = set().union(*(transition.rate.free_symbols for transition in equations.transitions))
-    used &= {equations.x[state] for jump in equations.transitions for state, _ in jump.changes}
+    used = equations.states_in(transition.rate for transition in equations.transitions)
+    used &= {state for jump in equations.transitions for state, _ in jump.changes}
     states, decisive = [], []
-    for label, symbol, x in zip(
-        equations.states.labels, equations.x, values.transpose(1, 0, 2), strict=True
-    ):
-        if symbol not in used:
-            continue
+    for state in sorted(used):
+        label, x = equations.states.labels[state], values[:, state]
         few = (x > 0) & (x < HANDFUL)
         if not (few[0].any() or few.mean() > 0.01):
             continue

@@ -17,14 +17,15 @@ from epidrift.experiments.ensembles.paths import Paths
 from epidrift.experiments.ensembles.quiet import ode_solution
 from epidrift.experiments.ensembles.series import run_settings
 from epidrift.experiments.ensembles.simulate import path_count
-from epidrift.experiments.progress import progress
 from epidrift.experiments.settings import choose_seed, horizon, require_memory, save_times
 from epidrift.models.formulas.symbols import TIME
 from epidrift.models.model import Model
+from epidrift.progress import announced, progress
 
 MOST_EVENTS = 10**11
 
 
+@announced("simulate_jumps")
 def simulate_jumps(
     model: Model,
     *,

@@ -21,12 +21,12 @@ from epidrift.experiments.ensembles.outputs import output_values, with_outputs
 from epidrift.experiments.ensembles.quiet import ode_solution
 from epidrift.experiments.ensembles.series import run_settings
 from epidrift.experiments.ensembles.stepping import StepCheck
-from epidrift.experiments.progress import progress
 from epidrift.experiments.settings import DEFAULT_ERROR, Schedule, require_memory
 from epidrift.models.description import event_text
 from epidrift.models.formulas.equations import Equations
 from epidrift.models.formulas.layout import Array
 from epidrift.models.model import Model
+from epidrift.progress import progress
 
 _OUTPUT_FLOATS = 2**20
 

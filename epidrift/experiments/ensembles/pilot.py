@@ -49,12 +49,14 @@ class Workers(NamedTuple):
 def finest_solver(equations: Equations) -> Solver:
     """The scheme whose drift is most accurate, of those with the right limit for these formulas."""
     smooth = not is_rough(equations) and equations.noise_class != "general"
+    smooth &= not equations.is_large and equations.has_few_pairs
     return registry.find("compiled:splitting" if smooth else "compiled:rk4_euler", equations)
 
 
 def is_affordable(model: Model, solver: Solver, grid: Grid) -> bool:
     trial = _Trial.of(model, solver, grid, 0.0)
-    return grid.steps <= DEFAULT_STEPS or trial.work(trial.fewest_paths) <= MOST_WORK
+    usual = DEFAULT_STEPS * (16 if trial.extrapolates else 1)
+    return grid.steps <= usual or trial.work(trial.fewest_paths) <= MOST_WORK
 
 
 def measure(
@@ -144,7 +146,22 @@ class _Trial:
     def fewest_paths(self) -> int:
         if not self.model.sde.is_random:
             return 1
-        return _FEWEST_PATHS // 4 if self.solver.is_very_slow else _FEWEST_PATHS
+        if self.solver.is_very_slow:
+            return _FEWEST_PATHS // 4
+        return _FEWEST_PATHS // 2 if self.model.sde.equations.is_large else _FEWEST_PATHS
+
+    @property
+    def extrapolates(self) -> bool:
+        """On a large model Euler's scheme is its own yardstick, at a ninth of the cost."""
+        equations = self.model.sde.equations
+        return equations.is_large and self.solver.scheme_for(equations) == "euler"
+
+    def bias(self, sums: PairedSums) -> Bias:
+        """With the share that the finer steps have too, if that is known."""
+        if not self.extrapolates:
+            return sums.bias()
+        found = sums.bias()
+        return replace(found.times(self.finer / (self.finer - 1)), unseen=found.unseen)
 
     def work(self, paths: int) -> float:
         width = len(self.model.states) + len(self.model.sources)
@@ -155,6 +172,7 @@ class _Trial:
     def compared(self) -> Array:
         """The numbers of the steps at which to compare: evenly spread, and at the knots."""
         most = max(DEFAULT_STEPS, _COMPARED_VALUES // len(self.model.states))
+        most //= 10 if self.model.sde.equations.is_large else 1
         spread = np.arange(0, self.grid.steps, math.ceil(self.grid.steps / most))
         knots = self.landed.firsts
         return np.union1d(spread, knots[:: -math.ceil(len(knots) / most)])
@@ -171,7 +189,8 @@ class _Trial:
 
     def _solve(self, paths: range) -> tuple[Array, Array]:
         """The solver's paths and the finer ones, as (times, states, paths)."""
-        model, finest = self.model, finest_solver(self.model.sde.equations)
+        model, equations = self.model, self.model.sde.equations
+        finest = self.solver if self.extrapolates else finest_solver(equations)
         noise = noise_for(model, _SEED, "levy" in (*self.solver.areas, *finest.areas))
         runs = (
             Run.of(
@@ -181,7 +200,10 @@ class _Trial:
                 model.sde, finest, self.landed.split(self.finer), noise, self.finer * self.compared
             ),
         )
-        coarse, fine = (_unless_an_event_fails(run, paths) for run in runs)
+        threads = 2 if equations.is_large and not self.solver.requires else 1
+        for run in runs if threads > 1 else ():
+            _ = run.integrator  # compiled once, before the threads start
+        coarse, fine = map_in_order(lambda run: _unless_an_event_fails(run, paths), runs, threads)
         return coarse, fine
 
 
@@ -200,13 +222,13 @@ def _measured(trial: _Trial) -> Bias:
     if paths > 1 and is_rough(equations) and trial.work(_BATCH) <= _LITTLE_WORK:
         paths = _BATCH
     sums, fastest = trial.first_sums(paths), 0.0
-    if (bias := sums.bias()).size > _UNSTABLE:  # The finer solution may be unstable too.
+    if (bias := trial.bias(sums)).size > _UNSTABLE:  # The finer solution may be unstable too.
         fastest = fastest_rate(trial.model, trial.grid.t_end)
         safer = trial.down_to((0.1 if bias.explodes else 2) / max(fastest, 1e-300))
         if safer != trial:
             trial, paths = safer, trial.fewest_paths
             sums = trial.first_sums(paths)
-            bias = sums.bias()
+            bias = trial.bias(sums)
         if bias.size > _UNSTABLE and trial.grid.dt / trial.finer * fastest > STABLE:
             return replace(bias, fastest=fastest, explodes=True, too_stiff=True)
 
@@ -221,5 +243,5 @@ def _measured(trial: _Trial) -> Bias:
         batches = [more[first : first + _BATCH] for first in range(0, len(more), _BATCH)]
         for pair in trial.solved(batches):
             sums.add(*pair)
-        bias, paths = sums.bias(), more.stop
+        bias, paths = trial.bias(sums), more.stop
     return replace(bias, fastest=fastest)

@@ -101,15 +101,21 @@ class PathAnswers:
 
 def _track(series: Array, times: Array, earlier: float, running: Array) -> None:
     """Update each path's peak, the time of its peak, its area by trapezoids, and its last value."""
+    final = len(times) - 1
     for row in range(series.shape[1]):
         peak, when, area, last = running[0, row], running[1, row], running[2, row], running[3, row]
-        for step in range(series.shape[0]):
-            values, now = series[step, row], times[step]
-            half = (now - (times[step - 1] if step else earlier)) / 2
-            for lane in range(len(values)):
-                value, best, then = values[lane], peak[lane], when[lane]
-                higher = (value > best) | (best != best)  # An output may begin as 0 / 0.
-                when[lane] = now if higher else then
-                peak[lane] = value if higher else best
-                area[lane] += half * (last[lane] + value)
-                last[lane] = value
+        # Four steps share each load and store. Past the end the last is repeated, to no effect.
+        for step in range(0, len(times), 4):
+            i, j, k = min(step + 1, final), min(step + 2, final), min(step + 3, final)
+            rows = series[step, row], series[i, row], series[j, row], series[k, row]
+            t = times[step - 1] if step else earlier, times[step], times[i], times[j], times[k]
+            for lane in range(len(peak)):
+                best, then, total, before = peak[lane], when[lane], area[lane], last[lane]
+                values = rows[0][lane], rows[1][lane], rows[2][lane], rows[3][lane]
+                for n in range(4):
+                    value = values[n]
+                    higher = (value > best) | (best != best)  # An output may begin as 0 / 0.
+                    best, then = value if higher else best, t[n + 1] if higher else then
+                    total += (t[n + 1] - t[n]) / 2 * (before + value) if t[n + 1] > t[n] else 0.0
+                    before = value
+                peak[lane], when[lane], area[lane], last[lane] = best, then, total, before

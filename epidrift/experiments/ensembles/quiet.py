@@ -16,10 +16,12 @@ from epidrift.errors import warn
 from epidrift.experiments.ensembles.timescale import fastest_rate
 from epidrift.models.formulas.layout import Array
 from epidrift.models.model import Model, revised
+from epidrift.progress import announced
 
 _FEWEST_STEPS, _MOST_STEPS = 20_000, 10**7
 
 
+@announced("solving without noise")
 def ode_solution(
     model: Model, t: Array, positive: bool = True, clocks: Array | None = None, **options: Any
 ) -> Array:

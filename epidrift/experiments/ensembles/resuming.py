@@ -24,15 +24,17 @@ from epidrift.experiments.ensembles.paths import (
     require_room,
     solve,
 )
-from epidrift.experiments.ensembles.stepping import Stepping, check_step
+from epidrift.experiments.ensembles.stepping import Stepping, check_step, default_saves
 from epidrift.experiments.settings import DEFAULT_ERROR
 from epidrift.models.declaration import end_of
 from epidrift.models.formulas.layout import Array
 from epidrift.models.model import Model, revised
 from epidrift.models.sde import Draws
 from epidrift.models.tracing.shapes import finite_array
+from epidrift.progress import announced
 
 
+@announced("resume")
 def resumed(
     before: Paths,
     model: Model,
@@ -62,7 +64,9 @@ def resumed(
     saves: Any = _spacing(before, t_end) if save_at is None else save_at
     if np.ndim(saves) and (saves := finite_array("save_at", saves).tolist())[0] != now:
         saves = [now, *saves]
-    asked = Stepping(record, t_end, step, saves, t_start=now, origin=ending.origin)
+    asked = Stepping(
+        record, t_end, step, saves, default_saves(model), t_start=now, origin=ending.origin
+    )
     require_room(later, asked.schedule(later), paths, runs=2)
     error = settings.get("error", DEFAULT_ERROR)
     check = check_step([later], asked, error, automatic=False, workers=workers, executor=executor)

@@ -11,6 +11,7 @@ from epidrift.experiments.settings import DEFAULT_ERROR
 from epidrift.models.calendar import Calendar
 from epidrift.models.formulas.layout import Array
 from epidrift.models.model import Model
+from epidrift.models.tracing.matrices import is_sparse
 from epidrift.reports.page import Tone
 
 if TYPE_CHECKING:
@@ -97,24 +98,11 @@ def discrepancy_table(t: Array, states: Sequence[str], sums: Array) -> "pd.DataF
     )
 
 
-def distance_sums(values: Array, ode: Array) -> Array:
-    """What `discrepancy_table` needs, from (times, states, paths). Lost paths are left out."""
-    with np.errstate(all="ignore"):
-        distance = values - ode[:, :, None]
-        total = np.abs(distance, out=distance).sum(axis=2)
-        count = np.full_like(total, values.shape[2])
-        if np.isnan(total).any():
-            lost = np.isnan(distance)
-            distance[lost] = 0
-            count, total = count - lost.sum(axis=2), distance.sum(axis=2)
-        return np.array([count, total, np.einsum("tsp,tsp->ts", distance, distance)])
-
-
 def run_settings(model: Model, **options: Any) -> dict[str, Any]:
     """All that is recorded about a run, in the types of JSON."""
 
     def listed(values: Mapping[str, Any]) -> dict[str, Any]:
-        return {name: np.asarray(value).tolist() for name, value in values.items()}
+        return {name: _listed(value) for name, value in values.items()}
 
     return {
         "model": model.name,
@@ -129,6 +117,19 @@ def run_settings(model: Model, **options: Any) -> dict[str, Any]:
         **listed(options),
         "versions": versions(),
     }
+
+
+def _listed(value: Any) -> Any:
+    if not is_sparse(value):
+        return np.asarray(value).tolist()
+    matrix = value.tocoo()
+    parts = {
+        "shape": matrix.shape,
+        "rows": matrix.row,
+        "columns": matrix.col,
+        "values": matrix.data,
+    }
+    return {name: np.asarray(part).tolist() for name, part in parts.items()}
 
 
 def run_headline(settings: Mapping[str, Any]) -> str:

@@ -15,7 +15,7 @@ from epidrift.experiments.ensembles.increments import (
     require_fitting,
 )
 from epidrift.experiments.ensembles.paths import require_room, solve
-from epidrift.experiments.ensembles.stepping import Stepping, check_step
+from epidrift.experiments.ensembles.stepping import Stepping, check_step, default_saves
 from epidrift.experiments.settings import (
     DEFAULT_ERROR,
     accepted_error,
@@ -23,10 +23,12 @@ from epidrift.experiments.settings import (
     horizon,
 )
 from epidrift.models.model import Model
+from epidrift.progress import announced
 
 DEFAULT_PATHS = 1000
 
 
+@announced("simulate")
 def simulate(
     model: Model,
     *,
@@ -48,10 +50,11 @@ def simulate(
     Args:
         t_end: The horizon. By default the model's.
         dt: The longest step. By default a thousandth of the run, or less if `error` needs it.
-        paths: By default 1,000, or one if the model has no noise.
+        paths: By default 1,000; 100 for a model of over 400 states; or one if it has no noise.
         seed: Without one, a fresh seed is drawn and recorded.
         solver: A name from `solvers()`, a `Stepper` or a `Solver`.
-        save_at: A list of times, or their spacing. By default each step, thinned to 1,001 times.
+        save_at: A list of times, or their spacing. By default each step, thinned to 1,001 times,
+            or to 101 for a model of over 400 states.
         error: The bias to accept in any mean or standard deviation, as a share of the state's
             largest mean. A `dt` that misses it is warned of. None turns the check off.
         draws: A DataFrame with a row for each path, whose columns name parameters or starts.
@@ -70,7 +73,9 @@ def simulate(
         paths, dt = len(given), (t_end - model.t_start) / given.shape[1] if dt is None else dt
     paths, error = path_count(model, paths), accepted_error(error)
     save_at = model.calendar.times("save_at", save_at)
-    asked = Stepping(record, t_end, dt, save_at, lands=given is None, t_start=model.t_start)
+    asked = Stepping(
+        record, t_end, dt, save_at, default_saves(model), given is None, t_start=model.t_start
+    )
     plan = asked.schedule(model)
     if given is not None:
         require_fitting(given, model, plan)
@@ -87,5 +92,6 @@ def simulate(
 
 def path_count(model: Model, paths: int | None, default: int = DEFAULT_PATHS) -> int:
     if paths is None:
-        return default if model.sde.is_random else 1
+        most = DEFAULT_PATHS // 10 if model.sde.equations.is_large else default
+        return min(default, most) if model.sde.is_random else 1
     return whole_number("paths", paths, most=2**32 - 1)

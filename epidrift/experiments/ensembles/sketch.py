@@ -9,7 +9,7 @@ from epidrift.engine.jit import compile_function
 from epidrift.experiments.ensembles.statistics import QUANTILES, statistic_columns
 from epidrift.models.formulas.layout import Array
 
-_EDGES = 512
+_EDGES, _MANY_ROWS = 512, 40_000
 
 
 @dataclass
@@ -27,17 +27,21 @@ class QuantileSketch:
     extremes: Array
     total: int = 0
 
-    @staticmethod
-    def edges_from(pilot: Array) -> Array:
-        ordered = np.sort(pilot, axis=1)
-        top = np.maximum((~np.isnan(ordered)).sum(axis=1) - 1, 0)
-        ranks = np.rint(top[:, None] * np.linspace(0, 1, _EDGES)).astype(int)
-        return np.nan_to_num(np.take_along_axis(ordered, ranks, axis=1))
+    @classmethod
+    def of(cls, pilot: Array) -> "QuantileSketch":
+        """Of (rows, samples) that fix the edges. They are sorted in place."""
+        pilot.sort(axis=1)
+        top = np.maximum((~np.isnan(pilot)).sum(axis=1) - 1, 0)
+        count = _EDGES if len(pilot) <= _MANY_ROWS else min(_EDGES // 4, pilot.shape[1])
+        ranks = np.rint(top[:, None] * np.linspace(0, 1, count)).astype(int)
+        sketch = cls.empty(np.nan_to_num(np.take_along_axis(pilot, ranks, axis=1)))
+        sketch._count(pilot)
+        return sketch
 
     @classmethod
     def empty(cls, edges: Array) -> "QuantileSketch":
         rows = len(edges)
-        counts = np.zeros((rows, _EDGES, 2), dtype=np.uint32)
+        counts = np.zeros((*edges.shape, 2), dtype=np.uint32)
         return cls(
             edges,
             counts,
@@ -49,6 +53,9 @@ class QuantileSketch:
     def add(self, samples: Array) -> None:
         """Take in (rows, samples). They are sorted in place."""
         samples.sort(axis=1)
+        self._count(samples)
+
+    def _count(self, samples: Array) -> None:
         signature = "void(f8[:, ::1], f8[:, ::1], u4[:, :, ::1], f8[:, ::1], i8[::1], f8[:, ::1])"
         count = compile_function(_count_sorted, signature)
         count(samples, self.edges, self.counts, self.sums, self.valid, self.extremes)
@@ -82,7 +89,7 @@ class QuantileSketch:
             error = np.maximum(
                 error, np.where(tied, 0, ranks[rows, above] - ranks[rows, above - 1])
             )
-        centre = self.edges[:, _EDGES // 2]
+        centre = self.edges[:, self.edges.shape[1] // 2]
         return statistic_columns(self.valid, self.total, centre, self.sums, quantile, quantiles) | {
             "rank_error": error
         }
@@ -108,8 +115,9 @@ def _count_sorted(
             counts[row, index, 0] += below
             counts[row, index, 1] += up_to
         first = second = third = fourth = 0.0
+        centre = edges[row, edges.shape[1] // 2]
         for value in ordered[:size]:
-            d = value - edges[row, _EDGES // 2]
+            d = value - centre
             first, second, third, fourth = (
                 first + d,
                 second + d * d,

@@ -23,6 +23,7 @@ from epidrift.models.formulas.structure import switched_states
 from epidrift.models.formulas.timing import SHORT_PULSE, delicate_times, signals_of, timing
 from epidrift.models.model import Model
 from epidrift.models.sde import SDE
+from epidrift.progress import announced
 
 _MARGIN = 0.75  # The finer solution has a bias too, so a step that we choose aims lower.
 _CHECKED_AS_IT_IS = 8 * DEFAULT_STEPS
@@ -93,6 +94,10 @@ class Stepping:
         )
 
 
+def default_saves(model: Model) -> int:
+    return 100 if model.sde.equations.is_large else 1000
+
+
 @dataclass(frozen=True, eq=False)
 class StepCheck:
     """The stepping to use and its bias, if that is known. A `doubt` is to be warned of."""
@@ -108,6 +113,7 @@ class StepCheck:
         return {"t_end": t_end, "dt": plan.dt, "solver": solver, "error": self.error}
 
 
+@announced("checking the step")
 def check_step(
     models: Sequence[Model],
     asked: Stepping,
@@ -184,10 +190,12 @@ def _chosen(search: "_Search", asked: Stepping, first: Bias, automatic: bool) ->
         found, bias = search.refined(asked, first)
     else:
         # Up to four times the steps cost less than the better scheme does.
-        if first.size <= 4 * _MARGIN * error:
-            halvings = 1 if first.size <= 2 * _MARGIN * error else 2
+        # On a large model eight times do, and a second pilot would cost more than most runs.
+        if first.size <= (8 if equations.is_large else 4) * _MARGIN * error:
+            halvings = max(1, math.ceil(math.log2(first.size / (_MARGIN * error))))
             found, bias = search.halved(asked, halvings), first.times(2.0**-halvings)
-            if len(search.models) > 1 or pilot.is_rough(equations) or first.high > _ASYMPTOTIC:
+            doubtful = pilot.is_rough(equations) or first.high > _ASYMPTOTIC
+            if len(search.models) > 1 or (doubtful and not equations.is_large):
                 bias = search.bias(found) or Bias(math.inf)
         if not search.serves(bias):
             better = replace(asked, solver=pilot.finest_solver(equations))
@@ -268,7 +276,8 @@ class _Search:
     def bias_of_any(self, stepping: Stepping) -> Bias | None:
         """A very short step is dear to measure, and is cleared by a longer one that meets error."""
         dt = self.step(stepping)
-        if (steps := stepping.span / dt) > _CHECKED_AS_IT_IS:
+        large = self.models[0].sde.equations.is_large
+        if (steps := stepping.span / dt) > (2 * DEFAULT_STEPS if large else _CHECKED_AS_IT_IS):
             for doublings in range(int(math.log2(steps / DEFAULT_STEPS)), 0, -1):
                 longer = replace(stepping, dt=dt * 2**doublings, save_at=None)
                 if (bias := self.bias(longer, self.error)) is None or bias.explodes:

@@ -10,9 +10,9 @@ import numpy as np
 from epidrift.engine.run import Excursions, Run
 from epidrift.experiments.ensembles.answers import Level
 from epidrift.experiments.ensembles.between import ASIDE, Readings
+from epidrift.experiments.ensembles.distances import add_distances
 from epidrift.experiments.ensembles.outputs import output_values
 from epidrift.experiments.ensembles.questions import QUESTIONS, PathAnswers
-from epidrift.experiments.ensembles.series import distance_sums
 from epidrift.experiments.ensembles.sketch import QuantileSketch
 from epidrift.models.formulas.layout import Array
 from epidrift.models.sde import SDE
@@ -61,9 +61,7 @@ class Reduction:
             sketch.add(columns)
             all_excursions.append(excursions)
         sketch.edges = edges[:0]  # The caller has them, so they need not travel back.
-        return Reduced(
-            sketch, distances, Excursions(*map(np.hstack, zip(*all_excursions, strict=True)))
-        )
+        return Reduced(sketch, distances, Excursions.joined(all_excursions))
 
     def columns(self, paths: range, distances: Array | None = None) -> tuple[Array, Excursions]:
         """(rows, paths). The paths' distances from the ODE are added to `distances`."""
@@ -103,8 +101,7 @@ class Reduction:
             if distances is not None:
                 compared = values[-steps.start % self.stride :: self.stride]
                 rows = slice(-(-steps.start // self.stride), -(-steps.stop // self.stride))
-                with np.errstate(all="ignore"):
-                    distances[:, rows] += distance_sums(compared, self.ode[rows])
+                add_distances(compared, self.ode[rows], distances[:, rows])
             times = grid.time(np.arange(steps.start, steps.stop, dtype=float))
             if self.sde.outputs.formulas:
                 values = np.hstack([values, output_values(self.sde, times, values, own)])

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import itertools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -12,7 +13,7 @@ import numpy as np
 from epidrift.adapters import registry
 from epidrift.adapters.solver import Solver
 from epidrift.engine.parallel import map_in_order
-from epidrift.engine.run import Run, noise_for, shares
+from epidrift.engine.run import Excursions, Run, noise_for, shares
 from epidrift.errors import EpidriftError, unknown
 from epidrift.experiments.ensembles import series
 from epidrift.experiments.ensembles.answers import Level
@@ -25,9 +26,8 @@ from epidrift.experiments.ensembles.simulate import path_count
 from epidrift.experiments.ensembles.sketch import QuantileSketch
 from epidrift.experiments.ensembles.statistics import QUANTILES, check_quantiles
 from epidrift.experiments.ensembles.stepping import Stepping, check_step
-from epidrift.experiments.ensembles.streaming import Reduction
+from epidrift.experiments.ensembles.streaming import Reduced, Reduction
 from epidrift.experiments.ensembles.summary import Summary
-from epidrift.experiments.progress import progress
 from epidrift.experiments.settings import (
     DEFAULT_ERROR,
     accepted_error,
@@ -35,12 +35,15 @@ from epidrift.experiments.settings import (
     horizon,
     require_memory,
 )
+from epidrift.models.formulas.layout import Array
 from epidrift.models.model import Model
+from epidrift.progress import announced, progress
 
 _PILOT_PATHS = 4096
 _MOST_DISCREPANCY_TIMES = 10_000
 
 
+@announced("summarize")
 def summarize(
     model: Model,
     *,
@@ -95,29 +98,28 @@ def summarize(
     reduction = Reduction(
         model.sde, run, plan.saved, totals, passages, ode_solution(model, compared), stride
     )
+    first = range(min(paths, _PILOT_PATHS // (8 if model.sde.equations.is_large else 1)))
     require_memory(
-        reduction.rows * 3 * _PILOT_PATHS,
+        reduction.rows * 4 * len(first),
         f"A table of {len(plan.saved):,} times",
         "Give save_at fewer.",
     )
-
-    mixed = representative(model, extremes_first=False).sde
-    first = replace(reduction, sde=mixed, run=Run.of(mixed, record, grid, noise, run.saved))
-    edges = QuantileSketch.edges_from(first.columns(range(min(paths, _PILOT_PATHS)))[0])
-    sketch, tally, distances = (
-        QuantileSketch.empty(edges),
-        DiagnosticCounts(model),
-        np.zeros((3, *reduction.ode.shape)),
-    )
-    tasks = shares(paths, run.batch, least=_PILOT_PATHS // run.batch)
-    outcomes = map_in_order(functools.partial(reduction.reduce, edges), tasks, workers, executor)
-    with progress("summarize", paths) as bar, contextlib.closing(outcomes):
-        for outcome in outcomes:
-            sketch.merge(outcome.sketch)
-            tally.add(outcome.excursions)
-            with np.errstate(all="ignore"):
-                distances += outcome.distances
-            bar.update(outcome.sketch.total)
+    with progress("summarize", paths) as bar:
+        edges, pilot = _pilot(reduction, model, first, workers)
+        sketch, tally = QuantileSketch.empty(edges), DiagnosticCounts(model)
+        distances, done = np.zeros((3, *reduction.ode.shape)), len(first) * bool(pilot)
+        rest = shares(paths - done, run.batch, least=max(len(first) // run.batch, 1))
+        tasks = [range(done + each.start, done + each.stop) for each in rest]
+        outcomes = map_in_order(
+            functools.partial(reduction.reduce, edges), tasks, workers, executor
+        )
+        with contextlib.closing(outcomes):
+            for outcome in itertools.chain(pilot, outcomes):
+                sketch.merge(outcome.sketch)
+                tally.add(outcome.excursions)
+                with np.errstate(all="ignore"):
+                    distances += outcome.distances
+                bar.update(outcome.sketch.total)
 
     diagnostics = reviewed([model], check, tally, plan.notes)
     options = check.settings(plan) | {"paths": paths, "seed": seed}
@@ -133,6 +135,29 @@ def summarize(
         diagnostics,
         series.run_settings(model, **options, save_at=save_at, below=below, above=above),
     )
+
+
+def _pilot(
+    reduction: Reduction, model: Model, paths: range, workers: int | None
+) -> tuple[Array, list[Reduced]]:
+    """The edges for quantiles, and these paths' own part, unless draws were reordered for them."""
+    mixed, run = representative(model, extremes_first=False).sde, reduction.run
+    if mixed.draws:
+        run = Run.of(mixed, run.solver, run.problem.grid, run.noise, run.saved)
+        reduction = replace(reduction, sde=mixed, run=run)
+    _ = run.integrator  # compiled once, before the threads start
+
+    def follow(share: range) -> tuple[Array, Excursions, Array]:
+        distances = np.zeros((3, *reduction.ode.shape))
+        return *reduction.columns(share, distances), distances
+
+    batches = shares(len(paths), run.batch)
+    columns, excursions, distances = zip(*map_in_order(follow, batches, workers), strict=True)
+    samples = np.hstack(columns)
+    sketch = QuantileSketch.of(samples)
+    with np.errstate(all="ignore"):
+        own = Reduced(sketch, np.sum(distances, axis=0), Excursions.joined(excursions))
+    return sketch.edges, [] if mixed.draws else [own]
 
 
 def _passages(names: Sequence[str], below: Any, above: Any) -> list[tuple[int, Level]]:

@@ -13,6 +13,7 @@ from epidrift.models.model import Model
 _TIMES = 41
 _MOST_STEPS = 2000
 _MOST_STRETCHES = 64
+_MOST_FLOATS, _ITERATIONS = 2**24, 40
 
 
 def fastest_rate(model: Model, t_end: float) -> float:
@@ -37,7 +38,9 @@ def fastest_rate(model: Model, t_end: float) -> float:
 
 
 def _fastest(equations: Equations, t: Array, x: Array, values: Array) -> float:
-    size = len(x)
+    size, places = len(x), equations.entry_places
+    if (1 + equations.sources.size) * len(t) * size**2 > _MOST_FLOATS:
+        return _by_iteration(equations, t, x[:, :, 0], values)
     nudges = 1e-6 * np.maximum(np.abs(x).max(axis=(1, 2)), 1e-6)
     rooted = "root" in roughness(equations)
     evaluate = equations.evaluator(equations.drift if rooted else equations.entries)
@@ -49,19 +52,40 @@ def _fastest(equations: Equations, t: Array, x: Array, values: Array) -> float:
         first, second = nudged[0] - here, nudged[1] - nudged[0]
         change = np.where(np.abs(first) > 2 * np.abs(second), second, first)
         jacobians = np.nan_to_num(change / nudges, posinf=0, neginf=0)
-    by_time = jacobians.reshape(-1, size, len(t), size).transpose(0, 2, 1, 3)
+    fields, states = places[: len(jacobians)].T
+    by_time = np.zeros((fields.max() + 1, len(t), size, size))
+    by_time[fields, :, states] = jacobians
     drift, *noise = np.abs(np.linalg.eigvals(by_time)).max(axis=2)
     return float((drift + sum(radius**2 for radius in noise)).max())
 
 
+def _by_iteration(equations: Equations, t: Array, x: Array, values: Array) -> float:
+    """By the power method on differences, for a model whose Jacobians would fill the memory."""
+    size, states = len(x), equations.entry_places[:, 1]
+    formulas = equations.drift if "root" in roughness(equations) else equations.entries
+    evaluate, generator = equations.evaluator(formulas), np.random.default_rng(0)
+    units = 1e-6 * np.maximum(np.abs(x).max(axis=1, keepdims=True), 1e-6 * np.abs(x).max() or 1.0)
+    here, direction, growths, spreads = evaluate(t, x, values), generator.random(x.shape), [], []
+    with np.errstate(all="ignore"):
+        for _ in range(_ITERATIONS):
+            direction /= np.linalg.norm(direction, axis=0).clip(1e-300)
+            change = evaluate(t, x + units * direction, values) - here
+            change = np.nan_to_num(change / units[states[: len(change)]], posinf=0, neginf=0)
+            direction = change[:size]
+            growths.append(np.log(np.linalg.norm(direction, axis=0)))
+            spreads.append((change[size:] ** 2).sum(axis=0))
+    late = slice(_ITERATIONS // 2, None)
+    return float((np.exp(np.mean(growths[late], axis=0)) + np.mean(spreads[late], axis=0)).max())
+
+
 def _rough_ode(model: Model, t: Array) -> Array:
     """As (states, times), and quickly: where steps run out, the last state stands for the rest."""
-    from scipy.integrate import LSODA
+    from scipy.integrate import LSODA, RK45
 
     sde = model.deterministic().sde
     rates = sde.equations.evaluator(sde.equations.guarded(sde.equations.drift))
     options = {"rtol": 1e-6, "atol": 1e-9 * np.abs(sde.start[sde.start != 0]).min(initial=1.0)}
-    solver = LSODA(
+    solver = (RK45 if sde.equations.is_large else LSODA)(  # That takes a dense Jacobian.
         lambda now, x: rates(now, x, sde.values),
         t[0],
         sde.start,

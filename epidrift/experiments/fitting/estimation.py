@@ -29,12 +29,13 @@ from epidrift.experiments.fitting.variants import (
     piecewise,
     with_observation_parameters,
 )
-from epidrift.experiments.progress import progress
 from epidrift.experiments.settings import choose_seed
 from epidrift.models.formulas.layout import Array
 from epidrift.models.model import Model, require_model
+from epidrift.progress import announced, progress
 
 
+@announced("fit")
 def fit(
     model: Model,
     data: pd.DataFrame,

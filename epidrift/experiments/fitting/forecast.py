@@ -21,9 +21,9 @@ from epidrift.experiments.fitting.scores import last_value_paths, scores
 from epidrift.experiments.fitting.state_space import StateSpaceModel
 from epidrift.experiments.fitting.surface import LocalMaximum, scatter
 from epidrift.experiments.fitting.unknowns import Unknowns
-from epidrift.experiments.progress import progress
 from epidrift.experiments.settings import choose_seed, require_memory, step_count
 from epidrift.models.formulas.layout import Array
+from epidrift.progress import announced, progress
 
 QUANTILES = (0.025, 0.25, 0.5, 0.75, 0.975)
 _BLOCKS, _DRAWS = 10, 64
@@ -49,6 +49,7 @@ class _Block(NamedTuple):
     draws: float
 
 
+@announced("forecast")
 def forecast(
     fitted: FittedModel,
     horizon: float | None,

@@ -20,6 +20,7 @@ from epidrift.experiments.fitting.state_space import StateSpaceModel
 from epidrift.experiments.settings import choose_seed
 from epidrift.models.formulas.layout import Array
 from epidrift.models.model import Model, require_model
+from epidrift.progress import announced
 from epidrift.reports.tables import cell
 
 FILTERS = 8
@@ -50,6 +51,7 @@ class LogLikelihood(float):
         return value
 
 
+@announced("log_likelihood")
 def log_likelihood(
     model: Model,
     data: pd.DataFrame,

@@ -13,15 +13,17 @@ from epidrift.experiments.ensembles.draws import locate, with_draws
 from epidrift.experiments.ensembles.ensemble import ensemble_of
 from epidrift.experiments.ensembles.paths import require_room, solve
 from epidrift.experiments.ensembles.simulate import path_count
-from epidrift.experiments.ensembles.stepping import Stepping, check_step
+from epidrift.experiments.ensembles.stepping import Stepping, check_step, default_saves
 from epidrift.experiments.scenarios.result import Scenarios
 from epidrift.experiments.settings import DEFAULT_ERROR, accepted_error, choose_seed, horizon
 from epidrift.models.model import Model
+from epidrift.progress import announced
 
 # Of the solvers that "auto" can choose, each serves the models of those before it.
 _SERVING = ("scipy:dop853", "compiled:milstein", "compiled:euler", "compiled:rk4_euler")
 
 
+@announced("scenarios")
 def scenarios(
     models: Mapping[str, Model],
     *,
@@ -58,7 +60,9 @@ def scenarios(
         max(path_count(each, paths) for each in every),
         every[0].calendar.times("save_at", save_at),
     )
-    asked = Stepping(record, t_end, dt, save_at, t_start=every[0].t_start, beside=every)
+    asked = Stepping(
+        record, t_end, dt, save_at, default_saves(every[0]), t_start=every[0].t_start, beside=every
+    )
     require_room(
         max(every, key=lambda each: len(each.states)), asked.schedule(every[0]), paths, len(every)
     )

@@ -23,7 +23,6 @@ from epidrift.experiments.ensembles.simulate import path_count
 from epidrift.experiments.ensembles.statistics import describe_rows
 from epidrift.experiments.ensembles.stepping import Stepping, check_step
 from epidrift.experiments.ensembles.streaming import Reduction
-from epidrift.experiments.progress import progress
 from epidrift.experiments.settings import (
     DEFAULT_ERROR,
     accepted_error,
@@ -36,10 +35,12 @@ from epidrift.experiments.sweep.result import Sweep
 from epidrift.experiments.threshold import threshold
 from epidrift.experiments.threshold.terms import NewInfections
 from epidrift.models.model import Model
+from epidrift.progress import announced, progress
 
 _MOST_PILOTS = 128
 
 
+@announced("sweep")
 def sweep(
     model: Model,
     parameters: Any,

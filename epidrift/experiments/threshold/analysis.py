@@ -12,11 +12,18 @@ from epidrift.experiments.threshold.result import Threshold
 from epidrift.experiments.threshold.roles import Roles
 from epidrift.experiments.threshold.terms import NewInfections
 from epidrift.models.formulas.functions import exact
+from epidrift.models.formulas.sums import terms_in, writing_out
 from epidrift.models.formulas.symbols import TIME
 from epidrift.models.formulas.tables import Numbers
+from epidrift.models.formulas.walk import substitution
 from epidrift.models.model import Model, require_model, revised
+from epidrift.progress import announced
+
+_MOST_STATES = 2000
+_MOST_OPENED = 1000  # terms
 
 
+@announced("threshold")
 def threshold(
     model: Model,
     *,
@@ -44,7 +51,12 @@ def threshold(
     places = tuple(sorted(set(series.components(model.states, infected))))
     seed = choose_seed(seed)
     paths = None if paths is None else whole_number("paths", paths, least=16, most=2**14)
-    plain = _from_zero(model)
+    if len(model.states) > _MOST_STATES:
+        raise EpidriftError(
+            f"threshold takes up to {_MOST_STATES:,} states, and {model.name!r} has "
+            f"{len(model.states):,}. Merge some patches, or simulate a small infection."
+        )
+    plain = _from_zero(_with_short_sums_opened(model))
     events = bearing_events(plain.sde.equations, places) if plain.sde.equations.events else ()
     if plain.sde.equations.events:
         plain = revised(
@@ -57,13 +69,21 @@ def threshold(
     return Threshold(model, Eventful(*given, events) if events else Findings(*given), options)
 
 
+def _with_short_sums_opened(model: Model) -> Model:
+    """Each term then has its own role, and its own row in the table."""
+    sde = model.sde
+    if not 0 < terms_in(sde.equations.formulas) <= _MOST_OPENED:
+        return model
+    return revised(model, sde.rewritten(writing_out(), sde.equations.parameters, sde.values))
+
+
 def _from_zero(model: Model) -> Model:
     """With its time counted from its start."""
     if not (shift := exact(model.t_start)):
         return model
     sde = model.sde
     sde = replace(sde, start_formulas={}).rewritten(
-        lambda f: f.xreplace({TIME: TIME + shift}),
+        substitution({TIME: TIME + shift}),
         sde.equations.parameters,
         sde.values,
         t_start=0.0,

@@ -7,11 +7,12 @@ import sympy
 from sympy import Expr, S
 
 from epidrift.experiments.threshold.linearisation import Linearisation, linearise
-from epidrift.models.formulas.equations import Equations
+from epidrift.models.formulas.equations import Equations, sparse
 from epidrift.models.formulas.functions import PositivePower, Power, ordinary_powers
 from epidrift.models.formulas.layout import Array, Layout
 from epidrift.models.formulas.products import products
 from epidrift.models.formulas.symbols import parameters_in
+from epidrift.models.formulas.walk import atoms_in, symbols_in
 
 
 def without_demographic_noise(declared: Linearisation, values: Array) -> Linearisation:
@@ -20,16 +21,15 @@ def without_demographic_noise(declared: Linearisation, values: Array) -> Lineari
     return linearise(_stripped(declared, frozenset(zeros)), declared.infected)
 
 
-def _roots(expression: Expr) -> list[Expr]:
+def _roots(*formulas: Expr) -> list[Expr]:
     """What is under a square root."""
-    powers = sympy.sympify(expression).atoms(Power, PositivePower, sympy.Pow)
+    powers = atoms_in(formulas, Power, PositivePower, sympy.Pow)
     return [power.args[0] for power in powers if abs(power.args[1]) == S.Half]
 
 
 @functools.lru_cache(maxsize=32)
 def _under_roots(equations: Equations) -> frozenset[Expr]:
-    noise = {entry for column in equations.columns for entry in column}
-    return frozenset().union(*(base.free_symbols for each in noise for base in _roots(each)))
+    return frozenset(symbols_in(_roots(*equations.entries[len(equations.x) :])))
 
 
 @functools.lru_cache(maxsize=32)
@@ -51,16 +51,15 @@ def _stripped(declared: Linearisation, zeros: frozenset[Expr]) -> Equations:
         sign = -1 if entry.could_extract_minus_sign() else 1
         return S.Zero if square.has(S.NaN) else sign * y * PositivePower(square, S.Half)
 
-    columns = [tuple(map(proportional, column)) for column in equations.columns]
+    columns = [sparse((i, proportional(g)) for i, g in column) for column in equations.columns]
     if tuple(columns) == equations.columns:
         return equations
     # The births and deaths of the uninfected have such noise too. A rate that is a state has not.
     population = _population(declared)
     for source, column in enumerate(columns):
-        moved = [i for i, entry in enumerate(column) if entry != 0]
-        uninfected = [column[i] for i in moved if declared.without_infection(column[i]) != 0]
-        if uninfected and all(map(_roots, uninfected)) and population.issuperset(moved):
-            columns[source] = (S.Zero,) * len(column)
+        uninfected = [entry for _, entry in column if declared.without_infection(entry) != 0]
+        if uninfected and all(map(_roots, uninfected)) and population.issuperset(dict(column)):
+            columns[source] = ()
     return replace(equations, columns=tuple(columns))
 
 

@@ -11,6 +11,7 @@ from scipy.sparse.csgraph import shortest_path
 from epidrift.experiments.threshold.infection import Infection
 from epidrift.experiments.threshold.settling import settle
 from epidrift.models.formulas.layout import Array
+from epidrift.progress import announced
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +26,7 @@ class Equilibrium:
         return bool(self.eigenvalues.real.max() < -1e-9 * np.abs(self.eigenvalues).max())
 
 
+@announced("seeking equilibria")
 def endemic_equilibria(infection: Infection, t: float, disease_free: Array) -> list[Equilibrium]:
     """Those found from many guesses, with the start's totals, in order of infection."""
     linear, values, labels = infection.linear, infection.values, infection.model.states

@@ -4,7 +4,6 @@ import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-import sympy
 from sympy import Expr
 
 from epidrift.errors import listing
@@ -26,7 +25,7 @@ from epidrift.experiments.threshold.regime import Regime
 from epidrift.experiments.threshold.reproduction import NextGeneration
 from epidrift.experiments.threshold.scales import Scales
 from epidrift.experiments.threshold.terms import Term
-from epidrift.models.formulas.equations import Equations
+from epidrift.models.formulas.equations import Equations, sparse
 from epidrift.models.formulas.rules import EventRule
 from epidrift.models.formulas.tables import with_values
 from epidrift.models.model import Model, revised
@@ -98,9 +97,7 @@ class Eventful(Findings):
         repeating = any(rule.period(self.infection.values) for rule in self.events)
         if self._obstacle or not (pulses and repeating) or changed & set(self.infection.infected):
             return None
-        quiet = replace(
-            self._whole, columns=tuple((sympy.S.Zero,) * len(c) for c in self._whole.columns)
-        )
+        quiet = replace(self._whole, columns=((),) * self._whole.sources.size)
         try:
             return self._invasion(self._linearised(quiet, quiet.drift), "rk4_euler", 1.0).orbit()
         except TooManyStepsError:
@@ -112,7 +109,7 @@ class Eventful(Findings):
             return Growth.undefined(self._obstacle)
         whole, linear = self._whole, self.infection.linear
         tangent = self._linearised(whole, tuple(map(whole.interior, whole.drift_in("ito"))))
-        scheme = "rk4_euler" if linear.equations.noise_class == "none" else "splitting"
+        scheme = "rk4_euler" if linear.equations.noise_class == "none" else linear.scheme
         found = self._estimate(self._invasion(tangent, scheme, 1.0))
         growth = Growth(found.rate, found.error, self._notes(found), found.doubt or self._imports)
         growth = with_demography(growth, self.infection, self.free.now)
@@ -158,9 +155,7 @@ class Eventful(Findings):
         def leading(state: int, formula: Expr) -> Expr:
             if state not in linear.infected:
                 return linear.without_infection(formula)
-            return sympy.Add(
-                *(a * y for a, y in zip(linear.slopes(formula), linear.y, strict=True))
-            )
+            return linear.leading(formula)
 
         events = [
             rule.rewritten(linear.without_infection)._replace(
@@ -168,10 +163,8 @@ class Eventful(Findings):
             )
             for rule in whole.events
         ]
-        drift, *columns = (
-            tuple(leading(*each) for each in enumerate(field))
-            for field in (ito_drift, *whole.columns)
-        )
+        drift = tuple(leading(*each) for each in enumerate(ito_drift))
+        columns = (sparse((i, leading(i, g)) for i, g in column) for column in whole.columns)
         guarded = tuple(state for state in whole.nonnegative if state not in linear.infected)
         return replace(
             whole,

@@ -9,6 +9,7 @@ from epidrift.experiments.threshold.disease_free import DiseaseFree
 from epidrift.experiments.threshold.equilibria import Equilibrium, endemic_equilibria
 from epidrift.experiments.threshold.forcing import TooManyStepsError
 from epidrift.experiments.threshold.growth import (
+    TOO_LARGE,
     TOO_MANY_STEPS,
     Growth,
     expected_rate,
@@ -41,8 +42,14 @@ class Findings:
     def free(self) -> DiseaseFree:
         return DiseaseFree(self.infection, self.roles.start())
 
+    @property
+    def _too_large(self) -> bool:
+        return self.infection.linear.is_large and bool(self.infection.forcing.cycle.period)
+
     @cached_property
     def long_run(self) -> Regime | None:
+        if self._too_large:
+            return None
         try:
             return self.free.long_run
         except TooManyStepsError:
@@ -106,7 +113,9 @@ class Findings:
 
     @cached_property
     def growth(self) -> Growth:
-        return self._growth(self.late) if self.long_run else Growth.undefined(TOO_MANY_STEPS)
+        if self.long_run:
+            return self._growth(self.late)
+        return Growth.undefined(TOO_LARGE if self._too_large else TOO_MANY_STEPS)
 
     @cached_property
     def growth_at_start(self) -> Growth:
@@ -144,6 +153,7 @@ class Findings:
         if (
             not regime
             or regime.environment
+            or self.infection.linear.is_large
             or self.infection.forcing.kind in ("periodic", "irregular")
         ):
             return []

@@ -10,11 +10,14 @@ from collections.abc import Iterable
 from functools import cached_property
 
 import numpy as np
+import sympy
 from sympy import Expr, S
 
 from epidrift.experiments.threshold.infection import Infection
 from epidrift.experiments.threshold.linearisation import Linearisation
-from epidrift.experiments.threshold.pieces import Piece, pieces_of
+from epidrift.experiments.threshold.pieces import SPREAD, Piece, pieces_of
+from epidrift.models.formulas.sums import Dot
+from epidrift.models.formulas.walk import parts_of, substitution
 
 
 class Flows:
@@ -32,8 +35,8 @@ class Flows:
         written = tuple(sde.written.get(entry, entry) for entry in sde.equations.drift)
         pieces, evaluate = pieces_of(self.linear, written)
         t = infection.forcing.times
-        point = infection.at_reference(t[:: len(t) // 4099 + 1])
-        means = np.nan_to_num(evaluate(*point)).mean(axis=0)
+        self._point = infection.at_reference(t[:: len(t) // 4099 + 1])
+        means = np.nan_to_num(evaluate(*self._point)).mean(axis=0)
         self.size, self.rate, self.value = (dict(zip(pieces, row, strict=True)) for row in means)
         self.at: dict[tuple[int, int | None], list[Piece]] = defaultdict(list)
         self.like: dict[tuple[Expr, int | None], list[Piece]] = defaultdict(list)
@@ -68,7 +71,7 @@ class Flows:
             return [] if origin is None or origin in self.infection.infected else [origin]
         rows = {each.row for each in self.like[piece.monomial, piece.column]}
         needed, donors = _needed(self.linear, piece.monomial), []
-        for row in sorted(rows & set(self.linear.feeders) - set(self.infection.infected)):
+        for row in sorted(rows & self._uninfected_feeders):
             beside = self.beside(piece, row)
             loses = self.total(beside) < 0 or not any(map(self.gains, beside))
             # The −v I of V′ = v (1 − I − V) is no flow from V to I.
@@ -76,6 +79,10 @@ class Flows:
             if loses and (row in needed if needed else exact):
                 donors.append(row)
         return donors
+
+    @cached_property
+    def _uninfected_feeders(self) -> set[int]:
+        return set(self.linear.feeders) - set(self.infection.infected)
 
     def losses(self, piece: Piece) -> list[Piece]:
         return [each for each in self.beside(piece, piece.column) if not self.gains(each)]
@@ -87,6 +94,8 @@ class Flows:
         """
         if piece.jump is not None:
             return self.origin(piece) in self.infection.infected
+        if piece.column == SPREAD:
+            return piece in self._movements
         losses, like = self.losses(piece), self.like[piece.monomial, piece.column]
         gains = [each for each in like if each.row in self.infection.infected and self.gains(each)]
         away = [each for each in gains if each.row != piece.column]
@@ -98,12 +107,32 @@ class Flows:
                 return True
         return any(self.cancel(s, each) for s in sets for each in [losses, *zip(losses)])
 
+    @cached_property
+    def _movements(self) -> set[Piece]:
+        """The long sums by which an array gains from each state just what that state loses."""
+        arrays, found = defaultdict(list), set()
+        for piece in self.inflows:
+            if piece.column == SPREAD and not self.meets(piece.monomial):
+                arrays[self.linear.equations.states.owner(piece.row)[0]].append(piece)
+        for gains in arrays.values():
+            total = sympy.Add(*(piece.coefficient * piece.monomial for piece in gains))
+            taken = np.nan_to_num(self.linear.slopes_of([total])(*self._point)).mean(axis=0)[0]
+            if all(map(self._loses, self.infection.infected, taken)):
+                found.update(gains)
+        return found
+
+    def _loses(self, state: int, rate: float) -> bool:
+        losses = [each for each in self.at[state, state] if not self.gains(each)]
+        options = ([], losses, *zip(losses))
+        return any(math.isclose(rate, -self.total(each), rel_tol=1e-9) for each in options)
+
     def cancel(self, gains: Iterable[Piece], losses: Iterable[Piece]) -> bool:
         return math.isclose(self.total(gains), -self.total(losses), rel_tol=1e-9)
 
     def drawn(self, piece: Piece) -> bool:
         """Whether its column loses it, perhaps as a share of a larger flow."""
-        if (matched := self.matched(piece)) or piece.jump is not None or piece.row == piece.column:
+        matched = self.matched(piece)
+        if matched or piece.jump is not None or piece.column in (piece.row, SPREAD):
             return matched
         if self._diverted(piece):
             return True
@@ -173,7 +202,7 @@ class Flows:
 @functools.lru_cache(maxsize=2**12)
 def _needed(linear: Linearisation, monomial: Expr) -> list[int]:
     """The uninfected states with which it vanishes."""
-    x, present = linear.equations.x, monomial.free_symbols
-    return [
-        i for i in linear.uninfected if x[i] in present and monomial.xreplace({x[i]: S.Zero}) == 0
-    ]
+    equations = linear.equations
+    own = equations.states_in(part for part in parts_of([monomial], Dot) if part.is_Symbol)
+    tried = sorted(own.difference(linear.infected))
+    return [i for i in tried if substitution({equations.x[i]: S.Zero})(monomial) == 0]

@@ -38,7 +38,8 @@ class Following:
     def estimate(self) -> Estimate:
         scales, regime = self.scales, self.scales.regime
         grids, long_enough = self._plan()
-        paths = 2 * int(np.clip(_WORK // grids[0].steps // 4, 8, 32)) if scales.random else 1
+        most = 8 if scales.free.infection.linear.is_large else 32
+        paths = 2 * int(np.clip(_WORK // grids[0].steps // 4, 8, most)) if scales.random else 1
         start = np.repeat(regime.start[:, None], paths, axis=1)
         if not long_enough:
             start = scales.burnt_in(paths, self._noise(1), 3 * _FIRST_PATH)

@@ -12,16 +12,19 @@ from epidrift.experiments.threshold.estimate import Estimate
 from epidrift.experiments.threshold.following import Following, agree
 from epidrift.experiments.threshold.forcing import TooManyStepsError
 from epidrift.experiments.threshold.infection import Infection
-from epidrift.experiments.threshold.linearisation import Linearisation
+from epidrift.experiments.threshold.linearisation import LARGE, Linearisation
 from epidrift.experiments.threshold.lyapunov import TangentProcess
 from epidrift.experiments.threshold.regime import Regime
 from epidrift.experiments.threshold.scales import Scales
 from epidrift.models.formulas.layout import Array
+from epidrift.progress import announced
 from epidrift.reports.tables import with_error
 
 Verdict = Literal["extinction", "persistence", "inconclusive"]
 ERRORS_FOR_A_VERDICT = 3
 TOO_MANY_STEPS = "The rates change too fast, against their period, for the long run to be followed."
+TOO_LARGE = f"With periodic rates, the long run is followed in models of up to {LARGE} states."
+_MOST_SLOPES = 5 * 10**7
 
 
 @dataclass(frozen=True)
@@ -108,11 +111,14 @@ def obstacle(infection: Infection, regime: Regime) -> str:
             f"The noise vanishes as the power {order:g} of the infection. That is neither "
             "proportional nor demographic, so no growth rate is defined."
         )
+    if len(linear.fields) * len(infection.infected) ** 2 > _MOST_SLOPES:
+        return "There are too many noise sources and infected states for a growth rate to be found."
     if not np.isfinite(regime.sample(linear.matrices_at, infection.values)).all():
         return "The coefficients have no slope at the disease-free state."
     return ""
 
 
+@announced("finding the growth rate")
 def _by_linearising(scales: Scales, paths: int | None, seed: int) -> Growth:
     infection, regime = scales.free.infection, scales.regime
     linear, notes = infection.linear, []
@@ -128,7 +134,7 @@ def _by_linearising(scales: Scales, paths: int | None, seed: int) -> Growth:
     # Matrices that switch at random cannot be averaged, unless they are numbers.
     if uniform and not scales.stirred.any() and (not regime.environment or A.shape[1] == 1):
         # Noise that scales all infected states alike only takes σ²/2 off the rate.
-        A = A - np.einsum("tkij,tkjl->til", B, B) / 2
+        A = A - (B[:, :, 0, 0] ** 2).sum(axis=1)[:, None, None] / 2 * np.eye(A.shape[1])
         return Growth(*_floquet(A, regime, infection.forcing.cycle.mismatch), tuple(notes))
 
     found = TangentProcess(scales, seed).estimate(paths)
@@ -165,6 +171,7 @@ def _floquet(matrices: Array, regime: Regime, mismatch: float) -> tuple[float, f
     return (rate if abs(rate) > rounding else 0.0), (error if error > rounding else 0.0)
 
 
+@announced("following a small infection")
 def _checked(growth: Growth, scales: Scales, seed: int) -> Growth:
     try:
         followed = Following(scales, seed).estimate()

@@ -62,7 +62,7 @@ class Infection:
         return np.nan_to_num(self.linear.drift_at(*self.at_reference(t))[:, self.infected]) != 0
 
     def names(self, states: Array | list[int]) -> str:
-        return listing(self.model.states[i] for i in states)
+        return listing(self.model.sde.equations.states.names_of(states))
 
     def require_closed(self, named: object) -> None:
         """Refuse a choice of infected states into which something flows for good."""

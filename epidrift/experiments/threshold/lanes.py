@@ -17,35 +17,34 @@ from epidrift.engine.problem import Problem, Window
 from epidrift.experiments.threshold.linearisation import Linearisation
 from epidrift.experiments.threshold.regime import Regime
 from epidrift.experiments.threshold.switching import Environment
-from epidrift.models.formulas.equations import Equations
+from epidrift.models.formulas.equations import Equations, Field, sparse
 from epidrift.models.formulas.layout import Array, Layout
 from epidrift.models.formulas.symbols import TIME, Parameters
+from epidrift.models.formulas.walk import substitution
 
 WINDOW = 128  # steps
 
 
-def controlled(
-    equations: Equations, quiet: Sequence[Expr], fields: Sequence[Sequence[Expr]]
-) -> Equations:
+def controlled(equations: Equations, quiet: Sequence[Expr], fields: Sequence[Field]) -> Equations:
     """Equations from the Itô drift and each independent noise. `quiet` is the drift with no noise.
 
     They have the further parameters that `controls` gives values.
     """
     size, count = equations.states.size, equations.parameters.size
     clock, frozen, *switches = Parameters(count + 2 + 2 * size)[count:]
-    moves, shaken, time = switches[:size], switches[size:], {TIME: clock * TIME + frozen}
-    rows = zip(moves, shaken, quiet, fields[0], strict=True)
-    drift = [on * (f + noisy * (ito - f)).xreplace(time) for on, noisy, f, ito in rows]
+    moves, shaken = switches[:size], switches[size:]
+    timed = substitution({TIME: clock * TIME + frozen})
+    rows = enumerate(zip(moves, shaken, quiet, strict=True))
+    drift = [on * timed(f + noisy * (fields[0].get(i, 0) - f)) for i, (on, noisy, f) in rows]
     columns = [
-        tuple(noisy * g.xreplace(time) for noisy, g in zip(shaken, field, strict=True))
-        for field in fields[1:]
+        sparse((i, shaken[i] * timed(g)) for i, g in sorted(field.items())) for field in fields[1:]
     ]
     return replace(
         equations,
         parameters=Layout("parameter", ("p",), ((count + 2 + 2 * size,),)),
         drift=tuple(drift),
         columns=tuple(columns),
-        factor=tuple(map(tuple, np.eye(len(columns)).tolist())),
+        factor=(),
         calculus="ito",
         transitions=(),
     )
@@ -64,8 +63,8 @@ def controls(
 def whole_model(linear: Linearisation) -> Equations:
     """Nothing in it is linearised."""
     equations = linear.equations
-    drift = list(map(equations.interior, equations.drift_in("ito")))
-    return controlled(equations, equations.drift, [drift, *linear.noise])
+    drift = dict(enumerate(map(equations.interior, equations.drift_in("ito"))))
+    return controlled(equations, equations.drift, [drift, *equations.noise])
 
 
 @dataclass(eq=False)

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -11,15 +11,25 @@ import numpy as np
 import sympy
 from sympy import Expr, S
 
-from epidrift.models.formulas.equations import Equations
-from epidrift.models.formulas.functions import Comparison, PositivePower
+from epidrift.experiments.threshold.gradients import Evaluator, gradients, spread
+from epidrift.models.formulas.algebra import derivative, differentiating
+from epidrift.models.formulas.equations import Equations, Field, sparse
+from epidrift.models.formulas.functions import Comparison
 from epidrift.models.formulas.layout import Array
 from epidrift.models.formulas.products import Balance
 from epidrift.models.formulas.rules import Jump
-from epidrift.models.formulas.symbols import parameters_in
+from epidrift.models.formulas.sums import Dot
+from epidrift.models.formulas.symbols import parameters_in, symbol
+from epidrift.models.formulas.walk import (
+    Rewrite,
+    containing,
+    parts_of,
+    rewriting,
+    substitution,
+)
 
-Evaluator = Callable[[Any, Array, Array], Array]
-Matrix = Sequence[Sequence[Expr]]
+LARGE = 150  # states
+_MOST_FLOATS = 2**22
 _JUST_ABOVE_ZERO = sympy.Rational(1, 10**100)
 
 
@@ -36,48 +46,105 @@ class Linearisation:
 
     @cached_property
     def uninfected(self) -> list[int]:
-        return [i for i in range(self.equations.states.size) if i not in self.infected]
+        return sorted(set(range(self.equations.states.size)).difference(self.infected))
+
+    @property
+    def is_large(self) -> bool:
+        """Too large for what takes a dense matrix at each of many times or guesses."""
+        return self.equations.states.size > LARGE
+
+    @property
+    def scheme(self) -> str:
+        """The most accurate that is worth its cost."""
+        return "splitting" if self.equations.has_few_pairs and not self.is_large else "rk4_euler"
+
+    @cached_property
+    def has_sums(self) -> Callable[[Expr], bool]:
+        return containing(lambda part: isinstance(part, Dot))
 
     def without_infection(self, expression: Expr) -> Expr:
         """The limit as y falls to zero. A kink or a switch there is approached from above."""
-        expression = self.equations.interior(sympy.sympify(expression))
-        above = dict.fromkeys(self.y, _JUST_ABOVE_ZERO)
-        switches = {switch: switch.xreplace(above) for switch in expression.atoms(Comparison)}
-        limit = expression.xreplace(switches | dict.fromkeys(self.y, S.Zero))
-        return limit.xreplace({S.ComplexInfinity: S.NaN})
-
-    def slopes(self, expression: Expr) -> list[Expr]:
-        """The derivative in each infected state, at no infection."""
-        expression = self.equations.interior(sympy.sympify(expression))
-        present = expression.free_symbols
-        return [
-            self.without_infection(expression.diff(y)) if y in present else S.Zero for y in self.y
-        ]
+        emptied, defined = self._limits
+        return defined(emptied(self.equations.interior(sympy.sympify(expression))))
 
     @cached_property
-    def matrices(self) -> list[Matrix]:
-        """A, and then each B_k."""
-        fields = [dict(enumerate(self.equations.drift_in("ito"))), *self.equations.noise]
-        return [[self.slopes(field.get(i, 0)) for i in self.infected] for field in fields]
+    def _limits(self) -> tuple[Rewrite, Rewrite]:
+        zeros = dict.fromkeys(self.y, S.Zero)
+        above = substitution(dict.fromkeys(self.y, _JUST_ABOVE_ZERO))
+        emptied = rewriting(lambda p: above(p) if isinstance(p, Comparison) else zeros.get(p))
+        return emptied, substitution({S.ComplexInfinity: S.NaN})
+
+    def slopes(self, expression: Expr) -> dict[int, Expr] | None:
+        """By infected state, the derivatives at no infection that are not zero.
+
+        None if a long sum spreads them over many states.
+        """
+        expression = self.equations.interior(sympy.sympify(expression))
+        if self.has_sums(expression):
+            parts = parts_of([tangent := self._tangent(expression)], Dot)
+            sums = (part.args[1].free_symbols for part in parts if isinstance(part, Dot))
+            if any(not each.isdisjoint(self._speeds) for each in sums):
+                return None
+            moving = parts.keys() & self._speeds.keys()
+            return dict(sorted((self._speeds[v], derivative(tangent, v)) for v in moving))
+        present = sorted(self.equations.states_in([expression]).intersection(self.infected))
+        found = {
+            i: self.without_infection(derivative(expression, self.equations.x[i])) for i in present
+        }
+        return {i: slope for i, slope in found.items() if slope != 0}
+
+    def leading(self, formula: Expr) -> Expr:
+        """The part that is linear in y."""
+        return self._placings[0](self._tangent(formula))
+
+    def total_slope(self, formula: Expr) -> Expr:
+        """The sum of its slopes in all infected states."""
+        return self._placings[1](self._tangent(formula))
+
+    @cached_property
+    def _speeds(self) -> dict[Expr, int]:
+        return {symbol("speed", i): i for i in self.infected}
+
+    @cached_property
+    def _placings(self) -> list[Rewrite]:
+        rules = dict(zip(self._speeds, self.y, strict=True)), dict.fromkeys(self._speeds, S.One)
+        return list(map(substitution, rules))
+
+    @cached_property
+    def _tangent(self) -> Rewrite:
+        along = differentiating(dict(zip(self.y, self._speeds, strict=True)))
+        return lambda f: self.without_infection(along(self.equations.interior(sympy.sympify(f))))
+
+    @cached_property
+    def fields(self) -> list[Field]:
+        """Among the infected states: the Itô drift, and then each independent noise."""
+        whole = [dict(enumerate(self.equations.drift_in("ito"))), *self.equations.noise]
+        infected = set(self.infected)
+        return [{i: entry for i, entry in field.items() if i in infected} for field in whole]
+
+    @cached_property
+    def products(self) -> list[Field]:
+        """A y, and then each B_k y."""
+        return [{i: self.leading(entry) for i, entry in field.items()} for field in self.fields]
 
     @cached_property
     def background(self) -> list[int]:
         """The uninfected states that bear on A and B, directly or through each other."""
         found: set[int] = set()
-        expressions = [entry for matrix in self.matrices for row in matrix for entry in row]
-        while fresh := self._states_in(expressions) - found:
+        expressions = [entry for field in self.products for entry in field.values()]
+        while fresh := self.equations.states_in(expressions) - found - set(self.infected):
             found |= fresh
-            expressions = [entry for i in fresh for entry in self.coefficients_of(i)]
+            expressions = [entry for i in fresh for entry in self.coefficients_of(i).values()]
         return sorted(found)
 
     @cached_property
     def feeders(self) -> list[int]:
         """The infected states, and all that bear on them at any size. A counter is none."""
-        equations, found = self.equations, set(self.infected)
-        size = equations.states.size
-        inputs = [self._states_in(equations.entries[state::size]) for state in range(size)]
-        while fresh := set().union(*(inputs[state] for state in found)) - found:
+        equations, found, fresh = self.equations, set[int](), set(self.infected)
+        while fresh:
             found |= fresh
+            inputs = (entry for state in fresh for entry in equations.coefficients_of(state))
+            fresh = equations.states_in(inputs) - found
         return sorted(found)
 
     def restricted(self, states: Sequence[int], values: Array, infection: bool = True) -> Equations:
@@ -91,9 +158,8 @@ class Linearisation:
 
     def origin_of(self, jump: Jump) -> int | None:
         """Whom it moves. Of several, one whom the infection meets, or else one who carries it."""
-        met = [
-            i for i in jump.origins if i not in self.infected and jump.rate.has(self.equations.x[i])
-        ]
+        present = self.equations.states_in([jump.rate])
+        met = [i for i in jump.origins if i not in self.infected and i in present]
         carrying = [i for i in jump.origins if i in self.infected]
         return next(iter([*met, *carrying, *jump.origins]), None)
 
@@ -105,14 +171,15 @@ class Linearisation:
     def balance_without_infection(self) -> Balance:
         return Balance(self.equations, list(map(self.without_infection, self.equations.drift)))
 
-    def coefficients_of(self, state: int) -> list[Expr]:
-        """A state's Itô drift and each of its noises, at no infection."""
-        noises = [field.get(state, 0) for field in self.equations.noise]
-        return list(map(self.without_infection, [self.equations.drift_in("ito")[state], *noises]))
+    def coefficients_of(self, state: int) -> dict[int, Expr]:
+        """At no infection: a state's Itô drift, under 0, and then each of its noises."""
+        noises = enumerate(self.equations.noise, 1)
+        own = {0: self._ito_drift[state]} | {k: g[state] for k, g in noises if state in g}
+        return {k: self.without_infection(entry) for k, entry in own.items()}
 
-    def _states_in(self, expressions: Iterable[Expr]) -> set[int]:
-        present = set().union(*(each.free_symbols for each in expressions))
-        return {i for i in self.uninfected if self.equations.x[i] in present}
+    @cached_property
+    def _ito_drift(self) -> tuple[Expr, ...]:
+        return self.equations.drift_in("ito")
 
     def evaluator(self, expressions: Any) -> Evaluator:
         """Nested lists of expressions, as a function of (t, x, p). The axes of x come first."""
@@ -124,9 +191,17 @@ class Linearisation:
 
         return evaluate
 
+    def slopes_of(self, formulas: Sequence[Expr]) -> Evaluator:
+        """At no infection, as (formulas, infected states)."""
+        return gradients(self.equations, formulas, self.infected, self.without_infection)
+
     @cached_property
     def matrices_at(self) -> Evaluator:
-        return self.evaluator(self.matrices)
+        """A, and then each B_k."""
+        rows = {state: row for row, state in enumerate(self.infected)}
+        places = [(k, rows[state]) for k, field in enumerate(self.fields) for state in field]
+        slopes = self.slopes_of([entry for field in self.fields for entry in field.values()])
+        return spread(slopes, places, (len(self.fields), len(rows)), trailing=1)
 
     @cached_property
     def drift_at(self) -> Evaluator:
@@ -136,38 +211,30 @@ class Linearisation:
     @cached_property
     def noise_at(self) -> Evaluator:
         """(sources, states)."""
-        return self.evaluator(np.reshape(self.noise, (-1, self.equations.states.size)))
+        noise, equations = self.equations.noise, self.equations
+        places = [(k, state) for k, field in enumerate(noise) for state in field]
+        entries = self.evaluator([noise[k][state] for k, state in places])
+        return spread(entries, places, (equations.sources.size, equations.states.size))
 
     @cached_property
     def jacobian_at(self) -> Evaluator:
-        return self.evaluator(self._jacobian(self.equations.drift))
+        return gradients(self.equations, self.equations.drift, range(self.equations.states.size))
 
     @cached_property
     def slopes_at(self) -> Evaluator:
         """A without the noise's correction, which is the matrix F − V."""
-        return self.evaluator([self.slopes(self.equations.drift[i]) for i in self.infected])
+        return self.slopes_of([self.equations.drift[i] for i in self.infected])
 
     def speed_at(self, states: Sequence[int], t: Array, x: Array, p: Array) -> Array:
         """About the fastest rate among some states without infection, whatever their units."""
         loops = _loops(self, tuple(states))(t, np.broadcast_to(x, (len(t), x.shape[-1])), p)
         return np.nan_to_num(loops, posinf=0).max(axis=-1, initial=0.0)
 
-    @cached_property
-    def noise_jacobians_at(self) -> Evaluator:
-        """(sources, states, states)."""
-        size = self.equations.states.size
-        return self.evaluator(np.reshape(list(map(self._jacobian, self.noise)), (-1, size, size)))
-
-    @cached_property
-    def noise(self) -> Matrix:
-        states = range(self.equations.states.size)
-        return [[field.get(i, S.Zero) for i in states] for field in self.equations.noise]
-
-    def _jacobian(self, entries: Sequence[Expr]) -> Matrix:
-        return [
-            [entry.diff(x) if entry.has(x) else S.Zero for x in self.equations.x]
-            for entry in entries
-        ]
+    def volatility_at(self, states: Sequence[int], t: Array, x: Array, p: Array) -> Array:
+        """Σ_k (∂g_k,i / ∂x_j)² for some states i and each j of the background."""
+        rows, evaluate = _noise_gradients(self, tuple(states))
+        owners = np.equal.outer(states, rows).astype(float)
+        return owners @ np.nan_to_num(evaluate(t, x, p) ** 2)
 
     def vanishing_order(self, coefficient: Evaluator, t: Array, x: Array, p: Array) -> float:
         """The least power of y with which an infected state's coefficient vanishes near x."""
@@ -189,32 +256,45 @@ def _restricted(
     def off(part: Expr) -> bool:
         return part.is_Mul and not zeros.isdisjoint(part.args)
 
-    def kept(field: Sequence[Expr]) -> tuple[Expr, ...]:
-        entries = [entry if i in states else S.Zero for i, entry in enumerate(field)]
-        entries = entries if infection else list(map(linear.without_infection, entries))
-        return tuple(entry.replace(off, lambda _: S.Zero) if zeros else entry for entry in entries)
+    moving, switched = set(states), rewriting(lambda part: S.Zero if off(part) else None)
+
+    def kept(state: int, entry: Expr) -> Expr:
+        if state not in moving:
+            return S.Zero
+        return switched(entry if infection else linear.without_infection(entry))
 
     equations = linear.equations
     return replace(
-        equations, drift=kept(equations.drift), columns=tuple(map(kept, equations.columns))
+        equations,
+        drift=tuple(kept(*each) for each in enumerate(equations.drift)),
+        columns=tuple(sparse((i, kept(i, g)) for i, g in column) for column in equations.columns),
     )
+
+
+@functools.lru_cache(maxsize=64)
+def _noise_gradients(linear: Linearisation, states: tuple[int, ...]) -> tuple[list[int], Evaluator]:
+    entries = [
+        each for field in linear.equations.noise for each in field.items() if each[0] in states
+    ]
+    formulas = [entry for _, entry in entries]
+    return [i for i, _ in entries], gradients(linear.equations, formulas, linear.background)
 
 
 @functools.lru_cache(maxsize=64)
 def _loops(linear: Linearisation, states: tuple[int, ...]) -> Evaluator:
     """Σ_j √|J_ij J_ji| for each state i."""
-    x, drift = linear.equations.x, linear.equations.drift
-    inputs = {i: drift[i].free_symbols for i in states}
-    sums = []
-    for i in states:
-        mutual = (j for j in states if x[j] in inputs[i] and x[i] in inputs[j])
-        loops = (
-            linear.without_infection(drift[i].diff(x[j]) * drift[j].diff(x[i])) for j in mutual
-        )
-        sums.append(
-            sympy.Add(*(PositivePower(loop**2, S.One / 4) for loop in loops if loop != S.NaN))
-        )
-    return linear.evaluator(sums)
+    drift = [linear.equations.drift[i] for i in states]
+    jacobian = gradients(linear.equations, drift, states, linear.without_infection)
+
+    def evaluate(t: Any, x: Array, p: Array) -> Array:
+        sums = []
+        for first in range(0, len(x), size := _MOST_FLOATS // (len(states) ** 2 or 1) + 1):
+            J = jacobian(t[first : first + size], x[first : first + size], p)
+            with np.errstate(all="ignore"):
+                sums.append(np.nansum(np.sqrt(np.abs(J * J.swapaxes(1, 2))), axis=2))
+        return np.concatenate(sums)
+
+    return evaluate
 
 
 @functools.lru_cache(maxsize=32)

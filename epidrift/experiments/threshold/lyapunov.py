@@ -8,9 +8,11 @@ plus noise of mean zero. Averaging that rate alone (Khasminskii 1967) leaves the
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import sympy
+from scipy.sparse import csr_array
 
 from epidrift.engine.grid import Grid
 from epidrift.engine.noise import Noise
@@ -19,9 +21,12 @@ from epidrift.experiments.threshold.forcing import TooManyStepsError
 from epidrift.experiments.threshold.lanes import WINDOW, Lanes, controlled, controls
 from epidrift.experiments.threshold.linearisation import Linearisation
 from epidrift.experiments.threshold.scales import SWITCHING_WINDOW, Scales
+from epidrift.models.formulas.algebra import derivative
 from epidrift.models.formulas.equations import Equations
 from epidrift.models.formulas.functions import Maximum
 from epidrift.models.formulas.layout import Array
+from epidrift.models.formulas.sums import total
+from epidrift.models.formulas.walk import substitution
 
 _FEWEST_STEPS, _MOST_STEPS = 2**9, 2**16  # in each of the three parts of a run
 _STEP = 0.2  # of the fastest time scale
@@ -39,7 +44,8 @@ class TangentProcess:
     def estimate(self, paths: int | None) -> Estimate:
         scales, regime = self.scales, self.scales.regime
         grids, long_enough = self._plan()
-        paths = (paths or int(np.clip(_WORK // grids[0].steps, 32, 256))) if scales.random else 1
+        usual = 32 if self._linear.is_large else int(np.clip(_WORK // grids[0].steps, 32, 256))
+        paths = (paths or usual) if scales.random else 1
         start, doubt = np.repeat(regime.start[:, None], paths, axis=1), ""
         if not long_enough:
             try:
@@ -77,7 +83,8 @@ class TangentProcess:
 
     def _noise(self, merged: int) -> Noise:
         equations = self._linear.equations
-        return Noise(self.seed, equations.sources.size, equations.noncommuting_pairs, merged)
+        pairs = equations.noncommuting_pairs if self._linear.scheme == "splitting" else ()
+        return Noise(self.seed, equations.sources.size, pairs, merged)
 
     def _plan(self) -> tuple[list[Grid], bool]:
         """The parts at the doubled step, and whether they outlast the background's memory."""
@@ -94,7 +101,9 @@ class TangentProcess:
         )
         values = controls(scales.free.infection.values, regime, moving, shaken)
         equations, noise = _tangent_equations(self._linear), self._noise(merged)
-        lanes = Lanes(equations, "splitting", values, start.copy(), noise, regime.environment)
+        lanes = Lanes(
+            equations, self._linear.scheme, values, start.copy(), noise, regime.environment
+        )
         window = SWITCHING_WINDOW if regime.environment else WINDOW
         # With forcing, each pair of steps is sampled at its middle, which is never at a jump.
         keep, sums = slice(0 if regime.period else 1, None, 2), np.zeros((3, start.shape[1]))
@@ -114,13 +123,12 @@ class TangentProcess:
         linear, x = self._linear, states.transpose(1, 0, 2)
         units = self.scales.units[:, None, None]
         y = x[list(linear.infected)] / units
-        fields = (
-            _fields(linear)(t[:, None], x, self.scales.free.infection.values).reshape(-1, *y.shape)
-            / units
-        )
+        entries, rows, adding = _fields(linear)
+        values = entries(t[:, None], x, self.scales.free.infection.values) / units[rows]
         square = (y * y).sum(axis=0)
-        along = np.einsum("itp,kitp->ktp", y, fields) / square
-        spread = np.einsum("kitp,kitp->tp", fields[1:], fields[1:]) / square
+        along = (adding @ (values * y[rows]).reshape(len(rows), -1)).reshape(-1, *square.shape)
+        along /= square
+        spread = np.einsum("etp,etp->tp", values[len(y) :], values[len(y) :]) / square
         return along[0] + spread / 2 - (along[1:] ** 2).sum(axis=0)
 
 
@@ -131,16 +139,19 @@ def _heads_for_zero(parts: Array) -> bool:
     return bool(evident and 0 < first.mean() < 2 * second.mean())
 
 
-def _products(linear: Linearisation) -> list[sympy.Matrix]:
-    """A y, and then each B_k y."""
-    return [sympy.Matrix(matrix) * sympy.Matrix(linear.y) for matrix in linear.matrices]
-
-
 @functools.lru_cache(maxsize=32)
-def _fields(linear: Linearisation) -> Callable[..., Array]:
-    entries = [entry for field in _products(linear) for entry in field]
+def _fields(linear: Linearisation) -> tuple[Callable[..., Array], Any, Any]:
+    """The entries of A y and of each B_k y, their rows, and a matrix that adds up each field."""
+    places = [(k, state) for k, field in enumerate(linear.products) for state in field]
     guards = {x: Maximum(x, 0) for x in (linear.equations.x[i] for i in _guarded(linear))}
-    return linear.equations.evaluator([entry.xreplace(guards) for entry in entries])
+    entries = map(substitution(guards), (linear.products[k][state] for k, state in places))
+    owners, states = np.array(places).T
+    adding = csr_array((np.ones(len(places)), (owners, np.arange(len(places)))))
+    return (
+        linear.equations.evaluator(list(entries)),
+        np.searchsorted(linear.infected, states),
+        adding,
+    )
 
 
 def _guarded(linear: Linearisation) -> tuple[int, ...]:
@@ -150,16 +161,17 @@ def _guarded(linear: Linearisation) -> tuple[int, ...]:
 @functools.lru_cache(maxsize=32)
 def _tangent_equations(linear: Linearisation) -> Equations:
     equations = linear.equations
-    fields = sympy.zeros(1 + equations.sources.size, equations.states.size)
-    quiet = [sympy.S.Zero] * equations.states.size
+    fields, quiet = (
+        [dict(field) for field in linear.products],
+        [sympy.S.Zero] * equations.states.size,
+    )
     for state in linear.background:
-        fields[:, state] = sympy.Matrix(linear.coefficients_of(state))
+        for k, entry in linear.coefficients_of(state).items():
+            fields[k][state] = entry
         quiet[state] = linear.without_infection(equations.drift[state])
     # Growth that all infected states share does not turn y, and would only shorten the step.
-    shared = sympy.Matrix(linear.matrices[0]).trace() / len(linear.y)
-    products = _products(linear)
-    for row, state in enumerate(linear.infected):
-        fields[:, state] = sympy.Matrix([product[row] for product in products])
-        fields[0, state] -= shared * linear.y[row]
-        quiet[state] = fields[0, state]
-    return controlled(replace(equations, nonnegative=_guarded(linear)), quiet, fields.tolist())
+    own = (derivative(fields[0][state], equations.x[state]) for state in linear.infected)
+    shared = total(list(own)) / len(linear.y)
+    for state, y in zip(linear.infected, linear.y, strict=True):
+        quiet[state] = fields[0][state] = fields[0][state] - shared * y
+    return controlled(replace(equations, nonnegative=_guarded(linear)), quiet, fields)

@@ -15,9 +15,10 @@ from scipy.integrate import solve_ivp
 from epidrift.engine.gillespie import jump_paths
 from epidrift.errors import EpidriftError
 from epidrift.experiments.threshold.disease_free import DiseaseFree
+from epidrift.experiments.threshold.gradients import Evaluator
 from epidrift.experiments.threshold.growth import Growth
 from epidrift.experiments.threshold.infection import Infection
-from epidrift.experiments.threshold.linearisation import Evaluator, Linearisation
+from epidrift.experiments.threshold.linearisation import Linearisation
 from epidrift.experiments.threshold.regime import Regime
 from epidrift.experiments.threshold.scales import Scales
 from epidrift.experiments.threshold.switching import jump_changes
@@ -25,6 +26,8 @@ from epidrift.models.formulas.equations import Equations
 from epidrift.models.formulas.functions import Less
 from epidrift.models.formulas.layout import Array, Layout
 from epidrift.models.formulas.symbols import TIME, Parameters
+from epidrift.models.formulas.walk import symbols_in
+from epidrift.progress import announced
 
 _FEW = 1e-60
 _FIRST = 20  # cases, among which the fate of an outbreak is mostly decided
@@ -41,6 +44,7 @@ class MinorOutbreak:
     note: str = ""
 
 
+@announced("finding the chance of a minor outbreak")
 def minor_outbreak(free: DiseaseFree, regime: Regime, growth: Growth, seed: int) -> MinorOutbreak:
     infection = free.infection
     if not growth.demographic or growth.doubt:
@@ -100,20 +104,24 @@ def _by_formulas(infection: Infection, regime: Regime, rate: float) -> dict[str,
 def _branching(linear: Linearisation, t: float, x: Array, values: Array) -> Array:
     """For one case in each infected state, with the jumps taken as a branching process."""
     rates = _transition_slopes(linear)(t, x, values)
-    infected, own = np.array(linear.infected), np.eye(len(linear.infected))
-    changes = jump_changes(linear, infected)
-    # What one case has become after each transition, as (transitions, its state, states).
-    offspring = (own + changes[:, None]).clip(0)
+    changes = jump_changes(linear, np.array(linear.infected))
+    # After a transition a case has become all whom that adds, and itself unless it is taken.
+    added, stays, own = changes.clip(0), changes >= 0, np.eye(len(linear.infected))
+    jumps, states = np.nonzero(added)
 
     def balance(q: Array) -> Array:
-        return (rates * ((q**offspring).prod(axis=2) - q)).sum(axis=0)
+        return (rates * ((q**added).prod(axis=1)[:, None] * q**stays - q)).sum(axis=0)
 
     def jacobian(q: Array) -> Array:
-        lowered = (q ** (offspring[:, :, None] - own).clip(0)).prod(axis=3)
-        return np.einsum("rj,rjk->jk", rates, offspring * lowered - own)
+        slopes = np.zeros(added.shape)
+        slopes[jumps, states] = added[jumps, states] * (q ** (added[jumps] - own[states])).prod(
+            axis=1
+        )
+        itself = (rates * ((q**added).prod(axis=1)[:, None] * stays - 1)).sum(axis=0)
+        return (rates * q**stays).T @ slopes + np.diag(itself)
 
     # From zero, Newton's method rises to the least root, which is the chance of dying out.
-    q = np.zeros(len(infected))
+    q = np.zeros(len(own))
     for _ in range(60):
         q -= np.linalg.lstsq(jacobian(q), balance(q))[0]
     return q.clip(0, 1)
@@ -139,9 +147,10 @@ def _simulated(infection: Infection, regime: Regime, seed: int) -> MinorOutbreak
     """The share of exact paths that reach no cases before they reach many."""
     sde, infected = infection.model.sde, list(infection.infected)
     equations, many = sde.equations, math.ceil(min(_MANY, infection.population / 10))
-    timed = any(jump.rate.has(TIME) for jump in equations.transitions)
+    timed = TIME in symbols_in(jump.rate for jump in equations.transitions)
     if (
         timed
+        or infection.linear.is_large
         or not equations.transitions
         or (sde.start % 1).any()
         or sde.start[infected].sum() >= many
@@ -215,4 +224,4 @@ def _stopped(linear: Linearisation) -> Equations:
 
 @functools.lru_cache(maxsize=32)
 def _transition_slopes(linear: Linearisation) -> Evaluator:
-    return linear.evaluator([linear.slopes(jump.rate) for jump in linear.equations.transitions])
+    return linear.slopes_of([jump.rate for jump in linear.equations.transitions])

@@ -1,20 +1,25 @@
 """A drift multiplied out into pieces, each with its slope in one infected state."""
 
 import functools
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 from sympy import Expr, S
 
-from epidrift.experiments.threshold.linearisation import Evaluator, Linearisation
-from epidrift.models.formulas.products import Product, products
+from epidrift.experiments.threshold.gradients import Evaluator
+from epidrift.experiments.threshold.linearisation import Linearisation
+from epidrift.models.formulas.products import Product, as_product, products
+
+SPREAD = -1
 
 
 @dataclass(frozen=True, eq=False)
 class Piece:
     """A product in the drift of the state `row`. It is about slope × the infected state `column`.
 
-    `column` is None if it has no slope, as I² has not. `jump` is the number of its transition.
+    `column` is None if it has no slope, as I² has not. It is `SPREAD` if a long sum gives it one in
+    many states, and the slope is then their total. `jump` is the number of its transition.
     """
 
     row: int
@@ -41,7 +46,7 @@ def pieces_of(linear: Linearisation, written: tuple[Expr, ...]) -> tuple[list[Pi
 
     parts: list[tuple[int, Product, int | None]] = []
     for number, jump in enumerate(linear.equations.transitions):
-        whole = Product(*jump.rate.as_independent(*linear.equations.x, as_Add=False))
+        whole = as_product(jump.rate)
         opened = [whole] if jump.origins else products(jump.rate, closed)
         parts += [
             (state, each._replace(coefficient=change * each.coefficient), number)
@@ -50,17 +55,18 @@ def pieces_of(linear: Linearisation, written: tuple[Expr, ...]) -> tuple[list[Pi
         ]
     if not parts:
         parts = [(row, each, None) for row, f in enumerate(written) for each in products(f, closed)]
-    slopes = {monomial: linear.slopes(monomial) for monomial in {part[1][1] for part in parts}}
-    flat: list[tuple[Any, Expr]] = [(None, S.Zero)]
-    pieces = []
-    for row, product, source in parts:
-        sloping = [
-            each
-            for each in zip(linear.infected, slopes[product.monomial], strict=True)
-            if each[1] != 0
-        ]
-        for column, slope in sloping or flat:
-            pieces.append(Piece(row, column, *product, product.coefficient * slope, source))
+
+    @functools.cache
+    def slopes(monomial: Expr) -> Mapping[Any, Expr]:
+        if (found := linear.slopes(monomial)) is None:
+            return {SPREAD: linear.total_slope(monomial)}
+        return found if found else dict.fromkeys([None], S.Zero)
+
+    pieces = [
+        Piece(row, column, *product, product.coefficient * slope, source)
+        for row, product, source in parts
+        for column, slope in slopes(product.monomial).items()
+    ]
     values = [piece.coefficient * linear.without_infection(piece.monomial) for piece in pieces]
     table = [[piece.coefficient for piece in pieces], [piece.slope for piece in pieces], values]
     return pieces, linear.evaluator(table)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from epidrift.experiments.threshold import floquet
-from epidrift.experiments.threshold.linearisation import Evaluator
+from epidrift.experiments.threshold.gradients import Evaluator
 from epidrift.experiments.threshold.switching import Environment
 from epidrift.models.formulas.layout import Array
 

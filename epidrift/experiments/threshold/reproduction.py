@@ -14,7 +14,9 @@ import scipy.optimize
 import sympy
 from sympy import Expr
 
-from epidrift.experiments.threshold.linearisation import Evaluator, Linearisation
+from epidrift.experiments.threshold.gradients import Evaluator
+from epidrift.experiments.threshold.linearisation import Linearisation
+from epidrift.experiments.threshold.pieces import SPREAD
 from epidrift.experiments.threshold.regime import Regime
 from epidrift.experiments.threshold.terms import Term
 from epidrift.models.formulas.functions import exact
@@ -48,8 +50,10 @@ class NextGeneration:
         size = len(self.linear.infected)
         matrices = np.zeros((len(self.slopes), size, size))
         for term, slope in zip(self.terms, self.slopes.T, strict=True):
-            if term.new == new:
+            if term.new == new and term.column != SPREAD:
                 matrices[:, term.row, term.column] += slope
+        if rows := _spread_rows(self.linear, self.terms, new):
+            matrices += self.regime.sample(rows, self.values)
         return matrices
 
     @cached_property
@@ -87,6 +91,8 @@ class NextGeneration:
         size = len(self.linear.infected)
         if not self.valid or self.regime.period or self.regime.environment or size > 5:
             return None
+        if any(self.linear.has_sums(term.expression) for term in self.terms):
+            return None
         F, V = sympy.zeros(size), sympy.zeros(size)
         for row, column, _, slope, new in self.terms:
             (F if new else V)[row, column] += slope if new else -slope
@@ -110,3 +116,11 @@ class NextGeneration:
 @functools.lru_cache(maxsize=64)
 def _slopes(linear: Linearisation, terms: tuple[Term, ...]) -> Evaluator:
     return linear.evaluator([term.slope for term in terms])
+
+
+@functools.lru_cache(maxsize=64)
+def _spread_rows(linear: Linearisation, terms: tuple[Term, ...], new: bool) -> Evaluator | None:
+    rows: list[list[Expr]] = [[] for _ in linear.infected]
+    for term in terms:
+        rows[term.row] += [term.expression] * (term.column == SPREAD and term.new == new)
+    return linear.slopes_of([sympy.Add(*row) for row in rows]) if any(rows) else None

@@ -16,8 +16,10 @@ from epidrift.experiments.result import Result, model_section
 from epidrift.experiments.threshold import wording
 from epidrift.experiments.threshold.equilibria import Equilibrium
 from epidrift.experiments.threshold.findings import Findings
+from epidrift.experiments.threshold.pieces import SPREAD
 from epidrift.experiments.threshold.regime import Regime
-from epidrift.models.formulas.printing import as_latex, as_text
+from epidrift.experiments.threshold.terms import Term
+from epidrift.models.formulas.printing import as_latex, as_text, numbers_text
 from epidrift.models.model import Model
 from epidrift.reports.page import Page, Section, Tone
 from epidrift.reports.tables import cell, with_error
@@ -91,13 +93,18 @@ class Threshold(Result):
     @property
     def terms(self) -> pd.DataFrame:
         """The split behind R0: each term of the infected states' drift, with its role."""
-        split = self._findings.basic
+        split, equations = self._findings.basic, self._model.sde.equations
+
+        def sources(term: Term) -> str:
+            read = equations.states_in([term.expression]).intersection(split.linear.infected)
+            return f"each of {listing(equations.states.names_of(read))}"
+
         rows = [
             (
                 self.infected[term.row],
-                as_text(self._model.sde.equations, term.expression),
+                as_text(equations, term.expression),
                 "new infection" if term.new else "transfer" if slope > 0 else "loss",
-                self.infected[term.column],
+                sources(term) if term.column == SPREAD else self.infected[term.column],
                 slope,
             )
             for term, slope in zip(split.terms, split.regime.mean(split.slopes), strict=True)
@@ -154,9 +161,9 @@ class Threshold(Result):
 
     def _facts(self) -> dict[str, str]:
         found = self._findings
-        facts = {"Disease-free state": _written(self.disease_free)}
+        facts = {"Disease-free state": self._written(self.disease_free)}
         if found.late.regime.settled and found.long_run:
-            late = _written(self._state_of(found.late.regime))
+            late = self._written(self._state_of(found.late.regime))
             facts |= {"In the long run": late} if late not in facts.values() else {}
         if self.r0_formula:
             facts["R0 at that state"] = self.r0_formula
@@ -173,6 +180,12 @@ class Threshold(Result):
             written = with_error(chance, error) if error else cell(chance)
             facts[f"Probability of a minor outbreak ({process})"] = written
         return facts
+
+    def _written(self, state: Mapping[str, float]) -> str:
+        if len(state) <= 32:
+            return ", ".join(f"{label} = {value:.8g}" for label, value in state.items())
+        named = self._model.sde.equations.states.unpack(np.array(list(state.values())))
+        return listing((f"{name} = {numbers_text(value)}" for name, value in named.items()), 32)
 
     def _equilibrium_table(self) -> pd.DataFrame:
         def written(number: complex) -> str:
@@ -246,7 +259,3 @@ class Threshold(Result):
         names += ("minor_outbreak_se", "expected_growth_rate")
         found = {name: getattr(self, name) for name in names} | {"at_start": asdict(self.at_start)}
         return self._figures | found | {"equilibria": equilibria, "notes": notes}
-
-
-def _written(state: Mapping[str, float]) -> str:
-    return listing((f"{label} = {value:.8g}" for label, value in state.items()), 32)

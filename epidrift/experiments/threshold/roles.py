@@ -14,7 +14,7 @@ import sympy
 from sympy import Expr
 
 from epidrift.experiments.threshold.flows import Flows
-from epidrift.experiments.threshold.pieces import Piece
+from epidrift.experiments.threshold.pieces import SPREAD, Piece
 from epidrift.models.formulas.layout import Array
 
 
@@ -40,8 +40,8 @@ class Roles(Flows):
             alike = self.beside(piece, piece.row) if piece.jump is None else [piece]
             kept = self.total(alike) / (self.total(filter(self.gains, alike)) or 1)
             origins[piece.row, self.donors(piece)] += max(kept * self.rate[piece], 1e-300)
-        for _ in infected:
-            lacking = origins.sum(axis=1) == 0
+        lacking = np.zeros(0, bool)
+        while not np.array_equal(lacking, lacking := origins.sum(axis=1) == 0):
             for piece in (each for each in self._transfers if lacking[each.row]):
                 if (before := origins[piece.column]).any():
                     origins[piece.row] += (self.rate[piece] or 1e-300) * before / before.sum()
@@ -62,7 +62,8 @@ class Roles(Flows):
     @cached_property
     def _transfers(self) -> list[Piece]:
         new = self._explicit(True)
-        return [piece for piece in self.inflows if piece not in new and self.drawn(piece)]
+        single = (piece for piece in self.inflows if piece.column != SPREAD)
+        return [piece for piece in single if piece not in new and self.drawn(piece)]
 
     # Susceptibles who are no state of their own, as in β I (1 − I)
 
@@ -90,7 +91,14 @@ class Roles(Flows):
         return []
 
     def _has_donors(self, row: int | None) -> bool:
-        return any(piece.row == row and self.donors(piece) for piece in self.contacts)
+        return row in self._donors_by_row
+
+    @cached_property
+    def _donors_by_row(self) -> dict[int, set[int]]:
+        found: dict[int, set[int]] = {}
+        for piece in filter(self.donors, self.contacts):
+            found.setdefault(piece.row, set()).update(self.donors(piece))
+        return found
 
     def _moves_on(self, piece: Piece, fill: Piece) -> bool:
         """As patients do into beds: those who find none go elsewhere, and nobody is infected."""
@@ -180,8 +188,12 @@ class Roles(Flows):
         """Whether a host's gain is among the births, and not a loss that is taken back."""
         if piece.jump is not None:
             return True
-        donors = {row for each in self.contacts for row in self.donors(each)}
-        if not donors or not (piece.row == piece.column or self._has_donors(piece.row)):
+        donors = set().union(*self._donors_by_row.values())
+        if (
+            piece.column == SPREAD
+            or not donors
+            or not (piece.row == piece.column or self._has_donors(piece.row))
+        ):
             return False
         x = self.linear.equations.x
         others = {row: {x[i] for i in self.linear.uninfected if i != row} for row in donors}

@@ -98,20 +98,27 @@ class Scales:
     @cached_property
     def shaking(self) -> float:
         """The variance that noise gives to the logarithm of the infection in a unit of time."""
-        B = self._matrices[:, 1:] * self.units / self.units[:, None]
-        return float((np.linalg.norm(B, 2, axis=(2, 3)) ** 2).sum(axis=1).max())
+        return float(self._variances.max())
+
+    @cached_property
+    def _variances(self) -> Array:
+        """A bound on that at each time."""
+        B = self._matrices[:, 1:] * (self.units / self.units[:, None])
+        if not self.free.infection.linear.is_large:
+            return (np.linalg.norm(B, 2, axis=(2, 3)) ** 2).sum(axis=1)
+        # With a source for each patch, that sum would grow with their number.
+        stacked = B.reshape(len(B), -1, len(self.units))
+        return np.linalg.eigvalsh(stacked.swapaxes(1, 2) @ stacked)[:, -1]
 
     def direction(self, shared: bool = False) -> tuple[float, float]:
         """The fastest rate at which y turns, and the time in which it forgets its start.
 
         With `shared`, growth that all infected states have in common counts too.
         """
-        matrices = self._matrices * self.units / self.units[:, None]
-        A, size = matrices[:, 0], len(self.units)
+        A, size = self._matrices[:, 0] * self.units / self.units[:, None], len(self.units)
         if not shared:
             A = A - np.trace(A, axis1=1, axis2=2)[:, None, None] / size * np.eye(size)
-        norms = np.linalg.norm(matrices[:, 1:], 2, axis=(2, 3))
-        fast = (np.linalg.norm(A, 2, axis=(1, 2)) + (norms**2).sum(axis=1)).max()
+        fast = (np.linalg.norm(A, 2, axis=(1, 2)) + self._variances).max()
         gaps = np.diff(np.sort(np.linalg.eigvals(A.mean(axis=0)).real))[-1:]
         return fast, np.max(1 / gaps.clip(fast / 100 or 1), initial=0.0)
 
@@ -140,10 +147,7 @@ class Scales:
     def _volatility(self) -> float:
         """The variance that noise gives to the logarithm of a background state, in unit time."""
         linear = self.free.infection.linear
-        squares = (
-            np.nan_to_num(linear.noise_jacobians_at(*self._point) ** 2).sum(axis=1).max(axis=0)
-        )
-        return float(squares[np.ix_(self.shaken, linear.background)].sum(axis=0).max())
+        return float(linear.volatility_at(self.shaken, *self._point).max(axis=0).sum(axis=0).max())
 
     @property
     def heavy_tailed(self) -> bool:

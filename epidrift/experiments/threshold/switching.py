@@ -9,7 +9,8 @@ import scipy.linalg
 from scipy.sparse.csgraph import connected_components
 
 from epidrift.errors import listing
-from epidrift.experiments.threshold.linearisation import Evaluator, Linearisation
+from epidrift.experiments.threshold.gradients import Evaluator
+from epidrift.experiments.threshold.linearisation import Linearisation
 from epidrift.models.formulas.layout import Array
 from epidrift.models.formulas.symbols import TIME
 
@@ -118,7 +119,10 @@ def _chain(
 def jump_changes(linear: Linearisation, states: Array) -> Array:
     """What each transition adds to some states."""
     jumps = linear.equations.transitions
-    return np.array([[dict(jump.changes).get(state, 0) for state in states] for jump in jumps])
+    changes = np.zeros((len(jumps), linear.equations.states.size), dtype=int)
+    for row, jump in zip(changes, jumps, strict=True):
+        row[[state for state, _ in jump.changes]] = [change for _, change in jump.changes]
+    return changes[:, states]
 
 
 @functools.lru_cache(maxsize=32)

@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import sympy
 from sympy import Expr
 
@@ -12,8 +13,9 @@ from epidrift.errors import EpidriftError, unknown
 from epidrift.experiments.threshold.flows import Flows
 from epidrift.experiments.threshold.infection import Infection
 from epidrift.experiments.threshold.linearisation import Linearisation
-from epidrift.experiments.threshold.pieces import Piece
+from epidrift.experiments.threshold.pieces import SPREAD, Piece
 from epidrift.models.formulas.printing import as_text
+from epidrift.models.formulas.sums import writing_out
 from epidrift.models.tracing.callables import trace
 from epidrift.models.tracing.shapes import entries
 
@@ -23,7 +25,7 @@ NewInfections = str | Sequence[str] | Callable[..., Any]
 class Term(NamedTuple):
     """Part of the drift of an infected state. It is about slope × the infected state `column`.
 
-    `row` and `column` count among the infected states.
+    `row` and `column` count among the infected states. The column may be `SPREAD`.
     """
 
     row: int
@@ -44,13 +46,16 @@ def _collected(linear: Linearisation, roles: tuple[tuple[Piece, bool], ...]) -> 
     groups = defaultdict(list)
     for piece, new in roles:
         groups[piece.row, piece.column, piece.monomial, new].append(piece)
-    terms = []
+    terms, places = [], _places(linear)
     for (row, column, monomial, new), pieces in groups.items():
         if (coefficient := sympy.factor_terms(sympy.Add(*(p.coefficient for p in pieces)))) != 0:
             slope = coefficient * (pieces[0].slope / pieces[0].coefficient)
-            places = linear.infected.index(row), linear.infected.index(column)
-            terms.append(Term(*places, coefficient * monomial, slope, new))
+            terms.append(Term(places[row], places[column], coefficient * monomial, slope, new))
     return tuple(terms)
+
+
+def _places(linear: Linearisation) -> dict[Any, int]:
+    return {SPREAD: SPREAD} | {state: place for place, state in enumerate(linear.infected)}
 
 
 def named_terms(flows: Flows, chosen: NewInfections, shown: set[Piece]) -> tuple[Term, ...]:
@@ -109,11 +114,13 @@ def _from_function(infection: Infection, function: Callable[..., Any]) -> tuple[
         return rates
 
     arguments = model.sde.arguments(model.t_end)
-    fresh, terms = trace(role, function, arguments, arrange), []
+    fresh, terms, places = trace(role, function, arguments, arrange), [], _places(linear)
+    if not any(map(linear.has_sums, equations.drift)):
+        fresh = np.array(list(map(writing_out(), fresh)))
     for row, state in enumerate(linear.infected):
         for part, new in ((fresh[state], True), (equations.drift[state] - fresh[state], False)):
-            slopes = enumerate(linear.slopes(part))
-            terms += [
-                Term(row, j, slope * linear.y[j], slope, new) for j, slope in slopes if slope != 0
-            ]
+            if (slopes := linear.slopes(part)) is None:
+                terms.append(Term(row, SPREAD, part, linear.total_slope(part), new))
+            for i, slope in (slopes or {}).items():
+                terms.append(Term(row, places[i], slope * equations.x[i], slope, new))
     return tuple(terms)

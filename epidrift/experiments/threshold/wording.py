@@ -91,6 +91,8 @@ def _when(found: Findings) -> str:
     early, late, regime = found.growth_at_start, found.growth, found.late.regime
     if regime.environment:
         return " The environment switches at random."
+    if found.infection.linear.is_large:
+        return ""
     quiet = late.rate - _by_late_noise(found)
     level = 0.0 if early.verdict != late.verdict else (early.rate + quiet) / 2
     if (quiet - level) * (early.rate - level) >= 0:
@@ -120,6 +122,7 @@ def _spell(found: Findings) -> str:
         found.growth.verdict != early.verdict
         or early is found.growth
         or found.late.regime.environment
+        or found.infection.linear.is_large
     ):
         return ""
     sign = -1 if growing else 1
@@ -172,7 +175,12 @@ def notes(found: Findings) -> list[str]:
         found.infection.forcing.kind in ("none", "passing") and not found.late.regime.environment
     )
     resting = found.late.regime.settled and not found.late.regime.shares
-    if found.growth.verdict == "persistence" and steady and resting and not found.equilibria:
+    if found.infection.linear.is_large:
+        said.append(
+            "In a model this large, endemic equilibria are not sought, nor what happens between "
+            "the start and the long run."
+        )
+    elif found.growth.verdict == "persistence" and steady and resting and not found.equilibria:
         said.append("No endemic equilibrium was found, so an outbreak may grow and then end.")
     return [note for note in said if note]
 

@@ -2,17 +2,17 @@
 
 import functools
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-import sympy
 
 from epidrift.adapters import registry
 from epidrift.adapters.solver import Solver, refusal
 from epidrift.engine.grid import Grid
-from epidrift.engine.noise import Increments, Noise, StoredNoise, merge
+from epidrift.engine.noise import Area, Increments, Noise, StoredNoise, merge
+from epidrift.engine.parallel import map_in_order
 from epidrift.engine.run import Excursions, Run, noise_for
 from epidrift.errors import EpidriftError
 from epidrift.experiments.ensembles.bias import comparable
@@ -23,6 +23,7 @@ from epidrift.models.formulas.layout import Array
 from epidrift.models.model import Model
 from epidrift.models.tracing.callables import Argument, trace
 from epidrift.models.tracing.shapes import state_vector
+from epidrift.progress import announced
 
 ONE_AT_A_TIME_PATHS = 32
 """How many paths a solver gets, by default, if it cannot advance many together."""
@@ -37,6 +38,7 @@ class StepRefinement:
 
     `levels` holds each level's number of equal steps, from the coarsest to the finest. A step that
     all levels share is cut where a rate jumps, and each level divides the pieces as it does a step.
+    A large model has only the `areas` that are asked for.
     """
 
     model: Model
@@ -45,6 +47,7 @@ class StepRefinement:
     paths: range
     seed: int
     exact: Callable[..., Any] | None = None
+    areas: Collection[Area] = ()
     _solved: dict[tuple[str, int], tuple[Array, Excursions]] = field(
         default_factory=dict, init=False
     )
@@ -69,12 +72,15 @@ class StepRefinement:
         self, solver: Solver, steps: int, paths: int | None = None, noise: Increments | None = None
     ) -> tuple[Array, Excursions]:
         """One solver at one level, on the first `paths` paths."""
+        return self.run(solver, steps, noise).collect(self.paths[:paths])
+
+    def run(self, solver: Solver, steps: int, noise: Increments | None = None) -> Run:
         source = StoredNoise(noise or self.noise(steps), self.paths.start, self.seed)
-        return self._collect(solver, steps, source, self.paths[:paths])
+        return self._run(solver, steps, source)
 
     def noise(self, steps: int) -> Increments:
         if steps not in self._noises:
-            pairs = self.model.sde.equations.noncommuting_pairs
+            pairs = self._generator(1).pairs
             self._noises[steps] = merge(self._noises[self._finest], self._finest // steps, pairs)
         return self._noises[steps]
 
@@ -82,14 +88,28 @@ class StepRefinement:
     def _noises(self) -> dict[int, Increments]:
         generator = self._generator(self._limit_factor)
         steps = range(self._grid(self._finest).steps)
-        return {self._finest: generator.draw(steps, self.paths, _ALL_AREAS)}
+        return {self._finest: generator.draw(steps, self.paths, self._areas)}
 
     @property
     def limit_name(self) -> str:
         if self.exact:
             return "the exact solution"
-        name = f"compiled:splitting at dt = {self.span / self._finest / self._limit_factor:.3g}"
-        return name + " (compiled:milstein near a boundary)" * bool(self.near_boundary.any())
+        name = (
+            f"{self._limit_solvers[0]} at dt = {self.span / self._finest / self._limit_factor:.3g}"
+        )
+        careful = len(set(self._limit_solvers)) > 1 and self.near_boundary.any()
+        return name + f" ({self._limit_solvers[1]} near a boundary)" * bool(careful)
+
+    @property
+    def _limit_solvers(self) -> tuple[str, str]:
+        """The best, and one that is sound where the coefficients have no derivative."""
+        if _is_unwieldy(self.model):
+            return "compiled:euler", "compiled:euler"
+        return "compiled:splitting", "compiled:milstein"
+
+    @property
+    def _areas(self) -> Collection[Area]:
+        return self.areas if _is_unwieldy(self.model) else _ALL_AREAS
 
     @functools.cached_property
     def limit(self) -> tuple[Array, Excursions]:
@@ -121,12 +141,12 @@ class StepRefinement:
         equations = self.model.sde.equations
         if "switch" in structure.roughness(equations):
             return np.ones(len(self.paths), dtype=bool)
-        if not (bases := dict(enumerate(structure.root_arguments(equations)))):
+        if not (bases := structure.root_arguments(equations)):
             return np.zeros(len(self.paths), dtype=bool)
-        moves = [equations.along(g, bases) for g in equations.noise]
-        variances = [sympy.Add(*(move.get(row, 0) ** 2 for move in moves)) for row in bases]
-        evaluate = equations.evaluator(equations.guarded([*bases.values(), *variances]))
-        x = self._fine("milstein", 1)[0].transpose(1, 0, 2)
+        if _is_unwieldy(self.model):  # Among so many roots, one always is.
+            return np.ones(len(self.paths), dtype=bool)
+        evaluate = equations.evaluator(equations.guarded([*bases, *equations.variances(bases)]))
+        x = self._fine(self._limit_solvers[1], 1)[0].transpose(1, 0, 2)
         base, variance = np.split(evaluate(self.times[:, None], x, self.model.sde.values), 2)
         # A rate that is zero throughout a path is switched off, and harms nothing.
         near = (base <= 2 * np.sqrt(self.dts[0] * variance)) & (base > 0).any(axis=1, keepdims=True)
@@ -137,10 +157,10 @@ class StepRefinement:
         return math.lcm(*self.levels)
 
     def _best(self, merged: int) -> tuple[Array, Excursions]:
-        values, excursions = self._fine("splitting", merged)
+        values, excursions = self._fine(self._limit_solvers[0], merged)
         if (near := self.near_boundary).any():
             # Stratonovich flows are not reliable where the coefficients have no derivative.
-            careful, its_excursions = self._fine("milstein", merged)
+            careful, its_excursions = self._fine(self._limit_solvers[1], merged)
             excursions = Excursions(
                 *(np.where(near, *pair) for pair in zip(its_excursions, excursions, strict=True))
             )
@@ -152,7 +172,9 @@ class StepRefinement:
         if self.exact:
             return 1
         equations = self.model.sde.equations
-        return 8 if registry.find("compiled:splitting", equations).order_for(equations) > 1 else 32
+        return (
+            8 if registry.find(self._limit_solvers[0], equations).order_for(equations) > 1 else 32
+        )
 
     def _saved(self, steps: int) -> Array:
         shared = self._shared.steps
@@ -167,21 +189,22 @@ class StepRefinement:
         return self._shared.split(steps // math.gcd(*self.levels))
 
     def _generator(self, merged: int) -> Noise:
-        return noise_for(self.model, self.seed, merged=merged)
+        return noise_for(self.model, self.seed, "levy" in self._areas, merged)
 
-    def _collect(
-        self, solver: Solver, steps: int, noise: Any, paths: range
-    ) -> tuple[Array, Excursions]:
-        return Run.of(self.model.sde, solver, self._grid(steps), noise, self._saved(steps)).collect(
-            paths
-        )
+    def _run(self, solver: Solver, steps: int, noise: Any) -> Run:
+        return Run.of(self.model.sde, solver, self._grid(steps), noise, self._saved(steps))
 
-    def _fine(self, scheme: str, merged: int) -> tuple[Array, Excursions]:
-        if (scheme, merged) not in self._solved:
-            solver = registry.find(f"compiled:{scheme}", self.model.sde.equations)
+    @announced("solving at the finest step")
+    def _fine(self, name: str, merged: int) -> tuple[Array, Excursions]:
+        if (name, merged) not in self._solved:
+            solver = registry.find(name, self.model.sde.equations)
             steps, noise = self._finest * self._limit_factor // merged, self._generator(merged)
-            self._solved[scheme, merged] = self._collect(solver, steps, noise, self.paths)
-        return self._solved[scheme, merged]
+            run = self._run(solver, steps, noise)
+            _ = run.integrator  # compiled once, before the threads start
+            batches = [self.paths[k : k + run.batch] for k in range(0, len(self.paths), run.batch)]
+            values, excursions = zip(*map_in_order(run.collect, batches), strict=True)
+            self._solved[name, merged] = np.dstack(values), Excursions.joined(excursions)
+        return self._solved[name, merged]
 
     def _exact_solution(self) -> Array:
         assert self.exact is not None
@@ -206,6 +229,15 @@ class StepRefinement:
         return np.stack(
             [np.broadcast_to(row, (len(self.times), len(self.paths))) for row in rows], axis=1
         )
+
+
+def _is_unwieldy(model: Model) -> bool:
+    """Whether the schemes of higher order would cost too much to serve as the limit."""
+    return model.sde.equations.is_large or not model.sde.equations.has_few_pairs
+
+
+def areas_for(solvers: Iterable[Solver]) -> set[Area]:
+    return {area for solver in solvers for area in solver.areas}
 
 
 def state_scales(values: Array) -> Array:
@@ -270,9 +302,13 @@ def path_allowance(solver: Solver, paths: int) -> int:
     return min(paths, ONE_AT_A_TIME_PATHS) if solver.batch < ONE_AT_A_TIME_PATHS else paths
 
 
-def stored_floats(model: Model, t_end: float, levels: Sequence[int]) -> int:
+def stored_floats(
+    model: Model, t_end: float, levels: Sequence[int], areas: Collection[Area]
+) -> int:
     """The size of a refinement's noise, for each path."""
-    channels = 2 * len(model.sources) + len(model.sde.equations.noncommuting_pairs)
+    areas = areas if _is_unwieldy(model) else _ALL_AREAS
+    channels = len(model.sources) * (1 + bool(areas))
+    channels += len(model.sde.equations.noncommuting_pairs) if "levy" in areas else 0
     cut = _shared_grid(model, t_end, levels).steps / math.gcd(*levels)
     return math.ceil(max(channels, 1) * cut * sum({math.lcm(*levels), *levels}))
 

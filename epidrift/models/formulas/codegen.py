@@ -10,6 +10,7 @@ import numpy as np
 import sympy
 from sympy import Expr, S
 
+from epidrift.models.formulas.arrays import ArrayProgram
 from epidrift.models.formulas.functions import (
     Comparison,
     Equal,
@@ -24,8 +25,11 @@ from epidrift.models.formulas.functions import (
 )
 from epidrift.models.formulas.layout import Components
 from epidrift.models.formulas.literal import AsWritten, Operation, Over
+from epidrift.models.formulas.loops import rolled
+from epidrift.models.formulas.sums import writing_out
 from epidrift.models.formulas.symbols import Parameters, parameters_in
 from epidrift.models.formulas.tables import Column, Entry, Indexed, Numbers, Rank, Slice
+from epidrift.models.formulas.walk import symbols_in
 
 _TRIGONOMETRIC = ("sin", "cos", "tan", "sinh", "cosh", "tanh")
 _SPELLINGS = {"exp": "exp", "log": "log", "Floor": "floor", "Expm1": "expm1", "Log1p": "log1p"}
@@ -203,11 +207,25 @@ def namespace(library: Any) -> dict[str, Any]:
         found = library.searchsorted(library.asarray(column[:]), library.asarray(value), side=side)
         return found + library.zeros_like(library.asarray(value))
 
+    def constant(value: Any, like: Any) -> Any:
+        value = value[...] if isinstance(value, np.ndarray) else value
+        return library.asarray(value, dtype=float if like is None or library is np else like.dtype)
+
+    def spread(rows: Any, places: Any, size: int) -> Any:
+        whole = library.zeros((size, *rows.shape[1:]), dtype=rows.dtype)
+        if hasattr(whole, "at"):  # JAX's arrays cannot be written to.
+            return whole.at[places].set(rows)
+        whole[places] = rows
+        return whole
+
     plain = {
+        "spread": spread,
         "inf": float("inf"),
         "nan": float("nan"),
         "divide": operator.truediv,
         "column": _column,
+        "library": library,
+        "constant": constant,
     }
     plain |= {f"rank_{side}": functools.partial(rank, side) for side in ("left", "right")}
     plain["entry"] = _numpy_entry if library is np else entry
@@ -232,29 +250,43 @@ def build_function(
     functions: Mapping[str, Any],
     scalar: bool = False,
     narrow: bool = False,
-) -> Callable[..., list[Any]]:
-    """A function from one sequence of values for each group of `inputs` to the list of outputs."""
+) -> Callable[..., Any]:
+    """A function from one sequence of values for each group of `inputs` to the outputs.
+
+    It gives a list of them or, where they are many and alike, one array.
+    """
     groups = tuple(each if isinstance(each, Parameters) else tuple(each) for each in inputs)
-    code, tables = _compiled(groups, tuple(outputs), scalar, narrow)
-    scope = {**functions, **tables}
-    exec(code, scope)
-    return scope["evaluate"]
+    return _compiled(groups, tuple(outputs), scalar, narrow)(functions)
 
 
 def numpy_function(
     inputs: Sequence[Sequence[Expr]], outputs: Sequence[Expr], scalar: bool = False
-) -> Callable[..., list[Any]]:
+) -> Callable[..., Any]:
     return build_function(inputs, outputs, namespace(np), scalar)
 
 
 @functools.lru_cache(maxsize=512)
 def _compiled(
     inputs: tuple[Sequence[Expr], ...], outputs: tuple[Expr, ...], scalar: bool, narrow: bool
-) -> tuple[Any, dict[str, Any]]:
-    used = set().union(*(output.free_symbols for output in outputs))
-    program = Program(
-        [each for each in used if not each.name.startswith(("p", "t"))], scalar, narrow
-    )
+) -> Callable[[Mapping[str, Any]], Callable[..., Any]]:
+    """It is given a library's functions."""
+    if loops := rolled(outputs, _varying(symbols_in(outputs))):
+        return ArrayProgram(
+            inputs, loops, lambda groups, formula: _straight(groups, [formula], False, narrow)
+        ).bound
+    return _straight(inputs, outputs, scalar, narrow)
+
+
+def _varying(used: Collection[Expr]) -> set[Expr]:
+    return {each for each in used if not each.name.startswith(("p", "t"))}
+
+
+def _straight(
+    inputs: Sequence[Sequence[Expr]], outputs: Sequence[Expr], scalar: bool, narrow: bool
+) -> Callable[[Mapping[str, Any]], Callable[..., Any]]:
+    outputs = list(map(writing_out(), outputs))
+    used = symbols_in(outputs)
+    program = Program(_varying(used), scalar, narrow)
     results = [program.name(output) for output in outputs]
     lines = []
     for group, members in enumerate(inputs):
@@ -263,11 +295,17 @@ def _compiled(
             continue
         lines += [f"{p} = group{group}[{i}]" for p, i in parameters_in(used).items()]
         lines += [
-            f"{name} = column(group{group}, {each.places.start}, {each.stride}, {each.rows})"
+            f"{name} = column(group{group}, {each.first}, {each.stride}, {each.rows})"
             for each, name in program.columns.items()
             if isinstance(each, Slice)
         ]
     tables = {n: each.data for each, n in program.columns.items() if isinstance(each, Numbers)}
     lines += [*program.invariant_lines, *program.varying_lines, f"return [{', '.join(results)}]"]
     header = f"def evaluate({', '.join(f'group{group}' for group in range(len(inputs)))}):"
-    return compile("\n    ".join([header, *lines]), "<generated by epidrift>", "exec"), tables
+    code = compile("\n    ".join([header, *lines]), "<generated by epidrift>", "exec")
+
+    def bound(functions: Mapping[str, Any]) -> Callable[..., Any]:
+        exec(code, scope := {**functions, **tables})
+        return scope["evaluate"]
+
+    return bound

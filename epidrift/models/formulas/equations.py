@@ -2,8 +2,9 @@
 
 import dataclasses
 import functools
-import itertools
-from collections.abc import Callable, Iterable, Mapping, Sequence
+import operator
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Literal
@@ -12,24 +13,31 @@ import numpy as np
 import sympy
 from sympy import Expr, S
 
-from epidrift.models.formulas.algebra import is_zero
+from epidrift.models.formulas.algebra import differentiating, is_zero
 from epidrift.models.formulas.codegen import numpy_function
 from epidrift.models.formulas.functions import Less, Maximum, exact
 from epidrift.models.formulas.layout import Array, Layout
-from epidrift.models.formulas.rules import EventRule, Jump, Rewrite
+from epidrift.models.formulas.rules import EventRule, Jump
 from epidrift.models.formulas.symbols import TIME, Parameters, symbols
-from epidrift.models.formulas.tables import Lookup, Slice, exposing, lookups_in
+from epidrift.models.formulas.tables import Lookup, exposer, lookups_in
+from epidrift.models.formulas.walk import Rewrite, rewriting, substitution
 
 Calculus = Literal["ito", "stratonovich"]
 NoiseClass = Literal["none", "additive", "scalar", "diagonal", "commutative", "general"]
 Field = Mapping[int, Expr]
 """A vector field, by its entries that are not zero."""
+SparseField = tuple[tuple[int, Expr], ...]
+LARGE = 400  # states
+MOST_PAIRS = 5000
+"""Of noise sources that act on each other. Beyond it, the terms between them are not derived."""
+_FEW_PAIRS = 1000
 
 
 @dataclass(frozen=True)
 class Equations:
     """dX = drift dt + Σ_k columns[k] dB_k, where B = factor @ W and W is standard.
 
+    A column has only its entries that are not zero, and independent sources have no `factor`.
     Equal formulas compare and hash as equal, so all that is derived from them can be cached.
     """
 
@@ -37,12 +45,19 @@ class Equations:
     parameters: Layout
     sources: Layout
     drift: tuple[Expr, ...]
-    columns: tuple[tuple[Expr, ...], ...]
+    columns: tuple[SparseField, ...]
     factor: tuple[tuple[float, ...], ...]
     calculus: Calculus
     nonnegative: tuple[int, ...]
     transitions: tuple[Jump, ...] = ()
     events: tuple[EventRule, ...] = ()
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    @cached_property
+    def _hash(self) -> int:
+        return hash(self.__reduce__()[1])
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A worker that gets the same formulas again keeps what it has derived from them.
@@ -56,10 +71,16 @@ class Equations:
     def p(self) -> Parameters:
         return Parameters(self.parameters.size)
 
-    @property
+    @cached_property
     def entries(self) -> tuple[Expr, ...]:
-        """All coefficients as declared: the drift, and then each column."""
-        return (*self.drift, *itertools.chain(*self.columns))
+        """All coefficients as declared: the drift, and then those of each column."""
+        return (*self.drift, *(entry for column in self.columns for _, entry in column))
+
+    @cached_property
+    def entry_places(self) -> Array:
+        """For each of `entries` its field, which is 0 for the drift, and its state."""
+        fields = enumerate([enumerate(self.drift), *self.columns])
+        return np.array([(field, state) for field, own in fields for state, _ in own])
 
     @property
     def formulas(self) -> tuple[Expr, ...]:
@@ -71,6 +92,11 @@ class Equations:
         return lookups_in(set(self.formulas))
 
     @property
+    def is_large(self) -> bool:
+        """So that defaults and checks must spare time and memory."""
+        return self.states.size > LARGE
+
+    @property
     def has_pulses(self) -> bool:
         return any(rule.kind == "at" for rule in self.events)
 
@@ -79,12 +105,28 @@ class Equations:
         return self.noise_class != "none" or any(rule.kind == "rate" for rule in self.events)
 
     def states_in(self, formulas: Iterable[Expr]) -> set[int]:
-        present = frozenset().union(*map(_free_symbols, formulas))
-        return {state for state, x in enumerate(self.x) if x in present}
+        return set(_members(functools.reduce(operator.or_, map(self._reads, formulas), 0)))
+
+    def _reads(self, part: Expr) -> int:
+        """The states in a formula, as bits. Sets would fill the memory where all read one sum."""
+        if (bits := self._bits.get(part)) is None:
+            bits = self._bits[part] = functools.reduce(operator.or_, map(self._reads, part.args), 0)
+        return bits
+
+    @cached_property
+    def _bits(self) -> dict[Expr, int]:
+        return {x: 1 << state for state, x in enumerate(self.x)}
+
+    def reads_others(self, formula: Expr, state: int | None = None) -> bool:
+        """Whether it holds any state but this one."""
+        return bool(self._reads(formula) & ~(0 if state is None else 1 << state))
+
+    def coefficients_of(self, state: int) -> list[Expr]:
+        return [self.entries[k] for k in np.flatnonzero(self.entry_places[:, 1] == state)]
 
     def inputs_of(self, state: int) -> list[Expr]:
         """Every formula by which a state changes."""
-        inputs = [self.drift[state], *(column[state] for column in self.columns)]
+        inputs = self.coefficients_of(state)
         for rule in self.events:
             if own := [change for change in rule.changes if change[0] == state]:
                 inputs += rule._replace(changes=tuple(own)).formulas
@@ -94,27 +136,28 @@ class Equations:
         return dataclasses.replace(
             self,
             drift=tuple(map(rewrite, self.drift)),
-            columns=tuple(tuple(map(rewrite, column)) for column in self.columns),
+            columns=tuple(sparse((i, rewrite(g)) for i, g in column) for column in self.columns),
             transitions=tuple(jump._replace(rate=rewrite(jump.rate)) for jump in self.transitions),
             events=tuple(rule.rewritten(rewrite) for rule in self.events),
         )
 
     def exposing(self, places: Iterable[int]) -> "Equations":
         """The same, where these parameters can differ by path even if a table holds them."""
-        hidden = (places := tuple(places)) and any(each.has(Slice) for each in self.lookups)
-        return _exposed(self, places) if hidden else self
+        return _exposed(self, places) if (places := tuple(places)) else self
 
     @cached_property
     def correlating(self) -> Array:
         """`factor` as a matrix."""
-        return np.array(self.factor).reshape(self.sources.size, self.sources.size)
+        return np.array(self.factor) if self.factor else np.eye(self.sources.size)
 
     @cached_property
     def noise(self) -> tuple[Field, ...]:
         """The field that each independent source drives."""
+        if not self.factor:
+            return tuple(map(dict, self.columns))
         return tuple(
             combination(
-                (exact(row[k]), dict(enumerate(column)))
+                (exact(row[k]), dict(column))
                 for row, column in zip(self.factor, self.columns, strict=True)
                 if row[k]
             )
@@ -126,17 +169,20 @@ class Equations:
 
         Below zero a nonnegative state has no effect on the coefficients. Its gate says so.
         """
-        derivative = {
-            row: sympy.Add(
-                *(
-                    _partial(entry, self.x[i]) * self._gates.get(i, 1) * speed
-                    for i, speed in direction.items()
-                    if self.x[i] in _free_symbols(entry)
-                )
-            )
-            for row, entry in field.items()
-        }
+        speeds = {self.x[i]: self._gates.get(i, 1) * speed for i, speed in direction.items()}
+        derivative = dict(zip(field, map(differentiating(speeds), field.values()), strict=True))
         return {row: entry for row, entry in derivative.items() if entry != 0}
+
+    def variances(self, formulas: Sequence[Expr]) -> list[Expr]:
+        """What the noise gives to each in a unit of time."""
+        terms: list[list[Expr]] = [[] for _ in formulas]
+        reads = list(map(self._reads, formulas))
+        for field in self.noise:
+            moved = sum(1 << state for state in field)
+            reached = {row: formulas[row] for row, bits in enumerate(reads) if bits & moved}
+            for row, move in self.along(field, reached).items():
+                terms[row].append(move**2)
+        return [sympy.Add(*each) for each in terms]
 
     @cached_property
     def _gates(self) -> dict[int, sympy.Symbol]:
@@ -144,13 +190,16 @@ class Equations:
 
     def interior(self, expression: Expr) -> Expr:
         """A derived expression as it reads while no state is at zero."""
-        return expression.xreplace(dict.fromkeys(self._gates.values(), S.One))
+        return self._opening(expression)
+
+    @cached_property
+    def _opening(self) -> Rewrite:
+        return substitution(dict.fromkeys(self._gates.values(), S.One))
 
     def guarded(self, expressions: Iterable[Expr]) -> list[Expr]:
         """Expressions as solvers evaluate them: at max(x, 0) for each nonnegative state."""
-        guards = {self.x[i]: Maximum(self.x[i], 0) for i in self.nonnegative}
-        guards |= {gate: Less(0, self.x[i]) for i, gate in self._gates.items()}
-        return [_guarded(sympy.sympify(each), tuple(guards.items())) for each in expressions]
+        guard = _guarding(self.states.size, self.nonnegative)
+        return [guard(sympy.sympify(each)) for each in expressions]
 
     @cached_property
     def correction(self) -> Field:
@@ -167,9 +216,37 @@ class Equations:
     @cached_property
     def iterated(self) -> dict[tuple[int, int], Field]:
         """(Dg_k) g_j for each (j, k) where it is not zero. It multiplies ∫∫ dW_j dW_k."""
-        pairs = itertools.product(range(len(self.noise)), repeat=2)
-        fields = {(j, k): self.along(self.noise[j], self.noise[k]) for j, k in pairs}
+        fields = {(j, k): self.along(self.noise[j], self.noise[k]) for j, k in sorted(self._acting)}
         return {pair: field for pair, field in fields.items() if field}
+
+    @property
+    def _acting(self) -> Iterator[tuple[int, int]]:
+        """Each (j, k) where source j moves a state that is in the coefficients of source k."""
+        movers = defaultdict(list)
+        for source, field in enumerate(self.noise):
+            for state in field:
+                movers[state].append(source)
+        for k, field in enumerate(self.noise):
+            yield from {(j, k) for state in self.states_in(field.values()) for j in movers[state]}
+
+    @cached_property
+    def _coupled_pairs(self) -> list[tuple[int, int]]:
+        """The j < k of which one acts on the other. The list stops once it is past `MOST_PAIRS`."""
+        pairs = set()
+        for j, k in self._acting:
+            pairs |= {(min(j, k), max(j, k))} if j != k else set()
+            if len(pairs) > MOST_PAIRS:
+                break
+        return sorted(pairs)
+
+    @property
+    def has_few_pairs(self) -> bool:
+        """Whether a scheme with Lévy areas is worth its cost, where there is a choice."""
+        return len(self._coupled_pairs) <= _FEW_PAIRS
+
+    @property
+    def has_too_many_pairs(self) -> bool:
+        return len(self._coupled_pairs) > MOST_PAIRS
 
     def bracket(self, j: int, k: int) -> Field:
         """The Lie bracket of two sources' fields. It multiplies their Lévy area."""
@@ -181,25 +258,26 @@ class Equations:
 
     @cached_property
     def noncommuting_pairs(self) -> tuple[tuple[int, int], ...]:
-        pairs = itertools.combinations(range(len(self.noise)), 2)
-        return tuple(pair for pair in pairs if not self._commute(*pair))
+        assert not self.has_too_many_pairs
+        return tuple(pair for pair in self._coupled_pairs if not self._commute(*pair))
 
     @cached_property
     def noise_class(self) -> NoiseClass:
-        """The narrowest class that the formulas belong to, whatever the parameters' values."""
+        """The narrowest class that the formulas are shown to be in, whatever the values."""
         entries = [(i, entry) for field in self.noise for i, entry in field.items()]
-        inputs = [_free_symbols(entry) & set(self.x) for _, entry in entries]
         if not entries:
             return "none"
-        if not any(inputs):
+        if not any(self.reads_others(entry) for _, entry in entries):
             return "additive"
         if len(self.noise) == 1:
             return "scalar"
         one_to_one = len({i for i, _ in entries}) == len(entries) == sum(map(bool, self.noise))
-        if one_to_one and all(u <= {self.x[i]} for (i, _), u in zip(entries, inputs, strict=True)):
+        if one_to_one and not any(self.reads_others(entry, i) for i, entry in entries):
             return "diagonal"
-        pairs = itertools.combinations(range(len(self.noise)), 2)
-        return "commutative" if all(self._commute(*pair) for pair in pairs) else "general"
+        proved = not self.has_too_many_pairs and all(
+            self._commute(*pair) for pair in self._coupled_pairs
+        )
+        return "commutative" if proved else "general"
 
     def evaluator(self, expressions: Sequence[Expr]) -> Callable[[Any, Any, Any], Array]:
         """A NumPy function of (t, x, p), as given. Axes of x after the first are kept."""
@@ -208,11 +286,24 @@ class Equations:
         def evaluate(t: Any, x: Any, p: Any) -> Array:
             values = np.empty((len(expressions), *np.shape(x)[1:]))
             with np.errstate(all="ignore"):
-                for row, value in enumerate(function([np.float64(t)], x, p)):
+                found = function([np.float64(t)], x, p)
+            if isinstance(found, list):
+                for row, value in enumerate(found):
                     values[row] = value
+            else:
+                values[...] = found
             return values
 
         return evaluate
+
+
+def sparse(entries: Iterable[tuple[int, Expr]]) -> SparseField:
+    return tuple((state, entry) for state, entry in entries if entry != 0)
+
+
+def _members(bits: int) -> list[int]:
+    octets = np.frombuffer(bits.to_bytes(bits.bit_length() // 8 + 1, "little"), np.uint8)
+    return np.flatnonzero(np.unpackbits(octets, bitorder="little")).tolist()
 
 
 def combination(terms: Iterable[tuple[Any, Field]]) -> Field:
@@ -232,19 +323,17 @@ def _shared(*fields: Any) -> Equations:
 
 @functools.lru_cache(maxsize=32)
 def _exposed(equations: Equations, places: tuple[int, ...]) -> Equations:
-    return equations.rewritten(functools.cache(lambda each: exposing(each, places)))
+    return equations.rewritten(exposer(places))
 
 
-@functools.lru_cache(maxsize=2**14)
-def _free_symbols(expression: Expr) -> frozenset[Expr]:
-    return frozenset(expression.free_symbols)
+@functools.lru_cache(maxsize=8)
+def _guarding(size: int, nonnegative: tuple[int, ...]) -> Rewrite:
+    x, gates = symbols("x", size), symbols("gate", size)
+    guarded, gated = {x[i] for i in nonnegative}, {gates[i]: x[i] for i in nonnegative}
 
+    def guard(part: Expr) -> Expr | None:
+        if part in guarded:
+            return Maximum(part, 0)
+        return Less(0, gated[part]) if part in gated else None
 
-@functools.lru_cache(maxsize=2**14)
-def _partial(expression: Expr, symbol: Expr) -> Expr:
-    return expression.diff(symbol)
-
-
-@functools.lru_cache(maxsize=2**14)
-def _guarded(expression: Expr, guards: tuple[tuple[Expr, Expr], ...]) -> Expr:
-    return expression.xreplace(dict(guards))
+    return rewriting(guard)

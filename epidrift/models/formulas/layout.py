@@ -1,12 +1,13 @@
 """Named scalars and arrays, laid end to end in one flat vector."""
 
 import bisect
+import functools
 import itertools
 import math
 import operator
 import re
 import unicodedata
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -19,20 +20,57 @@ from epidrift.errors import EpidriftError, unknown
 
 Array = NDArray[Any]
 _ARITHMETIC = (np.add, np.subtract, np.maximum)
+_LONGEST_LISTED = 4
 _INDEXED = re.compile(r"(.+)\[([-\d:, ]+)\]", re.DOTALL)
 
 
 @dataclass(frozen=True)
+class Pattern:
+    """Where a sparse matrix has entries. They are stored row after row."""
+
+    shape: tuple[int, int]
+    positions: bytes
+
+    @classmethod
+    def of(cls, matrix: Any) -> tuple["Pattern", Array]:
+        """With the entries."""
+        entries = matrix.tocsr(copy=True)
+        entries.sum_duplicates()
+        entries = entries.tocoo()
+        flat = entries.row.astype(np.int64) * entries.shape[1] + entries.col
+        return cls(entries.shape, flat.tobytes()), entries.data
+
+    @property
+    def flat(self) -> Array:
+        """The positions in the flattened matrix, which rise."""
+        return np.frombuffer(self.positions, np.int64)
+
+    def matrix(self, entries: Any) -> Any:
+        if hasattr(entries, "as_sparse"):  # They are being traced.
+            return entries.as_sparse(self)
+        from scipy.sparse import csr_array
+
+        return csr_array((entries, np.divmod(self.flat, self.shape[1])), self.shape)
+
+
+@dataclass(frozen=True)
 class Layout:
-    """Where each name lies in the vector. A component of an array is labelled `S[0]`."""
+    """Where each name lies in the vector. A component of an array is labelled `S[0]`.
+
+    A sparse matrix has one of the `patterns`, and the shape of its stored entries.
+    """
 
     kind: str
     names: tuple[str, ...]
     shapes: tuple[tuple[int, ...], ...]
+    patterns: tuple[tuple[str, Pattern], ...] = ()
 
     @classmethod
-    def of(cls, kind: str, values: Mapping[str, Array]) -> "Layout":
-        layout = cls(kind, tuple(values), tuple(value.shape for value in values.values()))
+    def of(
+        cls, kind: str, values: Mapping[str, Array], patterns: Mapping[str, Pattern] | None = None
+    ) -> "Layout":
+        shapes = tuple(value.shape for value in values.values())
+        layout = cls(kind, tuple(values), shapes, tuple((patterns or {}).items()))
         for name in layout.names:
             if (places := layout._indexed(name)) is not None and layout.label(places.min()) == name:
                 raise EpidriftError(f"The {kind} {name!r} is declared twice. Rename one of them.")
@@ -40,15 +78,22 @@ class Layout:
 
     @cached_property
     def labels(self) -> tuple[str, ...]:
-        return tuple(
-            _label(name, index)
-            for name, shape in zip(self.names, self.shapes, strict=True)
-            for index in np.ndindex(shape)
-        )
+        return tuple(map(self.label, range(self.size)))
 
     def label(self, place: int) -> str:
-        owner, offset = self.owner(place)
-        return _label(self.names[owner], np.unravel_index(offset, self.shapes[owner]))
+        return _label(*self.index(place))
+
+    def index(self, places: Any) -> tuple[str, tuple[Any, ...]]:
+        """The name that holds a position or an array of them, and the index along each axis."""
+        owner, _ = self.owner(int(np.min(places)))
+        name, offsets = self.names[owner], places - self._starts[owner]
+        if pattern := self.pattern(name):
+            return name, np.unravel_index(pattern.flat[offsets], pattern.shape)
+        return name, np.unravel_index(offsets, self.shapes[owner]) if self.shapes[owner] else ()
+
+    def pattern(self, name: str) -> Pattern | None:
+        normal = functools.partial(unicodedata.normalize, "NFKC")
+        return next((each for own, each in self.patterns if normal(own) == normal(name)), None)
 
     def owner(self, place: int) -> tuple[int, int]:
         """The number of the name that holds a position, and the position within it."""
@@ -86,9 +131,12 @@ class Layout:
                 [int(n) if n.strip() else None for n in part.split(":")]
                 for part in match[2].split(",")
             ]
-            key = tuple(
+            key: Any = tuple(
                 slice(*part) if len(part) > 1 else operator.index(part[0]) for part in parts
             )
+            if pattern := self.pattern(match[1]):
+                (stored,) = np.flatnonzero(pattern.flat == np.ravel_multi_index(key, pattern.shape))
+                key = (int(stored),)
             return np.asarray(self._places[match[1]][key])
         except (IndexError, TypeError, ValueError):
             return None
@@ -103,7 +151,7 @@ class Layout:
             raise unknown(self.kind, name, self.labels if labelled else self.names)
         return np.asarray(self._places[name] if name in self._places else self._indexed(name))
 
-    def flatten(self, arrays: Mapping[str, Any]) -> "Components":
+    def flatten(self, arrays: Mapping[str, Any], concatenate: Callable[..., Any]) -> "Components":
         """Every component, from an array of any library for each name."""
         if strangers := [name for name in arrays if name not in self.names]:
             raise unknown(self.kind, strangers[0], self.names)
@@ -111,21 +159,39 @@ class Layout:
             if (given := tuple(arrays[name].shape)) not in (shape, ()):
                 raise EpidriftError(f"The {self.kind} {name!r} has shape {given}. Give {shape}.")
 
-        def read(place: int, stride: int = 0, rows: int = 0) -> Any:
+        def flat(owner: int) -> Any:
+            array, size = arrays[self.names[owner]], math.prod(self.shapes[owner])
+            return array.reshape(-1) if array.shape else array.reshape(-1)[np.zeros(size, int)]
+
+        def entry(place: int) -> Any:
             owner, offset = self.owner(place)
-            array = arrays[self.names[owner]]
-            if not rows:
-                return array.reshape(-1)[offset] if array.shape else array
-            flat = array.reshape(-1)
-            return flat[offset::stride][:rows] if array.shape else flat[np.zeros(rows, int)]
+            return flat(owner)[offset] if self.shapes[owner] else arrays[self.names[owner]]
 
-        return Components(read, read)
+        def column(first: int, stride: int, rows: int) -> Any:
+            owner, offset = self.owner(first)
+            if self.owner(first + stride * (rows - 1))[0] == owner:
+                return flat(owner)[offset::stride][:rows]
+            return whole()[first::stride][:rows]
 
-    def unpack(self, vector: Array) -> dict[str, Any]:
-        return {
+        whole = functools.cache(lambda: concatenate([flat(k) for k in range(len(self.names))]))
+        return Components(entry, column, whole)
+
+    def unpack(self, vector: Array, stored: bool = False) -> dict[str, Any]:
+        """With `stored`, a sparse matrix is given as the entries that it stores."""
+        found = {
             name: vector[self.locate(name)] if shape else float(vector[self.locate(name)])
             for name, shape in zip(self.names, self.shapes, strict=True)
         }
+        sparse = {} if stored else dict(self.patterns)
+        return found | {name: pattern.matrix(found[name]) for name, pattern in sparse.items()}
+
+    def names_of(self, places: Iterable[int]) -> list[str]:
+        """Their labels, but the name alone for a long array that is there whole."""
+        names: list[str] = []
+        for owner, group in itertools.groupby(sorted(places), lambda at: self.owner(at)[0]):
+            whole = len(own := list(group)) == math.prod(self.shapes[owner]) > _LONGEST_LISTED
+            names += [self.names[owner]] if whole else map(self.label, own)
+        return names
 
 
 def _label(name: str, index: Sequence[Any]) -> str:
@@ -136,10 +202,18 @@ class Components(dict[int, Any]):
     """A vector for generated code, whose entries are made when they are first read.
 
     `column` gives the rows of a table, from its first position, its stride and their number.
+    `whole` gives all as one array. Those in `own` differ by path, and take the place of its.
     """
 
-    def __init__(self, entry: Callable[[int], Any], column: Callable[[int, int, int], Any]) -> None:
-        self._entry, self.column = entry, column
+    def __init__(
+        self,
+        entry: Callable[[int], Any],
+        column: Callable[[int, int, int], Any],
+        whole: Callable[[], Any],
+        own: Mapping[int, Any] | None = None,
+    ) -> None:
+        super().__init__(own or {})
+        self._entry, self.column, self.whole, self.own = entry, column, whole, own or {}
 
     @classmethod
     def of(
@@ -148,13 +222,13 @@ class Components(dict[int, Any]):
         own: Mapping[int, Any] | None = None,
         kind: Callable[..., Any] | None = None,
     ) -> "Components":
-        """Those in `own` take the place of the vector's, which `kind` may convert."""
-        components = cls(
+        """`kind` may convert the entries."""
+        return cls(
             (lambda place: kind(vector[place])) if kind else vector.__getitem__,
             lambda first, stride, rows: vector[first::stride][:rows],
+            lambda: vector,
+            own,
         )
-        components.update(own or {})
-        return components
 
     def __missing__(self, place: int) -> Any:
         return self.setdefault(place, self._entry(place))
@@ -206,7 +280,8 @@ class Named(NDArrayOperatorsMixin):
         if key.endswith("]"):
             return self._vector[places][()]
         first = int(places.flat[0])
-        return self._vector[first : first + places.size].reshape(places.shape)[()]
+        value = self._vector[first : first + places.size].reshape(places.shape)[()]
+        return pattern.matrix(value) if (pattern := self._layout.pattern(key)) else value
 
     def __setitem__(self, key: Any, value: Any) -> None:
         # What was read before keeps its value, as after `S = x.S; x.S = 0`.

@@ -13,6 +13,7 @@ import sympy
 from sympy import Expr
 
 from epidrift.models.formulas.functions import RealFunction, are_constants, exact
+from epidrift.models.formulas.walk import Rewrite, rewriting
 
 
 class AsWritten(RealFunction):
@@ -69,8 +70,11 @@ class Fmod(Operation):
 
 def algebraic(expression: Expr) -> Expr:
     """The expression without its literal forms."""
-    if not expression.has(AsWritten):
-        return expression
-    if isinstance(expression, AsWritten):
-        return algebraic(expression.args[0])
-    return expression.func(*map(algebraic, expression.args))
+    return without_literals()(expression)
+
+
+def without_literals() -> Rewrite:
+    rewrite: Rewrite = rewriting(
+        lambda part: rewrite(part.args[0]) if isinstance(part, AsWritten) else None
+    )
+    return rewrite

@@ -20,6 +20,7 @@ from epidrift.models.formulas.equations import Equations
 from epidrift.models.formulas.functions import Floor, Where
 from epidrift.models.formulas.layout import Array
 from epidrift.models.formulas.literal import AsWritten, Fmod, Minus, Operation, Over, Plus, Times
+from epidrift.models.formulas.sums import Dot
 
 _MOST_OPENED = 8  # terms of a sum of rates, as in (β − γ) I. A longer one is a table.
 
@@ -49,9 +50,7 @@ def products(expression: Expr, closed: Callable[[Expr], bool] = lambda _: False)
             bracket, inner = frozenset([factor] if rates else []), products(factor, closed)
             choices.append([each._replace(brackets=each.brackets | bracket) for each in inner])
         else:
-            choices.append(
-                [Product(*_plain(factor).as_independent(*_states(factor), as_Add=False))]
-            )
+            choices.append([as_product(_plain(factor))])
     found = (
         Product(
             sympy.Mul(*(part.coefficient for part in parts)),
@@ -61,6 +60,13 @@ def products(expression: Expr, closed: Callable[[Expr], bool] = lambda _: False)
         for parts in itertools.product(*choices)
     )
     return [product for product in found if product.coefficient != 0]
+
+
+def as_product(formula: Expr) -> Product:
+    """With no bracket opened."""
+    factors = sympy.Mul.make_args(formula)
+    sides = (sympy.Mul(*(f for f in factors if _has_states(f) == side)) for side in (False, True))
+    return Product(*sides)
 
 
 def _summands(part: Expr) -> Sequence[Expr]:
@@ -90,18 +96,14 @@ def _factors(part: Expr) -> Iterator[Expr]:
 
 
 @functools.lru_cache(maxsize=2**14)
-def _states(part: Expr) -> frozenset[Expr]:
-    return frozenset(symbol for symbol in part.free_symbols if symbol.name.startswith("x"))
-
-
 def _has_states(part: Expr) -> bool:
-    return bool(_states(part))
+    return part.name.startswith("x") if part.is_Symbol else any(map(_has_states, part.args))
 
 
 @functools.lru_cache(maxsize=2**14)
 def _plain(part: Expr) -> Expr:
     """In SymPy's own arithmetic, but for what is floored or compared."""
-    if isinstance(part, AsWritten) or not part.has(Operation):
+    if isinstance(part, AsWritten | Dot) or not part.has(Operation):
         return part
     if isinstance(part, Where) and isinstance(part.args[2], Fmod):
         a, b = map(_plain, part.args[2].args)

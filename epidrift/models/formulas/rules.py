@@ -1,6 +1,5 @@
 """What changes the states at an instant: a transition's jump, or an event's rule."""
 
-from collections.abc import Callable
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -11,11 +10,11 @@ from epidrift.models.formulas.codegen import numpy_function
 from epidrift.models.formulas.layout import Array
 from epidrift.models.formulas.symbols import Parameters
 from epidrift.models.formulas.tables import Numbers
+from epidrift.models.formulas.walk import Rewrite
 
 SAME_TIME = 1e-12
 """Times that differ by this share of their size are one."""
 MOST_JUMPS = 10**6
-Rewrite = Callable[[Expr], Expr]
 
 
 class Jump(NamedTuple):

@@ -1,41 +1,62 @@
 """What the formulas imply: conserved totals, behaviour at zero, and smoothness."""
 
 import functools
+import itertools
+from collections import defaultdict
 from typing import Literal
 
 import numpy as np
 import sympy
-from sympy import Expr
+from sympy import Expr, S
 
-from epidrift.models.formulas.algebra import is_zero, vanishing_combinations
-from epidrift.models.formulas.equations import Equations
+from epidrift.models.formulas.algebra import differentiating, is_zero, vanishing_combinations
+from epidrift.models.formulas.equations import Equations, SparseField, sparse
 from epidrift.models.formulas.functions import Flat, Kink, PositivePower, Power
 from epidrift.models.formulas.layout import Array
-from epidrift.models.formulas.literal import algebraic
+from epidrift.models.formulas.literal import without_literals
+from epidrift.models.formulas.sums import Dot, terms_in, writing_out
 from epidrift.models.formulas.symbols import TIME
+from epidrift.models.formulas.walk import atoms_in, parts_of, substitution
 
 Roughness = Literal["root", "kink", "switch", "jump"]
+_MOST_OPENED = 4000  # terms of sums, in a search for totals
+_MOST_SEARCHED = 2500  # states
+_SAMPLES, _MOST_SAMPLED = 256, 2**22
+
+
+def totals_are_known(equations: Equations) -> bool:
+    """Whether `conserved_totals` finds all, and not only those that are plain to see."""
+    return equations.states.size <= _MOST_SEARCHED and terms_in(equations.formulas) <= _MOST_OPENED
 
 
 @functools.lru_cache(maxsize=32)
 def conserved_totals(equations: Equations) -> list[Expr]:
     """Weighted sums of the states that no drift, noise or event changes."""
-    weights = vanishing_combinations([equations.drift, *equations.columns, *_leaps(equations)])
-    return [sympy.Add(*(c * x for c, x in zip(row, equations.x, strict=True))) for row in weights]
+    if equations.states.size > _MOST_SEARCHED:
+        return []
+    if totals_are_known(equations):
+        equations = equations.rewritten(writing_out())
+    fields = [enumerate(equations.drift), *equations.columns, *_leaps(equations)]
+    weights = vanishing_combinations(fields, equations.states.size)
+    return [sympy.Add(*(c * equations.x[i] for i, c in row.items())) for row in weights]
 
 
-def _leaps(equations: Equations) -> list[list[Expr]]:
+def _leaps(equations: Equations) -> list[SparseField]:
     """What each event adds to the states."""
-    effects = (dict(rule.changes) for rule in equations.events)
-    return [[new.get(i, x) - x for i, x in enumerate(equations.x)] for new in effects]
+    x = equations.x
+    return [sparse((i, new - x[i]) for i, new in rule.changes) for rule in equations.events]
 
 
 def total_is_invariant(equations: Equations, start: Array, values: Array) -> bool:
     """Whether the sum of all states keeps its initial value, as when births balance deaths."""
-    if not all(is_zero(sympy.Add(*column)) for column in (*equations.columns, *_leaps(equations))):
+    fields = (*equations.columns, *_leaps(equations))
+    if not totals_are_known(equations) or not all(
+        is_zero(sympy.Add(*dict(field).values())) for field in fields
+    ):
         return False
-    change, (first, *others) = sympy.Add(*equations.drift), equations.x
-    if change.has(TIME) or not all(is_zero(change.diff(x) - change.diff(first)) for x in others):
+    change, (first, *others) = writing_out()(sympy.Add(*equations.drift)), equations.x
+    slopes = (differentiating({x: S.One, first: -S.One})(change) for x in others)
+    if change.has(TIME) or not all(map(is_zero, slopes)):
         return False
     rates = equations.evaluator(equations.drift)(0.0, start, values)
     return bool(abs(rates.sum()) <= 1e-12 * np.abs(rates).sum())
@@ -50,19 +71,40 @@ def pushed_below_zero(
     that only events change stay at theirs.
     """
     generator = np.random.default_rng(0)
-    size, samples = start.size, 256
-    evaluate = equations.evaluator(equations.entries)
+    evaluate, (fields, states) = equations.evaluator(equations.entries), equations.entry_places.T
     scale = np.abs(start).max() or 1.0
-    flags = [i for i in range(size) if not any(equations.entries[i::size])]
-    risks = {}
+    moved = [state for state, entry in zip(states, equations.entries, strict=True) if entry != 0]
+    flags, groups = np.setdiff1d(np.arange(start.size), moved), _tried_together(equations)
+    samples = int(np.clip(_MOST_SAMPLED // (len(states) * len(groups) or 1), 8, _SAMPLES))
+    risks: dict[int, list[str]] = {}
+    for group in groups:
+        x = scale * 10 ** generator.uniform(-4, 0, (start.size, samples))
+        x[flags], x[group] = start[flags, None], 0
+        at_zero = evaluate(generator.uniform(*span, samples), x, values)
+        acting = {
+            "noise": set(states[(fields > 0) & (np.abs(at_zero) > 0).any(axis=1)]),
+            "drift": set(states[(fields == 0) & (at_zero < 0).any(axis=1)]),
+        }
+        risks |= {state: [cause for cause in acting if state in acting[cause]] for state in group}
+    return {equations.states.labels[state]: risks[state] for state in sorted(risks) if risks[state]}
+
+
+@functools.lru_cache(maxsize=32)
+def _tried_together(equations: Equations) -> list[list[int]]:
+    """The nonnegative states, in groups of which none reads another but through a long sum."""
+    if equations.states.size <= _SAMPLES // 4:
+        return [[state] for state in equations.nonnegative]
+    places, linked = {x: state for state, x in enumerate(equations.x)}, defaultdict(set)
+    for (_, state), entry in zip(equations.entry_places.tolist(), equations.entries, strict=True):
+        for other in (places[part] for part in parts_of([entry], Dot) if part in places):
+            linked[state].add(other)
+            linked[other].add(state)
+    # A sum would vanish if all its entries were tried at once, so neighbours are kept apart too.
+    colours: dict[int, int] = {}
     for state in equations.nonnegative:
-        x = scale * 10 ** generator.uniform(-4, 0, (size, samples))
-        x[flags], x[state] = start[flags, None], 0
-        at_zero = evaluate(generator.uniform(*span, samples), x, values)[state::size]
-        acting = {"noise": (np.abs(at_zero[1:]) > 0).any(), "drift": (at_zero[0] < 0).any()}
-        if causes := [cause for cause, acts in acting.items() if acts]:
-            risks[equations.states.labels[state]] = causes
-    return risks
+        taken = {colours.get(other) for other in linked[state]}
+        colours[state] = next(k for k in itertools.count(state % 7, 7) if k not in taken)
+    return [[i for i in colours if colours[i] == colour] for colour in set(colours.values())]
 
 
 @functools.lru_cache(maxsize=32)
@@ -70,12 +112,12 @@ def roughness(equations: Equations) -> frozenset[Roughness]:
     """The ways in which the coefficients fail to be smooth in the state."""
     found: set[Roughness] = set()
     for part in _atoms(equations, Flat, Kink, Power, PositivePower):
-        if part.free_symbols & set(equations.x):
+        if equations.reads_others(part):
             found.add(
                 "switch" if isinstance(part, Flat) else "kink" if isinstance(part, Kink) else "root"
             )
     for kind, _, trigger, *_ in equations.events:
-        if kind != "at" and trigger is not None and trigger.has(*equations.x):
+        if kind != "at" and trigger is not None and equations.reads_others(trigger):
             found.add("switch")
         elif kind == "rate":  # It waits for the end of its step, and so misses that step's noise.
             found.add("jump")
@@ -92,27 +134,26 @@ def switched_states(equations: Equations) -> list[int]:
 @functools.lru_cache(maxsize=32)
 def root_arguments(equations: Equations) -> list[Expr]:
     """The functions of the state that are raised to a power that may not be whole."""
-    bases = {part.args[0] for part in _atoms(equations, Power, PositivePower)}
-    return sorted((base for base in bases if base.free_symbols & set(equations.x)), key=str)
+    bases = dict.fromkeys(part.args[0] for part in _atoms(equations, Power, PositivePower))
+    return list(filter(equations.reads_others, bases))
 
 
 @functools.lru_cache(maxsize=32)
 def states_under_roots(equations: Equations) -> tuple[int, ...]:
     """Those at whose zero a root in the noise vanishes."""
-    bases = noise_roots(equations)
-    return tuple(
-        i for i, x in enumerate(equations.x) if any(b.xreplace({x: 0}) == 0 for b in bases)
-    )
+    places = {x: state for state, x in enumerate(equations.x)}
+    tried = ((b, x) for b in noise_roots(equations) for x in parts_of([b], Dot) if x in places)
+    return tuple(sorted({places[x] for base, x in tried if substitution({x: S.Zero})(base) == 0}))
 
 
 @functools.lru_cache(maxsize=32)
 def noise_roots(equations: Equations) -> list[Expr]:
     """The `root_arguments` that are in the noise."""
-    noise = {algebraic(entry) for column in equations.columns for entry in column}
-    powers = set().union(*(entry.atoms(Power, PositivePower) for entry in noise))
-    bases = {power.args[0] for power in powers}
+    noise = map(without_literals(), equations.entries[equations.states.size :])
+    bases = {power.args[0] for power in atoms_in(noise, Power, PositivePower)}
     return [base for base in root_arguments(equations) if base in bases]
 
 
-def _atoms(equations: Equations, *kinds: type) -> set[Expr]:
-    return set().union(*(algebraic(entry).atoms(*kinds) for entry in equations.entries))
+def _atoms(equations: Equations, *kinds: type) -> list[Expr]:
+    parts = parts_of(map(without_literals(), equations.entries))
+    return [part for part in parts if isinstance(part, kinds)]

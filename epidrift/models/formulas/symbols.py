@@ -7,6 +7,8 @@ from typing import Any
 
 import sympy
 
+from epidrift.models.formulas.walk import symbols_in
+
 
 @functools.cache
 def symbol(prefix: str, index: int) -> sympy.Symbol:
@@ -43,6 +45,6 @@ def parameter_place(part: sympy.Basic) -> int | None:
 
 def parameters_in(expressions: Iterable[sympy.Expr]) -> dict[sympy.Symbol, int]:
     """With their positions, in order. A table among them shows only its first row."""
-    present = set().union(*(each.free_symbols for each in expressions))
+    present = symbols_in(expressions)
     places = sorted(place for each in present if (place := parameter_place(each)) is not None)
     return {symbol("p", place): place for place in places}

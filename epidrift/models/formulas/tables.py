@@ -4,7 +4,7 @@ A column stands in a formula for its numbers. Generated code needs only `Entry` 
 """
 
 import hashlib
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -27,6 +27,7 @@ from epidrift.models.formulas.functions import (
 )
 from epidrift.models.formulas.layout import Array
 from epidrift.models.formulas.symbols import parameter_place, parameters_in, symbol
+from epidrift.models.formulas.walk import Rewrite, atoms_in, parts_of, rewriting
 
 _SHOWN_ROWS = 6
 
@@ -75,10 +76,18 @@ class Slice(RealFunction):
     text, latex = "[{}, …]", r"\left[{}, \ldots\right]"
 
     @property
-    def places(self) -> range:
+    def first(self) -> int:
         first = parameter_place(self.args[0])
         assert first is not None
-        return range(first, first + self.stride * self.rows, self.stride)
+        return first
+
+    @property
+    def places(self) -> Sequence[int]:
+        return range(self.first, self.first + self.stride * self.rows, self.stride)
+
+    @property
+    def positions(self) -> Array:
+        return self.first + self.stride * np.arange(self.rows)
 
     def _xreplace(self, rule: Any) -> tuple[Expr, bool]:
         """The table can move among the parameters. A value for its first row leaves it as it is."""
@@ -95,16 +104,42 @@ class Slice(RealFunction):
         return int(self.args[2])
 
     def read(self, values: Array) -> Array:
-        return values[self.places.start :: self.stride][: self.rows]
+        return values[self.first :: self.stride][: self.rows]
 
     def row(self, index: int) -> Expr:
         return symbol("p", self.places[index])
 
 
+class Scattered(Slice):
+    """One whose rows lie at uneven distances from the first: (the first, those distances)."""
+
+    @property
+    def places(self) -> Sequence[int]:
+        return self.positions.tolist()
+
+    @property
+    def positions(self) -> Array:
+        return self.first + self.args[1].data.astype(int)
+
+    @property
+    def rows(self) -> int:
+        return self.args[1].rows
+
+    def read(self, values: Array) -> Array:
+        return values[self.positions]
+
+
 Column = Numbers | Slice
 
 
-class Lookup(RealFunction):
+class Reader(RealFunction):
+    """One number, from columns that are its own."""
+
+    def written_out(self) -> Expr:
+        raise NotImplementedError
+
+
+class Lookup(Reader):
     """(column, key). The key is a row's number, or a value to find among the rows."""
 
 
@@ -179,25 +214,24 @@ def in_row(formula: Expr, row: Expr, read: Callable[[Column, Expr], Expr] = Entr
     """A formula in columns, at one row."""
     if isinstance(formula, Column):
         return read(formula, row)
-    if isinstance(formula, Lookup) or not formula.has(Numbers, Slice):
+    if isinstance(formula, Reader) or not formula.has(Numbers, Slice):
         return formula
     return formula.func(*(in_row(part, row, read) for part in formula.args))
 
 
 def lookups_in(expressions: Iterable[Expr]) -> set[Lookup]:
-    return set().union(*(each.atoms(Lookup) for each in expressions))
+    return atoms_in(expressions, Lookup)
 
 
 def columns_in(expressions: Iterable[Expr]) -> set[Column]:
-    return set().union(*(each.atoms(Numbers, Slice) for each in expressions))
+    return atoms_in(expressions, Numbers, Slice)
 
 
 def places_in(expressions: Collection[Expr]) -> Array:
     """Of every parameter that some expressions read."""
-    rows = (each.places for each in columns_in(expressions) if isinstance(each, Slice))
+    slices = sorted(atoms_in(expressions, Slice), key=lambda each: (each.first, each.rows))
     single = np.array(list(parameters_in(expressions).values()), dtype=int)
-    bounds = sorted((each.start, each.stop, each.step) for each in rows)
-    return np.concatenate([single, *(np.arange(*each) for each in bounds)])
+    return np.concatenate([single, *(each.positions for each in slices)])
 
 
 def with_values(expression: Expr, values: Array) -> Expr:
@@ -208,17 +242,30 @@ def with_values(expression: Expr, values: Array) -> Expr:
 
 
 def exposing(expression: Expr, places: Collection[int]) -> Expr:
+    return exposer(places)(expression) if places else expression
+
+
+def exposer(places: Collection[int]) -> Rewrite:
     """With these parameters as symbols even where they are rows, so that each path can differ."""
 
-    def is_hiding(part: Expr) -> bool:
-        return isinstance(part, Lookup) and any(
-            place in column.places for column in part.atoms(Slice) for place in places
-        )
+    def holds_one(part: Expr) -> bool:
+        if isinstance(part, Slice):
+            return any(place in part.places for place in places)
+        return parameter_place(part) in places
 
-    def opened(part: Lookup) -> Expr:
+    def opened(part: Expr) -> Expr | None:
+        if isinstance(part, Column):
+            return part
+        if not isinstance(part, Reader):
+            return None
+        if not isinstance(part, Lookup):
+            hiding = any(map(holds_one, parts_of(part.args[:1], Column)))
+            return rewrite(part.written_out()) if hiding else None
+        if not any(map(holds_one, part.atoms(Slice))):
+            return None
         if isinstance(part, Indexed | Interpolated):
-            return exposing(part.pieces(*part.args), places)
-        column, key = part.args[0], exposing(part.args[1], places)
+            return rewrite(part.pieces(*part.args))
+        column, key = part.args[0], rewrite(part.args[1])
         rows = [i for i in places if isinstance(column, Slice) and i in column.places]
         if rows and isinstance(part, Rank):
             return sympy.Add(*(part.test(column.row(row), key) for row in range(column.rows)))
@@ -229,11 +276,8 @@ def exposing(expression: Expr, places: Collection[int]) -> Expr:
             value = Where(test, column.row(row), value)
         return value
 
-    if not places or isinstance(expression, Slice) or not expression.has(Slice):
-        return expression
-    if is_hiding(expression):
-        return opened(expression)
-    return expression.func(*(exposing(part, places) for part in expression.args))
+    rewrite = rewriting(opened)
+    return rewrite
 
 
 def require_rising(times: Array, subject: str) -> None:

@@ -17,7 +17,7 @@ from epidrift.errors import EpidriftError
 from epidrift.models.formulas.equations import Equations
 from epidrift.models.formulas.functions import Comparison, Equal, Flat, Floor, Kink, Ramp
 from epidrift.models.formulas.layout import Array
-from epidrift.models.formulas.literal import algebraic
+from epidrift.models.formulas.literal import without_literals
 from epidrift.models.formulas.rules import MOST_JUMPS, SAME_TIME
 from epidrift.models.formulas.symbols import TIME, parameters_in
 from epidrift.models.formulas.tables import (
@@ -25,9 +25,10 @@ from epidrift.models.formulas.tables import (
     Indexed,
     Interpolated,
     Lookup,
-    exposing,
+    exposer,
     places_in,
 )
+from epidrift.models.formulas.walk import containing
 
 _ASIDE = 1e-10  # of the horizon: where a value is taken, to be just before or after a time
 SHORT_PULSE = 100  # steps, of which one is 1%
@@ -132,26 +133,30 @@ def signals_of(equations: Equations, free: frozenset[int]) -> tuple[Expr, ...]:
 def signals_in(
     equations: Equations, formulas: Collection[Expr], free: Collection[int] = ()
 ) -> tuple[Expr, ...]:
-    varying, found = {*equations.x, *(equations.p[place] for place in free)}, set()
+    drawn, found = {equations.p[place] for place in free}, set()
+    timed, is_drawn = containing(lambda part: part == TIME), containing(drawn.__contains__)
+
+    def varies(part: Expr) -> bool:
+        return equations.reads_others(part) or is_drawn(part)
 
     @functools.cache
     def visit(part: Expr) -> None:
-        if not part.has(TIME):
+        if not timed(part):
             return
-        if not part.free_symbols & varying:
+        if not varies(part):
             found.add(part)
             return
-        if isinstance(part, Interpolated) and not part.args[1].free_symbols & varying:
+        if isinstance(part, Interpolated) and not varies(part.args[1]):
             visit(part.pieces(*part.args))
             return
-        own = [each for each in part.args if not each.free_symbols & varying]
+        own = [each for each in part.args if not varies(each)]
         grouped = part.is_Add or part.is_Mul
-        rest = [each for each in part.args if each.free_symbols & varying]
-        for each in [part.func(*own), *rest] if grouped else part.args:
+        for each in [part.func(*own), *filter(varies, part.args)] if grouped else part.args:
             visit(each)
 
-    for entry in formulas:
-        visit(exposing(algebraic(entry), free))
+    plain, exposed = without_literals(), exposer(free)
+    for entry in filter(timed, formulas):
+        visit(exposed(plain(entry)))
     return tuple(sorted(found, key=sympy.default_sort_key))
 
 

@@ -17,9 +17,11 @@ from epidrift.models.formulas.codegen import numpy_function
 from epidrift.models.formulas.functions import exact
 from epidrift.models.formulas.layout import Array, Layout, Named
 from epidrift.models.formulas.symbols import Parameters, symbols
+from epidrift.models.formulas.walk import parts_of, rewriting
 from epidrift.models.tracing.columns import Stored
 from epidrift.models.tracing.rebinding import with_traced_arrays
 from epidrift.models.tracing.traced import Table, Traced, UntraceableError, expressions
+from epidrift.progress import announced
 
 _CHECKED_POINTS = 48
 _LONGEST_COPY = 10_000
@@ -114,6 +116,7 @@ def trace(
     return trace_as_written(role, function, arguments, arrange)[0]
 
 
+@announced("tracing")
 def trace_as_written(
     role: str,
     function: Callable[..., Any],
@@ -138,8 +141,11 @@ def trace_as_written(
     except UntraceableError:
         _refuse_randomness(role, function, arguments, arrange, points[0])
         raise
-    traced = np.vectorize(exact, otypes=[object])(traced)
-    if any(entry.has(sympy.nan, sympy.zoo, sympy.I) for entry in traced.flat):
+    exactly = rewriting(lambda part: exact(part) if part.is_Float else None)
+    traced = np.vectorize(
+        lambda entry: exactly(entry) if isinstance(entry, sympy.Expr) else exact(entry), "O"
+    )(traced)
+    if parts_of(traced.flat).keys() & {sympy.nan, sympy.zoo, sympy.I}:
         raise EpidriftError(f"{role} returns NaN. Look for a NaN constant or a division by zero.")
 
     evaluate = numpy_function([each.symbols for each in arguments], list(traced.flat))

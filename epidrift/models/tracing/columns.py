@@ -1,5 +1,6 @@
 """Recognising the columns of a table among what a callable hands to NumPy."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +9,19 @@ from sympy import Expr
 from epidrift.errors import EpidriftError
 from epidrift.models.formulas.layout import Array, Layout
 from epidrift.models.formulas.symbols import symbol
-from epidrift.models.formulas.tables import Numbers, Slice
+from epidrift.models.formulas.tables import Numbers, Scattered, Slice
+
+MOST_WRITTEN = 100_000
+
+
+def require_few(shape: tuple[int, ...]) -> None:
+    if math.prod(shape) > MOST_WRITTEN:
+        raise EpidriftError(
+            f"An array of shape {shape} would need a formula for each entry, and the limit is "
+            f"{MOST_WRITTEN:,}. A matrix stays data if it is only scaled by numbers, rows or "
+            "columns, transposed, added to others, summed along an axis, or multiplied by a vector "
+            "with @. Give noise as {'W': {'I': np.diag(…)}}, with a matrix for each state."
+        )
 
 
 class Stored(NamedTuple):
@@ -18,9 +31,16 @@ class Stored(NamedTuple):
     parameters: Layout | None = None
 
     def entries(self) -> Array:
+        require_few(self.array.shape)
         if not self.parameters:
             return self.array
         return np.asarray(np.frompyfunc(lambda place: symbol("p", int(place)), 1, 1)(self.array))
+
+    def weights(self) -> Expr:
+        """A flat array as a column, wherever its parameters lie."""
+        if (column := self.column()) is not None:
+            return column
+        return Scattered(symbol("p", int(self.array[0])), Numbers(self.array - self.array[0]))
 
     def column(self) -> Expr | None:
         """Of a flat array. Parameters must lie in one array, at even distances and in order."""

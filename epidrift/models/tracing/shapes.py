@@ -6,10 +6,10 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from sympy import S
 
 from epidrift.errors import EpidriftError
-from epidrift.models.formulas.layout import Array, Layout
+from epidrift.models.formulas.layout import Array, Layout, Pattern
+from epidrift.models.tracing.matrices import is_sparse
 from epidrift.models.tracing.traced import expressions
 
 
@@ -19,9 +19,13 @@ def named_numbers(argument: str, kind: str, values: object) -> tuple[Layout, Arr
         raise EpidriftError(
             f"{argument} must map names to numbers or arrays, as in {{'S': 0.9}}, not {values!r}."
         )
-    arrays = {name: finite_array(f"The {kind} {name!r}", value) for name, value in values.items()}
+    arrays, patterns = {}, {}
+    for name, value in values.items():
+        if is_sparse(value) and kind == "parameter":
+            patterns[name], value = Pattern.of(value)
+        arrays[name] = finite_array(f"The {kind} {name!r}", value)
     flat = [array.ravel() for array in arrays.values()]
-    return Layout.of(kind, arrays), np.concatenate([np.empty(0), *flat])
+    return Layout.of(kind, arrays, patterns), np.concatenate([np.empty(0), *flat])
 
 
 def finite_array(subject: str, value: object) -> Array:
@@ -37,13 +41,37 @@ def finite_array(subject: str, value: object) -> Array:
     raise EpidriftError(f"{subject} must be a finite number or an array of them, not {found}.")
 
 
-def changed(layout: Layout, vector: Array, changes: Mapping[str, object]) -> Array:
+def changed(layout: Layout, vector: Array, changes: Mapping[str, Any]) -> Array:
     """A copy of the vector, with new values for some names or components."""
     vector = vector.copy()
     for name, value in changes.items():
         places, subject = layout.locate(name), f"The {layout.kind} {name!r}"
-        vector[places] = _fitted(subject, finite_array(subject, value), places.shape)
+        if pattern := layout.pattern(name):
+            value = _stored_entries(subject, value, pattern)
+        elif is_sparse(value):
+            value = value.toarray()
+        vector[places] = fitted(subject, finite_array(subject, value), places.shape)
     return vector
+
+
+def _stored_entries(subject: str, value: Any, pattern: Pattern) -> Array:
+    """Of a new value for a sparse matrix. The formulas hold only the entries that it had."""
+    from scipy.sparse import csr_array
+
+    if not is_sparse(value) and not (value := finite_array(subject, value)).ndim:
+        return value
+    if value.shape != pattern.shape:
+        raise EpidriftError(f"{subject} has shape {value.shape}. Give shape {pattern.shape}.")
+    given, values = Pattern.of(csr_array(value))
+    kept = np.isin(given.flat, pattern.flat)
+    for position in given.flat[~kept & (values != 0)][:1].tolist():
+        raise EpidriftError(
+            f"{subject} has an entry at {divmod(position, pattern.shape[1])}, where the model's "
+            "sparse matrix has none. Declare the model again with the new matrix."
+        )
+    stored = np.zeros(len(pattern.flat))
+    stored[pattern.flat.searchsorted(given.flat[kept])] = values[kept]
+    return stored
 
 
 def state_vector(role: str, states: Layout, returned: Any) -> Array:
@@ -52,9 +80,9 @@ def state_vector(role: str, states: Layout, returned: Any) -> Array:
     if isinstance(returned, Mapping):
         vector = np.full(states.size, None)
         for name, value in returned.items():
-            places = _locate(role, states, name)
+            places = locate_state(role, states, name)
             subject = f"The value of {role} for {name!r}"
-            vector[places] = _fitted(subject, entries(role, value), places.shape)[()]
+            vector[places] = fitted(subject, entries(role, value), places.shape)[()]
         missing = [label for label, v in zip(states.labels, vector, strict=True) if v is None]
         if missing:
             raise EpidriftError(
@@ -80,9 +108,9 @@ def some_states(
     role: str, states: Layout, returned: Mapping[str, Any]
 ) -> tuple[list[Array], Array]:
     """The places of each name in a mapping, and all their expressions in that order."""
-    places = [_locate(role, states, name) for name in returned]
+    places = [locate_state(role, states, name) for name in returned]
     values = [
-        _fitted(f"The value of {role} for {name!r}", entries(role, value), at.shape).ravel()
+        fitted(f"The value of {role} for {name!r}", entries(role, value), at.shape).ravel()
         for (name, value), at in zip(returned.items(), places, strict=True)
     ]
     found, counts = np.unique(np.hstack([at.ravel() for at in places]), return_counts=True)
@@ -102,64 +130,7 @@ def _by_label(states: Layout, returned: Any) -> Any:
     )
 
 
-def noise_matrix(states: Layout, returned: Any) -> tuple[Layout, Array]:
-    """The noise sources, and the coefficients as states × sources."""
-    if isinstance(returned, Mapping) and not returned:
-        return Layout("noise source", (), ()), np.empty((states.size, 0), dtype=object)
-    if isinstance(returned, Mapping):
-        blocks = {str(name): _source(states, name, value) for name, value in returned.items()}
-    else:
-        matrix = _matrix(states, entries("diffusion", returned))
-        names = ["W"] if matrix.shape[1] == 1 else [f"W{k + 1}" for k in range(matrix.shape[1])]
-        blocks = dict(zip(names, matrix.T, strict=True))
-    sources = Layout.of("noise source", {name: np.empty(b.shape[1:]) for name, b in blocks.items()})
-    columns = [block.reshape(states.size, -1) for block in blocks.values()]
-    return sources, np.hstack([np.empty((states.size, 0), dtype=object), *columns])
-
-
-def _matrix(states: Layout, array: Array) -> Array:
-    if states.size == 1 and array.size == 1:
-        return array.reshape(1, 1)
-    if array.ndim < 2 and states.size > 1:
-        raise _ambiguous(states)
-    if array.ndim != 2 or len(array) != states.size:
-        raise EpidriftError(
-            f"diffusion returns shape {array.shape}. A matrix needs one row for each of the "
-            f"{states.size} states, and one column for each noise source."
-        )
-    return array
-
-
-def _source(states: Layout, source: object, coefficients: Any) -> Array:
-    """The column of one source. Coefficients with one more axis make an array of sources."""
-    role = f"diffusion (source {source!r})"
-    if not isinstance(coefficients, Mapping):
-        if source in states and states.size > 1:
-            raise _ambiguous(states)
-        return state_vector(role, states, coefficients)
-    given = [
-        (name, _locate(role, states, name), entries(role, value))
-        for name, value in coefficients.items()
-    ]
-    count = max((value.shape[-1:] for _, at, value in given if value.ndim > at.ndim), default=())
-    column = np.full((states.size, *count), S.Zero, dtype=object)
-    for name, places, value in given:
-        subject = f"The value of {role} for {name!r}"
-        column[places] = _fitted(subject, value, places.shape + count)[()]
-    return column
-
-
-def _ambiguous(states: Layout) -> EpidriftError:
-    first, second = states.labels[:2]
-    return EpidriftError(
-        "diffusion returns one flat value for each state, which can mean two things. Say which:\n"
-        f"  one shared noise:    {{'W': {{{first!r}: a, {second!r}: b}}}}  or  [[a], [b]]\n"
-        f"  independent noises:  {{'W1': {{{first!r}: a}}, 'W2': {{{second!r}: b}}}}"
-        "  or  np.diag([a, b])"
-    )
-
-
-def _locate(role: str, states: Layout, name: str) -> Array:
+def locate_state(role: str, states: Layout, name: str) -> Array:
     try:
         return states.locate(name)
     except EpidriftError as error:
@@ -177,7 +148,7 @@ def entries(role: str, value: Any) -> Array:
         ) from error
 
 
-def _fitted(subject: str, value: Array, shape: tuple[int, ...]) -> Array:
+def fitted(subject: str, value: Array, shape: tuple[int, ...]) -> Array:
     if value.ndim == 0:
         return np.broadcast_to(value, shape)
     if value.shape != shape and not value.size == math.prod(shape) == 1:

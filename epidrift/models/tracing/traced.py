@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 import operator
 import sys
 from collections.abc import Callable, Iterator, Sequence
@@ -13,11 +14,13 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from epidrift.errors import EpidriftError
 from epidrift.models.formulas.functions import AtMost, Equal, Less, Where, exact
-from epidrift.models.formulas.layout import Array, Named
+from epidrift.models.formulas.layout import Array, Named, Pattern
 from epidrift.models.formulas.literal import AsWritten
+from epidrift.models.formulas.sums import SHORTEST, total
 from epidrift.models.formulas.symbols import TIME
 from epidrift.models.formulas.tables import Column, Indexed, Numbers, in_row, require_rising
-from epidrift.models.tracing.columns import Stored
+from epidrift.models.tracing.columns import Stored, require_few
+from epidrift.models.tracing.matrices import Factored, Weights, blanks
 from epidrift.models.tracing.operations import (
     COMPARING,
     FUNCTIONS,
@@ -181,8 +184,8 @@ class Traced(NDArrayOperatorsMixin):
         if ufunc is not np.matmul and ufunc.__name__ not in UFUNCS:
             raise _unsupported(ufunc)
         plain = method == "__call__" and target is None and mask is True and not options
-        if plain and (table := Table.combining(ufunc, inputs)) is not None:
-            return table
+        if plain and (kept := _kept_as_data(ufunc, inputs)) is not None:
+            return kept
         result = _applied(ufunc, method, inputs, options)
         if mask is not True:
             if method != "__call__":
@@ -203,6 +206,8 @@ class Traced(NDArrayOperatorsMixin):
     ) -> Any:
         if function in (np.shape, np.ndim, np.size) and isinstance(arguments[0], Traced):
             return function(np.broadcast_to(0, arguments[0].shape), *arguments[1:], **options)
+        if (found := _contracted(function, arguments, options)) is not None:
+            return found
         if function is np.interp:
             arguments = [*arguments, *(options[k] for k in ("xp", "fp") if k in options)]
             options = {name: value for name, value in options.items() if name not in ("xp", "fp")}
@@ -307,19 +312,216 @@ class Table(Traced):
             vars(self).update(vars(whole._rearranged(rearrange)))
         self.expressions, self._parts = self.expressions, ()
 
+    def as_sparse(self, pattern: Pattern) -> "Matrix":
+        return Matrix.of_sparse(self._parts[0], pattern)
+
+    def factored(self) -> Factored | None:
+        """A flat one is taken as a matrix of one row."""
+        formula = self._combine(*map(Traced, blanks(len(self._parts)))).expressions.item()
+        parts = [part._replace(array=np.atleast_2d(part.array)) for part in self._parts]
+        return Factored.of_table(formula, parts)
+
     def column(self) -> sympy.Expr | None:
         if None in (columns := [part.column() for part in self._parts]):
             return None
         return self._combine(*map(Traced, columns)).expressions.item()
 
 
+class Matrix(Traced):
+    """A matrix that holds states, and stays factored unless its every entry is needed."""
+
+    def __init__(self, factored: Factored, written_out: Callable[[], Traced] | None = None) -> None:
+        self._factored: Factored | None = factored
+        self._written_out, self.boolean = (
+            written_out or (lambda: Traced(factored.filled_in())),
+            False,
+        )
+
+    @classmethod
+    def of_sparse(cls, entries: Stored, pattern: Pattern) -> "Matrix":
+        return cls(Factored.of(pattern.shape, Weights.of_sparse(entries, pattern)))
+
+    @property
+    def is_sparse(self) -> bool:
+        return bool(self._factored and self._factored.is_sparse)
+
+    def nonzeros(self) -> tuple[Array, Array, list[sympy.Expr]]:
+        assert self._factored
+        return self._factored.nonzeros()
+
+    def __getattr__(self, name: str) -> Any:
+        if factored := self._factored:
+            sizes = {"shape": factored.shape, "ndim": 2, "size": math.prod(factored.shape)}
+            if name in sizes:
+                return sizes[name]
+            if name in ("T", "transpose"):
+                turned = Matrix(factored.transposed, lambda: self._written_out().T)
+                return turned if name == "T" else functools.partial(np.transpose, self)
+            if name in ("toarray", "tocsr", "tocsc", "multiply"):
+                return self.__mul__ if name == "multiply" else lambda: self
+            if name in ("expressions", "depth", "_literal", "_original"):
+                require_few(factored.shape)
+                vars(self).update(vars(self._written_out()))
+                return vars(self)[name]
+        return super().__getattr__(name)
+
+    def _rearranged(self, rearrange: Callable[[Array], Any]) -> Traced:
+        self._make_writable()  # What is written to a view must reach the whole.
+        return super()._rearranged(rearrange)
+
+    def _make_writable(self) -> None:
+        self.expressions, self._factored = self.expressions, None
+
+
+def _kept_as_data(ufunc: np.ufunc, inputs: Sequence[Any]) -> Traced | None:
+    """The result of arithmetic on tables and matrices, if it need not write them out."""
+    if (table := Table.combining(ufunc, inputs)) is not None:
+        return table
+    if ufunc is np.matmul:
+        return _matrix_product(*inputs)
+    if ufunc not in (np.multiply, np.divide, np.add, np.subtract, np.negative):
+        return None
+    shapes = [np.shape(each) for each in inputs]
+    if max(map(len, shapes)) != 2 or min(shape := np.broadcast_shapes(*shapes)) < SHORTEST:
+        return None
+    if all(map(is_boolean, inputs)):
+        return None
+    first, second = (inputs[0], -1) if ufunc is np.negative else inputs
+    if ufunc is np.divide and np.shape(second) == shape and not _is_data(_table(second)):
+        return None
+    a = _factored(first, shape)
+    b = a and _factored(
+        1 / _traced(_table(second)) if ufunc is np.divide else second,
+        shape,
+        -1 if ufunc is np.subtract else 1,
+    )
+    found = a and b and (a.plus(b) if ufunc in (np.add, np.subtract) else a.times(b))
+    if not found:
+        return None
+    kept = [_snapshot(each) for each in inputs]
+    return Matrix(found, lambda: _applied(ufunc, "__call__", kept, {}))
+
+
+def _snapshot(value: Any) -> Any:
+    """An array may be changed later, so what it is now is kept."""
+    if isinstance(value, Matrix) and value._factored:
+        return Matrix(value._factored, value._written_out)
+    return value.copy() if isinstance(value, Traced | np.ndarray) else value
+
+
+def _factored(value: Any, shape: tuple[int, ...], sign: int = 1) -> Factored | None:
+    """A matrix of some shape, or a row, a column or a number that is spread over it."""
+    own = (1, 1, *np.shape(value))[-2:]
+    found: Factored | None
+    if own != shape:
+        entries = expressions(value).ravel()
+        sides = (entries, sympy.S.One) if own[1] == 1 else (sympy.S.One, entries)
+        found = Factored.of(shape, Weights(), *sides)
+    elif isinstance(value, Matrix):
+        found = value._factored
+    elif _is_data(table := _table(value, least=0)):
+        found = table.factored()
+    elif isinstance(value, Traced) and all(each.is_number for each in value.expressions.flat):
+        found = Table([Stored(value.expressions.astype(float))]).factored()
+    else:
+        found = None
+    if not found or sign == 1:
+        return found
+    return found.times(Factored.of(shape, Weights(), sympy.S.NegativeOne))
+
+
+def _matrix_product(first: Any, second: Any) -> Traced | None:
+    shapes = np.shape(first), np.shape(second)
+    if not (0 < len(shapes[0]) <= 2 and 0 < len(shapes[1]) <= 2) or is_boolean([first, second]):
+        return None
+    if (length := shapes[0][-1]) != shapes[1][0] or length < SHORTEST:
+        return None
+    for turned, (matrix, other) in enumerate([(first, second), (second, first)]):
+        if not isinstance(other, Traced | np.ndarray) or isinstance(other, Matrix):
+            continue
+        if turned:
+            matrix, other = (getattr(each, "T", each) for each in (matrix, other))
+        # A flat table beside a matrix is the vector.
+        if np.ndim(matrix) < np.ndim(other) and _factored(other, np.shape(other)):
+            continue
+        if factored := _factored(matrix, (1, *np.shape(matrix))[-2:]):
+            found = np.apply_along_axis(factored.applied, 0, expressions(other))
+            found = found if np.ndim(matrix) == 2 else found[0, ...]
+            return Traced(found.T if turned else found, False)
+    if np.ndim(first) == np.ndim(second) == 1:
+        return Traced(total(list(expressions(first) * expressions(second))), False)
+    return None
+
+
+def _contracted(function: Callable[..., Any], arguments: Any, options: Any) -> Traced | None:
+    """NumPy's other spellings of long sums, of products with a matrix, and of diagonals."""
+    first = arguments[0] if arguments else None
+    if function in (np.sum, np.mean) and isinstance(first, Traced):
+        return _summed(first, *arguments[1:], mean=function is np.mean, **options)
+    if options:
+        return None
+    if function is np.einsum and isinstance(first, str):
+        return _einsum(first, arguments[1:])
+    if function in (np.dot, np.inner) and len(arguments) == 2:
+        if function is np.dot or np.ndim(arguments[1]) == 1:
+            return _matrix_product(*arguments)
+    elif function is np.transpose and len(arguments) == 1 and isinstance(first, Table | Matrix):
+        return first.T
+    elif function is np.outer and all(np.ndim(each) == 1 for each in arguments):
+        return _kept_as_data(np.multiply, [_traced(first)[:, None], _traced(arguments[1])])
+    elif function is np.diag and len(arguments) == 1 and isinstance(first, Traced):
+        if first.ndim == 1 and len(first) >= SHORTEST and not first.boolean:
+            return Matrix(Factored.diagonal(first.expressions))
+        if first.ndim == 2 and _is_data(first):
+            return first.diagonal().copy()
+    return None
+
+
+def _summed(
+    values: Traced, axis: Any = None, *rest: Any, mean: bool, keepdims: bool = False, **others: Any
+) -> Traced | None:
+    if rest or others or not isinstance(axis, int | None) or not values.ndim:
+        return None
+    if (length := values.size if axis is None else values.shape[axis]) < SHORTEST:
+        return None
+    if values.ndim == 2 and (matrix := _factored(values, values.shape)):
+        matrix = matrix.transposed if axis in (0, -2) else matrix
+        found = matrix.applied(np.full(matrix.shape[1], sympy.S.One))
+        found = np.array(total(list(found))) if axis is None else found
+    elif axis is None:
+        found = np.array(total(list(values.expressions.flat)))
+    else:
+        found = np.apply_along_axis(
+            lambda row: np.array(total(list(row))), axis, values.expressions
+        )
+    if keepdims:
+        found = np.expand_dims(found, tuple(range(values.ndim)) if axis is None else axis)
+    return Traced(found / length if mean else found, False)
+
+
+def _einsum(subscripts: str, operands: Sequence[Any]) -> Traced | None:
+    """Of one matrix and any vectors, to a vector."""
+    given, _, wanted = subscripts.replace(" ", "").partition("->")
+    names = given.split(",")
+    matrices = [k for k, name in enumerate(names) if len(name) != 1]
+    if len(matrices) != 1 or [*map(len, names)] != [*map(np.ndim, operands)] or len(wanted) != 1:
+        return None
+    axes, matrix = names[matrices[0]], _traced(_table(operands[matrices[0]]))
+    if len(axes) != 2 or axes[0] == axes[1] or not {*names, wanted} <= {axes, *axes}:
+        return None
+    for name, operand in zip(names, operands, strict=True):
+        if name != axes:
+            matrix = matrix * (_traced(operand)[:, None] if name == axes[0] else _traced(operand))
+    return _summed(matrix, 1 - axes.index(wanted), mean=False)
+
+
 def _is_data(value: Any) -> bool:
     return isinstance(value, Table) and bool(value._parts)
 
 
-def _table(value: Any) -> Any:
+def _table(value: Any, least: int = _LONG) -> Any:
     """A long array of numbers as a table, and anything else as it is."""
-    if type(value) is np.ndarray and value.dtype.kind in "iuf" and value.size > _LONG:
+    if type(value) is np.ndarray and value.dtype.kind in "iuf" and value.size > least:
         return Table([Stored(value)])
     return value
 

@@ -6,22 +6,24 @@ from typing import Any
 import pandas as pd
 
 from epidrift.adapters import registry
-from epidrift.adapters.solver import Solver, failure_to_load, refusal
+from epidrift.adapters.solver import Solver, refusal
 from epidrift.experiments.ensembles.diagnostics import DiagnosticCounts, warn_of
 from epidrift.experiments.ensembles.doubts import timing_doubts, timing_notes
 from epidrift.experiments.ensembles.simulate import path_count
-from epidrift.experiments.progress import progress
 from epidrift.experiments.settings import (
+    Schedule,
     choose_seed,
     horizon,
     require_memory,
     schedule,
 )
 from epidrift.experiments.validation.compare.cross_check import CrossCheck
+from epidrift.experiments.validation.compare.delegation import delegating
 from epidrift.experiments.validation.compare.result import Comparison
 from epidrift.experiments.validation.compare.verdicts import Verdict
 from epidrift.experiments.validation.refinement import (
     StepRefinement,
+    areas_for,
     choose_solvers,
     coarsest_steps,
     is_forced,
@@ -30,12 +32,14 @@ from epidrift.experiments.validation.refinement import (
 )
 from epidrift.models.formulas.equations import Equations
 from epidrift.models.model import Model
+from epidrift.progress import announced, progress
 
 _LEVELS = 4
 _PATHS = 64
 _MOST_STEPS = 3840
 
 
+@announced("compare")
 def compare(
     model: Model,
     *,
@@ -60,37 +64,24 @@ def compare(
     t_end, seed, paths = horizon(model, t_end), choose_seed(seed), path_count(model, paths, _PATHS)
     equations = model.sde.equations
     chosen = registry.registered() if solvers is None else choose_solvers(solvers, model)
-    refusals = {
-        solver: refusal(solver, equations, is_forced(solver, force, model))
-        or failure_to_load(solver.requires)
-        for solver in chosen
-    }
-    running = [solver for solver in chosen if refusals[solver] is None]
-    if dt is None:
-        steps = coarsest_steps(model, t_end, running)
-        while steps < _MOST_STEPS and is_out_of_phase(model, t_end, steps * 2 ** (_LEVELS - 1)):
-            steps *= 2
-        dt = (t_end - model.t_start) / steps
-    plan = schedule(t_end, dt, t_start=model.t_start)
-    levels = [plan.grid.steps * 2**level for level in range(_LEVELS)]
-    require_memory(
-        paths * (5 * stored_floats(model, t_end, levels) + 300 * len(model.states) * len(chosen)),
-        f"Comparing paths={paths:,} with dt={plan.grid.dt:g}",
-        "Use fewer paths or a longer step.",
-    )
-
-    rows = []
-    with progress("compare", len(running) + 1) as bar:
-        check = CrossCheck(StepRefinement(model, t_end, levels, range(paths), seed))
+    refusals = {s: refusal(s, equations, is_forced(s, force, model)) for s in chosen}
+    accepted = [solver for solver in chosen if refusals[solver] is None]
+    with delegating(accepted) as delegate, progress("compare", len(accepted) + 1) as bar:
+        accepted.sort(key=delegate.takes)  # It comes last, so that it has time for its share.
+        refusals |= {solver: delegate.failure_to_load(solver) for solver in accepted}
+        running = [solver for solver in chosen if refusals[solver] is None]
+        plan, refinement = _planned(model, t_end, dt, range(paths), seed, running, len(chosen))
+        standards = {solver: _same_scheme(solver, running, equations) for solver in running}
+        check = CrossCheck(refinement, delegate, standards)
         bar.update()
-        for solver in chosen:
-            if refused := refusals[solver]:
-                verdict, against = Verdict("skipped", refused.reason), ""
-            else:
-                bar.set_postfix_str(solver.name, refresh=False)
-                verdict, against = _judge(check, solver, _same_scheme(solver, running, equations))
-                bar.update()
-            rows.append(_row(solver, verdict, against, check))
+        judged = {s: (Verdict("skipped", no.reason), "") for s, no in refusals.items() if no}
+        for solver in sorted(
+            running, key=lambda s: delegate.takes(s) or delegate.takes(standards[s])
+        ):
+            bar.detail = solver.name
+            judged[solver] = _judge(check, solver, standards[solver])
+            bar.update()
+    rows = [_row(solver, *judged[solver], check) for solver in chosen]
 
     tally = DiagnosticCounts(model)
     tally.add(check.refinement.limit[1])
@@ -109,6 +100,31 @@ def compare(
     return Comparison(
         pd.DataFrame(rows), check.refinement, check.curves, shown, diagnostics, options
     )
+
+
+def _planned(
+    model: Model,
+    t_end: float,
+    dt: float | None,
+    paths: range,
+    seed: int,
+    solvers: Sequence[Solver],
+    kept: int,
+) -> tuple[Schedule, StepRefinement]:
+    if dt is None:
+        steps = coarsest_steps(model, t_end, solvers)
+        while steps < _MOST_STEPS and is_out_of_phase(model, t_end, steps * 2 ** (_LEVELS - 1)):
+            steps *= 2
+        dt = (t_end - model.t_start) / steps
+    plan, areas = schedule(t_end, dt, t_start=model.t_start), areas_for(solvers)
+    levels = [plan.grid.steps * 2**level for level in range(_LEVELS)]
+    require_memory(
+        len(paths)
+        * (5 * stored_floats(model, t_end, levels, areas) + 300 * len(model.states) * kept),
+        f"Comparing paths={len(paths):,} with dt={plan.grid.dt:g}",
+        "Use fewer paths or a longer step.",
+    )
+    return plan, StepRefinement(model, t_end, levels, paths, seed, areas=areas)
 
 
 def _judge(check: CrossCheck, solver: Solver, standard: Solver) -> tuple[Verdict, str]:

@@ -11,12 +11,12 @@ from epidrift.errors import EpidriftError, positive_number
 from epidrift.experiments.ensembles.diagnostics import warn_of
 from epidrift.experiments.ensembles.doubts import timing_doubts, timing_notes
 from epidrift.experiments.ensembles.simulate import path_count
-from epidrift.experiments.progress import progress
 from epidrift.experiments.settings import choose_seed, horizon, require_memory, step_count
 from epidrift.experiments.validation.convergence.measurement import Measurement, weak_observables
 from epidrift.experiments.validation.convergence.result import Convergence
 from epidrift.experiments.validation.refinement import (
     StepRefinement,
+    areas_for,
     choose_solvers,
     coarsest_steps,
     is_forced,
@@ -25,12 +25,14 @@ from epidrift.experiments.validation.refinement import (
 )
 from epidrift.models.model import Model
 from epidrift.models.tracing.shapes import finite_array
+from epidrift.progress import announced, progress
 
 _PATHS = 400
 _LEVELS = 5
 _BATCH_FLOATS = 2**25
 
 
+@announced("convergence")
 def convergence(
     model: Model,
     *,
@@ -74,13 +76,15 @@ def convergence(
             for s in chosen
         }
     levels, notes = _levels(model, t_end, dts, allowances)
-    floats = stored_floats(model, t_end, levels) + 1500 * len(model.states)
+    areas = areas_for(allowances)
+    floats = stored_floats(model, t_end, levels, areas) + 1500 * len(model.states)
     require_memory(2 * floats, f"One path at dts={dts!r}", "Use longer steps.")
 
     size = math.ceil(paths / math.ceil(paths / max(1, _BATCH_FLOATS // floats)))
     batches = (range(first, min(first + size, paths)) for first in range(0, paths, size))
     refinements = (
-        StepRefinement(model, t_end, levels, batch, seed, exact or model.exact) for batch in batches
+        StepRefinement(model, t_end, levels, batch, seed, exact or model.exact, areas)
+        for batch in batches
     )
     with progress("convergence", paths * len(allowances)) as bar:
         measurement = Measurement(allowances, observe, next(refinements))

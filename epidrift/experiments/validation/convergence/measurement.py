@@ -85,7 +85,7 @@ class Measurement:
         self.near_boundary += int(refinement.near_boundary.sum())
         self._score(refinement.rougher_limit, refinement, self.limit_strong, self.limit_weak)
         for solver, record in self.records.items():
-            bar.set_postfix_str(solver.name, refresh=False)
+            bar.detail = solver.name
             if (paths := min(len(refinement.paths), record.paths - refinement.paths.start)) > 0:
                 self._refine(solver, record, refinement, paths)
             bar.update(len(refinement.paths))

@@ -24,8 +24,10 @@ from epidrift.experiments.settings import (
 from epidrift.experiments.validation.jumps.result import JumpComparison
 from epidrift.models.formulas.layout import Array
 from epidrift.models.model import Model
+from epidrift.progress import announced
 
 
+@announced("compare_jumps")
 def compare_jumps(
     model: Model,
     *,

@@ -1,0 +1,71 @@
+"""Thresholds of models whose matrix products are not written out, against NumPy's eigenvalues."""
+
+import numpy as np
+import pytest
+
+import epidrift as ed
+
+N = 52
+GENERATOR = np.random.default_rng(0)
+C, MOVES = GENERATOR.uniform(0, 2 / N, (2, N, N))
+BETA, GAMMA = GENERATOR.uniform(0.1, 0.5, N), GENERATOR.uniform(0.1, 0.2, N)
+VALUES = {"C": C, "M": MOVES / 20, "beta": BETA, "gamma": GAMMA}
+START = {"S": np.full(N, 1000), "I": np.eye(N)[0], "R": np.zeros(N)}
+
+
+def assert_next_generation(found, F, V):
+    assert found.r0 == pytest.approx(np.abs(np.linalg.eigvals(F @ np.linalg.inv(V))).max())
+    assert found.growth_rate == pytest.approx(np.linalg.eigvals(F - V).real.max())
+    assert found.verdict == "persistence"
+
+
+def sir(beta):
+    return ed.Model.from_transitions(
+        [
+            ("S", "I", lambda t, x, p: beta(t) * x.S * (p.C @ (x.I / (x.S + x.I + x.R)))),
+            ("I", "R", lambda t, x, p: p.gamma * x.I),
+        ],
+        initial=START,
+        parameters=VALUES,
+    )
+
+
+def test_contacts_between_patches_and_the_chance_of_dying_out():
+    found = ed.threshold(sir(lambda t: BETA), infected="I", seed=1)
+    sizes = 1000 + np.eye(N)[0]
+    F = BETA[:, None] * sizes[:, None] * C / sizes
+    assert_next_generation(found, F, np.diag(GAMMA))
+    q = np.zeros(N)
+    for _ in range(500):
+        q = GAMMA / (GAMMA + (1 - q) @ F)
+    assert found.minor_outbreak["jumps"] == pytest.approx(q[0])
+    assert "equilibria are not sought" in " ".join(repr(found).split())
+
+
+def test_movement_is_a_transfer():
+    def drift(t, x, p):
+        new = p.beta * x.S * x.I / 1000
+        return [-new, new - p.gamma * x.I + p.M.T @ x.I - p.M.sum(axis=1) * x.I, p.gamma * x.I]
+
+    found = ed.threshold(ed.Model(drift, initial=START, parameters=VALUES), infected="I", seed=1)
+    V = np.diag(GAMMA + VALUES["M"].sum(axis=1)) - VALUES["M"].T
+    assert_next_generation(found, np.diag(BETA * (1 + np.eye(N)[0] / 1000)), V)
+
+
+def test_a_network_without_susceptibles_under_shared_noise():
+    model = ed.Model(
+        lambda t, x, p: p.beta * (1 - x.I) * (p.C @ x.I) - p.gamma * x.I,
+        lambda t, x, p: {"W": {"I": 0.7 * x.I}},
+        initial={"I": np.full(N, 0.01)},
+        parameters=VALUES,
+    )
+    found, F = ed.threshold(model, infected="I", seed=1), BETA[:, None] * C
+    assert found.r0 == pytest.approx(np.abs(np.linalg.eigvals(F / GAMMA)).max())
+    rate = np.linalg.eigvals(F - np.diag(GAMMA)).real.max() - 0.7**2 / 2
+    assert (found.growth_rate, found.verdict) == (pytest.approx(rate), "extinction")
+
+
+def test_seasons_in_a_large_model_get_the_cautious_answer():
+    found = ed.threshold(sir(lambda t: 0.3 + 0.1 * np.cos(t)), infected="I", seed=1)
+    assert found.verdict == "inconclusive"
+    assert "up to 150 states" in " ".join(repr(found).split())
