@@ -7,7 +7,6 @@ import platform
 import subprocess
 import sys
 import tempfile
-import time
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -17,11 +16,15 @@ import numpy as np
 import pandas as pd
 
 import epidrift as ed
+from benchmarks import declarations
+from benchmarks.clock import in_turns, timed
+from benchmarks.large import large
 from epidrift.engine.parallel import map_in_order, thread_count
 from epidrift.engine.philox import normals
 from epidrift.experiments.ensembles import pilot
 from epidrift.reports.terminal import table_text
 
+_ENDS = {"paths": 65_536, "seed": 1, "save_at": [10], "solver": "compiled:euler", "error": None}
 LARGE_MODEL = """
 import numpy as np
 force = lambda x, p: x.S * (p.contacts @ x.I)
@@ -34,16 +37,6 @@ start = {state: np.full(16, share / 16) for state, share in zip("SEIR", (0.98, 0
 values = {"beta": 0.5, "kappa": 0.25, "gamma": 0.2, "sigma": 0.05, "contacts": 1 + np.eye(16)}
 ed.simulate(ed.Model(drift, diffusion, initial=start, parameters=values, nonnegative=True))
 """
-
-
-def timed(work: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
-    """The least time, and the last result."""
-    times = []
-    for _ in range(repeats):
-        began = time.perf_counter()
-        result = work()
-        times.append(time.perf_counter() - began)
-    return min(times), result
 
 
 def peers(names: list[str]) -> None:
@@ -166,6 +159,42 @@ def scaling() -> None:
     )
 
 
+def powers() -> None:
+    def sir(force: Callable[[Any, Any], Any]) -> ed.Model:
+        return ed.Model(
+            lambda t, x, p: [-force(x, p), force(x, p) - 0.1 * x.I],
+            lambda t, x, p: {"W": {"I": 0.1 * x.I}},
+            initial={"S": 0.9, "I": 0.1},
+            parameters={"a": 0.9},
+            nonnegative=True,
+        )
+
+    models = [
+        sir(lambda x, p: x.S * x.I / 2),
+        sir(lambda x, p: x.S * x.I * np.exp(-2 * x.I) / 2),
+        sir(lambda x, p: x.S * x.I**p.a * np.exp(-2 * x.I) / 2),
+    ]
+    plain, *others = in_turns([functools.partial(ed.simulate, m, **_ENDS) for m in models], 9)
+    print(
+        f"\nAgainst a plain step, one with an exponential takes {others[0] / plain:.1f} times as "
+        f"long, and one with a power too {others[1] / plain:.1f}"
+    )
+
+
+def streaming() -> None:
+    runs = [
+        functools.partial(verb, ed.catalog["sir-vital"], workers=workers, **_ENDS | saves)
+        for workers in (1, None)
+        for verb, saves in ((ed.simulate, {}), (ed.summarize, {"save_at": None}))
+    ]
+    simulate_one, summarize_one, simulate_all, summarize_all = in_turns(runs, 7)
+    print(
+        f"\nsummarize takes {summarize_all / simulate_all:.1f} times as long as simulate keeping "
+        f"the end. All threads make it {summarize_one / summarize_all:.1f} times as fast as one, "
+        f"and simulate {simulate_one / simulate_all:.1f}"
+    )
+
+
 def memory() -> None:
     script = (
         "import epidrift as ed; ed.summarize(ed.catalog['sir-vital'], paths=10**7, "
@@ -198,10 +227,11 @@ def compare() -> None:
 
 def main() -> None:
     workloads = ["sir-vital", "sird-peru", "sir-demographic", "seir-age"]
-    parts = {part.__name__: part for part in (floor, startup, check, scaling, memory, compare)}
+    own = floor, startup, check, scaling, powers, streaming, memory, large, compare
+    parts = {part.__name__: part for part in own} | {"declarations": declarations.main}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"some of: {', '.join([*parts, *workloads])}")
-    chosen = parser.parse_args().parts or [*list(parts)[:-1], *workloads]
+    chosen = parser.parse_args().parts or [*workloads, *parts]
     cache = tempfile.TemporaryDirectory()  # so that a cold run does compile
     os.environ["EPIDRIFT_CACHE"] = cache.name
     print(f"{platform.machine()}, {thread_count(None)} cores, Python {platform.python_version()}")

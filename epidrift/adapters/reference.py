@@ -46,10 +46,10 @@ class Coefficients:
 
     def _field(self, field: Field) -> Callable[[float, Array], Array]:
         evaluate = _evaluator(self._problem.equations, tuple(field.values()))
-        states, values = list(field), self._problem.parameters
+        states, values = np.array(list(field), dtype=int), self._problem.parameters
 
         def function(t: float, x: Array) -> Array:
-            result = np.zeros_like(x)
+            result = np.zeros(x.shape)
             result[states] = evaluate(t, x, values)
             return result
 
@@ -57,15 +57,18 @@ class Coefficients:
 
     def _combination(self, fields: Sequence[Field]) -> Callable[[float, Array, Array], Array]:
         """The sum of some fields, each with a weight for each path."""
-        from scipy.sparse import csr_array
-
         equations, values = self._problem.equations, self._problem.parameters
-        evaluate = _evaluator(equations, tuple(g for field in fields for g in field.values()))
-        places = [(i, k) for k, field in enumerate(fields) for i in field]
-        states, owners = np.array(places, dtype=int).reshape(-1, 2).T
-        shape = equations.states.size, len(places)
-        adding = csr_array((np.ones(len(places)), (states, np.arange(len(places)))), shape)
-        return lambda t, x, weights: adding @ (evaluate(t, x, values) * weights[owners])
+        places = sorted((i, k) for k, field in enumerate(fields) for i in field)
+        evaluate = _evaluator(equations, tuple(fields[k][i] for i, k in places))
+        rows, owners = np.array(places, dtype=int).reshape(-1, 2).T
+        states, firsts = np.unique(rows, return_index=True)
+
+        def function(t: float, x: Array, weights: Array) -> Array:
+            result, terms = np.zeros(x.shape), evaluate(t, x, values) * weights[owners]
+            result[states] = terms if len(states) == len(rows) else np.add.reduceat(terms, firsts)
+            return result
+
+        return function
 
 
 @dataclass(frozen=True)

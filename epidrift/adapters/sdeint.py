@@ -1,6 +1,5 @@
 """A model in sdeint, which solves one path in each call: for the user, and through the adapter."""
 
-import contextlib
 import functools
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
@@ -44,9 +43,11 @@ class _Coefficients:
         return self._evaluated(self._matrices, y, t).reshape(len(y), -1)
 
     def _evaluated(self, functions: Sequence[Coefficients], y: Array, t: float) -> Array:
-        with contextlib.suppress(ArithmeticError, TypeError):
+        try:
             if len(y) <= _FEW_STATES:
                 return np.array(functions[0](float(t), y.tolist(), self._floats), y.dtype)
+        except (ArithmeticError, TypeError):
+            pass
         with np.errstate(all="ignore"):
             return np.asarray(functions[1](np.float64(t), y, self._values), y.dtype)
 

@@ -106,8 +106,9 @@ def _rows(y: Any) -> Any:
 def _stacked(rows: Any, y: Any) -> Any:
     if not isinstance(rows, list):
         return rows.expand(-1, len(y)).T
-    tensors = (row if isinstance(row, torch.Tensor) else y.new_tensor(row) for row in rows)
-    return torch.stack([tensor.expand(len(y)) for tensor in tensors]).T
+    paths = y.shape[:1]
+    tensors = (row if isinstance(row, torch.Tensor) else y.new_full(paths, row) for row in rows)
+    return torch.stack([each if each.shape == paths else each.expand(paths) for each in tensors]).T
 
 
 class TorchsdeProblem(_Coefficients, torch.nn.Module):
@@ -261,7 +262,7 @@ def prepare(problem: Problem, method: str, grad_free: bool = False) -> Integrato
         carried = None
         for window in windows:
             # Under inference mode Milstein's derivative is silently zero.
-            with torch.inference_mode(False), torch.no_grad():
+            with torch.inference_mode(method not in ("milstein", "log_ode")), torch.no_grad():
                 states, carried = torchsde.sdeint(
                     sde,
                     _tensor(np.array(x)).T,

@@ -14,7 +14,7 @@ from epidrift.models.formulas.equations import Calculus, Equations
 from epidrift.models.formulas.functions import Where, with_safe_branches
 from epidrift.models.formulas.layout import Array
 from epidrift.models.formulas.symbols import TIME, symbols
-from epidrift.models.formulas.walk import containing
+from epidrift.models.formulas.walk import containing, symbols_in
 
 Coefficients = Callable[[Any, Any, Any], Any]
 
@@ -99,9 +99,9 @@ class Translation:
             for entry in equations.guarded(entries)
         ]
         evaluate = build_function(inputs, outputs, self._functions, self._scalar, self._narrow)
-        return self._on_clock(evaluate)
+        return self._on_clock(evaluate, TIME in symbols_in(outputs))
 
-    def _on_clock(self, evaluate: Callable[..., Any]) -> Coefficients:
+    def _on_clock(self, evaluate: Callable[..., Any], timed: bool) -> Coefficients:
         return lambda t, x, p: evaluate([t], x, p, ())
 
 
@@ -115,8 +115,10 @@ class UnitClock(Translation):
     _scales = STEP, ROOT_STEP
     _narrow = False
 
-    def _on_clock(self, evaluate: Callable[..., Any]) -> Coefficients:
+    def _on_clock(self, evaluate: Callable[..., Any], timed: bool) -> Coefficients:
         """The constants end with the fields of a `Pace`."""
+        if not timed:
+            return lambda t, x, p: evaluate((), x, p, (p[-6], p[-5]))
         return lambda t, x, p: evaluate([p[-4] + (t + p[-1]) * p[-3] / p[-2]], x, p, (p[-6], p[-5]))
 
     def rows(self, increments: Array) -> Array:

@@ -17,9 +17,18 @@ _LN2, _LN2_REST = 0.6931471803691238, 1.9082149292705877e-10  # The first ends i
 _SHIFT = 1.5 * 2.0**52  # Added to a number, it leaves the nearest whole one in the low bits.
 _ROOT_HALF = int.from_bytes(struct.pack(">d", math.sqrt(0.5)))
 _ONE = 0x3FF << 52
-# Taylor coefficients, lowest power first.
-_EXP = [1 / math.factorial(k) for k in range(2, 14)]
-_ARTANH = [2 / (2 * k + 1) for k in range(1, 12)]
+# Chebyshev fits, highest power first: of (exp r − 1 − r) / r², and (2 artanh s − 2s) / s³ in s².
+# fmt: off
+_EXP = (
+    2.510038549551032e-08, 2.7620088445409746e-07, 2.7557268459997064e-06, 2.4801521295954376e-05,
+    0.00019841269863053618, 0.0013888888917213717, 0.008333333333330062, 0.04166666666662413,
+    0.16666666666666669, 0.5000000000000001,
+)
+_ARTANH = (
+    0.13086626147840102, 0.13268773138656886, 0.15386239702814658, 0.18181795640132906,
+    0.22222222391713917, 0.28571428570803614, 0.4000000000000088, 0.6666666666666666,
+)
+# fmt: on
 
 
 def _arithmetic(name: str, swapped: bool = False) -> Callable[["Value", Any], "Value"]:
@@ -75,14 +84,11 @@ class Value:
 
 
 def _polynomial(coefficients: Sequence[Any], x: Value) -> Value:
-    """By Estrin's scheme, whose chains are short."""
-    while len(coefficients) > 1:
-        pairs = zip(coefficients[::2], coefficients[1::2], strict=False)
-        coefficients = [*(x.fma(high, low) for low, high in pairs), *coefficients[-1:]][
-            : (len(coefficients) + 1) // 2
-        ]
-        x = x * x
-    return coefficients[0]
+    """By Horner's rule in x², on the odd and the even powers side by side."""
+    square, (odd, even) = x * x, coefficients[:2]
+    for pair in zip(coefficients[2::2], coefficients[3::2], strict=True):
+        odd, even = square.fma(odd, pair[0]), square.fma(even, pair[1])
+    return x.fma(odd, even)
 
 
 def exp(x: Value, rest: Value | None = None) -> Value:
@@ -137,7 +143,9 @@ def power(base: Value, exponent: Value) -> Value:
     product = exponent * _at_the_ends(high, size)
     value = exp(product, exponent.fma(low, exponent.fma(high, -product)))
     is_whole, is_even = (each.call("floor").equals(each) for each in (exponent, exponent * 0.5))
-    if_negative = base.wrap(base.lift(math.nan)).unless(is_whole, -1).unless(is_even, 1)
+    if_negative = (
+        base.wrap(base.lift(-1)).unless(is_even, 1).unless(builder.not_(is_whole), math.nan)
+    )
     value = value.unless(base < 0, value * if_negative)
     return value.unless(builder.or_(exponent.equals(0), base.equals(1)), 1)
 

@@ -23,6 +23,7 @@ _FLOAT = ir.DoubleType()
 _FLOATS, _OFFSETS = _FLOAT.as_pointer(), cgutils.intp_t.as_pointer()
 _LANE_LOOP = ir.FunctionType(ir.VoidType(), [*3 * [_FLOATS], _FLOAT, cgutils.intp_t])
 _VECTOR, _TO_ALL = ir.VectorType(_FLOAT, 8), ir.VectorType(ir.IntType(32), 8)(None)
+_INTERLEAVED, _LONGEST_INTERLEAVED = 4, 200  # vectors, and lines
 _ARITHMETIC = {ast.Add: "fadd", ast.Sub: "fsub", ast.Mult: "fmul", ast.Div: "fdiv"}
 _COMPARISONS = {ast.Lt: "<", ast.LtE: "<=", ast.Eq: "==", ast.NotEq: "!="}
 _VECTOR_FUNCTIONS = {"sqrt": "llvm.sqrt.f64", "floor": "llvm.floor.f64", "abs": "llvm.fabs.f64"}
@@ -99,10 +100,34 @@ def _emit_lines(builder: Any, lines: Lines, block: int) -> None:
     values = {"t0": time} | {name: _FLOAT(float(name)) for name in ("inf", "nan")}
     emitter = _Emitter(builder, pointers, values, block)
     emitter.run(lines.once)
-    with cgutils.for_range(builder, lanes) as loop:
-        for name in sorted(pointers.keys() & {"work", "out"}):
-            pointers[name] = _moved(builder, pointers[name], loop.index)
-        emitter.run(lines.each, in_lanes=True)
+    # That the lanes end within a row lets the compiler see that rows never overlap.
+    lanes = builder.select(
+        builder.icmp_signed("<", lanes, lanes.type(block)), lanes, lanes.type(block)
+    )
+    # The test is at its foot, since a hint on any other loop is lost. There is always one lane.
+    before, body = builder.block, builder.append_basic_block()
+    builder.branch(body)
+    builder.position_at_end(body)
+    lane = builder.phi(cgutils.intp_t)
+    for name in sorted(pointers.keys() & {"work", "out"}):
+        pointers[name] = _moved(builder, pointers[name], lane)
+    emitter.run(lines.each, in_lanes=True)
+    following, after = cgutils.increment_index(builder, lane), builder.append_basic_block()
+    lane.add_incoming(cgutils.intp_t(0), before)
+    lane.add_incoming(following, body)
+    latch = builder.cbranch(builder.icmp_signed("<", following, lanes), body, after)
+    builder.position_at_end(after)
+    if emitter.has_long_chains and len(lines.each) <= _LONGEST_INTERLEAVED:
+        _interleave(latch)
+
+
+def _interleave(latch: Any) -> None:
+    """Ask for several vectors in step. One alone would mostly wait for its own last result."""
+    module = latch.module
+    hint = module.add_metadata(["llvm.loop.interleave.count", ir.IntType(32)(_INTERLEAVED)])
+    loop = ir.values.MDValue(module, [], name=str(len(module.metadata)))
+    loop.operands = (loop, hint)
+    latch.set_metadata("llvm.loop", loop)
 
 
 def _emit_records(builder: Any, lines: Lines, block: int) -> None:
@@ -156,6 +181,16 @@ def _emit_sums(builder: Any, sums: Sums) -> None:
 
 
 @intrinsic
+def plus(context: Any, total: Any, term: Any) -> Any:
+    """An addition whose order is free, so that a sum can use vector instructions."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.fadd(*values, flags=["reassoc"])
+
+    return types.float64(total, term), generate
+
+
+@intrinsic
 def run_lanes(
     context: Any, address: Any, work: Any, constants: Any, stage: Any, t0: Any, lanes: Any
 ) -> Any:
@@ -205,6 +240,8 @@ class _Column:
 
 
 class _Emitter:
+    has_long_chains = False
+
     def __init__(
         self, builder: Any, pointers: dict[str, Any], values: dict[str, Any], block: int
     ) -> None:
@@ -266,6 +303,7 @@ class _Emitter:
     def _call(self, name: str, *arguments: ast.expr) -> Any:
         """One of our functions, of LLVM's, or of C's."""
         if name in self._own_functions:
+            self.has_long_chains = True
             values = (elementary.Value(self._builder, self._emit(each)) for each in arguments)
             return self._own_functions[name](*values).code
         kind = ir.FunctionType(_FLOAT, [_FLOAT] * len(arguments))

@@ -224,7 +224,8 @@ class Run:
         if isinstance(self.saved, range):  # Every step is kept, and read again while it is cached.
             rows += 2 * self.rows
         capacity = min(
-            max(_WINDOW_FLOATS // (rows * len(paths)) // 4 * 4, _SHORTEST_WINDOW), _LONGEST_WINDOW
+            max(_WINDOW_FLOATS // (rows * len(paths)) // 4 * 4, _SHORTEST_WINDOW),
+            _LONGEST_WINDOW,
         )
         grid, last = self.problem.grid, int(self.saved[-1])
         ends = [0, last]
@@ -236,7 +237,9 @@ class Run:
                 checkpoint()
                 steps = range(first, min(first + capacity, stop))
                 low, high = (bisect.bisect_right(self.saved, end) for end in (first, steps.stop))
-                keep = np.asarray(self.saved[low:high], dtype=np.int64) - (first + 1)
+                if isinstance(kept := self.saved[low:high], range):
+                    kept = np.arange(kept.start, kept.stop, kept.step)
+                keep = np.asarray(kept, dtype=np.int64) - (first + 1)
                 yield Window(first, self.noise.draw(steps, paths, areas), keep, capacity)
 
 

@@ -5,6 +5,7 @@ It runs this module and never the user's script, so that needs no `if __name__ =
 
 import contextlib
 import functools
+import gc
 import os
 import pickle
 import subprocess
@@ -50,6 +51,7 @@ def serve() -> None:
     """It ends with its input, or at the first task that raises."""
     answers = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # What a library prints must not mix with them.
+    gc.set_threshold(100_000, 20, 100)  # Each collection walks all that a large library holds.
     while sys.stdin.buffer.peek(1):  # type: ignore[union-attr]
         function, *arguments = pickle.load(sys.stdin.buffer)
         pickle.dump(function(*arguments), answers)

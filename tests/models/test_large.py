@@ -124,16 +124,16 @@ def test_the_default_step_of_a_large_model_meets_the_error():
     """Every patch is alike and all but free of noise, so one ODE stands for them."""
     from scipy.integrate import solve_ivp
 
-    model = patches(140, np.full((140, 140), 1e-4 / 140), t_end=160).with_parameters(beta=0.6)
-    run = ed.simulate(model.with_initial(S=1e8, I=1e4), paths=8, seed=1)
+    model = patches(140, np.full((140, 140), 1e-4 / 140), t_end=160)
+    run = ed.simulate(model.with_initial(S=1e8, I=1e5), paths=8, seed=1)
     exact = solve_ivp(
-        lambda t, x: [-6e-9 * x[0] * x[1], 6e-9 * x[0] * x[1] - 0.1 * x[1]],
-        *((0, 160), [1e8, 1e4]),
+        lambda t, x: [-3e-9 * x[0] * x[1], 3e-9 * x[0] * x[1] - 0.1 * x[1]],
+        *((0, 160), [1e8, 1e5]),
         t_eval=run.t,
         rtol=1e-9,
     ).y
     gaps = np.abs([run[name].mean(axis=(0, 2)) for name in "SI"] - exact).max(axis=1)
-    assert run.dt < 0.16
+    assert (run.solver, run.dt < 0.16) == ("compiled:euler", True)
     assert len(run.t) == 101
     assert (gaps < 0.01 * exact.max(axis=1)).all()
 

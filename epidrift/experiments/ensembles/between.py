@@ -51,6 +51,9 @@ class Readings:
         self, stretches: Iterable[tuple[Array, Array]], own: Mapping[int, Array]
     ) -> Iterator[tuple[Array, Array]]:
         """Successive times with their (times, states and outputs, paths), and the readings too."""
+        if not self.at.size:
+            yield from stretches
+            return
         last_time, last = np.empty(0), None
         for t, values in stretches:
             first, stop = self.at.searchsorted([np.append(last_time, t)[0], t[-1]], "right")

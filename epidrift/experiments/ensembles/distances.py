@@ -1,12 +1,9 @@
 """Sums of the paths' distances from the solution without noise, in one pass over them."""
 
-from typing import Any
-
 import numpy as np
-from numba import types
-from numba.extending import intrinsic
 
 from epidrift.engine.jit import compile_function
+from epidrift.engine.lowering import plus
 from epidrift.models.formulas.layout import Array
 
 
@@ -14,16 +11,6 @@ def add_distances(values: Array, ode: Array, sums: Array) -> None:
     """From (times, states, paths), to their count, sum and sum of squares. NaN is left out."""
     add = compile_function(_add, "void(f8[:, :, ::1], f8[:, :], f8[:, :, :])")
     add(np.require(values, float, ["C", "W"]), np.require(ode, float, "W"), sums)
-
-
-@intrinsic
-def _plus(context: Any, total: Any, term: Any) -> Any:
-    """An addition whose order is free, so that a sum can use vector instructions."""
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.fadd(*values, flags=["reassoc"])
-
-    return types.float64(total, term), generate
 
 
 def _add(values: Array, ode: Array, sums: Array) -> None:
@@ -35,8 +22,8 @@ def _add(values: Array, ode: Array, sums: Array) -> None:
                 distance = abs(row[lane] - centre)
                 known = distance == distance
                 distance = distance if known else 0.0
-                count, total = _plus(count, 1.0 if known else 0.0), _plus(total, distance)
-                squares = _plus(squares, distance * distance)
+                count, total = plus(count, 1.0 if known else 0.0), plus(total, distance)
+                squares = plus(squares, distance * distance)
             sums[0, time, state] += count
             sums[1, time, state] += total
             sums[2, time, state] += squares

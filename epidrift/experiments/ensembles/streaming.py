@@ -17,7 +17,7 @@ from epidrift.experiments.ensembles.sketch import QuantileSketch
 from epidrift.models.formulas.layout import Array
 from epidrift.models.sde import SDE
 
-_BUFFER_FLOATS = 2**21
+_BUFFER_FLOATS, _REMEMBERED_STEPS = 2**20, 10**5
 
 
 class Reduced(NamedTuple):
@@ -96,26 +96,40 @@ class Reduction:
         distances: Array | None,
     ) -> Iterator[tuple[Array, Array]]:
         """The times with their states and outputs. On the way it fills `out` and `distances`."""
-        grid, states = self.run.problem.grid, len(self.sde.start) + len(self.sde.outputs.formulas)
         for steps, values, before in self.run.follow(paths, excursions):
             if distances is not None:
                 compared = values[-steps.start % self.stride :: self.stride]
                 rows = slice(-(-steps.start // self.stride), -(-steps.stop // self.stride))
                 add_distances(compared, self.ode[rows], distances[:, rows])
-            times = grid.time(np.arange(steps.start, steps.stop, dtype=float))
+            times, chosen, rows, pulsed = self._window(steps.start, steps.stop)
             if self.sde.outputs.formulas:
                 values = np.hstack([values, output_values(self.sde, times, values, own)])
-            low, high = self.saved.searchsorted([steps.start, steps.stop])
-            chosen = values[self.saved[low:high] - steps.start]
-            out[low * states : high * states] = chosen.reshape(-1, len(paths))
-            due = self.run.pulse_steps
-            pulsed = due[slice(*due.searchsorted([steps.start, steps.stop]))] - steps.start
+            out[rows] = values[chosen].reshape(-1, len(paths))
             if pulsed.size:
                 # What a pulse cuts short counts up to that moment.
                 left = self._just_before(times[pulsed], before[pulsed], own)
                 values = np.insert(values, pulsed, left, 0)
                 times = np.insert(times, pulsed, times[pulsed])
             yield times, values
+
+    def _window(self, first: int, stop: int) -> tuple[Array, Array, slice, Array]:
+        """Of some steps: their times, those to save, the rows for those, and those with a pulse."""
+        if (known := self._windows.get((first, stop))) is None:
+            width, due = len(self.sde.start) + len(self.sde.outputs.formulas), self.run.pulse_steps
+            low, high = self.saved.searchsorted([first, stop])
+            known = (
+                self.run.problem.grid.time(np.arange(first, stop, dtype=float)),
+                self.saved[low:high] - first,
+                slice(low * width, high * width),
+                due[slice(*due.searchsorted([first, stop]))] - first,
+            )
+            if stop <= _REMEMBERED_STEPS:  # Every batch asks again, and holds the GIL as it does.
+                self._windows[first, stop] = known
+        return known
+
+    @functools.cached_property
+    def _windows(self) -> dict[tuple[int, int], tuple[Array, Array, slice, Array]]:
+        return {}
 
     def _just_before(self, times: Array, raw: Array, own: Mapping[int, Array]) -> Array:
         grid, guarded = self.run.problem.grid, list(self.sde.equations.nonnegative)

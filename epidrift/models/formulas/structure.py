@@ -19,7 +19,7 @@ from epidrift.models.formulas.symbols import TIME
 from epidrift.models.formulas.walk import atoms_in, parts_of, substitution
 
 Roughness = Literal["root", "kink", "switch", "jump"]
-_MOST_OPENED = 4000  # terms of sums, in a search for totals
+_MOST_OPENED = 320  # terms of sums, in a search for totals
 _MOST_SEARCHED = 2500  # states
 _SAMPLES, _MOST_SAMPLED = 256, 2**22
 

@@ -2,15 +2,13 @@
 
 import functools
 from collections import defaultdict
-from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
 
 from epidrift.adapters import registry
 from epidrift.adapters.solver import Solver
-from epidrift.engine.run import Run
-from epidrift.experiments.validation.compare.delegation import Delegate, timed
+from epidrift.experiments.validation.compare.delegation import Delegate
 from epidrift.experiments.validation.compare.verdicts import (
     ROUNDING,
     Verdict,
@@ -20,7 +18,7 @@ from epidrift.experiments.validation.compare.verdicts import (
     unless_far,
 )
 from epidrift.experiments.validation.probe import find_faults
-from epidrift.experiments.validation.refinement import StepRefinement, path_allowance, state_scales
+from epidrift.experiments.validation.refinement import StepRefinement, state_scales
 from epidrift.models.formulas.layout import Array
 from epidrift.models.formulas.structure import switched_states
 
@@ -31,14 +29,8 @@ _DISTURBANCE = 1e-13
 class CrossCheck:
     """Judges solvers, and keeps what the report shows. No solution is computed twice."""
 
-    def __init__(
-        self, refinement: StepRefinement, delegate: Delegate, standards: Mapping[Solver, Solver]
-    ) -> None:
-        """`standards` has what each solver will be checked against: itself, for the limit."""
+    def __init__(self, refinement: StepRefinement, delegate: Delegate) -> None:
         self.refinement, self._delegate = refinement, delegate
-        for solver in filter(delegate.takes, standards):
-            for steps in refinement.levels[: None if standards[solver] is solver else 1]:
-                delegate.begin(solver, steps, *self._task(solver, refinement, steps))
         self.seconds: dict[str, float] = defaultdict(float)
         self.curves: dict[str, tuple[Array, Array]] = {}
         """For each solver that ran at every level, its steps and its gaps as (levels, paths)."""
@@ -134,15 +126,9 @@ class CrossCheck:
         return self.first_level(solver) if first else self._solve(solver, refinement, steps)
 
     def _solve(self, solver: Solver, refinement: StepRefinement, steps: int) -> Array:
-        task = self._task(solver, refinement, steps)
-        planned = refinement is self.refinement
-        values, seconds = self._delegate.solved(solver, steps, *task) if planned else timed(*task)
+        values, seconds = self._delegate.solved(solver, refinement, steps)
         self.seconds[solver.name] += seconds
         return values
-
-    def _task(self, solver: Solver, refinement: StepRefinement, steps: int) -> tuple[Run, range]:
-        paths = refinement.paths[: path_allowance(solver, len(refinement.paths))]
-        return refinement.run(solver, steps), paths
 
     def _response(self, standard: Solver) -> Array:
         """How far each path moves when its increments are disturbed by a little over rounding."""

@@ -15,12 +15,18 @@ from epidrift.engine.parallel import thread_count
 from epidrift.engine.run import Run
 from epidrift.engine.sidecar import Submit, sidecar
 from epidrift.experiments.result import note_versions, versions
+from epidrift.experiments.validation.refinement import StepRefinement, path_allowance
 from epidrift.models.formulas.layout import Array
 
 _FEWEST_SOLVERS = 4
 
 
-def timed(run: Run, paths: range) -> tuple[Array, float]:
+def _task(solver: Solver, refinement: StepRefinement, steps: int) -> tuple[Run, range]:
+    paths = refinement.paths[: path_allowance(solver, len(refinement.paths))]
+    return refinement.run(solver, steps), paths
+
+
+def _timed(run: Run, paths: range) -> tuple[Array, float]:
     began = time.perf_counter()
     return run.collect(paths)[0], time.perf_counter() - began
 
@@ -36,7 +42,7 @@ class Delegate:
     library: str | None = None
     submit: Submit | None = None
     _loading: Future[Any] | None = None
-    _solving: dict[tuple[Solver, int], Future[Any]] = field(default_factory=dict)
+    _solving: dict[tuple[Solver, StepRefinement, int], Future[Any]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         self._loading = self.submit and self.submit(_load, self.library)
@@ -51,14 +57,18 @@ class Delegate:
             return failure
         return failure_to_load(solver.requires)
 
-    def begin(self, solver: Solver, steps: int, run: Run, paths: range) -> None:
-        if self.submit:
-            self._solving[solver, steps] = self.submit(timed, run, paths)
+    def begin(self, solver: Solver, refinement: StepRefinement, levels: Sequence[int]) -> None:
+        assert self.submit
+        for steps in levels:
+            task = _task(solver, refinement, steps)
+            self._solving[solver, refinement, steps] = self.submit(_timed, *task)
 
-    def solved(self, solver: Solver, steps: int, run: Run, paths: range) -> tuple[Array, float]:
+    def solved(self, solver: Solver, refinement: StepRefinement, steps: int) -> tuple[Array, float]:
         """The values and the seconds that they took, there or else here."""
-        future = self._solving.pop((solver, steps), None)
-        return future.result() if future and not future.exception() else timed(run, paths)
+        future = self._solving.pop((solver, refinement, steps), None)
+        if future and not future.exception():
+            return future.result()
+        return _timed(*_task(solver, refinement, steps))
 
 
 @contextlib.contextmanager

@@ -67,12 +67,15 @@ def compare(
     refusals = {s: refusal(s, equations, is_forced(s, force, model)) for s in chosen}
     accepted = [solver for solver in chosen if refusals[solver] is None]
     with delegating(accepted) as delegate, progress("compare", len(accepted) + 1) as bar:
+        plan, refinement = _planned(model, t_end, dt, range(paths), seed, accepted, len(chosen))
+        for solver in filter(delegate.takes, accepted):
+            alone = _same_scheme(solver, accepted, equations) is solver
+            delegate.begin(solver, refinement, refinement.levels[: None if alone else 1])
         accepted.sort(key=delegate.takes)  # It comes last, so that it has time for its share.
         refusals |= {solver: delegate.failure_to_load(solver) for solver in accepted}
         running = [solver for solver in chosen if refusals[solver] is None]
-        plan, refinement = _planned(model, t_end, dt, range(paths), seed, running, len(chosen))
         standards = {solver: _same_scheme(solver, running, equations) for solver in running}
-        check = CrossCheck(refinement, delegate, standards)
+        check = CrossCheck(refinement, delegate)
         bar.update()
         judged = {s: (Verdict("skipped", no.reason), "") for s, no in refusals.items() if no}
         for solver in sorted(
