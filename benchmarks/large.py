@@ -67,7 +67,7 @@ def sir(patches: int, noise: str = "demographic") -> ed.Model:
 def numpy_loop(patches: int, paths: int, steps: int) -> Any:
     generator, h = np.random.default_rng(1), T_END / steps
     C, z = BETA * h / SIZE * contacts(patches), np.empty((2, patches, paths))
-    S, I, R = (np.full((patches, paths), SIZE * share) for share in (0.99, 0.01, 0))
+    S, I, R = (np.full((patches, paths), SIZE * share) for share in (0.99, 0.01, 0.0))
     for _ in range(steps):
         generator.standard_normal(out=z)
         cases = np.maximum(I, 0)

@@ -41,8 +41,9 @@ def fan(
 ) -> Axes:
     """The mean and the 5–95% range of some states, over the solution without noise."""
     ax, named, clock = axes(ax), set(), "date" if "date" in summary else "t"
+    by_state = summary.groupby("state")
     for state in shown:
-        rows, colour = summary[summary["state"] == state], look.colour_of(state)
+        rows, colour = by_state.get_group(state), look.colour_of(state)
         name = state.partition("[")[0] + "[·]" if "[" in state and len(shown) > 1 else state
         label = None if name in named else look.label_of(name, len(shown) == 1)
         named.add(name)

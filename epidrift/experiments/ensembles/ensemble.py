@@ -283,10 +283,13 @@ class Ensemble(Questions, Result):
     ) -> "Axes":
         """A fan over the ODE or, with `paths`, that many single paths.
 
-        `label` and `color` tell runs apart on shared axes.
+        `label` and `color` tell runs apart on shared axes. By default, many components are shown
+        as the totals of their arrays.
         """
         from epidrift.reports import ensembles
 
+        if states is None and self._totals is not self:
+            return self._totals.plot(paths=paths, ax=ax, label=label, color=color)
         labels = self._labels
         shown = [
             labels[i] for i in series.components(labels, self.states if states is None else states)
@@ -300,6 +303,23 @@ class Ensemble(Questions, Result):
         return ensembles.fan(
             ax, self.summary(), dict(zip(labels, self._quiet.T, strict=True)), shown, look
         )
+
+    @functools.cached_property
+    def _totals(self) -> "Ensemble":
+        """With each array added up, if there are too many components to take in."""
+        groups = series.arrays_in(self._labels)
+        if len(self._labels) <= series.MOST_SHOWN or len(groups) == len(self._labels):
+            return self
+        names = [f"Σ {name}" if len(places) > 1 else name for name, places in groups.items()]
+        size = len(series.arrays_in(self.states))
+        totals = [functools.reduce(np.add, map(self._series, each)) for each in groups.values()]
+
+        def quiet() -> Array:
+            return np.column_stack([self._quiet[:, each].sum(axis=1) for each in groups.values()])
+
+        outputs, known = dict(zip(names[size:], totals[size:], strict=True)), self.diagnostics
+        parts = self.t, names[:size], np.dstack(totals[:size]), known, self.settings, quiet, outputs
+        return ensemble_of(Paths(*parts), None)
 
     def _total(self, state: Selection) -> Array:
         first, *others = series.components(self._labels, state)
@@ -372,7 +392,7 @@ class Ensemble(Questions, Result):
 
     def _page(self) -> Page:
         settings = self.settings
-        final = self.summary(at=self.t[-1])[
+        final = self._totals.summary(at=self.t[-1])[
             ["state", "mean", "mean_se", "sd", "q05", "median", "q95", "paths"]
         ]
         options = series.repeating({**settings, **settings.get("begun", {})}, "save_at")
@@ -388,9 +408,14 @@ class Ensemble(Questions, Result):
         dated = "" if self.dates is None else f", on {self.dates[-1].astype('datetime64[D]')}"
         caption = f"At t = {self.t[-1]:.10g}{dated}."
         caption += f" {step_error_sentence(self.diagnostics)}" * (self.dt is not None)
+        caption += " Arrays are added up. `summary` has each component." * (
+            self._totals is not self
+        )
         figures: list[Callable[[], Any]] = [self.plot, lambda: self.plot(paths=10)]
-        outputs = list(dict.fromkeys(label.partition("[")[0] for label in self.outputs))
-        figures += [functools.partial(self.plot, name) for name in outputs[: series.MOST_FIGURES]]
+        outputs = list(dict.fromkeys(label.partition("[")[0] for label in self._totals.outputs))
+        figures += [
+            functools.partial(self._totals.plot, name) for name in outputs[: series.MOST_FIGURES]
+        ]
         title = (
             f"Increase over {over:g} in a simulation"
             if (over := settings.get("increase"))

@@ -1,5 +1,6 @@
 """What an ensemble and its streamed summary share: states by name, tables and settings."""
 
+import re
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -20,6 +21,8 @@ if TYPE_CHECKING:
 Selection = str | Sequence[str]
 MOST_FIGURES = 6
 """Of outputs, in a report."""
+MOST_SHOWN = 24
+"""Components, in a table or a figure that is not asked for by name."""
 
 
 def components(states: Sequence[str], chosen: Selection) -> list[int]:
@@ -27,14 +30,22 @@ def components(states: Sequence[str], chosen: Selection) -> list[int]:
     names = list(chosen) if isinstance(chosen, list | tuple) else [chosen]
     if not names:
         raise EpidriftError(f"No state was named. Give one, such as {states[0]!r}.")
-    places = []
+    places, known = [], {label: place for place, label in enumerate(states)}
     for name in names:
-        found = [i for i, label in enumerate(states) if label == name]
+        found = [known[name]] if isinstance(name, str) and name in known else []
         found = found or [i for i, label in enumerate(states) if label.startswith(f"{name}[")]
         if not found:
             raise unknown("state", name, states)
         places += found
     return places
+
+
+def arrays_in(labels: Sequence[str]) -> dict[str, list[int]]:
+    """The positions under each name, which is that of an array or a single label."""
+    found: dict[str, list[int]] = {}
+    for place, label in enumerate(labels):
+        found.setdefault(re.sub(r"(?<=.)\[[\d,]+\]$", "", label), []).append(place)
+    return found
 
 
 def title(chosen: Selection) -> str:

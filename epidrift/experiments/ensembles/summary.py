@@ -79,15 +79,23 @@ class Summary(Questions, Result):
         label: str | None = None,
         color: Any = None,
     ) -> "Axes":
-        """As for an ensemble."""
+        """As for an ensemble. By default a long array is shown by some of its components."""
         from epidrift.reports import ensembles
 
-        shown = [self._labels[i] for i in series.components(self._labels, states or self.states)]
+        arrays = series.arrays_in(self.states).values()
+        some = [i for each in arrays for i in each[:: (len(each) - 1) // series.MOST_SHOWN + 1]]
+        places = series.components(self._labels, states) if states else some
+        shown = [self._labels[i] for i in places]
         quiet = dict(zip(self._labels, quiet_solution(self._model, self.t).T, strict=True))
         look = ensembles.Look(
             self._labels, *series.units(self.settings, self.states, shown), label, color
         )
-        return ensembles.fan(ax, self.table, quiet, shown, look)
+        ax = ensembles.fan(ax, self.table, quiet, shown, look)
+        if not states and len(some) < len(self.states):
+            ax.set_title(
+                f"{len(some)} of {len(self.states):,} components", loc="left", fontsize="small"
+            )
+        return ax
 
     def _answer(self, state: series.Selection, question: str | Level) -> Distribution:
         question, known = str(question), self._answers.index.unique("state")
