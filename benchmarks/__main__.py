@@ -24,7 +24,13 @@ from epidrift.engine.philox import normals
 from epidrift.experiments.ensembles import pilot
 from epidrift.reports.terminal import table_text
 
-_ENDS = {"paths": 65_536, "seed": 1, "save_at": [10], "solver": "compiled:euler", "error": None}
+_ENDS: dict[str, Any] = {
+    "paths": 65_536,
+    "seed": 1,
+    "save_at": [10],
+    "solver": "compiled:euler",
+    "error": None,
+}
 LARGE_MODEL = """
 import numpy as np
 force = lambda x, p: x.S * (p.contacts @ x.I)
@@ -182,10 +188,11 @@ def powers() -> None:
 
 
 def streaming() -> None:
+    verbs: Any = (ed.simulate, _ENDS), (ed.summarize, _ENDS | {"save_at": None})
     runs = [
-        functools.partial(verb, ed.catalog["sir-vital"], workers=workers, **_ENDS | saves)
+        functools.partial(verb, ed.catalog["sir-vital"], workers=workers, **options)
         for workers in (1, None)
-        for verb, saves in ((ed.simulate, {}), (ed.summarize, {"save_at": None}))
+        for verb, options in verbs
     ]
     simulate_one, summarize_one, simulate_all, summarize_all = in_turns(runs, 7)
     print(

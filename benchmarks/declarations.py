@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 import epidrift as ed
-from benchmarks.__main__ import timed
+from benchmarks.clock import timed
 
 PATHS = 32_768
 PLAIN: dict[str, Any] = {"solver": "compiled:euler", "error": None, "save_at": [100], "seed": 1}

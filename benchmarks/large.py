@@ -81,7 +81,8 @@ def numpy_loop(patches: int, paths: int, steps: int) -> Any:
 
 
 def warm(patches: int, paths: int, steps: int = 200) -> None:
-    model, options = sir(patches), {"paths": paths, "seed": 1, "save_at": [T_END], "error": None}
+    model = sir(patches)
+    options: dict[str, Any] = {"paths": paths, "seed": 1, "save_at": [T_END], "error": None}
     runs = [
         lambda: ed.simulate(model, dt=T_END / steps, **options)["R"][:, -1].mean(axis=1),
         lambda: numpy_loop(patches, paths, steps),

@@ -15,6 +15,7 @@ N = 40
 GENERATOR = np.random.default_rng(0)
 DENSE = GENERATOR.uniform(0, 2 / N, (N, N))
 SPARSE = sparse.csr_array(DENSE * (GENERATOR.random((N, N)) < 0.15) * (np.arange(N) > 0)[:, None])
+LAYERS = {"work": SPARSE}
 SIZES, DAILY = GENERATOR.uniform(1, 2, N), GENERATOR.uniform(1, 2, (20, N))
 START = {"S": GENERATOR.uniform(0.5, 1, N), "I": GENERATOR.uniform(0.1, 0.2, N)}
 VALUES = {"beta": 0.5, "C": DENSE, "M": SPARSE, "N": SIZES, "daily": DAILY}
@@ -25,7 +26,7 @@ def spellings(t, x, p):
         p.C @ (x.I / p.N),
         x.I @ p.C + DENSE.T @ x.S,
         p.M @ x.I + p.M.T @ x.S - p.M.sum(axis=1) * x.S,
-        SPARSE @ x.I + SPARSE.toarray().T @ x.S,
+        LAYERS["work"] @ x.I + SPARSE.toarray().T @ x.S + (p.M + sparse.eye(N)) @ x.I * x.S.std(),
         (p.beta * np.cos(t) * p.C + DENSE) @ x.I,
         np.exp(-p.C / p.beta) / p.C.sum(axis=1, keepdims=True) @ x.I,
         (p.C * np.outer(x.S, x.I)).sum(axis=0) + np.einsum("ij,j,i->i", p.C, x.I, x.S),
@@ -213,3 +214,23 @@ def _frozen(problem):
     from epidrift.adapters import stepwise
 
     return stepwise(lambda index, x, noise: x)
+
+
+def test_many_components_print_as_their_totals(large):
+    run = ed.simulate(large, t_end=1, dt=0.5, paths=4, seed=1, error=None)
+    row = next(line for line in repr(run).splitlines() if line.startswith("Σ R"))
+    assert float(row.split()[2].replace(",", "")) == pytest.approx(run["R"][:, -1].sum() / 4, abs=1)
+
+
+@pytest.mark.parametrize(
+    ("rate", "written"),
+    [
+        (lambda x, p: p.C @ (x.I / np.arange(2, 7)), "Σ_j(c1[j]*C[i,j]*I[j])"),
+        (lambda x, p: p.C @ (p.C.T @ x.I), "Σ_j(C[i,j]*Σ_k(C[k,j]*I[k]))"),
+        (lambda x, p: p.C / p.C.sum(axis=0) @ x.I, "Σ_j(C[i,j]*I[j]/Σ_k(C[k,j]))"),
+        (lambda x, p: p.C @ np.roll(x.I, 1), "Σ_j(C[i,(j+1)%5]*I[j])"),
+    ],
+)
+def test_each_sum_has_its_own_index(rate, written):
+    values = {"initial": {"I": np.ones(5)}, "parameters": {"C": DENSE[:5, :5]}}
+    assert f"dI[i] = {written} dt" in ed.Model(lambda t, x, p: rate(x, p), **values).describe()

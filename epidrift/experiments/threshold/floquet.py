@@ -6,13 +6,14 @@ import numpy as np
 import scipy.linalg
 from scipy.sparse.csgraph import connected_components
 
+from epidrift.experiments.threshold.perron import leading_eigenvalue
 from epidrift.models.formulas.layout import Array
 
 
 def exponent(matrices: Array, spans: Array) -> float:
     """For dy/dt = A(t) y, given A in the middle of each part of its period, and its length."""
     if len(matrices) == 1:
-        return float(np.linalg.eigvals(matrices[0]).real.max())
+        return leading_eigenvalue(matrices[0])
     # States that do not feed each other, such as two strains, may differ by more than floats can.
     count, blocks = connected_components(matrices.any(axis=0), connection="strong")
     within = (blocks == block for block in range(count))
@@ -44,7 +45,7 @@ def _irreducible(matrices: Array, spans: Array) -> float:
         paired = len(maps) // 2 * 2
         maps, size = _scaled(np.concatenate([maps[1:paired:2] @ maps[:paired:2], maps[paired:]]))
         logarithm += size
-    logarithm += math.log(np.abs(np.linalg.eigvals(maps[0])).max())
+    logarithm += math.log(leading_eigenvalue(maps[0], np.abs))
     return float((logarithm + spans @ shifts) / spans.sum())
 
 

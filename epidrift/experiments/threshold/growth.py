@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 
 from epidrift.experiments.threshold import floquet
 from epidrift.experiments.threshold.disease_free import DiseaseFree
@@ -130,14 +131,25 @@ def _by_linearising(scales: Scales, paths: int | None, seed: int) -> Growth:
         )
     matrices = regime.sample(linear.matrices_at, infection.values)
     A, B = matrices[:, 0], matrices[:, 1:]
-    uniform = np.array_equal(B, B[:, :, :1, :1] * np.eye(A.shape[1]))
+    # The states fall into groups that feed each other, and the fastest group sets the rate.
+    _, groups = connected_components(matrices.any(axis=(0, 1)), connection="strong")
+    own = B.diagonal(axis1=2, axis2=3)
+    uniform = np.count_nonzero(B) == np.count_nonzero(own) and np.array_equal(
+        own, own[..., np.unique(groups, return_index=True)[1][groups]]
+    )
     # Matrices that switch at random cannot be averaged, unless they are numbers.
     if uniform and not scales.stirred.any() and (not regime.environment or A.shape[1] == 1):
-        # Noise that scales all infected states alike only takes σ²/2 off the rate.
-        A = A - (B[:, :, 0, 0] ** 2).sum(axis=1)[:, None, None] / 2 * np.eye(A.shape[1])
+        # Noise that scales all states of a group alike only takes σ²/2 off its rate.
+        A = A - (own**2).sum(axis=1)[..., None] / 2 * np.eye(A.shape[1])
         return Growth(*_floquet(A, regime, infection.forcing.cycle.mismatch), tuple(notes))
 
     found = TangentProcess(scales, seed).estimate(paths)
+    if luck := _luck(regime.mean(A), groups, scales.shaking, found.duration):
+        found = found._replace(error=math.hypot(found.error, luck))
+        notes.append(
+            "Several groups of infected states grow about equally and apart, and a run follows "
+            "the luckiest. The error allows for that."
+        )
     if scales.stirred.any():
         how = "fluctuates" if regime.settled else "keeps changing"
         notes.append(f"The disease-free state itself {how}, and is simulated too.")
@@ -157,6 +169,19 @@ def _by_linearising(scales: Scales, paths: int | None, seed: int) -> Growth:
             f"with dt = {found.dt:.3g}. Its error includes the change when that step is doubled."
         )
     return Growth(found.rate, found.error, tuple(notes), found.doubt)
+
+
+def _luck(A: Array, groups: Array, variance: float, duration: float) -> float:
+    """How much the best of some groups that are all but tied gains, over the last two parts."""
+
+    def gain(count: int) -> float:
+        return (math.sqrt(3) - 1) * math.sqrt(variance * math.log(count) / duration)
+
+    if not (groups.any() and variance and duration):
+        return 0.0
+    blocks = (np.ix_(groups == k, groups == k) for k in range(groups.max() + 1))
+    rates = np.array([np.linalg.eigvals(A[block]).real.max() for block in blocks])
+    return gain(int((rates >= rates.max() - gain(len(rates))).sum()))
 
 
 def _floquet(matrices: Array, regime: Regime, mismatch: float) -> tuple[float, float]:

@@ -16,6 +16,7 @@ from sympy import Expr
 
 from epidrift.experiments.threshold.gradients import Evaluator
 from epidrift.experiments.threshold.linearisation import Linearisation
+from epidrift.experiments.threshold.perron import confirmed
 from epidrift.experiments.threshold.pieces import SPREAD
 from epidrift.experiments.threshold.regime import Regime
 from epidrift.experiments.threshold.terms import Term
@@ -74,9 +75,10 @@ class NextGeneration:
         """With periodic rates, what F must be divided by to stop growth (Wang and Zhao 2008)."""
         if not self.valid:
             return math.nan
-        generation = np.linalg.solve(self.regime.mean(self.V), self.regime.mean(self.F))
-        averaged = float(np.abs(np.linalg.eigvals(generation)).max())
-        if not self.regime.period or len(generation) == 1 or not averaged:
+        F, V = self.regime.mean(self.F), self.regime.mean(self.V)
+        averaged = float(np.abs(np.linalg.eigvals(np.linalg.solve(V, F))).max())
+        averaged = max(confirmed(averaged, averaged, lambda r0: F - max(r0, 0) * V), 0.0)
+        if not self.regime.period or len(F) == 1 or not averaged:
             return averaged
         most = 2 / averaged
         while self._growth(most) < 0:

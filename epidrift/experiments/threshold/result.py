@@ -1,7 +1,7 @@
 """What `threshold` found, and how it says so."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -93,6 +93,9 @@ class Threshold(Result):
     @property
     def terms(self) -> pd.DataFrame:
         """The split behind R0: each term of the infected states' drift, with its role."""
+        return self._terms_of(range(len(self.infected)))
+
+    def _terms_of(self, shown: Collection[int]) -> pd.DataFrame:
         split, equations = self._findings.basic, self._model.sde.equations
 
         def sources(term: Term) -> str:
@@ -108,6 +111,7 @@ class Threshold(Result):
                 slope,
             )
             for term, slope in zip(split.terms, split.regime.mean(split.slopes), strict=True)
+            if term.row in shown
         ]
         return pd.DataFrame(rows, columns=["state", "term", "role", "per", "rate"])
 
@@ -208,6 +212,11 @@ class Threshold(Result):
             "state. New infections make the matrix F, and transfers and losses make −V. R0 is the "
             "spectral radius of F V⁻¹."
         )
+        shown: Collection[int] = range(len(self.infected))
+        if len(self._findings.basic.terms) > 2 * series.MOST_SHOWN:
+            shown = [places[0] for places in series.arrays_in(self.infected).values()]
+        if len(shown) < len(self.infected):
+            split += " The first component of each array is shown, and `terms` has all."
         sections = [
             Section(
                 "Near the disease-free state",
@@ -222,7 +231,7 @@ class Threshold(Result):
                 equations=[f"R_0 = {as_latex(self._model.sde.equations, formula)}"]
                 if formula
                 else [],
-                table=self.terms,
+                table=self._terms_of(shown),
                 brief=len(self._findings.basic.terms) <= 12,
             ),
         ]

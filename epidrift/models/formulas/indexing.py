@@ -1,9 +1,10 @@
 """Formulas of one shape as a single formula with indices, such as S[i] Σ_j C[i,j] I[j]."""
 
+import itertools
 import re
 from collections import defaultdict
-from collections.abc import Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -28,13 +29,47 @@ class Summed(RealFunction):
 
 @dataclass(frozen=True)
 class _Scope:
-    """The value of each index for each formula. Inside a sum, a new index joins those `bound`."""
+    """The value of each index for each of some formulas. One that plays no part has no values.
+
+    A sum first goes through its terms to find the indices that it has `bound`, with the size of
+    their axes. Constants and inner sums are passed over meanwhile.
+    """
 
     indices: dict[str, Array]
-    bound: dict[str, tuple[Array, int]] | None = None
+    bound: dict[str, int] | None = None
 
-    def taken(self, rows: Any) -> "_Scope":
-        return _Scope({letter: values[rows] for letter, values in self.indices.items()})
+    def taken(self, rows: Any, letters: Collection[str] | None = None) -> "_Scope":
+        kept = self.letters if letters is None else letters
+        return _Scope({k: own[rows] if k in kept else own[:0] for k, own in self.indices.items()})
+
+    @property
+    def letters(self) -> list[str]:
+        return [letter for letter, own in self.indices.items() if own.size]
+
+    def labels(self, letters: Iterable[str], count: int) -> Array:
+        """A number for each formula, which is the same where these indices are."""
+        found = np.zeros(count, dtype=int)
+        for own in (self.indices[letter] for letter in letters):
+            found = found * (own.max() + 1) + own
+        return found
+
+    def deciding(self, values: Array) -> tuple[tuple[str, ...], Array]:
+        """The fewest indices on which some values depend, and a row for each setting of them."""
+        sizes = range(len(self.letters) + 1)
+        for letters in (each for n in sizes for each in itertools.combinations(self.letters, n)):
+            _, rows, inverse = np.unique(self.labels(letters, len(values)), True, True)
+            if np.array_equal(values[rows][inverse], values):
+                return letters, rows
+        return tuple(self.letters), np.arange(len(values))
+
+    def bind(self, values: Array, size: int) -> str | None:
+        """A new index, unless those that there are tell the terms apart."""
+        count = len(values)
+        if self.bound is None or len(np.unique(self.labels(self.letters, count))) == count:
+            return None
+        letter = next(each for each in _LETTERS[1:] if each not in self.indices)
+        self.indices[letter], self.bound[letter] = values, size
+        return letter
 
 
 @dataclass
@@ -46,6 +81,7 @@ class Indexer:
     constants: dict[str, Array] = field(default_factory=dict)
     increments: set[Expr] = field(default_factory=set)
     ranges: set[Expr] = field(default_factory=set)
+    _sets: dict[bytes, int] = field(default_factory=dict)
     _sums: dict[Hashable, Expr] = field(default_factory=dict)
 
     def families(
@@ -81,33 +117,53 @@ class Indexer:
         if isinstance(first, Column):
             return self._column(parts, scope, alike)
         if isinstance(first, Dot):
-            key = (*parts, *((letter, own.tobytes()) for letter, own in scope.indices.items()))
-            if key not in self._sums:
-                own = (parts[:1], _Scope({})) if alike else (parts, scope)
-                self._sums[key] = self._sum(*own, scope)
-            return self._sums[key]
+            return self._sum(parts, scope) if scope.bound is None else first
         columns = zip(*map(self.likeness.arguments, parts), strict=True)
-        return first.func(*(self._joined(column, scope) for column in columns))
+        arguments = [self._joined(column, scope) for column in columns]
+        return first.func(*arguments) if scope.bound is None else first
 
-    def _sum(self, sums: Sequence[Dot], scope: _Scope, outer: _Scope) -> Expr:
+    def _sum(self, sums: Sequence[Dot], scope: _Scope) -> Expr:
         """One Σ for each shape among the entries."""
-        entries = [entry for each in sums for entry in each.entries]
-        lengths = np.array([len(each.entries) for each in sums])
-        owners, kinds = np.arange(len(sums)).repeat(lengths), defaultdict(list)
-        shapes = {entry: self.likeness.shape(entry) for entry in set(entries) - {S.Zero}}
-        for place, entry in enumerate(entries):
-            kinds[shapes.get(entry)].append(place)
-        kinds.pop(None, None)
-        terms = []
-        for places in kinds.values():
-            inner = replace(scope.taken(owners[places]), bound={})
-            inner.indices.update(dict.fromkeys(outer.indices.keys() - scope.indices, np.empty(0)))
-            term = self._joined([entries[place] for place in places], inner)
-            chosen = _Chosen(inner.indices, inner.bound, lengths, np.array(places))
-            term *= self._joined([each.args[0] for each in sums], chosen)
-            self.ranges.add(indices := self._named("range", _limits(inner, owners[places])))
-            terms.append(Summed(indices, term) if inner.bound else len(places) // len(sums) * term)
-        return sympy.Add(*terms)
+        numbers = {each: k for k, each in enumerate(dict.fromkeys(sums))}
+        letters, rows = scope.deciding(np.array([numbers[each] for each in sums]))
+        sums, scope = [sums[row] for row in rows], scope.taken(rows, letters)
+        key = (*sums, *((letter, own.tobytes()) for letter, own in scope.indices.items()))
+        if key not in self._sums:
+            entries, kinds = [entry for each in sums for entry in each.entries], defaultdict(list)
+            shapes = {entry: self.likeness.shape(entry) for entry in set(entries) - {S.Zero}}
+            for place, entry in enumerate(entries):
+                kinds[shapes.get(entry)].append(place)
+            own = (np.array(places) for shape, places in kinds.items() if shape is not None)
+            self._sums[key] = sympy.Add(*(self._part(sums, entries, each, scope) for each in own))
+        return self._sums[key]
+
+    def _part(
+        self, sums: Sequence[Dot], entries: Sequence[Expr], places: Array, outer: _Scope
+    ) -> Expr:
+        """Of the terms at some places, among those of all the sums laid end to end."""
+        lengths, bound = np.array([len(each.entries) for each in sums]), dict[str, int]()
+        owners = np.arange(len(sums)).repeat(lengths)[places]
+        indices, chosen = outer.taken(owners).indices, [entries[place] for place in places]
+        weights = [each.args[0] for each in sums]
+        self._joined(chosen, finding := _Scope(indices, bound))
+        self._joined(weights, _Chosen(indices, bound, lengths, places))
+        finding.bind(places - (lengths.cumsum() - lengths)[owners], lengths.max())
+        term = self._joined(chosen, _Scope(indices))
+        term *= self._joined(weights, _Chosen(indices, None, lengths, places))
+        if not bound:  # Each sum has one such term.
+            return term
+        limits = [self._limit(k, indices[k], size, owners, outer) for k, size in bound.items()]
+        text = ",".join(limits)
+        self.ranges.add(named := self._named("range", text if len(text) == 1 else f"{{{text}}}"))
+        return Summed(named, term)
+
+    def _limit(self, letter: str, values: Array, size: int, owners: Array, outer: _Scope) -> str:
+        """An index of a sum, with its values unless it takes all that its axis has."""
+        distinct, pairs = len(np.unique(values)), np.unique(owners * (values.max() + 1) + values)
+        if len(pairs) == distinct * len(np.unique(owners)):
+            return letter if distinct == size else f"{letter}={_values(values)}"
+        number = self._sets.setdefault(pairs.tobytes(), len(self._sets))
+        return f"{letter}∈J{number + 1 if number else ''}({','.join(outer.letters)})"
 
     def _column(self, columns: Sequence[Column], scope: _Scope, alike: bool) -> Expr:
         first = columns[0]
@@ -169,35 +225,31 @@ class Indexer:
         for letter, own in scope.indices.items():
             if own.size and not np.ptp(gaps := values - own):
                 return f"{letter}{gaps[0]:+d}" if gaps[0] else letter
-        if scope.bound is not None:
-            letter = next(each for each in _LETTERS[1:] if each not in scope.indices)
-            scope.indices[letter], scope.bound[letter] = values, (values, size)
+        if letter := scope.bind(values, size) or "":
             return letter
-        for letter, own in scope.indices.items():
-            if size and not np.ptp(gaps := (values - own + size // 2) % size - size // 2):
+        for letter in scope.letters if size else ():
+            if not np.ptp(gaps := (values - scope.indices[letter] + size // 2) % size - size // 2):
                 return f"({letter}{gaps[0]:+d})%{size}"
         return self._listed(values, scope)
 
     def _constant(self, values: Array, scope: _Scope, like: Expr) -> Expr:
-        if scope.bound == {}:
-            self._spelt(np.arange(len(values)), 0, scope)
         sign = -1 if like.is_negative else 1
         return sign * self._named("c", self._listed(sign * values, scope))
 
     def _listed(self, values: Array, scope: _Scope) -> str:
         """The name of an array of numbers, with the indices on which they depend."""
-        letters = [letter for letter, own in scope.indices.items() if own.size]
-        for letter in letters if len(letters) > 1 else []:
-            _, first, inverse = np.unique(scope.indices[letter], True, True)
-            if np.array_equal(values[first][inverse], values):
-                letters, values = [letter], values[first]
-                break
+        if scope.bound is not None:
+            return ""
+        letters, rows = scope.deciding(values)
+        if not letters and values.ndim == 1:
+            return f"{values[0]:.8g}"
+        values, shape = values[rows], [len(np.unique(scope.indices[k])) for k in letters]
+        values = (
+            values.reshape(*shape, *values.shape[1:]) if np.prod(shape) == len(rows) else values
+        )
         same = (k for k, known in self.constants.items() if np.array_equal(known, values))
-        taken = [
-            *self.constants,
-            *self.likeness.equations.parameters.names,
-            *self.likeness.equations.states.names,
-        ]
+        equations = self.likeness.equations
+        taken = [*self.constants, *equations.parameters.names, *equations.states.names]
         fresh = (f"c{k}" for k in range(1, len(taken) + 2) if f"c{k}" not in taken)
         self.constants[name := next(same, "") or next(fresh)] = values
         return f"{name}[{','.join(letters)}]"
@@ -233,17 +285,3 @@ def _values(indices: Array) -> str:
     runs = np.split(own, np.flatnonzero(np.diff(own) > 1) + 1)
     spelt = [f"{run[0]}…{run[-1]}" if len(run) > 2 else ", ".join(map(str, run)) for run in runs]
     return ", ".join(spelt if len(spelt) <= 6 else [*spelt[:3], f"… ({len(own):,} in all)"])
-
-
-def _limits(scope: _Scope, owners: Array) -> str:
-    """The indices of a sum, with their values unless they take all that their axis has."""
-    spelt = []
-    for letter, (values, size) in (scope.bound or {}).items():
-        distinct, sums = len(np.unique(values)), len(np.unique(owners))
-        if len(np.unique(owners * (values.max() + 1) + values)) < distinct * sums:
-            outer = [each for each in scope.indices if each not in (scope.bound or {})]
-            spelt.append(f"{letter}∈{letter.upper()}({','.join(outer)})")
-        else:
-            spelt.append(letter if distinct == size else f"{letter}={_values(values)}")
-    text = ",".join(spelt)
-    return text if len(text) == 1 else f"{{{text}}}"

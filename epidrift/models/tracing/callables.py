@@ -295,7 +295,9 @@ def _explained(role: str, error: BaseException) -> EpidriftError:
         return UntraceableError(f"{role} cannot be traced: {cause}.{place}")
     if re.fullmatch(r"'(Traced|Table|Named)' object is not callable", str(error)):
         return UntraceableError(f"{role} cannot be traced: {_DELAY}{place}")
-    if "Timestamp" in str(error) or "datetime" in str(error):
+    if any(Path(frame.filename).parent.name == "sparse" for frame in frames):
+        place += "\nA sparse matrix cannot be built from t, x or p. Write np.diag for sparse.diags."
+    elif "Timestamp" in str(error) or "datetime" in str(error):
         place += "\nt is a number. Give a date on the model's clock, as in (date - origin).days."
     elif isinstance(error, IndexError) and "out of" in str(error):
         place += "\nA table that is indexed by time must reach t_end."

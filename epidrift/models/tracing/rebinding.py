@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from epidrift.models.formulas.layout import Named, Pattern
+from epidrift.models.formulas.layout import Named
 from epidrift.models.tracing.columns import Stored
 from epidrift.models.tracing.matrices import is_sparse
 from epidrift.models.tracing.traced import Matrix, Table, Traced
@@ -73,8 +73,7 @@ def with_traced_arrays(function: Any, kinds: str) -> Callable[..., Any]:
         if type(value) is np.ndarray:
             return _as_table(value, kinds)
         if is_sparse(value):
-            pattern, entries = Pattern.of(value)
-            return Matrix.of_sparse(Stored(entries), pattern)
+            return Matrix.of_scipy(value)
         is_own = isinstance(value, types.FunctionType) and value.__globals__ is function.__globals__
         if is_own and id(value) not in copies:
             cells = tuple(types.CellType() for _ in value.__closure__ or ())

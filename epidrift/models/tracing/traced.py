@@ -5,6 +5,7 @@ import itertools
 import math
 import operator
 import sys
+import traceback
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NoReturn
 
@@ -20,7 +21,7 @@ from epidrift.models.formulas.sums import SHORTEST, total
 from epidrift.models.formulas.symbols import TIME
 from epidrift.models.formulas.tables import Column, Indexed, Numbers, in_row, require_rising
 from epidrift.models.tracing.columns import Stored, require_few
-from epidrift.models.tracing.matrices import Factored, Weights, blanks
+from epidrift.models.tracing.matrices import Factored, Weights, blanks, is_sparse
 from epidrift.models.tracing.operations import (
     COMPARING,
     FUNCTIONS,
@@ -50,6 +51,7 @@ _SEVERAL_INDICES = (
     "table[:, 0][rows], or for a mask write np.where(mask, a, b)"
 )
 _METHODS = {"sum", "prod", "mean", "max", "min", "dot", "clip", "cumsum", "any", "all", "round"}
+_METHODS |= {"var", "std"}
 _LONGEST_HISTORY = 60  # operations, which are replayed by recursion
 _LONG, _FEW_ROWS = 16, 8
 _REARRANGEMENTS = {"reshape", "ravel", "flatten", "transpose", "copy", "squeeze", "diagonal"}
@@ -97,6 +99,9 @@ class Traced(NDArrayOperatorsMixin):
             return getattr(self.expressions, name)
         if name == "T":
             return self._rearranged(np.transpose)
+        if name == "__array__" and _called_from("scipy.sparse"):
+            # Given what is no array, a sparse matrix leaves the operation to the other side.
+            return lambda *_, **__: np.array(None)
         if name in _REARRANGEMENTS:
             return lambda *a, **named: self._rearranged(operator.methodcaller(name, *a, **named))
         # NumPy applies np.exp to an array of objects by calling each object's `exp`.
@@ -160,7 +165,7 @@ class Traced(NDArrayOperatorsMixin):
 
     def __add__(self, other: Any) -> Any:
         # NumPy sums a list of conditions by calling + from its own code, and there they count.
-        counting = self.boolean and sys._getframe(1).f_globals["__name__"].startswith("numpy")
+        counting = self.boolean and _called_from("numpy")
         return NDArrayOperatorsMixin.__add__(self.astype(float) if counting else self, other)
 
     def __bool__(self) -> bool:
@@ -180,6 +185,8 @@ class Traced(NDArrayOperatorsMixin):
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
         if any(isinstance(each, Named) for each in inputs):
             return NotImplemented
+        if any(map(is_sparse, inputs)):
+            inputs = tuple(Matrix.of_scipy(each) if is_sparse(each) else each for each in inputs)
         (target,), mask = options.pop("out", (None,)), options.pop("where", True)
         if ufunc is not np.matmul and ufunc.__name__ not in UFUNCS:
             raise _unsupported(ufunc)
@@ -341,6 +348,11 @@ class Matrix(Traced):
     def of_sparse(cls, entries: Stored, pattern: Pattern) -> "Matrix":
         return cls(Factored.of(pattern.shape, Weights.of_sparse(entries, pattern)))
 
+    @classmethod
+    def of_scipy(cls, matrix: Any) -> "Matrix":
+        pattern, entries = Pattern.of(matrix)
+        return cls.of_sparse(Stored(entries), pattern)
+
     @property
     def is_sparse(self) -> bool:
         return bool(self._factored and self._factored.is_sparse)
@@ -371,6 +383,12 @@ class Matrix(Traced):
 
     def _make_writable(self) -> None:
         self.expressions, self._factored = self.expressions, None
+
+
+def _called_from(package: str) -> bool:
+    frames = (frame for frame, _ in traceback.walk_stack(sys._getframe()))
+    names = (frame.f_globals.get("__name__", "") for frame in frames)
+    return next(name for name in names if name != __name__).startswith(package)
 
 
 def _kept_as_data(ufunc: np.ufunc, inputs: Sequence[Any]) -> Traced | None:
@@ -455,9 +473,12 @@ def _matrix_product(first: Any, second: Any) -> Traced | None:
 
 def _contracted(function: Callable[..., Any], arguments: Any, options: Any) -> Traced | None:
     """NumPy's other spellings of long sums, of products with a matrix, and of diagonals."""
-    first = arguments[0] if arguments else None
+    first: Any = arguments[0] if arguments else None
     if function in (np.sum, np.mean) and isinstance(first, Traced):
         return _summed(first, *arguments[1:], mean=function is np.mean, **options)
+    if function in (np.var, np.std) and len(arguments) == 1 and not options:
+        variance = ((_traced(first) - np.mean(first)) ** 2).mean()
+        return variance if function is np.var else np.sqrt(variance)
     if options:
         return None
     if function is np.einsum and isinstance(first, str):

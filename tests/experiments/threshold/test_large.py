@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy import sparse
 
 import epidrift as ed
 
@@ -69,3 +70,32 @@ def test_seasons_in_a_large_model_get_the_cautious_answer():
     found = ed.threshold(sir(lambda t: 0.3 + 0.1 * np.cos(t)), infected="I", seed=1)
     assert found.verdict == "inconclusive"
     assert "up to 150 states" in " ".join(repr(found).split())
+
+
+def test_a_chain_with_flow_mostly_one_way():
+    """NumPy's own eigenvalue is 19% too high here."""
+    chain = sparse.diags_array([0.2, 0.1, 0.02], offsets=[-1, 0, 1], shape=(100, 100))
+    model = ed.Model(
+        lambda t, x, p: (1 - x.I) * (p.C @ x.I) - 0.25 * x.I,
+        initial={"I": np.full(100, 0.01)},
+        parameters={"C": chain},
+    )
+    found, top = ed.threshold(model, infected="I"), 0.1 + 2 * 0.004**0.5 * np.cos(np.pi / 101)
+    assert (found.r0, found.growth_rate) == pytest.approx((top / 0.25, top - 0.25))
+    assert found.verdict != "persistence"
+
+
+@pytest.mark.parametrize("stages", [1, 2])
+def test_the_luckiest_of_many_separate_patches_is_not_taken_for_growth(stages):
+    """Each patch dies out at the rate 0.1 − 0.452² / 2, whichever stage a case is in."""
+    model = ed.Model(
+        lambda t, x, p: {"I": 0.1 * x.I + x.I[:, ::-1] - x.I},
+        lambda t, x, p: {
+            "W": {"I": 0.452 * x.I[:, :, None] * np.eye(8)[:, None]},
+            "V": {"I[0,0]": 1e-3 * (stages - 1) * x.I[0, 0]},
+        },
+        initial={"I": np.full((8, stages), 0.01)},
+    )
+    found = ed.threshold(model, infected="I", seed=1)
+    assert abs(found.growth_rate - (0.1 - 0.452**2 / 2)) <= 2 * found.growth_rate_se + 1e-9
+    assert found.verdict != "persistence"

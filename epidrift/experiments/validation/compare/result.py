@@ -132,7 +132,7 @@ class Comparison(Result):
         ]
         if self._near_boundary:
             notes.append(
-                f"{self._near_boundary} paths come near the zero of a root, or meet a "
+                f"{self._near_boundary} paths may come near the zero of a root, or meet a "
                 "switch, where no scheme keeps its order. They need only approach the limit."
             )
         table = self.table[["solver", "verdict", "gap", "against", "seconds", "reason"]]
