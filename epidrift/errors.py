@@ -25,12 +25,12 @@ class DataWarning(UserWarning):
     """A surveillance file has gaps, blanks or suspect counts. They are left as they are."""
 
 
-def warn(message: str) -> None:
-    """Raise a `SimulationWarning`, at the user's line that called into this package."""
+def warn(message: str, kind: type[Warning] = SimulationWarning) -> None:
+    """Raise a warning at the user's line that called into this package."""
     frames = traceback.walk_stack(inspect.currentframe())
     modules = (frame.f_globals.get("__package__") or "" for frame, _ in frames)
     inside = itertools.takewhile(lambda name: name.partition(".")[0] == __package__, modules)
-    warnings.warn(message, SimulationWarning, stacklevel=len(list(inside)) + 1)
+    warnings.warn(message, kind, stacklevel=len(list(inside)) + 1)
 
 
 def unknown(kind: str, name: object, known: Iterable[object]) -> EpidriftError:

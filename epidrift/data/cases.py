@@ -1,7 +1,6 @@
 """`read_cases`: from a file as an agency publishes it to one row of numbers for each date."""
 
 import os
-import warnings
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from types import UnionType
@@ -16,7 +15,7 @@ from epidrift.data.layout import find_table
 from epidrift.data.names import tidy_names
 from epidrift.data.numbers import NumberReader
 from epidrift.data.regions import added_up, only_row_per_date, select
-from epidrift.errors import DataWarning, EpidriftError
+from epidrift.errors import DataWarning, EpidriftError, warn
 from epidrift.files import PathLike
 from epidrift.progress import announced
 
@@ -82,7 +81,7 @@ def read_cases(
     frame.attrs["notes"] = [*notes, *findings(frame)]
     if frame.attrs["notes"]:
         message = "\n  ".join([f"In {Path(path).name}:", *frame.attrs["notes"]])
-        warnings.warn(message, DataWarning, stacklevel=2)
+        warn(message, DataWarning)
     return frame
 
 

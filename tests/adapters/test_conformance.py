@@ -36,6 +36,7 @@ def test_reaches_its_declared_order(problem, name, monkeypatch):
         object.__setattr__(self, "_solved", LIMITS.setdefault(key, {}))
         return self
 
+    monkeypatch.setattr("epidrift.engine.run._LONGEST_WINDOW", 128)  # diffrax fills each one up.
     make = experiment.StepRefinement
     monkeypatch.setattr(experiment, "StepRefinement", lambda *given: shared(make(*given)))
     model = getattr(problems, problem)()

@@ -2,7 +2,6 @@
 
 import dataclasses
 import numbers
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Self, cast
@@ -10,7 +9,14 @@ from typing import Any, Self, cast
 import numpy as np
 import pandas as pd
 
-from epidrift.errors import DataWarning, EpidriftError, finite_number, positive_number, unknown
+from epidrift.errors import (
+    DataWarning,
+    EpidriftError,
+    finite_number,
+    positive_number,
+    unknown,
+    warn,
+)
 from epidrift.experiments.fitting.frames import DAY, moment, numeric_columns
 from epidrift.experiments.fitting.observations import Observation, require_observations
 from epidrift.models.calendar import days_in
@@ -155,9 +161,8 @@ def _warn_of_unused_times(data: pd.DataFrame) -> None:
     for name, column in data.items():
         named = str(name).lower() in ("t", "time", "date", "day", "week")
         if named and list(column) != list(data.index):
-            warnings.warn(
+            warn(
                 f"The times are the numbers of the rows, from 0, and not the column {name!r}. "
                 f"To use that, pass data.set_index({name!r}).",
                 DataWarning,
-                stacklevel=4,
             )

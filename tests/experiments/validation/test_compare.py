@@ -24,8 +24,8 @@ def row(result, solver):
     return result.table.set_index("solver").loc[solver]
 
 
-@pytest.mark.parametrize("name", ["sir-demographic", "ou"])  # The README has scalar noise.
-def test_every_solver_agrees_by_default(name):
+def test_every_solver_agrees_by_default():
+    name = "sir-demographic"  # The README has scalar noise, and `make bench` the whole catalogue.
     result = ed.testing.assert_solvers_agree(ed.catalog[name])
     ran = result.table[result.table["verdict"] == "agrees"]
     assert set(ran["solver"]) == set(problems.applicable(ed.catalog[name]))
@@ -40,8 +40,7 @@ def test_every_solver_agrees_by_default(name):
         "sir-saturated",
         "seir",
         "seir-age",
-        "sir-vital",
-        "gbm",
+        "ou",
     ],
 )
 def test_the_other_catalogue_models_pass_and_programs_for_one_scheme_agree_to_rounding(name):
@@ -167,7 +166,7 @@ def test_a_compartment_that_starts_empty_under_a_root_passes():
     )
     result = ed.compare(model, solvers="compiled", seed=1)
     assert result.passed
-    assert "64 paths come near the zero of a root" in " ".join(str(result).split())
+    assert "64 paths may come near the zero of a root" in " ".join(str(result).split())
 
 
 def test_steps_meet_a_yearly_campaign_and_the_report_names_a_step():
