@@ -222,7 +222,7 @@ class Run:
         channels += len(equations.noncommuting_pairs) if "levy" in areas else 0
         rows = max(channels, equations.states.size // 4, 1)
         if isinstance(self.saved, range):  # Every step is kept, and read again while it is cached.
-            rows += 2 * self.rows
+            rows += self.rows
         capacity = min(
             max(_WINDOW_FLOATS // (rows * len(paths)) // 4 * 4, _SHORTEST_WINDOW),
             _LONGEST_WINDOW,

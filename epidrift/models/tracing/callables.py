@@ -20,7 +20,8 @@ from epidrift.models.formulas.symbols import Parameters, symbols
 from epidrift.models.formulas.walk import parts_of, rewriting
 from epidrift.models.tracing.columns import Stored
 from epidrift.models.tracing.rebinding import with_traced_arrays
-from epidrift.models.tracing.traced import Table, Traced, UntraceableError, expressions
+from epidrift.models.tracing.traced import Traced, UntraceableError, expressions
+from epidrift.models.tracing.unwritten import Table
 from epidrift.progress import announced
 
 _CHECKED_POINTS = 48

@@ -13,7 +13,7 @@ from epidrift.models.formulas.layout import Array, Layout
 from epidrift.models.tracing.callables import Argument, trace
 from epidrift.models.tracing.matrices import is_sparse
 from epidrift.models.tracing.shapes import entries, fitted, locate_state, state_vector
-from epidrift.models.tracing.traced import Matrix
+from epidrift.models.tracing.unwritten import Matrix
 
 Coefficients = dict[tuple[int, int], Any]
 """By source and state."""

@@ -16,7 +16,8 @@ import numpy as np
 from epidrift.models.formulas.layout import Named
 from epidrift.models.tracing.columns import Stored
 from epidrift.models.tracing.matrices import is_sparse
-from epidrift.models.tracing.traced import Matrix, Table, Traced
+from epidrift.models.tracing.traced import Traced
+from epidrift.models.tracing.unwritten import Matrix, Table
 
 
 def _traced_constructor(make: Callable[..., Any]) -> Callable[..., Any]:
