@@ -28,8 +28,8 @@ def registered() -> list[Solver]:
 def _automatic(equations: Equations, many: bool) -> str:
     """An adaptive method starts afresh for every path, and at every row of a table."""
     name = _AUTOMATIC.get(equations.noise_class, "compiled:milstein")
-    if "levy" in _solvers[name].areas and not equations.has_few_pairs:
-        name = "compiled:euler"
+    if name == "compiled:milstein" and (equations.is_large or not equations.has_few_pairs):
+        name = "compiled:euler"  # Milstein's terms take longer to derive than all the rest.
     long = any(lookup.args[0].rows > _MOST_ADAPTIVE_ROWS for lookup in equations.lookups)
     unsuited = _solvers[name].adaptive and (many or long or refusal(_solvers[name], equations))
     return "compiled:rk4_euler" if unsuited else name

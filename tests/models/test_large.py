@@ -8,7 +8,7 @@ import pytest
 from scipy import sparse
 
 import epidrift as ed
-from epidrift.adapters import compiled
+from epidrift.adapters import compiled, registry
 from epidrift.models.formulas.walk import parts_of
 
 N = 40
@@ -137,6 +137,16 @@ def test_the_default_step_of_a_large_model_meets_the_error():
     assert (run.solver, run.dt < 0.16) == ("compiled:euler", True)
     assert len(run.t) == 101
     assert (gaps < 0.01 * exact.max(axis=1)).all()
+
+
+@pytest.mark.parametrize(("states", "scheme"), [(400, "milstein"), (401, "euler")])
+def test_auto_spares_a_large_model_milsteins_terms(states, scheme):
+    model = ed.Model(
+        lambda t, x, p: {"I": -x.I},
+        lambda t, x, p: {"W": {"I": 0.1 * x.I}},
+        initial={"I": np.ones(states)},
+    )
+    assert registry.find("auto", model.sde.equations).name == f"compiled:{scheme}"
 
 
 def test_a_sparse_parameter_can_be_read_changed_and_saved(tmp_path):
