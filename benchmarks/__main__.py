@@ -206,12 +206,12 @@ def memory() -> None:
     script = (
         "import epidrift as ed; ed.summarize(ed.catalog['sir-vital'], paths=10**7, "
         "below={'I': 0.01});"
-        "print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
+        "from benchmarks.clock import peak_bytes; print(peak_bytes())"
     )
-    seconds, kibibytes = timed(python("-c", script))
+    seconds, peak = timed(python("-c", script))
     print(
         f"\nsummarize, 10,000,000 paths of 1,000 steps: {seconds:.0f} s, "
-        f"{int(kibibytes) * 1024e-6:.0f} MB at most"
+        f"{int(peak) / 1e6:.0f} MB at most"
     )
 
 

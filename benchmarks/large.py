@@ -2,7 +2,6 @@
 
 import argparse
 import os
-import resource
 import subprocess
 import sys
 import tempfile
@@ -14,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 import epidrift as ed
-from benchmarks.clock import in_turns
+from benchmarks.clock import in_turns, peak_bytes
 
 BETA, GAMMA, SIZE, T_END = 0.3, 0.1, 10_000, 100
 JOBS = {
@@ -120,4 +119,4 @@ if __name__ == "__main__":
     asked = parser.parse_args()
     with warnings.catch_warnings(action="ignore"):
         JOBS[asked.job](sir(asked.patches, asked.noise))
-    print(f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.1f}")
+    print(f"{peak_bytes() / 1e9:.1f}")
