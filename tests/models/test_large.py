@@ -6,9 +6,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import sparse
+from scipy.linalg import expm
 
 import epidrift as ed
 from epidrift.adapters import compiled, registry
+from epidrift.experiments.ensembles.doubts import timing_doubts
 from epidrift.models.formulas.walk import parts_of
 
 N = 40
@@ -244,3 +246,25 @@ def test_many_components_print_as_their_totals(large):
 def test_each_sum_has_its_own_index(rate, written):
     values = {"initial": {"I": np.ones(5)}, "parameters": {"C": DENSE[:5, :5]}}
     assert f"dI[i] = {written} dt" in ed.Model(lambda t, x, p: rate(x, p), **values).describe()
+
+
+def test_the_star_of_an_older_sparse_matrix_is_a_product():
+    older, start = sparse.csr_matrix(SPARSE), np.linspace(1, 2, N)
+    model = ed.Model(lambda t, x, p: {"I": older * x.I + 2 * (x.I * older)}, initial={"I": start})
+    assert model.coefficients()[0] == pytest.approx((SPARSE + 2 * SPARSE.T) @ start)
+
+
+def test_a_table_of_matrices_is_read_by_time_and_its_end_is_noticed():
+    tables = np.random.default_rng(0).random((3, 12, 12)) / 10
+
+    def drift(t, x, p):
+        return {"I": (p.T - p.U)[np.floor(t).astype(int)] @ x.I}
+
+    model = ed.Model(
+        drift, initial={"I": np.ones(12)}, parameters={"T": tables, "U": -tables}, t_end=3
+    )
+    wanted = expm(2 * tables[1]) @ expm(2 * tables[0]).sum(axis=1)
+    assert ed.simulate(model, t_end=2)["I"][0, -1] == pytest.approx(wanted)
+    assert not list(timing_doubts(model, 3))
+    (doubt,) = timing_doubts(model, 4)
+    assert "past the end of a table of 3 rows" in doubt

@@ -13,10 +13,12 @@ import numpy as np
 import sympy
 from sympy import Expr, S
 
+from epidrift.experiments.threshold.gradients import Evaluator
 from epidrift.experiments.threshold.infection import Infection
 from epidrift.experiments.threshold.linearisation import Linearisation
-from epidrift.experiments.threshold.pieces import SPREAD, Piece, pieces_of
+from epidrift.experiments.threshold.pieces import SPREAD, Piece, halves_of, pieces_of
 from epidrift.models.formulas.sums import Dot
+from epidrift.models.formulas.symbols import parameters_in
 from epidrift.models.formulas.walk import parts_of, substitution
 
 
@@ -33,11 +35,12 @@ class Flows:
         self.infection, self.linear = infection, infection.linear
         sde = infection.model.sde
         written = tuple(sde.written.get(entry, entry) for entry in sde.equations.drift)
-        pieces, evaluate = pieces_of(self.linear, written)
         t = infection.forcing.times
         self._point = infection.at_reference(t[:: len(t) // 4099 + 1])
-        means = np.nan_to_num(evaluate(*self._point)).mean(axis=0)
-        self.size, self.rate, self.value = (dict(zip(pieces, row, strict=True)) for row in means)
+        self.size: dict[Piece, float] = {}
+        self.rate: dict[Piece, float] = {}
+        self.value: dict[Piece, float] = {}
+        pieces = self._with_departures_apart(self._measured(*pieces_of(self.linear, written)))
         self.at: dict[tuple[int, int | None], list[Piece]] = defaultdict(list)
         self.like: dict[tuple[Expr, int | None], list[Piece]] = defaultdict(list)
         for piece in pieces:
@@ -45,6 +48,28 @@ class Flows:
             self.like[piece.monomial, piece.column].append(piece)
         self.terms = [p for p in pieces if p.row in infection.infected and p.column is not None]
         self.inflows = [piece for piece in self.terms if self.gains(piece)]
+
+    def _measured(self, pieces: list[Piece], evaluate: Evaluator) -> list[Piece]:
+        means = np.nan_to_num(evaluate(*self._point)).mean(axis=0)
+        for known, row in zip((self.size, self.rate, self.value), means, strict=True):
+            known.update(zip(pieces, row, strict=True))
+        return pieces
+
+    def _with_departures_apart(self, pieces: list[Piece]) -> list[Piece]:
+        """A matrix of movement has the losses on its diagonal, and the gains beside it."""
+        alike = defaultdict(list)
+        for piece in pieces:
+            spread = piece.column == SPREAD and piece.row in self.infection.infected
+            if spread and piece.jump is None and not self.meets(piece.monomial):
+                alike[piece.row, piece.monomial].append(piece)
+        if not (sums := tuple(map(tuple, alike.values()))):
+            return pieces
+        halves = self._measured(*halves_of(self.linear, sums))
+        apart: dict[Piece, list[Piece]] = {}
+        for group, own, rest in zip(sums, halves[::2], halves[1::2], strict=True):
+            if self.rate[own] < 0 and self.rate[rest] >= 1e-12 * self.rate[own]:
+                apart |= {piece: [] for piece in group} | {group[0]: [own, rest]}
+        return [part for piece in pieces for part in apart.get(piece, [piece])]
 
     def gains(self, piece: Piece) -> bool:
         rate = self.rate[piece] if piece.column is not None else self.size[piece]
@@ -110,16 +135,24 @@ class Flows:
     @cached_property
     def _movements(self) -> set[Piece]:
         """The long sums by which an array gains from each state just what that state loses."""
-        arrays, found = defaultdict(list), set()
+        arrays: dict[tuple[int, object], list[Piece]] = defaultdict(list)
+        equations, found = self.linear.equations, set[Piece]()
         for piece in self.inflows:
             if piece.column == SPREAD and not self.meets(piece.monomial):
-                arrays[self.linear.equations.states.owner(piece.row)[0]].append(piece)
-        for gains in arrays.values():
+                array = equations.states.owner(piece.row)[0]
+                arrays[array, None].append(piece)
+                arrays[array, self._family(piece)].append(piece)
+        for gains in set(map(tuple, arrays.values())):
             total = sympy.Add(*(piece.coefficient * piece.monomial for piece in gains))
             taken = np.nan_to_num(self.linear.slopes_of([total])(*self._point)).mean(axis=0)[0]
             if all(map(self._loses, self.infection.infected, taken)):
                 found.update(gains)
         return found
+
+    def _family(self, piece: Piece) -> frozenset[int]:
+        """Its parameters, as whole arrays. The rows of one matrix product share them."""
+        places = parameters_in([piece.coefficient, piece.monomial]).values()
+        return frozenset(self.linear.equations.parameters.owner(place)[0] for place in places)
 
     def _loses(self, state: int, rate: float) -> bool:
         losses = [each for each in self.at[state, state] if not self.gains(each)]

@@ -97,6 +97,9 @@ class Linearisation:
         """The part that is linear in y."""
         return self._placings[0](self._tangent(formula))
 
+    def slope(self, formula: Expr, state: int) -> Expr:
+        return derivative(self._tangent(formula), symbol("speed", state))
+
     def total_slope(self, formula: Expr) -> Expr:
         """The sum of its slopes in all infected states."""
         return self._placings[1](self._tangent(formula))

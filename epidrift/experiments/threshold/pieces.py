@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from sympy import Expr, S
+from sympy import Add, Expr, S
 
 from epidrift.experiments.threshold.gradients import Evaluator
 from epidrift.experiments.threshold.linearisation import Linearisation
@@ -67,6 +67,27 @@ def pieces_of(linear: Linearisation, written: tuple[Expr, ...]) -> tuple[list[Pi
         for row, product, source in parts
         for column, slope in slopes(product.monomial).items()
     ]
+    return _with_evaluator(linear, pieces)
+
+
+@functools.lru_cache(maxsize=32)
+def halves_of(
+    linear: Linearisation, sums: tuple[tuple[Piece, ...], ...]
+) -> tuple[list[Piece], Evaluator]:
+    """Each set of like long sums as two pieces: the term in their own state, and all the rest."""
+    halves = []
+    for alike in sums:
+        row, monomial = alike[0].row, alike[0].monomial
+        coefficient, slope = Add(*(each.coefficient for each in alike)), linear.slope(monomial, row)
+        own, others = slope * linear.equations.x[row], linear.total_slope(monomial) - slope
+        halves += [
+            Piece(row, row, *as_product(coefficient * own), coefficient * slope),
+            Piece(row, SPREAD, coefficient, monomial - own, frozenset(), coefficient * others),
+        ]
+    return _with_evaluator(linear, halves)
+
+
+def _with_evaluator(linear: Linearisation, pieces: list[Piece]) -> tuple[list[Piece], Evaluator]:
     values = [piece.coefficient * linear.without_infection(piece.monomial) for piece in pieces]
     table = [[piece.coefficient for piece in pieces], [piece.slope for piece in pieces], values]
     return pieces, linear.evaluator(table)

@@ -124,19 +124,35 @@ class Roles(Flows):
 
     def _with_reductions(self, gains: list[Piece], bracketed: bool) -> set[Piece]:
         """With the terms that lessen them, as −β u S I and −β V I do."""
-        found = set(gains)
+        found, chosen = set(gains), set(gains)
         for gain in filter(self.gains, gains):
             peers = self.at[gain.row, gain.column]
             found.update(
                 each
                 for each in peers
-                if each.jump == gain.jump and self._lessens(each, gain, bracketed)
+                if each.jump == gain.jump
+                and self._lessens(each, gain, bracketed)
+                and not self._lessens_another(each, chosen)
             )
         # Those whom tracing takes out of one state's new infections are new in another.
         taken = [each for each in found if each.jump is None and not self.gains(each)]
         for piece in (each for each in taken if self.meets(each.monomial)):
             found.update(set(self.like[piece.monomial, piece.column]).intersection(self.inflows))
         return found
+
+    def _lessens_another(self, piece: Piece, chosen: set[Piece]) -> bool:
+        """As −u m J does the arrivals m J, in (1 − u) m J. The likest gain is the one."""
+        if piece.row == piece.column or piece.jump is not None:
+            return False
+
+        def distance(gain: Piece) -> tuple[int, bool, bool]:
+            number, rest = (piece.coefficient / gain.coefficient).as_coeff_Mul()
+            return len(rest.free_symbols), number != -1, gain not in chosen
+
+        gains = filter(self.gains, self.beside(piece, piece.row))
+        larger = (each for each in gains if self.total([each, piece]) >= 0)
+        likest = min(larger, key=distance, default=None)
+        return likest is not None and likest not in chosen
 
     def _lessens(self, piece: Piece, gain: Piece, bracketed: bool) -> bool:
         if self.gains(piece):

@@ -1,5 +1,6 @@
 """Where a run reads a table beyond its rows, or ends before an event is due."""
 
+from collections import defaultdict
 from collections.abc import Collection, Iterator, Sequence
 from typing import NamedTuple
 
@@ -13,6 +14,7 @@ from epidrift.models.formulas.rules import SAME_TIME
 from epidrift.models.formulas.symbols import TIME
 from epidrift.models.formulas.tables import Indexed, Interpolated, Lookup, lookups_in
 from epidrift.models.formulas.timing import signals_in, timing
+from epidrift.models.formulas.walk import containing
 
 _SAMPLES = 1024
 
@@ -52,25 +54,30 @@ def _read(
     def at_times(parts: Sequence[Expr]) -> Array:
         return equations.evaluator(parts)(t, np.empty((0, len(t))), values)
 
-    signals = signals_in(equations, formulas)
-    for lookup in sorted(lookups_in(signals), key=str):
-        if not (isinstance(lookup, Indexed | Interpolated) and lookup.args[1].has(TIME)):
-            continue
-        column, key = lookup.args[:2]
-        others = dict.fromkeys(lookups_in(signals) - lookup.atoms(Lookup), S.One)
-        for late, outside in enumerate(_outside(lookup)):
-            marks = [
-                others | {lookup: mark}
-                for mark in (Where(outside, S.Infinity, 1), Where(outside, 2, 1))
-            ]
-            own = [signal for signal in signals if signal.has(lookup)]
+    signals, alike = signals_in(equations, formulas), defaultdict(list)
+    lookups = lookups_in(signals)
+    for each in lookups:
+        if isinstance(each, Indexed | Interpolated) and each.args[1].has(TIME):
+            alike[type(each).__name__, each.args[0].rows, _outside(each)].append(each)
+    # The entries of a table of matrices all leave it at once, so they are tried together.
+    for (*_, sides), group in sorted(alike.items(), key=lambda item: str(item[0])):
+        column, key = group[0].args[:2]
+        for late, outside in enumerate(sides):
+            if not (beyond := at_times([outside])[0] > 0).any():
+                continue
+            others = dict.fromkeys(lookups - lookups_in(group), S.One)
+            own = list(filter(containing(set(group).__contains__), signals))
+            marks = (
+                others | {each: Where(outside, mark * k, k) for k, each in enumerate(group, 1)}
+                for mark in (S.Infinity, 2)
+            )
             struck, plain = (at_times([signal.xreplace(mark) for signal in own]) for mark in marks)
-            beyond = (at_times([outside])[0] > 0) & (struck != plain).any(axis=0)
+            beyond &= (struck != plain).any(axis=0)
             # An index that is always below zero counts from the end on purpose.
             if beyond.any() and (
-                late or isinstance(lookup, Interpolated) or (at_times([key]) >= 0).any()
+                late or isinstance(group[0], Interpolated) or (at_times([key]) >= 0).any()
             ):
-                yield _overrun(lookup, bool(late), column.read(values), t[beyond])
+                yield _overrun(group[0], bool(late), column.read(values), t[beyond])
 
 
 def _outside(lookup: Lookup) -> tuple[Expr, Expr]:

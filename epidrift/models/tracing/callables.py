@@ -165,8 +165,9 @@ def trace_as_written(
     largest = max(np.abs(direct[np.isfinite(direct)]).max(initial=0.0) for direct, _ in pairs)
     for direct, recorded in pairs:
         if not _close(direct, recorded, 1e-14 * largest):
+            given, found = (np.array2string(each, threshold=8) for each in (direct, recorded))
             raise UntraceableError(
-                f"{role} gives {direct} when called with numbers, but its trace gives {recorded}. "
+                f"{role} gives {given} when called with numbers, but its trace gives {found}. "
                 "Make it a pure function of its arguments, with no hidden state and no "
                 "type tests, and join conditions with & and |."
             )

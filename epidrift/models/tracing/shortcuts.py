@@ -1,5 +1,6 @@
 """The NumPy calls that can be traced without writing out their tables and matrices."""
 
+import sys
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -36,6 +37,9 @@ def shortcut(function: Any, arguments: Any, options: Any) -> Traced | None:
         found = _contracted(function, arguments, options)
         return _looked_up(function, arguments, options) if found is None else found
     if any(map(is_sparse, arguments)):
+        older = any(isinstance(each, sys.modules["scipy.sparse"].spmatrix) for each in arguments)
+        if older and function is np.multiply and all(map(np.ndim, arguments)):
+            function = np.matmul  # That is what * means to a csr_matrix, though not to a csr_array.
         return function(*(Matrix.of_scipy(a) if is_sparse(a) else a for a in arguments), **options)
     plain = isinstance(function, np.ufunc) and not options
     return _kept_as_data(function, arguments) if plain else None

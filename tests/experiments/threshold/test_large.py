@@ -53,6 +53,35 @@ def test_movement_is_a_transfer():
     assert_next_generation(found, np.diag(BETA * (1 + np.eye(N)[0] / 1000)), V)
 
 
+@pytest.mark.parametrize(("size", "susceptible"), [(N, "S"), (N, "1 - I"), (3, "S"), (3, "1 - I")])
+def test_movement_with_its_losses_on_the_diagonal_and_a_share_held_back(size, susceptible):
+    contacts, moves = C[:size, :size] * N / size, MOVES[:size, :size] * (1 - np.eye(size))
+    moves[0] = moves[:, 1] = 0  # Nobody comes to the first patch, or leaves the second.
+    moves -= np.diag(moves.sum(axis=0))
+
+    def drift(t, x, p):
+        new = p.beta * (x.S if susceptible == "S" else 1 - x.I) * (p.C @ x.I)
+        return {"S": -new * (susceptible == "S"), "I": new - x.I / 5 + (1 - p.u) * (p.L @ x.I)}
+
+    model = ed.Model(
+        drift,
+        initial={"S": np.full(size, 0.99), "I": np.full(size, 0.01)},
+        parameters={"beta": 0.6, "u": 0.3, "C": contacts, "L": moves},
+    )
+    found = ed.threshold(model, infected="I", seed=1)
+    assert_next_generation(found, 0.6 * contacts, np.eye(size) / 5 - 0.7 * moves)
+
+
+def test_movement_is_told_from_contact_in_a_linear_model():
+    moves = VALUES["M"] - np.diag(VALUES["M"].sum(axis=0))
+    model = ed.Model(
+        lambda t, x, p: p.C @ x.I - p.gamma * x.I + p.M @ x.I,
+        initial={"I": np.ones(N)},
+        parameters=VALUES | {"M": moves},
+    )
+    assert_next_generation(ed.threshold(model, infected="I"), C, np.diag(GAMMA) - moves)
+
+
 def test_a_network_without_susceptibles_under_shared_noise():
     model = ed.Model(
         lambda t, x, p: p.beta * (1 - x.I) * (p.C @ x.I) - p.gamma * x.I,
