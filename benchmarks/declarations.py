@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 import epidrift as ed
-from benchmarks.clock import timed
+from benchmarks.clock import in_turns
 
 PATHS = 32_768
 PLAIN: dict[str, Any] = {"solver": "compiled:euler", "error": None, "save_at": [100], "seed": 1}
@@ -58,9 +58,8 @@ def main() -> None:
     }.items():
         event = ed.Event(lambda t, x, p: {"S": 0.99 * x.S}, **trigger)  # type: ignore[arg-type]
         runs[name] = functools.partial(ed.simulate, sir(lambda t, p: p.beta, [event]), paths=PATHS)
-    best = dict.fromkeys(runs, np.inf)
-    for name in 7 * list(runs):
-        best[name] = min(best[name], timed(functools.partial(runs[name], **PLAIN))[0])
+    times = in_turns([functools.partial(run, **PLAIN) for run in runs.values()], 7)
+    best = dict(zip(runs, times, strict=True))
     for name, seconds in best.items():
         print(f"{name}: {seconds / best['plain']:.2f} times the plain run")
 

@@ -59,8 +59,7 @@ class Flows:
         """A matrix of movement has the losses on its diagonal, and the gains beside it."""
         alike = defaultdict(list)
         for piece in pieces:
-            spread = piece.column == SPREAD and piece.row in self.infection.infected
-            if spread and piece.jump is None and not self.meets(piece.monomial):
+            if self._may_move(piece) and piece.jump is None:
                 alike[piece.row, piece.monomial].append(piece)
         if not (sums := tuple(map(tuple, alike.values()))):
             return pieces
@@ -70,6 +69,11 @@ class Flows:
             if self.rate[own] < 0 and self.rate[rest] >= 1e-12 * self.rate[own]:
                 apart |= {piece: [] for piece in group} | {group[0]: [own, rest]}
         return [part for piece in pieces for part in apart.get(piece, [piece])]
+
+    def _may_move(self, piece: Piece) -> bool:
+        """Whether it is a long sum in an infected state's drift that needs no uninfected one."""
+        spread = piece.column == SPREAD and piece.row in self.infection.infected
+        return spread and not self.meets(piece.monomial)
 
     def gains(self, piece: Piece) -> bool:
         rate = self.rate[piece] if piece.column is not None else self.size[piece]
@@ -138,7 +142,7 @@ class Flows:
         arrays: dict[tuple[int, object], list[Piece]] = defaultdict(list)
         equations, found = self.linear.equations, set[Piece]()
         for piece in self.inflows:
-            if piece.column == SPREAD and not self.meets(piece.monomial):
+            if self._may_move(piece):
                 array = equations.states.owner(piece.row)[0]
                 arrays[array, None].append(piece)
                 arrays[array, self._family(piece)].append(piece)

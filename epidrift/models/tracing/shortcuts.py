@@ -13,9 +13,7 @@ from epidrift.models.formulas.sums import SHORTEST, total
 from epidrift.models.formulas.tables import Column, Numbers, require_rising
 from epidrift.models.tracing.columns import Stored
 from epidrift.models.tracing.matrices import Factored, Weights, is_sparse
-from epidrift.models.tracing.operations import (
-    FUNCTIONS,
-)
+from epidrift.models.tracing.operations import FUNCTIONS
 from epidrift.models.tracing.traced import (
     FEW_ROWS,
     Traced,

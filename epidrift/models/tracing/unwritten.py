@@ -13,9 +13,7 @@ import sympy
 from epidrift.models.formulas.layout import Array, Pattern
 from epidrift.models.tracing.columns import Stored, require_few
 from epidrift.models.tracing.matrices import Factored, Weights, blanks
-from epidrift.models.tracing.operations import (
-    JUMPING,
-)
+from epidrift.models.tracing.operations import JUMPING
 from epidrift.models.tracing.traced import Traced, applied
 
 _LONG = 16
