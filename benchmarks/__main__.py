@@ -18,6 +18,7 @@ import pandas as pd
 import epidrift as ed
 from benchmarks import declarations
 from benchmarks.clock import in_turns, timed
+from benchmarks.jumps import jumps
 from benchmarks.large import large
 from epidrift.engine.parallel import map_in_order, thread_count
 from epidrift.engine.philox import normals
@@ -234,7 +235,7 @@ def compare() -> None:
 
 def main() -> None:
     workloads = ["sir-vital", "sird-peru", "sir-demographic", "seir-age"]
-    own = floor, startup, check, scaling, powers, streaming, memory, large, compare
+    own = floor, startup, check, scaling, powers, streaming, memory, large, jumps, compare
     parts = {part.__name__: part for part in own} | {"declarations": declarations.main}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"some of: {', '.join([*parts, *workloads])}")

@@ -38,6 +38,22 @@ def _falls_short(equations: Equations) -> str:
     return "it reaches order 0.5 where its library declares 1, and is implicit and slow"
 
 
+def _noisy_rates(equations: Equations) -> str | None:
+    if equations.has_noisy_rates:
+        return "a transition has noise=, which needs steps. Use solver='jumps:multinomial'"
+    return None
+
+
+def _several_origins(equations: Equations) -> str | None:
+    for name, jump in zip(equations.sources.labels, equations.transitions, strict=False):
+        if sum(change for _, change in jump.changes if change < 0) < -1:
+            return (
+                f"{name} takes several individuals at once, and in a multinomial step each one "
+                "leaves on its own. Use solver='jumps:exact', or let it take just one"
+            )
+    return None
+
+
 def _library(library: str, **shared: Any) -> Any:
     def record(
         name: str, arguments: Any, strong: Mapping[NoiseClass, float], summary: str, **rest: Any
@@ -52,6 +68,7 @@ _compiled = _library("compiled", batch=512, flexible=True, sparse=True, cost=1)
 _diffrax = _library("diffrax", requires="diffrax", batch=4096, sparse=True, cost=50)
 _torchsde = _library("torchsde", requires="torchsde", batch=32768, cost=200)
 _sdeint = _library("sdeint", requires="sdeint", batch=4, cost=3000)
+_jumps = _library("jumps", flexible=True, sparse=True, whole=True)
 
 # fmt: off
 BUILT_IN = (
@@ -118,5 +135,11 @@ BUILT_IN = (
 
     Solver("scipy:dop853", Deferred("scipy", ()), {"none": 8.0},
            summary="Adaptive, to a relative tolerance of 1e-12", flexible=True, adaptive=True),
+)
+WHOLE = (
+    _jumps("exact", "exact", {}, "Every jump, at its exact time", batch=512, adaptive=True,
+           unfit=_noisy_rates),
+    _jumps("multinomial", "multinomial", {}, "Euler-multinomial steps", batch=512, cost=4,
+           unfit=_several_origins),
 )
 # fmt: on

@@ -1,11 +1,11 @@
 """Finding solvers by name."""
 
-from epidrift.adapters.records import BUILT_IN
+from epidrift.adapters.records import BUILT_IN, WHOLE
 from epidrift.adapters.solver import Solver, refusal
 from epidrift.errors import EpidriftError, unknown
 from epidrift.models.formulas.equations import Equations
 
-_solvers = {solver.name: solver for solver in BUILT_IN}
+_solvers = {solver.name: solver for solver in (*BUILT_IN, *WHOLE)}
 # Milstein gains nothing on additive noise. On general noise its Lévy areas outweigh its gain.
 _AUTOMATIC = {"none": "scipy:dop853", "additive": "compiled:euler", "general": "compiled:euler"}
 _MOST_ADAPTIVE_ROWS = 400
@@ -15,14 +15,15 @@ def register(solver: Solver) -> Solver:
     """Make a solver known by its name, and add it to the defaults of `compare`."""
     if not isinstance(solver, Solver):
         raise EpidriftError(f"solver must be a Solver, not {solver!r}.")
-    if solver.name == "auto" or any(solver.name == own.name for own in BUILT_IN):
+    if solver.name == "auto" or any(solver.name == own.name for own in (*BUILT_IN, *WHOLE)):
         raise EpidriftError(f"The name {solver.name!r} is a built-in solver's. Choose another.")
     _solvers[solver.name] = solver
     return solver
 
 
-def registered() -> list[Solver]:
-    return list(_solvers.values())
+def registered(whole: bool = False) -> list[Solver]:
+    """Those of the diffusion, or else those of whole numbers."""
+    return [solver for solver in _solvers.values() if solver.whole == whole]
 
 
 def _automatic(equations: Equations, many: bool) -> str:

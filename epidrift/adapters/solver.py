@@ -68,6 +68,9 @@ class Solver:
             default that holds for the Stratonovich calculus, whose drift is not defined there.
         adaptive: Whether it controls its own error, so that the grid only says where to report.
         cost: Of a step on a few paths, roughly, in compiled steps. It bounds the check of the step.
+        whole: Whether it moves whole individuals by a model's transitions, and takes no Brownian
+            motion. If it is adaptive too, it fires the events itself.
+        unfit: Why it cannot solve some equations at all, or None.
     """
 
     name: str
@@ -86,6 +89,8 @@ class Solver:
     fails_at_zero: bool | None = None
     adaptive: bool = False
     cost: float = 30
+    whole: bool = False
+    unfit: Callable[[Equations], str | None] | None = None
 
     @property
     def library(self) -> str:
@@ -110,6 +115,8 @@ class Solver:
 
     def weak_order_for(self, equations: Equations) -> float:
         """The weak order to expect. Rough coefficients leave 1 of it."""
+        if self.whole:
+            return 1.0
         return min(self.weak_orders[equations.noise_class], max(1.0, _order_limit(equations)))
 
     def scheme_for(self, equations: Equations) -> str | None:
@@ -124,7 +131,7 @@ class Solver:
     def integrator(self, problem: Problem) -> Integrator:
         require_library(self.requires, f"The solver {self.name}")
         prepare = self.prepare if self.flexible else functools.partial(piecemeal, self.prepare)
-        if not problem.equations.events:
+        if not problem.equations.events or (self.whole and self.adaptive):
             return prepare(problem)
         from epidrift.engine.events import Events
 
@@ -138,12 +145,20 @@ class Solver:
 class Refusal:
     """Why a solver is left out. Only a hazard can be overruled, with `force`."""
 
-    kind: Literal["noise class", "events", "size", "missing", "hazard"]
+    kind: Literal["noise class", "events", "size", "transitions", "missing", "hazard"]
     reason: str
 
 
 def refusal(solver: Solver, equations: Equations | None, force: bool = False) -> Refusal | None:
     """What stands between a solver and some equations, if anything does."""
+    if equations and solver.unfit and (reason := solver.unfit(equations)):
+        return Refusal("transitions", reason)
+    if solver.whole:
+        if equations is None or equations.transitions:
+            return None
+        return Refusal(
+            "transitions", "it needs a model that is declared with Model.from_transitions"
+        )
     if equations is not None and equations.noise_class not in solver.strong_orders:
         accepted = [noise for noise in solver.strong_orders if noise != "none"]
         scope = f"{', '.join(accepted)} noise" if accepted else "models without noise"

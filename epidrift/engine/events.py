@@ -20,7 +20,6 @@ from epidrift.models.formulas.layout import Array
 from epidrift.models.formulas.rules import SAME_TIME
 from epidrift.models.formulas.symbols import TIME, symbols
 
-_KINDS = {"rate": firing.RATE, "at": firing.AT, "when": firing.WHEN}
 _LONGEST_PIECE = 16  # steps, since a library may fill every window to its capacity
 
 
@@ -46,11 +45,11 @@ class _Machine:
                 )
                 self.guarded[number, state] = state in equations.nonnegative
         rows = len(reads) + len(rules) + len(new)
-        self.look = LaneCode(reads, triggers, rows, 3)
-        self.act = LaneCode(reads, dict(enumerate(new, len(reads) + len(rules))), rows, 3)
+        self.look = LaneCode(reads, triggers, rows, 4)
+        self.act = LaneCode(reads, dict(enumerate(new, len(reads) + len(rules))), rows, 4)
         # A path that is settled alone may begin at any lane, and sums run on past it.
         self.block, self.rows = self.look.block, max(self.look.rows, self.act.rows) + 1
-        self.kinds = np.array([_KINDS[rule.kind] for rule in rules])
+        self.kinds = np.array([firing.KINDS[rule.kind] for rule in rules])
 
 
 _machine = functools.lru_cache(maxsize=64)(_Machine)
@@ -91,6 +90,13 @@ class Events:
         """The numbers of the steps that end with a timed event."""
         return np.setdiff1d(np.concatenate([steps for steps, _ in self._due]), [0])
 
+    @property
+    def timetable(self) -> Array:
+        """A row of (time, event) for each timed firing, in order."""
+        rows = [(t, event) for event, (_, times) in enumerate(self._due) for t in times]
+        steps = np.concatenate([steps for steps, _ in self._due] or [[]])
+        return np.array(rows, dtype=float).reshape(-1, 2)[steps.argsort(kind="stable")]
+
     @functools.cached_property
     def _due(self) -> list[tuple[Array, Array]]:
         """For each event, the numbers of the steps that end when it is due, and those times."""
@@ -127,7 +133,7 @@ class Events:
                 *self._moments(window, window.keep),
                 np.empty_like(result.lowest),
             ):
-                raise self._error(*machine[-1])
+                raise self.error(*machine[-1])
             yield result
 
     def _piecewise(
@@ -143,7 +149,9 @@ class Events:
             halts = self._moments(window, slice(longest - 1, None, longest))
             for last, moment in zip(*halts, strict=True):
                 noise = Increments(*(part[begin : last + 1] for part in window.noise))
-                piece = Window(window.first + begin, noise, np.arange(len(noise.W)), longest)
+                piece = Window(
+                    window.first + begin, noise, np.arange(len(noise.W)), longest, window.stream
+                )
                 ((states, least),) = integrate(x[:size].copy(), [piece])
                 trajectory[begin:last, :size], trajectory[begin:last, size:] = states[:-1], x[size:]
                 x[:size], begin = states[-1], int(last) + 1
@@ -153,7 +161,7 @@ class Events:
 
     def _fire(self, machine: tuple[Any, ...], x: Array, moment: Array) -> None:
         if moment[0] and self._compiled_fire(machine, x, moment[1], moment[2], moment[3:]):
-            raise self._error(*machine[-1])
+            raise self.error(*machine[-1])
 
     @functools.cached_property
     def _compiled_fire(self) -> Any:
@@ -171,14 +179,12 @@ class Events:
             code.guarded,
             np.array(list(problem.per_path.values()), dtype=float).reshape(-1, paths),
             np.zeros(code.rows * code.block),
-            np.zeros(3),
+            np.zeros(4),
             np.zeros(code.block, bool),
             np.zeros(5),
         )
 
-    def _error(
-        self, fault: float, t: float, event: float, value: float, state: float
-    ) -> EventError:
+    def error(self, fault: float, t: float, event: float, value: float, state: float) -> EventError:
         equations = self.problem.equations
         name, label = equations.events[int(event)].name, equations.states.labels[int(state)]
         explanations = {

@@ -14,11 +14,12 @@ from numba.extending import register_jitable
 
 from epidrift.engine.kernel import advance
 from epidrift.engine.lowering import run_lanes
-from epidrift.engine.philox import exponential
+from epidrift.engine.philox import exponential, rounding
 from epidrift.models.formulas.layout import Array
 from epidrift.models.formulas.rules import SAME_TIME
 
 RATE, AT, WHEN = range(3)
+KINDS = {"rate": RATE, "at": AT, "when": WHEN}
 NEGATIVE_STATE, BAD_RATE, ENDLESS_RATE, ENDLESS_CONDITION = range(1, 5)
 MOST_FIRINGS = 1000
 """On one path, in one step."""
@@ -141,7 +142,7 @@ def _settle(machine: Any, x: Array, work: Array, now: float, dt: float, due: Arr
             fault[0] = ENDLESS_RATE if kinds[chosen] == RATE else ENDLESS_CONDITION
             fault[2], fault[3] = chosen, seen[chosen]
             return True
-        stage[0] = chosen
+        stage[0], stage[3] = chosen, rounding(seed, x[states], counts[chosen], chosen)
         run_lanes(act, work, acting, stage, time, 1)
         for state in range(states):
             value = new[state]

@@ -5,14 +5,15 @@ Here an entry is one file, with a checksum, that is renamed into place.
 """
 
 import contextlib
+import gc
 import hashlib
 import os
 import pickle
 import sys
 import threading
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import platformdirs
@@ -23,6 +24,7 @@ from epidrift.files import atomic
 from epidrift.models.formulas.layout import Array
 from epidrift.progress import announced
 
+Function = TypeVar("Function", bound=Callable[..., Any])
 _OPTIONS = {"nogil": True, "error_model": "numpy"}
 _lock = threading.RLock()
 _loaded: dict[tuple[object, str], Callable[..., Any]] = {}
@@ -52,6 +54,14 @@ def aligned(size: int) -> Array:
     """Empty floats that start on a cache line, so that no vector straddles two."""
     buffer = np.empty(size + 8)
     return buffer[-buffer.__array_interface__["data"][0] % 64 // 8 :][:size]
+
+
+def lean(function: Function) -> Function:
+    """For compiled code that makes no arrays. It need not count references to those it is given."""
+    from numba.extending import register_jitable
+
+    vars(function)["options"] = {"_nrt": False}
+    return register_jitable(**_options(function), no_cfunc_wrapper=True)(function)
 
 
 def compile_source(source: str, signature: str, scope: Mapping[str, Any]) -> Callable[..., Any]:
@@ -85,10 +95,27 @@ def _compiled(function: Callable[..., Any], source: str, signature: str) -> Call
     # Machine code is linked by name, so two kernels must never share one.
     function.__qualname__ = f"kernel_{_digest(source, signature, _IMPORTED_CODE)}"
     # After an upgrade or an edit under a running process, nothing tells which code it holds.
-    if _package_code() == _IMPORTED_CODE:
-        with contextlib.suppress(Exception):  # Any Numba may change the private names used there.
-            return _cached(function, signature)
-    return numba.njit(signature, **_OPTIONS)(function)
+    with _no_collections():
+        if _package_code() == _IMPORTED_CODE:
+            with contextlib.suppress(Exception):  # Numba may change the private names used there.
+                return _cached(function, signature)
+        return numba.njit(signature, **_options(function))(function)
+
+
+@contextlib.contextmanager
+def _no_collections() -> Iterator[None]:
+    """The compiler makes many objects, and each collection would walk all of SymPy's too."""
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if collecting:
+            gc.enable()
+
+
+def _options(function: Callable[..., Any]) -> dict[str, Any]:
+    return _OPTIONS | getattr(function, "options", {})
 
 
 def _cached(function: Callable[..., Any], signature: str) -> Callable[..., Any]:
@@ -103,7 +130,7 @@ def _cached(function: Callable[..., Any], signature: str) -> Callable[..., Any]:
     key = _digest(function.__qualname__, versions, context.codegen().magic_tuple())
     entry = cache_folder() / f"{key}.kernel"
 
-    kernel = numba.njit(**_OPTIONS, no_cfunc_wrapper=True)(function)
+    kernel = numba.njit(**_options(function), no_cfunc_wrapper=True)(function)
     try:
         stored = entry.read_bytes()
         checksum, payload = stored[:32], stored[32:]

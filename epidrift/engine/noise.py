@@ -27,6 +27,16 @@ class Increments(NamedTuple):
     A: Array
 
 
+class Stream(NamedTuple):
+    """The place in the generator of some paths that draw for themselves. See `Noise`."""
+
+    seed: int
+    first_path: int
+    spent: int
+    merged: int
+    channels: Array
+
+
 class BrownianMotion(Protocol):
     @property
     def seed(self) -> int: ...
@@ -56,6 +66,10 @@ class Noise:
         if self.given is None:
             return self
         return replace(self, given=self._given(paths), first_given=paths.start)
+
+    def stream(self, paths: range) -> Stream:
+        channels = np.array(self.channels or range(self.sources), dtype=np.uint32)
+        return Stream(self.seed, paths.start, self.spent, self.merged, channels)
 
     def _given(self, paths: range) -> Array:
         assert self.given is not None

@@ -18,6 +18,8 @@ from numba.extending import intrinsic, register_jitable
 from epidrift.engine.jit import aligned, compile_function
 from epidrift.models.formulas.layout import Array
 
+CANDIDATE, COUNT, GAMMA, _ROUNDING, KINDS = 5, 6, 7, 8, 16
+"""Kinds of variate. A further try at one adds `KINDS` to its kind."""
 _U = np.uint64
 _LOW = _U(0xFFFFFFFF)
 _ONE_BITS, _ROOT_HALF_BITS = _U(0x3FF0000000000000), _U(0x3FE6A09E667F3BCD)
@@ -27,11 +29,11 @@ _LN2 = 0.6931471805599453
 _ARTANH = tuple(1 / (2 * k + 1) for k in range(8, -1, -1))
 _SINE = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(7, -1, -1))
 _COSINE = tuple((-1) ** k / math.factorial(2 * k) for k in range(7, -1, -1))
-_inlined = register_jitable(forceinline=True, error_model="numpy")
+inlined = register_jitable(forceinline=True, error_model="numpy")
 
 
 @intrinsic
-def _fma(context: Any, a: Any, b: Any, c: Any) -> Any:
+def fma(context: Any, a: Any, b: Any, c: Any) -> Any:
     return types.float64(a, b, c), lambda _, builder, __, values: builder.fma(*values)
 
 
@@ -43,10 +45,10 @@ def _reinterpretation(result: Any, source: Any) -> Any:
 
 
 _as_float = _reinterpretation(types.float64, types.uint64)
-_as_bits = _reinterpretation(types.uint64, types.float64)
+as_bits = _reinterpretation(types.uint64, types.float64)
 
 
-@_inlined
+@inlined
 def philox(a: Any, b: Any, c: Any, d: Any, seed: Any) -> tuple[Any, Any, Any, Any]:
     """Four 32-bit words from a counter of four. All are held in unsigned 64-bit integers."""
     low_key, high_key = seed & _LOW, seed >> _U(32)
@@ -58,47 +60,59 @@ def philox(a: Any, b: Any, c: Any, d: Any, seed: Any) -> tuple[Any, Any, Any, An
     return a & _LOW, b & _LOW, c & _LOW, d & _LOW
 
 
-@_inlined
+@inlined
 def _polynomial(coefficients: tuple[float, ...], x: float) -> float:
     value = coefficients[0]
     for k in range(1, len(coefficients)):
-        value = _fma(value, x, coefficients[k])
+        value = fma(value, x, coefficients[k])
     return value
 
 
-@_inlined
+@inlined
 def _whole(number: Any) -> float:
     """An integer below 2**52 as a float, without the conversion that older vector units lack."""
     return _as_float(number | _TWO_TO_52_BITS) - 2.0**52
 
 
-@_inlined
-def _log(x: float) -> float:
-    shifted = _as_bits(x) + (_ONE_BITS - _ROOT_HALF_BITS)
+@inlined
+def log(x: float) -> float:
+    shifted = as_bits(x) + (_ONE_BITS - _ROOT_HALF_BITS)
     mantissa = _as_float((shifted & _MANTISSA) + _ROOT_HALF_BITS)  # from √½ to √2
     s = (mantissa - 1.0) / (mantissa + 1.0)
-    return _fma(_whole(shifted >> _U(52)) - 1023.0, _LN2, (s + s) * _polynomial(_ARTANH, s * s))
+    return fma(_whole(shifted >> _U(52)) - 1023.0, _LN2, (s + s) * _polynomial(_ARTANH, s * s))
 
 
-@_inlined
-def _box_muller(high: Any, low: Any) -> tuple[float, float]:
-    uniform = (_whole((high << _U(8)) | (low >> _U(24))) + 0.5) * 2.0**-40
-    radius = math.sqrt(-2.0 * _log(uniform))
+@inlined
+def box_muller(high: Any, low: Any) -> tuple[float, float]:
+    radius = math.sqrt(-2.0 * log((_whole((high << _U(8)) | (low >> _U(24))) + 0.5) * 2.0**-40))
     # A quarter of the angle, which lies between −π and π, suits the series. It is doubled twice.
     quarter = (_whole(low & _U(0xFFFFFF)) - (2.0**23 - 0.5)) * (math.pi * 2.0**-25)
     square = quarter * quarter
     sine, cosine = quarter * _polynomial(_SINE, square), _polynomial(_COSINE, square)
     for _ in range(2):
         twice = sine + sine
-        sine, cosine = twice * cosine, _fma(-twice, sine, 1.0)
+        sine, cosine = twice * cosine, fma(-twice, sine, 1.0)
     return radius * cosine, radius * sine
 
 
-@_inlined
+@inlined
+def uniform(high: Any, low: Any) -> float:
+    """From the top 52 bits of two words. It is never 0 or 1."""
+    return (_whole((high << _U(20)) | (low >> _U(12))) + 0.5) * 2.0**-52
+
+
+@inlined
+def rounding(seed: Any, path: Any, number: Any, event: Any) -> float:
+    """A uniform of 20 bits, which is too far from 0 and 1 for a float's error to move a count."""
+    a, _, _, _ = philox(_U(path), _U(number), _U(event), _U(_ROUNDING), seed)
+    return (_whole(a >> _U(12)) + 0.5) * 2.0**-20
+
+
+@inlined
 def exponential(seed: Any, path: Any, number: Any, channel: Any) -> float:
     """A gap of a Poisson process of rate 1, from the counter (path, number, channel, 4)."""
     a, b, _, _ = philox(_U(path), _U(number), _U(channel), _U(4), seed)
-    return -_log((_whole((a << _U(20)) | (b >> _U(12))) + 0.5) * 2.0**-52)
+    return -log(uniform(a, b))
 
 
 def _fill(
@@ -115,8 +129,8 @@ def _fill(
             step, channel = first_quad + _U(quad), channels[row]
             for lane in range(out.shape[3]):
                 a, b, c, d = philox(first_path + _U(lane), step, channel, kind, seed)
-                z0[lane], z1[lane] = _box_muller(a, b)
-                z2[lane], z3[lane] = _box_muller(c, d)
+                z0[lane], z1[lane] = box_muller(a, b)
+                z2[lane], z3[lane] = box_muller(c, d)
 
 
 def normals(seed: int, kind: int, channels: Array, steps: range, paths: range) -> Array:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from epidrift.engine.grid import Grid
-from epidrift.engine.noise import Increments
+from epidrift.engine.noise import Increments, Stream
 from epidrift.engine.parallel import checkpoint
 from epidrift.errors import EpidriftError
 from epidrift.models.formulas.equations import Calculus, Equations
@@ -67,7 +67,7 @@ def of_paths(values: Array, paths: range) -> Array:
 
 
 class EventError(EpidriftError):
-    """An event did what it may not, on some path."""
+    """An event or a transition did what it may not, on some path."""
 
 
 class WindowResult(NamedTuple):
@@ -80,13 +80,15 @@ class WindowResult(NamedTuple):
 class Window(NamedTuple):
     """The noise for some steps, from step `first` on, and which of their results to keep.
 
-    Every window that an integrator gets but the last has `capacity` steps.
+    Every window that an integrator gets but the last has `capacity` steps. A solver of whole
+    numbers gets no increments, and draws from the `stream`.
     """
 
     first: int
     noise: Increments
     keep: Array
     capacity: int
+    stream: Stream | None = None
 
     @property
     def steps(self) -> int:

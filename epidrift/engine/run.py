@@ -4,16 +4,18 @@ import bisect
 import collections
 import functools
 import itertools
+import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, cast
 
 import numpy as np
 
 from epidrift.engine.grid import Grid
-from epidrift.engine.noise import Area, BrownianMotion, Noise
+from epidrift.engine.noise import Area, BrownianMotion, Increments, Noise
 from epidrift.engine.parallel import checkpoint
 from epidrift.engine.problem import Integrator, Problem, Window, WindowResult, of_paths
+from epidrift.models.formulas.counting import with_whole_events
 from epidrift.models.formulas.equations import Calculus
 from epidrift.models.formulas.layout import Array
 from epidrift.models.formulas.rules import EventRule
@@ -63,6 +65,12 @@ class Scheme(Protocol):
     @property
     def sparse(self) -> bool: ...
 
+    @property
+    def whole(self) -> bool: ...
+
+    @property
+    def adaptive(self) -> bool: ...
+
     def integrator(self, problem: Problem) -> Integrator: ...
 
 
@@ -97,6 +105,7 @@ class Run:
             starts, per_path, clocks = sde.draws
         calculus, per_path = solver.calculus or sde.calculus, per_path or {}
         equations = sde.equations.exposing(per_path)
+        equations = with_whole_events(equations) if solver.whole else equations
         problem = Problem(equations, sde.start, sde.values, grid, calculus, per_path, noise.seed)
         return cls(solver, problem, noise, saved, starts, clocks)
 
@@ -118,6 +127,11 @@ class Run:
             wide = self.solver.batch * (states + sources <= _SMALL)
             return min(self.solver.batch, max(wide, _NARROWEST_BATCH * max(blocks, 1)))
         return max(1, min(self.solver.batch, _BATCH_FLOATS // (states * max(1, sources))))
+
+    def shares(self, paths: int) -> list[range]:
+        """Exact jumps gain little from travelling together, and a few paths may take long."""
+        alone = self.solver.whole and self.solver.adaptive
+        return shares(paths, min(self.batch, math.ceil(paths / 16)) if alone else self.batch)
 
     def follow(
         self, paths: range, excursions: Excursions, ends: Array | None = None
@@ -202,6 +216,8 @@ class Run:
     def _start(self, paths: range) -> Array:
         problem = self.problem
         x = of_paths(problem.start[:, None] if self.starts is None else self.starts, paths)
+        if self.solver.whole:
+            x[problem.equations.counted] = np.rint(x[problem.equations.counted])
         if not problem.equations.events:
             return x
         from epidrift.engine.events import Events
@@ -218,7 +234,8 @@ class Run:
 
     def _windows(self, paths: range) -> Iterator[Window]:
         equations, areas = self.problem.equations, self.solver.areas
-        channels = equations.sources.size * (2 if areas else 1)
+        stream = cast(Noise, self.noise).stream(paths) if self.solver.whole else None
+        channels = 0 if stream else equations.sources.size * (2 if areas else 1)
         channels += len(equations.noncommuting_pairs) if "levy" in areas else 0
         rows = max(channels, equations.states.size // 4, 1)
         if isinstance(self.saved, range):  # Every step is kept, and read again while it is cached.
@@ -240,7 +257,11 @@ class Run:
                 if isinstance(kept := self.saved[low:high], range):
                     kept = np.arange(kept.start, kept.stop, kept.step)
                 keep = np.asarray(kept, dtype=np.int64) - (first + 1)
-                yield Window(first, self.noise.draw(steps, paths, areas), keep, capacity)
+                if stream:
+                    none = np.empty((len(steps), 0, len(paths)))
+                    yield Window(first, Increments(none, none, none), keep, capacity, stream)
+                else:
+                    yield Window(first, self.noise.draw(steps, paths, areas), keep, capacity)
 
 
 def dealt_with(rules: Sequence[EventRule], t: float) -> Array:

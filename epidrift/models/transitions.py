@@ -4,20 +4,20 @@ import functools
 import numbers
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import sympy
 from sympy import Expr, S
 
-from epidrift.errors import EpidriftError, listing
+from epidrift.errors import EpidriftError, listing, unknown
 from epidrift.models.formulas.equations import SparseField, sparse
 from epidrift.models.formulas.functions import PositivePower
 from epidrift.models.formulas.layout import Array, Layout
 from epidrift.models.formulas.rules import Jump
 from epidrift.models.tracing.callables import Argument, trace
-from epidrift.models.tracing.shapes import entries
+from epidrift.models.tracing.shapes import entries, finite_array, fitted
 
 
 @dataclass(frozen=True)
@@ -28,10 +28,14 @@ class Transition:
         changes: What each state gains or loses, as in {"S": -1, "I": 1, "cases": 1}. A name may
             be that of an array or of a slice, such as "E[1:]".
         rate: rate(t, x, p) is how often it happens in all: an array, if its states are.
+        noise: The intensity of white noise that multiplies the rate, in √time: a parameter's name,
+            a number or a function of (t, x, p). It is normal in the diffusion, and gamma in
+            multinomial steps. Each transition, and each component, has its own.
     """
 
     changes: Mapping[str, int]
     rate: Callable[[Any, Any, Any], Any]
+    noise: Any = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         if not (
@@ -49,10 +53,14 @@ class Transition:
 def trace_transitions(
     declared: Any, states: Layout, arguments: Sequence[Argument]
 ) -> tuple[Layout, tuple[Jump, ...]]:
-    """The noise sources and the jumps. A transition between arrays has one for each component."""
+    """The noise sources and the jumps. A transition between arrays has one for each component.
+
+    Each jump's own source comes first, in their order, and then those of the rates with noise.
+    """
     if not isinstance(declared, list | tuple) or not declared:
         raise _malformed(declared)
     sources: dict[str, Array] = {}
+    noises: dict[str, Array] = {}
     jumps: list[Jump] = []
     for transition in map(_transition, declared):
         changes = {state: int(change) for state, change in transition.changes.items() if change}
@@ -60,7 +68,9 @@ def trace_transitions(
             continue  # between the stages of a chain that has only one
         name, places = _name(changes), [states.locate(state) for state in changes]
         role = f"The rate of {name}"
-        rates = trace(role, transition.rate, arguments, functools.partial(entries, role))
+        rates = trace(
+            role, transition.rate, arguments, functools.partial(entries, role), len(declared)
+        )
         shapes = {each.shape for each in places} - {()}
         if len(shapes) > 1 or rates.shape not in {(), *shapes}:
             raise EpidriftError(
@@ -70,12 +80,45 @@ def trace_transitions(
         while name in sources:
             name += "′"
         sources[name], *places = np.broadcast_arrays(rates, *places)
-        for rate, *moved in zip(*(each.flat for each in (sources[name], *places)), strict=True):
+        intensities = _intensities(name, transition.noise, arguments, sources[name].shape)
+        if any(each != 0 for each in intensities.flat):
+            noises[f"{name} noise"] = intensities
+        components = (each.flat for each in (sources[name], intensities, *places))
+        for rate, intensity, *moved in zip(*components, strict=True):
             net: Counter[int] = Counter()
             for state, change in zip(moved, changes.values(), strict=True):
                 net[int(state)] += change
-            jumps.append(Jump(tuple(each for each in net.items() if each[1]), rate))
-    return Layout.of("noise source", sources), tuple(jumps)
+            jumps.append(Jump(tuple(each for each in net.items() if each[1]), rate, intensity))
+    return Layout.of("noise source", sources | _nonzero(noises)), tuple(jumps)
+
+
+def _intensities(
+    name: str, noise: Any, arguments: Sequence[Argument], shape: tuple[int, ...]
+) -> Array:
+    role, parameters = f"The noise of {name}", arguments[2].layout
+    if isinstance(noise, str):
+        assert parameters is not None
+        if noise not in parameters:
+            raise unknown("parameter for noise=", noise, parameters.names)
+        found = entries(
+            role, np.vectorize(arguments[2].symbols.__getitem__, [object])(parameters.locate(noise))
+        )
+    elif callable(noise):
+        found = trace(role, noise, arguments, functools.partial(entries, role))
+    else:
+        found = entries(role, finite_array(role, 0 if noise is None else noise))
+    return fitted(role, found, shape)
+
+
+def _nonzero(noises: Mapping[str, Array]) -> dict[str, Array]:
+    """Where only some components of an array have noise, each of those is named alone."""
+    found = {}
+    for name, intensities in noises.items():
+        if (noisy := intensities != 0).all():
+            found[name] = intensities
+        else:
+            found |= {f"{name} {list(map(int, at))}": np.zeros(()) for at in np.argwhere(noisy)}
+    return found
 
 
 def _transition(entry: Any) -> Transition:
@@ -100,14 +143,19 @@ def _name(changes: Mapping[str, int]) -> str:
 def diffusion_approximation(
     jumps: Sequence[Jump], size: int
 ) -> tuple[tuple[Expr, ...], tuple[SparseField, ...]]:
-    """The drift, and one column of noise coefficients for each jump."""
+    """The drift, and one column of noise coefficients for each jump and each noise."""
     terms: list[list[Expr]] = [[] for _ in range(size)]
     columns = []
-    for changes, rate in jumps:
+    for changes, rate, _ in jumps:
         root = PositivePower(rate, S.Half)
         columns.append(sparse((state, change * root) for state, change in sorted(changes)))
         for state, change in changes:
             terms[state].append(change * rate)
+    columns += [
+        sparse((state, change * noise * rate) for state, change in sorted(changes))
+        for changes, rate, noise in jumps
+        if noise != 0
+    ]
     return tuple(sympy.Add(*each) for each in terms), tuple(columns)
 
 

@@ -24,7 +24,7 @@ def find_handful(equations: Equations, values: Array) -> Handful:
     while others have many: the diffusion then has the chance of dying out wrong.
     """
     used = equations.states_in(transition.rate for transition in equations.transitions)
-    used &= {state for jump in equations.transitions for state, _ in jump.changes}
+    used &= set(equations.counted)
     states, decisive = [], []
     for state in sorted(used):
         label, x = equations.states.labels[state], values[:, state]

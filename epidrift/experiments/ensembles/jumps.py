@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from epidrift.engine.gillespie import jump_paths
+from epidrift.engine.jumps.direct import jump_paths
 from epidrift.engine.parallel import map_in_order
 from epidrift.engine.run import Excursions, shares
 from epidrift.errors import EpidriftError

@@ -11,7 +11,7 @@ import numpy as np
 
 from epidrift.engine.noise import Noise
 from epidrift.engine.parallel import map_in_order
-from epidrift.engine.run import Excursions, Run, shares
+from epidrift.engine.run import Excursions, Run
 from epidrift.errors import listing
 from epidrift.experiments.ensembles.between import misread_outputs
 from epidrift.experiments.ensembles.diagnostics import DiagnosticCounts
@@ -176,7 +176,7 @@ def _filled(
     run: Run, noise: Noise, values: Array, ends: Array, workers: int | None, executor: Any
 ) -> Iterator[tuple[slice, Excursions]]:
     """Fills in the saved values and the ends, share by share of the paths."""
-    tasks = shares(values.shape[2], run.batch)
+    tasks = run.shares(values.shape[2])
 
     def in_place(share: range) -> tuple[Array, Excursions, Array]:
         own = ends[:, share.start : share.stop]

@@ -151,7 +151,7 @@ def _pilot(
         distances = np.zeros((3, *reduction.ode.shape))
         return *reduction.columns(share, distances), distances
 
-    batches = shares(len(paths), run.batch)
+    batches = run.shares(len(paths))
     columns, excursions, distances = zip(*map_in_order(follow, batches, workers), strict=True)
     samples = np.hstack(columns)
     sketch = QuantileSketch.of(samples)

@@ -35,8 +35,10 @@ def _under_roots(equations: Equations) -> frozenset[Expr]:
 @functools.lru_cache(maxsize=32)
 def _stripped(declared: Linearisation, zeros: frozenset[Expr]) -> Equations:
     equations, nothing = declared.equations, dict.fromkeys(zeros, S.Zero)
-    if equations.transitions:
-        return replace(equations, sources=Layout("noise source", (), ()), columns=(), factor=())
+    if jumps := len(equations.transitions):
+        noisy = equations.sources.labels[jumps:]
+        sources = Layout("noise source", noisy, ((),) * len(noisy))
+        return replace(equations, sources=sources, columns=equations.columns[jumps:], factor=())
 
     def proportional(entry: Expr) -> Expr:
         """Of √(v y + s² y²), only s y is left."""

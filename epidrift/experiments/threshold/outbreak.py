@@ -12,7 +12,7 @@ import numpy as np
 import sympy
 from scipy.integrate import solve_ivp
 
-from epidrift.engine.gillespie import jump_paths
+from epidrift.engine.jumps.direct import jump_paths
 from epidrift.errors import EpidriftError
 from epidrift.experiments.threshold.disease_free import DiseaseFree
 from epidrift.experiments.threshold.gradients import Evaluator
@@ -26,6 +26,7 @@ from epidrift.models.formulas.equations import Equations
 from epidrift.models.formulas.functions import Less
 from epidrift.models.formulas.layout import Array, Layout
 from epidrift.models.formulas.symbols import TIME, Parameters
+from epidrift.models.formulas.tables import with_values
 from epidrift.models.formulas.walk import symbols_in
 from epidrift.progress import announced
 
@@ -53,7 +54,7 @@ def minor_outbreak(free: DiseaseFree, regime: Regime, growth: Growth, seed: int)
     now, later = (linear.slopes_at(each.t[0], each.x[0], values) for each in (free.now, regime))
     if infection.forcing.kind != "none":
         obstacle = "the rates change with time"
-    elif regime.environment:
+    elif regime.environment or _has_noisy_rates(infection):
         obstacle = "the cases share a random environment"
     elif Scales(free, regime).stirred.any() or not np.allclose(
         now, later, rtol=0.01, atol=1e-3 * np.abs(later.diagonal()).min()
@@ -68,6 +69,12 @@ def minor_outbreak(free: DiseaseFree, regime: Regime, growth: Growth, seed: int)
     reason = f"No formula gives the probability of a minor outbreak, since {obstacle}."
     found = _simulated(infection, regime, seed)
     return replace(found, note=f"{reason} {found.note}".strip())
+
+
+def _has_noisy_rates(infection: Infection) -> bool:
+    sde = infection.model.sde
+    noises = [jump.noise for jump in sde.equations.transitions if jump.noise != 0]
+    return any(with_values(noise, sde.values) != 0 for noise in noises)
 
 
 def _crowded(infection: Infection, regime: Regime) -> bool:
@@ -150,6 +157,7 @@ def _simulated(infection: Infection, regime: Regime, seed: int) -> MinorOutbreak
     timed = TIME in symbols_in(jump.rate for jump in equations.transitions)
     if (
         timed
+        or _has_noisy_rates(infection)
         or infection.linear.is_large
         or not equations.transitions
         or (sde.start % 1).any()

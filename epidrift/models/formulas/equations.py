@@ -101,6 +101,15 @@ class Equations:
         return any(rule.kind == "at" for rule in self.events)
 
     @property
+    def has_noisy_rates(self) -> bool:
+        return any(jump.noise != 0 for jump in self.transitions)
+
+    @cached_property
+    def counted(self) -> list[int]:
+        """The states that transitions change."""
+        return sorted({state for jump in self.transitions for state, _ in jump.changes})
+
+    @property
     def is_random(self) -> bool:
         return self.noise_class != "none" or any(rule.kind == "rate" for rule in self.events)
 
@@ -137,7 +146,9 @@ class Equations:
             self,
             drift=tuple(map(rewrite, self.drift)),
             columns=tuple(sparse((i, rewrite(g)) for i, g in column) for column in self.columns),
-            transitions=tuple(jump._replace(rate=rewrite(jump.rate)) for jump in self.transitions),
+            transitions=tuple(
+                Jump(changes, *map(rewrite, rest)) for changes, *rest in self.transitions
+            ),
             events=tuple(rule.rewritten(rewrite) for rule in self.events),
         )
 

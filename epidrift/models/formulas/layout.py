@@ -92,6 +92,8 @@ class Layout:
         return name, np.unravel_index(offsets, self.shapes[owner]) if self.shapes[owner] else ()
 
     def pattern(self, name: str) -> Pattern | None:
+        if not self.patterns:
+            return None
         normal = functools.partial(unicodedata.normalize, "NFKC")
         return next((each for own, each in self.patterns if normal(own) == normal(name)), None)
 
@@ -279,6 +281,8 @@ class Named(NDArrayOperatorsMixin):
         places = self._layout.locate(key)
         if key.endswith("]"):
             return self._vector[places][()]
+        if not places.ndim and isinstance(self._vector, np.ndarray):
+            return self._vector[int(places)]
         first = int(places.flat[0])
         value = self._vector[first : first + places.size].reshape(places.shape)[()]
         return pattern.matrix(value) if (pattern := self._layout.pattern(key)) else value

@@ -190,7 +190,7 @@ class _Roller:
         node.stored |= node.varies and node.uses > 1 and not cheap
         node.level = max(each.level + each.stored for each in arguments)
         if isinstance(part, Dot):
-            entries, weights = part.args[1], _weights(part)
+            entries, weights = part.args[1], weights_of(part)
             length = math.ceil(2 * math.log2(len(entries.args)))
             shared = entries if self._vectors[entries] >= _SHARING else length
             node.shape = self._shape((shared, weights[0], *map(_kind, weights[1])))
@@ -219,21 +219,21 @@ class _Roller:
             for each, row in zip(vectors[:1] if dense else vectors, picks, strict=False)
         ]
         numbers, places = {}, {}
-        for k, columns in enumerate(zip(*(_weights(n.part)[1] for n in nodes), strict=True)):
+        for k, columns in enumerate(zip(*(weights_of(n.part)[1] for n in nodes), strict=True)):
             rows = zip(columns, picks, strict=True)
             if isinstance(columns[0], Numbers):
                 numbers[symbol("w", k)] = np.array([each.data[row] for each, row in rows])
             else:
                 places[symbol("w", k)] = np.array([each.positions[row] for each, row in rows])
         members = tuple(node.part for node in nodes)
-        return Product(members, entries, _weights(members[0])[0], numbers, places, used)
+        return Product(members, entries, weights_of(members[0])[0], numbers, places, used)
 
 
 def _kind(column: Column) -> bool:
     return isinstance(column, Numbers)
 
 
-def _weights(dot: Dot) -> tuple[Expr, list[Column]]:
+def weights_of(dot: Dot) -> tuple[Expr, list[Column]]:
     """As a formula in w0, w1, …, and the columns that those stand for."""
     columns = [part for part in parts_of(dot.args[:1], Column) if isinstance(part, Column)]
     names = {column: symbol("w", k) for k, column in enumerate(columns)}

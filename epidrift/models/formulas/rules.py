@@ -3,7 +3,7 @@
 from typing import Literal, NamedTuple
 
 import numpy as np
-from sympy import Expr
+from sympy import Expr, S
 
 from epidrift.errors import EpidriftError
 from epidrift.models.formulas.codegen import numpy_function
@@ -18,10 +18,14 @@ MOST_JUMPS = 10**6
 
 
 class Jump(NamedTuple):
-    """One component of a transition: whole numbers to add to some states, at a rate."""
+    """One component of a transition: whole numbers to add to some states, at a rate.
+
+    `noise` is the intensity of the white noise that multiplies the rate.
+    """
 
     changes: tuple[tuple[int, int], ...]
     rate: Expr
+    noise: Expr = S.Zero
 
     @property
     def origins(self) -> list[int]:

@@ -1,6 +1,7 @@
 """Turning a user's NumPy callable into expressions, and checking them against the callable."""
 
 import contextlib
+import functools
 import re
 import reprlib
 import traceback
@@ -42,7 +43,7 @@ _DELAY = (
 _CHECKED_VALUES = 4000  # Large results are checked at fewer points.
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Argument:
     """One argument of a callable: a scalar, or named values if it has a layout.
 
@@ -59,9 +60,13 @@ class Argument:
         size = self.typical.size
         return Parameters(size) if self.prefix == "p" else symbols(self.prefix, size)
 
+    @functools.cached_property
+    def _expressions(self) -> Array:
+        return expressions(self.symbols)
+
     def traced(self) -> Any:
         if self.prefix != "p":
-            return self.present(Traced(self.symbols))
+            return self.present(Traced(self._expressions.copy(), boolean=False))
         return self.present(Table.of(Stored(np.arange(self.typical.size), self.layout)))
 
     def given(self, values: Array) -> Any:
@@ -112,9 +117,13 @@ def trace(
     function: Callable[..., Any],
     arguments: Sequence[Argument],
     arrange: Callable[[Any], Array] = expressions,
+    among: int = 1,
 ) -> Array:
-    """The expressions that `function` computes. `arrange` makes an array of what it returns."""
-    return trace_as_written(role, function, arguments, arrange)[0]
+    """The expressions that `function` computes. `arrange` makes an array of what it returns.
+
+    `among` is the number of functions that together make up one result, as the rates do.
+    """
+    return trace_as_written(role, function, arguments, arrange, among)[0]
 
 
 @announced("tracing")
@@ -123,14 +132,14 @@ def trace_as_written(
     function: Callable[..., Any],
     arguments: Sequence[Argument],
     arrange: Callable[[Any], Array],
+    among: int = 1,
 ) -> tuple[Array, Callable[[], Array]]:
     """The expressions, and a function that gives them with their arithmetic as it was written."""
     if not callable(function):
         raise EpidriftError(
             f"{role} must be a function, such as lambda t, x, p: ..., not {function!r}."
         )
-    generator = np.random.default_rng(0)
-    points = [[each.sample(generator) for each in arguments] for _ in range(_CHECKED_POINTS)]
+    points, far = _points(*arguments)
     try:
         traced, again, returned = _call_on_symbols(role, function, arguments, arrange)
         if not np.array_equal(traced, again):
@@ -151,29 +160,38 @@ def trace_as_written(
 
     evaluate = numpy_function([each.symbols for each in arguments], list(traced.flat))
     _refuse_randomness(role, function, arguments, arrange, points[0])
-    count = min(max(4, _CHECKED_VALUES // max(traced.size, 1)), _CHECKED_POINTS)
+    count = min(max(4, _CHECKED_VALUES // max(traced.size, among)), _CHECKED_POINTS)
+
+    def quickly(value: Any) -> Array:
+        return np.array(value) if isinstance(value, float) and traced.size == 1 else arrange(value)
 
     def directly(point: Sequence[Array]) -> Array:
-        return call_on_numbers(role, function, arguments, arrange, point).ravel()
+        return call_on_numbers(role, function, arguments, quickly, point).ravel()
 
     def by_trace(point: Sequence[Array]) -> Array:
         with np.errstate(all="ignore"):
             return np.array(evaluate(*point), dtype=float)
 
     pairs = [(directly(point), by_trace(point)) for point in points[:count]]
-    # A table that returns to zero leaves the rounding error of its larger values.
-    largest = max(np.abs(direct[np.isfinite(direct)]).max(initial=0.0) for direct, _ in pairs)
-    for direct, recorded in pairs:
-        if not _close(direct, recorded, 1e-14 * largest):
-            given, found = (np.array2string(each, threshold=8) for each in (direct, recorded))
-            raise UntraceableError(
-                f"{role} gives {given} when called with numbers, but its trace gives {found}. "
-                "Make it a pure function of its arguments, with no hidden state and no "
-                "type tests, and join conditions with & and |."
-            )
-    far = [[each.far_sample(generator) for each in arguments] for _ in range(count)]
-    _warn_of_far_differences(role, directly, by_trace, far)
+    for direct, recorded in _differing(pairs)[:1]:
+        given, found = (np.array2string(each, threshold=8) for each in (direct, recorded))
+        raise UntraceableError(
+            f"{role} gives {given} when called with numbers, but its trace gives {found}. "
+            "Make it a pure function of its arguments, with no hidden state and no "
+            "type tests, and join conditions with & and |."
+        )
+    _warn_of_far_differences(role, directly, by_trace, far[:count])
     return traced, lambda: arrange(_literal(returned))
+
+
+@functools.lru_cache(maxsize=1)
+def _points(*arguments: Argument) -> list[list[list[Array]]]:
+    """Near the start and far from it. A model of 500 transitions asks for them 500 times."""
+    generator = np.random.default_rng(0)
+    return [
+        [[sample(each, generator) for each in arguments] for _ in range(_CHECKED_POINTS)]
+        for sample in (Argument.sample, Argument.far_sample)
+    ]
 
 
 def _literal(returned: Any) -> Any:
@@ -240,18 +258,19 @@ def _warn_of_far_differences(
     found = []
     for point in points:
         with contextlib.suppress(EpidriftError):
-            pair = np.array([directly(point), recorded(point)])
-            found.append((point, *np.where(np.isfinite(pair).all(axis=0), pair, 0)))
-    size = np.max([np.abs(direct) for _, direct, _ in found] or [0], axis=0)
-    for point, direct, traced in found:
-        if (differs := ~np.isclose(traced, direct, rtol=1e-6, atol=1e-9 * size + 1e-200)).any():
-            warn(
-                f"{role} gives {direct[differs][0]:g} for the arguments "
-                f"{reprlib.repr([each[:8].tolist() for each in point])}, but its trace gives "
-                f"{traced[differs][0]:g}. Paths that go there will be wrong. Write it with floats, "
-                "and join conditions with & and |."
-            )
-            return
+            found.append((point, np.array([directly(point), recorded(point)])))
+    if not found:
+        return
+    pairs = np.stack([pair for _, pair in found], axis=1)
+    direct, traced = np.where(np.isfinite(pairs).all(axis=0), pairs, 0)
+    close = np.isclose(traced, direct, rtol=1e-6, atol=1e-9 * np.abs(direct).max(axis=0) + 1e-200)
+    for place in map(tuple, np.argwhere(~close)[:1]):
+        warn(
+            f"{role} gives {direct[place]:g} for the arguments "
+            f"{reprlib.repr([each[:8].tolist() for each in found[place[0]][0]])}, but its trace gives "
+            f"{traced[place]:g}. Paths that go there will be wrong. Write it with floats, "
+            "and join conditions with & and |."
+        )
 
 
 def _refuse_randomness(
@@ -273,14 +292,16 @@ def _refuse_randomness(
         ) from None
 
 
-def _close(direct: Array, recorded: Array, rounding: float) -> bool:
-    if direct.shape != recorded.shape:
-        return False
-    finite = np.isfinite(direct)
-    largest = np.abs(direct[finite]).max(initial=0.0)
-    return np.allclose(
-        recorded[finite], direct[finite], rtol=1e-8, atol=1e-11 * largest + 1e-15 + rounding
-    )
+def _differing(pairs: list[tuple[Array, Array]]) -> list[tuple[Array, Array]]:
+    if misshapen := [pair for pair in pairs if pair[0].shape != pair[1].shape]:
+        return misshapen
+    direct, recorded = np.array(pairs).swapaxes(0, 1)
+    direct, recorded = np.where(np.isfinite(direct), [direct, recorded], 0)
+    largest = np.abs(direct).max(axis=1, keepdims=True, initial=0.0)
+    # A table that returns to zero leaves the rounding error of its larger values.
+    rounding = 1e-11 * largest + 1e-15 + 1e-14 * largest.max()
+    close = np.isclose(recorded, direct, rtol=1e-8, atol=rounding).all(axis=1)
+    return [pair for pair, agrees in zip(pairs, close, strict=True) if not agrees]
 
 
 def _explained(role: str, error: BaseException) -> EpidriftError:

@@ -1,0 +1,1 @@
+"""Whole individuals: exact jumps, and Euler-multinomial steps."""
