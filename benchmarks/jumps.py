@@ -22,7 +22,7 @@ _ENDS: dict[str, Any] = {"seed": 1, "save_at": [T_END], "workers": 1, "error": N
 
 def reactions(patches: int, size: int) -> tuple[dict[str, int], list[tuple[float, str, str]]]:
     """SIR patches on a ring, as starts and (constant, reactants, products). Each has five."""
-    start, found = {}, []
+    start, found = dict[str, int](), []
     for here in range(patches):
         (S, I, R), there = (f"{state}{here}" for state in "SIR"), (here + 1) % patches
         start |= {S: size - 10, I: 10, R: 0}
@@ -55,7 +55,7 @@ def by_rebop(patches: int, size: int, paths: int, sparse: bool) -> Callable[[], 
     core = system.gillespie  # without the dataset that `run` builds
     core.set_init(start)
     return lambda: [
-        core.run(T_END, 1, seed=seed, sparse=sparse)[1]["R0"][-1] for seed in range(paths)
+        core.run(T_END, 1, {}, seed=seed, sparse=sparse)[1]["R0"][-1] for seed in range(paths)
     ]
 
 
@@ -73,8 +73,8 @@ def exact() -> None:
         every = ed.simulate(model, solver="jumps:exact", paths=paths, seed=1)
         # Each case is two events, and everyone moves at one rate.
         cases = size * patches - sum(every[f"S{k}"][:, -1] for k in range(patches))
-        events = 2 * cases.sum() + (patches > 1) * MOVING * size * patches * T_END * paths
-        runs = {
+        events = 2 * np.sum(cases) + (patches > 1) * MOVING * size * patches * T_END * paths
+        runs: dict[str, Callable[..., Any]] = {
             "jumps:exact": lambda m=model, n=paths: ed.simulate(
                 m, solver="jumps:exact", paths=n, **_ENDS
             )["R0"][:, -1]

@@ -44,12 +44,18 @@ def _noisy_rates(equations: Equations) -> str | None:
     return None
 
 
-def _several_origins(equations: Equations) -> str | None:
+def _no_single_origin(equations: Equations) -> str | None:
     for name, jump in zip(equations.sources.labels, equations.transitions, strict=False):
         if sum(change for _, change in jump.changes if change < 0) < -1:
             return (
                 f"{name} takes several individuals at once, and in a multinomial step each one "
                 "leaves on its own. Use solver='jumps:exact', or let it take just one"
+            )
+        for state in set(jump.origins).difference(equations.nonnegative):
+            return (
+                f"{name} takes from {equations.states.labels[state]}, which nonnegative= lets go "
+                "below zero, and a multinomial step takes only those who are there. Leave out "
+                "nonnegative, or use solver='jumps:exact'"
             )
     return None
 
@@ -139,7 +145,7 @@ BUILT_IN = (
 WHOLE = (
     _jumps("exact", "exact", {}, "Every jump, at its exact time", batch=512, adaptive=True,
            unfit=_noisy_rates),
-    _jumps("multinomial", "multinomial", {}, "Euler-multinomial steps", batch=512, cost=4,
-           unfit=_several_origins),
+    _jumps("multinomial", "multinomial", {}, "Euler-multinomial steps", batch=512, cost=1,
+           unfit=_no_single_origin),
 )
 # fmt: on

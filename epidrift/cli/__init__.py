@@ -27,7 +27,7 @@ COMMANDS = {
     "summarize": "statistics of many paths, without keeping them",
     "compare": "check the solvers against each other on the same noise",
     "convergence": "measure error and cost against the step",
-    "jumps": "check a diffusion approximation against the exact jump process",
+    "jumps": "choose among exact jumps, multinomial steps and the diffusion",
     "threshold": "find R0, and whether the infection dies out",
     "sweep": "vary parameters and starts",
     "scenarios": "compare interventions on the same noise",

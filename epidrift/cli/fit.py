@@ -60,7 +60,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         ("--starts", "COUNT", "the number of starting points (default: 4)"),
     ):
         parser.add_argument(flag, type=options.number, metavar=form, help=meaning)
-    options.add_run(parser, "dt", "seed", "workers")
+    options.add_run(parser, "dt", "seed", "solver", "workers")
     parser.set_defaults(run_options=(*parser.get_default("run_options"), *_KEYWORDS))
     options.add_output(parser, out="write the estimates as CSV, or the forecast if there is one")
 

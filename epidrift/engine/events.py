@@ -94,7 +94,7 @@ class Events:
     def timetable(self) -> Array:
         """A row of (time, event) for each timed firing, in order."""
         rows = [(t, event) for event, (_, times) in enumerate(self._due) for t in times]
-        steps = np.concatenate([steps for steps, _ in self._due] or [[]])
+        steps = np.concatenate([steps for steps, _ in self._due] or [np.empty(0)])
         return np.array(rows, dtype=float).reshape(-1, 2)[steps.argsort(kind="stable")]
 
     @functools.cached_property
@@ -149,9 +149,7 @@ class Events:
             halts = self._moments(window, slice(longest - 1, None, longest))
             for last, moment in zip(*halts, strict=True):
                 noise = Increments(*(part[begin : last + 1] for part in window.noise))
-                piece = Window(
-                    window.first + begin, noise, np.arange(len(noise.W)), longest, window.stream
-                )
+                piece = Window(window.first + begin, noise, np.arange(len(noise.W)), longest)
                 ((states, least),) = integrate(x[:size].copy(), [piece])
                 trajectory[begin:last, :size], trajectory[begin:last, size:] = states[:-1], x[size:]
                 x[:size], begin = states[-1], int(last) + 1

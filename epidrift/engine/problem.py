@@ -38,6 +38,7 @@ class Problem:
     calculus: Calculus
     per_path: Mapping[int, Array] = field(default_factory=dict)
     seed: int = 0
+    stream: Stream | None = None
 
     @property
     def constants(self) -> Array:
@@ -66,6 +67,10 @@ def of_paths(values: Array, paths: range) -> Array:
     return values.take(np.arange(paths.start, paths.stop) % values.shape[-1], axis=-1)
 
 
+BLOCKED = -(2.0**-1000)
+"""Given as a state's least value where a jump was left out, because the state had too few."""
+
+
 class EventError(EpidriftError):
     """An event or a transition did what it may not, on some path."""
 
@@ -80,15 +85,13 @@ class WindowResult(NamedTuple):
 class Window(NamedTuple):
     """The noise for some steps, from step `first` on, and which of their results to keep.
 
-    Every window that an integrator gets but the last has `capacity` steps. A solver of whole
-    numbers gets no increments, and draws from the `stream`.
+    Every window that an integrator gets but the last has `capacity` steps.
     """
 
     first: int
     noise: Increments
     keep: Array
     capacity: int
-    stream: Stream | None = None
 
     @property
     def steps(self) -> int:

@@ -6,7 +6,7 @@ import functools
 import itertools
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Protocol, cast
 
 import numpy as np
@@ -217,7 +217,9 @@ class Run:
         problem = self.problem
         x = of_paths(problem.start[:, None] if self.starts is None else self.starts, paths)
         if self.solver.whole:
-            x[problem.equations.counted] = np.rint(x[problem.equations.counted])
+            counted, guarded = problem.equations.counted, list(problem.equations.nonnegative)
+            x[guarded] = np.maximum(x[guarded], 0)  # A diffusion may hand on an overshoot.
+            x[counted] = np.rint(x[counted])
         if not problem.equations.events:
             return x
         from epidrift.engine.events import Events
@@ -226,16 +228,16 @@ class Run:
         return Events(problem.among(paths)).opened(x, paths, clocks)
 
     def _results(self, paths: range, start: Array) -> Iterator[WindowResult]:
-        problem = self.problem
-        integrate = (
-            self.solver.integrator(problem.among(paths)) if problem.per_path else self.integrator
-        )
+        problem = self.problem.among(paths)
+        if self.solver.whole:
+            problem = replace(problem, stream=cast(Noise, self.noise).stream(paths))
+        own = problem.per_path or problem.stream
+        integrate = self.solver.integrator(problem) if own else self.integrator
         return integrate(start, self._windows(paths))
 
     def _windows(self, paths: range) -> Iterator[Window]:
         equations, areas = self.problem.equations, self.solver.areas
-        stream = cast(Noise, self.noise).stream(paths) if self.solver.whole else None
-        channels = 0 if stream else equations.sources.size * (2 if areas else 1)
+        channels = 0 if self.solver.whole else equations.sources.size * (2 if areas else 1)
         channels += len(equations.noncommuting_pairs) if "levy" in areas else 0
         rows = max(channels, equations.states.size // 4, 1)
         if isinstance(self.saved, range):  # Every step is kept, and read again while it is cached.
@@ -257,9 +259,9 @@ class Run:
                 if isinstance(kept := self.saved[low:high], range):
                     kept = np.arange(kept.start, kept.stop, kept.step)
                 keep = np.asarray(kept, dtype=np.int64) - (first + 1)
-                if stream:
+                if self.solver.whole:
                     none = np.empty((len(steps), 0, len(paths)))
-                    yield Window(first, Increments(none, none, none), keep, capacity, stream)
+                    yield Window(first, Increments(none, none, none), keep, capacity)
                 else:
                     yield Window(first, self.noise.draw(steps, paths, areas), keep, capacity)
 

@@ -19,8 +19,6 @@ _WIDEST_BOX = 1 / 8  # of a count
 
 
 class ExactIntegrator:
-    """A state's least value is −1 where a jump was left out because it had too few."""
-
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         self.laid_out = tape_of(problem.equations, problem.values, tuple(problem.per_path))
@@ -60,12 +58,13 @@ class ExactIntegrator:
             np.empty(2 * size + 5, np.uint32),
         )
 
+        assert problem.stream is not None
+        stream = tuple(map(np.uint64, problem.stream[:3]))
         for window in windows:
-            assert window.stream is not None
             # What happens at a time, or at once after it, counts as by then.
             times = grid.time(window.first + 1 + window.keep) - grid.t_start + 4 * instant
             kept, place = np.empty((len(times), *start.shape)), np.zeros(6)
-            stream, outcome = tuple(map(np.uint64, window.stream[:3])), thinning.PAUSED
+            outcome = thinning.PAUSED
             while outcome == thinning.PAUSED and len(times):
                 checkpoint()
                 outcome = self.follow(
@@ -82,14 +81,14 @@ class ExactIntegrator:
         equations = self.problem.equations
         if fault == thinning.TOO_MANY:
             return EventError(
-                f"By t = {t:.10g} one path has taken about {thinning.MOST_CANDIDATES:,} jumps, which is the "
-                "limit. Use solver='jumps:multinomial'."
+                f"By t = {t:.10g} one path has taken about {thinning.MOST_CANDIDATES:,} jumps, "
+                "which is the limit. Use solver='jumps:multinomial'."
             )
         if fault == thinning.STALLED:
             return EventError(
-                f"From t = {t:.10g} a rate has no bound, or a condition cannot be decided, over any "
-                "stretch of time. Write it so that t does not cancel, as in t // 7 for t - t % 7, or "
-                "use solver='jumps:multinomial'."
+                f"From t = {t:.10g} a rate has no bound, or a condition cannot be decided, over "
+                "any stretch of time. Write it so that t does not cancel, as in t // 7 for "
+                "t - t % 7, or use solver='jumps:multinomial'."
             )
         if (event := channel - len(equations.transitions)) >= 0:
             return Events(self.problem).error(fault, t, event, value, state)

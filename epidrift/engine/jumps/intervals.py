@@ -16,8 +16,8 @@ from epidrift.engine.jit import lean
 from epidrift.engine.jumps.tape import RISING, TERMS, Op
 from epidrift.models.formulas.layout import Array
 
-(TIMES, PLUS, OVER, POWER, MAXIMUM, LESS, AT_MOST, EQUAL, WHERE, COSINE, REMAINDER, ENTRY, RANK, DOT,
- FUNCTION) = map(int, Op)  # fmt: skip
+TIMES, PLUS, OVER, POWER, MAXIMUM, LESS, AT_MOST, EQUAL, WHERE = map(int, list(Op)[:9])
+COSINE, REMAINDER, ENTRY, RANK, DOT, FUNCTION = map(int, list(Op)[9:])
 _MOST_ROWS = 64
 
 
@@ -115,7 +115,7 @@ def _other(
 
 
 @lean
-def _rank(data: Array, first: int, rows: int, value: float) -> float:
+def _rank(data: Array, first: int, rows: Any, value: float) -> float:
     """How many rows are at most a value."""
     low = 0
     while rows:

@@ -32,16 +32,16 @@ from epidrift.engine.jumps.variates import (
 )
 from epidrift.engine.lanes import LaneCode
 from epidrift.engine.lowering import run_lanes
-from epidrift.engine.problem import EventError, Problem, Window, WindowResult
+from epidrift.engine.philox import inlined
+from epidrift.engine.problem import BLOCKED, Problem, Window, WindowResult
 from epidrift.models.formulas.equations import Equations
 from epidrift.models.formulas.layout import Array
 
-MOST_COUNTED = 2.0**53
-_ORIGIN, _NOISE, _FIRST_GAIN = range(3)
+_MOST_COUNTED = 2.0**53
+_ORIGIN, _NOISE, _FIRST_GAIN, _NUMBER = range(4)
 _SIGNATURE = (
-    "b1(intp, UniTuple(intp, 4), i8[:, ::1], i8[:, ::1], f8[:, ::1], f8[:, ::1], f8[::1], "
-    "f8[:, ::1], UniTuple(u8, 4), u4[::1], i8, i8, i8[::1], f8[:, :, ::1], f8[:, ::1], f8[::1], "
-    "f8[::1], f8[::1])"
+    "b1(intp, intp, i8[:, ::1], i8[:, ::1], f8[:, ::1], f8[::1], f8[:, ::1], UniTuple(u8, 4), "
+    "u4[::1], i8, i8, i8[::1], f8[:, :, ::1], f8[:, ::1], f8[:, ::1], f8[::1], f8[::1])"
 )
 _U = np.uint64
 
@@ -51,7 +51,7 @@ class _Scheme:
 
     That row has its origin, the row of its noise or else −1, its first row in `gains`, and its own
     number. The rows of the work are the states, the reservoir, the per-path parameters, the rates,
-    the noises, and then for each transition its hazard, and for each state its arrivals.
+    the noises, and then each transition's hazard, their sums, and each state's arrivals.
     """
 
     def __init__(self, equations: Equations, per_path: Sequence[int]) -> None:
@@ -74,14 +74,13 @@ class _Scheme:
         hazards = rates + len(formulas)
         self.code = LaneCode(reads, dict(enumerate(formulas, rates)), hazards, 0)
         self.rows = self.code.rows + 2 * len(jumps) + size
-        self.layout = (self.code.block, size, rates, self.code.rows)
 
 
 _scheme = functools.lru_cache(maxsize=64)(_Scheme)
 
 
 class MultinomialIntegrator:
-    """A state's least value is −1 where it was empty while a rate would take from it."""
+    """A path is NaN once a count is too large for a float to hold exactly."""
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self.scheme = problem, _scheme(problem.equations, tuple(problem.per_path))
@@ -90,28 +89,22 @@ class MultinomialIntegrator:
 
     def __call__(self, start: Array, windows: Iterable[Window]) -> Iterator[WindowResult]:
         problem, scheme, grid = self.problem, self.scheme, self.problem.grid
-        x, work = np.array(start, order="C"), aligned(scheme.rows * scheme.code.block)
-        work[:] = 0
-        own = np.array([*problem.per_path.values()], float).reshape(-1, x.shape[1])
-        room, fault = aligned(ROOM), np.zeros(4)
+        (size, paths), own = start.shape, problem.per_path.values()
+        x = np.vstack([start, np.full(paths, RESERVOIR), *own])
+        work = aligned(scheme.rows * scheme.code.block).reshape(scheme.rows, -1)
+        work[:], room, fault = 0, aligned(ROOM), np.zeros(4)
+        assert problem.stream is not None
+        counter, channels = tuple(map(_U, problem.stream[:4])), problem.stream.channels
         for window in windows:
-            assert window.stream is not None
-            *counter, channels = window.stream
-            result = WindowResult(np.empty((len(window.keep), *x.shape)), np.zeros_like(x))
+            kept, lowest = np.empty((len(window.keep), size, paths)), np.zeros((size, paths))
             if self.advance(
-                scheme.code.address, scheme.layout, scheme.exits, scheme.gains, x, own,
-                self.constants, grid.paces[grid.stretch_of(window.first) :], tuple(map(_U, counter)),
-                channels, window.first, window.steps, window.keep, *result, work, room, fault,
+                scheme.code.address, scheme.code.rows, scheme.exits, scheme.gains, x,
+                self.constants, grid.paces[grid.stretch_of(window.first) :], counter, channels,
+                window.first, window.steps, window.keep, kept, lowest, work, room, fault,
             ):  # fmt: skip
                 t, jump, rate, lane = fault
-                states = work[int(lane) :: scheme.code.block][: len(x)]
-                if not states.max() < MOST_COUNTED:
-                    raise EventError(
-                        f"By t = {t:.10g}, {problem.equations.states.labels[states.argmax()]} has passed "
-                        f"{MOST_COUNTED:.0e}, beyond which whole numbers are not exact. Shorten t_end, or limit its growth."
-                    )
-                raise bad_rate(problem.equations, int(jump), rate, t, states)
-            yield result
+                raise bad_rate(problem.equations, int(jump), rate, t, work[:size, int(lane)])
+            yield WindowResult(kept, lowest)
 
 
 @functools.cache
@@ -120,11 +113,10 @@ def _loop(noisy: bool) -> Any:
 
     def advance(
         address: int,
-        layout: tuple[int, int, int, int],
+        hazards: int,
         exits: Array,
         gains: Array,
         x: Array,
-        per_path: Array,
         constants: Array,
         paces: Array,
         stream: Any,
@@ -139,22 +131,14 @@ def _loop(noisy: bool) -> Any:
         fault: Array,
     ) -> bool:
         """Whether a rate was unusable. `fault` then has its time, transition, value and lane."""
-        (block, size, rates, hazards), (seed, first_path, spent, merged) = layout, stream
-        jumps = len(exits) - 1
-        arrivals = hazards + 2 * jumps
+        (seed, first_path, spent, merged), size, rates = stream, len(lowest), len(x)
+        jumps, block = len(exits) - 1, work.shape[1]
+        totals, arrivals = hazards + jumps, hazards + 2 * jumps
         for start in range(0, x.shape[1], block):
-            lanes, offset = min(block, x.shape[1] - start), _U(start)
+            lanes, offset, saved, stretch = min(block, x.shape[1] - start), _U(start), 0, 0
             for row in range(rates):
                 for lane in range(lanes):
-                    at = offset + _U(lane)
-                    work[_U(row * block + lane)] = (
-                        x[row, at]
-                        if row < size
-                        else per_path[row - size - 1, at]
-                        if row > size
-                        else RESERVOIR
-                    )
-            saved = stretch = 0
+                    work[row, lane] = x[row, offset + _U(lane)]
             for step in range(first, first + steps):
                 if stretch + 1 < len(paces) and paces[stretch + 1, 0] == step:
                     stretch += 1
@@ -162,113 +146,153 @@ def _loop(noisy: bool) -> Any:
                 t, dt = pace[3] + (step - pace[0] + pace[6]) * pace[4] / pace[5], pace[1] / merged
                 run_lanes(address, work, constants, constants, t, lanes)
                 for jump in range(jumps):
-                    origin = exits[jump, _ORIGIN]
-                    pool, rate = _U(origin * block), _U((rates + jump) * block)
-                    unusual = False
-                    for lane in range(lanes):
-                        n, r = work[pool + _U(lane)], work[rate + _U(lane)]
-                        unusual |= (r != 0) & ~((n > 0) & (r > 0) & (r < math.inf))
-                        room[OUT + lane] = r * dt / n if (n > 0) & (r > 0) else 0.0
-                    for lane in range(lanes if unusual else 0):
-                        n, r = work[pool + _U(lane)], work[rate + _U(lane)]
-                        if n > 0 and not -1e-12 < r * dt < math.inf:
-                            fault[0], fault[1], fault[2], fault[3] = t, exits[jump, -1], r, lane
-                            return True
-                        if n <= 0 and r * dt > 1e-12:
-                            lowest[origin, start + lane] = -1.0
-                    for lane in range(lanes):
-                        work[rate + _U(lane)] = room[OUT + lane]
+                    origin, rate = exits[jump, _ORIGIN], rates + jump
+                    bad = _unusable(work, room, lanes, origin, rate, dt, lowest, start)
+                    if bad >= 0:
+                        fault[0], fault[1] = t, exits[jump, _NUMBER]
+                        fault[2], fault[3] = work[rate, bad], bad
+                        return True
 
                 for part in range(np.int64(merged)):
-                    number, begin = spent + _U(step) * merged + _U(part), 0
-                    while begin < jumps:
-                        origin, end = exits[begin, _ORIGIN], begin + 1
-                        while origin < size and exits[end, _ORIGIN] == origin:
-                            end += 1
-                        # Each exit's hazard, and the sum of it and those before it.
-                        for jump in range(begin, end):
-                            own, noise = _U((hazards + jump) * block), exits[jump, _NOISE]
-                            total, rate = own + _U(jumps * block), _U((rates + jump) * block)
+                    counter, begin = (
+                        (seed, first_path + offset, spent + _U(step) * merged + _U(part)),
+                        0,
+                    )
+                    for jump in range(jumps):
+                        origin, noise = exits[jump, _ORIGIN], exits[jump, _NOISE]
+                        hazard, total = rates + jump, totals + jump
+                        if noisy and noise >= 0:
+                            own = (*counter, _U(channels[exits[jump, _NUMBER]]))
+                            _shaken(work, room, lanes, hazard, noise, dt, own)
+                        else:
                             for lane in range(lanes):
-                                room[OUT + lane] = 1.0
-                            if noisy and noise >= 0:
-                                for lane in range(lanes):
-                                    shape = dt / work[_U(noise * block + lane)] ** 2
-                                    room[SHAPE + lane] = shape if shape < 1e40 else 1e40
-                                channel = _U(channels[exits[jump, -1]])
-                                gammas(room, lanes, (seed, first_path + offset, number, channel))
-                            for lane in range(lanes):
-                                room[OUT + lane] *= work[rate + _U(lane)]
-                                earlier = work[total - _U(block) + _U(lane)]
-                                room[REST + lane] = room[OUT + lane] + (
-                                    earlier if jump > begin else 0.0
-                                )
-                            for lane in range(lanes):
-                                work[own + _U(lane)] = room[OUT + lane]
-                            for lane in range(lanes):
-                                work[total + _U(lane)] = room[REST + lane]
-
+                                room[OUT + lane] = work[hazard, lane]
+                        _summed(work, room, lanes, hazards + jump, total, jump > begin)
+                        if origin < size and exits[jump + 1, _ORIGIN] == origin:
+                            continue
                         # First how many leave, and then how many of those take each exit.
-                        pool, total = _U(origin * block), _U((hazards + jumps + end - 1) * block)
+                        _leaving(work, room, lanes, origin, total)
+                        binomials(room, lanes, (*counter, _U(channels[exits[begin, _NUMBER]])))
+                        _left(work, room, lanes, origin, size)
+                        for way in range(jump, begin, -1):
+                            _choosing(work, room, lanes, hazards + way, totals + way - 1)
+                            binomials(room, lanes, (*counter, _U(channels[exits[way, _NUMBER]])))
+                            _arrive(work, room, lanes, exits, gains, way, arrivals)
                         for lane in range(lanes):
-                            h = work[total + _U(lane)]
-                            stay = exp(-h)
-                            series = h * (1 - h * (1 / 2 - h * (1 / 6 - h * (1 / 24))))
-                            room[CHANCE + lane], room[REST + lane] = (
-                                series if h < 2**-10 else 1 - stay,
-                                stay,
-                            )
-                            room[TRIALS + lane] = work[pool + _U(lane)]
-                        channel = _U(channels[exits[begin, -1]])
-                        binomials(room, lanes, (seed, first_path + offset, number, channel))
-                        for lane in range(lanes):
-                            room[TRIALS + lane] = room[OUT + lane]
-                        for lane in range(lanes if origin < size else 0):
-                            work[pool + _U(lane)] -= room[OUT + lane]
-                        for jump in range(end - 1, begin - 1, -1):
-                            if jump > begin:
-                                own = _U((hazards + jump) * block)
-                                others = own + _U((jumps - 1) * block)
-                                for lane in range(lanes):
-                                    h, rest = work[own + _U(lane)], work[others + _U(lane)]
-                                    share = 1 / (h + rest + 1e-300)
-                                    room[CHANCE + lane], room[REST + lane] = h * share, rest * share
-                                channel = _U(channels[exits[jump, -1]])
-                                binomials(room, lanes, (seed, first_path + offset, number, channel))
-                            taken = _U(OUT if jump > begin else TRIALS)
-                            for gain in range(
-                                exits[jump, _FIRST_GAIN], exits[jump + 1, _FIRST_GAIN]
-                            ):
-                                target, each = (
-                                    _U((arrivals + gains[gain, 0]) * block),
-                                    gains[gain, 1],
-                                )
-                                for lane in range(lanes):
-                                    work[target + _U(lane)] += each * room[taken + _U(lane)]
-                            for lane in range(lanes):
-                                room[TRIALS + lane] -= room[OUT + lane]
-                        begin = end
+                            room[OUT + lane] = room[TRIALS + lane]
+                        _arrive(work, room, lanes, exits, gains, begin, arrivals)
+                        begin = jump + 1
 
-                keeping = saved < len(keep) and keep[saved] == step - first
-                for row in range(size):
-                    state, target, countless = _U(row * block), _U((arrivals + row) * block), False
-                    for lane in range(lanes):
-                        work[state + _U(lane)] += work[target + _U(lane)]
-                        countless |= (work[target + _U(lane)] > 0) & (
-                            work[state + _U(lane)] >= MOST_COUNTED
-                        )
-                        work[target + _U(lane)] = 0.0
-                    for lane in range(lanes if countless else 0):
-                        if work[state + _U(lane)] >= MOST_COUNTED:
-                            fault[0], fault[3] = t, lane
-                            return True
-                    for lane in range(lanes if keeping else 0):
-                        kept[saved, row, offset + _U(lane)] = work[state + _U(lane)]
-                saved += keeping
+                _admit(work, lanes, size, arrivals)
+                if saved < len(keep) and keep[saved] == step - first:
+                    for row in range(size):
+                        for lane in range(lanes):
+                            kept[saved, row, offset + _U(lane)] = work[row, lane]
+                    saved += 1
             for row in range(size):
                 for lane in range(lanes):
-                    x[row, offset + _U(lane)] = work[_U(row * block + lane)]
+                    x[row, offset + _U(lane)] = work[row, lane]
         return False
 
     advance.__name__ += "_noisy" * noisy
     return lean(advance)
+
+
+@lean
+def _unusable(
+    work: Array,
+    room: Array,
+    lanes: int,
+    origin: int,
+    rate: int,
+    dt: float,
+    lowest: Array,
+    start: int,
+) -> int:
+    """A lane whose rate is no rate. Or else −1, and the rates become each one's hazard."""
+    unusual = False
+    for lane in range(lanes):
+        n, r = work[origin, lane], work[rate, lane]
+        unusual |= (r != 0) & ~((n > 0) & (r > 0) & (r < math.inf))
+        room[OUT + lane] = r * dt / n if (n > 0) & (r > 0) else 0.0
+    for lane in range(lanes if unusual else 0):
+        n, expected = work[origin, lane], work[rate, lane] * dt
+        if n > 0 and not -1e-12 < expected < math.inf and not math.isnan(work[0, lane]):
+            return lane
+        if n <= 0 and expected > 1e-12:
+            lowest[origin, start + lane] = BLOCKED
+    for lane in range(lanes):
+        work[rate, lane] = room[OUT + lane]
+    return -1
+
+
+@lean
+def _shaken(
+    work: Array, room: Array, lanes: int, hazard: int, noise: int, dt: float, counter: Any
+) -> None:
+    """The hazard times a gamma of mean 1 and variance noise² / dt."""
+    for lane in range(lanes):
+        shape = dt / work[noise, lane] ** 2
+        room[SHAPE + lane] = shape if shape < 1e40 else 1e40
+    gammas(room, lanes, counter)
+    for lane in range(lanes):
+        room[OUT + lane] *= work[hazard, lane]
+
+
+@inlined
+def _summed(work: Array, room: Array, lanes: int, hazard: int, total: int, further: bool) -> None:
+    """Keeps an exit's hazard, and its sum with those of the same origin before it."""
+    for lane in range(lanes):
+        work[hazard, lane] = room[OUT + lane]
+        work[total, lane] = room[OUT + lane] + (work[total - 1, lane] if further else 0.0)
+
+
+@inlined
+def _leaving(work: Array, room: Array, lanes: int, origin: int, total: int) -> None:
+    for lane in range(lanes):
+        h = work[total, lane]
+        stay, series = exp(-h), h * (1 - h * (1 / 2 - h * (1 / 6 - h * (1 / 24))))
+        room[CHANCE + lane], room[REST + lane] = series if h < 2**-10 else 1 - stay, stay
+        room[TRIALS + lane] = work[origin, lane]
+
+
+@inlined
+def _left(work: Array, room: Array, lanes: int, origin: int, reservoir: int) -> None:
+    for lane in range(lanes):
+        room[TRIALS + lane] = room[OUT + lane]
+        work[origin, lane] -= room[OUT + lane] if origin < reservoir else 0.0
+
+
+@inlined
+def _choosing(work: Array, room: Array, lanes: int, hazard: int, others: int) -> None:
+    for lane in range(lanes):
+        own, rest = work[hazard, lane], work[others, lane]
+        share = 1 / (own + rest + 1e-300)
+        room[CHANCE + lane], room[REST + lane] = own * share, rest * share
+
+
+@inlined
+def _arrive(
+    work: Array, room: Array, lanes: int, exits: Array, gains: Array, way: int, arrivals: int
+) -> None:
+    """Those who took an exit wait for the end of the step."""
+    for gain in range(exits[way, _FIRST_GAIN], exits[way + 1, _FIRST_GAIN]):
+        target, each = arrivals + gains[gain, 0], gains[gain, 1]
+        for lane in range(lanes):
+            work[target, lane] += each * room[OUT + lane]
+    for lane in range(lanes):
+        room[TRIALS + lane] -= room[OUT + lane]
+
+
+@inlined
+def _admit(work: Array, lanes: int, size: int, arrivals: int) -> None:
+    for row in range(size):
+        countless = False
+        for lane in range(lanes):
+            new = work[arrivals + row, lane]
+            work[row, lane], work[arrivals + row, lane] = work[row, lane] + new, 0.0
+            countless |= (new > 0) & (work[row, lane] >= _MOST_COUNTED)
+        for lane in range(lanes if countless else 0):
+            if work[row, lane] >= _MOST_COUNTED:
+                for state in range(size):
+                    work[state, lane] = math.nan

@@ -7,7 +7,7 @@ and then the events. The outputs are each channel's rate or condition, and then 
 
 import enum
 import functools
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -39,7 +39,8 @@ from epidrift.models.formulas.walk import parts_of
 
 Op = enum.IntEnum(
     "Op",
-    "TIMES PLUS OVER POWER MAXIMUM LESS AT_MOST EQUAL WHERE COSINE REMAINDER ENTRY RANK DOT FUNCTION",
+    "TIMES PLUS OVER POWER MAXIMUM LESS AT_MOST EQUAL WHERE "
+    "COSINE REMAINDER ENTRY RANK DOT FUNCTION",
     start=0,
 )
 RISING = (
@@ -74,7 +75,7 @@ _OPS = {
     f.Where: Op.WHERE,
     sympy.cos: Op.COSINE,
 }
-_IDENTITIES = {
+_IDENTITIES: dict[Any, Callable[..., Expr]] = {
     literal.AsWritten: lambda _, written: written,
     literal.Minus: lambda a, b: literal.Plus(a, _minus(b)),
     f.Minimum: lambda a, b: _minus(f.Maximum(_minus(a), _minus(b))),
@@ -105,7 +106,8 @@ def _minus(value: Expr) -> Expr:
 class Tape:
     """`code` has a row for each node: its operation, two operands, and a third or a table's place.
 
-    `roots` has the node of each channel. The parameters `per_path` follow the inputs. `used` tells which weights of the sums are not zero.
+    `roots` has the node of each channel. The parameters `per_path` follow the inputs. `used`
+    tells which weights of the sums are not zero.
     """
 
     def __init__(self, equations: Equations, per_path: Sequence[int], used: bytes) -> None:

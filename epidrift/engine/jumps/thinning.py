@@ -19,6 +19,7 @@ from epidrift.engine.jit import lean
 from epidrift.engine.jumps.intervals import evaluator, greater, lesser
 from epidrift.engine.jumps.tape import CHANGES, CHANNELS, FIXED, INPUTS, NODES, READERS, TAPE
 from epidrift.engine.philox import CANDIDATE, log, philox, rounding, uniform
+from epidrift.engine.problem import BLOCKED
 from epidrift.models.formulas.layout import Array
 from epidrift.models.formulas.rules import SAME_TIME
 
@@ -37,7 +38,8 @@ SIGNATURE = (
 )
 _BEYOND, _SPENT, _DOUBTED, _TAKEN = range(4)
 _WORK_IN_A_CALL, _MOST_INSTANTS = 2**22, 10**5
-_U, _I, _evaluate = np.uint64, np.int64, evaluator(False)
+_U, _evaluate = np.uint64, evaluator(False)
+_I: Any = np.int64  # Numba's int() leaves a small unsigned type as it is.
 
 
 @functools.cache
@@ -269,7 +271,7 @@ def _settle(tape: Any, x: Array, boxes: Array, inputs: Array, queue: Array, chan
     for j in range(tape[1][CHANGES, channel], tape[1][CHANGES, channel + 1]):
         row = _I(tape[2][j])
         if empty >= 0:
-            x[row], boxes[empty, LEAST] = x[row] - tape[3][j], -1.0
+            x[row], boxes[empty, LEAST] = x[row] - tape[3][j], BLOCKED
         elif (x[row] < boxes[row, LOW]) | (x[row] > boxes[row, HIGH]):
             _move(boxes, inputs, queue, row, x[row], 2 * boxes[row, WIDTH] + 1)
 

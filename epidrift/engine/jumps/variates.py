@@ -81,7 +81,8 @@ def _words(counter: Any, lane: float, kind: Any) -> tuple[Any, Any, Any, Any]:
 
 @lean
 def binomials(room: Array, lanes: int, counter: Any) -> None:
-    """Sets `OUT` from `TRIALS`, `CHANCE` and `REST`. It draws the rarer outcome, and spoils the last two."""
+    """Sets `OUT` from `TRIALS`, `CHANCE` and `REST`, and spoils the last two."""
+    # The rarer outcome is the one that is drawn.
     for lane in range(lanes):
         chance, rest = room[CHANCE + lane], room[REST + lane]
         room[CHANCE + lane], room[OUT + lane] = chance if chance < rest else rest, 0.0

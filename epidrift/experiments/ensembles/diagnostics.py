@@ -5,9 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from epidrift.engine.problem import BLOCKED
 from epidrift.engine.run import Excursions
 from epidrift.errors import listing, warn
 from epidrift.models.model import Model
+
+LEFT_OUT = "Those jumps were left out."
 
 
 class DiagnosticCounts:
@@ -18,17 +21,18 @@ class DiagnosticCounts:
         self._paths = self._lost = self._crossed = self._thrown = 0
         self._scale = float(np.abs(model.sde.start).max())
         self._far = 1000 * max(self._scale, 1.0)
-        self._crossed_by_state = np.zeros(len(self._guarded), dtype=int)
+        self._crossed_by_state, self._blocked = np.zeros((2, len(self._guarded)), dtype=int)
         self._summed_depths, self._deepest = np.zeros((2, len(self._guarded)))
 
     def add(self, excursions: Excursions) -> None:
-        below = excursions.lowest < 0
+        below = excursions.lowest < BLOCKED
+        self._blocked += (excursions.lowest == BLOCKED).sum(axis=1)
         self._paths += len(excursions.lost)
         self._lost += int(excursions.lost.sum())
         self._thrown += int(((excursions.lowest < -self._far).any(axis=0) & ~excursions.lost).sum())
         self._crossed += int(below.any(axis=0).sum())
         self._crossed_by_state += below.sum(axis=1)
-        depths = np.maximum(-excursions.lowest[:, ~excursions.lost], 0)
+        depths = np.where(below, -excursions.lowest, 0)[:, ~excursions.lost]
         with np.errstate(over="ignore"):
             self._summed_depths += depths.sum(axis=1)
         self._deepest = np.maximum(self._deepest, depths.max(axis=1, initial=0))
@@ -37,6 +41,11 @@ class DiagnosticCounts:
         """For each nonnegative state, how far paths went below zero: on average, and at most."""
         depths = zip(self._summed_depths / self._paths, self._deepest, strict=True)
         return dict(zip(self._guarded, depths, strict=True))
+
+    def blocked(self) -> dict[str, float]:
+        """The share of paths on which a state had too few for a jump, where there are any."""
+        counts = zip(self._guarded, self._blocked.tolist(), strict=True)
+        return {state: count / self._paths for state, count in counts if count}
 
     def diagnostics(self, notes: Sequence[str] = ()) -> dict[str, Any]:
         """`crossed_zero` is a share of all paths. The overshoot is over the finite ones."""

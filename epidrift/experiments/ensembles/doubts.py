@@ -7,10 +7,11 @@ import numpy as np
 
 from epidrift.adapters.solver import Solver
 from epidrift.errors import listing, percent
-from epidrift.experiments.ensembles.diagnostics import DiagnosticCounts, warn_of
+from epidrift.experiments.ensembles.diagnostics import LEFT_OUT, DiagnosticCounts, warn_of
 from epidrift.experiments.ensembles.handful import HANDFUL, find_handful
 from epidrift.experiments.ensembles.quiet import ode_solution
 from epidrift.experiments.ensembles.stepping import StepCheck
+from epidrift.experiments.ensembles.whole import rounding_notes
 from epidrift.models.formulas import reach, structure
 from epidrift.models.formulas.rules import MOST_JUMPS
 from epidrift.models.model import Model
@@ -28,6 +29,8 @@ def reviewed(
 ) -> dict[str, Any]:
     """A run's diagnostics. Doubts are among its notes, and are also warned of."""
     t_end, bias = check.stepping.t_end, check.bias
+    if whole := check.stepping.solver.whole:
+        notes = [*notes, *rounding_notes(models)]
     models = [
         models[i] for i in np.unique(np.linspace(0, len(models) - 1, _MOST_MODELS).astype(int))
     ]
@@ -46,17 +49,31 @@ def reviewed(
         *_below_zero(models, check, tally, crossed),
         *_unsound_at_zero(models[0], check.stepping.solver, crossed),
     ]
+    if blocked := tally.blocked():
+        found["blocked_by_state"] = blocked
+        shares = listing(
+            f"{state} on {100 * share:.3g}% of paths" for state, share in blocked.items()
+        )
+        doubts.append(
+            f"A rate would take from a state that had too few: {shares}. {LEFT_OUT} If that is "
+            f"meant, say so in the rate, as in rate * (x.{next(iter(blocked))} >= 1)."
+        )
     sde = models[0].sde
     few = bias.handful if bias else find_handful(sde.equations, sde.start[None, :, None])
-    if few.states and of_handfuls:
+    if few.states and of_handfuls and not whole:
         (doubts if few.decisive else found["notes"]).append(
             f"There are under {HANDFUL} individuals at times in "
             f"{listing(few.decisive or few.states)}. A diffusion is poor there, above all for "
-            "the chance and the time of dying out. Use simulate_jumps, or check with compare_jumps."
+            f"the chance and the time of dying out. {_counting(models[0])}, or check with "
+            "compare_jumps."
         )
     warned = warn_of(found, doubts)
     estimate = {"step_error": bias and bias.size, "step_error_se": bias and bias.se}
     return found | estimate | {"warned": warned, "notes": [*found["notes"], *doubts]}
+
+
+def _counting(model: Model) -> str:
+    return f"Use solver='jumps:{'multinomial' if model.sde.equations.has_noisy_rates else 'exact'}'"
 
 
 def step_error_sentence(diagnostics: Mapping[str, Any]) -> str:
@@ -138,7 +155,7 @@ def _below_zero(
         if not pushed.issuperset(spoilt) or (bias and step_is_suspect):
             remedy = "Use a smaller dt."
         elif models[0].sde.equations.transitions:
-            remedy = "Use simulate_jumps."
+            remedy = f"{_counting(models[0])}."
         else:
             remedy = "The model's noise or drift acts at zero: make it vanish there."
         yield (

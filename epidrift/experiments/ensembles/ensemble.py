@@ -26,6 +26,7 @@ from epidrift.experiments.ensembles.statistics import (
     describe_rows,
     missed_peak,
 )
+from epidrift.experiments.ensembles.whole import misses_jumps
 from epidrift.experiments.result import ModelCard, Result
 from epidrift.experiments.settings import DEFAULT_ERROR
 from epidrift.files import PathLike
@@ -184,7 +185,8 @@ class Ensemble(Questions, Result):
     ) -> "Ensemble":
         """These paths, each carried on from the last saved time to `t_end` with its own noise.
 
-        With the same step, the result is that of one whole run, to the bit.
+        With the same step, the result is that of one whole run, to the bit. With exact jumps it
+        has the same law.
 
         Args:
             model: For the new part: any with the same states. A loaded ensemble needs one.
@@ -346,6 +348,13 @@ class Ensemble(Questions, Result):
                 f"The {question} of {series.title(state)} may be off, since the saved times do not "
                 f"show {unseen}. Give simulate a smaller save_at, or use summarize, which does."
             )
+        elif self.solver.startswith("jumps:") and "increase" not in self.settings:
+            accepted = self.settings.get("error") or DEFAULT_ERROR
+            if misses_jumps(question, total[:, 0, ~lost], accepted):
+                warn(
+                    f"The {question} of {series.title(state)} may be off, since jumps come and go "
+                    "between the saved times. Give simulate a smaller save_at."
+                )
         if question in ("peak size", "peak time") and not (
             lost.all() or "increase" in self.settings
         ):

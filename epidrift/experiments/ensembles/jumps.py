@@ -14,15 +14,13 @@ from epidrift.errors import EpidriftError
 from epidrift.experiments.ensembles.diagnostics import DiagnosticCounts, warn_of
 from epidrift.experiments.ensembles.ensemble import Ensemble, ensemble_of
 from epidrift.experiments.ensembles.paths import Paths
-from epidrift.experiments.ensembles.quiet import ode_solution
 from epidrift.experiments.ensembles.series import run_settings
 from epidrift.experiments.ensembles.simulate import path_count
+from epidrift.experiments.ensembles.whole import expected_jumps, require_few_jumps
 from epidrift.experiments.settings import choose_seed, horizon, require_memory, save_times
 from epidrift.models.formulas.symbols import TIME
 from epidrift.models.model import Model
 from epidrift.progress import announced, progress
-
-MOST_EVENTS = 10**11
 
 
 @announced("simulate_jumps")
@@ -37,12 +35,15 @@ def simulate_jumps(
 ) -> Ensemble:
     """Exact paths of a model built from transitions, by Gillespie's direct method (1977).
 
-    The keywords are those of `simulate`. By default 201 times are saved.
+    The keywords are those of `simulate`. By default 201 times are saved. Rates must be constant in
+    time. `simulate` with solver="jumps:exact" is faster, and takes any rates and events.
     """
     t_end, seed, paths = horizon(model, t_end), choose_seed(seed), path_count(model, paths)
     save_at, span = model.calendar.times("save_at", save_at), t_end - model.t_start
     times = save_times(t_end, span / 200 if save_at is None else save_at, model.t_start)
-    _require_jump_process(model, t_end, paths)
+    if obstacle := obstacle_to_direct(model):
+        raise EpidriftError(obstacle)
+    require_few_jumps(expected_jumps(model, t_end), paths)
     shape = (len(times), len(model.states), paths)
     require_memory(
         math.prod(shape), f"Keeping paths={paths:,} at {len(times):,} times", "Use fewer of either."
@@ -75,40 +76,29 @@ def simulate_jumps(
     return ensemble_of(Paths.of(model, times, values, diagnostics, settings), model)
 
 
-def _require_jump_process(model: Model, t_end: float, paths: int) -> None:
-    equations = model.sde.equations
+def obstacle_to_direct(model: Model) -> str:
+    equations, remedy = model.sde.equations, "Use simulate with solver='jumps:exact'."
     if not equations.transitions:
-        raise EpidriftError(
+        return (
             f"The model {model.name!r} has no jump process. Declare it with Model.from_transitions."
         )
-    if equations.events:
-        raise EpidriftError(
-            f"The model {model.name!r} has events, which act between steps, and exact jumps take "
-            "none. Use simulate, or state a random event as an ed.Transition."
+    if equations.has_noisy_rates:
+        return (
+            f"The model {model.name!r} has noise= on a transition, which needs steps. Use simulate "
+            "with solver='jumps:multinomial'."
         )
+    if equations.events:
+        return f"The model {model.name!r} has events, and the direct method takes none. {remedy}"
     for name, jump in zip(model.sources, equations.transitions, strict=True):
         if jump.rate.has(TIME):
-            raise EpidriftError(
-                f"The rate of {name} depends on time, and the direct method is exact "
-                "only for rates that do not. Use simulate, or make the rate constant."
+            return (
+                f"The rate of {name} depends on time, and the direct method is exact only for "
+                f"rates that do not. {remedy}"
             )
     for label, count in zip(model.states, model.sde.start, strict=True):
         if count < 0 or not count.is_integer():
-            raise EpidriftError(
+            return (
                 f"The state {label!r} starts at {count:g}, but jumps count individuals. "
                 "Start it at a whole number."
             )
-    t = np.linspace(model.t_start, t_end, 101)
-    rates = equations.evaluator([jump.rate for jump in equations.transitions])
-    events = (
-        paths
-        * (t_end - model.t_start)
-        * np.nansum(rates(t, ode_solution(model, t, warn=False).T, model.sde.values))
-        / len(t)
-    )
-    if events > MOST_EVENTS:
-        raise EpidriftError(
-            f"paths={paths:,} would take about {events:.1g} events, and the limit is "
-            f"{MOST_EVENTS:.0g}. Use fewer paths, or simulate: at this size the diffusion is the "
-            "better tool."
-        )
+    return ""

@@ -124,11 +124,14 @@ class _Trial:
         solver = _stand_in(solver, equations)
         # The finer solution's own bias should be a small part of the solver's.
         outdone = (
-            solver.weak_order_for(equations) == 1
+            not solver.whole
+            and solver.weak_order_for(equations) == 1
             and finest_solver(equations).weak_order_for(equations) > 1
         )
         trial = cls(key, solver, error, 2 if outdone else 4, model, grid, landed)
-        if is_rough(equations) and trial.work(_FEWEST_PATHS) < _LITTLE_WORK:
+        if solver.whole:  # Too long a step is never unstable, and a shorter may be just as wrong.
+            longest = min(longest, 1 / max(fastest_rate(model, grid.t_end), 1e-300))
+        elif is_rough(equations) and trial.work(_FEWEST_PATHS) < _LITTLE_WORK:
             longest = min(longest, grid.dt / 8)
         return trial.down_to(longest)
 
@@ -152,9 +155,13 @@ class _Trial:
 
     @property
     def extrapolates(self) -> bool:
-        """On a large model Euler's scheme is its own yardstick, at a ninth of the cost."""
+        """On a large model Euler's scheme is its own yardstick, at a ninth of the cost.
+
+        So are multinomial steps, which can share their noise with no other scheme.
+        """
         equations = self.model.sde.equations
-        return equations.is_large and self.solver.scheme_for(equations) == "euler"
+        large = equations.is_large and self.solver.scheme_for(equations) == "euler"
+        return large or self.solver.whole
 
     def bias(self, sums: PairedSums) -> Bias:
         """With the share that the finer steps have too, if that is known."""
@@ -166,7 +173,8 @@ class _Trial:
     def work(self, paths: int) -> float:
         width = len(self.model.states) + len(self.model.sources)
         # A single path has the overhead of a step all to itself.
-        return max(paths, 16) * self.grid.steps * width * (self.finer + self.solver.cost)
+        steps = self.solver.cost * (2 * self.finer if self.solver.whole else 1)
+        return max(paths, 16) * self.grid.steps * width * (self.finer + steps)
 
     @functools.cached_property
     def compared(self) -> Array:
@@ -222,7 +230,12 @@ def _measured(trial: _Trial) -> Bias:
     if paths > 1 and is_rough(equations) and trial.work(_BATCH) <= _LITTLE_WORK:
         paths = _BATCH
     sums, fastest = trial.first_sums(paths), 0.0
-    if (bias := trial.bias(sums)).size > _UNSTABLE:  # The finer solution may be unstable too.
+    bias = trial.bias(sums)
+    if trial.solver.whole:
+        fastest = fastest_rate(trial.model, trial.grid.t_end)
+        if trial.grid.dt / trial.finer * fastest > 2:
+            return replace(bias, fastest=fastest, explodes=True, too_stiff=True)
+    elif bias.size > _UNSTABLE:  # The finer solution may be unstable too.
         fastest = fastest_rate(trial.model, trial.grid.t_end)
         safer = trial.down_to((0.1 if bias.explodes else 2) / max(fastest, 1e-300))
         if safer != trial:

@@ -15,6 +15,7 @@ from epidrift.adapters.solver import Solver
 from epidrift.engine.run import noise_for
 from epidrift.errors import EpidriftError, listing
 from epidrift.experiments.ensembles import series
+from epidrift.experiments.ensembles.diagnostics import LEFT_OUT
 from epidrift.experiments.ensembles.draws import replaced, with_draws
 from epidrift.experiments.ensembles.paths import (
     Ending,
@@ -25,6 +26,7 @@ from epidrift.experiments.ensembles.paths import (
     solve,
 )
 from epidrift.experiments.ensembles.stepping import Stepping, check_step, default_saves
+from epidrift.experiments.ensembles.whole import admit
 from epidrift.experiments.settings import DEFAULT_ERROR
 from epidrift.models.declaration import end_of
 from epidrift.models.formulas.layout import Array
@@ -68,6 +70,7 @@ def resumed(
         record, t_end, step, saves, default_saves(model), t_start=now, origin=ending.origin
     )
     require_room(later, asked.schedule(later), paths, runs=2)
+    admit([later], record, t_end, paths)
     error = settings.get("error", DEFAULT_ERROR)
     check = check_step([later], asked, error, automatic=False, workers=workers, executor=executor)
     check = replace(check, doubt=check.doubt.replace(", or leave out dt.", ": give it to resume."))
@@ -85,8 +88,8 @@ def _ending(before: Paths, model: Model) -> Ending:
     settings = before.settings
     if "increase" in settings or settings["dt"] is None or settings["given_increments"]:
         raise EpidriftError(
-            "Only paths that simulate drew from a seed can be resumed: not increases, exact jumps "
-            "or paths from given increments. Run them again with a later t_end."
+            "Only paths that simulate drew from a seed can be resumed: not increases, paths from "
+            "given increments, or those of simulate_jumps. Run them again with a later t_end."
         )
     if tuple(before.states) != model.states:
         raise EpidriftError(
@@ -176,7 +179,7 @@ def _joined(
         outputs[name] = np.hstack([first[:, :-1], second])
 
     found = dict(after.diagnostics)
-    stale = ("% of paths went below zero", "paths overflowed or became", "Firings on an")
+    stale = ("% of paths went below zero", "paths overflowed or became", "Firings on an", LEFT_OUT)
     kept = [note for note in before.diagnostics["notes"] if not any(text in note for text in stale)]
     found["notes"] = list(dict.fromkeys([*kept, *notes, *found["notes"]]))
     found["pulses"] = before.diagnostics.get("pulses", {}) | found.get("pulses", {})

@@ -145,7 +145,8 @@ def _listed(value: Any) -> Any:
 
 def run_headline(settings: Mapping[str, Any]) -> str:
     paths = f"{settings['paths']:,} path{'s' * (settings['paths'] != 1)}"
-    step = f" with dt = {settings['dt']:.6g}" if settings["dt"] else ""
+    manner = ", seen every" if settings["solver"] == "jumps:exact" else " with"
+    step = f"{manner} dt = {settings['dt']:.6g}" if settings["dt"] else ""
     noise = "the increments given" if settings["given_increments"] else f"seed {settings['seed']}"
     since = f" from t = {settings['t_start']:.10g}" if settings.get("t_start") else ""
     paths += f", each with its own {listing(settings['draws'])}," if settings.get("draws") else ""

@@ -6,7 +6,7 @@ from typing import Any
 from epidrift.adapters import registry
 from epidrift.adapters.solver import Solver
 from epidrift.engine.run import noise_for
-from epidrift.errors import whole_number
+from epidrift.errors import EpidriftError, whole_number
 from epidrift.experiments.ensembles.draws import with_draws
 from epidrift.experiments.ensembles.ensemble import Ensemble, ensemble_of
 from epidrift.experiments.ensembles.increments import (
@@ -16,6 +16,7 @@ from epidrift.experiments.ensembles.increments import (
 )
 from epidrift.experiments.ensembles.paths import require_room, solve
 from epidrift.experiments.ensembles.stepping import Stepping, check_step, default_saves
+from epidrift.experiments.ensembles.whole import admit
 from epidrift.experiments.settings import (
     DEFAULT_ERROR,
     accepted_error,
@@ -52,7 +53,8 @@ def simulate(
         dt: The longest step. By default a thousandth of the run, or less if `error` needs it.
         paths: By default 1,000; 100 for a model of over 400 states; or one if it has no noise.
         seed: Without one, a fresh seed is drawn and recorded.
-        solver: A name from `solvers()`, a `Stepper` or a `Solver`.
+        solver: A name from `solvers()`, a `Stepper` or a `Solver`. "jumps:exact" and
+            "jumps:multinomial" move whole individuals.
         save_at: A list of times, or their spacing. By default each step, thinned to 1,001 times,
             or to 101 for a model of over 400 states.
         error: The bias to accept in any mean or standard deviation, as a share of the state's
@@ -68,6 +70,10 @@ def simulate(
     declared = model
     model, columns, paths = with_draws(model, draws, paths)
     record = registry.require(solver, model.sde.equations, force, many=bool(columns))
+    if record.whole and increments is not None:
+        raise EpidriftError(
+            f"{record.name} takes no Brownian motion. Leave out increments, and give a seed."
+        )
     given = None if increments is None else checked_increments(increments, model, paths)
     if given is not None:
         paths, dt = len(given), (t_end - model.t_start) / given.shape[1] if dt is None else dt
@@ -81,6 +87,7 @@ def simulate(
         require_fitting(given, model, plan)
         given /= math.sqrt(plan.dt)
     require_room(model, plan, paths)
+    admit([model], record, t_end, paths)
     shared: dict[str, Any] = {"workers": workers, "executor": executor}
     check = check_step([model], asked, error, automatic=solver == "auto", **shared)
     record = check.stepping.solver

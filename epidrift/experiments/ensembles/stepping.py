@@ -16,6 +16,7 @@ from epidrift.experiments.ensembles import pilot
 from epidrift.experiments.ensembles.bias import Bias
 from epidrift.experiments.ensembles.draws import representative
 from epidrift.experiments.ensembles.quiet import ode_solution
+from epidrift.experiments.ensembles.whole import variance_rates
 from epidrift.experiments.settings import DEFAULT_STEPS, Schedule, schedule
 from epidrift.models.formulas.layout import Array
 from epidrift.models.formulas.rules import SAME_TIME
@@ -31,6 +32,7 @@ _MOST_SETTLED = 4
 _NO_BETTER = 0.7
 _BETWEEN_PULSES = 8  # steps, for an average to follow the sawtooth
 _MOST_STEPS = 10**7
+_EXACT = "Use solver='jumps:exact', or accept a larger error."
 _ASYMPTOTIC = 0.03  # Below this, the bias on smooth formulas is proportional to the step.
 
 
@@ -170,7 +172,9 @@ def _checked(search: "_Search", asked: Stepping, bias: Bias) -> StepCheck:
     if bias.low <= error:
         return StepCheck(asked, bias, doubt=_unconfirmed(bias, error))
     finer, its_bias = replace(search, thorough=False).refined(asked, bias)
-    remedy = "No step within the pilot's budget would do. Leave out dt and solver."
+    remedy = "No step within the pilot's budget would do. " + (
+        _EXACT if asked.solver.whole else "Leave out dt and solver."
+    )
     if its_bias.meets(error):
         dt = search.step(finer)
         unit = 10 ** math.floor(math.log10(dt) - 1)
@@ -216,6 +220,8 @@ def _chosen(search: "_Search", asked: Stepping, first: Bias, automatic: bool) ->
             + (
                 "Give a smaller dt, shorten t_end, or slow the fastest rate."
                 if automatic
+                else _EXACT
+                if asked.solver.whole
                 else "Leave out solver, or check it with `convergence`."
             )
         )
@@ -335,9 +341,13 @@ class _Search:
         for model in self.models:
             values = np.nan_to_num(ode_solution(model, t, tolerance=1e-6, warn=False))
             allowed = _MARGIN * self.error * np.abs(values).max(axis=0)
-            while (
-                stride > 1 and (values.max(axis=0) - values[::stride].max(axis=0) > allowed).any()
-            ):
+            unrest = variance_rates(model, t, values) if stepping.solver.whole else 0.0
+            while stride > 1:
+                # Jumps come and go between two looks: by a walk's overshoot, if there are many.
+                spread = unrest * stride * (t[1] - t[0])
+                unseen = np.minimum(spread / 4, 0.58 * np.sqrt(spread))
+                if (values.max(axis=0) - values[::stride].max(axis=0) + unseen <= allowed).all():
+                    break
                 stepping, stride = self.halved(stepping, 1), stride // 2
         return stepping
 

@@ -28,6 +28,7 @@ from epidrift.experiments.ensembles.statistics import QUANTILES, check_quantiles
 from epidrift.experiments.ensembles.stepping import Stepping, check_step
 from epidrift.experiments.ensembles.streaming import Reduced, Reduction
 from epidrift.experiments.ensembles.summary import Summary
+from epidrift.experiments.ensembles.whole import admit
 from epidrift.experiments.settings import (
     DEFAULT_ERROR,
     accepted_error,
@@ -79,6 +80,7 @@ def summarize(
     levels = sorted({*QUANTILES, *check_quantiles(quantiles)})
     names, totals = series.names_of(model)
     passages = _passages(names, below, above)
+    admit([model], record, t_end, paths)
 
     check = check_step(
         [model],

@@ -28,7 +28,7 @@ def fastest_rate(model: Model, t_end: float) -> float:
         knots = np.concatenate([t[:1], jumps, [t_end]])
         shortest = np.diff(knots).argsort(kind="stable")[:_MOST_STRETCHES]
         t = np.union1d(t, (knots[shortest] + knots[shortest + 1]) / 2)
-    x, variants = _rough_ode(model, t)[:, :, None], [values]
+    x, variants = rough_ode(model, t)[:, :, None], [values]
     for place, row in model.sde.per_path.items():
         variants += [
             np.concatenate([values[:place], [end], values[place + 1 :]])
@@ -78,7 +78,7 @@ def _by_iteration(equations: Equations, t: Array, x: Array, values: Array) -> fl
     return float((np.exp(np.mean(growths[late], axis=0)) + np.mean(spreads[late], axis=0)).max())
 
 
-def _rough_ode(model: Model, t: Array) -> Array:
+def rough_ode(model: Model, t: Array) -> Array:
     """As (states, times), and quickly: where steps run out, the last state stands for the rest."""
     from scipy.integrate import LSODA, RK45
 

@@ -12,6 +12,7 @@ from epidrift.experiments.fitting.likelihood import FilterDiagnostics, LogLikeli
 from epidrift.experiments.fitting.observed_data import ObservedData
 from epidrift.experiments.fitting.predictions import covered
 from epidrift.experiments.fitting.search import MultiStart
+from epidrift.experiments.fitting.state_space import StateSpaceModel
 from epidrift.reports.tables import cell, with_error
 
 ON_BOUND, REACHES_BOUND = "on its bound", "interval reaches a bound"
@@ -90,4 +91,13 @@ def of_spacing(record: ObservedData) -> Iterator[str]:
             f"The increase in {listing(increases)} spans a gap in the rows at "
             f"{listing(map(record.clock.name, after_gaps), most=3)}. If reports are missing there, "
             "add blank rows, as with data.asfreq('D')."
+        )
+
+
+def of_rounding(state_space: StateSpaceModel) -> Iterator[str]:
+    counted = state_space.model.sde.equations.counted if state_space.solver.whole else ()
+    if starts := [u.label for u in state_space.unknowns if u.initial and u.place in counted]:
+        yield (
+            f"Each particle rounds {listing(starts)} to whole individuals, so the likelihood moves "
+            "in steps there. Read that estimate and its interval to the nearest one."
         )

@@ -49,6 +49,7 @@ def fit(
     starts: int = 4,
     seed: int | None = None,
     origin: Any = None,
+    solver: str = "auto",
     workers: int | None = None,
 ) -> Fit:
     """Estimate parameters by maximum likelihood, with 95% profile intervals.
@@ -56,7 +57,7 @@ def fit(
     Iterated filtering runs from each start, and response surfaces refine where it ends.
 
     Args:
-        data, observe, dt, origin, workers: As for `log_likelihood`.
+        data, observe, dt, origin, solver, workers: As for `log_likelihood`.
         estimate: Bounds for parameters, for states at t = 0, and for the names that observations
             give to their settings. Each component of an array is estimated.
         changes_at: For a parameter, the times or dates at which it takes a new value.
@@ -72,7 +73,7 @@ def fit(
     if changes := ({} if changes_at is None else change_times(model, changes_at, record)):
         model, measured = piecewise(model, measured, changes)
     unknowns = Unknowns.of(model, bounds)
-    state_space = StateSpaceModel(model, record, measured, dt, unknowns.members)
+    state_space = StateSpaceModel(model, record, measured, dt, unknowns.members, solver)
     size, seed = state_space.filter_size(particles), choose_seed(seed)
     generator = np.random.default_rng(seed)
 
@@ -115,11 +116,17 @@ def fit(
         *doubts.of_search(search, profile.rise),
         *doubts.of_filter(health, finer, state_space.dt),
         *doubts.of_spacing(everything),
+        *doubts.of_rounding(state_space),
     ]
     if notes:
         warn(" ".join(notes))
-    options = {"estimate": bounds, "changes_at": changes or None, "hold_out": hold_out}
+    options: dict[str, Any] = {
+        "estimate": bounds,
+        "changes_at": changes or None,
+        "hold_out": hold_out,
+    }
     options |= {"dt": state_space.dt, "particles": particles, "starts": starts, "seed": seed}
+    options |= {"solver": solver} if state_space.solver.whole else {}
     return Fit(
         estimates=unknowns.named(values),
         log_likelihood=health.log_likelihood,

@@ -141,7 +141,8 @@ class Fit(Result):
         return {
             "Filters": filters if particles > 1 else "none is needed, as the model has no noise",
             "Fewest effective particles": f"{sizes.min():,.0f}, at {record.clock.name(worst)}",
-            "Longest Euler step": f"{self._options['dt']:.6g}",
+            "Solver": self._fitted.state_space.solver.name,
+            "Longest step": f"{self._options['dt']:.6g}",
             "Log-likelihood at half that step": "none"
             if finer is None
             else with_error(finer, finer.se),

@@ -61,6 +61,7 @@ def log_likelihood(
     particles: int = 5000,
     seed: int | None = None,
     origin: Any = None,
+    solver: str = "auto",
     workers: int | None = None,
 ) -> LogLikelihood:
     """The log-likelihood of the data, from eight particle filters. Its error is in `.se`.
@@ -68,9 +69,11 @@ def log_likelihood(
     Args:
         data: Indexed by model time or by date. NaN is a missing value.
         observe: For each column to use, an observation from `ed.observe`.
-        dt: The longest Euler step. By default a twentieth of the time between rows, or less.
+        dt: The longest step. By default a twentieth of the time between rows, or less.
         particles: In each filter.
         origin: The date at which t = 0. By default the model's, or the first date of the data.
+        solver: What moves the particles. By default Euler steps of the diffusion. With
+            "jumps:multinomial" or "jumps:exact" they are whole individuals.
         workers: The number of threads. It does not affect the result.
 
     Raises:
@@ -78,7 +81,8 @@ def log_likelihood(
     """
     record = ObservedData.of(data, observe, origin, require_model(model))
     seed = choose_seed(seed)
-    state_space = StateSpaceModel(model, record, trace_observations(model, record.observe, {}), dt)
+    measured = trace_observations(model, record.observe, {})
+    state_space = StateSpaceModel(model, record, measured, dt, solver=solver)
     generator = np.random.default_rng(seed)
     health = FilterDiagnostics.of(
         state_space, np.empty(0), state_space.filter_size(particles), generator, seed, workers

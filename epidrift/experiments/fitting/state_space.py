@@ -10,11 +10,13 @@ import numpy as np
 from sympy import Expr
 
 from epidrift.adapters import registry
+from epidrift.adapters.solver import Solver
 from epidrift.engine.grid import Grid
 from epidrift.engine.noise import Noise
 from epidrift.engine.run import Run, dealt_with
-from epidrift.errors import EpidriftError, positive_number, whole_number
+from epidrift.errors import EpidriftError, listing, positive_number, whole_number
 from epidrift.experiments.ensembles.outputs import output_values
+from epidrift.experiments.ensembles.whole import admit
 from epidrift.experiments.fitting.measures import Measured
 from epidrift.experiments.fitting.observed_data import ObservedData
 from epidrift.experiments.fitting.unknowns import Unknown
@@ -29,6 +31,8 @@ from epidrift.models.model import Model
 
 _STEPS_BETWEEN_ROWS = 20
 _LEAST_STEPS = 200
+EULER = "compiled:euler"
+_SOLVERS = (EULER, "jumps:multinomial", "jumps:exact")
 
 
 class Prediction(NamedTuple):
@@ -48,6 +52,7 @@ class StateSpaceModel:
         measured: Measured,
         dt: float | None,
         unknowns: Sequence[Unknown] = (),
+        solver: str = EULER,
     ) -> None:
         self.model, self.record, self.measured, self.unknowns = model, record, measured, unknowns
         span = record.t_end - model.t_start
@@ -61,7 +66,7 @@ class StateSpaceModel:
         self._free = [each.place for each in unknowns if not each.initial]
         self._grids: dict[tuple[float, float], Grid] = {}
         self._jumps = functools.cache(self._jumps_until)
-        self._solver = registry.find("compiled:euler", equations)
+        self.solver = _filter_solver(solver, model)
         self._measures = [
             numpy_function(
                 [[TIME], equations.x, equations.p],
@@ -71,16 +76,20 @@ class StateSpaceModel:
         ]
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return StateSpaceModel, (self.model, self.record, self.measured, self.dt, self.unknowns)
+        parts = self.model, self.record, self.measured, self.dt, self.unknowns, self.solver.name
+        return StateSpaceModel, parts
 
     def with_step(self, dt: float) -> "StateSpaceModel":
-        return StateSpaceModel(self.model, self.record, self.measured, dt, self.unknowns)
+        return StateSpaceModel(
+            self.model, self.record, self.measured, dt, self.unknowns, self.solver.name
+        )
 
     def filter_size(self, particles: int) -> int:
         """Without noise all particles are alike, and one gives the exact likelihood."""
         count = whole_number("particles", particles, least=2, most=10**8)
         rows = len(self.model.states) + len(self.unknowns) + len(self.model.sources)
         require_memory(8 * rows * count, f"particles={count:,}", "Use fewer.")
+        admit([self.model], self.solver, self.record.t_end, count)
         return count if self.model.sde.is_random else 1
 
     def start(self, values: Array) -> Array:
@@ -95,9 +104,9 @@ class StateSpaceModel:
         for each, row in zip(self.unknowns, values, strict=True):
             if each.initial:
                 states[each.place] = row
-        if sde.equations.events:  # Some may fire at once.
+        if sde.equations.events or self.solver.whole:  # Some may fire at once, or be rounded.
             grid = self._grid(sde.t_start, self.record.t_end)
-            run = Run.of(sde, self._solver, grid, Noise(0, 0), np.zeros(1, int), states, own)
+            run = Run.of(sde, self.solver, grid, Noise(0, 0), np.zeros(1, int), states, own)
             states = run.last_states(range(count))
         return np.vstack([states, values])
 
@@ -107,14 +116,14 @@ class StateSpaceModel:
         return not unknown.initial and unknown.place in places_in(formulas)
 
     def advance(self, x: Array, since: float, until: float, seed: int) -> Array:
-        """The particles at a later time, by Euler steps of at most `dt` that land on any jumps."""
+        """The particles at a later time, by steps of at most `dt` that land on any jumps."""
         if until == since:
             return x
         grid, size = self._grid(since, until), len(self.model.states)
         noise, last = Noise(seed, len(self.model.sources)), np.array([grid.steps])
         clocks = dealt_with(self.model.sde.equations.events, since)
         run = Run.of(
-            self.model.sde, self._solver, grid, noise, last, x[:size], self._per_path(x), clocks
+            self.model.sde, self.solver, grid, noise, last, x[:size], self._per_path(x), clocks
         )
         return np.vstack([run.last_states(range(x.shape[1])), x[size:]])
 
@@ -172,6 +181,14 @@ class StateSpaceModel:
                 mean = np.maximum(mean, 0) if observation.counts else mean
                 predictions.append(Prediction(mean, spread))
         return predictions
+
+
+def _filter_solver(name: object, model: Model) -> Solver:
+    if (name := EULER if name == "auto" else name) not in _SOLVERS:
+        raise EpidriftError(
+            f"A particle filter takes solver={listing(map(repr, _SOLVERS))}, not {name!r}."
+        )
+    return registry.require(name, model.sde.equations)
 
 
 def _refuse_idle(model: Model, unknowns: Sequence[Unknown], measured: Sequence[Expr]) -> None:

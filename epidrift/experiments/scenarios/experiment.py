@@ -14,6 +14,7 @@ from epidrift.experiments.ensembles.ensemble import ensemble_of
 from epidrift.experiments.ensembles.paths import require_room, solve
 from epidrift.experiments.ensembles.simulate import path_count
 from epidrift.experiments.ensembles.stepping import Stepping, check_step, default_saves
+from epidrift.experiments.ensembles.whole import admit
 from epidrift.experiments.scenarios.result import Scenarios
 from epidrift.experiments.settings import DEFAULT_ERROR, accepted_error, choose_seed, horizon
 from epidrift.models.model import Model
@@ -66,6 +67,7 @@ def scenarios(
     require_room(
         max(every, key=lambda each: len(each.states)), asked.schedule(every[0]), paths, len(every)
     )
+    admit(every, record, t_end, paths)
     shared: dict[str, Any] = {"workers": workers, "executor": executor}
     check = check_step(every, asked, accepted_error(error), automatic=automatic, **shared)
 

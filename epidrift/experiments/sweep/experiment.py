@@ -23,6 +23,7 @@ from epidrift.experiments.ensembles.simulate import path_count
 from epidrift.experiments.ensembles.statistics import describe_rows
 from epidrift.experiments.ensembles.stepping import Stepping, check_step
 from epidrift.experiments.ensembles.streaming import Reduction
+from epidrift.experiments.ensembles.whole import admit
 from epidrift.experiments.settings import (
     DEFAULT_ERROR,
     accepted_error,
@@ -78,6 +79,8 @@ def sweep(
     require_memory(
         3 * len(QUESTIONS) * len(names) * paths, f"A point of paths={paths:,}", "Use fewer paths."
     )
+    counting = [model_at(model, point) for point in points] if record.whole else []
+    admit(counting, record, t_end, paths)
     piloted = [model_at(model, point) for point in points.spread(_MOST_PILOTS)]
     check = check_step(
         piloted,
@@ -105,7 +108,7 @@ def sweep(
     notes = list(plan.notes)
     if error and len(piloted) < len(points):
         notes.append(f"The step was checked at {len(piloted)} points, spread over the values.")
-    diagnostics = reviewed(piloted, check, tally, notes)
+    diagnostics = reviewed(counting or piloted, check, tally, notes)
     options = check.settings(plan) | {"paths": paths, "seed": seed, "infected": infected}
     if new_infections is not None:
         options["new_infections"] = (

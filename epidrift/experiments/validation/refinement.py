@@ -14,7 +14,7 @@ from epidrift.engine.grid import Grid
 from epidrift.engine.noise import Area, Increments, Noise, StoredNoise, merge
 from epidrift.engine.parallel import map_in_order
 from epidrift.engine.run import Excursions, Run, noise_for
-from epidrift.errors import EpidriftError
+from epidrift.errors import EpidriftError, listing, warn
 from epidrift.experiments.ensembles.bias import comparable
 from epidrift.experiments.ensembles.timescale import fastest_rate
 from epidrift.models.formulas import structure
@@ -280,7 +280,8 @@ def choose_solvers(
     listed = chosen if isinstance(chosen, Iterable) and not isinstance(chosen, str) else [chosen]
     records: dict[str, Solver] = {}
     for each in listed:
-        library = [s for s in registry.registered() if s.library == each != s.name]
+        every = [*registry.registered(), *registry.registered(whole=True)]
+        library = [s for s in every if s.library == each != s.name]
         if applicable_in_libraries:
             library = [s for s in library if not refusal(s, model.sde.equations)] or library
         for solver in library or [registry.find(each, model.sde.equations)]:
@@ -288,7 +289,13 @@ def choose_solvers(
                 raise EpidriftError(f"Two solvers are named {solver.name!r}. Rename one of them.")
     if not records:
         raise EpidriftError(f"solvers={chosen!r} names none. Leave it out to get the defaults.")
-    return list(records.values())
+    brownian = [solver for solver in records.values() if not solver.whole]
+    if whole := listing(name for name, solver in records.items() if solver.whole):
+        reason = f"{whole} cannot share a Brownian motion with other solvers. Use compare_jumps"
+        if not brownian:
+            raise EpidriftError(f"{reason}.")
+        warn(f"{reason} for what is left out here.")
+    return brownian
 
 
 def is_forced(solver: Solver, force: Any, model: Model) -> bool:

@@ -6,6 +6,7 @@ import pandas as pd
 
 from epidrift.adapters import registry
 from epidrift.adapters.solver import Solver, refusal
+from epidrift.experiments.ensembles.whole import uncountable
 from epidrift.models.model import Model, require_model
 
 
@@ -13,18 +14,22 @@ def solvers(model: Model | None = None) -> pd.DataFrame:
     """Every solver, whether it applies, its strong order and, if it is left out, the reason.
 
     Without a model, a solver applies if it is installed, and its order is the one for the widest
-    noise class that it accepts.
+    noise class that it accepts. The solvers of whole individuals have no strong order.
     """
     equations = None if model is None else require_model(model).sde.equations
 
     def row(solver: Solver) -> tuple[str, bool, float, str]:
         refused = refusal(solver, equations)
         if equations is None:
-            order = min(solver.strong_orders.values())
+            order = min(solver.strong_orders.values(), default=math.nan)
         else:
             accepted = equations.noise_class in solver.strong_orders
             order = solver.order_for(equations) if accepted else math.nan
-        return solver.name, refused is None, order, refused.reason if refused else ""
+        reason = refused.reason if refused else ""
+        if solver.whole and model is not None and not reason and uncountable(model):
+            reason = "it needs starts that count individuals"
+        return solver.name, not reason, order, reason
 
     columns = ["solver", "applies", "strong_order", "reason"]
-    return pd.DataFrame(map(row, registry.registered()), columns=columns)
+    every = [*registry.registered(), *registry.registered(whole=True)]
+    return pd.DataFrame(map(row, every), columns=columns)

@@ -267,9 +267,9 @@ def _warn_of_far_differences(
     for place in map(tuple, np.argwhere(~close)[:1]):
         warn(
             f"{role} gives {direct[place]:g} for the arguments "
-            f"{reprlib.repr([each[:8].tolist() for each in found[place[0]][0]])}, but its trace gives "
-            f"{traced[place]:g}. Paths that go there will be wrong. Write it with floats, "
-            "and join conditions with & and |."
+            f"{reprlib.repr([each[:8].tolist() for each in found[place[0]][0]])}, but its "
+            f"trace gives {traced[place]:g}. Paths that go there will be wrong. Write it with "
+            "floats, and join conditions with & and |."
         )
 
 

@@ -1,19 +1,23 @@
-"""Whether a diffusion approximation holds, judged against the exact jump process."""
+"""Whether the diffusion and multinomial steps hold, judged against the exact jump process."""
 
-import math
+import functools
+import warnings
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from epidrift.adapters import registry
+from epidrift.adapters.solver import Solver, refusal
+from epidrift.engine.problem import EventError
 from epidrift.engine.run import noise_for
-from epidrift.errors import positive_number
+from epidrift.errors import EpidriftError, positive_number
 from epidrift.experiments.ensembles.ensemble import Ensemble, ensemble_of
-from epidrift.experiments.ensembles.jumps import simulate_jumps
+from epidrift.experiments.ensembles.jumps import obstacle_to_direct, simulate_jumps
 from epidrift.experiments.ensembles.paths import solve
-from epidrift.experiments.ensembles.simulate import path_count
-from epidrift.experiments.ensembles.stepping import Stepping, check_step
+from epidrift.experiments.ensembles.pilot import finest_solver
+from epidrift.experiments.ensembles.simulate import path_count, simulate
+from epidrift.experiments.ensembles.stepping import StepCheck, Stepping, check_step
+from epidrift.experiments.ensembles.whole import MOST_JUMPS, admit, expected_jumps
 from epidrift.experiments.settings import (
     DEFAULT_ERROR,
     accepted_error,
@@ -21,10 +25,20 @@ from epidrift.experiments.settings import (
     horizon,
     save_times,
 )
+from epidrift.experiments.validation.jumps.judging import (
+    DIFFUSION,
+    EXACT,
+    FINER,
+    MULTINOMIAL,
+    Standard,
+    cost_of_jumps,
+    methods_table,
+)
 from epidrift.experiments.validation.jumps.result import JumpComparison
-from epidrift.models.formulas.layout import Array
 from epidrift.models.model import Model
 from epidrift.progress import announced
+
+_MOST_UNASKED = 10**10  # jumps, which take minutes
 
 
 @announced("compare_jumps")
@@ -40,17 +54,18 @@ def compare_jumps(
     error: float | None = DEFAULT_ERROR,
     workers: int | None = None,
 ) -> JumpComparison:
-    """Whether the diffusion approximation holds at this population size.
+    """Which of exact jumps, multinomial steps and the diffusion is the cheapest that will do.
 
-    It holds if no probability P(state ≤ n) differs from the jump process's by over `tolerance`.
+    A method holds if no probability P(state ≤ n) differs from the jumps' by over `tolerance`.
 
     Args:
-        dt: The step of the diffusion. By default t_end / 4000, or as `error` needs.
+        dt: The step of both approximations. By default t_end / 4000, or as `error` needs.
         paths: Of each process. By default 20,000.
         save_at: The times to compare at. By default the four quarters of the horizon.
-        error: The bias to accept from the diffusion's step, as for `simulate`.
+        error: The bias to accept from that step, as for `simulate`.
     """
     t_end, seed = horizon(model, t_end), choose_seed(seed)
+    most_jumps = _MOST_UNASKED if paths is None else MOST_JUMPS
     tolerance, paths = positive_number("tolerance", tolerance), path_count(model, paths, 20_000)
     span, save_at = t_end - model.t_start, model.calendar.times("save_at", save_at)
     quarters = model.t_start + span * np.array([0.25, 0.5, 0.75, 1])
@@ -61,42 +76,59 @@ def compare_jumps(
         "seed": seed,
         "save_at": times.tolist(),
     }
-    error, solver = accepted_error(error), registry.find("auto", model.sde.equations)
-    asked = Stepping(solver, t_end, dt, shared["save_at"], t_start=model.t_start)
-    jumps = simulate_jumps(model, workers=workers, **shared)
-    check = check_step([model], asked, error, automatic=True, usual_dt=span / 4000, workers=workers)
-    noise = noise_for(model, seed, "levy" in check.stepping.solver.areas)
-    diffusion = ensemble_of(
-        solve(model, check, noise, paths, workers=workers, of_handfuls=False), model
-    )
-    table = _table(jumps, diffusion)
-    excess, margin = table["distance"].max() - tolerance, table["margin"].iloc[0]
-    verdict = "inconclusive" if abs(excess) < margin else "holds" if excess < 0 else "does not hold"
+    error, equations = accepted_error(error), model.sde.equations
+    if not equations.transitions:
+        raise EpidriftError(obstacle_to_direct(model))
+    exact, whole, smooth = (registry.find(name, equations) for name in (EXACT, MULTINOMIAL, "auto"))
+    admit([model], whole, t_end, paths)
+
+    def stepped(solver: Solver, automatic: bool = False) -> tuple[Ensemble, StepCheck]:
+        asked = Stepping(solver, t_end, dt, shared["save_at"], t_start=model.t_start)
+        check = check_step(
+            [model], asked, error, automatic=automatic, usual_dt=span / 4000, workers=workers
+        )
+        noise = noise_for(model, seed, "levy" in check.stepping.solver.areas)
+        found = solve(model, check, noise, paths, workers=workers, of_handfuls=False)
+        return ensemble_of(found, model), check
+
+    runs, each = dict[str, Ensemble](), expected_jumps(model, t_end)
+    refused = {s.name: f"{no.reason}." for s in (exact, whole) if (no := refusal(s, equations))}
+    if MULTINOMIAL not in refused:
+        try:
+            with warnings.catch_warnings(action="ignore"):  # They stay among its notes.
+                runs[MULTINOMIAL], _ = stepped(whole)
+        except EventError as failure:
+            refused[MULTINOMIAL] = str(failure)
+    if len(refused) == 2:
+        reasons = " ".join(f"{name} is refused: {reason}" for name, reason in refused.items())
+        raise EpidriftError(f"There is no jump process to compare with. {reasons}")
+
+    own = {"verdict": "holds", "cost": cost_of_jumps(each, len(equations.transitions))}
+    if EXACT in refused or (runs and each * paths > most_jumps):
+        finer: Any = shared | {"dt": runs[MULTINOMIAL].settings["dt"] / FINER, "seed": seed ^ 1}
+        jumps = simulate(model, solver=whole, error=None, workers=workers, **finer)
+        standard = Standard.of(jumps, tolerance, runs[MULTINOMIAL])
+        own["note"] = f"They were not run, since that would take about {each * paths:.1g} events."
+    else:
+        by_rejection = functools.partial(simulate, solver=exact)
+        verb: Any = by_rejection if obstacle_to_direct(model) else simulate_jumps
+        runs[EXACT] = verb(model, workers=workers, **shared)
+        standard = Standard.of(runs[EXACT], tolerance)
+
+    runs[DIFFUSION], check = stepped(smooth, automatic=True)
+    # Among very many, even a small error in the drift is wide beside the spread.
+    many, finest = check.bias and not check.bias.handful.decisive, finest_solver(equations)
+    astray = standard.verdict(runs[DIFFUSION]) == "does not hold"
+    if astray and many and dt is None and finest is not check.stepping.solver:
+        better, _ = stepped(finest)
+        if standard.verdict(better) != "does not hold":
+            runs[DIFFUSION] = better
+
+    work, rows = span * len(model.sources), {EXACT: {"solver": EXACT, **own}}
+    for name in MULTINOMIAL, DIFFUSION:
+        may_shorten = name == MULTINOMIAL and dt is None
+        rows[name] = standard.row(runs[name], work, may_shorten) if name in runs else {}
+    for name, reason in refused.items():
+        rows[name] = {"solver": name, "verdict": "refused", "note": f"They are refused: {reason}"}
     options = shared | {"dt": dt, "tolerance": tolerance, "error": error}
-    return JumpComparison(model, jumps, diffusion, table, verdict, options)
-
-
-def _table(jumps: Ensemble, diffusion: Ensemble) -> pd.DataFrame:
-    moments = ["mean", "mean_se", "sd", "sd_se"]
-    exact, approximate = (
-        table[table["state"].isin(jumps.states)].reset_index(drop=True)
-        for table in (jumps.summary(), diffusion.summary())
-    )
-    parts = [
-        exact.filter(["t", "date", "state"]),
-        exact[moments].add_prefix("jump_"),
-        approximate[moments].add_prefix("diffusion_"),
-    ]
-    samples = (
-        each.values.transpose(1, 2, 0).reshape(len(exact), -1) for each in (jumps, diffusion)
-    )
-    margin = math.sqrt(math.log(2 * len(exact) / 0.05) / len(jumps.values))
-    return pd.concat(parts, axis=1).assign(distance=list(map(_distance, *samples)), margin=margin)
-
-
-def _distance(counts: Array, continuous: Array) -> float:
-    """Kolmogorov and Smirnov's, with the diffusion rounded to whole individuals."""
-    first, second = np.sort(counts), np.sort(np.rint(continuous))
-    levels = np.unique(np.concatenate([first, second]))
-    gaps = first.searchsorted(levels, "right") - second.searchsorted(levels, "right")
-    return float(np.abs(gaps).max() / len(first))
+    return JumpComparison(model, standard, runs, methods_table(rows), options)

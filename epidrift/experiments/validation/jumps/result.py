@@ -1,6 +1,7 @@
 """The result of `compare_jumps`."""
 
-from collections.abc import Mapping
+import itertools
+from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import pandas as pd
 from epidrift.experiments.ensembles.doubts import step_error_sentence
 from epidrift.experiments.ensembles.ensemble import Ensemble
 from epidrift.experiments.result import Result, model_section
+from epidrift.experiments.validation.jumps.judging import DIFFUSION, EXACT, MULTINOMIAL, Standard
 from epidrift.models.model import Model
 from epidrift.reports.page import Page, Section, Tone
 
@@ -16,42 +18,64 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+_NAMES = {EXACT: "exact jumps", MULTINOMIAL: "multinomial steps", DIFFUSION: "the diffusion"}
+_OPENINGS: dict[str, tuple[str, Tone]] = {
+    "holds": ("The diffusion approximation holds", "good"),
+    "does not hold": ("The diffusion approximation does not hold", "bad"),
+    "inconclusive": ("It takes more paths to tell whether the diffusion holds", "unsure"),
+}
+
+
 class JumpComparison(Result):
     """From `compare_jumps`.
 
     Attributes:
-        verdict: "holds", "does not hold" or "inconclusive". `passed` is whether it holds.
-        table: By time and state: each process's mean and sd, and the `distance` between their
-            distributions. `margin` bounds its sampling error, at 95% for all rows together.
-        jumps, diffusion: The two ensembles. `diagnostics` are the diffusion's.
+        cheapest: Of the methods that hold: "jumps:exact", "jumps:multinomial", "diffusion" or None.
+        methods: For each, its solver, dt, largest distance, verdict, and rough relative cost.
+        verdict: The diffusion's: "holds", "does not hold" or "inconclusive". `passed` is whether
+            it holds.
+        table: By time and state: each process's mean and sd, the diffusion's `distance` from the
+            jumps, and `multinomial_distance`. `margin` bounds their sampling errors, at 95% for
+            all rows together.
+        jumps, multinomial, diffusion: The ensembles. `diagnostics` are the diffusion's. Where exact
+            jumps are not run, `jumps` has much shorter multinomial steps.
     """
 
     def __init__(
         self,
         model: Model,
-        jumps: Ensemble,
-        diffusion: Ensemble,
-        table: pd.DataFrame,
-        verdict: str,
+        standard: Standard,
+        runs: Mapping[str, Ensemble],
+        methods: pd.DataFrame,
         options: Mapping[str, Any],
     ) -> None:
-        self.jumps, self.diffusion, self.seed = jumps, diffusion, jumps.seed
-        self.table, self.verdict, self.passed = table, verdict, verdict == "holds"
-        self.diagnostics, self._model, self._options = diffusion.diagnostics, model, options
+        self.jumps, self.diffusion, table = standard.run, runs[DIFFUSION], standard.table(runs)
+        self.multinomial = runs.get(MULTINOMIAL)
+        self.table, self.methods, self.seed = table, methods, self.diffusion.seed
+        self.verdict = str(methods.loc[DIFFUSION, "verdict"])
+        self.passed, self.diagnostics = self.verdict == "holds", self.diffusion.diagnostics
+        costs = methods.loc[methods["verdict"].isin(["holds", "should hold"]), "cost"]
+        self.cheapest = str(costs.idxmin()) if len(costs) else None
+        self._model, self._options, self._runs = model, options, runs
         self._worst = table.loc[table["distance"].idxmax()]
+        self._counts = standard.counts[self._worst.name]
+        self._standard = _NAMES[EXACT] if EXACT in runs else "the limit of short steps"
 
     def plot(self, *, ax: "Axes | None" = None) -> "Axes":
-        """The two distribution functions, where they differ most."""
+        """The distribution functions, where the diffusion's differs most."""
         from epidrift.reports import canvas
 
         ax, state, t = canvas.axes(ax), self._worst["state"], self._worst["t"]
         time = int(np.abs(self.jumps.t - t).argmin())
+        colour = canvas.state_colour(state, self.jumps.states)
+        ax.ecdf(self._counts[np.isfinite(self._counts)], color=colour, label=self._standard)
         for ensemble, label, colour, dashes in (
-            (self.jumps, "exact jumps", canvas.state_colour(state, self.jumps.states), "-"),
             (self.diffusion, "diffusion, rounded", canvas.GREY, "--"),
+            (self.multinomial, _NAMES[MULTINOMIAL], "black", ":"),
         ):
-            counts = np.rint(ensemble[state][:, time])
-            ax.ecdf(counts[np.isfinite(counts)], color=colour, linestyle=dashes, label=label)
+            if ensemble is not None:
+                counts = np.rint(ensemble[state][:, time])
+                ax.ecdf(counts[np.isfinite(counts)], color=colour, linestyle=dashes, label=label)
         ax.set(
             xlabel=canvas.quantity(f"{state} at t = {t:g}", self._model.state_unit),
             ylabel="cumulative probability",
@@ -59,51 +83,67 @@ class JumpComparison(Result):
         canvas.legend(ax)
         return ax
 
+    def _advice(self) -> str:
+        if self.cheapest is None:
+            return "No method is shown to be good enough. Use a smaller dt, or more paths."
+        best, methods = self.methods.loc[self.cheapest], self.methods
+        step = "" if self.cheapest == EXACT else f", dt={best['dt']:.6g}"
+        hopeful = methods.index[
+            (methods["verdict"] == "inconclusive") & (methods["cost"] < best["cost"])
+        ]
+        return (
+            f"The cheapest that is good enough is {_NAMES[self.cheapest]}: "
+            f"solver={best['solver']!r}{step}."
+        ) + "".join(f" More paths may clear {_NAMES[name]}." for name in hopeful)
+
+    def _notes(self) -> Iterator[str]:
+        yield f"{self._options['paths']:,} paths of each process, from seed {self.seed}."
+        yield "A cost is a rough count of work, as a multiple of the least."
+        if EXACT not in self._runs:
+            yield (
+                f"Multinomial steps of dt = {self.jumps.dt:.6g} stand in for exact jumps. For the "
+                "distances, their quantiles are extrapolated to a step of zero."
+            )
+        for name, note in self.methods["note"].to_dict().items():
+            said = [note]
+            if run := self._runs.get(name):
+                said += [step_error_sentence(run.diagnostics)] * (name != EXACT)
+                said += run.diagnostics["notes"]
+            if text := " ".join(said).strip():
+                yield f"{_NAMES[name].capitalize()}: {text}"
+
     def _page(self) -> Page:
         from epidrift.reports.tables import with_error
 
-        worst, table = self._worst, self.table
-        tones: dict[str, tuple[str, Tone]] = {
-            "holds": ("The diffusion approximation holds.", "good"),
-            "does not hold": (
-                "The diffusion approximation does not hold. Use simulate_jumps.",
-                "bad",
-            ),
-            "inconclusive": ("Inconclusive. Use more paths.", "unsure"),
-        }
-        opening, tone = tones[self.verdict]
+        worst, table, (opening, tone) = self._worst, self.table, _OPENINGS[self.verdict]
         verdict = (
-            f"{opening} Probabilities differ by up to {worst['distance']:.3f} ± "
-            f"{worst['margin']:.3f}, in "
-            f"{worst['state']} at t = {worst['t']:g}, and {self._options['tolerance']:g} "
-            "is tolerated."
+            f"{self._advice()} {opening}: its probabilities differ from those of {self._standard} "
+            f"by up to {worst['distance']:.3f} ± {worst['margin']:.3f}, in {worst['state']} at "
+            f"t = {worst['t']:g}, and {self._options['tolerance']:g} is tolerated."
         )
         shown = table[["t", "state"]].copy()
-        for column in ("jump_mean", "diffusion_mean", "jump_sd", "diffusion_sd"):
-            shown[column.replace("_", " ")] = list(
-                map(with_error, table[column], table[f"{column}_se"])
-            )
-        notes = [f"{self._options['paths']:,} paths of each process, from seed {self.seed}."]
-        notes += [
-            f"The diffusion is by {self.diffusion.solver}, with dt = {self.diffusion.dt:.6g}."
-        ]
-        notes[-1] += f" {step_error_sentence(self.diagnostics)}"
-        notes += [f"The diffusion: {note}" for note in self.diagnostics["notes"]]
-        notes += [f"The jumps: {note}" for note in self.jumps.diagnostics["notes"]]
+        for moment, process in itertools.product(
+            ("mean", "sd"), ("jump", "multinomial", DIFFUSION)
+        ):
+            if (column := f"{process}_{moment}") in table:
+                shown[f"{process} {moment}"] = list(
+                    map(with_error, table[column], table[f"{column}_se"])
+                )
+        if self.multinomial is not None:
+            shown["multinomial distance"] = table["multinomial_distance"]
+        shown["diffusion distance"] = table["distance"]
+        methods = self.methods.drop(columns="note").reset_index()
+        methods["cost"] = [float(f"{cost:.2g}") for cost in methods["cost"]]
         sections = [
+            Section("Methods", list(self._notes()), table=methods, brief=True),
+            Section("Distributions", figures=[self.plot], table=shown),
             model_section(self._model),
-            Section(
-                "Distributions",
-                notes,
-                figures=[self.plot],
-                table=shown.assign(distance=table["distance"]),
-                brief=True,
-            ),
             self._reproduction("compare_jumps", self._model, self._options),
         ]
-        return Page(f"Jumps against diffusion for {self._model.name}", verdict, sections, tone)
+        return Page(f"Jumps, steps or diffusion for {self._model.name}", verdict, sections, tone)
 
     def _data(self) -> dict[str, Any]:
         found = {"verdict": self.verdict, "passed": self.passed, "table": self.table}
+        found |= {"cheapest": self.cheapest, "methods": self.methods.reset_index()}
         stepping = {"dt": self.diffusion.dt, "diagnostics": self.diagnostics}
         return {"model": self._model.name, **self._options, **stepping, **found}

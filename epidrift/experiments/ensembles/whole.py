@@ -1,0 +1,114 @@
+"""What a run of whole individuals needs before it begins, and what its reader should be told."""
+
+from collections.abc import Iterable, Iterator, Sequence
+
+import numpy as np
+
+from epidrift.adapters.solver import Solver
+from epidrift.errors import EpidriftError, listing
+from epidrift.experiments.ensembles.answers import Level
+from epidrift.experiments.ensembles.timescale import rough_ode
+from epidrift.models.formulas.counting import with_whole_events
+from epidrift.models.formulas.layout import Array
+from epidrift.models.model import Model
+
+MOST_JUMPS = 10**11
+_MOST_ROUNDED = 0.05  # of a start
+
+
+def admit(models: Sequence[Model], solver: Solver, t_end: float, paths: int) -> None:
+    """Refuse starts that are no counts, and exact jumps that would take hours."""
+    if not solver.whole:
+        return
+    for reason in filter(None, map(uncountable, models)):
+        raise EpidriftError(reason)
+    if solver.adaptive:
+        some = models[:: len(models) // 8 + 1]
+        each = np.mean([expected_jumps(model, t_end) for model in some])
+        require_few_jumps(each * len(models), paths)
+
+
+def require_few_jumps(each: float, paths: int) -> None:
+    if each * paths > MOST_JUMPS:
+        raise EpidriftError(
+            f"paths={paths:,} would take about {each * paths:.1g} events, and the limit is "
+            f"{MOST_JUMPS:.0g}. Use fewer paths, or simulate with solver='jumps:multinomial'."
+        )
+
+
+def expected_jumps(model: Model, t_end: float) -> float:
+    """On one path, roughly: it is taken along the solution without noise."""
+    sde, t = model.sde, np.linspace(model.t_start, t_end, 101)
+    rates = sde.equations.evaluator([jump.rate for jump in sde.equations.transitions])
+    with np.errstate(all="ignore"):
+        found = np.nan_to_num(rates(t, rough_ode(model, t), sde.values), posinf=0).clip(0)
+    return float((t_end - model.t_start) * found.sum() / len(t))
+
+
+def variance_rates(model: Model, t: Array, values: Array) -> Array:
+    """Of each state at its peak in (times, states), from the jumps that go against the others."""
+    sde, peaks = model.sde, values.argmax(axis=0)
+    times, at = np.unique(peaks, return_inverse=True)
+    evaluate = sde.equations.evaluator([jump.rate for jump in sde.equations.transitions])
+    with np.errstate(all="ignore"):
+        rates = np.nan_to_num(evaluate(t[times], values[times].T, sde.values), posinf=0).clip(0)
+    found = np.zeros((2, len(peaks)))
+    for jump, rate in zip(sde.equations.transitions, rates, strict=True):
+        for state, change in jump.changes:
+            found[int(change > 0), state] += change**2 * rate[at[state]]
+    return 2 * found.min(axis=0)
+
+
+def _starts(model: Model) -> Iterator[tuple[str, Array, Array]]:
+    """Each counted state that does not start whole: its name, its starts, and those rounded."""
+    sde = model.sde
+    starts = sde.draws.starts if sde.draws else sde.start[:, None]
+    for state in sde.equations.counted:
+        given = starts[state, np.isfinite(starts[state])]
+        given = given.clip(0) if state in sde.equations.nonnegative else given
+        if not np.allclose(given, whole := np.rint(given), rtol=1e-12, atol=1e-9):
+            yield model.states[state], given, whole
+
+
+def uncountable(model: Model) -> str:
+    """Why its start is no count of individuals, if it is not."""
+    for state, given, whole in _starts(model):
+        if abs(whole.mean() - given.mean()) > _MOST_ROUNDED * abs(given.mean()):
+            return (
+                f"The state {state!r} starts at {given.mean():g}{' on average' * (len(given) > 1)}"
+                f", but jumps count individuals, and rounding would make that {whole.mean():g}. "
+                "Start it at a whole number, as with np.round."
+            )
+    return ""
+
+
+def rounding_notes(models: Iterable[Model]) -> Iterator[str]:
+    states, events = dict[str, str](), dict[str, None]()
+    for model in models:
+        for state, given, whole in _starts(model):
+            single = f" from {given[0]:.10g} to {whole[0]:.0f}" * (len(given) == 1)
+            states.setdefault(state, state + single)
+        equations = model.sde.equations
+        pairs = zip(equations.events, with_whole_events(equations).events, strict=True)
+        events |= dict.fromkeys(rule.name for rule, rounded in pairs if rule is not rounded)
+    if states:
+        yield f"Starts were rounded to whole individuals: {listing(states.values())}."
+    if events:
+        yield (
+            f"Where {listing(events)} would move part of an individual, the change is rounded up "
+            "or down at random, which keeps its mean."
+        )
+
+
+def misses_jumps(question: str | Level, x: Array, error: float) -> bool:
+    """Of (times, paths). What every second time misses tells what all of them do."""
+    half = np.vstack([x[:-1:2], x[-1:]])
+    if question == "peak size" and x.size:
+        return bool(half.max(axis=0).mean() < (1 - error) * x.max(axis=0).mean())
+    if not isinstance(question, Level) or not x.size:
+        return False
+    every, some = question.reached(x), question.reached(half)
+    seen = some.any(axis=0)
+    first, later = every.argmax(axis=0)[seen], 2 * some.argmax(axis=0)[seen]
+    lost = (every.any(axis=0) & ~seen).mean()
+    return bool(lost > error or (later - first - 1).sum() > 5 * error * first.sum())
