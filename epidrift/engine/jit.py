@@ -61,6 +61,10 @@ def lean(function: Function) -> Function:
     from numba.extending import register_jitable
 
     vars(function)["options"] = {"_nrt": False}
+    # Machine code is linked by name, so the variants of a closure must not share one.
+    for value in (cell.cell_contents for cell in function.__closure__ or ()):
+        function.__name__ += f"_{getattr(value, '__name__', value)}"
+    function.__qualname__ = function.__name__
     return register_jitable(**_options(function), no_cfunc_wrapper=True)(function)
 
 

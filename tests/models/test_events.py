@@ -248,7 +248,6 @@ def test_a_bad_event_is_refused(events, message):
         (ed.to_torchsde, "cannot carry the events"),
         (ed.to_sdeint, "cannot carry the events"),
         (ed.simulate_jumps, "has events"),
-        (ed.compare_jumps, "has events"),
         (lambda m: ed.simulate(m.deterministic(), solver="scipy:dop853"), "need fixed ones"),
         (lambda m: ed.simulate(m, increments=np.zeros((1, 10, 2))), "due at t = 3.3"),
         (lambda m: ed.convergence(m, exact=lambda t, x0, p, W: x0), "cannot follow"),

@@ -194,7 +194,6 @@ def _loop(noisy: bool) -> Any:
                     x[row, offset + _U(lane)] = work[row, lane]
         return False
 
-    advance.__name__ += "_noisy" * noisy
     return lean(advance)
 
 

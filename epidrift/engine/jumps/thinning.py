@@ -205,7 +205,6 @@ def loop(eventful: bool, plain: bool) -> Any:
             place[0], place[1] = lane + 1, 0
         return DONE
 
-    follow.__name__ += "_events" * eventful + "_plain" * plain
     return lean(follow)
 
 

@@ -20,7 +20,7 @@ from epidrift.experiments.ensembles.whole import variance_rates
 from epidrift.experiments.settings import DEFAULT_STEPS, Schedule, schedule
 from epidrift.models.formulas.layout import Array
 from epidrift.models.formulas.rules import SAME_TIME
-from epidrift.models.formulas.structure import switched_states
+from epidrift.models.formulas.structure import roughness, switched_states
 from epidrift.models.formulas.timing import SHORT_PULSE, delicate_times, signals_of, timing
 from epidrift.models.model import Model
 from epidrift.models.sde import SDE
@@ -34,6 +34,7 @@ _BETWEEN_PULSES = 8  # steps, for an average to follow the sawtooth
 _MOST_STEPS = 10**7
 _EXACT = "Use solver='jumps:exact', or accept a larger error."
 _ASYMPTOTIC = 0.03  # Below this, the bias on smooth formulas is proportional to the step.
+_ASYMPTOTIC_IF_WHOLE = 0.15
 
 
 @dataclass(frozen=True, eq=False)
@@ -329,10 +330,21 @@ class _Search:
             2 if vague else 1,
         )
         most = int(math.log2(_MOST_STEPS * dt / stepping.span))
+        if self._is_proportional(stepping, bias):
+            excess = max(bias.size, bias.high / 2, bias.unseen) / (_MARGIN * self.error)
+            if (times := max(1, math.ceil(math.log2(max(excess, 1))))) <= most:
+                return self.halved(stepping, times), bias.times(2.0**-times)
         for times in range(min(wanted, most), 0, -1):
             if its_bias := self.bias(shorter := self.halved(stepping, times)):
                 return shorter, its_bias
         return None
+
+    def _is_proportional(self, stepping: Stepping, bias: Bias) -> bool:
+        """Pairs of whole paths part by chance, so a long step tells more than a short one would."""
+        equations = self.models[0].sde.equations
+        smooth = "switch" not in roughness(equations) and not switched_states(equations)
+        settled = bias.high <= _ASYMPTOTIC_IF_WHOLE and self.step(stepping) * bias.fastest <= 0.5
+        return stepping.solver.whole and len(self.models) == 1 and smooth and settled
 
     def seeing_peaks(self, stepping: Stepping) -> Stepping:
         """An adaptive solver is right at every step, and a peak may still fall between two."""
