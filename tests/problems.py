@@ -19,8 +19,9 @@ def assert_within(value, expected, standard_error, errors=4.0):
 
 
 def applicable(model):
+    """Those that solve its diffusion."""
     table = ed.solvers(model)
-    return list(table.loc[table["applies"], "solver"])
+    return list(table.loc[table["applies"] & table["strong_order"].notna(), "solver"])
 
 
 # In these the noise is strong against the drift, so that the true order shows at coarse steps.

@@ -73,7 +73,8 @@ def reviewed(
 
 
 def _counting(model: Model) -> str:
-    return f"Use solver='jumps:{'multinomial' if model.sde.equations.has_noisy_rates else 'exact'}'"
+    exact = " or 'jumps:exact'" * (not model.sde.equations.has_noisy_rates)
+    return f"Use solver='jumps:multinomial'{exact}"
 
 
 def step_error_sentence(diagnostics: Mapping[str, Any]) -> str:

@@ -89,7 +89,8 @@ def _ending(before: Paths, model: Model) -> Ending:
     if "increase" in settings or settings["dt"] is None or settings["given_increments"]:
         raise EpidriftError(
             "Only paths that simulate drew from a seed can be resumed: not increases, paths from "
-            "given increments, or those of simulate_jumps. Run them again with a later t_end."
+            "given increments, or the exact jumps of simulate_jumps. Run them again with a later "
+            "t_end."
         )
     if tuple(before.states) != model.states:
         raise EpidriftError(

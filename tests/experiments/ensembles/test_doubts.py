@@ -85,7 +85,7 @@ def test_noise_that_breaks_a_total():
 
 
 def test_a_handful_that_decides_the_outcome_is_warned_of():
-    with pytest.warns(ed.SimulationWarning, match="under 10 individuals.*simulate_jumps"):
+    with pytest.warns(ed.SimulationWarning, match="under 10 individuals.*jumps:exact"):
         ed.simulate(outbreak(1, t_end=30), paths=5, seed=1, error=0.1)
 
 

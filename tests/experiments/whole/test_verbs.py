@@ -167,7 +167,7 @@ def test_compare_jumps_prefers_multinomial_steps_for_one_case_among_many():
         t_end=8,
     )
     with warnings.catch_warnings(action="ignore"):
-        found = ed.compare_jumps(model, seed=1, save_at=[1, 8], dt=0.01, error=None)
+        found = ed.compare_jumps(model, seed=1, save_at=[1, 6], dt=0.01, error=None)
     assert (found.cheapest, found.verdict) == ("jumps:multinomial", "does not hold")
 
 

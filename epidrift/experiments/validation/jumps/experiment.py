@@ -117,7 +117,7 @@ def compare_jumps(
 
     runs[DIFFUSION], check = stepped(smooth, automatic=True)
     # Among very many, even a small error in the drift is wide beside the spread.
-    many, finest = check.bias and not check.bias.handful.decisive, finest_solver(equations)
+    many, finest = not (check.bias and check.bias.handful.decisive), finest_solver(equations)
     astray = standard.verdict(runs[DIFFUSION]) == "does not hold"
     if astray and many and dt is None and finest is not check.stepping.solver:
         better, _ = stepped(finest)
