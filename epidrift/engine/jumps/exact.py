@@ -8,6 +8,7 @@ from epidrift.engine import firing
 from epidrift.engine.events import Events
 from epidrift.engine.jit import compile_function
 from epidrift.engine.jumps import thinning
+from epidrift.engine.jumps.boxes import CENTRE, FLOOR, LEAST, SHARE, WIDTH
 from epidrift.engine.jumps.faults import bad_rate
 from epidrift.engine.jumps.tape import tape_of
 from epidrift.engine.parallel import checkpoint
@@ -29,23 +30,18 @@ class ExactIntegrator:
     def __call__(self, start: Array, windows: Iterable[Window]) -> Iterator[WindowResult]:
         problem, grid, size = self.problem, self.problem.grid, len(self.problem.start)
         (tape, table, bounds), equations = self.laid_out, problem.equations
-        instant, length = (
-            SAME_TIME * max(abs(grid.t_start), abs(grid.t_end)),
-            grid.t_end - grid.t_start,
-        )
+        instant = SAME_TIME * max(abs(grid.t_start), abs(grid.t_end))
+        length = grid.t_end - grid.t_start
 
         inputs = np.zeros((size + 2, 3))
-        inputs[:, thinning.FLOOR] = -np.inf
-        inputs[list(equations.nonnegative), thinning.FLOOR] = 0
-        inputs[equations.counted, thinning.SHARE] = _WIDEST_BOX
-        inputs[~tape.is_read, thinning.SHARE] = np.inf
+        inputs[:, FLOOR] = -np.inf
+        inputs[list(equations.nonnegative), FLOOR] = 0
+        inputs[equations.counted, SHARE] = _WIDEST_BOX
+        inputs[~tape.is_read, SHARE] = np.inf
         paths, boxes = start.T.copy(), np.zeros((start.shape[1], size + 2, 5))
-        boxes[:, :size, thinning.CENTRE], boxes[:, : size + 1, thinning.WIDTH] = (
-            paths[:, :size],
-            np.inf,
-        )
+        boxes[:, :size, CENTRE], boxes[:, : size + 1, WIDTH] = paths[:, :size], np.inf
         if tape.is_read[size]:
-            boxes[:, size, thinning.WIDTH] = length
+            boxes[:, size, WIDTH] = length
         own = np.array([*problem.per_path.values()], float).reshape(-1, len(paths)).T.copy()
         kinds = np.array([firing.KINDS[rule.kind] for rule in equations.events], np.int64)
         timetable = np.vstack([Events(problem).timetable, [np.inf, 0]])
@@ -73,7 +69,7 @@ class ExactIntegrator:
                 )  # fmt: skip
             if outcome not in (thinning.DONE, thinning.PAUSED):
                 raise self._error(outcome, paths[int(place[0]), :size], *place[2:])
-            yield WindowResult(kept, boxes[:, :size, thinning.LEAST].T)
+            yield WindowResult(kept, boxes[:, :size, LEAST].T)
 
     def _error(
         self, fault: int, x: Array, t: float, channel: float, value: float, state: float

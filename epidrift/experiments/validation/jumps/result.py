@@ -1,6 +1,5 @@
 """The result of `compare_jumps`."""
 
-import itertools
 from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -98,7 +97,6 @@ class JumpComparison(Result):
 
     def _notes(self) -> Iterator[str]:
         yield f"{self._options['paths']:,} paths of each process, from seed {self.seed}."
-        yield "A cost is a rough count of work, as a multiple of the least."
         if EXACT not in self._runs:
             yield (
                 f"Multinomial steps of dt = {self.jumps.dt:.6g} stand in for exact jumps. For the "
@@ -121,22 +119,25 @@ class JumpComparison(Result):
             f"by up to {worst['distance']:.3f} ± {worst['margin']:.3f}, in {worst['state']} at "
             f"t = {worst['t']:g}, and {self._options['tolerance']:g} is tolerated."
         )
-        shown = table[["t", "state"]].copy()
-        for moment, process in itertools.product(
-            ("mean", "sd"), ("jump", "multinomial", DIFFUSION)
-        ):
-            if (column := f"{process}_{moment}") in table:
-                shown[f"{process} {moment}"] = list(
-                    map(with_error, table[column], table[f"{column}_se"])
-                )
-        if self.multinomial is not None:
-            shown["multinomial distance"] = table["multinomial_distance"]
-        shown["diffusion distance"] = table["distance"]
+
+        def moments(moment: str) -> pd.DataFrame:
+            shown = table[["t", "state"]].copy()
+            for process in "jump", "multinomial", DIFFUSION:
+                if (column := f"{process}_{moment}") in table:
+                    shown[process] = list(map(with_error, table[column], table[f"{column}_se"]))
+            return shown
+
+        names = {"multinomial_distance": "multinomial", "distance": DIFFUSION}
+        distances = table.filter(["t", "state", *names]).rename(columns=names)
         methods = self.methods.drop(columns="note").reset_index()
         methods["cost"] = [float(f"{cost:.2g}") for cost in methods["cost"]]
+        cost = "A cost is a rough count of work, as a multiple of the least."
         sections = [
-            Section("Methods", list(self._notes()), table=methods, brief=True),
-            Section("Distributions", figures=[self.plot], table=shown),
+            Section("Methods", [cost], table=methods, brief=True),
+            Section("Notes", list(self._notes()), brief=True),
+            Section("Distances", figures=[self.plot], table=distances),
+            Section("Means", table=moments("mean")),
+            Section("Standard deviations", table=moments("sd")),
             model_section(self._model),
             self._reproduction("compare_jumps", self._model, self._options),
         ]

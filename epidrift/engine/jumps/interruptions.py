@@ -1,0 +1,72 @@
+"""Events among exact jumps, each at its own time. A `scene` holds what they read and change."""
+
+from typing import Any
+
+import numpy as np
+
+from epidrift.engine.firing import WHEN
+from epidrift.engine.jit import lean
+from epidrift.engine.jumps.boxes import (
+    FLOOR,
+    WIDTH,
+    load,
+    move,
+)
+from epidrift.engine.jumps.intervals import evaluator
+from epidrift.engine.jumps.tape import CHANGES, NODES
+from epidrift.engine.philox import rounding
+from epidrift.models.formulas.layout import Array
+from epidrift.models.formulas.rules import SAME_TIME
+
+_I: Any = np.int64
+_evaluate = evaluator(False)
+
+
+@lean
+def pulse(scene: Any, until: float, timetable: Array, due: int) -> int:
+    """Fires the timed events that are due. It returns the next one's row, or −1 after a fault."""
+    x, clock = scene[1], len(scene[3]) - 2
+    for row in range(clock):
+        x[len(x) - clock + row] = x[row]
+    while timetable[due, 0] <= until:
+        t, event, due = timetable[due, 0], _I(timetable[due, 1]), due + 1
+        last = clock + 1 + 2 * event
+        if not (x[last + 1] and x[last] >= t - SAME_TIME * abs(t)):
+            x[last] = t
+            if fired(scene, t, event):
+                return -1
+    return due
+
+
+@lean
+def turned_true(x: Array, clock: int, kinds: Array, bounds: Array, roots: Array) -> int:
+    """The first event whose condition has, or −1."""
+    found = -1
+    for event in range(len(kinds)):
+        held, holds = clock + 1 + 2 * event, bounds[roots[len(roots) - len(kinds) + event], 0] != 0
+        if kinds[event] == WHEN and not holds:
+            x[held] = 0
+        elif kinds[event] == WHEN and not x[held] and found < 0:
+            found, x[held] = event, 1
+    return found
+
+
+@lean
+def fired(scene: Any, t: float, event: int) -> bool:
+    """Whether it has made a nonnegative state negative."""
+    tape, x, boxes, inputs, queue, point, place, seed, jumps = scene
+    (_, starts, members, amounts, _, roots), clock = tape, len(inputs) - 2
+    x[clock + 2 + 2 * event] += 1
+    point[clock + 1, 0] = point[clock + 1, 1] = rounding(
+        seed, x[clock], x[clock + 2 + 2 * event], event
+    )
+    load(tape, x, t, point, clock, len(roots) + event)
+    _evaluate(tape, point, NODES, len(roots) + event)
+    for j in range(starts[CHANGES, jumps + event], starts[CHANGES, jumps + event + 1]):
+        row, value = _I(members[j]), point[_I(amounts[j]), 0]
+        if value < inputs[row, FLOOR] - 1e-9 * abs(x[row]):  # beyond rounding
+            place[2], place[3], place[4], place[5] = t, jumps + event, value, row
+            return True
+        x[row] = inputs[row, FLOOR] if value < inputs[row, FLOOR] else value
+        move(boxes, inputs, queue, row, x[row], boxes[row, WIDTH])
+    return False
