@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import sympy
 
 from epidrift.adapters.solver import Solver
 from epidrift.errors import listing, percent
@@ -11,9 +12,12 @@ from epidrift.experiments.ensembles.diagnostics import LEFT_OUT, DiagnosticCount
 from epidrift.experiments.ensembles.handful import HANDFUL, find_handful
 from epidrift.experiments.ensembles.quiet import ode_solution
 from epidrift.experiments.ensembles.stepping import StepCheck
-from epidrift.experiments.ensembles.whole import rounding_notes
+from epidrift.experiments.ensembles.whole import level_notes, rounding_notes
 from epidrift.models.formulas import reach, structure
+from epidrift.models.formulas.equations import Equations
+from epidrift.models.formulas.functions import Equal
 from epidrift.models.formulas.rules import MOST_JUMPS
+from epidrift.models.formulas.walk import parts_of
 from epidrift.models.model import Model
 
 _MOST_MODELS = 8
@@ -31,6 +35,7 @@ def reviewed(
     t_end, bias = check.stepping.t_end, check.bias
     if whole := check.stepping.solver.whole:
         notes = [*notes, *rounding_notes(models)]
+        notes += [] if check.stepping.solver.adaptive else level_notes(models[0])
     models = [
         models[i] for i in np.unique(np.linspace(0, len(models) - 1, _MOST_MODELS).astype(int))
     ]
@@ -46,6 +51,7 @@ def reviewed(
         *doubts,
         *filter(None, [check.doubt]),
         *next(filter(None, (list(timing_doubts(model, t_end)) for model in models)), []),
+        *([] if check.stepping.solver.adaptive else _exact_matches(models[0].sde.equations)),
         *_below_zero(models, check, tally, crossed),
         *_unsound_at_zero(models[0], check.stepping.solver, crossed),
     ]
@@ -118,6 +124,22 @@ def timing_doubts(model: Model, t_end: float) -> Iterator[str]:
             f"A rate jumps over {MOST_JUMPS:,} times, and the steps do not land on them. Use its "
             "average, or a shorter horizon."
         )
+
+
+def _exact_matches(equations: Equations) -> Iterator[str]:
+    """The pilot is blind to these: its finer steps pass over the value too, or all but a few do."""
+    for rule in (rule for rule in equations.events if rule.kind == "when"):
+        for test in (part for part in parts_of([rule.trigger]) if isinstance(part, Equal)):
+            gap = test.args[0] - test.args[1]
+            moving = [i for i in equations.states_in([gap]) if equations.drift[i] != 0]
+            empty = any(set(sympy.Add.make_args(s * gap)) <= set(equations.x) for s in (1, -1))
+            if moving and not empty:
+                yield (
+                    f"The condition of {rule.name} asks for one exact value of "
+                    f"{equations.states.labels[moving[0]]}, and a step can pass over it. Write it "
+                    "with >= or <=."
+                )
+                return
 
 
 def _below_zero(

@@ -40,8 +40,13 @@ class Questions(abc.ABC):
                 )
         return answer
 
+    def _passage(self, state: Selection, level: Level) -> Distribution:
+        if level == Level(1, below=True) and self.settings["solver"].startswith("jumps:"):
+            warn("Touching a level counts, so below=1 is reached with one left. For none, use 0.")
+        return self._answer(state, level)
+
     def _extinction(self, state: Selection, below: float) -> Probability:
-        passage = self._answer(state, Level.of(below, None))
+        passage = self._passage(state, Level.of(below, None))
         if passage.median == self.settings.get("t_start", 0.0):
             warn(
                 f"{passage.question}: paths start at or below that level, which counts as dying "
@@ -63,7 +68,7 @@ class Questions(abc.ABC):
         self, state: Selection, *, below: float | None = None, above: float | None = None
     ) -> Distribution:
         """When a level is first reached. Paths that never reach it are counted as censored."""
-        return self._timed(self._answer(state, Level.of(below, above)), 1.0)
+        return self._timed(self._passage(state, Level.of(below, above)), 1.0)
 
 
 class PathAnswers:

@@ -87,7 +87,7 @@ def simulate(
         require_fitting(given, model, plan)
         given /= math.sqrt(plan.dt)
     require_room(model, plan, paths)
-    admit([model], record, t_end, paths)
+    admit([model], record, t_end, paths, force)
     shared: dict[str, Any] = {"workers": workers, "executor": executor}
     check = check_step([model], asked, error, automatic=solver == "auto", **shared)
     record = check.stepping.solver

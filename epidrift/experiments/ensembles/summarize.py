@@ -80,7 +80,7 @@ def summarize(
     levels = sorted({*QUANTILES, *check_quantiles(quantiles)})
     names, totals = series.names_of(model)
     passages = _passages(names, below, above)
-    admit([model], record, t_end, paths)
+    admit([model], record, t_end, paths, force)
 
     check = check_step(
         [model],

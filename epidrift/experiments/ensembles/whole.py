@@ -7,32 +7,58 @@ import numpy as np
 from epidrift.adapters.solver import Solver
 from epidrift.errors import EpidriftError, listing
 from epidrift.experiments.ensembles.answers import Level
+from epidrift.experiments.ensembles.quiet import ode_solution
 from epidrift.experiments.ensembles.timescale import rough_ode
 from epidrift.models.formulas.counting import with_whole_events
+from epidrift.models.formulas.functions import Comparison
 from epidrift.models.formulas.layout import Array
+from epidrift.models.formulas.walk import parts_of
 from epidrift.models.model import Model
 
 MOST_JUMPS = 10**11
+_MANY_TRANSITIONS = 100
 _MOST_ROUNDED = 0.05  # of a start
 
 
-def admit(models: Sequence[Model], solver: Solver, t_end: float, paths: int) -> None:
+def admit(
+    models: Sequence[Model], solver: Solver, t_end: float, paths: int, force: bool = False
+) -> None:
     """Refuse starts that are no counts, and exact jumps that would take hours."""
     if not solver.whole:
         return
     for reason in filter(None, map(uncountable, models)):
         raise EpidriftError(reason)
-    if solver.adaptive:
+    if (
+        solver.adaptive
+        and not force
+        and not _is_plainly_within(models[-1], t_end, paths * len(models))
+    ):
         some = models[:: len(models) // 8 + 1]
         each = np.mean([expected_jumps(model, t_end) for model in some])
-        require_few_jumps(each * len(models), paths)
+        require_few_jumps(each * len(models), paths, " force=True runs it anyway.")
 
 
-def require_few_jumps(each: float, paths: int) -> None:
+def _is_plainly_within(model: Model, t_end: float, paths: int) -> bool:
+    """With many transitions, solving for the estimate would take longer than the rest of the start.
+
+    The squares of the noise coefficients add up to the rates, or more. Here every state is as full
+    as the fullest start.
+    """
+    sde, t = model.sde, np.linspace(model.t_start, t_end, 101)
+    if len(sde.equations.transitions) < _MANY_TRANSITIONS:
+        return False
+    full, size = np.full((len(sde.start), len(t)), sde.start.max()), len(sde.start)
+    with np.errstate(all="ignore"):
+        noise = sde.equations.evaluator(sde.equations.entries)(t, full, sde.values)[size:]
+    return bool((noise**2).sum(axis=0).mean() * (t_end - model.t_start) * paths < MOST_JUMPS)
+
+
+def require_few_jumps(each: float, paths: int, remedy: str = "") -> None:
     if each * paths > MOST_JUMPS:
         raise EpidriftError(
             f"paths={paths:,} would take about {each * paths:.1g} events, and the limit is "
             f"{MOST_JUMPS:.0g}. Use fewer paths, or simulate with solver='jumps:multinomial'."
+            + remedy
         )
 
 
@@ -40,8 +66,8 @@ def expected_jumps(model: Model, t_end: float) -> float:
     """On one path, roughly: it is taken along the solution without noise."""
     sde, t = model.sde, np.linspace(model.t_start, t_end, 101)
     rates = sde.equations.evaluator([jump.rate for jump in sde.equations.transitions])
-    with np.errstate(all="ignore"):
-        found = np.nan_to_num(rates(t, rough_ode(model, t), sde.values), posinf=0).clip(0)
+    x = ode_solution(model, t, warn=False).T if sde.equations.events else rough_ode(model, t)
+    found = np.nan_to_num(rates(t, x, sde.values), posinf=0).clip(0)
     return float((t_end - model.t_start) * found.sum() / len(t))
 
 
@@ -97,6 +123,18 @@ def rounding_notes(models: Iterable[Model]) -> Iterator[str]:
         yield (
             f"Where {listing(events)} would move part of an individual, the change is rounded up "
             "or down at random, which keeps its mean."
+        )
+
+
+def level_notes(model: Model) -> Iterator[str]:
+    """For multinomial steps."""
+    rates = [jump.rate for jump in model.sde.equations.transitions]
+    switches = [part for part in parts_of(rates) if isinstance(part, Comparison)]
+    gaining = {i for jump in model.sde.equations.transitions for i, n in jump.changes if n > 0}
+    if capped := sorted(model.sde.equations.states_in(switches) & gaining):
+        yield (
+            f"A rate switches with {listing(model.states[i] for i in capped)}, and is read at the "
+            "start of a step. So a step can carry a count past a level, such as a capacity."
         )
 
 

@@ -13,6 +13,8 @@ from epidrift.experiments.fitting.observed_data import ObservedData
 from epidrift.experiments.fitting.predictions import covered
 from epidrift.experiments.fitting.search import MultiStart
 from epidrift.experiments.fitting.state_space import StateSpaceModel
+from epidrift.experiments.settings import DEFAULT_ERROR
+from epidrift.models.model import Model
 from epidrift.reports.tables import cell, with_error
 
 ON_BOUND, REACHES_BOUND = "on its bound", "interval reaches a bound"
@@ -101,3 +103,9 @@ def of_rounding(state_space: StateSpaceModel) -> Iterator[str]:
             f"Each particle rounds {listing(starts)} to whole individuals, so the likelihood moves "
             "in steps there. Read that estimate and its interval to the nearest one."
         )
+
+
+def of_step(state_space: StateSpaceModel, fitted: Model) -> Iterator[str]:
+    check = state_space.step_check(fitted, state_space.dt)
+    if check and check.bias and check.bias.low > 2 * DEFAULT_ERROR:
+        yield f"The estimates make up for the step. {check.doubt.replace(', or leave out dt', '')}"

@@ -115,6 +115,7 @@ def fit(
         *doubts.of_estimates(table),
         *doubts.of_search(search, profile.rise),
         *doubts.of_filter(health, finer, state_space.dt),
+        *doubts.of_step(state_space, unknowns.applied(model, values)),
         *doubts.of_spacing(everything),
         *doubts.of_rounding(state_space),
     ]

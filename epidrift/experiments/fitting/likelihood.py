@@ -87,8 +87,8 @@ def log_likelihood(
     health = FilterDiagnostics.of(
         state_space, np.empty(0), state_space.filter_size(particles), generator, seed, workers
     )
-    if health.notes:
-        warn(" ".join(health.notes))
+    if notes := " ".join([*health.notes, state_space.step_doubt]).strip():
+        warn(notes)
     return health.log_likelihood
 
 

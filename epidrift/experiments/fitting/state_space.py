@@ -16,11 +16,12 @@ from epidrift.engine.noise import Noise
 from epidrift.engine.run import Run, dealt_with
 from epidrift.errors import EpidriftError, listing, positive_number, whole_number
 from epidrift.experiments.ensembles.outputs import output_values
+from epidrift.experiments.ensembles.stepping import StepCheck, Stepping, check_step
 from epidrift.experiments.ensembles.whole import admit
 from epidrift.experiments.fitting.measures import Measured
 from epidrift.experiments.fitting.observed_data import ObservedData
 from epidrift.experiments.fitting.unknowns import Unknown
-from epidrift.experiments.settings import require_memory, step_count
+from epidrift.experiments.settings import DEFAULT_ERROR, require_memory, step_count
 from epidrift.models.formulas.codegen import numpy_function
 from epidrift.models.formulas.instants import at_exact_times
 from epidrift.models.formulas.layout import Array, Components
@@ -58,6 +59,9 @@ class StateSpaceModel:
         span = record.t_end - model.t_start
         usual = min(record.spacing / _STEPS_BETWEEN_ROWS, span / _LEAST_STEPS)
         widest = float(np.diff(record.times, prepend=model.t_start).max()) or record.spacing
+        self.solver, self.step_doubt = _filter_solver(solver, model), ""
+        if dt is None and (check := self.step_check(model, None, usual)):
+            usual, self.step_doubt = check.stepping.dt or usual, check.doubt
         self.dt = usual if dt is None else min(positive_number("dt", dt), widest)
         step_count(span, self.dt)
 
@@ -66,7 +70,6 @@ class StateSpaceModel:
         self._free = [each.place for each in unknowns if not each.initial]
         self._grids: dict[tuple[float, float], Grid] = {}
         self._jumps = functools.cache(self._jumps_until)
-        self.solver = _filter_solver(solver, model)
         self._measures = [
             numpy_function(
                 [[TIME], equations.x, equations.p],
@@ -83,6 +86,15 @@ class StateSpaceModel:
         return StateSpaceModel(
             self.model, self.record, self.measured, dt, self.unknowns, self.solver.name
         )
+
+    def step_check(
+        self, model: Model, dt: float | None, usual: float | None = None
+    ) -> StepCheck | None:
+        """Multinomial steps lengthen every stay. An estimate can absorb that, unseen."""
+        if not self.solver.whole or self.solver.adaptive:
+            return None
+        asked = Stepping(self.solver, self.record.t_end, dt, t_start=model.t_start)
+        return check_step([model], asked, DEFAULT_ERROR, automatic=False, usual_dt=usual)
 
     def filter_size(self, particles: int) -> int:
         """Without noise all particles are alike, and one gives the exact likelihood."""

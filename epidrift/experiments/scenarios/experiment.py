@@ -67,7 +67,7 @@ def scenarios(
     require_room(
         max(every, key=lambda each: len(each.states)), asked.schedule(every[0]), paths, len(every)
     )
-    admit(every, record, t_end, paths)
+    admit(every, record, t_end, paths, force)
     shared: dict[str, Any] = {"workers": workers, "executor": executor}
     check = check_step(every, asked, accepted_error(error), automatic=automatic, **shared)
 

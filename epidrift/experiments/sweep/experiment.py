@@ -80,7 +80,7 @@ def sweep(
         3 * len(QUESTIONS) * len(names) * paths, f"A point of paths={paths:,}", "Use fewer paths."
     )
     counting = [model_at(model, point) for point in points] if record.whole else []
-    admit(counting, record, t_end, paths)
+    admit(counting, record, t_end, paths, force)
     piloted = [model_at(model, point) for point in points.spread(_MOST_PILOTS)]
     check = check_step(
         piloted,

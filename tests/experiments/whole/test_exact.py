@@ -161,3 +161,10 @@ def test_summarize_looks_often_enough_to_see_a_peak():
 def test_too_many_jumps_are_refused_at_once():
     with pytest.raises(ed.EpidriftError, match=r"the limit is.*jumps:multinomial"):
         exact(ed.catalog["sir-demographic"].with_initial(S=1e10, I=1e9))
+
+
+def test_an_event_that_ends_the_growth_is_allowed_for_in_that_limit():
+    stop = ed.Event(lambda t, x, p: {"on": 0}, when=lambda t, x, p: x.X >= 100)
+    growing = (None, "X", lambda t, x, p: x.on * x.X)
+    model = declared(growing, initial={"X": 1, "on": 1}, events=[stop], t_end=100)
+    assert (exact(model, paths=100)["X"][:, -1] == 100).all()

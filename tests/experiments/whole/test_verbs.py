@@ -156,7 +156,7 @@ def test_compare_jumps_names_the_cheapest_that_holds():
     assert few.cheapest == "jumps:exact" and "solver='jumps:exact'" in " ".join(repr(few).split())
     assert_within(few.table["multinomial_mean"][6], 3 * np.exp(-1), few.table["jump_mean_se"][6])
 
-    many = ed.compare_jumps(DYING.with_initial(X=1e9), **options)
+    many = ed.compare_jumps(DYING.with_initial(X=1e9), paths=2000, tolerance=0.15, **options)
     assert (many.cheapest, many.jumps.solver) == ("diffusion", "jumps:multinomial")
 
 
@@ -174,10 +174,109 @@ def test_compare_jumps_prefers_multinomial_steps_for_one_case_among_many():
 def test_a_shorter_multinomial_step_is_advised_and_does_hold():
     """Among millions the law is nearly normal, so the distance follows from the mean's bias."""
     model = ed.Model.from_transitions(
-        [(None, "X", lambda t, x, p: x.X)], initial={"X": 1e7}, t_end=1
+        [(None, "X", lambda t, x, p: x.X)], initial={"X": 2e7}, t_end=1
     )
-    found = ed.compare_jumps(model, seed=1, save_at=[1], error=None).methods.loc[
-        "jumps:multinomial"
-    ]
-    shift = 1e7 * (np.e - (1 + found["dt"]) ** (1 / found["dt"])) / np.sqrt(1e7 * np.e * (np.e - 1))
-    assert found["verdict"] == "should hold" and 0.01 < 2 * stats.norm.cdf(shift / 2) - 1 < 0.05
+    found = ed.compare_jumps(
+        model, seed=1, save_at=[1], error=None, paths=6000, tolerance=0.08
+    ).methods.loc["jumps:multinomial"]
+    shift = 2e7 * (np.e - (1 + found["dt"]) ** (1 / found["dt"])) / np.sqrt(2e7 * np.e * (np.e - 1))
+    assert found["verdict"] == "should hold" and 0.01 < 2 * stats.norm.cdf(shift / 2) - 1 < 0.08
+
+
+def test_compare_jumps_looks_at_a_take_off_that_the_quarters_have_forgotten():
+    model = ed.Model.from_transitions(
+        [("S", "I", lambda t, x, p: x.S * (x.I + 0.1) / 60)], initial={"S": 60, "I": 0}, t_end=200
+    )
+    options = {"seed": 1, "paths": 4000, "error": None, "tolerance": 0.1}
+    with warnings.catch_warnings(action="ignore"):
+        assert ed.compare_jumps(model, save_at=50, **options).verdict != "does not hold"
+        found = ed.compare_jumps(model, **options)
+    assert found.verdict == "does not hold"
+    assert found.table.loc[found.table["distance"].idxmax(), "t"] < 10
+
+
+CAMPAIGNS = {
+    "two doses": lambda x: {"X": 0.7 * x.X, "V": x.V + 0.2 * x.X, "W": x.W + 0.1 * x.X},
+    "two doses, counted": lambda x: {
+        "X": 0.7 * x.X, "V": x.V + 0.2 * x.X, "W": x.W + 0.1 * x.X, "doses": x.doses + 0.3 * x.X
+    },
+    "one dose, counted": lambda x: {
+        "X": 0.7 * x.X, "V": x.V + 0.3 * x.X, "doses": x.doses + 0.3 * x.X
+    },
+    "from two states": lambda x: {
+        "X": 0.7 * x.X, "D": 0.9 * x.D, "V": x.V + 0.3 * x.X + 0.1 * x.D,
+        "doses": x.doses + 0.3 * x.X + 0.1 * x.D,
+    },
+}  # fmt: skip
+
+
+@pytest.mark.parametrize("name", CAMPAIGNS)
+def test_a_campaign_into_states_that_no_transition_touches_keeps_the_total(name):
+    start = {"X": 23, "D": 7, "V": 0, "W": 0, "doses": 0}
+    event = ed.Event(lambda t, x, p: CAMPAIGNS[name](x), at=0.5, every=0.5)
+    run = ed.simulate(dying(initial=start, events=[event]), solver="jumps:exact", paths=200, seed=1)
+    X, D, V, W, doses = run.values[:, -1].T
+    assert (X + D + V + W == 30).all() and not (run.values % 1).any()
+    assert name == "two doses" or (doses == V + W).all()
+
+
+def test_a_population_that_is_a_state_follows_its_parts_through_a_cull():
+    model = ed.Model.from_transitions(
+        [ed.Transition({"S": 1, "N": 1}, lambda t, x, p: 3), ("S", "I", lambda t, x, p: x.S)],
+        initial={"S": 20, "I": 3, "N": 23},
+        events=[
+            ed.Event(
+                lambda t, x, p: {"S": 0.7 * x.S, "I": 0.4 * x.I, "N": x.N - 0.3 * x.S - 0.6 * x.I},
+                at=1,
+            )
+        ],
+        t_end=2,
+    )
+    run = ed.simulate(model, solver="jumps:exact", paths=200, seed=1)
+    assert (run["S"] + run["I"] == run["N"]).all()
+
+
+def test_the_filters_default_step_does_not_lengthen_a_short_stay():
+    """Counts a week apart, of those who stay for half a day, are all but independent."""
+    model = ed.Model.from_transitions(
+        [(None, "X", lambda t, x, p: p.a), ("X", None, lambda t, x, p: x.X / 0.5)],
+        initial={"X": 40},
+        parameters={"a": 80},
+    )
+    data, n = pd.DataFrame({"seen": np.full(12, 30)}, 7 * np.arange(1, 13)), np.arange(200)
+    expected = 12 * np.log(stats.poisson.pmf(n, 40) @ stats.poisson.pmf(30, n))
+    observe, options = {"seen": ed.observe.Poisson("X")}, {"solver": "jumps:multinomial", "seed": 1}
+    found = ed.log_likelihood(model, data, observe, particles=300, **options)
+    # The slope in the mean is about −1/7 for each row, and the mean may be off by 1%.
+    assert_within(found, expected, found.se + 12 * 0.4 / 7 / 4)
+    with pytest.warns(ed.SimulationWarning, match="estimates make up for the step"):
+        ed.fit(
+            model,
+            data,
+            observe,
+            estimate={"a": (10, 200)},
+            dt=1,
+            particles=100,
+            starts=1,
+            **options,
+        )
+
+
+def test_a_condition_on_one_exact_value_is_warned_of_where_steps_can_pass_it():
+    def stopping(condition):
+        return dying(events=[ed.Event(lambda t, x, p: {"X": 0}, when=condition)])
+
+    options = {"paths": 50, "seed": 1, "error": None}
+    with pytest.warns(ed.SimulationWarning, match="one exact value of D"):
+        ed.simulate(stopping(lambda t, x, p: x.D == 9), solver="jumps:multinomial", **options)
+    ed.simulate(stopping(lambda t, x, p: x.X == 0), solver="jumps:multinomial", **options)
+    run = ed.simulate(stopping(lambda t, x, p: x.D == 9), solver="jumps:exact", **options)
+    assert (run["D"][:, -1] == 9).all()
+
+
+def test_a_capacity_that_steps_can_pass_is_noted_and_below_one_is_questioned():
+    ward = dying(lambda t, x, p: np.where(x.D < 10, x.X, 0))
+    run = ed.simulate(ward, solver="jumps:multinomial", paths=50, seed=1, error=None)
+    assert "switches with D" in run.diagnostics["notes"][0]
+    with pytest.warns(ed.SimulationWarning, match="reached with one left"):
+        run.extinction_probability("X", below=1)

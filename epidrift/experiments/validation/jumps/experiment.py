@@ -12,9 +12,11 @@ from epidrift.engine.problem import EventError
 from epidrift.engine.run import noise_for
 from epidrift.errors import EpidriftError, positive_number
 from epidrift.experiments.ensembles.ensemble import Ensemble, ensemble_of
+from epidrift.experiments.ensembles.handful import HANDFUL
 from epidrift.experiments.ensembles.jumps import obstacle_to_direct, simulate_jumps
 from epidrift.experiments.ensembles.paths import solve
 from epidrift.experiments.ensembles.pilot import finest_solver
+from epidrift.experiments.ensembles.quiet import ode_solution
 from epidrift.experiments.ensembles.simulate import path_count, simulate
 from epidrift.experiments.ensembles.stepping import StepCheck, Stepping, check_step
 from epidrift.experiments.ensembles.whole import MOST_JUMPS, admit, expected_jumps
@@ -35,6 +37,7 @@ from epidrift.experiments.validation.jumps.judging import (
     methods_table,
 )
 from epidrift.experiments.validation.jumps.result import JumpComparison
+from epidrift.models.formulas.layout import Array
 from epidrift.models.model import Model
 from epidrift.progress import announced
 
@@ -61,24 +64,55 @@ def compare_jumps(
     Args:
         dt: The step of both approximations. By default t_end / 4000, or as `error` needs.
         paths: Of each process. By default 20,000.
-        save_at: The times to compare at. By default the four quarters of the horizon.
+        save_at: The times to compare at. By default the four quarters of the horizon, and two
+            as the outbreak takes off if only those show the diffusion wrong.
         error: The bias to accept from that step, as for `simulate`.
     """
     t_end, seed = horizon(model, t_end), choose_seed(seed)
-    most_jumps = _MOST_UNASKED if paths is None else MOST_JUMPS
-    tolerance, paths = positive_number("tolerance", tolerance), path_count(model, paths, 20_000)
-    span, save_at = t_end - model.t_start, model.calendar.times("save_at", save_at)
-    quarters = model.t_start + span * np.array([0.25, 0.5, 0.75, 1])
+    tolerance, error = positive_number("tolerance", tolerance), accepted_error(error)
+    save_at = model.calendar.times("save_at", save_at)
+    quarters = model.t_start + (t_end - model.t_start) * np.array([0.25, 0.5, 0.75, 1])
     times = save_times(t_end, quarters if save_at is None else save_at, model.t_start)
-    shared: dict[str, Any] = {
-        "t_end": t_end,
-        "paths": paths,
-        "seed": seed,
-        "save_at": times.tolist(),
-    }
-    error, equations = accepted_error(error), model.sde.equations
-    if not equations.transitions:
+    if not model.sde.equations.transitions:
         raise EpidriftError(obstacle_to_direct(model))
+    compared = functools.partial(_compared, model, dt, paths, seed, tolerance, error, workers)
+    found = compared(t_end, times)
+    # All paths may have taken off by the first quarter, and forgotten how.
+    if save_at is None and found.verdict != "does not hold" and (early := _take_off(model, t_end)):
+        with warnings.catch_warnings(action="ignore"):
+            if compared(early[-1], np.array(early)).verdict == "does not hold":
+                found = compared(t_end, np.union1d(times, early))
+    return found
+
+
+def _take_off(model: Model, t_end: float) -> list[float]:
+    """When the first state that sets a rate grows out of a handful, without noise."""
+    equations, t = model.sde.equations, np.linspace(model.t_start, t_end, 4001)
+    used = equations.states_in(jump.rate for jump in equations.transitions) & set(equations.counted)
+    found = []
+    for x in ode_solution(model, t, warn=False).T[sorted(used)]:
+        since = np.logical_or.accumulate(x < HANDFUL / 3)
+        if (grown := since & (x >= 3 * HANDFUL)).any():
+            found.append([t[(since & (x >= HANDFUL / 3)).argmax()], t[grown.argmax()]])
+    return sorted(set(min(found, default=[])))
+
+
+def _compared(
+    model: Model,
+    dt: float | None,
+    asked_paths: int | None,
+    seed: int,
+    tolerance: float,
+    error: float | None,
+    workers: int | None,
+    t_end: float,
+    times: Array,
+) -> JumpComparison:
+    equations, span = model.sde.equations, t_end - model.t_start
+    paths = path_count(model, asked_paths, 20_000)
+    most_jumps = _MOST_UNASKED if asked_paths is None else MOST_JUMPS
+    shared: dict[str, Any] = {"t_end": t_end, "paths": paths, "seed": seed}
+    shared["save_at"] = times.tolist()
     exact, whole, smooth = (registry.find(name, equations) for name in (EXACT, MULTINOMIAL, "auto"))
     admit([model], whole, t_end, paths)
 
@@ -120,7 +154,8 @@ def compare_jumps(
     many, finest = not (check.bias and check.bias.handful.decisive), finest_solver(equations)
     astray = standard.verdict(runs[DIFFUSION]) == "does not hold"
     if astray and many and dt is None and finest is not check.stepping.solver:
-        better, _ = stepped(finest)
+        with warnings.catch_warnings(action="ignore"):
+            better, _ = stepped(finest)
         if standard.verdict(better) != "does not hold":
             runs[DIFFUSION] = better
 
