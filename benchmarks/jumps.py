@@ -106,6 +106,18 @@ def start_up() -> None:
     print(f"\nOne path of 500 transitions, the whole process: {cold:.1f} s, and later {warm:.1f} s")
 
 
+def sir(size: int, cases: int) -> ed.Model:
+    return ed.Model.from_transitions(
+        [
+            ("S", "I", lambda t, x, p: BETA * x.S * x.I / p.N),
+            ("I", "R", lambda t, x, p: GAMMA * x.I),
+        ],
+        initial={"S": size - cases, "I": cases, "R": 0},
+        parameters={"N": size},
+        t_end=T_END,
+    )
+
+
 def by_numpy(size: int, cases: int, paths: int, steps: int) -> Any:
     generator, dt = np.random.default_rng(1), T_END / steps
     S, I = np.full(paths, size - cases), np.full(paths, cases)
@@ -121,15 +133,7 @@ def multinomial() -> None:
     print("\nMultinomial steps of an SIR model, in ns for a step of one path")
     paths, steps = 4096, 1000
     for size, cases in (1000, 10), (100_000, 10), (10**6, 1), (10**8, 1000):
-        model = ed.Model.from_transitions(
-            [
-                ("S", "I", lambda t, x, p: BETA * x.S * x.I / p.N),
-                ("I", "R", lambda t, x, p: GAMMA * x.I),
-            ],
-            initial={"S": size - cases, "I": cases, "R": 0},
-            parameters={"N": size},
-            t_end=T_END,
-        )
+        model = sir(size, cases)
         options = _ENDS | {"solver": "jumps:multinomial", "paths": paths, "dt": T_END / steps}
         runs = [
             lambda m=model, o=options: ed.simulate(m, **o)["S"][:, -1],
@@ -142,7 +146,21 @@ def multinomial() -> None:
         )
 
 
+def one_case() -> None:
+    model = sir(10**6, 1)
+    ed.simulate(sir(100, 1), solver="jumps:multinomial", paths=1)
+    seconds, run = timed(
+        lambda: ed.simulate(model, solver="jumps:multinomial", paths=10_000, seed=1, t_end=300)
+    )
+    minor = (run["R"][:, -1] < 1000).mean()
+    print(
+        f"\n10,000 paths from one case in a million, with the choice of the step: {seconds:.1f} s. "
+        f"{minor:.3f} ± {(minor * (1 - minor)) ** 0.5 / 100:.3f} are minor, where theory has 1/3"
+    )
+
+
 def jumps() -> None:
     exact()
     start_up()
     multinomial()
+    one_case()
