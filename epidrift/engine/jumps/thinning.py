@@ -32,7 +32,7 @@ from epidrift.engine.jumps.boxes import (
 from epidrift.engine.jumps.interruptions import fired, pulse, turned_true
 from epidrift.engine.jumps.intervals import evaluator, greater, lesser
 from epidrift.engine.jumps.tape import CHANGES, FIXED, NODES, READERS, TAPE
-from epidrift.engine.philox import CANDIDATE, log, philox, uniform
+from epidrift.engine.philox import CANDIDATE, as_bits, log, philox, uniform
 from epidrift.models.formulas.layout import Array
 
 DONE, PAUSED, STALLED, TOO_MANY = 0, -1, -2, -3
@@ -205,10 +205,10 @@ def _sure_jumps(
         if not now < horizon:
             return _BEYOND, t, count, 0, 0.0
         t, count, mark, at = now, count + 1, total * draws[DRAWN + k], _U(1)
-        while at < leaves:  # Without a branch, which could not be foreseen.
-            left = tree[at + at]
-            right = mark >= left
-            at, mark = at + at + _U(right), mark - left * right
+        while at < leaves:
+            # One comparison for both would compile to a branch, which could not be foreseen.
+            rest = mark - tree[at + at]
+            at, mark = at + at + (~as_bits(rest) >> _U(63)), mark if rest < 0 else rest
         channel, outside = at - leaves, False
         if not (mark < tree[at + leaves]) & (channel < _U(jumps)):
             return _DOUBTED, t, count, _I(channel), mark
