@@ -8,7 +8,7 @@ demo: .venv/installed  ## check every solver on one model, and write a report
 	$(BIN)/epidrift compare sir-vital --seed 1 --report out/sir-vital.html
 
 test: .venv/installed
-	$(BIN)/python -m pytest -n auto
+	$(BIN)/python -m pytest -n auto --dist worksteal
 
 lint: .venv/installed
 	$(BIN)/ruff check .

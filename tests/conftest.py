@@ -25,6 +25,10 @@ def pytest_configure(config):
         os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 
+def pytest_sessionfinish():
+    gc.freeze()  # pytest ends with five full collections, of a second or two each.
+
+
 @pytest.fixture
 def repository():
     return Path(__file__).parents[1]

@@ -48,6 +48,22 @@ def test_reaches_its_declared_order(problem, name, monkeypatch):
 
 
 @pytest.mark.parametrize("name", STOCHASTIC)
+def test_a_seed_replays_and_an_uneven_step_is_shortened(name, monkeypatch):
+    # The shapes of the test above, for which diffrax has compiled.
+    monkeypatch.setattr("epidrift.engine.run._LONGEST_WINDOW", 128)
+    paths = 4 if SOLVERS[name].batch < 32 else 512
+    model = problems.general() if "general" in SOLVERS[name].strong_orders else problems.additive()
+    first, second = (
+        ed.simulate(model, dt=0.3, paths=paths, seed=3, solver=name, force=True, error=None)
+        for _ in range(2)
+    )
+    assert np.array_equal(first.values, second.values)
+    assert first.values.dtype == np.float64
+    assert np.array_equal(first.t, [0, 0.25, 0.5, 0.75, 1])
+    assert "shortened from 0.3 to 0.25" in first.diagnostics["notes"][0]
+
+
+@pytest.mark.parametrize("name", STOCHASTIC)
 def test_converges_to_the_exact_solution(name):
     multiplicative = "scalar" in SOLVERS[name].strong_orders
     model = ed.catalog["gbm"] if multiplicative else problems.solvable_additive()
@@ -60,19 +76,6 @@ def test_converges_to_the_exact_solution(name):
     exact = np.exp(0.5 - 0.32 + 0.8 * W) if multiplicative else (2 + W) / np.sqrt(2)
     # Euler's relative error has a standard deviation of σ² √(h/2). The wrong calculus is 38% off.
     assert np.abs(run["X"][:, 0] / exact - 1).max() < 4 * 0.64 * (2 * steps) ** -0.5
-
-
-@pytest.mark.parametrize("name", STOCHASTIC)
-def test_a_seed_replays_and_an_uneven_step_is_shortened(name):
-    model = problems.general() if "general" in SOLVERS[name].strong_orders else problems.additive()
-    first, second = (
-        ed.simulate(model, dt=0.3, paths=4, seed=3, solver=name, force=True, error=None)
-        for _ in range(2)
-    )
-    assert np.array_equal(first.values, second.values)
-    assert first.values.dtype == np.float64
-    assert np.array_equal(first.t, [0, 0.25, 0.5, 0.75, 1])
-    assert "shortened from 0.3 to 0.25" in first.diagnostics["notes"][0]
 
 
 @pytest.mark.parametrize("name", problems.applicable(ed.catalog["sir-vital"]))
