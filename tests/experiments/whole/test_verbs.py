@@ -158,6 +158,8 @@ def test_compare_jumps_names_the_cheapest_that_holds():
 
     many = ed.compare_jumps(DYING.with_initial(X=1e9), paths=2000, tolerance=0.15, **options)
     assert (many.cheapest, many.jumps.solver) == ("diffusion", "jumps:multinomial")
+    drawn = many.plot().lines[0]
+    assert "shorter" in drawn.get_label() and np.isin(drawn.get_xdata(), many.jumps["X"]).all()
 
 
 def test_compare_jumps_prefers_multinomial_steps_for_one_case_among_many():

@@ -57,7 +57,6 @@ class JumpComparison(Result):
         self.cheapest = str(costs.idxmin()) if len(costs) else None
         self._model, self._options, self._runs = model, options, runs
         self._worst = table.loc[table["distance"].idxmax()]
-        self._counts = standard.counts[self._worst.name]
         self._standard = _NAMES[EXACT] if EXACT in runs else "the limit of short steps"
 
     def plot(self, *, ax: "Axes | None" = None) -> "Axes":
@@ -66,9 +65,10 @@ class JumpComparison(Result):
 
         ax, state, t = canvas.axes(ax), self._worst["state"], self._worst["t"]
         time = int(np.abs(self.jumps.t - t).argmin())
-        colour = canvas.state_colour(state, self.jumps.states)
-        ax.ecdf(self._counts[np.isfinite(self._counts)], color=colour, label=self._standard)
+        # Paths as they were run: between two modes, an extrapolated quantile is no possible count.
+        standard = _NAMES[EXACT] if EXACT in self._runs else "much shorter multinomial steps"
         for ensemble, label, colour, dashes in (
+            (self.jumps, standard, canvas.state_colour(state, self.jumps.states), "-"),
             (self.diffusion, "diffusion, rounded", canvas.GREY, "--"),
             (self.multinomial, _NAMES[MULTINOMIAL], "black", ":"),
         ):
