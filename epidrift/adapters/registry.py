@@ -22,8 +22,9 @@ def register(solver: Solver) -> Solver:
 
 
 def registered(whole: bool = False) -> list[Solver]:
-    """Those of the diffusion, or else those of whole numbers."""
-    return [solver for solver in _solvers.values() if solver.whole == whole]
+    """Those of the diffusion, and after them, if asked for, those of whole numbers."""
+    found = [solver for solver in _solvers.values() if whole or not solver.whole]
+    return sorted(found, key=lambda solver: solver.whole)
 
 
 def _automatic(equations: Equations, many: bool) -> str:

@@ -45,7 +45,7 @@ def kernel(start, p, times, changes, seed, first_path, out, x, place, rates):
                 return k
             total += rates[k]
         a, b, c, d = philox(uint64(first_path + path), uint64(events), uint64(0), uint64(3), seed)
-        x[-1] -= log((a * 2.0**20 + (b >> uint64(12)) + 0.5) * 2.0**-52) / total
+        x[-1] -= log(uniform(a, b)) / total
         while saved < len(times) and times[saved] < x[-1]:
             for state in range(len(start)):
                 out[saved, state, path] = x[state]
@@ -75,7 +75,7 @@ def _kernel(equations: Equations) -> tuple[Callable[..., Any], list[Column]]:
     """With the columns of its tables, whose numbers it takes after the parameters."""
     from numba.extending import register_jitable
 
-    from epidrift.engine.philox import philox
+    from epidrift.engine.philox import philox, uniform
 
     if (terms := terms_in(jump.rate for jump in equations.transitions)) > _MOST_TERMS:
         raise EpidriftError(
@@ -99,7 +99,7 @@ def _kernel(equations: Equations) -> tuple[Callable[..., Any], list[Column]]:
         ),
     )
     scope = namespace(np) | {name: register_jitable(each) for name, each in _LOOKUPS.items()}
-    scope |= {"philox": philox, "uint64": np.uint64}
+    scope |= {"philox": philox, "uniform": uniform, "uint64": np.uint64}
     return compile_source(source, _SIGNATURE, scope), list(program.columns)
 
 

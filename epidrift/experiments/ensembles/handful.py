@@ -17,16 +17,20 @@ class Handful(NamedTuple):
     decisive: tuple[str, ...] = ()
 
 
+def driving_states(equations: Equations) -> list[int]:
+    """Those that jump and also set a rate."""
+    read = equations.states_in(jump.rate for jump in equations.transitions)
+    return [state for state in equations.counted if state in read]
+
+
 def find_handful(equations: Equations, values: Array) -> Handful:
-    """From paths, as (times, states, paths). Only a state that jumps and sets a rate can harm.
+    """From paths, as (times, states, paths). Only the `driving_states` can harm.
 
     It decides much where the state never grows beyond a handful, or where some paths have none
     while others have many: the diffusion then has the chance of dying out wrong.
     """
-    used = equations.states_in(transition.rate for transition in equations.transitions)
-    used &= set(equations.counted)
     states, decisive = [], []
-    for state in sorted(used):
+    for state in driving_states(equations):
         label, x = equations.states.labels[state], values[:, state]
         few = (x > 0) & (x < HANDFUL)
         if not (few[0].any() or few.mean() > 0.01):

@@ -62,23 +62,26 @@ def require_few_jumps(each: float, paths: int, remedy: str = "") -> None:
         )
 
 
+def _rates(model: Model, t: Array, x: Array) -> Array:
+    """As (transitions, times), for rough estimates: what is no rate counts as none."""
+    equations = model.sde.equations
+    evaluate = equations.evaluator([jump.rate for jump in equations.transitions])
+    with np.errstate(all="ignore"):
+        return np.nan_to_num(evaluate(t, x, model.sde.values), posinf=0).clip(0)
+
+
 def expected_jumps(model: Model, t_end: float) -> float:
     """On one path, roughly: it is taken along the solution without noise."""
     sde, t = model.sde, np.linspace(model.t_start, t_end, 101)
-    rates = sde.equations.evaluator([jump.rate for jump in sde.equations.transitions])
     x = ode_solution(model, t, warn=False).T if sde.equations.events else rough_ode(model, t)
-    found = np.nan_to_num(rates(t, x, sde.values), posinf=0).clip(0)
-    return float((t_end - model.t_start) * found.sum() / len(t))
+    return float((t_end - model.t_start) * _rates(model, t, x).sum() / len(t))
 
 
 def variance_rates(model: Model, t: Array, values: Array) -> Array:
     """Of each state at its peak in (times, states), from the jumps that go against the others."""
     sde, peaks = model.sde, values.argmax(axis=0)
     times, at = np.unique(peaks, return_inverse=True)
-    evaluate = sde.equations.evaluator([jump.rate for jump in sde.equations.transitions])
-    with np.errstate(all="ignore"):
-        rates = np.nan_to_num(evaluate(t[times], values[times].T, sde.values), posinf=0).clip(0)
-    found = np.zeros((2, len(peaks)))
+    rates, found = _rates(model, t[times], values[times].T), np.zeros((2, len(peaks)))
     for jump, rate in zip(sde.equations.transitions, rates, strict=True):
         for state, change in jump.changes:
             found[int(change > 0), state] += change**2 * rate[at[state]]

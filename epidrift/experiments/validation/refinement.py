@@ -280,8 +280,7 @@ def choose_solvers(
     listed = chosen if isinstance(chosen, Iterable) and not isinstance(chosen, str) else [chosen]
     records: dict[str, Solver] = {}
     for each in listed:
-        every = [*registry.registered(), *registry.registered(whole=True)]
-        library = [s for s in every if s.library == each != s.name]
+        library = [s for s in registry.registered(whole=True) if s.library == each != s.name]
         if applicable_in_libraries:
             library = [s for s in library if not refusal(s, model.sde.equations)] or library
         for solver in library or [registry.find(each, model.sde.equations)]:

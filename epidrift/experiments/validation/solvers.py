@@ -31,5 +31,4 @@ def solvers(model: Model | None = None) -> pd.DataFrame:
         return solver.name, not reason, order, reason
 
     columns = ["solver", "applies", "strong_order", "reason"]
-    every = [*registry.registered(), *registry.registered(whole=True)]
-    return pd.DataFrame(map(row, every), columns=columns)
+    return pd.DataFrame(map(row, registry.registered(whole=True)), columns=columns)

@@ -12,7 +12,7 @@ from epidrift.engine.problem import EventError
 from epidrift.engine.run import noise_for
 from epidrift.errors import EpidriftError, positive_number
 from epidrift.experiments.ensembles.ensemble import Ensemble, ensemble_of
-from epidrift.experiments.ensembles.handful import HANDFUL
+from epidrift.experiments.ensembles.handful import HANDFUL, driving_states
 from epidrift.experiments.ensembles.jumps import obstacle_to_direct, simulate_jumps
 from epidrift.experiments.ensembles.paths import solve
 from epidrift.experiments.ensembles.pilot import finest_solver
@@ -87,10 +87,8 @@ def compare_jumps(
 
 def _take_off(model: Model, t_end: float) -> list[float]:
     """When the first state that sets a rate grows out of a handful, without noise."""
-    equations, t = model.sde.equations, np.linspace(model.t_start, t_end, 4001)
-    used = equations.states_in(jump.rate for jump in equations.transitions) & set(equations.counted)
-    found = []
-    for x in ode_solution(model, t, warn=False).T[sorted(used)]:
+    t, found = np.linspace(model.t_start, t_end, 4001), []
+    for x in ode_solution(model, t, warn=False).T[driving_states(model.sde.equations)]:
         since = np.logical_or.accumulate(x < HANDFUL / 3)
         if (grown := since & (x >= 3 * HANDFUL)).any():
             found.append([t[(since & (x >= HANDFUL / 3)).argmax()], t[grown.argmax()]])

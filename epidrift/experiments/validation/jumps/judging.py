@@ -54,13 +54,16 @@ class Standard:
         return list(map(_distance, self.counts, _quantiles(run)))
 
     def verdict(self, run: Ensemble) -> str:
-        if abs(excess := max(self.distances(run)) - self.tolerance) < self.margin:
+        return self._verdict_on(max(self.distances(run)))
+
+    def _verdict_on(self, distance: float) -> str:
+        if abs(excess := distance - self.tolerance) < self.margin:
             return "inconclusive"
         return "holds" if excess < 0 else "does not hold"
 
-    def halvings(self, run: Ensemble) -> tuple[int, float] | None:
+    def _halvings(self, run: Ensemble, distance: float) -> tuple[int, float] | None:
         """How often to halve the step of a run so that it holds, and the distance to expect."""
-        distance, shifts = max(self.distances(run)), np.nan_to_num(_quantiles(run) - self.counts)
+        shifts = np.nan_to_num(_quantiles(run) - self.counts)
         for times in range(1, _MOST_HALVINGS + 1):
             # Among few it is the chances that move with the step, and among many the quantiles.
             nearer = np.sort(np.rint(self.counts + shifts / 2**times))
@@ -86,9 +89,10 @@ class Standard:
 
     def row(self, run: Ensemble, work: float, may_shorten: bool = False) -> dict[str, Any]:
         """Of the table of methods. `work` is the sources times the length of the run."""
-        dt, distance, verdict = run.settings["dt"], max(self.distances(run)), self.verdict(run)
+        dt, distance = run.settings["dt"], max(self.distances(run))
+        verdict = self._verdict_on(distance)
         note, astray = "", verdict != "holds" and distance > 2 * self.margin
-        if may_shorten and astray and (shorter := self.halvings(run)):
+        if may_shorten and astray and (shorter := self._halvings(run, distance)):
             note = (
                 f"At dt = {dt:.6g} the distance is {distance:.3f}, and the figure for a shorter "
                 "step is extrapolated from that."
