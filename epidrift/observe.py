@@ -1,5 +1,11 @@
-"""How a column of data arises from a model's states, for `log_likelihood` and `fit`."""
+"""How a column of data arises from a model's states, for likelihoods, fits and forecasts."""
 
-from epidrift.experiments.fitting.observations import NegativeBinomial, Normal, Poisson
+from epidrift.experiments.fitting.observations import (
+    Binomial,
+    Custom,
+    NegativeBinomial,
+    Normal,
+    Poisson,
+)
 
-__all__ = ["NegativeBinomial", "Normal", "Poisson"]
+__all__ = ["Binomial", "Custom", "NegativeBinomial", "Normal", "Poisson"]

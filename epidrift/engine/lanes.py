@@ -190,6 +190,7 @@ class _Constants:
         self._formulas: dict[int, Expr] = {}
         self._columns: dict[int, Column] = {}
         self._products: list[tuple[Array, Product]] = []
+        self._latest: tuple[Array | None, Array] = None, np.empty(0)
 
     def reserve(self, count: int) -> int:
         self._size += count
@@ -223,6 +224,13 @@ class _Constants:
         return plain.ravel()[::2], plain.ravel()[1::2], derived
 
     def of(self, values: Array) -> Array:
+        """A particle filter asks again at each row, with the same array."""
+        known, constants = self._latest
+        if known is not values:
+            self._latest = values, (constants := self._filled(values))
+        return constants.copy()
+
+    def _filled(self, values: Array) -> Array:
         assert values.flags.c_contiguous and values.dtype == float
         constants, (places, sources, derived) = np.zeros(self._size), self._reading
         parameters = Parameters(len(values))

@@ -191,6 +191,16 @@ def plus(context: Any, total: Any, term: Any) -> Any:
 
 
 @intrinsic
+def exp(context: Any, x: Any) -> Any:
+    """Unlike C's, it lets a loop use vector instructions."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return elementary.exp(elementary.Value(builder, values[0])).code
+
+    return types.float64(types.float64), generate
+
+
+@intrinsic
 def run_lanes(
     context: Any, address: Any, work: Any, constants: Any, stage: Any, t0: Any, lanes: Any
 ) -> Any:

@@ -9,7 +9,7 @@ import os
 import pickle
 import threading
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from epidrift.errors import EpidriftError, whole_number
 
@@ -56,6 +56,16 @@ def map_in_order(
                 yield from _in_order((pool.submit(task, item) for item in items), 4 * threads)
             finally:
                 stop.set()
+
+
+class Pool(NamedTuple):
+    """Where tasks run: on some number of threads, or else on an executor."""
+
+    workers: int | None = None
+    executor: Any = None
+
+    def map(self, task: Callable[[Item], Outcome], items: Sequence[Item]) -> Iterator[Outcome]:
+        return map_in_order(task, items, self.workers, self.executor)
 
 
 def _on_executor(

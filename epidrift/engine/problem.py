@@ -51,6 +51,8 @@ class Problem:
         return Components.of(self.values, self.per_path)
 
     def among(self, paths: range) -> "Problem":
+        if not self.per_path:
+            return self
         return replace(
             self, per_path={at: of_paths(row, paths) for at, row in self.per_path.items()}
         )
@@ -64,6 +66,8 @@ class Problem:
 
 def of_paths(values: Array, paths: range) -> Array:
     """A copy, along the last axis. Past its end it begins again."""
+    if paths.stop <= values.shape[-1]:
+        return values[..., paths.start : paths.stop].copy()
     return values.take(np.arange(paths.start, paths.stop) % values.shape[-1], axis=-1)
 
 

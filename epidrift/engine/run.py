@@ -183,7 +183,7 @@ class Run:
             start = self._start(share := paths[first : first + _WIDEST_BATCH])
             last = collections.deque(self._results(share, start), 1)
             ends.append((last[0].kept[-1] if last else start)[: len(self.problem.start)])
-        return np.hstack(ends)
+        return np.hstack(ends) if len(ends) > 1 else ends[0]
 
     def raw_states(self, paths: range) -> Array:
         """The saved states as (times, states, paths), with no positive part taken."""

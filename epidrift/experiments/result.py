@@ -7,7 +7,7 @@ import platform
 import shlex
 import sys
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -78,6 +78,12 @@ class Result(abc.ABC):
             f"{name} {number}" for name, number in (recorded or versions()).items()
         )
         return Section("To reproduce", facts=seed | {"Versions": libraries}, code=command or call)
+
+    def _chained_reproduction(self, call: str, method: str, options: Mapping[str, Any]) -> Section:
+        """For what a method of another result gave."""
+        keywords = ", ".join(f"{key}={value!r}" for key, value in options.items())
+        code = self._command or f"{call}.{method}({keywords})"
+        return replace(self._reproduction(method, None, options), code=code)
 
     @for_console
     @announced("preparing the result")

@@ -24,6 +24,8 @@ def departures(old, new, place=""):
     elif isinstance(old, list) and len(old) == len(new):
         for index, pair in enumerate(zip(old, new, strict=True)):
             yield from departures(*pair, f"{place}[{index}]")
+    elif isinstance(old, str) and old.isdigit() and str(new).startswith(f"{old} = "):
+        return  # An argument has gained a default.
     elif new != (pytest.approx(old, 1e-8, 1e-13, True) if isinstance(old, float) else old):
         yield f"{place} was {old!r}, and is {new!r}"
 

@@ -27,11 +27,10 @@ from epidrift.engine.jumps.variates import (
     SHAPE,
     TRIALS,
     binomials,
-    exp,
     gammas,
 )
 from epidrift.engine.lanes import LaneCode
-from epidrift.engine.lowering import run_lanes
+from epidrift.engine.lowering import exp, run_lanes
 from epidrift.engine.philox import inlined
 from epidrift.engine.problem import BLOCKED, Problem, Window, WindowResult
 from epidrift.models.formulas.equations import Equations

@@ -12,11 +12,9 @@ import math
 from typing import Any
 
 import numpy as np
-from numba import types
-from numba.extending import intrinsic
 
-from epidrift.engine import elementary
 from epidrift.engine.jit import lean
+from epidrift.engine.lowering import exp
 from epidrift.engine.philox import (
     COUNT,
     GAMMA,
@@ -40,14 +38,6 @@ TRIALS, CHANCE, REST, SHAPE, OUT, _LANE, _N, _P, _K, _U, _V, _F, _DOUBTED, _LARG
 """Where the rows begin. `REST` is 1 − `CHANCE`, which a float could not give where it is tiny."""
 _LEAST_REJECTED = 16.0  # a mean. Rejection is valid from 10 on.
 _WHOLE = np.uint64
-
-
-@intrinsic
-def exp(context: Any, x: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return elementary.exp(elementary.Value(builder, values[0])).code
-
-    return types.float64(types.float64), generate
 
 
 @inlined

@@ -9,9 +9,12 @@ import numpy as np
 
 from epidrift.errors import EpidriftError, unknown, whole_number
 from epidrift.models.formulas.layout import Array, Components
+from epidrift.models.formulas.symbols import parameter_place
+from epidrift.models.formulas.tables import places_in
 from epidrift.models.model import Model, revised
-from epidrift.models.sde import Draws
+from epidrift.models.sde import SDE, Draws
 
+OBSERVATION_PARAMETERS = "observation_parameters"
 _MOST_REPRESENTATIVES = 16384
 
 
@@ -21,8 +24,19 @@ def locate(model: Model, name: Any) -> tuple[bool, Array]:
     if name in parameters:
         return False, parameters.locate(name)
     if (state := str(name).removesuffix("(0)")) in states:
-        return True, states.locate(state)
+        places = states.locate(state)
+        shared = None if places.ndim else _parameter_of_start(model.sde, int(places))
+        return (True, places) if shared is None else (False, np.array(shared))
     raise unknown("parameter or state", name, [*parameters.names, *states.names])
+
+
+def _parameter_of_start(sde: SDE, state: int) -> int | None:
+    """With I = p.I0 and S = p.N − p.I0, to set I(0) is to set I0, so that S follows."""
+    starts = sde.start_formulas
+    if state not in starts or (place := parameter_place(starts[state])) is None:
+        return None
+    followed = place in places_in([each for other, each in starts.items() if other != state])
+    return place if followed and place not in places_in(sde.equations.formulas) else None
 
 
 def model_at(model: Model, point: Mapping[str, float]) -> Model:
@@ -47,10 +61,14 @@ def columns_of(model: Model, argument: str, table: Any) -> dict[str, Array]:
             f"{argument} must be a DataFrame with some rows, whose columns name parameters or "
             f"states, not {reprlib.repr(table)}."
         )
-    columns = {}
-    for name, given in table.items():
-        columns[name] = _numbers(f"The column {name!r} of {argument}", given)
-    require_distinct(model, argument, [name for name, _ in table.items()])
+    # A posterior marks the parameters that only its observations have.
+    own = getattr(table, "attrs", {}).get(OBSERVATION_PARAMETERS, ())
+    idle = [name for name in own if name not in model.sde.equations.parameters]
+    given = [(name, column) for name, column in table.items() if name not in idle]
+    columns = {name: _numbers(f"The column {name!r} of {argument}", each) for name, each in given}
+    require_distinct(model, argument, [name for name, _ in given])
+    if not columns:
+        raise EpidriftError(f"{argument} has no column for the model. Leave it out.")
     if len(lengths := {len(column) for column in columns.values()}) != 1:
         raise EpidriftError(f"{argument} needs columns of one length, and has {sorted(lengths)}.")
     return columns

@@ -3,23 +3,22 @@
 import math
 from collections.abc import Iterator
 
-import numpy as np
 import pandas as pd
 from scipy.stats import binom, norm
 
 from epidrift.errors import listing
 from epidrift.experiments.fitting.likelihood import FilterDiagnostics, LogLikelihood
-from epidrift.experiments.fitting.observed_data import ObservedData
 from epidrift.experiments.fitting.predictions import covered
 from epidrift.experiments.fitting.search import MultiStart
 from epidrift.experiments.fitting.state_space import StateSpaceModel
 from epidrift.experiments.settings import DEFAULT_ERROR
+from epidrift.models.formulas.structure import conserved_totals
 from epidrift.models.model import Model
 from epidrift.reports.tables import cell, with_error
 
 ON_BOUND, REACHES_BOUND = "on its bound", "interval reaches a bound"
 _SIGNIFICANCE = 0.005
-_MOST_SCATTER = 1.5
+_MOST_GAINED = 0.01  # of a population
 _NOTABLE = 1.0  # a difference in log-likelihood
 
 
@@ -70,11 +69,6 @@ def of_search(search: MultiStart, rise: float) -> Iterator[str]:
 def of_filter(health: FilterDiagnostics, finer: LogLikelihood | None, dt: float) -> Iterator[str]:
     """`finer` is the log-likelihood at half the step, if there is one."""
     yield from health.notes
-    if _MOST_SCATTER < health.scatter < math.inf:
-        yield (
-            f"One filter's log-likelihood has a standard deviation of {health.scatter:.1f}, which "
-            "blurs the maximum. Use more particles."
-        )
     coarse = health.log_likelihood
     if finer is None:
         yield f"At half of dt={dt:g} the filter collapses. Fit again with a smaller dt."
@@ -85,15 +79,24 @@ def of_filter(health: FilterDiagnostics, finer: LogLikelihood | None, dt: float)
         )
 
 
-def of_spacing(record: ObservedData) -> Iterator[str]:
-    increases = [repr(name) for name, each in record.observe.items() if each.increase]
-    after_gaps = record.times[1:][np.diff(record.times) > 1.5 * record.spacing]
-    if increases and after_gaps.size:
-        yield (
-            f"The increase in {listing(increases)} spans a gap in the rows at "
-            f"{listing(map(record.clock.name, after_gaps), most=3)}. If reports are missing there, "
-            "add blank rows, as with data.asfreq('D')."
-        )
+def of_totals(state_space: StateSpaceModel, fitted: Model) -> Iterator[str]:
+    """A start that is estimated alone adds to the population, or takes from it."""
+    sde = state_space.model.sde
+    starts = {each.place: each.label for each in state_space.unknowns if each.initial}
+    for total in conserved_totals(sde.equations) if starts else ():
+        members = sde.equations.states_in([total])
+        moved = [starts[state] for state in sorted(members & starts.keys())]
+        evaluate = sde.equations.evaluator([total])
+        before = evaluate(0, sde.with_values(fitted.sde.values).start, fitted.sde.values)[0]
+        after = evaluate(0, fitted.sde.start, fitted.sde.values)[0]
+        largest = max(members, key=lambda state: abs(sde.start[state]))
+        if moved and largest not in starts and abs(after - before) > _MOST_GAINED * abs(before) > 0:
+            yield (
+                f"Estimating {listing(moved)} takes the population from {cell(before)} to "
+                f"{cell(after)}. To keep it, let the starts follow a parameter, as in "
+                "initial={'S': lambda p: p.N - p.I0, 'I': lambda p: p.I0}, and estimate that."
+            )
+            return
 
 
 def of_rounding(state_space: StateSpaceModel) -> Iterator[str]:

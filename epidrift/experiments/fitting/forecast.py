@@ -1,15 +1,16 @@
 """Paths that continue from the end of the fitted data."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from epidrift.engine.parallel import map_in_order
+from epidrift.engine.parallel import Pool
 from epidrift.errors import EpidriftError, positive_number, whole_number
-from epidrift.experiments.ensembles.statistics import check_quantiles, describe_rows
+from epidrift.experiments.ensembles.statistics import check_quantiles
+from epidrift.experiments.fitting.blocks import QUANTILES, block_error, summary
 from epidrift.experiments.fitting.forecast_result import Forecast
 from epidrift.experiments.fitting.observed_data import ObservedData
 from epidrift.experiments.fitting.particle_filter import (
@@ -19,34 +20,48 @@ from epidrift.experiments.fitting.particle_filter import (
 )
 from epidrift.experiments.fitting.scores import last_value_paths, scores
 from epidrift.experiments.fitting.state_space import StateSpaceModel
-from epidrift.experiments.fitting.surface import LocalMaximum, scatter
-from epidrift.experiments.fitting.unknowns import Unknowns
+from epidrift.experiments.fitting.uncertainty import (
+    BLOCKS,
+    DRAWS,
+    FittedModel,
+    doubts_of_draws,
+    effective_number,
+)
 from epidrift.experiments.settings import choose_seed, require_memory, step_count
 from epidrift.models.formulas.layout import Array
 from epidrift.progress import announced, progress
 
-QUANTILES = (0.025, 0.25, 0.5, 0.75, 0.975)
-_BLOCKS, _DRAWS = 10, 64
-_FEWEST_DRAWS = 50
-_WIDENING = 1.2  # Importance sampling wants a proposal with wider tails than its target.
 
-
-class FittedModel(NamedTuple):
-    """What a fit hands on to its forecasts."""
-
-    state_space: StateSpaceModel
-    unknowns: Unknowns
-    maximum: LocalMaximum
-    particles: int
-    held_out: ObservedData
-
-
-class _Block(NamedTuple):
-    """Paths as (times, columns or states, paths), and the effective number of parameter draws."""
+class Paths(NamedTuple):
+    """Reports as (times, columns, paths), the states likewise, and the effective draws."""
 
     reports: Array
     states: Array
-    draws: float
+    draws: float = 1.0
+
+    @classmethod
+    def onward(cls, particle_filter: ParticleFilter, rows: int) -> "Paths":
+        reports, states = [], []
+        for _ in range(rows):
+            reports.append(particle_filter.reports(particle_filter.advance()))
+            states.append(
+                particle_filter.state_space.states(particle_filter.row, particle_filter.x)
+            )
+        return cls(np.array(reports), np.array(states))
+
+    @classmethod
+    def stacked(cls, blocks: Sequence["Paths"]) -> "Paths":
+        """With an axis of blocks before that of the paths."""
+        reports, states, draws = zip(*blocks, strict=True)
+        return cls(np.stack(reports, axis=2), np.stack(states, axis=2), sum(draws))
+
+    @property
+    def lost(self) -> int:
+        return int(np.isnan(self.states[-1, 0]).sum())
+
+
+def paths_in_a_block(paths: int) -> int:
+    return math.ceil(whole_number("paths", paths, least=10 * BLOCKS) / BLOCKS)
 
 
 @announced("forecast")
@@ -56,148 +71,139 @@ def forecast(
     quantiles: Sequence[float],
     paths: int,
     seed: int,
-    workers: int | None,
+    pool: Pool,
     fit_call: str,
     doubts: Sequence[str],
 ) -> Forecast:
-    """The paths come in independent blocks, whose spread gives the Monte Carlo errors."""
-    state_space, record, seed = fitted.state_space, fitted.state_space.record, choose_seed(seed)
-    levels = check_quantiles(quantiles)
-    each = math.ceil(whole_number("paths", paths, least=10 * _BLOCKS) / _BLOCKS)
-    times, observed = _future(fitted, horizon, each * _BLOCKS)
+    state_space, seed = fitted.state_space, choose_seed(seed)
+    levels, each = check_quantiles(quantiles), paths_in_a_block(paths)
+    record, known = _future(fitted, horizon, each * BLOCKS), len(state_space.record.times)
     # The second word keeps this stream apart from that of a fit with the same seed.
-    generator = np.random.default_rng([seed, 1])
-    blocks = []
-    with progress("forecast", _BLOCKS) as bar:
-        streams = generator.spawn(_BLOCKS)
-        for block in map_in_order(lambda g: _block(fitted, times, each, g), streams, workers):
+    generator, blocks = np.random.default_rng([seed, 1]), []
+    with progress("forecast", BLOCKS) as bar:
+        for block in continued(fitted, record, each, generator, pool):
             blocks.append(block)
             bar.update()
-    reports = np.stack([block.reports for block in blocks], axis=2)
-    states = np.stack([block.states for block in blocks], axis=2)
-    index, draws = record.clock.index(times), sum(block.draws for block in blocks)
+    ahead, index = Paths.stacked(blocks), record.clock.index(record.times[known:])
+    # A weekly series among daily rows has no window on its blank days.
+    shown = ~np.isnan(ahead.reports).all(axis=(2, 3)).ravel()
+    shown |= np.isnan(ahead.states[:, 0]).all(axis=(1, 2)).repeat(len(record.observe))
 
-    table = _summary(reports, levels, index, "series", list(record.observe))
-    if fitted.held_out.times.size:
-        table.insert(1, "observed", observed.ravel())
-    notes = list(doubts)
-    if draws < _FEWEST_DRAWS:
-        notes.append(
-            f"Only {draws:.0f} of {_BLOCKS * _DRAWS} draws of the parameters carry weight, so "
-            "their uncertainty is rough. Fit with more particles or fewer unknowns."
-        )
-    if lost := int(np.isnan(reports[-1]).any(axis=0).sum()):
-        notes.append(f"{lost:,} paths overflowed, and are left out from then on.")
+    def reports_table(levels: Sequence[float]) -> pd.DataFrame:
+        table = summary(ahead.reports, levels, index, "series", list(record.observe))
+        table.insert(1, "observed", record.values[known:].ravel())
+        return table[shown]
+
+    notes, held_out = list(doubts), len(fitted.everything.times) > known
+    notes += doubts_of_draws(ahead.draws, BLOCKS * DRAWS) if state_space.unknowns else []
+    if ahead.lost:
+        notes.append(f"{ahead.lost:,} paths overflowed, and are left out from then on.")
     return Forecast(
-        table=table,
-        states=_summary(
-            states, levels, index, "state", [*state_space.model.states, *state_space.model.outputs]
-        ),
-        scores=_score_table(record, times, observed, reports, generator),
+        table=reports_table(levels).drop(columns=[] if held_out else "observed"),
+        states=summary(ahead.states, levels, index, "state", state_space.names),
+        scores=_score_table(record, known, ahead.reports, generator),
         notes=tuple(notes),
         seed=seed,
-        _fan=_summary(reports, QUANTILES, index, "series", list(record.observe)).assign(
-            observed=observed.ravel()
-        ),
+        _fan=reports_table(QUANTILES),
         _state_space=state_space,
-        _draws=draws,
+        _facts=_facts(state_space, record, ahead),
         _fit_call=fit_call,
-        _options={"horizon": horizon, "quantiles": levels, "paths": each * _BLOCKS, "seed": seed},
+        _options={"horizon": horizon, "quantiles": levels, "paths": each * BLOCKS, "seed": seed},
     )
 
 
-def _future(fitted: FittedModel, horizon: float | None, paths: int) -> tuple[Array, Array]:
-    """The held-out rows within the horizon, and then blank ones at the usual spacing."""
-    state_space, record, held_out = fitted.state_space, fitted.state_space.record, fitted.held_out
-    last = float(record.times[-1])
-    if horizon is None and not held_out.times.size:
+def _facts(state_space: StateSpaceModel, record: ObservedData, ahead: Paths) -> dict[str, str]:
+    facts = {"Paths": f"{ahead.reports[0, 0].size:,}"}
+    if state_space.unknowns:
+        facts["Effective draws of the parameters"] = f"{ahead.draws:.0f}"
+    for column, (name, law) in enumerate(record.observe.items()):
+        if law.over is not None and (span := record.times[-1] - record.opens[-1, column]) > 0:
+            facts[f"{name} is the increase over"] = f"{span:.6g}"
+        if record.has_trials(column):
+            facts[f"Trials of {name} at the end"] = f"{record.trials[-1, column]:,.0f}"
+    return facts
+
+
+def _future(fitted: FittedModel, horizon: float | None, paths: int) -> ObservedData:
+    """The fitted rows, the held-out ones within the horizon, and then blank ones as usual."""
+    state_space, record = fitted.state_space, fitted.state_space.record
+    last, held_out = float(record.times[-1]), fitted.everything.times[len(record.times) :]
+    if horizon is None and not held_out.size:
         raise EpidriftError("horizon is missing. Give a span of time, as in forecast(14).")
-    span = held_out.times[-1] - last if horizon is None else positive_number("horizon", horizon)
+    span = held_out[-1] - last if horizon is None else positive_number("horizon", horizon)
     step_count(span, state_space.dt)
-    end = last + span - 1e-9 * record.spacing
-    known = held_out.times[: held_out.times.searchsorted(end) + 1]
+    end = last + span - 1e-6 * record.spacing
+    known = held_out[: held_out.searchsorted(end) + 1]
     reached = known[-1] if known.size else last
     more = max(math.ceil((end - reached) / record.spacing), 0 if known.size else 1)
-    rows = len(record.observe) + len(state_space.model.states) + len(state_space.model.outputs)
     require_memory(
-        4 * (len(known) + more) * rows * paths,
+        4 * (len(known) + more) * (len(record.observe) + len(state_space.names)) * paths,
         f"horizon={span:g} with paths={paths:,}",
         "Use a shorter horizon or fewer paths.",
     )
-    times = np.append(known, reached + record.spacing * np.arange(1, more + 1))
-    blanks = np.full((more, len(record.observe)), np.nan)
-    return times, np.vstack([held_out.values[: len(known)], blanks])
+    later = reached + record.spacing * np.arange(1, more + 1)
+    return fitted.everything.first(len(record.times) + len(known)).extended(later)
 
 
-def _block(fitted: FittedModel, times: Array, paths: int, generator: np.random.Generator) -> _Block:
-    """Draw parameters about the estimates, filter each, and weigh them by their likelihood."""
-    state_space, unknowns, maximum, particles, _ = fitted
-    precision = maximum.precision / _WIDENING**2
-    points = scatter(maximum.centre, precision, _DRAWS, generator)
-    heights, kept = [], []
-    for height, x in filter_each(state_space, unknowns.values(points.T), particles, generator, 1):
-        heights.append(height)
-        few = systematic_sample(np.ones((len(height), particles)), min(particles, paths), generator)
-        kept.append(x[:, few])
-    offsets = points - maximum.centre
-    logs = np.concatenate(heights) + np.einsum("di,ij,dj->d", offsets, precision, offsets) / 2
-    if np.isinf(logs).all():
-        raise EpidriftError(
-            f"The filter collapsed for all {_DRAWS} draws of the parameters in a block, so there "
-            "is no state to continue from. Fit with more particles."
-        )
-    weights = np.exp(logs - logs.max())
-    chosen = systematic_sample(weights.repeat(min(particles, paths))[None], paths, generator)
-    particle_filter = ParticleFilter(
-        state_space, np.hstack(kept)[:, chosen], generator, t=state_space.record.times[-1]
-    )
-    reports, states = [], []
-    for t in times:
-        reports.append(particle_filter.reports(particle_filter.advance(t)))
-        states.append(state_space.states(t, particle_filter.x))
-    draws = float(weights.sum() ** 2 / (weights @ weights))
-    return _Block(np.array(reports), np.array(states), draws)
+def continued(
+    fitted: FittedModel,
+    record: ObservedData,
+    paths: int,
+    generator: np.random.Generator,
+    pool: Pool,
+) -> Iterator[Paths]:
+    """Blocks of paths through the later rows of a record. Each weighs draws of the parameters."""
+    known, state_space = len(fitted.state_space.record.times), fitted.state_space.changed(record)
+    uncertainty, particles = fitted.uncertainty, fitted.particles
+    few = min(particles, paths)
+
+    def filtered(particle_filter: ParticleFilter) -> tuple[Array, Array]:
+        return particle_filter.run(known), particle_filter.x
+
+    def block(task: tuple[int, np.random.Generator]) -> Paths:
+        number, stream = task
+        drawn = uncertainty.draw(number, DRAWS if state_space.unknowns else 1, stream)
+        heights, kept = [], []
+        for height, x in filter_each(filtered, state_space, drawn.values, particles, stream):
+            heights.append(height)
+            kept.append(x[:, systematic_sample(np.ones((len(height), particles)), few, stream)])
+        weights = drawn.weights(np.concatenate(heights))
+        x = np.hstack(kept).take(systematic_sample(weights.repeat(few)[None], paths, stream), 1)
+        onward = ParticleFilter(state_space, x, stream, row=known - 1)
+        found = Paths.onward(onward, len(record.times) - known)
+        return found._replace(draws=effective_number(weights))
+
+    return pool.map(block, list(enumerate(generator.spawn(BLOCKS))))
 
 
-def _block_error(figures: Sequence[Any]) -> Any:
-    return np.std(figures, axis=0, ddof=1) / math.sqrt(len(figures))
-
-
-def _summary(
-    samples: Array, levels: Sequence[float], index: pd.Index, kind: str, names: Sequence[Any]
-) -> pd.DataFrame:
-    """The mean and the quantiles of (times, names, blocks, paths), each with its error."""
-    rows = samples.reshape(-1, *samples.shape[2:])
-    columns: dict[str, Any] = {kind: list(names) * len(index)}
-    with np.errstate(all="ignore"):
-        pooled = describe_rows(rows.reshape(len(rows), -1), levels)
-        blocks = [describe_rows(block, levels) for block in rows.swapaxes(0, 1)]
-        for name in (name for name in pooled if f"{name}_se" in pooled and name != "sd"):
-            columns[name] = pooled[name]
-            columns[f"{name}_se"] = _block_error([block[name] for block in blocks])
-    return pd.DataFrame(columns, index.repeat(len(names)))
+def rivals(
+    record: ObservedData, known: int, column: int, reports: Array, generator: np.random.Generator
+) -> dict[str, Array]:
+    """Paths of one column after the known rows: the model's, and the baseline's if it has any."""
+    found, past = {"model": reports[:, column]}, record.values[:known, column]
+    if not np.isnan(past).all():
+        # Steps are taken from one report to the next, as they were in the past.
+        seen = ~np.isnan(record.values[known : known + len(reports), column])
+        times, walks = record.times[known:][: len(seen)], np.full(found["model"].shape, np.nan)
+        drawn = last_value_paths(record.times[:known], past, times[seen], walks[0].size, generator)
+        walks[seen] = drawn.reshape(-1, *walks.shape[1:])
+        law = list(record.observe.values())[column]
+        counts = law.counts or (law.is_increase and np.nanmin(past) >= 0)
+        found["last value"] = walks.clip(0) if counts else walks
+    return found
 
 
 def _score_table(
-    record: ObservedData,
-    times: Array,
-    observed: Array,
-    reports: Array,
-    generator: np.random.Generator,
+    record: ObservedData, known: int, reports: Array, generator: np.random.Generator
 ) -> pd.DataFrame | None:
-    rows = []
-    for column, (name, observation) in enumerate(record.observe.items()):
-        seen, past = ~np.isnan(observed[:, column]), record.values[:, column]
-        if not seen.any():
+    rows: list[dict[str, Any]] = []
+    for column, name in enumerate(record.observe):
+        if not (seen := ~np.isnan(record.values[known:, column])).any():
             continue
-        truth, rivals = observed[seen, column], {"model": reports[seen, column]}
-        if not np.isnan(past).all():
-            walks = last_value_paths(record.times, past, times, reports[0, 0].size, generator)
-            walks = walks.clip(0) if observation.counts else walks
-            rivals["last value"] = walks[seen].reshape(rivals["model"].shape)
-        for rival, samples in rivals.items():
-            pooled = scores(samples.reshape(len(truth), -1), truth)
-            error = _block_error([scores(block, truth)["wis"] for block in samples.swapaxes(0, 1)])
+        truth = record.values[known:, column][seen]
+        for rival, paths in rivals(record, known, column, reports, generator).items():
+            pooled = scores(paths[seen].reshape(len(truth), -1), truth)
+            error = block_error([scores(each, truth)["wis"] for each in paths[seen].swapaxes(0, 1)])
             heading = {"series": name, "forecast": rival, "values": len(truth)}
             rows.append(heading | {"wis": pooled["wis"], "wis_se": error} | pooled)
     return pd.DataFrame(rows) if rows else None

@@ -38,7 +38,7 @@ class Forecast(Result):
     seed: int
     _fan: pd.DataFrame
     _state_space: StateSpaceModel
-    _draws: float
+    _facts: Mapping[str, str]
     _fit_call: str
     _options: Mapping[str, Any]
 
@@ -59,10 +59,7 @@ class Forecast(Result):
 
     def _verdict(self) -> tuple[str, Tone]:
         if self.scores is None:
-            record, last = (
-                self._state_space.record,
-                self._fan.tail(len(self._state_space.record.observe)),
-            )
+            record, last = self._state_space.record, self._fan.loc[self._fan.index[-1:]]
             ranges = "; ".join(
                 f"{name} {cell(median)} ({cell(low)} to {cell(high)})"
                 for name, median, low, high in last[["series", "median", "q2.5", "q97.5"]].values
@@ -95,12 +92,8 @@ class Forecast(Result):
         stride = -(-len(self.table) // _MOST_ROWS)
         shown = self.table.loc[times[::-stride][::-1], ~self.table.columns.str.endswith("_se")]
         text = [*lead] + [f"The table shows one time in {stride}."] * (len(shown) < len(self.table))
-        facts = {
-            "Paths": f"{self._options['paths']:,}",
-            "Effective draws of the parameters": f"{self._draws:.0f}",
-        }
         sections = [
-            Section("Forecast", text, facts=facts, figures=figures, table=shown, brief=True)
+            Section("Forecast", text, facts=self._facts, figures=figures, table=shown, brief=True)
         ]
         if self.scores is not None:
             sections.append(Section("Scores on the held-out data", table=self.scores, brief=True))
@@ -110,10 +103,8 @@ class Forecast(Result):
 
     def _page(self) -> Page:
         verdict, tone = self._verdict()
-        closing = self._reproduction("forecast", None, self._options)
-        keywords = ", ".join(f"{key}={value!r}" for key, value in self._options.items())
-        code = self._command or f"{self._fit_call}.forecast({keywords})"
-        sections = [*self._sections(), Section(closing.title, facts=closing.facts, code=code)]
+        closing = self._chained_reproduction(self._fit_call, "forecast", self._options)
+        sections = [*self._sections(), closing]
         return Page(f"Forecast of {self._state_space.model.name}", verdict, sections, tone)
 
     def _data(self) -> dict[str, Any]:

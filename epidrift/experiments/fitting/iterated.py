@@ -40,10 +40,8 @@ def iterated_filtering(
         particle_filter = ParticleFilter(
             state_space, state_space.start(unknowns.values(points)), generator
         )
-        for t, row in zip(record.times, record.values, strict=True):
-            points = points.take(
-                particle_filter.assimilate(row, particle_filter.advance(t)).survivors, axis=1
-            )
+        for _ in record.times:
+            points = points.take(particle_filter.assimilate(particle_filter.advance()).survivors, 1)
             points = walked(points, walk * walking)
             particle_filter.x[-len(points) :] = unknowns.values(points)
     return points.mean(axis=1).clip(0, 1)

@@ -9,11 +9,12 @@ import numpy as np
 import pandas as pd
 from scipy.special import logsumexp
 
-from epidrift.engine.parallel import map_in_order
+from epidrift.engine.parallel import Pool
 from epidrift.errors import EpidriftError, warn
 from epidrift.experiments.ensembles.doubts import timing_doubts, timing_notes
+from epidrift.experiments.fitting.data_doubts import of_observations
 from epidrift.experiments.fitting.measures import trace_observations
-from epidrift.experiments.fitting.observations import Observation
+from epidrift.experiments.fitting.observations import Observation, Prediction
 from epidrift.experiments.fitting.observed_data import ObservedData
 from epidrift.experiments.fitting.particle_filter import ParticleFilter
 from epidrift.experiments.fitting.state_space import StateSpaceModel
@@ -25,6 +26,7 @@ from epidrift.reports.tables import cell
 
 FILTERS = 8
 FEWEST_EFFECTIVE = 5
+_SMALL_SCATTER, _MOST_SCATTER = 0.4, 1.5
 _FEWEST_ROWS = 9  # A shorter table is a ramp, whose ends are meant to hold.
 _REMEDY = (
     "Check that value and the model's start, or allow more noise, as with a NegativeBinomial of "
@@ -43,12 +45,25 @@ class LogLikelihood(float):
     seed: int
 
     @classmethod
-    def of(cls, replicates: Array, seed: int) -> Self:
+    def of(cls, replicates: Array, scatter: float, seed: int) -> Self:
         """Likelihoods are averaged, and not their logarithms: a filter's likelihood is unbiased."""
         value = cls(logsumexp(replicates) - math.log(len(replicates)))
         value.se = float(np.exp(replicates - value).std(ddof=1)) / math.sqrt(len(replicates))
+        if _SMALL_SCATTER < scatter < math.inf:
+            value.se = max(value.se, _lognormal_error(scatter))
         value.seed = seed
         return value
+
+
+def _lognormal_error(scatter: float) -> float:
+    """The root-mean-square error of the log of the mean likelihood, where that is lognormal.
+
+    The sample's own spread cannot show it: it lacks the rare large values that make up the mean.
+    """
+    normals = np.random.default_rng(0).standard_normal((4096, FILTERS))
+    errors = logsumexp(scatter * normals, axis=1) - math.log(FILTERS) - scatter**2 / 2
+    # Filters that have lost the data scatter downwards, with no such tail.
+    return min(float(np.sqrt(np.mean(errors**2))), 2 * scatter)
 
 
 @announced("log_likelihood")
@@ -63,6 +78,7 @@ def log_likelihood(
     origin: Any = None,
     solver: str = "auto",
     workers: int | None = None,
+    executor: Any = None,
 ) -> LogLikelihood:
     """The log-likelihood of the data, from eight particle filters. Its error is in `.se`.
 
@@ -75,43 +91,45 @@ def log_likelihood(
         solver: What moves the particles. By default Euler steps of the diffusion. With
             "jumps:multinomial" or "jumps:exact" they are whole individuals.
         workers: The number of threads. It does not affect the result.
+        executor: A `concurrent.futures` executor or a Dask client, to use in their place.
 
     Raises:
         EpidriftError: If some observation is impossible for every particle.
     """
     record = ObservedData.of(data, observe, origin, require_model(model))
     seed = choose_seed(seed)
-    measured = trace_observations(model, record.observe, {})
+    measured = trace_observations(model, record, {})
     state_space = StateSpaceModel(model, record, measured, dt, solver=solver)
-    generator = np.random.default_rng(seed)
-    health = FilterDiagnostics.of(
-        state_space, np.empty(0), state_space.filter_size(particles), generator, seed, workers
+    doubts, size = (
+        list(of_observations(model, record, measured)),
+        state_space.filter_size(particles),
     )
-    if notes := " ".join([*health.notes, state_space.step_doubt]).strip():
+    generator, pool = np.random.default_rng(seed), Pool(workers, executor)
+    health = FilterDiagnostics.of(state_space, np.empty(0), size, generator, seed, pool)
+    if notes := " ".join([*doubts, *health.notes, state_space.step_doubt]).strip():
         warn(notes)
     return health.log_likelihood
 
 
-class _RowDiagnostics(NamedTuple):
-    """One filter at one row. `column` is the worst explained, and `means` its particles' range."""
+class _Followed(NamedTuple):
+    """One filter: each row's log-likelihood and effective size, with an account if that is low."""
 
-    log_likelihood: float
-    effective_size: float
+    terms: Array
+    sizes: Array
+    accounts: dict[int, str]
     lost: int
-    column: int
-    means: tuple[float, float]
 
 
 @dataclass(frozen=True, eq=False)
 class FilterDiagnostics:
     """Independent filters at one value of the unknowns.
 
-    `scatter` is the standard deviation of one filter's log-likelihood. `table` has, for each row
-    of data, the median over the filters of its log-likelihood and of the effective sample size.
+    `table` has, for each row of data, the median over the filters of its log-likelihood and of the
+    effective sample size.
     """
 
     log_likelihood: LogLikelihood
-    scatter: float
+    particles: int
     table: pd.DataFrame
     notes: list[str]
 
@@ -123,38 +141,42 @@ class FilterDiagnostics:
         particles: int,
         generator: np.random.Generator,
         seed: int,
-        workers: int | None,
+        pool: Pool,
     ) -> Self:
-        def follow(stream: np.random.Generator) -> list[_RowDiagnostics]:
+        def follow(stream: np.random.Generator) -> _Followed:
             return _follow(ParticleFilter.at_start(state_space, values[:, None], particles, stream))
 
-        record, runs = (
-            state_space.record,
-            list(map_in_order(follow, generator.spawn(FILTERS), workers)),
-        )
-        terms = np.array([[moment.log_likelihood for moment in run] for run in runs])
-        sizes = np.array([[moment.effective_size for moment in run] for run in runs])
+        record, runs = state_space.record, list(pool.map(follow, generator.spawn(FILTERS)))
+        terms, sizes = np.array([run.terms for run in runs]), np.array([run.sizes for run in runs])
         totals, typical = terms.sum(axis=1), np.median(sizes, axis=0)
-        alive = np.isfinite(totals)
-        ends = np.where(alive, -1, np.isinf(terms).argmax(axis=1))
-        collapse = _account(record, ends.max(), runs[ends.argmax()][ends.max()])
-        if not alive.any():
-            raise CollapseError(
-                f"The likelihood is zero, as the filter collapsed {collapse} {_REMEDY}"
-            )
-
-        notes = []
-        if not alive.all():
+        alive, notes, scatter = np.isfinite(totals), [], math.inf
+        if alive.all():
+            # The rows' own variances are much better known, but leave out what they share.
+            scatter = math.sqrt(max(totals.var(ddof=1), terms.var(axis=0, ddof=1).sum()))
+            if particles > 1 and typical.min() < min(FEWEST_EFFECTIVE, particles / 2):
+                row = int(typical.argmin())
+                notes.append(
+                    f"The filter nearly collapsed, to {typical[row]:.1f} effective particles of "
+                    f"{particles:,}, {runs[sizes[:, row].argmin()].accounts[row]}"
+                )
+        else:
+            ends = np.where(alive, -1, np.isinf(terms).argmax(axis=1))
+            collapse = runs[ends.argmax()].accounts[ends.max()]
+            if not alive.any():
+                raise CollapseError(
+                    f"The likelihood is zero, as the filter collapsed {collapse} {_REMEDY}"
+                )
             notes.append(f"{(~alive).sum()} of {FILTERS} filters collapsed {collapse}")
-        elif particles > 1 and typical.min() < FEWEST_EFFECTIVE:
-            row = int(typical.argmin())
-            notes.append(
-                f"The filter nearly collapsed, to {typical[row]:.1f} effective particles of "
-                f"{particles:,}, {_account(record, row, runs[0][row])}"
-            )
         if notes:
             notes[0] += f" The log-likelihood is likely too low. {_REMEDY} More particles help too."
-        if lost := max(moment.lost for run in runs for moment in run):
+        if _MOST_SCATTER < scatter < math.inf:
+            wanted = float(f"{particles * min(scatter, 10) ** 2:.1g}")
+            notes.append(
+                f"One filter's log-likelihood has a standard deviation of {scatter:.1f}, which "
+                "blurs the maximum. The log-likelihood is likely too low, and the stated Monte "
+                f"Carlo errors may be too small. Try particles={wanted:.0f}."
+            )
+        if lost := max(run.lost for run in runs):
             notes.append(
                 f"Up to {lost:,} of {particles:,} particles at a time overflowed, and count as "
                 "impossible. Try a smaller dt."
@@ -162,36 +184,37 @@ class FilterDiagnostics:
         notes += timing_doubts(state_space.model, record.t_end)
         notes += timing_notes(state_space.model, record.t_end, _FEWEST_ROWS)
         columns = {"log_likelihood": np.median(terms, axis=0), "effective_particles": typical}
-        scatter = float(totals.std(ddof=1)) if alive.all() else math.inf
         table = pd.DataFrame(columns, record.clock.index(record.times))
         table.loc[np.isnan(record.values).all(axis=1), "log_likelihood"] = np.nan
-        return cls(LogLikelihood.of(totals, seed), scatter, table, notes)
+        return cls(LogLikelihood.of(totals, scatter, seed), particles, table, notes)
 
 
-def _follow(particle_filter: ParticleFilter) -> list[_RowDiagnostics]:
-    record, moments = particle_filter.state_space.record, []
-    for t, row in zip(record.times, record.values, strict=True):
-        predictions = particle_filter.advance(t)
-        best = particle_filter.log_densities(row, predictions).max(axis=1)
-        column = int(np.where(np.isnan(row), np.inf, best).argmin())
-        means = predictions[column].mean
-        lost = int((~np.isfinite(particle_filter.x).all(axis=0)).sum())
-        (term,), (size,), _ = particle_filter.assimilate(row, predictions)
-        moments.append(
-            _RowDiagnostics(
-                term, size, lost, column, (np.fmin.reduce(means), np.fmax.reduce(means))
-            )
-        )
-    return moments
+def _follow(particle_filter: ParticleFilter) -> _Followed:
+    rows, size = len(particle_filter.state_space.record.times), particle_filter.state_space.size
+    terms, sizes, accounts, lost = np.empty(rows), np.empty(rows), {}, 0
+    for row in range(rows):
+        predictions = particle_filter.advance()
+        if math.isnan(predictions[0].mean.max()):
+            lost = max(lost, int((~np.isfinite(particle_filter.x[:size]).all(axis=0)).sum()))
+        (terms[row],), (sizes[row],), _ = particle_filter.assimilate(predictions)
+        if sizes[row] < min(FEWEST_EFFECTIVE, particle_filter.x.shape[1] / 2):
+            accounts[row] = _account(particle_filter, predictions)
+    return _Followed(terms, sizes, accounts, lost)
 
 
-def _account(record: ObservedData, row: int, moment: _RowDiagnostics) -> str:
+def _account(particle_filter: ParticleFilter, predictions: list[Prediction]) -> str:
     """When the filter was in trouble, over which observation, and what its particles expected."""
-    name, value = list(record.observe)[moment.column], record.values[row, moment.column]
-    low, high = moment.means
+    record, row = particle_filter.state_space.record, particle_filter.row
+    densities = particle_filter.log_densities(predictions)
+    column = min(densities, key=lambda each: np.fmax.reduce(densities[each], initial=-np.inf))
+    (name, law), means = list(record.observe.items())[column], predictions[column].mean
+    low, high = np.fmin.reduce(means), np.fmax.reduce(means)
     expected = (
         "every particle had overflowed or was undefined, which a smaller dt may mend"
         if math.isnan(low)
         else f"the particles' means ran from {cell(low)} to {cell(high)}"
     )
+    if not math.isnan(low) and np.isnan(densities[column]).all():
+        expected += f", where the density is undefined. {law.undefined}"
+    value = record.values[row, column]
     return f"at {record.clock.name(record.times[row])}: {name!r} is {value:,.12g}, and {expected}."

@@ -2,51 +2,56 @@
 
 import functools
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import sympy
 from sympy import Expr
 
 from epidrift.errors import EpidriftError, unknown
-from epidrift.experiments.fitting.observations import Observation, Setting
+from epidrift.experiments.fitting.observations import Binomial, Observation, Setting
+from epidrift.experiments.fitting.observed_data import ObservedData
 from epidrift.models.formulas.functions import exact
 from epidrift.models.model import Coefficient, Model
 from epidrift.models.tracing.callables import trace
 from epidrift.models.tracing.shapes import entries
 
 Measured = Sequence[Sequence[Expr]]
-"""For each column: the quantity that is observed, and then each setting."""
+"""For each column: the quantity that is observed, each setting, and any trials from the model."""
 Bounds = Mapping[str, tuple[float, float]]
 
 
-def trace_observations(
-    model: Model, observe: Mapping[Any, Observation], bounds: Bounds
-) -> Measured:
-    return [
-        [
-            _quantity(model, f"observe[{column!r}]", observation.of),
-            *(
-                _setting(model, f"The {argument} of observe[{column!r}]", setting, bounds)
-                for argument, setting in observation.settings.items()
-            ),
+def trace_observations(model: Model, record: ObservedData, bounds: Bounds) -> Measured:
+    measured = []
+    for column, (name, law) in enumerate(record.observe.items()):
+        subject = f"observe[{name!r}]"
+        terms = [_quantity(model, subject, law.of)] + [
+            _setting(model, f"The {key} of {subject}", setting, bounds, law.is_positive(key))
+            for key, setting in law.settings.items()
         ]
-        for column, observation in observe.items()
-    ]
+        if isinstance(law, Binomial) and not record.has_trials(column):
+            terms.append(_quantity(model, f"The trials of {subject}", law.trials))
+        measured.append(terms)
+    return measured
 
 
-def _quantity(model: Model, role: str, of: str | Coefficient) -> Expr:
+def rising_term(observation: Observation, terms: Sequence[Expr]) -> int:
+    """The term of which an increase is observed."""
+    return len(terms) - 1 if len(terms) > 1 + len(observation.settings) else 0
+
+
+def _quantity(model: Model, role: str, of: Setting) -> Expr:
     if not isinstance(of, str):
-        return _traced(model, role, of)
+        return _traced(model, role, of) if callable(of) else exact(of)
     equations, outputs = model.sde.equations, model.sde.outputs
-    for layout, formulas in ((equations.states, equations.x), outputs):
+    owners = (equations.states, equations.x), outputs, (equations.parameters, equations.p)
+    for layout, formulas in owners:
         if of in layout:
             return sympy.Add(*(formulas[place] for place in layout.locate(of).flat))
     raise unknown("state", of, [*model.states, *model.outputs])
 
 
-def _setting(model: Model, role: str, setting: Setting, bounds: Bounds) -> Expr:
+def _setting(model: Model, role: str, setting: Setting, bounds: Bounds, positive: bool) -> Expr:
     if not isinstance(setting, str):
-        return _traced(model, role, setting) if callable(setting) else exact(setting)
+        return _quantity(model, role, setting)
     parameters = model.sde.equations.parameters
     if setting not in parameters or parameters.locate(setting).ndim:
         raise EpidriftError(
@@ -55,7 +60,7 @@ def _setting(model: Model, role: str, setting: Setting, bounds: Bounds) -> Expr:
         )
     place = int(parameters.locate(setting))
     least = bounds[setting][0] if setting in bounds else model.sde.values[place]
-    if least < 0 or (least == 0 and setting not in bounds):
+    if positive and (least < 0 or (least == 0 and setting not in bounds)):
         raise EpidriftError(f"{role} is {setting!r}, which can be {least:g}. Keep it above zero.")
     return model.sde.equations.p[place]
 

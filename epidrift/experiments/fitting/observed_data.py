@@ -18,11 +18,14 @@ from epidrift.errors import (
     warn,
 )
 from epidrift.experiments.fitting.frames import DAY, moment, numeric_columns
-from epidrift.experiments.fitting.observations import Observation, require_observations
+from epidrift.experiments.fitting.observations import LAST_REPORT, Observation, require_observations
+from epidrift.experiments.fitting.windows import usual, window_openings
 from epidrift.models.calendar import days_in
 from epidrift.models.formulas.layout import Array
 from epidrift.models.model import Model
 from epidrift.reports.tables import cell
+
+_ARRAYS = ("times", "values", "opens", "trials")
 
 
 @dataclass(frozen=True)
@@ -72,32 +75,46 @@ class Clock:
 
 @dataclass(frozen=True, eq=False)
 class ObservedData:
-    """`values` has a row for each of `times`, and a column for each of `observe`.
+    """The arrays have a row for each of `times`, and a column for each of `observe`.
 
-    The model starts at `t_start`.
+    Attributes:
+        opens: When the window of an increase opens. It is NaN where there is none.
+        trials: Of a binomial observation, where the data or a number give them.
+        t_start: When the model starts.
     """
 
     observe: Mapping[Any, Observation]
     clock: Clock
     times: Array
     values: Array
+    opens: Array
+    trials: Array
     t_start: float = 0.0
 
     @classmethod
     def of(cls, data: object, observe: object, origin: object, model: Model) -> Self:
         observations = require_observations(observe)
         frame = numeric_columns("data", data, list(observations))
-        _warn_of_unused_times(cast(pd.DataFrame, data))
+        table = cast(pd.DataFrame, data)
+        _warn_of_unused_times(table)
         clock = Clock.of(frame.index, origin, model)
-        record = cls(observations, clock, clock.times(frame.index), frame.to_numpy(), model.t_start)
-        record._check(dated=model.origin is not None)
+        times, values = clock.times(frame.index), frame.to_numpy()
+        opens = [
+            window_openings(each, times, column, model.t_start, _spans(table, name, each))
+            for (name, each), column in zip(observations.items(), values.T, strict=True)
+        ]
+        trials = [_trials(table, name, observations, model) for name in observations]
+        record = cls(
+            observations, clock, times, values, *map(np.transpose, (opens, trials)), model.t_start
+        )
+        record._check_values()
+        record._check_start(dated=model.origin is not None)
         return record
 
     @property
     def spacing(self) -> float:
         """The usual time between rows."""
-        gaps = np.diff(self.times) if len(self.times) > 1 else self.times - self.t_start
-        return float(np.quantile(gaps, 0.5, method="lower")) or 1.0
+        return usual(np.diff(self.times) if len(self.times) > 1 else self.times - self.t_start)
 
     @property
     def t_end(self) -> float:
@@ -112,20 +129,70 @@ class ObservedData:
             raise unknown("series", series, self.observe)
         return next(iter(self.observe)) if series is None else series
 
-    def split(self, hold_out: float | None) -> tuple[Self, Self]:
-        """The rows to fit, and those of the last `hold_out` units of time."""
+    def has_trials(self, column: int) -> bool:
+        return not np.isnan(self.trials[:, column]).all()
+
+    def rows_until(self, t: float) -> int:
+        return int(self.times.searchsorted(t + 1e-9 * self.spacing, "right"))
+
+    def first(self, count: int) -> Self:
+        return dataclasses.replace(self, **{name: vars(self)[name][:count] for name in _ARRAYS})
+
+    def without_last(self, hold_out: float | None) -> Self:
+        """The rows to fit, which leave out the last `hold_out` units of time."""
         span = 0.0 if hold_out is None else positive_number("hold_out", hold_out)
-        count = self.times.searchsorted(self.times[-1] - span + 1e-9 * self.spacing, "right")
+        count = self.rows_until(self.times[-1] - span)
         if np.isnan(self.values[:count]).all():
             remedy = f"Make hold_out={span:g} shorter." if span else "Give it some values."
             raise EpidriftError(f"data has no observation to fit. {remedy}")
-        early, late = (
-            dataclasses.replace(self, times=self.times[rows], values=self.values[rows])
-            for rows in (slice(count), slice(count, None))
-        )
-        return early, late
+        return self.first(count)
 
-    def _check(self, dated: bool) -> None:
+    def extended(self, times: Array) -> Self:
+        """With blank rows at later times, which have the usual windows and the last trials."""
+        blank = np.full((len(times), len(self.observe)), np.nan)
+        opens, every = blank.copy(), np.append(self.times, times)
+        for column, each in enumerate(self.observe.values()):
+            spans = self.times - self.opens[:, column]
+            span = usual(spans[~np.isnan(spans)]) if isinstance(each.over, str) else None
+            found = window_openings(each, every, 0 * every, self.t_start, span)[len(self.times) :]
+            opens[:, column] = np.where(found >= self.t_start, found, np.nan)
+        trials = np.broadcast_to(pd.DataFrame(self.trials).ffill().to_numpy()[-1], blank.shape)
+        added = zip(_ARRAYS, (times, blank, opens, trials), strict=True)
+        return dataclasses.replace(
+            self, **{name: np.concatenate([vars(self)[name], rows]) for name, rows in added}
+        )
+
+    def summary(self) -> pd.DataFrame:
+        """For each series: how many values there are, their sum, and the span that each counts."""
+        seen, spans = ~np.isnan(self.values), []
+        for each, rows in zip((self.times[:, None] - self.opens).T, seen.T, strict=True):
+            ends = np.percentile(each[rows], [0, 100]) if rows.any() else [np.nan]
+            spans.append(" to ".join(dict.fromkeys(f"{e:.4g}" for e in ends if not np.isnan(e))))
+        columns = {"observations": seen.sum(axis=0), "sum": np.nansum(self.values, axis=0)}
+        columns |= {"blank_rows": (~seen).sum(axis=0), "increase_over": spans}
+        return pd.DataFrame(columns, pd.Index(self.observe, name="series", tupleize_cols=False))
+
+    def _check_values(self) -> None:
+        for column, (name, observation) in enumerate(self.observe.items()):
+            values, trials = self.values[:, column], self.trials[:, column]
+            law, seen = type(observation).__name__, ~np.isnan(values)
+            faults = {
+                f"{law} needs whole counts from 0 up. Correct it, make it NaN, or use Normal": (
+                    observation.counts & ((values < 0) | (values % 1 > 0))
+                ),
+                "its trials there are blank, fewer than that or not whole. Correct them, or make "
+                "it NaN": self.has_trials(column) & ~((trials >= values) & (trials % 1 == 0)),
+                f"over={observation.over!r} gives it no span above zero. Give one, or make it "
+                "NaN": (observation.over is not None) & np.isnan(self.opens[:, column]),
+            }
+            for reason, rows in faults.items():
+                for row in np.flatnonzero(rows & seen)[:1]:
+                    raise EpidriftError(
+                        f"{name!r} is {values[row]:.12g} at {self.clock.name(self.times[row])}, "
+                        f"but {reason}."
+                    )
+
+    def _check_start(self, dated: bool) -> None:
         clock, first = self.clock, self.times[0]
         if first < self.t_start:
             raise EpidriftError(
@@ -135,23 +202,55 @@ class ObservedData:
                 + " For decimal years, index the data by them."
                 * bool(clock.origin and self.t_start > 0)
             )
-        for (name, observation), values in zip(self.observe.items(), self.values.T, strict=True):
-            uncountable = (values < 0) | (values % 1 > 0)
-            if observation.counts and uncountable.any():
-                row = uncountable.argmax()
-                raise EpidriftError(
-                    f"{name!r} is {values[row]:.12g} at {clock.name(self.times[row])}, but "
-                    f"{type(observation).__name__} needs whole counts from 0 up. Correct it, "
-                    "make it NaN, or use Normal."
-                )
-            if observation.increase and first == self.t_start and not np.isnan(values[0]):
-                earlier = f"Pass origin={clock.name(-self.spacing)!r}"
-                lower = f"Shift the times, give the model t_start={first - self.spacing:.10g}"
-                movable = clock.origin and not dated
-                raise EpidriftError(
-                    f"{name!r} is an increase, but its first value is at {clock.name(first)}, when "
-                    f"the model starts. {earlier if movable else lower}, or make that value NaN."
-                )
+        opens = np.where(np.isnan(self.values), np.nan, self.opens)
+        opens = np.where(opens == self.times[:, None], opens - self.spacing, opens)
+        if (opens < self.t_start).any():
+            row, column = np.unravel_index(np.nanargmin(opens), opens.shape)
+            earlier = f"Pass origin={clock.name(opens[row, column] - self.t_start)!r}"
+            lower = f"Shift the times, give the model t_start={opens[row, column]:.10g}"
+            raise EpidriftError(
+                f"{list(self.observe)[column]!r} is an increase, but its value at "
+                f"{clock.name(self.times[row])} counts from before the model starts, at "
+                f"{clock.name(self.t_start)}. {earlier if clock.origin and not dated else lower}, "
+                "or make that value NaN."
+            )
+
+
+def _beside(data: pd.DataFrame, name: Any) -> Array:
+    """Another column, in the order of the times."""
+    return numeric_columns("data", data, [name])[name].to_numpy()
+
+
+def _spans(data: pd.DataFrame, name: Any, observation: Observation) -> Array | None:
+    if not isinstance(over := observation.over, str) or over == LAST_REPORT:
+        return None
+    if over not in data.columns:
+        raise EpidriftError(
+            f"observe[{name!r}] has over={over!r}. Give a span in the model's unit of time, as in "
+            f"over=7, or {LAST_REPORT!r}, or a column of the data that holds each row's span."
+        )
+    return _beside(data, over)
+
+
+def _trials(
+    data: pd.DataFrame, name: Any, observe: Mapping[Any, Observation], model: Model
+) -> Array:
+    trials = getattr(observe[name], "trials", np.nan)
+    if not isinstance(trials, str):
+        return np.full(len(data), np.nan if callable(trials) else float(trials))
+    known = trials in model.sde.equations.states or trials in model.sde.outputs.layout
+    if trials not in data.columns or (known and trials == name):
+        if not (known or trials in model.sde.equations.parameters):
+            raise unknown("column or state for trials,", trials, [*data.columns, *model.states])
+        return np.full(len(data), np.nan)
+    if known:
+        raise EpidriftError(
+            f"observe[{name!r}] has trials={trials!r}, which is both a column of the data and a "
+            "quantity of the model. Rename the column."
+        )
+    # Zeros keep a column that is all blank from passing for none.
+    column = _beside(data, trials)
+    return np.nan_to_num(column) if np.isnan(column).all() else column
 
 
 def _warn_of_unused_times(data: pd.DataFrame) -> None:

@@ -1,15 +1,19 @@
 """The bootstrap particle filter (Gordon, Salmond and Smith 1993), several at a time."""
 
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from epidrift.engine.parallel import map_in_order
-from epidrift.experiments.fitting.state_space import Prediction, StateSpaceModel
+from epidrift.engine.parallel import Pool
+from epidrift.experiments.fitting.observations import Prediction
+from epidrift.experiments.fitting.state_space import StateSpaceModel
 from epidrift.models.formulas.layout import Array
 
-_LANES = 8192  # Enough particles to hide Python's overhead, and few enough to stay in cache.
+Outcome = TypeVar("Outcome")
+LANES = 8192  # Enough particles to hide Python's overhead, and few enough to stay in cache.
+ONE_THREAD = Pool(1)
 
 
 class Update(NamedTuple):
@@ -20,24 +24,15 @@ class Update(NamedTuple):
     survivors: Array
 
 
+@dataclass(eq=False)
 class ParticleFilter:
-    """The particles of independent filters of equal size, side by side, at the time `t`."""
+    """The particles of independent filters of equal size, side by side, at a `row` of the data."""
 
-    def __init__(
-        self,
-        state_space: StateSpaceModel,
-        x: Array,
-        generator: np.random.Generator,
-        filters: int = 1,
-        t: float | None = None,
-    ) -> None:
-        self.state_space, self.x, self.generator, self.filters, self.t = (
-            state_space,
-            x,
-            generator,
-            filters,
-            state_space.model.t_start if t is None else t,
-        )
+    state_space: StateSpaceModel
+    x: Array
+    generator: np.random.Generator
+    filters: int = 1
+    row: int = -1
 
     @classmethod
     def at_start(
@@ -48,18 +43,14 @@ class ParticleFilter:
         generator: np.random.Generator,
     ) -> "ParticleFilter":
         """A filter for each column of `values`, which holds its unknowns."""
-        return cls(
-            state_space,
-            state_space.start(values.repeat(particles, axis=1)),
-            generator,
-            values.shape[1],
-        )
+        x = state_space.start(values.repeat(particles, axis=1))
+        return cls(state_space, x, generator, values.shape[1])
 
-    def advance(self, until: float) -> list[Prediction]:
-        since, before = self.t, self.x
-        seed = int(self.generator.integers(2**63))
-        self.t, self.x = until, self.state_space.advance(before, since, until, seed)
-        return self.state_space.predict(since, before, until, self.x)
+    def advance(self) -> list[Prediction]:
+        """To the next row."""
+        self.row += 1
+        self.state_space.advance(self.x, self.row, self.generator)
+        return self.state_space.predict(self.row, self.x)
 
     def reports(self, predictions: list[Prediction]) -> Array:
         """A value that each particle might report, as (columns, particles)."""
@@ -67,37 +58,30 @@ class ParticleFilter:
         with np.errstate(all="ignore"):
             return np.array([law.draw(self.generator, p.mean, *p.spread) for law, p in pairs])
 
-    def log_densities(self, row: Array, predictions: list[Prediction]) -> Array:
-        """As (columns, particles). A blank gives 0, and a particle that is lost gives −inf."""
-        densities = np.zeros((len(row), self.x.shape[1]))
-        laws = self.state_space.record.observe.values()
-        with np.errstate(all="ignore"):
-            for out, law, value, each in zip(densities, laws, row, predictions, strict=True):
-                if not np.isnan(value):
-                    np.fmax(law.log_density(value, each.mean, *each.spread), -np.inf, out=out)
-        return densities
-
-    def assimilate(self, row: Array, predictions: list[Prediction]) -> Update:
-        """Weigh and resample. A filter that no particle can save gives −inf, and keeps them all."""
-        logs = self.log_densities(row, predictions).sum(axis=0).reshape(self.filters, -1)
-        top = logs.max(axis=1, keepdims=True)
-        collapsed = np.isinf(top[:, 0])
-        logs[collapsed] = 0
-        weights = np.exp(logs - np.where(collapsed[:, None], 0, top))
-        total = weights.sum(axis=1)
-        survivors = systematic_sample(weights, weights.shape[1], self.generator)
-        self.x = self.x.take(survivors, axis=1)
-        return Update(
-            top[:, 0] + np.log(total / weights.shape[1]),
-            np.where(collapsed, 0, total**2 / np.einsum("fp,fp->f", weights, weights)),
-            survivors,
-        )
-
-    def run(self) -> Array:
-        """Filter all the data, and give each filter's log-likelihood."""
+    def log_densities(self, predictions: list[Prediction]) -> dict[int, Array]:
+        """For each column that has a value here. NaN marks a particle that is lost."""
         record = self.state_space.record
-        rows = zip(record.times, record.values, strict=True)
-        return np.sum([self.assimilate(row, self.advance(t)).log_likelihood for t, row in rows], 0)
+        columns = zip(record.observe.values(), record.values[self.row], predictions, strict=True)
+        with np.errstate(all="ignore"):
+            return {
+                column: law.log_density(value, each.mean, *each.spread)
+                for column, (law, value, each) in enumerate(columns)
+                if value == value
+            }
+
+    def assimilate(self, predictions: list[Prediction]) -> Update:
+        """Weigh and resample. A filter that no particle can save gives −inf, and keeps them all."""
+        from epidrift.engine.resampling import resample
+
+        logs = sum(self.log_densities(predictions).values(), np.zeros(self.x.shape[1]))
+        self.x, *update = resample(self.x, logs, self.generator.random(self.filters))
+        return Update(*update)
+
+    def run(self, rows: int | None = None) -> Array:
+        """Filter the data, up to some number of rows, and give each filter's log-likelihood."""
+        ahead = range(self.row + 1, len(self.state_space.record.times) if rows is None else rows)
+        terms = (self.assimilate(self.advance()).log_likelihood for _ in ahead)
+        return sum(terms, np.zeros(self.filters))
 
 
 def systematic_sample(weights: Array, count: int, generator: np.random.Generator) -> Array:
@@ -109,20 +93,31 @@ def systematic_sample(weights: Array, count: int, generator: np.random.Generator
 
 
 def filter_each(
+    work: Callable[[ParticleFilter], Outcome],
     state_space: StateSpaceModel,
     values: Array,
     particles: int,
     generator: np.random.Generator,
-    workers: int | None,
-) -> Iterator[tuple[Array, Array]]:
-    """In batches, for the columns of `values`: their log-likelihoods and their last particles."""
-    width = max(1, _LANES // particles)
+    pool: Pool = ONE_THREAD,
+    lanes: int = LANES,
+) -> Iterator[Outcome]:
+    """Some work on a filter for each column of `values`, in batches."""
+    width = max(1, lanes // particles)
     batches = [values[:, first : first + width] for first in range(0, values.shape[1], width)]
 
-    def run(task: tuple[Array, np.random.Generator]) -> tuple[Array, Array]:
-        particle_filter = ParticleFilter.at_start(state_space, task[0], particles, task[1])
-        return particle_filter.run(), particle_filter.x
+    def run(task: tuple[Array, np.random.Generator]) -> Outcome:
+        return work(ParticleFilter.at_start(state_space, task[0], particles, task[1]))
 
-    return map_in_order(
-        run, list(zip(batches, generator.spawn(len(batches)), strict=True)), workers
-    )
+    return pool.map(run, list(zip(batches, generator.spawn(len(batches)), strict=True)))
+
+
+def log_likelihoods(
+    state_space: StateSpaceModel,
+    values: Array,
+    particles: int,
+    generator: np.random.Generator,
+    pool: Pool = ONE_THREAD,
+) -> Array:
+    """From one filter for each column of `values`."""
+    batches = filter_each(ParticleFilter.run, state_space, values, particles, generator, pool)
+    return np.concatenate([np.empty(0), *batches])

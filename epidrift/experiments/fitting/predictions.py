@@ -25,12 +25,12 @@ def prediction_table(
         ParticleFilter.at_start(state_space, values[:, None], _DRAWS, generator) for _ in range(2)
     )
     rows = []
-    for t, observed in zip(record.times, record.values, strict=True):
-        predictions = guided.advance(t)
+    for observed in record.values:
+        predictions = guided.advance()
         reports = guided.reports(predictions)
-        guided.assimilate(observed, predictions)
+        guided.assimilate(predictions)
         row = {"series": list(record.observe), "observed": observed}
-        for prefix, samples in (("", reports), ("free_", free.reports(free.advance(t)))):
+        for prefix, samples in (("", reports), ("free_", free.reports(free.advance()))):
             with np.errstate(all="ignore"):
                 described = describe_rows(samples, (0.025, 0.5, 0.975))
             row |= {prefix + name: described[key] for name, key in _COLUMNS.items()}

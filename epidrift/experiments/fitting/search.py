@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -25,6 +25,11 @@ class MultiStart:
     ends: Array
     heights: Array
     errors: Array
+
+    @classmethod
+    def of_nothing(cls) -> "MultiStart":
+        none = np.empty(0)
+        return cls(replace(LocalMaximum.guess(none), settled=True), np.empty((0, 0)), none, none)
 
     @property
     def agreeing(self) -> list[bool]:

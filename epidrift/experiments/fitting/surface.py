@@ -21,6 +21,7 @@ Objective = Callable[[Array], Array]
 
 REPLICATES = 8
 _CUBE_PRECISION = 4.0  # Where the surface is flat, points scatter by half the cube's side.
+_SLIGHT = 0.02  # of an estimate's standard deviation
 _STRIDES = np.array([0, 1 / 16, 1 / 4, 1 / 2, 1, 2, 4])
 
 
@@ -34,6 +35,8 @@ class LocalMaximum:
         precision: Of a normal distribution that covers the high ground.
         error: The Monte Carlo standard error of `centre`.
         settled: Whether the last step gained no more than noise accounts for.
+        skew, skew_error: How far the top lies from `centre` if the surface may lean to one side,
+            and the error of that top.
     """
 
     centre: Array
@@ -42,6 +45,8 @@ class LocalMaximum:
     precision: Array
     error: Array
     settled: bool = False
+    skew: Array | float = 0.0
+    skew_error: Array | float = 0.0
 
     @classmethod
     def guess(cls, centre: Array, precision: Array | None = None) -> "LocalMaximum":
@@ -96,14 +101,18 @@ def newton_point(centre: Array, slope: Array, curvature: Array) -> Array:
 
 
 def survey(
-    objective: Objective, maximum: LocalMaximum, generator: np.random.Generator, effort: int = 1
+    objective: Objective,
+    maximum: LocalMaximum,
+    generator: np.random.Generator,
+    effort: int = 1,
+    reach: float = 1.0,
 ) -> LocalMaximum:
-    """One round. `effort` multiplies the number of points."""
+    """One round. `effort` multiplies the number of points, and `reach` their distances."""
     centre, size = maximum.centre, len(maximum.centre)
     terms = (size + 1) * (size + 2) // 2
     _, noise = level(objective, centre)
     # Close points are swamped by the noise, and far ones by what is not quadratic.
-    spread = float(np.interp(math.sqrt(noise), [0, 0.7, 1, 3], [0.05, 1, 1, 3]))
+    spread = reach * float(np.interp(math.sqrt(noise), [0, 0.7, 1, 3], [0.05, 1, 1, 3]))
     points = scatter(centre, maximum.precision / spread**2, effort * max(32, 3 * terms), generator)
     heights = objective(points)
     finite, best = np.isfinite(heights), points[heights.argmax()]
@@ -116,7 +125,8 @@ def survey(
 
     # In these coordinates the last precision is the identity.
     root = np.linalg.cholesky(maximum.precision)
-    slope, bend, covariance = _quadratic((points[finite] - centre) @ root, heights[finite])
+    z = (points[finite] - centre) @ root
+    slope, bend, covariance, _ = _quadratic(z, heights[finite])
     slope, covariance = root @ slope, root @ covariance @ root.T
     bends, axes = np.linalg.eigh(bend)
     axes = root @ axes
@@ -124,7 +134,7 @@ def survey(
     steadied = axes * np.abs(bends) @ axes.T + _CUBE_PRECISION * np.eye(size)
     damped = _at_least(steadied, maximum.precision / 4)
 
-    target = newton_point(centre, slope, damped)
+    target = plain = newton_point(centre, slope, damped)
     step = target - centre
     gain = slope @ step - step @ damped @ step / 2
     held = ((target == 0) | (target == 1)) * (slope - damped @ step)
@@ -143,32 +153,64 @@ def survey(
     chance_gain = np.trace(inverse @ covariance) / 2
     settled = gain < min(1e-3 + 3 * chance_gain, 1.0) and reshaping[0] > 0.3 and reshaping[-1] < 3
     error = np.sqrt(np.diag(inverse @ covariance @ inverse).clip(0))
-    return LocalMaximum(target, held, curvature, precision, error, bool(settled))
+    found = LocalMaximum(target, held, curvature, precision, error, bool(settled))
+    if effort == 1 or len(z) < 2 * (terms + size):
+        return found
+    slope, covariance = _true_slope(z, heights[finite], noise)
+    skew = (newton_point(centre, root @ slope, damped) - plain) * (held == 0)
+    variances = np.diag(inverse @ root @ covariance @ root.T @ inverse)
+    return dataclasses.replace(found, skew=skew, skew_error=np.sqrt(variances.clip(0)))
 
 
 def polish(
     objective: Objective, maximum: LocalMaximum, generator: np.random.Generator
 ) -> LocalMaximum:
-    """A last round with more points, for the estimate and its curvature."""
+    """A last round with more points, for the estimate and its curvature.
+
+    A quadratic through a lopsided hill has its top to one side. If that shows, the estimate comes
+    from closer points about the true top. Otherwise the doubt is added to its error.
+    """
     final = survey(objective, maximum, generator, effort=4)
-    stayed = maximum.settled and maximum.holds(final.centre)
-    return dataclasses.replace(final, settled=final.settled or stayed)
+    settled = final.settled or (maximum.settled and maximum.holds(final.centre))
+    chance = np.sqrt((final.skew_error**2 - final.error**2).clip(0))
+    width = np.sqrt(np.diag(np.linalg.inv(final.precision)))
+    if (np.abs(final.skew) > np.maximum(2.5 * chance, _SLIGHT * width)).any():
+        top = dataclasses.replace(final, centre=(final.centre + final.skew).clip(0, 1))
+        closer = survey(objective, top, generator, effort=8, reach=0.6)
+        if np.isfinite(closer.error).all():
+            centre, error = (closer.centre + closer.skew).clip(0, 1), closer.skew_error
+            return dataclasses.replace(closer, centre=centre, error=error, settled=settled)
+    error = np.maximum(final.skew_error, np.hypot(final.error, final.skew))
+    return dataclasses.replace(final, error=error, settled=settled)
 
 
-def _quadratic(z: Array, heights: Array) -> tuple[Array, Array, Array]:
-    """The slope at zero, minus the Hessian, and the covariance of that slope."""
+def _true_slope(z: Array, heights: Array, noise: float) -> tuple[Array, Array]:
+    """The slope at zero and its covariance, free of two things that tilt a fitted quadratic.
+
+    One is the cubic terms z |z|². The other is that a filter's log-likelihood is low by half its
+    variance, which differs from place to place.
+    """
+    leaning = z * (z**2).sum(axis=1, keepdims=True)
+    residuals = _quadratic(z, heights, leaning)[3]
+    lifted = heights + np.minimum(residuals**2, (3 * min(noise, 2)) ** 2) / 2
+    slope, _, covariance, _ = _quadratic(z, lifted, leaning)
+    return slope, covariance
+
+
+def _quadratic(z: Array, heights: Array, *further: Array) -> tuple[Array, Array, Array, Array]:
+    """The slope at zero, minus the Hessian, the covariance of that slope, and the residuals."""
     size, drops = z.shape[1], heights.max() - heights
     i, j = np.triu_indices(size)
     # Far down the slopes the filter is at its noisiest, and the quadratic at its worst.
     weights = 1 / np.hypot(1, drops / (2 * max(np.median(drops), 2.0))) ** 2
-    design = weights[:, None] * np.column_stack([np.ones(len(z)), z, z[:, i] * z[:, j]])
+    design = weights[:, None] * np.column_stack([np.ones(len(z)), z, z[:, i] * z[:, j], *further])
     solver = np.linalg.pinv(design)
     coefficients = solver @ (weights * -drops)
     residuals = weights * -drops - design @ coefficients
     influence = solver[1 : size + 1] * residuals * math.sqrt(len(z) / (len(z) - len(coefficients)))
     half = np.zeros((size, size))
-    half[i, j] = coefficients[size + 1 :]
-    return coefficients[1 : size + 1], -(half + half.T), influence @ influence.T
+    half[i, j] = coefficients[size + 1 :][: len(i)]
+    return coefficients[1 : size + 1], -(half + half.T), influence @ influence.T, residuals
 
 
 def _at_least(matrix: Array, floor: Array) -> Array:

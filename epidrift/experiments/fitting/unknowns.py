@@ -35,26 +35,31 @@ class Unknowns:
     rows: Mapping[str, Array]
 
     @classmethod
-    def of(cls, model: Model, bounds: Mapping[str, tuple[float, float]]) -> Self:
+    def of(cls, model: Model, bounds: Mapping[str, tuple[float, float]], argument: str) -> Self:
         equations, rows = model.sde.equations, {}
         members: list[Unknown] = []
         for name, (low, high) in bounds.items():
-            initial, places = _locate(model, name)
+            initial, places = _locate(model, name, argument)
             rows[name] = len(members) + np.arange(places.size).reshape(places.shape)
             for place in places.ravel().tolist():
                 if initial and place in equations.nonnegative and low < 0:
                     raise EpidriftError(
-                        f"estimate[{name!r}] reaches down to {low:g}, but the state is "
+                        f"{argument}[{name!r}] reaches down to {low:g}, but the state is "
                         "nonnegative. Raise the lower bound to 0."
                     )
                 label = (equations.states if initial else equations.parameters).labels[place]
-                members.append(Unknown(label + "(0)" * initial, initial, place, low, high))
+                alias = not initial and name not in equations.parameters
+                label = f"{name.removesuffix('(0)')}(0)" if alias else label + "(0)" * initial
+                members.append(Unknown(label, initial, place, low, high))
         labels = [each.label for each in members]
-        if twice := [label for label in labels if labels.count(label) > 1]:
-            raise EpidriftError(f"estimate names {twice[0]!r} twice. Keep one of the entries.")
+        owners = [(each.initial, each.place) for each in members]
+        if twice := [
+            label for label, at in zip(labels, owners, strict=True) if owners.count(at) > 1
+        ]:
+            raise EpidriftError(f"{argument} names {twice[0]!r} twice. Keep one of the entries.")
         if len(labels) > MOST_UNKNOWNS:
             raise EpidriftError(
-                f"estimate names {len(labels)} numbers ({listing(labels)}), and the limit is "
+                f"{argument} names {len(labels)} numbers ({listing(labels)}), and the limit is "
                 f"{MOST_UNKNOWNS}. Fix some of them."
             )
         return cls(members, rows)
@@ -96,7 +101,7 @@ class Unknowns:
 
 
 def checked_bounds(estimate: object) -> dict[str, tuple[float, float]]:
-    if not isinstance(estimate, Mapping) or not estimate:
+    if not isinstance(estimate, Mapping):
         raise EpidriftError(
             f"estimate must map names to bounds, as in {{'beta': (0.5, 5)}}, not {estimate!r}."
         )
@@ -115,11 +120,11 @@ def checked_bounds(estimate: object) -> dict[str, tuple[float, float]]:
     return bounds
 
 
-def _locate(model: Model, name: str) -> tuple[bool, Array]:
+def _locate(model: Model, name: str, argument: str) -> tuple[bool, Array]:
     try:
         return locate(model, name)
     except EpidriftError as error:
         raise EpidriftError(
-            f"In estimate: {error} To estimate a setting of an observation, give it a name there, "
-            "as in NegativeBinomial('I', size='k')."
+            f"In {argument}: {error} To estimate a setting of an observation, give it a name "
+            "there, as in NegativeBinomial('I', size='k')."
         ) from None

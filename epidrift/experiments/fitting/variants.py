@@ -1,14 +1,14 @@
 """Models with more parameters than were declared: for observations, and for rates that change."""
 
 import dataclasses
-import math
 from collections.abc import Iterable, Mapping
 
 import numpy as np
 from sympy import Expr
 
 from epidrift.errors import EpidriftError
-from epidrift.experiments.fitting.measures import Bounds, Measured
+from epidrift.experiments.fitting.measures import Measured
+from epidrift.experiments.fitting.observations import Binomial
 from epidrift.experiments.fitting.observed_data import ObservedData
 from epidrift.models.formulas.functions import Less, Where, exact
 from epidrift.models.formulas.symbols import TIME, Parameters, parameters_in
@@ -16,12 +16,17 @@ from epidrift.models.model import Model, revised
 from epidrift.models.tracing.shapes import named_numbers
 
 
-def with_observation_parameters(model: Model, record: ObservedData, bounds: Bounds) -> Model:
+def with_observation_parameters(
+    model: Model, record: ObservedData, typical: Mapping[str, float]
+) -> Model:
     """New names to be estimated come last, so the symbols in the equations keep their meaning."""
-    named = [setting for each in record.observe.values() for setting in each.settings.values()]
+    laws = record.observe.values()
+    named = [setting for law in laws for setting in law.settings.values()]
+    owned = {*model.sde.equations.states.names, *model.sde.outputs.layout.names}
+    named += [law.of for law in laws if isinstance(law, Binomial) and law.of not in owned]
     added = {
-        name: math.sqrt(low * high) if low > 0 else (low + high) / 2
-        for name, (low, high) in bounds.items()
+        name: value
+        for name, value in typical.items()
         if name in named and name not in model.sde.equations.parameters
     }
     if not added:

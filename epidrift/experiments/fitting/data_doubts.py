@@ -1,0 +1,110 @@
+"""Signs that an observation does not say what the data count, each with its remedy."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from epidrift.errors import listing
+from epidrift.experiments.fitting.measures import Measured, rising_term
+from epidrift.experiments.fitting.observations import LAST_REPORT
+from epidrift.experiments.fitting.observed_data import ObservedData
+from epidrift.experiments.fitting.windows import usual
+from epidrift.models.formulas.layout import Array
+from epidrift.models.model import Model
+
+_LONGER = 1.5
+_FEWEST_RISES = 4
+
+
+def of_observations(model: Model, record: ObservedData, measured: Measured) -> Iterator[str]:
+    for column, (name, law) in enumerate(record.observe.items()):
+        rows = np.flatnonzero(~np.isnan(record.values[:, column]))
+        if not (law.is_increase and rows.size):
+            continue
+        times, opens = record.times[rows], record.opens[rows, column]
+        if law.over is None:
+            yield from _of_rows(record, name, rows)
+        elif law.over == LAST_REPORT:
+            yield from _of_first_window(record, name, times - opens)
+        else:
+            yield from _of_spans(name, rows, times, opens)
+        # Someone who has given a span has thought about it, and early growth rises too.
+        if _looks_cumulative(record.values[rows, column], 1 if law.over is None else 3):
+            yield (
+                f"The values of {name!r} hardly ever fall, so they look cumulative, but they are "
+                f"fitted as increases. If they are running totals, pass data[{name!r}].dropna()"
+                f".diff() with over={LAST_REPORT!r}."
+            )
+        terms, reads = measured[column], model.sde.equations.states_in
+        total = reads([terms[rising_term(law, terms)]])
+        for setting, formula in list(zip(law.settings, terms[1:], strict=False))[1:]:
+            if shared := total & reads([formula]):
+                yield (
+                    f"The {setting} of {name!r} follows {model.states[min(shared)]} itself, the "
+                    "running total, and not the increase that is observed. For a standard "
+                    "deviation in proportion to the increase, use Normal with cv=."
+                )
+
+
+def _of_rows(record: ObservedData, name: object, rows: Array) -> Iterator[str]:
+    """With increase=True, each value counts from the row before it."""
+    spans = np.diff(record.times, prepend=record.t_start)
+    if rows[0] == 0:
+        yield from _of_first_window(record, name, spans)
+    late = rows[(rows > 0) & (spans[rows] > _LONGER * record.spacing)]
+    if late.size:
+        yield (
+            f"The increase in {name!r} spans a gap in the rows at "
+            f"{listing(map(record.clock.name, record.times[late]), most=3)}. If reports are "
+            f"missing there, pass over={record.spacing:.6g}. If the value makes up for them, pass "
+            f"over={LAST_REPORT!r}."
+        )
+    # One blank row at the top is what differencing leaves.
+    after_blanks = rows[np.diff(rows, prepend=-1 + (rows[0] == 1)) > 1]
+    intervals = np.diff(after_blanks)
+    regular = len(intervals) > 1 and np.mean(intervals == usual(intervals)) > 0.6
+    if regular or len(after_blanks) > len(rows) / 2:
+        span = usual(np.diff(record.times[rows]))
+        either = f"over={span:.6g} or " if span > _LONGER * record.spacing else ""
+        yield (
+            f"{name!r} has values at intervals, among blank rows, and increase=True counts each "
+            f"from the row before it, over {record.spacing:.6g}. If they cover the blank rows too, "
+            f"pass {either}over={LAST_REPORT!r}. If not, pass over={record.spacing:.6g}."
+        )
+
+
+def _of_first_window(record: ObservedData, name: object, spans: Array) -> Iterator[str]:
+    if len(spans) < 2:
+        return
+    first, others = spans[0], usual(spans[1:])
+    if first > _LONGER * others or _LONGER * first < spans[1:].min():
+        yield (
+            f"The first value of {name!r} counts from the model's start, "
+            f"{record.clock.name(record.t_start)}, over a span of {first:.6g}, and the others over "
+            f"about {others:.6g}. If it covers as much as they do, pass over={others:.6g}, or make "
+            "it NaN."
+        )
+
+
+def _of_spans(name: object, rows: Array, times: Array, opens: Array) -> Iterator[str]:
+    spans, gaps = (times - opens)[1:], np.diff(times)
+    if (overlaps := spans > 1.2 * gaps).any():
+        yield (
+            f"{overlaps.sum():,} windows of {name!r} overlap the one before: over= is "
+            f"{usual(spans[overlaps]):.6g} in the model's unit of time, and the values are "
+            f"{usual(gaps[overlaps]):.6g} apart. Rolling sums count each case several times, which "
+            "makes intervals too narrow. Keep one value for each window, or shorten over=."
+        )
+    elif len(gaps) > 1 and (gaps > _LONGER * spans).all() and (np.diff(rows) == 1).all():
+        yield (
+            f"The values of {name!r} are {usual(gaps):.6g} apart, and each counts only the last "
+            f"{usual(spans):.6g}: over= is in the model's unit of time, and not in rows. If they "
+            f"cover all the time, pass over={usual(gaps):.6g}."
+        )
+
+
+def _looks_cumulative(values: Array, caution: int) -> bool:
+    """A running total may be corrected downwards now and then."""
+    changes = np.diff(values)
+    rises, falls = (changes > 0).sum(), (changes < 0).sum()
+    return bool(rises >= caution * _FEWEST_RISES and 15 * falls <= rises and values.min() >= 0)
