@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from epidrift.experiments.ensembles.jumps import simulate_jumps
     from epidrift.experiments.ensembles.simulate import simulate
     from epidrift.experiments.ensembles.summarize import summarize
-    from epidrift.experiments.fitting import estimate_rates, fit, log_likelihood
+    from epidrift.experiments.fitting import backtest, estimate_rates, fit, log_likelihood, sample
     from epidrift.experiments.scenarios import scenarios
     from epidrift.experiments.sweep import sweep
     from epidrift.experiments.threshold import threshold
@@ -46,6 +46,7 @@ __all__ = [
     "Stepper",
     "Transition",
     "__version__",
+    "backtest",
     "catalog",
     "compare",
     "compare_jumps",
@@ -59,6 +60,7 @@ __all__ = [
     "register",
     "run_study",
     "runge_kutta",
+    "sample",
     "scenarios",
     "simulate",
     "simulate_jumps",
@@ -79,6 +81,7 @@ _HOMES = {
     "Solver": "adapters.solver",
     "Stepper": "adapters.stepper",
     "Transition": "models.transitions",
+    "backtest": "experiments.fitting",
     "catalog": "models.catalog",
     "compare": "experiments.validation.compare",
     "compare_jumps": "experiments.validation.jumps",
@@ -91,6 +94,7 @@ _HOMES = {
     "register": "adapters.registry",
     "run_study": "studies",
     "runge_kutta": "adapters.reference",
+    "sample": "experiments.fitting",
     "scenarios": "experiments.scenarios",
     "simulate": "experiments.ensembles.simulate",
     "simulate_jumps": "experiments.ensembles.jumps",

@@ -1,24 +1,34 @@
 """`epidrift fit`."""
 
 import argparse
+import copy
 import dataclasses
+import numbers
 import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from epidrift.cli import options, output
 from epidrift.cli.rates import add_file, pair, read_file
-from epidrift.errors import EpidriftError, SimulationWarning, positive_number, unknown
+from epidrift.errors import (
+    DataWarning,
+    EpidriftError,
+    SimulationWarning,
+    positive_number,
+    unknown,
+    warn,
+)
 
 if TYPE_CHECKING:
     import pandas as pd
 
     from epidrift.experiments.fitting.observations import Observation
+    from epidrift.models.model import Model
 
 _EXAMPLES = (
-    "in_bed=negative-binomial:I,size=20 or cases=poisson:I+R,increase,fraction=0.3 or "
-    "level=normal:X,sd=s"
+    "in_bed=negative-binomial:I,size=20 or cases=poisson:I+R,over=7,fraction=0.3 or "
+    "level=normal:X,sd=s or positive=binomial:share,trials=tested"
 )
 _KEYWORDS = ("hold_out", "particles", "starts", "origin")
 
@@ -47,7 +57,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="append",
         default=[],
         metavar="COLUMN",
-        help="replace a running total by its change from row to row (repeatable)",
+        help="replace a running total by its change from one report to the next (repeatable)",
     )
     parser.add_argument("--daily", action="store_true", help="add a blank row for each missing day")
     parser.add_argument(
@@ -76,7 +86,9 @@ def run(arguments: argparse.Namespace) -> int:
         positive_number("--forecast", arguments.forecast)  # before the work of the fit
     model = load_model(arguments)
     observe = {column: _observation(text, model.states) for column, text in arguments.observe}
-    data = _data(arguments, list(observe))
+    data, observe = _differenced(
+        _read(arguments, observe, model), observe, arguments, model.time_unit
+    )
     changes = {name: list(map(_value, options.words(text))) for name, text in arguments.changes_at}
     with keywords(arguments) as given, warnings.catch_warnings():
         warnings.simplefilter("ignore", SimulationWarning)  # The result prints the same notes.
@@ -90,26 +102,69 @@ def run(arguments: argparse.Namespace) -> int:
     return output.finish(both, arguments, lambda path: write_csv(forecast.table, path))
 
 
-def _data(arguments: argparse.Namespace, columns: Sequence[str]) -> "pd.DataFrame":
-    from epidrift.experiments.fitting.frames import moment
+def _read(
+    arguments: argparse.Namespace, observe: Mapping[str, "Observation"], model: "Model"
+) -> "pd.DataFrame":
+    from epidrift.experiments.fitting.observations import LAST_REPORT
 
-    data = read_file(arguments, columns)
-    data = data.asfreq("D") if arguments.daily else data
+    others = [getattr(each, key, None) for each in observe.values() for key in ("trials", "over")]
+    no_columns = {*model.initial, *model.states, *model.outputs, *model.parameters, LAST_REPORT}
+    beside = [name for name in others if isinstance(name, str) and name not in no_columns]
+    data = read_file(arguments, list(dict.fromkeys([*observe, *beside])))
+    return data.asfreq("D") if arguments.daily else data
+
+
+def _differenced(
+    data: "pd.DataFrame",
+    observe: dict[str, "Observation"],
+    arguments: argparse.Namespace,
+    time_unit: str,
+) -> tuple["pd.DataFrame", dict[str, "Observation"]]:
+    """From --start to --end. Each change of a total is observed over its own span."""
+    from epidrift.experiments.fitting.frames import DAY, moment
+    from epidrift.models.calendar import days_in
+
     for column in dict.fromkeys(arguments.difference):
-        if column not in columns:
-            raise unknown("column for --difference,", column, columns)
-        data[column] = data[column].diff()
+        if column not in data.columns:
+            raise unknown("column for --difference,", column, data.columns)
+        totals, law = data[column].dropna(), observe.get(column)
+        spans = totals.index.to_series().diff() / DAY / days_in(time_unit)
+        if law and law.is_increase:
+            if isinstance(law.over, numbers.Real) and (abs(spans / law.over - 1) > 0.15).any():
+                raise EpidriftError(
+                    f"--observe has over={law.over:g} for {column!r}, but its totals are from "
+                    f"{spans.min():g} to {spans.max():g} apart. With --difference, write increase "
+                    "in its place."
+                )
+            data[name := f"span of {column}"] = spans
+            observe[column] = copy.copy(law)
+            vars(observe[column]).update(over=name)
+        elif law:
+            if lost := totals.diff().count() - data[column].diff().count():
+                warn(
+                    f"{lost:,} changes in {column!r} span blank rows, and are left out. To use "
+                    "them, add increase to its --observe, with a state that counts up.",
+                    DataWarning,
+                )
+            totals = data[column]
+        data[column] = totals.diff()
     start = arguments.start and moment("--start", arguments.start)
-    return data.loc[start : arguments.end and moment("--end", arguments.end)]
+    return data.loc[start : arguments.end and moment("--end", arguments.end)], observe
 
 
 def _observation(text: str, states: Sequence[str]) -> "Observation":
-    from epidrift.experiments.fitting.observations import NegativeBinomial, Normal, Poisson
+    from epidrift.experiments.fitting.observations import (
+        Binomial,
+        NegativeBinomial,
+        Normal,
+        Poisson,
+    )
 
     laws: dict[str, Any] = {
         "poisson": Poisson,
         "negative-binomial": NegativeBinomial,
         "normal": Normal,
+        "binomial": Binomial,
     }
     name, _, rest = text.partition(":")
     if name.lower() not in laws:
@@ -120,13 +175,16 @@ def _observation(text: str, states: Sequence[str]) -> "Observation":
         key.strip(): _value(value.strip()) if equals else True
         for key, equals, value in (word.partition("=") for word in words)
     }
+    if settings.get("over") == "last-report":
+        settings["over"] = "last report"
     terms = [term.strip() for term in of.split("+")]
 
     def total(t: Any, x: Any, p: Any) -> Any:
         return sum(x[term].sum() for term in terms)
 
     try:
-        return laws[name.lower()](total if len(terms) > 1 and of not in states else of, **settings)
+        quantity = total if len(terms) > 1 and of not in states else of
+        return laws[name.lower()](_value(of) if of[:1].isdigit() else quantity, **settings)
     except TypeError:
         raise EpidriftError(
             f"--observe has {text!r}, where a setting is missing or unknown. Write it as in "

@@ -1,7 +1,9 @@
-"""Figures of a model against data: the fit, the filter's health and the forecast."""
+"""Figures of a model against data: the fit, the filter's health, forecasts and hidden states."""
 
+from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
@@ -58,18 +60,51 @@ def filter_health(health: pd.DataFrame, particles: int, time_unit: str) -> Axes:
 def fan_chart(
     ax: Axes | None, past: pd.Series, fan: pd.DataFrame, name: object, time_unit: str
 ) -> Axes:
-    ax, at = axes(ax), fan.index
-    for low, high, alpha, label in (("q2.5", "q97.5", 0.18, "95%"), ("q25", "q75", 0.35, "50%")):
-        style: dict[str, Any] = {"color": BLUE, "alpha": alpha, "label": f"{label} range"}
-        if len(fan) > 1:
-            ax.fill_between(at, fan[low], fan[high], linewidth=0, **style)
-        else:
-            ax.vlines(at, fan[low], fan[high], linewidth=8, **style)
-    ax.plot(fan["median"], color=BLUE, marker="_" if len(fan) == 1 else "", label="median")
+    _fan(ax := axes(ax), fan)
     _points(ax, past, BLACK, "fitted data")
     _points(ax, fan["observed"], VERMILION, "held-out data", marker="D", among=len(past))
     ax.axvline(past.index[-1], color=GREY, linestyle=":", linewidth=1)
-    return _finished(ax, at, name, time_unit)
+    return _finished(ax, fan.index, name, time_unit)
+
+
+def past_forecasts(
+    ax: Axes | None, data: pd.Series, fans: Sequence[pd.DataFrame], name: object, time_unit: str
+) -> Axes:
+    ax = axes(ax)
+    for number, fan in enumerate(fans):
+        _fan(ax, fan, labelled=not number)
+    _points(ax, data, BLACK, "data")
+    if ax.get_ylim()[1] > 2 * data.max() > 0 <= data.min():
+        ax.set_ylim(-0.05 * data.max(), 2 * data.max())
+    return _finished(ax, data.index, name, time_unit)
+
+
+def hidden_state(
+    ax: Axes | None, filtered: pd.DataFrame, smoothed: pd.DataFrame, name: object, time_unit: str
+) -> Axes:
+    _fan(ax := axes(ax), smoothed, "given all the data: ")
+    limits = ax.get_ylim()  # Before the first rows, the filtered range may be far wider.
+    style: dict[str, Any] = {"color": VERMILION, "linewidth": 0.8}
+    ax.plot(filtered["median"], label="given the data so far: median and 95%", **style)
+    ax.plot(filtered[["q2.5", "q97.5"]], linestyle=":", **style)
+    reach = (limits[1] - limits[0]) / 4
+    ax.set_ylim(*np.clip(ax.get_ylim(), limits[0] - reach, limits[1] + reach))
+    return _finished(ax, smoothed.index, name, time_unit)
+
+
+def _fan(ax: Axes, fan: pd.DataFrame, prefix: str = "", labelled: bool = True) -> None:
+    for low, high, alpha, label in (("q2.5", "q97.5", 0.18, "95%"), ("q25", "q75", 0.35, "50%")):
+        style: dict[str, Any] = {
+            "color": BLUE,
+            "alpha": alpha,
+            "label": f"{label} range" * labelled,
+        }
+        if len(fan) > 1:
+            ax.fill_between(fan.index, fan[low], fan[high], linewidth=0, **style)
+        else:
+            ax.vlines(fan.index, fan[low], fan[high], linewidth=8, **style)
+    marker = "_" if len(fan) == 1 else ""
+    ax.plot(fan["median"], color=BLUE, marker=marker, label=f"{prefix}median" * labelled)
 
 
 def _points(

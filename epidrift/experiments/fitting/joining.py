@@ -51,7 +51,11 @@ def join(
         model, measured = piecewise(model, measured, changes)
     unknowns = Unknowns.of(model, bounds, argument)
     state_space = StateSpaceModel(model, record, measured, dt, unknowns.members, solver)
-    options = {"changes_at": changes or None, "hold_out": hold_out, "dt": state_space.dt}
+    options: dict[str, Any] = {
+        "changes_at": changes or None,
+        "hold_out": hold_out,
+        "dt": state_space.dt,
+    }
     options |= {"solver": solver if state_space.solver.whole else None}
     options |= {"origin": record.clock.origin and record.clock.name(0)}
     doubts = list(of_observations(model, everything, measured))

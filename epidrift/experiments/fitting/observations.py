@@ -288,7 +288,7 @@ class Custom(Observation):
     def _call(self, which: int, first: Any, mean: Array, spread: tuple[Any, ...]) -> Array:
         """On the particles that have a mean."""
         lanes = slice(None) if math.isfinite(mean.sum()) else np.flatnonzero(np.isfinite(mean))
-        values = dict(zip(self.settings, (self.fraction, *spread), strict=True))
+        values: dict[str, Any] = dict(zip(self.settings, (self.fraction, *spread), strict=True))
         own = {n: values[n][lanes] if np.ndim(values[n]) else values[n] for n in self._takes[which]}
         means, found = mean[lanes], np.full(len(mean), np.nan)
         call = ("log_density(value, mean)", "draw(generator, mean)")[which]

@@ -105,7 +105,7 @@ class ObservedData:
         ]
         trials = [_trials(table, name, observations, model) for name in observations]
         record = cls(
-            observations, clock, times, values, *map(np.transpose, (opens, trials)), model.t_start
+            observations, clock, times, values, np.array(opens).T, np.array(trials).T, model.t_start
         )
         record._check_values()
         record._check_start(dated=model.origin is not None)
@@ -158,9 +158,8 @@ class ObservedData:
             opens[:, column] = np.where(found >= self.t_start, found, np.nan)
         trials = np.broadcast_to(pd.DataFrame(self.trials).ffill().to_numpy()[-1], blank.shape)
         added = zip(_ARRAYS, (times, blank, opens, trials), strict=True)
-        return dataclasses.replace(
-            self, **{name: np.concatenate([vars(self)[name], rows]) for name, rows in added}
-        )
+        longer: dict[str, Any] = {key: np.append(vars(self)[key], rows, 0) for key, rows in added}
+        return dataclasses.replace(self, **longer)
 
     def summary(self) -> pd.DataFrame:
         """For each series: how many values there are, their sum, and the span that each counts."""

@@ -170,15 +170,17 @@ def polish(
     A quadratic through a lopsided hill has its top to one side. If that shows, the estimate comes
     from closer points about the true top. Otherwise the doubt is added to its error.
     """
-    final = survey(objective, maximum, generator, effort=4)
+    # The lean is the harder to tell from the slope, the more unknowns there are.
+    effort = min(max(2 * (len(maximum.centre) - 1), 4), 10)
+    final = survey(objective, maximum, generator, effort)
     settled = final.settled or (maximum.settled and maximum.holds(final.centre))
     chance = np.sqrt((final.skew_error**2 - final.error**2).clip(0))
     width = np.sqrt(np.diag(np.linalg.inv(final.precision)))
     if (np.abs(final.skew) > np.maximum(2.5 * chance, _SLIGHT * width)).any():
         top = dataclasses.replace(final, centre=(final.centre + final.skew).clip(0, 1))
-        closer = survey(objective, top, generator, effort=8, reach=0.6)
+        closer = survey(objective, top, generator, 2 * effort, reach=0.6)
         if np.isfinite(closer.error).all():
-            centre, error = (closer.centre + closer.skew).clip(0, 1), closer.skew_error
+            centre, error = (closer.centre + closer.skew).clip(0, 1), np.asarray(closer.skew_error)
             return dataclasses.replace(closer, centre=centre, error=error, settled=settled)
     error = np.maximum(final.skew_error, np.hypot(final.error, final.skew))
     return dataclasses.replace(final, error=error, settled=settled)

@@ -77,11 +77,15 @@ class Unknowns:
             values[row] = np.where(u == 1, high, inside)  # A bound is met exactly.
         return values
 
+    def own_values(self, model: Model) -> Array:
+        start, values = model.sde.start, model.sde.values
+        return np.array([(start if each.initial else values)[each.place] for each in self.members])
+
     def declared(self, model: Model) -> Array:
         """The point of the model's own values. One outside its bounds gives way to their middle."""
         point = np.full(len(self.members), 0.5)
-        for row, (_, initial, place, low, high) in enumerate(self.members):
-            value = (model.sde.start if initial else model.sde.values)[place]
+        for row, value in enumerate(self.own_values(model)):
+            *_, low, high = self.members[row]
             if low <= value <= high:
                 below, at, above = np.log([low, value, high]) if low > 0 else (low, value, high)
                 point[row] = (at - below) / (above - below)

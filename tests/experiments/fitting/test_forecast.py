@@ -14,6 +14,7 @@ from epidrift.experiments.fitting.scores import (
     scores,
     weighted_interval_score,
 )
+from epidrift.experiments.fitting.uncertainty import AboutMaximum
 from epidrift.observe import Normal, Poisson
 
 # An error from ten blocks has nine degrees of freedom, so 4.5 is its 99.8% point.
@@ -133,8 +134,9 @@ def test_draws_that_miss_the_likelihood_are_reported():
     fitted = fit._fitted
 
     def forecast_from(offset):
-        astray = dataclasses.replace(fitted.maximum, centre=fitted.maximum.centre + offset)
-        return dataclasses.replace(fit, _fitted=fitted._replace(maximum=astray)).forecast(1)
+        unknowns, top = fitted.uncertainty
+        astray = AboutMaximum(unknowns, dataclasses.replace(top, centre=top.centre + offset))
+        return dataclasses.replace(fit, _fitted=fitted._replace(uncertainty=astray)).forecast(1)
 
     assert not forecast_from(0).notes
     assert "carry weight" in forecast_from(0.02).notes[0]
