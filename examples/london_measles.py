@@ -51,14 +51,15 @@ def measles(folder: Path, town: str = "london") -> dict[str, Any]:
         beta = p.R0 * season * (1 - np.exp(-(p.gamma + p.mu) * DAY)) / DAY
         return beta * (x.I + p.iota) ** p.alpha / at(t, "pop") * x.S
 
-    def cohort(t: Any, x: Any, p: Any) -> Any:
-        return {"S": x.S + p.c * at(t, "birthrate")}
+    def recruits(t: Any, x: Any, p: Any) -> Any:
+        school_begins = (t % 1 / DAY >= 251) & (t % 1 / DAY < 252)
+        return at(t, "birthrate") * (1 - p.c + np.where(school_begins, p.c / DAY, 0))
 
     start, shares = data.index[0] - 7 * DAY, np.array(SHARES[town])
     S, E, I, _ = np.rint(at(start, "pop") * shares / shares.sum())
     model = ed.Model.from_transitions(
         [
-            (None, "S", lambda t, x, p: (1 - p.c) * at(t, "birthrate")),
+            (None, "S", recruits),
             ed.Transition({"S": -1, "E": 1}, infection, noise="sigma_SE"),
             ("E", "I", lambda t, x, p: p.sigma * x.E),
             ("I", "recovered", lambda t, x, p: p.gamma * x.I),
@@ -66,7 +67,6 @@ def measles(folder: Path, town: str = "london") -> dict[str, Any]:
         ],
         initial={"S": S, "E": E, "I": I, "recovered": 0},
         parameters=dict(zip(NAMES, TOWNS[town], strict=True)),
-        events=[ed.Event(cohort, at=1950 + 251 * DAY, every=1)],
         **{"t_start": start, "t_end": 1964, "time_unit": "years", "name": f"measles in {town}"},
     )
     reports = ed.observe.Custom("recovered", log_density, draw, fraction="rho", increase=True)

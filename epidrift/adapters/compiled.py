@@ -146,10 +146,13 @@ def _advanced(equations: Equations, terms: list[tuple[Expr, Field]]) -> list[Exp
 
 @functools.lru_cache(maxsize=64)
 @announced("deriving the step")
-def kernel(equations: Equations, scheme: str, per_path: tuple[int, ...] = ()) -> Kernel:
+def kernel(
+    equations: Equations, scheme: str, per_path: tuple[int, ...] = (), watching: bool = True
+) -> Kernel:
     rules = {"euler": euler, "milstein": milstein, "splitting": splitting, "rk4_euler": rk4_euler}
-    return Kernel(equations, rules[scheme](equations), per_path)
+    return Kernel(equations, rules[scheme](equations), per_path, watching)
 
 
 def prepare(problem: Problem, scheme: str) -> Integrator:
-    return CompiledIntegrator(kernel(problem.equations, scheme, tuple(problem.per_path)), problem)
+    built = kernel(problem.equations, scheme, tuple(problem.per_path), problem.watched)
+    return CompiledIntegrator(built, problem)

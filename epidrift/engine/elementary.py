@@ -147,6 +147,7 @@ def power(base: Value, exponent: Value) -> Value:
         base.wrap(base.lift(-1)).unless(is_even, 1).unless(builder.not_(is_whole), math.nan)
     )
     value = value.unless(base < 0, value * if_negative)
+    value = value.unless(exponent.equals(1), base)
     return value.unless(builder.or_(exponent.equals(0), base.equals(1)), 1)
 
 

@@ -5,6 +5,7 @@ Here an entry is one file, with a checksum, that is renamed into place.
 """
 
 import contextlib
+import ctypes
 import gc
 import hashlib
 import os
@@ -53,7 +54,7 @@ def cache_folder() -> Path:
 def aligned(size: int) -> Array:
     """Empty floats that start on a cache line, so that no vector straddles two."""
     buffer = np.empty(size + 8)
-    return buffer[-buffer.__array_interface__["data"][0] % 64 // 8 :][:size]
+    return buffer[-ctypes.addressof(ctypes.c_char.from_buffer(buffer.data)) % 64 // 8 :][:size]
 
 
 def lean(function: Function) -> Function:

@@ -12,9 +12,12 @@ from typing import Any
 import numpy as np
 from sympy import Expr
 
+from epidrift.engine.grid import Grid
 from epidrift.engine.jit import aligned, compile_function
 from epidrift.engine.lanes import LaneCode
 from epidrift.engine.lowering import run_lanes
+from epidrift.engine.parallel import checkpoint
+from epidrift.engine.philox import normals
 from epidrift.engine.problem import Problem, Window, WindowResult
 from epidrift.models.formulas.equations import Equations
 from epidrift.models.formulas.layout import Array
@@ -24,6 +27,8 @@ _SIGNATURE = (
     "void(intp, UniTuple(intp, 6), f8[:, ::1], f8[:, ::1], f8[::1], f8[:, ::1], f8[:, ::1], f8, "
     "f8[:, :, ::1], f8[:, :, ::1], f8[:, :, ::1], i8[::1], f8[:, :, ::1], f8[:, ::1], f8[::1])"
 )
+_CARRIED_FLOATS = 2**17
+_NONE, _NO_STEPS = np.empty((0, 0, 0)), np.empty(0, np.int64)
 
 
 @dataclass(frozen=True)
@@ -47,11 +52,16 @@ class UpdateRule:
 class Kernel:
     """A compiled rule. It depends on the equations alone, never on their numbers or the grid.
 
-    `per_path` are the positions of the parameters of which each path has its own value.
+    `per_path` are the positions of the parameters of which each path has its own value. Unless it
+    is `watching`, it does not keep the least values.
     """
 
     def __init__(
-        self, equations: Equations, rule: UpdateRule, per_path: Sequence[int] = ()
+        self,
+        equations: Equations,
+        rule: UpdateRule,
+        per_path: Sequence[int] = (),
+        watching: bool = True,
     ) -> None:
         counts = {"W": equations.sources.size, "H": rule.space_time_areas, "A": rule.levy_areas}
         rows = len(rule.registers) + equations.states.size + sum(counts.values()) + len(per_path)
@@ -62,7 +72,8 @@ class Kernel:
         others += [equations.p[place] for place in per_path]
         reads = {symbol: row for row, symbol in enumerate(rule.registers)}
         reads |= {symbol: row for row, symbol in enumerate(others, registers + states)}
-        least = {registers + state: rule.watched + state for state in equations.nonnegative}
+        watched = equations.nonnegative if watching else ()
+        least = {registers + state: rule.watched + state for state in watched}
         self.code = LaneCode(reads, dict(enumerate(rule.updates)), rows, len(rule.stages[0]), least)
         self.work_size = self.code.rows * self.code.block
         self.layout = (self.code.block, states, registers, *counts.values())
@@ -78,6 +89,23 @@ class CompiledIntegrator:
         for _, result, arguments in self.calls(start, windows, len(start)):
             compiled(*arguments)
             yield result
+
+    def carry(self, x: Array, own: Array, grid: Grid, seed: int) -> None:
+        """To the end of a grid, in place, with the noise of a `Run` and none of its bookkeeping."""
+        kernel, paths = self.kernel, range(x.shape[1])
+        compiled, sources = compile_function(advance, _SIGNATURE), np.arange(kernel.layout[3])
+        shared = kernel.code.address, kernel.layout, x, own
+        constants, work = kernel.code.constants(self.problem.values), aligned(kernel.work_size)
+        work[:], lowest = 0, np.empty_like(x)
+        capacity = max(_CARRIED_FLOATS // (len(paths) * max(len(sources), 1)) // 4 * 4, 4)
+        for first in range(0, grid.steps, capacity):
+            checkpoint()
+            W = normals(seed, 0, sources, range(first, min(first + capacity, grid.steps)), paths)
+            paces = grid.paces[grid.stretch_of(first) :] if first else grid.paces
+            compiled(
+                *shared, constants, kernel.stages, paces, float(first),
+                W, _NONE, _NONE, _NO_STEPS, _NONE, lowest, work,
+            )  # fmt: skip
 
     def calls(
         self, start: Array, windows: Iterable[Window], states: int

@@ -6,6 +6,8 @@ cannot afford. Generated code holds nothing but floats, so it goes to LLVM direc
 
 import ast
 import contextlib
+import functools
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -24,6 +26,7 @@ _FLOATS, _OFFSETS = _FLOAT.as_pointer(), cgutils.intp_t.as_pointer()
 _LANE_LOOP = ir.FunctionType(ir.VoidType(), [*3 * [_FLOATS], _FLOAT, cgutils.intp_t])
 _VECTOR, _TO_ALL = ir.VectorType(_FLOAT, 8), ir.VectorType(ir.IntType(32), 8)(None)
 _INTERLEAVED, _LONGEST_INTERLEAVED = 4, 200  # vectors, and lines
+_EXPONENT = re.compile(r" \*\* (\w+)$")
 _ARITHMETIC = {ast.Add: "fadd", ast.Sub: "fsub", ast.Mult: "fmul", ast.Div: "fdiv"}
 _COMPARISONS = {ast.Lt: "<", ast.LtE: "<=", ast.Eq: "==", ast.NotEq: "!="}
 _VECTOR_FUNCTIONS = {"sqrt": "llvm.sqrt.f64", "floor": "llvm.floor.f64", "abs": "llvm.fabs.f64"}
@@ -98,12 +101,36 @@ def _emit_lines(builder: Any, lines: Lines, block: int) -> None:
     pointers = {"work": work, "constants": constants, "stage": stage}
     pointers |= dict(zip(("own", "out"), rest, strict=False))
     values = {"t0": time} | {name: _FLOAT(float(name)) for name in ("inf", "nan")}
-    emitter = _Emitter(builder, pointers, values, block)
-    emitter.run(lines.once)
+    _Emitter(builder, pointers, values, block).run(lines.once)
     # That the lanes end within a row lets the compiler see that rows never overlap.
     lanes = builder.select(
         builder.icmp_signed("<", lanes, lanes.type(block)), lanes, lanes.type(block)
     )
+
+    def loop(each: Sequence[str]) -> None:
+        _emit_loop(builder, dict(pointers), dict(values), each, lanes, block)
+
+    # A power takes as long as all the rest of a step, and its exponent is often left at 1.
+    exponents = values.keys() & {name for line in lines.each for name in _EXPONENT.findall(line)}
+    if not exponents or len(lines.each) > _LONGEST_INTERLEAVED:
+        return loop(lines.each)
+    ones = (builder.fcmp_ordered("==", values[name], _FLOAT(1)) for name in sorted(exponents))
+    with builder.if_else(functools.reduce(builder.and_, ones)) as (linear, otherwise):
+        with linear:
+            loop([_EXPONENT.sub(lambda m: m[0] * (m[1] not in exponents), s) for s in lines.each])
+        with otherwise:
+            return loop(lines.each)
+
+
+def _emit_loop(
+    builder: Any,
+    pointers: dict[str, Any],
+    values: dict[str, Any],
+    each: Sequence[str],
+    lanes: Any,
+    block: int,
+) -> None:
+    emitter = _Emitter(builder, pointers, values, block)
     # The test is at its foot, since a hint on any other loop is lost. There is always one lane.
     before, body = builder.block, builder.append_basic_block()
     builder.branch(body)
@@ -111,13 +138,13 @@ def _emit_lines(builder: Any, lines: Lines, block: int) -> None:
     lane = builder.phi(cgutils.intp_t)
     for name in sorted(pointers.keys() & {"work", "out"}):
         pointers[name] = _moved(builder, pointers[name], lane)
-    emitter.run(lines.each, in_lanes=True)
+    emitter.run(each, in_lanes=True)
     following, after = cgutils.increment_index(builder, lane), builder.append_basic_block()
     lane.add_incoming(cgutils.intp_t(0), before)
     lane.add_incoming(following, body)
     latch = builder.cbranch(builder.icmp_signed("<", following, lanes), body, after)
     builder.position_at_end(after)
-    if emitter.has_long_chains and len(lines.each) <= _LONGEST_INTERLEAVED:
+    if emitter.has_long_chains and len(each) <= _LONGEST_INTERLEAVED:
         _interleave(latch)
 
 

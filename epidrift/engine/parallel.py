@@ -5,6 +5,7 @@ import concurrent.futures
 import contextlib
 import contextvars
 import functools
+import math
 import os
 import pickle
 import threading
@@ -63,6 +64,11 @@ class Pool(NamedTuple):
 
     workers: int | None = None
     executor: Any = None
+
+    @property
+    def size(self) -> float:
+        """How many tasks are worth making. An executor may take any number."""
+        return thread_count(self.workers) if self.executor is None else math.inf
 
     def map(self, task: Callable[[Item], Outcome], items: Sequence[Item]) -> Iterator[Outcome]:
         return map_in_order(task, items, self.workers, self.executor)

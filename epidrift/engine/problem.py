@@ -28,7 +28,7 @@ class Problem:
 
     `start` is the model's own. An integrator is given the states to start from, which may differ.
     `per_path` has a value for each path, in place of some of `values`, by their positions there.
-    `seed` is that of the random events.
+    `seed` is that of the random events. The least values are wanted only if it is `watched`.
     """
 
     equations: Equations
@@ -39,6 +39,7 @@ class Problem:
     per_path: Mapping[int, Array] = field(default_factory=dict)
     seed: int = 0
     stream: Stream | None = None
+    watched: bool = True
 
     @property
     def constants(self) -> Array:

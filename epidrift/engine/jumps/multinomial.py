@@ -16,6 +16,7 @@ from typing import Any
 
 import numpy as np
 
+from epidrift.engine.grid import Grid
 from epidrift.engine.jit import aligned, compile_function, lean
 from epidrift.engine.jumps.faults import bad_rate
 from epidrift.engine.jumps.variates import (
@@ -31,12 +32,15 @@ from epidrift.engine.jumps.variates import (
 )
 from epidrift.engine.lanes import LaneCode
 from epidrift.engine.lowering import exp, run_lanes
+from epidrift.engine.noise import Noise, Stream
+from epidrift.engine.parallel import checkpoint
 from epidrift.engine.philox import inlined
 from epidrift.engine.problem import BLOCKED, Problem, Window, WindowResult
 from epidrift.models.formulas.equations import Equations
 from epidrift.models.formulas.layout import Array
 
 _MOST_COUNTED = 2.0**53
+_CARRIED = 256  # steps at a time, so that Ctrl-C is heard
 _ORIGIN, _NOISE, _FIRST_GAIN, _NUMBER = range(4)
 _SIGNATURE = (
     "b1(intp, intp, i8[:, ::1], i8[:, ::1], f8[:, ::1], f8[::1], f8[:, ::1], UniTuple(u8, 4), "
@@ -87,22 +91,41 @@ class MultinomialIntegrator:
         self.advance = compile_function(_loop(problem.equations.has_noisy_rates), _SIGNATURE)
 
     def __call__(self, start: Array, windows: Iterable[Window]) -> Iterator[WindowResult]:
-        problem, scheme, grid = self.problem, self.scheme, self.problem.grid
-        (size, paths), own = start.shape, problem.per_path.values()
+        problem, spans = self.problem, ((w.first, w.steps, w.keep) for w in windows)
+        assert problem.stream is not None
+        return self._run(start, problem.per_path.values(), problem.grid, problem.stream, spans)
+
+    def carry(self, x: Array, own: Array, grid: Grid, seed: int) -> None:
+        """To the end of a grid, in place, with the draws of a `Run` and none of its bookkeeping."""
+        stream = Noise(seed, self.problem.equations.sources.size).stream(range(x.shape[1]))
+        counts = ((k, min(_CARRIED, grid.steps - k)) for k in range(0, grid.steps, _CARRIED))
+        spans = ((first, steps, np.array([steps - 1])) for first, steps in counts)
+        for result in self._run(x, own, grid, stream, spans):
+            checkpoint()
+            x[:] = result.kept[0]
+
+    def _run(
+        self,
+        start: Array,
+        own: Iterable[Array],
+        grid: Grid,
+        stream: Stream,
+        spans: Iterable[tuple[int, int, Array]],
+    ) -> Iterator[WindowResult]:
+        scheme, (size, paths) = self.scheme, start.shape
         x = np.vstack([start, np.full(paths, RESERVOIR), *own])
         work = aligned(scheme.rows * scheme.code.block).reshape(scheme.rows, -1)
         work[:], room, fault = 0, aligned(ROOM), np.zeros(4)
-        assert problem.stream is not None
-        counter, channels = tuple(map(_U, problem.stream[:4])), problem.stream.channels
-        for window in windows:
-            kept, lowest = np.empty((len(window.keep), size, paths)), np.zeros((size, paths))
+        counter = tuple(map(_U, stream[:4]))
+        for first, steps, keep in spans:
+            kept, lowest = np.empty((len(keep), size, paths)), np.zeros((size, paths))
             if self.advance(
                 scheme.code.address, scheme.code.rows, scheme.exits, scheme.gains, x,
-                self.constants, grid.paces[grid.stretch_of(window.first) :], counter, channels,
-                window.first, window.steps, window.keep, kept, lowest, work, room, fault,
+                self.constants, grid.paces[grid.stretch_of(first) :], counter, stream.channels,
+                first, steps, keep, kept, lowest, work, room, fault,
             ):  # fmt: skip
                 t, jump, rate, lane = fault
-                raise bad_rate(problem.equations, int(jump), rate, t, work[:size, int(lane)])
+                raise bad_rate(self.problem.equations, int(jump), rate, t, work[:size, int(lane)])
             yield WindowResult(kept, lowest)
 
 

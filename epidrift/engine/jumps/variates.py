@@ -73,16 +73,25 @@ def _words(counter: Any, lane: float, kind: Any) -> tuple[Any, Any, Any, Any]:
 def binomials(room: Array, lanes: int, counter: Any) -> None:
     """Sets `OUT` from `TRIALS`, `CHANCE` and `REST`, and spoils the last two."""
     # The rarer outcome is the one that is drawn.
+    small = large = rare = 0
     for lane in range(lanes):
         chance, rest = room[CHANCE + lane], room[REST + lane]
-        room[CHANCE + lane], room[OUT + lane] = chance if chance < rest else rest, 0.0
-        room[REST + lane] = chance > rest
-    small = large = 0
-    for lane in range(lanes):
-        mean = room[TRIALS + lane] * room[CHANCE + lane]
-        room[_WHOLE(_LANE + small)] = room[_WHOLE(_LARGE + large)] = lane
-        small += (mean > 0) & (mean < _LEAST_REJECTED)
-        large += mean >= _LEAST_REJECTED
+        least = chance if chance < rest else rest
+        room[CHANCE + lane], room[REST + lane], room[OUT + lane] = least, chance > rest, 0.0
+        room[_F + lane], room[_LARGE + lane] = room[TRIALS + lane] * least, lane
+        large += room[_F + lane] >= _LEAST_REJECTED
+        rare += (room[_F + lane] > 0) & (room[_F + lane] < 0.5)
+    # The chance of 0 is at least 1 less the mean, which settles most rare outcomes at once.
+    for lane in range(lanes if 2 * rare > lanes else 0):
+        a, b, _, _ = _words(counter, room[_LARGE + lane], COUNT)
+        room[_F + lane] *= uniform(a, b) > 1 - 1e-12 - room[_F + lane]
+    if large < lanes:
+        large = 0
+        for lane in range(lanes):
+            mean = room[_F + lane]
+            room[_WHOLE(_LANE + small)] = room[_WHOLE(_LARGE + large)] = lane
+            small += (mean > 0) & (mean < _LEAST_REJECTED)
+            large += mean >= _LEAST_REJECTED
     if small:
         _by_inversion(room, small, counter)
     kind = COUNT

@@ -139,7 +139,7 @@ def _in_one_pass(
             if known in spans:
                 (own,) = stream.spawn(1)
                 x = trunk.x.take(systematic_sample(np.ones((1, particles)), paths, own), axis=1)
-                branch = ParticleFilter(state_space, x, own, row=trunk.row)
+                branch = ParticleFilter(state_space, x, [own], row=trunk.row)
                 branches.append(Paths.onward(branch, spans[known] - known).reports)
         return branches, sizes
 

@@ -169,7 +169,7 @@ def continued(
             kept.append(x[:, systematic_sample(np.ones((len(height), particles)), few, stream)])
         weights = drawn.weights(np.concatenate(heights))
         x = np.hstack(kept).take(systematic_sample(weights.repeat(few)[None], paths, stream), 1)
-        onward = ParticleFilter(state_space, x, stream, row=known - 1)
+        onward = ParticleFilter(state_space, x, [stream], row=known - 1)
         found = Paths.onward(onward, len(record.times) - known)
         return found._replace(draws=effective_number(weights))
 

@@ -129,17 +129,15 @@ def hidden_states(
 def _traced(particle_filter: ParticleFilter, few: int) -> _Traced:
     """With `few` paths from each filter."""
     state_space, heights = particle_filter.state_space, np.zeros(particle_filter.filters)
-    history, parents = [], []
+    history, parents, (stream,) = [], [], particle_filter.streams
     for row in range(len(state_space.record.times)):
         update = particle_filter.assimilate(particle_filter.advance())
         history.append(state_space.states(row, particle_filter.x))
         parents.append(update.survivors)
         heights += update.log_likelihood
     everyone = np.ones(len(parents[0])).reshape(len(heights), -1)
-    filtered = [
-        states[:, systematic_sample(everyone, few, particle_filter.generator)] for states in history
-    ]
-    smoothed, lines = [], systematic_sample(everyone, few, particle_filter.generator)
+    filtered = [states[:, systematic_sample(everyone, few, stream)] for states in history]
+    smoothed, lines = [], systematic_sample(everyone, few, stream)
     for states, survivors in zip(history[::-1], parents[::-1], strict=True):
         smoothed.append(states[:, lines])
         lines = survivors[lines]

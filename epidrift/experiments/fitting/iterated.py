@@ -38,7 +38,7 @@ def iterated_filtering(
     for walk in _WALKS:
         points = walked(points, walk)
         particle_filter = ParticleFilter(
-            state_space, state_space.start(unknowns.values(points)), generator
+            state_space, state_space.start(unknowns.values(points)), [generator]
         )
         for _ in record.times:
             points = points.take(particle_filter.assimilate(particle_filter.advance()).survivors, 1)

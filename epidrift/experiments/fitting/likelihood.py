@@ -16,7 +16,7 @@ from epidrift.experiments.fitting.data_doubts import of_observations
 from epidrift.experiments.fitting.measures import trace_observations
 from epidrift.experiments.fitting.observations import Observation, Prediction
 from epidrift.experiments.fitting.observed_data import ObservedData
-from epidrift.experiments.fitting.particle_filter import ParticleFilter
+from epidrift.experiments.fitting.particle_filter import LANES, ParticleFilter
 from epidrift.experiments.fitting.state_space import StateSpaceModel
 from epidrift.experiments.settings import choose_seed
 from epidrift.models.formulas.layout import Array
@@ -112,11 +112,11 @@ def log_likelihood(
 
 
 class _Followed(NamedTuple):
-    """One filter: each row's log-likelihood and effective size, with an account if that is low."""
+    """For each filter and row: the log-likelihood, the effective size, and why that is low."""
 
     terms: Array
     sizes: Array
-    accounts: dict[int, str]
+    accounts: list[dict[int, str]]
     lost: int
 
 
@@ -143,11 +143,16 @@ class FilterDiagnostics:
         seed: int,
         pool: Pool,
     ) -> Self:
-        def follow(stream: np.random.Generator) -> _Followed:
-            return _follow(ParticleFilter.at_start(state_space, values[:, None], particles, stream))
+        def follow(streams: list[np.random.Generator]) -> _Followed:
+            each = values[:, None].repeat(len(streams), axis=1)
+            return _follow(ParticleFilter.at_start(state_space, each, particles, *streams))
 
-        record, runs = state_space.record, list(pool.map(follow, generator.spawn(FILTERS)))
-        terms, sizes = np.array([run.terms for run in runs]), np.array([run.sizes for run in runs])
+        # Each filter has its own stream, so the batches do not affect the result.
+        width = max(1, min(LANES // particles, int(FILTERS / pool.size)))
+        streams, record = generator.spawn(FILTERS), state_space.record
+        runs = list(pool.map(follow, [streams[k : k + width] for k in range(0, FILTERS, width)]))
+        terms, sizes = np.vstack([run.terms for run in runs]), np.vstack([r.sizes for r in runs])
+        accounts = [each for run in runs for each in run.accounts]
         totals, typical = terms.sum(axis=1), np.median(sizes, axis=0)
         alive, notes, scatter = np.isfinite(totals), [], math.inf
         if alive.all():
@@ -157,11 +162,11 @@ class FilterDiagnostics:
                 row = int(typical.argmin())
                 notes.append(
                     f"The filter nearly collapsed, to {typical[row]:.1f} effective particles of "
-                    f"{particles:,}, {runs[sizes[:, row].argmin()].accounts[row]}"
+                    f"{particles:,}, {accounts[sizes[:, row].argmin()][row]}"
                 )
         else:
             ends = np.where(alive, -1, np.isinf(terms).argmax(axis=1))
-            collapse = runs[ends.argmax()].accounts[ends.max()]
+            collapse = accounts[ends.argmax()][ends.max()]
             if not alive.any():
                 raise CollapseError(
                     f"The likelihood is zero, as the filter collapsed {collapse} {_REMEDY}"
@@ -190,24 +195,29 @@ class FilterDiagnostics:
 
 
 def _follow(particle_filter: ParticleFilter) -> _Followed:
-    rows, size = len(particle_filter.state_space.record.times), particle_filter.state_space.size
-    terms, sizes, accounts, lost = np.empty(rows), np.empty(rows), {}, 0
-    for row in range(rows):
+    state_space, filters = particle_filter.state_space, particle_filter.filters
+    terms, sizes = np.empty((2, filters, len(state_space.record.times)))
+    accounts: list[dict[int, str]] = [{} for _ in range(filters)]
+    width, lost = particle_filter.x.shape[1] // filters, 0
+    for row in range(terms.shape[1]):
         predictions = particle_filter.advance()
         if math.isnan(predictions[0].mean.max()):
-            lost = max(lost, int((~np.isfinite(particle_filter.x[:size]).all(axis=0)).sum()))
-        (terms[row],), (sizes[row],), _ = particle_filter.assimilate(predictions)
-        if sizes[row] < min(FEWEST_EFFECTIVE, particle_filter.x.shape[1] / 2):
-            accounts[row] = _account(particle_filter, predictions)
+            sound = np.isfinite(particle_filter.x[: state_space.size]).all(axis=0)
+            lost = max(lost, width - int(sound.reshape(filters, -1).sum(axis=1).min()))
+        terms[:, row], sizes[:, row], _ = particle_filter.assimilate(predictions)
+        for each, size in enumerate(sizes[:, row].tolist()):
+            if size < min(FEWEST_EFFECTIVE, width / 2):
+                lanes = slice(each * width, (each + 1) * width)
+                accounts[each][row] = _account(particle_filter, predictions, lanes)
     return _Followed(terms, sizes, accounts, lost)
 
 
-def _account(particle_filter: ParticleFilter, predictions: list[Prediction]) -> str:
-    """When the filter was in trouble, over which observation, and what its particles expected."""
+def _account(particle_filter: ParticleFilter, predictions: list[Prediction], lanes: slice) -> str:
+    """When a filter was in trouble, over which observation, and what its particles expected."""
     record, row = particle_filter.state_space.record, particle_filter.row
-    densities = particle_filter.log_densities(predictions)
+    densities = {k: each[lanes] for k, each in particle_filter.log_densities(predictions).items()}
     column = min(densities, key=lambda each: np.fmax.reduce(densities[each], initial=-np.inf))
-    (name, law), means = list(record.observe.items())[column], predictions[column].mean
+    (name, law), means = list(record.observe.items())[column], predictions[column].mean[lanes]
     low, high = np.fmin.reduce(means), np.fmax.reduce(means)
     expected = (
         "every particle had overflowed or was undefined, which a smaller dt may mend"

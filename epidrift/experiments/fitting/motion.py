@@ -1,7 +1,7 @@
 """Moving particles from one time to the next."""
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -21,8 +21,6 @@ from epidrift.models.sde import SDE
 class _Leg(NamedTuple):
     sde: SDE
     grid: Grid
-    last: Array
-    clocks: Array
 
 
 class Motion:
@@ -43,13 +41,29 @@ class Motion:
         run = Run.of(sde, self._solver, grid, Noise(0, 0), np.zeros(1, int), states, own)
         return run.last_states(range(states.shape[1]))
 
-    def advance(
-        self, states: Array, own: Mapping[int, Array], since: float, until: float, seed: int
-    ) -> Array:
-        sde, grid, last, clocks = self._leg(since, until)
-        noise = Noise(seed, sde.equations.sources.size)
-        run = Run.of(sde, self._solver, grid, noise, last, states, own, clocks)
-        return run.last_states(range(states.shape[1]))
+    def advance(self, states: Array, own: Array, since: float, until: float, seed: int) -> None:
+        """In place. `own` has a row for each free parameter."""
+        sde, grid = self._leg(since, until)
+        x, own = np.ascontiguousarray(states), np.ascontiguousarray(own)
+        if not (sde.equations.events or self._solver.adaptive) and self._carry:
+            self._carry(x, own, grid, seed)
+        else:
+            noise, last = Noise(seed, sde.equations.sources.size), np.array([grid.steps])
+            clocks, values = dealt_with(sde.equations.events, since), self._by_place(own)
+            run = Run.of(sde, self._solver, grid, noise, last, x, values, clocks)
+            x = run.last_states(range(x.shape[1]))
+        if x is not states:
+            states[:] = x
+
+    def _by_place(self, own: Array) -> dict[int, Array]:
+        return dict(zip(self._free, own, strict=True))
+
+    @functools.cached_property
+    def _carry(self) -> Callable[[Array, Array, Grid, int], None] | None:
+        """A row takes microseconds, so a solver may offer a shorter way than a `Run`."""
+        own, grid = self._by_place(np.empty((len(self._free), 0))), Grid.even(1, 1)
+        run = Run.of(self._uneventful, self._solver, grid, Noise(0, 0), range(1), per_path=own)
+        return getattr(self._solver.integrator(replace(run.problem, watched=False)), "carry", None)
 
     def _new_leg(self, since: float, until: float) -> _Leg:
         jumps, distorted = self._jumps
@@ -65,7 +79,7 @@ class Motion:
             rule.kind != "at" or rule.times(sde.values, since, until).size for rule in rules
         ):
             sde = self._uneventful
-        return _Leg(sde, grid, np.array([grid.steps]), dealt_with(sde.equations.events, since))
+        return _Leg(sde, grid)
 
     @functools.cached_property
     def _uneventful(self) -> SDE:

@@ -350,7 +350,8 @@ def _written(value: object) -> str:
 
 
 def _above_zero(setting: Any) -> Any:
-    return setting if np.min(setting) > 0 else np.where(np.greater(setting, 0), setting, np.nan)
+    valid = np.greater(setting, 0)
+    return setting if valid.all() else np.where(valid, setting, np.nan)
 
 
 def _by_runs(slow: Callable[[Any], Any], values: Any) -> Any:

@@ -1,6 +1,6 @@
 """The bootstrap particle filter (Gordon, Salmond and Smith 1993), several at a time."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, TypeVar
 
@@ -26,11 +26,14 @@ class Update(NamedTuple):
 
 @dataclass(eq=False)
 class ParticleFilter:
-    """The particles of independent filters of equal size, side by side, at a `row` of the data."""
+    """The particles of independent filters of equal size, side by side, at a `row` of the data.
+
+    There is one stream of random numbers for all, or one for each filter.
+    """
 
     state_space: StateSpaceModel
     x: Array
-    generator: np.random.Generator
+    streams: Sequence[np.random.Generator]
     filters: int = 1
     row: int = -1
 
@@ -40,23 +43,23 @@ class ParticleFilter:
         state_space: StateSpaceModel,
         values: Array,
         particles: int,
-        generator: np.random.Generator,
+        *streams: np.random.Generator,
     ) -> "ParticleFilter":
         """A filter for each column of `values`, which holds its unknowns."""
         x = state_space.start(values.repeat(particles, axis=1))
-        return cls(state_space, x, generator, values.shape[1])
+        return cls(state_space, x, streams, values.shape[1])
 
     def advance(self) -> list[Prediction]:
         """To the next row."""
         self.row += 1
-        self.state_space.advance(self.x, self.row, self.generator)
+        self.state_space.advance(self.x, self.row, self.streams)
         return self.state_space.predict(self.row, self.x)
 
     def reports(self, predictions: list[Prediction]) -> Array:
         """A value that each particle might report, as (columns, particles)."""
         pairs = zip(self.state_space.record.observe.values(), predictions, strict=True)
         with np.errstate(all="ignore"):
-            return np.array([law.draw(self.generator, p.mean, *p.spread) for law, p in pairs])
+            return np.array([law.draw(self.streams[0], p.mean, *p.spread) for law, p in pairs])
 
     def log_densities(self, predictions: list[Prediction]) -> dict[int, Array]:
         """For each column that has a value here. NaN marks a particle that is lost."""
@@ -74,7 +77,8 @@ class ParticleFilter:
         from epidrift.engine.resampling import resample
 
         logs = sum(self.log_densities(predictions).values(), np.zeros(self.x.shape[1]))
-        self.x, *update = resample(self.x, logs, self.generator.random(self.filters))
+        uniforms = [stream.random(self.filters // len(self.streams)) for stream in self.streams]
+        self.x, *update = resample(self.x, logs, np.concatenate(uniforms))
         return Update(*update)
 
     def run(self, rows: int | None = None) -> Array:

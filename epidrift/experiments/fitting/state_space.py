@@ -103,7 +103,8 @@ class StateSpaceModel:
             self._first_unknown = series.rows(series.memory.size).start
             for opening, slot in series.memory.filled.items():
                 self._notes[opening].append((series.rows(slot), series.reads))
-        self._openings = sorted(self._notes)
+        self._openings, own = sorted(self._notes), enumerate(unknowns, self._first_unknown)
+        self._free_rows = [row for row, each in own if not each.initial]
 
     def __reduce__(self) -> tuple[Any, ...]:
         parts = self.model, self.record, self.measured, self.dt, self.unknowns, self.solver.name
@@ -158,22 +159,26 @@ class StateSpaceModel:
         formulas = {*self.model.sde.equations.formulas, *itertools.chain(*self.measured)}
         return not unknown.initial and unknown.place in places_in(formulas)
 
-    def advance(self, x: Array, row: int, generator: np.random.Generator) -> None:
-        """Move particles to a row from the one before, halting wherever a window opens."""
+    def advance(self, x: Array, row: int, streams: Sequence[np.random.Generator]) -> None:
+        """Move particles to a row from the one before, halting wherever a window opens.
+
+        The streams share the particles equally.
+        """
         since = float(self.record.times[row - 1]) if row else self.model.t_start
-        until, openings, own = float(self.record.times[row]), self._openings, self._per_path(x)
+        until, openings, own = float(self.record.times[row]), self._openings, x[self._free_rows]
         halts = openings[bisect.bisect_right(openings, since) : bisect.bisect_left(openings, until)]
+        width = x.shape[1] // len(streams)
         for begin, end in itertools.pairwise([since, *halts, until]):
             for rows, states in self._notes.get(begin, ()):
                 x[rows] = x[states]
-            seed = int(generator.integers(2**63))
-            if end > begin:
-                x[: self.size] = self._motion.advance(x[: self.size], own, begin, end, seed)
+            for first, stream in zip(itertools.count(0, width), streams):
+                lanes, seed = slice(first, first + width), stream.bit_generator.random_raw() >> 1
+                if end > begin:
+                    self._motion.advance(x[: self.size, lanes], own[:, lanes], begin, end, seed)
 
     def _per_path(self, x: Array) -> dict[int, Array]:
         """The parameters that the particles carry, by their positions among the model's."""
-        rows = enumerate(self.unknowns, self._first_unknown)
-        return {each.place: x[row] for row, each in rows if not each.initial}
+        return {place: x[row] for place, row in zip(self.free, self._free_rows, strict=True)}
 
     def states(self, row: int, x: Array) -> Array:
         """The states and outputs as `simulate` gives them: positive parts, and NaN once lost."""
@@ -189,7 +194,8 @@ class StateSpaceModel:
         """For each column. A particle that has overflowed, or has no valid setting, gives NaN."""
         values = Components.of(self.model.sde.values, self._per_path(x))
         with np.errstate(all="ignore"):
-            t, blank = self.record.times[row], 0 * x[: self.size].sum(axis=0)
+            t, states = self.record.times[row], x[: self.size]
+            blank = 0 * np.add.reduce(states)
             return [series.predict(row, t, x, values, blank) for series in self._series]
 
 

@@ -176,13 +176,13 @@ def polish(
     settled = final.settled or (maximum.settled and maximum.holds(final.centre))
     chance = np.sqrt((final.skew_error**2 - final.error**2).clip(0))
     width = np.sqrt(np.diag(np.linalg.inv(final.precision)))
-    if (np.abs(final.skew) > np.maximum(2.5 * chance, _SLIGHT * width)).any():
+    if (np.abs(final.skew) > np.maximum(2 * chance, _SLIGHT * width)).any():
         top = dataclasses.replace(final, centre=(final.centre + final.skew).clip(0, 1))
         closer = survey(objective, top, generator, 2 * effort, reach=0.6)
         if np.isfinite(closer.error).all():
             centre, error = (closer.centre + closer.skew).clip(0, 1), np.asarray(closer.skew_error)
             return dataclasses.replace(closer, centre=centre, error=error, settled=settled)
-    error = np.maximum(final.skew_error, np.hypot(final.error, final.skew))
+    error = np.hypot(np.maximum(final.error, final.skew_error), final.skew)
     return dataclasses.replace(final, error=error, settled=settled)
 
 
