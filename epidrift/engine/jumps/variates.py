@@ -64,6 +64,12 @@ _MISSES = np.array([*map(_stirling_miss, range(15)), 0.0])
 
 
 @inlined
+def _padded(count: int) -> int:
+    """Some lanes, and the rest of their last vector, which is quicker than to end one by one."""
+    return (count + 7) & -8
+
+
+@inlined
 def _words(counter: Any, lane: float, kind: Any) -> tuple[Any, Any, Any, Any]:
     seed, first_path, step, channel = counter
     return philox(first_path + as_bits(lane + 2.0**52), step, channel, _WHOLE(kind), seed)
@@ -85,13 +91,14 @@ def binomials(room: Array, lanes: int, counter: Any) -> None:
     for lane in range(lanes if 2 * rare > lanes else 0):
         a, b, _, _ = _words(counter, room[_LARGE + lane], COUNT)
         room[_F + lane] *= uniform(a, b) > 1 - 1e-12 - room[_F + lane]
-    if large < lanes:
+    for lane in range(lanes if large < lanes else 0):
+        room[_WHOLE(_LANE + small)] = room[_LARGE + lane]
+        small += (room[_F + lane] > 0) & (room[_F + lane] < _LEAST_REJECTED)
+    if 0 < large < lanes:
         large = 0
         for lane in range(lanes):
-            mean = room[_F + lane]
-            room[_WHOLE(_LANE + small)] = room[_WHOLE(_LARGE + large)] = lane
-            small += (mean > 0) & (mean < _LEAST_REJECTED)
-            large += mean >= _LEAST_REJECTED
+            room[_WHOLE(_LARGE + large)] = room[_LARGE + lane]
+            large += room[_F + lane] >= _LEAST_REJECTED
     if small:
         _by_inversion(room, small, counter)
     kind = COUNT
@@ -108,18 +115,18 @@ def _by_inversion(room: Array, count: int, counter: Any) -> None:
     for k in range(count):
         lane = np.uint32(room[_LANE + k])
         room[_N + k], room[_P + k] = room[TRIALS + lane], room[CHANCE + lane]
-    for k in range(count):
+    for k in range(_padded(count)):
         a, b, _, _ = _words(counter, room[_LANE + k], COUNT)
-        room[_U + k] = uniform(a, b)
-    for k in range(count):
-        p = room[_P + k]
+        room[_U + k] = uniform(a, b) if k < count else 0.0
+    for k in range(_padded(count)):
+        p = room[_P + k] if k < count else 0.0
         room[_F + k], room[_P + k], room[_K + k] = room[_N + k] * _log1p(-p), p / (1.0 - p), 0.0
-    for k in range(count):
+    for k in range(_padded(count)):
         room[_F + k] = exp(room[_F + k])
     passed, going = 0.0, True
     while going:
         going, steps = False, (1 / (passed + 1), 1 / (passed + 2), 1 / (passed + 3))
-        for k in range(count):
+        for k in range(_padded(count)):
             u, f, left, outcome = room[_U + k], room[_F + k], room[_N + k] - passed, room[_K + k]
             for j in range(3):
                 u -= f
@@ -140,10 +147,10 @@ def _by_rejection(room: Array, count: int, counter: Any, kind: int) -> int:
     for k in range(count):
         lane = np.uint32(room[_LARGE + k])
         room[_N + k], room[_P + k] = room[TRIALS + lane], room[CHANCE + lane]
-    for k in range(count):
+    for k in range(_padded(count)):
         a, b, c, d = _words(counter, room[_LARGE + k], kind)
         room[_U + k], room[_V + k] = uniform(a, b) - 0.5, uniform(c, d)
-    for k in range(count):
+    for k in range(_padded(count)):
         n, p, u, v = room[_N + k], room[_P + k], room[_U + k], room[_V + k]
         sd, edge = math.sqrt(n * p * (1.0 - p)), 0.5 - abs(u)
         width = 1.15 + 2.53 * sd
@@ -163,7 +170,7 @@ def _by_rejection(room: Array, count: int, counter: Any, kind: int) -> int:
         room[_V + k], room[_LARGE + k] = room[_V + at], room[_LARGE + at]
         few, others = min(abs(outcome), 15.0), min(abs(n - outcome), 15.0)
         room[_F + k] = _MISSES[np.uint32(few)] + _MISSES[np.uint32(others)]
-    for k in range(doubted):
+    for k in range(_padded(doubted)):
         n, p, outcome = room[_N + k], room[_P + k], room[_K + k]
         mode = np.floor((n + 1.0) * p)
         gap, left = outcome - mode, n - outcome + 1.0
@@ -199,10 +206,10 @@ def gammas(room: Array, lanes: int, counter: Any) -> None:
         kind += KINDS
         for k in range(count):
             room[_N + k] = room[SHAPE + np.uint32(room[_LARGE + k])]
-        for k in range(count):
+        for k in range(_padded(count)):
             a, b, c, d = _words(counter, room[_LARGE + k], kind)
             room[_U + k], room[_V + k] = box_muller(a, b)[0], uniform(c, d)
-        for k in range(count):
+        for k in range(_padded(count)):
             shape, z = room[_N + k], room[_U + k]
             level = shape - 1 / 3 + (1.0 if shape < 1 else 0.0)
             e = z / math.sqrt(9.0 * level)
