@@ -8,6 +8,7 @@ import numpy as np
 from epidrift.console import for_console
 from epidrift.errors import EpidriftError, unknown
 from epidrift.models.events import Event
+from epidrift.models.forecasting import cases_deaths
 from epidrift.models.model import Model
 from epidrift.models.transitions import Transition
 
@@ -342,6 +343,7 @@ catalog = Catalog(
         "seir-age": seir_age,
         "measles-pulse": measles_pulse,
         "sir-switching": sir_switching,
+        "cases-deaths": cases_deaths,
         "gbm": gbm,
         "ou": ornstein_uhlenbeck,
     }

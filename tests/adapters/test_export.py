@@ -19,7 +19,12 @@ from scipy.special import expit
 import epidrift as ed
 
 STEPS = 40
-MODELS = {name: model for name, model in ed.catalog.items() if not model.sde.equations.events} | {
+# The model for forecasts needs shorter steps than these, and has nothing that the others lack.
+MODELS = {
+    name: model
+    for name, model in ed.catalog.items()
+    if not model.sde.equations.events and name != "cases-deaths"
+} | {
     "correlated": ed.Model(
         lambda t, x, p: [-x.X, -p.f * x.Y],
         lambda t, x, p: np.diag([0.3 * x.X, np.where(t < 0.5, 0.2, 0.4)]),

@@ -50,9 +50,9 @@ def _quantity(model: Model, role: str, of: Setting) -> Expr:
 
 
 def _setting(model: Model, role: str, setting: Setting, bounds: Bounds, positive: bool) -> Expr:
-    if not isinstance(setting, str):
-        return _quantity(model, role, setting)
     parameters = model.sde.equations.parameters
+    if not isinstance(setting, str) or (setting in model.outputs and setting not in parameters):
+        return _quantity(model, role, setting)
     if setting not in parameters or parameters.locate(setting).ndim:
         raise EpidriftError(
             f"{role} is {setting!r}, which is not a single parameter of the model. Give a number, "

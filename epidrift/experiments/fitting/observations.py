@@ -16,7 +16,7 @@ from epidrift.models.formulas.layout import Array
 from epidrift.models.model import Coefficient
 
 Setting = float | str | Coefficient
-"""A number, the name of a parameter, or a function of (t, x, p)."""
+"""A number, the name of a parameter or an output, or a function of (t, x, p)."""
 LAST_REPORT = "last report"
 _LARGEST_COUNT = 1e18  # NumPy draws no larger Poisson variate.
 
