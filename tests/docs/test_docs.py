@@ -49,9 +49,11 @@ def test_commands_parse_and_links_lead_somewhere(page):
         assert (page.parent / target).exists(), target
 
 
-@pytest.mark.parametrize(
-    "example", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.name
-)
+# Those that are given a folder of public tables run in test_published.py.
+EXAMPLES = [path for path in sorted(ROOT.glob("examples/*.py")) if "argv" not in path.read_text()]
+
+
+@pytest.mark.parametrize("example", EXAMPLES, ids=lambda path: path.name)
 def test_an_example_runs(example, capsys, monkeypatch):
     monkeypatch.setattr(sys, "argv", [str(example)])
     runpy.run_path(str(example), run_name="__main__")

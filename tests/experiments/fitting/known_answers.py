@@ -57,3 +57,23 @@ def ou_data(times, dt, sd, seed, theta=1.0, mu=0.0, sigma=0.5):
 
 def column(values, first=1):
     return pd.DataFrame({"y": values}, range(first, first + len(values)))
+
+
+def conditioned(y, times, sd, theta, sigma, mu_sd, known=None):
+    """The means and sds of (mu, X at each time), given the first `known` rows, with steps of 1.
+
+    mu has a normal prior about 0, and X starts at 1. This is Kalman's smoother, as one regression.
+    """
+    factor, steps = 1 - theta, np.arange(1, max(times) + 1)
+    lags = np.subtract.outer(np.asarray(times), steps)
+    shocks = np.column_stack(
+        [mu_sd * (1 - factor ** np.asarray(times)), sigma * factor ** lags.clip(0) * (lags >= 0)]
+    )
+    shocks = np.vstack([mu_sd * np.eye(1, shocks.shape[1]), shocks])
+    mean, covariance = np.append(0, factor ** np.asarray(times)), shocks @ shocks.T
+    seen = 1 + np.flatnonzero(~np.isnan(y[:known]))
+    gain = covariance[:, seen] @ np.linalg.inv(
+        covariance[np.ix_(seen, seen)] + sd**2 * np.eye(len(seen))
+    )
+    left = covariance - gain @ covariance[seen]
+    return mean + gain @ (y[seen - 1] - mean[seen]), np.sqrt(np.diag(left))

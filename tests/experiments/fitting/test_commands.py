@@ -96,3 +96,33 @@ def test_help_loads_nothing_heavy():
         "print(sorted({'numpy', 'pandas', 'sympy'} & set(sys.modules)))"
     )
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "[]"
+
+
+TOTALS = "date,total\n" + "".join(
+    f"2014-06-0{row}\n" for row in ("1,10", "2,", "3,30", "5,50", "6,60", "9,100")
+)
+BLANKS = "fit line.py totals.csv --starts 1 --dt 1 --difference total --json " + RATE
+
+
+@pytest.mark.parametrize(
+    "options", ["increase --daily", "increase --origin 2014-05-01", "over=last-report"]
+)
+def test_differences_across_blanks_lose_no_count(command, tmp_path, options):
+    (tmp_path / "totals.csv").write_text(TOTALS)
+    found = json.loads(command(f"{BLANKS} --observe total=poisson:A,{options}")[1])
+    (used,) = found["observations"]
+    assert (used["observations"], used["sum"], found["notes"]) == (4, 90, [])
+    assert found["estimates"]["rate"] == pytest.approx(90 / 8, rel=1e-3)
+
+
+def test_differences_that_the_observation_cannot_take_are_named(command, tmp_path):
+    (tmp_path / "totals.csv").write_text(TOTALS)
+    assert "are from 1 to 3 apart" in command(f"{BLANKS} --observe total=poisson:A,over=7")[2]
+    assert (
+        "1 changes in 'total' span blank rows" in command(f"{BLANKS} --observe total=poisson:A")[2]
+    )
+
+
+def test_a_binomial_observation_reads_its_column_of_trials(command):
+    line = FIT + "--observe deaths=binomial:q,trials=total --estimate q=0,1 --json"
+    assert json.loads(command(line)[1])["estimates"]["q"] == pytest.approx(36 / 1200, rel=1e-3)

@@ -1,0 +1,71 @@
+import numpy as np
+import pandas as pd
+import pytest
+from experiments.fitting.known_answers import LINE, OU, column, conditioned, ou_data
+from scipy import stats
+
+import epidrift as ed
+from epidrift.experiments.fitting.scores import LEVELS, weighted_interval_score
+from epidrift.observe import NegativeBinomial, Normal, Poisson
+
+pytestmark = pytest.mark.filterwarnings("error::epidrift.SimulationWarning")
+SLOW, LEVEL = OU.with_parameters(theta=0.2), {"y": Normal("X", sd=0.5)}
+SERIES = ou_data(range(1, 13), dt=1, sd=0.5, seed=2, theta=0.2)
+OPTIONS = {"dates": [3, 6.5, 9], "horizon": 2, "dt": 1, "particles": 2000, "seed": 1}
+
+
+def test_each_forecast_is_kalmans_and_knows_nothing_later(tmp_path):
+    found, y = ed.backtest(SLOW, SERIES, LEVEL, **OPTIONS), SERIES["y"].to_numpy()
+    assert found.table[["made", "t"]].values.tolist() == [
+        [a, a + k] for a in (3, 6, 9) for k in (1, 2)
+    ]
+    for row in found.table.itertuples():
+        mean, sd = (
+            e[int(row.t)] for e in conditioned(y, SERIES.index, 0.5, 0.2, 0.5, 0, int(row.made))
+        )
+        quantiles = stats.norm.ppf(LEVELS, mean, total := np.hypot(sd, 0.5))[:, None]
+        # A quantile of 10,000 paths is off by under 0.03 sd, and the score moves by less.
+        assert row.median == pytest.approx(mean, abs=4 * 0.03 * total)
+        expected = weighted_interval_score(quantiles, row.observed)[0]
+        assert row.wis == pytest.approx(expected, abs=4 * 0.03 * total)
+    scores = found.scores.loc["y"]
+    assert scores["ratio"] == pytest.approx(
+        found.table["wis"].sum() / found.table["baseline_wis"].sum()
+    )
+    assert list(found.by_horizon["values"]) == [3, 3]
+    altered = ed.backtest(
+        SLOW, SERIES.mask(SERIES.index.to_frame().values > 9, 1.0), LEVEL, **OPTIONS, workers=1
+    )
+    assert list(altered.table["median"]) == list(found.table["median"])
+    assert found.report(tmp_path / "backtest.html").read_text("utf-8").count("<img") == 1
+
+
+def test_a_refit_at_each_date_has_the_rate_so_far_and_may_lose():
+    data, observe = column([100, 104, 100, 300, 304, 300]), {"y": Poisson("X", over=1)}
+    options = {"dates": [3, 5], "horizon": 1, "dt": 1, "particles": 100, "starts": 1, "seed": 1}
+    found = ed.backtest(LINE, data, observe, estimate={"rate": (1, 1000)}, **options)
+    assert found.table["median"].to_numpy() == pytest.approx([304 / 3, 908 / 5], abs=1.5)
+    assert (found.scores["ratio"].item() > 1, found._page().tone) == (True, "unsure")
+    with pytest.warns(ed.SimulationWarning, match="The fits at t = 5 ended on a bound"):
+        ed.backtest(LINE, data, observe, estimate={"rate": (1, 150)}, **options)
+
+
+def test_dates_that_are_left_out_and_a_filter_that_is_lost_are_named():
+    data = SERIES.copy()
+    data.iloc[1] = 30
+    with pytest.warns(ed.SimulationWarning, match="dates: t = 0.5, t = 12.*data at t = 2.* left"):
+        ed.backtest(SLOW, data, LEVEL, **OPTIONS | {"dates": [0.5, 3, 12]})
+    with pytest.raises(ed.EpidriftError, match=r"nothing to score.*lengthen the horizon"):
+        ed.backtest(SLOW, data, LEVEL, **OPTIONS | {"horizon": 0.5})
+
+
+def test_the_catalogues_model_follows_a_made_up_wave_with_no_tuning():
+    weeks, generator = np.arange(30), np.random.default_rng(1)
+    cases, earlier = (2e4 * np.exp(-(((weeks - lag) / 7) ** 2)) + 300 for lag in (14, 16))
+    means = pd.DataFrame({"cases": cases, "deaths": earlier / 50})
+    data = means.map(generator.poisson).set_axis(pd.date_range("2021-01-02", periods=30, freq="7D"))
+    observe = {name: NegativeBinomial(name, size=f"size_{name}", over=7) for name in data}
+    options = {"dates": data.index[6:26:2], "origin": "2020-12-26", "dt": 1, "particles": 5000}
+    found = ed.backtest(ed.catalog["cases-deaths"], data, observe, horizon=28, seed=1, **options)
+    assert (found.scores["ratio"] < 1).all()
+    assert (found.scores["coverage_95"] >= 0.9).all()
