@@ -233,10 +233,32 @@ def compare() -> None:
         print(f"{name}: {seconds:.0f} s, passed: {passed.strip()}", flush=True)
 
 
+def posterior() -> None:
+    """The boarding school, with the default keywords."""
+    from scipy import stats
+
+    model = ed.Model.from_transitions(
+        [
+            ("S", "I", lambda t, x, p: p.beta * x.S * x.I / 763),
+            ("I", "R", lambda t, x, p: p.gamma * x.I),
+        ],
+        initial={"S": 762, "I": 1, "R": 0},
+        parameters={"beta": 1, "gamma": 1},
+    )
+    in_bed = [3, 8, 26, 76, 225, 298, 258, 233, 189, 128, 68, 29, 14, 4]
+    data = pd.DataFrame({"in_bed": in_bed}, range(1, 15))
+    observe = {"in_bed": ed.observe.NegativeBinomial("I", size=20)}
+    priors = {"beta": stats.gamma(2), "gamma": stats.gamma(2, scale=0.5)}
+    took, found = timed(lambda: ed.sample(model, data, observe, priors=priors, seed=1, workers=1))
+    print(table_text(found.table), f"{took:.1f} s on one thread, with compiling", sep="\n")
+
+
 def main() -> None:
     workloads = ["sir-vital", "sird-peru", "sir-demographic", "seir-age"]
     own = floor, startup, check, scaling, powers, streaming, memory, large, jumps, compare
-    parts = {part.__name__: part for part in own} | {"declarations": declarations.main}
+    parts = {part.__name__: part for part in (*own, posterior)} | {
+        "declarations": declarations.main
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"some of: {', '.join([*parts, *workloads])}")
     chosen = parser.parse_args().parts or [*workloads, *parts]
