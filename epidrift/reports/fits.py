@@ -125,5 +125,6 @@ def _time_axis(ax: Axes, index: pd.Index, time_unit: str) -> None:
 def _finished(ax: Axes, index: pd.Index, name: object, time_unit: str) -> Axes:
     _time_axis(ax, index, time_unit)
     ax.set_ylabel(literal(name))
+    ax.ticklabel_format(axis="y", scilimits=(-5, 9), useOffset=False)  # The legend is there.
     legend(ax, loc="lower left", bbox_to_anchor=(0, 1), ncols=2)
     return ax

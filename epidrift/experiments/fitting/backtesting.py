@@ -10,6 +10,7 @@ from epidrift.engine.parallel import Pool
 from epidrift.errors import EpidriftError, listing, positive_number, warn, whole_number
 from epidrift.experiments.fitting import doubts
 from epidrift.experiments.fitting.backtest_result import Backtest
+from epidrift.experiments.fitting.data_doubts import of_timing
 from epidrift.experiments.fitting.estimation import maximise
 from epidrift.experiments.fitting.forecast import Paths, continued, paths_in_a_block, rivals
 from epidrift.experiments.fitting.joining import Joined, join
@@ -74,7 +75,7 @@ def backtest(
     floats = sum(end - known for known, end in spans.items()) * len(record.observe) * paths
     require_memory(2 * floats, f"{len(spans):,} forecasts of paths={paths:,}", "Use fewer.")
     generator, starts = np.random.default_rng(seed), whole_number("starts", starts, most=1000)
-    notes += [*joined.doubts, joined.state_space.step_doubt]
+    notes += [*joined.doubts, joined.state_space.step_doubt, *of_timing(model, record.t_end)]
     forecasts = (
         _refitted(joined, spans, int(asked), starts, each, generator, pool, notes)
         if bounds

@@ -1,10 +1,11 @@
-"""Signs that an observation does not say what the data count, each with its remedy."""
+"""Signs that the data, the observations and the model do not agree on what is counted, or when."""
 
 from collections.abc import Iterator
 
 import numpy as np
 
 from epidrift.errors import listing
+from epidrift.experiments.ensembles.doubts import timing_doubts, timing_notes
 from epidrift.experiments.fitting.measures import Measured, rising_term
 from epidrift.experiments.fitting.observations import LAST_REPORT
 from epidrift.experiments.fitting.observed_data import ObservedData
@@ -14,6 +15,12 @@ from epidrift.models.model import Model
 
 _LONGER = 1.5
 _FEWEST_RISES = 4
+_FEWEST_ROWS = 9  # A shorter table is a ramp, whose ends are meant to hold.
+
+
+def of_timing(model: Model, t_end: float) -> list[str]:
+    """Such as a table of covariates that ends too soon."""
+    return [*timing_doubts(model, t_end), *timing_notes(model, t_end, _FEWEST_ROWS)]
 
 
 def of_observations(model: Model, record: ObservedData, measured: Measured) -> Iterator[str]:

@@ -11,6 +11,7 @@ from epidrift.engine.parallel import Pool
 from epidrift.errors import EpidriftError, positive_number, whole_number
 from epidrift.experiments.ensembles.statistics import check_quantiles
 from epidrift.experiments.fitting.blocks import QUANTILES, block_error, summary
+from epidrift.experiments.fitting.data_doubts import of_timing
 from epidrift.experiments.fitting.forecast_result import Forecast
 from epidrift.experiments.fitting.observed_data import ObservedData
 from epidrift.experiments.fitting.particle_filter import (
@@ -96,6 +97,7 @@ def forecast(
 
     notes, held_out = list(doubts), len(fitted.everything.times) > known
     notes += doubts_of_draws(ahead.draws, BLOCKS * DRAWS) if state_space.unknowns else []
+    notes += [each for each in of_timing(state_space.model, record.t_end) if each not in notes]
     if ahead.lost:
         notes.append(f"{ahead.lost:,} paths overflowed, and are left out from then on.")
     return Forecast(

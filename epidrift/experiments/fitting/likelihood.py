@@ -11,8 +11,7 @@ from scipy.special import logsumexp
 
 from epidrift.engine.parallel import Pool
 from epidrift.errors import EpidriftError, warn
-from epidrift.experiments.ensembles.doubts import timing_doubts, timing_notes
-from epidrift.experiments.fitting.data_doubts import of_observations
+from epidrift.experiments.fitting.data_doubts import of_observations, of_timing
 from epidrift.experiments.fitting.measures import trace_observations
 from epidrift.experiments.fitting.observations import Observation, Prediction
 from epidrift.experiments.fitting.observed_data import ObservedData
@@ -27,7 +26,6 @@ from epidrift.reports.tables import cell
 FILTERS = 8
 FEWEST_EFFECTIVE = 5
 _SMALL_SCATTER, _MOST_SCATTER = 0.4, 1.5
-_FEWEST_ROWS = 9  # A shorter table is a ramp, whose ends are meant to hold.
 _REMEDY = (
     "Check that value and the model's start, or allow more noise, as with a NegativeBinomial of "
     "smaller size."
@@ -186,8 +184,7 @@ class FilterDiagnostics:
                 f"Up to {lost:,} of {particles:,} particles at a time overflowed, and count as "
                 "impossible. Try a smaller dt."
             )
-        notes += timing_doubts(state_space.model, record.t_end)
-        notes += timing_notes(state_space.model, record.t_end, _FEWEST_ROWS)
+        notes += of_timing(state_space.model, record.t_end)
         columns = {"log_likelihood": np.median(terms, axis=0), "effective_particles": typical}
         table = pd.DataFrame(columns, record.clock.index(record.times))
         table.loc[np.isnan(record.values).all(axis=1), "log_likelihood"] = np.nan

@@ -149,7 +149,8 @@ def _table(values: Array, labels: Sequence[str]) -> pd.DataFrame:
 
 
 def _of_noise(chains: pd.DataFrame) -> Iterator[str]:
-    noise, particles = chains.loc[chains["log_likelihood_sd"].idxmax()].iloc[:0:-1]
+    worst = chains.loc[chains["log_likelihood_sd"].idxmax()]
+    noise, particles = worst["log_likelihood_sd"], worst["particles"]
     if noise > _MOST_NOISE:
         yield (
             f"With {particles:,.0f} particles a filter's log-likelihood has a standard deviation "
