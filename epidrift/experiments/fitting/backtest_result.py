@@ -51,8 +51,11 @@ class Backtest(Result):
         notes: tuple[str, ...],
         options: Mapping[str, Any],
     ) -> Self:
+        series = rows["series"].factorize()[0]
+        ordered = rows.iloc[np.lexsort((rows["ahead"], series))]
+
         def means(keys: list[str]) -> pd.DataFrame:
-            groups = rows.groupby(keys, sort=False)
+            groups = ordered.groupby(keys, sort=False)
             return pd.DataFrame([_means(group) for _, group in groups], groups.size().index)
 
         return cls(

@@ -11,10 +11,10 @@ from epidrift.errors import EpidriftError, listing, positive_number, warn, whole
 from epidrift.experiments.fitting import doubts
 from epidrift.experiments.fitting.backtest_result import Backtest
 from epidrift.experiments.fitting.data_doubts import of_timing
-from epidrift.experiments.fitting.estimation import maximise
+from epidrift.experiments.fitting.estimation import likelihood_surface, maximise
 from epidrift.experiments.fitting.forecast import Paths, continued, paths_in_a_block, rivals
 from epidrift.experiments.fitting.joining import Joined, join
-from epidrift.experiments.fitting.likelihood import FEWEST_EFFECTIVE
+from epidrift.experiments.fitting.likelihood import FEWEST_EFFECTIVE, of_default_step
 from epidrift.experiments.fitting.measures import Bounds
 from epidrift.experiments.fitting.observations import Observation
 from epidrift.experiments.fitting.observed_data import ObservedData
@@ -77,7 +77,7 @@ def backtest(
     generator, starts = np.random.default_rng(seed), whole_number("starts", starts, most=1000)
     notes += [*joined.doubts, joined.state_space.step_doubt, *of_timing(model, record.t_end)]
     forecasts = (
-        _refitted(joined, spans, int(asked), starts, each, generator, pool, notes)
+        _refitted(joined, spans, int(asked), starts, each, generator, pool, notes, dt is None)
         if bounds
         else _in_one_pass(joined, spans, size, each, generator, pool, notes)
     )
@@ -86,6 +86,8 @@ def backtest(
         rows += _scored(record, known, reports, generator)
         seen = ~np.isnan(record.values[known : known + len(reports)])
         lost += int(np.isnan(reports[seen]).any(axis=0).sum())
+    if dt is None and not bounds:
+        notes += of_default_step(joined.state_space, np.empty(0), size, generator, pool)
     if lost:
         notes.append(f"{lost:,} paths overflowed, and are left out of the scores.")
     if notes := [note for note in notes if note]:
@@ -104,7 +106,7 @@ def _spans(record: ObservedData, dates: Any, horizon: float) -> tuple[Spans, lis
     valued, spans, skipped = (~np.isnan(record.values)).sum(axis=1), {}, []
     for t in sorted(record.clock.time("Each of dates", date) for date in given):
         known = record.rows_until(t)
-        end = record.rows_until(record.times[max(known - 1, 0)] + horizon * (1 + 1e-4))
+        end = record.rows_until(record.times[max(known - 1, 0)] + horizon + record.spacing / 10)
         if valued[:known].any() and valued[known:end].any() and known not in spans:
             spans[known] = end
         else:
@@ -169,21 +171,24 @@ def _refitted(
     generator: np.random.Generator,
     pool: Pool,
     notes: list[str],
+    checking: bool,
 ) -> Iterator[Array]:
     record, unknowns, doubted = joined.everything, joined.unknowns, []
+    size = joined.state_space.filter_size(particles)
     with progress("backtest", len(spans)) as bar:
         for known, end in spans.items():
             state_space = joined.state_space.changed(record.first(known))
             search = maximise(state_space, unknowns, particles, starts, generator, pool)
             if any(doubts.of_search(search, 0)) or np.isin(search.maximum.centre, (0, 1)).any():
                 doubted.append(record.clock.name(record.times[known - 1]))
-            uncertainty = AboutMaximum(unknowns, search.maximum)
-            fitted = FittedModel(
-                state_space, uncertainty, state_space.filter_size(particles), record
-            )
+            objective = likelihood_surface(state_space, unknowns, size, generator, pool)
+            uncertainty = AboutMaximum.of(unknowns, search.maximum, objective, generator)
+            fitted = FittedModel(state_space, uncertainty, size, record)
             blocks = continued(fitted, record.first(end), paths, generator, pool)
             yield Paths.stacked(list(blocks)).reports
             bar.update()
+    last = unknowns.values(search.maximum.centre)
+    notes += of_default_step(state_space, last, size, generator, pool) if checking else []
     if doubted:
         notes.append(
             f"The fits at {listing(doubted)} ended on a bound, did not settle, or had starts that "
@@ -206,10 +211,19 @@ def _scored(
             blocks = np.nanquantile(samples, LEVELS, axis=2).reshape(len(LEVELS), -1)
             row = {"made": index[known - 1], "series": name, index.name: index[known + ahead]}
             span = record.times[known + ahead] - record.times[known - 1]
-            row |= {"ahead": float(f"{span:.6g}"), "observed": observed}
+            row |= {"ahead": _nominal(span, record), "observed": observed}
             row |= {key: pooled[np.abs(LEVELS - at).argmin(), 0] for key, at in _SHOWN.items()}
             scores = weighted_interval_score(pooled, observed)
             row |= {"wis": scores[0], "baseline_wis": scores[1] if len(found) > 1 else np.nan}
             yield row | {
                 "blocks": weighted_interval_score(blocks, observed).reshape(len(found), -1)
             }
+
+
+def _nominal(span: float, record: ObservedData) -> float:
+    """Months of any length count alike."""
+    gaps = np.diff(record.times)
+    regular = gaps[np.abs(gaps / record.spacing - 1) < 0.11]
+    if np.ptp(regular) > 1e-6 * record.spacing:
+        span = round(span / regular.mean()) * float(f"{regular.mean():.2g}") or span
+    return float(f"{span:.6g}")

@@ -7,19 +7,18 @@ import pandas as pd
 from scipy.stats import binom, norm
 
 from epidrift.errors import listing
-from epidrift.experiments.fitting.likelihood import FilterDiagnostics, LogLikelihood
+from epidrift.experiments.fitting.likelihood import NOTABLE
 from epidrift.experiments.fitting.predictions import covered
 from epidrift.experiments.fitting.search import MultiStart
 from epidrift.experiments.fitting.state_space import StateSpaceModel
 from epidrift.experiments.settings import DEFAULT_ERROR
 from epidrift.models.formulas.structure import conserved_totals
 from epidrift.models.model import Model
-from epidrift.reports.tables import cell, with_error
+from epidrift.reports.tables import cell
 
 ON_BOUND, REACHES_BOUND = "on its bound", "interval reaches a bound"
 _SIGNIFICANCE = 0.005
 _MOST_GAINED = 0.01  # of a population
-_NOTABLE = 1.0  # a difference in log-likelihood
 
 
 def of_predictions(predictions: pd.DataFrame) -> Iterator[str]:
@@ -59,23 +58,10 @@ def of_search(search: MultiStart, rise: float) -> Iterator[str]:
             f"The starts disagree: {len(others)} of {len(search.heights)} ended elsewhere, at the "
             f"log-likelihood {heights}. There may be several maxima, or a ridge. Try more starts."
         )
-    if rise > _NOTABLE or not search.maximum.settled:
+    if rise > NOTABLE or not search.maximum.settled:
         yield (
             "The search did not settle, so the estimates may be off the maximum. Try more "
             "particles, narrower bounds or fewer unknowns."
-        )
-
-
-def of_filter(health: FilterDiagnostics, finer: LogLikelihood | None, dt: float) -> Iterator[str]:
-    """`finer` is the log-likelihood at half the step, if there is one."""
-    yield from health.notes
-    coarse = health.log_likelihood
-    if finer is None:
-        yield f"At half of dt={dt:g} the filter collapses. Fit again with a smaller dt."
-    elif abs(finer - coarse) > _NOTABLE + 3 * (error := math.hypot(finer.se, coarse.se)):
-        yield (
-            f"Halving dt={dt:g} changes the log-likelihood by {with_error(finer - coarse, error)}, "
-            "so the estimates depend on the step. Fit again with a smaller dt."
         )
 
 

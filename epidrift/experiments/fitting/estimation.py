@@ -89,7 +89,9 @@ def fit(
     if notes:
         warn(" ".join(notes))
     options = {"estimate": bounds, **joined.options}
-    uncertainty = AboutMaximum(unknowns, maximum) if axes else NOTHING_UNKNOWN
+    uncertainty = (
+        AboutMaximum.of(unknowns, maximum, objective, generator) if axes else NOTHING_UNKNOWN
+    )
     return Fit(
         **found,
         estimates=unknowns.named(values),

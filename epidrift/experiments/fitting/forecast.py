@@ -28,6 +28,7 @@ from epidrift.experiments.fitting.uncertainty import (
     doubts_of_draws,
     effective_number,
 )
+from epidrift.experiments.fitting.windows import usual
 from epidrift.experiments.settings import choose_seed, require_memory, step_count
 from epidrift.models.formulas.layout import Array
 from epidrift.progress import announced, progress
@@ -134,17 +135,18 @@ def _future(fitted: FittedModel, horizon: float | None, paths: int) -> ObservedD
         raise EpidriftError("horizon is missing. Give a span of time, as in forecast(14).")
     span = held_out[-1] - last if horizon is None else positive_number("horizon", horizon)
     step_count(span, state_space.dt)
-    end = last + span - 1e-6 * record.spacing
-    known = held_out[: held_out.searchsorted(end) + 1]
-    reached = known[-1] if known.size else last
-    more = max(math.ceil((end - reached) / record.spacing), 0 if known.size else 1)
+    end = last + span - fitted.everything.slack
+    known = fitted.everything.first(len(record.times) + int(held_out.searchsorted(end)) + 1)
+    rows = len(known.times) - len(record.times)
     require_memory(
-        4 * (len(known) + more) * (len(record.observe) + len(state_space.names)) * paths,
+        4
+        * (rows + max(math.ceil((end - known.times[-1]) / record.spacing), 0))
+        * (len(record.observe) + len(state_space.names))
+        * paths,
         f"horizon={span:g} with paths={paths:,}",
         "Use a shorter horizon or fewer paths.",
     )
-    later = reached + record.spacing * np.arange(1, more + 1)
-    return fitted.everything.first(len(record.times) + len(known)).extended(later)
+    return known if rows and known.times[-1] >= end else known.extended(known.later_times(end))
 
 
 def continued(
@@ -187,7 +189,15 @@ def rivals(
         # Steps are taken from one report to the next, as they were in the past.
         seen = ~np.isnan(record.values[known : known + len(reports), column])
         times, walks = record.times[known:][: len(seen)], np.full(found["model"].shape, np.nan)
-        drawn = last_value_paths(record.times[:known], past, times[seen], walks[0].size, generator)
+        # A count over three days is no forecast of one over a day.
+        spans = record.times - record.opens[:, column]
+        lengths = np.nan_to_num(spans / usual(spans[:known][~np.isnan(spans[:known])]), nan=1)
+        with np.errstate(invalid="ignore"):
+            levels = past / lengths[:known]
+        drawn = last_value_paths(
+            record.times[:known], levels, times[seen], walks[0].size, generator
+        )
+        drawn *= lengths[known:][: len(seen)][seen, None]
         walks[seen] = drawn.reshape(-1, *walks.shape[1:])
         law = list(record.observe.values())[column]
         counts = law.counts or (law.is_increase and np.nanmin(past) >= 0)

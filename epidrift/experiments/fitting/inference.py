@@ -1,7 +1,6 @@
 """What a fit and a posterior have in common: the checks at one point, forecasts and states."""
 
 import abc
-import contextlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -20,9 +19,10 @@ from epidrift.experiments.fitting.hidden_result import HiddenStates
 from epidrift.experiments.fitting.joining import Joined
 from epidrift.experiments.fitting.likelihood import (
     FILTERS,
-    CollapseError,
     FilterDiagnostics,
     LogLikelihood,
+    at_half_step,
+    of_halving,
 )
 from epidrift.experiments.fitting.predictions import covered, prediction_table
 from epidrift.experiments.fitting.uncertainty import FittedModel
@@ -183,17 +183,15 @@ def examined(
     pool: Pool,
 ) -> tuple[dict[str, Any], list[str]]:
     """The attributes of an `Inference` that follow from one point, and the doubts there."""
-    state_space, seed, finer = joined.state_space, health.log_likelihood.seed, None
+    state_space, seed = joined.state_space, health.log_likelihood.seed
     model = joined.unknowns.applied(state_space.model, values)
     predictions = prediction_table(state_space, values, generator)
-    with contextlib.suppress(CollapseError):  # which is then one of the doubts
-        halved = state_space.changed(dt=state_space.dt / 2)
-        again = FilterDiagnostics.of(halved, values, health.particles, generator, seed, pool)
-        finer = again.log_likelihood
+    finer = at_half_step(state_space, values, health.particles, generator, seed, pool)
     notes = [
         *joined.doubts,
         *doubts.of_predictions(predictions),
-        *doubts.of_filter(health, finer, state_space.dt),
+        *health.notes,
+        *of_halving(health.log_likelihood, finer, state_space.dt),
         *doubts.of_step(state_space, model),
         *doubts.of_rounding(state_space),
         *doubts.of_totals(state_space, model),

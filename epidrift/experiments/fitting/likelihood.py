@@ -1,7 +1,8 @@
 """The likelihood of data under a model, with its Monte Carlo error and the filter's health."""
 
+import contextlib
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
@@ -21,10 +22,12 @@ from epidrift.experiments.settings import choose_seed
 from epidrift.models.formulas.layout import Array
 from epidrift.models.model import Model, require_model
 from epidrift.progress import announced
-from epidrift.reports.tables import cell
+from epidrift.reports.tables import cell, with_error
 
 FILTERS = 8
 FEWEST_EFFECTIVE = 5
+NOTABLE = 1.0  # a difference in log-likelihood
+_CHECKING_PARTICLES = 1000
 _SMALL_SCATTER, _MOST_SCATTER = 0.4, 1.5
 _REMEDY = (
     "Check that value and the model's start, or allow more noise, as with a NegativeBinomial of "
@@ -104,6 +107,8 @@ def log_likelihood(
     )
     generator, pool = np.random.default_rng(seed), Pool(workers, executor)
     health = FilterDiagnostics.of(state_space, np.empty(0), size, generator, seed, pool)
+    if dt is None:
+        doubts += of_default_step(state_space, np.empty(0), size, generator, pool, health)
     if notes := " ".join([*doubts, *health.notes, state_space.step_doubt]).strip():
         warn(notes)
     return health.log_likelihood
@@ -189,6 +194,49 @@ class FilterDiagnostics:
         table = pd.DataFrame(columns, record.clock.index(record.times))
         table.loc[np.isnan(record.values).all(axis=1), "log_likelihood"] = np.nan
         return cls(LogLikelihood.of(totals, scatter, seed), particles, table, notes)
+
+
+def at_half_step(
+    state_space: StateSpaceModel,
+    values: Array,
+    particles: int,
+    generator: np.random.Generator,
+    seed: int,
+    pool: Pool,
+) -> LogLikelihood | None:
+    """Or None, if the filter collapses there."""
+    with contextlib.suppress(CollapseError):
+        halved = state_space.changed(dt=state_space.dt / 2)
+        return FilterDiagnostics.of(halved, values, particles, generator, seed, pool).log_likelihood
+    return None
+
+
+def of_halving(coarse: LogLikelihood, finer: LogLikelihood | None, dt: float) -> Iterator[str]:
+    if finer is None:
+        yield f"At half of dt={dt:g} the filter collapses. Use a smaller dt."
+    elif abs(finer - coarse) > NOTABLE + 3 * (error := math.hypot(finer.se, coarse.se)):
+        yield (
+            f"Halving dt={dt:g} changes the log-likelihood by {with_error(finer - coarse, error)}, "
+            "so the results depend on the step. Use a smaller dt."
+        )
+
+
+def of_default_step(
+    state_space: StateSpaceModel,
+    values: Array,
+    particles: int,
+    generator: np.random.Generator,
+    pool: Pool,
+    health: FilterDiagnostics | None = None,
+) -> Iterator[str]:
+    """A check with fewer particles. Whole individuals have had theirs before the run."""
+    fewer = max(particles // 4, min(particles, _CHECKING_PARTICLES))
+    if state_space.solver.whole:
+        return
+    with contextlib.suppress(CollapseError):  # That is reported where it matters.
+        health = health or FilterDiagnostics.of(state_space, values, fewer, generator, 0, pool)
+        if (finer := at_half_step(state_space, values, fewer, generator, 0, pool)) is not None:
+            yield from of_halving(health.log_likelihood, finer, state_space.dt)
 
 
 def _follow(particle_filter: ParticleFilter) -> _Followed:

@@ -4,7 +4,7 @@ import abc
 import dataclasses
 import inspect
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, ClassVar, NamedTuple
 
@@ -236,7 +236,7 @@ class Custom(Observation):
 
     _functions: tuple[Callable[..., Any], Callable[..., Any]]
     _given: Mapping[str, Setting]
-    _takes: tuple[tuple[str, ...], ...]
+    _takes: list[tuple[str, ...]]
     counts: ClassVar[bool] = False
     undefined: ClassVar[str] = "Your log_density gives NaN there"
     signed: ClassVar[bool] = True
@@ -252,10 +252,12 @@ class Custom(Observation):
         over: float | str | None = None,
         **settings: Setting,
     ) -> None:
-        takes = (
-            _further_arguments("log_density", log_density, "value", settings),
-            _further_arguments("draw", draw, "generator", settings),
-        )
+        functions = {"log_density": (log_density, "value"), "draw": (draw, "generator")}
+        # What one function needs, the other gets too, whatever its default.
+        needed = {n for key, each in functions.items() for n in _further_arguments(key, *each, ())}
+        takes = [
+            _further_arguments(key, *each, {*needed, *settings}) for key, each in functions.items()
+        ]
         if unused := settings.keys() - {*takes[0], *takes[1]}:
             raise EpidriftError(
                 f"Custom is given {listing(sorted(unused))}, which neither of its functions takes. "
@@ -317,7 +319,7 @@ class Custom(Observation):
 
 
 def _further_arguments(
-    argument: str, function: Any, first: str, given: Mapping[str, Any]
+    argument: str, function: Any, first: str, given: Collection[str]
 ) -> tuple[str, ...]:
     """Those after the mean. One with a default keeps it, unless a setting is given for it."""
     try:

@@ -1,6 +1,8 @@
 """The data on the model's clock."""
 
 import dataclasses
+import functools
+import math
 import numbers
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -19,7 +21,7 @@ from epidrift.errors import (
 )
 from epidrift.experiments.fitting.frames import DAY, moment, numeric_columns
 from epidrift.experiments.fitting.observations import LAST_REPORT, Observation, require_observations
-from epidrift.experiments.fitting.windows import usual, window_openings
+from epidrift.experiments.fitting.windows import month_in, usual, window_openings
 from epidrift.models.calendar import days_in
 from epidrift.models.formulas.layout import Array
 from epidrift.models.model import Model
@@ -80,7 +82,7 @@ class ObservedData:
     Attributes:
         opens: When the window of an increase opens. It is NaN where there is none.
         trials: Of a binomial observation, where the data or a number give them.
-        t_start: When the model starts.
+        t_start, time_unit: The model's.
     """
 
     observe: Mapping[Any, Observation]
@@ -89,7 +91,8 @@ class ObservedData:
     values: Array
     opens: Array
     trials: Array
-    t_start: float = 0.0
+    t_start: float
+    time_unit: str
 
     @classmethod
     def of(cls, data: object, observe: object, origin: object, model: Model) -> Self:
@@ -99,13 +102,21 @@ class ObservedData:
         _warn_of_unused_times(table)
         clock = Clock.of(frame.index, origin, model)
         times, values = clock.times(frame.index), frame.to_numpy()
+        month = month_in(model.time_unit)
         opens = [
-            window_openings(each, times, column, model.t_start, _spans(table, name, each))
+            window_openings(each, times, column, model.t_start, month, _spans(table, name, each))
             for (name, each), column in zip(observations.items(), values.T, strict=True)
         ]
         trials = [_trials(table, name, observations, model) for name in observations]
         record = cls(
-            observations, clock, times, values, np.array(opens).T, np.array(trials).T, model.t_start
+            observations,
+            clock,
+            times,
+            values,
+            np.array(opens).T,
+            np.array(trials).T,
+            model.t_start,
+            model.time_unit,
         )
         record._check_values()
         record._check_start(dated=model.origin is not None)
@@ -147,14 +158,38 @@ class ObservedData:
             raise EpidriftError(f"data has no observation to fit. {remedy}")
         return self.first(count)
 
+    @functools.cached_property
+    def _frequency(self) -> Any:
+        """Of dates that follow the calendar and are not evenly spaced, such as months."""
+        uneven = self.clock.origin and len(self.times) > 2 and np.ptp(np.diff(self.times)) > 1e-9
+        return pd.DatetimeIndex(self.clock.index(self.times), "infer").freq if uneven else None
+
+    @property
+    def slack(self) -> float:
+        """By how much a row may miss a horizon and still count as at it."""
+        monthly = self._frequency or month_in(self.time_unit) < 1.2 * self.spacing
+        return (0.1 if monthly else 1e-6) * self.spacing
+
+    def later_times(self, end: float) -> Array:
+        """After the last row and at the same rhythm, as far as a time or just past it."""
+        last, count = self.times[-1], max(math.ceil((end - self.times[-1]) / self.spacing), 1)
+        if not self._frequency:
+            return last + self.spacing * np.arange(1, count + 1)
+        first = self.clock.index([last])[0]
+        times = self.clock.times(pd.date_range(first, periods=2 * count + 2, freq=self._frequency))
+        return times[1 : max(int(times.searchsorted(end)), 1) + 1]
+
     def extended(self, times: Array) -> Self:
         """With blank rows at later times, which have the usual windows and the last trials."""
         blank = np.full((len(times), len(self.observe)), np.nan)
         opens, every = blank.copy(), np.append(self.times, times)
         for column, each in enumerate(self.observe.values()):
-            spans = self.times - self.opens[:, column]
-            span = usual(spans[~np.isnan(spans)]) if isinstance(each.over, str) else None
-            found = window_openings(each, every, 0 * every, self.t_start, span)[len(self.times) :]
+            spans, gaps = self.times - self.opens[:, column], np.diff(every, prepend=self.t_start)
+            known = ~np.isnan(spans)
+            by_row = (spans == gaps[: len(spans)])[known].all()
+            span = (gaps if by_row else usual(spans[known])) if isinstance(each.over, str) else None
+            month = month_in(self.time_unit)
+            found = window_openings(each, every, 0 * every, self.t_start, month, span)[len(spans) :]
             opens[:, column] = np.where(found >= self.t_start, found, np.nan)
         trials = np.broadcast_to(pd.DataFrame(self.trials).ffill().to_numpy()[-1], blank.shape)
         added = zip(_ARRAYS, (times, blank, opens, trials), strict=True)
@@ -205,13 +240,14 @@ class ObservedData:
         opens = np.where(opens == self.times[:, None], opens - self.spacing, opens)
         if (opens < self.t_start).any():
             row, column = np.unravel_index(np.nanargmin(opens), opens.shape)
+            span = f"{self.times[row] - opens[row, column]:.6g} {self.time_unit}".strip()
             earlier = f"Pass origin={clock.name(opens[row, column] - self.t_start)!r}"
             lower = f"Shift the times, give the model t_start={opens[row, column]:.10g}"
+            remedy = earlier if clock.origin and not dated else lower
             raise EpidriftError(
                 f"{list(self.observe)[column]!r} is an increase, but its value at "
-                f"{clock.name(self.times[row])} counts from before the model starts, at "
-                f"{clock.name(self.t_start)}. {earlier if clock.origin and not dated else lower}, "
-                "or make that value NaN."
+                f"{clock.name(self.times[row])} counts over {span}, from before the model starts "
+                f"at {clock.name(self.t_start)}. {remedy}, or make that value NaN."
             )
 
 

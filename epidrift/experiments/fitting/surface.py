@@ -82,10 +82,17 @@ def level(objective: Objective, point: Array, replicates: int = REPLICATES) -> t
     return float(finite.mean() + math.log(len(finite) / replicates)), float(finite.std(ddof=1))
 
 
-def scatter(centre: Array, precision: Array, count: int, generator: np.random.Generator) -> Array:
-    """Normal points inside the cube. If too few fall there, the nearest misses are moved in."""
+def scatter(
+    centre: Array, precision: Array, count: int, generator: np.random.Generator, freedom: int = 0
+) -> Array:
+    """Normal points inside the cube, or those of a Student's t with some degrees of `freedom`.
+
+    If too few fall there, the nearest misses are moved in.
+    """
     root = np.linalg.inv(np.linalg.cholesky(precision))
     normals = generator.standard_normal((len(centre), 64 * count))
+    if freedom:
+        normals *= np.sqrt(freedom / generator.chisquare(freedom, 64 * count))
     # A matrix product would wake the threads of BLAS, which then spin beside the filters.
     points = centre + np.einsum("ip,ij->pj", normals, root)
     inside = points.clip(0, 1)

@@ -3,11 +3,12 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.stats import chi2
 
 from epidrift.errors import EpidriftError
 from epidrift.experiments.fitting.observed_data import ObservedData
 from epidrift.experiments.fitting.state_space import StateSpaceModel
-from epidrift.experiments.fitting.surface import LocalMaximum, scatter
+from epidrift.experiments.fitting.surface import LocalMaximum, Objective, scatter
 from epidrift.experiments.fitting.unknowns import Unknowns
 from epidrift.models.formulas.layout import Array
 
@@ -15,6 +16,7 @@ BLOCKS, DRAWS = 10, 64
 """Work comes in independent blocks, whose spread gives the Monte Carlo errors."""
 _FEWEST_DRAWS = 50
 _WIDENING = 1.2  # Importance sampling wants a proposal with wider tails than its target.
+_PILOT_DRAWS, _FREEDOM, _RARE = 256, 4, 0.005
 
 
 class Drawn(NamedTuple):
@@ -39,16 +41,56 @@ class Drawn(NamedTuple):
 
 
 class AboutMaximum(NamedTuple):
-    """The likelihood, with a flat prior on the scale of the search."""
+    """The likelihood, with a flat prior on the scale of the search, by importance sampling.
+
+    The proposal is normal, or with some degrees of `freedom` a Student's t.
+    """
 
     unknowns: Unknowns
-    maximum: LocalMaximum
+    centre: Array
+    precision: Array
+    freedom: int = 0
+
+    @classmethod
+    def of(
+        cls,
+        unknowns: Unknowns,
+        maximum: LocalMaximum,
+        objective: Objective,
+        generator: np.random.Generator,
+    ) -> "AboutMaximum":
+        """A normal about the top misses the long tail that few events leave, so a pilot looks."""
+        normal = cls(unknowns, maximum.centre, maximum.precision / _WIDENING**2)
+        wide = normal._replace(precision=normal.precision / _WIDENING**2, freedom=_FREEDOM)
+        size = len(maximum.centre)
+        for first in (True, False):
+            points, offsets = wide._points(_PILOT_DRAWS, generator)
+            if np.isinf(heights := objective(points)).all():
+                return normal
+            weights = Drawn(points.T, offsets).weights(heights)
+            worth, weights = effective_number(weights), weights / weights.sum()
+            outside = weights * (normal._squares(points) > chi2.isf(_RARE, size))
+            if first and outside.sum() - np.linalg.norm(outside) < _RARE:
+                return normal
+            centre, kept = weights @ points, size + 2
+            found = np.einsum("p,pi,pj->ij", weights, points - centre, points - centre)
+            covariance = (worth * found + kept * np.linalg.inv(wide.precision)) / (worth + kept)
+            wide = wide._replace(centre=centre, precision=np.linalg.inv(covariance))
+        return wide
 
     def draw(self, block: int, count: int, generator: np.random.Generator) -> Drawn:
-        centre, precision = self.maximum.centre, self.maximum.precision / _WIDENING**2
-        points = scatter(centre, precision, count, generator)
-        squares = np.einsum("di,ij,dj->d", points - centre, precision, points - centre)
-        return Drawn(self.unknowns.values(points.T), squares / 2)
+        points, offsets = self._points(count, generator)
+        return Drawn(self.unknowns.values(points.T), offsets)
+
+    def _points(self, count: int, generator: np.random.Generator) -> tuple[Array, Array]:
+        points = scatter(self.centre, self.precision, count, generator, self.freedom)
+        squares, freedom = self._squares(points), self.freedom
+        if not freedom:
+            return points, squares / 2
+        return points, (freedom + len(self.centre)) / 2 * np.log1p(squares / freedom)
+
+    def _squares(self, points: Array) -> Array:
+        return np.einsum("di,ij,dj->d", points - self.centre, self.precision, points - self.centre)
 
 
 class AmongDraws(NamedTuple):

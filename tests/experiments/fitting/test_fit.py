@@ -57,7 +57,7 @@ def test_a_fit_survives_pickling(school):
 
 
 def test_iterated_filtering_alone_reaches_the_high_ground(school):
-    state_space, (unknowns, _), *_ = school._fitted
+    state_space, (unknowns, *_), *_ = school._fitted
     end = iterated_filtering(
         state_space, unknowns, np.array([0.05, 0.95]), 500, np.random.default_rng(1)
     )

@@ -14,7 +14,6 @@ from epidrift.experiments.fitting.scores import (
     scores,
     weighted_interval_score,
 )
-from epidrift.experiments.fitting.uncertainty import AboutMaximum
 from epidrift.observe import Normal, Poisson
 
 # An error from ten blocks has nine degrees of freedom, so 4.5 is its 99.8% point.
@@ -134,8 +133,7 @@ def test_draws_that_miss_the_likelihood_are_reported():
     fitted = fit._fitted
 
     def forecast_from(offset):
-        unknowns, top = fitted.uncertainty
-        astray = AboutMaximum(unknowns, dataclasses.replace(top, centre=top.centre + offset))
+        astray = fitted.uncertainty._replace(centre=fitted.uncertainty.centre + offset)
         return dataclasses.replace(fit, _fitted=fitted._replace(uncertainty=astray)).forecast(1)
 
     assert not forecast_from(0).notes
@@ -157,3 +155,26 @@ def test_draws_that_miss_the_likelihood_are_reported():
 def test_bad_input_is_explained(line, options, message):
     with pytest.raises(ed.EpidriftError, match=message):
         line.forecast(**options)
+
+
+def test_the_long_tail_that_one_event_leaves_is_forecast():
+    fit = ed.fit(LINE, column([0, 1, 0, 0]), DAILY, estimate={"rate": (0, 10)}, **QUICK)
+    row = fit.forecast(1).states.iloc[0]
+    for name, level in COLUMNS.items():
+        expected = 5 * stats.gamma.ppf(level, 2, scale=1 / 4)
+        assert row[name] == pytest.approx(expected, abs=REACH * row[f"{name}_se"])
+
+
+@pytest.mark.parametrize("window", [{"increase": True}, {"over": 1}, {"over": "last report"}])
+def test_months_follow_the_calendar(window):
+    daily = ed.Model(lambda t, x, p: {"X": 3652.5}, initial={"X": 0}, time_unit="months")
+    months = pd.date_range("2019-01-31", periods=26, freq="ME")
+    data, observe = pd.DataFrame({"y": 120 * months.day}, months), {"y": Normal("X", 1, **window)}
+    problem = {"model": daily, "data": data[:14], "observe": observe, "origin": "2018-12-31"}
+    table = ed.fit(**problem, estimate={}, dt=1, seed=1).forecast(12, seed=1).table
+    assert list(table.index) == list(months[14:])
+    assert table["mean"].to_numpy() == pytest.approx(120 * months.day[14:], abs=4 / 100)
+    found = ed.backtest(**problem, dates=months[2:11], horizon=3, paths=100, seed=1)
+    assert found.by_horizon["values"].to_dict() == {("y", 1): 9, ("y", 2): 9, ("y", 3): 9}
+    # The baseline too allows for the length of a month.
+    assert found.scores["baseline_wis"].item() < 1e-6

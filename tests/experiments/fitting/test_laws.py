@@ -123,3 +123,8 @@ def test_a_start_that_follows_a_parameter_keeps_the_population():
     assert run["S"][:, 0].tolist() == [95, 70]
     with pytest.warns(ed.SimulationWarning, match="takes the population from 100 to 119"):
         ed.fit(school(S=99, I=1), data, **options)
+
+
+def test_a_default_gives_way_to_what_the_other_function_is_given():
+    law = Custom("X", laplace, lambda generator, mean, scale=99: mean + scale)
+    assert law.draw(None, np.zeros(2), 3).tolist() == [3, 3]

@@ -74,12 +74,13 @@ def test_increase_of_a_function_runs_from_the_previous_row_even_if_blank():
     observe = {"y": Poisson(lambda t, x, p: x.X**2, increase=True, fraction=0.5), "z": Poisson("X")}
     means = [25 / 2, (22.5**2 - 10**2) / 2, (25**2 - 22.5**2) / 2, 10, 22.5]
     expected = stats.poisson.logpmf([20, 190, 31, 9, 22], means).sum()
-    assert ed.log_likelihood(LINE, data, observe) == pytest.approx(expected)
+    with pytest.warns(ed.SimulationWarning, match="spans a gap"):
+        assert ed.log_likelihood(LINE, data, observe) == pytest.approx(expected)
 
 
 def test_increases_of_a_brownian_motion_are_independent_normals():
     times, y = np.array([1, 3, 3.5, 7]), np.array([0.4, -1.1, 0.2, 1.5])
-    observe = {"y": Normal("X", sd=0.4, increase=True)}
+    observe = {"y": Normal("X", sd=0.4, over="last report")}
     found = ed.log_likelihood(
         OU.with_parameters(theta=0), pd.DataFrame({"y": y}, times), observe, seed=1
     )

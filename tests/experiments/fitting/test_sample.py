@@ -100,7 +100,7 @@ def test_with_nothing_estimated_states_and_outputs_are_kalmans(tmp_path):
 
 
 def test_lines_of_ancestors_that_have_merged_are_named():
-    data = ou_data(range(1, 41), dt=1, sd=0.5, seed=1, theta=0.2)
+    data = ou_data(range(1, 121), dt=1, sd=0.5, seed=1, theta=0.2)
     fit = ed.fit(SLOW, data, {"y": Normal("X", sd=0.7)}, estimate={}, particles=100, dt=1, seed=1)
     with pytest.warns(ed.SimulationWarning, match="distinct paths.*Use more filters"):
         fit.states(filters=10)

@@ -52,9 +52,8 @@ def test_a_fit_finds_a_start_and_an_events_effect():
     found = ed.fit(displaced, DATA, OBSERVE, estimate=bounds, particles=100, starts=1, dt=1, seed=1)
     assert found.estimates == pytest.approx({"half": 4, "share": 0.5}, rel=1e-3)
     assert found.model.initial["X"] == pytest.approx(8, rel=1e-3)
-    ahead = found.forecast(2, paths=100, seed=1)
-    assert "past the end of a table" in ahead.notes[-1]
-    later = ahead.states.set_index("state")
+    assert "past the end of a table" in found.forecast(4, paths=100, seed=1).notes[-1]
+    later = found.forecast(2, paths=100, seed=1).states.set_index("state")
     assert later.loc["both", "mean"] == pytest.approx(16, abs=0.2)
 
 
