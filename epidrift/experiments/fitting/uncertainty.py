@@ -70,7 +70,7 @@ class AboutMaximum(NamedTuple):
             weights = Drawn(points.T, offsets).weights(heights)
             worth, weights = effective_number(weights), weights / weights.sum()
             outside = weights * (normal._squares(points) > chi2.isf(_RARE, size))
-            if first and outside.sum() - np.linalg.norm(outside) < _RARE:
+            if first and outside.sum() - np.linalg.norm(outside) < _RARE / 2:
                 return normal
             centre, kept = weights @ points, size + 2
             found = np.einsum("p,pi,pj->ij", weights, points - centre, points - centre)
