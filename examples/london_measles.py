@@ -15,6 +15,7 @@ from scipy.special import ndtr
 import epidrift as ed
 
 DAY, TERMS = 1 / 365.25, [(7, 100), (115, 199), (252, 300), (308, 356)]
+SCHEME = {"solver": "jumps:multinomial", "dt": DAY}
 NAMES = ["R0", "sigma", "gamma", "mu", "alpha", "iota", "a", "c", "sigma_SE", "rho", "psi"]
 TOWNS = {
     "london": [56.8, 28.9, 30.4, 0.02, 0.976, 2.9, 0.554, 0.557, 0.0878, 0.488, 0.116],
@@ -45,15 +46,17 @@ def measles(folder: Path, town: str = "london") -> dict[str, Any]:
     def at(t: Any, column: str) -> Any:
         return np.interp(t, table["time"], table[column])
 
+    def day(t: Any) -> Any:  # The paper's terms begin and end with whole steps.
+        return (t - 1950) // DAY % 365.25
+
     def infection(t: Any, x: Any, p: Any) -> Any:
-        in_term = sum((first <= t % 1 / DAY) & (t % 1 / DAY <= last) for first, last in TERMS)
+        in_term = sum((first <= day(t)) & (day(t) <= last) for first, last in TERMS)
         season = np.where(in_term, 1 + p.a * 0.2411 / 0.7589, 1 - p.a)
         beta = p.R0 * season * (1 - np.exp(-(p.gamma + p.mu) * DAY)) / DAY
         return beta * (x.I + p.iota) ** p.alpha / at(t, "pop") * x.S
 
     def recruits(t: Any, x: Any, p: Any) -> Any:
-        school_begins = (t % 1 / DAY >= 251) & (t % 1 / DAY < 252)
-        return at(t, "birthrate") * (1 - p.c + np.where(school_begins, p.c / DAY, 0))
+        return at(t, "birthrate") * (1 - p.c + np.where(np.floor(day(t)) == 251, p.c / DAY, 0))
 
     start, shares = data.index[0] - 7 * DAY, np.array(SHARES[town])
     S, E, I, _ = np.rint(at(start, "pop") * shares / shares.sum())
@@ -71,18 +74,11 @@ def measles(folder: Path, town: str = "london") -> dict[str, Any]:
     )
     reports = ed.observe.Custom("recovered", log_density, draw, fraction="rho", increase=True)
     observe = {"cases_he10" if town == "london" else "cases": reports}
-    return {
-        "model": model,
-        "data": data,
-        "observe": observe,
-        "dt": DAY,
-        "solver": "jumps:multinomial",
-    }
+    return {"model": model, "data": data, "observe": observe} | SCHEME
 
 
 if __name__ == "__main__":
+    folder = Path(sys.argv[1] if sys.argv[1:] else ".")
     for town in TOWNS:
-        found = ed.log_likelihood(
-            **measles(Path(sys.argv[1] if sys.argv[1:] else "."), town), seed=1
-        )
+        found = ed.log_likelihood(**measles(folder, town), particles=10_000, seed=1)
         print(f"In {town.title()} the log-likelihood is {found:.1f} ± {found.se:.1f}.")
