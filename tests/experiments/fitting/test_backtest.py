@@ -84,3 +84,13 @@ def test_a_default_step_that_is_too_long_is_named():
     ):
         with pytest.warns(ed.SimulationWarning, match="Halving dt=0.35"):
             call(*problem, seed=1, **options)
+
+
+def test_paths_that_overflow_are_counted():
+    model = ed.Model(
+        lambda t, x, p: {"X": x.X**3}, lambda t, x, p: {"W": {"X": 1}}, initial={"X": 0}
+    )
+    data = pd.DataFrame({"y": [0.1, 0.2]}, [0.1, 1])
+    with pytest.warns(ed.SimulationWarning, match="paths overflowed, and are left out"):
+        found = ed.backtest(model, data, LEVEL, **OPTIONS | {"dates": 0.1, "dt": 0.02})
+    assert found.table["median"].notna().all()

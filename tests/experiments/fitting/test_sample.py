@@ -10,7 +10,7 @@ from experiments.fitting.known_answers import LINE, OU, column, conditioned, ou_
 from scipy import stats
 
 import epidrift as ed
-from epidrift.experiments.fitting import mixing
+from epidrift.experiments.fitting import mixing, posterior
 from epidrift.observe import NegativeBinomial, Normal, Poisson
 
 pytestmark = pytest.mark.filterwarnings("error::epidrift.SimulationWarning")
@@ -132,7 +132,11 @@ def test_chains_in_different_modes_have_not_mixed():
 def test_a_short_run_is_named_and_so_is_a_missing_arviz(monkeypatch):
     doubted("mix slowly", draws=200)
     monkeypatch.setattr(mixing, "arviz", lambda: None)
-    assert doubted(r"epidrift\[arviz\]").table["r_hat"].isna().all()
+    found = doubted(r"epidrift\[arviz\]")
+    assert found.table["r_hat"].isna().all()
+    monkeypatch.setattr(posterior, "arviz", lambda: None)
+    with pytest.raises(ed.EpidriftError, match="to_arviz needs ArviZ"):
+        found.to_arviz()
 
 
 @pytest.mark.parametrize("prior", [stats.uniform(1, 40), stats.norm(30, 2)])

@@ -1,0 +1,58 @@
+"""The short ways that a particle filter takes through the engine."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy.special import logsumexp
+
+import epidrift as ed
+from epidrift.adapters import registry
+from epidrift.engine.grid import Grid
+from epidrift.engine.noise import Noise
+from epidrift.engine.resampling import resample
+from epidrift.engine.run import Run
+
+MODEL = ed.Model.from_transitions(
+    [
+        ("S", "I", lambda t, x, p: p.beta * t * x.S * x.I**p.alpha / 1000),
+        ("I", None, lambda t, x, p: x.I),
+    ],
+    initial={"S": 950, "I": 50},
+    parameters={"beta": 2, "alpha": 1},
+)
+
+
+@pytest.mark.parametrize("name", ["compiled:euler", "jumps:multinomial"])
+def test_carrying_particles_gives_the_bits_of_a_run_over_several_windows(name):
+    solver, own = registry.require(name, MODEL.sde.equations), np.linspace(1, 3, 301)[None]
+    grid = Grid.even(2, 600).through(np.array([1.2345]))
+    run = Run.of(MODEL.sde, solver, grid, Noise(7, 2), np.array([grid.steps]), per_path={0: own[0]})
+    x = MODEL.sde.start[:, None].repeat(301, axis=1)
+    solver.integrator(replace(run.problem, watched=False)).carry(x, own, grid, 7)
+    assert np.array_equal(x, run.last_states(range(301)))
+
+
+@pytest.mark.parametrize("alpha", [1, 0.9])
+def test_a_power_is_right_whether_or_not_its_exponent_is_one(alpha):
+    options = {"t_end": 1, "dt": 0.05, "paths": 20, "seed": 1, "error": None}
+    compiled, reference = (
+        ed.simulate(MODEL.with_parameters(alpha=alpha), solver=f"{each}:euler", **options).values
+        for each in ("compiled", "reference")
+    )
+    assert compiled == pytest.approx(reference, rel=1e-12)
+
+
+def test_resampling_weighs_each_filter_alone_and_keeps_each_share_to_within_one_copy():
+    logs = np.random.default_rng(1).normal(-900, 2, (3, 50))
+    logs[0, ::7], logs[0, -1], logs[1] = np.nan, -np.inf, np.nan
+    x = np.arange(300.0).reshape(2, 150)
+    new, heights, sizes, parents = resample(x, logs.flatten(), np.array([0.0, 0.5, 0.999]))
+    assert np.array_equal(new, x[:, parents])
+    assert (heights[1], sizes[1], list(parents[50:100])) == (-np.inf, 0, list(range(50, 100)))
+    known = np.nan_to_num(logs[::2], nan=-np.inf, neginf=-np.inf)
+    shares = np.exp(known - logsumexp(known, axis=1, keepdims=True))
+    assert heights[::2] == pytest.approx(logsumexp(known, axis=1) - np.log(50), rel=1e-14)
+    assert sizes[::2] == pytest.approx(1 / (shares**2).sum(axis=1))
+    copies = np.bincount(parents, minlength=150).reshape(3, 50)[::2]
+    assert np.abs(copies - 50 * shares).max() < 1
