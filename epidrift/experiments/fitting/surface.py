@@ -175,7 +175,7 @@ def polish(
     """A last round with more points, for the estimate and its curvature.
 
     A quadratic through a lopsided hill has its top to one side. If that shows, the estimate comes
-    from closer points about the true top. Otherwise the doubt is added to its error.
+    from closer points about the true top.
     """
     # The lean is the harder to tell from the slope, the more unknowns there are.
     effort = min(max(2 * (len(maximum.centre) - 1), 4), 10)
@@ -187,8 +187,8 @@ def polish(
         top = dataclasses.replace(final, centre=(final.centre + final.skew).clip(0, 1))
         closer = survey(objective, top, generator, 2 * effort, reach=0.6)
         if np.isfinite(closer.error).all():
-            centre, error = (closer.centre + closer.skew).clip(0, 1), np.asarray(closer.skew_error)
-            return dataclasses.replace(closer, centre=centre, error=error, settled=settled)
+            final = dataclasses.replace(closer, centre=(closer.centre + closer.skew).clip(0, 1))
+    # Even where the lean is allowed for, its size is the best guide to what is still left out.
     error = np.hypot(np.maximum(final.error, final.skew_error), final.skew)
     return dataclasses.replace(final, error=error, settled=settled)
 
