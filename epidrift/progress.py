@@ -8,7 +8,7 @@ import functools
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import ParamSpec, TypeVar
 
@@ -65,6 +65,16 @@ def progress(name: str, total: float | None = None) -> Iterator[Task]:
         ended.set()
         if watcher and watcher.is_alive():
             watcher.join()
+
+
+def gathered(name: str, total: int, outcomes: Iterable[Outcome]) -> list[Outcome]:
+    """All of them, counted as they come."""
+    found = []
+    with progress(name, total) as task:
+        for outcome in outcomes:
+            found.append(outcome)
+            task.update()
+    return found
 
 
 def announced(

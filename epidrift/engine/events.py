@@ -80,7 +80,7 @@ class Events:
         return x
 
     def integrator(self, prepare: Adapter, adaptive: bool = False) -> Integrator:
-        plain = replace(self.problem, equations=_without_events(self.problem.equations))
+        plain = replace(self.problem, equations=without_events(self.problem.equations))
         if isinstance(integrate := prepare(plain), CompiledIntegrator):
             return functools.partial(self._compiled, integrate)
         return functools.partial(self._piecewise, integrate, adaptive)
@@ -200,6 +200,6 @@ class Events:
 
 
 @functools.lru_cache(maxsize=64)
-def _without_events(equations: Equations) -> Equations:
+def without_events(equations: Equations) -> Equations:
     """Scenarios that differ only in their events then share what is compiled."""
     return replace(equations, events=())

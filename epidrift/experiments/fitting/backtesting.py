@@ -14,7 +14,11 @@ from epidrift.experiments.fitting.data_doubts import of_timing
 from epidrift.experiments.fitting.estimation import likelihood_surface, maximise
 from epidrift.experiments.fitting.forecast import Paths, continued, paths_in_a_block, rivals
 from epidrift.experiments.fitting.joining import Joined, join
-from epidrift.experiments.fitting.likelihood import FEWEST_EFFECTIVE, of_default_step
+from epidrift.experiments.fitting.likelihood import (
+    FEWEST_EFFECTIVE,
+    nearly_collapsed,
+    of_default_step,
+)
 from epidrift.experiments.fitting.measures import Bounds
 from epidrift.experiments.fitting.observations import Observation
 from epidrift.experiments.fitting.observed_data import ObservedData
@@ -25,7 +29,7 @@ from epidrift.experiments.fitting.unknowns import checked_bounds
 from epidrift.experiments.settings import choose_seed, require_memory
 from epidrift.models.formulas.layout import Array
 from epidrift.models.model import Model, require_model
-from epidrift.progress import announced, progress
+from epidrift.progress import announced, gathered, progress
 
 Spans = Mapping[int, int]
 """For each forecast: the number of rows that it knows, and the number that it reaches."""
@@ -146,13 +150,9 @@ def _in_one_pass(
                 branches.append(Paths.onward(branch, spans[known] - known).reports)
         return branches, sizes
 
-    blocks = []
-    with progress("backtest", BLOCKS) as bar:
-        for each in pool.map(block, generator.spawn(BLOCKS)):
-            blocks.append(each)
-            bar.update()
+    blocks = gathered("backtest", BLOCKS, pool.map(block, generator.spawn(BLOCKS)))
     branches, sizes = zip(*blocks, strict=True)
-    thin = np.flatnonzero(np.median(sizes, axis=0) < min(FEWEST_EFFECTIVE, particles / 2))
+    thin = np.flatnonzero(nearly_collapsed(np.median(sizes, axis=0), particles))
     if thin.size:
         notes.append(
             f"The data at {listing(map(record.clock.name, record.times[thin]))} left under "

@@ -31,7 +31,7 @@ from epidrift.experiments.fitting.uncertainty import (
 from epidrift.experiments.fitting.windows import usual
 from epidrift.experiments.settings import choose_seed, require_memory, step_count
 from epidrift.models.formulas.layout import Array
-from epidrift.progress import announced, progress
+from epidrift.progress import announced, gathered
 
 
 class Paths(NamedTuple):
@@ -81,11 +81,8 @@ def forecast(
     levels, each = check_quantiles(quantiles), paths_in_a_block(paths)
     record, known = _future(fitted, horizon, each * BLOCKS), len(state_space.record.times)
     # The second word keeps this stream apart from that of a fit with the same seed.
-    generator, blocks = np.random.default_rng([seed, 1]), []
-    with progress("forecast", BLOCKS) as bar:
-        for block in continued(fitted, record, each, generator, pool):
-            blocks.append(block)
-            bar.update()
+    generator = np.random.default_rng([seed, 1])
+    blocks = gathered("forecast", BLOCKS, continued(fitted, record, each, generator, pool))
     ahead, index = Paths.stacked(blocks), record.clock.index(record.times[known:])
     # A weekly series among daily rows has no window on its blank days.
     shown = ~np.isnan(ahead.reports).all(axis=(2, 3)).ravel()

@@ -30,7 +30,7 @@ from epidrift.experiments.fitting.uncertainty import (
 )
 from epidrift.experiments.settings import choose_seed, require_memory
 from epidrift.models.formulas.layout import Array
-from epidrift.progress import announced, progress
+from epidrift.progress import announced, gathered
 
 _PATHS = 400  # in a block
 _HISTORY_FLOATS = 2**24
@@ -88,11 +88,8 @@ def hidden_states(
         kept = found.filtered[..., chosen], found.smoothed[..., chosen]
         return *kept, effective_number(weights), effective_number(copies)
 
-    streams, blocks = np.random.default_rng([seed, 2]).spawn(BLOCKS), []
-    with progress("hidden states", BLOCKS) as bar:
-        for each in pool.map(block, list(enumerate(streams))):
-            blocks.append(each)
-            bar.update()
+    streams = np.random.default_rng([seed, 2]).spawn(BLOCKS)
+    blocks = gathered("hidden states", BLOCKS, pool.map(block, list(enumerate(streams))))
     *kinds, draws, lines = zip(*blocks, strict=True)
     notes = doubts_of_draws(sum(draws), count * BLOCKS)
     if sum(lines) < _FEWEST_LINES and particles > 1:

@@ -56,6 +56,10 @@ class LogLikelihood(float):
         return value
 
 
+def nearly_collapsed(effective_size: Any, particles: int) -> Any:
+    return effective_size < min(FEWEST_EFFECTIVE, particles / 2)
+
+
 def _lognormal_error(scatter: float) -> float:
     """The root-mean-square error of the log of the mean likelihood, where that is lognormal.
 
@@ -161,7 +165,7 @@ class FilterDiagnostics:
         if alive.all():
             # The rows' own variances are much better known, but leave out what they share.
             scatter = math.sqrt(max(totals.var(ddof=1), terms.var(axis=0, ddof=1).sum()))
-            if particles > 1 and typical.min() < min(FEWEST_EFFECTIVE, particles / 2):
+            if nearly_collapsed(typical.min(), particles):
                 row = int(typical.argmin())
                 notes.append(
                     f"The filter nearly collapsed, to {typical[row]:.1f} effective particles of "
@@ -251,7 +255,7 @@ def _follow(particle_filter: ParticleFilter) -> _Followed:
             lost = max(lost, width - int(sound.reshape(filters, -1).sum(axis=1).min()))
         terms[:, row], sizes[:, row], _ = particle_filter.assimilate(predictions)
         for each, size in enumerate(sizes[:, row].tolist()):
-            if size < min(FEWEST_EFFECTIVE, width / 2):
+            if nearly_collapsed(size, width):
                 lanes = slice(each * width, (each + 1) * width)
                 accounts[each][row] = _account(particle_filter, predictions, lanes)
     return _Followed(terms, sizes, accounts, lost)

@@ -13,7 +13,7 @@ import numpy as np
 from epidrift.experiments.fitting.particle_filter import log_likelihoods
 from epidrift.experiments.fitting.priors import Priors
 from epidrift.experiments.fitting.state_space import StateSpaceModel
-from epidrift.experiments.fitting.uncertainty import effective_number
+from epidrift.experiments.fitting.uncertainty import blended_moments, effective_number
 from epidrift.models.formulas.layout import Array
 
 FEWEST_PARTICLES, MOST_PARTICLES = 100, 10_000
@@ -123,11 +123,8 @@ class Chain:
             proposed = self.leap_density(points)
 
     def _learn(self, points: Array, weights: Array, worth: float, keep: float) -> None:
-        """The old covariance counts as `keep` draws, and the points as `worth`."""
-        self.centre = np.average(points, axis=0, weights=weights)
-        offsets = points - self.centre
-        found = np.einsum("p,pi,pj->ij", weights / weights.sum(), offsets, offsets)
-        self.covariance = (worth * found + keep * self.covariance) / (worth + keep)
+        found = blended_moments(points, weights, worth, self.covariance, keep)
+        self.centre, self.covariance = found
 
     def noise(self, points: Array) -> float:
         """The standard deviation of a filter's log-likelihood, among some points."""

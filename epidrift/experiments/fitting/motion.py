@@ -83,7 +83,9 @@ class Motion:
 
     @functools.cached_property
     def _uneventful(self) -> SDE:
-        return replace(self._sde, equations=replace(self._sde.equations, events=()))
+        from epidrift.engine.events import without_events
+
+        return replace(self._sde, equations=without_events(self._sde.equations))
 
     @functools.cached_property
     def _jumps(self) -> tuple[Array, bool]:

@@ -23,7 +23,7 @@ from epidrift.experiments.fitting.uncertainty import AmongDraws, FittedModel
 from epidrift.experiments.settings import choose_seed
 from epidrift.models.formulas.layout import Array
 from epidrift.models.model import Model, require_model
-from epidrift.progress import announced, progress
+from epidrift.progress import announced, gathered
 
 _BATCHES = 5  # in each chain
 _LEAST_PARTICLES = 1000  # A chain is exact with few, but a filtered state is not.
@@ -92,11 +92,7 @@ def sample(
     def run(stream: np.random.Generator) -> ChainOutcome:
         return run_chain(state_space, space, declared, particles, warmup, draws, stream)
 
-    outcomes = []
-    with progress("sample", chains) as bar:
-        for outcome in pool.map(run, generator.spawn(chains)):
-            outcomes.append(outcome)
-            bar.update()
+    outcomes = gathered("sample", chains, pool.map(run, generator.spawn(chains)))
     points, heights, moved = map(np.array, zip(*(each.walk for each in outcomes), strict=True))
     values = np.moveaxis(space.values(points), -1, 0)
     flat, table = values.reshape(len(values), -1), _table(values, unknowns.labels)

@@ -72,9 +72,8 @@ class AboutMaximum(NamedTuple):
             outside = weights * (normal._squares(points) > chi2.isf(_RARE, size))
             if first and outside.sum() - np.linalg.norm(outside) < _RARE / 2:
                 return normal
-            centre, kept = weights @ points, size + 2
-            found = np.einsum("p,pi,pj->ij", weights, points - centre, points - centre)
-            covariance = (worth * found + kept * np.linalg.inv(wide.precision)) / (worth + kept)
+            old = np.linalg.inv(wide.precision)
+            centre, covariance = blended_moments(points, weights, worth, old, keep=size + 2)
             wide = wide._replace(centre=centre, precision=np.linalg.inv(covariance))
         return wide
 
@@ -117,6 +116,15 @@ class FittedModel(NamedTuple):
 
 def effective_number(weights: Array) -> float:
     return float(weights.sum() ** 2 / (weights @ weights))
+
+
+def blended_moments(
+    points: Array, weights: Array, worth: float, covariance: Array, keep: float
+) -> tuple[Array, Array]:
+    """The points' mean and covariance. They count as `worth` draws, and the old one as `keep`."""
+    centre = np.average(points, axis=0, weights=weights)
+    found = np.einsum("p,pi,pj->ij", weights / weights.sum(), points - centre, points - centre)
+    return centre, (worth * found + keep * covariance) / (worth + keep)
 
 
 def doubts_of_draws(effective: float, total: int) -> list[str]:

@@ -60,6 +60,8 @@ def test_conjugate_posteriors_with_one_bound_and_with_two():
     # The model has no use for the observation's own parameter.
     run = ed.simulate(LINE, draws=found.draws.iloc[::400], t_end=1)
     assert run["X"][:, -1] == pytest.approx(found.draws["rate"].iloc[::400].to_numpy())
+    with pytest.raises(ed.EpidriftError, match="draws has no column for the model"):
+        ed.simulate(LINE, draws=found.draws[["share"]])
 
 
 def test_the_posterior_is_the_kalman_filters(level):
