@@ -64,10 +64,11 @@ def keywords(arguments: argparse.Namespace) -> Iterator[dict[str, Any]]:
 
 def read_values(flag: str, path: str) -> Any:
     """A table of numbers under a row of names. A first column with no name numbers the rows."""
+    from epidrift.data.columns import texts_of
     from epidrift.data.formats import read_grid
 
     try:
-        cells = read_grid(Path(path).expanduser(), None, None, []).cells
+        cells = texts_of(read_grid(Path(path).expanduser(), []).below(0))
     except EpidriftError as error:
         raise EpidriftError(f"Cannot read {flag} {path}: {error}") from None
     cells = cells.loc[:, (cells != "").any()]

@@ -1,20 +1,22 @@
 """`read_cases`: from a file as an agency publishes it to one row of numbers for each date."""
 
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from types import UnionType
 
 import pandas as pd
 
-from epidrift.data.counts import long_records, wide_records
-from epidrift.data.delimited import WESTERN_GUESS
+from epidrift.data.counts import long_records, only_name, wide_records, without
+from epidrift.data.dates import Conventions
+from epidrift.data.encodings import WESTERN_GUESS
 from epidrift.data.findings import findings
 from epidrift.data.formats import read_grid
 from epidrift.data.layout import find_table
+from epidrift.data.line_lists import count_rows
 from epidrift.data.names import tidy_names
-from epidrift.data.numbers import NumberReader
-from epidrift.data.regions import added_up, only_row_per_date, select
+from epidrift.data.regions import added_up, only_row_per_date
+from epidrift.data.selection import select
 from epidrift.errors import DataWarning, EpidriftError, warn
 from epidrift.files import PathLike
 from epidrift.progress import announced
@@ -24,65 +26,108 @@ from epidrift.progress import announced
 def read_cases(
     path: PathLike,
     *,
-    date: str | None = None,
+    date: str | Sequence[str] | None = None,
     columns: Mapping[str, str] | Iterable[str] | None = None,
     where: Mapping[str, object] | None = None,
+    exclude: Mapping[str, object] | None = None,
     day_first: bool | None = None,
+    weeks: str | bool | None = None,
     add_up: bool = False,
+    totals: str | None = None,
+    skip_blanks: bool = False,
+    count: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
 ) -> pd.DataFrame:
-    """Read a CSV, TSV or xlsx file into float columns on a sorted DatetimeIndex named "date".
+    """Read a text file or a workbook into float columns, with one row for each date or time.
+
+    The index is sorted. It is a DatetimeIndex named "date", or holds numbers where the file
+    gives day numbers, week numbers or decimal years.
 
     Headers and labels match whatever their case, spacing and accents. An ambiguous file raises
     an `EpidriftError` that names the keyword to pass. Gaps, blanks and suspect counts are left
     as they are, and listed in `frame.attrs["notes"]` and in one `DataWarning`.
 
     Args:
-        path: The file, of at most 1 GB.
-        date: The header of the dates, where several columns hold some.
+        path: The file, of at most 1 GB. It may be packed, as .gz or a .zip of one file.
+        date: The header of the dates or times, or a list such as `["year", "week"]`.
         columns: The headers to keep, or `{new name: header}`. By default, all numeric columns.
-            A file with dates as headers gives one column, "count", which this renames.
+            A line list, or a file with dates as headers, gives "count", which this renames.
         where: `{header: label}` or `{header: [labels]}`, the rows to keep.
+        exclude: Likewise, the rows to leave out. One matching label is enough.
         day_first: Whether 01/02/2020 is 1 February, where no date in the file settles it.
+        weeks: "iso" or "mmwr", the calendar of numbered weeks. False says that 202403 is March.
         add_up: Add up the rows of each date, such as the provinces of a country.
+        totals: For rows that are sums of others, which `add_up` refuses: "drop" leaves them out,
+            and "add" says that they are different people after all.
+        skip_blanks: Add up the terms that are there. Otherwise a blank term gives a blank sum.
+        count: "day" or "week", to count the rows of a line list, which has one for each person.
         decimal: The decimal mark, "." or ",", where no number in the file settles it.
         encoding: The code page of a text file that is neither Unicode nor Windows-1252.
         sheet: The name of the sheet, where several in a workbook hold dates.
     """
     _require("path", path, str | os.PathLike, "the name of a file")
-    _require("date", date, str | None, "the header of one column")
+    _require("date", date, str | list | tuple | None, "a header, or a list of headers")
     _require("columns", columns, Iterable | None, "a list of headers or {new name: header}")
     _require("where", where, Mapping | None, "a mapping such as {'Country': 'Peru'}")
+    _require("exclude", exclude, Mapping | None, "a mapping such as {'Region': 'Total'}")
     _require("day_first", day_first, bool | None, "True, False or None")
     _require("add_up", add_up, bool, "True or False")
+    _require("skip_blanks", skip_blanks, bool, "True or False")
     _require("encoding", encoding, str | None, "a name such as 'cp1251'")
     _require("sheet", sheet, str | None, "the name of a sheet")
-    if decimal not in (None, ".", ","):
-        raise EpidriftError(f"decimal must be '.' or ',', not {decimal!r}.")
+    decimal = _choice("decimal", decimal, ".", ",")
+    totals, count = _choice("totals", totals, "drop", "add"), _choice("count", count, "day", "week")
+    given = Conventions(day_first, weeks is not False and _choice("weeks", weeks, "iso", "mmwr"))
+    if count and add_up:
+        raise EpidriftError("count= counts rows, and sums nothing. Leave out add_up=True.")
+    if not add_up and (totals or skip_blanks):
+        asked = f"totals={totals!r}" if totals else "skip_blanks=True"
+        raise EpidriftError(f"{asked} is about a sum. Pass add_up=True too.")
     wanted = None if columns is None else _renaming(columns)
 
     notes: list[str] = []
     try:
-        grid = read_grid(Path(path).expanduser(), encoding, sheet, notes)
-        table = find_table(grid, date, day_first, notes)
-        rows, selectors = select(table, where or {}, notes)
-        numbers = NumberReader(table.body, grid.separator, decimal, notes)
-        if table.date_column is None:
-            records = wide_records(table, rows, wanted, numbers, notes)
+        grid = read_grid(Path(path).expanduser(), notes, encoding, sheet, decimal)
+        table = find_table(grid, date, given, decimal, notes)
+        del grid  # and the file's bytes with it
+        rows, selection = select(table, where or {}, exclude or {}, notes)
+        if count:
+            if table.times is None:
+                raise EpidriftError(
+                    "A file with dates as headers is no line list. Leave out count=."
+                )
+            counts = count_rows(
+                without(rows, table.times.headers), table.times, count, given, notes
+            )
+            frame = counts.to_frame(only_name(wanted, "A line list"))
         else:
-            records = long_records(table, rows, wanted, selectors, numbers, notes)
-        frame = added_up(records, notes) if add_up else only_row_per_date(records, notes)
+            if table.times is None:
+                records = wide_records(table, rows, wanted, notes)
+            else:
+                records = long_records(table, table.times, rows, wanted, selection, add_up, notes)
+            if add_up:
+                frame = added_up(records, selection, totals, skip_blanks, notes)
+            else:
+                frame = only_row_per_date(records, selection, notes)
     except EpidriftError as error:
         hint = f" {WESTERN_GUESS}" if WESTERN_GUESS in notes else ""
         raise EpidriftError(f"{path}: {error}{hint}") from error.__cause__
 
-    frame.attrs["notes"] = [*notes, *findings(frame)]
+    if frame.index.dtype.kind == "f" and frame.index.equals(frame.index.astype(int)):
+        frame.index = frame.index.astype(int)
+    frame.attrs["notes"] = [*notes, *([] if count else findings(frame))]
     if frame.attrs["notes"]:
         message = "\n  ".join([f"In {Path(path).name}:", *frame.attrs["notes"]])
         warn(message, DataWarning)
     return frame
+
+
+def _choice(argument: str, value: object, *choices: str) -> str | None:
+    if value is None or (isinstance(value, str) and value.lower() in choices):
+        return value and value.lower()
+    raise EpidriftError(f"{argument} must be {' or '.join(map(repr, choices))}, not {value!r}.")
 
 
 def _require(argument: str, value: object, kind: type | UnionType, description: str) -> None:

@@ -1,106 +1,189 @@
 """The counts in the chosen rows of a table, whether its dates run down or across."""
 
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
+from epidrift.data.columns import as_text, coded, distinct, holds_text, is_blank, sample, texts_of
 from epidrift.data.layout import Table
+from epidrift.data.line_lists import refuse_line_list
 from epidrift.data.names import find_column, quoted, tidy_names
-from epidrift.data.numbers import NumberReader, is_missing, is_number, is_numeric
+from epidrift.data.numbers import is_missing, is_number, is_numeric
+from epidrift.data.selection import Selection
+from epidrift.data.times import Times, refuse_restarts
+from epidrift.data.vocabulary import names_a_code, names_an_age, names_counts
+from epidrift.data.wording import first_few
 from epidrift.errors import EpidriftError, listing
 
-WIDE_NAME = "count"
+COUNT = "count"
 
 
 class Records(NamedTuple):
-    # Numbers, indexed by (date, row) in that order.
-    counts: pd.DataFrame
-    # The other cells of each row, which tell one region from another.
+    """A record is a row of a long table, or a cell of a wide one."""
+
+    counts: dict[str, Any]
+    # The distinct times in order, and the place among them of each record.
+    times: pd.Index
+    at: Any
+    # The other cells of each row, which tell one region from another, and each record's place.
     labels: pd.DataFrame
+    row: Any
 
 
 def long_records(
     table: Table,
+    times: Times,
     rows: pd.DataFrame,
     wanted: dict[str, str] | None,
-    selectors: Iterable[str],
-    numbers: NumberReader,
+    selection: Selection,
+    summed: bool,
     notes: list[str],
 ) -> Records:
-    rows = _dated_rows(table, rows, notes).drop(columns=table.date_column)
-    wanted = wanted or _numeric_columns(rows.drop(columns=selectors, errors="ignore"), notes)
-    headers = {name: find_column(header, rows, "columns") for name, header in wanted.items()}
-    counts = pd.DataFrame(
-        {name: numbers.read(rows[[header]])[header] for name, header in headers.items()}
-    )
-    counts.index = pd.MultiIndex.from_arrays(
-        [table.dates[rows.index], rows.index], names=["date", "row"]
-    )
-    return Records(counts.sort_index(), rows.drop(columns=list(headers.values())))
+    rows, values = _timed_rows(rows, times, notes)
+    refuse_restarts(values, times.headers[0])
+    rows = without(rows, times.headers)
+    try:
+        headers = {
+            name: find_column(each, rows, "columns") for name, each in (wanted or {}).items()
+        }
+    except EpidriftError:
+        # The counts that were asked for may be those of a line list.
+        refuse_line_list(rows, values, _count_columns(table, rows, []), named=False)
+        raise
+    if not headers:
+        candidates = without(rows, [*selection.where, *selection.exclude])
+        numeric = _count_columns(table, candidates, notes)
+    refuse_line_list(rows, values, list(headers.values()) or numeric, named=bool(headers))
+    headers = headers or tidy_names(_summable(numeric, notes) if summed else numeric)
+    counts = {name: table.numbers.read(rows[[header]])[0] for name, header in headers.items()}
+    at, found = _in_order(values.to_numpy())
+    labels = without(rows, headers.values())
+    return Records(counts, pd.Index(found, name=values.name), at, labels, slice(None))
+
+
+def _in_order(times: Any) -> tuple[Any, Any]:
+    """The place of each among the distinct times, and those."""
+    if (times[1:] > times[:-1]).all():
+        return np.arange(len(times)), times
+    return pd.factorize(times, sort=True, size_hint=1000)
 
 
 def wide_records(
-    table: Table,
-    rows: pd.DataFrame,
-    wanted: dict[str, str] | None,
-    numbers: NumberReader,
-    notes: list[str],
+    table: Table, rows: pd.DataFrame, wanted: dict[str, str] | None, notes: list[str]
 ) -> Records:
-    name, *surplus = wanted or [WIDE_NAME]
+    across = table.across or {}
+    if len(across) > 1:
+        names = (wanted or tidy_names(across)).items()
+        measures = {name: across[find_column(each, across, "columns")] for name, each in names}
+    else:
+        measures = {only_name(wanted, "A file with dates as headers"): across[""]}
+    headers = [header for dates in across.values() for header in dates.index]
+    filled = ~np.all([is_blank(rows[header]) for header in headers], axis=0)
+    if filled.any() and not filled.all():
+        notes.append(f"Rows without counts were left out: {first_few(rows.index[~filled])}.")
+        rows = rows[filled]
+    times = pd.Index(pd.concat(measures.values()).unique(), name="date").sort_values()
+    counts = {}
+    for name, dates in measures.items():
+        values = np.full((len(times), len(rows)), np.nan)
+        values[times.get_indexer(dates)] = table.numbers.read(rows[dates.index])
+        counts[name] = values.ravel()
+    at, row = np.divmod(np.arange(len(times) * len(rows)), len(rows))
+    return Records(counts, times, at, without(rows, headers), row)
+
+
+def only_name(wanted: dict[str, str] | None, subject: str) -> str:
+    name, *surplus = wanted or [COUNT]
     if surplus:
         raise EpidriftError(
-            "A file with dates as headers holds one series, so columns= takes one name, "
-            f"not {listing([name, *surplus])}. Choose its rows with where=."
+            f"{subject} gives one series, so it takes one name, not {listing([name, *surplus])}. "
+            "Choose its rows with where=."
         )
-    filled = (rows[table.dates.index].to_numpy() != "").any(axis=1)
-    if filled.any() and not filled.all():
-        notes.append(f"Rows without counts were left out: {listing(rows.index[~filled])}.")
-        rows = rows[filled]
-    values = numbers.read(rows[table.dates.index]).to_numpy()
-    index = pd.MultiIndex.from_product([table.dates, rows.index], names=["date", "row"])
-    counts = pd.DataFrame({name: values.T.ravel()}, index)
-    return Records(counts.sort_index(), rows.drop(columns=table.dates.index))
+    return name
 
 
-def _dated_rows(table: Table, rows: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
+def without(rows: pd.DataFrame, headers: Iterable[str]) -> pd.DataFrame:
+    """As `drop`, which copies every column in pandas 2."""
+    gone = set(headers)
+    return pd.DataFrame({h: rows[h] for h in rows if h not in gone}, rows.index, copy=False)
+
+
+def _timed_rows(
+    rows: pd.DataFrame, times: Times, notes: list[str]
+) -> tuple[pd.DataFrame, pd.Series]:
     """Units, footnotes and totals are left out. Counts with a faulty date are an error."""
-    undated = rows[table.dates[rows.index].isna()]
-    last_record = table.dates.last_valid_index()
-    left_out = []
-    texts = undated[table.date_column]
-    for row, text, cells in zip(undated.index, texts, undated.to_numpy(), strict=True):
+    values = times.values if len(rows) == len(times.values) else times.values[rows.index]
+    if (undated := values.isna().to_numpy()).all():
+        raise EpidriftError("None of the rows that where= selects has a date. Select others.")
+    if not undated.any():
+        return rows, values
+    numbered = rows.index[undated]
+    last_record, last_row = times.values.last_valid_index(), times.values.index[-1]
+    left_out, kind = [], "date" if values.name == "date" else "time"
+    texts = zip(as_text(times.written[numbered]), texts_of(rows[undated]).values, strict=True)
+    for row, (text, cells) in zip(numbered, texts, strict=True):
         has_counts = any(map(is_number, cells))
         # A blank date above the last row may be a merged cell, whose counts must not be lost.
-        faulty = any(map(str.isdigit, text)) if text else row != table.body.index[-1]
+        faulty = any(map(str.isdigit, text)) if text else row != last_row
         if faulty and has_counts:
+            header = str(times.written.name)
+            remedy = (
+                f"leave it out with exclude={ {header: text} }" if header in rows else "delete it"
+            )
             raise EpidriftError(
-                f"{text!r} in row {row} of {table.date_column!r} is not a date. "
-                "Correct it, delete the row, or name another column with date=."
+                f"{text!r} in row {row} of {header!r} is not a {kind}. Correct the row, {remedy}, "
+                "or name another column with date=."
             )
         if has_counts or row < last_record:
             left_out.append(f"{row} ({quoted([next(filter(None, cells))])})")
-    if len(undated) == len(rows):
-        raise EpidriftError("None of the rows that where= selects has a date. Select others.")
     if left_out:
-        notes.append(f"Rows without a date were left out: {listing(left_out)}.")
-    return rows.drop(undated.index)
+        notes.append(f"Rows without a {kind} were left out: {listing(left_out)}.")
+    return rows[~undated], values[~undated]
 
 
-def _numeric_columns(rows: pd.DataFrame, notes: list[str]) -> dict[str, str]:
+def _count_columns(table: Table, rows: pd.DataFrame, notes: list[str]) -> list[str]:
+    """The headers of the numbers that are not codes."""
     numeric = [header for header in rows if is_numeric(rows[header])]
-    if not numeric:
-        raise EpidriftError(
-            "No column of counts was found beside the dates. The others are: "
-            f"{quoted(rows) or 'none'}. Name one with columns= to see which cell is not a number."
-        )
-    others = rows.drop(columns=numeric)
-    if doubtful := [header for header in others if not _is_plain_text(others[header])]:
+    codes = [header for header in numeric if not names_counts(header) and _are_codes(table, header)]
+    numeric = [header for header in numeric if header not in codes] or numeric
+    others = (header for header in rows if header not in (*numeric, *codes))
+    if doubtful := [header for header in others if not _is_plain_text(rows[header])]:
         notes.append(f"Columns with few or no numbers were left out: {quoted(doubtful)}.")
-    return tidy_names(numeric)
+    return numeric
+
+
+def _are_codes(table: Table, header: str) -> bool:
+    """Such as 01, 06 and US: some are no plain numbers, and the same ones come date after date."""
+    column = table.body[header]
+    if not holds_text(column) or table.times is None:
+        return False
+    texts = [text for text in distinct(column) if not is_missing(text)]
+    if any(not text.isdecimal() and is_number(text) for text in texts):
+        return False
+    padded = any(len(text) > 1 and text.isdecimal() and text[0] == "0" for text in texts)
+    worded = [text for text in texts if not text.isdecimal()]
+    if not (padded or worded):
+        return False
+    times = table.times.values
+    at, count = coded(times)
+    if padded:
+        return len(texts) <= 2 * np.bincount(at).max() - 1
+    pairs = len(pd.unique(column.array.codes.astype(int) * count + at))
+    dates_with_words = times[column.isin(worded)].nunique()
+    return 2 * pairs > count * len(texts) and 2 * dates_with_words > count
 
 
 def _is_plain_text(column: pd.Series) -> bool:
     """Whether a column holds words, so that nobody expects it among the counts."""
-    texts = [text for text in column.unique() if not is_missing(text)]
+    texts = set(sample(column, skip=is_missing))
     return bool(texts) and all(text[0].isalpha() for text in texts)
+
+
+def _summable(headers: list[str], notes: list[str]) -> list[str]:
+    labels = [each for each in headers if names_a_code(each) or names_an_age(each)]
+    if 0 < len(labels) < len(headers):
+        notes.append(f"Codes and ages were not added up: {quoted(labels)}.")
+        return [header for header in headers if header not in labels]
+    return headers

@@ -2,15 +2,18 @@
 
 import re
 from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 from datetime import date, timedelta
 
+import numpy as np
 import pandas as pd
 
-from epidrift.data.names import plain, words
+from epidrift.data.columns import as_text, categorical, distinct
+from epidrift.data.names import plain
+from epidrift.data.vocabulary import names_a_date, names_weeks, time_unit
+from epidrift.data.weeks import day_of_week, find_system
 from epidrift.errors import EpidriftError
 
-_DATE_WORDS = {"date", "day", "fecha", "dia", "data", "datum", "jour", "giorno", "дата", "日期"}
-_WEEK_WORDS = {"week", "yearweek", "semana", "semaine", "settimana", "woche", "kw"}
 # English, Spanish, Portuguese, French, Italian, German and Dutch.
 _MONTHS = (
     "january enero janeiro janvier gennaio januari janner",
@@ -44,6 +47,7 @@ _NAME = rf"(?P<name>{'|'.join(_MONTH_NUMBERS)})"
 _YEAR = r"(?P<year>\d{4}|\d\d)"
 _LONG_YEAR = r"(?P<year>(?:1[6-9]|2[01])\d\d)"
 _GAP = r"(?:\s+del?\s+|[-/.,\s]*)"
+_WEEK = r"(?:[ke]?w|wk|week|se|semana|s)\s?"
 _FORMS = [
     re.compile(form + _TIME)
     for form in (
@@ -53,7 +57,8 @@ _FORMS = [
         rf"{_WEEKDAY}{_NAME}{_GAP}{_DAY}[-/.,\s]+{_YEAR}",
         rf"{_LONG_YEAR}{_GAP}{_NAME}{_GAP}{_DAY}",
         rf"{_NAME}{_GAP}{_LONG_YEAR}",
-        rf"{_LONG_YEAR}[-/\s]?k?w(?P<week>\d\d?)(?:-?(?P<weekday>\d))?",
+        rf"{_LONG_YEAR}[-/_\s]?{_WEEK}(?P<week>\d\d?)(?:-?(?P<weekday>\d))?",
+        rf"{_WEEK}(?P<week>\d\d?)[-/_,\s]+{_LONG_YEAR}",
         rf"{_LONG_YEAR}[-/](?P<period>\d\d)",
     )
 ]
@@ -63,48 +68,69 @@ _BARE_FORMS = [
     re.compile(rf"{_LONG_YEAR}(?P<period>\d\d)"),
     re.compile(r"(?P<serial>[2-6]\d{4})(?:[.,]\d+)?"),
 ]
+# Dates only under a header that names weeks.
+_WEEK_FORMS = [
+    re.compile(rf"{_LONG_YEAR}[-/_\s](?P<week>\d\d?)"),
+    re.compile(rf"(?P<week>\d\d?)[-/_\s]{_LONG_YEAR}"),
+]
 _YEARS = range(1600, 2200)
 _SERIAL_ORIGIN = date(1899, 12, 30)
 
 Parts = dict[str, str]
 
 
+@dataclass(frozen=True)
+class Conventions:
+    """What the user has settled. `weeks` is a calendar of weeks, or False for months."""
+
+    day_first: bool | None = None
+    weeks: str | bool | None = None
+
+
 def is_date(text: str) -> bool:
     """Whether a text has the form of a date, valid or not."""
-    return _parts(text, _FORMS) is not None
+    return not text.isdecimal() and _parts(text, _FORMS) is not None
 
 
-def names_a_date(header: str) -> bool:
-    return bool(words(header) & (_DATE_WORDS | _WEEK_WORDS))
+def is_bare_date(text: str, header: str) -> bool:
+    """Whether it is a date under this header, though it could be a count elsewhere."""
+    forms = _BARE_FORMS if names_a_date(header) else _BARE_FORMS[:2] if time_unit(header) else []
+    return _parts(text, forms + _WEEK_FORMS * names_weeks(header)) is not None
 
 
-def is_bare_date(text: str) -> bool:
-    return _parts(text, _BARE_FORMS) is not None
+def month_number(name: str) -> int | None:
+    return _MONTH_NUMBERS.get(plain(name).rstrip("."))
 
 
 def read_dates(
-    column: pd.Series, day_first: bool | None, notes: list[str], unit: str = "row"
+    column: pd.Series, given: Conventions, notes: list[str], unit: str = "row"
 ) -> pd.Series:
-    """The dates in a column of text, with NaT for a cell that has the form of none."""
-    places = {text: f"{text!r} in {unit} {at}" for at, text in column.drop_duplicates().items()}
-    dated = {text: parts for text in places if (parts := _parts(text, _FORMS))}
-    dated = dated or {text: parts for text in places if (parts := _parts(text, _BARE_FORMS))}
-    either_way = {places[text]: parts for text, parts in dated.items() if "first" in parts}
-    order = _find_order(either_way) if day_first is None else day_first
-    periods = [int(parts["period"]) for parts in dated.values() if "period" in parts]
-    weekly = bool(words(str(column.name)) & _WEEK_WORDS) or max(periods, default=0) > 12
+    """The dates in a column, with NaT for a cell that has the form of none."""
+    header, column = str(column.name), _without_times_of_day(as_text(column))
+    texts, weekly = distinct(column), names_weeks(header)
 
-    days = {text: _day(parts, order, weekly) for text, parts in dated.items()}
-    for text, day in days.items():
-        if day is None:
-            setting = f" with day_first={order}" if "first" in dated[text] else ""
-            raise EpidriftError(
-                f"{places[text]} is not a date of the calendar{setting}. Correct it."
-            )
+    def place(text: str) -> str:
+        return f"{text!r} in {unit} {(column == text).idxmax()}"
 
-    if periods:
-        kind, other = ("ISO weeks", "2020-10-01") if weekly else ("months", "2020-W10")
-        notes.append(f"Dates such as 2020-10 were read as {kind}; if not, write them as {other}.")
+    def found(forms: list[re.Pattern[str]]) -> dict[str, Parts]:
+        return {text: parts for text in texts if (parts := _parts(text, forms))}
+
+    dated = found(_FORMS + _WEEK_FORMS * weekly) or found(_BARE_FORMS)
+    either_way = {text: parts for text, parts in dated.items() if "first" in parts}
+    order = _find_order(either_way, place) if given.day_first is None else given.day_first
+    if periods := {text: parts for text, parts in dated.items() if "period" in parts}:
+        kind = "week" if _are_weeks(periods, header, given, place, notes) else "month"
+        for parts in periods.values():
+            parts[kind] = parts.pop("period")
+    system = "iso"
+    if weeks := [parts for parts in dated.values() if "week" in parts]:
+        long_years = {int(parts["year"]) for parts in weeks if parts["week"] == "53"}
+        system = find_system(long_years, header, str(given.weeks or "") or None, notes)
+
+    days = {text: _day(parts, order, system) for text, parts in dated.items()}
+    for text in (text for text, day in days.items() if day is None):
+        setting = f" with day_first={order}" if "first" in dated[text] else ""
+        raise EpidriftError(f"{place(text)} is not a date of the calendar{setting}. Correct it.")
     if any("serial" in parts for parts in dated.values()):
         notes.append(
             "The dates were read as spreadsheet day numbers, in which 43831 is 2020-01-01."
@@ -113,8 +139,45 @@ def read_dates(
         notes.append(
             "Dates are written in two ways; check that no spreadsheet swapped days and months."
         )
-    stamps = pd.Series(list(days.values()), index=list(days), dtype="datetime64[us]")
-    return stamps.reindex(column).set_axis(column.index)
+    stamps = np.array([days.get(text) for text in column.array.categories], "datetime64[us]")
+    return pd.Series(stamps[column.array.codes], column.index, copy=False)
+
+
+def _without_times_of_day(column: pd.Series) -> pd.Series:
+    """Many distinct timestamps fall on few days, and each distinct text is parsed."""
+    texts = column.array.categories
+    if len(texts) < 10_000:
+        return column
+    clock = re.compile(r"[T ]\d\d?:\d\d")
+    days = [text[: match.start()] if (match := clock.search(text, 8)) else text for text in texts]
+    return pd.Series(categorical(column.array.codes, days), column.index)
+
+
+def _are_weeks(
+    periods: dict[str, Parts],
+    header: str,
+    given: Conventions,
+    place: Callable[[str], str],
+    notes: list[str],
+) -> bool:
+    """Whether 2020-10 or 202010 is a week, and not a month."""
+    if given.weeks is not None:
+        return given.weeks is not False
+    numbers = {int(parts["period"]) for parts in periods.values()}
+    if names_weeks(header) or (max(numbers) > 12 and time_unit(header) != "month"):
+        return True
+    if time_unit(header) == "month":
+        return False
+    first = next(iter(periods))
+    advice = "pass weeks='iso' or weeks='mmwr'"
+    years = {parts["year"] for parts in periods.values()}
+    if first.isdecimal() and len(years) == 1 and 12 not in numbers and not names_a_date(header):
+        raise EpidriftError(
+            f"{place(first)} may be a week or a month. For weeks, {advice}. For months, pass "
+            "weeks=False."
+        )
+    notes.append(f"Dates such as {first} were read as months; if they are weeks, {advice}.")
+    return False
 
 
 def _parts(text: str, forms: list[re.Pattern[str]]) -> Parts | None:
@@ -127,15 +190,13 @@ def _parts(text: str, forms: list[re.Pattern[str]]) -> Parts | None:
     return None
 
 
-def _day(parts: Parts, day_first: bool, weekly: bool = False) -> date | None:
+def _day(parts: Parts, day_first: bool, system: str = "iso") -> date | None:
     """The day that the parts name, if the calendar has it. A week or month gives its first."""
     number = {name: int(part) for name, part in parts.items() if name != "name"}
     if "serial" in number:
         return _SERIAL_ORIGIN + timedelta(number["serial"])
     if "name" in parts:
         number["month"] = _MONTH_NUMBERS[parts["name"]]
-    if "period" in number:
-        number["week" if weekly else "month"] = number["period"]
     if "first" in number:
         day, month = ("first", "second") if day_first else ("second", "first")
         number |= {"day": number[day], "month": number[month]}
@@ -146,18 +207,18 @@ def _day(parts: Parts, day_first: bool, weekly: bool = False) -> date | None:
         return None
     try:
         if "week" in number:
-            return date.fromisocalendar(year, number["week"], number.get("weekday", 1))
+            return day_of_week(year, number["week"], number.get("weekday", 1), system)
         return date(year, number["month"], number.get("day", 1))
     except ValueError:
         return None
 
 
-def _find_order(dates: dict[str, Parts]) -> bool:
+def _find_order(dates: dict[str, Parts], place: Callable[[str], str]) -> bool:
     """Whether the day comes first, as far as the dates themselves prove it."""
 
     def example(holds: Callable[[int, int], bool]) -> str | None:
-        pairs = ((place, int(p["first"]), int(p["second"])) for place, p in dates.items())
-        return next((place for place, first, second in pairs if holds(first, second)), None)
+        pairs = ((text, int(p["first"]), int(p["second"])) for text, p in dates.items())
+        return next((place(text) for text, first, second in pairs if holds(first, second)), None)
 
     day_first = example(lambda first, second: first > 12 >= second)
     month_first = example(lambda first, second: second > 12 >= first)
@@ -173,7 +234,7 @@ def _find_order(dates: dict[str, Parts]) -> bool:
         )
     if _year_may_lead(list(dates.values()), bool(day_first)):
         raise EpidriftError(
-            f"{next(iter(dates))} may have the year first. If so, write the years in full; "
+            f"{place(next(iter(dates)))} may have the year first. If so, write the years in full; "
             f"if the year is last, pass day_first={bool(day_first)}."
         )
     return bool(day_first)

@@ -1,97 +1,173 @@
-"""Text files: their encoding, their separator and their rows."""
+"""Text files: their comments, their separator and their rows."""
 
-import codecs
 import csv
+import functools
 import io
+import re
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from itertools import chain, islice
+from typing import Any
 
+import numpy as np
+import pandas as pd
+
+from epidrift.data.columns import trimmed
 from epidrift.data.dates import is_date
-from epidrift.data.grid import HEAD_ROWS, Grid, grid_of
-from epidrift.errors import EpidriftError
+from epidrift.data.grid import HEAD_ROWS, Grid, grid_of, head_of, row_lengths
+from epidrift.data.numbers import is_number
+from epidrift.data.parsing import parsed
+from epidrift.errors import EpidriftError, listing
 
-WESTERN_GUESS = (
-    "The file is not UTF-8 and was read as Windows-1252; if names look wrong, pass encoding=."
-)
-# UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF8: "utf-8-sig",
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-_SEPARATORS = "\t;,|"
+_BLOCK = 2**18
+_SEPARATORS = "\t;,| "
 # A last line of our own, which only a quotation mark that is never closed can swallow.
 _END = "\uffff"
+# Not the header of a column named #, nor a first cell such as #N/A or #12.
+_COMMENT = re.compile(rb"#(?![\t;,|\d]|N/A|[A-Z/0]+[!?])[^\n]*")
 
 
-def read_delimited(content: bytes, encoding: str | None, notes: list[str]) -> Grid:
-    codec = _find_encoding(content, encoding, notes)
-    lines = io.TextIOWrapper(io.BytesIO(content), codec)
-    head = list(islice(lines, HEAD_ROWS))
-    separator = max(_SEPARATORS, key=lambda each: _plausibility(head, each))
-    return grid_of(_rows(chain(head, lines), separator), separator)
+def read_delimited(content: bytes, decimal: str | None, notes: list[str]) -> Grid:
+    content = _without_comments(content, notes)
+    lines = list(islice(filter(str.strip, _lines(content)), HEAD_ROWS))
+    separator = max(_SEPARATORS, key=lambda each: _plausibility(lines, each))
+    if separator == " ":
+        content = content.replace(b"\t", b" ")
+    lengths = row_lengths(_lengths(content, separator))
+    head = head_of(_rows(content, separator), lengths.to_numpy().max(initial=0))
+
+    def below(top: int) -> pd.DataFrame:
+        lines = _lines(content)
+        above = list(islice(_rows(content, separator), top))
+        # A quoted cell may hold line ends.
+        count = top + sum(cell.count("\n") for row in above for cell in row)
+        start = len("".join(islice(lines, count)).encode())
+        try:
+            return parsed(content, start, separator, head.loc[top + 1 :], lengths[top:], decimal)
+        except pd.errors.ParserError:
+            return grid_of(_rows(content, separator)).below(top)
+
+    return Grid(head, lengths, below, separator)
 
 
-def _find_encoding(content: bytes, encoding: str | None, notes: list[str]) -> str:
-    marked = (name for mark, name in _BYTE_ORDER_MARKS.items() if content.startswith(mark))
-    codec = next(marked, None) or encoding or _unmarked_unicode(content)
-    fault = _first_fault(content, codec)
-    if fault is None:
-        return codec
-    western = encoding is None and codec == "utf-8" and not _is_damaged_utf8(content)
-    if western and _first_fault(content, "cp1252") is None:
-        notes.append(WESTERN_GUESS)
-        return "cp1252"
-    line = content[:fault].decode(codec, "replace").count("\n") + 1
-    raise EpidriftError(
-        f"Line {line} is not {codec} text. Correct it, "
-        "or name the file's encoding, such as encoding='cp1251' or encoding='gbk'."
+def _lines(content: bytes) -> Iterator[str]:
+    return io.TextIOWrapper(io.BytesIO(content), "utf-8")
+
+
+def _without_comments(content: bytes, notes: list[str]) -> bytes:
+    """Their lines are left empty, so that the rows keep their numbers."""
+    if b"#" not in content:
+        return content
+    starts = [0, *(match.start() + 1 for match in re.finditer(rb"\n#", content))]
+    kept, done, quotes, with_counts, at_top = [], 0, 0, [], True
+    for comment in filter(None, map(functools.partial(_COMMENT.match, content), starts)):
+        kept.append(before := content[done : comment.start()])
+        quotes, done = quotes + before.count(b'"'), comment.start()
+        at_top = at_top and not before.strip()
+        text = comment[0].decode().lstrip("# ")
+        following = content[comment.end() + 1 : comment.end() + 2**16].partition(b"\n")[0]
+        if quotes % 2:  # inside a quoted cell
+            continue
+        done = comment.end()
+        if at_top and _is_header_of(text, following.decode(errors="ignore")):
+            kept.append(text.encode())
+        elif _is_record(text) and not at_top:
+            if not comment[0].startswith(b"# ") and not is_date(_any_cells(text)[0]):
+                kept.append(comment[0])  # a label such as #Lima
+            else:
+                with_counts.append(repr(text[:40]))
+    if with_counts:
+        notes.append(f"Lines that begin with # were left out: {listing(with_counts, 3)}.")
+    return b"".join([*kept, content[done:]])
+
+
+def _any_cells(line: str) -> list[str]:
+    return [cell.strip('"') for cell in re.split(r"[\s;,|]+", line.strip())]
+
+
+def _is_record(line: str) -> bool:
+    cells = _any_cells(line)
+    return 2 * sum(is_date(cell) or is_number(cell) for cell in cells) >= max(len(cells), 3)
+
+
+def _is_header_of(comment: str, line: str) -> bool:
+    """NumPy, for one, writes the header as a comment."""
+    rows = ((_cut(comment, each), _cut(line, each)) for each in _SEPARATORS)
+    return not line.startswith("#") and any(
+        len(names) == len(cells) > 1 and any(map(is_number, cells)) for names, cells in rows
     )
 
 
-def _first_fault(content: bytes, codec: str) -> int | None:
-    try:
-        content.decode(codec)
-    except UnicodeDecodeError as error:
-        return error.start
-    except (LookupError, ValueError):
-        raise EpidriftError(f"Unknown encoding {codec!r}. Try 'utf-8' or 'cp1252'.") from None
-    if codecs.lookup(codec).name in ("utf-16", "utf-32") and not content.startswith(
-        tuple(_BYTE_ORDER_MARKS)
-    ):
-        raise EpidriftError(f"The file has no byte-order mark. Leave out encoding={codec!r}.")
-    return None
+def _cut(line: str, separator: str) -> list[str]:
+    cells = line.split(None if separator == " " else separator, 50)
+    return [trimmed(cell).strip('"') for cell in cells]
 
 
-def _unmarked_unicode(content: bytes) -> str:
-    """Without a mark, UTF-16 shows in the zero bytes beside digits and Latin letters."""
-    start = content[:1000]
-    even, odd = start[::2].count(0), start[1::2].count(0)
-    if abs(even - odd) > len(start) / 4:
-        return "utf-16-be" if even > odd else "utf-16-le"
-    return "utf-8"
-
-
-def _is_damaged_utf8(content: bytes) -> bool:
-    """Whether at least half of what lies beyond ASCII is sound UTF-8."""
-    text = content.decode("utf-8", "replace")
-    beyond_ascii = len(text) - len(text.encode("ascii", "ignore"))
-    return beyond_ascii >= 2 * text.count("\ufffd")
-
-
-def _plausibility(lines: list[str], separator: str) -> tuple[int, int]:
+def _plausibility(lines: list[str], separator: str) -> tuple[int, bool, int]:
     """The right separator sets the dates free, and cuts most lines into equally many cells."""
-    rows = [line.split(separator, 50) for line in lines if separator in line]
-    dated = sum(any(is_date(cell.strip().strip('"')) for cell in row) for row in rows)
-    return dated, max(Counter(map(len, rows)).values(), default=0)
+    rows = [_cut(line, separator) for line in lines]
+    dated = sum(any(map(is_date, row)) for row in rows)
+    numbered = 2 * sum(any(map(is_number, row)) for row in rows) >= len(rows)
+    tally = Counter(len(row) for row in rows if len(row) > 1)
+    if separator == " " and (
+        # Spaces are common in a cell too. They part columns only where nothing else does.
+        any(2 * sum(each in line for line in lines) > len(lines) + 1 for each in ";|")
+        or any(is_date(trimmed(line)) for line in lines[-2:])
+    ):
+        return -1, False, 0
+    # A date in a title or a footnote is no evidence.
+    return min(dated, len(rows) // 3 + 1), numbered, max(tally.values(), default=0)
 
 
-def _rows(lines: Iterable[str], separator: str) -> Iterator[list[str]]:
-    """Unlike `pandas.read_csv`, this keeps the length of each row, which shows a shifted one."""
-    reader = csv.reader(chain(lines, [_END]), delimiter=separator, skipinitialspace=True)
+def _lengths(content: bytes, separator: str) -> Any:
+    """The cells in each row, which show a shifted one. pandas does not tell them."""
+    text = _singly_spaced(content) if separator == " " else content
+    outline = text.translate(None, bytes(set(range(256)) - set(f'{separator}\n"'.encode())))
+    if b'"' in outline:
+        if outline.count(b'"') % 2 or _has_stray_quote(text, separator):
+            return np.fromiter(map(len, _rows(content, separator)), np.int32)
+        outline = _outside_quotes(outline)
+    last = b"" if content.endswith(b"\n") else b"\n"
+    ends = np.flatnonzero(np.frombuffer(outline + last, np.uint8) == ord("\n"))
+    return np.diff(ends, prepend=-1)
+
+
+def _singly_spaced(content: bytes) -> bytes:
+    """With one space before each cell but a line's first, and none after its last."""
+    text, kept, start = np.frombuffer(content, np.uint8), [], 0
+    while start < len(text):
+        block = text[start : (start := content.find(b"\n", start + _BLOCK) + 1 or len(text))]
+        # A space goes if no cell follows it at once, and then if it begins a line.
+        block = _without(block, (block == ord(" ")) & np.append(block[1:] <= ord(" "), True))
+        kept.append(_without(block, (block == ord(" ")) & np.append(True, block[:-1] == ord("\n"))))
+    return b"".join(kept)
+
+
+def _without(marks: Any, dropped: Any) -> Any:
+    return marks[~dropped] if dropped.any() else marks
+
+
+def _outside_quotes(outline: bytes) -> bytes:
+    marks = np.frombuffer(outline, np.uint8)
+    quotes = marks == ord('"')
+    return marks[~(np.logical_xor.accumulate(quotes) | quotes)].tobytes()
+
+
+def _has_stray_quote(content: bytes, separator: str) -> bool:
+    """Whether a mark that seems to open a quotation stands inside a cell, as in 5'10"."""
+    text, seen = np.frombuffer(content, np.uint8), 0
+    may_precede = np.isin(np.arange(256), list(f'{separator}\n"'.encode()))
+    for start in range(0, len(text), _BLOCK):
+        quotes = start + np.flatnonzero(text[start : start + _BLOCK] == ord('"'))
+        opening, seen = quotes[seen % 2 :: 2], seen + len(quotes)
+        if not may_precede[text[opening[opening > 0] - 1]].all():
+            return True
+    return False
+
+
+def _rows(content: bytes, separator: str) -> Iterator[list[str]]:
+    lines = chain(map(str.strip, _lines(content)) if separator == " " else _lines(content), [_END])
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
     number = 1
     try:
         for row in reader:

@@ -1,13 +1,13 @@
 """What a modeller should know about a series before fitting it. Nothing here changes a value."""
 
-from collections.abc import Iterator, Sized
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
 from numpy.lib.stride_tricks import sliding_window_view
 
 from epidrift.data.names import words
-from epidrift.errors import listing
+from epidrift.data.wording import first_few, some_times, time_name
 
 _INCIDENCE_WORDS = {"new", "daily", "weekly", "nuevos", "nuovi", "novos", "nouveaux", "neue"}
 _BACKLOG_FACTOR = 5
@@ -17,65 +17,72 @@ _NEIGHBOURS = 14
 
 
 def findings(frame: pd.DataFrame) -> Iterator[str]:
-    yield from _gaps(frame.index)
+    times = frame.index
+    dated = isinstance(times, pd.DatetimeIndex)
+    clock = np.asarray((times - times[0]).days if dated else times, float)
+    yield from _gaps(times, np.diff(clock))
     for name, column in frame.items():
-        if len(blank := column.index[column.isna()]):
-            yield f"{name} is blank on {counted(blank, 'date')}: {days(blank)}."
-        if len(negative := column.index[column < 0]):
-            yield f"{name} is negative on {counted(negative, 'date')}: {days(negative)}."
-        reported = column.dropna()
-        changes = reported.diff().dropna()
+        values = column.to_numpy()
+        if (blank := np.isnan(values)).any():
+            yield f"{name} is blank on {some_times(times[blank])}."
+        if (negative := values < 0).any():
+            yield f"{name} is negative on {some_times(times[negative])}."
+        known = ~blank if blank.any() else slice(None)
+        when, reported = times[known], values[known]
+        changes = np.diff(reported)
         if _INCIDENCE_WORDS & words(name) or not _looks_cumulative(changes):
             # A net change swings about zero, so any rise in it stands out.
-            if len(negative) < len(reported) / 10:
-                yield from _backlogs(name, reported, reported)
+            if negative.sum() < len(reported) / 10:
+                yield from _backlogs(name, when, reported, reported)
             continue
-        if len(falls := changes[changes < 0]):
-            yield f"{name} looks cumulative but falls on {_amounts(falls)}."
-        elapsed = reported.index.to_series().diff().dt.days.dropna()
-        yield from _backlogs(name, changes, changes / elapsed)
+        if len(falls := np.flatnonzero(changes < 0)):
+            yield f"{name} looks cumulative but falls on {_amounts(when[1:], changes, falls)}."
+        yield from _backlogs(name, when[1:], changes, changes / np.diff(clock[known]))
 
 
-def counted(items: Sized, noun: str) -> str:
-    return f"{len(items):,} {noun}{'' if len(items) == 1 else 's'}"
+def _amounts(times: pd.Index, amounts: np.ndarray, chosen: np.ndarray) -> str:
+    def written(at: int) -> str:
+        return f"{time_name(times[at])} ({amounts[at]:+,.12g})"
+
+    return first_few(chosen, written, most=4)
 
 
-def days(dates: pd.DatetimeIndex) -> str:
-    return listing(dates.strftime("%Y-%m-%d"), most=4)
-
-
-def _amounts(amounts: pd.Series) -> str:
-    return listing((f"{day:%Y-%m-%d} ({size:+,.12g})" for day, size in amounts.items()), most=4)
-
-
-def _gaps(dates: pd.DatetimeIndex) -> Iterator[str]:
-    if len(dates) < 3:
+def _gaps(times: pd.Index, steps: np.ndarray) -> Iterator[str]:
+    if len(times) < 3:
         return
-    steps = dates.to_series().diff().dropna().dt.days
-    usual = int(steps.mode().min())
+    dated = isinstance(times, pd.DatetimeIndex)
+    if steps.max() < 1.5 * steps.min():
+        return
+    usual = pd.Series(steps).mode().min() if dated else np.median(steps)
     # Half a step of slack lets months differ in length, and a weekly report come a day late.
-    missed = [
-        start + pd.Timedelta(days=usual * k)
-        for start, step in zip(dates[:-1], steps, strict=True)
-        for k in range(1, round(step / usual))
-    ]
-    if missed and usual >= 28:
-        yield f"There are gaps after {days(dates[:-1][steps.to_numpy() >= 1.5 * usual])}."
-    elif missed:
-        yield f"There is no row for {counted(missed, 'date')}: {days(pd.DatetimeIndex(missed))}."
+    before = np.flatnonzero(steps >= 1.5 * usual)
+    if len(before) and (usual >= 28 or not dated):
+        yield f"There are gaps after {first_few(times[before], time_name, most=4)}."
+    elif len(before):
+        missed = [
+            times[at] + pd.Timedelta(days=usual * k)
+            for at in before
+            for k in range(1, round(steps[at] / usual))
+        ]
+        yield f"There is no row for {some_times(pd.DatetimeIndex(missed))}."
 
 
-def _looks_cumulative(changes: pd.Series) -> bool:
+def _looks_cumulative(changes: np.ndarray) -> bool:
     rises, falls = (changes > 0).sum(), (changes < 0).sum()
     return bool(rises >= max(2 * falls, 1) and falls <= max(2, rises / 8))
 
 
-def _backlogs(name: str, amounts: pd.Series, rates: pd.Series) -> Iterator[str]:
+def _backlogs(name: str, times: pd.Index, amounts: np.ndarray, rates: np.ndarray) -> Iterator[str]:
     """Reports far above their neighbours. The largest is ignored: it may be a backlog too."""
     if len(rates) < 5:
         return
-    windows = sliding_window_view(np.pad(rates.to_numpy(), _NEIGHBOURS), 2 * _NEIGHBOURS + 1)
-    second_largest = np.sort(np.delete(windows, _NEIGHBOURS, axis=1), axis=1)[:, -2]
-    jumps = amounts[(rates > _BACKLOG_FACTOR * second_largest) & (amounts >= _BACKLOG_LEAST)]
-    if len(jumps):
-        yield f"{name} jumps, as if by a backlog, on {_amounts(jumps)}."
+    windows = sliding_window_view(np.pad(rates, _NEIGHBOURS), 2 * _NEIGHBOURS + 1)
+    # Few reports stand out even from those beside them, so only those few are followed up.
+    beside = (rates > _BACKLOG_FACTOR * windows[:, _NEIGHBOURS + side] for side in (-1, 1))
+    left = np.flatnonzero((amounts >= _BACKLOG_LEAST) & np.logical_or(*beside))
+    rivals = np.zeros(len(left), np.int8)
+    for neighbours in (windows[:, at] for at in range(windows.shape[1]) if at != _NEIGHBOURS):
+        rivals += _BACKLOG_FACTOR * neighbours[left] >= rates[left]
+        left, rivals = left[rivals < 2], rivals[rivals < 2]
+    if len(left):
+        yield f"{name} jumps, as if by a backlog, on {_amounts(times, amounts, left)}."

@@ -1,67 +1,87 @@
-"""The cells of a file as text, with rows and columns numbered as a spreadsheet does."""
+"""The cells of a file, with rows and columns numbered as a spreadsheet does."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import islice
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from epidrift.data.columns import Strings, text_column, trimmed, without_empty_rows
 from epidrift.errors import EpidriftError
 
 BYTE_LIMIT = 1_000_000_000
 CELL_LIMIT = 250_000_000
-# The separator, the header and the column of dates are looked for in this many rows.
+# The separator, the header and the kind of each column are looked for in this many rows.
 HEAD_ROWS = 200
-# Marks that cannot be seen and that `str.strip` leaves.
-_INVISIBLE = "\0\x1a\ufeff\u200b\u200e\u200f"
 
 
 @dataclass(frozen=True)
 class Grid:
-    # Trimmed text. Empty rows are left out, and short ones are padded with "".
-    cells: pd.DataFrame
-    # How many cells each row had before the padding.
+    # The first rows that are not empty, as trimmed text, padded with "".
+    head: pd.DataFrame
+    # How many cells each row has before the padding.
     lengths: pd.Series
+    # All the rows under a row that are not empty. See `columns` for what they hold.
+    below: Callable[[int], pd.DataFrame]
     # None for a workbook.
-    separator: str | None
+    separator: str | None = None
 
 
 def grid_of(rows: Iterable[Sequence[str]], separator: str | None = None) -> Grid:
+    """From rows that another reader has cut into cells."""
     # With the cache, the repeats of a value share one string, which saves most of the memory.
-    trimmed = lru_cache(maxsize=2**18)(_trimmed)
-    texts: list[str] = []
-    numbers: list[int] = []
-    lengths: list[int] = []
-    width = 0
-    for number, row in enumerate(rows, start=1):
-        if any(row := list(map(trimmed, row))):
-            texts += row
-            numbers.append(number)
-            lengths.append(len(row))
-            width = max(width, len(row))
-            if len(numbers) * width > CELL_LIMIT:
-                raise _too_large(f"By row {number} the table has {width:,} columns", "cells")
-    if not texts:
+    shared = lru_cache(maxsize=2**18)(str)
+    kept = [list(map(shared, row)) for row in rows]
+    lengths = row_lengths(list(map(len, kept)))
+
+    def below(top: int) -> pd.DataFrame:
+        cells = _padded(kept[top:], lengths.max())
+        columns = {
+            at: text_column([Strings.of(column)]) for at, column in enumerate(cells.T, start=1)
+        }
+        return without_empty_rows(pd.DataFrame(columns, lengths.index[top:]))
+
+    return Grid(head_of(kept, lengths.to_numpy().max(initial=0)), lengths, below, separator)
+
+
+def head_of(rows: Iterable[Sequence[str]], width: int) -> pd.DataFrame:
+    numbered = enumerate((list(map(trimmed, row)) for row in rows), start=1)
+    filled = dict(islice(((number, row) for number, row in numbered if any(row)), HEAD_ROWS))
+    if not filled:
         raise EpidriftError("There is nothing in it. Check that the table was saved whole.")
-    padded = np.full((len(numbers), width), "", dtype=object)
-    padded[np.arange(width) < np.array(lengths)[:, None]] = texts
-    cells = pd.DataFrame(padded, numbers, range(1, width + 1), dtype=object, copy=False)
-    return Grid(cells, pd.Series(lengths, cells.index), separator)
+    cells = _padded(list(filled.values()), width)
+    return pd.DataFrame(cells, list(filled), range(1, width + 1), dtype=object)
+
+
+def row_lengths(lengths: Any) -> pd.Series:
+    lengths = pd.Series(np.asarray(lengths, np.int32), pd.RangeIndex(1, len(lengths) + 1))
+    if len(lengths):
+        check_cells(len(lengths), int(lengths.max()), f"With row {lengths.idxmax()} the table")
+    return lengths
+
+
+def check_cells(rows: int, width: int, subject: str) -> None:
+    if rows * width > CELL_LIMIT:
+        raise _too_large(f"{subject} has {rows:,} rows of {width:,} columns", CELL_LIMIT, "cells")
 
 
 def check_size(subject: str, size: int) -> None:
     if size > BYTE_LIMIT:
-        raise _too_large(f"{subject} holds {size:,} bytes", "bytes")
+        raise _too_large(f"{subject} holds {size:,} bytes or more", BYTE_LIMIT, "bytes")
 
 
-def _too_large(finding: str, unit: str) -> EpidriftError:
-    limit = BYTE_LIMIT if unit == "bytes" else CELL_LIMIT
+def _too_large(finding: str, limit: int, unit: str) -> EpidriftError:
     return EpidriftError(
         f"{finding}, and the limit is {limit:,} {unit}. "
         "Cut it down to the regions or columns you need."
     )
 
 
-def _trimmed(text: str) -> str:
-    return text.strip().strip(_INVISIBLE).strip()
+def _padded(rows: Sequence[Sequence[str]], width: int) -> Any:
+    cells = np.full((len(rows), width), "", dtype=object)
+    lengths = np.array(list(map(len, rows)), int)
+    cells[np.arange(width) < lengths[:, None]] = [text for row in rows for text in row]
+    return cells

@@ -1,5 +1,6 @@
 """Headers and labels, compared as people mean them: whatever the case, spacing or accents."""
 
+import functools
 import re
 import unicodedata
 from collections.abc import Iterable
@@ -30,8 +31,9 @@ def tidy_names(headers: Iterable[str]) -> dict[str, str]:
     return names
 
 
-def words(header: str) -> set[str]:
-    return set(tidy(re.sub("(?<=[a-z])(?=[A-Z])", " ", header)).split("_"))
+@functools.lru_cache(maxsize=4096)
+def words(header: str) -> frozenset[str]:
+    return frozenset(tidy(re.sub("(?<=[a-z])(?=[A-Z])", " ", header)).split("_"))
 
 
 def label_key(label: object) -> str:
@@ -40,13 +42,17 @@ def label_key(label: object) -> str:
 
 
 def find_column(name: object, headers: Iterable[str], argument: str) -> str:
-    """The header that `name` means. In `where`, a word will do: `Country` for `Country/Region`."""
+    """The header that `name` means. For rows, a word will do: `Country` for `Country/Region`."""
     headers = list(headers)
     wanted = tidy(str(name)).replace("_", "")
     matches = (
         [header for header in headers if header == name]
         or [header for header in headers if tidy(header).replace("_", "") == wanted]
-        or [header for header in headers if argument == "where" and wanted in words(header)]
+        or [
+            header
+            for header in headers
+            if argument in ("where", "exclude") and wanted in words(header)
+        ]
     )
     if not matches:
         raise unknown(f"{argument}= header", name, headers)

@@ -2,13 +2,14 @@
 
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
+from epidrift.data.columns import distinct, holds_text, sample
 from epidrift.data.names import quoted
 from epidrift.errors import EpidriftError
 
@@ -23,20 +24,23 @@ _MARKED = {
 }
 # Blanks, their usual stand-ins, suppressed small counts and spreadsheet errors.
 _MISSING = re.compile(
-    r"[-–—.…:*?]*|n[./]?[ad]\.?|s/?d|nan|null|none|missing|unknown|suppressed|[<≤]=?\s*\d+|#\S+",
+    r"[-–—.…:*?]*|x|n[./]?[ad]\.?|s/?d|nan|null|none|missing|unknown|suppressed|[<≤]=?\s*\d+|#\S+",
     re.IGNORECASE,
 )
 _ASCII_SIGNS = str.maketrans("−－．，", "--.,")
-_SMALL_INTEGER = re.compile(r"[1-9]\d{0,2}")
+_SMALL = re.compile(r"[1-9]\d{0,2}")
 
 
 # The value of a text under each decimal mark that it fits.
 Readings = dict[str, float]
+Array = np.ndarray
 
 
 def readings(text: str) -> Readings:
     if len(text) > 100:
         return {}
+    if text.isdecimal():
+        return dict.fromkeys(".,", float(text))
     text = text.translate(_ASCII_SIGNS)
     if _UNMARKED.fullmatch(text):
         value = float(text.replace(",", "."))
@@ -56,10 +60,19 @@ def is_missing(text: str) -> bool:
     return bool(_MISSING.fullmatch(text))
 
 
+def proven_marks(texts: Iterable[str]) -> set[str]:
+    """The decimal marks without which some of the texts would be no numbers."""
+    marked = (readings(text) for text in texts if not text.isdecimal())
+    return {next(iter(values)) for values in marked if len(values) == 1}
+
+
 def is_numeric(column: pd.Series) -> bool:
     """Whether numbers make up at least half of what a column holds."""
-    tally = [(text, n) for text, n in column.value_counts().items() if not is_missing(text)]
-    return 0 < sum(n for _, n in tally) <= 2 * sum(n for text, n in tally if is_number(text))
+    if not holds_text(column):
+        return bool(column.notna().any())
+    texts = sample(column, skip=is_missing)
+    numbers = set(filter(is_number, set(texts)))
+    return 0 < len(texts) <= 2 * sum(text in numbers for text in texts)
 
 
 @dataclass
@@ -67,18 +80,25 @@ class NumberReader:
     """Reads the columns of one file, whose other cells may show what `1.234` means."""
 
     cells: pd.DataFrame
+    # The text of the first rows, which the columns that pandas parsed no longer hold.
+    head: pd.DataFrame
     separator: str | None
     decimal: str | None
     notes: list[str]
 
-    def read(self, cells: pd.DataFrame) -> pd.DataFrame:
-        """The values of cells that are written alike: one column, or all of a wide table."""
-        codes, texts = pd.factorize(cells.to_numpy().ravel())
+    def read(self, cells: pd.DataFrame) -> list[Array]:
+        """The values of each of some columns that are written alike: one, or a wide table."""
+        columns = [column for _, column in cells.items()]
+        written = {at: distinct(each) for at, each in enumerate(columns) if holds_text(each)}
+        parsed = [each.to_numpy() for each in columns if not holds_text(each)]
+        if not written:
+            return parsed
+        texts = dict.fromkeys(text for each in written.values() for text in each)
         options = {text: readings(text) for text in texts if not is_missing(text)}
 
         def place(text: str) -> str:
-            row, column = np.argwhere(cells.to_numpy() == text)[0]
-            return f"{quoted([text])} in row {cells.index[row]} of {cells.columns[column]!r}"
+            column = next(columns[at] for at, each in written.items() if text in each)
+            return f"{quoted([text])} in row {(column == text).idxmax()} of {column.name!r}"
 
         for text, values in options.items():
             if not values:
@@ -86,11 +106,20 @@ class NumberReader:
                     f"{place(text)} is not a number. Correct or empty the cell, "
                     "or choose other columns with columns=."
                 )
-        mark = self._decimal_mark(options, place)
-        numbers = np.array([options[text][mark] if text in options else np.nan for text in texts])
-        return pd.DataFrame(numbers[codes].reshape(cells.shape), cells.index, cells.columns)
+        small = any(((each > 0) & (each < 1000)).any() for each in parsed)
+        mark = self._decimal_mark(options, small or any(map(_SMALL.fullmatch, options)), place)
 
-    def _decimal_mark(self, options: dict[str, Readings], place: Callable[[str], str]) -> str:
+        def values_of(column: pd.Series) -> Array:
+            if not holds_text(column):
+                return column.to_numpy()
+            each = (options.get(text, {}).get(mark, np.nan) for text in column.array.categories)
+            return np.fromiter(each, float)[column.array.codes]
+
+        return list(map(values_of, columns))
+
+    def _decimal_mark(
+        self, options: dict[str, Readings], has_small: bool, place: Callable[[str], str]
+    ) -> str:
         proofs = {next(iter(values)): text for text, values in options.items() if len(values) == 1}
         if len(proofs) > 1:
             raise EpidriftError(
@@ -110,7 +139,7 @@ class NumberReader:
         # Whatever writes a fraction as 1.230 writes 998 as 998.000, so these are thousands.
         padded = next((text for text in doubtful if text.endswith("0")), None)
         one_separator = len({text[-4] for text in doubtful}) == 1
-        if padded and one_separator and any(map(_SMALL_INTEGER.fullmatch, options)):
+        if padded and one_separator and has_small:
             return "." if "," in padded else ","
         return self._mark_from_context(doubtful[0], place(doubtful[0]))
 
@@ -129,5 +158,6 @@ class NumberReader:
 
     @cached_property
     def _proven_marks(self) -> set[str]:
-        texts = (text for _, column in self.cells.items() for text in column.unique())
-        return {next(iter(values)) for values in map(readings, texts) if len(values) == 1}
+        written = [distinct(column) for _, column in self.cells.items() if holds_text(column)]
+        firsts = self.head.loc[self.cells.index[0] :].to_numpy().ravel()
+        return proven_marks(set(firsts).union(*written))

@@ -1,160 +1,218 @@
-"""From many rows for each date to one: selecting regions, and adding them up."""
+"""From many rows for each date to one."""
 
-import difflib
-from collections.abc import Iterable, Mapping
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from epidrift.data.columns import as_text, distinct, is_blank, joint_codes
 from epidrift.data.counts import Records
-from epidrift.data.findings import counted, days
-from epidrift.data.layout import Table
-from epidrift.data.names import find_column, label_key, quoted, words
+from epidrift.data.line_lists import TO_COUNT
+from epidrift.data.names import label_key, quoted
 from epidrift.data.numbers import is_numeric
-from epidrift.errors import EpidriftError, listing, unknown
+from epidrift.data.selection import Selection
+from epidrift.data.series import Identity
+from epidrift.data.totals import Totals
+from epidrift.data.vocabulary import names_a_measure, names_a_region, names_counts
+from epidrift.data.wording import first_few, some_times, time_name
+from epidrift.errors import EpidriftError
 
-_TOTAL_WORDS = {"total", "totals", "totale", "totaal", "gesamt", "insgesamt", "summe", "sum", "all"}
-_REGION_WORDS = {
-    *("country", "state", "province", "region", "county", "district", "city", "location", "area"),
-    *("pais", "provincia", "departamento", "estado", "municipio", "regione", "bundesland", "pays"),
-}
-
-
-def select(
-    table: Table, where: Mapping[str, object], notes: list[str]
-) -> tuple[pd.DataFrame, list[str]]:
-    """The rows that match in every column named, and the headers of those columns."""
-    rows, headers = table.body, [find_column(name, table.body, "where") for name in where]
-    for header, wanted in zip(headers, where.values(), strict=True):
-        chosen = rows[header].isin(_spellings(rows[header], wanted))
-        if table.date_column is not None:
-            dates = table.dates[rows.index]
-            _note_unlabelled(rows[header], chosen, dates, notes)
-            _note_respelt(rows[header], chosen, dates, notes)
-        rows = rows[chosen]
-    return rows, headers
+_ADD_ALL = "If they are different people, pass totals='add'."
+# Rows with counts up to this can be alike by chance, as in a list of single cases.
+_SMALL_COUNT = 5
 
 
-def _spellings(column: pd.Series, wanted: object) -> list[str]:
-    """The labels in a column that mean the wanted one, or any in a list of them."""
-    labels = wanted if isinstance(wanted, Iterable) and not isinstance(wanted, str) else [wanted]
-    keys = {label_key("" if label is None else label): label for label in labels}
-    if not keys:
-        raise EpidriftError(f"where= has an empty list for {column.name!r}. Give it a label.")
-    present = {text: label_key(text) for text in column.unique()}
-    for key, label in keys.items():
-        if key not in present.values():
-            raise unknown(f"where= label in {column.name!r}:", label, (t or "''" for t in present))
-    return [text for text, key in present.items() if key in keys]
-
-
-def _note_unlabelled(
-    column: pd.Series, chosen: pd.Series, dates: pd.Series, notes: list[str]
-) -> None:
-    """A merged cell labels only the first of its rows, and the others would be lost."""
-    below = (column == "") & ~chosen & chosen.shift(fill_value=False)
-    if len(lost := column.index[below & dates.notna() & ~dates.isin(dates[chosen])]):
-        notes.append(
-            f"Rows with a blank {column.name!r} were left out, from row {lost[0]} on; "
-            "if they belong to the label above them, fill it in."
-        )
-
-
-def _note_respelt(column: pd.Series, chosen: pd.Series, dates: pd.Series, notes: list[str]) -> None:
-    """A like label that never shares a date with the chosen one may be the same place."""
-    keys = {label_key(label) for label in column[chosen].unique()} - {""}
-    beside = set(column[dates.isin(dates[chosen])].unique())
-
-    def is_alike(key: str) -> bool:
-        return any(each in key for each in keys) or bool(difflib.get_close_matches(key, keys))
-
-    others = (label for label in column[dates.notna()].unique() if label not in beside)
-    if alike := [label for label in others if is_alike(label_key(label))]:
-        notes.append(
-            f"Rows of {quoted(alike)} were left out; if that is the same {column.name!r}, "
-            "list both spellings in where=."
-        )
-
-
-def only_row_per_date(records: Records, notes: list[str]) -> pd.DataFrame:
+def only_row_per_date(records: Records, selection: Selection, notes: list[str]) -> pd.DataFrame:
     """The counts on their dates alone, or an error that says how the rows of a date differ."""
-    counts, labels = records
-    rows = counts.index.get_level_values("row")
-    if not counts.index.get_level_values("date").has_duplicates:
-        _note_mixed_regions(labels, notes)
-        return counts.droplevel("row")
-    copies = _copies(counts, labels)
-    kept = counts[~copies]
-    clashes = kept.index.get_level_values("date").duplicated(keep=False)
-    if clashes.any():
-        day = kept.index[clashes][0][0]
-        raise _several_rows(day, labels.loc[kept.loc[day].index])
-    notes.append(
-        f"Rows that repeat an earlier one were left out: {listing(rows[copies].unique())}."
+    if len(records.at) > len(records.times):
+        # One date is enough to show that a long file has many regions.
+        for some in (_subset(records, records.at == np.bincount(records.at).argmax()), records):
+            at = some.at[~(copies := _copies(some))]
+            if len(clashes := np.flatnonzero(np.bincount(at) > 1)):
+                raise _several_rows(records, clashes[0], selection)
+        notes.append(f"Rows that repeat an earlier one were left out: {_rows(records, copies)}.")
+        records = _subset(records, ~copies)
+    _note_mixed_regions(records.labels, selection, notes)
+    in_order = (records.at[1:] > records.at[:-1]).all()
+    order = slice(None) if in_order else np.argsort(records.at)
+    return pd.DataFrame(
+        {n: v[order].astype(float) for n, v in records.counts.items()}, records.times, copy=False
     )
-    _note_mixed_regions(labels, notes)
-    return kept.droplevel("row")
 
 
-def added_up(records: Records, notes: list[str]) -> pd.DataFrame:
-    """The sum for each date. It is blank where any of its terms is, as a part would mislead."""
-    counts, labels = records
-    by_date = counts.groupby("date")
-    sizes = by_date.size()
-    sums = by_date.sum().where(by_date.count().eq(sizes, axis=0))
-    if sizes.max() == 1:
-        return sums
-    if len(short := sizes.index[sizes < sizes.max()]):
-        notes.append(
-            f"Fewer than {sizes.max()} rows were added up on {counted(short, 'date')}: "
-            f"{days(short)}."
-        )
-    if len(copies := counts.index[_copies(counts, labels)].unique("row")):
-        notes.append(f"Rows that repeat an earlier one were added too: {listing(copies)}.")
-    totals = [
-        label
-        for _, column in labels.items()
-        if len(distinct := column.unique()) > 1
-        for label in distinct
-        if words(label) & _TOTAL_WORDS
-    ]
-    one_is_half = (2 * by_date.max() == sums).all() & (sums > 0).any()
-    if totals or (sizes.max() > 2 and one_is_half.any()):
-        suspect = quoted(totals) or "One row of each date"
-        notes.append(f"{suspect} may be a total, and so counted twice; leave it out with where=.")
-    return sums
-
-
-def _note_mixed_regions(labels: pd.DataFrame, notes: list[str]) -> None:
-    """Regions that report on different days never clash, and would pass for one series."""
-    for header, column in labels.items():
-        names = {label_key(name): name for name in column.unique() if name}
-        if len(names) > 1 and words(header) & _REGION_WORDS:
+def added_up(
+    records: Records, selection: Selection, totals: str | None, skip_blanks: bool, notes: list[str]
+) -> pd.DataFrame:
+    """The sum for each date. A blank term makes it blank, as a part would mislead."""
+    if len(records.at) > len(records.times):
+        records = _each_person_once(records, selection, totals, notes)
+    sizes = np.bincount(records.at, minlength=len(records.times))
+    sums, partial = {}, np.zeros(len(sizes), bool)
+    for name, values in records.counts.items():
+        blank = np.isnan(values)
+        blanks = np.bincount(records.at[blank], minlength=len(sizes))
+        total = np.bincount(records.at, np.where(blank, 0, values), len(sizes))
+        sums[name] = np.where(blanks < (sizes if skip_blanks else 1), total, np.nan)
+        partial |= (some := (blanks > 0) & (blanks < sizes))
+        if skip_blanks and some.any():
             notes.append(
-                f"The series mixes rows of {quoted(names.values())}; "
-                f"to keep one, pass where={{{header!r}: ...}}."
+                f"{name} leaves out {blanks[some].sum():,} blank terms, on "
+                f"{some_times(records.times[some])}."
+            )
+    if partial.any() and not skip_blanks:
+        notes.append(
+            "A sum is blank where any term is; to add up the others, pass skip_blanks=True."
+        )
+    if len(short := records.times[(sizes < sizes.max()) & (sizes > 0)]):
+        notes.append(f"Fewer than {sizes.max()} rows were added up on {some_times(short)}.")
+    if len(lost := records.times[sizes == 0]):
+        notes.append(f"Only totals are there on {some_times(lost)}.")
+    return pd.DataFrame(sums, records.times)[sizes > 0]
+
+
+def _each_person_once(
+    records: Records, selection: Selection, totals: str | None, notes: list[str]
+) -> Records:
+    identity = Identity.of(records)
+    if keys := [name for name in records.counts if name in identity.keys]:
+        notes.append(f"{quoted(keys)} tells the rows of a date apart, and was not added up.")
+    for header in _measures(identity):
+        notes.append(
+            f"Rows of different {header!r} were added up; to keep one kind, pass "
+            f"{selection.keeping({header: distinct(identity.keys[header])[:1]})}."
+        )
+    dropped = np.zeros(len(records.at), bool)
+    if totals != "add":
+        dropped |= _repeats(records, identity, totals, notes)
+        found = Totals.of(records, identity, selection)
+        if found.certain and not (totals and found.can_be_dropped):
+            raise EpidriftError(
+                f"Adding up would count people twice: {found.finding(found.certain)}. "
+                f"{_sentence(found.advice(found.certain))} {_ADD_ALL}"
+            )
+        if found.certain:
+            dropped |= found.certain_records()
+            notes.append(f"These were left out of the sum: {found.finding(found.certain)}.")
+        notes += (
+            f"People may be counted twice: {found.finding([each])}. If it is, "
+            f"{found.advice([each])}. {_ADD_ALL}"
+            for each in found.suspects
+        )
+    records = records._replace(counts={n: v for n, v in records.counts.items() if n not in keys})
+    return _subset(records, ~dropped) if dropped.any() else records
+
+
+def _repeats(records: Records, identity: Identity, totals: str | None, notes: list[str]) -> Any:
+    """Records with the date and the labels of an earlier one, and which of them to leave out."""
+    if not identity.again.any():
+        return identity.again
+    copies = _copies(records)
+    large = any((abs(values[copies]) > _SMALL_COUNT).any() for values in records.counts.values())
+    # Where labels tell the other rows apart, a copy is a slip. Otherwise it may be a second case.
+    if large and identity.count > 1 and (identity.again & ~copies).mean() < 0.01:
+        if not totals:
+            raise EpidriftError(
+                "Adding up would count people twice: these rows repeat an earlier one: "
+                f"{_rows(records, copies)}. To add up the rest, pass totals='drop'. {_ADD_ALL}"
+            )
+        notes.append(f"Rows that repeat an earlier one were left out: {_rows(records, copies)}.")
+        return copies
+    if copies.any():
+        notes.append(f"Rows that repeat an earlier one were added too: {_rows(records, copies)}.")
+    elif identity.count > 1 and identity.again.mean() < 0.25:
+        notes.append(
+            "Rows with the date and the labels of an earlier one were added too: "
+            f"{_rows(records, identity.again)}. If they are corrections, delete the earlier ones."
+        )
+    if identity.again.mean() >= 0.25 and not any(map(names_counts, records.counts)):
+        notes.append(f"Nothing tells the rows of a date apart; if this is a line list, {TO_COUNT}.")
+    return np.zeros_like(copies)
+
+
+def _measures(identity: Identity) -> list[str]:
+    """Columns that say what is counted, such as cases in one row and deaths in the next."""
+    keys = identity.keys.items()
+    several = ((header, distinct(column)) for header, column in keys)
+    return [
+        header
+        for header, labels in several
+        if len(labels) > 1 and (names_a_measure(header) or all(map(names_counts, labels[:20])))
+    ]
+
+
+def _subset(records: Records, kept: Any) -> Records:
+    counts = {name: values[kept] for name, values in records.counts.items()}
+    row = np.arange(len(records.labels))[records.row][kept]
+    return records._replace(counts=counts, at=records.at[kept], row=row)
+
+
+def _rows(records: Records, chosen: Any) -> str:
+    return first_few(records.labels.index[records.row][chosen].unique())
+
+
+def _copies(records: Records) -> Any:
+    """Whether each record equals an earlier one in its date, its labels and its counts."""
+    labels = [column.iloc[records.row] for _, column in records.labels.items()]
+    numbers = [pd.Series(each, copy=False) for each in (records.at, *records.counts.values())]
+    return pd.Series(joint_codes([*numbers, *labels], len(records.at))[0]).duplicated().to_numpy()
+
+
+def _sentence(text: str) -> str:
+    return f"{text[0].upper()}{text[1:]}."
+
+
+def _note_mixed_regions(labels: pd.DataFrame, selection: Selection, notes: list[str]) -> None:
+    """Regions that report on different days never clash, and would pass for one series."""
+    for header in filter(names_a_region, labels):
+        names = {label_key(name): name for name in distinct(labels[header]) if name}
+        if len(names) > 1 and header not in selection.where:
+            notes.append(
+                f"The series mixes rows of {quoted(names.values())}; to keep one, pass "
+                f"{selection.keeping({header: list(names.values())[:1]})}."
             )
 
 
-def _copies(counts: pd.DataFrame, labels: pd.DataFrame) -> pd.Series:
-    """Whether each record equals an earlier one in its date, its labels and its counts."""
-    dates, rows = (counts.index.get_level_values(level) for level in ("date", "row"))
-    parts = [dates.to_frame(), labels.loc[rows], counts]
-    records = pd.concat([part.set_axis(counts.index) for part in parts], axis=1, ignore_index=True)
-    return records.duplicated()
-
-
-def _several_rows(day: pd.Timestamp, labels: pd.DataFrame) -> EpidriftError:
-    cause = f"{day:%Y-%m-%d} has {len(labels)} rows ({listing(labels.index)})"
-    differing = [header for header in labels if labels[header].nunique() > 1]
-    if not differing:
-        return EpidriftError(
-            f"{cause}, with different counts. Select one with where=, delete the others, "
-            "or pass add_up=True if they are parts of one total."
-        )
-    # Names make a better example than codes, and a country a better one than a province.
-    header = min(differing, key=lambda each: (is_numeric(labels[each]), (labels[each] == "").sum()))
-    names = labels[header].unique()
-    return EpidriftError(
-        f"{cause}, which differ in {header!r}: {quoted(names)}. "
-        f"Select one with where={ {header: names[0]} }, or add them up with add_up=True."
+def _several_rows(records: Records, at: int, selection: Selection) -> EpidriftError:
+    clash = _subset(records, records.at == at)
+    clash = _subset(clash, ~_copies(clash))
+    cause = (
+        f"{time_name(records.times[at])} has {len(clash.at)} rows ({_rows(clash, clash.at == at)})"
     )
+    identity = Identity.of(records)
+    labels = {header: each.iloc[clash.row] for header, each in identity.keys.items()}
+    labels = labels or {
+        header: each.iloc[clash.row]
+        for header, each in records.labels.items()
+        if not names_counts(header)
+    }
+    differing = {header: each for header, each in labels.items() if len(distinct(each)) > 1}
+    found = Totals.of(records, identity, selection)
+    if not differing and not found.certain:
+        return EpidriftError(
+            f"{cause}, with different counts. If they are parts of one total, pass add_up=True. "
+            f"If this is a line list, {TO_COUNT}. Otherwise delete all but one."
+        )
+    if measures := [header for header in _measures(identity) if header in differing]:
+        differing = {measures[0]: differing[measures[0]]}
+    elif found.certain:
+        advice = _sentence(found.advice(found.certain, adding="add_up=True and "))
+        return EpidriftError(f"{cause}, and {found.finding(found.certain)}. {advice}")
+    # Names make a better example than codes, and a country a better one than a province.
+    header = min(differing, key=lambda h: (is_numeric(differing[h]), is_blank(differing[h]).sum()))
+    names = distinct(as_text(differing[header]))
+    message = (
+        f"{cause}, which differ in {header!r}: {quoted(names)}. Select one with "
+        f"{selection.keeping({header: names[:1]})}"
+    )
+    if measures:
+        return EpidriftError(f"{message}.")
+    if found.suspects:
+        doubt, advice = (
+            found.finding(found.suspects[:1]),
+            found.advice(found.suspects[:1], "add_up=True and "),
+        )
+        return EpidriftError(
+            f"{message}. Before a sum, note that {doubt}. If it is, {advice}. If they are "
+            "different people, pass add_up=True and totals='add'."
+        )
+    return EpidriftError(f"{message}, or add them up with add_up=True.")

@@ -1,58 +1,69 @@
-"""xlsx workbooks: choosing the sheet, and writing its values as text."""
+"""Workbooks (xlsx, xlsb, xls and ods): choosing the sheet, and writing its values as text."""
 
-import contextlib
 import io
-import warnings
+import re
 import zipfile
 from collections.abc import Iterator
-from itertools import chain, islice
-from typing import Any
+from itertools import chain
 
 import numpy as np
+from python_calamine import CalamineSheet, CalamineWorkbook, SheetTypeEnum
 
 from epidrift.data.dates import is_date
-from epidrift.data.grid import HEAD_ROWS, Grid, check_size, grid_of
+from epidrift.data.grid import HEAD_ROWS, Grid, check_cells, check_size, grid_of
 from epidrift.data.names import label_key, quoted
+from epidrift.data.numbers import is_number
 from epidrift.errors import EpidriftError, unknown
 
-# openpyxl has no public type for a read-only sheet.
-Sheet = Any
+# The column and the row of a cell that is not empty, in an xlsx sheet.
+_FILLED_CELL = re.compile(rb'c r="([A-Z]+)(\d+)"[^>]*(?<!/)>(?!</)')
 
 
 def read_workbook(content: bytes, sheet: str | None, notes: list[str]) -> Grid:
-    import openpyxl  # slow to import, and most files are text
-
     try:
-        with zipfile.ZipFile(io.BytesIO(content)) as archive:
-            check_size("Unpacked, the workbook", sum(part.file_size for part in archive.infolist()))
-        with warnings.catch_warnings():
-            # openpyxl warns of styles and extensions, which do not bear on the values.
-            warnings.filterwarnings("ignore", module="openpyxl")
-            book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-            with contextlib.closing(book):
-                sheets = {each.title: each for each in book.worksheets}
-                name = _only_table(sheets, notes) if sheet is None else _named(sheets, sheet)
-                return grid_of(_rows(sheets[name]))
+        _check_extent(content)
+        book = CalamineWorkbook.from_filelike(io.BytesIO(content))
+        names = [each.name for each in book.sheets_metadata if each.typ == SheetTypeEnum.WorkSheet]
+        name = _only_table(book, names, notes) if sheet is None else _named(names, sheet)
+        return grid_of(_rows(book.get_sheet_by_name(name)))
     except (EpidriftError, MemoryError):
         raise
-    except Exception as error:  # zipfile, zlib, the XML parser and openpyxl share no base class
+    except Exception as error:  # zipfile, zlib and calamine share no base class
         raise EpidriftError(
-            f"This is a zip archive but no readable xlsx workbook ({error}). "
-            "Unpack it, or save the table as CSV or xlsx."
+            f"This is no readable .xls, .xlsx or .ods workbook ({error}). Check that it is whole "
+            "and has no password, or save the table as CSV."
         ) from error
 
 
-def _named(sheets: dict[str, Sheet], wanted: str) -> str:
-    matches = [name for name in sheets if label_key(name) == label_key(wanted)]
+def _check_extent(content: bytes) -> None:
+    """calamine lays a sheet out in full, so one stray cell far away could take all the memory."""
+    if not content.startswith(b"PK"):
+        return
+    archive = zipfile.ZipFile(io.BytesIO(content))
+    check_size("Unpacked, the workbook", sum(part.file_size for part in archive.infolist()))
+    for part in filter(re.compile(r".*worksheets/[^/]+\.xml").fullmatch, archive.namelist()):
+        letters, last = set(), b"0"
+        for cell in _FILLED_CELL.finditer(archive.read(part)):
+            letters.add(cell[1])
+            last = cell[2]
+        widths = (sum((c - 64) * 26**k for k, c in enumerate(each[::-1])) for each in letters)
+        check_cells(int(last), max(widths, default=0), "A sheet")
+
+
+def _named(names: list[str], wanted: str) -> str:
+    matches = [name for name in names if label_key(name) == label_key(wanted)]
     if not matches:
-        raise unknown("sheet", wanted, sheets)
+        raise unknown("sheet", wanted, names)
     return wanted if wanted in matches else matches[0]
 
 
-def _only_table(sheets: dict[str, Sheet], notes: list[str]) -> str:
-    heads = {name: list(chain(*islice(_rows(each), HEAD_ROWS))) for name, each in sheets.items()}
-    filled = [name for name in sheets if any(heads[name])] or list(sheets)[:1]
-    tables = [name for name in filled if sum(map(is_date, heads[name])) > 1] or filled
+def _only_table(book: CalamineWorkbook, names: list[str], notes: list[str]) -> str:
+    if len(names) == 1:
+        return names[0]
+    heads = {name: list(chain(*_rows(book.get_sheet_by_name(name), HEAD_ROWS))) for name in names}
+    filled = [name for name in names if any(heads[name])] or names[:1]
+    dated = [name for name in filled if sum(map(is_date, heads[name])) > 1]
+    tables = dated or [name for name in filled if sum(map(is_number, heads[name])) > 3] or filled
     if len(tables) > 1:
         raise EpidriftError(
             f"The workbook has the sheets {quoted(tables)}. Choose one: sheet={tables[0]!r}."
@@ -62,12 +73,9 @@ def _only_table(sheets: dict[str, Sheet], notes: list[str]) -> str:
     return tables[0]
 
 
-def _rows(sheet: Sheet) -> Iterator[list[str]]:
-    # Some programs record too small an extent, and openpyxl would stop there.
-    sheet.reset_dimensions()
-    for values in sheet.values:
-        row = list(values)
-        while row and row[-1] is None:
+def _rows(sheet: CalamineSheet, most: int | None = None) -> Iterator[list[str]]:
+    for row in sheet.to_python(skip_empty_area=False, nrows=most):
+        while row and row[-1] == "":
             row.pop()
         yield list(map(_as_text, row))
 
@@ -76,4 +84,4 @@ def _as_text(value: object) -> str:
     if isinstance(value, float):
         # With an exponent, a stored 1.234 cannot be taken for 1234.
         return f"{value:.0f}" if value.is_integer() else np.format_float_scientific(value, trim="-")
-    return "" if value is None else str(value)
+    return str(value)

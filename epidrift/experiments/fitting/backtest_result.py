@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import pandas as pd
 
-from epidrift.data.findings import counted
+from epidrift.data.wording import counted
 from epidrift.experiments.fitting.blocks import block_error
 from epidrift.experiments.fitting.observed_data import ObservedData
 from epidrift.experiments.result import Result, model_section

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from epidrift.data.findings import counted
+from epidrift.data.wording import counted
 from epidrift.engine.parallel import Pool
 from epidrift.experiments.fitting import doubts
 from epidrift.experiments.fitting.blocks import QUANTILES

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from epidrift.data.findings import counted, days
+from epidrift.data.wording import counted, some_times
 from epidrift.errors import EpidriftError, positive_number
 from epidrift.experiments.fitting.frames import elapsed, moment, numeric_columns
 from epidrift.experiments.fitting.rates_result import UNITS, Rates
@@ -79,7 +79,7 @@ def _filled(reported: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
             raise EpidriftError(f"The column {name!r} of cases is all blank. Give its counts.")
         if len(negative := column.index[column < 0]):
             raise EpidriftError(
-                f"The column {name!r} of cases is negative on {_some(negative)}. "
+                f"The column {name!r} of cases is negative on {some_times(negative)}. "
                 "Give cumulative counts, and NaN for a missing one."
             )
         early = column.index < column.first_valid_index()
@@ -87,9 +87,9 @@ def _filled(reported: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
         bridged = column.isna() & counts[name].notna() & ~early
         for blank, remedy in ((early, "taken as 0"), (bridged, "interpolated linearly")):
             if len(dates := column.index[blank]):
-                notes.append(f"{name} is blank, and {remedy}, on {_some(dates)}.")
+                notes.append(f"{name} is blank, and {remedy}, on {some_times(dates)}.")
     if len(late := counts.index[counts.isna().any(axis=1)]):
-        notes.append(f"A series has ended before, and so the rates leave out, {_some(late)}.")
+        notes.append(f"A series has ended before, and so the rates leave out, {some_times(late)}.")
     counts = counts.dropna()
     if len(counts) < 3:
         raise EpidriftError(
@@ -101,10 +101,6 @@ def _filled(reported: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
             "for the spacing."
         )
     return counts, notes
-
-
-def _some(dates: pd.DatetimeIndex) -> str:
-    return f"{counted(dates, 'date')}: {days(dates)}"
 
 
 def _window(dates: pd.DatetimeIndex, start: Any, end: Any) -> Any:
@@ -122,10 +118,12 @@ def _window(dates: pd.DatetimeIndex, start: Any, end: Any) -> Any:
 def _doubts(table: pd.DataFrame) -> list[str]:
     notes = []
     if len(idle := table.index[table["I"] <= 0]):
-        notes.append(f"There is no active case, and so no rate, on {_some(idle)}.")
+        notes.append(f"There is no active case, and so no rate, on {some_times(idle)}.")
     for rate in UNITS:
         if len(negative := table.index[table[rate] < 0]):
-            notes.append(f"A count falls, so the {rate} rate is negative, on {_some(negative)}.")
+            notes.append(
+                f"A count falls, so the {rate} rate is negative, on {some_times(negative)}."
+            )
     return notes
 
 

@@ -1,0 +1,54 @@
+"""Whether two series count the same people.
+
+Two groups of different people may be equally large, but their counts then differ by about the
+root of their size, as Poisson counts do. A total and the sum of its parts agree far better.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+# A date agrees closely if the gap is under this many standard deviations. Different people do
+# so on a fifth of the dates at most, and the same people are taken to on four fifths.
+_CLOSE = 0.25
+_BY_CHANCE, _IF_THE_SAME = 0.2, 0.8
+_ODDS = 20
+_MOST = 0.65
+_FEWEST_FOR_TREND = 10
+
+
+class Agreement(NamedTuple):
+    # The gap is within the slack on most dates, in most columns.
+    about: Any
+    # In some column it is too small for chance.
+    certain: Any
+
+
+def agreement(first: Any, second: Any, log_trials: float = 0, slack: float = 0.1) -> Agreement:
+    """Of pairs of arrays whose last axes are (column, date).
+
+    `log_trials` is the logarithm of how many more comparisons could have been chosen.
+    """
+    both = ~np.isnan(first + second)
+    a, b = np.where(both, first, 0), np.where(both, second, 0)
+    rise_a, rise_b = np.diff(a, prepend=0), np.diff(b, prepend=0)
+    gap, size = abs(a - b), abs(a) + abs(b)
+    # A value that is only repeated is no new evidence.
+    telling = (size > 0) & ((rise_a != 0) | (rise_b != 0))
+    dates = telling.sum(axis=-1)
+    near = telling & (gap <= slack * np.maximum(abs(a), abs(b)))
+    share = near.sum(axis=-1) / np.maximum(dates, 1)
+    # Running totals that meet once stay close for long, so their increases are compared.
+    falls = (telling & (rise_a + rise_b < 0)).sum(axis=-1)
+    running = ((dates >= _FEWEST_FOR_TREND) & (10 * falls <= dates))[..., None]
+    size = np.where(running, abs(rise_a) + abs(rise_b), size)
+    gap = np.where(running & (gap > 0), abs(rise_a - rise_b), gap)
+    close = near & (gap <= _CLOSE * np.sqrt(size))
+    chance = np.minimum((2 * gap + 1) / np.sqrt(2 * np.pi * np.maximum(size, 1e-9)), _IF_THE_SAME)
+    against = np.log((1 - _IF_THE_SAME) / (1 - _BY_CHANCE))
+    evidence = np.where(close, np.log(_IF_THE_SAME / chance), against * telling).sum(axis=-1)
+    certain = (share > 0.5) & (evidence > np.log(_ODDS * max(share.size, 1)) + log_trials)
+    # A capital can have half the deaths, but seldom half of everything, and all the time.
+    varying = dates > np.minimum(dates.max(axis=-1, keepdims=True) - 1, 1).clip(0)
+    about = 2 * (varying & (share > _MOST)).sum(axis=-1) >= varying.sum(axis=-1).clip(1)
+    return Agreement(about | certain.any(axis=-1), certain.any(axis=-1))

@@ -1,0 +1,168 @@
+"""Finding the header, and giving each column below it a name of its own."""
+
+import re
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+
+from epidrift.data.columns import how_many, is_blank, sample, texts_of
+from epidrift.data.dates import is_date
+from epidrift.data.grid import Grid
+from epidrift.data.names import quoted
+from epidrift.data.numbers import is_missing, is_number
+from epidrift.data.vocabulary import names_a_date, time_unit
+from epidrift.errors import EpidriftError
+
+_SPLIT_NUMBER = re.compile(r"(?:^|,)[1-9]\d{0,2},\d{3}(?:[,.]|$)")
+
+
+def cells_that(holds: Callable[[str], bool], head: pd.DataFrame) -> pd.DataFrame:
+    codes, texts = pd.factorize(head.to_numpy().ravel())
+    found = np.array(list(map(holds, texts)))[codes]
+    return pd.DataFrame(found.reshape(head.shape), head.index, head.columns)
+
+
+def header_rows(head: pd.DataFrame, dated: pd.DataFrame) -> list[int]:
+    """The row above the first record that names most columns, and any that complete it."""
+    numeric, has_date = cells_that(is_number, head), dated.any(axis=1)
+    names_time = cells_that(lambda text: bool(time_unit(text)), head).any(axis=1)
+    # Times may be numbers, and a line list may hold none.
+    kinds = has_date & numeric.any(axis=1), (numeric.sum(axis=1) > 1) & ~names_time, has_date
+    records = next((kind for kind in kinds if 3 * kind.sum() >= max(map(sum, kinds)) > 0), has_date)
+    names = head.mask(numeric | cells_that(is_missing, head))[~has_date & ~records]
+    used = (head[records] != "").any() if records.any() else (head != "").any()
+    if records.any():
+        names = names.loc[: records.idxmax(), used]
+    if names.empty:
+        raise EpidriftError(f"Row {head.index[0]} holds data. Add a header row above it.")
+
+    def merit(row: int) -> tuple[int, bool, int]:
+        """A row of units may be as full as the header, and a title is further up."""
+        texts = names.loc[row].dropna()
+        timed = names_time[row] or any(map(names_a_date, texts))
+        return texts.nunique(), timed, row if records.any() else -row
+
+    def lacks(rows: list[int]) -> int:
+        joined = _joined(head.loc[rows])[used]
+        return len(joined) - joined[joined != ""].nunique()
+
+    rows = [top := max(names.index, key=merit)]
+    for row in (top + 1, top - 1, top + 2):
+        more = sorted([*rows, row])
+        if row in names.index and more[-1] - more[0] == len(rows):
+            is_title = row < top and (head.loc[row].iloc[1:] == "").all() and len(used) > 2
+            rows = more if lacks(more) < lacks(rows) and not is_title else rows
+    return rows
+
+
+def _joined(rows: pd.DataFrame) -> pd.Series:
+    """A cell of an upper row spans the blanks to its right, as a merged one does."""
+    names, *uppers = (rows.loc[row] for row in reversed(rows.index))
+    for upper in uppers:
+        spanning = upper[upper != ""].reindex(upper.index, method="ffill").fillna("")
+        names = (spanning.where(names != "", upper) + " " + names).str.strip()
+    return names
+
+
+def under_header(grid: Grid, rows: list[int], notes: list[str]) -> pd.DataFrame:
+    top, header = rows[-1], _joined(grid.head.loc[rows])
+    body = grid.below(top)
+    if body.empty:
+        raise EpidriftError(f"There are no rows of data below row {top}. Check that it is whole.")
+    length = grid.lengths[rows].max()
+    if _lacks_a_cell_for_row_names(grid, header, body, length):
+        header, length = header.shift(fill_value=""), length + 1
+        notes.append(
+            f"The header in row {top} is one cell short, so the first column was read as the "
+            "names of the rows, as R writes them."
+        )
+    _refuse_shifted_rows(grid, header, body, length, top)
+    # A title is one cell. More may be the upper half of a header, which bears on the counts.
+    above = [list(filter(None, row)) for row in grid.head.loc[: rows[0] - 1].to_numpy()]
+    if fuller := [", ".join(row) for row in above if len(row) > 1 and grid.separator != " "]:
+        notes.append(f"Rows above the header in row {top} were left out: {quoted(fuller)}.")
+    names: dict[int, str] = {}
+    taken: set[str] = set()
+    for at, name in header.items():
+        if name and name not in taken:
+            names[at] = name
+            taken.add(name)
+        elif at in body and not is_blank(body[at]).all() and not _numbers_the_rows(body, at):
+            names[at] = f"{name} column {at}".lstrip()
+            if at > 1 or not all(map(is_date, sample(body[at]))):
+                notes.append(f"Column {at} has no header of its own, and was named {names[at]!r}.")
+    columns = {name: body.get(at, np.nan) for at, name in names.items()}
+    return pd.DataFrame(columns, body.index, copy=False)
+
+
+def _numbers_the_rows(body: pd.DataFrame, at: int) -> bool:
+    """R and pandas write the numbers of the rows first, under no header."""
+    if at > 1 or len(body.columns) < 3 or how_many(body[1]) < len(body):
+        return False
+    numbers = sample(body[1])
+    return all(text.isdecimal() and len(text) < 8 for text in numbers)
+
+
+def _lacks_a_cell_for_row_names(
+    grid: Grid, header: pd.Series, body: pd.DataFrame, length: int
+) -> bool:
+    if grid.separator is None or length + 1 not in body or not header[1]:
+        return False
+    if (grid.lengths[body.index] != length + 1).any() or how_many(body[1]) < len(body):
+        return False
+    first = grid.head.loc[body.index[0] :]
+    if (first[length + 1] == "").all():  # a separator ends each row
+        return False
+    if grid.separator == "," and all(_SPLIT_NUMBER.search(",".join(row)) for row in first.values):
+        return False
+    # Dates under a header that names them are in their place, and another column has no name.
+    in_place = (names_a_date(header[at]) and is_date(cell) for at, cell in first.iloc[0].items())
+    return not any(in_place)
+
+
+def _refuse_shifted_rows(
+    grid: Grid, header: pd.Series, body: pd.DataFrame, length: int, top: int
+) -> None:
+    """An unquoted 1,234 pushes the rest of its row one cell to the right.
+
+    Where spaces part the columns, a blank cell pulls the rest to the left.
+    """
+    named, lengths = header.index[header != ""].max(), grid.lengths[top:]
+    if lengths.max() <= named and (grid.separator != " " or lengths.min() >= length):
+        return
+    lengths = lengths[body.index].to_numpy()
+    spilt = np.zeros(len(body), bool)
+    for _, column in body.loc[:, named + 1 :].items():
+        spilt |= ~is_blank(column)
+    # Where the row ends in a blank, nothing spills, and only its length gives it away.
+    longer = (lengths > max(length, lengths.min())) & (grid.separator == ",")
+    shorter = (lengths < length) & (grid.separator == " ")
+    suspects = np.flatnonzero(spilt | longer | shorter)
+    for start in range(0, len(suspects), 10_000):
+        some = suspects[start : start + 10_000]
+        for at, cells in zip(some, texts_of(body.iloc[some]).to_numpy(), strict=True):
+            # A 000 that was split off may have been parsed as 0.
+            split = longer[at] and re.search(
+                r"(?:^|,)[1-9]\d{0,2},\d{1,3}(?:[,.]|$)", ",".join(cells)
+            )
+            if not (split or spilt[at] or shorter[at]) or _is_footnote(list(cells), grid.separator):
+                continue
+            if shorter[at]:
+                raise EpidriftError(
+                    f"Row {body.index[at]} has fewer cells than the header in row {top}, and "
+                    "spaces part the columns. Write NA in blank cells, and quote names that hold "
+                    "a space."
+                )
+            raise EpidriftError(
+                f"Row {body.index[at]} has more cells than the header in row {top}. "
+                "Name every column, and quote cells that hold a separator."
+            )
+
+
+def _is_footnote(cells: list[str], separator: str | None) -> bool:
+    """It may hold any number of separators, and a year. Among spaces it may hold a date too."""
+    numbers, dates = sum(map(is_number, cells)), sum(map(is_date, cells))
+    if separator == " " and cells[0][:1].isalpha():
+        return numbers + dates <= 1
+    return not dates and numbers <= 1 and not is_number(cells[0])

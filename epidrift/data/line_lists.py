@@ -1,0 +1,173 @@
+"""Line lists, which have a row for each person. Their rows are counted, and never summed."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from epidrift.data.columns import (
+    as_text,
+    coded,
+    holds_text,
+    how_many,
+    is_blank,
+    joint_codes,
+    sample,
+)
+from epidrift.data.dates import Conventions
+from epidrift.data.names import quoted
+from epidrift.data.numbers import is_missing, is_numeric
+from epidrift.data.times import Times
+from epidrift.data.vocabulary import names_an_age, names_an_id, names_counts, time_unit
+from epidrift.data.weeks import find_system, first_day_of_week
+from epidrift.data.wording import counted, first_few, time_name
+from epidrift.errors import EpidriftError
+
+TO_COUNT = "count its rows with count='day' or count='week'"
+_MOST_PERIODS = 1_000_000
+
+
+def refuse_line_list(rows: pd.DataFrame, times: pd.Series, numeric: list[str], named: bool) -> None:
+    """`numeric` are the columns that would be read, which the user may have `named`."""
+    if named:
+        personal = [each for each in numeric if names_an_age(each) or _is_id(rows[each])]
+        found = personal if personal and times.duplicated().any() else []
+    elif not numeric:
+        raise EpidriftError(
+            f"No column of counts was found beside the dates. The others are: "
+            f"{quoted(rows) or 'none'}. If this is a line list, with a row for each person, "
+            f"{TO_COUNT}. If not, name a column with columns= to see which cell is not a number."
+        )
+    elif any(_holds_counts(rows[header]) for header in numeric):
+        return
+    else:
+        ids = [header for header in rows if _is_id(rows[header])]
+        found = [*ids, *filter(names_an_age, numeric)]
+        if not (ids and set(numeric) <= set(found)) and (not found or _are_series(rows, times)):
+            return
+    if found:
+        raise EpidriftError(
+            f"This looks like a line list, with a row for each person, by {quoted(found)}. Such "
+            f"numbers make no sum, so {TO_COUNT}. If another column holds counts, name it with "
+            "columns=."
+        )
+
+
+def _is_id(column: pd.Series) -> bool:
+    return names_an_id(str(column.name)) and how_many(column) > 0.8 * len(column)
+
+
+def _holds_counts(column: pd.Series) -> bool:
+    """A column of 0 and 1 named death says who died."""
+    if not names_counts(str(column.name)) or _is_id(column):
+        return False
+    return set(sample(column, skip=is_missing)) not in ({"0"}, {"0", "1"})
+
+
+def _are_series(rows: pd.DataFrame, times: pd.Series) -> bool:
+    """Whether the same regions or ages come date after date, once on each."""
+    if not times.duplicated().any():
+        return True
+    keys = [
+        rows[h] for h in rows if (holds_text(rows[h]) or names_an_age(h)) and not _is_id(rows[h])
+    ]
+    series, count = joint_codes(keys, len(rows))
+    if 2 * count > len(rows):
+        return False
+    cells = np.sort(series * len(rows) + coded(times)[0])
+    return np.mean(cells[1:] == cells[:-1]) <= 0.01
+
+
+def count_rows(
+    rows: pd.DataFrame, times: Times, period: str, given: Conventions, notes: list[str]
+) -> pd.Series:
+    """How many rows each day or week has, from the first to the last."""
+    values = times.values[rows.index]
+    if len(undated := rows.index[values.isna()]):
+        if len(undated) == len(rows):
+            raise EpidriftError("None of the rows that where= selects has a date. Select others.")
+        notes.append(
+            f"{counted(undated, 'row')} without a date in {times.written.name!r} could not be "
+            f"counted: {first_few(undated)}."
+        )
+    rows, values = rows[values.notna()], values.dropna()
+    if amounts := [each for each in rows if is_numeric(rows[each]) and _holds_counts(rows[each])]:
+        notes.append(
+            f"Each row was counted as one person, though {quoted(amounts)} may hold counts; to "
+            "add those up, pass add_up=True in place of count=."
+        )
+    values = values[~_repeated_people(rows, values, notes)]
+    step = _step(values, times, period)
+    if values.name != "date":
+        first, values = np.floor(values.min()), np.floor(values)
+    elif period == "week" and not _is_weekly(times):
+        system = find_system([], "", str(given.weeks or "") or None, notes)
+        first = pd.Timestamp(first_day_of_week(values.min().date(), system))
+    else:
+        first = values.min()
+    places = ((values - first) // step).to_numpy(int)
+    if places.max() > _MOST_PERIODS:
+        raise EpidriftError(
+            f"The times run from {time_name(first)} to {time_name(values.max())}, and the limit "
+            f"is {_MOST_PERIODS:,} {period}s. Correct any that are mistyped."
+        )
+    counts = np.bincount(places)
+    index = pd.Index(first + pd.Index(np.arange(len(counts))) * step, name=values.name)
+    _note_long_lull(index, counts, period, notes)
+    last = values.max()
+    if period == "week" and not _is_weekly(times) and last < index[-1] + step * 6 / 7:
+        notes.append(f"The last week may be incomplete: the list ends on {time_name(last)}.")
+    return pd.Series(counts, index, dtype=float)
+
+
+def _is_weekly(times: Times) -> bool:
+    """Whether the file gives weeks already."""
+    written = sample(as_text(times.written.iloc[:200]), skip=is_missing)
+    in_weeks = time_unit(str(times.written.name)) == "week"
+    return in_weeks or all("w" in text.lower() and ":" not in text for text in written)
+
+
+def _step(values: pd.Series, times: Times, period: str) -> Any:
+    unit = "week" if _is_weekly(times) else values.name
+    if unit not in ("date", "day", "t", period):
+        remedy = "Pass count='week'." if unit == "week" else "Give it a column of dates."
+        raise EpidriftError(
+            f"The list gives {unit}s, which cannot be counted by {period}. {remedy}"
+        )
+    days = 7 if period == "week" else 1
+    return pd.Timedelta(days=days) if values.name == "date" else 1 if unit == "week" else days
+
+
+def _repeated_people(rows: pd.DataFrame, times: pd.Series, notes: list[str]) -> np.ndarray:
+    """Rows that repeat an earlier one, identifier and all. Without one, two people can be alike."""
+    copies = np.zeros(len(rows), bool)
+    for header in (h for h in rows if names_an_id(h) and how_many(rows[h]) > len(rows) / 2):
+        again = rows[header].duplicated().to_numpy() & ~is_blank(rows[header])
+        if not again.any():
+            break
+        again[again] = [not is_missing(text) for text in as_text(rows[header][again])]
+        whole = joint_codes([times, *(rows[each] for each in rows)], len(rows))[0]
+        copies = again & pd.Series(whole).duplicated().to_numpy()
+        if copies.any():
+            notes.append(
+                f"{counted(rows.index[copies], 'row')} that repeat an earlier one, with its "
+                f"{header!r}, were left out: {first_few(rows.index[copies])}."
+            )
+        if len(others := rows.index[again & ~copies]):
+            notes.append(
+                f"{counted(others, 'row')} with the {header!r} of an earlier row were counted "
+                f"too: {first_few(others)}. Delete any that are the same case."
+            )
+        break
+    return copies
+
+
+def _note_long_lull(index: pd.Index, counts: np.ndarray, period: str, notes: list[str]) -> None:
+    """One mistyped year would add years of zeros."""
+    filled = np.flatnonzero(counts)
+    if len(filled) > 1 and (longest := np.diff(filled).max()) > max(len(counts) / 2, 50):
+        after = index[filled[np.diff(filled).argmax()]]
+        notes.append(
+            f"No row falls in the {longest - 1:,} {period}s after {time_name(after)}; check for "
+            "a mistyped date."
+        )
