@@ -54,7 +54,7 @@ def tables() -> Iterator[tuple[str, pd.DataFrame, Options, dict[str, Options]]]:
         state=names[region // 40],
         fips=np.array([f"{each:05}" for each in range(REGIONS)], object)[region],
         cases=cases.cumsum(axis=0).ravel(),
-        deaths=pd.array(np.where(random.random(size) < 0.01, None, cases.ravel() // 50), "Int64"),
+        deaths=pd.Series(cases.ravel() // 50, dtype="Int64").mask(random.random(size) < 0.01),
         rate=random.gamma(2, 20, size).round(4),
     )
     yield "seven columns", full, {}, {"where": one, "add_up": total, "several rows": {}}
@@ -84,7 +84,7 @@ def main() -> None:
         path = Path(folder) / "cases.csv"
         for name, table, written, readings in tables():
             table.to_csv(path, index=False, **written)
-            theirs = {key: written[key] for key in ("sep", "decimal") if key in written}
+            theirs = {key: each for key, each in written.items() if key != "quoting"}
             for reading, options in readings.items():
                 runs = [
                     (measured("epidrift", path, options), measured("pandas", path, theirs))

@@ -16,6 +16,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any, NoReturn
 
 from epidrift._version import __version__
+from epidrift.cli.advice import in_options
 from epidrift.console import SPELL_OUT
 from epidrift.errors import EpidriftError, SimulationWarning, unknown
 
@@ -40,7 +41,7 @@ _BAD_INPUT, _INTERRUPTED, _BROKEN_PIPE = 2, 130, 141
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
-        raise EpidriftError(f"{message}. See {self.prog} --help.")
+        raise EpidriftError(f"{message.rstrip('.')}. See {self.prog} --help.")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -106,8 +107,9 @@ def _run(words: list[str]) -> int:
         build_parser().parse_args(words or ["--help"])
     if words[0] not in COMMANDS:
         raise unknown("command", words[0], COMMANDS)
-    arguments = build_parser(words[0]).parse_args(words[1:])
-    arguments.words = words
+    parser = build_parser(words[0])
+    arguments = parser.parse_args(words[1:])
+    arguments.words, arguments.parser = words, parser
 
     from epidrift.cli.output import check_outputs
     from epidrift.progress import shown_always
@@ -116,6 +118,9 @@ def _run(words: list[str]) -> int:
     with warnings.catch_warnings(), shown_always(), _persistent_interrupts():
         warnings.simplefilter("default", SimulationWarning)
         warnings.showwarning = lambda message, *_, **__: print(
-            f"Warning: {message}", file=sys.stderr
+            f"Warning: {in_options(str(message), parser)}", file=sys.stderr
         )
-        return int(arguments.run(arguments))
+        try:
+            return int(arguments.run(arguments))
+        except EpidriftError as error:
+            raise EpidriftError(in_options(str(error), parser)) from error

@@ -2,14 +2,14 @@
 
 import argparse
 
-from epidrift.cli import options, output
+from epidrift.cli import options, output, values
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_model(parser)
     options.add_run(parser, "solvers", "t_end", "paths", "seed", "force")
     parser.add_argument(
-        "--dts", type=options.numbers, nargs="+", help="three steps or more, as 0.1,0.05,0.025"
+        "--dts", type=values.numbers, nargs="+", help="three steps or more, as 0.1,0.05,0.025"
     )
     parser.add_argument(
         "--weak",
@@ -19,7 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument(
         "--error",
-        type=options.number,
+        type=values.number,
         help="recommend a solver and step for this strong error, as a share of each state's scale",
     )
     options.add_output(parser)

@@ -9,12 +9,13 @@ import warnings
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-from epidrift.cli import options, output
-from epidrift.cli.rates import add_file, pair, read_file
+from epidrift.cli import options, output, values
+from epidrift.cli.reading import add_file, as_spelt, read_file, typed_time
 from epidrift.errors import (
     DataWarning,
     EpidriftError,
     SimulationWarning,
+    finite_number,
     positive_number,
     unknown,
     warn,
@@ -35,7 +36,7 @@ _KEYWORDS = ("hold_out", "particles", "starts", "origin")
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_model(parser)
-    add_file(parser, "the data by date, as CSV, TSV or xlsx")
+    add_file(parser, "the data by date or in model time")
     for flag, form, meaning in (
         ("--observe", "COLUMN=LAW:STATE,…", f"how a column arises, as in {_EXAMPLES}"),
         ("--changes-at", "NAME=DATE,…", "let a parameter take a new value on these dates"),
@@ -43,7 +44,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         parser.add_argument(
             flag,
             action="append",
-            type=pair,
+            type=values.pair,
             default=[],
             required=flag == "--observe",
             metavar=form,
@@ -64,12 +65,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--origin", metavar="DATE", help="the date of t = 0 (default: the model's, or the first)"
     )
     for flag, form, meaning in (
+        ("--time-factor", "FACTOR", "multiply the file's times, as by 7 from weeks to days"),
+        ("--shift", "SPAN", "move the file's dates this many days later, or its times"),
         ("--forecast", "HORIZON", "forecast this far past the fitted data"),
         ("--hold-out", "SPAN", "leave out this last span of time, and score a forecast on it"),
         ("--particles", "COUNT", "in each filter (default: 2000)"),
         ("--starts", "COUNT", "the number of starting points (default: 4)"),
     ):
-        parser.add_argument(flag, type=options.number, metavar=form, help=meaning)
+        kind = values.count if form == "COUNT" else values.number
+        parser.add_argument(flag, type=kind, metavar=form, help=meaning)
     options.add_run(parser, "dt", "seed", "solver", "workers")
     parser.set_defaults(run_options=(*parser.get_default("run_options"), *_KEYWORDS))
     options.add_output(parser, out="write the estimates as CSV, or the forecast if there is one")
@@ -89,12 +93,17 @@ def run(arguments: argparse.Namespace) -> int:
     data, observe = _differenced(
         _read(arguments, observe, model), observe, arguments, model.time_unit
     )
-    changes = {name: list(map(_value, options.words(text))) for name, text in arguments.changes_at}
+    changes = {
+        name: [
+            typed_time("--changes-at", each, arguments, dated=False) for each in values.words(text)
+        ]
+        for name, text in arguments.changes_at
+    }
+    estimate = {name: _bounds(name, bounds) for name, bounds in arguments.estimate}
+    arguments.origin = typed_time("--origin", arguments.origin, arguments)
     with keywords(arguments) as given, warnings.catch_warnings():
         warnings.simplefilter("ignore", SimulationWarning)  # The result prints the same notes.
-        result = fit(
-            model, data, observe, estimate=dict(arguments.estimate), changes_at=changes, **given
-        )
+        result = fit(model, data, observe, estimate=estimate, changes_at=changes, **given)
     if arguments.forecast is None and arguments.hold_out is None:
         return output.finish(result, arguments)
     forecast = result.forecast(arguments.forecast, workers=arguments.workers)
@@ -110,8 +119,35 @@ def _read(
     others = [getattr(each, key, None) for each in observe.values() for key in ("trials", "over")]
     no_columns = {*model.initial, *model.states, *model.outputs, *model.parameters, LAST_REPORT}
     beside = [name for name in others if isinstance(name, str) and name not in no_columns]
-    data = read_file(arguments, list(dict.fromkeys([*observe, *beside])))
-    return data.asfreq("D") if arguments.daily else data
+    data = read_file(arguments.file, arguments, dict.fromkeys([*observe, *beside]))
+    return _retimed(data, arguments)
+
+
+def _retimed(data: "pd.DataFrame", arguments: argparse.Namespace) -> "pd.DataFrame":
+    import pandas as pd
+
+    factor, shift = arguments.time_factor, finite_number("--shift", arguments.shift or 0)
+    if isinstance(data.index, pd.DatetimeIndex):
+        if factor is not None:
+            raise EpidriftError("The file has dates, which need no --time-factor. Leave it out.")
+        data = data.set_axis(data.index + pd.Timedelta(days=shift))
+        return data.asfreq("D") if arguments.daily else data
+    if arguments.daily:
+        if data.index.dtype.kind != "i" or data.index.name not in ("day", "t"):
+            raise EpidriftError("--daily needs dates or whole days in the file. Leave it out.")
+        data = data.reindex(pd.RangeIndex(data.index[0], data.index[-1] + 1, name=data.index.name))
+    if factor is not None:
+        data = data.set_axis(data.index.to_numpy() * positive_number("--time-factor", factor))
+    return data.set_axis(data.index + shift) if shift else data
+
+
+def _bounds(name: str, typed: Any) -> Any:
+    if isinstance(typed, values.Commas) and len(values.words(typed)) > 2:
+        raise EpidriftError(
+            f"--estimate {name}={typed} has more than two bounds. Write each with a decimal point, "
+            "and with no mark for thousands."
+        )
+    return values.settled("--estimate", name, typed, 2)
 
 
 def _differenced(
@@ -124,11 +160,13 @@ def _differenced(
     from epidrift.experiments.fitting.frames import DAY, moment
     from epidrift.models.calendar import days_in
 
-    for column in dict.fromkeys(arguments.difference):
+    dated = data.index.dtype.kind == "M"
+    for column in dict.fromkeys(as_spelt(name, data.columns) for name in arguments.difference):
         if column not in data.columns:
             raise unknown("column for --difference,", column, data.columns)
         totals, law = data[column].dropna(), observe.get(column)
-        spans = totals.index.to_series().diff() / DAY / days_in(time_unit)
+        spans = totals.index.to_series().diff()
+        spans = spans / DAY / days_in(time_unit) if dated else spans
         if law and law.is_increase:
             if isinstance(law.over, numbers.Real) and (abs(spans / law.over - 1) > 0.15).any():
                 raise EpidriftError(
@@ -148,8 +186,13 @@ def _differenced(
                 )
             totals = data[column]
         data[column] = totals.diff()
-    start = arguments.start and moment("--start", arguments.start)
-    return data.loc[start : arguments.end and moment("--end", arguments.end)], observe
+    ends = {
+        f"--{end}": typed_time(f"--{end}", vars(arguments)[end], arguments, dated)
+        for end in ("start", "end")
+    }
+    checked = moment if dated else finite_number
+    start, end = (None if each is None else checked(flag, each) for flag, each in ends.items())
+    return data.loc[start:end], observe
 
 
 def _observation(text: str, states: Sequence[str]) -> "Observation":
@@ -171,6 +214,11 @@ def _observation(text: str, states: Sequence[str]) -> "Observation":
         raise unknown("law in --observe,", name, laws)
     # A comma in brackets belongs to a label, as in I[0,1].
     of, *words = (word.strip() for word in re.split(r",(?![^\[]*\])", rest))
+    if any(word[:1].isdigit() for word in words):
+        raise EpidriftError(
+            f"--observe has {text!r}, where commas part the settings. Write numbers with a decimal "
+            "point, and with no mark for thousands."
+        )
     settings = {
         key.strip(): _value(value.strip()) if equals else True
         for key, equals, value in (word.partition("=") for word in words)
@@ -195,6 +243,6 @@ def _observation(text: str, states: Sequence[str]) -> "Observation":
 def _value(text: str) -> float | str:
     """A number, or else a name or a date."""
     try:
-        return options.number(text)
+        return values.number(text)
     except ValueError:
         return text

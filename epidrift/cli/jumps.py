@@ -2,7 +2,7 @@
 
 import argparse
 
-from epidrift.cli import options, output
+from epidrift.cli import options, output, values
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -10,7 +10,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_run(parser, "t_end", "dt", "paths", "seed", "save_at", "error", "workers")
     parser.add_argument(
         "--tolerance",
-        type=options.number,
+        type=values.number,
         default=0.05,
         help="the largest error in a probability to accept (default: 0.05)",
     )

@@ -3,7 +3,9 @@
 import argparse
 import contextlib
 import functools
+import importlib.util
 import inspect
+import re
 import runpy
 import sys
 import traceback
@@ -14,11 +16,13 @@ from typing import Any
 from epidrift.adapters.solver import Solver
 from epidrift.adapters.stepper import Stepper
 from epidrift.cli.options import PYTHON_FILE
+from epidrift.cli.values import settled
 from epidrift.errors import EpidriftError, listing, unknown
 from epidrift.models.catalog import catalog
 from epidrift.models.model import Model
 
 _CONNECT_SECONDS = 10
+Assignments = list[tuple[str, Any]]
 
 
 def load_model(arguments: argparse.Namespace) -> Model:
@@ -38,7 +42,23 @@ def load_model(arguments: argparse.Namespace) -> Model:
             raise EpidriftError(
                 f"--set changes parameters, and {name!r} is a state. Use --initial."
             )
-    return model.with_parameters(**dict(arguments.set)).with_initial(**dict(arguments.initial))
+    model = assigned(model, "--set", arguments.set, [])
+    return assigned(model, "--initial", [], arguments.initial)
+
+
+def assigned(model: Model, flag: str, parameters: Assignments, starts: Assignments) -> Model:
+    equations = model.sde.equations
+    new_values, new_starts = (
+        {
+            name: settled(flag, name, each, layout.locate(name).size, is_count)
+            for name, each in given
+        }
+        for given, layout, is_count in (
+            (parameters, equations.parameters, False),
+            (starts, equations.states, True),
+        )
+    )
+    return model.with_parameters(**new_values).with_initial(**new_starts)
 
 
 @contextlib.contextmanager
@@ -70,7 +90,10 @@ def read_values(flag: str, path: str) -> Any:
     try:
         cells = texts_of(read_grid(Path(path).expanduser(), []).below(0))
     except EpidriftError as error:
-        raise EpidriftError(f"Cannot read {flag} {path}: {error}") from None
+        # The keywords of `read_cases` have no option here.
+        said = [each for each in re.split(r"(?<=\.) ", str(error)) if "=" not in each]
+        advice = " Save the table alone, as CSV in UTF-8." * ("=" in str(error))
+        raise EpidriftError(f"Cannot read {flag} {path}: {' '.join(said)}{advice}") from None
     cells = cells.loc[:, (cells != "").any()]
     if len(cells) < 2:
         raise EpidriftError(f"{flag} {path} has no rows under its names. Give it some.")
@@ -106,6 +129,7 @@ def _from_file(kind: type, file: str, name: str | None) -> Any:
 def _run_file(path: Path) -> dict[str, Any]:
     if not path.is_file():
         raise EpidriftError(f"Cannot read {path}: there is no such file. Check the path.")
+    _require_python_text(path)
     sys.path.insert(0, str(path.parent))
     try:
         with contextlib.redirect_stdout(sys.stderr):  # Its prints must not spoil --json.
@@ -118,6 +142,23 @@ def _run_file(path: Path) -> dict[str, Any]:
         raise EpidriftError(
             f"{path.name}{''.join(lines[-1:])} raised {type(error).__name__}: {error}"
         ) from error
+
+
+def _require_python_text(path: Path) -> None:
+    """Python's own complaint about such a file is of null bytes, or of a syntax error."""
+    try:
+        content = path.read_bytes()
+        if b"\0" not in content:
+            importlib.util.decode_source(content)
+            return
+        encoding = "UTF-16, which Windows calls Unicode"
+    except (SyntaxError, UnicodeDecodeError):
+        encoding = "an old code page, such as Windows' ANSI"
+    except OSError as error:
+        raise EpidriftError(
+            f"Cannot read {path}: {error.strerror}. Check its permissions."
+        ) from None
+    raise EpidriftError(f"{path.name} seems to be saved in {encoding}. Save it as UTF-8.")
 
 
 def _client(address: str) -> Any:

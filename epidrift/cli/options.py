@@ -1,62 +1,18 @@
 """Options that commands share. They carry the names of the keywords in Python."""
 
 import argparse
-import json
 import re
 from typing import Any
 
+from epidrift.cli.values import assignment, count, number, share_or_none, time, times, words
+
 PYTHON_FILE = re.compile(r"(?P<file>.+\.py)(?::(?P<name>[^:/\\]+))?")
-
-
-def number(text: str) -> float:
-    """An integer where it is written as one, so that large seeds keep every digit."""
-    try:
-        return int(text)
-    except ValueError:
-        return float(text)
-
-
-def share_or_none(text: str) -> float | None:
-    return None if text.casefold() == "none" else number(text)
-
-
-def numbers(text: str) -> list[float]:
-    return [number(word) for word in words(text)]
-
-
-def words(text: str) -> list[str]:
-    return [word.strip() for word in text.split(",") if word.strip()]
-
-
-def assignment(text: str) -> tuple[str, Any]:
-    """`beta=2`, `N=100,200` or `contacts=[[1,2],[3,4]]`."""
-    name, equals, value = text.partition("=")
-    if not equals:
-        raise ValueError(text)
-    value = value.strip()
-    parsed = (
-        json.loads(value)
-        if value.startswith("[")
-        else numbers(value)
-        if "," in value
-        else number(value)
-    )
-    return name.strip(), parsed
-
-
-def time(text: str) -> float | str:
-    """A number, or a date in ISO form."""
-    return text if re.match(r"\d{4}-\d\d-\d\d", text) else number(text)
-
-
-def times(text: str) -> Any:
-    return [time(word) for word in words(text)] if "," in text else time(text)
 
 
 _RUN_OPTIONS: dict[str, dict[str, Any]] = {
     "t_end": {"type": time, "help": "the horizon, a time or a date (default: the model's)"},
     "dt": {"type": number, "help": "the longest step"},
-    "paths": {"type": number, "help": "the number of paths"},
+    "paths": {"type": count, "help": "the number of paths"},
     "seed": {"type": number, "help": "default: a fresh one, which is recorded"},
     "solver": {"help": "library:scheme, or file.py[:name] for your own (default: auto)"},
     "solvers": {
@@ -72,7 +28,7 @@ _RUN_OPTIONS: dict[str, dict[str, Any]] = {
         "default": 0.01,
         "help": "the step's bias to accept, or none to skip the check (default: 0.01)",
     },
-    "draws": {"metavar": "FILE", "help": "a CSV or xlsx file with a row of values for each path"},
+    "draws": {"metavar": "FILE", "help": "a table with a row of values for each path"},
     "force": {"action": "store_true", "help": "run solvers known to be wrong for this model"},
     "workers": {"type": number, "help": "the number of threads (default: one for each core)"},
     "scheduler": {"metavar": "ADDRESS", "help": "run on the Dask cluster at this address"},

@@ -9,9 +9,11 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from epidrift.cli.advice import page_in_options
 from epidrift.cli.options import PYTHON_FILE
 from epidrift.errors import EpidriftError
 from epidrift.files import check_destination, check_report_name
+from epidrift.progress import announced
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -78,10 +80,17 @@ def finish(
     if arguments.json:
         print_json(result._data())
     else:
-        print(result)
+        print(_text(result, arguments))
     for path in filter(None, [arguments.out, arguments.report]):
         print(f"Wrote {path}", file=sys.stderr)
     return 0 if getattr(result, "passed", True) else 1
+
+
+@announced("preparing the result")
+def _text(result: "Result", arguments: argparse.Namespace) -> str:
+    from epidrift.reports.terminal import page_text
+
+    return page_text(page_in_options(result._page(), arguments.parser))
 
 
 def print_json(value: Any) -> None:

@@ -3,7 +3,7 @@
 import argparse
 from typing import TYPE_CHECKING
 
-from epidrift.cli import options, output
+from epidrift.cli import options, output, values
 from epidrift.errors import EpidriftError
 
 if TYPE_CHECKING:
@@ -43,7 +43,7 @@ def run(arguments: argparse.Namespace) -> int:
 
 def _changed(model: "Model", changes: list[str], arguments: argparse.Namespace) -> "Model":
     """Another model gets --set and --initial too."""
-    from epidrift.cli.loading import load_model
+    from epidrift.cli.loading import assigned, load_model
     from epidrift.experiments.ensembles.draws import locate
 
     for change in changes:
@@ -51,11 +51,11 @@ def _changed(model: "Model", changes: list[str], arguments: argparse.Namespace) 
             model = load_model(argparse.Namespace(**vars(arguments) | {"model": change}))
             continue
         try:
-            name, value = options.assignment(change)
+            name, value = values.assignment(change)
         except ValueError:
             raise EpidriftError(f"--scenario cannot read {change}. Write it as beta=2.") from None
         if locate(model, name)[0]:
-            model = model.with_initial(**{name.removesuffix("(0)"): value})
+            model = assigned(model, "--scenario", [], [(name.removesuffix("(0)"), value)])
         else:
-            model = model.with_parameters(**{name: value})
+            model = assigned(model, "--scenario", [(name, value)], [])
     return model

@@ -3,7 +3,7 @@
 import argparse
 from typing import Any
 
-from epidrift.cli import options, output
+from epidrift.cli import options, output, values
 from epidrift.errors import EpidriftError
 
 
@@ -15,7 +15,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument(
         "--increase",
-        type=options.assignment,
+        type=values.assignment,
         metavar="STATE=PERIOD",
         help="give a counter's increase in each period, in place of the states",
     )
@@ -30,13 +30,15 @@ def run(arguments: argparse.Namespace) -> int:
         from epidrift.experiments.ensembles.storage import check_suffix
 
         check_suffix(arguments.out)
+    name, over = arguments.increase or ("", None)
+    over = values.settled("--increase", name, over, 1)
     model = load_model(arguments)
     with keywords(arguments) as given:
         ensemble = (
             _resumed(model, arguments, given) if arguments.resume else simulate(model, **given)
         )
     if arguments.increase:
-        ensemble = ensemble.increase(arguments.increase[0], over=arguments.increase[1])
+        ensemble = ensemble.increase(name, over=over)
     return output.finish(ensemble, arguments, ensemble.save)
 
 

@@ -5,7 +5,8 @@ import shlex
 import sys
 from pathlib import Path
 
-from epidrift.cli import options, output
+from epidrift.cli import options, output, values
+from epidrift.cli.reading import add_reading, read_file
 from epidrift.errors import EpidriftError, unknown
 from epidrift.studies import SOURCES, WITH_CASES, run_study
 
@@ -24,15 +25,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help=f"for {WITH_CASES}: a daily series of cumulative confirmed, recovered and deaths",
     )
-    parser.add_argument("--seed", type=options.number, default=0, help="default: 0")
+    parser.add_argument("--seed", type=values.number, default=0, help="default: 0")
     parser.add_argument(
-        "--effort", type=options.number, default=1, help="a factor on the paths (default: 1)"
+        "--effort", type=values.number, default=1, help="a factor on the paths (default: 1)"
     )
     options.add_json(parser)
+    add_reading(parser)
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from epidrift.data import read_cases
     from epidrift.experiments.fitting.rates import COUNTS
 
     if arguments.name not in ("all", *SOURCES):
@@ -41,7 +42,7 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.data:
         if WITH_CASES not in names:
             raise EpidriftError(f"--data is for {WITH_CASES}, not {arguments.name}. Leave it out.")
-        cases = read_cases(arguments.data, columns=COUNTS)
+        cases = read_file(arguments.data, arguments, COUNTS)
     folder, found = _made(arguments.folder), {}
     for name in names:
         print(f"Running {name}", file=sys.stderr)

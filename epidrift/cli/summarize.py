@@ -2,7 +2,7 @@
 
 import argparse
 
-from epidrift.cli import options, output
+from epidrift.cli import options, output, values
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -20,8 +20,10 @@ def run(arguments: argparse.Namespace) -> int:
     from epidrift.experiments.ensembles.summarize import summarize
 
     model = load_model(arguments)
+    below, above = (
+        {name: values.settled(flag, name, level, 1, is_count=True) for name, level in levels}
+        for flag, levels in (("--below", arguments.below), ("--above", arguments.above))
+    )
     with keywords(arguments) as given:
-        summary = summarize(
-            model, below=dict(arguments.below), above=dict(arguments.above), **given
-        )
+        summary = summarize(model, below=below, above=above, **given)
     return output.finish(summary, arguments)

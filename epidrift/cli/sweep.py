@@ -2,18 +2,16 @@
 
 import argparse
 
-from epidrift.cli import options, output
+from epidrift.cli import options, output, values
 from epidrift.cli.threshold import add_infected, infected
 from epidrift.errors import EpidriftError, whole_number
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_model(parser)
-    values = parser.add_mutually_exclusive_group(required=True)
-    values.add_argument(
-        "--points", metavar="FILE", help="a CSV or xlsx file with a row for each point"
-    )
-    values.add_argument(
+    either = parser.add_mutually_exclusive_group(required=True)
+    either.add_argument("--points", metavar="FILE", help="a table with a row for each point")
+    either.add_argument(
         "--vary",
         action="append",
         default=[],
@@ -48,10 +46,12 @@ def _axis(text: str) -> tuple[str, list[float]]:
     import numpy as np
 
     try:
-        name, values = text.split("=")
-        if ":" not in values:
-            return name.strip(), options.numbers(values)
-        first, last, count = map(float, values.split(":"))
+        name, listed = text.split("=")
+        if ":" not in listed:
+            return name.strip(), _distinct(values.numbers(listed))
+        first, last, count = map(values.number, listed.split(":"))
+    except values.Mistyped as error:
+        raise EpidriftError(f"--vary {text}: {error}") from None
     except ValueError:
         raise EpidriftError(
             f"--vary {text} cannot be read. Write a list as in beta=1,2,3, or FIRST:LAST:COUNT as "
@@ -60,3 +60,10 @@ def _axis(text: str) -> tuple[str, list[float]]:
     points = whole_number("COUNT, in --vary NAME=FIRST:LAST:COUNT,", count, 2, 10**6)
     # 0.3, not 0.30000000000000004
     return name.strip(), [float(f"{value:.14g}") for value in np.linspace(first, last, points)]
+
+
+def _distinct(numbers: list[float]) -> list[float]:
+    """0,1,0,2 is 0.1 and 0.2, with decimal commas."""
+    if len(numbers) % 2 == 0 and len(set(numbers[::2])) < len(numbers[::2]):
+        raise values.Mistyped("a value comes twice. If those are decimal commas, write points.")
+    return numbers

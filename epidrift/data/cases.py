@@ -117,6 +117,10 @@ def read_cases(
 
     if frame.index.dtype.kind == "f" and frame.index.equals(frame.index.astype(int)):
         frame.index = frame.index.astype(int)
+    if given.weeks_used:
+        frame.attrs["weeks"] = given.weeks_used
+    elif given.weeks:
+        notes.append(f"No date was made from a year and a week, so weeks={weeks!r} was not used.")
     frame.attrs["notes"] = [*notes, *([] if count else findings(frame))]
     if frame.attrs["notes"]:
         message = "\n  ".join([f"In {Path(path).name}:", *frame.attrs["notes"]])

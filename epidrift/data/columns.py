@@ -86,7 +86,7 @@ def coded(column: pd.Series) -> tuple[Any, int]:
 def how_many(column: pd.Series) -> int:
     """Distinct cells."""
     if holds_text(column):
-        return np.count_nonzero(np.bincount(column.array.codes))
+        return int(np.count_nonzero(np.bincount(column.array.codes)))
     return len(pd.unique(column.to_numpy()))
 
 
@@ -112,7 +112,7 @@ def is_blank(column: pd.Series) -> Any:
 
 def sample(column: pd.Series, skip: Callable[[str], bool] = lambda text: not text) -> list[str]:
     """The texts of all rows, or of some from all over a long column, without those to skip."""
-    rows = np.flatnonzero(~blank) if (blank := is_blank(column)).any() else range(len(column))
+    rows: Any = np.flatnonzero(~blank) if (blank := is_blank(column)).any() else range(len(column))
     if len(rows) > _SAMPLE:
         # Steps by the golden ratio cannot keep to one region, as even steps could.
         spread = np.sort(np.arange(_SAMPLE) * 0.6180339887 % 1)

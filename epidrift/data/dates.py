@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from datetime import date, timedelta
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -79,12 +80,18 @@ _SERIAL_ORIGIN = date(1899, 12, 30)
 Parts = dict[str, str]
 
 
-@dataclass(frozen=True)
+@dataclass
 class Conventions:
     """What the user has settled. `weeks` is a calendar of weeks, or False for months."""
 
     day_first: bool | None = None
     weeks: str | bool | None = None
+    # Once dates have been made from weeks, the calendar that was used.
+    weeks_used: str | None = None
+
+    def week_system(self, long_years: Iterable[int], header: str, notes: list[str]) -> str:
+        self.weeks_used = find_system(long_years, header, str(self.weeks or "") or None, notes)
+        return self.weeks_used
 
 
 def is_date(text: str) -> bool:
@@ -100,6 +107,22 @@ def is_bare_date(text: str, header: str) -> bool:
 
 def month_number(name: str) -> int | None:
     return _MONTH_NUMBERS.get(plain(name).rstrip("."))
+
+
+def read_date(text: str, given: Conventions) -> date:
+    """One date that was typed, with no others to show how it is meant."""
+    parts = _parts(text, _FORMS) or {}
+    order, system = given.day_first, str(given.weeks or "iso")
+    if parts.keys() & {"day", "first", "week"}:
+        found = {_day(parts, each, system) for each in (True, False)} - {None}
+        if len(found) == 1 or (found and order is not None):
+            return cast(date, found.pop() if len(found) == 1 else _day(parts, bool(order)))
+        if found:
+            either = " or as ".join(sorted(map(str, found)))
+            raise EpidriftError(
+                f"{text} may have the day or the month first. Write it as {either}."
+            )
+    raise EpidriftError(f"{text} is not a day of the calendar. Write it as 2020-03-17.")
 
 
 def read_dates(
@@ -125,7 +148,7 @@ def read_dates(
     system = "iso"
     if weeks := [parts for parts in dated.values() if "week" in parts]:
         long_years = {int(parts["year"]) for parts in weeks if parts["week"] == "53"}
-        system = find_system(long_years, header, str(given.weeks or "") or None, notes)
+        system = given.week_system(long_years, header, notes)
 
     days = {text: _day(parts, order, system) for text, parts in dated.items()}
     for text in (text for text, day in days.items() if day is None):

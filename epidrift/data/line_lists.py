@@ -19,7 +19,7 @@ from epidrift.data.names import quoted
 from epidrift.data.numbers import is_missing, is_numeric
 from epidrift.data.times import Times
 from epidrift.data.vocabulary import names_an_age, names_an_id, names_counts, time_unit
-from epidrift.data.weeks import find_system, first_day_of_week
+from epidrift.data.weeks import first_day_of_week
 from epidrift.data.wording import counted, first_few, time_name
 from epidrift.errors import EpidriftError
 
@@ -101,7 +101,7 @@ def count_rows(
     if values.name != "date":
         first, values = np.floor(values.min()), np.floor(values)
     elif period == "week" and not _is_weekly(times):
-        system = find_system([], "", str(given.weeks or "") or None, notes)
+        system = given.week_system([], "", notes)
         first = pd.Timestamp(first_day_of_week(values.min().date(), system))
     else:
         first = values.min()

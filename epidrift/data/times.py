@@ -151,7 +151,7 @@ def _composed(body: pd.DataFrame, parts: dict[str, str]) -> pd.Series:
             return f"{year}-W{rest[0]:02}"
         if "period" in parts:
             return f"{year}{rest[0]:02}"
-        return "{}-{:02}-{:02}".format(*values, 1)
+        return f"{year}-{rest[0]:02}-{[*rest, 1][1]:02}"
 
     places = zip(*np.unravel_index(joint, sizes), strict=True)
     cells = ([each.categories[at] for each, at in zip(columns, row, strict=True)] for row in places)

@@ -87,7 +87,7 @@ def test_summarize_and_jumps(run):
         ("simulate gbm --set sigma=nan", "finite"),
         ("simulate sir-vital --initial I=-1", "nonnegative"),
         ("simulate gbm --dt fast", "--dt"),
-        ("simulate gbm --save-at 0.5,2", "save_at"),
+        ("simulate gbm --save-at 0.5,2", "--save-at 0.5,2 must lie between 0 and --t-end 1"),
         ("simulate gbm --paths 1e9", "memory"),
         ("simulate gbm --out run.txt", ".nc or .csv"),
         ("compare gbm --solvers torch:euler", "Did you mean 'torchsde:euler'"),

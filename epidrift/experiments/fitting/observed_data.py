@@ -21,6 +21,7 @@ from epidrift.errors import (
 )
 from epidrift.experiments.fitting.frames import DAY, moment, numeric_columns
 from epidrift.experiments.fitting.observations import LAST_REPORT, Observation, require_observations
+from epidrift.experiments.fitting.time_doubts import time_doubts
 from epidrift.experiments.fitting.windows import month_in, usual, window_openings
 from epidrift.models.calendar import days_in
 from epidrift.models.formulas.layout import Array
@@ -99,7 +100,9 @@ class ObservedData:
         observations = require_observations(observe)
         frame = numeric_columns("data", data, list(observations))
         table = cast(pd.DataFrame, data)
-        _warn_of_unused_times(table)
+        counts_increases = any(each.is_increase for each in observations.values())
+        for doubt in time_doubts(table, model, counts_increases):
+            warn(doubt, DataWarning)
         clock = Clock.of(frame.index, origin, model)
         times, values = clock.times(frame.index), frame.to_numpy()
         month = month_in(model.time_unit)
@@ -286,17 +289,3 @@ def _trials(
     # Zeros keep a column that is all blank from passing for none.
     column = _beside(data, trials)
     return np.nan_to_num(column) if np.isnan(column).all() else column
-
-
-def _warn_of_unused_times(data: pd.DataFrame) -> None:
-    """A frame that was never given an index has the numbers of its rows for times."""
-    if not data.index.equals(pd.RangeIndex(len(data))):
-        return
-    for name, column in data.items():
-        named = str(name).lower() in ("t", "time", "date", "day", "week")
-        if named and list(column) != list(data.index):
-            warn(
-                f"The times are the numbers of the rows, from 0, and not the column {name!r}. "
-                f"To use that, pass data.set_index({name!r}).",
-                DataWarning,
-            )

@@ -33,7 +33,7 @@ def estimate_rates(
     if not isinstance(reported.index, pd.DatetimeIndex):
         raise EpidriftError(
             f"cases must be indexed by date, not by numbers such as {reported.index[0]}. "
-            "Use read_cases, or set_index."
+            "Give the file or the frame a date for each row."
         )
     counts, notes = _filled(reported)
     if population <= counts["confirmed"].max():
