@@ -70,8 +70,13 @@ def read_file(path: str, arguments: argparse.Namespace, names: Iterable[str]) ->
     try:
         return read_cases(path, **given)
     except EpidriftError as error:
-        advice = " Say which one to read with --columns NAME=HEADER."
-        raise EpidriftError(f"{error}{advice * ('Unknown columns=' in str(error))}") from None
+        # The command asked for that column, and not the user.
+        before, missing, after = str(error).partition("Unknown columns= header")
+        if not missing:
+            raise
+        raise EpidriftError(
+            f"{before}There is no column{after} Say which to read with --columns NAME=HEADER."
+        ) from None
 
 
 def as_spelt(name: str, names: Iterable[str]) -> str:

@@ -13,7 +13,7 @@ import numpy as np
 _CLOSE = 0.25
 _BY_CHANCE, _IF_THE_SAME = 0.2, 0.8
 _ODDS = 20
-_MOST = 0.65
+_MOST, _SLIGHT, _IN_STEP = 0.65, 0.02, 0.6
 _FEWEST_FOR_TREND = 10
 
 
@@ -48,7 +48,20 @@ def agreement(first: Any, second: Any, log_trials: float = 0, slack: float = 0.1
     against = np.log((1 - _IF_THE_SAME) / (1 - _BY_CHANCE))
     evidence = np.where(close, np.log(_IF_THE_SAME / chance), against * telling).sum(axis=-1)
     certain = (share > 0.5) & (evidence > np.log(_ODDS * max(share.size, 1)) + log_trials)
+    # A total moves with its parts from one date to the next. Another region does not.
+    steady = 2 * (telling & (abs(a - b) <= _SLIGHT * abs(a))).sum(axis=-1) > dates
+    jolt_a, jolt_b = np.diff(np.where(running, rise_a, a)), np.diff(np.where(running, rise_b, b))
+    alike = (dates < _FEWEST_FOR_TREND) | steady | (_correlation(jolt_a, jolt_b, both) > _IN_STEP)
     # A capital can have half the deaths, but seldom half of everything, and all the time.
     varying = dates > np.minimum(dates.max(axis=-1, keepdims=True) - 1, 1).clip(0)
-    about = 2 * (varying & (share > _MOST)).sum(axis=-1) >= varying.sum(axis=-1).clip(1)
+    about = 2 * (varying & alike & (share > _MOST)).sum(axis=-1) >= varying.sum(axis=-1).clip(1)
     return Agreement(about | certain.any(axis=-1), certain.any(axis=-1))
+
+
+def _correlation(first: Any, second: Any, known: Any) -> Any:
+    """Of changes, about zero, where both series are known for long enough to give them."""
+    usable = known[..., 1:] & known[..., :-1]
+    usable[..., 1:] &= known[..., :-2]
+    usable[..., :1] = False
+    a, b = first * usable, second * usable
+    return (a * b).sum(-1) / np.maximum(np.sqrt((a * a).sum(-1) * (b * b).sum(-1)), 1e-300)

@@ -80,8 +80,6 @@ def read_cases(
     decimal = _choice("decimal", decimal, ".", ",")
     totals, count = _choice("totals", totals, "drop", "add"), _choice("count", count, "day", "week")
     given = Conventions(day_first, weeks is not False and _choice("weeks", weeks, "iso", "mmwr"))
-    if count and add_up:
-        raise EpidriftError("count= counts rows, and sums nothing. Leave out add_up=True.")
     if not add_up and (totals or skip_blanks):
         asked = f"totals={totals!r}" if totals else "skip_blanks=True"
         raise EpidriftError(f"{asked} is about a sum. Pass add_up=True too.")

@@ -9,11 +9,11 @@ import pandas as pd
 from epidrift.data.columns import as_text, coded, distinct, holds_text, is_blank, sample, texts_of
 from epidrift.data.layout import Table
 from epidrift.data.line_lists import refuse_line_list
-from epidrift.data.names import find_column, quoted, tidy_names
+from epidrift.data.names import find_column, label_key, quoted, tidy_names, words
 from epidrift.data.numbers import is_missing, is_number, is_numeric
 from epidrift.data.selection import Selection
-from epidrift.data.times import Times, refuse_restarts
-from epidrift.data.vocabulary import names_a_code, names_an_age, names_counts
+from epidrift.data.times import Times, refuse_disorder
+from epidrift.data.vocabulary import age_band, names_a_code, names_an_age, names_counts
 from epidrift.data.wording import first_few
 from epidrift.errors import EpidriftError, listing
 
@@ -42,7 +42,7 @@ def long_records(
     notes: list[str],
 ) -> Records:
     rows, values = _timed_rows(rows, times, notes)
-    refuse_restarts(values, times.headers[0])
+    refuse_disorder(values, times.headers)
     rows = without(rows, times.headers)
     try:
         headers = {
@@ -120,6 +120,7 @@ def _timed_rows(
     if not undated.any():
         return rows, values
     numbered = rows.index[undated]
+    first_record = times.values.first_valid_index()
     last_record, last_row = times.values.last_valid_index(), times.values.index[-1]
     left_out, kind = [], "date" if values.name == "date" else "time"
     texts = zip(as_text(times.written[numbered]), texts_of(rows[undated]).values, strict=True)
@@ -128,19 +129,37 @@ def _timed_rows(
         # A blank date above the last row may be a merged cell, whose counts must not be lost.
         faulty = any(map(str.isdigit, text)) if text else row != last_row
         if faulty and has_counts:
-            header = str(times.written.name)
-            remedy = (
-                f"leave it out with exclude={ {header: text} }" if header in rows else "delete it"
-            )
-            raise EpidriftError(
-                f"{text!r} in row {row} of {header!r} is not a {kind}. Correct the row, {remedy}, "
-                "or name another column with date=."
-            )
+            raise _faulty_time(text, row, kind, times)
+        if first_record < row < last_record:
+            _refuse_second_table(list(cells), list(rows), row)
         if has_counts or row < last_record:
             left_out.append(f"{row} ({quoted([next(filter(None, cells))])})")
     if left_out:
         notes.append(f"Rows without a {kind} were left out: {listing(left_out)}.")
     return rows[~undated], values[~undated]
+
+
+def _faulty_time(text: str, row: int, kind: str, times: Times) -> EpidriftError:
+    header = str(times.written.name)
+    remedy = "Correct the row. If its blank stands for the cell above, fill it in."
+    if text and len(times.headers) == 1:
+        remedy = (
+            f"Correct the row, leave it out with exclude={ {header: text} }, or name another "
+            "column with date=."
+        )
+    return EpidriftError(f"{text!r} in row {row} of {header!r} is not a {kind}. {remedy}")
+
+
+def _refuse_second_table(cells: list[str], headers: list[str], row: int) -> None:
+    """Files that were pasted together may repeat the header, but must not change it."""
+    found, known = ([label_key(each) for each in texts] for texts in (cells, headers))
+    filled = list(filter(None, cells))
+    is_title = len(filled) == 1 and len(words(filled[0])) <= 2 and names_counts(filled[0])
+    if is_title or (set(found) & set(known) and len(filled) > 1 and found != known):
+        raise EpidriftError(
+            f"Row {row} ({quoted(filled)}) seems to begin another table. Put each table in a file "
+            "of its own."
+        )
 
 
 def _count_columns(table: Table, rows: pd.DataFrame, notes: list[str]) -> list[str]:
@@ -178,7 +197,7 @@ def _are_codes(table: Table, header: str) -> bool:
 def _is_plain_text(column: pd.Series) -> bool:
     """Whether a column holds words, so that nobody expects it among the counts."""
     texts = set(sample(column, skip=is_missing))
-    return bool(texts) and all(text[0].isalpha() for text in texts)
+    return bool(texts) and all(text[0].isalpha() or age_band(text) for text in texts)
 
 
 def _summable(headers: list[str], notes: list[str]) -> list[str]:

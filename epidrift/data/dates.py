@@ -61,6 +61,8 @@ _FORMS = [
         rf"{_LONG_YEAR}[-/_\s]?{_WEEK}(?P<week>\d\d?)(?:-?(?P<weekday>\d))?",
         rf"{_WEEK}(?P<week>\d\d?)[-/_,\s]+{_LONG_YEAR}",
         rf"{_LONG_YEAR}[-/](?P<period>\d\d)",
+        rf"{_LONG_YEAR}-?m(?P<month>\d\d)",
+        rf"{_LONG_YEAR}-(?P<month>\d\d)-{_DAY}/\d{{4}}-\d\d-\d\d",  # a span, by its first day
     )
 ]
 # These look like counts, so they are dates only in a column that is known to hold dates.
@@ -69,11 +71,17 @@ _BARE_FORMS = [
     re.compile(rf"{_LONG_YEAR}(?P<period>\d\d)"),
     re.compile(r"(?P<serial>[2-6]\d{4})(?:[.,]\d+)?"),
 ]
-# Dates only under a header that names weeks.
-_WEEK_FORMS = [
-    re.compile(rf"{_LONG_YEAR}[-/_\s](?P<week>\d\d?)"),
-    re.compile(rf"(?P<week>\d\d?)[-/_\s]{_LONG_YEAR}"),
-]
+# Dates only under a header that names their unit.
+_FORMS_OF = {
+    "week": [
+        re.compile(rf"{_LONG_YEAR}[-/_\s](?P<week>\d\d?)"),
+        re.compile(rf"(?P<week>\d\d?)[-/_\s]{_LONG_YEAR}"),
+    ],
+    "month": [
+        re.compile(rf"{_NAME}[-/\s](?P<year>\d\d)"),
+        re.compile(rf"(?P<month>\d\d?)[-/]{_LONG_YEAR}"),
+    ],
+}
 _YEARS = range(1600, 2200)
 _SERIAL_ORIGIN = date(1899, 12, 30)
 
@@ -102,7 +110,7 @@ def is_date(text: str) -> bool:
 def is_bare_date(text: str, header: str) -> bool:
     """Whether it is a date under this header, though it could be a count elsewhere."""
     forms = _BARE_FORMS if names_a_date(header) else _BARE_FORMS[:2] if time_unit(header) else []
-    return _parts(text, forms + _WEEK_FORMS * names_weeks(header)) is not None
+    return _parts(text, forms + _FORMS_OF.get(time_unit(header) or "", [])) is not None
 
 
 def month_number(name: str) -> int | None:
@@ -130,7 +138,7 @@ def read_dates(
 ) -> pd.Series:
     """The dates in a column, with NaT for a cell that has the form of none."""
     header, column = str(column.name), _without_times_of_day(as_text(column))
-    texts, weekly = distinct(column), names_weeks(header)
+    texts = distinct(column)
 
     def place(text: str) -> str:
         return f"{text!r} in {unit} {(column == text).idxmax()}"
@@ -138,7 +146,7 @@ def read_dates(
     def found(forms: list[re.Pattern[str]]) -> dict[str, Parts]:
         return {text: parts for text in texts if (parts := _parts(text, forms))}
 
-    dated = found(_FORMS + _WEEK_FORMS * weekly) or found(_BARE_FORMS)
+    dated = found(_FORMS + _FORMS_OF.get(time_unit(header) or "", [])) or found(_BARE_FORMS)
     either_way = {text: parts for text, parts in dated.items() if "first" in parts}
     order = _find_order(either_way, place) if given.day_first is None else given.day_first
     if periods := {text: parts for text, parts in dated.items() if "period" in parts}:

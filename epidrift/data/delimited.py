@@ -23,8 +23,8 @@ _BLOCK = 2**18
 _SEPARATORS = "\t;,| "
 # A last line of our own, which only a quotation mark that is never closed can swallow.
 _END = "\uffff"
-# Not the header of a column named #, nor a first cell such as #N/A or #12.
-_COMMENT = re.compile(rb"#(?![\t;,|\d]|N/A|[A-Z/0]+[!?])[^\n]*")
+# Not the header of a column named #, nor a first cell such as #N/A.
+_COMMENT = re.compile(rb"#(?![\t;,|]|N/A|[A-Z/0]+[!?])[^\n]*")
 
 
 def read_delimited(content: bytes, decimal: str | None, notes: list[str]) -> Grid:
@@ -87,7 +87,8 @@ def _any_cells(line: str) -> list[str]:
 
 def _is_record(line: str) -> bool:
     cells = _any_cells(line)
-    return 2 * sum(is_date(cell) or is_number(cell) for cell in cells) >= max(len(cells), 3)
+    dates, numbers = sum(map(is_date, cells)), sum(map(is_number, cells))
+    return bool(dates and numbers) or 2 * numbers >= max(len(cells), 3)
 
 
 def _is_header_of(comment: str, line: str) -> bool:
@@ -106,7 +107,7 @@ def _cut(line: str, separator: str) -> list[str]:
 def _plausibility(lines: list[str], separator: str) -> tuple[int, bool, int]:
     """The right separator sets the dates free, and cuts most lines into equally many cells."""
     rows = [_cut(line, separator) for line in lines]
-    dated = sum(any(map(is_date, row)) for row in rows)
+    dated = sum(any(map(is_date, row)) for row in rows if len(row) > 1)
     numbered = 2 * sum(any(map(is_number, row)) for row in rows) >= len(rows)
     tally = Counter(len(row) for row in rows if len(row) > 1)
     if separator == " " and (

@@ -7,6 +7,7 @@ import pandas as pd
 from numpy.lib.stride_tricks import sliding_window_view
 
 from epidrift.data.names import words
+from epidrift.data.vocabulary import names_counts
 from epidrift.data.wording import first_few, some_times, time_name
 
 _INCIDENCE_WORDS = {"new", "daily", "weekly", "nuevos", "nuovi", "novos", "nouveaux", "neue"}
@@ -27,6 +28,11 @@ def findings(frame: pd.DataFrame) -> Iterator[str]:
             yield f"{name} is blank on {some_times(times[blank])}."
         if (negative := values < 0).any():
             yield f"{name} is negative on {some_times(times[negative])}."
+        if names_counts(name) and (shrunk := _shrunken_thousands(values)).any():
+            yield (
+                f"{name} holds fractions among much larger counts, on {some_times(times[shrunk])}. "
+                "If those are thousands, as 1.53 for 1,530, write them in full."
+            )
         known = ~blank if blank.any() else slice(None)
         when, reported = times[known], values[known]
         changes = np.diff(reported)
@@ -38,6 +44,14 @@ def findings(frame: pd.DataFrame) -> Iterator[str]:
         if len(falls := np.flatnonzero(changes < 0)):
             yield f"{name} looks cumulative but falls on {_amounts(when[1:], changes, falls)}."
         yield from _backlogs(name, when[1:], changes, changes / np.diff(clock[known]))
+
+
+def _shrunken_thousands(values: np.ndarray) -> np.ndarray:
+    """A spreadsheet that takes 1.530 for a fraction drops its zero."""
+    fractions = values > np.floor(values)
+    some, largest = values[fractions], np.nanmax(values[~fractions], initial=0)
+    small = len(some) and 1 < some.min() <= some.max() < largest / 5 and 300 < largest < 1000
+    return fractions & bool(small and (some.round(3) == some).all())
 
 
 def _amounts(times: pd.Index, amounts: np.ndarray, chosen: np.ndarray) -> str:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from epidrift.data.columns import how_many, is_blank, sample, texts_of
 from epidrift.data.dates import is_date
-from epidrift.data.grid import Grid
+from epidrift.data.grid import HEAD_ROWS, Grid
 from epidrift.data.names import quoted
 from epidrift.data.numbers import is_missing, is_number
 from epidrift.data.vocabulary import names_a_date, time_unit
@@ -23,8 +23,11 @@ def cells_that(holds: Callable[[str], bool], head: pd.DataFrame) -> pd.DataFrame
     return pd.DataFrame(found.reshape(head.shape), head.index, head.columns)
 
 
-def header_rows(head: pd.DataFrame, dated: pd.DataFrame) -> list[int]:
-    """The row above the first record that names most columns, and any that complete it."""
+def header_rows(head: pd.DataFrame, dated: pd.DataFrame, is_aligned: bool) -> list[int]:
+    """The row above the first record that names most columns, and any that complete it.
+
+    Only where cells are aligned, and not merely parted by spaces, can two rows be joined.
+    """
     numeric, has_date = cells_that(is_number, head), dated.any(axis=1)
     names_time = cells_that(lambda text: bool(time_unit(text)), head).any(axis=1)
     # Times may be numbers, and a line list may hold none.
@@ -48,7 +51,7 @@ def header_rows(head: pd.DataFrame, dated: pd.DataFrame) -> list[int]:
         return len(joined) - joined[joined != ""].nunique()
 
     rows = [top := max(names.index, key=merit)]
-    for row in (top + 1, top - 1, top + 2):
+    for row in (top + 1, top - 1, top + 2) * is_aligned:
         more = sorted([*rows, row])
         if row in names.index and more[-1] - more[0] == len(rows):
             is_title = row < top and (head.loc[row].iloc[1:] == "").all() and len(used) > 2
@@ -109,10 +112,12 @@ def _lacks_a_cell_for_row_names(
 ) -> bool:
     if grid.separator is None or length + 1 not in body or not header[1]:
         return False
-    if (grid.lengths[body.index] != length + 1).any() or how_many(body[1]) < len(body):
+    lengths = grid.lengths[body.index]
+    # A row of one cell is a footnote, or the name that pandas prints above its index.
+    if ((lengths != length + 1) & (lengths > 1)).any() or how_many(body[1]) < len(body):
         return False
-    first = grid.head.loc[body.index[0] :]
-    if (first[length + 1] == "").all():  # a separator ends each row
+    first = grid.head.loc[grid.head.index.intersection(lengths.index[lengths > 1][:HEAD_ROWS])]
+    if first.empty or (first[length + 1] == "").all():  # a separator ends each row
         return False
     if grid.separator == "," and all(_SPLIT_NUMBER.search(",".join(row)) for row in first.values):
         return False

@@ -40,7 +40,7 @@ def find_table(
     # One row with more dates than all the others together is the header of a wide table.
     wide = dates_per_row[top] > max(1, dates_per_row.sum() / 2)
     if not wide or (top == head.index[-1] and len(head) > 1):
-        body = under_header(grid, header_rows(head, dated), notes)
+        body = under_header(grid, header_rows(head, dated, grid.separator != " "), notes)
         numbers = NumberReader(body, head, grid.separator, decimal, notes)
         return Table(body, numbers, times=find_times(body, date, given, numbers, notes))
     if date is not None:

@@ -153,7 +153,11 @@ class NumberReader:
                 "decimal=','. Pass one of them."
             )
         (mark,), (other,) = marks, values.keys() - marks
-        self.notes.append(f"{place} was read as {values[mark]:g}; if not, pass decimal={other!r}.")
+        # The other columns may need the mark that this one was given.
+        alone = " and read that column alone" if self._proven_marks else ""
+        self.notes.append(
+            f"{place} was read as {values[mark]:g}; if not, pass decimal={other!r}{alone}."
+        )
         return mark
 
     @cached_property

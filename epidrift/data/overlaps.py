@@ -15,7 +15,7 @@ from epidrift.data.agreement import agreement
 from epidrift.data.columns import joint_codes
 from epidrift.data.numbers import is_missing
 from epidrift.data.series import Panel
-from epidrift.data.vocabulary import names_a_total
+from epidrift.data.vocabulary import age_band, names_a_total
 
 _MOST_TIERS = 8
 _MOST_TWINS = 50
@@ -37,21 +37,28 @@ class Overlap:
 def find_overlaps(panel: Panel) -> list[Overlap]:
     """The certain ones, each found among the series that the last one left. Then one suspect."""
     found: list[Overlap] = []
-    finders = (_total, _tiers, _subtotals, _runs, _sums_of_some, _twins)
-    left, suspect = panel, None
+    finders = (_total, _tiers, _subtotals, _runs, _bands, _sums_of_some, _largest, _twins)
+    suspects: list[Overlap] = []
+    left = panel
     while len(left.labels) > 1:
-        suspect = None
+        suspects = []
         for each in itertools.chain.from_iterable(finder(left) for finder in finders):
             if each.certain:
-                found.append(each)
-                left = left.without(left.labels.index.isin(each.series))
                 break
-            suspect = suspect or each
+            suspects.append(each)
         else:
             break
-    else:
-        suspect = None
-    return [*_hidden_tiers(panel, left), *found, *filter(None, [suspect])]
+        found.append(each)
+        left, suspects = left.without(left.labels.index.isin(each.series)), []
+    # Parts that add up to a total hold no second one.
+    wholes = [each.series for each in found if each.is_whole]
+    if wholes and (len(wholes) > 1 or len(wholes[-1]) == 1):
+        groups = np.select(
+            [panel.labels.index.isin(each) for each in (wholes[-1], left.labels.index)], [0, 1], -1
+        )
+        if agreement(*panel.sums(groups)).about:
+            return found
+    return [*_hidden_tiers(panel, left), *found, *suspects[:1]]
 
 
 def _numbers(panel: Panel, series: Any) -> pd.Index:
@@ -66,7 +73,11 @@ def _total(panel: Panel) -> Iterator[Overlap]:
     """One label against all the others in its column."""
     for groups in (each for each in panel.groupings if each.max() >= 2):
         largest = groups == np.bincount(groups, panel.shares).argmax()
-        about, certain = agreement(*panel.sums(largest.astype(int)))
+        parts, whole = panel.sums(largest.astype(int))
+        about, certain = agreement(whole, parts)
+        if not about and (hidden := panel.hidden(~largest)).any():
+            shown = np.nan_to_num(parts)
+            about = agreement(whole, np.clip(whole, shown, shown + hidden)).about
         if about:
             yield Overlap(_numbers(panel, largest), "the total of the others", bool(certain))
 
@@ -83,8 +94,10 @@ def _tiers(panel: Panel) -> Iterator[Overlap]:
         about, certain = agreement(sums[coarse], sums[fine])
         likely = about.all() & (1.5 * members[coarse] <= members[fine])
         if (chosen := certain if certain.any() else likely).any():
-            tier = groups == min(coarse[chosen], key=members.__getitem__)
-            yield Overlap(_numbers(panel, tier), "the same people as finer rows", certain.any())
+            tier = min(coarse[chosen], key=members.__getitem__)
+            is_whole = agreement(sums[tier], sums).about.all()
+            role = "the same people as finer rows"
+            yield Overlap(_numbers(panel, groups == tier), role, certain.any(), is_whole)
 
 
 def _patterns(panel: Panel) -> Iterator[Any]:
@@ -144,6 +157,38 @@ def _runs(panel: Panel) -> Iterator[Overlap]:
         heads = heads[agreement(sums[order][heads], totals[ends[heads]] - totals[heads]).certain]
         if (ends[heads] > heads + 1).sum() > 1 and shares[order][heads].sum() > 0.4:
             yield _subtotal(panel, np.isin(units, order[heads]), certain=True)
+
+
+def _bands(panel: Panel) -> Iterator[Overlap]:
+    """Ages such as 0-59 and 60+, beside the five-year bands that they hold."""
+    for _, column in panel.labels.items():
+        labels = column.unique()
+        spans = {text: span for text in labels[:100] if (span := age_band(text))}
+        inside = {
+            text: [t for t, (a, b) in spans.items() if low <= a and b <= high and t != text]
+            for text, (low, high) in spans.items()
+        }
+        for text, narrower in inside.items():
+            if len(parts := [each for each in narrower if not inside[each]]) > 1:
+                groups = np.select([column == text, column.isin(parts)], [0, 1], -1)
+                # The labels overlap, so little more is asked of the numbers.
+                whole, narrow = panel.sums(groups)
+                certain = agreement(whole, narrow, log_trials=-np.log(10)).certain
+                yield _subtotal(panel, groups == 0, bool(certain))
+
+
+def _largest(panel: Panel) -> Iterator[Overlap]:
+    """The few largest rows against the many others."""
+    units = _finest(panel)
+    shares = np.bincount(units, panel.shares)
+    order = np.argsort(-shares, kind="stable")
+    few = abs(np.cumsum(shares[order]) - shares.sum() / 2).argmin() + 1
+    if few > 1 and 3 * few <= len(order):
+        tier = np.isin(units, order[:few])
+        # They were chosen to have half of all, so only close agreement says anything.
+        others, whole = panel.sums(tier.astype(int))
+        if agreement(whole, others, log_trials=np.log(100)).certain:
+            yield Overlap(_numbers(panel, tier), "the same people as finer rows", certain=True)
 
 
 def _sums_of_some(panel: Panel) -> Iterator[Overlap]:

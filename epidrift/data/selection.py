@@ -50,14 +50,17 @@ def select(
         chosen.where[header] = _spellings(column, wanted, "where")
         matching = (column := as_text(column)).isin(chosen.where[header])
         if times is not None:
-            _note_unlabelled(column, matching, times[kept], notes)
+            _note_unlabelled(column, matching, times[kept], notes, "left out")
             _note_respelt(column, matching, times[kept], notes)
         kept[kept] = matching
     before = kept.copy()
     for name, unwanted in exclude.items():
         column = body[header := find_column(name, body, "exclude")]
         chosen.exclude[header] = _spellings(column, unwanted, "exclude")
-        kept &= ~as_text(column).isin(chosen.exclude[header]).to_numpy()
+        matching = (column := as_text(column)).isin(chosen.exclude[header])
+        if times is not None:
+            _note_unlabelled(column, matching, times, notes, "kept")
+        kept &= ~matching.to_numpy()
     if not kept.any():
         raise EpidriftError("exclude= leaves no row. Leave out fewer labels.")
     if exclude and times is not None:
@@ -91,13 +94,13 @@ def _spellings(column: pd.Series, wanted: Any, argument: str) -> list[str]:
 
 
 def _note_unlabelled(
-    column: pd.Series, chosen: pd.Series, times: pd.Series, notes: list[str]
+    column: pd.Series, chosen: pd.Series, times: pd.Series, notes: list[str], fate: str
 ) -> None:
-    """A merged cell labels only the first of its rows, and the others would be lost."""
+    """Saved as text, a merged cell labels only the first of its rows."""
     below = times[(column == "") & ~chosen & chosen.shift(fill_value=False)].dropna()
     if len(lost := below.index[~below.isin(times[chosen])]):
         notes.append(
-            f"Rows with a blank {column.name!r} were left out, from row {lost[0]} on; "
+            f"Rows with a blank {column.name!r} were {fate}, from row {lost[0]} on; "
             "if they belong to the label above them, fill it in."
         )
 

@@ -16,6 +16,7 @@ from epidrift.data.vocabulary import names_counts
 # So many values are compared at most: a long file gives its fullest dates.
 _VALUES = 250_000
 _COLUMNS = 6
+_SUPPRESSED = 12
 
 
 @dataclass(frozen=True)
@@ -129,6 +130,12 @@ class Panel:
         known = ~np.isnan(sizes) & (every > 0)
         shares = np.where(known, sizes / np.where(every > 0, every, 1), 0)
         return shares.sum(axis=(1, 2)) / np.maximum(known.sum(axis=(1, 2)), 1)
+
+    def hidden(self, series: Any) -> Any:
+        """The most that their blanks can hold, where no small count is shown, as with <5."""
+        least = np.where(self.values > 0, self.values, np.inf).min(axis=(0, 2))[:, None]
+        most = np.where((least >= 3) & (least <= _SUPPRESSED), least - 1, 0)
+        return most * np.isnan(self.values[series]).sum(axis=0)
 
     @cached_property
     def groupings(self) -> list[Any]:

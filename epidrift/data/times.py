@@ -11,11 +11,18 @@ from epidrift.data.columns import as_text, categorical, distinct, holds_text, sa
 from epidrift.data.dates import Conventions, is_bare_date, is_date, month_number, read_dates
 from epidrift.data.names import find_column, quoted, words
 from epidrift.data.numbers import NumberReader, is_missing, is_number, is_numeric
-from epidrift.data.vocabulary import names_a_date, names_a_season, names_counts, time_unit
+from epidrift.data.vocabulary import (
+    names_a_date,
+    names_a_part_of_a_year,
+    names_a_season,
+    names_counts,
+    time_unit,
+)
 from epidrift.errors import EpidriftError
 
 _WHOLE = re.compile(r"[^\W\d]*[\s.]*(\d{1,4})(?:\.0)?")  # 5, 05, W05 or Week 5
 _SEASON = re.compile(r"(\d{4})[-/](?:\d\d)?(\d\d)")
+_GIVE_TIMES = "add a column of dates, or one of decimal years named time."
 _LARGEST = {"year": 2199, "month": 12, "week": 53, "day": 366}
 
 
@@ -38,7 +45,7 @@ def find_times(
     headers = [find_column(name, body, "date") for name in names] or _date_column(body)
     if len(headers) == 1 and _holds_dates(body[headers[0]], named=bool(names)):
         written = body[headers[0]]
-    elif parts := _calendar_parts(body, headers):
+    elif parts := _calendar_parts(body, headers, given):
         headers, written = list(parts.values()), _composed(body, parts)
     else:
         return _model_times(body, headers[0] if headers else _time_column(body), numbers, notes)
@@ -82,7 +89,7 @@ def _whole(text: str) -> int | None:
     return int(match[1]) if match else month_number(text)
 
 
-def _calendar_parts(body: pd.DataFrame, named: list[str]) -> dict[str, str]:
+def _calendar_parts(body: pd.DataFrame, named: list[str], given: Conventions) -> dict[str, str]:
     """`{unit: header}`, for a year with its week, its month, its day, or its month and day."""
 
     def holds(header: str, unit: str) -> bool:
@@ -99,6 +106,11 @@ def _calendar_parts(body: pd.DataFrame, named: list[str]) -> dict[str, str]:
             raise EpidriftError(
                 f"date={named} must name a column of years, and then one of weeks or of months, "
                 "or two of months and days."
+            )
+        if rest == ["period"] and given.weeks is None:
+            raise EpidriftError(
+                f"{named[1]!r} does not say what it counts. For weeks, pass weeks='iso' or "
+                f"weeks='mmwr'. For months, pass weeks=False. For other periods, {_GIVE_TIMES}"
             )
         return dict(zip(["year", *rest], named, strict=True))
     found: dict[str, list[str]] = {}
@@ -196,23 +208,57 @@ def _model_times(body: pd.DataFrame, header: str, numbers: NumberReader, notes: 
         column = pd.Series(categorical(column.array.codes, kept), body.index, name=header)
     (values,) = numbers.read(column.to_frame())
     times = pd.Series(values, body.index, name=time_unit(header) or "t", copy=False)
-    if times.name == "week" and times.between(1900, 2199).all() and (times % 1 > 0).any():
-        raise EpidriftError(
-            f"{header!r} holds numbers such as {times.iloc[-1]}. Write a week as 2020-W05."
-        )
+    _refuse_disguised_dates(times, header, body)
     return Times(times, body[header], [header])
 
 
-def refuse_restarts(times: pd.Series, header: str) -> None:
-    """Weeks 51, 52, 1, 2 of a winter would be sorted into the wrong order."""
-    last = {"week": 52, "month": 12, "day": 365}.get(str(times.name))
-    if last is None:
-        return
-    first = pd.unique(times.to_numpy())
-    ends, steps = (first >= last) & (first <= last + 1), np.diff(first)
-    turns = (ends[:-1] & (first[1:] <= 1)) | (ends[1:] & (first[:-1] <= 1))
-    if len(first) > 2 and first.max() <= last + 1 and turns.any() and np.median(abs(steps)) <= 2:
+def _refuse_disguised_dates(times: pd.Series, header: str, body: pd.DataFrame) -> None:
+    least, most = times.min(), times.max()
+    cause = f"{header!r} holds numbers such as {most:.15g}"
+    if times.name == "week" and 1900 <= least <= most < 2200 and (times % 1 > 0).any():
+        raise EpidriftError(f"{cause}. Write a week as 2020-W05.")
+    if least > (1e6 if time_unit(header) or not names_a_date(header) else 2200):
         raise EpidriftError(
-            f"{header!r} begins again at the new year, and no column gives the year. Add one "
-            f"named year, with the calendar year of each {times.name}, or number them on."
+            f"{cause}, which seem to be dates in some code. Write them as 2020-03-31, or count "
+            "from the start of the outbreak."
+        )
+    parts = [each for each in body if names_a_part_of_a_year(each)]
+    if times.name == "year" and parts and times.duplicated().any():
+        raise EpidriftError(f"{header!r} and {parts[0]!r} give no date, so {_GIVE_TIMES}")
+
+
+def refuse_disorder(times: pd.Series, headers: list[str]) -> None:
+    """Numbers that are in order in the file, and would be sorted out of it at a new year."""
+    units = {time_unit(header) for header in headers}
+    if times.name == "date" and "week" in units:
+        _refuse_weeks_in_the_wrong_year(times[times != times.shift()])
+    elif last := {"week": 52, "month": 12, "day": 365}.get(str(times.name)):
+        first = pd.unique(times.to_numpy())
+        ends = first >= last
+        turns = (ends[:-1] & (first[1:] <= 1)) | (ends[1:] & (first[:-1] <= 1))
+        if (
+            len(first) > 2
+            and first.max() <= last + 1
+            and turns.any()
+            and np.mean(abs(np.diff(first)) <= 2) >= 0.5
+        ):
+            raise EpidriftError(
+                f"{headers[0]!r} begins again at the new year, and no column gives the year. Add "
+                f"one named year, or number the {times.name}s on."
+            )
+
+
+def _refuse_weeks_in_the_wrong_year(dates: pd.Series) -> None:
+    """As when 30 December 2024 is given its own year and its week, 1, which belongs to 2025."""
+    steps = np.diff(dates.to_numpy()) / np.timedelta64(7, "D")
+    if len(steps) < 2:
+        return
+    far = (abs(steps) >= 51) & (abs(steps) <= 54)
+    there_and_back = far[:-1] & far[1:] & (abs(steps[:-1] + steps[1:]) <= 2)
+    first, last = (abs(steps[a] + 51.5 * steps[b]) < 1 for a, b in ((0, 1), (-1, -2)))
+    at_new_year = ((dates.dt.day_of_year + 11) % 366 <= 16).to_numpy()
+    for row in dates.index[np.concatenate([[first], there_and_back, [last]]) & at_new_year]:
+        raise EpidriftError(
+            f"The week in row {row} is a year away from those beside it. A week belongs to the "
+            "year that has most of its days, so correct its year."
         )

@@ -1,5 +1,8 @@
 """What a header says that its column holds, in the languages that files come in."""
 
+import math
+import re
+
 from epidrift.data.names import words
 
 _DATES = {"date", "day", "fecha", "dia", "data", "datum", "jour", "giorno", "дата", "日期"}
@@ -57,6 +60,18 @@ _TOTALS = {
     *("total", "totals", "totale", "totaal", "gesamt", "insgesamt", "summe", "sum", "subtotal"),
     *("all", "both", "overall", "world", "todos"),
 }
+_NATIONS = {"national", "nacional", "nazionale", "nationwide", "statewide", "global"}
+_PERIODS = {
+    "biweek",
+    "fortnight",
+    "quarter",
+    "period",
+    "periodo",
+    "trimestre",
+    "quartal",
+    "semester",
+}
+_BAND = re.compile(r"[^\W\d]*\s?(\d{1,3})\s?(?:(?:[-_–]|to)\s?[^\W\d]?(\d{1,3})|\+)\s?[^\W\d]*")
 _MEASURES = {"variable", "indicator", "indicador", "measure", "metric", "target", "signal"}
 
 
@@ -118,8 +133,18 @@ def names_a_region(header: str) -> bool:
 
 
 def names_a_total(label: str) -> bool:
-    return bool(words(label) & _TOTALS)
+    return bool(words(label) & _TOTALS) or words(label) <= _NATIONS
 
 
 def names_a_measure(header: str) -> bool:
     return bool(words(header) & _MEASURES)
+
+
+def names_a_part_of_a_year(header: str) -> bool:
+    return bool(words(header) & _PERIODS)
+
+
+def age_band(label: str) -> tuple[float, float] | None:
+    """The ends of 0-4, 00_59, A15-A34 or 60+."""
+    match = _BAND.fullmatch(label)
+    return (int(match[1]), int(match[2]) if match[2] else math.inf) if match else None

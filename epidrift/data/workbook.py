@@ -5,6 +5,7 @@ import re
 import zipfile
 from collections.abc import Iterator
 from itertools import chain
+from typing import Any
 
 import numpy as np
 from python_calamine import CalamineSheet, CalamineWorkbook, SheetTypeEnum
@@ -13,6 +14,7 @@ from epidrift.data.dates import is_date
 from epidrift.data.grid import HEAD_ROWS, Grid, check_cells, check_size, grid_of
 from epidrift.data.names import label_key, quoted
 from epidrift.data.numbers import is_number
+from epidrift.data.vocabulary import time_unit
 from epidrift.errors import EpidriftError, unknown
 
 # The column and the row of a cell that is not empty, in an xlsx sheet.
@@ -74,10 +76,24 @@ def _only_table(book: CalamineWorkbook, names: list[str], notes: list[str]) -> s
 
 
 def _rows(sheet: CalamineSheet, most: int | None = None) -> Iterator[list[str]]:
-    for row in sheet.to_python(skip_empty_area=False, nrows=most):
+    rows = sheet.to_python(skip_empty_area=False, nrows=most)
+    for (top, column), (bottom, _) in [] if most else sheet.merged_cell_ranges or []:
+        _fill_down(rows, range(top, min(bottom + 1, len(rows))), column)
+    for row in rows:
         while row and row[-1] == "":
             row.pop()
         yield list(map(_as_text, row))
+
+
+def _fill_down(rows: list[list[Any]], merged: range, column: int) -> None:
+    """A merged date, label or year holds for each of its rows. A count must not be repeated."""
+    if len(merged) < 2 or column >= len(first := rows[merged[0]]):
+        return
+    above = (str(row[column]) for row in rows[: min(merged[0], 10)])
+    in_the_body = any(isinstance(each, int | float) for each in first)
+    if in_the_body and (not is_number(str(first[column])) or any(map(time_unit, above))):
+        for at in merged:
+            rows[at][column] = first[column]
 
 
 def _as_text(value: object) -> str:

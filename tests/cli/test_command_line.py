@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import epidrift as ed
-from epidrift.cli import COMMANDS, main
+from epidrift.cli import COMMANDS, build_parser, main
 
 OWN = """
 import epidrift as ed
@@ -26,6 +26,8 @@ def run(capsys, tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "path", list(sys.path))
     (tmp_path / "own.py").write_text(OWN)
     (tmp_path / "broken.py").write_text("import epidrift\n1 / 0\n")
+    (tmp_path / "wide.py").write_text(OWN, "utf-16")
+    (tmp_path / "ansi.py").write_text(OWN + "# año", "cp1252")
 
     def command(line):
         return main(shlex.split(line)), *capsys.readouterr()
@@ -96,6 +98,19 @@ def test_summarize_and_jumps(run):
         ("compare gbm --report r.pdf", "End the name in .html"),
         ("simulate gbm --set X=2", "--initial"),
         ("simulate gbm --solver euler", "Did you mean 'compiled:euler'"),
+        (
+            "simulate gbm --set sigma=0,5",
+            "sigma=0,5: 0,5 seems to have a decimal comma. Write 0.5.",
+        ),
+        ("simulate gbm --set sigma=1,125", "Write 1.125. For thousands, write 1125."),
+        ("simulate gbm --dt 0,1", "--dt: 0,1 seems to have a decimal comma"),
+        ("simulate gbm --paths 10.000", "point for thousands. Write 10000."),
+        ("summarize gbm --below X=0,5", "decimal comma"),
+        ("scenarios gbm --scenario a sigma=0,5", "decimal comma"),
+        ("sweep gbm --vary sigma=0,1,0,2", "decimal commas"),
+        ("sweep gbm --vary sigma=1,000,2,000", "no mark for thousands"),
+        ("describe wide.py", "wide.py seems to be saved in UTF-16"),
+        ("describe ansi.py", "Save it as UTF-8"),
         ("describe absent.py", "no such file"),
         ("describe own.py:decai", "Did you mean 'decay'"),
         ("describe own.py:good", "not a Model"),
@@ -108,6 +123,20 @@ def test_bad_input_gets_one_message_and_status_two(run, line, message):
     assert (status, out) == (2, "")
     assert message in err
     assert "Traceback" not in err
+
+
+@pytest.mark.parametrize("typed", ["32,625,948", "32.625.948", "32 625 948", "3,26,25,948"])
+def test_thousands_as_people_type_them(run, typed):
+    parsed = build_parser("rates").parse_args(["x.csv", "--population", typed])
+    found = json.loads(run(f"describe own.py --set 'k={typed}' --initial X=9,999 --json")[1])
+    assert parsed.population == found["parameters"]["k"] == 32_625_948
+    assert found["initial"]["X"] == 9999
+
+
+def test_typed_paths_and_dates():
+    words = ["gbm", "--paths", "10,000", "--t-end", "17/03/2020", "--save-at", "0,5"]
+    parsed = build_parser("simulate").parse_args(words)
+    assert (parsed.paths, parsed.t_end, parsed.save_at) == (10_000, "2020-03-17", [0, 5])
 
 
 def test_help_imports_nothing_heavy():

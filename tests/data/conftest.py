@@ -3,7 +3,7 @@ import warnings
 import pytest
 
 from epidrift.data import read_cases
-from epidrift.errors import DataWarning
+from epidrift.errors import DataWarning, EpidriftError
 
 
 @pytest.fixture
@@ -20,3 +20,16 @@ def read(tmp_path):
             return read_cases(source, **options)
 
     return read
+
+
+@pytest.fixture
+def said(read):
+    """The error's message, or else the notes."""
+
+    def said(source, **options):
+        try:
+            return "\n".join(read(source, **options).attrs["notes"])
+        except EpidriftError as error:
+            return str(error)
+
+    return said

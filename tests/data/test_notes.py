@@ -69,6 +69,7 @@ def test_one_warning_holds_every_note_and_points_at_the_caller(tmp_path):
     ("content", "options", "words"),
     [
         ("date,n,rate\n2020-03-01,1,5%\n", {}, "left out: 'rate'"),
+        ("day;cases\n1;950\n2;1.204\n3;1.53\n", {}, "If those are thousands"),
         ("date,n,n\n2020-03-01,1,2\n", {}, "named 'n column 3'"),
         ("date,n\n2020-03-01,1\nUnknown,7\n", {}, "left out: 3 ('Unknown')"),
         ('date,n\n2020-03-01,"1,234"\n', {}, "read as 1234; if not, pass decimal=','"),

@@ -1,5 +1,10 @@
 """One small table, saved in many ways, always gives the same frame."""
 
+import bz2
+import gzip
+import io
+import lzma
+import zipfile
 from datetime import date, datetime
 
 import numpy as np
@@ -9,7 +14,41 @@ import pytest
 CLEAN = "date,cases,deaths\n2020-03-12,998,1\n2020-03-13,1230,2\n2020-03-14,1456,4\n"
 HEADER, *ROWS = CLEAN.splitlines(keepends=True)
 BODY = "".join(ROWS)
+
+
+def zipped(*names):
+    with zipfile.ZipFile(content := io.BytesIO(), "w") as archive:
+        for name in names:
+            archive.writestr(name, CLEAN)
+    return content.getvalue()
+
+
+def numbered(header, separator=","):
+    rows = [header, *(f'"{at}",{row}' for at, row in enumerate(ROWS, start=1))]
+    return "".join(rows).replace(",", separator)
+
+
 SAVED = {
+    **{each.__name__: each.compress(CLEAN.encode()) for each in (gzip, bz2, lzma)},
+    "zip": zipped("data/", "data/cases.csv", "__MACOSX/data/._cases.csv"),
+    "spaces": CLEAN.replace(",", " "),
+    "aligned": "".join(
+        " {:<12}{:>7} \t{:>7} \n".format(*r.strip().split(",")) for r in [HEADER, *ROWS]
+    ),
+    "comments": '# from a, b, "c, 2019\n#\n'
+    + HEADER
+    + ROWS[0]
+    + "# revised, 3, times\n"
+    + "".join(ROWS[1:]),
+    "header as a comment": "# made by savetxt\n# " + CLEAN.replace(",", " "),
+    "row as a comment": CLEAN + "#2020-03-15,7,7\n",
+    "tags": HEADER + "#date,#affected+infected,#affected+killed\n" + BODY,
+    "R's write.csv": numbered('"","date","cases","deaths"\n'),
+    "R's write.table": numbered('"date","cases","deaths"\n', " "),
+    "pandas' to_string": "     cases deaths\ndate\n" + BODY.replace(",", "  "),
+    "header repeated": HEADER + ROWS[0] + HEADER + "".join(ROWS[1:]),
+    "dates as row names": "cases,deaths\n" + BODY,
+    "date in the upper header": "Date,,\n,cases,deaths\n" + BODY,
     "clean": CLEAN,
     **{
         codec: CLEAN.encode(codec)
@@ -115,3 +154,33 @@ def test_columns_selects_orders_and_renames(read):
     renamed = read(content, columns={"deaths": "DEFUNCION", "cases": "casos_nuevos"})
     assert list(renamed.iloc[0].items()) == [("deaths", 1), ("cases", 5)]
     assert list(read(content, columns="Casos nuevos")) == ["casos_nuevos"]
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        "Date,Cases,,Deaths,\n,New,Total,New,Total\n",
+        ",Cases,,Deaths,\nDate,New,Total,New,Total\n",
+        ",cases,cases,deaths,deaths\n,new,total,new,total\ndate,,,,\n",
+    ],
+)
+def test_headers_of_two_rows(read, header):
+    frame = read(header + "2020-03-01,1,2,3,4\n")
+    expected = {"cases_new": 1, "cases_total": 2, "deaths_new": 3, "deaths_total": 4}
+    assert frame.iloc[0].to_dict() == expected
+
+
+def test_measures_under_dates(read):
+    content = "area,3/13/20,,3/14/20,\n,Cases,Deaths,Cases,Deaths\nA,5,1,6,2\nB,70,3,80,4\n"
+    assert read(content, add_up=True).to_dict("list") == {"cases": [75, 86], "deaths": [4, 6]}
+    assert list(read(content, where={"area": "B"}, columns={"d": "deaths"})["d"]) == [3, 4]
+
+
+def test_a_mark_that_begins_no_comment(read):
+    assert list(read("#,date,n\n1,2020-03-01,5\n")["n"]) == [5]
+    assert list(read("ward,date,n\n#1,2020-03-01,5\n#A,2020-03-01,70\n", add_up=True)["n"]) == [75]
+    assert list(read('date,note,n\n2020-03-01,"a\n# b",5\n')["n"]) == [5]
+
+
+def test_an_archive_of_two_files_is_refused(said):
+    assert "holds 2 files ('a.csv', 'b.csv')" in said(zipped("a.csv", "b.csv"))

@@ -1,7 +1,7 @@
 """Every value in the public files, against a reading by `csv` and `strptime`."""
 
 import csv
-from datetime import datetime
+from datetime import datetime, timedelta
 from pathlib import Path
 
 import numpy as np
@@ -74,3 +74,66 @@ def test_zika_matches_the_published_totals(read):
 def test_known_faults_are_reported(read, name, where, words):
     notes = read(FOLDER / name, where=where).attrs["notes"]
     assert any(all(word in note for word in words) for note in notes)
+
+
+def test_peru_is_not_counted_twice(read):
+    path, rows = FOLDER / "peru_regions.csv", records("peru_regions.csv")
+    with pytest.raises(EpidriftError, match="'NA' in 'region' looks like the total of the others"):
+        read(path, add_up=True)
+    nation, parts = read(path, where={"region": "NA"}), read(path, add_up=True, totals="drop")
+    assert list(nation["confirmed"]) == [int(r["confirmed"]) for r in rows if r["region"] == "NA"]
+    assert parts["confirmed"].equals(nation["confirmed"][parts.index])
+    assert parts["confirmed"].iloc[-1] == 229_736
+    assert "twice" not in "".join(parts.attrs["notes"])
+
+
+def test_ilinet(read):
+    frame = read(FOLDER / "cdc_ilinet.csv", weeks="mmwr", columns=["ILITOTAL", "AGE 25-64"])
+    lines = (FOLDER / "cdc_ilinet.csv").read_text().splitlines()
+    assert list(frame["ilitotal"]) == [int(row["ILITOTAL"]) for row in csv.DictReader(lines[1:])]
+    assert list(frame.index) == [datetime(2020, 9, 27) + timedelta(7 * k) for k in range(238)]
+    assert frame["age_25_64"].isna().all()
+
+
+@pytest.mark.parametrize("folder", ["pomp", "dsmts"])
+def test_files_in_model_time(read, folder):
+    paths = sorted((FOLDER / folder).glob("*.csv"))
+    assert paths
+    for path in paths:
+        rows = records(path)
+        frame = read(path, date="time") if "date" in rows[0] else read(path)
+        expected = [[float(n or "nan") for h, n in row.items() if h != "date"] for row in rows]
+        np.testing.assert_array_equal(frame.reset_index(), expected)
+
+
+SUM, MMWR = {"add_up": True}, {"weeks": "mmwr"}
+SMALL = {
+    "blank_in_sum.csv": (SUM | {"skip_blanks": True}, "2021-01-03", [100, 150]),
+    "comment_yyyyww.csv": ({}, "2019-11-18", [100, 200, 300]),
+    "cumulative_blanks.csv": ({}, "2014-06-01", [10, np.nan, 30, 50, 60, 100]),
+    "decimal_year.csv": ({}, "1944.0", [100, 150, 210]),
+    "line_list.csv": ({"count": "day"}, "2014-03-01", [2, 1]),
+    "mmwr_week53.csv": ({}, "2014-12-21", [10, 20, 30]),
+    "mmwr_weeks.csv": (MMWR, "2015-02-01", [10, 20, 30]),
+    "se_first_weeks.csv": (MMWR | {"date": "SE"}, "2023-12-31", [10, 20, 30]),
+    "total_region_na.csv": (SUM | {"exclude": {"region": "NA"}}, "2020-03-13", [9, 20, 30]),
+    "total_us.csv": ({"where": {"location": 6}}, "2022-11-05", [7, 9]),
+    "week_number.csv": ({}, "1", [0, 3, 8]),
+    "whitespace.txt": ({}, "1978-01-22", [2, 5, 9]),
+    "year_week_columns.csv": (MMWR, "2020-12-20", [100, 120, 90]),
+}
+
+
+@pytest.mark.parametrize("name", SMALL)
+def test_small_files(read, name):
+    options, first, expected = SMALL[name]
+    frame = read(FOLDER / "small" / name, **options)
+    assert str(frame.index[0])[:10] == first
+    np.testing.assert_array_equal(frame.iloc[:, 0], expected)
+
+
+@pytest.mark.parametrize(("name", "label"), [("total_region_na", "NA"), ("total_us", "US")])
+@pytest.mark.parametrize("options", [{}, SUM])
+def test_small_totals_are_named(read, name, label, options):
+    with pytest.raises(EpidriftError, match=f"'{label}' in .* looks like the total"):
+        read(FOLDER / "small" / f"{name}.csv", **options)

@@ -43,6 +43,14 @@ SOUND = "date,cases\n2020-03-01,1\n2020-03-02,2\n"
         (gzip.compress(gzip.compress(SOUND.encode(), mtime=0), mtime=0), "inside an archive"),
         (b"\xd0\xcf\x11\xe0", r"\.xls"),
         (b"PK\x03\x04 cut short", "no readable xlsx"),
+        ("date,n\n2020-03-01,1,234\n2020-03-02,1,300\n", "Row 2 has more cells"),
+        ("day,n\n1,1,234\n2,1,300\n", "Row 2 has more cells"),
+        ("date a b\n2020-03-01 1 2\n2020-03-02   3\n", "Row 3 has fewer cells"),
+        ("date at n\n2020-03-01 Lima 2\n2020-03-02 New York 3\n", "Row 3 has more cells"),
+        (SOUND + "date,deaths\n2020-03-03,1\n", "Row 4 .* another table"),
+        (SOUND + "Deaths\n" + SOUND, "Row 4 .* another table"),
+        ("date,at,n\n2020-03-01,A,1\n,B,2\n2020-03-02,A,3\n", "cell above, fill it in.$"),
+        (b"cases.csv".ljust(257, b"\0") + b"ustar", "tar archive"),
         ("<!DOCTYPE html><html>", "web page"),
     ],
 )
@@ -92,3 +100,9 @@ def test_one_long_row_cannot_blow_up_the_table(read, monkeypatch):
     monkeypatch.setattr(grid, "CELL_LIMIT", 100)
     with pytest.raises(EpidriftError, match=r"row 4 .* limit is 100 cells"):
         read(SOUND + "x," * 50)
+
+
+def test_the_limit_applies_to_an_archive_unpacked(read, monkeypatch):
+    monkeypatch.setattr(grid, "BYTE_LIMIT", 1000)
+    with pytest.raises(EpidriftError, match="Unpacked, the file holds"):
+        read(gzip.compress(SOUND.encode() * 100))

@@ -1,7 +1,9 @@
+import zipfile
 from datetime import date, datetime
 
 import openpyxl
 import pytest
+import xlwt
 
 from epidrift.data import grid
 from epidrift.errors import EpidriftError
@@ -63,3 +65,50 @@ def test_the_limit_applies_to_the_unpacked_size(read, workbook, monkeypatch):
     monkeypatch.setattr(grid, "BYTE_LIMIT", path.stat().st_size)
     with pytest.raises(EpidriftError, match="Unpacked, the workbook holds"):
         read(path)
+
+
+def test_a_stray_cell_far_away_is_refused_before_the_sheet_is_laid_out(read, workbook):
+    book = openpyxl.load_workbook(path := workbook(Data=TABLE))
+    book["Data"]["XFD1000000"] = "stray"
+    book.save(path)
+    with pytest.raises(EpidriftError, match="1,000,000 rows of 16,384 columns"):
+        read(path)
+
+
+def test_xls(read, tmp_path):
+    book = xlwt.Workbook()
+    sheet, dated = book.add_sheet("Data"), xlwt.easyxf(num_format_str="DD/MM/YYYY")
+    for row, values in enumerate(TABLE):
+        for column, value in enumerate(values):
+            sheet.write(row, column, value, *[dated] * isinstance(value, date))
+    book.save(path := tmp_path / "cases.xls")
+    frame = read(path)
+    assert list(frame.index) == [datetime(2020, 3, 1), datetime(2020, 3, 2)]
+    assert frame.to_dict("list") == {"casos": [5, 6], "tasa": [1.234, 2]}
+
+
+def test_ods_inside_a_zip(read, tmp_path):
+    def row(*cells):
+        typed = (
+            f"<table:table-cell office:value-type={each}></table:table-cell>" for each in cells
+        )
+        return f"<table:table-row>{''.join(typed)}</table:table-row>"
+
+    rows = row('"string" office:string-value="date"', '"string" office:string-value="n"')
+    rows += row('"date" office:date-value="2020-03-01"', '"float" office:value="1.234"')
+    with zipfile.ZipFile(inner := tmp_path / "cases.ods", "w") as book:
+        book.writestr("mimetype", "application/vnd.oasis.opendocument.spreadsheet")
+        book.writestr("META-INF/manifest.xml", "<manifest:manifest/>")
+        book.writestr("content.xml", f'<table:table table:name="Data">{rows}</table:table>')
+    with zipfile.ZipFile(path := tmp_path / "cases.zip", "w") as archive:
+        archive.write(inner, inner.name)
+    assert read(path)["n"].to_dict() == {datetime(2020, 3, 1): 1.234}
+
+
+def test_merged_dates_and_labels_hold_for_each_row_but_counts_do_not(read, workbook):
+    rows = [["date", "area", "n"], [date(2020, 3, 1), "A", 60], [None, "B", 30], [None, None, None]]
+    book = openpyxl.load_workbook(path := workbook(Data=rows))
+    for cells in ("A2:A4", "B3:B4", "C3:C4"):
+        book["Data"].merge_cells(cells)
+    book.save(path)
+    assert list(read(path, add_up=True, skip_blanks=True)["n"]) == [90]

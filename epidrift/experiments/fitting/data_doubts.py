@@ -36,7 +36,10 @@ def of_observations(model: Model, record: ObservedData, measured: Measured) -> I
         else:
             yield from _of_spans(name, rows, times, opens)
         # Someone who has given a span has thought about it, and early growth rises too.
-        if _looks_cumulative(record.values[rows, column], 1 if law.over is None else 3):
+        # A span for each row comes of differencing already.
+        differenced = isinstance(law.over, str) and law.over != LAST_REPORT
+        caution = 1 if law.over is None else 3
+        if not differenced and _looks_cumulative(record.values[rows, column], caution):
             yield (
                 f"The values of {name!r} hardly ever fall, so they look cumulative, but they are "
                 f"fitted as increases. If they are running totals, pass data[{name!r}].dropna()"

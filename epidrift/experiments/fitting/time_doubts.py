@@ -17,9 +17,9 @@ def time_doubts(data: pd.DataFrame, model: Model, counts_increases: bool) -> Ite
     if index.dtype.kind in "iuf":
         yield from _of_row_numbers(data)
         yield from _of_unit(index, model)
-    elif isinstance(index, pd.DatetimeIndex) and model.origin and counts_increases:
+    elif isinstance(index, pd.DatetimeIndex) and counts_increases:
         first_day = _FIRST_DAY_OF_WEEK.get(data.attrs.get("weeks", ""))
-        if (index.dayofweek == first_day).all():
+        if (index.day_of_week == first_day).all():
             yield (
                 "Each week is dated by its first day, but an increase counts up to its date. To "
                 "date the weeks by their last days, pass data.shift(6, freq='D')."

@@ -126,3 +126,72 @@ def test_differences_that_the_observation_cannot_take_are_named(command, tmp_pat
 def test_a_binomial_observation_reads_its_column_of_trials(command):
     line = FIT + "--observe deaths=binomial:q,trials=total --estimate q=0,1 --json"
     assert json.loads(command(line)[1])["estimates"]["q"] == pytest.approx(36 / 1200, rel=1e-3)
+
+
+TIMED = "fit line.py times.csv --particles 200 --starts 1 --dt 1 --json --seed 1 " + RATE
+
+
+@pytest.mark.parametrize(
+    ("rows", "options"),
+    [
+        ("day,N\n1,10\n2,10\n3,90\n", "--observe n=poisson:A,increase --end 2"),
+        ("t,n\n0,5\n0.5,10\n2,25\n", "--observe n=poisson:A,increase --difference N"),
+        ("day,n\n1,10\n3,10\n", "--observe n=poisson:A,increase --daily"),
+        ("week,n\n0,70\n1,70\n", "--observe n=poisson:A,over=7 --time-factor 7 --shift 7"),
+        (
+            "id,day\n" + "".join(f"{k},{1 + k % 2}\n" for k in range(20)),
+            "--observe n=poisson:A,over=1 --count day",
+        ),
+        (
+            "d,x\n17/03/2020,99\n18/03/2020,10\n",
+            "--observe n=poisson:A,over=1 --columns N=X --start 18/03/2020 --origin 16.03.2020",
+        ),
+    ],
+    ids=["days", "totals", "daily", "weeks", "line list", "typed dates"],
+)
+def test_fit_takes_model_time_line_lists_and_typed_dates(command, tmp_path, rows, options):
+    """Ten cases a day, whose Poisson estimate is the count over the time."""
+    (tmp_path / "times.csv").write_text(rows)
+    status, out, err = command(TIMED + options)
+    assert status == 0, err
+    assert json.loads(out)["estimates"]["rate"] == pytest.approx(10, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("rows", "options", "advice", "rate"),
+    [
+        ("week,n\n1,70\n2,70\n", "n=poisson:A,increase", "--time-factor 7", 10),
+        # The week's 70 cases are all that there have been by its last day, 7 days on.
+        ("week,n\n2020-W10,70\n", "n=poisson:A,increase --origin 2020-03-01", "--shift 6", 10),
+    ],
+)
+def test_advice_on_the_clock(command, tmp_path, rows, options, advice, rate):
+    (tmp_path / "times.csv").write_text(rows)
+    (tmp_path / "line.py").write_text(MODEL.replace("initial=", "time_unit='days', initial="))
+    assert f"pass {advice}." in command(f"{TIMED} --observe {options}")[2]
+    _, out, err = command(f"{TIMED} --observe {options} {advice}")
+    assert advice.split()[0] not in err
+    assert json.loads(out)["estimates"]["rate"] == pytest.approx(rate, rel=1e-3)
+
+
+def test_calendar_years_for_a_model_that_starts_at_zero(command, tmp_path):
+    (tmp_path / "times.csv").write_text("time,n\n1944.5,9000\n")
+    assert "give the model a t_start" in command(TIMED + "--observe n=poisson:A")[2]
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ("--start 01/02/2020", "Write it as 2020-01-02 or as 2020-02-01"),
+        ("--start 31/02/2020", "not a day of the calendar"),
+        ("--start soon", "--start soon cannot be read"),
+        ("--estimate rate=0,5,2", "more than two bounds"),
+        ("--observe total=poisson:A,fraction=0,5", "decimal point"),
+        ("--time-factor 7", "has dates"),
+        ("--origin 2020-03-01 --observe deaths=poisson:A,over=1", "Pass --origin 2020-02-29"),
+    ],
+)
+def test_typed_faults_are_named(command, options, message):
+    status, _, err = command(FIT + INCREASES + RATE + options)
+    assert status == 2
+    assert message in err

@@ -1,0 +1,171 @@
+"""Nobody is counted twice, and different people are added up."""
+
+import re
+
+import numpy as np
+import pytest
+
+from benchmarks.totals import DOUBLED, SOUND, as_csv, districts
+from epidrift.cli.advice import keywords_in
+from epidrift.errors import EpidriftError
+
+EXACT = [name for name in DOUBLED if "3%" not in name]
+
+
+def ways(message):
+    """The keywords of each way to count everyone once."""
+    clauses = re.findall(r"(?:the rest|it alone), pass [^;]*?(?:;|\. If|\.$)", message)
+    return [{name: value for _, name, value in keywords_in(clause)} for clause in clauses]
+
+
+@pytest.mark.parametrize(("dates", "cumulative"), [(4, False), (40, False), (40, True)])
+@pytest.mark.parametrize("layout", EXACT)
+def test_a_double_count_is_refused_and_all_advice_gives_the_sum(read, layout, dates, cumulative):
+    counts = districts(1, dates, 100, cumulative)
+    content = as_csv(DOUBLED[layout](counts))
+    with pytest.raises(EpidriftError, match="count people twice") as refusal:
+        read(content, add_up=True)
+    advised = ways(str(refusal.value))
+    assert advised
+    for keywords in advised:
+        try:
+            frame = read(content, add_up=True, **keywords)
+        except EpidriftError as second:  # where= has settled one label of two
+            frame = read(content, add_up=True, **keywords | ways(str(second))[0])
+        np.testing.assert_array_equal(frame["cases"], counts.sum(axis=(0, 1)))
+        assert "twice" not in "".join(frame.attrs["notes"])
+
+
+@pytest.mark.parametrize("mean", [1, 100])
+@pytest.mark.parametrize("cumulative", [False, True])
+@pytest.mark.parametrize("layout", SOUND)
+def test_different_people_are_added_up(read, layout, cumulative, mean):
+    counts = districts(1, 40, mean, cumulative)
+    frame = read(as_csv(SOUND[layout](counts)), add_up=True)
+    np.testing.assert_array_equal(frame["cases"], counts.sum(axis=(0, 1)))
+
+
+def test_a_total_with_cases_of_no_region_is_named_in_a_note(read):
+    counts = districts(1, 40, 100)
+    content = as_csv(DOUBLED["a total, 3% above its parts"](counts))
+    (note,) = (each for each in read(content, add_up=True).attrs["notes"] if "twice" in each)
+    parts, total = (read(content, add_up=True, **each)["cases"] for each in ways(note))
+    np.testing.assert_array_equal(parts, counts.sum(axis=(0, 1)))
+    np.testing.assert_array_equal(total, (1.03 * counts.sum(axis=(0, 1))).round())
+
+
+def test_a_capital_with_half_the_cases_is_still_added(read):
+    means = np.array([[5200], [3000], [2000]])
+    counts = np.random.default_rng(1).poisson(means, (3, 8))
+    content = as_csv([((name,), each) for name, each in zip("ABC", counts, strict=True)])
+    noted, plain = (read(content, add_up=True, totals=each) for each in ("drop", "add"))
+    assert list(noted["cases"]) == list(plain["cases"]) == list(counts.sum(axis=0))
+    assert "'A' in 'place' looks like the total" in noted.attrs["notes"][0]
+    assert plain.attrs["notes"] == []
+
+
+def test_overlapping_groups_among_countries(read):
+    counts = districts(1, 60, 100).reshape(12, -1)
+    groups = {"union": [0, 4, 9], "rich": [0, 1, 2, 7], "north": [3, 4]}
+    rows = [((f"country {at}",), each) for at, each in enumerate(counts)]
+    rows += [((name,), counts[members].sum(axis=0)) for name, members in groups.items()]
+    frame = read(as_csv(rows), add_up=True, totals="drop")
+    np.testing.assert_array_equal(frame["cases"], counts.sum(axis=0))
+    assert all(name in frame.attrs["notes"][0] for name in groups)
+
+
+def test_tiers_that_cannot_be_named_are_not_dropped(read):
+    counts = districts(1, 3, 1000)
+    rows = DOUBLED["tiers, unmarked"](counts)
+    with pytest.raises(EpidriftError, match=r"2 tiers.*where=\{'place': 'P'\}"):
+        read(as_csv(rows), add_up=True, totals="drop")
+
+
+@pytest.mark.parametrize(
+    ("content", "expected"),
+    [
+        ("area,3/13/20,3/14/20\nA,60,120\nB,30,85\nEverywhere,90,205\n", [90, 205]),
+        ("day,n\n1,90\n1,60\n1,30\n2,205\n2,120\n2,85\n", [90, 205]),
+        ("day,unit,n\n1,0,90\n1,1,60\n1,2,30\n2,0,205\n2,1,120\n2,2,85\n", [90, 205]),
+        ("day,at,n\n1,A,60\n1,B,30\n2,A,120\n2,B,85\n2,B,85\n", [90, 205]),
+    ],
+    ids=["dates as headers", "no labels", "numbers as labels", "a row pasted twice"],
+)
+def test_other_shapes(read, content, expected):
+    with pytest.raises(EpidriftError, match="count people twice"):
+        read(content, add_up=True)
+    frame = read(content, add_up=True, totals="drop")
+    assert frame.to_numpy().tolist() == [[each] for each in expected]
+
+
+@pytest.mark.parametrize(
+    ("content", "words"),
+    [
+        ("day,by,n\n1,onset,900\n1,report,900\n2,onset,700\n2,report,700\n", "'report' .* a copy"),
+        ("day,variable,n\n1,a,90\n1,b,2\n", "different 'variable' were added"),
+        ("day,at,n\n1,A,9\n1,B,3\n2,A,8\n2,B,2\n2,B,4\n", "labels of an earlier one .*: 6"),
+        ("day,n\n1,1\n1,1\n2,1\n", "repeat an earlier one were added too: 3"),
+        ("day,bmi\n1,22\n1,31\n2,27\n2,20\n", "if this is a line list"),
+    ],
+)
+def test_doubts_about_a_sum(said, content, words):
+    assert re.search(words, said(content, add_up=True))
+
+
+def test_blanks_are_skipped_on_request_and_counted(read):
+    content = "day,at,n\n1,A,100\n1,B,\n2,A,150\n2,B,7\n3,A,\n3,B,NA\n"
+    frame = read(content, add_up=True, skip_blanks=True)
+    np.testing.assert_array_equal(frame["n"], [100, 157, np.nan])
+    assert "n leaves out 1 blank terms, on 1 time: t = 1." in frame.attrs["notes"]
+
+
+def test_exclude(read, said):
+    content = "day,at,age,n\n1,A,x,1\n1,B,x,20\n1,A,y,300\n1,C,x,4000\n2,B,x,5\n"
+    frame = read(content, add_up=True, exclude={"AT": "b", "age": ["y"]})
+    assert frame["n"].to_dict() == {1: 4001}
+    assert "Only excluded rows are there on 1 time: t = 2." in frame.attrs["notes"]
+    assert "leaves no row" in said(content, exclude={"age": ["x", "y"]})
+    assert "Unknown exclude= label in 'at': 'D'" in said(content, exclude={"at": "D"})
+
+
+def test_codes_are_labels(read):
+    content = "day,fips,name,v\n1,06,CA,7\n1,10,DE,2\n2,06,CA,9\n2,10,DE,3\n"
+    assert read(content, where={"fips": 6}).to_dict("list") == {"v": [7, 9]}
+    assert read(content, where={"name": "DE"}).to_dict("list") == {"v": [2, 3]}
+    assert read(content, add_up=True).to_dict("list") == {"v": [9, 12]}
+    assert read("day,a,b\n1,007,1\n2,012,2\n")["a"].tolist() == [7, 12]
+
+
+def test_a_total_beside_suppressed_counts(said):
+    counts = np.random.default_rng(1).poisson([[30], [6], *[[2]] * 8], (10, 30))
+    rows = [((f"county {at}",), np.where(each < 5, -1, each)) for at, each in enumerate(counts)]
+    content = as_csv([*rows, (("Ohio",), counts.sum(axis=0))]).replace(",-1", ",<5")
+    assert "'Ohio' in 'place' looks like the total" in said(content, add_up=True, skip_blanks=True)
+
+
+def test_wide_age_bands_beside_narrow_ones(read):
+    counts = districts(1, 3, 20)[0].tolist() + districts(2, 3, 20)[0].tolist()
+    names = ["00_19", "20_39", "40_59", "60_69", "70_79", "80+", "00_59", "60+"]
+    every = [*counts, np.sum(counts[:3], axis=0), np.sum(counts[3:], axis=0)]
+    content = as_csv([((name,), each) for name, each in zip(names, every, strict=True)])
+    frame = read(content, add_up=True, totals="drop")
+    np.testing.assert_array_equal(frame["cases"], np.sum(counts, axis=0))
+
+
+def test_two_halves_with_no_mark_and_in_no_order(read):
+    counts = districts(1, 6, 100).reshape(12, -1)
+    rows = [((name,), each) for name, each in zip("abcdefghijkl", counts, strict=True)]
+    rows += [(("odd",), counts[1::2].sum(axis=0)), (("even",), counts[::2].sum(axis=0))]
+    frame = read(as_csv(rows), add_up=True, totals="drop")
+    np.testing.assert_array_equal(frame["cases"], counts.sum(axis=0))
+
+
+def test_a_running_count_near_that_of_the_others_raises_no_doubt(said):
+    counts = np.random.default_rng(1).poisson([[53], [30], [20]], (3, 60)).cumsum(axis=1)
+    content = as_csv([((name,), each) for name, each in zip("ABC", counts, strict=True)])
+    assert said(content, add_up=True) == ""
+
+
+def test_a_blank_label_under_an_excluded_one(said):
+    content = "at,day,n\nN,1,60\n,2,120\nS,1,30\n,2,85\n"
+    assert "blank 'at' were kept, from row 5" in said(content, add_up=True, exclude={"at": "S"})
