@@ -13,7 +13,13 @@ from epidrift.data.names import find_column, label_key, quoted, tidy_names, word
 from epidrift.data.numbers import is_missing, is_number, is_numeric
 from epidrift.data.selection import Selection
 from epidrift.data.times import Times, refuse_disorder
-from epidrift.data.vocabulary import age_band, names_a_code, names_an_age, names_counts
+from epidrift.data.vocabulary import (
+    age_band,
+    names_a_code,
+    names_a_region,
+    names_an_age,
+    names_counts,
+)
 from epidrift.data.wording import first_few
 from epidrift.errors import EpidriftError, listing
 
@@ -167,6 +173,10 @@ def _count_columns(table: Table, rows: pd.DataFrame, notes: list[str]) -> list[s
     numeric = [header for header in rows if is_numeric(rows[header])]
     codes = [header for header in numeric if not names_counts(header) and _are_codes(table, header)]
     numeric = [header for header in numeric if header not in codes] or numeric
+    if unsure := [
+        h for h in codes if h not in numeric and not (names_a_code(h) or names_a_region(h))
+    ]:
+        notes.append(f"Columns that seem to hold codes were left out: {quoted(unsure)}.")
     others = (header for header in rows if header not in (*numeric, *codes))
     if doubtful := [header for header in others if not _is_plain_text(rows[header])]:
         notes.append(f"Columns with few or no numbers were left out: {quoted(doubtful)}.")

@@ -20,7 +20,7 @@ from epidrift.data.parsing import parsed
 from epidrift.errors import EpidriftError, listing
 
 _BLOCK = 2**18
-_SEPARATORS = "\t;,| "
+_MARKS = "\t;,|"
 # A last line of our own, which only a quotation mark that is never closed can swallow.
 _END = "\uffff"
 # Not the header of a column named #, nor a first cell such as #N/A.
@@ -30,7 +30,7 @@ _COMMENT = re.compile(rb"#(?![\t;,|]|N/A|[A-Z/0]+[!?])[^\n]*")
 def read_delimited(content: bytes, decimal: str | None, notes: list[str]) -> Grid:
     content = _without_comments(content, notes)
     lines = list(islice(filter(str.strip, _lines(content)), HEAD_ROWS))
-    separator = max(_SEPARATORS, key=lambda each: _plausibility(lines, each))
+    separator = _separator(lines)
     if separator == " ":
         content = content.replace(b"\t", b" ")
     lengths = row_lengths(_lengths(content, separator))
@@ -93,7 +93,7 @@ def _is_record(line: str) -> bool:
 
 def _is_header_of(comment: str, line: str) -> bool:
     """NumPy, for one, writes the header as a comment."""
-    rows = ((_cut(comment, each), _cut(line, each)) for each in _SEPARATORS)
+    rows = ((_cut(comment, each), _cut(line, each)) for each in _MARKS + " ")
     return not line.startswith("#") and any(
         len(names) == len(cells) > 1 and any(map(is_number, cells)) for names, cells in rows
     )
@@ -104,20 +104,34 @@ def _cut(line: str, separator: str) -> list[str]:
     return [trimmed(cell).strip('"') for cell in cells]
 
 
-def _plausibility(lines: list[str], separator: str) -> tuple[int, bool, int]:
+def _is_value(cell: str) -> bool:
+    return is_date(cell) or is_number(cell)
+
+
+def _separator(lines: list[str]) -> str:
+    """Spaces are common inside a cell, so they part the columns only where no mark does."""
+    mark = max(_MARKS, key=lambda each: _plausibility(lines, each))
+    rows = [_cut(line, mark) for line in lines]
+    glued = sum(
+        any(not _is_value(cell) and _are_values(_cut(cell, " ")) for cell in row) for row in rows
+    )
+    parted = sum(_are_values(row, least=1) for row in rows)
+    spaced = sum(
+        _are_values(_cut(line, " "), least=1) and not is_date(trimmed(line)) for line in lines
+    )
+    return " " if parted <= glued + len(lines) // 10 and spaced > parted - glued else mark
+
+
+def _are_values(cells: list[str], least: int | None = None) -> bool:
+    return len(cells) > 1 and sum(map(_is_value, cells)) >= (least or len(cells))
+
+
+def _plausibility(lines: list[str], separator: str) -> tuple[int, int]:
     """The right separator sets the dates free, and cuts most lines into equally many cells."""
-    rows = [_cut(line, separator) for line in lines]
-    dated = sum(any(map(is_date, row)) for row in rows if len(row) > 1)
-    numbered = 2 * sum(any(map(is_number, row)) for row in rows) >= len(rows)
-    tally = Counter(len(row) for row in rows if len(row) > 1)
-    if separator == " " and (
-        # Spaces are common in a cell too. They part columns only where nothing else does.
-        any(2 * sum(each in line for line in lines) > len(lines) + 1 for each in ";|")
-        or any(is_date(trimmed(line)) for line in lines[-2:])
-    ):
-        return -1, False, 0
-    # A date in a title or a footnote is no evidence.
-    return min(dated, len(rows) // 3 + 1), numbered, max(tally.values(), default=0)
+    rows = [_cut(line, separator) for line in lines if separator in line]
+    dated = sum(any(map(is_date, row)) for row in rows)
+    # A date in a title or a footnote alone is no evidence.
+    return dated * (4 * dated >= len(lines) - 4), max(Counter(map(len, rows)).values(), default=0)
 
 
 def _lengths(content: bytes, separator: str) -> Any:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,13 +18,19 @@ from epidrift.errors import EpidriftError
 _SPLIT_NUMBER = re.compile(r"(?:^|,)[1-9]\d{0,2},\d{3}(?:[,.]|$)")
 
 
+class Header(NamedTuple):
+    rows: list[int]
+    # Of every column, by its number.
+    names: pd.Series
+
+
 def cells_that(holds: Callable[[str], bool], head: pd.DataFrame) -> pd.DataFrame:
     codes, texts = pd.factorize(head.to_numpy().ravel())
     found = np.array(list(map(holds, texts)))[codes]
     return pd.DataFrame(found.reshape(head.shape), head.index, head.columns)
 
 
-def header_rows(head: pd.DataFrame, dated: pd.DataFrame, is_aligned: bool) -> list[int]:
+def find_header(head: pd.DataFrame, dated: pd.DataFrame, is_aligned: bool) -> Header:
     """The row above the first record that names most columns, and any that complete it.
 
     Only where cells are aligned, and not merely parted by spaces, can two rows be joined.
@@ -46,20 +53,31 @@ def header_rows(head: pd.DataFrame, dated: pd.DataFrame, is_aligned: bool) -> li
         timed = names_time[row] or any(map(names_a_date, texts))
         return texts.nunique(), timed, row if records.any() else -row
 
-    def lacks(rows: list[int]) -> int:
-        joined = _joined(head.loc[rows])[used]
-        return len(joined) - joined[joined != ""].nunique()
+    def lacks(names: pd.Series) -> int:
+        """Dates can do without a name, and so can the first column, as row names do."""
+        own = names[used & (used.cumsum() > 1) & ~dated[records].any()]
+        return len(own) - own[own != ""].nunique()
 
-    rows = [top := max(names.index, key=merit)]
+    top = max(names.index, key=merit)
+    found = Header([top], head.loc[top])
     for row in (top + 1, top - 1, top + 2) * is_aligned:
-        more = sorted([*rows, row])
-        if row in names.index and more[-1] - more[0] == len(rows):
-            is_title = row < top and (head.loc[row].iloc[1:] == "").all() and len(used) > 2
-            rows = more if lacks(more) < lacks(rows) and not is_title else rows
-    return rows
+        rows = sorted([*found.rows, row])
+        if row not in names.index or rows[-1] - rows[0] > len(found.rows):
+            continue
+        other, blank = head.loc[row], found.names == ""
+        filled = found.names.mask(blank, other)
+        is_title = row < top and (other.iloc[1:] == "").all() and len(used) > 2
+        gives_time = any(time_unit(text) or names_a_date(text) for text in other[blank & used])
+        if not lacks(filled) and row < top and (gives_time or lacks(found.names)):
+            found = Header(rows, filled)
+        elif lacks(both := joined(head.loc[rows])) < lacks(found.names) and not is_title:
+            found = Header(rows, both)
+        elif gives_time and not any(other[~blank]):
+            found = Header(rows, filled)
+    return found
 
 
-def _joined(rows: pd.DataFrame) -> pd.Series:
+def joined(rows: pd.DataFrame) -> pd.Series:
     """A cell of an upper row spans the blanks to its right, as a merged one does."""
     names, *uppers = (rows.loc[row] for row in reversed(rows.index))
     for upper in uppers:
@@ -68,8 +86,8 @@ def _joined(rows: pd.DataFrame) -> pd.Series:
     return names
 
 
-def under_header(grid: Grid, rows: list[int], notes: list[str]) -> pd.DataFrame:
-    top, header = rows[-1], _joined(grid.head.loc[rows])
+def under_header(grid: Grid, found: Header, notes: list[str]) -> pd.DataFrame:
+    rows, header, top = *found, found.rows[-1]
     body = grid.below(top)
     if body.empty:
         raise EpidriftError(f"There are no rows of data below row {top}. Check that it is whole.")

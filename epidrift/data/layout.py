@@ -7,7 +7,7 @@ import pandas as pd
 
 from epidrift.data.dates import Conventions, is_date, read_dates
 from epidrift.data.grid import Grid
-from epidrift.data.header import cells_that, header_rows, under_header
+from epidrift.data.header import Header, cells_that, find_header, joined, under_header
 from epidrift.data.names import quoted
 from epidrift.data.numbers import NumberReader, is_missing, is_number
 from epidrift.data.times import Times, find_times
@@ -40,7 +40,7 @@ def find_table(
     # One row with more dates than all the others together is the header of a wide table.
     wide = dates_per_row[top] > max(1, dates_per_row.sum() / 2)
     if not wide or (top == head.index[-1] and len(head) > 1):
-        body = under_header(grid, header_rows(head, dated, grid.separator != " "), notes)
+        body = under_header(grid, find_header(head, dated, grid.separator != " "), notes)
         numbers = NumberReader(body, head, grid.separator, decimal, notes)
         return Table(body, numbers, times=find_times(body, date, given, numbers, notes))
     if date is not None:
@@ -65,7 +65,7 @@ def _wide_table(
         across = {"": dates}
     for twice in (day for each in across.values() for day in each[each.duplicated()]):
         raise EpidriftError(f"Two headers in row {top} are {twice:%Y-%m-%d}. Delete one column.")
-    body = under_header(grid, rows, notes)
+    body = under_header(grid, Header(rows, joined(grid.head.loc[rows])), notes)
     if strays := [name for name in body.loc[:, dates.index[0] :] if name not in dates.index]:
         notes.append(f"Columns whose headers are not dates were left out: {quoted(strays)}.")
     return body, across

@@ -18,7 +18,13 @@ from epidrift.data.dates import Conventions
 from epidrift.data.names import quoted
 from epidrift.data.numbers import is_missing, is_numeric
 from epidrift.data.times import Times
-from epidrift.data.vocabulary import names_an_age, names_an_id, names_counts, time_unit
+from epidrift.data.vocabulary import (
+    names_a_code,
+    names_an_age,
+    names_an_id,
+    names_counts,
+    time_unit,
+)
 from epidrift.data.weeks import first_day_of_week
 from epidrift.data.wording import counted, first_few, time_name
 from epidrift.errors import EpidriftError
@@ -54,7 +60,15 @@ def refuse_line_list(rows: pd.DataFrame, times: pd.Series, numeric: list[str], n
 
 
 def _is_id(column: pd.Series) -> bool:
-    return names_an_id(str(column.name)) and how_many(column) > 0.8 * len(column)
+    """Under a header such as "case" or "No.", numbers must also run on, or they may be counts."""
+    header = str(column.name)
+    if not names_an_id(header) or how_many(column) <= 0.8 * len(column):
+        return False
+    if names_a_code(header) or not is_numeric(column):
+        return True
+    return (
+        not holds_text(column) and len(column) > 2 and np.ptp(column.dropna()) < 1.2 * len(column)
+    )
 
 
 def _holds_counts(column: pd.Series) -> bool:

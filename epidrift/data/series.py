@@ -53,7 +53,9 @@ class Identity:
                 more = keys | {name: column}
                 finer, number = joint_codes(list(more.values()), len(labels))
                 fewer = _again(finer[records.row], number, records)
-                if fewer.sum() <= again.sum() / 10 and number <= 1.5 * fullest:
+                # What was read as counts must be the very same on every date.
+                most = 1.5 * fullest if name not in counts else fullest * (len(records.times) > 1)
+                if fewer.sum() <= again.sum() / 10 and number <= most:
                     return cls(finer[records.row], number, more, fewer)
         return cls(codes, count, keys, again)
 

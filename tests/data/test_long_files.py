@@ -80,7 +80,7 @@ def test_the_cells_are_those_that_csv_finds(rows, block):
     found = list(csv.reader(io.StringIO(text), skipinitialspace=True))
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(parsing, "_BLOCK", block)
-        patch.setattr(delimited, "_SEPARATORS", ",")
+        patch.setattr(delimited, "_separator", lambda lines: ",")
         grid = delimited.read_delimited(text.encode(), None, [])
         cells = texts_of(grid.below(1)).reindex(columns=range(1, 5), fill_value="")
     expected = {at: [*row, "", "", "", ""][:4] for at, row in enumerate(found[1:], 2) if any(row)}

@@ -46,6 +46,8 @@ SAVED = {
     "R's write.csv": numbered('"","date","cases","deaths"\n'),
     "R's write.table": numbered('"date","cases","deaths"\n', " "),
     "pandas' to_string": "     cases deaths\ndate\n" + BODY.replace(",", "  "),
+    "no header for the dates, and units": ",cases,deaths\n(n),(n),(n)\n" + BODY,
+    "a group above the header": ",People,\ndate,cases,deaths\n" + BODY,
     "header repeated": HEADER + ROWS[0] + HEADER + "".join(ROWS[1:]),
     "dates as row names": "cases,deaths\n" + BODY,
     "date in the upper header": "Date,,\n,cases,deaths\n" + BODY,
@@ -184,3 +186,17 @@ def test_a_mark_that_begins_no_comment(read):
 
 def test_an_archive_of_two_files_is_refused(said):
     assert "holds 2 files ('a.csv', 'b.csv')" in said(zipped("a.csv", "b.csv"))
+
+
+@pytest.mark.parametrize("separator", ",\t")
+def test_spaces_inside_cells_part_nothing(read, separator):
+    content = "Updated 15/03/2020\nday,at,new cases\n20200313,Region 1,29\n".replace(",", separator)
+    assert read(content)["new_cases"].to_dict() == {datetime(2020, 3, 13): 29}
+
+
+def test_spaces_with_decimal_commas(read):
+    assert list(read("day n\n1 2,5\n2 3,5\n")["n"]) == [2.5, 3.5]
+
+
+def test_counts_under_the_header_case(read):
+    assert list(read("day,case\n1,2\n2,7\n3,30\n")["case"]) == [2, 7, 30]
