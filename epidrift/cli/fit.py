@@ -157,7 +157,7 @@ def _differenced(
     time_unit: str,
 ) -> tuple["pd.DataFrame", dict[str, "Observation"]]:
     """From --start to --end. Each change of a total is observed over its own span."""
-    from epidrift.experiments.fitting.frames import DAY, moment
+    from epidrift.experiments.fitting.frames import DAY
     from epidrift.models.calendar import days_in
 
     dated = data.index.dtype.kind == "M"
@@ -186,13 +186,22 @@ def _differenced(
                 )
             totals = data[column]
         data[column] = totals.diff()
-    ends = {
-        f"--{end}": typed_time(f"--{end}", vars(arguments)[end], arguments, dated)
-        for end in ("start", "end")
-    }
-    checked = moment if dated else finite_number
-    start, end = (None if each is None else checked(flag, each) for flag, each in ends.items())
+    start, end = (_on_the_clock(name, arguments, dated) for name in ("start", "end"))
+    if data.loc[start:end].empty:
+        raise EpidriftError("No row of the file lies from --start to --end. Widen them.")
     return data.loc[start:end], observe
+
+
+def _on_the_clock(name: str, arguments: argparse.Namespace, dated: bool) -> Any:
+    """--start and --end are as the file has them, and move with its rows."""
+    from epidrift.experiments.fitting.frames import DAY, moment
+
+    flag, shift = f"--{name}", arguments.shift or 0
+    if (typed := typed_time(flag, vars(arguments)[name], arguments, dated)) is None:
+        return None
+    if dated:
+        return moment(flag, typed) + shift * DAY
+    return finite_number(flag, typed) * (arguments.time_factor or 1) + shift
 
 
 def _observation(text: str, states: Sequence[str]) -> "Observation":

@@ -8,7 +8,9 @@ from epidrift.cli.reading import add_file, read_file, typed_time
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_file(parser, "cumulative confirmed, recovered and deaths")
-    parser.add_argument("--population", type=values.people, required=True, help="how many people")
+    parser.add_argument(
+        "--population", type=values.population, required=True, help="how many people"
+    )
     options.add_output(parser, out="write the daily rates as CSV")
 
 

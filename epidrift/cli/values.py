@@ -37,16 +37,17 @@ def number(text: str, is_count: bool = False) -> float:
         return float(text)
 
 
-def people(text: str) -> float:
-    return number(text, is_count=True)
-
-
 def count(text: str) -> float:
     if re.fullmatch(r"[1-9]\d{0,2}\.\d{3}", text):
         raise Mistyped(
             f"{text} seems to have a point for thousands. Write {text.replace('.', '')}."
         )
-    return people(text)
+    return number(text, is_count=True)
+
+
+def population(text: str) -> float:
+    """It may be 1.000, with counts as its shares."""
+    return 1.0 if text == "1.000" else count(text)
 
 
 def share_or_none(text: str) -> float | None:

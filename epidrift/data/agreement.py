@@ -13,55 +13,85 @@ import numpy as np
 _CLOSE = 0.25
 _BY_CHANCE, _IF_THE_SAME = 0.2, 0.8
 _ODDS = 20
-_MOST, _SLIGHT, _IN_STEP = 0.65, 0.02, 0.6
+_SLACK, _SLIGHT = 0.1, 0.02
+_MOST = 0.65
 _FEWEST_FOR_TREND = 10
 
 
 class Agreement(NamedTuple):
-    # The gap is within the slack on most dates, in most columns.
+    # They are alike enough for a doubt, in most columns.
     about: Any
-    # In some column it is too small for chance.
+    # In some column they are too alike for chance.
     certain: Any
 
 
-def agreement(first: Any, second: Any, log_trials: float = 0, slack: float = 0.1) -> Agreement:
+def agreement(whole: Any, parts: Any, log_trials: float = 0, strict: bool = False) -> Agreement:
     """Of pairs of arrays whose last axes are (column, date).
 
-    `log_trials` is the logarithm of how many more comparisons could have been chosen.
+    Args:
+        log_trials: The logarithm of how many more comparisons could have been chosen.
+        strict: Whether a doubt needs a slight gap, where chance has many ways to a loose one.
     """
-    both = ~np.isnan(first + second)
-    a, b = np.where(both, first, 0), np.where(both, second, 0)
-    rise_a, rise_b = np.diff(a, prepend=0), np.diff(b, prepend=0)
-    gap, size = abs(a - b), abs(a) + abs(b)
-    # A value that is only repeated is no new evidence.
-    telling = (size > 0) & ((rise_a != 0) | (rise_b != 0))
-    dates = telling.sum(axis=-1)
-    near = telling & (gap <= slack * np.maximum(abs(a), abs(b)))
-    share = near.sum(axis=-1) / np.maximum(dates, 1)
-    # Running totals that meet once stay close for long, so their increases are compared.
-    falls = (telling & (rise_a + rise_b < 0)).sum(axis=-1)
-    running = ((dates >= _FEWEST_FOR_TREND) & (10 * falls <= dates))[..., None]
-    size = np.where(running, abs(rise_a) + abs(rise_b), size)
-    gap = np.where(running & (gap > 0), abs(rise_a - rise_b), gap)
-    close = near & (gap <= _CLOSE * np.sqrt(size))
-    chance = np.minimum((2 * gap + 1) / np.sqrt(2 * np.pi * np.maximum(size, 1e-9)), _IF_THE_SAME)
-    against = np.log((1 - _IF_THE_SAME) / (1 - _BY_CHANCE))
-    evidence = np.where(close, np.log(_IF_THE_SAME / chance), against * telling).sum(axis=-1)
-    certain = (share > 0.5) & (evidence > np.log(_ODDS * max(share.size, 1)) + log_trials)
-    # A total moves with its parts from one date to the next. Another region does not.
-    steady = 2 * (telling & (abs(a - b) <= _SLIGHT * abs(a))).sum(axis=-1) > dates
-    jolt_a, jolt_b = np.diff(np.where(running, rise_a, a)), np.diff(np.where(running, rise_b, b))
-    alike = (dates < _FEWEST_FOR_TREND) | steady | (_correlation(jolt_a, jolt_b, both) > _IN_STEP)
-    # A capital can have half the deaths, but seldom half of everything, and all the time.
-    varying = dates > np.minimum(dates.max(axis=-1, keepdims=True) - 1, 1).clip(0)
-    about = 2 * (varying & alike & (share > _MOST)).sum(axis=-1) >= varying.sum(axis=-1).clip(1)
-    return Agreement(about | certain.any(axis=-1), certain.any(axis=-1))
+    pair = _Pair(whole, parts)
+    near = pair.within(_SLIGHT if strict else _SLACK)
+    share = near.sum(axis=-1) / np.maximum(pair.dates, 1)
+    # A part that joins late spoils many dates, so the evidence may come from a few.
+    needed = np.log(_ODDS * max(share.size, 1)) + log_trials
+    certain = ((share > 0.25) & (pair.evidence(near) > needed)).any(axis=-1)
+    likely = (share > _MOST) & pair.move_together()
+    if not strict:
+        likely |= pair.share_their_noise()
+    # A capital can have half the deaths, but seldom half of everything.
+    varying = pair.dates > (pair.dates.max(axis=-1, keepdims=True) > 1)
+    about = 2 * (varying & likely).sum(axis=-1) >= varying.sum(axis=-1).clip(1)
+    return Agreement(about | certain, certain)
 
 
-def _correlation(first: Any, second: Any, known: Any) -> Any:
-    """Of changes, about zero, where both series are known for long enough to give them."""
-    usable = known[..., 1:] & known[..., :-1]
-    usable[..., 1:] &= known[..., :-2]
-    usable[..., :1] = False
-    a, b = first * usable, second * usable
-    return (a * b).sum(-1) / np.maximum(np.sqrt((a * a).sum(-1) * (b * b).sum(-1)), 1e-300)
+class _Pair:
+    def __init__(self, whole: Any, parts: Any) -> None:
+        self.known = ~np.isnan(whole + parts)
+        self.whole, self.parts = levels = [np.where(self.known, each, 0) for each in (whole, parts)]
+        rises = [np.diff(each, prepend=0) for each in levels]
+        # A value that is only repeated is no new evidence.
+        self.telling = (abs(self.whole) + abs(self.parts) > 0) & ((rises[0] != 0) | (rises[1] != 0))
+        self.dates = self.telling.sum(axis=-1)
+        # Running totals that meet once stay close for long, so their increases are compared.
+        falls = (self.telling & (rises[0] + rises[1] < 0)).sum(axis=-1)
+        running = ((self.dates >= _FEWEST_FOR_TREND) & (10 * falls <= self.dates))[..., None]
+        self.new_whole, self.new_parts = (
+            np.where(running, *each) for each in zip(rises, levels, strict=True)
+        )
+        self.noise = np.sqrt(abs(self.new_whole) + abs(self.new_parts))
+
+    def within(self, slack: float) -> Any:
+        larger = np.maximum(abs(self.whole), abs(self.parts))
+        return self.telling & (abs(self.whole - self.parts) <= slack * larger)
+
+    def evidence(self, near: Any) -> Any:
+        """The log of the likelihood ratio, for the same people against equally many others."""
+        gap = abs(self.new_whole - self.new_parts) * (self.whole != self.parts)
+        chance = (2 * gap + 1) / (np.sqrt(2 * np.pi) * np.maximum(self.noise, 1e-9))
+        in_favour = np.log(_IF_THE_SAME / np.minimum(chance, _IF_THE_SAME))
+        against = np.log((1 - _IF_THE_SAME) / (1 - _BY_CHANCE)) * self.telling
+        # A total may well exceed its parts, but is seldom far below them.
+        against *= np.where(~near & (self.whole < self.parts), 2, 1)
+        return np.where(near & (gap <= _CLOSE * self.noise), in_favour, against).sum(axis=-1)
+
+    def move_together(self) -> Any:
+        """A total follows its parts from one date to the next, unless a lag hides that."""
+        usable = self.known[..., 2:] & self.known[..., 1:-1] & self.known[..., :-2]
+        a, b = (np.diff(each)[..., 1:] * usable for each in (self.new_whole, self.new_parts))
+        correlated = (a * b).sum(-1) > 0.6 * np.sqrt((a * a).sum(-1) * (b * b).sum(-1))
+        steady = 2 * self.within(_SLIGHT).sum(axis=-1) > self.dates
+        return correlated | steady | (self.dates < _FEWEST_FOR_TREND)
+
+    def share_their_noise(self) -> Any:
+        """So does a total that many cases of no known region put well above its parts."""
+        counted = self.telling & (self.new_parts >= 10)
+        sums = [(each * counted).sum(axis=-1) for each in (self.new_whole, self.new_parts)]
+        ratio, dates = sums[0] / np.maximum(sums[1], 1), counted.sum(axis=-1)
+        close = abs(self.new_whole - ratio[..., None] * self.new_parts) < 2 * _CLOSE * self.noise
+        # Smooth curves in proportion have no noise to share.
+        rough = counted[..., 3:] & (abs(np.diff(self.new_parts, 3)) > self.noise[..., 3:])
+        shared = ((counted & close).sum(-1) > 0.75 * dates) & (3 * rough.sum(-1) > dates)
+        return shared & (dates >= 2 * _FEWEST_FOR_TREND) & (ratio > 1) & (ratio < 1.5)

@@ -7,12 +7,14 @@ import numpy as np
 import pandas as pd
 
 from epidrift.data.columns import as_text, coded, distinct, holds_text, is_blank, sample, texts_of
+from epidrift.data.dates import is_date
 from epidrift.data.layout import Table
 from epidrift.data.line_lists import refuse_line_list
 from epidrift.data.names import find_column, label_key, quoted, tidy_names, words
+from epidrift.data.new_year import refuse_disorder
 from epidrift.data.numbers import is_missing, is_number, is_numeric
 from epidrift.data.selection import Selection
-from epidrift.data.times import Times, refuse_disorder
+from epidrift.data.times import Times
 from epidrift.data.vocabulary import (
     age_band,
     names_a_code,
@@ -48,8 +50,8 @@ def long_records(
     notes: list[str],
 ) -> Records:
     rows, values = _timed_rows(rows, times, notes)
-    refuse_disorder(values, times.headers)
     rows = without(rows, times.headers)
+    refuse_disorder(rows, values, times.headers)
     try:
         headers = {
             name: find_column(each, rows, "columns") for name, each in (wanted or {}).items()
@@ -207,7 +209,9 @@ def _are_codes(table: Table, header: str) -> bool:
 def _is_plain_text(column: pd.Series) -> bool:
     """Whether a column holds words, so that nobody expects it among the counts."""
     texts = set(sample(column, skip=is_missing))
-    return bool(texts) and all(text[0].isalpha() or age_band(text) for text in texts)
+    return bool(texts) and all(
+        text[0].isalpha() or age_band(text) or is_date(text) for text in texts
+    )
 
 
 def _summable(headers: list[str], notes: list[str]) -> list[str]:

@@ -121,6 +121,8 @@ def read_date(text: str, given: Conventions) -> date:
     """One date that was typed, with no others to show how it is meant."""
     parts = _parts(text, _FORMS) or {}
     order, system = given.day_first, str(given.weeks or "iso")
+    if re.fullmatch(r"\d\d-\d\d-\d\d", text):
+        raise EpidriftError(f"{text} may have the year first or last. Write it as 2020-03-17.")
     if parts.keys() & {"day", "first", "week"}:
         found = {_day(parts, each, system) for each in (True, False)} - {None}
         if len(found) == 1 or (found and order is not None):
@@ -165,6 +167,13 @@ def read_dates(
     if any("serial" in parts for parts in dated.values()):
         notes.append(
             "The dates were read as spreadsheet day numbers, in which 43831 is 2020-01-01."
+        )
+    if late := [
+        t for t, p in dated.items() if len(p.get("year", "")) == 2 and "35" < p["year"] < "69"
+    ]:
+        notes.append(
+            f"{place(late[0])} was read as {days[late[0]]}; if it is a century earlier, write the "
+            "years in full."
         )
     if either_way and any("month" in parts for parts in dated.values()):
         notes.append(

@@ -40,7 +40,9 @@ def find_header(head: pd.DataFrame, dated: pd.DataFrame, is_aligned: bool) -> He
     # Times may be numbers, and a line list may hold none.
     kinds = has_date & numeric.any(axis=1), (numeric.sum(axis=1) > 1) & ~names_time, has_date
     records = next((kind for kind in kinds if 3 * kind.sum() >= max(map(sum, kinds)) > 0), has_date)
-    names = head.mask(numeric | cells_that(is_missing, head))[~has_date & ~records]
+    # X is a blank among counts, and a state among headers.
+    nameless = cells_that(lambda text: is_missing(text) and text.lower() != "x", head)
+    names = head.mask(numeric | nameless)[~has_date & ~records]
     used = (head[records] != "").any() if records.any() else (head != "").any()
     if records.any():
         names = names.loc[: records.idxmax(), used]

@@ -20,6 +20,7 @@ from epidrift.data.numbers import is_missing, is_numeric
 from epidrift.data.times import Times
 from epidrift.data.vocabulary import (
     names_a_code,
+    names_a_persons_id,
     names_an_age,
     names_an_id,
     names_counts,
@@ -155,7 +156,7 @@ def _step(values: pd.Series, times: Times, period: str) -> Any:
 def _repeated_people(rows: pd.DataFrame, times: pd.Series, notes: list[str]) -> np.ndarray:
     """Rows that repeat an earlier one, identifier and all. Without one, two people can be alike."""
     copies = np.zeros(len(rows), bool)
-    for header in (h for h in rows if names_an_id(h) and how_many(rows[h]) > len(rows) / 2):
+    for header in (h for h in rows if names_a_persons_id(h) and how_many(rows[h]) > len(rows) / 2):
         again = rows[header].duplicated().to_numpy() & ~is_blank(rows[header])
         if not again.any():
             break

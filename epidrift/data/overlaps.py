@@ -5,7 +5,7 @@ Labels only suggest which series to compare. The numbers decide.
 
 import itertools
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -37,28 +37,42 @@ class Overlap:
 def find_overlaps(panel: Panel) -> list[Overlap]:
     """The certain ones, each found among the series that the last one left. Then one suspect."""
     found: list[Overlap] = []
-    finders = (_total, _tiers, _subtotals, _runs, _bands, _sums_of_some, _largest, _twins)
-    suspects: list[Overlap] = []
     left = panel
-    while len(left.labels) > 1:
-        suspects = []
-        for each in itertools.chain.from_iterable(finder(left) for finder in finders):
-            if each.certain:
-                break
-            suspects.append(each)
-        else:
-            break
+    while each := _next_overlap(left):
+        whole = left.without(~left.labels.index.isin(each.series))
+        if each.is_whole and _next_overlap(whole):
+            each = replace(each, is_whole=False)
         found.append(each)
-        left, suspects = left.without(left.labels.index.isin(each.series)), []
-    # Parts that add up to a total hold no second one.
-    wholes = [each.series for each in found if each.is_whole]
-    if wholes and (len(wholes) > 1 or len(wholes[-1]) == 1):
-        groups = np.select(
-            [panel.labels.index.isin(each) for each in (wholes[-1], left.labels.index)], [0, 1], -1
-        )
-        if agreement(*panel.sums(groups)).about:
+        if not each.certain:
+            break
+        left = left.without(left.labels.index.isin(each.series))
+        # Parts that add up to a total hold no second one.
+        if each.is_whole and agreement(whole.sum(), left.sum()).about:
             return found
-    return [*_hidden_tiers(panel, left), *found, *suspects[:1]]
+    return [*_hidden_tiers(panel, left), *found]
+
+
+def _next_overlap(panel: Panel) -> Overlap | None:
+    finders = (_total, _subtotals, _tiers, _runs, _bands, _sums_of_some, _largest, _twins)
+    suspect = None
+    for each in (each for finder in finders if panel.groupings for each in finder(panel)):
+        if each.certain:
+            return each
+        suspect = suspect or each
+    return suspect
+
+
+def _tier(panel: Panel, series: Any, role: str, certain: bool, is_whole: bool = True) -> Overlap:
+    """Where rows repeat the finer ones of their own region, a region that has none must stay."""
+    covered = series.copy()
+    for groups in panel.groupings:
+        has_finer = np.isin(groups, groups[~series])
+        if has_finer[series].mean() >= 0.5:
+            covered &= has_finer
+    covered = covered if covered.any() else series
+    return Overlap(
+        _numbers(panel, covered), role, bool(certain), is_whole and (covered == series).all()
+    )
 
 
 def _numbers(panel: Panel, series: Any) -> pd.Index:
@@ -72,14 +86,19 @@ def _finest(panel: Panel) -> Any:
 def _total(panel: Panel) -> Iterator[Overlap]:
     """One label against all the others in its column."""
     for groups in (each for each in panel.groupings if each.max() >= 2):
-        largest = groups == np.bincount(groups, panel.shares).argmax()
-        parts, whole = panel.sums(largest.astype(int))
+        first, second = np.argsort(-np.bincount(groups, panel.shares), kind="stable")[:2]
+        largest = groups == first
+        whole, next_largest, rest = panel.sums(np.select([largest, groups == second], [0, 1], 2))
+        # Some files give the total twice, at the top and at the bottom.
+        if groups.max() > 2 and agreement(whole, np.stack([next_largest, rest])).certain.all():
+            yield _subtotal(panel, largest | (groups == second), certain=True)
+        parts = panel.without(largest).sum()
         about, certain = agreement(whole, parts)
         if not about and (hidden := panel.hidden(~largest)).any():
             shown = np.nan_to_num(parts)
             about = agreement(whole, np.clip(whole, shown, shown + hidden)).about
         if about:
-            yield Overlap(_numbers(panel, largest), "the total of the others", bool(certain))
+            yield _tier(panel, largest, "the total of the others", certain)
 
 
 def _tiers(panel: Panel) -> Iterator[Overlap]:
@@ -97,7 +116,7 @@ def _tiers(panel: Panel) -> Iterator[Overlap]:
             tier = min(coarse[chosen], key=members.__getitem__)
             is_whole = agreement(sums[tier], sums).about.all()
             role = "the same people as finer rows"
-            yield Overlap(_numbers(panel, groups == tier), role, certain.any(), is_whole)
+            yield _tier(panel, groups == tier, role, certain.any(), is_whole)
 
 
 def _patterns(panel: Panel) -> Iterator[Any]:
@@ -252,7 +271,7 @@ def _hidden_tiers(panel: Panel, left: Panel) -> Iterator[Overlap]:
     tiers = round(panel.shares[others].sum() / max(shares.max(), 1e-300))
     if 2 <= tiers <= 4 and others.sum() >= 3 * tiers and np.sort(shares)[-2] < 0.9 * shares.max():
         whole, parts = panel.sums(np.select([largest, others], [0, 1], -1))
-        about, certain = agreement(whole, parts / tiers, np.log(3), slack=0.02)
+        about, certain = agreement(whole, parts / tiers, np.log(3), strict=True)
         if about:
             role = f"the total, and the others like {tiers} tiers that each add up to it"
             yield Overlap(_numbers(panel, largest), role, bool(certain), leaves_parts=False)

@@ -154,6 +154,9 @@ class Panel:
         sums = flat.groupby(groups).sum(min_count=1).reindex(range(count))
         return sums.to_numpy().reshape(count, *self.values.shape[1:])
 
+    def sum(self) -> Any:
+        return np.where(np.isnan(self.values).all(axis=0), np.nan, np.nansum(self.values, axis=0))
+
     def any_of(self, series: Any) -> Labels | None:
         """Labels of which these series have one, and no other has."""
         found, left = {}, series.copy()

@@ -15,12 +15,13 @@ from epidrift.data.vocabulary import (
     names_a_date,
     names_a_part_of_a_year,
     names_a_season,
+    names_a_total,
     names_counts,
     time_unit,
 )
 from epidrift.errors import EpidriftError
 
-_WHOLE = re.compile(r"[^\W\d]*[\s.]*(\d{1,4})(?:\.0)?")  # 5, 05, W05 or Week 5
+_WHOLE = re.compile(r"([^\W\d]*)[\s.]*(\d{1,4})(?:\.0)?")
 _SEASON = re.compile(r"(\d{4})[-/](?:\d\d)?(\d\d)")
 _GIVE_TIMES = "add a column of dates, or one of decimal years named time."
 _LARGEST = {"year": 2199, "month": 12, "week": 53, "day": 366}
@@ -84,9 +85,14 @@ def _holds_seasons(column: pd.Series, body: pd.DataFrame) -> bool:
     return any(spans) and all(s and (int(s[1]) + 1) % 100 == int(s[2]) for s in spans)
 
 
-def _whole(text: str) -> int | None:
+def _digits(text: str) -> str | None:
+    """Those of 05, W05 or Week 5, but not of Mar 5."""
     match = _WHOLE.fullmatch(text)
-    return int(match[1]) if match else month_number(text)
+    return match[2] if match and (len(match[1]) < 2 or time_unit(match[1])) else None
+
+
+def _whole(text: str) -> int | None:
+    return int(digits) if (digits := _digits(text)) else month_number(text)
 
 
 def _calendar_parts(body: pd.DataFrame, named: list[str], given: Conventions) -> dict[str, str]:
@@ -154,8 +160,7 @@ def _composed(body: pd.DataFrame, parts: dict[str, str]) -> pd.Series:
     def written(cells: list[str]) -> str:
         year, *rest = values = list(map(_whole, cells))
         if None in values:  # A row of totals may name its year.
-            is_total = year and cells[1][:1].isalpha() and not is_missing(cells[1])
-            return cells[1] if is_total else " ".join(cells).strip()
+            return next(filter(str.isalpha, filter(names_a_total, cells)), " ".join(cells).strip())
         if list(parts) == ["year", "day"]:
             day = np.datetime64(f"{year:04}-01-01") + (rest[0] or 0) - 1
             return str(day) if str(day)[:4] == str(year) else " ".join(cells)
@@ -192,7 +197,7 @@ def _bare_numbers(column: pd.Series) -> pd.Series:
     if not holds_text(column):
         return column
     texts = column.array.categories
-    bare = [match[1] if (match := _WHOLE.fullmatch(text)) else text for text in texts]
+    bare = [_digits(text) or text for text in texts]
     return pd.Series(categorical(column.array.codes, bare), column.index, name=column.name)
 
 
@@ -215,50 +220,15 @@ def _model_times(body: pd.DataFrame, header: str, numbers: NumberReader, notes: 
 def _refuse_disguised_dates(times: pd.Series, header: str, body: pd.DataFrame) -> None:
     least, most = times.min(), times.max()
     cause = f"{header!r} holds numbers such as {most:.15g}"
-    if times.name == "week" and 1900 <= least <= most < 2200 and (times % 1 > 0).any():
-        raise EpidriftError(f"{cause}. Write a week as 2020-W05.")
-    if least > (1e6 if time_unit(header) or not names_a_date(header) else 2200):
+    are_years = 1600 <= least <= most < 2200
+    is_date_header = names_a_date(header) and not time_unit(header)
+    if times.name in ("week", "month") and are_years and (times % 1 > 0).any():
+        raise EpidriftError(f"{cause}. Write a week as 2020-W05, and a month as 2020-05.")
+    if least > 1e6 or (is_date_header and not are_years and (least > 999 or (times % 1 > 0).any())):
         raise EpidriftError(
             f"{cause}, which seem to be dates in some code. Write them as 2020-03-31, or count "
-            "from the start of the outbreak."
+            "from the start of the outbreak, in a column named time."
         )
     parts = [each for each in body if names_a_part_of_a_year(each)]
     if times.name == "year" and parts and times.duplicated().any():
         raise EpidriftError(f"{header!r} and {parts[0]!r} give no date, so {_GIVE_TIMES}")
-
-
-def refuse_disorder(times: pd.Series, headers: list[str]) -> None:
-    """Numbers that are in order in the file, and would be sorted out of it at a new year."""
-    units = {time_unit(header) for header in headers}
-    if times.name == "date" and "week" in units:
-        _refuse_weeks_in_the_wrong_year(times[times != times.shift()])
-    elif last := {"week": 52, "month": 12, "day": 365}.get(str(times.name)):
-        first = pd.unique(times.to_numpy())
-        ends = first >= last
-        turns = (ends[:-1] & (first[1:] <= 1)) | (ends[1:] & (first[:-1] <= 1))
-        if (
-            len(first) > 2
-            and first.max() <= last + 1
-            and turns.any()
-            and np.mean(abs(np.diff(first)) <= 2) >= 0.5
-        ):
-            raise EpidriftError(
-                f"{headers[0]!r} begins again at the new year, and no column gives the year. Add "
-                f"one named year, or number the {times.name}s on."
-            )
-
-
-def _refuse_weeks_in_the_wrong_year(dates: pd.Series) -> None:
-    """As when 30 December 2024 is given its own year and its week, 1, which belongs to 2025."""
-    steps = np.diff(dates.to_numpy()) / np.timedelta64(7, "D")
-    if len(steps) < 2:
-        return
-    far = (abs(steps) >= 51) & (abs(steps) <= 54)
-    there_and_back = far[:-1] & far[1:] & (abs(steps[:-1] + steps[1:]) <= 2)
-    first, last = (abs(steps[a] + 51.5 * steps[b]) < 1 for a, b in ((0, 1), (-1, -2)))
-    at_new_year = ((dates.dt.day_of_year + 11) % 366 <= 16).to_numpy()
-    for row in dates.index[np.concatenate([[first], there_and_back, [last]]) & at_new_year]:
-        raise EpidriftError(
-            f"The week in row {row} is a year away from those beside it. A week belongs to the "
-            "year that has most of its days, so correct its year."
-        )

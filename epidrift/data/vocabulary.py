@@ -31,7 +31,17 @@ _CALENDARS = ("epi", "iso", "mmwr", "cdc", "year", "melde")
 _COUNTS = {
     *("n", "count", "counts", "value", "values", "total", "totale", "incidence", "inc", "freq"),
     *("cases", "case", "casos", "casi", "cas", "falle", "faelle", "fall", "anzahl", "aantal"),
-    *("deaths", "death", "dead", "muertes", "obitos", "fallecidos", "deces", "deceduti"),
+    *(
+        "deaths",
+        "death",
+        "dead",
+        "deceased",
+        "muertes",
+        "obitos",
+        "fallecidos",
+        "deces",
+        "deceduti",
+    ),
     *("confirmed", "confirmados", "infected", "infections", "positive", "positives", "tests"),
     *("recovered", "admissions", "hospitalizations", "hospitalisations", "patients", "new"),
     *("number", "num", "nb", "cantidad", "notifications", "visits", "doses", "events"),
@@ -49,7 +59,6 @@ _CODES = {
     "lat",
     "latitude",
     "lon",
-    "long",
     "longitude",
 }
 _REGIONS = {
@@ -72,7 +81,16 @@ _PERIODS = {
     "semester",
 }
 _BAND = re.compile(r"[^\W\d]*\s?(\d{1,3})\s?(?:(?:[-_–]|to)\s?[^\W\d]?(\d{1,3})|\+)\s?[^\W\d]*")
-_MEASURES = {"variable", "indicator", "indicador", "measure", "metric", "target", "signal"}
+_MEASURES = {
+    "variable",
+    "indicator",
+    "indicador",
+    "measure",
+    "metric",
+    "target",
+    "signal",
+    "fatalities",
+}
 
 
 def names_a_date(header: str) -> bool:
@@ -82,7 +100,7 @@ def names_a_date(header: str) -> bool:
 def time_unit(header: str) -> str | None:
     """ "week", "month", "year", "day" or "t", for a header that names a time and no quantity."""
     found = words(header) if len(header) < 40 and header[:1].isprintable() else set()
-    if found & (_COUNTS - {"number", "num"} | _AGES | {"per", "rate"}):
+    if found & (_COUNTS - {"number", "num"} | _AGES | {"per", "rate", "max", "previous"}):
         return None
     found |= {word.removeprefix(prefix) for word in found for prefix in _CALENDARS}
     if found & {"se", "sem", "t"} and len(found - {"se", "sem", "t"}) > 0:
@@ -114,6 +132,11 @@ def names_an_id(header: str) -> bool:
     return bool(found & _IDS or of_one)
 
 
+def names_a_persons_id(header: str) -> bool:
+    """Not that of a household or a town."""
+    return names_an_id(header) and words(header) <= _IDS | _ID_HEADERS | {"number", "num", "unique"}
+
+
 def names_an_age(header: str) -> bool:
     """Not a count by age, such as AGE 0-4."""
     found = words(header)
@@ -121,7 +144,8 @@ def names_an_age(header: str) -> bool:
 
 
 def names_a_code(header: str) -> bool:
-    return bool(words(header) & (_CODES | _IDS)) and not names_counts(header)
+    found = words(header)
+    return bool(found & (_CODES | _IDS) or found == {"long"}) and not names_counts(header)
 
 
 def names_counts(header: str) -> bool:

@@ -64,6 +64,8 @@ def test_a_person_listed_twice(read):
     frame = read(PEOPLE + "2,2014-03-01,m,40\n3,2014-03-04,f,25\n", count="day")
     assert counts(frame) == {"03-01": 2, "03-02": 1, "03-03": 0, "03-04": 2}
     assert re.search(r"left out: 7\..*counted too: 8\.", " ".join(frame.attrs["notes"]))
+    family = "household_id,onset\n1,2014-03-01\n1,2014-03-01\n2,2014-03-01\n"
+    assert counts(read(family, count="day")) == {"03-01": 3}
     assert counts(read("onset,sex\n2014-03-01,f\n2014-03-01,f\n", count="day")) == {"03-01": 2}
 
 

@@ -96,8 +96,14 @@ def test_findings_in_model_time(read):
             "no column gives the year",
         ),
         ("year,month,week,n\n2020,1,1,1\n2020,2,1,1\n2020,3,2,1\n", {}, "weeks of each month"),
-        ("year,week,n\n2024,52,1\n2024,1,2\n2025,2,3\n", {}, "row 3 is a year away"),
+        ("year,week,n\n2024,52,1\n2024,1,2\n2025,2,3\n", {}, "row 2 is a year away"),
+        ("year,week,n\n2022,51,1\n2022,52,1\n2022,1,2\n2022,2,3\n", {}, "row 3 is a year away"),
         ("year,week,n\n2022,52,1\n2022,1,2\n2022,2,3\n", {}, "row 2 is a year away"),
+        ("year,month,n\n2018,Nov,1\n2018,Dec,1\n2018,Jan,2\n", {}, "row 3 is a year away"),
+        ("Date,n\nMar 30,1\nMar 31,7\nApr 1,9\n", {}, "No column of dates"),
+        ("Datum;n\n30.03;1\n01.04;7\n", {}, "dates in some code"),
+        ("month,n\n2020.11,1\n2020.12,7\n", {}, "a month as 2020-05"),
+        ("date,n\n17/01/48,1\n", {}, "read as 2048-01-17; if it is a century earlier"),
         ("year,biweek,n\n2020,1,1\n2020,2,2\n", {}, "'biweek' give no date"),
         ("year,biweek,n\n2020,13,1\n", {"date": ["year", "biweek"]}, "does not say what it counts"),
         ("date,n\n18331,1\n18332,2\n", {}, "dates in some code"),
@@ -111,3 +117,14 @@ def test_findings_in_model_time(read):
 )
 def test_what_cannot_be_dated(said, content, options, words):
     assert re.search(words, said(content, **options))
+
+
+@pytest.mark.parametrize("firsts", [(1, 1), (3, 1), (1, 3)])
+def test_regions_one_after_another_are_no_disorder(read, firsts):
+    rows = (
+        f"{at},2022,{week},5\n"
+        for at, first in zip("AB", firsts, strict=True)
+        for week in range(first, 53)
+    )
+    frame = read("at,year,week,n\n" + "".join(rows), add_up=True)
+    assert frame["n"].sum() == 5 * (106 - sum(firsts))

@@ -54,6 +54,14 @@ def test_a_total_with_cases_of_no_region_is_named_in_a_note(read):
     np.testing.assert_array_equal(total, (1.03 * counts.sum(axis=(0, 1))).round())
 
 
+def test_a_total_far_above_its_parts_shows_in_their_noise(said):
+    counts = districts(1, 40, 100)
+    parts = counts.sum(axis=(0, 1))
+    total = parts + np.random.default_rng(1).poisson(0.2 * parts)
+    content = as_csv([(("Spain",), total), *SOUND["districts"](counts)])
+    assert "'Spain' in 'place' looks like the total" in said(content, add_up=True)
+
+
 def test_a_capital_with_half_the_cases_is_still_added(read):
     means = np.array([[5200], [3000], [2000]])
     counts = np.random.default_rng(1).poisson(means, (3, 8))
@@ -169,3 +177,34 @@ def test_a_running_count_near_that_of_the_others_raises_no_doubt(said):
 def test_a_blank_label_under_an_excluded_one(said):
     content = "at,day,n\nN,1,60\n,2,120\nS,1,30\n,2,85\n"
     assert "blank 'at' were kept, from row 5" in said(content, add_up=True, exclude={"at": "S"})
+
+
+A = {("A", ""): [700, 910, 1240], ("A", "a"): [500, 600, 810], ("A", "b"): [200, 310, 430]}
+B = {("B", ""): [300, 470, 390], ("B", "c"): [300, 470, 390]}
+
+
+@pytest.mark.parametrize(
+    ("rows", "expected"),
+    [
+        (A | B, [1000, 1380, 1630]),
+        (A | B | {("C", ""): [950, 720, 1500]}, [1950, 2100, 3130]),
+        (A | B | {("C", ""): [5, 9, 8]}, [1005, 1389, 1638]),
+        (A | {("A", "again"): A["A", ""]}, [700, 910, 1240]),
+    ],
+    ids=["one province", "a large region with none", "a small one with none", "the total twice"],
+)
+def test_every_region_counts_once(read, said, rows, expected):
+    content = as_csv(list(rows.items()))
+    for keywords in [{"totals": "drop"}, *ways(said(content, add_up=True))]:
+        assert list(read(content, add_up=True, **keywords)["cases"]) == expected
+
+
+def test_a_part_that_joins_late_does_not_hide_the_total(said):
+    counts = districts(1, 40, 100).sum(axis=1)
+    content = as_csv(
+        [(("P",), counts.sum(axis=0)), *zip([(n,) for n in "ABCD"], counts, strict=True)]
+    )
+    content = re.sub(
+        r"2021-01-[012]\d?\d,[AB],.*\n", lambda row: row[0] * (row[0] > "2021-01-22"), content
+    )
+    assert "would count people twice: 'P'" in said(content, add_up=True)

@@ -137,7 +137,10 @@ TIMED = "fit line.py times.csv --particles 200 --starts 1 --dt 1 --json --seed 1
         ("day,N\n1,10\n2,10\n3,90\n", "--observe n=poisson:A,increase --end 2"),
         ("t,n\n0,5\n0.5,10\n2,25\n", "--observe n=poisson:A,increase --difference N"),
         ("day,n\n1,10\n3,10\n", "--observe n=poisson:A,increase --daily"),
-        ("week,n\n0,70\n1,70\n", "--observe n=poisson:A,over=7 --time-factor 7 --shift 7"),
+        (
+            "week,n\n0,70\n1,70\n2,7\n",
+            "--observe n=poisson:A,over=7 --time-factor 7 --shift 7 --end 1",
+        ),
         (
             "id,day\n" + "".join(f"{k},{1 + k % 2}\n" for k in range(20)),
             "--observe n=poisson:A,over=1 --count day",
@@ -184,6 +187,8 @@ def test_calendar_years_for_a_model_that_starts_at_zero(command, tmp_path):
     [
         ("--start 01/02/2020", "Write it as 2020-01-02 or as 2020-02-01"),
         ("--start 31/02/2020", "not a day of the calendar"),
+        ("--start 20-03-02", "year first or last"),
+        ("--start 2021-01-01", "No row of the file"),
         ("--start soon", "--start soon cannot be read"),
         ("--estimate rate=0,5,2", "more than two bounds"),
         ("--observe total=poisson:A,fraction=0,5", "decimal point"),
