@@ -1,21 +1,19 @@
 """Finding the header, and giving each column below it a name of its own."""
 
-import re
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from epidrift.data.columns import how_many, is_blank, sample, texts_of
+from epidrift.data.columns import how_many, is_blank, sample
 from epidrift.data.dates import is_date
-from epidrift.data.grid import HEAD_ROWS, Grid
+from epidrift.data.grid import Grid
 from epidrift.data.names import quoted
 from epidrift.data.numbers import is_missing, is_number
+from epidrift.data.shifts import lacks_a_cell_for_row_names, refuse_shifted_rows
 from epidrift.data.vocabulary import names_a_date, time_unit
 from epidrift.errors import EpidriftError
-
-_SPLIT_NUMBER = re.compile(r"(?:^|,)[1-9]\d{0,2},\d{3}(?:[,.]|$)")
 
 
 class Header(NamedTuple):
@@ -94,24 +92,29 @@ def under_header(grid: Grid, found: Header, notes: list[str]) -> pd.DataFrame:
     if body.empty:
         raise EpidriftError(f"There are no rows of data below row {top}. Check that it is whole.")
     length = grid.lengths[rows].max()
-    if _lacks_a_cell_for_row_names(grid, header, body, length):
+    if lacks_a_cell_for_row_names(grid, header, body, length):
         header, length = header.shift(fill_value=""), length + 1
         notes.append(
             f"The header in row {top} is one cell short, so the first column was read as the "
             "names of the rows, as R writes them."
         )
-    _refuse_shifted_rows(grid, header, body, length, top)
+    refuse_shifted_rows(grid, header, body, length, top)
     # A title is one cell. More may be the upper half of a header, which bears on the counts.
     above = [list(filter(None, row)) for row in grid.head.loc[: rows[0] - 1].to_numpy()]
     if fuller := [", ".join(row) for row in above if len(row) > 1 and grid.separator != " "]:
         notes.append(f"Rows above the header in row {top} were left out: {quoted(fuller)}.")
+    # With no other time, those numbers may be it.
+    timed = any(time_unit(name) or names_a_date(name) for name in header) or any(
+        map(is_date, grid.head.tail(9).to_numpy().ravel())
+    )
+    numbered = not header[1] and timed and _numbers_the_rows(body)
     names: dict[int, str] = {}
     taken: set[str] = set()
     for at, name in header.items():
         if name and name not in taken:
             names[at] = name
             taken.add(name)
-        elif at in body and not is_blank(body[at]).all() and not _numbers_the_rows(body, at):
+        elif at in body and not is_blank(body[at]).all() and not (at == 1 and numbered):
             names[at] = f"{name} column {at}".lstrip()
             if at > 1 or not all(map(is_date, sample(body[at]))):
                 notes.append(f"Column {at} has no header of its own, and was named {names[at]!r}.")
@@ -119,75 +122,9 @@ def under_header(grid: Grid, found: Header, notes: list[str]) -> pd.DataFrame:
     return pd.DataFrame(columns, body.index, copy=False)
 
 
-def _numbers_the_rows(body: pd.DataFrame, at: int) -> bool:
+def _numbers_the_rows(body: pd.DataFrame) -> bool:
     """R and pandas write the numbers of the rows first, under no header."""
-    if at > 1 or len(body.columns) < 3 or how_many(body[1]) < len(body):
+    if len(body.columns) < 3 or how_many(body[1]) < len(body):
         return False
     numbers = sample(body[1])
     return all(text.isdecimal() and len(text) < 8 for text in numbers)
-
-
-def _lacks_a_cell_for_row_names(
-    grid: Grid, header: pd.Series, body: pd.DataFrame, length: int
-) -> bool:
-    if grid.separator is None or length + 1 not in body or not header[1]:
-        return False
-    lengths = grid.lengths[body.index]
-    # A row of one cell is a footnote, or the name that pandas prints above its index.
-    if ((lengths != length + 1) & (lengths > 1)).any() or how_many(body[1]) < len(body):
-        return False
-    first = grid.head.loc[grid.head.index.intersection(lengths.index[lengths > 1][:HEAD_ROWS])]
-    if first.empty or (first[length + 1] == "").all():  # a separator ends each row
-        return False
-    if grid.separator == "," and all(_SPLIT_NUMBER.search(",".join(row)) for row in first.values):
-        return False
-    # Dates under a header that names them are in their place, and another column has no name.
-    in_place = (names_a_date(header[at]) and is_date(cell) for at, cell in first.iloc[0].items())
-    return not any(in_place)
-
-
-def _refuse_shifted_rows(
-    grid: Grid, header: pd.Series, body: pd.DataFrame, length: int, top: int
-) -> None:
-    """An unquoted 1,234 pushes the rest of its row one cell to the right.
-
-    Where spaces part the columns, a blank cell pulls the rest to the left.
-    """
-    named, lengths = header.index[header != ""].max(), grid.lengths[top:]
-    if lengths.max() <= named and (grid.separator != " " or lengths.min() >= length):
-        return
-    lengths = lengths[body.index].to_numpy()
-    spilt = np.zeros(len(body), bool)
-    for _, column in body.loc[:, named + 1 :].items():
-        spilt |= ~is_blank(column)
-    # Where the row ends in a blank, nothing spills, and only its length gives it away.
-    longer = (lengths > max(length, lengths.min())) & (grid.separator == ",")
-    shorter = (lengths < length) & (grid.separator == " ")
-    suspects = np.flatnonzero(spilt | longer | shorter)
-    for start in range(0, len(suspects), 10_000):
-        some = suspects[start : start + 10_000]
-        for at, cells in zip(some, texts_of(body.iloc[some]).to_numpy(), strict=True):
-            # A 000 that was split off may have been parsed as 0.
-            split = longer[at] and re.search(
-                r"(?:^|,)[1-9]\d{0,2},\d{1,3}(?:[,.]|$)", ",".join(cells)
-            )
-            if not (split or spilt[at] or shorter[at]) or _is_footnote(list(cells), grid.separator):
-                continue
-            if shorter[at]:
-                raise EpidriftError(
-                    f"Row {body.index[at]} has fewer cells than the header in row {top}, and "
-                    "spaces part the columns. Write NA in blank cells, and quote names that hold "
-                    "a space."
-                )
-            raise EpidriftError(
-                f"Row {body.index[at]} has more cells than the header in row {top}. "
-                "Name every column, and quote cells that hold a separator."
-            )
-
-
-def _is_footnote(cells: list[str], separator: str | None) -> bool:
-    """It may hold any number of separators, and a year. Among spaces it may hold a date too."""
-    numbers, dates = sum(map(is_number, cells)), sum(map(is_date, cells))
-    if separator == " " and cells[0][:1].isalpha():
-        return numbers + dates <= 1
-    return not dates and numbers <= 1 and not is_number(cells[0])

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from epidrift.data.columns import as_text, distinct, is_blank, joint_codes
+from epidrift.data.columns import as_text, distinct, holds_text, is_blank, joint_codes, sample
 from epidrift.data.counts import Records
 from epidrift.data.line_lists import TO_COUNT
 from epidrift.data.names import label_key, quoted
@@ -13,7 +13,7 @@ from epidrift.data.numbers import is_numeric
 from epidrift.data.selection import Selection
 from epidrift.data.series import Identity
 from epidrift.data.totals import Totals
-from epidrift.data.vocabulary import names_a_measure, names_a_region, names_counts
+from epidrift.data.vocabulary import names_a_measure, names_a_region, names_counts, time_unit
 from epidrift.data.wording import first_few, some_times, time_name
 from epidrift.errors import EpidriftError
 
@@ -163,13 +163,18 @@ def _sentence(text: str) -> str:
 
 def _note_mixed_regions(labels: pd.DataFrame, selection: Selection, notes: list[str]) -> None:
     """Regions that report on different days never clash, and would pass for one series."""
-    for header in filter(names_a_region, labels):
+    for header in (h for h in labels if names_a_region(h) or _names_spans(labels[h])):
         names = {label_key(name): name for name in distinct(labels[header]) if name}
         if len(names) > 1 and header not in selection.where:
             notes.append(
                 f"The series mixes rows of {quoted(names.values())}; to keep one, pass "
                 f"{selection.keeping({header: list(names.values())[:1]})}."
             )
+
+
+def _names_spans(column: pd.Series) -> bool:
+    """Whether it says if a row is for a week or for a whole year."""
+    return holds_text(column) and all(each.isalpha() and time_unit(each) for each in sample(column))
 
 
 def _several_rows(records: Records, at: int, selection: Selection) -> EpidriftError:

@@ -12,6 +12,7 @@ from epidrift.data.columns import as_text, distinct, holds_text
 from epidrift.data.layout import Table
 from epidrift.data.names import find_column, label_key, quoted
 from epidrift.data.numbers import is_missing, readings
+from epidrift.data.vocabulary import names_a_region
 from epidrift.data.wording import some_times
 from epidrift.errors import EpidriftError, unknown
 
@@ -67,6 +68,8 @@ def select(
         had, has = (pd.Index(times[rows].unique(), name=times.name) for rows in (before, kept))
         if len(lost := had.dropna().difference(has)):
             notes.append(f"Only excluded rows are there on {some_times(lost)}.")
+    if exclude:
+        _note_lost_labels(body, before, kept, chosen.exclude, notes)
     return body if kept.all() else body[kept], chosen
 
 
@@ -103,6 +106,16 @@ def _note_unlabelled(
             f"Rows with a blank {column.name!r} were {fate}, from row {lost[0]} on; "
             "if they belong to the label above them, fill it in."
         )
+
+
+def _note_lost_labels(
+    body: pd.DataFrame, before: Any, kept: Any, exclude: Labels, notes: list[str]
+) -> None:
+    """A country with no rows but those for all ages is lost with them."""
+    for header in (each for each in body if names_a_region(each) and each not in exclude):
+        gone, left = distinct(body[header][before & ~kept]), set(distinct(body[header][kept]))
+        if 0 < len(lost := [label for label in gone if label not in left and label]) < len(gone):
+            notes.append(f"exclude= leaves no row of {quoted(lost)} in {header!r}.")
 
 
 def _note_respelt(column: pd.Series, chosen: pd.Series, times: pd.Series, notes: list[str]) -> None:

@@ -5,92 +5,44 @@ import re
 
 from epidrift.data.names import words
 
-_DATES = {"date", "day", "fecha", "dia", "data", "datum", "jour", "giorno", "дата", "日期"}
-_WEEKS = {"week", "yearweek", "semana", "semaine", "settimana", "woche", "kw"}
+
+def _set(text: str) -> frozenset[str]:
+    return frozenset(text.split())
+
+
+_DATES = _set("data date datum day dia fecha giorno jour дата 日期")
+_WEEKS = _set("kw semaine semana settimana week woche yearweek")
 _UNITS = {
-    "week": _WEEKS
-    | {
-        "weeks",
-        "wk",
-        "se",
-        "sem",
-        "ew",
-        "epiwk",
-        "yrwk",
-        "yyyyww",
-        "weeknum",
-        "weekno",
-        "kalenderwoche",
-    },
-    "month": {"month", "months", "mes", "mois", "mese", "monat", "maand", "yyyymm"},
-    "year": {"year", "years", "yr", "ano", "anio", "annee", "anno", "jahr", "jaar"},
-    "day": {"day", "days", "dia", "dias", "jour", "jours", "giorno", "tag", "dag", "doy"},
-    "t": {"t", "time", "times", "tiempo", "tempo", "temps", "zeit", "hour", "hours"},
+    "week": _WEEKS | _set("epiwk ew kalenderwoche se sem weekno weeknum weeks wk yrwk yyyyww"),
+    "month": _set("maand mes mese mois monat month months yyyymm"),
+    "year": _set("anio annee anno ano jaar jahr year years yr"),
+    "day": _set("dag day days dia dias doy giorno jour jours tag"),
+    "t": _set("hour hours t tempo temps tiempo time times zeit"),
 }
+# These may be run together with a unit, as in epiweek and Meldejahr.
 _CALENDARS = ("epi", "iso", "mmwr", "cdc", "year", "melde")
-_COUNTS = {
-    *("n", "count", "counts", "value", "values", "total", "totale", "incidence", "inc", "freq"),
-    *("cases", "case", "casos", "casi", "cas", "falle", "faelle", "fall", "anzahl", "aantal"),
-    *(
-        "deaths",
-        "death",
-        "dead",
-        "deceased",
-        "muertes",
-        "obitos",
-        "fallecidos",
-        "deces",
-        "deceduti",
-    ),
-    *("confirmed", "confirmados", "infected", "infections", "positive", "positives", "tests"),
-    *("recovered", "admissions", "hospitalizations", "hospitalisations", "patients", "new"),
-    *("number", "num", "nb", "cantidad", "notifications", "visits", "doses", "events"),
-}
-_IDS = {"id", "uuid", "identifier", "caseid", "patientid", "objectid", "serial"}
-_ID_HEADERS = {"case", "patient", "caso", "no", "nr", "#", "index", "row", "record", "person"}
-_AGES = {"age", "edad", "idade", "eta", "alter", "leeftijd"}
-_CODES = {
-    "code",
-    "codice",
-    "codigo",
-    "cod",
-    "fips",
-    "zip",
-    "lat",
-    "latitude",
-    "lon",
-    "longitude",
-}
-_REGIONS = {
-    *("country", "state", "province", "region", "county", "district", "city", "location", "area"),
-    *("pais", "provincia", "departamento", "estado", "municipio", "regione", "bundesland", "pays"),
-}
-_TOTALS = {
-    *("total", "totals", "totale", "totaal", "gesamt", "insgesamt", "summe", "sum", "subtotal"),
-    *("all", "both", "overall", "world", "todos"),
-}
-_NATIONS = {"national", "nacional", "nazionale", "nationwide", "statewide", "global"}
-_PERIODS = {
-    "biweek",
-    "fortnight",
-    "quarter",
-    "period",
-    "periodo",
-    "trimestre",
-    "quartal",
-    "semester",
-}
+_COUNTS = _set(
+    "aantal admissions anzahl cantidad cas case cases casi casos confirmados confirmed count "
+    "counts dead death deaths deceased deceduti deces doses events faelle fall falle fallecidos "
+    "freq hospitalisations hospitalizations inc incidence infected infections muertes n nb new "
+    "notifications num number obitos patients positive positives recovered tests total totale "
+    "value values visits"
+)
+_IDS = _set("caseid id identifier objectid patientid serial uuid")
+_ID_HEADERS = _set("# case caso index no nr patient person record row")
+_AGES = _set("age alter edad eta idade leeftijd")
+_CODES = _set("cod code codice codigo fips lat latitude lon longitude zip")
+_REGIONS = _set(
+    "area bundesland city country county departamento district estado location municipio pais "
+    "pays province provincia region regione state"
+)
+_TOTALS = _set(
+    "all both gesamt insgesamt overall subtotal sum summe todos totaal total totale totals world"
+)
+_NATIONS = _set("global nacional national nationwide nazionale statewide")
+_PERIODS = _set("biweek fortnight period periodo quartal quarter semester trimestre")
+_MEASURES = _set("fatalities indicador indicator measure metric signal target variable")
 _BAND = re.compile(r"[^\W\d]*\s?(\d{1,3})\s?(?:(?:[-_–]|to)\s?[^\W\d]?(\d{1,3})|\+)\s?[^\W\d]*")
-_MEASURES = {
-    "variable",
-    "indicator",
-    "indicador",
-    "measure",
-    "metric",
-    "target",
-    "signal",
-    "fatalities",
-}
 
 
 def names_a_date(header: str) -> bool:
@@ -98,13 +50,12 @@ def names_a_date(header: str) -> bool:
 
 
 def time_unit(header: str) -> str | None:
-    """ "week", "month", "year", "day" or "t", for a header that names a time and no quantity."""
-    found = words(header) if len(header) < 40 and header[:1].isprintable() else set()
+    """The unit that a header names, or "t" for a time in none. A count per day is no time."""
+    found = words(header) if len(header) < 40 else frozenset()
     if found & (_COUNTS - {"number", "num"} | _AGES | {"per", "rate", "max", "previous"}):
         return None
     found |= {word.removeprefix(prefix) for word in found for prefix in _CALENDARS}
-    if found & {"se", "sem", "t"} and len(found - {"se", "sem", "t"}) > 0:
-        found -= {"se", "sem", "t"}  # as in rt_se
+    found = found - {"se", "sem", "t"} or found  # These count only alone, and not as in rt_se.
     if {"of", "year"} < found:  # as in day of year
         found -= {"year"}
     return next((unit for unit, names in _UNITS.items() if found & names), None)

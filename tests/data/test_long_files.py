@@ -48,10 +48,11 @@ def test_late_numbers(read, cells, expected):
         (ending_in("True"), "'True' in row 302"),
         (ending_in("1\x002"), "in row 302 of 'n' is not a number"),
         (ending_in("1,234", separator=","), "Row 302 has more cells"),
+        (ending_in("1,034,", separator=",").replace("n", "n,m", 1), "Row 302 has more cells"),
         (ending_in("", "5", separator=" "), "Row 302 has fewer cells"),
         (ending_in('"5', "6"), "row 302 never ends"),
     ],
-    ids=range(8),
+    ids=range(9),
 )
 def test_late_faults(read, content, message):
     with pytest.raises(EpidriftError, match=message):

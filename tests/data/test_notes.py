@@ -70,6 +70,16 @@ def test_one_warning_holds_every_note_and_points_at_the_caller(tmp_path):
     [
         ("date,n,rate\n2020-03-01,1,5%\n", {}, "left out: 'rate'"),
         ("day;cases\n1;950\n2;1.204\n3;1.53\n", {}, "If those are thousands"),
+        (
+            "date,res,n\n2019-01-01,Year,900\n2019-01-06,Week,9\n",
+            {},
+            "mixes rows of 'Year', 'Week'",
+        ),
+        (
+            "day,country,age,n\n1,A,all,5\n1,A,old,5\n1,B,all,9\n",
+            {"exclude": {"age": "all"}},
+            "no row of 'B' in 'country'",
+        ),
         ("date,n,n\n2020-03-01,1,2\n", {}, "named 'n column 3'"),
         ("date,n\n2020-03-01,1\nUnknown,7\n", {}, "left out: 3 ('Unknown')"),
         ('date,n\n2020-03-01,"1,234"\n', {}, "read as 1234; if not, pass decimal=','"),

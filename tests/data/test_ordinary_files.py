@@ -200,3 +200,11 @@ def test_spaces_with_decimal_commas(read):
 
 def test_counts_under_the_header_case(read):
     assert list(read("day,case\n1,2\n2,7\n3,30\n")["case"]) == [2, 7, 30]
+
+
+def test_a_stray_separator_after_small_counts(read):
+    assert list(read("day,a,b\n1,5,7\n2,6,34,\n")["b"]) == [7, 34]
+
+
+def test_an_unnamed_index_can_be_the_time(read):
+    assert read(",S,I\n0,9,1\n1,8,2\n", date="column 1")["i"].to_dict() == {0: 1, 1: 2}
