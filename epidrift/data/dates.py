@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from datetime import date, timedelta
+from functools import lru_cache
 from typing import cast
 
 import numpy as np
@@ -102,6 +103,7 @@ class Conventions:
         return self.weeks_used
 
 
+@lru_cache(maxsize=4096)
 def is_date(text: str) -> bool:
     """Whether a text has the form of a date, valid or not."""
     return not text.isdecimal() and _parts(text, _FORMS) is not None

@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 import pandas as pd
@@ -28,6 +28,8 @@ _MISSING = re.compile(
     re.IGNORECASE,
 )
 _ASCII_SIGNS = str.maketrans("−－．，", "--.,")
+_SAME_DIGIT = str.maketrans("23456789", "1" * 8)
+_PLAIN = re.compile(r"[-+0-9.,' ]+")
 _SMALL = re.compile(r"[1-9]\d{0,2}")
 
 
@@ -52,6 +54,7 @@ def readings(text: str) -> Readings:
     }
 
 
+@lru_cache(maxsize=4096)
 def is_number(text: str) -> bool:
     return bool(readings(text))
 
@@ -60,10 +63,33 @@ def is_missing(text: str) -> bool:
     return bool(_MISSING.fullmatch(text))
 
 
+def by_shape(texts: list[str]) -> tuple[Array, list[str]]:
+    """The shape of each text, and the first text of each shape.
+
+    How a number is written shows in its marks and its zeros, and a million numbers have few shapes.
+    """
+    shapes = "\0".join(texts).translate(_SAME_DIGIT).split("\0") if len(texts) > 100 else texts
+    codes = pd.factorize(np.array(shapes if len(shapes) == len(texts) else texts, object))[0]
+    firsts = np.flatnonzero(np.diff(np.maximum.accumulate(codes), prepend=-1))
+    return codes, [texts[at] for at in firsts]
+
+
 def proven_marks(texts: Iterable[str]) -> set[str]:
     """The decimal marks without which some of the texts would be no numbers."""
-    marked = (readings(text) for text in texts if not text.isdecimal())
-    return {next(iter(values)) for values in marked if len(values) == 1}
+    found = map(readings, by_shape(list(texts))[1])
+    return {next(iter(values)) for values in found if len(values) == 1}
+
+
+def _values(texts: list[str], mark: str) -> Array:
+    """Of texts that are blanks, or numbers with this decimal mark."""
+    shapes, examples = by_shape(texts)
+    plain = np.array([bool(_PLAIN.fullmatch(each)) and mark in readings(each) for each in examples])
+    plain, every, values = plain[shapes], np.array(texts, object), np.empty(len(texts))
+    thousands = "," if mark == "." else "."
+    digits = "\n".join(every[plain]).translate(str.maketrans(mark, ".", thousands + " '"))
+    values[plain] = list(map(float, digits.split()))
+    values[~plain] = [readings(text).get(mark, np.nan) for text in every[~plain]]
+    return values
 
 
 def is_numeric(column: pd.Series) -> bool:
@@ -93,8 +119,8 @@ class NumberReader:
         parsed = [each.to_numpy() for each in columns if not holds_text(each)]
         if not written:
             return parsed
-        texts = dict.fromkeys(text for each in written.values() for text in each)
-        options = {text: readings(text) for text in texts if not is_missing(text)}
+        _, examples = by_shape([text for each in written.values() for text in each])
+        options = {text: readings(text) for text in examples if not is_missing(text)}
 
         def place(text: str) -> str:
             column = next(columns[at] for at, each in written.items() if text in each)
@@ -112,8 +138,7 @@ class NumberReader:
         def values_of(column: pd.Series) -> Array:
             if not holds_text(column):
                 return column.to_numpy()
-            each = (options.get(text, {}).get(mark, np.nan) for text in column.array.categories)
-            return np.fromiter(each, float)[column.array.codes]
+            return _values(column.array.categories.tolist(), mark)[column.array.codes]
 
         return list(map(values_of, columns))
 
@@ -162,6 +187,6 @@ class NumberReader:
 
     @cached_property
     def _proven_marks(self) -> set[str]:
-        written = [distinct(column) for _, column in self.cells.items() if holds_text(column)]
+        written = [each.array.categories for _, each in self.cells.items() if holds_text(each)]
         firsts = self.head.loc[self.cells.index[0] :].to_numpy().ravel()
-        return proven_marks(set(firsts).union(*written))
+        return set().union(*(proven_marks(each.tolist()) for each in (firsts, *written)))

@@ -44,6 +44,12 @@ def parsed(
     plain = set(filter(re.compile(_PLAIN.replace("MARK", mark), re.ASCII).fullmatch, every))
     readable = plain | blanks
     numeric = {at for at, texts in firsts.items() if texts <= readable and texts - (blanks - {""})}
+    # Fractions that may all be thousands would only have to be read again, as text.
+    numeric -= {
+        at
+        for at in numeric
+        if any(mark in t for t in firsts[at] - blanks) and not proven_marks(firsts[at])
+    }
 
     if not firsts:
         return pd.DataFrame()

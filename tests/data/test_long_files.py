@@ -59,6 +59,13 @@ def test_late_faults(read, content, message):
         read(content)
 
 
+@pytest.mark.parametrize("marks", [",.", ".,", " ,", "'."])
+def test_many_numbers_with_thousands(read, marks):
+    values = np.random.default_rng(1).lognormal(7, 3, 400).round(1)
+    cells = [f"{each:,}".translate(str.maketrans(",.", marks)) for each in values]
+    np.testing.assert_array_equal(read(ending_in(*cells))["n"].iloc[300:], values)
+
+
 def test_a_late_code_and_a_long_footnote(read):
     rows = "".join(f"{day},{code},{day}\n" for code in (10, 11, "06", "US") for day in range(150))
     frame = read(f"day,at,n\n{rows}Source: a, b, c, d, e\n", where={"at": "us"})
