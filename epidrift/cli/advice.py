@@ -14,7 +14,10 @@ if TYPE_CHECKING:
 
 _KEYWORD = re.compile(r"(?<![^\s(])([a-z_]+)=")
 # Such as "raise t_end", or "paths must be whole".
-_BARE_NAME = re.compile(r"(?<!\S)[a-z]+_[a-z_]+(?=[.,;]?(?:\s|$))|^[a-z]+(?= must )")
+_BARE_NAME = re.compile(
+    r"(?<!\S)[a-z]+_[a-z_]+(?=[.,;]?(?:\s|$))|^[a-z]+(?= must )"
+    r"|(?<=[Ll]eave out )[a-z]+(?=[.,])|(?<=smaller )dt"
+)
 _SCALAR = re.compile(r"""'(?:[^'\\]|\\.)*'|"[^"]*"|True|False|-?\d+(?:\.\d+)?(?:e[+-]?\d+)?""")
 # What is done to a frame in Python, and the options of `epidrift fit` that do it.
 _PHRASES = {

@@ -88,7 +88,7 @@ def read_values(flag: str, path: str) -> Any:
     from epidrift.data.formats import read_grid
 
     try:
-        cells = texts_of(read_grid(Path(path).expanduser(), []).below(0))
+        cells = texts_of(read_grid(Path(path).expanduser(), []).below(0, as_written=True))
     except EpidriftError as error:
         # The keywords of `read_cases` have no option here.
         said = [each for each in re.split(r"(?<=\.) ", str(error)) if "=" not in each]

@@ -36,14 +36,16 @@ def read_delimited(content: bytes, decimal: str | None, notes: list[str]) -> Gri
     lengths = row_lengths(_lengths(content, separator))
     head = head_of(_rows(content, separator), lengths.to_numpy().max(initial=0))
 
-    def below(top: int) -> pd.DataFrame:
+    def below(top: int, as_written: bool = False) -> pd.DataFrame:
         lines = _lines(content)
         above = list(islice(_rows(content, separator), top))
         # A quoted cell may hold line ends.
         count = top + sum(cell.count("\n") for row in above for cell in row)
         start = len("".join(islice(lines, count)).encode())
         try:
-            return parsed(content, start, separator, head.loc[top + 1 :], lengths[top:], decimal)
+            # With no first rows to go by, no column is taken for numbers.
+            firsts = head.iloc[:0] if as_written else head.loc[top + 1 :]
+            return parsed(content, start, separator, firsts, lengths[top:], decimal)
         except pd.errors.ParserError:
             return grid_of(_rows(content, separator)).below(top)
 

@@ -1,10 +1,10 @@
 """The cells of a file, with rows and columns numbered as a spreadsheet does."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import islice
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -18,14 +18,18 @@ CELL_LIMIT = 250_000_000
 HEAD_ROWS = 200
 
 
+class Below(Protocol):
+    def __call__(self, top: int, as_written: bool = False) -> pd.DataFrame:
+        """The rows under `top` that are not empty. `as_written` keeps even numbers as text."""
+
+
 @dataclass(frozen=True)
 class Grid:
     # The first rows that are not empty, as trimmed text, padded with "".
     head: pd.DataFrame
     # How many cells each row has before the padding.
     lengths: pd.Series
-    # All the rows under a row that are not empty. See `columns` for what they hold.
-    below: Callable[[int], pd.DataFrame]
+    below: Below
     # None for a workbook.
     separator: str | None = None
 
@@ -37,7 +41,7 @@ def grid_of(rows: Iterable[Sequence[str]], separator: str | None = None) -> Grid
     kept = [list(map(shared, row)) for row in rows]
     lengths = row_lengths(list(map(len, kept)))
 
-    def below(top: int) -> pd.DataFrame:
+    def below(top: int, as_written: bool = False) -> pd.DataFrame:
         cells = _padded(kept[top:], lengths.max())
         columns = {
             at: text_column([Strings.of(column)]) for at, column in enumerate(cells.T, start=1)

@@ -45,11 +45,7 @@ def parsed(
     readable = plain | blanks
     numeric = {at for at, texts in firsts.items() if texts <= readable and texts - (blanks - {""})}
     # Fractions that may all be thousands would only have to be read again, as text.
-    numeric -= {
-        at
-        for at in numeric
-        if any(mark in t for t in firsts[at] - blanks) and not proven_marks(firsts[at])
-    }
+    numeric -= {at for at in numeric if _may_be_thousands(firsts[at] - blanks, mark)}
 
     if not firsts:
         return pd.DataFrame()
@@ -123,6 +119,10 @@ def _in_blocks(
     if sum(found) != rows:
         raise pd.errors.ParserError("pandas and csv find different rows")
     return {at: [each[at] for each in blocks] for at in blocks[0]}
+
+
+def _may_be_thousands(texts: set[str], mark: str) -> bool:
+    return any(text[-4:-3] == mark for text in texts) and not proven_marks(texts)
 
 
 def _is_sure(column: Any, firsts: set[str], thousand: bool) -> bool:

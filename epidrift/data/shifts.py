@@ -64,7 +64,7 @@ def refuse_shifted_rows(
         texts = texts_of(body.iloc[suspects]).to_numpy()
         suspects = suspects[[not _is_footnote(list(each), grid.separator) for each in texts]]
     # Only the text shows that 1,034 was split, since 034 is parsed as 34.
-    written = grid.below(0) if longer[suspects].any() else body
+    written = grid.below(top, as_written=True) if longer[suspects].any() else body
     for some in np.array_split(suspects, len(suspects) // 10_000 + 1):
         for at, cells in zip(some, texts_of(written.loc[body.index[some]]).values, strict=True):
             shifted = spilt[at] or shorter[at] or _SPLIT_NUMBER.search(",".join(cells))

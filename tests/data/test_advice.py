@@ -100,6 +100,7 @@ def test_a_missing_column_names_the_option(tmp_path):
             "Use solver='jumps:exact', or raise t_end.",
             "Use --solver jumps:exact, or raise --t-end.",
         ),
+        ("Use a smaller dt, or leave out dt.", "Use a smaller --dt, or leave out --dt."),
         ("paths must be whole", "--paths must be whole"),
         ("as in initial={'S': lambda p: p.N}", None),
         ("--set dt=3 is no 'seed=1' or nonnegative=True", None),

@@ -198,6 +198,10 @@ def test_spaces_with_decimal_commas(read):
     assert list(read("day n\n1 2,5\n2 3,5\n")["n"]) == [2.5, 3.5]
 
 
+def test_x_is_a_blank_among_counts_but_a_name_among_headers(read):
+    np.testing.assert_array_equal(read("t,X\n0,5\n1,X\n")["x"], [5, np.nan])
+
+
 def test_counts_under_the_header_case(read):
     assert list(read("day,case\n1,2\n2,7\n3,30\n")["case"]) == [2, 7, 30]
 
