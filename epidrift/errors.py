@@ -8,9 +8,9 @@ import math
 import numbers
 import traceback
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Collection, Iterable
 from decimal import Decimal
-from typing import cast
+from typing import Any, cast
 
 
 class EpidriftError(ValueError):
@@ -43,11 +43,11 @@ def unknown(kind: str, name: object, known: Iterable[object]) -> EpidriftError:
     return EpidriftError(f"Unknown {kind} {name!r}.{hint} {choices}")
 
 
-def listing(items: Iterable[object], most: int = 6) -> str:
-    """Items joined by commas, cut short with a count of the rest."""
-    words = [str(item) for item in items]
-    rest = f" and {len(words) - most} more" if len(words) > most else ""
-    return ", ".join(words[:most]) + rest
+def listing(items: Iterable[Any], most: int = 6, written: Callable[[Any], str] = str) -> str:
+    """Items joined by commas, cut short with a count of the rest, which are never written out."""
+    items = items if isinstance(items, Collection) else list(items)
+    rest = f" and {len(items) - most:,} more" if len(items) > most else ""
+    return ", ".join(map(written, itertools.islice(items, most))) + rest
 
 
 def percent(share: float, se: float = 0.0) -> str:

@@ -42,23 +42,19 @@ def load_model(arguments: argparse.Namespace) -> Model:
             raise EpidriftError(
                 f"--set changes parameters, and {name!r} is a state. Use --initial."
             )
-    model = assigned(model, "--set", arguments.set, [])
-    return assigned(model, "--initial", [], arguments.initial)
+    return with_starts(with_values(model, "--set", arguments.set), "--initial", arguments.initial)
 
 
-def assigned(model: Model, flag: str, parameters: Assignments, starts: Assignments) -> Model:
-    equations = model.sde.equations
-    new_values, new_starts = (
-        {
-            name: settled(flag, name, each, layout.locate(name).size, is_count)
-            for name, each in given
-        }
-        for given, layout, is_count in (
-            (parameters, equations.parameters, False),
-            (starts, equations.states, True),
-        )
-    )
-    return model.with_parameters(**new_values).with_initial(**new_starts)
+def with_values(model: Model, flag: str, given: Assignments) -> Model:
+    place = model.sde.equations.parameters.locate
+    typed = {name: settled(flag, name, value, place(name).size) for name, value in given}
+    return model.with_parameters(**typed)
+
+
+def with_starts(model: Model, flag: str, given: Assignments) -> Model:
+    place = model.sde.equations.states.locate
+    typed = {n: settled(flag, n, value, place(n).size, is_count=True) for n, value in given}
+    return model.with_initial(**typed)
 
 
 @contextlib.contextmanager

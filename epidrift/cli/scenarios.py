@@ -43,7 +43,7 @@ def run(arguments: argparse.Namespace) -> int:
 
 def _changed(model: "Model", changes: list[str], arguments: argparse.Namespace) -> "Model":
     """Another model gets --set and --initial too."""
-    from epidrift.cli.loading import assigned, load_model
+    from epidrift.cli.loading import load_model, with_starts, with_values
     from epidrift.experiments.ensembles.draws import locate
 
     for change in changes:
@@ -55,7 +55,7 @@ def _changed(model: "Model", changes: list[str], arguments: argparse.Namespace) 
         except ValueError:
             raise EpidriftError(f"--scenario cannot read {change}. Write it as beta=2.") from None
         if locate(model, name)[0]:
-            model = assigned(model, "--scenario", [], [(name.removesuffix("(0)"), value)])
+            model = with_starts(model, "--scenario", [(name.removesuffix("(0)"), value)])
         else:
-            model = assigned(model, "--scenario", [(name, value)], [])
+            model = with_values(model, "--scenario", [(name, value)])
     return model

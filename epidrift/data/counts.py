@@ -22,7 +22,6 @@ from epidrift.data.vocabulary import (
     names_an_age,
     names_counts,
 )
-from epidrift.data.wording import first_few
 from epidrift.errors import EpidriftError, listing
 
 COUNT = "count"
@@ -90,7 +89,7 @@ def wide_records(
     headers = [header for dates in across.values() for header in dates.index]
     filled = ~np.all([is_blank(rows[header]) for header in headers], axis=0)
     if filled.any() and not filled.all():
-        notes.append(f"Rows without counts were left out: {first_few(rows.index[~filled])}.")
+        notes.append(f"Rows without counts were left out: {listing(rows.index[~filled])}.")
         rows = rows[filled]
     times = pd.Index(pd.concat(measures.values()).unique(), name="date").sort_values()
     counts = {}
@@ -122,10 +121,8 @@ def _timed_rows(
     rows: pd.DataFrame, times: Times, notes: list[str]
 ) -> tuple[pd.DataFrame, pd.Series]:
     """Units, footnotes and totals are left out. Counts with a faulty date are an error."""
-    values = times.values if len(rows) == len(times.values) else times.values[rows.index]
-    if (undated := values.isna().to_numpy()).all():
-        raise EpidriftError("None of the rows that where= selects has a date. Select others.")
-    if not undated.any():
+    values = times.of_rows(rows)
+    if not (undated := values.isna().to_numpy()).any():
         return rows, values
     numbered = rows.index[undated]
     first_record = times.values.first_valid_index()

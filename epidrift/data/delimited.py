@@ -67,11 +67,10 @@ def _without_comments(content: bytes, notes: list[str]) -> bytes:
         quotes, done = quotes + before.count(b'"'), comment.start()
         at_top = at_top and not before.strip()
         text = comment[0].decode().lstrip("# ")
-        following = content[comment.end() + 1 : comment.end() + 2**16].partition(b"\n")[0]
         if quotes % 2:  # inside a quoted cell
             continue
         done = comment.end()
-        if at_top and _is_header_of(text, following.decode(errors="ignore")):
+        if at_top and _is_header_of(text, _line_at(content, done + 1)):
             kept.append(text.encode())
         elif _is_record(text) and not at_top:
             if not comment[0].startswith(b"# ") and not is_date(_any_cells(text)[0]):
@@ -81,6 +80,10 @@ def _without_comments(content: bytes, notes: list[str]) -> bytes:
     if with_counts:
         notes.append(f"Lines that begin with # were left out: {listing(with_counts, 3)}.")
     return b"".join([*kept, content[done:]])
+
+
+def _line_at(content: bytes, start: int) -> str:
+    return content[start : start + 2**16].partition(b"\n")[0].decode(errors="ignore")
 
 
 def _any_cells(line: str) -> list[str]:

@@ -8,7 +8,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from epidrift.data.names import words
 from epidrift.data.vocabulary import names_counts
-from epidrift.data.wording import first_few, some_times, time_name
+from epidrift.data.wording import some_times, time_name
+from epidrift.errors import listing
 
 _INCIDENCE_WORDS = {"new", "daily", "weekly", "nuevos", "nuovi", "novos", "nouveaux", "neue"}
 _BACKLOG_FACTOR = 5
@@ -58,7 +59,7 @@ def _amounts(times: pd.Index, amounts: np.ndarray, chosen: np.ndarray) -> str:
     def written(at: int) -> str:
         return f"{time_name(times[at])} ({amounts[at]:+,.12g})"
 
-    return first_few(chosen, written, most=4)
+    return listing(chosen, 4, written)
 
 
 def _gaps(times: pd.Index, steps: np.ndarray) -> Iterator[str]:
@@ -71,7 +72,7 @@ def _gaps(times: pd.Index, steps: np.ndarray) -> Iterator[str]:
     # Half a step of slack lets months differ in length, and a weekly report come a day late.
     before = np.flatnonzero(steps >= 1.5 * usual)
     if len(before) and (usual >= 28 or not dated):
-        yield f"There are gaps after {first_few(times[before], time_name, most=4)}."
+        yield f"There are gaps after {listing(times[before], 4, time_name)}."
     elif len(before):
         missed = [
             times[at] + pd.Timedelta(days=usual * k)

@@ -25,7 +25,7 @@ _OTHER_FORMATS = {
     b"<!DOCTYPE": "a web page",
     b"<!doctype": "a web page",
     b"<html": "a web page",
-    **dict.fromkeys(_PACKED, "an archive inside an archive"),
+    **dict.fromkeys([*_PACKED, _ZIP], "an archive inside an archive"),
 }
 
 
@@ -53,7 +53,7 @@ def read_grid(
         ) from error
     if is_workbook:
         return read_workbook(content, sheet, notes)
-    for signature, kind in (_OTHER_FORMATS | {_ZIP: "an archive inside an archive"}).items():
+    for signature, kind in _OTHER_FORMATS.items():
         if content.startswith(signature):
             raise EpidriftError(f"This is {kind}. Save the table as CSV or xlsx.")
     if content[257:262] == b"ustar" and b"\0" in content[:257]:

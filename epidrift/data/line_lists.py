@@ -27,8 +27,8 @@ from epidrift.data.vocabulary import (
     time_unit,
 )
 from epidrift.data.weeks import first_day_of_week
-from epidrift.data.wording import counted, first_few, time_name
-from epidrift.errors import EpidriftError
+from epidrift.data.wording import counted, time_name
+from epidrift.errors import EpidriftError, listing
 
 TO_COUNT = "count its rows with count='day' or count='week'"
 _MOST_PERIODS = 1_000_000
@@ -97,13 +97,11 @@ def count_rows(
     rows: pd.DataFrame, times: Times, period: str, given: Conventions, notes: list[str]
 ) -> pd.Series:
     """How many rows each day or week has, from the first to the last."""
-    values = times.values[rows.index]
+    values = times.of_rows(rows)
     if len(undated := rows.index[values.isna()]):
-        if len(undated) == len(rows):
-            raise EpidriftError("None of the rows that where= selects has a date. Select others.")
         notes.append(
             f"{counted(undated, 'row')} without a date in {times.written.name!r} could not be "
-            f"counted: {first_few(undated)}."
+            f"counted: {listing(undated)}."
         )
     rows, values = rows[values.notna()], values.dropna()
     if amounts := [each for each in rows if is_numeric(rows[each]) and _holds_counts(rows[each])]:
@@ -155,25 +153,25 @@ def _step(values: pd.Series, times: Times, period: str) -> Any:
 
 def _repeated_people(rows: pd.DataFrame, times: pd.Series, notes: list[str]) -> np.ndarray:
     """Rows that repeat an earlier one, identifier and all. Without one, two people can be alike."""
-    copies = np.zeros(len(rows), bool)
-    for header in (h for h in rows if names_a_persons_id(h) and how_many(rows[h]) > len(rows) / 2):
-        again = rows[header].duplicated().to_numpy() & ~is_blank(rows[header])
-        if not again.any():
-            break
-        again[again] = [not is_missing(text) for text in as_text(rows[header][again])]
-        whole = joint_codes([times, *(rows[each] for each in rows)], len(rows))[0]
-        copies = again & pd.Series(whole).duplicated().to_numpy()
-        if copies.any():
-            notes.append(
-                f"{counted(rows.index[copies], 'row')} that repeat an earlier one, with its "
-                f"{header!r}, were left out: {first_few(rows.index[copies])}."
-            )
-        if len(others := rows.index[again & ~copies]):
-            notes.append(
-                f"{counted(others, 'row')} with the {header!r} of an earlier row were counted "
-                f"too: {first_few(others)}. Delete any that are the same case."
-            )
-        break
+    ids = (h for h in rows if names_a_persons_id(h) and how_many(rows[h]) > len(rows) / 2)
+    if (header := next(ids, None)) is None:
+        return np.zeros(len(rows), bool)
+    again = rows[header].duplicated().to_numpy() & ~is_blank(rows[header])
+    if not again.any():
+        return again
+    again[again] = [not is_missing(text) for text in as_text(rows[header][again])]
+    whole = joint_codes([times, *(rows[each] for each in rows)], len(rows))[0]
+    copies = again & pd.Series(whole).duplicated().to_numpy()
+    if copies.any():
+        notes.append(
+            f"{counted(rows.index[copies], 'row')} that repeat an earlier one, with its "
+            f"{header!r}, were left out: {listing(rows.index[copies])}."
+        )
+    if len(others := rows.index[again & ~copies]):
+        notes.append(
+            f"{counted(others, 'row')} with the {header!r} of an earlier row were counted "
+            f"too: {listing(others)}. Delete any that are the same case."
+        )
     return copies
 
 

@@ -87,7 +87,7 @@ def _in_blocks(
 ) -> dict[int, list[Any]]:
     """The pieces of each column. Blocks take little memory, and threads can share them."""
 
-    def block(begin: int, end: int) -> dict[int, Any]:
+    def block(begin: int, end: int) -> tuple[int, dict[int, Any]]:
         frame = pd.read_csv(
             io.BytesIO(names + memoryview(content)[begin:end]),
             index_col=False,
@@ -97,8 +97,7 @@ def _in_blocks(
             low_memory=False,
             **options,
         )
-        found.append(len(frame))
-        return {
+        return len(frame), {
             int(name): Strings.of(column) if name in options["dtype"] else column.to_numpy()
             for name, column in frame.items()
         }
@@ -113,9 +112,8 @@ def _in_blocks(
                     b'"', end, end := content.find(b"\n", end) + 1 or len(content)
                 )
         cuts.append(end)
-    found: list[int] = []
     with ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)) as pool:
-        blocks = list(pool.map(block, cuts, cuts[1:]))
+        found, blocks = zip(*pool.map(block, cuts, cuts[1:]), strict=True)
     if sum(found) != rows:
         raise pd.errors.ParserError("pandas and csv find different rows")
     return {at: [each[at] for each in blocks] for at in blocks[0]}

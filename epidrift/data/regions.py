@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from epidrift.data.columns import as_text, distinct, holds_text, is_blank, joint_codes, sample
+from epidrift.data.columns import distinct, holds_text, is_blank, joint_codes, sample
 from epidrift.data.counts import Records
 from epidrift.data.line_lists import TO_COUNT
 from epidrift.data.names import label_key, quoted
@@ -14,8 +14,8 @@ from epidrift.data.selection import Selection
 from epidrift.data.series import Identity
 from epidrift.data.totals import Totals
 from epidrift.data.vocabulary import names_a_measure, names_a_region, names_counts, time_unit
-from epidrift.data.wording import first_few, some_times, time_name
-from epidrift.errors import EpidriftError
+from epidrift.data.wording import some_times, time_name
+from epidrift.errors import EpidriftError, listing
 
 _ADD_ALL = "If they are different people, pass totals='add'."
 # Rows with counts up to this can be alike by chance, as in a list of single cases.
@@ -147,7 +147,7 @@ def _subset(records: Records, kept: Any) -> Records:
 
 
 def _rows(records: Records, chosen: Any) -> str:
-    return first_few(records.labels.index[records.row][chosen].unique())
+    return listing(records.labels.index[records.row][chosen].unique())
 
 
 def _copies(records: Records) -> Any:
@@ -204,7 +204,7 @@ def _several_rows(records: Records, at: int, selection: Selection) -> EpidriftEr
         return EpidriftError(f"{cause}, and {found.finding(found.certain)}. {advice}")
     # Names make a better example than codes, and a country a better one than a province.
     header = min(differing, key=lambda h: (is_numeric(differing[h]), is_blank(differing[h]).sum()))
-    names = distinct(as_text(differing[header]))
+    names = distinct(differing[header])
     message = (
         f"{cause}, which differ in {header!r}: {quoted(names)}. Select one with "
         f"{selection.keeping({header: names[:1]})}"

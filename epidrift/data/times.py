@@ -34,6 +34,12 @@ class Times(NamedTuple):
     written: pd.Series
     headers: list[str]
 
+    def of_rows(self, rows: pd.DataFrame) -> pd.Series:
+        values = self.values if len(rows) == len(self.values) else self.values[rows.index]
+        if values.isna().all():
+            raise EpidriftError("None of the rows that where= selects has a date. Select others.")
+        return values
+
 
 def find_times(
     body: pd.DataFrame,
@@ -49,7 +55,7 @@ def find_times(
     elif parts := _calendar_parts(body, headers, given):
         headers, written = list(parts.values()), _composed(body, parts)
     else:
-        return _model_times(body, headers[0] if headers else _time_column(body), numbers, notes)
+        return _model_times(body, headers[0] if headers else _time_column(body), numbers)
     return Times(read_dates(written, given, notes).rename("date"), written, headers)
 
 
@@ -138,7 +144,7 @@ def _calendar_parts(body: pd.DataFrame, named: list[str], given: Conventions) ->
         if units == ("week",) and "month" in found:
             _refuse_weeks_of_months(body, choices[1][0], found["month"][0])
         return {unit: each[0] for unit, each in zip(("year", *units), choices, strict=True)}
-    if len(found.keys() - {"year"}) > 1 and found.keys() >= {"month", "day"} and not named:
+    if found.keys() >= {"month", "day"} and not named:
         raise EpidriftError("The months and days have no year. Add a column named year.")
     return {}
 
@@ -201,7 +207,7 @@ def _bare_numbers(column: pd.Series) -> pd.Series:
     return pd.Series(categorical(column.array.codes, bare), column.index, name=column.name)
 
 
-def _model_times(body: pd.DataFrame, header: str, numbers: NumberReader, notes: list[str]) -> Times:
+def _model_times(body: pd.DataFrame, header: str, numbers: NumberReader) -> Times:
     column = _bare_numbers(body[header])
     if not is_numeric(column) or (names_counts(header) and not time_unit(header)):
         raise EpidriftError(

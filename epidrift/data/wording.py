@@ -1,19 +1,15 @@
 """Dates, times and rows, as notes and errors name them."""
 
-from collections.abc import Callable, Sized
+from collections.abc import Sized
 from typing import Any
 
 import pandas as pd
 
+from epidrift.errors import listing
+
 
 def counted(items: Sized, noun: str) -> str:
     return f"{len(items):,} {noun}{'' if len(items) == 1 else 's'}"
-
-
-def first_few(items: Any, written: Callable[[Any], str] = str, most: int = 6) -> str:
-    """As `listing`, without writing out millions."""
-    rest = f" and {len(items) - most:,} more" if len(items) > most else ""
-    return ", ".join(map(written, items[:most])) + rest
 
 
 def time_name(time: Any) -> str:
@@ -22,4 +18,4 @@ def time_name(time: Any) -> str:
 
 def some_times(times: pd.Index) -> str:
     noun = "date" if isinstance(times, pd.DatetimeIndex) else "time"
-    return f"{counted(times, noun)}: {first_few(times, time_name, most=4)}"
+    return f"{counted(times, noun)}: {listing(times, 4, time_name)}"
