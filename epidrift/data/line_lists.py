@@ -110,10 +110,11 @@ def count_rows(
             "add those up, pass add_up=True in place of count=."
         )
     values = values[~_repeated_people(rows, values, notes)]
-    step = _step(values, times, period)
+    in_weeks = bool(given.weeks_used) or time_unit(str(times.written.name)) == "week"
+    step = _step(values, "week" if in_weeks else values.name, period)
     if values.name != "date":
         first, values = np.floor(values.min()), np.floor(values)
-    elif period == "week" and not _is_weekly(times):
+    elif period == "week" and not in_weeks:
         system = given.week_system([], "", notes)
         first = pd.Timestamp(first_day_of_week(values.min().date(), system))
     else:
@@ -128,20 +129,12 @@ def count_rows(
     index = pd.Index(first + pd.Index(np.arange(len(counts))) * step, name=values.name)
     _note_long_lull(index, counts, period, notes)
     last = values.max()
-    if period == "week" and not _is_weekly(times) and last < index[-1] + step * 6 / 7:
+    if period == "week" and not in_weeks and last < index[-1] + step * 6 / 7:
         notes.append(f"The last week may be incomplete: the list ends on {time_name(last)}.")
     return pd.Series(counts, index, dtype=float)
 
 
-def _is_weekly(times: Times) -> bool:
-    """Whether the file gives weeks already."""
-    written = sample(as_text(times.written.iloc[:200]), skip=is_missing)
-    in_weeks = time_unit(str(times.written.name)) == "week"
-    return in_weeks or all("w" in text.lower() and ":" not in text for text in written)
-
-
-def _step(values: pd.Series, times: Times, period: str) -> Any:
-    unit = "week" if _is_weekly(times) else values.name
+def _step(values: pd.Series, unit: str, period: str) -> Any:
     if unit not in ("date", "day", "t", period):
         remedy = "Pass count='week'." if unit == "week" else "Give it a column of dates."
         raise EpidriftError(

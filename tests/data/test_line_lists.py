@@ -84,9 +84,17 @@ def test_lists_in_weeks_or_in_model_time(read, said):
         (PEOPLE + "6,2041-03-01,f,3\n", {"count": "day"}, "days after 2014-03-04.*mistyped"),
         ("id,day\n1,1\n2,2000000\n", {"count": "day"}, "limit is 1,000,000 days"),
         ("day,cases\n1,5\n1,7\n", {"count": "day"}, "though 'cases' may hold counts"),
+        (PEOPLE, {"count": "day", "where": {"case_id": 4}}, "None of the rows .* has a date"),
+        (PEOPLE, {"count": "day", "columns": ["a", "b"]}, "gives one series, so it takes one name"),
+        ("id,year\n1,2014\n", {"count": "day"}, "gives years, .* Give it a column of dates"),
         (PEOPLE, {"count": "month"}, "count must be 'day' or 'week'"),
         ("at,3/13/20,3/14/20\nA,1,2\n", {"count": "day"}, "no line list"),
     ],
 )
 def test_doubts_and_refusals(said, content, options, words):
     assert re.search(words, said(content, **options))
+
+
+def test_only_weeks_make_a_list_weekly(read, said):
+    assert counts(read("id,onset\n1,Wed 19/03/2014\n", count="day")) == {"03-19": 1}
+    assert "Pass count='week'" in said("id,date\n1,201420\n", count="day")

@@ -89,6 +89,7 @@ def test_findings_in_model_time(read):
         ("week,n\n2016-W53,1\n", {}, "'2016-W53' in row 2 is not a date of the calendar"),
         ("year,week,n\n2021,0,1\n2021,1,2\n", {}, "'2021-W00' in row 2 is not a date"),
         ("year,week,n\n2021,1,1\n,2,2\n2021,3,2\n", {}, "row 3 of 'year week' is not a date"),
+        ("week,n\n2016-W05-8,1\n", {}, "not a date of the calendar"),
         ("month,n\n2020-13,1\n", {}, "not a date of the calendar"),
         (
             "season,week,n\n2019-20,51,1\n2019-20,52,2\n2019-20,1,3\n",

@@ -208,3 +208,23 @@ def test_a_part_that_joins_late_does_not_hide_the_total(said):
         r"2021-01-[012]\d?\d,[AB],.*\n", lambda row: row[0] * (row[0] > "2021-01-22"), content
     )
     assert "would count people twice: 'P'" in said(content, add_up=True)
+
+
+def test_numbers_among_words_are_codes_only_if_they_recur(read, said):
+    content = "day,at,v\n1,1,60\n1,2,30\n1,Other,4\n2,1,70\n2,2,50\n2,Other,9\n"
+    assert read(content, add_up=True).to_dict("list") == {"v": [94, 129]}
+    assert "'1O' in row 3 of 'a' is not a number" in said("day,a,v\n1,5,1\n2,1O,2\n3,7,3\n")
+
+
+@pytest.mark.parametrize(
+    ("content", "words"),
+    [
+        ("day,g,v\n1,01,60\n1,02,30\n2,01,70\n2,02,5\n", "seem to hold codes were left out: 'g'"),
+        ("day,at,lat,v\n1,A,5,60\n1,B,7,3\n", "Codes and ages were not added up: 'lat'"),
+        ("day,g,v\n1,1,60\n1,2,30\n2,1,70\n2,2,5\n", "'g' tells the rows of a date apart"),
+        ("day,at,v\n0,T,7\n1,T,900\n1,A,600\n1,B,300\n", "Only totals are there on 1 time: t = 0"),
+        ("day,at,v\n1,A,6\n# 1,B,3\n", "Lines that begin with # were left out: '1,B,3'"),
+    ],
+)
+def test_what_a_sum_leaves_out_is_said(said, content, words):
+    assert words in said(content, add_up=True, totals="drop")

@@ -177,6 +177,32 @@ def test_advice_on_the_clock(command, tmp_path, rows, options, advice, rate):
     assert json.loads(out)["estimates"]["rate"] == pytest.approx(rate, rel=1e-3)
 
 
+@pytest.mark.parametrize(
+    ("rows", "options", "message"),
+    [
+        ("week,n\n1,70\n", "--daily", "--daily needs dates or whole days"),
+        (
+            "day,at,n\n1,A,7\n1,B,9\n",
+            "",
+            "Select one with --where at=A, or add them up with --add-up.",
+        ),
+    ],
+)
+def test_a_files_refusal_names_options(command, tmp_path, rows, options, message):
+    (tmp_path / "times.csv").write_text(rows)
+    status, _, err = command(f"{TIMED} --observe n=poisson:A {options}")
+    assert status == 2
+    assert message in err
+
+
+def test_advice_on_running_totals(command, tmp_path):
+    (tmp_path / "times.csv").write_text("day,n\n" + "".join(f"{k},{10 * k}\n" for k in range(1, 9)))
+    line = TIMED.replace("--json ", "") + "--observe n=poisson:A,increase"
+    assert "pass --difference 'n', with increase" in " ".join(command(line)[1].split())
+    found = json.loads(command(f"{line} --difference n --json")[1])
+    assert found["estimates"]["rate"] == pytest.approx(10, rel=1e-3)
+
+
 def test_calendar_years_for_a_model_that_starts_at_zero(command, tmp_path):
     (tmp_path / "times.csv").write_text("time,n\n1944.5,9000\n")
     assert "give the model a t_start" in command(TIMED + "--observe n=poisson:A")[2]
