@@ -1,8 +1,10 @@
 """Rewrite the parts of the docs that come from the code: `make docs`."""
 
 import argparse
+import contextlib
 import inspect
 import re
+import sys
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
@@ -48,7 +50,13 @@ def function_table() -> str:
     rows = []
     for name in ed.__all__:
         member = getattr(ed, name)
-        if inspect.isfunction(member) or member in (ed.Model, ed.Stepper, ed.Solver):
+        if inspect.isfunction(member) or member in (
+            ed.Model,
+            ed.Stepper,
+            ed.Solver,
+            ed.Event,
+            ed.Transition,
+        ):
             given = inspect.signature(member).parameters.values()
             positional = [each.name for each in given if each.kind != each.KEYWORD_ONLY]
             keywords = [each.name for each in given if each.kind == each.KEYWORD_ONLY]
@@ -88,7 +96,22 @@ def regenerated() -> dict[Path, str]:
     }
 
 
+def draw_pictures() -> None:
+    """The tutorial saves its own. The README's is from the command that stands beside it."""
+    folder = Path(__file__).resolve().parent
+    tutorial = (folder / "tutorial.md").read_text("utf-8")
+    with contextlib.chdir(folder / "pictures"):
+        exec(
+            "\n".join(re.findall(r"^```python\n(.*?)^```", tutorial, re.DOTALL | re.MULTILINE)), {}
+        )
+        model, solvers = ed.catalog["sir-stratonovich"], ["reference", "torchsde:milstein"]
+        found = ed.compare(model, solvers=solvers, force=True, seed=1)
+        found.plot().figure.savefig("wrong_solver.png")
+
+
 if __name__ == "__main__":
+    if "--pictures" in sys.argv:
+        draw_pictures()
     for page, text in regenerated().items():
         if text != page.read_text("utf-8"):
             page.write_text(text, "utf-8")

@@ -9,9 +9,14 @@ __all__ = ["assert_solvers_agree"]
 
 
 def assert_solvers_agree(model: Model, *, seed: int | None = 0, **options: Any) -> Comparison:
-    """Raise AssertionError, with the table, unless `compare(model, ...)` passes.
+    """Raise AssertionError, with the reasons, unless `compare(model, ...)` passes.
+
+    Use it in a test, so that a change that breaks your model or your scheme is caught.
 
     The seed is fixed by default, so that the test gives the same result every time.
+
+    Example:
+        >>> _ = ed.testing.assert_solvers_agree(ed.catalog["gbm"], solvers="compiled:euler")
     """
     __tracebackhide__ = True
     comparison = compare(model, seed=seed, **options)

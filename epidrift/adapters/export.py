@@ -17,11 +17,18 @@ if TYPE_CHECKING:
 def to_diffrax(model: Model, *, calculus: str | None = None) -> "DiffraxProblem":
     """The model as a diffrax problem, for adaptive steps, `jax.grad` or an accelerator.
 
+    Use it to carry on in JAX with a model that you have checked here.
+
     It has `.terms(brownian_path)`, `.y0` and `.args`, for `diffrax.diffeqsolve`.
 
     Args:
         calculus: That of the solver that you will use, which diffrax does not check. The drift
             is converted, so the process stays the same. By default the model's.
+
+    Example:
+        >>> problem = ed.to_diffrax(ed.catalog["gbm"])
+        >>> sorted(problem.args), problem.y0.shape
+        (['mu', 'sigma'], (1,))
     """
     sde = _exported(model, calculus, "diffrax")
     from epidrift.adapters.diffrax import DiffraxProblem
@@ -32,11 +39,18 @@ def to_diffrax(model: Model, *, calculus: str | None = None) -> "DiffraxProblem"
 def to_torchsde(model: Model, *, calculus: str | None = None) -> "TorchsdeProblem":
     """The model as a `torch.nn.Module` for torchsde, to train or to join to a network.
 
+    Use it to carry on in PyTorch with a model that you have checked here.
+
     Pass it to `torchsde.sdeint` with its `.y0`. Its `Parameter`s have the model's names.
 
     Args:
         calculus: Its `sde_type`. The drift is converted, so the process stays the same. By
             default the model's.
+
+    Example:
+        >>> module = ed.to_torchsde(ed.catalog["gbm"])
+        >>> sorted(dict(module.named_parameters()))
+        ['mu', 'sigma']
     """
     sde = _exported(model, calculus, "torchsde")
     from epidrift.adapters.torchsde import TorchsdeProblem
@@ -47,9 +61,17 @@ def to_torchsde(model: Model, *, calculus: str | None = None) -> "TorchsdeProble
 def to_sdeint(model: Model, *, calculus: str | None = None) -> "SdeintProblem":
     """The model as the `.f`, `.G` and `.y0` that sdeint's functions take.
 
+    Use it to run a model in a script that is built on sdeint.
+
     Args:
         calculus: That of the function that you will use, which sdeint does not check. The drift
             is converted, so the process stays the same. By default the model's.
+
+    Example:
+        >>> import numpy as np, sdeint
+        >>> problem = ed.to_sdeint(ed.catalog["gbm"])
+        >>> sdeint.itoEuler(problem.f, problem.G, problem.y0, np.linspace(0, 1, 11)).shape
+        (11, 1)
     """
     sde = _exported(model, calculus, "sdeint")
     from epidrift.adapters.sdeint import SdeintProblem

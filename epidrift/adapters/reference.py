@@ -135,7 +135,14 @@ class Tableau:
 def runge_kutta(name: str, A: Any, b: Any, Gamma: Any = None, q: Any = None) -> Solver:
     """A solver from an explicit tableau. The noise uses (A, b) too, unless (Gamma, q) is given.
 
+    Use it to try a Runge–Kutta scheme from a paper without writing its loop.
+
     The drift is corrected, so that the scheme solves the model in the model's own calculus.
+
+    Example:
+        >>> heun = ed.runge_kutta("mine:heun", A=[[0, 0], [1, 0]], b=[0.5, 0.5])
+        >>> ed.compare(ed.catalog["gbm"], solvers=[heun], seed=1).passed
+        True
     """
     given = {"A": A, "b": b, "Gamma": A if Gamma is None else Gamma, "q": b if q is None else q}
     tableau = Tableau(**{key: finite_array(key, value) for key, value in given.items()})

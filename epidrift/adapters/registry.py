@@ -12,7 +12,15 @@ _MOST_ADAPTIVE_ROWS = 400
 
 
 def register(solver: Solver) -> Solver:
-    """Make a solver known by its name, and add it to the defaults of `compare`."""
+    """Make a solver known by its name, and add it to the defaults of `compare`.
+
+    Use it when a solver of your own should be found by name, as the built-in ones are.
+
+    Example:
+        >>> _ = ed.register(ed.runge_kutta("mine:heun", A=[[0, 0], [1, 0]], b=[0.5, 0.5]))
+        >>> "mine:heun" in list(ed.solvers()["solver"])
+        True
+    """
     if not isinstance(solver, Solver):
         raise EpidriftError(f"solver must be a Solver, not {solver!r}.")
     if solver.name == "auto" or any(solver.name == own.name for own in (*BUILT_IN, *WHOLE)):

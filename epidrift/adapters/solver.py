@@ -49,6 +49,9 @@ def orders(
 class Solver:
     """One scheme in one library.
 
+    Use it to connect another library, as docs/architecture.md shows. For one step function of your
+    own, `Stepper` is simpler.
+
     Args:
         name: `library:scheme`.
         prepare: The adapter, a function from a problem to an integrator.
@@ -71,6 +74,12 @@ class Solver:
         whole: Whether it moves whole individuals by a model's transitions, and takes no Brownian
             motion. If it is adaptive too, it fires the events itself.
         unfit: Why it cannot solve some equations at all, or None.
+
+    Example:
+        >>> import dataclasses
+        >>> heun = ed.runge_kutta("mine:heun", A=[[0, 0], [1, 0]], b=[0.5, 0.5])
+        >>> isinstance(heun, ed.Solver), dataclasses.replace(heun, name="other:heun").library
+        (True, 'other')
     """
 
     name: str

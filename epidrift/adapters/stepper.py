@@ -26,6 +26,8 @@ BatchStep = Callable[[float, Array, float, Array], Array]
 class Stepper(Solver):
     """A scheme of your own, usable wherever a solver is.
 
+    Use it to have `compare` or `convergence` check a solver loop that you wrote by hand.
+
     Args:
         step: step(t, x, p, dt, dW) returns the next state, in any form that a drift may have.
             `dW.W` or `dW[0]` is a source's increment, with variance dt and the model's
@@ -35,6 +37,12 @@ class Stepper(Solver):
 
     A step in plain NumPy is traced and run on all paths at once. One that cannot be traced, as
     with `if` or `max`, is called for one path at a time, which is slower.
+
+    Example:
+        >>> def euler(t, x, p, dt, dW):
+        ...     return x.X + p.mu * x.X * dt + p.sigma * x.X * dW.W
+        >>> ed.compare(ed.catalog["gbm"], solvers=[ed.Stepper(euler)], seed=1).passed
+        True
     """
 
     step: StepFunction

@@ -20,7 +20,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--error",
         type=values.number,
-        help="recommend a solver and step for this strong error, as a share of each state's scale",
+        help="recommend a solver and step for this strong error, relative to a state's size",
     )
     options.add_output(parser)
 

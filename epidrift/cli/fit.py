@@ -38,7 +38,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_model(parser)
     add_file(parser, "the data by date or in model time")
     for flag, form, meaning in (
-        ("--observe", "COLUMN=LAW:STATE,…", f"how a column arises, as in {_EXAMPLES}"),
+        ("--observe", "COLUMN=DISTRIBUTION:STATE,…", f"how a column arises, as in {_EXAMPLES}"),
         ("--changes-at", "NAME=DATE,…", "let a parameter take a new value on these dates"),
     ):
         parser.add_argument(
@@ -220,7 +220,7 @@ def _observation(text: str, states: Sequence[str]) -> "Observation":
     }
     name, _, rest = text.partition(":")
     if name.lower() not in laws:
-        raise unknown("law in --observe,", name, laws)
+        raise unknown("distribution in --observe,", name, laws)
     # A comma in brackets belongs to a label, as in I[0,1].
     of, *words = (word.strip() for word in re.split(r",(?![^\[]*\])", rest))
     if any(word[:1].isdigit() for word in words):

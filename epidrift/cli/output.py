@@ -1,6 +1,7 @@
 """Printing a result, and writing the files that were asked for."""
 
 import argparse
+import functools
 import itertools
 import json
 import shlex
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from epidrift.experiments.result import Result
+    from epidrift.reports.page import Page
 
 
 def check_outputs(arguments: argparse.Namespace) -> None:
@@ -64,6 +66,7 @@ def finish(
     --out gets the result's table as CSV, unless `write` is given.
     """
     from epidrift.reports.tables import write_csv
+    from epidrift.reports.terminal import page_text
 
     words, seed = ["epidrift", *arguments.words], getattr(result, "seed", None)
     if (
@@ -75,22 +78,23 @@ def finish(
     result._command = shlex.join(words)
     if arguments.out:
         (write or (lambda path: write_csv(result.table, path)))(arguments.out)  # type: ignore[attr-defined]
+    page = functools.cache(lambda: _page(result, arguments))
     if arguments.report:
-        result.report(arguments.report)
+        from epidrift.reports.html import write_report
+
+        write_report(page, arguments.report)
     if arguments.json:
         print_json(result._data())
     else:
-        print(_text(result, arguments))
+        print(page_text(page()))
     for path in filter(None, [arguments.out, arguments.report]):
         print(f"Wrote {path}", file=sys.stderr)
     return 0 if getattr(result, "passed", True) else 1
 
 
 @announced("preparing the result")
-def _text(result: "Result", arguments: argparse.Namespace) -> str:
-    from epidrift.reports.terminal import page_text
-
-    return page_text(page_in_options(result._page(), arguments.parser))
+def _page(result: "Result", arguments: argparse.Namespace) -> "Page":
+    return page_in_options(result._page(), arguments.parser)
 
 
 def print_json(value: Any) -> None:

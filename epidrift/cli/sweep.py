@@ -4,7 +4,7 @@ import argparse
 
 from epidrift.cli import options, output, values
 from epidrift.cli.threshold import add_infected, infected
-from epidrift.errors import EpidriftError, whole_number
+from epidrift.errors import EpidriftError, unknown, whole_number
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -18,6 +18,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="NAME=VALUES",
         help="a list as in beta=1,2,3, or FIRST:LAST:COUNT as in beta=1:3:21 (repeatable)",
     )
+    parser.add_argument(
+        "--state", metavar="NAME", help="the state or output to print; the report has them all"
+    )
     add_infected(parser, required=False)
     options.add_run(parser, *(name for name in options.ENSEMBLE if name != "save_at"))
     options.add_output(parser)
@@ -25,12 +28,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     from epidrift.cli.loading import keywords, load_model, read_values
+    from epidrift.experiments.ensembles.series import names_of
     from epidrift.experiments.sweep import sweep
 
     parameters = dict(map(_axis, arguments.vary))
     if len(parameters) < len(arguments.vary):
         raise EpidriftError(f"--vary names a parameter twice in {arguments.vary}. Join the values.")
     model = load_model(arguments)
+    if arguments.state is not None and arguments.state not in (known := names_of(model)[0]):
+        raise unknown("name for --state", arguments.state, known)
     with keywords(arguments) as given:
         found = sweep(
             model,
@@ -39,6 +45,7 @@ def run(arguments: argparse.Namespace) -> int:
             new_infections=arguments.new_infections,
             **given,
         )
+    found._shown = arguments.state
     return output.finish(found, arguments)
 
 

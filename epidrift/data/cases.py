@@ -40,7 +40,9 @@ def read_cases(
     encoding: str | None = None,
     sheet: str | None = None,
 ) -> pd.DataFrame:
-    """Read a text file or a workbook into float columns, with one row for each date or time.
+    r"""Read a text file or a workbook into float columns, with one row for each date or time.
+
+    Use it on an agency's file, in place of `pandas.read_csv`, to get the frame that `fit` takes.
 
     The index is sorted. It is a DatetimeIndex named "date", or holds numbers where the file
     gives day numbers, week numbers or decimal years.
@@ -66,6 +68,12 @@ def read_cases(
         decimal: The decimal mark, "." or ",", where no number in the file settles it.
         encoding: The code page of a text file that is neither Unicode nor Windows-1252.
         sheet: The name of the sheet, where several in a workbook hold dates.
+
+    Example:
+        >>> from pathlib import Path
+        >>> _ = Path("cases.csv").write_text("date;cases\n30/03/2020;5\n31/03/2020;8\n")
+        >>> ed.read_cases("cases.csv")["cases"].tolist()
+        [5.0, 8.0]
     """
     _require("path", path, str | os.PathLike, "the name of a file")
     _require("date", date, str | list | tuple | None, "a header, or a list of headers")

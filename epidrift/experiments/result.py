@@ -15,10 +15,15 @@ import numpy as np
 
 from epidrift._version import __version__
 from epidrift.console import for_console
-from epidrift.files import PathLike, atomic, check_report_name
+from epidrift.files import PathLike
 from epidrift.models.catalog import catalog
-from epidrift.models.description import CALCULUS_NAMES, facts
-from epidrift.models.formulas.printing import equation_lines
+from epidrift.models.description import (
+    CALCULUS_NAMES,
+    OF_THE_DIFFUSION,
+    equation_lines,
+    facts,
+    transition_lines,
+)
 from epidrift.models.model import Model
 from epidrift.progress import announced
 from epidrift.reports.page import Page, Section
@@ -45,18 +50,27 @@ class Result(abc.ABC):
 
     @abc.abstractmethod
     def plot(self, *, ax: "Axes | None" = None) -> "Axes":
-        """Draw the main figure, on `ax` or on a new figure."""
+        """Draw the main figure, on `ax` or on a new figure.
 
-    @announced("writing the report")
+        Use it to restyle the figure, or to put it among your own.
+
+        Example:
+            >>> ax = ed.threshold(ed.catalog["sir-vital"], infected="I", seed=1).plot()
+            >>> ax.figure.savefig("threshold.png")
+        """
+
     def report(self, path: PathLike) -> Path:
-        """Write one self-contained HTML file."""
-        from epidrift.reports.html import page_html
+        """Write one self-contained HTML file.
 
-        check_report_name(path)
-        document = page_html(self._page())
-        with atomic(path) as draft:
-            draft.write_text(document, encoding="utf-8")
-        return Path(path)
+        Use it to read a result with its figures, or to send it to someone.
+
+        Example:
+            >>> ed.threshold(ed.catalog["sir-vital"], infected="I", seed=1).report("r0.html").name
+            'r0.html'
+        """
+        from epidrift.reports.html import write_report
+
+        return write_report(self._page, path)
 
     def _reproduction(
         self,
@@ -106,22 +120,31 @@ class ModelCard:
     calculus: str
     equations: Sequence[str]
     facts: Mapping[str, str]
+    transitions: Sequence[str] = ()
 
     @classmethod
     def of(cls, model: Model) -> "ModelCard":
-        lines = equation_lines(model.sde.equations, model.calculus, latex=True)
         return cls(
             CALCULUS_NAMES[model.calculus],
-            lines,
+            equation_lines(model.sde, model.calculus, latex=True),
             facts(model.sde, model.t_end, model.time_unit, model.calendar),
+            transition_lines(model.sde, latex=True),
         )
 
-    def section(self) -> Section:
-        return Section(f"Equations ({self.calculus})", equations=self.equations, facts=self.facts)
+    def section(self, solver: str = "") -> Section:
+        """A solver that moves whole individuals runs the transitions, and not their diffusion."""
+        equations, facts = {f"Equations ({self.calculus})": self.equations}, self.facts
+        if self.transitions:
+            equations = {"Transitions": self.transitions}
+            if solver.startswith("jumps:"):
+                facts = {key: text for key, text in facts.items() if key not in OF_THE_DIFFUSION}
+            else:
+                equations[f"Their diffusion approximation ({self.calculus})"] = self.equations
+        return Section("The model", equations=equations, facts=facts)
 
 
-def model_section(model: Model) -> Section:
-    return ModelCard.of(model).section()
+def model_section(model: Model, solver: str = "") -> Section:
+    return ModelCard.of(model).section(solver)
 
 
 def versions() -> dict[str, str]:

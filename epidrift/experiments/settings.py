@@ -53,7 +53,7 @@ def accepted_error(error: object) -> float | None:
         return None
     if (share := positive_number("error", error)) >= 1:
         raise EpidriftError(
-            f"error={error!r} is a share of each state's largest mean, and must be below 1. "
+            f"error={error!r} is a fraction of each state's largest mean, and must be below 1. "
             "For 1%, give 0.01."
         )
     return share

@@ -203,7 +203,7 @@ def seir_age() -> Model:
 
 
 def measles_pulse() -> Model:
-    """Measles with births, and a share of the susceptible vaccinated in regular pulses."""
+    """Measles with births, and a fraction of the susceptible vaccinated in regular pulses."""
 
     def pulse(t: Any, x: Any, p: Any) -> Any:
         return {"S": (1 - p.coverage) * x.S, "R": x.R + p.coverage * x.S}

@@ -2,7 +2,7 @@
 
 import functools
 import reprlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +14,7 @@ from epidrift.models.calendar import Calendar, is_date
 from epidrift.models.formulas.codegen import numpy_function
 from epidrift.models.formulas.equations import Equations
 from epidrift.models.formulas.layout import Array, Layout
+from epidrift.models.formulas.printing import MOST_AS_WRITTEN
 from epidrift.models.sde import SDE, Outputs
 from epidrift.models.tracing.callables import Argument, model_arguments, trace
 from epidrift.models.tracing.shapes import entries, named_numbers
@@ -64,16 +65,29 @@ class Declaration:
         span = self.t_start, self.t_end
         return model_arguments(span, self.states, self.start, self.parameters, self.values)
 
-    def sde(self, equations: Equations, outputs: Any, **rest: Any) -> SDE:
+    @functools.cached_property
+    def written(self) -> dict[Expr, Expr] | None:
+        """It gathers formulas as they were written, unless the model is too large to print so."""
+        return {} if self.states.size <= MOST_AS_WRITTEN else None
+
+    def sde(
+        self,
+        equations: Equations,
+        outputs: Any,
+        exact: Callable[..., Any] | None = None,
+        drift_as_written: Mapping[Expr, Expr] | None = None,
+    ) -> SDE:
+        traced = self._outputs({} if outputs is None else outputs)
         return SDE(
             equations,
             self.start,
             self.values,
             equations.calculus,
-            t_start=self.t_start,
-            start_formulas=self.start_formulas,
-            outputs=self._outputs({} if outputs is None else outputs),
-            **rest,
+            exact,
+            {**(self.written or {}), **(drift_as_written or {})},
+            self.t_start,
+            self.start_formulas,
+            traced,
         )
 
     def _outputs(self, declared: Any) -> Outputs:
@@ -87,7 +101,13 @@ class Declaration:
             role = f"outputs[{name!r}]"
             if name in self.states or any(n.startswith(f"{name}[") for n in self.states.names):
                 raise EpidriftError(f"{role} has the name of a state. Rename one of them.")
-            traced[name] = trace(role, function, self.arguments, functools.partial(entries, role))
+            traced[name] = trace(
+                role,
+                function,
+                self.arguments,
+                functools.partial(entries, role),
+                written=self.written,
+            )
         formulas = tuple(formula for each in traced.values() for formula in each.flat)
         return Outputs(Layout.of("output", traced), formulas)
 

@@ -1,8 +1,10 @@
 """A model in words."""
 
+import functools
+import html
 import itertools
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -11,35 +13,46 @@ from sympy import Expr
 
 from epidrift.console import printable
 from epidrift.errors import listing
+from epidrift.mathml import mathml
 from epidrift.models.calendar import Calendar
 from epidrift.models.formulas import structure
-from epidrift.models.formulas.equations import Equations
+from epidrift.models.formulas.equations import Calculus, Equations
 from epidrift.models.formulas.functions import Comparison
-from epidrift.models.formulas.printing import Writer, as_text, equation_lines, numbers_text
+from epidrift.models.formulas.notation import first_state
+from epidrift.models.formulas.printing import Writer, as_text, numbers_text
 from epidrift.models.formulas.rules import EventRule
 from epidrift.models.formulas.sums import SHORTEST
 from epidrift.models.formulas.tables import Numbers
 from epidrift.models.sde import SDE
 
 CALCULUS_NAMES = {"ito": "Itô", "stratonovich": "Stratonovich"}
+OF_THE_DIFFUSION = ("Noise class", "Can be pushed below zero")
+"""The facts that do not apply to whole individuals."""
 _MOST_LISTED, _MOST_CONVERTED = 12, 1000
 _NOISE_MEANINGS = {
     "none": "the equations are ordinary differential ones",
-    "additive": "no coefficient depends on the state",
-    "scalar": "one source drives every noisy state",
-    "diagonal": "each state has its own source, with a coefficient in that state alone",
-    "commutative": "the sources' fields commute, so Milstein needs no Lévy areas",
-    "general": "the sources do not commute, so strong order 1 needs Lévy areas",
+    "additive": "the size of the noise does not depend on the states",
+    "scalar": "one Brownian motion drives every noisy state",
+    "diagonal": "each state has its own Brownian motion, whose size depends on that state alone",
+    "commutative": "several Brownian motions, whose order within a step does not matter",
+    "general": "several Brownian motions, whose order within a step matters to some solvers",
 }
+Blocks = dict[str, list[str]]
+"""Lines of formulas under their titles. A title with none is a remark."""
 
 
 class Description(str):
-    """Text that shows as itself at a prompt and in a notebook."""
+    """Text that shows as itself at a prompt, and as typeset equations in a notebook."""
+
+    _repr_html_: Callable[[], str]
 
     def __str__(self) -> str:
         return printable(self)
 
     __repr__ = __str__
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Description, (self[:],)
 
 
 def headline(sde: SDE) -> str:
@@ -55,26 +68,59 @@ def headline(sde: SDE) -> str:
     return f"{listing(states, 8)}; {CALCULUS_NAMES[sde.calculus]}, {noise}{events}"
 
 
+def transition_lines(sde: SDE, latex: bool = False) -> list[str]:
+    writer = Writer(sde.equations, latex, sde.written)
+    return [*writer.transitions(), *writer.constants()]
+
+
+def equation_lines(sde: SDE, calculus: Calculus, latex: bool = False) -> list[str]:
+    """One differential equation for each state, or for the like components of an array."""
+    writer = Writer(sde.equations, latex, sde.written)
+    return [*writer.equations(calculus), *writer.constants()]
+
+
 def describe(sde: SDE, name: str, t_end: float, time_unit: str, calendar: Calendar) -> Description:
-    lines = [f"{name}: {headline(sde)}"]
-    for calculus in sorted(CALCULUS_NAMES, key=lambda each: each != sde.calculus):
-        own = calculus == sde.calculus
-        title = f"{CALCULUS_NAMES[calculus]} form" + ("" if own else " of the same process")
-        if not own and sde.start.size > _MOST_CONVERTED and sde.equations.noise_class != "none":
-            lines += ["", f"{title}: not derived for a model this large."]
-        elif own or sde.equations.correction:
-            written = equation_lines(sde.equations, calculus)  # type: ignore[arg-type]
-            lines += ["", f"{title}:", *(f"  {line}" for line in written)]
+    lines, known = [f"{name}: {headline(sde)}"], facts(sde, t_end, time_unit, calendar)
+    for title, formulas in _blocks(sde, latex=False, converted=True).items():
+        lines += ["", title, *(f"  {line}" for line in formulas)]
+    text = Description("\n".join([*lines, "", *map(": ".join, known.items())]))
+    text._repr_html_ = functools.partial(as_html, sde, name, known)
+    return text
+
+
+def as_html(sde: SDE, name: str, known: Mapping[str, str] | None = None) -> str:
+    """For a notebook. With the facts that are `known`, it has both calculi too."""
+    parts = [f"<p><b>{html.escape(name)}</b>: {html.escape(headline(sde))}</p>"]
+    for title, formulas in _blocks(sde, latex=True, converted=bool(known)).items():
+        parts.append(f"<p>{title}</p>")
+        parts += [f'<div style="margin: .5em 1em">{mathml(line)}</div>' for line in formulas]
+    listed = (html.escape(f"{key}: {value}") for key, value in (known or {}).items())
+    return "\n".join([*parts, f"<p>{'<br>'.join(listed)}</p>"])
+
+
+def _blocks(sde: SDE, latex: bool, converted: bool) -> Blocks:
+    equations, own = sde.equations, CALCULUS_NAMES[sde.calculus]
+    blocks, title = Blocks(), f"{own} form:"
+    if equations.transitions:
+        blocks["Transitions:"] = transition_lines(sde, latex)
+        title = f"Their diffusion approximation, in {title}"
+    blocks[title] = equation_lines(sde, sde.calculus, latex)
+    if converted:
+        other: Calculus = "stratonovich" if sde.calculus == "ito" else "ito"
+        title = f"{CALCULUS_NAMES[other]} form of the same process:"
+        if sde.start.size > _MOST_CONVERTED and equations.noise_class != "none":
+            blocks[f"{title} not derived for a model this large."] = []
+        elif equations.correction:
+            blocks[title] = equation_lines(sde, other, latex)
         else:
-            lines += ["", f"{title}: the same formulas."]
-    known = [f"{key}: {value}" for key, value in facts(sde, t_end, time_unit, calendar).items()]
-    return Description("\n".join([*lines, "", *known]))
+            blocks[f"{title} the same formulas."] = []
+    return blocks
 
 
 def facts(sde: SDE, t_end: float, time_unit: str, calendar: Calendar) -> dict[str, str]:
     """The values that the model holds, and what its formulas imply."""
     equations = sde.equations
-    states, writer = equations.states, Writer(equations)
+    states, writer = equations.states, Writer(equations, written=sde.written)
     found = {
         name: _event_text(equations, list(rules), writer)
         for name, rules in itertools.groupby(equations.events, lambda rule: rule.name)
@@ -144,9 +190,11 @@ def _event_text(equations: Equations, rules: list[EventRule], writer: Writer) ->
     )
 
 
-def event_text(equations: Equations, rule: EventRule) -> str:
+def event_text(
+    equations: Equations, rule: EventRule, spell: Callable[[Equations, Expr], str] = as_text
+) -> str:
     def text(formula: Expr | None) -> str:
-        written = as_text(equations, formula)
+        written = spell(equations, formula)
         return written[1:-1] if isinstance(formula, Comparison | Numbers) else written
 
     if rule.kind == "at":
@@ -155,7 +203,7 @@ def event_text(equations: Equations, rule: EventRule) -> str:
     else:
         cause = f"{'when' if rule.kind == 'when' else 'at the rate'} {text(rule.trigger)}"
     labels = equations.states.labels
-    effect = ", ".join(f"{labels[i]} → {as_text(equations, new)}" for i, new in rule.changes)
+    effect = ", ".join(f"{labels[i]} → {spell(equations, new)}" for i, new in rule.changes)
     return f"{cause}: {effect}"
 
 
@@ -168,9 +216,9 @@ def _conserved(sde: SDE) -> str:
     plain = {first: [writer.plain(totals[k])] for first, k in by_first.items()}
     written = []
     for _, (total,), indices in writer.indexer.families(equations.states, plain):
-        terms = sorted(sympy.Add.make_args(total), key=_first_state)
+        terms = sorted(sympy.Add.make_args(total), key=first_state)
         text = " + ".join(map(writer.formula, terms))
-        level = levels[by_first[_first_state(terms[0])]] if len(totals) > 1 else levels[0]
+        level = levels[by_first[first_state(terms[0])]] if len(totals) > 1 else levels[0]
         written.append(text + (writer.span(indices) or f" = {level:.10g}"))
     if not totals and structure.total_is_invariant(equations, sde.start, sde.values):
         names = equations.states.names_of(range(sde.start.size))
@@ -178,11 +226,6 @@ def _conserved(sde: SDE) -> str:
     if not known:
         written.append(f"{'others' if totals else 'any'} are not sought in a model this large")
     return _few(written + writer.constants()).replace("+ -", "- ") or "none"
-
-
-def _first_state(term: Expr) -> int:
-    """The symbols that stand for states in print begin with the name of the first of them."""
-    return min(int(x.name.split()[0][1:]) for x in term.free_symbols if x.name.startswith("x"))
 
 
 def _assignments(values: Mapping[str, Any]) -> str:

@@ -25,6 +25,8 @@ from epidrift.models.tracing.traced import is_boolean
 class Event:
     """A sudden change of some states: at set times, when a condition turns true, or at random.
 
+    Use it for pulses of vaccination, lockdowns, imported cases, or a regime that switches.
+
     Events that coincide fire in this order: random, timed, by condition; and within each kind as
     they were listed. Each sees what the last one left.
 
@@ -36,6 +38,12 @@ class Event:
         when: when(t, x, p) is a condition. One that holds at the start fires there.
         rate: How often it fires: a number, or rate(t, x, p). With arrays of conditions or of
             rates, each component of the states has an event of its own.
+
+    Example:
+        >>> pulse = ed.Event(lambda t, x, p: {"S": 0.5 * x.S}, at=1, every=2)
+        >>> model = ed.Model(lambda t, x, p: {"S": 0}, initial={"S": 80}, events=[pulse], t_end=4)
+        >>> ed.simulate(model).final_size("S").mean
+        20.0
     """
 
     effect: Callable[[Any, Any, Any], Any]

@@ -9,6 +9,7 @@ from types import MappingProxyType
 from typing import Any, NoReturn, Self, TypeVar, cast
 
 import numpy as np
+from sympy import Expr
 
 from epidrift.console import for_console
 from epidrift.errors import EpidriftError, unknown
@@ -20,7 +21,7 @@ from epidrift.models.events import Event, trace_events
 from epidrift.models.formulas.equations import Calculus, Equations, NoiseClass
 from epidrift.models.formulas.layout import Array, Layout
 from epidrift.models.sde import SDE
-from epidrift.models.tracing.callables import trace_as_written
+from epidrift.models.tracing.callables import trace
 from epidrift.models.tracing.noise import trace_diffusion
 from epidrift.models.tracing.shapes import changed, state_vector
 from epidrift.models.transitions import Transition, diffusion_approximation, trace_transitions
@@ -32,6 +33,9 @@ AnyModel = TypeVar("AnyModel", bound="Model")
 
 class Model:
     """dX = drift(t, X, p) dt + diffusion(t, X, p) dW, declared in plain NumPy. It is immutable.
+
+    Use it when you have the equations of an SDE or an ODE. For a list of flows between
+    compartments, use `Model.from_transitions`.
 
     Args:
         drift: Returns {state: rate of change}, a list or an array.
@@ -47,6 +51,14 @@ class Model:
         correlation: Of the sources: one number, {(source, source): number} or a matrix.
         exact: The solution as exact(t, x0, p, W), where there is one. `convergence` uses it.
         name, time_unit, state_unit: For titles and axes.
+
+    Example:
+        >>> sis = ed.Model(
+        ...     lambda t, x, p: {"I": p.beta * x.I * (1 - x.I) - p.gamma * x.I},
+        ...     lambda t, x, p: {"W": {"I": p.sigma * x.I * (1 - x.I)}},
+        ...     initial={"I": 0.01}, parameters={"beta": 0.5, "gamma": 0.2, "sigma": 0.1}, t_end=60)
+        >>> sis
+        <Model 'model': I; Itô, scalar noise>
     """
 
     name: str
@@ -83,8 +95,9 @@ class Model:
         )
         states, arguments = declared.states, declared.arguments
         arrange = functools.partial(state_vector, "drift", states)
-        rates, as_written = trace_as_written("drift", drift, arguments, arrange)
-        sources, columns = trace_diffusion(diffusion, states, arguments)
+        written: dict[Expr, Expr] = {}
+        rates = trace("drift", drift, arguments, arrange, written=written)
+        sources, columns = trace_diffusion(diffusion, states, arguments, declared.written)
         equations = Equations(
             states=states,
             parameters=declared.parameters,
@@ -96,8 +109,7 @@ class Model:
             nonnegative=_nonnegative(nonnegative, states),
             events=trace_events(events, states, arguments, self.calendar),
         )
-        written = dict(zip(rates, as_written(), strict=True))
-        vars(self).update(sde=declared.sde(equations, outputs, exact=exact, written=written))
+        vars(self).update(sde=declared.sde(equations, outputs, exact, written))
 
     @classmethod
     @announced("declaring the model")
@@ -117,16 +129,27 @@ class Model:
         time_unit: str = "",
         state_unit: str = "individuals",
     ) -> Self:
-        """The Itô diffusion approximation of jumps: each a `Transition`, or (from, to, rate).
+        """A model from flows between compartments: each a `Transition`, or (from, to, rate).
+
+        Use it when individuals move between compartments at rates. Their noise follows from the
+        rates, and the model runs both as an SDE and on whole individuals.
 
         None stands for a birth or a death.
+
+        Example:
+            >>> sir = ed.Model.from_transitions(
+            ...     [("S", "I", lambda t, x, p: p.beta * x.S * x.I / 1000),
+            ...      ("I", "R", lambda t, x, p: p.gamma * x.I)],
+            ...     initial={"S": 990, "I": 10, "R": 0}, parameters={"beta": 0.5, "gamma": 0.25})
+            >>> sir.sources
+            ('S→I', 'I→R')
         """
         model = cls.__new__(cls)
         declared = model._declare(
             initial, parameters, t_start, t_end, origin, name, time_unit, state_unit
         )
         states, arguments = declared.states, declared.arguments
-        sources, jumps = trace_transitions(transitions, states, arguments)
+        sources, jumps = trace_transitions(transitions, states, arguments, declared.written)
         equations = Equations(
             states,
             declared.parameters,
@@ -192,32 +215,79 @@ class Model:
         return self.sde.equations.noise_class
 
     def with_parameters(self, /, **values: Any) -> Self:
-        """The model with other values, which its start follows. Nothing is compiled again."""
+        """The model with other values, which its start follows. Nothing is compiled again.
+
+        Use it to try other rates, or to make a scenario.
+
+        Example:
+            >>> ed.catalog["seir"].with_parameters(beta=0.35).parameters["beta"]
+            0.35
+        """
         vector = changed(self.sde.equations.parameters, self.sde.values, values)
         return revised(self, self.sde.with_values(vector))
 
     def with_initial(self, /, **values: Any) -> Self:
-        """The model with another start, which no longer follows any parameters."""
+        """The model with another start, which no longer follows any parameters.
+
+        Use it to change the first cases. Other states are not adjusted to keep the total.
+
+        Example:
+            >>> sir = ed.catalog["sir-demographic"]
+            >>> dict(sir.with_initial(S=999, I=1).initial)
+            {'S': 999.0, 'I': 1.0, 'R': 0.0}
+        """
         states = self.sde.equations.states
         vector = changed(states, self.sde.start, values)
         starts = {int(i): vector[i] for name in values for i in states.locate(name).flat}
         return revised(self, self.sde.with_values(self.sde.values, starts))
 
     def to_ito(self) -> Self:
-        """The same process, written in Itô's calculus."""
+        """The same process, written in Itô's calculus.
+
+        Use it to see the Itô drift of a Stratonovich model. Results do not change.
+
+        Example:
+            >>> ed.catalog["sir-stratonovich"].to_ito().calculus
+            'ito'
+        """
         return revised(self, replace(self.sde, calculus="ito"))
 
     def to_stratonovich(self) -> Self:
-        """The same process, written in Stratonovich's calculus."""
+        """The same process, written in Stratonovich's calculus.
+
+        Use it to see the Stratonovich drift of an Itô model. Results do not change.
+
+        Example:
+            >>> gbm = ed.catalog["gbm"].with_parameters(mu=1, sigma=1)
+            >>> gbm.to_stratonovich().coefficients(x={"X": 1})[0].tolist()  # mu - sigma**2 / 2
+            [0.5]
+        """
         return revised(self, replace(self.sde, calculus="stratonovich"))
 
     def interpreted_as(self, calculus: str) -> Self:
-        """The same formulas read in a calculus. As a rule that is another process."""
+        """The same formulas read in a calculus. As a rule that is another process.
+
+        Use it to learn whether a conclusion depends on choosing Itô or Stratonovich.
+
+        Example:
+            >>> model = ed.catalog["sir-stratonovich"]
+            >>> ed.threshold(model, infected="I").verdict
+            'persistence'
+            >>> ed.threshold(model.interpreted_as("ito"), infected="I").verdict
+            'extinction'
+        """
         reading = calculus_named(calculus)
         return self if reading == self.calculus else self._rewritten(calculus=reading)
 
     def deterministic(self) -> Self:
-        """The drift as written, without the noise and the random events."""
+        """The drift as written, without the noise and the random events.
+
+        Use it to get the ODE, for comparison with the stochastic model.
+
+        Example:
+            >>> ed.catalog["seir"].deterministic().noise_class
+            'none'
+        """
         silence = Layout("noise source", (), ())
         events = tuple(rule for rule in self.sde.equations.events if rule.kind != "rate")
         return self._rewritten(
@@ -229,7 +299,15 @@ class Model:
     ) -> tuple[Array, Array]:
         """The drift in this model's calculus, and the states × sources diffusion, at one point.
 
+        Use it to check a declaration against a calculation by hand.
+
         The time, and states that `x` leaves out, are by default those of the start.
+
+        Example:
+            >>> sir = ed.catalog["sir-demographic"]
+            >>> drift, diffusion = sir.coefficients(x={"S": 500, "I": 100, "R": 400})
+            >>> drift.round(9).tolist()
+            [-25.0, 0.0, 25.0]
         """
         equations, t = self.sde.equations, self.t_start if t is START else t
         entries = [*equations.drift_in(self.calculus), *equations.entries[len(self.states) :]]
@@ -241,7 +319,14 @@ class Model:
 
     @announced("describe")
     def describe(self) -> description.Description:
-        """The equations in both calculi, the noise class, conserved totals and risks at zero."""
+        """The equations in both calculi, the noise class, conserved totals and risks at zero.
+
+        Use it first, to check that the model is the one that you meant. A notebook typesets it.
+
+        Example:
+            >>> "I → R at the rate gamma*I" in ed.catalog["sir-demographic"].describe()
+            True
+        """
         return description.describe(self.sde, self.name, self.t_end, self.time_unit, self.calendar)
 
     def _rewritten(self, **changes: Any) -> Self:
@@ -259,6 +344,10 @@ class Model:
     @for_console
     def __repr__(self) -> str:
         return f"<Model {self.name!r}: {description.headline(self.sde)}>"
+
+    @announced("describe")
+    def _repr_html_(self) -> str:
+        return description.as_html(self.sde, self.name)
 
 
 def revised(

@@ -61,7 +61,7 @@ class SDE:
         start, values: The states and the parameters, flat, as `equations` lays them out.
         calculus: The one in which the model is shown. The process is that of `equations`.
         exact: The user's closed-form solution, if there is one.
-        written: Entries of the drift as the user wrote them, before like terms were collected.
+        written: Formulas as the user wrote them, before like terms were collected.
         t_start: The time of the start.
         start_formulas: For the states whose start follows the parameters.
         draws: Where paths differ. `start` and `values` are then typical ones.

@@ -24,6 +24,9 @@ from epidrift.models.tracing.shapes import entries, finite_array, fitted
 class Transition:
     """Whole changes in several states at once, as when a counter rises with an infection.
 
+    Use it where the short form (from, to, rate) will not do: to count cases, to move several
+    individuals at once, or to put noise on a rate.
+
     Args:
         changes: What each state gains or loses, as in {"S": -1, "I": 1, "cases": 1}. A name may
             be that of an array or of a slice, such as "E[1:]".
@@ -31,6 +34,12 @@ class Transition:
         noise: The intensity of white noise that multiplies the rate, in √time: a parameter's name,
             a number or a function of (t, x, p). It is normal in the diffusion, and gamma in
             multinomial steps. Each transition, and each component, has its own.
+
+    Example:
+        >>> onset = ed.Transition({"E": -1, "I": 1, "cases": 1}, lambda t, x, p: x.E / 5)
+        >>> model = ed.Model.from_transitions([onset], initial={"E": 100, "I": 0, "cases": 0})
+        >>> model.coefficients()[0].tolist()
+        [-20.0, 20.0, 20.0]
     """
 
     changes: Mapping[str, int]
@@ -51,7 +60,7 @@ class Transition:
 
 
 def trace_transitions(
-    declared: Any, states: Layout, arguments: Sequence[Argument]
+    declared: Any, states: Layout, arguments: Sequence[Argument], written: dict[Expr, Expr] | None
 ) -> tuple[Layout, tuple[Jump, ...]]:
     """The noise sources and the jumps. A transition between arrays has one for each component.
 
@@ -69,7 +78,12 @@ def trace_transitions(
         name, places = _name(changes), [states.locate(state) for state in changes]
         role = f"The rate of {name}"
         rates = trace(
-            role, transition.rate, arguments, functools.partial(entries, role), len(declared)
+            role,
+            transition.rate,
+            arguments,
+            functools.partial(entries, role),
+            len(declared),
+            written,
         )
         shapes = {each.shape for each in places} - {()}
         if len(shapes) > 1 or rates.shape not in {(), *shapes}:

@@ -14,25 +14,19 @@ PURPLE, SKY, BLACK, GREY = "#CC79A7", "#56B4E9", "#222222", "#888888"
 PALETTE = (BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY, BLACK, GREY)
 DASHES = ("-", "--", "-.", ":")
 MARKERS = "osD^vP<X>*"
+ABOVE: dict[str, Any] = {"loc": "lower left", "bbox_to_anchor": (0, 1), "ncols": 2}
+"""The place of a legend that must cover nothing."""
 _COMPARTMENTS = {"S": BLUE, "E": ORANGE, "I": VERMILION, "R": GREEN, "D": BLACK, "V": PURPLE}
 
 
 def axes(ax: Axes | None = None) -> Axes:
     """The axes given, or new ones that a notebook will show."""
-    return ax if ax is not None else panels(1)[0]
-
-
-def panels(count: int, columns: int = 2) -> list[Axes]:
-    """New axes in a grid, on one figure."""
-    columns = min(columns, count)
-    rows = -(-count // columns)
-    size = (6.6, 4.1) if count == 1 else (min(10.5, 5.0 * columns), 3.1 * rows + 0.2)
-    figure = Figure(figsize=size, layout="constrained")
-    made = [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
-    for ax in made:
+    if ax is None:
+        figure = Figure(figsize=(6.6, 4.1), layout="constrained")
+        ax = figure.add_subplot()
         ax.spines[["top", "right"]].set_visible(False)
         ax._repr_png_ = lambda: png(figure, dpi=100)  # type: ignore[attr-defined]
-    return made
+    return ax
 
 
 def state_colour(label: str, states: Sequence[str] = ()) -> str:
@@ -50,13 +44,23 @@ def literal(text: object) -> str:
 
 
 def quantity(name: str, unit: str = "") -> str:
-    """An axis label."""
-    return literal(f"{name} ({unit})" if unit else name)
+    """An axis label, on two lines if one would not fit beside a small figure."""
+    space = "\n" if len(name + unit) > 32 else " "
+    return literal(f"{name}{space}({unit})" if unit else name)
 
 
-def legend(ax: Axes, outside: bool = False, **options: Any) -> None:
-    place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if outside else {}
-    ax.legend(frameon=False, fontsize="small", **(place | options))
+def legend(ax: Axes, below: bool = False, **options: Any) -> None:
+    """`below` is for one so long that it would cover the lines."""
+    place: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.45, -0.2), "ncols": 2}
+    ax.legend(frameon=False, fontsize="small", **((place if below else {}) | options))
+
+
+def small_png(figure: Any) -> bytes:
+    """At a size whose labels can be read on a phone. A legend below adds to its height."""
+    key = figure.axes[0].get_legend()
+    below = key is not None and key.get_bbox_to_anchor().y0 < figure.axes[0].bbox.y0
+    figure.set_size_inches(5.2, 3.4 + below * 0.1 * len(key.texts if key else ()))
+    return png(figure, dpi=140)
 
 
 def png(figure: Any, dpi: int = 130) -> bytes:

@@ -12,7 +12,16 @@ from matplotlib.dates import ConciseDateFormatter
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from epidrift.reports.canvas import DASHES, GREY, axes, legend, literal, quantity, state_colour
+from epidrift.reports.canvas import (
+    ABOVE,
+    DASHES,
+    GREY,
+    axes,
+    legend,
+    literal,
+    quantity,
+    state_colour,
+)
 
 _LONGEST_LEGEND = 10
 
@@ -67,6 +76,17 @@ def fan(
         if np.isfinite(bands).any() and (span := np.nanmax(bands) - np.nanmin(bands)) > 0:
             ax.set_ylim(np.nanmin(bands) - 0.05 * span, np.nanmax(bands) + 0.05 * span)
     return _labelled(ax, shown, look, clock == "date")
+
+
+def some_paths(ax: Axes, t: Any, values: Any) -> None:
+    """Over a fan, whose axis they leave as it is."""
+    limits, key = ax.get_ylim(), ax.get_legend()
+    style: dict[str, Any] = {"color": GREY, "linewidth": 0.6, "alpha": 0.7}
+    ax.plot(t, values.T, zorder=1, **style)
+    ax.set_ylim(limits)
+    assert key is not None
+    entry = Line2D([], [], label=f"{len(values)} of the paths", **style)
+    legend(ax, handles=[*key.legend_handles[1:], entry], **ABOVE)
 
 
 def paths(ax: Axes | None, t: Any, series: Mapping[str, Any], look: Look) -> Axes:

@@ -26,8 +26,10 @@ def against_step(
     measure: str,
     time_unit: str,
     slopes: Collection[float] = (0.5, 1, 1.5),
+    faint: Collection[str] = (),
 ) -> Axes:
-    ax = _log_log(ax, lines, quantity("step", time_unit), measure)
+    """The `faint` lines are grey, and share one entry in the legend."""
+    ax = _log_log(ax, lines, quantity("step dt", time_unit), measure, faint)
     if not ax.has_data():
         return ax
     steps = np.unique(np.concatenate([line.x for line in lines.values()]))
@@ -40,7 +42,7 @@ def against_step(
         heights = low * np.array([1, 2**slope]) * (high / low) ** 0.02
         ax.plot(ends, heights, color=GREY, linewidth=0.8, scaley=False)
         ax.annotate(
-            f" {slope:g}", (ends[1], heights[1]), color=GREY, fontsize="x-small", va="center"
+            f" order {slope:g}", (ends[1], heights[1]), color=GREY, fontsize="x-small", va="center"
         )
     return ax
 
@@ -54,10 +56,21 @@ def against_cost(
     return ax
 
 
-def _log_log(ax: Axes | None, lines: Mapping[str, Line], horizontal: str, vertical: str) -> Axes:
+def _log_log(
+    ax: Axes | None,
+    lines: Mapping[str, Line],
+    horizontal: str,
+    vertical: str,
+    faint: Collection[str] = (),
+) -> Axes:
     ax = canvas.axes(ax)
     ax.set(xlabel=horizontal, ylabel=literal(vertical))
-    for index, (name, line) in enumerate(lines.items()):
+    for name in faint:
+        y = np.where(lines[name].y > 0, lines[name].y, np.nan)
+        ax.plot(lines[name].x, y, color=GREY, alpha=0.35, linewidth=0.8)
+    if faint:
+        ax.plot([], [], color=GREY, alpha=0.5, label=f"{len(faint)} more that agree")
+    for index, (name, line) in enumerate(each for each in lines.items() if each[0] not in faint):
         x, y, error, used = np.broadcast_arrays(*line)
         shown = np.isfinite(y) & (y > 0) & (y < 1e100)
         if not shown.any():
@@ -88,7 +101,7 @@ def _log_log(ax: Axes | None, lines: Mapping[str, Line], horizontal: str, vertic
         )
     if ax.has_data():
         ax.set(xscale="log", yscale="log")
-        canvas.legend(ax, outside=True)
+        canvas.legend(ax, below=True)
     else:
         ax.text(0.5, 0.5, "no error to show", ha="center", color=GREY, transform=ax.transAxes)
     return ax
@@ -96,39 +109,26 @@ def _log_log(ax: Axes | None, lines: Mapping[str, Line], horizontal: str, vertic
 
 def overlaid(
     t: Any,
-    limits: Mapping[str, Any],
+    fine: Any,
     solutions: Mapping[str, Any],
     faulty: Collection[str],
-    units: tuple[str, str],
+    colour: str,
+    labels: tuple[str, str],
 ) -> Axes:
-    """One panel for each state. `solutions` are (times, states), and `faulty` ones stand out."""
-    panels = canvas.panels(len(limits), columns=3 if len(limits) == 3 else 2)
-    for column, (ax, (state, limit)) in enumerate(zip(panels, limits.items(), strict=True)):
-        colour = canvas.state_colour(state, list(limits))
-        sound = [values[:, column] for name, values in solutions.items() if name not in faulty]
-        for index, values in enumerate(sound):
-            label = None if index else f"{len(sound)} solver{'s' * (len(sound) > 1)}"
-            ax.plot(
-                t,
-                _drawable(values),
-                color=colour,
-                linewidth=1.6,
-                alpha=max(0.2, 1 / len(sound)),
-                label=label,
-            )
-        for index, name in enumerate(faulty):
-            dashes = DASHES[1 + index % 3]
-            ax.plot(
-                t,
-                _drawable(solutions[name][:, column]),
-                color=canvas.PURPLE,
-                linestyle=dashes,
-                label=literal(name),
-            )
-        ax.plot(t, _drawable(limit), color=BLACK, linewidth=0.7, label="the limit")
-        ax.set(xlabel=quantity("time", units[0]), ylabel=quantity(state, units[1]))
-    canvas.legend(panels[0])
-    return panels[0]
+    """One state on one path, by several solvers. The `faulty` ones stand out."""
+    ax = canvas.axes()
+    sound = [values for name, values in solutions.items() if name not in faulty]
+    for index, values in enumerate(sound):
+        label = None if index else f"{len(sound)} solver{'s' * (len(sound) > 1)}"
+        alpha = max(0.2, 1 / len(sound))
+        ax.plot(t, _drawable(values), color=colour, linewidth=1.6, alpha=alpha, label=label)
+    for index, name in enumerate(faulty):
+        style: dict[str, Any] = {"color": canvas.PURPLE, "linestyle": DASHES[1 + index % 3]}
+        ax.plot(t, _drawable(solutions[name]), label=literal(name), **style)
+    ax.plot(t, _drawable(fine), color=BLACK, linewidth=0.7, label="the fine solution")
+    ax.set(xlabel=labels[0], ylabel=labels[1])
+    canvas.legend(ax)
+    return ax
 
 
 def _drawable(values: Any) -> Any:

@@ -8,6 +8,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from epidrift.reports.canvas import (
+    ABOVE,
     BLACK,
     BLUE,
     GREY,
@@ -15,7 +16,6 @@ from epidrift.reports.canvas import (
     axes,
     legend,
     literal,
-    panels,
     quantity,
 )
 from epidrift.reports.rates import date_axis
@@ -26,17 +26,19 @@ _MANY = 60
 def data_against_model(ax: Axes | None, rows: pd.DataFrame, name: object, time_unit: str) -> Axes:
     """The rows of a fit's predictions for one series."""
     ax, at = axes(ax), rows.index
-    label = "the model alone: median and 95%"
+    label = "model alone, with 95% range"
     ax.fill_between(
         at, rows["free_low"], rows["free_high"], color=GREY, alpha=0.2, linewidth=0, label=label
     )
     ax.plot(at, rows["free_median"], color=GREY, linestyle="--", linewidth=1)
-    width, label = min(5.0, 200 / len(rows)), "given the earlier data: median and 95%"
+    width, label = min(5.0, 200 / len(rows)), "predicted from earlier data"
     ax.vlines(at, rows["low"], rows["high"], color=BLUE, alpha=0.4, linewidth=width, label=label)
     ax.plot(at, rows["median"], "_", color=BLUE, markersize=width + 3)
     missed = rows["observed"].notna() & ~rows["observed"].between(rows["low"], rows["high"])
     _points(ax, rows["observed"].mask(missed), BLACK, "data")
-    _points(ax, rows["observed"].where(missed), VERMILION, "data outside that range", marker="D")
+    _points(
+        ax, rows["observed"].where(missed), VERMILION, "data outside the prediction", marker="D"
+    )
     # Left alone, a noisy model can range so widely that the data would lie flat.
     shown = rows[["observed", "low", "high"]]
     low, high = shown.min(axis=None), shown.max(axis=None)
@@ -45,16 +47,15 @@ def data_against_model(ax: Axes | None, rows: pd.DataFrame, name: object, time_u
     return _finished(ax, at, name, time_unit)
 
 
-def filter_health(health: pd.DataFrame, particles: int, time_unit: str) -> Axes:
-    """Where the data surprised the model. A model without noise has no particles to lose."""
-    made = panels(2 if particles > 1 else 1)
-    for ax, column in zip(made, ("log_likelihood", "effective_particles"), strict=False):
-        ax.plot(health[column], color=BLUE, marker=".", linewidth=1)
-        _time_axis(ax, health.index, time_unit)
-    made[0].set_ylabel("log-likelihood of the row")
-    if particles > 1:
-        made[1].set(ylabel="effective particles", yscale="log", ylim=(1, 1.5 * particles))
-    return made[0]
+def filter_health(values: pd.Series, particles: int | None, time_unit: str) -> Axes:
+    """Where the data surprised the model: by the likelihood, or by how few `particles` count."""
+    ax = axes()
+    ax.plot(values, color=BLUE, marker=".", linewidth=1)
+    _time_axis(ax, values.index, time_unit)
+    ax.set_ylabel("log-likelihood of the row")
+    if particles:
+        ax.set(ylabel="effective particles", yscale="log", ylim=(1, 1.5 * particles))
+    return ax
 
 
 def fan_chart(
@@ -85,7 +86,7 @@ def hidden_state(
     _fan(ax := axes(ax), smoothed, "given all the data: ")
     limits = ax.get_ylim()  # Before the first rows, the filtered range may be far wider.
     style: dict[str, Any] = {"color": VERMILION, "linewidth": 0.8}
-    ax.plot(filtered["median"], label="given the data so far: median and 95%", **style)
+    ax.plot(filtered["median"], label="given the data so far", **style)
     ax.plot(filtered[["q2.5", "q97.5"]], linestyle=":", **style)
     reach = (limits[1] - limits[0]) / 4
     ax.set_ylim(*np.clip(ax.get_ylim(), limits[0] - reach, limits[1] + reach))
@@ -126,5 +127,5 @@ def _finished(ax: Axes, index: pd.Index, name: object, time_unit: str) -> Axes:
     _time_axis(ax, index, time_unit)
     ax.set_ylabel(literal(name))
     ax.ticklabel_format(axis="y", scilimits=(-5, 9), useOffset=False)  # The legend is there.
-    legend(ax, loc="lower left", bbox_to_anchor=(0, 1), ncols=2)
+    legend(ax, **ABOVE)
     return ax

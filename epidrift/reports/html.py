@@ -1,23 +1,38 @@
 """A page as one HTML file that needs no network and runs no script."""
 
 import base64
-import re
+import math
 from collections.abc import Callable
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import jinja2
-import latex2mathml.converter
-from markupsafe import Markup, escape
+import pandas as pd
+from markupsafe import Markup
 
+from epidrift.files import PathLike, atomic, check_report_name
+from epidrift.mathml import mathml
+from epidrift.progress import announced
+from epidrift.reports.glossary import explained
 from epidrift.reports.page import Page
 from epidrift.reports.tables import cells
 
-_PRIVATE_USE = 0xF0000
+_LONG, _PADDING = 24, 2.2  # characters: beyond the first a cell wraps
 _TONES = dict.fromkeys(["agrees", "reproduced", "as expected"], "good")
 _TONES |= dict.fromkeys(
     ["disagrees", "not reproduced", "wrong limit", "below its order", "stalls", "grows"], "bad"
 )
 _TONES |= {"inconclusive": "unsure", "skipped": "muted"}
+
+
+@announced("writing the report")
+def write_report(page: Callable[[], Page], path: PathLike) -> Path:
+    """The page is made only once the name is known to be good."""
+    check_report_name(path)
+    document = page_html(page())
+    with atomic(path) as draft:
+        draft.write_text(document, encoding="utf-8")
+    return Path(path)
 
 
 def page_html(page: Page, brief: bool = False) -> str:
@@ -28,22 +43,38 @@ def page_html(page: Page, brief: bool = False) -> str:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters.update(cells=cells, mathml=_mathml, image=_image)
-    template = environment.get_template("sections.html" if brief else "page.html")
-    return template.render(page=page, brief=brief, tones=_TONES)
-
-
-def _mathml(latex: str) -> Markup:
-    # The converter does not escape text, so users' punctuation passes through it in disguise.
-    disguised = re.sub(r"\{\\char(\d+)\}", lambda m: chr(_PRIVATE_USE + int(m[1])), latex)
-    mathml = latex2mathml.converter.convert(disguised)
-    mathml = mathml.replace(' xmlns="http://www.w3.org/1998/Math/MathML"', ' displaystyle="true"')
-    return Markup(
-        re.sub("[\U000f0000-\U000f007f]", lambda m: escape(chr(ord(m[0]) - _PRIVATE_USE)), mathml)
+    environment.filters.update(mathml=lambda latex: Markup(mathml(latex)), image=_image)
+    sections = [section for section in page.sections if section.brief or not brief]
+    tables = [None if each.table is None else _Table.of(each.table) for each in sections]
+    return environment.get_template("sections.html" if brief else "page.html").render(
+        page=page,
+        sections=list(zip(sections, tables, explained(page.verdict, sections), strict=True)),
+        widths=sorted({table.width for table in tables if table}),
+        brief=brief,
+        tones=_TONES,
+        long=_LONG,
     )
 
 
-def _image(draw: Callable[[], Any]) -> str:
-    from epidrift.reports.canvas import png
+class _Table(NamedTuple):
+    """On a screen narrower than its `width`, in characters, each row is laid out as a card."""
 
-    return "data:image/png;base64," + base64.b64encode(png(draw().figure)).decode()
+    headings: list[str]
+    numeric: list[bool]
+    rows: list[list[str]]
+    width: int
+
+    @classmethod
+    def of(cls, frame: pd.DataFrame) -> "_Table":
+        headings, numeric, rows = cells(frame)
+        widths = [
+            min(max(map(len, [*heading.split(), *column, ""])), _LONG) + _PADDING
+            for heading, *column in zip(headings, *rows, strict=True)
+        ]
+        return cls(headings, numeric, rows, math.ceil(sum(widths)))
+
+
+def _image(draw: Callable[[], Any]) -> str:
+    from epidrift.reports.canvas import small_png
+
+    return "data:image/png;base64," + base64.b64encode(small_png(draw().figure)).decode()

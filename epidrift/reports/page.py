@@ -12,23 +12,25 @@ Tone = Literal["good", "bad", "unsure", "plain"]
 
 @dataclass(frozen=True)
 class Section:
-    """Its parts are shown in the order of these fields. All text is plain, and stays so.
+    """Its figures come first, and then its parts in this order. All text is plain, and stays so.
 
     Args:
-        equations: Lines of LaTeX.
-        figures: Functions that draw a figure and return it, or one of its axes.
+        figures: Functions that each draw one small figure, and return its axes.
+        equations: Lines of LaTeX, under their captions.
         brief: Whether the section is also printed in a terminal or a notebook.
+        folded: A report shows only the title until it is opened. A terminal shows only the text.
     """
 
     title: str
     text: Sequence[str] = ()
     _: KW_ONLY
-    equations: Sequence[str] = ()
-    facts: Mapping[str, str] = field(default_factory=dict)
     figures: Sequence[Callable[[], Any]] = ()
+    equations: Mapping[str, Sequence[str]] = field(default_factory=dict)
     table: "pd.DataFrame | None" = None
+    facts: Mapping[str, str] = field(default_factory=dict)
     code: str = ""
     brief: bool = False
+    folded: bool = False
 
 
 @dataclass(frozen=True)
@@ -39,3 +41,8 @@ class Page:
     verdict: str
     sections: Sequence[Section]
     tone: Tone = "plain"
+
+
+def remarks(title: str, text: Sequence[str]) -> list[Section]:
+    """A section of notes, if there are any."""
+    return [Section(title, text, brief=True)] if text else []

@@ -1,5 +1,6 @@
 """The figures of the studies that no result draws itself."""
 
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -15,22 +16,20 @@ Drawing = Callable[..., Any]
 _VARIANTS = (PURPLE, SKY, canvas.ORANGE, GREY)
 
 
-def panels(drawings: Mapping[str, Drawing], columns: int = 2) -> Callable[[], Axes]:
-    """A figure with a titled panel for each drawing, to be drawn when it is needed."""
+def panels(drawings: Mapping[str, Drawing]) -> list[Callable[[], Axes]]:
+    """A titled figure for each drawing, to be drawn when it is needed."""
 
-    def draw() -> Axes:
-        made = canvas.panels(len(drawings), columns)
-        for ax, (title, drawing) in zip(made, drawings.items(), strict=True):
-            drawing(ax=ax)
-            above = False
-            if legend := ax.get_legend():  # In a small panel it may have to cover a line.
-                legend.set_frame_on(True)
-                legend.get_frame().set(alpha=0.85, linewidth=0)
-                above = legend.get_bbox_to_anchor().y0 > ax.bbox.y0
-            ax.set_title(title, fontsize="medium", pad=24 if above else None)
-        return made[0]
+    def draw(title: str, drawing: Drawing) -> Axes:
+        drawing(ax=(ax := canvas.axes()))
+        above = False
+        if legend := ax.get_legend():  # In a small figure it may have to cover a line.
+            legend.set_frame_on(True)
+            legend.get_frame().set(alpha=0.85, linewidth=0)
+            above = legend.get_bbox_to_anchor().y0 > ax.bbox.y0
+        ax.set_title(title, fontsize="medium", pad=24 if above else None)
+        return ax
 
-    return draw
+    return [functools.partial(draw, *each) for each in drawings.items()]
 
 
 def paths(t: Any, groups: Mapping[str, Any], ode: Any, state: str, **labels: Any) -> Drawing:

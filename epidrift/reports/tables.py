@@ -2,7 +2,8 @@
 
 import math
 import numbers
-from collections.abc import Mapping
+import re
+from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,20 @@ import pandas as pd
 from epidrift.files import PathLike, atomic
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+_FIGURE = re.compile(r"(-?\d[-+\d,.e%]*(( ± | to )-?\d[-+\d,.e]*)?)?")
+_HEADINGS = {
+    "baseline_wis": "score of the last value",
+    "coverage_50": "in the 50% range",
+    "coverage_95": "in the 95% range",
+    "ess_bulk": "effective draws",
+    "ess_tail": "effective draws, tails",
+    "log_likelihood": "log-likelihood",
+    "monte_carlo_se": "Monte Carlo error",
+    "r0": "R0",
+    "r0_at_start": "R0 at the start",
+    "r_hat": "R-hat",
+    "wis": "weighted interval score",
+}
 
 
 def cell(value: Any) -> str:
@@ -36,10 +51,10 @@ def cell(value: Any) -> str:
     return str(value)
 
 
-def with_error(value: float, error: float) -> str:
-    """A Monte Carlo figure, to the digits that its standard error supports."""
+def with_error(value: float, error: float, exact: Callable[[float], str] = cell) -> str:
+    """A Monte Carlo figure, to the digits that its standard error supports, or an `exact` one."""
     if not (math.isfinite(value) and math.isfinite(error) and error > 1e-9 * abs(value)):
-        return cell(value) or "undefined"
+        return exact(value) or "undefined"
     digits = 1 - math.floor(math.log10(error))
     if -8 < digits < 8:
         return " ± ".join(f"{round(x, digits):,.{max(digits, 0)}f}" for x in (value, error))
@@ -51,11 +66,49 @@ def flattened(frame: pd.DataFrame) -> pd.DataFrame:
     return frame.reset_index() if any(frame.index.names) else frame
 
 
+def readable(
+    frame: pd.DataFrame, own: Collection[str] = (), exact: Callable[[float], str] = cell
+) -> pd.DataFrame:
+    """For people: each figure beside its error, under headings in words.
+
+    The user has named the `own` columns, which stay as they are. `exact` writes a figure that has
+    no error.
+    """
+    frame, columns = flattened(frame), []
+    ours = [name for name in frame.columns if name not in own]
+    errors = {f"{name}_se" for name in ours}.intersection(ours)
+    for name, column in frame.items():
+        if name in errors:
+            continue
+        if f"{name}_se" in errors or (exact is not cell and column.dtype.kind == "f"):
+            spreads = frame.get(f"{name}_se", np.zeros(len(frame)))
+            written = [
+                "" if pd.isna(value) else with_error(value, error, exact)
+                for value, error in zip(column, spreads, strict=True)
+            ]
+            column = pd.Series(written, frame.index, dtype=object)
+        columns.append(column.rename(name if name in own else _heading(str(name))))
+    return pd.concat(columns, axis=1)
+
+
+def _heading(name: str) -> str:
+    if quantile := re.fullmatch(r"q0?([\d.]+)", name):
+        return f"{quantile[1]}%"
+    return _HEADINGS.get(name, name.replace("_", " "))
+
+
+def span(low: float, high: float) -> str:
+    return "" if math.isnan(low) else f"{cell(low)} to {cell(high)}"
+
+
 def cells(frame: pd.DataFrame) -> tuple[list[str], list[bool], list[list[str]]]:
     """The headings, which columns hold numbers, and the rows as text."""
     frame = flattened(frame)
-    numeric = [kind.kind in "iuf" for kind in frame.dtypes]
     rows = [[cell(value) for value in row] for row in frame.itertuples(index=False)]
+    numeric = [
+        kind.kind in "iuf" or all(_FIGURE.fullmatch(row[place]) for row in rows)
+        for place, kind in enumerate(frame.dtypes)
+    ]
     return [str(name) for name in frame.columns], numeric, rows
 
 

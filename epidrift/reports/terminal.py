@@ -1,10 +1,12 @@
 """A page as plain text."""
 
 import textwrap
+from dataclasses import replace
 
 import pandas as pd
 
 from epidrift.console import printable
+from epidrift.reports.glossary import explained
 from epidrift.reports.page import Page
 from epidrift.reports.tables import cells
 
@@ -12,14 +14,26 @@ _WIDTH = 100
 
 
 def page_text(page: Page) -> str:
-    """The verdict and the brief sections."""
-    blocks = [f"{page.title}\n{textwrap.fill(page.verdict, _WIDTH)}"]
-    for section in page.sections:
-        if section.brief:
-            blocks += [textwrap.fill(paragraph, _WIDTH) for paragraph in section.text]
-            blocks.append("\n".join(f"{key}: {value}" for key, value in section.facts.items()))
-            blocks += ["" if section.table is None else table_text(section.table), section.code]
-    return "\n\n".join(filter(None, blocks))
+    """The verdict, the brief sections, and the terms that they use."""
+    blocks = [f"{page.title}\n{_filled(page.verdict)}"]
+    shown = [
+        replace(section, title="", table=None) if section.folded else section
+        for section in page.sections
+        if section.brief and (section.text or section.facts or section.table is not None)
+    ]
+    for section, terms in zip(shown, explained(page.verdict, shown), strict=True):
+        parts = [*map(_filled, section.text)]
+        parts += [] if section.table is None else [table_text(section.table)]
+        parts += ["\n".join(f"{key}: {value}" for key, value in section.facts.items())]
+        body = "\n\n".join(filter(None, parts))
+        lines = [section.title, body, *(_filled(term, "  * ") for term in terms)]
+        blocks.append("\n".join(filter(None, lines)))
+    return "\n\n".join(blocks)
+
+
+def _filled(text: str, bullet: str = "") -> str:
+    indents = {"initial_indent": bullet, "subsequent_indent": " " * len(bullet)}
+    return textwrap.fill(text, _WIDTH, break_on_hyphens=False, **indents)  # type: ignore[arg-type]
 
 
 def table_text(frame: pd.DataFrame) -> str:

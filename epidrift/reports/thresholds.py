@@ -9,7 +9,17 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap
 
-from epidrift.reports.canvas import BLACK, DASHES, GREY, VERMILION, axes, legend, literal, quantity
+from epidrift.reports.canvas import (
+    ABOVE,
+    BLACK,
+    DASHES,
+    GREY,
+    VERMILION,
+    axes,
+    legend,
+    literal,
+    quantity,
+)
 
 
 def invasion(
@@ -99,7 +109,7 @@ def phase_map(
     ax.set(xlabel=literal(parameters[0]), ylabel=literal(parameters[1]))
     ax.set(xscale=_scale(x), yscale=_scale(y))
     if ax.lines:
-        legend(ax, loc="lower left", bbox_to_anchor=(0, 1), ncols=2)
+        legend(ax, **ABOVE)
     return ax
 
 

@@ -21,11 +21,18 @@ WITH_CASES = "sird-peru"
 
 @announced("study")
 def run_study(name: str, *, seed: int = 0, effort: float = 1.0, cases: Any = None) -> "Study":
-    """Run one study.
+    """Run a published study again, and judge its claims.
+
+    Use it to see which claims of one of the five published studies can be reproduced, and why.
 
     Args:
         effort: A factor on its numbers of paths.
         cases: For sird-peru, a frame of daily cumulative confirmed, recovered and deaths.
+
+    Example:
+        >>> study = ed.run_study("sir-demographic", effort=0.02)
+        >>> study.table["verdict"].iloc[0]
+        'not reproduced'
     """
     from epidrift.studies.study import Study
 

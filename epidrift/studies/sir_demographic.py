@@ -35,7 +35,7 @@ def one_outbreak(study: Study) -> None:
     study.section(
         "An outbreak",
         "One path is given every 0.1 days, as in the source.",
-        figures=[draw.panels(panels)],
+        figures=draw.panels(panels),
         path=one.to_frame().drop(columns="path"),
     )
 
@@ -68,7 +68,7 @@ def the_missing_contact_rate(study: Study) -> None:
         ratio = found["sd"] / exact["sd"]
         error = ratio * np.hypot(found["sd_se"] / found["sd"], exact["sd_se"] / exact["sd"])
         text = f"The {name} is that of the transitions: sd of S over the jump process's"
-        study.claim(text, Estimate(ratio, error), low=0.9, high=1.1)
+        study.claim(text, Estimate(ratio, error), low=0.9, high=1.1, variant=name == "noise with c")
     panels = {
         f"{state} on day 20": draw.densities(
             {name: paths.density(state, bins=40) for name, paths in runs.items()},
@@ -80,7 +80,7 @@ def the_missing_contact_rate(study: Study) -> None:
         "The noise of infection",
         "The source's noise leaves the contact rate c out of the infection rate. Both versions "
         "are set against the jump process that the equation approximates, on day 20.",
-        figures=[draw.panels(panels)],
+        figures=draw.panels(panels),
         moments=[
             {"process": name, "state": state, **row[["mean", "mean_se", "sd", "sd_se"]]}
             for name, summary in summaries.items()
@@ -115,7 +115,7 @@ def minor_outbreaks(study: Study) -> None:
 def the_solver(study: Study) -> None:
     table = solvers(SIR).set_index("solver")
     sra1 = table.loc["diffrax:sra1"]
-    study.claim("SRA1 applies to this noise (1 for yes, 0 for no)", sra1["applies"], printed=1)
+    study.claim("SRA1 applies to this noise (1 for yes, 0 for no)", sra1["applies"], low=1, high=1)
     study.section(
         "The solver",
         "The source solves the equation with SRA1, which assumes that no noise coefficient "

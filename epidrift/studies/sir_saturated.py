@@ -90,7 +90,7 @@ def four_figures(study: Study) -> None:
         "One path each, by Milstein's method. The source gives no start or horizon, so we start "
         "at its printed equilibrium. A path that overflows ends there. The large exponential "
         "noise is too strong for a fixed step, so figure 4 shows the scheme being thrown off.",
-        figures=[draw.panels({name: functools.partial(panel, run) for name, run in runs.items()})],
+        figures=draw.panels({name: functools.partial(panel, run) for name, run in runs.items()}),
         four_paths=[
             {"figure": name, "last_finite_time": run.t[np.isfinite(run["S"][0])][-1]}
             | {"least_value": np.nanmin(run.values)}
@@ -136,7 +136,7 @@ def printed_schemes(study: Study) -> None:
     printed = simulate(LINEAR, solver=Stepper(scheme_2_5), dt=0.01, error=None, **shared)
     ratio = Estimate.mean(printed["R"][:, 1:].mean(axis=1) / right["R"][:, 1:].mean(axis=1))
     text = "Scheme 2.5 is Milstein's: mean of R over Milstein's, on the same noise"
-    study.claim(text, ratio, printed=1, within=0.01)
+    study.claim(text, ratio, low=0.99, high=1.01)
 
     # The horizon is short, so that no path explodes.
     solvers = [Stepper(scheme_2_6, name="scheme 2.6", order=1), MILSTEIN["solver"]]
@@ -160,7 +160,7 @@ def printed_schemes(study: Study) -> None:
         "The printed schemes",
         "Both schemes have R(1 − δ)Δt for R(1 − δΔt), which empties R at every step. Scheme 2.6 "
         "also has exp(X) for exp(2X) in its Milstein term. It is run with that change alone.",
-        figures=[draw.panels(panels)],
+        figures=draw.panels(panels),
         orders=[{"scheme": name} | order.columns("order") for name, order in orders.items()],
     )
 

@@ -55,7 +55,7 @@ def six_panels(study: Study) -> None:
     study.section(
         "The six panels",
         "The noise levels of (b) and (d), the horizon and S(0) = 0.6 are our choices.",
-        figures=[draw.panels(panels)],
+        figures=draw.panels(panels),
     )
 
 
@@ -77,7 +77,7 @@ def identities(study: Study) -> None:
     leak = np.abs(paths.values.sum(axis=2) - 1).max()
     study.claim("S + I + R = 1: largest gap on any path", leak, high=1e-12)
     crossings = round(paths.diagnostics["crossed_zero"] * len(paths.values))
-    study.claim("No state goes below zero: paths on which one does", crossings, printed=0)
+    study.claim("No state goes below zero: paths on which one does", crossings, low=0, high=0)
 
 
 def long_run(study: Study) -> None:
@@ -157,7 +157,7 @@ def wong_zakai(study: Study) -> None:
     study.section(
         "The Wong–Zakai limit",
         "The Brownian motion is replaced by straight pieces, which makes the equation an ODE.",
-        figures=[draw.panels(panels)],
+        figures=draw.panels(panels),
         wong_zakai=table,
     )
 
@@ -186,6 +186,6 @@ def extinction_map(study: Study) -> None:
     study.section(
         "Where the infection dies out",
         "The infection dies out to the left of the solid line.",
-        figures=[draw.panels({name: functools.partial(s.plot, "I") for name, s in sweeps.items()})],
+        figures=draw.panels({name: functools.partial(s.plot, "I") for name, s in sweeps.items()}),
         extinction_map=table,
     )

@@ -98,7 +98,7 @@ def paths_and_densities(study: Study) -> None:
                 marginals, xlabel=SIR.state_unit
             )
             panels[f"Joint density at t = {t}"] = paths.density("S", "I", at=t, bins=40).plot
-        study.section(f"Paths and densities at β = {beta}", figures=[draw.panels(panels)])
+        study.section(f"Paths and densities at β = {beta}", figures=draw.panels(panels))
 
 
 def long_run(study: Study) -> None:
@@ -115,7 +115,8 @@ def long_run(study: Study) -> None:
         ("S", "equation 12 with σ²", free - depletion[2], free - least),
     ]
     for state, name, low, high in bounds:
-        study.claim(f"The long-run mean of {state} obeys {name}", means[state], low=low, high=high)
+        text = f"The long-run mean of {state} obeys {name}"
+        study.claim(text, means[state], low=low, high=high, variant=name.endswith("σ²"))
     study.section(
         "Long-run means at β = 3",
         "Time averages from t = 50 to 500. Equation 12 has σ³ where its counterpart for I has σ².",
@@ -159,7 +160,7 @@ def discrepancy(study: Study) -> None:
         "The discrepancy is the largest over time of the mean of |X − ODE|. It is the distance "
         "between two models, so neither more paths nor more steps take it to zero. The figures "
         "are for β = 2, with two standard errors.",
-        figures=[draw.panels(panels)],
+        figures=draw.panels(panels),
         discrepancy=by_beta,
         against_paths=tables["paths"],
         against_steps=tables["steps"],
@@ -188,15 +189,19 @@ def one_noise_or_two(study: Study) -> None:
             model, paths=100 * repeats, seed=study.seed, solver=SCHEMES["Euler"], error=None
         )
         row: dict[str, Any] = {"model": name}
+        variant = model is not written
         for column, (state, printed) in enumerate(PRINTED_DISCREPANCIES.items()):
             distance = np.abs(paths[state] - paths.ode[:, column]).reshape(repeats, 100, -1)
             found, table = Estimate.mean(distance.mean(axis=1).max(axis=1)), Estimate.mean(printed)
             text = f"The mean discrepancy of {state} in the table, with {name}"
-            study.claim(text, found, printed=round(table.value, 4), within=3 * table.se)
+            # The source prints ten figures, and not their mean.
+            low, high = (round(table.value, 4) + errors * table.se for errors in (-3, 3))
+            study.claim(text, found, low=low, high=high, variant=variant)
             row |= found.columns(state)
         escapes = paths.first_passage(["S", "I"], above=1).probability
         share = Estimate.share(escapes.count, escapes.paths)
-        study.claim(f"S + I ≤ 1 is invariant, with {name}: share that leave", share, high=0.01)
+        text = f"S + I ≤ 1 is invariant, with {name}: share that leave"
+        study.claim(text, share, high=0.01, variant=variant)
         rows.append(row | share.columns("leave_the_set"))
     study.section(
         "One noise or two",
@@ -235,7 +240,7 @@ def strong_error(study: Study) -> None:
         "The error of the solvers",
         "The strong error is the distance to a much finer solution on the same noise, here at "
         "β = 3. Euler and Milstein are compiled, and RK4 runs in NumPy.",
-        figures=[draw.panels(panels)],
+        figures=draw.panels(panels),
         orders=[{"scheme": name} | order.columns("order") for name, order in orders.items()],
         strong_errors=errors,
     )

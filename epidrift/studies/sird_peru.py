@@ -141,7 +141,7 @@ def three_methods(study: Study, dt: float) -> None:
     for name in ("RK4", "RK4 listing"):
         gap = Estimate.mean(np.abs(runs[name]["R"][:, -1] / ode["R"][-1] - 1))
         text = f"{name} follows the ODE: relative gap in R on day 365"
-        study.claim(text, gap, high=0.2, decisive=dt == STEP)
+        study.claim(text, gap, high=0.2, decisive=dt == STEP, variant=name == "RK4")
 
     def first_path(state: str) -> draw.Drawing:
         lines = {name: runs[name][state][0] for name in METHODS}
@@ -155,13 +155,13 @@ def three_methods(study: Study, dt: float) -> None:
             for state in SIRD.states
             for name in names
         }
-        return [draw.panels(panels, columns=len(names))]
+        return draw.panels(panels)
 
     study.section(
         "Three methods on one noise",
         "Every method gets the same Brownian motions.",
         f"The step is {dt:g} days. The claims about the methods need the source's, {STEP:g}.",
-        figures=[draw.panels({state: first_path(state) for state in SIRD.states})],
+        figures=draw.panels({state: first_path(state) for state in SIRD.states}),
     )
     study.section("Fifty paths of each method", figures=all_paths(list(METHODS)))
     study.section(
@@ -232,7 +232,7 @@ def noise_levels(study: Study, dt: float) -> None:
         "Other noise levels",
         "Each state has its own noise, so the total is conserved only in the mean. The table is "
         "for day 365, with the total as a multiple of the population.",
-        figures=[draw.panels(panels)],
+        figures=draw.panels(panels),
         noise_levels=rows,
     )
 
@@ -254,7 +254,7 @@ def against_the_data(study: Study, rates: Any, given: bool) -> None:
     study.claim(text, modelled, low=reported / 2, high=2 * reported)
     elapsed = (TABLE_2["date"] - TABLE_2["date"][0]).dt.days
     wrong = (TABLE_2["day"] != elapsed).sum()
-    study.claim("Table 2's day numbers fit its dates: rows that do not", wrong, printed=0)
+    study.claim("Table 2's day numbers fit its dates: rows that do not", wrong, low=0, high=0)
 
     data = rates.table.set_axis((rates.table.index - START).days)
     starts = dict(zip(odes, (0, (data["I"] > 0).idxmax()), strict=True))
@@ -275,7 +275,7 @@ def against_the_data(study: Study, rates: Any, given: bool) -> None:
         "The rates are means of central differences from 17 March to 30 September 2020, over "
         + ("the series that was given." if given else "Table 2. Give a daily series with --data."),
         *rates.notes,
-        figures=[draw.panels(panels | {"Rates by date": rates.plot})],
+        figures=draw.panels(panels | {"Rates by date": rates.plot}),
         rates=[
             {"rate": name, "printed": printed, "computed": getattr(rates, name)}
             for name, (printed, _) in PRINTED_RATES.items()

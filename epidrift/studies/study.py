@@ -16,7 +16,7 @@ from epidrift.experiments.result import Result, model_section
 from epidrift.files import PathLike
 from epidrift.models.catalog import catalog
 from epidrift.reports.page import Page, Section
-from epidrift.reports.tables import cell, with_error, write_csv
+from epidrift.reports.tables import cell, readable, with_error, write_csv
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -69,8 +69,9 @@ class Study(Result):
     """A published study, run again.
 
     Attributes:
-        table: The claims: what was printed, the range that would confirm it, the value computed
-            with its standard error, and the verdict.
+        table: The claims: the figure that the source `printed`, if any, the range from `low` to
+            `high` that would confirm it, the value `computed` with its standard error, and the
+            verdict. A `variant` is a check that we add, such as the same claim with a fault mended.
         tables: Its other numbers, by name.
     """
 
@@ -95,12 +96,14 @@ class Study(Result):
         low: float = -math.inf,
         high: float = math.inf,
         decisive: bool = True,
+        variant: bool = False,
     ) -> None:
         """Set a figure against a `printed` one, or against the range that a statement implies.
 
         Args:
             within: The printed figure's rounding, or three times its own sampling error.
             decisive: False if what was computed cannot settle the claim.
+            variant: True if the check is ours, and no claim of the source's.
         """
         found = computed if isinstance(computed, Estimate) else Estimate(float(computed))
         if printed is not None:
@@ -109,6 +112,7 @@ class Study(Result):
         stated = {"printed": math.nan if printed is None else printed, "low": low, "high": high}
         self._claims.append(
             {"claim": text, **stated, **found.columns("computed"), "verdict": verdict}
+            | {"variant": variant}
         )
 
     def section(
@@ -121,7 +125,7 @@ class Study(Result):
             shown = frame if len(frame) <= _MOST_ROWS else frame.head(_FIRST_ROWS)
             part = "" if shown is frame else f", of whose {len(frame)} rows these are the first"
             self._sections.append(
-                Section("", [f"{self._csv(name)}{part}:"], table=_readable(shown))
+                Section("", [f"{self._csv(name)}{part}:"], table=readable(shown, exact=_exact))
             )
 
     def _csv(self, table: str) -> str:
@@ -132,7 +136,14 @@ class Study(Result):
         return pd.DataFrame(self._claims)
 
     def write(self, folder: PathLike) -> list[Path]:
-        """The report as NAME.html, and each table as NAME-TABLE.csv, in a folder that exists."""
+        """The report as NAME.html, and each table as NAME-TABLE.csv, in a folder that exists.
+
+        Use it to keep a study's tables as well as its report.
+
+        Example:
+            >>> ed.run_study("sir-demographic", effort=0.02).write(".")[0].name
+            'sir-demographic.html'
+        """
         tables = {"claims": self.table, **self.tables}
         return [self.report(Path(folder, f"{self.name}.html"))] + [
             write_csv(frame, Path(folder, self._csv(name))) for name, frame in tables.items()
@@ -143,30 +154,30 @@ class Study(Result):
         return summarize(catalog[self.name], seed=self.seed).plot(ax=ax)
 
     def _page(self) -> Page:
-        claims = self.table
+        claims, variants = (self.table[self.table["variant"] == ours] for ours in (False, True))
         counts = [f"{(claims['verdict'] == word).sum()} {word}" for word in VERDICTS]
-        shown = pd.DataFrame(
-            {
-                "claim": claims["claim"],
-                "printed": [_stated(*row) for row in claims[["printed", "low", "high"]].to_numpy()],
-                "computed": list(map(_computed, claims["computed"], claims["computed_se"])),
-                "verdict": claims["verdict"],
-            }
-        )
         rule = (
-            f"A claim is reproduced if the computed figure, give or take {_ERRORS} standard "
-            "errors, lies within the printed range, and not reproduced if it lies outside. Where "
-            "the source makes a statement in words, the range is our reading of it. After a "
-            "printed figure, ± is what we allow for its rounding or its sampling error. After a "
-            "computed one it is a standard error."
+            '"Printed" is the source\'s own figure, where it gives one. The range that confirms a '
+            "claim is ours: it allows for the source's rounding or sampling error, or is our "
+            "reading of a theorem or of a statement in words. A claim is reproduced if the "
+            f"computed figure, give or take {_ERRORS} standard errors, lies within that range, and "
+            "not reproduced if it lies outside."
+        )
+        added = Section(
+            "Variants that we add",
+            ["These are no claims of the source. Each changes one thing, to show a cause."],
+            table=_claims_table(variants),
+            brief=True,
         )
         closing = self._reproduction("study", None, {"seed": self.seed})
         command = f"epidrift study {self.name} --seed {self.seed} --effort {self.effort:g}"
         return Page(
             f"{self.name}: the study by {self.source}",
-            f"Of {len(claims)} claims: {', '.join(counts)}.",
+            f"Of the source's {len(claims)} claims: {', '.join(counts)}.",
             [
-                Section("Claims", table=shown, brief=True),
+                Section("", figures=[self.plot]),
+                Section("The source's claims", table=_claims_table(claims), brief=True),
+                *[added] * bool(len(variants)),
                 Section("How claims are judged", [rule]),
                 model_section(catalog[self.name]),
                 *self._sections,
@@ -179,24 +190,28 @@ class Study(Result):
         return settings | {"claims": self.table, "tables": self.tables}
 
 
-def _computed(value: float, se: float) -> str:
-    if math.isnan(value):
-        return ""
-    return with_error(value, se) if se or abs(value) >= 1e4 else f"{value:.6g}"
+def _claims_table(claims: pd.DataFrame) -> pd.DataFrame:
+    shown = pd.DataFrame(
+        {
+            "claim": claims["claim"],
+            "printed": list(map(_exact, claims["printed"])),
+            "confirmed by": list(map(_range, claims["low"], claims["high"])),
+            "computed": [
+                "" if math.isnan(value) else with_error(value, se, _exact)
+                for value, se in zip(claims["computed"], claims["computed_se"], strict=True)
+            ],
+            "verdict": claims["verdict"],
+        }
+    )
+    return shown if shown["printed"].any() else shown.drop(columns="printed")
 
 
-def _stated(printed: float, low: float, high: float) -> str:
-    if not math.isnan(printed):
-        return _computed(printed, 0) + (f" ± {high - printed:.2g}" if high > low else "")
+def _exact(value: float) -> str:
+    return f"{value:.6g}" if abs(value) < 1e4 else cell(value)
+
+
+def _range(low: float, high: float) -> str:
     if math.isinf(low) or math.isinf(high):
         return f"at most {cell(high)}" if math.isinf(low) else f"at least {cell(low)}"
-    return f"{cell(low)} to {cell(high)}"
-
-
-def _readable(frame: pd.DataFrame) -> pd.DataFrame:
-    """Each figure beside its error, if it has one."""
-    shown = frame.drop(columns=frame.filter(regex="_se$").columns)
-    for name in shown.select_dtypes(float):
-        errors = frame.get(f"{name}_se", np.zeros(len(frame)))
-        shown[name] = list(map(_computed, frame[name], errors))
-    return shown.rename(columns=lambda name: name.replace("_", " "))
+    digits = _exact if high - low < 0.01 * abs(high) else cell
+    return " to ".join(dict.fromkeys(map(digits, (low, high))))

@@ -8,7 +8,6 @@ from pathlib import Path
 
 import pytest
 
-from epidrift.adapters import registry
 from epidrift.cli import build_parser
 
 ROOT = Path(__file__).parents[2]
@@ -19,19 +18,20 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
 
 
-@pytest.fixture(autouse=True)
-def elsewhere(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(registry, "_solvers", dict(registry._solvers))
-
-
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name
 )
-def test_the_python_in_a_page_runs(page, tmp_path):
+def test_the_python_in_a_page_runs(page, tmp_path, capsys):
     script = tmp_path / "page.py"
     script.write_text("\n".join(blocks(page, "python")))
     assert "ed" in runpy.run_path(str(script), run_name="__main__")
+    if page.name == "tutorial.md":
+        printed = " ".join(capsys.readouterr().out.split())
+        for line in "".join(blocks(page, "text")).splitlines():
+            assert " ".join(line.split()) in printed
+        assert all(
+            (page.parent / "pictures" / each.name).exists() for each in tmp_path.glob("*.png")
+        )
     if page.name == "README.md":
         assert "Passed: all 28 solvers" in (tmp_path / "sir.html").read_text()
 

@@ -196,7 +196,7 @@ def test_convergence_measures_an_order_through_jumps():
 def test_describe_states_the_events_and_counts_them_in_totals():
     text = eventful().describe()
     assert "events[0]: at t = 3.3 and every 10 after: S → 0.9*S" in text
-    assert "events[1]: when 2000 < I: shut → 1" in text
+    assert "events[1]: when I > 2000: shut → 1" in text
     assert "Conserved totals: none" in text
     assert "by its drift" not in text
 

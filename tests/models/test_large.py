@@ -183,7 +183,7 @@ def test_exports_take_a_large_model(large):
 def test_a_description_is_in_index_form_on_one_screen(large):
     text = large.describe()
     assert "dS[i] = -beta*S[i]*Σ_j(C[i,j]*I[j])/10000 dt" in text
-    assert "dR[i] = I[i]/10 dt + sqrt(10)*sqrt(I[i])/10 dW[I→R[i]],  i = 0…139" in text
+    assert "dR[i] = 0.1*I[i] dt + sqrt(0.1*I[i]) dW[I→R[i]],  i = 0…139" in text
     assert "S[i] + I[i] + R[i],  i = 0…139; others are not sought" in text
     assert len(text) < 2000
 

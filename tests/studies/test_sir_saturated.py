@@ -40,4 +40,4 @@ def test_exponential_noise(study, agrees):
 
 
 def test_the_report_is_drawn(study, tmp_path):
-    assert study.write(tmp_path)[0].read_text().count("<img") == 2
+    assert study.write(tmp_path)[0].read_text().count("<img") == 7

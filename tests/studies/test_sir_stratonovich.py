@@ -52,4 +52,4 @@ def test_only_ito_noise_moves_the_threshold(study):
 
 
 def test_the_report_is_drawn(study, tmp_path):
-    assert study.write(tmp_path)[0].read_text().count("<img") == 3
+    assert study.write(tmp_path)[0].read_text().count("<img") == 11

@@ -60,4 +60,14 @@ def test_the_strong_error_falls(study, agrees, verdicts):
 
 
 def test_the_report_is_drawn(study, tmp_path):
-    assert study.write(tmp_path)[0].read_text().count("<img") == 4
+    assert study.write(tmp_path)[0].read_text().count("<img") == 19
+
+
+def test_only_the_sources_own_figures_are_printed_and_variants_stand_apart(study):
+    table = study.table
+    assert table["printed"].dropna().tolist() == [0.9375, 0.9875, 1.4375]
+    assert table["variant"].tolist() == table["claim"].str.contains("two noises|with σ²").tolist()
+    own, added = str(study).split("Variants that we add")
+    assert "Of the source's 13 claims" in own
+    assert "two noises" in added
+    assert "two noises" not in own

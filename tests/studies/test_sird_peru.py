@@ -63,7 +63,7 @@ def test_table_2(study, verdicts):
 
 
 def test_the_report_is_drawn(study, tmp_path):
-    assert study.write(tmp_path)[0].read_text().count("<img") == 7
+    assert study.write(tmp_path)[0].read_text().count("<img") == 35
 
 
 def test_the_daily_series_does_not_give_table_3(repository, tmp_path, monkeypatch):

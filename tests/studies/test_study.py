@@ -72,7 +72,7 @@ def test_the_command_writes_a_report_and_tables(tmp_path, capsys):
     claims = pd.read_csv(folder / "sir-demographic-claims.csv")
     printed = json.loads(capsys.readouterr().out)["claims"]
     assert claims["verdict"].tolist() == [claim["verdict"] for claim in printed]
-    assert (folder / "sir-demographic.html").read_text().count("<img") == 2
+    assert (folder / "sir-demographic.html").read_text().count("<img") == 5
 
 
 def test_the_command_refuses_before_it_works(tmp_path, capsys):

@@ -69,9 +69,9 @@ def reviewed(
     if few.states and of_handfuls and not whole:
         (doubts if few.decisive else found["notes"]).append(
             f"There are under {HANDFUL} individuals at times in "
-            f"{listing(few.decisive or few.states)}. A diffusion is poor there, above all for "
-            f"the chance and the time of dying out. {_counting(models[0])}, or check with "
-            "compare_jumps."
+            f"{listing(few.decisive or few.states)}. The diffusion approximation is poor there, "
+            f"above all for the chance and the time of dying out. {_counting(models[0])}, or "
+            "check with compare_jumps."
         )
     warned = warn_of(found, doubts)
     estimate = {"step_error": bias and bias.size, "step_error_se": bias and bias.se}
@@ -86,14 +86,14 @@ def _counting(model: Model) -> str:
 def step_error_sentence(diagnostics: Mapping[str, Any]) -> str:
     """Ensembles that were stored without an estimate get one too."""
     if (size := diagnostics.get("step_error")) is None:
-        return "Standard errors leave out the bias from the step, which was not estimated."
+        return "The step error was not estimated."
     if size == 0:
-        return "The step adds no error to speak of."
+        return "There is no step error to speak of."
     if np.isinf(size):
-        return "The step is unstable, so its error has no bound."
+        return "The solver is unstable at this step, so the step error has no bound."
     return (
-        f"Beside the standard errors, the step's error in means and standard deviations is "
-        f"{percent(size, diagnostics['step_error_se'])} of a state's largest mean, at most."
+        f"The step error in each state's mean and standard deviation is at most "
+        f"{percent(size, diagnostics['step_error_se'])} of the largest value of that mean."
     )
 
 
@@ -202,6 +202,7 @@ def _unsound_at_zero(model: Model, solver: Solver, crossed: Sequence[str]) -> It
         rooted = [model.states[i] for i in structure.states_under_roots(model.sde.equations)]
         if reached := [state for state in crossed if state in rooted]:
             yield (
-                f"Paths reached zero in {listing(reached)}, where a root in the noise vanishes. "
-                f"{solver.name} can approach a wrong limit there. Use solver='auto'."
+                f"Paths reached zero in {listing(reached)}, where square-root noise vanishes. "
+                f"There {solver.name} can approach a wrong limit, however short its step. Use "
+                "solver='auto'."
             )

@@ -1,8 +1,9 @@
 """Simulated paths, and the questions that can be asked of them."""
 
 import functools
+import itertools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -13,7 +14,6 @@ from epidrift.adapters.solver import Solver
 from epidrift.errors import EpidriftError, percent, warn, whole_number
 from epidrift.experiments.ensembles import series, storage
 from epidrift.experiments.ensembles.answers import Density, Distribution, Level, Probability
-from epidrift.experiments.ensembles.doubts import step_error_sentence
 from epidrift.experiments.ensembles.incidence import increases
 from epidrift.experiments.ensembles.paths import Paths
 from epidrift.experiments.ensembles.questions import QUESTIONS, PathAnswers, Questions
@@ -34,12 +34,16 @@ from epidrift.models.calendar import START
 from epidrift.models.formulas.layout import Array
 from epidrift.models.model import Model, require_model
 from epidrift.models.tracing.shapes import finite_array
-from epidrift.reports.page import Page, Section
+from epidrift.reports.page import Page
 
 if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
     from matplotlib.axes import Axes
+
+    from epidrift.experiments.ensembles.outcomes import Outcomes
+
+_FEWEST_TIMES, _PATHS_DRAWN = 10, 4
 
 
 class Ensemble(Questions, Result):
@@ -150,22 +154,42 @@ class Ensemble(Questions, Result):
         )
 
     def summary(self, *, at: Any = None, quantiles: Sequence[float] = QUANTILES) -> "pd.DataFrame":
-        """Mean, standard deviation and quantiles, with their errors, by time and state."""
+        """Mean, standard deviation and quantiles, with their errors, by time and state.
+
+        Use it for a table of the epidemic curve and its spread.
+
+        Example:
+            >>> run = ed.simulate(ed.catalog["sir-demographic"], paths=200, seed=1)
+            >>> run.summary(at=0)["mean"].tolist()
+            [990.0, 10.0, 0.0]
+        """
         at = series.calendar_of(self.settings).times("at", at)
         times = (
             slice(None)
             if at is None
             else [self._time_index(each) for each in finite_array("at", at).flat]
         )
-        rows = self._with_outputs(times).transpose(1, 2, 0).reshape(-1, len(self.values))
+        return self._summary(self._with_outputs(times), self._labels, times, quantiles)
+
+    def _summary(
+        self, values: Array, labels: Sequence[str], times: Any, quantiles: Sequence[float]
+    ) -> "pd.DataFrame":
+        rows = values.transpose(1, 2, 0).reshape(-1, len(values))
         columns = describe_rows(rows, check_quantiles(quantiles))
         when = series.time_columns(self.t[times], self.settings)
-        return series.by_time_and_state(when, self._labels, columns, self.diagnostics)
+        return series.by_time_and_state(when, labels, columns, self.diagnostics)
 
     def increase(self, state: Selection, *, over: float) -> "Ensemble":
         """Incidence: how much a counter rose in each period, as an ensemble with the same names.
 
+        Use it to turn cumulative cases into daily or weekly ones.
+
         The periods follow each other from the first saved time, and each stands at its end.
+
+        Example:
+            >>> run = ed.simulate(ed.catalog["sir-demographic"], paths=200, seed=1)
+            >>> run.increase("R", over=7).t.tolist()
+            [7.0, 14.0, 21.0, 28.0, 35.0]
         """
         made = ensemble_of(increases(self._paths, state, over), self._model)
         if self._model is None:
@@ -185,12 +209,20 @@ class Ensemble(Questions, Result):
     ) -> "Ensemble":
         """These paths, each carried on from the last saved time to `t_end` with its own noise.
 
+        Use it to extend a run, or to change the model from some time on.
+
         With the same step, the result is that of one whole run, to the bit. With exact jumps it
         has the same law.
 
         Args:
             model: For the new part: any with the same states. A loaded ensemble needs one.
             dt, save_at, solver: For the new part. By default those of the run so far.
+
+        Example:
+            >>> sir = ed.catalog["sir-demographic"]
+            >>> first = ed.simulate(sir, t_end=10, paths=200, seed=1)
+            >>> float(first.resume(t_end=20, model=sir.with_parameters(c=8)).t[-1])
+            20.0
         """
         if (model := self._model if model is None else require_model(model)) is None:
             raise EpidriftError(
@@ -203,7 +235,15 @@ class Ensemble(Questions, Result):
         return ensemble_of(paths, model, chosen if isinstance(chosen, Solver) else None)
 
     def time_average(self, state: Selection, *, start: Any = START) -> Distribution:
-        """The average from `start` on, along straight lines between the saved times."""
+        """The average from `start` on, along straight lines between the saved times.
+
+        Use it for an endemic level, with `start` past the first outbreak.
+
+        Example:
+            >>> run = ed.simulate(ed.catalog["sir-vital"], t_end=30, paths=200, seed=1)
+            >>> print(f"{run.time_average('I', start=10).mean:.2f}")
+            0.16
+        """
         begun = self.t[0] if "increase" in self.settings else self.settings.get("t_start", 0.0)
         start = begun if start is START else series.calendar_of(self.settings).time("start", start)
         if start >= self.t[-1] or len(self.t) < 2:
@@ -216,11 +256,28 @@ class Ensemble(Questions, Result):
         return self._answer(state, "time average", start)
 
     def extinction_probability(self, state: Selection, *, below: float = 0.0) -> Probability:
-        """That the state falls to a level. Under proportional noise, choose one above 0."""
+        """That the state falls to a level. Under proportional noise, choose one above 0.
+
+        Use it for the chance of fade-out by the end of the run.
+
+        Example:
+            >>> recovery = ("I", None, lambda t, x, p: x.I)
+            >>> decay = ed.Model.from_transitions([recovery], initial={"I": 1})
+            >>> run = ed.simulate(decay, solver="jumps:exact", t_end=1, paths=4000, seed=1)
+            >>> print(f"{run.extinction_probability('I').estimate:.1f}")  # 1 - exp(-1)
+            0.6
+        """
         return self._extinction(state, below)
 
     def density(self, *states: str, at: float | None = None, bins: int | None = None) -> Density:
-        """The density of one state, or the joint density of two, by default at the last time."""
+        """The density of one state, or the joint density of two, by default at the last time.
+
+        Use it to see a distribution's shape, such as minor outbreaks beside major ones.
+
+        Example:
+            >>> run = ed.simulate(ed.catalog["sir-demographic"], paths=200, seed=1)
+            >>> run.density("R").plot().figure.savefig("final_sizes.png")
+        """
         if len(states) not in (1, 2):
             raise EpidriftError(
                 f"density takes one state or two, as in ('S', 'I'), not {states!r}."
@@ -237,7 +294,15 @@ class Ensemble(Questions, Result):
         )
 
     def discrepancy(self) -> "pd.DataFrame":
-        """For each state, the largest over time of the mean distance from the ODE."""
+        """For each state, the largest over time of the mean distance from the ODE.
+
+        Use it to learn how much the noise matters. It is no measure of the solver's error.
+
+        Example:
+            >>> run = ed.simulate(ed.catalog["sir-demographic"], paths=200, seed=1)
+            >>> list(run.discrepancy().index)
+            ['S', 'I', 'R']
+        """
         from epidrift.experiments.ensembles.distances import add_distances
 
         sums = np.zeros((3, *self.ode.shape))
@@ -246,7 +311,15 @@ class Ensemble(Questions, Result):
         return series.discrepancy_table(self.t, self.states, sums)
 
     def to_frame(self) -> "pd.DataFrame":
-        """One row for each path and time, and one column for each state and output."""
+        """One row for each path and time, and one column for each state and output.
+
+        Use it to carry on in pandas.
+
+        Example:
+            >>> run = ed.simulate(ed.catalog["sir-demographic"], paths=200, seed=1)
+            >>> list(run.to_frame())
+            ['path', 't', 'S', 'I', 'R']
+        """
         import pandas as pd
 
         paths, times, _ = self.values.shape
@@ -262,12 +335,28 @@ class Ensemble(Questions, Result):
         return frame
 
     def to_xarray(self) -> "xr.DataArray":
-        """The outputs follow the states."""
+        """The paths as a labelled array, in which the outputs follow the states.
+
+        Use it to carry on in xarray.
+
+        Example:
+            >>> run = ed.simulate(ed.catalog["sir-demographic"], paths=200, seed=1)
+            >>> run.to_xarray().dims
+            ('path', 't', 'state')
+        """
         array = storage.labelled(self.t, self._labels, self._with_outputs())
         return array if self.dates is None else array.assign_coords(date=("t", self.dates))
 
     def save(self, path: PathLike) -> Path:
-        """Write NetCDF (.nc), which `load` reads back whole, or the paths alone as CSV (.csv)."""
+        """Write NetCDF (.nc), which `load` reads back whole, or the paths alone as CSV (.csv).
+
+        Use it to keep a run for later, or to pass it to another program.
+
+        Example:
+            >>> run = ed.simulate(ed.catalog["sir-demographic"], paths=200, seed=1)
+            >>> run.save("run.nc").name
+            'run.nc'
+        """
         if storage.check_suffix(path) == ".csv":
             from epidrift.reports.tables import write_csv
 
@@ -283,10 +372,16 @@ class Ensemble(Questions, Result):
         label: str | None = None,
         color: Any = None,
     ) -> "Axes":
-        """A fan over the ODE or, with `paths`, that many single paths.
+        """The mean and the 5–95% range, over the ODE. With `paths`, that many single paths.
+
+        Use it for a first look. `report` gives each state its own axis.
 
         `label` and `color` tell runs apart on shared axes. By default, many components are shown
         as the totals of their arrays.
+
+        Example:
+            >>> run = ed.simulate(ed.catalog["sir-demographic"], paths=200, seed=1)
+            >>> run.plot("I").figure.savefig("infected.png")
         """
         from epidrift.reports import ensembles
 
@@ -302,9 +397,9 @@ class Ensemble(Questions, Result):
         if count := whole_number("paths", paths, least=0):
             t = self.t if self.dates is None else self.dates
             return ensembles.paths(ax, t, {s: self[s][:count] for s in shown}, look)
-        return ensembles.fan(
-            ax, self.summary(), dict(zip(labels, self._quiet.T, strict=True)), shown, look
-        )
+        shown = list(dict.fromkeys(shown))
+        table = self._summary(np.dstack([self[s] for s in shown]), shown, slice(None), QUANTILES)
+        return ensembles.fan(ax, table, dict(zip(labels, self._quiet.T, strict=True)), shown, look)
 
     @functools.cached_property
     def _totals(self) -> "Ensemble":
@@ -399,11 +494,58 @@ class Ensemble(Questions, Result):
             )
         return index
 
+    def _answers(self, names: Sequence[Selection]) -> tuple[Array, Array]:
+        """Each path's, as (questions, names, paths), and for which names they may be off."""
+        lost, answers, doubtful = np.isnan(self.values[:, -1, 0]), [], []
+        accepted = self.settings.get("error") or DEFAULT_ERROR
+        for name in names:
+            total, following = self._total(name).T, PathAnswers()
+            following.add(self.t, total[:, None])
+            answers.append(following.rows(lost))
+            if lost.all() or "increase" in self.settings:
+                doubtful.append(False)
+                continue
+            mean = np.nan_to_num(total[:, ~lost].mean(axis=1, keepdims=True))
+            doubtful.append(
+                missed_peak(self.t, mean)[0] > accepted * np.abs(mean).max()
+                or any(self._unseen(name, question) for question in QUESTIONS)
+                or (
+                    self.solver.startswith("jumps:")
+                    and misses_jumps("peak size", total[:, ~lost], accepted)
+                )
+            )
+        return np.stack(answers, axis=1), np.array(doubtful)
+
+    @functools.cached_property
+    def _outcomes(self) -> "Outcomes":
+        import pandas as pd
+
+        from epidrift.experiments.ensembles.outcomes import Outcomes
+
+        shown = series.shown_names(self._labels)
+        answers, doubtful = self._answers(list(shown.values()))
+        asked = {
+            "state": list(shown) * len(QUESTIONS),
+            "question": np.repeat(QUESTIONS, len(shown)),
+        }
+        table = pd.DataFrame(asked | describe_rows(answers.reshape(-1, len(self.values))))
+        if len(self.t) < _FEWEST_TIMES and "increase" not in self.settings:
+            table, doubtful = table[table["question"] == "final size"], doubtful & False
+        unseen = list(itertools.compress(shown, doubtful))
+        return Outcomes(table, (self.t[0], self.t[-1]), self.settings, self.diagnostics, unseen)
+
+    def _figure(self, name: str) -> "Axes":
+        """A fan and, for a single series, a few of its paths."""
+        from epidrift.reports import ensembles
+
+        ax = self.plot(name)
+        if name in self._labels and len(self.values) > 1:
+            t = self.t if self.dates is None else self.dates
+            ensembles.some_paths(ax, t, self[name][:_PATHS_DRAWN])
+        return ax
+
     def _page(self) -> Page:
-        settings = self.settings
-        final = self._totals.summary(at=self.t[-1])[
-            ["state", "mean", "mean_se", "sd", "q05", "median", "q95", "paths"]
-        ]
+        settings, outcomes = self.settings, self._outcomes
         options = series.repeating({**settings, **settings.get("begun", {})}, "save_at")
         verb = "simulate"
         if settings["dt"] is None:
@@ -414,17 +556,9 @@ class Ensemble(Questions, Result):
         repeat = self._reproduction(
             verb, None if then else self._model, options, settings["versions"]
         )
-        dated = "" if self.dates is None else f", on {self.dates[-1].astype('datetime64[D]')}"
-        caption = f"At t = {self.t[-1]:.10g}{dated}."
-        caption += f" {step_error_sentence(self.diagnostics)}" * (self.dt is not None)
-        caption += " Arrays are added up. `summary` has each component." * (
-            self._totals is not self
-        )
-        figures: list[Callable[[], Any]] = [self.plot, lambda: self.plot(paths=10)]
-        outputs = list(dict.fromkeys(label.partition("[")[0] for label in self._totals.outputs))
-        figures += [
-            functools.partial(self._totals.plot, name) for name in outputs[: series.MOST_FIGURES]
-        ]
+        of_peaks = f"Peaks are the largest values at the {len(self.t):,} saved times."
+        if outcomes.rows("peak size").empty:
+            of_peaks = f"No peaks are given for under {_FEWEST_TIMES} saved times: see save_at."
         title = (
             f"Increase over {over:g} in a simulation"
             if (over := settings.get("increase"))
@@ -432,11 +566,11 @@ class Ensemble(Questions, Result):
         )
         return Page(
             f"{title} of {settings['model']}",
-            series.run_headline(settings),
+            outcomes.headline(),
             [
-                Section("Paths", self.diagnostics["notes"], figures=figures, brief=True),
-                Section("At the last time", [caption], table=final, brief=True),
-                self._card.section(),
+                series.figure_section(self._totals._labels, self._totals._figure),
+                *outcomes.sections(of_peaks),
+                self._card.section(self.solver),
                 repeat if self._command else replace(repeat, code=repeat.code + then),
             ],
             series.tone(self.diagnostics),
@@ -449,6 +583,7 @@ class Ensemble(Questions, Result):
             "settings": self.settings,
             "diagnostics": self.diagnostics,
             "table": final,
+            "questions": self._outcomes.answers,
         }
 
 
@@ -459,7 +594,15 @@ def ensemble_of(paths: Paths, model: Model | None, solver: Solver | None = None)
 
 
 def load(path: PathLike) -> Ensemble:
-    """Read an ensemble that was saved as NetCDF."""
+    """Read an ensemble that was saved as NetCDF.
+
+    Use it to ask new questions of an earlier run, without simulating again.
+
+    Example:
+        >>> run = ed.simulate(ed.catalog["sir-demographic"], paths=200, seed=1)
+        >>> ed.load(run.save("run.nc"))["I"].shape
+        (200, 1001)
+    """
     paths, card = storage.read(path)
     ensemble = ensemble_of(paths, None)
     ensemble._card = card

@@ -35,8 +35,16 @@ def simulate_jumps(
 ) -> Ensemble:
     """Exact paths of a model built from transitions, by Gillespie's direct method (1977).
 
+    Use it when you need that very method, or the paths of an earlier run of it.
+
     The keywords are those of `simulate`. By default 201 times are saved. Rates must be constant in
     time. `simulate` with solver="jumps:exact" is faster, and takes any rates and events.
+
+    Example:
+        >>> sir = ed.catalog["sir-demographic"]
+        >>> run = ed.simulate_jumps(sir, paths=10, seed=1)
+        >>> bool((run.values.sum(axis=2) == 1000).all())
+        True
     """
     t_end, seed, paths = horizon(model, t_end), choose_seed(seed), path_count(model, paths)
     save_at, span = model.calendar.times("save_at", save_at), t_end - model.t_start

@@ -25,6 +25,7 @@ from epidrift.experiments.settings import DEFAULT_ERROR, Schedule, require_memor
 from epidrift.models.description import event_text
 from epidrift.models.formulas.equations import Equations
 from epidrift.models.formulas.layout import Array
+from epidrift.models.formulas.printing import as_key
 from epidrift.models.model import Model
 from epidrift.progress import progress
 
@@ -215,7 +216,9 @@ def event_keys(equations: Equations) -> list[str]:
             key = f"rate {sum(each.startswith('rate') for each in keys)}"
         else:
             states = sorted(equations.states.labels[state] for state, _ in rule.changes)
-            key = f"{rule.kind} {states}\n" + event_text(equations, rule).replace(": ", "\n", 1)
+            key = f"{rule.kind} {states}\n" + event_text(equations, rule, as_key).replace(
+                ": ", "\n", 1
+            )
         while key in keys:
             key += "′"
         keys.append(key)

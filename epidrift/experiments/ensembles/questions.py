@@ -55,19 +55,55 @@ class Questions(abc.ABC):
         return passage.probability
 
     def peak_size(self, state: Selection) -> Distribution:
+        """The distribution of each path's largest value.
+
+        Use it for the greatest load, as on hospitals. Its mean is above the peak of the mean curve,
+        since paths peak at different times.
+
+        Example:
+            >>> run = ed.simulate(ed.catalog["sir-demographic"], paths=200, seed=1)
+            >>> bool(run.peak_size("I").mean > run["I"].mean(axis=0).max())
+            True
+        """
         return self._answer(state, "peak size")
 
     def peak_time(self, state: Selection) -> Distribution:
+        """The distribution of the time at which each path peaks.
+
+        Use it to say when the peak comes, and how sure that is.
+
+        Example:
+            >>> run = ed.simulate(ed.catalog["sir-demographic"], paths=200, seed=1)
+            >>> peak = run.peak_time("I")
+            >>> peak.q05 < peak.median < peak.q95
+            True
+        """
         return self._timed(self._answer(state, "peak time"), 0.5)
 
     def final_size(self, state: Selection) -> Distribution:
-        """The value at the last time. For R in an SIR model, it is the size of the outbreak."""
+        """The value at the last time. For R in an SIR model, it is the size of the outbreak.
+
+        Use it on R, or on a counter of cases, after a run that is long enough.
+
+        Example:
+            >>> run = ed.simulate(ed.catalog["sir-demographic"], paths=200, seed=1)
+            >>> round(run.final_size(["S", "I", "R"]).mean)
+            1000
+        """
         return self._answer(state, "final size")
 
     def first_passage(
         self, state: Selection, *, below: float | None = None, above: float | None = None
     ) -> Distribution:
-        """When a level is first reached. Paths that never reach it are counted as censored."""
+        """When a level is first reached. Paths that never reach it are counted as censored.
+
+        Use it for when a capacity is exceeded, and `.probability` for whether it is.
+
+        Example:
+            >>> run = ed.simulate(ed.catalog["sir-demographic"], paths=200, seed=1)
+            >>> run.first_passage("I", above=2000).probability.estimate
+            0.0
+        """
         return self._timed(self._passage(state, Level.of(below, above)), 1.0)
 
 

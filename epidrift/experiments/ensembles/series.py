@@ -1,7 +1,8 @@
 """What an ensemble and its streamed summary share: states by name, tables and settings."""
 
+import functools
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,14 +14,12 @@ from epidrift.models.calendar import Calendar
 from epidrift.models.formulas.layout import Array
 from epidrift.models.model import Model
 from epidrift.models.tracing.matrices import is_sparse
-from epidrift.reports.page import Tone
+from epidrift.reports.page import Section, Tone
 
 if TYPE_CHECKING:
     import pandas as pd
 
 Selection = str | Sequence[str]
-MOST_FIGURES = 6
-"""Of outputs, in a report."""
 MOST_SHOWN = 24
 """Components, in a table or a figure that is not asked for by name."""
 
@@ -46,6 +45,25 @@ def arrays_in(labels: Sequence[str]) -> dict[str, list[int]]:
     for place, label in enumerate(labels):
         found.setdefault(re.sub(r"(?<=.)\[[\d,]+\]$", "", label), []).append(place)
     return found
+
+
+def shown_names(labels: Sequence[str]) -> dict[str, str]:
+    """What a table shows, by its heading: the totals of arrays, and their components if few."""
+    shown: dict[str, str] = {}
+    for name, places in arrays_in(labels).items():
+        if len(places) == 1 or len(labels) <= MOST_SHOWN:
+            shown |= {labels[place]: labels[place] for place in places}
+        if len(places) > 1:
+            shown[f"Σ {name}"] = name
+    return shown
+
+
+def figure_section(labels: Sequence[str], draw: Callable[[str], Any]) -> Section:
+    """An axis for each state and output, since their sizes may differ by far."""
+    names = list(arrays_in(labels))
+    rest = [f"The first {MOST_SHOWN} of {len(names):,} are drawn."] * (len(names) > MOST_SHOWN)
+    figures = [functools.partial(draw, name) for name in names[:MOST_SHOWN]]
+    return Section("", rest, figures=figures, brief=not rest)
 
 
 def title(chosen: Selection) -> str:

@@ -46,7 +46,10 @@ def simulate(
     executor: Any = None,
     force: bool = False,
 ) -> Ensemble:
-    """Simulate paths of a model.
+    """Simulate many courses of a model, called paths.
+
+    Use it to see what an epidemic may do, and how widely its course can vary. It chooses the step,
+    and warns if the result may be wrong. For more paths than fit in memory, use `summarize`.
 
     Args:
         t_end: The horizon. By default the model's.
@@ -65,6 +68,11 @@ def simulate(
         workers: The number of threads. By default one for each core.
         executor: A `concurrent.futures` executor or a Dask client, in place of the threads.
         force: Run a solver that is known to be wrong or unstable for this model.
+
+    Example:
+        >>> run = ed.simulate(ed.catalog["sir-demographic"], paths=200, save_at=1, seed=1)
+        >>> run["I"].shape  # paths, times
+        (200, 41)
     """
     t_end, seed = horizon(model, t_end), choose_seed(seed)
     declared = model

@@ -173,7 +173,7 @@ def _checked(search: "_Search", asked: Stepping, bias: Bias) -> StepCheck:
     if bias.low <= error:
         return StepCheck(asked, bias, doubt=_unconfirmed(bias, error))
     finer, its_bias = replace(search, thorough=False).refined(asked, bias)
-    remedy = "No step within the pilot's budget would do. " + (
+    remedy = "No step that a trial run can afford would do. " + (
         _EXACT if asked.solver.whole else "Leave out dt and solver."
     )
     if its_bias.meets(error):
@@ -212,11 +212,11 @@ def _chosen(search: "_Search", asked: Stepping, first: Bias, automatic: bool) ->
                 found, bias = search.refined(better, its_bias, (asked, first))
     note = (
         f"To meet error={error:g}, the usual dt={search.step(asked):.4g} with {asked.solver.name} "
-        f"was passed over, since there {_described(first)}."
+        f"was not used, since with it {_described(first)}."
     ) * (found is not asked)
     if bias.low > error:
         doubt = (
-            f"No step within the pilot's budget meets error={error:g}: with "
+            f"No step that a trial run can afford meets error={error:g}: with "
             f"dt={search.step(found):.4g} and {found.solver.name}, {_described(bias)}. "
             + (
                 "Give a smaller dt, shorten t_end, or slow the fastest rate."
@@ -378,23 +378,23 @@ def _unconfirmed(bias: Bias, error: float) -> str:
     if (bias.size + bias.high) / 2 <= 2 * error:
         return ""
     return (
-        f"It cannot be confirmed that the step meets error={error:g}, since the pilot's paths vary "
-        f"too much: {_described(bias)}, and the bias could be {percent(bias.high)}. Compare with a "
-        "run at a smaller dt, or accept a larger error."
+        f"It cannot be confirmed that the step meets error={error:g}, since the trial run's paths "
+        f"vary too much: {_described(bias)}, and the bias could be {percent(bias.high)}. Compare "
+        "with a run at a smaller dt, or accept a larger error."
     )
 
 
 def _unchecked(bias: Bias | None) -> str:
     if bias is None:
-        cause = "it has too many steps for the pilot's budget. Compare with a run at another dt"
+        cause = "it has too many steps for a trial run. Compare with a run at another dt"
     elif bias.too_stiff:
         cause = (
             f"the model's fastest rate, {bias.fastest:.3g}, needs dt below {1 / bias.fastest:.2g}, "
-            "which is beyond the pilot's budget. Give such a dt, shorten t_end, or slow that rate"
+            "which is too short for a trial run. Give such a dt, shorten t_end, or slow that rate"
         )
     else:
         cause = (
-            "the pilot's paths overflow or become NaN even at steps that resolve the fastest rate, "
-            "as when the model itself explodes or leaves its domain"
+            "the trial run's paths overflow or become NaN even at steps that resolve the fastest "
+            "rate, as when the model itself explodes or leaves its domain"
         )
     return f"The step's error cannot be confirmed: {cause}."

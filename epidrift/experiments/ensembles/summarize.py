@@ -65,12 +65,19 @@ def summarize(
 ) -> Summary:
     """Statistics of the paths that `simulate` would give, in memory that does not grow with them.
 
+    Use it for millions of paths, as for the chance of a rare event.
+
     Peaks, time averages and passages are taken at every step.
 
     Args:
         save_at: The times of the table, or their spacing. By default about 100 times.
         quantiles: Levels to report beside 0.05, 0.5 and 0.95.
         below, above: Levels whose first passage to follow, as in below={"I": 1}.
+
+    Example:
+        >>> gbm = ed.catalog["gbm"].with_parameters(mu=0, sigma=0.2)
+        >>> print(f"{ed.summarize(gbm, paths=5000, seed=1).final_size('X').mean:.1f}")
+        1.0
     """
     t_end, seed = horizon(model, t_end), choose_seed(seed)
     model, columns, paths = with_draws(model, draws, paths)

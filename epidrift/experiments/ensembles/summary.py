@@ -9,13 +9,14 @@ import pandas as pd
 from epidrift.errors import EpidriftError, unknown
 from epidrift.experiments.ensembles import series
 from epidrift.experiments.ensembles.answers import Distribution, Level, Probability
-from epidrift.experiments.ensembles.doubts import step_error_sentence
+from epidrift.experiments.ensembles.outcomes import Outcomes
 from epidrift.experiments.ensembles.paths import quiet_solution
 from epidrift.experiments.ensembles.questions import QUESTIONS, Questions
 from epidrift.experiments.result import Result, model_section
 from epidrift.models.formulas.layout import Array
 from epidrift.models.model import Model
 from epidrift.reports.page import Page, Section
+from epidrift.reports.tables import readable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -60,15 +61,40 @@ class Summary(Questions, Result):
         ).reset_index()
 
     def time_average(self, state: str) -> Distribution:
+        """The distribution of each path's average over the whole run.
+
+        Use it for an endemic level, from a run that is long beside its first outbreak.
+
+        Example:
+            >>> many = ed.summarize(ed.catalog["sir-vital"], paths=200, seed=1)
+            >>> 0 < many.time_average("I").mean < 1
+            True
+        """
         return self._answer(state, "time average")
 
     def extinction_probability(self, state: str, *, below: float | None = None) -> Probability:
-        """That the state fell to the level that `summarize` was given in `below`."""
+        """That the state fell to the level that `summarize` was given in `below`.
+
+        Use it for a chance of fade-out too small to estimate from stored paths.
+
+        Example:
+            >>> many = ed.summarize(ed.catalog["sir-vital"], paths=200, seed=1, below={"I": 1e-6})
+            >>> many.extinction_probability("I").estimate
+            0.0
+        """
         level = (self.settings["below"] or {}).get(state, 0.0) if below is None else below
         return self._extinction(state, level)
 
     def discrepancy(self) -> pd.DataFrame:
-        """As for an ensemble. It is taken at every step, or at 10,000 evenly spaced ones."""
+        """As for an ensemble. It is taken at every step, or at 10,000 evenly spaced ones.
+
+        Use it to learn how much the noise matters.
+
+        Example:
+            >>> many = ed.summarize(ed.catalog["sir-vital"], paths=200, seed=1)
+            >>> list(many.discrepancy().index)
+            ['S', 'I', 'R']
+        """
         return self._discrepancy
 
     def plot(
@@ -80,22 +106,32 @@ class Summary(Questions, Result):
         color: Any = None,
     ) -> "Axes":
         """As for an ensemble. By default a long array is shown by some of its components."""
+        places = series.components(self._labels, states or self.states)
+        return self._fan(places, thinned=not states, ax=ax, label=label, color=color)
+
+    def _fan(
+        self, places: Sequence[int], thinned: bool, ax: "Axes | None" = None, **style: Any
+    ) -> "Axes":
         from epidrift.reports import ensembles
 
-        arrays = series.arrays_in(self.states).values()
-        some = [i for each in arrays for i in each[:: (len(each) - 1) // series.MOST_SHOWN + 1]]
-        places = series.components(self._labels, states) if states else some
-        shown = [self._labels[i] for i in places]
-        quiet = dict(zip(self._labels, quiet_solution(self._model, self.t).T, strict=True))
-        look = ensembles.Look(
-            self._labels, *series.units(self.settings, self.states, shown), label, color
-        )
-        ax = ensembles.fan(ax, self.table, quiet, shown, look)
-        if not states and len(some) < len(self.states):
+        shown = labels = [self._labels[i] for i in places]
+        if thinned:
+            arrays = series.arrays_in(labels).values()
+            shown = [
+                labels[i] for each in arrays for i in each[:: -(-len(each) // series.MOST_SHOWN)]
+            ]
+        units = series.units(self.settings, self.states, shown)
+        look = ensembles.Look(self._labels, *units, **style)
+        ax = ensembles.fan(ax, self.table, self._quiet, shown, look)
+        if len(shown) < len(labels):
             ax.set_title(
-                f"{len(some)} of {len(self.states):,} components", loc="left", fontsize="small"
+                f"{len(shown)} of {len(labels):,} components", loc="left", fontsize="small"
             )
         return ax
+
+    @functools.cached_property
+    def _quiet(self) -> dict[str, Array]:
+        return dict(zip(self._labels, quiet_solution(self._model, self.t).T, strict=True))
 
     def _answer(self, state: series.Selection, question: str | Level) -> Distribution:
         question, known = str(question), self._answers.index.unique("state")
@@ -113,35 +149,45 @@ class Summary(Questions, Result):
         return self.settings["dt"], "dt"
 
     def _page(self) -> Page:
-        shown = ["state", "question", "mean", "mean_se", "sd", "q05", "median", "q95", "censored"]
-        whole = self.questions[
-            self.questions["state"].isin(
-                [*self._model.initial, *self._model.sde.outputs.layout.names]
-            )
-        ]
+        names = {name: heading for heading, name in series.shown_names(self._labels).items()}
+        passages = self.questions[~self.questions["question"].isin(QUESTIONS)]
+        rows = self.questions.assign(state=self.questions["state"].map(names)).dropna(
+            subset="state"
+        )
+        times = self.settings["t_start"], self.settings["t_end"]
+        outcomes = Outcomes(rows, times, self.settings, self.diagnostics)
+        peaks, final, *rest = outcomes.sections("Peaks are taken at every step.")
         error = max(self.table["rank_error"].max(), self.questions["rank_error"].max())
-        remarks = [
-            "A final size is the state's value at the end. Quantiles are right to "
-            f"{100 * error:.2g} percentile points. {step_error_sentence(self.diagnostics)}",
-            *(
-                f"{self._answer(*asked).probability}."
-                for asked in self._answers.index
-                if asked[1] not in QUESTIONS
-            ),
+        averages = outcomes.table("time average").rename(columns={"mean": "mean time average"})
+        accuracy = f"Percentiles are read from a histogram, to {100 * error:.2g} of a point."
+        chances = [
+            f"{self._answer(*asked).probability}."
+            for asked in passages[["state", "question"]].to_numpy()
         ]
-        outputs = self._model.sde.outputs.layout.names
-        figures = [
-            functools.partial(self.plot, name) for name in (None, *outputs[: series.MOST_FIGURES])
-        ]
+        shown = ["state", "question", "mean", "mean_se", "q05", "median", "q95", "censored"]
+        crossings = Section("Levels reached", chances, table=readable(passages[shown]), brief=True)
+        distance = "The discrepancy is the largest, over time, of the mean distance from the ODE."
         options = series.repeating(self.settings, "save_at", "below", "above")
         return Page(
             f"Summary of {self._model.name}",
-            series.run_headline(self.settings),
+            outcomes.headline(),
             [
-                Section("Paths", self.diagnostics["notes"], figures=figures, brief=True),
-                Section("Questions", remarks, table=whole[shown], brief=True),
-                Section("Discrepancy from the ODE", table=self._discrepancy),
-                model_section(self._model),
+                series.figure_section(
+                    self._labels,
+                    lambda name: self._fan(series.components(self._labels, name), True),
+                ),
+                peaks,
+                final,
+                *[crossings] * bool(chances),
+                Section("Averages over time", [accuracy], table=averages, brief=True),
+                *rest,
+                Section(
+                    "Discrepancy from the model without noise",
+                    [distance],
+                    table=readable(self._discrepancy),
+                    folded=True,
+                ),
+                model_section(self._model, self.settings["solver"]),
                 self._reproduction("summarize", self._model, options),
             ],
             series.tone(self.diagnostics),

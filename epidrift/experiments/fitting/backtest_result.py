@@ -13,6 +13,7 @@ from epidrift.experiments.fitting.observed_data import ObservedData
 from epidrift.experiments.result import Result, model_section
 from epidrift.models.model import Model
 from epidrift.reports.page import Page, Section
+from epidrift.reports.tables import readable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -90,20 +91,21 @@ class Backtest(Result):
         verdict = " ".join([*sentences, f"That is over {made}, and a lower score is better."])
         sound = ((self.scores["ratio"] < 1) & (self.scores["coverage_95"] >= _LEAST_COVERAGE)).all()
         meaning = (
-            "wis is the mean weighted interval score, which the largest counts weigh on most. The "
-            "Monte Carlo error of the ratio says nothing of how other dates would score."
+            "The ratio sets the model's score against that of repeating the last value. The "
+            "largest counts weigh most in it, and its ± says nothing of how other dates would "
+            "score."
         )
         subject = f"model, data, {self._record.observe!r}"
         sections = [
             Section(
-                "Forecasts against what came",
+                "",
                 [*self.notes, meaning],
                 figures=[lambda name=name: self.plot(name) for name in self.scores.index],
-                table=self.scores,
+                table=readable(self.scores),
                 brief=True,
             ),
-            Section("By horizon", table=self.by_horizon),
-            model_section(self._model),
+            Section("By horizon", table=readable(self.by_horizon)),
+            model_section(self._model, self._options.get("solver") or ""),
             self._reproduction("backtest", None, self._options, subject=subject),
         ]
         title = f"Backtest of {self._model.name}"

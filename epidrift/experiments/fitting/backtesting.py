@@ -57,6 +57,9 @@ def backtest(
 ) -> Backtest:
     """Forecast from each of some past dates, and score that against the last-value baseline.
 
+    Use it before you trust a model's forecasts. The baseline repeats the last value, so a ratio
+    below 1 means that the model does better than that.
+
     Args:
         data, observe, dt, origin, solver, workers, executor: As for `log_likelihood`.
         dates: Or times. Each forecast knows the rows up to its date, that one included.
@@ -65,6 +68,16 @@ def backtest(
             model keeps its values, and only its states follow the data.
         particles: In each filter. By default 10,000, or 2,000 with `estimate`.
         paths: In each forecast.
+
+    Example:
+        >>> import pandas as pd
+        >>> model = ed.Model(lambda t, x, p: p.rate, initial={"C": 0}, parameters={"rate": 9})
+        >>> data = pd.DataFrame({"cases": [18, 22, 21, 19]}, index=[1, 2, 3, 4])
+        >>> observe = {"cases": ed.observe.Poisson("C", over=1)}
+        >>> model = model.with_parameters(rate=20)
+        >>> found = ed.backtest(model, data, observe, dates=[2, 3], horizon=1, seed=1)
+        >>> found.table["median"].tolist()
+        [20.0, 20.0]
     """
     record = ObservedData.of(data, observe, origin, require_model(model))
     spans, notes = _spans(record, dates, positive_number("horizon", horizon))

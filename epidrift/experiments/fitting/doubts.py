@@ -33,9 +33,9 @@ def of_predictions(predictions: pd.DataFrame) -> Iterator[str]:
         correlation = errors[1:] @ errors[:-1] / (errors @ errors)
         if correlation * math.sqrt(count) > norm.isf(_SIGNIFICANCE):
             yield (
-                f"The errors in {name!r} come in runs, with a correlation of {correlation:.2f} "
-                "from one to the next, so the intervals are too narrow. Let a rate change over "
-                "time, or add noise to the model."
+                f"The errors in {name!r} are autocorrelated, with a correlation of "
+                f"{correlation:.2f} from one to the next, so the intervals are too narrow. Let a "
+                "rate change over time, or add noise to the model."
             )
 
 
@@ -97,4 +97,4 @@ def of_rounding(state_space: StateSpaceModel) -> Iterator[str]:
 def of_step(state_space: StateSpaceModel, fitted: Model) -> Iterator[str]:
     check = state_space.step_check(fitted, state_space.dt)
     if check and check.bias and check.bias.low > 2 * DEFAULT_ERROR:
-        yield f"The estimates make up for the step. {check.doubt.replace(', or leave out dt', '')}"
+        yield f"The step biases the estimates. {check.doubt.replace(', or leave out dt', '')}"

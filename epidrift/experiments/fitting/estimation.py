@@ -50,6 +50,9 @@ def fit(
 ) -> Fit:
     """Estimate parameters by maximum likelihood, with 95% profile intervals.
 
+    Use it to learn which rates fit reported counts, and then to forecast. With prior knowledge, or
+    for a whole posterior, use `sample`.
+
     Iterated filtering runs from each start, and response surfaces refine where it ends.
 
     Args:
@@ -61,6 +64,15 @@ def fit(
         hold_out: A span of model time to leave out at the end. `forecast` is scored on it.
         particles: In each filter.
         starts: The first is the model's own values, and the others are spread over the bounds.
+
+    Example:
+        >>> import pandas as pd
+        >>> model = ed.Model(lambda t, x, p: p.rate, initial={"C": 0}, parameters={"rate": 9})
+        >>> data = pd.DataFrame({"cases": [18, 22, 21, 19]}, index=[1, 2, 3, 4])
+        >>> observe = {"cases": ed.observe.Poisson("C", over=1)}
+        >>> fit = ed.fit(model, data, observe, estimate={"rate": (1, 99)}, starts=1, seed=1)
+        >>> print(f"{fit.estimates['rate']:.1f}")
+        20.0
     """
     everything = ObservedData.of(data, observe, origin, require_model(model))
     bounds, starts = checked_bounds(estimate), whole_number("starts", starts, most=1000)

@@ -8,9 +8,8 @@ import pandas as pd
 
 from epidrift.experiments.fitting.forecast_result import Forecast
 from epidrift.experiments.fitting.inference import Inference
-from epidrift.experiments.result import model_section
-from epidrift.reports.page import Page, Section
-from epidrift.reports.tables import with_error
+from epidrift.reports.page import Page, Section, remarks
+from epidrift.reports.tables import readable, with_error
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -41,27 +40,37 @@ class Fit(Inference):
         searched, facts = bool(self.estimates), self._filter_facts()
         if searched:
             facts["Starts that agree"] = f"{sum(self.starts.iloc[:, 0])} of {len(self.starts)}"
-        meaning = "Low and high are the ends of 95% profile-likelihood intervals."
+        meaning = (
+            "Low and high are the ends of 95% profile-likelihood intervals. The Monte Carlo error "
+            "is how far another seed may move the estimate."
+        )
+        table = self.table if self.table["note"].any() else self.table.drop(columns="note")
         sections = [
-            self._data_section(),
+            Section("", figures=self._data_figures(), brief=True),
             Section(
                 "Estimates",
-                [meaning if searched else "Nothing is estimated: the model keeps its own values."],
-                facts=self._time_facts(),
-                table=self.table if searched else None,
+                [meaning] * searched,
+                table=readable(table) if searched else None,
+                facts={"Log-likelihood": height},
                 brief=True,
             ),
-            Section(
-                "The filter's health",
-                facts=facts,
-                figures=[self._health_figure],
-                table=self.starts if searched else None,
-            ),
+            *remarks("Reasons for doubt", self.notes),
+            self._data_section(),
             *(ahead._sections([ahead._verdict()[0]], self.notes) if ahead else []),
-            model_section(self.model),
+            Section(
+                "How well the particle filter and the search worked",
+                figures=self._health_figures(),
+                table=readable(self.starts, own=self.table.index) if searched else None,
+                facts=facts,
+                folded=True,
+            ),
+            self._model_section(),
             self._closing,
         ]
-        verdict = f"The log-likelihood is {height}, and {self._agreement()}"
+        found = "Nothing is estimated: the model keeps its own values"
+        if searched:
+            found = f"The estimates, with 95% intervals: {self._estimates('estimate')}"
+        verdict = f"{found}. {self._agreement()}"
         return Page(
             f"Fit of {self.model.name}", verdict, sections, "unsure" if self.notes else "good"
         )

@@ -8,8 +8,8 @@ import pandas as pd
 
 from epidrift.experiments.fitting.state_space import StateSpaceModel
 from epidrift.experiments.result import Result
-from epidrift.reports.page import Page, Section, Tone
-from epidrift.reports.tables import cell, with_error
+from epidrift.reports.page import Page, Section, Tone, remarks
+from epidrift.reports.tables import cell, readable, with_error
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -75,9 +75,8 @@ class Forecast(Result):
             )
             for baseline in baselines:
                 sound &= model.wis < baseline.wis
-                sentence += (
-                    f", against {with_error(baseline.wis, baseline.wis_se)} for the last value"
-                )
+                score = with_error(baseline.wis, baseline.wis_se)
+                sentence += f", against {score} for repeating the last value"
             inside = round(model.coverage_95 * model.values)
             sentences.append(
                 f"{sentence}, and {inside} of {model.values} held-out values lie in the 95% range."
@@ -93,13 +92,20 @@ class Forecast(Result):
         shown = self.table.loc[times[::-stride][::-1], ~self.table.columns.str.endswith("_se")]
         text = [*lead] + [f"The table shows one time in {stride}."] * (len(shown) < len(self.table))
         sections = [
-            Section("Forecast", text, facts=self._facts, figures=figures, table=shown, brief=True)
+            Section(
+                "Forecast",
+                text,
+                figures=figures,
+                table=readable(shown),
+                facts=self._facts,
+                brief=True,
+            )
         ]
         if self.scores is not None:
-            sections.append(Section("Scores on the held-out data", table=self.scores, brief=True))
-        if notes := [note for note in self.notes if note not in said]:
-            sections.append(Section("Reasons for doubt", notes, brief=True))
-        return sections
+            sections.append(
+                Section("Scores on the held-out data", table=readable(self.scores), brief=True)
+            )
+        return sections + remarks("Reasons for doubt", [n for n in self.notes if n not in said])
 
     def _page(self) -> Page:
         verdict, tone = self._verdict()

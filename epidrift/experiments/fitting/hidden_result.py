@@ -10,7 +10,7 @@ from epidrift.errors import unknown
 from epidrift.experiments.result import Result
 from epidrift.models.model import Model
 from epidrift.reports.page import Page, Section, Tone
-from epidrift.reports.tables import cell
+from epidrift.reports.tables import cell, readable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -72,12 +72,12 @@ class HiddenStates(Result):
         rest = [f"The first {len(shown)} of {len(last)} are drawn."] * (len(shown) < len(last))
         sections = [
             Section(
-                "Through time",
+                "",
                 [*self.notes, *rest],
                 figures=[lambda name=name: self.plot(name) for name in shown],
                 brief=True,
             ),
-            Section("At the last row", facts=self._facts, table=last, brief=True),
+            Section("At the last row", facts=self._facts, table=readable(last), brief=True),
             self._chained_reproduction(self._fit_call, "states", self._options),
         ]
         tone: Tone = "unsure" if self.notes else "plain"

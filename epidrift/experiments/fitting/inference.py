@@ -1,7 +1,8 @@
 """What a fit and a posterior have in common: the checks at one point, forecasts and states."""
 
 import abc
-from collections.abc import Mapping, Sequence
+import functools
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -10,6 +11,7 @@ import pandas as pd
 
 from epidrift.data.wording import counted
 from epidrift.engine.parallel import Pool
+from epidrift.errors import listing
 from epidrift.experiments.fitting import doubts
 from epidrift.experiments.fitting.blocks import QUANTILES
 from epidrift.experiments.fitting.forecast import forecast
@@ -26,11 +28,11 @@ from epidrift.experiments.fitting.likelihood import (
 )
 from epidrift.experiments.fitting.predictions import covered, prediction_table
 from epidrift.experiments.fitting.uncertainty import FittedModel
-from epidrift.experiments.result import Result
+from epidrift.experiments.result import Result, model_section
 from epidrift.models.formulas.layout import Array
 from epidrift.models.model import Model
 from epidrift.reports.page import Section
-from epidrift.reports.tables import with_error
+from epidrift.reports.tables import cell, readable, span, with_error
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -66,11 +68,22 @@ class Inference(Result):
         workers: int | None = None,
         executor: Any = None,
     ) -> Forecast:
-        """Continue from the filtered state, with the uncertainty of the parameters.
+        """Forecast from the end of the data, with the uncertainty of the states and parameters.
+
+        Use it for what may be reported next, or to score the model on data that were held out.
 
         Args:
             horizon: How far past the fitted data, in model time. By default the held-out period.
             seed: By default that of the fit.
+
+        Example:
+            >>> import pandas as pd
+            >>> model = ed.Model(lambda t, x, p: p.rate, initial={"C": 0}, parameters={"rate": 9})
+            >>> data = pd.DataFrame({"cases": [18, 22, 21, 19]}, index=[1, 2, 3, 4])
+            >>> observe = {"cases": ed.observe.Poisson("C", over=1)}
+            >>> fit = ed.fit(model, data, observe, estimate={"rate": (1, 99)}, starts=1, seed=1)
+            >>> fit.forecast(2).table["mean"].round().tolist()
+            [20.0, 20.0]
         """
         seed, pool = self.seed if seed is None else seed, Pool(workers, executor)
         return forecast(self._fitted, horizon, quantiles, paths, seed, pool, self._call, self.notes)
@@ -86,10 +99,22 @@ class Inference(Result):
     ) -> HiddenStates:
         """The states and outputs behind the data, such as Rt, filtered and smoothed, with bands.
 
+        Use it for what was not reported. A filtered value uses the data up to its time, and a
+        smoothed one uses all the data.
+
         Args:
             filters: How many to run, each with its own draw of the parameters. By default 640, or
                 160 if nothing is estimated.
             seed: By default that of the fit.
+
+        Example:
+            >>> import pandas as pd
+            >>> model = ed.Model(lambda t, x, p: p.rate, initial={"C": 0}, parameters={"rate": 9})
+            >>> data = pd.DataFrame({"cases": [18, 22, 21, 19]}, index=[1, 2, 3, 4])
+            >>> observe = {"cases": ed.observe.Poisson("C", over=1)}
+            >>> fit = ed.fit(model, data, observe, estimate={"rate": (1, 99)}, starts=1, seed=1)
+            >>> print(f"{fit.states()['C']['median'].iloc[0]:.0f}")
+            20
         """
         seed, pool = self.seed if seed is None else seed, Pool(workers, executor)
         return hidden_states(self._fitted, quantiles, filters, seed, pool, self._call, self.notes)
@@ -120,22 +145,43 @@ class Inference(Result):
         inside = covered(self.predictions)
         found = counted(self.notes, "reason") if self.notes else "no reason"
         return (
-            f"{inside.sum():,} of {len(inside):,} observations lie in the 95% range that the "
-            f"earlier ones predict. The checks found {found} for doubt."
+            f"{inside.sum():,} of {len(inside):,} observations lie in the 95% range that the model "
+            f"predicts from the earlier ones. The checks found {found} for doubt."
         )
+
+    def _estimates(self, column: str) -> str:
+        rows = self.table.rename(columns={column: "value"})[["value", "low", "high"]]
+        return listing(
+            (f"{name} = {cell(v)} ({span(low, high)})" for name, v, low, high in rows.itertuples()),
+            4,
+        )
+
+    def _data_figures(self) -> list[Callable[[], "Axes"]]:
+        return [functools.partial(self.plot, name) for name in self.observations.index]
 
     def _data_section(self) -> Section:
-        figures = [lambda name=name: self.plot(name) for name in self.observations.index]
-        table = self.observations.assign(sum=[f"{s:,.12g}" for s in self.observations["sum"]])
+        record, table = self._fitted.state_space.record, self.observations
+        for place, (name, pick) in enumerate({"from": min, "to": max}.items()):
+            seen = (record.times[~np.isnan(values)] for values in record.values.T)
+            table.insert(place, name, [record.clock.name(pick(t)) if t.size else "" for t in seen])
+        table = table.assign(sum=[f"{total:,.12g}" for total in table["sum"]])
         table = table if table["increase_over"].any() else table.drop(columns="increase_over")
-        return Section(
-            "The data against the model", self.notes, figures=figures, table=table, brief=True
-        )
+        return Section("The data", table=readable(table), facts=self._time_facts(), brief=True)
 
-    def _health_figure(self) -> "Axes":
-        from epidrift.reports.fits import filter_health
+    def _health_figures(self) -> list[Callable[[], "Axes"]]:
+        """A model without noise has no particles to lose."""
 
-        return filter_health(self.health, self._fitted.particles, self.model.time_unit)
+        def draw(column: str, particles: int | None) -> "Axes":
+            from epidrift.reports.fits import filter_health
+
+            return filter_health(self.health[column], particles, self.model.time_unit)
+
+        particles = self._fitted.particles
+        figures = [lambda: draw("log_likelihood", None)]
+        return figures + [lambda: draw("effective_particles", particles)] * (particles > 1)
+
+    def _model_section(self) -> Section:
+        return model_section(self.model, self._fitted.state_space.solver.name)
 
     def _time_facts(self) -> dict[str, str]:
         record = self._fitted.state_space.record

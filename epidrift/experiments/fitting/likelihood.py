@@ -87,6 +87,8 @@ def log_likelihood(
 ) -> LogLikelihood:
     """The log-likelihood of the data, from eight particle filters. Its error is in `.se`.
 
+    Use it to compare models or values on the same data, or inside a search of your own.
+
     Args:
         data: Indexed by model time or by date. NaN is a missing value.
         observe: For each column to use, an observation from `ed.observe`.
@@ -100,6 +102,14 @@ def log_likelihood(
 
     Raises:
         EpidriftError: If some observation is impossible for every particle.
+
+    Example:
+        >>> import pandas as pd
+        >>> model = ed.Model(lambda t, x, p: p.rate, initial={"C": 0}, parameters={"rate": 9})
+        >>> data = pd.DataFrame({"cases": [18, 22, 21, 19]}, index=[1, 2, 3, 4])
+        >>> observe = {"cases": ed.observe.Poisson("C", over=1)}
+        >>> print(f"{ed.log_likelihood(model.with_parameters(rate=20), data, observe):.2f}")
+        -9.93
     """
     record = ObservedData.of(data, observe, origin, require_model(model))
     seed = choose_seed(seed)

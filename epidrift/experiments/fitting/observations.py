@@ -100,7 +100,19 @@ class Observation(abc.ABC):
 
 @dataclass(frozen=True, repr=False)
 class Poisson(Observation):
-    """Counts whose variance is their mean. A mean below zero is taken as zero."""
+    """Counts whose variance is their mean. A mean below zero is taken as zero.
+
+    Use it for counts with no extra noise from reporting. If they scatter more, use
+    `NegativeBinomial`.
+
+    Example:
+        >>> import pandas as pd
+        >>> model = ed.Model(lambda t, x, p: {"I": 0}, initial={"I": 10})
+        >>> data = pd.DataFrame({"in_bed": [12]}, index=[1])
+        >>> observe = {"in_bed": ed.observe.Poisson("I")}
+        >>> print(f"{ed.log_likelihood(model, data, observe):.3f}")
+        -2.356
+    """
 
     def log_density(self, value: float, mean: Array, *spread: Any) -> Array:
         return _times_log(value, mean) - mean - math.lgamma(value + 1)
@@ -111,7 +123,19 @@ class Poisson(Observation):
 
 @dataclass(frozen=True, repr=False)
 class NegativeBinomial(Observation):
-    """Counts with the variance mean + mean² / `size`. A mean below zero is taken as zero."""
+    """Counts with the variance mean + mean² / `size`. A mean below zero is taken as zero.
+
+    Use it for most surveillance counts, which vary more than Poisson ones. The smaller `size` is,
+    the more they vary.
+
+    Example:
+        >>> import pandas as pd
+        >>> model = ed.Model(lambda t, x, p: {"I": 0}, initial={"I": 10})
+        >>> data = pd.DataFrame({"in_bed": [12]}, index=[1])
+        >>> observe = {"in_bed": ed.observe.NegativeBinomial("I", size=5)}
+        >>> print(f"{ed.log_likelihood(model, data, observe):.3f}")
+        -2.852
+    """
 
     size: Setting
 
@@ -133,7 +157,17 @@ class NegativeBinomial(Observation):
 class Normal(Observation):
     """Measurements with the standard deviation `sd`, or `cv` × the mean.
 
+    Use it for data that are not counts, such as a concentration in wastewater.
+
     With both, the variance is sd² + (cv × mean)².
+
+    Example:
+        >>> import pandas as pd
+        >>> model = ed.Model(lambda t, x, p: {"I": 0}, initial={"I": 10})
+        >>> data = pd.DataFrame({"level": [12.5]}, index=[1])
+        >>> observe = {"level": ed.observe.Normal("I", sd=2)}
+        >>> print(f"{ed.log_likelihood(model, data, observe):.3f}")
+        -2.393
     """
 
     sd: Setting | None = None
@@ -175,10 +209,21 @@ class Normal(Observation):
 class Binomial(Observation):
     """The number of successes in some trials, such as the positives among those tested.
 
+    Use it for surveys, or where each case is reported with some probability.
+
     Args:
         probability: A state, an output, a parameter, a number or a function of (t, x, p).
         trials: A column of the data, or a number. Or else a state, an output or a function, which
             is rounded to a whole number. An increase is then that of the trials.
+
+    Example:
+        >>> import pandas as pd
+        >>> model = ed.Model(lambda t, x, p: {"I": 0}, initial={"I": 10})
+        >>> data = pd.DataFrame({"positive": [2], "tested": [30]}, index=[1])
+        >>> survey = ed.observe.Binomial(lambda t, x, p: x.I / 100, trials="tested")
+        >>> observe = {"positive": survey}
+        >>> print(f"{ed.log_likelihood(model, data, observe):.3f}")
+        -1.480
     """
 
     trials: Setting
@@ -224,7 +269,9 @@ class Binomial(Observation):
 
 @dataclass(frozen=True, repr=False, init=False)
 class Custom(Observation):
-    """A law of your own, as two functions in NumPy or SciPy that take all particles at once.
+    """A distribution of your own, as two NumPy or SciPy functions of all particles at once.
+
+    Use it when no built-in distribution suits the reports, as with outliers.
 
     Args:
         log_density: A function of (value, mean), where the mean is an array over the particles.
@@ -232,6 +279,18 @@ class Custom(Observation):
         draw: A function of (generator, mean), and of any such names. It gives a report for each
             particle.
         settings: For any of those names, a number, a parameter or a function of (t, x, p).
+
+    Example:
+        >>> from scipy import stats
+        >>> heavy_tailed = ed.observe.Custom(
+        ...     "I", lambda value, mean: stats.t.logpdf(value, 4, mean),
+        ...     lambda generator, mean: mean + generator.standard_t(4, len(mean)))
+        >>> import pandas as pd
+        >>> model = ed.Model(lambda t, x, p: {"I": 0}, initial={"I": 10})
+        >>> data = pd.DataFrame({"level": [12]}, index=[1])
+        >>> observe = {"level": heavy_tailed}
+        >>> print(f"{ed.log_likelihood(model, data, observe):.3f}")
+        -2.714
     """
 
     _functions: tuple[Callable[..., Any], Callable[..., Any]]

@@ -1,5 +1,6 @@
 """The result of sampling a posterior."""
 
+import functools
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -11,9 +12,9 @@ from epidrift.errors import EpidriftError
 from epidrift.experiments.fitting.inference import Inference
 from epidrift.experiments.fitting.mixing import INSTALL, arviz, inference_data
 from epidrift.experiments.fitting.priors import Priors
-from epidrift.experiments.result import model_section
 from epidrift.models.formulas.layout import Array
-from epidrift.reports.page import Page, Section
+from epidrift.reports.page import Page, Section, remarks
+from epidrift.reports.tables import readable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -39,7 +40,21 @@ class Posterior(Inference):
     _statistics: Mapping[str, Array]
 
     def to_arviz(self) -> Any:
-        """The draws as ArviZ holds them, for its plots and statistics."""
+        """The draws as ArviZ holds them, for its plots and statistics.
+
+        Use it for trace plots, pair plots and further checks of the chains.
+
+        Example:
+            >>> from scipy import stats
+            >>> import pandas as pd
+            >>> model = ed.Model(lambda t, x, p: p.rate, initial={"C": 0}, parameters={"rate": 9})
+            >>> data = pd.DataFrame({"cases": [18, 22, 21, 19]}, index=[1, 2, 3, 4])
+            >>> observe = {"cases": ed.observe.Poisson("C", over=1)}
+            >>> priors = {"rate": stats.gamma(20)}
+            >>> posterior = ed.sample(model, data, observe, priors=priors, chains=2, seed=1)
+            >>> posterior.to_arviz().posterior["rate"].shape
+            (2, 2000)
+        """
         if (library := arviz()) is None:
             raise EpidriftError(f"to_arviz needs ArviZ. Run {INSTALL}.")
         posterior = {name: self._by_chain[..., at] for name, at in self._priors.rows.items()}
@@ -53,39 +68,55 @@ class Posterior(Inference):
     def _verb(self) -> str:
         return "sample"
 
-    def _chains_figure(self) -> "Axes":
-        from epidrift.reports.posteriors import chains_and_densities
+    def _density_figure(self, place: int) -> "Axes":
+        from epidrift.reports.posteriors import density
 
         levels = np.outer(np.linspace(0.0005, 0.9995, 2000), np.ones(len(self.table)))
-        return chains_and_densities(
-            self._by_chain, self._priors.quantiles(levels), list(self.table.index)
-        )
+        prior = self._priors.quantiles(levels)[:, place]
+        return density(self._by_chain[..., place], prior, self.table.index[place])
+
+    def _chains_figure(self, place: int) -> "Axes":
+        from epidrift.reports.posteriors import chains
+
+        return chains(self._by_chain[..., place], self.table.index[place])
 
     def _page(self) -> Page:
         fewest, worst = self.table["ess_bulk"].min(), self.table["r_hat"].max()
         mixing = f", worth {fewest:,.0f} independent ones or more, with R-hat up to {worst:.3f}"
         verdict = (
-            f"{len(self.chains)} chains gave {len(self.draws):,} draws"
-            f"{mixing if np.isfinite(worst) else ''}. Near their centre, {self._agreement()}"
+            f"The posterior medians, with 95% intervals: {self._estimates('median')}. Near those "
+            f"values, {self._agreement()}"
         )
+        meaning = (
+            f"{len(self.chains)} chains gave {len(self.draws):,} draws"
+            f"{mixing if np.isfinite(worst) else ''}. Low and high are the ends of 95% credible "
+            "intervals."
+        )
+        table = self.table.round({"ess_bulk": 0, "ess_tail": 0})
         priors = {f"Prior of {name}": str(law) for name, law in self._options["priors"].items()}
+        densities, traces = (
+            [functools.partial(draw, place) for place in range(len(table))]
+            for draw in (self._density_figure, self._chains_figure)
+        )
         sections = [
             Section(
-                "Posterior",
-                ["Low and high are the ends of 95% credible intervals."],
-                facts=priors | self._time_facts(),
-                figures=[self._chains_figure],
-                table=self.table.round({"ess_bulk": 0, "ess_tail": 0}),
+                "",
+                [meaning],
+                figures=densities + self._data_figures(),
+                table=readable(table.rename(columns={"monte_carlo_se": "mean_se"})),
+                facts=priors,
                 brief=True,
             ),
+            *remarks("Reasons for doubt", self.notes),
             self._data_section(),
             Section(
-                "The chains and the filter's health",
+                "How well the chains and the particle filter worked",
+                figures=traces + self._health_figures(),
+                table=readable(self.chains),
                 facts=self._filter_facts(),
-                figures=[self._health_figure],
-                table=self.chains,
+                folded=True,
             ),
-            model_section(self.model),
+            self._model_section(),
             self._closing,
         ]
         title = f"Posterior of {self.model.name}"

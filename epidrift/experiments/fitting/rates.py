@@ -20,6 +20,8 @@ def estimate_rates(
 ) -> Rates:
     """Daily SIRD rates, and their means from `start` to `end`.
 
+    Use it for a quick look at cumulative counts. For estimates with intervals, use `fit`.
+
     With S = population − confirmed and I = confirmed − recovered − deaths, the rates are
     −S′/(SI), recovered′/I and deaths′/I. Slopes are central differences over the whole series,
     so a window's first and last dates use their neighbours outside it.
@@ -27,6 +29,14 @@ def estimate_rates(
     Args:
         cases: Cumulative `confirmed`, `recovered` and `deaths`, indexed by date.
         start, end: The window, with both ends. By default all dates.
+
+    Example:
+        >>> import numpy as np, pandas as pd
+        >>> t = np.arange(30)
+        >>> counts = {"confirmed": 100 + 6 * t, "recovered": 5 * t, "deaths": t}
+        >>> cases = pd.DataFrame(counts, pd.date_range("2020-03-01", periods=30))
+        >>> print(f"{ed.estimate_rates(cases, population=1e6).recovery:.3f}")  # 5 of 100 a day
+        0.050
     """
     population = positive_number("population", population)
     reported = numeric_columns("cases", cases, COUNTS)

@@ -46,7 +46,18 @@ class Rates(Result):
     notes: tuple[str, ...]
 
     def model(self) -> Model:
-        """SIRD with these rates and noise levels. t = 0 is the first date with an active case."""
+        """SIRD with these rates and noise levels. t = 0 is the first date with an active case.
+
+        Use it to simulate what the mean rates imply.
+
+        Example:
+            >>> import numpy as np, pandas as pd
+            >>> t = np.arange(30)
+            >>> counts = {"confirmed": 100 + 6 * t, "recovered": 5 * t, "deaths": t}
+            >>> cases = pd.DataFrame(counts, pd.date_range("2020-03-01", periods=30))
+            >>> ed.estimate_rates(cases, population=1e6).model().states
+            ('S', 'I', 'R', 'D')
+        """
         if negative := [rate for rate, mean in self._means.items() if mean < 0]:
             raise EpidriftError(
                 f"The mean {negative[0]} rate is {self._means[negative[0]]:.3g}, because a "

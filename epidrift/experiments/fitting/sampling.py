@@ -59,6 +59,9 @@ def sample(
 ) -> Posterior:
     """Draw parameters from their posterior, by particle marginal Metropolis–Hastings.
 
+    Use it in place of `fit` when you have priors, or to carry the parameters' uncertainty into
+    `simulate` and `scenarios`.
+
     Args:
         data, observe, dt, origin, solver, workers, executor: As for `log_likelihood`.
         priors: A SciPy distribution for each name that `fit` would take in `estimate`.
@@ -66,6 +69,17 @@ def sample(
         draws, warmup: How many steps of each chain are kept, and how many come first for tuning.
         changes_at, hold_out: As for `fit`.
         particles: In each filter. By default each chain finds the number that it needs.
+
+    Example:
+        >>> from scipy import stats
+        >>> import pandas as pd
+        >>> model = ed.Model(lambda t, x, p: p.rate, initial={"C": 0}, parameters={"rate": 9})
+        >>> data = pd.DataFrame({"cases": [18, 22, 21, 19]}, index=[1, 2, 3, 4])
+        >>> observe = {"cases": ed.observe.Poisson("C", over=1)}
+        >>> priors = {"rate": stats.gamma(20)}
+        >>> posterior = ed.sample(model, data, observe, priors=priors, chains=2, seed=1)
+        >>> print(f"{posterior.draws['rate'].mean():.0f}")  # (20 + 80) / (1 + 4)
+        20
     """
     everything = ObservedData.of(data, observe, origin, require_model(model))
     laws, chains = checked_priors(priors), whole_number("chains", chains, least=2, most=1000)

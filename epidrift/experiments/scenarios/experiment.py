@@ -42,11 +42,20 @@ def scenarios(
 ) -> Scenarios:
     """What an intervention changes: each model against the first, path by path.
 
+    Use it to estimate cases averted or a peak delayed. For a range of one value, use `sweep`.
+
     All have the same steps and the same noise, so a difference is known far better than either
     side of it. Other keywords are as for `simulate`.
 
     Args:
         models: By name, as in {"none": a, "lockdown": b}. The first is the baseline.
+
+    Example:
+        >>> sir = ed.catalog["sir-demographic"]
+        >>> models = {"none": sir, "distancing": sir.with_parameters(c=8)}
+        >>> table = ed.scenarios(models, paths=200, seed=1).table
+        >>> bool(table.query("state == 'R' and question == 'final size'")["mean"].item() < 0)
+        True
     """
     t_end, seed, drawn = _shared_horizon(models, t_end), choose_seed(seed), {}
     for name, model in models.items():

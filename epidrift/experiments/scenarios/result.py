@@ -1,5 +1,7 @@
 """The result of `scenarios`."""
 
+import functools
+import itertools
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -11,15 +13,13 @@ from epidrift.errors import EpidriftError, listing, warn
 from epidrift.experiments.ensembles import series
 from epidrift.experiments.ensembles.doubts import step_error_sentence
 from epidrift.experiments.ensembles.ensemble import Ensemble
-from epidrift.experiments.ensembles.questions import QUESTIONS, PathAnswers
-from epidrift.experiments.ensembles.statistics import describe_rows, missed_peak
-from epidrift.experiments.result import ModelCard, Result
-from epidrift.experiments.settings import DEFAULT_ERROR
-from epidrift.models.description import CALCULUS_NAMES
+from epidrift.experiments.ensembles.questions import QUESTIONS
+from epidrift.experiments.ensembles.statistics import describe_rows
+from epidrift.experiments.result import Result, model_section
 from epidrift.models.formulas.layout import Array
 from epidrift.models.model import Model
 from epidrift.reports.page import Page, Section
-from epidrift.reports.tables import with_error
+from epidrift.reports.tables import readable, with_error
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -66,20 +66,9 @@ class Scenarios(Result):
 
     def _answers(self, name: str) -> Array:
         """As (questions × shared names, paths)."""
-        run, answers = self.runs[name], PathAnswers()
-        totals = [np.atleast_3d(run[state]).sum(axis=2).T for state in self._shared]
-        values, lost = np.stack(totals, axis=1), np.isnan(run.values[:, -1, 0])
-        answers.add(run.t, values)
-        if not lost.all():
-            means = np.nan_to_num(values[:, :, ~lost].mean(axis=2))
-            accepted = (self.settings["error"] or DEFAULT_ERROR) * np.abs(means).max(axis=0)
-            missed = zip(self._shared, missed_peak(run.t, means) > accepted, strict=True)
-            self._unseen |= {
-                state: None
-                for state, peak in missed
-                if peak or any(run._unseen(state, question) for question in QUESTIONS)
-            }
-        return answers.rows(lost)
+        answers, doubtful = self.runs[name]._answers(self._shared)
+        self._unseen |= dict.fromkeys(itertools.compress(self._shared, doubtful))
+        return answers.reshape(-1, answers.shape[-1])
 
     @property
     def _doubt(self) -> str:
@@ -122,51 +111,48 @@ class Scenarios(Result):
     def _main(self) -> str:
         return "I" if "I" in self._shared else self._whole[0]
 
-    def _panels(self) -> "Axes":
-        from epidrift.reports import canvas
-
-        shown = self._whole[:_MOST_PANELS]
-        first, *others = (
-            self.plot(state, ax=ax)
-            for state, ax in zip(shown, canvas.panels(len(shown)), strict=True)
-        )
-        for ax in others:
-            if legend := ax.get_legend():
-                legend.remove()
-        return first
-
     def _headline(self) -> str:
-        rows = self.table[self.table["state"] == self._main].set_index(["scenario", "question"])
+        rows = self.table.set_index(["scenario", "state", "question"])
+        first, *others = self.runs
+        unit, main = f" {self.settings['time_unit']}".rstrip(), self._main
+        finals = self.table[self.table["question"] == "final size"].set_index("state")
+        # What counts up, as cases or R do, ends at its peak.
+        peaks = self.table[self.table["question"] == "peak size"].set_index("state")
+        counters = finals[(finals["baseline"] > 0.95 * peaks["baseline"]) & (finals["mean"] != 0)]
+        counters = counters[counters.index.isin(self._whole)]
 
-        def change(name: str, question: str) -> str:
-            row = rows.loc[(name, question)]
+        def change(name: str, state: str, question: str) -> str:
+            row = rows.loc[(name, state, question)]
             return "+" * bool(row["mean"] > 0) + with_error(row["mean"], row["mean_se"])
 
-        first, *others = self.runs
-        unit = f" {self.settings['time_unit']}".rstrip()
-        changes = (
-            f"{name} by {change(name, 'peak size')}, and its time by "
-            f"{change(name, 'peak time')}{unit}"
-            for name in others[:4]
-        )
-        return f"Against {first}, the peak of {self._main} changes with {'; with '.join(changes)}."
+        def effect(name: str) -> str:
+            text = (
+                f"{name} changes the peak of {main} by {change(name, main, 'peak size')} and its "
+                f"time by {change(name, main, 'peak time')}{unit}"
+            )
+            if len(counters):
+                counter = str(counters["mean"].abs().idxmax())
+                text += f", and the final {counter} by {change(name, counter, 'final size')}"
+            return text
+
+        return f"Compared with {first}, {'; '.join(map(effect, others[:4]))}."
 
     def _page(self) -> Page:
         first = next(iter(self.runs.values()))
         notes = [f"All have the same noise: {series.run_headline(self.settings)}"]
+        notes[0] += f" {step_error_sentence(first.diagnostics)}"
         said = {name: run.diagnostics["notes"] for name, run in self.runs.items()}
         for note in dict.fromkeys(note for each in said.values() for note in each):
             where = [name for name, own in said.items() if note in own]
             notes.append(note if len(where) == len(said) else f"In {listing(where)}: {note}")
-        remarks = [
-            "Each path in a scenario, less the same path in the first. A final size is the value "
-            "at the end, peaks are taken at the saved times, and rows with no difference are not "
-            "shown. "
-            f"{step_error_sentence(first.diagnostics)}"
-        ]
-        remarks += filter(None, [self._doubt])
+        meaning = (
+            f"A difference is a path in a scenario, minus the same path in {next(iter(self.runs))} "
+            "(the baseline). A final size is the value at the end, and peaks are taken at the "
+            "saved times. Rows with no difference are not shown."
+        )
+        notes += filter(None, [self._doubt])
         if self._unshared:
-            remarks.append(
+            notes.append(
                 f"Left out, since not every scenario has them: {listing(self._unshared, 12)}."
             )
         shown = [
@@ -186,6 +172,9 @@ class Scenarios(Result):
         table = pd.concat(
             [rows[:0], *(each for _, each in rows.groupby(["scenario", "state"], sort=False))]
         )[shown]
+        table = readable(table).rename(columns={"value": "in scenario", "mean": "difference"})
+        drawn = sorted(self._whole, key=lambda name: name != self._main)
+        figures = [functools.partial(self.plot, name) for name in drawn]
         options = series.repeating(self.settings, "save_at")
         subject = f"{{{', '.join(f'{name!r}: ...' for name in self.runs)}}}"
         unsure = any(series.tone(run.diagnostics) == "unsure" for run in self.runs.values())
@@ -193,17 +182,14 @@ class Scenarios(Result):
             f"Scenarios: {listing(self.runs)}",
             self._headline(),
             [
-                Section("Paths", notes, figures=[self._panels], brief=True),
-                Section(
-                    "Differences",
-                    remarks,
-                    table=table.rename(columns={"mean": "difference", "mean_se": "se"}),
-                    brief=True,
-                ),
+                Section("", figures=figures[:_MOST_PANELS], brief=True),
+                Section("Differences", [meaning], table=table, brief=True),
+                Section("How they were run", notes, brief=True),
                 *(
                     replace(
-                        ModelCard.of(model).section(),
-                        title=f"Equations of {name} ({CALCULUS_NAMES[model.calculus]})",
+                        model_section(model, self.settings["solver"]),
+                        title=f"The model of {name}",
+                        folded=True,
                     )
                     for name, model in self._models.items()
                 ),

@@ -60,6 +60,8 @@ def sweep(
 ) -> Sweep:
     """Peaks, time averages and final sizes across values of parameters and starts.
 
+    Use it for a sensitivity analysis, or to map where an infection dies out.
+
     Every point has the same step and the same noise, so the differences between points are far
     less noisy than their own errors suggest. Other keywords are as for `simulate`.
 
@@ -68,6 +70,12 @@ def sweep(
             every combination is run. Or a DataFrame with a row for each point.
         infected: The states that carry infection. With them, each point gets its `threshold`.
         new_infections: As for `threshold`.
+
+    Example:
+        >>> model = ed.catalog["sir-vital"]
+        >>> swept = ed.sweep(model, {"beta": [1, 3]}, infected="I", paths=50, seed=1)
+        >>> swept.table.groupby("beta")["verdict"].first().tolist()
+        ['extinction', 'persistence']
     """
     if new_infections is not None and infected is None:
         raise EpidriftError("new_infections needs infected too, as in infected=['E', 'I'].")

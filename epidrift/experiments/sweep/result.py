@@ -1,9 +1,7 @@
 """The result of `sweep`."""
 
 import functools
-import itertools
-import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,12 +15,14 @@ from epidrift.experiments.result import Result, model_section
 from epidrift.experiments.sweep.points import Points
 from epidrift.models.model import Model
 from epidrift.reports.page import Page, Section
+from epidrift.reports.tables import readable, with_error
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-_LONGEST_TABLE, _MOST_ROWS = 40, 8
+_MOST_POINTS, _MOST_NAMES = 10_000, 8
+_MAIN_QUESTIONS = ("peak size", "final size")
 
 
 class Sweep(Result):
@@ -33,6 +33,9 @@ class Sweep(Result):
             another column, such as `r0`, gets a trailing underscore.
         parameters: The values that were swept.
     """
+
+    _shown: str | None = None
+    """The state that is printed, if the command line names one."""
 
     def __init__(
         self,
@@ -89,14 +92,29 @@ class Sweep(Result):
         tables = {name: values.unstack() for name, values in boundaries.items()}
         return thresholds.phase_map(ax, rows["mean"].unstack(), names, axis, colour, tables)
 
-    def _panels(self, state: str) -> "Axes":
-        """A row for each name, with its peaks and its time averages."""
-        from epidrift.reports import canvas
+    def _figures(self, state: str, questions: Sequence[str]) -> list[Callable[[], "Axes"]]:
+        along = [None] if self._is_grid else list(self.parameters)[:_MOST_NAMES]
+        return [
+            functools.partial(self.plot, state, question, along=name)
+            for name in along
+            for question in (questions if self._is_grid else _MAIN_QUESTIONS)
+        ]
 
-        shown = list(itertools.product(list(self.parameters)[:_MOST_ROWS], QUESTIONS[::2]))
-        for (name, question), ax in zip(shown, canvas.panels(len(shown)), strict=True):
-            self.plot(state, question, along=name, ax=ax)
-        return ax
+    def _answers(self, state: str) -> pd.DataFrame:
+        """A row for each point."""
+        table = self._rows(state, QUESTIONS[0])[self._axes].reset_index(drop=True)
+        for question in QUESTIONS:
+            rows = self._rows(state, question).reset_index(drop=True)
+            table[question], table[f"{question}_se"] = rows["mean"], rows["mean_se"]
+        if rows["left_out"].any():
+            table["paths left out"] = rows["left_out"]
+        return self._readable(table)
+
+    def _readable(self, table: pd.DataFrame) -> pd.DataFrame:
+        """With all the digits that tell the points apart."""
+        table = table.head(_MOST_POINTS)
+        points = {name: table[name].map("{:.10g}".format) for name in self._axes}
+        return readable(table.assign(**points), own=self._axes)
 
     @property
     def _main_state(self) -> str:
@@ -113,48 +131,77 @@ class Sweep(Result):
             table = table[table[column] == chosen]
         return table
 
-    def _page(self) -> Page:
-        state, settings = self._main_state, self.settings
-        rows = self._rows(state, "time average")
-        shown = [*self._axes, "mean", "mean_se", "q05", "q95", "left_out"]
-        names = list(self.parameters)
-        headline = (
-            f"{len(rows):,} values of {listing(names) if names[2:] else ' and '.join(names)}. "
-        )
-        if settings["infected"]:
-            shown += ["r0", "growth_rate", "growth_rate_se", "verdict"]
-            counts = rows["verdict"].value_counts().items()
-            headline += f"Verdicts: {', '.join(f'{n:,} × {name}' for name, n in counts)}. "
-            early = rows["r0_at_start"]
-            if not np.allclose(early, rows["r0"], rtol=0.01, equal_nan=True):
-                shown.append("r0_at_start")
-                headline += (
-                    f"They are for the long run. At the start, {(early > 1).sum():,} have R0 > 1. "
+    def _headline(self, state: str) -> str:
+        names, sentences = list(self.parameters), []
+        for question in _MAIN_QUESTIONS:
+            rows = self._rows(state, question).dropna(subset="mean")
+            if len(rows):
+                ends = (
+                    rows.loc[pick(rows["mean"])] for pick in (pd.Series.idxmin, pd.Series.idxmax)
                 )
-        stride = math.ceil(len(rows) / _LONGEST_TABLE)
-        caption = f"The time average of {state}" + f", at one point in {stride}" * (stride > 1)
-        others = "The full table, which --out writes, has every state and question."
-        figures = [functools.partial(self.plot, state, question) for question in QUESTIONS]
-        if not self._is_grid:
-            figures = [functools.partial(self._panels, state)]
+                low, high = (
+                    f"{with_error(row['mean'], row['mean_se'])} "
+                    f"({listing((f'{name} = {row[name]:.6g}' for name in self._axes), 3)})"
+                    for row in ends
+                )
+                sentences.append(f"The mean {question} of {state} runs from {low} to {high}.")
+        rows = self._rows(state, QUESTIONS[0])
+        swept = listing(names) if names[2:] else " and ".join(names)
+        sentences.insert(0, f"{len(rows):,} values of {swept}.")
+        if self.settings["infected"]:
+            counts = rows["verdict"].value_counts().items()
+            sentences.append(f"Verdicts: {', '.join(f'{n:,} × {name}' for name, n in counts)}.")
+            if self._changes_with_time:
+                early = (rows["r0_at_start"] > 1).sum()
+                sentences.append(f"They are for the long run. At the start, {early:,} have R0 > 1.")
+        return " ".join(sentences)
+
+    @property
+    def _changes_with_time(self) -> bool:
+        return not np.allclose(self.table["r0_at_start"], self.table["r0"], 0.01, equal_nan=True)
+
+    def _page(self) -> Page:
+        state, settings = self._shown or self._main_state, self.settings
+        rows = self._rows(state, QUESTIONS[0])
+        caption = f"Means over paths, for {state}. The report and the full table have the others."
+        if len(rows) > _MOST_POINTS:
+            caption += f" Only the full table has the points beyond the first {_MOST_POINTS:,}."
+        figures = self._figures(state, QUESTIONS)
+        sections = [
+            Section("", figures=figures, brief=True),
+            Section(f"{state} at each point", [caption], table=self._answers(state), brief=True),
+        ]
+        if settings["infected"]:
+            shown = [*self._axes, "r0", "growth_rate", "growth_rate_se", "verdict"]
+            table = self._readable(rows[shown + ["r0_at_start"] * self._changes_with_time])
+            sections.append(Section("Does a small infection spread?", table=table, brief=True))
+        how = f"Each point has the same noise: {series.run_headline(settings)}"
+        notes = [f"{how} {step_error_sentence(self.diagnostics)}", *self.diagnostics["notes"]]
+        labels = [*self._model.states, *self._model.outputs]
+        others = [name for name in series.shown_names(labels).values() if name != state]
+        most = min(series.MOST_SHOWN, 10 * _MOST_POINTS // min(len(rows), _MOST_POINTS))
+        if others[most:]:
+            notes.append(f"Only the full table has {listing(others[most:])}.")
+        sections.append(Section("How it was run", notes, brief=True))
+        sections += [
+            Section(
+                f"{name} at each point",
+                figures=self._figures(name, _MAIN_QUESTIONS)[:2],
+                table=self._answers(name),
+                folded=True,
+            )
+            for name in others[:most]
+        ]
         options = {"parameters": self.parameters if self._combined else ...} | series.repeating(
             settings, "infected"
         )
         options["new_infections"] = settings.get("new_infections")
-        remarks = [f"{caption}. {others}", step_error_sentence(self.diagnostics)]
-        return Page(
-            f"Sweep of {self._model.name}",
-            f"{headline}Each has the same noise: {series.run_headline(settings)}",
-            [
-                Section(
-                    "Across the values", self.diagnostics["notes"], figures=figures, brief=True
-                ),
-                Section("Table", remarks, table=rows[shown][::stride], brief=True),
-                model_section(self._model),
-                self._reproduction("sweep", self._model, options),
-            ],
-            series.tone(self.diagnostics),
-        )
+        sections += [
+            model_section(self._model, settings["solver"]),
+            self._reproduction("sweep", self._model, options),
+        ]
+        title = f"Sweep of {self._model.name}"
+        return Page(title, self._headline(state), sections, series.tone(self.diagnostics))
 
     def _data(self) -> dict[str, Any]:
         names = ("seed", "settings", "diagnostics", "parameters", "table")

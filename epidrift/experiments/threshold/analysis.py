@@ -34,6 +34,8 @@ def threshold(
 ) -> Threshold:
     """R0, and whether a small infection grows or dies out under the model's noise.
 
+    Use it to learn whether a disease can invade. Noise can stop one whose R0 is above 1.
+
     Args:
         infected: Every state that carries infection, such as ["E", "I"]. The name of an array
             covers its components.
@@ -42,6 +44,11 @@ def threshold(
             of rates by infected state.
         seed: Without one, a fresh seed is drawn and recorded.
         paths: For a growth rate that has to be simulated. By default 256, or fewer long ones.
+
+    Example:
+        >>> found = ed.threshold(ed.catalog["sir-vital"].with_parameters(beta=2.1), infected="I")
+        >>> print(f"{found.r0:.2f}, {found.growth_rate:.3f}, {found.verdict}")
+        1.05, -0.025, extinction
     """
     require_model(model)
     if not isinstance(infected, str | list | tuple):

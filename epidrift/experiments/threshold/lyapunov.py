@@ -52,7 +52,7 @@ class TangentProcess:
                 start = scales.burnt_in(paths, self._noise(1), _BURN_IN_PATHS)
             except TooManyStepsError:
                 doubt = (
-                    "The disease-free state relaxes too slowly for the simulation to reach its "
+                    "The disease-free state settles too slowly for the simulation to reach its "
                     "long run."
                 )
         start[list(self._linear.infected)] = scales.units[:, None]

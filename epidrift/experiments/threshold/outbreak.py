@@ -59,7 +59,7 @@ def minor_outbreak(free: DiseaseFree, regime: Regime, growth: Growth, seed: int)
     elif Scales(free, regime).stirred.any() or not np.allclose(
         now, later, rtol=0.01, atol=1e-3 * np.abs(later.diagonal()).min()
     ):
-        obstacle = "the uninfected states are not at rest"
+        obstacle = "the uninfected states are not at equilibrium"
     elif _crowded(infection, regime):
         obstacle = "the rates are not proportional to the cases, even while those are few"
     elif chances := _by_formulas(infection, regime, growth.rate):
@@ -188,7 +188,8 @@ def _simulated(infection: Infection, regime: Regime, seed: int) -> MinorOutbreak
     chance = float((cases == 0).mean())
     smoothed = (chance * paths + 1) / (paths + 2)
     note = (
-        f"The one given is the share of {paths:,} exact paths from the start that end before they "
+        f"The one given is the fraction of {paths:,} exact paths from the start that end before "
+        "they "
         f"have {many:,} cases at once." + f" {undecided} did neither." * bool(undecided)
     )
     return MinorOutbreak(

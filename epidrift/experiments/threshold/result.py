@@ -172,7 +172,7 @@ class Threshold(Result):
         if self.r0_formula:
             facts["R0 at that state"] = self.r0_formula
         if (followed := found.growth.followed) and not followed.doubt:
-            facts["Growth in the whole model"] = with_error(*followed[:2])
+            facts["Growth rate, checked by simulating the whole model"] = with_error(*followed[:2])
         if math.isfinite(self._quiet_rate):
             facts["Growth rate without noise"] = f"{self._quiet_rate:.6g}"
         if found.growth_at_start is not found.growth and math.isfinite(self.at_start.growth_rate):
@@ -208,9 +208,9 @@ class Threshold(Result):
     def _page(self) -> Page:
         formula = self._findings.basic.formula if self.r0_formula else None
         split = (
-            "Each term of the infected states' drift has a rate per case at the disease-free "
-            "state. New infections make the matrix F, and transfers and losses make −V. R0 is the "
-            "spectral radius of F V⁻¹."
+            "R0 is the largest eigenvalue of the next-generation matrix F V⁻¹. Each term in the "
+            "equations of the infected has a rate per case, at the disease-free state. New "
+            "infections go into F, and transfers and losses into −V."
         )
         shown: Collection[int] = range(len(self.infected))
         if len(self._findings.basic.terms) > 2 * series.MOST_SHOWN:
@@ -219,7 +219,7 @@ class Threshold(Result):
             split += " The first component of each array is shown, and `terms` has all."
         sections = [
             Section(
-                "Near the disease-free state",
+                "",
                 self._notes,
                 facts=self._facts(),
                 figures=[self.plot],
@@ -228,9 +228,9 @@ class Threshold(Result):
             Section(
                 "How R0 was derived",
                 [split],
-                equations=[f"R_0 = {as_latex(self._model.sde.equations, formula)}"]
+                equations={"": [f"R_0 = {as_latex(self._model.sde.equations, formula)}"]}
                 if formula
-                else [],
+                else {},
                 table=self._terms_of(shown),
                 brief=len(self._findings.basic.terms) <= 12,
             ),

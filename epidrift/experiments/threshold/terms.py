@@ -14,7 +14,7 @@ from epidrift.experiments.threshold.flows import Flows
 from epidrift.experiments.threshold.infection import Infection
 from epidrift.experiments.threshold.linearisation import Linearisation
 from epidrift.experiments.threshold.pieces import SPREAD, Piece
-from epidrift.models.formulas.printing import as_text
+from epidrift.models.formulas.printing import as_key, as_text
 from epidrift.models.formulas.sums import writing_out
 from epidrift.models.tracing.callables import trace
 from epidrift.models.tracing.shapes import entries
@@ -75,7 +75,8 @@ def named_terms(flows: Flows, chosen: NewInfections, shown: set[Piece]) -> tuple
         ]
         for members in (alike, [piece]):
             coefficient = sympy.factor_terms(sympy.Add(*(each.coefficient for each in members)))
-            known[as_text(equations, coefficient * piece.monomial)].add(piece)
+            for spell in as_text, as_key:
+                known[spell(equations, coefficient * piece.monomial)].add(piece)
         if piece.jump is not None and piece.row in equations.transitions[piece.jump].targets:
             label = equations.sources.labels[piece.jump]
             for name in (label, label.partition("[")[0]):

@@ -12,6 +12,7 @@ from epidrift.experiments.threshold.onset import Onset
 from epidrift.models.formulas.printing import as_text
 
 _NOTABLE = 0.1  # a change in R0, as a share of it
+_NEAR_ZERO = f"within {ERRORS_FOR_A_VERDICT} standard errors of zero"
 
 
 def headline(found: Findings) -> str:
@@ -26,7 +27,7 @@ def headline(found: Findings) -> str:
         return f"Inconclusive. {growth.doubt} Without noise, {r0}.{now}"
     figures = f"The growth rate is {growth}, and {r0}."
     if growth.verdict == "inconclusive":
-        near = f"within {ERRORS_FOR_A_VERDICT} errors of zero" if growth.error else "zero"
+        near = _NEAR_ZERO if growth.error else "zero"
         opening = f"Inconclusive: the growth rate is {near}. {figures}"
         return opening + f" {_start(found)}." * (early.verdict != "inconclusive")
     name = growth.verdict.capitalize()
@@ -49,7 +50,7 @@ def _among_events(found: Eventful) -> str:
         return f"Inconclusive. {growth.doubt} {r0}"
     opening = f"{growth.verdict.capitalize()}: in the long run a small infection {_fate(growth)}."
     if growth.verdict == "inconclusive":
-        opening = f"Inconclusive: the growth rate is within {ERRORS_FOR_A_VERDICT} errors of zero."
+        opening = f"Inconclusive: the growth rate is {_NEAR_ZERO}."
     now = f" {_start(found)}." * (
         found.growth_at_start.verdict not in ("inconclusive", growth.verdict)
     )
@@ -112,7 +113,8 @@ def _when(found: Findings) -> str:
 def _luck(found: Findings) -> str:
     if math.isnan(found.expected_rate):
         return ""
-    return f" Expected cases, which rare paths carry, grow at {found.expected_rate:.6g}."
+    rate = found.expected_rate
+    return f" The mean number of cases, which a few rare paths dominate, grows at {rate:.6g}."
 
 
 def _spell(found: Findings) -> str:
@@ -155,8 +157,8 @@ def _by_late_noise(found: Findings) -> float:
 
 def notes(found: Findings) -> list[str]:
     local = (
-        "The verdict is local: it tells what happens near the disease-free state, and not what a "
-        "large outbreak does."
+        "This tells what a few cases do in a population that is otherwise free of the disease. It "
+        "does not tell how a large outbreak ends."
     )
     if isinstance(found, Eventful):
         period = found.forcing.cycle.period
@@ -212,11 +214,11 @@ def _states(found: Findings) -> list[str]:
             "R0 is for its mean rates, and the growth rate is that of almost every path."
         )
     if not regime.settled:
-        said.append("Without infection the model finds no rest, so R0 is for its start.")
+        said.append("Without infection the model reaches no equilibrium, so R0 is for its start.")
     elif regime.shares:
         said.append(
-            "Without infection the population keeps growing or shrinking, and its shares settle. "
-            "The disease-free state shows them at the size of the start."
+            "Without infection the population keeps growing or shrinking, and its proportions "
+            "settle. The disease-free state shows them at the size of the start."
         )
     elif infection.linear.background and len(found.free.totals(regime)) > bool(regime.environment):
         said.append(

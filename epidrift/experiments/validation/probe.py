@@ -160,7 +160,7 @@ class _Evidence:
         claimed = stepper.order_for(self.problem.equations)
         if claimed > 0.5 and (cause := self._order_fault()):
             shortfall = f"at order 0.5, lower than the {claimed:g} claimed"
-            return Fault(f"it has the right limit, but {shortfall}: {cause}", True)
+            return Fault(f"it converges to the right process, but {shortfall}: {cause}", True)
         return None
 
     def _label(self, state: int) -> str:
@@ -203,8 +203,8 @@ class _Evidence:
         target, actual = (np.einsum("kp,jkp->jp", G[state], G) for G in (wanted, found))
         if _size(actual - target) <= _CLOSE * _size(target):
             return (
-                "the noise of {} has the right law, but follows the increments with another "
-                "sign or order"
+                "the noise of {} has the right distribution, but follows the increments with "
+                "another sign or order"
             )
         if _size(actual[state] - target[state]) <= _CLOSE * _size(target[state]):
             if math.isclose(_size(actual), _size(target), rel_tol=_CLOSE):

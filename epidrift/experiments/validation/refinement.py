@@ -98,7 +98,7 @@ class StepRefinement:
             f"{self._limit_solvers[0]} at dt = {self.span / self._finest / self._limit_factor:.3g}"
         )
         careful = len(set(self._limit_solvers)) > 1 and self.near_boundary.any()
-        return name + f" ({self._limit_solvers[1]} near a boundary)" * bool(careful)
+        return name + f" ({self._limit_solvers[1]} close to zero)" * bool(careful)
 
     @property
     def _limit_solvers(self) -> tuple[str, str]:

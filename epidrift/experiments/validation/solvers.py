@@ -13,8 +13,15 @@ from epidrift.models.model import Model, require_model
 def solvers(model: Model | None = None) -> pd.DataFrame:
     """Every solver, whether it applies, its strong order and, if it is left out, the reason.
 
+    Use it to find a name for `solver=`, or to learn why one is refused.
+
     Without a model, a solver applies if it is installed, and its order is the one for the widest
     noise class that it accepts. The solvers of whole individuals have no strong order.
+
+    Example:
+        >>> table = ed.solvers(ed.catalog["sir-demographic"]).set_index("solver")
+        >>> bool(table.loc["compiled:euler", "applies"])
+        True
     """
     equations = None if model is None else require_model(model).sde.equations
 

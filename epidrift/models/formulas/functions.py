@@ -31,10 +31,6 @@ class RealFunction(sympy.Function):
     def _sympystr(self, printer: Any) -> str:
         return self.text.format(*map(printer._print, self.args))
 
-    def _latex(self, printer: Any, exp: str | None = None) -> str:
-        written = self.latex.format(*map(printer._print, self.args))
-        return written if exp is None else f"{{{written}}}^{{{exp}}}"
-
 
 class Flat(RealFunction):
     """Constant between its jumps."""

@@ -1,8 +1,9 @@
 """Expressions in the user's own names, as plain text or as LaTeX."""
 
+import functools
 import re
 from collections import Counter, defaultdict
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -12,25 +13,21 @@ from sympy.printing.latex import greek_letters_set
 from sympy.printing.str import StrPrinter
 
 from epidrift.models.formulas.equations import Calculus, Equations
-from epidrift.models.formulas.functions import Floor, Less, RealFunction, Where, ordinary_powers
+from epidrift.models.formulas.functions import RealFunction, ordinary_powers
 from epidrift.models.formulas.indexing import Indexer
 from epidrift.models.formulas.layout import Layout
 from epidrift.models.formulas.likeness import likeness_in
-from epidrift.models.formulas.sums import SHORTEST, total
+from epidrift.models.formulas.literal import Plus, Times
+from epidrift.models.formulas.notation import Latex, Text, untruncated, with_powers_joined
+from epidrift.models.formulas.sums import SHORTEST, Dot, total
 from epidrift.models.formulas.symbols import symbol
 from epidrift.models.formulas.tables import Indexed
+from epidrift.models.formulas.walk import containing, rewriting
 
+MOST_AS_WRITTEN = 32
+"""States, of a model whose arithmetic is printed as it was declared."""
 _LONGEST_LIST, _LONGEST_MATRIX, _MOST_FORMS = 8, 16, 8
 _GREEK_CAPITALS = {"Gamma", "Delta", "Theta", "Lambda", "Xi", "Pi", "Sigma", "Phi", "Psi", "Omega"}
-
-
-class _TextPrinter(StrPrinter):
-    def __init__(self, names: Mapping[Expr, str]) -> None:
-        super().__init__({"full_prec": False})
-        self._names = names
-
-    def _print_Symbol(self, symbol: Expr) -> str:
-        return self._names[symbol]
 
 
 def as_text(equations: Equations, expression: Expr) -> str:
@@ -43,10 +40,27 @@ def as_latex(equations: Equations, expression: Expr) -> str:
     return writer.formula(writer.indexer.single(expression))
 
 
-def equation_lines(equations: Equations, calculus: Calculus, latex: bool = False) -> list[str]:
-    """One differential equation for each state, or for the like components of an array."""
-    writer = Writer(equations, latex)
-    return [*writer.equations(calculus), *writer.constants()]
+def as_key(equations: Equations, expression: Expr) -> str:
+    """A spelling that never changes, since saved files and users' programs match against it."""
+    indexer = Indexer(likeness_in(equations))
+    formula = ordinary_powers(indexer.single(expression))
+    formula = formula.replace(Indexed, lambda column, row: Indexed(column, untruncated(row)))
+    long = [
+        number
+        for number in formula.atoms(sympy.Rational)
+        if number.q > 4 and (number.p not in (1, -1) or number.q > 10**6)
+    ]
+    formula = formula.xreplace({number: sympy.Float(number, 8) for number in long})
+    return str(_KeyPrinter(indexer.names).doprint(formula))
+
+
+class _KeyPrinter(StrPrinter):
+    def __init__(self, names: Mapping[Expr, str]) -> None:
+        super().__init__({"full_prec": False})
+        self._names = names
+
+    def _print_Symbol(self, symbol: Expr) -> str:
+        return self._names[symbol]
 
 
 def numbers_text(value: Any) -> str:
@@ -63,25 +77,40 @@ def numbers_text(value: Any) -> str:
 
 
 class Writer:
-    """Of the formulas of one model, which share their names for arrays of constants."""
+    """Of the formulas of one model, which share their names for arrays of constants.
 
-    def __init__(self, equations: Equations, latex: bool = False) -> None:
+    `written` has formulas with their arithmetic as it was declared, as in `SDE.written`.
+    """
+
+    def __init__(
+        self, equations: Equations, latex: bool = False, written: Mapping[Expr, Expr] | None = None
+    ) -> None:
         self._equations, self._latex, self.likeness = equations, latex, likeness_in(equations)
-        self.indexer, self.plain = Indexer(self.likeness), self.likeness.plain
+        self.indexer, self._has_sums = Indexer(self.likeness), containing(_is_sum)
+        small = equations.states.size <= MOST_AS_WRITTEN
+        self._written = dict(written or {}) if small else {}
+        # A derived formula may hold a declared one, as the root of a rate does.
+        self._declared = rewriting(lambda part: self._written.get(part) if part.args else None)
+
+    def plain(self, formula: Expr, declared: Expr | None = None) -> Expr:
+        """As it is to be read: as it was declared, unless many like terms make one sum."""
+        tidy = self.likeness.plain(formula)
+        if not self._written or self._has_sums(tidy):
+            return tidy
+        return self.likeness.plain(self._declared(formula) if declared is None else declared)
+
+    def notation(self, indexed: Expr) -> Text:
+        names, latex = self.indexer.names, self._latex
+        spelt = {each: names[each] for each in indexed.free_symbols}
+        for each, name in spelt.items():
+            if each in self.indexer.increments:
+                spelt[each] = (r"\mathrm{d}" if latex else "d") + _brownian(name, latex)
+            elif latex:
+                spelt[each] = (_latex_index if each in self.indexer.ranges else latex_name)(name)
+        return Latex(spelt) if latex else Text(spelt)
 
     def formula(self, indexed: Expr) -> str:
-        readable, names = _readable(indexed), self.indexer.names
-        if not self._latex:
-            increments = {each: f"d{_brownian(names[each], False)}" for each in self._increments}
-            return str(_TextPrinter(names | increments).doprint(readable))
-        spelt = {symbol: latex_name(names[symbol]) for symbol in readable.free_symbols}
-        spelt |= {each: _latex_index(names[each]) for each in self.indexer.ranges}
-        spelt |= {each: rf"\mathrm{{d}}{_brownian(names[each], True)}" for each in self._increments}
-        return str(sympy.latex(readable, symbol_names=spelt, mul_symbol=r"\,"))
-
-    @property
-    def _increments(self) -> set[Expr]:
-        return self.indexer.increments
+        return self.notation(indexed).write(indexed)
 
     def assignments(self, layout: Layout, formulas: Mapping[int, Expr]) -> list[tuple[str, str]]:
         """Labels with their formulas."""
@@ -91,9 +120,45 @@ class Writer:
             for label, (formula,), indices in self.indexer.families(layout, plain)
         ]
 
+    def transitions(self) -> list[str]:
+        """Each with its rate, and the intensity of any noise on that."""
+        equations, lines = self._equations, []
+        rates = {
+            place: [self.plain(jump.rate), self.plain(jump.noise)]
+            for place, jump in enumerate(equations.transitions)
+        }
+        for label, (rate, noise), indices in self.indexer.families(equations.sources, rates):
+            whole = label if label in equations.sources.names else label.rpartition("[")[0]
+            name = whole.rstrip("′").replace("→", " → ").replace("+", " + ")
+            name = name if whole == label else f"({name}){label[len(whole) :]}"
+            line = (_latex_text(name) if self._latex else name) + self._words(" at the rate ")
+            line += self.formula(rate)
+            if noise != 0:
+                line += self._words(", with noise ") + self.formula(noise)
+            lines.append(line + self.span(indices))
+        rest = len(lines) - MOST_AS_WRITTEN
+        return lines[:MOST_AS_WRITTEN] + [self._words(f"and {rest:,} more")] * (rest > 0)
+
+    def _words(self, text: str) -> str:
+        return rf"\text{{{text}}}" if self._latex else text
+
+    def _drift(self, calculus: Calculus) -> Iterable[Expr]:
+        """That of transitions has a term for each, in their order."""
+        equations, terms = self._equations, defaultdict(list)
+        if calculus != equations.calculus and equations.correction:
+            for drift in equations.drift_in(calculus):
+                yield self.likeness.plain(with_powers_joined(equations.interior(drift)))
+            return
+        for changes, rate, _ in equations.transitions if self._written else ():
+            for state, change in changes:
+                terms[state].append(Times(change, self._declared(rate)))
+        for state, drift in enumerate(equations.drift):
+            own = terms[state] if len(terms[state]) <= MOST_AS_WRITTEN else []
+            yield self.plain(drift, functools.reduce(Plus, own) if own else None)
+
     def equations(self, calculus: Calculus) -> list[str]:
         equations = self._equations
-        rows = {i: [self.plain(f)] for i, f in enumerate(equations.drift_in(calculus))}
+        rows = {state: [drift] for state, drift in enumerate(self._drift(calculus))}
         alike: dict[tuple[int, Hashable], list[Expr]] = defaultdict(list)
         for source, column in enumerate(equations.columns):
             for state, entry in column:
@@ -128,12 +193,9 @@ class Writer:
         return f"{d}{latex_name(label) if latex else label} = {right or 0}"
 
     def _signed(self, coefficient: Expr, differential: str) -> str:
-        if (coefficient := _readable(coefficient)) == 0:
+        if coefficient == 0:
             return ""
-        negative = not coefficient.is_Add and coefficient.could_extract_minus_sign()
-        written = self.formula(-coefficient if negative else coefficient)
-        if coefficient.is_Add:
-            written = rf"\left({written}\right)" if self._latex else f"({written})"
+        negative, written = self.notation(coefficient).signed(coefficient)
         return f" {'-' if negative else '+'} {written}{differential}"
 
     def span(self, indices: str) -> str:
@@ -166,11 +228,15 @@ def latex_name(name: str) -> str:
     """`sigma_S` as a Greek letter with a subscript. A name of no such form stays text."""
     parts = re.fullmatch(r"([A-Za-z]+)_?([A-Za-z0-9]*)(?:\[([-+%:,()\[\]a-z\d]+)\])?", name)
     if parts is None:
-        safe = (c if c.isalnum() or not c.isascii() else rf"{{\char{ord(c)}}}" for c in name)
-        return rf"\text{{{''.join(safe)}}}"
+        return _latex_text(name)
     stem, *subscripts = (_word(part) for part in parts.groups()[:2] if part)
     subscripts += [_latex_index(parts[3])] if parts[3] else []
     return f"{stem}_{{{','.join(subscripts)}}}" if subscripts else stem
+
+
+def _latex_text(text: str) -> str:
+    safe = (c if c.isalnum() or not c.isascii() else rf"{{\char{ord(c)}}}" for c in text)
+    return rf"\text{{{''.join(safe)}}}"
 
 
 def _brownian(source: str, latex: bool) -> str:
@@ -186,23 +252,5 @@ def _word(word: str) -> str:
     return rf"\mathrm{{{word}}}" if len(word) > 1 and word[0].isalpha() else word
 
 
-def _untruncated(index: Expr) -> Expr:
-    if isinstance(index, Where) and isinstance(whole := index.args[2], Floor):
-        value = whole.args[0]
-        if index.args[:2] == (Less(value, 0), -Floor(-value)):
-            return value if isinstance(value, Floor) else whole
-    return index
-
-
-def _readable(expression: Expr) -> Expr:
-    expression = ordinary_powers(expression)
-    if expression.has(Indexed):  # `.astype(int)` reads best as a floor.
-        expression = expression.replace(
-            Indexed, lambda column, row: Indexed(column, _untruncated(row))
-        )
-    long = [
-        number
-        for number in expression.atoms(sympy.Rational)
-        if number.q > 4 and (number.p not in (1, -1) or number.q > 10**6)
-    ]
-    return expression.xreplace({number: sympy.Float(number, 8) for number in long})
+def _is_sum(part: Expr) -> bool:
+    return isinstance(part, Dot)

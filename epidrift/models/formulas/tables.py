@@ -66,9 +66,6 @@ class Numbers(AtomicExpr):
             return f"[{', '.join(f'{value:.8g}' for value in self.data)}]"
         return f"[{self.data[0]:.8g}, … {self.rows:,} rows …, {self.data[-1]:.8g}]"
 
-    def _latex(self, printer: Any, exp: str | None = None) -> str:
-        return rf"\text{{{self._sympystr(printer)}}}" + (f"^{{{exp}}}" if exp else "")
-
 
 class Slice(RealFunction):
     """A column among the parameters: (the first, the stride, the number of rows)."""

@@ -118,21 +118,26 @@ def trace(
     arguments: Sequence[Argument],
     arrange: Callable[[Any], Array] = expressions,
     among: int = 1,
+    written: dict[sympy.Expr, sympy.Expr] | None = None,
 ) -> Array:
     """The expressions that `function` computes. `arrange` makes an array of what it returns.
 
     `among` is the number of functions that together make up one result, as the rates do.
+    `written` gains each expression, with its arithmetic as it was written.
     """
-    return trace_as_written(role, function, arguments, arrange, among)[0]
+    traced, as_written = _trace(role, function, arguments, arrange, among)
+    if written is not None:
+        written.update(zip(traced.flat, as_written().flat, strict=True))
+    return traced
 
 
 @announced("tracing")
-def trace_as_written(
+def _trace(
     role: str,
     function: Callable[..., Any],
     arguments: Sequence[Argument],
     arrange: Callable[[Any], Array],
-    among: int = 1,
+    among: int,
 ) -> tuple[Array, Callable[[], Array]]:
     """The expressions, and a function that gives them with their arithmetic as it was written."""
     if not callable(function):

@@ -20,7 +20,10 @@ Coefficients = dict[tuple[int, int], Any]
 
 
 def trace_diffusion(
-    diffusion: Callable[..., Any] | None, states: Layout, arguments: Sequence[Argument]
+    diffusion: Callable[..., Any] | None,
+    states: Layout,
+    arguments: Sequence[Argument],
+    written: dict[sympy.Expr, sympy.Expr] | None,
 ) -> tuple[Layout, tuple[SparseField, ...]]:
     """The noise sources, and a column for each."""
     if diffusion is None:
@@ -34,7 +37,7 @@ def trace_diffusion(
         placed = [found.pop(place, sympy.S.Zero) for place in traced[0][1]]
         return np.array([*placed, sum(map(abs, found.values()), sympy.S.Zero)], dtype=object)
 
-    formulas = trace("diffusion", diffusion, arguments, arrange)
+    formulas = trace("diffusion", diffusion, arguments, arrange, written=written)
     sources, places = traced[0]
     columns: list[list[tuple[int, sympy.Expr]]] = [[] for _ in range(sources.size)]
     for (source, state), formula in zip(places, formulas[:-1], strict=True):

@@ -96,7 +96,7 @@ def test_a_default_step_that_is_good_enough_keeps_its_bits(name):
     assert checked.dt == ed.catalog[name].t_end / 1000
     assert np.array_equal(checked.values, plain.values)
     assert plain.diagnostics["step_error"] is None
-    assert "not estimated" in repr(plain)
+    assert "not estimated" in " ".join(repr(plain).split())
 
 
 def test_the_age_structured_peak():
@@ -152,7 +152,7 @@ def test_the_report_repeats_the_run_and_states_the_error():
     assert np.array_equal(run.values, again.values)
     swept = ed.sweep(sir(), {"beta": [1]}, paths=3, seed=1)
     for result in (run, ed.summarize(sir(), paths=3, seed=1), swept):
-        assert "the step's error in means" in " ".join(repr(result).split())
+        assert "The step error in each state's mean" in " ".join(repr(result).split())
     assert "step error in the states" in repr(run.final_size("R"))
     assert run.summary().attrs["step_error"] == run.diagnostics["step_error"]
 
@@ -209,7 +209,7 @@ def test_a_peak_time_that_is_rounded_far_is_warned_of():
 def test_a_given_step_gets_no_advice_where_none_would_do():
     stepper = ed.Stepper(lambda t, x, p, dt, dW: x.X - 0.8 * p.rate * x.X * dt)
     _, message = only_warning(lambda: ed.simulate(decay(), solver=stepper, dt=0.05, paths=2))
-    assert "No step within the pilot's budget would do" in message
+    assert "No step that a trial run can afford would do" in message
 
 
 @pytest.mark.parametrize("error", ["0.001", "none"])
@@ -263,7 +263,7 @@ def test_beyond_the_budget_it_says_so(monkeypatch):
     monkeypatch.setattr(pilot, "MOST_WORK", 2e6)
     options = {"solver": "compiled:euler", "paths": 2, "seed": 1}
     _, message = only_warning(lambda: ed.simulate(decay(), error=1.1e-6, **options))
-    assert "No step within the pilot's budget meets error=1.1e-06" in message
+    assert "No step that a trial run can afford meets error=1.1e-06" in message
     _, message = only_warning(lambda: ed.simulate(decay(), dt=1e-3, error=1.2e-6, **options))
     assert "too many steps for the pilot's budget" in message
     _, message = only_warning(lambda: ed.simulate(decay().with_parameters(rate=1e6), **options))
@@ -283,7 +283,7 @@ def test_a_wrong_limit_is_not_taken_for_a_long_step():
         return x.X - 0.8 * p.rate * x.X * dt
 
     _, message = only_warning(lambda: ed.simulate(decay(), solver=ed.Stepper(step), paths=2))
-    assert "No step within" in message
+    assert "No step that" in message
     assert "convergence" in message
 
 
@@ -301,7 +301,7 @@ def test_compare_jumps_checks_its_diffusion():
     options = {"paths": 200, "seed": 1}
     found = ed.compare_jumps(dying, **options)
     assert found.diffusion.dt == 2 / 4000
-    assert "the step's error in means" in " ".join(repr(found).split())
+    assert "The step error in each state's mean" in " ".join(repr(found).split())
     assert "too long" in only_warning(lambda: ed.compare_jumps(dying, dt=0.25, **options))[1]
     finer = ed.compare_jumps(dying, t_end=400, save_at=[1], **options).diffusion.summary()
     assert_within(finer["mean"], 2000 / math.e, finer["mean_se"] + 0.01 * 2000 / 4)

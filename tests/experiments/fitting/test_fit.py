@@ -64,11 +64,12 @@ def test_iterated_filtering_alone_reaches_the_high_ground(school):
     assert unknowns.values(end) == pytest.approx([1.9, 0.5], rel=0.1)
 
 
-def test_report_shows_the_data_then_the_estimates_then_the_health(school, tmp_path):
+def test_report_opens_with_the_estimates_and_gives_the_span_of_the_data(school, tmp_path):
     page = school.report(tmp_path / "fit.html").read_text("utf-8")
-    places = [page.index(f"<h2>{word}") for word in ("The data against", "Estimates", "The filter")]
+    places = [page.index(part) for part in ("beta = 1.", "<img", "<h2>Estimates", "<details")]
+    assert "in_bed t = 1 t = 14 14 1,559" in " ".join(str(school).split())
     assert places == sorted(places)
-    assert page.count("<img") == 2
+    assert page.count("<img") == 3
     assert json.loads(json.dumps(plain(school._data())))["estimates"] == school.estimates
 
 
@@ -167,11 +168,11 @@ def test_starts_that_disagree_are_named():
 
 def test_a_model_that_misses_the_data_is_named():
     fit = doubted("misses 'y': 8 of 8", LINE, column([10, 90] * 4), DAILY, estimate=RATE)
-    assert fit.plot().lines[-1].get_label() == "data outside that range"
+    assert fit.plot().lines[-1].get_label() == "data outside the prediction"
 
 
 def test_errors_in_runs_are_named():
-    doubted("come in runs", LINE, column([43] * 10 + [57] * 10), DAILY, estimate=RATE)
+    doubted("are autocorrelated", LINE, column([43] * 10 + [57] * 10), DAILY, estimate=RATE)
 
 
 def test_a_step_that_matters_is_named():

@@ -114,7 +114,7 @@ def test_the_draws_feed_scenarios_and_the_report_is_drawn(level, tmp_path):
     found = ed.scenarios(quiet, draws=draws, t_end=1, seed=1)
     assert found.runs["fast"]["X"][:, -1] == pytest.approx(draws["mu"].to_numpy())
     page = level.report(tmp_path / "posterior.html").read_text("utf-8")
-    assert (page.count("<img"), "scipy.stats.norm(0, 2)" in page) == (3, True)
+    assert (page.count("<img"), "scipy.stats.norm(0, 2)" in page) == (5, True)
     assert str(pickle.loads(pickle.dumps(level))) == str(level)
 
 

@@ -32,7 +32,7 @@ def test_a_weekly_series_beside_a_daily_one(over):
     fit = ward(over=over)
     assert fit.estimates["share"] == pytest.approx(0.05, rel=1e-3)
     assert fit.observations.values.tolist() == [[28, 5600, 0, "1"], [4, 280, 24, "7"]]
-    assert "admitted 4 280 24 7" in " ".join(str(fit).split())
+    assert "admitted t = 7 t = 28 4 280 24 7" in " ".join(str(fit).split())
     assert len(fit.plot("admitted").lines[0].get_xdata()) == 4
     # The first window ahead opens among the fitted rows.
     ahead = fit.forecast(2, paths=1000).table.query("series == 'admitted'")

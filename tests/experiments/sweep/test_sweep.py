@@ -69,7 +69,7 @@ def test_the_map_draws_the_threshold(grid, tmp_path):
     beta, sigma = grid.plot().collections[1].get_paths()[0].vertices.T
     # The contour joins points on the grid by straight lines: σ²/2 bends by 1/32 between them.
     assert beta == approx(2 + sigma**2 / 2, abs=1 / 32)
-    assert grid.report(tmp_path / "sweep.html").read_text().count("<img") == 4
+    assert grid.report(tmp_path / "sweep.html").read_text().count("<img") == 8
     with pytest.raises(ed.EpidriftError, match="Did you mean 'peak size'"):
         grid.plot("I", "peak siz")
 

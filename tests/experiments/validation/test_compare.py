@@ -140,7 +140,7 @@ def test_the_report_puts_the_verdict_first_and_its_command_reproduces_it(tmp_pat
     html = (
         ed.compare(model, solvers="compiled:euler", seed=5).report(tmp_path / "r.html").read_text()
     )
-    places = [html.index(part) for part in ("Passed", "<math", "<table", "<img", "Versions")]
+    places = [html.index(part) for part in ("Passed", "use compiled", "<img", "<details", "<table")]
     assert places == sorted(places)
     assert "epidrift compare gbm --set mu=0.25 --solvers compiled:euler --t-end 1.0 --dt" in html
 
@@ -166,7 +166,7 @@ def test_a_compartment_that_starts_empty_under_a_root_passes():
     )
     result = ed.compare(model, solvers="compiled", seed=1)
     assert result.passed
-    assert "64 paths may come near the zero of a root" in " ".join(str(result).split())
+    assert "On 64 paths a state comes close to zero" in " ".join(str(result).split())
 
 
 def test_steps_meet_a_yearly_campaign_and_the_report_names_a_step():

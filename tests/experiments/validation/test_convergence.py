@@ -85,7 +85,7 @@ def test_points_lost_in_noise_or_rounding_are_marked_and_not_fitted():
     flawless = ed.convergence(brownian, solvers="compiled:euler", paths=40, seed=5)
     assert set(flawless.table["strong_lost_in"]) == {"rounding"}
     assert flawless.passed
-    assert flawless.plot().get_xlabel() == "step"
+    assert flawless.plot().get_xlabel() == "step dt"
 
 
 def test_error_that_grows_is_named():

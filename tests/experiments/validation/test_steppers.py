@@ -148,7 +148,7 @@ def test_correct_schemes_are_not_accused(step, order, setting):
             lambda t, x, p, dt, dW: peru_euler(t, x, p, dt, dW[::-1]),
             0.5,
             {"model": PERU},
-            "right law",
+            "right distribution",
         ),
         (
             lambda t, x, p, dt, dW: peru_euler(t, x, p, dt, dW * np.array([1, 1, 0.98, 1])),
@@ -181,10 +181,10 @@ def test_correct_schemes_are_not_accused(step, order, setting):
             sir_without_cross_derivatives,
             1,
             {"model": SIR},
-            "right limit, but at order 0.5.*cross derivatives.*S, I",
+            "right process, but at order 0.5.*cross derivatives.*S, I",
         ),
-        (exponential_milstein(1), 1, QUIET_EXP, "right limit, but at order 0.5.*Milstein term"),
-        (sir_euler, 1, {"model": SIR}, "right limit, but at order 0.5"),
+        (exponential_milstein(1), 1, QUIET_EXP, "right process, but at order 0.5.*Milstein term"),
+        (sir_euler, 1, {"model": SIR}, "right process, but at order 0.5"),
         (sir_milstein, 1.5, {"model": SIR}, "too slowly"),
     ],
 )

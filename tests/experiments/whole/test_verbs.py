@@ -251,7 +251,7 @@ def test_the_filters_default_step_does_not_lengthen_a_short_stay():
     found = ed.log_likelihood(model, data, observe, particles=300, **options)
     # The slope in the mean is about −1/7 for each row, and the mean may be off by 1%.
     assert_within(found, expected, found.se + 12 * 0.4 / 7 / 4)
-    with pytest.warns(ed.SimulationWarning, match="estimates make up for the step"):
+    with pytest.warns(ed.SimulationWarning, match="step biases the estimates"):
         ed.fit(
             model,
             data,

@@ -97,7 +97,7 @@ class CrossCheck:
         paths = gaps.shape[1]
         if lost := int(refinement.exploded.sum()):
             return Verdict(
-                "inconclusive", f"{lost} paths explode, so there is no limit to approach"
+                "inconclusive", f"{lost} paths explode, so there is no solution to converge to"
             )
         stable = np.isfinite(gaps).all(axis=1)
         if not stable[1:].all():

@@ -52,6 +52,9 @@ def compare(
 ) -> Comparison:
     """Give solvers the same noise, and check that they agree.
 
+    Use it once on a new model, or on a scheme of your own, to learn whether its numerical solution
+    can be trusted. It names the solver and step to use.
+
     Two programs for one scheme must agree to rounding. Different schemes must approach one limit,
     at no less than their order, as the step is halved three times.
 
@@ -60,6 +63,10 @@ def compare(
         dt: The longest of the four steps. By default it is fitted to the model's fastest rate.
         paths: By default 64. A solver that takes one path at a time gets the first 32.
         force: True, or some solvers' names, to run those known to be wrong for this model.
+
+    Example:
+        >>> ed.compare(ed.catalog["gbm"], solvers="compiled:euler", seed=1).passed
+        True
     """
     t_end, seed, paths = horizon(model, t_end), choose_seed(seed), path_count(model, paths, _PATHS)
     equations = model.sde.equations

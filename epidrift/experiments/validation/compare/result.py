@@ -1,7 +1,8 @@
 """The result of `compare`."""
 
 import functools
-from collections.abc import Mapping
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,12 +13,12 @@ from epidrift.experiments.result import Result, model_section
 from epidrift.experiments.validation.compare.advice import advice_for
 from epidrift.experiments.validation.refinement import StepRefinement
 from epidrift.models.formulas.layout import Array
-from epidrift.reports.page import Page, Section, Tone
+from epidrift.reports.page import Page, Section, Tone, remarks
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_PANELS = 4
+_MOST_PANELS, _MOST_LINES = 4, 7
 
 
 class Comparison(Result):
@@ -26,8 +27,9 @@ class Comparison(Result):
     Attributes:
         passed: Something besides the reference ran, and all that ran agree.
         table: For each `solver`: its `verdict`, the `reason`, and the `seconds` that it took. `gap`
-            is a share of each state's scale. It is the largest gap to the same scheme, or the mean
-            gap to the limit at the finest step, as `against` says.
+            is a relative error: a difference divided by the state's largest value. `against` says
+            from what: another program for the same scheme, or "the limit", which is a solution
+            with far shorter steps.
     """
 
     def __init__(
@@ -57,36 +59,39 @@ class Comparison(Result):
         self._near_boundary = int(refinement.near_boundary.sum())
 
     def plot(self, *, ax: "Axes | None" = None) -> "Axes":
-        """Each scheme's gap to the limit against the step."""
+        """Each scheme's relative error against the step. That of a correct one falls to zero.
+
+        It is the geometric mean over paths, as in the verdicts, so that no one path decides it.
+        """
         from epidrift.reports import errors
 
         lines = {}
         for name, (dts, gaps) in self._curves.items():
-            finite = np.ma.masked_invalid(gaps)
-            spread = finite.std(axis=1) / np.sqrt(np.maximum(finite.count(axis=1), 1))
-            lines[name] = errors.Line(
-                dts, finite.mean(axis=1).filled(np.nan), spread.filled(np.nan)
-            )
+            logs = np.ma.masked_invalid(np.log(np.maximum(gaps, 1e-16)))
+            typical = np.exp(logs.mean(axis=1)).filled(np.nan)
+            spread = logs.std(axis=1) / np.sqrt(np.maximum(logs.count(axis=1), 1))
+            lines[name] = errors.Line(dts, typical, typical * spread.filled(np.nan))
+        agreeing = [name for name in self._named("agrees") if name in lines]
+        faint = agreeing[_MOST_LINES // 2 :] if len(lines) > _MOST_LINES else []
         return errors.against_step(
-            ax, lines, "mean gap to the limit (share of scale)", self._model.time_unit
+            ax, lines, "relative error of a typical path", self._model.time_unit, faint=faint
         )
 
     @functools.cached_property
     def _advice(self) -> str:
         return advice_for(self._model, self._options["t_end"])
 
-    def _overlay(self) -> "Axes":
-        from epidrift.reports import errors
+    def _overlay(self, place: int) -> "Axes":
+        from epidrift.reports import canvas, errors
 
-        model = self._model
-        places = np.unique(np.linspace(0, len(model.states) - 1, _MOST_PANELS).round().astype(int))
-        faulty = self._named("disagrees")
+        model, state = self._model, self._model.states[place]
         return errors.overlaid(
             self._t,
-            {model.states[i]: self._first_limit[:, i] for i in places},
-            {name: values[:, places] for name, values in self._first_paths.items()},
-            faulty,
-            (model.time_unit, model.state_unit),
+            self._first_limit[:, place],
+            {name: values[:, place] for name, values in self._first_paths.items()},
+            self._named("disagrees"),
+            canvas.state_colour(state, model.states),
+            (canvas.quantity("time", model.time_unit), canvas.quantity(state, model.state_unit)),
         )
 
     def _named(self, verdict: str) -> list[str]:
@@ -119,44 +124,93 @@ class Comparison(Result):
             return f"Not passed: the evidence on {listing(unsure)} is inconclusive.{rest}", "unsure"
         return f"Not passed: nothing ran besides the reference.{rest}", "unsure"
 
+    def _solver_sections(self) -> Iterator[Section]:
+        """What needs no action is folded away."""
+        table = self.table.assign(
+            gap=self.table["gap"].map(lambda gap: float(f"{gap:.2g}")),
+            against=self.table["against"].replace("the limit", "the fine solution"),
+            seconds=self.table["seconds"].round(2),
+        )[["solver", "verdict", "gap", "against", "seconds", "reason"]]
+        table = table.rename(columns={"gap": "relative error"})
+        agreeing, skipped = (table[table["verdict"] == word] for word in ("agrees", "skipped"))
+        if len(rest := table.drop([*agreeing.index, *skipped.index])):
+            yield Section(
+                "Solvers that did not pass", table=rest.drop(columns="seconds"), brief=True
+            )
+        if len(agreeing):
+            yield Section(
+                f"Solvers that agree ({len(agreeing)})",
+                [f"Agreeing: {_by_library(agreeing['solver'])}."],
+                table=agreeing.drop(columns="verdict"),
+                brief=True,
+                folded=True,
+            )
+        if len(skipped):
+            # One who names solvers, or sees none run, needs the reasons at once.
+            wanted = self._options["solvers"] is not None or not self.passed
+            reasons = skipped.groupby("reason", sort=False)["solver"].agg(_by_library)
+            text = [f"Skipped {names}: {reason}." for reason, names in reasons.items()]
+            said = [each for each in text if wanted or "install" in each]
+            if len(said) < len(text):
+                said.append(
+                    f"{'The others' if said else 'The skipped solvers'} do not suit this "
+                    "model. The report and the full table say why."
+                )
+            yield Section(
+                f"Solvers that were skipped ({len(skipped)})",
+                said,
+                table=skipped[["solver", "reason"]],
+                brief=True,
+                folded=True,
+            )
+
     def _page(self) -> Page:
         verdict, tone = self._headline()
-        paths = self._options["paths"]
-        notes = [
-            self._advice,
-            f"{paths} path{'s' * (paths != 1)} from seed {self.seed}, at steps from "
-            f"{self._dts[0]:.4g} down to "
-            f"{self._dts[-1]:.4g}. The limit is {self._limit_name}. Gaps are shares of each "
-            "state's scale.",
-            *self.diagnostics["notes"],
-        ]
+        paths, states = self._options["paths"], len(self._model.states)
+        method = (
+            f"Each solver ran {paths} path{'s' * (paths != 1)} on the same noise, from seed "
+            f"{self.seed}, at steps from {self._dts[0]:.4g} down to {self._dts[-1]:.4g}. The "
+            "relative error of a correct solver falls as the step shrinks. It is measured from "
+            f"the fine solution: {self._limit_name}. Two programs for one scheme must give the "
+            "same numbers, and then have one line in the figure."
+        )
+        notes = list(self.diagnostics["notes"])
         if self._near_boundary:
             notes.append(
-                f"{self._near_boundary} paths may come near the zero of a root, or meet a "
-                "switch, where no scheme keeps its order. They need only approach the limit."
+                f"On {self._near_boundary} paths a state comes close to zero under square-root "
+                "noise, or a rate switches with the state. Every solver converges more slowly "
+                "there, so on those paths its error only has to fall."
             )
-        table = self.table[["solver", "verdict", "gap", "against", "seconds", "reason"]]
-        table = table.assign(
-            gap=table["gap"].map(lambda gap: float(f"{gap:.2g}")), seconds=table["seconds"].round(2)
-        )
-        overlay = f"The first path, by every solver at dt = {self._dts[0]:.4g}, over the limit."
-        overlay += f" {_MOST_PANELS} of the states are shown." * (
-            len(self._model.states) > _MOST_PANELS
-        )
-        slopes = (
-            "A scheme's slope is its strong order. Other programs for the same scheme are not "
-            "drawn again."
-        )
+        places = np.unique(np.linspace(0, states - 1, _MOST_PANELS).round().astype(int))
+        overlay = f"By every solver, at the longest step, dt = {self._dts[0]:.4g}."
+        overlay += f" {_MOST_PANELS} of the states are shown." * (states > _MOST_PANELS)
         sections = [
+            Section("", [method], figures=[self.plot], brief=True),
+            *self._solver_sections(),
+            *remarks("Notes", notes),
+            Section(
+                "The first path",
+                [overlay],
+                figures=[functools.partial(self._overlay, place) for place in places],
+            ),
             model_section(self._model),
-            Section("Solvers", notes, table=table, brief=True),
-            Section("Paths", [overlay], figures=[self._overlay]),
-            Section("Gaps against the step", [slopes], figures=[self.plot]),
             self._reproduction("compare", self._model, self._options),
         ]
-        return Page(f"Solvers compared on {self._model.name}", verdict, sections, tone)
+        title = f"Solvers compared on {self._model.name}"
+        return Page(title, f"{verdict} {self._advice}", sections, tone)
 
     def _data(self) -> dict[str, Any]:
         found = {"passed": self.passed, "table": self.table, "diagnostics": self.diagnostics}
         found["advice"] = self._advice
         return {"model": self._model.name, **self._options, **found}
+
+
+def _by_library(names: Iterable[str]) -> str:
+    """As in "diffrax (euler, heun), sdeint:euler"."""
+    schemes = defaultdict(list)
+    for name in names:
+        schemes[name.partition(":")[0]].append(name)
+    return ", ".join(
+        f"{library} ({', '.join(name.partition(':')[2] for name in own)})" if own[1:] else own[0]
+        for library, own in schemes.items()
+    )

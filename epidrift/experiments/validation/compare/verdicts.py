@@ -81,7 +81,7 @@ def same_limit(
     gap = float(gaps[-1].mean())
     if not near_boundary.any():
         return replace(_falls(dts, gaps, limit_error, order, noisy), gap=gap)
-    count = f"{int(near_boundary.sum())} of {len(inside)} paths come near a boundary"
+    count = f"{int(near_boundary.sum())} of {len(inside)} paths come close to zero or to a switch"
     if inside.sum() < 2 * _FEWEST_PATHS:
         verdict = _falls(dts, gaps, limit_error, 0.5, noisy, _ERRATIC)
         word = (
@@ -93,7 +93,7 @@ def same_limit(
     if edge.word == "disagrees":
         return Verdict(
             "disagrees",
-            f"{count}, and there the gap does not shrink",
+            f"{count}, and there the error does not shrink",
             gap,
             edge.order,
             edge.order_se,
@@ -107,7 +107,7 @@ def unless_far(verdict: Verdict, dts: Array, gaps: Array, near_boundary: bool) -
     far = typical[-1] > (_FAR / 2 if near_boundary else _FAR) or verdict.gap > 2.5 * _FAR
     if verdict.word == "agrees" and (far or typical[0] > 1):
         reason = (
-            f"the steps are too long: the paths' gap to the limit is {typical[0]:.2g} at "
+            f"the steps are too long: the relative error is {typical[0]:.2g} at "
             f"dt = {dts[0]:.3g}, and still {verdict.gap:.2g} at {dts[-1]:.3g}; use a smaller dt"
         )
         return replace(verdict, word="inconclusive", reason=reason)
@@ -129,9 +129,10 @@ def _falls(
     if resolved.sum() < 3:
         if not resolved[-1] and blur < _BLURRED:
             return Verdict(
-                "agrees", f"reaches the limit, which is known to {max(blur, ROUNDING):.0e}"
+                "agrees",
+                f"matches the fine solution, which is accurate to {max(blur, ROUNDING):.0e}",
             )
-        return Verdict("inconclusive", "the limit is not known well enough; use a smaller dt")
+        return Verdict("inconclusive", "the fine solution is not accurate enough; use a smaller dt")
 
     # Each path has its own slope. They are independent, and their mean has an honest error.
     slopes = np.polyfit(np.log(dts[resolved]), logs[resolved], 1)[0].clip(
@@ -143,14 +144,14 @@ def _falls(
     measured = f"order {slope:.2f} ± {error:.2f}, where {order:g} is expected"
     word: Word
     if slope >= order - _SLACK and slope - reach > order - 2 * _SLACK:
-        word, reason = "agrees", f"approaches the limit at {measured}"
+        word, reason = "agrees", f"converges at {measured}"
     elif slope + reach >= order - _SLACK:
         word, reason = "inconclusive", f"{measured}; use more paths or a smaller dt"
     elif slope < _SLACK:
         word, reason = (
             "disagrees",
-            f"the gap {'grows' if slope < -0.1 else 'stalls'} as the step shrinks: {measured}",
+            f"the error {'grows' if slope < -0.1 else 'stalls'} as the step shrinks: {measured}",
         )
     else:
-        word, reason = "disagrees", f"approaches the limit too slowly, at {measured}"
+        word, reason = "disagrees", f"converges too slowly, at {measured}"
     return Verdict(word, reason, order=slope, order_se=error)

@@ -46,7 +46,10 @@ def convergence(
     error: float | None = None,
     force: Any = False,
 ) -> Convergence:
-    """Measure strong and weak error against the step, on refinements of one noise.
+    """Measure how each solver's error falls as its step shrinks, on the same noise.
+
+    Use it to measure a solver's order, or to find the cheapest step for an accuracy. A strong error
+    is that of single paths, and a weak error that of a mean over paths.
 
     Args:
         solvers: Names, whole libraries or steppers. By default each library's lowest and highest
@@ -58,6 +61,11 @@ def convergence(
         weak: "mean", "second moment", or a function of the state `x`.
         error: A strong error, as a share of each state's scale, to recommend a solver for.
         force: True, or some solvers' names, to run those known to be wrong for this model.
+
+    Example:
+        >>> found = ed.convergence(ed.catalog["gbm"], solvers="compiled:milstein", seed=1)
+        >>> print(f"{found.orders['strong'].iloc[0]:.1f}")
+        1.0
     """
     t_end, seed, paths = horizon(model, t_end), choose_seed(seed), path_count(model, paths, _PATHS)
     target = None if error is None else positive_number("error", error)

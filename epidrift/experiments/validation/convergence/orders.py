@@ -107,8 +107,8 @@ def judge(errors: Errors, state: int, expected: float, near_boundary: bool) -> t
     if tail.high < 0.2:
         return (
             "stalls",
-            f"the error stalls near {errors.values[-1, state]:.2g}: the solver has another limit, "
-            "or is unstable",
+            f"the error stalls near {errors.values[-1, state]:.2g}: the solver converges to "
+            "another process, or is unstable",
         )
     if whole.value >= expected - ORDER_TOLERANCE:
         if whole.low < expected - 0.5:
@@ -120,7 +120,7 @@ def judge(errors: Errors, state: int, expected: float, near_boundary: bool) -> t
             f"the drift leads, and order {expected:g} shows only at smaller ones"
         )
     if near_boundary:
-        return "inconclusive", "paths come near the zero of a root, where no scheme keeps its order"
+        return "inconclusive", "paths come close to zero, where square-root noise slows any solver"
     # Halfway to the next lower order, so that a bend at coarse steps is not held against a solver.
     if max(whole.high, tail.high) < expected - 0.25:
         return (

@@ -12,7 +12,8 @@ from epidrift.experiments.validation.convergence.advice import Recommendation, r
 from epidrift.experiments.validation.convergence.measurement import Measurement
 from epidrift.experiments.validation.convergence.orders import FAILURES, Order
 from epidrift.experiments.validation.convergence.tables import tabulate
-from epidrift.reports.page import Page, Section, Tone
+from epidrift.reports.page import Page, Section, Tone, remarks
+from epidrift.reports.tables import readable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -38,18 +39,22 @@ class Convergence(Result):
         self.table, self.orders = tabulate(measurement)
         self.passed = not self.orders["verdict"].isin(FAILURES).any()
         self.diagnostics, self.seed = diagnostics, refinement.seed
-        self._model, self._options, self._limit_name = (
-            refinement.model,
-            options,
-            refinement.limit_name,
-        )
+        self._model, self._options = refinement.model, options
+        self._standard = "the fine solution, " * (not refinement.exact) + refinement.limit_name
         self._scales = pd.Series(measurement.scales, refinement.model.states)
         self._limit_error = float((measurement.limit_strong.mean / measurement.scales).max())
 
     def recommend(self, error: float, *, state: str | None = None) -> Recommendation:
         """The cheapest solver and step whose strong error is within `error`.
 
-        That is a share of each state's scale or, for one `state`, in that state's own units.
+        Use it when single paths must be accurate. `simulate` finds its own step for means.
+
+        That is relative to each state's largest value or, for one `state`, in its own units.
+
+        Example:
+            >>> found = ed.convergence(ed.catalog["gbm"], solvers="compiled:milstein", seed=1)
+            >>> found.recommend(0.01).solver
+            'compiled:milstein'
         """
         target, points = positive_number("error", error), self._points(state)
         return recommend(points, self.orders, target)
@@ -74,9 +79,7 @@ class Convergence(Result):
             )
             for name, rows in self._points(state, measure).groupby("solver", sort=False)
         }
-        label = (
-            f"{measure} error in {state}" if state else "strong error (share of scale, worst state)"
-        )
+        label = f"{measure} error in {state}" if state else "relative error, worst state"
         if kind == "cost":
             return errors.against_cost(
                 ax, lines, label, self._options["paths"], None if state else self._options["error"]
@@ -134,26 +137,23 @@ class Convergence(Result):
                 [str(Order(*fit)) or "too few points" for fit in fits],
             )
         blur = (
-            f", whose own error is about {self._limit_error:.1g} of the scale"
+            f", whose own relative error is about {self._limit_error:.1g}"
             if self._limit_error
             else ""
         )
         notes = [
             f"{self._options['paths']:,} paths from seed {self.seed}, at steps from "
-            f"{dts[0]:.4g} down to {dts[-1]:.4g}. The limit is {self._limit_name}{blur}. "
-            "Intervals are 95%.",
+            f"{dts[0]:.4g} down to {dts[-1]:.4g}. Errors are measured from {self._standard}{blur}. "
+            "Orders come with 95% intervals.",
             *self.diagnostics["notes"],
         ]
         reasons = orders[orders["reason"] != ""].groupby("reason", sort=False).groups
-        remarks = [f"{', '.join(names)}: {reason}." for reason, names in reasons.items()]
+        said = [f"{', '.join(names)}: {reason}." for reason, names in reasons.items()]
         if advice := self._advice():
-            remarks.append(
-                f"For a strong error within {self._options['error']:g} of each state's "
-                f"scale: {advice}"
-            )
+            verdict += f" For a relative error within {self._options['error']:g}: {advice}"
         hollow = (
-            "Hollow points are lost in Monte Carlo noise, rounding or the limit's own error, and "
-            "are not fitted."
+            "Hollow points are too small to measure, beside the sampling error, rounding or the "
+            "error of the fine solution. Orders are fitted without them."
         )
         costs = self.table.groupby("solver", sort=False).agg(
             paths=("paths", "max"), seconds_at_finest_step=("seconds", "last")
@@ -165,19 +165,17 @@ class Convergence(Result):
             columns=["dt", "paths", "seconds"]
         )
         sections = [
+            Section("", figures=[self.plot, lambda: self.plot("weak")], brief=True),
             Section("Orders", notes, table=shown, brief=True),
-            *([Section("Remarks", remarks, brief=True)] if remarks else []),
-            model_section(self._model),
+            *remarks("Remarks", said),
             Section(
-                "Error against the step", [hollow], figures=[self.plot, lambda: self.plot("weak")]
-            ),
-            Section(
-                "Work and precision",
-                [timing],
+                "Error against computing time",
+                [timing, hollow],
                 figures=[lambda: self.plot("cost")],
-                table=costs.join(orders["compile_seconds"]),
+                table=readable(costs.join(orders["compile_seconds"])),
             ),
-            Section("Errors at the finest step", table=finest),
+            Section("Errors at the shortest step", table=readable(finest), folded=True),
+            model_section(self._model),
             self._reproduction("convergence", self._model, self._options),
         ]
         return Page(f"Convergence on {self._model.name}", verdict, sections, tone)

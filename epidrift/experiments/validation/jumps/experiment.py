@@ -59,6 +59,8 @@ def compare_jumps(
 ) -> JumpComparison:
     """Which of exact jumps, multinomial steps and the diffusion is the cheapest that will do.
 
+    Use it when counts can be small, to learn whether the SDE is still a fair approximation.
+
     A method holds if no probability P(state ≤ n) differs from the jumps' by over `tolerance`.
 
     Args:
@@ -67,6 +69,12 @@ def compare_jumps(
         save_at: The times to compare at. By default the four quarters of the horizon, and two
             as the outbreak takes off if only those show the diffusion wrong.
         error: The bias to accept from that step, as for `simulate`.
+
+    Example:
+        >>> sir = ed.catalog["sir-demographic"]
+        >>> found = ed.compare_jumps(sir, t_end=5, paths=500, seed=1, error=None)
+        >>> list(found.methods.index)
+        ['jumps:exact', 'jumps:multinomial', 'diffusion']
     """
     t_end, seed = horizon(model, t_end), choose_seed(seed)
     tolerance, error = positive_number("tolerance", tolerance), accepted_error(error)

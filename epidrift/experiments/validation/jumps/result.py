@@ -116,8 +116,8 @@ class JumpComparison(Result):
         worst, table, (opening, tone) = self._worst, self.table, _OPENINGS[self.verdict]
         verdict = (
             f"{self._advice()} {opening}: its probabilities differ from those of {self._standard} "
-            f"by up to {worst['distance']:.3f} ± {worst['margin']:.3f}, in {worst['state']} at "
-            f"t = {worst['t']:g}, and {self._options['tolerance']:g} is tolerated."
+            f"by up to {worst['distance']:.3f} (with a 95% margin of {worst['margin']:.3f}), in "
+            f"{worst['state']} at t = {worst['t']:g}. {self._options['tolerance']:g} is tolerated."
         )
 
         def moments(moment: str) -> pd.DataFrame:
@@ -131,13 +131,17 @@ class JumpComparison(Result):
         distances = table.filter(["t", "state", *names]).rename(columns=names)
         methods = self.methods.drop(columns="note").reset_index()
         methods["cost"] = [float(f"{cost:.2g}") for cost in methods["cost"]]
-        cost = "A cost is a rough count of work, as a multiple of the least."
+        cost = (
+            "A distance is the largest error in the probability that a state is below some level. "
+            "A cost is a rough count of work, as a multiple of the least."
+        )
         sections = [
+            Section("", figures=[self.plot], brief=True),
             Section("Methods", [cost], table=methods, brief=True),
             Section("Notes", list(self._notes()), brief=True),
-            Section("Distances", figures=[self.plot], table=distances),
-            Section("Means", table=moments("mean")),
-            Section("Standard deviations", table=moments("sd")),
+            Section("Distances", table=distances, folded=True),
+            Section("Means", table=moments("mean"), folded=True),
+            Section("Standard deviations", table=moments("sd"), folded=True),
             model_section(self._model),
             self._reproduction("compare_jumps", self._model, self._options),
         ]

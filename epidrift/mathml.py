@@ -1,0 +1,98 @@
+"""LaTeX as MathML, in pieces short enough for a phone, since browsers break no line within one."""
+
+import html
+import re
+from collections.abc import Iterable, Iterator
+from xml.etree.ElementTree import Element, tostring
+
+_PRIVATE_USE = 0xF0000
+_WIDEST = 27  # characters
+_BREAKS = {"+", "−", "="}
+_OPENINGS = {"", "(", "[", "=", ","}
+
+
+def mathml(latex: str) -> str:
+    """HTML, in which all text is escaped."""
+    from latex2mathml.converter import convert_to_element
+
+    # Users' punctuation passes through the converter in disguise.
+    root = convert_to_element(
+        re.sub(r"\{\\char(\d+)\}", lambda m: chr(_PRIVATE_USE + int(m[1])), latex)
+    )
+    for each in root.iter():
+        each.text = each.text and re.sub(
+            "[\U000f0000-\U000f007f]",
+            lambda m: chr(ord(m[0]) - _PRIVATE_USE).replace(" ", "\N{NO-BREAK SPACE}"),
+            html.unescape(each.text),
+        )
+    pieces = _pieces(part for row in root for each in row for part in _parts(each))
+    return "<wbr>".join(tostring(piece, "unicode", method="html") for piece in pieces)
+
+
+def _pieces(parts: Iterable[Element]) -> Iterator[Element]:
+    """A new one begins at each term, and wherever the last is full."""
+    piece, last = _element("math", displaystyle="true"), ""
+    for part in parts:
+        infix = part.tag == "mo" and part.text in _BREAKS and last not in _OPENINGS
+        if infix:
+            part.set("form", "infix")
+        if len(piece) and (infix or _width(piece) + _width(part) > _WIDEST + 3):
+            yield piece
+            piece = _element("math", displaystyle="true")
+        piece.append(part)
+        last = part.text or part.tag
+    yield piece
+
+
+def _parts(element: Element) -> list[Element]:
+    """What is too wide is opened, and written along the line."""
+    if _width(element) <= _WIDEST:
+        return [element]
+    match element.tag, list(element):
+        case "mfrac", [above, below]:
+            return [*_bracketed([above]), _element("mo", "/"), *_bracketed([below])]
+        case "msqrt", inner:
+            return [_element("mtext", "√"), *_bracketed(inner)]
+        case "msup", [base, exponent]:
+            return [*_parts(base), _element("mtext", "^"), *_bracketed([exponent])]
+        case "mtext" | "mi", []:
+            words = re.findall(r"\S{1,20}\s*|\s+", element.text or "")
+            return [_element("mtext", word) for word in words]
+        case "mtable", rows:
+            parts = [part for row in rows for part in (*_parts(row), _element("mtext", ";\xa0"))]
+            return [*parts[:-1], _element("mo", "}", stretchy="false")]
+        case "mtr", cells:
+            return [part for cell in cells for part in (*_parts(cell), _element("mtext", "\xa0"))]
+        case "mrow" | "mtd" | "mstyle", inner:
+            for each in inner:
+                if each.get("stretchy"):
+                    each.set("stretchy", "false")
+            return [part for each in inner for part in _parts(each)]
+    return [element]
+
+
+def _bracketed(inner: list[Element]) -> list[Element]:
+    left, right = (_element("mo", sign, stretchy="false") for sign in "()")
+    return [left, *(part for each in inner for part in _parts(each)), right]
+
+
+def _width(element: Element) -> float:
+    """Roughly, in characters."""
+    widths = [_width(each) for each in element]
+    match element.tag:
+        case "mfrac" | "mtable":
+            return max(widths) + 0.5
+        case "msub" | "msup" | "msubsup":
+            return widths[0] + 0.75 * max(widths[1:])
+        case "msqrt" | "mtd":
+            return sum(widths) + 1.5
+        case "mspace":
+            return 0.4
+    text = element.text or ""
+    return sum(widths) + len(text) + (text in _BREAKS) + 0.3 * sum(map(str.isupper, text))
+
+
+def _element(tag: str, text: str | None = None, **attributes: str) -> Element:
+    made = Element(tag, attributes)
+    made.text = text
+    return made

@@ -1,0 +1,104 @@
+"""A result says its answer first, and explains the terms that it uses."""
+
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import epidrift as ed
+from epidrift import cli
+from epidrift.reports.page import Page, Section
+from epidrift.reports.tables import readable
+from epidrift.reports.terminal import page_text
+
+# I = 1000 t exp(−t) peaks at t = 1, at 1000 / e.
+CHAIN = ed.Model(
+    lambda t, x, p: {"E": -x.E, "I": x.E - p.gamma * x.I},
+    initial={"E": 1000, "I": 0},
+    parameters={"gamma": 1},
+    t_end=5,
+)
+
+
+def words(result):
+    return " ".join(str(result).split())
+
+
+@pytest.mark.parametrize("verb", [ed.simulate, ed.summarize])
+def test_a_run_opens_with_its_peak_and_final_size_and_an_axis_for_each_state(verb, tmp_path):
+    run = verb(CHAIN)
+    assert f"I peaks at {1000 / np.e:.4g}, at t = 1. At the end, t = 5," in words(run)
+    assert f"E = {1000 * np.exp(-5):.4g}, I = {5000 * np.exp(-5):.4g}." in words(run)
+    assert [draw().get_ylabel() for draw in run._page().sections[0].figures] == ["E", "I"]
+    page = run.report(tmp_path / "run.html").read_text("utf-8")
+    assert page.index("I peaks") < page.index("<img") < page.index("<table")
+
+
+def test_the_peak_of_a_random_run_is_that_of_its_paths():
+    run = ed.simulate(ed.catalog["sir-demographic"], paths=200, seed=1)
+    mean, error = map(float, re.search(r"I peaks at (\S+) ± (\S+)", words(run)).groups())
+    peaks = run["I"].max(axis=1)
+    assert (mean, error) == pytest.approx((peaks.mean(), peaks.std() / 200**0.5), abs=0.06)
+
+
+def test_a_peak_that_the_saved_times_miss_is_not_stated_as_fact():
+    coarse = words(ed.simulate(CHAIN, t_end=14, save_at=0.7))
+    assert "I peaks" not in coarse
+    assert "Those of I may be off" in coarse
+    few = words(ed.simulate(CHAIN, save_at=[2, 5]))
+    assert "No peaks are given" in few
+    assert "peak size" not in few
+
+
+def test_whole_individuals_are_reported_with_their_transitions_alone():
+    model = ed.catalog["sir-demographic"]
+    pages = [ed.simulate(model, paths=5, solver=each)._page() for each in ("jumps:exact", "auto")]
+    jumps, diffusion = ([key for s in page.sections for key in s.equations] for page in pages)
+    assert jumps == ["Transitions"]
+    assert diffusion == ["Transitions", "Their diffusion approximation (Itô)"]
+
+
+def test_a_sweep_prints_every_point_and_any_state(capsys):
+    rates = np.linspace(1, 2, 101)
+    lines = str(ed.sweep(CHAIN, {"gamma": rates})).splitlines()
+    rows = [line.split() for line in lines if re.match(r" *[\d.]+  ", line)]
+    assert [float(row[0]) for row in rows] == pytest.approx(rates)
+    assert float(rows[-1][1]) == pytest.approx(250, rel=1e-3)  # at t = ln 2
+
+    command = ["sweep", "sir-vital", "--vary", "beta=1,2", "--paths", "10", "--state"]
+    assert cli.main([*command, "R"]) == 0
+    assert "The mean peak size of R" in capsys.readouterr().out
+    assert cli.main([*command, "X"]) == 2
+    assert "--state" in capsys.readouterr().err
+
+
+def test_a_sweep_too_long_to_print_says_so(monkeypatch):
+    monkeypatch.setattr("epidrift.experiments.sweep.result._MOST_POINTS", 2)
+    assert "beyond the first 2." in words(ed.sweep(CHAIN, {"gamma": [1, 2, 3]}))
+
+
+def test_a_comparison_shows_what_failed_and_folds_the_rest():
+    def weak(t, x, p, dt, dW):
+        return x.X + p.mu * x.X * dt + 0.5 * p.sigma * x.X * dW.W
+
+    solvers = ["compiled:euler", "scipy:dop853", ed.Stepper(weak)]
+    found = ed.compare(ed.catalog["gbm"], solvers=solvers, seed=1)
+    tables = [(s.folded, *s.table["solver"]) for s in found._page().sections if s.table is not None]
+    assert tables == [(False, "weak"), (True, "compiled:euler"), (True, "scipy:dop853")]
+    assert "Skipped scipy:dop853: it is for models without noise" in words(found)
+
+
+def test_a_term_is_explained_once_where_it_first_appears():
+    sections = [Section(str(n), ["R-hat is 1." * (n > 0) + "."], brief=True) for n in range(3)]
+    _, before, first, second = page_text(Page("", "Done.", sections)).split("\n\n")
+    assert ["chains agree" in each for each in (before, first, second)] == [False, True, False]
+    assert "standard error" not in page_text(Page("", "-1 ± 0.25i", sections))
+
+
+def test_tables_join_figures_to_their_errors_and_leave_users_names_alone():
+    frame = pd.DataFrame(
+        {"r0": [2.0], "r0_se": [3.0], "mean": [1.234], "mean_se": [0.05], "q05": 1}
+    )
+    shown = readable(frame, own=["r0", "r0_se"])
+    assert shown.to_dict("records") == [{"r0": 2, "r0_se": 3, "mean": "1.234 ± 0.050", "5%": 1}]
