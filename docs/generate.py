@@ -13,6 +13,7 @@ from epidrift.adapters.records import BUILT_IN
 from epidrift.cli import COMMANDS, build_parser
 from epidrift.models.description import CALCULUS_NAMES
 from epidrift.models.formulas.equations import NoiseClass
+from epidrift.reports.canvas import png
 
 
 def table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
@@ -106,7 +107,7 @@ def draw_pictures() -> None:
         )
         model, solvers = ed.catalog["sir-stratonovich"], ["reference", "torchsde:milstein"]
         found = ed.compare(model, solvers=solvers, force=True, seed=1)
-        found.plot().figure.savefig("wrong_solver.png")
+        Path("wrong_solver.png").write_bytes(png(found.plot().figure, dpi=100))
 
 
 if __name__ == "__main__":

@@ -50,6 +50,10 @@ def listing(items: Iterable[Any], most: int = 6, written: Callable[[Any], str] =
     return ", ".join(map(written, itertools.islice(items, most))) + rest
 
 
+def plural(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
 def percent(share: float, se: float = 0.0) -> str:
     def written(value: float) -> str:
         return f"{Decimal(f'{100 * value:.2g}'):,f}%"

@@ -5,11 +5,11 @@ from typing import Any
 
 import pandas as pd
 
-from epidrift.errors import listing
+from epidrift.errors import listing, plural
 
 
 def counted(items: Sized, noun: str) -> str:
-    return f"{len(items):,} {noun}{'' if len(items) == 1 else 's'}"
+    return plural(len(items), noun)
 
 
 def time_name(time: Any) -> str:

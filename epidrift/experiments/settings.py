@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from epidrift.engine.grid import Grid, Lattice
-from epidrift.errors import EpidriftError, positive_number, whole_number
+from epidrift.errors import EpidriftError, plural, positive_number, whole_number
 from epidrift.models.declaration import end_of
 from epidrift.models.formulas.layout import Array
 from epidrift.models.formulas.rules import SAME_TIME
@@ -112,7 +112,7 @@ def schedule(
         notes.append(f"The step was shortened from {dt:g} to {even.dt:.6g}, to {reason}.")
     if cuts := grid.steps - even.count:
         notes.append(
-            f"Steps were cut at {cuts:,} time{'s' * (cuts > 1)}, to land where a rate jumps, an "
+            f"Steps were cut at {plural(cuts, 'time')}, to land where a rate jumps, an "
             "event is due or the states are saved."
         )
     return Schedule(grid, even.dt, grid.position(times), times, tuple(notes), even)

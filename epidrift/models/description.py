@@ -12,7 +12,7 @@ import sympy
 from sympy import Expr
 
 from epidrift.console import printable
-from epidrift.errors import listing
+from epidrift.errors import listing, plural
 from epidrift.mathml import mathml
 from epidrift.models.calendar import Calendar
 from epidrift.models.formulas import structure
@@ -64,7 +64,7 @@ def headline(sde: SDE) -> str:
     ]
     noise = "no noise" if kind == "none" else f"{kind} noise"
     count = len({rule.name for rule in sde.equations.events})
-    events = f", {count} event{'s' * (count > 1)}" * bool(count)
+    events = f", {plural(count, 'event')}" * bool(count)
     return f"{listing(states, 8)}; {CALCULUS_NAMES[sde.calculus]}, {noise}{events}"
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import NullFormatter
 
+from epidrift.errors import plural
 from epidrift.reports import canvas
 from epidrift.reports.canvas import BLACK, DASHES, GREY, MARKERS, PALETTE, literal, quantity
 
@@ -119,7 +120,7 @@ def overlaid(
     ax = canvas.axes()
     sound = [values for name, values in solutions.items() if name not in faulty]
     for index, values in enumerate(sound):
-        label = None if index else f"{len(sound)} solver{'s' * (len(sound) > 1)}"
+        label = None if index else plural(len(sound), "solver")
         alpha = max(0.2, 1 / len(sound))
         ax.plot(t, _drawable(values), color=colour, linewidth=1.6, alpha=alpha, label=label)
     for index, name in enumerate(faulty):

@@ -8,6 +8,7 @@ import pytest
 
 import epidrift as ed
 from epidrift.experiments.ensembles.questions import Questions
+from epidrift.experiments.ensembles.saved import SavedPaths
 from epidrift.experiments.ensembles.summary import Summary
 from epidrift.experiments.fitting.inference import Inference
 from epidrift.experiments.fitting.posterior import Posterior
@@ -28,6 +29,7 @@ CALLS = [
 KINDS = [
     ed.Model,
     ed.Ensemble,
+    SavedPaths,
     Result,
     Questions,
     Summary,

@@ -1,8 +1,7 @@
-"""Simulated paths, and the questions that can be asked of them."""
+"""Simulated paths: their tables, files, figures and report."""
 
 import functools
 import itertools
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -11,26 +10,22 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from epidrift.adapters.solver import Solver
-from epidrift.errors import EpidriftError, percent, warn, whole_number
+from epidrift.errors import EpidriftError, whole_number
 from epidrift.experiments.ensembles import series, storage
-from epidrift.experiments.ensembles.answers import Density, Distribution, Level, Probability
 from epidrift.experiments.ensembles.incidence import increases
 from epidrift.experiments.ensembles.paths import Paths
-from epidrift.experiments.ensembles.questions import QUESTIONS, PathAnswers, Questions
+from epidrift.experiments.ensembles.questions import QUESTIONS
 from epidrift.experiments.ensembles.quiet import ode_solution
 from epidrift.experiments.ensembles.resuming import resumed
+from epidrift.experiments.ensembles.saved import SavedPaths
 from epidrift.experiments.ensembles.series import Selection
 from epidrift.experiments.ensembles.statistics import (
     QUANTILES,
     check_quantiles,
     describe_rows,
-    missed_peak,
 )
-from epidrift.experiments.ensembles.whole import misses_jumps
 from epidrift.experiments.result import ModelCard, Result
-from epidrift.experiments.settings import DEFAULT_ERROR
 from epidrift.files import PathLike
-from epidrift.models.calendar import START
 from epidrift.models.formulas.layout import Array
 from epidrift.models.model import Model, require_model
 from epidrift.models.tracing.shapes import finite_array
@@ -46,7 +41,7 @@ if TYPE_CHECKING:
 _FEWEST_TIMES, _PATHS_DRAWN = 10, 4
 
 
-class Ensemble(Questions, Result):
+class Ensemble(SavedPaths, Result):
     """Paths from `simulate` or `load`.
 
     Questions take a state or an output, or several to add up, and see the saved times only.
@@ -71,7 +66,7 @@ class Ensemble(Questions, Result):
     ) -> None:
         self.t, self.states, self.values = t, tuple(states), values
         self.diagnostics, self.settings, self._model = dict(diagnostics), dict(settings), model
-        self.outputs: dict[str, Array] = {}
+        self.outputs = {}
         self._source: Paths | None = None
         self._solver: Solver | None = None
 
@@ -80,10 +75,6 @@ class Ensemble(Questions, Result):
         parts = self.t, self.states, self.values, self.diagnostics, self.settings
         rest = (self._source.draws, self._source.ending) if self._source else ()
         return Paths(*parts, self._quiet_solution, self.outputs, *rest)
-
-    @property
-    def _labels(self) -> list[str]:
-        return [*self.states, *self.outputs]
 
     @property
     def dates(self) -> Array | None:
@@ -136,13 +127,6 @@ class Ensemble(Questions, Result):
         if state in self._labels:
             return self._series(places[0])
         return np.stack([self._series(place) for place in places], axis=2)
-
-    def _series(self, place: int) -> Array:
-        return (
-            self.values[:, :, place]
-            if place < len(self.states)
-            else self.outputs[self._labels[place]]
-        )
 
     def _with_outputs(self, times: Any = slice(None)) -> Array:
         """As (paths, times, states and outputs)."""
@@ -233,65 +217,6 @@ class Ensemble(Questions, Result):
         same = chosen is self._solver and model is self._model  # It was sound, or it was forced.
         paths = resumed(self._paths, model, t_end, dt, save_at, chosen, same, workers, executor)
         return ensemble_of(paths, model, chosen if isinstance(chosen, Solver) else None)
-
-    def time_average(self, state: Selection, *, start: Any = START) -> Distribution:
-        """The average from `start` on, along straight lines between the saved times.
-
-        Use it for an endemic level, with `start` past the first outbreak.
-
-        Example:
-            >>> run = ed.simulate(ed.catalog["sir-vital"], t_end=30, paths=200, seed=1)
-            >>> print(f"{run.time_average('I', start=10).mean:.2f}")
-            0.16
-        """
-        begun = self.t[0] if "increase" in self.settings else self.settings.get("t_start", 0.0)
-        start = begun if start is START else series.calendar_of(self.settings).time("start", start)
-        if start >= self.t[-1] or len(self.t) < 2:
-            raise EpidriftError(f"start={start!r} leaves fewer than two saved times. Save more.")
-        if self.t[0] - max(start, begun) > DEFAULT_ERROR * (self.t[-1] - self.t[0]):
-            warn(
-                f"Nothing is saved before t = {self.t[0]:.10g}, so the time average begins there. "
-                f"Give start={self.t[0]:.10g} if that is meant, or save earlier times."
-            )
-        return self._answer(state, "time average", start)
-
-    def extinction_probability(self, state: Selection, *, below: float = 0.0) -> Probability:
-        """That the state falls to a level. Under proportional noise, choose one above 0.
-
-        Use it for the chance of fade-out by the end of the run.
-
-        Example:
-            >>> recovery = ("I", None, lambda t, x, p: x.I)
-            >>> decay = ed.Model.from_transitions([recovery], initial={"I": 1})
-            >>> run = ed.simulate(decay, solver="jumps:exact", t_end=1, paths=4000, seed=1)
-            >>> print(f"{run.extinction_probability('I').estimate:.1f}")  # 1 - exp(-1)
-            0.6
-        """
-        return self._extinction(state, below)
-
-    def density(self, *states: str, at: float | None = None, bins: int | None = None) -> Density:
-        """The density of one state, or the joint density of two, by default at the last time.
-
-        Use it to see a distribution's shape, such as minor outbreaks beside major ones.
-
-        Example:
-            >>> run = ed.simulate(ed.catalog["sir-demographic"], paths=200, seed=1)
-            >>> run.density("R").plot().figure.savefig("final_sizes.png")
-        """
-        if len(states) not in (1, 2):
-            raise EpidriftError(
-                f"density takes one state or two, as in ('S', 'I'), not {states!r}."
-            )
-        index = -1 if at is None else self._time_index(at)
-        samples = np.column_stack([self._total(state)[:, index] for state in states])
-        count = None if bins is None else whole_number("bins", bins, most=2000)
-        return Density.of(
-            states,
-            float(self.t[index]),
-            samples,
-            count,
-            series.units(self.settings, self.states, states)[1],
-        )
 
     def discrepancy(self) -> "pd.DataFrame":
         """For each state, the largest over time of the mean distance from the ODE.
@@ -417,104 +342,6 @@ class Ensemble(Questions, Result):
         outputs, known = dict(zip(names[size:], totals[size:], strict=True)), self.diagnostics
         parts = self.t, names[:size], np.dstack(totals[:size]), known, self.settings, quiet, outputs
         return ensemble_of(Paths(*parts), None)
-
-    def _total(self, state: Selection) -> Array:
-        first, *others = series.components(self._labels, state)
-        return sum(map(self._series, others), self._series(first))
-
-    def _answer(
-        self, state: Selection, question: str | Level, start: float = -math.inf
-    ) -> Distribution:
-        answers = PathAnswers([(0, question)] if isinstance(question, Level) else [])
-        t, total = self.t, self._total(state).T[:, None]
-        if start > t[0]:
-            after = int(t.searchsorted(start, "right"))
-            share = (start - t[after - 1]) / (t[after] - t[after - 1])
-            answers.add(
-                np.array([start]), (1 - share) * total[[after - 1]] + share * total[[after]]
-            )
-            t, total = t[after:], total[after:]
-        answers.add(t, total)
-        lost = np.isnan(self.values[:, -1, 0])
-        values = answers.rows(lost)[QUESTIONS.index(question) if question in QUESTIONS else -1]
-        row = {name: column[0] for name, column in describe_rows(values[None]).items()}
-        if "increase" not in self.settings and (unseen := self._unseen(state, question)):
-            warn(
-                f"The {question} of {series.title(state)} may be off, since the saved times do not "
-                f"show {unseen}. Give simulate a smaller save_at, or use summarize, which does."
-            )
-        elif self.solver.startswith("jumps:") and "increase" not in self.settings:
-            accepted = self.settings.get("error") or DEFAULT_ERROR
-            if misses_jumps(question, total[:, 0, ~lost], accepted):
-                warn(
-                    f"The {question} of {series.title(state)} may be off, since jumps come and go "
-                    "between the saved times. Give simulate a smaller save_at."
-                )
-        if question in ("peak size", "peak time") and not (
-            lost.all() or "increase" in self.settings
-        ):
-            self._warn_if_peak_is_missed(state, total[:, :, ~lost].mean(axis=2))
-        return Distribution.from_row(
-            f"{series.title(state)}, {question}", row, self.diagnostics, values
-        )
-
-    def _unseen(self, state: Selection, question: str | Level) -> str:
-        """What happens between the saved times that would change an answer."""
-        labels = [self._labels[i] for i in series.components(self._labels, state)]
-        kind = "time average" if question == "time average" else "peak size"
-        misread = self.diagnostics.get("misread", {}).get(kind, ())
-        if question != "final size" and set(labels).intersection(misread):
-            return "its jumps or narrow pulses in time"
-        # The interval before each pulse is misread, and those must be a small share of all.
-        pulses = max(self.diagnostics.get("pulses", {}).get(label, 0) for label in labels)
-        many = pulses > 2 * (self.settings.get("error") or DEFAULT_ERROR) * (len(self.t) - 1)
-        return "what it reaches just before its many pulses" * (many and question == kind)
-
-    def _spacing(self, time: float) -> tuple[float, str]:
-        later = min(int(self.t.searchsorted(time)), len(self.t) - 1)
-        gaps = np.diff(self.t, prepend=self.settings.get("t_start", 0.0))
-        return float(gaps[later]), "over" if "increase" in self.settings else "save_at"
-
-    def _warn_if_peak_is_missed(self, state: Selection, mean: Array) -> None:
-        accepted = (self.settings.get("error") or DEFAULT_ERROR) * np.abs(mean).max()
-        if (miss := missed_peak(self.t, mean)[0]) > accepted:
-            warn(
-                f"The saved times are too far apart to show the peak of {series.title(state)}, "
-                f"which may be {percent(miss / np.abs(mean).max())} higher. Give simulate a "
-                "smaller save_at, or use summarize, which sees every step."
-            )
-
-    def _time_index(self, at: float) -> int:
-        at = series.calendar_of(self.settings).time("at", at)
-        index = int(np.abs(self.t - at).argmin())
-        if abs(self.t[index] - at) > 1e-9 * np.abs(self.t).max():
-            raise EpidriftError(
-                f"at={at:g} is not a saved time, and the nearest is {self.t[index]:.10g}. "
-                f"Use that, or simulate with save_at=[{at:.12g}]."
-            )
-        return index
-
-    def _answers(self, names: Sequence[Selection]) -> tuple[Array, Array]:
-        """Each path's, as (questions, names, paths), and for which names they may be off."""
-        lost, answers, doubtful = np.isnan(self.values[:, -1, 0]), [], []
-        accepted = self.settings.get("error") or DEFAULT_ERROR
-        for name in names:
-            total, following = self._total(name).T, PathAnswers()
-            following.add(self.t, total[:, None])
-            answers.append(following.rows(lost))
-            if lost.all() or "increase" in self.settings:
-                doubtful.append(False)
-                continue
-            mean = np.nan_to_num(total[:, ~lost].mean(axis=1, keepdims=True))
-            doubtful.append(
-                missed_peak(self.t, mean)[0] > accepted * np.abs(mean).max()
-                or any(self._unseen(name, question) for question in QUESTIONS)
-                or (
-                    self.solver.startswith("jumps:")
-                    and misses_jumps("peak size", total[:, ~lost], accepted)
-                )
-            )
-        return np.stack(answers, axis=1), np.array(doubtful)
 
     @functools.cached_property
     def _outcomes(self) -> "Outcomes":

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from epidrift.errors import EpidriftError, listing, unknown
+from epidrift.errors import EpidriftError, listing, plural, unknown
 from epidrift.experiments.result import versions
 from epidrift.experiments.settings import DEFAULT_ERROR
 from epidrift.models.calendar import Calendar
@@ -162,7 +162,7 @@ def _listed(value: Any) -> Any:
 
 
 def run_headline(settings: Mapping[str, Any]) -> str:
-    paths = f"{settings['paths']:,} path{'s' * (settings['paths'] != 1)}"
+    paths = plural(settings["paths"], "path")
     manner = ", seen every" if settings["solver"] == "jumps:exact" else " with"
     step = f"{manner} dt = {settings['dt']:.6g}" if settings["dt"] else ""
     noise = "the increments given" if settings["given_increments"] else f"seed {settings['seed']}"

@@ -13,7 +13,11 @@ import numpy as np
 from epidrift.experiments.fitting.particle_filter import log_likelihoods
 from epidrift.experiments.fitting.priors import Priors
 from epidrift.experiments.fitting.state_space import StateSpaceModel
-from epidrift.experiments.fitting.uncertainty import blended_moments, effective_number
+from epidrift.experiments.fitting.uncertainty import (
+    blended_moments,
+    effective_number,
+    student_log_density,
+)
 from epidrift.models.formulas.layout import Array
 
 FEWEST_PARTICLES, MOST_PARTICLES = 100, 10_000
@@ -68,7 +72,7 @@ class Chain:
 
     def leap_density(self, points: Array) -> Array:
         z = np.einsum("pi,ji->pj", points - self.centre, np.linalg.inv(self._root))
-        return -(_FREEDOM + z.shape[1]) / 2 * np.log1p((z**2).sum(axis=1) / _FREEDOM)
+        return student_log_density((z**2).sum(axis=1), _FREEDOM, z.shape[1])
 
     @property
     def _root(self) -> Array:

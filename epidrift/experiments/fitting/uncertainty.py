@@ -86,7 +86,7 @@ class AboutMaximum(NamedTuple):
         squares, freedom = self._squares(points), self.freedom
         if not freedom:
             return points, squares / 2
-        return points, (freedom + len(self.centre)) / 2 * np.log1p(squares / freedom)
+        return points, -student_log_density(squares, freedom, len(self.centre))
 
     def _squares(self, points: Array) -> Array:
         return np.einsum("di,ij,dj->d", points - self.centre, self.precision, points - self.centre)
@@ -112,6 +112,11 @@ class FittedModel(NamedTuple):
     uncertainty: AboutMaximum | AmongDraws
     particles: int
     everything: ObservedData
+
+
+def student_log_density(squares: Array, freedom: float, size: int) -> Array:
+    """Up to a constant, at some squared Mahalanobis distances in `size` dimensions."""
+    return -(freedom + size) / 2 * np.log1p(squares / freedom)
 
 
 def effective_number(weights: Array) -> float:

@@ -220,10 +220,6 @@ def lookups_in(expressions: Iterable[Expr]) -> set[Lookup]:
     return atoms_in(expressions, Lookup)
 
 
-def columns_in(expressions: Iterable[Expr]) -> set[Column]:
-    return atoms_in(expressions, Numbers, Slice)
-
-
 def places_in(expressions: Collection[Expr]) -> Array:
     """Of every parameter that some expressions read."""
     slices = sorted(atoms_in(expressions, Slice), key=lambda each: (each.first, each.rows))

@@ -265,7 +265,7 @@ def test_beyond_the_budget_it_says_so(monkeypatch):
     _, message = only_warning(lambda: ed.simulate(decay(), error=1.1e-6, **options))
     assert "No step that a trial run can afford meets error=1.1e-06" in message
     _, message = only_warning(lambda: ed.simulate(decay(), dt=1e-3, error=1.2e-6, **options))
-    assert "too many steps for the pilot's budget" in message
+    assert "too many steps for a trial run" in message
     _, message = only_warning(lambda: ed.simulate(decay().with_parameters(rate=1e6), **options))
     assert "fastest rate, 1e+06, needs dt below 1e-06" in message
 

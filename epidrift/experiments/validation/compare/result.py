@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from epidrift.errors import listing
+from epidrift.errors import listing, plural
 from epidrift.experiments.result import Result, model_section
 from epidrift.experiments.validation.compare.advice import advice_for
 from epidrift.experiments.validation.refinement import StepRefinement
@@ -168,7 +168,7 @@ class Comparison(Result):
         verdict, tone = self._headline()
         paths, states = self._options["paths"], len(self._model.states)
         method = (
-            f"Each solver ran {paths} path{'s' * (paths != 1)} on the same noise, from seed "
+            f"Each solver ran {plural(paths, 'path')} on the same noise, from seed "
             f"{self.seed}, at steps from {self._dts[0]:.4g} down to {self._dts[-1]:.4g}. The "
             "relative error of a correct solver falls as the step shrinks. It is measured from "
             f"the fine solution: {self._limit_name}. Two programs for one scheme must give the "
