@@ -8,11 +8,18 @@ from xml.etree.ElementTree import Element, tostring
 _PRIVATE_USE = 0xF0000
 _WIDEST = 27  # characters
 _BREAKS = {"+", "−", "="}
+_SINGLE = (["mi"], ["mn"])
 _OPENINGS = {"", "(", "[", "=", ","}
+# A notebook takes no style sheet. Brackets and roots stretch only in a font for mathematics.
+_LINE = "padding: .2em 0 .2em 1.2em; text-indent: -1.2em"
+_PIECE = (
+    "margin: .25em 0; text-indent: 0; font: 1.1em 'Latin Modern Math', 'STIX Two Math', "
+    "'Cambria Math', 'DejaVu Math TeX Gyre', math"
+)
 
 
 def mathml(latex: str) -> str:
-    """HTML, in which all text is escaped."""
+    """One line of HTML, in which all text is escaped."""
     from latex2mathml.converter import convert_to_element
 
     # Users' punctuation passes through the converter in disguise.
@@ -26,19 +33,20 @@ def mathml(latex: str) -> str:
             html.unescape(each.text),
         )
     pieces = _pieces(part for row in root for each in row for part in _parts(each))
-    return "<wbr>".join(tostring(piece, "unicode", method="html") for piece in pieces)
+    line = "<wbr>".join(tostring(piece, "unicode", method="html") for piece in pieces)
+    return f'<div style="{_LINE}">{line}</div>'
 
 
 def _pieces(parts: Iterable[Element]) -> Iterator[Element]:
     """A new one begins at each term, and wherever the last is full."""
-    piece, last = _element("math", displaystyle="true"), ""
+    piece, last = _element("math", displaystyle="true", style=_PIECE), ""
     for part in parts:
         infix = part.tag == "mo" and part.text in _BREAKS and last not in _OPENINGS
         if infix:
             part.set("form", "infix")
         if len(piece) and (infix or _width(piece) + _width(part) > _WIDEST + 3):
             yield piece
-            piece = _element("math", displaystyle="true")
+            piece = _element("math", displaystyle="true", style=_PIECE)
         piece.append(part)
         last = part.text or part.tag
     yield piece
@@ -72,6 +80,8 @@ def _parts(element: Element) -> list[Element]:
 
 
 def _bracketed(inner: list[Element]) -> list[Element]:
+    if [each.tag for part in inner for each in part.iter() if each.tag != "mrow"] in _SINGLE:
+        return inner
     left, right = (_element("mo", sign, stretchy="false") for sign in "()")
     return [left, *(part for each in inner for part in _parts(each)), right]
 

@@ -93,7 +93,7 @@ def as_html(sde: SDE, name: str, known: Mapping[str, str] | None = None) -> str:
     parts = [f"<p><b>{html.escape(name)}</b>: {html.escape(headline(sde))}</p>"]
     for title, formulas in _blocks(sde, latex=True, converted=bool(known)).items():
         parts.append(f"<p>{title}</p>")
-        parts += [f'<div style="margin: .5em 1em">{mathml(line)}</div>' for line in formulas]
+        parts += map(mathml, formulas)
     listed = (html.escape(f"{key}: {value}") for key, value in (known or {}).items())
     return "\n".join([*parts, f"<p>{'<br>'.join(listed)}</p>"])
 

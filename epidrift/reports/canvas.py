@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
 # Okabe and Ito's colours, which readers with colour blindness can tell apart.
@@ -19,10 +20,10 @@ ABOVE: dict[str, Any] = {"loc": "lower left", "bbox_to_anchor": (0, 1), "ncols":
 _COMPARTMENTS = {"S": BLUE, "E": ORANGE, "I": VERMILION, "R": GREEN, "D": BLACK, "V": PURPLE}
 
 
-def axes(ax: Axes | None = None) -> Axes:
-    """The axes given, or new ones that a notebook will show."""
+def axes(ax: Axes | None = None, entries_below: int = 0) -> Axes:
+    """The axes given, or new ones that a notebook will show, with room for a legend below."""
     if ax is None:
-        figure = Figure(figsize=(6.6, 4.1), layout="constrained")
+        figure = Figure(figsize=(6.6, 4.1 + 0.1 * entries_below), layout="constrained")
         ax = figure.add_subplot()
         ax.spines[["top", "right"]].set_visible(False)
         ax._repr_png_ = lambda: png(figure, dpi=100)  # type: ignore[attr-defined]
@@ -49,6 +50,12 @@ def quantity(name: str, unit: str = "") -> str:
     return literal(f"{name}{space}({unit})" if unit else name)
 
 
+def date_axis(ax: Axes) -> None:
+    locator = AutoDateLocator(minticks=3, maxticks=7)
+    ax.xaxis.set_major_locator(locator)
+    ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))
+
+
 def legend(ax: Axes, below: bool = False, **options: Any) -> None:
     """`below` is for one so long that it would cover the lines."""
     place: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.45, -0.2), "ncols": 2}
@@ -56,10 +63,8 @@ def legend(ax: Axes, below: bool = False, **options: Any) -> None:
 
 
 def small_png(figure: Any) -> bytes:
-    """At a size whose labels can be read on a phone. A legend below adds to its height."""
-    key = figure.axes[0].get_legend()
-    below = key is not None and key.get_bbox_to_anchor().y0 < figure.axes[0].bbox.y0
-    figure.set_size_inches(5.2, 3.4 + below * 0.1 * len(key.texts if key else ()))
+    """At a size whose labels can be read on a phone."""
+    figure.set_size_inches(figure.get_size_inches() - (1.4, 0.7))
     return png(figure, dpi=140)
 
 

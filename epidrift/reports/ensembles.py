@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap
-from matplotlib.dates import ConciseDateFormatter
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
@@ -17,6 +16,7 @@ from epidrift.reports.canvas import (
     DASHES,
     GREY,
     axes,
+    date_axis,
     legend,
     literal,
     quantity,
@@ -134,6 +134,6 @@ def _labelled(ax: Axes, shown: Sequence[str], look: Look, dated: bool) -> Axes:
     vertical = quantity(shown[0], look.unit) if len(shown) == 1 else literal(look.unit or "state")
     ax.set(xlabel="date" if dated else quantity("time", look.time_unit), ylabel=vertical)
     if dated:
-        ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
+        date_axis(ax)
     ax.margins(x=0)
     return ax

@@ -42,9 +42,8 @@ def against_step(
     for slope in slopes:
         heights = low * np.array([1, 2**slope]) * (high / low) ** 0.02
         ax.plot(ends, heights, color=GREY, linewidth=0.8, scaley=False)
-        ax.annotate(
-            f" order {slope:g}", (ends[1], heights[1]), color=GREY, fontsize="x-small", va="center"
-        )
+    key = f"orders {', '.join(f'{slope:g}' for slope in slopes)} "
+    ax.annotate(key, (ends[0], heights[0]), color=GREY, fontsize="x-small", ha="right")
     return ax
 
 
@@ -64,7 +63,7 @@ def _log_log(
     vertical: str,
     faint: Collection[str] = (),
 ) -> Axes:
-    ax = canvas.axes(ax)
+    ax = canvas.axes(ax, entries_below=len(lines) - len(faint))
     ax.set(xlabel=horizontal, ylabel=literal(vertical))
     for name in faint:
         y = np.where(lines[name].y > 0, lines[name].y, np.nan)

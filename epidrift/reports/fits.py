@@ -14,11 +14,11 @@ from epidrift.reports.canvas import (
     GREY,
     VERMILION,
     axes,
+    date_axis,
     legend,
     literal,
     quantity,
 )
-from epidrift.reports.rates import date_axis
 
 _MANY = 60
 

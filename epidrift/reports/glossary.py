@@ -7,7 +7,7 @@ from epidrift.reports.page import Section
 
 _TERMS = {
     r"\d%? ± [\d.,e-]+(?![\d.,e-]*i)": "± is one standard error, from using random numbers.",
-    r"Σ \w": "Σ is the total over the components of an array.",
+    r"(?-i:\nΣ \w|Σ \w+ (peaks|=))": "Σ is the total over the components of an array.",
     r"\bpaths?\b": "A path is one simulated course of the model.",
     r"step error": (
         "The step error is the bias from solving in steps of dt. More paths do not lower it, and "

@@ -2,9 +2,8 @@
 
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
-from epidrift.reports.canvas import BLACK, GREEN, GREY, VERMILION, axes, legend
+from epidrift.reports.canvas import BLACK, GREEN, GREY, VERMILION, axes, date_axis, legend
 
 _COLOURS = (VERMILION, GREEN, BLACK)
 
@@ -29,12 +28,6 @@ def counts_against_model(ax: Axes | None, reported: pd.DataFrame, modelled: pd.D
         ax.plot(modelled[name].where(modelled[name] > 0), color=colour, linestyle="--", linewidth=1)
     ax.plot([], [], color=GREY, linestyle="--", linewidth=1, label="with the mean rates")
     return _finished(ax, "cumulative count", reported)
-
-
-def date_axis(ax: Axes) -> None:
-    locator = AutoDateLocator(minticks=3, maxticks=9)
-    ax.xaxis.set_major_locator(locator)
-    ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))
 
 
 def _finished(ax: Axes, label: str, values: pd.DataFrame) -> Axes:

@@ -397,4 +397,4 @@ def _unchecked(bias: Bias | None) -> str:
             "the trial run's paths overflow or become NaN even at steps that resolve the fastest "
             "rate, as when the model itself explodes or leaves its domain"
         )
-    return f"The step's error cannot be confirmed: {cause}."
+    return f"The step error cannot be confirmed: {cause}."
