@@ -26,6 +26,7 @@ _PHRASES = {
     ),
     r"pass data\.set_axis\(data\.index\.to_numpy\(\) \* (\S+?)\)": r"pass --time-factor \1",
     r"pass data\.shift\((\d), freq='D'\)": r"pass --shift \1",
+    r"pass data\.set_axis\(data\.index \+ pd\.offsets\.MonthEnd\(\)\)": "pass --month-end",
     r"over='last report'": "over=last-report",
     r"increase=True": "increase",
     r"observe\[('.*?')\] has": r"--observe for \1 has",

@@ -62,6 +62,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--daily", action="store_true", help="add a blank row for each missing day")
     parser.add_argument(
+        "--month-end", action="store_true", help="move each date to the last day of its month"
+    )
+    parser.add_argument(
         "--origin", metavar="DATE", help="the date of t = 0 (default: the model's, or the first)"
     )
     for flag, form, meaning in (
@@ -130,8 +133,13 @@ def _retimed(data: "pd.DataFrame", arguments: argparse.Namespace) -> "pd.DataFra
     if isinstance(data.index, pd.DatetimeIndex):
         if factor is not None:
             raise EpidriftError("The file has dates, which need no --time-factor. Leave it out.")
-        data = data.set_axis(data.index + pd.Timedelta(days=shift))
+        dates = data.index + pd.Timedelta(days=shift)
+        if arguments.month_end and not (dates := dates + pd.offsets.MonthEnd(0)).is_unique:
+            raise EpidriftError("--month-end needs one row for each month. Leave it out.")
+        data = data.set_axis(dates)
         return data.asfreq("D") if arguments.daily else data
+    if arguments.month_end:
+        raise EpidriftError("--month-end needs dates in the file. Leave it out.")
     if arguments.daily:
         if data.index.dtype.kind != "i" or data.index.name not in ("day", "t"):
             raise EpidriftError("--daily needs dates or whole days in the file. Leave it out.")
@@ -194,13 +202,16 @@ def _differenced(
 
 def _on_the_clock(name: str, arguments: argparse.Namespace, dated: bool) -> Any:
     """--start and --end are as the file has them, and move with its rows."""
+    import pandas as pd
+
     from epidrift.experiments.fitting.frames import DAY, moment
 
     flag, shift = f"--{name}", arguments.shift or 0
     if (typed := typed_time(flag, vars(arguments)[name], arguments, dated)) is None:
         return None
     if dated:
-        return moment(flag, typed) + shift * DAY
+        date = moment(flag, typed) + shift * DAY
+        return date + pd.offsets.MonthEnd(0) if arguments.month_end and name == "end" else date
     return finite_number(flag, typed) * (arguments.time_factor or 1) + shift
 
 

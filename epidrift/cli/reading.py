@@ -43,7 +43,9 @@ _OPTIONS: dict[str, dict[str, Any]] = {
 def add_file(parser: argparse.ArgumentParser, contents: str) -> None:
     parser.add_argument("file", help=f"{contents}, in a text file or a workbook")
     for flag, side in (("--start", "first"), ("--end", "last")):
-        parser.add_argument(flag, metavar="DATE", help=f"the {side} date to use, as 2020-03-17")
+        parser.add_argument(
+            flag, metavar="DATE", help=f"the {side} of the file's own dates to use, as 2020-03-17"
+        )
     add_reading(parser)
 
 

@@ -17,6 +17,7 @@ from epidrift.data.line_lists import count_rows
 from epidrift.data.names import tidy_names
 from epidrift.data.regions import added_up, only_row_per_date
 from epidrift.data.selection import select
+from epidrift.data.vocabulary import names_a_weeks_start
 from epidrift.errors import DataWarning, EpidriftError, warn
 from epidrift.files import PathLike
 from epidrift.progress import announced
@@ -127,6 +128,10 @@ def read_cases(
         frame.attrs["weeks"] = given.weeks_used
     elif given.weeks:
         notes.append(f"No date was made from a year and a week, so weeks={weeks!r} was not used.")
+    if table.times and isinstance(frame.index, pd.DatetimeIndex):
+        weekdays = frame.index.day_of_week.unique()
+        if len(weekdays) == 1 and names_a_weeks_start(str(table.times.written.name)):
+            frame.attrs["week_begins"] = int(weekdays[0])
     frame.attrs["notes"] = [*notes, *([] if count else findings(frame))]
     if frame.attrs["notes"]:
         message = "\n  ".join([f"In {Path(path).name}:", *frame.attrs["notes"]])

@@ -128,7 +128,13 @@ def count_rows(
     counts = np.bincount(places)
     index = pd.Index(first + pd.Index(np.arange(len(counts))) * step, name=values.name)
     _note_long_lull(index, counts, period, notes)
-    last = values.max()
+    last, whole = values.max(), times.values.dropna()
+    if whole.min() <= first - step or whole.max() >= index[-1] + step:
+        notes.append(
+            f"The counts run from the first row that was selected to the last. The whole list runs "
+            f"from {time_name(whole.min())} to {time_name(whole.max())}: if the {period}s beyond "
+            "were observed too, add their zeros."
+        )
     if period == "week" and not in_weeks and last < index[-1] + step * 6 / 7:
         notes.append(f"The last week may be incomplete: the list ends on {time_name(last)}.")
     return pd.Series(counts, index, dtype=float)

@@ -123,3 +123,8 @@ def age_band(label: str) -> tuple[float, float] | None:
     """The ends of 0-4, 00_59, A15-A34 or 60+."""
     match = _BAND.fullmatch(label)
     return (int(match[1]), int(match[2]) if match[2] else math.inf) if match else None
+
+
+def names_a_weeks_start(header: str) -> bool:
+    """As "Week commencing", "week_start" and "w/c" do."""
+    return bool(re.search(r"commenc|begin|start|\bw/?[cb]\b|week.of\b", header, re.IGNORECASE))

@@ -3,6 +3,7 @@
 import functools
 import html
 import itertools
+import re
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
@@ -36,6 +37,10 @@ _NOISE_MEANINGS = {
     "diagonal": "each state has its own Brownian motion, whose size depends on that state alone",
     "commutative": "several Brownian motions, whose order within a step does not matter",
     "general": "several Brownian motions, whose order within a step matters to some solvers",
+}
+_NOTATION = {
+    r"\[[^][]* (<=?|>=?|==) ": "[a condition] is 1 where it holds, and 0 elsewhere",
+    "∈J": "J(i) is the set of indices that component i reads",
 }
 Blocks = dict[str, list[str]]
 """Lines of formulas under their titles. A title with none is a remark."""
@@ -83,18 +88,21 @@ def describe(sde: SDE, name: str, t_end: float, time_unit: str, calendar: Calend
     lines, known = [f"{name}: {headline(sde)}"], facts(sde, t_end, time_unit, calendar)
     for title, formulas in _blocks(sde, latex=False, converted=True).items():
         lines += ["", title, *(f"  {line}" for line in formulas)]
+    whole = "\n".join([*lines, *known.values()])
+    if used := [meaning for sign, meaning in _NOTATION.items() if re.search(sign, whole)]:
+        known["Notation"] = "; ".join(used)
     text = Description("\n".join([*lines, "", *map(": ".join, known.items())]))
-    text._repr_html_ = functools.partial(as_html, sde, name, known)
+    text._repr_html_ = functools.partial(as_html, sde, name, known, converted=True)
     return text
 
 
-def as_html(sde: SDE, name: str, known: Mapping[str, str] | None = None) -> str:
-    """For a notebook. With the facts that are `known`, it has both calculi too."""
+def as_html(sde: SDE, name: str, known: Mapping[str, str], converted: bool = False) -> str:
+    """For a notebook. If `converted`, it has the other calculus too."""
     parts = [f"<p><b>{html.escape(name)}</b>: {html.escape(headline(sde))}</p>"]
-    for title, formulas in _blocks(sde, latex=True, converted=bool(known)).items():
+    for title, formulas in _blocks(sde, latex=True, converted=converted).items():
         parts.append(f"<p>{title}</p>")
         parts += map(mathml, formulas)
-    listed = (html.escape(f"{key}: {value}") for key, value in (known or {}).items())
+    listed = (html.escape(f"{key}: {value}") for key, value in known.items())
     return "\n".join([*parts, f"<p>{'<br>'.join(listed)}</p>"])
 
 

@@ -347,7 +347,8 @@ class Model:
 
     @announced("describe")
     def _repr_html_(self) -> str:
-        return description.as_html(self.sde, self.name)
+        known = description.facts(self.sde, self.t_end, self.time_unit, self.calendar)
+        return description.as_html(self.sde, self.name, known)
 
 
 def revised(

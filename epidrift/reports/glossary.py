@@ -51,7 +51,10 @@ _TERMS = {
         "A filter collapses when none of its particles comes close to an observation."
     ),
     r"R-hat": "R-hat is near 1 when the chains agree with each other.",
-    r"effective draws": "Effective draws are how many independent ones would do as well.",
+    r"effective draws": (
+        "Draws repeat each other in part. The effective number is that of independent draws that "
+        "would tell as much."
+    ),
     r"weighted interval score": (
         "The weighted interval score is a forecast's error, in the data's units, with penalties "
         "for wide ranges and for misses. Lower is better."

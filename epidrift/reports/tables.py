@@ -21,6 +21,7 @@ _HEADINGS = {
     "ess_bulk": "effective draws",
     "ess_tail": "effective draws, tails",
     "log_likelihood": "log-likelihood",
+    "median_error": "error of the median",
     "monte_carlo_se": "Monte Carlo error",
     "r0": "R0",
     "r0_at_start": "R0 at the start",

@@ -21,6 +21,8 @@ FUNCTIONS |= {"expit": expit, "max": max, "min": min}
 
 
 def declared(text):
+    text = re.sub(r"(t . \d) (and|or) (t . \d)", r"(\1) \2 (\3)", text)
+    text = text.replace(" and ", " & ").replace(" or ", " | ")
     function = eval(f"lambda t, x, p: (lambda S, I, b: {text})(x.S, x.I, p.b)", FUNCTIONS)
     return ed.Model.from_transitions(
         [("S", "I", function)], initial={"S": 7, "I": 3}, parameters={"b": 1.7}
@@ -45,6 +47,8 @@ def read_back(model, calculus, t=0.3):
         "2*(S - I)/7",
         "where(t > 30, 0.3*b, b)*I",
         "b*I**0.9/(1 + exp(-(t - 30)/4))",
+        "where(t > 2 and t < 9, b, 0)*I",
+        "where(t < 2 or t > 9, b, 0)*I",
         "S - (I - b)",
         "S/(I/b)",
     ],
@@ -136,3 +140,16 @@ def test_a_long_formula_is_broken_and_keeps_its_meaning():
     html = mathml(rf"y=\sqrt{{\frac{{{top}}}{{a+b}}}}")
     assert tags(html).count("math") > 4
     assert re.sub("<.*?>", "", html) == "y=√((first+second+third+fourth+fifth)/(a+b))"
+
+
+def test_numbers_side_by_side_are_parted_and_a_bare_condition_is_explained():
+    model = declared("2*10**b*(t > 3)*I")
+    assert r"2 \cdot {10}^{b}" in equation_lines(model.sde, "ito", latex=True)[0]
+    assert "Notation: [a condition] is 1 where it holds" in model.describe()
+
+
+def test_a_table_may_be_read_by_a_helper_in_a_dict():
+    rates = np.array([2.0, 3.0])
+    helpers = {"rate": lambda t: rates[np.floor(t).astype(int)]}
+    model = ed.Model(lambda t, x, p: helpers["rate"](t), initial={"X": 0}, t_end=2)
+    assert model.coefficients(1.5)[0].tolist() == [3]

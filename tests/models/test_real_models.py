@@ -196,7 +196,7 @@ def test_incidence_is_the_increase_in_each_period():
     assert weekly.ode[:, 0] == pytest.approx(np.diff(run.ode[::7, 2]))
     assert weekly.peak_size("cases").mean == pytest.approx(weekly["cases"].max(axis=1).mean())
     assert weekly.plot().get_ylabel() == "cases (individuals per 7 days)"
-    assert "The last 2 of the run makes no whole period" in weekly.diagnostics["notes"][-1]
+    assert "The last 2 of the run is too short for a period" in weekly.diagnostics["notes"][-1]
     with pytest.warns(ed.SimulationWarning, match="were interpolated"):
         assert run.increase("clock[0]", over=2.5).values == pytest.approx(2.5)
     for over, message in ((0.5, "save_at=0.5"), (1.5, "save_at=1.5"), (31, "longer than")):

@@ -45,10 +45,47 @@ def test_the_peak_of_a_random_run_is_that_of_its_paths():
 def test_a_peak_that_the_saved_times_miss_is_not_stated_as_fact():
     coarse = words(ed.simulate(CHAIN, t_end=14, save_at=0.7))
     assert "I peaks" not in coarse
-    assert "Those of I may be off" in coarse
+    assert "The saved times may miss the peak of I" in coarse
+    late = ed.simulate(CHAIN, save_at=np.linspace(2, 5, 100))
+    assert "The saved times may miss the peak of I" in words(late)
+    with pytest.warns(ed.SimulationWarning, match="Nothing is saved before t = 2"):
+        late.peak_size("I")
     few = words(ed.simulate(CHAIN, save_at=[2, 5]))
     assert "No peaks are given" in few
     assert "peak size" not in few
+    assert "At the last saved time, t = 2," in words(ed.simulate(CHAIN, save_at=[1, 2]))
+
+
+@pytest.mark.filterwarnings("ignore:The saved times begin too late")
+def test_the_end_of_a_rising_curve_is_not_called_a_peak():
+    assert "I has no peak in this run" in words(ed.simulate(CHAIN, t_end=0.5))
+    assert "At 1 point, I is still at its highest" in words(ed.sweep(CHAIN, {"gamma": [0, 1]}))
+    models = {"a": CHAIN, "b": CHAIN.with_parameters(gamma=0), "c": CHAIN.with_parameters(gamma=2)}
+    headline = ed.scenarios(models, paths=2)._page().verdict
+    assert "b changes the final I" in headline
+    assert f"c changes the peak of I by {250 - 1000 / np.e:.4g}" in headline
+    assert "still at its highest in b" in headline
+    late = ed.scenarios(models, paths=2, save_at=np.linspace(2, 5, 50))._page().verdict
+    assert "changes the peak" not in late
+
+
+def test_the_headline_is_of_the_infected_whatever_they_are_called():
+    model = ed.Model(
+        lambda t, x, p: {"S": -2 * x.S, "I1": x.S - x.I1, "I2": x.S - p.gamma * x.I2},
+        initial={"S": 1000, "I1": 0, "I2": 0},
+        parameters={"gamma": 1},
+    )
+    assert "I1 peaks at 250, at t = 0.69. I2 peaks at 250" in words(ed.simulate(model))
+    assert "mean peak size of I2 runs" in words(ed.sweep(model, {"gamma": [1, 3]}))
+    models = {"a": model, "b": model.with_parameters(gamma=3)}
+    assert "b changes the peak of I2" in words(ed.scenarios(models, paths=2))
+
+
+def test_the_headline_says_what_is_counted_and_when_no_path_is_typical():
+    spark = ed.catalog["sir-demographic"].with_initial(I=1)
+    run = ed.simulate(spark, solver="jumps:exact", paths=200, t_end=60, save_at=0.01, seed=1)
+    assert "Some paths have hardly any outbreak" in words(run)
+    assert "These are increases over 6 days" in words(run.increase("R", over=6))
 
 
 def test_whole_individuals_are_reported_with_their_transitions_alone():

@@ -93,7 +93,9 @@ def _crossing(found: Mapping[str, Any], scale: float) -> str:
     states = listing(state for state, share in found["crossed_zero_by_state"].items() if share)
     return (
         f"{100 * found['crossed_zero']:.3g}% of paths went below zero in {states}, by at most "
-        f"{found['largest_overshoot']:.3g}. Values are given as their positive part."
-    ) + " That is over 1% of the largest start, so check the result at a smaller dt." * (
-        found["largest_overshoot"] > 0.01 * scale
+        f"{found['largest_overshoot']:.3g}. Values below zero are reported as 0."
+    ) + (
+        " That is over 1% of the largest start, so check the result at a smaller dt."
+        if found["largest_overshoot"] > 0.01 * scale
+        else " Small dips are usual when a state is near zero."
     )

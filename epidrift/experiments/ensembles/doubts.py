@@ -87,7 +87,7 @@ def step_error_sentence(diagnostics: Mapping[str, Any]) -> str:
     """Ensembles that were stored without an estimate get one too."""
     if (size := diagnostics.get("step_error")) is None:
         return "The step error was not estimated."
-    if size == 0:
+    if size < 1e-6:
         return "There is no step error to speak of."
     if np.isinf(size):
         return "The solver is unstable at this step, so the step error has no bound."

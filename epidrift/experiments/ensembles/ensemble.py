@@ -38,7 +38,9 @@ if TYPE_CHECKING:
 
     from epidrift.experiments.ensembles.outcomes import Outcomes
 
-_FEWEST_TIMES, _PATHS_DRAWN = 10, 4
+FEWEST_TIMES = 10
+"""Saved ones, for a peak to be printed."""
+_PATHS_DRAWN = 4
 
 
 class Ensemble(SavedPaths, Result):
@@ -356,7 +358,7 @@ class Ensemble(SavedPaths, Result):
             "question": np.repeat(QUESTIONS, len(shown)),
         }
         table = pd.DataFrame(asked | describe_rows(answers.reshape(-1, len(self.values))))
-        if len(self.t) < _FEWEST_TIMES and "increase" not in self.settings:
+        if len(self.t) < FEWEST_TIMES and "increase" not in self.settings:
             table, doubtful = table[table["question"] == "final size"], doubtful & False
         unseen = list(itertools.compress(shown, doubtful))
         return Outcomes(table, (self.t[0], self.t[-1]), self.settings, self.diagnostics, unseen)
@@ -385,7 +387,7 @@ class Ensemble(SavedPaths, Result):
         )
         of_peaks = f"Peaks are the largest values at the {len(self.t):,} saved times."
         if outcomes.rows("peak size").empty:
-            of_peaks = f"No peaks are given for under {_FEWEST_TIMES} saved times: see save_at."
+            of_peaks = f"No peaks are given for under {FEWEST_TIMES} saved times: see save_at."
         title = (
             f"Increase over {over:g} in a simulation"
             if (over := settings.get("increase"))

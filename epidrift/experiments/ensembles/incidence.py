@@ -39,7 +39,7 @@ def increases(paths: Paths, chosen: series.Selection, over: float) -> Paths:
         )
         warn(notes[0])
     if (rest := t[-1] - ends[-1]) > _ROUNDING * over:
-        notes.append(f"The last {rest:.6g} of the run makes no whole period, and is left out.")
+        notes.append(f"The last {rest:.6g} of the run is too short for a period, and is left out.")
 
     rows = [*paths.values.transpose(2, 0, 1), *paths.outputs.values()]
     values = np.stack([_differences(rows[place].T, position).T for place in places], axis=2)

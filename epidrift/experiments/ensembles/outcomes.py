@@ -11,10 +11,12 @@ from epidrift.errors import listing
 from epidrift.experiments.ensembles import series
 from epidrift.experiments.ensembles.doubts import step_error_sentence
 from epidrift.reports.page import Section, remarks
-from epidrift.reports.tables import cell, readable, span, with_error
+from epidrift.reports.tables import readable, span, with_error
 
-_MOST_NAMED = 5
-_INFECTED = ("I", "Σ I")
+LEVEL = 0.01
+"""A series that ends within this share of its highest value has not passed a peak."""
+_MOST_NAMED, _MOST_PEAKS = 8, 2
+_TOLD = ("peak size", "peak time", "final size")
 
 
 @dataclass(frozen=True)
@@ -39,41 +41,49 @@ class Outcomes:
         final = self.rows("final size")
         whole = [name for name in final.index if f"Σ {name.partition('[')[0]}" not in final.index]
         means = [f"{name} = {self._mean(final.loc[name])}" for name in whole]
-        subject = "the means are" if self.settings["paths"] > 1 else "the path has"
-        end = f"At the end, {self._when(self.times[1])}, {subject} {listing(means, _MOST_NAMED)}."
+        subject = "the means are" if (final["sd"] > 0).any() else "the values are"
+        last = "At the end" if self.times[1] == self.settings["t_end"] else "At the last saved time"
+        lead = ""
+        if over := self.settings.get("increase"):
+            lead = f"These are increases over {over:g}{series.time_unit_of(self.settings)}. "
+            last = "For the last period"
+        end = f"{last}, {self._when(self.times[1])}, {subject} {listing(means, _MOST_NAMED)}."
         doubt = " There are reasons for doubt: see the notes." * (
             series.tone(self.diagnostics) == "unsure"
         )
-        return f"{self._peak(whole)}{end}{doubt}"
+        return f"{lead}{''.join(map(self._peak, self._leading(whole)))}{end}{doubt}"
 
-    def _peak(self, names: Sequence[str]) -> str:
-        """Of I, or else of the state that falls furthest from a peak within the run."""
+    def _leading(self, names: Sequence[str]) -> list[str]:
+        """The infected, or else the state that falls furthest from a peak within the run."""
         sizes, times, final = map(self.rows, ("peak size", "peak time", "final size"))
-        first, last = self.times
-        falls = {
-            name: 1 - final.loc[name, "mean"] / sizes.loc[name, "mean"]
-            for name in names
-            if name in sizes.index
-            and sizes.loc[name, "mean"] > 0
-            and 0.02 < (times.loc[name, "mean"] - first) / (last - first) < 0.98
-            and (name in _INFECTED or first < times.loc[name, "q05"])
-        }
-        if not falls:
-            return ""
-        name = max(falls, key=lambda each: (each in _INFECTED, falls[each]))
+        names = [name for name in names if name in sizes.index and sizes.loc[name, "mean"] > 0]
+        if infected := series.infectious(names):
+            return infected[:_MOST_PEAKS]
+        falls = 1 - final["mean"] / sizes["mean"]
+        inner = [n for n in names if times.loc[n, "q05"] > self.times[0] and falls[n] > LEVEL]
+        return sorted(inner, key=lambda name: -falls[name])[:1]
+
+    def _peak(self, name: str) -> str:
+        size, time, final = (self.rows(each).loc[name] for each in _TOLD)
+        mean = self._mean(size) + " on average" * bool(size["sd"] > 0)
         if name in self.unseen:
-            return ""
-        size, time = sizes.loc[name], times.loc[name]
+            return f"The saved times may miss the peak of {name}. At them it reaches {mean}. "
+        if final["mean"] > (1 - LEVEL) * size["mean"]:
+            return f"{name} has no peak in this run: it is at its highest at the end. "
+        if not time["q95"] > self.times[0]:
+            return f"{name} falls from the start. "
         if not size["sd"] > 0:
-            return f"{name} peaks at {cell(size['mean'])}, at {self._when(time['mean'])}. "
+            return f"{name} peaks at {mean}, at {self._when(time['mean'])}. "
         return (
-            f"{name} peaks at {self._mean(size)} on average. From the 5th to the 95th percentile "
-            f"of paths, the peak is {span(size['q05'], size['q95'])} and comes at "
+            f"{name} peaks at {mean}. From the 5th to the 95th percentile of paths, the peak is "
+            f"{span(size['q05'], size['q95'])} and comes at "
             f"{self._when(time['q05'], time['q95'])}. "
+        ) + "Some paths have hardly any outbreak, so a mean may describe no typical path. " * bool(
+            size["q05"] < size["q95"] / 20
         )
 
     def _when(self, *times: float) -> str:
-        unit = f" {self.settings['time_unit']}".rstrip()
+        unit = series.time_unit_of(self.settings)
         text = f"t = {' to '.join(map(self._time, times))}{unit}"
         if (dates := series.calendar_of(self.settings).dates(np.array(times))) is None:
             return text
@@ -99,7 +109,7 @@ class Outcomes:
                     name,
                     self._mean(size),
                     span(size["q05"], size["q95"]),
-                    with_error(time["mean"], time["mean_se"], self._time),
+                    with_error(time["mean"], time["mean_se"], self._time).replace(",", ""),
                     f"{self._time(time['q05'])} to {self._time(time['q95'])}",
                 )
                 for (name, size), (_, time) in zip(sizes.iterrows(), times.iterrows(), strict=True)
@@ -114,14 +124,16 @@ class Outcomes:
         )
         if self.unseen:
             of_peaks += (
-                f" Those of {listing(self.unseen)} may be off, since they fall between such times: "
-                "use a smaller save_at."
+                f" Those of {listing(self.unseen)} may be off, since they may fall before or "
+                "between such times: see save_at."
             )
         final = self.table("final size").rename(columns={"mean": "mean final size"})
         how = f"{series.run_headline(self.settings)} {step_error_sentence(self.diagnostics)}"
         return [
             Section("Peaks", [of_peaks], table=peaks if len(peaks) else None, brief=True),
-            Section("Final sizes: the values at the end", table=final, brief=True),
+            Section(
+                f"Final sizes: the values at {self._when(self.times[1])}", table=final, brief=True
+            ),
             *remarks("Notes", self.diagnostics["notes"]),
             Section("How it was run", [how], brief=True),
         ]

@@ -176,6 +176,12 @@ class SavedPaths(Questions):
 
     def _peak_doubt(self, state: Selection, total: Array) -> str:
         """From the series as (times, paths)."""
+        begun = self.settings.get("t_start", 0.0)
+        if self.t[0] - begun > DEFAULT_ERROR * (self.t[-1] - begun):
+            return (
+                f"Nothing is saved before t = {self.t[0]:.10g}, so an earlier peak of "
+                f"{series.title(state)} would be missed. Save earlier times, or use summarize."
+            )
         mean = np.nan_to_num(total.mean(axis=1, keepdims=True))
         miss, top = missed_peak(self.t, mean)[0], np.abs(mean).max()
         if not miss > self._accepted * top:

@@ -2,7 +2,7 @@
 
 import functools
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -56,6 +56,23 @@ def shown_names(labels: Sequence[str]) -> dict[str, str]:
         if len(places) > 1:
             shown[f"Σ {name}"] = name
     return shown
+
+
+def infectious(names: Iterable[str]) -> list[str]:
+    """Those that are named as the infected usually are: I, I2, Ih, I_child, Σ I or infected."""
+    return [name for name in names if re.match(r"(Σ )?(I[a-z]?([_\d].*)?$|[Ii]nfect)", name)]
+
+
+def most_changed(changes: Mapping[str, float]) -> str:
+    """The state for a headline: I, or else the infected one, or any, whose peak changes most."""
+    if "I" in changes:
+        return "I"
+    return max(infectious(changes) or changes, key=lambda name: np.nan_to_num(changes[name]))
+
+
+def time_unit_of(settings: Mapping[str, Any]) -> str:
+    """With the space before it. A dated model counts days unless it says otherwise."""
+    return f" {settings['time_unit'] or 'days' * bool(settings.get('origin'))}".rstrip()
 
 
 def figure_section(labels: Sequence[str], draw: Callable[[str], Any]) -> Section:

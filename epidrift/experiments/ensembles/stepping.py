@@ -211,8 +211,8 @@ def _chosen(search: "_Search", asked: Stepping, first: Bias, automatic: bool) ->
             else:
                 found, bias = search.refined(better, its_bias, (asked, first))
     note = (
-        f"To meet error={error:g}, the usual dt={search.step(asked):.4g} with {asked.solver.name} "
-        f"was not used, since with it {_described(first)}."
+        f"To meet error={error:g}, the default, {asked.solver.name} with "
+        f"dt={search.step(asked):.4g}, was replaced, since with it {_described(first)}."
     ) * (found is not asked)
     if bias.low > error:
         doubt = (

@@ -14,7 +14,7 @@ from epidrift.models.formulas.layout import Array
 from epidrift.models.model import Model
 
 _LONGER = 1.5
-_FEWEST_RISES = 4
+_FEWEST_RISES, _FEWEST_COUNTS = 4, 10
 _FEWEST_ROWS = 9  # A shorter table is a ramp, whose ends are meant to hold.
 
 
@@ -35,6 +35,7 @@ def of_observations(model: Model, record: ObservedData, measured: Measured) -> I
             yield from _of_first_window(record, name, times - opens)
         else:
             yield from _of_spans(name, rows, times, opens)
+            yield from _of_gaps(name, record.values[rows, column], times, opens)
         # Someone who has given a span has thought about it, and early growth rises too.
         # A span for each row comes of differencing already.
         differenced = isinstance(law.over, str) and law.over != LAST_REPORT
@@ -88,12 +89,26 @@ def _of_first_window(record: ObservedData, name: object, spans: Array) -> Iterat
         return
     first, others = spans[0], usual(spans[1:])
     if first > _LONGER * others or _LONGER * first < spans[1:].min():
+        even = np.mean(spans[1:] > _LONGER * others) < 0.05
         yield (
             f"The first value of {name!r} counts from the model's start, "
             f"{record.clock.name(record.t_start)}, over a span of {first:.6g}, and the others over "
-            f"about {others:.6g}. If it covers as much as they do, pass over={others:.6g}, or make "
-            "it NaN."
+            f"about {others:.6g}. If it covers as much as they do, "
+            f"{f'pass over={others:.6g}, or ' * bool(even)}make it NaN."
         )
+
+
+def _of_gaps(name: object, values: Array, times: Array, opens: Array) -> Iterator[str]:
+    """As when Monday's count holds the weekend's."""
+    stretch, around = np.diff(times)[:-1] / (times - opens)[1:-1], (values[:-2] + values[2:]) / 2
+    after = (stretch > _LONGER) & (around >= _FEWEST_COUNTS)
+    if 2 <= after.sum() < len(after) / 2:
+        excess = np.median(values[1:-1][after] / around[after])
+        if excess > (1 + np.median(stretch[after])) / 2:
+            yield (
+                f"After a gap, the values of {name!r} are about {excess:.2g} times those around "
+                f"them, so they seem to cover the gap too. If they do, pass over={LAST_REPORT!r}."
+            )
 
 
 def _of_spans(name: object, rows: Array, times: Array, opens: Array) -> Iterator[str]:

@@ -33,6 +33,8 @@ from epidrift.experiments.settings import choose_seed, require_memory, step_coun
 from epidrift.models.formulas.layout import Array
 from epidrift.progress import announced, gathered
 
+_BASELINE = "last value"
+
 
 class Paths(NamedTuple):
     """Reports as (times, columns, paths), the states likewise, and the effective draws."""
@@ -114,13 +116,19 @@ def forecast(
 
 def _facts(state_space: StateSpaceModel, record: ObservedData, ahead: Paths) -> dict[str, str]:
     facts = {"Paths": f"{ahead.reports[0, 0].size:,}"}
+    known, unit = (
+        len(state_space.record.times),
+        record.time_unit or "days" * bool(record.clock.origin),
+    )
     if state_space.unknowns:
         facts["Effective draws of the parameters"] = f"{ahead.draws:.0f}"
     for column, (name, law) in enumerate(record.observe.items()):
-        if law.over is not None and (span := record.times[-1] - record.opens[-1, column]) > 0:
-            facts[f"{name} is the increase over"] = f"{span:.6g}"
-        if record.has_trials(column):
-            facts[f"Trials of {name} at the end"] = f"{record.trials[-1, column]:,.0f}"
+        spans = (record.times - record.opens[:, column])[known:]
+        if law.over is not None and (spans := spans[spans > 0]).size:
+            ends = dict.fromkeys(f"{end:.6g}" for end in (spans.min(), spans.max()))
+            facts[f"{name} is the increase over"] = f"{' to '.join(ends)} {unit}".strip()
+        if (trials := record.trials[:, column][~np.isnan(record.trials[:, column])]).size:
+            facts[f"Trials of {name} at the end"] = f"{trials[-1]:,.0f}"
     return facts
 
 
@@ -181,25 +189,32 @@ def rivals(
     record: ObservedData, known: int, column: int, reports: Array, generator: np.random.Generator
 ) -> dict[str, Array]:
     """Paths of one column after the known rows: the model's, and the baseline's if it has any."""
-    found, past = {"model": reports[:, column]}, record.values[:known, column]
-    if not np.isnan(past).all():
+    found, (levels, sizes) = {"model": reports[:, column]}, _levels(record, known, column)
+    if not np.isnan(levels).all():
         # Steps are taken from one report to the next, as they were in the past.
         seen = ~np.isnan(record.values[known : known + len(reports), column])
         times, walks = record.times[known:][: len(seen)], np.full(found["model"].shape, np.nan)
-        # A count over three days is no forecast of one over a day.
-        spans = record.times - record.opens[:, column]
-        lengths = np.nan_to_num(spans / usual(spans[:known][~np.isnan(spans[:known])]), nan=1)
-        with np.errstate(invalid="ignore"):
-            levels = past / lengths[:known]
         drawn = last_value_paths(
             record.times[:known], levels, times[seen], walks[0].size, generator
         )
-        drawn *= lengths[known:][: len(seen)][seen, None]
-        walks[seen] = drawn.reshape(-1, *walks.shape[1:])
+        drawn = drawn.clip(max=1) if record.has_trials(column) else drawn
+        walks[seen] = (drawn * sizes[: len(seen)][seen, None]).reshape(-1, *walks.shape[1:])
         law = list(record.observe.values())[column]
-        counts = law.counts or (law.is_increase and np.nanmin(past) >= 0)
-        found["last value"] = walks.clip(0) if counts else walks
+        counts = law.counts or (law.is_increase and np.nanmin(levels) >= 0)
+        found[_BASELINE] = walks.clip(0) if counts else walks
     return found
+
+
+def _levels(record: ObservedData, known: int, column: int) -> tuple[Array, Array]:
+    """The known values for a usual span, or for one trial, and the size of each later row.
+
+    A count over three days is no forecast of one over a day, nor are 900 tests one of 400.
+    """
+    spans = record.times - record.opens[:, column]
+    sizes = np.nan_to_num(spans / usual(spans[:known][~np.isnan(spans[:known])]), nan=1)
+    sizes = record.trials[:, column] if record.has_trials(column) else sizes
+    with np.errstate(invalid="ignore"):
+        return record.values[:known, column] / sizes[:known], sizes[known:]
 
 
 def _score_table(
@@ -212,7 +227,13 @@ def _score_table(
         truth = record.values[known:, column][seen]
         for rival, paths in rivals(record, known, column, reports, generator).items():
             pooled = scores(paths[seen].reshape(len(truth), -1), truth)
-            error = block_error([scores(each, truth)["wis"] for each in paths[seen].swapaxes(0, 1)])
+            blocks = pd.DataFrame(scores(each, truth) for each in paths[seen].swapaxes(0, 1))
+            wis_se, median_error_se = map(block_error, blocks[["wis", "median_error"]].to_numpy().T)
+            if rival == _BASELINE:  # Its median is known, and few past changes leave a gap there.
+                levels, sizes = _levels(record, known, column)
+                misses = truth - levels[~np.isnan(levels)][-1] * sizes[seen]
+                pooled["median_error"], median_error_se = float(np.abs(misses).mean()), 0.0
             heading = {"series": name, "forecast": rival, "values": len(truth)}
-            rows.append(heading | {"wis": pooled["wis"], "wis_se": error} | pooled)
+            heading |= {"wis": pooled["wis"], "wis_se": wis_se}
+            rows.append(heading | pooled | {"median_error_se": median_error_se})
     return pd.DataFrame(rows) if rows else None

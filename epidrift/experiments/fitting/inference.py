@@ -166,7 +166,13 @@ class Inference(Result):
             table.insert(place, name, [record.clock.name(pick(t)) if t.size else "" for t in seen])
         table = table.assign(sum=[f"{total:,.12g}" for total in table["sum"]])
         table = table if table["increase_over"].any() else table.drop(columns="increase_over")
-        return Section("The data", table=readable(table), facts=self._time_facts(), brief=True)
+        return Section(
+            "The data",
+            record.file_notes,
+            table=readable(table),
+            facts=self._time_facts(),
+            brief=True,
+        )
 
     def _health_figures(self) -> list[Callable[[], "Axes"]]:
         """A model without noise has no particles to lose."""

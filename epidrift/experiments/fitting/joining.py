@@ -58,5 +58,5 @@ def join(
     }
     options |= {"solver": solver if state_space.solver.whole else None}
     options |= {"origin": record.clock.origin and record.clock.name(0)}
-    doubts = list(of_observations(model, everything, measured))
+    doubts = [*everything.doubts, *of_observations(model, everything, measured)]
     return Joined(state_space, unknowns, everything, doubts, options)

@@ -84,6 +84,8 @@ class ObservedData:
         opens: When the window of an increase opens. It is NaN where there is none.
         trials: Of a binomial observation, where the data or a number give them.
         t_start, time_unit: The model's.
+        doubts: Whether the data are on the model's clock.
+        file_notes: What `read_cases` said of the file.
     """
 
     observe: Mapping[Any, Observation]
@@ -94,14 +96,20 @@ class ObservedData:
     trials: Array
     t_start: float
     time_unit: str
+    doubts: tuple[str, ...] = ()
+    file_notes: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, data: object, observe: object, origin: object, model: Model) -> Self:
         observations = require_observations(observe)
         frame = numeric_columns("data", data, list(observations))
         table = cast(pd.DataFrame, data)
-        counts_increases = any(each.is_increase for each in observations.values())
-        for doubt in time_doubts(table, model, counts_increases):
+        # A span for each row comes of differencing totals, whose dates are right.
+        counts_increases = any(
+            each.is_increase and not (isinstance(each.over, str) and each.over in table.columns)
+            for each in observations.values()
+        )
+        for doubt in (doubts := tuple(time_doubts(table, model, counts_increases))):
             warn(doubt, DataWarning)
         clock = Clock.of(frame.index, origin, model)
         times, values = clock.times(frame.index), frame.to_numpy()
@@ -120,6 +128,8 @@ class ObservedData:
             np.array(trials).T,
             model.t_start,
             model.time_unit,
+            doubts,
+            tuple(map(str, notes)) if isinstance(notes := table.attrs.get("notes"), list) else (),
         )
         record._check_values()
         record._check_start(dated=model.origin is not None)
@@ -173,11 +183,25 @@ class ObservedData:
         monthly = self._frequency or month_in(self.time_unit) < 1.2 * self.spacing
         return (0.1 if monthly else 1e-6) * self.spacing
 
+    @property
+    def _rhythm(self) -> tuple[float, float]:
+        """A row and the spacing from it. Surveys between weekly reports leave those as they are."""
+        main = self.times[~np.isnan(self.values[:, np.isnan(self.values).sum(axis=0).argmin()])]
+        spacing = usual(np.diff(main))
+        beats = np.diff(main) / spacing
+        uneven = len(main) > 2 and np.ptp(np.diff(self.times)) > 0.1 * self.spacing
+        if uneven and np.allclose(beats, beats.round()):
+            return float(main[-1]), spacing
+        return float(self.times[-1]), self.spacing
+
     def later_times(self, end: float) -> Array:
         """After the last row and at the same rhythm, as far as a time or just past it."""
         last, count = self.times[-1], max(math.ceil((end - self.times[-1]) / self.spacing), 1)
         if not self._frequency:
-            return last + self.spacing * np.arange(1, count + 1)
+            anchor, spacing = self._rhythm
+            times = anchor + spacing * np.arange(1, (max(end, last) - anchor) // spacing + 3)
+            times = times[times > last + 1e-6 * spacing]
+            return times[: times.searchsorted(end) + 1]
         first = self.clock.index([last])[0]
         times = self.clock.times(pd.date_range(first, periods=2 * count + 2, freq=self._frequency))
         return times[1 : max(int(times.searchsorted(end)), 1) + 1]

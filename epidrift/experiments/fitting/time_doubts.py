@@ -18,12 +18,24 @@ def time_doubts(data: pd.DataFrame, model: Model, counts_increases: bool) -> Ite
         yield from _of_row_numbers(data)
         yield from _of_unit(index, model)
     elif isinstance(index, pd.DatetimeIndex) and counts_increases:
-        first_day = _FIRST_DAY_OF_WEEK.get(data.attrs.get("weeks", ""))
+        first_day = _FIRST_DAY_OF_WEEK.get(
+            data.attrs.get("weeks", ""), data.attrs.get("week_begins")
+        )
         if (index.day_of_week == first_day).all():
             yield (
                 "Each week is dated by its first day, but an increase counts up to its date. To "
                 "date the weeks by their last days, pass data.shift(6, freq='D')."
             )
+        elif len(index) > 2 and index.is_month_start.all() and _is_monthly(index):
+            yield (
+                "Each month is dated by its first day, but an increase counts up to its date. If "
+                "a value is the count of the month that begins then, date it by the last day: "
+                "pass data.set_axis(data.index + pd.offsets.MonthEnd())."
+            )
+
+
+def _is_monthly(index: pd.DatetimeIndex) -> bool:
+    return bool(index.sort_values().to_series().diff().min() <= pd.Timedelta(days=31))
 
 
 def _of_row_numbers(data: pd.DataFrame) -> Iterator[str]:

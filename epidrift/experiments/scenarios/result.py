@@ -12,7 +12,8 @@ import pandas as pd
 from epidrift.errors import EpidriftError, listing, warn
 from epidrift.experiments.ensembles import series
 from epidrift.experiments.ensembles.doubts import step_error_sentence
-from epidrift.experiments.ensembles.ensemble import Ensemble
+from epidrift.experiments.ensembles.ensemble import FEWEST_TIMES, Ensemble
+from epidrift.experiments.ensembles.outcomes import LEVEL
 from epidrift.experiments.ensembles.questions import QUESTIONS
 from epidrift.experiments.ensembles.statistics import describe_rows
 from epidrift.experiments.result import Result, model_section
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_PANELS = 8
+_OVER = 0.1  # An outbreak counts as over below this share of its peak.
 
 
 class Scenarios(Result):
@@ -73,8 +75,9 @@ class Scenarios(Result):
     @property
     def _doubt(self) -> str:
         return (
-            f"The saved times are too far apart to show the peak of {listing(self._unseen)}, so "
-            "its peaks and averages may be off. Give scenarios a smaller save_at."
+            "The saved times begin too late or are too far apart to show the peak of "
+            f"{listing(self._unseen)}, so its peaks and averages may be off. Give scenarios a "
+            "smaller save_at, from the start."
         ) * bool(self._unseen)
 
     @property
@@ -87,7 +90,7 @@ class Scenarios(Result):
         ]
 
     def plot(self, state: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
-        """A state, an output or an array's total in every scenario. By default I, or the first."""
+        """A state, an output or an array's total in every scenario. By default the infected."""
         from epidrift.reports import canvas, ensembles
 
         state = self._main if state is None else state
@@ -107,35 +110,56 @@ class Scenarios(Result):
         assert ax is not None
         return ax
 
-    @property
+    @functools.cached_property
     def _main(self) -> str:
-        return "I" if "I" in self._shared else self._whole[0]
+        peaks = self._rows("peak size")
+        changes = peaks["mean"].abs() / peaks[["baseline", "value"]].abs().max(axis=1)
+        return series.most_changed(changes.groupby("state", sort=False).max().to_dict())
+
+    def _rows(self, question: str) -> pd.DataFrame:
+        table = self.table[self.table["state"].isin(self._whole)]
+        return table[table["question"] == question].set_index(["scenario", "state"])
 
     def _headline(self) -> str:
-        rows = self.table.set_index(["scenario", "state", "question"])
-        first, *others = self.runs
-        unit, main = f" {self.settings['time_unit']}".rstrip(), self._main
-        finals = self.table[self.table["question"] == "final size"].set_index("state")
-        # What counts up, as cases or R do, ends at its peak.
-        peaks = self.table[self.table["question"] == "peak size"].set_index("state")
+        peaks, times, finals = map(self._rows, ("peak size", "peak time", "final size"))
+        (first, *others), main = self.runs, self._main
+        # What counts up, as cases or R do, ends near its highest.
         counters = finals[(finals["baseline"] > 0.95 * peaks["baseline"]) & (finals["mean"] != 0)]
-        counters = counters[counters.index.isin(self._whole)]
+        start = self._models[first].initial
+        risen = counters["baseline"] > [np.sum(start.get(name, 0)) for _, name in counters.index]
+        counters = counters[risen]
+        counter = counters["mean"].abs().idxmax()[1] if len(counters) else main
+        left = {first: finals.loc[(others[0], main), "baseline"]} | {
+            name: finals.loc[(name, main), "value"] for name in others
+        }
+        highest = {first: peaks.loc[(others[0], main), "baseline"]} | {
+            name: peaks.loc[(name, main), "value"] for name in others
+        }
+        rising = [name for name in left if left[name] > (1 - LEVEL) * highest[name]]
+        seen = main not in self._unseen and len(self.runs[first].t) >= FEWEST_TIMES
 
-        def change(name: str, state: str, question: str) -> str:
-            row = rows.loc[(name, state, question)]
+        def change(rows: pd.DataFrame, name: str, state: str) -> str:
+            row = rows.loc[(name, state)]
             return "+" * bool(row["mean"] > 0) + with_error(row["mean"], row["mean_se"])
 
         def effect(name: str) -> str:
-            text = (
-                f"{name} changes the peak of {main} by {change(name, main, 'peak size')} and its "
-                f"time by {change(name, main, 'peak time')}{unit}"
+            final = f"the final {counter} by {change(finals, name, counter)}"
+            if not seen or first in rising or name in rising:
+                return f"{name} changes {final}"
+            return (
+                f"{name} changes the peak of {main} by {change(peaks, name, main)}, its time by "
+                f"{change(times, name, main)}{series.time_unit_of(self.settings)}, and {final}"
             )
-            if len(counters):
-                counter = str(counters["mean"].abs().idxmax())
-                text += f", and the final {counter} by {change(name, counter, 'final size')}"
-            return text
 
-        return f"Compared with {first}, {'; '.join(map(effect, others[:4]))}."
+        text = f"Compared with {first}, {'; '.join(map(effect, others[:4]))}."
+        if not seen:
+            return f"{text} The saved times may miss the peak of {main}."
+        if going := [name for name in left if left[name] > _OVER * highest[name]]:
+            text += (
+                f" At the end, {main} is still at {'its highest' if rising else 'a high level'} in "
+                f"{listing(rising or going)}, so a longer run may give other differences."
+            )
+        return text
 
     def _page(self) -> Page:
         first = next(iter(self.runs.values()))

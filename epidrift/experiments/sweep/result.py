@@ -7,15 +7,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from epidrift.errors import listing, unknown
+from epidrift.errors import listing, plural, unknown
 from epidrift.experiments.ensembles import series
 from epidrift.experiments.ensembles.doubts import step_error_sentence
+from epidrift.experiments.ensembles.outcomes import LEVEL
 from epidrift.experiments.ensembles.questions import QUESTIONS
 from epidrift.experiments.result import Result, model_section
 from epidrift.experiments.sweep.points import Points
 from epidrift.models.model import Model
 from epidrift.reports.page import Page, Section
-from epidrift.reports.tables import readable, with_error
+from epidrift.reports.tables import cell, readable, with_error
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -120,7 +121,9 @@ class Sweep(Result):
     def _main_state(self) -> str:
         if infected := self.settings["infected"]:
             return infected if isinstance(infected, str) else infected[-1]
-        return "I" if "I" in self._model.initial else next(iter(self._model.initial))
+        peaks = self.table[self.table["question"] == "peak size"].groupby("state")["mean"]
+        changes = (peaks.max() - peaks.min()) / peaks.max().abs()
+        return series.most_changed({name: changes[name] for name in self._model.initial})
 
     def _rows(self, state: str, question: str) -> pd.DataFrame:
         table = self.table
@@ -144,10 +147,24 @@ class Sweep(Result):
                     f"({listing((f'{name} = {row[name]:.6g}' for name in self._axes), 3)})"
                     for row in ends
                 )
-                sentences.append(f"The mean {question} of {state} runs from {low} to {high}.")
+                flat = np.isclose(rows["mean"].min(), rows["mean"].max(), 1e-6, 0)
+                reach = (
+                    f"is {cell(rows['mean'].max())} throughout"
+                    if flat
+                    else f"runs from {low} to {high}"
+                )
+                sentences.append(f"The mean {question} of {state} {reach}.")
+        peaks, finals = (self._rows(state, each)["mean"].to_numpy() for each in _MAIN_QUESTIONS)
+        if rising := int(((finals > (1 - LEVEL) * peaks) & (peaks > 0)).sum()):
+            sentences.append(
+                f"At {plural(rising, 'point')}, {state} is still at its highest at the end, so "
+                "that peak is only its last value."
+            )
         rows = self._rows(state, QUESTIONS[0])
         swept = listing(names) if names[2:] else " and ".join(names)
-        sentences.insert(0, f"{len(rows):,} values of {swept}.")
+        sentences.insert(
+            0, f"{plural(len(rows), 'combination' if names[1:] else 'value')} of {swept}."
+        )
         if self.settings["infected"]:
             counts = rows["verdict"].value_counts().items()
             sentences.append(f"Verdicts: {', '.join(f'{n:,} × {name}' for name, n in counts)}.")

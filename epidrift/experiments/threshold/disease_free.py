@@ -130,11 +130,17 @@ class DiseaseFree:
         return self._rested(regime, flow, start, moving, 1e-14)
 
     def _rested(
-        self, regime: Regime, flow: Flow, start: Array, moving: list[int], tolerance: float
+        self,
+        regime: Regime,
+        flow: Flow,
+        start: Array,
+        moving: list[int],
+        tolerance: float,
+        periodic: bool = False,
     ) -> Regime:
         x = self._shares(regime, flow, start, moving, tolerance)
         if x is None:
-            x = rest(flow, start, moving, self._others, tolerance)
+            x = rest(flow, start, moving, self._others, tolerance, periodic)
         else:
             regime = replace(regime, shares=not _balanced(flow, x, moving, regime))
         # In a population that dwindles to nothing, S / N has a limit that its end does not show.
@@ -193,7 +199,7 @@ class DiseaseFree:
             jacobian[np.abs(jacobian) < 1e-7 * np.eye(size)] = 0
             return changes[:, 0], jacobian
 
-        found = self._rested(regime, flow, regime.start, linear.background, 1e-11)
+        found = self._rested(regime, flow, regime.start, linear.background, 1e-11, periodic=True)
         return replace(found, x=self.path(found.start, grid)[0]) if found.settled else found
 
 

@@ -27,6 +27,8 @@ from epidrift.reports.tables import cell, with_error
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_PROCESSES = {"jumps": "whole individuals", "diffusion": "diffusion approximation"}
+
 
 @dataclass(frozen=True)
 class AtStart:
@@ -182,7 +184,7 @@ class Threshold(Result):
         for process, chance in self.minor_outbreak.items():
             error = self.minor_outbreak_se[process]
             written = with_error(chance, error) if error else cell(chance)
-            facts[f"Probability of a minor outbreak ({process})"] = written
+            facts[f"Probability of a minor outbreak ({_PROCESSES[process]})"] = written
         return facts
 
     def _written(self, state: Mapping[str, float]) -> str:
@@ -243,9 +245,10 @@ class Threshold(Result):
             self._reproduction("threshold", self._model, self._options),
         ]
         tone: Tone = "unsure" if self.verdict == "inconclusive" else "plain"
-        return Page(
-            f"Threshold of {self._model.name}", wording.headline(self._findings), sections, tone
-        )
+        headline, begun = wording.headline(self._findings), self._model.t_start
+        if begun and "t = " in headline:
+            headline += f" Such times are counted from the start, which is {begun:.10g}."
+        return Page(f"Threshold of {self._model.name}", headline, sections, tone)
 
     def _data(self) -> dict[str, Any]:
         names: tuple[str, ...] = (

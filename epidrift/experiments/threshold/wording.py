@@ -106,7 +106,7 @@ def _when(found: Findings) -> str:
     aside = abs(late.rate - quiet) > _NOTABLE * abs(late.rate - early.rate) + 3 * late.error
     return (
         f" {'Without noise on the uninfected states, the' if aside else 'The'} change "
-        f"{'is half made' if level else 'comes'} at about t = {t:.4g}{unit}."
+        f"{'is halfway done' if level else 'comes'} at about t = {t:.4g}{unit}."
     )
 
 
@@ -222,8 +222,8 @@ def _states(found: Findings) -> list[str]:
         )
     elif infection.linear.background and len(found.free.totals(regime)) > bool(regime.environment):
         said.append(
-            "There are many disease-free states, and the start picks this one. The infected are "
-            "counted among the states that new infections come from."
+            "There are many disease-free states, and the start picks this one. To find it, the "
+            "first cases are put back among those who can be infected."
         )
     if (imported := infection.inflow(infection.forcing.times)).any():
         names = infection.names(np.array(infection.infected)[imported.any(axis=0)])

@@ -6,7 +6,7 @@ SymPy's printers first rearrange a formula: √(βSI/763) becomes √763 √(βS
 
 import math
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from fractions import Fraction
 from typing import ClassVar, NamedTuple
 
@@ -15,6 +15,7 @@ from sympy import Expr, S
 
 from epidrift.models.formulas.functions import (
     Comparison,
+    Equal,
     Floor,
     Less,
     PositivePower,
@@ -63,6 +64,15 @@ class Text:
         return product.negative, self._product(product, _PRODUCT)
 
     def condition(self, formula: Expr) -> str:
+        if joined := _joined_conditions(formula):
+            word, parts = joined
+            written = [
+                self.brackets.format(self.condition(each))
+                if _joined_conditions(each)
+                else self.condition(each)
+                for each in parts
+            ]
+            return self._plain(f" {word} ").join(written)
         if not isinstance(formula, Comparison):
             return self.write(formula)
         exchanged = bool(formula.args[0].is_number)
@@ -120,7 +130,7 @@ class Text:
     def _function(self, part: Expr) -> tuple[str, int]:
         if isinstance(part, Numbers):
             return self._plain(str(part)), _ATOM
-        if isinstance(part, Comparison):
+        if _is_condition(part):
             return self.indicator.format(self.condition(part)), _ATOM
         given = [self.write(each) for each in part.args]
         if isinstance(part, Where):
@@ -153,7 +163,9 @@ class Latex(Text):
         if len(factors) < 2:
             return super()._factors(factors, least)
         written = [self.write(each, _PRODUCT) for each in factors]
-        marks = (r" \cdot " if each[0].isdigit() else self.times for each in written[1:])
+        marks = (
+            r" \cdot " if each.lstrip("{")[0].isdigit() else self.times for each in written[1:]
+        )
         return written[0] + "".join(map(str.__add__, marks, written[1:]))
 
     def _quotient(self, above: list[Expr], below: list[Expr]) -> str:
@@ -173,6 +185,26 @@ class Latex(Text):
 
     def _plain(self, text: str) -> str:
         return rf"\text{{{text}}}"
+
+
+def _joined_conditions(part: Expr) -> tuple[str, Sequence[Expr]] | None:
+    """`a & b` is traced as a product, and `a | b` as where(a, 1, b)."""
+    if part.is_Mul or isinstance(part, Times):
+        return ("and", part.args) if all(map(_is_condition, part.args)) else None
+    if isinstance(part, Where) and part.args[1] == 1 and all(map(_is_condition, part.args[::2])):
+        return "or", part.args[::2]
+    return None
+
+
+def _is_condition(part: Expr) -> bool:
+    return isinstance(part, Comparison) or _joined_conditions(part) is not None
+
+
+def without_nan_tests(formula: Expr) -> Expr:
+    """x == x tells the solvers whether x is NaN, and would only puzzle a reader."""
+    return rewriting(
+        lambda part: S.One if isinstance(part, Equal) and part.args[0] == part.args[1] else None
+    )(formula)
 
 
 def _terms(part: Expr) -> list[tuple[bool, Expr]]:

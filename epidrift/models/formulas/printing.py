@@ -18,7 +18,13 @@ from epidrift.models.formulas.indexing import Indexer
 from epidrift.models.formulas.layout import Layout
 from epidrift.models.formulas.likeness import likeness_in
 from epidrift.models.formulas.literal import Plus, Times
-from epidrift.models.formulas.notation import Latex, Text, untruncated, with_powers_joined
+from epidrift.models.formulas.notation import (
+    Latex,
+    Text,
+    untruncated,
+    with_powers_joined,
+    without_nan_tests,
+)
 from epidrift.models.formulas.sums import SHORTEST, Dot, total
 from epidrift.models.formulas.symbols import symbol
 from epidrift.models.formulas.tables import Indexed
@@ -110,7 +116,7 @@ class Writer:
         return Latex(spelt) if latex else Text(spelt)
 
     def formula(self, indexed: Expr) -> str:
-        return self.notation(indexed).write(indexed)
+        return self.notation(indexed).write(without_nan_tests(indexed))
 
     def assignments(self, layout: Layout, formulas: Mapping[int, Expr]) -> list[tuple[str, str]]:
         """Labels with their formulas."""
@@ -193,7 +199,7 @@ class Writer:
         return f"{d}{latex_name(label) if latex else label} = {right or 0}"
 
     def _signed(self, coefficient: Expr, differential: str) -> str:
-        if coefficient == 0:
+        if (coefficient := without_nan_tests(coefficient)) == 0:
             return ""
         negative, written = self.notation(coefficient).signed(coefficient)
         return f" {'-' if negative else '+'} {written}{differential}"

@@ -19,6 +19,8 @@ from epidrift.models.tracing.matrices import is_sparse
 from epidrift.models.tracing.traced import Traced
 from epidrift.models.tracing.unwritten import Matrix, Table
 
+_LONGEST_SEARCHED = 256  # entries of a dict or a list, for the arrays and helpers in it
+
 
 def _traced_constructor(make: Callable[..., Any]) -> Callable[..., Any]:
     return lambda *given, **named: Traced(make(*given, **named))
@@ -54,6 +56,16 @@ class _TracingNumPy:
         return _REPLACEMENTS.get(name) or getattr(np, name)
 
 
+def _is_traceable(value: Any) -> bool:
+    return type(value) in (np.ndarray, types.FunctionType)
+
+
+def _with_each(container: Any, change: Callable[[Any], Any]) -> Any:
+    if isinstance(container, dict):
+        return {key: change(each) for key, each in container.items()}
+    return type(container)(map(change, container))
+
+
 def with_traced_arrays(function: Any, kinds: str) -> Callable[..., Any]:
     """The copy, for arrays of some kinds. Helpers from its module or closure are copied too."""
     if isinstance(function, functools.partial):
@@ -75,6 +87,8 @@ def with_traced_arrays(function: Any, kinds: str) -> Callable[..., Any]:
             return _as_table(value, kinds)
         if is_sparse(value):
             return Matrix.of_scipy(value)
+        if type(value) in (dict, list, tuple) and len(value) <= _LONGEST_SEARCHED:
+            return _with_each(value, lambda each: copied(each) if _is_traceable(each) else each)
         is_own = isinstance(value, types.FunctionType) and value.__globals__ is function.__globals__
         if is_own and id(value) not in copies:
             cells = tuple(types.CellType() for _ in value.__closure__ or ())

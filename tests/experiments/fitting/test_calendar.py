@@ -1,0 +1,93 @@
+"""Counts that are dated by the start of their period, that cover gaps, or that are surveys."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from experiments.fitting.known_answers import LINE
+
+import epidrift as ed
+from epidrift import cli
+from epidrift.observe import Binomial, Poisson
+
+pytestmark = pytest.mark.filterwarnings("error::epidrift.SimulationWarning")
+TEN = LINE.with_parameters(rate=10)
+AS_IT_IS = {"estimate": {}, "seed": 1, "dt": 1}
+
+
+def test_months_that_are_dated_by_their_first_day_are_named(tmp_path, capsys):
+    path = tmp_path / "months.csv"
+    path.write_text("year,month,y\n2021,1,310\n2021,2,280\n2021,3,310\n2021,4,300\n")
+    data, observe = ed.read_cases(path), {"y": Poisson("X", over="last report")}
+    with pytest.warns(ed.DataWarning, match=r"data\.index \+ pd\.offsets\.MonthEnd"):
+        ed.log_likelihood(TEN, data, observe, origin="2020-12-01", dt=1)
+    moved = data.set_axis(data.index + pd.offsets.MonthEnd())
+    assert not ed.fit(TEN, moved, observe, origin="2020-12-31", **AS_IT_IS).notes
+
+    (tmp_path / "line.py").write_text(
+        "import epidrift as ed\n"
+        "model = ed.Model(lambda t, x, p: p.rate, initial={'X': 0}, parameters={'rate': 5})"
+    )
+    command = ["fit", str(tmp_path / "line.py"), str(path), "--observe", "y=poisson:X,increase"]
+    command += ["--estimate", "rate=1,99", "--starts", "1", "--dt", "1", "--origin"]
+    assert cli.main([*command, "2020-12-01"]) == 0
+    assert "--month-end" in capsys.readouterr().out
+    assert cli.main([*command, "2020-12-31", "--month-end", "--end", "2021-03-01"]) == 0
+    assert "2021-01-31 2021-03-31 3 900" in " ".join(capsys.readouterr().out.split())
+
+    for text in "date,y\n2021-01-05,1\n2021-01-06,2\n", "day,y\n1,1\n2,2\n":
+        path.write_text(text)
+        assert cli.main([*command[:-1], "--month-end"]) == 2
+        assert "--month-end needs" in capsys.readouterr().err
+
+
+@pytest.mark.filterwarnings("ignore::epidrift.DataWarning")
+def test_doubts_about_the_dates_and_the_file_reach_the_report(tmp_path):
+    path = tmp_path / "weeks.csv"
+    path.write_text("Week commencing,y\n2021-01-04,70\n2021-01-11,\n2021-01-18,68\n2021-01-25,71\n")
+    data, observe = ed.read_cases(path), {"y": Poisson("X", over=7)}
+    with pytest.warns(ed.SimulationWarning, match="dated by its first day"):
+        fit = ed.fit(TEN, data, observe, origin="2020-12-28", **AS_IT_IS)
+    page = fit.report(tmp_path / "fit.html").read_text("utf-8")
+    assert "dated by its first day" in page
+    assert "y is blank on" in page
+    assert not ed.fit(TEN, data.shift(6, freq="D"), observe, origin="2021-01-03", **AS_IT_IS).notes
+
+
+def test_mondays_that_hold_the_weekend_are_not_taken_for_one_day():
+    days = pd.bdate_range("2021-03-02", periods=20)
+    covering = pd.DataFrame({"y": np.where(days.day_of_week == 0, 30, 10)}, days)
+    problem = {
+        "model": TEN,
+        "dt": 1,
+        "origin": "2021-03-01",
+        "observe": {"y": Poisson("X", over=1)},
+    }
+    with pytest.warns(ed.SimulationWarning, match="about 3 times those around them"):
+        ed.log_likelihood(data=covering, **problem)
+    ed.log_likelihood(data=covering.assign(y=10), **problem)
+    problem |= {"origin": "2021-02-01", "observe": {"y": Poisson("X", over="last report")}}
+    with pytest.warns(ed.SimulationWarning, match="as much as they do, make it NaN"):
+        ed.log_likelihood(data=covering, **problem)
+
+
+def test_a_survey_is_forecast_by_its_proportion_and_leaves_the_weeks_as_they_are():
+    weeks = pd.DataFrame({"y": 70.0}, 7 * np.arange(1, 9))
+    surveys = pd.DataFrame({"positive": [480, 550, 200], "tested": [1000, 1000, 400]}, [10, 31, 59])
+    data = pd.concat([weeks, surveys]).sort_index()
+    observe = {"y": Poisson("X", over=7), "positive": Binomial(0.52, trials="tested")}
+    scores = ed.fit(TEN, data, observe, hold_out=14, **AS_IT_IS).forecast(paths=200).scores
+    baseline = scores.set_index(["series", "forecast"]).loc["positive", "last value"]
+    assert baseline["median_error"] == pytest.approx(0.55 * 400 - 200)
+    assert baseline["wis"] < 100  # The last count itself is off by 350.
+
+    ahead = ed.fit(TEN, data, observe, **AS_IT_IS).forecast(10, paths=200)
+    assert ahead.table.index.unique().tolist() == [63, 70]
+    assert "Trials of positive at the end: 400" in str(ahead)
+
+
+def test_a_selection_from_a_line_list_says_where_its_zeros_are_missing(tmp_path):
+    path = tmp_path / "list.csv"
+    path.write_text("date,outcome\n2021-01-01,well\n2021-01-03,died\n2021-01-09,well\n")
+    with pytest.warns(ed.DataWarning, match="whole list runs from 2021-01-01 to 2021-01-09"):
+        ed.read_cases(path, count="day", where={"outcome": "died"})
+    assert not ed.read_cases(path, count="day").attrs["notes"]
