@@ -83,4 +83,4 @@ def test_a_sweep_takes_any_names_or_a_table_of_points(tmp_path):
         )
         assert sorted(found.plot("X", along="size").lines[0].get_xdata()) == sorted(rows["size"])
     assert rows["k"].tolist() == [3, 0.5, 0.5, 1]
-    assert "values of k, size, Y, day" in listed.report(tmp_path / "sweep.html").read_text()
+    assert "combinations of k, size, Y, day" in listed.report(tmp_path / "sweep.html").read_text()

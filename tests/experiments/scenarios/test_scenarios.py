@@ -120,4 +120,4 @@ def test_the_command_line_has_scenarios_draws_points_resume_and_increase(
 def test_saved_times_that_miss_a_peak_are_warned_of():
     with pytest.warns(ed.SimulationWarning, match="too far apart to show the peak of I"):
         found = ed.scenarios({"a": sir(), "b": sir()}, paths=20, seed=1, save_at=8)
-    assert "b changes the peak of I by 0" in str(found)
+    assert "by 0. The saved times may miss the peak of I." in str(found)
