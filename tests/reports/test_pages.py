@@ -139,3 +139,29 @@ def test_tables_join_figures_to_their_errors_and_leave_users_names_alone():
     )
     shown = readable(frame, own=["r0", "r0_se"])
     assert shown.to_dict("records") == [{"r0": 2, "r0_se": 3, "mean": "1.234 ± 0.050", "5%": 1}]
+
+
+def test_a_second_wave_that_has_begun_is_named_and_a_counter_is_not_the_infected():
+    def model(reopening):
+        def drift(t, x, p):
+            growth = np.where((t > 10) & (t < p.reopening), -0.3, 0.3)
+            return {"infections": x.sick, "sick": growth * x.sick}
+
+        return ed.Model(
+            drift,
+            initial={"infections": 0, "sick": 1},
+            parameters={"reopening": reopening},
+            t_end=40,
+        )
+
+    assert f"sick peaks at {np.exp(3):.4g}, at t = 10. At the end" in words(ed.simulate(model(50)))
+    for verb in ed.simulate, ed.summarize:
+        assert "It is rising at the end" in words(verb(model(35)))
+    found = ed.scenarios({"shut": model(50), "open": model(35)}, paths=2)
+    assert "sick is still rising in open" in words(found)
+    assert "peak size of sick" in words(ed.sweep(model(50), {"reopening": [35, 50]}))
+
+
+def test_an_endemic_level_is_not_called_a_peak():
+    run = ed.simulate(ed.catalog["sir-vital"], t_end=60, paths=100, seed=1)
+    assert "I fluctuates, with no clear peak" in words(run)

@@ -361,7 +361,8 @@ class Ensemble(SavedPaths, Result):
         if len(self.t) < FEWEST_TIMES and "increase" not in self.settings:
             table, doubtful = table[table["question"] == "final size"], doubtful & False
         unseen = list(itertools.compress(shown, doubtful))
-        return Outcomes(table, (self.t[0], self.t[-1]), self.settings, self.diagnostics, unseen)
+        times, known = (self.t[0], self.t[-1]), (self.settings, self.diagnostics)
+        return Outcomes(table, times, *known, self._mean_curve, unseen)
 
     def _figure(self, name: str) -> "Axes":
         """A fan and, for a single series, a few of its paths."""

@@ -1,6 +1,6 @@
 """How a run's peaks and final sizes are told, whether its paths were kept or not."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +10,7 @@ import pandas as pd
 from epidrift.errors import listing
 from epidrift.experiments.ensembles import series
 from epidrift.experiments.ensembles.doubts import step_error_sentence
+from epidrift.models.formulas.layout import Array
 from epidrift.reports.page import Section, remarks
 from epidrift.reports.tables import readable, span, with_error
 
@@ -25,6 +26,7 @@ class Outcomes:
 
     Attributes:
         times: The first and the last that were seen.
+        mean_of: The saved times and the mean at them, of a state or an array.
         unseen: The states whose peaks may lie between the times that were seen.
     """
 
@@ -32,6 +34,7 @@ class Outcomes:
     times: tuple[float, float]
     settings: Mapping[str, Any]
     diagnostics: Mapping[str, Any]
+    mean_of: Callable[[str], tuple[Array, Array]]
     unseen: Sequence[str] = ()
 
     def rows(self, question: str) -> pd.DataFrame:
@@ -51,7 +54,7 @@ class Outcomes:
         doubt = " There are reasons for doubt: see the notes." * (
             series.tone(self.diagnostics) == "unsure"
         )
-        return f"{lead}{''.join(map(self._peak, self._leading(whole)))}{end}{doubt}"
+        return f"{lead}{''.join(map(self._course, self._leading(whole)))}{end}{doubt}"
 
     def _leading(self, names: Sequence[str]) -> list[str]:
         """The infected, or else the state that falls furthest from a peak within the run."""
@@ -63,6 +66,10 @@ class Outcomes:
         inner = [n for n in names if times.loc[n, "q05"] > self.times[0] and falls[n] > LEVEL]
         return sorted(inner, key=lambda name: -falls[name])[:1]
 
+    def _course(self, name: str) -> str:
+        again = name not in self.unseen and series.is_rising(*self.mean_of(name.removeprefix("Σ ")))
+        return self._peak(name) + "It is rising at the end, so a later peak may be higher. " * again
+
     def _peak(self, name: str) -> str:
         size, time, final = (self.rows(each).loc[name] for each in _TOLD)
         mean = self._mean(size) + " on average" * bool(size["sd"] > 0)
@@ -72,6 +79,9 @@ class Outcomes:
             return f"{name} has no peak in this run: it is at its highest at the end. "
         if not time["q95"] > self.times[0]:
             return f"{name} falls from the start. "
+        wandering = time["q95"] - time["q05"] > (self.times[1] - self.times[0]) / 2
+        if wandering and final["mean"] > size["mean"] / 2:
+            return f"{name} fluctuates, with no clear peak. Its highest value is {mean}. "
         if not size["sd"] > 0:
             return f"{name} peaks at {mean}, at {self._when(time['mean'])}. "
         return (

@@ -133,9 +133,14 @@ class SavedPaths(Questions):
             total, following = self._total(name).T, PathAnswers()
             following.add(self.t, total[:, None])
             answers.append(following.rows(lost))
-            doubts = (self._doubts(name, each, total[:, ~lost]) for each in QUESTIONS[:3])
+            finite = total[:, ~lost] if lost.any() else total
+            doubts = (self._doubts(name, each, finite) for each in ("peak size", "time average"))
             doubtful.append(any(map(any, doubts)))
         return np.stack(answers, axis=1), np.array(doubtful)
+
+    def _mean_curve(self, state: Selection) -> tuple[Array, Array]:
+        total, finite = self._total(state), ~np.isnan(self.values[:, -1, 0])
+        return self.t, total.sum(axis=0, where=finite[:, None]) / max(finite.sum(), 1)
 
     def _doubts(self, state: Selection, question: str | Level, total: Array) -> Iterator[str]:
         """Why an answer may be off, from the series as (times, paths)."""

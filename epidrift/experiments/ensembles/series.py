@@ -22,6 +22,8 @@ if TYPE_CHECKING:
 Selection = str | Sequence[str]
 MOST_SHOWN = 24
 """Components, in a table or a figure that is not asked for by name."""
+_INFECTED = re.compile(r"(Σ )?(I[a-z]?|[Ii]nfect(ed|ious|ives?)?)([_\d].*)?$")
+_COUNTER = re.compile(r"total|ever\b|cum|count", re.IGNORECASE)
 
 
 def components(states: Sequence[str], chosen: Selection) -> list[int]:
@@ -60,14 +62,24 @@ def shown_names(labels: Sequence[str]) -> dict[str, str]:
 
 def infectious(names: Iterable[str]) -> list[str]:
     """Those that are named as the infected usually are: I, I2, Ih, I_child, Σ I or infected."""
-    return [name for name in names if re.match(r"(Σ )?(I[a-z]?([_\d].*)?$|[Ii]nfect)", name)]
+    return [name for name in names if _INFECTED.match(name) and not _COUNTER.search(name)]
 
 
-def most_changed(changes: Mapping[str, float]) -> str:
-    """The state for a headline: I, or else the infected one, or any, whose peak changes most."""
+def most_changed(changes: Mapping[str, float], peaked: Iterable[str]) -> str:
+    """The state for a headline: I, or else the one whose peak changes most.
+
+    That is among the infected, or failing those, among the states that rise and fall in the run.
+    """
     if "I" in changes:
         return "I"
-    return max(infectious(changes) or changes, key=lambda name: np.nan_to_num(changes[name]))
+    among = infectious(changes) or [name for name in peaked if name in changes] or changes
+    return max(among, key=lambda name: np.nan_to_num(changes[name]))
+
+
+def is_rising(t: Array, mean: Array) -> bool:
+    """Whether a curve gains over 5% in the last twentieth of a run, as a second wave does."""
+    before = np.interp(t[-1] - (t[-1] - t[0]) / 20, t, mean)
+    return bool(mean[-1] > 1.05 * before > 0)
 
 
 def time_unit_of(settings: Mapping[str, Any]) -> str:

@@ -145,6 +145,10 @@ class Summary(Questions, Result):
         row = self._answers.loc[(state, question)]
         return Distribution.from_row(f"{state}, {question}", row, self.diagnostics)
 
+    def _mean_curve(self, state: str) -> tuple[Array, Array]:
+        means = self.table["mean"].to_numpy().reshape(len(self.t), -1)
+        return self.t, means[:, series.components(self._labels, state)].sum(axis=1)
+
     def _spacing(self, time: float) -> tuple[float, str]:
         return self.settings["dt"], "dt"
 
@@ -155,7 +159,7 @@ class Summary(Questions, Result):
             subset="state"
         )
         times = self.settings["t_start"], self.settings["t_end"]
-        outcomes = Outcomes(rows, times, self.settings, self.diagnostics)
+        outcomes = Outcomes(rows, times, self.settings, self.diagnostics, self._mean_curve)
         peaks, final, *rest = outcomes.sections("Peaks are taken at every step.")
         error = max(self.table["rank_error"].max(), self.questions["rank_error"].max())
         averages = outcomes.table("time average").rename(columns={"mean": "mean time average"})

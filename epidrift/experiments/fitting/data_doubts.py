@@ -64,18 +64,30 @@ def _of_rows(record: ObservedData, name: object, rows: Array) -> Iterator[str]:
         yield from _of_first_window(record, name, spans)
     late = rows[(rows > 0) & (spans[rows] > _LONGER * record.spacing)]
     if late.size:
+        # No one number of days is a calendar month.
+        even = np.allclose(beats := spans[1:] / record.spacing, beats.round(), atol=0.02)
+        fill = f"pass over={record.spacing:.6g}" if even else "add a blank row for each"
         yield (
             f"The increase in {name!r} spans a gap in the rows at "
             f"{listing(map(record.clock.name, record.times[late]), most=3)}. If reports are "
-            f"missing there, pass over={record.spacing:.6g}. If the value makes up for them, pass "
-            f"over={LAST_REPORT!r}."
+            f"missing there, {fill}. If the value makes up for them, pass over={LAST_REPORT!r}."
         )
     # One blank row at the top is what differencing leaves.
     after_blanks = rows[np.diff(rows, prepend=-1 + (rows[0] == 1)) > 1]
     intervals = np.diff(after_blanks)
     regular = len(intervals) > 1 and np.mean(intervals == usual(intervals)) > 0.6
-    if regular or len(after_blanks) > len(rows) / 2:
-        span = usual(np.diff(record.times[rows]))
+    since = np.diff(record.times[rows])
+    span = usual(since)
+    # A row of another series, such as a survey's, may cut a window between two reports in time.
+    cut = np.isclose(since, span) & (spans[rows[1:]] < 0.99 * span)
+    sparse = regular or len(after_blanks) > len(rows) / 2
+    if cut.any() and not sparse:
+        yield (
+            f"A row without {name!r} shortens its window at "
+            f"{listing(map(record.clock.name, record.times[rows[1:][cut]]), most=3)}, since "
+            f"increase=True counts from the row before. Pass over={span:.6g}."
+        )
+    elif sparse:
         either = f"over={span:.6g} or " if span > _LONGER * record.spacing else ""
         yield (
             f"{name!r} has values at intervals, among blank rows, and increase=True counts each "
@@ -89,12 +101,13 @@ def _of_first_window(record: ObservedData, name: object, spans: Array) -> Iterat
         return
     first, others = spans[0], usual(spans[1:])
     if first > _LONGER * others or _LONGER * first < spans[1:].min():
-        even = np.mean(spans[1:] > _LONGER * others) < 0.05
+        even = np.mean(~np.isclose(spans[1:], others, 0.02)) < 0.05
+        remedy = f"pass over={others:.6g}" if even else "start the model where its period begins"
         yield (
             f"The first value of {name!r} counts from the model's start, "
             f"{record.clock.name(record.t_start)}, over a span of {first:.6g}, and the others over "
             f"about {others:.6g}. If it covers as much as they do, "
-            f"{f'pass over={others:.6g}, or ' * bool(even)}make it NaN."
+            f"{remedy}, or make it NaN."
         )
 
 

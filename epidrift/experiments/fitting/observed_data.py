@@ -165,7 +165,7 @@ class ObservedData:
     def without_last(self, hold_out: float | None) -> Self:
         """The rows to fit, which leave out the last `hold_out` units of time."""
         span = 0.0 if hold_out is None else positive_number("hold_out", hold_out)
-        count = self.rows_until(self.times[-1] - span)
+        count = self.rows_until(self.times[-1] - span + self.slack * bool(span))
         if np.isnan(self.values[:count]).all():
             remedy = f"Make hold_out={span:g} shorter." if span else "Give it some values."
             raise EpidriftError(f"data has no observation to fit. {remedy}")
@@ -213,7 +213,10 @@ class ObservedData:
         for column, each in enumerate(self.observe.values()):
             spans, gaps = self.times - self.opens[:, column], np.diff(every, prepend=self.t_start)
             known = ~np.isnan(spans)
-            by_row = (spans == gaps[: len(spans)])[known].all()
+            # A blank holiday does not change that each row counts since the one before.
+            by_row = not known.any() or np.mean((spans == gaps[: len(spans)])[known]) >= 0.8
+            if known.any() and len(times):
+                gaps[len(spans)] = times[0] - self.times[known][-1]
             span = (gaps if by_row else usual(spans[known])) if isinstance(each.over, str) else None
             month = month_in(self.time_unit)
             found = window_openings(each, every, 0 * every, self.t_start, month, span)[len(spans) :]
@@ -268,13 +271,17 @@ class ObservedData:
         if (opens < self.t_start).any():
             row, column = np.unravel_index(np.nanargmin(opens), opens.shape)
             span = f"{self.times[row] - opens[row, column]:.6g} {self.time_unit}".strip()
-            earlier = f"Pass origin={clock.name(opens[row, column] - self.t_start)!r}"
+            origin = clock.name(opens[row, column] - self.t_start)
+            whole_days = len(clock.name(self.times[row])) == len("2020-03-01")
+            earlier = f"Pass origin={origin.partition(' ')[0] if whole_days else origin!r}"
             lower = f"Shift the times, give the model t_start={opens[row, column]:.10g}"
             remedy = earlier if clock.origin and not dated else lower
             raise EpidriftError(
                 f"{list(self.observe)[column]!r} is an increase, but its value at "
                 f"{clock.name(self.times[row])} counts over {span}, from before the model starts "
                 f"at {clock.name(self.t_start)}. {remedy}, or make that value NaN."
+                + " If you move the dates as the warning says, move that start as far."
+                * bool(self.doubts and clock.origin)
             )
 
 

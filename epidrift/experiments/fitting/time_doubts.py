@@ -23,8 +23,9 @@ def time_doubts(data: pd.DataFrame, model: Model, counts_increases: bool) -> Ite
         )
         if (index.day_of_week == first_day).all():
             yield (
-                "Each week is dated by its first day, but an increase counts up to its date. To "
-                "date the weeks by their last days, pass data.shift(6, freq='D')."
+                "Each week is dated by its first day, but an increase counts up to its date. If "
+                "you have not moved them yet, date the weeks by their last days: pass "
+                "data.shift(6, freq='D')."
             )
         elif len(index) > 2 and index.is_month_start.all() and _is_monthly(index):
             yield (

@@ -114,7 +114,11 @@ class Scenarios(Result):
     def _main(self) -> str:
         peaks = self._rows("peak size")
         changes = peaks["mean"].abs() / peaks[["baseline", "value"]].abs().max(axis=1)
-        return series.most_changed(changes.groupby("state", sort=False).max().to_dict())
+        final, time = (self._rows(each)["baseline"] for each in ("final size", "peak time"))
+        t = next(iter(self.runs.values())).t
+        peaked = (final < peaks["baseline"] / 2) & (time > t[0] + LEVEL * (t[-1] - t[0]))
+        largest = changes.groupby("state", sort=False).max().to_dict()
+        return series.most_changed(largest, peaked[peaked].index.get_level_values("state"))
 
     def _rows(self, question: str) -> pd.DataFrame:
         table = self.table[self.table["state"].isin(self._whole)]
@@ -154,11 +158,16 @@ class Scenarios(Result):
         text = f"Compared with {first}, {'; '.join(map(effect, others[:4]))}."
         if not seen:
             return f"{text} The saved times may miss the peak of {main}."
-        if going := [name for name in left if left[name] > _OVER * highest[name]]:
-            text += (
-                f" At the end, {main} is still at {'its highest' if rising else 'a high level'} in "
-                f"{listing(rising or going)}, so a longer run may give other differences."
-            )
+        again = [
+            name for name, run in self.runs.items() if series.is_rising(*run._mean_curve(main))
+        ]
+        high = [name for name in left if left[name] > _OVER * highest[name]]
+        for state, names in ("at its highest", rising), ("rising", again), ("high", high):
+            if names:
+                return (
+                    f"{text} At the end, {main} is still {state} in {listing(names)}, so a longer "
+                    "run may give other differences."
+                )
         return text
 
     def _page(self) -> Page:

@@ -121,9 +121,16 @@ class Sweep(Result):
     def _main_state(self) -> str:
         if infected := self.settings["infected"]:
             return infected if isinstance(infected, str) else infected[-1]
-        peaks = self.table[self.table["question"] == "peak size"].groupby("state")["mean"]
-        changes = (peaks.max() - peaks.min()) / peaks.max().abs()
-        return series.most_changed({name: changes[name] for name in self._model.initial})
+        means = self.table.groupby(["question", "state"])["mean"].agg(["min", "max", "mean"])
+        peaks, final, time = (means.loc[q] for q in ("peak size", "final size", "peak time"))
+        changes = (peaks["max"] - peaks["min"]) / peaks["max"].abs()
+        begun, ended = self.settings["t_start"], self.settings["t_end"]
+        peaked = (final["mean"] < peaks["mean"] / 2) & (
+            time["mean"] > begun + LEVEL * (ended - begun)
+        )
+        return series.most_changed(
+            {name: changes[name] for name in self._model.initial}, peaks.index[peaked]
+        )
 
     def _rows(self, state: str, question: str) -> pd.DataFrame:
         table = self.table

@@ -11,7 +11,7 @@ from epidrift.experiments.threshold.growth import ERRORS_FOR_A_VERDICT, Growth
 from epidrift.experiments.threshold.onset import Onset
 from epidrift.models.formulas.printing import as_text
 
-_NOTABLE = 0.1  # a change in R0, as a share of it
+_NOTABLE, _BEYOND_SEASONS = 0.1, 0.5  # changes in R0, as shares of it
 _NEAR_ZERO = f"within {ERRORS_FOR_A_VERDICT} standard errors of zero"
 
 
@@ -78,13 +78,13 @@ def _start(found: Findings) -> str:
 
 
 def _differ(found: Findings) -> bool:
-    """A season moves R0 all the time, so there only a change of sign is news."""
+    """A season moves R0 all the time, so there only a large change, or one of sign, is news."""
     early, cycle = found.growth_at_start, found.infection.forcing.cycle
     if early.verdict == "inconclusive":
         return False
     now, late = found.r0(found.early), found.r0(found.late)
     cycling = found.late.regime.environment or (cycle.period and not cycle.since)
-    moved = abs(now - late) > _NOTABLE * max(now, late) and not cycling
+    moved = abs(now - late) > (_BEYOND_SEASONS if cycling else _NOTABLE) * max(now, late)
     return moved or early.verdict != found.growth.verdict
 
 

@@ -66,7 +66,7 @@ def test_mondays_that_hold_the_weekend_are_not_taken_for_one_day():
         ed.log_likelihood(data=covering, **problem)
     ed.log_likelihood(data=covering.assign(y=10), **problem)
     problem |= {"origin": "2021-02-01", "observe": {"y": Poisson("X", over="last report")}}
-    with pytest.warns(ed.SimulationWarning, match="as much as they do, make it NaN"):
+    with pytest.warns(ed.SimulationWarning, match="start the model where its period begins"):
         ed.log_likelihood(data=covering, **problem)
 
 
@@ -91,3 +91,40 @@ def test_a_selection_from_a_line_list_says_where_its_zeros_are_missing(tmp_path)
     with pytest.warns(ed.DataWarning, match="whole list runs from 2021-01-01 to 2021-01-09"):
         ed.read_cases(path, count="day", where={"outcome": "died"})
     assert not ed.read_cases(path, count="day").attrs["notes"]
+
+
+def test_a_survey_that_cuts_a_weeks_window_is_named():
+    data = pd.DataFrame({"y": 70.0}, 7 * np.arange(1, 13)).reindex([*7 * np.arange(1, 13), 31])
+    with pytest.warns(ed.SimulationWarning, match="shortens its window at t = 35.*over=7"):
+        ed.log_likelihood(TEN, data, {"y": Poisson("X", increase=True)}, dt=1)
+
+
+def test_a_blank_holiday_leaves_mondays_forecast_with_its_weekend():
+    days = pd.bdate_range("2021-03-02", "2021-03-26")
+    data = pd.DataFrame({"y": np.where(days.day_of_week == 0, 30.0, 10)}, days)
+    data.loc["2021-03-10":"2021-03-11", "y"] = np.nan, 20
+    fit = ed.fit(
+        TEN, data, {"y": Poisson("X", over="last report")}, origin="2021-03-01", **AS_IT_IS
+    )
+    monday = fit.forecast(3).table.loc["2021-03-29"]
+    assert monday["mean"] == pytest.approx(30, abs=4 * np.sqrt(30 / 10_000))
+
+
+@pytest.mark.parametrize("months", [1, 3, 12])
+def test_so_many_months_are_held_out_and_no_more(months):
+    model = ed.Model(lambda t, x, p: 0, initial={"X": 10}, time_unit="months")
+    data = pd.DataFrame({"y": 10}, pd.date_range(end="2023-02-28", periods=20, freq="ME"))
+    fit = ed.fit(model, data, {"y": Poisson("X")}, hold_out=months, **AS_IT_IS)
+    assert fit.observations["observations"].item() == 20 - months
+
+
+def test_no_number_of_days_is_advised_for_a_calendar_month():
+    ends = pd.date_range("2021-01-31", periods=8, freq="ME")
+    data, observe = pd.DataFrame({"y": 10 * ends.day}, ends), {"y": Poisson("X", increase=True)}
+    with pytest.warns(ed.SimulationWarning, match="add a blank row for each"):
+        ed.log_likelihood(TEN, data.drop(ends[4]), observe, origin="2020-12-31", dt=1)
+    with (
+        pytest.warns(ed.DataWarning),
+        pytest.raises(ed.EpidriftError, match="move that start as far"),
+    ):
+        ed.log_likelihood(TEN, data.set_axis(ends.to_period("M").to_timestamp()), observe)

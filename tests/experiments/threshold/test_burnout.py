@@ -24,3 +24,4 @@ def test_the_susceptible_that_a_first_strain_leaves_are_those_of_its_final_size(
     found = ed.threshold(model, infected="I2", seed=1)
     assert found.r0 == pytest.approx(0.69 * left / 0.2, rel=1e-5)
     assert found.verdict == "extinction"
+    assert "At the start" in found._page().verdict
