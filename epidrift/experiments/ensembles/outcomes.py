@@ -64,7 +64,11 @@ class Outcomes:
             return infected[:_MOST_PEAKS]
         falls = 1 - final["mean"] / sizes["mean"]
         inner = [n for n in names if times.loc[n, "q05"] > self.times[0] and falls[n] > LEVEL]
+        inner = [name for name in inner if not self._wanders(times.loc[name])]
         return sorted(inner, key=lambda name: -falls[name])[:1]
+
+    def _wanders(self, peak_time: pd.Series) -> bool:
+        return bool(peak_time["q95"] - peak_time["q05"] > (self.times[1] - self.times[0]) / 2)
 
     def _course(self, name: str) -> str:
         again = name not in self.unseen and series.is_rising(*self.mean_of(name.removeprefix("Σ ")))
@@ -79,8 +83,7 @@ class Outcomes:
             return f"{name} has no peak in this run: it is at its highest at the end. "
         if not time["q95"] > self.times[0]:
             return f"{name} falls from the start. "
-        wandering = time["q95"] - time["q05"] > (self.times[1] - self.times[0]) / 2
-        if wandering and final["mean"] > size["mean"] / 2:
+        if self._wanders(time) and final["mean"] > size["mean"] / 2:
             return f"{name} fluctuates, with no clear peak. Its highest value is {mean}. "
         if not size["sd"] > 0:
             return f"{name} peaks at {mean}, at {self._when(time['mean'])}. "
