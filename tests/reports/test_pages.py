@@ -165,3 +165,22 @@ def test_a_second_wave_that_has_begun_is_named_and_a_counter_is_not_the_infected
 def test_an_endemic_level_is_not_called_a_peak():
     run = ed.simulate(ed.catalog["sir-vital"], t_end=60, paths=100, seed=1)
     assert "I fluctuates, with no clear peak" in words(run)
+
+
+def test_the_rarer_sentences_of_a_headline():
+    falling = CHAIN.with_initial(E=0, I=10)
+    assert "I falls from the start" in words(ed.simulate(falling))
+    assert "peak size of I is 10 throughout" in words(ed.sweep(falling, {"gamma": [1, 2]}))
+    assert "reasons for doubt" not in words(ed.simulate(CHAIN))
+    with pytest.warns(ed.SimulationWarning):
+        assert "reasons for doubt" in words(ed.simulate(CHAIN, dt=0.25, solver="compiled:euler"))
+
+
+def test_states_that_a_report_leaves_out_are_counted():
+    model = ed.Model(
+        lambda t, x, p: -p.k * x, initial={f"X{i}": 1 for i in range(26)}, parameters={"k": 1}
+    )
+    changed = ed.scenarios({"a": model, "b": model.with_parameters(k=2)}, paths=2, t_end=1)
+    for result in changed, changed.runs["a"]:
+        assert result._page().sections[0].text == ["The first 24 of 26 are drawn."]
+    assert "Only the full table has X25." in words(ed.sweep(model, {"k": [1, 2]}, t_end=1))

@@ -14,8 +14,6 @@ from epidrift.models.formulas.layout import Array
 from epidrift.reports.page import Section, remarks
 from epidrift.reports.tables import readable, span, with_error
 
-LEVEL = 0.01
-"""A series that ends within this share of its highest value has not passed a peak."""
 _MOST_NAMED, _MOST_PEAKS = 8, 2
 _TOLD = ("peak size", "peak time", "final size")
 
@@ -63,8 +61,13 @@ class Outcomes:
         if infected := series.infectious(names):
             return infected[:_MOST_PEAKS]
         falls = 1 - final["mean"] / sizes["mean"]
-        inner = [n for n in names if times.loc[n, "q05"] > self.times[0] and falls[n] > LEVEL]
-        inner = [name for name in inner if not self._wanders(times.loc[name])]
+        inner = [
+            name
+            for name in names
+            if times.loc[name, "q05"] > self.times[0]
+            and falls[name] > series.LEVEL
+            and not self._wanders(times.loc[name])
+        ]
         return sorted(inner, key=lambda name: -falls[name])[:1]
 
     def _wanders(self, peak_time: pd.Series) -> bool:
@@ -79,7 +82,7 @@ class Outcomes:
         mean = self._mean(size) + " on average" * bool(size["sd"] > 0)
         if name in self.unseen:
             return f"The saved times may miss the peak of {name}. At them it reaches {mean}. "
-        if final["mean"] > (1 - LEVEL) * size["mean"]:
+        if series.ends_highest(size["mean"], final["mean"]):
             return f"{name} has no peak in this run: it is at its highest at the end. "
         if not time["q95"] > self.times[0]:
             return f"{name} falls from the start. "

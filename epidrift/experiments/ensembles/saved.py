@@ -120,7 +120,7 @@ class SavedPaths(Questions):
         lost = np.isnan(self.values[:, -1, 0])
         values = answers.rows(lost)[QUESTIONS.index(question) if question in QUESTIONS else -1]
         row = {name: column[0] for name, column in describe_rows(values[None]).items()}
-        for doubt in self._doubts(state, question, total[:, 0, ~lost]):
+        for doubt in self._doubts(state, question, total[:, 0], lost):
             warn(doubt)
         return Distribution.from_row(
             f"{series.title(state)}, {question}", row, self.diagnostics, values
@@ -133,8 +133,9 @@ class SavedPaths(Questions):
             total, following = self._total(name).T, PathAnswers()
             following.add(self.t, total[:, None])
             answers.append(following.rows(lost))
-            finite = total[:, ~lost] if lost.any() else total
-            doubts = (self._doubts(name, each, finite) for each in ("peak size", "time average"))
+            doubts = (
+                self._doubts(name, each, total, lost) for each in ("peak size", "time average")
+            )
             doubtful.append(any(map(any, doubts)))
         return np.stack(answers, axis=1), np.array(doubtful)
 
@@ -142,10 +143,13 @@ class SavedPaths(Questions):
         total, finite = self._total(state), ~np.isnan(self.values[:, -1, 0])
         return self.t, total.sum(axis=0, where=finite[:, None]) / max(finite.sum(), 1)
 
-    def _doubts(self, state: Selection, question: str | Level, total: Array) -> Iterator[str]:
+    def _doubts(
+        self, state: Selection, question: str | Level, total: Array, lost: Array
+    ) -> Iterator[str]:
         """Why an answer may be off, from the series as (times, paths)."""
         if "increase" in self.settings:
             return
+        total = total[:, ~lost] if lost.any() else total
         opening = f"The {question} of {series.title(state)} may be off, since"
         if unseen := self._unseen(state, question):
             yield (

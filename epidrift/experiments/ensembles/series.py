@@ -22,6 +22,8 @@ if TYPE_CHECKING:
 Selection = str | Sequence[str]
 MOST_SHOWN = 24
 """Components, in a table or a figure that is not asked for by name."""
+LEVEL = 0.01
+"""A series that ends within this share of its highest value has not passed a peak."""
 _INFECTED = re.compile(r"(Σ )?(I[a-z]?|[Ii]nfect(ed|ious|ives?)?)([_\d].*)?$")
 _COUNTER = re.compile(r"total|ever\b|cum|count", re.IGNORECASE)
 
@@ -63,6 +65,16 @@ def shown_names(labels: Sequence[str]) -> dict[str, str]:
 def infectious(names: Iterable[str]) -> list[str]:
     """Those that are named as the infected usually are: I, I2, Ih, I_child, Σ I or infected."""
     return [name for name in names if _INFECTED.match(name) and not _COUNTER.search(name)]
+
+
+def ends_highest(peak: Any, final: Any) -> Any:
+    """Whether a series has passed no peak, by the means of its largest and its last values."""
+    return final > (1 - LEVEL) * peak
+
+
+def rises_and_falls(peak: Any, final: Any, peak_time: Any, first: float, last: float) -> Any:
+    """Whether a series peaks within a run, and then loses over half, by the same means."""
+    return (final < peak / 2) & (peak_time > first + LEVEL * (last - first))
 
 
 def most_changed(changes: Mapping[str, float], peaked: Iterable[str]) -> str:

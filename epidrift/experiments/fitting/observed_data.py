@@ -196,13 +196,13 @@ class ObservedData:
 
     def later_times(self, end: float) -> Array:
         """After the last row and at the same rhythm, as far as a time or just past it."""
-        last, count = self.times[-1], max(math.ceil((end - self.times[-1]) / self.spacing), 1)
+        last = self.times[-1]
         if not self._frequency:
             anchor, spacing = self._rhythm
             times = anchor + spacing * np.arange(1, (max(end, last) - anchor) // spacing + 3)
             times = times[times > last + 1e-6 * spacing]
             return times[: times.searchsorted(end) + 1]
-        first = self.clock.index([last])[0]
+        first, count = self.clock.index([last])[0], max(math.ceil((end - last) / self.spacing), 1)
         times = self.clock.times(pd.date_range(first, periods=2 * count + 2, freq=self._frequency))
         return times[1 : max(int(times.searchsorted(end)), 1) + 1]
 

@@ -13,7 +13,6 @@ from epidrift.errors import EpidriftError, listing, warn
 from epidrift.experiments.ensembles import series
 from epidrift.experiments.ensembles.doubts import step_error_sentence
 from epidrift.experiments.ensembles.ensemble import FEWEST_TIMES, Ensemble
-from epidrift.experiments.ensembles.outcomes import LEVEL
 from epidrift.experiments.ensembles.questions import QUESTIONS
 from epidrift.experiments.ensembles.statistics import describe_rows
 from epidrift.experiments.result import Result, model_section
@@ -25,7 +24,6 @@ from epidrift.reports.tables import readable, with_error
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_PANELS = 8
 _OVER = 0.1  # An outbreak counts as over below this share of its peak.
 
 
@@ -116,13 +114,18 @@ class Scenarios(Result):
         changes = peaks["mean"].abs() / peaks[["baseline", "value"]].abs().max(axis=1)
         final, time = (self._rows(each)["baseline"] for each in ("final size", "peak time"))
         t = next(iter(self.runs.values())).t
-        peaked = (final < peaks["baseline"] / 2) & (time > t[0] + LEVEL * (t[-1] - t[0]))
+        peaked = series.rises_and_falls(peaks["baseline"], final, time, t[0], t[-1])
         largest = changes.groupby("state", sort=False).max().to_dict()
         return series.most_changed(largest, peaked[peaked].index.get_level_values("state"))
 
     def _rows(self, question: str) -> pd.DataFrame:
         table = self.table[self.table["state"].isin(self._whole)]
         return table[table["question"] == question].set_index(["scenario", "state"])
+
+    def _means(self, rows: pd.DataFrame) -> dict[str, float]:
+        """Of the main state in every scenario, the first included."""
+        own = rows.xs(self._main, level="state")
+        return {next(iter(self.runs)): own["baseline"].iloc[0], **own["value"].to_dict()}
 
     def _headline(self) -> str:
         peaks, times, finals = map(self._rows, ("peak size", "peak time", "final size"))
@@ -133,13 +136,8 @@ class Scenarios(Result):
         risen = counters["baseline"] > [np.sum(start.get(name, 0)) for _, name in counters.index]
         counters = counters[risen]
         counter = counters["mean"].abs().idxmax()[1] if len(counters) else main
-        left = {first: finals.loc[(others[0], main), "baseline"]} | {
-            name: finals.loc[(name, main), "value"] for name in others
-        }
-        highest = {first: peaks.loc[(others[0], main), "baseline"]} | {
-            name: peaks.loc[(name, main), "value"] for name in others
-        }
-        rising = [name for name in left if left[name] > (1 - LEVEL) * highest[name]]
+        left, highest = self._means(finals), self._means(peaks)
+        rising = [name for name in left if series.ends_highest(highest[name], left[name])]
         seen = main not in self._unseen and len(self.runs[first].t) >= FEWEST_TIMES
 
         def change(rows: pd.DataFrame, name: str, state: str) -> str:
@@ -207,7 +205,6 @@ class Scenarios(Result):
         )[shown]
         table = readable(table).rename(columns={"value": "in scenario", "mean": "difference"})
         drawn = sorted(self._whole, key=lambda name: name != self._main)
-        figures = [functools.partial(self.plot, name) for name in drawn]
         options = series.repeating(self.settings, "save_at")
         subject = f"{{{', '.join(f'{name!r}: ...' for name in self.runs)}}}"
         unsure = any(series.tone(run.diagnostics) == "unsure" for run in self.runs.values())
@@ -215,7 +212,7 @@ class Scenarios(Result):
             f"Scenarios: {listing(self.runs)}",
             self._headline(),
             [
-                Section("", figures=figures[:_MOST_PANELS], brief=True),
+                series.figure_section(drawn, self.plot),
                 Section("Differences", [meaning], table=table, brief=True),
                 Section("How they were run", notes, brief=True),
                 *(

@@ -10,7 +10,6 @@ import pandas as pd
 from epidrift.errors import listing, plural, unknown
 from epidrift.experiments.ensembles import series
 from epidrift.experiments.ensembles.doubts import step_error_sentence
-from epidrift.experiments.ensembles.outcomes import LEVEL
 from epidrift.experiments.ensembles.questions import QUESTIONS
 from epidrift.experiments.result import Result, model_section
 from epidrift.experiments.sweep.points import Points
@@ -125,9 +124,7 @@ class Sweep(Result):
         peaks, final, time = (means.loc[q] for q in ("peak size", "final size", "peak time"))
         changes = (peaks["max"] - peaks["min"]) / peaks["max"].abs()
         begun, ended = self.settings["t_start"], self.settings["t_end"]
-        peaked = (final["mean"] < peaks["mean"] / 2) & (
-            time["mean"] > begun + LEVEL * (ended - begun)
-        )
+        peaked = series.rises_and_falls(peaks["mean"], final["mean"], time["mean"], begun, ended)
         return series.most_changed(
             {name: changes[name] for name in self._model.initial}, peaks.index[peaked]
         )
@@ -162,7 +159,7 @@ class Sweep(Result):
                 )
                 sentences.append(f"The mean {question} of {state} {reach}.")
         peaks, finals = (self._rows(state, each)["mean"].to_numpy() for each in _MAIN_QUESTIONS)
-        if rising := int(((finals > (1 - LEVEL) * peaks) & (peaks > 0)).sum()):
+        if rising := int((series.ends_highest(peaks, finals) & (peaks > 0)).sum()):
             sentences.append(
                 f"At {plural(rising, 'point')}, {state} is still at its highest at the end, so "
                 "that peak is only its last value."

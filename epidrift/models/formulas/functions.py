@@ -54,17 +54,17 @@ class Comparison(Flat):
 
 class Less(Comparison):
     sign, holds = "<", operator.lt
-    text, latex = "[{} < {}]", r"\left[{} \lt {}\right]"
+    text = "[{} < {}]"
 
 
 class AtMost(Comparison):
     sign, holds = "<=", operator.le
-    text, latex = "[{} <= {}]", r"\left[{} \le {}\right]"
+    text = "[{} <= {}]"
 
 
 class Equal(Comparison):
     sign, holds = "==", operator.eq
-    text, latex = "[{} == {}]", r"\left[{} = {}\right]"
+    text = "[{} == {}]"
 
 
 class Floor(Flat):

@@ -61,7 +61,7 @@ class Text:
     def signed(self, formula: Expr) -> tuple[bool, str]:
         """As a factor, with its sign apart."""
         product = _factors(formula)
-        return product.negative, self._product(product, _PRODUCT)
+        return product.negative, self._product(product)
 
     def condition(self, formula: Expr) -> str:
         if joined := _joined_conditions(formula):
@@ -86,7 +86,7 @@ class Text:
             if not (product.negative or product.below) and len(product.above) == 1:
                 return self._ranked(product.above[0])
             sign = "-" * product.negative
-            return sign + self._product(product, _PRODUCT), _SUM if sign else _PRODUCT
+            return sign + self._product(product), _SUM if sign else _PRODUCT
         if part.is_Symbol:
             return self._names[part], _ATOM
         if part is S.Pi or part is S.Exp1:
@@ -107,10 +107,10 @@ class Text:
             text += f" {'-' if minus else '+'} {written}" if text else "-" * minus + written
         return text
 
-    def _product(self, product: _Product, least: int) -> str:
+    def _product(self, product: _Product) -> str:
         if product.below:
             return self._quotient(product.above, product.below)
-        return self._factors(product.above, least)
+        return self._factors(product.above)
 
     def _factors(self, factors: list[Expr], least: int = _PRODUCT) -> str:
         least = least if len(factors) == 1 else _PRODUCT

@@ -112,6 +112,7 @@ def model_arguments(
     ]
 
 
+@announced("tracing")
 def trace(
     role: str,
     function: Callable[..., Any],
@@ -125,21 +126,6 @@ def trace(
     `among` is the number of functions that together make up one result, as the rates do.
     `written` gains each expression, with its arithmetic as it was written.
     """
-    traced, as_written = _trace(role, function, arguments, arrange, among)
-    if written is not None:
-        written.update(zip(traced.flat, as_written().flat, strict=True))
-    return traced
-
-
-@announced("tracing")
-def _trace(
-    role: str,
-    function: Callable[..., Any],
-    arguments: Sequence[Argument],
-    arrange: Callable[[Any], Array],
-    among: int,
-) -> tuple[Array, Callable[[], Array]]:
-    """The expressions, and a function that gives them with their arithmetic as it was written."""
     if not callable(function):
         raise EpidriftError(
             f"{role} must be a function, such as lambda t, x, p: ..., not {function!r}."
@@ -186,7 +172,9 @@ def _trace(
             "type tests, and join conditions with & and |."
         )
     _warn_of_far_differences(role, directly, by_trace, far[:count])
-    return traced, lambda: arrange(_literal(returned))
+    if written is not None:
+        written.update(zip(traced.flat, arrange(_literal(returned)).flat, strict=True))
+    return traced
 
 
 @functools.lru_cache(maxsize=1)
