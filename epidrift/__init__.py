@@ -12,7 +12,7 @@ from epidrift.errors import DataWarning, EpidriftError, SimulationWarning
 if TYPE_CHECKING:
     from epidrift import observe, testing
     from epidrift.adapters.export import to_diffrax, to_sdeint, to_torchsde
-    from epidrift.adapters.reference import runge_kutta
+    from epidrift.adapters.reference.schemes import runge_kutta
     from epidrift.adapters.registry import register
     from epidrift.adapters.solver import Solver
     from epidrift.adapters.stepper import Stepper
@@ -93,7 +93,7 @@ _HOMES = {
     "read_cases": "data",
     "register": "adapters.registry",
     "run_study": "studies",
-    "runge_kutta": "adapters.reference",
+    "runge_kutta": "adapters.reference.schemes",
     "sample": "experiments.fitting",
     "scenarios": "experiments.scenarios",
     "simulate": "experiments.ensembles.simulate",

@@ -21,8 +21,12 @@ from epidrift.errors import EpidriftError
 from epidrift.models.formulas.codegen import namespace
 from epidrift.models.formulas.equations import Calculus, Equations
 from epidrift.models.formulas.layout import Array
+from epidrift.models.formulas.timing import timing
 from epidrift.models.sde import SDE
 
+_TOLERANCE = 1e-11
+"""Of the adaptive solver: relative, and for a state near zero a thousandth of the least start."""
+_MOST_STEPS = 10**6  # in a window
 _lost_its_threads = False
 
 
@@ -195,6 +199,48 @@ def _solve(
     return clock, jax.jit(solve)
 
 
+@functools.lru_cache(maxsize=64)
+def _solve_ode(equations: Equations, scheme: str) -> Callable[..., Any]:
+    clock = UnitClock(equations, "ito", _FUNCTIONS)
+    term = diffrax.ODETerm(lambda t, y, constants: _stacked(clock.drift(t, y, constants), y[0]))
+
+    def solve(y: Any, times: Any, constants: Any, atol: Any, longest: Any) -> Any:
+        return diffrax.diffeqsolve(
+            term,
+            getattr(diffrax, scheme)(),
+            t0=times[0],
+            t1=times[-1],
+            dt0=None,
+            y0=y,
+            args=constants,
+            stepsize_controller=diffrax.PIDController(_TOLERANCE, atol, dtmax=longest),
+            saveat=diffrax.SaveAt(ts=times[1:]),
+            max_steps=_MOST_STEPS,
+            adjoint=diffrax.ForwardMode(),
+            throw=False,  # What it does not reach is infinite, and is counted as lost.
+        ).ys
+
+    return jax.jit(solve)
+
+
+def _adaptive(problem: Problem, scheme: str) -> Integrator:
+    """For a model without noise. No step is longer than one of the grid, or than a narrow pulse."""
+    solve, grid, start = _solve_ode(problem.equations, scheme), problem.grid, problem.start
+    pulse = timing(problem.equations, problem.values, grid.t_end, t_start=grid.t_start).resolution
+    atol = _TOLERANCE / 1000 * np.abs(start[start != 0]).min(initial=1.0)
+    limits = np.array([atol, min(1.0, pulse / grid.dt)])
+
+    def integrate(x: Array, windows: Iterable[Window]) -> Iterator[WindowResult]:
+        for window in windows:
+            times = window.first + np.arange(window.capacity + 1.0).clip(max=window.steps)
+            with jax.enable_x64(True):
+                trajectory = np.asarray(solve(x, times, problem.constants, *limits))[: window.steps]
+            x = trajectory[-1]
+            yield window.stretch(trajectory)
+
+    return integrate
+
+
 def prepare(problem: Problem, scheme: str) -> Integrator:
     if _lost_its_threads:
         raise EpidriftError(
@@ -202,6 +248,8 @@ def prepare(problem: Problem, scheme: str) -> Integrator:
             "executor=ProcessPoolExecutor(mp_context=multiprocessing.get_context('spawn')), or "
             "leave executor out to use threads."
         )
+    if scheme == "Tsit5":
+        return _adaptive(problem, scheme)
     if scheme == "Milstein":
         scheme = f"{problem.calculus.capitalize()}Milstein"
     clock, solve = _solve(problem.equations, problem.calculus, scheme)

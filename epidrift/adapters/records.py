@@ -3,9 +3,11 @@
 from collections.abc import Mapping
 from typing import Any
 
-from epidrift.adapters import reference
+from epidrift.adapters.reference import schemes
+from epidrift.adapters.reference.events import ReferenceEvents
 from epidrift.adapters.solver import Deferred, Solver, orders
 from epidrift.models.formulas.equations import Equations, NoiseClass
+from epidrift.models.formulas.structure import roughness
 from epidrift.models.formulas.symbols import TIME
 from epidrift.models.formulas.walk import symbols_in
 
@@ -38,6 +40,12 @@ def _falls_short(equations: Equations) -> str:
     return "it reaches order 0.5 where its library declares 1, and is implicit and slow"
 
 
+def _may_slide(equations: Equations) -> str | None:
+    if "switch" in roughness(equations):
+        return "a rate switches with the state, and adaptive steps stall if it slides along that"
+    return None
+
+
 def _noisy_rates(equations: Equations) -> str | None:
     if equations.has_noisy_rates:
         return "a transition has noise=, which needs steps. Use solver='jumps:multinomial'"
@@ -60,6 +68,19 @@ def _no_single_origin(equations: Equations) -> str | None:
     return None
 
 
+def _reference(name: str, scheme: Any, strong: Any, summary: str, **rest: Any) -> Solver:
+    return Solver(
+        f"reference:{name}",
+        schemes.adapter(scheme),
+        strong,
+        summary=summary,
+        scheme=name,
+        flexible=True,
+        events=ReferenceEvents,
+        **rest,
+    )
+
+
 def _library(library: str, **shared: Any) -> Any:
     def record(
         name: str, arguments: Any, strong: Mapping[NoiseClass, float], summary: str, **rest: Any
@@ -78,15 +99,12 @@ _jumps = _library("jumps", flexible=True, sparse=True, whole=True)
 
 # fmt: off
 BUILT_IN = (
-    Solver("reference:euler", reference.adapter(reference.euler_maruyama), EULER,
-           scheme="euler", summary="Euler–Maruyama", flexible=True, sparse=True),
-    Solver("reference:milstein", reference.adapter(reference.milstein), FIRST,
-           scheme="milstein", summary="Milstein", flexible=True, **LEVY),
-    Solver("reference:heun", reference.adapter(reference.heun), COMMUTATIVE_FIRST,
-           scheme="heun", summary="Heun", flexible=True, sparse=True, **STRATONOVICH),
-    reference.runge_kutta("reference:rk4",
-                          A=[[0, 0, 0, 0], [0.5, 0, 0, 0], [0, 0.5, 0, 0], [0, 0, 1, 0]],
-                          b=[1 / 6, 1 / 3, 1 / 3, 1 / 6]),
+    _reference("euler", schemes.euler_maruyama, EULER, "Euler–Maruyama", sparse=True),
+    _reference("milstein", schemes.milstein, FIRST, "Milstein", **LEVY),
+    _reference("heun", schemes.heun, COMMUTATIVE_FIRST, "Heun", sparse=True, **STRATONOVICH),
+    schemes.runge_kutta("reference:rk4",
+                        A=[[0, 0, 0, 0], [0.5, 0, 0, 0], [0, 0.5, 0, 0], [0, 0, 1, 0]],
+                        b=[1 / 6, 1 / 3, 1 / 3, 1 / 6]),
 
     _compiled("euler", "euler", EULER, "Euler–Maruyama", scheme="euler"),
     _compiled("milstein", "milstein", FIRST, "Milstein", scheme="milstein", **LEVY),
@@ -141,6 +159,8 @@ BUILT_IN = (
 
     Solver("scipy:dop853", Deferred("scipy", ()), {"none": 8.0},
            summary="Adaptive, to a relative tolerance of 1e-12", flexible=True, adaptive=True),
+    _diffrax("tsit5", "Tsit5", {"none": 5.0}, "Adaptive, to a relative tolerance of 1e-11",
+             adaptive=True, hazard=_may_slide),
 )
 WHOLE = (
     _jumps("exact", "exact", {}, "Every jump, at its exact time", batch=512, adaptive=True,

@@ -10,7 +10,7 @@ from typing import Any, Literal
 
 from epidrift.engine.noise import Area
 from epidrift.engine.piecemeal import piecemeal
-from epidrift.engine.problem import Adapter, Integrator, Problem
+from epidrift.engine.problem import Adapter, EventLoop, Integrator, Problem
 from epidrift.errors import EpidriftError
 from epidrift.models.formulas.equations import MOST_PAIRS, Calculus, Equations, NoiseClass
 from epidrift.models.formulas.structure import roughness
@@ -45,6 +45,12 @@ def orders(
     return {noise: order for noise, order in found.items() if order is not None}
 
 
+def compiled_events(problem: Problem) -> EventLoop:
+    from epidrift.engine.events import Events  # It imports Numba.
+
+    return Events(problem)
+
+
 @dataclass(frozen=True, eq=False)
 class Solver:
     """One scheme in one library.
@@ -74,6 +80,7 @@ class Solver:
         whole: Whether it moves whole individuals by a model's transitions, and takes no Brownian
             motion. If it is adaptive too, it fires the events itself.
         unfit: Why it cannot solve some equations at all, or None.
+        events: What fires the events between its steps. By default the compiled loop.
 
     Example:
         >>> import dataclasses
@@ -100,6 +107,7 @@ class Solver:
     cost: float = 30
     whole: bool = False
     unfit: Callable[[Equations], str | None] | None = None
+    events: Callable[[Problem], EventLoop] = compiled_events
 
     @property
     def library(self) -> str:
@@ -142,9 +150,7 @@ class Solver:
         prepare = self.prepare if self.flexible else functools.partial(piecemeal, self.prepare)
         if not problem.equations.events or (self.whole and self.adaptive):
             return prepare(problem)
-        from epidrift.engine.events import Events
-
-        return Events(problem).integrator(prepare, self.adaptive)
+        return self.events(problem).integrator(prepare, self.adaptive)
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} {self.name}>"

@@ -1,20 +1,20 @@
-"""Events between the steps of any integrator. `firing` tells how a path remembers them."""
+"""Events between the steps of any integrator. They are fired by the loops in `firing`."""
 
 import functools
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from epidrift.engine import firing
+from epidrift.engine.faults import event_error
 from epidrift.engine.jit import compile_function
 from epidrift.engine.kernel import CompiledIntegrator
 from epidrift.engine.lanes import LaneCode
 from epidrift.engine.noise import Increments
-from epidrift.engine.problem import Adapter, EventError, Integrator, Problem, Window, WindowResult
+from epidrift.engine.problem import Adapter, Integrator, Problem, Window, WindowResult
 from epidrift.models.formulas.equations import Equations
-from epidrift.models.formulas.functions import Equal, Where
 from epidrift.models.formulas.instants import at_exact_times
 from epidrift.models.formulas.layout import Array
 from epidrift.models.formulas.rules import SAME_TIME
@@ -24,10 +24,10 @@ _LONGEST_PIECE = 16  # steps, since a library may fill every window to its capac
 
 
 class _Machine:
-    """The compiled events: `look` finds every rate and condition, and `act` one event's effect."""
+    """The compiled events: `look` finds every rate and condition, and `act` every effect."""
 
     def __init__(self, equations: Equations, per_path: tuple[int, ...]) -> None:
-        rules, (chosen, middle, after) = equations.events, symbols("stage", 3)
+        rules, (_, middle, after) = equations.events, symbols("stage", 3)
         inputs = [*equations.x, *(equations.p[place] for place in per_path)]
         reads, clocks = {x: row for row, x in enumerate(inputs)}, {"rate": middle, "when": after}
         triggers = {
@@ -37,19 +37,21 @@ class _Machine:
             for number, rule in enumerate(rules)
             if rule.kind != "at"
         }
-        new, self.guarded = list(equations.x), np.zeros((len(rules), len(equations.x)), bool)
-        for number, rule in enumerate(rules):
-            for state, value in rule.changes:
-                new[state] = Where(
-                    Equal(chosen, number), *equations.guarded([at_exact_times(value)]), new[state]
-                )
-                self.guarded[number, state] = state in equations.nonnegative
-        rows = len(reads) + len(rules) + len(new)
+        results, targets, firsts = [], [], [0]
+        for rule in rules:
+            results += equations.guarded(
+                [rule.alarm, *(at_exact_times(v) for _, v in rule.changes)]
+            )
+            targets += [-1, *(state for state, _ in rule.changes)]
+            firsts.append(len(results))
+        nonnegative = np.isin(np.arange(len(equations.x)), equations.nonnegative)
+        self.effects = tuple(np.array(each, np.int64) for each in (firsts, targets, nonnegative))
+        rows = len(reads) + len(rules) + len(results)
         self.look = LaneCode(reads, triggers, rows, 4)
-        self.act = LaneCode(reads, dict(enumerate(new, len(reads) + len(rules))), rows, 4)
+        self.act = LaneCode(reads, dict(enumerate(results, len(reads) + len(rules))), rows, 4)
         # A path that is settled alone may begin at any lane, and sums run on past it.
         self.block, self.rows = self.look.block, max(self.look.rows, self.act.rows) + 1
-        self.kinds = np.array([firing.KINDS[rule.kind] for rule in rules])
+        self.table = firing.event_table(equations)
 
 
 _machine = functools.lru_cache(maxsize=64)(_Machine)
@@ -57,31 +59,20 @@ _machine = functools.lru_cache(maxsize=64)(_Machine)
 
 @dataclass(frozen=True, eq=False)
 class Events:
-    """Those of a problem. Its integrators take and give the paths with their clocks."""
+    """The compiled `EventLoop`."""
 
     problem: Problem
 
-    def opened(self, starts: Array, paths: range, clocks: Array | None = None) -> Array:
-        """The paths with their clocks, after what fires at the very start."""
-        rules, t = self.problem.equations.events, self.problem.grid.t_start
-        clocks = np.zeros((2 * len(rules), len(paths))) if clocks is None else clocks
-        x = np.vstack(
-            [
-                starts,
-                np.arange(paths.start, paths.stop),
-                clocks,
-                *[starts] * self.problem.equations.has_pulses,
-            ]
-        )
+    def open(self, x: Array) -> None:
+        """Fires, in place, what is due or true at the very start."""
+        t = self.problem.grid.t_start
         due = np.array(
             [times[0] if steps.size and not steps[0] else np.nan for steps, times in self._due]
         )
-        self._fire(self._arguments(len(paths)), x, np.concatenate([[1, t, 0], due]))
-        return x
+        self._fire(self._arguments(x.shape[1]), x, np.concatenate([[1, t, 0], due]))
 
     def integrator(self, prepare: Adapter, adaptive: bool = False) -> Integrator:
-        plain = replace(self.problem, equations=without_events(self.problem.equations))
-        if isinstance(integrate := prepare(plain), CompiledIntegrator):
+        if isinstance(integrate := prepare(self.problem.without_events), CompiledIntegrator):
             return functools.partial(self._compiled, integrate)
         return functools.partial(self._piecewise, integrate, adaptive)
 
@@ -133,7 +124,7 @@ class Events:
                 *self._moments(window, window.keep),
                 np.empty_like(result.lowest),
             ):
-                raise self.error(*machine[-1])
+                raise event_error(self.problem.equations, *machine[-1])
             yield result
 
     def _piecewise(
@@ -159,7 +150,7 @@ class Events:
 
     def _fire(self, machine: tuple[Any, ...], x: Array, moment: Array) -> None:
         if moment[0] and self._compiled_fire(machine, x, moment[1], moment[2], moment[3:]):
-            raise self.error(*machine[-1])
+            raise event_error(self.problem.equations, *machine[-1])
 
     @functools.cached_property
     def _compiled_fire(self) -> Any:
@@ -173,33 +164,11 @@ class Events:
             np.uint64(problem.seed),
             code.look.constants(problem.values),
             code.act.constants(problem.values),
-            code.kinds,
-            code.guarded,
+            code.table,
+            code.effects,
             np.array(list(problem.per_path.values()), dtype=float).reshape(-1, paths),
             np.zeros(code.rows * code.block),
             np.zeros(4),
             np.zeros(code.block, bool),
             np.zeros(5),
         )
-
-    def error(self, fault: float, t: float, event: float, value: float, state: float) -> EventError:
-        equations = self.problem.equations
-        name, label = equations.events[int(event)].name, equations.states.labels[int(state)]
-        explanations = {
-            firing.NEGATIVE_STATE: f"makes the nonnegative state {label!r} negative, {value:.6g}. "
-            f"Take no more than is there, as in np.minimum(amount, x[{label!r}]).",
-            firing.BAD_RATE: f"has the rate {value:.6g}. Keep it finite, and never negative, as "
-            "with np.maximum(rate, 0).",
-            firing.ENDLESS_RATE: f"fires all but without end: over {firing.MOST_FIRINGS:,} times "
-            f"in one step, at the rate {value:.6g}. Use a smaller dt, or make it a transition.",
-            firing.ENDLESS_CONDITION: "fires without end, as events keep turning each other's "
-            "conditions true. Leave a gap between the level that turns a measure on and the one "
-            "that turns it off.",
-        }
-        return EventError(f"At t = {t:.10g}, {name} {explanations[int(fault)]}")
-
-
-@functools.lru_cache(maxsize=64)
-def without_events(equations: Equations) -> Equations:
-    """Scenarios that differ only in their events then share what is compiled."""
-    return replace(equations, events=())

@@ -1,10 +1,4 @@
-"""The compiled loops that fire events. Every solver's paths pass through the same ones.
-
-A path is a column of `x`: its states, its number, and a clock of two rows for each event. The
-second row counts the firings. The first holds, for a random event, the hazard that is left before
-it fires; for a condition, whether it held; and for a timed event, when it last fired. If
-there are timed events, the last rows hold the states as they were just before the latest.
-"""
+"""The compiled loops that fire events. A path is a column of `x`, laid out as in `rows`."""
 
 import math
 from typing import Any
@@ -12,23 +6,33 @@ from typing import Any
 import numpy as np
 from numba.extending import register_jitable
 
+from epidrift.engine.faults import (
+    BAD_RATE,
+    BELOW_ZERO,
+    ENDLESS_CONDITION,
+    ENDLESS_RATE,
+    HALF_A_MOVE,
+    MOST_FIRINGS,
+    NEGATIVE_STATE,
+)
 from epidrift.engine.kernel import advance
 from epidrift.engine.lowering import run_lanes
 from epidrift.engine.philox import exponential, rounding
+from epidrift.engine.rows import FIRINGS, MEMORY, PATH, STUCK
+from epidrift.models.formulas.equations import Equations
 from epidrift.models.formulas.layout import Array
-from epidrift.models.formulas.rules import SAME_TIME
+from epidrift.models.formulas.rules import JUST_AFTER, SAME_TIME, SPILLS, STICKS
 
 RATE, AT, WHEN = range(3)
-KINDS = {"rate": RATE, "at": AT, "when": WHEN}
-NEGATIVE_STATE, BAD_RATE, ENDLESS_RATE, ENDLESS_CONDITION = range(1, 5)
-MOST_FIRINGS = 1000
-"""On one path, in one step."""
+KIND, POISSON, ROUNDING = range(3)
+"""The rows of `event_table`."""
 
-# (the addresses of `look` and `act`, the block, the seed), their constants, each event's kind,
-# which states each may not make negative, the per-path parameters, room to work, and the fault
+# (the addresses of `look` and `act`, the block, the seed), their constants, the `event_table`,
+# (where each event's results begin, the state of each result, which states are nonnegative),
+# the per-path parameters, room to work, and the fault
 _MACHINE = (
-    "Tuple((UniTuple(intp, 3), u8, f8[::1], f8[::1], i8[::1], b1[:, ::1], f8[:, ::1], f8[::1], "
-    "f8[::1], b1[::1], f8[::1]))"
+    "Tuple((UniTuple(intp, 3), u8, f8[::1], f8[::1], i8[:, ::1], UniTuple(i8[::1], 3), f8[:, ::1], "
+    "f8[::1], f8[::1], b1[::1], f8[::1]))"
 )
 FIRE = f"b1({_MACHINE}, f8[:, ::1], f8, f8, f8[::1])"
 ADVANCE_AND_FIRE = (
@@ -40,19 +44,26 @@ _jitted = register_jitable(error_model="numpy")
 _advance = _jitted(advance)
 
 
+def event_table(equations: Equations) -> Array:
+    """A column for each event: its kind, and its two channels in the noise."""
+    kinds = [{"rate": RATE, "at": AT, "when": WHEN}[rule.kind] for rule in equations.events]
+    return np.array([kinds, *equations.event_channels.T], np.int64)
+
+
 def fire(machine: Any, x: Array, now: float, dt: float, due: Array) -> bool:
     """What happens at the end of a step. `due` has the time of each event that is, and else NaN.
 
     The rows of the work are the states, the per-path parameters, each event's rate or condition,
-    and the new states. It returns whether a fault was recorded.
+    and each event's results: its alarm, and then its new values. It returns whether a fault was
+    recorded.
     """
-    (look, _, block), _, constants, _, kinds, guarded, per_path, work, stage, busy, _ = machine
-    states, events = guarded.shape[1], len(kinds)
+    (look, _, block), _, constants, _, table, effects, per_path, work, stage, busy, _ = machine
+    kinds, states, events = table[KIND], len(effects[2]), table.shape[1]
     triggers, timed = (states + len(per_path)) * block, False
     for time in due:
         timed |= time == time
     # Rates are read in the middle of the step, and conditions just after its end.
-    stage[1], stage[2] = now - dt / 2, now + 4 * SAME_TIME * max(abs(now), dt)
+    stage[1], stage[2] = now - dt / 2, now + JUST_AFTER * max(abs(now), dt)
     for start in range(0, x.shape[1], block):
         lanes, offset = min(block, x.shape[1] - start), np.uint64(start)
         for row in range(states):
@@ -69,7 +80,7 @@ def fire(machine: Any, x: Array, now: float, dt: float, due: Array) -> bool:
         for lane in range(lanes):
             busy[lane] = timed
         for event in range(events):
-            seen, clock = work[triggers + event * block :], x[states + 1 + 2 * event, start:]
+            seen, clock = work[triggers + event * block :], x[states + MEMORY + 2 * event, start:]
             if kinds[event] == RATE:
                 for lane in range(lanes):
                     busy[lane] |= (seen[lane] < 0) | (not seen[lane] * dt < clock[lane])
@@ -77,7 +88,7 @@ def fire(machine: Any, x: Array, now: float, dt: float, due: Array) -> bool:
                 for lane in range(lanes):
                     busy[lane] |= seen[lane] != clock[lane]
         for event in range(events):
-            seen, clock = work[triggers + event * block :], x[states + 1 + 2 * event, start:]
+            seen, clock = work[triggers + event * block :], x[states + MEMORY + 2 * event, start:]
             if kinds[event] == RATE:
                 for lane in range(lanes):
                     clock[lane] -= 0.0 if busy[lane] else seen[lane] * dt
@@ -97,32 +108,32 @@ def _settle(machine: Any, x: Array, work: Array, now: float, dt: float, due: Arr
     Each random event has a Poisson process of its own, which runs at its rate (Anderson 2007). So
     it fires at the same times whatever the step. Within a step, the firings are followed exactly.
     """
-    (look, act, block), seed, looking, acting, kinds, guarded, per_path, _, stage, _, fault = (
+    (look, act, block), seed, looking, acting, table, effects, per_path, _, stage, _, fault = (
         machine
     )
-    states, events = guarded.shape[1], len(kinds)
+    firsts, targets, nonnegative = effects
+    kinds, states, events = table[KIND], len(nonnegative), table.shape[1]
     seen = work[(states + len(per_path)) * block :: block]
-    clocks, counts, new = x[states + 1 :: 2], x[states + 2 :: 2], seen[events:]
-    left, fault[1] = dt, now
+    clocks, counts, results = x[states + MEMORY :: 2], x[states + FIRINGS :: 2], seen[events:]
+    path, left, fault[1] = x[states + PATH], dt, now
     firings = timed = 0
     while _is_finite(x[:states]):
-        chosen, wait, time, channel, drawn = -1, left, now, 0, 0
+        chosen, wait, time = -1, left, now
         for event in range(events):
             if kinds[event] == RATE:
                 if clocks[event] == 0 and counts[event] == 0:
-                    clocks[event] = exponential(seed, x[states], 0.0, channel)
+                    clocks[event] = exponential(seed, path, 0.0, table[POISSON, event])
                 if left and not 0 <= seen[event] < math.inf:
                     fault[0], fault[2], fault[3] = BAD_RATE, event, seen[event]
                     return True
                 if left and seen[event] * wait > clocks[event]:
-                    chosen, wait, drawn = event, clocks[event] / seen[event], channel
-                channel += 1
+                    chosen, wait = event, clocks[event] / seen[event]
         for event in range(events):
             if kinds[event] == RATE and left:
                 clocks[event] = max(clocks[event] - seen[event] * wait, 1e-300)
         left -= wait
         if chosen >= 0:
-            clocks[chosen] = exponential(seed, x[states], counts[chosen] + 1, drawn)
+            clocks[chosen] = exponential(seed, path, counts[chosen] + 1, table[POISSON, chosen])
         while chosen < 0 and timed < events:
             again = counts[timed] and clocks[timed] >= due[timed] - SAME_TIME * abs(due[timed])
             if not (math.isnan(due[timed]) or again):
@@ -142,12 +153,17 @@ def _settle(machine: Any, x: Array, work: Array, now: float, dt: float, due: Arr
             fault[0] = ENDLESS_RATE if kinds[chosen] == RATE else ENDLESS_CONDITION
             fault[2], fault[3] = chosen, seen[chosen]
             return True
-        stage[0], stage[3] = chosen, rounding(seed, x[states], counts[chosen], chosen)
+        stage[3] = rounding(seed, path, counts[chosen], table[ROUNDING, chosen])
         run_lanes(act, work, acting, stage, time, 1)
-        for state in range(states):
-            value = new[state]
-            if guarded[chosen, state] and value < 0:
-                if value < -1e-9 * abs(x[state]):  # beyond rounding
+        if results[firsts[chosen]] == SPILLS:
+            fault[0], fault[2] = HALF_A_MOVE, chosen
+            return True
+        if results[firsts[chosen]] == STICKS:
+            x[states + STUCK] = chosen + 1
+        for result in range(firsts[chosen] + 1, firsts[chosen + 1]):
+            state, value = targets[result], results[result]
+            if nonnegative[state] and value < 0:
+                if value < -BELOW_ZERO * abs(x[state]):
                     fault[0], fault[2], fault[3], fault[4] = NEGATIVE_STATE, chosen, value, state
                     return True
                 value = 0.0

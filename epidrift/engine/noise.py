@@ -140,6 +140,20 @@ def merge(fine: Increments, count: int, pairs: Pairs) -> Increments:
     return Increments(W.sum(axis=1) / math.sqrt(count), space_time / count**1.5, levy / count)
 
 
+def exponential_gaps(seed: int, paths: Array, firings: Array, channel: int) -> Array:
+    """For each path, the gap of a random event's unit Poisson process after so many firings."""
+    from epidrift.engine.philox import POISSON, uniforms
+
+    return -np.log(uniforms(seed, paths, firings, channel, POISSON, bits=52))
+
+
+def rounding_uniforms(seed: int, paths: Array, firings: Array, channel: int) -> Array:
+    """For each path, the variate that rounds an event to whole individuals at some firing."""
+    from epidrift.engine.philox import ROUNDING, uniforms
+
+    return uniforms(seed, paths, firings, channel, ROUNDING, bits=20)
+
+
 def area_matrix(A: Array, pairs: Pairs, sources: int) -> Array:
     """Lévy areas of (..., pairs, paths) as antisymmetric (..., sources, sources, paths)."""
     matrix = np.zeros((*A.shape[:-2], sources, sources, A.shape[-1]))

@@ -18,7 +18,7 @@ from numba.extending import intrinsic, register_jitable
 from epidrift.engine.jit import aligned, compile_function
 from epidrift.models.formulas.layout import Array
 
-CANDIDATE, COUNT, GAMMA, _ROUNDING, KINDS = 5, 6, 7, 8, 16
+POISSON, CANDIDATE, COUNT, GAMMA, ROUNDING, KINDS = 4, 5, 6, 7, 8, 16
 """Kinds of variate. A further try at one adds `KINDS` to its kind."""
 _U = np.uint64
 _LOW = _U(0xFFFFFFFF)
@@ -104,15 +104,21 @@ def uniform(high: Any, low: Any) -> float:
 @inlined
 def rounding(seed: Any, path: Any, number: Any, event: Any) -> float:
     """A uniform of 20 bits, which is too far from 0 and 1 for a float's error to move a count."""
-    a, _, _, _ = philox(_U(path), _U(number), _U(event), _U(_ROUNDING), seed)
+    a, _, _, _ = philox(_U(path), _U(number), _U(event), _U(ROUNDING), seed)
     return (_whole(a >> _U(12)) + 0.5) * 2.0**-20
 
 
 @inlined
 def exponential(seed: Any, path: Any, number: Any, channel: Any) -> float:
     """A gap of a Poisson process of rate 1, from the counter (path, number, channel, 4)."""
-    a, b, _, _ = philox(_U(path), _U(number), _U(channel), _U(4), seed)
+    a, b, _, _ = philox(_U(path), _U(number), _U(channel), _U(POISSON), seed)
     return -log(uniform(a, b))
+
+
+def uniforms(seed: int, paths: Array, numbers: Array, channel: int, kind: int, bits: int) -> Array:
+    """From the top bits at the counters (path, number, channel, kind), with nothing compiled."""
+    a, b, _, _ = philox(paths.astype(_U), numbers.astype(_U), _U(channel), _U(kind), _U(seed))
+    return ((((a << _U(32)) | b) >> _U(64 - bits)) + 0.5) * 2.0**-bits
 
 
 def _fill(

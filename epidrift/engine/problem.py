@@ -5,9 +5,10 @@ An adapter is a function `prepare(problem)`. It returns an integrator, which tak
 break a run into pieces, it is called again for each, with a list of that piece's windows.
 """
 
+import functools
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -51,6 +52,10 @@ class Problem:
         """Each parameter's value, or its array of one for each path."""
         return Components.of(self.values, self.per_path)
 
+    @property
+    def without_events(self) -> "Problem":
+        return replace(self, equations=without_events(self.equations))
+
     def among(self, paths: range) -> "Problem":
         if not self.per_path:
             return self
@@ -63,6 +68,12 @@ class Problem:
         for place, row in self.per_path.items():
             values[place] = row[path]
         return replace(self, values=values, per_path={})
+
+
+@functools.lru_cache(maxsize=64)
+def without_events(equations: Equations) -> Equations:
+    """Scenarios that differ only in their events then share what is compiled."""
+    return replace(equations, events=())
 
 
 def of_paths(values: Array, paths: range) -> Array:
@@ -109,6 +120,16 @@ class Window(NamedTuple):
 
 Integrator = Callable[[Array, Iterable[Window]], Iterator[WindowResult]]
 Adapter = Callable[[Problem], Integrator]
+
+
+class EventLoop(Protocol):
+    """What fires a problem's events. Its paths have all their `rows`, and not only the states."""
+
+    def open(self, x: Array) -> None:
+        """Fires, in place, what is due or true at the very start."""
+
+    def integrator(self, prepare: Adapter, adaptive: bool) -> Integrator:
+        """An adapter's steps, with the events between them."""
 
 
 def stepwise(step: Callable[[int, Array, Increments], Array]) -> Integrator:

@@ -5,18 +5,20 @@ import collections
 import functools
 import itertools
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Protocol, cast
 
 import numpy as np
 
 from epidrift.engine.grid import Grid
+from epidrift.engine.jumps.starts import whole_starts
 from epidrift.engine.noise import Area, BrownianMotion, Increments, Noise
 from epidrift.engine.parallel import checkpoint
-from epidrift.engine.problem import Integrator, Problem, Window, WindowResult, of_paths
+from epidrift.engine.problem import EventLoop, Integrator, Problem, Window, WindowResult, of_paths
+from epidrift.engine.rows import Rows
 from epidrift.models.formulas.counting import with_whole_events
-from epidrift.models.formulas.equations import Calculus
+from epidrift.models.formulas.equations import Calculus, Equations
 from epidrift.models.formulas.layout import Array
 from epidrift.models.formulas.rules import EventRule
 from epidrift.models.model import Model
@@ -34,17 +36,29 @@ np.empty(4_000_000)
 
 
 class Excursions(NamedTuple):
-    """For each path: the least raw value of each nonnegative state, and whether it overflowed."""
+    """What befell each path, which is the last axis.
+
+    Attributes:
+        lowest: The least raw value of each nonnegative state.
+        lost: Whether it overflowed.
+        stuck: The number of an event whose condition stuck, or else −1.
+    """
 
     lowest: Array
     lost: Array
+    stuck: Array
+
+    @classmethod
+    def none(cls, equations: Equations, paths: int) -> "Excursions":
+        lowest = np.full((len(equations.nonnegative), paths), np.inf)
+        return cls(lowest, np.zeros(paths, bool), np.full(paths, -1))
 
     @classmethod
     def joined(cls, parts: Iterable["Excursions"]) -> "Excursions":
         return cls(*map(np.hstack, zip(*parts, strict=True)))
 
     def of(self, lanes: slice) -> "Excursions":
-        return Excursions(self.lowest[:, lanes], self.lost[lanes])
+        return Excursions(*(part[..., lanes] for part in self))
 
 
 class Scheme(Protocol):
@@ -70,6 +84,9 @@ class Scheme(Protocol):
 
     @property
     def adaptive(self) -> bool: ...
+
+    @property
+    def events(self) -> Callable[[Problem], EventLoop]: ...
 
     def integrator(self, problem: Problem) -> Integrator: ...
 
@@ -151,6 +168,8 @@ class Run:
                 continue
             if ends is not None:
                 ends[:] = kept[-1]
+            if self.problem.equations.events:
+                excursions.stuck[:] = self.rows.stuck_events(kept[-1])
             kept, before = kept[:, :size], kept[:, -size:]
             # An update adds to the state, so what is not finite stays so to the window's end.
             if excursions.lost.any() or not np.isfinite(kept[-1]).all():
@@ -168,7 +187,7 @@ class Run:
         """The saved values of some paths, as (times, states, paths)."""
         shape = (len(self.saved), len(self.problem.start), len(paths))
         values = np.empty(shape) if out is None else out
-        excursions = self.no_excursions(len(paths))
+        excursions = Excursions.none(self.problem.equations, len(paths))
         for first in range(0, len(paths), self.batch):
             lanes = slice(first, first + self.batch)
             own = None if ends is None else ends[:, lanes]
@@ -178,27 +197,26 @@ class Run:
 
     def last_states(self, paths: range) -> Array:
         """The states at the last saved step, as they are: a later run can start from them."""
+        return self.last_rows(paths)[self.rows.states]
+
+    def last_rows(self, paths: range) -> Array:
+        """All `rows` of the paths at the last saved step."""
         ends = []
         for first in range(0, len(paths), _WIDEST_BATCH):
             start = self._start(share := paths[first : first + _WIDEST_BATCH])
             last = collections.deque(self._results(share, start), 1)
-            ends.append((last[0].kept[-1] if last else start)[: len(self.problem.start)])
+            ends.append(last[0].kept[-1] if last else start)
         return np.hstack(ends) if len(ends) > 1 else ends[0]
 
-    def raw_states(self, paths: range) -> Array:
-        """The saved states as (times, states, paths), with no positive part taken."""
+    def raw_rows(self, paths: range) -> Array:
+        """All `rows` at the saved steps, as (times, rows, paths), with no positive part taken."""
         start = self._start(paths)
         first = [start[None].copy()] if self.saved[0] == 0 else []
-        kept = [*first, *(result.kept for result in self._results(paths, start))]
-        return np.concatenate(kept)[:, : len(self.problem.start)]
+        return np.concatenate([*first, *(result.kept for result in self._results(paths, start))])
 
-    @property
-    def rows(self) -> int:
-        """Of a path: its states, and what `firing` adds to them if there are events."""
-        equations, size = self.problem.equations, len(self.problem.start)
-        return size + (1 + 2 * len(equations.events) + size * equations.has_pulses) * bool(
-            equations.events
-        )
+    @functools.cached_property
+    def rows(self) -> Rows:
+        return Rows.of(self.problem.equations)
 
     @functools.cached_property
     def pulse_steps(self) -> Array:
@@ -208,24 +226,16 @@ class Run:
 
         return Events(self.problem).pulse_steps
 
-    def no_excursions(self, paths: int) -> Excursions:
-        return Excursions(
-            np.full((len(self.problem.equations.nonnegative), paths), np.inf), np.zeros(paths, bool)
-        )
-
     def _start(self, paths: range) -> Array:
         problem = self.problem
         x = of_paths(problem.start[:, None] if self.starts is None else self.starts, paths)
         if self.solver.whole:
-            counted, guarded = problem.equations.counted, list(problem.equations.nonnegative)
-            x[guarded] = np.maximum(x[guarded], 0)  # A diffusion may hand on an overshoot.
-            x[counted] = np.rint(x[counted])
-        if not problem.equations.events:
-            return x
-        from epidrift.engine.events import Events
-
-        clocks = None if self.clocks is None else of_paths(self.clocks, paths)
-        return Events(problem.among(paths)).opened(x, paths, clocks)
+            x = whole_starts(problem.equations, x)
+        if problem.equations.events:
+            clocks = None if self.clocks is None else of_paths(self.clocks, paths)
+            x = self.rows.filled(x, paths, clocks)
+            self.solver.events(problem.among(paths)).open(x)
+        return x
 
     def _results(self, paths: range, start: Array) -> Iterator[WindowResult]:
         problem = self.problem.among(paths)
@@ -239,9 +249,9 @@ class Run:
         equations, areas = self.problem.equations, self.solver.areas
         channels = 0 if self.solver.whole else equations.sources.size * (2 if areas else 1)
         channels += len(equations.noncommuting_pairs) if "levy" in areas else 0
-        rows = max(channels, equations.states.size // 4, 1)
+        rows = max(channels, self.rows.size // 4, 1)
         if isinstance(self.saved, range):  # Every step is kept, and read again while it is cached.
-            rows += self.rows
+            rows += self.rows.size
         capacity = min(
             max(_WINDOW_FLOATS // (rows * len(paths)) // 4 * 4, _SHORTEST_WINDOW),
             _LONGEST_WINDOW,

@@ -12,19 +12,20 @@ _ROUNDING = 1e-12
 
 
 def correlation_factor(correlation: object, sources: Layout) -> tuple[tuple[float, ...], ...]:
-    """A lower triangular L whose L Lᵀ is the correlation matrix, or nothing without one.
-
-    This is Cholesky's method, carried on past zero pivots so that ±1 is allowed.
-    """
+    """A lower triangular L whose L Lᵀ is the correlation matrix, or nothing without one."""
     if correlation is None:
         return ()
-    matrix = _matrix(correlation, sources)
+    return tuple(map(tuple, triangular_factor(_matrix(correlation, sources)).tolist()))
+
+
+def triangular_factor(matrix: Array) -> Array:
+    """By Cholesky's method, carried on past zero pivots so that a correlation of ±1 is allowed."""
     factor = np.zeros_like(matrix)
-    for k in range(sources.size):
+    for k in range(len(matrix)):
         rest = matrix[k:, k] - factor[k:, :k] @ factor[k, :k]
         if rest[0] > _ROUNDING:
             factor[k:, k] = rest / np.sqrt(rest[0])
-    return tuple(map(tuple, factor.tolist()))
+    return factor
 
 
 def _matrix(correlation: object, sources: Layout) -> Array:

@@ -60,7 +60,7 @@ class Declaration:
         first = calendar.time("t_start", t_start)
         return cls(states, start, named, values, by_place, first, end_of(first, t_end, calendar))
 
-    @property
+    @functools.cached_property
     def arguments(self) -> list[Argument]:
         span = self.t_start, self.t_end
         return model_arguments(span, self.states, self.start, self.parameters, self.values)
@@ -88,6 +88,7 @@ class Declaration:
             self.t_start,
             self.start_formulas,
             traced,
+            searched=tuple(dict.fromkeys(self.arguments[-1].searched)),
         )
 
     def _outputs(self, declared: Any) -> Outputs:

@@ -6,10 +6,11 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
-from sympy import Expr
+from sympy import Expr, S
 
 from epidrift.errors import EpidriftError, finite_number
 from epidrift.models.calendar import Calendar
+from epidrift.models.formulas import alarms
 from epidrift.models.formulas.functions import Equal, Flat, exact
 from epidrift.models.formulas.layout import Array, Layout
 from epidrift.models.formulas.literal import algebraic
@@ -99,9 +100,17 @@ def _rules(
             f"{name} has {triggers.size} conditions or rates, so each state that it changes must "
             f"have their shape, {triggers.shape}. For one event, join them with np.any or np.sum."
         )
+    x, spills = arguments[1].symbols, S.Zero
+    if triggers.size > 1:
+        old = np.array([x[state] for state, _ in changes]).reshape(len(places), -1)
+        spills = alarms.spills(old, values.reshape(old.shape) - old)
     for component, trigger in enumerate(triggers.flat):
         own = tuple(changes[component :: triggers.size])
-        yield EventRule("rate" if event.when is None else "when", own, trigger, (), name)
+        if event.when is None:
+            yield EventRule("rate", own, trigger, name=name, spills=spills)
+        else:
+            eases = alarms.eases(trigger, {x[state]: new for state, new in own})
+            yield EventRule("when", own, trigger, name=name, eases=eases, spills=spills)
 
 
 def _effect(

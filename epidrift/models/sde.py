@@ -7,18 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from sympy import Expr
 
-from epidrift.errors import EpidriftError
+from epidrift.errors import EpidriftError, listing
 from epidrift.models.formulas.equations import Calculus, Equations
 from epidrift.models.formulas.functions import exact as exact_number
 from epidrift.models.formulas.layout import Array, Components, Layout
-from epidrift.models.formulas.tables import (
-    Interpolated,
-    Rank,
-    Slice,
-    exposing,
-    lookups_in,
-    require_rising,
-)
+from epidrift.models.formulas.symbols import parameters_in
+from epidrift.models.formulas.tables import Slice, exposing, require_rising
 from epidrift.models.formulas.timing import Timing, timing
 from epidrift.models.formulas.walk import Rewrite
 from epidrift.models.tracing.callables import Argument, model_arguments
@@ -65,6 +59,7 @@ class SDE:
         t_start: The time of the start.
         start_formulas: For the states whose start follows the parameters.
         draws: Where paths differ. `start` and `values` are then typical ones.
+        searched: The times of tables, which must rise: each a column or a tuple of formulas.
     """
 
     equations: Equations
@@ -77,6 +72,7 @@ class SDE:
     start_formulas: Mapping[int, Expr] = field(default_factory=dict)
     outputs: Outputs = field(default_factory=Outputs)
     draws: Draws | None = None
+    searched: tuple[Expr, ...] = ()
 
     def __post_init__(self) -> None:
         equations, labels = self.equations, self.equations.states.labels
@@ -101,14 +97,31 @@ class SDE:
                 "the root or logarithm of a negative number."
             )
 
+    def _check_order(self, times: Expr) -> None:
+        """NumPy searches unsorted times without a word, and finds the wrong row."""
+        equations, drawn = self.equations, self.per_path
+        labels = (equations.parameters.index(at)[0] for at in parameters_in([times]).values())
+        subject = f"times of a table, {listing(map(repr, dict.fromkeys(labels)))},"
+        formulas = times.args
+        if isinstance(times, Slice):  # It may be long, so only the rows about a draw are formulas.
+            require_rising(times.read(self.values), f"The {subject}")
+            rows = {
+                times.places.index(at) + k for at in drawn if at in times.places for k in (-1, 0, 1)
+            }
+            formulas = [times.row(row) for row in sorted(rows) if 0 <= row < times.rows]
+        starts = self.draws.starts if self.draws else self.start[:, None]
+        evaluate = equations.evaluator([exposing(each, tuple(drawn)) for each in formulas])
+        found = evaluate(self.t_start, starts, Components.of(self.values, drawn))
+        for path in np.flatnonzero((found[1:] < found[:-1]).any(axis=0)):
+            require_rising(
+                found[:, path],
+                f"In row {path:,} of draws, the {subject}" if drawn else f"The {subject}",
+            )
+
     def _check_times(self) -> None:
         equations = self.equations
-        for lookup in equations.lookups | lookups_in(self.outputs.formulas):
-            if isinstance(lookup, Interpolated | Rank) and isinstance(
-                times := lookup.args[0], Slice
-            ):
-                name = equations.parameters.names[equations.parameters.owner(times.first)[0]]
-                require_rising(times.read(self.values), f"The times of a table, {name!r},")
+        for times in self.searched:
+            self._check_order(times)
         for rule in equations.events:
             rule.period(self.values)
             if not np.isfinite(rule.firsts(self.values)).all():
@@ -174,6 +187,7 @@ class SDE:
             exact=None,
             written={rewrite(key): rewrite(each) for key, each in self.written.items()},
             start_formulas=starts,
+            searched=tuple(map(rewrite, self.searched)),
             outputs=self.outputs._replace(formulas=tuple(map(rewrite, self.outputs.formulas))),
             **changes,
         )

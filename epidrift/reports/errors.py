@@ -131,5 +131,17 @@ def overlaid(
     return ax
 
 
+def beside_reference(
+    ax: Axes | None, curves: Mapping[str, tuple[Any, Any]], colour: str, labels: tuple[str, str]
+) -> Axes:
+    """Two step functions, each as (x, y): a solver's, and on top of it its reference's."""
+    ax, styles = canvas.axes(ax), [(colour, 2.6, "-"), (BLACK, 0.9, "--")]
+    for (name, (x, y)), (shade, width, dashes) in zip(curves.items(), styles, strict=True):
+        ax.step(x, y, where="post", color=shade, lw=width, ls=dashes, label=literal(name))
+    ax.set(xlabel=labels[0], ylabel=labels[1])
+    canvas.legend(ax)
+    return ax
+
+
 def _drawable(values: Any) -> Any:
     return np.where(np.abs(values) < 1e100, values, np.nan)

@@ -6,10 +6,10 @@ import numpy as np
 
 from epidrift.engine import firing
 from epidrift.engine.events import Events
+from epidrift.engine.faults import bad_rate, event_error
 from epidrift.engine.jit import compile_function
 from epidrift.engine.jumps import thinning
 from epidrift.engine.jumps.boxes import CENTRE, FLOOR, LEAST, SHARE, WIDTH
-from epidrift.engine.jumps.faults import bad_rate
 from epidrift.engine.jumps.tape import tape_of
 from epidrift.engine.parallel import checkpoint
 from epidrift.engine.problem import EventError, Problem, Window, WindowResult
@@ -43,7 +43,7 @@ class ExactIntegrator:
         if tape.is_read[size]:
             boxes[:, size, WIDTH] = length
         own = np.array([*problem.per_path.values()], float).reshape(-1, len(paths)).T.copy()
-        kinds = np.array([firing.KINDS[rule.kind] for rule in equations.events], np.int64)
+        events = firing.event_table(equations)
         timetable = np.vstack([Events(problem).timetable, [np.inf, 0]])
         leaves = 2 ** (len(tape.roots) - 1).bit_length()
         work = (
@@ -64,7 +64,7 @@ class ExactIntegrator:
             while outcome == thinning.PAUSED and len(times):
                 checkpoint()
                 outcome = self.follow(
-                    table, kinds, inputs, timetable, (grid.t_start, length, instant), stream, own,
+                    table, events, inputs, timetable, (grid.t_start, length, instant), stream, own,
                     paths, boxes, times, kept, *work, place,
                 )  # fmt: skip
             if outcome not in (thinning.DONE, thinning.PAUSED):
@@ -87,5 +87,5 @@ class ExactIntegrator:
                 "t - t % 7, or use solver='jumps:multinomial'."
             )
         if (event := channel - len(equations.transitions)) >= 0:
-            return Events(self.problem).error(fault, t, event, value, state)
+            return event_error(equations, fault, t, event, value, state)
         return bad_rate(equations, int(channel), value, t, x)

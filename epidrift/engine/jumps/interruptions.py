@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from epidrift.engine.firing import WHEN
+from epidrift.engine.faults import BELOW_ZERO, HALF_A_MOVE, NEGATIVE_STATE
+from epidrift.engine.firing import ROUNDING, WHEN
 from epidrift.engine.jit import lean
 from epidrift.engine.jumps.boxes import (
     FLOOR,
@@ -15,8 +16,9 @@ from epidrift.engine.jumps.boxes import (
 from epidrift.engine.jumps.intervals import evaluator
 from epidrift.engine.jumps.tape import CHANGES, NODES
 from epidrift.engine.philox import rounding
+from epidrift.engine.rows import FIRINGS, MEMORY, PATH, STUCK
 from epidrift.models.formulas.layout import Array
-from epidrift.models.formulas.rules import SAME_TIME
+from epidrift.models.formulas.rules import SAME_TIME, SPILLS, STICKS
 
 _I: Any = np.int64
 _evaluate = evaluator(False)
@@ -24,17 +26,18 @@ _evaluate = evaluator(False)
 
 @lean
 def pulse(scene: Any, until: float, timetable: Array, due: int) -> int:
-    """Fires the timed events that are due. It returns the next one's row, or −1 after a fault."""
+    """Fires the timed events that are due. It returns the next one's row, or minus a fault."""
     x, clock = scene[1], len(scene[3]) - 2
     for row in range(clock):
         x[len(x) - clock + row] = x[row]
     while timetable[due, 0] <= until:
         t, event, due = timetable[due, 0], _I(timetable[due, 1]), due + 1
-        last = clock + 1 + 2 * event
+        last = clock + MEMORY + 2 * event
         if not (x[last + 1] and x[last] >= t - SAME_TIME * abs(t)):
             x[last] = t
-            if fired(scene, t, event):
-                return -1
+            fault = fired(scene, t, event)
+            if fault:
+                return -fault
     return due
 
 
@@ -43,7 +46,8 @@ def turned_true(x: Array, clock: int, kinds: Array, bounds: Array, roots: Array)
     """The first event whose condition has, or −1."""
     found = -1
     for event in range(len(kinds)):
-        held, holds = clock + 1 + 2 * event, bounds[roots[len(roots) - len(kinds) + event], 0] != 0
+        held = clock + MEMORY + 2 * event
+        holds = bounds[roots[len(roots) - len(kinds) + event], 0] != 0
         if kinds[event] == WHEN and not holds:
             x[held] = 0
         elif kinds[event] == WHEN and not x[held] and found < 0:
@@ -52,21 +56,27 @@ def turned_true(x: Array, clock: int, kinds: Array, bounds: Array, roots: Array)
 
 
 @lean
-def fired(scene: Any, t: float, event: int) -> bool:
-    """Whether it has made a nonnegative state negative."""
-    tape, x, boxes, inputs, queue, point, place, seed, jumps = scene
+def fired(scene: Any, t: float, event: int) -> int:
+    """Fires one event. It returns a fault, or else 0."""
+    tape, x, boxes, inputs, queue, point, place, seed, table = scene
     (_, starts, members, amounts, _, roots), clock = tape, len(inputs) - 2
-    x[clock + 2 + 2 * event] += 1
+    channel, count = len(roots) - table.shape[1] + event, clock + FIRINGS + 2 * event
+    x[count] += 1
     point[clock + 1, 0] = point[clock + 1, 1] = rounding(
-        seed, x[clock], x[clock + 2 + 2 * event], event
+        seed, x[clock + PATH], x[count], table[ROUNDING, event]
     )
     load(tape, x, t, point, clock, len(roots) + event)
     _evaluate(tape, point, NODES, len(roots) + event)
-    for j in range(starts[CHANGES, jumps + event], starts[CHANGES, jumps + event + 1]):
+    place[2], place[3], first = t, channel, _I(starts[CHANGES, channel])
+    if point[_I(amounts[first]), 0] == SPILLS:
+        return HALF_A_MOVE
+    if point[_I(amounts[first]), 0] == STICKS:
+        x[clock + STUCK] = event + 1
+    for j in range(first + 1, _I(starts[CHANGES, channel + 1])):
         row, value = _I(members[j]), point[_I(amounts[j]), 0]
-        if value < inputs[row, FLOOR] - 1e-9 * abs(x[row]):  # beyond rounding
-            place[2], place[3], place[4], place[5] = t, jumps + event, value, row
-            return True
+        if value < inputs[row, FLOOR] - BELOW_ZERO * abs(x[row]):
+            place[4], place[5] = value, row
+            return NEGATIVE_STATE
         x[row] = inputs[row, FLOOR] if value < inputs[row, FLOOR] else value
         move(boxes, inputs, queue, row, x[row], boxes[row, WIDTH])
-    return False
+    return 0

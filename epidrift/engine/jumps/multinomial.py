@@ -16,11 +16,13 @@ from typing import Any
 
 import numpy as np
 
+from epidrift.engine.faults import bad_rate
 from epidrift.engine.grid import Grid
 from epidrift.engine.jit import aligned, compile_function, lean
-from epidrift.engine.jumps.faults import bad_rate
 from epidrift.engine.jumps.variates import (
     CHANCE,
+    LARGEST_SHAPE,
+    MOST_COUNTED,
     OUT,
     RESERVOIR,
     REST,
@@ -39,7 +41,6 @@ from epidrift.engine.problem import BLOCKED, Problem, Window, WindowResult
 from epidrift.models.formulas.equations import Equations
 from epidrift.models.formulas.layout import Array
 
-_MOST_COUNTED = 2.0**53
 _CARRIED = 256  # steps at a time, so that Ctrl-C is heard
 _ORIGIN, _NOISE, _FIRST_GAIN, _NUMBER = range(4)
 _SIGNATURE = (
@@ -254,7 +255,7 @@ def _shaken(
     """The hazard times a gamma of mean 1 and variance noise² / dt."""
     for lane in range(lanes):
         shape = dt / work[noise, lane] ** 2
-        room[SHAPE + lane] = shape if shape < 1e40 else 1e40
+        room[SHAPE + lane] = shape if shape < LARGEST_SHAPE else LARGEST_SHAPE
     gammas(room, lanes, counter)
     for lane in range(lanes):
         room[OUT + lane] *= work[hazard, lane]
@@ -312,8 +313,8 @@ def _admit(work: Array, lanes: int, size: int, arrivals: int) -> None:
         for lane in range(lanes):
             new = work[arrivals + row, lane]
             work[row, lane], work[arrivals + row, lane] = work[row, lane] + new, 0.0
-            countless |= (new > 0) & (work[row, lane] >= _MOST_COUNTED)
+            countless |= (new > 0) & (work[row, lane] >= MOST_COUNTED)
         for lane in range(lanes if countless else 0):
-            if work[row, lane] >= _MOST_COUNTED:
+            if work[row, lane] >= MOST_COUNTED:
                 for state in range(size):
                     work[state, lane] = math.nan

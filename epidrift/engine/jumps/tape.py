@@ -2,7 +2,8 @@
 
 One compiled loop reads any such table, so exact jumps compile nothing for a new model. The inputs
 are the states, the time, and the variate that rounds an event. The channels are the transitions
-and then the events. The outputs are each channel's rate or condition, and then each event's effect.
+and then the events. The outputs are each channel's rate or condition, and then each event's effect,
+which is listed as its alarm and then its changes.
 """
 
 import enum
@@ -19,11 +20,11 @@ from epidrift.errors import EpidriftError
 from epidrift.models.formulas import functions as f
 from epidrift.models.formulas import literal
 from epidrift.models.formulas.codegen import numpy_function
-from epidrift.models.formulas.counting import ROUNDING
 from epidrift.models.formulas.equations import Equations
 from epidrift.models.formulas.instants import at_exact_times
 from epidrift.models.formulas.layout import Array
 from epidrift.models.formulas.loops import weights_of
+from epidrift.models.formulas.rules import ROUNDING
 from epidrift.models.formulas.sums import Dot
 from epidrift.models.formulas.symbols import TIME, Parameters, parameter_place, symbols
 from epidrift.models.formulas.tables import (
@@ -274,7 +275,10 @@ def tape_of(
 def _outputs(equations: Equations) -> tuple[list[Expr], list[list[tuple[int, Expr]]]]:
     rates = [jump.rate for jump in equations.transitions]
     rates += [S.Zero if rule.kind == "at" else rule.trigger for rule in equations.events]
-    effects = [[(i, at_exact_times(new)) for i, new in rule.changes] for rule in equations.events]
+    effects = [
+        [(0, rule.alarm), *((i, at_exact_times(new)) for i, new in rule.changes)]
+        for rule in equations.events
+    ]
     return rates, effects
 
 

@@ -5,7 +5,7 @@ bounds. Candidates come at the upper bounds, and one is taken with the chance of
 its bound. That is exact whatever the boxes, which only decide the cost: a box grows when its state
 leaves it, and shrinks when its bounds prove loose. Only the rates that read it are bounded again.
 
-A path is a row, laid out as `firing` describes. Its time is counted from the start of the run.
+A path is a row, laid out as in `rows`. Its time is counted from the start of the run.
 """
 
 import functools
@@ -13,7 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from epidrift.engine.firing import BAD_RATE, ENDLESS_CONDITION, MOST_FIRINGS, NEGATIVE_STATE
+from epidrift.engine.faults import BAD_RATE, ENDLESS_CONDITION, MOST_FIRINGS
+from epidrift.engine.firing import KIND
 from epidrift.engine.jit import lean
 from epidrift.engine.jumps.boxes import (
     CENTRE,
@@ -40,7 +41,7 @@ MOST_CANDIDATES = 4 * 10**9
 DRAWN = 32
 """Candidates whose variates are made together."""
 SIGNATURE = (
-    f"i8({TAPE}, i8[::1], f8[:, ::1], f8[:, ::1], UniTuple(f8, 3), UniTuple(u8, 3), f8[:, ::1], "
+    f"i8({TAPE}, i8[:, ::1], f8[:, ::1], f8[:, ::1], UniTuple(f8, 3), UniTuple(u8, 3), f8[:, ::1], "
     "f8[:, ::1], f8[:, :, ::1], f8[::1], f8[:, :, ::1], f8[:, ::1], f8[:, ::1], f8[::1], f8[::1], "
     "u4[::1], f8[::1])"
 )
@@ -57,7 +58,7 @@ def loop(eventful: bool, plain: bool) -> Any:
 
     def follow(
         tape: Any,
-        kinds: Array,
+        events: Array,
         inputs: Array,
         timetable: Array,
         span: tuple[float, float, float],
@@ -82,7 +83,7 @@ def loop(eventful: bool, plain: bool) -> Any:
         follow it. A fault is returned, with its time, channel, value and state in `place`.
         """
         (_, starts, members, amounts, _, roots), (origin, length, instant) = tape, span
-        clock, jumps, work = len(inputs) - 2, len(roots) - len(kinds), 0
+        kinds, clock, jumps, work = events[KIND], len(inputs) - 2, len(roots) - events.shape[1], 0
         patience = 32 + 8 * list_length(starts, READERS, clock + 1)
         for lane in range(_I(place[0]), len(paths)):
             x, boxes, saved = paths[lane], all_boxes[lane], _I(place[1])
@@ -91,7 +92,7 @@ def loop(eventful: bool, plain: bool) -> Any:
                 bounds[clock + 2 + k, 0] = bounds[clock + 2 + k, 1] = own[lane, k]
             evaluate(tape, bounds, FIXED, 0)
             begin(bounds, point, queue, len(inputs))
-            scene = tape, x, boxes, inputs, queue, point, place, stream[0], jumps
+            scene = tape, x, boxes, inputs, queue, point, place, stream[0], events
             drawn, instants, firings, watching = -1, 0, 0, False
 
             while saved < len(times):
@@ -113,8 +114,9 @@ def loop(eventful: bool, plain: bool) -> Any:
                         place[2], place[3] = origin + t, jumps + event
                         return ENDLESS_CONDITION
                     if event >= 0:
-                        if fired(scene, origin + t, event):
-                            return NEGATIVE_STATE
+                        fault = fired(scene, origin + t, event)
+                        if fault:
+                            return fault
                         continue
 
                 if count // DRAWN != drawn:
@@ -143,7 +145,7 @@ def loop(eventful: bool, plain: bool) -> Any:
                     if eventful and until <= t + instant:
                         due = pulse(scene, origin + t + instant, timetable, due)
                         if due < 0:
-                            return NEGATIVE_STATE
+                            return -due
                 elif outcome == _DOUBTED and channel < len(roots):
                     load(tape, x, origin + t, point, clock, channel)
                     evaluate(tape, point, NODES, channel)
@@ -155,8 +157,10 @@ def loop(eventful: bool, plain: bool) -> Any:
                         for j in range(starts[CHANGES, channel], starts[CHANGES, channel + 1]):
                             x[members[j]] += amounts[j]
                         settle(tape, x, boxes, inputs, queue, channel)
-                    elif eventful and mark < rate and fired(scene, origin + t, channel - jumps):
-                        return NEGATIVE_STATE
+                    elif eventful and mark < rate:
+                        fault = fired(scene, origin + t, channel - jumps)
+                        if fault:
+                            return fault
                     # Boxes also shrink once their slack has cost several times what new bounds do.
                     slack += (channel < jumps) * (1 + list_length(starts, NODES, channel))
                     if not 2 * rate >= upper or slack > patience:

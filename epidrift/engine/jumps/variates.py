@@ -9,11 +9,12 @@ of one trial, which is below 10⁻²².
 """
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from epidrift.engine.jit import lean
+from epidrift.engine.jit import compile_function, lean
 from epidrift.engine.lowering import exp
 from epidrift.engine.philox import (
     COUNT,
@@ -30,6 +31,10 @@ from epidrift.engine.philox import (
 from epidrift.models.formulas.layout import Array
 
 RESERVOIR = 2.0**128
+MOST_COUNTED = 2.0**53
+"""Beyond it a float no longer holds every whole number."""
+LARGEST_SHAPE = 1e40
+"""A gamma of this shape equals its mean, as one of infinite shape would."""
 LANES = 256
 _ROW = LANES + 8
 TRIALS, CHANCE, REST, SHAPE, OUT, _LANE, _N, _P, _K, _U, _V, _F, _DOUBTED, _LARGE, ROOM = range(
@@ -225,3 +230,41 @@ def gammas(room: Array, lanes: int, counter: Any) -> None:
     for lane in range(lanes):
         shape = room[SHAPE + lane]
         room[OUT + lane] *= exp(room[_U + lane] / shape if shape < 1 else 0.0)
+
+
+def binomial_variates(
+    trials: Array, odds: Array, against: Array, counter: tuple[int, ...]
+) -> Array:
+    """One for each path, at the counter (seed, first path, step, channel), for programs in NumPy.
+
+    The chance of a trial is `odds` to `against`.
+    """
+    share = 1 / (odds + against + 1e-300)
+    return _drawn(
+        _binomials, {TRIALS: trials, CHANCE: odds * share, REST: against * share}, counter
+    )
+
+
+def gamma_variates(shapes: Array, counter: tuple[int, ...]) -> Array:
+    """Of mean 1, likewise."""
+    return _drawn(_gammas, {SHAPE: np.fmin(shapes, LARGEST_SHAPE)}, counter)
+
+
+def _drawn(draw: Callable[..., None], rows: dict[int, Array], counter: tuple[int, ...]) -> Array:
+    compiled, room = compile_function(draw, "void(f8[::1], i8, UniTuple(u8, 4))"), np.zeros(ROOM)
+    (seed, first_path, *rest), drawn = counter, np.empty_like(next(iter(rows.values())))
+    for first in range(0, len(drawn), LANES):
+        lanes = min(LANES, len(drawn) - first)
+        for row, values in rows.items():
+            room[row : row + lanes] = values[first : first + lanes]
+        compiled(room, lanes, tuple(map(_WHOLE, (seed, first_path + first, *rest))))
+        drawn[first : first + lanes] = room[OUT : OUT + lanes]
+    return drawn
+
+
+def _binomials(room: Array, lanes: int, counter: Any) -> None:
+    binomials(room, lanes, counter)
+
+
+def _gammas(room: Array, lanes: int, counter: Any) -> None:
+    gammas(room, lanes, counter)

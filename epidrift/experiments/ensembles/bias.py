@@ -29,6 +29,7 @@ class Bias:
         fastest: The model's fastest rate, if the step looked unstable, or else 0.
         explodes: Whether the finer solution overflows too, so that there is no limit to miss.
         too_stiff: Whether that is because no stable step is within the budget.
+        sticks: Whether a condition stuck in the finer solution, which is then no standard.
     """
 
     size: float
@@ -42,6 +43,7 @@ class Bias:
     fastest: float = 0.0
     explodes: bool = False
     too_stiff: bool = False
+    sticks: bool = False
     handful: Handful = field(default_factory=Handful)
 
     def times(self, share: float) -> "Bias":
@@ -78,12 +80,19 @@ class PairedSums:
     """
 
     def __init__(
-        self, model: Model, grid: Grid, compared: Array, knots: Array, coarse: Array, fine: Array
+        self,
+        model: Model,
+        grid: Grid,
+        compared: Array,
+        knots: Array,
+        coarse: Array,
+        fine: Array,
+        sticks: bool,
     ) -> None:
         self._states, self._grid, self._compared, self._knots = model.states, grid, compared, knots
         self._paths, self._sums = 0, np.zeros((6, *fine.shape[:2]))
         self._equations = model.sde.equations
-        self._lost = np.zeros(2, dtype=bool)
+        self._lost, self._sticks = np.zeros(2, dtype=bool), False
         with np.errstate(all="ignore"):
             first, second = (
                 comparable(self._equations, each).mean(axis=2) for each in (coarse, fine)
@@ -91,13 +100,14 @@ class PairedSums:
             self._centres = first, second
             self._signed = fine.min(axis=(0, 2)) < 0
             self._handful = find_handful(model.sde.equations, fine[:: len(fine) // 250 + 1])
-        self.add(coarse, fine)
+        self.add(coarse, fine, sticks)
 
-    def add(self, coarse: Array, fine: Array) -> None:
+    def add(self, coarse: Array, fine: Array, sticks: bool) -> None:
         def dot(first: Array, second: Array) -> Array:
             return np.einsum("tsp,tsp->ts", first, second)
 
         self._paths += fine.shape[2]
+        self._sticks |= sticks
         self._lost |= [np.isnan(each[-1]).any() for each in (coarse, fine)]
         with np.errstate(all="ignore"):
             coarse, fine = (comparable(self._equations, each) for each in (coarse, fine))
@@ -141,5 +151,6 @@ class PairedSums:
             time=float(times[time]),
             unseen=float((unseen / scales).max()),
             scale=float(scales.max()),
+            sticks=self._sticks,
             handful=self._handful,
         )

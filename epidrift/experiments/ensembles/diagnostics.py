@@ -1,13 +1,14 @@
 """Counting what happened to the paths, so that nothing is repaired silently."""
 
-from collections.abc import Mapping, Sequence
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from epidrift.engine.problem import BLOCKED
 from epidrift.engine.run import Excursions
-from epidrift.errors import listing, warn
+from epidrift.errors import listing, percent, warn
 from epidrift.models.model import Model
 
 LEFT_OUT = "Those jumps were left out."
@@ -19,6 +20,7 @@ class DiagnosticCounts:
     def __init__(self, model: Model) -> None:
         self._guarded = [model.states[state] for state in model.sde.equations.nonnegative]
         self._paths = self._lost = self._crossed = self._thrown = 0
+        self._model, self._stuck = model, Counter[int]()
         self._scale = float(np.abs(model.sde.start).max())
         self._far = 1000 * max(self._scale, 1.0)
         self._crossed_by_state, self._blocked = np.zeros((2, len(self._guarded)), dtype=int)
@@ -28,6 +30,7 @@ class DiagnosticCounts:
         below = excursions.lowest < BLOCKED
         self._blocked += (excursions.lowest == BLOCKED).sum(axis=1)
         self._paths += len(excursions.lost)
+        self._stuck.update(excursions.stuck[excursions.stuck >= 0].tolist())
         self._lost += int(excursions.lost.sum())
         self._thrown += int(((excursions.lowest < -self._far).any(axis=0) & ~excursions.lost).sum())
         self._crossed += int(below.any(axis=0).sum())
@@ -47,6 +50,13 @@ class DiagnosticCounts:
         counts = zip(self._guarded, self._blocked.tolist(), strict=True)
         return {state: count / self._paths for state, count in counts if count}
 
+    def stuck(self) -> str:
+        """The doubt that conditions stuck, if any did."""
+        if not self._stuck:
+            return ""
+        share = percent(self._stuck.total() / self._paths)
+        return f"On {share} of paths, {stuck_doubt(event_names(self._model, self._stuck))}"
+
     def diagnostics(self, notes: Sequence[str] = ()) -> dict[str, Any]:
         """`crossed_zero` is a share of all paths. The overshoot is over the finite ones."""
         shares = (self._crossed_by_state / self._paths).tolist()
@@ -61,6 +71,22 @@ class DiagnosticCounts:
         return found | {
             "notes": [*notes, *filter(None, [_crossing(found, self._scale), _overflow(found)])]
         }
+
+
+def event_names(model: Model, numbers: Iterable[int]) -> list[str]:
+    """Each once, in order. A negative number is no event."""
+    rules = model.sde.equations.events
+    return list(dict.fromkeys(rules[number].name for number in sorted(set(numbers)) if number >= 0))
+
+
+def stuck_doubt(events: Iterable[str]) -> str:
+    """To follow a clause that says where."""
+    return (
+        f"the condition of {listing(events)} stuck: the event worked against it and left it true, "
+        "and cannot fire again until it has turned false. If a step carried the state too far, "
+        "use a smaller dt. Or let one firing clear the condition, as by taking np.floor(x.Q) from "
+        "a queue, or by setting a flag that the condition reads. For set times, use at= and every=."
+    )
 
 
 def warn_of(diagnostics: Mapping[str, Any], doubts: Sequence[str] = ()) -> bool:

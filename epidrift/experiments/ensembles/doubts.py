@@ -49,7 +49,7 @@ def reviewed(
     crossed = [state for state, share in found["crossed_zero_by_state"].items() if share]
     doubts = [
         *doubts,
-        *filter(None, [check.doubt]),
+        *filter(None, [tally.stuck(), check.doubt]),
         *next(filter(None, (list(timing_doubts(model, t_end)) for model in models)), []),
         *([] if check.stepping.solver.adaptive else _exact_matches(models[0].sde.equations)),
         *_below_zero(models, check, tally, crossed),
@@ -74,6 +74,7 @@ def reviewed(
             "check with compare_jumps."
         )
     warned = warn_of(found, doubts)
+    bias = None if tally.stuck() else bias  # The trial run may have stuck in just the same way.
     estimate = {"step_error": bias and bias.size, "step_error_se": bias and bias.se}
     return found | estimate | {"warned": warned, "notes": [*found["notes"], *doubts]}
 

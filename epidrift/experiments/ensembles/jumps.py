@@ -72,9 +72,7 @@ def simulate_jumps(
             values[:, :, share.start : share.stop] = block
             bar.update(len(share))
     tally = DiagnosticCounts(model)
-    tally.add(
-        Excursions(np.zeros((len(model.sde.equations.nonnegative), paths)), np.isnan(values[-1, 0]))
-    )
+    tally.add(Excursions.none(model.sde.equations, paths)._replace(lost=np.isnan(values[-1, 0])))
     diagnostics = tally.diagnostics() | {"step_error": 0.0, "step_error_se": 0.0}
     warn_of(diagnostics)
     solver = "Gillespie's direct method"

@@ -122,17 +122,14 @@ def solve(
     """`earlier` is where the paths come from, if they are carried on."""
     plan, size = check.stepping.schedule(model), len(model.states)
     run = Run.of(model.sde, check.stepping.solver, plan.grid, noise, plan.saved)
-    values, ends = np.empty((len(plan.saved), size, paths)), np.empty((run.rows, paths))
+    values, ends = np.empty((len(plan.saved), size, paths)), np.empty((run.rows.size, paths))
     lowest = np.full((size, paths), np.inf) if earlier is None else earlier.lowest.copy()
     tally, guarded = DiagnosticCounts(model), list(model.sde.equations.nonnegative)
-    for lanes, (least, lost) in _filled(run, noise, values, ends, workers, executor):
-        lowest[guarded, lanes] = np.fmin(lowest[guarded, lanes], least)
-        tally.add(Excursions(lowest[guarded, lanes], lost))
+    for lanes, excursions in _filled(run, noise, values, ends, workers, executor):
+        lowest[guarded, lanes] = np.fmin(lowest[guarded, lanes], excursions.lowest)
+        tally.add(excursions._replace(lowest=lowest[guarded, lanes]))
 
-    rules, clocks = (
-        model.sde.equations.events,
-        ends[size + 1 :][: 2 * len(model.sde.equations.events)].reshape(-1, 2, paths),
-    )
+    rules, clocks = model.sde.equations.events, ends[run.rows.clocks].reshape(-1, 2, paths)
     diagnostics = reviewed([model], check, tally, plan.notes, doubts, of_handfuls)
     if rules:
         fired = dict.fromkeys((rule.name for rule in rules), 0.0)
@@ -200,7 +197,7 @@ def _filled(
 
 def _collect(run: Run, task: tuple[range, Noise]) -> tuple[Array, Excursions, Array]:
     """Each task brings its own share of any given increments."""
-    (share, noise), ends = task, np.empty((run.rows, len(task[0])))
+    (share, noise), ends = task, np.empty((run.rows.size, len(task[0])))
     own = run if noise.given is None else replace(run, noise=noise)
     return *own.collect(share, ends=ends), ends
 
@@ -211,9 +208,9 @@ def event_keys(equations: Equations) -> list[str]:
     Any other has three lines: its kind and states, its cause, and its effect.
     """
     keys: list[str] = []
-    for rule in equations.events:
+    for rule, (channel, _) in zip(equations.events, equations.event_channels, strict=True):
         if rule.kind == "rate":
-            key = f"rate {sum(each.startswith('rate') for each in keys)}"
+            key = f"rate {channel}"
         else:
             states = sorted(equations.states.labels[state] for state, _ in rule.changes)
             key = f"{rule.kind} {states}\n" + event_text(equations, rule, as_key).replace(

@@ -185,7 +185,7 @@ class _Trial:
         knots = self.landed.firsts
         return np.union1d(spread, knots[:: -math.ceil(len(knots) / most)])
 
-    def solved(self, batches: list[range]) -> Iterator[tuple[Array, Array]]:
+    def solved(self, batches: list[range]) -> Iterator[tuple[Array, Array, bool]]:
         """A library runs where the run will. Started here, it could fail in forked workers."""
         threads, executor = self.workers
         task = replace(self, workers=Workers())._solve
@@ -195,8 +195,8 @@ class _Trial:
         (pair,) = self.solved([range(paths)])
         return PairedSums(self.model, self.grid, self.compared, self.landed.firsts, *pair)
 
-    def _solve(self, paths: range) -> tuple[Array, Array]:
-        """The solver's paths and the finer ones, as (times, states, paths)."""
+    def _solve(self, paths: range) -> tuple[Array, Array, bool]:
+        """The solver's paths and the finer ones, as (times, states, paths), and if those stuck."""
         model, equations = self.model, self.model.sde.equations
         finest = self.solver if self.extrapolates else finest_solver(equations)
         noise = noise_for(model, _SEED, "levy" in (*self.solver.areas, *finest.areas))
@@ -212,15 +212,19 @@ class _Trial:
         for run in runs if threads > 1 else ():
             _ = run.integrator  # compiled once, before the threads start
         coarse, fine = map_in_order(lambda run: _unless_an_event_fails(run, paths), runs, threads)
-        return coarse, fine
+        return coarse[0], *fine
 
 
-def _unless_an_event_fails(run: Run, paths: range) -> Array:
-    """A step that is too long can make one fail. If it fails in the run too, that will tell."""
+def _unless_an_event_fails(run: Run, paths: range) -> tuple[Array, bool]:
+    """The paths, and whether a condition stuck on any.
+
+    A step that is too long can make an event fail. If it fails in the run too, that will tell.
+    """
     try:
-        return run.collect(paths)[0]
+        values, excursions = run.collect(paths)
     except EventError:
-        return np.full((len(run.saved), len(run.problem.start), len(paths)), np.nan)
+        return np.full((len(run.saved), len(run.problem.start), len(paths)), np.nan), False
+    return values, bool((excursions.stuck >= 0).any())
 
 
 @functools.lru_cache(maxsize=4096)
@@ -246,7 +250,7 @@ def _measured(trial: _Trial) -> Bias:
             return replace(bias, fastest=fastest, explodes=True, too_stiff=True)
 
     budget = int(trial.effort * MOST_WORK / trial.work(_BATCH) * _BATCH)
-    while bias.low <= trial.error < bias.high and paths > 1:
+    while bias.low <= trial.error < bias.high and paths > 1 and not bias.sticks:
         # Whole batches, since a library may compile again for each size.
         count = min(3 * paths + _BATCH - 1, _MOST_PATHS - paths, budget - paths) // _BATCH * _BATCH
         if len(more := range(paths, paths + count)) < paths / 2:

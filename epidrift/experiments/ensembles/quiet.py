@@ -13,6 +13,7 @@ from epidrift.engine.noise import Noise
 from epidrift.engine.problem import EventError
 from epidrift.engine.run import Run
 from epidrift.errors import warn
+from epidrift.experiments.ensembles.diagnostics import event_names, stuck_doubt
 from epidrift.experiments.ensembles.timescale import fastest_rate
 from epidrift.models.formulas.layout import Array
 from epidrift.models.model import Model, revised
@@ -36,7 +37,9 @@ def ode_solution(
         )(t)
     else:
         try:
-            values = _stepped(quiet, solver, t, t_end, clocks)
+            values, stuck = _stepped(quiet, solver, t, t_end, clocks)
+            if stuck and options.get("warn", True):
+                warn(f"In the model without its noise, {stuck_doubt(stuck)}")
         except EventError as error:
             values = np.full((len(t), len(sde.start)), np.nan)
             if options.get("warn", True):
@@ -46,7 +49,10 @@ def ode_solution(
     return values
 
 
-def _stepped(quiet: Model, solver: Solver, t: Array, t_end: float, clocks: Array | None) -> Array:
+def _stepped(
+    quiet: Model, solver: Solver, t: Array, t_end: float, clocks: Array | None
+) -> tuple[Array, list[str]]:
+    """With the name of an event whose condition stuck, if one did."""
     span, found, steps = t_end - quiet.t_start, quiet.sde.timing(t_end), 1
     if not solver.adaptive:
         needed = span * max(4 * fastest_rate(quiet, t_end), 8 / found.resolution)
@@ -54,4 +60,5 @@ def _stepped(quiet: Model, solver: Solver, t: Array, t_end: float, clocks: Array
     grid = Grid.even(t_end, steps, quiet.t_start).through(np.append(found.jumps, t)).inside()
     saved, rows = np.unique(grid.position(t), return_inverse=True)
     run = Run.of(quiet.sde, solver, grid, Noise(0, 0), saved, clocks=clocks)
-    return run.raw_states(range(1))[rows, :, 0]
+    x = run.raw_rows(range(1))
+    return x[rows, run.rows.states, 0], event_names(quiet, run.rows.stuck_events(x[-1]))

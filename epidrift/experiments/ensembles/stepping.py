@@ -319,7 +319,7 @@ class _Search:
             if not (following := self._next(stepping, bias)):
                 return
             flat = self.error < 0.85 * bias.low and 0.85 * bias.size < following[1].size < 0.5
-            (stepping, bias), stalled = following, (stalled + 1) * flat
+            (stepping, bias), stalled = following, (stalled + 1) * (flat or following[1].sticks)
 
     def _next(self, stepping: Stepping, bias: Bias) -> tuple[Stepping, Bias] | None:
         """Halved as often as a scheme of order 2 would need, and enough to be stable."""

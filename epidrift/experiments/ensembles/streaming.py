@@ -65,7 +65,8 @@ class Reduction:
 
     def columns(self, paths: range, distances: Array | None = None) -> tuple[Array, Excursions]:
         """(rows, paths). The paths' distances from the ODE are added to `distances`."""
-        columns, excursions = np.empty((self.rows, len(paths))), self.run.no_excursions(len(paths))
+        columns = np.empty((self.rows, len(paths)))
+        excursions = Excursions.none(self.sde.equations, len(paths))
         for first in range(0, len(paths), self.run.batch):
             lanes = slice(first, first + self.run.batch)
             self._follow(paths[lanes], excursions.of(lanes), columns[:, lanes], distances)

@@ -4,7 +4,8 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
-from epidrift.adapters.solver import Solver
+from epidrift.adapters.solver import Refusal, Solver, refusal
+from epidrift.engine.jumps.starts import whole_starts
 from epidrift.errors import EpidriftError, listing
 from epidrift.experiments.ensembles.answers import Level
 from epidrift.experiments.ensembles.quiet import ode_solution
@@ -92,16 +93,18 @@ def _starts(model: Model) -> Iterator[tuple[str, Array, Array]]:
     """Each counted state that does not start whole: its name, its starts, and those rounded."""
     sde = model.sde
     starts = sde.draws.starts if sde.draws else sde.start[:, None]
+    starts = starts[:, np.isfinite(starts).all(axis=0)]
+    rounded = whole_starts(sde.equations, starts)
     for state in sde.equations.counted:
-        given = starts[state, np.isfinite(starts[state])]
-        given = given.clip(0) if state in sde.equations.nonnegative else given
-        if not np.allclose(given, whole := np.rint(given), rtol=1e-12, atol=1e-9):
-            yield model.states[state], given, whole
+        given = starts[state].clip(0) if state in sde.equations.nonnegative else starts[state]
+        if not np.allclose(given, rounded[state], rtol=1e-12, atol=1e-9):
+            yield model.states[state], given, rounded[state]
 
 
 def uncountable(model: Model) -> str:
     """Why its start is no count of individuals, if it is not."""
-    for state, given, whole in _starts(model):
+    for state, given, _ in _starts(model):
+        whole = np.rint(given)
         if abs(whole.mean() - given.mean()) > _MOST_ROUNDED * abs(given.mean()):
             return (
                 f"The state {state!r} starts at {given.mean():g}{' on average' * (len(given) > 1)}"
@@ -109,6 +112,14 @@ def uncountable(model: Model) -> str:
                 "Start it at a whole number, as with np.round."
             )
     return ""
+
+
+def refusal_for(solver: Solver, model: Model, force: bool = False) -> Refusal | None:
+    """What stands between a solver and a model's equations, or else its start."""
+    refused = refusal(solver, model.sde.equations, force)
+    if not refused and solver.whole and uncountable(model):
+        return Refusal("transitions", "it needs starts that count individuals")
+    return refused
 
 
 def rounding_notes(models: Iterable[Model]) -> Iterator[str]:

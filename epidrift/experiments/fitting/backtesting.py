@@ -10,7 +10,7 @@ from epidrift.engine.parallel import Pool
 from epidrift.errors import EpidriftError, listing, positive_number, warn, whole_number
 from epidrift.experiments.fitting import doubts
 from epidrift.experiments.fitting.backtest_result import Backtest
-from epidrift.experiments.fitting.data_doubts import of_timing
+from epidrift.experiments.fitting.data_doubts import of_sticking, of_timing
 from epidrift.experiments.fitting.estimation import likelihood_surface, maximise
 from epidrift.experiments.fitting.forecast import Paths, continued, paths_in_a_block, rivals
 from epidrift.experiments.fitting.joining import Joined, join
@@ -98,11 +98,13 @@ def backtest(
         if bounds
         else _in_one_pass(joined, spans, size, each, generator, pool, notes)
     )
-    rows, lost = list[dict[str, Any]](), 0
-    for known, reports in zip(spans, forecasts, strict=True):
+    rows, lost, stuck = list[dict[str, Any]](), 0, []
+    for known, (reports, _, events, _) in zip(spans, forecasts, strict=True):
+        stuck.append(events)
         rows += _scored(record, known, reports, generator)
         seen = ~np.isnan(record.values[known : known + len(reports)])
         lost += int(np.isnan(reports[seen]).any(axis=0).sum())
+    notes += of_sticking(stuck)
     if dt is None and not bounds:
         notes += of_default_step(joined.state_space, np.empty(0), size, generator, pool)
     if lost:
@@ -147,11 +149,11 @@ def _in_one_pass(
     generator: np.random.Generator,
     pool: Pool,
     notes: list[str],
-) -> Iterator[Array]:
+) -> Iterator[Paths]:
     """Each block is a filter, from which a forecast branches off at each date."""
     state_space, record = joined.state_space, joined.everything
 
-    def block(stream: np.random.Generator) -> tuple[list[Array], list[float]]:
+    def block(stream: np.random.Generator) -> tuple[list[Paths], list[float]]:
         trunk = ParticleFilter.at_start(state_space, np.empty((0, 1)), particles, stream)
         branches, sizes = [], []
         for known in range(1, max(spans) + 1):
@@ -160,7 +162,7 @@ def _in_one_pass(
                 (own,) = stream.spawn(1)
                 x = trunk.x.take(systematic_sample(np.ones((1, particles)), paths, own), axis=1)
                 branch = ParticleFilter(state_space, x, [own], row=trunk.row)
-                branches.append(Paths.onward(branch, spans[known] - known).reports)
+                branches.append(Paths.onward(branch, spans[known] - known))
         return branches, sizes
 
     blocks = gathered("backtest", BLOCKS, pool.map(block, generator.spawn(BLOCKS)))
@@ -172,7 +174,7 @@ def _in_one_pass(
             f"{FEWEST_EFFECTIVE} effective particles, so the forecasts soon after rest on few. If "
             "a value there is a backlog or a slip, make it NaN."
         )
-    return (np.stack(each, axis=2) for each in zip(*branches, strict=True))
+    return map(Paths.stacked, zip(*branches, strict=True))
 
 
 def _refitted(
@@ -185,7 +187,7 @@ def _refitted(
     pool: Pool,
     notes: list[str],
     checking: bool,
-) -> Iterator[Array]:
+) -> Iterator[Paths]:
     record, unknowns, doubted = joined.everything, joined.unknowns, []
     size = joined.state_space.filter_size(particles)
     with progress("backtest", len(spans)) as bar:
@@ -198,7 +200,7 @@ def _refitted(
             uncertainty = AboutMaximum.of(unknowns, search.maximum, objective, generator)
             fitted = FittedModel(state_space, uncertainty, size, record)
             blocks = continued(fitted, record.first(end), paths, generator, pool)
-            yield Paths.stacked(list(blocks)).reports
+            yield Paths.stacked(list(blocks))
             bar.update()
     last = unknowns.values(search.maximum.centre)
     notes += of_default_step(state_space, last, size, generator, pool) if checking else []

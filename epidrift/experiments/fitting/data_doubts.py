@@ -1,10 +1,11 @@
 """Signs that the data, the observations and the model do not agree on what is counted, or when."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Set
 
 import numpy as np
 
 from epidrift.errors import listing
+from epidrift.experiments.ensembles.diagnostics import stuck_doubt
 from epidrift.experiments.ensembles.doubts import timing_doubts, timing_notes
 from epidrift.experiments.fitting.measures import Measured, rising_term
 from epidrift.experiments.fitting.observations import LAST_REPORT
@@ -21,6 +22,12 @@ _FEWEST_ROWS = 9  # A shorter table is a ramp, whose ends are meant to hold.
 def of_timing(model: Model, t_end: float) -> list[str]:
     """Such as a table of covariates that ends too soon."""
     return [*timing_doubts(model, t_end), *timing_notes(model, t_end, _FEWEST_ROWS)]
+
+
+def of_sticking(found: Iterable[Set[str]]) -> list[str]:
+    """From the events whose conditions stuck, in each of some filters."""
+    events = sorted(set[str]().union(*found))
+    return [f"On some particles, {stuck_doubt(events)}"] if events else []
 
 
 def of_observations(model: Model, record: ObservedData, measured: Measured) -> Iterator[str]:

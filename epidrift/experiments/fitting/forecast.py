@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from epidrift.engine.parallel import Pool
-from epidrift.errors import EpidriftError, positive_number, whole_number
+from epidrift.errors import EpidriftError, positive_number, warn, whole_number
 from epidrift.experiments.ensembles.statistics import check_quantiles
 from epidrift.experiments.fitting.blocks import QUANTILES, block_error, summary
-from epidrift.experiments.fitting.data_doubts import of_timing
+from epidrift.experiments.fitting.data_doubts import of_sticking, of_timing
 from epidrift.experiments.fitting.forecast_result import Forecast
 from epidrift.experiments.fitting.observed_data import ObservedData
 from epidrift.experiments.fitting.particle_filter import (
@@ -37,10 +37,14 @@ _BASELINE = "last value"
 
 
 class Paths(NamedTuple):
-    """Reports as (times, columns, paths), the states likewise, and the effective draws."""
+    """Reports as (times, columns, paths), the states likewise, and the effective draws.
+
+    `stuck` names the events whose conditions stuck on some.
+    """
 
     reports: Array
     states: Array
+    stuck: set[str]
     draws: float = 1.0
 
     @classmethod
@@ -51,13 +55,13 @@ class Paths(NamedTuple):
             states.append(
                 particle_filter.state_space.states(particle_filter.row, particle_filter.x)
             )
-        return cls(np.array(reports), np.array(states))
+        return cls(np.array(reports), np.array(states), particle_filter.stuck)
 
     @classmethod
     def stacked(cls, blocks: Sequence["Paths"]) -> "Paths":
         """With an axis of blocks before that of the paths."""
-        reports, states, draws = zip(*blocks, strict=True)
-        return cls(np.stack(reports, axis=2), np.stack(states, axis=2), sum(draws))
+        reports, states, stuck, draws = zip(*blocks, strict=True)
+        return cls(np.stack(reports, 2), np.stack(states, 2), set().union(*stuck), sum(draws))
 
     @property
     def lost(self) -> int:
@@ -98,6 +102,9 @@ def forecast(
     notes, held_out = list(doubts), len(fitted.everything.times) > known
     notes += doubts_of_draws(ahead.draws, BLOCKS * DRAWS) if state_space.unknowns else []
     notes += [each for each in of_timing(state_space.model, record.t_end) if each not in notes]
+    for doubt in (each for each in of_sticking([ahead.stuck]) if each not in notes):
+        notes.append(doubt)
+        warn(doubt)
     if ahead.lost:
         notes.append(f"{ahead.lost:,} paths overflowed, and are left out from then on.")
     return Forecast(

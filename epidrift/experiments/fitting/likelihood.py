@@ -12,7 +12,7 @@ from scipy.special import logsumexp
 
 from epidrift.engine.parallel import Pool
 from epidrift.errors import EpidriftError, warn
-from epidrift.experiments.fitting.data_doubts import of_observations, of_timing
+from epidrift.experiments.fitting.data_doubts import of_observations, of_sticking, of_timing
 from epidrift.experiments.fitting.measures import trace_observations
 from epidrift.experiments.fitting.observations import Observation, Prediction
 from epidrift.experiments.fitting.observed_data import ObservedData
@@ -135,6 +135,7 @@ class _Followed(NamedTuple):
     sizes: Array
     accounts: list[dict[int, str]]
     lost: int
+    stuck: set[str]
 
 
 @dataclass(frozen=True, eq=False)
@@ -172,6 +173,7 @@ class FilterDiagnostics:
         accounts = [each for run in runs for each in run.accounts]
         totals, typical = terms.sum(axis=1), np.median(sizes, axis=0)
         alive, notes, scatter = np.isfinite(totals), [], math.inf
+        stuck = of_sticking(run.stuck for run in runs)
         if alive.all():
             # The rows' own variances are much better known, but leave out what they share.
             scatter = math.sqrt(max(totals.var(ddof=1), terms.var(axis=0, ddof=1).sum()))
@@ -185,9 +187,8 @@ class FilterDiagnostics:
             ends = np.where(alive, -1, np.isinf(terms).argmax(axis=1))
             collapse = accounts[ends.argmax()][ends.max()]
             if not alive.any():
-                raise CollapseError(
-                    f"The likelihood is zero, as the filter collapsed {collapse} {_REMEDY}"
-                )
+                zero = f"The likelihood is zero, as the filter collapsed {collapse}"
+                raise CollapseError(" ".join([zero, *stuck, _REMEDY]))
             notes.append(f"{(~alive).sum()} of {FILTERS} filters collapsed {collapse}")
         if notes:
             notes[0] += f" The log-likelihood is likely too low. {_REMEDY} More particles help too."
@@ -203,7 +204,7 @@ class FilterDiagnostics:
                 f"Up to {lost:,} of {particles:,} particles at a time overflowed, and count as "
                 "impossible. Try a smaller dt."
             )
-        notes += of_timing(state_space.model, record.t_end)
+        notes += [*stuck, *of_timing(state_space.model, record.t_end)]
         columns = {"log_likelihood": np.median(terms, axis=0), "effective_particles": typical}
         table = pd.DataFrame(columns, record.clock.index(record.times))
         table.loc[np.isnan(record.values).all(axis=1), "log_likelihood"] = np.nan
@@ -268,7 +269,7 @@ def _follow(particle_filter: ParticleFilter) -> _Followed:
             if nearly_collapsed(size, width):
                 lanes = slice(each * width, (each + 1) * width)
                 accounts[each][row] = _account(particle_filter, predictions, lanes)
-    return _Followed(terms, sizes, accounts, lost)
+    return _Followed(terms, sizes, accounts, lost, particle_filter.stuck)
 
 
 def _account(particle_filter: ParticleFilter, predictions: list[Prediction], lanes: slice) -> str:

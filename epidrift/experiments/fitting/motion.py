@@ -10,6 +10,7 @@ import numpy as np
 from epidrift.adapters.solver import Solver
 from epidrift.engine.grid import Grid
 from epidrift.engine.noise import Noise
+from epidrift.engine.problem import without_events
 from epidrift.engine.run import Run, dealt_with
 from epidrift.experiments.settings import step_count
 from epidrift.models.formulas.layout import Array
@@ -24,36 +25,45 @@ class _Leg(NamedTuple):
 
 
 class Motion:
-    """By steps of at most `dt` that land on any jumps. `free` parameters differ by particle."""
+    """By steps of at most `dt` that land on any jumps. `free` parameters differ by particle.
+
+    It moves the first `rows` of a particle: the states and then, if a condition can stick, the
+    row `stuck` of `engine.rows`.
+    """
 
     def __init__(
         self, sde: SDE, solver: Solver, dt: float, t_end: float, free: Sequence[int]
     ) -> None:
         self._sde, self._solver, self._dt, self._t_end, self._free = sde, solver, dt, t_end, free
         self._leg = functools.cache(self._new_leg)
+        self.rows = len(sde.start) + any(rule.eases != 0 for rule in sde.equations.events)
 
-    def start(self, states: Array, own: Mapping[int, Array]) -> Array:
-        """After any events that fire at once, and any rounding to whole individuals."""
+    def start(self, x: Array, own: Mapping[int, Array]) -> None:
+        """Fires, in place, any events that are due at once, after any rounding to individuals."""
         sde = self._sde
-        if not (sde.equations.events or self._solver.whole):
-            return states
-        grid = self._leg(sde.t_start, self._t_end).grid
-        run = Run.of(sde, self._solver, grid, Noise(0, 0), np.zeros(1, int), states, own)
-        return run.last_states(range(states.shape[1]))
+        if sde.equations.events or self._solver.whole:
+            grid, states = self._leg(sde.t_start, self._t_end).grid, x[: len(sde.start)]
+            self._follow(Run.of(sde, self._solver, grid, Noise(0, 0), range(1), states, own), x)
 
-    def advance(self, states: Array, own: Array, since: float, until: float, seed: int) -> None:
+    def advance(self, x: Array, own: Array, since: float, until: float, seed: int) -> None:
         """In place. `own` has a row for each free parameter."""
         sde, grid = self._leg(since, until)
-        x, own = np.ascontiguousarray(states), np.ascontiguousarray(own)
+        states, own = x[: len(sde.start)], np.ascontiguousarray(own)
         if not (sde.equations.events or self._solver.adaptive) and self._carry:
-            self._carry(x, own, grid, seed)
+            self._carry(moved := np.ascontiguousarray(states), own, grid, seed)
+            if moved is not states:
+                states[:] = moved
         else:
             noise, last = Noise(seed, sde.equations.sources.size), np.array([grid.steps])
             clocks, values = dealt_with(sde.equations.events, since), self._by_place(own)
-            run = Run.of(sde, self._solver, grid, noise, last, x, values, clocks)
-            x = run.last_states(range(x.shape[1]))
-        if x is not states:
-            states[:] = x
+            self._follow(Run.of(sde, self._solver, grid, noise, last, states, values, clocks), x)
+
+    @staticmethod
+    def _follow(run: Run, x: Array) -> None:
+        ends, rows = run.last_rows(range(x.shape[1])), run.rows
+        x[rows.states] = ends[rows.states]
+        if len(stuck := x[rows.states.stop :]):
+            np.maximum(stuck, ends[rows.stuck], out=stuck)
 
     def _by_place(self, own: Array) -> dict[int, Array]:
         return dict(zip(self._free, own, strict=True))
@@ -83,8 +93,6 @@ class Motion:
 
     @functools.cached_property
     def _uneventful(self) -> SDE:
-        from epidrift.engine.events import without_events
-
         return replace(self._sde, equations=without_events(self._sde.equations))
 
     @functools.cached_property

@@ -1,7 +1,7 @@
 """The bootstrap particle filter (Gordon, Salmond and Smith 1993), several at a time."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -36,6 +36,8 @@ class ParticleFilter:
     streams: Sequence[np.random.Generator]
     filters: int = 1
     row: int = -1
+    stuck: set[str] = field(default_factory=set)
+    """The events whose conditions have stuck so far."""
 
     @classmethod
     def at_start(
@@ -53,6 +55,7 @@ class ParticleFilter:
         """To the next row."""
         self.row += 1
         self.state_space.advance(self.x, self.row, self.streams)
+        self.stuck |= self.state_space.stuck(self.x)
         return self.state_space.predict(self.row, self.x)
 
     def reports(self, predictions: list[Prediction]) -> Array:

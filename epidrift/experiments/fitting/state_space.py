@@ -13,6 +13,7 @@ from sympy import Expr
 from epidrift.adapters import registry
 from epidrift.adapters.solver import Solver
 from epidrift.errors import EpidriftError, listing, positive_number, whole_number
+from epidrift.experiments.ensembles.diagnostics import event_names
 from epidrift.experiments.ensembles.outputs import output_values
 from epidrift.experiments.ensembles.stepping import StepCheck, Stepping, check_step
 from epidrift.experiments.ensembles.whole import admit
@@ -95,8 +96,8 @@ class StateSpaceModel:
 
         _refuse_idle(model, unknowns, [entry for each in measured for entry in each])
         self.free = [each.place for each in unknowns if not each.initial]
-        self.size = self._first_unknown = len(model.states)
         self._motion = Motion(model.sde, self.solver, self.dt, record.t_end, self.free)
+        self.size, self._first_unknown = len(model.states), self._motion.rows
         self._series, self._notes = [], defaultdict(list)
         for column in range(len(record.observe)):
             self._series.append(series := _Series(self, column, self._first_unknown))
@@ -151,8 +152,15 @@ class StateSpaceModel:
         for each, row in zip(self.unknowns, values, strict=True):
             if each.initial:
                 states[each.place] = row
-        x[: self.size] = self._motion.start(states, own)
+        x[: self.size] = states
+        self._motion.start(x[: self._motion.rows], own)
         return x
+
+    def stuck(self, x: Array) -> set[str]:
+        """The events whose conditions have stuck on some particles."""
+        if self._motion.rows == self.size:
+            return set()
+        return set(event_names(self.model, np.unique(x[self.size]).astype(int) - 1))
 
     def acts_later(self, unknown: Unknown) -> bool:
         """Whether it bears on more than the start."""
@@ -174,7 +182,8 @@ class StateSpaceModel:
             for first, stream in zip(itertools.count(0, width), streams):
                 lanes, seed = slice(first, first + width), stream.bit_generator.random_raw() >> 1
                 if end > begin:
-                    self._motion.advance(x[: self.size, lanes], own[:, lanes], begin, end, seed)
+                    moved = x[: self._motion.rows, lanes]
+                    self._motion.advance(moved, own[:, lanes], begin, end, seed)
 
     def _per_path(self, x: Array) -> dict[int, Array]:
         """The parameters that the particles carry, by their positions among the model's."""

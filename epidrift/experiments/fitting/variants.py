@@ -71,6 +71,7 @@ def piecewise(
     layout, vector = named_numbers("parameters", "parameter", {**model.parameters, **repeated})
     swaps: dict[Expr, Expr] = {}
     formulas = [*old.formulas, *model.sde.outputs.formulas, *model.sde.start_formulas.values()]
+    formulas += model.sde.searched
     formulas += [*model.sde.written.values(), *(entry for column in measured for entry in column)]
     for symbol, place in parameters_in(formulas).items():
         owner, offset = old.parameters.owner(place)

@@ -15,6 +15,7 @@ from epidrift.experiments.ensembles.paths import require_room, solve
 from epidrift.experiments.ensembles.simulate import path_count
 from epidrift.experiments.ensembles.stepping import Stepping, check_step, default_saves
 from epidrift.experiments.ensembles.whole import admit
+from epidrift.experiments.scenarios.pairing import paired
 from epidrift.experiments.scenarios.result import Scenarios
 from epidrift.experiments.settings import DEFAULT_ERROR, accepted_error, choose_seed, horizon
 from epidrift.models.model import Model
@@ -81,7 +82,7 @@ def scenarios(
     check = check_step(every, asked, accepted_error(error), automatic=automatic, **shared)
 
     runs, record = {}, check.stepping.solver
-    for (name, model), channels in zip(drawn.items(), _channels(every), strict=True):
+    for name, (model, channels) in zip(drawn, paired(every, record.whole), strict=True):
         noise = replace(noise_for(model, seed, "levy" in record.areas), channels=channels)
         runs[name] = ensemble_of(
             solve(model, check, noise, paths, **shared).drawn(columns, models[name]), model, record
@@ -119,13 +120,3 @@ def _require_apart(models: Mapping[str, Model], drawn: Sequence[str]) -> None:
                 f"draws gives {name!r} to every scenario, but the scenarios differ in it. Let them "
                 "differ in another parameter, such as a factor on it."
             )
-
-
-def _channels(models: Sequence[Model]) -> list[list[int] | None]:
-    """A source has the same noise wherever it has the same name."""
-    known = {
-        name: place
-        for place, name in enumerate(dict.fromkeys(s for m in models for s in m.sources))
-    }
-    own = ([known[source] for source in model.sources] for model in models)
-    return [None if each == list(range(len(each))) else each for each in own]

@@ -9,11 +9,12 @@ from functools import cached_property
 import numpy as np
 
 from epidrift.adapters import registry
-from epidrift.engine.events import Events
 from epidrift.engine.grid import Grid
 from epidrift.engine.noise import Noise
 from epidrift.engine.parallel import checkpoint
 from epidrift.engine.problem import EventError, Problem, Window
+from epidrift.engine.rows import Rows
+from epidrift.experiments.ensembles.diagnostics import stuck_doubt
 from epidrift.experiments.ensembles.timescale import fastest_rate
 from epidrift.experiments.threshold.disease_free import DiseaseFree
 from epidrift.experiments.threshold.estimate import Estimate, standard_error
@@ -42,14 +43,13 @@ class _Follower:
         """Each path's growth rate, and with `every` the first path's states after each step."""
         run, size = self.invasion, len(self.invasion.free.start)
         equations, infected = run.equations, list(run.free.infection.infected)
-        solver = registry.find(f"compiled:{run.scheme}", equations)
+        solver, rows = registry.find(f"compiled:{run.scheme}", equations), Rows.of(equations)
         problem = Problem(
             equations, run.start, run.free.infection.values, grid, "ito", seed=run.seed
         )
         if self.x is None:
-            self.x = Events(problem).opened(
-                np.repeat(run.start[:, None], run.paths, 1), run.numbers
-            )
+            self.x = rows.filled(run.start[:, None], run.numbers)
+            solver.events(problem).open(self.x)
         noise = Noise(
             run.seed,
             equations.sources.size,
@@ -70,6 +70,8 @@ class _Follower:
                 factors = np.abs(self.x[infected]).mean(axis=0) / run.size
                 self.x[infected] /= factors
                 growth += np.log(factors) + 0 * self.x[:size].sum(axis=0)
+        if (stuck := rows.stuck_events(self.x).max()) >= 0:
+            raise EventError(f"With few cases, {stuck_doubt([equations.events[stuck].name])}")
         self.steps += grid.steps
         return growth / (grid.t_end - grid.t_start), np.concatenate(kept) if kept else np.empty(0)
 

@@ -14,7 +14,7 @@ from epidrift.engine.grid import Grid
 from epidrift.engine.noise import Area, Increments, Noise, StoredNoise, merge
 from epidrift.engine.parallel import map_in_order
 from epidrift.engine.run import Excursions, Run, noise_for
-from epidrift.errors import EpidriftError, listing, warn
+from epidrift.errors import EpidriftError
 from epidrift.experiments.ensembles.bias import comparable
 from epidrift.experiments.ensembles.timescale import fastest_rate
 from epidrift.models.formulas import structure
@@ -116,9 +116,11 @@ class StepRefinement:
         """The exact solution if there is one, or else a much finer one of the highest order."""
         if self.exact is None:
             return self._best(1)
-        values, guarded = self._exact_solution(), len(self.model.sde.equations.nonnegative)
-        lost = np.asarray(~np.isfinite(values).all(axis=(0, 1)))
-        return values, Excursions(np.zeros((guarded, len(self.paths))), lost)
+        values, none = (
+            self._exact_solution(),
+            Excursions.none(self.model.sde.equations, len(self.paths)),
+        )
+        return values, none._replace(lost=np.asarray(~np.isfinite(values).all(axis=(0, 1))))
 
     @functools.cached_property
     def rougher_limit(self) -> Array:
@@ -288,13 +290,7 @@ def choose_solvers(
                 raise EpidriftError(f"Two solvers are named {solver.name!r}. Rename one of them.")
     if not records:
         raise EpidriftError(f"solvers={chosen!r} names none. Leave it out to get the defaults.")
-    brownian = [solver for solver in records.values() if not solver.whole]
-    if whole := listing(name for name, solver in records.items() if solver.whole):
-        reason = f"{whole} cannot share a Brownian motion with other solvers. Use compare_jumps"
-        if not brownian:
-            raise EpidriftError(f"{reason}.")
-        warn(f"{reason} for what is left out here.")
-    return brownian
+    return list(records.values())
 
 
 def is_forced(solver: Solver, force: Any, model: Model) -> bool:

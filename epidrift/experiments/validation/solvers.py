@@ -6,7 +6,7 @@ import pandas as pd
 
 from epidrift.adapters import registry
 from epidrift.adapters.solver import Solver, refusal
-from epidrift.experiments.ensembles.whole import uncountable
+from epidrift.experiments.ensembles.whole import refusal_for
 from epidrift.models.model import Model, require_model
 
 
@@ -26,16 +26,13 @@ def solvers(model: Model | None = None) -> pd.DataFrame:
     equations = None if model is None else require_model(model).sde.equations
 
     def row(solver: Solver) -> tuple[str, bool, float, str]:
-        refused = refusal(solver, equations)
+        refused = refusal(solver, None) if model is None else refusal_for(solver, model)
         if equations is None:
             order = min(solver.strong_orders.values(), default=math.nan)
         else:
             accepted = equations.noise_class in solver.strong_orders
             order = solver.order_for(equations) if accepted else math.nan
-        reason = refused.reason if refused else ""
-        if solver.whole and model is not None and not reason and uncountable(model):
-            reason = "it needs starts that count individuals"
-        return solver.name, not reason, order, reason
+        return solver.name, not refused, order, refused.reason if refused else ""
 
     columns = ["solver", "applies", "strong_order", "reason"]
     return pd.DataFrame(map(row, registry.registered(whole=True)), columns=columns)

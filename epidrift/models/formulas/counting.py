@@ -1,28 +1,43 @@
 """Events among whole individuals, where a fifth of 101 people must be 20 or 21.
 
-Changes are rounded up or down at random, so that their means stay as declared. All of one firing
-use the same uniform variate, on their running sum, and so changes that cancel still do.
+Changes are rounded by systematic sampling (Madow 1949): one uniform variate is added to their
+running sum, which is then floored. Each keeps its mean, and neighbours that cancel still do.
+Which changes cancel is read from their terms where it can be, and else from their values as the
+event fires.
 """
 
 import functools
 import itertools
-from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import sympy
 from sympy import Expr, S
 
 from epidrift.models.formulas.equations import Equations
-from epidrift.models.formulas.functions import Comparison, Floor, Maximum, Minimum, Where
-from epidrift.models.formulas.literal import algebraic
-from epidrift.models.formulas.rules import EventRule
-from epidrift.models.formulas.symbols import symbol
+from epidrift.models.formulas.functions import (
+    AtMost,
+    Comparison,
+    Floor,
+    Less,
+    Maximum,
+    Minimum,
+    Where,
+    exact,
+)
+from epidrift.models.formulas.literal import Plus, algebraic
+from epidrift.models.formulas.rules import ROUNDING, EventRule
+from epidrift.models.formulas.sums import total
 
+Changes = Mapping[int, Expr]
 Terms = Mapping[int, Mapping[Expr, float]]
 _MOST_SUSPECTS, _MOST_COUNTERS = 12, 3
-ROUNDING = symbol("stage", 3)
-"""Uniform between 0 and 1, and drawn for each firing."""
+_TYPED = 1e-12
+"""Weights that cancel to within this do cancel, as three thirds in decimals do."""
+_FLOATING_POINT = 1e-13
+"""The rounding error of a sum of changes, as a share of the states that they change."""
 
 
 @functools.lru_cache(maxsize=64)
@@ -39,28 +54,98 @@ def _rounded(equations: Equations, rule: EventRule) -> EventRule:
     if all(_is_whole(change, whole) for state, change in changes.items() if state in counted):
         return rule
     terms = {state: _terms(change) for state, change in changes.items()}
-    rounded: dict[int, Expr] = {}
-    for group in _linked(terms, list(terms)):
-        if counted.isdisjoint(group):
-            continue
+    chains, counters = _chains_and_counters(terms, counted)
+
+    proved = {state for chain in chains if _cancel(terms, chain) for state in chain}
+    unproved = sorted(changes.keys() - proved - counters.keys())
+    rest, rounded = dict(changes), dict.fromkeys(changes, S.Zero)
+    for pool in _pools(equations, {state: changes[state] for state in unproved}):
+        cancels = _cancelling(equations, {state: rest[state] for state in pool})
+        moves = _systematic([Where(cancels[state], rest[state], 0) for state in pool])
+        for state, move in zip(pool, moves, strict=True):
+            rounded[state], rest[state] = (
+                rounded[state] + move,
+                Where(cancels[state], 0, rest[state]),
+            )
+    for chain in chains:
+        rest |= zip(chain, _systematic([rest[state] for state in chain]), strict=True)
+
+    rounded = {state: rounded[state] + rest[state] for state in changes}
+    for state, (followed, sign) in counters.items():
+        rounded[state] = sign * sympy.Add(*(rounded[each] for each in followed))
+    return rule._replace(changes=tuple((i, x[i] + change) for i, change in rounded.items()))
+
+
+def _systematic(changes: Sequence[Expr]) -> list[Expr]:
+    marks = [Floor(each + ROUNDING) for each in _running_sums(changes)]
+    return [above - below for below, above in itertools.pairwise([S.Zero, *marks])]
+
+
+def _running_sums(terms: Sequence[Expr]) -> list[Expr]:
+    """By halves (Sklansky 1960), so that n of them need n log n operations and no deep nesting."""
+    if len(terms) < 2:
+        return list(terms)
+    first, second = _running_sums(terms[: len(terms) // 2]), _running_sums(terms[len(terms) // 2 :])
+    return first + [Plus(first[-1], each) for each in second]
+
+
+def _chains_and_counters(
+    terms: Terms, counted: set[int]
+) -> tuple[list[list[int]], dict[int, tuple[list[int], int]]]:
+    """The states to round together, and for each counter the states that it follows, with a sign.
+
+    A counter counts one change, all the losses, or the sum.
+    """
+    chains, counters = [], {}
+    for group in _linked(terms):
         members = _members(terms, group, counted)
-        for chain in _linked(terms, members):
-            below = S.Zero
-            for last, state in enumerate(chain, 1):
-                above = Floor(sympy.Add(*(changes[each] for each in chain[:last])) + ROUNDING)
-                rounded[state], below = above - below, above
-        # A counter follows what it counts: one change, all the losses, or the sum.
+        if counted.intersection(group):
+            chains += _linked({state: terms[state] for state in members})
         losers = [state for state in members if max(terms[state].values(), default=0) < 0]
         for state in sorted(set(group) - set(members)):
             leads = itertools.product([*([each] for each in members), losers, members], (1, -1))
-            for lead, sign in leads:
-                if _cancel(terms, lead, state, -sign):
-                    rounded[state] = sign * sympy.Add(*(rounded[each] for each in lead))
-                    break
-            else:
-                rounded |= {state: Floor(changes[state] + ROUNDING)} if state in counted else {}
-    new = dict(rule.changes) | {state: x[state] + change for state, change in rounded.items()}
-    return rule._replace(changes=tuple(new.items()))
+            if lead := next((e for e in leads if _cancel(terms, e[0], state, -e[1])), None):
+                counters[state] = lead
+            elif state in counted:
+                chains.append([state])
+    return chains, counters
+
+
+def _pools(equations: Equations, changes: Changes) -> list[tuple[int, ...]]:
+    """Where to look for changes that cancel: among those that read each other, and then in all.
+
+    There each component's changes are neighbours, so that an age group keeps its own total.
+    """
+    read = {state: equations.states_in([each]) & changes.keys() for state, each in changes.items()}
+    by_component = sorted(changes, key=lambda state: equations.states.owner(state)[::-1])
+    pools = dict.fromkeys(map(tuple, [*_linked(read), by_component]))
+    return [pool for pool in pools if len(pool) > 1]
+
+
+def _cancelling(equations: Equations, changes: Changes) -> dict[int, Expr]:
+    """For each state, a formula: whether it is among the most names whose changes add up to 0."""
+    blocks, counted = defaultdict(list), set(equations.counted)
+    for state in changes:
+        blocks[equations.states.owner(state)[0]].append(state)
+    net = {name: total([changes[state] for state in own]) for name, own in blocks.items()}
+    sizes = [_size(equations.x[state]) + _size(change) for state, change in changes.items()]
+    negligible = exact(_FLOATING_POINT) * total(sizes)
+    counted_names = {name for name, own in blocks.items() if counted.intersection(own)}
+    inside, sought = dict.fromkeys(blocks, S.Zero), S.One
+    for names in _without_counters(list(blocks), counted_names, fewest=1):
+        cancels = AtMost(_size(sympy.Add(*(net[name] for name in names))), negligible)
+        inside |= {name: inside[name] + sought * cancels for name in names}
+        sought *= 1 - cancels
+    # A tiny change in a state that counts no one, such as a rate, must not be rounded away.
+    return {
+        state: inside[name] * (1 if state in counted else Less(negligible, _size(changes[state])))
+        for name, own in blocks.items()
+        for state in own
+    }
+
+
+def _size(value: Expr) -> Expr:
+    return Maximum(value, -value)
 
 
 def _terms(change: Expr) -> dict[Expr, float]:
@@ -70,36 +155,47 @@ def _terms(change: Expr) -> dict[Expr, float]:
 
 def _cancel(terms: Terms, states: Iterable[int], other: int | None = None, sign: int = 0) -> bool:
     """Whether the changes of some states add up to zero, with `sign` times that of another."""
-    total = Counter[Expr]()
+    weights = Counter[Expr]()
     for state in states:
-        total.update(terms[state])
+        weights.update(terms[state])
     if other is not None:
-        total.update({term: sign * weight for term, weight in terms[other].items()})
-    return all(abs(weight) < 1e-12 for weight in total.values())
+        weights.update({term: sign * weight for term, weight in terms[other].items()})
+    return all(abs(weight) < _TYPED for weight in weights.values())
 
 
-def _linked(terms: Terms, states: Sequence[int]) -> list[list[int]]:
-    """In groups whose changes share terms, as those of one age group do."""
+def _linked(parts: Mapping[int, Iterable[Any]]) -> list[list[int]]:
+    """The states in groups that share some of their parts, as those of one age group do."""
     from scipy.cluster.hierarchy import DisjointSet
 
-    groups = DisjointSet(states)
-    first: dict[Expr, int] = {}
-    for state in states:
-        for term in terms[state]:
-            groups.merge(state, first.setdefault(term, state))
+    groups = DisjointSet(parts)
+    first: dict[Any, int] = {}
+    for state, own in parts.items():
+        for part in own:
+            groups.merge(state, first.setdefault(part, state))
     return [sorted(group) for group in groups.subsets()]
+
+
+def _suspects(group: Sequence[int], counted: Collection[int]) -> list[int]:
+    """The likeliest counters: those that no transition changes, and the last to be declared."""
+    return sorted(group, key=lambda state: (state in counted, -state))[:_MOST_SUSPECTS]
+
+
+def _without_counters(group: Sequence[int], counted: set[int], fewest: int) -> Iterator[list[int]]:
+    """A group with ever more of its suspects left out. Someone who is counted always remains."""
+    for count in range(min(len(group) - fewest, _MOST_COUNTERS) + 1):
+        for counters in itertools.combinations(_suspects(group, counted), count):
+            if counted.intersection(members := [each for each in group if each not in counters]):
+                yield members
 
 
 def _members(terms: Terms, group: Sequence[int], counted: set[int]) -> list[int]:
     """Those among whom individuals move: the most whose changes cancel. The rest are counters."""
-    suspects = sorted(group, key=lambda state: (state in counted, -state))[:_MOST_SUSPECTS]
-    for count in range(min(len(group) - 1, _MOST_COUNTERS + 1)):
-        for counters in itertools.combinations(suspects, count):
-            members = [state for state in group if state not in counters]
-            if counted.intersection(members) and _cancel(terms, members):
-                return members
-    for total in suspects if len(group) > 1 else ():  # such as a population beside its parts
-        if _cancel(terms, members := [state for state in group if state != total], total, -1):
+    for members in _without_counters(group, counted, fewest=2):
+        if _cancel(terms, members):
+            return members
+    # Such as a population beside its parts.
+    for whole in _suspects(group, counted) if len(group) > 1 else ():
+        if _cancel(terms, members := [state for state in group if state != whole], whole, -1):
             return members
     return [state for state in group if state in counted]
 

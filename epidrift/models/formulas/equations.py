@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 import operator
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -99,6 +100,16 @@ class Equations:
     @property
     def has_pulses(self) -> bool:
         return any(rule.kind == "at" for rule in self.events)
+
+    @cached_property
+    def event_channels(self) -> Array:
+        """The places in the noise, as (events, 2): of each Poisson process, and of each rounding.
+
+        Usually they are an event's order among the random events, and among all.
+        """
+        random = np.cumsum([rule.kind == "rate" for rule in self.events]) - 1
+        usual = zip(self.events, random, itertools.count())
+        return np.array([rule.channels or places for rule, *places in usual], int).reshape(-1, 2)
 
     @property
     def has_noisy_rates(self) -> bool:
@@ -290,14 +301,15 @@ class Equations:
         )
         return "commutative" if proved else "general"
 
-    def evaluator(self, expressions: Sequence[Expr]) -> Callable[[Any, Any, Any], Array]:
-        """A NumPy function of (t, x, p), as given. Axes of x after the first are kept."""
-        function = numpy_function([[TIME], self.x, self.p], [sympy.sympify(e) for e in expressions])
+    def evaluator(self, expressions: Sequence[Expr], *others: Expr) -> Callable[..., Array]:
+        """A NumPy function of (t, x, p) and any `others`. Axes of x after the first are kept."""
+        inputs = [[TIME], self.x, self.p, others]
+        function = numpy_function(inputs, [sympy.sympify(e) for e in expressions])
 
-        def evaluate(t: Any, x: Any, p: Any) -> Array:
+        def evaluate(t: Any, x: Any, p: Any, *rest: Any) -> Array:
             values = np.empty((len(expressions), *np.shape(x)[1:]))
             with np.errstate(all="ignore"):
-                found = function([np.float64(t)], x, p)
+                found = function([np.float64(t)], x, p, rest)
             if isinstance(found, list):
                 for row, value in enumerate(found):
                     values[row] = value

@@ -7,14 +7,21 @@ from sympy import Expr, S
 
 from epidrift.errors import EpidriftError
 from epidrift.models.formulas.codegen import numpy_function
+from epidrift.models.formulas.functions import Maximum, Where, exact
 from epidrift.models.formulas.layout import Array
-from epidrift.models.formulas.symbols import Parameters
+from epidrift.models.formulas.symbols import TIME, Parameters, symbol
 from epidrift.models.formulas.tables import Numbers
-from epidrift.models.formulas.walk import Rewrite
+from epidrift.models.formulas.walk import Rewrite, substitution
 
 SAME_TIME = 1e-12
 """Times that differ by this share of their size are one."""
+JUST_AFTER = 4 * SAME_TIME
+"""How long after a time a condition is read, as a share of it, so that `t > 5` holds at 5."""
 MOST_JUMPS = 10**6
+ROUNDING = symbol("stage", 3)
+"""Uniform between 0 and 1, and drawn for each firing. It rounds an effect to whole individuals."""
+STICKS, SPILLS = 1, 2
+"""The values of an event's `alarm`, beside 0."""
 
 
 class Jump(NamedTuple):
@@ -40,6 +47,8 @@ class EventRule(NamedTuple):
     """New values for some states, and when they are taken.
 
     The `trigger` is a rate, a condition, or for times `at` the period, if they have one.
+    `eases` and `spills` are the formulas of those names in `alarms`. `channels` are its places in
+    the noise, for its Poisson process and for its rounding, where they are not the usual ones.
     """
 
     kind: Literal["rate", "at", "when"]
@@ -47,6 +56,9 @@ class EventRule(NamedTuple):
     trigger: Expr | None
     at: tuple[Expr, ...] = ()
     name: str = "an event"
+    eases: Expr = S.Zero
+    spills: Expr = S.Zero
+    channels: tuple[int, int] | None = None
 
     @property
     def schedule(self) -> list[Expr]:
@@ -58,11 +70,23 @@ class EventRule(NamedTuple):
         triggers = [] if self.trigger is None else [self.trigger]
         return [*(value for _, value in self.changes), *triggers, *self.at]
 
+    @property
+    def alarm(self) -> Expr:
+        """`STICKS`, `SPILLS` or 0, for a firing from the states (t, x)."""
+        sticks = S.Zero
+        if self.eases != 0:
+            fired = substitution({symbol("x", state): new for state, new in self.changes})
+            later = substitution({TIME: TIME + exact(JUST_AFTER) * Maximum(TIME, -TIME)})
+            sticks = later(Where(self.eases * fired(self.trigger), STICKS, 0))
+        return Where(self.spills, SPILLS, sticks)
+
     def rewritten(self, rewrite: Rewrite) -> "EventRule":
         return self._replace(
             changes=tuple((state, rewrite(value)) for state, value in self.changes),
             trigger=None if self.trigger is None else rewrite(self.trigger),
             at=tuple(map(rewrite, self.at)),
+            eases=rewrite(self.eases),
+            spills=rewrite(self.spills),
         )
 
     def firsts(self, values: Array) -> Array:

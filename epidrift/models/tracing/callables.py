@@ -6,7 +6,7 @@ import re
 import reprlib
 import traceback
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +20,7 @@ from epidrift.models.formulas.layout import Array, Layout, Named
 from epidrift.models.formulas.symbols import Parameters, symbols
 from epidrift.models.formulas.walk import parts_of, rewriting
 from epidrift.models.tracing.columns import Stored
+from epidrift.models.tracing.operations import SEARCHED
 from epidrift.models.tracing.rebinding import with_traced_arrays
 from epidrift.models.tracing.traced import Traced, UntraceableError, expressions
 from epidrift.models.tracing.unwritten import Table
@@ -47,13 +48,15 @@ _CHECKED_VALUES = 4000  # Large results are checked at fewer points.
 class Argument:
     """One argument of a callable: a scalar, or named values if it has a layout.
 
-    Time runs from `least` to its typical value.
+    Time runs from `least` to its typical value. `searched` gains the times, as formulas in the
+    parameters, that any callable which is traced with it searches in.
     """
 
     prefix: str
     typical: Array
     layout: Layout | None = None
     least: float = 0.0
+    searched: list[sympy.Expr] = field(default_factory=list)
 
     @property
     def symbols(self) -> Sequence[sympy.Symbol]:
@@ -131,6 +134,7 @@ def trace(
             f"{role} must be a function, such as lambda t, x, p: ..., not {function!r}."
         )
     points, far = _points(*arguments)
+    gathering = SEARCHED.set(arguments[-1].searched)
     try:
         traced, again, returned = _call_on_symbols(role, function, arguments, arrange)
         if not np.array_equal(traced, again):
@@ -142,6 +146,8 @@ def trace(
     except UntraceableError:
         _refuse_randomness(role, function, arguments, arrange, points[0])
         raise
+    finally:
+        SEARCHED.reset(gathering)
     exactly = rewriting(lambda part: exact(part) if part.is_Float else None)
     traced = np.vectorize(
         lambda entry: exactly(entry) if isinstance(entry, sympy.Expr) else exact(entry), "O"

@@ -4,6 +4,7 @@ import functools
 import itertools
 import operator
 from collections.abc import Callable
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -30,7 +31,11 @@ from epidrift.models.formulas.functions import (
 )
 from epidrift.models.formulas.layout import Array
 from epidrift.models.formulas.literal import AsWritten, Fmod, Minus, Over, Plus, Times, algebraic
+from epidrift.models.formulas.symbols import parameters_in
 from epidrift.models.formulas.tables import Column, Interpolated, Rank, RankBelow, in_row
+
+SEARCHED: ContextVar[list[Any]] = ContextVar("searched")
+"""Gathers the times that a callable searches in. Short ones leave no sign of it in the formulas."""
 
 
 def _not(value: Expr) -> Expr:
@@ -161,6 +166,12 @@ def elementwise(function: Callable[..., Expr], *arrays: Any) -> Any:
     return np.frompyfunc(function, len(arrays), 1)(*arrays)
 
 
+def _note_search(times: Any) -> None:
+    found = times if isinstance(times, Column) else sympy.Tuple(*map(algebraic, times))
+    if found.free_symbols and len(parameters_in([found])) == len(found.free_symbols):
+        SEARCHED.get([]).append(found)
+
+
 def _interp(
     x: Array, xp: Any, fp: Any, left: Any = None, right: Any = None, period: Any = None
 ) -> Any:
@@ -171,6 +182,7 @@ def _interp(
         raise EpidriftError("np.interp needs increasing points xp, and as many values fp.")
     else:
         knots, heights = list(xp), list(fp)
+    _note_search(xp)
 
     def interpolate(at: Expr) -> Expr:
         if period is not None:
@@ -223,6 +235,7 @@ def _select(conditions: Array, choices: Array, default: Any = 0) -> Any:
 
 def _searchsorted(edges: Any, values: Array, side: str = "left") -> Any:
     rank = RankBelow if side == "left" else Rank
+    _note_search(edges)
     if isinstance(edges, Column):
         return elementwise(lambda value: rank(edges, value), values)
     return elementwise(lambda value: sympy.Add(*(rank.test(e, value) for e in edges)), values)

@@ -2,12 +2,14 @@
 
 import functools
 from collections import defaultdict
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from epidrift.adapters import registry
-from epidrift.adapters.solver import Solver
+from epidrift.adapters.solver import Solver, compiled_events
 from epidrift.experiments.validation.compare.delegation import Delegate
 from epidrift.experiments.validation.compare.verdicts import (
     ROUNDING,
@@ -24,6 +26,28 @@ from epidrift.models.formulas.structure import switched_states
 
 _SECOND_LOOK = 4  # how much finer the steps are when a verdict is in doubt
 _DISTURBANCE = 1e-13
+_SAME_ODE = 1e-7
+"""The relative gap within which two adaptive solvers agree. Their local errors add up to less."""
+
+
+class Shown(NamedTuple):
+    """What a report shows of the solvers of the SDE.
+
+    Attributes:
+        curves: For each solver that ran at every level, its steps and its gaps as (levels, paths).
+        first_paths, first_limit: The first path by each solver and by the fine solution, at the
+            times `t`, as (times, states).
+        exploded, near_boundary: How many paths do.
+    """
+
+    t: Array
+    dts: Array
+    limit_name: str
+    curves: Mapping[str, tuple[Array, Array]]
+    first_paths: Mapping[str, Array]
+    first_limit: Array
+    exploded: int
+    near_boundary: int
 
 
 class CrossCheck:
@@ -33,7 +57,6 @@ class CrossCheck:
         self.refinement, self._delegate = refinement, delegate
         self.seconds: dict[str, float] = defaultdict(float)
         self.curves: dict[str, tuple[Array, Array]] = {}
-        """For each solver that ran at every level, its steps and its gaps as (levels, paths)."""
         self._first_level: dict[Solver, Array] = {}
         self._verdicts: dict[Solver, Verdict] = {}
         self._responses: dict[Solver, Array] = {}
@@ -47,12 +70,40 @@ class CrossCheck:
             )
         return self._first_level[solver]
 
-    def against_same_scheme(self, solver: Solver, standard: Solver) -> Verdict:
-        """A solver that equals another to rounding shares that one's limit, and so its verdict."""
+    def shown(self, solvers: Iterable[Solver]) -> Shown:
+        refinement = self.refinement
+        return Shown(
+            refinement.times,
+            refinement.dts,
+            refinement.limit_name,
+            self.curves,
+            {solver.name: self.first_level(solver)[:, :, 0] for solver in solvers},
+            refinement.limit[0][:, :, 0].copy(),
+            int(refinement.exploded.sum()),
+            int(refinement.near_boundary.sum()),
+        )
+
+    def _twins(self, solver: Solver, standard: Solver) -> Verdict:
         theirs = self.first_level(standard)
         gaps = path_gaps(self.first_level(solver)[..., : theirs.shape[-1]], theirs, self._scales)
+        if solver.adaptive and gaps.max() <= _SAME_ODE:
+            return Verdict("agrees", "the same solution of the ODE", float(gaps.max()))
         response = self._response(standard) if (gaps > ROUNDING).any() else None
-        verdict = same_scheme(gaps, response, standard.name)
+        return same_scheme(gaps, response, standard.name)
+
+    @functools.cached_property
+    def _compiled_events(self) -> Verdict:
+        """The fine solution shares their loop, so it cannot tell. The reference has its own."""
+        equations = self.refinement.model.sde.equations
+        return self._twins(registry.find("compiled:euler", equations), self._euler)
+
+    def against_same_scheme(self, solver: Solver, standard: Solver) -> Verdict:
+        """A solver that equals another to rounding shares that one's limit, and so its verdict."""
+        verdict = self._twins(solver, standard)
+        if verdict.word != "agrees" and solver.adaptive:  # A model may amplify their tolerances.
+            limit = self.against_limit(solver)
+            reason = f"differs from {standard.name}, and beside the fine solution, {limit.reason}"
+            return replace(limit, gap=verdict.gap, reason=reason)
         if verdict.word != "agrees":
             self._refine(solver, self.refinement)  # so that the report can show where it goes
             return verdict
@@ -73,6 +124,10 @@ class CrossCheck:
                 verdict = replace(
                     verdict, reason=f"from dt = {self._finer.dts[0]:.3g} down: {verdict.reason}"
                 )
+            shares = self.refinement.model.sde.equations.events and solver.events is compiled_events
+            if shares and verdict.word == "agrees" and self._compiled_events.word == "disagrees":
+                reason = f"its events are not those of {self._euler.name}, on the same noise"
+                verdict = replace(verdict, word="disagrees", reason=reason)
             self._verdicts[solver] = verdict
         return self._verdicts[solver]
 

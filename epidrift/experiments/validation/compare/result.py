@@ -2,7 +2,7 @@
 
 import functools
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,8 +11,8 @@ import pandas as pd
 from epidrift.errors import listing, plural
 from epidrift.experiments.result import Result, model_section
 from epidrift.experiments.validation.compare.advice import advice_for
-from epidrift.experiments.validation.refinement import StepRefinement
-from epidrift.models.formulas.layout import Array
+from epidrift.experiments.validation.compare.cross_check import Shown
+from epidrift.models.model import Model
 from epidrift.reports.page import Page, Section, Tone, remarks
 
 if TYPE_CHECKING:
@@ -29,44 +29,37 @@ class Comparison(Result):
         table: For each `solver`: its `verdict`, the `reason`, and the `seconds` that it took. `gap`
             is a relative error: a difference divided by the state's largest value. `against` says
             from what: another program for the same scheme, or "the limit", which is a solution
-            with far shorter steps.
+            with far shorter steps. Exact jumps are compared in distribution, and have no `gap`.
     """
 
     def __init__(
         self,
         table: pd.DataFrame,
-        refinement: StepRefinement,
-        curves: Mapping[str, tuple[Array, Array]],
-        first_paths: Mapping[str, Array],
+        model: Model,
+        shown: Shown | None,
+        plots: Mapping[str, Callable[[Any], "Axes"]],
         diagnostics: Mapping[str, Any],
         options: Mapping[str, Any],
     ) -> None:
+        """`shown` is of the solvers of the SDE, and `plots` of those of whole individuals."""
         ran = table[table["verdict"] != "skipped"]
         self.passed = bool((ran["verdict"] == "agrees").all() and not ran["reference"].all())
-        self.table, self.diagnostics, self.seed = (
-            table.drop(columns="reference"),
-            diagnostics,
-            refinement.seed,
-        )
-        self._model, self._options, self._curves = refinement.model, options, curves
-        self._t, self._dts, self._limit_name = (
-            refinement.times,
-            refinement.dts,
-            refinement.limit_name,
-        )
-        self._first_paths, self._first_limit = first_paths, refinement.limit[0][:, :, 0].copy()
-        self._exploded = int(refinement.exploded.sum())
-        self._near_boundary = int(refinement.near_boundary.sum())
+        self.table, self.diagnostics = table.drop(columns="reference"), diagnostics
+        self.seed, self._model, self._options = options["seed"], model, options
+        self._shown, self._plots = shown, plots
 
     def plot(self, *, ax: "Axes | None" = None) -> "Axes":
         """Each scheme's relative error against the step. That of a correct one falls to zero.
 
         It is the geometric mean over paths, as in the verdicts, so that no one path decides it.
+        If only solvers of whole individuals ran, it is the first of those beside its reference.
         """
         from epidrift.reports import errors
 
+        if self._plots and not self._shown:
+            return next(iter(self._plots.values()))(ax)
         lines = {}
-        for name, (dts, gaps) in self._curves.items():
+        for name, (dts, gaps) in (self._shown.curves if self._shown else {}).items():
             logs = np.ma.masked_invalid(np.log(np.maximum(gaps, 1e-16)))
             typical = np.exp(logs.mean(axis=1)).filled(np.nan)
             spread = logs.std(axis=1) / np.sqrt(np.maximum(logs.count(axis=1), 1))
@@ -79,17 +72,17 @@ class Comparison(Result):
 
     @functools.cached_property
     def _advice(self) -> str:
-        return advice_for(self._model, self._options["t_end"])
+        return advice_for(self._model, self._options["t_end"]) if self._shown else ""
 
-    def _overlay(self, place: int) -> "Axes":
+    def _overlay(self, shown: Shown, place: int) -> "Axes":
         from epidrift.reports import canvas, errors
 
         model, state = self._model, self._model.states[place]
         return errors.overlaid(
-            self._t,
-            self._first_limit[:, place],
-            {name: values[:, place] for name, values in self._first_paths.items()},
-            self._named("disagrees"),
+            shown.t,
+            shown.first_limit[:, place],
+            {name: values[:, place] for name, values in shown.first_paths.items()},
+            [name for name in self._named("disagrees") if name in shown.first_paths],
             canvas.state_colour(state, model.states),
             (canvas.quantity("time", model.time_unit), canvas.quantity(state, model.state_unit)),
         )
@@ -112,9 +105,9 @@ class Comparison(Result):
         if faulty:
             verb = "disagree" if faulty[1:] else "disagrees"
             return f"Not passed: {listing(faulty)} {verb}. Agreeing: {len(agreeing)}.{rest}", "bad"
-        if self._exploded:
+        if self._shown and self._shown.exploded:
             return (
-                f"Not passed: {self._exploded} of {self.diagnostics['paths']} paths explode "
+                f"Not passed: {self._shown.exploded} of {self.diagnostics['paths']} paths explode "
                 "even at the "
                 "finest step. They overflow or are thrown far below zero, so no solver "
                 "can be judged.",
@@ -164,40 +157,56 @@ class Comparison(Result):
                 folded=True,
             )
 
-    def _page(self) -> Page:
-        verdict, tone = self._headline()
+    def _sde_sections(self, shown: Shown) -> tuple[Section, list[str], Section]:
+        """The opening figure, the notes, and the first path."""
         paths, states = self._options["paths"], len(self._model.states)
         method = (
-            f"Each solver ran {plural(paths, 'path')} on the same noise, from seed "
-            f"{self.seed}, at steps from {self._dts[0]:.4g} down to {self._dts[-1]:.4g}. The "
+            f"Each solver of the SDE ran {plural(paths, 'path')} on the same noise, from seed "
+            f"{self.seed}, at steps from {shown.dts[0]:.4g} down to {shown.dts[-1]:.4g}. The "
             "relative error of a correct solver falls as the step shrinks. It is measured from "
-            f"the fine solution: {self._limit_name}. Two programs for one scheme must give the "
+            f"the fine solution: {shown.limit_name}. Two programs for one scheme must give the "
             "same numbers, and then have one line in the figure."
         )
-        notes = list(self.diagnostics["notes"])
-        if self._near_boundary:
+        notes = []
+        if shown.near_boundary:
             notes.append(
-                f"On {self._near_boundary} paths a state comes close to zero under square-root "
+                f"On {shown.near_boundary} paths a state comes close to zero under square-root "
                 "noise, or a rate switches with the state. Every solver converges more slowly "
                 "there, so on those paths its error only has to fall."
             )
         places = np.unique(np.linspace(0, states - 1, _MOST_PANELS).round().astype(int))
-        overlay = f"By every solver, at the longest step, dt = {self._dts[0]:.4g}."
-        overlay += f" {_MOST_PANELS} of the states are shown." * (states > _MOST_PANELS)
-        sections = [
-            Section("", [method], figures=[self.plot], brief=True),
-            *self._solver_sections(),
-            *remarks("Notes", notes),
-            Section(
-                "The first path",
-                [overlay],
-                figures=[functools.partial(self._overlay, place) for place in places],
-            ),
-            model_section(self._model),
-            self._reproduction("compare", self._model, self._options),
-        ]
+        overlay = f"By every solver, at the longest step, dt = {shown.dts[0]:.4g}."
+        if states > _MOST_PANELS:
+            overlay += f" {_MOST_PANELS} of the states are shown."
+        figures = [functools.partial(self._overlay, shown, place) for place in places]
+        opening = Section("", [method], figures=[self.plot], brief=True)
+        return opening, notes, Section("The first path", [overlay], figures=figures)
+
+    def _individuals_section(self) -> Section:
+        method = (
+            "The solvers of whole individuals are checked against separate programs in plain "
+            f"NumPy, from seed {self.seed}. Multinomial steps must give the same counts on every "
+            "path, and exact jumps the same distribution."
+        )
+        # How far exact jumps were followed is part of their verdict, even where they agree.
+        checked = self.table[self.table["solver"].isin(self._plots)]
+        reasons = [f"{row.solver}: {row.reason}." for row in checked.itertuples()]
+        figures = [functools.partial(plot, None) for plot in self._plots.values()]
+        return Section("Whole individuals", [method, *reasons], figures=figures, brief=True)
+
+    def _page(self) -> Page:
+        (verdict, tone), notes = self._headline(), list(self.diagnostics["notes"])
+        individuals = [self._individuals_section()] if self._plots else []
+        if self._shown:
+            opening, more, first_path = self._sde_sections(self._shown)
+            sections = [opening, *self._solver_sections(), *individuals]
+            sections += [*remarks("Notes", notes + more), first_path]
+        else:
+            sections = [*individuals, *self._solver_sections(), *remarks("Notes", notes)]
+        sections.append(model_section(self._model))
+        sections.append(self._reproduction("compare", self._model, self._options))
         title = f"Solvers compared on {self._model.name}"
-        return Page(title, f"{verdict} {self._advice}", sections, tone)
+        return Page(title, f"{verdict} {self._advice}".strip(), sections, tone)
 
     def _data(self) -> dict[str, Any]:
         found = {"passed": self.passed, "table": self.table, "diagnostics": self.diagnostics}

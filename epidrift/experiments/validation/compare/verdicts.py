@@ -1,8 +1,9 @@
 """The rules by which gaps become verdicts. docs/verdicts.md explains them."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -28,6 +29,15 @@ class Verdict:
     gap: float = math.nan
     order: float = math.nan
     order_se: float = math.nan
+
+
+class Evidence(NamedTuple):
+    """A solver's verdict, its standard, its time, and what draws it on some axes or on new ones."""
+
+    verdict: Verdict
+    against: str = ""
+    seconds: float = math.nan
+    plot: Callable[[Any], Any] | None = None
 
 
 def path_gaps(values: Array, reference: Array, scales: Array, averaged: bool = False) -> Array:

@@ -7,7 +7,7 @@ from typing import Any
 
 from epidrift.adapters import registry
 from epidrift.adapters.solver import Solver, refusal
-from epidrift.errors import EpidriftError, positive_number
+from epidrift.errors import EpidriftError, listing, positive_number, warn
 from epidrift.experiments.ensembles.diagnostics import warn_of
 from epidrift.experiments.ensembles.doubts import timing_doubts, timing_notes
 from epidrift.experiments.ensembles.simulate import path_count
@@ -78,7 +78,7 @@ def convergence(
     if solvers is None:
         allowances = {solver: path_allowance(solver, paths) for solver in _defaults(model)}
     else:
-        chosen = choose_solvers(solvers, model, applicable_in_libraries=True)
+        chosen = _brownian(choose_solvers(solvers, model, applicable_in_libraries=True))
         allowances = {
             registry.require(s, model.sde.equations, is_forced(s, force, model)): paths
             for s in chosen
@@ -100,6 +100,7 @@ def convergence(
             measurement.add(refinement, bar)
 
     doubts = list(timing_doubts(model, t_end))
+    doubts += filter(None, [measurement.tally.stuck()])
     diagnostics = measurement.tally.diagnostics([*doubts, *notes, *timing_notes(model, t_end)])
     warn_of(diagnostics, doubts)
     options = {
@@ -120,7 +121,7 @@ def _defaults(model: Model) -> list[Solver]:
     equations = model.sde.equations
     libraries: dict[str, list[Solver]] = {}
     for solver in registry.registered():
-        if refusal(solver, equations) is None:
+        if refusal(solver, equations) is None and not solver.adaptive:
             libraries.setdefault(solver.library, []).append(solver)
     ends = (
         pick(group, key=lambda s: s.order_for(equations))
@@ -156,3 +157,13 @@ def _levels(
     return levels, [
         f"The steps were shortened to {written}, to divide t_end and share their times."
     ]
+
+
+def _brownian(chosen: list[Solver]) -> list[Solver]:
+    brownian = [solver for solver in chosen if not solver.whole]
+    if whole := listing(solver.name for solver in chosen if solver.whole):
+        reason = f"{whole} cannot share a Brownian motion with other solvers. Use compare_jumps"
+        if not brownian:
+            raise EpidriftError(f"{reason}.")
+        warn(f"{reason} for what is left out here.")
+    return brownian

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from epidrift.experiments.ensembles.ensemble import Ensemble
+from epidrift.experiments.validation.distances import ks_distance
 from epidrift.models.formulas.layout import Array
 
 EXACT, MULTINOMIAL, DIFFUSION = "jumps:exact", "jumps:multinomial", "diffusion"
@@ -22,13 +23,6 @@ _STEP_COSTS = {"compiled:euler": 1, MULTINOMIAL: 6}
 def _quantiles(run: Ensemble) -> Array:
     """The sorted counts, with a row for each time and state."""
     return np.sort(np.rint(run.values).reshape(len(run.values), -1).T)
-
-
-def _distance(first: Array, second: Array) -> float:
-    """Kolmogorov and Smirnov's, between sorted samples."""
-    levels = np.concatenate([first, second])
-    gaps = first.searchsorted(levels, "right") - second.searchsorted(levels, "right")
-    return float(np.abs(gaps).max() / len(first))
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +45,7 @@ class Standard:
         return cls(run, counts, margin, tolerance)
 
     def distances(self, run: Ensemble) -> list[float]:
-        return list(map(_distance, self.counts, _quantiles(run)))
+        return list(map(ks_distance, self.counts, _quantiles(run)))
 
     def verdict(self, run: Ensemble) -> str:
         return self._verdict_on(max(self.distances(run)))
@@ -67,7 +61,7 @@ class Standard:
         for times in range(1, _MOST_HALVINGS + 1):
             # Among few it is the chances that move with the step, and among many the quantiles.
             nearer = np.sort(np.rint(self.counts + shifts / 2**times))
-            expected = max(distance / 2**times, *map(_distance, self.counts, nearer))
+            expected = max(distance / 2**times, *map(ks_distance, self.counts, nearer))
             if expected + self.margin <= self.tolerance:
                 return times, expected
         return None

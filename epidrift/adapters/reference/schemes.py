@@ -1,4 +1,4 @@
-"""The textbook schemes in NumPy, against which all others are checked.
+"""The textbook schemes for an SDE.
 
 States are (states, paths), and each scheme takes one step.
 """
@@ -10,13 +10,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from sympy import Expr
 
+from epidrift.adapters.reference.events import ReferenceEvents, formulas_of
 from epidrift.adapters.solver import Solver, orders
 from epidrift.engine.noise import Increments, area_matrix
 from epidrift.engine.problem import Integrator, Problem, stepwise
 from epidrift.errors import EpidriftError
-from epidrift.models.formulas.equations import Equations, Field
+from epidrift.models.formulas.equations import Field
 from epidrift.models.formulas.layout import Array
 from epidrift.models.tracing.shapes import finite_array
 
@@ -45,26 +45,24 @@ class Coefficients:
         return self._combination(list(self._problem.equations.iterated.values()))
 
     def _field(self, field: Field) -> Callable[[float, Array], Array]:
-        evaluate = _evaluator(self._problem.equations, tuple(field.values()))
-        states, values = np.array(list(field), dtype=int), self._problem.parameters
+        evaluate, states = formulas_of(self._problem, [*field.values()]), np.array([*field], int)
 
         def function(t: float, x: Array) -> Array:
             result = np.zeros(x.shape)
-            result[states] = evaluate(t, x, values)
+            result[states] = evaluate(t, x)
             return result
 
         return function
 
     def _combination(self, fields: Sequence[Field]) -> Callable[[float, Array, Array], Array]:
         """The sum of some fields, each with a weight for each path."""
-        equations, values = self._problem.equations, self._problem.parameters
         places = sorted((i, k) for k, field in enumerate(fields) for i in field)
-        evaluate = _evaluator(equations, tuple(fields[k][i] for i, k in places))
+        evaluate = formulas_of(self._problem, [fields[k][i] for i, k in places])
         rows, owners = np.array(places, dtype=int).reshape(-1, 2).T
         states, firsts = np.unique(rows, return_index=True)
 
         def function(t: float, x: Array, weights: Array) -> Array:
-            result, terms = np.zeros(x.shape), evaluate(t, x, values) * weights[owners]
+            result, terms = np.zeros(x.shape), evaluate(t, x) * weights[owners]
             result[states] = terms if len(states) == len(rows) else np.add.reduceat(terms, firsts)
             return result
 
@@ -170,6 +168,7 @@ def runge_kutta(name: str, A: Any, b: Any, Gamma: Any = None, q: Any = None) -> 
         flexible=True,
         sparse=True,
         fails_at_zero=bool(tableau.kappa),
+        events=ReferenceEvents,
     )
 
 
@@ -199,8 +198,3 @@ def _prepare(scheme: Callable[[Coefficients, Array, Step], Array], problem: Prob
 def _weighted(weights: Array, stages: Array) -> Array:
     # Not a matrix product, whose rounding would depend on the number of paths.
     return sum((w * stage for w, stage in zip(weights, stages, strict=True) if w), np.zeros(1))
-
-
-@functools.lru_cache(maxsize=64)
-def _evaluator(equations: Equations, entries: tuple[Expr, ...]) -> Callable[..., Array]:
-    return equations.evaluator(equations.guarded(entries))

@@ -1,0 +1,204 @@
+"""Events in plain NumPy. Read this beside the section "Order" of docs/events.md.
+
+Paths are the columns of `x`, which is laid out as in `engine.rows`, and is changed in place.
+A mask, such as `chosen`, has an entry for each path.
+"""
+
+import functools
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from sympy import Expr
+
+from epidrift.engine import faults
+from epidrift.engine.noise import Increments, exponential_gaps, rounding_uniforms
+from epidrift.engine.problem import Adapter, Integrator, Problem, Window, WindowResult
+from epidrift.engine.rows import Rows
+from epidrift.models.formulas.equations import Equations
+from epidrift.models.formulas.instants import at_exact_times
+from epidrift.models.formulas.layout import Array
+from epidrift.models.formulas.rules import (
+    JUST_AFTER,
+    ROUNDING,
+    SAME_TIME,
+    SPILLS,
+    STICKS,
+    EventRule,
+)
+
+
+class ReferenceEvents:
+    """The `EventLoop` of the reference solvers.
+
+    `rates` and `conditions` are functions of (t, x), with a row for each of the events that
+    `random` and `conditional` list.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.rows, rules = (
+            problem,
+            Rows.of(problem.equations),
+            problem.equations.events,
+        )
+        self.random: Array = np.flatnonzero([rule.kind == "rate" for rule in rules])
+        self.conditional: Array = np.flatnonzero([rule.kind == "when" for rule in rules])
+        self.rates = formulas_of(problem, [rules[event].trigger for event in self.random])
+        self.conditions = formulas_of(problem, [rules[event].trigger for event in self.conditional])
+        due = [(t, event) for event, rule in enumerate(rules) for t in _times(rule, problem)]
+        self._timetable = np.array(sorted(due)).reshape(-1, 2)
+        self.instant = 2 * SAME_TIME * max(abs(problem.grid.t_start), abs(problem.grid.t_end))
+
+    def open(self, x: Array) -> None:
+        t, (hazards, firings) = self.problem.grid.t_start, self.clocks(x)
+        for event in self.random:
+            fresh = (hazards[event] == 0) & (firings[event] == 0)
+            hazards[event] = np.where(fresh, self._gap(x, event), hazards[event])
+        self.fire_timed(x, t - 2 * self.instant, t)
+        self.fire_conditions(x, t, t + JUST_AFTER * abs(t))
+
+    def after_step(self, x: Array, before: float, now: float) -> None:
+        self.fire_random(x, before, now)
+        self.fire_timed(x, before, now)
+        self.fire_conditions(x, now, now + JUST_AFTER * max(abs(now), now - before))
+
+    def fire_random(self, x: Array, before: float, now: float) -> None:
+        """Those that fell within a step, by the next reaction method (Anderson 2007).
+
+        An event fires when its rate has used up its hazard. Rates are read at the middle of the
+        step, with the states as they are now.
+        """
+        hazards, events = self.clocks(x)[0], self.random
+        left = np.where(self._alive(x), now - before, 0.0)
+        for _ in range(self._most_firings if events.size else 0):
+            rates = np.where(left > 0, self.rates((before + now) / 2, x), 0)
+            for row, path in np.argwhere(~((rates >= 0) & (rates < np.inf))):
+                raise self.error(faults.BAD_RATE, now, events[row], rates[row, path])
+            waits = np.where(rates > 0, hazards[events] / rates, np.inf)
+            first, wait = waits.argmin(axis=0), np.minimum(waits.min(axis=0), left)
+            fires = wait < left
+            hazards[events] -= rates * wait
+            for row in np.unique(first[fires]):
+                self.fire(x, events[row], chosen := fires & (first == row), now)
+                hazards[events[row], chosen] = self._gap(x, events[row])[chosen]
+            left = np.where(fires & self._alive(x), left - wait, 0.0)
+            if not left.any():
+                return
+        if events.size:
+            row, path = first[left.argmax()], left.argmax()
+            raise self.error(faults.ENDLESS_RATE, now, events[row], rates[row, path])
+
+    def fire_timed(self, x: Array, before: float, now: float) -> None:
+        """Those that came due after one time and by another, as they are listed."""
+        times, (last, firings) = self._timetable[:, 0], self.clocks(x)
+        due = self._timetable[slice(*times.searchsorted(np.add([before, now], self.instant)))]
+        for t, event in sorted(((t, int(event)) for t, event in due), key=lambda each: each[1]):
+            again = (firings[event] > 0) & (last[event] >= t - self.instant)  # as on resuming
+            self.fire(x, event, chosen := self._alive(x) & ~again, t)
+            last[event, chosen] = t
+
+    def fire_conditions(self, x: Array, now: Any, read_at: Any) -> None:
+        """The first listed whose condition has turned true, again and again until none has."""
+        held, events = self.clocks(x)[0], self.conditional
+        for _ in range(self._most_firings if events.size else 0):
+            holds = self.conditions(read_at, x) != 0
+            held[events] *= holds
+            turned = holds & (held[events] == 0) & self._alive(x)
+            if not turned.any():
+                return
+            first, fires = events[turned.argmax(axis=0)], turned.any(axis=0)
+            for event in np.unique(first[fires]).tolist():
+                self.fire(x, event, chosen := fires & (first == event), now)
+                held[event, chosen] = 1
+        if events.size:
+            raise self.error(faults.ENDLESS_CONDITION, np.max(now), event)
+
+    def fire(self, x: Array, event: int, chosen: Array, t: Any) -> None:
+        """One event on some paths. All its new values are computed from the old ones."""
+        equations, firings = self.problem.equations, self.clocks(x)[1]
+        firings[event, chosen] += 1
+        channel, rule = equations.event_channels[event, 1], equations.events[event]
+        uniforms = rounding_uniforms(
+            self.problem.seed, x[self.rows.path][0], firings[event], channel
+        )
+        alarm, *values = _effect(equations, rule)(t, x, self.problem.parameters, uniforms)
+        times = np.broadcast_to(t, chosen.shape)
+        for path in np.flatnonzero(chosen & (alarm == SPILLS)):
+            raise self.error(faults.HALF_A_MOVE, times[path], event)
+        x[self.rows.stuck, chosen & (alarm == STICKS)] = event + 1
+        for (state, _), new in zip(rule.changes, values, strict=True):
+            if state in equations.nonnegative:
+                for path in np.flatnonzero(chosen & (new < -faults.BELOW_ZERO * np.abs(x[state]))):
+                    raise self.error(faults.NEGATIVE_STATE, times[path], event, new[path], state)
+                new = np.maximum(new, 0)
+            x[state, chosen] = new[chosen]
+
+    def integrator(self, prepare: Adapter, adaptive: bool) -> Integrator:
+        advance, grid, rows = prepare(self.problem.without_events), self.problem.grid, self.rows
+
+        def integrate(start: Array, windows: Iterable[Window]) -> Iterator[WindowResult]:
+            x = start.copy()
+            for window in windows:
+                trajectory = np.empty((window.steps, *x.shape))
+                lowest = np.full_like(x[rows.states], np.inf)
+                times = grid.time(window.first + np.arange(window.steps + 1))
+                for step in range(window.steps):
+                    noise = Increments(*(part[step : step + 1] for part in window.noise))
+                    one = Window(window.first + step, noise, np.zeros(1, int), 1)
+                    (((x[rows.states],), least),) = advance(x[rows.states].copy(), [one])
+                    x[rows.before] = x[: len(x[rows.before])]
+                    with np.errstate(all="ignore"):
+                        self.after_step(x, times[step], times[step + 1])
+                    trajectory[step], lowest = x, np.fmin(lowest, least)
+                yield WindowResult(trajectory[window.keep], lowest)
+
+        return integrate
+
+    def clocks(self, x: Array) -> tuple[Array, Array]:
+        """Views of each event's memory and of its count of firings, as (events, paths)."""
+        return x[self.rows.clocks][::2], x[self.rows.clocks][1::2]
+
+    def error(self, fault: int, *details: float) -> Exception:
+        return faults.event_error(self.problem.equations, fault, *details)
+
+    @property
+    def _most_firings(self) -> int:
+        return faults.MOST_FIRINGS + len(self.problem.equations.events) + 1
+
+    def _alive(self, x: Array) -> Array:
+        return np.asarray(np.isfinite(x[self.rows.states]).all(axis=0))
+
+    def _gap(self, x: Array, event: int) -> Array:
+        """The hazard that a random event must use up before it next fires."""
+        channel, firings = self.problem.equations.event_channels[event, 0], self.clocks(x)[1]
+        return exponential_gaps(self.problem.seed, x[self.rows.path][0], firings[event], channel)
+
+
+def _times(rule: EventRule, problem: Problem) -> Iterator[float]:
+    """At which an event is due: all that lie in the run, and perhaps one on either side."""
+    period, grid = rule.period(problem.values), problem.grid
+    for first in rule.firsts(problem.values):
+        if not period:
+            yield first
+            continue
+        earliest, latest = ((end - first) // period for end in (grid.t_start, grid.t_end))
+        yield from first + period * np.arange(max(earliest, 0), latest + 2)
+
+
+def formulas_of(problem: Problem, formulas: Sequence[Expr]) -> Callable[[Any, Array], Array]:
+    """A function from (t, x) to (formulas, paths). A nonnegative state is read as max(x, 0)."""
+    evaluate, values = _evaluator(problem.equations, tuple(formulas)), problem.parameters
+    return lambda t, x: evaluate(t, x[: len(problem.start)], values)
+
+
+@functools.lru_cache(maxsize=64)
+def _evaluator(equations: Equations, formulas: tuple[Expr, ...]) -> Callable[..., Array]:
+    return equations.evaluator(equations.guarded(formulas))
+
+
+@functools.lru_cache(maxsize=4096)
+def _effect(equations: Equations, rule: EventRule) -> Callable[..., Array]:
+    """A function from (t, x, p, the uniform that rounds) to the alarm and the new values."""
+    formulas = [rule.alarm, *(at_exact_times(new) for _, new in rule.changes)]
+    evaluate = equations.evaluator(equations.guarded(formulas), ROUNDING)
+    return lambda t, x, p, uniforms: evaluate(t, x[: len(equations.x)], p, uniforms)

@@ -1,0 +1,155 @@
+"""Whole individuals in plain NumPy. Read this beside docs/individuals.md.
+
+States are (states, paths), and rates (transitions, paths). What is no rate counts as none here,
+since the compiled solvers report it.
+"""
+
+import functools
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from epidrift.adapters.reference.events import ReferenceEvents, formulas_of
+from epidrift.adapters.solver import Solver
+from epidrift.engine.jumps import variates
+from epidrift.engine.noise import Increments
+from epidrift.engine.parallel import checkpoint
+from epidrift.engine.problem import Integrator, Problem, Window, WindowResult, stepwise
+from epidrift.models.formulas.layout import Array
+from epidrift.models.formulas.symbols import TIME
+from epidrift.models.formulas.walk import symbols_in
+
+_BISECTIONS = 40
+"""They find the moment at which a condition turns, to a trillionth of a step."""
+
+
+def _usable(rates: Array) -> Array:
+    return np.where((rates > 0) & (rates < np.inf), rates, 0.0)
+
+
+def _euler_multinomial(problem: Problem) -> Integrator:
+    """The steps of Bretó, He, Ionides and King (2009), on the variates of the compiled ones."""
+    jumps, stream, exits = problem.equations.transitions, problem.stream, defaultdict(list)
+    assert stream is not None
+    rates = formulas_of(problem, [jump.rate for jump in jumps])
+    intensities = formulas_of(problem, [jump.noise for jump in jumps])
+    for k, jump in enumerate(jumps):
+        exits[(*jump.origins,) or k].append(k)  # A birth competes with nothing.
+
+    def step(index: int, x: Array, _: Increments) -> Array:
+        pace, following = problem.grid.pace(index), x.copy()
+        expected, sigma = (
+            _usable(rates(pace.time(index), x)) * pace.dt,
+            intensities(pace.time(index), x),
+        )
+        counters = [
+            (stream.seed, stream.first_path, stream.spent + index, c) for c in stream.channels
+        ]
+        for ways in exits.values():
+            origins = jumps[ways[0]].origins
+            present = x[origins[0]] if origins else np.full(x.shape[1], variates.RESERVOIR)
+            hazards = np.where(present > 0, expected[ways] / present, 0.0)
+            for hazard, k in zip(hazards, ways, strict=True):
+                if jumps[k].noise != 0:
+                    hazard *= variates.gamma_variates(pace.dt / sigma[k] ** 2, counters[k])
+            sums = hazards.cumsum(axis=0)
+            leave, stay = -np.expm1(-sums[-1]), np.exp(-sums[-1])
+            left = variates.binomial_variates(present, leave, stay, counters[ways[0]])
+            # From the last exit to the first, each takes its share of those who are left.
+            for way, k in reversed(list(enumerate(ways))):
+                taken = left
+                if way:
+                    taken = variates.binomial_variates(
+                        left, hazards[way], sums[way - 1], counters[k]
+                    )
+                for state, change in jumps[k].changes:
+                    following[state] += change * taken
+                left = left - taken
+        countless = (following[problem.equations.counted] >= variates.MOST_COUNTED).any(axis=0)
+        return np.where(countless, np.nan, following)
+
+    return stepwise(step)
+
+
+class _DirectMethod:
+    """Gillespie's (1977), with random events among the transitions, and NumPy's own variates.
+
+    Within a step of the grid, rates are read at its middle. So it is exact for rates that are
+    constant between their jumps, and of second order in the step for any others. Each round moves
+    every path by one jump. Paths are NaN from the step in which `most_rounds` are used up.
+    """
+
+    def __init__(self, most_rounds: int, problem: Problem) -> None:
+        assert problem.stream is not None
+        self._problem, self._events, self._rounds = problem, ReferenceEvents(problem), most_rounds
+        self._generator = np.random.default_rng(problem.stream[:3])
+        jumps, rules = problem.equations.transitions, problem.equations.events
+        random = [rules[event].trigger for event in self._events.random]
+        self._rates = formulas_of(problem, [*(jump.rate for jump in jumps), *random])
+        self._timed = TIME in symbols_in(rules[event].trigger for event in self._events.conditional)
+        # (state, change) for each channel, padded with changes of 0. A last row is for no jump.
+        self._changes = np.zeros(
+            (len(jumps) + len(random) + 1, max(len(j.changes) for j in jumps), 2), int
+        )
+        for row, jump in zip(self._changes, jumps, strict=False):
+            row[: len(jump.changes)] = np.reshape(jump.changes, (-1, 2))
+
+    def __call__(self, start: Array, windows: Iterable[Window]) -> Iterator[WindowResult]:
+        x = start.copy()
+        for window in windows:
+            times, kept = self._problem.grid.time(window.first + np.arange(window.steps + 1)), []
+            for step in range(window.steps):
+                with np.errstate(all="ignore"):
+                    self._step(x, times[step], times[step + 1])
+                kept += [x.copy()] if step in window.keep else []
+            yield WindowResult(np.reshape(kept, (-1, *x.shape)), x[self._events.rows.states])
+
+    def _step(self, x: Array, before: float, now: float) -> None:
+        # A condition that turns at the very end must wait for the timed events.
+        events, t, end = self._events, np.full(x.shape[1], before), now - self._events.instant
+        while self._rounds and (t < end).any():
+            checkpoint()
+            self._rounds -= 1
+            sums = _usable(self._rates((before + now) / 2, x)).cumsum(axis=0)
+            arrival = t + self._generator.exponential(size=len(t)) / sums[-1]
+            t = self._turning(x, t, np.minimum(arrival, end))
+            chosen = (sums < sums[-1] * self._generator.random(len(t))).sum(axis=0)
+            self._jump(x, np.where(t == arrival, chosen, -1), t)
+            events.fire_conditions(x, t, t)
+        if (t < end).any():
+            x[events.rows.states] = np.nan
+        events.fire_timed(x, before, now)
+        events.fire_conditions(x, now, now + events.instant)
+
+    def _turning(self, x: Array, early: Array, late: Array) -> Array:
+        """When the time alone first turns a condition, by bisection, or else `late`."""
+        events = self._events
+
+        def turned(t: Array) -> Array:
+            held = events.clocks(x)[0][events.conditional]
+            return np.asarray((events.conditions(t, x) != held).any(axis=0))
+
+        for _ in range(_BISECTIONS if self._timed and (some := turned(late)).any() else 0):
+            middle = np.where(some, (early + late) / 2, late)
+            early, late = np.where(turned(middle), [early, middle], [middle, late])
+        return late
+
+    def _jump(self, x: Array, chosen: Array, t: Array) -> None:
+        """A transition is left out if a state has too few. Later channels are the random events."""
+        equations, following, paths = self._problem.equations, x.copy(), np.arange(len(chosen))
+        for states, changes in self._changes[chosen].transpose(1, 2, 0):
+            following[states, paths] += changes
+        np.copyto(x, following, where=(following[list(equations.nonnegative)] >= 0).all(axis=0))
+        for channel, event in enumerate(self._events.random, len(equations.transitions)):
+            if (fires := chosen == channel).any():
+                self._events.fire(x, event, fires, t)
+
+
+_whole = functools.partial(Solver, flexible=True, sparse=True, whole=True, events=ReferenceEvents)
+MULTINOMIAL = _whole("NumPy's multinomial steps", _euler_multinomial, {})
+
+
+def direct_method(most_rounds: int) -> Solver:
+    prepare = functools.partial(_DirectMethod, most_rounds)
+    return _whole("NumPy's direct method", prepare, {}, adaptive=True)

@@ -1,0 +1,54 @@
+"""Formulas that tell, as an event fires, that it does not do what its author meant."""
+
+from collections.abc import Iterable
+
+import sympy
+from sympy import Expr, S
+
+from epidrift.models.formulas.functions import AtMost, Comparison, Less, Maximum, exact
+from epidrift.models.formulas.layout import Array
+from epidrift.models.formulas.literal import algebraic
+from epidrift.models.formulas.sums import total
+from epidrift.models.formulas.walk import parts_of, substitution, symbols_in
+
+_CANCELLATION = 1e-9
+"""A gain or a loss below this share of all the changes is the rounding error of their sum."""
+
+
+def eases(condition: Expr, new_values: dict[Expr, Expr]) -> Expr:
+    """Above zero where an effect brings the two sides of a comparison closer, and not past.
+
+    Such an event works against its own condition, as one does that serves a queue. If it leaves
+    the condition true it has stuck: it cannot fire again, though it is the cure.
+    """
+    tests = (part for part in parts_of([algebraic(condition)]) if isinstance(part, Comparison))
+    gaps = [test.args[0] - test.args[1] for test in tests]
+    pairs = zip(gaps, map(substitution(new_values), gaps), strict=True)
+    return sympy.Add(
+        *(AtMost(0, gap * new) * Less(new**2, gap**2) for gap, new in pairs if new != gap)
+    )
+
+
+def spills(states: Array, changes: Array) -> Expr:
+    """Above zero where an effect takes from some components and gives to others.
+
+    Both arrays are (names, components). Components that neither read each other nor cancel
+    are independent, whatever their signs.
+    """
+    changed, components = set(states.flat), zip(states.T, changes.T, strict=True)
+    coupled = any((symbols_in(own) & changed) - set(itself) for itself, own in components)
+    by_component = [sympy.Add(*own) for own in changes.T]
+    cancelling = any(by_component) and sympy.Add(*by_component) == 0
+    if not (coupled or cancelling):
+        return S.Zero
+    least = exact(_CANCELLATION) * _sum_of_positive([*changes.flat, *-changes.ravel()])
+    return sympy.Add(
+        *(
+            Less(least, _sum_of_positive(row)) * Less(least, _sum_of_positive(-c for c in row))
+            for row in [*changes, by_component]
+        )
+    )
+
+
+def _sum_of_positive(terms: Iterable[Expr]) -> Expr:
+    return total([Maximum(term, 0) for term in terms])
