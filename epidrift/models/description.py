@@ -222,12 +222,12 @@ def _conserved(sde: SDE) -> str:
     writer, known = Writer(equations), structure.totals_are_known(equations)
     by_first = {min(equations.states_in([total])): k for k, total in enumerate(totals)}
     plain = {first: [writer.plain(totals[k])] for first, k in by_first.items()}
-    written = []
-    for _, (total,), indices in writer.indexer.families(equations.states, plain):
+    groups, written = writer.indexer.alike(equations.states, plain), []
+    families = writer.indexer.families(equations.states, plain)
+    for (first, *_), (_, (total,), indices) in zip(groups, families, strict=True):
         terms = sorted(sympy.Add.make_args(total), key=first_state)
         text = " + ".join(map(writer.formula, terms))
-        level = levels[by_first[first_state(terms[0])]] if len(totals) > 1 else levels[0]
-        written.append(text + (writer.span(indices) or f" = {level:.10g}"))
+        written.append(text + (writer.span(indices) or f" = {levels[by_first[first]]:.10g}"))
     if not totals and structure.total_is_invariant(equations, sde.start, sde.values):
         names = equations.states.names_of(range(sde.start.size))
         return f"{' + '.join(names)} = {sde.start.sum():.10g}, from this start only"

@@ -287,3 +287,20 @@ def test_a_table_serves_to_its_very_end_on_given_increments():
     )
     run = ed.simulate(model, increments=np.zeros((1, 120, 1)), solver="reference:heun", error=None)
     assert run.values[0, -1, 0] == pytest.approx(78, rel=0.005)
+
+
+def test_times_that_are_searched_must_be_in_order_however_they_are_given():
+    model = ed.Model(
+        lambda t, x, p: p.rates[np.searchsorted(p.days, t, side="right") - 1],
+        initial={"X": 0},
+        parameters={"days": [0, 10, 20], "rates": [1, 2, 3]},
+        t_end=30,
+    )
+    assert ed.simulate(model.with_parameters(days=[0, 11, 20]))["X"][0, -1] == pytest.approx(59)
+    for call in [
+        lambda: model.with_parameters(days=[0, 20, 11]),
+        lambda: ed.sweep(model, {"days[2]": [25, 5]}),
+        lambda: ed.simulate(model, draws=pd.DataFrame({"days[2]": [25, 5]})),
+    ]:
+        with pytest.raises(ed.EpidriftError, match="increas"):
+            call()

@@ -84,17 +84,21 @@ class Indexer:
     _sets: dict[bytes, int] = field(default_factory=dict)
     _sums: dict[Hashable, Expr] = field(default_factory=dict)
 
-    def families(
-        self, layout: Layout, formulas: Mapping[int, Sequence[Expr]]
-    ) -> list[tuple[str, list[Expr], str]]:
-        """For the components whose formulas are alike: a label, those formulas, and their range."""
+    def alike(self, layout: Layout, formulas: Mapping[int, Sequence[Expr]]) -> list[list[int]]:
+        """The components in groups whose formulas differ only in an index."""
         groups = defaultdict(list)
         for place, own in formulas.items():
             owner = layout.owner(place)[0]
             long = np.prod(layout.shapes[owner]) >= SHORTEST
             groups[(owner, *map(self.likeness.shape, own)) if long else place].append(place)
+        return list(groups.values())
+
+    def families(
+        self, layout: Layout, formulas: Mapping[int, Sequence[Expr]]
+    ) -> list[tuple[str, list[Expr], str]]:
+        """For each group that is `alike`: a label, its formulas, and their range."""
         found = []
-        for places in groups.values():
+        for places in self.alike(layout, formulas):
             name, coordinates = layout.index(np.array(places))
             free = (each for each in coordinates if np.ptp(each))
             scope = _Scope(dict(zip(_LETTERS, free, strict=False)))

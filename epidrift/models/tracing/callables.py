@@ -179,7 +179,8 @@ def trace(
         )
     _warn_of_far_differences(role, directly, by_trace, far[:count])
     if written is not None:
-        written.update(zip(traced.flat, arrange(_literal(returned)).flat, strict=True))
+        as_written = expressions(arrange(_literal(returned)))
+        written.update(zip(traced.flat, as_written.flat, strict=True))
     return traced
 
 

@@ -130,3 +130,13 @@ def test_a_simulated_rate_in_other_units():
     error = np.hypot(found.growth_rate_se, other.growth_rate_se / 365)
     assert other.growth_rate / 365 == approx(found.growth_rate, abs=4 * error)
     assert other.r0 == approx(found.r0)
+
+
+def test_a_sum_that_starts_from_zero_and_is_then_scaled():
+    def drift(t, x, p):
+        infection = 0.5 * x.S * (p.contacts @ x.I) / 1000
+        return {"S": 7 * sum([-infection]), "I": 7 * sum([infection, -0.25 * x.I])}
+
+    initial, contacts = {"S": [900, 900], "I": [100, 100]}, np.full((2, 2), 0.5)
+    model = ed.Model(drift, initial=initial, parameters={"contacts": contacts})
+    assert ed.threshold(model, infected="I").r0 == pytest.approx(2)

@@ -60,10 +60,10 @@ def test_multinomial_steps_refuse_a_state_that_may_go_negative():
         ed.simulate(declared(nonnegative=False), solver="jumps:multinomial")
 
 
-def test_compare_leaves_them_out_with_a_warning():
+def test_convergence_leaves_them_out_with_a_warning():
     with pytest.warns(ed.SimulationWarning, match="jumps:exact cannot share"):
-        found = ed.compare(declared(), solvers=["reference:euler", "jumps:exact"], seed=1)
-    assert "jumps:exact" not in set(found.table["solver"])
+        found = ed.convergence(declared(), solvers=["reference:euler", "jumps:exact"], paths=64, seed=1)
+    assert list(found.orders.index) == ["reference:euler"]
 
 
 def test_a_start_that_is_estimated_is_said_to_be_rounded():

@@ -127,7 +127,7 @@ def test_refusals(solver):
     for call, message in [
         (lambda: ed.simulate(ed.catalog["gbm"], solver=solver), "from_transitions"),
         (lambda: ed.simulate(SIR, solver=solver, increments=np.zeros((1, 9, 2))), "no Brownian"),
-        (lambda: ed.compare(SIR, solvers=solver), "Use compare_jumps"),
+        (lambda: ed.convergence(SIR, solvers=solver), "Use compare_jumps"),
         (
             lambda: ed.simulate(dying(lambda t, x, p: 9 * (1 - t)), solver=solver, error=None),
             "the rate of X→D is -",

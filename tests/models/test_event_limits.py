@@ -1,0 +1,105 @@
+"""Events that could make or lose people, stick, or be too many."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from problems import assert_within, unchecked
+
+import epidrift as ed
+
+LOOPS = ["reference:euler", "compiled:euler"]
+WHOLE = ["jumps:exact", "jumps:multinomial"]
+
+
+def idle(*events, initial, **keywords):
+    """Its states count individuals, and only the events move them."""
+    never = [(name, None, lambda t, x, p: 0) for name in initial]
+    return ed.Model.from_transitions(never, initial=initial, events=events, t_end=2, **keywords)
+
+
+def travel(patches):
+    return np.where(np.eye(patches), 0.75, 0.25 / (patches - 1))
+
+
+@pytest.mark.parametrize("solver", WHOLE)
+@pytest.mark.parametrize("patches", [4, 5, 12])
+def test_one_traveller_stays_one(solver, patches):
+    Q = travel(patches)
+    for effect in (lambda t, x, p: {"I": x.I @ Q}, lambda t, x, p: {"I": x.I @ p.Q}):
+        model = idle(ed.Event(effect, at=1), initial={"I": np.eye(patches)[0]}, parameters={"Q": Q})
+        final = unchecked(model, solver=solver, paths=4000, seed=1, dt=1)["I"][:, -1]
+        assert (final.sum(axis=1) == 1).all()
+        assert_within(final.mean(axis=0), Q[0], np.sqrt(Q[0] * (1 - Q[0]) / 4000))
+
+
+@pytest.mark.parametrize("solver", WHOLE)
+def test_shares_that_add_up_only_by_their_values_keep_the_total(solver):
+    split = ed.Event(lambda t, x, p: {"A": p.a * x.A, "B": x.B + p.b * x.A}, at=1)
+    model = idle(split, initial={"A": 7, "B": 0}, parameters={"a": 0.3, "b": 0.7})
+    final = unchecked(model, solver=solver, paths=2000, seed=1, dt=1).values[:, -1]
+    assert (final.sum(axis=1) == 7).all()
+    assert_within(final[:, 0].mean(), 2.1, 0.3 / np.sqrt(2000))
+
+
+@pytest.mark.parametrize("solver", LOOPS + WHOLE)
+@pytest.mark.parametrize("trigger", [{"when": lambda t, x, p: x.I > 8}, {"rate": [5, 5]}])
+def test_half_a_move_between_patches_is_refused(solver, trigger):
+    move = ed.Event(lambda t, x, p: {"I": x.I + np.array([[-0.5, 0], [0.5, 0]]) @ x.I}, **trigger)
+    with pytest.raises(ed.EpidriftError, match="takes from some components"):
+        unchecked(idle(move, initial={"I": [10, 0]}), solver=solver, seed=1)
+
+
+def queue():
+    serve = ed.Event(lambda t, x, p: {"Q": x.Q - 1, "n": x.n + 1}, when=lambda t, x, p: x.Q >= 1)
+    arrivals = [(None, "Q", lambda t, x, p: 100)]
+    return ed.Model.from_transitions(arrivals, initial={"Q": 0, "n": 0}, events=[serve], t_end=365)
+
+
+@pytest.mark.parametrize("solver", ["auto", "reference:euler", "jumps:multinomial"])
+def test_a_condition_that_sticks_is_warned_of(solver):
+    with pytest.warns(ed.SimulationWarning, match=r"events\[0\].* stuck"):
+        run = ed.simulate(queue(), solver=solver, paths=4, seed=1)
+    assert run.diagnostics["step_error"] is None
+
+
+def test_exact_jumps_serve_the_whole_queue():
+    served = ed.simulate(queue(), solver="jumps:exact", paths=16, seed=1)["n"][:, -1]
+    assert_within(served.mean(), 36_500, np.sqrt(36_500 / 16))
+
+
+def test_a_timetable_in_a_state_sticks_at_a_long_step_and_not_at_a_short_one(recwarn):
+    tick = ed.Event(lambda t, x, p: {"next": x.next + 0.01}, when=lambda t, x, p: t >= x.next)
+    model = ed.Model(lambda t, x, p: 0, initial={"next": 0.005}, events=[tick], t_end=1)
+    assert unchecked(model, dt=0.001)["next"][0, -1] == pytest.approx(1.005)
+    assert not recwarn
+    with pytest.warns(ed.SimulationWarning, match="stuck"):
+        unchecked(model, dt=0.1)
+
+
+def test_a_likelihood_warns_of_it_too():
+    data, observe = pd.DataFrame({"seen": [100, 200]}, [1, 2]), {"seen": ed.observe.Poisson("n")}
+    with pytest.warns(ed.SimulationWarning, match="stuck"):
+        ed.log_likelihood(queue(), data, observe, particles=50, seed=1)
+
+
+@pytest.mark.parametrize("solver", LOOPS + WHOLE)
+def test_three_hundred_events(solver):
+    def dose(k):
+        return ed.Event(lambda t, x, p: {"X": x.X + k}, at=k / 150)
+
+    model = idle(*map(dose, range(1, 301)), initial={"X": 0})
+    assert unchecked(model, solver=solver, paths=2, seed=1, dt=1)["X"][0, -1] == 300 * 301 / 2
+
+
+@pytest.mark.parametrize("solver", WHOLE)
+def test_starts_that_are_rounded_keep_their_total(solver):
+    model = ed.Model.from_transitions(
+        [("S", "I", lambda t, x, p: x.S * x.I / p.N)],
+        initial={"S": lambda p: p.N - p.I0, "I": lambda p: p.I0},
+        parameters={"N": 1001, "I0": 20.5},
+        t_end=1,
+    )
+    draws = pd.DataFrame({"I0": [20.5, 21.5, 30.2]})
+    for keywords in ({"paths": 2}, {"draws": draws}):
+        run = unchecked(model, solver=solver, seed=1, **keywords)
+        assert (run.values.sum(axis=2) == 1001).all()
