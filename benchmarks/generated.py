@@ -21,7 +21,9 @@ _MODELS_PER_PROCESS = 150
 def failures(number: int) -> dict[str, str]:
     """For each check that applies, why it fails, or nothing."""
     gc.set_threshold(100_000, 20, 100)  # Each collection walks all of JAX and torch.
-    return {check: repr(error) if error else "" for check, error in Trial(number).outcomes().items()}
+    return {
+        check: repr(error) if error else "" for check, error in Trial(number).outcomes().items()
+    }
 
 
 def main(first: int = 0, last: int = 3000, processes: int | None = None) -> None:

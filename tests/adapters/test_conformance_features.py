@@ -62,7 +62,9 @@ def problem(events, noisy=True):
     declaration = replace(PATCHES, events=EVENTS[events])
     if not noisy:
         declaration = replace(declaration, diffusion=None, correlation=None)
-    return model_of(declaration), oracle.simulate(declaration, "euler", DT, SAVED, SEED, [{}] * PATHS)
+    return model_of(declaration), oracle.simulate(
+        declaration, "euler", DT, SAVED, SEED, [{}] * PATHS
+    )
 
 
 def solved(model, name, dt=DT, paths=PATHS):
@@ -120,7 +122,9 @@ FINE_DT = 1 / 256
 
 @functools.cache
 def recovery():
-    return model_of(RECOVERY), oracle.simulate(RECOVERY, "euler", FINE_DT, SAVED, SEED, [{}] * PATHS)
+    return model_of(RECOVERY), oracle.simulate(
+        RECOVERY, "euler", FINE_DT, SAVED, SEED, [{}] * PATHS
+    )
 
 
 @pytest.mark.parametrize("name", applicable(model_of(RECOVERY)))

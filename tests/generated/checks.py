@@ -131,7 +131,9 @@ class Trial:
     @property
     def solver(self):
         """The oracle has no Lévy areas."""
-        has_areas = self.chosen_solver == "compiled:milstein" and self.model.noise_class == "general"
+        has_areas = (
+            self.chosen_solver == "compiled:milstein" and self.model.noise_class == "general"
+        )
         return "compiled:euler" if has_areas else self.chosen_solver
 
     @functools.cached_property
@@ -179,7 +181,9 @@ class Trial:
 
     def against_the_oracle(self):
         case, scheme = self.case, self.solver.partition(":")[2]
-        paths = oracle.simulate(case.declaration, scheme, case.dt, case.saved, case.seed, case.draws)
+        paths = oracle.simulate(
+            case.declaration, scheme, case.dt, case.saved, case.seed, case.draws
+        )
         assert_same_paths(self.by_name(self.run), paths, self.solver)
 
     def conserving(self):

@@ -195,7 +195,10 @@ class Generator:
 
     def event_coinciding(self):
         at = self.day(self.moment())
-        return [ed.Event(self.move("S", "I", 0.1), at=at), ed.Event(self.move("I", "R", 0.5), at=at)]
+        return [
+            ed.Event(self.move("S", "I", 0.1), at=at),
+            ed.Event(self.move("I", "R", 0.5), at=at),
+        ]
 
     def event_swap(self):
         return [ed.Event(lambda t, x, p: {"I": x.R, "R": x.I}, at=self.moment())]
@@ -308,7 +311,10 @@ class Generator:
         if self.maybe("births and deaths", 0.25):
             self.closed, each = False, np.ones(self.shape)
             flows += [({"S": 1}, lambda t, x, p: 0.02 * p.N * each)]
-            flows += [({"S": -1}, lambda t, x, p: 0.02 * x.S), ({"I": -1}, lambda t, x, p: 0.04 * x.I)]
+            flows += [
+                ({"S": -1}, lambda t, x, p: 0.02 * x.S),
+                ({"I": -1}, lambda t, x, p: 0.04 * x.I),
+            ]
         if self.patches > 1 and self.maybe("migration", 0.3):
             flows += [({"I[:-1]": -1, "I[1:]": 1}, lambda t, x, p: 0.08 * x.I[:-1])]
         return [(changes, infection), *flows]
@@ -367,7 +373,10 @@ class Generator:
     def draws(self):
         if "draws" not in self.features:
             return [{}] * PATHS
-        columns = {"beta": self.number_in(0.3, 0.6, PATHS), "I0": self.size // 20 + np.arange(PATHS)}
+        columns = {
+            "beta": self.number_in(0.3, 0.6, PATHS),
+            "I0": self.size // 20 + np.arange(PATHS),
+        }
         for name in sorted({"contacts", "level"} & self.drawable):
             place = ",".join(str(size // 3) for size in self.parameters[name].shape)
             columns[f"{name}[{place}]"] = self.number_in(0.2, 0.9, PATHS)
@@ -379,7 +388,9 @@ class Generator:
         (self.season,) = self.some("season_", 1)
         flows = self.flows()
         events = [each for own in self.some("event_", self.random.integers(4)) for each in own]
-        outputs = {k: f for own in self.some("output_", self.random.integers(3)) for k, f in own.items()}
+        outputs = {
+            k: f for own in self.some("output_", self.random.integers(3)) for k, f in own.items()
+        }
         if self.form == "drift":
             equations = self.noise() | {"drift": self.drift(flows)}
         else:

@@ -66,7 +66,10 @@ def philox(seed, *counter):
     (a, b, c, d), word = counter, 2**32
     high_key, low_key = divmod(seed, word)
     for _ in range(10):
-        (high_0, low_0), (high_1, low_1) = divmod(0xD2511F53 * a, word), divmod(0xCD9E8D57 * c, word)
+        (high_0, low_0), (high_1, low_1) = (
+            divmod(0xD2511F53 * a, word),
+            divmod(0xCD9E8D57 * c, word),
+        )
         a, b, c, d = high_1 ^ b ^ low_key, low_1, high_0 ^ d ^ high_key, low_0
         low_key, high_key = (low_key + 0x9E3779B9) % word, (high_key + 0xBB67AE85) % word
     return a * word + b, c * word + d
@@ -111,7 +114,9 @@ def diffusion_approximation(declaration):
         return found
 
     def diffusion(t, x, p):
-        sizes = [(changes, np.sqrt(np.maximum(each.rate(t, x, p), 0))) for each, changes, _ in parts]
+        sizes = [
+            (changes, np.sqrt(np.maximum(each.rate(t, x, p), 0))) for each, changes, _ in parts
+        ]
         sizes += [(c, each.noise * each.rate(t, x, p)) for each, c, _ in parts if each.noise]
         return {
             f"W{k}": {name: matrix * size for name, matrix in changes.items()}
@@ -165,7 +170,9 @@ class Path:
     def g(self, t, x):
         """A row for each independent source."""
         rows, labels = [], []
-        for source, own in (self.diffusion(t, self.named(x), self.p) if self.diffusion else {}).items():
+        for source, own in (
+            self.diffusion(t, self.named(x), self.p) if self.diffusion else {}
+        ).items():
             name, first = next(iter(own.items()))
             if np.ndim(first) <= len(self.shapes[name]):
                 rows.append(self.vector(own))
@@ -227,7 +234,9 @@ class Path:
         for origin, ways in exits.items():
             total = sum(jumps[k][1] for k in ways)
             if origin < 0:
-                left = stats.poisson.ppf(uniform(self.seed, self.number, step, ways[0], COUNT), total)
+                left = stats.poisson.ppf(
+                    uniform(self.seed, self.number, step, ways[0], COUNT), total
+                )
             else:
                 leaving = -math.expm1(-total / self.x[origin]) if self.x[origin] else 0
                 left = self.binomial(self.x[origin], leaving, step, ways[0])
@@ -245,7 +254,10 @@ class Path:
         if trials * chance >= LARGEST_INVERTED_MEAN:
             raise BeyondTheOracle
         u, count = uniform(self.seed, self.number, step, channel, COUNT), 0
-        while (u := u - math.comb(int(trials), count) * chance**count * (1 - chance) ** (trials - count)) > 0:
+        while (
+            u := u
+            - math.comb(int(trials), count) * chance**count * (1 - chance) ** (trials - count)
+        ) > 0:
             count += 1
         return count
 
@@ -255,7 +267,9 @@ class Path:
         """Each event that has the keyword, once for each of its rates or conditions."""
         events = [each for each in self.declaration.events if getattr(each, keyword) is not None]
         t = self.declaration.t_start
-        return [(e, k) for e in events for k in np.ndindex(np.shape(self.call(getattr(e, keyword), t)))]
+        return [
+            (e, k) for e in events for k in np.ndindex(np.shape(self.call(getattr(e, keyword), t)))
+        ]
 
     def gap(self, channel):
         return -math.log(uniform(self.seed, self.number, self.firings[channel], channel, POISSON))
@@ -268,13 +282,20 @@ class Path:
 
     def fire(self, event, t, component=()):
         for name, value in self.call(event.effect, t).items():
-            self.x[self.places[name][component]] = np.broadcast_to(value, self.shapes[name])[component]
+            self.x[self.places[name][component]] = np.broadcast_to(value, self.shapes[name])[
+                component
+            ]
 
     def fire_random(self, before, now):
         left = now - before
         while self.random:
-            rates = np.array([np.array(self.call(e.rate, (before + now) / 2))[k] for e, k in self.random])
-            waits = [h / rate if rate > 0 else math.inf for h, rate in zip(self.hazards, rates, strict=True)]
+            rates = np.array(
+                [np.array(self.call(e.rate, (before + now) / 2))[k] for e, k in self.random]
+            )
+            waits = [
+                h / rate if rate > 0 else math.inf
+                for h, rate in zip(self.hazards, rates, strict=True)
+            ]
             first = int(np.argmin(waits))
             self.hazards -= rates * min(waits[first], left)
             if (left := left - waits[first]) <= 0:
@@ -316,7 +337,9 @@ class Path:
                 self.fire_random(times[step - 1], now)
             self.fire_due(now)
             if np.abs(np.subtract(saved, now)).min() < INSTANT:
-                outputs = {k: self.call(f, now + INSTANT) for k, f in self.declaration.outputs.items()}
+                outputs = {
+                    k: self.call(f, now + INSTANT) for k, f in self.declaration.outputs.items()
+                }
                 yield vars(self.named(self.seen())) | outputs
 
 

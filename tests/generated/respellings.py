@@ -41,7 +41,9 @@ def _converted(case, arguments, time=1, people=1):
 
     def event(e):
         times = {"at": of_p(e.at, 1 / time), "every": of_p(e.every, 1 / time)}
-        return ed.Event(wrap(e.effect, 1 / people), when=wrap(e.when), rate=wrap(e.rate, time), **times)
+        return ed.Event(
+            wrap(e.effect, 1 / people), when=wrap(e.when), rate=wrap(e.rate, time), **times
+        )
 
     return _declared(
         case,
@@ -63,7 +65,9 @@ def _converted(case, arguments, time=1, people=1):
 
 
 def in_weeks(case):
-    case = _declared(_converted(case, lambda t, x, p: (WEEK * t, x, p), time=WEEK), time_unit="weeks")
+    case = _declared(
+        _converted(case, lambda t, x, p: (WEEK * t, x, p), time=WEEK), time_unit="weeks"
+    )
     resume_at = case.resume_at and case.resume_at / WEEK
     return replace(case, dt=case.dt / WEEK, saved=case.saved / WEEK, resume_at=resume_at)
 
@@ -107,7 +111,9 @@ def with_a_counter(case):
         first, recovery, *rest = old.transitions
         counted = replace(recovery, changes={**recovery.changes, "tally": 1})
         return _declared(case, transitions=[first, counted, *rest])
-    return _declared(case, drift=lambda t, x, p: old.drift(t, x, p) | {"tally": p.gamma * np.sum(x.I)})
+    return _declared(
+        case, drift=lambda t, x, p: old.drift(t, x, p) | {"tally": p.gamma * np.sum(x.I)}
+    )
 
 
 # ---- These renumber it.

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import epidrift as ed
+from benchmarks.planted_faults import FAULTS
 from tests.generated import checks, oracle, respellings
 from tests.generated.models import generate
 
@@ -65,7 +66,9 @@ def first_with(*features):
     return next(n for n in plain if set(features) <= generate(n).features and generate(n).conserved)
 
 
-@pytest.mark.parametrize("check", ["against_the_oracle", "conserving", "respelling", "pairing", "exact_jumps"])
+@pytest.mark.parametrize(
+    "check", ["against_the_oracle", "conserving", "respelling", "pairing", "exact_jumps"]
+)
 def test_a_check_fails_for_another_model(check):
     trial = checks.Trial(first_with("individuals", "season_none"))
     trial.model = checks.model_of(other_rates(trial.case).declaration)
@@ -84,3 +87,9 @@ def test_the_checks_of_laws_thresholds_and_summaries_can_fail():
     samples = np.random.default_rng(1).normal(size=(2, checks.PATHS_IN_LAW, 2))
     with pytest.raises(AssertionError, match="another law"):
         checks.assert_same_law({"X": samples[0] + 0.5}, {"X": samples[1]}, "shifted")
+
+
+@pytest.mark.parametrize("fault", FAULTS, ids=[fault.name for fault in FAULTS])
+def test_a_planted_fault_still_has_its_place(fault, repository):
+    """So that `python -m benchmarks.planted_faults` keeps up with the code."""
+    assert (repository / "epidrift" / fault.file).read_text("utf-8").count(fault.right) == 1

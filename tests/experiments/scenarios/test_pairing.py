@@ -21,7 +21,9 @@ def walks(sources, correlation):
 
 def both(first, second, **keywords):
     models = {"first": first, "second": second}
-    return ed.scenarios(models, paths=4000, seed=1, save_at=[1], error=None, **keywords).runs.values()
+    return ed.scenarios(
+        models, paths=4000, seed=1, save_at=[1], error=None, **keywords
+    ).runs.values()
 
 
 @pytest.mark.parametrize("sources", ["ba", "cab", "bca"])

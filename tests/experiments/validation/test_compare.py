@@ -28,7 +28,11 @@ def test_every_solver_agrees_by_default():
     name = "sir-demographic"  # The README has scalar noise, and `make bench` the whole catalogue.
     result = ed.testing.assert_solvers_agree(ed.catalog[name])
     ran = result.table[result.table["verdict"] == "agrees"]
-    assert set(ran["solver"]) == {*problems.applicable(ed.catalog[name]), "jumps:exact", "jumps:multinomial"}
+    assert set(ran["solver"]) == {
+        *problems.applicable(ed.catalog[name]),
+        "jumps:exact",
+        "jumps:multinomial",
+    }
     assert (result.table["reason"] != "").all()
 
 

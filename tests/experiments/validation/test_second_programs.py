@@ -92,4 +92,6 @@ def test_an_ode_is_solved_by_scipy_and_diffrax():
 
 
 def test_a_wrong_ode_solver_is_caught():
-    assert not ed.compare(LOGISTIC, solvers=[misreading("diffrax:tsit5", LOGISTIC, 1.00001)], seed=1).passed
+    assert not ed.compare(
+        LOGISTIC, solvers=[misreading("diffrax:tsit5", LOGISTIC, 1.00001)], seed=1
+    ).passed

@@ -62,7 +62,9 @@ def test_multinomial_steps_refuse_a_state_that_may_go_negative():
 
 def test_convergence_leaves_them_out_with_a_warning():
     with pytest.warns(ed.SimulationWarning, match="jumps:exact cannot share"):
-        found = ed.convergence(declared(), solvers=["reference:euler", "jumps:exact"], paths=64, seed=1)
+        found = ed.convergence(
+            declared(), solvers=["reference:euler", "jumps:exact"], paths=64, seed=1
+        )
     assert list(found.orders.index) == ["reference:euler"]
 
 
