@@ -147,10 +147,10 @@ FAULTS = [
         "window.noise.W[:, :, :1]",
     ),
     Fault(
-        "torchsde's clock starts again in each window",
+        "torchsde reads the noise's matrix by columns",
         "adapters/torchsde.py",
-        "window.first + np.arange(window.steps + 1.0)",
-        "np.arange(window.steps + 1.0)",
+        ".reshape(*y.shape, -1)",
+        ".reshape(len(y), -1, y.shape[1]).transpose(1, 2)",
     ),
 ]
 NO_FAULT = Fault(
@@ -159,7 +159,7 @@ NO_FAULT = Fault(
 
 
 def first_alarm() -> str:
-    """With whichever epidrift is imported. Only an AssertionError counts: a crash misleads no one."""
+    """With whichever epidrift is imported. Only a wrong number counts, and no crash."""
     import epidrift as ed
     from tests.generated.checks import Trial, covering
 

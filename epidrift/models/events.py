@@ -151,7 +151,7 @@ def _triggers(name: str, event: Event, arguments: Sequence[Argument]) -> Array:
     conditions = trace(role, event.when, arguments, arrange)
     for test in set().union(*(algebraic(each).atoms(Equal) for each in conditions.flat)):
         gap = test.args[0] - test.args[1]
-        if gap.xreplace(dict.fromkeys(gap.atoms(Flat), 0)).has(TIME):
+        if gap.xreplace(dict.fromkeys(gap.atoms(Flat), S.Zero)).has(TIME):
             raise EpidriftError(
                 f"{role} tests the time with ==, which a step may never meet. Use at= and every=."
             )

@@ -139,6 +139,7 @@ def beside_reference(
     for (name, (x, y)), (shade, width, dashes) in zip(curves.items(), styles, strict=True):
         ax.step(x, y, where="post", color=shade, lw=width, ls=dashes, label=literal(name))
     ax.set(xlabel=labels[0], ylabel=labels[1])
+    ax.locator_params("x", nbins=4)  # The counts of a large population have long labels.
     canvas.legend(ax)
     return ax
 

@@ -30,10 +30,10 @@ SOLVERS = {
     "diffrax:euler": 0.3,
     "diffrax:heun": 0.3,
     "diffrax:milstein": 0.3,
-    "torchsde:euler": 1,
-    "torchsde:heun": 1,
-    "sdeint:euler": 1,
-    "sdeint:heun": 1,
+    "torchsde:euler": 0.4,
+    "torchsde:heun": 0.6,
+    "sdeint:euler": 0.4,
+    "sdeint:heun": 0.6,
 }
 """Those whose scheme the oracle has, with weights. The slow ones are chosen less often."""
 EVERY_FIFTH = 5
@@ -243,18 +243,20 @@ class Trial:
         assert first.verdict == second.verdict, "the verdict changes"
 
 
-def covering(among=400):
-    """A few numbers that between them put every feature and check in every form, by greedy choice."""
+def covering(among=1000):
+    """Numbers that between them put every feature and check in every form, and use every solver.
 
-    def novelties(number):
+    They are chosen greedily, by what each adds for its cost, which grows with its patches.
+    """
+    unseen, costs, chosen = {}, {}, []
+    for number in range(among):
         trial = Trial(number)
         (form,) = trial.case.features.intersection(FORMS)
         names = {*trial.case.features, *(check.__name__ for check in trial.checks)}
-        return {(form, name) for name in names} | {trial.chosen_solver}
-
-    unseen, chosen = {number: novelties(number) for number in range(among)}, []
+        unseen[number] = {(form, name) for name in names} | {trial.chosen_solver}
+        costs[number] = 2 + math.prod(trial.case.declaration.shapes["S"])
     while any(unseen.values()):
-        chosen.append(max(unseen, key=lambda number: len(unseen[number])))
+        chosen.append(max(unseen, key=lambda number: len(unseen[number]) / costs[number]))
         seen = unseen[chosen[-1]]
         unseen = {number: own - seen for number, own in unseen.items()}
     return chosen

@@ -14,8 +14,10 @@ from tests.generated.oracle import Declaration
 ORIGIN = datetime.date(2021, 2, 20)
 DURATION, DT, PATHS = 12, 0.5, 3
 TABLE_ROWS = 20
+SIZES = {"three patches or more": 3, "nine patches or more": 9}
+"""So that CI has matrices that are not trivial, and formulas so many that they become loops."""
 FORMS = ("drift", "transitions", "individuals")
-PEOPLE = ("S", "E", "I", "R")
+PEOPLE = ("S", "E", "I", "R", "V")
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,7 @@ class Generator:
         self.whole = self.form == "individuals"
         self.patches = int(self.random.integers(1, 13)) if self.maybe("arrays", 0.65) else 0
         self.shape = (self.patches,) if self.patches else ()
+        self.features |= {size for size, least in SIZES.items() if self.patches >= least}
         self.t_start = 3.0 if self.maybe("late start", 0.25) else 0.0
         self.dated, self.closed = self.maybe("dates", 0.3), True
         self.size = 40 if self.whole else 1000
@@ -140,7 +143,8 @@ class Generator:
 
     def season_indexed(self):
         self.jumps += range(TABLE_ROWS)
-        values = self.table("level", *self.shape[: self.random.integers(2)])
+        by_patch = self.maybe("a column for each patch", 0.6 if self.patches > 1 else 0)
+        values = self.table("level", *(self.shape if by_patch else ()))
         return lambda t, x, p: values(p)[np.floor(t).astype(int)]
 
     def season_searched(self):
@@ -216,6 +220,43 @@ class Generator:
         shares = self.matrix("travel")
         return [ed.Event(lambda t, x, p: {"I": x.I @ shares(p)}, at=self.moment(), every=4)]
 
+    def event_ageing(self):
+        """With a vaccine that fails in some, in the same event."""
+        if not self.patches or (self.whole and "rounded" not in self.features):
+            return self.event_swap()
+        ages = self.matrix("ageing")
+
+        def effect(t, x, p):
+            given = np.where(x.S > 0.501 * p.N, 0.35, 0.1) * x.S
+            aged = {"S": (x.S - given) @ ages(p), "R": (x.R + 0.7 * given) @ ages(p)}
+            return aged | {"I": x.I + 0.3 * given}
+
+        return [ed.Event(effect, at=self.moment())]
+
+    def event_doses_shared_out(self):
+        def share(t, x, p):
+            return 3 / np.maximum(np.sum(x.S), 3)
+
+        return [ed.Event(self.move("S", "R", share), at=self.moment(), every=2)]
+
+    def event_protection_ends(self):
+        """Only an event changes V, whose start need not be whole."""
+        protected = 6.3 if "rounded" in self.features or not self.whole else 6
+        others, self.initial["V"] = self.initial["S"], np.full(self.shape, protected)
+        self.initial["S"] = lambda p: others(p) - protected
+        return [ed.Event(lambda t, x, p: {"S": x.S + x.V, "V": 0}, at=self.moment())]
+
+    def event_on_a_change(self):
+        self.initial["tier"], width = 0, 0.0713 * self.size
+
+        def tier(x):
+            return np.floor(np.mean(x.I) / width)
+
+        def changed(t, x, p):
+            return tier(x) != np.round(x.tier)
+
+        return [ed.Event(lambda t, x, p: {"tier": tier(x)}, when=changed)]
+
     def event_lockdown(self):
         """In each patch, or in all at once."""
         shape = self.shape[: self.random.integers(2)]
@@ -290,7 +331,7 @@ class Generator:
                 rate = factor(rate, x)
             return rate
 
-        by_matrix = self.patches and self.maybe("contact matrix", 0.6)
+        by_matrix = self.patches > 1 and self.maybe("contact matrix", 0.6)
         (mixing,) = [self.contact_matrix()] if by_matrix else self.some("mixing_", 1)
         season, first = self.season, "I"
         flows = [({"I": -1, "R": 1}, lambda t, x, p: p.gamma * x.I)]

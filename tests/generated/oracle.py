@@ -86,7 +86,7 @@ def uniform(seed, *counter):
 
 
 def moves(transition, shapes):
-    """For each state that it changes, an array of (the state's shape, the transition's components)."""
+    """For each state that it changes an array of (its shape, components), and their count."""
     found, places = {}, {}
     for label in transition.changes:
         name, _, part = label.rstrip("]").partition("[")

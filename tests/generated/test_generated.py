@@ -78,7 +78,7 @@ def test_a_check_fails_for_another_model(check):
 
 def test_the_checks_of_laws_thresholds_and_summaries_can_fail():
     trial = checks.Trial(first_with("individuals", "season_none"))
-    trial.respelled = respellings.in_weeks(other_rates(trial.case))
+    trial.respelled = other_rates(respellings.in_weeks(generate(trial.number, expanded=True)))
     trial.run = checks.simulate(replace(trial.case, seed=0), trial.model, trial.solver)
     with pytest.raises(AssertionError, match="R0"):
         trial.threshold()

@@ -103,3 +103,45 @@ def test_starts_that_are_rounded_keep_their_total(solver):
     for keywords in ({"paths": 2}, {"draws": draws}):
         run = unchecked(model, solver=solver, seed=1, **keywords)
         assert (run.values.sum(axis=2) == 1001).all()
+
+
+@pytest.mark.parametrize("solver", WHOLE)
+def test_a_start_that_only_events_change_is_rounded_with_its_population(solver):
+    model = ed.Model.from_transitions(
+        [("S", "I", lambda t, x, p: 0.01 * x.S)],
+        initial={"S": 690.7, "I": 10, "V": 300.3, "season": 0.5},
+        events=[ed.Event(lambda t, x, p: {"S": x.S + x.V, "V": 0}, at=1)],
+        t_end=2,
+    )
+    run = unchecked(model, solver=solver, paths=100, seed=1, save_at=1)
+    assert (run.values[:, 0] == [691, 10, 300, 0.5]).all()
+    assert (run["S"][:, -1] + run["I"][:, -1] == 1001).all()
+    assert "V from 300.3 to 300" in " ".join(run.diagnostics["notes"])
+
+
+@pytest.mark.parametrize("solver", WHOLE)
+def test_doses_that_are_shared_out_keep_their_number(solver):
+    def share_out(t, x, p):
+        given = x.stock * x.S / x.S.sum()
+        return {"S": x.S - given, "V": x.V + given, "stock": x.stock - given.sum()}
+
+    S, never = np.array([13, 7, 3]), [("S", None, lambda t, x, p: 0)]
+    initial, events = {"S": S, "V": np.zeros(3), "stock": 10}, [ed.Event(share_out, at=1)]
+    model = ed.Model.from_transitions(never, initial=initial, events=events, t_end=2)
+    run = unchecked(model, solver=solver, paths=2000, seed=1, dt=1)
+    V = run["V"][:, -1]
+    assert (V.sum(axis=1) == 10).all()
+    assert (run["S"][:, -1] + V == S).all()
+    assert run["stock"][:, -1] == pytest.approx(0, abs=1e-9)
+    assert_within(V.mean(axis=0), 10 * S / 23, 0.5 / np.sqrt(2000))
+
+
+def test_a_guard_is_not_taken_for_a_condition_that_sticks(recwarn):
+    def guarded(effect):
+        event = ed.Event(effect, when=lambda t, x, p: (t >= 1) & (x.Q > 10))
+        return ed.Model(lambda t, x, p: 0, initial={"Q": 1000}, events=[event], t_end=2)
+
+    assert ed.simulate(guarded(lambda t, x, p: {"Q": x.Q - 0.5 * x.Q}))["Q"][0, -1] == 500
+    assert not recwarn
+    with pytest.warns(ed.SimulationWarning, match="stuck"):
+        ed.simulate(guarded(lambda t, x, p: {"Q": x.Q - np.minimum(x.Q, 5)}))

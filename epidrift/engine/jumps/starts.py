@@ -2,6 +2,7 @@
 
 import functools
 from collections import defaultdict
+from typing import Any
 
 import numpy as np
 
@@ -13,7 +14,7 @@ _DIGITS = 6
 
 
 def whole_starts(equations: Equations, starts: Array) -> Array:
-    """From (states, paths), by the method of largest remainders.
+    """From (states, paths), by the method of largest remainders. The events must be whole ones.
 
     Each count goes to the nearest whole number. Where a population then has too few or too many,
     those that were rounded furthest make up the difference, and among equals the largest.
@@ -36,6 +37,7 @@ def _populations(equations: Equations) -> list[list[int]]:
     """The states between which individuals move: in each patch alone, and then in all.
 
     A state that only rises beside the one that an individual enters is a counter, and in none.
+    Last come the same again, with the states that only events fill or empty.
     """
     from scipy.cluster.hierarchy import DisjointSet
 
@@ -45,7 +47,16 @@ def _populations(equations: Equations) -> list[list[int]]:
     for jump in (jump for jump in jumps if jump.origins):
         for state in [*jump.origins, *(occupied.intersection(jump.targets) or jump.targets)]:
             groups.merge(jump.origins[0], state)
+    found = _by_patch_and_in_all(equations, groups)
+    for first, *others in (each for rule in equations.events for each in rule.exchanges):
+        for state in (first, *others):
+            groups.add(state)
+            groups.merge(first, state)
+    return found + _by_patch_and_in_all(equations, groups)
+
+
+def _by_patch_and_in_all(equations: Equations, groups: Any) -> list[list[int]]:
     patches = defaultdict(list)
-    for state in equations.counted:
+    for state in sorted(groups):
         patches[groups[state], equations.states.owner(state)[1]].append(state)
     return [*patches.values(), *map(sorted, groups.subsets())]

@@ -90,12 +90,12 @@ def variance_rates(model: Model, t: Array, values: Array) -> Array:
 
 
 def _starts(model: Model) -> Iterator[tuple[str, Array, Array]]:
-    """Each counted state that does not start whole: its name, its starts, and those rounded."""
+    """Each state whose start is rounded: its name, its starts, and those rounded."""
     sde = model.sde
     starts = sde.draws.starts if sde.draws else sde.start[:, None]
     starts = starts[:, np.isfinite(starts).all(axis=0)]
-    rounded = whole_starts(sde.equations, starts)
-    for state in sde.equations.counted:
+    rounded = whole_starts(with_whole_events(sde.equations), starts)
+    for state in range(len(starts)):
         given = starts[state].clip(0) if state in sde.equations.nonnegative else starts[state]
         if not np.allclose(given, rounded[state], rtol=1e-12, atol=1e-9):
             yield model.states[state], given, rounded[state]
@@ -103,7 +103,8 @@ def _starts(model: Model) -> Iterator[tuple[str, Array, Array]]:
 
 def uncountable(model: Model) -> str:
     """Why its start is no count of individuals, if it is not."""
-    for state, given, _ in _starts(model):
+    counted = {model.states[state] for state in model.sde.equations.counted}
+    for state, given, _ in (start for start in _starts(model) if start[0] in counted):
         whole = np.rint(given)
         if abs(whole.mean() - given.mean()) > _MOST_ROUNDED * abs(given.mean()):
             return (
@@ -130,7 +131,7 @@ def rounding_notes(models: Iterable[Model]) -> Iterator[str]:
             states.setdefault(state, state + single)
         equations = model.sde.equations
         pairs = zip(equations.events, with_whole_events(equations).events, strict=True)
-        events |= dict.fromkeys(rule.name for rule, rounded in pairs if rule is not rounded)
+        events |= dict.fromkeys(rule.name for rule, new in pairs if rule.changes != new.changes)
     if states:
         yield f"Starts were rounded to whole individuals: {listing(states.values())}."
     if events:

@@ -7,6 +7,7 @@ A *channel* is a place in the generator. The first model keeps its own, so its p
 from collections import defaultdict, deque
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import replace
+from operator import attrgetter
 
 import numpy as np
 import sympy
@@ -38,6 +39,7 @@ def paired(models: Sequence[Model], whole: bool) -> list[tuple[Model, Channels |
     shared = set.intersection(*(set(model.states) for model in models))
     channels = _matched([_source_keys(sde, shared) for sde in sdes])
     own = list(_with_event_channels([sde.equations for sde in sdes]))
+    own = list(map(_with_random_events_by_channel, own)) if whole else own
     aligned = _in_one_order(sdes, own, channels) if whole else _correlated_alike(own, channels)
     return [
         (
@@ -119,6 +121,14 @@ def _with_event_channels(models: Sequence[Equations]) -> Iterator[Equations]:
             channels = next(random) if rule.kind == "rate" else own[0], channel
             events.append(rule if channels == own else rule._replace(channels=channels))
         yield replace(equations, events=tuple(events))
+
+
+def _with_random_events_by_channel(equations: Equations) -> Equations:
+    """Exact jumps choose among them by their order, which means nothing else."""
+    channels = map(tuple, equations.event_channels.tolist())
+    rules = [r._replace(channels=own) for r, own in zip(equations.events, channels, strict=True)]
+    random = iter(sorted((r for r in rules if r.kind == "rate"), key=attrgetter("channels")))
+    return replace(equations, events=tuple(next(random) if r.kind == "rate" else r for r in rules))
 
 
 def _event_keys(equations: Equations) -> list[Keys]:

@@ -19,13 +19,17 @@ def eases(condition: Expr, new_values: dict[Expr, Expr]) -> Expr:
     """Above zero where an effect brings the two sides of a comparison closer, and not past.
 
     Such an event works against its own condition, as one does that serves a queue. If it leaves
-    the condition true it has stuck: it cannot fire again, though it is the cure.
+    the condition true it has stuck: it cannot fire again, though it is the cure. A share that is
+    taken `when` (t ≥ 20) & (I > 10) is no cure: that comparison only guards what another sets off.
     """
     tests = (part for part in parts_of([algebraic(condition)]) if isinstance(part, Comparison))
     gaps = [test.args[0] - test.args[1] for test in tests]
-    pairs = zip(gaps, map(substitution(new_values), gaps), strict=True)
+    fired = dict(zip(gaps, map(substitution(new_values), gaps), strict=True))
+    if any(gap == new for gap, new in fired.items()):
+        scaled = {x for x, new in new_values.items() if not sympy.expand(algebraic(new) / x).has(x)}
+        fired = {gap: new for gap, new in fired.items() if not symbols_in([gap]) & scaled}
     return sympy.Add(
-        *(AtMost(0, gap * new) * Less(new**2, gap**2) for gap, new in pairs if new != gap)
+        *(AtMost(0, gap * new) * Less(new**2, gap**2) for gap, new in fired.items() if new != gap)
     )
 
 

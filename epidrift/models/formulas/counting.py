@@ -51,24 +51,30 @@ def _rounded(equations: Equations, rule: EventRule) -> EventRule:
     x, counted = equations.x, set(equations.counted)
     whole = {x[state] for state in counted}
     changes = {state: new - x[state] for state, new in rule.changes}
-    if all(_is_whole(change, whole) for state, change in changes.items() if state in counted):
+    is_whole = all(_is_whole(changes[state], whole) for state in counted.intersection(changes))
+    if is_whole and (counted.issuperset(changes) or counted.isdisjoint(changes)):
         return rule
     terms = {state: _terms(change) for state, change in changes.items()}
     chains, counters = _chains_and_counters(terms, counted)
+    rule = rule._replace(exchanges=tuple(tuple(each) for each in chains if _cancel(terms, each)))
+    if is_whole:
+        return rule
 
-    proved = {state for chain in chains if _cancel(terms, chain) for state in chain}
-    unproved = sorted(changes.keys() - proved - counters.keys())
+    unproved = sorted(changes.keys() - set().union(*rule.exchanges) - counters.keys())
     rest, rounded = dict(changes), dict.fromkeys(changes, S.Zero)
     for pool in _pools(equations, {state: changes[state] for state in unproved}):
-        cancels = _cancelling(equations, {state: rest[state] for state in pool})
+        size = total([_size(each) for state in pool for each in (x[state], changes[state])])
+        cancels = _cancelling(equations, {state: rest[state] for state in pool}, size)
         moves = _systematic([Where(cancels[state], rest[state], 0) for state in pool])
         for state, move in zip(pool, moves, strict=True):
             rounded[state], rest[state] = (
                 rounded[state] + move,
                 Where(cancels[state], 0, rest[state]),
             )
+    lags = _lags(equations, {chain[0]: changes[chain[0]] for chain in rule.exchanges})
     for chain in chains:
-        rest |= zip(chain, _systematic([rest[state] for state in chain]), strict=True)
+        moves = _systematic([rest[state] for state in chain], lags.get(chain[0], S.Zero))
+        rest |= zip(chain, moves, strict=True)
 
     rounded = {state: rounded[state] + rest[state] for state in changes}
     for state, (followed, sign) in counters.items():
@@ -76,9 +82,26 @@ def _rounded(equations: Equations, rule: EventRule) -> EventRule:
     return rule._replace(changes=tuple((i, x[i] + change) for i, change in rounded.items()))
 
 
-def _systematic(changes: Sequence[Expr]) -> list[Expr]:
-    marks = [Floor(each + ROUNDING) for each in _running_sums(changes)]
+def _systematic(changes: Sequence[Expr], lag: Expr = S.Zero) -> list[Expr]:
+    """With a `lag`, the sample carries on from changes that add up to that."""
+    uniform = ROUNDING if lag == 0 else ROUNDING + lag - Floor(ROUNDING + lag)
+    marks = [Floor(each + uniform) for each in _running_sums(changes)]
     return [above - below for below, above in itertools.pairwise([S.Zero, *marks])]
+
+
+def _lags(equations: Equations, changes: Changes) -> dict[int, Expr]:
+    """Components that share out a whole number, as patches do a stock of doses, are one sample.
+
+    They are those whose changes read a state in common, or none at all.
+    """
+    read = {state: equations.states_in([each]) or {-1} for state, each in changes.items()}
+    lags: dict[int, Expr] = {}
+    for group in _linked(read):
+        for _, (*states,) in itertools.groupby(group, lambda i: equations.states.owner(i)[0]):
+            *sums, shared = _running_sums([changes[state] for state in states])
+            is_whole = AtMost(_size(shared - Floor(shared + S.Half)), exact(_TYPED) * _size(shared))
+            lags |= {i: Where(is_whole, each, 0) for i, each in zip(states[1:], sums, strict=True)}
+    return lags
 
 
 def _running_sums(terms: Sequence[Expr]) -> list[Expr]:
@@ -111,25 +134,25 @@ def _chains_and_counters(
     return chains, counters
 
 
-def _pools(equations: Equations, changes: Changes) -> list[tuple[int, ...]]:
+def _pools(equations: Equations, changes: Changes) -> list[list[int]]:
     """Where to look for changes that cancel: among those that read each other, and then in all.
 
     There each component's changes are neighbours, so that an age group keeps its own total.
     """
     read = {state: equations.states_in([each]) & changes.keys() for state, each in changes.items()}
     by_component = sorted(changes, key=lambda state: equations.states.owner(state)[::-1])
-    pools = dict.fromkeys(map(tuple, [*_linked(read), by_component]))
+    groups = _linked(read)
+    pools = groups if len(groups) == 1 else [*groups, by_component]
     return [pool for pool in pools if len(pool) > 1]
 
 
-def _cancelling(equations: Equations, changes: Changes) -> dict[int, Expr]:
+def _cancelling(equations: Equations, changes: Changes, size: Expr) -> dict[int, Expr]:
     """For each state, a formula: whether it is among the most names whose changes add up to 0."""
     blocks, counted = defaultdict(list), set(equations.counted)
     for state in changes:
         blocks[equations.states.owner(state)[0]].append(state)
     net = {name: total([changes[state] for state in own]) for name, own in blocks.items()}
-    sizes = [_size(equations.x[state]) + _size(change) for state, change in changes.items()]
-    negligible = exact(_FLOATING_POINT) * total(sizes)
+    negligible = exact(_FLOATING_POINT) * size
     counted_names = {name for name, own in blocks.items() if counted.intersection(own)}
     inside, sought = dict.fromkeys(blocks, S.Zero), S.One
     for names in _without_counters(list(blocks), counted_names, fewest=1):

@@ -49,6 +49,8 @@ class EventRule(NamedTuple):
     The `trigger` is a rate, a condition, or for times `at` the period, if they have one.
     `eases` and `spills` are the formulas of those names in `alarms`. `channels` are its places in
     the noise, for its Poisson process and for its rounding, where they are not the usual ones.
+    `exchanges` are the sets of states between which it moves individuals, once `counting` has
+    found them.
     """
 
     kind: Literal["rate", "at", "when"]
@@ -59,6 +61,7 @@ class EventRule(NamedTuple):
     eases: Expr = S.Zero
     spills: Expr = S.Zero
     channels: tuple[int, int] | None = None
+    exchanges: tuple[tuple[int, ...], ...] = ()
 
     @property
     def schedule(self) -> list[Expr]:

@@ -57,3 +57,22 @@ def test_a_transition_of_rate_zero_that_is_listed_first(solver, ends):
 
     first, second = both(sir(), sir((*ends, lambda t, x, p: p.v * x.S)), solver=solver, dt=0.01)
     assert second.values == pytest.approx(first.values, abs=1e-9)
+
+
+@pytest.mark.parametrize("solver", ["auto", "jumps:multinomial", "jumps:exact"])
+def test_random_events_in_another_order(solver):
+    events = [
+        ed.Event(lambda t, x, p: {"I": x.I + 1}, rate=2),
+        ed.Event(lambda t, x, p: {"R": x.R + 5}, rate=3),
+    ]
+    recovery, initial = [("I", "R", lambda t, x, p: x.I)], {"I": 50, "R": 0}
+    first, second = both(
+        *(
+            ed.Model.from_transitions(recovery, initial=initial, events=listed, t_end=1)
+            for listed in (events, events[::-1])
+        ),
+        solver=solver,
+        dt=0.01,
+    )
+    assert np.array_equal(second.values, first.values)
+    assert second.diagnostics["events"]["events[0]"] == first.diagnostics["events"]["events[1]"]

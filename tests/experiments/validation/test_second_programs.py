@@ -59,7 +59,7 @@ def test_timed_events_that_never_fire_are_caught(monkeypatch):
     assert ed.compare(HALVED, solvers=solvers, seed=1).passed
     monkeypatch.setattr(events.Events, "_due", [(np.empty(0, int), np.empty(0))])
     assert set(verdicts(ed.compare(HALVED, solvers=solvers, seed=1)).values()) == {"disagrees"}
-    with pytest.raises(AssertionError, match=r"its\s+events\s+are\s+not"):
+    with pytest.raises(AssertionError, match="compiled:milstein disagrees"):
         ed.testing.assert_solvers_agree(HALVED, solvers="compiled:milstein")
 
 

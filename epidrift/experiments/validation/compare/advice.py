@@ -12,7 +12,8 @@ def advice_for(model: Model, t_end: float) -> str:
     asked = Stepping(registry.find("auto", model.sde.equations), t_end, None, t_start=model.t_start)
     check = check_step([model], asked, DEFAULT_ERROR, automatic=True)
     solver, dt = check.stepping.solver, check.stepping.schedule(model).dt
-    advice = f"To simulate it, use {solver.name} with dt = {dt:.6g}, as simulate does by default."
+    step = "" if solver.adaptive else f" with dt = {dt:.6g}"
+    advice = f"To simulate it, use {solver.name}{step}, as simulate does by default."
     if check.doubt or not check.bias:
         return f"{advice} {check.doubt}"
     return advice + f" Its step error is {percent(check.bias.size)}." * (not solver.adaptive)

@@ -90,7 +90,8 @@ class IndividualsCheck:
         elif parted := int((gaps > _TIE).sum()):
             verdict = Verdict("disagrees", f"differs from {name} on {parted} of {len(gaps)} paths")
         else:
-            verdict = Verdict("agrees", f"the same counts on all {len(gaps)} paths")
+            reason = f"the same counts on all {len(gaps)} paths, at dt = {self.dt:.3g}"
+            verdict = Verdict("agrees", reason)
         path = int(np.nan_to_num(gaps).argmax())
         # The state that differs most, and among equals the one that rises and falls most.
         travel, gap = np.abs(np.diff(theirs, axis=0)).sum(axis=0), np.abs(ours - theirs).max(axis=0)

@@ -160,8 +160,9 @@ class Comparison(Result):
     def _sde_sections(self, shown: Shown) -> tuple[Section, list[str], Section]:
         """The opening figure, the notes, and the first path."""
         paths, states = self._options["paths"], len(self._model.states)
+        which = "solver of the SDE" if self._plots else "solver"
         method = (
-            f"Each solver of the SDE ran {plural(paths, 'path')} on the same noise, from seed "
+            f"Each {which} ran {plural(paths, 'path')} on the same noise, from seed "
             f"{self.seed}, at steps from {shown.dts[0]:.4g} down to {shown.dts[-1]:.4g}. The "
             "relative error of a correct solver falls as the step shrinks. It is measured from "
             f"the fine solution: {shown.limit_name}. Two programs for one scheme must give the "
@@ -170,9 +171,9 @@ class Comparison(Result):
         notes = []
         if shown.near_boundary:
             notes.append(
-                f"On {shown.near_boundary} paths a state comes close to zero under square-root "
-                "noise, or a rate switches with the state. Every solver converges more slowly "
-                "there, so on those paths its error only has to fall."
+                f"On {plural(shown.near_boundary, 'path')} a state comes close to zero under "
+                "square-root noise, or a rate or an event switches with the state. Every solver "
+                "converges more slowly there, so on those paths its error only has to fall."
             )
         places = np.unique(np.linspace(0, states - 1, _MOST_PANELS).round().astype(int))
         overlay = f"By every solver, at the longest step, dt = {shown.dts[0]:.4g}."
