@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 from types import SimpleNamespace
 
 import numpy as np
-from scipy import stats
+from scipy import special, stats
 
 INSTANT = 1e-9
 """Times that are closer are one. Coefficients are read this far inside a step."""
@@ -79,10 +79,6 @@ def normal(seed, path, step, source):
     u, v = divmod(philox(seed, path, step // 4, source, INCREMENT)[step % 4 // 2], 2**24)
     radius, angle = math.sqrt(-2 * math.log((u + 0.5) / 2**40)), math.tau * (v + 0.5) / 2**24
     return radius * (math.sin if step % 2 else math.cos)(angle - math.pi)
-
-
-def uniform(seed, *counter):
-    return ((philox(seed, *counter)[0] >> 12) + 0.5) / 2**52
 
 
 def moves(transition, shapes):
@@ -162,6 +158,9 @@ class Path:
     def call(self, function, t):
         return function(t, self.named(self.seen()), self.p) if callable(function) else function
 
+    def uniform(self, *counter):
+        return ((philox(self.seed, self.number, *counter)[0] >> 12) + 0.5) / 2**52
+
     # ---- Steps
 
     def f(self, t, x):
@@ -170,9 +169,8 @@ class Path:
     def g(self, t, x):
         """A row for each independent source."""
         rows, labels = [], []
-        for source, own in (
-            self.diffusion(t, self.named(x), self.p) if self.diffusion else {}
-        ).items():
+        declared = self.diffusion(t, self.named(x), self.p) if self.diffusion else {}
+        for source, own in declared.items():
             name, first = next(iter(own.items()))
             if np.ndim(first) <= len(self.shapes[name]):
                 rows.append(self.vector(own))
@@ -234,9 +232,7 @@ class Path:
         for origin, ways in exits.items():
             total = sum(jumps[k][1] for k in ways)
             if origin < 0:
-                left = stats.poisson.ppf(
-                    uniform(self.seed, self.number, step, ways[0], COUNT), total
-                )
+                left = stats.poisson.ppf(self.uniform(step, ways[0], COUNT), total)
             else:
                 leaving = -math.expm1(-total / self.x[origin]) if self.x[origin] else 0
                 left = self.binomial(self.x[origin], leaving, step, ways[0])
@@ -253,26 +249,22 @@ class Path:
             return trials - self.binomial(trials, 1 - chance, step, channel)
         if trials * chance >= LARGEST_INVERTED_MEAN:
             raise BeyondTheOracle
-        u, count = uniform(self.seed, self.number, step, channel, COUNT), 0
-        while (
-            u := u
-            - math.comb(int(trials), count) * chance**count * (1 - chance) ** (trials - count)
-        ) > 0:
-            count += 1
-        return count
+        counts = np.arange(trials + 1)
+        cumulative = special.bdtr(counts, int(trials), chance)
+        return cumulative.searchsorted(self.uniform(step, channel, COUNT))
 
     # ---- Events
 
     def components(self, keyword):
         """Each event that has the keyword, once for each of its rates or conditions."""
         events = [each for each in self.declaration.events if getattr(each, keyword) is not None]
-        t = self.declaration.t_start
-        return [
-            (e, k) for e in events for k in np.ndindex(np.shape(self.call(getattr(e, keyword), t)))
+        shapes = [
+            np.shape(self.call(getattr(e, keyword), self.declaration.t_start)) for e in events
         ]
+        return [(e, k) for e, shape in zip(events, shapes, strict=True) for k in np.ndindex(shape)]
 
     def gap(self, channel):
-        return -math.log(uniform(self.seed, self.number, self.firings[channel], channel, POISSON))
+        return -math.log(self.uniform(self.firings[channel], channel, POISSON))
 
     def times(self, event):
         at, every = (each(self.p) if callable(each) else each for each in (event.at, event.every))
@@ -282,20 +274,14 @@ class Path:
 
     def fire(self, event, t, component=()):
         for name, value in self.call(event.effect, t).items():
-            self.x[self.places[name][component]] = np.broadcast_to(value, self.shapes[name])[
-                component
-            ]
+            new = np.broadcast_to(value, self.shapes[name])
+            self.x[self.places[name][component]] = new[component]
 
     def fire_random(self, before, now):
-        left = now - before
+        left, middle = now - before, (before + now) / 2
         while self.random:
-            rates = np.array(
-                [np.array(self.call(e.rate, (before + now) / 2))[k] for e, k in self.random]
-            )
-            waits = [
-                h / rate if rate > 0 else math.inf
-                for h, rate in zip(self.hazards, rates, strict=True)
-            ]
+            rates = np.array([np.array(self.call(e.rate, middle))[k] for e, k in self.random])
+            waits = np.divide(self.hazards, rates, out=np.full(len(rates), np.inf), where=rates > 0)
             first = int(np.argmin(waits))
             self.hazards -= rates * min(waits[first], left)
             if (left := left - waits[first]) <= 0:

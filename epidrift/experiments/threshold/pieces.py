@@ -41,10 +41,8 @@ def pieces_of(linear: Linearisation, written: tuple[Expr, ...]) -> tuple[list[Pi
 
     def closed(bracket: Expr) -> bool:
         """As 1 − exp(−β I), whose terms mean nothing apart."""
-        vanishes = linear.without_infection
-        return vanishes(bracket) == 0 and any(
-            vanishes(term) != 0 for term in Add.make_args(bracket)
-        )
+        vanishes, terms = linear.without_infection, Add.make_args(bracket)
+        return vanishes(bracket) == 0 and any(vanishes(term) != 0 for term in terms)
 
     parts: list[tuple[int, Product, int | None]] = []
     for number, jump in enumerate(linear.equations.transitions):
