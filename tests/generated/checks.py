@@ -25,8 +25,8 @@ PATHS_IN_LAW = 1200
 SOLVERS = {
     "reference:euler": 12,
     "reference:heun": 5,
-    "compiled:euler": 6,
-    "compiled:milstein": 5,
+    "compiled:euler": 3,
+    "compiled:milstein": 4,
     "diffrax:euler": 0.3,
     "diffrax:heun": 0.3,
     "diffrax:milstein": 0.3,

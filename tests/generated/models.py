@@ -46,7 +46,9 @@ class Generator:
         self.random, self.features = np.random.default_rng([27, number]), set()
         self.form = self.choose("drift", *FORMS)
         self.whole = self.form == "individuals"
-        self.patches = int(self.random.integers(1, 13)) if self.maybe("arrays", 0.65) else 0
+        sizes = np.arange(1, 13)  # A model's cost grows with its size, so its chance falls.
+        patches = int(self.random.choice(sizes, p=1 / (sizes + 1) / np.sum(1 / (sizes + 1))))
+        self.patches = patches if self.maybe("arrays", 0.65) else 0
         self.shape = (self.patches,) if self.patches else ()
         self.features |= {size for size, least in SIZES.items() if self.patches >= least}
         self.t_start = 3.0 if self.maybe("late start", 0.25) else 0.0
@@ -154,7 +156,7 @@ class Generator:
 
     def season_by_prevalence(self):
         """People take care as cases rise."""
-        cases, values = np.linspace(0, self.size, TABLE_ROWS), self.table("level")
+        cases, values = np.linspace(0, 3 * self.size, TABLE_ROWS), self.table("level")
         return lambda t, x, p: np.interp(np.mean(x.I), cases, values(p))
 
     # ---- Whom one meets
@@ -452,7 +454,7 @@ class Generator:
             **equations,
         )
         draws, resumed = self.draws(), self.maybe("resumed", 0.3)
-        self.maybe("through a file", 0.4 if resumed else 0)
+        self.maybe("through a file", 0.15 if resumed else 0)
         return Case(
             declaration,
             frozenset(self.features),
