@@ -246,17 +246,29 @@ class Trial:
 def covering(among=1000):
     """Numbers that between them put every feature and check in every form, and use every solver.
 
-    They are chosen greedily, by what each adds for its cost, which grows with its patches.
+    Some more leave each kind of event to round its individuals.
     """
-    unseen, costs, chosen = {}, {}, []
-    for number in range(among):
-        trial = Trial(number)
-        (form,) = trial.case.features.intersection(FORMS)
-        names = {*trial.case.features, *(check.__name__ for check in trial.checks)}
-        unseen[number] = {(form, name) for name in names} | {trial.chosen_solver}
-        costs[number] = 2 + math.prod(trial.case.declaration.shapes["S"])
+    trials = list(map(Trial, range(among)))
+    return list(dict.fromkeys([*_cover(trials, _pairings), *_cover(trials, _rounded_events)]))
+
+
+def _pairings(trial):
+    (form,) = trial.case.features.intersection(FORMS)
+    names = {*trial.case.features, *(check.__name__ for check in trial.checks)}
+    return {(form, name) for name in names} | {trial.chosen_solver}
+
+
+def _rounded_events(trial):
+    features = trial.case.features
+    is_telling = "rounded" in features and trial.case.conserved
+    return {name for name in features if is_telling and name.startswith("event_")}
+
+
+def _cover(trials, traits):
+    """Greedily, by what each adds for its cost, which grows with its patches."""
+    unseen = {trial.number: traits(trial) for trial in trials}
+    costs = {trial.number: 2 + math.prod(trial.case.declaration.shapes["S"]) for trial in trials}
     while any(unseen.values()):
-        chosen.append(max(unseen, key=lambda number: len(unseen[number]) / costs[number]))
-        seen = unseen[chosen[-1]]
+        yield (best := max(unseen, key=lambda number: len(unseen[number]) / costs[number]))
+        seen = unseen[best]
         unseen = {number: own - seen for number, own in unseen.items()}
-    return chosen
