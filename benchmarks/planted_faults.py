@@ -2,7 +2,8 @@
 
     python -m benchmarks.planted_faults [PROCESSES]
 
-The generated models of CI run until one fails. If none does, a default `compare` is tried.
+The generated models of CI run until one fails. If none does, a default `compare` is tried on a model
+with events and on one with several noise sources.
 """
 
 import os
@@ -167,7 +168,7 @@ def first_alarm() -> str:
         for check, error in Trial(number).outcomes().items():
             if isinstance(error, AssertionError):
                 return f"model {number}, {check}"
-    for name in ("sir-switching", "sir-vital"):
+    for name in ("sir-switching", "sir-demographic"):
         if not ed.compare(ed.catalog[name], seed=1).passed:
             return f"compare {name}"
     return ""
