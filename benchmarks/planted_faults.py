@@ -2,8 +2,8 @@
 
     python -m benchmarks.planted_faults [PROCESSES]
 
-The generated models of CI run until one fails. If none does, a default `compare` is tried on a model
-with events and on one with several noise sources.
+The generated models of CI run until one fails. If none does, a default `compare` is tried: on a
+model with events, and on one with several noise sources.
 """
 
 import os
