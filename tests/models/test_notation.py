@@ -153,3 +153,18 @@ def test_a_table_may_be_read_by_a_helper_in_a_dict():
     helpers = {"rate": lambda t: rates[np.floor(t).astype(int)]}
     model = ed.Model(lambda t, x, p: helpers["rate"](t), initial={"X": 0}, t_end=2)
     assert model.coefficients(1.5)[0].tolist() == [3]
+
+
+def test_a_total_over_an_array_is_described_after_a_total_over_part_of_it():
+    def drift(t, x, p):
+        recovery, leaving = 0.15 * x.I, 0.08 * x.I[:-1]
+        moves = np.concatenate([[0], leaving]) - np.concatenate([leaving, [0]])
+        return {
+            "S": -0.1 * x.S,
+            "R": recovery,
+            "I": 0.1 * x.S + moves - recovery,
+            "n": recovery.sum(),
+        }
+
+    initial = {"S": np.ones(9), "R": np.ones(9), "I": np.ones(9), "n": 2}
+    assert "Σ_j(R[j]) - n = 7" in ed.Model(drift, initial=initial).describe()

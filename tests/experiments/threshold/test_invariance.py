@@ -140,3 +140,13 @@ def test_a_sum_that_starts_from_zero_and_is_then_scaled():
     initial, contacts = {"S": [900, 900], "I": [100, 100]}, np.full((2, 2), 0.5)
     model = ed.Model(drift, initial=initial, parameters={"contacts": contacts})
     assert ed.threshold(model, infected="I").r0 == pytest.approx(2)
+
+
+def test_a_late_start_with_a_constant_matrix_of_noise():
+    model = ed.Model(
+        lambda t, x, p: {"S": 1 - x.S - 0.5 * x.S * x.I, "I": (0.5 * x.S - 0.25) * x.I},
+        lambda t, x, p: np.array([[0.01], [0.0]]),
+        initial={"S": 1, "I": 0.01},
+        t_start=3,
+    )
+    assert ed.threshold(model.deterministic(), infected="I").r0 == pytest.approx(2)
