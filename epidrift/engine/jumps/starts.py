@@ -14,10 +14,11 @@ _DIGITS = 6
 
 
 def whole_starts(equations: Equations, starts: Array) -> Array:
-    """From (states, paths), by the method of largest remainders. The events must be whole ones.
+    """From (states, paths), by the method of largest remainders.
 
     Each count goes to the nearest whole number. Where a population then has too few or too many,
     those that were rounded furthest make up the difference, and among equals the largest.
+    `equations` come from `with_whole_events`, which finds the states that events exchange.
     """
     x, counted, guarded = starts.copy(), equations.counted, list(equations.nonnegative)
     x[guarded] = np.maximum(x[guarded], 0)  # A diffusion may hand on an overshoot.

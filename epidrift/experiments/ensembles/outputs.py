@@ -1,5 +1,6 @@
 """A model's outputs along paths."""
 
+import functools
 from collections.abc import Mapping
 
 import numpy as np
@@ -10,12 +11,15 @@ from epidrift.models.formulas.rules import SAME_TIME
 from epidrift.models.formulas.tables import Indexed, exposing
 from epidrift.models.sde import SDE
 
+_at_exact_times = functools.lru_cache(maxsize=2**10)(at_exact_times)
+"""Outputs are evaluated again for each piece of a run."""
+
 
 def output_values(sde: SDE, t: Array, states: Array, own: Mapping[int, Array]) -> Array:
     """(times, outputs, paths) from (times, states, paths), with each path's `own` parameters."""
     if not sde.outputs.formulas:
         return states[:, :0]
-    formulas = [exposing(at_exact_times(formula), tuple(own)) for formula in sde.outputs.formulas]
+    formulas = [exposing(_at_exact_times(each), tuple(own)) for each in sde.outputs.formulas]
     evaluate, values = sde.equations.evaluator(formulas), Components.of(sde.values, own)
     x = states.transpose(1, 0, 2)
     found = evaluate(t[:, None], x, values)

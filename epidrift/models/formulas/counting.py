@@ -71,9 +71,9 @@ def _rounded(equations: Equations, rule: EventRule) -> EventRule:
                 rounded[state] + move,
                 Where(cancels[state], 0, rest[state]),
             )
-    lags = _lags(equations, {chain[0]: changes[chain[0]] for chain in rule.exchanges})
+    offsets = _offsets(equations, {chain[0]: changes[chain[0]] for chain in rule.exchanges})
     for chain in chains:
-        moves = _systematic([rest[state] for state in chain], lags.get(chain[0], S.Zero))
+        moves = _systematic([rest[state] for state in chain], offsets.get(chain[0], S.Zero))
         rest |= zip(chain, moves, strict=True)
 
     rounded = {state: rounded[state] + rest[state] for state in changes}
@@ -82,26 +82,28 @@ def _rounded(equations: Equations, rule: EventRule) -> EventRule:
     return rule._replace(changes=tuple((i, x[i] + change) for i, change in rounded.items()))
 
 
-def _systematic(changes: Sequence[Expr], lag: Expr = S.Zero) -> list[Expr]:
-    """With a `lag`, the sample carries on from changes that add up to that."""
-    uniform = ROUNDING if lag == 0 else ROUNDING + lag - Floor(ROUNDING + lag)
+def _systematic(changes: Sequence[Expr], offset: Expr = S.Zero) -> list[Expr]:
+    """The changes, rounded by systematic sampling. Their running sum starts from `offset`."""
+    uniform = ROUNDING if offset == 0 else ROUNDING + offset - Floor(ROUNDING + offset)
     marks = [Floor(each + uniform) for each in _running_sums(changes)]
     return [above - below for below, above in itertools.pairwise([S.Zero, *marks])]
 
 
-def _lags(equations: Equations, changes: Changes) -> dict[int, Expr]:
-    """Components that share out a whole number, as patches do a stock of doses, are one sample.
+def _offsets(equations: Equations, changes: Changes) -> dict[int, Expr]:
+    """For each component, the sum of the changes before it, if all add up to a whole number.
 
-    They are those whose changes read a state in common, or none at all.
+    Patches that share out a stock of doses are then one systematic sample, which keeps the stock.
+    Components share if their changes read a state in common, or none at all.
     """
-    read = {state: equations.states_in([each]) or {-1} for state, each in changes.items()}
-    lags: dict[int, Expr] = {}
+    no_state = {-1}
+    read = {state: equations.states_in([each]) or no_state for state, each in changes.items()}
+    offsets: dict[int, Expr] = {}
     for group in _linked(read):
         for _, (*states,) in itertools.groupby(group, lambda i: equations.states.owner(i)[0]):
             *sums, shared = _running_sums([changes[state] for state in states])
             is_whole = AtMost(_size(shared - Floor(shared + S.Half)), exact(_TYPED) * _size(shared))
-            lags |= {i: Where(is_whole, each, 0) for i, each in zip(states[1:], sums, strict=True)}
-    return lags
+            offsets |= zip(states[1:], (Where(is_whole, each, 0) for each in sums), strict=True)
+    return offsets
 
 
 def _running_sums(terms: Sequence[Expr]) -> list[Expr]:

@@ -21,7 +21,7 @@ def at_exact_times(formula: Expr) -> Expr:
 
 
 def _at_a_tie(formula: Expr) -> Expr | None:
-    """Or None, if it decides nothing that runs with t."""
+    """A floor, comparison or search with t moved past its rounding error. None for all else."""
     if isinstance(formula, Floor):
         rising = formula.args[0]
     elif isinstance(formula, Rank):

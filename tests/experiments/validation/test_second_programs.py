@@ -61,6 +61,9 @@ def test_timed_events_that_never_fire_are_caught(monkeypatch):
     assert set(verdicts(ed.compare(HALVED, solvers=solvers, seed=1)).values()) == {"disagrees"}
     with pytest.raises(AssertionError, match="compiled:milstein disagrees"):
         ed.testing.assert_solvers_agree(HALVED, solvers="compiled:milstein")
+    # This one has no twin, and its fine solution has the same fault.
+    (reason,) = ed.compare(HALVED, solvers="compiled:splitting", seed=1).table["reason"]
+    assert reason.startswith("its events are not those of reference:euler")
 
 
 def test_whole_individuals_agree_with_their_references(tmp_path):
