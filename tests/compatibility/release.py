@@ -2,6 +2,10 @@
 
 `python release.py FILE` writes that record for the epidrift that it imports. A record is written
 once, by its own release, and is never written again to make a test pass.
+
+With `dt` and a seed given, paths stay as they are. What epidrift searches for or simulates for
+itself (a step, a growth rate, an estimate) may move within the error that the release stated. A
+run lists such answers under "may move", each by its place in the record.
 """
 
 import contextlib
@@ -16,6 +20,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 import epidrift as ed
 from epidrift import adapters, cli
@@ -25,7 +30,11 @@ IN_BED = pd.DataFrame(
     {"in_bed": [3, 8, 26, 76, 225, 298, 258, 233, 189, 128, 68, 29, 14, 4]}, range(1, 15)
 )
 OBSERVE = {"in_bed": ed.observe.NegativeBinomial("I", size=20)}
+FORMAT_2 = Path(__file__).with_name("a69958b.nc")
 RUNS = {}
+
+# Two independent estimates differ by under four of the first one's standard errors, nearly always.
+ERRORS = 4
 
 
 def recorded(run):
@@ -177,6 +186,7 @@ def threshold():
         "figures": [[e.r0, e.growth_rate, e.verdict] for e in (simulated, exact, outbreak)],
         "equilibrium": exact.equilibria[0].state,
         "minor_outbreak": outbreak.minor_outbreak,
+        "may move": {"/figures[0][1]": ERRORS * simulated.growth_rate_se},
         "result": exact,
     }
 
@@ -208,6 +218,10 @@ def fit():
         "forecast": columns(ahead.table, "mean", "median"),
         "result": found,
         "ahead": {"result": ahead},
+        "may move": {
+            f"/table/estimate[{row}]": ERRORS * se
+            for row, se in enumerate(found.table.monte_carlo_se)
+        },
     }
 
 
@@ -240,6 +254,127 @@ def command_line():
         words = ["simulate", "sir-vital", "--set", "beta=2.5", "--paths", "20", "--seed", "15"]
         status = cli.main([*words, "--json"])
     return {"status": status, "table": json.loads(printed.getvalue())["table"]}
+
+
+# The runs from here on are of what release a69958b added.
+
+
+def lockdowns():
+    """Each kind of event, a table and an output."""
+    contacts = [0, 10, 20, 30], [1.0, 1.2, 0.8, 1.0]
+
+    def infection(t, x, p):
+        return p.beta * np.interp(t, *contacts) * (1 - 0.7 * x.shut) * x.S * x.I / 1000
+
+    return ed.Model.from_transitions(
+        [("S", "I", infection), ("I", "R", lambda t, x, p: 0.2 * x.I)],
+        initial={"S": 980, "I": 20, "R": 0, "shut": 0},
+        parameters={"beta": 0.5},
+        outputs={"ill": lambda t, x, p: x.I / 1000},
+        origin="2020-03-01",
+        time_unit="day",
+        t_end=20,
+        events=[
+            ed.Event(lambda t, x, p: {"S": 0.9 * x.S, "R": x.R + 0.1 * x.S}, at=4, every=7),
+            ed.Event(lambda t, x, p: {"shut": 1}, when=lambda t, x, p: x.I > 60),
+            ed.Event(lambda t, x, p: {"I": x.I + 3}, rate=0.3),
+        ],
+    )
+
+
+def through_lockdowns(**options):
+    draws = pd.DataFrame({"beta": [0.4, 0.5, 0.6]})
+    return ed.simulate(lockdowns(), dt=0.125, save_at=5, seed=16, draws=draws, **options)
+
+
+@recorded
+def simulate_with_events():
+    names = ["compiled:euler", "reference:euler", "jumps:exact", "jumps:multinomial"]
+    runs = {name: through_lockdowns(solver=name, error=None) for name in names}
+    run = runs["compiled:euler"]
+    return {name: each.values for name, each in runs.items()} | {
+        "output": run["ill"],
+        "increase": run.increase("R", over=10)["R"],
+        "resumed": run.resume(t_end=30).values[:, -1],
+        "diagnostics": dict.fromkeys(run.diagnostics),
+        "settings": dict.fromkeys(run.settings),
+    }
+
+
+@recorded
+def load_format_2():
+    """The release itself saved this file."""
+    loaded = ed.load(FORMAT_2)
+    return {
+        "values": loaded.values,
+        "frame": columns(loaded.to_frame()),
+        "draws": columns(loaded.draws),
+        "notes": loaded.diagnostics["notes"],
+        "resumed": loaded.resume(t_end=30, model=lockdowns()).values[:, -1],
+    }
+
+
+@recorded
+def simulate_with_a_chosen_step():
+    found = ed.simulate(DEMOGRAPHIC, paths=400, seed=17).final_size("R")
+    return {"mean": found.mean, "may move": {"/mean": ERRORS * found.mean_se}}
+
+
+@recorded
+def scenarios():
+    models = {"none": VITAL, "masks": VITAL.with_parameters(beta=2.5)}
+    found = ed.scenarios(models, dt=0.01, paths=20, seed=18, error=None)
+    table = found.table.query("state == 'R' and question == 'final size'")
+    return columns(table) | {"result": found}
+
+
+@recorded
+def threshold_with_pulses():
+    model = ed.Model(
+        lambda t, x, p: {"S": 0.5 * (1 - x.S) - p.beta * x.S * x.I, "I": (p.beta * x.S - 1) * x.I},
+        lambda t, x, p: {"W": {"I": 0.3 * x.I}},
+        initial={"S": 0.9, "I": 0.01},
+        parameters={"beta": 2.0},
+        events=[ed.Event(lambda t, x, p: {"S": 0.7 * x.S}, at=1, every=1)],
+    )
+    found = ed.threshold(model, infected="I", seed=19, paths=32)
+    return {
+        "figures": [found.growth_rate, found.verdict],
+        "may move": {"/figures[0]": ERRORS * found.growth_rate_se},
+    }
+
+
+def arrivals():
+    """A constant rate, seen through weekly counts. The likelihood then has no Monte Carlo error."""
+    model = ed.Model(lambda t, x, p: {"C": p.rate}, initial={"C": 0}, parameters={"rate": 10})
+    data = pd.DataFrame({"cases": [66, 75, 71, 58, 80, 69]}, range(7, 49, 7))
+    return model, data, {"cases": ed.observe.Poisson("C", over=7)}
+
+
+@recorded
+def sample():
+    priors = {"rate": stats.gamma(2, scale=5)}
+    options = {"chains": 2, "draws": 200, "warmup": 100, "dt": 1, "particles": 2, "seed": 20}
+    found = ed.sample(*arrivals(), priors=priors, **options)
+    rate = found.draws["rate"]
+    return {
+        "mean": rate.mean(),
+        "may move": {"/mean": ERRORS * rate.std() / np.sqrt(found.table.ess_bulk.iloc[0])},
+        "result": found,
+        "states": {"result": found.states()},
+    }
+
+
+@recorded
+def backtest():
+    found = ed.backtest(*arrivals(), dates=[28, 35], horizon=7, dt=1, particles=20, seed=21)
+    return {"columns": dict.fromkeys(found.table), "result": found}
+
+
+@recorded
+def exports():
+    problem = ed.to_sdeint(VITAL, calculus="stratonovich")
+    return {"f": problem.f(problem.y0, 0.0), "G": problem.G(problem.y0, 0.0)}
 
 
 def plain(value):
@@ -291,6 +426,7 @@ def surface():
 def found(name):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ed.SimulationWarning)
+        warnings.simplefilter("ignore", ed.DataWarning)
         return RUNS[name]()
 
 
@@ -299,6 +435,8 @@ def outcome(name):
 
 
 if __name__ == "__main__":
+    if not FORMAT_2.exists():
+        through_lockdowns(solver="compiled:euler", error=None).save(FORMAT_2)
     parts = {"surface": surface()} | {name: outcome(name) for name in RUNS}
     lines = [f"{json.dumps(name)}: {json.dumps(part)}" for name, part in parts.items()]
     Path(sys.argv[1]).write_text("{\n" + ",\n".join(lines) + "\n}\n")

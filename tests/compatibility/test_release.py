@@ -1,6 +1,6 @@
-"""A program written against release 47dccf6 keeps working, and a seed keeps its results.
+"""A program written against a release keeps working, and a seed keeps its results.
 
-The expected values are that release's own output. They are a record of the release, and not a
+The expected values are each release's own output. They are a record of the release, and not a
 check of correctness: the other tests see to that.
 """
 
@@ -10,36 +10,50 @@ from pathlib import Path
 import pytest
 from compatibility import release
 
-RECORD = json.loads(Path(__file__).with_name("47dccf6.json").read_text())
+RECORDS = {
+    commit: json.loads(Path(__file__).with_name(f"{commit}.json").read_text())
+    for commit in ("47dccf6", "a69958b")
+}
 
-# The release left out the lean of the surface, so this error was too small.
-del RECORD["fit"]["table"]["monte_carlo_se"]
+# The first release left out the lean of the surface, so this error was too small.
+del RECORDS["47dccf6"]["fit"]["table"]["monte_carlo_se"]
+
+# The first record has no stated errors. Its seeded answers are the second's, so those serve both.
+MAY_MOVE = {name: run.pop("may move", {}) for name, run in RECORDS["a69958b"].items()}
 
 
-def departures(old, new, place=""):
-    """Where the record does not hold, to within rounding. Names may be added, and never lost."""
+def departures(old, new, may_move, place=""):
+    """Where the record does not hold. Names may be added, and never lost.
+
+    Numbers agree to within rounding, or to within what `may_move` allows at their place.
+    """
     if isinstance(old, dict):
         for key, part in old.items():
             if key in new:
-                yield from departures(part, new[key], f"{place}/{key}")
+                yield from departures(part, new[key], may_move, f"{place}/{key}")
             else:
                 yield f"{place}/{key} is gone"
     elif isinstance(old, list) and len(old) == len(new):
         for index, pair in enumerate(zip(old, new, strict=True)):
-            yield from departures(*pair, f"{place}[{index}]")
+            yield from departures(*pair, may_move, f"{place}[{index}]")
     elif isinstance(old, str) and old.isdigit() and str(new).startswith(f"{old} = "):
         return  # An argument has gained a default.
-    elif new != (pytest.approx(old, 1e-8, 1e-13, True) if isinstance(old, float) else old):
+    elif isinstance(old, float):
+        if new != pytest.approx(old, 1e-8, max(may_move.get(place, 0), 1e-13), nan_ok=True):
+            yield f"{place} was {old!r}, and is {new!r}"
+    elif new != old:
         yield f"{place} was {old!r}, and is {new!r}"
 
 
-def test_names_keywords_and_flags_remain():
-    assert list(departures(RECORD["surface"], release.surface())) == []
+@pytest.mark.parametrize("commit", RECORDS)
+def test_names_keywords_and_flags_remain(commit):
+    assert list(departures(RECORDS[commit]["surface"], release.surface(), {})) == []
 
 
-@pytest.mark.parametrize("name", [name for name in RECORD if name != "surface"])
+@pytest.mark.parametrize("name", release.RUNS)
 def test_a_seeded_run_gives_what_it_gave(name):
-    assert list(departures(RECORD[name], release.outcome(name))) == []
+    for record in (record[name] for record in RECORDS.values() if name in record):
+        assert list(departures(record, release.outcome(name), MAY_MOVE[name])) == []
 
 
 @pytest.mark.parametrize(
@@ -47,5 +61,12 @@ def test_a_seeded_run_gives_what_it_gave(name):
 )
 def test_a_departure_is_noticed(new):
     old = {"a": [1.0], "b": "0"}
-    assert list(departures(old, new))
-    assert not list(departures(old, {"a": [1 + 1e-12], "b": "0", "added": 1}))
+    assert list(departures(old, new, {}))
+    assert not list(departures(old, {"a": [1 + 1e-12], "b": "0", "added": 1}, {}))
+
+
+def test_an_estimate_may_move_within_its_stated_error_and_no_further():
+    old, may_move = {"a": [1.0, 1.0]}, {"/a[0]": 0.1}
+    assert not list(departures(old, {"a": [1.09, 1.0]}, may_move))
+    assert list(departures(old, {"a": [1.11, 1.0]}, may_move))
+    assert list(departures(old, {"a": [1.0, 1.01]}, may_move))
