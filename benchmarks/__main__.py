@@ -22,7 +22,7 @@ from benchmarks.jumps import jumps
 from benchmarks.large import large
 from epidrift.engine.parallel import map_in_order, thread_count
 from epidrift.engine.philox import normals
-from epidrift.experiments.ensembles import pilot
+from epidrift.experiments.accuracy import pilot
 from epidrift.reports.terminal import table_text
 
 _ENDS: dict[str, Any] = {

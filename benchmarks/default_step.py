@@ -18,7 +18,7 @@ import epidrift as ed
 from benchmarks.ordinary_models import Epidemic, FineSolver, declared, draw
 from epidrift.adapters import registry
 from epidrift.engine.run import noise_for
-from epidrift.experiments.ensembles.stepping import Stepping
+from epidrift.experiments.accuracy.stepping import Stepping
 
 ERROR = 0.01
 _PATHS = 256, 1024, 4096

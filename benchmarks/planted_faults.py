@@ -56,25 +56,25 @@ FAULTS = [
     # Events
     Fault(
         "timed events never fire",
-        "engine/firing.py",
+        "engine/events/firing.py",
         "if not (math.isnan(due[timed]) or again):",
         "if timed < 0 and again:",
     ),
     Fault(
         "a condition never fires a second time",
-        "engine/firing.py",
+        "engine/events/firing.py",
         "if kinds[event] == WHEN and not seen[event]:",
         "if kinds[event] == WHEN and not seen[event] and not counts[event]:",
     ),
     Fault(
         "an event's rate is read at the end of the step",
-        "engine/firing.py",
+        "engine/events/firing.py",
         "stage[1], stage[2] = now - dt / 2,",
         "stage[1], stage[2] = now,",
     ),
     Fault(
         "an event fires again on resuming",
-        "engine/firing.py",
+        "engine/events/firing.py",
         "again = counts[timed] and clocks[timed] >=",
         "again = counts[timed] < 0 and clocks[timed] >=",
     ),
@@ -87,19 +87,19 @@ FAULTS = [
     # Tables
     Fault(
         "compiled code reads a table's column with the wrong stride",
-        "engine/lowering.py",
+        "engine/compiled/lowering.py",
         "cgutils.intp_t(self.stride)",
         "cgutils.intp_t(1)",
     ),
     Fault(
         "a compiled search passes over the second row",
-        "engine/lowering.py",
+        "engine/compiled/lowering.py",
         "while length > 1:",
         "while length > 2:",
     ),
     Fault(
         "no step is cut where a searched table jumps",
-        "models/formulas/timing.py",
+        "models/structure/timing.py",
         "own = [self._rows_met(part, inner)]",
         "own = []",
     ),

@@ -11,9 +11,9 @@ from pathlib import Path
 import epidrift as ed
 from epidrift.adapters.records import BUILT_IN
 from epidrift.cli import COMMANDS, build_parser
-from epidrift.models.description import CALCULUS_NAMES
 from epidrift.models.formulas.equations import NoiseClass
-from epidrift.reports.canvas import png
+from epidrift.models.printing.description import CALCULUS_NAMES
+from epidrift.reports.figures.canvas import png
 
 
 def table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> str:

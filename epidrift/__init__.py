@@ -17,8 +17,8 @@ if TYPE_CHECKING:
     from epidrift.adapters.solver import Solver
     from epidrift.adapters.stepper import Stepper
     from epidrift.data import read_cases
-    from epidrift.experiments.ensembles.ensemble import Ensemble, load
     from epidrift.experiments.ensembles.jumps import simulate_jumps
+    from epidrift.experiments.ensembles.results.ensemble import Ensemble, load
     from epidrift.experiments.ensembles.simulate import simulate
     from epidrift.experiments.ensembles.summarize import summarize
     from epidrift.experiments.fitting import backtest, estimate_rates, fit, log_likelihood, sample
@@ -75,7 +75,7 @@ __all__ = [
 ]
 
 _HOMES = {
-    "Ensemble": "experiments.ensembles.ensemble",
+    "Ensemble": "experiments.ensembles.results.ensemble",
     "Event": "models.events",
     "Model": "models.model",
     "Solver": "adapters.solver",
@@ -88,7 +88,7 @@ _HOMES = {
     "convergence": "experiments.validation.convergence",
     "estimate_rates": "experiments.fitting",
     "fit": "experiments.fitting",
-    "load": "experiments.ensembles.ensemble",
+    "load": "experiments.ensembles.results.ensemble",
     "log_likelihood": "experiments.fitting",
     "read_cases": "data",
     "register": "adapters.registry",

@@ -12,25 +12,35 @@ from collections.abc import Callable, Collection, Iterable
 from decimal import Decimal
 from typing import Any, cast
 
+from epidrift.notes import Note
+from epidrift.spelling import argument
+
 
 class EpidriftError(ValueError):
     """Bad input. The message names the argument, the value and the remedy."""
 
 
-class SimulationWarning(UserWarning):
+class _Warning(UserWarning):
+    _notes: tuple[Note | str, ...] = ()
+    """What the message says, as records."""
+
+
+class SimulationWarning(_Warning):
     """Something happened to the paths that the reader of a result should know."""
 
 
-class DataWarning(UserWarning):
+class DataWarning(_Warning):
     """A surveillance file has gaps, blanks or suspect counts. They are left as they are."""
 
 
-def warn(message: str, kind: type[Warning] = SimulationWarning) -> None:
-    """Raise a warning at the user's line that called into this package."""
+def warn(*notes: Note | str, category: type[_Warning] = SimulationWarning) -> None:
+    """Raise one warning for some notes, at the user's line that called into this package."""
+    warning = category(" ".join(map(str, notes)))
+    warning._notes = notes
     frames = traceback.walk_stack(inspect.currentframe())
     modules = (frame.f_globals.get("__package__") or "" for frame, _ in frames)
     inside = itertools.takewhile(lambda name: name.partition(".")[0] == __package__, modules)
-    warnings.warn(message, kind, stacklevel=len(list(inside)) + 1)
+    warnings.warn(warning, stacklevel=len(list(inside)) + 1)
 
 
 def unknown(kind: str, name: object, known: Iterable[object]) -> EpidriftError:
@@ -63,26 +73,26 @@ def percent(share: float, se: float = 0.0) -> str:
     return f"{written(share)} ± {written(se)}" if se > share / 50 else written(share)
 
 
-def finite_number(argument: str, value: object) -> float:
+def finite_number(name: str, value: object) -> float:
     with contextlib.suppress(TypeError):  # NumPy calls a timedelta a number.
         if not isinstance(value, bool) and isinstance(value, numbers.Real) and math.isfinite(value):
             return float(value)
-    raise EpidriftError(f"{argument} must be a finite number, not {value!r}.")
+    raise EpidriftError(f"{argument(name)} must be a finite number, not {value!r}.")
 
 
-def positive_number(argument: str, value: object) -> float:
-    number = finite_number(argument, value)
+def positive_number(name: str, value: object) -> float:
+    number = finite_number(name, value)
     if number <= 0:
-        raise EpidriftError(f"{argument} must be greater than zero, not {value!r}.")
+        raise EpidriftError(f"{argument(name)} must be greater than zero, not {value!r}.")
     return number
 
 
-def whole_number(argument: str, value: object, least: int = 1, most: int = 2**32) -> int:
+def whole_number(name: str, value: object, least: int = 1, most: int = 2**32) -> int:
     """An integer within bounds. A float such as 1e6 counts when it is whole."""
     if isinstance(value, numbers.Real) and not isinstance(value, bool):
         whole = isinstance(value, numbers.Integral) or float(value).is_integer()
         if whole and least <= (number := int(cast(float, value))) <= most:
             return number
     raise EpidriftError(
-        f"{argument} must be a whole number from {least} to {most:,}, not {value!r}."
+        f"{argument(name)} must be a whole number from {least} to {most:,}, not {value!r}."
     )

@@ -1,6 +1,6 @@
 """How a column of data arises from a model's states, for likelihoods, fits and forecasts."""
 
-from epidrift.experiments.fitting.observations import (
+from epidrift.experiments.fitting.observations.distributions import (
     Binomial,
     Custom,
     NegativeBinomial,

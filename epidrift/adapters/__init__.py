@@ -5,6 +5,6 @@ The names here are what an adapter outside the package needs.
 
 from epidrift.adapters.translation import UnitClock
 from epidrift.engine.problem import stepwise
-from epidrift.models.formulas.codegen import namespace
+from epidrift.models.codegen.source import namespace
 
 __all__ = ["UnitClock", "namespace", "stepwise"]

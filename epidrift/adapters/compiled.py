@@ -7,13 +7,13 @@ from collections.abc import Sequence
 import sympy
 from sympy import Expr, S
 
-from epidrift.engine.kernel import CompiledIntegrator, Kernel, UpdateRule
+from epidrift.engine.compiled.kernel import CompiledIntegrator, Kernel, UpdateRule
 from epidrift.engine.problem import ROOT_STEP, STEP, Integrator, Problem
+from epidrift.models.expressions.functions import AtMost, Where
+from epidrift.models.expressions.symbols import symbols
+from epidrift.models.expressions.walk import substitution
 from epidrift.models.formulas.equations import Calculus, Equations, Field, combination
-from epidrift.models.formulas.functions import AtMost, Where
-from epidrift.models.formulas.structure import noise_roots
-from epidrift.models.formulas.symbols import symbols
-from epidrift.models.formulas.walk import substitution
+from epidrift.models.structure.properties import noise_roots
 from epidrift.progress import announced
 
 Row = tuple[float, ...]

@@ -18,11 +18,11 @@ from epidrift.adapters.forking import after_fork
 from epidrift.adapters.translation import Coefficients, Translation, UnitClock
 from epidrift.engine.problem import Integrator, Problem, Window, WindowResult
 from epidrift.errors import EpidriftError
-from epidrift.models.formulas.codegen import namespace
+from epidrift.models.codegen.source import namespace
+from epidrift.models.expressions.layout import Array
 from epidrift.models.formulas.equations import Calculus, Equations
-from epidrift.models.formulas.layout import Array
-from epidrift.models.formulas.timing import timing
 from epidrift.models.sde import SDE
+from epidrift.models.structure.timing import timing
 
 _TOLERANCE = 1e-11
 """Of the adaptive solver: relative, and for a state near zero a thousandth of the least start."""

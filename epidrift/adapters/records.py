@@ -6,10 +6,10 @@ from typing import Any
 from epidrift.adapters.reference import schemes
 from epidrift.adapters.reference.events import ReferenceEvents
 from epidrift.adapters.solver import Deferred, Solver, orders
+from epidrift.models.expressions.symbols import TIME
+from epidrift.models.expressions.walk import symbols_in
 from epidrift.models.formulas.equations import Equations, NoiseClass
-from epidrift.models.formulas.structure import roughness
-from epidrift.models.formulas.symbols import TIME
-from epidrift.models.formulas.walk import symbols_in
+from epidrift.models.structure.properties import roughness
 
 EULER = orders(1.0, 0.5, 0.5)
 COMMUTATIVE_FIRST = orders(1.0, 1.0, 0.5)

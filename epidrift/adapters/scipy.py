@@ -14,12 +14,12 @@ from epidrift.engine.grid import Grid
 from epidrift.engine.parallel import checkpoint
 from epidrift.engine.piecemeal import path_by_path
 from epidrift.engine.problem import Integrator, Problem, Window, WindowResult
+from epidrift.models.expressions.layout import Array
+from epidrift.models.expressions.symbols import TIME
+from epidrift.models.expressions.walk import symbols_in
 from epidrift.models.formulas.equations import Equations
-from epidrift.models.formulas.layout import Array
 from epidrift.models.formulas.rules import SAME_TIME
-from epidrift.models.formulas.symbols import TIME
-from epidrift.models.formulas.timing import timing
-from epidrift.models.formulas.walk import symbols_in
+from epidrift.models.structure.timing import timing
 
 Solution = Callable[[Array], Array]
 Rates = Callable[[float, Array], Array]

@@ -13,7 +13,7 @@ from epidrift.engine.piecemeal import piecemeal
 from epidrift.engine.problem import Adapter, EventLoop, Integrator, Problem
 from epidrift.errors import EpidriftError
 from epidrift.models.formulas.equations import MOST_PAIRS, Calculus, Equations, NoiseClass
-from epidrift.models.formulas.structure import roughness
+from epidrift.models.structure.properties import roughness
 from epidrift.progress import progress
 
 _MOST_DENSE = 4_000_000
@@ -46,7 +46,7 @@ def orders(
 
 
 def compiled_events(problem: Problem) -> EventLoop:
-    from epidrift.engine.events import Events  # It imports Numba.
+    from epidrift.engine.events.loop import Events
 
     return Events(problem)
 

@@ -13,8 +13,8 @@ from epidrift.engine.noise import Increments
 from epidrift.engine.piecemeal import path_by_path
 from epidrift.engine.problem import Integrator, Problem, stepwise
 from epidrift.errors import EpidriftError, positive_number
-from epidrift.models.formulas.codegen import numpy_function
-from epidrift.models.formulas.layout import Array, Named
+from epidrift.models.codegen.source import numpy_function
+from epidrift.models.expressions.layout import Array, Named
 from epidrift.models.tracing.callables import Argument, call_on_numbers, model_arguments, trace
 from epidrift.models.tracing.shapes import state_vector
 from epidrift.models.tracing.traced import UntraceableError

@@ -9,12 +9,12 @@ import sympy
 from sympy import Expr, S
 
 from epidrift.engine.problem import ROOT_STEP, STEP
-from epidrift.models.formulas.codegen import build_function
+from epidrift.models.codegen.source import build_function
+from epidrift.models.expressions.functions import Where, with_safe_branches
+from epidrift.models.expressions.layout import Array
+from epidrift.models.expressions.symbols import TIME, symbols
+from epidrift.models.expressions.walk import containing, symbols_in
 from epidrift.models.formulas.equations import Calculus, Equations
-from epidrift.models.formulas.functions import Where, with_safe_branches
-from epidrift.models.formulas.layout import Array
-from epidrift.models.formulas.symbols import TIME, symbols
-from epidrift.models.formulas.walk import containing, symbols_in
 
 Coefficients = Callable[[Any, Any, Any], Any]
 

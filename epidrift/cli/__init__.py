@@ -36,6 +36,7 @@ COMMANDS = {
     "rates": "estimate daily SIRD rates from reported counts",
     "fit": "fit a model to reported counts, and forecast",
 }
+_LISTINGS = ("models", "describe", "solvers")
 _BAD_INPUT, _INTERRUPTED, _BROKEN_PIPE = 2, 130, 141
 
 
@@ -67,7 +68,8 @@ def build_parser(chosen: str | None = None) -> argparse.ArgumentParser:
     """The parser for one command, or the one that lists them."""
     if chosen is not None:
         parser = _Parser(prog=f"epidrift {chosen}", description=COMMANDS[chosen])
-        module = importlib.import_module(f"{__name__}.{chosen}")
+        folder = "listings" if chosen in _LISTINGS else "commands"
+        module = importlib.import_module(f"{__name__}.{folder}.{chosen}")
         module.add_arguments(parser)
         parser.set_defaults(run=module.run)
         return parser

@@ -80,8 +80,8 @@ def keywords(arguments: argparse.Namespace) -> Iterator[dict[str, Any]]:
 
 def read_values(flag: str, path: str) -> Any:
     """A table of numbers under a row of names. A first column with no name numbers the rows."""
-    from epidrift.data.columns import texts_of
-    from epidrift.data.formats import read_grid
+    from epidrift.data.cells.columns import texts_of
+    from epidrift.data.files.formats import read_grid
 
     try:
         cells = texts_of(read_grid(Path(path).expanduser(), []).below(0, as_written=True))

@@ -83,7 +83,7 @@ def read_file(path: str, arguments: argparse.Namespace, names: Iterable[str]) ->
 
 def as_spelt(name: str, names: Iterable[str]) -> str:
     """The one among some names that differs at most in case, spacing or accents."""
-    from epidrift.data.names import tidy
+    from epidrift.data.cells.names import tidy
 
     alike = [each for each in names if tidy(each) == tidy(name)]
     return alike[0] if len(alike) == 1 else name

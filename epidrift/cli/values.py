@@ -107,7 +107,7 @@ def time(text: str, day_first: bool | None = None, weeks: str | bool | None = No
     """A number, or a date, which comes back in ISO form."""
     if re.match(r"\d{4}-\d\d-\d\d", text):
         return text
-    from epidrift.data.dates import Conventions, is_date, read_date
+    from epidrift.data.cells.dates import Conventions, is_date, read_date
 
     if not is_date(text):
         return number(text)

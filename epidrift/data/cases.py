@@ -7,17 +7,17 @@ from types import UnionType
 
 import pandas as pd
 
-from epidrift.data.counts import long_records, only_name, wide_records, without
-from epidrift.data.dates import Conventions
-from epidrift.data.encodings import WESTERN_GUESS
+from epidrift.data.cells.dates import Conventions
+from epidrift.data.cells.names import tidy_names
+from epidrift.data.cells.vocabulary import names_a_weeks_start
+from epidrift.data.files.encodings import WESTERN_GUESS
+from epidrift.data.files.formats import read_grid
 from epidrift.data.findings import findings
-from epidrift.data.formats import read_grid
-from epidrift.data.layout import find_table
-from epidrift.data.line_lists import count_rows
-from epidrift.data.names import tidy_names
-from epidrift.data.regions import added_up, only_row_per_date
-from epidrift.data.selection import select
-from epidrift.data.vocabulary import names_a_weeks_start
+from epidrift.data.tables.counts import long_records, only_name, wide_records, without
+from epidrift.data.tables.layout import find_table
+from epidrift.data.tables.line_lists import count_rows
+from epidrift.data.tables.selection import select
+from epidrift.data.totals.regions import added_up, only_row_per_date
 from epidrift.errors import DataWarning, EpidriftError, warn
 from epidrift.files import PathLike
 from epidrift.progress import announced
@@ -135,7 +135,7 @@ def read_cases(
     frame.attrs["notes"] = [*notes, *([] if count else findings(frame))]
     if frame.attrs["notes"]:
         message = "\n  ".join([f"In {Path(path).name}:", *frame.attrs["notes"]])
-        warn(message, DataWarning)
+        warn(message, category=DataWarning)
     return frame
 
 

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from numpy.lib.stride_tricks import sliding_window_view
 
-from epidrift.data.names import words
-from epidrift.data.vocabulary import names_counts
+from epidrift.data.cells.names import words
+from epidrift.data.cells.vocabulary import names_counts
 from epidrift.data.wording import some_times, time_name
 from epidrift.errors import listing
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from epidrift.models.formulas.layout import Array
+from epidrift.models.expressions.layout import Array
 from epidrift.models.formulas.rules import SAME_TIME
 
 _ROUNDING = 4e-15  # of a time

@@ -22,7 +22,7 @@ import platformdirs
 from epidrift._version import __version__
 from epidrift.errors import EpidriftError
 from epidrift.files import atomic
-from epidrift.models.formulas.layout import Array
+from epidrift.models.expressions.layout import Array
 from epidrift.progress import announced
 
 Function = TypeVar("Function", bound=Callable[..., Any])

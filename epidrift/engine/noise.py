@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple, Protocol
 
 import numpy as np
 
-from epidrift.models.formulas.layout import Array
+from epidrift.models.expressions.layout import Array
 
 Area = Literal["space-time", "levy"]
 Pairs = Sequence[tuple[int, int]]

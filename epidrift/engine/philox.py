@@ -16,7 +16,7 @@ from numba import types
 from numba.extending import intrinsic, register_jitable
 
 from epidrift.engine.jit import aligned, compile_function
-from epidrift.models.formulas.layout import Array
+from epidrift.models.expressions.layout import Array
 
 POISSON, CANDIDATE, COUNT, GAMMA, ROUNDING, KINDS = 4, 5, 6, 7, 8, 16
 """Kinds of variate. A further try at one adds `KINDS` to its kind."""

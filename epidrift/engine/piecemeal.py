@@ -10,7 +10,7 @@ import numpy as np
 
 from epidrift.engine.noise import Increments
 from epidrift.engine.problem import Adapter, Integrator, Problem, Window, WindowResult
-from epidrift.models.formulas.layout import Array
+from epidrift.models.expressions.layout import Array
 
 
 def piecemeal(prepare: Adapter, problem: Problem) -> Integrator:

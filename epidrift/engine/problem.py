@@ -16,9 +16,9 @@ from epidrift.engine.grid import Grid
 from epidrift.engine.noise import Increments, Stream
 from epidrift.engine.parallel import checkpoint
 from epidrift.errors import EpidriftError
+from epidrift.models.expressions.layout import Array, Components
+from epidrift.models.expressions.symbols import symbols
 from epidrift.models.formulas.equations import Calculus, Equations
-from epidrift.models.formulas.layout import Array, Components
-from epidrift.models.formulas.symbols import symbols
 
 STEP, ROOT_STEP = symbols("pace", 2)
 

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
+from epidrift.engine.compiled.lowering import exp, plus
 from epidrift.engine.jit import compile_function
-from epidrift.engine.lowering import exp, plus
-from epidrift.models.formulas.layout import Array
+from epidrift.models.expressions.layout import Array
 
 _SIGNATURE = "void(f8[:, ::1], f8[::1], f8[::1], f8[:, ::1], f8[:, ::1], u4[::1])"
 

@@ -11,15 +11,15 @@ from typing import Any, NamedTuple, Protocol, cast
 
 import numpy as np
 
+from epidrift.engine.events.rows import Rows
 from epidrift.engine.grid import Grid
 from epidrift.engine.jumps.starts import whole_starts
 from epidrift.engine.noise import Area, BrownianMotion, Increments, Noise
 from epidrift.engine.parallel import checkpoint
 from epidrift.engine.problem import EventLoop, Integrator, Problem, Window, WindowResult, of_paths
-from epidrift.engine.rows import Rows
+from epidrift.models.expressions.layout import Array
 from epidrift.models.formulas.counting import with_whole_events
 from epidrift.models.formulas.equations import Calculus, Equations
-from epidrift.models.formulas.layout import Array
 from epidrift.models.formulas.rules import EventRule
 from epidrift.models.model import Model
 from epidrift.models.sde import SDE
@@ -222,7 +222,7 @@ class Run:
     def pulse_steps(self) -> Array:
         if not self.problem.equations.has_pulses:
             return np.empty(0, int)
-        from epidrift.engine.events import Events
+        from epidrift.engine.events.loop import Events
 
         return Events(self.problem).pulse_steps
 

@@ -17,14 +17,14 @@ from epidrift._version import __version__
 from epidrift.console import for_console
 from epidrift.files import PathLike
 from epidrift.models.catalog import catalog
-from epidrift.models.description import (
+from epidrift.models.model import Model
+from epidrift.models.printing.description import (
     CALCULUS_NAMES,
     OF_THE_DIFFUSION,
     equation_lines,
     facts,
     transition_lines,
 )
-from epidrift.models.model import Model
 from epidrift.progress import announced
 from epidrift.reports.page import Page, Section
 

@@ -15,7 +15,7 @@ import numpy as np
 from epidrift.engine.grid import Grid, Lattice
 from epidrift.errors import EpidriftError, plural, positive_number, whole_number
 from epidrift.models.declaration import end_of
-from epidrift.models.formulas.layout import Array
+from epidrift.models.expressions.layout import Array
 from epidrift.models.formulas.rules import SAME_TIME
 from epidrift.models.model import Model, require_model
 from epidrift.models.tracing.shapes import finite_array

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from epidrift.errors import EpidriftError, finite_number
-from epidrift.models.formulas.layout import Array
+from epidrift.models.expressions.layout import Array
 
 _DAYS_IN = {"": 1, "hour": 1 / 24, "day": 1, "week": 7, "month": 365.25 / 12, "year": 365.25}
 

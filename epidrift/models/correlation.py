@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from epidrift.errors import EpidriftError
-from epidrift.models.formulas.layout import Array, Layout
+from epidrift.models.expressions.layout import Array, Layout
 from epidrift.models.tracing.shapes import finite_array
 
 _ROUNDING = 1e-12

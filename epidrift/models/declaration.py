@@ -11,10 +11,10 @@ from sympy import Expr
 
 from epidrift.errors import EpidriftError, positive_number
 from epidrift.models.calendar import Calendar, is_date
-from epidrift.models.formulas.codegen import numpy_function
+from epidrift.models.codegen.source import numpy_function
+from epidrift.models.expressions.layout import Array, Layout
 from epidrift.models.formulas.equations import Equations
-from epidrift.models.formulas.layout import Array, Layout
-from epidrift.models.formulas.printing import MOST_AS_WRITTEN
+from epidrift.models.printing.formulas import MOST_AS_WRITTEN
 from epidrift.models.sde import SDE, Outputs
 from epidrift.models.tracing.callables import Argument, model_arguments, trace
 from epidrift.models.tracing.shapes import entries, named_numbers

@@ -10,13 +10,13 @@ from sympy import Expr, S
 
 from epidrift.errors import EpidriftError, finite_number
 from epidrift.models.calendar import Calendar
+from epidrift.models.expressions.functions import Equal, Flat, exact
+from epidrift.models.expressions.layout import Array, Layout
+from epidrift.models.expressions.literal import algebraic
+from epidrift.models.expressions.symbols import TIME
+from epidrift.models.expressions.tables import Numbers
 from epidrift.models.formulas import alarms
-from epidrift.models.formulas.functions import Equal, Flat, exact
-from epidrift.models.formulas.layout import Array, Layout
-from epidrift.models.formulas.literal import algebraic
 from epidrift.models.formulas.rules import EventRule
-from epidrift.models.formulas.symbols import TIME
-from epidrift.models.formulas.tables import Numbers
 from epidrift.models.tracing.callables import Argument, trace
 from epidrift.models.tracing.shapes import entries, finite_array, some_states
 from epidrift.models.tracing.traced import is_boolean

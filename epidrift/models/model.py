@@ -13,13 +13,13 @@ from sympy import Expr
 
 from epidrift.console import for_console
 from epidrift.errors import EpidriftError, unknown
-from epidrift.models import description
 from epidrift.models.calendar import START, Calendar
 from epidrift.models.correlation import correlation_factor
 from epidrift.models.declaration import Declaration
 from epidrift.models.events import Event, trace_events
+from epidrift.models.expressions.layout import Array, Layout
 from epidrift.models.formulas.equations import Calculus, Equations, NoiseClass
-from epidrift.models.formulas.layout import Array, Layout
+from epidrift.models.printing import description
 from epidrift.models.sde import SDE
 from epidrift.models.tracing.callables import trace
 from epidrift.models.tracing.noise import trace_diffusion

@@ -8,13 +8,13 @@ import numpy as np
 from sympy import Expr
 
 from epidrift.errors import EpidriftError, listing
+from epidrift.models.expressions.functions import exact as exact_number
+from epidrift.models.expressions.layout import Array, Components, Layout
+from epidrift.models.expressions.symbols import parameters_in
+from epidrift.models.expressions.tables import Slice, exposing, require_rising
+from epidrift.models.expressions.walk import Rewrite
 from epidrift.models.formulas.equations import Calculus, Equations
-from epidrift.models.formulas.functions import exact as exact_number
-from epidrift.models.formulas.layout import Array, Components, Layout
-from epidrift.models.formulas.symbols import parameters_in
-from epidrift.models.formulas.tables import Slice, exposing, require_rising
-from epidrift.models.formulas.timing import Timing, timing
-from epidrift.models.formulas.walk import Rewrite
+from epidrift.models.structure.timing import Timing, timing
 from epidrift.models.tracing.callables import Argument, model_arguments
 
 

@@ -12,9 +12,9 @@ import sympy
 from sympy import Expr, S
 
 from epidrift.errors import EpidriftError, listing, unknown
+from epidrift.models.expressions.functions import PositivePower
+from epidrift.models.expressions.layout import Array, Layout
 from epidrift.models.formulas.equations import SparseField, sparse
-from epidrift.models.formulas.functions import PositivePower
-from epidrift.models.formulas.layout import Array, Layout
 from epidrift.models.formulas.rules import Jump
 from epidrift.models.tracing.callables import Argument, trace
 from epidrift.models.tracing.shapes import entries, finite_array, fitted

@@ -11,7 +11,7 @@ import pandas as pd
 from markupsafe import Markup
 
 from epidrift.files import PathLike, atomic, check_report_name
-from epidrift.mathml import mathml
+from epidrift.models.printing.mathml import mathml
 from epidrift.progress import announced
 from epidrift.reports.glossary import explained
 from epidrift.reports.page import Page
@@ -75,6 +75,6 @@ class _Table(NamedTuple):
 
 
 def _image(draw: Callable[[], Any]) -> str:
-    from epidrift.reports.canvas import small_png
+    from epidrift.reports.figures.canvas import small_png
 
     return "data:image/png;base64," + base64.b64encode(small_png(draw().figure)).decode()

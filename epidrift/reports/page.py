@@ -4,6 +4,8 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import TYPE_CHECKING, Any, Literal
 
+from epidrift.notes import Note
+
 if TYPE_CHECKING:
     import pandas as pd
 
@@ -43,6 +45,6 @@ class Page:
     tone: Tone = "plain"
 
 
-def remarks(title: str, text: Sequence[str]) -> list[Section]:
+def remarks(title: str, notes: Sequence[Note | str]) -> list[Section]:
     """A section of notes, if there are any."""
-    return [Section(title, text, brief=True)] if text else []
+    return [Section(title, list(map(str, notes)), brief=True)] if notes else []

@@ -8,13 +8,13 @@ import numpy as np
 
 from epidrift.adapters.stepper import Stepper
 from epidrift.errors import SimulationWarning
-from epidrift.experiments.ensembles.ensemble import Ensemble
+from epidrift.experiments.ensembles.results.ensemble import Ensemble
 from epidrift.experiments.ensembles.simulate import simulate
 from epidrift.experiments.threshold import threshold
 from epidrift.experiments.validation.convergence import convergence
 from epidrift.models.catalog import catalog
 from epidrift.models.model import Model
-from epidrift.reports import studies as draw
+from epidrift.reports.figures import studies as draw
 from epidrift.studies.study import Estimate, Study
 
 LINEAR, EXPONENTIAL = catalog["sir-saturated"], catalog["sir-saturated-exp"]

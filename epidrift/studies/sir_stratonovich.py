@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from epidrift.errors import SimulationWarning
-from epidrift.experiments.ensembles.ensemble import Ensemble
+from epidrift.experiments.ensembles.results.ensemble import Ensemble
 from epidrift.experiments.ensembles.simulate import simulate
 from epidrift.experiments.sweep import sweep
 from epidrift.experiments.threshold import threshold
 from epidrift.models.catalog import catalog
 from epidrift.models.model import Model
-from epidrift.reports import studies as draw
+from epidrift.reports.figures import studies as draw
 from epidrift.studies.study import Estimate, Study
 
 SIR = catalog["sir-stratonovich"]

@@ -13,7 +13,7 @@ from epidrift.experiments.threshold import threshold
 from epidrift.experiments.validation.convergence import convergence
 from epidrift.models.catalog import catalog
 from epidrift.models.model import Model
-from epidrift.reports import studies as draw
+from epidrift.reports.figures import studies as draw
 from epidrift.studies.study import Estimate, Study
 
 SIR = catalog["sir-vital"]

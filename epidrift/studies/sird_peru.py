@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from epidrift.adapters.stepper import Stepper
-from epidrift.experiments.ensembles.ensemble import Ensemble
+from epidrift.experiments.ensembles.results.ensemble import Ensemble
 from epidrift.experiments.ensembles.simulate import simulate
 from epidrift.experiments.fitting import estimate_rates
 from epidrift.experiments.threshold import threshold
 from epidrift.experiments.validation.convergence import convergence
 from epidrift.models.catalog import catalog
-from epidrift.reports import studies as draw
+from epidrift.reports.figures import studies as draw
 from epidrift.studies.study import Estimate, Study
 
 SIRD = catalog["sird-peru"]

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from epidrift.errors import positive_number, whole_number
-from epidrift.experiments.ensembles.statistics import Z_95, describe_rows
 from epidrift.experiments.ensembles.summarize import summarize
 from epidrift.experiments.result import Result, model_section
+from epidrift.experiments.statistics import Z_95, describe_rows
 from epidrift.files import PathLike
 from epidrift.models.catalog import catalog
 from epidrift.reports.page import Page, Section

@@ -9,8 +9,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from epidrift.data import delimited, parsing
-from epidrift.data.columns import texts_of
+from epidrift.data.cells.columns import texts_of
+from epidrift.data.files import delimited, parsing
 from epidrift.errors import EpidriftError
 
 

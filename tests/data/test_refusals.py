@@ -4,7 +4,8 @@ import gzip
 
 import pytest
 
-from epidrift.data import grid, read_cases
+from epidrift.data import read_cases
+from epidrift.data.files import grid
 from epidrift.errors import EpidriftError
 
 SOUND = "date,cases\n2020-03-01,1\n2020-03-02,2\n"

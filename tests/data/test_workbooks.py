@@ -5,7 +5,7 @@ import openpyxl
 import pytest
 import xlwt
 
-from epidrift.data import grid
+from epidrift.data.files import grid
 from epidrift.errors import EpidriftError
 
 TABLE = [

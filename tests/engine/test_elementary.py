@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 import sympy
 
+from epidrift.engine.compiled.kernel import _SIGNATURE, advance
+from epidrift.engine.compiled.lanes import LaneCode
 from epidrift.engine.jit import compile_function
-from epidrift.engine.kernel import _SIGNATURE, advance
-from epidrift.engine.lanes import LaneCode
-from epidrift.models.formulas.functions import Power
-from epidrift.models.formulas.symbols import symbols
+from epidrift.models.expressions.functions import Power
+from epidrift.models.expressions.symbols import symbols
 
 X, Y, _ = symbols("x", 3)
 ROWS = sympy.exp(X), sympy.log(X), Power(X, Y)

@@ -10,7 +10,7 @@ import epidrift as ed
 from epidrift.adapters import registry
 from epidrift.engine.sidecar import sidecar
 from epidrift.experiments.validation.compare.delegation import Delegate
-from epidrift.experiments.validation.refinement import StepRefinement
+from epidrift.experiments.validation.levels import StepRefinement
 
 
 @pytest.mark.parametrize("works", [True, False])

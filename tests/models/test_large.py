@@ -10,8 +10,8 @@ from scipy.linalg import expm
 
 import epidrift as ed
 from epidrift.adapters import compiled, registry
-from epidrift.experiments.ensembles.doubts import timing_doubts
-from epidrift.models.formulas.walk import parts_of
+from epidrift.experiments.ensembles.running.review import timing_doubts
+from epidrift.models.expressions.walk import parts_of
 
 N = 40
 GENERATOR = np.random.default_rng(0)

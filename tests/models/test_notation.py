@@ -12,9 +12,9 @@ from hypothesis import strategies as st
 from scipy.special import expit
 
 import epidrift as ed
-from epidrift.experiments.ensembles.paths import event_keys
-from epidrift.mathml import mathml
-from epidrift.models.description import equation_lines
+from epidrift.experiments.ensembles.running.paths import event_keys
+from epidrift.models.printing.description import equation_lines
+from epidrift.models.printing.mathml import mathml
 
 FUNCTIONS = {name: getattr(np, name) for name in ("sqrt", "exp", "log", "cos", "pi", "where")}
 FUNCTIONS |= {"expit": expit, "max": max, "min": min}

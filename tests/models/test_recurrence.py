@@ -5,7 +5,7 @@ import pytest
 from pytest import approx
 
 import epidrift as ed
-from epidrift.models.formulas.recurrence import recurrence
+from epidrift.models.structure.recurrence import recurrence
 
 
 def found(rate):

@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 from sympy import Expr
 
-from epidrift.engine import faults
+from epidrift.engine.events import faults
+from epidrift.engine.events.rows import Rows
 from epidrift.engine.noise import Increments, exponential_gaps, rounding_uniforms
 from epidrift.engine.problem import Adapter, Integrator, Problem, Window, WindowResult
-from epidrift.engine.rows import Rows
+from epidrift.models.expressions.instants import at_exact_times
+from epidrift.models.expressions.layout import Array
 from epidrift.models.formulas.equations import Equations
-from epidrift.models.formulas.instants import at_exact_times
-from epidrift.models.formulas.layout import Array
 from epidrift.models.formulas.rules import (
     JUST_AFTER,
     ROUNDING,

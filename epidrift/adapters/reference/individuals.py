@@ -16,9 +16,9 @@ from epidrift.engine.jumps import variates
 from epidrift.engine.noise import Increments
 from epidrift.engine.parallel import checkpoint
 from epidrift.engine.problem import Integrator, Problem, Window, WindowResult, stepwise
-from epidrift.models.formulas.layout import Array
-from epidrift.models.formulas.symbols import TIME
-from epidrift.models.formulas.walk import symbols_in
+from epidrift.models.expressions.layout import Array
+from epidrift.models.expressions.symbols import TIME
+from epidrift.models.expressions.walk import symbols_in
 
 _BISECTIONS = 40
 """They find the moment at which a condition turns, to a trillionth of a step."""

@@ -16,8 +16,8 @@ from epidrift.adapters.solver import Solver, orders
 from epidrift.engine.noise import Increments, area_matrix
 from epidrift.engine.problem import Integrator, Problem, stepwise
 from epidrift.errors import EpidriftError
+from epidrift.models.expressions.layout import Array
 from epidrift.models.formulas.equations import Field
-from epidrift.models.formulas.layout import Array
 from epidrift.models.tracing.shapes import finite_array
 
 

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from epidrift.engine.firing import WHEN
+from epidrift.engine.events.firing import WHEN
 from epidrift.engine.jit import lean
 from epidrift.engine.jumps.intervals import greater, lesser
 from epidrift.engine.jumps.tape import CHANGES, CHANNELS, INPUTS, READERS
 from epidrift.engine.problem import BLOCKED
-from epidrift.models.formulas.layout import Array
+from epidrift.models.expressions.layout import Array
 
 CENTRE, WIDTH, LOW, HIGH, LEAST = range(5)
 """A path's box for each state, and for the time. A last row has where the path has got to."""

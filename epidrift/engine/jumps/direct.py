@@ -9,12 +9,12 @@ import numpy as np
 from epidrift.engine.jit import compile_source
 from epidrift.engine.parallel import checkpoint
 from epidrift.errors import EpidriftError
-from epidrift.models.formulas.codegen import Program, namespace
+from epidrift.models.codegen.source import Program, namespace
+from epidrift.models.expressions.layout import Array
+from epidrift.models.expressions.sums import terms_in, writing_out
+from epidrift.models.expressions.symbols import parameters_in
+from epidrift.models.expressions.tables import Column
 from epidrift.models.formulas.equations import Equations
-from epidrift.models.formulas.layout import Array
-from epidrift.models.formulas.sums import terms_in, writing_out
-from epidrift.models.formulas.symbols import parameters_in
-from epidrift.models.formulas.tables import Column
 
 MOST_EVENTS_IN_A_PATH = 10**9
 _EVENTS_IN_A_CALL = 2**20

@@ -4,16 +4,16 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from epidrift.engine import firing
-from epidrift.engine.events import Events
-from epidrift.engine.faults import bad_rate, event_error
+from epidrift.engine.events import firing
+from epidrift.engine.events.faults import bad_rate, event_error
+from epidrift.engine.events.loop import Events
 from epidrift.engine.jit import compile_function
 from epidrift.engine.jumps import thinning
 from epidrift.engine.jumps.boxes import CENTRE, FLOOR, LEAST, SHARE, WIDTH
 from epidrift.engine.jumps.tape import tape_of
 from epidrift.engine.parallel import checkpoint
 from epidrift.engine.problem import EventError, Problem, Window, WindowResult
-from epidrift.models.formulas.layout import Array
+from epidrift.models.expressions.layout import Array
 from epidrift.models.formulas.rules import SAME_TIME
 
 _WIDEST_BOX = 1 / 8  # of a count

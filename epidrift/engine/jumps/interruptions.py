@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from epidrift.engine.faults import BELOW_ZERO, HALF_A_MOVE, NEGATIVE_STATE
-from epidrift.engine.firing import ROUNDING, WHEN
+from epidrift.engine.events.faults import BELOW_ZERO, HALF_A_MOVE, NEGATIVE_STATE
+from epidrift.engine.events.firing import ROUNDING, WHEN
+from epidrift.engine.events.rows import FIRINGS, MEMORY, PATH, STUCK
 from epidrift.engine.jit import lean
 from epidrift.engine.jumps.boxes import (
     FLOOR,
@@ -16,8 +17,7 @@ from epidrift.engine.jumps.boxes import (
 from epidrift.engine.jumps.intervals import evaluator
 from epidrift.engine.jumps.tape import CHANGES, NODES
 from epidrift.engine.philox import rounding
-from epidrift.engine.rows import FIRINGS, MEMORY, PATH, STUCK
-from epidrift.models.formulas.layout import Array
+from epidrift.models.expressions.layout import Array
 from epidrift.models.formulas.rules import SAME_TIME, SPILLS, STICKS
 
 _I: Any = np.int64

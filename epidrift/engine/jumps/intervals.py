@@ -14,7 +14,7 @@ from numba.extending import intrinsic
 
 from epidrift.engine.jit import lean
 from epidrift.engine.jumps.tape import RISING, TERMS, Op
-from epidrift.models.formulas.layout import Array
+from epidrift.models.expressions.layout import Array
 
 TIMES, PLUS, OVER, POWER, MAXIMUM, LESS, AT_MOST, EQUAL, WHERE = map(int, list(Op)[:9])
 COSINE, REMAINDER, ENTRY, RANK, DOT, FUNCTION = map(int, list(Op)[9:])

@@ -16,7 +16,9 @@ from typing import Any
 
 import numpy as np
 
-from epidrift.engine.faults import bad_rate
+from epidrift.engine.compiled.lanes import LaneCode
+from epidrift.engine.compiled.lowering import exp, run_lanes
+from epidrift.engine.events.faults import bad_rate
 from epidrift.engine.grid import Grid
 from epidrift.engine.jit import aligned, compile_function, lean
 from epidrift.engine.jumps.variates import (
@@ -32,14 +34,12 @@ from epidrift.engine.jumps.variates import (
     binomials,
     gammas,
 )
-from epidrift.engine.lanes import LaneCode
-from epidrift.engine.lowering import exp, run_lanes
 from epidrift.engine.noise import Noise, Stream
 from epidrift.engine.parallel import checkpoint
 from epidrift.engine.philox import inlined
 from epidrift.engine.problem import BLOCKED, Problem, Window, WindowResult
+from epidrift.models.expressions.layout import Array
 from epidrift.models.formulas.equations import Equations
-from epidrift.models.formulas.layout import Array
 
 _CARRIED = 256  # steps at a time, so that Ctrl-C is heard
 _ORIGIN, _NOISE, _FIRST_GAIN, _NUMBER = range(4)

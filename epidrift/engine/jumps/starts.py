@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from epidrift.models.expressions.layout import Array
 from epidrift.models.formulas.equations import Equations
-from epidrift.models.formulas.layout import Array
 
 _DIGITS = 6
 """Remainders are compared to so many decimals, which is what a float keeps of a billion people."""

@@ -17,17 +17,15 @@ import sympy
 from sympy import Expr, S
 
 from epidrift.errors import EpidriftError
-from epidrift.models.formulas import functions as f
-from epidrift.models.formulas import literal
-from epidrift.models.formulas.codegen import numpy_function
-from epidrift.models.formulas.equations import Equations
-from epidrift.models.formulas.instants import at_exact_times
-from epidrift.models.formulas.layout import Array
-from epidrift.models.formulas.loops import weights_of
-from epidrift.models.formulas.rules import ROUNDING
-from epidrift.models.formulas.sums import Dot
-from epidrift.models.formulas.symbols import TIME, Parameters, parameter_place, symbols
-from epidrift.models.formulas.tables import (
+from epidrift.models.codegen.loops import weights_of
+from epidrift.models.codegen.source import numpy_function
+from epidrift.models.expressions import functions as f
+from epidrift.models.expressions import literal
+from epidrift.models.expressions.instants import at_exact_times
+from epidrift.models.expressions.layout import Array
+from epidrift.models.expressions.sums import Dot
+from epidrift.models.expressions.symbols import TIME, Parameters, parameter_place, symbols
+from epidrift.models.expressions.tables import (
     Column,
     Entry,
     Indexed,
@@ -36,7 +34,9 @@ from epidrift.models.formulas.tables import (
     RankBelow,
     in_row,
 )
-from epidrift.models.formulas.walk import parts_of
+from epidrift.models.expressions.walk import parts_of
+from epidrift.models.formulas.equations import Equations
+from epidrift.models.formulas.rules import ROUNDING
 
 Op = enum.IntEnum(
     "Op",

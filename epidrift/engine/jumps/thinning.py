@@ -13,8 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from epidrift.engine.faults import BAD_RATE, ENDLESS_CONDITION, MOST_FIRINGS
-from epidrift.engine.firing import KIND
+from epidrift.engine.events.faults import BAD_RATE, ENDLESS_CONDITION, MOST_FIRINGS
+from epidrift.engine.events.firing import KIND
 from epidrift.engine.jit import lean
 from epidrift.engine.jumps.boxes import (
     CENTRE,
@@ -34,7 +34,7 @@ from epidrift.engine.jumps.interruptions import fired, pulse, turned_true
 from epidrift.engine.jumps.intervals import evaluator, greater, lesser
 from epidrift.engine.jumps.tape import CHANGES, FIXED, NODES, READERS, TAPE
 from epidrift.engine.philox import CANDIDATE, as_bits, log, philox, uniform
-from epidrift.models.formulas.layout import Array
+from epidrift.models.expressions.layout import Array
 
 DONE, PAUSED, STALLED, TOO_MANY = 0, -1, -2, -3
 MOST_CANDIDATES = 4 * 10**9

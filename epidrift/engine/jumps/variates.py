@@ -14,8 +14,8 @@ from typing import Any
 
 import numpy as np
 
+from epidrift.engine.compiled.lowering import exp
 from epidrift.engine.jit import compile_function, lean
-from epidrift.engine.lowering import exp
 from epidrift.engine.philox import (
     COUNT,
     GAMMA,
@@ -28,7 +28,7 @@ from epidrift.engine.philox import (
     philox,
     uniform,
 )
-from epidrift.models.formulas.layout import Array
+from epidrift.models.expressions.layout import Array
 
 RESERVOIR = 2.0**128
 MOST_COUNTED = 2.0**53

@@ -11,14 +11,14 @@ from epidrift.engine.jumps.direct import jump_paths
 from epidrift.engine.parallel import map_in_order
 from epidrift.engine.run import Excursions, shares
 from epidrift.errors import EpidriftError
-from epidrift.experiments.ensembles.diagnostics import DiagnosticCounts, warn_of
-from epidrift.experiments.ensembles.ensemble import Ensemble, ensemble_of
-from epidrift.experiments.ensembles.paths import Paths
-from epidrift.experiments.ensembles.series import run_settings
+from epidrift.experiments.diagnostics import DiagnosticCounts, warn_of
+from epidrift.experiments.ensembles.results.ensemble import Ensemble, ensemble_of
+from epidrift.experiments.ensembles.running.paths import Paths
 from epidrift.experiments.ensembles.simulate import path_count
-from epidrift.experiments.ensembles.whole import expected_jumps, require_few_jumps
+from epidrift.experiments.ensembles.statistics.series import run_settings
+from epidrift.experiments.individuals import expected_jumps, require_few_jumps
 from epidrift.experiments.settings import choose_seed, horizon, require_memory, save_times
-from epidrift.models.formulas.symbols import TIME
+from epidrift.models.expressions.symbols import TIME
 from epidrift.models.model import Model
 from epidrift.progress import announced, progress
 

@@ -7,16 +7,16 @@ from epidrift.adapters import registry
 from epidrift.adapters.solver import Solver
 from epidrift.engine.run import noise_for
 from epidrift.errors import EpidriftError, whole_number
-from epidrift.experiments.ensembles.draws import with_draws
-from epidrift.experiments.ensembles.ensemble import Ensemble, ensemble_of
-from epidrift.experiments.ensembles.increments import (
+from epidrift.experiments.accuracy.stepping import Stepping, check_step, default_saves
+from epidrift.experiments.draws import with_draws
+from epidrift.experiments.ensembles.results.ensemble import Ensemble, ensemble_of
+from epidrift.experiments.ensembles.running.increments import (
     checked_increments,
     not_brownian,
     require_fitting,
 )
-from epidrift.experiments.ensembles.paths import require_room, solve
-from epidrift.experiments.ensembles.stepping import Stepping, check_step, default_saves
-from epidrift.experiments.ensembles.whole import admit
+from epidrift.experiments.ensembles.running.paths import require_room, solve
+from epidrift.experiments.individuals import admit
 from epidrift.experiments.settings import (
     DEFAULT_ERROR,
     accepted_error,

@@ -15,20 +15,19 @@ from epidrift.adapters.solver import Solver
 from epidrift.engine.parallel import map_in_order
 from epidrift.engine.run import Excursions, Run, noise_for, shares
 from epidrift.errors import EpidriftError, unknown
-from epidrift.experiments.ensembles import series
-from epidrift.experiments.ensembles.answers import Level
-from epidrift.experiments.ensembles.diagnostics import DiagnosticCounts
-from epidrift.experiments.ensembles.doubts import reviewed
-from epidrift.experiments.ensembles.draws import representative, with_draws
-from epidrift.experiments.ensembles.questions import QUESTIONS
-from epidrift.experiments.ensembles.quiet import ode_solution
+from epidrift.experiments.accuracy.stepping import Stepping, check_step
+from epidrift.experiments.diagnostics import DiagnosticCounts
+from epidrift.experiments.draws import representative, with_draws
+from epidrift.experiments.dynamics.ode import ode_solution
+from epidrift.experiments.ensembles.results.summary import Summary
+from epidrift.experiments.ensembles.running.review import reviewed
+from epidrift.experiments.ensembles.running.streaming import Reduced, Reduction
 from epidrift.experiments.ensembles.simulate import path_count
-from epidrift.experiments.ensembles.sketch import QuantileSketch
-from epidrift.experiments.ensembles.statistics import QUANTILES, check_quantiles
-from epidrift.experiments.ensembles.stepping import Stepping, check_step
-from epidrift.experiments.ensembles.streaming import Reduced, Reduction
-from epidrift.experiments.ensembles.summary import Summary
-from epidrift.experiments.ensembles.whole import admit
+from epidrift.experiments.ensembles.statistics import series
+from epidrift.experiments.ensembles.statistics.answers import Level
+from epidrift.experiments.ensembles.statistics.questions import QUESTIONS
+from epidrift.experiments.ensembles.statistics.sketch import QuantileSketch
+from epidrift.experiments.individuals import admit
 from epidrift.experiments.settings import (
     DEFAULT_ERROR,
     accepted_error,
@@ -36,7 +35,8 @@ from epidrift.experiments.settings import (
     horizon,
     require_memory,
 )
-from epidrift.models.formulas.layout import Array
+from epidrift.experiments.statistics import QUANTILES, check_quantiles
+from epidrift.models.expressions.layout import Array
 from epidrift.models.model import Model
 from epidrift.progress import announced, progress
 

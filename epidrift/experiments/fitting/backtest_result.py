@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from epidrift.data.wording import counted
-from epidrift.experiments.fitting.blocks import block_error
-from epidrift.experiments.fitting.observed_data import ObservedData
+from epidrift.experiments.fitting.forecasts.blocks import block_error
+from epidrift.experiments.fitting.observations.observed_data import ObservedData
 from epidrift.experiments.result import Result, model_section
 from epidrift.models.model import Model
 from epidrift.reports.page import Page, Section
@@ -72,7 +72,7 @@ class Backtest(Result):
 
     def plot(self, series: Any = None, *, ax: "Axes | None" = None) -> "Axes":
         """One series, by default the first, with each forecast of it."""
-        from epidrift.reports.fits import past_forecasts
+        from epidrift.reports.figures.fits import past_forecasts
 
         record = self._record
         name, index = record.column(series), record.clock.index(record.times)

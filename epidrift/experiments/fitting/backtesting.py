@@ -10,24 +10,29 @@ from epidrift.engine.parallel import Pool
 from epidrift.errors import EpidriftError, listing, positive_number, warn, whole_number
 from epidrift.experiments.fitting import doubts
 from epidrift.experiments.fitting.backtest_result import Backtest
-from epidrift.experiments.fitting.data_doubts import of_sticking, of_timing
-from epidrift.experiments.fitting.estimation import likelihood_surface, maximise
-from epidrift.experiments.fitting.forecast import Paths, continued, paths_in_a_block, rivals
-from epidrift.experiments.fitting.joining import Joined, join
-from epidrift.experiments.fitting.likelihood import (
+from epidrift.experiments.fitting.filtering.joining import Joined, join
+from epidrift.experiments.fitting.filtering.likelihood import (
     FEWEST_EFFECTIVE,
     nearly_collapsed,
     of_default_step,
 )
-from epidrift.experiments.fitting.measures import Bounds
-from epidrift.experiments.fitting.observations import Observation
-from epidrift.experiments.fitting.observed_data import ObservedData
-from epidrift.experiments.fitting.particle_filter import ParticleFilter, systematic_sample
-from epidrift.experiments.fitting.scores import LEVELS, weighted_interval_score
-from epidrift.experiments.fitting.uncertainty import BLOCKS, AboutMaximum, FittedModel
-from epidrift.experiments.fitting.unknowns import checked_bounds
+from epidrift.experiments.fitting.filtering.particle_filter import ParticleFilter, systematic_sample
+from epidrift.experiments.fitting.filtering.unknowns import checked_bounds
+from epidrift.experiments.fitting.forecasts.forecast import (
+    Paths,
+    continued,
+    paths_in_a_block,
+    rivals,
+)
+from epidrift.experiments.fitting.forecasts.scores import LEVELS, weighted_interval_score
+from epidrift.experiments.fitting.forecasts.uncertainty import BLOCKS, AboutMaximum, FittedModel
+from epidrift.experiments.fitting.maximum_likelihood.estimation import likelihood_surface, maximise
+from epidrift.experiments.fitting.observations.data_doubts import of_sticking, of_timing
+from epidrift.experiments.fitting.observations.distributions import Observation
+from epidrift.experiments.fitting.observations.measures import Bounds
+from epidrift.experiments.fitting.observations.observed_data import ObservedData
 from epidrift.experiments.settings import choose_seed, require_memory
-from epidrift.models.formulas.layout import Array
+from epidrift.models.expressions.layout import Array
 from epidrift.models.model import Model, require_model
 from epidrift.progress import announced, gathered, progress
 

@@ -7,13 +7,13 @@ import pandas as pd
 from scipy.stats import binom, norm
 
 from epidrift.errors import listing
-from epidrift.experiments.fitting.likelihood import NOTABLE
-from epidrift.experiments.fitting.predictions import covered
-from epidrift.experiments.fitting.search import MultiStart
-from epidrift.experiments.fitting.state_space import StateSpaceModel
+from epidrift.experiments.fitting.filtering.likelihood import NOTABLE
+from epidrift.experiments.fitting.filtering.predictions import covered
+from epidrift.experiments.fitting.filtering.state_space import StateSpaceModel
+from epidrift.experiments.fitting.optimisation.search import MultiStart
 from epidrift.experiments.settings import DEFAULT_ERROR
-from epidrift.models.formulas.structure import conserved_totals
 from epidrift.models.model import Model
+from epidrift.models.structure.properties import conserved_totals
 from epidrift.reports.tables import cell
 
 ON_BOUND, REACHES_BOUND = "on its bound", "interval reaches a bound"

@@ -13,23 +13,23 @@ from epidrift.data.wording import counted
 from epidrift.engine.parallel import Pool
 from epidrift.errors import listing
 from epidrift.experiments.fitting import doubts
-from epidrift.experiments.fitting.blocks import QUANTILES
-from epidrift.experiments.fitting.forecast import forecast
-from epidrift.experiments.fitting.forecast_result import Forecast
-from epidrift.experiments.fitting.hidden import hidden_states
-from epidrift.experiments.fitting.hidden_result import HiddenStates
-from epidrift.experiments.fitting.joining import Joined
-from epidrift.experiments.fitting.likelihood import (
+from epidrift.experiments.fitting.filtering.joining import Joined
+from epidrift.experiments.fitting.filtering.likelihood import (
     FILTERS,
     FilterDiagnostics,
     LogLikelihood,
     at_half_step,
     of_halving,
 )
-from epidrift.experiments.fitting.predictions import covered, prediction_table
-from epidrift.experiments.fitting.uncertainty import FittedModel
+from epidrift.experiments.fitting.filtering.predictions import covered, prediction_table
+from epidrift.experiments.fitting.forecasts.blocks import QUANTILES
+from epidrift.experiments.fitting.forecasts.forecast import forecast
+from epidrift.experiments.fitting.forecasts.forecast_result import Forecast
+from epidrift.experiments.fitting.forecasts.hidden import hidden_states
+from epidrift.experiments.fitting.forecasts.hidden_result import HiddenStates
+from epidrift.experiments.fitting.forecasts.uncertainty import FittedModel
 from epidrift.experiments.result import Result, model_section
-from epidrift.models.formulas.layout import Array
+from epidrift.models.expressions.layout import Array
 from epidrift.models.model import Model
 from epidrift.reports.page import Section
 from epidrift.reports.tables import cell, readable, span, with_error
@@ -121,7 +121,7 @@ class Inference(Result):
 
     def plot(self, series: Any = None, *, ax: "Axes | None" = None) -> "Axes":
         """One column of the data, by default the first, against the model."""
-        from epidrift.reports.fits import data_against_model
+        from epidrift.reports.figures.fits import data_against_model
 
         name = self._fitted.state_space.record.column(series)
         rows = self.predictions[self.predictions["series"] == name]
@@ -178,7 +178,7 @@ class Inference(Result):
         """A model without noise has no particles to lose."""
 
         def draw(column: str, particles: int | None) -> "Axes":
-            from epidrift.reports.fits import filter_health
+            from epidrift.reports.figures.fits import filter_health
 
             return filter_health(self.health[column], particles, self.model.time_unit)
 

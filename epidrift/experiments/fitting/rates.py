@@ -7,7 +7,7 @@ import pandas as pd
 
 from epidrift.data.wording import counted, some_times
 from epidrift.errors import EpidriftError, positive_number
-from epidrift.experiments.fitting.frames import elapsed, moment, numeric_columns
+from epidrift.experiments.fitting.observations.frames import elapsed, moment, numeric_columns
 from epidrift.experiments.fitting.rates_result import UNITS, Rates
 from epidrift.reports.tables import cell
 

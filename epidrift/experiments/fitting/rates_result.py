@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from epidrift.errors import EpidriftError
-from epidrift.experiments.ensembles.quiet import ode_solution
-from epidrift.experiments.fitting.frames import elapsed
+from epidrift.experiments.dynamics.ode import ode_solution
+from epidrift.experiments.fitting.observations.frames import elapsed
 from epidrift.experiments.result import Result, model_section
 from epidrift.models.catalog import catalog
 from epidrift.models.model import Model, revised
@@ -73,7 +73,7 @@ class Rates(Result):
 
     def plot(self, *, ax: "Axes | None" = None) -> "Axes":
         """The daily rates and their means. Transmission is drawn as λ × population."""
-        from epidrift.reports.rates import daily_rates
+        from epidrift.reports.figures.rates import daily_rates
 
         scales = pd.Series({"transmission": self.population, "recovery": 1, "mortality": 1})
         return daily_rates(ax, self.table[list(UNITS)] * scales, pd.Series(self._means) * scales)
@@ -100,7 +100,7 @@ class Rates(Result):
         return reported, modelled
 
     def _replay_figure(self) -> "Axes":
-        from epidrift.reports.rates import counts_against_model
+        from epidrift.reports.figures.rates import counts_against_model
 
         return counts_against_model(None, *self._replayed)
 

@@ -9,12 +9,12 @@ from epidrift.adapters import registry
 from epidrift.adapters.solver import Solver
 from epidrift.engine.run import noise_for
 from epidrift.errors import EpidriftError, listing
-from epidrift.experiments.ensembles.draws import locate, with_draws
-from epidrift.experiments.ensembles.ensemble import ensemble_of
-from epidrift.experiments.ensembles.paths import require_room, solve
+from epidrift.experiments.accuracy.stepping import Stepping, check_step, default_saves
+from epidrift.experiments.draws import locate, with_draws
+from epidrift.experiments.ensembles.results.ensemble import ensemble_of
+from epidrift.experiments.ensembles.running.paths import require_room, solve
 from epidrift.experiments.ensembles.simulate import path_count
-from epidrift.experiments.ensembles.stepping import Stepping, check_step, default_saves
-from epidrift.experiments.ensembles.whole import admit
+from epidrift.experiments.individuals import admit
 from epidrift.experiments.scenarios.pairing import paired
 from epidrift.experiments.scenarios.result import Scenarios
 from epidrift.experiments.settings import DEFAULT_ERROR, accepted_error, choose_seed, horizon

@@ -14,12 +14,12 @@ import sympy
 from sympy import Expr, S
 
 from epidrift.models.correlation import triangular_factor
+from epidrift.models.expressions.layout import Array, Layout
+from epidrift.models.expressions.symbols import parameter_place
+from epidrift.models.expressions.tables import Column, with_values
+from epidrift.models.expressions.walk import Rewrite, rewriting
 from epidrift.models.formulas.equations import Equations
-from epidrift.models.formulas.layout import Array, Layout
 from epidrift.models.formulas.rules import Jump
-from epidrift.models.formulas.symbols import parameter_place
-from epidrift.models.formulas.tables import Column, with_values
-from epidrift.models.formulas.walk import Rewrite, rewriting
 from epidrift.models.model import Model, revised
 from epidrift.models.sde import SDE
 from epidrift.models.transitions import diffusion_approximation

@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 
 from epidrift.errors import EpidriftError, listing, warn
-from epidrift.experiments.ensembles import series
-from epidrift.experiments.ensembles.doubts import step_error_sentence
-from epidrift.experiments.ensembles.ensemble import FEWEST_TIMES, Ensemble
-from epidrift.experiments.ensembles.questions import QUESTIONS
-from epidrift.experiments.ensembles.statistics import describe_rows
+from epidrift.experiments.ensembles.results.ensemble import FEWEST_TIMES, Ensemble
+from epidrift.experiments.ensembles.running.review import step_error_sentence
+from epidrift.experiments.ensembles.statistics import series
+from epidrift.experiments.ensembles.statistics.questions import QUESTIONS
 from epidrift.experiments.result import Result, model_section
-from epidrift.models.formulas.layout import Array
+from epidrift.experiments.statistics import describe_rows
+from epidrift.models.expressions.layout import Array
 from epidrift.models.model import Model
 from epidrift.reports.page import Page, Section
 from epidrift.reports.tables import readable, with_error
@@ -89,7 +89,7 @@ class Scenarios(Result):
 
     def plot(self, state: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
         """A state, an output or an array's total in every scenario. By default the infected."""
-        from epidrift.reports import canvas, ensembles
+        from epidrift.reports.figures import canvas, ensembles
 
         state = self._main if state is None else state
         for number, (name, run) in enumerate(self.runs.items()):

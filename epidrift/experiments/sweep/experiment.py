@@ -14,16 +14,15 @@ from epidrift.engine.noise import Noise
 from epidrift.engine.parallel import map_in_order
 from epidrift.engine.run import Excursions, Run, noise_for
 from epidrift.errors import EpidriftError
-from epidrift.experiments.ensembles import series
-from epidrift.experiments.ensembles.diagnostics import DiagnosticCounts
-from epidrift.experiments.ensembles.doubts import reviewed
-from epidrift.experiments.ensembles.draws import model_at
-from epidrift.experiments.ensembles.questions import QUESTIONS
+from epidrift.experiments.accuracy.stepping import Stepping, check_step
+from epidrift.experiments.diagnostics import DiagnosticCounts
+from epidrift.experiments.draws import model_at
+from epidrift.experiments.ensembles.running.review import reviewed
+from epidrift.experiments.ensembles.running.streaming import Reduction
 from epidrift.experiments.ensembles.simulate import path_count
-from epidrift.experiments.ensembles.statistics import describe_rows
-from epidrift.experiments.ensembles.stepping import Stepping, check_step
-from epidrift.experiments.ensembles.streaming import Reduction
-from epidrift.experiments.ensembles.whole import admit
+from epidrift.experiments.ensembles.statistics import series
+from epidrift.experiments.ensembles.statistics.questions import QUESTIONS
+from epidrift.experiments.individuals import admit
 from epidrift.experiments.settings import (
     DEFAULT_ERROR,
     accepted_error,
@@ -31,10 +30,11 @@ from epidrift.experiments.settings import (
     horizon,
     require_memory,
 )
+from epidrift.experiments.statistics import describe_rows
 from epidrift.experiments.sweep.points import Points
 from epidrift.experiments.sweep.result import Sweep
 from epidrift.experiments.threshold import threshold
-from epidrift.experiments.threshold.terms import NewInfections
+from epidrift.experiments.threshold.reproduction.terms import NewInfections
 from epidrift.models.model import Model
 from epidrift.progress import announced, progress
 

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from epidrift.errors import EpidriftError
-from epidrift.experiments.ensembles.draws import columns_of, require_distinct
-from epidrift.models.formulas.layout import Array
+from epidrift.experiments.draws import columns_of, require_distinct
+from epidrift.models.expressions.layout import Array
 from epidrift.models.model import Model
 from epidrift.models.tracing.shapes import finite_array
 

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from epidrift.errors import listing, plural, unknown
-from epidrift.experiments.ensembles import series
-from epidrift.experiments.ensembles.doubts import step_error_sentence
-from epidrift.experiments.ensembles.questions import QUESTIONS
+from epidrift.experiments.ensembles.running.review import step_error_sentence
+from epidrift.experiments.ensembles.statistics import series
+from epidrift.experiments.ensembles.statistics.questions import QUESTIONS
 from epidrift.experiments.result import Result, model_section
 from epidrift.experiments.sweep.points import Points
 from epidrift.models.model import Model
@@ -71,7 +71,7 @@ class Sweep(Result):
                 table of points, that is the only way, and the default is the first.
             label, color: To tell sweeps apart on shared axes.
         """
-        from epidrift.reports import canvas, thresholds
+        from epidrift.reports.figures import canvas, thresholds
 
         model, state = self._model, self._main_state if state is None else state
         rows = self._rows(state, question).set_index(self._axes).sort_index()

@@ -3,19 +3,19 @@
 from dataclasses import replace
 
 from epidrift.errors import EpidriftError, whole_number
-from epidrift.experiments.ensembles import series
+from epidrift.experiments.ensembles.statistics import series
 from epidrift.experiments.settings import choose_seed
 from epidrift.experiments.threshold.eventful import Eventful, bearing_events
 from epidrift.experiments.threshold.findings import Findings
-from epidrift.experiments.threshold.infection import Infection
+from epidrift.experiments.threshold.linear.infection import Infection
+from epidrift.experiments.threshold.reproduction.roles import Roles
+from epidrift.experiments.threshold.reproduction.terms import NewInfections
 from epidrift.experiments.threshold.result import Threshold
-from epidrift.experiments.threshold.roles import Roles
-from epidrift.experiments.threshold.terms import NewInfections
-from epidrift.models.formulas.functions import exact
-from epidrift.models.formulas.sums import terms_in, writing_out
-from epidrift.models.formulas.symbols import TIME
-from epidrift.models.formulas.tables import Numbers
-from epidrift.models.formulas.walk import substitution
+from epidrift.models.expressions.functions import exact
+from epidrift.models.expressions.sums import terms_in, writing_out
+from epidrift.models.expressions.symbols import TIME
+from epidrift.models.expressions.tables import Numbers
+from epidrift.models.expressions.walk import substitution
 from epidrift.models.model import Model, require_model, revised
 from epidrift.progress import announced
 

@@ -8,13 +8,18 @@ from functools import cached_property
 import numpy as np
 
 from epidrift.engine.grid import Grid
-from epidrift.experiments.threshold.forcing import IN_A_CYCLE, Forcing, TooManyStepsError, parts
-from epidrift.experiments.threshold.infection import Infection
+from epidrift.experiments.dynamics.equilibria import Flow, in_proportion, rest, settle
 from epidrift.experiments.threshold.lanes import Lanes, controls, whole_model
-from epidrift.experiments.threshold.regime import Regime
-from epidrift.experiments.threshold.settling import Flow, in_proportion, rest, settle
-from epidrift.experiments.threshold.switching import Environment, environment_of
-from epidrift.models.formulas.layout import Array
+from epidrift.experiments.threshold.linear.forcing import (
+    IN_A_CYCLE,
+    Forcing,
+    TooManyStepsError,
+    parts,
+)
+from epidrift.experiments.threshold.linear.infection import Infection
+from epidrift.experiments.threshold.linear.regime import Regime
+from epidrift.experiments.threshold.linear.switching import Environment, environment_of
+from epidrift.models.expressions.layout import Array
 
 _STEP = 0.25  # of the fastest time scale
 

@@ -7,27 +7,27 @@ from functools import cached_property
 from sympy import Expr
 
 from epidrift.errors import listing
-from epidrift.experiments.threshold.equilibria import Equilibrium
-from epidrift.experiments.threshold.estimate import Estimate
+from epidrift.experiments.threshold.endemic import Equilibrium
 from epidrift.experiments.threshold.findings import Findings
-from epidrift.experiments.threshold.following import Following
-from epidrift.experiments.threshold.forcing import Forcing, TooManyStepsError
-from epidrift.experiments.threshold.growth import (
+from epidrift.experiments.threshold.growth.estimate import Estimate
+from epidrift.experiments.threshold.growth.following import Following
+from epidrift.experiments.threshold.growth.invasion import Invasion
+from epidrift.experiments.threshold.growth.rate import (
     TOO_MANY_STEPS,
     Growth,
     checked_against,
     obstacle,
     with_demography,
 )
-from epidrift.experiments.threshold.invasion import Invasion
+from epidrift.experiments.threshold.growth.scales import Scales
+from epidrift.experiments.threshold.linear.forcing import Forcing, TooManyStepsError
+from epidrift.experiments.threshold.linear.regime import Regime
 from epidrift.experiments.threshold.outbreak import MinorOutbreak
-from epidrift.experiments.threshold.regime import Regime
-from epidrift.experiments.threshold.reproduction import NextGeneration
-from epidrift.experiments.threshold.scales import Scales
-from epidrift.experiments.threshold.terms import Term
+from epidrift.experiments.threshold.reproduction.next_generation import NextGeneration
+from epidrift.experiments.threshold.reproduction.terms import Term
+from epidrift.models.expressions.tables import with_values
 from epidrift.models.formulas.equations import Equations, sparse
 from epidrift.models.formulas.rules import EventRule
-from epidrift.models.formulas.tables import with_values
 from epidrift.models.model import Model, revised
 
 _PATHS = 128

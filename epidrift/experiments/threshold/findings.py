@@ -6,9 +6,8 @@ from functools import cached_property
 
 from epidrift.errors import EpidriftError
 from epidrift.experiments.threshold.disease_free import DiseaseFree
-from epidrift.experiments.threshold.equilibria import Equilibrium, endemic_equilibria
-from epidrift.experiments.threshold.forcing import TooManyStepsError
-from epidrift.experiments.threshold.growth import (
+from epidrift.experiments.threshold.endemic import Equilibrium, endemic_equilibria
+from epidrift.experiments.threshold.growth.rate import (
     TOO_LARGE,
     TOO_MANY_STEPS,
     Growth,
@@ -16,14 +15,20 @@ from epidrift.experiments.threshold.growth import (
     growth_of,
     slope_is_finite,
 )
-from epidrift.experiments.threshold.infection import Infection
+from epidrift.experiments.threshold.growth.scales import Scales
+from epidrift.experiments.threshold.linear.forcing import TooManyStepsError
+from epidrift.experiments.threshold.linear.infection import Infection
+from epidrift.experiments.threshold.linear.regime import Regime
 from epidrift.experiments.threshold.outbreak import MinorOutbreak, minor_outbreak
-from epidrift.experiments.threshold.pieces import Piece
-from epidrift.experiments.threshold.regime import Regime
-from epidrift.experiments.threshold.reproduction import NextGeneration
-from epidrift.experiments.threshold.roles import Roles
-from epidrift.experiments.threshold.scales import Scales
-from epidrift.experiments.threshold.terms import NewInfections, Term, named_terms, terms_of
+from epidrift.experiments.threshold.reproduction.next_generation import NextGeneration
+from epidrift.experiments.threshold.reproduction.pieces import Piece
+from epidrift.experiments.threshold.reproduction.roles import Roles
+from epidrift.experiments.threshold.reproduction.terms import (
+    NewInfections,
+    Term,
+    named_terms,
+    terms_of,
+)
 from epidrift.models.model import Model
 
 

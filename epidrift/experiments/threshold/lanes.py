@@ -14,13 +14,13 @@ from epidrift.engine.grid import Grid
 from epidrift.engine.noise import Increments, Noise
 from epidrift.engine.parallel import checkpoint
 from epidrift.engine.problem import Problem, Window
-from epidrift.experiments.threshold.linearisation import Linearisation
-from epidrift.experiments.threshold.regime import Regime
-from epidrift.experiments.threshold.switching import Environment
+from epidrift.experiments.threshold.linear.linearisation import Linearisation
+from epidrift.experiments.threshold.linear.regime import Regime
+from epidrift.experiments.threshold.linear.switching import Environment
+from epidrift.models.expressions.layout import Array, Layout
+from epidrift.models.expressions.symbols import TIME, Parameters
+from epidrift.models.expressions.walk import substitution
 from epidrift.models.formulas.equations import Equations, Field, sparse
-from epidrift.models.formulas.layout import Array, Layout
-from epidrift.models.formulas.symbols import TIME, Parameters
-from epidrift.models.formulas.walk import substitution
 
 WINDOW = 128  # steps
 

@@ -15,19 +15,19 @@ from scipy.integrate import solve_ivp
 from epidrift.engine.jumps.direct import jump_paths
 from epidrift.errors import EpidriftError
 from epidrift.experiments.threshold.disease_free import DiseaseFree
-from epidrift.experiments.threshold.gradients import Evaluator
-from epidrift.experiments.threshold.growth import Growth
-from epidrift.experiments.threshold.infection import Infection
-from epidrift.experiments.threshold.linearisation import Linearisation
-from epidrift.experiments.threshold.regime import Regime
-from epidrift.experiments.threshold.scales import Scales
-from epidrift.experiments.threshold.switching import jump_changes
+from epidrift.experiments.threshold.growth.rate import Growth
+from epidrift.experiments.threshold.growth.scales import Scales
+from epidrift.experiments.threshold.linear.infection import Infection
+from epidrift.experiments.threshold.linear.linearisation import Linearisation
+from epidrift.experiments.threshold.linear.regime import Regime
+from epidrift.experiments.threshold.linear.switching import jump_changes
+from epidrift.models.expressions.functions import Less
+from epidrift.models.expressions.layout import Array, Layout
+from epidrift.models.expressions.symbols import TIME, Parameters
+from epidrift.models.expressions.tables import with_values
+from epidrift.models.expressions.walk import symbols_in
 from epidrift.models.formulas.equations import Equations
-from epidrift.models.formulas.functions import Less
-from epidrift.models.formulas.layout import Array, Layout
-from epidrift.models.formulas.symbols import TIME, Parameters
-from epidrift.models.formulas.tables import with_values
-from epidrift.models.formulas.walk import symbols_in
+from epidrift.models.structure.jacobians import Evaluator
 from epidrift.progress import announced
 
 _FEW = 1e-60

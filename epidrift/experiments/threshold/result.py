@@ -9,18 +9,18 @@ import numpy as np
 import pandas as pd
 
 from epidrift.errors import listing
-from epidrift.experiments.ensembles import series
-from epidrift.experiments.ensembles.doubts import timing_notes
+from epidrift.experiments.ensembles.running.review import timing_notes
 from epidrift.experiments.ensembles.simulate import simulate
+from epidrift.experiments.ensembles.statistics import series
 from epidrift.experiments.result import Result, model_section
 from epidrift.experiments.threshold import wording
-from epidrift.experiments.threshold.equilibria import Equilibrium
+from epidrift.experiments.threshold.endemic import Equilibrium
 from epidrift.experiments.threshold.findings import Findings
-from epidrift.experiments.threshold.pieces import SPREAD
-from epidrift.experiments.threshold.regime import Regime
-from epidrift.experiments.threshold.terms import Term
-from epidrift.models.formulas.printing import as_latex, as_text, numbers_text
+from epidrift.experiments.threshold.linear.regime import Regime
+from epidrift.experiments.threshold.reproduction.pieces import SPREAD
+from epidrift.experiments.threshold.reproduction.terms import Term
 from epidrift.models.model import Model
+from epidrift.models.printing.formulas import as_latex, as_text, numbers_text
 from epidrift.reports.page import Page, Section, Tone
 from epidrift.reports.tables import cell, with_error
 
@@ -138,7 +138,7 @@ class Threshold(Result):
 
     def plot(self, *, ax: "Axes | None" = None) -> "Axes":
         """Paths of the whole model from a small infection, against the growth rate."""
-        from epidrift.reports.thresholds import invasion
+        from epidrift.reports.figures.thresholds import invasion
 
         model, infected = self._model, list(self._findings.infection.infected)
         rates = {"growth rate": self.growth_rate, "without noise": self._quiet_rate}

@@ -7,9 +7,9 @@ import numpy as np
 from epidrift.errors import listing
 from epidrift.experiments.threshold.eventful import Eventful
 from epidrift.experiments.threshold.findings import Findings
-from epidrift.experiments.threshold.growth import ERRORS_FOR_A_VERDICT, Growth
-from epidrift.experiments.threshold.onset import Onset
-from epidrift.models.formulas.printing import as_text
+from epidrift.experiments.threshold.growth.onset import Onset
+from epidrift.experiments.threshold.growth.rate import ERRORS_FOR_A_VERDICT, Growth
+from epidrift.models.printing.formulas import as_text
 
 _NOTABLE, _BEYOND_SEASONS = 0.1, 0.5  # changes in R0, as shares of it
 _NEAR_ZERO = f"within {ERRORS_FOR_A_VERDICT} standard errors of zero"

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from epidrift.models.formulas.layout import Array
+from epidrift.models.expressions.layout import Array
 
 
 def ks_distance(first: Array, second: Array, blur: float = 0.0) -> float:

@@ -19,9 +19,9 @@ from epidrift.adapters.stepper import BatchStep, Stepper, batch_step
 from epidrift.engine.grid import Grid
 from epidrift.engine.problem import Problem
 from epidrift.errors import listing
-from epidrift.experiments.validation.refinement import StepRefinement, state_scales
+from epidrift.experiments.validation.levels import StepRefinement, state_scales
+from epidrift.models.expressions.layout import Array
 from epidrift.models.formulas.equations import Field, combination
-from epidrift.models.formulas.layout import Array
 
 _STEPS = (1e-6, 1e-8)  # as shares of the horizon
 _TOLERANCE = 1e-4

@@ -6,7 +6,7 @@ import pandas as pd
 
 from epidrift.adapters import registry
 from epidrift.adapters.solver import Solver, refusal
-from epidrift.experiments.ensembles.whole import refusal_for
+from epidrift.experiments.individuals import refusal_for
 from epidrift.models.model import Model, require_model
 
 

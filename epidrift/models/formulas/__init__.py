@@ -1,1 +1,1 @@
-"""A model's formulas: their calculus, their structure, their print and their generated code."""
+"""The equations of a model, its transitions and events, and the calculus on them."""

@@ -5,11 +5,11 @@ from collections.abc import Iterable
 import sympy
 from sympy import Expr, S
 
-from epidrift.models.formulas.functions import AtMost, Comparison, Less, Maximum, exact
-from epidrift.models.formulas.layout import Array
-from epidrift.models.formulas.literal import algebraic
-from epidrift.models.formulas.sums import total
-from epidrift.models.formulas.walk import parts_of, substitution, symbols_in
+from epidrift.models.expressions.functions import AtMost, Comparison, Less, Maximum, exact
+from epidrift.models.expressions.layout import Array
+from epidrift.models.expressions.literal import algebraic
+from epidrift.models.expressions.sums import total
+from epidrift.models.expressions.walk import parts_of, substitution, symbols_in
 
 _CANCELLATION = 1e-9
 """A gain or a loss below this share of all the changes is the rounding error of their sum."""

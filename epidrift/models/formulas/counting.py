@@ -16,8 +16,7 @@ from typing import Any
 import sympy
 from sympy import Expr, S
 
-from epidrift.models.formulas.equations import Equations
-from epidrift.models.formulas.functions import (
+from epidrift.models.expressions.functions import (
     AtMost,
     Comparison,
     Floor,
@@ -27,9 +26,10 @@ from epidrift.models.formulas.functions import (
     Where,
     exact,
 )
-from epidrift.models.formulas.literal import Plus, algebraic
+from epidrift.models.expressions.literal import Plus, algebraic
+from epidrift.models.expressions.sums import total
+from epidrift.models.formulas.equations import Equations
 from epidrift.models.formulas.rules import ROUNDING, EventRule
-from epidrift.models.formulas.sums import total
 
 Changes = Mapping[int, Expr]
 Terms = Mapping[int, Mapping[Expr, float]]

@@ -14,14 +14,14 @@ import numpy as np
 import sympy
 from sympy import Expr, S
 
-from epidrift.models.formulas.algebra import differentiating, is_zero
-from epidrift.models.formulas.codegen import numpy_function
-from epidrift.models.formulas.functions import Less, Maximum, exact
-from epidrift.models.formulas.layout import Array, Layout
+from epidrift.models.codegen.source import numpy_function
+from epidrift.models.expressions.algebra import differentiating, is_zero
+from epidrift.models.expressions.functions import Less, Maximum, exact
+from epidrift.models.expressions.layout import Array, Layout
+from epidrift.models.expressions.symbols import TIME, Parameters, symbols
+from epidrift.models.expressions.tables import Lookup, exposer, lookups_in
+from epidrift.models.expressions.walk import Rewrite, rewriting, substitution
 from epidrift.models.formulas.rules import EventRule, Jump
-from epidrift.models.formulas.symbols import TIME, Parameters, symbols
-from epidrift.models.formulas.tables import Lookup, exposer, lookups_in
-from epidrift.models.formulas.walk import Rewrite, rewriting, substitution
 
 Calculus = Literal["ito", "stratonovich"]
 NoiseClass = Literal["none", "additive", "scalar", "diagonal", "commutative", "general"]

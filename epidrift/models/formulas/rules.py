@@ -6,12 +6,12 @@ import numpy as np
 from sympy import Expr, S
 
 from epidrift.errors import EpidriftError
-from epidrift.models.formulas.codegen import numpy_function
-from epidrift.models.formulas.functions import Maximum, Where, exact
-from epidrift.models.formulas.layout import Array
-from epidrift.models.formulas.symbols import TIME, Parameters, symbol
-from epidrift.models.formulas.tables import Numbers
-from epidrift.models.formulas.walk import Rewrite, substitution
+from epidrift.models.codegen.source import numpy_function
+from epidrift.models.expressions.functions import Maximum, Where, exact
+from epidrift.models.expressions.layout import Array
+from epidrift.models.expressions.symbols import TIME, Parameters, symbol
+from epidrift.models.expressions.tables import Numbers
+from epidrift.models.expressions.walk import Rewrite, substitution
 
 SAME_TIME = 1e-12
 """Times that differ by this share of their size are one."""

@@ -14,11 +14,11 @@ import numpy as np
 import sympy
 
 from epidrift.errors import EpidriftError, warn
-from epidrift.models.formulas.codegen import numpy_function
-from epidrift.models.formulas.functions import exact
-from epidrift.models.formulas.layout import Array, Layout, Named
-from epidrift.models.formulas.symbols import Parameters, symbols
-from epidrift.models.formulas.walk import parts_of, rewriting
+from epidrift.models.codegen.source import numpy_function
+from epidrift.models.expressions.functions import exact
+from epidrift.models.expressions.layout import Array, Layout, Named
+from epidrift.models.expressions.symbols import Parameters, symbols
+from epidrift.models.expressions.walk import parts_of, rewriting
 from epidrift.models.tracing.columns import Stored
 from epidrift.models.tracing.operations import SEARCHED
 from epidrift.models.tracing.rebinding import with_traced_arrays

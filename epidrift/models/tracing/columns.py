@@ -7,9 +7,9 @@ import numpy as np
 from sympy import Expr
 
 from epidrift.errors import EpidriftError
-from epidrift.models.formulas.layout import Array, Layout
-from epidrift.models.formulas.symbols import symbol
-from epidrift.models.formulas.tables import Numbers, Scattered, Slice
+from epidrift.models.expressions.layout import Array, Layout
+from epidrift.models.expressions.symbols import symbol
+from epidrift.models.expressions.tables import Numbers, Scattered, Slice
 
 MOST_WRITTEN = 100_000
 

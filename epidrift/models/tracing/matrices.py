@@ -13,12 +13,12 @@ import numpy as np
 import sympy
 from sympy import Expr, S
 
-from epidrift.models.formulas.functions import exact
-from epidrift.models.formulas.layout import Array, Pattern
-from epidrift.models.formulas.sums import Dot, vector
-from epidrift.models.formulas.symbols import parameter_place, symbols
-from epidrift.models.formulas.tables import Reader
-from epidrift.models.formulas.walk import containing, substitution
+from epidrift.models.expressions.functions import exact
+from epidrift.models.expressions.layout import Array, Pattern
+from epidrift.models.expressions.sums import Dot, vector
+from epidrift.models.expressions.symbols import parameter_place, symbols
+from epidrift.models.expressions.tables import Reader
+from epidrift.models.expressions.walk import containing, substitution
 from epidrift.models.tracing.columns import Stored
 
 _SPARSE = 0.25  # The share of a constant matrix, at most, that is not zero.

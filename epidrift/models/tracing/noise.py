@@ -8,8 +8,8 @@ import numpy as np
 import sympy
 
 from epidrift.errors import EpidriftError
+from epidrift.models.expressions.layout import Array, Layout
 from epidrift.models.formulas.equations import SparseField, sparse
-from epidrift.models.formulas.layout import Array, Layout
 from epidrift.models.tracing.callables import Argument, trace
 from epidrift.models.tracing.matrices import is_sparse
 from epidrift.models.tracing.shapes import entries, fitted, locate_state, state_vector

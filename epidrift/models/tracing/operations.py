@@ -12,7 +12,7 @@ import sympy
 from sympy import Expr, S
 
 from epidrift.errors import EpidriftError
-from epidrift.models.formulas.functions import (
+from epidrift.models.expressions.functions import (
     AtMost,
     Comparison,
     Equal,
@@ -29,10 +29,10 @@ from epidrift.models.formulas.functions import (
     Where,
     exact,
 )
-from epidrift.models.formulas.layout import Array
-from epidrift.models.formulas.literal import AsWritten, Fmod, Minus, Over, Plus, Times, algebraic
-from epidrift.models.formulas.symbols import parameters_in
-from epidrift.models.formulas.tables import Column, Interpolated, Rank, RankBelow, in_row
+from epidrift.models.expressions.layout import Array
+from epidrift.models.expressions.literal import AsWritten, Fmod, Minus, Over, Plus, Times, algebraic
+from epidrift.models.expressions.symbols import parameters_in
+from epidrift.models.expressions.tables import Column, Interpolated, Rank, RankBelow, in_row
 
 SEARCHED: ContextVar[list[Any]] = ContextVar("searched")
 """Gathers the times that a callable searches in. Short ones leave no sign of it in the formulas."""

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from epidrift.models.formulas.layout import Named
+from epidrift.models.expressions.layout import Named
 from epidrift.models.tracing.columns import Stored
 from epidrift.models.tracing.matrices import is_sparse
 from epidrift.models.tracing.traced import Traced

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from epidrift.errors import EpidriftError
-from epidrift.models.formulas.layout import Array, Layout, Pattern
+from epidrift.models.expressions.layout import Array, Layout, Pattern
 from epidrift.models.tracing.matrices import is_sparse
 from epidrift.models.tracing.traced import expressions
 

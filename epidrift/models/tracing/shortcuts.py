@@ -8,9 +8,9 @@ import numpy as np
 import sympy
 
 from epidrift.errors import EpidriftError
-from epidrift.models.formulas.layout import Named
-from epidrift.models.formulas.sums import SHORTEST, total
-from epidrift.models.formulas.tables import Column, Numbers, require_rising
+from epidrift.models.expressions.layout import Named
+from epidrift.models.expressions.sums import SHORTEST, total
+from epidrift.models.expressions.tables import Column, Numbers, require_rising
 from epidrift.models.tracing.columns import Stored
 from epidrift.models.tracing.matrices import Factored, Weights, is_sparse
 from epidrift.models.tracing.operations import FUNCTIONS

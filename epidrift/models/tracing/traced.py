@@ -12,11 +12,11 @@ import sympy
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from epidrift.errors import EpidriftError
-from epidrift.models.formulas.functions import AtMost, Equal, Less, Where, exact
-from epidrift.models.formulas.layout import Array, Named
-from epidrift.models.formulas.literal import AsWritten
-from epidrift.models.formulas.symbols import TIME
-from epidrift.models.formulas.tables import Indexed, in_row
+from epidrift.models.expressions.functions import AtMost, Equal, Less, Where, exact
+from epidrift.models.expressions.layout import Array, Named
+from epidrift.models.expressions.literal import AsWritten
+from epidrift.models.expressions.symbols import TIME
+from epidrift.models.expressions.tables import Indexed, in_row
 from epidrift.models.tracing.columns import Stored
 from epidrift.models.tracing.operations import (
     COMPARING,

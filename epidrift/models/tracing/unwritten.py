@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import sympy
 
-from epidrift.models.formulas.layout import Array, Pattern
+from epidrift.models.expressions.layout import Array, Pattern
 from epidrift.models.tracing.columns import Stored, require_few
 from epidrift.models.tracing.matrices import Factored, Weights, blanks
 from epidrift.models.tracing.operations import JUMPING

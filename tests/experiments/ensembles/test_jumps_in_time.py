@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import epidrift as ed
-from epidrift.models.formulas.timing import timing
+from epidrift.models.structure.timing import timing
 
 pytestmark = pytest.mark.filterwarnings("error::epidrift.SimulationWarning")
 ONE_OF_EACH = ["compiled:euler", "compiled:splitting", "compiled:rk4_euler", "reference:heun"]

@@ -5,7 +5,7 @@ from experiments.fitting.known_answers import LINE, OU, column, conditioned, ou_
 from scipy import stats
 
 import epidrift as ed
-from epidrift.experiments.fitting.scores import LEVELS, weighted_interval_score
+from epidrift.experiments.fitting.forecasts.scores import LEVELS, weighted_interval_score
 from epidrift.observe import NegativeBinomial, Normal, Poisson
 
 pytestmark = pytest.mark.filterwarnings("error::epidrift.SimulationWarning")

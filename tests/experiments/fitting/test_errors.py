@@ -6,7 +6,7 @@ from scipy import optimize, stats
 
 import epidrift as ed
 from benchmarks.filter_errors import MODEL, OBSERVE, kalman, series
-from epidrift.experiments.fitting.search import highest_maximum
+from epidrift.experiments.fitting.optimisation.search import highest_maximum
 
 
 def test_a_long_series_with_few_particles_has_a_wide_error_and_a_warning():

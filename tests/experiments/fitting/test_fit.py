@@ -18,8 +18,8 @@ from experiments.fitting.known_answers import (
 from scipy import optimize, stats
 
 import epidrift as ed
-from epidrift.experiments.fitting.intervals import FALL
-from epidrift.experiments.fitting.iterated import iterated_filtering
+from epidrift.experiments.fitting.maximum_likelihood.iterated import iterated_filtering
+from epidrift.experiments.fitting.optimisation.intervals import FALL
 from epidrift.observe import NegativeBinomial, Normal, Poisson
 from epidrift.reports.tables import plain
 

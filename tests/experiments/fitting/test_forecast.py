@@ -8,7 +8,7 @@ from experiments.fitting.known_answers import LINE, OU, column, euler_transition
 from scipy import optimize, stats
 
 import epidrift as ed
-from epidrift.experiments.fitting.scores import (
+from epidrift.experiments.fitting.forecasts.scores import (
     LEVELS,
     last_value_paths,
     scores,

@@ -16,7 +16,7 @@ from experiments.fitting.known_answers import (
 from scipy import stats
 
 import epidrift as ed
-from epidrift.experiments.fitting.particle_filter import systematic_sample
+from epidrift.experiments.fitting.filtering.particle_filter import systematic_sample
 from epidrift.observe import NegativeBinomial, Normal, Poisson
 
 # An error from eight filters has seven degrees of freedom, so 5 is its 99.8% point.

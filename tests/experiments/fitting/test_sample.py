@@ -10,7 +10,7 @@ from experiments.fitting.known_answers import LINE, OU, column, conditioned, ou_
 from scipy import stats
 
 import epidrift as ed
-from epidrift.experiments.fitting import mixing, posterior
+from epidrift.experiments.fitting.mcmc import mixing, posterior
 from epidrift.observe import NegativeBinomial, Normal, Poisson
 
 pytestmark = pytest.mark.filterwarnings("error::epidrift.SimulationWarning")

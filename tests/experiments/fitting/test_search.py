@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from epidrift.experiments.fitting import doubts
-from epidrift.experiments.fitting.intervals import Profile
-from epidrift.experiments.fitting.search import highest_maximum, starting_points
-from epidrift.experiments.fitting.surface import LocalMaximum
+from epidrift.experiments.fitting.optimisation.intervals import Profile
+from epidrift.experiments.fitting.optimisation.search import highest_maximum, starting_points
+from epidrift.experiments.fitting.optimisation.surface import LocalMaximum
 
 Z = 1.959964
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import epidrift as ed
-from epidrift.experiments.threshold import floquet
-from epidrift.experiments.threshold.reproduction import NextGeneration
+from epidrift.experiments.dynamics import floquet
+from epidrift.experiments.threshold.reproduction.next_generation import NextGeneration
 
 
 def assert_doubts(found, *reasons):

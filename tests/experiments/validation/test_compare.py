@@ -7,7 +7,7 @@ from problems import SOLVERS
 
 import epidrift as ed
 from epidrift.experiments.validation.compare.verdicts import same_limit, same_scheme
-from epidrift.experiments.validation.refinement import coarsest_steps
+from epidrift.experiments.validation.levels import coarsest_steps
 
 # One solver of each kind from each library.
 SOME = [

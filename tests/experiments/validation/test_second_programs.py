@@ -7,7 +7,6 @@ import pytest
 
 import epidrift as ed
 from epidrift.adapters import registry
-from epidrift.engine import events
 
 HALVED = ed.Model(
     lambda t, x, p: 0.1 * x.X,
@@ -57,7 +56,7 @@ def misreading(name, model, factor):
 def test_timed_events_that_never_fire_are_caught(monkeypatch):
     solvers = ["reference:euler", "compiled:euler", "compiled:milstein"]
     assert ed.compare(HALVED, solvers=solvers, seed=1).passed
-    monkeypatch.setattr(events.Events, "_due", [(np.empty(0, int), np.empty(0))])
+    monkeypatch.setattr(loop.Events, "_due", [(np.empty(0, int), np.empty(0))])
     assert set(verdicts(ed.compare(HALVED, solvers=solvers, seed=1)).values()) == {"disagrees"}
     with pytest.raises(AssertionError, match="compiled:milstein disagrees"):
         ed.testing.assert_solvers_agree(HALVED, solvers="compiled:milstein")

@@ -2,7 +2,7 @@
 
 from epidrift.adapters import registry
 from epidrift.errors import percent
-from epidrift.experiments.ensembles.stepping import Stepping, check_step
+from epidrift.experiments.accuracy.stepping import Stepping, check_step
 from epidrift.experiments.settings import DEFAULT_ERROR
 from epidrift.models.model import Model
 

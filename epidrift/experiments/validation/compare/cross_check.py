@@ -19,10 +19,10 @@ from epidrift.experiments.validation.compare.verdicts import (
     same_scheme,
     unless_far,
 )
+from epidrift.experiments.validation.levels import StepRefinement, state_scales
 from epidrift.experiments.validation.probe import find_faults
-from epidrift.experiments.validation.refinement import StepRefinement, state_scales
-from epidrift.models.formulas.layout import Array
-from epidrift.models.formulas.structure import switched_states
+from epidrift.models.expressions.layout import Array
+from epidrift.models.structure.properties import switched_states
 
 _SECOND_LOOK = 4  # how much finer the steps are when a verdict is in doubt
 _DISTURBANCE = 1e-13

@@ -15,8 +15,8 @@ from epidrift.engine.parallel import thread_count
 from epidrift.engine.run import Run
 from epidrift.engine.sidecar import Submit, sidecar
 from epidrift.experiments.result import note_versions, versions
-from epidrift.experiments.validation.refinement import StepRefinement, path_allowance
-from epidrift.models.formulas.layout import Array
+from epidrift.experiments.validation.levels import StepRefinement, path_allowance
+from epidrift.models.expressions.layout import Array
 
 _FEWEST_SOLVERS = 4
 

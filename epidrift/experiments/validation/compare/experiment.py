@@ -8,10 +8,10 @@ import pandas as pd
 from epidrift.adapters import registry
 from epidrift.adapters.solver import Solver, refusal
 from epidrift.engine.run import Excursions
-from epidrift.experiments.ensembles.diagnostics import DiagnosticCounts, warn_of
-from epidrift.experiments.ensembles.doubts import timing_doubts, timing_notes
+from epidrift.experiments.diagnostics import DiagnosticCounts, warn_of
+from epidrift.experiments.ensembles.running.review import timing_doubts, timing_notes
 from epidrift.experiments.ensembles.simulate import path_count
-from epidrift.experiments.ensembles.whole import refusal_for
+from epidrift.experiments.individuals import refusal_for
 from epidrift.experiments.settings import (
     Schedule,
     choose_seed,
@@ -24,7 +24,7 @@ from epidrift.experiments.validation.compare.delegation import Delegate, delegat
 from epidrift.experiments.validation.compare.individuals import QUICK, THOROUGH, IndividualsCheck
 from epidrift.experiments.validation.compare.result import Comparison
 from epidrift.experiments.validation.compare.verdicts import Evidence, Verdict
-from epidrift.experiments.validation.refinement import (
+from epidrift.experiments.validation.levels import (
     StepRefinement,
     areas_for,
     choose_solvers,

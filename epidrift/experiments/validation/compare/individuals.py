@@ -17,13 +17,13 @@ from epidrift.adapters.solver import Solver
 from epidrift.engine.grid import Grid
 from epidrift.engine.problem import EventError
 from epidrift.engine.run import Run, noise_for
-from epidrift.experiments.ensembles.stepping import Stepping
+from epidrift.experiments.accuracy.stepping import Stepping
 from epidrift.experiments.validation.compare.verdicts import Evidence, Verdict, path_gaps
 from epidrift.experiments.validation.distances import ks_distance
-from epidrift.experiments.validation.refinement import state_scales
-from epidrift.models.formulas.layout import Array
-from epidrift.models.formulas.symbols import TIME
-from epidrift.models.formulas.walk import symbols_in
+from epidrift.experiments.validation.levels import state_scales
+from epidrift.models.expressions.layout import Array
+from epidrift.models.expressions.symbols import TIME
+from epidrift.models.expressions.walk import symbols_in
 from epidrift.models.model import Model
 
 if TYPE_CHECKING:
@@ -160,7 +160,7 @@ def _with_total(values: Array) -> Array:
 
 
 def _paths(model: Model, state: str, t: Array, lines: dict[str, Array], ax: Any) -> "Axes":
-    from epidrift.reports import canvas, errors
+    from epidrift.reports.figures import canvas, errors
 
     labels = canvas.quantity("time", model.time_unit), canvas.quantity(state, model.state_unit)
     curves = {name: (t, values) for name, values in lines.items()}
@@ -170,7 +170,7 @@ def _paths(model: Model, state: str, t: Array, lines: dict[str, Array], ax: Any)
 def _distributions(
     model: Model, state: str, place: str, samples: dict[str, Array], ax: Any
 ) -> "Axes":
-    from epidrift.reports import canvas, errors
+    from epidrift.reports.figures import canvas, errors
 
     labels = canvas.quantity(place, model.state_unit), "cumulative probability"
     curves = {

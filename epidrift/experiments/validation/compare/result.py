@@ -54,7 +54,7 @@ class Comparison(Result):
         It is the geometric mean over paths, as in the verdicts, so that no one path decides it.
         If only solvers of whole individuals ran, it is the first of those beside its reference.
         """
-        from epidrift.reports import errors
+        from epidrift.reports.figures import errors
 
         if self._plots and not self._shown:
             return next(iter(self._plots.values()))(ax)
@@ -75,7 +75,7 @@ class Comparison(Result):
         return advice_for(self._model, self._options["t_end"]) if self._shown else ""
 
     def _overlay(self, shown: Shown, place: int) -> "Axes":
-        from epidrift.reports import canvas, errors
+        from epidrift.reports.figures import canvas, errors
 
         model, state = self._model, self._model.states[place]
         return errors.overlaid(

@@ -8,7 +8,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from scipy import special
 
-from epidrift.models.formulas.layout import Array
+from epidrift.models.expressions.layout import Array
 
 ROUNDING = 1e-10
 _SLACK = 0.25  # halfway to the next lower order

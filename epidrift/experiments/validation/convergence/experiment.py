@@ -8,13 +8,13 @@ from typing import Any
 from epidrift.adapters import registry
 from epidrift.adapters.solver import Solver, refusal
 from epidrift.errors import EpidriftError, listing, positive_number, warn
-from epidrift.experiments.ensembles.diagnostics import warn_of
-from epidrift.experiments.ensembles.doubts import timing_doubts, timing_notes
+from epidrift.experiments.diagnostics import warn_of
+from epidrift.experiments.ensembles.running.review import timing_doubts, timing_notes
 from epidrift.experiments.ensembles.simulate import path_count
 from epidrift.experiments.settings import choose_seed, horizon, require_memory, step_count
 from epidrift.experiments.validation.convergence.measurement import Measurement, weak_observables
 from epidrift.experiments.validation.convergence.result import Convergence
-from epidrift.experiments.validation.refinement import (
+from epidrift.experiments.validation.levels import (
     StepRefinement,
     areas_for,
     choose_solvers,

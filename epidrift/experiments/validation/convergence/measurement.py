@@ -10,12 +10,12 @@ import numpy as np
 
 from epidrift.adapters.solver import Solver
 from epidrift.errors import EpidriftError, unknown
-from epidrift.experiments.ensembles.diagnostics import DiagnosticCounts
+from epidrift.experiments.diagnostics import DiagnosticCounts
 from epidrift.experiments.validation.convergence.sums import ErrorSums
+from epidrift.experiments.validation.levels import StepRefinement, state_scales
 from epidrift.experiments.validation.probe import Fault, find_faults
-from epidrift.experiments.validation.refinement import StepRefinement, state_scales
-from epidrift.models.formulas.codegen import numpy_function
-from epidrift.models.formulas.layout import Array
+from epidrift.models.codegen.source import numpy_function
+from epidrift.models.expressions.layout import Array
 from epidrift.models.model import Model
 from epidrift.models.tracing.callables import Argument, trace
 

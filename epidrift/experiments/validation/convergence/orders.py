@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from epidrift.experiments.validation.convergence.sums import GROUPS, ErrorSums, jackknife_error
-from epidrift.models.formulas.layout import Array
+from epidrift.models.expressions.layout import Array
 
 ORDER_TOLERANCE = 0.15
 FAILURES = ("below its order", "stalls", "grows", "wrong limit")

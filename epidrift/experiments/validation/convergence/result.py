@@ -63,7 +63,7 @@ class Convergence(Result):
         self, kind: str = "strong", *, state: str | None = None, ax: "Axes | None" = None
     ) -> "Axes":
         """The "strong" or "weak" error against the step, or the strong one against the "cost"."""
-        from epidrift.reports import errors
+        from epidrift.reports.figures import errors
 
         if kind not in ("strong", "weak", "cost"):
             raise unknown("kind of plot", kind, ["strong", "weak", "cost"])

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from epidrift.models.formulas.layout import Array
+from epidrift.models.expressions.layout import Array
 
 GROUPS = 32
 

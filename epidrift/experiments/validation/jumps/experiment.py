@@ -11,15 +11,15 @@ from epidrift.adapters.solver import Solver, refusal
 from epidrift.engine.problem import EventError
 from epidrift.engine.run import noise_for
 from epidrift.errors import EpidriftError, positive_number
-from epidrift.experiments.ensembles.ensemble import Ensemble, ensemble_of
-from epidrift.experiments.ensembles.handful import HANDFUL, driving_states
+from epidrift.experiments.accuracy.pilot import finest_solver
+from epidrift.experiments.accuracy.stepping import StepCheck, Stepping, check_step
+from epidrift.experiments.dynamics.ode import ode_solution
 from epidrift.experiments.ensembles.jumps import obstacle_to_direct, simulate_jumps
-from epidrift.experiments.ensembles.paths import solve
-from epidrift.experiments.ensembles.pilot import finest_solver
-from epidrift.experiments.ensembles.quiet import ode_solution
+from epidrift.experiments.ensembles.results.ensemble import Ensemble, ensemble_of
+from epidrift.experiments.ensembles.running.paths import solve
 from epidrift.experiments.ensembles.simulate import path_count, simulate
-from epidrift.experiments.ensembles.stepping import StepCheck, Stepping, check_step
-from epidrift.experiments.ensembles.whole import MOST_JUMPS, admit, expected_jumps
+from epidrift.experiments.individuals import MOST_JUMPS, admit, expected_jumps
+from epidrift.experiments.low_counts import HANDFUL, driving_states
 from epidrift.experiments.settings import (
     DEFAULT_ERROR,
     accepted_error,
@@ -37,7 +37,7 @@ from epidrift.experiments.validation.jumps.judging import (
     methods_table,
 )
 from epidrift.experiments.validation.jumps.result import JumpComparison
-from epidrift.models.formulas.layout import Array
+from epidrift.models.expressions.layout import Array
 from epidrift.models.model import Model
 from epidrift.progress import announced
 

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from epidrift.experiments.ensembles.ensemble import Ensemble
+from epidrift.experiments.ensembles.results.ensemble import Ensemble
 from epidrift.experiments.validation.distances import ks_distance
-from epidrift.models.formulas.layout import Array
+from epidrift.models.expressions.layout import Array
 
 EXACT, MULTINOMIAL, DIFFUSION = "jumps:exact", "jumps:multinomial", "diffusion"
 FINER = 8

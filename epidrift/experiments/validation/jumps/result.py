@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from epidrift.experiments.ensembles.doubts import step_error_sentence
-from epidrift.experiments.ensembles.ensemble import Ensemble
+from epidrift.experiments.ensembles.results.ensemble import Ensemble
+from epidrift.experiments.ensembles.running.review import step_error_sentence
 from epidrift.experiments.result import Result, model_section
 from epidrift.experiments.validation.jumps.judging import DIFFUSION, EXACT, MULTINOMIAL, Standard
 from epidrift.models.model import Model
@@ -61,7 +61,7 @@ class JumpComparison(Result):
 
     def plot(self, *, ax: "Axes | None" = None) -> "Axes":
         """The distribution functions, where the diffusion's differs most."""
-        from epidrift.reports import canvas
+        from epidrift.reports.figures import canvas
 
         ax, state, t = canvas.axes(ax), self._worst["state"], self._worst["t"]
         time = int(np.abs(self.jumps.t - t).argmin())

@@ -1,0 +1,1 @@
+"""The commands that run an experiment, one module for each."""

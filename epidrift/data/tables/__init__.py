@@ -1,0 +1,1 @@
+"""From a grid of cells to records: the header, the times and the counts."""

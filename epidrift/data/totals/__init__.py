@@ -1,0 +1,1 @@
+"""From many rows for each date to one, without counting anyone twice."""

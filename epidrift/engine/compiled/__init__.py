@@ -1,0 +1,1 @@
+"""The kernel compiler: from formulas to machine code that steps blocks of paths."""

@@ -1,0 +1,1 @@
+"""Events between the steps of any integrator."""

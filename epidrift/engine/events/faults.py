@@ -1,0 +1,46 @@
+"""What is said when an event or a transition does what it may not."""
+
+from epidrift.engine.problem import EventError
+from epidrift.errors import listing
+from epidrift.models.expressions.layout import Array
+from epidrift.models.formulas.equations import Equations
+
+NEGATIVE_STATE, BAD_RATE, ENDLESS_RATE, ENDLESS_CONDITION, HALF_A_MOVE = range(1, 6)
+MOST_FIRINGS = 1000
+"""On one path, in one step."""
+BELOW_ZERO = 1e-9
+"""The share of a state by which an event may overdraw it, through rounding."""
+
+
+def event_error(
+    equations: Equations, fault: float, t: float, event: float, value: float = 0, state: float = 0
+) -> EventError:
+    """`value` is the rate or the new value that is at fault."""
+    name, label = equations.events[int(event)].name, equations.states.labels[int(state)]
+    explanations = {
+        NEGATIVE_STATE: f"makes the nonnegative state {label!r} negative, {value:.6g}. "
+        f"Take no more than is there, as in np.minimum(amount, x[{label!r}]).",
+        BAD_RATE: f"has the rate {value:.6g}. Keep it finite, and never negative, as "
+        "with np.maximum(rate, 0).",
+        ENDLESS_RATE: f"fires all but without end: over {MOST_FIRINGS:,} times "
+        f"in one step, at the rate {value:.6g}. Use a smaller dt, or make it a transition.",
+        ENDLESS_CONDITION: "fires without end, as events keep turning each other's "
+        "conditions true. Leave a gap between the level that turns a measure on and the one "
+        "that turns it off.",
+        HALF_A_MOVE: "takes from some components of an array and gives to others. With an array "
+        "of conditions or rates each component fires alone, so the other half of the move would "
+        "be lost. Give it one condition or rate, as with np.any or np.sum, or list an event for "
+        "each component, whose effect makes its whole move.",
+    }
+    return EventError(f"At t = {t:.10g}, {name} {explanations[int(fault)]}")
+
+
+def bad_rate(equations: Equations, jump: int, rate: float, t: float, x: Array) -> EventError:
+    read = sorted(equations.states_in([equations.transitions[jump].rate]))
+    states = listing(f"{equations.states.labels[i]} = {x[i]:.10g}" for i in read)
+    remedy = "np.maximum(rate, 0)" if rate < 0 else "I / np.maximum(N, 1) where N can be 0"
+    return EventError(
+        f"At t = {t:.10g}{f', with {states},' * bool(read)} the rate of "
+        f"{equations.sources.labels[jump]} is {rate:.6g}. Keep it finite, and never negative, as "
+        f"with {remedy}."
+    )

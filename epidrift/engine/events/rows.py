@@ -1,0 +1,54 @@
+"""The rows of a path in a model with events. Every program that fires events keeps this layout."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from epidrift.models.expressions.layout import Array
+from epidrift.models.formulas.equations import Equations
+
+PATH, STUCK, MEMORY, FIRINGS = range(4)
+"""How far each comes after the states, for compiled code. The last two repeat for each event."""
+
+
+class Rows(NamedTuple):
+    """Where each part lies in an array of (rows, paths). Without events there are only the states.
+
+    Attributes:
+        states: The states.
+        path: The path's number, which is its place in the noise.
+        stuck: 0, or 1 + the number of the latest event whose condition stuck.
+        clocks: Two rows for each event: its memory, and how often it has fired. The memory of a
+            random event is the hazard that is left before it fires. That of a condition is whether
+            it held, and that of a timed event is when it last fired.
+        before: If there are timed events, the states as they were just before the latest.
+    """
+
+    states: slice
+    path: slice
+    stuck: slice
+    clocks: slice
+    before: slice
+
+    @classmethod
+    def of(cls, equations: Equations) -> "Rows":
+        size, events = equations.states.size, len(equations.events)
+        lengths = [size, bool(events), bool(events), 2 * events, size * equations.has_pulses]
+        ends = np.cumsum(lengths).tolist()
+        return cls(*map(slice, [0, *ends], ends))
+
+    @property
+    def size(self) -> int:
+        return self.before.stop
+
+    def filled(self, starts: Array, paths: range, clocks: Array | None = None) -> Array:
+        """Paths at their starts, before anything has fired. `clocks` come from an earlier run."""
+        x = np.zeros((self.size, len(paths)))
+        x[self.states], x[self.path] = starts, paths
+        x[self.clocks] = 0 if clocks is None else clocks
+        x[self.before] = starts[: len(x[self.before])]
+        return x
+
+    def stuck_events(self, x: Array) -> Array:
+        """For each path the number of an event whose condition stuck, or else −1."""
+        return x[self.stuck].sum(axis=0).astype(int) - 1

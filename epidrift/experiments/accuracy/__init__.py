@@ -1,0 +1,1 @@
+"""How short a step must be: it is refined until the answer settles."""

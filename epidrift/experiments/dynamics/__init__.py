@@ -1,0 +1,1 @@
+"""The model without noise: its ODE solution, equilibria, orbits and time scales."""

@@ -1,0 +1,1 @@
+"""What `simulate` and `summarize` return: tables, files and reports."""

@@ -1,0 +1,1 @@
+"""Solving a model for many paths, which are kept or reduced as they come."""

@@ -1,0 +1,1 @@
+"""The state-space model, its particle filter and its likelihood."""

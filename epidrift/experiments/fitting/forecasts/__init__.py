@@ -1,0 +1,1 @@
+"""What follows from a fit or a posterior: forecasts and hidden states."""

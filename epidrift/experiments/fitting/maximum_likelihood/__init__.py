@@ -1,0 +1,1 @@
+"""Estimates by maximum likelihood, with profile intervals."""

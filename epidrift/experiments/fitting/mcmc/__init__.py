@@ -1,0 +1,1 @@
+"""Posteriors by particle Markov chain Monte Carlo."""

@@ -1,0 +1,1 @@
+"""The data, and how they arise from a model's states."""

@@ -1,0 +1,1 @@
+"""Maximising a log-likelihood that is known only with Monte Carlo noise."""

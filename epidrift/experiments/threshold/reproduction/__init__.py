@@ -1,0 +1,1 @@
+"""R0: which terms are new infections, and the next-generation matrix."""

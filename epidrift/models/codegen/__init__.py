@@ -1,0 +1,1 @@
+"""Formulas as Python source, for NumPy, JAX and torch."""

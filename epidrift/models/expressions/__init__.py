@@ -1,0 +1,1 @@
+"""The SymPy expressions that formulas are made of, and how they are read and rewritten."""
