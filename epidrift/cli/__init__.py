@@ -17,8 +17,10 @@ from typing import Any, NoReturn
 
 from epidrift._version import __version__
 from epidrift.cli.advice import in_options
+from epidrift.cli.spelling import OptionSpelling
 from epidrift.console import SPELL_OUT
 from epidrift.errors import EpidriftError, SimulationWarning, unknown
+from epidrift.spelling import spelled_by
 
 COMMANDS = {
     "models": "list the built-in models",
@@ -117,7 +119,12 @@ def _run(words: list[str]) -> int:
     from epidrift.progress import shown_always
 
     check_outputs(arguments)
-    with warnings.catch_warnings(), shown_always(), _persistent_interrupts():
+    with (
+        spelled_by(OptionSpelling(parser)),
+        warnings.catch_warnings(),
+        shown_always(),
+        _persistent_interrupts(),
+    ):
         warnings.simplefilter("default", SimulationWarning)
         warnings.showwarning = lambda message, *_, **__: print(
             f"Warning: {in_options(str(message), parser)}", file=sys.stderr

@@ -37,6 +37,11 @@ _RUN_OPTIONS: dict[str, dict[str, Any]] = {
 ENSEMBLE = tuple(name for name in _RUN_OPTIONS if name not in ("solvers", "draws"))
 
 
+def flag_of(keyword: str) -> str:
+    """The option for a keyword of Python: `--t-end` for `t_end`."""
+    return "--" + keyword.replace("_", "-")
+
+
 def add_model(parser: argparse.ArgumentParser, optional: bool = False) -> None:
     parser.add_argument(
         "model",
