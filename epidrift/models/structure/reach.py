@@ -15,73 +15,140 @@ from epidrift.models.expressions.walk import containing
 from epidrift.models.formulas.equations import Equations
 from epidrift.models.formulas.rules import SAME_TIME
 from epidrift.models.structure.timing import signals_in, timing
+from epidrift.notes import Note, Wording, note
 
 _SAMPLES = 1024
+"""How many evenly spaced times are tried, and at most how many more just after the jumps."""
+_CLEARANCE = 100 * SAME_TIME
+"""How far those times keep from a jump or an end of the run, as a share of the largest time."""
+
+
+@note
+def end_value_held(late: bool, first: float, last: float) -> Wording:
+    where = "runs past the end" if late else "begins before the start"
+    return (
+        f"The run {where} of a table whose times go from {first:.10g} to {last:.10g}. "
+        f"np.interp holds its {'last' if late else 'first'} value there."
+    )
+
+
+@note
+def read_past_last_row(rows: int, since: float) -> Wording:
+    return (
+        f"The run goes past the end of a table of {rows:,} rows, by t = {since:.6g}, and what "
+        "reads it there is lost.",
+        f"Lengthen the table, or hold its last row with np.minimum(index, {rows - 1}).",
+    )
+
+
+@note
+def read_before_first_row(rows: int, until: float) -> Wording:
+    return (
+        f"A table of {rows:,} rows is read before its first row, until about t = {until:.6g}, and "
+        "NumPy then counts from its end.",
+        "Use np.maximum(index, 0).",
+    )
+
+
+@note
+def event_not_due(name: str, t_start: float, t_end: float) -> Wording:
+    return f"{name} is not due between t = {t_start:.10g} and {t_end:.10g}."
 
 
 class Overrun(NamedTuple):
-    """`grave` ones make the result wrong, and the others only hold a value."""
+    """A reading beyond a table of so many `rows`. A `grave` one makes the result wrong."""
 
-    sentence: str
+    note: Note
     rows: int
     grave: bool
+
+    @property
+    def sentence(self) -> Note:  # SHIM
+        return self.note  # SHIM
+
+
+def idle_events(
+    equations: Equations, values: Array, t_start: float, t_end: float
+) -> Iterator[Note]:
+    """A note for each event at set times of which none falls within the run."""
+    for rule in equations.events:
+        if rule.kind == "at" and not rule.times(values, t_start, t_end).size:
+            yield event_not_due(rule.name, t_start, t_end)
 
 
 def overruns(
     equations: Equations, values: Array, outputs: Sequence[Expr], t_start: float, t_end: float
 ) -> list[Overrun]:
-    """Of tables that go by time alone. A branch of np.where that is not taken reads none."""
+    """The readings beyond the ends of those tables that are indexed by time alone."""
     if not (equations.lookups or lookups_in(outputs)):
         return []
-    aside = 100 * SAME_TIME * max(abs(t_start), abs(t_end))
+    clearance = _CLEARANCE * max(abs(t_start), abs(t_end))
     jumps = timing(equations, values, t_end, t_start=t_start).jumps
-    jumps = jumps[:: len(jumps) // _SAMPLES + 1]
-    t = np.union1d(np.linspace(t_start + aside, t_end - aside, _SAMPLES), jumps + aside)
-    untimed = (each for rule in equations.events if rule.kind != "at" for each in rule.formulas)
-    readings: list[tuple[Collection[Expr], Array]] = [({*equations.entries, *untimed, *outputs}, t)]
-    readings += [
-        ([new for _, new in rule.changes], rule.times(values, t_start, t_end))
-        for rule in equations.events
-        if rule.kind == "at"
-    ]
-    found = (each for reading in readings for each in _read(equations, values, *reading))
-    return list(dict.fromkeys(found))
+    after_jumps = jumps[:: len(jumps) // _SAMPLES + 1] + clearance
+    t = np.union1d(np.linspace(t_start + clearance, t_end - clearance, _SAMPLES), after_jumps)
+
+    # An event at set times reads its tables only then. All else may read them at any time.
+    at_any_time = {*equations.entries, *outputs}
+    at_set_times: list[Overrun] = []
+    for rule in equations.events:
+        if rule.kind == "at":
+            effect = [new for _, new in rule.changes]
+            at_set_times += _overruns(equations, values, effect, rule.times(values, t_start, t_end))
+        else:
+            at_any_time.update(rule.formulas)
+    return list(dict.fromkeys([*_overruns(equations, values, at_any_time, t), *at_set_times]))
 
 
-def _read(
+def _overruns(
     equations: Equations, values: Array, formulas: Collection[Expr], t: Array
 ) -> Iterator[Overrun]:
-    def at_times(parts: Sequence[Expr]) -> Array:
+    """The overruns of some formulas that are evaluated at the times t."""
+    signals = signals_in(equations, formulas)
+    lookups = lookups_in(signals)
+
+    def evaluate(parts: Sequence[Expr]) -> Array:
         return equations.evaluator(parts)(t, np.empty((0, len(t))), values)
 
-    signals, alike = signals_in(equations, formulas), defaultdict(list)
-    lookups = lookups_in(signals)
-    for each in lookups:
-        if isinstance(each, Indexed | Interpolated) and each.args[1].has(TIME):
-            alike[type(each).__name__, each.args[0].rows, _outside(each)].append(each)
-    # The entries of a table of matrices all leave it at once, so they are tried together.
-    for (*_, sides), group in sorted(alike.items(), key=lambda item: str(item[0])):
-        column, key = group[0].args[:2]
-        for late, outside in enumerate(sides):
-            if not (beyond := at_times([outside])[0] > 0).any():
+    def is_used(group: list[Lookup], outside: Expr) -> Array:
+        """At each time, whether what is read outside the table reaches a signal.
+
+        It does not in a branch of np.where that is not taken. Two stand-ins for it tell: the
+        signals then come out the same with both.
+        """
+        readers = list(filter(containing(set(group).__contains__), signals))
+        other_tables = dict.fromkeys(lookups - lookups_in(group), S.One)
+        results = []
+        for stand_in in (S.Infinity, 2):
+            # Each lookup has its own multiple, so that the difference of two does not vanish.
+            marked = {each: Where(outside, stand_in * k, k) for k, each in enumerate(group, 1)}
+            results.append(evaluate([each.xreplace(other_tables | marked) for each in readers]))
+        return (results[0] != results[1]).any(axis=0)
+
+    for group in _leaving_together(lookups):
+        lookup = group[0]
+        column, key = lookup.args[:2]
+        for late, outside in zip((False, True), _outside(lookup), strict=True):
+            beyond = evaluate([outside])[0] > 0
+            if beyond.any():
+                beyond &= is_used(group, outside)
+            if not beyond.any():
                 continue
-            others = dict.fromkeys(lookups - lookups_in(group), S.One)
-            own = list(filter(containing(set(group).__contains__), signals))
-            marks = (
-                others | {each: Where(outside, mark * k, k) for k, each in enumerate(group, 1)}
-                for mark in (S.Infinity, 2)
-            )
-            struck, plain = (at_times([signal.xreplace(mark) for signal in own]) for mark in marks)
-            beyond &= (struck != plain).any(axis=0)
             # An index that is always below zero counts from the end on purpose.
-            if beyond.any() and (
-                late or isinstance(group[0], Interpolated) or (at_times([key]) >= 0).any()
-            ):
-                yield _overrun(group[0], bool(late), column.read(values), t[beyond])
+            if late or isinstance(lookup, Interpolated) or (evaluate([key]) >= 0).any():
+                yield _overrun(lookup, late, column.read(values), t[beyond])
+
+
+def _leaving_together(lookups: Collection[Lookup]) -> list[list[Lookup]]:
+    """The lookups by time, in groups that leave their tables at once, as a matrix's entries do."""
+    groups = defaultdict(list)
+    for lookup in lookups:
+        if isinstance(lookup, Indexed | Interpolated) and lookup.args[1].has(TIME):
+            groups[type(lookup).__name__, lookup.args[0].rows, _outside(lookup)].append(lookup)
+    return [groups[key] for key in sorted(groups, key=str)]
 
 
 def _outside(lookup: Lookup) -> tuple[Expr, Expr]:
-    """Whether the key lies before the table, and after it."""
+    """The conditions that the key lies before the table, and that it lies after it."""
     column, key = lookup.args[:2]
     if isinstance(lookup, Indexed):
         return Less(key, 0), AtMost(column.rows, key)
@@ -89,27 +156,9 @@ def _outside(lookup: Lookup) -> tuple[Expr, Expr]:
 
 
 def _overrun(lookup: Lookup, late: bool, column: Array, t: Array) -> Overrun:
+    rows = len(column)
     if isinstance(lookup, Interpolated):
-        where = "runs past the end" if late else "begins before the start"
-        sentence = (
-            f"The run {where} of a table whose times go from {column[0]:.10g} to "
-            f"{column[-1]:.10g}. np.interp holds its {'last' if late else 'first'} value there."
-        )
-    elif late:
-        sentence = (
-            f"The run goes past the end of a table of {len(column):,} rows, by t = {t[0]:.6g}, and "
-            "what reads it there is lost. Lengthen the table, or hold its last row with "
-            f"np.minimum(index, {len(column) - 1})."
-        )
-    else:
-        sentence = (
-            f"A table of {len(column):,} rows is read before its first row, until about "
-            f"t = {t[-1]:.6g}, and NumPy then counts from its end. Use np.maximum(index, 0)."
-        )
-    return Overrun(sentence, len(column), isinstance(lookup, Indexed))
-
-
-def idle_events(equations: Equations, values: Array, t_start: float, t_end: float) -> Iterator[str]:
-    for rule in equations.events:
-        if rule.kind == "at" and not rule.times(values, t_start, t_end).size:
-            yield f"{rule.name} is not due between t = {t_start:.10g} and {t_end:.10g}."
+        return Overrun(end_value_held(late, float(column[0]), float(column[-1])), rows, grave=False)
+    if late:
+        return Overrun(read_past_last_row(rows, float(t[0])), rows, grave=True)
+    return Overrun(read_before_first_row(rows, float(t[-1])), rows, grave=True)
