@@ -1,8 +1,15 @@
-"""What an adapter is given, and what it gives back.
+"""The contract between the engine and an adapter: what it is given, and what it gives back.
 
-An adapter is a function `prepare(problem)`. It returns an integrator, which takes a start of
-(states, paths) and successive windows of noise, and yields a `WindowResult` for each. Where events
-break a run into pieces, it is called again for each, with a list of that piece's windows.
+An adapter is a function `prepare(problem)` that returns an integrator::
+
+    integrate = prepare(problem)              # translates or compiles, once
+    for result in integrate(start, windows):  # steps from `start`, which is (states, paths)
+        ...
+
+A `Window` holds the noise for some consecutive steps, and the integrator yields one `WindowResult`
+for each. An adapter therefore draws no random numbers of its own, and no run needs all of its
+noise in memory. Where events break a run into pieces, the integrator is called again for each
+piece, with a list of its windows.
 """
 
 import functools
@@ -21,15 +28,29 @@ from epidrift.models.expressions.symbols import symbols
 from epidrift.models.formulas.equations import Calculus, Equations
 
 STEP, ROOT_STEP = symbols("pace", 2)
+"""The symbols for dt and √dt in a scheme's formulas, so that one compiled step serves any grid."""
+
+BLOCKED = -(2.0**-1000)
+"""A state's least value where a jump was left out, because the state had too few individuals.
+
+It is below zero, so that a minimum keeps it, and too small for any real overshoot to equal it.
+"""
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Equations with their numbers, to solve on a grid in the calculus that the solver needs.
+    """Equations with their numbers, to be solved on a grid.
 
-    `start` is the model's own. An integrator is given the states to start from, which may differ.
-    `per_path` has a value for each path, in place of some of `values`, by their positions there.
-    `seed` is that of the random events. The least values are wanted only if it is `watched`.
+    Attributes:
+        equations: The formulas, which hold for any values.
+        start: The model's own first states, as (states,). An integrator may be given others.
+        values: The parameters, as (parameters,).
+        grid: The times at which to step.
+        calculus: The one whose drift the solver needs, which may not be the model's.
+        per_path: Arrays of (paths,) that replace some of `values`, by their positions there.
+        seed: That of the random events.
+        stream: The place in the generator, for a solver that draws its own jumps.
+        watched: Whether the least value of each nonnegative state is wanted.
     """
 
     equations: Equations
@@ -44,26 +65,29 @@ class Problem:
 
     @property
     def constants(self) -> Array:
-        """The last argument of the functions of a `UnitClock`, which takes equal steps."""
-        return np.concatenate([self.values, self.grid.paces[0, 1:]])
+        """The values, followed by the step of an even grid: what a `UnitClock`'s functions take."""
+        pace = self.grid.pace(0)
+        return np.concatenate([self.values, pace[1:]])  # All but the number of its first step.
 
     @property
     def parameters(self) -> Components:
-        """Each parameter's value, or its array of one for each path."""
+        """Each parameter's value, or its array of one value for each path."""
         return Components.of(self.values, self.per_path)
 
     @property
     def without_events(self) -> "Problem":
+        """The problem that an adapter solves between two events."""
         return replace(self, equations=without_events(self.equations))
 
     def among(self, paths: range) -> "Problem":
+        """The problem of some paths, whose `per_path` has their values only."""
         if not self.per_path:
             return self
-        return replace(
-            self, per_path={at: of_paths(row, paths) for at, row in self.per_path.items()}
-        )
+        per_path = {place: of_paths(row, paths) for place, row in self.per_path.items()}
+        return replace(self, per_path=per_path)
 
     def of_path(self, path: int) -> "Problem":
+        """The problem of one path, whose own parameters are among the plain `values`."""
         values = self.values.copy()
         for place, row in self.per_path.items():
             values[place] = row[path]
@@ -72,19 +96,15 @@ class Problem:
 
 @functools.lru_cache(maxsize=64)
 def without_events(equations: Equations) -> Equations:
-    """Scenarios that differ only in their events then share what is compiled."""
+    """The equations less their events, so that models that differ only in those compile once."""
     return replace(equations, events=())
 
 
 def of_paths(values: Array, paths: range) -> Array:
-    """A copy, along the last axis. Past its end it begins again."""
+    """A copy of some paths' values, from an array of (…, paths) that repeats if it is too short."""
     if paths.stop <= values.shape[-1]:
         return values[..., paths.start : paths.stop].copy()
     return values.take(np.arange(paths.start, paths.stop) % values.shape[-1], axis=-1)
-
-
-BLOCKED = -(2.0**-1000)
-"""Given as a state's least value where a jump was left out, because the state had too few."""
 
 
 class EventError(EpidriftError):
@@ -92,16 +112,26 @@ class EventError(EpidriftError):
 
 
 class WindowResult(NamedTuple):
-    """The states to keep, as (kept, states, paths), and each state's least value in the window."""
+    """What an integrator gives for one window.
+
+    Attributes:
+        kept: The states after the steps that the window keeps, as (kept steps, states, paths).
+        lowest: Each state's least value after any of its steps, as (states, paths).
+    """
 
     kept: Array
     lowest: Array
 
 
 class Window(NamedTuple):
-    """The noise for some steps, from step `first` on, and which of their results to keep.
+    """Some consecutive steps of a grid, with their noise.
 
-    Every window that an integrator gets but the last has `capacity` steps.
+    Attributes:
+        first: The number of the first step, in the grid.
+        noise: The increments, each as (steps, sources or pairs, paths).
+        keep: The steps whose results are wanted, counted from `first`, in order.
+        capacity: The number of steps in every window of this call but the last. A library that
+            compiles for a fixed shape pads that one.
     """
 
     first: int
@@ -113,35 +143,42 @@ class Window(NamedTuple):
     def steps(self) -> int:
         return len(self.noise.W)
 
-    def stretch(self, trajectory: Array) -> WindowResult:
-        """The result, given the state after every step as (steps, states, paths)."""
+    def result(self, trajectory: Array) -> WindowResult:
+        """The window's result, from the states after every step as (steps, states, paths)."""
         return WindowResult(trajectory[self.keep], np.fmin.reduce(trajectory, axis=0))
+
+    stretch = result
 
 
 Integrator = Callable[[Array, Iterable[Window]], Iterator[WindowResult]]
+"""A function from a start of (states, paths) and successive windows to a result for each."""
+
 Adapter = Callable[[Problem], Integrator]
 
 
 class EventLoop(Protocol):
-    """What fires a problem's events. Its paths have all their `rows`, and not only the states."""
+    """The part of a solver that fires a problem's events.
+
+    Its arrays are (rows, paths): below the states come the events' clocks, as `Rows` lays them out.
+    """
 
     def open(self, x: Array) -> None:
-        """Fires, in place, what is due or true at the very start."""
+        """Fire, in place, the events that are due or true at the very start."""
 
     def integrator(self, prepare: Adapter, adaptive: bool) -> Integrator:
-        """An adapter's steps, with the events between them."""
+        """An integrator that takes an adapter's steps, and fires the events between them."""
 
 
 def stepwise(step: Callable[[int, Array, Increments], Array]) -> Integrator:
-    """An integrator from a function of the step's number, the state and that step's noise."""
+    """An integrator from `step(number, x, noise)`, which takes one step of (states, paths)."""
 
     def integrate(x: Array, windows: Iterable[Window]) -> Iterator[WindowResult]:
         for window in windows:
             trajectory = np.empty((window.steps, *x.shape))
-            with np.errstate(all="ignore"):
+            with np.errstate(all="ignore"):  # Paths that overflow are reported by the run.
                 for index, noise in enumerate(zip(*window.noise, strict=True)):
                     checkpoint()
                     x = trajectory[index] = step(window.first + index, x, Increments(*noise))
-            yield window.stretch(trajectory)
+            yield window.result(trajectory)
 
     return integrate

@@ -1,4 +1,15 @@
-"""One solver on one problem: feeding it noise, window by window, and tidying what comes back."""
+"""A run: one solver on one problem, with its noise. Every simulation in the package is one.
+
+A run cuts the paths into batches and the steps into windows, draws each window's noise, and hands
+it to the solver's integrator (see `problem`). A variate depends only on its path and its step, so
+neither cut changes a result. There are three ways to take the steps:
+
+- `follow` and `collect` give the states as users see them: never below zero where the model
+  forbids that, and NaN after an overflow.
+- `raw_rows` and `last_rows` give what the solver computed, with the clocks of the events.
+- `start` and `advance` move a `Position` in place. The caller may change it between windows, and
+  take it on over another grid.
+"""
 
 import bisect
 import collections
@@ -7,7 +18,7 @@ import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Protocol, cast
+from typing import NamedTuple, Protocol, cast
 
 import numpy as np
 
@@ -24,45 +35,25 @@ from epidrift.models.formulas.rules import EventRule
 from epidrift.models.model import Model
 from epidrift.models.sde import SDE
 
-_WINDOW_FLOATS = 2**19
-_SHORTEST_WINDOW, _LONGEST_WINDOW = 16, 1024
-_BATCH_FLOATS = 2**22
-_WIDEST_BATCH = 2**14
-_SMALL, _SPARSE_BATCH_FLOATS, _NARROWEST_BATCH = 64, 2**16, 32
+# These sizes are rules of thumb for speed and memory.
+_WINDOW_FLOATS = 2**19  # 4 MB of noise, which is still in the cache when the solver reads it
+_SHORTEST_WINDOW, _LONGEST_WINDOW = 16, 1024  # steps
+_STEPS_PER_DRAW = 4  # One call of the generator gives the variates of this many steps.
+_DENSE_BATCH_FLOATS = 2**22  # in a batch's noise matrices, of (states, sources) for each path
+_SPARSE_BATCH_FLOATS = 2**16  # in a batch's states and sources, for a solver without those matrices
+_SMALL_MODEL = 64  # states and sources, up to which a sparse solver gets its widest batch
+_NARROWEST_BATCH = 32  # paths, which still fill the vector instructions
+_WIDEST_BATCH = 2**14  # paths, where only the last step is kept
+_TASKS, _EXACT_JUMP_TASKS = 32, 16  # enough to keep the workers evenly busy
+_MOST_BATCHES_PER_TASK = 64
 
 # glibc hands freed blocks back to the system unless it has seen a larger one freed, and then each
 # window pays for fresh pages, which takes five times as long as filling them. So free a large one.
 np.empty(4_000_000)
 
 
-class Excursions(NamedTuple):
-    """What befell each path, which is the last axis.
-
-    Attributes:
-        lowest: The least raw value of each nonnegative state.
-        lost: Whether it overflowed.
-        stuck: The number of an event whose condition stuck, or else −1.
-    """
-
-    lowest: Array
-    lost: Array
-    stuck: Array
-
-    @classmethod
-    def none(cls, equations: Equations, paths: int) -> "Excursions":
-        lowest = np.full((len(equations.nonnegative), paths), np.inf)
-        return cls(lowest, np.zeros(paths, bool), np.full(paths, -1))
-
-    @classmethod
-    def joined(cls, parts: Iterable["Excursions"]) -> "Excursions":
-        return cls(*map(np.hstack, zip(*parts, strict=True)))
-
-    def of(self, lanes: slice) -> "Excursions":
-        return Excursions(*(part[..., lanes] for part in self))
-
-
 class Scheme(Protocol):
-    """What the engine needs of a solver's record."""
+    """The part of a solver's record that the engine reads. `Solver` explains each field."""
 
     @property
     def calculus(self) -> Calculus | None: ...
@@ -91,18 +82,81 @@ class Scheme(Protocol):
     def integrator(self, problem: Problem) -> Integrator: ...
 
 
+class Excursions(NamedTuple):
+    """The record of where paths left the model's domain, which their saved values do not show.
+
+    Attributes:
+        lowest: The least raw value of each nonnegative state, as (nonnegative states, paths).
+        lost: Whether each path overflowed, as (paths,).
+        stuck: The number of an event whose condition stuck, or else −1, as (paths,).
+    """
+
+    lowest: Array
+    lost: Array
+    stuck: Array
+
+    @classmethod
+    def none(cls, equations: Equations, paths: int) -> "Excursions":
+        """The record of paths to which nothing has happened yet."""
+        lowest = np.full((len(equations.nonnegative), paths), np.inf)
+        return cls(lowest, np.zeros(paths, bool), np.full(paths, -1))
+
+    @classmethod
+    def joined(cls, parts: Iterable["Excursions"]) -> "Excursions":
+        """One record for the paths of several."""
+        return cls(*map(np.hstack, zip(*parts, strict=True)))
+
+    def of(self, paths: slice) -> "Excursions":
+        """A view of some paths, through which their record can be updated."""
+        return Excursions(*(part[..., paths] for part in self))
+
+
+@dataclass(eq=False)
+class Position:
+    """The point that some paths have reached: all that a run needs to take them further.
+
+    Attributes:
+        paths: Their numbers, which select their noise.
+        rows: Their raw states and the clocks of their events, as (rows, paths). See `Rows`.
+        steps_taken: The steps that they took on earlier grids, whose noise is spent.
+    """
+
+    paths: range
+    rows: Array
+    steps_taken: int = 0
+
+
+class Leg(NamedTuple):
+    """The part of a grid that `Run.advance` has just crossed.
+
+    Attributes:
+        begin, end: The numbers of its first and last times in the grid.
+        saved: The numbers of the saved times after `begin`, up to `end`.
+        rows: The raw rows at those times, as (saved, rows, paths).
+    """
+
+    begin: int
+    end: int
+    saved: Array
+    rows: Array
+
+
 @dataclass(frozen=True, eq=False)
 class Run:
-    """`saved` holds the numbers of the steps to keep, in order. Step 0 is the start.
+    """A solver, a problem and a Brownian motion, which together determine every path.
 
-    `starts` gives each path its own first states, as (states, paths), in place of the model's, and
-    `clocks` what its events remember of an earlier run.
+    It holds nothing that changes, so threads and processes can each follow some of its paths.
+
+    Attributes:
+        saved: The numbers of the grid's times at which to keep the states, in order. 0 is the start.
+        starts: Each path's first states, as (states, paths), in place of the model's.
+        clocks: What the events remember of an earlier run, as (2 × events, paths).
     """
 
     solver: Scheme
     problem: Problem
     noise: BrownianMotion
-    saved: Array | range
+    saved: Array | range = range(0)
     starts: Array | None = None
     clocks: Array | None = None
 
@@ -118,179 +172,269 @@ class Run:
         per_path: Mapping[int, Array] | None = None,
         clocks: Array | None = None,
     ) -> "Run":
+        """The run of a model's SDE. Its draws, if it has any, replace the last three arguments."""
         if sde.draws:
             starts, per_path, clocks = sde.draws
-        calculus, per_path = solver.calculus or sde.calculus, per_path or {}
+        per_path = per_path or {}
         equations = sde.equations.exposing(per_path)
-        equations = with_whole_events(equations) if solver.whole else equations
+        if solver.whole:
+            equations = with_whole_events(equations)
+        calculus = solver.calculus or sde.calculus
         problem = Problem(equations, sde.start, sde.values, grid, calculus, per_path, noise.seed)
         return cls(solver, problem, noise, saved, starts, clocks)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[type["Run"], tuple[object, ...]]:
+        """A run is pickled without its integrator, which each process prepares for itself."""
         return Run, (self.solver, self.problem, self.noise, self.saved, self.starts, self.clocks)
 
     @functools.cached_property
     def integrator(self) -> Integrator:
+        """The solver's integrator, prepared once for all paths that share their parameters."""
         return self.solver.integrator(self.problem)
-
-    @property
-    def batch(self) -> int:
-        """How many paths travel together. It never depends on the number of workers."""
-        equations = self.problem.equations
-        states, sources = equations.states.size, equations.sources.size
-        if self.solver.sparse:
-            # Narrow batches let the threads share even a hundred paths of a large model.
-            blocks = _SPARSE_BATCH_FLOATS // (states + sources) // _NARROWEST_BATCH
-            wide = self.solver.batch * (states + sources <= _SMALL)
-            return min(self.solver.batch, max(wide, _NARROWEST_BATCH * max(blocks, 1)))
-        return max(1, min(self.solver.batch, _BATCH_FLOATS // (states * max(1, sources))))
-
-    def shares(self, paths: int) -> list[range]:
-        """Exact jumps gain little from travelling together, and a few paths may take long."""
-        alone = self.solver.whole and self.solver.adaptive
-        return shares(paths, min(self.batch, math.ceil(paths / 16)) if alone else self.batch)
-
-    def follow(
-        self, paths: range, excursions: Excursions, ends: Array | None = None
-    ) -> Iterator[tuple[slice, Array, Array]]:
-        """Positions in `saved` with their values, as (times, states, paths). Updates `excursions`.
-
-        Nonnegative states come as their positive part. A path is NaN once it has overflowed.
-        `ends` gets the paths as they are at the last saved step, for a later run to start from.
-        A third array has the raw states before the latest timed event, if the model has any.
-        """
-        guarded, size = np.array(self.problem.equations.nonnegative, int), len(self.problem.start)
-        start, position = self._start(paths), 0
-        first = [WindowResult(start[None].copy(), start[:size])] if self.saved[0] == 0 else []
-        for kept, lowest in itertools.chain(first, self._results(paths, start)):
-            np.fmin(excursions.lowest, lowest[guarded], out=excursions.lowest)
-            if not len(kept):
-                continue
-            if ends is not None:
-                ends[:] = kept[-1]
-            if self.problem.equations.events:
-                excursions.stuck[:] = self.rows.stuck_events(kept[-1])
-            kept, before = kept[:, :size], kept[:, -size:]
-            # An update adds to the state, so what is not finite stays so to the window's end.
-            if excursions.lost.any() or not np.isfinite(kept[-1]).all():
-                lost = np.logical_or.accumulate(~np.isfinite(kept).all(axis=1)) | excursions.lost
-                kept.transpose(1, 0, 2)[:, lost] = np.nan
-                excursions.lost[:] = lost[-1]
-            for state in guarded[~(lowest[guarded].min(axis=1) >= 0) | excursions.lost.any()]:
-                np.maximum(kept[:, state], 0.0, out=kept[:, state])
-            yield slice(position, position + len(kept)), kept, before
-            position += len(kept)
-
-    def collect(
-        self, paths: range, out: Array | None = None, ends: Array | None = None
-    ) -> tuple[Array, Excursions]:
-        """The saved values of some paths, as (times, states, paths)."""
-        shape = (len(self.saved), len(self.problem.start), len(paths))
-        values = np.empty(shape) if out is None else out
-        excursions = Excursions.none(self.problem.equations, len(paths))
-        for first in range(0, len(paths), self.batch):
-            lanes = slice(first, first + self.batch)
-            own = None if ends is None else ends[:, lanes]
-            for times, kept, _ in self.follow(paths[lanes], excursions.of(lanes), own):
-                values[times, :, lanes] = kept
-        return values, excursions
-
-    def last_states(self, paths: range) -> Array:
-        """The states at the last saved step, as they are: a later run can start from them."""
-        return self.last_rows(paths)[self.rows.states]
-
-    def last_rows(self, paths: range) -> Array:
-        """All `rows` of the paths at the last saved step."""
-        ends = []
-        for first in range(0, len(paths), _WIDEST_BATCH):
-            start = self._start(share := paths[first : first + _WIDEST_BATCH])
-            last = collections.deque(self._results(share, start), 1)
-            ends.append(last[0].kept[-1] if last else start)
-        return np.hstack(ends) if len(ends) > 1 else ends[0]
-
-    def raw_rows(self, paths: range) -> Array:
-        """All `rows` at the saved steps, as (times, rows, paths), with no positive part taken."""
-        start = self._start(paths)
-        first = [start[None].copy()] if self.saved[0] == 0 else []
-        return np.concatenate([*first, *(result.kept for result in self._results(paths, start))])
 
     @functools.cached_property
     def rows(self) -> Rows:
+        """The layout of a path's rows: its states, and then the clocks of any events."""
         return Rows.of(self.problem.equations)
 
     @functools.cached_property
     def pulse_steps(self) -> Array:
+        """The numbers of the grid's times at which a timed event fires."""
         if not self.problem.equations.has_pulses:
             return np.empty(0, int)
         from epidrift.engine.events.loop import Events
 
         return Events(self.problem).pulse_steps
 
-    def _start(self, paths: range) -> Array:
+    # Dividing the paths
+
+    @property
+    def batch(self) -> int:
+        """The number of paths that are stepped together. It never depends on the workers."""
+        states, sources = self.problem.equations.states.size, self.problem.equations.sources.size
+        if not self.solver.sparse:
+            fitting = max(1, _DENSE_BATCH_FLOATS // (states * max(1, sources)))
+        elif states + sources <= _SMALL_MODEL:
+            fitting = self.solver.batch
+        else:
+            # Narrow batches let the threads share even a hundred paths of a large model.
+            blocks = _SPARSE_BATCH_FLOATS // (states + sources) // _NARROWEST_BATCH
+            fitting = _NARROWEST_BATCH * max(blocks, 1)
+        return min(self.solver.batch, fitting)
+
+    def shares(self, paths: int) -> list[range]:
+        """The paths, divided into tasks for the workers."""
+        batch = self.batch
+        if self.solver.whole and self.solver.adaptive:
+            # Exact jumps gain little from a wide batch, and a few of their paths may take long.
+            batch = min(batch, math.ceil(paths / _EXACT_JUMP_TASKS))
+        return shares(paths, batch)
+
+    # The states as users see them
+
+    def follow(
+        self, paths: range, excursions: Excursions, ends: Array | None = None
+    ) -> Iterator[tuple[slice, Array, Array]]:
+        """Step one batch of paths, and yield its saved states window by window.
+
+        Args:
+            excursions: The paths' record, which is updated in place.
+            ends: An array of (rows, paths) for the raw rows at the last saved time, from which a
+                later run can start.
+
+        Yields:
+            A slice of `saved`; the states at those times, as (times, states, paths); and, if the
+            model has timed events, the raw states just before the latest one, in the same shape.
+        """
+        nonnegative = np.array(self.problem.equations.nonnegative, int)
+        size = len(self.problem.start)
+        done = 0
+        for kept, lowest in self._results(paths):
+            lowest = lowest[nonnegative]
+            np.fmin(excursions.lowest, lowest, out=excursions.lowest)
+            if not len(kept):
+                continue
+            if ends is not None:
+                ends[:] = kept[-1]
+            if self.problem.equations.events:
+                excursions.stuck[:] = self.rows.stuck_events(kept[-1])
+            states, before_pulse = kept[:, :size], kept[:, -size:]
+            _blank_overflows(states, excursions.lost)
+            # Most states never dip, and are spared the pass. A NaN may hide a dip.
+            may_have_dipped = ~(lowest.min(axis=1) >= 0) | excursions.lost.any()
+            for state in nonnegative[may_have_dipped]:
+                np.maximum(states[:, state], 0.0, out=states[:, state])
+            yield slice(done, done + len(kept)), states, before_pulse
+            done += len(kept)
+
+    def collect(
+        self, paths: range, out: Array | None = None, ends: Array | None = None
+    ) -> tuple[Array, Excursions]:
+        """All that `follow` yields for any number of paths, as (times, states, paths)."""
+        shape = (len(self.saved), len(self.problem.start), len(paths))
+        values = np.empty(shape) if out is None else out
+        excursions = Excursions.none(self.problem.equations, len(paths))
+        for first in range(0, len(paths), self.batch):
+            batch = slice(first, first + self.batch)
+            batch_ends = None if ends is None else ends[:, batch]
+            for times, states, _ in self.follow(paths[batch], excursions.of(batch), batch_ends):
+                values[times, :, batch] = states
+        return values, excursions
+
+    # The rows as the solver computed them
+
+    def raw_rows(self, paths: range) -> Array:
+        """The raw rows at the saved times, as (times, rows, paths)."""
+        return np.concatenate([result.kept for result in self._results(paths)])
+
+    def last_rows(self, paths: range) -> Array:
+        """The raw rows at the last saved time, as (rows, paths)."""
+        ends = []
+        for first in range(0, len(paths), _WIDEST_BATCH):
+            (last,) = collections.deque(self._results(paths[first : first + _WIDEST_BATCH]), 1)
+            ends.append(last.kept[-1])
+        return np.hstack(ends) if len(ends) > 1 else ends[0]
+
+    def last_states(self, paths: range) -> Array:
+        """The raw states at the last saved time, as (states, paths)."""
+        return self.last_rows(paths)[self.rows.states]
+
+    # Going on from where the paths stand
+
+    def start(self, paths: range) -> Position:
+        """The position of some paths at the start of the grid, after any events due there."""
         problem = self.problem
-        x = of_paths(problem.start[:, None] if self.starts is None else self.starts, paths)
+        rows = of_paths(problem.start[:, None] if self.starts is None else self.starts, paths)
         if self.solver.whole:
-            x = whole_starts(problem.equations, x)
+            rows = whole_starts(problem.equations, rows)
         if problem.equations.events:
             clocks = None if self.clocks is None else of_paths(self.clocks, paths)
-            x = self.rows.filled(x, paths, clocks)
-            self.solver.events(problem.among(paths)).open(x)
-        return x
+            rows = self.rows.filled(rows, paths, clocks)
+            self.solver.events(problem.among(paths)).open(rows)
+        return Position(paths, rows)
 
-    def _results(self, paths: range, start: Array) -> Iterator[WindowResult]:
-        problem = self.problem.among(paths)
+    def over(self, grid: Grid, saved: Array | range = range(0)) -> "Run":
+        """The same run on another grid, over which a position can be advanced again."""
+        return replace(self, problem=replace(self.problem, grid=grid), saved=saved)
+
+    def advance(self, position: Position, pause_every: int = _LONGEST_WINDOW) -> Iterator[Leg]:
+        """Move a position over the whole grid, in place, and yield after every so many steps.
+
+        At each pause the caller may change `position.rows`. Left alone, the paths are those of a
+        run without pauses. The solver must take the grid's steps, which exact jumps do not.
+        """
+        integrate = self._integrator_for(position)
+        steps = self.problem.grid.steps
+        for window in self._windows(position, steps, pause_every):
+            wanted = len(window.keep)
+            keep = window.keep
+            if not wanted or keep[-1] != window.steps - 1:
+                keep = np.append(keep, window.steps - 1)  # The next window starts from there.
+            ((rows, _),) = integrate(position.rows, [window._replace(keep=keep)])
+            position.rows = rows[-1].copy()
+            begin = window.first
+            yield Leg(begin, begin + window.steps, begin + 1 + window.keep, rows[:wanted])
+        position.steps_taken += steps
+
+    # Feeding the integrator
+
+    def _results(self, paths: range) -> Iterator[WindowResult]:
+        """The result of each window up to the last saved time. A saved start counts as one."""
+        position = self.start(paths)
+        if self.saved[0] == 0:
+            yield WindowResult(position.rows[None].copy(), position.rows[self.rows.states])
+        windows = self._windows(position, int(self.saved[-1]), self._capacity(len(paths)))
+        yield from self._integrator_for(position)(position.rows, windows)
+
+    def _integrator_for(self, position: Position) -> Integrator:
+        """The shared integrator, unless the paths have parameters or a stream of their own."""
+        problem = self.problem.among(position.paths)
         if self.solver.whole:
-            problem = replace(problem, stream=cast(Noise, self.noise).stream(paths))
-        own = problem.per_path or problem.stream
-        integrate = self.solver.integrator(problem) if own else self.integrator
-        return integrate(start, self._windows(paths))
+            stream = cast(Noise, self.noise).stream(position.paths)
+            spent = stream.spent + position.steps_taken * stream.merged
+            problem = replace(problem, stream=stream._replace(spent=spent))
+        if problem.per_path or problem.stream:
+            return self.solver.integrator(problem)
+        return self.integrator
 
-    def _windows(self, paths: range) -> Iterator[Window]:
+    def _capacity(self, paths: int) -> int:
+        """The number of steps in a window, such that what it reads and writes stays cached."""
+        if self._stops_at_knots:
+            # A library may pad every window to its capacity, however short the stretch.
+            return _SHORTEST_WINDOW
         equations, areas = self.problem.equations, self.solver.areas
         channels = 0 if self.solver.whole else equations.sources.size * (2 if areas else 1)
-        channels += len(equations.noncommuting_pairs) if "levy" in areas else 0
-        rows = max(channels, self.rows.size // 4, 1)
-        if isinstance(self.saved, range):  # Every step is kept, and read again while it is cached.
-            rows += self.rows.size
-        capacity = min(
-            max(_WINDOW_FLOATS // (rows * len(paths)) // 4 * 4, _SHORTEST_WINDOW),
-            _LONGEST_WINDOW,
-        )
-        grid, last = self.problem.grid, int(self.saved[-1])
-        ends = [0, last]
-        if len(grid.counts) > 1 and not self.solver.flexible:
-            # A library may fill every window to its capacity, however short the stretch.
-            ends, capacity = [*grid.firsts[grid.firsts < last].tolist(), last], _SHORTEST_WINDOW
-        for start, stop in itertools.pairwise(ends):
-            for first in range(start, stop, capacity):
+        if "levy" in areas:
+            channels += len(equations.noncommuting_pairs)
+        floats_per_step = max(channels, self.rows.size // 4, 1)  # Say one step in four is kept.
+        if isinstance(self.saved, range):  # Every step is kept, and is read again at once.
+            floats_per_step += self.rows.size
+        draws = _WINDOW_FLOATS // (floats_per_step * paths) // _STEPS_PER_DRAW
+        return min(max(draws * _STEPS_PER_DRAW, _SHORTEST_WINDOW), _LONGEST_WINDOW)
+
+    @property
+    def _stops_at_knots(self) -> bool:
+        """Whether the step changes along the grid, and the adapter can take only equal ones."""
+        return len(self.problem.grid.counts) > 1 and not self.solver.flexible
+
+    def _windows(self, position: Position, steps: int, capacity: int) -> Iterator[Window]:
+        """The first so many steps of the grid, as windows whose noise is drawn when it is due."""
+        knots = self.problem.grid.firsts
+        stops = [*knots[knots < steps].tolist(), steps] if self._stops_at_knots else [0, steps]
+        for start, stop in itertools.pairwise(stops):
+            for begin in range(start, stop, capacity):
                 checkpoint()
-                steps = range(first, min(first + capacity, stop))
-                low, high = (bisect.bisect_right(self.saved, end) for end in (first, steps.stop))
-                if isinstance(kept := self.saved[low:high], range):
-                    kept = np.arange(kept.start, kept.stop, kept.step)
-                keep = np.asarray(kept, dtype=np.int64) - (first + 1)
-                if self.solver.whole:
-                    none = np.empty((len(steps), 0, len(paths)))
-                    yield Window(first, Increments(none, none, none), keep, capacity)
-                else:
-                    yield Window(first, self.noise.draw(steps, paths, areas), keep, capacity)
+                end = min(begin + capacity, stop)
+                noise = self._increments(position, begin, end)
+                # The time numbered n is reached by the step numbered n − 1.
+                yield Window(begin, noise, self._saved_within(begin, end) - (begin + 1), capacity)
+
+    def _saved_within(self, begin: int, end: int) -> Array:
+        """The numbers of the saved times after `begin`, up to and with `end`."""
+        saved = self.saved
+        within = saved[bisect.bisect_right(saved, begin) : bisect.bisect_right(saved, end)]
+        if isinstance(within, range):  # NumPy would read a range number by number.
+            return np.arange(within.start, within.stop, within.step)
+        return np.asarray(within, dtype=np.int64)
+
+    def _increments(self, position: Position, begin: int, end: int) -> Increments:
+        """The noise between two of the grid's times. Jumps and ODEs take increments of no rows."""
+        if self.solver.whole or not self.problem.equations.sources.size:
+            empty = np.empty((end - begin, 0, len(position.paths)))
+            return Increments(empty, empty, empty)
+        steps = range(position.steps_taken + begin, position.steps_taken + end)
+        return self.noise.draw(steps, position.paths, self.solver.areas)
+
+
+def _blank_overflows(states: Array, lost: Array) -> None:
+    """Set paths of (times, states, paths) to NaN from their overflow on, and mark them `lost`."""
+    # An update adds to the state, so what is not finite stays so to the window's end.
+    if lost.any() or not np.isfinite(states[-1]).all():
+        lost_by_then = np.logical_or.accumulate(~np.isfinite(states).all(axis=1)) | lost
+        states.transpose(1, 0, 2)[:, lost_by_then] = np.nan
+        lost[:] = lost_by_then[-1]
 
 
 def dealt_with(rules: Sequence[EventRule], t: float) -> Array:
-    """Clocks by which all that is due at some time has fired. Random events have no memory."""
-    clocks = {"rate": (0, 0), "at": (t, 1), "when": (1, 0)}
+    """Clocks, as (2 × events, 1), for a run that starts after all events due at `t` have fired.
+
+    Each event has its memory and its number of firings (see `Rows`). A timed event last fired at
+    `t`, and a condition already holds. A random event has no memory, and draws a fresh wait.
+    """
+    clocks = {"at": (t, 1), "when": (1, 0), "rate": (0, 0)}
     return np.array([clocks[rule.kind] for rule in rules], dtype=float).reshape(-1, 1)
 
 
 def noise_for(
     model: Model, seed: int, levy: bool = True, merged: int = 1, given: Array | None = None
 ) -> Noise:
-    """The model's noise. Finding the pairs that need Lévy areas is skipped unless `levy`."""
+    """The model's Brownian motion. Without `levy`, the pairs that need areas are not derived."""
     pairs = model.sde.equations.noncommuting_pairs if levy else ()
     return Noise(seed, len(model.sources), pairs, merged, given)
 
 
 def shares(paths: int, batch: int, least: int = 1) -> list[range]:
     """The paths as enough tasks to balance the load, each of `least` whole batches or more."""
-    size = batch * min(max(paths // batch // 32, least, 1), 64)
+    batches_per_task = min(max(paths // batch // _TASKS, least, 1), _MOST_BATCHES_PER_TASK)
+    size = batch * batches_per_task
     return [range(first, min(first + size, paths)) for first in range(0, paths, size)]

@@ -1,10 +1,11 @@
-"""Parameters that differ by path, and a start at any time from any states."""
+"""Parameters that differ by path, a start at any time from any states, and going on from there."""
 
 import numpy as np
 import pytest
 from problems import SOLVERS
 
 import epidrift as ed
+from epidrift.adapters import registry
 from epidrift.engine.grid import Grid
 from epidrift.engine.noise import Noise
 from epidrift.engine.run import Run
@@ -18,6 +19,7 @@ FORCED = ed.Model(
     parameters={"sigma": 0.5, "rate": 1},
     t_end=4,
 )
+FALLING = ed.Model(lambda t, x, p: -1, initial={"X": 1}, nonnegative=True)
 
 
 @pytest.mark.parametrize("name", ONE_OF_EACH)
@@ -43,8 +45,41 @@ def test_the_ode_solver_starts_anywhere_too():
 
 
 def test_last_states_are_not_clipped():
-    falling = ed.Model(lambda t, x, p: -1, initial={"X": 1}, nonnegative=True)
     run = Run.of(
-        falling.sde, SOLVERS["compiled:euler"], Grid.even(3, 3), Noise(0, 0), np.array([3])
+        FALLING.sde, SOLVERS["compiled:euler"], Grid.even(3, 3), Noise(0, 0), np.array([3])
     )
     assert (run.last_states(range(1)).item(), run.collect(range(1))[0].item()) == (-2, 0)
+
+
+PULSED = ed.Model.from_transitions(
+    [(None, "X", lambda t, x, p: 5 + t), ("X", None, lambda t, x, p: x.X / 4)],
+    initial={"X": 20},
+    events=[
+        ed.Event(lambda t, x, p: {"X": x.X + 3}, at=1, every=1),
+        ed.Event(lambda t, x, p: {"X": x.X + 7}, rate=0.7),
+    ],
+)
+
+
+@pytest.mark.parametrize("name", ["compiled:euler", "reference:euler", "jumps:multinomial"])
+def test_a_run_in_parts_and_with_pauses_equals_the_run_in_one(name):
+    """The states, the place in the noise and the clocks of the events all carry over."""
+    paths, noise = range(3, 8), Noise(1, len(PULSED.sources))
+    run = Run.of(PULSED.sde, registry.find(name, None), Grid.even(4, 32), noise, range(1, 33))
+    position, rows = run.start(paths), []
+    for grid in (Grid.even(2, 16), Grid.even(4, 16, t_start=2)):
+        rows += [leg.rows for leg in run.over(grid, range(17)).advance(position, pause_every=5)]
+    assert np.array_equal(np.concatenate(rows), run.raw_rows(paths))
+    assert np.array_equal(position.rows, rows[-1][-1])
+
+
+def test_a_position_can_be_changed_at_each_pause():
+    run = Run.of(
+        FALLING.sde, SOLVERS["compiled:euler"], Grid.even(7, 7), Noise(0, 0), range(2, 8, 3)
+    )
+    position, legs = run.start(range(1)), []
+    for leg in run.advance(position, pause_every=3):
+        legs.append((leg.begin, leg.end, leg.saved.tolist(), leg.rows.ravel().tolist()))
+        position.rows += 10
+    assert legs == [(0, 3, [2], [-1]), (3, 6, [5], [6]), (6, 7, [], [])]
+    assert (position.rows.item(), position.steps_taken) == (1 - 7 + 30, 7)
