@@ -1,7 +1,12 @@
-"""Counting what happened to the paths, so that nothing is repaired silently."""
+"""What happened to the paths of a run, counted and noted, so that nothing is repaired silently.
+
+`DiagnosticCounts` adds up the engine's `Excursions` batch by batch. Its `summary` is a
+`Diagnostics`: the figures and notes that a result shows as `.diagnostics`.
+"""
 
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,118 +15,180 @@ from epidrift.engine.problem import BLOCKED
 from epidrift.engine.run import Excursions
 from epidrift.errors import listing, percent, warn
 from epidrift.models.model import Model
+from epidrift.notes import Note, Wording, note, worded
+from epidrift.spelling import argument
 
-LEFT_OUT = "Those jumps were left out."
+# Both are rules of thumb for a depth below zero, as a multiple of the largest start.
+_SMALL_DIP = 0.01  # Less than this is within the default error.
+_THROWN = 1000  # Only an unstable step goes further.
+
+
+@dataclass(frozen=True)
+class Diagnostics:
+    """The figures of a run, by name and in the types of JSON, and the notes on it."""
+
+    figures: Mapping[str, Any]
+    notes: Sequence[Note]
+
+    def adding(self, *notes: Note, **figures: Any) -> "Diagnostics":
+        return Diagnostics({**self.figures, **figures}, (*self.notes, *notes))
+
+    def as_dict(self) -> dict[str, Any]:
+        """The form that users read, with the notes in words."""
+        return {**self.figures, "notes": worded(self.notes)}
 
 
 class DiagnosticCounts:
-    """The excursions of paths, added up batch by batch."""
+    """The excursions of a model's paths, added up batch by batch."""
 
     def __init__(self, model: Model) -> None:
-        self._guarded = [model.states[state] for state in model.sde.equations.nonnegative]
+        self._model = model
+        self._largest_start = float(np.abs(model.sde.start).max())
         self._paths = self._lost = self._crossed = self._thrown = 0
-        self._model, self._stuck = model, Counter[int]()
-        self._scale = float(np.abs(model.sde.start).max())
-        self._far = 1000 * max(self._scale, 1.0)
-        self._crossed_by_state, self._blocked = np.zeros((2, len(self._guarded)), dtype=int)
-        self._summed_depths, self._deepest = np.zeros((2, len(self._guarded)))
+        self._stuck_by_event = Counter[int]()
+        # The arrays have an entry for each nonnegative state.
+        self._nonnegative = [model.states[state] for state in model.sde.equations.nonnegative]
+        self._crossed_by_state, self._blocked = np.zeros((2, len(self._nonnegative)), dtype=int)
+        self._summed_depths, self._deepest = np.zeros((2, len(self._nonnegative)))
 
     def add(self, excursions: Excursions) -> None:
-        below = excursions.lowest < BLOCKED
-        self._blocked += (excursions.lowest == BLOCKED).sum(axis=1)
-        self._paths += len(excursions.lost)
-        self._stuck.update(excursions.stuck[excursions.stuck >= 0].tolist())
-        self._lost += int(excursions.lost.sum())
-        self._thrown += int(((excursions.lowest < -self._far).any(axis=0) & ~excursions.lost).sum())
-        self._crossed += int(below.any(axis=0).sum())
-        self._crossed_by_state += below.sum(axis=1)
-        depths = np.where(below, -excursions.lowest, 0)[:, ~excursions.lost]
+        """Count one more batch of paths."""
+        lowest, lost = excursions.lowest, excursions.lost
+        self._paths += len(lost)
+        self._lost += int(lost.sum())
+        self._stuck_by_event.update(excursions.stuck[excursions.stuck >= 0].tolist())
+        self._blocked += (lowest == BLOCKED).sum(axis=1)
+
+        thrown = (lowest < -_THROWN * max(self._largest_start, 1.0)).any(axis=0)
+        self._thrown += int((thrown & ~lost).sum())
+        below_zero = lowest < BLOCKED
+        self._crossed += int(below_zero.any(axis=0).sum())
+        self._crossed_by_state += below_zero.sum(axis=1)
+        depths = np.where(below_zero, -lowest, 0)[:, ~lost]
         with np.errstate(over="ignore"):
             self._summed_depths += depths.sum(axis=1)
         self._deepest = np.maximum(self._deepest, depths.max(axis=1, initial=0))
 
+    def crossed_states(self) -> list[str]:
+        """The nonnegative states that some path took below zero."""
+        return [self._nonnegative[place] for place in np.flatnonzero(self._crossed_by_state)]
+
     def overshoots(self) -> dict[str, tuple[float, float]]:
         """For each nonnegative state, how far paths went below zero: on average, and at most."""
         depths = zip(self._summed_depths / self._paths, self._deepest, strict=True)
-        return dict(zip(self._guarded, depths, strict=True))
+        return dict(zip(self._nonnegative, depths, strict=True))
 
     def blocked(self) -> dict[str, float]:
         """The share of paths on which a state had too few for a jump, where there are any."""
-        counts = zip(self._guarded, self._blocked.tolist(), strict=True)
+        counts = zip(self._nonnegative, self._blocked.tolist(), strict=True)
         return {state: count / self._paths for state, count in counts if count}
 
-    def stuck(self) -> str:
-        """The doubt that conditions stuck, if any did."""
-        if not self._stuck:
-            return ""
-        share = percent(self._stuck.total() / self._paths)
-        return f"On {share} of paths, {stuck_doubt(event_names(self._model, self._stuck))}"
+    def stuck(self) -> Note | None:
+        """The doubt that the condition of some event stuck, if any did."""
+        if not self._stuck_by_event:
+            return None
+        events = event_names(self._model, self._stuck_by_event)
+        return stuck_on_paths(events, self._stuck_by_event.total() / self._paths)
 
-    def diagnostics(self, notes: Sequence[str] = ()) -> dict[str, Any]:
-        """`crossed_zero` is a share of all paths. The overshoot is over the finite ones."""
+    def summary(self, notes: Iterable[Note] = ()) -> Diagnostics:
+        """The figures so far, with `notes` and then those on crossing zero and on overflow.
+
+        The shares are of all paths. The largest overshoot is over those that stayed finite.
+        """
+        share, deepest = self._crossed / self._paths, float(self._deepest.max(initial=0))
         shares = (self._crossed_by_state / self._paths).tolist()
-        found = {
+        figures = {
             "paths": self._paths,
             "overflowed": self._lost,
             "thrown_far_below_zero": self._thrown,
-            "crossed_zero": self._crossed / self._paths,
-            "crossed_zero_by_state": dict(zip(self._guarded, shares, strict=True)),
-            "largest_overshoot": float(self._deepest.max(initial=0)),
+            "crossed_zero": share,
+            "crossed_zero_by_state": dict(zip(self._nonnegative, shares, strict=True)),
+            "largest_overshoot": deepest,
         }
-        return found | {
-            "notes": [*notes, *filter(None, [_crossing(found, self._scale), _overflow(found)])]
-        }
+        notes = list(notes)
+        if share:
+            notes.append(crossed_zero(self.crossed_states(), share, deepest, self._largest_start))
+        return Diagnostics(figures, (*notes, *self._overflow()))
+
+    def warn_of(self, doubts: Iterable[Note] = ()) -> bool:
+        """Raise one warning for any doubts and any overflow, and say whether there was one."""
+        notes = [*doubts, *self._overflow()]
+        if notes:
+            warn(*notes)
+        return bool(notes)
+
+    def _overflow(self) -> list[Note]:
+        if not (self._lost or self._thrown):
+            return []
+        return [overflowed(self._lost, self._thrown, self._paths)]
+
+    def diagnostics(self, notes: Iterable[Note] = ()) -> dict[str, Any]:  # SHIM
+        return self.summary(notes).as_dict()  # SHIM
 
 
 def event_names(model: Model, numbers: Iterable[int]) -> list[str]:
-    """Each once, in order. A negative number is no event."""
+    """The names of some events, each once and in order. A negative number stands for no event."""
     rules = model.sde.equations.events
     return list(dict.fromkeys(rules[number].name for number in sorted(set(numbers)) if number >= 0))
 
 
-def stuck_doubt(events: Iterable[str]) -> str:
-    """To follow a clause that says where."""
+def stuck_wording(where: str, events: Iterable[str]) -> tuple[str, str]:
+    """The words of every note that a condition stuck. `where` opens it, as "On some particles"."""
     return (
-        f"the condition of {listing(events)} stuck: the event worked against it and left it true, "
-        "and cannot fire again until it has turned false. If a step carried the state too far, "
-        "use a smaller dt. Or let one firing clear the condition, as by taking np.floor(x.Q) from "
-        "a queue, or by setting a flag that the condition reads. For set times, use at= and every=."
+        f"{where}, the condition of {listing(events)} stuck: the event worked against it and left "
+        "it true, and cannot fire again until it has turned false.",
+        f"If a step carried the state too far, use a smaller {argument('dt')}. Or let one firing "
+        "clear the condition, as by taking np.floor(x.Q) from a queue, or by setting a flag that "
+        "the condition reads. For set times, use at= and every=.",
     )
 
 
-def warn_of(diagnostics: Mapping[str, Any], doubts: Sequence[str] = ()) -> bool:
-    """Raise one warning for any doubts and any overflow, and say whether there was one."""
-    if message := " ".join([*doubts, _overflow(diagnostics)]).strip():
-        warn(message)
-    return bool(message)
+@note
+def stuck_on_paths(events: Sequence[str], share: float) -> Wording:
+    return stuck_wording(f"On {percent(share)} of paths", events)
 
 
-def _overflow(found: Mapping[str, Any]) -> str:
-    sentences = []
-    if lost := found["overflowed"]:
-        sentences.append(
-            f"{lost:,} of {found['paths']:,} paths overflowed or became NaN. They are "
-            "NaN from then on, and left out of summaries."
+@note
+def overflowed(lost: int, thrown: int, paths: int) -> Wording:
+    findings = []
+    if lost:
+        findings.append(
+            f"{lost:,} of {paths:,} paths overflowed or became NaN. They are NaN from then on, and "
+            "left out of summaries."
         )
-    if thrown := found["thrown_far_below_zero"]:
-        sentences.append(
-            f"{thrown:,} of {found['paths']:,} paths stayed finite, but were thrown below "
-            "zero by over 1,000 times the size of the start. They count as 0 in summaries, "
-            "which they bias."
+    if thrown:
+        findings.append(
+            f"{thrown:,} of {paths:,} paths stayed finite, but were thrown below zero by over "
+            f"{_THROWN:,} times the size of the start. They count as 0 in summaries, which they "
+            "bias."
         )
-    remedy = "If a smaller dt does not help, the model itself explodes or leaves its domain."
-    return " ".join([*sentences, remedy]) if sentences else ""
-
-
-def _crossing(found: Mapping[str, Any], scale: float) -> str:
-    if not found["crossed_zero"]:
-        return ""
-    states = listing(state for state, share in found["crossed_zero_by_state"].items() if share)
-    return (
-        f"{100 * found['crossed_zero']:.3g}% of paths went below zero in {states}, by at most "
-        f"{found['largest_overshoot']:.3g}. Values below zero are reported as 0."
-    ) + (
-        " That is over 1% of the largest start, so check the result at a smaller dt."
-        if found["largest_overshoot"] > 0.01 * scale
-        else " Small dips are usual when a state is near zero."
+    return " ".join(findings), (
+        f"If a smaller {argument('dt')} does not help, the model itself explodes or leaves its "
+        "domain."
     )
+
+
+@note
+def crossed_zero(
+    states: Sequence[str], share: float, deepest: float, largest_start: float
+) -> Wording:
+    finding = (
+        f"{100 * share:.3g}% of paths went below zero in {listing(states)}, by at most "
+        f"{deepest:.3g}. Values below zero are reported as 0."
+    )
+    if deepest <= _SMALL_DIP * largest_start:
+        return f"{finding} Small dips are usual when a state is near zero."
+    return finding, (
+        f"That is over {_SMALL_DIP:.0%} of the largest start, so check the result at a smaller "
+        f"{argument('dt')}."
+    )
+
+
+def stuck_doubt(events: Iterable[str]) -> str:  # SHIM
+    return " ".join(stuck_wording("", events))[2:]  # SHIM
+
+
+def warn_of(found: Mapping[str, Any], doubts: Sequence[Note] = ()) -> None:  # SHIM
+    lost, thrown = found["overflowed"], found["thrown_far_below_zero"]  # SHIM
+    if notes := [*doubts, *[overflowed(lost, thrown, found["paths"])][: lost + thrown]]:  # SHIM
+        warn(*notes)  # SHIM

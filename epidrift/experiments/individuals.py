@@ -1,6 +1,7 @@
 """What a run of whole individuals needs before it begins, and what its reader should be told."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,10 +15,15 @@ from epidrift.models.expressions.layout import Array
 from epidrift.models.expressions.walk import parts_of
 from epidrift.models.formulas.counting import with_whole_events
 from epidrift.models.model import Model
+from epidrift.notes import Note, Wording, note
+from epidrift.spelling import argument
 
 MOST_JUMPS = 10**11
-_MANY_TRANSITIONS = 100
-_MOST_ROUNDED = 0.05  # of a start
+"""The most exact jumps in one run, on all its paths. More would take hours."""
+_MANY_TRANSITIONS = 100  # From here on, solving the ODE takes longer than the rest of the set-up.
+_ESTIMATE_TIMES, _ESTIMATE_MODELS = 101, 8  # An order of magnitude is all that is needed.
+_MOST_ROUNDED = 0.05  # of a start. One that moves further is probably a share of a population.
+_RTOL, _ATOL = 1e-12, 1e-9  # A start this near an integer is one, but for floating-point error.
 
 
 def admit(
@@ -26,127 +32,174 @@ def admit(
     """Refuse starts that are no counts, and exact jumps that would take hours."""
     if not solver.whole:
         return
-    for reason in filter(None, map(uncountable, models)):
-        raise EpidriftError(reason)
-    if (
-        solver.adaptive
-        and not force
-        and not _is_plainly_within(models[-1], t_end, paths * len(models))
-    ):
-        some = models[:: len(models) // 8 + 1]
-        each = np.mean([expected_jumps(model, t_end) for model in some])
-        require_few_jumps(each * len(models), paths, " force=True runs it anyway.")
+    for model in models:
+        if reason := _why_uncountable(model):
+            raise EpidriftError(reason)
+    all_paths = paths * len(models)
+    if force or not solver.adaptive or _has_plainly_few_jumps(models[-1], t_end, all_paths):
+        return
+    some = models[:: len(models) // _ESTIMATE_MODELS + 1]
+    per_path = np.mean([expected_jumps(model, t_end) for model in some])
+    require_few_jumps(float(per_path) * len(models), paths, may_force=True)
 
 
-def _is_plainly_within(model: Model, t_end: float, paths: int) -> bool:
-    """With many transitions, solving for the estimate would take longer than the rest of the start.
-
-    The squares of the noise coefficients add up to the rates, or more. Here every state is as full
-    as the fullest start.
-    """
-    sde, t = model.sde, np.linspace(model.t_start, t_end, 101)
-    if len(sde.equations.transitions) < _MANY_TRANSITIONS:
-        return False
-    full, size = np.full((len(sde.start), len(t)), sde.start.max()), len(sde.start)
-    with np.errstate(all="ignore"):
-        noise = sde.equations.evaluator(sde.equations.entries)(t, full, sde.values)[size:]
-    return bool((noise**2).sum(axis=0).mean() * (t_end - model.t_start) * paths < MOST_JUMPS)
+def refusal_for(solver: Solver, model: Model, force: bool = False) -> Refusal | None:
+    """What stands between a solver and a model's equations, or else its start."""
+    refused = refusal(solver, model.sde.equations, force)
+    if not refused and solver.whole and _why_uncountable(model):
+        return Refusal("transitions", "it needs starts that count individuals")
+    return refused
 
 
-def require_few_jumps(each: float, paths: int, remedy: str = "") -> None:
-    if each * paths > MOST_JUMPS:
+def require_few_jumps(per_path: float, paths: int, may_force: bool = False) -> None:
+    """Refuse more than `MOST_JUMPS`. With `may_force`, the error says how to overrule it."""
+    if per_path * paths > MOST_JUMPS:
+        forcing = f" {argument('force', True)} runs it anyway." if may_force else ""
         raise EpidriftError(
-            f"paths={paths:,} would take about {each * paths:.1g} events, and the limit is "
-            f"{MOST_JUMPS:.0g}. Use fewer paths, or simulate with solver='jumps:multinomial'."
-            + remedy
+            f"{argument('paths', paths, ',')} would take about {per_path * paths:.1g} events, and "
+            f"the limit is {MOST_JUMPS:.0g}. Use fewer paths, or simulate with "
+            f"{argument('solver', 'jumps:multinomial')}.{forcing}"
         )
 
 
+def expected_jumps(model: Model, t_end: float) -> float:
+    """The number of jumps on one path, roughly: the integral of all rates along the ODE."""
+    t = np.linspace(model.t_start, t_end, _ESTIMATE_TIMES)
+    x = ode_solution(model, t, warn=False).T if model.sde.equations.events else rough_ode(model, t)
+    return float((t_end - model.t_start) * _rates(model, t, x).sum() / len(t))
+
+
+def _has_plainly_few_jumps(model: Model, t_end: float, paths: int) -> bool:
+    """Whether a model of many transitions is within the limit, by a bound that needs no ODE.
+
+    The squares of the noise coefficients add up to the rates, or more. They are taken with every
+    state as full as the fullest start.
+    """
+    sde, equations = model.sde, model.sde.equations
+    if len(equations.transitions) < _MANY_TRANSITIONS:
+        return False
+    t = np.linspace(model.t_start, t_end, _ESTIMATE_TIMES)
+    full = np.full((len(sde.start), len(t)), sde.start.max())
+    with np.errstate(all="ignore"):
+        noise = equations.evaluator(equations.entries)(t, full, sde.values)[len(sde.start) :]
+    total_rate = (noise**2).sum(axis=0).mean()
+    return bool(total_rate * (t_end - model.t_start) * paths < MOST_JUMPS)
+
+
+def variance_rates(model: Model, t: Array, values: Array) -> Array:
+    """The variance per unit of time with which each state jitters at its peak.
+
+    `values` is (times, states). Jumps that all go one way make no jitter, so this is twice the
+    lesser of the variance from gains and that from losses.
+    """
+    peak_times, peak_of_state = np.unique(values.argmax(axis=0), return_inverse=True)
+    rates = _rates(model, t[peak_times], values[peak_times].T)
+    gains, losses = np.zeros((2, values.shape[1]))
+    for jump, rate in zip(model.sde.equations.transitions, rates, strict=True):
+        for state, change in jump.changes:
+            side = gains if change > 0 else losses
+            side[state] += change**2 * rate[peak_of_state[state]]
+    return 2 * np.minimum(gains, losses)
+
+
 def _rates(model: Model, t: Array, x: Array) -> Array:
-    """As (transitions, times), for rough estimates: what is no rate counts as none."""
+    """The rates as (transitions, times). One that is negative or not finite counts as zero."""
     equations = model.sde.equations
     evaluate = equations.evaluator([jump.rate for jump in equations.transitions])
     with np.errstate(all="ignore"):
         return np.nan_to_num(evaluate(t, x, model.sde.values), posinf=0).clip(0)
 
 
-def expected_jumps(model: Model, t_end: float) -> float:
-    """On one path, roughly: it is taken along the solution without noise."""
-    sde, t = model.sde, np.linspace(model.t_start, t_end, 101)
-    x = ode_solution(model, t, warn=False).T if sde.equations.events else rough_ode(model, t)
-    return float((t_end - model.t_start) * _rates(model, t, x).sum() / len(t))
+class _RoundedStart(NamedTuple):
+    """A state's start before and after rounding, with one value for all paths or one for each."""
+
+    state: int
+    given: Array
+    rounded: Array
 
 
-def variance_rates(model: Model, t: Array, values: Array) -> Array:
-    """Of each state at its peak in (times, states), from the jumps that go against the others."""
-    sde, peaks = model.sde, values.argmax(axis=0)
-    times, at = np.unique(peaks, return_inverse=True)
-    rates, found = _rates(model, t[times], values[times].T), np.zeros((2, len(peaks)))
-    for jump, rate in zip(sde.equations.transitions, rates, strict=True):
-        for state, change in jump.changes:
-            found[int(change > 0), state] += change**2 * rate[at[state]]
-    return 2 * found.min(axis=0)
-
-
-def _starts(model: Model) -> Iterator[tuple[str, Array, Array]]:
-    """Each state whose start is rounded: its name, its starts, and those rounded."""
+def _rounded_starts(model: Model) -> Iterator[_RoundedStart]:
+    """The starts that a solver of whole individuals would change."""
     sde = model.sde
     starts = sde.draws.starts if sde.draws else sde.start[:, None]
     starts = starts[:, np.isfinite(starts).all(axis=0)]
     rounded = whole_starts(with_whole_events(sde.equations), starts)
     for state in range(len(starts)):
         given = starts[state].clip(0) if state in sde.equations.nonnegative else starts[state]
-        if not np.allclose(given, rounded[state], rtol=1e-12, atol=1e-9):
-            yield model.states[state], given, rounded[state]
+        if not np.allclose(given, rounded[state], _RTOL, _ATOL):
+            yield _RoundedStart(state, given, rounded[state])
 
 
-def uncountable(model: Model) -> str:
-    """Why its start is no count of individuals, if it is not."""
-    counted = {model.states[state] for state in model.sde.equations.counted}
-    for state, given, _ in (start for start in _starts(model) if start[0] in counted):
-        whole = np.rint(given)
-        if abs(whole.mean() - given.mean()) > _MOST_ROUNDED * abs(given.mean()):
+def _why_uncountable(model: Model) -> str:
+    """Why the model's start is no count of individuals, or nothing if it is one."""
+    counted = set(model.sde.equations.counted)
+    for state, given, _ in _rounded_starts(model):
+        mean, rounded = given.mean(), np.rint(given).mean()
+        if state in counted and abs(rounded - mean) > _MOST_ROUNDED * abs(mean):
+            on_average = " on average" if len(given) > 1 else ""
             return (
-                f"The state {state!r} starts at {given.mean():g}{' on average' * (len(given) > 1)}"
-                f", but jumps count individuals, and rounding would make that {whole.mean():g}. "
-                "Start it at a whole number, as with np.round."
+                f"The state {model.states[state]!r} starts at {mean:g}{on_average}, but jumps "
+                f"count individuals, and rounding would make that {rounded:g}. Start it at a whole "
+                "number, as with np.round."
             )
     return ""
 
 
-def refusal_for(solver: Solver, model: Model, force: bool = False) -> Refusal | None:
-    """What stands between a solver and a model's equations, or else its start."""
-    refused = refusal(solver, model.sde.equations, force)
-    if not refused and solver.whole and uncountable(model):
-        return Refusal("transitions", "it needs starts that count individuals")
-    return refused
+def counting_notes(models: Sequence[Model], solver: Solver) -> list[Note]:
+    """What a solver of whole individuals does to some models that their formulas do not say."""
+    notes = list(_rounding_notes(models))
+    if not solver.adaptive and (states := _switching_counts(models[0])):
+        notes.append(step_may_pass_a_level(states))
+    return notes
 
 
-def rounding_notes(models: Iterable[Model]) -> Iterator[str]:
-    states, events = dict[str, str](), dict[str, None]()
+def _rounding_notes(models: Iterable[Model]) -> Iterator[Note]:
+    starts: dict[str, tuple[float, float] | None] = {}
+    events = []
     for model in models:
-        for state, given, whole in _starts(model):
-            single = f" from {given[0]:.10g} to {whole[0]:.0f}" * (len(given) == 1)
-            states.setdefault(state, state + single)
+        for state, given, rounded in _rounded_starts(model):
+            change = (float(given[0]), float(rounded[0])) if len(given) == 1 else None
+            starts.setdefault(model.states[state], change)
         equations = model.sde.equations
         pairs = zip(equations.events, with_whole_events(equations).events, strict=True)
-        events |= dict.fromkeys(rule.name for rule, new in pairs if rule.changes != new.changes)
-    if states:
-        yield f"Starts were rounded to whole individuals: {listing(states.values())}."
+        events += [rule.name for rule, rounding in pairs if rule.changes != rounding.changes]
+    if starts:
+        yield starts_rounded(starts)
     if events:
-        yield (
-            f"Where {listing(events)} would move part of an individual, the change is rounded up "
-            "or down at random, which keeps its mean."
-        )
+        yield changes_rounded_at_random(list(dict.fromkeys(events)))
 
 
-def level_notes(model: Model) -> Iterator[str]:
-    """For multinomial steps."""
-    rates = [jump.rate for jump in model.sde.equations.transitions]
+def _switching_counts(model: Model) -> list[str]:
+    """The states that can grow, and that some rate compares with a level."""
+    equations = model.sde.equations
+    rates = [jump.rate for jump in equations.transitions]
     switches = [part for part in parts_of(rates) if isinstance(part, Comparison)]
-    gaining = {i for jump in model.sde.equations.transitions for i, n in jump.changes if n > 0}
-    if capped := sorted(model.sde.equations.states_in(switches) & gaining):
-        yield (
-            f"A rate switches with {listing(model.states[i] for i in capped)}, and is read at the "
-            "start of a step. So a step can carry a count past a level, such as a capacity."
-        )
+    changes = (each for jump in equations.transitions for each in jump.changes)
+    growing = {state for state, change in changes if change > 0}
+    return [model.states[state] for state in sorted(equations.states_in(switches) & growing)]
+
+
+@note
+def starts_rounded(starts: Mapping[str, tuple[float, float] | None]) -> Wording:
+    """Each state has its start before and after, or None if those differ by path."""
+    described = (
+        f"{state} from {change[0]:.10g} to {change[1]:.0f}" if change else state
+        for state, change in starts.items()
+    )
+    return f"Starts were rounded to whole individuals: {listing(described)}."
+
+
+@note
+def changes_rounded_at_random(events: Sequence[str]) -> Wording:
+    return (
+        f"Where {listing(events)} would move part of an individual, the change is rounded up or "
+        "down at random, which keeps its mean."
+    )
+
+
+@note
+def step_may_pass_a_level(states: Sequence[str]) -> Wording:
+    return (
+        f"A rate switches with {listing(states)}, and is read at the start of a step. So a step "
+        "can carry a count past a level, such as a capacity."
+    )

@@ -15,7 +15,6 @@ from epidrift.adapters.solver import Solver
 from epidrift.engine.run import noise_for
 from epidrift.errors import EpidriftError, listing
 from epidrift.experiments.accuracy.stepping import Stepping, check_step, default_saves
-from epidrift.experiments.diagnostics import LEFT_OUT
 from epidrift.experiments.draws import replaced, with_draws
 from epidrift.experiments.ensembles.running.paths import (
     Ending,
@@ -180,7 +179,12 @@ def _joined(
         outputs[name] = np.hstack([first[:, :-1], second])
 
     found = dict(after.diagnostics)
-    stale = ("% of paths went below zero", "paths overflowed or became", "Firings on an", LEFT_OUT)
+    stale = (
+        "% of paths went below zero",
+        "paths overflowed or became",
+        "Firings on an",
+        "jumps were",
+    )
     kept = [note for note in before.diagnostics["notes"] if not any(text in note for text in stale)]
     found["notes"] = list(dict.fromkeys([*kept, *notes, *found["notes"]]))
     found["pulses"] = before.diagnostics.get("pulses", {}) | found.get("pulses", {})

@@ -1,4 +1,7 @@
-"""All that the reader of a run should be told, gathered into its notes and one warning."""
+"""All that the reader of a run should be told, gathered into its diagnostics and one warning.
+
+A *doubt* is a note that the result may be wrong. It is listed with the others, and also warned of.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
@@ -9,79 +12,241 @@ import sympy
 from epidrift.adapters.solver import Solver
 from epidrift.errors import listing, percent
 from epidrift.experiments.accuracy.stepping import StepCheck
-from epidrift.experiments.diagnostics import LEFT_OUT, DiagnosticCounts, warn_of
+from epidrift.experiments.diagnostics import DiagnosticCounts, Diagnostics
 from epidrift.experiments.dynamics.ode import ode_solution
-from epidrift.experiments.individuals import level_notes, rounding_notes
-from epidrift.experiments.low_counts import HANDFUL, find_handful
+from epidrift.experiments.individuals import counting_notes
+from epidrift.experiments.low_counts import LOW_COUNT, find_low_counts
+from epidrift.experiments.timing import timing_doubts, timing_notes
 from epidrift.models.expressions.functions import Equal
 from epidrift.models.expressions.walk import parts_of
 from epidrift.models.formulas.equations import Equations
-from epidrift.models.formulas.rules import MOST_JUMPS
 from epidrift.models.model import Model
-from epidrift.models.structure import properties, reach
+from epidrift.models.structure import properties
+from epidrift.notes import Note, Wording, note
+from epidrift.spelling import argument
 
-_MOST_MODELS = 8
+_MOST_MODELS = 8  # Of a sweep's many, this few are looked into.
+# Rules of thumb for a depth below zero, as a share of the model's scale. A shallow one is harmless,
+# and a deep one spoils the run whatever its cause.
+_SHALLOW, _DEEP = 0.01, 0.2
+_DEEPEST_TO_TYPICAL = 5  # The deepest path counts as a mean depth of a fifth of its own.
+# The ODE goes below zero if it does so by far more than the tolerance that it is solved to.
+_ODE_TIMES, _ODE_TOLERANCE, _ODE_BELOW_ZERO = 1001, 1e-8, 1e-4
 
 
-def reviewed(
+def review(
     models: Sequence[Model],
     check: StepCheck,
     tally: DiagnosticCounts,
-    notes: Sequence[str] = (),
-    doubts: Sequence[str] = (),
-    of_handfuls: bool = True,
-) -> dict[str, Any]:
-    """A run's diagnostics. Doubts are among its notes, and are also warned of."""
-    t_end, bias = check.stepping.t_end, check.bias
-    if whole := check.stepping.solver.whole:
-        notes = [*notes, *rounding_notes(models)]
-        notes += [] if check.stepping.solver.adaptive else level_notes(models[0])
-    models = [
-        models[i] for i in np.unique(np.linspace(0, len(models) - 1, _MOST_MODELS).astype(int))
-    ]
-    found = tally.diagnostics(notes)
-    found["notes"] += filter(None, [check.note])
-    found["notes"] += dict.fromkeys(note for model in models for note in timing_notes(model, t_end))
-    if models[0].sde.per_path:
-        found["notes"].append(
-            "The values shown, and the line without noise, are for the median draws."
-        )
-    crossed = [state for state, share in found["crossed_zero_by_state"].items() if share]
-    doubts = [
-        *doubts,
-        *filter(None, [tally.stuck(), check.doubt]),
-        *next(filter(None, (list(timing_doubts(model, t_end)) for model in models)), []),
-        *([] if check.stepping.solver.adaptive else _exact_matches(models[0].sde.equations)),
-        *_below_zero(models, check, tally, crossed),
-        *_unsound_at_zero(models[0], check.stepping.solver, crossed),
-    ]
+    notes: Sequence[Note] = (),
+    doubts: Sequence[Note] = (),
+    note_low_counts: bool = True,
+) -> Diagnostics:
+    """The diagnostics of a finished run of some models, after warning of any doubts.
+
+    `notes` and `doubts` are those that the caller has found itself, and come first.
+    """
+    solver, t_end = check.stepping.solver, check.stepping.t_end
+    if solver.whole:
+        notes = [*notes, *counting_notes(models, solver)]
+    spread = np.unique(np.linspace(0, len(models) - 1, _MOST_MODELS).astype(int))
+    models = [models[place] for place in spread]
+    model = models[0]
+
+    further = [check.note] if check.note else []
+    further += dict.fromkeys(each for model in models for each in timing_notes(model, t_end))
+    if model.sde.per_path:
+        further.append(shown_at_median_draws())
+    doubts = [*doubts, *_doubts(models, check, tally)]
+    if note_low_counts and not solver.whole:
+        start = model.sde.start[None, :, None]
+        low = check.bias.handful if check.bias else find_low_counts(model.sde.equations, start)
+        noisy_rates = model.sde.equations.has_noisy_rates
+        if low.decisive:
+            doubts.append(few_individuals(low.decisive, noisy_rates))
+        elif low.states:
+            further.append(few_individuals(low.states, noisy_rates))
+
+    diagnostics = tally.summary(notes)
     if blocked := tally.blocked():
-        found["blocked_by_state"] = blocked
-        shares = listing(
-            f"{state} on {100 * share:.3g}% of paths" for state, share in blocked.items()
-        )
-        doubts.append(
-            f"A rate would take from a state that had too few: {shares}. {LEFT_OUT} If that is "
-            f"meant, say so in the rate, as in rate * (x.{next(iter(blocked))} >= 1)."
-        )
-    sde = models[0].sde
-    few = bias.handful if bias else find_handful(sde.equations, sde.start[None, :, None])
-    if few.states and of_handfuls and not whole:
-        (doubts if few.decisive else found["notes"]).append(
-            f"There are under {HANDFUL} individuals at times in "
-            f"{listing(few.decisive or few.states)}. The diffusion approximation is poor there, "
-            f"above all for the chance and the time of dying out. {_counting(models[0])}, or "
-            "check with compare_jumps."
-        )
-    warned = warn_of(found, doubts)
-    bias = None if tally.stuck() else bias  # The trial run may have stuck in just the same way.
-    estimate = {"step_error": bias and bias.size, "step_error_se": bias and bias.se}
-    return found | estimate | {"warned": warned, "notes": [*found["notes"], *doubts]}
+        diagnostics = diagnostics.adding(blocked_by_state=blocked)
+    bias = None if tally.stuck() else check.bias  # The trial run may have stuck in the same way.
+    return diagnostics.adding(
+        *further,
+        *doubts,
+        step_error=bias.size if bias else None,
+        step_error_se=bias.se if bias else None,
+        warned=tally.warn_of(doubts),
+    )
 
 
-def _counting(model: Model) -> str:
-    exact = " or 'jumps:exact'" * (not model.sde.equations.has_noisy_rates)
-    return f"Use solver='jumps:multinomial'{exact}"
+def _doubts(models: Sequence[Model], check: StepCheck, tally: DiagnosticCounts) -> Iterator[Note]:
+    """The reasons, other than low counts, for which a run may be wrong."""
+    solver, crossed = check.stepping.solver, tally.crossed_states()
+    yield from filter(None, [tally.stuck(), check.doubt])
+    for model in models:
+        if of_timing := timing_doubts(model, check.stepping.t_end):
+            yield from of_timing
+            break
+    if not solver.adaptive and (doubt := _exact_value_doubt(models[0].sde.equations)):
+        yield doubt
+    if crossed:
+        yield from _below_zero_doubts(models, check, tally)
+        yield from _root_doubts(models[0], solver, crossed)
+    if blocked := tally.blocked():
+        yield jumps_blocked(blocked)
+
+
+def _exact_value_doubt(equations: Equations) -> Note | None:
+    """The first condition that asks a moving state for one exact value.
+
+    The trial run is blind to these: its finer steps pass over the value too, or all but a few do.
+    """
+    for rule in equations.events:
+        if rule.kind != "when":
+            continue
+        for test in (part for part in parts_of([rule.trigger]) if isinstance(part, Equal)):
+            gap = test.args[0] - test.args[1]
+            moving = [state for state in equations.states_in([gap]) if equations.drift[state] != 0]
+            # That a sum of states is zero is safe to ask: a state below zero is read as zero.
+            terms = (set(sympy.Add.make_args(sign * gap)) for sign in (1, -1))
+            if moving and not any(each <= set(equations.x) for each in terms):
+                return condition_needs_exact_value(rule.name, equations.states.labels[moving[0]])
+    return None
+
+
+def _below_zero_doubts(
+    models: Sequence[Model], check: StepCheck, tally: DiagnosticCounts
+) -> Iterator[Note]:
+    """Whether going below zero has spoilt the run, and whether the model or the step is the cause.
+
+    A state below zero is reported as 0, so that what it lacks is added to any total.
+    """
+    t_end, bias, crossed = check.stepping.t_end, check.bias, tally.crossed_states()
+    pushed: set[str] = set()  # The model itself takes these below zero, at any step.
+    for model in models:
+        sde = model.sde
+        span = sde.t_start, t_end
+        causes = properties.pushed_below_zero(sde.equations, sde.start, sde.values, span)
+        pushed |= set(causes)
+        by_drift = [state for state in crossed if "drift" in causes.get(state, [])]
+        if drained := _below_zero_without_noise(model, t_end, by_drift):
+            yield drained_when_empty(drained)
+            return
+
+    equations = models[0].sde.equations
+    scale = max(float(np.abs(models[0].sde.start).max()), bias.scale if bias else 0.0)
+    step_is_suspect = bias is None or bias.low > (check.error or 0)
+
+    def is_spoilt(state: str, depth: float) -> bool:
+        if depth <= _SHALLOW:
+            return False
+        if depth > _DEEP or state in pushed:
+            return True
+        return step_is_suspect and bool(properties.conserved_totals(equations))
+
+    spoilt = {
+        state: float(deepest)
+        for state, (mean, deepest) in tally.overshoots().items()
+        if scale and is_spoilt(state, max(mean, deepest / _DEEPEST_TO_TYPICAL) / scale)
+    }
+    if not spoilt:
+        return
+    if not pushed.issuperset(spoilt) or (bias and step_is_suspect):
+        cause = "step"
+    else:
+        cause = "diffusion" if equations.transitions else "model"
+    yield far_below_zero(list(spoilt), max(spoilt.values()), cause, equations.has_noisy_rates)
+
+
+def _below_zero_without_noise(model: Model, t_end: float, suspects: Sequence[str]) -> list[str]:
+    """The suspects that go below zero in the ODE, and so not by chance or by the step."""
+    if not suspects:
+        return []
+    t = np.linspace(model.t_start, t_end, _ODE_TIMES)
+    values = ode_solution(model, t, positive=False, tolerance=_ODE_TOLERANCE, warn=False)
+    values = np.nan_to_num(values)
+    below = values.min(axis=0) < -_ODE_BELOW_ZERO * np.abs(values).max(axis=0)
+    return [state for state in suspects if below[model.states.index(state)]]
+
+
+def _root_doubts(model: Model, solver: Solver, crossed: Sequence[str]) -> Iterator[Note]:
+    """Whether paths reached the zero of a root in the noise, with a solver that fails there."""
+    if not solver.is_sound_at_zero(model.calculus):
+        rooted = [model.states[i] for i in properties.states_under_roots(model.sde.equations)]
+        if reached := [state for state in crossed if state in rooted]:
+            yield unsound_at_zero(reached, solver.name)
+
+
+def _use_individuals(noisy_rates: bool) -> str:
+    """The advice to count individuals. Exact jumps take no noise on their rates."""
+    advice = f"Use {argument('solver', 'jumps:multinomial')}"
+    return advice if noisy_rates else f"{advice} or 'jumps:exact'"
+
+
+@note
+def shown_at_median_draws() -> Wording:
+    return "The values shown, and the line without noise, are for the median draws."
+
+
+@note
+def few_individuals(states: Sequence[str], noisy_rates: bool) -> Wording:
+    return (
+        f"There are under {LOW_COUNT} individuals at times in {listing(states)}. The diffusion "
+        "approximation is poor there, above all for the chance and the time of dying out.",
+        f"{_use_individuals(noisy_rates)}, or check with compare_jumps.",
+    )
+
+
+@note
+def jumps_blocked(shares: Mapping[str, float]) -> Wording:
+    where = listing(f"{state} on {100 * share:.3g}% of paths" for state, share in shares.items())
+    return (
+        f"A rate would take from a state that had too few: {where}. Those jumps were left out.",
+        f"If that is meant, say so in the rate, as in rate * (x.{next(iter(shares))} >= 1).",
+    )
+
+
+@note
+def condition_needs_exact_value(event: str, state: str) -> Wording:
+    return (
+        f"The condition of {event} asks for one exact value of {state}, and a step can pass over "
+        "it.",
+        "Write it with >= or <=.",
+    )
+
+
+@note
+def drained_when_empty(states: Sequence[str]) -> Wording:
+    return (
+        f"A rate drains {listing(states)} when it is empty, so the model goes below zero at any "
+        "step, and other states gain what was never there.",
+        f"Make the rate stop at zero, as in rate * x.{states[0]} / (x.{states[0]} + 1).",
+    )
+
+
+@note
+def far_below_zero(states: Sequence[str], deepest: float, cause: str, noisy_rates: bool) -> Wording:
+    """The `cause` is the "step", the "diffusion" of a model of transitions, or the "model"."""
+    remedies = {
+        "step": f"Use a smaller {argument('dt')}.",
+        "diffusion": f"{_use_individuals(noisy_rates)}.",
+        "model": "The model's noise or drift acts at zero: make it vanish there.",
+    }
+    return (
+        f"Paths went far below zero in {listing(states)}, by up to {deepest:.3g}. They count as 0, "
+        "so means are biased and totals are not conserved.",
+        remedies[cause],
+    )
+
+
+@note
+def unsound_at_zero(states: Sequence[str], solver: str) -> Wording:
+    return (
+        f"Paths reached zero in {listing(states)}, where square-root noise vanishes. There "
+        f"{solver} can approach a wrong limit, however short its step.",
+        f"Use {argument('solver', 'auto')}.",
+    )
 
 
 def step_error_sentence(diagnostics: Mapping[str, Any]) -> str:
@@ -98,112 +263,5 @@ def step_error_sentence(diagnostics: Mapping[str, Any]) -> str:
     )
 
 
-def _overruns(model: Model, t_end: float) -> list[reach.Overrun]:
-    sde = model.sde
-    return reach.overruns(sde.equations, sde.values, sde.outputs.formulas, sde.t_start, t_end)
-
-
-def timing_notes(model: Model, t_end: float, least_rows: int = 0) -> Iterator[str]:
-    """Of values that are held beyond a table of some length, and of events that are never due."""
-    held = (each for each in _overruns(model, t_end) if not each.grave)
-    yield from (each.sentence for each in held if each.rows >= least_rows)
-    if not least_rows:
-        yield from reach.idle_events(model.sde.equations, model.sde.values, model.t_start, t_end)
-
-
-def timing_doubts(model: Model, t_end: float) -> Iterator[str]:
-    yield from (each.sentence for each in _overruns(model, t_end) if each.grave)
-    found = model.sde.timing(t_end)
-    if found.instants.size:
-        at = float(f"{found.instants[0]:.10g}")
-        yield (
-            f"A rate holds only at the instant t == {at:g}, so its effect is none, or is set by "
-            f"the step. Give it a duration, as in np.where((t >= {at:g}) & (t < {at + 1:g}), …)."
-        )
-    if not found.complete:
-        yield (
-            f"A rate jumps over {MOST_JUMPS:,} times, and the steps do not land on them. Use its "
-            "average, or a shorter horizon."
-        )
-
-
-def _exact_matches(equations: Equations) -> Iterator[str]:
-    """The pilot is blind to these: its finer steps pass over the value too, or all but a few do."""
-    for rule in (rule for rule in equations.events if rule.kind == "when"):
-        for test in (part for part in parts_of([rule.trigger]) if isinstance(part, Equal)):
-            gap = test.args[0] - test.args[1]
-            moving = [i for i in equations.states_in([gap]) if equations.drift[i] != 0]
-            empty = any(set(sympy.Add.make_args(s * gap)) <= set(equations.x) for s in (1, -1))
-            if moving and not empty:
-                yield (
-                    f"The condition of {rule.name} asks for one exact value of "
-                    f"{equations.states.labels[moving[0]]}, and a step can pass over it. Write it "
-                    "with >= or <=."
-                )
-                return
-
-
-def _below_zero(
-    models: Sequence[Model], check: StepCheck, tally: DiagnosticCounts, crossed: Sequence[str]
-) -> Iterator[str]:
-    """A state below zero is given as 0, so that what it lacks is added to any total."""
-    if not crossed:
-        return
-    t_end, bias, pushed = check.stepping.t_end, check.bias, set()
-    for model in models:
-        sde = model.sde
-        risks = properties.pushed_below_zero(
-            sde.equations, sde.start, sde.values, (sde.t_start, t_end)
-        )
-        pushed |= set(risks)
-        if drained := _drained(model, t_end, [s for s in crossed if "drift" in risks.get(s, [])]):
-            state = drained[0]
-            yield (
-                f"A rate drains {listing(drained)} when it is empty, so the model goes below "
-                "zero at any step, and other states gain what was never there. Make the rate stop "
-                f"at zero, as in rate * x.{state} / (x.{state} + 1)."
-            )
-            return
-    scale = max(float(np.abs(models[0].sde.start).max()), bias.scale if bias else 0.0)
-    step_is_suspect = bias is None or bias.low > (check.error or 0)
-
-    def spoils(state: str, mean: float, largest: float) -> bool:
-        depth = max(mean, largest / 5) / scale
-        if depth > 0.2 or depth <= 0.01 or state in pushed:
-            return depth > 0.01
-        return step_is_suspect and bool(properties.conserved_totals(models[0].sde.equations))
-
-    overshoots = tally.overshoots().items()
-    spoilt = {state: both[1] for state, both in overshoots if scale and spoils(state, *both)}
-    if spoilt:
-        if not pushed.issuperset(spoilt) or (bias and step_is_suspect):
-            remedy = "Use a smaller dt."
-        elif models[0].sde.equations.transitions:
-            remedy = f"{_counting(models[0])}."
-        else:
-            remedy = "The model's noise or drift acts at zero: make it vanish there."
-        yield (
-            f"Paths went far below zero in {listing(spoilt)}, by up to {max(spoilt.values()):.3g}. "
-            f"They count as 0, so means are biased and totals are not conserved. {remedy}"
-        )
-
-
-def _drained(model: Model, t_end: float, suspects: Sequence[str]) -> list[str]:
-    """Those that go below zero without noise, and so not by chance or by the step."""
-    if not suspects:
-        return []
-    t = np.linspace(model.t_start, t_end, 1001)
-    values = np.nan_to_num(ode_solution(model, t, positive=False, tolerance=1e-8, warn=False))
-    below = values.min(axis=0) < -1e-4 * np.abs(values).max(axis=0)
-    return [state for state in suspects if below[model.states.index(state)]]
-
-
-def _unsound_at_zero(model: Model, solver: Solver, crossed: Sequence[str]) -> Iterator[str]:
-    if crossed and not solver.is_sound_at_zero(model.calculus):
-        rooted = [model.states[i] for i in properties.states_under_roots(model.sde.equations)]
-        if reached := [state for state in crossed if state in rooted]:
-            yield (
-                f"Paths reached zero in {listing(reached)}, where square-root noise vanishes. "
-                f"There {solver.name} can approach a wrong limit, however short its step. Use "
-                "solver='auto'."
-            )
+def reviewed(*given: Any) -> dict[str, Any]:
+    return review(*given).as_dict()
