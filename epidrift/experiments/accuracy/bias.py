@@ -1,7 +1,13 @@
-"""The bias in means and standard deviations, from pairs of paths that share their noise."""
+"""The bias of a step in means and standard deviations, from pairs of paths that share their noise.
+
+A pair has a coarse path, at the step in question, and a fine one that stands for the truth. Their
+difference varies far less than either, so a few dozen pairs can show a bias of 1%.
+"""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,7 +19,13 @@ from epidrift.models.formulas.equations import Equations
 from epidrift.models.model import Model
 from epidrift.models.structure.properties import switched_states
 
-_FOR_A_FLAG, _FOR_OTHERS = 4, 25  # whiles in a run
+_MOMENTS = "mean", "standard deviation"
+# In standard errors. The lower bound is the largest of thousands, and must never accuse by chance.
+_LOWER_MARGIN, _UPPER_MARGIN = 4, 2
+# How many windows of a moving average make up a run: for a flag, and for other switched states.
+_WINDOWS_FOR_A_FLAG, _WINDOWS_FOR_OTHERS = 4, 25
+_SMALLEST_SCALE = 1e-10  # of the largest state: below it a state is only rounding error
+_TIMES_FOR_LOW_COUNTS = 250
 
 
 @dataclass(frozen=True)
@@ -22,135 +34,191 @@ class Bias:
 
     Attributes:
         size, se: The estimate, which is infinite if paths overflow, and its standard error.
-        low, high: Bounds, over all states and times. The lower is wide enough never to accuse.
-        place: The moment and the state, as in "the mean of I", and `time` is when.
-        unseen: How far a peak of a mean may lie above its values at the steps, likewise.
+        low, high: Confidence bounds, over all states and times.
+        moment, state, time: Where the error is largest.
+        missed_peak: How far the peak of a mean may lie above its values at the steps, as a share.
         scale: The largest mean of any state.
-        fastest: The model's fastest rate, if the step looked unstable, or else 0.
-        explodes: Whether the finer solution overflows too, so that there is no limit to miss.
+        fastest_rate: The model's, if stability was in question, or else 0.
+        explodes: Whether the fine solution overflows too, so that there is no limit to miss.
         too_stiff: Whether that is because no stable step is within the budget.
-        sticks: Whether a condition stuck in the finer solution, which is then no standard.
+        event_stuck: Whether a condition stuck in the fine solution, which is then no standard.
+        low_counts: The states in which the fine paths have too few individuals for a diffusion.
     """
 
     size: float
     se: float = 0.0
     low: float = math.inf
     high: float = math.inf
-    place: str = ""
+    moment: str = ""
+    state: str = ""
     time: float = math.nan
-    unseen: float = 0.0
+    missed_peak: float = 0.0
     scale: float = 0.0
-    fastest: float = 0.0
+    fastest_rate: float = 0.0
     explodes: bool = False
     too_stiff: bool = False
-    sticks: bool = False
-    handful: Handful = field(default_factory=Handful)
+    event_stuck: bool = False
+    low_counts: Handful = field(default_factory=Handful)
+    handful = property(lambda self: self.low_counts)  # SHIM
 
-    def times(self, share: float) -> "Bias":
-        """As at a step that much shorter, for weak order 1."""
-        figures = {name: share * getattr(self, name) for name in ("size", "se", "low", "high")}
-        return replace(self, **figures, unseen=share**2 * self.unseen)
+    @staticmethod
+    def worst_of(biases: Sequence["Bias"]) -> "Bias":
+        """The largest of several models' biases, with bounds that hold for them all."""
+        low_counts = [each.low_counts for each in biases]
+        return replace(
+            max(biases, key=lambda each: (each.explodes, each.size)),
+            high=max(each.high for each in biases),
+            missed_peak=max(each.missed_peak for each in biases),
+            low_counts=max(low_counts, key=lambda each: (each.decisive, each.states)),
+        )
+
+    def scaled(self, factor: float) -> "Bias":
+        """The bias of a step that is `factor` times as long, for a scheme of weak order 1."""
+        return replace(
+            self,
+            size=factor * self.size,
+            se=factor * self.se,
+            low=factor * self.low,
+            high=factor * self.high,
+            missed_peak=factor**2 * self.missed_peak,
+        )
 
     def fails(self, error: float) -> bool:
+        """Whether the step is surely to blame for more than `error`."""
         return self.low > error and not self.explodes
 
     def meets(self, error: float) -> bool:
+        """Whether the estimate is within `error`, and its upper bound within twice that."""
         return self.size <= error and self.high <= 2 * error
 
 
 def comparable(equations: Equations, values: Array) -> Array:
-    """(times, states, paths), with each state that events switch as its mean over the last while.
+    """Paths, as (times, states, paths), with a moving average for each state that events switch.
 
     An event that fires a moment late leaves such a state wholly wrong for that moment, at any step.
-    The while is long for a flag, which nothing else moves, and whose effects show in other states.
+    The window is long for a flag, which nothing else moves, and whose effects show in other states.
     """
     switched = switched_states(equations)
     values = values.copy() if switched else values
     for state in switched:
-        width = len(values) // (_FOR_A_FLAG if equations.drift[state] == 0 else _FOR_OTHERS) + 1
+        is_flag = equations.drift[state] == 0
+        width = len(values) // (_WINDOWS_FOR_A_FLAG if is_flag else _WINDOWS_FOR_OTHERS) + 1
         sums = np.pad(values[:, state], [(width, 0), (0, 0)], "edge").cumsum(axis=0)
         values[:, state] = (sums[width:] - sums[:-width]) / width
     return values
 
 
-class PairedSums:
-    """Over pairs of paths, for each time and state. The first batch gives the centres.
+class PathPairs(NamedTuple):
+    """Coarse and fine paths, each as (times, states, paths), and whether a fine one stuck."""
 
-    The paths are saved at the `compared` steps of the grid. Rates may jump at the steps `knots`.
+    coarse: Array
+    fine: Array
+    event_stuck: bool
+
+
+class _Terms(NamedTuple):
+    """Sums or means over the pairs, each as (times, states), of centred coarse c and fine f."""
+
+    gap: Array  # c − f
+    gap_squared: Array
+    fine: Array  # f
+    fine_squared: Array
+    excess: Array  # c² − f²
+    excess_squared: Array
+
+
+class PairedSums:
+    """Running sums over pairs of paths, from which their `bias` follows.
+
+    The paths are saved at the `compared` steps of the grid, and rates may jump at the steps
+    `knots`. They are centred on the means of the `first` batch, so that no variance is lost to
+    cancellation.
     """
 
     def __init__(
-        self,
-        model: Model,
-        grid: Grid,
-        compared: Array,
-        knots: Array,
-        coarse: Array,
-        fine: Array,
-        sticks: bool,
+        self, model: Model, grid: Grid, compared: Array, knots: Array, first: PathPairs
     ) -> None:
-        self._states, self._grid, self._compared, self._knots = model.states, grid, compared, knots
-        self._paths, self._sums = 0, np.zeros((6, *fine.shape[:2]))
+        self._states = model.states
         self._equations = model.sde.equations
-        self._lost, self._sticks = np.zeros(2, dtype=bool), False
+        self._grid = grid
+        self._compared = compared
+        self._knots = knots
         with np.errstate(all="ignore"):
-            first, second = (
-                comparable(self._equations, each).mean(axis=2) for each in (coarse, fine)
-            )
-            self._centres = first, second
-            self._signed = fine.min(axis=(0, 2)) < 0
-            self._handful = find_handful(model.sde.equations, fine[:: len(fine) // 250 + 1])
-        self.add(coarse, fine, sticks)
+            self._coarse_centre = comparable(self._equations, first.coarse).mean(axis=2)
+            self._fine_centre = comparable(self._equations, first.fine).mean(axis=2)
+            self._is_signed = first.fine.min(axis=(0, 2)) < 0
+            stride = len(first.fine) // _TIMES_FOR_LOW_COUNTS + 1
+            self._low_counts = find_handful(self._equations, first.fine[::stride])
+        self.paths = 0
+        self._sums = np.zeros((len(_Terms._fields), *self._fine_centre.shape))
+        self._coarse_overflowed = self._fine_overflowed = self._event_stuck = False
+        self.add(first)
 
-    def add(self, coarse: Array, fine: Array, sticks: bool) -> None:
-        def dot(first: Array, second: Array) -> Array:
-            return np.einsum("tsp,tsp->ts", first, second)
-
-        self._paths += fine.shape[2]
-        self._sticks |= sticks
-        self._lost |= [np.isnan(each[-1]).any() for each in (coarse, fine)]
+    def add(self, pairs: PathPairs) -> None:
+        """Take in a batch, whose arrays are overwritten."""
+        self.paths += pairs.fine.shape[2]
+        self._event_stuck |= pairs.event_stuck
+        self._coarse_overflowed |= bool(np.isnan(pairs.coarse[-1]).any())
+        self._fine_overflowed |= bool(np.isnan(pairs.fine[-1]).any())
         with np.errstate(all="ignore"):
-            coarse, fine = (comparable(self._equations, each) for each in (coarse, fine))
-            coarse -= self._centres[0][..., None]
-            fine -= self._centres[1][..., None]
+            coarse = comparable(self._equations, pairs.coarse)
+            fine = comparable(self._equations, pairs.fine)
+            coarse -= self._coarse_centre[..., None]
+            fine -= self._fine_centre[..., None]
             gap = coarse - fine
-            self._sums[:3] += gap.sum(axis=2), dot(gap, gap), fine.sum(axis=2)
-            coarse += fine
-            gap *= coarse  # now between the squares
-            self._sums[3:] += dot(fine, fine), gap.sum(axis=2), dot(gap, gap)
+            # (c + f)(c − f), in place: a large model's batch is a good part of the memory.
+            excess = np.multiply(np.add(coarse, fine, out=coarse), gap, out=coarse)
+            self._sums += [
+                total
+                for term in (gap, fine, excess)
+                for total in (term.sum(axis=2), np.einsum("tsp,tsp->ts", term, term))
+            ]
 
     def bias(self) -> Bias:
-        if self._lost.any() or not np.isfinite(self._sums).all():
-            return Bias(math.inf, explodes=bool(self._lost[1]), handful=self._handful)
-        gap, gap2, fine, fine2, excess, excess2 = self._sums / self._paths
-        mean = self._centres[1] + fine
-        sd = np.sqrt((fine2 - fine**2).clip(0))
-        coarse_sd = np.sqrt((fine2 + excess - (fine + gap) ** 2).clip(0))
+        """The estimate from all the pairs so far."""
+        if self._coarse_overflowed or self._fine_overflowed or not np.isfinite(self._sums).all():
+            return Bias(math.inf, explodes=self._fine_overflowed, low_counts=self._low_counts)
+        means = _Terms(*self._sums / self.paths)
+        fine_mean = self._fine_centre + means.fine
+        coarse_mean = self._coarse_centre + means.fine + means.gap
+        fine_sd = _sd(means.fine, means.fine_squared)
+        coarse_sd = _sd(means.fine + means.gap, means.fine_squared + means.excess)
         # A state that takes both signs may have no mean to speak of.
-        scales = np.maximum(np.abs(mean), sd * self._signed).max(axis=0)
-        scales = np.maximum(scales, 1e-10 * scales.max() or 1.0)
+        scales = np.maximum(np.abs(fine_mean), fine_sd * self._is_signed).max(axis=0)
+        scales = np.maximum(scales, _SMALLEST_SCALE * scales.max() or 1.0)
 
-        sizes = np.abs([self._centres[0] + fine + gap - mean, coarse_sd - sd]) / scales
-        spreads = np.sqrt(np.clip([gap2 - gap**2, excess2 - excess**2], 0, None))
-        spreads[1] /= np.maximum(coarse_sd + sd, 1e-300)
-        errors = spreads / scales / math.sqrt(max(self._paths - 1, 1))
-        worst = moment, time, state = np.unravel_index(sizes.argmax(), sizes.shape)
-
-        grid = self._grid
-        times = grid.time(self._compared)
-        spacing = max(grid.dt, float(np.diff(times).max()))
-        # A peak at a knot is a corner, and a step lands on it.
-        smooth = ~np.isin(self._compared[mean.argmax(axis=0)], self._knots)
-        unseen = smooth * missed_peak(times, mean) * (grid.dt / spacing) ** 2
+        # These are (moments, times, states). Standard deviations differ by the difference of the
+        # variances over their sum, which gives its standard error.
+        sizes = np.abs([coarse_mean - fine_mean, coarse_sd - fine_sd]) / scales
+        spreads = [
+            _sd(means.gap, means.gap_squared),
+            _sd(means.excess, means.excess_squared) / (coarse_sd + fine_sd).clip(1e-300),
+        ]
+        errors = np.array(spreads) / scales / math.sqrt(max(self.paths - 1, 1))
+        worst = np.unravel_index(sizes.argmax(), sizes.shape)
+        moment, time, state = worst
         return Bias(
             float(sizes[worst]),
             float(errors[worst]),
-            low=float((sizes - 4 * errors).max()),
-            high=float((sizes + 2 * errors).max()),
-            place=f"the {('mean', 'standard deviation')[moment]} of {self._states[state]}",
-            time=float(times[time]),
-            unseen=float((unseen / scales).max()),
+            low=float((sizes - _LOWER_MARGIN * errors).max()),
+            high=float((sizes + _UPPER_MARGIN * errors).max()),
+            moment=_MOMENTS[moment],
+            state=self._states[state],
+            time=float(self._grid.time(self._compared[time])),
+            missed_peak=float((self._missed_peaks(fine_mean) / scales).max()),
             scale=float(scales.max()),
-            sticks=self._sticks,
-            handful=self._handful,
+            event_stuck=self._event_stuck,
+            low_counts=self._low_counts,
         )
+
+    def _missed_peaks(self, mean: Array) -> Array:
+        """For each state, how far its mean may rise between two steps of the grid."""
+        times = self._grid.time(self._compared)
+        spacing = max(self._grid.dt, float(np.diff(times).max()))
+        # A peak at a knot is a corner, and a step lands on it.
+        is_smooth = ~np.isin(self._compared[mean.argmax(axis=0)], self._knots)
+        return np.asarray(is_smooth * missed_peak(times, mean) * (self._grid.dt / spacing) ** 2)
+
+
+def _sd(mean: Array, mean_square: Array) -> Array:
+    return np.sqrt((mean_square - mean**2).clip(0))

@@ -1,7 +1,8 @@
-"""The bias of a step, measured on a few paths against a finer solution on the same noise.
+"""The trial run: the bias of a step, measured on a few paths against a fine solution.
 
-The pilot has a seed of its own and counts its work in steps, never in seconds. So it finds the
-same on any machine, whatever the run's paths, seed and workers.
+Both solutions get the same noise, and paths are added until it is clear whether the bias is within
+the accepted error. The trial has a seed of its own and counts its work in steps, never in seconds.
+So it finds the same on any machine, whatever the run's paths, seed and workers.
 """
 
 import functools
@@ -19,24 +20,31 @@ from epidrift.engine.grid import Grid
 from epidrift.engine.parallel import map_in_order
 from epidrift.engine.problem import EventError
 from epidrift.engine.run import Run, noise_for
-from epidrift.experiments.accuracy.bias import Bias, PairedSums
+from epidrift.experiments.accuracy.bias import Bias, PairedSums, PathPairs
 from epidrift.experiments.dynamics.timescale import fastest_rate
 from epidrift.experiments.settings import DEFAULT_STEPS
 from epidrift.models.expressions.layout import Array
 from epidrift.models.formulas.equations import Equations
 from epidrift.models.model import Model
+from epidrift.models.sde import SDE
 from epidrift.models.structure import properties
 from epidrift.models.structure.timing import timing
 
 MOST_WORK = 6e8
 """For one measurement: paths × steps × (states + noise sources), over both solutions."""
-_LITTLE_WORK = 6e7
+_LITTLE_WORK = 6e7  # Up to this, a rough model gets more paths and finer steps from the outset.
 _SEED = 0x5EED_0F_57E9
 _FEWEST_PATHS, _BATCH, _MOST_PATHS = 64, 256, 16384
+_OVERHEAD_PATHS = 16  # A step of fewer paths costs as much as one of this many.
 _COMPARED_VALUES = 2**13  # times × states, for each path
-_UNSTABLE = 0.25
-STABLE = 5.5
-"""The largest rate × step for the finest solvers."""
+
+STABILITY_LIMIT = 5.5
+"""The largest rate × step for the finest solvers: two Runge–Kutta half steps, each up to 2.78."""
+# The rate × step that the fine solution is given when it may be unstable, or has overflowed.
+_SAFE_RATE_TIMES_STEP, _CAUTIOUS_RATE_TIMES_STEP = 2, 0.1
+_SUSPECT_BIAS = 0.25  # So large a bias suggests instability, as a rule of thumb.
+_ON_THE_EDGE = 1 / 20  # of the error: with a margin this narrow, either verdict will do
+_STEP_SLACK = 1.001  # so that rounding alone never halves a step
 
 
 class Workers(NamedTuple):
@@ -46,103 +54,103 @@ class Workers(NamedTuple):
     executor: Any = None
 
 
+def is_rough(equations: Equations) -> bool:
+    """Whether a switch on the state, or a root in the noise, defeats schemes of higher order."""
+    return "switch" in properties.roughness(equations) or bool(properties.noise_roots(equations))
+
+
 def finest_solver(equations: Equations) -> Solver:
     """The scheme whose drift is most accurate, of those with the right limit for these formulas."""
     smooth = not is_rough(equations) and equations.noise_class != "general"
-    smooth &= not equations.is_large and equations.has_few_pairs
-    return registry.find("compiled:splitting" if smooth else "compiled:rk4_euler", equations)
+    cheap = not equations.is_large and equations.has_few_pairs
+    name = "compiled:splitting" if smooth and cheap else "compiled:rk4_euler"
+    return registry.find(name, equations)
 
 
 def is_affordable(model: Model, solver: Solver, grid: Grid) -> bool:
-    trial = _Trial.of(model, solver, grid, 0.0)
-    usual = DEFAULT_STEPS * (16 if trial.extrapolates else 1)
-    return grid.steps <= usual or trial.work(trial.fewest_paths) <= MOST_WORK
+    """Whether the least trial is within the budget. A run of the usual length always gets one."""
+    trial = _Trial.of(model, solver, grid)
+    usual_steps = DEFAULT_STEPS * (16 if trial.extrapolates else 1)
+    return grid.steps <= usual_steps or trial.work(trial.fewest_paths) <= MOST_WORK
 
 
 def measure(
     model: Model, solver: Solver, grid: Grid, error: float, workers: Workers, effort: float
 ) -> Bias:
-    """Paths are added until it is clear whether the bias is within `error`, or work runs out.
+    """The bias of a solver on a grid, known well enough to tell whether it is within `error`.
 
-    `effort` is the share of the budget that they may take.
+    `effort` is the share of the budget that paths beyond the first few may take.
     """
-    return _measured(replace(_Trial.of(model, solver, grid, error), effort=effort, workers=workers))
-
-
-def is_rough(equations: Equations) -> bool:
-    return "switch" in properties.roughness(equations) or bool(properties.noise_roots(equations))
-
-
-@functools.lru_cache(maxsize=64)
-def _stand_in(solver: Solver, equations: Equations) -> Solver:
-    """The cheapest program for the same scheme."""
-    scheme = solver.scheme_for(equations)
-    if scheme is None or refusal(solver, equations):
-        return solver
-    others = [
-        other
-        for other in registry.registered()
-        if other.scheme_for(equations) == scheme and not other.requires
-    ]
-    return min([*others, solver], key=lambda each: each.cost)
+    return _measured(replace(_Trial.of(model, solver, grid), workers=workers), error, effort)
 
 
 @dataclass(frozen=True)
 class _Trial:
-    """A solver on a grid, beside the finest solver on steps that are `finer` times shorter."""
+    """A solver on a grid, beside a fine solution with `substeps` steps for each of its own.
 
-    key: Hashable
+    Trials that compare as equal have the same result, which is cached.
+
+    Attributes:
+        fingerprint: What identifies the model and the grid, which cannot be hashed themselves.
+        knotted_grid: The same steps, with a knot wherever one ends on a jump of a rate.
+    """
+
+    fingerprint: Hashable
     solver: Solver
-    error: float
-    finer: int
+    substeps: int
     model: Model = field(compare=False)
     grid: Grid = field(compare=False)
-    landed: Grid = field(compare=False)
-    effort: float = 0.0
+    knotted_grid: Grid = field(compare=False)
     workers: Workers = field(default_factory=Workers, compare=False)
 
     @classmethod
-    def of(cls, model: Model, solver: Solver, grid: Grid, error: float) -> "_Trial":
+    def of(cls, model: Model, solver: Solver, grid: Grid) -> "_Trial":
+        """The trial whose fine steps are short enough to stand for the truth."""
         sde, equations = model.sde, model.sde.equations
-        found = timing(equations, sde.values, grid.t_end, t_start=grid.t_start)
-        longest = min(
-            found.resolution, max((grid.t_end - grid.t_start) / DEFAULT_STEPS, grid.dt / 16)
-        )
-        shared = sde.timing(grid.t_end).jumps
-        landed = grid.through(shared)
-        if landed.steps != grid.steps or len(shared) < len(found.jumps):
+        solver = _cheapest_equivalent(solver, equations)
+        forcing = timing(equations, sde.values, grid.t_end, t_start=grid.t_start)
+        default_dt = (grid.t_end - grid.t_start) / DEFAULT_STEPS
+        fine_dt = min(forcing.resolution, max(default_dt, grid.dt / 16))
+
+        shared_jumps = sde.timing(grid.t_end).jumps
+        knotted = grid.through(shared_jumps)
+        misses_jumps = knotted.steps != grid.steps
+        if misses_jumps or len(shared_jumps) < len(forcing.jumps):
             # Given increments fix the grid, and jumps that differ by path have no one time. The
-            # finer steps must then at least see each stretch.
-            longest = min(longest, grid.dt / 8, np.diff(found.jumps).min(initial=math.inf) / 64)
-            landed = landed if landed.steps == grid.steps else grid
-        arrays = [sde.start, sde.values, grid.knots, grid.counts]
-        if draws := sde.draws:
-            arrays += [draws.starts, *draws.values.values(), np.array(list(draws.values))]
-            arrays += [] if draws.clocks is None else [draws.clocks]
-        digest = hashlib.sha1(b"".join(each.tobytes() for each in arrays), usedforsecurity=False)
-        key = equations, sde.calculus, digest.digest()
-        solver = _stand_in(solver, equations)
-        # The finer solution's own bias should be a small part of the solver's.
-        outdone = (
+            # fine steps must then at least see each stretch.
+            shortest_stretch = np.diff(forcing.jumps).min(initial=math.inf)
+            fine_dt = min(fine_dt, grid.dt / 8, shortest_stretch / 64)
+
+        # The fine solution's own bias should be a small part of the solver's.
+        of_higher_order = (
             not solver.whole
             and solver.weak_order_for(equations) == 1
             and finest_solver(equations).weak_order_for(equations) > 1
         )
-        trial = cls(key, solver, error, 2 if outdone else 4, model, grid, landed)
+        substeps = 2 if of_higher_order else 4
+        trial = cls(
+            _fingerprint(sde, grid),
+            solver,
+            substeps,
+            model,
+            grid,
+            grid if misses_jumps else knotted,
+        )
         if solver.whole:  # Too long a step is never unstable, and a shorter may be just as wrong.
-            longest = min(longest, 1 / max(fastest_rate(model, grid.t_end), 1e-300))
+            fine_dt = min(fine_dt, _time_scale(fastest_rate(model, grid.t_end)))
         elif is_rough(equations) and trial.work(_FEWEST_PATHS) < _LITTLE_WORK:
-            longest = min(longest, grid.dt / 8)
-        return trial.down_to(longest)
+            fine_dt = min(fine_dt, grid.dt / 8)
+        return trial.refined_to(fine_dt)
 
-    def down_to(self, dt: float) -> "_Trial":
-        """With the finer steps that short, as far as the budget goes."""
+    @property
+    def fine_dt(self) -> float:
+        return self.grid.dt / self.substeps
+
+    def refined_to(self, dt: float) -> "_Trial":
+        """With fine steps no longer than `dt`, as far as the budget goes."""
         trial = self
-        while (
-            trial.grid.dt > 1.001 * dt * trial.finer
-            and 2 * trial.work(self.fewest_paths) <= MOST_WORK
-        ):
-            trial = replace(trial, finer=2 * trial.finer)
+        while trial.fine_dt > _STEP_SLACK * dt and 2 * trial.work(self.fewest_paths) <= MOST_WORK:
+            trial = replace(trial, substeps=2 * trial.substeps)
         return trial
 
     @property
@@ -155,70 +163,124 @@ class _Trial:
 
     @property
     def extrapolates(self) -> bool:
-        """On a large model Euler's scheme is its own yardstick, at a ninth of the cost.
+        """Whether the fine solution is by the same scheme, and Richardson's rule gives the limit.
 
-        So are multinomial steps, which can share their noise with no other scheme.
+        On a large model that makes Euler's scheme nine times cheaper to check. Multinomial steps
+        can share their noise with no other scheme.
         """
         equations = self.model.sde.equations
-        large = equations.is_large and self.solver.scheme_for(equations) == "euler"
-        return large or self.solver.whole
-
-    def bias(self, sums: PairedSums) -> Bias:
-        """With the share that the finer steps have too, if that is known."""
-        if not self.extrapolates:
-            return sums.bias()
-        found = sums.bias()
-        return replace(found.times(self.finer / (self.finer - 1)), unseen=found.unseen)
+        is_large_euler = equations.is_large and self.solver.scheme_for(equations) == "euler"
+        return is_large_euler or self.solver.whole
 
     def work(self, paths: int) -> float:
+        """The cost of so many pairs, in the units of `MOST_WORK`."""
         width = len(self.model.states) + len(self.model.sources)
-        # A single path has the overhead of a step all to itself.
-        steps = self.solver.cost * (2 * self.finer if self.solver.whole else 1)
-        return max(paths, 16) * self.grid.steps * width * (self.finer + steps)
+        solver_cost = self.solver.cost * (2 * self.substeps if self.solver.whole else 1)
+        return max(paths, _OVERHEAD_PATHS) * self.grid.steps * width * (self.substeps + solver_cost)
 
     @functools.cached_property
     def compared(self) -> Array:
         """The numbers of the steps at which to compare: evenly spread, and at the knots."""
         most = max(DEFAULT_STEPS, _COMPARED_VALUES // len(self.model.states))
-        most //= 10 if self.model.sde.equations.is_large else 1
-        spread = np.arange(0, self.grid.steps, math.ceil(self.grid.steps / most))
-        knots = self.landed.firsts
-        return np.union1d(spread, knots[:: -math.ceil(len(knots) / most)])
-
-    def solved(self, batches: list[range]) -> Iterator[tuple[Array, Array, bool]]:
-        """A library runs where the run will. Started here, it could fail in forked workers."""
-        threads, executor = self.workers
-        task = replace(self, workers=Workers())._solve
-        return map_in_order(task, batches, threads, executor if self.solver.requires else None)
+        if self.model.sde.equations.is_large:
+            most //= 10
+        even = np.arange(0, self.grid.steps, math.ceil(self.grid.steps / most))
+        knots = self.knotted_grid.firsts
+        # Thinned from the end, so that the last step is among them.
+        return np.union1d(even, knots[:: -math.ceil(len(knots) / most)])
 
     def first_sums(self, paths: int) -> PairedSums:
-        (pair,) = self.solved([range(paths)])
-        return PairedSums(self.model, self.grid, self.compared, self.landed.firsts, *pair)
+        (pairs,) = self.solved([range(paths)])
+        return PairedSums(self.model, self.grid, self.compared, self.knotted_grid.firsts, pairs)
 
-    def _solve(self, paths: range) -> tuple[Array, Array, bool]:
-        """The solver's paths and the finer ones, as (times, states, paths), and if those stuck."""
-        model, equations = self.model, self.model.sde.equations
-        finest = self.solver if self.extrapolates else finest_solver(equations)
-        noise = noise_for(model, _SEED, "levy" in (*self.solver.areas, *finest.areas))
+    def bias(self, sums: PairedSums) -> Bias:
+        """The bias against the limit, which includes the fine steps' own if that is known."""
+        against_fine = sums.bias()
+        if not self.extrapolates:
+            return against_fine
+        against_limit = against_fine.scaled(self.substeps / (self.substeps - 1))
+        return replace(against_limit, missed_peak=against_fine.missed_peak)
+
+    def solved(self, batches: list[range]) -> Iterator[PathPairs]:
+        """The pairs of each batch of paths."""
+        # A library runs where the run will. Started here, it could fail in forked workers.
+        executor = self.workers.executor if self.solver.requires else None
+        task = replace(self, workers=Workers())._solve
+        return map_in_order(task, batches, self.workers.threads, executor)
+
+    def _solve(self, paths: range) -> PathPairs:
+        sde = self.model.sde
+        fine_solver = self.solver if self.extrapolates else finest_solver(sde.equations)
+        fine_noise = noise_for(self.model, _SEED, "levy" in self.solver.areas + fine_solver.areas)
+        coarse_noise = replace(fine_noise, merged=self.substeps)
+        fine_grid = self.knotted_grid.split(self.substeps)
         runs = (
-            Run.of(
-                model.sde, self.solver, self.grid, replace(noise, merged=self.finer), self.compared
-            ),
-            Run.of(
-                model.sde, finest, self.landed.split(self.finer), noise, self.finer * self.compared
-            ),
+            Run.of(sde, self.solver, self.grid, coarse_noise, self.compared),
+            Run.of(sde, fine_solver, fine_grid, fine_noise, self.substeps * self.compared),
         )
-        threads = 2 if equations.is_large and not self.solver.requires else 1
-        for run in runs if threads > 1 else ():
-            _ = run.integrator  # compiled once, before the threads start
-        coarse, fine = map_in_order(lambda run: _unless_an_event_fails(run, paths), runs, threads)
-        return coarse[0], *fine
+        threads = 1
+        if sde.equations.is_large and not self.solver.requires:
+            threads = len(runs)
+            for run in runs:
+                _ = run.integrator  # compiled once, before the threads start
+        (coarse, _), (fine, stuck) = map_in_order(lambda run: _collect(run, paths), runs, threads)
+        return PathPairs(coarse, fine, stuck)
 
 
-def _unless_an_event_fails(run: Run, paths: range) -> tuple[Array, bool]:
-    """The paths, and whether a condition stuck on any.
+@functools.lru_cache(maxsize=4096)
+def _measured(trial: _Trial, error: float, effort: float) -> Bias:
+    """A first batch, again with finer steps if those may be unstable, and then more paths."""
+    paths = trial.fewest_paths
+    # At a root or a switch the bias comes from a few paths, which a small sample may lack.
+    if paths > 1 and is_rough(trial.model.sde.equations) and trial.work(_BATCH) <= _LITTLE_WORK:
+        paths = _BATCH
+    sums = trial.first_sums(paths)
+    bias = trial.bias(sums)
 
-    A step that is too long can make an event fail. If it fails in the run too, that will tell.
+    rate, too_stiff = 0.0, False
+    if trial.solver.whole:
+        rate = fastest_rate(trial.model, trial.grid.t_end)
+        too_stiff = trial.fine_dt * rate > _SAFE_RATE_TIMES_STEP
+    elif bias.size > _SUSPECT_BIAS:
+        rate = fastest_rate(trial.model, trial.grid.t_end)
+        share = _CAUTIOUS_RATE_TIMES_STEP if bias.explodes else _SAFE_RATE_TIMES_STEP
+        safer = trial.refined_to(share * _time_scale(rate))
+        if safer != trial:
+            trial = safer
+            sums = trial.first_sums(trial.fewest_paths)
+            bias = trial.bias(sums)
+        too_stiff = bias.size > _SUSPECT_BIAS and trial.fine_dt * rate > STABILITY_LIMIT
+    if too_stiff:
+        return replace(bias, fastest_rate=rate, explodes=True, too_stiff=True)
+
+    most_paths = min(_MOST_PATHS, int(effort * MOST_WORK / trial.work(_BATCH) * _BATCH))
+    while _is_undecided(bias, error) and (batches := _more_batches(sums.paths, most_paths)):
+        for pairs in trial.solved(batches):
+            sums.add(pairs)
+        bias = trial.bias(sums)
+    return replace(bias, fastest_rate=rate)
+
+
+def _is_undecided(bias: Bias, error: float) -> bool:
+    """Whether more paths could tell on which side of `error` the bias lies."""
+    on_the_edge = bias.high - bias.size < _ON_THE_EDGE * error
+    return bias.low <= error < bias.high and not on_the_edge and not bias.event_stuck
+
+
+def _more_batches(paths: int, most_paths: int) -> list[range]:
+    """Paths that halve the standard error. None if the budget has too few left to matter."""
+    # Whole batches, since a library may compile again for each size.
+    count = min(3 * paths + _BATCH - 1, most_paths - paths) // _BATCH * _BATCH
+    if count < paths / 2:
+        return []
+    return [range(first, first + _BATCH) for first in range(paths, paths + count, _BATCH)]
+
+
+def _collect(run: Run, paths: range) -> tuple[Array, bool]:
+    """The paths, as (times, states, paths), and whether a condition stuck on any.
+
+    A step that is too long can make an event fail, and they are then NaN. If it fails in the run
+    itself too, that will tell the user.
     """
     try:
         values, excursions = run.collect(paths)
@@ -227,38 +289,28 @@ def _unless_an_event_fails(run: Run, paths: range) -> tuple[Array, bool]:
     return values, bool((excursions.stuck >= 0).any())
 
 
-@functools.lru_cache(maxsize=4096)
-def _measured(trial: _Trial) -> Bias:
-    equations, paths = trial.model.sde.equations, trial.fewest_paths
-    # At a root or a switch the bias comes from a few paths, which a small sample may lack.
-    if paths > 1 and is_rough(equations) and trial.work(_BATCH) <= _LITTLE_WORK:
-        paths = _BATCH
-    sums, fastest = trial.first_sums(paths), 0.0
-    bias = trial.bias(sums)
-    if trial.solver.whole:
-        fastest = fastest_rate(trial.model, trial.grid.t_end)
-        if trial.grid.dt / trial.finer * fastest > 2:
-            return replace(bias, fastest=fastest, explodes=True, too_stiff=True)
-    elif bias.size > _UNSTABLE:  # The finer solution may be unstable too.
-        fastest = fastest_rate(trial.model, trial.grid.t_end)
-        safer = trial.down_to((0.1 if bias.explodes else 2) / max(fastest, 1e-300))
-        if safer != trial:
-            trial, paths = safer, trial.fewest_paths
-            sums = trial.first_sums(paths)
-            bias = trial.bias(sums)
-        if bias.size > _UNSTABLE and trial.grid.dt / trial.finer * fastest > STABLE:
-            return replace(bias, fastest=fastest, explodes=True, too_stiff=True)
+@functools.lru_cache(maxsize=64)
+def _cheapest_equivalent(solver: Solver, equations: Equations) -> Solver:
+    """The cheapest solver that has the same scheme, and so the same paths up to rounding."""
+    scheme = solver.scheme_for(equations)
+    if scheme is None or refusal(solver, equations):
+        return solver
+    built_in = [
+        other
+        for other in registry.registered()
+        if other.scheme_for(equations) == scheme and not other.requires
+    ]
+    return min([*built_in, solver], key=lambda each: each.cost)
 
-    budget = int(trial.effort * MOST_WORK / trial.work(_BATCH) * _BATCH)
-    while bias.low <= trial.error < bias.high and paths > 1 and not bias.sticks:
-        # Whole batches, since a library may compile again for each size.
-        count = min(3 * paths + _BATCH - 1, _MOST_PATHS - paths, budget - paths) // _BATCH * _BATCH
-        if len(more := range(paths, paths + count)) < paths / 2:
-            break
-        if bias.high - bias.size < trial.error / 20:  # on the very edge, where either verdict does
-            break
-        batches = [more[first : first + _BATCH] for first in range(0, len(more), _BATCH)]
-        for pair in trial.solved(batches):
-            sums.add(*pair)
-        bias, paths = trial.bias(sums), more.stop
-    return replace(bias, fastest=fastest)
+
+def _fingerprint(sde: SDE, grid: Grid) -> Hashable:
+    arrays = [sde.start, sde.values, grid.knots, grid.counts]
+    if draws := sde.draws:
+        arrays += [draws.starts, *draws.values.values(), np.array(list(draws.values))]
+        arrays += [] if draws.clocks is None else [draws.clocks]
+    digest = hashlib.sha1(b"".join(each.tobytes() for each in arrays), usedforsecurity=False)
+    return sde.equations, sde.calculus, digest.digest()
+
+
+def _time_scale(rate: float) -> float:
+    return 1 / rate if rate else math.inf

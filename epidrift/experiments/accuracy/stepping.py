@@ -1,19 +1,25 @@
-"""Choosing a step that meets `error`, or checking one that was given."""
+"""Choosing a step whose bias is within `error`, or checking one that was given.
+
+A `Stepping` says how a run steps. `check_step` has `pilot` measure its bias. If that is too large,
+`_Search` halves the step, and may change the scheme, until the bias is small enough or the trial
+runs cost too much. The factors that steer the search are rules of thumb, which
+`benchmarks/default_step.py` tests on generated models.
+"""
 
 import functools
 import heapq
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from epidrift.adapters.solver import Solver
 from epidrift.engine.grid import Lattice
-from epidrift.errors import percent
-from epidrift.experiments.accuracy import pilot
+from epidrift.experiments.accuracy import pilot, step_notes
 from epidrift.experiments.accuracy.bias import Bias
+from epidrift.experiments.accuracy.step_notes import DtAdvice
 from epidrift.experiments.draws import representative
 from epidrift.experiments.dynamics.ode import ode_solution
 from epidrift.experiments.individuals import variance_rates
@@ -24,24 +30,52 @@ from epidrift.models.model import Model
 from epidrift.models.sde import SDE
 from epidrift.models.structure.properties import roughness, switched_states
 from epidrift.models.structure.timing import SHORT_PULSE, delicate_times, signals_of, timing
+from epidrift.notes import Note
 from epidrift.progress import announced
 
-_MARGIN = 0.75  # The finer solution has a bias too, so a step that we choose aims lower.
-_CHECKED_AS_IT_IS = 8 * DEFAULT_STEPS
-_MOST_SETTLED = 4
-_NO_BETTER = 0.7
-_BETWEEN_PULSES = 8  # steps, for an average to follow the sawtooth
 _MOST_STEPS = 10**7
-_EXACT = "Use solver='jumps:exact', or accept a larger error."
-_ASYMPTOTIC = 0.03  # Below this, the bias on smooth formulas is proportional to the step.
-_ASYMPTOTIC_IF_WHOLE = 0.15
+_STEPS_BETWEEN_PULSES = 8  # so that an average over time follows the sawtooth
+
+# The fine solution has a bias too, so a step that we choose aims at this share of `error`.
+_AIM = 0.75
+# Below these the bias on smooth formulas is taken as proportional to the step.
+_ASYMPTOTIC_BIAS = 0.03
+_ASYMPTOTIC_INTEGER_BIAS = 0.15
+_ASYMPTOTIC_RATE_TIMES_STEP = 0.5
+# A bias above this comes from instability, and does not tell how far the step must shrink.
+_LARGEST_TELLING_BIAS = 0.25
+_UNSTABLE_BIAS = 0.5
+
+# Shares of the bias that remain when a shorter step, or a better scheme, has not helped.
+_SHORTER_STEP_FAILS = 0.85
+_BETTER_SCHEME_FAILS = 0.7
+_MOST_STALLS = 2
+_MOST_INCONCLUSIVE = 3
+# If no step suffices: how far an estimate may exceed `error` by chance, and its bound the best one.
+_HOPEFUL_STANDARD_ERRORS = 2.5
+_NEAR_THE_BEST = 1.25
+
+# Shares of the pilot's budget: to choose a step, and only to suggest one in a warning.
+_THOROUGH_EFFORT, _QUICK_EFFORT = 1 / 2, 1 / 16
+_MOST_MODELS_REMEASURED = 4
+
+_PEAK_SAMPLES_PER_STEP = 16
+_PEAK_TOLERANCE = 1e-6  # of the ODE solver: far below any `error`
+# A Brownian motion's maximum exceeds that of its samples by −ζ(1/2) / √(2π) standard deviations of
+# one interval (Broadie, Glasserman and Kou 1997).
+_BROWNIAN_OVERSHOOT = 0.58
 
 
 @dataclass(frozen=True, eq=False)
 class Stepping:
-    """How a run steps. `dt` is None for the default. Steps land on jumps in time if `lands`.
+    """How a run steps: its solver, its span of time, its step and its save times.
 
-    They are counted from `origin`, and land where those of the models `beside` do.
+    Attributes:
+        dt: The longest step, or None for the default.
+        default_saves: How many times are saved at most, if there is no `save_at`.
+        lands: Whether a step is cut where a rate jumps. Given increments do not allow that.
+        origin: The time from which equal steps are counted, if a run is resumed.
+        beside: Models that must share one grid. Steps land on the jumps of them all.
     """
 
     solver: Solver
@@ -58,8 +92,16 @@ class Stepping:
     def span(self) -> float:
         return self.t_end - self.t_start
 
+    @property
+    def step(self) -> float:
+        """The length of the equal steps: `dt`, shortened to meet the end and the save times."""
+        return self.schedule().dt
+
+    def halved(self, times: int) -> "Stepping":
+        return replace(self, dt=self.step / 2**times)
+
     def schedule(self, model: Model | None = None) -> Schedule:
-        """Without a model, the equal steps alone."""
+        """The grid and the save times for a model. Without one, the rates cut no step."""
         plan = functools.partial(
             schedule,
             self.t_end,
@@ -71,29 +113,27 @@ class Stepping:
         )
         if model is None:
             return plan()
-        sdes, even = [each.sde for each in self.beside or [model]], plan().lattice
+        sdes = [each.sde for each in self.beside or [model]]
+        lattice = plan().lattice
         jumps = np.concatenate([sde.timing(self.t_end).jumps for sde in sdes])
-        shielded = np.concatenate([self._delicate(sde, even) for sde in sdes])
-        return plan(jumps=jumps if self.lands else jumps[:0], shielded=shielded)
+        shielded = np.concatenate([self._shielded_times(sde, lattice) for sde in sdes])
+        return plan(jumps=jumps if self.lands else np.empty(0), shielded=shielded)
 
-    def _delicate(self, sde: SDE, even: Lattice) -> Array:
-        """A pulse may reach over either end, and must be treated alike wherever a run is parted."""
-        equations, reach = replace(sde.equations, events=()), SHORT_PULSE * even.dt
+    def _shielded_times(self, sde: SDE, lattice: Lattice) -> Array:
+        """The ends of steps at which a rate could be read on the wrong side of its jump."""
+        equations = replace(sde.equations, events=())
         if not signals_of(equations, frozenset()):
             return np.empty(0)
-        first, free = max(even.origin, self.t_start - reach), tuple(sde.per_path)
-        jumps = timing(equations, sde.values, self.t_end + reach, free, first).jumps
-        nearest = even.time(np.rint((jumps - self.t_start) / even.dt))
-        met = np.abs(nearest - jumps) <= SAME_TIME * max(abs(first), abs(self.t_end))
-        span = first, self.t_end
+        # A pulse may reach over either end, and must be treated alike wherever a run is parted.
+        reach = SHORT_PULSE * lattice.dt
+        first = max(lattice.origin, self.t_start - reach)
+        jumps = timing(equations, sde.values, self.t_end + reach, tuple(sde.per_path), first).jumps
+        nearest_step = lattice.time(np.rint((jumps - self.t_start) / lattice.dt))
+        met = np.abs(nearest_step - jumps) <= SAME_TIME * max(abs(first), abs(self.t_end))
+        jumps = np.where(met, nearest_step, jumps)
+        shifted = lattice.origin != 0
         return delicate_times(
-            equations,
-            sde.values,
-            span,
-            np.where(met, nearest, jumps),
-            even.dt,
-            met,
-            even.origin != 0,
+            equations, sde.values, (first, self.t_end), jumps, lattice.dt, met, shifted
         )
 
 
@@ -103,17 +143,30 @@ def default_saves(model: Model) -> int:
 
 @dataclass(frozen=True, eq=False)
 class StepCheck:
-    """The stepping to use and its bias, if that is known. A `doubt` is to be warned of."""
+    """The stepping to use, and its bias if that is known.
+
+    Attributes:
+        notes: What the result should record.
+        doubts: What the user must also be warned of.
+        error: The bias that was accepted, or None if there was no check.
+    """
 
     stepping: Stepping
     bias: Bias | None = None
-    note: str = ""
-    doubt: str = ""
+    notes: tuple[Note, ...] = ()
+    doubts: tuple[Note, ...] = ()
     error: float | None = None
+    note: str = ""  # SHIM
+    doubt: str = ""  # SHIM
 
     def settings(self, plan: Schedule) -> dict[str, Any]:
-        t_end, solver = self.stepping.t_end, self.stepping.solver.name
-        return {"t_end": t_end, "dt": plan.dt, "solver": solver, "error": self.error}
+        """The entries that it gives to a result's settings."""
+        return {
+            "t_end": self.stepping.t_end,
+            "dt": plan.dt,
+            "solver": self.stepping.solver.name,
+            "error": self.error,
+        }
 
 
 @announced("checking the step")
@@ -125,276 +178,315 @@ def check_step(
     automatic: bool,
     usual_dt: float | None = None,
     peaks: bool = False,
+    dt_advice: DtAdvice = "optional",
     workers: int | None = None,
     executor: Any = None,
 ) -> StepCheck:
-    """One stepping for all models. Unless `asked` has a step, one is found that meets `error`.
+    """Check one stepping on all the models. If it has no `dt`, find one that meets `error`.
 
-    The search starts from `usual_dt`, and an `automatic` solver may be changed too. With `peaks`,
-    the run takes them at its steps.
+    Args:
+        automatic: Whether the solver may be changed too.
+        usual_dt: The step from which the search starts, in place of the default.
+        peaks: Whether the run reads peaks at its steps, so that even an exact solver needs many.
+        dt_advice: What a warning of too long a step tells the user to do with a better one.
     """
-    given = asked.dt is not None
-    asked = asked if given else replace(asked, dt=usual_dt)
+    dt_is_given = asked.dt is not None
+    if not dt_is_given:
+        asked = replace(asked, dt=usual_dt)
     if error is None:
         return StepCheck(asked)
-    if not given and (gap := min(_between_pulses(model, asked) for model in models)) < math.inf:
-        dt = asked.schedule().dt
-        halvings = math.ceil(math.log2(max(_BETWEEN_PULSES * dt / gap, 1)))
-        asked = (
-            replace(asked, dt=max(dt / 2**halvings, asked.span / _MOST_STEPS))
-            if halvings
-            else asked
-        )
+    if not dt_is_given:
+        asked = _resolving_pulses(models, asked)
+
     search = _Search(list(map(representative, models)), error, pilot.Workers(workers, executor))
     if asked.solver.adaptive:
-        stepping = search.seeing_peaks(asked) if peaks and not given else asked
-        check = StepCheck(stepping, Bias(0.0, low=0.0, high=0.0))
-    elif (bias := search.bias_of_any(asked)) is None or bias.explodes:
-        check = StepCheck(asked, doubt=_unchecked(bias))
+        stepping = search.resolving_peaks(asked) if peaks and not dt_is_given else asked
+        return StepCheck(stepping, Bias(0.0, low=0.0, high=0.0), error=error)
+
+    bias = search.first_bias(asked)
+    if bias is None or bias.explodes:
+        check = StepCheck(asked, doubts=(_why_unmeasured(bias),))
     elif bias.meets(error):
         check = StepCheck(asked, bias)
+    elif dt_is_given:
+        check = _judge_given_step(search, _Measured(asked, bias), dt_advice)
     else:
-        check = _checked(search, asked, bias) if given else _chosen(search, asked, bias, automatic)
+        check = _choose_step(search, _Measured(asked, bias), automatic)
+    check = replace(check, note=" ".join(map(str, check.notes)))  # SHIM
+    check = replace(check, doubt=" ".join(map(str, check.doubts)))  # SHIM
     return replace(check, error=error)
 
 
-def _between_pulses(model: Model, asked: Stepping) -> float:
-    """The usual time between the firings of the busiest timed event that acts on a moving state."""
-    equations, gaps = model.sde.equations, [math.inf]
-    for rule in equations.events:
-        if any(equations.drift[state] != 0 for state, _ in rule.changes):
-            times = rule.times(model.sde.values, asked.t_start, asked.t_end)
-            gaps += [asked.span / len(times)] if times.size else []
-    return min(gaps)
+class _Measured(NamedTuple):
+    """A stepping and its bias."""
+
+    stepping: Stepping
+    bias: Bias
+
+    def extrapolated(self, halvings: int) -> "_Measured":
+        """At a shorter step, if the bias is proportional to the step."""
+        return _Measured(self.stepping.halved(halvings), self.bias.scaled(2.0**-halvings))
 
 
-def _checked(search: "_Search", asked: Stepping, bias: Bias) -> StepCheck:
+def _halvings_for(excess: float) -> int:
+    """The fewest halvings that shrink something by this factor."""
+    return math.ceil(math.log2(max(excess, 1)))
+
+
+def _resolving_pulses(models: Sequence[Model], stepping: Stepping) -> Stepping:
+    """With several steps between the firings of any timed event that acts on a moving state."""
+    most_firings = max(
+        (
+            len(rule.times(model.sde.values, stepping.t_start, stepping.t_end))
+            for model in models
+            for rule in model.sde.equations.events
+            if any(model.sde.equations.drift[state] != 0 for state, _ in rule.changes)
+        ),
+        default=0,
+    )
+    if not most_firings:
+        return stepping
+    interval = stepping.span / most_firings
+    halvings = _halvings_for(_STEPS_BETWEEN_PULSES * stepping.step / interval)
+    if not halvings:
+        return stepping
+    return replace(stepping, dt=max(stepping.step / 2**halvings, stepping.span / _MOST_STEPS))
+
+
+def _why_unmeasured(bias: Bias | None) -> Note:
+    if bias is None:
+        return step_notes.too_many_steps_to_check()
+    if bias.too_stiff:
+        return step_notes.too_stiff_to_check(bias.fastest_rate)
+    return step_notes.trial_paths_explode()
+
+
+def _sampling_doubts(bias: Bias, error: float) -> tuple[Note, ...]:
+    # The largest of many noisy figures overstates, so one standard error is margin enough.
+    if (bias.size + bias.high) / 2 <= 2 * error:
+        return ()
+    return (step_notes.trial_paths_vary_too_much(bias, error),)
+
+
+def _judge_given_step(search: "_Search", given: _Measured, dt_advice: DtAdvice) -> StepCheck:
+    """A given step is obeyed. If it clearly misses `error`, a doubt names one that would do."""
+    asked, bias = given
+    if bias.low <= search.error:
+        return StepCheck(asked, bias, doubts=_sampling_doubts(bias, search.error))
+    assert asked.dt is not None
+    better = replace(search, thorough=False).refined(given)
+    doubt = step_notes.step_too_long(
+        asked.solver.name,
+        asked.dt,
+        bias,
+        search.error,
+        better_dt=_two_digits_of(better.stepping.step) if better.bias.meets(search.error) else None,
+        integer=asked.solver.whole,
+        dt_advice=dt_advice if asked.lands else "required",
+    )
+    return StepCheck(asked, bias, doubts=(doubt,))
+
+
+def _two_digits_of(dt: float) -> float:
+    """Rounded down, so that the step as it is printed still meets the error."""
+    unit = 10.0 ** math.floor(math.log10(dt) - 1)
+    return math.floor(dt / unit) * unit
+
+
+def _choose_step(search: "_Search", default: _Measured, automatic: bool) -> StepCheck:
+    """The default does not meet `error`, so search for a stepping that does."""
     error = search.error
-    if bias.low <= error:
-        return StepCheck(asked, bias, doubt=_unconfirmed(bias, error))
-    finer, its_bias = replace(search, thorough=False).refined(asked, bias)
-    remedy = "No step that a trial run can afford would do. " + (
-        _EXACT if asked.solver.whole else "Leave out dt and solver."
-    )
-    if its_bias.meets(error):
-        dt = search.step(finer)
-        unit = 10 ** math.floor(math.log10(dt) - 1)
-        remedy = f"dt={math.floor(dt / unit) * unit:.2g} would do"
-        remedy += ", or leave out dt." if asked.lands else "."
-    accusation = (
-        f"dt={asked.dt:.4g} is too long for {asked.solver.name} on this model: "
-        f"{_described(bias)}, where error={error:g} is accepted."
-    )
-    return StepCheck(asked, bias, doubt=f"{accusation} {remedy}")
-
-
-def _chosen(search: "_Search", asked: Stepping, first: Bias, automatic: bool) -> StepCheck:
-    error, equations = search.error, search.models[0].sde.equations
-    found, bias = asked, first
-    if not automatic:
-        found, bias = search.refined(asked, first)
-    else:
-        # Up to four times the steps cost less than the better scheme does.
-        # On a large model eight times do, and a second pilot would cost more than most runs.
-        if first.size <= (8 if equations.is_large else 4) * _MARGIN * error:
-            halvings = max(1, math.ceil(math.log2(first.size / (_MARGIN * error))))
-            found, bias = search.halved(asked, halvings), first.times(2.0**-halvings)
-            doubtful = pilot.is_rough(equations) or first.high > _ASYMPTOTIC
-            if len(search.models) > 1 or (doubtful and not equations.is_large):
-                bias = search.bias(found) or Bias(math.inf)
-        if not search.serves(bias):
-            better = replace(asked, solver=pilot.finest_solver(equations))
-            its_bias = search.bias(better) or Bias(math.inf)
-            # No scheme mends the lateness of events.
-            if switched_states(equations) and _NO_BETTER * first.size < its_bias.size < math.inf:
-                found, bias = search.refined(asked, first)
-            else:
-                found, bias = search.refined(better, its_bias, (asked, first))
-    note = (
-        f"To meet error={error:g}, the default, {asked.solver.name} with "
-        f"dt={search.step(asked):.4g}, was replaced, since with it {_described(first)}."
-    ) * (found is not asked)
+    found, bias = search.refined_with_any_scheme(default) if automatic else search.refined(default)
     if bias.low > error:
-        doubt = (
-            f"No step that a trial run can afford meets error={error:g}: with "
-            f"dt={search.step(found):.4g} and {found.solver.name}, {_described(bias)}. "
-            + (
-                "Give a smaller dt, shorten t_end, or slow the fastest rate."
-                if automatic
-                else _EXACT
-                if asked.solver.whole
-                else "Leave out solver, or check it with `convergence`."
-            )
+        doubt = step_notes.no_affordable_step(
+            found.solver.name, found.step, bias, error, automatic, default.stepping.solver.whole
         )
-        return StepCheck(found, bias, doubt=doubt)
-    return StepCheck(found, bias, note, _unconfirmed(bias, error))
+        return StepCheck(found, bias, doubts=(doubt,))
+    replaced = step_notes.default_step_replaced(
+        default.stepping.solver.name, default.stepping.step, default.bias, error
+    )
+    notes = () if found is default.stepping else (replaced,)
+    return StepCheck(found, bias, notes, _sampling_doubts(bias, error))
 
 
 @dataclass
 class _Search:
-    """Pilots on some models. The one that failed last is tried first."""
+    """The search for one stepping that meets `error` on all of some models.
+
+    The model that failed last is moved to the front, since it is likely to fail again. A search
+    that is not `thorough` only suggests a step, and spends less.
+    """
 
     models: list[Model]
     error: float
     workers: pilot.Workers
     thorough: bool = True
 
-    def step(self, stepping: Stepping) -> float:
-        return stepping.schedule().dt
+    @property
+    def aim(self) -> float:
+        return _AIM * self.error
 
-    def halved(self, stepping: Stepping, times: int) -> Stepping:
-        return replace(stepping, dt=self.step(stepping) / 2**times)
+    def suffices(self, bias: Bias) -> bool:
+        return bias.meets(self.aim) and bias.missed_peak <= self.aim
 
-    def serves(self, bias: Bias) -> bool:
-        return bias.meets(_MARGIN * self.error) and bias.unseen <= _MARGIN * self.error
+    def bias(self, stepping: Stepping, error: float) -> Bias | None:
+        """The worst bias of any model, or the first that clearly exceeds `error`.
 
-    def bias(self, stepping: Stepping, error: float | None = None) -> Bias | None:
-        """The worst, or the first that clearly fails. None if it would cost too much to know."""
-        aim, effort = error or _MARGIN * self.error, 1 / 2 if self.thorough else 1 / 16
-        found, in_doubt = [], []
+        None if a trial run would cost too much.
+        """
+        effort = _THOROUGH_EFFORT if self.thorough else _QUICK_EFFORT
+        decided, undecided = [], []
         for place, model in enumerate(self.models):
             grid = stepping.schedule(model).grid
             if not pilot.is_affordable(model, stepping.solver, grid):
                 return None
             measure = functools.partial(
-                pilot.measure, model, stepping.solver, grid, aim, self.workers
+                pilot.measure, model, stepping.solver, grid, error, self.workers
             )
+            # Each of several models gets only the fewest paths at first.
             bias = measure(effort if len(self.models) == 1 else 0.0)
-            if bias.fails(aim):
+            if bias.fails(error):
                 self.models.insert(0, self.models.pop(place))
                 return bias
-            if bias.high <= aim or bias.explodes:
-                found.append(bias)
+            if bias.high <= error or bias.explodes:
+                decided.append(bias)
             else:
-                in_doubt.append((bias.high, measure))
-        # Of the points that a few paths leave in doubt, the worst stand for the rest.
-        for _, measure in heapq.nlargest(_MOST_SETTLED, in_doubt, key=lambda each: each[0]):
-            found.append(bias := measure(effort))
-            if bias.fails(aim):
+                undecided.append((bias.high, measure))
+        # Of the models that those leave undecided, the worst stand for the rest.
+        for _, measure in heapq.nlargest(_MOST_MODELS_REMEASURED, undecided, key=lambda u: u[0]):
+            bias = measure(effort)
+            if bias.fails(error):
                 return bias
-        worst = max(found, key=lambda each: (each.explodes, each.size))
-        return replace(
-            worst,
-            high=max(each.high for each in found),
-            unseen=max(each.unseen for each in found),
-            handful=max((each.handful for each in found), key=lambda few: few[::-1]),
-        )
+            decided.append(bias)
+        return Bias.worst_of(decided)
 
-    def bias_of_any(self, stepping: Stepping) -> Bias | None:
-        """A very short step is dear to measure, and is cleared by a longer one that meets error."""
-        dt = self.step(stepping)
-        large = self.models[0].sde.equations.is_large
-        if (steps := stepping.span / dt) > (2 * DEFAULT_STEPS if large else _CHECKED_AS_IT_IS):
-            for doublings in range(int(math.log2(steps / DEFAULT_STEPS)), 0, -1):
+    def first_bias(self, stepping: Stepping) -> Bias | None:
+        """The bias of the stepping that was asked for.
+
+        A very short step is dear to measure, and is cleared by a longer one that meets `error`.
+        """
+        dt = stepping.step
+        times_the_default = stepping.span / dt / DEFAULT_STEPS
+        if times_the_default > (2 if self.models[0].sde.equations.is_large else 8):
+            for doublings in range(int(math.log2(times_the_default)), 0, -1):
                 longer = replace(stepping, dt=dt * 2**doublings, save_at=None)
-                if (bias := self.bias(longer, self.error)) is None or bias.explodes:
+                bias = self.bias(longer, self.error)
+                if bias is None or bias.explodes:
                     return bias
                 if bias.meets(self.error):
-                    return bias.times(2.0**-doublings)
+                    return bias.scaled(2.0**-doublings)
         return self.bias(stepping, self.error)
 
-    def refined(
-        self, stepping: Stepping, bias: Bias, *earlier: tuple[Stepping, Bias]
-    ) -> tuple[Stepping, Bias]:
-        """The first shorter step that serves. Failing that, the longest that is near the best."""
-        tried = [*earlier]
-        for last in self._ever_shorter(stepping, bias):
-            if self.serves(last[1]):
-                return last
-            tried.append(last)
+    def refined_with_any_scheme(self, default: _Measured) -> _Measured:
+        """A few halvings of the default if they suffice, or else the most accurate scheme."""
+        equations = self.models[0].sde.equations
+        # Up to four times the steps cost less than the better scheme does.
+        # On a large model eight times do, and a second trial run would cost more than most runs.
+        if default.bias.size <= (8 if equations.is_large else 4) * self.aim:
+            shorter = default.extrapolated(max(1, _halvings_for(default.bias.size / self.aim)))
+            doubtful = pilot.is_rough(equations) or default.bias.high > _ASYMPTOTIC_BIAS
+            if len(self.models) > 1 or (doubtful and not equations.is_large):
+                shorter = self._measured(shorter.stepping)
+            if self.suffices(shorter.bias):
+                return shorter
+
+        better = self._measured(replace(default.stepping, solver=pilot.finest_solver(equations)))
+        no_gain = _BETTER_SCHEME_FAILS * default.bias.size < better.bias.size < math.inf
+        if no_gain and switched_states(equations):  # No scheme mends the lateness of events.
+            return self.refined(default)
+        return self.refined(better, default)
+
+    def _measured(self, stepping: Stepping) -> _Measured:
+        return _Measured(stepping, self.bias(stepping, self.aim) or Bias(math.inf))
+
+    def refined(self, start: _Measured, *tried_before: _Measured) -> _Measured:
+        """The first shorter step that suffices. Failing that, the longest that is near the best."""
+        tried = list(tried_before)
+        for candidate in self._ever_shorter(start):
+            if self.suffices(candidate.bias):
+                return candidate
+            tried.append(candidate)
         # A shorter step gets fewer paths, and so a looser bound, though its bias is less.
-        hopeful = [pair for pair in tried if pair[1].size - 2.5 * pair[1].se <= self.error] or tried
-        best = min(each.high for _, each in hopeful)
-        return next(pair for pair in hopeful if pair[1].high <= 1.25 * best)
+        hopeful = [
+            each
+            for each in tried
+            if each.bias.size - _HOPEFUL_STANDARD_ERRORS * each.bias.se <= self.error
+        ] or tried
+        best = min(each.bias.high for each in hopeful)
+        return next(each for each in hopeful if each.bias.high <= _NEAR_THE_BEST * best)
 
-    def _ever_shorter(self, stepping: Stepping, bias: Bias) -> Iterator[tuple[Stepping, Bias]]:
-        """Until the budget ends, or shorter steps neither lower the bias nor settle it."""
-        unsettled = stalled = 0
+    def _ever_shorter(self, current: _Measured) -> Iterator[_Measured]:
+        """Shorter steps, until the budget ends or they neither lower the bias nor decide it."""
+        inconclusive = stalls = 0
         while True:
-            yield stepping, bias
-            unsettled += self.thorough and bias.low <= self.error < bias.high
+            yield current
+            bias = current.bias
+            if self.thorough and bias.low <= self.error < bias.high:
+                inconclusive += 1
             # Where the diffusion is itself poor, a precise step is not worth much.
-            if unsettled >= 3 - bool(bias.handful.decisive) or stalled == 2 or bias.explodes:
+            patience = _MOST_INCONCLUSIVE - 1 if bias.low_counts.decisive else _MOST_INCONCLUSIVE
+            if inconclusive >= patience or stalls == _MOST_STALLS or bias.explodes:
                 return
-            if not (following := self._next(stepping, bias)):
+            shorter = self._next_shorter(current)
+            if shorter is None:
                 return
-            flat = self.error < 0.85 * bias.low and 0.85 * bias.size < following[1].size < 0.5
-            (stepping, bias), stalled = following, (stalled + 1) * (flat or following[1].sticks)
+            no_gain = (
+                self.error < _SHORTER_STEP_FAILS * bias.low
+                and _SHORTER_STEP_FAILS * bias.size < shorter.bias.size < _UNSTABLE_BIAS
+            )
+            stalls = stalls + 1 if no_gain or shorter.bias.event_stuck else 0
+            current = shorter
 
-    def _next(self, stepping: Stepping, bias: Bias) -> tuple[Stepping, Bias] | None:
-        """Halved as often as a scheme of order 2 would need, and enough to be stable."""
-        dt, vague = self.step(stepping), bias.low <= self.error < 2 * (bias.high - bias.size)
-        wanted = max(
-            int(math.log2(max(min(bias.low, 0.25) / self.error, 1)) / 2),
-            math.ceil(math.log2(max(dt * bias.fastest / pilot.STABLE, 1))),
-            2 if vague else 1,
-        )
+    def _next_shorter(self, current: _Measured) -> _Measured | None:
+        """The next step to try, or None if no shorter one can be afforded."""
+        stepping, bias = current
+        dt = stepping.step
         most = int(math.log2(_MOST_STEPS * dt / stepping.span))
-        if self._is_proportional(stepping, bias):
-            excess = max(bias.size, bias.high / 2, bias.unseen) / (_MARGIN * self.error)
-            if (times := max(1, math.ceil(math.log2(max(excess, 1))))) <= most:
-                return self.halved(stepping, times), bias.times(2.0**-times)
-        for times in range(min(wanted, most), 0, -1):
-            if its_bias := self.bias(shorter := self.halved(stepping, times)):
-                return shorter, its_bias
+        if self._is_proportional(current):
+            halvings = _halvings_for(max(bias.size, bias.high / 2, bias.missed_peak) / self.aim)
+            if max(1, halvings) <= most:
+                return current.extrapolated(max(1, halvings))
+
+        excess = max(min(bias.low, _LARGEST_TELLING_BIAS) / self.error, 1)
+        for_second_order = int(math.log2(excess) / 2)
+        for_stability = _halvings_for(dt * bias.fastest_rate / pilot.STABILITY_LIMIT)
+        # One halving would be lost in a wide confidence interval.
+        is_vague = bias.low <= self.error < 2 * (bias.high - bias.size)
+        wanted = max(for_second_order, for_stability, 2 if is_vague else 1)
+        for halvings in range(min(wanted, most), 0, -1):
+            shorter = stepping.halved(halvings)
+            if shorter_bias := self.bias(shorter, self.aim):
+                return _Measured(shorter, shorter_bias)
         return None
 
-    def _is_proportional(self, stepping: Stepping, bias: Bias) -> bool:
-        """Pairs of whole paths part by chance, so a long step tells more than a short one would."""
+    def _is_proportional(self, current: _Measured) -> bool:
+        """Whether to scale the bias of integer steps down, in place of measuring it again.
+
+        Pairs of integer paths part by chance, so a long step tells more than a short one would.
+        """
+        stepping, bias = current
         equations = self.models[0].sde.equations
         smooth = "switch" not in roughness(equations) and not switched_states(equations)
-        settled = bias.high <= _ASYMPTOTIC_IF_WHOLE and self.step(stepping) * bias.fastest <= 0.5
-        return stepping.solver.whole and len(self.models) == 1 and smooth and settled
+        asymptotic = (
+            bias.high <= _ASYMPTOTIC_INTEGER_BIAS
+            and stepping.step * bias.fastest_rate <= _ASYMPTOTIC_RATE_TIMES_STEP
+        )
+        return stepping.solver.whole and len(self.models) == 1 and smooth and asymptotic
 
-    def seeing_peaks(self, stepping: Stepping) -> Stepping:
-        """An adaptive solver is right at every step, and a peak may still fall between two."""
-        stride = 16
+    def resolving_peaks(self, stepping: Stepping) -> Stepping:
+        """With steps so short that no peak hides between two, for a solver that has no bias."""
+        stride = _PEAK_SAMPLES_PER_STEP
         t = np.linspace(stepping.t_start, stepping.t_end, stride * DEFAULT_STEPS + 1)
         for model in self.models:
-            values = np.nan_to_num(ode_solution(model, t, tolerance=1e-6, warn=False))
-            allowed = _MARGIN * self.error * np.abs(values).max(axis=0)
-            unrest = variance_rates(model, t, values) if stepping.solver.whole else 0.0
+            x = np.nan_to_num(ode_solution(model, t, tolerance=_PEAK_TOLERANCE, warn=False))
+            allowed = self.aim * np.abs(x).max(axis=0)
+            variance_rate = variance_rates(model, t, x) if stepping.solver.whole else 0.0
             while stride > 1:
-                # Jumps come and go between two looks: by a walk's overshoot, if there are many.
-                spread = unrest * stride * (t[1] - t[0])
-                unseen = np.minimum(spread / 4, 0.58 * np.sqrt(spread))
-                if (values.max(axis=0) - values[::stride].max(axis=0) + unseen <= allowed).all():
+                # Jumps come and go within a step. If they are many, they are a Brownian motion.
+                variance = variance_rate * stride * (t[1] - t[0])
+                overshoot = np.minimum(variance / 4, _BROWNIAN_OVERSHOOT * np.sqrt(variance))
+                if (x.max(axis=0) - x[::stride].max(axis=0) + overshoot <= allowed).all():
                     break
-                stepping, stride = self.halved(stepping, 1), stride // 2
+                stepping = stepping.halved(1)
+                stride //= 2
         return stepping
-
-
-def _described(bias: Bias) -> str:
-    if math.isinf(bias.size):
-        return "paths overflow"
-    return (
-        f"{bias.place} near t = {bias.time:.4g} is off by {percent(bias.size, bias.se)} of that "
-        "state's largest mean"
-    )
-
-
-def _unconfirmed(bias: Bias, error: float) -> str:
-    # The largest of many noisy figures overstates, so one standard error is margin enough.
-    if (bias.size + bias.high) / 2 <= 2 * error:
-        return ""
-    return (
-        f"It cannot be confirmed that the step meets error={error:g}, since the trial run's paths "
-        f"vary too much: {_described(bias)}, and the bias could be {percent(bias.high)}. Compare "
-        "with a run at a smaller dt, or accept a larger error."
-    )
-
-
-def _unchecked(bias: Bias | None) -> str:
-    if bias is None:
-        cause = "it has too many steps for a trial run. Compare with a run at another dt"
-    elif bias.too_stiff:
-        cause = (
-            f"the model's fastest rate, {bias.fastest:.3g}, needs dt below {1 / bias.fastest:.2g}, "
-            "which is too short for a trial run. Give such a dt, shorten t_end, or slow that rate"
-        )
-    else:
-        cause = (
-            "the trial run's paths overflow or become NaN even at steps that resolve the fastest "
-            "rate, as when the model itself explodes or leaves its domain"
-        )
-    return f"The step error cannot be confirmed: {cause}."
