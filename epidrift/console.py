@@ -14,6 +14,7 @@ _SIGNS |= {"¹": "1", "²": "^2", "³": "^3", "λ": "lambda", "Λ": "Lambda"}
 
 
 def _spelled(character: str) -> str:
+    """One character in ASCII: a sign's stand-in, a Greek letter's name, or without its accent."""
     if character in _SIGNS:
         return _SIGNS[character]
     match unicodedata.name(character, "").split():

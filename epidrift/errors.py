@@ -15,6 +15,9 @@ from typing import Any, cast
 from epidrift.notes import Note
 from epidrift.spelling import argument
 
+_LEAST_SHARE, _MOST_SHARE = 1e-6, 1e4
+"""Beyond these, the digits of a percentage tell the reader nothing."""
+
 
 class EpidriftError(ValueError):
     """Bad input. The message names the argument, the value and the remedy."""
@@ -65,10 +68,12 @@ def plural(count: int, noun: str) -> str:
 
 
 def percent(share: float, se: float = 0.0) -> str:
+    """A share in percent, to two digits, with its standard error if that would show in them."""
+
     def written(value: float) -> str:
         return f"{Decimal(f'{100 * value:.2g}'):,f}%"
 
-    if share < 1e-6 or share > 1e4:
+    if share < _LEAST_SHARE or share > _MOST_SHARE:
         return "under 0.0001%" if share < 1 else "over 1,000,000%"
     return f"{written(share)} ± {written(se)}" if se > share / 50 else written(share)
 

@@ -10,6 +10,7 @@ from pathlib import Path
 from epidrift.errors import EpidriftError
 
 PathLike = str | os.PathLike[str]
+_NOT_HTML = (".pdf", ".png", ".svg", ".docx", ".csv", ".json", ".nc", ".py")
 
 
 def check_destination(path: PathLike) -> Path:
@@ -25,16 +26,8 @@ def check_destination(path: PathLike) -> Path:
 
 
 def check_report_name(path: PathLike) -> Path:
-    if Path(path).suffix.lower() in (
-        ".pdf",
-        ".png",
-        ".svg",
-        ".docx",
-        ".csv",
-        ".json",
-        ".nc",
-        ".py",
-    ):
+    """As `check_destination`, and refuse a name that promises another format than HTML."""
+    if Path(path).suffix.lower() in _NOT_HTML:
         raise EpidriftError(f"Cannot write a report to {path}: it is HTML. End the name in .html.")
     return check_destination(path)
 

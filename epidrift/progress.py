@@ -14,12 +14,13 @@ from typing import ParamSpec, TypeVar
 
 Arguments = ParamSpec("Arguments")
 Outcome = TypeVar("Outcome")
-_DELAY, _ON_A_SCREEN, _IN_A_LOG = 1.0, 0.2, 5.0  # seconds
+_DELAY = 1.0  # seconds before anything shows
+_ON_A_SCREEN, _IN_A_LOG = 0.2, 5.0  # seconds between updates
 
 
 @dataclass(eq=False)
 class Task:
-    """One that has a `total` is counted. `detail` says where it has got to."""
+    """A piece of work in progress. One with a `total` is counted, and `detail` says where it is."""
 
     name: str
     total: float | None = None
@@ -47,7 +48,10 @@ def shown_always() -> Iterator[None]:
 
 @contextlib.contextmanager
 def progress(name: str, total: float | None = None) -> Iterator[Task]:
-    """The line names the outermost task and the innermost, and counts the first that it can."""
+    """A task, for as long as the block runs. Tasks nest.
+
+    The line names the outermost and the innermost, and counts the first that has a total.
+    """
     task, ended = Task(name, total), threading.Event()
     on_screen = bool(sys.stderr and sys.stderr.isatty()) or "ipykernel" in sys.modules
     watcher = None
@@ -68,7 +72,7 @@ def progress(name: str, total: float | None = None) -> Iterator[Task]:
 
 
 def gathered(name: str, total: int, outcomes: Iterable[Outcome]) -> list[Outcome]:
-    """All of them, counted as they come."""
+    """The outcomes as a list, counted as they come."""
     found = []
     with progress(name, total) as task:
         for outcome in outcomes:
@@ -80,7 +84,7 @@ def gathered(name: str, total: int, outcomes: Iterable[Outcome]) -> list[Outcome
 def announced(
     name: str,
 ) -> Callable[[Callable[Arguments, Outcome]], Callable[Arguments, Outcome]]:
-    """For a function that may take long."""
+    """A decorator that shows a function as a task, under this name, while it runs."""
 
     def decorate(function: Callable[Arguments, Outcome]) -> Callable[Arguments, Outcome]:
         @functools.wraps(function)
@@ -94,6 +98,7 @@ def announced(
 
 
 def _show(ended: threading.Event, interval: float) -> None:
+    """Redraw the line until the outermost task has ended, and clear it. It runs in a thread."""
     began = time.monotonic()
     if ended.wait(_DELAY):
         return

@@ -24,14 +24,20 @@ from epidrift.models.formulas.equations import Calculus, Equations
 from epidrift.models.sde import SDE
 from epidrift.models.structure.timing import timing
 
-_TOLERANCE = 1e-11
-"""Of the adaptive solver: relative, and for a state near zero a thousandth of the least start."""
-_MOST_STEPS = 10**6  # in a window
+_RTOL = 1e-11
+"""The adaptive solver's relative tolerance. It is tight, so that it can check SciPy's."""
+_ATOL = _RTOL / 1000
+"""Its absolute tolerance, as a share of the least start, so that it holds in any unit."""
+_MOST_STEPS = 10**6
+"""The adaptive steps in one window, after which a path counts as lost."""
 _lost_its_threads = False
 
 
 def _note_fork() -> None:
-    """JAX has no public way to tell whether it has started. Without the private one, assume so."""
+    """Remember, in a forked process, whether JAX had started threads that are now gone.
+
+    JAX has no public way to tell. If the private one is missing, assume that it had.
+    """
     global _lost_its_threads
     bridge = sys.modules.get("jax._src.xla_bridge")
     _lost_its_threads = getattr(bridge, "backends_are_initialized", lambda: True)()
@@ -40,16 +46,19 @@ def _note_fork() -> None:
 after_fork(_note_fork)
 
 
-def _divide(above: Any, below: Any) -> Any:
-    """XLA multiplies by the reciprocal of a shared divisor, and then floor(49 / 49) is 0."""
-    return above / jnp.where(jnp.isnan(above), above, below)
+def _divide(dividend: Any, divisor: Any) -> Any:
+    """True division. The `where` keeps XLA from seeing that the paths share a divisor.
+
+    It would multiply by the reciprocal, and then floor(49 / 49) is 0.
+    """
+    return dividend / jnp.where(jnp.isnan(dividend), dividend, divisor)
 
 
 _FUNCTIONS = namespace(jnp) | {"divide": _divide}
 
 
 class DiffraxProblem:
-    """From `to_diffrax`. The functions follow the dtype of the state that they are given.
+    """A model as `to_diffrax` exports it. Its functions follow the dtype of the state.
 
     Attributes:
         y0: The start, at the time `t_start`, in the order of the model's states.
@@ -62,7 +71,8 @@ class DiffraxProblem:
         self._parameters = sde.equations.parameters
         self._declared = self._parameters.unpack(sde.values, stored=True)
         self._translation = Translation(sde.equations, sde.calculus, _FUNCTIONS)
-        self._sde, self.y0, self.t_start = sde, jnp.asarray(sde.start), sde.t_start
+        self._sde = sde
+        self.y0, self.t_start = jnp.asarray(sde.start), sde.t_start
         self.args = {name: jnp.asarray(np.asarray(v)) for name, v in self._declared.items()}
         self.calculus, self.noise_class = sde.calculus, sde.equations.noise_class
         self.noise_shape = (self._translation.sources,)
@@ -109,6 +119,7 @@ class DiffraxProblem:
         return self.diffusion(t, y, args)[:, 0]
 
     def _evaluated(self, function: Coefficients, t: Any, y: Any, args: Any) -> Any:
+        """The rows of a translated function at one state, once the user's arguments are checked."""
         y = jnp.asarray(y, jnp.result_type(jnp.asarray(y), float))
         if y.shape != self.y0.shape:
             raise EpidriftError(
@@ -126,7 +137,10 @@ class DiffraxProblem:
 
 
 class _Increments(diffrax.AbstractBrownianPath):
-    """A window's noise, as the Brownian path of a solver that steps from integer to integer."""
+    """A window's noise, as the Brownian path of a solver that steps from integer to integer.
+
+    The increments `W` and the space-time Lévy areas `H` are (steps, sources, paths).
+    """
 
     W: Any
     H: Any
@@ -159,15 +173,21 @@ class _Diffusion(diffrax.AbstractTerm):
 
 
 def _stacked(rows: Any, like: Any) -> Any:
+    """Rows as one array. A constant row is broadcast to the shape of `like`."""
     if not isinstance(rows, list):
         return jnp.broadcast_to(rows, (len(rows), *like.shape))
     return jnp.stack([jnp.broadcast_to(row, like.shape) for row in rows or [0.0]])
 
 
 @functools.lru_cache(maxsize=64)
-def _solve(
+def _window_solver(
     equations: Equations, calculus: Calculus, scheme: str
 ) -> tuple[UnitClock, Callable[..., Any]]:
+    """`diffeqsolve` over one window of noise, compiled, and the clock that it runs on.
+
+    It takes (y, W, H, the solver's state, (the first step, the constants)). It returns the states
+    after each step, as (steps, states, paths), and the solver's state for the next window.
+    """
     clock = UnitClock(equations, calculus, _FUNCTIONS)
     solver = getattr(diffrax, scheme)()
 
@@ -200,7 +220,8 @@ def _solve(
 
 
 @functools.lru_cache(maxsize=64)
-def _solve_ode(equations: Equations, scheme: str) -> Callable[..., Any]:
+def _ode_solver(equations: Equations, scheme: str) -> Callable[..., Any]:
+    """`diffeqsolve` with adaptive steps, compiled. It gives the states at `times` but the first."""
     clock = UnitClock(equations, "ito", _FUNCTIONS)
     term = diffrax.ODETerm(lambda t, y, constants: _stacked(clock.drift(t, y, constants), y[0]))
 
@@ -213,7 +234,7 @@ def _solve_ode(equations: Equations, scheme: str) -> Callable[..., Any]:
             dt0=None,
             y0=y,
             args=constants,
-            stepsize_controller=diffrax.PIDController(_TOLERANCE, atol, dtmax=longest),
+            stepsize_controller=diffrax.PIDController(_RTOL, atol, dtmax=longest),
             saveat=diffrax.SaveAt(ts=times[1:]),
             max_steps=_MOST_STEPS,
             adjoint=diffrax.ForwardMode(),
@@ -224,10 +245,11 @@ def _solve_ode(equations: Equations, scheme: str) -> Callable[..., Any]:
 
 
 def _adaptive(problem: Problem, scheme: str) -> Integrator:
-    """For a model without noise. No step is longer than one of the grid, or than a narrow pulse."""
-    solve, grid, start = _solve_ode(problem.equations, scheme), problem.grid, problem.start
+    """The adapter for an ODE. No step is longer than one of the grid, or than a narrow pulse."""
+    solve = _ode_solver(problem.equations, scheme)
+    grid, start = problem.grid, problem.start
     pulse = timing(problem.equations, problem.values, grid.t_end, t_start=grid.t_start).resolution
-    atol = _TOLERANCE / 1000 * np.abs(start[start != 0]).min(initial=1.0)
+    atol = _ATOL * np.abs(start[start != 0]).min(initial=1.0)
     limits = np.array([atol, min(1.0, pulse / grid.dt)])
 
     def integrate(x: Array, windows: Iterable[Window]) -> Iterator[WindowResult]:
@@ -242,6 +264,7 @@ def _adaptive(problem: Problem, scheme: str) -> Integrator:
 
 
 def prepare(problem: Problem, scheme: str) -> Integrator:
+    """The adapter. `scheme` is the name of a solver's class in diffrax."""
     if _lost_its_threads:
         raise EpidriftError(
             "A diffrax solver would hang in this worker, which was forked after JAX had run. Give "
@@ -252,10 +275,10 @@ def prepare(problem: Problem, scheme: str) -> Integrator:
         return _adaptive(problem, scheme)
     if scheme == "Milstein":
         scheme = f"{problem.calculus.capitalize()}Milstein"
-    clock, solve = _solve(problem.equations, problem.calculus, scheme)
+    clock, solve = _window_solver(problem.equations, problem.calculus, scheme)
 
     def padded(part: Array, window: Window) -> Array:
-        """Every window has one length, or JAX would compile again."""
+        """Noise filled up with zeros to one length for all windows, or JAX would compile again."""
         spare = window.capacity - window.steps
         return np.pad(part, [(0, spare), (0, 0), (0, 0)]) if spare else part
 
@@ -263,7 +286,7 @@ def prepare(problem: Problem, scheme: str) -> Integrator:
         carried = None
         for window in windows:
             W = padded(clock.rows(window.noise.W), window)
-            H = padded(window.noise.H, window) if window.noise.H.size else W
+            H = padded(window.noise.H, window) if window.noise.H.size else W  # which is not read
             with jax.enable_x64(True):
                 states, carried = solve(
                     x, W, H, carried, (np.float64(window.first), problem.constants)

@@ -7,6 +7,7 @@ from epidrift.adapters.solver import require_library
 from epidrift.errors import EpidriftError
 from epidrift.models.model import Model, calculus_named, require_model
 from epidrift.models.sde import SDE
+from epidrift.spelling import argument
 
 if TYPE_CHECKING:
     from epidrift.adapters.diffrax import DiffraxProblem
@@ -80,13 +81,15 @@ def to_sdeint(model: Model, *, calculus: str | None = None) -> "SdeintProblem":
 
 
 def _exported(model: Model, calculus: str | None, library: str) -> SDE:
+    """The model's SDE in the calculus asked for, once it is clear that the library can take it."""
     sde = require_model(model).sde
     if sde.equations.events:
+        solver = argument("solver", f"{library}:euler")
         raise EpidriftError(
             f"to_{library} cannot carry the events of {model.name!r}, since they act between the "
-            f"library's steps. Use simulate with solver='{library}:euler' or another of its "
+            f"library's steps. Use simulate with {solver} or another of its "
             "solvers, or export a model without them."
         )
-    shown = sde if calculus is None else replace(sde, calculus=calculus_named(calculus))
+    converted = sde if calculus is None else replace(sde, calculus=calculus_named(calculus))
     require_library(library, f"to_{library}")
-    return shown
+    return converted

@@ -1,4 +1,7 @@
-"""A forked process inherits a library's thread pools without their threads, and waits for ever."""
+"""A hook for forked workers.
+
+A forked process inherits a library's thread pools without their threads, and would wait for ever.
+"""
 
 import multiprocessing
 import os

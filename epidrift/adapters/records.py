@@ -1,6 +1,7 @@
 """Every built-in solver. No library is imported until one of its solvers runs."""
 
-from collections.abc import Mapping
+import functools
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from epidrift.adapters.reference import schemes
@@ -10,16 +11,21 @@ from epidrift.models.expressions.symbols import TIME
 from epidrift.models.expressions.walk import symbols_in
 from epidrift.models.formulas.equations import Equations, NoiseClass
 from epidrift.models.structure.properties import roughness
+from epidrift.spelling import argument
 
-EULER = orders(1.0, 0.5, 0.5)
-COMMUTATIVE_FIRST = orders(1.0, 1.0, 0.5)
-FIRST = orders(1.0, 1.0, 1.0)
+# Strong orders for additive, commutative and general noise.
+EULER_ORDERS = orders(1.0, 0.5, 0.5)
+HEUN_ORDERS = orders(1.0, 1.0, 0.5)  # Without Lévy areas, order 1 needs noise that commutes.
+MILSTEIN_ORDERS = orders(1.0, 1.0, 1.0)
+
+# What a scheme must be given.
 STRATONOVICH: dict[str, Any] = {"calculus": "stratonovich"}
 SHIFTED: dict[str, Any] = {"calculus": "stratonovich", "areas": ("space-time",)}
 LEVY: dict[str, Any] = {"areas": ("levy",)}
 
 
 def _transposed_jacobian(equations: Equations) -> str | None:
+    """The hazard of torchsde's Milstein scheme, which is right only if Dg is symmetric."""
     if any(equations.reads_others(g, i) for field in equations.noise for i, g in field.items()):
         return (
             "it uses the transposed Jacobian, which is wrong when one noise drives coupled states"
@@ -28,8 +34,13 @@ def _transposed_jacobian(equations: Equations) -> str | None:
 
 
 def _euler_heun_if_autonomous(equations: Equations) -> str | None:
-    """torchsde corrects the noise at the end of the step, and diffrax at its start."""
-    return None if TIME in symbols_in(equations.entries[len(equations.x) :]) else "euler-heun"
+    """The name of torchsde's Euler–Heun scheme, where it is the same as diffrax's.
+
+    torchsde reads the corrector's noise at the end of the step, and diffrax at its start. They
+    agree only if the noise does not depend on the time.
+    """
+    noise = (g for field in equations.noise for g in field.values())
+    return None if TIME in symbols_in(noise) else "euler-heun"
 
 
 def _unstable(equations: Equations) -> str:
@@ -48,27 +59,33 @@ def _may_slide(equations: Equations) -> str | None:
 
 def _noisy_rates(equations: Equations) -> str | None:
     if equations.has_noisy_rates:
-        return "a transition has noise=, which needs steps. Use solver='jumps:multinomial'"
+        steps = argument("solver", "jumps:multinomial")
+        return f"a transition has noise=, which needs steps. Use {steps}"
     return None
 
 
 def _no_single_origin(equations: Equations) -> str | None:
+    """Why multinomial steps do not apply: each transition must draw on one counted state."""
+    exact = argument("solver", "jumps:exact")
     for name, jump in zip(equations.sources.labels, equations.transitions, strict=False):
         if sum(change for _, change in jump.changes if change < 0) < -1:
             return (
                 f"{name} takes several individuals at once, and in a multinomial step each one "
-                "leaves on its own. Use solver='jumps:exact', or let it take just one"
+                f"leaves on its own. Use {exact}, or let it take just one"
             )
         for state in set(jump.origins).difference(equations.nonnegative):
             return (
                 f"{name} takes from {equations.states.labels[state]}, which nonnegative= lets go "
                 "below zero, and a multinomial step takes only those who are there. Leave out "
-                "nonnegative, or use solver='jumps:exact'"
+                f"nonnegative, or use {exact}"
             )
     return None
 
 
-def _reference(name: str, scheme: Any, strong: Any, summary: str, **rest: Any) -> Solver:
+def _reference(
+    name: str, scheme: schemes.Scheme, strong: Mapping[NoiseClass, float], summary: str, **rest: Any
+) -> Solver:
+    """The record of a textbook scheme in plain NumPy."""
     return Solver(
         f"reference:{name}",
         schemes.adapter(scheme),
@@ -81,11 +98,14 @@ def _reference(name: str, scheme: Any, strong: Any, summary: str, **rest: Any) -
     )
 
 
-def _library(library: str, **shared: Any) -> Any:
+def _library(library: str, **shared: Any) -> Callable[..., Solver]:
+    """What makes the records of one library. `arguments` go to its module's `prepare`."""
+
     def record(
         name: str, arguments: Any, strong: Mapping[NoiseClass, float], summary: str, **rest: Any
     ) -> Solver:
-        adapter = Deferred(library, arguments if isinstance(arguments, tuple) else (arguments,))
+        given = arguments if isinstance(arguments, tuple) else (arguments,)
+        adapter = Deferred(f"epidrift.adapters.{library}", arguments=given)
         return Solver(f"{library}:{name}", adapter, strong, summary=summary, **shared, **rest)
 
     return record
@@ -95,33 +115,34 @@ _compiled = _library("compiled", batch=512, flexible=True, sparse=True, cost=1)
 _diffrax = _library("diffrax", requires="diffrax", batch=4096, sparse=True, cost=50)
 _torchsde = _library("torchsde", requires="torchsde", batch=32768, cost=200)
 _sdeint = _library("sdeint", requires="sdeint", batch=4, cost=3000)
-_jumps = _library("jumps", flexible=True, sparse=True, whole=True)
+_jumps = functools.partial(Solver, batch=512, flexible=True, sparse=True, whole=True)
 
 # fmt: off
+# The solvers of the SDE, and last those of the ODE.
 BUILT_IN = (
-    _reference("euler", schemes.euler_maruyama, EULER, "Euler–Maruyama", sparse=True),
-    _reference("milstein", schemes.milstein, FIRST, "Milstein", **LEVY),
-    _reference("heun", schemes.heun, COMMUTATIVE_FIRST, "Heun", sparse=True, **STRATONOVICH),
+    _reference("euler", schemes.euler_maruyama, EULER_ORDERS, "Euler–Maruyama", sparse=True),
+    _reference("milstein", schemes.milstein, MILSTEIN_ORDERS, "Milstein", **LEVY),
+    _reference("heun", schemes.heun, HEUN_ORDERS, "Heun", sparse=True, **STRATONOVICH),
     schemes.runge_kutta("reference:rk4",
                         A=[[0, 0, 0, 0], [0.5, 0, 0, 0], [0, 0.5, 0, 0], [0, 0, 1, 0]],
                         b=[1 / 6, 1 / 3, 1 / 3, 1 / 6]),
 
-    _compiled("euler", "euler", EULER, "Euler–Maruyama", scheme="euler"),
-    _compiled("milstein", "milstein", FIRST, "Milstein", scheme="milstein", **LEVY),
+    _compiled("euler", "euler", EULER_ORDERS, "Euler–Maruyama", scheme="euler"),
+    _compiled("milstein", "milstein", MILSTEIN_ORDERS, "Milstein", scheme="milstein", **LEVY),
     _compiled("splitting", "splitting", orders(1.5, 1.5, 1.0), "Strang splitting with RK4 flows",
               calculus="stratonovich", areas=("space-time", "levy"), fails_at_zero=False),
-    _compiled("rk4_euler", "rk4_euler", EULER, "RK4 for the drift, Euler for the noise"),
+    _compiled("rk4_euler", "rk4_euler", EULER_ORDERS, "RK4 for the drift, Euler for the noise"),
 
-    _diffrax("euler", "Euler", EULER, "Euler–Maruyama", scheme="euler"),
-    _diffrax("milstein", "Milstein", COMMUTATIVE_FIRST, "Milstein without Lévy areas",
+    _diffrax("euler", "Euler", EULER_ORDERS, "Euler–Maruyama", scheme="euler"),
+    _diffrax("milstein", "Milstein", HEUN_ORDERS, "Milstein without Lévy areas",
              scheme="milstein", calculus=None),
-    _diffrax("euler_heun", "EulerHeun", COMMUTATIVE_FIRST,
+    _diffrax("euler_heun", "EulerHeun", HEUN_ORDERS,
              "Euler for the drift, Heun for the noise", scheme="euler-heun", **STRATONOVICH),
-    _diffrax("heun", "Heun", COMMUTATIVE_FIRST, "Heun", scheme="heun", **STRATONOVICH),
-    _diffrax("midpoint", "Midpoint", COMMUTATIVE_FIRST, "Explicit midpoint",
+    _diffrax("heun", "Heun", HEUN_ORDERS, "Heun", scheme="heun", **STRATONOVICH),
+    _diffrax("midpoint", "Midpoint", HEUN_ORDERS, "Explicit midpoint",
              scheme="midpoint", **STRATONOVICH),
-    _diffrax("ralston", "Ralston", COMMUTATIVE_FIRST, "Ralston", **STRATONOVICH),
-    _diffrax("reversible_heun", "ReversibleHeun", orders(1.0, 0.5, 0.5), "Reversible Heun",
+    _diffrax("ralston", "Ralston", HEUN_ORDERS, "Ralston", **STRATONOVICH),
+    _diffrax("reversible_heun", "ReversibleHeun", EULER_ORDERS, "Reversible Heun",
              scheme="reversible-heun", hazard=_unstable, **STRATONOVICH),
     _diffrax("sea", "SEA", orders(1.0), "Shifted Euler", **SHIFTED),
     _diffrax("sra1", "SRA1", orders(1.5), "Rößler's SRA1", **SHIFTED),
@@ -132,40 +153,44 @@ BUILT_IN = (
     _diffrax("slowrk", "SlowRK", orders(1.5, 1.5, 0.5), "Runge–Kutta for commutative noise",
              **SHIFTED),
 
-    _torchsde("euler", "euler", EULER, "Euler–Maruyama", scheme="euler"),
-    _torchsde("milstein", "milstein", orders(1.0, separate=1.0), "Milstein",
+    _torchsde("euler", "euler", EULER_ORDERS, "Euler–Maruyama", scheme="euler"),
+    _torchsde("milstein", "milstein", orders(1.0, diagonal=1.0), "Milstein",
               scheme="milstein", calculus=None, hazard=_transposed_jacobian),
-    _torchsde("milstein_grad_free", ("milstein", True), orders(1.0, separate=1.0),
+    _torchsde("milstein_grad_free", ("milstein", True), orders(1.0, diagonal=1.0),
               "Milstein by finite differences"),
-    _torchsde("srk", "srk", orders(1.5, separate=1.5), "Rößler's SRA1 and SRI2W1",
+    _torchsde("srk", "srk", orders(1.5, diagonal=1.5), "Rößler's SRA1 and SRI2W1",
               areas=("space-time",)),
-    _torchsde("euler_heun", "euler_heun", COMMUTATIVE_FIRST,
+    _torchsde("euler_heun", "euler_heun", HEUN_ORDERS,
               "Euler for the drift, Heun for the noise", scheme=_euler_heun_if_autonomous,
               **STRATONOVICH),
-    _torchsde("heun", "heun", COMMUTATIVE_FIRST, "Heun", scheme="heun", **STRATONOVICH),
-    _torchsde("midpoint", "midpoint", COMMUTATIVE_FIRST, "Explicit midpoint",
+    _torchsde("heun", "heun", HEUN_ORDERS, "Heun", scheme="heun", **STRATONOVICH),
+    _torchsde("midpoint", "midpoint", HEUN_ORDERS, "Explicit midpoint",
               scheme="midpoint", **STRATONOVICH),
-    _torchsde("log_ode", "log_ode", FIRST, "Midpoint with Lévy areas",
+    _torchsde("log_ode", "log_ode", MILSTEIN_ORDERS, "Midpoint with Lévy areas",
               scheme="midpoint", **STRATONOVICH, **LEVY),
-    _torchsde("reversible_heun", "reversible_heun", orders(1.0, 0.5, 0.5), "Reversible Heun",
+    _torchsde("reversible_heun", "reversible_heun", EULER_ORDERS, "Reversible Heun",
               scheme="reversible-heun", hazard=_unstable, **STRATONOVICH),
 
-    _sdeint("euler", "itoEuler", EULER, "Euler–Maruyama", scheme="euler"),
-    _sdeint("heun", "stratHeun", COMMUTATIVE_FIRST, "Heun", scheme="heun", **STRATONOVICH),
-    _sdeint("sri2", ("itoSRI2", "I"), FIRST, "Rößler's SRI2", **LEVY),
-    _sdeint("srs2", ("stratSRS2", "J"), FIRST, "Rößler's SRS2", **STRATONOVICH, **LEVY),
-    _sdeint("kp2is", ("stratKP2iS", "J"), EULER, "Kloeden and Platen's implicit two-step scheme",
-            hazard=_falls_short, **STRATONOVICH, **LEVY),
+    _sdeint("euler", "itoEuler", EULER_ORDERS, "Euler–Maruyama", scheme="euler"),
+    _sdeint("heun", "stratHeun", HEUN_ORDERS, "Heun", scheme="heun", **STRATONOVICH),
+    _sdeint("sri2", ("itoSRI2", "I"), MILSTEIN_ORDERS, "Rößler's SRI2", **LEVY),
+    _sdeint("srs2", ("stratSRS2", "J"), MILSTEIN_ORDERS, "Rößler's SRS2", **STRATONOVICH, **LEVY),
+    _sdeint("kp2is", ("stratKP2iS", "J"), EULER_ORDERS,
+            "Kloeden and Platen's implicit two-step scheme", hazard=_falls_short, **STRATONOVICH,
+            **LEVY),
 
-    Solver("scipy:dop853", Deferred("scipy", ()), {"none": 8.0},
+    Solver("scipy:dop853", Deferred("epidrift.adapters.scipy"), {"none": 8.0},
            summary="Adaptive, to a relative tolerance of 1e-12", flexible=True, adaptive=True),
     _diffrax("tsit5", "Tsit5", {"none": 5.0}, "Adaptive, to a relative tolerance of 1e-11",
              adaptive=True, hazard=_may_slide),
 )
-WHOLE = (
-    _jumps("exact", "exact", {}, "Every jump, at its exact time", batch=512, adaptive=True,
-           unfit=_noisy_rates),
-    _jumps("multinomial", "multinomial", {}, "Euler-multinomial steps", batch=512, cost=1,
-           unfit=_no_single_origin),
+
+# The solvers that move whole individuals by a model's transitions, with no Brownian motion.
+INDIVIDUALS = (
+    _jumps("jumps:exact", Deferred("epidrift.engine.jumps.exact", "ExactIntegrator"), {},
+           summary="Every jump, at its exact time", adaptive=True, unfit=_noisy_rates),
+    _jumps("jumps:multinomial",
+           Deferred("epidrift.engine.jumps.multinomial", "MultinomialIntegrator"), {},
+           summary="Euler-multinomial steps", cost=1, unfit=_no_single_origin),
 )
 # fmt: on

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import sdeint
@@ -18,18 +18,27 @@ from epidrift.models.sde import SDE
 
 Function = Callable[[Array, float], Array]
 _FEW_STATES = 200
+"""Up to this many, Python's floats are quicker than NumPy's loops."""
+
+
+class _Translations(NamedTuple):
+    """Code for Python's floats, three times as fast, and for NumPy's, which never raise."""
+
+    floats: Any
+    arrays: Any
 
 
 @functools.lru_cache(maxsize=64)
-def _translated(kind: type, equations: Equations, calculus: Calculus) -> list[Any]:
-    """For Python's floats, which are three times as fast, and for NumPy's, which never raise."""
-    return [kind(equations, calculus, namespace(np), scalar) for scalar in (True, False)]
+def _translated(kind: type[Translation], equations: Equations, calculus: Calculus) -> _Translations:
+    return _Translations(
+        *(kind(equations, calculus, namespace(np), each) for each in (True, False))
+    )
 
 
-class _Coefficients:
-    """`f`, `G` and each column of G, as functions of (y, t)."""
+class _SdeintFunctions:
+    """The drift `f`, the noise matrix `G` and its columns, as the functions of (y, t) of sdeint."""
 
-    def __init__(self, translations: list[Translation], values: Array) -> None:
+    def __init__(self, translations: _Translations, values: Array) -> None:
         self._translations, self._values = translations, values
         self._floats = Components.of(values, kind=float)
         self._drifts = [each.drift for each in translations]
@@ -42,24 +51,25 @@ class _Coefficients:
         """The states × sources matrix. Any correlation is in it."""
         return self._evaluated(self._matrices, y, t).reshape(len(y), -1)
 
-    def _evaluated(self, functions: Sequence[Coefficients], y: Array, t: float) -> Array:
-        try:
-            if len(y) <= _FEW_STATES:
-                return np.array(functions[0](float(t), y.tolist(), self._floats), y.dtype)
-        except (ArithmeticError, TypeError):
-            pass
-        with np.errstate(all="ignore"):
-            return np.asarray(functions[1](np.float64(t), y, self._values), y.dtype)
-
-
-class _OnUnitClock(_Coefficients):
-    def columns(self) -> list[Function]:
+    def _columns(self) -> list[Function]:
+        """G source by source, in which form Rößler's schemes evaluate less."""
         pairs = zip(*(each.columns for each in self._translations), strict=True)
         return [functools.partial(self._evaluated, pair) for pair in pairs]
 
+    def _evaluated(self, functions: Sequence[Coefficients], y: Array, t: float) -> Array:
+        """A coefficient on Python's floats or, where those raise, on NumPy's."""
+        on_floats, on_arrays = functions
+        try:
+            if len(y) <= _FEW_STATES:
+                return np.array(on_floats(float(t), y.tolist(), self._floats), y.dtype)
+        except (ArithmeticError, TypeError):
+            pass
+        with np.errstate(all="ignore"):
+            return np.asarray(on_arrays(np.float64(t), y, self._values), y.dtype)
 
-class SdeintProblem(_Coefficients):
-    """From `to_sdeint`. `f` and `G` follow the dtype of the state.
+
+class SdeintProblem(_SdeintFunctions):
+    """A model as `to_sdeint` exports it. `f` and `G` follow the dtype of the state.
 
     Attributes:
         y0: The start, at the time `t_start`, in the order of the model's states.
@@ -73,7 +83,7 @@ class SdeintProblem(_Coefficients):
 
     def outputs(self, y: Array, t: Any) -> dict[str, Array]:
         """The model's outputs by label, at one state or along a solution."""
-        evaluate = self._translations[1].of(self._outputs.values())
+        evaluate = self._translations.arrays.of(self._outputs.values())
         found = evaluate(np.asarray(t, dtype=float), np.transpose(y), self._values)
         return dict(zip(self._outputs, found, strict=True))
 
@@ -88,12 +98,17 @@ class SdeintProblem(_Coefficients):
 
 
 def prepare(problem: Problem, scheme: str, integrals: str | None = None) -> Integrator:
-    """`integrals` names the scheme's argument for double integrals: I (Itô) or J (Stratonovich)."""
-    clock, _ = clocks = _translated(UnitClock, problem.equations, problem.calculus)
-    coefficients = _OnUnitClock(clocks, problem.constants)
-    noise = coefficients.columns() if scheme in ("itoSRI2", "stratSRS2") else coefficients.G
+    """The adapter. `scheme` is the name of a function of sdeint.
+
+    `integrals` names its argument for double integrals, if it has one: I (Itô) or J (Stratonovich).
+    """
+    translations = _translated(UnitClock, problem.equations, problem.calculus)
+    clock = translations.arrays
+    coefficients = _SdeintFunctions(translations, problem.constants)
+    noise = coefficients._columns() if scheme in ("itoSRI2", "stratSRS2") else coefficients.G
 
     def solve(y: Array, window: Window, path: int) -> Array:
+        """One path's states after each step of a window, as (steps, states)."""
         dW = clock.rows(window.noise.W[:, :, path : path + 1])[:, :, 0]
         given = {"dW": dW}
         if integrals:  # Left out, they would be drawn at random.

@@ -17,8 +17,11 @@ from epidrift.models.structure.properties import roughness
 from epidrift.progress import progress
 
 _MOST_DENSE = 4_000_000
-# The strong order that is left where coefficients are not smooth, whatever the scheme.
+"""The entries of the largest noise matrix that a solver may hold in full, for each path."""
+_VERY_SLOW = 1000
+"""The `cost` from which a solver cannot be given the many steps that stability may need."""
 _ORDER_LIMITS = {"switch": 0.5, "kink": 1.0, "root": 1.0, "jump": 0.5}
+"""The strong order that is left of any scheme's, by the way in which a model fails to be smooth."""
 
 
 def _order_limit(equations: Equations) -> float:
@@ -30,15 +33,18 @@ def orders(
     commutative: float | None = None,
     general: float | None = None,
     *,
-    separate: float | None = None,
+    diagonal: float | None = None,
 ) -> dict[NoiseClass, float]:
-    """Strong orders by noise class. `separate` is for solvers of scalar or diagonal noise only."""
-    simple = separate or commutative
+    """A scheme's strong orders by noise class. A class that is left out is one that it refuses.
+
+    Scalar and diagonal noise commute, so they share that order. `diagonal` gives theirs for a
+    scheme that takes no other commutative noise.
+    """
     found: dict[NoiseClass, float | None] = {
         "none": additive,
         "additive": additive,
-        "scalar": simple,
-        "diagonal": simple,
+        "scalar": diagonal or commutative,
+        "diagonal": diagonal or commutative,
         "commutative": commutative,
         "general": general,
     }
@@ -46,6 +52,7 @@ def orders(
 
 
 def compiled_events(problem: Problem) -> EventLoop:
+    """The loop that fires events for every solver but the references. It loads Numba."""
     from epidrift.engine.events.loop import Events
 
     return Events(problem)
@@ -119,11 +126,11 @@ class Solver:
 
     @property
     def is_very_slow(self) -> bool:
-        return self.cost >= 1000
+        return self.cost >= _VERY_SLOW
 
     @property
     def weak_orders(self) -> Mapping[NoiseClass, float]:
-        """The least that holds: a consistent scheme has weak order 1, and its strong order."""
+        """Lower bounds: a weak order is at least 1, and at least the strong order."""
         return {noise: max(1.0, order) for noise, order in self.strong_orders.items()}
 
     def order_for(self, equations: Equations) -> float:
@@ -131,21 +138,23 @@ class Solver:
         return min(self.strong_orders[equations.noise_class], _order_limit(equations))
 
     def weak_order_for(self, equations: Equations) -> float:
-        """The weak order to expect. Rough coefficients leave 1 of it."""
+        """The weak order to expect. Coefficients that are not smooth bring it down to 1."""
         if self.whole:
             return 1.0
         return min(self.weak_orders[equations.noise_class], max(1.0, _order_limit(equations)))
 
     def scheme_for(self, equations: Equations) -> str | None:
+        """The scheme's name, if other programs should give the same numbers on these equations."""
         return self.scheme(equations) if callable(self.scheme) else self.scheme
 
     def is_sound_at_zero(self, calculus: Calculus) -> bool:
-        """For a model in this calculus."""
+        """Whether its limit is right where square-root noise vanishes, in a model's calculus."""
         if self.fails_at_zero is None:
             return (self.calculus or calculus) == "ito"
         return not self.fails_at_zero
 
     def integrator(self, problem: Problem) -> Integrator:
+        """The adapter's integrator, with what it lacks put round it: unequal steps and events."""
         require_library(self.requires, f"The solver {self.name}")
         prepare = self.prepare if self.flexible else functools.partial(piecemeal, self.prepare)
         if not problem.equations.events or (self.whole and self.adaptive):
@@ -165,56 +174,54 @@ class Refusal:
 
 
 def refusal(solver: Solver, equations: Equations | None, force: bool = False) -> Refusal | None:
-    """What stands between a solver and some equations, if anything does."""
-    if equations and solver.unfit and (reason := solver.unfit(equations)):
+    """The one match of a solver's record to some equations: the first obstacle, if there is any.
+
+    Without equations, only a library that is not installed is an obstacle.
+    """
+    if equations and (mismatch := _mismatch(solver, equations)):
+        return mismatch
+    if solver.requires and not _is_installed(solver.requires):
+        return _missing(solver.requires, "is not installed")
+    if equations and solver.hazard and not force and (reason := solver.hazard(equations)):
+        return Refusal("hazard", reason)
+    return None
+
+
+def _mismatch(solver: Solver, equations: Equations) -> Refusal | None:
+    """Why a solver could not run these equations at all, if it could not."""
+    if solver.unfit and (reason := solver.unfit(equations)):
         return Refusal("transitions", reason)
     if solver.whole:
-        if equations is None or equations.transitions:
-            return None
-        return Refusal(
-            "transitions", "it needs a model that is declared with Model.from_transitions"
-        )
-    if equations is not None and equations.noise_class not in solver.strong_orders:
+        reason = "it needs a model that is declared with Model.from_transitions"
+        return None if equations.transitions else Refusal("transitions", reason)
+    if equations.noise_class not in solver.strong_orders:
         accepted = [noise for noise in solver.strong_orders if noise != "none"]
         scope = f"{', '.join(accepted)} noise" if accepted else "models without noise"
         return Refusal(
             "noise class", f"it is for {scope} only, and this noise is {equations.noise_class}"
         )
-    if solver.adaptive and equations and any(rule.kind != "at" for rule in equations.events):
+    if solver.adaptive and any(rule.kind != "at" for rule in equations.events):
         return Refusal(
             "events",
             "it chooses its own steps, and events by a rate or a condition need fixed ones",
         )
-    if equations and (excess := _too_large(solver, equations)):
-        return Refusal("size", excess)
-    if solver.requires and not _is_installed(solver.requires):
-        return _missing(solver.requires, "is not installed")
-    if (
-        equations is not None
-        and solver.hazard
-        and not force
-        and (reason := solver.hazard(equations))
-    ):
-        return Refusal("hazard", reason)
+    if "levy" in solver.areas and equations.has_too_many_pairs:
+        return Refusal(
+            "size",
+            "it needs a term for each pair of noise sources that act on each other, and this model "
+            f"has over {MOST_PAIRS:,}",
+        )
+    if not solver.sparse and equations.states.size * equations.sources.size > _MOST_DENSE:
+        return Refusal(
+            "size",
+            f"it holds the noise as a full matrix, here {equations.states.size:,} × "
+            f"{equations.sources.size:,}, and the limit is {_MOST_DENSE:,} entries",
+        )
     return None
 
 
-def _too_large(solver: Solver, equations: Equations) -> str:
-    if "levy" in solver.areas and equations.has_too_many_pairs:
-        return (
-            "it needs a term for each pair of noise sources that act on each other, and this model "
-            f"has over {MOST_PAIRS:,}"
-        )
-    if not solver.sparse and equations.states.size * equations.sources.size > _MOST_DENSE:
-        return (
-            f"it holds the noise as a full matrix, here {equations.states.size:,} × "
-            f"{equations.sources.size:,}, and the limit is {_MOST_DENSE:,} entries"
-        )
-    return ""
-
-
 def failure_to_load(library: str | None) -> Refusal | None:
-    """Import a library, which may be installed and yet broken."""
+    """Why a library cannot be imported, if it cannot. It may be installed and yet broken."""
     if library is None:
         return None
     try:
@@ -246,8 +253,9 @@ class Deferred:
     """An adapter that is imported, and its library with it, only when it is first used."""
 
     module: str
-    arguments: tuple[Any, ...]
+    function: str = "prepare"
+    arguments: tuple[Any, ...] = ()
 
     def __call__(self, problem: Problem) -> Integrator:
-        adapter = importlib.import_module(f"epidrift.adapters.{self.module}")
-        return adapter.prepare(problem, *self.arguments)
+        prepare = getattr(importlib.import_module(self.module), self.function)
+        return prepare(problem, *self.arguments)

@@ -62,69 +62,80 @@ class Stepper(Solver):
             sparse=True,
             fails_at_zero=False,  # It is not known. The check of the step will tell.
         )
-        vars(self)["step"] = step
+        vars(self)["step"] = step  # A record is frozen, so plain assignment is refused.
 
 
 def batch_step(step: StepFunction, problem: Problem) -> BatchStep:
-    """The step as a function of (t, x, dt, independent increments), for many paths."""
-    equations, values, dt = problem.equations, problem.values, problem.grid.dt
+    """The user's step as a function of (t, x, dt, dW) that advances many paths at once.
+
+    `x` is (states, paths). `dW` is (sources, paths), and independent: it is correlated here.
+    """
+    equations, grid = problem.equations, problem.grid
     sources = equations.sources
-    arrange = functools.partial(state_vector, "step", equations.states)
+    span = grid.t_start, grid.t_end
     arguments = [
         *model_arguments(
-            (problem.grid.t_start, problem.grid.t_end),
-            equations.states,
-            problem.start,
-            equations.parameters,
-            values,
+            span, equations.states, problem.start, equations.parameters, problem.values
         ),
-        Argument("h", np.array([dt])),
-        Argument("W", np.full(sources.size, math.sqrt(dt)), sources),
+        Argument("h", np.array([grid.dt])),
+        Argument("W", np.full(sources.size, math.sqrt(grid.dt)), sources),
     ]
-
-    def as_numbers(returned: Any) -> Array:
-        """The usual forms, read without the cost of making expressions of them."""
-        names = equations.states.names
-        by_name = type(returned) is dict and returned.keys() == set(names)
-        ordered = [returned[name] for name in names] if by_name else returned
-        if type(ordered) in (list, tuple, np.ndarray, Named):
-            with contextlib.suppress(TypeError, ValueError):
-                if (
-                    array := np.asarray(ordered)
-                ).shape == problem.start.shape and array.dtype == float:
-                    return array
-        return arrange(returned)
-
-    def one_path(t: float, x: Array, dt: float, dW: Array) -> Array:
-        point = [np.array([t]), x, values, np.array([dt]), dW]
-        try:
-            return call_on_numbers("step", step, arguments, as_numbers, point)
-        except UntraceableError as error:
-            # The math module raises where NumPy gives NaN or infinity: the path is lost.
-            cause = error.__cause__
-            if isinstance(cause, ArithmeticError) or "math domain" in str(cause):
-                return np.full_like(x, np.nan)
-            raise
-
     try:
-        traced = list(trace("step", step, arguments, arrange))
-        evaluate = numpy_function([each.symbols for each in arguments], traced)
+        advance = _traced(step, problem, arguments)
     except UntraceableError:
-        evaluate = None
+        advance = _path_after_path(step, problem, arguments)
+    if not equations.factor:
+        return advance
+    return lambda t, x, dt, dW: advance(t, x, dt, np.einsum("jk,kp->jp", equations.correlating, dW))
 
-    def advance(t: float, x: Array, dt: float, independent: Array) -> Array:
-        dW = independent
-        if equations.factor:
-            dW = np.einsum("jk,kp->jp", equations.correlating, independent)
-        if evaluate is None:
-            return np.stack([one_path(t, y, dt, w) for y, w in zip(x.T, dW.T, strict=True)], axis=1)
-        rows = evaluate([np.float64(t)], x, values, [np.float64(dt)], dW)
+
+def _traced(step: StepFunction, problem: Problem, arguments: list[Argument]) -> BatchStep:
+    """The step as formulas, which NumPy evaluates on all paths together."""
+    arrange = functools.partial(state_vector, "step", problem.equations.states)
+    formulas = list(trace("step", step, arguments, arrange))
+    evaluate = numpy_function([each.symbols for each in arguments], formulas)
+
+    def advance(t: float, x: Array, dt: float, dW: Array) -> Array:
+        rows = evaluate([np.float64(t)], x, problem.values, [np.float64(dt)], dW)
         return np.stack([np.broadcast_to(row, x.shape[1:]) for row in rows])
 
     return advance
 
 
+def _path_after_path(step: StepFunction, problem: Problem, arguments: list[Argument]) -> BatchStep:
+    """The step itself, called on the plain numbers of each path in turn."""
+    states = problem.equations.states
+
+    def as_numbers(returned: Any) -> Array:
+        """The next state. The usual forms are read without the cost of making formulas."""
+        by_name = type(returned) is dict and returned.keys() == set(states.names)
+        ordered = [returned[name] for name in states.names] if by_name else returned
+        if type(ordered) in (list, tuple, np.ndarray, Named):
+            with contextlib.suppress(TypeError, ValueError):
+                array = np.asarray(ordered)
+                if array.shape == problem.start.shape and array.dtype == float:
+                    return array
+        return state_vector("step", states, returned)
+
+    def one_path(t: float, x: Array, dt: float, dW: Array) -> Array:
+        point = [np.array([t]), x, problem.values, np.array([dt]), dW]
+        try:
+            return call_on_numbers("step", step, arguments, as_numbers, point)
+        except UntraceableError as error:
+            # The math module raises where NumPy gives NaN or infinity: the path is lost. Only its
+            # message tells its ValueError from any other.
+            cause = error.__cause__
+            if isinstance(cause, ArithmeticError) or "math domain" in str(cause):
+                return np.full_like(x, np.nan)
+            raise
+
+    return lambda t, x, dt, dW: np.stack(
+        [one_path(t, y, dt, w) for y, w in zip(x.T, dW.T, strict=True)], axis=1
+    )
+
+
 def _prepare(step: StepFunction, problem: Problem) -> Integrator:
+    """The adapter of a `Stepper`."""
     if problem.per_path:
         return path_by_path(functools.partial(_prepare, step), problem)
     advance, grid = batch_step(step, problem), problem.grid

@@ -1,6 +1,6 @@
 """A model in torchsde: as a module for the user, and through the adapter.
 
-States are (paths, states).
+In torchsde, states are (paths, states): the transpose of ours.
 """
 
 import functools
@@ -26,6 +26,7 @@ from epidrift.models.sde import SDE
 _RESERVED = ("h", "f_and_g", "g_prod", "f_and_g_prod")
 
 _FEW_STATES = 64
+"""Up to this many, states are quicker as separate tensors than as one."""
 
 after_fork(lambda: torch.set_num_threads(1))  # With one thread, it never turns to its pool.
 
@@ -36,6 +37,8 @@ def _tensor(value: Any) -> Any:
 
 @functools.lru_cache(maxsize=64)
 def _translated(kind: type, equations: Equations, calculus: Calculus, dtype: Any) -> Any:
+    """A `Translation` or a `UnitClock` in torch, with stand-ins where it differs from NumPy."""
+
     def where(condition: Any, chosen: Any, otherwise: Any) -> Any:
         if isinstance(chosen, float) and isinstance(otherwise, float):  # They would give float32.
             chosen = condition.new_tensor(chosen, dtype=dtype)
@@ -45,45 +48,47 @@ def _translated(kind: type, equations: Equations, calculus: Calculus, dtype: Any
         return torch.fmod(torch.as_tensor(dividend, dtype=dtype), divisor)
 
     def entry(column: Any, index: Any) -> Any:
+        """A table's rows. An index that is out of range reads the nearest."""
         rows = index.nan_to_num().clip(0, len(column) - 1).long()
         return torch.as_tensor(column, device=index.device)[rows].to(dtype)
 
     def rank(side: str, column: Any, value: Any) -> Any:
-        value = torch.as_tensor(value, dtype=dtype)
+        """As `np.searchsorted`."""
+        value = torch.as_tensor(value, dtype=dtype).detach()
         knots = torch.as_tensor(column, device=value.device).contiguous()
-        return torch.searchsorted(knots, value.detach().to(knots.dtype).contiguous(), side=side).to(
-            dtype
-        )
+        return torch.searchsorted(knots, value.to(knots.dtype).contiguous(), side=side).to(dtype)
 
     def constant(value: Any, like: Any) -> Any:
         return torch.as_tensor(value, dtype=dtype, device=like.device)
 
     def spread(rows: Any, places: Array, size: int) -> Any:
-        """With each path's rows together in memory, as torch's products of matrices need."""
-        whole = rows.new_zeros((rows.shape[1], size))
-        whole[:, places] = rows.T
-        return whole.T
+        """A scatter that keeps each path's rows together in memory, as torch's products need."""
+        full = rows.new_zeros((rows.shape[1], size))
+        full[:, places] = rows.T
+        return full.T
 
     own: dict[str, Any] = {"constant": constant, "spread": spread}
     own |= {f"rank_{side}": functools.partial(rank, side) for side in ("left", "right")}
-    return kind(
-        equations, calculus, namespace(torch) | own | {"where": where, "fmod": fmod, "entry": entry}
-    )
+    own |= {"where": where, "fmod": fmod, "entry": entry}
+    return kind(equations, calculus, namespace(torch) | own)
 
 
 def _noise_type(equations: Equations) -> str:
-    """torchsde takes this on trust."""
-    return {"none": "additive", "commutative": "general"}.get(
-        equations.noise_class, equations.noise_class
-    )
+    """torchsde's name for the noise class, which it takes on trust."""
+    nearest = {"none": "additive", "commutative": "general"}
+    return nearest.get(equations.noise_class, equations.noise_class)
 
 
-class _Coefficients:
-    """It has no `g_prod`, since torchsde would test that with torch's global random generator."""
+class _TorchsdeFunctions:
+    """The drift `f` and the diffusion `g`, as torchsde looks for them on an SDE.
+
+    There is no `g_prod`, since torchsde would test that with torch's global random generator.
+    """
 
     noise_type: str
 
     def _arguments(self, t: Any, y: Any) -> tuple[Translation, tuple[Any, Any, Any]]:
+        """The translation, and the (t, states, parameters) to call its functions with."""
         raise NotImplementedError
 
     def f(self, t: Any, y: Any) -> Any:
@@ -99,11 +104,12 @@ class _Coefficients:
 
 
 def _rows(y: Any) -> Any:
-    """A few states are quickest apart, and many as one array."""
+    """States of (paths, states) as the rows that generated code reads."""
     return y.unbind(1) if y.shape[1] <= _FEW_STATES else y.T
 
 
 def _stacked(rows: Any, y: Any) -> Any:
+    """Rows as one tensor of (paths, rows), for the paths of `y`."""
     if not isinstance(rows, list):
         return rows.expand(-1, len(y)).T
     paths = y.shape[:1]
@@ -111,8 +117,8 @@ def _stacked(rows: Any, y: Any) -> Any:
     return torch.stack([each if each.shape == paths else each.expand(paths) for each in tensors]).T
 
 
-class TorchsdeProblem(_Coefficients, torch.nn.Module):
-    """From `to_torchsde`. `f` and `g` follow the dtype and the device of the state.
+class TorchsdeProblem(_TorchsdeFunctions, torch.nn.Module):
+    """A model as `to_torchsde` exports it. `f` and `g` follow the dtype and device of the state.
 
     Each parameter is an attribute. A name that is taken, such as `f`, gets a trailing underscore.
 
@@ -185,7 +191,9 @@ class TorchsdeProblem(_Coefficients, torch.nn.Module):
         return self
 
 
-class _OnUnitClock(_Coefficients):
+class _OnUnitClock(_TorchsdeFunctions):
+    """The SDE that the adapter hands to torchsde."""
+
     def __init__(self, problem: Problem, method: str) -> None:
         self.clock = _translated(UnitClock, problem.equations, problem.calculus, torch.float64)
         self.sde_type, self.noise_type = problem.calculus, _noise_type(problem.equations)
@@ -202,7 +210,7 @@ class _OnUnitClock(_Coefficients):
         return self.clock, (t, _rows(y), self._constants)
 
     def arranged(self, increments: Array) -> Array:
-        """Diagonal noise has one source for each state, in the states' order."""
+        """Increments in torchsde's order. Its diagonal noise has one source for each state."""
         increments = self.clock.rows(increments)
         if self.noise_type != "diagonal":
             return increments
@@ -211,7 +219,10 @@ class _OnUnitClock(_Coefficients):
 
 
 def _remembering(function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
-    """A Runge–Kutta step asks again, at every stage, for the values at all the earlier ones."""
+    """A function of (t, y) with a cache by the identity of y.
+
+    torchsde's Runge–Kutta step asks again, at every stage, for the values at all the earlier ones.
+    """
 
     @functools.lru_cache(maxsize=8)
     def remembered(t: float, identity: int) -> list[Any]:
@@ -225,7 +236,7 @@ def _remembering(function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], An
     return evaluate
 
 
-class _Increments(torchsde.BaseBrownian):
+class _WindowBrownian(torchsde.BaseBrownian):
     """A window's noise, as the Brownian motion of a solver that steps from integer to integer."""
 
     dtype, device, levy_area_approximation = torch.float64, torch.device("cpu"), "foster"
@@ -241,6 +252,7 @@ class _Increments(torchsde.BaseBrownian):
     def __call__(
         self, ta: Any, tb: Any = None, return_U: bool = False, return_A: bool = False
     ) -> Any:
+        """The step's increments, with U = ∫ W ds = H + W/2 or the Lévy areas A, if asked for."""
         step, noise = int(ta) - self._window.first, self._window.noise
         W = self._W[step].T
         if return_U:
@@ -255,6 +267,7 @@ class _Increments(torchsde.BaseBrownian):
 
 
 def prepare(problem: Problem, method: str, grad_free: bool = False) -> Integrator:
+    """The adapter. `method` and `grad_free` are the options of `torchsde.sdeint`."""
     with torch.inference_mode(False):
         sde = _OnUnitClock(problem, method)
 
@@ -267,7 +280,7 @@ def prepare(problem: Problem, method: str, grad_free: bool = False) -> Integrato
                     sde,
                     _tensor(np.array(x)).T,
                     _tensor(window.first + np.arange(window.steps + 1.0)),
-                    bm=_Increments(window, sde, problem.equations),
+                    bm=_WindowBrownian(window, sde, problem.equations),
                     method=method,
                     dt=1.0,
                     options={"grad_free": True} if grad_free else None,

@@ -1,4 +1,7 @@
-"""A model's coefficients as functions in a library's own arithmetic."""
+"""A model's drift and diffusion as functions in a library's own arithmetic: NumPy, JAX or torch.
+
+`Translation` is in real time, for the exports. `UnitClock` is for the adapters.
+"""
 
 import functools
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -17,19 +20,30 @@ from epidrift.models.expressions.walk import containing, symbols_in
 from epidrift.models.formulas.equations import Calculus, Equations
 
 Coefficients = Callable[[Any, Any, Any], Any]
+"""From (t, states, parameters) to a row for each formula, in a library's arrays."""
+
+
+# `Problem.constants` are the parameters, and then these fields of the grid's `Pace`.
+_DT, _ROOT_DT, _ORIGIN, _SPAN, _STEPS, _OFFSET = range(-6, 0)
 
 
 class Translation:
-    """The coefficients in real time, as functions from (t, states, parameters) to sequences.
+    """The drift and the diffusion in real time, as functions of (t, states, parameters).
 
-    Each is a list or, for a large model, one array. They are those of independent sources, in the
-    calculus asked for, and at max(x, 0) for each nonnegative state. `functions` is the library's
-    `namespace`. `scalar` code chooses with `if`.
+    Each returns a list of rows or, for a large model, one array. `drift` has a row for each state,
+    and `diffusion` one for each entry of the noise matrix that is not zero. The sources are
+    independent, since any correlation is in the coefficients. A nonnegative state is read as
+    max(x, 0).
+
+    Args:
+        calculus: The one whose drift the library's scheme needs.
+        functions: The library's `namespace`.
+        scalar: Whether the code is for Python's floats, and so chooses with `if`.
     """
 
     _scales: tuple[Expr, Expr] = S.One, S.One
     """The factors on the drift and on the diffusion."""
-    _narrow = True
+    _single_precision = True
     """Whether the states may be float32."""
 
     def __init__(
@@ -51,7 +65,7 @@ class Translation:
         self.diffusion = self._function(self._scales[1], entries)
 
     def of(self, formulas: Iterable[Expr]) -> Coefficients:
-        """Other formulas of the model, such as its outputs."""
+        """A function for other formulas of the model, such as its outputs."""
         return self._function(S.One, list(formulas))
 
     def column(self, source: int) -> Coefficients:
@@ -72,7 +86,7 @@ class Translation:
         return np.array([state * self.sources + source for state, source in self.places], dtype=int)
 
     def spread(self, entries: Any, places: Array, size: int) -> Any:
-        """Some of `size` rows, of which the others are zero."""
+        """A scatter: `size` rows, with the entries at their `places` and zeros elsewhere."""
         if not isinstance(entries, list):
             return self._functions["spread"](entries, places, size)
         rows = [0.0] * size
@@ -82,7 +96,7 @@ class Translation:
 
     @functools.cached_property
     def product(self) -> Callable[[Any, Any], Any]:
-        """From what `diffusion` gives and from the increments, the change in each state."""
+        """G dW, as a function of the entries that `diffusion` gives and of the increments."""
         entries, increments = symbols("g", len(self.places)), symbols("W", self.sources)
         terms: list[list[Expr]] = [[] for _ in range(self.states)]
         for entry, (state, source) in zip(entries, self.places, strict=True):
@@ -91,14 +105,18 @@ class Translation:
         return build_function([entries, increments], sums, self._functions)
 
     def _function(self, scale: Expr, entries: Sequence[Expr]) -> Coefficients:
+        """Generated code for some formulas, each multiplied by `scale`."""
         equations = self._equations
         inputs = [[TIME], equations.x, equations.p, [STEP, ROOT_STEP]]
         chooses = containing(lambda part: isinstance(part, Where))
+        # A library evaluates both branches, and a NaN in the unused one would spoil a gradient.
         outputs = [
             scale * (with_safe_branches(entry) if chooses(entry) else entry)
             for entry in equations.guarded(entries)
         ]
-        evaluate = build_function(inputs, outputs, self._functions, self._scalar, self._narrow)
+        evaluate = build_function(
+            inputs, outputs, self._functions, self._scalar, self._single_precision
+        )
         return self._on_clock(evaluate, TIME in symbols_in(outputs))
 
     def _on_clock(self, evaluate: Callable[..., Any], timed: bool) -> Coefficients:
@@ -108,20 +126,24 @@ class Translation:
 class UnitClock(Translation):
     """The coefficients on a clock that reads 0, 1, 2, … at the grid's points.
 
-    Whole numbers add exactly, so no library takes a stray last step or interpolates an output.
+    A step lasts 1 on it, so the drift is scaled by dt and the diffusion by √dt. Whole numbers add
+    exactly, so no library takes a stray last step or interpolates an output.
     The functions take (clock, states, problem.constants) and return sequences.
     """
 
     _scales = STEP, ROOT_STEP
-    _narrow = False
+    _single_precision = False
 
     def _on_clock(self, evaluate: Callable[..., Any], timed: bool) -> Coefficients:
-        """The constants end with the fields of a `Pace`."""
-        if not timed:
-            return lambda t, x, p: evaluate((), x, p, (p[-6], p[-5]))
-        return lambda t, x, p: evaluate([p[-4] + (t + p[-1]) * p[-3] / p[-2]], x, p, (p[-6], p[-5]))
+        """The generated code, given the real time, if it reads that, and the two scales."""
+
+        def coefficients(clock: Any, x: Any, p: Any) -> Any:
+            t = [p[_ORIGIN] + (clock + p[_OFFSET]) * p[_SPAN] / p[_STEPS]] if timed else ()
+            return evaluate(t, x, p, (p[_DT], p[_ROOT_DT]))
+
+        return coefficients
 
     def rows(self, increments: Array) -> Array:
-        """Increments with a row for each of `sources`, which are zeros if there are none."""
+        """Increments of (steps, sources, paths). A model without noise gets a row of zeros."""
         steps, rows, paths = increments.shape
         return increments if rows else np.zeros((steps, self.sources, paths))

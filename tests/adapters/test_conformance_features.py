@@ -21,7 +21,7 @@ DAYS, LEVELS = np.array([0, 0.3, 1.4]), np.array([1, 3, 2.0])
 DT, SAVED, SEED, PATHS = 0.125, [1, 2], 5, 2
 BROWNIAN = [name for name, solver in SOLVERS.items() if "additive" in solver.strong_orders]
 ADAPTIVE = [name for name, solver in SOLVERS.items() if solver.adaptive]
-WHOLE = [solver.name for solver in registry.registered(whole=True) if solver.whole]
+WHOLE = [solver.name for solver in registry.registered(individuals=True) if solver.whole]
 
 
 def arrivals(t, x, p):

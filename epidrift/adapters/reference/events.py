@@ -6,7 +6,7 @@ A mask, such as `chosen`, has an entry for each path.
 
 import functools
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from sympy import Expr
@@ -28,29 +28,38 @@ from epidrift.models.formulas.rules import (
 )
 
 
+class ClockViews(NamedTuple):
+    """Views into the paths, as (events, paths): what each event remembers, and its firings."""
+
+    memory: Array
+    firings: Array
+
+
 class ReferenceEvents:
     """The `EventLoop` of the reference solvers.
 
-    `rates` and `conditions` are functions of (t, x), with a row for each of the events that
-    `random` and `conditional` list.
+    Attributes:
+        random, conditional: The numbers of the events that have a rate, and a condition.
+        rates, conditions: Functions of (t, x), with a row for each of those events.
+        instant: Two times that are closer than this differ only by rounding.
     """
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.rows, rules = (
-            problem,
-            Rows.of(problem.equations),
-            problem.equations.events,
-        )
+        self.problem = problem
+        self.rows = Rows.of(problem.equations)
+        rules = problem.equations.events
         self.random: Array = np.flatnonzero([rule.kind == "rate" for rule in rules])
         self.conditional: Array = np.flatnonzero([rule.kind == "when" for rule in rules])
         self.rates = formulas_of(problem, [rules[event].trigger for event in self.random])
         self.conditions = formulas_of(problem, [rules[event].trigger for event in self.conditional])
         due = [(t, event) for event, rule in enumerate(rules) for t in _times(rule, problem)]
-        self._timetable = np.array(sorted(due)).reshape(-1, 2)
+        self._due_times, self._due_events = np.array(sorted(due)).reshape(-1, 2).T
         self.instant = 2 * SAME_TIME * max(abs(problem.grid.t_start), abs(problem.grid.t_end))
 
     def open(self, x: Array) -> None:
-        t, (hazards, firings) = self.problem.grid.t_start, self.clocks(x)
+        """Draw each random event's first hazard, and fire what is due or true at the start."""
+        t = self.problem.grid.t_start
+        hazards, firings = self.clocks(x)
         for event in self.random:
             fresh = (hazards[event] == 0) & (firings[event] == 0)
             hazards[event] = np.where(fresh, self._gap(x, event), hazards[event])
@@ -58,19 +67,22 @@ class ReferenceEvents:
         self.fire_conditions(x, t, t + JUST_AFTER * abs(t))
 
     def after_step(self, x: Array, before: float, now: float) -> None:
+        """Fire the events of the step from `before` to `now`, in the documented order."""
         self.fire_random(x, before, now)
         self.fire_timed(x, before, now)
         self.fire_conditions(x, now, now + JUST_AFTER * max(abs(now), now - before))
 
     def fire_random(self, x: Array, before: float, now: float) -> None:
-        """Those that fell within a step, by the next reaction method (Anderson 2007).
+        """Fire the random events of a step, by the next reaction method (Anderson 2007).
 
         An event fires when its rate has used up its hazard. Rates are read at the middle of the
         step, with the states as they are now.
         """
-        hazards, events = self.clocks(x)[0], self.random
-        left = np.where(self._alive(x), now - before, 0.0)
-        for _ in range(self._most_firings if events.size else 0):
+        if not (events := self.random).size:
+            return
+        hazards = self.clocks(x).memory
+        left = np.where(self._alive(x), now - before, 0.0)  # of the step, on each path
+        for _ in range(self._most_firings):
             rates = np.where(left > 0, self.rates((before + now) / 2, x), 0)
             for row, path in np.argwhere(~((rates >= 0) & (rates < np.inf))):
                 raise self.error(faults.BAD_RATE, now, events[row], rates[row, path])
@@ -79,28 +91,35 @@ class ReferenceEvents:
             fires = wait < left
             hazards[events] -= rates * wait
             for row in np.unique(first[fires]):
-                self.fire(x, events[row], chosen := fires & (first == row), now)
+                chosen = fires & (first == row)
+                self.fire(x, events[row], chosen, now)
                 hazards[events[row], chosen] = self._gap(x, events[row])[chosen]
             left = np.where(fires & self._alive(x), left - wait, 0.0)
             if not left.any():
                 return
-        if events.size:
-            row, path = first[left.argmax()], left.argmax()
-            raise self.error(faults.ENDLESS_RATE, now, events[row], rates[row, path])
+        row, path = first[left.argmax()], left.argmax()
+        raise self.error(faults.ENDLESS_RATE, now, events[row], rates[row, path])
 
     def fire_timed(self, x: Array, before: float, now: float) -> None:
-        """Those that came due after one time and by another, as they are listed."""
-        times, (last, firings) = self._timetable[:, 0], self.clocks(x)
-        due = self._timetable[slice(*times.searchsorted(np.add([before, now], self.instant)))]
-        for t, event in sorted(((t, int(event)) for t, event in due), key=lambda each: each[1]):
+        """Fire the timed events that came due in (before, now], in the order of their listing."""
+        last, firings = self.clocks(x)
+        due = slice(*self._due_times.searchsorted(np.add([before, now], self.instant)))
+        events, times = self._due_events[due].astype(int).tolist(), self._due_times[due]
+        for event, t in sorted(zip(events, times, strict=True)):
             again = (firings[event] > 0) & (last[event] >= t - self.instant)  # as on resuming
-            self.fire(x, event, chosen := self._alive(x) & ~again, t)
+            chosen = self._alive(x) & ~again
+            self.fire(x, event, chosen, t)
             last[event, chosen] = t
 
     def fire_conditions(self, x: Array, now: Any, read_at: Any) -> None:
-        """The first listed whose condition has turned true, again and again until none has."""
-        held, events = self.clocks(x)[0], self.conditional
-        for _ in range(self._most_firings if events.size else 0):
+        """Fire the first event whose condition has turned true, again and again until none has.
+
+        Conditions are read at `read_at`, just after `now`, so that t > 5 holds at the time 5.
+        """
+        if not (events := self.conditional).size:
+            return
+        held = self.clocks(x).memory
+        for _ in range(self._most_firings):
             holds = self.conditions(read_at, x) != 0
             held[events] *= holds
             turned = holds & (held[events] == 0) & self._alive(x)
@@ -108,16 +127,17 @@ class ReferenceEvents:
                 return
             first, fires = events[turned.argmax(axis=0)], turned.any(axis=0)
             for event in np.unique(first[fires]).tolist():
-                self.fire(x, event, chosen := fires & (first == event), now)
+                chosen = fires & (first == event)
+                self.fire(x, event, chosen, now)
                 held[event, chosen] = 1
-        if events.size:
-            raise self.error(faults.ENDLESS_CONDITION, np.max(now), event)
+        raise self.error(faults.ENDLESS_CONDITION, np.max(now), event)
 
     def fire(self, x: Array, event: int, chosen: Array, t: Any) -> None:
-        """One event on some paths. All its new values are computed from the old ones."""
-        equations, firings = self.problem.equations, self.clocks(x)[1]
+        """Fire one event on some paths. All its new values are computed from the old ones."""
+        equations, firings = self.problem.equations, self.clocks(x).firings
         firings[event, chosen] += 1
-        channel, rule = equations.event_channels[event, 1], equations.events[event]
+        rule = equations.events[event]
+        _, channel = equations.event_channels[event]
         uniforms = rounding_uniforms(
             self.problem.seed, x[self.rows.path][0], firings[event], channel
         )
@@ -134,7 +154,9 @@ class ReferenceEvents:
             x[state, chosen] = new[chosen]
 
     def integrator(self, prepare: Adapter, adaptive: bool) -> Integrator:
-        advance, grid, rows = prepare(self.problem.without_events), self.problem.grid, self.rows
+        """An adapter's steps, taken one at a time, with the events after each."""
+        advance = prepare(self.problem.without_events)
+        grid, rows = self.problem.grid, self.rows
 
         def integrate(start: Array, windows: Iterable[Window]) -> Iterator[WindowResult]:
             x = start.copy()
@@ -145,18 +167,18 @@ class ReferenceEvents:
                 for step in range(window.steps):
                     noise = Increments(*(part[step : step + 1] for part in window.noise))
                     one = Window(window.first + step, noise, np.zeros(1, int), 1)
-                    (((x[rows.states],), least),) = advance(x[rows.states].copy(), [one])
+                    (result,) = advance(x[rows.states].copy(), [one])
+                    x[rows.states] = result.kept[0]
                     x[rows.before] = x[: len(x[rows.before])]
                     with np.errstate(all="ignore"):
                         self.after_step(x, times[step], times[step + 1])
-                    trajectory[step], lowest = x, np.fmin(lowest, least)
+                    trajectory[step], lowest = x, np.fmin(lowest, result.lowest)
                 yield WindowResult(trajectory[window.keep], lowest)
 
         return integrate
 
-    def clocks(self, x: Array) -> tuple[Array, Array]:
-        """Views of each event's memory and of its count of firings, as (events, paths)."""
-        return x[self.rows.clocks][::2], x[self.rows.clocks][1::2]
+    def clocks(self, x: Array) -> ClockViews:
+        return ClockViews(x[self.rows.clocks][::2], x[self.rows.clocks][1::2])
 
     def error(self, fault: int, *details: float) -> Exception:
         return faults.event_error(self.problem.equations, fault, *details)
@@ -170,12 +192,13 @@ class ReferenceEvents:
 
     def _gap(self, x: Array, event: int) -> Array:
         """The hazard that a random event must use up before it next fires."""
-        channel, firings = self.problem.equations.event_channels[event, 0], self.clocks(x)[1]
+        channel, _ = self.problem.equations.event_channels[event]
+        firings = self.clocks(x).firings
         return exponential_gaps(self.problem.seed, x[self.rows.path][0], firings[event], channel)
 
 
 def _times(rule: EventRule, problem: Problem) -> Iterator[float]:
-    """At which an event is due: all that lie in the run, and perhaps one on either side."""
+    """The times at which an event is due: all in the run, and perhaps one on either side."""
     period, grid = rule.period(problem.values), problem.grid
     for first in rule.firsts(problem.values):
         if not period:

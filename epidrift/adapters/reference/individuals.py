@@ -1,7 +1,7 @@
 """Whole individuals in plain NumPy. Read this beside docs/individuals.md.
 
-States are (states, paths), and rates (transitions, paths). What is no rate counts as none here,
-since the compiled solvers report it.
+States are (states, paths), and rates (transitions, paths). A rate that is negative, infinite or NaN
+counts as 0 here, since the compiled solvers that these check report it.
 """
 
 import functools
@@ -29,20 +29,23 @@ def _usable(rates: Array) -> Array:
 
 
 def _euler_multinomial(problem: Problem) -> Integrator:
-    """The steps of Bretó, He, Ionides and King (2009), on the variates of the compiled ones."""
-    jumps, stream, exits = problem.equations.transitions, problem.stream, defaultdict(list)
+    """Euler-multinomial steps (Bretó, He, Ionides and King 2009), on the compiled ones' variates.
+
+    The transitions out of one state compete. A binomial draw says how many leave it, and further
+    draws share those among its exits.
+    """
+    jumps, stream = problem.equations.transitions, problem.stream
     assert stream is not None
     rates = formulas_of(problem, [jump.rate for jump in jumps])
     intensities = formulas_of(problem, [jump.noise for jump in jumps])
+    exits = defaultdict(list)
     for k, jump in enumerate(jumps):
         exits[(*jump.origins,) or k].append(k)  # A birth competes with nothing.
 
     def step(index: int, x: Array, _: Increments) -> Array:
         pace, following = problem.grid.pace(index), x.copy()
-        expected, sigma = (
-            _usable(rates(pace.time(index), x)) * pace.dt,
-            intensities(pace.time(index), x),
-        )
+        expected = _usable(rates(pace.time(index), x)) * pace.dt
+        sigma = intensities(pace.time(index), x)
         counters = [
             (stream.seed, stream.first_path, stream.spent + index, c) for c in stream.channels
         ]
@@ -73,7 +76,7 @@ def _euler_multinomial(problem: Problem) -> Integrator:
 
 
 class _DirectMethod:
-    """Gillespie's (1977), with random events among the transitions, and NumPy's own variates.
+    """Gillespie's direct method (1977), on NumPy's own variates. Random events count as jumps.
 
     Within a step of the grid, rates are read at its middle. So it is exact for rates that are
     constant between their jumps, and of second order in the step for any others. Each round moves
@@ -82,7 +85,9 @@ class _DirectMethod:
 
     def __init__(self, most_rounds: int, problem: Problem) -> None:
         assert problem.stream is not None
-        self._problem, self._events, self._rounds = problem, ReferenceEvents(problem), most_rounds
+        self._problem = problem
+        self._events = ReferenceEvents(problem)
+        self._rounds = most_rounds
         self._generator = np.random.default_rng(problem.stream[:3])
         jumps, rules = problem.equations.transitions, problem.equations.events
         random = [rules[event].trigger for event in self._events.random]
@@ -106,8 +111,9 @@ class _DirectMethod:
             yield WindowResult(np.reshape(kept, (-1, *x.shape)), x[self._events.rows.states])
 
     def _step(self, x: Array, before: float, now: float) -> None:
-        # A condition that turns at the very end must wait for the timed events.
-        events, t, end = self._events, np.full(x.shape[1], before), now - self._events.instant
+        """Carry the paths from one time of the grid to the next. Each has its own time `t`."""
+        events, t = self._events, np.full(x.shape[1], before)
+        end = now - events.instant  # A condition that turns at `now` waits for the timed events.
         while self._rounds and (t < end).any():
             checkpoint()
             self._rounds -= 1
@@ -127,7 +133,7 @@ class _DirectMethod:
         events = self._events
 
         def turned(t: Array) -> Array:
-            held = events.clocks(x)[0][events.conditional]
+            held = events.clocks(x).memory[events.conditional]
             return np.asarray((events.conditions(t, x) != held).any(axis=0))
 
         for _ in range(_BISECTIONS if self._timed and (some := turned(late)).any() else 0):
@@ -136,7 +142,10 @@ class _DirectMethod:
         return late
 
     def _jump(self, x: Array, chosen: Array, t: Array) -> None:
-        """A transition is left out if a state has too few. Later channels are the random events."""
+        """Take each path's `chosen` channel: a transition, or after those a random event, or −1.
+
+        A transition is left out if a state has too few.
+        """
         equations, following, paths = self._problem.equations, x.copy(), np.arange(len(chosen))
         for states, changes in self._changes[chosen].transpose(1, 2, 0):
             following[states, paths] += changes
@@ -146,10 +155,11 @@ class _DirectMethod:
                 self._events.fire(x, event, fires, t)
 
 
-_whole = functools.partial(Solver, flexible=True, sparse=True, whole=True, events=ReferenceEvents)
-MULTINOMIAL = _whole("NumPy's multinomial steps", _euler_multinomial, {})
+_record = functools.partial(Solver, flexible=True, sparse=True, whole=True, events=ReferenceEvents)
+MULTINOMIAL = _record("NumPy's multinomial steps", _euler_multinomial, {})
 
 
 def direct_method(most_rounds: int) -> Solver:
+    """The record of the direct method, with a budget of jumps for each path."""
     prepare = functools.partial(_DirectMethod, most_rounds)
-    return _whole("NumPy's direct method", prepare, {}, adaptive=True)
+    return _record("NumPy's direct method", prepare, {}, adaptive=True)

@@ -1,6 +1,7 @@
-"""The textbook schemes for an SDE.
+"""The textbook schemes for dX = f(t, X) dt + Σ_k g_k(t, X) dW_k (Kloeden and Platen 1992).
 
-States are (states, paths), and each scheme takes one step.
+Each scheme is a function that takes one step. States are (states, paths), and increments are
+(sources, paths). Dg is the Jacobian of g.
 """
 
 import functools
@@ -14,7 +15,7 @@ import numpy as np
 from epidrift.adapters.reference.events import ReferenceEvents, formulas_of
 from epidrift.adapters.solver import Solver, orders
 from epidrift.engine.noise import Increments, area_matrix
-from epidrift.engine.problem import Integrator, Problem, stepwise
+from epidrift.engine.problem import Adapter, Integrator, Problem, stepwise
 from epidrift.errors import EpidriftError
 from epidrift.models.expressions.layout import Array
 from epidrift.models.formulas.equations import Field
@@ -31,13 +32,13 @@ class Coefficients:
         """Σ_k g_k dW_k, as a function of (t, x, dW)."""
 
     def iterated(self, t: float, x: Array, integrals: Array) -> Array:
-        """Σ_jk (Dg_k) g_j integrals_jk."""
+        """Σ_jk (Dg_k) g_j I_jk, for double integrals I of (sources, sources, paths)."""
         j, k = np.array(list(self._problem.equations.iterated), dtype=int).reshape(-1, 2).T
         return self._derivatives(t, x, integrals[j, k])
 
     @functools.cached_property
     def correction(self) -> Callable[[float, Array], Array]:
-        """½ Σ_k (Dg_k) g_k."""
+        """½ Σ_k (Dg_k) g_k, by which an Itô drift exceeds the Stratonovich drift of its process."""
         return self._field(self._problem.equations.correction)
 
     @functools.cached_property
@@ -45,7 +46,9 @@ class Coefficients:
         return self._combination(list(self._problem.equations.iterated.values()))
 
     def _field(self, field: Field) -> Callable[[float, Array], Array]:
-        evaluate, states = formulas_of(self._problem, [*field.values()]), np.array([*field], int)
+        """A vector field, which holds only its entries that are not zero, as a full array."""
+        evaluate = formulas_of(self._problem, list(field.values()))
+        states = np.array(list(field), int)
 
         def function(t: float, x: Array) -> Array:
             result = np.zeros(x.shape)
@@ -71,12 +74,22 @@ class Coefficients:
 
 @dataclass(frozen=True)
 class Step:
-    """One step: its length, its increments, their Lévy areas, and the time at a fraction of it."""
+    """What a scheme is told of one step.
+
+    Attributes:
+        h: Its length.
+        dW: The Brownian increments, with variance h.
+        areas: Gives their Lévy areas, as (sources, sources, paths).
+        time: Gives the time at a fraction of the step, from 0 to 1.
+    """
 
     h: float
     dW: Array
     areas: Callable[[], Array]
     time: Callable[[float], float]
+
+
+Scheme = Callable[[Coefficients, Array, Step], Array]
 
 
 def euler_maruyama(coefficients: Coefficients, x: Array, step: Step) -> Array:
@@ -122,10 +135,10 @@ class Tableau:
     def __call__(self, coefficients: Coefficients, x: Array, step: Step) -> Array:
         drifts, noises = np.zeros((2, len(self.b), *x.shape))
         for stage, (a, gamma) in enumerate(zip(self.A, self.Gamma, strict=True)):
-            t, y = step.time(a.sum()), x + _weighted(a, drifts) + _weighted(gamma, noises)
-            drifts[stage] = (
-                coefficients.drift(t, y) - 2 * self.kappa * coefficients.correction(t, y)
-            ) * step.h
+            t = step.time(a.sum())
+            y = x + _weighted(a, drifts) + _weighted(gamma, noises)
+            corrected = coefficients.drift(t, y) - 2 * self.kappa * coefficients.correction(t, y)
+            drifts[stage] = corrected * step.h
             noises[stage] = coefficients.noise(t, y, step.dW)
         return x + _weighted(self.b, drifts) + _weighted(self.q, noises)
 
@@ -172,29 +185,28 @@ def runge_kutta(name: str, A: Any, b: Any, Gamma: Any = None, q: Any = None) -> 
     )
 
 
-def adapter(
-    scheme: Callable[[Coefficients, Array, Step], Array],
-) -> Callable[[Problem], Integrator]:
+def adapter(scheme: Scheme) -> Adapter:
+    """The adapter that takes a scheme's steps, one after another."""
     return functools.partial(_prepare, scheme)
 
 
-def _prepare(scheme: Callable[[Coefficients, Array, Step], Array], problem: Problem) -> Integrator:
-    coefficients, grid, equations = Coefficients(problem), problem.grid, problem.equations
+def _prepare(scheme: Scheme, problem: Problem) -> Integrator:
+    coefficients = Coefficients(problem)
+    grid, equations = problem.grid, problem.equations
 
     def advance(index: int, x: Array, noise: Increments) -> Array:
+        """One step. The engine's noise is for a step of length 1, and is scaled here."""
         pace = grid.pace(index)
 
         def areas() -> Array:
             return pace.dt * area_matrix(noise.A, equations.noncommuting_pairs, len(noise.W))
 
-        dW = pace.root_dt * noise.W
-        return scheme(
-            coefficients, x, Step(pace.dt, dW, areas, lambda part: pace.time(index, part))
-        )
+        step = Step(pace.dt, pace.root_dt * noise.W, areas, functools.partial(pace.time, index))
+        return scheme(coefficients, x, step)
 
     return stepwise(advance)
 
 
 def _weighted(weights: Array, stages: Array) -> Array:
-    # Not a matrix product, whose rounding would depend on the number of paths.
+    """Σ_i w_i k_i. It is no matrix product, whose rounding would depend on the number of paths."""
     return sum((w * stage for w, stage in zip(weights, stages, strict=True) if w), np.zeros(1))

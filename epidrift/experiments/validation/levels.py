@@ -1,20 +1,23 @@
-"""One Brownian motion at several step sizes, and the limit that all solvers should approach."""
+"""One Brownian motion at several step sizes, and the limit that all solvers should approach.
+
+The levels are coupled as in multilevel Monte Carlo (Giles 2008): a coarse step's increment is the
+sum of the fine ones within it. So two solutions of one path differ by their errors alone.
+"""
 
 import functools
 import math
 from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from epidrift.adapters import registry
-from epidrift.adapters.solver import Solver, refusal
+from epidrift.adapters.solver import Solver
 from epidrift.engine.grid import Grid
-from epidrift.engine.noise import Area, Increments, Noise, StoredNoise, merge
+from epidrift.engine.noise import Area, BrownianMotion, Increments, Noise, StoredNoise, merge
 from epidrift.engine.parallel import map_in_order
 from epidrift.engine.run import Excursions, Run, noise_for
-from epidrift.errors import EpidriftError
 from epidrift.experiments.accuracy.bias import comparable
 from epidrift.experiments.dynamics.timescale import fastest_rate
 from epidrift.models.codegen.source import numpy_function
@@ -25,217 +28,259 @@ from epidrift.models.tracing.callables import Argument, trace
 from epidrift.models.tracing.shapes import state_vector
 from epidrift.progress import announced
 
-ONE_AT_A_TIME_PATHS = 32
-"""How many paths a solver gets, by default, if it cannot advance many together."""
+MOST_STEPS = 3840
+"""The steps of the coarsest level, at most, unless stability needs more."""
+_MOST_FOR_STABILITY = 20_000
+_ROUND_COUNT = 120
+"""Steps come in multiples of this, which has so many divisors that round times are on the grid."""
+_RESOLVING, _STABLE = 0.8, 1.5
+"""dt × the fastest rate: a step that shows a scheme's order, and one within Euler's limit of 2."""
+
 _MOST_TIMES = 250
-_IN_PHASE = 0.025  # of a state's scale
-_ALL_AREAS: Any = ("space-time", "levy")
+"""The times at which solutions are kept and compared."""
+_LIMIT_FACTORS = 8, 32
+"""How much finer the limit's steps are than the finest level's: above order 1, and otherwise."""
+_EXPLOSION = 100
+"""A path that falls this many times the largest state below zero has exploded."""
+_BOUNDARY_SDS = 2
+"""A path is near a boundary if that is within this many standard deviations of one coarse step."""
+
+
+class Solution(NamedTuple):
+    """Values of (times, states, paths), and what befell each path."""
+
+    values: Array
+    excursions: Excursions
 
 
 @dataclass(frozen=True, eq=False)
-class StepRefinement:
-    """Solutions on some paths, as (times, states, paths), at the times that all levels share.
+class CoupledLevels:
+    """Some paths of one Brownian motion, on which any solver can be run at each of several steps.
 
-    `levels` holds each level's number of equal steps, from the coarsest to the finest. A step that
-    all levels share is cut where a rate jumps, and each level divides the pieces as it does a step.
-    A large model has only the `areas` that are asked for.
+    Solutions are (times, states, paths), at the times that all levels share. A step that all
+    levels share is cut where a rate jumps, and each level divides the pieces as it does a step.
+
+    Attributes:
+        steps: Each level's number of equal steps, from the coarsest to the finest.
+        exact: The solution in closed form, as exact(t, x0, p, W), if it is known.
+        areas: Those that the solvers need. A small model gets both kinds anyway, for its limit.
     """
 
     model: Model
     t_end: float
-    levels: Sequence[int]
+    steps: Sequence[int]
     paths: range
     seed: int
     exact: Callable[..., Any] | None = None
     areas: Collection[Area] = ()
-    _solved: dict[tuple[str, int], tuple[Array, Excursions]] = field(
-        default_factory=dict, init=False
-    )
+    _fine_solutions: dict[tuple[str, int], Solution] = field(default_factory=dict, init=False)
 
     @property
     def span(self) -> float:
         return self.t_end - self.model.t_start
 
-    def comparable(self, values: Array) -> Array:
-        with np.errstate(all="ignore"):
-            return comparable(self.model.sde.equations, values)
-
     @property
     def dts(self) -> Array:
-        return self.span / np.array(self.levels)
+        return self.span / np.array(self.steps)
 
     @functools.cached_property
     def times(self) -> Array:
         return self._grid(self._finest).time(self._saved(self._finest))
 
+    def comparable(self, values: Array) -> Array:
+        """The values, with the states that events switch smoothed over time."""
+        with np.errstate(all="ignore"):
+            return comparable(self.model.sde.equations, values)
+
+    # The levels
+
     def solve(
         self, solver: Solver, steps: int, paths: int | None = None, noise: Increments | None = None
-    ) -> tuple[Array, Excursions]:
-        """One solver at one level, on the first `paths` paths."""
-        return self.run(solver, steps, noise).collect(self.paths[:paths])
+    ) -> Solution:
+        """One solver's solution at one level, on the first `paths` paths."""
+        return Solution(*self.run(solver, steps, noise).collect(self.paths[:paths]))
 
     def run(self, solver: Solver, steps: int, noise: Increments | None = None) -> Run:
+        """A run that is yet to be made, on the level's own noise or on other `noise`."""
         source = StoredNoise(noise or self.noise(steps), self.paths.start, self.seed)
         return self._run(solver, steps, source)
 
     def noise(self, steps: int) -> Increments:
+        """A level's increments and areas, merged from those of the finest."""
         if steps not in self._noises:
-            pairs = self._generator(1).pairs
+            pairs = self._source(1).pairs
             self._noises[steps] = merge(self._noises[self._finest], self._finest // steps, pairs)
         return self._noises[steps]
 
+    @property
+    def floats_per_path(self) -> int:
+        """The size of all levels' noise, for each path."""
+        equations = self.model.sde.equations
+        channels = equations.sources.size * (2 if self._areas else 1)
+        channels += len(equations.noncommuting_pairs) if "levy" in self._areas else 0
+        more_by_cuts = self._shared_grid.steps / math.gcd(*self.steps)
+        return math.ceil(max(channels, 1) * more_by_cuts * sum({self._finest, *self.steps}))
+
     @functools.cached_property
     def _noises(self) -> dict[int, Increments]:
-        generator = self._generator(self._limit_factor)
         steps = range(self._grid(self._finest).steps)
-        return {self._finest: generator.draw(steps, self.paths, self._areas)}
-
-    @property
-    def limit_name(self) -> str:
-        if self.exact:
-            return "the exact solution"
-        name = (
-            f"{self._limit_solvers[0]} at dt = {self.span / self._finest / self._limit_factor:.3g}"
-        )
-        careful = len(set(self._limit_solvers)) > 1 and self.near_boundary.any()
-        return name + f" ({self._limit_solvers[1]} close to zero)" * bool(careful)
-
-    @property
-    def _limit_solvers(self) -> tuple[str, str]:
-        """The best, and one that is sound where the coefficients have no derivative."""
-        if _is_unwieldy(self.model):
-            return "compiled:euler", "compiled:euler"
-        return "compiled:splitting", "compiled:milstein"
+        return {self._finest: self._source(self._limit_factor).draw(steps, self.paths, self._areas)}
 
     @property
     def _areas(self) -> Collection[Area]:
-        return self.areas if _is_unwieldy(self.model) else _ALL_AREAS
-
-    @functools.cached_property
-    def limit(self) -> tuple[Array, Excursions]:
-        """The exact solution if there is one, or else a much finer one of the highest order."""
-        if self.exact is None:
-            return self._best(1)
-        values, none = (
-            self._exact_solution(),
-            Excursions.none(self.model.sde.equations, len(self.paths)),
-        )
-        return values, none._replace(lost=np.asarray(~np.isfinite(values).all(axis=(0, 1))))
-
-    @functools.cached_property
-    def rougher_limit(self) -> Array:
-        """The limit's solver at twice its step. Their distance estimates the limit's own error."""
-        return self.limit[0] if self.exact else self._best(2)[0]
-
-    @functools.cached_property
-    def exploded(self) -> Array:
-        """The paths with no limit: they overflow, or are thrown far below zero, at any step."""
-        values, excursions = self.limit
-        return excursions.lost | (excursions.lowest < -100 * state_scales(values).max()).any(axis=0)
-
-    @functools.cached_property
-    def near_boundary(self) -> Array:
-        """The paths on which one coarse step could carry the argument of a root to zero.
-
-        A root has no derivative there, so no scheme keeps its order. Nor does any where a
-        coefficient switches with the state.
-        """
-        equations = self.model.sde.equations
-        if "switch" in properties.roughness(equations):
-            return np.ones(len(self.paths), dtype=bool)
-        if not (bases := properties.root_arguments(equations)):
-            return np.zeros(len(self.paths), dtype=bool)
-        if _is_unwieldy(self.model):  # Among so many roots, one always is.
-            return np.ones(len(self.paths), dtype=bool)
-        evaluate = equations.evaluator(equations.guarded([*bases, *equations.variances(bases)]))
-        x = self._fine(self._limit_solvers[1], 1)[0].transpose(1, 0, 2)
-        base, variance = np.split(evaluate(self.times[:, None], x, self.model.sde.values), 2)
-        # A rate that is zero throughout a path is switched off, and harms nothing.
-        near = (base <= 2 * np.sqrt(self.dts[0] * variance)) & (base > 0).any(axis=1, keepdims=True)
-        return np.asarray(near.any(axis=(0, 1)))
+        return self.areas if self._is_large else ("space-time", "levy")
 
     @property
     def _finest(self) -> int:
-        return math.lcm(*self.levels)
+        """The steps of a level that refines all the others."""
+        return math.lcm(*self.steps)
 
-    def _best(self, merged: int) -> tuple[Array, Excursions]:
-        values, excursions = self._fine(self._limit_solvers[0], merged)
-        if (near := self.near_boundary).any():
-            # Stratonovich flows are not reliable where the coefficients have no derivative.
-            careful, its_excursions = self._fine(self._limit_solvers[1], merged)
-            excursions = Excursions(
-                *(np.where(near, *pair) for pair in zip(its_excursions, excursions, strict=True))
-            )
-            values = np.where(near, careful, values)
-        return values, excursions
+    @functools.cached_property
+    def _shared_grid(self) -> Grid:
+        even = Grid.even(self.t_end, math.gcd(*self.steps), self.model.t_start)
+        return even.through(self.model.sde.timing(self.t_end).jumps)
+
+    def _grid(self, steps: int) -> Grid:
+        return self._shared_grid.split(steps // math.gcd(*self.steps))
+
+    def _saved(self, steps: int) -> Array:
+        """The numbers of a level's steps that end at `times`."""
+        shared = self._shared_grid.steps
+        marks = np.unique([*range(0, shared, math.ceil(shared / _MOST_TIMES)), shared])
+        return marks * (steps // math.gcd(*self.steps))
+
+    def _source(self, merged: int) -> Noise:
+        """The Brownian motion, at steps that each join `merged` of the limit's."""
+        return noise_for(self.model, self.seed, "levy" in self._areas, merged)
+
+    def _run(self, solver: Solver, steps: int, noise: BrownianMotion) -> Run:
+        return Run.of(self.model.sde, solver, self._grid(steps), noise, self._saved(steps))
+
+    # The limit
+
+    @functools.cached_property
+    def limit(self) -> Solution:
+        """The exact solution if there is one, or else a much finer one of the highest order."""
+        if self.exact is None:
+            return self._best_solution(merged=1)
+        values = self._exact_solution(self.exact)
+        lost = np.asarray(~np.isfinite(values).all(axis=(0, 1)))
+        excursions = Excursions.none(self.model.sde.equations, len(self.paths))
+        return Solution(values, excursions._replace(lost=lost))
+
+    @functools.cached_property
+    def coarser_limit(self) -> Array:
+        """The limit's solver at twice its step. Their distance estimates the limit's own error."""
+        return (self.limit if self.exact else self._best_solution(merged=2)).values
+
+    @property
+    def limit_name(self) -> str:
+        """How the limit was found, in words."""
+        if self.exact:
+            return "the exact solution"
+        best, sound = self._limit_solvers
+        name = f"{best} at dt = {self.span / self._finest / self._limit_factor:.3g}"
+        if best != sound and self.near_boundary.any():
+            name += f" ({sound} close to zero)"
+        return name
+
+    @functools.cached_property
+    def exploded(self) -> Array:
+        """Whether each path has no limit: it overflows, or is thrown far below zero."""
+        values, excursions = self.limit
+        thrown = excursions.lowest < -_EXPLOSION * state_scales(values).max()
+        return excursions.lost | thrown.any(axis=0)
+
+    @functools.cached_property
+    def near_boundary(self) -> Array:
+        """Whether, on each path, one coarse step could carry the argument of a root to zero.
+
+        A root has no derivative there, so no scheme keeps its order. Nor does any where a
+        coefficient switches with the state, and then every path counts.
+        """
+        equations = self.model.sde.equations
+        bases = properties.root_arguments(equations)
+        # Among the many roots of a large model, one is always near zero.
+        if "switch" in properties.roughness(equations) or (bases and self._is_large):
+            return np.ones(len(self.paths), dtype=bool)
+        if not bases:
+            return np.zeros(len(self.paths), dtype=bool)
+        evaluate = equations.evaluator(equations.guarded([*bases, *equations.variances(bases)]))
+        _, sound = self._limit_solvers
+        x = self._fine_solution(sound, merged=1).values.transpose(1, 0, 2)
+        base, variance = np.split(evaluate(self.times[:, None], x, self.model.sde.values), 2)
+        near = base <= _BOUNDARY_SDS * np.sqrt(self.dts[0] * variance)
+        # A rate that is zero throughout a path is switched off, and harms nothing.
+        switched_on = (base > 0).any(axis=1, keepdims=True)
+        return np.asarray((near & switched_on).any(axis=(0, 1)))
+
+    @property
+    def _is_large(self) -> bool:
+        """Whether the schemes of higher order would cost too much to serve as the limit."""
+        return self.model.sde.equations.is_large or not self.model.sde.equations.has_few_pairs
+
+    @property
+    def _limit_solvers(self) -> tuple[str, str]:
+        """The solver of highest order, and one that is sound where a root has no derivative."""
+        if self._is_large:
+            return "compiled:euler", "compiled:euler"
+        return "compiled:splitting", "compiled:milstein"
 
     @property
     def _limit_factor(self) -> int:
         if self.exact:
             return 1
         equations = self.model.sde.equations
-        return (
-            8 if registry.find(self._limit_solvers[0], equations).order_for(equations) > 1 else 32
-        )
+        order = registry.find(self._limit_solvers[0], equations).order_for(equations)
+        return min(_LIMIT_FACTORS) if order > 1 else max(_LIMIT_FACTORS)
 
-    def _saved(self, steps: int) -> Array:
-        shared = self._shared.steps
-        marks = np.unique([*range(0, shared, math.ceil(shared / _MOST_TIMES)), shared])
-        return marks * (steps // math.gcd(*self.levels))
-
-    @functools.cached_property
-    def _shared(self) -> Grid:
-        return _shared_grid(self.model, self.t_end, self.levels)
-
-    def _grid(self, steps: int) -> Grid:
-        return self._shared.split(steps // math.gcd(*self.levels))
-
-    def _generator(self, merged: int) -> Noise:
-        return noise_for(self.model, self.seed, "levy" in self._areas, merged)
-
-    def _run(self, solver: Solver, steps: int, noise: Any) -> Run:
-        return Run.of(self.model.sde, solver, self._grid(steps), noise, self._saved(steps))
+    def _best_solution(self, merged: int) -> Solution:
+        """Each path by the best solver that can be trusted on it."""
+        best_name, sound_name = self._limit_solvers
+        best, near = self._fine_solution(best_name, merged), self.near_boundary
+        if not near.any():
+            return best
+        # Stratonovich flows are not reliable where the coefficients have no derivative.
+        sound = self._fine_solution(sound_name, merged)
+        pairs = zip(sound.excursions, best.excursions, strict=True)
+        excursions = Excursions(*(np.where(near, *pair) for pair in pairs))
+        return Solution(np.where(near, sound.values, best.values), excursions)
 
     @announced("solving at the finest step")
-    def _fine(self, name: str, merged: int) -> tuple[Array, Excursions]:
-        if (name, merged) not in self._solved:
+    def _fine_solution(self, name: str, merged: int) -> Solution:
+        """One solver at the limit's step, or at `merged` times that. Its noise is never stored."""
+        if (name, merged) not in self._fine_solutions:
             solver = registry.find(name, self.model.sde.equations)
-            steps, noise = self._finest * self._limit_factor // merged, self._generator(merged)
-            run = self._run(solver, steps, noise)
+            steps = self._finest * self._limit_factor // merged
+            run = self._run(solver, steps, self._source(merged))
             _ = run.integrator  # compiled once, before the threads start
             batches = [self.paths[k : k + run.batch] for k in range(0, len(self.paths), run.batch)]
             values, excursions = zip(*map_in_order(run.collect, batches), strict=True)
-            self._solved[name, merged] = np.dstack(values), Excursions.joined(excursions)
-        return self._solved[name, merged]
+            solution = Solution(np.dstack(values), Excursions.joined(excursions))
+            self._fine_solutions[name, merged] = solution
+        return self._fine_solutions[name, merged]
 
-    def _exact_solution(self) -> Array:
-        assert self.exact is not None
-        model, equations = self.model, self.model.sde.equations
+    def _exact_solution(self, exact: Callable[..., Any]) -> Array:
+        """The user's closed form, evaluated on the Brownian motion of the levels."""
+        sde, equations = self.model.sde, self.model.sde.equations
         sources = equations.sources
-        arguments = model.sde.arguments(self.t_end)
-        arguments.append(Argument("W", np.ones(sources.size), sources))
-        formulas = trace(
-            "exact",
-            self.exact,
-            arguments,
-            functools.partial(state_vector, "exact", equations.states),
-        )
-        evaluate = numpy_function([each.symbols for each in arguments], list(formulas))
+        arguments = [*sde.arguments(self.t_end), Argument("W", np.ones(sources.size), sources)]
+        arrange = functools.partial(state_vector, "exact", equations.states)
+        formulas = list(trace("exact", exact, arguments, arrange))
+        evaluate = numpy_function([each.symbols for each in arguments], formulas)
 
         grid = self._grid(self._finest)
-        steps = grid.paces[:, 2].repeat(grid.counts)[:, None, None] * self.noise(self._finest).W
-        W = np.insert(steps.cumsum(axis=0), 0, 0.0, axis=0)[self._saved(self._finest)]
+        root_dts = np.array([grid.pace(first).root_dt for first in grid.firsts[: len(grid.counts)]])
+        dW = root_dts.repeat(grid.counts)[:, None, None] * self.noise(self._finest).W
+        W = np.insert(dW.cumsum(axis=0), 0, 0.0, axis=0)[self._saved(self._finest)]
         W = np.einsum("jk,tkp->jtp", equations.correlating, W)
         with np.errstate(all="ignore"):
-            rows = evaluate([self.times[:, None]], model.sde.start, model.sde.values, W)
-        return np.stack(
-            [np.broadcast_to(row, (len(self.times), len(self.paths))) for row in rows], axis=1
-        )
+            rows = evaluate([self.times[:, None]], sde.start, sde.values, W)
+        shape = len(self.times), len(self.paths)
+        return np.stack([np.broadcast_to(row, shape) for row in rows], axis=1)
 
 
-def _is_unwieldy(model: Model) -> bool:
-    """Whether the schemes of higher order would cost too much to serve as the limit."""
-    return model.sde.equations.is_large or not model.sde.equations.has_few_pairs
+StepRefinement = CoupledLevels  # SHIM
 
 
 def areas_for(solvers: Iterable[Solver]) -> set[Area]:
@@ -243,7 +288,10 @@ def areas_for(solvers: Iterable[Solver]) -> set[Area]:
 
 
 def state_scales(values: Array) -> Array:
-    """For each state, the median over paths of its largest size."""
+    """Each state's scale in (times, states, paths): its largest size on the median path.
+
+    Where that is zero it is the largest on any path, or else 1.
+    """
     sizes = np.abs(values).max(axis=0)[:, np.isfinite(values).all(axis=(0, 1))]
     if not sizes.size:
         return np.ones(values.shape[1])
@@ -252,68 +300,13 @@ def state_scales(values: Array) -> Array:
 
 
 def coarsest_steps(model: Model, t_end: float, solvers: Iterable[Solver]) -> int:
-    """Enough steps to resolve the fastest rate along the ODE, and any smooth pulse.
+    """The default steps of the coarsest level: enough to resolve the fastest rate and any pulse.
 
-    Where that would be slow, only enough to be stable. With a very slow solver, not even that.
+    Where that would be slow, they are only enough to be stable. With a very slow solver, they are
+    not even that.
     """
-    span, fastest = t_end - model.t_start, fastest_rate(model, t_end)
-    resolving = max(1.25 * fastest, 1 / model.sde.timing(t_end).resolution)
-    stable = 0 if any(solver.is_very_slow for solver in solvers) else fastest / 1.5
-    steps = max(min(span * resolving, 3840), min(span * stable, 20_000), 1)
-    return 120 * math.ceil(steps / 120)
-
-
-def is_out_of_phase(model: Model, t_end: float, steps: int) -> bool:
-    """Events that fire late, time after time, add up to a large error. A few paths tell."""
-    equations = model.sde.equations
-    if not properties.switched_states(equations):
-        return False
-    trial = StepRefinement(model, t_end, [120, steps, 8 * steps], range(16), 0)
-    solver = registry.find("compiled:euler", equations)
-    coarse, fine = (trial.comparable(trial.solve(solver, n)[0]) for n in trial.levels[1:])
-    gaps = np.abs(coarse - fine).mean(axis=0) / state_scales(fine)[:, None]
-    return bool(np.median(gaps.max(axis=0)) > _IN_PHASE)
-
-
-def choose_solvers(
-    chosen: Any, model: Model, applicable_in_libraries: bool = False
-) -> list[Solver]:
-    """Records for names, whole libraries and steppers, each once."""
-    listed = chosen if isinstance(chosen, Iterable) and not isinstance(chosen, str) else [chosen]
-    records: dict[str, Solver] = {}
-    for each in listed:
-        library = [s for s in registry.registered(whole=True) if s.library == each != s.name]
-        if applicable_in_libraries:
-            library = [s for s in library if not refusal(s, model.sde.equations)] or library
-        for solver in library or [registry.find(each, model.sde.equations)]:
-            if records.setdefault(solver.name, solver) is not solver:
-                raise EpidriftError(f"Two solvers are named {solver.name!r}. Rename one of them.")
-    if not records:
-        raise EpidriftError(f"solvers={chosen!r} names none. Leave it out to get the defaults.")
-    return list(records.values())
-
-
-def is_forced(solver: Solver, force: Any, model: Model) -> bool:
-    """`force` is True for all solvers, or it names some."""
-    if isinstance(force, bool | None) or not force:
-        return bool(force)
-    return solver.name in [each.name for each in choose_solvers(force, model)]
-
-
-def path_allowance(solver: Solver, paths: int) -> int:
-    return min(paths, ONE_AT_A_TIME_PATHS) if solver.batch < ONE_AT_A_TIME_PATHS else paths
-
-
-def stored_floats(
-    model: Model, t_end: float, levels: Sequence[int], areas: Collection[Area]
-) -> int:
-    """The size of a refinement's noise, for each path."""
-    areas = areas if _is_unwieldy(model) else _ALL_AREAS
-    channels = len(model.sources) * (1 + bool(areas))
-    channels += len(model.sde.equations.noncommuting_pairs) if "levy" in areas else 0
-    cut = _shared_grid(model, t_end, levels).steps / math.gcd(*levels)
-    return math.ceil(max(channels, 1) * cut * sum({math.lcm(*levels), *levels}))
-
-
-def _shared_grid(model: Model, t_end: float, levels: Sequence[int]) -> Grid:
-    return Grid.even(t_end, math.gcd(*levels), model.t_start).through(model.sde.timing(t_end).jumps)
+    span, rate = t_end - model.t_start, fastest_rate(model, t_end)
+    resolving = span * max(rate / _RESOLVING, 1 / model.sde.timing(t_end).resolution)
+    stable = 0 if any(solver.is_very_slow for solver in solvers) else span * rate / _STABLE
+    steps = max(min(resolving, MOST_STEPS), min(stable, _MOST_FOR_STABILITY), 1)
+    return _ROUND_COUNT * math.ceil(steps / _ROUND_COUNT)

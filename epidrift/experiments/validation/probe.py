@@ -1,12 +1,14 @@
 """Reading off the equation that a user's stepper solves, from single very short steps.
 
-To second order a step is x + a h + Σ G_k dW_k + Σ Q_jk dW_j dW_k. Symmetric differences in dW give
-G and Q, and the Itô drift a + Σ Q_kk. Nothing here is random, so a correct scheme is not accused by
-chance. A difference counts only if it stays when the step shrinks a hundredfold.
+To second order a step is x + a h + Σ G_k dW_k + Σ Q_jk dW_j dW_k, as in the Itô–Taylor expansion.
+Central differences in dW give G and Q, and the Itô drift is a + Σ Q_kk. These are compared with the
+model's own. Nothing here is random, so a correct scheme is not accused by chance. A difference
+counts only if it stays when the step shrinks a hundredfold.
 """
 
 import itertools
 import math
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -19,18 +21,38 @@ from epidrift.adapters.stepper import BatchStep, Stepper, batch_step
 from epidrift.engine.grid import Grid
 from epidrift.engine.problem import Problem
 from epidrift.errors import listing
-from epidrift.experiments.validation.levels import StepRefinement, state_scales
+from epidrift.experiments.validation.levels import CoupledLevels, state_scales
 from epidrift.models.expressions.layout import Array
 from epidrift.models.formulas.equations import Field, combination
 
-_STEPS = (1e-6, 1e-8)  # as shares of the horizon
-_TOLERANCE = 1e-4
-_CLOSE = 0.02
+_LONGER, _SHORTER = 1e-6, 1e-8
+"""The two steps, as shares of the run. Their increments differ tenfold."""
 _POINTS = 24
+_SMALLEST, _LARGEST = 1e-4, 1e3
+"""The states that are probed, as multiples of their scales: off zero, and not exploding."""
+_AFTER_GRID = 1e-5
+"""How far after a time of the grid a step begins, as a share of the run. No rate jumps there."""
+_NO_TIME, _RESTORED = 1e-12, 1e-10
+"""A step of the first share of h moves x by rounding alone, if by under the second share of x."""
+_TOLERANCE = 1e-4
+"""The relative difference from the model that counts. Truncation leaves less at `_SHORTER`."""
+_STAYS = 0.7
+"""The share of a difference that must stay at the shorter step. Truncation's would fall to 0.1."""
+_CLOSE = 0.02
+"""How nearly a difference must fit a known mistake to be given its name."""
+_MISSING_DT = 30
+"""A drift without its factor dt grows a hundredfold at the shorter step, far over this."""
+_NO_MILSTEIN_ORDER = 0.5
 
 
 class Expansion(NamedTuple):
-    """Arrays of (states, …, points): a + Σ Q_kk, then G by source, then Q by pair j ≤ k."""
+    """The coefficients of a step at some points.
+
+    Attributes:
+        drift: a + Σ Q_kk, as (states, points).
+        noise: G, as (states, sources, points).
+        quadratic: Q, as (states, pairs j ≤ k, points).
+    """
 
     drift: Array
     noise: Array
@@ -38,43 +60,41 @@ class Expansion(NamedTuple):
 
 
 class Fault(NamedTuple):
+    """What a stepper gets wrong. With the `right_limit`, it only falls short of its order."""
+
     reason: str
     right_limit: bool
 
 
-def find_faults(solver: Solver, refinement: StepRefinement) -> Fault | None:
+def find_fault(solver: Solver, levels: CoupledLevels) -> Fault | None:
     """What a stepper gets wrong, if anything is found. Other solvers cannot be probed."""
     if not isinstance(solver, Stepper):
         return None
-    model = refinement.model
-    problem = Problem(
-        model.sde.equations,
-        model.sde.start,
-        model.sde.values,
-        Grid.even(refinement.t_end, refinement.levels[0], model.t_start),
-        "ito",
-    )
-    t, x = _points(refinement)
+    sde = levels.model.sde
+    grid = Grid.even(levels.t_end, levels.steps[0], sde.t_start)
+    problem = Problem(sde.equations, sde.start, sde.values, grid, "ito")
+    t, x = _points(levels)
     advance = batch_step(solver.step, problem)
     with np.errstate(all="ignore"):
-        longer, shorter = (
-            _measured(advance, problem, t, x, share * refinement.span) for share in _STEPS
-        )
-        return _Evidence(problem, t, x, _expected(problem, t, x), longer, shorter).verdict(solver)
+        longer = _measured(advance, problem, t, x, _LONGER * levels.span)
+        shorter = _measured(advance, problem, t, x, _SHORTER * levels.span)
+        return _Diagnosis(problem, t, x, _expected(problem, t, x), longer, shorter).fault(solver)
 
 
-def _points(refinement: StepRefinement) -> tuple[Array, Array]:
-    """Times and states that the paths visit, away from zero, where a scheme may rightly clip."""
-    values, guarded = refinement.limit[0], list(refinement.model.sde.equations.nonnegative)
+def _points(levels: CoupledLevels) -> tuple[Array, Array]:
+    """Times, and states of (states, points), that the paths visit.
+
+    They keep away from zero, where a scheme may rightly clip.
+    """
+    values, nonnegative = levels.limit.values, list(levels.model.sde.equations.nonnegative)
     scale = state_scales(values)[:, None]
-    finite = np.asarray((np.abs(values) < 1e3 * scale).all(axis=1))
-    inside = finite & ((values > 1e-4 * scale) | ~values.any(axis=0))[:, guarded].all(axis=1)
-    times, paths = np.nonzero(inside[:-1] if inside[:-1].any() else finite[:-1])
+    bounded = np.asarray((np.abs(values) < _LARGEST * scale).all(axis=1))
+    off_zero = (values > _SMALLEST * scale) | ~values.any(axis=0)
+    inside = bounded & off_zero[:, nonnegative].all(axis=1)
+    times, paths = np.nonzero(inside[:-1] if inside[:-1].any() else bounded[:-1])
     chosen = np.unique(np.linspace(0, len(times) - 1, _POINTS).astype(int))
-    # Just after a point of the grid, where no rate jumps within the step.
-    return refinement.times[times[chosen]] + 1e-5 * refinement.span, values[
-        times[chosen], :, paths[chosen]
-    ].T
+    times, paths = times[chosen], paths[chosen]
+    return levels.times[times] + _AFTER_GRID * levels.span, values[times, :, paths].T
 
 
 def _pairs(sources: int) -> list[tuple[int, int]]:
@@ -82,23 +102,23 @@ def _pairs(sources: int) -> list[tuple[int, int]]:
 
 
 def _measured(advance: BatchStep, problem: Problem, t: Array, x: Array, h: float) -> Expansion:
+    """The stepper's expansion, from steps with dW = 0 and with dW = ±√h in one or two sources."""
     sources = problem.equations.sources.size
     pairs, unit = _pairs(sources), np.eye(sources)
-    directions = (
-        np.array([np.maximum(unit[j], unit[k]) for j, k in pairs]).reshape(len(pairs), sources).T
-    )
-    dW = math.sqrt(h) * np.hstack([np.zeros((sources, 1)), directions, -directions])
+    directions = np.reshape([np.maximum(unit[j], unit[k]) for j, k in pairs], (len(pairs), sources))
+    dW = math.sqrt(h) * np.hstack([np.zeros((sources, 1)), directions.T, -directions.T])
 
     def move(time: float, y: Array) -> Array:
+        """The change from one point under each increment, as (states, increments)."""
         # A scheme may restore a conserved total, and so move by what rounding had added to it.
-        settled = advance(time, y[:, None], 1e-12 * h, 0 * dW[:, :1])
-        origin = np.where(
-            np.abs(settled - y[:, None]) <= 1e-10 * np.abs(y).max(), settled, y[:, None]
-        )
+        restored = advance(time, y[:, None], _NO_TIME * h, 0 * dW[:, :1])
+        by_rounding = np.abs(restored - y[:, None]) <= _RESTORED * np.abs(y).max()
+        origin = np.where(by_rounding, restored, y[:, None])
         return advance(time, y[:, None].repeat(dW.shape[1], axis=1), h, dW) - origin
 
     moves = np.stack([move(time, y) for time, y in zip(t, x.T, strict=True)], axis=-1)
-    still, (forth, back) = moves[:, :1], np.split(moves[:, 1:], 2, axis=1)
+    still = moves[:, :1]
+    forth, back = np.split(moves[:, 1:], 2, axis=1)
     single = [pairs.index((k, k)) for k in range(sources)]
     quadratic = ((forth + back) / 2 - still) / h
     for row, (j, k) in enumerate(pairs):
@@ -109,6 +129,7 @@ def _measured(advance: BatchStep, problem: Problem, t: Array, x: Array, h: float
 
 
 def _expected(problem: Problem, t: Array, x: Array) -> Expansion:
+    """The model's own expansion, which is Milstein's scheme without the Lévy areas."""
     equations = problem.equations
     quadratic = [
         combination((S.Half, equations.iterated.get(pair, {})) for pair in {(j, k), (k, j)})
@@ -123,25 +144,31 @@ def _expected(problem: Problem, t: Array, x: Array) -> Expansion:
 
 
 def _evaluated(problem: Problem, fields: list[Field], t: Array, x: Array) -> Array:
+    """Vector fields at some points, as (states, fields, points)."""
     equations = problem.equations
     entries = equations.guarded(field.get(i, S.Zero) for i in range(len(x)) for field in fields)
     return equations.evaluator(entries)(t, x, problem.values).reshape(len(x), len(fields), len(t))
 
 
-def _size(values: Array) -> float:
+def _norm(values: Array) -> float:
     return float(np.sqrt(np.nansum(values**2)))
 
 
 def _multiple(found: Array, wanted: Array) -> float | None:
     """The c for which found ≈ c × wanted, if there is one."""
-    if not _size(wanted):
+    if not _norm(wanted):
         return None
-    factor = float(np.nansum(found * wanted)) / _size(wanted) ** 2
-    return factor if _size(found - factor * wanted) <= _CLOSE * _size(found) else None
+    factor = float(np.nansum(found * wanted)) / _norm(wanted) ** 2
+    return factor if _norm(found - factor * wanted) <= _CLOSE * _norm(found) else None
 
 
 @dataclass(frozen=True)
-class _Evidence:
+class _Diagnosis:
+    """The model's expansion beside the stepper's at two steps, and the mistakes that they show.
+
+    A mistake is worded with {} for the states, so that states with the same one are named together.
+    """
+
     problem: Problem
     t: Array
     x: Array
@@ -149,17 +176,18 @@ class _Evidence:
     longer: Expansion
     shorter: Expansion
 
-    def verdict(self, stepper: Stepper) -> Fault | None:
-        faults: dict[str, list[str]] = {}
-        for part, describe in (("noise", self._noise_fault), ("drift", self._drift_fault)):
+    def fault(self, stepper: Stepper) -> Fault | None:
+        """A wrong noise or drift, or else a wrong Milstein term, if the claimed order needs it."""
+        mistakes = defaultdict(list)
+        for part, describe in (("noise", self._noise_mistake), ("drift", self._drift_mistake)):
             for state in self._deviating(part):
-                faults.setdefault(describe(state), []).append(self._label(state))
-        if faults:
-            findings = [text.format(listing(states)) for text, states in faults.items()]
+                mistakes[describe(state)].append(self._label(state))
+        if mistakes:
+            findings = [text.format(listing(states)) for text, states in mistakes.items()]
             return Fault(f"it converges to another process: {'; '.join(findings)}", False)
         claimed = stepper.order_for(self.problem.equations)
-        if claimed > 0.5 and (cause := self._order_fault()):
-            shortfall = f"at order 0.5, lower than the {claimed:g} claimed"
+        if claimed > _NO_MILSTEIN_ORDER and (cause := self._milstein_mistake()):
+            shortfall = f"at order {_NO_MILSTEIN_ORDER}, lower than the {claimed:g} claimed"
             return Fault(f"it converges to the right process, but {shortfall}: {cause}", True)
         return None
 
@@ -167,23 +195,24 @@ class _Evidence:
         return self.problem.equations.states.labels[state]
 
     def _deviating(self, part: str, columns: Any = slice(None)) -> Iterator[int]:
-        h = _STEPS[1] * (self.problem.grid.t_end - self.problem.grid.t_start)
-        resolution = 100 * np.finfo(float).eps / (math.sqrt(h) if part == "noise" else h)
+        """The states for which a part of the expansion differs from the model's, at both steps."""
+        h = _SHORTER * (self.problem.grid.t_end - self.problem.grid.t_start)
+        rounding = 100 * np.finfo(float).eps / (math.sqrt(h) if part == "noise" else h)
         wanted, longer, shorter = (
             getattr(each, part)[:, columns] for each in (self.expected, self.longer, self.shorter)
         )
         for state, values in enumerate(self.x):
-            gap = _size(shorter[state] - wanted[state])
+            gap = _norm(shorter[state] - wanted[state])
             # A state may be computed from the largest ones, as R = N − S − I is.
-            floor = _TOLERANCE * _size(wanted[state]) + resolution * (
-                _size(values) + _size(self.x) / 10
-            )
-            if gap > floor and gap > 0.7 * _size(longer[state] - wanted[state]):
+            size = _norm(values) + _norm(self.x) / 10
+            allowed = _TOLERANCE * _norm(wanted[state]) + rounding * size
+            if gap > allowed and gap > _STAYS * _norm(longer[state] - wanted[state]):
                 yield state
 
-    def _noise_fault(self, state: int) -> str:
+    def _noise_mistake(self, state: int) -> str:
+        """The known mistake that fits a state's row of G: in its size, or in its covariances."""
         wanted, found = self.expected.noise, self.shorter.noise
-        before, after = _size(self.longer.noise[state]), _size(found[state])
+        before, after = _norm(self.longer.noise[state]), _norm(found[state])
         if after == 0:
             return "the noise of {} is missing"
         if math.isclose(before, 10 * after, rel_tol=0.1):
@@ -196,34 +225,30 @@ class _Evidence:
             )
         factor = _multiple(found[state], wanted[state])
         if factor is not None and factor > 0:
-            return (
-                f"the noise of {{}} is too {'weak' if factor < 1 else 'strong'}, by a factor of "
-                f"{factor:.4g}"
-            )
+            direction = "weak" if factor < 1 else "strong"
+            return f"the noise of {{}} is too {direction}, by a factor of {factor:.4g}"
+        # This state's covariance with each state: its row of G Gᵀ.
         target, actual = (np.einsum("kp,jkp->jp", G[state], G) for G in (wanted, found))
-        if _size(actual - target) <= _CLOSE * _size(target):
+        if _norm(actual - target) <= _CLOSE * _norm(target):
             return (
                 "the noise of {} has the right distribution, but follows the increments with "
                 "another sign or order"
             )
-        if _size(actual[state] - target[state]) <= _CLOSE * _size(target[state]):
-            if math.isclose(_size(actual), _size(target), rel_tol=_CLOSE):
-                return "the noise of {} has the wrong sign against that of another state"
-            if _size(actual) > _size(target):
-                return (
-                    "the noise of {} comes from a source that is shared, and should be independent"
-                )
-            return "the noise of {} is independent of a source that it should share"
-        return f"the noise of {{}} is off{_by(found[state], wanted[state])}"
+        if _norm(actual[state] - target[state]) > _CLOSE * _norm(target[state]):
+            return f"the noise of {{}} is off{_by(found[state], wanted[state])}"
+        if math.isclose(_norm(actual), _norm(target), rel_tol=_CLOSE):
+            return "the noise of {} has the wrong sign against that of another state"
+        if _norm(actual) > _norm(target):
+            return "the noise of {} comes from a source that is shared, and should be independent"
+        return "the noise of {} is independent of a source that it should share"
 
-    def _drift_fault(self, state: int) -> str:
+    def _drift_mistake(self, state: int) -> str:
+        """The known mistake that fits a state's drift: no dt, the other calculus, or a factor."""
         wanted, found = self.expected.drift[state], self.shorter.drift[state]
-        if _size(found - wanted) > 30 * _size(self.longer.drift[state] - wanted):
+        if _norm(found - wanted) > _MISSING_DT * _norm(self.longer.drift[state] - wanted):
             return "the drift of {} is off: a term is not multiplied by dt"
-        correction = _evaluated(self.problem, [self.problem.equations.correction], self.t, self.x)[
-            state, 0
-        ]
-        if (times := _multiple(found - wanted, correction)) is not None:
+        correction = _evaluated(self.problem, [self.problem.equations.correction], self.t, self.x)
+        if (times := _multiple(found - wanted, correction[state, 0])) is not None:
             if abs(abs(times) - 1) > _CLOSE:
                 return (
                     f"the drift of {{}} is off by {times:.3g} times the Itô–Stratonovich correction"
@@ -238,7 +263,8 @@ class _Evidence:
             return f"the drift of {{}} is off by a factor of {factor:.4g}"
         return f"the drift of {{}} is off{_by(found, wanted)}"
 
-    def _order_fault(self) -> str:
+    def _milstein_mistake(self) -> str:
+        """What keeps a consistent scheme from order 1, if anything does."""
         equations = self.problem.equations
         mixed = np.array([j != k for j, k in _pairs(equations.sources.size)], dtype=bool)
         for columns, term in (
@@ -248,16 +274,14 @@ class _Evidence:
             if states := [self._label(state) for state in self._deviating("quadratic", columns)]:
                 return f"the Milstein term in {term} for {listing(states)}"
         brackets = [equations.bracket(*pair) for pair in equations.noncommuting_pairs]
-        if _size(_evaluated(self.problem, brackets, self.t, self.x)) > _TOLERANCE * _size(
-            self.expected.quadratic
-        ):
+        size = _norm(_evaluated(self.problem, brackets, self.t, self.x))
+        if size > _TOLERANCE * _norm(self.expected.quadratic):
             return "this noise does not commute, and a step from dW alone lacks the Lévy areas"
         return ""
 
 
 def _by(found: Array, wanted: Array) -> str:
-    return (
-        f" by {100 * _size(found - wanted) / _size(wanted):.2g}%"
-        if _size(wanted)
-        else ": it should be zero"
-    )
+    """The end of a sentence that says how far off something is."""
+    if not _norm(wanted):
+        return ": it should be zero"
+    return f" by {100 * _norm(found - wanted) / _norm(wanted):.2g}%"

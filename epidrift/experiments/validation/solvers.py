@@ -26,6 +26,7 @@ def solvers(model: Model | None = None) -> pd.DataFrame:
     equations = None if model is None else require_model(model).sde.equations
 
     def row(solver: Solver) -> tuple[str, bool, float, str]:
+        """The name, whether it applies, its order, and the reason if it does not."""
         refused = refusal(solver, None) if model is None else refusal_for(solver, model)
         if equations is None:
             order = min(solver.strong_orders.values(), default=math.nan)
@@ -35,4 +36,4 @@ def solvers(model: Model | None = None) -> pd.DataFrame:
         return solver.name, not refused, order, refused.reason if refused else ""
 
     columns = ["solver", "applies", "strong_order", "reason"]
-    return pd.DataFrame(map(row, registry.registered(whole=True)), columns=columns)
+    return pd.DataFrame(map(row, registry.registered(individuals=True)), columns=columns)

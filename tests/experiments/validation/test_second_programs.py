@@ -7,6 +7,7 @@ import pytest
 
 import epidrift as ed
 from epidrift.adapters import registry
+from epidrift.engine.events import loop
 
 HALVED = ed.Model(
     lambda t, x, p: 0.1 * x.X,

@@ -5,15 +5,16 @@ from epidrift.errors import percent
 from epidrift.experiments.accuracy.stepping import Stepping, check_step
 from epidrift.experiments.settings import DEFAULT_ERROR
 from epidrift.models.model import Model
+from epidrift.notes import worded
 
 
 def advice_for(model: Model, t_end: float) -> str:
-    """What `simulate` would take."""
+    """Which solver and step `simulate` would take, with their error or the doubts about them."""
     asked = Stepping(registry.find("auto", model.sde.equations), t_end, None, t_start=model.t_start)
     check = check_step([model], asked, DEFAULT_ERROR, automatic=True)
     solver, dt = check.stepping.solver, check.stepping.schedule(model).dt
     step = "" if solver.adaptive else f" with dt = {dt:.6g}"
-    advice = f"To simulate it, use {solver.name}{step}, as simulate does by default."
-    if check.doubt or not check.bias:
-        return f"{advice} {check.doubt}"
-    return advice + f" Its step error is {percent(check.bias.size)}." * (not solver.adaptive)
+    sentences = [f"To simulate it, use {solver.name}{step}, as simulate does by default."]
+    if check.bias and not check.doubts and not solver.adaptive:
+        sentences.append(f"Its step error is {percent(check.bias.size)}.")
+    return " ".join([*sentences, *worded(check.doubts)])

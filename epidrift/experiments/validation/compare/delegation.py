@@ -15,20 +15,23 @@ from epidrift.engine.parallel import thread_count
 from epidrift.engine.run import Run
 from epidrift.engine.sidecar import Submit, sidecar
 from epidrift.experiments.result import note_versions, versions
-from epidrift.experiments.validation.levels import StepRefinement, path_allowance
+from epidrift.experiments.validation.levels import CoupledLevels
+from epidrift.experiments.validation.selection import path_allowance
 from epidrift.models.expressions.layout import Array
 
 _FEWEST_SOLVERS = 4
+"""For fewer solvers of one library, a second process takes longer to start than it saves."""
 
 
-def _task(solver: Solver, refinement: StepRefinement, steps: int) -> tuple[Run, range]:
-    paths = refinement.paths[: path_allowance(solver, len(refinement.paths))]
-    return refinement.run(solver, steps), paths
+def _task(solver: Solver, levels: CoupledLevels, steps: int) -> tuple[Run, range]:
+    paths = levels.paths[: path_allowance(solver, len(levels.paths))]
+    return levels.run(solver, steps), paths
 
 
 def _timed(run: Run, paths: range) -> tuple[Array, float]:
     began = time.perf_counter()
-    return run.collect(paths)[0], time.perf_counter() - began
+    values, _ = run.collect(paths)
+    return values, time.perf_counter() - began
 
 
 def _load(library: str) -> tuple[Refusal | None, dict[str, str]]:
@@ -37,12 +40,16 @@ def _load(library: str) -> tuple[Refusal | None, dict[str, str]]:
 
 @dataclass
 class Delegate:
-    """Solves ahead for one library, in a second process. Without one, it does nothing."""
+    """A second process that solves ahead for one library, while this one runs the others.
+
+    `Delegate()` has no such process, and solves everything here. So does any delegate for a task
+    that failed over there.
+    """
 
     library: str | None = None
     submit: Submit | None = None
     _loading: Future[Any] | None = None
-    _solving: dict[tuple[Solver, StepRefinement, int], Future[Any]] = field(default_factory=dict)
+    _solving: dict[tuple[Solver, CoupledLevels, int], Future[Any]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         self._loading = self.submit and self.submit(_load, self.library)
@@ -51,33 +58,39 @@ class Delegate:
         return bool(self.submit) and solver.requires == self.library and solver in BUILT_IN
 
     def failure_to_load(self, solver: Solver) -> Refusal | None:
+        """Why a solver's library cannot be imported, in the process that will run it."""
         if self._loading and self.takes(solver) and not self._loading.exception():
             failure, loaded = self._loading.result()
             note_versions(loaded)
             return failure
         return failure_to_load(solver.requires)
 
-    def begin(self, solver: Solver, refinement: StepRefinement, levels: Sequence[int]) -> None:
+    def begin(self, solver: Solver, levels: CoupledLevels, wanted: Sequence[int]) -> None:
+        """Start on the levels that have the `wanted` numbers of steps."""
         assert self.submit
-        for steps in levels:
-            task = _task(solver, refinement, steps)
-            self._solving[solver, refinement, steps] = self.submit(_timed, *task)
+        for steps in wanted:
+            self._solving[solver, levels, steps] = self.submit(
+                _timed, *_task(solver, levels, steps)
+            )
 
-    def solved(self, solver: Solver, refinement: StepRefinement, steps: int) -> tuple[Array, float]:
-        """The values and the seconds that they took, there or else here."""
-        future = self._solving.pop((solver, refinement, steps), None)
+    def solved(self, solver: Solver, levels: CoupledLevels, steps: int) -> tuple[Array, float]:
+        """A solution of (times, states, paths) and the seconds that it took, there or else here."""
+        future = self._solving.pop((solver, levels, steps), None)
         if future and not future.exception():
             return future.result()
-        return _timed(*_task(solver, refinement, steps))
+        return _timed(*_task(solver, levels, steps))
 
 
 @contextlib.contextmanager
 def delegating(solvers: Sequence[Solver]) -> Iterator[Delegate]:
-    """For the library with most solvers. One that is loaded already may have compiled them too."""
-    cold = Counter(s.requires for s in solvers if s in BUILT_IN and s.requires not in sys.modules)
-    del cold[None]
-    if thread_count(None) < 2 or max(cold.values(), default=0) < _FEWEST_SOLVERS:
+    """A delegate for the library that has most of these solvers, if that would save time.
+
+    A library that is loaded already stays here, since it may have compiled its solvers too.
+    """
+    libraries = (solver.requires for solver in solvers if solver in BUILT_IN and solver.requires)
+    unloaded = Counter(library for library in libraries if library not in sys.modules)
+    if thread_count(None) < 2 or max(unloaded.values(), default=0) < _FEWEST_SOLVERS:
         yield Delegate()
         return
     with sidecar() as submit:
-        yield Delegate(cold.most_common(1)[0][0], submit)
+        yield Delegate(max(unloaded, key=unloaded.__getitem__), submit)

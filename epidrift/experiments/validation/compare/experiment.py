@@ -1,21 +1,22 @@
 """Choosing what to run in a comparison, and what to check it against."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
-import pandas as pd
+import numpy as np
 
 from epidrift.adapters import registry
 from epidrift.adapters.solver import Solver, refusal
 from epidrift.engine.run import Excursions
-from epidrift.experiments.diagnostics import DiagnosticCounts, warn_of
-from epidrift.experiments.ensembles.running.review import timing_doubts, timing_notes
-from epidrift.experiments.ensembles.simulate import path_count
+from epidrift.experiments.accuracy.refinement import Halving, refine
+from epidrift.experiments.diagnostics import DiagnosticCounts
 from epidrift.experiments.individuals import refusal_for
 from epidrift.experiments.settings import (
     Schedule,
     choose_seed,
     horizon,
+    path_count,
     require_memory,
     schedule,
 )
@@ -23,23 +24,30 @@ from epidrift.experiments.validation.compare.cross_check import CrossCheck
 from epidrift.experiments.validation.compare.delegation import Delegate, delegating
 from epidrift.experiments.validation.compare.individuals import QUICK, THOROUGH, IndividualsCheck
 from epidrift.experiments.validation.compare.result import Comparison
-from epidrift.experiments.validation.compare.verdicts import Evidence, Verdict
+from epidrift.experiments.validation.compare.verdicts import THE_LIMIT, Evidence, Verdict
 from epidrift.experiments.validation.levels import (
-    StepRefinement,
+    MOST_STEPS,
+    CoupledLevels,
     areas_for,
-    choose_solvers,
     coarsest_steps,
-    is_forced,
-    is_out_of_phase,
-    stored_floats,
+    state_scales,
 )
+from epidrift.experiments.validation.review import limit_review
+from epidrift.experiments.validation.selection import choose_solvers, is_forced
 from epidrift.models.formulas.equations import Equations
 from epidrift.models.model import Model
-from epidrift.progress import announced, progress
+from epidrift.models.structure.properties import switched_states
+from epidrift.progress import Task, announced, progress
+from epidrift.spelling import argument
 
 _LEVELS = 4
 _PATHS = 64
-_MOST_STEPS = 3840
+_TRIAL_PATHS = 16
+_TRIAL_TIMES = 120
+_IN_PHASE = 0.025
+"""The mean gap, as a share of a state's scale, up to which late events leave a path in phase."""
+_COPIES_OF_NOISE, _FLOATS_PER_SOLUTION = 5, 300
+"""For the estimate of memory. The second is for one state on one path."""
 
 
 @announced("compare")
@@ -74,34 +82,40 @@ def compare(
         True
     """
     t_end, seed, paths = horizon(model, t_end), choose_seed(seed), path_count(model, paths, _PATHS)
-    everything = registry.registered(whole=bool(model.sde.equations.transitions))
+    everything = registry.registered(individuals=bool(model.sde.equations.transitions))
     chosen = everything if solvers is None else choose_solvers(solvers, model)
-    refusals = {s: refusal_for(s, model, is_forced(s, force, model)) for s in chosen}
-    judged = {s: Evidence(Verdict("skipped", no.reason)) for s, no in refusals.items() if no}
-    whole = [solver for solver in chosen if solver.whole and solver not in judged]
-    brownian = [solver for solver in chosen if not solver.whole and solver not in judged]
-    check = None
-    with delegating(brownian) as delegate, progress("compare", len(whole + brownian) + 1) as bar:
-        dt = _default_dt(model, t_end, brownian) if dt is None else dt
+    refusals = {s: no for s in chosen if (no := refusal_for(s, model, is_forced(s, force, model)))}
+    of_individuals = [solver for solver in chosen if solver.whole and solver not in refusals]
+    of_sde = [solver for solver in chosen if not solver.whole and solver not in refusals]
+
+    check, evidence, tasks = None, {}, len(of_individuals) + len(of_sde) + 1
+    with delegating(of_sde) as delegate, progress("compare", tasks) as bar:
+        dt = _default_dt(model, t_end, of_sde) if dt is None else dt
         plan = schedule(t_end, dt, t_start=model.t_start)
         if not all(solver.whole for solver in chosen):
-            refinement = _refinement(model, plan, range(paths), seed, brownian, len(chosen))
-            check = _started(refinement, brownian, delegate)
+            levels = _levels(model, plan, range(paths), seed, of_sde, len(chosen))
+            _delegate_ahead(delegate, levels, of_sde)
+            check = CrossCheck(levels, delegate)  # It finds the limit while the delegate works.
         bar.update()
+
         effort = QUICK if solvers is None else THOROUGH
         individuals = IndividualsCheck(model, t_end, plan.grid.dt, paths, seed, effort)
-        for solver in whole:
+        for solver in of_individuals:
             bar.detail = solver.name
-            judged[solver] = individuals.judge(solver)
+            evidence[solver] = individuals.judge(solver)
             bar.update()
-        if check:
-            judged |= _judged(check, brownian, delegate, bar)
 
-    tally, doubts = DiagnosticCounts(model), list(timing_doubts(model, t_end))
-    tally.add(check.refinement.limit[1] if check else Excursions.none(model.sde.equations, paths))
-    doubts += filter(None, [tally.stuck()])
-    diagnostics = tally.diagnostics([*doubts, *plan.notes, *timing_notes(model, t_end)])
-    warn_of(diagnostics, doubts)
+        # What the delegate takes comes last, so that it has time for its share.
+        in_turn = sorted(of_sde, key=delegate.takes)
+        refusals |= {s: no for s in in_turn if (no := delegate.failure_to_load(s))}
+        of_sde = [solver for solver in of_sde if solver not in refusals]
+        if check:
+            evidence |= _cross_checked(check, of_sde, delegate, bar)
+
+    evidence |= {solver: Evidence(Verdict("skipped", no.reason)) for solver, no in refusals.items()}
+    tally = DiagnosticCounts(model)
+    unmoved = Excursions.none(model.sde.equations, paths)
+    tally.add(check.levels.limit.excursions if check else unmoved)
     options = {
         "solvers": None if solvers is None else [solver.name for solver in chosen],
         "t_end": t_end,
@@ -110,94 +124,97 @@ def compare(
         "seed": seed,
         "force": bool(force) or None,
     }
-    table = pd.DataFrame(_row(solver, judged[solver], model) for solver in chosen)
-    plots = {s.name: plot for s in chosen if (plot := judged[s].plot)}
-    ran = [solver for solver in brownian if judged[solver].verdict.word != "skipped"]
-    shown = check.shown(ran) if check else None
-    return Comparison(table, model, shown, plots, diagnostics, options)
+    return Comparison(
+        model,
+        {solver: evidence[solver] for solver in chosen},
+        [solver.name for solver, no in refusals.items() if no.kind == "missing"],
+        check.curves(of_sde) if check else None,
+        limit_review(model, t_end, tally, plan.notes),
+        options,
+    )
 
 
 def _default_dt(model: Model, t_end: float, solvers: Sequence[Solver]) -> float:
-    steps, finest = coarsest_steps(model, t_end, solvers), 2 ** (_LEVELS - 1)
-    while solvers and steps < _MOST_STEPS and is_out_of_phase(model, t_end, steps * finest):
-        steps *= 2
+    """The longest step: from the model's time scale, and halved while its events are too late."""
+    steps = coarsest = coarsest_steps(model, t_end, solvers)
+
+    def trial(number: int) -> Halving[int]:
+        steps = coarsest * 2 ** (number - 1)
+        error = _phase_error(model, t_end, steps) if steps < MOST_STEPS else 0.0
+        return Halving(steps, error, _IN_PHASE)
+
+    if solvers and switched_states(model.sde.equations):
+        steps = refine(trial, math.ceil(math.log2(MOST_STEPS))).answer
     return (t_end - model.t_start) / steps
 
 
-def _refinement(
+def _phase_error(model: Model, t_end: float, coarsest: int) -> float:
+    """The median gap of a trial run at the finest level, from one with far shorter steps.
+
+    An event whose time depends on the path fires at the end of its step. If it is late time after
+    time, the path falls out of phase.
+    """
+    finest = coarsest * 2 ** (_LEVELS - 1)
+    trial = CoupledLevels(model, t_end, [_TRIAL_TIMES, finest, 8 * finest], range(_TRIAL_PATHS), 0)
+    solver = registry.find("compiled:euler", model.sde.equations)
+    coarse, fine = (trial.comparable(trial.solve(solver, n).values) for n in trial.steps[1:])
+    gaps = np.abs(coarse - fine).mean(axis=0) / state_scales(fine)[:, None]
+    return float(np.nan_to_num(np.median(gaps.max(axis=0))))  # Overflow is no matter of phase.
+
+
+def _levels(
     model: Model, plan: Schedule, paths: range, seed: int, solvers: Sequence[Solver], kept: int
-) -> StepRefinement:
-    t_end, areas = plan.grid.t_end, areas_for(solvers)
-    levels = [plan.grid.steps * 2**level for level in range(_LEVELS)]
+) -> CoupledLevels:
+    """The plan's step and its halvings, if their noise and `kept` solutions fit in the memory."""
+    steps = [plan.grid.steps * 2**level for level in range(_LEVELS)]
+    levels = CoupledLevels(model, plan.grid.t_end, steps, paths, seed, areas=areas_for(solvers))
+    solutions = _FLOATS_PER_SOLUTION * len(model.states) * kept
     require_memory(
-        len(paths)
-        * (5 * stored_floats(model, t_end, levels, areas) + 300 * len(model.states) * kept),
-        f"Comparing paths={len(paths):,} with dt={plan.grid.dt:g}",
+        len(paths) * (_COPIES_OF_NOISE * levels.floats_per_path + solutions),
+        f"Comparing {argument('paths', len(paths), ',')} with {argument('dt', plan.grid.dt, 'g')}",
         "Use fewer paths or a longer step.",
     )
-    return StepRefinement(model, t_end, levels, paths, seed, areas=areas)
+    return levels
 
 
-def _started(
-    refinement: StepRefinement, solvers: Sequence[Solver], delegate: Delegate
-) -> CrossCheck:
-    """The delegate is set to work before the fine solution is found here."""
+def _delegate_ahead(delegate: Delegate, levels: CoupledLevels, solvers: Sequence[Solver]) -> None:
+    """Set the delegate to work. A solver that has a standard needs only the coarsest level."""
     for solver in filter(delegate.takes, solvers):
-        alone = _same_scheme(solver, solvers, refinement.model.sde.equations) is solver
-        delegate.begin(solver, refinement, refinement.levels[: None if alone else 1])
-    return CrossCheck(refinement, delegate)
+        alone = _standard_for(solver, solvers, levels.model.sde.equations) is solver
+        delegate.begin(solver, levels, levels.steps if alone else levels.steps[:1])
 
 
-def _judged(
-    check: CrossCheck, solvers: Sequence[Solver], delegate: Delegate, bar: Any
+def _cross_checked(
+    check: CrossCheck, solvers: Sequence[Solver], delegate: Delegate, bar: Task
 ) -> dict[Solver, Evidence]:
-    """What the delegate takes comes last, so that it has time for its share."""
-    failures = {s: delegate.failure_to_load(s) for s in sorted(solvers, key=delegate.takes)}
-    judged = {s: Evidence(Verdict("skipped", no.reason)) for s, no in failures.items() if no}
-    running, equations = (
-        [s for s in solvers if not failures[s]],
-        check.refinement.model.sde.equations,
-    )
-    standards = {solver: _same_scheme(solver, running, equations) for solver in running}
-    for solver in sorted(running, key=lambda s: delegate.takes(s) or delegate.takes(standards[s])):
+    """Each solver against its standard or, if it is its own, against the limit."""
+    equations, found = check.levels.model.sde.equations, {}
+    standards = {solver: _standard_for(solver, solvers, equations) for solver in solvers}
+    for solver in sorted(solvers, key=lambda s: delegate.takes(s) or delegate.takes(standards[s])):
         bar.detail, standard = solver.name, standards[solver]
         if standard is solver:
-            judged[solver] = Evidence(check.against_limit(solver), "the limit")
+            found[solver] = Evidence(check.against_limit(solver), THE_LIMIT)
         else:
-            judged[solver] = Evidence(check.against_same_scheme(solver, standard), standard.name)
+            found[solver] = Evidence(check.against_same_scheme(solver, standard), standard.name)
         bar.update()
-    return judged | {s: judged[s]._replace(seconds=check.seconds[s.name]) for s in running}
+    return {s: each._replace(seconds=check.seconds[s.name]) for s, each in found.items()}
 
 
-def _same_scheme(solver: Solver, running: Sequence[Solver], equations: Equations) -> Solver:
+def _standard_for(solver: Solver, running: Sequence[Solver], equations: Equations) -> Solver:
     """The first solver that should give the very same numbers: a reference, where there is one.
 
-    All that control their own error should, and SciPy's is their standard.
+    All adaptive solvers should, and SciPy's is their standard.
     """
 
-    def steps_taken(record: Solver) -> object:
-        with_areas = "levy" in record.areas and equations.noise_class == "general"
-        return record.adaptive or (record.scheme_for(equations) or record, with_areas)
+    def scheme_of(record: Solver) -> object:
+        """A key that is equal for solvers that take the same steps."""
+        if record.adaptive:
+            return "adaptive"
+        uses_areas = "levy" in record.areas and equations.noise_class == "general"
+        return record.scheme_for(equations) or record, uses_areas
 
-    standards = [
+    trusted = [
         r for r in registry.registered() if r.is_reference or (r.adaptive and not r.requires)
     ]
-    candidates = [r for r in (*standards, *running) if refusal(r, equations) is None] + [solver]
-    return next(record for record in candidates if steps_taken(record) == steps_taken(solver))
-
-
-def _row(solver: Solver, evidence: Evidence, model: Model) -> dict[str, Any]:
-    verdict = evidence.verdict
-    has_order = verdict.word != "skipped" and not solver.whole
-    return {
-        "solver": solver.name,
-        "verdict": verdict.word,
-        "gap": verdict.gap,
-        "reason": verdict.reason,
-        "seconds": evidence.seconds,
-        "against": evidence.against,
-        "order": verdict.order,
-        "order_se": verdict.order_se,
-        "expected": solver.order_for(model.sde.equations) if has_order else float("nan"),
-        "reference": solver.is_reference,
-    }
+    candidates = [r for r in (*trusted, *running) if refusal(r, equations) is None]
+    return next((record for record in candidates if scheme_of(record) == scheme_of(solver)), solver)

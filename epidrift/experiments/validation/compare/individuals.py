@@ -19,7 +19,7 @@ from epidrift.engine.problem import EventError
 from epidrift.engine.run import Run, noise_for
 from epidrift.experiments.accuracy.stepping import Stepping
 from epidrift.experiments.validation.compare.verdicts import Evidence, Verdict, path_gaps
-from epidrift.experiments.validation.distances import ks_distance
+from epidrift.experiments.validation.distances import ks_bound, ks_distance
 from epidrift.experiments.validation.levels import state_scales
 from epidrift.models.expressions.layout import Array
 from epidrift.models.expressions.symbols import TIME
@@ -30,32 +30,39 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _TIE = 1e-7
-"""The relative gap that is let pass. Among over ten million, rounding may decide one individual."""
+"""The gap that is let pass. Among over ten million, rounding may decide one individual."""
 _FALSE_ALARM = 1e-4
 """The chance that exact jumps are accused though they are right, over all states and times."""
-_BLUR = 1e-6
-"""States that count no one are equal within this share of their size."""
+_SAME_VALUE = 1e-6
+"""The values of a state that is no count are equal within this share of its size."""
 _TIMES = 8
+"""At how many times exact jumps are tested."""
 _MARKS = 0.99618 * np.append(2.0 ** np.arange(-40, -5), np.arange(1, 33) / 32)
-"""The shares of the run at which exact jumps may be compared. No event is likely to be due at one,
-and the first are for populations so large that the reference cannot go far."""
+"""The shares of the run at which they may be tested. The odd factor keeps them off round times, at
+which events are due. The first are for populations so large that the reference cannot go far."""
 _SUBSTEPS = 8
-"""Into which the reference cuts each step, where a rate changes with time."""
+"""The pieces into which the reference cuts each step, where a rate changes with time."""
+_OVERHEAD = 15_000
+"""What a round of the direct method costs in calls of NumPy, in operations on single entries."""
 
 
 class Effort(NamedTuple):
-    """The paths of the direct method, and its work: rounds × (paths × width + `_OVERHEAD`)."""
+    """The paths of the direct method, and its budget: rounds × (paths × width + `_OVERHEAD`).
+
+    The width is the number of states, transitions and events. 10⁸ takes about a second.
+    """
 
     paths: int
     work: float
 
 
 QUICK, THOROUGH = Effort(1000, 1e8), Effort(4000, 1e9)
-_OVERHEAD = 15_000
 
 
 @dataclass(frozen=True)
 class IndividualsCheck:
+    """Judges the solvers of whole individuals on one model. `dt` and `paths` are multinomial's."""
+
     model: Model
     t_end: float
     dt: float
@@ -64,19 +71,20 @@ class IndividualsCheck:
     effort: Effort
 
     def judge(self, solver: Solver) -> Evidence:
-        """A model that a solver refuses on the way, as for a negative rate, misleads no one."""
+        """A solver's verdict. One that stops with an error, as at a negative rate, is skipped."""
         try:
             return self._in_distribution(solver) if solver.adaptive else self._path_by_path(solver)
         except EventError as error:
             return Evidence(Verdict("skipped", f"the model stops it. {error}".rstrip(".")))
 
     def _solve(self, solver: Solver, grid: Grid, saved: Array, paths: int) -> tuple[Array, float]:
-        """As (times, states, paths), with the seconds that it took."""
+        """A solution of (times, states, paths), and the seconds that it took."""
         run = Run.of(self.model.sde, solver, grid, noise_for(self.model, self.seed, False), saved)
         began = time.perf_counter()
         return run.collect(range(paths))[0], time.perf_counter() - began
 
     def _path_by_path(self, solver: Solver) -> Evidence:
+        """Multinomial steps against NumPy's, which draw the same variates."""
         model, name = self.model, MULTINOMIAL.name
         plan = Stepping(solver, self.t_end, self.dt, t_start=model.t_start).schedule(model)
         ours, seconds = self._solve(solver, plan.grid, plan.saved, self.paths)
@@ -92,19 +100,24 @@ class IndividualsCheck:
         else:
             reason = f"the same counts on all {len(gaps)} paths, at dt = {self.dt:.3g}"
             verdict = Verdict("agrees", reason)
+
         path = int(np.nan_to_num(gaps).argmax())
         # The state that differs most, and among equals the one that rises and falls most.
-        travel, gap = np.abs(np.diff(theirs, axis=0)).sum(axis=0), np.abs(ours - theirs).max(axis=0)
-        state = np.lexsort([travel[:, path], gap[:, path]])[-1]
+        variation = np.abs(np.diff(theirs[..., path], axis=0)).sum(axis=0)
+        difference = np.abs(ours - theirs)[..., path].max(axis=0)
+        state = np.lexsort([variation, difference])[-1]
         lines = {solver.name: ours[:, state, path], name: theirs[:, state, path]}
         plot = functools.partial(_paths, model, model.states[state], plan.times, lines)
         return Evidence(replace(verdict, gap=float(np.fmax.reduce(gaps))), name, seconds, plot)
 
     def _in_distribution(self, solver: Solver) -> Evidence:
-        """By the Kolmogorov–Smirnov test of each state and their sum, with Bonferroni's bound."""
-        model, equations, (paths, work) = self.model, self.model.sde.equations, self.effort
+        """Exact jumps against the direct method, by two-sample Kolmogorov–Smirnov tests.
+
+        Each state and their sum is tested at a few times, with Bonferroni's correction.
+        """
+        model, equations, paths = self.model, self.model.sde.equations, self.effort.paths
         width = len(model.states) + len(equations.transitions) + len(equations.events)
-        reference = direct_method(int(work / (paths * width + _OVERHEAD)))
+        reference = direct_method(int(self.effort.work / (paths * width + _OVERHEAD)))
         grid, marks = self._marked_grid()
         theirs, _ = self._solve(replace(reference, batch=paths), grid, marks, paths)
         if not (reached := int(np.isfinite(theirs).all(axis=(1, 2)).sum())):
@@ -114,13 +127,12 @@ class IndividualsCheck:
         chosen = np.unique(np.abs(grid.time(marks[:reached]) - wanted[:, None]).argmin(axis=1))
         ours, seconds = self._solve(solver, grid, marks[chosen], 2 * paths)
 
-        first, second = (np.sort(_with_total(each)) for each in (ours, theirs[chosen]))
-        whole = (second % 1 == 0).all(axis=2)
-        blurs = np.where(whole, 0, _BLUR * np.abs(second).max(axis=2))
-        distances = np.vectorize(ks_distance, signature="(n),(m),()->()")(first, second, blurs)
-        bound = math.sqrt(
-            math.log(2 * distances.size / _FALSE_ALARM) / 2 * (1 / paths + 0.5 / paths)
-        )
+        ours, theirs = np.sort(_with_total(ours)), np.sort(_with_total(theirs[chosen]))
+        is_count = (theirs % 1 == 0).all(axis=2)
+        ties = np.where(is_count, 0, _SAME_VALUE * np.abs(theirs).max(axis=2))
+        distances = np.vectorize(ks_distance, signature="(n),(m),()->()")(ours, theirs, ties)
+        bound = ks_bound(_FALSE_ALARM / distances.size, paths, 2 * paths)
+
         worst = row, column = np.unravel_index(distances.argmax(), distances.shape)
         times, label = grid.time(marks[chosen]), [*model.states, "the sum of the states"][column]
         place = f"{label} at t = {times[row]:.4g}"
@@ -130,7 +142,7 @@ class IndividualsCheck:
         )
         if reached < len(marks):
             reason += f"; checked up to t = {times[-1]:.4g} only, as the reference is slow"
-        samples = {solver.name: first[worst], reference.name: second[worst]}
+        samples = {solver.name: ours[worst], reference.name: theirs[worst]}
         return Evidence(
             Verdict("agrees" if distances[worst] <= bound else "disagrees", reason),
             reference.name,
@@ -140,26 +152,25 @@ class IndividualsCheck:
 
     def _marked_grid(self) -> tuple[Grid, Array]:
         """The steps of the direct method, and the numbers of those that end at `_MARKS`."""
-        model, equations, span = (
-            self.model,
-            self.model.sde.equations,
-            self.t_end - self.model.t_start,
-        )
+        model, equations = self.model, self.model.sde.equations
+        span = self.t_end - model.t_start
         rates = [jump.rate for jump in equations.transitions]
         rates += [rule.trigger for rule in equations.events if rule.kind != "at"]
-        forced, times = TIME in symbols_in(rates), model.t_start + span * _MARKS
-        grid = Grid.even(self.t_end, math.ceil(span / self.dt) if forced else 1, model.t_start)
+        reads_time = TIME in symbols_in(rates)
+        times = model.t_start + span * _MARKS
+        grid = Grid.even(self.t_end, math.ceil(span / self.dt) if reads_time else 1, model.t_start)
         grid = grid.through(np.append(times, model.sde.timing(self.t_end).jumps))
-        grid = grid.split(_SUBSTEPS if forced else 1)
+        grid = grid.split(_SUBSTEPS if reads_time else 1)
         return grid, np.setdiff1d(grid.position(times), [0])
 
 
 def _with_total(values: Array) -> Array:
-    """One individual who is lost or made shows in the sum, long before it does in a state."""
+    """The states and their sum, in which one who is lost or made shows long before in a state."""
     return np.concatenate([values, values.sum(axis=1, keepdims=True)], axis=1)
 
 
 def _paths(model: Model, state: str, t: Array, lines: dict[str, Array], ax: Any) -> "Axes":
+    """One state on one path, by a solver and by its reference."""
     from epidrift.reports.figures import canvas, errors
 
     labels = canvas.quantity("time", model.time_unit), canvas.quantity(state, model.state_unit)
@@ -170,6 +181,7 @@ def _paths(model: Model, state: str, t: Array, lines: dict[str, Array], ax: Any)
 def _distributions(
     model: Model, state: str, place: str, samples: dict[str, Array], ax: Any
 ) -> "Axes":
+    """The distribution functions of sorted samples, from a solver and from its reference."""
     from epidrift.reports.figures import canvas, errors
 
     labels = canvas.quantity(place, model.state_unit), "cumulative probability"

@@ -2,23 +2,36 @@
 
 import functools
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from epidrift.adapters.solver import Solver
 from epidrift.errors import listing, plural
+from epidrift.experiments.diagnostics import Diagnostics
 from epidrift.experiments.result import Result, model_section
 from epidrift.experiments.validation.compare.advice import advice_for
-from epidrift.experiments.validation.compare.cross_check import Shown
+from epidrift.experiments.validation.compare.cross_check import Curves
+from epidrift.experiments.validation.compare.verdicts import LEAST_GAP, THE_LIMIT, Evidence
 from epidrift.models.model import Model
+from epidrift.notes import Wording, note
 from epidrift.reports.page import Page, Section, Tone, remarks
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_PANELS, _MOST_LINES = 4, 7
+
+
+@note
+def slow_near_boundary(paths: int) -> Wording:
+    return (
+        f"On {plural(paths, 'path')} a state comes close to zero under square-root noise, or a "
+        "rate or an event switches with the state. Every solver converges more slowly there, so on "
+        "those paths its error only has to fall."
+    )
 
 
 class Comparison(Result):
@@ -34,19 +47,26 @@ class Comparison(Result):
 
     def __init__(
         self,
-        table: pd.DataFrame,
         model: Model,
-        shown: Shown | None,
-        plots: Mapping[str, Callable[[Any], "Axes"]],
-        diagnostics: Mapping[str, Any],
+        evidence: Mapping[Solver, Evidence],
+        uninstalled: Sequence[str],
+        curves: Curves | None,
+        diagnostics: Diagnostics,
         options: Mapping[str, Any],
     ) -> None:
-        """`shown` is of the solvers of the SDE, and `plots` of those of whole individuals."""
-        ran = table[table["verdict"] != "skipped"]
-        self.passed = bool((ran["verdict"] == "agrees").all() and not ran["reference"].all())
-        self.table, self.diagnostics = table.drop(columns="reference"), diagnostics
-        self.seed, self._model, self._options = options["seed"], model, options
-        self._shown, self._plots = shown, plots
+        """`uninstalled` names the solvers that lack their library. `curves` is of the SDE's."""
+        words = {solver: each.verdict.word for solver, each in evidence.items()}
+        ran = [solver for solver, word in words.items() if word != "skipped"]
+        only_references = all(solver.is_reference for solver in ran)
+        self.passed = not only_references and all(words[solver] == "agrees" for solver in ran)
+        self.table = pd.DataFrame(_row(solver, each, model) for solver, each in evidence.items())
+        self.diagnostics, self._notes = diagnostics.as_dict(), diagnostics.notes
+        if curves and curves.near_boundary:
+            self._notes = [*self._notes, slow_near_boundary(curves.near_boundary)]
+        self.seed = options["seed"]
+        self._model, self._options = model, options
+        self._uninstalled, self._curves = uninstalled, curves
+        self._plots = {solver.name: each.plot for solver, each in evidence.items() if each.plot}
 
     def plot(self, *, ax: "Axes | None" = None) -> "Axes":
         """Each scheme's relative error against the step. That of a correct one falls to zero.
@@ -56,11 +76,11 @@ class Comparison(Result):
         """
         from epidrift.reports.figures import errors
 
-        if self._plots and not self._shown:
+        if self._plots and not self._curves:
             return next(iter(self._plots.values()))(ax)
         lines = {}
-        for name, (dts, gaps) in (self._shown.curves if self._shown else {}).items():
-            logs = np.ma.masked_invalid(np.log(np.maximum(gaps, 1e-16)))
+        for name, (dts, gaps) in (self._curves.gaps if self._curves else {}).items():
+            logs = np.ma.masked_invalid(np.log(np.maximum(gaps, LEAST_GAP)))
             typical = np.exp(logs.mean(axis=1)).filled(np.nan)
             spread = logs.std(axis=1) / np.sqrt(np.maximum(logs.count(axis=1), 1))
             lines[name] = errors.Line(dts, typical, typical * spread.filled(np.nan))
@@ -72,17 +92,18 @@ class Comparison(Result):
 
     @functools.cached_property
     def _advice(self) -> str:
-        return advice_for(self._model, self._options["t_end"]) if self._shown else ""
+        return advice_for(self._model, self._options["t_end"]) if self._curves else ""
 
-    def _overlay(self, shown: Shown, place: int) -> "Axes":
+    def _overlay(self, curves: Curves, place: int) -> "Axes":
+        """One state on the first path, by every solver and by the fine solution."""
         from epidrift.reports.figures import canvas, errors
 
         model, state = self._model, self._model.states[place]
         return errors.overlaid(
-            shown.t,
-            shown.first_limit[:, place],
-            {name: values[:, place] for name, values in shown.first_paths.items()},
-            [name for name in self._named("disagrees") if name in shown.first_paths],
+            curves.t,
+            curves.first_limit[:, place],
+            {name: values[:, place] for name, values in curves.first_paths.items()},
+            [name for name in self._named("disagrees") if name in curves.first_paths],
             canvas.state_colour(state, model.states),
             (canvas.quantity("time", model.time_unit), canvas.quantity(state, model.state_unit)),
         )
@@ -91,25 +112,22 @@ class Comparison(Result):
         return list(self.table.loc[self.table["verdict"] == verdict, "solver"])
 
     def _headline(self) -> tuple[str, Tone]:
+        """The report's first sentence, and its colour."""
         agreeing, faulty, unsure, skipped = map(
             self._named, ("agrees", "disagrees", "inconclusive", "skipped")
         )
         rest = f" Skipped: {len(skipped)}." if skipped else ""
+        if self.passed and len(agreeing) == 1:
+            return f"Passed: {agreeing[0]} agrees.{rest}", "good"
         if self.passed:
-            ran = (
-                f"all {len(agreeing)} solvers that ran agree"
-                if agreeing[1:]
-                else f"{agreeing[0]} agrees"
-            )
-            return f"Passed: {ran}.{rest}", "good"
+            return f"Passed: all {len(agreeing)} solvers that ran agree.{rest}", "good"
         if faulty:
-            verb = "disagree" if faulty[1:] else "disagrees"
+            verb = "disagrees" if len(faulty) == 1 else "disagree"
             return f"Not passed: {listing(faulty)} {verb}. Agreeing: {len(agreeing)}.{rest}", "bad"
-        if self._shown and self._shown.exploded:
+        if self._curves and self._curves.exploded:
             return (
-                f"Not passed: {self._shown.exploded} of {self.diagnostics['paths']} paths explode "
-                "even at the "
-                "finest step. They overflow or are thrown far below zero, so no solver "
+                f"Not passed: {self._curves.exploded} of {self.diagnostics['paths']} paths explode "
+                "even at the finest step. They overflow or are thrown far below zero, so no solver "
                 "can be judged.",
                 "unsure",
             )
@@ -118,10 +136,10 @@ class Comparison(Result):
         return f"Not passed: nothing ran besides the reference.{rest}", "unsure"
 
     def _solver_sections(self) -> Iterator[Section]:
-        """What needs no action is folded away."""
+        """The solvers by verdict. Those that need no action are folded away."""
         table = self.table.assign(
             gap=self.table["gap"].map(lambda gap: float(f"{gap:.2g}")),
-            against=self.table["against"].replace("the limit", "the fine solution"),
+            against=self.table["against"].replace(THE_LIMIT, "the fine solution"),
             seconds=self.table["seconds"].round(2),
         )[["solver", "verdict", "gap", "against", "seconds", "reason"]]
         table = table.rename(columns={"gap": "relative error"})
@@ -139,51 +157,46 @@ class Comparison(Result):
                 folded=True,
             )
         if len(skipped):
-            # One who names solvers, or sees none run, needs the reasons at once.
-            wanted = self._options["solvers"] is not None or not self.passed
-            reasons = skipped.groupby("reason", sort=False)["solver"].agg(_by_library)
-            text = [f"Skipped {names}: {reason}." for reason, names in reasons.items()]
-            said = [each for each in text if wanted or "install" in each]
-            if len(said) < len(text):
-                said.append(
-                    f"{'The others' if said else 'The skipped solvers'} do not suit this "
-                    "model. The report and the full table say why."
-                )
             yield Section(
                 f"Solvers that were skipped ({len(skipped)})",
-                said,
+                list(self._why_skipped(skipped)),
                 table=skipped[["solver", "reason"]],
                 brief=True,
                 folded=True,
             )
 
-    def _sde_sections(self, shown: Shown) -> tuple[Section, list[str], Section]:
-        """The opening figure, the notes, and the first path."""
+    def _why_skipped(self, skipped: pd.DataFrame) -> Iterator[str]:
+        """The reasons that are needed at once: all, if solvers were named or the check failed."""
+        pressing = skipped
+        if self.passed and self._options["solvers"] is None:
+            pressing = skipped[skipped["solver"].isin(self._uninstalled)]
+        for reason, rows in pressing.groupby("reason", sort=False):
+            yield f"Skipped {_by_library(rows['solver'])}: {reason}."
+        if len(pressing) < len(skipped):
+            subject = "The others" if len(pressing) else "The skipped solvers"
+            yield f"{subject} do not suit this model. The report and the full table say why."
+
+    def _sde_sections(self, curves: Curves) -> tuple[Section, Section]:
+        """The opening figure with the method, and the first path by every solver."""
         paths, states = self._options["paths"], len(self._model.states)
         which = "solver of the SDE" if self._plots else "solver"
         method = (
             f"Each {which} ran {plural(paths, 'path')} on the same noise, from seed "
-            f"{self.seed}, at steps from {shown.dts[0]:.4g} down to {shown.dts[-1]:.4g}. The "
+            f"{self.seed}, at steps from {curves.dts[0]:.4g} down to {curves.dts[-1]:.4g}. The "
             "relative error of a correct solver falls as the step shrinks. It is measured from "
-            f"the fine solution: {shown.limit_name}. Two programs for one scheme must give the "
+            f"the fine solution: {curves.limit_name}. Two programs for one scheme must give the "
             "same numbers, and then have one line in the figure."
         )
-        notes = []
-        if shown.near_boundary:
-            notes.append(
-                f"On {plural(shown.near_boundary, 'path')} a state comes close to zero under "
-                "square-root noise, or a rate or an event switches with the state. Every solver "
-                "converges more slowly there, so on those paths its error only has to fall."
-            )
         places = np.unique(np.linspace(0, states - 1, _MOST_PANELS).round().astype(int))
-        overlay = f"By every solver, at the longest step, dt = {shown.dts[0]:.4g}."
+        overlay = f"By every solver, at the longest step, dt = {curves.dts[0]:.4g}."
         if states > _MOST_PANELS:
             overlay += f" {_MOST_PANELS} of the states are shown."
-        figures = [functools.partial(self._overlay, shown, place) for place in places]
+        figures = [functools.partial(self._overlay, curves, place) for place in places]
         opening = Section("", [method], figures=[self.plot], brief=True)
-        return opening, notes, Section("The first path", [overlay], figures=figures)
+        return opening, Section("The first path", [overlay], figures=figures)
 
     def _individuals_section(self) -> Section:
+        """The method, verdicts and figures for the solvers of whole individuals."""
         method = (
             "The solvers of whole individuals are checked against separate programs in plain "
             f"NumPy, from seed {self.seed}. Multinomial steps must give the same counts on every "
@@ -196,14 +209,15 @@ class Comparison(Result):
         return Section("Whole individuals", [method, *reasons], figures=figures, brief=True)
 
     def _page(self) -> Page:
-        (verdict, tone), notes = self._headline(), list(self.diagnostics["notes"])
+        """The verdict, the figure of errors, the solvers, the notes, one path and the model."""
+        verdict, tone = self._headline()
         individuals = [self._individuals_section()] if self._plots else []
-        if self._shown:
-            opening, more, first_path = self._sde_sections(self._shown)
-            sections = [opening, *self._solver_sections(), *individuals]
-            sections += [*remarks("Notes", notes + more), first_path]
+        notes = remarks("Notes", self._notes)
+        if self._curves:
+            opening, first_path = self._sde_sections(self._curves)
+            sections = [opening, *self._solver_sections(), *individuals, *notes, first_path]
         else:
-            sections = [*individuals, *self._solver_sections(), *remarks("Notes", notes)]
+            sections = [*individuals, *self._solver_sections(), *notes]
         sections.append(model_section(self._model))
         sections.append(self._reproduction("compare", self._model, self._options))
         title = f"Solvers compared on {self._model.name}"
@@ -215,8 +229,25 @@ class Comparison(Result):
         return {"model": self._model.name, **self._options, **found}
 
 
+def _row(solver: Solver, evidence: Evidence, model: Model) -> dict[str, Any]:
+    """One solver's row of the table."""
+    verdict = evidence.verdict
+    has_order = verdict.word != "skipped" and not solver.whole
+    return {
+        "solver": solver.name,
+        "verdict": verdict.word,
+        "gap": verdict.gap,
+        "reason": verdict.reason,
+        "seconds": evidence.seconds,
+        "against": evidence.against,
+        "order": verdict.order,
+        "order_se": verdict.order_se,
+        "expected": solver.order_for(model.sde.equations) if has_order else float("nan"),
+    }
+
+
 def _by_library(names: Iterable[str]) -> str:
-    """As in "diffrax (euler, heun), sdeint:euler"."""
+    """Solvers' names in short, as in "diffrax (euler, heun), sdeint:euler"."""
     schemes = defaultdict(list)
     for name in names:
         schemes[name.partition(":")[0]].append(name)

@@ -1,4 +1,8 @@
-"""Error and cost against the step."""
+"""A solver's strong and weak error, and its cost, against the step.
+
+`experiment` chooses solvers and steps, `measurement` runs them and adds up their errors (`sums`),
+`orders` fits the slopes, and `tables`, `advice` and `result` present them.
+"""
 
 from epidrift.experiments.validation.convergence.experiment import convergence
 from epidrift.experiments.validation.convergence.result import Convergence

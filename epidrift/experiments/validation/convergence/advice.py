@@ -7,11 +7,15 @@ import pandas as pd
 
 from epidrift.errors import EpidriftError
 from epidrift.experiments.validation.convergence.orders import FAILURES
+from epidrift.spelling import argument
 
 
 @dataclass(frozen=True, repr=False)
 class Recommendation:
-    """`error` is the measured one plus two standard errors, unless the step is `extrapolated`."""
+    """A solver and a step, with the error and the time to expect.
+
+    `error` is the measured one plus two standard errors, unless the step is `extrapolated`.
+    """
 
     solver: str
     dt: float
@@ -28,7 +32,11 @@ class Recommendation:
 
 
 def recommend(points: pd.DataFrame, orders: pd.DataFrame, target: float) -> Recommendation:
-    """`points` has the `error` and the `seconds` of each solver at each step."""
+    """The quickest measured solver and step whose error is within the target.
+
+    If there is none, each solver's shortest step is extrapolated by its order. `points` has the
+    `error`, `error_se` and `seconds` of each solver at each step.
+    """
     sound = orders[~orders["verdict"].isin(FAILURES)]
     points = points[points["solver"].isin(sound.index) & (points["left_out"] == 0)]
     bounds = points.assign(bound=points["error"] + 2 * points["error_se"])
@@ -45,7 +53,7 @@ def recommend(points: pd.DataFrame, orders: pd.DataFrame, target: float) -> Reco
             )
     if not options:
         raise EpidriftError(
-            f"No solver was seen to converge, so none can be recommended for error={target:g}. "
-            "Use smaller steps, more paths or other solvers."
+            "No solver was seen to converge, so none can be recommended for "
+            f"{argument('error', target, 'g')}. Use smaller steps, more paths or other solvers."
         )
     return min(options, key=lambda option: option.seconds)

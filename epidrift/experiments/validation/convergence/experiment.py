@@ -2,34 +2,56 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 from epidrift.adapters import registry
 from epidrift.adapters.solver import Solver, refusal
 from epidrift.errors import EpidriftError, listing, positive_number, warn
-from epidrift.experiments.diagnostics import warn_of
-from epidrift.experiments.ensembles.running.review import timing_doubts, timing_notes
-from epidrift.experiments.ensembles.simulate import path_count
-from epidrift.experiments.settings import choose_seed, horizon, require_memory, step_count
-from epidrift.experiments.validation.convergence.measurement import Measurement, weak_observables
-from epidrift.experiments.validation.convergence.result import Convergence
-from epidrift.experiments.validation.levels import (
-    StepRefinement,
-    areas_for,
-    choose_solvers,
-    coarsest_steps,
-    is_forced,
-    path_allowance,
-    stored_floats,
+from epidrift.experiments.settings import (
+    choose_seed,
+    horizon,
+    path_count,
+    require_memory,
+    step_count,
 )
+from epidrift.experiments.validation.convergence.measurement import Measurement, weak_observables
+from epidrift.experiments.validation.convergence.orders import FEWEST_POINTS
+from epidrift.experiments.validation.convergence.result import Convergence
+from epidrift.experiments.validation.levels import CoupledLevels, areas_for, coarsest_steps
+from epidrift.experiments.validation.review import limit_review
+from epidrift.experiments.validation.selection import choose_solvers, is_forced, path_allowance
 from epidrift.models.model import Model
 from epidrift.models.tracing.shapes import finite_array
+from epidrift.notes import Note, Wording, note
 from epidrift.progress import announced, progress
+from epidrift.spelling import argument
 
 _PATHS = 400
 _LEVELS = 5
 _BATCH_FLOATS = 2**25
+"""The memory for one batch of paths."""
+_FLOATS_PER_STATE = 1500
+"""For the estimate of memory: the solutions that are held at once, of one state on one path."""
+_FEWEST_SHARED_TIMES, _MOST_REFINED = 8, 8
+"""Given steps are kept if they share this many times, and a grid this much finer holds them all."""
+
+
+@note
+def steps_shortened(dts: Sequence[float]) -> Wording:
+    written = ", ".join(f"{dt:.6g}" for dt in dts)
+    t_end = argument("t_end")
+    return f"The steps were shortened to {written}, to divide {t_end} and share their times."
+
+
+@note
+def no_brownian_motion(solvers: Sequence[str]) -> Wording:
+    return (
+        f"{listing(solvers)} cannot share a Brownian motion with other solvers.",
+        "Use compare_jumps for what is left out here.",
+    )
 
 
 @announced("convergence")
@@ -78,31 +100,20 @@ def convergence(
     if solvers is None:
         allowances = {solver: path_allowance(solver, paths) for solver in _defaults(model)}
     else:
-        chosen = _brownian(choose_solvers(solvers, model, applicable_in_libraries=True))
+        chosen = _of_sde(choose_solvers(solvers, model, applicable_in_libraries=True))
         allowances = {
             registry.require(s, model.sde.equations, is_forced(s, force, model)): paths
             for s in chosen
         }
-    levels, notes = _levels(model, t_end, dts, allowances)
+    steps, notes = _step_counts(model, t_end, dts, allowances)
     areas = areas_for(allowances)
-    floats = stored_floats(model, t_end, levels, areas) + 1500 * len(model.states)
-    require_memory(2 * floats, f"One path at dts={dts!r}", "Use longer steps.")
-
-    size = math.ceil(paths / math.ceil(paths / max(1, _BATCH_FLOATS // floats)))
-    batches = (range(first, min(first + size, paths)) for first in range(0, paths, size))
-    refinements = (
-        StepRefinement(model, t_end, levels, batch, seed, exact or model.exact, areas)
-        for batch in batches
-    )
+    levels = CoupledLevels(model, t_end, steps, range(paths), seed, exact or model.exact, areas)
+    batches = _batches(levels, dts)
     with progress("convergence", paths * len(allowances)) as bar:
-        measurement = Measurement(allowances, observe, next(refinements))
-        for refinement in itertools.chain([measurement.first], refinements):
-            measurement.add(refinement, bar)
+        measurement = Measurement(allowances, observe, next(batches))
+        for batch in itertools.chain([measurement.first], batches):
+            measurement.add(batch, bar)
 
-    doubts = list(timing_doubts(model, t_end))
-    doubts += filter(None, [measurement.tally.stuck()])
-    diagnostics = measurement.tally.diagnostics([*doubts, *notes, *timing_notes(model, t_end)])
-    warn_of(diagnostics, doubts)
     options = {
         "solvers": None if solvers is None else [solver.name for solver in allowances],
         "t_end": t_end,
@@ -114,56 +125,64 @@ def convergence(
         "error": target,
         "force": bool(force) or None,
     }
-    return Convergence(measurement, diagnostics, options)
+    return Convergence(measurement, limit_review(model, t_end, measurement.tally, notes), options)
 
 
 def _defaults(model: Model) -> list[Solver]:
+    """Each library's solvers of the lowest and the highest order, and the one that "auto" takes."""
     equations = model.sde.equations
-    libraries: dict[str, list[Solver]] = {}
+    libraries = defaultdict(list)
     for solver in registry.registered():
         if refusal(solver, equations) is None and not solver.adaptive:
-            libraries.setdefault(solver.library, []).append(solver)
+            libraries[solver.library].append(solver)
     ends = (
-        pick(group, key=lambda s: s.order_for(equations))
+        pick(group, key=lambda solver: solver.order_for(equations))
         for group in libraries.values()
         for pick in (min, max)
     )
     return list(dict.fromkeys([*ends, registry.find("auto", equations)]))
 
 
-def _levels(
+def _of_sde(chosen: list[Solver]) -> list[Solver]:
+    """The solvers that take a Brownian motion. Any others are left out, with a warning."""
+    of_sde = [solver for solver in chosen if not solver.whole]
+    if others := [solver.name for solver in chosen if solver.whole]:
+        if not of_sde:
+            raise EpidriftError(f"{no_brownian_motion(others).finding} Use compare_jumps.")
+        warn(no_brownian_motion(others))
+    return of_sde
+
+
+def _step_counts(
     model: Model, t_end: float, dts: Any, solvers: Iterable[Solver]
-) -> tuple[list[int], list[str]]:
-    """Numbers of steps that share enough times, with a note if a step had to be shortened."""
+) -> tuple[list[int], list[Note]]:
+    """Each level's number of steps, with a note if a step in `dts` had to be shortened."""
     if dts is None:
         coarsest = coarsest_steps(model, t_end, solvers)
         return [coarsest * 2**level for level in range(_LEVELS)], []
     span = t_end - model.t_start
     asked = sorted(set(finite_array("dts", dts).ravel().tolist()), reverse=True)
-    levels = sorted({step_count(span, dt, "dts") for dt in asked})
-    if math.gcd(*levels) < min(8, levels[0]) or math.lcm(*levels) > 8 * levels[-1]:
-        levels = sorted(
-            set(itertools.accumulate(levels, lambda coarse, n: coarse * math.ceil(n / coarse)))
-        )
-    if len(levels) < 3:
+    counts = sorted({step_count(span, dt, "dts") for dt in asked})
+    shares_too_few = math.gcd(*counts) < min(_FEWEST_SHARED_TIMES, counts[0])
+    if shares_too_few or math.lcm(*counts) > _MOST_REFINED * counts[-1]:
+        # Each count is raised to a multiple of the one before.
+        nested = itertools.accumulate(counts, lambda coarse, n: coarse * math.ceil(n / coarse))
+        counts = sorted(set(nested))
+    if len(counts) < FEWEST_POINTS:
         raise EpidriftError(
-            f"dts={dts!r} gives {len(levels)} distinct steps to t_end={t_end:g}, and an "
-            "order needs three. Give more, such as [0.1, 0.05, 0.025]."
+            f"{argument('dts', dts)} gives {len(counts)} distinct steps to "
+            f"{argument('t_end', t_end, 'g')}, and an order needs three. Give more, such as "
+            "[0.1, 0.05, 0.025]."
         )
-    taken = [span / steps for steps in levels]
-    if len(taken) == len(asked) and all(map(math.isclose, taken, asked)):
-        return levels, []
-    written = ", ".join(f"{dt:.6g}" for dt in taken)
-    return levels, [
-        f"The steps were shortened to {written}, to divide t_end and share their times."
-    ]
+    taken = [span / steps for steps in counts]
+    unchanged = len(taken) == len(asked) and all(map(math.isclose, taken, asked))
+    return counts, [] if unchanged else [steps_shortened(taken)]
 
 
-def _brownian(chosen: list[Solver]) -> list[Solver]:
-    brownian = [solver for solver in chosen if not solver.whole]
-    if whole := listing(solver.name for solver in chosen if solver.whole):
-        reason = f"{whole} cannot share a Brownian motion with other solvers. Use compare_jumps"
-        if not brownian:
-            raise EpidriftError(f"{reason}.")
-        warn(f"{reason} for what is left out here.")
-    return brownian
+def _batches(levels: CoupledLevels, dts: Any) -> Iterator[CoupledLevels]:
+    """The paths in equal batches, each of which fits in the memory with its noise."""
+    floats = levels.floats_per_path + _FLOATS_PER_STATE * len(levels.model.states)
+    require_memory(2 * floats, f"One path at {argument('dts', dts)}", "Use longer steps.")
+    paths = len(levels.paths)
+    size = math.ceil(paths / math.ceil(paths / max(1, _BATCH_FLOATS // floats)))
+    return (replace(levels, paths=levels.paths[k : k + size]) for k in range(0, paths, size))

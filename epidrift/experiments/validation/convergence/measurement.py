@@ -2,9 +2,9 @@
 
 import math
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,19 +12,23 @@ from epidrift.adapters.solver import Solver
 from epidrift.errors import EpidriftError, unknown
 from epidrift.experiments.diagnostics import DiagnosticCounts
 from epidrift.experiments.validation.convergence.sums import ErrorSums
-from epidrift.experiments.validation.levels import StepRefinement, state_scales
-from epidrift.experiments.validation.probe import Fault, find_faults
+from epidrift.experiments.validation.levels import CoupledLevels, state_scales
+from epidrift.experiments.validation.probe import Fault, find_fault
 from epidrift.models.codegen.source import numpy_function
 from epidrift.models.expressions.layout import Array
 from epidrift.models.model import Model
 from epidrift.models.tracing.callables import Argument, trace
+from epidrift.progress import Task
 
 Observables = Callable[[Array], Array]
+"""From (times, states, paths) to (times, observables, paths)."""
 FUNCTION_LABEL = "f(x)"
+_NOISY_SECONDS = 0.02
+"""A shorter time is mostly noise, and is cheap to take twice more."""
 
 
 def weak_observables(weak: Any, model: Model) -> Observables:
-    """What the weak error is of, for each state and, as one more, for the user's function."""
+    """The f in a weak error E f(X): a power of each state, or the states and a user's function."""
     if callable(weak):
         argument = Argument("x", model.sde.start, model.sde.equations.states)
         formula = trace("weak", weak, [argument])
@@ -46,13 +50,19 @@ def weak_observables(weak: Any, model: Model) -> Observables:
     return lambda x: x**power
 
 
+class LevelSums(NamedTuple):
+    """The strong and the weak errors of one solver at one level, added up over paths."""
+
+    strong: ErrorSums
+    weak: ErrorSums
+
+
 @dataclass
 class SolverErrors:
-    """One solver's sums and times, with an entry for each level."""
+    """What is known of one solver, on its number of `paths`. The lists have an entry per level."""
 
     paths: int
-    strong: list[ErrorSums]
-    weak: list[ErrorSums]
+    sums: list[LevelSums]
     seconds_per_path: list[float]
     compile_seconds: float = 0.0
     fault: Fault | None = None
@@ -60,80 +70,77 @@ class SolverErrors:
 
 @dataclass
 class Measurement:
-    """Made from the first batch's refinement. `add` takes each batch in turn."""
+    """The errors and times of some solvers, to which `add` brings one batch of paths after another.
+
+    Attributes:
+        allowances: How many paths each solver gets.
+        first: The first batch. The scales of the states and of the observables come from it.
+        near_boundary: How many paths came near one.
+        limit_sums: The limit's own errors, as its distance from its solver at twice the step.
+    """
 
     allowances: dict[Solver, int]
     observe: Observables
-    first: StepRefinement
+    first: CoupledLevels
     near_boundary: int = 0
+    limit_sums: LevelSums = field(init=False)
     records: dict[Solver, SolverErrors] = field(init=False)
 
     def __post_init__(self) -> None:
-        limit = self.first.limit[0]
+        limit, steps = self.first.limit.values, self.first.steps
         with np.errstate(all="ignore"):
             self.scales, self.weak_scales = state_scales(limit), state_scales(self.observe(limit))
         self.tally = DiagnosticCounts(self.first.model)
-        (self.limit_strong,), (self.limit_weak,) = self._sums([1])
-        levels = self.first.levels
+        self.limit_sums = self._no_sums()
         self.records = {
-            solver: SolverErrors(paths, *self._sums(levels), [math.inf] * len(levels))
+            solver: SolverErrors(paths, [self._no_sums() for _ in steps], [math.inf] * len(steps))
             for solver, paths in self.allowances.items()
         }
 
-    def add(self, refinement: StepRefinement, bar: Any) -> None:
-        self.tally.add(refinement.limit[1])
-        self.near_boundary += int(refinement.near_boundary.sum())
-        self._score(refinement.rougher_limit, refinement, self.limit_strong, self.limit_weak)
+    def add(self, batch: CoupledLevels, bar: Task) -> None:
+        """Run each solver on those paths of a batch that lie within its allowance."""
+        self.tally.add(batch.limit.excursions)
+        self.near_boundary += int(batch.near_boundary.sum())
+        self._add_errors(self.limit_sums, batch.coarser_limit, batch)
         for solver, record in self.records.items():
             bar.detail = solver.name
-            if (paths := min(len(refinement.paths), record.paths - refinement.paths.start)) > 0:
-                self._refine(solver, record, refinement, paths)
-            bar.update(len(refinement.paths))
+            if (paths := min(len(batch.paths), record.paths - batch.paths.start)) > 0:
+                self._run_levels(solver, record, batch, paths)
+            bar.update(len(batch.paths))
 
-    def _refine(
-        self, solver: Solver, record: SolverErrors, refinement: StepRefinement, paths: int
+    def _run_levels(
+        self, solver: Solver, record: SolverErrors, batch: CoupledLevels, paths: int
     ) -> None:
-        cold = (
-            _timed(refinement, solver, refinement.levels[0], paths)[1]
-            if refinement is self.first
-            else None
-        )
-        for level, steps in enumerate(refinement.levels):
-            values, seconds = _timed(refinement, solver, steps, paths)
-            # The shortest times are the noisiest, and the cheapest to take again.
-            again = [
-                _timed(refinement, solver, steps, paths)[1] for _ in range(2 * (seconds < 0.02))
-            ]
-            times = [record.seconds_per_path[level], *(each / paths for each in (seconds, *again))]
-            record.seconds_per_path[level] = min(times)
-            self._score(values, refinement, record.strong[level], record.weak[level])
-        if cold is not None:
-            record.compile_seconds = max(0.0, cold - record.seconds_per_path[0] * paths)
-            record.fault = find_faults(solver, refinement)
+        """One solver at every level. Its very first run is extra, and shows the time to compile."""
+        if batch is self.first:
+            _, with_compiling = _timed(batch, solver, batch.steps[0], paths)
+        for level, steps in enumerate(batch.steps):
+            values, seconds = _timed(batch, solver, steps, paths)
+            if seconds < _NOISY_SECONDS:
+                seconds = min(seconds, *(_timed(batch, solver, steps, paths)[1] for _ in range(2)))
+            record.seconds_per_path[level] = min(record.seconds_per_path[level], seconds / paths)
+            self._add_errors(record.sums[level], values, batch)
+        if batch is self.first:
+            record.compile_seconds = max(0.0, with_compiling - record.seconds_per_path[0] * paths)
+            record.fault = find_fault(solver, batch)
 
-    def _score(
-        self, values: Array, refinement: StepRefinement, strong: ErrorSums, weak: ErrorSums
-    ) -> None:
-        limit = refinement.limit[0][..., : values.shape[-1]]
+    def _add_errors(self, sums: LevelSums, values: Array, batch: CoupledLevels) -> None:
+        """Add |X − limit| and f(X) − f(limit), for a solution of (times, states, paths)."""
+        limit, first_path = batch.limit.values[..., : values.shape[-1]], batch.paths.start
         with np.errstate(all="ignore"):
-            gaps = refinement.comparable(values - limit)
-            strong.add(np.abs(gaps), refinement.paths.start)
-            weak.add(
-                refinement.comparable(self.observe(values) - self.observe(limit)),
-                refinement.paths.start,
-            )
+            sums.strong.add(np.abs(batch.comparable(values - limit)), first_path)
+            sums.weak.add(batch.comparable(self.observe(values) - self.observe(limit)), first_path)
 
-    def _sums(self, levels: Sequence[int]) -> tuple[list[ErrorSums], list[ErrorSums]]:
+    def _no_sums(self) -> LevelSums:
         times = len(self.first.times)
-        return (
-            [ErrorSums.empty(times, len(self.scales)) for _ in levels],
-            [ErrorSums.empty(times, len(self.weak_scales)) for _ in levels],
+        return LevelSums(
+            ErrorSums.empty(times, len(self.scales)), ErrorSums.empty(times, len(self.weak_scales))
         )
 
 
-def _timed(
-    refinement: StepRefinement, solver: Solver, steps: int, paths: int
-) -> tuple[Array, float]:
-    noise, began = refinement.noise(steps), time.perf_counter()
-    values = refinement.solve(solver, steps, paths, noise)[0]
+def _timed(batch: CoupledLevels, solver: Solver, steps: int, paths: int) -> tuple[Array, float]:
+    """A solution, and the seconds that it took with the noise already drawn."""
+    noise = batch.noise(steps)
+    began = time.perf_counter()
+    values = batch.solve(solver, steps, paths, noise).values
     return values, time.perf_counter() - began

@@ -1,4 +1,4 @@
-"""Orders by regression, and what they say about a solver."""
+"""Orders of convergence, by regression of log error on log dt, and the verdicts that follow."""
 
 import math
 from dataclasses import dataclass
@@ -10,11 +10,19 @@ from scipy import special
 from epidrift.experiments.validation.convergence.sums import GROUPS, ErrorSums, jackknife_error
 from epidrift.models.expressions.layout import Array
 
-ORDER_TOLERANCE = 0.15
 FAILURES = ("below its order", "stalls", "grows", "wrong limit")
-_FEWEST_POINTS = 3
+FEWEST_POINTS = 3
+"""With fewer, a line has no residual."""
 _ROUNDING = 1e-12
+"""An error under this share of its scale is rounding."""
 _RESOLVED = 3.0
+"""An error counts if it is this many times the limit's own, and a weak one its standard error."""
+ORDER_TOLERANCE = 0.15
+"""How far a measured order may lie from the expected one, for the bend at practical steps."""
+_ORDER_STEP = 0.5
+"""Strong orders come in halves."""
+_FLAT, _STALLED = 0.1, 0.2
+"""An error grows at an order below −`_FLAT`, and stalls if it is surely below `_STALLED`."""
 
 
 class Order(NamedTuple):
@@ -25,16 +33,19 @@ class Order(NamedTuple):
     high: float = math.nan
 
     def __str__(self) -> str:
-        return (
-            ""
-            if math.isnan(self.value)
-            else f"{self.value:.2f} ({self.low:.2f} to {self.high:.2f})"
-        )
+        if math.isnan(self.value):
+            return "too few points"
+        return f"{self.value:.2f} ({self.low:.2f} to {self.high:.2f})"
 
 
 @dataclass(frozen=True)
 class Errors:
-    """Arrays of (levels, observables). `unusable` says why a point is left out, if it is."""
+    """One solver's strong or weak errors, as (levels, observables).
+
+    Attributes:
+        replicates: The errors with each group of paths left out, as (groups, levels, observables).
+        unusable: What a point is lost in, if it is left out of the fit.
+    """
 
     dts: Array
     values: Array
@@ -44,50 +55,46 @@ class Errors:
 
     @classmethod
     def of(
-        cls, dts: Array, levels: list[ErrorSums], limit: ErrorSums, scales: Array, signed: bool
+        cls, dts: Array, levels: list[ErrorSums], limit: ErrorSums, scales: Array, weak: bool
     ) -> "Errors":
-        """Strong errors are each at their worst time.
+        """The errors from their sums. A strong error is taken at its own worst time.
 
-        Signed ones, the weak errors, all use the coarsest level's, as a maximum would be of noise.
+        Weak errors all take the coarsest level's worst time, since a finer one's would be noise's.
         """
-        times = [(levels[0] if signed else level).worst_times for level in levels]
+        times = [(levels[0] if weak else level).worst_times for level in levels]
         means, replicates = zip(
             *(level.at(at) for level, at in zip(levels, times, strict=True)), strict=True
         )
         values, by_group = np.abs(means), np.stack(replicates, axis=1)
-        errors = jackknife_error(by_group)
-        blur = np.array([np.abs(limit.at(at)[0]) for at in times])
-        unusable = np.select(
-            [
-                ~np.isfinite(values),
-                values <= _ROUNDING * scales,
-                values <= _RESOLVED * blur,
-                ~(values > (_RESOLVED if signed else 1) * errors),
-            ],
-            ["overflow", "rounding", "the limit's own error", "Monte Carlo noise"],
-            "",
-        )
-        return cls(dts, values, errors, np.abs(by_group), unusable)
+        standard_errors = jackknife_error(by_group)
+        limit_errors = np.array([np.abs(limit.at(at)[0]) for at in times])
+        lost_in = {
+            "overflow": ~np.isfinite(values),
+            "rounding": values <= _ROUNDING * scales,
+            "the limit's own error": values <= _RESOLVED * limit_errors,
+            "Monte Carlo noise": ~(values > (_RESOLVED if weak else 1) * standard_errors),
+        }
+        unusable = np.select(list(lost_in.values()), list(lost_in), "")
+        return cls(dts, values, standard_errors, np.abs(by_group), unusable)
 
     def order(self, observable: int, finest: int | None = None) -> Order:
-        """Fitted to the usable points, or to the `finest` few of them."""
+        """The least-squares slope through the usable points, or through the `finest` few."""
         used = np.flatnonzero(self.unusable[:, observable] == "")[-(finest or 0) :]
-        if len(used) < _FEWEST_POINTS:
+        if len(used) < FEWEST_POINTS:
             return Order()
         x = np.log(self.dts[used]) - np.log(self.dts[used]).mean()
-        y, weights = np.log(self.values[used, observable]), x / (x @ x)
+        y = np.log(self.values[used, observable])
+        weights = x / (x @ x)
         slope = float(weights @ y)
-        with np.errstate(all="ignore"):
-            sampling = float(
-                jackknife_error(np.log(self.replicates[:, used, observable]) @ weights)
-            )
         # The levels share their paths, so only the jackknife sees the sampling error. Only the
         # residuals see a bend in the line.
+        with np.errstate(all="ignore"):
+            sampling = jackknife_error(np.log(self.replicates[:, used, observable]) @ weights)
         misfit = math.sqrt(((y - y.mean() - slope * x) ** 2).sum() / (len(x) - 2) / (x @ x))
-        reach = float(special.stdtrit(GROUPS - 1, 0.975)) * math.hypot(sampling, misfit)
-        return Order(slope, slope - reach, slope + reach)
+        margin = float(special.stdtrit(GROUPS - 1, 0.975)) * math.hypot(sampling, misfit)
+        return Order(slope, slope - margin, slope + margin)
 
-    def telling(self, scales: Array, among: slice = slice(None)) -> int:
+    def best_resolved(self, scales: Array, among: slice = slice(None)) -> int:
         """The observable with the most usable points, and then the largest error for its scale."""
         usable = (self.unusable == "").sum(axis=0)
         size = np.nan_to_num(self.values[-1] / scales)
@@ -95,25 +102,25 @@ class Errors:
 
 
 def judge(errors: Errors, state: int, expected: float, near_boundary: bool) -> tuple[str, str]:
-    """A verdict on the strong order, and its reason."""
-    whole, tail = errors.order(state), errors.order(state, finest=_FEWEST_POINTS)
-    if math.isnan(whole.value):
+    """A verdict on the strong order of one state, and its reason."""
+    overall, tail = errors.order(state), errors.order(state, finest=FEWEST_POINTS)
+    if math.isnan(overall.value):
         causes = set(errors.unusable[:, state]) - {""}
         if causes == {"rounding"}:
             return "as expected", "the error is at the level of rounding"
         return "inconclusive", f"too few points are clear of {' and '.join(sorted(causes))}"
-    if tail.high < 0.1 and tail.value < -0.1:
+    if tail.high < _FLAT and tail.value < -_FLAT:
         return "grows", "the error grows as the step shrinks"
-    if tail.high < 0.2:
+    if tail.high < _STALLED:
         return (
             "stalls",
             f"the error stalls near {errors.values[-1, state]:.2g}: the solver converges to "
             "another process, or is unstable",
         )
-    if whole.value >= expected - ORDER_TOLERANCE:
-        if whole.low < expected - 0.5:
+    if overall.value >= expected - ORDER_TOLERANCE:
+        if overall.low < expected - _ORDER_STEP:
             return "inconclusive", "the interval takes in a lower order; use more paths"
-        if whole.value <= expected + ORDER_TOLERANCE:
+        if overall.value <= expected + ORDER_TOLERANCE:
             return "as expected", ""
         return "as expected", (
             "steeper than its order, as is usual with weak noise: at these steps the error from "
@@ -122,9 +129,9 @@ def judge(errors: Errors, state: int, expected: float, near_boundary: bool) -> t
     if near_boundary:
         return "inconclusive", "paths come close to zero, where square-root noise slows any solver"
     # Halfway to the next lower order, so that a bend at coarse steps is not held against a solver.
-    if max(whole.high, tail.high) < expected - 0.25:
+    if max(overall.high, tail.high) < expected - _ORDER_STEP / 2:
         return (
             "below its order",
-            f"the error falls at order {whole.value:.2f}, where {expected:g} is expected",
+            f"the error falls at order {overall.value:.2f}, where {expected:g} is expected",
         )
     return "inconclusive", "the slope is low, but within doubt; use more paths or smaller steps"

@@ -7,12 +7,14 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from epidrift.errors import EpidriftError, listing, positive_number, unknown
+from epidrift.experiments.diagnostics import Diagnostics
 from epidrift.experiments.result import Result, model_section
 from epidrift.experiments.validation.convergence.advice import Recommendation, recommend
 from epidrift.experiments.validation.convergence.measurement import Measurement
 from epidrift.experiments.validation.convergence.orders import FAILURES, Order
 from epidrift.experiments.validation.convergence.tables import tabulate
-from epidrift.reports.page import Page, Section, Tone, remarks
+from epidrift.notes import worded
+from epidrift.reports.page import Page, Section, Tone
 from epidrift.reports.tables import readable
 
 if TYPE_CHECKING:
@@ -20,7 +22,7 @@ if TYPE_CHECKING:
 
 
 class Convergence(Result):
-    """Errors and orders.
+    """The errors and the orders that `convergence` measured.
 
     Attributes:
         table: For each `solver`, `dt` and `state`: `strong_error` and `weak_error` with their
@@ -33,16 +35,17 @@ class Convergence(Result):
     """
 
     def __init__(
-        self, measurement: Measurement, diagnostics: Mapping[str, Any], options: Mapping[str, Any]
+        self, measurement: Measurement, diagnostics: Diagnostics, options: Mapping[str, Any]
     ) -> None:
-        refinement = measurement.first
+        levels = measurement.first
         self.table, self.orders = tabulate(measurement)
         self.passed = not self.orders["verdict"].isin(FAILURES).any()
-        self.diagnostics, self.seed = diagnostics, refinement.seed
-        self._model, self._options = refinement.model, options
-        self._standard = "the fine solution, " * (not refinement.exact) + refinement.limit_name
-        self._scales = pd.Series(measurement.scales, refinement.model.states)
-        self._limit_error = float((measurement.limit_strong.mean / measurement.scales).max())
+        self.diagnostics, self._notes = diagnostics.as_dict(), diagnostics.notes
+        self.seed = levels.seed
+        self._model, self._options = levels.model, options
+        self._standard = f"{'' if levels.exact else 'the fine solution, '}{levels.limit_name}"
+        self._scales = pd.Series(measurement.scales, levels.model.states)
+        self._limit_error = float((measurement.limit_sums.strong.mean / measurement.scales).max())
 
     def recommend(self, error: float, *, state: str | None = None) -> Recommendation:
         """The cheapest solver and step whose strong error is within `error`.
@@ -105,52 +108,46 @@ class Convergence(Result):
         )
 
     def _advice(self) -> Recommendation | str | None:
+        """The recommendation for `error`, or why there is none. None if it was not asked for."""
         try:
             return self._options["error"] and self.recommend(self._options["error"])
         except EpidriftError as refusal:
             return str(refusal)
 
     def _headline(self) -> tuple[str, Tone]:
+        """The report's first sentence, and its colour."""
         verdicts = self.orders["verdict"]
         if not self.passed:
-            failed = verdicts[verdicts.isin(FAILURES)]
-            return (
-                f"Not passed. {'; '.join(f'{name}: {word}' for name, word in failed.items())}.",
-                "bad",
-            )
-        if len(unsure := verdicts.index[verdicts == "inconclusive"]):
-            return (
-                f"No solver failed, but the evidence on {listing(unsure)} is inconclusive.",
-                "unsure",
-            )
+            failed = verdicts[verdicts.isin(FAILURES)].items()
+            return f"Not passed. {'; '.join(f'{name}: {word}' for name, word in failed)}.", "bad"
+        if unsure := listing(verdicts.index[verdicts == "inconclusive"]):
+            return f"No solver failed, but the evidence on {unsure} is inconclusive.", "unsure"
         return "Every solver converges at its expected strong order.", "good"
 
-    def _page(self) -> Page:
-        verdict, tone = self._headline()
-        orders, dts = self.orders, self._options["dts"]
-        shown = orders[["expected", "state", "verdict"]].copy()
-        for position, kind in enumerate(("strong", "weak")):
-            fits = orders[[kind, f"{kind}_low", f"{kind}_high"]].to_numpy()
-            shown.insert(
-                2 * position,
-                f"{kind} order",
-                [str(Order(*fit)) or "too few points" for fit in fits],
-            )
-        blur = (
-            f", whose own relative error is about {self._limit_error:.1g}"
-            if self._limit_error
-            else ""
+    def _orders_section(self) -> Section:
+        """The measured orders, under the method and the notes."""
+        shown = self.orders[["expected", "state", "verdict"]].copy()
+        for position, kind in (0, "strong"), (2, "weak"):
+            fits = self.orders[[kind, f"{kind}_low", f"{kind}_high"]].to_numpy()
+            shown.insert(position, f"{kind} order", [str(Order(*fit)) for fit in fits])
+        standard, dts = self._standard, self._options["dts"]
+        if self._limit_error:
+            standard += f", whose own relative error is about {self._limit_error:.1g}"
+        method = (
+            f"{self._options['paths']:,} paths from seed {self.seed}, at steps from {dts[0]:.4g} "
+            f"down to {dts[-1]:.4g}. Errors are measured from {standard}. Orders come with 95% "
+            "intervals."
         )
-        notes = [
-            f"{self._options['paths']:,} paths from seed {self.seed}, at steps from "
-            f"{dts[0]:.4g} down to {dts[-1]:.4g}. Errors are measured from {self._standard}{blur}. "
-            "Orders come with 95% intervals.",
-            *self.diagnostics["notes"],
-        ]
-        reasons = orders[orders["reason"] != ""].groupby("reason", sort=False).groups
-        said = [f"{', '.join(names)}: {reason}." for reason, names in reasons.items()]
+        return Section("Orders", [method, *worded(self._notes)], table=shown, brief=True)
+
+    def _page(self) -> Page:
+        """The verdict, the figures of errors, the orders, the costs and the model."""
+        verdict, tone = self._headline()
         if advice := self._advice():
             verdict += f" For a relative error within {self._options['error']:g}: {advice}"
+        orders = self.orders
+        reasons = orders[orders["reason"] != ""].groupby("reason", sort=False).groups
+        said = [f"{', '.join(names)}: {reason}." for reason, names in reasons.items()]
         hollow = (
             "Hollow points are too small to measure, beside the sampling error, rounding or the "
             "error of the fine solution. Orders are fitted without them."
@@ -166,8 +163,8 @@ class Convergence(Result):
         )
         sections = [
             Section("", figures=[self.plot, lambda: self.plot("weak")], brief=True),
-            Section("Orders", notes, table=shown, brief=True),
-            *remarks("Remarks", said),
+            self._orders_section(),
+            *([Section("Remarks", said, brief=True)] if said else []),
             Section(
                 "Error against computing time",
                 [timing, hollow],
@@ -181,15 +178,15 @@ class Convergence(Result):
         return Page(f"Convergence on {self._model.name}", verdict, sections, tone)
 
     def _data(self) -> dict[str, Any]:
-        advice = self._advice()
+        advice: Any = self._advice()
+        if isinstance(advice, Recommendation):
+            advice = dataclasses.asdict(advice)
         return {
             "model": self._model.name,
             **self._options,
             "passed": self.passed,
             "orders": self.orders,
             "table": self.table,
-            "recommendation": dataclasses.asdict(advice)
-            if isinstance(advice, Recommendation)
-            else advice,
+            "recommendation": advice,
             "diagnostics": self.diagnostics,
         }

@@ -1,4 +1,7 @@
-"""Errors added up over groups of paths. Leaving out one group at a time gives their uncertainty."""
+"""Errors added up over groups of paths, for the delete-a-group jackknife.
+
+Path n belongs to group n mod `GROUPS`, so the sums do not depend on how paths are batched.
+"""
 
 from dataclasses import dataclass
 
@@ -33,6 +36,7 @@ class ErrorSums:
 
     @property
     def mean(self) -> Array:
+        """The mean error, as (times, observables)."""
         with np.errstate(all="ignore"):
             return self.sums.sum(axis=0) / self.counts.sum()
 
@@ -45,6 +49,7 @@ class ErrorSums:
 
     @property
     def worst_times(self) -> Array:
+        """For each observable, the number of the time at which its mean error is largest."""
         return np.nan_to_num(np.abs(self.mean)).argmax(axis=0)
 
 

@@ -8,63 +8,71 @@ import pandas as pd
 from epidrift.adapters.solver import Solver
 from epidrift.experiments.validation.convergence.measurement import FUNCTION_LABEL, Measurement
 from epidrift.experiments.validation.convergence.orders import Errors, judge
+from epidrift.models.expressions.layout import Array
 
 
 def tabulate(measurement: Measurement) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The errors by solver, step and state, and the orders by solver."""
-    tables, orders = zip(*(_of_solver(measurement, s) for s in measurement.records), strict=True)
+    dts, limit = measurement.first.dts, measurement.limit_sums
+    tables, orders = [], []
+    for solver, record in measurement.records.items():
+        strong_sums, weak_sums = map(list, zip(*record.sums, strict=True))
+        strong = Errors.of(dts, strong_sums, limit.strong, measurement.scales, weak=False)
+        weak = Errors.of(dts, weak_sums, limit.weak, measurement.weak_scales, weak=True)
+        tables.append(_errors(measurement, solver, strong, weak))
+        orders.append(_orders(measurement, solver, strong, weak))
     return pd.concat(tables, ignore_index=True), pd.DataFrame(orders).set_index("solver")
 
 
-def _of_solver(measurement: Measurement, solver: Solver) -> tuple[pd.DataFrame, dict[str, Any]]:
-    record, refinement = measurement.records[solver], measurement.first
-    equations, states = refinement.model.sde.equations, len(measurement.scales)
-    strong = Errors.of(
-        refinement.dts, record.strong, measurement.limit_strong, measurement.scales, signed=False
-    )
-    weak = Errors.of(
-        refinement.dts, record.weak, measurement.limit_weak, measurement.weak_scales, signed=True
-    )
-    labels = [*equations.states.labels, FUNCTION_LABEL][: len(measurement.weak_scales)]
+def _labels(measurement: Measurement) -> list[str]:
+    """The observables of the weak error: the states, and then the user's function, if any."""
+    return [*measurement.first.model.states, FUNCTION_LABEL][: len(measurement.weak_scales)]
 
-    def column(values: Any, blank: Any = np.nan) -> Any:
-        """The user's function has a weak error only."""
+
+def _errors(measurement: Measurement, solver: Solver, strong: Errors, weak: Errors) -> pd.DataFrame:
+    """One solver's errors, with a row for each step and observable."""
+    record, labels, dts = measurement.records[solver], _labels(measurement), strong.dts
+
+    def column(values: Array, blank: Any = np.nan) -> Array:
+        """(levels, observables) as one column. The user's function has no strong error."""
         padding = np.full((len(values), len(labels) - values.shape[1]), blank)
         return np.hstack([values, padding]).ravel()
 
-    columns = {
-        "solver": solver.name,
-        "dt": refinement.dts.repeat(len(labels)),
-        "state": labels * len(refinement.dts),
-    }
+    columns = {"solver": solver.name, "dt": dts.repeat(len(labels)), "state": labels * len(dts)}
     for kind, errors in (("strong", strong), ("weak", weak)):
         columns[f"{kind}_error"] = column(errors.values)
         columns[f"{kind}_error_se"] = column(errors.standard_errors)
         columns[f"{kind}_lost_in"] = column(errors.unusable, "")
-    left_out = np.repeat([level.left_out for level in record.strong], len(labels))
-    columns |= {"paths": record.paths - left_out, "left_out": left_out}
-    columns["seconds"] = np.repeat(record.seconds_per_path, len(labels)) * max(
-        measurement.allowances.values()
-    )
+    left_out = np.repeat([level.strong.left_out for level in record.sums], len(labels))
+    # Times are for the same number of paths, though a slow solver ran fewer.
+    seconds = np.repeat(record.seconds_per_path, len(labels)) * max(measurement.allowances.values())
+    columns |= {"paths": record.paths - left_out, "left_out": left_out, "seconds": seconds}
+    return pd.DataFrame(columns)
 
-    state = strong.telling(measurement.scales)
-    observable = weak.telling(
-        measurement.weak_scales, slice(states if labels[states:] else 0, None)
-    )
+
+def _orders(
+    measurement: Measurement, solver: Solver, strong: Errors, weak: Errors
+) -> dict[str, Any]:
+    """One solver's row of the table of orders, with its verdict."""
+    record, labels = measurement.records[solver], _labels(measurement)
+    equations, states = measurement.first.model.sde.equations, len(measurement.scales)
+    state = strong.best_resolved(measurement.scales)
+    candidates = slice(states, None) if len(labels) > states else slice(None)
+    observable = weak.best_resolved(measurement.weak_scales, candidates)
+
     expected = solver.order_for(equations)
     verdict, reason = judge(strong, state, expected, measurement.near_boundary > 0)
     if record.fault:
         verdict = "below its order" if record.fault.right_limit else "wrong limit"
         reason = record.fault.reason
-    elif lost := record.strong[-1].left_out:
-        verdict, reason = (
-            "inconclusive",
-            f"{lost} paths overflowed at the finest step, and are left out",
-        )
-    orders: dict[str, Any] = {"solver": solver.name}
+    elif lost := record.sums[-1].strong.left_out:
+        verdict = "inconclusive"
+        reason = f"{lost} paths overflowed at the finest step, and are left out"
+
+    row: dict[str, Any] = {"solver": solver.name}
     for kind, order in (("strong", strong.order(state)), ("weak", weak.order(observable))):
-        orders |= {kind: order.value, f"{kind}_low": order.low, f"{kind}_high": order.high}
-    orders |= {
+        row |= {kind: order.value, f"{kind}_low": order.low, f"{kind}_high": order.high}
+    return row | {
         "expected": expected,
         "expected_weak": solver.weak_order_for(equations),
         "state": labels[state],
@@ -73,4 +81,3 @@ def _of_solver(measurement: Measurement, solver: Solver) -> tuple[pd.DataFrame, 
         "reason": reason,
         "compile_seconds": record.compile_seconds,
     }
-    return pd.DataFrame(columns), orders

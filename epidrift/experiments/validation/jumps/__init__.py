@@ -1,4 +1,4 @@
-"""A diffusion approximation against the exact jump process."""
+"""The diffusion approximation and multinomial steps, against the exact jump process."""
 
 from epidrift.experiments.validation.jumps.experiment import compare_jumps
 

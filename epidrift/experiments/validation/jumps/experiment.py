@@ -1,7 +1,7 @@
 """Whether the diffusion and multinomial steps hold, judged against the exact jump process."""
 
-import functools
 import warnings
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -17,14 +17,15 @@ from epidrift.experiments.dynamics.ode import ode_solution
 from epidrift.experiments.ensembles.jumps import obstacle_to_direct, simulate_jumps
 from epidrift.experiments.ensembles.results.ensemble import Ensemble, ensemble_of
 from epidrift.experiments.ensembles.running.paths import solve
-from epidrift.experiments.ensembles.simulate import path_count, simulate
+from epidrift.experiments.ensembles.simulate import simulate
 from epidrift.experiments.individuals import MOST_JUMPS, admit, expected_jumps
-from epidrift.experiments.low_counts import HANDFUL, driving_states
+from epidrift.experiments.low_counts import LOW_COUNT, driving_states
 from epidrift.experiments.settings import (
     DEFAULT_ERROR,
     accepted_error,
     choose_seed,
     horizon,
+    path_count,
     save_times,
 )
 from epidrift.experiments.validation.jumps.judging import (
@@ -32,16 +33,30 @@ from epidrift.experiments.validation.jumps.judging import (
     EXACT,
     FINER,
     MULTINOMIAL,
-    Standard,
+    JumpLaw,
+    Method,
     cost_of_jumps,
-    methods_table,
 )
 from epidrift.experiments.validation.jumps.result import JumpComparison
 from epidrift.models.expressions.layout import Array
 from epidrift.models.model import Model
+from epidrift.notes import Wording, note
 from epidrift.progress import announced
 
+_PATHS, _STEPS = 20_000, 4000
 _MOST_UNASKED = 10**10  # jumps, which take minutes
+_FEW, _MANY = LOW_COUNT / 3, 3 * LOW_COUNT
+"""The counts between which an outbreak takes off."""
+
+
+@note
+def not_run(jumps: float) -> Wording:
+    return f"They were not run, since that would take about {jumps:.1g} events."
+
+
+@note
+def method_refused(reason: str) -> Wording:
+    return f"They are refused: {reason}"
 
 
 @announced("compare_jumps")
@@ -83,93 +98,131 @@ def compare_jumps(
     times = save_times(t_end, quarters if save_at is None else save_at, model.t_start)
     if not model.sde.equations.transitions:
         raise EpidriftError(obstacle_to_direct(model))
-    compared = functools.partial(_compared, model, dt, paths, seed, tolerance, error, workers)
-    found = compared(t_end, times)
+    experiment = _Experiment(model, dt, paths, seed, tolerance, error, workers, t_end, times)
+    found = experiment.result()
     # All paths may have taken off by the first quarter, and forgotten how.
     if save_at is None and found.verdict != "does not hold" and (early := _take_off(model, t_end)):
         with warnings.catch_warnings(action="ignore"):
-            if compared(early[-1], np.array(early)).verdict == "does not hold":
-                found = compared(t_end, np.union1d(times, early))
+            at_first = replace(experiment, t_end=early[-1], times=np.array(early)).result()
+            if at_first.verdict == "does not hold":
+                found = replace(experiment, times=np.union1d(times, early)).result()
     return found
 
 
 def _take_off(model: Model, t_end: float) -> list[float]:
-    """When the first state that sets a rate grows out of a handful, without noise."""
-    t, found = np.linspace(model.t_start, t_end, 4001), []
+    """The times between which the first state that sets a rate grows out of low counts.
+
+    They are read from the ODE. There are none if no state does so.
+    """
+    t, spans = np.linspace(model.t_start, t_end, _STEPS + 1), []
     for x in ode_solution(model, t, warn=False).T[driving_states(model.sde.equations)]:
-        since = np.logical_or.accumulate(x < HANDFUL / 3)
-        if (grown := since & (x >= 3 * HANDFUL)).any():
-            found.append([t[(since & (x >= HANDFUL / 3)).argmax()], t[grown.argmax()]])
-    return sorted(set(min(found, default=[])))
+        was_few = np.logical_or.accumulate(x < _FEW)
+        if (grown := was_few & (x >= _MANY)).any():
+            spans.append([t[(was_few & (x >= _FEW)).argmax()], t[grown.argmax()]])
+    return sorted(set(min(spans, default=[])))
 
 
-def _compared(
-    model: Model,
-    dt: float | None,
-    asked_paths: int | None,
-    seed: int,
-    tolerance: float,
-    error: float | None,
-    workers: int | None,
-    t_end: float,
-    times: Array,
-) -> JumpComparison:
-    equations, span = model.sde.equations, t_end - model.t_start
-    paths = path_count(model, asked_paths, 20_000)
-    most_jumps = _MOST_UNASKED if asked_paths is None else MOST_JUMPS
-    shared: dict[str, Any] = {"t_end": t_end, "paths": paths, "seed": seed}
-    shared["save_at"] = times.tolist()
-    exact, whole, smooth = (registry.find(name, equations) for name in (EXACT, MULTINOMIAL, "auto"))
-    admit([model], whole, t_end, paths)
+@dataclass(frozen=True, eq=False)
+class _Experiment:
+    """The checked arguments of `compare_jumps`, and the runs that they call for."""
 
-    def stepped(solver: Solver, automatic: bool = False) -> tuple[Ensemble, StepCheck]:
-        asked = Stepping(solver, t_end, dt, shared["save_at"], t_start=model.t_start)
+    model: Model
+    dt: float | None
+    asked_paths: int | None
+    seed: int
+    tolerance: float
+    error: float | None
+    workers: int | None
+    t_end: float
+    times: Array
+
+    def result(self) -> JumpComparison:
+        """Run the jump process and its two approximations, and judge those by it."""
+        equations = self.model.sde.equations
+        exact, multinomial = registry.find(EXACT, equations), registry.find(MULTINOMIAL, equations)
+        admit([self.model], multinomial, self.t_end, self._paths)
+        refused = {
+            s.name: f"{no.reason}." for s in (exact, multinomial) if (no := refusal(s, equations))
+        }
+        runs: dict[str, Ensemble] = {}
+        if MULTINOMIAL not in refused:
+            try:
+                with warnings.catch_warnings(action="ignore"):  # They stay among its notes.
+                    runs[MULTINOMIAL], _ = self._stepped(multinomial)
+            except EventError as failure:
+                refused[MULTINOMIAL] = str(failure)
+        if len(refused) == 2:
+            reasons = " ".join(f"{name} is refused: {reason}" for name, reason in refused.items())
+            raise EpidriftError(f"There is no jump process to compare with. {reasons}")
+
+        jumps = expected_jumps(self.model, self.t_end)
+        methods = {EXACT: Method(EXACT, "holds", cost_of_jumps(jumps, len(equations.transitions)))}
+        most_jumps = _MOST_UNASKED if self.asked_paths is None else MOST_JUMPS
+        if EXACT in refused or (MULTINOMIAL in runs and jumps * self._paths > most_jumps):
+            law = self._limit_of_short_steps(runs[MULTINOMIAL])
+            methods[EXACT] = methods[EXACT]._replace(notes=(not_run(jumps * self._paths),))
+        else:
+            runs[EXACT] = self._exact_jumps()
+            law = JumpLaw.of(runs[EXACT], self.tolerance)
+        runs[DIFFUSION] = self._diffusion(law)
+
+        work = (self.t_end - self.model.t_start) * len(self.model.sources)
+        for name, reason in refused.items():
+            methods[name] = Method(name, "refused", notes=(method_refused(reason),))
+        if MULTINOMIAL in runs:
+            methods[MULTINOMIAL] = law.method(runs[MULTINOMIAL], work, may_shorten=self.dt is None)
+        methods[DIFFUSION] = law.method(runs[DIFFUSION], work)
+        options = self._shared | {"dt": self.dt, "tolerance": self.tolerance, "error": self.error}
+        return JumpComparison(self.model, law, runs, methods, options)
+
+    @property
+    def _paths(self) -> int:
+        return path_count(self.model, self.asked_paths, _PATHS)
+
+    @property
+    def _shared(self) -> dict[str, Any]:
+        """The keywords that all runs have in common."""
+        saves = self.times.tolist()
+        return {"t_end": self.t_end, "paths": self._paths, "seed": self.seed, "save_at": saves}
+
+    def _stepped(self, solver: Solver, automatic: bool = False) -> tuple[Ensemble, StepCheck]:
+        """A run with a checked step. Low counts are not warned of, as they are what is judged."""
+        model, workers = self.model, self.workers
+        asked = Stepping(solver, self.t_end, self.dt, self.times.tolist(), t_start=model.t_start)
+        usual_dt = (self.t_end - model.t_start) / _STEPS
         check = check_step(
-            [model], asked, error, automatic=automatic, usual_dt=span / 4000, workers=workers
+            [model], asked, self.error, automatic=automatic, usual_dt=usual_dt, workers=workers
         )
-        noise = noise_for(model, seed, "levy" in check.stepping.solver.areas)
-        found = solve(model, check, noise, paths, workers=workers, of_handfuls=False)
+        noise = noise_for(model, self.seed, "levy" in check.stepping.solver.areas)
+        found = solve(model, check, noise, self._paths, workers=workers, of_handfuls=False)
         return ensemble_of(found, model), check
 
-    runs, each = dict[str, Ensemble](), expected_jumps(model, t_end)
-    refused = {s.name: f"{no.reason}." for s in (exact, whole) if (no := refusal(s, equations))}
-    if MULTINOMIAL not in refused:
-        try:
-            with warnings.catch_warnings(action="ignore"):  # They stay among its notes.
-                runs[MULTINOMIAL], _ = stepped(whole)
-        except EventError as failure:
-            refused[MULTINOMIAL] = str(failure)
-    if len(refused) == 2:
-        reasons = " ".join(f"{name} is refused: {reason}" for name, reason in refused.items())
-        raise EpidriftError(f"There is no jump process to compare with. {reasons}")
+    def _exact_jumps(self) -> Ensemble:
+        """The jump process by the direct method, or by rejection where that does not apply."""
+        if obstacle_to_direct(self.model):
+            return simulate(self.model, solver=EXACT, workers=self.workers, **self._shared)
+        return simulate_jumps(self.model, workers=self.workers, **self._shared)
 
-    own = {"verdict": "holds", "cost": cost_of_jumps(each, len(equations.transitions))}
-    if EXACT in refused or (runs and each * paths > most_jumps):
-        finer: Any = shared | {"dt": runs[MULTINOMIAL].settings["dt"] / FINER, "seed": seed ^ 1}
-        jumps = simulate(model, solver=whole, error=None, workers=workers, **finer)
-        standard = Standard.of(jumps, tolerance, runs[MULTINOMIAL])
-        own["note"] = f"They were not run, since that would take about {each * paths:.1g} events."
-    else:
-        by_rejection = functools.partial(simulate, solver=exact)
-        verb: Any = by_rejection if obstacle_to_direct(model) else simulate_jumps
-        runs[EXACT] = verb(model, workers=workers, **shared)
-        standard = Standard.of(runs[EXACT], tolerance)
+    def _limit_of_short_steps(self, coarse: Ensemble) -> JumpLaw:
+        """A stand-in for exact jumps, from multinomial steps that are shorter and independent."""
+        finer: dict[str, Any] = self._shared | {
+            "dt": coarse.settings["dt"] / FINER,
+            "seed": self.seed ^ 1,
+        }
+        fine = simulate(self.model, solver=MULTINOMIAL, error=None, workers=self.workers, **finer)
+        return JumpLaw.of(fine, self.tolerance, coarse)
 
-    runs[DIFFUSION], check = stepped(smooth, automatic=True)
-    # Among very many, even a small error in the drift is wide beside the spread.
-    many, finest = not (check.bias and check.bias.handful.decisive), finest_solver(equations)
-    astray = standard.verdict(runs[DIFFUSION]) == "does not hold"
-    if astray and many and dt is None and finest is not check.stepping.solver:
-        with warnings.catch_warnings(action="ignore"):
-            better, _ = stepped(finest)
-        if standard.verdict(better) != "does not hold":
-            runs[DIFFUSION] = better
-
-    work, rows = span * len(model.sources), {EXACT: {"solver": EXACT, **own}}
-    for name in MULTINOMIAL, DIFFUSION:
-        may_shorten = name == MULTINOMIAL and dt is None
-        rows[name] = standard.row(runs[name], work, may_shorten) if name in runs else {}
-    for name, reason in refused.items():
-        rows[name] = {"solver": name, "verdict": "refused", "note": f"They are refused: {reason}"}
-    options = shared | {"dt": dt, "tolerance": tolerance, "error": error}
-    return JumpComparison(model, standard, runs, methods_table(rows), options)
+    def _diffusion(self, law: JumpLaw) -> Ensemble:
+        """The diffusion by the default solver or, if only that is at fault, by the best one."""
+        equations = self.model.sde.equations
+        run, check = self._stepped(registry.find("auto", equations), automatic=True)
+        # Among very many, even a small error in the drift is wide beside the spread.
+        many = not (check.bias and check.bias.low_counts.decisive)
+        finest = finest_solver(equations)
+        may_improve = many and self.dt is None and finest is not check.stepping.solver
+        if may_improve and law.verdict(run) == "does not hold":
+            with warnings.catch_warnings(action="ignore"):
+                better, _ = self._stepped(finest)
+            if law.verdict(better) != "does not hold":
+                return better
+        return run

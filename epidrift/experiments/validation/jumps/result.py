@@ -9,9 +9,18 @@ import pandas as pd
 from epidrift.experiments.ensembles.results.ensemble import Ensemble
 from epidrift.experiments.ensembles.running.review import step_error_sentence
 from epidrift.experiments.result import Result, model_section
-from epidrift.experiments.validation.jumps.judging import DIFFUSION, EXACT, MULTINOMIAL, Standard
+from epidrift.experiments.validation.jumps.judging import (
+    DIFFUSION,
+    EXACT,
+    MULTINOMIAL,
+    JumpLaw,
+    Method,
+    methods_table,
+)
 from epidrift.models.model import Model
+from epidrift.notes import worded
 from epidrift.reports.page import Page, Section, Tone
+from epidrift.spelling import argument
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -26,7 +35,7 @@ _OPENINGS: dict[str, tuple[str, Tone]] = {
 
 
 class JumpComparison(Result):
-    """From `compare_jumps`.
+    """The verdicts of `compare_jumps` on the diffusion and on multinomial steps.
 
     Attributes:
         cheapest: Of the methods that hold: "jumps:exact", "jumps:multinomial", "diffusion" or None.
@@ -43,20 +52,24 @@ class JumpComparison(Result):
     def __init__(
         self,
         model: Model,
-        standard: Standard,
+        law: JumpLaw,
         runs: Mapping[str, Ensemble],
-        methods: pd.DataFrame,
+        methods: Mapping[str, Method],
         options: Mapping[str, Any],
     ) -> None:
-        self.jumps, self.diffusion, table = standard.run, runs[DIFFUSION], standard.table(runs)
-        self.multinomial = runs.get(MULTINOMIAL)
-        self.table, self.methods, self.seed = table, methods, self.diffusion.seed
-        self.verdict = str(methods.loc[DIFFUSION, "verdict"])
-        self.passed, self.diagnostics = self.verdict == "holds", self.diffusion.diagnostics
-        costs = methods.loc[methods["verdict"].isin(["holds", "should hold"]), "cost"]
-        self.cheapest = str(costs.idxmin()) if len(costs) else None
-        self._model, self._options, self._runs = model, options, runs
-        self._worst = table.loc[table["distance"].idxmax()]
+        self.jumps, self.multinomial, self.diffusion = (
+            law.run,
+            runs.get(MULTINOMIAL),
+            runs[DIFFUSION],
+        )
+        self.seed, self.diagnostics = self.diffusion.seed, self.diffusion.diagnostics
+        self.table, self.methods = law.table(runs), methods_table(methods)
+        self.verdict = methods[DIFFUSION].verdict
+        self.passed = self.verdict == "holds"
+        good = [name for name, each in methods.items() if each.verdict in ("holds", "should hold")]
+        self.cheapest = min(good, key=lambda name: methods[name].cost, default=None)
+        self._model, self._options, self._runs, self._methods = model, options, runs, methods
+        self._worst = self.table.loc[self.table["distance"].idxmax()]
         self._standard = _NAMES[EXACT] if EXACT in runs else "the limit of short steps"
 
     def plot(self, *, ax: "Axes | None" = None) -> "Axes":
@@ -83,34 +96,39 @@ class JumpComparison(Result):
         return ax
 
     def _advice(self) -> str:
+        """Which method to use, and which cheaper ones more paths might clear."""
         if self.cheapest is None:
-            return "No method is shown to be good enough. Use a smaller dt, or more paths."
-        best, methods = self.methods.loc[self.cheapest], self.methods
-        step = "" if self.cheapest == EXACT else f", dt={best['dt']:.6g}"
-        hopeful = methods.index[
-            (methods["verdict"] == "inconclusive") & (methods["cost"] < best["cost"])
-        ]
-        return (
-            f"The cheapest that is good enough is {_NAMES[self.cheapest]}: "
-            f"solver={best['solver']!r}{step}."
-        ) + "".join(f" More paths may clear {_NAMES[name]}." for name in hopeful)
+            dt = argument("dt")
+            return f"No method is shown to be good enough. Use a smaller {dt}, or more paths."
+        best = self._methods[self.cheapest]
+        call = argument("solver", best.solver)
+        if self.cheapest != EXACT:
+            call += f", {argument('dt', best.dt, '.6g')}"
+        sentences = [f"The cheapest that is good enough is {_NAMES[self.cheapest]}: {call}."]
+        for name, method in self._methods.items():
+            if method.verdict == "inconclusive" and method.cost < best.cost:
+                sentences.append(f"More paths may clear {_NAMES[name]}.")
+        return " ".join(sentences)
 
-    def _notes(self) -> Iterator[str]:
+    def _remarks(self) -> Iterator[str]:
+        """The paragraphs on how the runs were made, and the notes of each."""
         yield f"{self._options['paths']:,} paths of each process, from seed {self.seed}."
         if EXACT not in self._runs:
             yield (
                 f"Multinomial steps of dt = {self.jumps.dt:.6g} stand in for exact jumps. For the "
                 "distances, their quantiles are extrapolated to a step of zero."
             )
-        for name, note in self.methods["note"].to_dict().items():
-            said = [note]
+        for name, method in self._methods.items():
+            said = worded(method.notes)
             if run := self._runs.get(name):
-                said += [step_error_sentence(run.diagnostics)] * (name != EXACT)
+                if name != EXACT:
+                    said.append(step_error_sentence(run.diagnostics))
                 said += run.diagnostics["notes"]
-            if text := " ".join(said).strip():
-                yield f"{_NAMES[name].capitalize()}: {text}"
+            if said:
+                yield f"{_NAMES[name].capitalize()}: {' '.join(said)}"
 
     def _page(self) -> Page:
+        """The advice and the verdict, the worst distribution, the methods, and the moments."""
         from epidrift.reports.tables import with_error
 
         worst, table, (opening, tone) = self._worst, self.table, _OPENINGS[self.verdict]
@@ -138,7 +156,7 @@ class JumpComparison(Result):
         sections = [
             Section("", figures=[self.plot], brief=True),
             Section("Methods", [cost], table=methods, brief=True),
-            Section("Notes", list(self._notes()), brief=True),
+            Section("Notes", list(self._remarks()), brief=True),
             Section("Distances", table=distances, folded=True),
             Section("Means", table=moments("mean"), folded=True),
             Section("Standard deviations", table=moments("sd"), folded=True),
