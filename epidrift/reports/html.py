@@ -17,7 +17,8 @@ from epidrift.reports.glossary import explained
 from epidrift.reports.page import Page
 from epidrift.reports.tables import cells
 
-_LONG, _PADDING = 24, 2.2  # characters: beyond the first a cell wraps
+_LONG = 24  # characters, beyond which a cell wraps
+_PADDING = 2.2  # characters, between columns
 _TONES = dict.fromkeys(["agrees", "reproduced", "as expected"], "good")
 _TONES |= dict.fromkeys(
     ["disagrees", "not reproduced", "wrong limit", "below its order", "stalls", "grows"], "bad"
@@ -27,7 +28,7 @@ _TONES |= {"inconclusive": "unsure", "skipped": "muted"}
 
 @announced("writing the report")
 def write_report(page: Callable[[], Page], path: PathLike) -> Path:
-    """The page is made only once the name is known to be good."""
+    """Write a report. The page is made only once the name is known to be good."""
     check_report_name(path)
     document = page_html(page())
     with atomic(path) as draft:
@@ -57,7 +58,7 @@ def page_html(page: Page, brief: bool = False) -> str:
 
 
 class _Table(NamedTuple):
-    """On a screen narrower than its `width`, in characters, each row is laid out as a card."""
+    """A frame as text. On a screen narrower than its `width`, in characters, rows become cards."""
 
     headings: list[str]
     numeric: list[bool]
@@ -75,6 +76,7 @@ class _Table(NamedTuple):
 
 
 def _image(draw: Callable[[], Any]) -> str:
+    """A figure as a data address, so that the page needs no other file."""
     from epidrift.reports.figures.canvas import small_png
 
     return "data:image/png;base64," + base64.b64encode(small_png(draw().figure)).decode()

@@ -12,6 +12,10 @@ import pandas as pd
 
 from epidrift.files import PathLike, atomic
 
+IN_FULL_FROM, _IN_FULL_TO = 1e4, 1e9
+"""Between these a number is written as 12,345, which is easier to read than 1.234e+04."""
+_ROUNDING = 1e-9
+"""A standard error under this share of its figure is only rounding."""
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _FIGURE = re.compile(r"(-?\d[-+\d,.e%]*(( ± | to )-?\d[-+\d,.e]*)?)?")
 _HEADINGS = {
@@ -40,13 +44,9 @@ def cell(value: Any) -> str:
         return f"{int(value):,}"
     if isinstance(value, numbers.Real):
         number = float(value)
-        return (
-            ""
-            if math.isnan(number)
-            else f"{number:,.0f}"
-            if 1e4 <= abs(number) < 1e9
-            else f"{number:.4g}"
-        )
+        if math.isnan(number):
+            return ""
+        return f"{number:,.0f}" if IN_FULL_FROM <= abs(number) < _IN_FULL_TO else f"{number:.4g}"
     if isinstance(value, pd.Timestamp) and value == value.normalize():
         return str(value.date())
     return str(value)
@@ -54,7 +54,7 @@ def cell(value: Any) -> str:
 
 def with_error(value: float, error: float, exact: Callable[[float], str] = cell) -> str:
     """A Monte Carlo figure, to the digits that its standard error supports, or an `exact` one."""
-    if not (math.isfinite(value) and math.isfinite(error) and error > 1e-9 * abs(value)):
+    if not (math.isfinite(value) and math.isfinite(error) and error > _ROUNDING * abs(value)):
         return exact(value) or "undefined"
     digits = 1 - math.floor(math.log10(error))
     if -8 < digits < 8:
@@ -70,7 +70,7 @@ def flattened(frame: pd.DataFrame) -> pd.DataFrame:
 def readable(
     frame: pd.DataFrame, own: Collection[str] = (), exact: Callable[[float], str] = cell
 ) -> pd.DataFrame:
-    """For people: each figure beside its error, under headings in words.
+    """The frame for people: each figure beside its error, under headings in words.
 
     The user has named the `own` columns, which stay as they are. `exact` writes a figure that has
     no error.
@@ -82,10 +82,10 @@ def readable(
         if name in errors:
             continue
         if f"{name}_se" in errors or (exact is not cell and column.dtype.kind == "f"):
-            spreads = frame.get(f"{name}_se", np.zeros(len(frame)))
+            ses = frame.get(f"{name}_se", np.zeros(len(frame)))
             written = [
                 "" if pd.isna(value) else with_error(value, error, exact)
-                for value, error in zip(column, spreads, strict=True)
+                for value, error in zip(column, ses, strict=True)
             ]
             column = pd.Series(written, frame.index, dtype=object)
         columns.append(column.rename(name if name in own else _heading(str(name))))
@@ -93,6 +93,7 @@ def readable(
 
 
 def _heading(name: str) -> str:
+    """A column's name in words, such as 5% for q05."""
     if quantile := re.fullmatch(r"q0?([\d.]+)", name):
         return f"{quantile[1]}%"
     return _HEADINGS.get(name, name.replace("_", " "))
@@ -125,6 +126,7 @@ def write_csv(frame: pd.DataFrame, path: PathLike) -> Path:
 
 
 def _inert(value: Any) -> Any:
+    """A value that a spreadsheet will not run."""
     return f"'{value}" if isinstance(value, str) and value.startswith(_FORMULA_STARTS) else value
 
 

@@ -37,7 +37,7 @@ def _filled(text: str, bullet: str = "") -> str:
 
 
 def table_text(frame: pd.DataFrame) -> str:
-    """Columns, with numbers to the right and words to the left."""
+    """A frame in aligned columns, with numbers to the right and words to the left."""
     headings, numeric, rows = cells(frame)
     headings, *rows = ([printable(text) for text in row] for row in (headings, *rows))
     widths = [max(map(len, column)) for column in zip(headings, *rows, strict=True)]

@@ -26,6 +26,7 @@ def run(study: Study) -> None:
 
 
 def one_outbreak(study: Study) -> None:
+    """The source's single path, beside the spread of many."""
     paths = simulate(SIR, paths=study.paths(2000), seed=study.seed, save_at=0.1, **EULER)
     one = simulate(SIR, paths=1, seed=study.seed, save_at=0.1, **EULER)
     panels: dict[str, draw.Drawing] = {
@@ -41,7 +42,7 @@ def one_outbreak(study: Study) -> None:
 
 
 def as_printed() -> Model:
-    """The source's drift has the infection rate βcSI/N, and its noise has βSI/N."""
+    """The model as printed. Its drift has the infection rate βcSI/N, and its noise βSI/N."""
 
     def drift(t: Any, x: Any, p: Any) -> Any:
         infection = p.beta * p.c * x.S * x.I / np.sum(x)
@@ -55,6 +56,7 @@ def as_printed() -> Model:
 
 
 def the_missing_contact_rate(study: Study) -> None:
+    """The printed noise and the right one, each against the exact jump process."""
     shared: dict[str, Any] = {"t_end": 20, "save_at": [20], "seed": study.seed}
     runs = {
         "exact jumps": simulate_jumps(SIR, paths=study.paths(100_000), **shared),
@@ -90,6 +92,7 @@ def the_missing_contact_rate(study: Study) -> None:
 
 
 def minor_outbreaks(study: Study) -> None:
+    """How often one, two or three first cases die out, in theory and by simulation."""
     rows, people = [], sum(SIR.initial.values())
     shared: dict[str, Any] = {"t_end": 100, "save_at": [100], "paths": study.paths(16_000)}
     for cases in (1, 2, 3):
@@ -113,6 +116,7 @@ def minor_outbreaks(study: Study) -> None:
 
 
 def the_solver(study: Study) -> None:
+    """Whether the source's solver, SRA1, applies to this noise."""
     table = solvers(SIR).set_index("solver")
     sra1 = table.loc["diffrax:sra1"]
     study.claim("SRA1 applies to this noise (1 for yes, 0 for no)", sra1["applies"], low=1, high=1)

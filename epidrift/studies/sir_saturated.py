@@ -20,7 +20,8 @@ from epidrift.studies.study import Estimate, Study
 LINEAR, EXPONENTIAL = catalog["sir-saturated"], catalog["sir-saturated-exp"]
 LARGE = {"sigma_S": 2.72, "sigma_I": 1.89, "sigma_R": 1.51}
 PRINTED_EQUILIBRIUM = {"S": 1.0093, "I": 2.1807, "R": 1.2679}
-RUNAWAY = 1000
+RUNAWAY, ENDEMIC = 1000, 0.01
+"""Our bounds for a state that has run away and for one that persists. At rest each is about 1."""
 MILSTEIN: dict[str, Any] = {"solver": "compiled:milstein", "dt": 0.01, "error": None}
 
 
@@ -45,14 +46,14 @@ def intensities(p: Any) -> Any:
 
 
 def scheme_2_5(t: Any, x: Any, p: Any, dt: Any, dW: Any) -> Any:
-    """For linear noise. It has R(1 − δ)Δt for R(1 − δΔt)."""
+    """The printed scheme for linear noise. It has R(1 − δ)Δt for R(1 − δΔt)."""
     sigma = intensities(p)
     following = x + drift(t, x, p) * dt + sigma * x * dW + sigma**2 * x * (dW**2 - dt) / 2
     return following - np.array([0, 0, 1]) * x.R * (1 - dt)
 
 
 def scheme_2_6(t: Any, x: Any, p: Any, dt: Any, dW: Any) -> Any:
-    """For exponential noise, with R mended. Its last term has exp(X) for exp(2X)."""
+    """The printed one for exponential noise, with R mended. It ends with exp(X) for exp(2X)."""
     sigma = intensities(p)
     return x + drift(t, x, p) * dt + sigma * np.exp(x) * (dW + sigma * (dW**2 - dt) / 2)
 
@@ -69,6 +70,7 @@ def unguarded() -> Model:
 
 
 def four_figures(study: Study) -> None:
+    """The source's four figures: one path under small and large noise, of each kind."""
     models = {
         "1. Small linear noise": LINEAR,
         "2. Large linear noise": LINEAR.with_parameters(**LARGE),
@@ -109,6 +111,7 @@ def sources_formula(
 
 
 def equilibrium(study: Study) -> None:
+    """The printed equilibrium, against the source's own formula and against a search."""
     (found,) = threshold(LINEAR.deterministic(), infected="I").equilibria
     formula = sources_formula(**LINEAR.parameters)
     for state, printed in PRINTED_EQUILIBRIUM.items():
@@ -131,6 +134,7 @@ def equilibrium(study: Study) -> None:
 
 
 def printed_schemes(study: Study) -> None:
+    """The two printed schemes, against Milstein's on the same noise."""
     shared: dict[str, Any] = {"paths": study.paths(400), "seed": study.seed}
     right = simulate(LINEAR, **shared, **MILSTEIN)
     printed = simulate(LINEAR, solver=Stepper(scheme_2_5), dt=0.01, error=None, **shared)
@@ -166,14 +170,15 @@ def printed_schemes(study: Study) -> None:
 
 
 def large_noise(study: Study) -> None:
+    """Whether the infection stays endemic under small and under large linear noise."""
     rows = []
     for name, model in {"small": LINEAR, "large": LINEAR.with_parameters(**LARGE)}.items():
         found = threshold(model, infected="I", seed=study.seed)
         paths = simulate(
             model, dt=0.001, error=None, paths=study.paths(2000), seed=study.seed, save_at=[10, 20]
         )
-        near = Estimate.share((paths["I"][:, -1] > 0.01).sum(), len(paths.values))
-        text = f"With {name} linear noise I stays endemic: share above 0.01 at t = 20"
+        near = Estimate.share((paths["I"][:, -1] > ENDEMIC).sum(), len(paths.values))
+        text = f"With {name} linear noise I stays endemic: share above {ENDEMIC} at t = 20"
         study.claim(text, near, low=0.5)
         rows.append(
             {"noise": name, "verdict": found.verdict}
@@ -189,6 +194,7 @@ def large_noise(study: Study) -> None:
 
 
 def exponential_noise(study: Study) -> None:
+    """How many paths go below zero, run away or overflow under exponential noise."""
     rows, count = [], study.paths(10_000)
     for dt in (0.01, 0.001):
         options: dict[str, Any] = MILSTEIN | {
@@ -209,9 +215,9 @@ def exponential_noise(study: Study) -> None:
         rows.append(
             {"dt": dt} | {k: v for name, s in shares.items() for k, v in s.columns(name).items()}
         )
-    for name in ("go_below_zero", "run_away"):
-        text = f"Under small exponential noise paths stay near equilibrium: share that {name}"
-        study.claim(text.replace("_", " "), shares[name], high=0.05)
+    for name, fate in ("go_below_zero", "go below zero"), ("run_away", "run away"):
+        text = f"Under small exponential noise paths stay near equilibrium: share that {fate}"
+        study.claim(text, shares[name], high=0.05)
     study.section(
         "Exponential noise",
         "This noise does not vanish at zero, so it takes states below zero, and it grows so fast "

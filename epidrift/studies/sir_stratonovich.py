@@ -31,6 +31,8 @@ def run(study: Study) -> None:
 
 
 def six_panels(study: Study) -> None:
+    """The source's figure: paths of I below and above the threshold, and in both readings."""
+
     def panel(beta: float, models: dict[str, Model], paths: int = 1) -> draw.Drawing:
         runs = {
             name: simulate(
@@ -68,6 +70,7 @@ def equation_1_5(x: Any, p: Any) -> Any:
 
 
 def identities(study: Study) -> None:
+    """The Itô form, the conserved total and positivity, as the source proves them."""
     points = np.random.default_rng(study.seed).dirichlet(np.ones(3), 100)
     derived = [SIR.to_ito().coefficients(x=dict(zip("SIR", x, strict=True)))[0] for x in points]
     gap = np.abs(derived - np.array([equation_1_5(x, SIR.parameters) for x in points])).max()
@@ -81,6 +84,7 @@ def identities(study: Study) -> None:
 
 
 def long_run(study: Study) -> None:
+    """Long-run means of I in both readings, against the bounds of equation 1.7."""
     rows, mu, loss = [], SIR.parameters["mu"], SIR.parameters["mu"] + SIR.parameters["gamma"]
     # β and σ, and whether the source says that the infection persists in Itô's reading.
     for beta, sigma, ito_persists in [
@@ -115,6 +119,7 @@ def long_run(study: Study) -> None:
 
 
 def wong_zakai(study: Study) -> None:
+    """Wong and Zakai's theorem (1965): ODEs on polygonal noise tend to the Stratonovich path."""
     t_end, steps, paths = 4, 2048, study.paths(200)
     noise = np.random.default_rng(study.seed).normal(0, np.sqrt(t_end / steps), (paths, steps, 1))
 
@@ -163,6 +168,7 @@ def wong_zakai(study: Study) -> None:
 
 
 def extinction_map(study: Study) -> None:
+    """The growth rate over a grid of β and σ, against each reading's formula."""
     grid = {"beta": np.arange(42, 140, 6) / 100, "sigma": np.arange(13) / 10}
     options: dict[str, Any] = {
         "t_end": 200,
@@ -176,10 +182,10 @@ def extinction_map(study: Study) -> None:
         found.table.query("state == 'I' and question == 'time average'").assign(reading=name)
         for name, found in sweeps.items()
     )[["reading", "beta", "sigma", "growth_rate", "verdict", "mean", "mean_se"]]
-    quiet = table["beta"] - SIR.parameters["gamma"] - SIR.parameters["mu"]
+    deterministic = table["beta"] - SIR.parameters["gamma"] - SIR.parameters["mu"]
     for name, formula, rate in [
-        ("Stratonovich", "β − γ − μ", quiet),
-        ("Itô", "β − γ − μ − σ²/2", quiet - table["sigma"] ** 2 / 2),
+        ("Stratonovich", "β − γ − μ", deterministic),
+        ("Itô", "β − γ − μ − σ²/2", deterministic - table["sigma"] ** 2 / 2),
     ]:
         gap = np.abs(table["growth_rate"] - rate)[table["reading"] == name].max()
         study.claim(f"The {name} threshold is {formula}: largest gap on the map", gap, high=1e-9)

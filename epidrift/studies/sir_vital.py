@@ -18,6 +18,7 @@ from epidrift.studies.study import Estimate, Study
 
 SIR = catalog["sir-vital"]
 SCHEMES = {"Euler": "compiled:euler", "Milstein": "compiled:milstein"}
+BY_7, BY_8 = "extinction, by (7)", "extinction, by large noise (8)"
 # The source's discrepancies by Euler's method at β = 2, each from 100 paths.
 PRINTED_DISCREPANCIES = {
     "S": [0.04451, 0.03904, 0.04305, 0.04569, 0.04308, 0.03951, 0.04453, 0.04096, 0.04662, 0.04259],
@@ -41,13 +42,14 @@ def theorem(p: Any) -> str:
     corrected = (p["beta"] * free - variance * free**2 / 2) / loss
     moderate = p["beta"] / free
     if corrected < 1 and variance <= moderate:
-        return "extinction, by (7)"
+        return BY_7
     if variance > max(moderate, p["beta"] ** 2 / (2 * loss)):
-        return "extinction, by large noise (8)"
+        return BY_8
     return "persistence" if corrected > 1 and variance < moderate else "none"
 
 
 def thresholds(study: Study) -> None:
+    """The noise-corrected R0 and the equilibria, with paths wherever extinction is proved."""
     rows = []
     for beta, sigma, printed in [(2, 0.5, 0.9375), (2.1, 0.5, 0.9875), (3, 0.5, 1.4375), (3, 2, 0)]:
         model = SIR.with_parameters(beta=beta, sigma=sigma)
@@ -64,7 +66,7 @@ def thresholds(study: Study) -> None:
         if printed:
             text = f"The noise-corrected R0 at β = {beta}"
             study.claim(text, corrected, printed=printed, within=5e-5)
-        if theorem(p).startswith("extinction"):
+        if theorem(p) in (BY_7, BY_8):
             late = simulate(
                 model,
                 t_end=400,
@@ -85,6 +87,7 @@ def thresholds(study: Study) -> None:
 
 
 def paths_and_densities(study: Study) -> None:
+    """The source's figures of paths, means and densities, below and above the threshold."""
     for beta in (2, 3):
         model = SIR.with_parameters(beta=beta)
         paths = simulate(model, paths=study.paths(10_000), seed=study.seed, save_at=0.05)
@@ -102,6 +105,7 @@ def paths_and_densities(study: Study) -> None:
 
 
 def long_run(study: Study) -> None:
+    """Long-run means of S and I, against the bounds of equations 11 to 13."""
     paths = simulate(SIR, t_end=500, dt=0.01, error=None, paths=study.paths(1000), seed=study.seed)
     means = {state: Estimate.mean(paths.time_average(state, start=50).values) for state in "SI"}
     p = SIR.parameters
@@ -109,14 +113,15 @@ def long_run(study: Study) -> None:
     # Equations 11 to 13, where (μ + γ + ε)(corrected R0 − 1) is the growth rate.
     depletion = {n: growth / (p["beta"] - p["sigma"] ** n * free) for n in (2, 3)}
     least, share = growth / p["beta"], p["mu"] / (p["mu"] + p["gamma"] + p["epsilon"])
+    mended = "equation 12 with σ²"
     bounds = [
         ("I", "equation 11", share * least, share * depletion[2]),
         ("S", "equation 12 as printed, with σ³", free - depletion[3], free - least),
-        ("S", "equation 12 with σ²", free - depletion[2], free - least),
+        ("S", mended, free - depletion[2], free - least),
     ]
     for state, name, low, high in bounds:
         text = f"The long-run mean of {state} obeys {name}"
-        study.claim(text, means[state], low=low, high=high, variant=name.endswith("σ²"))
+        study.claim(text, means[state], low=low, high=high, variant=name == mended)
     study.section(
         "Long-run means at β = 3",
         "Time averages from t = 50 to 500. Equation 12 has σ³ where its counterpart for I has σ².",
@@ -129,6 +134,8 @@ def long_run(study: Study) -> None:
 
 
 def discrepancy(study: Study) -> None:
+    """The source's measure of error, which does not fall with more paths or more steps."""
+
     def measure(beta: float, scheme: str, steps: int, paths: int) -> pd.DataFrame:
         model, dt = SIR.with_parameters(beta=beta), SIR.t_end / steps
         found = summarize(
@@ -182,6 +189,7 @@ def with_two_noises(model: Model) -> Model:
 
 
 def one_noise_or_two(study: Study) -> None:
+    """The source's table, against the model as written and as its R call solves it."""
     written, rows = SIR.with_parameters(beta=2), []
     for name, model in {"one noise": written, "two noises": with_two_noises(written)}.items():
         repeats = study.paths(80)
@@ -212,6 +220,7 @@ def one_noise_or_two(study: Study) -> None:
 
 
 def strong_error(study: Study) -> None:
+    """The true error of three schemes, which the source holds not to fall."""
     schemes = SCHEMES | {"RK4": "reference:rk4"}
     found = convergence(
         SIR,

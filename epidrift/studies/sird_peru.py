@@ -20,6 +20,8 @@ from epidrift.studies.study import Estimate, Study
 SIRD = catalog["sird-peru"]
 POPULATION, STEP = 32_625_948, 0.01
 START, END = pd.Timestamp("2020-03-17"), pd.Timestamp("2020-09-30")
+DAILY = 0.9
+"""A series that has this share of the days can settle a mean of daily rates."""
 METHODS = {"Euler": "compiled:euler", "Milstein": "compiled:milstein", "RK4": "reference:rk4"}
 PRINTED_RATES = {
     "transmission": (4.244e-9, 5e-13),
@@ -51,6 +53,7 @@ TABLE_2 = pd.DataFrame(
 
 
 def run(study: Study, cases: pd.DataFrame | None = None) -> None:
+    """The study, on a daily series if one is given, and else on the source's Table 2."""
     counts = TABLE_2.set_index("date")
     sparse = pd.DataFrame(
         {"confirmed": counts.I + counts.R + counts.D, "recovered": counts.R, "deaths": counts.D}
@@ -72,6 +75,7 @@ def labels(state: str) -> dict[str, str]:
 
 
 def without_noise(study: Study) -> None:
+    """R0, the peak and the final sizes of the ODE."""
     ode = simulate(SIRD.deterministic(), dt=0.1, save_at=0.1, seed=study.seed)
     figures = {
         "R0": threshold(SIRD, infected="I").r0,
@@ -96,7 +100,7 @@ def intensities(p: Any) -> Any:
 
 
 def milstein_listing(t: Any, x: Any, p: Any, dt: Any, dW: Any) -> Any:
-    """All states share one noise, and the drift of I lacks its dt."""
+    """The source's Milstein program. All states share one noise, and I's drift lacks its dt."""
     sigma, shared = intensities(p), dW[0]
     change = drift(x, p) * np.array([dt, 1, dt, dt])
     return x + change + sigma * x * shared + sigma**2 * x * (shared**2 - dt) / 2
@@ -112,7 +116,7 @@ def runge_kutta(x: Any, p: Any, dt: Any, shocks: Sequence[Any]) -> Any:
 
 
 def rk4_listing(t: Any, x: Any, p: Any, dt: Any, dW: Any) -> Any:
-    """dW gets a second √dt, and its components go to the stages and not to the states."""
+    """The source's RK4 program. dW gets a second √dt, and goes to the stages, not the states."""
     return runge_kutta(x, p, dt, [dW[stage] * np.sqrt(dt) for stage in (1, 2, 3, 3)])
 
 
@@ -128,6 +132,7 @@ def relative_gap(first: Ensemble, second: Ensemble) -> Estimate:
 
 
 def three_methods(study: Study, dt: float) -> None:
+    """Euler, Milstein and RK4 on one noise, and the source's listings of the last two."""
     listings = {"Milstein listing": milstein_listing, "RK4 listing": rk4_listing}
     solvers = METHODS | {name: Stepper(step) for name, step in listings.items()}
     runs = {
@@ -176,6 +181,7 @@ def three_methods(study: Study, dt: float) -> None:
 
 
 def signature(paths: Ensemble) -> dict[str, float]:
+    """The size of a program's noise, its correlation between states, and the peak of I."""
     S, R = (np.diff(np.log(paths[state][:, -51:])) for state in "SR")
     correlations = [np.corrcoef(pair)[0, 1] for pair in zip(S, R, strict=True)]
     return (
@@ -186,6 +192,7 @@ def signature(paths: Ensemble) -> dict[str, float]:
 
 
 def what_rk4_converges_to(study: Study) -> None:
+    """Which reading the source's tableau solves, and at what order."""
     shared: dict[str, Any] = {"paths": 200, "seed": study.seed}
     tableau = simulate(SIRD, dt=0.25, solver=Stepper(rk4_uncorrected), error=None, **shared)
     readings = {"Itô": SIRD, "Stratonovich": SIRD.interpreted_as("stratonovich")}
@@ -212,6 +219,7 @@ def what_rk4_converges_to(study: Study) -> None:
 
 
 def noise_levels(study: Study, dt: float) -> None:
+    """The spread of the total and of R, at four levels of noise."""
     rows, panels = [], {}
     for sigma in (0.005, 0.02, 0.05, 0.1):
         model = SIRD.with_parameters(**{f"sigma_{state}": sigma for state in SIRD.states})
@@ -238,8 +246,9 @@ def noise_levels(study: Study, dt: float) -> None:
 
 
 def against_the_data(study: Study, rates: Any, given: bool) -> None:
+    """The printed rates, against rates from the counts and against the reported deaths."""
     days = (END - START).days
-    daily = len(rates.table) > 0.9 * days
+    daily = len(rates.table) > DAILY * days
     origin = f"{len(rates.table)} dates" + ("" if daily else ", too few to settle it")
     for name, (printed, rounding) in PRINTED_RATES.items():
         text = f"The {name} rate of Table 3, from {origin}"

@@ -16,18 +16,23 @@ from epidrift.experiments.statistics import Z_95, describe_rows
 from epidrift.files import PathLike
 from epidrift.models.catalog import catalog
 from epidrift.reports.page import Page, Section
-from epidrift.reports.tables import cell, readable, with_error, write_csv
+from epidrift.reports.tables import IN_FULL_FROM, cell, readable, with_error, write_csv
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 VERDICTS = ("reproduced", "not reproduced", "inconclusive")
 _ERRORS = 3
+"""The standard errors within which a verdict is in doubt."""
+_NARROW = 0.01
+"""A range that is narrower than this share of its size needs more digits."""
 _FEWEST_PATHS = 20
 _MOST_ROWS, _FIRST_ROWS = 16, 4
 
 
 class Estimate(NamedTuple):
+    """A computed figure and its standard error, which is 0 if it is exact."""
+
     value: float
     se: float = 0.0
 
@@ -39,12 +44,12 @@ class Estimate(NamedTuple):
     @classmethod
     def quantile(cls, samples: Any, level: float) -> "Estimate":
         found = describe_rows(np.asarray(samples)[None], [level])
-        name = "median" if level == 0.5 else f"q{100 * level:02g}"
+        name = {0.5: "median"}.get(level, f"q{100 * level:02g}")
         return cls(float(found[name][0]), float(found[f"{name}_se"][0]))
 
     @classmethod
     def share(cls, count: float, total: int) -> "Estimate":
-        """Its error is taken with one more case on each side, so that it is never zero."""
+        """A proportion. Its error is taken with one more case on each side, so is never zero."""
         padded = (count + 1) / (total + 2)
         return cls(count / total, math.sqrt(padded * (1 - padded) / total))
 
@@ -84,6 +89,7 @@ class Study(Result):
         self._sections: list[Section] = []
 
     def paths(self, usual: int) -> int:
+        """The number of paths to run, where a full effort would run `usual`."""
         return max(_FEWEST_PATHS, round(usual * self.effort))
 
     def claim(
@@ -154,6 +160,7 @@ class Study(Result):
         return summarize(catalog[self.name], seed=self.seed).plot(ax=ax)
 
     def _page(self) -> Page:
+        """The count of verdicts, the claims, their rule, and the script's sections."""
         claims, variants = (self.table[self.table["variant"] == ours] for ours in (False, True))
         counts = [f"{(claims['verdict'] == word).sum()} {word}" for word in VERDICTS]
         rule = (
@@ -177,7 +184,7 @@ class Study(Result):
             [
                 Section("", figures=[self.plot]),
                 Section("The source's claims", table=_claims_table(claims), brief=True),
-                *[added] * bool(len(variants)),
+                *([added] if len(variants) else []),
                 Section("How claims are judged", [rule]),
                 model_section(catalog[self.name]),
                 *self._sections,
@@ -191,6 +198,7 @@ class Study(Result):
 
 
 def _claims_table(claims: pd.DataFrame) -> pd.DataFrame:
+    """Claims for people to read."""
     shown = pd.DataFrame(
         {
             "claim": claims["claim"],
@@ -207,11 +215,12 @@ def _claims_table(claims: pd.DataFrame) -> pd.DataFrame:
 
 
 def _exact(value: float) -> str:
-    return f"{value:.6g}" if abs(value) < 1e4 else cell(value)
+    return f"{value:.6g}" if abs(value) < IN_FULL_FROM else cell(value)
 
 
 def _range(low: float, high: float) -> str:
+    """The range that confirms a claim, in enough digits to tell its ends apart."""
     if math.isinf(low) or math.isinf(high):
         return f"at most {cell(high)}" if math.isinf(low) else f"at least {cell(low)}"
-    digits = _exact if high - low < 0.01 * abs(high) else cell
+    digits = _exact if high - low < _NARROW * abs(high) else cell
     return " to ".join(dict.fromkeys(map(digits, (low, high))))

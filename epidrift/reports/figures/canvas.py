@@ -17,6 +17,7 @@ DASHES = ("-", "--", "-.", ":")
 MARKERS = "osD^vP<X>*"
 ABOVE: dict[str, Any] = {"loc": "lower left", "bbox_to_anchor": (0, 1), "ncols": 2}
 """The place of a legend that must cover nothing."""
+_LONGEST_LABEL = 32  # characters
 _COMPARTMENTS = {"S": BLUE, "E": ORANGE, "I": VERMILION, "R": GREEN, "D": BLACK, "V": PURPLE}
 
 
@@ -46,7 +47,7 @@ def literal(text: object) -> str:
 
 def quantity(name: str, unit: str = "") -> str:
     """An axis label, on two lines if one would not fit beside a small figure."""
-    space = "\n" if len(name + unit) > 32 else " "
+    space = "\n" if len(name + unit) > _LONGEST_LABEL else " "
     return literal(f"{name}{space}({unit})" if unit else name)
 
 
@@ -57,13 +58,13 @@ def date_axis(ax: Axes) -> None:
 
 
 def legend(ax: Axes, below: bool = False, **options: Any) -> None:
-    """`below` is for one so long that it would cover the lines."""
+    """A legend in the shared style. `below` is for one so long that it would cover the lines."""
     place: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.45, -0.2), "ncols": 2}
     ax.legend(frameon=False, fontsize="small", **((place if below else {}) | options))
 
 
 def small_png(figure: Any) -> bytes:
-    """At a size whose labels can be read on a phone."""
+    """The figure as a PNG, shrunk so that its labels can be read on a phone."""
     figure.set_size_inches(figure.get_size_inches() - (1.4, 0.7))
     return png(figure, dpi=140)
 

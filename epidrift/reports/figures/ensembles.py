@@ -24,11 +24,15 @@ from epidrift.reports.figures.canvas import (
 )
 
 _LONGEST_LEGEND = 10
+_FEW_TIMES = 12  # Fewer are marked, since the line between them is only a guide.
 
 
 @dataclass(frozen=True)
 class Look:
-    """`names` are all that could be shown, which fixes their colours. The user may give others."""
+    """How states are drawn: their units, and the user's own label and colour, if any.
+
+    `names` are all the states that could be shown, which fixes their colours.
+    """
 
     names: Sequence[str]
     time_unit: str
@@ -40,23 +44,24 @@ class Look:
         return state_colour(state, self.names) if self.color is None else self.color
 
     def label_of(self, state: str, alone: bool) -> str:
-        return literal(
-            state if self.label is None else self.label if alone else f"{self.label}: {state}"
-        )
+        if self.label is None:
+            return literal(state)
+        return literal(self.label if alone else f"{self.label}: {state}")
 
 
 def fan(
     ax: Axes | None, summary: pd.DataFrame, ode: Mapping[str, Any], shown: Sequence[str], look: Look
 ) -> Axes:
     """The mean and the 5–95% range of some states, over the solution without noise."""
-    ax, named, clock = axes(ax), set(), "date" if "date" in summary else "t"
+    ax, named = axes(ax), set()
+    clock = "date" if "date" in summary else "t"
     by_state = summary.groupby("state")
     for state in shown:
         rows, colour = by_state.get_group(state), look.colour_of(state)
         name = state.partition("[")[0] + "[·]" if "[" in state and len(shown) > 1 else state
         label = None if name in named else look.label_of(name, len(shown) == 1)
         named.add(name)
-        t, marker = rows[clock].to_numpy(), "o" if len(rows) < 12 else None
+        t, marker = rows[clock].to_numpy(), "o" if len(rows) < _FEW_TIMES else None
         ax.fill_between(t, rows["q05"], rows["q95"], color=colour, alpha=0.18, linewidth=0)
         ax.plot(t, rows["mean"], color=colour, label=label, marker=marker)
         if state in ode:
@@ -65,9 +70,8 @@ def fan(
         Line2D([], [], color=GREY, label="mean"),
         Patch(color=GREY, alpha=0.25, linewidth=0, label="5–95% of paths"),
     ]
-    key += [Line2D([], [], color=GREY, linestyle="--", linewidth=1, label="no noise (ODE)")] * bool(
-        ode
-    )
+    if ode:
+        key.append(Line2D([], [], color=GREY, linestyle="--", linewidth=1, label="no noise (ODE)"))
     legend(ax, handles=[*ax.get_legend_handles_labels()[0], *key])
     if lost := int(summary["left_out"].max()):
         ax.set_title(f"{lost:,} paths overflowed, and are left out from then on", fontsize="small")
@@ -79,7 +83,7 @@ def fan(
 
 
 def some_paths(ax: Axes, t: Any, values: Any) -> None:
-    """Over a fan, whose axis they leave as it is."""
+    """A few paths of (paths, times) over a fan, whose axis they leave as it is."""
     limits, key = ax.get_ylim(), ax.get_legend()
     style: dict[str, Any] = {"color": GREY, "linewidth": 0.6, "alpha": 0.7}
     ax.plot(t, values.T, zorder=1, **style)
@@ -108,6 +112,7 @@ def paths(ax: Axes | None, t: Any, series: Mapping[str, Any], look: Look) -> Axe
 def histogram(
     ax: Axes | None, edges: Any, density: Any, axis: str, colour: str, **style: Any
 ) -> Axes:
+    """A density as steps between its `edges`."""
     ax = axes(ax)
     ax.stairs(density, edges, color=colour, fill=True, alpha=0.15)
     if (label := style.pop("label", None)) is not None:
@@ -122,6 +127,7 @@ def histogram(
 def joint_histogram(
     ax: Axes | None, edges: Sequence[Any], density: Any, labels: Sequence[str]
 ) -> Axes:
+    """The density of two states, of (first's bins, second's bins), in shades of blue."""
     ax = axes(ax)
     shades = LinearSegmentedColormap.from_list("density", ["white", "#56B4E9", "#00304D"])
     mesh = ax.pcolormesh(*edges, density.T, cmap=shades, rasterized=True)
@@ -131,6 +137,7 @@ def joint_histogram(
 
 
 def _labelled(ax: Axes, shown: Sequence[str], look: Look, dated: bool) -> Axes:
+    """The axes, with their labels and units."""
     vertical = quantity(shown[0], look.unit) if len(shown) == 1 else literal(look.unit or "state")
     ax.set(xlabel="date" if dated else quantity("time", look.time_unit), ylabel=vertical)
     if dated:

@@ -11,9 +11,12 @@ from epidrift.errors import plural
 from epidrift.reports.figures import canvas
 from epidrift.reports.figures.canvas import BLACK, DASHES, GREY, MARKERS, PALETTE, literal, quantity
 
+_LARGEST = 1e100
+"""A path beyond this is exploding, and Matplotlib's axes would overflow on it."""
+
 
 class Line(NamedTuple):
-    """Points that are not `used` in a fit are drawn hollow."""
+    """The points of one solver, with their errors. Those not `used` in a fit are drawn hollow."""
 
     x: Any
     y: Any
@@ -29,7 +32,7 @@ def against_step(
     slopes: Collection[float] = (0.5, 1, 1.5),
     faint: Collection[str] = (),
 ) -> Axes:
-    """The `faint` lines are grey, and share one entry in the legend."""
+    """Error against the step, with a key to some slopes. The `faint` lines are grey."""
     ax = _log_log(ax, lines, quantity("step dt", time_unit), measure, faint)
     if not ax.has_data():
         return ax
@@ -50,6 +53,7 @@ def against_step(
 def against_cost(
     ax: Axes | None, lines: Mapping[str, Line], measure: str, paths: int, target: float | None
 ) -> Axes:
+    """Error against computing time: a work–precision diagram, with a line at the `target`."""
     ax = _log_log(ax, lines, f"time for {paths:,} paths, without compilation (s)", measure)
     if target:
         ax.axhline(target, color=GREY, linestyle=":", linewidth=1)
@@ -63,6 +67,7 @@ def _log_log(
     vertical: str,
     faint: Collection[str] = (),
 ) -> Axes:
+    """Lines with error bars on logarithmic axes. The `faint` ones share one entry in the legend."""
     ax = canvas.axes(ax, entries_below=len(lines) - len(faint))
     ax.set(xlabel=horizontal, ylabel=literal(vertical))
     for name in faint:
@@ -72,7 +77,7 @@ def _log_log(
         ax.plot([], [], color=GREY, alpha=0.5, label=f"{len(faint)} more that agree")
     for index, (name, line) in enumerate(each for each in lines.items() if each[0] not in faint):
         x, y, error, used = np.broadcast_arrays(*line)
-        shown = np.isfinite(y) & (y > 0) & (y < 1e100)
+        shown = np.isfinite(y) & (y > 0) & (y < _LARGEST)
         if not shown.any():
             continue
         colour, marker = PALETTE[index % 7], MARKERS[index % len(MARKERS)]
@@ -145,4 +150,4 @@ def beside_reference(
 
 
 def _drawable(values: Any) -> Any:
-    return np.where(np.abs(values) < 1e100, values, np.nan)
+    return np.where(np.abs(values) < _LARGEST, values, np.nan)

@@ -20,11 +20,11 @@ from epidrift.reports.figures.canvas import (
     quantity,
 )
 
-_MANY = 60
+_MANY = 60  # points, from which on they are drawn smaller
 
 
 def data_against_model(ax: Axes | None, rows: pd.DataFrame, name: object, time_unit: str) -> Axes:
-    """The rows of a fit's predictions for one series."""
+    """One series of data against its one-step predictions, and against the model left alone."""
     ax, at = axes(ax), rows.index
     label = "model alone, with 95% range"
     ax.fill_between(
@@ -61,7 +61,9 @@ def filter_health(values: pd.Series, particles: int | None, time_unit: str) -> A
 def fan_chart(
     ax: Axes | None, past: pd.Series, fan: pd.DataFrame, name: object, time_unit: str
 ) -> Axes:
-    _fan(ax := axes(ax), fan)
+    """A forecast's median and ranges, after the fitted data and among any that were held out."""
+    ax = axes(ax)
+    _fan(ax, fan)
     _points(ax, past, BLACK, "fitted data")
     _points(ax, fan["observed"], VERMILION, "held-out data", marker="D", among=len(past))
     ax.axvline(past.index[-1], color=GREY, linestyle=":", linewidth=1)
@@ -71,6 +73,7 @@ def fan_chart(
 def past_forecasts(
     ax: Axes | None, data: pd.Series, fans: Sequence[pd.DataFrame], name: object, time_unit: str
 ) -> Axes:
+    """The fans of a backtest over the data that they tried to predict."""
     ax = axes(ax)
     for number, fan in enumerate(fans):
         _fan(ax, fan, labelled=not number)
@@ -83,7 +86,9 @@ def past_forecasts(
 def hidden_state(
     ax: Axes | None, filtered: pd.DataFrame, smoothed: pd.DataFrame, name: object, time_unit: str
 ) -> Axes:
-    _fan(ax := axes(ax), smoothed, "given all the data: ")
+    """A state's smoothed distribution as a fan, and its filtered one as lines."""
+    ax = axes(ax)
+    _fan(ax, smoothed, "given all the data: ")
     limits = ax.get_ylim()  # Before the first rows, the filtered range may be far wider.
     style: dict[str, Any] = {"color": VERMILION, "linewidth": 0.8}
     ax.plot(filtered["median"], label="given the data so far", **style)
@@ -94,18 +99,19 @@ def hidden_state(
 
 
 def _fan(ax: Axes, fan: pd.DataFrame, prefix: str = "", labelled: bool = True) -> None:
+    """A median with its 50% and 95% ranges. At a single time they are bars."""
     for low, high, alpha, label in (("q2.5", "q97.5", 0.18, "95%"), ("q25", "q75", 0.35, "50%")):
         style: dict[str, Any] = {
             "color": BLUE,
             "alpha": alpha,
-            "label": f"{label} range" * labelled,
+            "label": f"{label} range" if labelled else "",
         }
         if len(fan) > 1:
             ax.fill_between(fan.index, fan[low], fan[high], linewidth=0, **style)
         else:
             ax.vlines(fan.index, fan[low], fan[high], linewidth=8, **style)
     marker = "_" if len(fan) == 1 else ""
-    ax.plot(fan["median"], color=BLUE, marker=marker, label=f"{prefix}median" * labelled)
+    ax.plot(fan["median"], color=BLUE, marker=marker, label=f"{prefix}median" if labelled else "")
 
 
 def _points(

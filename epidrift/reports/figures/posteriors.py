@@ -11,7 +11,7 @@ _MOST_POINTS = 500
 
 
 def density(draws: Any, prior: Any, name: str) -> Axes:
-    """From draws as (chains, draws), and the prior's evenly spaced quantiles."""
+    """A histogram of draws of (chains, draws), and the prior from its even quantiles."""
     ax = axes()
     edges = np.histogram_bin_edges(draws, 40, tuple(np.quantile(draws, [0.001, 0.999])))
     ax.hist(draws.ravel(), list(edges), density=True, color=BLUE, alpha=0.6, label="posterior")
@@ -25,6 +25,7 @@ def density(draws: Any, prior: Any, name: str) -> Axes:
 
 
 def chains(draws: Any, name: str) -> Axes:
+    """The trace plot of draws of (chains, draws), thinned to a few hundred points."""
     ax = axes()
     steps = np.arange(0, draws.shape[1], max(1, draws.shape[1] // _MOST_POINTS))
     for number, chain in enumerate(draws):

@@ -9,6 +9,7 @@ _COLOURS = (VERMILION, GREEN, BLACK)
 
 
 def daily_rates(ax: Axes | None, rates: pd.DataFrame, means: pd.Series) -> Axes:
+    """The three rates by date, each with its mean."""
     ax = axes(ax)
     for (name, rate), colour in zip(rates.items(), _COLOURS, strict=True):
         label = "transmission × population" if name == "transmission" else name
@@ -20,6 +21,7 @@ def daily_rates(ax: Axes | None, rates: pd.DataFrame, means: pd.Series) -> Axes:
 
 
 def counts_against_model(ax: Axes | None, reported: pd.DataFrame, modelled: pd.DataFrame) -> Axes:
+    """The reported counts, and those of the model with the mean rates."""
     ax = axes(ax)
     for (name, counts), colour in zip(reported.items(), _COLOURS, strict=True):
         ax.plot(

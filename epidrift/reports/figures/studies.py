@@ -1,6 +1,7 @@
 """The figures of the studies that no result draws itself."""
 
 import functools
+import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -20,7 +21,8 @@ def panels(drawings: Mapping[str, Drawing]) -> list[Callable[[], Axes]]:
     """A titled figure for each drawing, to be drawn when it is needed."""
 
     def draw(title: str, drawing: Drawing) -> Axes:
-        drawing(ax=(ax := canvas.axes()))
+        ax = canvas.axes()
+        drawing(ax=ax)
         above = False
         if legend := ax.get_legend():  # In a small figure it may have to cover a line.
             legend.set_frame_on(True)
@@ -44,7 +46,8 @@ def paths(t: Any, groups: Mapping[str, Any], ode: Any, state: str, **labels: Any
         ax.plot(t, ode, color=BLACK, linestyle="--", linewidth=1.2, label="no noise (ODE)")
         ax.set(**labels)
         ax.margins(x=0)
-        canvas.legend(ax, loc="upper left" if ode[-1] > 0.99 * ode.max() else "upper right")
+        ends_high = math.isclose(ode[-1], ode.max(), rel_tol=0.01)
+        canvas.legend(ax, loc="upper left" if ends_high else "upper right")
 
     return draw
 
@@ -92,6 +95,8 @@ def curves(table: pd.DataFrame, x: str, y: str, by: str, **labels: Any) -> Drawi
 def against_data(
     state: str, data: pd.Series, models: Mapping[str, pd.Series], **labels: Any
 ) -> Drawing:
+    """One state's reported counts, and the solutions of some models."""
+
     def draw(ax: Axes) -> None:
         for index, (name, values) in enumerate(models.items()):
             ax.plot(values, color=_VARIANTS[index], linestyle=DASHES[index], label=name)

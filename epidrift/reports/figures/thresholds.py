@@ -21,6 +21,9 @@ from epidrift.reports.figures.canvas import (
     quantity,
 )
 
+_LEAST_FACTOR = 1.05
+"""Values that rise by less may as well be evenly spaced."""
+
 
 def invasion(
     ax: Axes | None,
@@ -114,20 +117,23 @@ def phase_map(
 
 
 def _zeros(x: Any, values: Any) -> list[float]:
+    """Where values along x cross zero, by linear interpolation."""
     before = np.flatnonzero(values[:-1] * values[1:] < 0)
     share = values[before] / (values[before] - values[before + 1])
     return sorted([*x[values == 0], *(x[before] + share * np.diff(x)[before])])
 
 
 def _scale(values: Any) -> str:
-    """Values that rise by a constant factor get a logarithmic axis."""
+    """The scale of an axis: logarithmic for values that rise by a constant factor."""
     if len(values) < 3 or values[0] <= 0:
         return "linear"
     factors = values[1:] / values[:-1]
-    return "log" if np.allclose(factors, factors[0], rtol=1e-3) and factors[0] > 1.05 else "linear"
+    geometric = np.allclose(factors, factors[0], rtol=1e-3) and factors[0] > _LEAST_FACTOR
+    return "log" if geometric else "linear"
 
 
 def _edges(values: Any) -> Any:
+    """The edges of cells that are centred on some values."""
     if _scale(values) == "log":
         return np.exp(_midway(np.log(values)))
     return _midway(values) if len(values) > 1 else values[0] + np.array([-0.5, 0.5])
