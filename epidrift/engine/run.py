@@ -148,7 +148,7 @@ class Run:
     It holds nothing that changes, so threads and processes can each follow some of its paths.
 
     Attributes:
-        saved: The numbers of the grid's times at which to keep the states, in order. 0 is the start.
+        saved: The numbers of the grid's times at which to keep states, in order. 0 is the start.
         starts: Each path's first states, as (states, paths), in place of the model's.
         clocks: What the events remember of an earlier run, as (2 × events, paths).
     """

@@ -1,11 +1,14 @@
-"""From a model and its infected states to a threshold."""
+"""The public call: check its arguments, and put the model in the form that the analysis takes."""
 
 from dataclasses import replace
 
+from sympy import Expr
+
+from epidrift.engine.problem import without_events
 from epidrift.errors import EpidriftError, whole_number
 from epidrift.experiments.ensembles.statistics import series
 from epidrift.experiments.settings import choose_seed
-from epidrift.experiments.threshold.eventful import Eventful, bearing_events
+from epidrift.experiments.threshold.eventful import FindingsWithEvents, bearing_events
 from epidrift.experiments.threshold.findings import Findings
 from epidrift.experiments.threshold.linear.infection import Infection
 from epidrift.experiments.threshold.reproduction.roles import Roles
@@ -18,9 +21,11 @@ from epidrift.models.expressions.tables import Numbers
 from epidrift.models.expressions.walk import substitution
 from epidrift.models.model import Model, require_model, revised
 from epidrift.progress import announced
+from epidrift.spelling import argument
 
-_MOST_STATES = 2000
-_MOST_OPENED = 1000  # terms
+_MOST_STATES = 2000  # The analysis takes eigenvalues of dense matrices.
+_MOST_TERMS_WRITTEN_OUT = 1000  # Beyond this, sums stay whole, or the algebra would be slow.
+_FEWEST_PATHS, _MOST_PATHS = 16, 2**14  # Fewer give no fair error, and all travel in one batch.
 
 
 @announced("threshold")
@@ -53,56 +58,56 @@ def threshold(
     require_model(model)
     if not isinstance(infected, str | list | tuple):
         raise EpidriftError(
-            f"infected must be a name or a list of names, as in ['E', 'I'], not {infected!r}."
+            f"{argument('infected')} must be a name or a list of names, as in ['E', 'I'], "
+            f"not {infected!r}."
         )
     places = tuple(sorted(set(series.components(model.states, infected))))
     seed = choose_seed(seed)
-    paths = None if paths is None else whole_number("paths", paths, least=16, most=2**14)
+    if paths is not None:
+        paths = whole_number("paths", paths, least=_FEWEST_PATHS, most=_MOST_PATHS)
     if len(model.states) > _MOST_STATES:
         raise EpidriftError(
             f"threshold takes up to {_MOST_STATES:,} states, and {model.name!r} has "
             f"{len(model.states):,}. Merge some patches, or simulate a small infection."
         )
-    plain = _from_zero(_with_short_sums_opened(model))
-    events = bearing_events(plain.sde.equations, places) if plain.sde.equations.events else ()
-    if plain.sde.equations.events:
-        plain = revised(
-            plain, replace(plain.sde, equations=replace(plain.sde.equations, events=()))
-        )
-    infection = Infection(plain, places)
+
+    prepared = _timed_from_zero(_with_short_sums_written_out(model))
+    infection = Infection(_without_events(prepared), places)
     infection.require_closed(infected)
     given = Roles(infection), new_infections, paths, seed
+    events = bearing_events(prepared.sde.equations, places)
+    findings = FindingsWithEvents(*given, events) if events else Findings(*given)
     options = {"infected": infected, "new_infections": new_infections, "paths": paths, "seed": seed}
-    return Threshold(model, Eventful(*given, events) if events else Findings(*given), options)
+    return Threshold(model, findings, options)
 
 
-def _with_short_sums_opened(model: Model) -> Model:
-    """Each term then has its own role, and its own row in the table."""
+def _with_short_sums_written_out(model: Model) -> Model:
+    """The model with its sums term by term, so that each term has its own role in R0."""
     sde = model.sde
-    if not 0 < terms_in(sde.equations.formulas) <= _MOST_OPENED:
+    if not 0 < terms_in(sde.equations.formulas) <= _MOST_TERMS_WRITTEN_OUT:
         return model
     return revised(model, sde.rewritten(writing_out(), sde.equations.parameters, sde.values))
 
 
-def _from_zero(model: Model) -> Model:
-    """With its time counted from its start."""
-    if not (shift := exact(model.t_start)):
+def _timed_from_zero(model: Model) -> Model:
+    """The same process, with its time counted from its start."""
+    if not model.t_start:
         return model
-    sde = model.sde
-    sde = replace(sde, start_formulas={}).rewritten(
-        substitution({TIME: TIME + shift}),
-        sde.equations.parameters,
-        sde.values,
-        t_start=0.0,
-    )
-    events = tuple(
-        rule._replace(
-            at=tuple(
-                Numbers(at.data - model.t_start) if isinstance(at, Numbers) else at - shift
-                for at in rule.at
-            )
-        )
-        for rule in sde.equations.events
-    )
+    shift = exact(model.t_start)
+
+    def earlier(at: Expr) -> Expr:
+        return Numbers(at.data - model.t_start) if isinstance(at, Numbers) else at - shift
+
+    sde = replace(model.sde, start_formulas={})
+    later = substitution({TIME: TIME + shift})
+    sde = sde.rewritten(later, sde.equations.parameters, sde.values, t_start=0.0)
+    events = tuple(rule._replace(at=tuple(map(earlier, rule.at))) for rule in sde.equations.events)
     sde = replace(sde, equations=replace(sde.equations, events=events))
     return revised(model, sde, t_end=model.t_end - model.t_start)
+
+
+def _without_events(model: Model) -> Model:
+    sde = model.sde
+    if not sde.equations.events:
+        return model
+    return revised(model, replace(sde, equations=without_events(sde.equations)))

@@ -1,4 +1,8 @@
-"""The threshold of a model whose events bear on the infection: pulses, jumps and switches."""
+"""The threshold of a model whose events bear on the infection: pulses, jumps and switches.
+
+The growth rate is always simulated, with the events. R0 takes them in only where they are repeating
+pulses on the uninfected, since the disease-free states then have a periodic orbit.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -9,242 +13,252 @@ from sympy import Expr
 from epidrift.errors import listing
 from epidrift.experiments.threshold.endemic import Equilibrium
 from epidrift.experiments.threshold.findings import Findings
-from epidrift.experiments.threshold.growth.estimate import Estimate
-from epidrift.experiments.threshold.growth.following import Following
+from epidrift.experiments.threshold.growth.following import tiny_size
 from epidrift.experiments.threshold.growth.invasion import Invasion
 from epidrift.experiments.threshold.growth.rate import (
-    TOO_MANY_STEPS,
     Growth,
     checked_against,
     obstacle,
+    rate_simulated,
     with_demography,
 )
 from epidrift.experiments.threshold.growth.scales import Scales
-from epidrift.experiments.threshold.linear.forcing import Forcing, TooManyStepsError
+from epidrift.experiments.threshold.linear.forcing import Forcing
 from epidrift.experiments.threshold.linear.regime import Regime
 from epidrift.experiments.threshold.outbreak import MinorOutbreak
 from epidrift.experiments.threshold.reproduction.next_generation import NextGeneration
 from epidrift.experiments.threshold.reproduction.terms import Term
+from epidrift.models.expressions.layout import Array
 from epidrift.models.expressions.tables import with_values
 from epidrift.models.formulas.equations import Equations, sparse
 from epidrift.models.formulas.rules import EventRule
 from epidrift.models.model import Model, revised
+from epidrift.models.structure.graph import dependencies
+from epidrift.notes import Note, Wording, note
 
-_PATHS = 128
+_PATHS = 128  # by default, if the model is random
+
+
+@note
+def irregular_events() -> str:
+    return "The rates and events neither settle nor repeat, so they give no long run."
+
+
+@note
+def environment_beside_events() -> Wording:
+    return "Transitions switch its environment, beside events.", "State them as events too."
+
+
+@note
+def event_is_a_transition(event: str) -> Wording:
+    return (
+        f"{event} changes the infected at a rate that vanishes with them, as a transition does.",
+        "State it as an ed.Transition.",
+    )
+
+
+@note
+def imported_by_events(events: list[str]) -> str:
+    return f"Infection is imported by {listing(events)}, whatever its growth."
+
+
+@note
+def imports_by_events_left_out(events: list[str]) -> str:
+    return f"The figures leave out the cases that {listing(events)} may bring in."
 
 
 def bearing_events(equations: Equations, infected: tuple[int, ...]) -> tuple[EventRule, ...]:
-    """Those that change an infected state, or any that feeds one."""
-    feeders = set(infected)
-    while (
-        fresh := equations.states_in(f for i in feeders for f in equations.inputs_of(i)) - feeders
-    ):
-        feeders |= fresh
-    return tuple(rule for rule in equations.events if feeders.intersection(dict(rule.changes)))
+    """The events that change an infected state, or any state that feeds one."""
+    if not equations.events:
+        return ()
+    feeders = set(dependencies(equations).upstream(infected))
+    return tuple(rule for rule in equations.events if feeders & _changed_by(rule))
+
+
+def _changed_by(rule: EventRule) -> set[int]:
+    return {state for state, _ in rule.changes}
+
+
+def _names(rules: list[EventRule]) -> list[str]:
+    return list(dict.fromkeys(rule.name for rule in rules))
 
 
 @dataclass(frozen=True, eq=False)
-class Eventful(Findings):
-    """`roles` are those of the model without its events."""
+class FindingsWithEvents(Findings):
+    """The figures of a model with `events`. Its `roles` are those of the model without them."""
 
     events: tuple[EventRule, ...]
 
     @cached_property
-    def plain(self) -> Findings:
+    def without_events(self) -> Findings:
         return Findings(self.roles, self.new_infections, self.paths, self.seed)
 
     @property
-    def _terms(self) -> tuple[Term, ...]:
-        return self.plain._terms
-
-    @property
-    def long_run(self) -> Regime | None:
-        return self.orbit
-
-    @cached_property
-    def basic(self) -> NextGeneration:
-        return self._generation(self.orbit) if self.orbit else self.plain.basic
-
-    @property
-    def late(self) -> NextGeneration:
-        return self.basic
-
-    @cached_property
-    def growth_at_start(self) -> Growth:
-        return self.plain.growth_at_start
-
-    @cached_property
-    def expected_rate(self) -> float:
-        return math.nan
-
-    @cached_property
-    def equilibria(self) -> list[Equilibrium]:
-        return []
-
-    @cached_property
-    def minor_outbreak(self) -> MinorOutbreak:
-        note = "No probability of a minor outbreak is given, since the model has events."
-        return MinorOutbreak(note=note * self.growth.demographic)
-
-    def quiet_rate(self, regime: Regime) -> float:
-        return super().quiet_rate(regime) if regime is self.orbit else math.nan
-
-    @cached_property
-    def orbit(self) -> Regime | None:
-        """The disease-free states over a period, if the events are pulses on the uninfected."""
-        changed = {state for rule in self.events for state, _ in rule.changes}
-        pulses = all(rule.kind != "rate" for rule in self.events) and self.forcing.cycle.period
-        repeating = any(rule.period(self.infection.values) for rule in self.events)
-        if self._obstacle or not (pulses and repeating) or changed & set(self.infection.infected):
-            return None
-        quiet = replace(self._whole, columns=((),) * self._whole.sources.size)
-        try:
-            return self._invasion(self._linearised(quiet, quiet.drift), "rk4_euler", 1.0).orbit()
-        except TooManyStepsError:
-            return None
-
-    @cached_property
-    def growth(self) -> Growth:
-        if self._obstacle:
-            return Growth.undefined(self._obstacle)
-        whole, linear = self._whole, self.infection.linear
-        tangent = self._linearised(whole, tuple(map(whole.interior, whole.drift_in("ito"))))
-        scheme = "rk4_euler" if linear.equations.noise_class == "none" else linear.scheme
-        found = self._estimate(self._invasion(tangent, scheme, 1.0))
-        growth = Growth(found.rate, found.error, self._notes(found), found.doubt or self._imports)
-        growth = with_demography(growth, self.infection, self.free.now)
-        if growth.doubt:
-            return growth
-        size = Following(Scales(self.free, self.free.now), self.seed).size
-        return checked_against(growth, self._estimate(self._invasion(whole, "rk4_euler", size)))
-
-    def small_outbreak(self) -> tuple[Model, float]:
-        plain, rate = self.infection.model, self.growth.rate
+    def model(self) -> Model:
+        plain = self.infection.model
         equations = replace(plain.sde.equations, events=self.events)
-        model = revised(plain, replace(plain.sde, equations=equations))
-        if math.isnan(rate) or self.growth.demographic:
-            return model, model.t_end
-        t_end = min(10 * model.t_end, max(12 / abs(rate or 1e-300), 2 * self.forcing.cycle.longest))
-        start = self.free.start.copy()
-        start[list(self.infection.infected)] = (
-            1e-8 * self.infection.population * math.exp(-min(max(rate, 0) * t_end, 100))
-        )
-        return model.with_initial(**dict(zip(model.states, start.tolist(), strict=True))), t_end
+        return revised(plain, replace(plain.sde, equations=equations))
 
     @cached_property
     def forcing(self) -> Forcing:
-        return Forcing(self._whole, self.infection.values, self.infection.model.t_end)
+        return Forcing(self._whole_model, self.infection.values, self.infection.model.t_end)
+
+    # The disease-free state, and R0
 
     @cached_property
-    def _whole(self) -> Equations:
-        """Without demographic noise, and without the cases that events bring in."""
+    def long_run(self) -> Regime | None:
+        """The disease-free states over a period, if the events are pulses on the uninfected."""
+        infection = self.infection
+        repeating = any(rule.period(infection.values) for rule in self.events)
+        unsuited = any(rule.kind == "rate" or self._changes_cases(rule) for rule in self.events)
+        if self._obstacle or unsuited or not (repeating and self.forcing.cycle.period):
+            return None
+        ode = replace(self._whole_model, columns=((),) * self._whole_model.sources.size)
+        return self._invasion(self._linearised(ode, ode.drift), "rk4_euler").orbit()
+
+    def state_to_invade(self) -> Array:
+        return self.free.start.copy()
+
+    @property
+    def _terms(self) -> tuple[Term, ...]:
+        return self.without_events._terms
+
+    @cached_property
+    def late(self) -> NextGeneration:
+        return self._generation(self.long_run) if self.long_run else self.without_events.basic
+
+    @property
+    def basic(self) -> NextGeneration:
+        return self.late
+
+    # Growth rates
+
+    @cached_property
+    def growth(self) -> Growth:
+        """The growth in the linearised model, checked against the whole one."""
+        if self._obstacle:
+            return Growth.undefined(self._obstacle)
+        whole, linear = self._whole_model, self.infection.linear
+        linearised = self._linearised(whole, tuple(map(whole.interior, whole.drift_in("ito"))))
+        scheme = "rk4_euler" if linear.equations.noise_class == "none" else linear.scheme
+        found = self._invasion(linearised, scheme).exponent()
+
+        notes = []
+        if found.paths:
+            notes.append(rate_simulated(found.paths, found.duration, found.dt, with_events=True))
+        importing = [rule for rule in self.events if self._imports(rule)]
+        if importing:
+            notes.append(imports_by_events_left_out(_names(importing)))
+        lasting = [rule for rule in importing if self._keeps_firing(rule)]
+        doubt = found.doubt or (imported_by_events(_names(lasting)) if lasting else None)
+        growth = Growth(found.rate, found.error, tuple(notes), doubt)
+        growth = with_demography(growth, self.infection, self.free.now)
+        if growth.doubt:
+            return growth
+        size = tiny_size(Scales(self.free, self.free.now))
+        return checked_against(growth, self._invasion(whole, "rk4_euler", size).exponent())
+
+    @property
+    def growth_at_start(self) -> Growth:
+        return self.without_events.growth_at_start
+
+    def deterministic_rate(self, regime: Regime) -> float:
+        return super().deterministic_rate(regime) if regime is self.long_run else math.nan
+
+    def _invasion(self, equations: Equations, scheme: str, size: float | None = None) -> Invasion:
+        paths = (self.paths or _PATHS) if equations.is_random else 1
+        return Invasion(self.free, equations, self.forcing, scheme, paths, self.seed, size)
+
+    # What events leave undefined
+
+    @property
+    def expected_rate(self) -> float:
+        return math.nan
+
+    @property
+    def equilibria(self) -> list[Equilibrium]:
+        return []
+
+    @property
+    def minor_outbreak(self) -> MinorOutbreak:
+        return MinorOutbreak()
+
+    # The equations
+
+    @cached_property
+    def _whole_model(self) -> Equations:
+        """The equations without demographic noise, and without the cases that events bring in."""
         linear = self.infection.linear
 
-        def own(state: int, new: Expr) -> tuple[int, Expr]:
-            return state, new - linear.without_infection(new) if state in linear.infected else new
+        def without_imports(state: int, new: Expr) -> Expr:
+            return new - linear.without_infection(new) if state in linear.infected else new
 
-        events = (
-            rule._replace(changes=tuple(own(*each) for each in rule.changes))
+        events = tuple(
+            rule._replace(changes=tuple((i, without_imports(i, new)) for i, new in rule.changes))
             for rule in self.events
         )
-        return replace(linear.equations, events=tuple(events), transitions=())
+        return replace(linear.equations, events=events, transitions=())
 
     def _linearised(self, whole: Equations, ito_drift: tuple[Expr, ...]) -> Equations:
+        """Equations to first order in the infection. The uninfected and the triggers see none."""
         linear = self.infection.linear
 
         def leading(state: int, formula: Expr) -> Expr:
-            if state not in linear.infected:
-                return linear.without_infection(formula)
-            return linear.leading(formula)
+            if state in linear.infected:
+                return linear.leading(formula)
+            return linear.without_infection(formula)
 
-        events = [
+        events = tuple(
             rule.rewritten(linear.without_infection)._replace(
                 changes=tuple((state, leading(state, new)) for state, new in rule.changes)
             )
             for rule in whole.events
-        ]
-        drift = tuple(leading(*each) for each in enumerate(ito_drift))
-        columns = (sparse((i, leading(i, g)) for i, g in column) for column in whole.columns)
-        guarded = tuple(state for state in whole.nonnegative if state not in linear.infected)
+        )
         return replace(
             whole,
-            drift=drift,
-            columns=tuple(columns),
+            drift=tuple(leading(state, f) for state, f in enumerate(ito_drift)),
+            columns=tuple(sparse((i, leading(i, g)) for i, g in noise) for noise in whole.columns),
             calculus="ito",
-            nonnegative=guarded,
-            events=tuple(events),
+            nonnegative=tuple(i for i in whole.nonnegative if i not in linear.infected),
+            events=events,
         )
 
-    def _invasion(self, equations: Equations, scheme: str, size: float) -> Invasion:
-        paths = (self.paths or _PATHS) if equations.is_random else 1
-        return Invasion(self.free, equations, self.forcing, scheme, size, paths, self.seed)
-
-    @staticmethod
-    def _estimate(invasion: Invasion) -> Estimate:
-        try:
-            return invasion.estimate()
-        except TooManyStepsError:
-            return Estimate.failed(TOO_MANY_STEPS)
+    # What the events do where there is no infection
 
     @cached_property
-    def _importing(self) -> list[EventRule]:
-        """Those that make cases where there are none."""
-        linear, found = self.infection.linear, []
-        for rule in self.events:
-            brought = [new for state, new in rule.changes if state in linear.infected]
-            if any(self._is_present(new) for new in brought):
-                found.append(rule)
-        return found
-
-    def _is_present(self, formula: Expr) -> bool:
-        """Whether it can be other than 0 without infection, at these values."""
-        formula = with_values(
-            self.infection.linear.without_infection(formula), self.infection.values
-        )
-        return bool(formula != 0)
-
-    @property
-    def _imports(self) -> str:
-        values = self.infection.values
-        lasting = [
-            rule.name
-            for rule in self._importing
-            if (rule.period(values) if rule.kind == "at" else self._is_present(rule.trigger))
-        ]
-        return (
-            f"Infection is imported by {listing(dict.fromkeys(lasting))}, whatever its growth."
-            * bool(lasting)
-        )
-
-    @cached_property
-    def _obstacle(self) -> str:
-        linear = self.infection.linear
+    def _obstacle(self) -> Note | None:
+        """The reason why no growth rate is defined, if there is one."""
         if self.forcing.kind == "irregular":
-            return "The rates and events neither settle nor repeat, so they give no long run."
+            return irregular_events()
         if self.free.environment:
-            return "Transitions switch its environment, beside events. State them as events too."
+            return environment_beside_events()
         for rule in self.events:
-            by_cases = (
-                rule.kind == "rate"
-                and linear.equations.states_in([rule.trigger]).intersection(linear.infected)
-                and not self._is_present(rule.trigger)
-            )
-            if by_cases and set(linear.infected).intersection(dict(rule.changes)):
-                return (
-                    f"{rule.name} changes the infected at a rate that vanishes with them, as a "
-                    "transition does. State it as an ed.Transition."
-                )
+            if self._changes_cases(rule) and self._is_set_off_by_cases(rule):
+                return event_is_a_transition(rule.name)
         return obstacle(self.infection, self.free.now)
 
-    def _notes(self, found: Estimate) -> tuple[str, ...]:
-        notes = []
-        if found.paths:
-            counted = f"{found.paths:,} paths" if found.paths > 1 else "one path"
-            notes.append(
-                f"The growth rate takes in the events. It is an average over {counted} of length "
-                f"{found.duration:.4g}, with dt = {found.dt:.3g}. Its error includes the change "
-                "when that step is doubled."
-            )
-        if names := dict.fromkeys(rule.name for rule in self._importing):
-            notes.append(f"The figures leave out the cases that {listing(names)} may bring in.")
-        return tuple(notes)
+    def _changes_cases(self, rule: EventRule) -> bool:
+        return not _changed_by(rule).isdisjoint(self.infection.infected)
+
+    def _is_set_off_by_cases(self, rule: EventRule) -> bool:
+        """Whether it is random, at a rate that vanishes with the infection."""
+        if rule.kind != "rate":
+            return False
+        read = self.infection.linear.equations.states_in([rule.trigger])
+        return not read.isdisjoint(self.infection.infected) and self._vanishes(rule.trigger)
+
+    def _imports(self, rule: EventRule) -> bool:
+        """Whether it makes cases where there are none."""
+        infected = self.infection.infected
+        return any(state in infected and not self._vanishes(new) for state, new in rule.changes)
+
+    def _keeps_firing(self, rule: EventRule) -> bool:
+        """Whether it can fire again and again while there is no infection."""
+        if rule.kind == "at":
+            return bool(rule.period(self.infection.values))
+        return not self._vanishes(rule.trigger)
+
+    def _vanishes(self, formula: Expr) -> bool:
+        """Whether a formula is 0 without infection, at the model's values."""
+        infection = self.infection
+        return bool(with_values(infection.linear.without_infection(formula), infection.values) == 0)

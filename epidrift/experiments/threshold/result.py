@@ -1,4 +1,4 @@
-"""What `threshold` found, and how it says so."""
+"""The result of `threshold`: its attributes, its figure and its page."""
 
 import math
 from collections.abc import Collection, Mapping
@@ -9,18 +9,20 @@ import numpy as np
 import pandas as pd
 
 from epidrift.errors import listing
-from epidrift.experiments.ensembles.running.review import timing_notes
 from epidrift.experiments.ensembles.simulate import simulate
 from epidrift.experiments.ensembles.statistics import series
 from epidrift.experiments.result import Result, model_section
-from epidrift.experiments.threshold import wording
+from epidrift.experiments.threshold.caveats import caveats, time_counted_from_start
 from epidrift.experiments.threshold.endemic import Equilibrium
 from epidrift.experiments.threshold.findings import Findings
+from epidrift.experiments.threshold.headline import headline
 from epidrift.experiments.threshold.linear.regime import Regime
 from epidrift.experiments.threshold.reproduction.pieces import SPREAD
 from epidrift.experiments.threshold.reproduction.terms import Term
+from epidrift.experiments.timing import held_table_notes
 from epidrift.models.model import Model
 from epidrift.models.printing.formulas import as_latex, as_text, numbers_text
+from epidrift.notes import Note, worded
 from epidrift.reports.page import Page, Section, Tone
 from epidrift.reports.tables import cell, with_error
 
@@ -28,6 +30,17 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _PROCESSES = {"jumps": "whole individuals", "diffusion": "diffusion approximation"}
+_MOST_STATES_LISTED = 32
+_MOST_TERMS_PRINTED = 12  # in a terminal. A report has them in any case.
+
+# The figure shows an infection that changes visibly, and yet stays small. These are rules of thumb.
+_PLOTTED_PATHS, _PLOTTED_STEPS = 20, 4000
+_E_FOLDINGS_UP, _E_FOLDINGS_DOWN = 12, 40
+_E_FOLDINGS_OF_FEW_CASES = 4  # Under demographic noise, the model's own first cases are followed.
+_CYCLES, _MOST_E_FOLDINGS = 2, 200  # Any cycle is shown twice, unless floats could not hold that.
+_MOST_HORIZONS = 10
+_LARGEST_SHARE = 1e-8  # of the population, which a path reaches if it outruns the rate by:
+_HEADROOM = 1.5
 
 
 @dataclass(frozen=True)
@@ -41,26 +54,32 @@ class AtStart:
 
 
 class Threshold(Result):
-    """From `threshold`.
+    """Whether a small infection grows or dies out, as `threshold` found.
 
     Attributes:
-        r0: Of the drift as it was declared. It is NaN if there is no next-generation matrix.
-        growth_rate: Of the logarithm of a small infection, in the long run and under the noise.
+        r0: The basic reproduction number of the drift as it was declared. It is NaN if there is no
+            next-generation matrix.
+        growth_rate: The slope of the logarithm of a small infection, in the long run and under the
+            noise.
         growth_rate_se: Its error, which is 0 when it is exact.
-        verdict: "extinction", "persistence" or "inconclusive". It is local.
+        verdict: "extinction", "persistence" or "inconclusive". It holds for small infections.
         infected: The label of each infected component.
         disease_free: The state at which R0 is taken. A periodic one is given by its mean.
     """
 
     def __init__(self, model: Model, findings: Findings, options: Mapping[str, Any]) -> None:
-        self._findings, self._options, self._model = findings, options, model
+        self._model = model
+        self._findings = findings
+        self._options = options
         self.seed: int = options["seed"]
         self.infected = tuple(self._model.states[i] for i in findings.infection.infected)
         self.growth_rate, self.growth_rate_se = findings.growth.rate, findings.growth.error
-        self.r0, self.verdict = findings.r0(findings.basic), findings.growth.verdict
+        self.verdict = findings.growth.verdict
+        self.r0 = findings.r0(findings.basic)
         self.disease_free = self._state_of(findings.basic.regime)
 
     def _state_of(self, regime: Regime) -> dict[str, float]:
+        """A regime's states by name, as their means if they cycle."""
         state = regime.mean(regime.x) if np.ptp(regime.x, axis=0).any() else regime.start
         return dict(zip(self._model.states, state.tolist(), strict=True))
 
@@ -72,12 +91,12 @@ class Threshold(Result):
 
     @property
     def expected_growth_rate(self) -> float:
-        """Of the mean number of cases, in an environment that switches at random. Otherwise NaN."""
+        """The growth rate of the mean cases if an environment switches at random, or else NaN."""
         return self._findings.expected_rate
 
     @property
     def r0_formula(self) -> str | None:
-        """Where it is short. States in it stand for their disease-free values."""
+        """R0 as a formula, if that is short. States in it stand for their disease-free values."""
         formula = None if math.isnan(self.r0) else self._findings.basic.formula
         return None if formula is None else as_text(self._model.sde.equations, formula)
 
@@ -88,9 +107,13 @@ class Threshold(Result):
 
     @property
     def _figures(self) -> dict[str, Any]:
-        names = ("r0", "growth_rate", "growth_rate_se", "verdict")
-        early = self._findings.r0(self._findings.early)
-        return {name: getattr(self, name) for name in names} | {"r0_at_start": early}
+        return {
+            "r0": self.r0,
+            "growth_rate": self.growth_rate,
+            "growth_rate_se": self.growth_rate_se,
+            "verdict": self.verdict,
+            "r0_at_start": self._findings.r0(self._findings.early),
+        }
 
     @property
     def terms(self) -> pd.DataFrame:
@@ -98,9 +121,12 @@ class Threshold(Result):
         return self._terms_of(range(len(self.infected)))
 
     def _terms_of(self, shown: Collection[int]) -> pd.DataFrame:
+        """The rows of `terms` for some infected states, by their positions in `infected`."""
         split, equations = self._findings.basic, self._model.sde.equations
 
-        def sources(term: Term) -> str:
+        def per(term: Term) -> str:
+            if term.column != SPREAD:
+                return self.infected[term.column]
             read = equations.states_in([term.expression]).intersection(split.linear.infected)
             return f"each of {listing(equations.states.names_of(read))}"
 
@@ -109,7 +135,7 @@ class Threshold(Result):
                 self.infected[term.row],
                 as_text(equations, term.expression),
                 "new infection" if term.new else "transfer" if slope > 0 else "loss",
-                sources(term) if term.column == SPREAD else self.infected[term.column],
+                per(term),
                 slope,
             )
             for term, slope in zip(split.terms, split.regime.mean(split.slopes), strict=True)
@@ -119,7 +145,7 @@ class Threshold(Result):
 
     @property
     def equilibria(self) -> list[Equilibrium]:
-        """The endemic ones that a search finds, without noise. Forced rates allow none."""
+        """The endemic equilibria that a search finds, without noise. Forced rates allow none."""
         return self._findings.equilibria
 
     @property
@@ -133,7 +159,7 @@ class Threshold(Result):
 
     @property
     def minor_outbreak_se(self) -> dict[str, float]:
-        """Its standard error, which is 0 when it is not simulated."""
+        """The standard errors of `minor_outbreak`, which are 0 where it is not simulated."""
         return self._findings.minor_outbreak.errors
 
     def plot(self, *, ax: "Axes | None" = None) -> "Axes":
@@ -141,101 +167,40 @@ class Threshold(Result):
         from epidrift.reports.figures.thresholds import invasion
 
         model, infected = self._model, list(self._findings.infection.infected)
-        rates = {"growth rate": self.growth_rate, "without noise": self._quiet_rate}
-        seeded, t_end = self._findings.small_outbreak()
-        run = simulate(seeded, t_end=t_end, dt=t_end / 4000, paths=20, seed=self.seed, error=None)
-        total = run.values[:, :, infected].sum(axis=2)
+        seeded, t_end = _small_outbreak(self._findings)
+        dt = t_end / _PLOTTED_STEPS
+        run = simulate(seeded, t_end=t_end, dt=dt, paths=_PLOTTED_PATHS, seed=self.seed, error=None)
+        cases = run.values[:, :, infected].sum(axis=2)
+        rates = {"growth rate": self.growth_rate, "without noise": self._deterministic_rate}
         name = series.title(self._options["infected"])
-        return invasion(ax, run.t, total, rates, name, model.time_unit, model.state_unit)
+        return invasion(ax, run.t, cases, rates, name, model.time_unit, model.state_unit)
 
     @property
-    def _quiet_rate(self) -> float:
-        """The growth rate without noise, where it adds something."""
-        found = self._findings
-        regime, noisy = found.late.regime, found.infection.linear.equations.noise_class != "none"
+    def _deterministic_rate(self) -> float:
+        """The growth rate without noise, or NaN where it would add nothing."""
+        found, regime = self._findings, self._findings.late.regime
+        noisy = found.infection.linear.equations.noise_class != "none"
         shown = noisy and regime.settled and not math.isnan(self.growth_rate)
-        return found.quiet_rate(regime) if shown else math.nan
+        return found.deterministic_rate(regime) if shown else math.nan
 
     @property
-    def _notes(self) -> list[str]:
-        model = self._model
-        shifted = (
-            f"Here time is counted from the model's start, which it calls t = {model.t_start:.10g}."
-        )
-        held = [*timing_notes(model, model.t_end, 1)]
-        return [*wording.notes(self._findings), *[shifted] * bool(model.t_start), *held]
+    def _caveats(self) -> list[Note]:
+        model, notes = self._model, list(caveats(self._findings))
+        if model.t_start:
+            notes.append(time_counted_from_start(model.t_start))
+        return [*notes, *held_table_notes(model, model.t_end, least_rows=1)]
 
-    def _facts(self) -> dict[str, str]:
-        found = self._findings
-        facts = {"Disease-free state": self._written(self.disease_free)}
-        if found.late.regime.settled and found.long_run:
-            late = self._written(self._state_of(found.late.regime))
-            facts |= {"In the long run": late} if late not in facts.values() else {}
-        if self.r0_formula:
-            facts["R0 at that state"] = self.r0_formula
-        if (followed := found.growth.followed) and not followed.doubt:
-            facts["Growth rate, checked by simulating the whole model"] = with_error(*followed[:2])
-        if math.isfinite(self._quiet_rate):
-            facts["Growth rate without noise"] = f"{self._quiet_rate:.6g}"
-        if found.growth_at_start is not found.growth and math.isfinite(self.at_start.growth_rate):
-            facts["At the start"] = (
-                f"R0 = {self.at_start.r0:.5g}, growth rate {found.growth_at_start}"
-            )
-        for process, chance in self.minor_outbreak.items():
-            error = self.minor_outbreak_se[process]
-            written = with_error(chance, error) if error else cell(chance)
-            facts[f"Probability of a minor outbreak ({_PROCESSES[process]})"] = written
-        return facts
-
-    def _written(self, state: Mapping[str, float]) -> str:
-        if len(state) <= 32:
-            return ", ".join(f"{label} = {value:.8g}" for label, value in state.items())
-        named = self._model.sde.equations.states.unpack(np.array(list(state.values())))
-        return listing((f"{name} = {numbers_text(value)}" for name, value in named.items()), 32)
-
-    def _equilibrium_table(self) -> pd.DataFrame:
-        def written(number: complex) -> str:
-            return f"{number.real:.4g}" + (f" ± {number.imag:.4g}i" if number.imag else "")
-
-        rows = [
-            (
-                listing((f"{k} = {v:.7g}" for k, v in each.state.items() if not math.isnan(v)), 32),
-                each.stable,
-                listing(written(value) for value in each.eigenvalues if value.imag >= 0),
-            )
-            for each in self.equilibria
-        ]
-        return pd.DataFrame(rows, columns=["endemic equilibrium", "stable", "eigenvalues"])
+    @property
+    def _notes(self) -> list[Note]:
+        """Any doubt, which the page has in its headline, and then the caveats."""
+        doubt = self._findings.growth.doubt
+        return [doubt, *self._caveats] if doubt else self._caveats
 
     def _page(self) -> Page:
-        formula = self._findings.basic.formula if self.r0_formula else None
-        split = (
-            "R0 is the largest eigenvalue of the next-generation matrix F V⁻¹. Each term in the "
-            "equations of the infected has a rate per case, at the disease-free state. New "
-            "infections go into F, and transfers and losses into −V."
-        )
-        shown: Collection[int] = range(len(self.infected))
-        if len(self._findings.basic.terms) > 2 * series.MOST_SHOWN:
-            shown = [places[0] for places in series.arrays_in(self.infected).values()]
-        if len(shown) < len(self.infected):
-            split += " The first component of each array is shown, and `terms` has all."
+        caveats = worded(self._caveats)
         sections = [
-            Section(
-                "",
-                self._notes,
-                facts=self._facts(),
-                figures=[self.plot],
-                brief=True,
-            ),
-            Section(
-                "How R0 was derived",
-                [split],
-                equations={"": [f"R_0 = {as_latex(self._model.sde.equations, formula)}"]}
-                if formula
-                else {},
-                table=self._terms_of(shown),
-                brief=len(self._findings.basic.terms) <= 12,
-            ),
+            Section("", caveats, facts=self._facts(), figures=[self.plot], brief=True),
+            self._derivation_section(),
         ]
         if self.equilibria:
             title = "Endemic equilibria, without noise"
@@ -245,29 +210,124 @@ class Threshold(Result):
             self._reproduction("threshold", self._model, self._options),
         ]
         tone: Tone = "unsure" if self.verdict == "inconclusive" else "plain"
-        headline, begun = wording.headline(self._findings), self._model.t_start
-        if begun and "t = " in headline:
-            headline += f" Such times are counted from the start, which is {begun:.10g}."
-        return Page(f"Threshold of {self._model.name}", headline, sections, tone)
+        verdict = headline(self._findings, self._model.t_start)
+        return Page(f"Threshold of {self._model.name}", verdict, sections, tone)
+
+    def _facts(self) -> dict[str, str]:
+        """The lesser figures, each where it says something that the headline does not."""
+        found = self._findings
+        state = self._written(self.disease_free)
+        facts = {"Disease-free state": state}
+        if found.long_run and found.long_run.settled:
+            late_state = self._written(self._state_of(found.long_run))
+            if late_state != state:
+                facts["In the long run"] = late_state
+        if self.r0_formula:
+            facts["R0 at that state"] = self.r0_formula
+        followed = found.growth.followed
+        if followed and not followed.doubt:
+            checked = with_error(followed.rate, followed.error)
+            facts["Growth rate, checked by simulating the whole model"] = checked
+        if math.isfinite(self._deterministic_rate):
+            facts["Growth rate without noise"] = f"{self._deterministic_rate:.6g}"
+        early = found.growth_at_start
+        if early is not found.growth and math.isfinite(early.rate):
+            facts["At the start"] = f"R0 = {self.at_start.r0:.5g}, growth rate {early}"
+        for process, chance in self.minor_outbreak.items():
+            error = self.minor_outbreak_se[process]
+            written = with_error(chance, error) if error else cell(chance)
+            facts[f"Probability of a minor outbreak ({_PROCESSES[process]})"] = written
+        return facts
+
+    def _written(self, state: Mapping[str, float]) -> str:
+        """A state as text: by component if it has few, and otherwise by array."""
+        if len(state) <= _MOST_STATES_LISTED:
+            return ", ".join(f"{label} = {value:.8g}" for label, value in state.items())
+        arrays = self._model.sde.equations.states.unpack(np.array(list(state.values())))
+        texts = [f"{name} = {numbers_text(values)}" for name, values in arrays.items()]
+        return listing(texts, _MOST_STATES_LISTED)
+
+    def _derivation_section(self) -> Section:
+        """R0's formula, and the terms that make up its matrices."""
+        basic = self._findings.basic
+        text = (
+            "R0 is the largest eigenvalue of the next-generation matrix F V⁻¹. Each term in the "
+            "equations of the infected has a rate per case, at the disease-free state. New "
+            "infections go into F, and transfers and losses into −V."
+        )
+        shown: Collection[int] = range(len(self.infected))
+        if len(basic.terms) > 2 * series.MOST_SHOWN:
+            shown = [places[0] for places in series.arrays_in(self.infected).values()]
+        if len(shown) < len(self.infected):
+            text += " The first component of each array is shown, and `terms` has all."
+        formula = basic.formula if self.r0_formula else None
+        equations = self._model.sde.equations
+        return Section(
+            "How R0 was derived",
+            [text],
+            equations={"": [f"R_0 = {as_latex(equations, formula)}"]} if formula else {},
+            table=self._terms_of(shown),
+            brief=len(basic.terms) <= _MOST_TERMS_PRINTED,
+        )
+
+    def _equilibrium_table(self) -> pd.DataFrame:
+        """A row for each equilibrium. A conjugate pair of eigenvalues is written once."""
+
+        def state(values: Mapping[str, float]) -> str:
+            known = [f"{name} = {x:.7g}" for name, x in values.items() if not math.isnan(x)]
+            return listing(known, _MOST_STATES_LISTED)
+
+        def eigenvalue(z: complex) -> str:
+            return f"{z.real:.4g} ± {z.imag:.4g}i" if z.imag else f"{z.real:.4g}"
+
+        rows = [
+            (
+                state(each.state),
+                each.stable,
+                listing(eigenvalue(z) for z in each.eigenvalues if z.imag >= 0),
+            )
+            for each in self.equilibria
+        ]
+        return pd.DataFrame(rows, columns=["endemic equilibrium", "stable", "eigenvalues"])
 
     def _data(self) -> dict[str, Any]:
-        names: tuple[str, ...] = (
-            "seed",
-            "infected",
-            "r0_formula",
-            "disease_free",
-            "minor_outbreak",
-            "terms",
-        )
         equilibria = [
             {
                 "state": each.state,
                 "stable": each.stable,
-                "eigenvalues": [[value.real, value.imag] for value in each.eigenvalues.tolist()],
+                "eigenvalues": [[z.real, z.imag] for z in each.eigenvalues.tolist()],
             }
             for each in self.equilibria
         ]
-        notes = [*filter(None, [self._findings.growth.doubt]), *self._notes]
-        names += ("minor_outbreak_se", "expected_growth_rate")
-        found = {name: getattr(self, name) for name in names} | {"at_start": asdict(self.at_start)}
-        return self._figures | found | {"equilibria": equilibria, "notes": notes}
+        return self._figures | {
+            "seed": self.seed,
+            "infected": self.infected,
+            "r0_formula": self.r0_formula,
+            "disease_free": self.disease_free,
+            "minor_outbreak": self.minor_outbreak,
+            "terms": self.terms,
+            "minor_outbreak_se": self.minor_outbreak_se,
+            "expected_growth_rate": self.expected_growth_rate,
+            "at_start": asdict(self.at_start),
+            "equilibria": equilibria,
+            "notes": worded(self._notes),
+        }
+
+
+def _small_outbreak(found: Findings) -> tuple[Model, float]:
+    """The model from a small infection, and a horizon over which to plot it."""
+    model, infected, rate = found.model, list(found.infection.infected), found.growth.rate
+    if math.isnan(rate):
+        return model, model.t_end
+    start = found.state_to_invade()
+    e_folding = 1 / abs(rate) if rate else math.inf
+    if found.growth.demographic:
+        t_end = min(model.t_end, _E_FOLDINGS_OF_FEW_CASES * e_folding)
+        start[infected] = model.sde.start[infected]
+    else:
+        visible = (_E_FOLDINGS_UP if rate > 0 else _E_FOLDINGS_DOWN) * e_folding
+        cycles = min(_CYCLES * found.forcing.cycle.longest, _MOST_E_FOLDINGS * e_folding)
+        t_end = max(min(_MOST_HORIZONS * model.t_end, visible), cycles)
+        largest = _LARGEST_SHARE * found.infection.population
+        start[infected] = largest * math.exp(-_HEADROOM * max(rate, 0) * t_end)
+    return model.with_initial(**dict(zip(model.states, start.tolist(), strict=True))), t_end

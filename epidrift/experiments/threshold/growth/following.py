@@ -1,123 +1,137 @@
 """The second route to a growth rate: follow a tiny infection in the whole model, and measure it.
 
-No derivative enters the figure, and it has its own scheme, steps and noise. The infection is scaled
-back to its first size again and again, and the logarithms of those factors add up to its growth.
+It checks the first route, so no derivative enters its figure, and it has its own scheme, steps and
+noise. Its paths come in antithetic pairs, whose growth by noise cancels to first order.
 """
 
-import math
-from dataclasses import dataclass
+from collections.abc import Collection
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from epidrift.engine.grid import Grid
-from epidrift.engine.noise import Noise
-from epidrift.experiments.threshold.growth.estimate import Estimate
-from epidrift.experiments.threshold.growth.scales import SWITCHING_WINDOW, Scales
-from epidrift.experiments.threshold.lanes import WINDOW, Lanes, controls, whole_model
+from epidrift.engine.noise import Area, BrownianMotion, Increments
+from epidrift.engine.run import Position
+from epidrift.experiments.threshold.growth.background import Switcher, burnt_in, compiled_run
+from epidrift.experiments.threshold.growth.gated import gate_values, whole_model
+from epidrift.experiments.threshold.growth.lyapunov import Route, SmallInfection
+from epidrift.experiments.threshold.growth.scales import STEPS_PER_RENORMALISATION, Plan, Scales
 from epidrift.models.expressions.layout import Array
 
-_FEWEST_STEPS, _MOST_STEPS = 2**10, 2**15  # in each of the three parts of a run
-_WORK = 2**21  # steps of all paths in a part
-_FIRST_PATH = 2**20  # so that the noise is not that of the first route
-_TINIEST = 1e-120
-_ERRORS, _SHARE = 4, 0.05
+FIRST_PATH = 2**20  # past the paths of the first route, so that the noise is other noise
+_FIRST_BURN_IN_PATH = 3 * 2**20  # and past those of its burn-in
+
+TINIEST = 1e-120  # far from any nonlinearity, while its square is still far from underflow
+CAUTIOUS_INTERVAL = 8  # steps between renormalisations, for an infection that cannot be so tiny
+_LARGER_SIZES = np.logspace(-24, -6, 19)  # as shares of the population
+_PROPORTIONAL = 1e-4  # of the fastest rate: how far the rate per case may differ between sizes
+_TIMES_TRIED = 16  # at most, in looking for a size
+
+# Rules of thumb, by which the check is good to a few per cent and costs less than the first route.
+_STEP = 0.5  # of the fastest time scale
+_STEPS_PER_NOISE_TIME = 50  # Euler's step of the noise has only weak order 1.
+_STEPS_PER_BACKGROUND_TIME = 5
+_FEWEST_STEPS, _MOST_STEPS = 2**10, 2**15  # in a batch
+_FEWEST_PAIRS, _MOST_PAIRS = 8, 32
+_WORK = 2**19  # planned steps of all pairs in a batch
 
 
-def agree(rate: float, error: float, followed: Estimate) -> bool:
-    """Within four errors and 5%, which cannot span a change of sign."""
-    allowed = _ERRORS * math.hypot(error, followed.error) + _SHARE * abs(rate)
-    return abs(rate - followed.rate) <= allowed
+@dataclass(frozen=True)
+class _Antithetic:
+    """A Brownian motion in which the second half of the paths has the first half's, negated."""
+
+    noise: BrownianMotion
+
+    @property
+    def seed(self) -> int:
+        return self.noise.seed
+
+    def draw(self, steps: range, paths: range, areas: Collection[Area]) -> Increments:
+        W, H, A = self.noise.draw(steps, paths[: len(paths) // 2], areas)
+        # A Lévy area is quadratic in the path, and so keeps its sign.
+        return Increments(np.dstack([W, -W]), np.dstack([H, -H]), np.dstack([A, A]))
 
 
 @dataclass(frozen=True, eq=False)
-class Following:
+class Following(Route):
+    """A tiny infection in the whole model. It raises `TooManyStepsError` if that takes too long."""
+
     scales: Scales
     seed: int
 
-    def estimate(self) -> Estimate:
-        scales, regime = self.scales, self.scales.regime
-        grids, long_enough = self._plan()
-        most = 8 if scales.free.infection.linear.is_large else 32
-        paths = 2 * int(np.clip(_WORK // grids[0].steps // 4, 8, most)) if scales.random else 1
-        start = np.repeat(regime.start[:, None], paths, axis=1)
-        if not long_enough:
-            start = scales.burnt_in(paths, self._noise(1), 3 * _FIRST_PATH)
-        start[self._infected] = self.size * scales.units[:, None]
-        for _ in range(3):
-            halved = [grid.split(2) for grid in grids]
-            fine, coarse = self._rates(start, halved, merged=1), self._rates(start, grids, merged=2)
-            if paths == 1 or np.isfinite([fine, coarse]).all():
-                break
-            # A long step of noise can take a logistic population below zero, where it runs away.
-            grids = [grid.split(2) for grid in halved]
-        return Estimate.of(fine, coarse, grids[2].t_end - grids[1].t_start, grids[0].dt / 2)
+    # A long step of noise can take a logistic population below zero, where it runs away.
+    most_halvings = 5
 
-    @property
-    def _infected(self) -> list[int]:
-        return list(self.scales.free.infection.infected)
+    def batches(self) -> list[Grid]:
+        return self._plan.batches
 
-    def _noise(self, merged: int) -> Noise:
-        return Noise(
-            self.seed, self.scales.free.infection.linear.equations.sources.size, (), merged
-        )
+    def introduce(self, merged: int) -> SmallInfection:
+        scales, regime, linear = self.scales, self.scales.regime, self.scales.linear
+        infected = list(linear.infected)
+        moving = infected if regime.held else linear.feeders
+        noisy = [*infected, *scales.noisy] if scales.is_random else []
+        values = gate_values(scales.values, regime, moving, noisy)
+        equations, first = whole_model(linear), self.batches()[0]
+        run = compiled_run("rk4_euler", equations, regime.start, values, first, self.seed, merged)
+        if scales.is_random:
+            run = replace(run, noise=_Antithetic(run.noise))
 
-    @cached_property
-    def size(self) -> float:
-        """As small as the formulas allow. One such as 1 − exp(−β I) loses what is too small."""
-        infection, (t, x) = self.scales.free.infection, self.scales.regime.few
-        sizes = np.append(_TINIEST, infection.population * np.logspace(-24, -6, 19))
-        stride = len(t) // 16 + 1
-        near = np.repeat(x[None, ::stride], len(sizes), axis=0)
-        near[..., self._infected] = sizes[:, None, None] * self.scales.units
-        drift = infection.linear.drift_at(t[::stride, None], near, infection.values)
-        rates = drift[..., self._infected] / near[..., self._infected]
-        steady = np.abs(np.diff(rates, axis=0)).max(axis=(1, 2)) <= 1e-4 * self._fastest
-        # The last run of sizes over which the drift is proportional to the infection.
-        last = max(np.flatnonzero(steady), default=len(steady) - 1)
-        first = max(np.flatnonzero(~steady[:last]) + 1, default=0)
-        return float(sizes[(first + last + 1) // 2]) if first else _TINIEST
+        rows = self._start.copy()
+        rows[infected] = size = self._size * scales.units[:, None]
+        position = Position(range(FIRST_PATH, FIRST_PATH + rows.shape[1]), rows)
+        switcher = Switcher(regime.environment, position, self.seed) if regime.environment else None
+        interval = STEPS_PER_RENORMALISATION if self._size == TINIEST else CAUTIOUS_INTERVAL
+        return SmallInfection(run, position, infected, size, interval, switcher)
+
+    def mean_rate(self, infection: SmallInfection, grid: Grid) -> Array:
+        """The rate of each antithetic pair, since only the pairs are independent."""
+        rates = super().mean_rate(infection, grid)
+        return rates.reshape(2, -1).mean(axis=0) if self.scales.is_random else rates
 
     @cached_property
-    def _fastest(self) -> float:
-        return self.scales.direction(shared=True)[0]
+    def _size(self) -> float:
+        return tiny_size(self.scales)
 
-    @property
-    def _uninfected_speed(self) -> float:
-        linear, (t, x) = self.scales.free.infection.linear, self.scales.regime.few
-        states = [
-            i for i in linear.feeders if i in linear.uninfected and not self.scales.regime.held
-        ]
-        jacobians = linear.jacobian_at(t, x, self.scales.free.infection.values)[:, states][
-            :, :, states
-        ]
-        speeds = np.abs(np.linalg.eigvals(np.nan_to_num(jacobians, posinf=0, neginf=0)))
-        return float(np.median(speeds.max(axis=1, initial=0.0)))
+    @cached_property
+    def _start(self) -> Array:
+        """The disease-free states, as (states, paths)."""
+        scales = self.scales
+        affordable = 0 if scales.linear.is_large else _WORK // self.batches()[0].steps
+        paths = 2 * min(max(affordable, _FEWEST_PAIRS), _MOST_PAIRS) if scales.is_random else 1
+        if self._plan.outlasts_background:
+            return np.repeat(scales.regime.start[:, None], paths, axis=1)
+        return burnt_in(scales, range(_FIRST_BURN_IN_PATH, _FIRST_BURN_IN_PATH + paths), self.seed)
 
-    def _plan(self) -> tuple[list[Grid], bool]:
-        """The parts at the doubled step, and whether they outlast the background's memory."""
+    @cached_property
+    def _plan(self) -> Plan:
+        scales = self.scales
         # Here the uninfected move even if they are at rest, so the steps must keep them stable.
-        fastest = max(self._fastest, self._uninfected_speed, 1e-300)
-        stable = 1 / max(fastest, 50 * self.scales.shaking, 5 * self.scales.background[0])
-        return self.scales.parts(min(0.5 / fastest, stable), stable, _FEWEST_STEPS, _MOST_STEPS)
+        fastest = max(scales.infection_rate, scales.uninfected_rate)
+        noise = _STEPS_PER_NOISE_TIME * scales.noise_variance
+        background = _STEPS_PER_BACKGROUND_TIME * scales.background.fastest_rate
+        with np.errstate(divide="ignore"):
+            dt, longest = 1 / np.array([fastest / _STEP, max(fastest, noise, background)])
+        return scales.plan(min(dt, longest), longest, _FEWEST_STEPS, _MOST_STEPS)
 
-    def _rates(self, start: Array, grids: list[Grid], merged: int) -> Array:
-        """In each part, for each path. A pair with mirrored noise counts as one."""
-        scales, regime, infected = self.scales, self.scales.regime, self._infected
-        infection, paths = scales.free.infection, start.shape[1]
-        moving = infected if regime.held else infection.linear.feeders
-        values = controls(infection.values, regime, moving, [*infected, *scales.shaken])
-        noise = self._noise(merged) if paths > 1 else None
-        equations, environment = whole_model(infection.linear), regime.environment
-        lanes = Lanes(
-            equations, "rk4_euler", values, start.copy(), noise, environment, True, _FIRST_PATH
-        )
-        window = WINDOW if self.size == _TINIEST and not environment else SWITCHING_WINDOW
-        first, growth = start[infected], np.zeros((3, paths))
-        for part, grid in enumerate(grids):
-            for _ in lanes.through(grid, window=window):
-                with np.errstate(all="ignore"):
-                    factors = np.abs(lanes.x[infected] / first).mean(axis=0)
-                    lanes.x[infected] /= factors
-                    growth[part] += np.log(factors) / (grid.t_end - grid.t_start)
-        return growth.reshape(3, min(2, paths), -1).mean(axis=1)
+
+def tiny_size(scales: Scales) -> float:
+    """The least size of infection that the formulas can tell from none, in `scales.units`.
+
+    That is usually `TINIEST`. But a formula such as 1 − exp(−β I) rounds so small an infection to
+    nothing, and then it is the middle of the last run of sizes to which the drift is proportional.
+    """
+    infection, infected = scales.free.infection, list(scales.linear.infected)
+    t, x = scales.regime.few
+    stride = len(t) // _TIMES_TRIED + 1
+    sizes = np.append(TINIEST, infection.population * _LARGER_SIZES)
+    seeded = np.repeat(x[None, ::stride], len(sizes), axis=0)  # (sizes, times, states)
+    seeded[..., infected] = sizes[:, None, None] * scales.units
+    drift = scales.linear.drift_at(t[::stride, None], seeded, scales.values)
+    per_case = drift[..., infected] / seeded[..., infected]
+
+    changes = np.abs(np.diff(per_case, axis=0)).max(axis=(1, 2))
+    proportional = changes <= _PROPORTIONAL * scales.infection_rate
+    last = max(np.flatnonzero(proportional), default=len(proportional) - 1)
+    first = max(np.flatnonzero(~proportional[:last]) + 1, default=0)
+    return float(sizes[(first + last + 1) // 2]) if first else TINIEST

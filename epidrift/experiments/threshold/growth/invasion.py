@@ -1,4 +1,8 @@
-"""A small infection among events, followed over ever longer parts until its growth settles."""
+"""The growth rate in a model with events, by either route.
+
+Events leave no equilibrium or cycle from which to read the time scales in advance. So the run
+starts at t = 0, and its batches double in length until the rate has settled.
+"""
 
 import itertools
 import math
@@ -8,205 +12,223 @@ from functools import cached_property
 
 import numpy as np
 
-from epidrift.adapters import registry
-from epidrift.engine.events.rows import Rows
 from epidrift.engine.grid import Grid
-from epidrift.engine.noise import Noise
-from epidrift.engine.parallel import checkpoint
-from epidrift.engine.problem import EventError, Problem, Window
-from epidrift.experiments.diagnostics import stuck_doubt
+from epidrift.engine.problem import EventError
+from epidrift.experiments.diagnostics import stuck_wording
 from epidrift.experiments.dynamics.timescale import fastest_rate
 from epidrift.experiments.threshold.disease_free import DiseaseFree
-from epidrift.experiments.threshold.growth.estimate import Estimate, standard_error
-from epidrift.experiments.threshold.linear.forcing import IN_A_SIMULATION, Forcing, parts
+from epidrift.experiments.threshold.growth.background import compiled_run
+from epidrift.experiments.threshold.growth.following import CAUTIOUS_INTERVAL, FIRST_PATH, TINIEST
+from epidrift.experiments.threshold.growth.lyapunov import (
+    EVIDENT,
+    Exponent,
+    Route,
+    SmallInfection,
+    standard_error,
+)
+from epidrift.experiments.threshold.growth.rate import too_many_steps
+from epidrift.experiments.threshold.linear.forcing import (
+    IN_A_SIMULATION,
+    Forcing,
+    TooManyStepsError,
+    parts,
+)
 from epidrift.experiments.threshold.linear.regime import Regime
 from epidrift.models.expressions.layout import Array
 from epidrift.models.formulas.equations import Equations
 from epidrift.models.model import revised
+from epidrift.notes import Note, Wording, note
 
+# Rules of thumb for the steps and the batches.
 _STEP = 0.25  # of the fastest time scale, before it is halved
-_FEWEST_STEPS, _MOST_STEPS = 2**11, 2**18  # in a part
-_SETTLED = 1e-7  # of the fastest rate
-_MEMORIES = 8  # of the slowest time scale, in a part
+_FEWEST_TIME_SCALES = 10  # in the model's horizon, where nothing else sets one
+_INTERVAL = 256  # steps between renormalisations. Each pause costs more where there are events.
+_FIRST_STEPS, _FIRST_RANDOM_STEPS = 2**7, 2**9  # in the first batch
+_FEWEST_RANDOM_STEPS, _MOST_STEPS = 2**11, 2**18  # in the last
+_RELAXATION_TIMES = 8  # in the last batch of a random model
+
+# And for judging the rates of the last batches.
+_SETTLED = 1e-7  # of the fastest rate: a change between batches that does not matter
+_STEADY = 3  # standard errors, within which such a change is put down to chance
+_CONVERGING = 0.75  # of the change before it. What a transient leaves in a mean halves each time.
+_SCATTERED = 1e-6  # per step: the least spread between paths that is more than rounding
+_PERSISTENT = 0.6  # the correlation between a path's batches, from which it has a fate of its own
+_MOVED = 1e-9  # of a state: more than rounding
+_STILL = 1e-12  # per step: a rate that is only rounding
 
 
-@dataclass(eq=False)
-class _Follower:
-    """Paths with their clocks. Each step is the sum of `merged` of the noise's."""
+@note
+def infection_ended() -> str:
+    return "An event ends any tiny infection, or the model overflows, so no growth rate is defined."
 
-    invasion: "Invasion"
-    merged: int
-    x: Array | None = None
-    steps: int = 0
 
-    def through(self, grid: Grid, every: bool = False) -> tuple[Array, Array]:
-        """Each path's growth rate, and with `every` the first path's states after each step."""
-        run, size = self.invasion, len(self.invasion.free.start)
-        equations, infected = run.equations, list(run.free.infection.infected)
-        solver, rows = registry.find(f"compiled:{run.scheme}", equations), Rows.of(equations)
-        problem = Problem(
-            equations, run.start, run.free.infection.values, grid, "ito", seed=run.seed
-        )
-        if self.x is None:
-            self.x = rows.filled(run.start[:, None], run.numbers)
-            solver.events(problem).open(self.x)
-        noise = Noise(
-            run.seed,
-            equations.sources.size,
-            equations.noncommuting_pairs if solver.areas else (),
-            self.merged,
-        )
-        integrate, growth, kept = solver.integrator(problem), np.zeros(run.paths), []
-        for first, last in itertools.pairwise([*range(0, grid.steps, run.window), grid.steps]):
-            checkpoint()
-            increments = noise.draw(
-                range(self.steps + first, self.steps + last), run.numbers, solver.areas
-            )
-            keep = np.arange(0 if every else last - first - 1, last - first)
-            ((states, _),) = integrate(self.x, [Window(first, increments, keep, run.window)])
-            kept += [states[:, :size, 0]] * every
-            self.x = states[-1].copy()
-            with np.errstate(all="ignore"):
-                factors = np.abs(self.x[infected]).mean(axis=0) / run.size
-                self.x[infected] /= factors
-                growth += np.log(factors) + 0 * self.x[:size].sum(axis=0)
-        if (stuck := rows.stuck_events(self.x).max()) >= 0:
-            raise EventError(f"With few cases, {stuck_doubt([equations.events[stuck].name])}")
-        self.steps += grid.steps
-        return growth / (grid.t_end - grid.t_start), np.concatenate(kept) if kept else np.empty(0)
+@note
+def event_failed(error: EventError) -> str:
+    return str(error)
+
+
+@note
+def condition_stuck(event: str) -> Wording:
+    return stuck_wording("With few cases", [event])
+
+
+@note
+def chance_decides() -> str:
+    return "Chance decides where the events leave the model, so there is no one long run."
+
+
+@note
+def settles_too_slowly() -> str:
+    return "The model settles too slowly for its long run to be reached."
+
+
+class _StuckError(EventError):
+    """The condition of the named event has stuck, so that the event can never fire again."""
 
 
 @dataclass(frozen=True, eq=False)
-class Invasion:
-    """The infection is scaled back to `size` again and again. At 1, the equations are linear."""
+class Invasion(Route):
+    """A small infection in equations with events.
+
+    Attributes:
+        equations: The linearised model, or the whole one.
+        forcing: The times of the events and of the rates.
+        tiny_size: The size at which the infection is kept in the whole model. None if it is linear.
+    """
 
     free: DiseaseFree
     equations: Equations
     forcing: Forcing
     scheme: str
-    size: float
     paths: int
     seed: int
+    tiny_size: float | None = None
 
-    @cached_property
-    def start(self) -> Array:
-        start = self.free.start.copy()
-        start[list(self.free.infection.infected)] = self.size
-        return start
-
-    @property
-    def numbers(self) -> range:
-        """Of the paths. The whole model has other noise than the linear one."""
-        first = 0 if self.size == 1 else 2**20
-        return range(first, first + self.paths)
-
-    @property
-    def window(self) -> int:
-        return 256 if self.size == 1 or self.size < 1e-100 else 8
-
-    def estimate(self) -> Estimate:
-        fine, coarse = _Follower(self, 1), _Follower(self, 2)
-        rates: list[list[Array]] = [[], []]
+    def exponent(self) -> Exponent:
         try:
-            for grid in self._parts():
-                rates[0].append(fine.through(grid.split(2))[0])
-                rates[1].append(coarse.through(grid)[0])
-                if not np.isfinite([rates[0][-1], rates[1][-1]]).all():
-                    return Estimate.failed(
-                        "An event ends any tiny infection, or the model overflows, so no growth "
-                        "rate is defined."
-                    )
-                if len(rates[0]) > 2 and (settled := self._is_settled(rates[0], fine, grid)):
-                    break
+            return super().exponent()
+        except _StuckError as error:
+            return Exponent.failed(condition_stuck(*error.args))
         except EventError as error:
-            return Estimate.failed(str(error))
-        finer, coarser = (np.array(each[-3:]) for each in rates)
-        found = Estimate.of(finer, coarser, 1.5 * _length(grid), grid.dt / 2)
-        return found._replace(doubt=self._doubt(rates[0], settled))
+            return Exponent.failed(event_failed(error))
+        except TooManyStepsError:
+            return Exponent.failed(too_many_steps())
 
     def orbit(self) -> Regime | None:
-        """One period of the disease-free states, once they repeat."""
-        follower, rates, period = _Follower(self, 1), [], self.forcing.cycle.period
+        """One period of the disease-free states once they repeat, for equations without noise."""
         try:
-            for grid in self._parts():
-                rates.append(follower.through(grid.split(2))[0])
-                if len(rates) > 2 and self._is_settled(rates, follower, grid):
-                    break
-            else:
-                return None
-            assert follower.x is not None
-            start = follower.x[: len(self.start), 0].copy()
-            grid = self.forcing.mesh(grid.t_end, grid.t_end + period, self._dt, 3)
-            x = follower.through(grid.split(2), every=True)[1][::2]
-        except EventError:
-            return None
-        start[list(self.free.infection.infected)] = x[:, list(self.free.infection.infected)] = 0
-        t, spans = parts(grid)
-        return Regime(grid.t_start, start, t, x, spans)
+            infection = self.introduce(merged=1)
+            for batch in self.batches():
+                self.cross(infection, batch, substeps=2)
+                if self.can_stop(infection):
+                    return self._next_period(infection)
+        except (EventError, TooManyStepsError):
+            pass
+        return None
 
-    def _parts(self) -> Iterator[Grid]:
+    def _next_period(self, infection: SmallInfection) -> Regime:
+        states, origin = infection.run.rows.states, infection.batches[-1].t_end
+        start = infection.position.rows[states, 0].copy()
+        grid = self.forcing.mesh(origin, origin + self.forcing.cycle.period, self._dt, 3)
+        midpoints = range(1, 2 * grid.steps, 2)
+        legs = infection.across(grid.split(2), midpoints)
+        x = np.concatenate([leg.rows[:, states, 0] for leg, _ in legs])
+        start[infection.infected] = x[:, infection.infected] = 0
+        t, spans = parts(grid)
+        return Regime(origin, start, t, x, spans)
+
+    def batches(self) -> Iterator[Grid]:
         """The first outlasts all that passes. The rest have whole periods, and double in length."""
         cycle = self.forcing.cycle
-        length = self._dt * _FEWEST_STEPS / (4 if self.paths > 1 else 16)
-        length = math.ceil(length / cycle.period) * cycle.period if cycle.period else length
-        t, end = 0.0, cycle.since + length
+        length = self._dt * (_FIRST_RANDOM_STEPS if self.paths > 1 else _FIRST_STEPS)
+        if cycle.period:
+            length = math.ceil(length / cycle.period) * cycle.period
+        t_start, t_end = 0.0, cycle.since + length
         for count in itertools.count(1):
-            grid = self.forcing.mesh(t, end, self._dt, in_a_cycle=IN_A_SIMULATION)
-            yield grid
-            if count > 2 and grid.steps > _MOST_STEPS / 2:
+            batch = self.forcing.mesh(t_start, t_end, self._dt, in_a_cycle=IN_A_SIMULATION)
+            yield batch
+            if count >= 3 and 2 * batch.steps > _MOST_STEPS:
                 return
-            t, end, length = end, end + length, 2 * length
+            t_start, t_end = t_end, t_end + length
+            length *= 2
+
+    def introduce(self, merged: int) -> SmallInfection:
+        infected, size = list(self.free.infection.infected), self.tiny_size or 1.0
+        start = self.free.start.copy()
+        start[infected] = size
+        values, first = self.free.infection.values, next(self.batches())
+        run = compiled_run(self.scheme, self.equations, start, values, first, self.seed, merged)
+        first_path = FIRST_PATH if self.tiny_size else 0
+        position = run.start(range(first_path, first_path + self.paths))
+        interval = _INTERVAL if self.tiny_size in (None, TINIEST) else CAUTIOUS_INTERVAL
+        return SmallInfection(run, position, infected, start[infected, None], interval)
+
+    def mean_rate(self, infection: SmallInfection, grid: Grid) -> Array:
+        """Each path's growth rate, or NaN if any state has overflowed: an event may read it."""
+        rates = super().mean_rate(infection, grid)
+        layout, rows = infection.run.rows, infection.position.rows
+        stuck = layout.stuck_events(rows).max()
+        if stuck >= 0:
+            raise _StuckError(self.equations.events[stuck].name)
+        return np.where(np.isfinite(rows[layout.states]).all(axis=0), rates, np.nan)
+
+    def failure(self) -> Note:
+        return infection_ended()
+
+    def can_stop(self, infection: SmallInfection) -> bool:
+        """Whether the last two batches agree, after a burn-in, and outlast any relaxation."""
+        if len(infection.rates) < 3:
+            return False
+        trend, batch = infection.rates[-1] - infection.rates[-2], infection.batches[-1]
+        allowed = _SETTLED * _STEP / self._dt + _STEADY * standard_error(trend)
+        steady = bool(abs(trend.mean()) <= allowed)
+        if self.paths == 1 or not steady:
+            return steady
+        x = infection.position.rows[infection.run.rows.states]
+        relaxations = (batch.t_end - batch.t_start) * self._slowest_rate(x, batch.t_end)
+        return batch.steps >= _FEWEST_RANDOM_STEPS and relaxations > _RELAXATION_TIMES
+
+    def doubt(self, infection: SmallInfection, rate: float) -> Note | None:
+        first, second, third = infection.rates[-3:]
+        if self.paths > 1:
+            # With one long run for all paths, a path's batches would be nearly independent.
+            scattered = min(second.std(), third.std()) > _SCATTERED / self._dt
+            bound = max(_PERSISTENT, EVIDENT / math.sqrt(self.paths))
+            if scattered and np.corrcoef(second, third)[0, 1] > bound:
+                return chance_decides()
+        elif abs(third - second) < _CONVERGING * abs(second - first):
+            return None  # What is left of the trend is in the error.
+        return None if self.can_stop(infection) else settles_too_slowly()
 
     @cached_property
     def _dt(self) -> float:
-        model, whole = self.free.infection.model, self.forcing.equations
-        free = revised(model, replace(model.sde, equations=whole, start=self.free.start))
-        fastest = fastest_rate(free, max(model.t_end, self.forcing.cycle.longest))
-        diagonal = self.free.infection.linear.slopes_at(
-            0.0, self.free.start, model.sde.values
-        ).diagonal()
-        rates = [fastest, *np.abs(diagonal), *self._event_rates(self.free.start[:, None]).flat]
-        return _STEP / max(*np.nan_to_num(rates, posinf=0), 10 / model.t_end)
-
-    def _event_rates(self, x: Array, t: float = 0.0) -> Array:
-        rates = [rule.trigger for rule in self.equations.events if rule.kind == "rate"]
-        return self.equations.evaluator(self.equations.guarded(rates))(
-            t, x, self.free.infection.values
+        """The step, from the rates of the disease-free model, the infection and random events."""
+        infection, start = self.free.infection, self.free.start
+        model = infection.model
+        uninfected = revised(
+            model, replace(model.sde, equations=self.forcing.equations, start=start)
         )
+        rates = [
+            fastest_rate(uninfected, max(model.t_end, self.forcing.cycle.longest)),
+            *np.abs(infection.linear.slopes_at(0.0, start, infection.values).diagonal()),
+            *self._event_rates(start[:, None], 0.0).flat,
+            _FEWEST_TIME_SCALES / model.t_end,
+        ]
+        return _STEP / np.nan_to_num(rates, posinf=0).max()
 
-    def _is_settled(self, rates: list[Array], follower: _Follower, grid: Grid) -> bool:
-        trend = rates[-1] - rates[-2]
-        if self.paths == 1:
-            return abs(trend[0]) < _SETTLED * _STEP / self._dt
-        assert follower.x is not None
-        long_enough = (
-            _length(grid) * self._slowest(follower.x[: len(self.start)], grid.t_end) > _MEMORIES
+    def _event_rates(self, x: Array, t: float) -> Array:
+        """The rates of the random events, as (events, paths), at states of (states, paths)."""
+        equations = self.equations
+        rates = equations.guarded(
+            [rule.trigger for rule in equations.events if rule.kind == "rate"]
         )
-        steady = abs(trend.mean()) <= 3 * standard_error(trend) + _SETTLED * _STEP / self._dt
-        return bool(grid.steps >= _FEWEST_STEPS and long_enough and steady)
+        return equations.evaluator(rates)(t, x, self.free.infection.values)
 
-    def _slowest(self, x: Array, t: float) -> float:
-        """Of the random events, and of the return of the uninfected states that have moved."""
-        linear, values = self.free.infection.linear, self.free.infection.values
-        moved = [i for i in linear.background if not np.allclose(x[i], self.start[i], 1e-9, 0)]
-        jacobian = linear.jacobian_at(t, self.free.start, values)[np.ix_(moved, moved)]
+    def _slowest_rate(self, x: Array, t: float) -> float:
+        """The least rate of a random event, or at which a background state that moved returns."""
+        linear, start = self.free.infection.linear, self.free.start
+        moved = [i for i in linear.background if not np.allclose(x[i], start[i], _MOVED, atol=0)]
+        jacobian = linear.jacobian_at(t, start, self.free.infection.values)[np.ix_(moved, moved)]
         returns = np.abs(np.linalg.eigvals(np.nan_to_num(jacobian, posinf=0, neginf=0)).real)
-        events = self._event_rates(x, t).max(axis=1)
-        rates = np.append(returns, events)
-        return float(rates[rates > 1e-12 / self._dt].min(initial=math.inf))
-
-    def _doubt(self, rates: list[Array], settled: bool) -> str:
-        earlier, last = rates[-2:]
-        if self.paths > 1:
-            varied = min(earlier.std(), last.std()) > 1e-6 / self._dt
-            if varied and np.corrcoef(earlier, last)[0, 1] > max(0.6, 4 / math.sqrt(self.paths)):
-                return (
-                    "Chance decides where the events leave the model, so there is no one long run."
-                )
-        elif abs(last - earlier) < 0.75 * abs(earlier - rates[-3]):
-            return ""  # What is left of the trend is in the error.
-        return "" if settled else "The model settles too slowly for its long run to be reached."
-
-
-def _length(grid: Grid) -> float:
-    return grid.t_end - grid.t_start
+        rates = np.append(returns, self._event_rates(x, t).max(axis=1))
+        return float(rates[rates > _STILL / self._dt].min(initial=math.inf))

@@ -1,177 +1,172 @@
-"""The top Lyapunov exponent, by simulating the direction of a small infection.
+"""The top Lyapunov exponent by simulation: the one loop that every route shares.
 
-By Itô's formula, log |y| grows at the rate
-    y·Ay / |y|² + Σ_k (|B_k y|² / 2|y|² − (y·B_k y)² / |y|⁴),
-plus noise of mean zero. Averaging that rate alone (Khasminskii 1967) leaves the noise out.
+A small infection is advanced, and is scaled back to its first size every few steps. The logarithms
+of those factors add up to its growth (Benettin, Galgani, Giorgilli and Strelcyn 1980).
+
+The run is cut into batches of time. The last two give the rate, and all before them are burn-in,
+in which the infection and its background forget their start. The error joins three parts: the
+scatter of the paths' batch means, the change when the step is doubled on the same Brownian motion,
+and any trend between the two batches.
 """
 
-import functools
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Any
+import abc
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from typing import ClassVar, NamedTuple
 
 import numpy as np
-import sympy
-from scipy.sparse import csr_array
 
 from epidrift.engine.grid import Grid
-from epidrift.engine.noise import Noise
-from epidrift.experiments.threshold.growth.estimate import Estimate, standard_error
-from epidrift.experiments.threshold.growth.scales import SWITCHING_WINDOW, Scales
-from epidrift.experiments.threshold.lanes import WINDOW, Lanes, controlled, controls
-from epidrift.experiments.threshold.linear.forcing import TooManyStepsError
-from epidrift.experiments.threshold.linear.linearisation import Linearisation
-from epidrift.models.expressions.algebra import derivative
-from epidrift.models.expressions.functions import Maximum
+from epidrift.engine.run import Leg, Position, Run
+from epidrift.experiments.accuracy.refinement import Halving, refine
+from epidrift.experiments.threshold.growth.background import Switcher
 from epidrift.models.expressions.layout import Array
-from epidrift.models.expressions.sums import total
-from epidrift.models.expressions.walk import substitution
-from epidrift.models.formulas.equations import Equations
+from epidrift.notes import Note, note
 
-_FEWEST_STEPS, _MOST_STEPS = 2**9, 2**16  # in each of the three parts of a run
-_STEP = 0.2  # of the fastest time scale
-_WORK = 2**23  # steps of all paths in a part, unless the paths are given
-_BURN_IN_PATHS = 2**21  # where their noise starts
+EVIDENT = 4  # standard errors, which chance exceeds once in 16,000 times
+_ROUNDING = 1e-12  # of the infection in a step: the least error that is ever stated
+
+# The step's effect is always part of the error. The step is shortened only if that effect is
+# large, against both the rate and (for a rate near zero) the step. Both are rules of thumb.
+_SHARE_OF_RATE = 0.05
+_CHANGE_PER_STEP = 1e-3
 
 
-@dataclass(frozen=True, eq=False)
-class TangentProcess:
-    """A small infection on a disease-free background, which is simulated too unless it is still."""
+@note
+def overflows() -> str:
+    return "The model overflows, so there is no long run to average over."
 
-    scales: Scales
-    seed: int
 
-    def estimate(self, paths: int | None) -> Estimate:
-        scales, regime = self.scales, self.scales.regime
-        grids, long_enough = self._plan()
-        usual = 32 if self._linear.is_large else int(np.clip(_WORK // grids[0].steps, 32, 256))
-        paths = (paths or usual) if scales.random else 1
-        start, doubt = np.repeat(regime.start[:, None], paths, axis=1), ""
-        if not long_enough:
-            try:
-                start = scales.burnt_in(paths, self._noise(1), _BURN_IN_PATHS)
-            except TooManyStepsError:
-                doubt = (
-                    "The disease-free state settles too slowly for the simulation to reach its "
-                    "long run."
-                )
-        start[list(self._linear.infected)] = scales.units[:, None]
-        fine = self._averages(start, [grid.split(2) for grid in grids], merged=1)
-        coarse = self._averages(start, grids, merged=2)
-        found = Estimate.of(fine, coarse, grids[2].t_end - grids[1].t_start, grids[0].dt / 2)
-        if not regime.settled and _heads_for_zero(fine):
-            doubt = "The disease-free state keeps changing, and takes the rate towards zero."
-        if (
-            not (long_enough or doubt)
-            and scales.heavy_tailed
-            and found.rate < 0 < self._at_the_mean
-        ):
-            doubt = (
-                "Noise spreads the disease-free state so widely that rare paths, which the "
-                "simulation may have missed, could outweigh the rest."
-            )
-        return found._replace(doubt=found.doubt or doubt)
+class Exponent(NamedTuple):
+    """A simulated growth rate.
 
-    @property
-    def _at_the_mean(self) -> float:
-        regime, values = self.scales.regime, self.scales.free.infection.values
-        return regime.exponent(regime.sample(self._linear.slopes_at, values))
+    Attributes:
+        paths, duration, dt: The size of the sample behind it, without the burn-in.
+        doubt: Why it cannot be trusted, or is NaN.
+    """
 
-    @property
-    def _linear(self) -> Linearisation:
-        return self.scales.free.infection.linear
+    rate: float
+    error: float
+    paths: int = 0
+    duration: float = 0.0
+    dt: float = 0.0
+    doubt: Note | None = None
 
-    def _noise(self, merged: int) -> Noise:
-        equations = self._linear.equations
-        pairs = equations.noncommuting_pairs if self._linear.scheme == "splitting" else ()
-        return Noise(self.seed, equations.sources.size, pairs, merged)
+    @classmethod
+    def failed(cls, doubt: Note) -> "Exponent":
+        return cls(math.nan, math.nan, doubt=doubt)
 
-    def _plan(self) -> tuple[list[Grid], bool]:
-        """The parts at the doubled step, and whether they outlast the background's memory."""
-        scales = self.scales
-        fast = max(scales.direction()[0], scales.background[0]) or 1e-300
-        return scales.parts(_STEP / fast, 1 / fast, _FEWEST_STEPS, _MOST_STEPS)
 
-    def _averages(self, start: Array, grids: list[Grid], merged: int) -> Array:
-        """Each path's mean rate in each part."""
-        scales, regime, infected = self.scales, self.scales.regime, list(self._linear.infected)
-        moving, shaken = (
-            [*infected, *scales.moving],
-            [*infected, *scales.shaken * bool(scales.moving)],
+@dataclass(eq=False)
+class SmallInfection:
+    """Paths on which an infection is kept small by renormalising.
+
+    Attributes:
+        size: The size that it is scaled back to, in each infected state, as (infected, 1).
+        interval: The steps between two renormalisations, unless a `switcher` pauses more often.
+        batches: Those that it has crossed, at the planned step.
+        rates: Its mean growth rate in each, as (paths,).
+    """
+
+    run: Run
+    position: Position
+    infected: list[int]
+    size: Array
+    interval: int
+    switcher: Switcher | None = None
+    batches: list[Grid] = field(default_factory=list)
+    rates: list[Array] = field(default_factory=list)
+
+    def across(self, grid: Grid, saved: range = range(0)) -> Iterator[tuple[Leg, Array]]:
+        """Each leg of a grid, with the logarithm of each path's growth over it."""
+        run, position = self.run.over(grid, saved), self.position
+        legs = self.switcher.advance(run) if self.switcher else run.advance(position, self.interval)
+        for leg in legs:
+            with np.errstate(all="ignore"):
+                factors = np.abs(position.rows[self.infected] / self.size).mean(axis=0)
+                position.rows[self.infected] /= factors
+                growth = np.log(factors)
+            yield leg, growth
+
+
+class Route(abc.ABC):
+    """One way to simulate the exponent. A subclass gives the equations, steps and noise."""
+
+    most_halvings: ClassVar[int] = 3
+    """Each costs as much as all before it. The first is always made, to find the step's effect."""
+
+    @abc.abstractmethod
+    def batches(self) -> Iterable[Grid]:
+        """Three or more consecutive grids, at the longest step that is tried."""
+
+    @abc.abstractmethod
+    def introduce(self, merged: int) -> SmallInfection:
+        """The infection at its start, for steps that each sum `merged` steps of the noise."""
+
+    def mean_rate(self, infection: SmallInfection, grid: Grid) -> Array:
+        """Advance the infection over a grid, and give each path's growth rate there."""
+        with np.errstate(invalid="ignore"):
+            growth = sum(growth for _, growth in infection.across(grid))
+        return np.asarray(growth) / (grid.t_end - grid.t_start)
+
+    def can_stop(self, infection: SmallInfection) -> bool:
+        """Whether the batches that are left are not needed."""
+        return False
+
+    def doubt(self, infection: SmallInfection, rate: float) -> Note | None:
+        """Why a finished run may not show the long run."""
+        return None
+
+    def failure(self) -> Note:
+        """Why a run's growth may not be finite."""
+        return overflows()
+
+    def exponent(self) -> Exponent:
+        """The exponent, at the first step that is short enough or the last that is tried."""
+        return refine(self._halve, self.most_halvings).answer
+
+    def cross(self, infection: SmallInfection, batch: Grid, substeps: int) -> None:
+        """Advance the infection over a batch with each step cut into parts, and record its rate."""
+        infection.rates.append(self.mean_rate(infection, batch.split(substeps)))
+        infection.batches.append(batch)
+
+    def _halve(self, halvings: int) -> Halving[Exponent]:
+        """The exponent at a step that is halved so many times, against that at its double."""
+        fine, coarse = self.introduce(merged=1), self.introduce(merged=2)
+        substeps = 2**halvings
+        for batch in self.batches():
+            self.cross(fine, batch, substeps)
+            self.cross(coarse, batch, substeps // 2)
+            if not np.isfinite([fine.rates[-1], coarse.rates[-1]]).all():
+                return Halving(Exponent.failed(self.failure()), change=math.nan, tolerance=0.0)
+            if self.can_stop(fine):
+                break
+
+        samples, coarse_samples = (np.mean(each.rates[-2:], axis=0) for each in (fine, coarse))
+        rate, se = float(samples.mean()), standard_error(samples)
+        change = rate - float(coarse_samples.mean())
+        error = math.hypot(se, change, _evident_mean(fine.rates[-1] - fine.rates[-2]))
+        earlier, last = fine.batches[-2:]
+        dt = last.dt / substeps
+        found = Exponent(
+            rate,
+            max(error, _ROUNDING / dt),
+            len(samples),
+            last.t_end - earlier.t_start,
+            dt,
+            self.doubt(fine, rate),
         )
-        values = controls(scales.free.infection.values, regime, moving, shaken)
-        equations, noise = _tangent_equations(self._linear), self._noise(merged)
-        lanes = Lanes(
-            equations, self._linear.scheme, values, start.copy(), noise, regime.environment
-        )
-        window = SWITCHING_WINDOW if regime.environment else WINDOW
-        # With forcing, each pair of steps is sampled at its middle, which is never at a jump.
-        keep, sums = slice(0 if regime.period else 1, None, 2), np.zeros((3, start.shape[1]))
-        for part, grid in enumerate(grids):
-            for steps, kept in lanes.through(grid, keep, window):
-                with np.errstate(all="ignore"):
-                    lanes.x[infected] /= np.abs(lanes.x[infected]).max(axis=0)
-                    if part or not regime.settled:
-                        kept[:, infected] /= np.abs(kept[:, infected]).max(axis=1, keepdims=True)
-                        t = grid.time(steps + 1) if regime.period else regime.origin + 0 * steps
-                        weights = 2 * grid.paces[grid.stretch_of(steps), 1]
-                        sums[part] += weights @ self._rates(t, kept) / (grid.t_end - grid.t_start)
-        return sums
-
-    def _rates(self, t: Array, states: Array) -> Array:
-        """The rate in the module's formula, as (times, paths)."""
-        linear, x = self._linear, states.transpose(1, 0, 2)
-        units = self.scales.units[:, None, None]
-        y = x[list(linear.infected)] / units
-        entries, rows, adding = _fields(linear)
-        values = entries(t[:, None], x, self.scales.free.infection.values) / units[rows]
-        square = (y * y).sum(axis=0)
-        along = (adding @ (values * y[rows]).reshape(len(rows), -1)).reshape(-1, *square.shape)
-        along /= square
-        spread = np.einsum("etp,etp->tp", values[len(y) :], values[len(y) :]) / square
-        return along[0] + spread / 2 - (along[1:] ** 2).sum(axis=0)
+        tolerance = max(_SHARE_OF_RATE * abs(rate), _CHANGE_PER_STEP / last.dt)
+        return Halving(found, change, tolerance, math.hypot(se, standard_error(coarse_samples)))
 
 
-def _heads_for_zero(parts: Array) -> bool:
-    """Whether the rate moves towards zero from part to part, and hardly slows."""
-    first, second = np.diff(parts, axis=0) * -np.sign(parts[2].mean())
-    evident = second.mean() > 4 * standard_error(second) + 1e-9 * abs(parts[2].mean())
-    return bool(evident and 0 < first.mean() < 2 * second.mean())
+def standard_error(samples: Array) -> float:
+    """The standard error of the mean of independent samples. A lone path has no noise, and none."""
+    return float(samples.std(ddof=1)) / math.sqrt(len(samples)) if len(samples) > 1 else 0.0
 
 
-@functools.lru_cache(maxsize=32)
-def _fields(linear: Linearisation) -> tuple[Callable[..., Array], Any, Any]:
-    """The entries of A y and of each B_k y, their rows, and a matrix that adds up each field."""
-    places = [(k, state) for k, field in enumerate(linear.products) for state in field]
-    guards = {x: Maximum(x, 0) for x in (linear.equations.x[i] for i in _guarded(linear))}
-    entries = map(substitution(guards), (linear.products[k][state] for k, state in places))
-    owners, states = np.array(places).T
-    adding = csr_array((np.ones(len(places)), (owners, np.arange(len(places)))))
-    return (
-        linear.equations.evaluator(list(entries)),
-        np.searchsorted(linear.infected, states),
-        adding,
-    )
-
-
-def _guarded(linear: Linearisation) -> tuple[int, ...]:
-    return tuple(i for i in linear.equations.nonnegative if i in linear.background)
-
-
-@functools.lru_cache(maxsize=32)
-def _tangent_equations(linear: Linearisation) -> Equations:
-    equations = linear.equations
-    fields, quiet = (
-        [dict(field) for field in linear.products],
-        [sympy.S.Zero] * equations.states.size,
-    )
-    for state in linear.background:
-        for k, entry in linear.coefficients_of(state).items():
-            fields[k][state] = entry
-        quiet[state] = linear.without_infection(equations.drift[state])
-    # Growth that all infected states share does not turn y, and would only shorten the step.
-    own = (derivative(fields[0][state], equations.x[state]) for state in linear.infected)
-    shared = total(list(own)) / len(linear.y)
-    for state, y in zip(linear.infected, linear.y, strict=True):
-        quiet[state] = fields[0][state] = fields[0][state] - shared * y
-    return controlled(replace(equations, nonnegative=_guarded(linear)), quiet, fields)
+def _evident_mean(samples: Array) -> float:
+    """The mean of some samples, or 0 if chance could explain it."""
+    mean = float(samples.mean())
+    return mean if abs(mean) > EVIDENT * standard_error(samples) else 0.0

@@ -1,214 +1,281 @@
-"""The time scales of a small infection and of its background, and which states noise moves."""
+"""The time scales of a small infection and of its background, from which a simulation is planned.
+
+The step must resolve the fastest rate, and a batch must outlast the slowest relaxation. Both are
+read off the linearisation, dy = A y dt + Σ_k B_k y dW_k, at a few of the regime's times. The
+background is the uninfected states on which A and B depend.
+"""
 
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from epidrift.engine.grid import Grid
-from epidrift.engine.noise import Noise
 from epidrift.experiments.dynamics import floquet
 from epidrift.experiments.threshold.disease_free import DiseaseFree
-from epidrift.experiments.threshold.lanes import WINDOW, Lanes, controls, whole_model
-from epidrift.experiments.threshold.linear.forcing import IN_A_SIMULATION, TooManyStepsError
+from epidrift.experiments.threshold.linear.forcing import IN_A_SIMULATION
+from epidrift.experiments.threshold.linear.linearisation import Linearisation
 from epidrift.experiments.threshold.linear.regime import Regime
 from epidrift.models.expressions.layout import Array
+from epidrift.models.structure.graph import Graph
 
-SWITCHING_WINDOW = 8  # steps between two looks at a random environment
-_MOST_BURN_IN = 2**21  # steps
-_RELAXATIONS = 12  # of the slowest time scale, in each part of a run
+STEPS_PER_RENORMALISATION = 128  # A step changes y by e² at most, so 1e-120 stays below 1e-8.
+STEPS_PER_SWITCH = 8  # for which a random environment is held
+
+_ROUNDING = 1e-9  # of the largest among some numbers: one below this is zero
+_TIMES_IN_A_PERIOD = 2048  # over which a Jacobian is averaged, so that a day in a year counts
+
+# Rules of thumb for a plan.
+_FEWEST_STEPS_IN_HORIZON = 32  # for a model in which nothing else sets a time scale
+_RELAXATIONS_WANTED, _RELAXATIONS_NEEDED = 12, 3  # relaxation times in a batch
+_SHARE_AFTER_BURN_IN = 1 / 16  # of the longest batch, once only the background's quick modes count
+_NARROWEST_GAP = 0.01  # of the fastest rate. Modes that are closer grow alike, and need not part.
+
+
+class TimeScales(NamedTuple):
+    """The two ends of a process's spectrum: its fastest rate, and its time to forget its start."""
+
+    fastest_rate: float
+    relaxation_time: float
+
+
+class Plan(NamedTuple):
+    """The three batches of a run, and whether each is long enough for the background to relax."""
+
+    batches: list[Grid]
+    outlasts_background: bool
 
 
 @dataclass(frozen=True, eq=False)
 class Scales:
+    """The scales of an infection in one regime, and the states that noise reaches there."""
+
     free: DiseaseFree
     regime: Regime
 
     @property
-    def _point(self) -> tuple[Array, Array, Array]:
-        return *self.regime.few, self.free.infection.values
+    def linear(self) -> Linearisation:
+        return self.free.infection.linear
 
-    @cached_property
-    def _matrices(self) -> Array:
-        return self.free.infection.linear.matrices_at(*self._point)
+    @property
+    def values(self) -> Array:
+        return self.free.infection.values
+
+    # The infection
 
     @cached_property
     def units(self) -> Array:
-        return floquet.units(self._matrices[:, 0])
+        """A unit for each infected state, in which their couplings are of like size."""
+        return floquet.units(self._declared_matrices[:, 0])
 
     @cached_property
-    def _noise(self) -> Array:
-        """On the background, as (times and sources, states)."""
-        linear = self.free.infection.linear
-        noise = np.nan_to_num(linear.noise_at(*self._point))[:, :, linear.background]
-        return noise.reshape(noise.shape[0] * noise.shape[1], len(linear.background))
+    def _declared_matrices(self) -> Array:
+        """A and then each B_k, as (times, 1 + sources, infected, infected)."""
+        return self.linear.matrices_at(*self.regime.few, self.values)
 
-    @cached_property
-    def wandering(self) -> list[int]:
-        """The states that noise moves with nothing to pull them back. They are kept from it."""
-        if self.regime.held or not self._noise.any():
-            return []
-        totals = self.free.totals(self.regime)
-        sizes = np.abs(self._noise)
-        leaking = np.abs(self._noise @ totals.T @ totals)
-        unrestored = (leaking > 1e-9 * sizes.max(axis=1, keepdims=True)).any(axis=0)
-        return np.array(self.free.infection.linear.background)[unrestored].tolist()
-
-    @cached_property
-    def shaken(self) -> list[int]:
-        """The background states that keep their noise."""
-        background = [] if self.regime.held else self.free.infection.linear.background
-        return [i for i in background if i not in self.wandering]
-
-    @cached_property
-    def _jacobian(self) -> Array:
-        linear = self.free.infection.linear
-        t, x = self.regime.t, self.regime.x
-        if len(t) > 1:
-            # A brief campaign must have its weight.
-            marks = (np.arange(2048) + 0.5) / 2048 * self.regime.period
-            chosen = self.regime.spans.cumsum().searchsorted(marks)
-            t, x = t[chosen], x[chosen]
-        jacobian = np.nan_to_num(linear.jacobian_at(t, x, self.free.infection.values).mean(axis=0))
-        return jacobian[np.ix_(linear.background, linear.background)]
-
-    @cached_property
-    def stirred(self) -> Array:
-        """Whether chance reaches each state of the background, directly or through others."""
-        linear, environment = self.free.infection.linear, self.regime.environment
-        switching = np.isin(linear.background, environment.states if environment else [])
-        stirred = self._noise.any(axis=0) & np.isin(linear.background, self.shaken)
-        stirred |= switching | (not self.regime.settled)
-        for _ in linear.background:
-            stirred |= self._jacobian[:, stirred].any(axis=1)
-        return stirred & ~switching
-
-    @property
-    def changing(self) -> bool:
-        """Whether chance changes what the infection meets."""
-        return bool(self.regime.environment or self.stirred.any())
-
-    @cached_property
-    def moving(self) -> list[int]:
-        """The background, unless it stands still."""
-        moves = self.stirred.any() or np.ptp(self.regime.x, axis=0).any()
-        return self.free.infection.linear.background if moves else []
-
-    @cached_property
-    def shaking(self) -> float:
-        """The variance that noise gives to the logarithm of the infection in a unit of time."""
-        return float(self._variances.max())
+    def _in_units(self, matrices: Array) -> Array:
+        return matrices * (self.units / self.units[:, None])
 
     @cached_property
     def _variances(self) -> Array:
-        """A bound on that at each time."""
-        B = self._matrices[:, 1:] * (self.units / self.units[:, None])
-        if not self.free.infection.linear.is_large:
+        """At each time, a bound on the variance that noise gives to log |y| in a unit of time."""
+        B = self._in_units(self._declared_matrices[:, 1:])
+        if not self.linear.is_large:
             return (np.linalg.norm(B, 2, axis=(2, 3)) ** 2).sum(axis=1)
-        # With a source for each patch, that sum would grow with their number.
+        # With a source for each patch, Σ |B_k|² grows with their number. |Σ B_kᵀ B_k| does not.
         stacked = B.reshape(len(B), -1, len(self.units))
         return np.linalg.eigvalsh(stacked.swapaxes(1, 2) @ stacked)[:, -1]
 
-    def direction(self, shared: bool = False) -> tuple[float, float]:
-        """The fastest rate at which y turns, and the time in which it forgets its start.
+    @property
+    def noise_variance(self) -> float:
+        """The most variance that noise gives to log |y| in a unit of time."""
+        return float(self._variances.max())
 
-        With `shared`, growth that all infected states have in common counts too.
-        """
-        A, size = self._matrices[:, 0] * self.units / self.units[:, None], len(self.units)
-        if not shared:
-            A = A - np.trace(A, axis1=1, axis2=2)[:, None, None] / size * np.eye(size)
-        fast = (np.linalg.norm(A, 2, axis=(1, 2)) + self._variances).max()
-        gaps = np.diff(np.sort(np.linalg.eigvals(A.mean(axis=0)).real))[-1:]
-        return fast, np.max(1 / gaps.clip(fast / 100 or 1), initial=0.0)
+    def _fastest_rate(self, A: Array) -> float:
+        return float((np.linalg.norm(A, 2, axis=(1, 2)) + self._variances).max())
 
     @cached_property
-    def background(self) -> tuple[float, float]:
-        """The same for the background. States that no noise reaches have nothing to forget."""
-        environment = self.regime.environment
-        fast, memory = (
-            (SWITCHING_WINDOW * environment.speed, environment.memory) if environment else (0, 0)
-        )
-        if not self.moving:
-            return fast, memory
-        rates = np.abs(np.linalg.eigvals(self._jacobian[np.ix_(self.stirred, self.stirred)]))
-        slowest = np.max(1 / rates[rates > 1e-9 * rates.max(initial=0.0)], initial=0.0)
-        return max(fast, np.abs(np.linalg.eigvals(self._jacobian)).max() + self._volatility), max(
-            memory, slowest
-        )
+    def infection_rate(self) -> float:
+        """The fastest rate at which y changes."""
+        return self._fastest_rate(self._in_units(self._declared_matrices[:, 0]))
+
+    @cached_property
+    def direction(self) -> TimeScales:
+        """The time scales of y / |y|, which relaxes at the gap between A's two leading modes."""
+        A, size = self._in_units(self._declared_matrices[:, 0]), len(self.units)
+        # Growth that all infected states share does not turn y.
+        A = A - np.trace(A, axis1=1, axis2=2)[:, None, None] / size * np.eye(size)
+        fastest = self._fastest_rate(A)
+        if size == 1:
+            return TimeScales(fastest, 0.0)
+        second, first = np.sort(np.linalg.eigvals(A.mean(axis=0)).real)[-2:]
+        return TimeScales(fastest, 1 / max(first - second, _NARROWEST_GAP * fastest or 1.0))
 
     @property
-    def random(self) -> bool:
+    def deterministic_rate(self) -> float:
+        """The growth rate without noise."""
+        return self.regime.exponent(self.regime.sample(self.linear.slopes_at, self.values))
+
+    # Where noise reaches
+
+    @cached_property
+    def _noise(self) -> Array:
+        """The noise on the background, as (times × sources, background states)."""
+        noise = np.nan_to_num(self.linear.noise_at(*self.regime.few, self.values))
+        times, sources, states = noise.shape
+        return noise.reshape(times * sources, states)[:, self.linear.background]
+
+    @cached_property
+    def wandering(self) -> list[int]:
+        """The background states whose noise moves a total that the drift conserves.
+
+        Nothing pulls them back, so they have no long run. They are simulated without their noise.
+        """
+        if self.regime.held or not self._noise.any():
+            return []
+        totals = self.free.totals(self.regime)
+        along_totals = np.abs(self._noise @ totals.T @ totals)
+        rounding = _ROUNDING * np.abs(self._noise).max(axis=1, keepdims=True)
+        return np.array(self.linear.background)[(along_totals > rounding).any(axis=0)].tolist()
+
+    @cached_property
+    def noisy(self) -> list[int]:
+        """The background states that are simulated with their noise, if they have any."""
+        background = [] if self.regime.held else self.linear.background
+        return [i for i in background if i not in self.wandering]
+
+    @property
+    def _driven(self) -> Array:
+        """Whether noise acts directly on each background state."""
+        return self._noise.any(axis=0) & np.isin(self.linear.background, self.noisy)
+
+    @cached_property
+    def _fluctuating(self) -> Array:
+        """Whether each background state is kept from rest, by chance or because it has none.
+
+        The states of a random environment are not counted, but those that they feed are.
+        """
+        environment = self.regime.environment
+        switched = np.isin(self.linear.background, environment.states if environment else [])
+        origins = np.flatnonzero(self._driven | switched | (not self.regime.settled))
+        reached = Graph.of_pattern(self._jacobian).downstream(origins)
+        return np.isin(np.arange(len(switched)), reached) & ~switched
+
+    @property
+    def background_fluctuates(self) -> bool:
+        """Whether the background has to be simulated, because no equilibrium or cycle holds it."""
+        return bool(self._fluctuating.any())
+
+    @property
+    def stirred(self) -> Array:
+        return self._fluctuating
+
+    @property
+    def is_random(self) -> bool:
         """Whether two paths differ."""
-        shaken = np.isin(self.free.infection.linear.background, self.shaken)
-        return bool(self.shaking or self.regime.environment or self._noise[:, shaken].any())
+        return bool(self.noise_variance or self.regime.environment or self._driven.any())
+
+    @cached_property
+    def moving(self) -> list[int]:
+        """The states of the background, or none if it stands still."""
+        moves = self.background_fluctuates or np.ptp(self.regime.x, axis=0).any()
+        return self.linear.background if moves else []
+
+    # The background
+
+    @cached_property
+    def _jacobian(self) -> Array:
+        """The Jacobian of the background's drift, as its mean over any period."""
+        t, x, background = self.regime.t, self.regime.x, self.linear.background
+        if self.regime.period:
+            # The regime's times crowd into pulses, so they are resampled evenly.
+            even = (np.arange(_TIMES_IN_A_PERIOD) + 0.5) / _TIMES_IN_A_PERIOD * self.regime.period
+            chosen = self.regime.spans.cumsum().searchsorted(even)
+            t, x = t[chosen], x[chosen]
+        jacobian = np.nan_to_num(self.linear.jacobian_at(t, x, self.values).mean(axis=0))
+        return jacobian[np.ix_(background, background)]
 
     @cached_property
     def _volatility(self) -> float:
-        """The variance that noise gives to the logarithm of a background state, in unit time."""
-        linear = self.free.infection.linear
-        return float(linear.volatility_at(self.shaken, *self._point).max(axis=0).sum(axis=0).max())
+        """The most variance that noise gives to a background state's logarithm in unit time."""
+        squares = self.linear.volatility_at(self.noisy, *self.regime.few, self.values)
+        return float(squares.max(axis=0).sum(axis=0).max())
+
+    @cached_property
+    def background(self) -> TimeScales:
+        """The time scales of the background and of any random environment.
+
+        Only the states that fluctuate have a start to forget.
+        """
+        fastest = relaxation = 0.0
+        if environment := self.regime.environment:
+            fastest, relaxation = STEPS_PER_SWITCH * environment.speed, environment.memory
+        if self.moving:
+            fastest = max(fastest, _mode_rates(self._jacobian).max() + self._volatility)
+            rates = _mode_rates(self._jacobian[np.ix_(self._fluctuating, self._fluctuating)])
+            relaxing = rates[rates > _ROUNDING * rates.max(initial=0.0)]  # The rest are totals.
+            relaxation = max(relaxation, 1 / relaxing.min(initial=math.inf))
+        return TimeScales(fastest, relaxation)
 
     @property
-    def heavy_tailed(self) -> bool:
-        """Whether noise outruns what pulls the background back, so that it has no variance."""
-        return self._volatility * self.background[1] >= 2
+    def uninfected_rate(self) -> float:
+        """The usual rate of the fastest mode among the uninfected states of the whole model."""
+        linear = self.linear
+        if self.regime.held:
+            return 0.0
+        states = sorted(set(linear.feeders).difference(linear.infected))
+        jacobians = linear.jacobian_at(*self.regime.few, self.values)[:, states][:, :, states]
+        return float(np.median(_mode_rates(jacobians).max(axis=1, initial=0.0)))
 
-    def parts(self, dt: float, stable: float, fewest: int, most: int) -> tuple[list[Grid], bool]:
-        """The three parts of a run at twice its step, and whether they outlast the background.
+    @property
+    def is_heavy_tailed(self) -> bool:
+        """Whether the background has no variance, as dx = μ (1 − x) dt + σ x dW has if σ² ≥ 2μ."""
+        return self._volatility * self.background.relaxation_time >= 2
 
-        The step is `dt`, or up to the `stable` one over a long period. A part has between the
-        `fewest` and the `most` of them, unless one period takes more.
+    # The plan
+
+    def plan(self, dt: float, stable_dt: float, fewest_steps: int, most_steps: int) -> Plan:
+        """Three consecutive batches of whole periods, at twice the step `dt`.
+
+        The step may grow to `stable_dt` to cross a long period. A batch has from `fewest_steps` to
+        `most_steps` of it, unless a single period takes more.
         """
         forcing, period, origin = (
             self.free.infection.forcing,
             self.regime.period,
             self.regime.origin,
         )
-        longest = dt = min(dt, forcing.horizon / 32)
+        dt = min(dt, forcing.horizon / _FEWEST_STEPS_IN_HORIZON)
+        longest_dt = max(dt, min(stable_dt, period / most_steps))
 
-        def mesh(t: float, span: float) -> Grid:
+        def batch(t_start: float, span: float, steps: int = 0) -> Grid:
+            if not period:
+                return Grid.even(t_start + span, steps // 2, t_start)
             limit = self.free.step_limit(self.regime.start)
-            return forcing.mesh(t, t + span, 2 * longest, 2, limit, IN_A_SIMULATION)
+            return forcing.mesh(t_start, t_start + span, 2 * longest_dt, 2, limit, IN_A_SIMULATION)
 
         if period:
-            longest = max(dt, min(stable, period / most))
-            dt = period / mesh(origin, period).steps / 2
-        memory, slow = self.direction()[1], self.background[1]
-        # A background that is too slow is burnt in instead, and only its quick modes are left.
-        memory = max(memory, slow if 3 * slow <= most * dt else most * dt / _RELAXATIONS / 16)
-        steps = (
-            2 * WINDOW * math.ceil(np.clip(_RELAXATIONS * memory / dt, fewest, most) / WINDOW / 2)
-        )
+            dt = period / batch(origin, period).steps / 2  # The mean step, with those in pulses.
+        steps = self._batch_steps(dt, fewest_steps, most_steps)
         span = period * math.ceil(steps * dt / period) if period else steps * dt
-        starts = [origin + part * span for part in range(3)]
-        grids = [mesh(t, span) if period else Grid.even(t + span, steps // 2, t) for t in starts]
-        return grids, bool(span >= 3 * slow)
+        batches = [batch(origin + number * span, span, steps) for number in range(3)]
+        return Plan(batches, bool(span >= _RELAXATIONS_NEEDED * self.background.relaxation_time))
 
-    def burnt_in(self, paths: int, noise: Noise, first_path: int) -> Array:
-        """The background in its long run, as (states, paths), for when it is too slow to wait for.
+    def _batch_steps(self, dt: float, fewest: int, most: int) -> int:
+        """The steps in which the infection's direction and its background forget their start."""
+        relaxation = self.background.relaxation_time / dt
+        if _RELAXATIONS_NEEDED * relaxation <= most:
+            for_background = _RELAXATIONS_WANTED * relaxation
+        else:  # It will be burnt in instead.
+            for_background = _SHARE_AFTER_BURN_IN * most
+        for_direction = _RELAXATIONS_WANTED * self.direction.relaxation_time / dt
+        steps = min(max(for_background, for_direction, fewest), most)
+        multiple = 2 * STEPS_PER_RENORMALISATION  # so that the doubled step fills its legs too
+        return multiple * math.ceil(steps / multiple)
 
-        It runs alone, and so on its own longer steps.
-        """
-        infection, regime, (fast, memory) = self.free.infection, self.regime, self.background
-        dt, forcing = 0.5 / fast, infection.background_forcing
-        span = forcing.cycle.period or 4096 * dt
-        if 5 * memory / dt > _MOST_BURN_IN:
-            raise TooManyStepsError
-        grid = forcing.mesh(regime.origin, regime.origin + span, dt, in_a_cycle=IN_A_SIMULATION)
-        if (rounds := int(np.ceil(5 * memory / span))) * grid.steps > _MOST_BURN_IN:
-            raise TooManyStepsError
-        values = controls(infection.values, regime, self.moving, self.shaken)
-        x = np.repeat(regime.start[:, None], paths, axis=1)
-        lanes = Lanes(
-            whole_model(infection.linear),
-            "rk4_euler",
-            values,
-            x,
-            noise,
-            regime.environment,
-            first_path=first_path,
-        )
-        for _ in range(rounds):
-            lanes.to_end(grid, SWITCHING_WINDOW if regime.environment else 1024)
-        return lanes.x
+
+def _mode_rates(jacobians: Array) -> Array:
+    """The moduli of the eigenvalues of (…, n, n) matrices. An infinite slope counts as 0."""
+    return np.abs(np.linalg.eigvals(np.nan_to_num(jacobians, posinf=0, neginf=0)))

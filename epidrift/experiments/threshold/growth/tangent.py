@@ -1,0 +1,231 @@
+"""The first route to a growth rate: simulate the linearised model, dy = A y dt + Σ_k B_k y dW_k.
+
+By Itô's formula, log |y| grows at the local rate
+
+    y·Ay / |y|² + Σ_k (|B_k y|² / 2|y|² − (y·B_k y)² / |y|⁴),
+
+plus noise of mean zero. The exponent is the long-run mean of that rate (Khasminskii 1967), which
+scatters far less than the growth itself. It depends only on the direction of y.
+"""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import sympy
+from scipy.sparse import csr_array
+
+from epidrift.engine.grid import Grid
+from epidrift.engine.run import Position
+from epidrift.experiments.threshold.growth.background import Switcher, burnt_in, compiled_run
+from epidrift.experiments.threshold.growth.gated import gate_values, gated
+from epidrift.experiments.threshold.growth.lyapunov import (
+    EVIDENT,
+    Route,
+    SmallInfection,
+    standard_error,
+)
+from epidrift.experiments.threshold.growth.scales import STEPS_PER_RENORMALISATION, Plan, Scales
+from epidrift.experiments.threshold.linear.forcing import TooManyStepsError
+from epidrift.experiments.threshold.linear.linearisation import Linearisation
+from epidrift.models.expressions.algebra import derivative
+from epidrift.models.expressions.functions import Maximum
+from epidrift.models.expressions.layout import Array
+from epidrift.models.expressions.sums import total
+from epidrift.models.expressions.walk import substitution
+from epidrift.models.formulas.equations import Equations
+from epidrift.notes import Note, note
+
+# Rules of thumb, by which a usual model takes under a second.
+_STEP = 0.2  # of the fastest time scale
+_FEWEST_STEPS, _MOST_STEPS = 2**9, 2**16  # in a batch
+_FEWEST_PATHS, _MOST_PATHS = 32, 256
+_WORK = 2**23  # steps of all paths in a batch, unless the paths are given
+
+_FIRST_BURN_IN_PATH = 2**21  # past the paths of both routes, so that its noise is its own
+_ROUNDING = 1e-9  # of the rate: a trend below this is none
+
+
+@note
+def background_too_slow() -> str:
+    return "The disease-free state settles too slowly for the simulation to reach its long run."
+
+
+@note
+def rate_tends_to_zero() -> str:
+    return "The disease-free state keeps changing, and takes the rate towards zero."
+
+
+@note
+def rare_paths_may_dominate() -> str:
+    return (
+        "Noise spreads the disease-free state so widely that rare paths, which the "
+        "simulation may have missed, could outweigh the rest."
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class TangentProcess(Route):
+    """The linearised infection, on a background that is simulated too unless it stands still.
+
+    `paths` is the number that the user asked for, if any.
+    """
+
+    scales: Scales
+    seed: int
+    paths: int | None = None
+
+    def batches(self) -> list[Grid]:
+        return self._plan.batches
+
+    def introduce(self, merged: int) -> SmallInfection:
+        scales, regime, linear = self.scales, self.scales.regime, self.scales.linear
+        infected, size = list(linear.infected), scales.units[:, None]
+        moving = [*infected, *scales.moving]
+        noisy = [*infected, *scales.noisy] if scales.moving else infected
+        values = gate_values(scales.values, regime, moving, noisy)
+        equations, first = _tangent_equations(linear), self.batches()[0]
+        run = compiled_run(linear.scheme, equations, regime.start, values, first, self.seed, merged)
+        position = run.start(range(self._path_count))
+        if self._burnt_in is not None:
+            position = Position(position.paths, self._burnt_in.copy())
+        position.rows[infected] = size
+        switcher = Switcher(regime.environment, position, self.seed) if regime.environment else None
+        return SmallInfection(run, position, infected, size, STEPS_PER_RENORMALISATION, switcher)
+
+    def mean_rate(self, infection: SmallInfection, grid: Grid) -> Array:
+        """Each path's mean of the local rate, which is sampled once in every two steps."""
+        regime = self.scales.regime
+        if regime.settled and not infection.batches:
+            saved = range(0)  # The burn-in's rate is needed only to tell where the rate is heading.
+        else:
+            # With forcing, each pair of steps is sampled at its middle, which is never at a jump.
+            saved = range(1 if regime.period else 2, grid.steps + 1, 2)
+        integral = np.zeros(len(infection.position.paths))
+        for leg, _ in infection.across(grid, saved):
+            if saved:
+                t = (
+                    grid.time(leg.saved)
+                    if regime.period
+                    else np.full(len(leg.saved), regime.origin)
+                )
+                spans = 2 * grid.paces[grid.stretch_of(leg.saved - 1), 1]
+                with np.errstate(all="ignore"):
+                    integral += spans @ self._local_rates(t, leg.rows)
+        return integral / (grid.t_end - grid.t_start)
+
+    def doubt(self, infection: SmallInfection, rate: float) -> Note | None:
+        scales = self.scales
+        if not scales.regime.settled and _tends_to_zero(np.array(infection.rates)):
+            return rate_tends_to_zero()
+        if self._plan.outlasts_background:
+            return None
+        if self._burnt_in is None:
+            return background_too_slow()
+        if scales.is_heavy_tailed and rate < 0 < scales.deterministic_rate:
+            return rare_paths_may_dominate()
+        return None
+
+    @cached_property
+    def _plan(self) -> Plan:
+        scales = self.scales
+        fastest = max(scales.direction.fastest_rate, scales.background.fastest_rate)
+        time_scale = 1 / fastest if fastest else np.inf
+        return scales.plan(_STEP * time_scale, time_scale, _FEWEST_STEPS, _MOST_STEPS)
+
+    @property
+    def _path_count(self) -> int:
+        if not self.scales.is_random:
+            return 1
+        affordable = 0 if self.scales.linear.is_large else _WORK // self.batches()[0].steps
+        return self.paths or min(max(affordable, _FEWEST_PATHS), _MOST_PATHS)
+
+    @cached_property
+    def _burnt_in(self) -> Array | None:
+        """The background's long run, if the batches are too short for it and it can be reached."""
+        if self._plan.outlasts_background:
+            return None
+        paths = range(_FIRST_BURN_IN_PATH, _FIRST_BURN_IN_PATH + self._path_count)
+        try:
+            return burnt_in(self.scales, paths, self.seed)
+        except TooManyStepsError:
+            return None
+
+    def _local_rates(self, t: Array, states: Array) -> Array:
+        """The module's formula, as (times, paths), from states of (times, states, paths)."""
+        infected, units = list(self.scales.linear.infected), self.scales.units[:, None, None]
+        x = states.transpose(1, 0, 2)
+        x[infected] /= np.abs(x[infected]).max(axis=0)  # so that no square overflows
+        y = x[infected] / units
+        products = _products(self.scales.linear)
+        entries = products.evaluate(t[:, None], x, self.scales.values) / units[products.rows]
+        norm_squared = (y * y).sum(axis=0)
+
+        # y·Ay / |y|², and then each y·B_k y / |y|².
+        terms = (entries * y[products.rows]).reshape(len(entries), -1)
+        along = (products.summing @ terms).reshape(-1, *norm_squared.shape) / norm_squared
+        noise = entries[len(y) :]
+        variance = np.einsum("etp,etp->tp", noise, noise) / norm_squared
+        return along[0] + variance / 2 - (along[1:] ** 2).sum(axis=0)
+
+
+def _tends_to_zero(rates: Array) -> bool:
+    """Whether rates of (3 batches, paths) move towards zero, with over half their earlier speed."""
+    final = rates[-1].mean()
+    first_move, second_move = np.diff(rates, axis=0) * -np.sign(final)
+    evident = second_move.mean() > EVIDENT * standard_error(second_move) + _ROUNDING * abs(final)
+    return bool(evident and 0 < first_move.mean() < 2 * second_move.mean())
+
+
+class _Products(NamedTuple):
+    """The entries of A y, and then those of each B_k y that are not zero, as one flat list.
+
+    Attributes:
+        evaluate: The entries at (t, x, p), as (entries, times, paths).
+        rows: The position in y of each entry.
+        summing: A matrix of (1 + sources, entries), which adds up the entries of each product.
+    """
+
+    evaluate: Callable[..., Array]
+    rows: Array
+    summing: csr_array
+
+
+@functools.lru_cache(maxsize=32)
+def _products(linear: Linearisation) -> _Products:
+    places = [(k, state) for k, product in enumerate(linear.products) for state in product]
+    x = linear.equations.x
+    positive_part = substitution({x[i]: Maximum(x[i], 0) for i in _nonnegative_background(linear)})
+    entries = [positive_part(linear.products[k][state]) for k, state in places]
+    owners, states = np.array(places).T
+    summing = csr_array((np.ones(len(places)), (owners, np.arange(len(places)))))
+    rows = np.searchsorted(linear.infected, states)
+    return _Products(linear.equations.evaluator(entries), rows, summing)
+
+
+def _nonnegative_background(linear: Linearisation) -> tuple[int, ...]:
+    """The states that keep their guard at zero. A linear infection may take either sign."""
+    return tuple(i for i in linear.equations.nonnegative if i in linear.background)
+
+
+@functools.lru_cache(maxsize=32)
+def _tangent_equations(linear: Linearisation) -> Equations:
+    """Gated equations for the background without infection, and for the direction of y."""
+    equations = linear.equations
+    fields = [dict(product) for product in linear.products]
+    ito_drift = fields[0]
+    ode_drift = [sympy.S.Zero] * equations.states.size
+    for state in linear.background:
+        for k, entry in linear.coefficients_of(state).items():
+            fields[k][state] = entry
+        ode_drift[state] = linear.without_infection(equations.drift[state])
+
+    # Growth that all infected states share does not turn y, and would only shorten the step.
+    diagonal = [derivative(ito_drift[state], equations.x[state]) for state in linear.infected]
+    shared_growth = total(diagonal) / len(diagonal)
+    for state, y in zip(linear.infected, linear.y, strict=True):
+        ode_drift[state] = ito_drift[state] = ito_drift[state] - shared_growth * y
+    return gated(replace(equations, nonnegative=_nonnegative_background(linear)), ode_drift, fields)
