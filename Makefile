@@ -7,8 +7,9 @@ demo: .venv/installed  ## check every solver on one model, and write a report
 	mkdir -p out
 	$(BIN)/epidrift compare sir-vital --seed 1 --report out/sir-vital.html
 
+# The tests compile some 150 small JAX programs, which XLA's older code generator does a third faster.
 test: .venv/installed
-	$(BIN)/python -m pytest -n auto --dist worksteal
+	XLA_FLAGS=--xla_cpu_use_fusion_emitters=false $(BIN)/python -m pytest -n auto --dist worksteal
 
 lint: .venv/installed
 	$(BIN)/ruff check .

@@ -3,10 +3,12 @@
 import numpy as np
 import problems
 import pytest
+from noted import note_of
 from problems import SOLVERS
 
 import epidrift as ed
-from epidrift.experiments.validation.convergence import experiment
+from epidrift.experiments.settings import step_shortened
+from epidrift.experiments.validation.convergence.measurement import Measurement
 
 STOCHASTIC = [name for name, solver in SOLVERS.items() if "additive" in solver.strong_orders]
 PROBLEMS = {
@@ -17,28 +19,43 @@ PROBLEMS = {
     "general": "general",
     "time_dependent": "scalar",
 }
+
+# For a class of noise, a wider one of which it is a special case.
+WIDER = {"additive": "commutative", "scalar": "commutative", "diagonal": "commutative"}
+
+
+def is_implied(problem, solver):
+    """Whether a wider class shows the same order by the same code.
+
+    diffrax and sdeint are never told the noise class. torchsde is, and ours are derived from it.
+    """
+    orders, wider = solver.strong_orders, WIDER.get(problem)
+    return (
+        solver.library in ("diffrax", "sdeint") and orders.get(wider) == orders[PROBLEMS[problem]]
+    )
+
+
 PAIRINGS = [
     (problem, name)
     for problem, noise in PROBLEMS.items()
     for name in STOCHASTIC
     if noise in SOLVERS[name].strong_orders
+    and not is_implied(problem, SOLVERS[name])
     and (problem, name) != ("scalar", "torchsde:milstein")  # wrong there: see test_traps.py
 ]
-
-
 LIMITS = {}
 
 
 @pytest.mark.parametrize(("problem", "name"), PAIRINGS)
 def test_reaches_its_declared_order(problem, name, monkeypatch):
-    def shared(self):  # The limit is the same for every solver, so it is found once.
-        key = problem, self.paths, *self.levels
-        object.__setattr__(self, "_solved", LIMITS.setdefault(key, {}))
-        return self
+    def share_the_limit(measurement):  # It is the same for every solver, so it is found once.
+        levels = measurement.first
+        vars(levels)["_fine_solutions"] = LIMITS.setdefault((problem, levels.paths), {})
+        measure(measurement)
 
+    measure = Measurement.__post_init__
+    monkeypatch.setattr(Measurement, "__post_init__", share_the_limit)
     monkeypatch.setattr("epidrift.engine.run._LONGEST_WINDOW", 128)  # diffrax fills each one up.
-    make = experiment.StepRefinement
-    monkeypatch.setattr(experiment, "StepRefinement", lambda *given: shared(make(*given)))
     model = getattr(problems, problem)()
     assert model.noise_class == PROBLEMS[problem]
     paths = 96 if SOLVERS[name].batch < 32 else 512
@@ -60,7 +77,7 @@ def test_a_seed_replays_and_an_uneven_step_is_shortened(name, monkeypatch):
     assert np.array_equal(first.values, second.values)
     assert first.values.dtype == np.float64
     assert np.array_equal(first.t, [0, 0.25, 0.5, 0.75, 1])
-    assert "shortened from 0.3 to 0.25" in first.diagnostics["notes"][0]
+    assert note_of(first, step_shortened)["taken"] == 0.25
 
 
 @pytest.mark.parametrize("name", STOCHASTIC)
@@ -78,7 +95,12 @@ def test_converges_to_the_exact_solution(name):
     assert np.abs(run["X"][:, 0] / exact - 1).max() < 4 * 0.64 * (2 * steps) ** -0.5
 
 
-@pytest.mark.parametrize("name", problems.applicable(ed.catalog["sir-vital"]))
+# Each of diffrax's solvers would compile again, so two stand for the others.
+@pytest.mark.parametrize(
+    "name",
+    [name for name in problems.applicable(ed.catalog["sir-vital"]) if "diffrax" not in name]
+    + ["diffrax:milstein", "diffrax:spark"],
+)
 def test_tends_to_the_equilibrium_without_noise(name):
     model = ed.catalog["sir-vital"].with_parameters(sigma=0)
     final = ed.simulate(

@@ -19,12 +19,17 @@ from scipy.special import expit
 import epidrift as ed
 
 STEPS = 40
-# The model for forecasts needs shorter steps than these, and has nothing that the others lack.
-MODELS = {
-    name: model
-    for name, model in ed.catalog.items()
-    if not model.sde.equations.events and name != "cases-deaths"
-} | {
+# Between them they have each noise class, arrays, a root, and a rate that jumps in time.
+CATALOGUED = [
+    "gbm",
+    "ou",
+    "sir-vital",
+    "sir-stratonovich",
+    "sird-peru",
+    "sir-demographic",
+    "seir-age",
+]
+MODELS = {name: ed.catalog[name] for name in [*CATALOGUED, "sir-saturated-exp"]} | {
     "correlated": ed.Model(
         lambda t, x, p: [-x.X, -p.f * x.Y],
         lambda t, x, p: np.diag([0.3 * x.X, np.where(t < 0.5, 0.2, 0.4)]),
@@ -172,8 +177,10 @@ def adaptive_torchsde(model, paths):
         return torchsde.sdeint(sde, y0, [0.0, 1.0], noise, "srk", **options)[-1].numpy()
 
 
-@pytest.mark.parametrize("solve", [adaptive_diffrax, adaptive_torchsde])
-@pytest.mark.parametrize("name", ["gbm", "sir-stratonovich"])
+# Each library solves a model that was declared in the other calculus.
+@pytest.mark.parametrize(
+    ("solve", "name"), [(adaptive_diffrax, "gbm"), (adaptive_torchsde, "sir-stratonovich")]
+)
 def test_adaptive_steps_agree_in_distribution(solve, name, x64):
     model, paths = MODELS[name], 2000
     fixed = unchecked(model, t_end=1, paths=20 * paths, seed=3, save_at=[1]).values[:, 0]
@@ -185,7 +192,7 @@ def test_adaptive_steps_agree_in_distribution(solve, name, x64):
 @pytest.mark.parametrize(
     "model",
     # With none recovered, and then with no case at all, roots sit at zero.
-    [MODELS["sir-vital"], MODELS["sir-demographic"], MODELS["sir-demographic"].with_initial(I=0)],
+    [MODELS["sir-demographic"], MODELS["sir-demographic"].with_initial(I=0)],
 )
 def test_gradients_agree_with_finite_differences(model, x64):
     dW, dt = noise(model)

@@ -19,33 +19,34 @@ def values(paths=40_000, **options):
     return ed.simulate(ed.catalog["sir-vital"], workers=1, solver={solver!r}, **options).values
 
 {before}
-context = multiprocessing.get_context({method!r})
-# The alarm ends a worker that hangs.
-with concurrent.futures.ProcessPoolExecutor(1, context, signal.alarm, (60,)) as executor:
-    try:
-        print((values(executor=executor) == values()).all())
-    except ed.EpidriftError as error:
-        print(error)
+for method in {methods}:
+    context = multiprocessing.get_context(method)
+    # The alarm ends a worker that hangs.
+    with concurrent.futures.ProcessPoolExecutor(1, context, signal.alarm, (60,)) as executor:
+        try:
+            print((values(executor=executor) == values()).all())
+        except ed.EpidriftError as error:
+            print(error)
 """
 
 
-def outcome(solver, before, method="fork"):
-    script = SCRIPT.format(solver=solver, before=before, method=method)
-    return subprocess.check_output([sys.executable, "-c", script], text=True).strip()
+def outcomes(solver, before, *methods):
+    script = SCRIPT.format(solver=solver, before=before, methods=methods)
+    return subprocess.check_output([sys.executable, "-c", script], text=True).splitlines()
 
 
-@pytest.mark.parametrize("before", ["values(5)", "import jax; jax.numpy.ones(3).sum()"])
-def test_a_fork_after_jax_has_run_is_refused_with_the_remedy(before):
-    assert "get_context('spawn')" in outcome("diffrax:euler", before)
+def test_a_fork_after_the_users_own_jax_has_run_is_refused_and_the_remedy_works():
+    before = "import jax; jax.numpy.ones(3).sum()"
+    forked, spawned = outcomes("diffrax:euler", before, "fork", "spawn")
+    assert "get_context('spawn')" in forked
+    assert spawned == "True"
 
 
-@pytest.mark.parametrize(
-    ("solver", "before", "method"),
-    [
-        ("diffrax:euler", "import jax; jax.numpy.ones(3).sum()", "spawn"),
-        ("diffrax:ralston", "import diffrax", "fork"),
-        ("torchsde:euler", "import torch; torch.ones(10**7).exp()", "fork"),
-    ],
-)
-def test_other_workers_give_the_same_bits(solver, before, method):
-    assert outcome(solver, before, method) == "True"
+def test_a_fork_gives_the_same_bits_until_our_own_run_has_started_jax():
+    first, second = outcomes("diffrax:euler", "import diffrax", "fork", "fork")
+    assert first == "True"
+    assert "get_context('spawn')" in second
+
+
+def test_a_fork_after_torch_has_run_gives_the_same_bits():
+    assert outcomes("torchsde:euler", "import torch; torch.ones(10**7).exp()", "fork") == ["True"]

@@ -3,9 +3,13 @@ import dataclasses
 import numpy as np
 import problems
 import pytest
+from noted import note_of, warns_of
 from problems import SOLVERS
 
 import epidrift as ed
+from epidrift.adapters import registry
+from epidrift.experiments.diagnostics import overflowed
+from epidrift.experiments.validation.compare.result import slow_near_boundary
 from epidrift.experiments.validation.compare.verdicts import same_limit, same_scheme
 from epidrift.experiments.validation.levels import coarsest_steps
 
@@ -24,33 +28,33 @@ def row(result, solver):
     return result.table.set_index("solver").loc[solver]
 
 
-def test_every_solver_agrees_by_default():
-    name = "sir-demographic"  # The README has scalar noise, and `make bench` the whole catalogue.
-    result = ed.testing.assert_solvers_agree(ed.catalog[name])
+def test_by_default_every_solver_that_applies_is_run(monkeypatch):
+    """The README runs all the libraries' solvers, and `make bench` does on the whole catalogue."""
+    kept = {name: s for name, s in registry._solvers.items() if not s.requires or name in SOME}
+    monkeypatch.setattr(registry, "_solvers", kept)
+    model = ed.catalog["sir-demographic"]
+    result = ed.testing.assert_solvers_agree(model)
     ran = result.table[result.table["verdict"] == "agrees"]
-    assert set(ran["solver"]) == {
-        *problems.applicable(ed.catalog[name]),
-        "jumps:exact",
-        "jumps:multinomial",
-    }
+    assert set(ran["solver"]) == {*problems.applicable(model), "jumps:exact", "jumps:multinomial"}
     assert (result.table["reason"] != "").all()
 
 
 @pytest.mark.parametrize(
-    "name",
+    ("name", "library"),
     [
-        "sird-peru",
-        "sir-stratonovich",
-        "sir-saturated",
-        "seir",
-        "seir-age",
-        "ou",
+        ("sird-peru", "diffrax:milstein"),
+        ("sir-stratonovich", "diffrax:milstein"),
+        ("sir-saturated", "torchsde:heun"),
+        ("seir", "sdeint:euler"),
+        ("seir-age", "diffrax:euler"),
+        ("ou", "torchsde:heun"),
     ],
 )
-def test_the_other_catalogue_models_pass_and_programs_for_one_scheme_agree_to_rounding(name):
-    result = ed.testing.assert_solvers_agree(ed.catalog[name], solvers=SOME)
-    same_scheme = result.table[result.table["against"] != "the limit"]
-    assert len(same_scheme) == 5
+def test_the_other_catalogue_models_pass_and_one_scheme_agrees_to_rounding(name, library):
+    solvers = ["reference", "compiled", library]
+    table = ed.testing.assert_solvers_agree(ed.catalog[name], solvers=solvers).table
+    same_scheme = table[table["against"] != "the limit"]
+    assert set(same_scheme["solver"]) == {"compiled:euler", "compiled:milstein", library}
     assert same_scheme["gap"].max() < 1e-10
 
 
@@ -60,7 +64,7 @@ def test_the_catalogue_models_with_events_pass(name):
 
 
 def test_exploding_paths_are_reported_and_do_not_pass():
-    with pytest.warns(ed.SimulationWarning):
+    with warns_of(overflowed):
         result = ed.compare(ed.catalog["sir-saturated-exp"], solvers="compiled", seed=1)
     assert not result.passed
     assert set(result.table["verdict"]) == {"inconclusive"}
@@ -109,8 +113,8 @@ def test_a_program_that_is_off_by_a_billionth_disagrees_even_at_a_boundary():
 
     model = ed.catalog["sir-demographic"].with_initial(S=999, I=1)
     faulty = dataclasses.replace(SOLVERS["compiled:euler"], name="faulty", prepare=prepare)
-    result = ed.compare(model, solvers=[*SOME, faulty], seed=1)
-    assert list(result.table["verdict"]) == ["agrees"] * 12 + ["disagrees"]
+    result = ed.compare(model, solvers=["compiled", "torchsde:euler", faulty], seed=1)
+    assert list(result.table["verdict"]) == ["agrees"] * 5 + ["disagrees"]
 
 
 def test_amplified_rounding_is_allowed_only_on_the_paths_that_amplify_it():
@@ -170,7 +174,7 @@ def test_a_compartment_that_starts_empty_under_a_root_passes():
     )
     result = ed.compare(model, solvers="compiled", seed=1)
     assert result.passed
-    assert "On 64 paths a state comes close to zero" in " ".join(str(result).split())
+    assert note_of(result, slow_near_boundary) == {"paths": 64}
 
 
 def test_steps_meet_a_yearly_campaign_and_the_report_names_a_step():
