@@ -1,1 +1,7 @@
-"""What the formulas prove: what feeds what, totals, counters, derivatives and jump times."""
+"""What can be read from the formulas, before anything is solved.
+
+Of the states: what feeds what (`graph`), conserved sums (`totals`, on `products`), derivatives
+(`jacobians`), roots and switches (`smoothness`), and what pushes a state below zero (`at_zero`).
+Of time: the parts that depend on it alone (`signals`), their jumps and pulses (`timing`), their
+long run (`recurrence`), and where a run outlasts its tables (`reach`).
+"""

@@ -25,8 +25,8 @@ class Graph:
     """A directed graph on states, which are given and returned by position, in ascending order.
 
     Attributes:
-        size: The number of states. They are the first nodes. Any further node stands for a long
-            sum, so that n states which all read one sum of n states make 2n edges, and not n².
+        size: The number of states. They are the first nodes. Any further node is a relay, such as
+            a long sum: n states that all read one sum of n states make 2n edges, and not n².
         edges: (nodes, nodes). Entry (j, i) is not zero where j feeds i.
     """
 

@@ -14,7 +14,8 @@ from epidrift.models.expressions.tables import Indexed, Interpolated, Lookup, lo
 from epidrift.models.expressions.walk import containing
 from epidrift.models.formulas.equations import Equations
 from epidrift.models.formulas.rules import SAME_TIME
-from epidrift.models.structure.timing import signals_in, timing
+from epidrift.models.structure.signals import at_times, signals_in
+from epidrift.models.structure.timing import timing
 from epidrift.notes import Note, Wording, note
 
 _SAMPLES = 1024
@@ -107,7 +108,7 @@ def _overruns(
     lookups = lookups_in(signals)
 
     def evaluate(parts: Sequence[Expr]) -> Array:
-        return equations.evaluator(parts)(t, np.empty((0, len(t))), values)
+        return at_times(equations, parts, t, values)
 
     def is_used(group: list[Lookup], outside: Expr) -> Array:
         """At each time, whether what is read outside the table reaches a signal.

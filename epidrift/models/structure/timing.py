@@ -1,12 +1,13 @@
 """When the coefficients jump in time, and how short their pulses are, read from the formulas.
 
 Each comparison, floor, kink and wave in t is solved for its times, from the innermost outwards.
-A linear one has a closed form. Any other is bracketed between the times of those inside it.
+A linear one has a closed form, and any other is found by bisection. The signals are then evaluated
+on both sides of each such time, which tells a jump from a kink or a peak.
 """
 
 import functools
 import math
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -14,32 +15,43 @@ import sympy
 from sympy import Expr
 
 from epidrift.errors import EpidriftError
-from epidrift.models.expressions.functions import Comparison, Equal, Flat, Floor, Kink, Ramp
+from epidrift.models.expressions.functions import Equal, Flat, Floor, Kink
 from epidrift.models.expressions.layout import Array
-from epidrift.models.expressions.literal import without_literals
 from epidrift.models.expressions.symbols import TIME, parameters_in
-from epidrift.models.expressions.tables import (
-    Entry,
-    Indexed,
-    Interpolated,
-    Lookup,
-    exposer,
-    places_in,
-)
-from epidrift.models.expressions.walk import containing
+from epidrift.models.expressions.tables import Entry, Indexed, Interpolated, Lookup, places_in
 from epidrift.models.formulas.equations import Equations
 from epidrift.models.formulas.rules import MOST_JUMPS, SAME_TIME
+from epidrift.models.structure.signals import Level, at_times, levels, signals_in, signals_of
 
-_ASIDE = 1e-10  # of the horizon: where a value is taken, to be just before or after a time
-SHORT_PULSE = 100  # steps, of which one is 1%
-_BRACKETS = 4096
+SHORT_PULSE = 100
+"""In steps. A pulse that is shorter changes by over 1% if it gains or loses one."""
+
+_NUDGE = 1e-10
+"""How far "just before" and "just after" are from a time, as a share of the largest time."""
+_ROUNDING = 1e-9
+"""A change in a signal below this share of its size is taken for rounding error."""
+_SHARPER = 10
+"""A jump changes a signal this many times more than the slopes beside it: a rule of thumb."""
+_ONE_SIDED = 100
+"""A value at a jump belongs to the side that it is this many times nearer to: a rule of thumb."""
+_PROMINENCE = 0.25
+"""A step resolves a pulse if it misses less than this share of the signal's range."""
+_RANGE_SAMPLES = 257
+"""How many evenly spaced times go into that range."""
+_LINEAR_GROWTH = 0.6
+"""What grows linearly from zero is half as large at half the distance, and so below this share."""
+_EXACT_TIMES = 1024
+"""Multiples of one over this power of two are exact in floating point, as times usually go."""
+_BRACKETS, _BISECTIONS = 2**12, 44
+"""Bisection starts from so many intervals. So many halvings take each below the rounding of t."""
 _MOST_KNOTS = 4096
+"""Of a table that is interpolated. Beyond this, only its extremes count as landmarks."""
 _NEVER = np.empty(0)
 
 
 @dataclass(frozen=True, eq=False)
 class Timing:
-    """Times within a horizon, in order.
+    """The times within a run that a solver must not step over blindly. Each array is in order.
 
     Attributes:
         jumps: Where some coefficient jumps, or an event is due.
@@ -64,35 +76,99 @@ def timing(
     t_start: float = 0.0,
     formulas: Collection[Expr] = (),
 ) -> Timing:
-    """Of the coefficients, or else of some `formulas`.
+    """The timing of the coefficients, or else of some `formulas`, and of the events.
 
-    `free` parameters have no one value. Times that depend on them are left out.
+    `free` are the positions of parameters that differ by path. Times that they set are left out.
     """
     free = frozenset(free)
     signals = signals_in(equations, formulas, free) if formulas else signals_of(equations, free)
     schedules = [each for rule in equations.events for each in rule.schedule]
     if not signals and not schedules:
-        return Timing(_NEVER, _NEVER, _NEVER, math.inf, True)
-    for place in free.intersection(places_in(schedules).tolist()):
+        return Timing(_NEVER, _NEVER, _NEVER, resolution=math.inf, complete=True)
+    if scheduling := free.intersection(places_in(schedules).tolist()):
         raise EpidriftError(
-            f"{equations.parameters.label(place)!r} sets the time of an event, on which the steps "
-            "of all paths land, so it cannot be drawn or estimated. Use sweep or scenarios, or "
-            "give the event a condition such as when=lambda t, x, p: t >= p.day."
+            f"{equations.parameters.label(min(scheduling))!r} sets the time of an event, on which "
+            "the steps of all paths land, so it cannot be drawn or estimated. Use sweep or "
+            "scenarios, or give the event a condition such as when=lambda t, x, p: t >= p.day."
         )
-    # A sweep over other parameters finds its times only once.
-    known = _Known(values[places_in([*signals, *schedules])].tobytes(), values)
-    return _timing(equations, signals, known, t_end, t_start)
+    relevant = values[places_in([*signals, *schedules])].tobytes()
+    return _timing(equations, signals, _Values(values, relevant), t_start, t_end)
 
 
 @dataclass(frozen=True)
-class _Known:
-    """Values that are told apart by those that matter."""
+class _Values:
+    """Parameter values as a key of a cache. Only those that set times tell two keys apart.
 
-    key: bytes
-    values: Array = field(compare=False)
+    So a sweep over any other parameter finds its times once.
+    """
+
+    all: Array = field(compare=False)
+    relevant: bytes
 
 
-def delicate_times(
+@functools.lru_cache(maxsize=256)
+def _timing(
+    equations: Equations, signals: tuple[Expr, ...], values: _Values, t_start: float, t_end: float
+) -> Timing:
+    """Solve for the times that the signals mark, and sort them into jumps and the rest."""
+    span = _Span(equations, values.all, t_start, t_end)
+    marked = span.merged([span.times_in(signal) for signal in signals])
+    is_jump = _jumps_at(span, signals, marked)
+    due = [rule.times(values.all, t_start, t_end) for rule in equations.events]
+    jumps = span.inside(span.merged([marked[is_jump], *due]))
+
+    equalities = span.merged(span.instants)
+    landmarks = span.inside(marked[~is_jump])
+    landmarks = landmarks[_distance(landmarks, equalities) > span.nudge]
+    instants = equalities[_distance(equalities, jumps) > span.nudge]
+    if any(signal.has(sympy.log, 1 / TIME) for signal in signals):
+        instants = instants[instants > 0]  # There t == 0 only guards a formula.
+    resolution = _resolution(span, signals, landmarks, jumps)
+    return Timing(jumps, landmarks, instants, resolution, span.complete)
+
+
+def _jumps_at(span: "_Span", signals: tuple[Expr, ...], t: Array) -> Array:
+    """Whether any signal jumps, at each time."""
+    earlier, before, after, later = span.around(signals, t, nudges=(-3, -1, 1, 3))
+    with np.errstate(invalid="ignore"):
+        # Over so short a time, a slope accounts for as much change on either side as across.
+        by_slopes = np.abs(later - after) + np.abs(before - earlier)
+        by_rounding = _ROUNDING * np.maximum(np.abs(after), np.abs(before))
+        jumping = np.abs(after - before) > _SHARPER * by_slopes + by_rounding
+    return (jumping | (np.isfinite(after) != np.isfinite(before))).any(axis=0)
+
+
+def _resolution(span: "_Span", signals: tuple[Expr, ...], landmarks: Array, jumps: Array) -> float:
+    """The longest step at which no landmark stands out from the line between its neighbours."""
+    if not landmarks.size:
+        return math.inf
+    heights = span.evaluate(signals, landmarks)
+    evenly = span.evaluate(signals, np.linspace(span.t_start, span.t_end, _RANGE_SAMPLES))
+    seen = np.nan_to_num(np.hstack([heights, evenly]), posinf=0, neginf=0)
+    allowed = _PROMINENCE * np.ptp(seen, axis=1, keepdims=True) + _ROUNDING * np.abs(heights)
+    # The neighbours stay on the landmark's side of any jump.
+    room = _distance(landmarks, np.concatenate([[span.t_start], jumps, [span.t_end]])) / 2
+
+    step = float(span.t_end - span.t_start)
+    shortest = 100 * span.nudge
+    while step > shortest:
+        reach = np.minimum(step / 2, room)
+        left, right = (span.evaluate(signals, landmarks + side * reach) for side in (-1, 1))
+        with np.errstate(invalid="ignore"):
+            if not (np.abs(heights - (left + right) / 2) > allowed).any():
+                break
+        step /= 2
+    return step
+
+
+def _distance(times: Array, others: Array) -> Array:
+    """The distance from each time to the nearest of others, which are in order."""
+    padded = np.concatenate([[-np.inf], others, [np.inf]])
+    after = padded.searchsorted(times)
+    return np.minimum(padded[after] - times, times - padded[after - 1])
+
+
+def ambiguous_times(
     equations: Equations,
     values: Array,
     span: tuple[float, float],
@@ -101,255 +177,183 @@ def delicate_times(
     met: Array | bool = True,
     shifted: bool = False,
 ) -> Array:
-    """Where a step must not read its rates: at some short pulses, a table's end, and inexact times.
+    """The times at which a step must read its rates a little aside, and not at the time itself.
 
-    At t = 100, a pulse of 100 < t < 101 has not begun, and so it would get one step too few.
-    Only the `jumps` that are `met` by whole steps are read there. Rounding could put a step
-    on the wrong side of 1/12, and of any time if the steps are `shifted` from zero.
+    There are three kinds. The end of a run may lie just beyond a table. Rounding may put a step on
+    the wrong side of a jump at 1/12, or of any jump if the steps are `shifted` from zero. And a
+    short pulse such as 100 < t < 101 has not begun at t = 100, and so would get one step too few.
+    That concerns only those `jumps` that are `met` by the steps without cutting one.
     """
-    reader, signals = _Reader(equations, values, *span[::-1]), signals_of(equations, frozenset())
-    end = np.array(span[1:])
-    end = (
-        end[~np.isfinite(reader.values(signals, end)).all(axis=0)] if equations.lookups else _NEVER
-    )
-    if any(signal.has(Floor, Lookup) for signal in signals) or shifted:
-        end = np.append(end, jumps if shifted else jumps[jumps * 1024 % 1 > 0])
-    if not (short := np.diff(jumps) < SHORT_PULSE * dt).any():
-        return end
-    before, at, after = (reader.values(signals, jumps + k * reader.aside) for k in (-1, 0, 1))
-    with np.errstate(invalid="ignore"):
-        late = met & (np.abs(at - after) > 100 * np.abs(at - before)).any(axis=0)
-    distorted = np.diff(late) & short
-    return np.concatenate([jumps[:-1][distorted], jumps[1:][distorted], end])
+    run = _Span(equations, values, *span)
+    signals = signals_of(equations, frozenset())
+    found = [_NEVER]
 
-
-@functools.lru_cache(maxsize=32)
-def signals_of(equations: Equations, free: frozenset[int]) -> tuple[Expr, ...]:
-    """The largest parts of the coefficients that depend on time and on nothing else that varies."""
-    triggers = [rule.trigger for rule in equations.events if rule.kind != "at"]
-    return signals_in(equations, {*equations.entries, *triggers}, free)
-
-
-def signals_in(
-    equations: Equations, formulas: Collection[Expr], free: Collection[int] = ()
-) -> tuple[Expr, ...]:
-    drawn, found = {equations.p[place] for place in free}, set()
-    timed, is_drawn = containing(lambda part: part == TIME), containing(drawn.__contains__)
-
-    def varies(part: Expr) -> bool:
-        return equations.reads_others(part) or is_drawn(part)
-
-    @functools.cache
-    def visit(part: Expr) -> None:
-        if not timed(part):
-            return
-        if not varies(part):
-            found.add(part)
-            return
-        if isinstance(part, Interpolated) and not varies(part.args[1]):
-            visit(part.pieces(*part.args))
-            return
-        own = [each for each in part.args if not varies(each)]
-        grouped = part.is_Add or part.is_Mul
-        for each in [part.func(*own), *filter(varies, part.args)] if grouped else part.args:
-            visit(each)
-
-    plain, exposed = without_literals(), exposer(free)
-    for entry in filter(timed, formulas):
-        visit(exposed(plain(entry)))
-    return tuple(sorted(found, key=sympy.default_sort_key))
-
-
-@functools.lru_cache(maxsize=256)
-def _timing(
-    equations: Equations,
-    signals: tuple[Expr, ...],
-    known: _Known,
-    t_end: float,
-    t_start: float,
-) -> Timing:
-    reader = _Reader(equations, known.values, t_end, t_start)
-    landmarks = reader.merged([reader.times_in(signal) for signal in signals])
-    before2, before, after, after2 = (
-        reader.values(signals, landmarks + k * reader.aside) for k in (-3, -1, 1, 3)
-    )
-    with np.errstate(invalid="ignore"):
-        # Over so short a time, a slope accounts for as much change on either side as across.
-        smooth = 10 * (np.abs(after2 - after) + np.abs(before - before2))
-        jumping = np.abs(after - before) > smooth + 1e-9 * np.maximum(np.abs(after), np.abs(before))
-        jumping |= np.isfinite(after) != np.isfinite(before)
-    due = [rule.times(known.values, t_start, t_end) for rule in equations.events]
-    jumps = reader.inner(reader.merged([landmarks[jumping.any(axis=0)], *due]))
-    landmarks = reader.inner(landmarks[~jumping.any(axis=0)])
-
-    instants = reader.merged(reader.instants)
-    instants = instants[_distance(instants, jumps) > reader.aside]
-    if any(signal.has(sympy.log, 1 / TIME) for signal in signals):  # t == 0 then guards a formula.
-        instants = instants[instants > 0]
-    landmarks = landmarks[_distance(landmarks, reader.merged(reader.instants)) > reader.aside]
-    resolution = _resolution(reader, signals, landmarks, jumps)
-    return Timing(jumps, landmarks, instants, resolution, reader.complete)
-
-
-def _resolution(
-    reader: "_Reader", signals: tuple[Expr, ...], landmarks: Array, jumps: Array
-) -> float:
-    """The longest step at which no landmark stands out from the line between its neighbours."""
-    if not landmarks.size:
-        return math.inf
-    t_end, at = reader.t_end, reader.values(signals, landmarks)
-    seen = np.hstack([at, reader.values(signals, np.linspace(reader.t_start, t_end, 257))])
-    spread = np.ptp(np.nan_to_num(seen, posinf=0, neginf=0), axis=1, keepdims=True)
-    room = _distance(landmarks, np.concatenate([[reader.t_start], jumps, [t_end]])) / 2
-    step = float(t_end - reader.t_start)
-    while step > 100 * reader.aside:
-        reach = np.minimum(step / 2, room)
-        sides = [reader.values(signals, landmarks + sign * reach) for sign in (-1, 1)]
+    is_short = np.diff(jumps) < SHORT_PULSE * dt
+    if is_short.any():
+        before, at, after = run.around(signals, jumps, nudges=(-1, 0, 1))
         with np.errstate(invalid="ignore"):
-            if not (np.abs(at - sum(sides) / 2) > spread / 4 + 1e-9 * np.abs(at)).any():
-                break
-        step /= 2
-    return step
+            is_late = met & (np.abs(at - after) > _ONE_SIDED * np.abs(at - before)).any(axis=0)
+        # A pulse keeps its length if both of its ends are late, or neither is.
+        distorted = np.diff(is_late) & is_short
+        found += [jumps[:-1][distorted], jumps[1:][distorted]]
+
+    end = np.array([run.t_end])
+    if equations.lookups and not np.isfinite(run.evaluate(signals, end)).all():
+        found.append(end)
+
+    if shifted:
+        found.append(jumps)
+    elif any(signal.has(Floor, Lookup) for signal in signals):
+        found.append(jumps[jumps * _EXACT_TIMES % 1 > 0])
+    return np.concatenate(found)
 
 
-def _distance(times: Array, others: Array) -> Array:
-    """From each time to the nearest of others, which are in order."""
-    padded = np.concatenate([[-np.inf], others, [np.inf]])
-    after = padded.searchsorted(times)
-    return np.minimum(padded[after] - times, times - padded[after - 1])
+delicate_times = ambiguous_times  # SHIM
 
 
-class _Reader:
-    """Finds the times within a horizon at which parts of a formula change their course."""
+class _Span:
+    """A span of time, within which it solves for the times that parts of a signal mark.
 
-    def __init__(
-        self, equations: Equations, values: Array, t_end: float, t_start: float = 0.0
-    ) -> None:
+    Attributes:
+        nudge: The time that separates "just before" and "just after" from a time.
+        instants: The times, found so far, at which an equality holds for no length of time.
+        complete: False once some part has had too many times to list.
+    """
+
+    def __init__(self, equations: Equations, values: Array, t_start: float, t_end: float) -> None:
         self._equations, self._values = equations, values
         self.t_start, self.t_end = t_start, t_end
-        size = max(abs(t_start), abs(t_end))
-        self.aside, self._rounding = _ASIDE * size, SAME_TIME * size
-        self._found: dict[Expr, Array] = {}
+        largest = max(abs(t_start), abs(t_end))
+        self.nudge = _NUDGE * largest
+        self._rounding = SAME_TIME * largest
+        self._solved: dict[Expr, Array] = {}
         self.instants: list[Array] = []
         self.complete = True
 
-    def values(self, parts: Collection[Expr], t: Array) -> Array:
-        """As (parts, times)."""
-        return self._equations.evaluator(list(parts))(t, np.empty((0, len(t))), self._values)
+    def evaluate(self, parts: Collection[Expr], t: Array) -> Array:
+        """Their values, as (parts, times)."""
+        return at_times(self._equations, parts, t, self._values)
+
+    def around(self, parts: Collection[Expr], t: Array, nudges: tuple[int, ...]) -> list[Array]:
+        """Their values so many nudges after each time."""
+        return [self.evaluate(parts, t + count * self.nudge) for count in nudges]
 
     def merged(self, lists: Collection[Array]) -> Array:
+        """The times of several lists that lie within the span, in order and each once."""
         times = np.sort(np.concatenate([_NEVER, *lists]))
         times = times[(times >= self.t_start) & (times <= self.t_end)]
         return times[np.diff(times, prepend=-np.inf) > self._rounding]
 
-    def inner(self, times: Array) -> Array:
-        return times[
-            (times > self.t_start + self._rounding) & (times < self.t_end - self._rounding)
-        ]
+    def inside(self, times: Array) -> Array:
+        """The times that are at neither end of the span."""
+        first, last = self.t_start + self._rounding, self.t_end - self._rounding
+        return times[(times > first) & (times < last)]
 
     def times_in(self, part: Expr) -> Array:
-        if part not in self._found:
-            inner = self.merged([self.times_in(each) for each in part.args if each.has(TIME)])
-            own = [
-                self._crossings(level, whole, inner)
-                for level, whole in levels(part)
-                if _runs_with_time(level)
-            ]
-            if isinstance(part, Lookup) and _runs_with_time(part.args[1]):
-                own = [self._rows_met(part, inner)]
-            self._found[part] = self.merged([inner, *own]) if own else inner
-            if own and isinstance(part, Equal):
-                self._note_instants(part.args[0] - part.args[1], self._found[part])
-        return self._found[part]
+        """The times that a part marks, with those of the parts inside it."""
+        if part in self._solved:
+            return self._solved[part]
+        inner = self.merged([self.times_in(each) for each in part.args if each.has(TIME)])
+        if isinstance(part, Lookup) and _runs_with_time(part.args[1]):
+            own = [self._rows_met(part, inner)]
+        else:
+            running = (level for level in levels(part) if _runs_with_time(level.formula))
+            own = [self._crossings(level, inner) for level in running]
+        times = self._solved[part] = self.merged([inner, *own])
+        if own and isinstance(part, Equal):
+            self.instants.append(self._isolated_zeros(part.args[0] - part.args[1], times))
+        return times
 
-    def line(self, level: Expr) -> tuple[float, float] | None:
-        """The value at t = 0 and the slope, if it is a sloping line."""
-        if level.has(Flat, Kink) or (slope := level.diff(TIME)).has(TIME):
+    def _line(self, formula: Expr) -> tuple[float, float] | None:
+        """The intercept and the slope, if a formula is a line in t that is not flat."""
+        if formula.has(Flat, Kink):
             return None
-        numbers = {p: sympy.Float(self._values[i]) for p, i in parameters_in([level]).items()}
-        found = [each.xreplace(numbers | {TIME: sympy.S.Zero}).evalf(17) for each in (level, slope)]
-        usable = all(each.is_finite and each.is_real for each in found) and not found[1].is_zero
-        return (float(found[0]), float(found[1])) if usable else None
+        derivative = formula.diff(TIME)
+        if derivative.has(TIME):
+            return None
+        numbers = {p: sympy.Float(self._values[i]) for p, i in parameters_in([formula]).items()}
+        numbers[TIME] = sympy.S.Zero
+        intercept, slope = (each.xreplace(numbers).evalf(17) for each in (formula, derivative))
+        if slope.is_zero or not all(each.is_finite and each.is_real for each in (intercept, slope)):
+            return None
+        return float(intercept), float(slope)
 
-    def _crossings(self, level: Expr, whole: bool, inner: Array) -> Array:
-        """Where a level passes any whole number, or else zero."""
-        if not (line := self.line(level)):
-            return self._bisected(level, np.floor if whole else np.sign, inner)
-        start, slope = line
-        low, high = (
-            sorted(start + slope * t for t in (self.t_start, self.t_end)) if whole else (0, 0)
-        )
+    def _crossings(self, level: Level, inner: Array) -> Array:
+        """The times at which a level is passed. `inner` are those of the parts inside it."""
+        line = self._line(level.formula)
+        if not line:
+            return self._bisected(
+                level.formula, np.floor if level.every_integer else np.sign, inner
+            )
+        intercept, slope = line
+        if not level.every_integer:
+            return np.array([(0.0 - intercept) / slope])  # A bare minus would give −0 for 0.
+        low, high = sorted(intercept + slope * t for t in (self.t_start, self.t_end))
         if high - low > MOST_JUMPS:
             self.complete = False
             return _NEVER
-        return (np.arange(math.ceil(low), math.floor(high) + 1) - start) / slope
+        return (np.arange(math.ceil(low), math.floor(high) + 1) - intercept) / slope
 
     def _rows_met(self, lookup: Lookup, inner: Array) -> Array:
-        """Where the key passes a row. Of very many knots, only the steps and the extremes."""
+        """The times at which the key of a lookup passes a row of its table."""
+        column, key = lookup.args[:2]
         if isinstance(lookup, Entry | Indexed):
-            return self._crossings(lookup.args[1], True, inner)
-        knots = lookup.args[0].read(self._values)
-        if not (line := self.line(lookup.args[1])):
-            return self._bisected(
-                lookup.args[1], lambda key: knots.searchsorted(key, "right"), inner
-            )
-        times = (knots - line[0]) / line[1]
+            return self._crossings(Level(key, every_integer=True), inner)
+        knots = column.read(self._values)
+        line = self._line(key)
+        if not line:
+            return self._bisected(key, lambda keys: knots.searchsorted(keys, "right"), inner)
+        intercept, slope = line
+        times = (knots - intercept) / slope
         times = times[(times >= self.t_start) & (times <= self.t_end)]
-        if len(times) <= _MOST_KNOTS or not isinstance(lookup, Interpolated):
-            return times
-        width = math.ceil(2 * len(times) / _MOST_KNOTS)
-        groups = np.pad(times, (0, -len(times) % width), "edge").reshape(-1, width)
-        heights = self.values([lookup], groups.ravel()).reshape(groups.shape)
+        if len(times) > _MOST_KNOTS and isinstance(lookup, Interpolated):
+            return self._thinned(lookup, times)
+        return times
+
+    def _thinned(self, lookup: Interpolated, knots: Array) -> Array:
+        """The lowest and the highest of each run of knots, and repeated knots, which are jumps."""
+        width = math.ceil(2 * len(knots) / _MOST_KNOTS)
+        runs = np.pad(knots, (0, -len(knots) % width), "edge").reshape(-1, width)
+        heights = self.evaluate([lookup], runs.ravel()).reshape(runs.shape)
         extremes = np.column_stack([heights.argmin(axis=1), heights.argmax(axis=1)])
-        return np.append(np.take_along_axis(groups, extremes, 1), times[1:][np.diff(times) == 0])
+        return np.append(np.take_along_axis(runs, extremes, 1), knots[1:][np.diff(knots) == 0])
 
-    def _bisected(self, level: Expr, classify: Callable[[Array], Array], inner: Array) -> Array:
-        evaluate, aside = self._equations.evaluator([level]), self.aside
+    def _bisected(self, formula: Expr, classify: Callable[[Array], Array], inner: Array) -> Array:
+        """The times at which the class of a formula's value changes, such as its sign.
 
-        def classes(t: Array) -> Array:
-            return np.nan_to_num(
-                classify(evaluate(t, np.empty((0, len(t))), self._values)[0]), nan=0.5
-            )
+        Every interval whose ends differ is halved, all at once. Both halves are kept where both
+        differ, so one interval can yield many times, which a root finder would not give.
+        """
+        evaluate = self._equations.evaluator([formula])
 
-        marks = np.linspace(self.t_start, self.t_end, _BRACKETS + 1)
-        marks = np.concatenate([marks, inner - aside, inner + aside])
-        marks = np.unique(marks.clip(self.t_start, self.t_end))
-        found = classes(marks)
-        brackets = np.array([marks[:-1], marks[1:], found[:-1], found[1:]])
-        for _ in range(44):  # down to rounding
-            low, high, first, last = brackets[:, brackets[2] != brackets[3]]
+        def class_at(t: Array) -> Array:
+            values = evaluate(t, np.empty((0, len(t))), self._values)[0]
+            return np.nan_to_num(classify(values), nan=0.5)  # NaN is a class of its own.
+
+        even = np.linspace(self.t_start, self.t_end, _BRACKETS + 1)
+        ends = np.concatenate([even, inner - self.nudge, inner + self.nudge])
+        ends = np.unique(ends.clip(self.t_start, self.t_end))
+        classes = class_at(ends)
+        low, high, at_low, at_high = ends[:-1], ends[1:], classes[:-1], classes[1:]
+        for _ in range(_BISECTIONS):
+            differ = at_low != at_high
+            low, high, at_low, at_high = low[differ], high[differ], at_low[differ], at_high[differ]
             if len(low) > MOST_JUMPS:
                 self.complete = False
                 return _NEVER
             middle = (low + high) / 2
-            between = classes(middle)
-            brackets = np.hstack([[low, middle, first, between], [middle, high, between, last]])
-        return brackets[1, brackets[2] != brackets[3]]
+            at_middle = class_at(middle)
+            low, high = np.concatenate([low, middle]), np.concatenate([middle, high])
+            at_low, at_high = np.append(at_low, at_middle), np.append(at_middle, at_high)
+        return high[at_low != at_high]
 
-    def _note_instants(self, gap: Expr, times: Array) -> None:
-        """The gap of an equality comes to zero there, and does not stay."""
-        aside = self.aside
-        before, after, later = (
-            np.abs(self.values([gap], times + k * aside)[0]) for k in (-1, 1, 2)
-        )
-        self.instants.append(times[(before > 0) & (after > 0) & (after < 0.6 * later)])
-
-
-def levels(part: Expr) -> Iterator[tuple[Expr, bool]]:
-    """What marks a part's own times: at each whole number if the flag is set, or else at zero."""
-    if isinstance(part, Floor):
-        yield part.args[0], True
-    elif isinstance(part, sympy.sin | sympy.cos):
-        yield 2 * part.args[0] / sympy.pi, True
-    elif isinstance(part, Ramp):
-        yield from ((part.args[0] - corner, False) for corner in (0, 1))
-    elif isinstance(part, Comparison | Kink) and not isinstance(part, Lookup):
-        yield part.args[0] - part.args[1], False
-    elif part.is_Add and any(term.as_independent(TIME)[1] == TIME for term in part.args):
-        yield part, False  # as at the centre of exp(−(t − 100)²)
+    def _isolated_zeros(self, gap: Expr, times: Array) -> Array:
+        """The times, among some, at which the gap of an equality touches zero and does not stay."""
+        before, after, later = np.abs(self.around([gap], times, nudges=(-1, 1, 2)))[:, 0]
+        return times[(before > 0) & (after > 0) & (after < _LINEAR_GROWTH * later)]
 
 
 @functools.lru_cache(maxsize=2**14)
 def _runs_with_time(part: Expr) -> bool:
-    """Whether it changes with t other than through the jumps inside it."""
+    """Whether a part changes with t other than through the jumps inside it."""
     return part == TIME or (not isinstance(part, Flat) and any(map(_runs_with_time, part.args)))

@@ -1,4 +1,4 @@
-"""What becomes of rates that depend on time: they settle, they repeat, or they do neither."""
+"""What becomes of rates that depend on time, and the steps that it takes to follow them."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -7,15 +7,22 @@ from typing import Literal
 
 import numpy as np
 
-from epidrift.engine.grid import Grid
+from epidrift.engine.grid import Grid, Pace
 from epidrift.models.expressions.layout import Array
 from epidrift.models.formulas.equations import Equations
+from epidrift.models.formulas.rules import SAME_TIME
 from epidrift.models.structure.recurrence import Recurrence, recurrence
-from epidrift.models.structure.timing import signals_of, timing
+from epidrift.models.structure.signals import at_times, signals_of
+from epidrift.models.structure.timing import Timing, timing
 
 MOST_STEPS = 2**22
-IN_A_CYCLE, IN_A_SIMULATION = 1024, 32  # steps in the longest cycle
+
+IN_A_CYCLE, IN_A_SIMULATION = 1024, 32
+"""The fewest steps in the longest cycle: of an orbit, and of a run whose error is mostly chance."""
 _IN_A_PULSE, _IN_A_STRETCH = 8, 6
+"""The fewest steps in the width of a smooth pulse, and between two jumps."""
+_EVEN_TIMES = 61
+"""How many evenly spaced times sample a span. It is prime, to fall in step with few cycles."""
 
 
 class TooManyStepsError(Exception):
@@ -24,37 +31,41 @@ class TooManyStepsError(Exception):
 
 @dataclass(frozen=True, eq=False)
 class Forcing:
-    """The time in some equations. `horizon` is the model's own."""
+    """How some equations depend on time, at given values. `horizon` is the model's `t_end`."""
 
     equations: Equations
     values: Array
     horizon: float
 
+    @property
+    def kind(self) -> Literal["none", "passing", "periodic", "irregular"]:
+        """Whether the rates are constant, settle after a time, repeat, or do none of these."""
+        if self._recurrence is None:
+            return "irregular"
+        if self.cycle.period:
+            return "periodic"
+        return "passing" if self.cycle.since else "none"
+
+    @property
+    def cycle(self) -> Recurrence:
+        """The long run of the rates. It is all zeros if they are constant, or irregular."""
+        return self._recurrence or Recurrence()
+
     @cached_property
-    def _found(self) -> Recurrence | None:
+    def _recurrence(self) -> Recurrence | None:
+        """The long run by the formulas, but for a passing change that changes no value."""
         found = recurrence(self.equations, self.values)
         if found is None or found.period or not found.since or self.equations.events:
             return found
         # A lockdown that keeps all contacts changes nothing.
-        signals = self.equations.evaluator(signals_of(self.equations, frozenset()))
-        t = self._marks(2 * found.since)
-        seen = signals(t, np.empty((0, len(t))), self.values)
+        signals = signals_of(self.equations, frozenset())
+        seen = at_times(self.equations, signals, self._times_until(2 * found.since), self.values)
         return found if np.ptp(seen, axis=1).any() else Recurrence()
-
-    @property
-    def cycle(self) -> Recurrence:
-        return self._found or Recurrence()
-
-    @property
-    def kind(self) -> Literal["none", "passing", "periodic", "irregular"]:
-        if self._found is None:
-            return "irregular"
-        return "periodic" if self.cycle.period else "passing" if self.cycle.since else "none"
 
     @property
     def early(self) -> float:
         """A time that stands for the start. A rate may jump at 0 itself."""
-        return 1e-12 * self.horizon
+        return SAME_TIME * self.horizon
 
     @property
     def late(self) -> float:
@@ -63,14 +74,14 @@ class Forcing:
 
     @cached_property
     def times(self) -> Array:
-        """Some from each stretch between jumps and each pulse, up to the long run and in it."""
-        return self._marks(max(self.horizon, self.late + self.cycle.period))
+        """Times that show every course of the rates, up to the long run and in it."""
+        return self._times_until(max(self.horizon, self.late + self.cycle.period))
 
-    def _marks(self, t_end: float) -> Array:
+    def _times_until(self, t_end: float) -> Array:
         found = timing(self.equations, self.values, t_end)
-        knots = np.concatenate([[0], found.jumps, [t_end]])
-        even = (np.arange(61) + 0.5) / 61 * np.array([[min(self.horizon, t_end)], [t_end]])
-        return np.concatenate([[self.early], _midpoints(knots), found.landmarks, *even])
+        shares = (np.arange(_EVEN_TIMES) + 0.5) / _EVEN_TIMES
+        even = np.outer([min(self.horizon, t_end), t_end], shares)
+        return np.concatenate([[self.early], _telling_times(found, 0, t_end), *even])
 
     def mesh(
         self,
@@ -81,33 +92,41 @@ class Forcing:
         limit: Callable[[Array], Array] | None = None,
         in_a_cycle: int = IN_A_CYCLE,
     ) -> Grid:
-        """Steps of at most `dt` that land on every jump, and follow every pulse and wave.
+        """A grid with steps of at most `dt` that land on every jump, and follow pulses and waves.
 
-        Each stretch has a multiple of some number of them. `limit` is the longest step at a time.
+        Args:
+            multiple: Each stretch between two jumps has a multiple of this many equal steps.
+            limit: Gives the longest step that is allowed at each of some times.
+            in_a_cycle: The fewest steps in the longest cycle.
         """
         found = timing(self.equations, self.values, t_end, t_start=t_start)
         if not found.complete:
             raise TooManyStepsError
         knots = np.concatenate([[t_start], found.jumps, [t_end]])
-        wave = self.cycle.longest / in_a_cycle or dt
-        dt = min(dt, wave, found.resolution / _IN_A_PULSE)
-        steps = np.full(len(knots) - 1, dt)
+        dt = min(dt, self.cycle.longest / in_a_cycle or dt, found.resolution / _IN_A_PULSE)
+        longest = np.full(len(knots) - 1, dt)
         if limit:
-            even = _midpoints(np.linspace(t_start, t_end, 62))
-            t = np.concatenate([_midpoints(knots), found.landmarks, even])
-            np.fmin.at(steps, found.jumps.searchsorted(t), limit(t))
+            even = _midpoints(np.linspace(t_start, t_end, _EVEN_TIMES + 1))
+            t = np.append(_telling_times(found, t_start, t_end), even)
+            np.fmin.at(longest, found.jumps.searchsorted(t), limit(t))
         with np.errstate(divide="ignore"):
-            counts = multiple * np.ceil(
-                np.maximum(np.diff(knots) / steps, _IN_A_STRETCH) / multiple
-            )
-        if not counts.sum() <= MOST_STEPS:
+            needed = np.maximum(np.diff(knots) / longest, _IN_A_STRETCH)
+        counts = multiple * np.ceil(needed / multiple)
+        if not counts.sum() <= MOST_STEPS:  # It may be NaN.
             raise TooManyStepsError
         return Grid(knots, counts.astype(np.int64)).inside()
 
 
 def parts(grid: Grid) -> tuple[Array, Array]:
-    """The midpoint and the length of each step."""
-    return grid.time(np.arange(grid.steps) + 0.5), grid.paces[:, 1].repeat(grid.counts)
+    """The midpoint and the length of each step of a grid."""
+    stretches = Pace(*grid.paces.T)
+    return grid.time(np.arange(grid.steps) + 0.5), np.repeat(stretches.dt, grid.counts)
+
+
+def _telling_times(found: Timing, t_start: float, t_end: float) -> Array:
+    """The middle of each stretch between two jumps, and the top of each pulse."""
+    knots = np.concatenate([[t_start], found.jumps, [t_end]])
+    return np.append(_midpoints(knots), found.landmarks)
 
 
 def _midpoints(knots: Array) -> Array:

@@ -1,4 +1,13 @@
-"""A model's formulas near the states without infection. They hold for any parameter values."""
+"""A model's formulas near the states without infection. They hold for any parameter values.
+
+Three sets of states recur in the threshold:
+
+- the *infected*, y, which the user names;
+- the *feeders*: those, and all that bear on them at any size of the infection;
+- the *background*: the uninfected states that still bear on them while the infection is small.
+
+In an SIR model with a fixed N they are I; S and I; and S. A counter is in none of them.
+"""
 
 import functools
 import math
@@ -19,133 +28,175 @@ from epidrift.models.expressions.symbols import parameters_in, symbol
 from epidrift.models.expressions.walk import Rewrite, containing, parts_of, rewriting, substitution
 from epidrift.models.formulas.equations import Equations, Field, sparse
 from epidrift.models.formulas.rules import Jump
+from epidrift.models.structure.graph import Graph, dependencies
 from epidrift.models.structure.jacobians import Evaluator, gradients, spread
-from epidrift.models.structure.products import Balance
+from epidrift.models.structure.totals import Balance
 
-LARGE = 150  # states
+LARGE = 150
+"""With more states, a dense matrix at each of many times or guesses costs too much."""
 _MOST_FLOATS = 2**22
+"""How many entries of Jacobians are held at once: 32 MB."""
 _JUST_ABOVE_ZERO = sympy.Rational(1, 10**100)
+"""Stands for y in a comparison, so that `I > 0` holds in the limit and `I > 1e-9` does not."""
+_DECADES = 60
+"""A power of y is measured between y = 1e-60 and 1e-120, where y² is still a float."""
 
 
 @dataclass(frozen=True, eq=False)
 class Linearisation:
-    """While the infected states y are small, dy = A y dt + Σ_k B_k y dW_k in Itô's calculus."""
+    """While the infected states y are small, dy = A y dt + Σ_k B_k y dW_k in Itô's calculus.
+
+    A "slope" is a derivative in an infected state at y = 0, and so a part of A or of some B_k.
+    Names that end in `_at` are functions of (t, x, p). There x is (…, states), and its leading
+    axes come first in the result. Make it with `linearise`, which shares what has been derived.
+    """
 
     equations: Equations
     infected: tuple[int, ...]
 
+    # The states
+
     @cached_property
     def y(self) -> list[Expr]:
+        """The symbols of the infected states."""
         return [self.equations.x[i] for i in self.infected]
 
     @cached_property
     def uninfected(self) -> list[int]:
         return sorted(set(range(self.equations.states.size)).difference(self.infected))
 
-    @property
-    def is_large(self) -> bool:
-        """Too large for what takes a dense matrix at each of many times or guesses."""
-        return self.equations.states.size > LARGE
-
-    @property
-    def scheme(self) -> str:
-        """The most accurate that is worth its cost."""
-        return "splitting" if self.equations.has_few_pairs and not self.is_large else "rk4_euler"
-
     @cached_property
-    def has_sums(self) -> Callable[[Expr], bool]:
-        return containing(lambda part: isinstance(part, Dot))
-
-    def without_infection(self, expression: Expr) -> Expr:
-        """The limit as y falls to zero. A kink or a switch there is approached from above."""
-        emptied, defined = self._limits
-        return defined(emptied(self.equations.interior(sympy.sympify(expression))))
-
-    @cached_property
-    def _limits(self) -> tuple[Rewrite, Rewrite]:
-        zeros = dict.fromkeys(self.y, S.Zero)
-        above = substitution(dict.fromkeys(self.y, _JUST_ABOVE_ZERO))
-        emptied = rewriting(lambda p: above(p) if isinstance(p, Comparison) else zeros.get(p))
-        return emptied, substitution({S.ComplexInfinity: S.NaN})
-
-    def slopes(self, expression: Expr) -> dict[int, Expr] | None:
-        """By infected state, the derivatives at no infection that are not zero.
-
-        None if a long sum spreads them over many states.
-        """
-        expression = self.equations.interior(sympy.sympify(expression))
-        if self.has_sums(expression):
-            parts = parts_of([tangent := self._tangent(expression)], Dot)
-            sums = (part.args[1].free_symbols for part in parts if isinstance(part, Dot))
-            if any(not each.isdisjoint(self._speeds) for each in sums):
-                return None
-            moving = parts.keys() & self._speeds.keys()
-            return dict(sorted((self._speeds[v], derivative(tangent, v)) for v in moving))
-        present = sorted(self.equations.states_in([expression]).intersection(self.infected))
-        found = {
-            i: self.without_infection(derivative(expression, self.equations.x[i])) for i in present
-        }
-        return {i: slope for i, slope in found.items() if slope != 0}
-
-    def leading(self, formula: Expr) -> Expr:
-        """The part that is linear in y."""
-        return self._placings[0](self._tangent(formula))
-
-    def slope(self, formula: Expr, state: int) -> Expr:
-        return derivative(self._tangent(formula), symbol("speed", state))
-
-    def total_slope(self, formula: Expr) -> Expr:
-        """The sum of its slopes in all infected states."""
-        return self._placings[1](self._tangent(formula))
-
-    @cached_property
-    def _speeds(self) -> dict[Expr, int]:
-        return {symbol("speed", i): i for i in self.infected}
-
-    @cached_property
-    def _placings(self) -> list[Rewrite]:
-        rules = dict(zip(self._speeds, self.y, strict=True)), dict.fromkeys(self._speeds, S.One)
-        return list(map(substitution, rules))
-
-    @cached_property
-    def _tangent(self) -> Rewrite:
-        along = differentiating(dict(zip(self.y, self._speeds, strict=True)))
-        return lambda f: self.without_infection(along(self.equations.interior(sympy.sympify(f))))
-
-    @cached_property
-    def fields(self) -> list[Field]:
-        """Among the infected states: the Itô drift, and then each independent noise."""
-        whole = [dict(enumerate(self.equations.drift_in("ito"))), *self.equations.noise]
-        infected = set(self.infected)
-        return [{i: entry for i, entry in field.items() if i in infected} for field in whole]
-
-    @cached_property
-    def products(self) -> list[Field]:
-        """A y, and then each B_k y."""
-        return [{i: self.leading(entry) for i, entry in field.items()} for field in self.fields]
+    def feeders(self) -> list[int]:
+        """The infected states, and all that bear on them at any size of the infection."""
+        return dependencies(self.equations, events=False).upstream(self.infected)
 
     @cached_property
     def background(self) -> list[int]:
         """The uninfected states that bear on A and B, directly or through each other."""
-        found: set[int] = set()
-        expressions = [entry for field in self.products for entry in field.values()]
-        while fresh := self.equations.states_in(expressions) - found - set(self.infected):
-            found |= fresh
-            expressions = [entry for i in fresh for entry in self.coefficients_of(i).values()]
-        return sorted(found)
+        others = set(self.feeders).difference(self.infected)
+        formulas = [entry for field in self.tangent_fields for entry in field.items()]
+        for field in self._ito_fields:
+            formulas += [(i, self.without_infection(field[i])) for i in field if i in others]
+        graph = Graph.of_formulas(self.equations.x, formulas)
+        return sorted(others.intersection(graph.upstream(self.infected)))
+
+    def origin_of(self, jump: Jump) -> int | None:
+        """The state that a transition takes an individual from, or None for a birth.
+
+        Of several, it is an uninfected one that the rate reads, or else an infected one.
+        """
+        read = self.equations.states_in([jump.rate])
+        susceptible = [i for i in jump.origins if i not in self.infected and i in read]
+        infected = [i for i in jump.origins if i in self.infected]
+        return next(iter([*susceptible, *infected, *jump.origins]), None)
+
+    @property
+    def is_large(self) -> bool:
+        return self.equations.states.size > LARGE
+
+    @property
+    def scheme(self) -> str:
+        """The most accurate scheme that is worth its cost for these equations."""
+        return "splitting" if self.equations.has_few_pairs and not self.is_large else "rk4_euler"
+
+    # Any formula, near y = 0
+
+    def without_infection(self, formula: Expr) -> Expr:
+        """The limit as y falls to zero. A kink or a switch there is approached from above."""
+        return self._limit(self.equations.interior(sympy.sympify(formula)))
+
+    def leading(self, formula: Expr) -> Expr:
+        """The part of a formula that is linear in y."""
+        return self._along_y(self._tangent(formula))
+
+    def slope(self, formula: Expr, state: int) -> Expr:
+        """The slope of a formula in one infected state."""
+        return derivative(self._tangent(formula), symbol("speed", state))
+
+    def total_slope(self, formula: Expr) -> Expr:
+        """The sum of a formula's slopes in all infected states."""
+        return self._along_ones(self._tangent(formula))
+
+    def slopes(self, formula: Expr) -> dict[int, Expr] | None:
+        """The slopes that are not zero, by infected state. None if a long sum gives it many."""
+        formula = self.equations.interior(sympy.sympify(formula))
+        if not self.has_sums(formula):
+            x = self.equations.x
+            read = sorted(self.equations.states_in([formula]).intersection(self.infected))
+            slopes = {i: self.without_infection(derivative(formula, x[i])) for i in read}
+            return {i: slope for i, slope in slopes.items() if slope != 0}
+        tangent = self._tangent(formula)
+        parts = parts_of([tangent], Dot)
+        summed = (part.args[1].free_symbols for part in parts if isinstance(part, Dot))
+        if not all(symbols.isdisjoint(self._direction) for symbols in summed):
+            return None
+        return {i: derivative(tangent, v) for v, i in self._direction.items() if v in parts}
 
     @cached_property
-    def feeders(self) -> list[int]:
-        """The infected states, and all that bear on them at any size. A counter is none."""
-        equations, found, fresh = self.equations, set[int](), set(self.infected)
-        while fresh:
-            found |= fresh
-            inputs = (entry for state in fresh for entry in equations.coefficients_of(state))
-            fresh = equations.states_in(inputs) - found
-        return sorted(found)
+    def has_sums(self) -> Callable[[Expr], bool]:
+        """A test of whether a formula holds a long sum."""
+        return containing(lambda part: isinstance(part, Dot))
+
+    # Each rewrite is kept, since it remembers the parts that it has done.
+
+    @cached_property
+    def _limit(self) -> Rewrite:
+        zeros = dict.fromkeys(self.y, S.Zero)
+        from_above = substitution(dict.fromkeys(self.y, _JUST_ABOVE_ZERO))
+        emptied = rewriting(lambda p: from_above(p) if isinstance(p, Comparison) else zeros.get(p))
+        undefined_as_nan = substitution({S.ComplexInfinity: S.NaN})
+        return lambda formula: undefined_as_nan(emptied(formula))
+
+    @cached_property
+    def _direction(self) -> dict[Expr, int]:
+        """The symbols of a direction v among the infected states, each with its state."""
+        return {symbol("speed", i): i for i in self.infected}
+
+    @cached_property
+    def _tangent(self) -> Rewrite:
+        """From a formula to its derivative along v at y = 0, in which a long sum stays one sum."""
+        along = differentiating(dict(zip(self.y, self._direction, strict=True)))
+        return lambda f: self.without_infection(along(self.equations.interior(sympy.sympify(f))))
+
+    @cached_property
+    def _along_y(self) -> Rewrite:
+        return substitution(dict(zip(self._direction, self.y, strict=True)))
+
+    @cached_property
+    def _along_ones(self) -> Rewrite:
+        return substitution(dict.fromkeys(self._direction, S.One))
+
+    # The model's own formulas
+
+    @cached_property
+    def _ito_fields(self) -> list[Field]:
+        """The Itô drift, and then the field of each independent noise."""
+        return [dict(enumerate(self.equations.drift_in("ito"))), *self.equations.noise]
+
+    @cached_property
+    def fields(self) -> list[Field]:
+        """The Itô drift, and then each independent noise, of the infected states alone."""
+        infected = set(self.infected)
+        return [{i: field[i] for i in field if i in infected} for field in self._ito_fields]
+
+    @cached_property
+    def tangent_fields(self) -> list[Field]:
+        """A y, and then each B_k y."""
+        return [{i: self.leading(entry) for i, entry in field.items()} for field in self.fields]
+
+    products = property(lambda self: self.tangent_fields)  # SHIM
+
+    def coefficients_of(self, state: int) -> dict[int, Expr]:
+        """A state's coefficients without infection, by field: 0 is its Itô drift, and k noise k."""
+        fields = enumerate(self._ito_fields)
+        return {k: self.without_infection(field[state]) for k, field in fields if state in field}
 
     def restricted(self, states: Sequence[int], values: Array, infection: bool = True) -> Equations:
-        """With the other states standing still, and without the products that a 0 switches off."""
+        """The equations of some states, while the others stand still, with or without infection.
+
+        A product with a parameter that is 0 is left out, so that a season which is switched off
+        is not taken for forcing.
+        """
         zeros = frozenset(p for p, place in self._parameters.items() if not values[place])
         return _restricted(self, tuple(states), zeros, infection)
 
@@ -153,34 +204,20 @@ class Linearisation:
     def _parameters(self) -> dict[Expr, int]:
         return parameters_in(set(self.equations.entries))
 
-    def origin_of(self, jump: Jump) -> int | None:
-        """Whom it moves. Of several, one whom the infection meets, or else one who carries it."""
-        present = self.equations.states_in([jump.rate])
-        met = [i for i in jump.origins if i not in self.infected and i in present]
-        carrying = [i for i in jump.origins if i in self.infected]
-        return next(iter([*met, *carrying, *jump.origins]), None)
-
     @cached_property
     def balance(self) -> Balance:
+        """The drift, for finding its conserved totals."""
         return Balance(self.equations, self.equations.drift)
 
     @cached_property
     def balance_without_infection(self) -> Balance:
         return Balance(self.equations, list(map(self.without_infection, self.equations.drift)))
 
-    def coefficients_of(self, state: int) -> dict[int, Expr]:
-        """At no infection: a state's Itô drift, under 0, and then each of its noises."""
-        noises = enumerate(self.equations.noise, 1)
-        own = {0: self._ito_drift[state]} | {k: g[state] for k, g in noises if state in g}
-        return {k: self.without_infection(entry) for k, entry in own.items()}
+    # Numbers
 
-    @cached_property
-    def _ito_drift(self) -> tuple[Expr, ...]:
-        return self.equations.drift_in("ito")
-
-    def evaluator(self, expressions: Any) -> Evaluator:
-        """Nested lists of expressions, as a function of (t, x, p). The axes of x come first."""
-        table = np.array(expressions, dtype=object)
+    def evaluator(self, formulas: Any) -> Evaluator:
+        """A function of (t, x, p) that gives nested lists of formulas as an array."""
+        table = np.array(formulas, dtype=object)
         flat = self.equations.evaluator(list(table.flat))
 
         def evaluate(t: Any, x: Array, p: Array) -> Array:
@@ -189,111 +226,117 @@ class Linearisation:
         return evaluate
 
     def slopes_of(self, formulas: Sequence[Expr]) -> Evaluator:
-        """At no infection, as (formulas, infected states)."""
+        """A function that gives the slopes of some formulas, as (…, formulas, infected)."""
         return gradients(self.equations, formulas, self.infected, self.without_infection)
 
     @cached_property
     def matrices_at(self) -> Evaluator:
-        """A, and then each B_k."""
+        """A, and then each B_k, as (…, 1 + sources, infected, infected)."""
         rows = {state: row for row, state in enumerate(self.infected)}
         places = [(k, rows[state]) for k, field in enumerate(self.fields) for state in field]
         slopes = self.slopes_of([entry for field in self.fields for entry in field.values()])
         return spread(slopes, places, (len(self.fields), len(rows)), trailing=1)
 
     @cached_property
+    def slopes_at(self) -> Evaluator:
+        """The matrix F − V, as (…, infected, infected). It is A without the noise's correction."""
+        return self.slopes_of([self.equations.drift[i] for i in self.infected])
+
+    @cached_property
     def drift_at(self) -> Evaluator:
-        """The drift as it was declared, which is the model without its noise."""
+        """The drift as it was declared, which is the ODE, as (…, states)."""
         return self.evaluator(self.equations.drift)
 
     @cached_property
-    def noise_at(self) -> Evaluator:
-        """(sources, states)."""
-        noise, equations = self.equations.noise, self.equations
-        places = [(k, state) for k, field in enumerate(noise) for state in field]
-        entries = self.evaluator([noise[k][state] for k, state in places])
-        return spread(entries, places, (equations.sources.size, equations.states.size))
-
-    @cached_property
     def jacobian_at(self) -> Evaluator:
+        """The Jacobian of that drift, as (…, states, states)."""
         return gradients(self.equations, self.equations.drift, range(self.equations.states.size))
 
     @cached_property
-    def slopes_at(self) -> Evaluator:
-        """A without the noise's correction, which is the matrix F − V."""
-        return self.slopes_of([self.equations.drift[i] for i in self.infected])
+    def noise_at(self) -> Evaluator:
+        """The coefficients of the independent noises, as (…, sources, states)."""
+        noise = self.equations.noise
+        places = [(k, state) for k, field in enumerate(noise) for state in field]
+        entries = self.evaluator([noise[k][state] for k, state in places])
+        return spread(entries, places, (len(noise), self.equations.states.size))
 
     def speed_at(self, states: Sequence[int], t: Array, x: Array, p: Array) -> Array:
-        """About the fastest rate among some states without infection, whatever their units."""
-        loops = _loops(self, tuple(states))(t, np.broadcast_to(x, (len(t), x.shape[-1])), p)
-        return np.nan_to_num(loops, posinf=0).max(axis=-1, initial=0.0)
+        """About the fastest rate among some states without infection, at each time.
+
+        It is max_i Σ_j √|J_ij J_ji| for their Jacobian J, which no change of their units alters.
+        """
+        jacobian_at = _jacobian_without_infection(self, tuple(states))
+        x = np.broadcast_to(x, (len(t), x.shape[-1]))
+        at_once = _MOST_FLOATS // (len(states) ** 2 or 1) + 1
+        sums = []
+        for first in range(0, len(t), at_once):
+            J = jacobian_at(t[first : first + at_once], x[first : first + at_once], p)
+            with np.errstate(all="ignore"):
+                sums.append(np.nansum(np.sqrt(np.abs(J * J.swapaxes(1, 2))), axis=2))
+        return np.nan_to_num(np.concatenate(sums), posinf=0).max(axis=-1, initial=0.0)
 
     def volatility_at(self, states: Sequence[int], t: Array, x: Array, p: Array) -> Array:
-        """Σ_k (∂g_k,i / ∂x_j)² for some states i and each j of the background."""
+        """Σ_k (∂g_k,i / ∂x_j)² over the noises g_k, as (…, some states i, background j)."""
         rows, evaluate = _noise_gradients(self, tuple(states))
         owners = np.equal.outer(states, rows).astype(float)
         return owners @ np.nan_to_num(evaluate(t, x, p) ** 2)
 
     def vanishing_order(self, coefficient: Evaluator, t: Array, x: Array, p: Array) -> float:
-        """The least power of y with which an infected state's coefficient vanishes near x."""
-        sizes = []
-        for exponent in (-60, -120):
+        """The least power of y with which an infected state's coefficient vanishes near x.
+
+        It is 1 for σ y, and 1/2 for the demographic noise √(β y).
+        """
+
+        def size_at(y: float) -> float:
             near = x.copy()
-            near[:, self.infected] = 10.0**exponent
-            sizes.append(np.abs(coefficient(t, near, p)[..., self.infected]).max(initial=0.0))
-        if not sizes[1]:
+            near[:, self.infected] = y
+            return np.abs(coefficient(t, near, p)[..., self.infected]).max(initial=0.0)
+
+        larger, smaller = size_at(10.0**-_DECADES), size_at(10.0 ** (-2 * _DECADES))
+        if not smaller:
             return math.inf
         with np.errstate(all="ignore"):
-            return round(float(np.log10(sizes[0] / sizes[1])) / 60, 3)
+            return round(float(np.log10(larger / smaller)) / _DECADES, 3)
+
+
+@functools.lru_cache(maxsize=32)
+def linearise(equations: Equations, infected: tuple[int, ...]) -> Linearisation:
+    """The one linearisation of these equations, which all values of the parameters share."""
+    return Linearisation(equations, infected)
 
 
 @functools.lru_cache(maxsize=64)
 def _restricted(
     linear: Linearisation, states: tuple[int, ...], zeros: frozenset[Expr], infection: bool
 ) -> Equations:
-    def off(part: Expr) -> bool:
-        return part.is_Mul and not zeros.isdisjoint(part.args)
-
-    moving, switched = set(states), rewriting(lambda part: S.Zero if off(part) else None)
+    """`Linearisation.restricted`, cached by the parameters that are 0 and not by all values."""
+    moving = set(states)
+    without_zeros = rewriting(
+        lambda part: S.Zero if part.is_Mul and not zeros.isdisjoint(part.args) else None
+    )
 
     def kept(state: int, entry: Expr) -> Expr:
         if state not in moving:
             return S.Zero
-        return switched(entry if infection else linear.without_infection(entry))
+        return without_zeros(entry if infection else linear.without_infection(entry))
 
     equations = linear.equations
     return replace(
         equations,
-        drift=tuple(kept(*each) for each in enumerate(equations.drift)),
+        drift=tuple(kept(i, f) for i, f in enumerate(equations.drift)),
         columns=tuple(sparse((i, kept(i, g)) for i, g in column) for column in equations.columns),
     )
 
 
 @functools.lru_cache(maxsize=64)
-def _noise_gradients(linear: Linearisation, states: tuple[int, ...]) -> tuple[list[int], Evaluator]:
-    entries = [
-        each for field in linear.equations.noise for each in field.items() if each[0] in states
-    ]
-    formulas = [entry for _, entry in entries]
-    return [i for i, _ in entries], gradients(linear.equations, formulas, linear.background)
+def _jacobian_without_infection(linear: Linearisation, states: tuple[int, ...]) -> Evaluator:
+    drift = [linear.equations.drift[i] for i in states]
+    return gradients(linear.equations, drift, states, linear.without_infection)
 
 
 @functools.lru_cache(maxsize=64)
-def _loops(linear: Linearisation, states: tuple[int, ...]) -> Evaluator:
-    """Σ_j √|J_ij J_ji| for each state i."""
-    drift = [linear.equations.drift[i] for i in states]
-    jacobian = gradients(linear.equations, drift, states, linear.without_infection)
-
-    def evaluate(t: Any, x: Array, p: Array) -> Array:
-        sums = []
-        for first in range(0, len(x), size := _MOST_FLOATS // (len(states) ** 2 or 1) + 1):
-            J = jacobian(t[first : first + size], x[first : first + size], p)
-            with np.errstate(all="ignore"):
-                sums.append(np.nansum(np.sqrt(np.abs(J * J.swapaxes(1, 2))), axis=2))
-        return np.concatenate(sums)
-
-    return evaluate
-
-
-@functools.lru_cache(maxsize=32)
-def linearise(equations: Equations, infected: tuple[int, ...]) -> Linearisation:
-    return Linearisation(equations, infected)
+def _noise_gradients(linear: Linearisation, states: tuple[int, ...]) -> tuple[list[int], Evaluator]:
+    """For each noise coefficient of some states: its state, and its gradient in the background."""
+    entries = [(i, g) for field in linear.equations.noise for i, g in field.items() if i in states]
+    evaluate = gradients(linear.equations, [g for _, g in entries], linear.background)
+    return [i for i, _ in entries], evaluate

@@ -1,4 +1,4 @@
-"""The conditions that a small infection meets: the rates, and the disease-free states."""
+"""The conditions that a small infection meets: the times, and the disease-free states at them."""
 
 from dataclasses import dataclass
 
@@ -9,17 +9,23 @@ from epidrift.experiments.threshold.linear.switching import Environment
 from epidrift.models.expressions.layout import Array
 from epidrift.models.structure.jacobians import Evaluator
 
+_MOST_REPRESENTATIVES = 509
+"""About how many times of a period are kept to judge scales by: a rule of thumb."""
+
 
 @dataclass(frozen=True, eq=False)
 class Regime:
-    """One time and state, or the midpoints of the parts of a period. It begins at `origin`.
+    """A disease-free equilibrium, or a periodic orbit that is cut into parts.
 
     Attributes:
-        x: The states as (times, states).
+        origin, start: The time at which it begins, and the states then.
+        t: The one time of an equilibrium, or the midpoint of each part.
+        x: The states at those times, as (times, states).
         spans: The length of each part. Every three parts in turn are equal.
-        settled: False if no rest was found, so that the state is only the start.
+        settled: False if no equilibrium or orbit was found, so that x is only the model's start.
         shares: Whether only the shares of a population rest, while its size keeps changing.
-        held: Whether time and the uninfected states stand still.
+        held: Whether time and the uninfected states are made to stand still.
+        environment: The states that switch at random, if there are any.
     """
 
     origin: float
@@ -34,33 +40,38 @@ class Regime:
 
     @classmethod
     def at(cls, t: float, x: Array, held: bool = False) -> "Regime":
-        return cls(t, x, np.array([t]), x[None], np.ones(1), held=held)
+        """The regime of one time and one state."""
+        return cls(origin=t, start=x, t=np.array([t]), x=x[None], spans=np.ones(1), held=held)
 
     @property
     def period(self) -> float:
+        """The period of an orbit, or 0 for an equilibrium."""
         return float(self.spans.sum()) if len(self.t) > 1 else 0.0
 
     def sample(self, evaluate: Evaluator, values: Array) -> Array:
-        """At each time, as the mean over the environment."""
+        """A function of (t, x, p) at each time, as (times, …), averaged over the environment."""
         if not self.environment:
             return evaluate(self.t, self.x, values)
-        weighted = zip(self.environment.shares, self.environment.placed(self.x), strict=True)
-        return np.asarray(sum(share * evaluate(self.t, x, values) for share, x in weighted))
+        weights, settings = self.environment.stationary, self.environment.placed(self.x)
+        samples = (evaluate(self.t, x, values) for x in settings)
+        return np.asarray(sum(w * each for w, each in zip(weights, samples, strict=True)))
 
     def mean(self, samples: Array) -> Array:
+        """The average over time of samples that are (times, …)."""
         return np.tensordot(self.spans / self.spans.sum(), samples, 1)
 
     def exponent(self, matrices: Array) -> float:
-        """Of dy/dt = A y, given A at each time."""
+        """The leading Floquet exponent of dy/dt = A y, given A as (times, infected, infected)."""
         return floquet.exponent(matrices, self.spans) if np.isfinite(matrices).all() else np.nan
 
     @property
-    def few(self) -> tuple[Array, Array]:
-        """Some of the times and states, in every setting: enough to judge scales by."""
-        stride = len(self.t) // 509 + 1
+    def representatives(self) -> tuple[Array, Array]:
+        """Some of the times and their states, in every setting of the environment."""
+        stride = len(self.t) // _MOST_REPRESENTATIVES + 1
         t, x = self.t[::stride], self.x[::stride]
         if not self.environment:
             return t, x
-        return np.tile(t, len(self.environment.settings)), np.vstack(
-            list(self.environment.placed(x))
-        )
+        settings = self.environment.placed(x)
+        return np.tile(t, len(settings)), np.concatenate(settings)
+
+    few = representatives  # SHIM

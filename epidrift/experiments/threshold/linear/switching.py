@@ -1,131 +1,170 @@
-"""An environment that switches at random: transitions among a few states that no case enters."""
+"""An environment that switches at random: transitions among a few states that no case enters.
+
+A state that is 0 in a good season and 1 in a bad one is no population, and its drift would give a
+mean season that never occurs. Such states are followed as a Markov chain instead.
+"""
 
 import functools
-from dataclasses import dataclass
+import itertools
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import scipy.linalg
-from scipy.sparse.csgraph import connected_components
 
 from epidrift.errors import listing
 from epidrift.experiments.threshold.linear.linearisation import Linearisation
 from epidrift.models.expressions.layout import Array
 from epidrift.models.expressions.symbols import TIME
+from epidrift.models.structure.graph import Graph
 from epidrift.models.structure.jacobians import Evaluator
+from epidrift.notes import Note, Wording, note
 
-_MOST_SETTINGS = 64  # Beyond this many, the states are a population, and follow their drift.
+_MOST_SETTINGS = 64
+"""States that can take more values than this are a population, and follow their drift."""
+
+
+@note
+def too_many_settings(states: list[str], most: int) -> Wording:
+    return f"{listing(states)} switch at random among more than {most} settings."
+
+
+@note
+def switching_rates_vary(states: list[str]) -> Wording:
+    return f"The random switches of {listing(states)} depend on time or on other states."
+
+
+@note
+def several_long_runs(states: list[str]) -> Wording:
+    return f"Chance decides where {listing(states)} end, so there is no one long run."
 
 
 @dataclass(frozen=True, eq=False)
 class Environment:
-    """A Markov chain on `settings` of some states, which starts in the first.
+    """A Markov chain in continuous time, on the values of some states.
 
-    A `doubt` says why the chain, with its matrix of `rates`, does not describe them.
+    Attributes:
+        states: The positions of those states.
+        settings: The values that they can take, as (settings, states). The first is the start.
+        rates: The generator, as (settings, settings). Entry (i, j) is the rate from i to j.
+        doubt: Why this chain does not describe those states, if it does not.
     """
 
     states: list[int]
     settings: Array
     rates: Array
-    doubt: str = ""
+    doubt: Note | None = None
 
     @cached_property
-    def shares(self) -> Array:
-        """Of the time that is spent in each setting."""
-        shares = np.abs(scipy.linalg.null_space(self.rates.T)[:, 0])
-        return shares / shares.sum()
+    def stationary(self) -> Array:
+        """The stationary distribution: the share of the time that is spent in each setting."""
+        weights = np.abs(scipy.linalg.null_space(self.rates.T)[:, 0])
+        return weights / weights.sum()
+
+    shares = property(lambda self: self.stationary)  # SHIM
 
     @property
     def speed(self) -> float:
+        """The fastest rate at which a setting is left."""
         return float(np.abs(self.rates).max())
 
     @property
     def memory(self) -> float:
+        """The relaxation time, in which the chain forgets its start: one over its spectral gap."""
         return float(-1 / np.sort(np.linalg.eigvals(self.rates).real)[-2])
 
     def placed(self, x: Array) -> Array:
-        """States of (…, states) in each setting, along a new first axis."""
-        each = np.repeat(x[None], len(self.settings), axis=0)
-        np.moveaxis(each, 0, -2)[..., self.states] = self.settings
-        return each
+        """Copies of x, which is (…, all states), in each setting: (settings, …, all states)."""
+        copies = np.repeat(x[None], len(self.settings), axis=0)
+        for copy, setting in zip(copies, self.settings, strict=True):
+            copy[..., self.states] = setting
+        return copies
 
-    def drawn(self, generator: np.random.Generator, chances: Array) -> Array:
-        """A setting for each row of chances."""
-        marks = generator.random((len(chances), 1))
-        return (chances.cumsum(axis=1)[:, :-1] < marks).sum(axis=1)
+    def draw(self, generator: np.random.Generator, chances: Array) -> Array:
+        """The number of a random setting for each row of chances, which are (paths, settings)."""
+        uniforms = generator.random((len(chances), 1))
+        return (chances.cumsum(axis=1)[:, :-1] < uniforms).sum(axis=1)
+
+    drawn = draw  # SHIM
 
 
 def environment_of(linear: Linearisation, start: Array, values: Array) -> Environment | None:
+    """The chain of all the background states that switch among a few settings, if any do."""
     equations = linear.equations
-    groups = [each for each in _groups(linear) if _chain(linear, each, start, values)]
-    if not (states := sorted(state for group in groups for state in group)):
+    groups = [group for group in _candidates(linear) if _chain(linear, group, start, values)]
+    states = sorted(itertools.chain(*groups))
+    if not states:
         return None
-    names = listing(equations.states.labels[i] for i in states)
-    if not (chain := _chain(linear, states, start, values)):
-        doubt = f"{names} switch at random among more than {_MOST_SETTINGS} settings."
+    names = [equations.states.labels[i] for i in states]
+    chain = _chain(linear, states, start, values)
+    if not chain:  # Each group has few settings, but together they have too many.
+        doubt = too_many_settings(names, _MOST_SETTINGS)
         return Environment(states, start[None, states], np.zeros((1, 1)), doubt)
-    if len(chain[0]) == 1:
+    if len(chain.settings) == 1:
         return None
+
     others = {TIME, *(x for i, x in enumerate(equations.x) if i not in states)}
     switches = [jump for jump in equations.transitions if dict(jump.changes).keys() & states]
     if any(linear.without_infection(jump.rate).has(*others) for jump in switches):
-        doubt = f"The random switches of {names} depend on time or on other states."
-    elif scipy.linalg.null_space(chain[1].T).shape[1] > 1:
-        doubt = f"Chance decides where {names} end, so there is no one long run."
-    else:
-        doubt = ""
-    return Environment(states, *chain, doubt)
+        return replace(chain, doubt=switching_rates_vary(names))
+    if scipy.linalg.null_space(chain.rates.T).shape[1] > 1:
+        return replace(chain, doubt=several_long_runs(names))
+    return chain
 
 
 @functools.lru_cache(maxsize=32)
-def _groups(linear: Linearisation) -> list[list[int]]:
-    """States that transitions join, where they bear on the infection and none is infected."""
-    size, transitions = linear.equations.states.size, linear.equations.transitions
-    if not transitions:
+def _candidates(linear: Linearisation) -> list[list[int]]:
+    """The background states, in groups that transitions join to each other and to no case."""
+    equations = linear.equations
+    if not equations.transitions:
         return []
-    joined = np.eye(size)
-    for jump in transitions:
-        joined[np.ix_(jump.origins, jump.targets)] = 1
-    count, labels = connected_components(joined, directed=False)
-    groups = [set(np.flatnonzero(labels == label).tolist()) for label in range(count)]
+    moves = (itertools.product(jump.origins, jump.targets) for jump in equations.transitions)
+    islands = Graph.of_edges(equations.states.size, itertools.chain(*moves)).islands()
     background, infected = set(linear.background), set(linear.infected)
-    return [
-        sorted(each & background) for each in groups if each & background and not each & infected
-    ]
+    groups = (background.intersection(each) for each in islands if infected.isdisjoint(each))
+    return [sorted(group) for group in groups if group]
 
 
 def _chain(
     linear: Linearisation, states: list[int], start: Array, values: Array
-) -> tuple[Array, Array] | None:
-    """The settings that can be reached and the rates among them, if they are few."""
+) -> Environment | None:
+    """The chain of some states, by a breadth-first search from their start.
+
+    None if they do not start at integers, or if they reach too many settings.
+    """
     if (start[states] % 1).any():
         return None
     changes = jump_changes(linear, np.array(states))
-    places, x = {tuple(start[states]): 0}, start.copy()
-    rates = np.zeros((_MOST_SETTINGS + len(changes),) * 2)
-    for place in range(_MOST_SETTINGS):
-        x[states] = list(places)[place]
+    settings = [tuple(start[states])]
+    rates = np.zeros((_MOST_SETTINGS, _MOST_SETTINGS))
+    x = start.copy()
+    for origin, setting in enumerate(settings):  # The list grows as settings are found.
+        x[states] = setting
         for change, rate in zip(changes, _rates(linear)(0.0, x, values), strict=True):
-            if change.any() and rate > 0:
-                rates[place, places.setdefault(tuple(x[states] + change), len(places))] += rate
-        if len(places) > _MOST_SETTINGS:
-            return None
-        if len(places) == place + 1:
-            break
-    rates = rates[: len(places), : len(places)]
-    return np.array(list(places)), rates - np.diag(rates.sum(axis=1))
+            if not (change.any() and rate > 0):
+                continue
+            target = tuple(x[states] + change)
+            if target not in settings:
+                settings.append(target)
+            if len(settings) > _MOST_SETTINGS:
+                return None
+            rates[origin, settings.index(target)] += rate
+    rates = rates[: len(settings), : len(settings)]
+    return Environment(states, np.array(settings), rates - np.diag(rates.sum(axis=1)))
 
 
 def jump_changes(linear: Linearisation, states: Array) -> Array:
-    """What each transition adds to some states."""
+    """What each transition adds to some states, as (transitions, states)."""
     jumps = linear.equations.transitions
     changes = np.zeros((len(jumps), linear.equations.states.size), dtype=int)
-    for row, jump in zip(changes, jumps, strict=True):
-        row[[state for state, _ in jump.changes]] = [change for _, change in jump.changes]
+    for row, jump in enumerate(jumps):
+        for state, change in jump.changes:
+            changes[row, state] = change
     return changes[:, states]
 
 
 @functools.lru_cache(maxsize=32)
 def _rates(linear: Linearisation) -> Evaluator:
+    """The rates of all transitions, without infection."""
     jumps = linear.equations.transitions
     return linear.evaluator([linear.without_infection(jump.rate) for jump in jumps])

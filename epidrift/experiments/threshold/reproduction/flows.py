@@ -1,245 +1,201 @@
 """Where each gain of an infected state comes from.
 
-Transitions say so. In a drift, it is read from the pieces: what one state gains, another loses.
+There are three answers. An uninfected state loses it, as S loses β S I: that state is a *donor*,
+and the gain is a *contact*. Or the infected state that it is proportional to loses it, as E loses
+the κ E of I′: the gain is a *transfer*. Or nobody loses it, as with births and shedding.
+
+A transition names its origin. In a drift, the answer is read from the pieces that are alike.
 """
 
-import functools
 import math
 from collections import defaultdict
-from collections.abc import Iterable
 from functools import cached_property
 
 import numpy as np
 import sympy
-from sympy import Expr, S
 
-from epidrift.experiments.threshold.linear.infection import Infection
-from epidrift.experiments.threshold.linear.linearisation import Linearisation
-from epidrift.experiments.threshold.reproduction.pieces import SPREAD, Piece, halves_of, pieces_of
-from epidrift.models.expressions.sums import Dot
+from epidrift.experiments.threshold.reproduction.pieces import SAME_RATE, SPREAD, Piece, PieceTable
 from epidrift.models.expressions.symbols import parameters_in
-from epidrift.models.expressions.walk import parts_of, substitution
-from epidrift.models.structure.jacobians import Evaluator
 
 
-class Flows:
-    """The pieces of a model, with their mean rates near its start, which give them their signs.
-
-    Attributes:
-        size, rate, value: Each piece's coefficient, its slope, and its value without infection.
-        at, like: The pieces by row and column, and by monomial and column.
-        terms, inflows: The pieces of the infected states that have a slope, and the gains of those.
-    """
-
-    def __init__(self, infection: Infection) -> None:
-        self.infection, self.linear = infection, infection.linear
-        sde = infection.model.sde
-        written = tuple(sde.written.get(entry, entry) for entry in sde.equations.drift)
-        t = infection.forcing.times
-        self._point = infection.at_reference(t[:: len(t) // 4099 + 1])
-        self.size: dict[Piece, float] = {}
-        self.rate: dict[Piece, float] = {}
-        self.value: dict[Piece, float] = {}
-        pieces = self._with_departures_apart(self._measured(*pieces_of(self.linear, written)))
-        self.at: dict[tuple[int, int | None], list[Piece]] = defaultdict(list)
-        self.like: dict[tuple[Expr, int | None], list[Piece]] = defaultdict(list)
-        for piece in pieces:
-            self.at[piece.row, piece.column].append(piece)
-            self.like[piece.monomial, piece.column].append(piece)
-        self.terms = [p for p in pieces if p.row in infection.infected and p.column is not None]
-        self.inflows = [piece for piece in self.terms if self.gains(piece)]
-
-    def _measured(self, pieces: list[Piece], evaluate: Evaluator) -> list[Piece]:
-        means = np.nan_to_num(evaluate(*self._point)).mean(axis=0)
-        for known, row in zip((self.size, self.rate, self.value), means, strict=True):
-            known.update(zip(pieces, row, strict=True))
-        return pieces
-
-    def _with_departures_apart(self, pieces: list[Piece]) -> list[Piece]:
-        """A matrix of movement has the losses on its diagonal, and the gains beside it."""
-        alike = defaultdict(list)
-        for piece in pieces:
-            if self._may_move(piece) and piece.jump is None:
-                alike[piece.row, piece.monomial].append(piece)
-        if not (sums := tuple(map(tuple, alike.values()))):
-            return pieces
-        halves = self._measured(*halves_of(self.linear, sums))
-        apart: dict[Piece, list[Piece]] = {}
-        for group, own, rest in zip(sums, halves[::2], halves[1::2], strict=True):
-            if self.rate[own] < 0 and self.rate[rest] >= 1e-12 * self.rate[own]:
-                apart |= {piece: [] for piece in group} | {group[0]: [own, rest]}
-        return [part for piece in pieces for part in apart.get(piece, [piece])]
-
-    def _may_move(self, piece: Piece) -> bool:
-        """Whether it is a long sum in an infected state's drift that needs no uninfected one."""
-        spread = piece.column == SPREAD and piece.row in self.infection.infected
-        return spread and not self.meets(piece.monomial)
-
-    def gains(self, piece: Piece) -> bool:
-        rate = self.rate[piece] if piece.column is not None else self.size[piece]
-        return rate > 0 if rate else not piece.coefficient.could_extract_minus_sign()
-
-    def beside(self, piece: Piece, row: int | None) -> list[Piece]:
-        """The pieces of some state that differ from this one only in their coefficient."""
-        return [each for each in self.like[piece.monomial, piece.column] if each.row == row]
-
-    def total(self, pieces: Iterable[Piece]) -> float:
-        return sum(self.rate[piece] for piece in pieces)
+class Flows(PieceTable):
+    """The pieces of a model, with the rules that pair each gain with a loss."""
 
     def origin(self, piece: Piece) -> int | None:
-        return (
-            None
-            if piece.jump is None
-            else self.linear.origin_of(self.linear.equations.transitions[piece.jump])
-        )
+        """The state that a piece's transition leaves. None for a birth, and in a plain drift."""
+        if piece.jump is None:
+            return None
+        return self.linear.origin_of(self.linear.equations.transitions[piece.jump])
 
-    def donors(self, piece: Piece) -> list[int]:
-        """The uninfected states that lose what this piece gains."""
-        if piece.jump is not None:
-            origin = self.origin(piece)
-            return [] if origin is None or origin in self.infection.infected else [origin]
-        rows = {each.row for each in self.like[piece.monomial, piece.column]}
-        needed, donors = _needed(self.linear, piece.monomial), []
-        for row in sorted(rows & self._uninfected_feeders):
-            beside = self.beside(piece, row)
-            loses = self.total(beside) < 0 or not any(map(self.gains, beside))
-            # The −v I of V′ = v (1 − I − V) is no flow from V to I.
-            exact = any(self.cancel([piece], [each]) for each in beside)
-            if loses and (row in needed if needed else exact):
-                donors.append(row)
-        return donors
+    def outflows(self, gain: Piece) -> list[Piece]:
+        """The losses that may supply a gain: for κ E in I′, the −κ E and −μ E of E′."""
+        return self.losses(self.alike_in(gain.column, gain))
 
-    @cached_property
-    def _uninfected_feeders(self) -> set[int]:
-        return set(self.linear.feeders) - set(self.infection.infected)
+    # From an uninfected state
 
-    def losses(self, piece: Piece) -> list[Piece]:
-        return [each for each in self.beside(piece, piece.column) if not self.gains(each)]
+    def donors(self, gain: Piece) -> list[int]:
+        """The uninfected states that lose what a piece gains."""
+        if gain.jump is not None:
+            origin = self.origin(gain)
+            return [] if origin is None or self.is_infected(origin) else [origin]
+        rows = {piece.row for piece in self.alike(gain)} & self._feeders
+        return [row for row in sorted(rows) if not self.is_infected(row) and self._gives(row, gain)]
 
-    def matched(self, piece: Piece, by_name: bool = False) -> bool:
-        """Whether its column loses just this, or just what a set of such gains add up to.
+    def _gives(self, state: int, gain: Piece) -> bool:
+        """Whether an uninfected state loses a like piece, and that loss is this flow.
 
-        `by_name`, two parameters that happen to be equal do not match.
+        A gain that needs uninfected states comes from one of them. One that needs none must be
+        lost exactly: the −v I in V′ = v (1 − I − V) is no flow from V to I.
         """
-        if piece.jump is not None:
-            return self.origin(piece) in self.infection.infected
-        if piece.column == SPREAD:
-            return piece in self._movements
-        losses, like = self.losses(piece), self.like[piece.monomial, piece.column]
-        gains = [each for each in like if each.row in self.infection.infected and self.gains(each)]
-        away = [each for each in gains if each.row != piece.column]
-        sets = [away, *([*away, own] for own in gains if own not in away)] if away else []
-        sets = [each for each in sets if piece in each and len(each) > 1]
-        for loss in losses if piece in away else []:
-            named = by_name and piece.symbols and loss.symbols
-            if piece.coefficient == -loss.coefficient if named else self.cancel([piece], [loss]):
-                return True
-        return any(self.cancel(s, each) for s in sets for each in [losses, *zip(losses)])
-
-    @cached_property
-    def _movements(self) -> set[Piece]:
-        """The long sums by which an array gains from each state just what that state loses."""
-        arrays: dict[tuple[int, object], list[Piece]] = defaultdict(list)
-        equations, found = self.linear.equations, set[Piece]()
-        for piece in self.inflows:
-            if self._may_move(piece):
-                array = equations.states.owner(piece.row)[0]
-                arrays[array, None].append(piece)
-                arrays[array, self._family(piece)].append(piece)
-        for gains in set(map(tuple, arrays.values())):
-            total = sympy.Add(*(piece.coefficient * piece.monomial for piece in gains))
-            taken = np.nan_to_num(self.linear.slopes_of([total])(*self._point)).mean(axis=0)[0]
-            if all(map(self._loses, self.infection.infected, taken)):
-                found.update(gains)
-        return found
-
-    def _family(self, piece: Piece) -> frozenset[int]:
-        """Its parameters, as whole arrays. The rows of one matrix product share them."""
-        places = parameters_in([piece.coefficient, piece.monomial]).values()
-        return frozenset(self.linear.equations.parameters.owner(place)[0] for place in places)
-
-    def _loses(self, state: int, rate: float) -> bool:
-        losses = [each for each in self.at[state, state] if not self.gains(each)]
-        options = ([], losses, *zip(losses))
-        return any(math.isclose(rate, -self.total(each), rel_tol=1e-9) for each in options)
-
-    def cancel(self, gains: Iterable[Piece], losses: Iterable[Piece]) -> bool:
-        return math.isclose(self.total(gains), -self.total(losses), rel_tol=1e-9)
-
-    def drawn(self, piece: Piece) -> bool:
-        """Whether its column loses it, perhaps as a share of a larger flow."""
-        matched = self.matched(piece)
-        if matched or piece.jump is not None or piece.column in (piece.row, SPREAD):
-            return matched
-        if self._diverted(piece):
-            return True
-        losses, like = self.losses(piece), self.like[piece.monomial, piece.column]
-        lost = -self.total(losses) * (1 + 1e-9)
-        if piece.symbols and any(loss.symbols for loss in losses):
-            shared = any(piece.symbols & loss.symbols for loss in losses)
-            return shared and self.rate[piece] <= lost
-        # Of the states that feed nothing, one may take the rest. Any other only counts.
-        feeding = [each for each in like if each.row in self.linear.feeders and self.gains(each)]
-        idle = [each for each in like if each.row not in self.linear.feeders and self.gains(each)]
-        flows = [losses, *zip(losses)]
-        if any(self.cancel([*feeding, rest], flow) for rest in idle for flow in flows):
-            return True
-        spent = any(self.cancel([each], flow) for each in idle for flow in flows)
-        return bool(losses) and self.total(feeding) <= lost and not spent
+        alike = self.alike_in(state, gain)
+        if self.rate(*alike) >= 0 and self.gains(alike):
+            return False
+        if needed := self.needs(gain.monomial):
+            return state in needed
+        return any(self.cancel([gain], [piece]) for piece in alike)
 
     @cached_property
     def contacts(self) -> list[Piece]:
-        """Gains that an uninfected state loses, or that need one and are no share of a loss."""
-        found: list[Piece] = []
-        for piece in self.inflows:
-            own = [each for each in self.beside(piece, piece.row) if self.gains(each)]
-            lost = self.total(own) <= -self.total(self.losses(piece)) * (1 + 1e-9)
-            moved = self.matched(piece) if piece.jump is not None else self.losses(piece) and lost
-            if self.meets(piece.monomial):
-                contact = self.donors(piece) or not (moved or self._diverted(piece))
-            else:
-                contact = self.donors(piece) and not self.matched(piece)
-            found += [piece] * bool(contact)
+        """The gains that come from contact with the uninfected."""
+        return [gain for gain in self.inflows if self._is_contact(gain)]
+
+    def _is_contact(self, gain: Piece) -> bool:
+        """Whether a gain has a donor, or at least needs an uninfected state and is no transfer.
+
+        The second is for models that do not deplete their susceptibles.
+        """
+        if not self.needs(gain.monomial):
+            return bool(self.donors(gain)) and not self.is_exact_transfer(gain)
+        if self.donors(gain):
+            return True
+        if gain.jump is not None:
+            return not self.is_exact_transfer(gain)
+        outflows = self.outflows(gain)
+        supplied = outflows and self.covers(outflows, self.gains(self.alike_in(gain.row, gain)))
+        return not (supplied or self._is_routed_share(gain))
+
+    @cached_property
+    def donors_of_state(self) -> dict[int, set[int]]:
+        """For each infected state that contacts with a donor enter, those donors."""
+        found: dict[int, set[int]] = {}
+        for gain in self.contacts:
+            if donors := self.donors(gain):
+                found.setdefault(gain.row, set()).update(donors)
         return found
 
-    def meets(self, monomial: Expr) -> bool:
-        """Whether it vanishes with some uninfected state."""
-        return bool(_needed(self.linear, monomial))
+    @cached_property
+    def _feeders(self) -> set[int]:
+        return set(self.linear.feeders)
 
-    def scales(self, piece: Piece, gain: Piece) -> bool:
-        """As −β A S I does β S I: it needs the same donor, and takes back a part of the gain."""
-        donors = set(self.donors(gain)) & set(_needed(self.linear, piece.monomial))
-        spared = any(self.gains(each) for row in donors for each in self.beside(piece, row))
-        return bool(donors) and (spared or self.meets(piece.monomial / gain.monomial))
+    # From an infected state
 
-    def unlike(self, row: int) -> list[Piece]:
-        """The pieces of a state, each once."""
-        pieces = (p for (state, _), each in self.at.items() if state == row for p in each)
-        return list({(piece.coefficient, piece.monomial): piece for piece in pieces}.values())
+    def is_transfer(self, gain: Piece) -> bool:
+        """Whether the state of a gain's column loses it, perhaps as a share of a larger flow."""
+        if self.is_exact_transfer(gain):
+            return True
+        if gain.jump is not None or gain.column in (gain.row, SPREAD):
+            return False
+        if self._is_routed_share(gain):
+            return True
+        outflows = self.outflows(gain)
+        if gain.symbols and any(loss.symbols for loss in outflows):
+            # A share of a flow has that flow's parameter, as q γ I has that of −γ I.
+            named_alike = any(gain.symbols & loss.symbols for loss in outflows)
+            return named_alike and self.covers(outflows, [gain])
+        return self._is_share_by_its_size(gain)
 
-    def _diverted(self, piece: Piece) -> bool:
-        """As γ I A is, beside γ I (1 − A): a state sets its share of a flow with no meeting."""
-        wholes = {
-            piece.monomial / self.linear.equations.x[i]
-            for i in _needed(self.linear, piece.monomial)
-        }
-        rows = {
-            each.row for each in self.like[piece.monomial, piece.column] if not self.gains(each)
-        }
-        rest = (each for row in rows - {piece.row} for each in self.at[row, piece.column])
-        return piece.jump is None and any(
-            self.gains(each)
-            and each.monomial in wholes
-            and not self.meets(each.monomial)
-            and each.row != each.column
-            for each in rest
+    def is_exact_transfer(self, gain: Piece, by_name: bool = False) -> bool:
+        """Whether the state of a gain's column loses just this, or just this and its like.
+
+        So κ E is one if E′ has −κ E, and so are the two branches q κ E and (1 − q) κ E. With
+        `by_name`, a gain and a loss whose parameters only happen to be equal do not pair.
+        """
+        if gain.jump is not None:
+            return self.is_infected(self.origin(gain))
+        if gain.column == SPREAD:
+            return gain in self._movements
+
+        def pairs_with(loss: Piece) -> bool:
+            if by_name and gain.symbols and loss.symbols:
+                return bool(gain.coefficient == -loss.coefficient)
+            return self.cancel([gain], [loss])
+
+        outflows = self.outflows(gain)
+        arrivals = [each for each in self.gains(self.alike(gain)) if self.is_infected(each.row)]
+        elsewhere = [each for each in arrivals if each.row != gain.column]
+        if gain in elsewhere and any(map(pairs_with, outflows)):
+            return True
+        # One branch may return to the state itself, as when treatment fails.
+        returning = [each for each in arrivals if each.row == gain.column]
+        branchings = [elsewhere, *([*elsewhere, each] for each in returning)]
+        return any(
+            self._adds_up(branches, outflows)
+            for branches in branchings
+            if gain in branches and len(branches) > 1
         )
 
+    def _adds_up(self, gains: list[Piece], losses: list[Piece]) -> bool:
+        """Whether some gains add up to one of these losses, or to all of them."""
+        return self.cancel(gains, losses) or any(self.cancel(gains, [loss]) for loss in losses)
 
-@functools.lru_cache(maxsize=2**12)
-def _needed(linear: Linearisation, monomial: Expr) -> list[int]:
-    """The uninfected states with which it vanishes."""
-    equations = linear.equations
-    own = equations.states_in(part for part in parts_of([monomial], Dot) if part.is_Symbol)
-    tried = sorted(own.difference(linear.infected))
-    return [i for i in tried if substitution({equations.x[i]: S.Zero})(monomial) == 0]
+    def _is_share_by_its_size(self, gain: Piece) -> bool:
+        """Whether a gain is a share of an outflow, where the rates are numbers without names.
+
+        States that feed nothing give the evidence. If one of them, such as D, takes the rest of
+        the outflow, the gain is a share of it. If one, such as R, takes all of it, nothing is left
+        for the gain. Otherwise it is a share if the outflow is large enough.
+        """
+        outflows = self.outflows(gain)
+        gains = self.gains(self.alike(gain))
+        in_feeders = [each for each in gains if each.row in self._feeders]
+        in_others = [each for each in gains if each.row not in self._feeders]
+        if any(self._adds_up([*in_feeders, rest], outflows) for rest in in_others):
+            return True
+        if any(self._adds_up([whole], outflows) for whole in in_others):
+            return False
+        return bool(outflows) and self.covers(outflows, in_feeders)
+
+    def _is_routed_share(self, gain: Piece) -> bool:
+        """Whether the uninfected state in a gain only steers a transfer, and infects nobody.
+
+        Say a share A of cases is isolated: Q′ has γ I A, and R′ has γ I (1 − A). The gain needs A,
+        as a contact would. But another state loses its like, and gains the whole flow γ I.
+        """
+        x = self.linear.equations.x
+        whole_flows = {gain.monomial / x[i] for i in self.needs(gain.monomial)}
+        losers = {loss.row for loss in self.losses(self.alike(gain))} - {gain.row, gain.column}
+        return any(
+            piece.monomial in whole_flows and not self.needs(piece.monomial)
+            for row in losers
+            for piece in self.gains(self.at(row, gain.column))
+        )
+
+    @cached_property
+    def _movements(self) -> set[Piece]:
+        """The long sums by which an array of states gains from each just what that one loses.
+
+        An array's sums are tried all together, and then by their parameters, since one matrix may
+        be of movement and another of contact.
+        """
+        equations = self.linear.equations
+        groups = defaultdict(list)
+        for gain in filter(self.may_be_movement, self.inflows):
+            array = equations.states.owner(gain.row)[0]
+            places = parameters_in([gain.coefficient, gain.monomial]).values()
+            matrices = frozenset(equations.parameters.owner(place)[0] for place in places)
+            groups[array, matrices].append(gain)
+            groups[array, "all"].append(gain)
+
+        found: set[Piece] = set()
+        for gains in set(map(tuple, groups.values())):
+            total = sympy.Add(*(gain.coefficient * gain.monomial for gain in gains))
+            (taken,) = np.nan_to_num(self.linear.slopes_of([total])(*self.point)).mean(axis=0)
+            if all(map(self._can_lose, self.infection.infected, taken)):
+                found.update(gains)
+        return found
+
+    def _can_lose(self, state: int, rate: float) -> bool:
+        """Whether a rate is 0, or one of a state's own losses, or all of them together."""
+        losses = self.losses(self.at(state, state))
+        lost = [0.0, -self.rate(*losses), *(-self.rate(loss) for loss in losses)]
+        return any(math.isclose(rate, each, rel_tol=SAME_RATE) for each in lost)

@@ -1,7 +1,7 @@
 """Which pieces of the drift are new infections, by following the flow of individuals.
 
-A new infection takes someone from an uninfected state, or makes a new individual. What an infected
-state loses to another is a transfer.
+A new infection takes someone from an uninfected state, or makes a new individual. The first is the
+`incidence`. The second is an infected birth, or the growth of a pathogen outside its hosts.
 """
 
 import functools
@@ -10,221 +10,171 @@ from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
-import sympy
-from sympy import Expr
 
 from epidrift.experiments.threshold.reproduction.flows import Flows
-from epidrift.experiments.threshold.reproduction.pieces import SPREAD, Piece
+from epidrift.experiments.threshold.reproduction.incidence import incidence, with_reductions
+from epidrift.experiments.threshold.reproduction.pieces import SAME_RATE, SPREAD, Piece
 from epidrift.models.expressions.layout import Array
+from epidrift.models.structure.graph import Graph
+
+_LEAST_WEIGHT = 1e-300
+"""The weight of a flow whose rate is 0 at these values. It counts only where there is no other."""
 
 
 class Roles(Flows):
+    """The flows of a model, with the rules that say which of them are new infections."""
+
     def splits(self) -> Iterator[set[Piece]]:
         """Sets of new infections, the likeliest first. The first that gives an R0 is taken."""
-        for bracketed in (True, False):
-            if explicit := self._explicit(bracketed):
-                yield explicit | self._born(explicit)
-        # Without a susceptible state, a model is linear: the gains that nothing loses are new.
-        for drawn in (self.drawn, self.matched, functools.partial(self.matched, by_name=True)):
-            if fresh := [piece for piece in self.inflows if not drawn(piece)]:
-                yield self._with_reductions(fresh, True)
-                yield self._with_reductions(fresh, False)
+        if self._incidence:
+            yield self._with_births(self._incidence)
+        if without_brackets := incidence(self, by_brackets=False):
+            yield self._with_births(without_brackets)
+
+        # Without susceptibles a model is linear, and every gain that is no transfer is new. Each
+        # test of a transfer is stricter than the last.
+        by_name = functools.partial(self.is_exact_transfer, by_name=True)
+        for is_transfer in (self.is_transfer, self.is_exact_transfer, by_name):
+            if new := [gain for gain in self.inflows if not is_transfer(gain)]:
+                yield with_reductions(self, new, by_brackets=True)
+                yield with_reductions(self, new, by_brackets=False)
         yield set()
 
-    def start(self) -> Array:
-        """The model's, with the infected returned to the states that new infections come from."""
-        infected, x = list(self.infection.infected), self.infection.model.sde.start.copy()
-        origins = np.zeros((len(x), len(x)))
-        for piece in self.contacts:
-            # Less its share of the terms that lessen it, which is how they read in a bracket.
-            alike = self.beside(piece, piece.row) if piece.jump is None else [piece]
-            kept = self.total(alike) / (self.total(filter(self.gains, alike)) or 1)
-            origins[piece.row, self.donors(piece)] += max(kept * self.rate[piece], 1e-300)
-        lacking = np.zeros(0, bool)
-        while not np.array_equal(lacking, lacking := origins.sum(axis=1) == 0):
-            for piece in (each for each in self._transfers if lacking[each.row]):
-                if (before := origins[piece.column]).any():
-                    origins[piece.row] += (self.rate[piece] or 1e-300) * before / before.sum()
-        x += x @ (origins / origins.sum(axis=1, keepdims=True).clip(1e-310))
-        x[infected] = 0
-        return x
-
     def conventions(self, new: set[Piece]) -> list[Piece]:
-        """The gains whose role the flow of individuals does not settle."""
-        hosts, explicit = self._hosts(new), self._explicit(True)
-        doubtful = (piece for piece in self.inflows if self.rate[piece] and not self.donors(piece))
+        """The gains whose role is a convention, since the flow of individuals does not settle it.
+
+        Nobody loses them, and they are not the incidence of a host. Shedding is the usual case.
+        """
+        hosts = self._hosts(new)
         return [
-            piece
-            for piece in doubtful
-            if not self.drawn(piece) and (piece.row not in hosts or piece not in explicit)
+            gain
+            for gain in self.inflows
+            if self.rate(gain)
+            and not (self.donors(gain) or self.is_transfer(gain))
+            and not (gain.row in hosts and gain in self._incidence)
         ]
 
     @cached_property
-    def _transfers(self) -> list[Piece]:
-        new = self._explicit(True)
-        single = (piece for piece in self.inflows if piece.column != SPREAD)
-        return [piece for piece in single if piece not in new and self.drawn(piece)]
-
-    # Susceptibles who are no state of their own, as in β I (1 − I)
-
-    def _explicit(self, bracketed: bool) -> set[Piece]:
-        pooled = [each for piece in self.inflows for each in self._pool(piece, bracketed)]
-        return self._with_reductions([*self.contacts, *pooled], bracketed) | set(pooled)
-
-    def _pool(self, piece: Piece, bracketed: bool) -> list[Piece]:
-        """The gain with what shares its pool, if its own state's growth uses that pool up."""
-        if self.origin(piece) is not None:
-            return []
-        peers = self.at[piece.row, piece.column]
-        filled = _numerator(piece.monomial) * self.linear.equations.x[piece.row]
-        for fill in self.at[piece.row, None]:
-            if self.gains(fill) or _numerator(fill.monomial) != filled or fill.jump != piece.jump:
-                continue
-            brackets = fill.brackets if bracketed else frozenset()
-            together = [each for each in peers if brackets and each.brackets >= brackets]
-            if self._moves_on(piece, fill) or (brackets and piece not in together):
-                continue
-            if together:
-                return together
-            if self._partner(fill, peers) is piece and not self._has_donors(piece.row):
-                return [piece]
-        return []
-
-    def _has_donors(self, row: int | None) -> bool:
-        return row in self._donors_by_row
+    def _incidence(self) -> set[Piece]:
+        return incidence(self, by_brackets=True)
 
     @cached_property
-    def _donors_by_row(self) -> dict[int, set[int]]:
-        found: dict[int, set[int]] = {}
-        for piece in filter(self.donors, self.contacts):
-            found.setdefault(piece.row, set()).update(self.donors(piece))
-        return found
+    def _transfers(self) -> list[Piece]:
+        """The gains by which individuals move from one infected state to another."""
+        others = (gain for gain in self.inflows if gain not in self._incidence)
+        return [gain for gain in others if gain.column != SPREAD and self.is_transfer(gain)]
 
-    def _moves_on(self, piece: Piece, fill: Piece) -> bool:
-        """As patients do into beds: those who find none go elsewhere, and nobody is infected."""
-        if piece.row == piece.column or not self.drawn(piece):
-            return False
-        overflow = any(self.gains(each) for each in self.like[fill.monomial, None])
-        named = any(piece.symbols & loss.symbols for loss in self.losses(piece))
-        # Deaths from crowding grow with the state itself too, which a pool's term does not.
-        square = self.linear.equations.x[piece.row] ** 2
-        crowded = any(_numerator(each.monomial) == square for each in self.at[piece.row, None])
-        return overflow or named or (crowded and self._has_donors(piece.column))
+    # The start without infection
 
-    def _partner(self, fill: Piece, peers: list[Piece]) -> Piece | None:
-        """The gain that a term such as −β I² / N limits, where no bracket says so."""
-        filled = _numerator(fill.monomial) / self.linear.equations.x[fill.row]
-        gains = [each for each in peers if self.gains(each) and _numerator(each.monomial) == filled]
+    def start(self) -> Array:
+        """The model's start, with the infected returned to the states that they came from."""
+        weights = self._origins()
+        totals = weights.sum(axis=1, keepdims=True)
+        shares = np.divide(weights, totals, out=np.zeros_like(weights), where=totals > 0)
+        start = self.infection.model.sde.start
+        x = start + start @ shares
+        x[list(self.infection.infected)] = 0
+        return x
 
-        def distance(gain: Piece) -> tuple[int, bool, float]:
-            ratio = fill.coefficient / gain.coefficient
-            return len(ratio.free_symbols), ratio != -1, -self.rate[gain]
+    def _origins(self) -> Array:
+        """Weights as (states, states): entry (i, j) is for those in state i who came from j."""
+        size = self.linear.equations.states.size
+        weights = np.zeros((size, size))
+        for gain in self.contacts:
+            # Each gain bears its share of the reductions, as it would have within a bracket.
+            alike = self.alike_in(gain.row, gain) if gain.jump is None else [gain]
+            kept = self.rate(*alike) / (self.rate(*self.gains(alike)) or 1)
+            weights[gain.row, self.donors(gain)] += max(kept * self.rate(gain), _LEAST_WEIGHT)
 
-        return min(gains, key=distance, default=None)
-
-    def _with_reductions(self, gains: list[Piece], bracketed: bool) -> set[Piece]:
-        """With the terms that lessen them, as −β u S I and −β V I do."""
-        found, chosen = set(gains), set(gains)
-        for gain in filter(self.gains, gains):
-            peers = self.at[gain.row, gain.column]
-            found.update(
-                each
-                for each in peers
-                if each.jump == gain.jump
-                and self._lessens(each, gain, bracketed)
-                and not self._lessens_another(each, chosen)
-            )
-        # Those whom tracing takes out of one state's new infections are new in another.
-        taken = [each for each in found if each.jump is None and not self.gains(each)]
-        for piece in (each for each in taken if self.meets(each.monomial)):
-            found.update(set(self.like[piece.monomial, piece.column]).intersection(self.inflows))
-        return found
-
-    def _lessens_another(self, piece: Piece, chosen: set[Piece]) -> bool:
-        """As −u m J does the arrivals m J, in (1 − u) m J. The likest gain is the one."""
-        if piece.row == piece.column or piece.jump is not None:
-            return False
-
-        def distance(gain: Piece) -> tuple[int, bool, bool]:
-            number, rest = (piece.coefficient / gain.coefficient).as_coeff_Mul()
-            return len(rest.free_symbols), number != -1, gain not in chosen
-
-        gains = filter(self.gains, self.beside(piece, piece.row))
-        larger = (each for each in gains if self.total([each, piece]) >= 0)
-        likest = min(larger, key=distance, default=None)
-        return likest is not None and likest not in chosen
-
-    def _lessens(self, piece: Piece, gain: Piece, bracketed: bool) -> bool:
-        if self.gains(piece):
-            return piece.jump is not None
-        if piece.row != piece.column or piece.jump is not None:
-            return True
-        donors, meets = self.donors(gain), self.meets(gain.monomial)
-        if meets and piece.monomial == gain.monomial:
-            taken = -sum(self.total(self.beside(gain, row)) for row in donors)
-            gained = self.total(set(self.like[gain.monomial, gain.column]) & set(self.inflows))
-            return gained > taken * (1 + 1e-9)
-        if donors:
-            return self.scales(piece, gain)
-        if bracketed and gain.brackets:
-            return piece.brackets >= gain.brackets
-        if gain.symbols and gain.symbols < piece.symbols:
-            return True
-        # The immune, as in β I − β V I. Those whom another state removes would arrive somewhere.
-        arrives = any(self.gains(each) for each in self.like[piece.monomial, piece.column])
-        return self.meets(piece.monomial / gain.monomial) and not arrives
+        # A later stage has the origins of the stages before it, as I has those of E.
+        while True:
+            lacking = ~weights.any(axis=1)
+            for gain in self._transfers:
+                earlier = weights[gain.column]
+                if lacking[gain.row] and earlier.any():
+                    weight = self.rate(gain) or _LEAST_WEIGHT
+                    weights[gain.row] += weight * earlier / earlier.sum()
+            if not weights[lacking].any():
+                return weights
 
     # New individuals
 
     def _hosts(self, new: set[Piece]) -> set[int]:
-        """The states of those who are infected, and not of what they shed."""
-        fed = (p for p in self.inflows if p not in new and p.row != p.column and not self.drawn(p))
-        shed = {piece.row for piece in fed}
-        hosts = {p.row for p in new if p.row not in shed or p.row != p.column or self.donors(p)}
-        while more := {p.row for p in self._transfers if p.column in hosts} - hosts:
-            hosts |= more
-        return hosts
+        """The infected states that hold individuals, and not what they shed, such as water.
 
-    def _born(self, explicit: set[Piece]) -> set[Piece]:
-        """Infected births, and the growth of a pathogen outside its hosts."""
-        hosts = self._hosts(explicit)
-        gains = [p for p in self.inflows if p not in explicit and self.origin(p) is None]
-        born = [
-            piece
-            for piece in gains
-            if (
-                self._vertical(piece)
-                if piece.row in hosts
-                else piece.row == piece.column and not self.matched(piece)
-            )
-        ]
-        return set(born)
+        New infections enter them, directly or by transfers. A state that others shed into does not
+        become one by its own growth.
+        """
+        shed_into = {
+            gain.row
+            for gain in self.inflows
+            if gain not in new and gain.row != gain.column and not self.is_transfer(gain)
+        }
+        entered = {
+            piece.row
+            for piece in new
+            if piece.row != piece.column or piece.row not in shed_into or self.donors(piece)
+        }
+        moves = ((gain.column, gain.row) for gain in self._transfers if gain.column is not None)
+        return set(Graph.of_edges(self.linear.equations.states.size, moves).downstream(entered))
 
-    def _vertical(self, piece: Piece) -> bool:
-        """Whether a host's gain is among the births, and not a loss that is taken back."""
-        if piece.jump is not None:
-            return True
-        donors = set().union(*self._donors_by_row.values())
-        if (
-            piece.column == SPREAD
-            or not donors
-            or not (piece.row == piece.column or self._has_donors(piece.row))
-        ):
+    def _with_births(self, new: set[Piece]) -> set[Piece]:
+        """The incidence, with infected births, and the growth of a pathogen outside its hosts."""
+        hosts = self._hosts(new)
+
+        def is_birth(gain: Piece) -> bool:
+            if gain.row in hosts:
+                return gain.jump is not None or self._is_vertical(gain)
+            return gain.row == gain.column and not self.is_exact_transfer(gain)
+
+        others = (gain for gain in self.inflows if gain not in new and self.origin(gain) is None)
+        return new | set(filter(is_birth, others))
+
+    def _is_vertical(self, gain: Piece) -> bool:
+        """Whether a host's gain is vertical transmission: a part of the population's births.
+
+        The q μ I in I′ is, and the f γ I of a treatment that fails is not. A birth enters its
+        parent's state or one that infection enters, and is no faster than births are. It must
+        also be missing from the births of the susceptible, or else be no share of a loss.
+        """
+        if gain.column == SPREAD or not self.donors_of_state:
             return False
+        if gain.row != gain.column and gain.row not in self.donors_of_state:
+            return False
+        if not self.rate(gain) <= self._birth_rate * (1 + SAME_RATE):
+            return False
+        if self._is_withheld_from_susceptibles(gain):
+            return True
+        outflows = self.outflows(gain)
+        is_named_share = any(loss.symbols and loss.symbols <= gain.symbols for loss in outflows)
+        return not (is_named_share or self.is_transfer(gain))
+
+    def _is_withheld_from_susceptibles(self, gain: Piece) -> bool:
+        """Whether a gain makes up for a like piece of the susceptible, to 0 or to a rate of theirs.
+
+        So q μ I does for the −q μ I of S′, and also for its (1 − q) μ I, beside μ S.
+        """
+        susceptible = self._susceptible
+        rates = [self.means[p].coefficient for row in susceptible for p in self.of_state(row)]
+        return any(
+            math.isclose(self.rate(gain), rate - self.rate(piece), rel_tol=SAME_RATE)
+            for row in susceptible
+            for piece in self.alike_in(row, gain)
+            for rate in [0.0, *rates]
+        )
+
+    @cached_property
+    def _susceptible(self) -> list[int]:
+        """The donors of all contacts."""
+        return sorted(set().union(*self.donors_of_state.values()))
+
+    @cached_property
+    def _birth_rate(self) -> float:
+        """What the susceptible gain per head without infection, but for flows such as ω R."""
         x = self.linear.equations.x
-        others = {row: {x[i] for i in self.linear.uninfected if i != row} for row in donors}
-        own = (e for row in donors for e in self.unlike(row) if e.monomial not in others[row])
-        inflow = sum(max(self.value[each], 0) for each in own)
-        births = inflow / self.infection.reference[sorted(donors)].sum()
-        # Those who are born infected are missing from the births of the susceptible.
-        levels = [0.0, *(self.size[each] for row in donors for each in self.unlike(row))]
-        offsets = (self.rate[each] for row in donors for each in self.beside(piece, row))
-        withheld = any(math.isclose(self.rate[piece], a - b) for b in offsets for a in levels)
-        share = any(loss.symbols and loss.symbols <= piece.symbols for loss in self.losses(piece))
-        drawn = share or self.drawn(piece)
-        return bool(self.rate[piece] <= births * (1 + 1e-9) and (withheld or not drawn))
-
-
-@functools.lru_cache(maxsize=2**12)
-def _numerator(monomial: Expr) -> Expr:
-    return sympy.fraction(monomial)[0]
+        births = 0.0
+        for row in self._susceptible:
+            other_states = {x[i] for i in self.linear.uninfected if i != row}
+            own = (piece for piece in self.of_state(row) if piece.monomial not in other_states)
+            births += sum(max(self.means[piece].value, 0) for piece in own)
+        return births / self.infection.reference[self._susceptible].sum()

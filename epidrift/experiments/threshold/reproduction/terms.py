@@ -1,31 +1,36 @@
-"""The infected states' drift as a table of terms, each a new infection or not."""
+"""The infected states' drift as a table of terms, each a new infection or not.
+
+The table is that of `Threshold.terms`. Its roles come from `roles`, or from the user's
+`new_infections`: the names of terms or transitions, or a function.
+"""
 
 import functools
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
 import sympy
 from sympy import Expr
 
 from epidrift.errors import EpidriftError, unknown
 from epidrift.experiments.threshold.linear.infection import Infection
 from epidrift.experiments.threshold.linear.linearisation import Linearisation
-from epidrift.experiments.threshold.reproduction.flows import Flows
-from epidrift.experiments.threshold.reproduction.pieces import SPREAD, Piece
+from epidrift.experiments.threshold.reproduction.pieces import SPREAD, Piece, PieceTable
+from epidrift.models.expressions.layout import Array
 from epidrift.models.expressions.sums import writing_out
 from epidrift.models.printing.formulas import as_key, as_text
 from epidrift.models.tracing.callables import trace
 from epidrift.models.tracing.shapes import entries
+from epidrift.spelling import argument
 
 NewInfections = str | Sequence[str] | Callable[..., Any]
 
 
 class Term(NamedTuple):
-    """Part of the drift of an infected state. It is about slope × the infected state `column`.
+    """A part of an infected state's drift, which is about slope × the infected state `column`.
 
-    `row` and `column` count among the infected states. The column may be `SPREAD`.
+    `row` and `column` count among the infected states alone, as F and V do. The column may be
+    `SPREAD`. A `new` term belongs to F, and any other to −V.
     """
 
     row: int
@@ -35,93 +40,121 @@ class Term(NamedTuple):
     new: bool
 
 
-def terms_of(flows: Flows, new: Iterable[Piece]) -> tuple[Term, ...]:
-    """Like pieces with one role are collected."""
+def terms_of(table: PieceTable, new: Iterable[Piece]) -> tuple[Term, ...]:
+    """The terms, if these pieces are the new infections. Like pieces with one role make a term."""
     new = set(new)
-    return _collected(flows.linear, tuple((piece, piece in new) for piece in flows.terms))
+    return _collected(table.linear, tuple((piece, piece in new) for piece in table.infected_pieces))
 
 
 @functools.lru_cache(maxsize=64)
 def _collected(linear: Linearisation, roles: tuple[tuple[Piece, bool], ...]) -> tuple[Term, ...]:
+    """The terms of pieces that are each marked as new or not. Pieces that cancel give none."""
     groups = defaultdict(list)
     for piece, new in roles:
         groups[piece.row, piece.column, piece.monomial, new].append(piece)
-    terms, places = [], _places(linear)
+    places = _places(linear)
+    terms = []
     for (row, column, monomial, new), pieces in groups.items():
-        if (coefficient := sympy.factor_terms(sympy.Add(*(p.coefficient for p in pieces)))) != 0:
+        coefficient = _joint_coefficient(pieces)
+        if coefficient != 0:
             slope = coefficient * (pieces[0].slope / pieces[0].coefficient)
             terms.append(Term(places[row], places[column], coefficient * monomial, slope, new))
     return tuple(terms)
 
 
-def _places(linear: Linearisation) -> dict[Any, int]:
-    return {SPREAD: SPREAD} | {state: place for place, state in enumerate(linear.infected)}
+def _joint_coefficient(pieces: list[Piece]) -> Expr:
+    return sympy.factor_terms(sympy.Add(*(piece.coefficient for piece in pieces)))
 
 
-def named_terms(flows: Flows, chosen: NewInfections, shown: set[Piece]) -> tuple[Term, ...]:
-    """With the user's new infections. `shown` are those of the table that the user has seen."""
+def _places(linear: Linearisation) -> dict[int | None, int]:
+    """The row and column in F and V of each infected state."""
+    return {SPREAD: SPREAD, **{state: place for place, state in enumerate(linear.infected)}}
+
+
+def named_terms(table: PieceTable, chosen: NewInfections, default: set[Piece]) -> tuple[Term, ...]:
+    """The terms with the user's new infections. `default` are those that the user saw without."""
     if callable(chosen):
-        return _from_function(flows.infection, chosen)
+        return _terms_from_function(table.infection, chosen)
     names = [chosen] if isinstance(chosen, str) else chosen
     if not (isinstance(names, list | tuple) and names and all(isinstance(n, str) for n in names)):
         raise EpidriftError(
-            "new_infections must be a list of terms as the table `terms` prints them, or a "
-            f"function such as lambda t, x, p: {{'E': p.beta * x.S * x.I}}, not {chosen!r}."
+            f"{argument('new_infections')} must be a list of terms as the table `terms` prints "
+            "them, or a function such as lambda t, x, p: {'E': p.beta * x.S * x.I}, not "
+            f"{chosen!r}."
         )
-    equations, known = flows.infection.declared.equations, defaultdict(set)
-    for piece in flows.terms:
-        alike = [
-            each for each in flows.beside(piece, piece.row) if (each in shown) == (piece in shown)
-        ]
-        for members in (alike, [piece]):
-            coefficient = sympy.factor_terms(sympy.Add(*(each.coefficient for each in members)))
-            for spell in as_text, as_key:
-                known[spell(equations, coefficient * piece.monomial)].add(piece)
-        if piece.jump is not None and piece.row in equations.transitions[piece.jump].targets:
-            label = equations.sources.labels[piece.jump]
-            for name in (label, label.partition("[")[0]):
-                known[name].add(piece)
-    spelling = {_normal(name): name for name in known}
+    known = _pieces_by_name(table, default)
+    spellings = {_normalised(name): name for name in known}
+    new: set[Piece] = set()
     for name in names:
-        if _normal(name) not in spelling:
-            raise unknown("term for new_infections", name, list(known))
-    return terms_of(flows, (piece for name in names for piece in known[spelling[_normal(name)]]))
+        if _normalised(name) not in spellings:
+            raise unknown(f"term for {argument('new_infections')}", name, list(known))
+        new |= known[spellings[_normalised(name)]]
+    return terms_of(table, new)
 
 
-def _normal(name: str) -> tuple[str, ...]:
-    """Whatever the spaces, and the order of the factors."""
+def _pieces_by_name(table: PieceTable, default: set[Piece]) -> dict[str, set[Piece]]:
+    """The pieces that each name stands for: a printed term, one piece of it, or a transition."""
+    equations = table.infection.declared.equations
+    known = defaultdict(set)
+    for piece in table.infected_pieces:
+        alike = table.alike_in(piece.row, piece)
+        same_term = [each for each in alike if (each in default) == (piece in default)]
+        for members in (same_term, [piece]):
+            formula = _joint_coefficient(members) * piece.monomial
+            known[as_text(equations, formula)].add(piece)
+            known[as_key(equations, formula)].add(piece)
+        if piece.jump is not None and piece.row in equations.transitions[piece.jump].targets:
+            transition = equations.sources.labels[piece.jump]
+            known[transition].add(piece)
+            known[transition.partition("[")[0]].add(piece)  # the name of its whole array
+    return known
+
+
+def _normalised(name: str) -> tuple[str, ...]:
+    """A name without its spaces, and whatever the order of its factors."""
     return tuple(sorted("".join(name.split()).replace("->", "→").split("*")))
 
 
-def _from_function(infection: Infection, function: Callable[..., Any]) -> tuple[Term, ...]:
+def _terms_from_function(infection: Infection, function: Callable[..., Any]) -> tuple[Term, ...]:
+    """The terms of a function's rates, which are new, and of the rest of each drift."""
     model, linear = infection.model, infection.linear
-    equations, role = model.sde.equations, "new_infections"
-
-    def arrange(returned: Any) -> Any:
-        if not isinstance(returned, dict):
-            raise EpidriftError(
-                f"{role} must return a dictionary from infected states to their rates of new "
-                "infection, as in {'E': p.beta * x.S * x.I}."
-            )
-        rates = entries(role, [0] * equations.states.size)
-        for name, rate in returned.items():
-            places, rate = equations.states.locate(name), entries(role, rate)
-            if rate.shape != places.shape or not set(places.flat) <= set(linear.infected):
-                raise EpidriftError(
-                    f"{role} gives {name!r} a rate of shape {rate.shape}. It must be among the "
-                    f"infected states, and have a rate of shape {places.shape}."
-                )
-            rates[places] = rate if rate.shape else rate.item()
-        return rates
-
-    arguments = model.sde.arguments(model.t_end)
-    fresh, terms, places = trace(role, function, arguments, arrange), [], _places(linear)
+    equations = model.sde.equations
+    arrange = functools.partial(_rates_by_state, infection)
+    new_rates = list(trace("new_infections", function, model.sde.arguments(model.t_end), arrange))
     if not any(map(linear.has_sums, equations.drift)):
-        fresh = np.array(list(map(writing_out(), fresh)))
+        new_rates = list(map(writing_out(), new_rates))  # or they would not cancel in the drift
+
+    places = _places(linear)
+    terms = []
     for row, state in enumerate(linear.infected):
-        for part, new in ((fresh[state], True), (equations.drift[state] - fresh[state], False)):
-            if (slopes := linear.slopes(part)) is None:
+        rest = equations.drift[state] - new_rates[state]
+        for part, new in ((new_rates[state], True), (rest, False)):
+            slopes = linear.slopes(part)
+            if slopes is None:
                 terms.append(Term(row, SPREAD, part, linear.total_slope(part), new))
-            for i, slope in (slopes or {}).items():
-                terms.append(Term(row, places[i], slope * equations.x[i], slope, new))
+            else:
+                terms += [
+                    Term(row, places[i], s * equations.x[i], s, new) for i, s in slopes.items()
+                ]
     return tuple(terms)
+
+
+def _rates_by_state(infection: Infection, returned: Any) -> Array:
+    """What the user's function returned, as one formula for each state of the model."""
+    states, role = infection.model.sde.equations.states, argument("new_infections")
+    if not isinstance(returned, dict):
+        raise EpidriftError(
+            f"{role} must return a dictionary from infected states to their rates of new "
+            "infection, as in {'E': p.beta * x.S * x.I}."
+        )
+    rates = entries(role, [0] * states.size)
+    for name, value in returned.items():
+        places = states.locate(name)
+        rate = entries(role, value)
+        if rate.shape != places.shape or not set(places.flat) <= set(infection.infected):
+            raise EpidriftError(
+                f"{role} gives {name!r} a rate of shape {rate.shape}. It must be among the "
+                f"infected states, and have a rate of shape {places.shape}."
+            )
+        rates[places] = rate if rate.shape else rate.item()
+    return rates
