@@ -63,10 +63,6 @@ class Overrun(NamedTuple):
     rows: int
     grave: bool
 
-    @property
-    def sentence(self) -> Note:  # SHIM
-        return self.note  # SHIM
-
 
 def idle_events(
     equations: Equations, values: Array, t_start: float, t_end: float
