@@ -116,6 +116,8 @@ def sir_saturated_exp() -> Model:
 
 
 def _saturated(name: str, amplitude: Callable[[Any], Any]) -> Model:
+    """The saturated SIR, where the noise on each state is σ times `amplitude` of that state."""
+
     def drift(t: Any, x: Any, p: Any) -> Any:
         infection = p.alpha * x.S * x.I / (1 + p.a * x.I)
         return {
@@ -298,9 +300,9 @@ def ornstein_uhlenbeck() -> Model:
 
 
 class UnknownModelError(EpidriftError, KeyError):
-    """Also a KeyError, so that `in` and `get` work as on any mapping."""
+    """A name is not in the catalogue. It is also a KeyError, so that `in` and `get` work."""
 
-    __str__ = ValueError.__str__
+    __str__ = ValueError.__str__  # That of KeyError would put the message in quotes.
 
 
 class Catalog(Mapping[str, Model]):
@@ -324,6 +326,7 @@ class Catalog(Mapping[str, Model]):
         return len(self._declarations)
 
     def summaries(self) -> dict[str, str]:
+        """One line on each model, for which none has to be traced."""
         return {name: declare.__doc__ or "" for name, declare in self._declarations.items()}
 
     @for_console

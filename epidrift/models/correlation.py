@@ -9,6 +9,7 @@ from epidrift.models.expressions.layout import Array, Layout
 from epidrift.models.tracing.shapes import finite_array
 
 _ROUNDING = 1e-12
+"""How far rounding may have moved a correlation, or a pivot that is computed from some."""
 
 
 def correlation_factor(correlation: object, sources: Layout) -> tuple[tuple[float, ...], ...]:
@@ -19,7 +20,10 @@ def correlation_factor(correlation: object, sources: Layout) -> tuple[tuple[floa
 
 
 def triangular_factor(matrix: Array) -> Array:
-    """By Cholesky's method, carried on past zero pivots so that a correlation of ±1 is allowed."""
+    """The Cholesky factor of a positive semidefinite matrix.
+
+    It carries on past zero pivots, where LAPACK stops, so that a correlation of ±1 is allowed.
+    """
     factor = np.zeros_like(matrix)
     for k in range(len(matrix)):
         rest = matrix[k:, k] - factor[k:, :k] @ factor[k, :k]
@@ -29,25 +33,18 @@ def triangular_factor(matrix: Array) -> Array:
 
 
 def _matrix(correlation: object, sources: Layout) -> Array:
-    matrix = np.eye(sources.size)
+    """The user's `correlation` as a valid matrix: from a number, a mapping of pairs or a matrix."""
     if sources.size < 2:
         raise EpidriftError(
             f"correlation={correlation!r} needs two noise sources or more, and diffusion has "
             f"{sources.size}. Leave it out."
         )
     if isinstance(correlation, Mapping):
-        for pair, value in correlation.items():
-            given = finite_array("correlation", value)
-            places = [sources.locate(name) for name in pair] if isinstance(pair, tuple) else []
-            if len(places) != 2 or any(each.ndim for each in (*places, given)):
-                raise EpidriftError(
-                    f"correlation has the entry {pair!r}: {value!r}. Give two sources and a "
-                    f"number, as in {{{sources.labels[:2]!r}: 0.5}}."
-                )
-            matrix[places[0], places[1]] = matrix[places[1], places[0]] = given
+        matrix = _from_pairs(correlation, sources)
     else:
-        given = finite_array("correlation", correlation)
-        matrix = np.where(matrix == 1, 1.0, given) if given.ndim == 0 else given
+        matrix = finite_array("correlation", correlation)
+    if matrix.ndim == 0:
+        matrix = np.where(np.eye(sources.size), 1.0, matrix)
     if fault := _fault(matrix, sources.size):
         raise EpidriftError(
             f"correlation={correlation!r} is not valid: {fault}. Give one number from -1 to 1, a "
@@ -56,7 +53,24 @@ def _matrix(correlation: object, sources: Layout) -> Array:
     return matrix
 
 
+def _from_pairs(correlations: Mapping[object, object], sources: Layout) -> Array:
+    """The matrix with these correlations. The sources of any other pair are independent."""
+    matrix = np.eye(sources.size)
+    for pair, value in correlations.items():
+        number = finite_array("correlation", value)
+        places = [sources.locate(name) for name in pair] if isinstance(pair, tuple) else []
+        if len(places) != 2 or any(each.ndim for each in (*places, number)):
+            raise EpidriftError(
+                f"correlation has the entry {pair!r}: {value!r}. Give two sources and a "
+                f"number, as in {{{sources.labels[:2]!r}: 0.5}}."
+            )
+        i, j = places
+        matrix[i, j] = matrix[j, i] = number
+    return matrix
+
+
 def _fault(matrix: Array, size: int) -> str | None:
+    """Why this is no correlation matrix for so many sources, if it is none."""
     if matrix.shape != (size, size):
         return f"it has shape {matrix.shape} for {size} noise sources"
     if np.abs(matrix).max() > 1 + _ROUNDING:

@@ -1,7 +1,12 @@
-"""Events as users declare them, and their tracing into rules."""
+"""Events as users declare them, and their tracing into rules.
+
+An `Event` is an effect with one of three triggers: times, a condition or a rate. Tracing makes an
+`EventRule` of it, in formulas, which the engine fires. An array of conditions or rates makes one
+rule for each component.
+"""
 
 import functools
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
@@ -72,7 +77,10 @@ class Event:
 def trace_events(
     declared: Any, states: Layout, arguments: Sequence[Argument], calendar: Calendar
 ) -> tuple[EventRule, ...]:
-    events = [declared] if isinstance(declared, Event) else () if declared is None else declared
+    """The rules of the user's `events`, in their order. `arguments` are (t, x, p)."""
+    if declared is None:
+        return ()
+    events = [declared] if isinstance(declared, Event) else declared
     if not isinstance(events, list | tuple) or not all(isinstance(e, Event) for e in events):
         raise EpidriftError(
             "events must be a list of ed.Event, as in [ed.Event(lambda t, x, p: {'I': x.I + 3}, "
@@ -87,39 +95,51 @@ def trace_events(
 
 def _rules(
     name: str, event: Event, states: Layout, arguments: Sequence[Argument], calendar: Calendar
-) -> Iterator[EventRule]:
-    places, values = _effect(name, event, states, arguments)
-    changes = list(zip(np.hstack([each.ravel() for each in places]).tolist(), values, strict=True))
+) -> list[EventRule]:
+    """The rules of one event, which messages call by this name."""
+    _, x, p = arguments
+    places, new_values = _effect(name, event.effect, states, arguments)
+    changed = np.hstack([each.ravel() for each in places]).tolist()
+    changes = tuple(zip(changed, new_values, strict=True))
     if event.at is not None:
-        at, every = _schedule(name, event, arguments[2], calendar)
-        yield EventRule("at", tuple(changes), every, at, name)
-        return
-    triggers = _triggers(name, event, arguments)
+        at = _first_times(name, event.at, p, calendar)
+        return [EventRule("at", changes, _period(name, event.every, p), at, name)]
+
+    if event.when is None:
+        triggers = _rates(name, event.rate, arguments)
+    else:
+        triggers = _conditions(name, event.when, arguments)
     if triggers.ndim and {each.shape for each in places} != {triggers.shape}:
         raise EpidriftError(
             f"{name} has {triggers.size} conditions or rates, so each state that it changes must "
             f"have their shape, {triggers.shape}. For one event, join them with np.any or np.sum."
         )
-    x, spills = arguments[1].symbols, S.Zero
+
+    # Components fire apart, so an effect that moves people between them would make or lose some.
+    spills = S.Zero
     if triggers.size > 1:
-        old = np.array([x[state] for state, _ in changes]).reshape(len(places), -1)
-        spills = alarms.spills(old, values.reshape(old.shape) - old)
+        old = np.array([x.symbols[state] for state in changed]).reshape(len(places), -1)
+        spills = alarms.spills(old, new_values.reshape(old.shape) - old)
+
+    rules = []
     for component, trigger in enumerate(triggers.flat):
-        own = tuple(changes[component :: triggers.size])
+        own = changes[component :: triggers.size]
         if event.when is None:
-            yield EventRule("rate", own, trigger, name=name, spills=spills)
+            rules.append(EventRule("rate", own, trigger, name=name, spills=spills))
         else:
-            eases = alarms.eases(trigger, {x[state]: new for state, new in own})
-            yield EventRule("when", own, trigger, name=name, eases=eases, spills=spills)
+            eases = alarms.eases(trigger, {x.symbols[state]: new for state, new in own})
+            rules.append(EventRule("when", own, trigger, name=name, eases=eases, spills=spills))
+    return rules
 
 
 def _effect(
-    name: str, event: Event, states: Layout, arguments: Sequence[Argument]
+    name: str, effect: Any, states: Layout, arguments: Sequence[Argument]
 ) -> tuple[list[Array], Array]:
-    """The places of each state that it names, and all their new values."""
-    named: list[list[Array]] = []
+    """The positions of each state that an effect names, and all their new values, flat."""
+    places_by_call: list[list[Array]] = []
 
     def arrange(returned: Any) -> Array:
+        """The new values. `trace` passes on nothing else, so their positions are kept aside."""
         if not isinstance(returned, Mapping) or not returned:
             found = "None (is `return` missing?)" if returned is None else "no state by name"
             raise EpidriftError(
@@ -127,19 +147,23 @@ def _effect(
                 f"{{{states.names[0]!r}: 0}}."
             )
         places, values = some_states(name, states, returned)
-        named.append(places)
+        places_by_call.append(places)
         return values
 
-    values = trace(name, event.effect, arguments, arrange)
-    return named[0], values
+    new_values = trace(name, effect, arguments, arrange)
+    return places_by_call[0], new_values
 
 
-def _triggers(name: str, event: Event, arguments: Sequence[Argument]) -> Array:
-    if event.when is None:
-        role = f"The rate of {name}"
-        if not callable(event.rate):
-            return entries(role, finite_array(role, event.rate))
-        return trace(role, event.rate, arguments, functools.partial(entries, role))
+def _rates(name: str, rate: Any, arguments: Sequence[Argument]) -> Array:
+    """An event's `rate`, as an array of formulas."""
+    role = f"The rate of {name}"
+    if callable(rate):
+        return trace(role, rate, arguments, functools.partial(entries, role))
+    return entries(role, finite_array(role, rate))
+
+
+def _conditions(name: str, when: Any, arguments: Sequence[Argument]) -> Array:
+    """An event's `when`, as an array of formulas that are 1 where it holds, and else 0."""
     role = f"The condition of {name}"
 
     def arrange(returned: Any) -> Array:
@@ -148,31 +172,41 @@ def _triggers(name: str, event: Event, arguments: Sequence[Argument]) -> Array:
             raise EpidriftError(f"{role} returns a number. Return a comparison, as in x.I > 5000.")
         return found
 
-    conditions = trace(role, event.when, arguments, arrange)
-    for test in set().union(*(algebraic(each).atoms(Equal) for each in conditions.flat)):
-        gap = test.args[0] - test.args[1]
-        if gap.xreplace(dict.fromkeys(gap.atoms(Flat), S.Zero)).has(TIME):
-            raise EpidriftError(
-                f"{role} tests the time with ==, which a step may never meet. Use at= and every=."
-            )
+    conditions = trace(role, when, arguments, arrange)
+    if any(map(_tests_an_instant, conditions.flat)):
+        raise EpidriftError(
+            f"{role} tests the time with ==, which a step may never meet. Use at= and every=."
+        )
     return conditions
 
 
-def _schedule(
-    name: str, event: Event, parameters: Argument, calendar: Calendar
-) -> tuple[tuple[Expr, ...], Expr | None]:
-    def traced(keyword: str) -> Array:
-        role = f"The {keyword}= of {name}, a function of p,"
-        return trace(role, getattr(event, keyword), [parameters], functools.partial(entries, role))
+def _tests_an_instant(condition: Expr) -> bool:
+    """Whether it has an equality in t that lasts no time: t % 7 == 0, but not floor(t) == 7."""
+    gaps = (test.args[0] - test.args[1] for test in algebraic(condition).atoms(Equal))
+    return any(gap.xreplace(dict.fromkeys(gap.atoms(Flat), S.Zero)).has(TIME) for gap in gaps)
 
-    if callable(event.at):
-        at = tuple(traced("at").flat)
-    else:
-        role = f"The at= of {name}"
-        at = (Numbers(finite_array(role, calendar.times(role, event.at)).ravel()),)
-    if not callable(event.every):
-        given = event.every is not None
-        return at, exact(finite_number(f"The every= of {name}", event.every)) if given else None
-    if (every := traced("every")).size != 1:
-        raise EpidriftError(f"The every= of {name} returns {every.size} values. Return one.")
-    return at, every.item()
+
+def _first_times(name: str, at: Any, p: Argument, calendar: Calendar) -> tuple[Expr, ...]:
+    """An event's `at`, as formulas in p. A list of numbers or dates stays one, however long."""
+    role = f"The at= of {name}"
+    if callable(at):
+        return tuple(_trace_in_p(role, at, p).flat)
+    return (Numbers(finite_array(role, calendar.times(role, at)).ravel()),)
+
+
+def _period(name: str, every: Any, p: Argument) -> Expr | None:
+    """An event's `every`, as a formula in p. None if the event does not repeat."""
+    role = f"The every= of {name}"
+    if every is None:
+        return None
+    if not callable(every):
+        return exact(finite_number(role, every))
+    periods = _trace_in_p(role, every, p)
+    if periods.size != 1:
+        raise EpidriftError(f"{role} returns {periods.size} values. Return one.")
+    return periods.item()
+
+
+def _trace_in_p(subject: str, function: Callable[[Any], Any], p: Argument) -> Array:
+    role = f"{subject}, a function of p,"
+    return trace(role, function, [p], functools.partial(entries, role))

@@ -1,6 +1,15 @@
 """The catalogue's model for forecasts. Its numbers were chosen on Peru, Italy and Germany.
 
 Its scores on other countries mean something only as long as it is not adjusted to them.
+
+Daily cases grow at the rate γ (Rt − 1), and Rt follows a contact level that wanders. The states:
+
+- `log_daily`: the logarithm of the cases in a day;
+- `contact`: the level that sets Rt. It is pulled down while cases are above their usual level;
+- `usual`, `lagged`: daily cases, averaged over the last `memory` and `delay` days;
+- `fatality`: the log odds that a case dies;
+- `noise_cases`, `noise_deaths`, `glitch`: the logarithms of the overdispersion of the reports;
+- `cases`, `deaths`: the counters whose increases are observed.
 """
 
 from typing import Any
@@ -22,7 +31,9 @@ def cases_deaths() -> Model:
         return lambda t, x, p: 0.5 + 1 / (np.exp(x[f"noise_{series}"]) + np.exp(x.glitch))
 
     def drift(t: Any, x: Any, p: Any) -> Any:
-        daily, fill = np.exp(x.log_daily), np.exp(-t / 4)  # The two lags fill quickly at first.
+        """Each level reverts to its mean, and the counters add up cases and deaths."""
+        daily = np.exp(x.log_daily)
+        fill = np.exp(-t / 4)  # The two lags fill quickly at first.
         alarm = (daily - x.usual) / (daily + x.usual)  # Waves turn when far from the usual level.
         imports = 0.2 / (1 + daily / 0.02)  # Weeks of zeros must not sink the level for good.
         return {
@@ -39,6 +50,7 @@ def cases_deaths() -> Model:
         }
 
     def diffusion(t: Any, x: Any, p: Any) -> Any:
+        """Each level has its own noise, and changes in testing move two of them."""
         vague = np.exp(-t)  # The first days scatter the start over every size of epidemic.
         # Erratic reports also loosen the levels, or the filter could dismiss the data as noise.
         testing = p.sigma_testing / np.sqrt(size("cases")(t, x, p))

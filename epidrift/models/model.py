@@ -1,4 +1,9 @@
-"""A model: equations, with values for their parameters and their start."""
+"""A model: equations, with values for their parameters and their start.
+
+Both constructors take the same three steps. A `Declaration` checks and lays out the numbers. The
+user's functions are traced into `Equations`, which solvers use in their place. The two make the
+`SDE` that every other layer reads. Each method that seems to change a model makes a new one.
+"""
 
 import copy
 import datetime
@@ -28,6 +33,7 @@ from epidrift.models.transitions import Transition, diffusion_approximation, tra
 from epidrift.progress import announced
 
 Coefficient = Callable[[Any, Any, Any], Any]
+"""A function of (t, x, p), in plain NumPy."""
 AnyModel = TypeVar("AnyModel", bound="Model")
 
 
@@ -65,9 +71,9 @@ class Model:
     t_end: float
     time_unit: str
     state_unit: str
+    # These two are for epidrift's own layers, and not part of the public interface.
     sde: SDE
     calendar: Calendar
-    """These two are for epidrift's own layers, and not part of the public interface."""
 
     @announced("declaring the model")
     def __init__(
@@ -90,13 +96,14 @@ class Model:
         time_unit: str = "",
         state_unit: str = "",
     ) -> None:
-        declared = self._declare(
-            initial, parameters, t_start, t_end, origin, name, time_unit, state_unit
-        )
+        calendar = Calendar.of(origin, str(time_unit))
+        declared = Declaration.of(initial, parameters, t_start, t_end, calendar)
         states, arguments = declared.states, declared.arguments
+
+        # The threshold reads the flows from the drift as written, so that is kept at any size.
+        drift_as_written: dict[Expr, Expr] = {}
         arrange = functools.partial(state_vector, "drift", states)
-        written: dict[Expr, Expr] = {}
-        rates = trace("drift", drift, arguments, arrange, written=written)
+        rates = trace("drift", drift, arguments, arrange, written=drift_as_written)
         sources, columns = trace_diffusion(diffusion, states, arguments, declared.written)
         equations = Equations(
             states=states,
@@ -107,9 +114,10 @@ class Model:
             factor=correlation_factor(correlation, sources),
             calculus=calculus_named(calculus),
             nonnegative=_nonnegative(nonnegative, states),
-            events=trace_events(events, states, arguments, self.calendar),
+            events=trace_events(events, states, arguments, calendar),
         )
-        vars(self).update(sde=declared.sde(equations, outputs, exact, written))
+        sde = declared.sde(equations, outputs, exact, drift_as_written)
+        self._set_up(sde, declared, name, time_unit, state_unit)
 
     @classmethod
     @announced("declaring the model")
@@ -144,44 +152,54 @@ class Model:
             >>> sir.sources
             ('S→I', 'I→R')
         """
-        model = cls.__new__(cls)
-        declared = model._declare(
-            initial, parameters, t_start, t_end, origin, name, time_unit, state_unit
-        )
+        calendar = Calendar.of(origin, str(time_unit))
+        declared = Declaration.of(initial, parameters, t_start, t_end, calendar)
         states, arguments = declared.states, declared.arguments
+
         sources, jumps = trace_transitions(transitions, states, arguments, declared.written)
+        drift, columns = diffusion_approximation(jumps, states.size)
         equations = Equations(
-            states,
-            declared.parameters,
-            sources,
-            *diffusion_approximation(jumps, states.size),
-            factor=correlation_factor(None, sources),
+            states=states,
+            parameters=declared.parameters,
+            sources=sources,
+            drift=drift,
+            columns=columns,
+            factor=(),
             calculus="ito",
             nonnegative=_nonnegative(nonnegative, states),
             transitions=jumps,
-            events=trace_events(events, states, arguments, model.calendar),
+            events=trace_events(events, states, arguments, calendar),
         )
-        return revised(model, declared.sde(equations, outputs))
+        model = cls.__new__(cls)
+        model._set_up(declared.sde(equations, outputs), declared, name, time_unit, state_unit)
+        return model
 
-    def _declare(
-        self, initial: Any, parameters: Any, t_start: Any, t_end: Any, origin: Any, *texts: str
-    ) -> Declaration:
-        vars(self).update(zip(("name", "time_unit", "state_unit"), map(str, texts), strict=True))
-        vars(self).update(calendar=Calendar.of(origin, self.time_unit))
-        declared = Declaration.of(initial, parameters, t_start, t_end, self.calendar)
-        vars(self).update(t_end=declared.t_end)
-        return declared
+    def _set_up(
+        self, sde: SDE, declared: Declaration, name: str, time_unit: str, state_unit: str
+    ) -> None:
+        """Give a new model its attributes, past the `__setattr__` that refuses them."""
+        vars(self).update(
+            sde=sde,
+            t_end=declared.t_end,
+            calendar=declared.calendar,
+            name=str(name),
+            time_unit=str(time_unit),
+            state_unit=str(state_unit),
+        )
 
     @property
     def calculus(self) -> Calculus:
+        """The calculus in which the drift is shown: "ito" or "stratonovich"."""
         return self.sde.calculus
 
     @property
     def t_start(self) -> float:
+        """The time at which the states have their initial values."""
         return self.sde.t_start
 
     @property
     def origin(self) -> datetime.datetime | None:
+        """The date of t = 0, if one was given."""
         return self.calendar.origin
 
     @property
@@ -191,6 +209,7 @@ class Model:
 
     @property
     def exact(self) -> Callable[..., Any] | None:
+        """The closed-form solution, if one was given."""
         return self.sde.exact
 
     @property
@@ -200,18 +219,22 @@ class Model:
 
     @property
     def sources(self) -> tuple[str, ...]:
+        """A label for each source of noise, such as `W` or `S→I`."""
         return self.sde.equations.sources.labels
 
     @property
     def initial(self) -> Mapping[str, Any]:
+        """The start of each state, by name. `with_initial` gives a model with another."""
         return MappingProxyType(self.sde.equations.states.unpack(self.sde.start))
 
     @property
     def parameters(self) -> Mapping[str, Any]:
+        """The value of each parameter, by name. `with_parameters` gives a model with others."""
         return MappingProxyType(self.sde.equations.parameters.unpack(self.sde.values))
 
     @property
     def noise_class(self) -> NoiseClass:
+        """The narrowest class that the noise is in, which decides the solvers that can take it."""
         return self.sde.equations.noise_class
 
     def with_parameters(self, /, **values: Any) -> Self:
@@ -223,8 +246,8 @@ class Model:
             >>> ed.catalog["seir"].with_parameters(beta=0.35).parameters["beta"]
             0.35
         """
-        vector = changed(self.sde.equations.parameters, self.sde.values, values)
-        return revised(self, self.sde.with_values(vector))
+        flat = changed(self.sde.equations.parameters, self.sde.values, values)
+        return revised(self, self.sde.with_values(flat))
 
     def with_initial(self, /, **values: Any) -> Self:
         """The model with another start, which no longer follows any parameters.
@@ -237,9 +260,9 @@ class Model:
             {'S': 999.0, 'I': 1.0, 'R': 0.0}
         """
         states = self.sde.equations.states
-        vector = changed(states, self.sde.start, values)
-        starts = {int(i): vector[i] for name in values for i in states.locate(name).flat}
-        return revised(self, self.sde.with_values(self.sde.values, starts))
+        start = changed(states, self.sde.start, values)
+        fixed = {int(i): start[i] for name in values for i in states.locate(name).flat}
+        return revised(self, self.sde.with_values(self.sde.values, fixed))
 
     def to_ito(self) -> Self:
         """The same process, written in Itô's calculus.
@@ -277,7 +300,7 @@ class Model:
             'extinction'
         """
         reading = calculus_named(calculus)
-        return self if reading == self.calculus else self._rewritten(calculus=reading)
+        return self if reading == self.calculus else self._another_process(calculus=reading)
 
     def deterministic(self) -> Self:
         """The drift as written, without the noise and the random events.
@@ -288,10 +311,12 @@ class Model:
             >>> ed.catalog["seir"].deterministic().noise_class
             'none'
         """
-        silence = Layout("noise source", (), ())
-        events = tuple(rule for rule in self.sde.equations.events if rule.kind != "rate")
-        return self._rewritten(
-            sources=silence, columns=(), factor=(), calculus=self.calculus, events=events
+        return self._another_process(
+            sources=Layout("noise source", (), ()),
+            columns=(),
+            factor=(),
+            calculus=self.calculus,
+            events=tuple(rule for rule in self.sde.equations.events if rule.kind != "rate"),
         )
 
     def coefficients(
@@ -309,13 +334,18 @@ class Model:
             >>> drift.round(9).tolist()
             [-25.0, 0.0, 25.0]
         """
-        equations, t = self.sde.equations, self.t_start if t is START else t
-        entries = [*equations.drift_in(self.calculus), *equations.entries[len(self.states) :]]
+        equations = self.sde.equations
+        noise = equations.entries[len(self.states) :]
+        evaluate = equations.evaluator(
+            equations.guarded([*equations.drift_in(self.calculus), *noise])
+        )
+        time = self.t_start if t is START else t
         point = changed(equations.states, self.sde.start, x or {})
-        values = equations.evaluator(equations.guarded(entries))(t, point, self.sde.values)
-        fields = np.zeros((1 + len(self.sources), point.size))
-        fields[*equations.entry_places.T] = values
-        return fields[0], fields[1:].T
+
+        fields = np.zeros((1 + len(self.sources), len(self.states)))
+        fields[*equations.entry_places.T] = evaluate(time, point, self.sde.values)
+        drift, diffusion = fields[0], fields[1:].T
+        return drift, diffusion
 
     @announced("describe")
     def describe(self) -> description.Description:
@@ -329,9 +359,14 @@ class Model:
         """
         return description.describe(self.sde, self.name, self.t_end, self.time_unit, self.calendar)
 
-    def _rewritten(self, **changes: Any) -> Self:
-        drift = tuple(map(self.sde.equations.interior, self.sde.equations.drift_in(self.calculus)))
-        equations = replace(self.sde.equations, drift=drift, transitions=(), **changes)
+    def _another_process(self, **changes: Any) -> Self:
+        """The model with the drift that it shows, and these changes to its equations.
+
+        The transitions and the exact solution belong to the old process, so they are dropped.
+        """
+        old = self.sde.equations
+        drift = tuple(map(old.interior, old.drift_in(self.calculus)))
+        equations = replace(old, drift=drift, transitions=(), **changes)
         sde = replace(self.sde, equations=equations, calculus=equations.calculus, exact=None)
         return revised(self, sde)
 
@@ -363,6 +398,7 @@ def revised(
 
 
 def calculus_named(name: object) -> Calculus:
+    """The calculus that a user means, whatever the case, and with or without Itô's accent."""
     spelling = str(name).lower().replace("ô", "o")
     if spelling not in ("ito", "stratonovich"):
         raise unknown("calculus", name, ["ito", "stratonovich"])
@@ -370,6 +406,7 @@ def calculus_named(name: object) -> Calculus:
 
 
 def _nonnegative(chosen: object, states: Layout) -> tuple[int, ...]:
+    """The positions of the states that the argument `nonnegative` chooses."""
     if isinstance(chosen, bool | np.bool_) or chosen is None:
         return tuple(range(states.size)) if chosen else ()
     if not isinstance(chosen, Iterable):
@@ -379,6 +416,7 @@ def _nonnegative(chosen: object, states: Layout) -> tuple[int, ...]:
 
 
 def require_model(model: object) -> Model:
+    """The `model` argument of a public call, once it is known to be one."""
     if not isinstance(model, Model):
         remedy = f"ed.catalog[{model!r}]" if isinstance(model, str) else "ed.Model(drift, ...)"
         raise EpidriftError(f"model must be a Model, not {model!r}. Pass {remedy}.")

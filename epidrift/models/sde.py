@@ -1,4 +1,9 @@
-"""The one interface through which epidrift's other layers read a model."""
+"""The one interface through which epidrift's other layers read a model.
+
+An `SDE` is formulas (`Equations`) with the numbers that they are evaluated on. The two are kept
+apart because all derivation and compilation is cached by the formulas alone. So other values, or
+another start, cost nothing but the checks here.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
@@ -19,7 +24,7 @@ from epidrift.models.tracing.callables import Argument, model_arguments
 
 
 class Outputs(NamedTuple):
-    """Formulas in (t, x, p) that are reported beside the states."""
+    """Formulas in (t, x, p) that are reported beside the states, flat as `layout` has them."""
 
     layout: Layout = Layout("output", (), ())
     formulas: tuple[Expr, ...] = ()
@@ -30,9 +35,12 @@ class Outputs(NamedTuple):
 
 
 class Draws(NamedTuple):
-    """What differs by path, which is the last axis: the starts, and parameters by their positions.
+    """The numbers that differ from path to path.
 
-    `clocks` is what the events remember, where the paths carry on from an earlier run.
+    Attributes:
+        starts: As (states, paths).
+        values: By a parameter's position, its value on each path. The others are shared.
+        clocks: What the events remember, as (rows, paths), if the paths carry on an earlier run.
     """
 
     starts: Array
@@ -40,10 +48,10 @@ class Draws(NamedTuple):
     clocks: Array | None = None
 
     def taken(self, paths: Array) -> "Draws":
-        rows = {place: row[paths] for place, row in self.values.items()}
-        return Draws(
-            self.starts[:, paths], rows, None if self.clocks is None else self.clocks[:, paths]
-        )
+        """The draws of some paths, in that order."""
+        values = {place: row[paths] for place, row in self.values.items()}
+        clocks = None if self.clocks is None else self.clocks[:, paths]
+        return Draws(self.starts[:, paths], values, clocks)
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,15 +59,17 @@ class SDE:
     """Formulas, with the numbers that they are evaluated on. `dataclasses.replace` makes another.
 
     Attributes:
-        equations: The formulas as declared. All that is derived from them is cached by them.
+        equations: The drift, the noise, the transitions and the events, as declared.
         start, values: The states and the parameters, flat, as `equations` lays them out.
         calculus: The one in which the model is shown. The process is that of `equations`.
         exact: The user's closed-form solution, if there is one.
-        written: Formulas as the user wrote them, before like terms were collected.
+        written: For each formula, its form as the user wrote it, before like terms were collected.
         t_start: The time of the start.
-        start_formulas: For the states whose start follows the parameters.
-        draws: Where paths differ. `start` and `values` are then typical ones.
-        searched: The times of tables, which must rise: each a column or a tuple of formulas.
+        start_formulas: By position, the starts that follow the parameters.
+        outputs: What results report beside the states.
+        draws: What differs by path, if anything does. `start` and `values` are then typical ones.
+        searched: The times of the tables that are searched, as by `np.interp`. Each is a column
+            or a tuple of formulas, and must rise.
     """
 
     equations: Equations
@@ -75,60 +85,15 @@ class SDE:
     searched: tuple[Expr, ...] = ()
 
     def __post_init__(self) -> None:
-        equations, labels = self.equations, self.equations.states.labels
-        for state in np.flatnonzero(~(np.isfinite(self.start) & (self.start >= 0))):
-            value = self.start[state]
-            if not np.isfinite(value):
-                raise EpidriftError(
-                    f"The state {labels[state]!r} starts at {value}. Check the parameters that "
-                    "its start follows."
-                )
-            if value < 0 and state in equations.nonnegative:
-                raise EpidriftError(
-                    f"The state {labels[state]!r} is nonnegative, but starts at "
-                    f"{value:g}. Start it at 0 or more, or drop it from nonnegative."
-                )
-        self._check_times()
-        found = equations.evaluator(equations.entries)(self.t_start, self.start, self.values)
-        for row, state in equations.entry_places[~np.isfinite(found)]:
-            raise EpidriftError(
-                f"The {'diffusion' if row else 'drift'} of {labels[state]!r} is NaN or "
-                "infinite at the start. Check initial and parameters for a division by zero, or "
-                "the root or logarithm of a negative number."
-            )
-
-    def _check_order(self, times: Expr) -> None:
-        """NumPy searches unsorted times without a word, and finds the wrong row."""
-        equations, drawn = self.equations, self.per_path
-        labels = (equations.parameters.index(at)[0] for at in parameters_in([times]).values())
-        subject = f"times of a table, {listing(map(repr, dict.fromkeys(labels)))},"
-        formulas = times.args
-        if isinstance(times, Slice):  # It may be long, so only the rows about a draw are formulas.
-            require_rising(times.read(self.values), f"The {subject}")
-            rows = {
-                times.places.index(at) + k for at in drawn if at in times.places for k in (-1, 0, 1)
-            }
-            formulas = [times.row(row) for row in sorted(rows) if 0 <= row < times.rows]
-        starts = self.draws.starts if self.draws else self.start[:, None]
-        evaluate = equations.evaluator([exposing(each, tuple(drawn)) for each in formulas])
-        found = evaluate(self.t_start, starts, Components.of(self.values, drawn))
-        for path in np.flatnonzero((found[1:] < found[:-1]).any(axis=0)):
-            require_rising(
-                found[:, path],
-                f"In row {path:,} of draws, the {subject}" if drawn else f"The {subject}",
-            )
-
-    def _check_times(self) -> None:
-        equations = self.equations
+        _check_start(self)
         for times in self.searched:
-            self._check_order(times)
-        for rule in equations.events:
-            rule.period(self.values)
-            if not np.isfinite(rule.firsts(self.values)).all():
-                raise EpidriftError(f"The at= of {rule.name} is not finite. Check the parameters.")
+            _check_table_times(self, times)
+        _check_event_times(self)
+        _check_coefficients(self)
 
     @property
     def per_path(self) -> Mapping[int, Array]:
+        """The values of the parameters that differ by path, by their positions."""
         return self.draws.values if self.draws else {}
 
     @property
@@ -139,55 +104,113 @@ class SDE:
     @property
     def start_by_label(self) -> dict[str, Expr]:
         """Each state's start as a formula, which may be a number."""
-        starts = (
-            self.start_formulas.get(i, exact_number(float(x))) for i, x in enumerate(self.start)
-        )
-        return dict(zip(self.equations.states.labels, starts, strict=True))
+        return {
+            label: self.start_formulas.get(state, exact_number(float(self.start[state])))
+            for state, label in enumerate(self.equations.states.labels)
+        }
 
     def timing(self, t_end: float) -> Timing:
+        """When the coefficients jump or peak, and when events are due, up to some time."""
         return timing(self.equations, self.values, t_end, tuple(self.per_path), self.t_start)
 
     def arguments(self, t_end: float) -> list[Argument]:
-        """(t, x, p), for tracing another of the user's functions."""
-        equations = self.equations
-        return model_arguments(
-            (self.t_start, t_end), equations.states, self.start, equations.parameters, self.values
-        )
+        """The arguments (t, x, p), for tracing another of the user's functions."""
+        states, parameters = self.equations.states, self.equations.parameters
+        return model_arguments((self.t_start, t_end), states, self.start, parameters, self.values)
 
     def with_values(self, values: Array, starts: Mapping[int, float] | None = None) -> "SDE":
-        """The start follows the values, but where `starts` fixes it for good."""
-        starts, start = starts or {}, self.start.copy()
-        formulas = {i: each for i, each in self.start_formulas.items() if i not in starts}
+        """The SDE with other values. The start follows them, but where `starts` fix it for good."""
+        fixed = starts or {}
+        formulas = {i: formula for i, formula in self.start_formulas.items() if i not in fixed}
+        start = self.start.copy()
         if formulas:
             evaluate = self.equations.evaluator(list(formulas.values()))
             start[list(formulas)] = evaluate(self.t_start, start, values)
-        start[list(starts)] = list(starts.values())
+        start[list(fixed)] = list(fixed.values())
         return replace(self, values=values, start=start, start_formulas=formulas)
 
     def starts_for(self, per_path: Mapping[int, Array], paths: int) -> Array:
-        """As (states, paths), when each path has its own values of some parameters."""
+        """The starts as (states, paths), when each path has its own values of some parameters."""
         starts = np.repeat(self.start[:, None], paths, axis=1)
         if self.start_formulas and per_path:
             formulas = [exposing(each, tuple(per_path)) for each in self.start_formulas.values()]
+            evaluate = self.equations.evaluator(formulas)
             values = Components.of(self.values, per_path)
-            starts[list(self.start_formulas)] = self.equations.evaluator(formulas)(
-                self.t_start, starts, values
-            )
+            starts[list(self.start_formulas)] = evaluate(self.t_start, starts, values)
         return starts
 
     def rewritten(
         self, rewrite: Rewrite, parameters: Layout, values: Array, **changes: Any
     ) -> "SDE":
-        """With every formula in other parameters."""
-        starts = {state: rewrite(each) for state, each in self.start_formulas.items()}
+        """The SDE with every formula rewritten, perhaps in other parameters, and any `changes`."""
         return replace(
             self,
             equations=replace(self.equations.rewritten(rewrite), parameters=parameters),
             values=values,
             exact=None,
             written={rewrite(key): rewrite(each) for key, each in self.written.items()},
-            start_formulas=starts,
+            start_formulas={i: rewrite(each) for i, each in self.start_formulas.items()},
             searched=tuple(map(rewrite, self.searched)),
             outputs=self.outputs._replace(formulas=tuple(map(rewrite, self.outputs.formulas))),
             **changes,
+        )
+
+
+# These checks depend on the numbers, so they run again whenever those change.
+
+
+def _check_start(sde: SDE) -> None:
+    """Refuse a start that is not finite, or that is negative in a nonnegative state."""
+    for state in np.flatnonzero(~np.isfinite(sde.start) | (sde.start < 0)):
+        label, value = sde.equations.states.labels[state], sde.start[state]
+        if not np.isfinite(value):
+            raise EpidriftError(
+                f"The state {label!r} starts at {value}. Check the parameters that its start "
+                "follows."
+            )
+        if state in sde.equations.nonnegative:
+            raise EpidriftError(
+                f"The state {label!r} is nonnegative, but starts at {value:g}. Start it at 0 or "
+                "more, or drop it from nonnegative."
+            )
+
+
+def _check_table_times(sde: SDE, times: Expr) -> None:
+    """Refuse times that do not rise. NumPy would search them silently, and find the wrong row."""
+    equations, per_path = sde.equations, sde.per_path
+    names = (equations.parameters.index(place)[0] for place in parameters_in([times]).values())
+    subject = f"times of a table, {listing(map(repr, dict.fromkeys(names)))},"
+    formulas = times.args
+    if isinstance(times, Slice):
+        require_rising(times.read(sde.values), f"The {subject}")
+        # It may be long, so only the rows that differ by path, and those beside them, remain.
+        varying = [times.places.index(place) for place in per_path if place in times.places]
+        rows = sorted({row + offset for row in varying for offset in (-1, 0, 1)})
+        formulas = [times.row(row) for row in rows if 0 <= row < times.rows]
+
+    evaluate = equations.evaluator([exposing(each, tuple(per_path)) for each in formulas])
+    starts = sde.draws.starts if sde.draws else sde.start[:, None]
+    found = evaluate(sde.t_start, starts, Components.of(sde.values, per_path))
+    for path in np.flatnonzero((found[1:] < found[:-1]).any(axis=0)):
+        where = f"In row {path:,} of draws, the" if per_path else "The"
+        require_rising(found[:, path], f"{where} {subject}")
+
+
+def _check_event_times(sde: SDE) -> None:
+    for rule in sde.equations.events:
+        rule.period(sde.values)  # It refuses a period that is not above zero.
+        if not np.isfinite(rule.firsts(sde.values)).all():
+            raise EpidriftError(f"The at= of {rule.name} is not finite. Check the parameters.")
+
+
+def _check_coefficients(sde: SDE) -> None:
+    """Refuse a drift or a noise that has no value at the start."""
+    equations = sde.equations
+    finite = np.isfinite(equations.evaluator(equations.entries)(sde.t_start, sde.start, sde.values))
+    if not finite.all():
+        is_noise, state = equations.entry_places[~finite][0]
+        raise EpidriftError(
+            f"The {'diffusion' if is_noise else 'drift'} of {equations.states.labels[state]!r} is "
+            "NaN or infinite at the start. Check initial and parameters for a division by zero, "
+            "or the root or logarithm of a negative number."
         )

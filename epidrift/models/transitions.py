@@ -1,9 +1,14 @@
-"""Transitions, and their diffusion approximation: one square-root noise for each."""
+"""Transitions as users declare them, their tracing into jumps, and the diffusion approximation.
+
+A `Transition` may join arrays of states. Tracing makes one `Jump` for each of its components. The
+solvers on individuals read those jumps, and all others read the SDE that is derived from them.
+"""
 
 import functools
+import math
 import numbers
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -22,7 +27,7 @@ from epidrift.models.tracing.shapes import entries, finite_array, fitted
 
 @dataclass(frozen=True)
 class Transition:
-    """Whole changes in several states at once, as when a counter rises with an infection.
+    """Integer changes in several states at once, as when a counter rises with an infection.
 
     Use it where the short form (from, to, rate) will not do: to count cases, to move several
     individuals at once, or to put noise on a rate.
@@ -62,120 +67,134 @@ class Transition:
 def trace_transitions(
     declared: Any, states: Layout, arguments: Sequence[Argument], written: dict[Expr, Expr] | None
 ) -> tuple[Layout, tuple[Jump, ...]]:
-    """The noise sources and the jumps. A transition between arrays has one for each component.
+    """The noise sources and the jumps of the user's list of transitions.
 
-    Each jump's own source comes first, in their order, and then those of the rates with noise.
+    Each jump has a source of its own. Those come first, in the order of the jumps, and then the
+    sources of the rates that have noise. `written` gains the rates as they were written.
     """
     if not isinstance(declared, list | tuple) or not declared:
         raise _malformed(declared)
-    sources: dict[str, Array] = {}
-    noises: dict[str, Array] = {}
+    own_sources: dict[str, Array] = {}
+    rate_sources: dict[str, Array] = {}
     jumps: list[Jump] = []
-    for transition in map(_transition, declared):
+    for transition in map(_as_transition, declared):
         changes = {state: int(change) for state, change in transition.changes.items() if change}
         if len(changes) > 1 and all(map(states.is_empty_slice, changes)):
-            continue  # between the stages of a chain that has only one
-        name, places = _name(changes), [states.locate(state) for state in changes]
+            continue  # It is between the stages of a chain that has only one.
+        name = _name(changes)
+        places = [states.locate(state) for state in changes]
+
         role = f"The rate of {name}"
-        rates = trace(
-            role,
-            transition.rate,
-            arguments,
-            functools.partial(entries, role),
-            len(declared),
-            written,
-        )
-        shapes = {each.shape for each in places} - {()}
-        if len(shapes) > 1 or rates.shape not in {(), *shapes}:
-            raise EpidriftError(
-                f"{role} has shape {rates.shape}, and its states have shapes "
-                f"{listing(each.shape for each in places)}. Give one rate for each component."
-            )
-        while name in sources:
+        arrange = functools.partial(entries, role)
+        rates = trace(role, transition.rate, arguments, arrange, len(declared), written)
+        rates, *places = _broadcast(role, rates, places)
+
+        while name in own_sources:
             name += "′"
-        sources[name], *places = np.broadcast_arrays(rates, *places)
-        intensities = _intensities(name, transition.noise, arguments, sources[name].shape)
-        if any(each != 0 for each in intensities.flat):
-            noises[f"{name} noise"] = intensities
-        components = (each.flat for each in (sources[name], intensities, *places))
-        for rate, intensity, *moved in zip(*components, strict=True):
-            net: Counter[int] = Counter()
-            for state, change in zip(moved, changes.values(), strict=True):
-                net[int(state)] += change
-            jumps.append(Jump(tuple(each for each in net.items() if each[1]), rate, intensity))
-    return Layout.of("noise source", sources | _nonzero(noises)), tuple(jumps)
-
-
-def _intensities(
-    name: str, noise: Any, arguments: Sequence[Argument], shape: tuple[int, ...]
-) -> Array:
-    role, parameters = f"The noise of {name}", arguments[2].layout
-    if isinstance(noise, str):
-        assert parameters is not None
-        if noise not in parameters:
-            raise unknown("parameter for noise=", noise, parameters.names)
-        found = entries(
-            role, np.vectorize(arguments[2].symbols.__getitem__, [object])(parameters.locate(noise))
-        )
-    elif callable(noise):
-        found = trace(role, noise, arguments, functools.partial(entries, role))
-    else:
-        found = entries(role, finite_array(role, 0 if noise is None else noise))
-    return fitted(role, found, shape)
-
-
-def _nonzero(noises: Mapping[str, Array]) -> dict[str, Array]:
-    """Where only some components of an array have noise, each of those is named alone."""
-    found = {}
-    for name, intensities in noises.items():
-        if (noisy := intensities != 0).all():
-            found[name] = intensities
-        else:
-            found |= {f"{name} {list(map(int, at))}": np.zeros(()) for at in np.argwhere(noisy)}
-    return found
-
-
-def _transition(entry: Any) -> Transition:
-    if isinstance(entry, Transition):
-        return entry
-    if not isinstance(entry, list | tuple) or len(entry) != 3 or entry[0] == entry[1]:
-        raise _malformed(entry)
-    if not all(isinstance(end, str | None) for end in entry[:2]):
-        raise _malformed(entry)
-    ends = zip(entry[:2], (-1, 1), strict=True)
-    return Transition({end: change for end, change in ends if end is not None}, entry[2])
-
-
-def _name(changes: Mapping[str, int]) -> str:
-    def side(sign: int) -> str:
-        counts = {state: sign * change for state, change in changes.items() if sign * change > 0}
-        return "+".join(f"{n if n > 1 else ''}{state}" for state, n in counts.items())
-
-    return f"{side(-1) or 'birth'}→{side(1) or 'death'}"
+        intensities = _intensities(name, transition.noise, arguments, rates.shape)
+        own_sources[name] = rates
+        rate_sources |= _sources_of_rate(name, intensities)
+        for index in np.ndindex(rates.shape):
+            moved = [int(each[index]) for each in places]
+            jumps.append(Jump(_net(moved, changes.values()), rates[index], intensities[index]))
+    return Layout.of("noise source", own_sources | rate_sources), tuple(jumps)
 
 
 def diffusion_approximation(
     jumps: Sequence[Jump], size: int
 ) -> tuple[tuple[Expr, ...], tuple[SparseField, ...]]:
-    """The drift, and one column of noise coefficients for each jump and each noise."""
+    """The drift and the noise columns of the chemical Langevin equation (Gillespie 2000).
+
+    A jump by the vector ν at the rate a adds ν a dt + ν √a dW. If its rate has noise of intensity
+    σ, it also adds ν σ a dB. The columns are in the order of the sources of `trace_transitions`.
+    """
+
+    def along(jump: Jump, *factors: Expr) -> SparseField:
+        """The vector ν of a jump, times some factors."""
+        return sparse((i, math.prod(factors, start=n)) for i, n in sorted(jump.changes))
+
     terms: list[list[Expr]] = [[] for _ in range(size)]
-    columns = []
-    for changes, rate, _ in jumps:
-        root = PositivePower(rate, S.Half)
-        columns.append(sparse((state, change * root) for state, change in sorted(changes)))
-        for state, change in changes:
-            terms[state].append(change * rate)
-    columns += [
-        sparse((state, change * noise * rate) for state, change in sorted(changes))
-        for changes, rate, noise in jumps
-        if noise != 0
-    ]
-    return tuple(sympy.Add(*each) for each in terms), tuple(columns)
+    for jump in jumps:
+        for state, term in along(jump, jump.rate):
+            terms[state].append(term)
+    drift = tuple(sympy.Add(*each) for each in terms)
+    demographic = [along(jump, PositivePower(jump.rate, S.Half)) for jump in jumps]
+    environmental = [along(jump, jump.noise, jump.rate) for jump in jumps if jump.noise != 0]
+    return drift, (*demographic, *environmental)
+
+
+def _as_transition(entry: Any) -> Transition:
+    """An entry of the user's list, which may have the short form (from, to, rate)."""
+    if isinstance(entry, Transition):
+        return entry
+    if not isinstance(entry, list | tuple) or len(entry) != 3:
+        raise _malformed(entry)
+    origin, target, rate = entry
+    if not (isinstance(origin, str | None) and isinstance(target, str | None)) or origin == target:
+        raise _malformed(entry)
+    changes = {origin: -1, target: 1}
+    return Transition({state: n for state, n in changes.items() if state is not None}, rate)
 
 
 def _malformed(value: object) -> EpidriftError:
     return EpidriftError(
         "transitions must be a list of (from, to, rate) between two different states, as in "
-        f"[('I', 'R', lambda t, x, p: p.gamma * x.I)], with None for a birth or a death, or of "
+        "[('I', 'R', lambda t, x, p: p.gamma * x.I)], with None for a birth or a death, or of "
         f"ed.Transition(changes, rate). Got {value!r}."
     )
+
+
+def _name(changes: Mapping[str, int]) -> str:
+    """A transition's name, as a reaction is written: S→I+cases, I→5V, or birth→S."""
+
+    def side(counts: Mapping[str, int]) -> str:
+        return "+".join(f"{n if n > 1 else ''}{state}" for state, n in counts.items() if n > 0)
+
+    lost = {state: -change for state, change in changes.items()}
+    return f"{side(lost) or 'birth'}→{side(changes) or 'death'}"
+
+
+def _broadcast(role: str, rates: Array, places: list[Array]) -> Sequence[Array]:
+    """The rates, and the positions of each state that they change, all in one shape."""
+    shapes = {each.shape for each in places} - {()}
+    if len(shapes) > 1 or rates.shape not in {(), *shapes}:
+        raise EpidriftError(
+            f"{role} has shape {rates.shape}, and its states have shapes "
+            f"{listing(each.shape for each in places)}. Give one rate for each component."
+        )
+    return np.broadcast_arrays(rates, *places)
+
+
+def _net(states: Iterable[int], changes: Iterable[int]) -> tuple[tuple[int, int], ...]:
+    """The net change of each state that has one. Two names may cover the same state."""
+    net: Counter[int] = Counter()
+    for state, change in zip(states, changes, strict=True):
+        net[state] += change
+    return tuple((state, change) for state, change in net.items() if change)
+
+
+def _intensities(
+    name: str, noise: Any, arguments: Sequence[Argument], shape: tuple[int, ...]
+) -> Array:
+    """A transition's `noise`, as a formula for each of its components."""
+    role = f"The noise of {name}"
+    if callable(noise):
+        found = trace(role, noise, arguments, functools.partial(entries, role))
+    elif isinstance(noise, str):
+        _, _, p = arguments
+        assert p.layout is not None
+        if noise not in p.layout:
+            raise unknown("parameter for noise=", noise, p.layout.names)
+        symbols_at = np.vectorize(p.symbols.__getitem__, [object])
+        found = entries(role, symbols_at(p.layout.locate(noise)))
+    else:
+        found = entries(role, finite_array(role, 0 if noise is None else noise))
+    return fitted(role, found, shape)
+
+
+def _sources_of_rate(name: str, intensities: Array) -> dict[str, Array]:
+    """The sources of a rate's noise. If only some components have any, each is named alone."""
+    noisy = np.asarray(intensities != 0)
+    if noisy.any() and noisy.all():
+        return {f"{name} noise": intensities}
+    return {f"{name} noise {index}": np.zeros(()) for index in np.argwhere(noisy).tolist()}
