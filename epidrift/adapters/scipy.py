@@ -1,13 +1,20 @@
-"""The deterministic counterpart, solved by SciPy to tight tolerance."""
+"""The model without its noise, solved by SciPy's adaptive methods.
 
+`integrate` is the package's one adaptive integration of an ODE. It yields the steps of one method,
+at a tolerance and within a budget. On it stand `solution`, which is accurate and tries several
+methods, `rough_solution`, which is quick, and `prepare`, which is the solver `scipy:dop853`.
+"""
+
+import contextlib
 import functools
 import itertools
 import math
+import warnings
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from typing import Literal, NamedTuple
 
 import numpy as np
-from scipy import integrate
+import scipy  # Its `integrate` is slow to load, and is loaded on first use.
 
 from epidrift import errors
 from epidrift.engine.grid import Grid
@@ -20,15 +27,150 @@ from epidrift.models.expressions.walk import symbols_in
 from epidrift.models.formulas.equations import Equations
 from epidrift.models.formulas.rules import SAME_TIME
 from epidrift.models.structure.timing import timing
+from epidrift.notes import Wording, note
 
-Solution = Callable[[Array], Array]
+Method = Literal["DOP853", "RK45", "LSODA", "Radau"]
 Rates = Callable[[float, Array], Array]
-_TOLERANCE = 1e-12
-_MOST_STEPS = 100_000
-_FIXED_STEPS = 20_000
-_MOST_HOPS = 1000
-_HUGE = 1e290
-_MOST_IMPLICIT = 3000  # states, since the Jacobian is dense
+"""The right-hand side f(t, x) of an ODE, or its Jacobian."""
+Solution = Callable[[Array], Array]
+"""From times to the states, as (times, states)."""
+
+TOLERANCE = 1e-12  # relative: far below the error of any scheme that is compared with it
+_FALLBACK_TOLERANCE = 1e-7
+_ROUGH_TOLERANCE = 1e-6
+# The absolute tolerance is the relative one at this share of the smallest start, or of 1.
+_SMALLEST_FOLLOWED = 1e-3
+
+_BUDGET, _ROUGH_BUDGET, _EULER_STEPS = 100_000, 2000, 20_000  # steps
+_STEPS_BETWEEN_PROJECTIONS = 2000
+_MOST_RESTARTS = 1000
+# The fewest steps in a run, so that none passes over an outbreak, or over a smooth pulse in time.
+_FEWEST_STEPS, _FEWEST_STEPS_IF_FORCED = 50, 1000
+_MOST_IMPLICIT_STATES = 3000  # since LSODA's Jacobian is dense
+
+# Rules of thumb for a blow-up: the size of a state, its growth since the start, and its growth in
+# one tiny step. A rough solution is given up much earlier.
+_OVERFLOWING, _NEARLY_OVERFLOWING = 1e290, 1e280
+_BLOW_UP_GROWTH, _BLOW_UP_STEP_GROWTH = 1e3, 1e-3
+_MOST_ROUGH_GROWTH = 1e12
+
+
+@note
+def ode_blows_up(t: float) -> Wording:
+    return (
+        f"The model without its noise blows up, or has no value, at t = {t:.6g}. It is NaN from "
+        "then on."
+    )
+
+
+@note
+def ode_solved_by_euler_steps(steps: int) -> Wording:
+    return (
+        "The model without its noise cannot be solved to tight tolerance, as when it slides along "
+        f"a switch. It is solved by {steps:,} Euler steps instead. Paths with noise are not "
+        "affected."
+    )
+
+
+class OverBudgetError(Exception):
+    """A method would take too many steps, as on a stiff problem or along a switch."""
+
+
+class Step(NamedTuple):
+    """The time and state at the end of a step.
+
+    `dense_output` makes the interpolant within it, from times to (states, times). It must be
+    called before the next step is taken.
+    """
+
+    t: float
+    x: Array
+    dense_output: Callable[[], Callable[[Array], Array]]
+
+
+def integrate(
+    rates: Rates,
+    start: Array,
+    grid: Grid,
+    method: Method,
+    tolerance: float,
+    budget: float = _BUDGET,
+    **options: float | Rates,
+) -> Iterator[Step]:
+    """The steps of one of SciPy's methods on dx/dt = rates(t, x), from `start`.
+
+    The method starts afresh at each knot of the grid, where the rates may jump. The steps end early
+    if the solution blows up or has no value. `OverBudgetError` is raised as soon as their pace
+    shows that they would exceed the `budget`. `options` are SciPy's, such as `max_step` and `jac`.
+    """
+    smallest = np.abs(start[start != 0]).min(initial=1.0)
+    options.setdefault("atol", _SMALLEST_FOLLOWED * tolerance * smallest)
+    new_solver = functools.partial(getattr(scipy.integrate, method), rtol=tolerance, **options)
+    least_pace = (grid.t_end - grid.t_start) / budget
+    tiny_step = SAME_TIME * max(abs(grid.t_start), abs(grid.t_end))
+
+    t, x, restarts = grid.t_start, start, 0
+    for early, late in itertools.pairwise(grid.knots.tolist()):
+        within = _read_between(rates, early + grid.inset, late - grid.inset)
+        while t < late:
+            if np.isfinite(within(t, x)).all():
+                for step in _until_failure(new_solver(within, t, x, late), least_pace):
+                    t, x = step.t, step.x
+                    yield step
+            if t < late:
+                restarts += 1
+                if restarts > _MOST_RESTARTS:
+                    raise OverBudgetError
+                passing = _past_failure(within, t, x, late, tiny_step, start)
+                if passing is None:
+                    return
+                t, x = passing.t, passing.x
+                yield passing
+
+
+def _read_between(rates: Rates, first: float, last: float) -> Rates:
+    return lambda t, x: rates(min(max(t, first), last), x)
+
+
+def _until_failure(solver: "scipy.integrate.OdeSolver", least_pace: float) -> Iterator[Step]:
+    """The steps of a solver, until it ends, fails or overflows."""
+    reached = last_projected = solver.t
+    for count in itertools.count(1):
+        checkpoint()
+        if solver.status != "running" or solver.step() or not np.abs(solver.y).max() < _OVERFLOWING:
+            return
+        if solver.t > reached:
+            reached = solver.t
+            yield Step(solver.t, solver.y.copy(), solver.dense_output)
+        if count % _STEPS_BETWEEN_PROJECTIONS == 0:
+            if (solver.t - last_projected) / _STEPS_BETWEEN_PROJECTIONS < least_pace:
+                raise OverBudgetError
+            last_projected = solver.t
+
+
+def _past_failure(
+    rates: Rates, t: float, x: Array, t_end: float, tiny_step: float, start: Array
+) -> Step | None:
+    """One tiny Euler step from where a method failed, or None if the solution ends there.
+
+    A method fails where a switch sets an empty state going, since no tolerance is met there. This
+    step passes that. A blow-up is told apart by how much even this step changes.
+    """
+    dt = min(tiny_step, t_end - t)
+    change = dt * rates(t, x)
+    after = x + change
+    size = np.abs(x).max()
+    blows_up = size > _NEARLY_OVERFLOWING or (
+        size > _BLOW_UP_GROWTH * np.abs(start).max()
+        and np.abs(change).max() > _BLOW_UP_STEP_GROWTH * size
+    )
+    if blows_up or not np.isfinite(rates(t + dt, after)).all():
+        return None
+
+    def constant(times: Array) -> Array:
+        return np.multiply.outer(after, np.ones_like(times))
+
+    return Step(min(t + dt, t_end), after, lambda: constant)
 
 
 def solution(
@@ -38,159 +180,132 @@ def solution(
     t_end: float,
     *,
     t_start: float = 0.0,
-    tolerance: float = _TOLERANCE,
+    tolerance: float = TOLERANCE,
     warn: bool = True,
-    whole: float | None = None,
+    run_length: float | None = None,
 ) -> Solution:
-    """The solution of dx = drift dt, as a function from times to (times, states).
+    """The solution of dx = drift dt, by Dormand and Prince's method of order 8.
 
-    It starts afresh wherever a rate jumps in time. A stiff model gets an implicit method. One that
-    chatters on a switch defeats every adaptive method, and gets fixed steps and a warning. From
-    where the solution blows up or has no value it is NaN, with a warning too. `whole` is the length
-    of the run, if this is a piece of it.
+    A stiff model gets LSODA. One that slides along a switch defeats every adaptive method, and gets
+    Euler steps and a warning. From where the solution blows up or has no value it is NaN, with a
+    warning too. `run_length` is that of the whole run, if this is a piece of it.
     """
-    evaluate = equations.evaluator(equations.guarded(equations.drift))
-    found = timing(equations, values, t_end, t_start=t_start)
-    forced = TIME in symbols_in(equations.drift)
-    longest = (whole or t_end - t_start) / (1000 if forced else 50)
+    rates = _drift(equations, values)
+    forcing = timing(equations, values, t_end, t_start=t_start)
+    is_forced = TIME in symbols_in(equations.drift)
+    fewest_steps = _FEWEST_STEPS_IF_FORCED if is_forced else _FEWEST_STEPS
+    max_step = (run_length or t_end - t_start) / fewest_steps
     # A method that starts or ends on the top of a narrow pulse cannot pass over it.
-    # Nor does it hunt for the corners of a table.
-    sharp = found.resolution < longest or equations.lookups
-    stops = np.append(found.jumps, found.landmarks if sharp else [])
-    grid = Grid.even(t_end, 1, t_start).through(stops)
-    grid = grid.inside() if forced else grid  # A rate may jump, or a table stop, at either end.
+    # Nor does it then hunt for the corners of a table.
+    is_sharp = forcing.resolution < max_step or equations.lookups
+    knots = np.append(forcing.jumps, forcing.landmarks if is_sharp else [])
+    grid = Grid.even(t_end, 1, t_start).through(knots)
+    if is_forced:  # A rate may jump, or a table stop, at either end.
+        grid = grid.inside()
 
-    def rates(t: float, x: Array) -> Array:
-        return evaluate(t, x, values)
-
-    attempts = (integrate.DOP853, tolerance), (integrate.LSODA, tolerance), (integrate.LSODA, 1e-7)
+    attempts: list[tuple[Method, float]] = [("DOP853", tolerance)]
+    if len(start) <= _MOST_IMPLICIT_STATES:
+        attempts += [("LSODA", tolerance), ("LSODA", _FALLBACK_TOLERANCE)]
     with np.errstate(all="ignore"):
-        for method, precision in attempts[: 1 if len(start) > _MOST_IMPLICIT else None]:
-            if solved := _Adaptive(method, precision, longest, start).solved(rates, grid):
-                at, end = solved
-                trouble = f"blows up, or has no value, at t = {end:.6g}. It is NaN from then on"
-                break
-        else:
-            at, end = (
-                _fixed(rates, start, Grid.even(t_end, _FIXED_STEPS, t_start).through(stops)),
-                t_start,
-            )
-            trouble = (
-                "cannot be solved to tight tolerance, as when it slides along a switch. "
-                f"It is solved by {_FIXED_STEPS:,} Euler steps instead. Paths with noise are "
-                "not affected"
-            )
-    if warn and end < t_end:
-        errors.warn(f"The model without its noise {trouble}.")
-    return at
+        for method, its_tolerance in attempts:
+            steps = integrate(rates, start, grid, method, its_tolerance, max_step=max_step)
+            try:
+                return _interpolated(steps, start, grid, warn)
+            except OverBudgetError:
+                continue
+        if warn:
+            errors.warn(ode_solved_by_euler_steps(_EULER_STEPS))
+        return _by_euler_steps(rates, start, Grid.even(t_end, _EULER_STEPS, t_start).through(knots))
 
 
-class _Adaptive:
-    """One attempt by one method."""
+def _interpolated(steps: Iterable[Step], start: Array, grid: Grid, warn: bool) -> Solution:
+    times, interpolants = [grid.t_start], []
+    for step in steps:
+        times.append(step.t)
+        interpolants.append(step.dense_output())
+    exists_until = times[-1] if times[-1] < grid.t_end else math.inf
+    if warn and exists_until < math.inf:
+        errors.warn(ode_blows_up(exists_until))
 
-    def __init__(self, method: Any, tolerance: float, longest: float, start: Array) -> None:
-        smallest = np.abs(start[start != 0]).min(initial=1.0)
-        options = {"rtol": tolerance, "atol": 1e-3 * tolerance * smallest, "max_step": longest}
-        self._solver, self._start = functools.partial(method, **options), start
-        self._times: list[float] = []
-        self._pieces: list[Any] = []
-        self._hops = 0
-
-    def solved(self, rates: Rates, grid: Grid) -> tuple[Solution, float] | None:
-        """The solution and the time to which it exists, or None if the method cannot cope."""
-        self._times, x = [grid.t_start], self._start
-        span, size = grid.t_end - grid.t_start, max(abs(grid.t_start), abs(grid.t_end))
-        for early, late in itertools.pairwise(grid.knots.tolist()):
-
-            def inside(t: float, x: Array, ends: Any = (early, late)) -> Array:
-                return rates(min(max(t, ends[0] + grid.inset), ends[1] - grid.inset), x)
-
-            while self._times[-1] < late:
-                if (reached := self._advanced(inside, x, late, span)) is None:
-                    return None
-                x, now = reached, self._times[-1]
-                if now < late:
-                    self._hops += 1
-                    if self._hops > _MOST_HOPS:
-                        return None
-                    if (hopped := self._hopped(inside, x, late, size)) is None:
-                        return functools.partial(self._at, now), now
-                    x = hopped
-        return functools.partial(self._at, math.inf), math.inf
-
-    def _advanced(self, rates: Rates, x: Array, until: float, horizon: float) -> Array | None:
-        """The last state reached, or None as soon as the pace shows the end to be out of reach."""
-        if not np.isfinite(rates(self._times[-1], x)).all():
-            return x
-        solver, milestone = self._solver(rates, self._times[-1], x, until), self._times[-1]
-        for count in itertools.count(1):
-            checkpoint()
-            if solver.status != "running" or solver.step() or not np.abs(solver.y).max() < _HUGE:
-                break
-            if solver.t > self._times[-1]:
-                x = solver.y.copy()
-                self._times.append(solver.t)
-                self._pieces.append(solver.dense_output())
-            if count % 2000 == 0:
-                if (solver.t - milestone) / 2000 < horizon / _MOST_STEPS:
-                    return None
-                milestone = solver.t
-        return x
-
-    def _hopped(self, rates: Rates, x: Array, until: float, horizon: float) -> Array | None:
-        """A step fails where a switch sets an empty state going, since no tolerance is met there.
-
-        A tiny Euler step passes that. A blow-up is told apart by what even that step does.
-        """
-        now = self._times[-1]
-        h = min(SAME_TIME * horizon, until - now)
-        change = h * rates(now, x)
-        following = x + change
-        size = np.abs(x).max()
-        exploding = (
-            size > 1e3 * np.abs(self._start).max() and np.abs(change).max() > 1e-3 * size > 0
-        )
-        if exploding or size > 1e-10 * _HUGE or not np.isfinite(rates(now + h, following)).all():
-            return None
-        self._times.append(min(now + h, until))
-        self._pieces.append(lambda t: np.multiply.outer(following, np.ones_like(t)))
-        return following
-
-    def _at(self, end: float, asked: Array) -> Array:
-        states = np.where((asked <= self._times[0])[:, None], self._start, np.nan)
-        if self._pieces and (reached := asked <= end).any():
-            states[reached] = integrate.OdeSolution(self._times, self._pieces)(asked[reached]).T
+    def states_at(t: Array) -> Array:
+        states = np.where((t <= grid.t_start)[:, None], start, np.nan)
+        exists = t <= exists_until
+        if interpolants and exists.any():
+            states[exists] = scipy.integrate.OdeSolution(times, interpolants)(t[exists]).T
         return states
 
+    return states_at
 
-def _fixed(rates: Rates, start: Array, grid: Grid) -> Solution:
+
+def _by_euler_steps(rates: Rates, start: Array, grid: Grid) -> Solution:
     def step(x: Array, index: int) -> Array:
         pace = grid.pace(index)
         return x + pace.dt * rates(pace.time(index), x)
 
-    t = grid.time(np.arange(grid.steps + 1))
+    times = grid.time(np.arange(grid.steps + 1))
     x = np.array(list(itertools.accumulate(range(grid.steps), step, initial=start)))
-    return lambda asked: np.column_stack([np.interp(asked, t, state) for state in x.T])
+    return lambda t: np.column_stack([np.interp(t, times, state) for state in x.T])
+
+
+def rough_solution(equations: Equations, start: Array, values: Array, t: Array) -> Array:
+    """The solution of dx = drift dt from t[0], as (times, states), for estimates of size.
+
+    It is always quick and finite: where the steps run out, the last state stands for the rest.
+    """
+    method: Method = "RK45" if equations.is_large else "LSODA"  # whose Jacobian is dense
+    grid = Grid.even(t[-1], 1, t[0])
+    max_step = (t[-1] - t[0]) / _FEWEST_STEPS
+    rates = _drift(equations, values)
+    steps = integrate(
+        rates, start, grid, method, _ROUGH_TOLERANCE, _ROUGH_BUDGET, max_step=max_step
+    )
+    too_large = _MOST_ROUGH_GROWTH * np.abs(start).max(initial=1.0)
+
+    x = np.tile(start, (len(t), 1))
+    known = 1  # times
+    with warnings.catch_warnings(action="ignore"), contextlib.suppress(OverBudgetError):
+        for step in steps:
+            if np.abs(step.x).max() >= too_large:
+                break
+            passed = int(t.searchsorted(step.t, "right"))
+            if passed > known:
+                x[known:passed] = step.dense_output()(t[known:passed]).T
+                known = passed
+    x[known:] = x[known - 1]
+    return x
+
+
+def _drift(equations: Equations, values: Array) -> Rates:
+    evaluate = equations.evaluator(equations.guarded(equations.drift))
+    return lambda t, x: evaluate(t, x, values)
 
 
 def prepare(problem: Problem) -> Integrator:
+    """The integrator of `scipy:dop853`. It solves once for each start, and reads off the steps."""
     if problem.per_path:
         return path_by_path(prepare, problem)
     grid = problem.grid
 
     @functools.lru_cache(maxsize=1)
-    def solved(t_start: float, t_end: float, *start: float) -> Solution:
-        numbers, whole = (np.array(start), problem.values), grid.t_end - grid.t_start
-        return solution(problem.equations, *numbers, t_end, t_start=t_start, whole=whole)
+    def solved(t_start: float, t_end: float, start: tuple[float, ...]) -> Solution:
+        return solution(
+            problem.equations,
+            np.array(start),
+            problem.values,
+            t_end,
+            t_start=t_start,
+            run_length=grid.t_end - grid.t_start,
+        )
 
     def read(x: Array, windows: Iterable[Window]) -> Iterator[WindowResult]:
         span = grid.t_start, grid.t_end
         if isinstance(windows, list):  # Between events it is asked for a piece, known in advance.
             span = grid.time(windows[0].first), grid.time(windows[-1].first + windows[-1].steps)
-        starts, owners = np.unique(x, axis=1, return_inverse=True)
-        solutions = [solved(*span, *start) for start in starts.T]
+        starts, start_of_path = np.unique(x, axis=1, return_inverse=True)
+        solutions = [solved(*span, tuple(start)) for start in starts.T]
         for window in windows:
             times = grid.time(window.first + 1 + np.arange(window.steps))
-            yield window.stretch(np.stack([at(times) for at in solutions], -1)[..., owners.ravel()])
+            states = np.stack([states_at(times) for states_at in solutions], axis=-1)
+            yield window.result(states[..., start_of_path.ravel()])
 
     return read

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from epidrift.engine.grid import Grid
-from epidrift.experiments.low_counts import Handful, find_handful
+from epidrift.experiments.low_counts import LowCounts, find_low_counts
 from epidrift.experiments.statistics import missed_peak
 from epidrift.models.expressions.layout import Array
 from epidrift.models.formulas.equations import Equations
@@ -58,7 +58,7 @@ class Bias:
     explodes: bool = False
     too_stiff: bool = False
     event_stuck: bool = False
-    low_counts: Handful = field(default_factory=Handful)
+    low_counts: LowCounts = field(default_factory=LowCounts)
     handful = property(lambda self: self.low_counts)  # SHIM
 
     @staticmethod
@@ -148,7 +148,7 @@ class PairedSums:
             self._fine_centre = comparable(self._equations, first.fine).mean(axis=2)
             self._is_signed = first.fine.min(axis=(0, 2)) < 0
             stride = len(first.fine) // _TIMES_FOR_LOW_COUNTS + 1
-            self._low_counts = find_handful(self._equations, first.fine[::stride])
+            self._low_counts = find_low_counts(self._equations, first.fine[::stride])
         self.paths = 0
         self._sums = np.zeros((len(_Terms._fields), *self._fine_centre.shape))
         self._coarse_overflowed = self._fine_overflowed = self._event_stuck = False

@@ -1,151 +1,202 @@
-"""Where a flow comes to rest, by implicit Euler steps that grow into Newton's.
+"""The equilibrium that a flow reaches from a given start, by pseudo-transient continuation.
 
-Unlike Newton's method alone, they keep totals and are not drawn to an unstable state. They follow
-the flow only roughly, so where the way decides the end, as with an epidemic that burns out, that
-way is followed again accurately.
+That method (Kelley and Keyes 1998) takes linearly implicit Euler steps, which lengthen into
+Newton's as the flow slows. Unlike the root finders of `scipy.optimize`, it keeps conserved totals
+and is not drawn to an unstable state. Unlike an accurate integration, it damps the recurrent waves
+of an epidemic, whose troughs can be too deep for any tolerance.
+
+It follows the flow only roughly. Where equilibria form a continuum, as when an epidemic burns out,
+the way decides the end, and that way is then followed again accurately.
 """
 
+import collections
 from collections.abc import Callable, Sequence
-from typing import Any
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
-from scipy.integrate import solve_ivp
 
+from epidrift.adapters import scipy
+from epidrift.engine.grid import Grid
 from epidrift.engine.parallel import checkpoint
 from epidrift.models.expressions.layout import Array
+from epidrift.models.structure.graph import Graph
 
-Flow = Callable[[Array], tuple[Array, Array]]
-"""The rates at a state, and their Jacobian."""
+_ROUNDING = 1e-14  # of a rate, against the terms that it sums
+_MOST_ITERATIONS = 1500
 
-_MOST_ITERATIONS, _MOST_PERIODS = 1500, 300
-_DEFECT = 1e-4  # of a state's size: what one step may miss of the flow's curvature
+# The control of the step, by rules of thumb. Its error is of third order in its length.
+_STEP_ERROR = 1e-4  # of a state's size
+_SMALLEST_SIZE = 1e-6  # of the largest: a state that has just left zero has no size of its own yet
+_FIRST_STEP = 0.1  # of the fastest time scale
+_LONGEST_STEP = 1e12  # of the same, beyond which the implicit equations are singular
+_SAFETY, _LEAST_FACTOR, _GREATEST_FACTOR = 0.8, 0.1, 3.0
+# The states have no limit if they grow by this factor, or if a step lasts this long.
+_ENDLESS_GROWTH, _ENDLESS_TIME = 1e18, 1e100
 
-
-def rest(
-    flow: Flow,
-    start: Array,
-    moving: Sequence[int],
-    others: Sequence[int],
-    tolerance: float = 1e-14,
-    periodic: bool = False,
-) -> Array | None:
-    """The `others` bear on none of the `moving`. Those that never rest stay at the start."""
-    if (x := settle(flow, start, moving, tolerance, periodic)) is None or not others:
-        return x
-    rates, jacobian = flow(x)
-    counting = ~(np.abs(rates) <= 1e-9 * np.abs(jacobian) @ np.abs(x)) & (jacobian.diagonal() == 0)
-    others = [i for i in others if not counting[i]]
-    whole = settle(flow, start, [*moving, *others], tolerance, periodic) if others else None
-    if whole is not None:
-        x[others] = whole[others]
-    return x
+# An eigenvalue is zero against the largest, and its real part against its modulus, below these.
+_NEUTRAL, _UNDAMPED = 1e-6, 1e-9
+_ALONG_A_CONTINUUM = 1e-7  # the same, for a direction in which equilibria lie side by side
+_CONSERVED = 1e-6  # the relative change in a total that still counts as none
+_STILL_COUNTING = 1e-9  # the rate of a counter, against its terms, above which it never rests
+_EMPTY = 1e3  # tolerances: a state that ends below this, against its size, is 0
+_WAY_TOLERANCE, _WAY_FLOOR = 1e-7, 1e-16  # of an accurate way: relative, and of the largest start
 
 
-def in_proportion(flow: Flow, moving: Sequence[int]) -> Flow:
-    """The flow less the growth of a whole population, so that it rests when the shares do."""
+@dataclass(frozen=True, eq=False)
+class Flow:
+    """An autonomous system dx/dt = f(x).
 
-    def projected(x: Array) -> tuple[Array, Array]:
-        rates, jacobian = flow(x)
-        weights = np.isin(np.arange(len(x)), moving) / x[list(moving)].sum()
-        growth = weights[list(moving)] @ rates[list(moving)]
-        turning = weights[list(moving)] @ jacobian[list(moving)] - growth * weights
-        net = rates - growth * x
-        net[np.abs(net) <= 1e-14 * np.abs(rates)] = 0
-        return net, jacobian - growth * np.eye(len(x)) - np.outer(x, turning)
-
-    return projected
-
-
-def settle(
-    flow: Flow, start: Array, moving: Sequence[int], tolerance: float, periodic: bool = False
-) -> Array | None:
-    """None if the states grow without end or keep circling.
-
-    The rates of a `periodic` flow are the changes over one period.
+    Attributes:
+        at: From a state to f, as (states,), and its Jacobian, as (states, states).
+        tolerance: The share of its terms below which a rate counts as zero.
     """
-    places = list(moving)
-    x, duration = _stepped(flow, start, places, tolerance)
-    if x is None or not duration or not _way_matters(flow, start, x, places):
+
+    at: Callable[[Array], tuple[Array, Array]]
+    tolerance: float = _ROUNDING
+
+    def among(self, moving: list[int], x: Array) -> tuple[Array, Array]:
+        """The rates and the Jacobian of some states alone. An infinite slope is given as 0."""
+        rates, jacobian = self.at(x)
+        return rates[moving], np.nan_to_num(jacobian[np.ix_(moving, moving)], posinf=0, neginf=0)
+
+    def followed(self, start: Array, moving: list[int], duration: float) -> Array | None:
+        """The state after some time, accurately, or None if the solution does not last."""
+
+        def placed(part: Array) -> Array:
+            x = start.copy()
+            x[moving] = part
+            return x
+
+        steps = scipy.integrate(
+            lambda _, part: self.at(placed(part))[0][moving],
+            start[moving],
+            Grid.even(duration, 1),
+            "Radau",
+            _WAY_TOLERANCE,
+            budget=np.inf,
+            atol=_WAY_FLOOR * (np.abs(start[moving]).max() or 1),
+            jac=lambda _, part: self.among(moving, placed(part))[1],
+        )
+        try:
+            last = collections.deque(steps, maxlen=1)
+        except scipy.OverBudgetError:
+            return None
+        return placed(last[0].x) if last and last[0].t >= duration else None
+
+    def of_shares(self, moving: list[int]) -> "Flow":
+        """The flow less the growth of a whole population, which rests when its shares do."""
+
+        def at(x: Array) -> tuple[Array, Array]:
+            rates, jacobian = self.at(x)
+            total = x[moving].sum()
+            growth = rates[moving].sum() / total
+            growth_gradient = jacobian[moving].sum(axis=0) / total
+            growth_gradient[moving] -= growth / total
+            net = rates - growth * x
+            net[np.abs(net) <= _ROUNDING * np.abs(rates)] = 0
+            return net, jacobian - growth * np.eye(len(x)) - np.outer(x, growth_gradient)
+
+        return Flow(at, self.tolerance)
+
+
+def equilibrium(
+    flow: Flow, start: Array, moving: Sequence[int], downstream: Sequence[int] = ()
+) -> Array | None:
+    """Where the `moving` states come to rest from `start`, while the others stand still.
+
+    None if they grow without end or keep circling. The `downstream` states feed none of the moving
+    ones. They are brought to rest too if they can be, and otherwise keep their start.
+    """
+    x = _limit(flow, start, list(moving))
+    if x is None or not downstream:
         return x
-    near = _repeated(flow, start, places) if periodic else _followed(flow, start, places, duration)
-    return None if near is None else _stepped(flow, near, places, tolerance, start)[0]
-
-
-def _way_matters(flow: Flow, start: Array, end: Array, places: list[int]) -> bool:
-    """Whether nothing pulls the end back in some direction, and no conserved total fixes it."""
-    jacobian = np.nan_to_num(flow(end)[1][np.ix_(places, places)], posinf=0, neginf=0)
-    modes, vectors = np.linalg.eig(jacobian.T)
-    free = vectors.T[np.abs(modes) <= 1e-7 * np.abs(modes).max()]
-    size = np.maximum(np.abs(start), np.abs(end))[places]
-    return bool((np.abs(free @ (end - start)[places]) > 1e-6 * np.abs(free) @ size).any())
-
-
-def _followed(flow: Flow, start: Array, places: list[int], duration: float) -> Array | None:
-    def whole(y: Array) -> Array:
-        checkpoint()
-        x = start.copy()
-        x[places] = y
-        return x
-
-    solution = solve_ivp(
-        lambda _, y: flow(whole(y))[0][places],
-        (0, duration),
-        start[places],
-        "Radau",
-        jac=lambda _, y: np.nan_to_num(flow(whole(y))[1][np.ix_(places, places)], False, 0, 0, 0),
-        rtol=1e-7,
-        atol=1e-16 * (np.abs(start[places]).max() or 1),
-    )
-    return whole(solution.y[:, -1]) if solution.success else None
-
-
-def _repeated(flow: Flow, start: Array, places: list[int]) -> Array:
-    """What still moves after many periods is slow enough for rough steps."""
-    x = start.copy()
-    for _ in range(_MOST_PERIODS):
-        x[places] += (change := flow(x)[0][places])
-        if (np.abs(change) <= 1e-10 * np.maximum(np.abs(x), np.abs(start))[places]).all():
-            break
+    rates, jacobian = flow.at(x)
+    is_still = np.abs(rates) <= _STILL_COUNTING * np.abs(jacobian) @ np.abs(x)
+    with_feedback = set(Graph.of_pattern(jacobian).with_feedback())
+    resting = [state for state in downstream if is_still[state] or state in with_feedback]
+    # From the start again, since what a counter ends with depends on the whole way.
+    if resting and (together := _limit(flow, start, [*moving, *resting])) is not None:
+        x[resting] = together[resting]
     return x
 
 
-def _stepped(
-    flow: Flow, start: Array, moving: Sequence[int], tolerance: float, sizes: Any = 0.0
-) -> tuple[Array | None, float]:
-    """The rest, and the time that it takes. Each state is measured in its own units."""
-    block, places = np.ix_(moving, moving), list(moving)
+class _Rest(NamedTuple):
+    """An equilibrium, and about how long the flow takes to reach it."""
 
-    def among_moving(x: Array) -> tuple[Array, Array]:
-        rates, jacobian = flow(x)
-        return rates[places], np.nan_to_num(jacobian[block], posinf=0, neginf=0)
+    x: Array
+    duration: float
 
-    x, step, duration = start.copy(), 0.0, 0.0
-    size = np.maximum(np.abs(start), np.abs(sizes))[places]
-    rates, jacobian = among_moving(x)
-    endless = 1e18 * size.max(initial=1.0)
+
+def _limit(flow: Flow, start: Array, moving: list[int]) -> Array | None:
+    rest = _continuation(flow, start, moving, np.abs(start[moving]))
+    if rest and rest.duration and _depends_on_the_way(flow, start, rest.x, moving):
+        near = flow.followed(start, moving, rest.duration)
+        if near is None:
+            return None
+        rest = _continuation(flow, near, moving, np.maximum(np.abs(start), np.abs(near))[moving])
+    return rest.x if rest else None
+
+
+def _depends_on_the_way(flow: Flow, start: Array, end: Array, moving: list[int]) -> bool:
+    """Whether nothing pulls the end back in some direction, and no conserved total fixes it."""
+    eigenvalues, left_vectors = np.linalg.eig(flow.among(moving, end)[1].T)
+    speeds = np.abs(eigenvalues)
+    weights = left_vectors.T[speeds <= _ALONG_A_CONTINUUM * speeds.max()]
+    sizes = np.maximum(np.abs(start), np.abs(end))[moving]
+    changes = np.abs(weights @ (end - start)[moving])
+    return bool((changes > _CONSERVED * np.abs(weights) @ sizes).any())
+
+
+def _continuation(flow: Flow, start: Array, moving: list[int], sizes: Array) -> _Rest | None:
+    """Linearly implicit Euler steps, until the rates vanish.
+
+    Each state is measured against its own size: the larger of `sizes` and all that it has been. So
+    the steps do not depend on the units.
+    """
+    x = start.copy()
+    rates, jacobian = flow.among(moving, x)
+    endless = _ENDLESS_GROWTH * sizes.max(initial=1.0)
+    dt = duration = 0.0
     with np.errstate(all="ignore"):
         for iteration in range(_MOST_ITERATIONS):
             checkpoint()
-            if not (np.isfinite(rates).all() and size.max(initial=0) < endless and step < 1e100):
-                return None, duration
-            modes = np.linalg.eigvals(jacobian)
-            speed = np.abs(modes).max(initial=0.0)
-            if (np.abs(rates) <= tolerance * np.abs(jacobian) @ size).all():
-                x[places] *= np.abs(x[places]) > 1e3 * tolerance * size
-                lasting = (modes.real > -1e-9 * np.abs(modes)) & (np.abs(modes) > 1e-6 * speed)
-                return None if iteration and lasting.any() else x, duration
-            unstable = max(modes.real.max(), 1e-12 * speed, 1e-200)
-            step = min(3 * step or 0.1 / (speed or 1), 0.5 / unstable)
-            implicit, trial = np.eye(len(places)) / step - jacobian, x.copy()
+            if not (np.isfinite(rates).all() and sizes.max(initial=0) < endless):
+                return None
+            eigenvalues = np.linalg.eigvals(jacobian)
+            if (np.abs(rates) <= flow.tolerance * np.abs(jacobian) @ sizes).all():
+                # Long implicit steps also damp a cycle, which the flow itself would never leave.
+                if iteration and not _attracts(eigenvalues):
+                    return None
+                x[moving] *= np.abs(x[moving]) > _EMPTY * flow.tolerance * sizes
+                return _Rest(x, duration)
+
+            fastest = np.abs(eigenvalues).max()
+            # An implicit step would turn a growing mode back if it outlasted that mode's time.
+            growth = max(eigenvalues.real.max(), fastest / _LONGEST_STEP)
+            dt = min(dt or _FIRST_STEP / (fastest or 1), 0.5 / growth if growth > 0 else np.inf)
+            if not dt < _ENDLESS_TIME:
+                return None
+            implicit = np.eye(len(moving)) / dt - jacobian
             change = np.linalg.solve(implicit, rates)
-            trial[places] += change
-            reached, (after, slopes) = np.maximum(size, np.abs(trial[places])), among_moving(trial)
-            defect = np.abs(np.linalg.solve(implicit, after - rates - jacobian @ change))
-            # A state that has only just left zero has no size of its own yet.
-            scale = np.maximum(reached, 1e-6 * reached.max())
-            miss = np.nan_to_num(defect / scale, nan=np.inf).max() / _DEFECT
-            if miss <= 1:
-                x, size, rates, jacobian = trial, reached, after, slopes
-                duration += step
-            step *= np.clip(0.8 / np.cbrt(miss), 0.1, 3) / 3
-    return None, duration
+            trial = x.copy()
+            trial[moving] += change
+            trial_rates, trial_jacobian = flow.among(moving, trial)
+            trial_sizes = np.maximum(sizes, np.abs(trial[moving]))
+
+            # The error is what a second Newton iteration would add to the step.
+            error = np.abs(np.linalg.solve(implicit, trial_rates - rates - jacobian @ change))
+            allowed = _STEP_ERROR * np.maximum(trial_sizes, _SMALLEST_SIZE * trial_sizes.max())
+            excess = np.nan_to_num(error / allowed, nan=np.inf).max()
+            if excess <= 1:
+                x, sizes, rates, jacobian = trial, trial_sizes, trial_rates, trial_jacobian
+                duration += dt
+            dt *= np.clip(_SAFETY / np.cbrt(excess), _LEAST_FACTOR, _GREATEST_FACTOR)
+    return None
+
+
+def _attracts(eigenvalues: Array) -> bool:
+    """Whether every mode decays, apart from the neutral ones of totals and continua."""
+    speeds = np.abs(eigenvalues)
+    decays = eigenvalues.real <= -_UNDAMPED * speeds
+    return bool((decays | (speeds <= _NEUTRAL * speeds.max())).all())

@@ -1,55 +1,80 @@
-"""The growth rate of a linear system without noise, with constant or periodic coefficients."""
+"""The growth rate of a linear system dy/dt = A(t) y whose coefficients are constant or periodic.
+
+It is the leading Floquet exponent: the logarithm of the spectral radius of the monodromy matrix,
+which carries y through one period, over the length of that period.
+"""
 
 import math
 
 import numpy as np
 import scipy.linalg
-from scipy.sparse.csgraph import connected_components
 
-from epidrift.experiments.dynamics.perron import leading_eigenvalue
+from epidrift.experiments.dynamics.perron import spectral_abscissa, spectral_radius
 from epidrift.models.expressions.layout import Array
+from epidrift.models.structure.graph import Graph
+
+# Up to this norm, Taylor's series of the exponential reaches rounding error with so many terms.
+_SMALL_NORM, _TAYLOR_TERMS = 0.25, 12
 
 
 def exponent(matrices: Array, spans: Array) -> float:
-    """For dy/dt = A(t) y, given A in the middle of each part of its period, and its length."""
+    """The leading Floquet exponent, by the exponential midpoint rule, which is of order 2.
+
+    `matrices` has A in the middle of each part of the period, as (parts, n, n), and `spans` the
+    lengths of the parts. One matrix stands for constant coefficients.
+    """
     if len(matrices) == 1:
-        return leading_eigenvalue(matrices[0])
+        return spectral_abscissa(matrices[0])
     # States that do not feed each other, such as two strains, may differ by more than floats can.
-    count, blocks = connected_components(matrices.any(axis=0), connection="strong")
-    within = (blocks == block for block in range(count))
-    return max(_irreducible(matrices[:, each][:, :, each], spans) for each in within)
+    blocks = Graph.of_pattern(matrices).components()
+    return max(_irreducible_exponent(matrices[:, block][:, :, block], spans) for block in blocks)
 
 
 def units(matrices: Array) -> Array:
-    """For the states, in which their couplings are of like size."""
+    """A unit for each state, in which the couplings of (…, n, n) matrices are of like size."""
     sizes = np.abs(matrices).mean(axis=0)
-    return scipy.linalg.matrix_balance(sizes, permute=False, separate=True)[1][0]
+    _, (scales, _) = scipy.linalg.matrix_balance(sizes, permute=False, separate=True)
+    return scales
 
 
-def _irreducible(matrices: Array, spans: Array) -> float:
-    shifts, identity = matrices.diagonal(axis1=1, axis2=2).max(axis=1), np.eye(matrices.shape[1])
-    if len(identity) == 1:
-        return float(np.average(shifts, weights=spans))
-    scale = units(matrices)
-    steps = (matrices * scale / scale[:, None] - shifts[:, None, None] * identity).T * spans
-    # By scaling and squaring. SciPy's wakes threads for each matrix, and crawls under load.
-    halvings = math.ceil(math.log2(1 + 4 * np.abs(steps).sum(axis=0).max()))
-    small, maps = np.ascontiguousarray(steps.T) / 2**halvings, identity
-    for power in range(12, 0, -1):
-        maps = identity + small @ maps / power
-    logarithm = 0.0
-    for _ in range(halvings):
-        maps, size = _scaled(maps @ maps)
-        logarithm = 2 * logarithm + size
-    while len(maps) > 1:
-        paired = len(maps) // 2 * 2
-        maps, size = _scaled(np.concatenate([maps[1:paired:2] @ maps[:paired:2], maps[paired:]]))
-        logarithm += size
-    logarithm += math.log(leading_eigenvalue(maps[0], np.abs))
-    return float((logarithm + spans @ shifts) / spans.sum())
+def _irreducible_exponent(matrices: Array, spans: Array) -> float:
+    """The exponent of states that all feed each other."""
+    size = matrices.shape[1]
+    # A multiple of the identity commutes with all the rest, so its growth can be added at the end.
+    shifts = matrices.diagonal(axis1=1, axis2=2).max(axis=1)
+    mean_shift = float(np.average(shifts, weights=spans))
+    if size == 1:
+        return mean_shift
+    scales = units(matrices)
+    balanced = matrices * scales / scales[:, None] - shifts[:, None, None] * np.eye(size)
+    factors, log_scale = _exponentials(balanced * spans[:, None, None])
+    while len(factors) > 1:  # Neighbours are multiplied in pairs, the later on the left.
+        paired = len(factors) // 2 * 2
+        products = factors[1:paired:2] @ factors[:paired:2]
+        factors, log_norms = _normalised(np.concatenate([products, factors[paired:]]))
+        log_scale += log_norms
+    monodromy = factors[0]
+    return mean_shift + (log_scale + math.log(spectral_radius(monodromy))) / float(spans.sum())
 
 
-def _scaled(maps: Array) -> tuple[Array, float]:
-    """With the logarithm of all that was taken out, so that nothing overflows."""
-    sizes = np.abs(maps).max(axis=(1, 2), keepdims=True)
-    return maps / sizes, float(np.log(sizes).sum())
+def _exponentials(matrices: Array) -> tuple[Array, float]:
+    """exp of each matrix, normalised, and the sum of the logarithms of what was taken out.
+
+    By scaling and squaring. SciPy's `expm` wakes threads for each matrix, and crawls under load.
+    """
+    squarings = math.ceil(math.log2(1 + np.abs(matrices).sum(axis=2).max() / _SMALL_NORM))
+    small = np.ascontiguousarray(matrices) / 2**squarings
+    exponentials = identity = np.eye(matrices.shape[1])
+    for power in range(_TAYLOR_TERMS, 0, -1):
+        exponentials = identity + small @ exponentials / power
+    log_scale = 0.0
+    for _ in range(squarings):
+        exponentials, log_norms = _normalised(exponentials @ exponentials)
+        log_scale = 2 * log_scale + log_norms
+    return exponentials, log_scale
+
+
+def _normalised(matrices: Array) -> tuple[Array, float]:
+    """Each matrix over its largest entry, lest it overflow, and the sum of the logs of those."""
+    norms = np.abs(matrices).max(axis=(1, 2), keepdims=True)
+    return matrices / norms, float(np.log(norms).sum())

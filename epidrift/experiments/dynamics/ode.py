@@ -1,64 +1,143 @@
-"""The solution of a model without its noise."""
+"""The solution of a model without its noise.
 
+`ode_solution` is for a model, at any times. SciPy solves it, unless it has events or long tables,
+which go through a `Run`. `at_end` and `at_midpoints` are for equations on a given grid. They take a
+`Run` of compiled Runge–Kutta steps, which is smooth in its start and costs little to repeat.
+"""
+
+import functools
 import math
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
+from sympy import S
 
-from epidrift.adapters import registry
+from epidrift import errors
+from epidrift.adapters import registry, scipy
 from epidrift.adapters.solver import Solver
 from epidrift.engine.grid import Grid
 from epidrift.engine.noise import Noise
-from epidrift.engine.problem import EventError
-from epidrift.engine.run import Run
-from epidrift.errors import warn
-from epidrift.experiments.diagnostics import event_names, stuck_doubt
-from epidrift.experiments.dynamics.timescale import fastest_rate
-from epidrift.models.expressions.layout import Array
+from epidrift.engine.problem import EventError, Problem
+from epidrift.engine.run import Run, dealt_with
+from epidrift.experiments.diagnostics import event_names, stuck_wording
+from epidrift.experiments.dynamics.timescale import resolving_step
+from epidrift.models.expressions.layout import Array, Layout
+from epidrift.models.formulas.equations import Equations
 from epidrift.models.model import Model, revised
+from epidrift.notes import Note, Wording, note
 from epidrift.progress import announced
 
-_FEWEST_STEPS, _MOST_STEPS = 20_000, 10**7
+_FEWEST_STEPS, _MOST_STEPS = 20_000, 10**7  # where they are fixed
+_NO_NOISE = Noise(seed=0, sources=0)
+
+
+@note
+def stuck_in_the_ode(events: Sequence[str]) -> Wording:
+    return stuck_wording("In the model without its noise", events)
+
+
+@note
+def event_fails_in_the_ode(failure: str) -> Wording:
+    """`failure` is the message of the event's error."""
+    return f"The model without its noise has no solution, and is NaN. {failure}"
 
 
 @announced("solving without noise")
 def ode_solution(
-    model: Model, t: Array, positive: bool = True, clocks: Array | None = None, **options: Any
+    model: Model,
+    t: Array,
+    positive: bool = True,
+    clocks: Array | None = None,
+    *,
+    tolerance: float = scipy.TOLERANCE,
+    rough: bool = False,
+    warn: bool = True,
 ) -> Array:
-    """As (times, states). Unless `positive`, overshoots stay. `clocks` are those of its events."""
-    quiet = revised(model, replace(model.sde, draws=None)).deterministic()
-    sde, t_end = quiet.sde, t[-1] if t[-1] > model.t_start else model.t_start + 1
-    if (solver := registry.find("auto", sde.equations)).adaptive and not sde.equations.events:
-        from epidrift.adapters.scipy import solution
+    """The states of the model without its noise and its random events, as (times, states).
 
-        values = solution(
-            sde.equations, sde.start, sde.values, t_end, t_start=sde.t_start, **options
+    Args:
+        positive: Whether a nonnegative state that is below zero is given as 0.
+        clocks: What the events remember of an earlier run.
+        tolerance: SciPy's relative tolerance, if there are no events.
+        rough: Whether an estimate will do, within a small budget of steps. t[0] is then the start.
+        warn: Whether to warn of a solution that blows up, or of an event that sticks or fails.
+    """
+    ode = revised(model, replace(model.sde, draws=None)).deterministic()
+    equations, start, values = ode.sde.equations, ode.sde.start, ode.sde.values
+    t_end = t[-1] if t[-1] > ode.t_start else ode.t_start + 1
+    solver = registry.find("auto", equations)
+    if rough and not equations.events:
+        x = scipy.rough_solution(equations, start, values, t)
+    elif solver.adaptive and not equations.events:
+        x = scipy.solution(
+            equations, start, values, t_end, t_start=ode.t_start, tolerance=tolerance, warn=warn
         )(t)
     else:
-        try:
-            values, stuck = _stepped(quiet, solver, t, t_end, clocks)
-            if stuck and options.get("warn", True):
-                warn(f"In the model without its noise, {stuck_doubt(stuck)}")
-        except EventError as error:
-            values = np.full((len(t), len(sde.start)), np.nan)
-            if options.get("warn", True):
-                warn(f"The model without its noise has no solution, and is NaN. {error}")
-    guarded = list(sde.equations.nonnegative) if positive else []
-    values[:, guarded] = np.maximum(values[:, guarded], 0)
-    return values
+        x, doubt = _through_a_run(ode, solver, t, t_end, clocks)
+        if doubt and warn:
+            errors.warn(doubt)
+    if positive:
+        nonnegative = list(equations.nonnegative)
+        x[:, nonnegative] = np.maximum(x[:, nonnegative], 0)
+    return x
 
 
-def _stepped(
-    quiet: Model, solver: Solver, t: Array, t_end: float, clocks: Array | None
-) -> tuple[Array, list[str]]:
-    """With the name of an event whose condition stuck, if one did."""
-    span, found, steps = t_end - quiet.t_start, quiet.sde.timing(t_end), 1
+def _through_a_run(
+    ode: Model, solver: Solver, t: Array, t_end: float, clocks: Array | None
+) -> tuple[Array, Note | None]:
+    """The states at some times, and a doubt if an event stuck or failed."""
+    steps = 1
     if not solver.adaptive:
-        needed = span * max(4 * fastest_rate(quiet, t_end), 8 / found.resolution)
+        needed = (t_end - ode.t_start) / resolving_step(ode, t_end)
         steps = math.ceil(np.clip(needed, _FEWEST_STEPS, _MOST_STEPS))
-    grid = Grid.even(t_end, steps, quiet.t_start).through(np.append(found.jumps, t)).inside()
-    saved, rows = np.unique(grid.position(t), return_inverse=True)
-    run = Run.of(quiet.sde, solver, grid, Noise(0, 0), saved, clocks=clocks)
-    x = run.raw_rows(range(1))
-    return x[rows, run.rows.states, 0], event_names(quiet, run.rows.stuck_events(x[-1]))
+    knots = np.append(ode.sde.timing(t_end).jumps, t)
+    grid = Grid.even(t_end, steps, ode.t_start).through(knots).inside()
+    saved, place_of_time = np.unique(grid.position(t), return_inverse=True)
+    run = Run.of(ode.sde, solver, grid, _NO_NOISE, saved, clocks=clocks)
+    try:
+        rows = run.raw_rows(range(1))
+    except EventError as error:
+        return np.full((len(t), len(ode.states)), np.nan), event_fails_in_the_ode(str(error))
+    stuck = event_names(ode, run.rows.stuck_events(rows[-1]))
+    return rows[place_of_time, run.rows.states, 0], stuck_in_the_ode(stuck) if stuck else None
+
+
+@functools.lru_cache(maxsize=32)
+def subsystem(equations: Equations, moving: tuple[int, ...]) -> Equations:
+    """The ODE in which only some states drift. It has no noise, and no random events."""
+    drifting = set(moving)
+    return replace(
+        equations,
+        drift=tuple(f if i in drifting else S.Zero for i, f in enumerate(equations.drift)),
+        sources=Layout("noise source", (), ()),
+        columns=(),
+        factor=(),
+        transitions=(),
+        events=tuple(rule for rule in equations.events if rule.kind != "rate"),
+    )
+
+
+def _runge_kutta(ode: Equations, values: Array, grid: Grid, starts: Array, saved: Array) -> Array:
+    """The solutions from `starts`, as (saved, states, starts), by the classical method of order 4.
+
+    `starts` is (states, starts), and `saved` has the numbers of the steps to keep. Events that are
+    due at the start of the grid count as having fired.
+    """
+    solver = registry.find("compiled:rk4_euler", ode)
+    problem = Problem(ode, starts[:, 0], values, grid, "ito")
+    run = Run(solver, problem, _NO_NOISE, saved, starts, dealt_with(ode.events, grid.t_start))
+    return run.raw_rows(range(starts.shape[1]))[:, run.rows.states]
+
+
+def at_end(ode: Equations, values: Array, grid: Grid, starts: Array) -> Array:
+    """The solutions at the end of a grid, from `starts`. Both are (states, starts)."""
+    return _runge_kutta(ode, values, grid, starts, np.array([grid.steps]))[0]
+
+
+def at_midpoints(ode: Equations, values: Array, grid: Grid, start: Array) -> tuple[Array, Array]:
+    """One solution in the middle of each step, as (steps, states), and at the end of the grid."""
+    halves = grid.split(2)
+    saved = np.append(np.arange(1, halves.steps, 2), halves.steps)
+    x = _runge_kutta(ode, values, halves, start[:, None], saved)[:, :, 0]
+    return x[:-1], x[-1]

@@ -1,7 +1,8 @@
 """Leading eigenvalues that stay right where flow runs mostly one way, as down a chain of patches.
 
-There the usual method can miss by tens of percent. But if no state lessens another, elimination
-without pivoting tells exactly whether all decays, since it adds only numbers of one sign.
+Such a matrix is far from normal, and LAPACK's eigenvalues can miss by tens of percent. But if no
+entry off the diagonal is negative (a Metzler matrix), the leading eigenvalue is real, by Perron and
+Frobenius, and there is a reliable test of whether it lies below a value. Bisection does the rest.
 """
 
 from collections.abc import Callable
@@ -10,46 +11,65 @@ import numpy as np
 
 from epidrift.models.expressions.layout import Array
 
-_FEWEST_STATES = 5
-_CLOSE = 1e-10
+_FEWEST_STATES = 5  # LAPACK is trusted with fewer, as a rule of thumb.
+_TOLERANCE = 1e-10  # of the scale
+_BRACKETS = 2.0 ** np.arange(-6, 40, 2)  # half widths around the estimate, likewise
 
 
-def leading_eigenvalue(matrix: Array, size: Callable[[Array], Array] = np.real) -> float:
-    estimate, identity = float(size(np.linalg.eigvals(matrix)).max()), np.eye(len(matrix))
-    if (matrix * (1 - identity) < 0).any() or size(
-        matrix.diagonal().min()
-    ) > matrix.diagonal().min():
-        return estimate
+def spectral_abscissa(matrix: Array) -> float:
+    """The largest real part of an eigenvalue."""
+    estimate = float(np.linalg.eigvals(matrix).real.max())
+    is_metzler = not (matrix[~np.eye(len(matrix), dtype=bool)] < 0).any()
+    return _perron_root(matrix, estimate) if is_metzler else estimate
+
+
+def spectral_radius(matrix: Array) -> float:
+    """The largest modulus of an eigenvalue."""
+    estimate = float(np.abs(np.linalg.eigvals(matrix)).max())
+    return estimate if (matrix < 0).any() else _perron_root(matrix, estimate)
+
+
+def _perron_root(matrix: Array, estimate: float) -> float:
     scale = max(abs(estimate), np.abs(matrix.diagonal()).max())
-    return confirmed(estimate, scale, lambda value: matrix - value * identity)
+    return stability_threshold(estimate, scale, lambda shift: matrix - shift * np.eye(len(matrix)))
 
 
-def confirmed(estimate: float, scale: float, matrix: Callable[[float], Array]) -> float:
-    """The value above which a matrix decays. An estimate that is right is given as it is."""
-    margin = _CLOSE * scale
-    if not margin or len(matrix(estimate)) < _FEWEST_STATES:
+def stability_threshold(estimate: float, scale: float, matrix: Callable[[float], Array]) -> float:
+    """The value s above which the Metzler matrix `matrix(s)` is stable.
+
+    The `estimate` is given as it is if it is right, or if no threshold can be bracketed.
+    """
+    tolerance = _TOLERANCE * scale
+    if not tolerance or len(matrix(estimate)) < _FEWEST_STATES:
         return estimate
-    low, high = estimate - margin, estimate + margin
-    if _decays(matrix(high)) and not _decays(matrix(low)):
+
+    def is_within(reach: float) -> bool:
+        return _is_stable(matrix(estimate + reach)) and not _is_stable(matrix(estimate - reach))
+
+    if is_within(tolerance):
         return estimate
-    for reach in scale * 2.0 ** np.arange(-6, 40, 2):
-        if _decays(matrix(high := estimate + reach)) and not _decays(
-            matrix(low := estimate - reach)
-        ):
-            break
-    else:
-        return estimate
-    while high - low > margin:
+    reach = next(filter(is_within, scale * _BRACKETS), 0.0)
+    low, high = estimate - reach, estimate + reach
+    while high - low > tolerance:
         middle = (low + high) / 2
-        low, high = (low, middle) if _decays(matrix(middle)) else (middle, high)
+        low, high = (low, middle) if _is_stable(matrix(middle)) else (middle, high)
     return (low + high) / 2
 
 
-def _decays(matrix: Array) -> bool:
-    rest = -matrix
-    for k in range(len(rest)):
-        if not rest[k, k] > 0:
+def _is_stable(matrix: Array) -> bool:
+    """Whether all eigenvalues of a Metzler matrix A have negative real parts.
+
+    They do if −A is an M-matrix, which is when Gaussian elimination without pivoting meets only
+    positive pivots. Off the diagonal it adds only numbers of one sign, so nothing cancels there.
+    """
+    reduced = -matrix
+    for k in range(len(reduced)):
+        pivot = reduced[k, k]
+        if not pivot > 0:
             return False
-        fed = k + 1 + np.flatnonzero(rest[k + 1 :, k])
-        rest[fed, k + 1 :] -= np.outer(rest[fed, k] / rest[k, k], rest[k, k + 1 :])
+        below = k + 1 + np.flatnonzero(reduced[k + 1 :, k])
+        reduced[below, k + 1 :] -= np.outer(reduced[below, k] / pivot, reduced[k, k + 1 :])
     return True
+
+
+confirmed = stability_threshold  # SHIM

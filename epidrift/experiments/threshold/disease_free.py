@@ -1,15 +1,23 @@
-"""Where a model goes from its start when there is no infection and no noise."""
+"""The disease-free state: where a model goes from its start, with no infection and no noise.
+
+It is an equilibrium if the rates become constant, and a periodic orbit if they repeat. There may be
+many, as when a total is conserved or another strain burns out, and the one that counts is the one
+that the start leads to. The background is the uninfected states that bear on the infection. Only it
+must settle: the other uninfected states, such as counters, may go on changing.
+"""
 
 import contextlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from epidrift.engine.grid import Grid
-from epidrift.experiments.dynamics.equilibria import Flow, in_proportion, rest, settle
-from epidrift.experiments.threshold.lanes import Lanes, controls, whole_model
+from epidrift.experiments.dynamics import ode
+from epidrift.experiments.dynamics.equilibria import Flow, equilibrium
+from epidrift.experiments.dynamics.orbits import STEP_ERROR, change_over_a_period
+from epidrift.experiments.dynamics.timescale import RATE_TIMES_STEP, local_rates
 from epidrift.experiments.threshold.linear.forcing import (
     IN_A_CYCLE,
     Forcing,
@@ -20,50 +28,67 @@ from epidrift.experiments.threshold.linear.infection import Infection
 from epidrift.experiments.threshold.linear.regime import Regime
 from epidrift.experiments.threshold.linear.switching import Environment, environment_of
 from epidrift.models.expressions.layout import Array
+from epidrift.models.formulas.equations import Equations
 
-_STEP = 0.25  # of the fastest time scale
+_FEWEST_STEPS = 256  # in any span of time
+_SAMPLED_TIMES = 61  # of a period: a prime, so that they miss no weekday or month
+_OVERFLOWED = 1e100
+_SAME = 1e-9  # the relative difference that rounding may make between equal formulas
 
 
 @dataclass(frozen=True, eq=False)
 class DiseaseFree:
-    """`start` is the model's, with the infected back where they came from."""
+    """The disease-free states of a model, at its start and in the long run.
+
+    Attributes:
+        start: The model's start, with the infected put back where they came from.
+    """
 
     infection: Infection
     start: Array
 
     @cached_property
     def environment(self) -> Environment | None:
+        """The states that transitions switch at random, if there are any."""
         return environment_of(self.infection.linear, self.start, self.infection.values)
 
     @cached_property
     def now(self) -> Regime:
+        """The start, with time and the uninfected states standing still."""
         return Regime.at(self.infection.forcing.early, self.start, held=True)
 
     def frozen(self, t: float) -> Regime:
-        """The equilibrium that the start leads to, if the rates are those of one time."""
-        return self._at_rest(Regime.at(t, self.start))
+        """The equilibrium that the start leads to, if the rates stay those of one time."""
+        return self._at_equilibrium(Regime.at(t, self.start))
 
     @cached_property
     def long_run(self) -> Regime:
-        forcing, start = self.infection.forcing, self.start
+        """The equilibrium or the orbit that the start leads to, once all that passes has passed."""
+        forcing = self.infection.forcing
+        background_kind = self.infection.background_forcing.kind
         if forcing.kind == "irregular":
-            return replace(Regime.at(forcing.early, start), settled=False)
-        if forcing.cycle.since and self.infection.background_forcing.kind != "none":
-            start = self._after_transient()
+            return replace(Regime.at(forcing.early, self.start), settled=False)
+        has_transient = forcing.cycle.since and background_kind != "none"
+        start = self._after_transient() if has_transient else self.start
         if not forcing.cycle.period:
-            return self._at_rest(Regime.at(forcing.late, start))
-        grid = self.mesh(forcing, forcing.late, forcing.late + forcing.cycle.period, start, 3)
-        t, spans = parts(grid)
+            return self._at_equilibrium(Regime.at(forcing.late, start))
+
+        # Steps come in threes, so that every third midpoint is that of a coarser grid.
+        t_end = forcing.late + forcing.cycle.period
+        period = self.mesh(forcing, forcing.late, t_end, start, multiple=3)
+        t, spans = parts(period)
         regime = Regime(forcing.late, start, t, np.broadcast_to(start, (len(t), len(start))), spans)
-        if self.environment or self.infection.background_forcing.kind in ("none", "passing"):
-            return self._at_rest(regime)
-        return self._orbit(regime, grid)
+        if self.environment or background_kind in ("none", "passing"):
+            return self._at_equilibrium(regime)
+        return self._on_orbit(regime, period)
 
     def totals(self, regime: Regime) -> Array:
-        """Rows of weights on the background, whose sums never change."""
-        linear, values = self.infection.linear, self.infection.values
+        """Orthonormal weights whose sums never change, as (totals, background states)."""
+        linear = self.infection.linear
         t = regime.t[1::3] if regime.period else regime.t
-        return linear.balance_without_infection.totals(linear.background, t, values)
+        return linear.balance_without_infection.totals(linear.background, t, self.infection.values)
+
+    # Following the uninfected states in time
 
     def mesh(
         self,
@@ -74,140 +99,131 @@ class DiseaseFree:
         multiple: int = 1,
         in_a_cycle: int = IN_A_CYCLE,
     ) -> Grid:
-        """One that follows the background from about some state."""
-        return forcing.mesh(
-            t_start, t_end, (t_end - t_start) / 256, multiple, self.step_limit(x), in_a_cycle
-        )
+        """A grid that resolves a forcing, and the background near the state x."""
+        dt = (t_end - t_start) / _FEWEST_STEPS
+        return forcing.mesh(t_start, t_end, dt, multiple, self.step_limit(x), in_a_cycle)
 
     def step_limit(self, x: Array) -> Callable[[Array], Array]:
-        linear, values = self.infection.linear, self.infection.values
-        return lambda t: _STEP / linear.speed_at(linear.background, t, x, values).clip(1e-300)
+        """From times to the longest steps that resolve the background near the state x."""
+        background = tuple(self.infection.linear.background)
+        equations = ode.subsystem(self.infection.background_forcing.equations, background)
+
+        def longest_steps(t: Array) -> Array:
+            rates = local_rates(equations, t, x, self.infection.values, among=background)
+            with np.errstate(divide="ignore"):
+                return RATE_TIMES_STEP / rates
+
+        return longest_steps
 
     def path(self, start: Array, grid: Grid) -> tuple[Array, Array]:
-        """The states at the midpoint of each step, and at the end."""
-        lanes = self._lanes(start[:, None], self.infection.linear.uninfected)
-        windows = lanes.through(grid.split(2), slice(0, None, 2), 4096)
-        x = np.concatenate([states[:, :, 0] for _, states in windows])
-        return self._tidied(x), self._tidied(lanes.x[:, 0])
-
-    def _lanes(self, x: Array, moving: Sequence[int]) -> Lanes:
-        values = controls(self.infection.values, Regime.at(0, self.start), moving)
-        return Lanes(whole_model(self.infection.linear), "rk4_euler", values, x)
-
-    def _tidied(self, x: Array) -> Array:
-        """A state that plays no part may have overflowed, on steps that were not meant for it."""
-        idle = np.isin(np.arange(len(self.start)), self._others)
-        return np.where(idle & ~(np.abs(x) < 1e100), self.start, x)
+        """The states in the middle of each step, as (steps, states), and at the end of the grid."""
+        midpoints, end = ode.at_midpoints(self._ode, self.infection.values, grid, start)
+        return self._without_overflows(midpoints), self._without_overflows(end)
 
     @property
-    def _others(self) -> list[int]:
+    def _ode(self) -> Equations:
         linear = self.infection.linear
-        return [i for i in linear.uninfected if i not in linear.background]
+        return ode.subsystem(linear.equations, tuple(linear.uninfected))
+
+    @cached_property
+    def _downstream(self) -> list[int]:
+        """The uninfected states that are not in the background."""
+        linear = self.infection.linear
+        return sorted(set(linear.uninfected) - set(linear.background))
+
+    def _without_overflows(self, x: Array) -> Array:
+        """The steps do not resolve the downstream states. One that overflows gets its start."""
+        is_downstream = np.isin(np.arange(len(self.start)), self._downstream)
+        return np.where(is_downstream & ~(np.abs(x) < _OVERFLOWED), self.start, x)
 
     def _after_transient(self) -> Array:
-        """What a passing campaign did may last. A trend that takes too long is cut short."""
-        forcing, lanes = (
-            self.infection.background_forcing,
-            self._lanes(self.start[:, None], self.infection.linear.uninfected),
-        )
-        t, t_end = 0.0, self.infection.forcing.cycle.since
+        """The state once the rates have settled, since what a passing campaign did may last.
+
+        A trend that takes too many steps is cut short, if it has outlasted the model's horizon.
+        """
+        forcing = self.infection.background_forcing
+        settles_at = self.infection.forcing.cycle.since
+        t, x = 0.0, self.start
         with contextlib.suppress(TooManyStepsError):
-            while t < t_end:
-                reach = min(t_end, max(4 * t, forcing.horizon))
-                lanes.to_end(self.mesh(forcing, t, reach, self._tidied(lanes.x[:, 0])))
-                t = reach
-        if t < min(t_end, forcing.horizon):
+            while t < settles_at:
+                grid = self.mesh(forcing, t, min(settles_at, max(4 * t, forcing.horizon)), x)
+                end = ode.at_end(self._ode, self.infection.values, grid, x[:, None])[:, 0]
+                t, x = grid.t_end, self._without_overflows(end)
+        if t < min(settles_at, forcing.horizon):
             raise TooManyStepsError
-        return self._tidied(lanes.x[:, 0])
+        return x
 
-    def _at_rest(self, regime: Regime) -> Regime:
-        """Where the background's own rates are constant."""
-        linear, values = self.infection.linear, self.infection.values
-        start, moving, t = regime.start.copy(), linear.background, regime.t[0]
-        if self.environment:
-            start[self.environment.states] = self.environment.shares @ self.environment.settings
-            moving = [i for i in moving if i not in self.environment.states]
+    # Bringing them to rest
 
-        def flow(x: Array) -> tuple[Array, Array]:
-            return linear.drift_at(t, x, values), linear.jacobian_at(t, x, values)
+    def _at_equilibrium(self, regime: Regime) -> Regime:
+        """The regime at rest, for a background whose own rates are constant."""
+        linear, values, t = self.infection.linear, self.infection.values, regime.t[0]
+        start, moving = regime.start.copy(), linear.background
+        if environment := self.environment:  # It is held at its mean.
+            start[environment.states] = environment.shares @ environment.settings
+            moving = [state for state in moving if state not in environment.states]
+        flow = Flow(lambda x: (linear.drift_at(t, x, values), linear.jacobian_at(t, x, values)))
+        return self._at_rest(replace(regime, environment=environment), flow, start, moving)
 
-        regime = replace(regime, environment=self.environment)
-        return self._rested(regime, flow, start, moving, 1e-14)
+    def _on_orbit(self, regime: Regime, period: Grid) -> Regime:
+        """The regime on its periodic orbit, for a background whose own rates repeat."""
+        linear = self.infection.linear
+        in_background = self.totals(regime)
+        totals = np.zeros((len(in_background), len(self.start)))
+        totals[:, linear.background] = in_background
+        flow = change_over_a_period(
+            self._ode, self.infection.values, period, linear.uninfected, totals
+        )
+        found = self._at_rest(regime, flow, regime.start, linear.background)
+        return replace(found, x=self.path(found.start, period)[0]) if found.settled else found
 
-    def _rested(
-        self,
-        regime: Regime,
-        flow: Flow,
-        start: Array,
-        moving: list[int],
-        tolerance: float,
-        periodic: bool = False,
-    ) -> Regime:
-        x = self._shares(regime, flow, start, moving, tolerance)
+    def _at_rest(self, regime: Regime, flow: Flow, start: Array, moving: list[int]) -> Regime:
+        """The regime where a flow comes to rest, or marked as not settled."""
+        x = self._in_final_shares(regime, flow, start, moving)
         if x is None:
-            x = rest(flow, start, moving, self._others, tolerance, periodic)
+            x = equilibrium(flow, start, moving, self._downstream)
         else:
-            regime = replace(regime, shares=not _balanced(flow, x, moving, regime))
+            regime = replace(regime, shares=not _is_balanced(regime, flow, x, moving))
+
+        def undefined_slopes(state: Array) -> int:
+            return int(np.isnan(self._infection_matrices(regime, state)).sum())
+
         # In a population that dwindles to nothing, S / N has a limit that its end does not show.
-        if (
-            x is None
-            or np.isnan(self._slopes(regime, x)).sum() > np.isnan(self._slopes(regime, start)).sum()
-        ):
+        if x is None or undefined_slopes(x) > undefined_slopes(start):
             return replace(regime, settled=False)
         return replace(regime, start=x, x=np.broadcast_to(x, regime.x.shape))
 
-    def _shares(
-        self, regime: Regime, flow: Flow, start: Array, moving: list[int], tolerance: float
+    def _in_final_shares(
+        self, regime: Regime, flow: Flow, start: Array, moving: list[int]
     ) -> Array | None:
-        """The start's total in its final shares, if births and deaths are all per head.
+        """The start's total in its final shares, for a population whose rates are all per head.
 
-        That is the rest if they balance over a year, or if infection depends on the shares alone.
+        Such a population grows or shrinks for ever. This state stands for it if infection depends
+        on the shares alone, or if births and deaths balance over a period. Otherwise it is None.
         """
-
-        def doubled(x: Array) -> Array:
-            return np.where(np.isin(np.arange(len(x)), moving), 2 * x, x)
-
         if not start[moving].sum() > 0 or len(self.totals(regime)):
             return None
+        doubling = np.ones(len(start))
+        doubling[moving] = 2
         reference = self.infection.reference
-        if not np.allclose(
-            flow(doubled(reference))[0][moving], 2 * flow(reference)[0][moving], 1e-9, 0
-        ):
+        rates, doubled_rates = (flow.at(x)[0][moving] for x in (reference, doubling * reference))
+        if not np.allclose(doubled_rates, 2 * rates, rtol=_SAME, atol=0):
             return None
-        if (x := settle(in_proportion(flow, moving), start, moving, tolerance)) is None:
+        x = equilibrium(flow.of_shares(moving), start, moving)
+        if x is None:
             return None
-        scale_free = np.allclose(self._slopes(regime, doubled(x)), self._slopes(regime, x), 1e-9, 0)
-        return x if scale_free or _balanced(flow, x, moving, regime) else None
+        matrices, doubled = (self._infection_matrices(regime, each) for each in (x, doubling * x))
+        by_shares_alone = np.allclose(doubled, matrices, rtol=_SAME, atol=0)
+        return x if by_shares_alone or _is_balanced(regime, flow, x, moving) else None
 
-    def _slopes(self, regime: Regime, x: Array) -> Array:
-        t = regime.t[:: len(regime.t) // 61 + 1]
+    def _infection_matrices(self, regime: Regime, x: Array) -> Array:
+        """F − V at one state, for some of the regime's times."""
+        t = regime.t[:: len(regime.t) // _SAMPLED_TIMES + 1]
         return self.infection.linear.slopes_at(t, np.tile(x, (len(t), 1)), self.infection.values)
 
-    def _orbit(self, regime: Regime, grid: Grid) -> Regime:
-        """The periodic solution: where the change over one period comes to rest."""
-        linear, size = self.infection.linear, len(self.start)
-        totals, block = self.totals(regime), np.ix_(linear.background, linear.background)
-        kept, moving = np.eye(len(linear.background)) - totals.T @ totals, linear.uninfected
 
-        def flow(x: Array) -> tuple[Array, Array]:
-            nudges = 1e-6 * np.maximum(np.abs(x), np.abs(regime.start))[moving]
-            nudges[nudges == 0] = 1e-3 * min(1e-3 * self.infection.population, 1)
-            starts = np.repeat(x[:, None], 1 + len(moving), axis=1)
-            starts[moving, 1:] += np.diag(nudges)
-            changes = self._lanes(starts, moving).to_end(grid) - starts
-            jacobian = np.zeros((size, size))
-            jacobian[:, moving] = (changes[:, 1:] - changes[:, :1]) / nudges
-            # Rounding would otherwise leak from a total, and Newton's steps would magnify that.
-            changes[linear.background] = kept @ changes[linear.background]
-            jacobian[block] = kept @ jacobian[block]
-            changes[np.abs(changes) < 1e-13 * np.abs(starts)] = 0
-            jacobian[np.abs(jacobian) < 1e-7 * np.eye(size)] = 0
-            return changes[:, 0], jacobian
-
-        found = self._rested(regime, flow, regime.start, linear.background, 1e-11, periodic=True)
-        return replace(found, x=self.path(found.start, grid)[0]) if found.settled else found
-
-
-def _balanced(flow: Flow, x: Array, moving: list[int], regime: Regime) -> bool:
-    """Whether a population comes back to its size after a period, as nearly as steps can tell."""
-    return bool(regime.period and abs(flow(x)[0][moving].sum()) < 1e-7 * x[moving].sum())
+def _is_balanced(regime: Regime, flow: Flow, x: Array, moving: list[int]) -> bool:
+    """Whether a population comes back to its size after a period."""
+    if not regime.period:
+        return False
+    return bool(abs(flow.at(x)[0][moving].sum()) < STEP_ERROR * x[moving].sum())

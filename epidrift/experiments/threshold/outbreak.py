@@ -1,17 +1,21 @@
-"""The chance that the first cases die out, under noise whose variance is proportional to them.
+"""The probability of a minor outbreak: that the first cases die out under demographic noise.
 
 While cases are few they do not compete. If they also meet constant conditions, their families are
-independent, and there are formulas. Otherwise the jumps are simulated.
+independent, and there are formulas: that of a multitype branching process for the jumps, and that
+of the scale function for the diffusion. Otherwise the jumps are simulated.
 """
 
+import contextlib
 import functools
 import math
 from dataclasses import dataclass, field, replace
+from typing import Literal, NamedTuple
 
 import numpy as np
 import sympy
-from scipy.integrate import solve_ivp
 
+from epidrift.adapters import scipy
+from epidrift.engine.grid import Grid
 from epidrift.engine.jumps.direct import jump_paths
 from epidrift.errors import EpidriftError
 from epidrift.experiments.threshold.disease_free import DiseaseFree
@@ -28,47 +32,109 @@ from epidrift.models.expressions.tables import with_values
 from epidrift.models.expressions.walk import symbols_in
 from epidrift.models.formulas.equations import Equations
 from epidrift.models.structure.jacobians import Evaluator
+from epidrift.notes import Note, Wording, note
 from epidrift.progress import announced
 
-_FEW = 1e-60
-_FIRST = 20  # cases, among which the fate of an outbreak is mostly decided
-_MANY = 1000  # cases, or a tenth of the population
-_PATHS, _EVENTS = 4000, 2e8
+_INFINITESIMAL = 1e-60  # cases, at which only the leading term of the variance is left
+_NEWTON_ITERATIONS = 60  # Near the threshold each gains only one bit.
+
+# The rest are rules of thumb. The start is at equilibrium if F − V is that near to its limit:
+# relatively, or against the slowest rate on its diagonal.
+_AT_EQUILIBRIUM_RELATIVE, _AT_EQUILIBRIUM_ABSOLUTE = 0.01, 1e-3
+# An outbreak's fate is mostly decided among the first cases, and it is major once it has many.
+# In a small population these are shares of it.
+_FIRST_CASES, _FIRST_CASES_DIVISOR = 20, 20
+_MANY_CASES, _MANY_CASES_DIVISOR = 1000, 10
+# In lifetimes of the longest stage of infection: a usual path, and the longest that is followed.
+_USUAL_LIFETIMES, _MOST_LIFETIMES = 20, 2000
+_JUMPS_PER_CASE = 20
+_FEWEST_PATHS, _MOST_PATHS, _MOST_JUMPS = 100, 4000, 2e8
+_MOST_UNDECIDED = 0.01  # of the paths
+_WAVE_TOLERANCE = 1e-6
+
+Obstacle = Literal["forcing", "environment", "transient", "crowding", "several states"]
+"""Why no formula holds."""
+
+
+@note
+def no_formula_for_minor_outbreak(
+    obstacle: Obstacle, paths: int = 0, many: int = 0, undecided: int = 0
+) -> Wording:
+    """Why no formula holds, and how the probability was simulated, if there are `paths`."""
+    reasons = {
+        "forcing": "the rates change with time",
+        "environment": "the cases share a random environment",
+        "transient": "the uninfected states are not at equilibrium",
+        "crowding": "the rates are not proportional to the cases, even while those are few",
+        "several states": "the model has several infected states and no transitions",
+    }
+    text = f"No formula gives the probability of a minor outbreak, since {reasons[obstacle]}."
+    if paths:
+        text += (
+            f" The one given is the fraction of {paths:,} exact paths from the start that end "
+            f"before they have {many:,} cases at once."
+        )
+    if undecided:
+        text += f" {undecided} did neither."
+    return text
 
 
 @dataclass(frozen=True)
 class MinorOutbreak:
-    """By process, "jumps" or "diffusion". The note says how they were found, or why none was."""
+    """The probability of a minor outbreak, where it is known.
+
+    Attributes:
+        chances: The probability for each process, "jumps" or "diffusion".
+        errors: The standard error of each, which is 0 for a formula.
+        notes: How they were found, or why none was.
+    """
 
     chances: dict[str, float] = field(default_factory=dict)
     errors: dict[str, float] = field(default_factory=dict)
-    note: str = ""
+    notes: tuple[Note, ...] = ()
+    note: str = ""  # SHIM
 
 
 @announced("finding the chance of a minor outbreak")
 def minor_outbreak(free: DiseaseFree, regime: Regime, growth: Growth, seed: int) -> MinorOutbreak:
-    infection = free.infection
+    """The probability for the model's own first cases, in the disease-free `regime`."""
     if not growth.demographic or growth.doubt:
         return MinorOutbreak()
-    linear, values = infection.linear, infection.values
-    now, later = (linear.slopes_at(each.t[0], each.x[0], values) for each in (free.now, regime))
-    if infection.forcing.kind != "none":
-        obstacle = "the rates change with time"
-    elif regime.environment or _has_noisy_rates(infection):
-        obstacle = "the cases share a random environment"
-    elif Scales(free, regime).stirred.any() or not np.allclose(
-        now, later, rtol=0.01, atol=1e-3 * np.abs(later.diagonal()).min()
-    ):
-        obstacle = "the uninfected states are not at equilibrium"
-    elif _crowded(infection, regime):
-        obstacle = "the rates are not proportional to the cases, even while those are few"
-    elif chances := _by_formulas(infection, regime, growth.rate):
+    obstacle = _obstacle(free, regime)
+    if obstacle is None:
+        chances = _by_formulas(free.infection, regime, growth.rate)
         return MinorOutbreak(chances, dict.fromkeys(chances, 0.0))
-    else:
-        obstacle = "the model has several infected states and no transitions"
-    reason = f"No formula gives the probability of a minor outbreak, since {obstacle}."
-    found = _simulated(infection, regime, seed)
-    return replace(found, note=f"{reason} {found.note}".strip())
+    tally = _simulated(free.infection, regime, seed)
+    if tally is None:
+        found = MinorOutbreak(notes=(no_formula_for_minor_outbreak(obstacle),))
+        return replace(found, note=str(found.notes[0]))  # SHIM
+    # By Laplace's rule of succession, so that a share of 0 or 1 has an error too.
+    smoothed = (tally.extinct + 1) / (tally.paths + 2)
+    found = MinorOutbreak(
+        {"jumps": tally.extinct / tally.paths},
+        {"jumps": math.sqrt(smoothed * (1 - smoothed) / tally.paths)},
+        (no_formula_for_minor_outbreak(obstacle, tally.paths, tally.many, tally.undecided),),
+    )
+    return replace(found, note=str(found.notes[0]))  # SHIM
+
+
+# Whether a formula holds
+
+
+def _obstacle(free: DiseaseFree, regime: Regime) -> Obstacle | None:
+    infection = free.infection
+    if infection.forcing.kind != "none":
+        return "forcing"
+    if regime.environment or _has_noisy_rates(infection):
+        return "environment"
+    if Scales(free, regime).stirred.any() or not _starts_at_equilibrium(free, regime):
+        return "transient"
+    if _is_crowded(infection, regime):
+        return "crowding"
+    if len(infection.infected) > 1 and not infection.declared.equations.transitions:
+        # Noise takes one state below zero while another is not, and the diffusion has no formula.
+        return "several states"
+    return None
 
 
 def _has_noisy_rates(infection: Infection) -> bool:
@@ -77,160 +143,180 @@ def _has_noisy_rates(infection: Infection) -> bool:
     return any(with_values(noise, sde.values) != 0 for noise in noises)
 
 
-def _crowded(infection: Infection, regime: Regime) -> bool:
+def _starts_at_equilibrium(free: DiseaseFree, regime: Regime) -> bool:
+    linear, values = free.infection.linear, free.infection.values
+    now, later = (linear.slopes_at(each.t[0], each.x[0], values) for each in (free.now, regime))
+    slack = _AT_EQUILIBRIUM_ABSOLUTE * np.abs(later.diagonal()).min()
+    return np.allclose(now, later, rtol=_AT_EQUILIBRIUM_RELATIVE, atol=slack)
+
+
+def _is_crowded(infection: Infection, regime: Regime) -> bool:
     """Whether the first cases already affect each other, as when they fill the isolation beds."""
-    declared, infected = infection.declared, list(infection.infected)
-    t, values = regime.origin, infection.values
+    declared, values, t = infection.declared, infection.values, regime.origin
+    infected = list(infection.infected)
     slopes = declared.slopes_at(t, regime.start, values)
-    sizes = [infection.model.sde.start[infected]]
+    tried = [infection.model.sde.start[infected]]
     if declared.equations.transitions:
-        sizes.append(np.full(len(infected), min(_FIRST, infection.population / 20) / len(infected)))
-    for cases in sizes:
+        first_cases = min(_FIRST_CASES, infection.population / _FIRST_CASES_DIVISOR)
+        tried.append(np.full(len(infected), first_cases / len(infected)))
+    for cases in tried:
         x = regime.start.copy()
         x[infected] = cases
-        missed = np.abs(declared.drift_at(t, x, values)[infected] - slopes @ cases).sum()
+        nonlinear = np.abs(declared.drift_at(t, x, values)[infected] - slopes @ cases).sum()
         variance = (declared.noise_at(t, x, values)[:, infected] ** 2).sum()
-        # The second is what the miss would do to the logarithm of the chance.
-        if missed > (np.abs(slopes) @ cases).sum() / 2 and missed * cases.sum() > variance / 4:
+        changes_the_rates = nonlinear > (np.abs(slopes) @ cases).sum() / 2
+        # The logarithm of the probability is about −2 × drift × cases / variance.
+        changes_the_chance = 2 * nonlinear * cases.sum() > variance / 2
+        if changes_the_rates and changes_the_chance:
             return True
     return False
 
 
+# The formulas
+
+
 def _by_formulas(infection: Infection, regime: Regime, rate: float) -> dict[str, float]:
-    declared, point = infection.declared, (regime.origin, regime.start, infection.values)
-    cases, chances = infection.model.sde.start[list(infection.infected)], {}
-    if declared.equations.transitions:
-        chances["jumps"] = (
-            float(np.prod(_branching(declared, *point) ** cases)) if rate > 0 else 1.0
-        )
+    cases = infection.model.sde.start[list(infection.infected)]
+    chances = {}
+    if infection.declared.equations.transitions:
+        of_one_case = _branching_extinction(infection, regime) if rate > 0 else 1.0
+        chances["jumps"] = float(np.prod(of_one_case**cases))
     if len(cases) == 1:
-        chances["diffusion"] = _diffusion(infection, *point, rate, cases[0])
+        chances["diffusion"] = _diffusion_extinction(infection, regime, rate, cases[0])
     return chances
 
 
-def _branching(linear: Linearisation, t: float, x: Array, values: Array) -> Array:
-    """For one case in each infected state, with the jumps taken as a branching process."""
-    rates = _transition_slopes(linear)(t, x, values)
-    changes = jump_changes(linear, np.array(linear.infected))
-    # After a transition a case has become all whom that adds, and itself unless it is taken.
-    added, stays, own = changes.clip(0), changes >= 0, np.eye(len(linear.infected))
+def _branching_extinction(infection: Infection, regime: Regime) -> Array:
+    """For one case in each infected state, the probability q that its family dies out.
+
+    Transition j befalls a case in state i at the rate r_ji, and leaves a family whose generating
+    function is G_ji. Then q is the least root of Σ_j r_ji (G_ji(q) − q_i) = 0.
+    """
+    # These are all (transitions, infected states). The family is all whom the transition adds, and
+    # the case itself unless it is taken.
+    rates = _rates_per_case(infection.declared)(regime.origin, regime.start, infection.values)
+    changes = jump_changes(infection.declared, np.array(infection.infected))
+    added, stays = changes.clip(0), changes >= 0
     jumps, states = np.nonzero(added)
+    one_fewer = added[jumps] - np.eye(len(infection.infected))[states]
 
-    def balance(q: Array) -> Array:
-        return (rates * ((q**added).prod(axis=1)[:, None] * q**stays - q)).sum(axis=0)
-
-    def jacobian(q: Array) -> Array:
-        slopes = np.zeros(added.shape)
-        slopes[jumps, states] = added[jumps, states] * (q ** (added[jumps] - own[states])).prod(
-            axis=1
-        )
-        itself = (rates * ((q**added).prod(axis=1)[:, None] * stays - 1)).sum(axis=0)
-        return (rates * q**stays).T @ slopes + np.diag(itself)
-
-    # From zero, Newton's method rises to the least root, which is the chance of dying out.
-    q = np.zeros(len(own))
-    for _ in range(60):
-        q -= np.linalg.lstsq(jacobian(q), balance(q))[0]
+    # From zero, Newton's method rises to the least root. A damped method could pass it.
+    q = np.zeros(len(infection.infected))
+    for _ in range(_NEWTON_ITERATIONS):
+        of_added = (q**added).prod(axis=1, keepdims=True)
+        residual = (rates * (of_added * q**stays - q)).sum(axis=0)
+        gradient_of_added = np.zeros(added.shape)
+        gradient_of_added[jumps, states] = added[jumps, states] * (q**one_fewer).prod(axis=1)
+        by_itself = (rates * (of_added * stays - 1)).sum(axis=0)
+        jacobian = (rates * q**stays).T @ gradient_of_added + np.diag(by_itself)
+        q -= np.linalg.lstsq(jacobian, residual)[0]
     return q.clip(0, 1)
 
 
-def _diffusion(
-    infection: Infection, t: float, x: Array, values: Array, rate: float, cases: float
-) -> float:
-    """From the scale function of dy = (rate + s²/2) y dt + √(v y + s² y²) dW.
+def _diffusion_extinction(infection: Infection, regime: Regime, rate: float, cases: float) -> float:
+    """The probability that dy = (rate + s²/2) y dt + √(v y + s² y²) dW reaches 0 from `cases`.
 
-    With several states, noise takes one below zero while another is not, and no formula holds.
+    By its scale function that is (1 + s² y / v)^(−2 rate / s²), or exp(−2 rate y / v) if s = 0.
     """
-    few, infected = x.copy(), list(infection.infected)
-    few[infected] = _FEW
-    v = (infection.declared.noise_at(t, few, values)[:, infected] ** 2).sum() / _FEW
-    square = (infection.linear.matrices_at(t, x, values)[1:] ** 2).sum()
-    if rate <= 0 or not v:
-        return float(rate <= 0)
-    return math.exp(-2 * rate * (math.log1p(square * cases / v) / square if square else cases / v))
+    if rate <= 0:
+        return 1.0
+    t, values, infected = regime.origin, infection.values, list(infection.infected)
+    x = regime.start.copy()
+    x[infected] = _INFINITESIMAL
+    v = (infection.declared.noise_at(t, x, values)[:, infected] ** 2).sum() / _INFINITESIMAL
+    if not v:
+        return 0.0
+    s_squared = (infection.linear.matrices_at(t, regime.start, values)[1:] ** 2).sum()
+    distance = math.log1p(s_squared * cases / v) / s_squared if s_squared else cases / v
+    return math.exp(-2 * rate * distance)
 
 
-def _simulated(infection: Infection, regime: Regime, seed: int) -> MinorOutbreak:
-    """The share of exact paths that reach no cases before they reach many."""
+@functools.lru_cache(maxsize=32)
+def _rates_per_case(linear: Linearisation) -> Evaluator:
+    """The slopes of the transitions' rates at no infection, as (transitions, infected states)."""
+    return linear.slopes_of([jump.rate for jump in linear.equations.transitions])
+
+
+# The simulation
+
+
+class _Tally(NamedTuple):
+    """Of some paths, how many died out, and how many neither did that nor reached `many` cases."""
+
+    paths: int
+    extinct: int
+    undecided: int
+    many: int
+
+
+def _simulated(infection: Infection, regime: Regime, seed: int) -> _Tally | None:
+    """The fates of exact paths of the jumps. None if they cannot be drawn, or cost too much."""
     sde, infected = infection.model.sde, list(infection.infected)
-    equations, many = sde.equations, math.ceil(min(_MANY, infection.population / 10))
-    timed = TIME in symbols_in(jump.rate for jump in equations.transitions)
+    rates = [jump.rate for jump in sde.equations.transitions]
+    many = math.ceil(min(_MANY_CASES, infection.population / _MANY_CASES_DIVISOR))
     if (
-        timed
+        not rates
+        or TIME in symbols_in(rates)
         or _has_noisy_rates(infection)
         or infection.linear.is_large
-        or not equations.transitions
         or (sde.start % 1).any()
         or sde.start[infected].sum() >= many
     ):
-        return MinorOutbreak()
-    jumps = equations.evaluator([jump.rate for jump in equations.transitions])
-    slowest = min(
-        _transition_slopes(infection.declared)(0.0, infection.reference, sde.values)
-        .sum(axis=0)
-        .clip(1e-300)
-    )
+        return None
+    per_case = _rates_per_case(infection.declared)(0.0, infection.reference, sde.values)
+    lifetime = 1 / per_case.sum(axis=0).clip(1e-300).min()
+    t_end = _MOST_LIFETIMES * lifetime
     if not regime.environment:
-        many = _within_reach(infection, many, 2000 / slowest)
-    stopped, values = _stopped(infection.declared), np.append(sde.values, many)
-    events = jumps(0.0, sde.start, sde.values).sum() * 20 / slowest + 20 * many
-    if (paths := int(min(_PATHS, _EVENTS / events))) < 100:
-        return MinorOutbreak()
+        many = _within_reach(infection, many, t_end)
+
+    total_rate = sde.equations.evaluator(rates)(0.0, sde.start, sde.values).sum()
+    jumps_per_path = total_rate * _USUAL_LIFETIMES * lifetime + _JUMPS_PER_CASE * many
+    paths = int(min(_MOST_PATHS, _MOST_JUMPS / jumps_per_path))
+    if paths < _FEWEST_PATHS:
+        return None
+    equations, values = _stopping(infection.declared), np.append(sde.values, many)
     try:
         ends = jump_paths(
-            stopped, sde.start.copy(), values, np.array([2000 / slowest]), seed, range(paths)
+            equations, sde.start.copy(), values, np.array([t_end]), seed, range(paths)
         )
-    except EpidriftError:  # The rates suit the diffusion, but not whole numbers.
-        return MinorOutbreak()
+    except EpidriftError:  # The rates suit the diffusion, but not individuals.
+        return None
     cases = ends[0, infected].sum(axis=0)
-    if (undecided := int((~((cases == 0) | (cases >= many))).sum())) > paths / 100:
-        return MinorOutbreak()
-    chance = float((cases == 0).mean())
-    smoothed = (chance * paths + 1) / (paths + 2)
-    note = (
-        f"The one given is the fraction of {paths:,} exact paths from the start that end before "
-        "they "
-        f"have {many:,} cases at once." + f" {undecided} did neither." * bool(undecided)
-    )
-    return MinorOutbreak(
-        {"jumps": chance}, {"jumps": math.sqrt(smoothed * (1 - smoothed) / paths)}, note
-    )
+    extinct = int((cases == 0).sum())
+    undecided = paths - extinct - int((cases >= many).sum())
+    return _Tally(paths, extinct, undecided, many) if undecided <= _MOST_UNDECIDED * paths else None
 
 
 def _within_reach(infection: Infection, many: int, t_end: float) -> int:
     """At most half the peak of the first wave without noise, or a mild one would count as minor."""
     sde, infected = infection.model.sde, list(infection.infected)
-    first = sde.start[infected].sum()
-
-    def decided(t: float, x: Array) -> float:
-        return float((x[infected].sum() - first / 10) * (2 * many - x[infected].sum()))
-
-    decided.terminal = True  # type: ignore[attr-defined]
-    wave = solve_ivp(
+    steps = scipy.integrate(
         lambda t, x: infection.declared.drift_at(t, x, sde.values),
-        (0, t_end),
         sde.start,
+        Grid.even(t_end, 1),
         "LSODA",
-        events=decided,
-        rtol=1e-6,
+        _WAVE_TOLERANCE,
+        budget=math.inf,
     )
-    half = math.ceil(wave.y[infected].sum(axis=0).max() / 2)
-    return min(many, half) if half > first else many
+    first = peak = sde.start[infected].sum()
+    with contextlib.suppress(scipy.OverBudgetError):
+        for step in steps:
+            cases = step.x[infected].sum()
+            peak = max(peak, cases)
+            if not first / 10 < cases < 2 * many:  # The wave is over, or is large enough.
+                break
+    half_peak = math.ceil(peak / 2)
+    return min(many, half_peak) if half_peak > first else many
 
 
 @functools.lru_cache(maxsize=32)
-def _stopped(linear: Linearisation) -> Equations:
-    """With no more jumps once the cases are none, or as many as one more parameter."""
-    equations, cases = linear.equations, sympy.Add(*linear.y)
+def _stopping(linear: Linearisation) -> Equations:
+    """The model with no more jumps once the cases are 0, or reach a further parameter."""
+    equations = linear.equations
+    cases = sympy.Add(*linear.y)
     count = equations.parameters.size + 1
-    going = Less(0, cases) * Less(cases, Parameters(count)[-1])
+    running = Less(0, cases) * Less(cases, Parameters(count)[-1])
+    transitions = tuple(jump._replace(rate=running * jump.rate) for jump in equations.transitions)
     return replace(
-        equations,
-        parameters=Layout("parameter", ("p",), ((count,),)),
-        transitions=tuple(jump._replace(rate=going * jump.rate) for jump in equations.transitions),
+        equations, parameters=Layout("parameter", ("p",), ((count,),)), transitions=transitions
     )
-
-
-@functools.lru_cache(maxsize=32)
-def _transition_slopes(linear: Linearisation) -> Evaluator:
-    return linear.slopes_of([jump.rate for jump in linear.equations.transitions])

@@ -1,7 +1,12 @@
-"""Tables of derivatives, as functions of (t, x, p). The axes of x come first in their results."""
+"""The derivatives of a model's formulas in its states, taken symbolically.
 
+`jacobian` gives the matrix. `jacobian_product` multiplies by it without forming it, as a large
+model needs. `variational` gives the equations whose solution is the Jacobian of a flow.
+"""
+
+import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 import sympy
@@ -9,74 +14,144 @@ from sympy import Expr
 
 from epidrift.models.codegen.source import numpy_function
 from epidrift.models.expressions.algebra import derivative, differentiating
-from epidrift.models.expressions.layout import Array
+from epidrift.models.expressions.layout import Array, Layout
 from epidrift.models.expressions.sums import Dot
 from epidrift.models.expressions.symbols import TIME, symbols
 from epidrift.models.expressions.walk import Rewrite, containing
 from epidrift.models.formulas.equations import Equations
 
-Evaluator = Callable[[Any, Array, Array], Array]
-_MOST_FLOATS = 2**20
+Evaluator = Callable[[float | Array, Array, Array], Array]
+"""A function of (t, x, p). x is (…, states), and its leading axes lead in the result too."""
+JacobianProduct = Callable[[float | Array, Array, Array, Array], Array]
+"""A function of (t, x, p, v). Here the states, and in the result the formulas, come first."""
+
+_MOST_FLOATS = 2**20  # in one evaluation of dense rows
 
 
-def gradients(
+def _unchanged(formula: Expr) -> Expr:
+    return formula
+
+
+def jacobian(
     equations: Equations,
     formulas: Sequence[Expr],
     states: Sequence[int],
-    rewrite: Rewrite = lambda derivative: derivative,
+    rewrite: Rewrite = _unchanged,
 ) -> Evaluator:
-    """As (formulas, states).
+    """The derivative of each formula in each of some states, as (…, formulas, states).
 
-    A formula with a long sum has too many derivatives to write down. It gets one, along a direction
-    that is then set to each state in turn.
+    `rewrite` is applied to each derivative, for example to take a limit. A formula with a long sum
+    has too many derivatives to write down. Its row is a product with the identity matrix.
     """
     formulas = [equations.interior(sympy.sympify(each)) for each in formulas]
-    has_sums, columns = (
-        containing(lambda p: isinstance(p, Dot)),
-        {i: k for k, i in enumerate(states)},
-    )
-    wide = [row for row, formula in enumerate(formulas) if has_sums(formula)]
+    has_sum = containing(lambda part: isinstance(part, Dot))
+    column_of = {state: column for column, state in enumerate(states)}
     entries = {
-        (row, columns[i]): rewrite(derivative(formula, equations.x[i]))
+        (row, column_of[state]): rewrite(derivative(formula, equations.x[state]))
         for row, formula in enumerate(formulas)
-        if not has_sums(formula)
-        for i in sorted(equations.states_in([formula]) & columns.keys())
+        if not has_sum(formula)
+        for state in sorted(equations.states_in([formula]) & column_of.keys())
     }
-    flat = equations.evaluator(list(entries.values()))
-    narrow = spread(lambda t, x, p: flat(t, x.T, p).T, list(entries), (len(formulas), len(states)))
-    if not wide or not columns:
-        return narrow
-    direction = symbols("speed", len(states))
-    speeds = dict(zip((equations.x[i] for i in states), direction, strict=True))
-    tangents = list(map(rewrite, map(differentiating(speeds), (formulas[row] for row in wide))))
-    along = numpy_function([[TIME], equations.x, equations.p, direction], tangents)
+    listed = equations.evaluator(list(entries.values()))
+    shape = len(formulas), len(states)
+    sparse_rows = scattered(lambda t, x, p: listed(t, x.T, p).T, list(entries), shape)
 
-    def evaluate(t: Any, x: Array, p: Array) -> Array:
-        found, points = narrow(t, x, p), x.reshape(-1, x.shape[-1])
-        rows = found.reshape(len(points), len(formulas), len(states))
+    dense = [row for row, formula in enumerate(formulas) if has_sum(formula)]
+    if not dense or not column_of:
+        return sparse_rows
+    product = jacobian_product(equations, [formulas[row] for row in dense], states, rewrite)
+    points_at_once = _MOST_FLOATS // (len(dense) * len(states)) + 1
+
+    def all_rows(t: float | Array, x: Array, p: Array) -> Array:
+        matrices = sparse_rows(t, x, p)
+        points = x.reshape(-1, x.shape[-1])
         times = np.broadcast_to(np.asarray(t, dtype=float), x.shape[-2::-1]).T.ravel()
-        size, unit = _MOST_FLOATS // (len(wide) * len(states)) + 1, np.eye(len(states))[:, None]
-        for first in range(0, len(points), size):
-            part = slice(first, first + size)
-            with np.errstate(all="ignore"):
-                own = along([times[part, None]], points[part].T[..., None], p, unit)
-            for row, values in zip(wide, own, strict=True):
-                rows[part, row] = values
-        return found
+        by_point = matrices.reshape(len(points), *shape)  # a view
+        identity = np.eye(len(states))[:, None]
+        for first in range(0, len(points), points_at_once):
+            some = slice(first, first + points_at_once)
+            rows = product(times[some, None], points[some].T[..., None], p, identity)
+            by_point[some, dense] = rows.swapaxes(0, 1)
+        return matrices
+
+    return all_rows
+
+
+def jacobian_product(
+    equations: Equations,
+    formulas: Sequence[Expr],
+    states: Sequence[int],
+    rewrite: Rewrite = _unchanged,
+) -> JacobianProduct:
+    """The derivative of each formula along a direction v, which has a row for each of `states`.
+
+    The further axes of x and v are broadcast against each other, and against t.
+    """
+    direction = symbols("speed", len(states))
+    along = _derivative_along(equations, states, direction)
+    derivatives = [rewrite(along(formula)) for formula in formulas]
+    function = numpy_function([[TIME], equations.x, equations.p, direction], derivatives)
+
+    def evaluate(t: float | Array, x: Array, p: Array, v: Array) -> Array:
+        products = np.empty((len(formulas), *np.broadcast_shapes(x.shape[1:], v.shape[1:])))
+        with np.errstate(all="ignore"):
+            found = function([t], x, p, v)
+        if isinstance(found, list):  # Its rows may differ in shape, as a constant does.
+            for row, value in enumerate(found):
+                products[row] = value
+        else:
+            products[...] = found
+        return products
 
     return evaluate
 
 
-def spread(
+@functools.lru_cache(maxsize=32)
+def variational(equations: Equations, states: tuple[int, ...]) -> Equations:
+    """An ODE dx/dt = f with its variational equations dv/dt = (Df) v, in some of its states.
+
+    The states v follow the states x. An event maps v by the Jacobian of its effect. That is exact
+    for timed events. For a condition it leaves out the shift in the time of firing.
+    """
+    size = equations.states.size + len(states)
+    place_of = {state: place for place, state in enumerate(states, equations.states.size)}
+    along = _derivative_along(equations, states, symbols("x", size)[equations.states.size :])
+    events = []
+    for rule in equations.events:
+        of_v = [(place_of[state], along(new)) for state, new in rule.changes if state in place_of]
+        events.append(rule._replace(changes=(*rule.changes, *of_v)))
+    return replace(
+        equations,
+        states=Layout("state", ("x",), ((size,),)),
+        drift=(*equations.drift, *(along(equations.drift[state]) for state in states)),
+        events=tuple(events),
+    )
+
+
+def _derivative_along(
+    equations: Equations, states: Sequence[int], direction: Sequence[Expr]
+) -> Rewrite:
+    return differentiating({equations.x[i]: v for i, v in zip(states, direction, strict=True)})
+
+
+def scattered(
     entries: Evaluator, places: Sequence[tuple[int, int]], shape: tuple[int, int], trailing: int = 0
 ) -> Evaluator:
-    """A list of entries as a table that is zero elsewhere. Each may have `trailing` axes."""
+    """The matrix that has a list of entries at their `places`, and zeros elsewhere.
+
+    Each entry may itself be an array, with `trailing` axes.
+    """
     rows, columns = np.array(places, dtype=int).reshape(-1, 2).T
 
-    def evaluate(t: Any, x: Array, p: Array) -> Array:
-        found = entries(t, x, p)
-        table = np.zeros((*x.shape[:-1], *shape, *found.shape[found.ndim - trailing :]))
-        table[..., rows, columns, *[slice(None)] * trailing] = found
-        return table
+    def evaluate(t: float | Array, x: Array, p: Array) -> Array:
+        listed = entries(t, x, p)
+        entry_shape = listed.shape[listed.ndim - trailing :]
+        matrices = np.zeros((*x.shape[:-1], *shape, *entry_shape))
+        matrices[..., rows, columns, *[slice(None)] * trailing] = listed
+        return matrices
 
     return evaluate
+
+
+gradients = jacobian  # SHIM
+spread = scattered  # SHIM

@@ -12,11 +12,16 @@ from epidrift.experiments.threshold.disease_free import DiseaseFree
 from epidrift.experiments.threshold.linear.forcing import TooManyStepsError, parts
 from epidrift.models.expressions.layout import Array
 
-_MOST_STEPS, _MOST_DOUBLINGS = 2**16, 24
+_MOST_STEPS_IN_THE_HORIZON, _MOST_STEPS_BEYOND = 2**18, 2**16
+_MOST_DOUBLINGS = 24
+_STEPS_IN_A_CYCLE = 256
+# A crossing is taken as the last if none follows for this many times as long, though rates that
+# settle very slowly are then still changing.
+_LONG_AFTER = 1000
 
 
-class Spell(NamedTuple):
-    """A span of time in which the infection changes by the factor exp(size)."""
+class Swing(NamedTuple):
+    """A span of time in which a small infection grows, or shrinks, by the factor exp(size)."""
 
     t_start: float
     t_end: float
@@ -25,50 +30,72 @@ class Spell(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Onset:
-    """The rate at each moment is that of the drift, plus what noise adds to it at the start."""
+    """The growth of a small infection while the disease-free states move from their start.
+
+    Its rate at each moment is taken as the leading eigenvalue of F − V, as if the rates stood
+    still, plus what noise adds to that at the start.
+    """
 
     free: DiseaseFree
     rate_at_start: float
 
-    def change(self, level: float) -> float:
+    def crossing_time(self, level: float) -> float:
         """The time at which the rate passes a level for good, or NaN if it is not found."""
-        cycle, sign = self.free.infection.forcing.cycle, np.sign(self.rate_at_start - level)
-        for t, growth in self._courses():
-            turn = (sign * (growth - level * t)).argmax()
-            if t[turn] <= t[-1] / 2 and t[-1] >= min(cycle.since, 1e3 * t[turn]) + 2 * cycle.period:
-                return float(t[turn])
+        cycle = self.free.infection.forcing.cycle
+        side = np.sign(self.rate_at_start - level)
+        for t, log_size in self._histories():
+            # The integral of rate − level turns there, whatever the seasons do on the way.
+            turn = float(t[(side * (log_size - level * t)).argmax()])
+            settled = min(cycle.since, _LONG_AFTER * turn) + 2 * cycle.period
+            if t[-1] >= max(2 * turn, settled):
+                return turn
         return math.nan
 
-    def spell(self, sign: int) -> Spell | None:
-        """The greatest rise within the horizon, or with a negative sign the greatest fall."""
-        for t, growth in self._courses():
-            signed = sign * growth
-            end = (signed - np.minimum.accumulate(signed)).argmax()
-            start = signed[: end + 1].argmin()
-            return Spell(t[start], t[end], signed[end] - signed[start])
-        return None
+    def largest_swing(self, sign: int) -> Swing | None:
+        """The greatest rise within the horizon, or with a negative sign the greatest fall.
 
-    def _courses(self) -> Iterator[tuple[Array, Array]]:
-        """Times and the logarithm of the infection, over the horizon and then ever further."""
-        free, forcing = self.free, self.free.infection.forcing
-        t, growth, x = np.zeros(1), np.zeros(1), free.start
+        None if the horizon has too many steps.
+        """
+        history = next(self._histories(), None)
+        if history is None:
+            return None
+        t, log_size = history
+        height = sign * log_size
+        end = (height - np.minimum.accumulate(height)).argmax()
+        start = height[: end + 1].argmin()
+        return Swing(t[start], t[end], height[end] - height[start])
+
+    change = crossing_time  # SHIM
+    spell = largest_swing  # SHIM
+
+    def _histories(self) -> Iterator[tuple[Array, Array]]:
+        """Times from 0 with the logarithm of the infection: over the horizon, then ever further."""
+        forcing = self.free.infection.forcing
+        t = log_size = np.zeros(1)
+        x = self.free.start
         for doubling in range(_MOST_DOUBLINGS):
+            t_end = forcing.horizon * 2**doubling
             try:
-                grid = free.mesh(forcing, t[-1], forcing.horizon * 2**doubling, x, in_a_cycle=256)
+                grid = self.free.mesh(forcing, t[-1], t_end, x, in_a_cycle=_STEPS_IN_A_CYCLE)
             except TooManyStepsError:
                 return
-            if len(t) + grid.steps > _MOST_STEPS * (1 if doubling else 4):
+            most_steps = _MOST_STEPS_BEYOND if doubling else _MOST_STEPS_IN_THE_HORIZON
+            if len(t) + grid.steps > most_steps:
                 return
-            (middles, spans), (states, x) = parts(grid), free.path(x, grid)
-            rates = self._local(middles, states) + self._by_noise
+            midpoints, spans = parts(grid)
+            states, x = self.free.path(x, grid)
+            rates = self._deterministic_rates(midpoints, states) + self._added_by_noise
             t = np.append(t, t[-1] + spans.cumsum())
-            growth = np.append(growth, growth[-1] + (spans * rates).cumsum())
-            yield t, growth
+            log_size = np.append(log_size, log_size[-1] + (spans * rates).cumsum())
+            yield t, log_size
 
     @cached_property
-    def _by_noise(self) -> float:
-        return self.rate_at_start - float(self._local(self.free.now.t, self.free.now.x)[0])
+    def _added_by_noise(self) -> float:
+        now = self.free.now
+        return self.rate_at_start - float(self._deterministic_rates(now.t, now.x)[0])
 
-    def _local(self, t: Array, x: Array) -> Array:
-        matrices = self.free.infection.linear.slopes_at(t, x, self.free.infection.values)
+    def _deterministic_rates(self, t: Array, x: Array) -> Array:
+        """The leading eigenvalue of F − V at each time, where x is (times, states)."""
+        infection = self.free.infection
+        matrices = infection.linear.slopes_at(t, x, infection.values)
         return np.linalg.eigvals(np.nan_to_num(matrices, posinf=0, neginf=0)).real.max(axis=1)

@@ -1,4 +1,4 @@
-"""A disease-free state that an epidemic of another strain leaves behind."""
+"""The disease-free state is the one that the start leads to, where there are many."""
 
 import numpy as np
 import pytest
@@ -25,3 +25,13 @@ def test_the_susceptible_that_a_first_strain_leaves_are_those_of_its_final_size(
     assert found.r0 == pytest.approx(0.69 * left / 0.2, rel=1e-5)
     assert found.verdict == "extinction"
     assert "At the start" in found._page().verdict
+
+
+def test_hosts_and_vectors_that_each_balance_over_a_year_keep_their_sizes():
+    """S = exp(sin t / 10) and M = exp(−sin t / 10), so that S M stays 1."""
+
+    def drift(t, x, p):
+        return [np.cos(t) / 10 * x.S, -np.cos(t) / 10 * x.M, (3 * x.S * x.M - 2) * x.I]
+
+    model = ed.Model(drift, initial={"S": 1, "M": 1, "I": 1e-12})
+    assert ed.threshold(model, infected="I", seed=1).r0 == pytest.approx(1.5, rel=1e-6)
