@@ -17,7 +17,7 @@ from epidrift.experiments.statistics import missed_peak
 from epidrift.models.expressions.layout import Array
 from epidrift.models.formulas.equations import Equations
 from epidrift.models.model import Model
-from epidrift.models.structure.properties import switched_states
+from epidrift.models.structure.smoothness import switched_states
 
 _MOMENTS = "mean", "standard deviation"
 # In standard errors. The lower bound is the largest of thousands, and must never accuse by chance.

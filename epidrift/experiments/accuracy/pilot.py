@@ -27,7 +27,7 @@ from epidrift.models.expressions.layout import Array
 from epidrift.models.formulas.equations import Equations
 from epidrift.models.model import Model
 from epidrift.models.sde import SDE
-from epidrift.models.structure import properties
+from epidrift.models.structure.smoothness import noise_roots, roughness
 from epidrift.models.structure.timing import timing
 
 MOST_WORK = 6e8
@@ -56,7 +56,7 @@ class Workers(NamedTuple):
 
 def is_rough(equations: Equations) -> bool:
     """Whether a switch on the state, or a root in the noise, defeats schemes of higher order."""
-    return "switch" in properties.roughness(equations) or bool(properties.noise_roots(equations))
+    return "switch" in roughness(equations) or bool(noise_roots(equations))
 
 
 def finest_solver(equations: Equations) -> Solver:

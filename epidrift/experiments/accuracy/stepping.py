@@ -28,8 +28,9 @@ from epidrift.models.expressions.layout import Array
 from epidrift.models.formulas.rules import SAME_TIME
 from epidrift.models.model import Model
 from epidrift.models.sde import SDE
-from epidrift.models.structure.properties import roughness, switched_states
-from epidrift.models.structure.timing import SHORT_PULSE, delicate_times, signals_of, timing
+from epidrift.models.structure.signals import signals_of
+from epidrift.models.structure.smoothness import roughness, switched_states
+from epidrift.models.structure.timing import SHORT_PULSE, ambiguous_times, timing
 from epidrift.notes import Note
 from epidrift.progress import announced
 
@@ -132,7 +133,7 @@ class Stepping:
         met = np.abs(nearest_step - jumps) <= SAME_TIME * max(abs(first), abs(self.t_end))
         jumps = np.where(met, nearest_step, jumps)
         shifted = lattice.origin != 0
-        return delicate_times(
+        return ambiguous_times(
             equations, sde.values, (first, self.t_end), jumps, lattice.dt, met, shifted
         )
 

@@ -15,7 +15,7 @@ from epidrift.models.expressions.layout import Array
 from epidrift.models.formulas.equations import Equations
 from epidrift.models.model import Model
 from epidrift.models.structure.jacobians import JacobianProduct, jacobian_product
-from epidrift.models.structure.properties import root_arguments, roughness
+from epidrift.models.structure.smoothness import root_arguments, roughness
 from epidrift.models.structure.timing import timing
 
 RATE_TIMES_STEP = 0.25

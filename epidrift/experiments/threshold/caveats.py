@@ -28,7 +28,7 @@ def caveats(found: Findings) -> Iterator[Note]:
         yield from _of_forcing(found)
         yield from _of_disease_free_state(found)
         yield from _of_roles(found)
-        yield from filter(None, [found.minor_outbreak.note])
+        yield from found.minor_outbreak.notes
         yield from _of_equilibria(found)
 
 

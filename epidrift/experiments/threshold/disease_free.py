@@ -160,7 +160,7 @@ class DiseaseFree:
         linear, values, t = self.infection.linear, self.infection.values, regime.t[0]
         start, moving = regime.start.copy(), linear.background
         if environment := self.environment:  # It is held at its mean.
-            start[environment.states] = environment.shares @ environment.settings
+            start[environment.states] = environment.stationary @ environment.settings
             moving = [state for state in moving if state not in environment.states]
         flow = Flow(lambda x: (linear.drift_at(t, x, values), linear.jacobian_at(t, x, values)))
         return self._at_rest(replace(regime, environment=environment), flow, start, moving)

@@ -172,10 +172,10 @@ def _reversal(found: Findings) -> Note | None:
         return None
     grows = late.verdict == "extinction"
     sign = 1 if grows else -1
-    stretch = Onset(found.free, early.rate).spell(sign)
+    stretch = Onset(found.free, early.rate).largest_swing(sign)
     if not stretch or stretch.size < _DOUBLING:
         return None
-    with_noise = Onset(found.free, early.rate + _added_by_late_noise(found)).spell(sign)
+    with_noise = Onset(found.free, early.rate + _added_by_late_noise(found)).largest_swing(sign)
     if not with_noise or with_noise.size < _DOUBLING:
         return None
     is_known = abs(stretch.size - with_noise.size) < _DOUBLING
@@ -192,7 +192,7 @@ def _time_of_change(found: Findings) -> Note | None:
     level = (early.rate + by_drift) / 2 if halfway else 0.0
     if (by_drift - level) * (early.rate - level) >= 0:
         return None if halfway else noise_changes_rate()
-    t = Onset(found.free, early.rate).change(level)
+    t = Onset(found.free, early.rate).crossing_time(level)
     if math.isnan(t):
         return rate_changes_too_late()
     negligible = _NOTABLE * abs(late.rate - early.rate) + ERRORS_FOR_A_VERDICT * late.error

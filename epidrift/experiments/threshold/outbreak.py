@@ -92,7 +92,6 @@ class MinorOutbreak:
     chances: dict[str, float] = field(default_factory=dict)
     errors: dict[str, float] = field(default_factory=dict)
     notes: tuple[Note, ...] = ()
-    note: str = ""  # SHIM
 
 
 @announced("finding the chance of a minor outbreak")
@@ -106,16 +105,14 @@ def minor_outbreak(free: DiseaseFree, regime: Regime, growth: Growth, seed: int)
         return MinorOutbreak(chances, dict.fromkeys(chances, 0.0))
     tally = _simulated(free.infection, regime, seed)
     if tally is None:
-        found = MinorOutbreak(notes=(no_formula_for_minor_outbreak(obstacle),))
-        return replace(found, note=str(found.notes[0]))  # SHIM
+        return MinorOutbreak(notes=(no_formula_for_minor_outbreak(obstacle),))
     # By Laplace's rule of succession, so that a share of 0 or 1 has an error too.
     smoothed = (tally.extinct + 1) / (tally.paths + 2)
-    found = MinorOutbreak(
+    return MinorOutbreak(
         {"jumps": tally.extinct / tally.paths},
         {"jumps": math.sqrt(smoothed * (1 - smoothed) / tally.paths)},
         (no_formula_for_minor_outbreak(obstacle, tally.paths, tally.many, tally.undecided),),
     )
-    return replace(found, note=str(found.notes[0]))  # SHIM
 
 
 # Whether a formula holds
@@ -127,7 +124,7 @@ def _obstacle(free: DiseaseFree, regime: Regime) -> Obstacle | None:
         return "forcing"
     if regime.environment or _has_noisy_rates(infection):
         return "environment"
-    if Scales(free, regime).stirred.any() or not _starts_at_equilibrium(free, regime):
+    if Scales(free, regime).background_fluctuates or not _starts_at_equilibrium(free, regime):
         return "transient"
     if _is_crowded(infection, regime):
         return "crowding"

@@ -3,18 +3,20 @@
 import functools
 import json
 import math
-import re
 import warnings
 
 import numpy as np
 import pytest
+from noted import note_of, notes_of
 from problems import assert_within
 from scipy.integrate import solve_ivp
 
 import epidrift as ed
 from benchmarks import default_step
+from epidrift.adapters import registry
 from epidrift.cli import main
-from epidrift.experiments.accuracy import pilot
+from epidrift.experiments.accuracy import pilot, step_notes
+from epidrift.experiments.accuracy.stepping import Stepping, check_step
 
 pytestmark = pytest.mark.filterwarnings("error::epidrift.SimulationWarning")
 
@@ -56,11 +58,12 @@ def euler_bias(dt):
 
 
 def only_warning(call):
+    """The result of a call, and the one warning that it raises at the caller's line."""
     with pytest.warns(ed.SimulationWarning) as caught:
         result = call()
     assert len(caught) == 1
     assert caught[0].filename == __file__
-    return result, str(caught[0].message)
+    return result, caught[0].message
 
 
 def test_a_two_year_sir_is_right_by_default_and_keeps_its_save_times():
@@ -120,23 +123,34 @@ def test_a_very_short_step_is_cleared_by_a_longer_one():
 @pytest.mark.parametrize("solver", ["auto", "reference:euler", "diffrax:euler", "sdeint:euler"])
 def test_a_step_that_misses_is_obeyed_with_one_warning(solver):
     options = {"paths": 2, "seed": 1, "solver": solver}
-    run, message = only_warning(lambda: ed.simulate(decay(), dt=0.5, **options))
+    run, warning = only_warning(lambda: ed.simulate(decay(), dt=0.5, **options))
     assert run.dt == 0.5
     assert run.diagnostics["step_error"] == pytest.approx(euler_bias(0.5), rel=0.02)
-    assert "the mean of X near t = 1 is off by 12%" in message
-    assert message in run.diagnostics["notes"]
-    advised = float(re.search(r"dt=([\d.e-]+) would do", message)[1])
+    assert "the mean of X near t = 1 is off by 12%" in str(warning)
+    assert str(warning) in run.diagnostics["notes"]
+    advised = note_of(warning, step_notes.step_too_long)["better_dt"]
     assert 0.001 < euler_bias(advised) < 0.01
     ed.simulate(decay(), dt=advised, **options)
     ed.simulate(decay(), dt=0.5, error=0.2, **options)
     assert np.array_equal(run.values, ed.simulate(decay(), dt=0.5, error=None, **options).values)
 
 
+@pytest.mark.parametrize(
+    ("dt_advice", "ending"),
+    [("optional", ", or leave out dt."), ("required", "."), ("resume", ": give it to resume.")],
+)
+def test_the_caller_chooses_the_remedy(dt_advice, ending):
+    asked = Stepping(registry.find("compiled:euler", decay().sde.equations), 10, 0.5)
+    (doubt,) = check_step([decay()], asked, 0.01, automatic=False, dt_advice=dt_advice).doubts
+    assert doubt.remedy == f"dt={doubt.values['better_dt']:.2g} would do{ending}"
+
+
 def test_a_spread_that_is_off_is_named():
     """Euler's stationary variance is σ² / (θ (2 − θ dt)), and the mean stays where it is."""
     settled = ed.Model(lambda t, x, p: 1 - x.X, lambda t, x, p: 0.3, initial={"X": 1}, t_end=20)
-    run, message = only_warning(lambda: ed.simulate(settled, dt=0.8, paths=2, seed=1))
-    assert "the standard deviation of X" in message
+    run, warning = only_warning(lambda: ed.simulate(settled, dt=0.8, paths=2, seed=1))
+    bias = note_of(warning, step_notes.step_too_long)["bias"]
+    assert (bias.moment, bias.state) == ("standard deviation", "X")
     assert run.diagnostics["step_error"] > 0.3 * (1.2**-0.5 - 2**-0.5) * 0.8
 
 
@@ -162,8 +176,8 @@ def test_a_sweep_takes_one_step_that_serves_its_hardest_point():
     peaks = found.table.query("state == 'I' and question == 'peak size'")
     r0 = 3 * peaks["beta"].to_numpy()
     assert peaks["mean"].to_numpy() == pytest.approx(1e7 * (1 - (1 + np.log(r0)) / r0), rel=0.011)
-    _, message = only_warning(lambda: ed.sweep(decay(), {"rate": [0.1, 5]}, dt=0.05, paths=2))
-    assert "dt=0.05 is too long" in message
+    _, warning = only_warning(lambda: ed.sweep(decay(), {"rate": [0.1, 5]}, dt=0.05, paths=2))
+    assert note_of(warning, step_notes.step_too_long)["dt"] == 0.05
 
 
 def test_a_large_sweep_is_checked_at_its_ends():
@@ -181,7 +195,7 @@ def test_a_peak_between_steps_is_seen_without_noise_too():
 def test_a_peak_between_saved_times_is_warned_of():
     run = ed.simulate(sir(), save_at=6, paths=2, seed=1)
     assert run["I"].max() < 0.9 * 3_005_000
-    assert "too far apart" in only_warning(lambda: run.peak_size("I"))[1]
+    assert "too far apart" in str(only_warning(lambda: run.peak_size("I"))[1])
     run.peak_size("R")  # a plateau
 
 
@@ -191,9 +205,9 @@ def test_a_time_that_is_rounded_far_is_warned_of():
         (ed.simulate(decay(), **options), "save_at"),
         (ed.summarize(decay(), below={"X": 0.9}, **options), "dt"),
     ):
-        late, message = only_warning(lambda run=run: run.first_passage("X", below=0.9))
+        late, warning = only_warning(lambda run=run: run.first_passage("X", below=0.9))
         assert late.mean > 1.1 * -math.log(0.9)
-        assert f"Use a smaller {keyword}" in message
+        assert f"Use a smaller {keyword}" in str(warning)
         assert run.extinction_probability("X", below=0.9).estimate == 1
     close = ed.simulate(decay(), dt=0.002, save_at=0.002, **options).first_passage("X", below=0.9)
     assert close.mean == pytest.approx(-math.log(0.9), abs=0.003)
@@ -208,8 +222,8 @@ def test_a_peak_time_that_is_rounded_far_is_warned_of():
 
 def test_a_given_step_gets_no_advice_where_none_would_do():
     stepper = ed.Stepper(lambda t, x, p, dt, dW: x.X - 0.8 * p.rate * x.X * dt)
-    _, message = only_warning(lambda: ed.simulate(decay(), solver=stepper, dt=0.05, paths=2))
-    assert "No step that a trial run can afford would do" in message
+    _, warning = only_warning(lambda: ed.simulate(decay(), solver=stepper, dt=0.05, paths=2))
+    assert note_of(warning, step_notes.step_too_long)["better_dt"] is None
 
 
 @pytest.mark.parametrize("error", ["0.001", "none"])
@@ -255,42 +269,42 @@ def test_a_very_fast_stage_conserves_the_population():
     model = ed.Model(drift, noise, initial=start, t_end=150, nonnegative=True)
     final = ed.simulate(model, paths=8, seed=1).final_size("R").mean
     assert final == pytest.approx(892_645, rel=0.01)  # z = 1 − exp(−2.5 z)
-    _, message = only_warning(lambda: ed.simulate(model, paths=8, seed=1, error=None))
-    assert "far below zero" in message
+    _, warning = only_warning(lambda: ed.simulate(model, paths=8, seed=1, error=None))
+    assert "far below zero" in str(warning)
 
 
 def test_beyond_the_budget_it_says_so(monkeypatch):
     monkeypatch.setattr(pilot, "MOST_WORK", 2e6)
     options = {"solver": "compiled:euler", "paths": 2, "seed": 1}
-    _, message = only_warning(lambda: ed.simulate(decay(), error=1.1e-6, **options))
-    assert "No step that a trial run can afford meets error=1.1e-06" in message
-    _, message = only_warning(lambda: ed.simulate(decay(), dt=1e-3, error=1.2e-6, **options))
-    assert "too many steps for a trial run" in message
-    _, message = only_warning(lambda: ed.simulate(decay().with_parameters(rate=1e6), **options))
-    assert "fastest rate, 1e+06, needs dt below 1e-06" in message
+    _, warning = only_warning(lambda: ed.simulate(decay(), error=1.1e-6, **options))
+    assert note_of(warning, step_notes.no_affordable_step)["error"] == 1.1e-6
+    _, warning = only_warning(lambda: ed.simulate(decay(), dt=1e-3, error=1.2e-6, **options))
+    assert notes_of(warning, step_notes.too_many_steps_to_check)
+    _, warning = only_warning(lambda: ed.simulate(decay().with_parameters(rate=1e6), **options))
+    assert note_of(warning, step_notes.too_stiff_to_check)["fastest_rate"] == pytest.approx(1e6)
 
 
 def test_paths_that_vary_too_much_leave_it_unconfirmed(monkeypatch):
     monkeypatch.setattr(pilot, "MOST_WORK", 2e6)
     wild = ed.catalog["gbm"].with_parameters(sigma=2.0)
-    _, message = only_warning(lambda: ed.simulate(wild, solver="compiled:euler", dt=1e-3, paths=2))
-    assert "cannot be confirmed" in message
-    assert "too long" not in message
+    _, warning = only_warning(lambda: ed.simulate(wild, solver="compiled:euler", dt=1e-3, paths=2))
+    assert notes_of(warning, step_notes.trial_paths_vary_too_much)
+    assert not notes_of(warning, step_notes.step_too_long)
 
 
 def test_a_wrong_limit_is_not_taken_for_a_long_step():
     def step(t, x, p, dt, dW):
         return x.X - 0.8 * p.rate * x.X * dt
 
-    _, message = only_warning(lambda: ed.simulate(decay(), solver=ed.Stepper(step), paths=2))
-    assert "No step that" in message
-    assert "convergence" in message
+    _, warning = only_warning(lambda: ed.simulate(decay(), solver=ed.Stepper(step), paths=2))
+    assert not note_of(warning, step_notes.no_affordable_step)["automatic"]
+    assert "convergence" in str(warning)
 
 
 def test_a_model_that_explodes_is_not_blamed_on_the_step():
     model = ed.Model(lambda t, x, p: x.X**2, lambda t, x, p: 0.01, initial={"X": 1}, t_end=2)
-    run, message = only_warning(lambda: ed.simulate(model, paths=2, seed=1))
-    assert "the model itself explodes" in message
+    run, warning = only_warning(lambda: ed.simulate(model, paths=2, seed=1))
+    assert notes_of(warning, step_notes.trial_paths_explode)
     assert (run.dt, run.diagnostics["step_error"]) == (0.002, None)
 
 
@@ -302,7 +316,8 @@ def test_compare_jumps_checks_its_diffusion():
     found = ed.compare_jumps(dying, **options)
     assert found.diffusion.dt == 2 / 4000
     assert "The step error in each state's mean" in " ".join(repr(found).split())
-    assert "too long" in only_warning(lambda: ed.compare_jumps(dying, dt=0.25, **options))[1]
+    _, warning = only_warning(lambda: ed.compare_jumps(dying, dt=0.25, **options))
+    assert notes_of(warning, step_notes.step_too_long)
     finer = ed.compare_jumps(dying, t_end=400, save_at=[1], **options).diffusion.summary()
     assert_within(finer["mean"], 2000 / math.e, finer["mean_se"] + 0.01 * 2000 / 4)
 
@@ -313,7 +328,7 @@ def test_a_bad_error_is_refused(error):
         ed.simulate(decay(), error=error)
 
 
-@pytest.mark.parametrize("seed", range(18, 30))
+@pytest.mark.parametrize("seed", range(18, 24))  # one for each kind of noise
 def test_generated_models_against_an_independent_solution(seed):
     with warnings.catch_warnings():
         warnings.simplefilter("default")

@@ -65,9 +65,6 @@ class Onset:
         start = height[: end + 1].argmin()
         return Swing(t[start], t[end], height[end] - height[start])
 
-    change = crossing_time  # SHIM
-    spell = largest_swing  # SHIM
-
     def _histories(self) -> Iterator[tuple[Array, Array]]:
         """Times from 0 with the logarithm of the infection: over the horizon, then ever further."""
         forcing = self.free.infection.forcing
