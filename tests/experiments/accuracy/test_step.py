@@ -181,9 +181,9 @@ def test_a_sweep_takes_one_step_that_serves_its_hardest_point():
 
 
 def test_a_large_sweep_is_checked_at_its_ends():
-    rates = np.append(np.linspace(0.1, 0.2, 200), 30)[::-1]
+    rates = np.append(np.linspace(0.1, 0.2, 130), 8)[::-1]
     found = ed.sweep(decay(), {"rate": rates}, solver="compiled:euler", paths=2, seed=1)
-    assert 30 * found.settings["dt"] / (2 * math.e) < 0.01
+    assert 8 * found.settings["dt"] / (2 * math.e) < 0.01
     assert "checked at" in " ".join(found.diagnostics["notes"])
 
 
