@@ -1,4 +1,15 @@
-"""From reported counts to rates, likelihoods, estimates, posteriors and forecasts."""
+"""From reported counts to rates, likelihoods, estimates, posteriors and forecasts.
+
+Each folder builds on those before it:
+
+1. `observations`: the data, and the distributions of reports about the model's states.
+2. `filtering`: the particle filter, which estimates the likelihood of those data.
+3. `optimisation`: the maximum and the profiles of a log-likelihood that is known only with noise.
+4. `forecasts`: forecasts and hidden states, which carry the uncertainty of the unknowns.
+5. `maximum_likelihood` (`fit`) and `mcmc` (`sample`). `inference` has what their results share.
+
+`backtesting` repeats a forecast from past dates. `rates` stands apart, and fits no model.
+"""
 
 from epidrift.experiments.fitting.backtesting import backtest
 from epidrift.experiments.fitting.filtering.likelihood import log_likelihood

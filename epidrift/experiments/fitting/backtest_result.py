@@ -1,5 +1,6 @@
 """The result of a backtest."""
 
+import functools
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Self
@@ -7,22 +8,24 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import pandas as pd
 
-from epidrift.data.wording import counted
+from epidrift.errors import plural
 from epidrift.experiments.fitting.forecasts.blocks import block_error
+from epidrift.experiments.fitting.noted_result import NotedResult
 from epidrift.experiments.fitting.observations.observed_data import ObservedData
-from epidrift.experiments.result import Result, model_section
+from epidrift.experiments.result import model_section
 from epidrift.models.model import Model
+from epidrift.notes import Note
 from epidrift.reports.page import Page, Section
 from epidrift.reports.tables import readable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_LEAST_COVERAGE = 0.85
+_LEAST_COVERAGE = 0.85  # of the 95% ranges, for a good verdict. It is a rule of thumb.
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
-class Backtest(Result):
+class Backtest(NotedResult):
     """How forecasts from past dates fared.
 
     Attributes:
@@ -37,9 +40,8 @@ class Backtest(Result):
     scores: pd.DataFrame
     by_horizon: pd.DataFrame
     table: pd.DataFrame
-    notes: tuple[str, ...]
     seed: int
-    _record: ObservedData
+    _observed: ObservedData
     _model: Model
     _options: Mapping[str, Any]
 
@@ -47,25 +49,26 @@ class Backtest(Result):
     def of(
         cls,
         rows: pd.DataFrame,
-        record: ObservedData,
+        observed: ObservedData,
         model: Model,
-        notes: tuple[str, ...],
+        notes: tuple[Note, ...],
         options: Mapping[str, Any],
     ) -> Self:
-        series = rows["series"].factorize()[0]
+        """The result, from the rows of its table with their scores by block."""
+        series = rows["series"].factorize()[0]  # They keep the order of `observe`.
         ordered = rows.iloc[np.lexsort((rows["ahead"], series))]
 
         def means(keys: list[str]) -> pd.DataFrame:
             groups = ordered.groupby(keys, sort=False)
-            return pd.DataFrame([_means(group) for _, group in groups], groups.size().index)
+            return pd.DataFrame([_mean_scores(group) for _, group in groups], groups.size().index)
 
         return cls(
             scores=means(["series"]),
             by_horizon=means(["series", "ahead"]),
             table=rows.drop(columns="blocks"),
-            notes=notes,
+            _notes=notes,
             seed=options["seed"],
-            _record=record,
+            _observed=observed,
             _model=model,
             _options=options,
         )
@@ -74,33 +77,33 @@ class Backtest(Result):
         """One series, by default the first, with each forecast of it."""
         from epidrift.reports.figures.fits import past_forecasts
 
-        record = self._record
-        name, index = record.column(series), record.clock.index(record.times)
-        data = pd.Series(record.values[:, list(record.observe).index(name)], index)
-        rows = self.table[self.table["series"] == name].set_index(index.name)
+        name = self._observed.column_name(series)
+        data = self._observed.series(name)
+        rows = self.table[self.table["series"] == name].set_index(data.index.name)
         fans = [fan for _, fan in rows.groupby("made")]
         return past_forecasts(ax, data, fans, name, self._model.time_unit)
 
     def _page(self) -> Page:
+        """The verdict is good if every series beats the baseline, with honest ranges."""
         sentences = [
             f"For {row.Index} the score is {row.ratio:.2f} times the last value's, and the 95% "
             f"ranges hold {row.coverage_95:.0%} of {row.values:,} values."
             for row in self.scores.itertuples()
         ]
-        made = counted(self.table["made"].unique(), "forecast")
+        made = plural(self.table["made"].nunique(), "forecast")
         verdict = " ".join([*sentences, f"That is over {made}, and a lower score is better."])
-        sound = ((self.scores["ratio"] < 1) & (self.scores["coverage_95"] >= _LEAST_COVERAGE)).all()
+        good = ((self.scores["ratio"] < 1) & (self.scores["coverage_95"] >= _LEAST_COVERAGE)).all()
         meaning = (
             "The ratio sets the model's score against that of repeating the last value. The "
             "largest counts weigh most in it, and its ± says nothing of how other dates would "
             "score."
         )
-        subject = f"model, data, {self._record.observe!r}"
+        subject = f"model, data, {self._observed.observe!r}"
         sections = [
             Section(
                 "",
                 [*self.notes, meaning],
-                figures=[lambda name=name: self.plot(name) for name in self.scores.index],
+                figures=[functools.partial(self.plot, name) for name in self.scores.index],
                 table=readable(self.scores),
                 brief=True,
             ),
@@ -109,20 +112,22 @@ class Backtest(Result):
             self._reproduction("backtest", None, self._options, subject=subject),
         ]
         title = f"Backtest of {self._model.name}"
-        return Page(title, verdict, sections, "good" if sound and not self.notes else "unsure")
+        return Page(title, verdict, sections, "good" if good and not self._notes else "unsure")
 
     def _data(self) -> dict[str, Any]:
         tables = {"scores": self.scores, "by_horizon": self.by_horizon, "table": self.table}
         return {"seed": self.seed, "notes": self.notes, **tables}
 
 
-def _means(rows: pd.DataFrame) -> dict[str, Any]:
-    """The ratio is over the values that the baseline could forecast too."""
-    both, observed = rows.dropna(subset="baseline_wis"), rows["observed"]
+def _mean_scores(rows: pd.DataFrame) -> dict[str, Any]:
+    """The scores of some rows. The ratio is over the values that the baseline forecast too."""
+    both = rows.dropna(subset="baseline_wis")
+    observed = rows["observed"]
     ratio = error = np.nan
     if both["baseline_wis"].sum() > 0:
-        own, baseline = np.sum(list(both["blocks"]), axis=0)
-        ratio, error = both["wis"].sum() / both["baseline_wis"].sum(), block_error(own / baseline)
+        ratio = both["wis"].sum() / both["baseline_wis"].sum()
+        model_by_block, baseline_by_block = np.sum(list(both["blocks"]), axis=0)
+        error = block_error(model_by_block / baseline_by_block)
     return {
         "values": len(rows),
         "wis": rows["wis"].mean(),

@@ -1,6 +1,10 @@
-"""Forecasts from a series of past dates, scored on what followed."""
+"""`backtest`: forecasts from a series of past dates, scored on what followed.
 
-from collections.abc import Iterable, Iterator, Mapping
+This is evaluation on a rolling origin. The dates from which forecasts are made are called cutoffs
+here, since `origin` is the date of t = 0.
+"""
+
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -8,37 +12,84 @@ import pandas as pd
 
 from epidrift.engine.parallel import Pool
 from epidrift.errors import EpidriftError, listing, positive_number, warn, whole_number
-from epidrift.experiments.fitting import doubts
 from epidrift.experiments.fitting.backtest_result import Backtest
-from epidrift.experiments.fitting.filtering.joining import Joined, join
-from epidrift.experiments.fitting.filtering.likelihood import (
-    FEWEST_EFFECTIVE,
-    nearly_collapsed,
-    of_default_step,
-)
-from epidrift.experiments.fitting.filtering.particle_filter import ParticleFilter, systematic_sample
-from epidrift.experiments.fitting.filtering.unknowns import checked_bounds
+from epidrift.experiments.fitting.filtering.model_notes import span_notes, stuck_notes
+from epidrift.experiments.fitting.filtering.particle_filter import ParticleFilter
+from epidrift.experiments.fitting.filtering.problem import FittingProblem
+from epidrift.experiments.fitting.filtering.replicates import LEAST_ESS, is_degenerate
+from epidrift.experiments.fitting.filtering.step import default_step_notes
+from epidrift.experiments.fitting.filtering.unknowns import NO_VALUES, checked_bounds
+from epidrift.experiments.fitting.forecasts.blocks import BLOCKS
 from epidrift.experiments.fitting.forecasts.forecast import (
-    Paths,
-    continued,
-    paths_in_a_block,
-    rivals,
+    ForecastPaths,
+    forecast_blocks,
+    paths_per_block,
 )
-from epidrift.experiments.fitting.forecasts.scores import LEVELS, weighted_interval_score
-from epidrift.experiments.fitting.forecasts.uncertainty import BLOCKS, AboutMaximum, FittedModel
-from epidrift.experiments.fitting.maximum_likelihood.estimation import likelihood_surface, maximise
-from epidrift.experiments.fitting.observations.data_doubts import of_sticking, of_timing
+from epidrift.experiments.fitting.forecasts.scores import (
+    LEVELS,
+    at_level,
+    model_and_baseline,
+    weighted_interval_score,
+)
+from epidrift.experiments.fitting.forecasts.uncertainty import FittedModel, ImportanceProposal
+from epidrift.experiments.fitting.maximum_likelihood.estimation import (
+    MOST_STARTS,
+    likelihood_surface,
+    maximise,
+)
+from epidrift.experiments.fitting.observations.added_parameters import one_or_many
 from epidrift.experiments.fitting.observations.distributions import Observation
-from epidrift.experiments.fitting.observations.measures import Bounds
-from epidrift.experiments.fitting.observations.observed_data import ObservedData
+from epidrift.experiments.fitting.observations.formulas import Bounds
+from epidrift.experiments.fitting.observations.observed_data import (
+    TYPED_ROUNDING,
+    UNEVEN_MONTHS,
+    ObservedData,
+)
+from epidrift.experiments.fitting.observations.wording import make_blank
 from epidrift.experiments.settings import choose_seed, require_memory
 from epidrift.models.expressions.layout import Array
-from epidrift.models.model import Model, require_model
+from epidrift.models.model import Model
+from epidrift.notes import Note, Wording, note
 from epidrift.progress import announced, gathered, progress
+from epidrift.spelling import argument
 
-Spans = Mapping[int, int]
-"""For each forecast: the number of rows that it knows, and the number that it reaches."""
+Cutoffs = Mapping[int, int]
+"""For each forecast, in order: the number of rows that it knows, and the number that it reaches."""
+
+_PARTICLES, _PARTICLES_WITH_REFITS = 10_000, 2000
 _SHOWN = {"q2.5": 0.025, "q25": 0.25, "median": 0.5, "q75": 0.75, "q97.5": 0.975}
+_ANY_MONTH = 0.11  # The longest month exceeds the shortest by a little under this share.
+_WHY_LEFT_OUT = (
+    "has no value before it, none within the horizon, or the same rows as the one before"
+)
+
+
+@note
+def dates_left_out(dates: list[str]) -> Wording:
+    return f"Left out of the dates: {listing(dates)}. Each {_WHY_LEFT_OUT}."
+
+
+@note
+def few_particles_left(rows: list[str]) -> Wording:
+    return (
+        f"The data at {listing(rows)} left under {LEAST_ESS} effective particles, so the forecasts "
+        "soon after rest on few.",
+        f"If a value there is a backlog or a slip, {make_blank()}.",
+    )
+
+
+@note
+def refits_doubtful(dates: list[str]) -> Wording:
+    return (
+        f"The fits at {listing(dates)} ended on a bound, did not settle, or had starts that "
+        "disagree.",
+        "To see why, run ed.fit on the data up to such a date.",
+    )
+
+
+@note
+def scored_paths_overflowed(lost: int) -> Wording:
+    return f"{lost:,} paths overflowed, and are left out of the scores."
 
 
 @announced("backtest")
@@ -84,166 +135,189 @@ def backtest(
         >>> found.table["median"].tolist()
         [20.0, 20.0]
     """
-    record = ObservedData.of(data, observe, origin, require_model(model))
-    spans, notes = _spans(record, dates, positive_number("horizon", horizon))
-    bounds, record = checked_bounds(estimate or {}), record.first(max(spans.values()))
-    joined, pool = join(model, record, bounds, dt=dt, solver=solver), Pool(workers, executor)
-    asked = (2000 if bounds else 10_000) if particles is None else particles
-    size, each, seed = (
-        joined.state_space.filter_size(asked),
-        paths_in_a_block(paths),
-        choose_seed(seed),
-    )
-    floats = sum(end - known for known, end in spans.items()) * len(record.observe) * paths
-    require_memory(2 * floats, f"{len(spans):,} forecasts of paths={paths:,}", "Use fewer.")
-    generator, starts = np.random.default_rng(seed), whole_number("starts", starts, most=1000)
-    notes += [*joined.doubts, joined.state_space.step_doubt, *of_timing(model, record.t_end)]
-    forecasts = (
-        _refitted(joined, spans, int(asked), starts, each, generator, pool, notes, dt is None)
-        if bounds
-        else _in_one_pass(joined, spans, size, each, generator, pool, notes)
-    )
-    rows, lost, stuck = list[dict[str, Any]](), 0, []
-    for known, (reports, _, events, _) in zip(spans, forecasts, strict=True):
-        stuck.append(events)
-        rows += _scored(record, known, reports, generator)
-        seen = ~np.isnan(record.values[known : known + len(reports)])
-        lost += int(np.isnan(reports[seen]).any(axis=0).sum())
-    notes += of_sticking(stuck)
-    if dt is None and not bounds:
-        notes += of_default_step(joined.state_space, np.empty(0), size, generator, pool)
+    observed = ObservedData.of(data, observe, origin, model)
+    cutoffs, notes = _cutoffs(observed, dates, positive_number("horizon", horizon))
+    observed = observed.head(max(cutoffs.values()))
+    bounds = checked_bounds(estimate or {})
+    problem = FittingProblem.of(model, observed, bounds, dt=dt, solver=solver)
+    pool = Pool(workers, executor)
+    if particles is None:
+        particles = _PARTICLES_WITH_REFITS if bounds else _PARTICLES
+    size = problem.state_space.filter_size(particles)
+    per_block = paths_per_block(paths)
+    seed = choose_seed(seed)
+    starts = whole_number("starts", starts, most=MOST_STARTS)
+    floats = sum(end - known for known, end in cutoffs.items()) * len(observed.observe) * paths
+    subject = f"{len(cutoffs):,} forecasts of {argument('paths', paths, ',')}"
+    require_memory(2 * floats, subject, "Use fewer.")
+    generator = np.random.default_rng(seed)
+
+    forecaster = _Forecaster(problem, cutoffs, size, per_block, generator, pool)
+    forecasts = forecaster.refitted(int(particles), starts) if bounds else forecaster.in_one_pass()
+    rows: list[dict[str, Any]] = []
+    stuck_events, lost = [], 0
+    for known, ahead in zip(cutoffs, forecasts, strict=True):
+        rows += _scored(observed, known, ahead.reports, generator)
+        stuck_events.append(ahead.stuck_events)
+        scored_reports = ahead.reports[observed.reported[known : cutoffs[known]]]
+        lost += int(np.isnan(scored_reports).any(axis=0).sum())
+
+    notes += [*problem.data_notes, *problem.step_notes, *span_notes(model, observed.t_end)]
+    notes += [*forecaster.notes, *stuck_notes(stuck_events)]
+    if dt is None:
+        notes += default_step_notes(*forecaster.last_model, size, generator, pool)
     if lost:
-        notes.append(f"{lost:,} paths overflowed, and are left out of the scores.")
-    if notes := [note for note in notes if note]:
-        warn(" ".join(notes))
-    known_until = record.clock.index(record.times[[known - 1 for known in spans]])
-    options: dict[str, Any] = {
-        "dates": [str(t.date()) if record.clock.origin else t for t in known_until]
+        notes.append(scored_paths_overflowed(lost))
+    if notes:
+        warn(*notes)
+    last_known = observed.index[[known - 1 for known in cutoffs]]
+    options = {
+        "dates": [str(t.date()) if observed.calendar.origin else t for t in last_known],
+        "horizon": horizon,
+        "estimate": bounds or None,
+        **problem.options,
+        "particles": particles,
+        "starts": starts if bounds else None,
+        "paths": paths,
+        "seed": seed,
     }
-    options |= {"horizon": horizon, "estimate": bounds or None, **joined.options}
-    options |= {"particles": asked, "starts": starts if bounds else None, "paths": paths}
-    return Backtest.of(pd.DataFrame(rows), record, model, tuple(notes), options | {"seed": seed})
+    return Backtest.of(pd.DataFrame(rows), observed, model, tuple(notes), options)
 
 
-def _spans(record: ObservedData, dates: Any, horizon: float) -> tuple[Spans, list[str]]:
-    given = list(dates) if isinstance(dates, Iterable) and not isinstance(dates, str) else [dates]
-    valued, spans, skipped = (~np.isnan(record.values)).sum(axis=1), {}, []
-    for t in sorted(record.clock.time("Each of dates", date) for date in given):
-        known = record.rows_until(t)
-        end = record.rows_until(record.times[max(known - 1, 0)] + horizon + record.spacing / 10)
-        if valued[:known].any() and valued[known:end].any() and known not in spans:
-            spans[known] = end
+def _cutoffs(data: ObservedData, dates: Any, horizon: float) -> tuple[Cutoffs, list[Note]]:
+    """The forecasts that the argument `dates` asks for, and a note on any that cannot be scored."""
+    cutoffs, left_out = {}, []
+    for t in sorted(data.time("Each of dates", date) for date in one_or_many(dates)):
+        known = data.rows_until(t)
+        last_known = data.times[max(known - 1, 0)]
+        end = data.rows_until(last_known + horizon + UNEVEN_MONTHS * data.spacing)
+        scorable = data.reported[:known].any() and data.reported[known:end].any()
+        if scorable and known not in cutoffs:
+            cutoffs[known] = end
         else:
-            skipped.append(record.clock.name(t))
-    reason = "has no value before it, none within the horizon, or the same rows as the one before"
-    if not spans:
+            left_out.append(data.calendar.label(t))
+    if not cutoffs:
         raise EpidriftError(
-            f"There is nothing to score: each of dates={listing(skipped) or '[]'} {reason}. The "
-            f"data run from {record.clock.name(record.times[0])} to "
-            f"{record.clock.name(record.times[-1])}, {record.spacing:.6g} apart, and "
-            f"horizon={horizon:g} is in the same unit. Move the dates, or lengthen the horizon."
+            f"There is nothing to score: each of dates={listing(left_out) or '[]'} "
+            f"{_WHY_LEFT_OUT}. The data run from {data.label(0)} to {data.label(-1)}, "
+            f"{data.spacing:.6g} apart, and horizon={horizon:g} is in the same unit. Move the "
+            "dates, or lengthen the horizon."
         )
-    return spans, [f"Left out of the dates: {listing(skipped)}. Each {reason}."] * bool(skipped)
+    return cutoffs, [dates_left_out(left_out)] if left_out else []
 
 
-def _in_one_pass(
-    joined: Joined,
-    spans: Spans,
-    particles: int,
-    paths: int,
-    generator: np.random.Generator,
-    pool: Pool,
-    notes: list[str],
-) -> Iterator[Paths]:
-    """Each block is a filter, from which a forecast branches off at each date."""
-    state_space, record = joined.state_space, joined.everything
+class _Forecaster:
+    """The two ways to make a forecast at each cutoff. They yield one at a time, to save memory.
 
-    def block(stream: np.random.Generator) -> tuple[list[Paths], list[float]]:
-        trunk = ParticleFilter.at_start(state_space, np.empty((0, 1)), particles, stream)
-        branches, sizes = [], []
-        for known in range(1, max(spans) + 1):
-            sizes.append(trunk.assimilate(trunk.advance()).effective_size[0])
-            if known in spans:
-                (own,) = stream.spawn(1)
-                x = trunk.x.take(systematic_sample(np.ones((1, particles)), paths, own), axis=1)
-                branch = ParticleFilter(state_space, x, [own], row=trunk.row)
-                branches.append(Paths.onward(branch, spans[known] - known))
-        return branches, sizes
+    Args:
+        particles, paths: The number in each filter, and in each block of a forecast.
 
-    blocks = gathered("backtest", BLOCKS, pool.map(block, generator.spawn(BLOCKS)))
-    branches, sizes = zip(*blocks, strict=True)
-    thin = np.flatnonzero(nearly_collapsed(np.median(sizes, axis=0), particles))
-    if thin.size:
-        notes.append(
-            f"The data at {listing(map(record.clock.name, record.times[thin]))} left under "
-            f"{FEWEST_EFFECTIVE} effective particles, so the forecasts soon after rest on few. If "
-            "a value there is a backlog or a slip, make it NaN."
-        )
-    return map(Paths.stacked, zip(*branches, strict=True))
+    Attributes:
+        notes: What went wrong on the way. They are complete after the last forecast.
+        last_model: The state space and the values of the unknowns behind that forecast.
+    """
 
+    def __init__(
+        self,
+        problem: FittingProblem,
+        cutoffs: Cutoffs,
+        particles: int,
+        paths: int,
+        generator: np.random.Generator,
+        pool: Pool,
+    ) -> None:
+        self._problem, self._cutoffs = problem, cutoffs
+        self._particles, self._paths = particles, paths
+        self._generator, self._pool = generator, pool
+        self.notes: list[Note] = []
+        self.last_model = problem.state_space, NO_VALUES
 
-def _refitted(
-    joined: Joined,
-    spans: Spans,
-    particles: int,
-    starts: int,
-    paths: int,
-    generator: np.random.Generator,
-    pool: Pool,
-    notes: list[str],
-    checking: bool,
-) -> Iterator[Paths]:
-    record, unknowns, doubted = joined.everything, joined.unknowns, []
-    size = joined.state_space.filter_size(particles)
-    with progress("backtest", len(spans)) as bar:
-        for known, end in spans.items():
-            state_space = joined.state_space.changed(record.first(known))
-            search = maximise(state_space, unknowns, particles, starts, generator, pool)
-            if any(doubts.of_search(search, 0)) or np.isin(search.maximum.centre, (0, 1)).any():
-                doubted.append(record.clock.name(record.times[known - 1]))
-            objective = likelihood_surface(state_space, unknowns, size, generator, pool)
-            uncertainty = AboutMaximum.of(unknowns, search.maximum, objective, generator)
-            fitted = FittedModel(state_space, uncertainty, size, record)
-            blocks = continued(fitted, record.first(end), paths, generator, pool)
-            yield Paths.stacked(list(blocks))
-            bar.update()
-    last = unknowns.values(search.maximum.centre)
-    notes += of_default_step(state_space, last, size, generator, pool) if checking else []
-    if doubted:
-        notes.append(
-            f"The fits at {listing(doubted)} ended on a bound, did not settle, or had starts that "
-            "disagree. To see why, run ed.fit on the data up to such a date."
-        )
+    def in_one_pass(self) -> Iterator[ForecastPaths]:
+        """Without unknowns each block is one filter, from which the forecasts branch off."""
+        state_space, cutoffs = self._problem.state_space, self._cutoffs
+        particles, paths = self._particles, self._paths
+
+        def block(generator: np.random.Generator) -> tuple[list[ForecastPaths], list[float]]:
+            trunk = ParticleFilter.at_start(state_space, NO_VALUES[:, None], particles, generator)
+            branches, ess = [], []
+            for known in range(1, max(cutoffs) + 1):
+                ess.append(trunk.step().ess[0])
+                if known in cutoffs:
+                    (own_generator,) = generator.spawn(1)
+                    x = trunk.x.take(trunk.subsample(paths, own_generator), axis=1)
+                    branch = ParticleFilter(state_space, x, [own_generator], row=trunk.row)
+                    branches.append(ForecastPaths.simulate(branch, cutoffs[known] - known))
+            return branches, ess
+
+        blocks = gathered("backtest", BLOCKS, self._pool.map(block, self._generator.spawn(BLOCKS)))
+        branches, ess = zip(*blocks, strict=True)
+        degenerate = np.flatnonzero(is_degenerate(np.median(ess, axis=0), particles))
+        if degenerate.size:
+            self.notes.append(few_particles_left(list(map(state_space.data.label, degenerate))))
+        return map(ForecastPaths.stacked, zip(*branches, strict=True))
+
+    def refitted(self, swarm_size: int, starts: int) -> Iterator[ForecastPaths]:
+        """With unknowns each cutoff has a fit of its own, with `swarm_size` particles for IF2."""
+        data, unknowns = self._problem.all_data, self._problem.unknowns
+        generator, pool = self._generator, self._pool
+        doubtful = []
+        with progress("backtest", len(self._cutoffs)) as bar:
+            for known, end in self._cutoffs.items():
+                state_space = self._problem.state_space.with_data(data.head(known))
+                search = maximise(state_space, unknowns, swarm_size, starts, generator, pool)
+                maximum = search.maximum
+                if search.notes() or np.isin(maximum.centre, (0, 1)).any():
+                    doubtful.append(data.label(known - 1))
+                self.last_model = state_space, unknowns.values(maximum.centre)
+                surface = likelihood_surface(
+                    state_space, unknowns, self._particles, generator, pool
+                )
+                uncertainty = ImportanceProposal.about(maximum, unknowns, surface, generator)
+                fitted = FittedModel(state_space, uncertainty, self._particles, data)
+                blocks = forecast_blocks(fitted, data.head(end), self._paths, generator, pool)
+                yield ForecastPaths.stacked(list(blocks))
+                bar.update()
+        if doubtful:
+            self.notes.append(refits_doubtful(doubtful))
 
 
 def _scored(
-    record: ObservedData, known: int, reports: Array, generator: np.random.Generator
+    data: ObservedData, known: int, reports: Array, generator: np.random.Generator
 ) -> Iterator[dict[str, Any]]:
-    """A row for each value that followed. `blocks` holds both scores as each block finds them."""
-    index = record.clock.index(record.times)
-    for column, name in enumerate(record.observe):
-        found = rivals(record, known, column, reports, generator)
-        for ahead, observed in enumerate(record.values[known : known + len(reports), column]):
-            if np.isnan(observed):
-                continue
-            samples = np.array([each[ahead] for each in found.values()])
-            pooled = np.nanquantile(samples.reshape(len(found), -1), LEVELS, axis=1)
-            blocks = np.nanquantile(samples, LEVELS, axis=2).reshape(len(LEVELS), -1)
-            row = {"made": index[known - 1], "series": name, index.name: index[known + ahead]}
-            span = record.times[known + ahead] - record.times[known - 1]
-            row |= {"ahead": _nominal(span, record), "observed": observed}
-            row |= {key: pooled[np.abs(LEVELS - at).argmin(), 0] for key, at in _SHOWN.items()}
-            scores = weighted_interval_score(pooled, observed)
-            row |= {"wis": scores[0], "baseline_wis": scores[1] if len(found) > 1 else np.nan}
-            yield row | {
-                "blocks": weighted_interval_score(blocks, observed).reshape(len(found), -1)
+    """A row of `Backtest.table` for each value that one forecast reaches.
+
+    Its entry "blocks" holds the scores of the model and the baseline as each block finds them.
+
+    Args:
+        reports: (times, columns, blocks, paths), after the `known` rows.
+    """
+    index = data.index
+    for column, name in enumerate(data.observe):
+        forecasts = list(model_and_baseline(data, known, column, reports, generator).values())
+        for ahead in np.flatnonzero(data.reported[known : known + len(reports), column]):
+            row = known + ahead
+            observed = data.values[row, column]
+            samples = np.array([each[ahead] for each in forecasts])  # (forecasts, blocks, paths)
+            pooled = np.nanquantile(samples.reshape(len(samples), -1), LEVELS, axis=1)
+            by_block = np.nanquantile(samples, LEVELS, axis=2).reshape(len(LEVELS), -1)
+            wis, *baseline_wis = weighted_interval_score(pooled, observed)
+            yield {
+                "made": index[known - 1],
+                "series": name,
+                index.name: index[row],
+                "ahead": _nominal_span(data.times[row] - data.times[known - 1], data),
+                "observed": observed,
+                **{key: at_level(pooled[:, 0], level) for key, level in _SHOWN.items()},
+                "wis": wis,
+                "baseline_wis": baseline_wis[0] if baseline_wis else np.nan,
+                "blocks": weighted_interval_score(by_block, observed).reshape(len(samples), -1),
             }
 
 
-def _nominal(span: float, record: ObservedData) -> float:
-    """Months of any length count alike."""
-    gaps = np.diff(record.times)
-    regular = gaps[np.abs(gaps / record.spacing - 1) < 0.11]
-    if np.ptp(regular) > 1e-6 * record.spacing:
-        span = round(span / regular.mean()) * float(f"{regular.mean():.2g}") or span
+def _nominal_span(span: float, data: ObservedData) -> float:
+    """A span ahead, rounded so that equal ones can be grouped. Months of any length count alike."""
+    gaps = np.diff(data.times)
+    months = gaps[np.abs(gaps / data.spacing - 1) < _ANY_MONTH]
+    if np.ptp(months) > TYPED_ROUNDING * data.spacing:
+        span = round(span / months.mean()) * float(f"{months.mean():.2g}") or span
     return float(f"{span:.6g}")

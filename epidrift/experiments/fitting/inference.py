@@ -1,36 +1,39 @@
 """What a fit and a posterior have in common: the checks at one point, forecasts and states."""
 
-import abc
 import functools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar, TypedDict
 
 import numpy as np
 import pandas as pd
 
-from epidrift.data.wording import counted
 from epidrift.engine.parallel import Pool
-from epidrift.errors import listing
-from epidrift.experiments.fitting import doubts
-from epidrift.experiments.fitting.filtering.joining import Joined
-from epidrift.experiments.fitting.filtering.likelihood import (
-    FILTERS,
-    FilterDiagnostics,
-    LogLikelihood,
-    at_half_step,
-    of_halving,
+from epidrift.errors import listing, plural
+from epidrift.experiments.fitting.filtering.predictions import (
+    covered,
+    prediction_notes,
+    prediction_table,
 )
-from epidrift.experiments.fitting.filtering.predictions import covered, prediction_table
+from epidrift.experiments.fitting.filtering.problem import FittingProblem
+from epidrift.experiments.fitting.filtering.replicates import (
+    FILTERS,
+    LogLikelihood,
+    ReplicatedFilter,
+)
+from epidrift.experiments.fitting.filtering.start_checks import start_notes
+from epidrift.experiments.fitting.filtering.step import at_half_step, bias_notes, halving_notes
 from epidrift.experiments.fitting.forecasts.blocks import QUANTILES
 from epidrift.experiments.fitting.forecasts.forecast import forecast
 from epidrift.experiments.fitting.forecasts.forecast_result import Forecast
-from epidrift.experiments.fitting.forecasts.hidden import hidden_states
-from epidrift.experiments.fitting.forecasts.hidden_result import HiddenStates
+from epidrift.experiments.fitting.forecasts.smoothing import hidden_states
+from epidrift.experiments.fitting.forecasts.smoothing_result import HiddenStates
 from epidrift.experiments.fitting.forecasts.uncertainty import FittedModel
-from epidrift.experiments.result import Result, model_section
+from epidrift.experiments.fitting.noted_result import NotedResult
+from epidrift.experiments.result import model_section
 from epidrift.models.expressions.layout import Array
 from epidrift.models.model import Model
+from epidrift.notes import Note
 from epidrift.reports.page import Section
 from epidrift.reports.tables import cell, readable, span, with_error
 
@@ -39,24 +42,25 @@ if TYPE_CHECKING:
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
-class Inference(Result):
-    """The attributes are described in `Fit` and `Posterior`."""
+class Inference(NotedResult):
+    """The base of `Fit` and `Posterior`, which describe its attributes."""
 
     log_likelihood: LogLikelihood
     table: pd.DataFrame
     model: Model
     predictions: pd.DataFrame
     health: pd.DataFrame
-    notes: tuple[str, ...]
     seed: int
-    _finer: LogLikelihood | None
+    _at_half_step: LogLikelihood | None
     _options: Mapping[str, Any]
     _fitted: FittedModel
+    _verb: ClassVar[str]
+    """The public call that gives this result."""
 
     @property
     def observations(self) -> pd.DataFrame:
         """For each series: how many values were used, their sum, and the span that each counts."""
-        return self._fitted.state_space.record.summary()
+        return self._fitted.state_space.data.summary()
 
     def forecast(
         self,
@@ -85,8 +89,11 @@ class Inference(Result):
             >>> fit.forecast(2).table["mean"].round().tolist()
             [20.0, 20.0]
         """
-        seed, pool = self.seed if seed is None else seed, Pool(workers, executor)
-        return forecast(self._fitted, horizon, quantiles, paths, seed, pool, self._call, self.notes)
+        seed = self.seed if seed is None else seed
+        pool = Pool(workers, executor)
+        return forecast(
+            self._fitted, horizon, quantiles, paths, seed, pool, self._call, self._notes
+        )
 
     def states(
         self,
@@ -116,104 +123,101 @@ class Inference(Result):
             >>> print(f"{fit.states()['C']['median'].iloc[0]:.0f}")
             20
         """
-        seed, pool = self.seed if seed is None else seed, Pool(workers, executor)
-        return hidden_states(self._fitted, quantiles, filters, seed, pool, self._call, self.notes)
+        seed = self.seed if seed is None else seed
+        pool = Pool(workers, executor)
+        return hidden_states(self._fitted, quantiles, filters, seed, pool, self._call, self._notes)
 
     def plot(self, series: Any = None, *, ax: "Axes | None" = None) -> "Axes":
         """One column of the data, by default the first, against the model."""
         from epidrift.reports.figures.fits import data_against_model
 
-        name = self._fitted.state_space.record.column(series)
+        name = self._fitted.state_space.data.column_name(series)
         rows = self.predictions[self.predictions["series"] == name]
         rows = rows.dropna(subset=["observed", "median"], how="all")
         return data_against_model(ax, rows, name, self.model.time_unit)
 
-    @property
-    @abc.abstractmethod
-    def _verb(self) -> str: ...
+    # The parts from which both kinds of result build their pages
 
     @property
     def _closing(self) -> Section:
-        subject = f"model, data, {self._fitted.state_space.record.observe!r}"
+        subject = f"model, data, {self._fitted.state_space.data.observe!r}"
         return self._reproduction(self._verb, None, self._options, subject=subject)
 
     @property
     def _call(self) -> str:
+        """The code that repeats the work."""
         return self._closing.code
 
     def _agreement(self) -> str:
+        """The verdict's sentences on how well the model agrees with the data."""
         inside = covered(self.predictions)
-        found = counted(self.notes, "reason") if self.notes else "no reason"
+        found = plural(len(self.notes), "reason") if self.notes else "no reason"
         return (
             f"{inside.sum():,} of {len(inside):,} observations lie in the 95% range that the model "
             f"predicts from the earlier ones. The checks found {found} for doubt."
         )
 
     def _estimates(self, column: str) -> str:
-        rows = self.table.rename(columns={column: "value"})[["value", "low", "high"]]
-        return listing(
-            (f"{name} = {cell(v)} ({span(low, high)})" for name, v, low, high in rows.itertuples()),
-            4,
-        )
+        """The first few values of a column of the table, in words and with their intervals."""
+        rows = self.table[[column, "low", "high"]].itertuples()
+        texts = [f"{name} = {cell(value)} ({span(low, high)})" for name, value, low, high in rows]
+        return listing(texts, most=4)
 
     def _data_figures(self) -> list[Callable[[], "Axes"]]:
         return [functools.partial(self.plot, name) for name in self.observations.index]
 
     def _data_section(self) -> Section:
-        record, table = self._fitted.state_space.record, self.observations
-        for place, (name, pick) in enumerate({"from": min, "to": max}.items()):
-            seen = (record.times[~np.isnan(values)] for values in record.values.T)
-            table.insert(place, name, [record.clock.name(pick(t)) if t.size else "" for t in seen])
-        table = table.assign(sum=[f"{total:,.12g}" for total in table["sum"]])
-        table = table if table["increase_over"].any() else table.drop(columns="increase_over")
-        return Section(
-            "The data",
-            record.file_notes,
-            table=readable(table),
-            facts=self._time_facts(),
-            brief=True,
-        )
+        """What was fitted, so that a reader can see whether the data were read as meant."""
+        data, table = self._fitted.state_space.data, self.observations
+        rows = [np.flatnonzero(reported) for reported in data.reported.T]
+        table.insert(0, "from", [data.label(each[0]) if each.size else "" for each in rows])
+        table.insert(1, "to", [data.label(each[-1]) if each.size else "" for each in rows])
+        table["sum"] = [f"{total:,.12g}" for total in table["sum"]]
+        if not table["increase_over"].any():
+            table = table.drop(columns="increase_over")
+        facts = self._time_facts()
+        return Section("The data", data.file_notes, table=readable(table), facts=facts, brief=True)
+
+    def _time_facts(self) -> dict[str, str]:
+        data, fitted_rows = self._fitted.all_data, len(self._fitted.state_space.data)
+        facts = {"Date of t = 0": data.calendar.label(0)} if data.calendar.origin else {}
+        for name, times in (self._options["changes_at"] or {}).items():
+            starts = enumerate(map(data.calendar.label, [self.model.t_start, *times]))
+            facts[f"Periods of {name}"] = ", ".join(f"[{i}] from {start}" for i, start in starts)
+        if len(data) > fitted_rows:
+            facts["Held out"] = f"{data.label(fitted_rows)} to {data.label(-1)}"
+        return facts
 
     def _health_figures(self) -> list[Callable[[], "Axes"]]:
-        """A model without noise has no particles to lose."""
+        """The filter's terms row by row, and its effective sizes if the model has noise."""
 
         def draw(column: str, particles: int | None) -> "Axes":
             from epidrift.reports.figures.fits import filter_health
 
             return filter_health(self.health[column], particles, self.model.time_unit)
 
-        particles = self._fitted.particles
-        figures = [lambda: draw("log_likelihood", None)]
-        return figures + [lambda: draw("effective_particles", particles)] * (particles > 1)
+        figures: list[Callable[[], Axes]] = [lambda: draw("log_likelihood", None)]
+        if self._fitted.particles > 1:
+            figures.append(lambda: draw("effective_particles", self._fitted.particles))
+        return figures
+
+    def _filter_facts(self) -> dict[str, str]:
+        """How the filter was run, and how it coped."""
+        state_space, particles = self._fitted.state_space, self._fitted.particles
+        ess, fine = self.health["effective_particles"], self._at_half_step
+        worst = state_space.data.label(ess.argmin())
+        filters = f"{FILTERS} of {particles:,} particles each"
+        halved = "none" if fine is None else with_error(fine, fine.se)
+        return {
+            "Filters": filters if particles > 1 else "none is needed, as the model has no noise",
+            "Fewest effective particles": f"{ess.min():,.0f}, at {worst}",
+            "Solver": state_space.solver.name,
+            "Longest step": f"{state_space.dt:.6g}",
+            "Log-likelihood at half that step": halved,
+        }
 
     def _model_section(self) -> Section:
         return model_section(self.model, self._fitted.state_space.solver.name)
-
-    def _time_facts(self) -> dict[str, str]:
-        record = self._fitted.state_space.record
-        clock, held_out = record.clock, self._fitted.everything.times[len(record.times) :]
-        facts = {"Date of t = 0": clock.name(0)} if clock.origin else {}
-        for name, times in (self._options["changes_at"] or {}).items():
-            starts = enumerate(map(clock.name, [self.model.t_start, *times]))
-            facts[f"Periods of {name}"] = ", ".join(f"[{i}] from {start}" for i, start in starts)
-        if held_out.size:
-            facts["Held out"] = f"{clock.name(held_out[0])} to {clock.name(held_out[-1])}"
-        return facts
-
-    def _filter_facts(self) -> dict[str, str]:
-        particles, sizes = self._fitted.particles, self.health["effective_particles"]
-        record, finer = self._fitted.state_space.record, self._finer
-        worst = record.times[sizes.argmin()]
-        filters = f"{FILTERS} of {particles:,} particles each"
-        return {
-            "Filters": filters if particles > 1 else "none is needed, as the model has no noise",
-            "Fewest effective particles": f"{sizes.min():,.0f}, at {record.clock.name(worst)}",
-            "Solver": self._fitted.state_space.solver.name,
-            "Longest step": f"{self._options['dt']:.6g}",
-            "Log-likelihood at half that step": "none"
-            if finer is None
-            else with_error(finer, finer.se),
-        }
 
     def _data(self) -> dict[str, Any]:
         return {
@@ -227,26 +231,43 @@ class Inference(Result):
         }
 
 
-def examined(
-    joined: Joined,
+class PointAttributes(TypedDict):
+    """The attributes of an `Inference` that follow from one value of the unknowns."""
+
+    model: Model
+    log_likelihood: LogLikelihood
+    predictions: pd.DataFrame
+    health: pd.DataFrame
+    seed: int
+    _at_half_step: LogLikelihood | None
+
+
+def examine(
+    problem: FittingProblem,
     values: Array,
-    health: FilterDiagnostics,
+    filters: ReplicatedFilter,
     generator: np.random.Generator,
     pool: Pool,
-) -> tuple[dict[str, Any], list[str]]:
-    """The attributes of an `Inference` that follow from one point, and the doubts there."""
-    state_space, seed = joined.state_space, health.log_likelihood.seed
-    model = joined.unknowns.applied(state_space.model, values)
+) -> tuple[PointAttributes, list[Note]]:
+    """Check the model and the step at the `values` at which some `filters` have run."""
+    state_space = problem.state_space
+    model = problem.unknowns.applied_to(state_space.model, values)
     predictions = prediction_table(state_space, values, generator)
-    finer = at_half_step(state_space, values, health.particles, generator, seed, pool)
+    fine = at_half_step(state_space, values, filters.particles, generator, pool)
     notes = [
-        *joined.doubts,
-        *doubts.of_predictions(predictions),
-        *health.notes,
-        *of_halving(health.log_likelihood, finer, state_space.dt),
-        *doubts.of_step(state_space, model),
-        *doubts.of_rounding(state_space),
-        *doubts.of_totals(state_space, model),
+        *problem.data_notes,
+        *prediction_notes(predictions),
+        *filters.notes,
+        *halving_notes(filters.log_likelihood, fine, state_space.dt),
+        *bias_notes(state_space, model),
+        *start_notes(state_space, model),
     ]
-    found = {"model": model, "predictions": predictions, "health": health.table, "seed": seed}
-    return found | {"log_likelihood": health.log_likelihood, "_finer": finer}, notes
+    attributes = PointAttributes(
+        model=model,
+        log_likelihood=filters.log_likelihood,
+        predictions=predictions,
+        health=filters.table,
+        seed=filters.log_likelihood.seed,
+        _at_half_step=fine,
+    )
+    return attributes, notes

@@ -1,18 +1,59 @@
 """SIRD rates read off cumulative counts by central differences, with no model being fitted."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from epidrift.data.wording import counted, some_times
-from epidrift.errors import EpidriftError, positive_number
-from epidrift.experiments.fitting.observations.frames import elapsed, moment, numeric_columns
-from epidrift.experiments.fitting.rates_result import UNITS, Rates
+from epidrift.data.wording import some_times
+from epidrift.errors import EpidriftError, plural, positive_number
+from epidrift.experiments.fitting.observations.frames import (
+    elapsed_days,
+    numeric_columns,
+    timestamp,
+)
+from epidrift.experiments.fitting.rates_result import STATES, UNITS, Rates
+from epidrift.models.expressions.layout import Array
+from epidrift.notes import Note, Wording, note
 from epidrift.reports.tables import cell
+from epidrift.spelling import argument, either
 
 COUNTS = ("confirmed", "recovered", "deaths")
-_MEDIAN_SIZE = 0.6744897501960817  # of a standard normal variate
+_MEDIAN_ABSOLUTE_NORMAL = 0.6744897501960817  # the median of |Z|, for a standard normal Z
+
+
+@note
+def blanks_taken_as_zero(series: str, dates: list[pd.Timestamp]) -> Wording:
+    return f"{series} is blank, and taken as 0, on {some_times(pd.Index(dates))}."
+
+
+@note
+def blanks_interpolated(series: str, dates: list[pd.Timestamp]) -> Wording:
+    return f"{series} is blank, and interpolated linearly, on {some_times(pd.Index(dates))}."
+
+
+@note
+def series_ended(dates: list[pd.Timestamp]) -> Wording:
+    return f"A series has ended before, and so the rates leave out, {some_times(pd.Index(dates))}."
+
+
+@note
+def dates_uneven() -> Wording:
+    return (
+        "The dates are unevenly spaced. None was added: the differences and the means allow for "
+        "the spacing."
+    )
+
+
+@note
+def no_active_case(dates: list[pd.Timestamp]) -> Wording:
+    return f"There is no active case, and so no rate, on {some_times(pd.Index(dates))}."
+
+
+@note
+def rate_negative(rate: str, dates: list[pd.Timestamp]) -> Wording:
+    return f"A count falls, so the {rate} rate is negative, on {some_times(pd.Index(dates))}."
 
 
 def estimate_rates(
@@ -48,11 +89,12 @@ def estimate_rates(
     counts, notes = _filled(reported)
     if population <= counts["confirmed"].max():
         raise EpidriftError(
-            f"population={population:g} must exceed the {cell(counts['confirmed'].max())} "
-            "confirmed cases. Give the number of people, in the unit of the counts."
+            f"{argument('population', population, 'g')} must exceed the "
+            f"{cell(counts['confirmed'].max())} confirmed cases. Give the number of people, in the "
+            "unit of the counts."
         )
     inside = _window(counts.index, start, end)
-    t = elapsed(counts)
+    t = elapsed_days(counts)
     S = population - counts["confirmed"]
     I = counts["confirmed"] - counts["recovered"] - counts["deaths"]
     active = I.where(I > 0)
@@ -73,21 +115,23 @@ def estimate_rates(
             f"From {cell(table.index[0])} to {cell(table.index[-1])}, confirmed exceeds recovered "
             "plus deaths on fewer than two dates. Give cumulative counts, or another start and end."
         )
-    # A date stands for the days around it, so that a densely reported spell does not weigh more.
+    # A date stands for the days around it, so that a densely reported stretch weighs no more.
     weights = np.gradient(t)[inside][usable]
     means = {rate: float(np.average(table[rate][usable], weights=weights)) for rate in UNITS}
-    notes += _doubts(table)
+    notes += _rate_notes(table)
     noise = _noise_levels(table[usable], **means)
-    return Rates(**means, noise=noise, table=table, population=population, notes=tuple(notes))
+    return Rates(**means, noise=noise, table=table, population=population, _notes=tuple(notes))
 
 
-def _filled(reported: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
+def _filled(reported: pd.DataFrame) -> tuple[pd.DataFrame, list[Note]]:
     """The counts without blanks, and how each blank was dealt with."""
-    counts, notes = reported.copy(), []
+    counts = reported.copy()
+    notes = []
     for name, column in reported.items():
         if column.isna().all():
             raise EpidriftError(f"The column {name!r} of cases is all blank. Give its counts.")
-        if len(negative := column.index[column < 0]):
+        negative = column.index[column < 0]
+        if len(negative):
             raise EpidriftError(
                 f"The column {name!r} of cases is negative on {some_times(negative)}. "
                 "Give cumulative counts, and NaN for a missing one."
@@ -95,46 +139,47 @@ def _filled(reported: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
         early = column.index < column.first_valid_index()
         counts[name] = column.interpolate("time", limit_area="inside").mask(early, 0.0)
         bridged = column.isna() & counts[name].notna() & ~early
-        for blank, remedy in ((early, "taken as 0"), (bridged, "interpolated linearly")):
-            if len(dates := column.index[blank]):
-                notes.append(f"{name} is blank, and {remedy}, on {some_times(dates)}.")
-    if len(late := counts.index[counts.isna().any(axis=1)]):
-        notes.append(f"A series has ended before, and so the rates leave out, {some_times(late)}.")
+        if early.any():
+            notes.append(blanks_taken_as_zero(name, list(column.index[early])))
+        if bridged.any():
+            notes.append(blanks_interpolated(name, list(column.index[bridged])))
+    if ended := list(counts.index[counts.isna().any(axis=1)]):
+        notes.append(series_ended(ended))
     counts = counts.dropna()
     if len(counts) < 3:
         raise EpidriftError(
-            f"cases has counts on {counted(counts, 'date')}. Central differences need 3 or more."
+            f"cases has counts on {plural(len(counts), 'date')}. Central differences need 3 or "
+            "more."
         )
-    if len(set(np.diff(elapsed(counts)))) > 1:
-        notes.append(
-            "The dates are unevenly spaced. None was added: the differences and the means allow "
-            "for the spacing."
-        )
+    if len(set(np.diff(elapsed_days(counts)))) > 1:
+        notes.append(dates_uneven())
     return counts, notes
 
 
-def _window(dates: pd.DatetimeIndex, start: Any, end: Any) -> Any:
-    first = dates[0] if start is None else moment("start", start)
-    last = dates[-1] if end is None else moment("end", end)
+def _window(dates: pd.DatetimeIndex, start: Any, end: Any) -> Array:
+    """Whether each date lies from `start` to `end`."""
+    first = dates[0] if start is None else timestamp("start", start)
+    last = dates[-1] if end is None else timestamp("end", end)
     inside = (first <= dates) & (dates <= last)
     if inside.sum() < 2:
+        window = either(
+            f"start={cell(first)} and end={cell(last)}",
+            f"--start {cell(first)} and --end {cell(last)}",
+        )
         raise EpidriftError(
-            f"start={cell(first)} and end={cell(last)} hold fewer than two dates. Choose a window "
-            f"between {cell(dates[0])} and {cell(dates[-1])}."
+            f"{window} hold fewer than two dates. Choose a window between {cell(dates[0])} and "
+            f"{cell(dates[-1])}."
         )
     return inside
 
 
-def _doubts(table: pd.DataFrame) -> list[str]:
-    notes = []
-    if len(idle := table.index[table["I"] <= 0]):
-        notes.append(f"There is no active case, and so no rate, on {some_times(idle)}.")
+def _rate_notes(table: pd.DataFrame) -> Iterator[Note]:
+    """Notes on the dates that have no rate, or a negative one."""
+    if dates := list(table.index[table["I"] <= 0]):
+        yield no_active_case(dates)
     for rate in UNITS:
-        if len(negative := table.index[table[rate] < 0]):
-            notes.append(
-                f"A count falls, so the {rate} rate is negative, on {some_times(negative)}."
-            )
-    return notes
+        if dates := list(table.index[table[rate] < 0]):
+            yield rate_negative(rate, dates)
 
 
 def _noise_levels(
@@ -144,15 +189,18 @@ def _noise_levels(
 
     A median is used, because a backlog, or the first days of a count, would decide a mean square.
     """
-    x = table[list("SIRD")].to_numpy().T
-    infection, I = transmission * x[0] * x[1], x[1]
+    x = table[STATES].to_numpy().T  # (states, dates)
+    S, I, _, _ = x
+    infection = transmission * S * I
     drift = np.array(
         [-infection, infection - (recovery + mortality) * I, recovery * I, mortality * I]
     )
-    steps = np.diff(elapsed(table))
+    steps = np.diff(elapsed_days(table))
+    # By the trapezoidal rule, each residual is about σ × its scale × a standard normal variate.
     residuals = np.diff(x) - (drift[:, 1:] + drift[:, :-1]) / 2 * steps
     scales = (x[:, 1:] + x[:, :-1]) / 2 * np.sqrt(steps)
-    return {
-        state: float(np.median(abs(r[s > 0]) / s[s > 0])) / _MEDIAN_SIZE if (s > 0).any() else 0.0
-        for state, r, s in zip("SIRD", residuals, scales, strict=True)
-    }
+    levels = {}
+    for state, residual, scale in zip(STATES, residuals, scales, strict=True):
+        sizes = np.abs(residual[scale > 0]) / scale[scale > 0]
+        levels[state] = float(np.median(sizes)) / _MEDIAN_ABSOLUTE_NORMAL if sizes.size else 0.0
+    return levels

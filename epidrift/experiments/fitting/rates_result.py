@@ -10,23 +10,24 @@ import pandas as pd
 
 from epidrift.errors import EpidriftError
 from epidrift.experiments.dynamics.ode import ode_solution
-from epidrift.experiments.fitting.observations.frames import elapsed
-from epidrift.experiments.result import Result, model_section
+from epidrift.experiments.fitting.noted_result import NotedResult
+from epidrift.experiments.fitting.observations.frames import elapsed_days
+from epidrift.experiments.result import model_section
 from epidrift.models.catalog import catalog
 from epidrift.models.model import Model, revised
-from epidrift.reports.page import Page, Section
+from epidrift.reports.page import Page, Section, remarks
 from epidrift.reports.tables import cell
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-
+STATES = ["S", "I", "R", "D"]
 UNITS = {"transmission": "per person per day", "recovery": "per day", "mortality": "per day"}
-_TOLERATED_FACTOR = 1.25
+_TOLERATED_FACTOR = 1.25  # between the last counts and the model's. It is a rule of thumb.
 
 
 @dataclass(eq=False, repr=False)
-class Rates(Result):
+class Rates(NotedResult):
     """Mean SIRD rates over a window.
 
     Attributes:
@@ -43,7 +44,6 @@ class Rates(Result):
     noise: Mapping[str, float]
     table: pd.DataFrame
     population: float
-    notes: tuple[str, ...]
 
     def model(self) -> Model:
         """SIRD with these rates and noise levels. t = 0 is the first date with an active case.
@@ -67,9 +67,9 @@ class Rates(Result):
             catalog["sird-peru"]
             .with_parameters(lam=self.transmission, gamma=self.recovery, mu=self.mortality)
             .with_parameters(**{f"sigma_{state}": level for state, level in self.noise.items()})
-            .with_initial(**self._outbreak.iloc[0][list("SIRD")])
+            .with_initial(**self._outbreak.iloc[0][STATES])
         )
-        return revised(sird, sird.sde, name="sird", t_end=float(elapsed(self._outbreak)[-1]))
+        return revised(sird, sird.sde, name="sird", t_end=float(elapsed_days(self._outbreak)[-1]))
 
     def plot(self, *, ax: "Axes | None" = None) -> "Axes":
         """The daily rates and their means. Transmission is drawn as λ × population."""
@@ -84,14 +84,15 @@ class Rates(Result):
 
     @property
     def _outbreak(self) -> pd.DataFrame:
+        """The table from the first date with an active case."""
         return self.table.loc[(self.table["I"] > 0).idxmax() :]
 
     @functools.cached_property
     def _replayed(self) -> tuple[pd.DataFrame, pd.DataFrame]:
         """The reported counts, and those that the mean rates give without noise."""
-        states = self._outbreak[list("SIRD")]
+        states = self._outbreak[STATES]
         solved = pd.DataFrame(
-            ode_solution(self.model(), elapsed(states)), states.index, list("SIRD")
+            ode_solution(self.model(), elapsed_days(states)), states.index, STATES
         )
         reported, modelled = (
             pd.DataFrame({"confirmed": self.population - x.S, "recovered": x.R, "deaths": x.D})
@@ -104,7 +105,21 @@ class Rates(Result):
 
         return counts_against_model(None, *self._replayed)
 
+    def _verdict(self) -> tuple[str, bool]:
+        """How the model's last counts compare with the reported ones, and whether they agree."""
+        reported, modelled = (counts.iloc[-1] for counts in self._replayed)
+        larger, smaller = np.maximum(modelled, reported), np.minimum(modelled, reported)
+        agree = bool((larger <= _TOLERATED_FACTOR * smaller).all())
+        verdict = (
+            f"The mean rates {'reproduce' if agree else 'do not reproduce'} the counts on "
+            f"{cell(self.table.index[-1])} to within {_TOLERATED_FACTOR - 1:.0%}. They give "
+            f"{modelled.confirmed:,.0f} cases and {modelled.deaths:,.0f} deaths, where "
+            f"{reported.confirmed:,.0f} and {reported.deaths:,.0f} were reported."
+        )
+        return verdict, agree
+
     def _page(self) -> Page:
+        """The rates and the notes, and then the model that they make, if they make one."""
         first, last = cell(self.table.index[0]), cell(self.table.index[-1])
         summary = pd.DataFrame(
             {
@@ -116,28 +131,19 @@ class Rates(Result):
         )
         noise = ", ".join(f"{state} {level:.3g}" for state, level in self.noise.items())
         facts = {"Noise levels σ that the residuals imply": noise}
-        sections = [Section("Rates", facts=facts, figures=[self.plot], table=summary, brief=True)]
-        verdict, sound = "A mean rate is negative, so these rates make no model.", False
+        sections = [
+            Section("Rates", facts=facts, figures=[self.plot], table=summary, brief=True),
+            *remarks("Notes on the data", self._notes),
+        ]
+        verdict, agree = "A mean rate is negative, so these rates make no model.", False
         if min(self._means.values()) >= 0:
-            reported, modelled = (counts.iloc[-1] for counts in self._replayed)
-            close = np.maximum(modelled, reported) <= _TOLERATED_FACTOR * np.minimum(
-                modelled, reported
-            )
-            sound = bool(close.all())
-            verdict = (
-                f"The mean rates {'reproduce' if sound else 'do not reproduce'} the counts on "
-                f"{last} to within {_TOLERATED_FACTOR - 1:.0%}. They give "
-                f"{modelled.confirmed:,.0f} cases and {modelled.deaths:,.0f} deaths, where "
-                f"{reported.confirmed:,.0f} and {reported.deaths:,.0f} were reported."
-            )
+            verdict, agree = self._verdict()
             sections.append(Section("The model against the data", figures=[self._replay_figure]))
             sections.append(model_section(self.model()))
-        if self.notes:
-            sections.insert(1, Section("Notes on the data", self.notes, brief=True))
         options = {"population": self.population, "start": first, "end": last}
         sections.append(self._reproduction("estimate_rates", None, options, subject="cases"))
         return Page(
-            f"SIRD rates, {first} to {last}", verdict, sections, "plain" if sound else "unsure"
+            f"SIRD rates, {first} to {last}", verdict, sections, "plain" if agree else "unsure"
         )
 
     def _data(self) -> dict[str, Any]:

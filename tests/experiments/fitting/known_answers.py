@@ -77,3 +77,22 @@ def conditioned(y, times, sd, theta, sigma, mu_sd, known=None):
     )
     left = covariance - gain @ covariance[seen]
     return mean + gain @ (y[seen - 1] - mean[seen]), np.sqrt(np.diag(left))
+
+
+# An error from ten blocks has nine degrees of freedom, so 4.5 is its 99.8% point.
+REACH = 4.5
+SLOW, LEVEL = OU.with_parameters(theta=0.2), {"y": ed.observe.Normal("X", sd=0.5)}
+SERIES = ou_data(range(1, 11), dt=1, sd=0.5, seed=1, theta=0.2, mu=1)
+SERIES.iloc[4] = np.nan
+
+
+def exact(mu_sd, known=None, times=SERIES.index):
+    return conditioned(SERIES["y"].to_numpy(), times, 0.5, 0.2, 0.5, mu_sd, known)
+
+
+def assert_bands(rows, means, sds):
+    for name, level in (("q2.5", 0.025), ("median", 0.5), ("q97.5", 0.975)):
+        # The errors of ten rows, in their own sds, are pooled.
+        error = np.sqrt(np.mean((rows[f"{name}_se"] / sds) ** 2))
+        assert error < 0.1
+        assert (abs(rows[name] - norm.ppf(level, means, sds)) / sds < REACH * error).all()

@@ -2,9 +2,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from experiments.fitting.known_answers import LINE, OU, column, conditioned, ou_data
+from noted import note_of, warns_of
 from scipy import stats
 
 import epidrift as ed
+from epidrift.experiments.fitting import backtesting
+from epidrift.experiments.fitting.filtering.step import likelihood_depends_on_step
 from epidrift.experiments.fitting.forecasts.scores import LEVELS, weighted_interval_score
 from epidrift.observe import NegativeBinomial, Normal, Poisson
 
@@ -46,15 +49,16 @@ def test_a_refit_at_each_date_has_the_rate_so_far_and_may_lose():
     found = ed.backtest(LINE, data, observe, estimate={"rate": (1, 1000)}, **options)
     assert found.table["median"].to_numpy() == pytest.approx([304 / 3, 908 / 5], abs=1.5)
     assert (found.scores["ratio"].item() > 1, found._page().tone) == (True, "unsure")
-    with pytest.warns(ed.SimulationWarning, match="The fits at t = 5 ended on a bound"):
+    with warns_of(backtesting.refits_doubtful, dates=["t = 5"]):
         ed.backtest(LINE, data, observe, estimate={"rate": (1, 150)}, **options)
 
 
 def test_dates_that_are_left_out_and_a_filter_that_is_lost_are_named():
     data = SERIES.copy()
     data.iloc[1] = 30
-    with pytest.warns(ed.SimulationWarning, match="dates: t = 0.5, t = 12.*data at t = 2.* left"):
-        ed.backtest(SLOW, data, LEVEL, **OPTIONS | {"dates": [0.5, 3, 12]})
+    with warns_of(backtesting.dates_left_out, dates=["t = 0.5", "t = 12"]):
+        found = ed.backtest(SLOW, data, LEVEL, **OPTIONS | {"dates": [0.5, 3, 12]})
+    assert note_of(found, backtesting.few_particles_left)["rows"][0] == "t = 2"
     with pytest.raises(ed.EpidriftError, match=r"nothing to score.*lengthen the horizon"):
         ed.backtest(SLOW, data, LEVEL, **OPTIONS | {"horizon": 0.5})
 
@@ -82,7 +86,7 @@ def test_a_default_step_that_is_too_long_is_named():
         (ed.backtest, ahead),
         (ed.backtest, ahead | refit),
     ):
-        with pytest.warns(ed.SimulationWarning, match="Halving dt=0.35"):
+        with warns_of(likelihood_depends_on_step, dt=0.35):
             call(*problem, seed=1, **options)
 
 
@@ -91,6 +95,6 @@ def test_paths_that_overflow_are_counted():
         lambda t, x, p: {"X": x.X**3}, lambda t, x, p: {"W": {"X": 1}}, initial={"X": 0}
     )
     data = pd.DataFrame({"y": [0.1, 0.2]}, [0.1, 1])
-    with pytest.warns(ed.SimulationWarning, match="paths overflowed, and are left out"):
+    with warns_of(backtesting.scored_paths_overflowed):
         found = ed.backtest(model, data, LEVEL, **OPTIONS | {"dates": 0.1, "dt": 0.02})
     assert found.table["median"].notna().all()

@@ -3,8 +3,17 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from noted import note_of
 
 import epidrift as ed
+from epidrift.experiments.fitting.rates import (
+    blanks_interpolated,
+    blanks_taken_as_zero,
+    dates_uneven,
+    no_active_case,
+    rate_negative,
+    series_ended,
+)
 
 PERU = Path(__file__).parents[4] / "shared" / "data" / "peru_minsa_national.csv"
 POPULATION = 1e6
@@ -51,7 +60,7 @@ def test_differences_are_exact_for_quadratics_on_uneven_dates():
     np.testing.assert_allclose(rates.table["transmission"], transmission)
     np.testing.assert_allclose(rates.table["recovery"], (2 + 2 * t) / active)
     assert rates.mortality == pytest.approx(np.average(0.5 / active, weights=[2, 2, 2.5, 2.5]))
-    assert "unevenly spaced" in rates.notes[0]
+    assert rates._notes == (dates_uneven(),)
 
 
 def test_constant_rates_come_back_and_their_model_repeats_the_counts():
@@ -78,10 +87,12 @@ def test_each_kind_of_blank_is_filled_and_named():
     cases.iloc[[0, 3, 7], 2] = np.nan
     rates = ed.estimate_rates(cases, population=POPULATION)
     assert list(rates.table["D"]) == [0, 0.5, 1, 1.5, 2, 2.5, 3]
-    zero, bridged, dropped = rates.notes
-    assert "taken as 0, on 1 date: 2020-03-01" in zero
-    assert "interpolated linearly, on 1 date: 2020-03-04" in bridged
-    assert "1 date: 2020-03-08" in dropped
+    assert rates._notes == (
+        blanks_taken_as_zero("deaths", [cases.index[0]]),
+        blanks_interpolated("deaths", [cases.index[3]]),
+        series_ended([cases.index[7]]),
+    )
+    assert rates.notes[1] == "deaths is blank, and interpolated linearly, on 1 date: 2020-03-04."
 
 
 def test_dates_without_active_cases_are_left_out():
@@ -89,7 +100,7 @@ def test_dates_without_active_cases_are_left_out():
     cases.iloc[0] = 0
     rates = ed.estimate_rates(cases, population=POPULATION)
     assert rates.recovery == pytest.approx(rates.table["recovery"][1:].mean())
-    assert "no active case" in rates.notes[0]
+    assert note_of(rates, no_active_case) == {"dates": [cases.index[0]]}
     assert rates.model().t_end == 4
 
 
@@ -97,7 +108,7 @@ def test_a_falling_count_is_reported_and_makes_no_model(tmp_path):
     cases = quadratic_cases(range(12))
     cases.iloc[-1, 1] = 0
     rates = ed.estimate_rates(cases, population=POPULATION, start="2020-03-10")
-    assert "recovery rate is negative" in rates.notes[0]
+    assert note_of(rates, rate_negative)["rate"] == "recovery"
     assert "make no model" in rates.report(tmp_path / "rates.html").read_text("utf-8")
     with pytest.raises(ed.EpidriftError, match="mean recovery rate is -"):
         rates.model()

@@ -1,5 +1,11 @@
-"""The bootstrap particle filter (Gordon, Salmond and Smith 1993), several at a time."""
+"""The bootstrap particle filter (Gordon, Salmond and Smith 1993), several at a time.
 
+For each row of the data, `advance` moves the particles by the model, and `assimilate` weighs them
+by the density of the reports and resamples them. The product of the rows' mean weights is an
+unbiased estimate of the likelihood (Del Moral 2004).
+"""
+
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple, TypeVar
@@ -12,32 +18,41 @@ from epidrift.experiments.fitting.observations.distributions import Prediction
 from epidrift.models.expressions.layout import Array
 
 Outcome = TypeVar("Outcome")
-LANES = 8192  # Enough particles to hide Python's overhead, and few enough to stay in cache.
-ONE_THREAD = Pool(1)
+BATCH_PARTICLES = 8192  # Enough to hide Python's overhead, and few enough to stay in cache.
+_ONE_THREAD = Pool(1)
 
 
-class Update(NamedTuple):
-    """What one row of data did to each filter. `survivors` index the particles before it."""
+class Assimilation(NamedTuple):
+    """What one row of the data did to the filters.
+
+    Attributes:
+        log_likelihood: (filters,). The log of the mean weight, which is this row's term.
+        ess: (filters,). The effective sample size of the weights, (Σw)² / Σw².
+        ancestors: (filters × particles,). The column of `x` from which each particle was copied.
+    """
 
     log_likelihood: Array
-    effective_size: Array
-    survivors: Array
+    ess: Array
+    ancestors: Array
 
 
 @dataclass(eq=False)
 class ParticleFilter:
-    """The particles of independent filters of equal size, side by side, at a `row` of the data.
+    """Independent filters of equal size, whose particles lie side by side in one array.
 
-    There is one stream of random numbers for all, or one for each filter.
+    Attributes:
+        x: (particle_size, filters × particles), filter by filter. See `StateSpaceModel`.
+        generators: One for all the filters, or one for each.
+        row: The row of the data at which the particles stand. The model's start is −1.
+        stuck_events: Those whose conditions have stuck so far.
     """
 
     state_space: StateSpaceModel
     x: Array
-    streams: Sequence[np.random.Generator]
+    generators: Sequence[np.random.Generator]
     filters: int = 1
     row: int = -1
-    stuck: set[str] = field(default_factory=set)
-    """The events whose conditions have stuck so far."""
+    stuck_events: set[str] = field(default_factory=set)
 
     @classmethod
     def at_start(
@@ -45,75 +60,100 @@ class ParticleFilter:
         state_space: StateSpaceModel,
         values: Array,
         particles: int,
-        *streams: np.random.Generator,
+        *generators: np.random.Generator,
     ) -> "ParticleFilter":
-        """A filter for each column of `values`, which holds its unknowns."""
+        """Filters at the model's start, from their unknowns as (unknowns, filters)."""
         x = state_space.start(values.repeat(particles, axis=1))
-        return cls(state_space, x, streams, values.shape[1])
+        return cls(state_space, x, generators, filters=values.shape[1])
+
+    @property
+    def particles(self) -> int:
+        """The number in each filter."""
+        return self.x.shape[1] // self.filters
 
     def advance(self) -> list[Prediction]:
-        """To the next row."""
+        """Move the particles to the next row, and give what they predict of each column there."""
         self.row += 1
-        self.state_space.advance(self.x, self.row, self.streams)
-        self.stuck |= self.state_space.stuck(self.x)
+        self.state_space.advance(self.x, self.row, self.generators)
+        self.stuck_events |= self.state_space.stuck_events(self.x)
         return self.state_space.predict(self.row, self.x)
 
-    def reports(self, predictions: list[Prediction]) -> Array:
-        """A value that each particle might report, as (columns, particles)."""
-        pairs = zip(self.state_space.record.observe.values(), predictions, strict=True)
-        with np.errstate(all="ignore"):
-            return np.array([law.draw(self.streams[0], p.mean, *p.spread) for law, p in pairs])
-
     def log_densities(self, predictions: list[Prediction]) -> dict[int, Array]:
-        """For each column that has a value here. NaN marks a particle that is lost."""
-        record = self.state_space.record
-        columns = zip(record.observe.values(), record.values[self.row], predictions, strict=True)
+        """For each column with a value in this row, its log-density under each particle."""
+        data = self.state_space.data
+        columns = zip(data.observe.values(), data.values[self.row], predictions, strict=True)
         with np.errstate(all="ignore"):
             return {
-                column: law.log_density(value, each.mean, *each.spread)
-                for column, (law, value, each) in enumerate(columns)
-                if value == value
+                column: law.log_density(value, prediction.mean, *prediction.parameters)
+                for column, (law, value, prediction) in enumerate(columns)
+                if not math.isnan(value)
             }
 
-    def assimilate(self, predictions: list[Prediction]) -> Update:
-        """Weigh and resample. A filter that no particle can save gives −inf, and keeps them all."""
+    def assimilate(self, predictions: list[Prediction]) -> Assimilation:
+        """Weigh the particles by this row's reports, and resample them systematically.
+
+        A log-weight of NaN is no weight. A filter without any gives −inf, and keeps its particles.
+        """
         from epidrift.engine.resampling import resample
 
-        logs = sum(self.log_densities(predictions).values(), np.zeros(self.x.shape[1]))
-        uniforms = [stream.random(self.filters // len(self.streams)) for stream in self.streams]
-        self.x, *update = resample(self.x, logs, np.concatenate(uniforms))
-        return Update(*update)
+        log_weights = sum(self.log_densities(predictions).values(), np.zeros(self.x.shape[1]))
+        filters_each = self.filters // len(self.generators)
+        uniforms = np.concatenate([each.random(filters_each) for each in self.generators])
+        self.x, log_likelihood, ess, ancestors = resample(self.x, log_weights, uniforms)
+        return Assimilation(log_likelihood, ess, ancestors)
+
+    def step(self) -> Assimilation:
+        """Advance to the next row and assimilate it."""
+        return self.assimilate(self.advance())
 
     def run(self, rows: int | None = None) -> Array:
-        """Filter the data, up to some number of rows, and give each filter's log-likelihood."""
-        ahead = range(self.row + 1, len(self.state_space.record.times) if rows is None else rows)
-        terms = (self.assimilate(self.advance()).log_likelihood for _ in ahead)
-        return sum(terms, np.zeros(self.filters))
+        """Filter the data, or only its first `rows`, and give each filter's log-likelihood."""
+        ahead = range(self.row + 1, len(self.state_space.data) if rows is None else rows)
+        return sum((self.step().log_likelihood for _ in ahead), np.zeros(self.filters))
+
+    def draw_reports(self, predictions: list[Prediction]) -> Array:
+        """A random report from each particle, as (columns, filters × particles)."""
+        columns = zip(self.state_space.data.observe.values(), predictions, strict=True)
+        generator = self.generators[0]
+        with np.errstate(all="ignore"):
+            return np.array([law.draw(generator, p.mean, *p.parameters) for law, p in columns])
+
+    def quantities(self) -> Array:
+        """The states and outputs in this row, as (quantity_names, filters × particles)."""
+        return self.state_space.quantities(self.row, self.x)
+
+    def subsample(self, count: int, generator: np.random.Generator) -> Array:
+        """The columns of `x` for `count` particles of each filter, which all weigh the same."""
+        return systematic_sample(np.ones((self.filters, self.particles)), count, generator)
 
 
 def systematic_sample(weights: Array, count: int, generator: np.random.Generator) -> Array:
-    """`count` flat indices from each row. An index comes up as often as expected, to within one."""
+    """Systematic resampling (Kitagawa 1996) of `count` entries from each row of the weights.
+
+    It gives (rows × count,) flat indices. Each comes up as often as expected, to within one.
+    """
     cumulative = weights.cumsum(axis=1)
-    marks = cumulative / cumulative[:, -1:] * count + generator.random((len(weights), 1))
-    copies = np.diff(np.minimum(marks.astype(np.intp), count), axis=1, prepend=0)
+    copies_so_far = cumulative / cumulative[:, -1:] * count + generator.random((len(weights), 1))
+    copies = np.diff(np.minimum(copies_so_far.astype(np.intp), count), axis=1, prepend=0)
     return np.arange(weights.size).repeat(copies.ravel())
 
 
-def filter_each(
+def map_filters(
     work: Callable[[ParticleFilter], Outcome],
     state_space: StateSpaceModel,
     values: Array,
     particles: int,
     generator: np.random.Generator,
-    pool: Pool = ONE_THREAD,
-    lanes: int = LANES,
+    pool: Pool = _ONE_THREAD,
+    batch_particles: int = BATCH_PARTICLES,
 ) -> Iterator[Outcome]:
-    """Some work on a filter for each column of `values`, in batches."""
-    width = max(1, lanes // particles)
+    """Start a filter for each column of `values`, and give `work` of each batch of them."""
+    width = max(1, batch_particles // particles)
     batches = [values[:, first : first + width] for first in range(0, values.shape[1], width)]
 
     def run(task: tuple[Array, np.random.Generator]) -> Outcome:
-        return work(ParticleFilter.at_start(state_space, task[0], particles, task[1]))
+        batch, its_generator = task
+        return work(ParticleFilter.at_start(state_space, batch, particles, its_generator))
 
     return pool.map(run, list(zip(batches, generator.spawn(len(batches)), strict=True)))
 
@@ -123,8 +163,8 @@ def log_likelihoods(
     values: Array,
     particles: int,
     generator: np.random.Generator,
-    pool: Pool = ONE_THREAD,
+    pool: Pool = _ONE_THREAD,
 ) -> Array:
-    """From one filter for each column of `values`."""
-    batches = filter_each(ParticleFilter.run, state_space, values, particles, generator, pool)
+    """One filter's estimate for each column of `values`, which is (unknowns, filters)."""
+    batches = map_filters(ParticleFilter.run, state_space, values, particles, generator, pool)
     return np.concatenate([np.empty(0), *batches])

@@ -1,15 +1,38 @@
-"""What a fitted model expects of its own data."""
+"""What a fitted model predicts of its own data, and the checks of the data against that."""
+
+import math
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
+from scipy.stats import binom, norm
 
 from epidrift.experiments.fitting.filtering.particle_filter import ParticleFilter
 from epidrift.experiments.fitting.filtering.state_space import StateSpaceModel
 from epidrift.experiments.statistics import describe_rows
 from epidrift.models.expressions.layout import Array
+from epidrift.notes import Note, Wording, note
 
-_DRAWS = 10_000
-_COLUMNS = {"low": "q2.5", "median": "median", "high": "q97.5"}
+_PARTICLES = 10_000
+_OUTSIDE = 0.05  # the share of values that a 95% range should miss
+_SIGNIFICANCE = 0.005  # for each of two tests, so a right model is doubted once in 100 series
+
+
+@note
+def model_misses_data(series: object, missed: int, count: int) -> Wording:
+    return (
+        f"The model misses {series!r}: {missed} of {count} values lie outside their 95% range.",
+        "Allow more noise, or change the model.",
+    )
+
+
+@note
+def errors_autocorrelated(series: object, correlation: float) -> Wording:
+    return (
+        f"The errors in {series!r} are autocorrelated, with a correlation of {correlation:.2f} "
+        "from one to the next, so the intervals are too narrow.",
+        "Let a rate change over time, or add noise to the model.",
+    )
 
 
 def prediction_table(
@@ -17,32 +40,60 @@ def prediction_table(
 ) -> pd.DataFrame:
     """For each row and column of the data: the median and the 95% range of two predictions.
 
-    One knows the earlier rows, and `rank` is the observation's place in it, from 0 to 1. The
-    other, in the columns `free_…`, is the model run from its start without the data.
+    The first is the filter's one step ahead, which knows the earlier rows. `rank` is the observed
+    value's probability integral transform under it, from 0 to 1. The second, in the columns
+    `free_…`, is the model run from its start without the data.
     """
-    record = state_space.record
-    guided, free = (
-        ParticleFilter.at_start(state_space, values[:, None], _DRAWS, generator) for _ in range(2)
-    )
+    data = state_space.data
+    filtered = ParticleFilter.at_start(state_space, values[:, None], _PARTICLES, generator)
+    free = ParticleFilter.at_start(state_space, values[:, None], _PARTICLES, generator)
     rows = []
-    for observed in record.values:
-        predictions = guided.advance()
-        reports = guided.reports(predictions)
-        guided.assimilate(predictions)
-        row = {"series": list(record.observe), "observed": observed}
-        for prefix, samples in (("", reports), ("free_", free.reports(free.advance()))):
-            with np.errstate(all="ignore"):
-                described = describe_rows(samples, (0.025, 0.5, 0.975))
-            row |= {prefix + name: described[key] for name, key in _COLUMNS.items()}
-        # Ties are broken at random, so that the rank of a count is uniform under the model.
-        below, tied = (reports < observed[:, None]).sum(1), (reports == observed[:, None]).sum(1)
-        rank = (below + generator.random(len(observed)) * (tied + 1)) / (_DRAWS + 1)
-        rows.append(row | {"rank": np.where(np.isnan(observed), np.nan, rank)})
-    index = record.clock.index(record.times).repeat(len(record.observe))
-    return pd.DataFrame({key: [v for row in rows for v in row[key]] for key in rows[0]}, index)
+    for observed in data.values:
+        predictions = filtered.advance()
+        reports = filtered.draw_reports(predictions)
+        filtered.assimilate(predictions)
+        rows.append(
+            {
+                "series": list(data.observe),
+                "observed": observed,
+                **_ranges(reports, ""),
+                **_ranges(free.draw_reports(free.advance()), "free_"),
+                "rank": _ranks(reports, observed, generator),
+            }
+        )
+    columns = {name: [entry for row in rows for entry in row[name]] for name in rows[0]}
+    return pd.DataFrame(columns, data.index.repeat(len(data.observe)))
+
+
+def _ranges(reports: Array, prefix: str) -> dict[str, Array]:
+    """The median and the 95% range of each column's reports, from (columns, particles)."""
+    with np.errstate(all="ignore"):
+        described = describe_rows(reports, (_OUTSIDE / 2, 0.5, 1 - _OUTSIDE / 2))
+    names = {"low": "q2.5", "median": "median", "high": "q97.5"}
+    return {prefix + name: described[quantile] for name, quantile in names.items()}
+
+
+def _ranks(reports: Array, observed: Array, generator: np.random.Generator) -> Array:
+    """Each value's place among its reports. Ties are broken at random, so a count's is uniform."""
+    below = (reports < observed[:, None]).sum(axis=1)
+    tied = (reports == observed[:, None]).sum(axis=1)
+    ranks = (below + generator.random(len(observed)) * (tied + 1)) / (reports.shape[1] + 1)
+    return np.where(np.isnan(observed), np.nan, ranks)
 
 
 def covered(predictions: pd.DataFrame) -> pd.Series:
     """For each observation, whether it lies in the 95% range that the earlier ones predict."""
     seen = predictions.dropna(subset="observed")
     return seen["observed"].between(seen["low"], seen["high"])
+
+
+def prediction_notes(predictions: pd.DataFrame) -> Iterator[Note]:
+    """Two tests of each series. Under the model its ranks are uniform and independent."""
+    for name, rows in predictions.dropna(subset="observed").groupby("series", sort=False):
+        missed = int((~covered(rows)).sum())
+        if binom.sf(missed - 1, len(rows), _OUTSIDE) < _SIGNIFICANCE:
+            yield model_misses_data(name, missed, len(rows))
+        residuals = norm.ppf(rows["rank"].to_numpy())
+        correlation = float(residuals[1:] @ residuals[:-1] / (residuals @ residuals))
+        if correlation * math.sqrt(len(rows)) > norm.isf(_SIGNIFICANCE):
+            yield errors_autocorrelated(name, correlation)

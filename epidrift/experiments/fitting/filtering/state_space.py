@@ -1,4 +1,4 @@
-"""A model joined to its data: how particles move, and what they predict."""
+"""A model joined to its data: how particles start, how they move, and what they predict."""
 
 import bisect
 import itertools
@@ -8,226 +8,224 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from sympy import Expr
 
-from epidrift.adapters import registry
 from epidrift.adapters.solver import Solver
-from epidrift.errors import EpidriftError, listing, positive_number, whole_number
-from epidrift.experiments.accuracy.stepping import StepCheck, Stepping, check_step
+from epidrift.errors import whole_number
 from epidrift.experiments.diagnostics import event_names
 from epidrift.experiments.ensembles.running.outputs import output_values
-from epidrift.experiments.fitting.filtering.motion import Motion
+from epidrift.experiments.fitting.filtering.propagation import Propagator
 from epidrift.experiments.fitting.filtering.unknowns import Unknown
 from epidrift.experiments.fitting.observations.distributions import Prediction
-from epidrift.experiments.fitting.observations.measures import Measured, rising_term
+from epidrift.experiments.fitting.observations.formulas import ColumnFormulas
 from epidrift.experiments.fitting.observations.observed_data import ObservedData
-from epidrift.experiments.fitting.observations.windows import Memory
+from epidrift.experiments.fitting.observations.windows import NO_SLOT, SnapshotSlots
 from epidrift.experiments.individuals import admit
-from epidrift.experiments.settings import DEFAULT_ERROR, require_memory, step_count
+from epidrift.experiments.settings import require_memory, step_count
 from epidrift.models.codegen.source import numpy_function
 from epidrift.models.expressions.instants import at_exact_times
 from epidrift.models.expressions.layout import Array, Components
 from epidrift.models.expressions.symbols import TIME
 from epidrift.models.expressions.tables import exposing, places_in
 from epidrift.models.model import Model
+from epidrift.spelling import argument
 
-_STEPS_BETWEEN_ROWS = 20
-_LEAST_STEPS = 200
-EULER = "compiled:euler"
-_SOLVERS = (EULER, "jumps:multinomial", "jumps:exact")
-
-
-class _Series:
-    """One column's formulas. A particle keeps the states that an increase reads, from `first` on.
-
-    It keeps those and not the quantity, since iterated filtering moves the parameters meanwhile.
-    """
-
-    def __init__(self, owner: "StateSpaceModel", column: int, first: int) -> None:
-        equations, record = owner.model.sde.equations, owner.record
-        self.law, self.opens = list(record.observe.values())[column], record.opens[:, column]
-        self.trials = record.trials[:, column] if record.has_trials(column) else None
-        terms = equations.guarded(owner.measured[column])
-        terms = [exposing(at_exact_times(term), owner.free) for term in terms]
-        self.evaluate = numpy_function([[TIME], equations.x, equations.p], terms)
-        self.rising = rising_term(self.law, terms)
-        self.reads = sorted(equations.states_in([terms[self.rising]]))
-        kept = [equations.x[state] for state in self.reads]
-        self.recall = numpy_function([[TIME], kept, equations.p], [terms[self.rising]])
-        self.memory, self.first = Memory.of(record.times, self.opens), first
-
-    def rows(self, slot: int) -> slice:
-        return slice(self.first + slot * len(self.reads), self.first + (slot + 1) * len(self.reads))
-
-    def predict(self, row: int, t: Any, x: Array, values: Components, blank: Array) -> Prediction:
-        """`blank` is 0 for each particle, or NaN for one that is lost."""
-        terms = list(self.evaluate([t], x, values))
-        if (slot := self.memory.slots[row]) >= 0:
-            earlier = self.recall([self.opens[row]], x[self.rows(slot)], values)[0]
-            terms[self.rising] = terms[self.rising] - earlier
-        elif self.law.is_increase:
-            terms[self.rising] = math.nan
-        quantity, fraction, *settings = terms
-        settings += [] if self.trials is None else [self.trials[row]]
-        return self.law.expected(fraction * quantity + blank, *settings)
+_WORKING_COPIES = 8  # of the particles, for the check of memory. It is a generous rule of thumb.
 
 
 class StateSpaceModel:
-    """A particle is a column: its states, what it remembers, and its values of the unknowns."""
+    """The hidden Markov model that a particle filter runs on.
+
+    Particles are the columns of an array `x` of (particle_size, particles). Its rows are, in order:
+
+    1. The model's states, and one more if the condition of an event can stick.
+    2. Snapshots of some states, from the starts of the windows over which increases are observed.
+    3. The particle's own values of the unknowns.
+
+    Args:
+        formulas: What each column of the data observes.
+        dt: The longest step.
+    """
 
     def __init__(
         self,
         model: Model,
-        record: ObservedData,
-        measured: Measured,
-        dt: float | None,
+        data: ObservedData,
+        formulas: Sequence[ColumnFormulas],
+        solver: Solver,
+        dt: float,
         unknowns: Sequence[Unknown] = (),
-        solver: str = EULER,
     ) -> None:
-        self.model, self.record, self.measured, self.unknowns = model, record, measured, unknowns
-        span = record.t_end - model.t_start
-        usual = min(record.spacing / _STEPS_BETWEEN_ROWS, span / _LEAST_STEPS)
-        widest = float(np.diff(record.times, prepend=model.t_start).max()) or record.spacing
-        self.solver, self.step_doubt = _filter_solver(solver, model), ""
-        if dt is None and (check := self.step_check(model, None, usual)):
-            usual, self.step_doubt = check.stepping.dt or usual, check.doubt
-        self.dt = usual if dt is None else min(positive_number("dt", dt), widest * (1 + 1e-9))
-        step_count(span, self.dt)
+        step_count(data.t_end - model.t_start, dt)  # It refuses a step that is far too short.
+        self.model = model
+        self.data = data
+        self.formulas = formulas
+        self.solver = solver
+        self.dt = dt
+        self.unknowns = unknowns
+        self.unknown_parameters = [each.place for each in unknowns if not each.initial]
+        self._propagator = Propagator(model.sde, solver, dt, data.t_end, self.unknown_parameters)
 
-        _refuse_idle(model, unknowns, [entry for each in measured for entry in each])
-        self.free = [each.place for each in unknowns if not each.initial]
-        self._motion = Motion(model.sde, self.solver, self.dt, record.t_end, self.free)
-        self.size, self._first_unknown = len(model.states), self._motion.rows
-        self._series, self._notes = [], defaultdict(list)
-        for column in range(len(record.observe)):
-            self._series.append(series := _Series(self, column, self._first_unknown))
-            self._first_unknown = series.rows(series.memory.size).start
-            for opening, slot in series.memory.filled.items():
-                self._notes[opening].append((series.rows(slot), series.reads))
-        self._openings, own = sorted(self._notes), enumerate(unknowns, self._first_unknown)
-        self._free_rows = [row for row, each in own if not each.initial]
+        self.state_rows = slice(len(model.states))
+        self._moving_rows = slice(self._propagator.rows)
+        self._columns: list[_ObservedColumn] = []
+        next_row = self._propagator.rows
+        for column in range(len(formulas)):
+            self._columns.append(_ObservedColumn(self, column, next_row))
+            next_row += self._columns[-1].snapshot_size
+        self.particle_size = next_row + len(unknowns)
+        self.unknown_rows = slice(next_row, self.particle_size)
+        self._parameter_rows = [
+            row for row, each in enumerate(unknowns, next_row) if not each.initial
+        ]
+
+        # For each time at which windows start: the rows to write, and the states to copy there.
+        self._snapshots: dict[float, list[tuple[slice, list[int]]]] = defaultdict(list)
+        for each in self._columns:
+            for start, slot in each.slots.by_start.items():
+                self._snapshots[start].append((each.snapshot_rows(slot), each.snapshot_states))
+        self._snapshot_times = sorted(self._snapshots)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        parts = self.model, self.record, self.measured, self.dt, self.unknowns, self.solver.name
+        """It is pickled without its compiled functions, which each process makes for itself."""
+        parts = self.model, self.data, self.formulas, self.solver, self.dt, self.unknowns
         return StateSpaceModel, parts
 
-    def changed(
-        self, record: ObservedData | None = None, dt: float | None = None
-    ) -> "StateSpaceModel":
-        parts = record or self.record, self.measured, dt or self.dt, self.unknowns
-        return StateSpaceModel(self.model, *parts, self.solver.name)
+    def with_data(self, data: ObservedData) -> "StateSpaceModel":
+        return StateSpaceModel(self.model, data, self.formulas, self.solver, self.dt, self.unknowns)
+
+    def with_step(self, dt: float) -> "StateSpaceModel":
+        return StateSpaceModel(self.model, self.data, self.formulas, self.solver, dt, self.unknowns)
 
     @property
-    def rows(self) -> int:
-        """Of a particle."""
-        return self._first_unknown + len(self.unknowns)
-
-    @property
-    def names(self) -> list[str]:
-        """Of what `states` gives."""
+    def quantity_names(self) -> list[str]:
+        """The names of the rows of `quantities`."""
         return [*self.model.states, *self.model.outputs]
 
-    def step_check(
-        self, model: Model, dt: float | None, usual: float | None = None
-    ) -> StepCheck | None:
-        """Multinomial steps lengthen every stay. An estimate can absorb that, unseen."""
-        if not self.solver.whole or self.solver.adaptive:
-            return None
-        asked = Stepping(self.solver, self.record.t_end, dt, t_start=model.t_start)
-        return check_step([model], asked, DEFAULT_ERROR, automatic=False, usual_dt=usual)
-
     def filter_size(self, particles: int) -> int:
-        """Without noise all particles are alike, and one gives the exact likelihood."""
+        """The argument `particles`, checked. Without noise one particle is exact, so it gives 1."""
         count = whole_number("particles", particles, least=2, most=10**8)
-        rows = self.rows + len(self.model.sources)
-        require_memory(8 * rows * count, f"particles={count:,}", "Use fewer.")
-        admit([self.model], self.solver, self.record.t_end, count)
+        floats = _WORKING_COPIES * (self.particle_size + len(self.model.sources)) * count
+        require_memory(floats, argument("particles", count, ","), "Use fewer.")
+        admit([self.model], self.solver, self.data.t_end, count)
         return count if self.model.sde.is_random else 1
 
-    def start(self, values: Array) -> Array:
-        """Particles at the start, from the values of their unknowns as (unknowns, particles)."""
-        x = np.zeros((self.rows, values.shape[1]))
-        x[self._first_unknown :] = values
-        states = self.model.sde.starts_for(own := self._per_path(x), x.shape[1])
-        for each, row in zip(self.unknowns, values, strict=True):
-            if each.initial:
-                states[each.place] = row
-        x[: self.size] = states
-        self._motion.start(x[: self._motion.rows], own)
-        return x
-
-    def stuck(self, x: Array) -> set[str]:
-        """The events whose conditions have stuck on some particles."""
-        if self._motion.rows == self.size:
-            return set()
-        return set(event_names(self.model, np.unique(x[self.size]).astype(int) - 1))
-
-    def acts_later(self, unknown: Unknown) -> bool:
-        """Whether it bears on more than the start."""
-        formulas = {*self.model.sde.equations.formulas, *itertools.chain(*self.measured)}
+    def acts_after_start(self, unknown: Unknown) -> bool:
+        """Whether an unknown enters the dynamics or the observations, and not only the start."""
+        observed = [term for column in self.formulas for term in column.terms]
+        formulas = {*self.model.sde.equations.formulas, *observed}
         return not unknown.initial and unknown.place in places_in(formulas)
 
-    def advance(self, x: Array, row: int, streams: Sequence[np.random.Generator]) -> None:
-        """Move particles to a row from the one before, halting wherever a window opens.
+    def start(self, values: Array) -> Array:
+        """Particles at the model's start, from their unknowns as (unknowns, particles)."""
+        x = np.zeros((self.particle_size, values.shape[1]))
+        x[self.unknown_rows] = values
+        x[self.state_rows] = self.model.sde.starts_for(self._per_path(x), x.shape[1])
+        for unknown, value in zip(self.unknowns, values, strict=True):
+            if unknown.initial:
+                x[unknown.place] = value
+        self._propagator.start(x[self._moving_rows], x[self._parameter_rows])
+        return x
 
-        The streams share the particles equally.
+    def advance(self, x: Array, row: int, generators: Sequence[np.random.Generator]) -> None:
+        """Move particles, in place, to a row of the data from the one before.
+
+        They halt for a snapshot wherever a window starts. Each generator moves an equal share.
         """
-        since = float(self.record.times[row - 1]) if row else self.model.t_start
-        until, openings, own = float(self.record.times[row]), self._openings, x[self._free_rows]
-        halts = openings[bisect.bisect_right(openings, since) : bisect.bisect_left(openings, until)]
-        width = x.shape[1] // len(streams)
+        since = float(self.data.times[row - 1]) if row else self.model.t_start
+        until = float(self.data.times[row])
+        times = self._snapshot_times
+        halts = times[bisect.bisect_right(times, since) : bisect.bisect_left(times, until)]
+        parameters = x[self._parameter_rows]
+        width = x.shape[1] // len(generators)
         for begin, end in itertools.pairwise([since, *halts, until]):
-            for rows, states in self._notes.get(begin, ()):
+            for rows, states in self._snapshots.get(begin, ()):
                 x[rows] = x[states]
-            for first, stream in zip(itertools.count(0, width), streams):
-                lanes, seed = slice(first, first + width), stream.bit_generator.random_raw() >> 1
+            for number, generator in enumerate(generators):
+                share = slice(number * width, (number + 1) * width)
+                seed = generator.bit_generator.random_raw() >> 1  # A seed has 63 bits.
                 if end > begin:
-                    moved = x[: self._motion.rows, lanes]
-                    self._motion.advance(moved, own[:, lanes], begin, end, seed)
+                    moving = x[self._moving_rows, share]
+                    self._propagator.advance(moving, parameters[:, share], begin, end, seed)
+
+    def predict(self, row: int, x: Array) -> list[Prediction]:
+        """The distribution of each column's report, for particles that stand at a row."""
+        parameters = Components.of(self.model.sde.values, self._per_path(x))
+        with np.errstate(all="ignore"):
+            nan_if_lost = 0 * np.add.reduce(x[self.state_rows])
+            return [column.predict(row, x, parameters, nan_if_lost) for column in self._columns]
+
+    def quantities(self, row: int, x: Array) -> Array:
+        """The states and outputs at a row, as (quantity_names, particles).
+
+        As in `simulate`, a nonnegative state is its positive part, and an overflow gives NaN.
+        """
+        states = x[self.state_rows].copy()
+        states[:, ~np.isfinite(states).all(axis=0)] = np.nan
+        nonnegative = list(self.model.sde.equations.nonnegative)
+        states[nonnegative] = np.maximum(states[nonnegative], 0)
+        t = self.data.times[row : row + 1]
+        outputs = output_values(self.model.sde, t, states[None], self._per_path(x))
+        return np.vstack([states, *outputs])
+
+    def stuck_events(self, x: Array) -> set[str]:
+        """The names of the events whose conditions have stuck on some particles."""
+        if not self._propagator.can_stick:
+            return set()
+        numbers_from_one = np.unique(x[self.state_rows.stop]).astype(int)
+        return set(event_names(self.model, numbers_from_one - 1))
 
     def _per_path(self, x: Array) -> dict[int, Array]:
         """The parameters that the particles carry, by their positions among the model's."""
-        return {place: x[row] for place, row in zip(self.free, self._free_rows, strict=True)}
-
-    def states(self, row: int, x: Array) -> Array:
-        """The states and outputs as `simulate` gives them: positive parts, and NaN once lost."""
-        states, guarded = x[: self.size].copy(), list(self.model.sde.equations.nonnegative)
-        states[:, ~np.isfinite(states).all(axis=0)] = np.nan
-        states[guarded] = np.maximum(states[guarded], 0)
-        t = self.record.times[row : row + 1]
-        return np.vstack(
-            [states, *output_values(self.model.sde, t, states[None], self._per_path(x))]
-        )
-
-    def predict(self, row: int, x: Array) -> list[Prediction]:
-        """For each column. A particle that has overflowed, or has no valid setting, gives NaN."""
-        values = Components.of(self.model.sde.values, self._per_path(x))
-        with np.errstate(all="ignore"):
-            t, states = self.record.times[row], x[: self.size]
-            blank = 0 * np.add.reduce(states)
-            return [series.predict(row, t, x, values, blank) for series in self._series]
+        rows = zip(self.unknown_parameters, self._parameter_rows, strict=True)
+        return {place: x[row] for place, row in rows}
 
 
-def _filter_solver(name: object, model: Model) -> Solver:
-    if (name := EULER if name == "auto" else name) not in _SOLVERS:
-        raise EpidriftError(
-            f"A particle filter takes solver={listing(map(repr, _SOLVERS))}, not {name!r}."
-        )
-    return registry.require(name, model.sde.equations)
+class _ObservedColumn:
+    """The compiled formulas of one column of the data, and its snapshots within a particle.
 
+    A snapshot holds the states that the running total reads, and not the total itself, since
+    iterated filtering moves the parameters within a window.
 
-def _refuse_idle(model: Model, unknowns: Sequence[Unknown], measured: Sequence[Expr]) -> None:
-    """An unknown must reach an observation, directly or through the states."""
-    equations, formulas = model.sde.equations, set(measured)
-    reaching: set[int] = set()
-    while fresh := equations.states_in(formulas) - reaching:
-        reaching |= fresh
-        formulas |= {each for state in fresh for each in equations.inputs_of(state)}
-    fixed = {each.place for each in unknowns if each.initial}
-    formulas |= {each for i, each in model.sde.start_formulas.items() if i in reaching - fixed}
-    for each in unknowns:
-        if each.place not in (reaching if each.initial else places_in(formulas)):
-            raise EpidriftError(
-                f"{each.label!r} has no effect on what is observed, so it cannot be estimated. "
-                "Leave it out, or observe a state that it acts on."
-            )
+    Args:
+        first_row: The row of a particle at which this column's snapshots begin.
+    """
+
+    def __init__(self, state_space: StateSpaceModel, column: int, first_row: int) -> None:
+        equations, data = state_space.model.sde.equations, state_space.data
+        formulas = state_space.formulas[column]
+        self._law = list(data.observe.values())[column]
+        self._times = data.times
+        self._window_starts = data.window_starts[:, column]
+        self._trials = data.trials[:, column] if data.has_trials(column) else None
+        self._first_row = first_row
+        self._total = formulas.running_total
+        terms = [
+            exposing(at_exact_times(term), state_space.unknown_parameters)
+            for term in equations.guarded(formulas.terms)
+        ]
+        total = [terms[self._total]]
+        self.slots = SnapshotSlots.of(self._window_starts, data.times)
+        self.snapshot_states = sorted(equations.states_in(total))
+        self.snapshot_size = self.slots.size * len(self.snapshot_states)
+        snapshot = [equations.x[state] for state in self.snapshot_states]
+        self._terms_now = numpy_function([[TIME], equations.x, equations.p], terms)
+        self._total_then = numpy_function([[TIME], snapshot, equations.p], total)
+
+    def snapshot_rows(self, slot: int) -> slice:
+        size = len(self.snapshot_states)
+        return slice(self._first_row + slot * size, self._first_row + (slot + 1) * size)
+
+    def predict(self, row: int, x: Array, parameters: Components, nan_if_lost: Array) -> Prediction:
+        """The distribution of the report. `nan_if_lost` is 0 for each sound particle."""
+        terms = list(self._terms_now([self._times[row]], x, parameters))
+        slot = self.slots.by_row[row]
+        if slot != NO_SLOT:
+            snapshot = x[self.snapshot_rows(slot)]
+            (earlier,) = self._total_then([self._window_starts[row]], snapshot, parameters)
+            terms[self._total] = terms[self._total] - earlier
+        elif self._law.is_increase:
+            terms[self._total] = math.nan
+        if self._trials is not None:
+            terms.append(self._trials[row])
+        quantity, fraction, *settings = terms
+        return self._law.expected(fraction * quantity + nan_if_lost, *settings)

@@ -1,4 +1,8 @@
-"""What is to be estimated, and the unit cube in which the search sees it."""
+"""The numbers to be estimated, and the unit cube in which a search sees them.
+
+Throughout this package "values" are the unknowns in the user's units, and "points" are the same
+in the coordinates of a search or of a chain.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -10,12 +14,20 @@ from epidrift.errors import EpidriftError, finite_number, listing
 from epidrift.experiments.draws import locate
 from epidrift.models.expressions.layout import Array
 from epidrift.models.model import Model, revised
+from epidrift.spelling import argument
 
-MOST_UNKNOWNS = 30
+MOST_UNKNOWNS = 30  # A round of the search takes filters in proportion to the square of this.
+NO_VALUES = np.empty(0)
+"""The values of the unknowns, where there are none."""
 
 
 class Unknown(NamedTuple):
-    """One number. `place` is its position among the states if `initial`, else the parameters."""
+    """One number to be estimated, between the bounds `low` and `high`.
+
+    Attributes:
+        initial: Whether it is the start of a state, and not a parameter.
+        place: Its position among the model's states, or among its parameters.
+    """
 
     label: str
     initial: bool
@@ -26,50 +38,58 @@ class Unknown(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Unknowns:
-    """In the cube each runs from 0 to 1: as its logarithm, if its lower bound is above zero.
+    """All the unknowns, and the map from the unit cube to their values.
 
-    `rows` gives, for each name that the user wrote, the positions of its numbers in `members`.
+    That map is linear in the logarithm of an unknown whose lower bound is above zero, and else
+    linear in the unknown itself.
+
+    Attributes:
+        positions: For each name that the user wrote, where its numbers stand in `members`. That
+            has the shape of the name's own value.
     """
 
     members: Sequence[Unknown]
-    rows: Mapping[str, Array]
+    positions: Mapping[str, Array]
 
     @classmethod
-    def of(cls, model: Model, bounds: Mapping[str, tuple[float, float]], argument: str) -> Self:
-        equations, rows = model.sde.equations, {}
+    def of(cls, model: Model, bounds: Mapping[str, tuple[float, float]], keyword: str) -> Self:
+        """The unknowns that `bounds` names. Errors call it by the public call's `keyword`."""
         members: list[Unknown] = []
+        positions = {}
         for name, (low, high) in bounds.items():
-            initial, places = _locate(model, name, argument)
-            rows[name] = len(members) + np.arange(places.size).reshape(places.shape)
+            initial, places = _locate(model, name, keyword)
+            positions[name] = len(members) + np.arange(places.size).reshape(places.shape)
             for place in places.ravel().tolist():
-                if initial and place in equations.nonnegative and low < 0:
+                if initial and place in model.sde.equations.nonnegative and low < 0:
                     raise EpidriftError(
-                        f"{argument}[{name!r}] reaches down to {low:g}, but the state is "
+                        f"{keyword}[{name!r}] reaches down to {low:g}, but the state is "
                         "nonnegative. Raise the lower bound to 0."
                     )
-                label = (equations.states if initial else equations.parameters).labels[place]
-                alias = not initial and name not in equations.parameters
-                label = f"{name.removesuffix('(0)')}(0)" if alias else label + "(0)" * initial
+                label = _label(model, name, initial, place)
                 members.append(Unknown(label, initial, place, low, high))
-        labels = [each.label for each in members]
-        owners = [(each.initial, each.place) for each in members]
-        if twice := [
-            label for label, at in zip(labels, owners, strict=True) if owners.count(at) > 1
-        ]:
-            raise EpidriftError(f"{argument} names {twice[0]!r} twice. Keep one of the entries.")
-        if len(labels) > MOST_UNKNOWNS:
+        targets = [(each.initial, each.place) for each in members]
+        for each, target in zip(members, targets, strict=True):
+            if targets.count(target) > 1:
+                raise EpidriftError(
+                    f"{keyword} names {each.label!r} twice. Keep one of the entries."
+                )
+        if len(members) > MOST_UNKNOWNS:
+            labels = listing(each.label for each in members)
             raise EpidriftError(
-                f"{argument} names {len(labels)} numbers ({listing(labels)}), and the limit is "
+                f"{keyword} names {len(members)} numbers ({labels}), and the limit is "
                 f"{MOST_UNKNOWNS}. Fix some of them."
             )
-        return cls(members, rows)
+        return cls(members, positions)
+
+    def __len__(self) -> int:
+        return len(self.members)
 
     @property
     def labels(self) -> list[str]:
         return [each.label for each in self.members]
 
     def values(self, points: Array) -> Array:
-        """The numbers that points of the cube stand for. The first axis is that of the unknowns."""
+        """The values at some points of the cube. Both are (unknowns, …)."""
         values = np.empty(np.shape(points))
         for row, (*_, low, high) in enumerate(self.members):
             u = points[row]
@@ -77,26 +97,30 @@ class Unknowns:
             values[row] = np.where(u == 1, high, inside)  # A bound is met exactly.
         return values
 
-    def own_values(self, model: Model) -> Array:
+    def declared_values(self, model: Model) -> Array:
+        """The values that a model has for the unknowns."""
         start, values = model.sde.start, model.sde.values
         return np.array([(start if each.initial else values)[each.place] for each in self.members])
 
-    def declared(self, model: Model) -> Array:
-        """The point of the model's own values. One outside its bounds gives way to their middle."""
-        point = np.full(len(self.members), 0.5)
-        for row, value in enumerate(self.own_values(model)):
+    def declared_point(self, model: Model) -> Array:
+        """The point of those values. One that is outside its bounds gives way to their middle."""
+        point = np.full(len(self), 0.5)
+        for row, value in enumerate(self.declared_values(model)):
             *_, low, high = self.members[row]
             if low <= value <= high:
                 below, at, above = np.log([low, value, high]) if low > 0 else (low, value, high)
                 point[row] = (at - below) / (above - below)
         return point
 
-    def named(self, values: Array) -> dict[str, Any]:
+    def by_name(self, values: Array) -> dict[str, Any]:
+        """Some values under the names that the user wrote, each as a float or an array."""
         return {
-            name: values[at] if at.ndim else float(values[at]) for name, at in self.rows.items()
+            name: values[at] if at.ndim else float(values[at])
+            for name, at in self.positions.items()
         }
 
-    def applied(self, model: Model, values: Array) -> Model:
+    def applied_to(self, model: Model, values: Array) -> Model:
+        """The model with these values for the unknowns."""
         start: dict[int, float] = {}
         parameters = model.sde.values.copy()
         for each, value in zip(self.members, values, strict=True):
@@ -105,30 +129,44 @@ class Unknowns:
 
 
 def checked_bounds(estimate: object) -> dict[str, tuple[float, float]]:
+    """The argument `estimate`, checked."""
     if not isinstance(estimate, Mapping):
         raise EpidriftError(
-            f"estimate must map names to bounds, as in {{'beta': (0.5, 5)}}, not {estimate!r}."
+            f"{argument('estimate')} must map names to bounds, as in {{'beta': (0.5, 5)}}, "
+            f"not {estimate!r}."
         )
     bounds = {}
     for name, pair in estimate.items():
-        argument = f"estimate[{name!r}]"
+        entry = f"estimate[{name!r}]"
         if not isinstance(pair, tuple | list | np.ndarray) or len(pair) != 2:
-            raise EpidriftError(f"{argument} must be two bounds, as in (0.5, 5), not {pair!r}.")
-        low, high = (finite_number(f"Each bound of {argument}", each) for each in pair)
+            raise EpidriftError(f"{entry} must be two bounds, as in (0.5, 5), not {pair!r}.")
+        low, high = (finite_number(f"Each bound of {entry}", each) for each in pair)
         if low >= high:
             raise EpidriftError(
-                f"{argument} is {pair!r}. Give a lower bound and then a higher one. To fix a "
+                f"{entry} is {pair!r}. Give a lower bound and then a higher one. To fix a "
                 "value, use with_parameters or with_initial."
             )
         bounds[name] = low, high
     return bounds
 
 
-def _locate(model: Model, name: str, argument: str) -> tuple[bool, Array]:
+def _locate(model: Model, name: str, keyword: str) -> tuple[bool, Array]:
+    """Whether a name is that of a start, and its places among the states or the parameters."""
     try:
         return locate(model, name)
     except EpidriftError as error:
         raise EpidriftError(
-            f"In {argument}: {error} To estimate a setting of an observation, give it a name "
+            f"In {keyword}: {error} To estimate a setting of an observation, give it a name "
             "there, as in NegativeBinomial('I', size='k')."
         ) from None
+
+
+def _label(model: Model, name: str, initial: bool, place: int) -> str:
+    """How results name one unknown, such as "beta[0]" or "I(0)"."""
+    equations = model.sde.equations
+    if initial:
+        return f"{equations.states.labels[place]}(0)"
+    if name in equations.parameters:
+        return equations.parameters.labels[place]
+    # The user named a start, and it is estimated through the parameter that sets it.
+    return f"{name.removesuffix('(0)')}(0)"

@@ -1,1 +1,6 @@
-"""What follows from a fit or a posterior: forecasts and hidden states."""
+"""What follows from a fit or a posterior: forecasts and hidden states.
+
+Both draw the unknowns (`uncertainty`), run a filter for each draw, and resample its particles by
+the draw's weight. `forecast` then runs them on through the `future` rows, and `smoothing` traces
+them back. The work comes in independent `blocks`, whose spread gives the Monte Carlo errors.
+"""

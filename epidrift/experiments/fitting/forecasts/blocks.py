@@ -1,4 +1,7 @@
-"""Summaries of paths that come in independent blocks, with their Monte Carlo errors."""
+"""Monte Carlo errors by batch means: a figure's spread among independent blocks of paths.
+
+Paths within a block share their draws and their ancestors, so their own spread would understate it.
+"""
 
 import math
 from collections.abc import Sequence
@@ -10,23 +13,29 @@ import pandas as pd
 from epidrift.experiments.statistics import describe_rows
 from epidrift.models.expressions.layout import Array
 
+BLOCKS = 10
 QUANTILES = (0.025, 0.25, 0.5, 0.75, 0.975)
 
 
 def block_error(figures: Any) -> Any:
+    """The standard error of a pooled figure, from its value in each block (the first axis)."""
     return np.std(figures, axis=0, ddof=1) / math.sqrt(len(figures))
 
 
-def summary(
-    samples: Array, levels: Sequence[float], index: pd.Index, kind: str, names: Sequence[Any]
+def quantile_table(
+    samples: Array, levels: Sequence[float], index: pd.Index, heading: str, names: Sequence[Any]
 ) -> pd.DataFrame:
-    """The mean and the quantiles of (times, names, blocks, paths), each with its error."""
+    """The mean and the quantiles of (times, names, blocks, paths), each with its error.
+
+    The table has a row for each time of the `index` and each name, which stands under `heading`.
+    """
     rows = samples.reshape(-1, *samples.shape[2:])
-    columns: dict[str, Any] = {kind: list(names) * len(index)}
+    columns: dict[str, Any] = {heading: list(names) * len(index)}
     with np.errstate(all="ignore"):
         pooled = describe_rows(rows.reshape(len(rows), -1), levels)
         blocks = [describe_rows(block, levels) for block in rows.swapaxes(0, 1)]
-        for name in (name for name in pooled if f"{name}_se" in pooled and name != "sd"):
-            columns[name] = pooled[name]
-            columns[f"{name}_se"] = block_error([block[name] for block in blocks])
+        for figure in pooled:
+            if f"{figure}_se" in pooled and figure != "sd":
+                columns[figure] = pooled[figure]
+                columns[f"{figure}_se"] = block_error([block[figure] for block in blocks])
     return pd.DataFrame(columns, index.repeat(len(names)))

@@ -6,44 +6,87 @@ import numpy as np
 from scipy.stats import chi2
 
 from epidrift.errors import EpidriftError
+from epidrift.experiments.fitting.filtering.particle_filter import systematic_sample
 from epidrift.experiments.fitting.filtering.state_space import StateSpaceModel
 from epidrift.experiments.fitting.filtering.unknowns import Unknowns
+from epidrift.experiments.fitting.forecasts.blocks import BLOCKS
+from epidrift.experiments.fitting.importance import (
+    effective_sample_size,
+    shrunk_moments,
+    student_log_density,
+)
 from epidrift.experiments.fitting.observations.observed_data import ObservedData
-from epidrift.experiments.fitting.optimisation.surface import LocalMaximum, Objective, scatter
+from epidrift.experiments.fitting.optimisation.surface import (
+    LocalMaximum,
+    Objective,
+    sample_in_cube,
+)
 from epidrift.models.expressions.layout import Array
+from epidrift.notes import Note, Wording, note
 
-BLOCKS, DRAWS = 10, 64
-"""Work comes in independent blocks, whose spread gives the Monte Carlo errors."""
-_FEWEST_DRAWS = 50
+# These are rules of thumb.
+DRAWS_PER_BLOCK = 64
+_LEAST_ESS = 50
 _WIDENING = 1.2  # Importance sampling wants a proposal with wider tails than its target.
-_PILOT_DRAWS, _FREEDOM, _RARE = 256, 4, 0.005
+_PILOT_DRAWS, _PILOT_ROUNDS = 256, 2
+_FREEDOM = 4  # of the Student's t that takes a normal proposal's place
+_TAIL = 0.005  # The pilot weighs the target in the region to which the normal gives this much.
 
 
-class Drawn(NamedTuple):
-    """Values as (unknowns, draws). `offsets` turn their log-likelihoods into log-weights.
+@note
+def few_effective_draws(ess: float, draws: int) -> Wording:
+    return (
+        f"Only {ess:.0f} of {draws:,} draws of the parameters carry weight, so their uncertainty "
+        "is rough.",
+        "Fit with more particles or fewer unknowns.",
+    )
 
-    Without offsets they follow the posterior already.
+
+def draw_notes(ess: float, draws: int) -> list[Note]:
+    """A note if the effective sample size of some draws is too small."""
+    return [few_effective_draws(ess, draws)] if ess < min(_LEAST_ESS, draws / 2) else []
+
+
+class ProposedValues(NamedTuple):
+    """Draws of the unknowns, which are yet to be weighed.
+
+    Attributes:
+        values: (unknowns, draws).
+        log_proposal: (draws,). The log-density from which they came, up to a constant. It is None
+            if they follow the posterior already.
     """
 
     values: Array
-    offsets: Array | None = None
+    log_proposal: Array | None = None
 
-    def weights(self, heights: Array) -> Array:
-        if np.isinf(heights).all():
+    def weights(self, log_likelihoods: Array) -> Array:
+        """The importance weights, unnormalised. A draw whose filter collapsed has none."""
+        if np.isinf(log_likelihoods).all():
             raise EpidriftError(
-                f"The filter collapsed for all {len(heights)} draws of the parameters in a block, "
-                "so there is no state to continue from. Use more particles."
+                f"The filter collapsed for all {len(log_likelihoods)} draws of the parameters in a "
+                "block, so there is no state to continue from. Use more particles."
             )
-        if self.offsets is None:
-            return np.isfinite(heights).astype(float)
-        logs = heights + self.offsets
-        return np.exp(logs - logs.max())
+        if self.log_proposal is None:
+            return np.isfinite(log_likelihoods).astype(float)
+        log_weights = log_likelihoods - self.log_proposal
+        return np.exp(log_weights - log_weights.max())
+
+    def resample(
+        self, log_likelihoods: Array, per_draw: int, count: int, generator: np.random.Generator
+    ) -> tuple[Array, float]:
+        """Choose `count` paths by their draws' weights, among `per_draw` from each draw in turn.
+
+        It gives their indices, and the effective sample size of the draws.
+        """
+        weights = self.weights(log_likelihoods)
+        chosen = systematic_sample(weights.repeat(per_draw)[None], count, generator)
+        return chosen, effective_sample_size(weights)
 
 
-class AboutMaximum(NamedTuple):
-    """The likelihood, with a flat prior on the scale of the search, by importance sampling.
+class ImportanceProposal(NamedTuple):
+    """A fit's uncertainty: the likelihood under a flat prior on the cube, by importance sampling.
 
-    The proposal is normal, or with some degrees of `freedom` a Student's t.
+    The proposal lies about the maximum. It is normal, or with degrees of `freedom` a Student's t.
     """
 
     unknowns: Unknowns
@@ -52,90 +95,74 @@ class AboutMaximum(NamedTuple):
     freedom: int = 0
 
     @classmethod
-    def of(
+    def about(
         cls,
-        unknowns: Unknowns,
         maximum: LocalMaximum,
+        unknowns: Unknowns,
         objective: Objective,
         generator: np.random.Generator,
-    ) -> "AboutMaximum":
-        """A normal about the top misses the long tail that few events leave, so a pilot looks."""
+    ) -> "ImportanceProposal":
+        """A normal, unless a pilot finds the long tail that few events leave. Then an adapted t."""
+        size = len(unknowns)
         normal = cls(unknowns, maximum.centre, maximum.precision / _WIDENING**2)
-        wide = normal._replace(precision=normal.precision / _WIDENING**2, freedom=_FREEDOM)
-        size = len(maximum.centre)
-        for first in (True, False):
-            points, offsets = wide._points(_PILOT_DRAWS, generator)
-            if np.isinf(heights := objective(points)).all():
+        student = normal._replace(precision=normal.precision / _WIDENING**2, freedom=_FREEDOM)
+        for pilot in range(_PILOT_ROUNDS):
+            points, log_proposal = student._sample(_PILOT_DRAWS, generator)
+            log_likelihoods = objective(points)
+            if np.isinf(log_likelihoods).all():
                 return normal
-            weights = Drawn(points.T, offsets).weights(heights)
-            worth, weights = effective_number(weights), weights / weights.sum()
-            outside = weights * (normal._squares(points) > chi2.isf(_RARE, size))
-            if first and outside.sum() - np.linalg.norm(outside) < _RARE / 2:
+            weights = ProposedValues(points.T, log_proposal).weights(log_likelihoods)
+            ess = effective_sample_size(weights)
+            weights = weights / weights.sum()
+            in_tail = weights * (normal._squared_distances(points) > chi2.isf(_TAIL, size))
+            # The norm is about the standard error of the sum.
+            if pilot == 0 and in_tail.sum() - np.linalg.norm(in_tail) < _TAIL / 2:
                 return normal
-            old = np.linalg.inv(wide.precision)
-            centre, covariance = blended_moments(points, weights, worth, old, keep=size + 2)
-            wide = wide._replace(centre=centre, precision=np.linalg.inv(covariance))
-        return wide
+            old = np.linalg.inv(student.precision)
+            centre, covariance = shrunk_moments(points, weights, ess, old, old_ess=size + 2)
+            student = student._replace(centre=centre, precision=np.linalg.inv(covariance))
+        return student
 
-    def draw(self, block: int, count: int, generator: np.random.Generator) -> Drawn:
-        points, offsets = self._points(count, generator)
-        return Drawn(self.unknowns.values(points.T), offsets)
+    def draw(self, block: int, count: int, generator: np.random.Generator) -> ProposedValues:
+        points, log_proposal = self._sample(count, generator)
+        return ProposedValues(self.unknowns.values(points.T), log_proposal)
 
-    def _points(self, count: int, generator: np.random.Generator) -> tuple[Array, Array]:
-        points = scatter(self.centre, self.precision, count, generator, self.freedom)
-        squares, freedom = self._squares(points), self.freedom
-        if not freedom:
-            return points, squares / 2
-        return points, -student_log_density(squares, freedom, len(self.centre))
+    def _sample(self, count: int, generator: np.random.Generator) -> tuple[Array, Array]:
+        """Points of the cube as (count, unknowns), and their log-densities."""
+        points = sample_in_cube(self.centre, self.precision, count, generator, self.freedom)
+        distances = self._squared_distances(points)
+        if self.freedom:
+            return points, student_log_density(distances, self.freedom, len(self.centre))
+        return points, -distances / 2
 
-    def _squares(self, points: Array) -> Array:
-        return np.einsum("di,ij,dj->d", points - self.centre, self.precision, points - self.centre)
+    def _squared_distances(self, points: Array) -> Array:
+        offsets = points - self.centre
+        return np.einsum("di,ij,dj->d", offsets, self.precision, offsets)
 
 
-class AmongDraws(NamedTuple):
-    """A posterior. Each block has its own stretch of the chains, so it shows their error too."""
+class PosteriorDraws(NamedTuple):
+    """A posterior's uncertainty: its chains end to end, as (unknowns, draws)."""
 
     values: Array
 
-    def draw(self, block: int, count: int, generator: np.random.Generator) -> Drawn:
-        places = (block + (np.arange(count) + generator.random()) / count) / BLOCKS
-        return Drawn(self.values[:, (places * self.values.shape[1]).astype(int)])
+    def draw(self, block: int, count: int, generator: np.random.Generator) -> ProposedValues:
+        """Evenly spaced draws from a block's own stretch, so blocks show the chains' error too."""
+        shares = (block + (np.arange(count) + generator.random()) / count) / BLOCKS
+        return ProposedValues(self.values[:, (shares * self.values.shape[1]).astype(int)])
 
 
-NOTHING_UNKNOWN = AmongDraws(np.empty((0, 1)))
+NOTHING_UNKNOWN = PosteriorDraws(np.empty((0, 1)))
 
 
 class FittedModel(NamedTuple):
-    """What a fit or a sample hands on. `everything` has the held-out rows too."""
+    """What a fit or a posterior hands on to its forecasts and hidden states.
+
+    Attributes:
+        particles: The number in each filter.
+        all_data: The rows of the state space, and the held-out ones.
+    """
 
     state_space: StateSpaceModel
-    uncertainty: AboutMaximum | AmongDraws
+    uncertainty: ImportanceProposal | PosteriorDraws
     particles: int
-    everything: ObservedData
-
-
-def student_log_density(squares: Array, freedom: float, size: int) -> Array:
-    """Up to a constant, at some squared Mahalanobis distances in `size` dimensions."""
-    return -(freedom + size) / 2 * np.log1p(squares / freedom)
-
-
-def effective_number(weights: Array) -> float:
-    return float(weights.sum() ** 2 / (weights @ weights))
-
-
-def blended_moments(
-    points: Array, weights: Array, worth: float, covariance: Array, keep: float
-) -> tuple[Array, Array]:
-    """The points' mean and covariance. They count as `worth` draws, and the old one as `keep`."""
-    centre = np.average(points, axis=0, weights=weights)
-    found = np.einsum("p,pi,pj->ij", weights / weights.sum(), points - centre, points - centre)
-    return centre, (worth * found + keep * covariance) / (worth + keep)
-
-
-def doubts_of_draws(effective: float, total: int) -> list[str]:
-    if effective >= min(_FEWEST_DRAWS, total / 2):
-        return []
-    return [
-        f"Only {effective:.0f} of {total:,} draws of the parameters carry weight, so their "
-        "uncertainty is rough. Fit with more particles or fewer unknowns."
-    ]
+    all_data: ObservedData

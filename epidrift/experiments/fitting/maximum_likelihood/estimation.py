@@ -1,29 +1,29 @@
-"""Maximum likelihood for a model that is seen through noisy reports."""
+"""`fit`: maximum likelihood for a model that is seen through noisy reports."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from epidrift.engine.parallel import Pool
-from epidrift.errors import warn, whole_number
-from epidrift.experiments.fitting import doubts
-from epidrift.experiments.fitting.filtering.joining import join
-from epidrift.experiments.fitting.filtering.likelihood import FilterDiagnostics
+from epidrift.errors import listing, warn, whole_number
 from epidrift.experiments.fitting.filtering.particle_filter import log_likelihoods
+from epidrift.experiments.fitting.filtering.problem import FittingProblem
+from epidrift.experiments.fitting.filtering.replicates import ReplicatedFilter
 from epidrift.experiments.fitting.filtering.state_space import StateSpaceModel
+from epidrift.experiments.fitting.filtering.step import NOTABLE_DIFFERENCE
 from epidrift.experiments.fitting.filtering.unknowns import Unknowns, checked_bounds
 from epidrift.experiments.fitting.forecasts.uncertainty import (
     NOTHING_UNKNOWN,
-    AboutMaximum,
     FittedModel,
+    ImportanceProposal,
 )
-from epidrift.experiments.fitting.inference import examined
+from epidrift.experiments.fitting.inference import examine
 from epidrift.experiments.fitting.maximum_likelihood.iterated import iterated_filtering
 from epidrift.experiments.fitting.maximum_likelihood.result import Fit
 from epidrift.experiments.fitting.observations.distributions import Observation
-from epidrift.experiments.fitting.observations.measures import Bounds
+from epidrift.experiments.fitting.observations.formulas import Bounds
 from epidrift.experiments.fitting.observations.observed_data import ObservedData
 from epidrift.experiments.fitting.optimisation.intervals import Profile
 from epidrift.experiments.fitting.optimisation.search import (
@@ -34,8 +34,25 @@ from epidrift.experiments.fitting.optimisation.search import (
 from epidrift.experiments.fitting.optimisation.surface import LocalMaximum, Objective
 from epidrift.experiments.settings import choose_seed
 from epidrift.models.expressions.layout import Array
-from epidrift.models.model import Model, require_model
+from epidrift.models.model import Model
+from epidrift.notes import Note, Wording, note
 from epidrift.progress import announced, progress
+from epidrift.reports.tables import cell
+
+MOST_STARTS = 1000
+
+
+@note
+def estimate_on_bound(label: str, estimate: float) -> Wording:
+    return f"The estimate of {label}, {cell(estimate)}, lies on its bound.", "Widen the bounds."
+
+
+@note
+def interval_reaches_bound(labels: list[str]) -> Wording:
+    return (
+        f"The interval reaches a bound for {listing(labels)}, so the bound sets that end, and not "
+        "the data."
+    )
 
 
 @announced("fit")
@@ -82,44 +99,51 @@ def fit(
         >>> print(f"{fit.estimates['rate']:.1f}")
         20.0
     """
-    everything = ObservedData.of(data, observe, origin, require_model(model))
-    bounds, starts = checked_bounds(estimate), whole_number("starts", starts, most=1000)
-    joined = join(
-        model, everything, bounds, changes_at=changes_at, hold_out=hold_out, dt=dt, solver=solver
+    all_data = ObservedData.of(data, observe, origin, model)
+    bounds = checked_bounds(estimate)
+    starts = whole_number("starts", starts, most=MOST_STARTS)
+    problem = FittingProblem.of(
+        model, all_data, bounds, changes_at=changes_at, hold_out=hold_out, dt=dt, solver=solver
     )
-    state_space, unknowns, pool = joined.state_space, joined.unknowns, Pool(workers, executor)
-    size, seed = state_space.filter_size(particles), choose_seed(seed)
-    generator, axes = np.random.default_rng(seed), range(len(unknowns.members))
+    state_space, unknowns = problem.state_space, problem.unknowns
+    pool = Pool(workers, executor)
+    size = state_space.filter_size(particles)
+    seed = choose_seed(seed)
+    generator = np.random.default_rng(seed)
     objective = likelihood_surface(state_space, unknowns, size, generator, pool)
 
-    with progress("fit", 2 * starts + len(axes)) as bar:
+    with progress("fit", 2 * starts + len(unknowns)) as bar:
         search = maximise(
             state_space, unknowns, int(particles), starts, generator, pool, bar.update
         )
-        maximum, values = search.maximum, unknowns.values(search.maximum.centre)
-        health = FilterDiagnostics.of(state_space, values, size, generator, seed, pool)
-        profile, intervals = Profile(objective, maximum, generator), np.empty((len(axes), 2))
-        for axis in axes:
+        maximum = search.maximum
+        values = unknowns.values(maximum.centre)
+        filters = ReplicatedFilter.run(state_space, values, size, generator, pool, seed)
+        profile = Profile(objective, maximum, generator)
+        intervals = np.empty((len(unknowns), 2))
+        for axis in range(len(unknowns)):
             intervals[axis] = profile.interval(axis)
             bar.update()
 
-    table = _estimate_table(unknowns, maximum, intervals)
-    found, notes = examined(joined, values, health, generator, pool)
-    notes += [*doubts.of_estimates(table), *doubts.of_search(search, profile.rise)]
+    attributes, notes = examine(problem, values, filters, generator, pool)
+    notes += _bound_notes(unknowns, maximum, intervals)
+    notes += search.notes(surpassed=profile.rise > NOTABLE_DIFFERENCE)
     if notes:
-        warn(" ".join(notes))
-    options = {"estimate": bounds, **joined.options}
+        warn(*notes)
     uncertainty = (
-        AboutMaximum.of(unknowns, maximum, objective, generator) if axes else NOTHING_UNKNOWN
+        ImportanceProposal.about(maximum, unknowns, objective, generator)
+        if len(unknowns)
+        else NOTHING_UNKNOWN
     )
+    effort = {"particles": particles, "starts": starts}
     return Fit(
-        **found,
-        estimates=unknowns.named(values),
-        table=table,
+        **attributes,
+        estimates=unknowns.by_name(values),
+        table=_estimate_table(unknowns, maximum, intervals),
         starts=_start_table(unknowns, search),
-        notes=tuple(notes),
-        _options=options | {"particles": particles, "starts": starts, "seed": seed},
-        _fitted=FittedModel(state_space, uncertainty, size, everything),
+        _notes=tuple(notes),
+        _options={"estimate": bounds, **problem.options, **effort, "seed": seed},
+        _fitted=FittedModel(state_space, uncertainty, size, all_data),
     )
 
 
@@ -130,6 +154,7 @@ def likelihood_surface(
     generator: np.random.Generator,
     pool: Pool,
 ) -> Objective:
+    """The log-likelihood as a function on the cube. Each point gets a filter of its own."""
     return lambda points: log_likelihoods(
         state_space, unknowns.values(points.T), particles, generator, pool
     )
@@ -142,35 +167,62 @@ def maximise(
     starts: int,
     generator: np.random.Generator,
     pool: Pool,
-    done: Callable[[], object] = lambda: None,
+    after_each: Callable[[], object] = lambda: None,
 ) -> MultiStart:
-    def approach(task: tuple[Array, np.random.Generator]) -> Array:
-        return iterated_filtering(state_space, unknowns, task[0], particles, task[1])
+    """Iterated filtering from each start, and then a climb. `after_each` follows every one."""
+    if not len(unknowns):
+        return MultiStart.without_unknowns()
 
-    if not unknowns.members:
-        return MultiStart.of_nothing()
-    points, ends = starting_points(unknowns.declared(state_space.model), starts, generator), []
+    def approach(task: tuple[Array, np.random.Generator]) -> Array:
+        point, its_generator = task
+        # Even without noise it needs all the particles, for its swarm of the unknowns.
+        return iterated_filtering(state_space, unknowns, point, particles, its_generator)
+
+    points = starting_points(unknowns.declared_point(state_space.model), starts, generator)
+    ends = []
     for end in pool.map(approach, list(zip(points, generator.spawn(starts), strict=True))):
         ends.append(end)
-        done()
+        after_each()
     size = state_space.filter_size(particles)
     objective = likelihood_surface(state_space, unknowns, size, generator, pool)
-    return highest_maximum(objective, ends, generator, done)
+    return highest_maximum(objective, ends, generator, after_each)
+
+
+def _at_bounds(maximum: LocalMaximum, intervals: Array) -> tuple[Array, Array]:
+    """For each unknown: whether its estimate is on a bound, and whether only its interval is."""
+    reaches = np.isin(intervals, (0, 1)).any(axis=1)
+    # Noise can leave an estimate just short of the bound that holds it.
+    near = np.minimum(maximum.centre, 1 - maximum.centre) <= 2 * np.nan_to_num(maximum.error)
+    return reaches & near, reaches & ~near
+
+
+def _bound_notes(unknowns: Unknowns, maximum: LocalMaximum, intervals: Array) -> Iterator[Note]:
+    on_bound, reaches_bound = _at_bounds(maximum, intervals)
+    estimates = pd.Series(unknowns.values(maximum.centre), unknowns.labels)
+    for label, estimate in estimates[on_bound].items():
+        yield estimate_on_bound(str(label), float(estimate))
+    if reaches_bound.any():
+        yield interval_reaches_bound(list(estimates.index[reaches_bound]))
 
 
 def _estimate_table(unknowns: Unknowns, maximum: LocalMaximum, intervals: Array) -> pd.DataFrame:
-    above, below = (unknowns.values(maximum.centre + sign * maximum.error) for sign in (1, -1))
+    """`Fit.table`, from intervals in the cube as (unknowns, 2)."""
     low, high = unknowns.values(intervals).T
-    reaching = np.isin(intervals, (0, 1)).any(axis=1)
-    # Noise can leave an estimate just short of the bound that holds it.
-    held = np.minimum(maximum.centre, 1 - maximum.centre) <= 2 * np.nan_to_num(maximum.error)
-    notes = np.select([reaching & held, reaching], [doubts.ON_BOUND, doubts.REACHES_BOUND], "")
-    columns = {"estimate": unknowns.values(maximum.centre), "low": low, "high": high}
-    columns |= {"monte_carlo_se": (above - below) / 2, "note": notes}
+    above = unknowns.values(maximum.centre + maximum.error)
+    below = unknowns.values(maximum.centre - maximum.error)
+    remarks = ["on its bound", "interval reaches a bound"]
+    columns = {
+        "estimate": unknowns.values(maximum.centre),
+        "low": low,
+        "high": high,
+        "monte_carlo_se": (above - below) / 2,
+        "note": np.select(_at_bounds(maximum, intervals), remarks, default=""),
+    }
     return pd.DataFrame(columns, pd.Index(unknowns.labels, name="parameter"))
 
 
 def _start_table(unknowns: Unknowns, search: MultiStart) -> pd.DataFrame:
+    """`Fit.starts`. An unknown may be named like one of the first three columns."""
     outcome = {"agrees": search.agreeing, "log_likelihood": search.heights, "se": search.errors}
     ends = pd.DataFrame(unknowns.values(search.ends.T).T, columns=unknowns.labels)
     table = pd.concat([pd.DataFrame(outcome), ends], axis=1)

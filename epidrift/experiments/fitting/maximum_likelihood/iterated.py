@@ -13,8 +13,8 @@ from epidrift.experiments.fitting.filtering.state_space import StateSpaceModel
 from epidrift.experiments.fitting.filtering.unknowns import Unknowns
 from epidrift.models.expressions.layout import Array
 
-_WALKS = np.geomspace(0.1, 0.002, 40)
-"""For each pass through the data, how far an unknown walks, as a share of its range."""
+_COOLING_SCHEDULE = np.geomspace(0.1, 0.002, 40)
+"""For each pass through the data, the walk's standard deviation, as a share of the cube's side."""
 
 
 def iterated_filtering(
@@ -24,24 +24,23 @@ def iterated_filtering(
     particles: int,
     generator: np.random.Generator,
 ) -> Array:
-    """The point of the cube at which the particles end."""
-    record, points = state_space.record, start[:, None].repeat(particles, axis=1)
-    # What only sets the start would get pure noise from later steps.
-    walking = np.array([[state_space.acts_later(each)] for each in unknowns.members]) / math.sqrt(
-        len(record.times)
-    )
+    """From a point of the cube, (unknowns,), to the mean of the swarm after the last pass."""
+    rows = len(state_space.data)
+    # What only sets the start would get pure noise from later steps, so it moves once in a pass.
+    walks = np.array([state_space.acts_after_start(each) for each in unknowns.members])
+    share_per_row = walks[:, None] / math.sqrt(rows)
 
-    def walked(points: Array, reach: Array | float) -> Array:
-        moved = points + reach * generator.standard_normal(points.shape)
+    def perturbed(points: Array, sd: Array | float) -> Array:
+        moved = points + sd * generator.standard_normal(points.shape)
         return np.abs(1 - np.abs(1 - moved))  # reflected at the bounds
 
-    for walk in _WALKS:
-        points = walked(points, walk)
-        particle_filter = ParticleFilter(
-            state_space, state_space.start(unknowns.values(points)), [generator]
-        )
-        for _ in record.times:
-            points = points.take(particle_filter.assimilate(particle_filter.advance()).survivors, 1)
-            points = walked(points, walk * walking)
-            particle_filter.x[-len(points) :] = unknowns.values(points)
-    return points.mean(axis=1).clip(0, 1)
+    swarm = start[:, None].repeat(particles, axis=1)
+    for sd in _COOLING_SCHEDULE:
+        swarm = perturbed(swarm, sd)
+        x = state_space.start(unknowns.values(swarm))
+        particle_filter = ParticleFilter(state_space, x, [generator])
+        for _ in range(rows):
+            ancestors = particle_filter.step().ancestors
+            swarm = perturbed(swarm.take(ancestors, axis=1), sd * share_per_row)
+            particle_filter.x[state_space.unknown_rows] = unknowns.values(swarm)
+    return swarm.mean(axis=1).clip(0, 1)

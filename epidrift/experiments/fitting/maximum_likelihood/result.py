@@ -8,7 +8,7 @@ import pandas as pd
 
 from epidrift.experiments.fitting.forecasts.forecast_result import Forecast
 from epidrift.experiments.fitting.inference import Inference
-from epidrift.reports.page import Page, Section, remarks
+from epidrift.reports.page import Page, Section, Tone, remarks
 from epidrift.reports.tables import readable, with_error
 
 
@@ -30,51 +30,50 @@ class Fit(Inference):
     estimates: Mapping[str, Any]
     starts: pd.DataFrame
     _forecast: Forecast | None = None  # The command line shows both in one report.
-
-    @property
-    def _verb(self) -> str:
-        return "fit"
+    _verb = "fit"
 
     def _page(self) -> Page:
-        height, ahead = with_error(self.log_likelihood, self.log_likelihood.se), self._forecast
-        searched, facts = bool(self.estimates), self._filter_facts()
-        if searched:
+        """The estimates and the doubts come first, and the workings are folded away."""
+        facts, starts = self._filter_facts(), None
+        found = "Nothing is estimated: the model keeps its own values"
+        if self.estimates:
+            found = f"The estimates, with 95% intervals: {self._estimates('estimate')}"
             facts["Starts that agree"] = f"{sum(self.starts.iloc[:, 0])} of {len(self.starts)}"
-        meaning = (
-            "Low and high are the ends of 95% profile-likelihood intervals. The Monte Carlo error "
-            "is how far another seed may move the estimate."
-        )
-        table = self.table if self.table["note"].any() else self.table.drop(columns="note")
+            starts = readable(self.starts, own=self.table.index)
+        forecast = []
+        if self._forecast:
+            verdict, _ = self._forecast._verdict()
+            forecast = self._forecast._sections(lead=[verdict], said=self._notes)
         sections = [
             Section("", figures=self._data_figures(), brief=True),
-            Section(
-                "Estimates",
-                [meaning] * searched,
-                table=readable(table) if searched else None,
-                facts={"Log-likelihood": height},
-                brief=True,
-            ),
-            *remarks("Reasons for doubt", self.notes),
+            self._estimates_section(),
+            *remarks("Reasons for doubt", self._notes),
             self._data_section(),
-            *(ahead._sections([ahead._verdict()[0]], self.notes) if ahead else []),
+            *forecast,
             Section(
                 "How well the particle filter and the search worked",
                 figures=self._health_figures(),
-                table=readable(self.starts, own=self.table.index) if searched else None,
+                table=starts,
                 facts=facts,
                 folded=True,
             ),
             self._model_section(),
             self._closing,
         ]
-        found = "Nothing is estimated: the model keeps its own values"
-        if searched:
-            found = f"The estimates, with 95% intervals: {self._estimates('estimate')}"
-        verdict = f"{found}. {self._agreement()}"
-        return Page(
-            f"Fit of {self.model.name}", verdict, sections, "unsure" if self.notes else "good"
+        tone: Tone = "unsure" if self._notes else "good"
+        return Page(f"Fit of {self.model.name}", f"{found}. {self._agreement()}", sections, tone)
+
+    def _estimates_section(self) -> Section:
+        facts = {"Log-likelihood": with_error(self.log_likelihood, self.log_likelihood.se)}
+        if not self.estimates:
+            return Section("Estimates", facts=facts, brief=True)
+        meaning = (
+            "Low and high are the ends of 95% profile-likelihood intervals. The Monte Carlo error "
+            "is how far another seed may move the estimate."
         )
+        table = self.table if self.table["note"].any() else self.table.drop(columns="note")
+        return Section("Estimates", [meaning], table=readable(table), facts=facts, brief=True)
 
     def _data(self) -> dict[str, Any]:
-        ahead = self._forecast and self._forecast._data()
-        return super()._data() | {"estimates": self.estimates, "forecast": ahead}
+        forecast = self._forecast._data() if self._forecast else None
+        return super()._data() | {"estimates": self.estimates, "forecast": forecast}

@@ -1,170 +1,223 @@
 """One chain of particle marginal Metropolis–Hastings (Andrieu, Doucet and Holenstein 2010).
 
 A filter's likelihood is unbiased, so the chain has the exact posterior with any number of
-particles. All tuning ends with the warm-up, and no chain sees another.
+particles. All tuning ends with the warm-up, and no chain sees another. Points are those of
+`Priors`, as (points, unknowns). The constants of the tuning are rules of thumb.
 """
 
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from epidrift.experiments.fitting.filtering.particle_filter import log_likelihoods
 from epidrift.experiments.fitting.filtering.state_space import StateSpaceModel
-from epidrift.experiments.fitting.forecasts.uncertainty import (
-    blended_moments,
-    effective_number,
+from epidrift.experiments.fitting.importance import (
+    effective_sample_size,
+    shrunk_moments,
     student_log_density,
 )
 from epidrift.experiments.fitting.mcmc.priors import Priors
 from epidrift.models.expressions.layout import Array
 
-FEWEST_PARTICLES, MOST_PARTICLES = 100, 10_000
-_FIRST_PARTICLES = 200
+# The proposals
+_STEPS_IN_TURN = 4  # of each kind in a row
+_RANDOM_WALK_SCALE = 2.2  # a little under the 2.38 that is best for an exact likelihood
+_FREEDOM = 5  # of the Student's t of the independence sampler
+_PREFETCHED_PARTICLES = 1000  # Filters for later steps are run ahead, up to about this many.
+_JITTER = 1e-12  # It keeps a covariance positive definite against rounding.
+
+# Finding the posterior's bulk
+_MOST_ROUNDS, _MOST_STALLED_ROUNDS = 40, 3
+_LEAST_PROGRESS = 0.5  # in the median log-density, for a round not to count as stalled
+_TEMPERING_POWERS = 0.8 ** np.arange(200)
+
+# The warm-up
+_WINDOWS = (0.1, 0.15, 0.25, 0.5)  # its shares, after each of which the proposals adapt
+_LEAST_ACCEPTANCE = 0.05
+_FEWEST_PARTICLES, _FIRST_PARTICLES, _MOST_PARTICLES = 100, 200, 10_000
 _WANTED_VARIANCE = 0.8  # of a filter's log-likelihood. The cost of a draw is least near 1.
-_WINDOWS = (0.1, 0.15, 0.25, 0.5)  # shares of the warm-up
-_TURN = 4  # steps of each kind in a row
-_FREEDOM = 5  # of the Student's t from which leaps are drawn
-_ROUNDS = 40
+_MOST_CHANGE = 4  # the factor by which one window may change the particles, or the covariance
+_NOISE_POINTS, _NOISE_REPLICATES = 5, 12
 
 
-class Walk(NamedTuple):
-    """The draws as (steps, unknowns), each one's log-likelihood, and whether it is a new one."""
+class Trace(NamedTuple):
+    """Successive states of a chain.
+
+    Attributes:
+        points: (steps, unknowns).
+        log_likelihoods: (steps,). The filter's estimate with which each point was accepted.
+        accepted: (steps,). Whether that step moved.
+    """
 
     points: Array
-    heights: Array
-    moved: Array
+    log_likelihoods: Array
+    accepted: Array
 
 
 class ChainOutcome(NamedTuple):
-    walk: Walk
+    """The kept draws, the particles in each filter, and the sd of one filter's log-likelihood."""
+
+    trace: Trace
     particles: int
     noise: float
 
 
 @dataclass(eq=False)
 class Chain:
-    """It takes steps of a random walk, and leaps to points that do not depend on where it is."""
+    """A chain that takes turns between a random walk and an independence sampler.
+
+    Attributes:
+        mean, covariance: The current estimates of the posterior's, which shape both proposals.
+        point, log_likelihood: The current state. A pseudo-marginal chain keeps the estimate too.
+    """
 
     state_space: StateSpaceModel
     priors: Priors
     generator: np.random.Generator
     particles: int
-    centre: Array
+    mean: Array
     covariance: Array
     point: Array
-    height: float = -math.inf
+    log_likelihood: float = -math.inf
 
-    def heights(self, points: Array) -> tuple[Array, Array]:
-        """The log-likelihood and the log-prior."""
-        prior, found = self.priors.log_density(points), np.full(len(points), -np.inf)
-        values = self.priors.values(points[prior > -np.inf]).T
-        found[prior > -np.inf] = log_likelihoods(
+    def sample(self, steps: int) -> Trace:
+        """Take some steps, with the proposals fixed.
+
+        Filters are quicker side by side. So all independent proposals are evaluated at once, and
+        the random walk's a few steps ahead, as if each will be rejected (Brockwell 2006).
+        """
+        size = len(self.point)
+        is_independent = np.arange(steps) // _STEPS_IN_TURN % 2 == 1
+        points = self._independent_proposals(int(is_independent.sum()))
+        independent = zip(points, *self._evaluate(points), self._log_proposal(points), strict=True)
+        scale = _RANDOM_WALK_SCALE / math.sqrt(size) * self._root
+        ahead = min(_STEPS_IN_TURN, 1 + _PREFETCHED_PARTICLES // self.particles)
+        prefetched: list[tuple[Array, float, float]] = []
+        (log_prior,) = self.priors.log_density(self.point[None])
+        trace = Trace(np.empty((steps, size)), np.empty(steps), np.zeros(steps, bool))
+        for step, log_uniform in enumerate(-self.generator.standard_exponential(steps)):
+            threshold = log_uniform
+            if is_independent[step]:
+                proposal, new_log_likelihood, new_log_prior, log_proposal = next(independent)
+                threshold += log_proposal - self._log_proposal(self.point[None])[0]
+            else:
+                if not prefetched:
+                    points = self.point + self.generator.standard_normal((ahead, size)) @ scale.T
+                    prefetched = list(zip(points, *self._evaluate(points), strict=True))
+                proposal, new_log_likelihood, new_log_prior = prefetched.pop()
+            if new_log_likelihood + new_log_prior > self.log_likelihood + log_prior + threshold:
+                self.point = proposal
+                self.log_likelihood, log_prior = new_log_likelihood, new_log_prior
+                prefetched = []
+                trace.accepted[step] = True
+            trace.points[step], trace.log_likelihoods[step] = self.point, self.log_likelihood
+        return trace
+
+    def initialise(self, declared: Array) -> None:
+        """Move from the prior to the posterior's bulk, by tempered adaptive importance sampling.
+
+        The point of the model's `declared` values is among the first candidates.
+        """
+        size = len(self.point)
+        count = min(32 * (size + 2), 512)
+        levels = self.generator.uniform(0.01, 0.99, (count, size))
+        points = self.priors.points(self.priors.quantiles(levels))
+        self.mean, self.covariance = points.mean(axis=0), np.diag(points.var(axis=0))
+        if np.isfinite(declared).all():
+            points[0] = declared
+        log_proposal = self.priors.log_density(points)
+        best_median, stalled = -math.inf, 0
+        for _ in range(_MOST_ROUNDS):
+            log_likelihood, log_prior = self._evaluate(points)
+            possible = np.isfinite(log_likelihood) & np.isfinite(log_proposal)
+            if not possible.any():
+                return
+            points, log_target = points[possible], (log_likelihood + log_prior)[possible]
+            weights, arrived = _tempered(log_target - log_proposal[possible], count / 5)
+            self._adapt(points, weights, effective_sample_size(weights), old_ess=2)
+            self.point = points[self.generator.choice(len(points), p=weights / weights.sum())]
+            median = float(np.median(log_target))
+            stalled = stalled + 1 if median < best_median + _LEAST_PROGRESS else 0
+            best_median = max(best_median, median)
+            if arrived or stalled == _MOST_STALLED_ROUNDS:
+                return
+            points = self._independent_proposals(count)
+            log_proposal = self._log_proposal(points)
+
+    def warm_up(self, steps: int, tune_particles: bool) -> float:
+        """Adapt over some steps, and give the sd of a filter's log-likelihood at their end."""
+        recent = self.point[None]
+        for share in _WINDOWS:
+            self._review_filter(recent, tune_particles)
+            if length := int(share * steps):
+                trace = self.sample(length)
+                if trace.accepted.mean() < _LEAST_ACCEPTANCE:  # The proposals are too wide.
+                    self.covariance = self.covariance / _MOST_CHANGE
+                after_transient = slice(length // 4, None)
+                recent = trace.points[after_transient]
+                moves = trace.accepted[after_transient].sum()
+                self._adapt(recent, np.ones(len(recent)), moves, old_ess=len(self.point) + 4)
+        return self._review_filter(recent, tune_particles)
+
+    def _review_filter(self, recent: Array, tune_particles: bool) -> float:
+        """The sd of a filter's log-likelihood among some points, after any tuning of the particles.
+
+        It also renews the current estimate, so that a lucky one cannot hold the chain.
+        """
+        noise = 0.0
+        if self.particles > 1:
+            points = recent[self.generator.integers(len(recent), size=_NOISE_POINTS)]
+            replicates, _ = self._evaluate(points.repeat(_NOISE_REPLICATES, axis=0))
+            with np.errstate(invalid="ignore"):
+                variances = replicates.reshape(_NOISE_POINTS, -1).var(axis=1, ddof=1)
+            noise = math.sqrt(np.median(np.nan_to_num(variances, nan=math.inf)))
+        if tune_particles:  # The variance falls as 1 / particles.
+            factor = min(max(noise**2 / _WANTED_VARIANCE, 1 / _MOST_CHANGE), _MOST_CHANGE)
+            wanted = round(self.particles * factor, -1)
+            particles = int(np.clip(wanted, _FEWEST_PARTICLES, _MOST_PARTICLES))
+            noise *= math.sqrt(self.particles / particles)
+            self.particles = particles
+        (self.log_likelihood,), _ = self._evaluate(self.point[None])
+        return noise
+
+    def _evaluate(self, points: Array) -> tuple[Array, Array]:
+        """The log-likelihood and the log-prior at each point. No filter runs outside the prior."""
+        log_prior = self.priors.log_density(points)
+        possible = log_prior > -np.inf
+        values = self.priors.values(points[possible]).T
+        estimates = np.full(len(points), -np.inf)
+        estimates[possible] = log_likelihoods(
             self.state_space, values, self.particles, self.generator
         )
-        return found, prior
+        return estimates, log_prior
 
-    def leaps(self, count: int) -> Array:
-        normals = self.generator.standard_normal((count, len(self.centre)))
-        widths = np.sqrt(_FREEDOM / self.generator.chisquare(_FREEDOM, (count, 1)))
-        return self.centre + np.einsum("pi,ji->pj", normals * widths, self._root)
+    def _independent_proposals(self, count: int) -> Array:
+        normals = self.generator.standard_normal((count, len(self.mean)))
+        scales = np.sqrt(_FREEDOM / self.generator.chisquare(_FREEDOM, (count, 1)))
+        return self.mean + np.einsum("pi,ji->pj", normals * scales, self._root)
 
-    def leap_density(self, points: Array) -> Array:
-        z = np.einsum("pi,ji->pj", points - self.centre, np.linalg.inv(self._root))
+    def _log_proposal(self, points: Array) -> Array:
+        """The log-density of the independence sampler, up to a constant."""
+        z = np.einsum("pi,ji->pj", points - self.mean, np.linalg.inv(self._root))
         return student_log_density((z**2).sum(axis=1), _FREEDOM, z.shape[1])
 
     @property
     def _root(self) -> Array:
-        return np.linalg.cholesky(self.covariance + 1e-12 * np.diag(np.diag(self.covariance)))
+        return np.linalg.cholesky(self.covariance + _JITTER * np.diag(np.diag(self.covariance)))
 
-    def walk(self, steps: int) -> Walk:
-        """Filters run side by side: all leaps at once, and the next steps as if each will fail."""
-        size, leaping = len(self.point), np.arange(steps) // _TURN % 2 == 1
-        targets = self.leaps(int(leaping.sum()))
-        leaps = zip(targets, *self.heights(targets), self.leap_density(targets), strict=True)
-        stride, ahead = 2.2 / math.sqrt(size) * self._root, min(_TURN, 1 + 1000 // self.particles)
-        (prior,), queue = self.priors.log_density(self.point[None]), list[Any]()
-        walk = Walk(np.empty((steps, size)), np.empty(steps), np.zeros(steps, bool))
-        for step, bar in enumerate(-self.generator.standard_exponential(steps)):
-            if leaping[step]:
-                target, height, new_prior, there = next(leaps)
-                bar += there - self.leap_density(self.point[None])[0]
-            else:
-                if not queue:
-                    near = self.point + self.generator.standard_normal((ahead, size)) @ stride.T
-                    queue = list(zip(near, *self.heights(near), strict=True))
-                target, height, new_prior = queue.pop()
-            if height + new_prior > self.height + prior + bar:
-                self.point, self.height, prior, queue = target, height, new_prior, []
-                walk.moved[step] = True
-            walk.points[step], walk.heights[step] = self.point, self.height
-        return walk
-
-    def approach(self, declared: Array) -> None:
-        """From the prior to the high ground, by importance sampling with flattened weights."""
-        size = len(self.point)
-        count, best = min(32 * (size + 2), 512), -math.inf
-        levels = self.generator.uniform(0.01, 0.99, (count, size))
-        points = self.priors.points(self.priors.quantiles(levels))
-        self.centre, self.covariance = points.mean(axis=0), np.diag(points.var(axis=0))
-        if np.isfinite(declared).all():
-            points[0] = declared
-        proposed, stalled = self.priors.log_density(points), 0
-        for _ in range(_ROUNDS):
-            heights, prior = self.heights(points)
-            if not (alive := np.isfinite(heights) & np.isfinite(proposed)).any():
-                return
-            points, targets = points[alive], (heights + prior)[alive]
-            weights, whole = _flattened(targets - proposed[alive], count / 5)
-            self._learn(points, weights, effective_number(weights), keep=2)
-            self.point = points[self.generator.choice(len(points), p=weights / weights.sum())]
-            level = float(np.median(targets))
-            stalled, best = (stalled + 1) * (level < best + 0.5), max(best, level)
-            if whole or stalled == 3:
-                return
-            points = self.leaps(count)
-            proposed = self.leap_density(points)
-
-    def _learn(self, points: Array, weights: Array, worth: float, keep: float) -> None:
-        found = blended_moments(points, weights, worth, self.covariance, keep)
-        self.centre, self.covariance = found
-
-    def noise(self, points: Array) -> float:
-        """The standard deviation of a filter's log-likelihood, among some points."""
-        found = self.heights(points.repeat(12, axis=0))[0].reshape(len(points), -1)
-        with np.errstate(invalid="ignore"):
-            variances = np.nan_to_num(found.var(axis=1, ddof=1), nan=math.inf)
-        return math.sqrt(np.median(variances))
-
-    def warm_up(self, steps: int, tuning: bool) -> float:
-        """It gives the noise that is left."""
-        recent, noise = self.point[None], 0.0
-        for share in (*_WINDOWS, 0):
-            if self.particles > 1:
-                noise = self.noise(recent[self.generator.integers(len(recent), size=5)])
-            if tuning:
-                wanted = self.particles * min(max(noise**2 / _WANTED_VARIANCE, 0.25), 4)
-                count = int(np.clip(round(wanted, -1), FEWEST_PARTICLES, MOST_PARTICLES))
-                noise, self.particles = noise * math.sqrt(self.particles / count), count
-            self.height = self.heights(self.point[None])[0][0]
-            if length := int(share * steps):
-                walk = self.walk(length)
-                recent = walk.points[length // 4 :]
-                # A proposal that is hardly ever taken is too wide.
-                self.covariance = self.covariance / (4 if walk.moved.mean() < 0.05 else 1)
-                worth = walk.moved[length // 4 :].sum()
-                self._learn(recent, np.ones(len(recent)), worth, keep=len(self.point) + 4)
-        return noise
+    def _adapt(self, points: Array, weights: Array, ess: float, old_ess: float) -> None:
+        self.mean, self.covariance = shrunk_moments(points, weights, ess, self.covariance, old_ess)
 
 
-def _flattened(logs: Array, wanted: float) -> tuple[Array, bool]:
-    """Weights, to the highest power up to 1 that leaves enough in effect, and whether that is 1."""
-    for power in 0.8 ** np.arange(200):
-        weights = np.exp(power * (logs - logs.max()))
-        if effective_number(weights) >= min(wanted, len(logs) / 2):
+def _tempered(log_weights: Array, wanted_ess: float) -> tuple[Array, bool]:
+    """Weights to the highest power up to 1 that leaves enough in effect, and whether that is 1."""
+    for power in _TEMPERING_POWERS:
+        weights = np.exp(power * (log_weights - log_weights.max()))
+        if effective_sample_size(weights) >= min(wanted_ess, len(log_weights) / 2):
             break
-    return weights, bool(power == 1 and len(logs) > wanted)
+    return weights, bool(power == 1 and len(log_weights) > wanted_ess)
 
 
 def run_chain(
@@ -176,9 +229,10 @@ def run_chain(
     draws: int,
     generator: np.random.Generator,
 ) -> ChainOutcome:
-    """Without a number of `particles`, it finds one."""
-    origin, size = np.zeros(len(declared)), state_space.filter_size(particles or _FIRST_PARTICLES)
+    """Start, tune and run one chain. Without a number of `particles`, it finds one."""
+    size = state_space.filter_size(particles or _FIRST_PARTICLES)
+    origin = np.zeros(len(declared))
     chain = Chain(state_space, priors, generator, size, origin, np.eye(len(origin)), origin)
-    chain.approach(priors.points(declared))
-    noise = chain.warm_up(warmup, tuning=particles is None and size > 1)
-    return ChainOutcome(chain.walk(draws), chain.particles, noise)
+    chain.initialise(priors.points(declared))
+    noise = chain.warm_up(warmup, tune_particles=particles is None and size > 1)
+    return ChainOutcome(chain.sample(draws), chain.particles, noise)

@@ -1,8 +1,8 @@
-"""Whether chains have mixed, as ArviZ judges it."""
+"""Whether chains have mixed, by the diagnostics of Vehtari and others (2021) that ArviZ gives."""
 
 import inspect
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -10,13 +10,40 @@ import pandas as pd
 
 from epidrift.errors import listing
 from epidrift.models.expressions.layout import Array
+from epidrift.notes import Note, Wording, note
 
-MOST_R_HAT, FEWEST_EFFECTIVE = 1.02, 400
 INSTALL = "pip install 'epidrift[arviz]'"
+_MOST_R_HAT = 1.02  # a little above the 1.01 that they advise
+_LEAST_ESS = 400  # as they advise
+
+
+@note
+def mixing_unchecked() -> Wording:
+    return "Nothing shows that the chains have mixed: R-hat needs ArviZ.", f"Run {INSTALL}."
+
+
+@note
+def chains_not_mixed(r_hat: dict[str, float]) -> Wording:
+    values = listing(f"{value:.2f} for {name}" for name, value in r_hat.items())
+    return (
+        "The chains have not mixed, so the draws may not be of the posterior: R-hat is "
+        f"{values}, above {_MOST_R_HAT}.",
+        "Raise warmup and draws. If they stay apart, there may be several modes.",
+    )
+
+
+@note
+def chains_mix_slowly(ess: dict[str, float]) -> Wording:
+    values = listing(f"{value:.0f} for {name}" for name, value in ess.items())
+    return (
+        "The chains mix slowly, so the intervals are rough: the effective draws are "
+        f"{values}, below {_LEAST_ESS}.",
+        "Raise draws.",
+    )
 
 
 def arviz() -> Any:
-    """The module, or None."""
+    """The module, or None if it is not installed."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)  # It announces its next release.
         try:
@@ -27,35 +54,31 @@ def arviz() -> Any:
 
 
 def inference_data(library: Any, groups: Mapping[str, Mapping[str, Array]]) -> Any:
+    """ArviZ's container of some groups of variables, each (chains, draws, …)."""
     by_keyword = "posterior" in inspect.signature(library.from_dict).parameters  # before 1.0
     return library.from_dict(**groups) if by_keyword else library.from_dict(groups)
 
 
 def mixing_columns(values: Array) -> dict[str, Array]:
-    """Of (unknowns, chains, draws): rank-normalised R-hat and effective sizes, or else NaN."""
-    if (library := arviz()) is None:
+    """Rank-normalised R-hat and effective sizes of (unknowns, chains, draws). NaN without ArviZ."""
+    library = arviz()
+    if library is None:
         return dict.fromkeys(("r_hat", "ess_bulk", "ess_tail"), np.full(len(values), np.nan))
     data = inference_data(library, {"posterior": {"x": np.moveaxis(values, 0, -1)}})
     with np.errstate(all="ignore"):
-        found = library.rhat(data), *(library.ess(data, method=kind) for kind in ("bulk", "tail"))
-    r_hat, bulk, tail = (np.asarray(each["x"]) for each in found)
-    return {"r_hat": r_hat, "ess_bulk": bulk, "ess_tail": tail}
+        return {
+            "r_hat": np.asarray(library.rhat(data)["x"]),
+            "ess_bulk": np.asarray(library.ess(data, method="bulk")["x"]),
+            "ess_tail": np.asarray(library.ess(data, method="tail")["x"]),
+        }
 
 
-def of_mixing(table: pd.DataFrame) -> Iterator[str]:
+def mixing_notes(table: pd.DataFrame) -> list[Note]:
+    """The gravest doubt about a table with those columns. A NaN there is a doubt too."""
     if arviz() is None:
-        yield f"Nothing shows that the chains have mixed: R-hat needs ArviZ. Run {INSTALL}."
-        return
-    fewest = table[["ess_bulk", "ess_tail"]].min(axis=1)
-    if len(apart := table.loc[~(table["r_hat"] <= MOST_R_HAT), "r_hat"]):
-        yield (
-            "The chains have not mixed, so the draws may not be of the posterior: R-hat is "
-            f"{listing(f'{value:.2f} for {name}' for name, value in apart.items())}, above "
-            f"{MOST_R_HAT}. Raise warmup and draws. If they stay apart, there may be several modes."
-        )
-    elif len(few := fewest[~(fewest >= FEWEST_EFFECTIVE)]):
-        yield (
-            "The chains mix slowly, so the intervals are rough: the effective draws are "
-            f"{listing(f'{value:.0f} for {name}' for name, value in few.items())}, below "
-            f"{FEWEST_EFFECTIVE}. Raise draws."
-        )
+        return [mixing_unchecked()]
+    r_hat, ess = table["r_hat"], table[["ess_bulk", "ess_tail"]].min(axis=1)
+    apart, slow = ~(r_hat <= _MOST_R_HAT), ~(ess >= _LEAST_ESS)
+    if apart.any():
+        return [chains_not_mixed(r_hat[apart].to_dict())]
+    return [chains_mix_slowly(ess[slow].to_dict())] if slow.any() else []

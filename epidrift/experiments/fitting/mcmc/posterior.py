@@ -38,6 +38,7 @@ class Posterior(Inference):
     chains: pd.DataFrame
     _priors: Priors
     _statistics: Mapping[str, Array]
+    _verb = "sample"
 
     def to_arviz(self) -> Any:
         """The draws as ArviZ holds them, for its plots and statistics.
@@ -55,18 +56,17 @@ class Posterior(Inference):
             >>> posterior.to_arviz().posterior["rate"].shape
             (2, 2000)
         """
-        if (library := arviz()) is None:
+        library = arviz()
+        if library is None:
             raise EpidriftError(f"to_arviz needs ArviZ. Run {INSTALL}.")
-        posterior = {name: self._by_chain[..., at] for name, at in self._priors.rows.items()}
+        positions = self._priors.positions
+        posterior = {name: self._by_chain[..., at] for name, at in positions.items()}
         return inference_data(library, {"posterior": posterior, "sample_stats": self._statistics})
 
     @property
     def _by_chain(self) -> Array:
+        """The draws as (chains, draws, unknowns)."""
         return self.draws.to_numpy().reshape(len(self.chains), -1, self.draws.shape[1])
-
-    @property
-    def _verb(self) -> str:
-        return "sample"
 
     def _density_figure(self, place: int) -> "Axes":
         from epidrift.reports.figures.posteriors import density
@@ -81,23 +81,20 @@ class Posterior(Inference):
         return chains(self._by_chain[..., place], self.table.index[place])
 
     def _page(self) -> Page:
-        fewest, worst = self.table["ess_bulk"].min(), self.table["r_hat"].max()
-        mixing = f", worth {fewest:,.0f} independent ones or more, with R-hat up to {worst:.3f}"
+        """The posterior and the doubts come first, and the workings are folded away."""
         verdict = (
             f"The posterior medians, with 95% intervals: {self._estimates('median')}. Near those "
             f"values, {self._agreement()}"
         )
-        meaning = (
-            f"{len(self.chains)} chains gave {len(self.draws):,} draws"
-            f"{mixing if np.isfinite(worst) else ''}. Low and high are the ends of 95% credible "
-            "intervals."
-        )
+        meaning = f"{len(self.chains)} chains gave {len(self.draws):,} draws"
+        ess, r_hat = self.table["ess_bulk"].min(), self.table["r_hat"].max()
+        if np.isfinite(r_hat):
+            meaning += f", worth {ess:,.0f} independent ones or more, with R-hat up to {r_hat:.3f}"
+        meaning += ". Low and high are the ends of 95% credible intervals."
         table = self.table.round({"ess_bulk": 0, "ess_tail": 0})
         priors = {f"Prior of {name}": str(law) for name, law in self._options["priors"].items()}
-        densities, traces = (
-            [functools.partial(draw, place) for place in range(len(table))]
-            for draw in (self._density_figure, self._chains_figure)
-        )
+        densities = [functools.partial(self._density_figure, place) for place in range(len(table))]
+        traces = [functools.partial(self._chains_figure, place) for place in range(len(table))]
         sections = [
             Section(
                 "",
@@ -107,7 +104,7 @@ class Posterior(Inference):
                 facts=priors,
                 brief=True,
             ),
-            *remarks("Reasons for doubt", self.notes),
+            *remarks("Reasons for doubt", self._notes),
             self._data_section(),
             Section(
                 "How well the chains and the particle filter worked",
@@ -120,7 +117,7 @@ class Posterior(Inference):
             self._closing,
         ]
         title = f"Posterior of {self.model.name}"
-        return Page(title, verdict, sections, "unsure" if self.notes else "good")
+        return Page(title, verdict, sections, "unsure" if self._notes else "good")
 
     def _data(self) -> dict[str, Any]:
         return super()._data() | {"chains": self.chains}

@@ -17,6 +17,7 @@ _FAR = 40.0  # A vague prior's draws may round to its bound, whose logarithm is 
 
 
 def checked_priors(priors: object) -> dict[str, Any]:
+    """The argument `priors`, checked. SciPy's frozen distributions serve, and its newer classes."""
     if not isinstance(priors, Mapping) or not priors:
         raise EpidriftError(
             f"priors must map names to SciPy distributions, as in {_EXAMPLE}, not {priors!r}."
@@ -31,18 +32,20 @@ def checked_priors(priors: object) -> dict[str, Any]:
             )
         if not np.isfinite(prior.logpdf(prior.median())).all():
             raise EpidriftError(
-                f"priors[{name!r}], {written(prior)}, has no density at its median. Check its "
+                f"priors[{name!r}], {as_code(prior)}, has no density at its median. Check its "
                 "parameters: a scale must be above zero."
             )
     return dict(priors)
 
 
 def supports(priors: Mapping[str, Any]) -> dict[str, tuple[float, float]]:
+    """The bounds of each prior, over all its components."""
     ends = {name: prior.support() for name, prior in priors.items()}
     return {name: (float(np.min(low)), float(np.max(high))) for name, (low, high) in ends.items()}
 
 
-def written(prior: Any) -> str:
+def as_code(prior: Any) -> str:
+    """The code that makes a prior."""
     if not hasattr(prior, "dist"):
         return f"scipy.stats.{prior}"
     words = [repr(np.asarray(each).tolist()) for each in prior.args]
@@ -52,34 +55,47 @@ def written(prior: Any) -> str:
 
 @dataclass(frozen=True, eq=False)
 class Priors:
-    """Points are rows. An unknown with one bound moves as a logarithm, and with two as a logit."""
+    """The priors, and the map between the unknowns' values and the points of an unbounded space.
+
+    There an unknown with one bound is the log of its distance from it, and one with two bounds is
+    a logit. Points and values are both (points, unknowns).
+
+    Attributes:
+        positions: For each name in `laws`, where its numbers stand among the unknowns.
+        low, high: (unknowns,). The ends of the supports, which may be infinite.
+    """
 
     laws: Mapping[str, Any]
-    rows: Mapping[str, Array]
+    positions: Mapping[str, Array]
     low: Array
     high: Array
 
     @classmethod
     def of(cls, laws: Mapping[str, Any], unknowns: Unknowns) -> Self:
-        low, high = np.empty((2, len(unknowns.members)))
+        """The priors of some unknowns. A prior is for all components of an array, or for each."""
+        low, high = np.empty((2, len(unknowns)))
         for name, law in laws.items():
-            at, shape = unknowns.rows[name], np.shape(law.median())
+            at, shape = unknowns.positions[name], np.shape(law.median())
             if shape not in ((), at.shape):
                 raise EpidriftError(
                     f"priors[{name!r}] has the shape {shape}, and {name!r} the shape {at.shape}. "
                     "Give one distribution for all its components, or parameters of that shape."
                 )
             low[at], high[at] = law.support()
-        return cls(laws, unknowns.rows, low, high)
+        return cls(laws, unknowns.positions, low, high)
 
     def values(self, points: Array) -> Array:
-        low, high = self.low, self.high
+        """The values that some points stand for."""
         with np.errstate(all="ignore"):
-            between, growth = low + (high - low) * expit(points), np.exp(points)
-            return self._by_bounds(between, low + growth, high - growth, points)
+            return self._by_bounds(
+                both=self.low + (self.high - self.low) * expit(points),
+                lower=self.low + np.exp(points),
+                upper=self.high - np.exp(points),
+                neither=points,
+            )
 
     def points(self, values: Array) -> Array:
-        """A value outside its support gives NaN."""
+        """The points of some values. A value outside its support gives NaN."""
         above, below = values - self.low, self.high - values
         with np.errstate(all="ignore"):
             shares = above / (above + below)
@@ -87,13 +103,13 @@ class Priors:
         return self._by_bounds(both, lower, upper, values)
 
     def log_density(self, points: Array) -> Array:
-        """Of the points, to within a constant."""
+        """The log-prior of each point, with the Jacobian of the map, up to a constant."""
         values = self.values(points)
         with np.errstate(all="ignore"):
-            total = self._by_bounds(log_expit(points) + log_expit(-points), points, points, 0)
+            terms = self._by_bounds(log_expit(points) + log_expit(-points), points, points, 0)
             for name, law in self.laws.items():
-                total[:, self.rows[name]] += law.logpdf(values[:, self.rows[name]])
-            total = total.sum(axis=1)
+                terms[:, self.positions[name]] += law.logpdf(values[:, self.positions[name]])
+            total = terms.sum(axis=1)
         return np.where(np.isfinite(total), total, -np.inf)
 
     def quantiles(self, levels: Array) -> Array:
@@ -101,9 +117,12 @@ class Priors:
         values = np.empty(levels.shape)
         for name, law in self.laws.items():
             inverse = law.ppf if hasattr(law, "ppf") else law.icdf
-            values[:, self.rows[name]] = inverse(levels[:, self.rows[name]])
+            values[:, self.positions[name]] = inverse(levels[:, self.positions[name]])
         return values
 
     def _by_bounds(self, both: Array, lower: Array, upper: Array, neither: Any) -> Array:
-        below, above = np.isfinite(self.low), np.isfinite(self.high)
-        return np.where(below, np.where(above, both, lower), np.where(above, upper, neither))
+        """For each unknown, the argument that is named for the bounds which it has."""
+        has_low, has_high = np.isfinite(self.low), np.isfinite(self.high)
+        return np.where(
+            has_low, np.where(has_high, both, lower), np.where(has_high, upper, neither)
+        )

@@ -1,4 +1,4 @@
-"""The posterior of a model that is seen through noisy reports."""
+"""`sample`: the posterior of a model that is seen through noisy reports."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
@@ -9,29 +9,50 @@ import pandas as pd
 from epidrift.engine.parallel import Pool
 from epidrift.errors import warn, whole_number
 from epidrift.experiments.draws import OBSERVATION_PARAMETERS
-from epidrift.experiments.fitting.filtering.joining import join
-from epidrift.experiments.fitting.filtering.likelihood import FilterDiagnostics
+from epidrift.experiments.fitting.filtering.problem import FittingProblem
+from epidrift.experiments.fitting.filtering.replicates import ReplicatedFilter
 from epidrift.experiments.fitting.forecasts.blocks import block_error
-from epidrift.experiments.fitting.forecasts.uncertainty import AmongDraws, FittedModel
-from epidrift.experiments.fitting.inference import examined
+from epidrift.experiments.fitting.forecasts.uncertainty import FittedModel, PosteriorDraws
+from epidrift.experiments.fitting.inference import examine
 from epidrift.experiments.fitting.mcmc.metropolis import ChainOutcome, run_chain
-from epidrift.experiments.fitting.mcmc.mixing import mixing_columns, of_mixing
+from epidrift.experiments.fitting.mcmc.mixing import mixing_columns, mixing_notes
 from epidrift.experiments.fitting.mcmc.posterior import Posterior
-from epidrift.experiments.fitting.mcmc.priors import Priors, checked_priors, supports, written
+from epidrift.experiments.fitting.mcmc.priors import Priors, as_code, checked_priors, supports
 from epidrift.experiments.fitting.observations.distributions import Observation
 from epidrift.experiments.fitting.observations.observed_data import ObservedData
 from epidrift.experiments.settings import choose_seed
 from epidrift.models.expressions.layout import Array
-from epidrift.models.model import Model, require_model
+from epidrift.models.model import Model
+from epidrift.notes import Note, Wording, note
 from epidrift.progress import announced, gathered
 
-_BATCHES = 5  # in each chain
+# These are rules of thumb.
+_BATCHES = 5  # in each chain, for the error of a mean
 _LEAST_PARTICLES = 1000  # A chain is exact with few, but a filtered state is not.
-_MOST_NOISE = 2.0
-_PRIOR_TAIL = 0.002
+_MOST_NOISE = 2.0  # the sd of a filter's log-likelihood, above which a chain seldom moves
+_PRIOR_TAIL = 0.002  # A posterior median beyond this quantile of its prior is at the edge.
+_NEAR_BOUND = 0.02  # So is an interval that ends within this share of its width from a bound.
 
 
-class _Written(str):
+@note
+def chain_sticks(particles: int, sd: float) -> Wording:
+    return (
+        f"With {particles:,} particles a filter's log-likelihood has a standard deviation of "
+        f"{sd:.1f}, which makes a chain stick.",
+        "Give more particles, or allow more noise in the observations.",
+    )
+
+
+@note
+def at_edge_of_prior(label: str, median: float, low: float, high: float) -> Wording:
+    return (
+        f"The posterior of {label}, about {median:.4g}, lies at the edge of its prior, which runs "
+        f"from about {low:.3g} to {high:.3g}.",
+        "Check that prior: SciPy takes loc and scale, so uniform(a, b) runs from a to a + b.",
+    )
+
+
+class _Code(str):
     """Text that stands as code in the call that repeats the work."""
 
     __repr__ = str.__str__
@@ -81,106 +102,114 @@ def sample(
         >>> print(f"{posterior.draws['rate'].mean():.0f}")  # (20 + 80) / (1 + 4)
         20
     """
-    everything = ObservedData.of(data, observe, origin, require_model(model))
-    laws, chains = checked_priors(priors), whole_number("chains", chains, least=2, most=1000)
-    draws, warmup = (
-        whole_number("draws", draws, 20, 10**7),
-        whole_number("warmup", warmup, 0, 10**7),
-    )
-    joined = join(
+    all_data = ObservedData.of(data, observe, origin, model)
+    laws = checked_priors(priors)
+    chains = whole_number("chains", chains, least=2, most=1000)
+    draws = whole_number("draws", draws, least=20, most=10**7)
+    warmup = whole_number("warmup", warmup, least=0, most=10**7)
+    problem = FittingProblem.of(
         model,
-        everything,
+        all_data,
         supports(laws),
         changes_at=changes_at,
         hold_out=hold_out,
         dt=dt,
         solver=solver,
         typical={name: float(np.mean(law.median())) for name, law in laws.items()},
-        argument="priors",
+        keyword="priors",
     )
-    state_space, unknowns, pool = joined.state_space, joined.unknowns, Pool(workers, executor)
-    space, seed = Priors.of(laws, unknowns), choose_seed(seed)
-    state_space.filter_size(_LEAST_PARTICLES if particles is None else particles)
-    generator, declared = np.random.default_rng(seed), unknowns.own_values(state_space.model)
+    state_space, unknowns = problem.state_space, problem.unknowns
+    pool = Pool(workers, executor)
+    prior = Priors.of(laws, unknowns)
+    seed = choose_seed(seed)
+    state_space.filter_size(_LEAST_PARTICLES if particles is None else particles)  # only a check
+    generator = np.random.default_rng(seed)
+    declared = unknowns.declared_values(state_space.model)
 
-    def run(stream: np.random.Generator) -> ChainOutcome:
-        return run_chain(state_space, space, declared, particles, warmup, draws, stream)
+    def run(generator: np.random.Generator) -> ChainOutcome:
+        return run_chain(state_space, prior, declared, particles, warmup, draws, generator)
 
     outcomes = gathered("sample", chains, pool.map(run, generator.spawn(chains)))
-    points, heights, moved = map(np.array, zip(*(each.walk for each in outcomes), strict=True))
-    values = np.moveaxis(space.values(points), -1, 0)
-    flat, table = values.reshape(len(values), -1), _table(values, unknowns.labels)
+    traces = [outcome.trace for outcome in outcomes]
+    points = np.concatenate([trace.points for trace in traces])
+    values = prior.values(points).T
+    table = _summary_table(values.reshape(-1, chains, draws), unknowns.labels)
+
     size = state_space.filter_size(max(_LEAST_PARTICLES, *(each.particles for each in outcomes)))
     # Between two modes, or inside a bend, the medians themselves may be impossible.
-    centre = flat[:, _most_central(points.reshape(-1, len(values)))]
-    health = FilterDiagnostics.of(state_space, centre, size, generator, seed, pool)
-    found, notes = examined(joined, centre, health, generator, pool)
-    chain_table = pd.DataFrame(
-        [(each.walk.moved.mean(), each.particles, each.noise) for each in outcomes],
-        pd.RangeIndex(chains, name="chain"),
-        ["acceptance", "particles", "log_likelihood_sd"],
-    )
-    notes = [*of_mixing(table), *_of_noise(chain_table), *_of_priors(space, table), *notes]
+    centre = values[:, _most_central(points)]
+    filters = ReplicatedFilter.run(state_space, centre, size, generator, pool, seed)
+    attributes, notes_at_centre = examine(problem, centre, filters, generator, pool)
+    notes = mixing_notes(table)
+    noisiest = max(outcomes, key=lambda outcome: outcome.noise)
+    if noisiest.noise > _MOST_NOISE:
+        notes.append(chain_sticks(noisiest.particles, noisiest.noise))
+    notes += [*_prior_notes(prior, table), *notes_at_centre]
     if notes:
-        warn(" ".join(notes))
+        warn(*notes)
+
     index = pd.MultiIndex.from_product([range(chains), range(draws)], names=["chain", "draw"])
-    frame = pd.DataFrame(flat.T, index, unknowns.labels)
-    owned = model.sde.equations.parameters
-    added = [name for name in state_space.model.parameters if name not in owned]
-    frame.attrs[OBSERVATION_PARAMETERS] = added
-    options = {"priors": {name: _Written(written(law)) for name, law in laws.items()}}
-    counts = {"chains": chains, "draws": draws, "warmup": warmup, "particles": particles}
+    frame = pd.DataFrame(values.T, index, unknowns.labels)
+    frame.attrs[OBSERVATION_PARAMETERS] = [
+        name for name in state_space.model.parameters if name not in model.sde.equations.parameters
+    ]
+    code = {name: _Code(as_code(law)) for name, law in laws.items()}
+    effort = {"chains": chains, "draws": draws, "warmup": warmup, "particles": particles}
     return Posterior(
-        **found,
+        **attributes,
         draws=frame,
         table=table,
-        chains=chain_table,
-        notes=tuple(notes),
-        _priors=space,
-        _statistics={"log_likelihood_estimate": heights, "accepted": moved},
-        _options=options | counts | joined.options | {"seed": seed},
-        _fitted=FittedModel(state_space, AmongDraws(flat), size, everything),
+        chains=pd.DataFrame(
+            [(each.trace.accepted.mean(), each.particles, each.noise) for each in outcomes],
+            index=pd.RangeIndex(chains, name="chain"),
+            columns=["acceptance", "particles", "log_likelihood_sd"],
+        ),
+        _notes=tuple(notes),
+        _priors=prior,
+        _statistics={
+            "log_likelihood_estimate": np.array([trace.log_likelihoods for trace in traces]),
+            "accepted": np.array([trace.accepted for trace in traces]),
+        },
+        _options={"priors": code, **effort, **problem.options, "seed": seed},
+        _fitted=FittedModel(state_space, PosteriorDraws(values), size, all_data),
     )
 
 
 def _most_central(points: Array) -> int:
-    spread = points.std(axis=0)
-    offsets = (points - np.median(points, axis=0)) / np.where(spread > 0, spread, 1)
+    """The one of (draws, unknowns) points that is nearest the medians, in standard deviations."""
+    sd = points.std(axis=0)
+    offsets = (points - np.median(points, axis=0)) / np.where(sd > 0, sd, 1)
     return int((offsets**2).sum(axis=1).argmin())
 
 
-def _table(values: Array, labels: Sequence[str]) -> pd.DataFrame:
-    flat = values.reshape(len(values), -1)
-    low, median, high = np.quantile(flat, [0.025, 0.5, 0.975], axis=1)
-    batches = np.hstack([part.mean(axis=2) for part in np.array_split(values, _BATCHES, axis=2)])
-    columns = {"mean": flat.mean(axis=1), "sd": flat.std(axis=1, ddof=1), "median": median}
-    columns |= {"low": low, "high": high, "monte_carlo_se": block_error(batches.T)}
-    return pd.DataFrame(columns | mixing_columns(values), pd.Index(labels, name="parameter"))
+def _summary_table(values: Array, labels: Sequence[str]) -> pd.DataFrame:
+    """`Posterior.table`, from (unknowns, chains, draws). A mean's error is by batch means."""
+    pooled = values.reshape(len(values), -1)
+    low, median, high = np.quantile(pooled, [0.025, 0.5, 0.975], axis=1)
+    batch_means = np.hstack([part.mean(axis=2) for part in np.array_split(values, _BATCHES, 2)])
+    columns = {
+        "mean": pooled.mean(axis=1),
+        "sd": pooled.std(axis=1, ddof=1),
+        "median": median,
+        "low": low,
+        "high": high,
+        "monte_carlo_se": block_error(batch_means.T),
+        **mixing_columns(values),
+    }
+    return pd.DataFrame(columns, pd.Index(labels, name="parameter"))
 
 
-def _of_noise(chains: pd.DataFrame) -> Iterator[str]:
-    worst = chains.loc[chains["log_likelihood_sd"].idxmax()]
-    noise, particles = worst["log_likelihood_sd"], worst["particles"]
-    if noise > _MOST_NOISE:
-        yield (
-            f"With {particles:,.0f} particles a filter's log-likelihood has a standard deviation "
-            f"of {noise:.1f}, which makes a chain stick. Give more particles, or allow more noise "
-            "in the observations."
-        )
-
-
-def _of_priors(priors: Priors, table: pd.DataFrame) -> Iterator[str]:
+def _prior_notes(priors: Priors, table: pd.DataFrame) -> Iterator[Note]:
     """A posterior in a prior's far tail, or pressed against its bound, may come of a slip."""
-    ends = priors.quantiles(np.outer([_PRIOR_TAIL, 1 - _PRIOR_TAIL], np.ones(len(table))))
-    for (name, row), *tails, low, high in zip(
-        table.iterrows(), *ends, priors.low, priors.high, strict=True
+    tails = priors.quantiles(np.outer([_PRIOR_TAIL, 1 - _PRIOR_TAIL], np.ones(len(table))))
+    for place, (label, median, low, high) in enumerate(
+        table[["median", "low", "high"]].itertuples()
     ):
-        near = 0.02 * (row["high"] - row["low"])
-        narrow = row["high"] - row["low"] < (high - low) / 2 < np.inf
-        pressed = narrow and (high - row["high"] < near or (low != 0 and row["low"] - low < near))
-        if pressed or not tails[0] <= row["median"] <= tails[1]:
-            yield (
-                f"The posterior of {name}, about {row['median']:.4g}, lies at the edge of its "
-                f"prior, which runs from about {tails[0]:.3g} to {tails[1]:.3g}. Check that prior: "
-                "SciPy takes loc and scale, so uniform(a, b) runs from a to a + b."
-            )
+        lower_bound, upper_bound = priors.low[place], priors.high[place]
+        lower_tail, upper_tail = tails[:, place].tolist()
+        near = _NEAR_BOUND * (high - low)
+        narrower_than_prior = high - low < (upper_bound - lower_bound) / 2 < np.inf
+        # A bound at zero is seldom a slip.
+        at_bound = upper_bound - high < near or (lower_bound != 0 and low - lower_bound < near)
+        if (narrower_than_prior and at_bound) or not lower_tail <= median <= upper_tail:
+            yield at_edge_of_prior(label, median, lower_tail, upper_tail)

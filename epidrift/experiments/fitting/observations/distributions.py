@@ -1,31 +1,42 @@
-"""The distributions of reported values about a quantity of the model."""
+"""Observation models: the distribution of a reported value, given a quantity of the model.
+
+A new one subclasses `Observation`, and gives `log_density` and `draw`. Both work on all particles
+at once: the mean is an array (particles,), and each parameter is such an array or a number.
+"""
 
 import abc
 import dataclasses
-import inspect
 import math
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from scipy.special import betaln, xlog1py, xlogy
 
-from epidrift.errors import EpidriftError, finite_number, listing, positive_number, whole_number
+from epidrift.errors import EpidriftError, finite_number, positive_number, whole_number
+from epidrift.experiments.fitting.observations.wording import normal
 from epidrift.models.expressions.layout import Array
 from epidrift.models.model import Coefficient
+from epidrift.spelling import argument
 
 Setting = float | str | Coefficient
 """A number, the name of a parameter or an output, or a function of (t, x, p)."""
 LAST_REPORT = "last report"
 _LARGEST_COUNT = 1e18  # NumPy draws no larger Poisson variate.
+_LARGEST_PROBABILITY = 1 + 1e-9  # A share of a whole can pass 1 by rounding.
 
 
 class Prediction(NamedTuple):
-    """What the particles expect of one column: its mean, and what else its law takes."""
+    """The distribution of one column's report under each particle.
+
+    Attributes:
+        mean: (particles,). It is NaN for a particle that has overflowed.
+        parameters: What `log_density` and `draw` take after the mean. NaN marks an invalid one.
+    """
 
     mean: Array
-    spread: list[Any]
+    parameters: list[Any]
 
 
 @dataclass(frozen=True, repr=False)
@@ -46,7 +57,9 @@ class Observation(abc.ABC):
     increase: bool = False
     over: float | str | None = None
     counts: ClassVar[bool] = True
+    """Whether the values must be integers from 0 up."""
     undefined: ClassVar[str] = "A size or a standard deviation must be above zero"
+    """What to tell a user for whom the density is NaN."""
     signed: ClassVar[bool] = False
     """Whether settings other than the fraction may be zero or negative."""
 
@@ -62,6 +75,7 @@ class Observation(abc.ABC):
                 (positive_number if self.is_positive(name) else finite_number)(name, setting)
 
     def _check_number(self, of: object) -> None:
+        """Check an `of` that is a constant. Most distributions have no use for one."""
         raise EpidriftError(
             f"{type(self).__name__} observes a state, such as 'I', or a function, such as "
             f"lambda t, x, p: x.I + x.R, not {of!r}."
@@ -80,22 +94,24 @@ class Observation(abc.ABC):
         return setting == "fraction" or not self.signed
 
     def expected(self, mean: Array, *settings: Any) -> Prediction:
-        """From the fraction times the quantity, and the values of the other settings."""
+        """The distribution, from fraction × quantity and the values of the other settings."""
         return Prediction(np.maximum(mean, 0), list(map(_above_zero, settings)))
 
     @abc.abstractmethod
-    def log_density(self, value: float, mean: Array, *spread: Any) -> Array: ...
+    def log_density(self, value: float, mean: Array, *parameters: Any) -> Array:
+        """The log-density of one reported value under each particle."""
 
     @abc.abstractmethod
-    def draw(self, generator: np.random.Generator, mean: Array, *spread: Any) -> Array: ...
+    def draw(self, generator: np.random.Generator, mean: Array, *parameters: Any) -> Array:
+        """A random report for each particle."""
 
     def __repr__(self) -> str:
         options = [
-            f"{field.name}={_written(getattr(self, field.name))}"
+            f"{field.name}={as_typed(getattr(self, field.name))}"
             for field in dataclasses.fields(self)[1:]
             if getattr(self, field.name) != field.default
         ]
-        return f"ed.observe.{type(self).__name__}({', '.join([_written(self.of), *options])})"
+        return f"ed.observe.{type(self).__name__}({', '.join([as_typed(self.of), *options])})"
 
 
 @dataclass(frozen=True, repr=False)
@@ -114,10 +130,10 @@ class Poisson(Observation):
         -2.356
     """
 
-    def log_density(self, value: float, mean: Array, *spread: Any) -> Array:
+    def log_density(self, value: float, mean: Array, *parameters: Any) -> Array:
         return _times_log(value, mean) - mean - math.lgamma(value + 1)
 
-    def draw(self, generator: np.random.Generator, mean: Array, *spread: Any) -> Array:
+    def draw(self, generator: np.random.Generator, mean: Array, *parameters: Any) -> Array:
         return _poisson(generator, mean)
 
 
@@ -143,13 +159,14 @@ class NegativeBinomial(Observation):
     def settings(self) -> dict[str, Setting]:
         return super().settings | {"size": self.size}
 
-    def log_density(self, value: float, mean: Array, *spread: Any) -> Array:
-        (size,) = spread
-        ways = _by_runs(lambda size: -betaln(size, value + 1) - np.log(size + value), size)
-        return ways + _times_log(value, mean / (mean + size)) - size * np.log1p(mean / size)
+    def log_density(self, value: float, mean: Array, *parameters: Any) -> Array:
+        (size,) = parameters
+        # log C(value + size − 1, value). The beta function keeps it accurate for a huge size.
+        log_choose = _by_runs(lambda size: -betaln(size, value + 1) - np.log(size + value), size)
+        return log_choose + _times_log(value, mean / (mean + size)) - size * np.log1p(mean / size)
 
-    def draw(self, generator: np.random.Generator, mean: Array, *spread: Any) -> Array:
-        (size,) = spread
+    def draw(self, generator: np.random.Generator, mean: Array, *parameters: Any) -> Array:
+        (size,) = parameters
         return _poisson(generator, mean * generator.standard_gamma(size, mean.shape) / size)
 
 
@@ -178,8 +195,8 @@ class Normal(Observation):
     def __post_init__(self) -> None:
         if self.sd is None and self.cv is None:
             raise EpidriftError(
-                "Normal has no spread. Give sd=, or cv=0.2 for a standard deviation of 20% of the "
-                "mean."
+                f"{normal()} has no spread. Give sd=, or cv=0.2 for a standard deviation of 20% of "
+                "the mean."
             )
         super().__post_init__()
 
@@ -195,14 +212,15 @@ class Normal(Observation):
             sd = relative if self.sd is None else np.hypot(sd, relative)
         return Prediction(mean, [_above_zero(sd)])
 
-    def log_density(self, value: float, mean: Array, *spread: Any) -> Array:
-        (sd,) = spread
+    def log_density(self, value: float, mean: Array, *parameters: Any) -> Array:
+        (sd,) = parameters
         return -0.5 * ((value - mean) / sd) ** 2 - np.log(sd * math.sqrt(2 * math.pi))
 
-    def draw(self, generator: np.random.Generator, mean: Array, *spread: Any) -> Array:
-        (sd,) = spread
-        drawn = mean + sd * generator.standard_normal(mean.shape)
-        return drawn if self.sd is not None else np.where(mean == 0, 0, drawn)
+    def draw(self, generator: np.random.Generator, mean: Array, *parameters: Any) -> Array:
+        (sd,) = parameters
+        reports = mean + sd * generator.standard_normal(mean.shape)
+        # With cv alone a mean of 0 has no spread: it has no density, but its report is 0.
+        return reports if self.sd is not None else np.where(mean == 0, 0, reports)
 
 
 @dataclass(frozen=True, repr=False, init=False)
@@ -251,176 +269,45 @@ class Binomial(Observation):
 
     def expected(self, mean: Array, *settings: Any) -> Prediction:
         trials = np.maximum(np.rint(settings[0]), 0)
-        chance = np.where(mean <= 1 + 1e-9, mean.clip(0, 1), np.nan)
-        return Prediction(trials * mean.clip(0), [trials, chance])
+        probability = np.where(mean <= _LARGEST_PROBABILITY, mean.clip(0, 1), np.nan)
+        return Prediction(trials * mean.clip(0), [trials, probability])
 
-    def log_density(self, value: float, mean: Array, *spread: Any) -> Array:
-        trials, chance = spread
-        ways = _by_runs(lambda n: -betaln(n - value + 1, value + 1) - np.log1p(n), trials)
-        density = ways + xlogy(value, chance) + xlog1py(trials - value, -chance)
+    def log_density(self, value: float, mean: Array, *parameters: Any) -> Array:
+        trials, probability = parameters
+        log_choose = _by_runs(lambda n: -betaln(n - value + 1, value + 1) - np.log1p(n), trials)
+        density = log_choose + xlogy(value, probability) + xlog1py(trials - value, -probability)
         return np.where(value <= trials, density, -np.inf)
 
-    def draw(self, generator: np.random.Generator, mean: Array, *spread: Any) -> Array:
-        trials, chance = spread
-        drawable = (trials < _LARGEST_COUNT) & (chance <= 1)
-        whole = np.where(drawable, trials, 0).astype(np.int64)
-        return np.where(drawable, generator.binomial(whole, np.where(drawable, chance, 0)), np.nan)
-
-
-@dataclass(frozen=True, repr=False, init=False)
-class Custom(Observation):
-    """A distribution of your own, as two NumPy or SciPy functions of all particles at once.
-
-    Use it when no built-in distribution suits the reports, as with outliers.
-
-    Args:
-        log_density: A function of (value, mean), where the mean is an array over the particles.
-            Each further argument names a parameter of the model, or one that a fit estimates.
-        draw: A function of (generator, mean), and of any such names. It gives a report for each
-            particle.
-        settings: For any of those names, a number, a parameter or a function of (t, x, p).
-
-    Example:
-        >>> from scipy import stats
-        >>> heavy_tailed = ed.observe.Custom(
-        ...     "I", lambda value, mean: stats.t.logpdf(value, 4, mean),
-        ...     lambda generator, mean: mean + generator.standard_t(4, len(mean)))
-        >>> import pandas as pd
-        >>> model = ed.Model(lambda t, x, p: {"I": 0}, initial={"I": 10})
-        >>> data = pd.DataFrame({"level": [12]}, index=[1])
-        >>> observe = {"level": heavy_tailed}
-        >>> print(f"{ed.log_likelihood(model, data, observe):.3f}")
-        -2.714
-    """
-
-    _functions: tuple[Callable[..., Any], Callable[..., Any]]
-    _given: Mapping[str, Setting]
-    _takes: list[tuple[str, ...]]
-    counts: ClassVar[bool] = False
-    undefined: ClassVar[str] = "Your log_density gives NaN there"
-    signed: ClassVar[bool] = True
-
-    def __init__(
-        self,
-        of: str | Coefficient,
-        log_density: Callable[..., Any],
-        draw: Callable[..., Any],
-        *,
-        fraction: Setting = 1.0,
-        increase: bool = False,
-        over: float | str | None = None,
-        **settings: Setting,
-    ) -> None:
-        functions = {"log_density": (log_density, "value"), "draw": (draw, "generator")}
-        # What one function needs, the other gets too, whatever its default.
-        needed = {n for key, each in functions.items() for n in _further_arguments(key, *each, ())}
-        takes = [
-            _further_arguments(key, *each, {*needed, *settings}) for key, each in functions.items()
-        ]
-        if unused := settings.keys() - {*takes[0], *takes[1]}:
-            raise EpidriftError(
-                f"Custom is given {listing(sorted(unused))}, which neither of its functions takes. "
-                "Add it to their arguments, or leave it out."
-            )
-        vars(self).update(of=of, fraction=fraction, increase=increase, over=over)
-        vars(self).update(_functions=(log_density, draw), _given=settings, _takes=takes)
-        self.__post_init__()
-
-    @property
-    def settings(self) -> dict[str, Setting]:
-        names = [name for taken in self._takes for name in taken]
-        return super().settings | {name: self._given.get(name, name) for name in names}
-
-    def expected(self, mean: Array, *settings: Any) -> Prediction:
-        return Prediction(mean, list(settings))
-
-    def log_density(self, value: float, mean: Array, *spread: Any) -> Array:
-        density = self._call(0, value, mean, spread)
-        if np.isposinf(density).any():
-            raise EpidriftError(
-                f"The log_density of a Custom observation is +inf at the value {value:g}. Keep it "
-                "finite, as with a least standard deviation."
-            )
-        return density
-
-    def draw(self, generator: np.random.Generator, mean: Array, *spread: Any) -> Array:
-        return self._call(1, generator, mean, spread)
-
-    def _call(self, which: int, first: Any, mean: Array, spread: tuple[Any, ...]) -> Array:
-        """On the particles that have a mean."""
-        lanes = slice(None) if math.isfinite(mean.sum()) else np.flatnonzero(np.isfinite(mean))
-        values: dict[str, Any] = dict(zip(self.settings, (self.fraction, *spread), strict=True))
-        own = {n: values[n][lanes] if np.ndim(values[n]) else values[n] for n in self._takes[which]}
-        means, found = mean[lanes], np.full(len(mean), np.nan)
-        call = ("log_density(value, mean)", "draw(generator, mean)")[which]
-        try:
-            result = self._functions[which](first, means, **own)
-        except (TypeError, ValueError, AttributeError) as error:
-            raise EpidriftError(
-                f"A Custom observation's {call} failed: {error} Its mean is an array with an entry "
-                "for each particle, so use NumPy, as in np.where and np.maximum."
-            ) from error
-        if np.shape(result) != means.shape:
-            raise EpidriftError(
-                f"A Custom observation's {call} gave the shape {np.shape(result)} for means of the "
-                f"shape {means.shape}. Give one value for each."
-            )
-        found[lanes] = result
-        return found
-
-    def __repr__(self) -> str:
-        options = {"fraction": self.fraction} if self.fraction != 1 else {}
-        options |= {key: vars(self)[key] for key in ("increase", "over") if vars(self)[key]}
-        words = [f"{key}={_written(each)}" for key, each in {**options, **self._given}.items()]
-        return (
-            f"ed.observe.Custom({', '.join([*map(_written, [self.of, *self._functions]), *words])})"
+    def draw(self, generator: np.random.Generator, mean: Array, *parameters: Any) -> Array:
+        trials, probability = parameters
+        drawable = (trials < _LARGEST_COUNT) & (probability <= 1)
+        successes = generator.binomial(
+            np.where(drawable, trials, 0).astype(np.int64), np.where(drawable, probability, 0)
         )
-
-
-def _further_arguments(
-    argument: str, function: Any, first: str, given: Collection[str]
-) -> tuple[str, ...]:
-    """Those after the mean. One with a default keeps it, unless a setting is given for it."""
-    try:
-        signature = inspect.signature(function)
-        signature.bind_partial(None, None)
-    except (TypeError, ValueError):
-        raise EpidriftError(
-            f"{argument} must be a function of ({first}, mean), not {function!r}."
-        ) from None
-    names = tuple(
-        name
-        for name, each in list(signature.parameters.items())[2:]
-        if each.kind in (each.POSITIONAL_OR_KEYWORD, each.KEYWORD_ONLY)
-        and (each.default is each.empty or name in given)
-    )
-    if "fraction" in names:
-        raise EpidriftError(
-            f"{argument} takes an argument named fraction, but that has multiplied the mean "
-            "already. Give it another name."
-        )
-    return names
+        return np.where(drawable, successes, np.nan)
 
 
 def _is_formula(value: object) -> bool:
     return isinstance(value, str) or callable(value)
 
 
-def _written(value: object) -> str:
+def as_typed(value: object) -> str:
+    """A setting as it was typed: a function by its name, and anything else by its repr."""
     return getattr(value, "__name__", None) or repr(value)
 
 
 def _above_zero(setting: Any) -> Any:
+    """A setting, with NaN wherever it is not positive."""
     valid = np.greater(setting, 0)
     return setting if valid.all() else np.where(valid, setting, np.nan)
 
 
-def _by_runs(slow: Callable[[Any], Any], values: Any) -> Any:
-    """Once for each run of equal values, such as the particles of one filter."""
+def _by_runs(costly: Callable[[Any], Any], values: Any) -> Any:
+    """`costly(values)`, evaluated once for each run of equal values, such as one filter's."""
     if np.ndim(values) == 0:
-        return slow(values)
+        return costly(values)
     firsts = np.append(0, np.flatnonzero(values[1:] != values[:-1]) + 1)
-    return slow(values[firsts]).repeat(np.append(firsts[1:], len(values)) - firsts)
+    return costly(values[firsts]).repeat(np.append(firsts[1:], len(values)) - firsts)
 
 
 def _times_log(count: float, value: Array) -> Array:
@@ -429,18 +316,20 @@ def _times_log(count: float, value: Array) -> Array:
 
 
 def _poisson(generator: np.random.Generator, mean: Array) -> Array:
+    """Poisson variates. A mean that is NaN, or too large to draw from, stands for its own."""
     drawable = mean < _LARGEST_COUNT
     return np.where(drawable, generator.poisson(np.where(drawable, mean, 0)), mean)
 
 
 def require_observations(observe: object) -> dict[Any, Observation]:
+    """The argument `observe`, checked."""
     if (
         not isinstance(observe, Mapping)
         or not observe
         or not all(isinstance(each, Observation) for each in observe.values())
     ):
         raise EpidriftError(
-            "observe must map columns of the data to observations, as in "
+            f"{argument('observe')} must map columns of the data to observations, as in "
             f"{{'cases': ed.observe.Poisson('I')}}, not {observe!r}."
         )
     return dict(observe)

@@ -1,4 +1,4 @@
-"""Checking the frames and the dates that users hand over."""
+"""Checks of the data frames that users hand over."""
 
 import reprlib
 from collections.abc import Sequence
@@ -9,6 +9,7 @@ import pandas as pd
 
 from epidrift.errors import EpidriftError, unknown
 from epidrift.models.calendar import date_of
+from epidrift.models.expressions.layout import Array
 from epidrift.reports.tables import cell
 
 DAY = pd.Timedelta(days=1)
@@ -26,7 +27,8 @@ def numeric_columns(argument: str, frame: object, names: Sequence[Any]) -> pd.Da
     return pd.DataFrame(columns, _index(argument, frame.index)).sort_index()
 
 
-def _numbers(argument: str, frame: pd.DataFrame, name: Any) -> Any:
+def _numbers(argument: str, frame: pd.DataFrame, name: Any) -> Array:
+    """One column as floats, each finite or NaN."""
     if name not in frame.columns:
         raise unknown(f"column of {argument}", name, frame.columns)
     if list(frame.columns).count(name) > 1:
@@ -43,6 +45,7 @@ def _numbers(argument: str, frame: pd.DataFrame, name: Any) -> Any:
 
 
 def _index(argument: str, index: pd.Index) -> pd.Index:
+    """An index of distinct dates, named "date", or of times, named "t". A period is its end."""
     if isinstance(index, pd.PeriodIndex):
         index = index.to_timestamp(how="end").normalize()
     if index.inferred_type in ("date", "datetime", "datetime64"):
@@ -68,10 +71,14 @@ def _index(argument: str, index: pd.Index) -> pd.Index:
     return index
 
 
-def moment(argument: str, value: object) -> pd.Timestamp:
+def timestamp(argument: str, value: object) -> pd.Timestamp:
+    """The date that an argument gives, as pandas holds it."""
     return pd.Timestamp(date_of(argument, value))
 
 
-def elapsed(frame: pd.DataFrame) -> Any:
+moment = timestamp  # SHIM
+
+
+def elapsed_days(frame: pd.DataFrame) -> Array:
     """The days since the first row."""
     return ((frame.index - frame.index[0]) / DAY).to_numpy()

@@ -1,9 +1,7 @@
-"""The data on the model's clock."""
+"""A data frame and its observation models, checked and put on the model's clock."""
 
 import dataclasses
 import functools
-import math
-import numbers
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Self, cast
@@ -24,303 +22,323 @@ from epidrift.experiments.fitting.observations.distributions import (
     Observation,
     require_observations,
 )
-from epidrift.experiments.fitting.observations.frames import DAY, moment, numeric_columns
-from epidrift.experiments.fitting.observations.time_doubts import time_doubts
-from epidrift.experiments.fitting.observations.windows import month_in, usual, window_openings
-from epidrift.models.calendar import days_in
+from epidrift.experiments.fitting.observations.frames import numeric_columns
+from epidrift.experiments.fitting.observations.index_checks import index_notes
+from epidrift.experiments.fitting.observations.windows import usual_span, window_starts
+from epidrift.experiments.fitting.observations.wording import make_blank, normal, observation_for
+from epidrift.models.calendar import Calendar, month_in
 from epidrift.models.expressions.layout import Array
-from epidrift.models.model import Model
+from epidrift.models.model import Model, require_model
+from epidrift.notes import Note
 from epidrift.reports.tables import cell
+from epidrift.spelling import argument
 
-_ARRAYS = ("times", "values", "opens", "trials")
-
-
-@dataclass(frozen=True)
-class Clock:
-    """Model time against dates. Without an origin, the data are in model time already."""
-
-    origin: pd.Timestamp | None = None
-    unit: pd.Timedelta = DAY
-
-    @classmethod
-    def of(cls, index: pd.Index, origin: object, model: Model) -> Self:
-        if not isinstance(index, pd.DatetimeIndex):
-            if origin is not None:
-                raise EpidriftError(
-                    f"origin={origin!r} is the date of t = 0, but the data are indexed by model "
-                    "time. Leave it out."
-                )
-            return cls()
-        first = moment("origin", origin) if origin is not None else model.origin or index[0]
-        if model.origin and first != model.origin:
-            raise EpidriftError(
-                f"origin={origin!r} differs from the model's own, {model.calendar.text}. "
-                "Leave it out."
-            )
-        return cls(pd.Timestamp(first), days_in(model.time_unit) * DAY)
-
-    def time(self, argument: str, value: Any) -> float:
-        """A date, or a time that is one already."""
-        if self.origin is None or isinstance(value, numbers.Real):
-            return finite_number(argument, value)
-        return float((moment(argument, value) - self.origin) / self.unit)
-
-    def times(self, index: pd.Index) -> Array:
-        return np.asarray(
-            index if self.origin is None else (index - self.origin) / self.unit, float
-        )
-
-    def index(self, times: Any) -> pd.Index:
-        if self.origin is None:
-            return pd.Index(times, name="t")
-        seconds = np.rint(np.asarray(times) * self.unit.total_seconds())
-        return (self.origin + pd.to_timedelta(seconds, unit="s")).rename("date")
-
-    def name(self, t: float) -> str:
-        return f"t = {t:.10g}" if self.origin is None else cell(self.index([t])[0])
+# Two times count as one if they differ by under these shares of the time between rows.
+_ROUNDING = 1e-9
+TYPED_ROUNDING = 1e-6  # for a span that the user types
+UNEVEN_MONTHS = 0.1  # February falls short of the mean month by 8%.
 
 
 @dataclass(frozen=True, eq=False)
 class ObservedData:
-    """The arrays have a row for each of `times`, and a column for each of `observe`.
+    """The reports that a model is fitted to, with a column for each entry of `observe`.
 
     Attributes:
-        opens: When the window of an increase opens. It is NaN where there is none.
-        trials: Of a binomial observation, where the data or a number give them.
+        calendar: It has an origin only if the data are indexed by date.
+        times: (rows,), in model time and increasing.
+        values: (rows, columns). NaN is a missing value.
+        window_starts: (rows, columns). When the window of an increase starts, or else NaN.
+        trials: (rows, columns). Those of a binomial that the data or a number give, or else NaN.
         t_start, time_unit: The model's.
-        doubts: Whether the data are on the model's clock.
+        index_notes: Signs that the index is not on the model's clock.
         file_notes: What `read_cases` said of the file.
     """
 
     observe: Mapping[Any, Observation]
-    clock: Clock
+    calendar: Calendar
     times: Array
     values: Array
-    opens: Array
+    window_starts: Array
     trials: Array
     t_start: float
     time_unit: str
-    doubts: tuple[str, ...] = ()
+    index_notes: tuple[Note, ...] = ()
     file_notes: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, data: object, observe: object, origin: object, model: Model) -> Self:
-        observations = require_observations(observe)
-        frame = numeric_columns("data", data, list(observations))
-        table = cast(pd.DataFrame, data)
+        """Check the arguments of these names in a public call, and warn of a doubtful index."""
+        require_model(model)
+        laws = require_observations(observe)
+        observed = numeric_columns("data", data, list(laws))
+        frame = cast(pd.DataFrame, data)
         # A span for each row comes of differencing totals, whose dates are right.
-        counts_increases = any(
-            each.is_increase and not (isinstance(each.over, str) and each.over in table.columns)
-            for each in observations.values()
+        has_increases = any(
+            law.is_increase and not (isinstance(law.over, str) and law.over in frame.columns)
+            for law in laws.values()
         )
-        for doubt in (doubts := tuple(time_doubts(table, model, counts_increases))):
-            warn(doubt, category=DataWarning)
-        clock = Clock.of(frame.index, origin, model)
-        times, values = clock.times(frame.index), frame.to_numpy()
+        notes = tuple(index_notes(frame, model, has_increases))
+        for note in notes:
+            warn(note, category=DataWarning)
+
+        calendar = _calendar(observed.index, origin, model)
+        times = np.asarray(calendar.times("data", observed.index), float)
+        values = observed.to_numpy()
         month = month_in(model.time_unit)
-        opens = [
-            window_openings(each, times, column, model.t_start, month, _spans(table, name, each))
-            for (name, each), column in zip(observations.items(), values.T, strict=True)
+        starts = [
+            window_starts(law, times, reported, model.t_start, month, _spans(frame, name, law))
+            for (name, law), reported in zip(laws.items(), ~np.isnan(values.T), strict=True)
         ]
-        trials = [_trials(table, name, observations, model) for name in observations]
-        record = cls(
-            observations,
-            clock,
-            times,
-            values,
-            np.array(opens).T,
-            np.array(trials).T,
-            model.t_start,
-            model.time_unit,
-            doubts,
-            tuple(map(str, notes)) if isinstance(notes := table.attrs.get("notes"), list) else (),
+        trials = [_trials(frame, name, law, model) for name, law in laws.items()]
+        file_notes = frame.attrs.get("notes")
+        checked = cls(
+            observe=laws,
+            calendar=calendar,
+            times=times,
+            values=values,
+            window_starts=np.array(starts).T,
+            trials=np.array(trials).T,
+            t_start=model.t_start,
+            time_unit=model.time_unit,
+            index_notes=notes,
+            file_notes=tuple(map(str, file_notes)) if isinstance(file_notes, list) else (),
         )
-        record._check_values()
-        record._check_start(dated=model.origin is not None)
-        return record
+        _check_values(checked)
+        _check_first_row(checked)
+        _check_first_windows(checked, origin_is_fixed=model.origin is not None)
+        return checked
+
+    def __len__(self) -> int:
+        return len(self.times)
+
+    @functools.cached_property
+    def reported(self) -> Array:
+        """(rows, columns). Whether there is a value."""
+        return ~np.isnan(self.values)
+
+    @functools.cached_property
+    def window_lengths(self) -> Array:
+        """(rows, columns). The span over which an increase is counted, or else NaN."""
+        return self.times[:, None] - self.window_starts
 
     @property
+    def index(self) -> pd.Index:
+        """The dates or the times of the rows."""
+        return self.calendar.index(self.times)
+
+    @functools.cached_property
     def spacing(self) -> float:
         """The usual time between rows."""
-        return usual(np.diff(self.times) if len(self.times) > 1 else self.times - self.t_start)
+        return usual_span(np.diff(self.times) if len(self) > 1 else self.times - self.t_start)
 
     @property
     def t_end(self) -> float:
-        """A time after the start that the data reach, if they do."""
-        return (
-            float(self.times[-1]) if self.times[-1] > self.t_start else self.t_start + self.spacing
-        )
+        """The time of the last row. If that is the model's start, it is one spacing later."""
+        last = float(self.times[-1])
+        return last if last > self.t_start else self.t_start + self.spacing
 
-    def column(self, series: Any) -> Any:
-        """The name of an observed column. None stands for the first."""
+    @functools.cached_property
+    def frequency(self) -> Any:
+        """The pandas frequency of dates that follow a rule but are unevenly spaced, or None.
+
+        Month ends and working days are such dates.
+        """
+        if self.calendar.origin and len(self) > 2 and np.ptp(np.diff(self.times)) > _ROUNDING:
+            return pd.DatetimeIndex(self.index, freq="infer").freq
+        return None
+
+    @property
+    def slack(self) -> float:
+        """By how much a row may miss a horizon and still count as at it."""
+        months_apart = month_in(self.time_unit) < (1 + 2 * UNEVEN_MONTHS) * self.spacing
+        return (UNEVEN_MONTHS if self.frequency or months_apart else TYPED_ROUNDING) * self.spacing
+
+    def time(self, name: str, value: Any) -> float:
+        """The model time of the argument `name`, which may be a date if the rows have dates."""
+        if self.calendar.origin:
+            return self.calendar.time(name, value)
+        return finite_number(name, value)
+
+    def label(self, row: int | np.integer) -> str:
+        """A row as messages name it, by its date or its time."""
+        return self.calendar.label(self.times[row])
+
+    def column_name(self, series: Any) -> Any:
+        """The argument `series`, checked. None stands for the first column."""
         if series is not None and series not in list(self.observe):
             raise unknown("series", series, self.observe)
         return next(iter(self.observe)) if series is None else series
+
+    def series(self, name: Any) -> pd.Series:
+        return pd.Series(self.values[:, list(self.observe).index(name)], self.index)
 
     def has_trials(self, column: int) -> bool:
         return not np.isnan(self.trials[:, column]).all()
 
     def rows_until(self, t: float) -> int:
-        return int(self.times.searchsorted(t + 1e-9 * self.spacing, "right"))
+        """The number of rows up to a time, that one included."""
+        return int(self.times.searchsorted(t + _ROUNDING * self.spacing, "right"))
 
-    def first(self, count: int) -> Self:
-        return dataclasses.replace(self, **{name: vars(self)[name][:count] for name in _ARRAYS})
+    def head(self, rows: int) -> Self:
+        """The first rows."""
+        return dataclasses.replace(
+            self,
+            times=self.times[:rows],
+            values=self.values[:rows],
+            window_starts=self.window_starts[:rows],
+            trials=self.trials[:rows],
+        )
 
     def without_last(self, hold_out: float | None) -> Self:
         """The rows to fit, which leave out the last `hold_out` units of time."""
-        span = 0.0 if hold_out is None else positive_number("hold_out", hold_out)
-        count = self.rows_until(self.times[-1] - span + self.slack * bool(span))
-        if np.isnan(self.values[:count]).all():
-            remedy = f"Make hold_out={span:g} shorter." if span else "Give it some values."
+        rows, remedy = len(self), "Give it some values."
+        if hold_out is not None:
+            span = positive_number("hold_out", hold_out)
+            rows = self.rows_until(self.times[-1] - span + self.slack)
+            remedy = f"Make {argument('hold_out', span, 'g')} shorter."
+        if not self.reported[:rows].any():
             raise EpidriftError(f"data has no observation to fit. {remedy}")
-        return self.first(count)
-
-    @functools.cached_property
-    def _frequency(self) -> Any:
-        """Of dates that follow the calendar and are not evenly spaced, such as months."""
-        uneven = self.clock.origin and len(self.times) > 2 and np.ptp(np.diff(self.times)) > 1e-9
-        return pd.DatetimeIndex(self.clock.index(self.times), "infer").freq if uneven else None
-
-    @property
-    def slack(self) -> float:
-        """By how much a row may miss a horizon and still count as at it."""
-        monthly = self._frequency or month_in(self.time_unit) < 1.2 * self.spacing
-        return (0.1 if monthly else 1e-6) * self.spacing
-
-    @property
-    def _rhythm(self) -> tuple[float, float]:
-        """A row and the spacing from it. Surveys between weekly reports leave those as they are."""
-        main = self.times[~np.isnan(self.values[:, np.isnan(self.values).sum(axis=0).argmin()])]
-        spacing = usual(np.diff(main))
-        beats = np.diff(main) / spacing
-        uneven = len(main) > 2 and np.ptp(np.diff(self.times)) > 0.1 * self.spacing
-        if uneven and np.allclose(beats, beats.round()):
-            return float(main[-1]), spacing
-        return float(self.times[-1]), self.spacing
-
-    def later_times(self, end: float) -> Array:
-        """After the last row and at the same rhythm, as far as a time or just past it."""
-        last = self.times[-1]
-        if not self._frequency:
-            anchor, spacing = self._rhythm
-            times = anchor + spacing * np.arange(1, (max(end, last) - anchor) // spacing + 3)
-            times = times[times > last + 1e-6 * spacing]
-            return times[: times.searchsorted(end) + 1]
-        first, count = self.clock.index([last])[0], max(math.ceil((end - last) / self.spacing), 1)
-        times = self.clock.times(pd.date_range(first, periods=2 * count + 2, freq=self._frequency))
-        return times[1 : max(int(times.searchsorted(end)), 1) + 1]
-
-    def extended(self, times: Array) -> Self:
-        """With blank rows at later times, which have the usual windows and the last trials."""
-        blank = np.full((len(times), len(self.observe)), np.nan)
-        opens, every = blank.copy(), np.append(self.times, times)
-        for column, each in enumerate(self.observe.values()):
-            spans, gaps = self.times - self.opens[:, column], np.diff(every, prepend=self.t_start)
-            known = ~np.isnan(spans)
-            # A blank holiday does not change that each row counts since the one before.
-            by_row = not known.any() or np.mean((spans == gaps[: len(spans)])[known]) >= 0.8
-            if known.any() and len(times):
-                gaps[len(spans)] = times[0] - self.times[known][-1]
-            span = (gaps if by_row else usual(spans[known])) if isinstance(each.over, str) else None
-            month = month_in(self.time_unit)
-            found = window_openings(each, every, 0 * every, self.t_start, month, span)[len(spans) :]
-            opens[:, column] = np.where(found >= self.t_start, found, np.nan)
-        trials = np.broadcast_to(pd.DataFrame(self.trials).ffill().to_numpy()[-1], blank.shape)
-        added = zip(_ARRAYS, (times, blank, opens, trials), strict=True)
-        longer: dict[str, Any] = {key: np.append(vars(self)[key], rows, 0) for key, rows in added}
-        return dataclasses.replace(self, **longer)
+        return self.head(rows)
 
     def summary(self) -> pd.DataFrame:
         """For each series: how many values there are, their sum, and the span that each counts."""
-        seen, spans = ~np.isnan(self.values), []
-        for each, rows in zip((self.times[:, None] - self.opens).T, seen.T, strict=True):
-            ends = np.percentile(each[rows], [0, 100]) if rows.any() else [np.nan]
-            spans.append(" to ".join(dict.fromkeys(f"{e:.4g}" for e in ends if not np.isnan(e))))
-        columns = {"observations": seen.sum(axis=0), "sum": np.nansum(self.values, axis=0)}
-        columns |= {"blank_rows": (~seen).sum(axis=0), "increase_over": spans}
+        by_column = zip(self.window_lengths.T, self.reported.T, strict=True)
+        columns = {
+            "observations": self.reported.sum(axis=0),
+            "sum": np.nansum(self.values, axis=0),
+            "blank_rows": (~self.reported).sum(axis=0),
+            "increase_over": [span_range(lengths[rows], ".4g") for lengths, rows in by_column],
+        }
         return pd.DataFrame(columns, pd.Index(self.observe, name="series", tupleize_cols=False))
 
-    def _check_values(self) -> None:
-        for column, (name, observation) in enumerate(self.observe.items()):
-            values, trials = self.values[:, column], self.trials[:, column]
-            law, seen = type(observation).__name__, ~np.isnan(values)
-            faults = {
-                f"{law} needs whole counts from 0 up. Correct it, make it NaN, or use Normal": (
-                    observation.counts & ((values < 0) | (values % 1 > 0))
-                ),
-                "its trials there are blank, fewer than that or not whole. Correct them, or make "
-                "it NaN": self.has_trials(column) & ~((trials >= values) & (trials % 1 == 0)),
-                f"over={observation.over!r} gives it no span above zero. Give one, or make it "
-                "NaN": (observation.over is not None) & np.isnan(self.opens[:, column]),
-            }
-            for reason, rows in faults.items():
-                for row in np.flatnonzero(rows & seen)[:1]:
-                    raise EpidriftError(
-                        f"{name!r} is {values[row]:.12g} at {self.clock.name(self.times[row])}, "
-                        f"but {reason}."
-                    )
 
-    def _check_start(self, dated: bool) -> None:
-        clock, first = self.clock, self.times[0]
-        if first < self.t_start:
+def span_range(lengths: Array, spec: str) -> str:
+    """The lengths of some windows in words, as "7" or "28 to 31". It is empty without any."""
+    lengths = lengths[~np.isnan(lengths)]
+    ends = (lengths.min(), lengths.max()) if lengths.size else ()
+    return " to ".join(dict.fromkeys(format(end, spec) for end in ends))
+
+
+def _calendar(index: pd.Index, origin: object, model: Model) -> Calendar:
+    """The calendar of the data. By default its origin is the model's, or else the first date."""
+    if not isinstance(index, pd.DatetimeIndex):
+        if origin is not None:
             raise EpidriftError(
-                f"data begins at {clock.name(first)}, before the model starts at "
-                f"{clock.name(self.t_start)}. Drop the early rows"
-                f"{', or move origin, the date of t = 0' if clock.origin else ''}."
-                + " For decimal years, index the data by them."
-                * bool(clock.origin and self.t_start > 0)
+                f"{argument('origin', origin)} is the date of t = 0, but the data are indexed by "
+                "model time. Leave it out."
             )
-        opens = np.where(np.isnan(self.values), np.nan, self.opens)
-        opens = np.where(opens == self.times[:, None], opens - self.spacing, opens)
-        if (opens < self.t_start).any():
-            row, column = np.unravel_index(np.nanargmin(opens), opens.shape)
-            span = f"{self.times[row] - opens[row, column]:.6g} {self.time_unit}".strip()
-            origin = clock.name(opens[row, column] - self.t_start)
-            whole_days = len(clock.name(self.times[row])) == len("2020-03-01")
-            earlier = f"Pass origin={origin.partition(' ')[0] if whole_days else origin!r}"
-            lower = f"Shift the times, give the model t_start={opens[row, column]:.10g}"
-            remedy = earlier if clock.origin and not dated else lower
-            raise EpidriftError(
-                f"{list(self.observe)[column]!r} is an increase, but its value at "
-                f"{clock.name(self.times[row])} counts over {span}, from before the model starts "
-                f"at {clock.name(self.t_start)}. {remedy}, or make that value NaN."
-                + " If you move the dates as the warning says, move that start as far."
-                * bool(self.doubts and clock.origin)
-            )
-
-
-def _beside(data: pd.DataFrame, name: Any) -> Array:
-    """Another column, in the order of the times."""
-    return numeric_columns("data", data, [name])[name].to_numpy()
-
-
-def _spans(data: pd.DataFrame, name: Any, observation: Observation) -> Array | None:
-    if not isinstance(over := observation.over, str) or over == LAST_REPORT:
-        return None
-    if over not in data.columns:
+        return Calendar()
+    default = model.origin or index[0]
+    calendar = Calendar.of(default if origin is None else origin, model.time_unit)
+    if model.origin and calendar.origin != model.origin:
         raise EpidriftError(
-            f"observe[{name!r}] has over={over!r}. Give a span in the model's unit of time, as in "
-            f"over=7, or {LAST_REPORT!r}, or a column of the data that holds each row's span."
+            f"{argument('origin', origin)} differs from the model's own, {model.calendar.text}. "
+            "Leave it out."
         )
-    return _beside(data, over)
+    return calendar
 
 
-def _trials(
-    data: pd.DataFrame, name: Any, observe: Mapping[Any, Observation], model: Model
-) -> Array:
-    trials = getattr(observe[name], "trials", np.nan)
-    if not isinstance(trials, str):
-        return np.full(len(data), np.nan if callable(trials) else float(trials))
-    known = trials in model.sde.equations.states or trials in model.sde.outputs.layout
-    if trials not in data.columns or (known and trials == name):
-        if not (known or trials in model.sde.equations.parameters):
-            raise unknown("column or state for trials,", trials, [*data.columns, *model.states])
-        return np.full(len(data), np.nan)
-    if known:
+def _column(frame: pd.DataFrame, name: Any) -> Array:
+    """A column that is not itself observed, in the order of the times."""
+    return numeric_columns("data", frame, [name])[name].to_numpy()
+
+
+def _spans(frame: pd.DataFrame, name: Any, law: Observation) -> Array | None:
+    """The length of each row's window, if `over` names a column that holds them."""
+    if not isinstance(law.over, str) or law.over == LAST_REPORT:
+        return None
+    if law.over not in frame.columns:
         raise EpidriftError(
-            f"observe[{name!r}] has trials={trials!r}, which is both a column of the data and a "
-            "quantity of the model. Rename the column."
+            f"{observation_for(name)} has over={law.over!r}. Give a span in the model's unit of "
+            f"time, as in over=7, or {LAST_REPORT!r}, or a column of the data that holds each "
+            "row's span."
+        )
+    return _column(frame, law.over)
+
+
+def _trials(frame: pd.DataFrame, name: Any, law: Observation, model: Model) -> Array:
+    """Each row's binomial trials. They are all NaN if there are none, or the model gives them."""
+    trials = getattr(law, "trials", np.nan)
+    if not isinstance(trials, str):
+        return np.full(len(frame), np.nan if callable(trials) else float(trials))
+    in_model = trials in model.sde.equations.states or trials in model.sde.outputs.layout
+    if trials not in frame.columns or (in_model and trials == name):
+        if not (in_model or trials in model.sde.equations.parameters):
+            raise unknown("column or state for trials,", trials, [*frame.columns, *model.states])
+        return np.full(len(frame), np.nan)
+    if in_model:
+        raise EpidriftError(
+            f"{observation_for(name)} has trials={trials!r}, which is both a column of the data "
+            "and a quantity of the model. Rename the column."
         )
     # Zeros keep a column that is all blank from passing for none.
-    column = _beside(data, trials)
+    column = _column(frame, trials)
     return np.nan_to_num(column) if np.isnan(column).all() else column
+
+
+def _check_values(data: ObservedData) -> None:
+    """Refuse a value that its observation model could never give."""
+    for column, (name, law) in enumerate(data.observe.items()):
+        values, trials = data.values[:, column], data.trials[:, column]
+        faults = [
+            (
+                law.counts & ((values < 0) | (values % 1 > 0)),
+                f"{type(law).__name__} needs whole counts from 0 up. Correct it, {make_blank()}, "
+                f"or use {normal()}",
+            ),
+            (
+                data.has_trials(column) & ~((trials >= values) & (trials % 1 == 0)),
+                "its trials there are blank, fewer than that or not whole. Correct them, or "
+                f"{make_blank()}",
+            ),
+            (
+                (law.over is not None) & np.isnan(data.window_starts[:, column]),
+                f"over={law.over!r} gives it no span above zero. Give one, or {make_blank()}",
+            ),
+        ]
+        for faulty, reason in faults:
+            for row in np.flatnonzero(faulty & data.reported[:, column]):
+                raise EpidriftError(
+                    f"{name!r} is {values[row]:.12g} at {data.label(row)}, but {reason}."
+                )
+
+
+def _check_first_row(data: ObservedData) -> None:
+    """Refuse a row from before the model starts."""
+    if data.times[0] >= data.t_start:
+        return
+    remedy = "Drop the early rows."
+    if data.calendar.origin:
+        remedy = f"Drop the early rows, or move {argument('origin')}, the date of t = 0."
+        if data.t_start > 0:
+            remedy += " For decimal years, index the data by them."
+    raise EpidriftError(
+        f"data begins at {data.label(0)}, before the model starts at "
+        f"{data.calendar.label(data.t_start)}. {remedy}"
+    )
+
+
+def _check_first_windows(data: ObservedData, origin_is_fixed: bool) -> None:
+    """Refuse an increase that counts from before the model starts, and say what start would do."""
+    starts = np.where(data.reported, data.window_starts, np.nan)
+    # A row at the model's start has an empty window, but its value covers the usual span.
+    starts = np.where(data.window_lengths == 0, starts - data.spacing, starts)
+    if not (starts < data.t_start).any():
+        return
+    row, column = np.unravel_index(np.nanargmin(starts), starts.shape)
+    earliest, calendar = starts[row, column], data.calendar
+    remedy = f"Shift the times, give the model t_start={earliest:.10g}"
+    if calendar.origin and not origin_is_fixed:
+        origin = calendar.index([earliest - data.t_start])[0]
+        if data.index[row] == data.index[row].normalize():
+            origin = origin.normalize()  # Rows that have no time of day get an origin without one.
+        remedy = f"Pass {argument('origin', cell(origin))}"
+    remedy += f", or {make_blank('that value')}."
+    if data.index_notes and calendar.origin:
+        remedy += " If you move the dates as the warning says, move that start as far."
+    span = f"{data.times[row] - earliest:.6g} {data.time_unit}".strip()
+    raise EpidriftError(
+        f"{list(data.observe)[column]!r} is an increase, but its value at {data.label(row)} "
+        f"counts over {span}, from before the model starts at {calendar.label(data.t_start)}. "
+        f"{remedy}"
+    )

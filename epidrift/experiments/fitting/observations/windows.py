@@ -1,4 +1,8 @@
-"""The windows over which increases are observed, and what a particle must remember for them."""
+"""The windows of time over which increases are observed.
+
+A window ends at its row of the data. To find the increase over it, a particle takes a snapshot of
+its states where the window starts, and keeps it until that row.
+"""
 
 import heapq
 import math
@@ -9,65 +13,84 @@ import numpy as np
 from epidrift.experiments.fitting.observations.distributions import LAST_REPORT, Observation
 from epidrift.models.expressions.layout import Array
 
+NO_SLOT = -1
 _ROUNDING = 0.005  # of a window. Decimal years have few places, and a week is taken for 1/52.
-_MONTHS_IN = {"month": 1, "year": 12}
-_SHORT_MONTH = 0.09  # February falls short of the mean month by 8%.
+_SHORT_MONTH = 0.09  # of a month. February falls short of the mean month by 8%.
+_NEARLY_A_MONTH = 0.99  # A twelfth of a year may be typed as 0.083.
 
 
-def usual(spans: Array) -> float:
-    return (float(np.quantile(spans, 0.5, method="lower")) if spans.size else 0) or 1.0
+def usual_span(spans: Array) -> float:
+    """The lower median, which is one of the spans. If there is none above zero, it is 1."""
+    if not spans.size:
+        return 1.0
+    return float(np.quantile(spans, 0.5, method="lower")) or 1.0
 
 
-def month_in(time_unit: str) -> float:
-    """In a unit that is made of months. In any other it is infinite."""
-    months = _MONTHS_IN.get(time_unit.lower().removesuffix("s"))
-    return 1 / months if months else math.inf
-
-
-def window_openings(
+def window_starts(
     observation: Observation,
     times: Array,
-    values: Array,
+    reported: Array,
     t_start: float,
     month: float,
     spans: Array | float | None = None,
 ) -> Array:
-    """For each row, or NaN. `spans` takes the place of an `over` that is not a number."""
-    reports, seen, over = np.full(len(times), np.nan), ~np.isnan(values), observation.over
-    marks = np.append(t_start, times)
-    if over is None:
-        return marks[:-1] if observation.increase else reports
-    reports[seen] = np.append(t_start, times[seen])[:-1]
-    if over == LAST_REPORT and spans is None:
-        return reports
-    lengths = np.asarray(over if spans is None else spans, dtype=float)
-    opens, slack = np.where(seen & (lengths > 0), times - lengths, np.nan), _ROUNDING * lengths
-    after = marks.searchsorted(opens).clip(1, len(times))
-    nearest = marks[after - (opens - marks[after - 1] < marks[after] - opens)]
+    """When the window of each row starts, or NaN where there is none.
+
+    A window that starts at an earlier row but for rounding is made to start exactly there.
+
+    Args:
+        times, reported: (rows,). The time of each row, and whether the column has a value there.
+        month: Its length in model time, as `month_in` gives it.
+        spans: The lengths of the windows, where `observation.over` is not a number.
+    """
+    edges = np.append(t_start, times)
+    if observation.over is None:
+        return edges[:-1] if observation.increase else np.full(len(times), np.nan)
+    previous_report = np.full(len(times), np.nan)
+    previous_report[reported] = np.append(t_start, times[reported])[:-1]
+    if observation.over == LAST_REPORT and spans is None:
+        return previous_report
+
+    lengths = np.asarray(observation.over if spans is None else spans, dtype=float)
+    starts = np.where(reported & (lengths > 0), times - lengths, np.nan)
+    after = edges.searchsorted(starts).clip(1, len(times))
+    earlier, later = edges[after - 1], edges[after]
+    nearest_edge = np.where(starts - earlier < later - starts, earlier, later)
     # Months differ in length, so one month back means the report before.
-    monthly = np.where((lengths > 0.99 * month) & (spans is None), _SHORT_MONTH * month, slack)
-    near = [np.abs(reports - opens) <= monthly, np.abs(nearest - opens) <= slack]
-    return np.select(near, [reports, nearest], opens)
+    in_months = (lengths > _NEARLY_A_MONTH * month) & (spans is None)
+    rounding = _ROUNDING * lengths
+    slack = np.where(in_months, _SHORT_MONTH * month, rounding)
+    return np.select(
+        [np.abs(previous_report - starts) <= slack, np.abs(nearest_edge - starts) <= rounding],
+        [previous_report, nearest_edge],
+        default=starts,
+    )
 
 
-class Memory(NamedTuple):
-    """For one column: each row's slot, or −1, and the slot that is filled at each opening."""
+class SnapshotSlots(NamedTuple):
+    """The slots in which a particle keeps the snapshots for one column's windows.
 
-    slots: Array
-    filled: dict[float, int]
+    Attributes:
+        by_row: (rows,). The slot that each row reads, or `NO_SLOT`.
+        by_start: The slot that is written at each time when a window starts.
+    """
+
+    by_row: Array
+    by_start: dict[float, int]
 
     @classmethod
-    def of(cls, times: Array, opens: Array) -> "Memory":
-        """Windows that overlap need a slot each. A slot is used again once its window closes."""
-        closes = {a: b for a, b in zip(opens.tolist(), times.tolist(), strict=True) if a == a}
-        filled: dict[float, int] = {}
-        taken: list[tuple[float, int]] = []
-        for opening in sorted(closes):
-            free = taken and taken[0][0] <= opening
-            filled[opening] = heapq.heappop(taken)[1] if free else len(taken)
-            heapq.heappush(taken, (closes[opening], filled[opening]))
-        return cls(np.array([filled.get(each, -1) for each in opens.tolist()]), filled)
+    def of(cls, starts: Array, ends: Array) -> "SnapshotSlots":
+        """The fewest slots, by greedy interval partitioning: only overlapping windows need two."""
+        windows = zip(starts.tolist(), ends.tolist(), strict=True)
+        last_read = {start: end for start, end in windows if not math.isnan(start)}
+        by_start: dict[float, int] = {}
+        in_use: list[tuple[float, int]] = []  # a heap of (when it is last read, slot)
+        for start in sorted(last_read):
+            reusable = in_use and in_use[0][0] <= start
+            by_start[start] = heapq.heappop(in_use)[1] if reusable else len(in_use)
+            heapq.heappush(in_use, (last_read[start], by_start[start]))
+        return cls(np.array([by_start.get(start, NO_SLOT) for start in starts.tolist()]), by_start)
 
     @property
     def size(self) -> int:
-        return max(self.filled.values(), default=-1) + 1
+        return len(set(self.by_start.values()))

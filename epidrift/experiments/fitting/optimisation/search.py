@@ -1,4 +1,4 @@
-"""The maximum of the likelihood, sought from several starts."""
+"""The highest maximum of a noisy log-likelihood, sought from several starts."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -6,20 +6,46 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from epidrift.errors import listing
 from epidrift.experiments.fitting.optimisation.surface import (
     REPLICATES,
     LocalMaximum,
     Objective,
     climb,
-    level,
+    mean_height,
     polish,
 )
 from epidrift.models.expressions.layout import Array
+from epidrift.notes import Note, Wording, note
+
+
+@note
+def starts_disagree(other_heights: list[float], starts: int) -> Wording:
+    heights = listing(f"{h:.1f}" if math.isfinite(h) else "none (collapsed)" for h in other_heights)
+    return (
+        f"The starts disagree: {len(other_heights)} of {starts} ended elsewhere, at the "
+        f"log-likelihood {heights}. There may be several maxima, or a ridge.",
+        "Try more starts.",
+    )
+
+
+@note
+def search_unsettled() -> Wording:
+    return (
+        "The search did not settle, so the estimates may be off the maximum.",
+        "Try more particles, narrower bounds or fewer unknowns.",
+    )
 
 
 @dataclass(frozen=True, eq=False)
 class MultiStart:
-    """The highest maximum, and for each start the point, the height and its error at the end."""
+    """The outcome of climbs from several starts.
+
+    Attributes:
+        maximum: The highest that was found.
+        ends: (starts, unknowns). Where each climb ended.
+        heights, errors: (starts,). The height there, and its standard error.
+    """
 
     maximum: LocalMaximum
     ends: Array
@@ -27,18 +53,27 @@ class MultiStart:
     errors: Array
 
     @classmethod
-    def of_nothing(cls) -> "MultiStart":
+    def without_unknowns(cls) -> "MultiStart":
         none = np.empty(0)
         return cls(replace(LocalMaximum.guess(none), settled=True), np.empty((0, 0)), none, none)
 
     @property
     def agreeing(self) -> list[bool]:
+        """For each start, whether it ended at the highest maximum."""
         ends = zip(self.ends, self.heights, strict=True)
-        return [math.isfinite(height) and self.maximum.holds(end) for end, height in ends]
+        return [math.isfinite(height) and self.maximum.contains(end) for end, height in ends]
+
+    def notes(self, surpassed: bool = False) -> list[Note]:
+        """Reasons to doubt the maximum. It is `surpassed` if a higher point has since been met."""
+        others = self.heights[np.logical_not(self.agreeing)].tolist()
+        notes = [starts_disagree(others, len(self.heights))] if others else []
+        if surpassed or not self.maximum.settled:
+            notes.append(search_unsettled())
+        return notes
 
 
 def starting_points(first: Array, count: int, generator: np.random.Generator) -> Array:
-    """The given point, and then a Latin hypercube."""
+    """The given point and then a Latin hypercube, as (count, unknowns)."""
     cells = generator.permuted(np.tile(np.arange(count - 1), (len(first), 1)), axis=1).T
     return np.vstack([first, (cells + generator.random(cells.shape)) / max(count - 1, 1)])
 
@@ -47,24 +82,23 @@ def highest_maximum(
     objective: Objective,
     points: Sequence[Array],
     generator: np.random.Generator,
-    done: Callable[[], object] = lambda: None,
+    after_each: Callable[[], object] = lambda: None,
 ) -> MultiStart:
     """Climb from each point, the highest first. A climb stops once it meets a known maximum."""
     ends = np.array(points)
-    heights, noises = np.array([level(objective, end) for end in ends]).T
+    heights, noises = np.array([mean_height(objective, end) for end in ends]).T
     maxima: dict[int, LocalMaximum] = {}
 
-    def known(point: Array) -> bool:
-        return any(maximum.holds(point) for maximum in maxima.values() if maximum.settled)
+    def is_known(point: Array) -> bool:
+        return any(maximum.contains(point) for maximum in maxima.values() if maximum.settled)
 
     for start in np.argsort(-heights).tolist():
-        maximum = climb(objective, LocalMaximum.guess(ends[start]), generator, arrived=known)
+        maximum = climb(objective, LocalMaximum.guess(ends[start]), generator, stop_at=is_known)
         ends[start] = maximum.centre
-        heights[start], noises[start] = level(objective, maximum.centre)
-        if not known(maximum.centre):
+        heights[start], noises[start] = mean_height(objective, maximum.centre)
+        if not is_known(maximum.centre):
             maxima[start] = maximum
-        done()
+        after_each()
     best = maxima[max(maxima, key=lambda start: heights[start])]
-    return MultiStart(
-        polish(objective, best, generator), ends, heights, noises / math.sqrt(REPLICATES)
-    )
+    errors = noises / math.sqrt(REPLICATES)
+    return MultiStart(polish(objective, best, generator), ends, heights, errors)

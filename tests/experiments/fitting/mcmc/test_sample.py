@@ -6,25 +6,29 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from experiments.fitting.known_answers import LINE, OU, column, conditioned, ou_data
+from experiments.fitting.known_answers import (
+    LEVEL,
+    LINE,
+    REACH,
+    SERIES,
+    SLOW,
+    assert_bands,
+    column,
+    exact,
+    ou_data,
+)
+from noted import warns_of
 from scipy import stats
 
 import epidrift as ed
 from epidrift.experiments.fitting.mcmc import mixing, posterior
+from epidrift.experiments.fitting.mcmc.sampling import at_edge_of_prior, chain_sticks
 from epidrift.observe import NegativeBinomial, Normal, Poisson
 
 pytestmark = pytest.mark.filterwarnings("error::epidrift.SimulationWarning")
-REACH = 4.5  # as in test_forecast.py
 DAILY, COUNTS = {"y": Poisson("X", increase=True)}, column([4, 7, 5])
 SHORT = {"chains": 2, "draws": 40, "warmup": 40, "dt": 1, "seed": 1}
 RATE = {"rate": stats.gamma(2, scale=2)}
-SLOW, LEVEL = OU.with_parameters(theta=0.2), {"y": Normal("X", sd=0.5)}
-SERIES = ou_data(range(1, 11), dt=1, sd=0.5, seed=1, theta=0.2, mu=1)
-SERIES.iloc[4] = np.nan
-
-
-def exact(mu_sd, known=None, times=SERIES.index):
-    return conditioned(SERIES["y"].to_numpy(), times, 0.5, 0.2, 0.5, mu_sd, known)
 
 
 def assert_posterior(row, law):
@@ -34,14 +38,6 @@ def assert_posterior(row, law):
     for name, level in (("low", 0.025), ("median", 0.5), ("high", 0.975)):
         error = np.sqrt(level * (1 - level) / row[["ess_bulk", "ess_tail"]].min())
         assert law.cdf(row[name]) == pytest.approx(level, abs=4 * error)
-
-
-def assert_bands(rows, means, sds):
-    for name, level in (("q2.5", 0.025), ("median", 0.5), ("q97.5", 0.975)):
-        # The errors of ten rows, in their own sds, are pooled.
-        error = np.sqrt(np.mean((rows[f"{name}_se"] / sds) ** 2))
-        assert error < 0.1
-        assert (abs(rows[name] - stats.norm.ppf(level, means, sds)) / sds < REACH * error).all()
 
 
 @pytest.fixture(scope="module")
@@ -77,37 +73,6 @@ def test_its_forecast_and_its_smoothed_states_are_kalmans(level):
     assert_bands(level.forecast(2).table, means[11:], np.hypot(sds[11:], 0.5))
 
 
-def test_a_fits_states_carry_the_uncertainty_of_its_estimate():
-    options = {"particles": 500, "starts": 1, "dt": 1, "seed": 1}
-    fit = ed.fit(SLOW, SERIES, LEVEL, estimate={"mu": (-9, 9)}, **options)
-    assert_bands(fit.states()["X"], *(each[1:] for each in exact(mu_sd=1e3)))
-
-
-def test_with_nothing_estimated_states_and_outputs_are_kalmans(tmp_path):
-    model = ed.Model(
-        lambda t, x, p: {"X": -0.2 * x.X},
-        lambda t, x, p: {"W": {"X": 0.5}},
-        initial={"X": 1},
-        outputs={"<b>$twice": lambda t, x, p: 2 * x.X},
-    )
-    fit = ed.fit(model, SERIES, LEVEL, estimate={}, dt=1, seed=1)
-    found, (means, sds) = fit.states(), exact(mu_sd=0)
-    assert_bands(found["<b>$twice"], 2 * means[1:], 2 * sds[1:])
-    so_far = np.array([[each[row] for each in exact(0, row)] for row in range(1, 11)])
-    assert_bands(found.filtered.query("state == 'X'"), *so_far.T)
-    assert "Nothing is estimated" in str(fit)
-    assert "<b>" not in found.report(tmp_path / "states.html").read_text("utf-8")
-    with pytest.raises(ed.EpidriftError, match="Unknown state or output 'Rt'"):
-        found["Rt"]
-
-
-def test_lines_of_ancestors_that_have_merged_are_named():
-    data = ou_data(range(1, 121), dt=1, sd=0.5, seed=1, theta=0.2)
-    fit = ed.fit(SLOW, data, {"y": Normal("X", sd=0.7)}, estimate={}, particles=100, dt=1, seed=1)
-    with pytest.warns(ed.SimulationWarning, match="distinct paths.*Use more filters"):
-        fit.states(filters=10)
-
-
 def test_the_draws_feed_scenarios_and_the_report_is_drawn(level, tmp_path):
     draws, models = level.draws.iloc[::200], {"slow": SLOW, "fast": SLOW.with_parameters(theta=50)}
     quiet = {name: model.deterministic() for name, model in models.items()}
@@ -118,8 +83,8 @@ def test_the_draws_feed_scenarios_and_the_report_is_drawn(level, tmp_path):
     assert str(pickle.loads(pickle.dumps(level))) == str(level)
 
 
-def doubted(message, model=LINE, data=COUNTS, observe=DAILY, **options):
-    with pytest.warns(ed.SimulationWarning, match=message):
+def doubted(kind, model=LINE, data=COUNTS, observe=DAILY, **options):
+    with warns_of(kind):
         return ed.sample(model, data, observe, **{"priors": RATE} | SHORT | options)
 
 
@@ -127,14 +92,14 @@ def test_chains_in_different_modes_have_not_mixed():
     observe, data = {"y": Normal(lambda t, x, p: x.X**2, sd=0.01)}, column([25, 100])
     priors = {"rate": stats.norm(0, 5)}
     model = LINE.with_parameters(rate=0)
-    found = doubted("have not mixed", model, data, observe, priors=priors, chains=8)
+    found = doubted(mixing.chains_not_mixed, model, data, observe, priors=priors, chains=8)
     assert found._page().tone == "unsure"
 
 
 def test_a_short_run_is_named_and_so_is_a_missing_arviz(monkeypatch):
-    doubted("mix slowly", draws=200)
+    doubted(mixing.chains_mix_slowly, draws=200)
     monkeypatch.setattr(mixing, "arviz", lambda: None)
-    found = doubted(r"epidrift\[arviz\]")
+    found = doubted(mixing.mixing_unchecked)
     assert found.table["r_hat"].isna().all()
     monkeypatch.setattr(posterior, "arviz", lambda: None)
     with pytest.raises(ed.EpidriftError, match="to_arviz needs ArviZ"):
@@ -143,16 +108,16 @@ def test_a_short_run_is_named_and_so_is_a_missing_arviz(monkeypatch):
 
 @pytest.mark.parametrize("prior", [stats.uniform(1, 40), stats.norm(30, 2)])
 def test_a_prior_that_the_data_contradict_is_named(prior):
-    doubted("edge of its prior", data=column([50, 49, 51] * 3), priors={"rate": prior}, draws=200)
+    doubted(at_edge_of_prior, data=column([50, 49, 51] * 3), priors={"rate": prior}, draws=200)
 
 
 def test_the_particles_tune_themselves_and_too_few_are_named():
     precise, priors = {"y": Normal("X", sd=0.05)}, {"mu": stats.norm(0, 2)}
     data = ou_data(range(1, 21), dt=1, sd=0.05, seed=1, theta=0.2)
-    chains = doubted("chains", SLOW, data, precise, priors=priors).chains
+    chains = doubted(mixing.chains_not_mixed, SLOW, data, precise, priors=priors).chains
     assert (chains["particles"] > 200).all()
     assert (chains["log_likelihood_sd"] < 1.5).all()
-    doubted("makes a chain stick", SLOW, data, precise, priors=priors, particles=10)
+    doubted(chain_sticks, SLOW, data, precise, priors=priors, particles=10)
 
 
 def test_an_executor_changes_nothing():
@@ -163,7 +128,9 @@ def test_an_executor_changes_nothing():
         here, there = (ed.fit(**options, **searched, **place) for place in places)
         pd.testing.assert_frame_equal(here.table, there.table, check_exact=True)
         priors = {"mu": stats.norm()}
-        here, there = (doubted("chains", **options, priors=priors, **place) for place in places)
+        here, there = (
+            doubted(mixing.chains_not_mixed, **options, priors=priors, **place) for place in places
+        )
         pd.testing.assert_frame_equal(here.draws, there.draws, check_exact=True)
 
 

@@ -4,9 +4,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from experiments.fitting.known_answers import LINE
+from noted import warns_of
 
 import epidrift as ed
 from epidrift import cli
+from epidrift.experiments.fitting.observations import index_checks, window_checks
 from epidrift.observe import Binomial, Poisson
 
 pytestmark = pytest.mark.filterwarnings("error::epidrift.SimulationWarning")
@@ -45,7 +47,7 @@ def test_doubts_about_the_dates_and_the_file_reach_the_report(tmp_path):
     path = tmp_path / "weeks.csv"
     path.write_text("Week commencing,y\n2021-01-04,70\n2021-01-11,\n2021-01-18,68\n2021-01-25,71\n")
     data, observe = ed.read_cases(path), {"y": Poisson("X", over=7)}
-    with pytest.warns(ed.SimulationWarning, match="dated by its first day"):
+    with warns_of(index_checks.weeks_dated_by_first_day):
         fit = ed.fit(TEN, data, observe, origin="2020-12-28", **AS_IT_IS)
     page = fit.report(tmp_path / "fit.html").read_text("utf-8")
     assert "dated by its first day" in page
@@ -62,11 +64,11 @@ def test_mondays_that_hold_the_weekend_are_not_taken_for_one_day():
         "origin": "2021-03-01",
         "observe": {"y": Poisson("X", over=1)},
     }
-    with pytest.warns(ed.SimulationWarning, match="about 3 times those around them"):
+    with warns_of(window_checks.values_cover_gaps, ratio=3):
         ed.log_likelihood(data=covering, **problem)
     ed.log_likelihood(data=covering.assign(y=10), **problem)
     problem |= {"origin": "2021-02-01", "observe": {"y": Poisson("X", over="last report")}}
-    with pytest.warns(ed.SimulationWarning, match="start the model where its period begins"):
+    with warns_of(window_checks.first_window_differs, others_equal=False):
         ed.log_likelihood(data=covering, **problem)
 
 
@@ -95,7 +97,7 @@ def test_a_selection_from_a_line_list_says_where_its_zeros_are_missing(tmp_path)
 
 def test_a_survey_that_cuts_a_weeks_window_is_named():
     data = pd.DataFrame({"y": 70.0}, 7 * np.arange(1, 13)).reindex([*7 * np.arange(1, 13), 31])
-    with pytest.warns(ed.SimulationWarning, match="shortens its window at t = 35.*over=7"):
+    with warns_of(window_checks.window_cut_short, rows=["t = 35"], interval=7):
         ed.log_likelihood(TEN, data, {"y": Poisson("X", increase=True)}, dt=1)
 
 
@@ -121,7 +123,7 @@ def test_so_many_months_are_held_out_and_no_more(months):
 def test_no_number_of_days_is_advised_for_a_calendar_month():
     ends = pd.date_range("2021-01-31", periods=8, freq="ME")
     data, observe = pd.DataFrame({"y": 10 * ends.day}, ends), {"y": Poisson("X", increase=True)}
-    with pytest.warns(ed.SimulationWarning, match="add a blank row for each"):
+    with warns_of(window_checks.window_spans_gap, rows=["2021-06-30"], spacing=None):
         ed.log_likelihood(TEN, data.drop(ends[4]), observe, origin="2020-12-31", dt=1)
     with (
         pytest.warns(ed.DataWarning),

@@ -5,15 +5,18 @@ import numpy as np
 import pandas as pd
 import pytest
 from experiments.fitting.known_answers import LINE, OU, column, euler_transition, kalman, ou_data
+from noted import note_of
 from scipy import optimize, stats
 
 import epidrift as ed
+from epidrift.experiments.fitting.forecasts.forecast import forecast_overflowed
 from epidrift.experiments.fitting.forecasts.scores import (
     LEVELS,
     last_value_paths,
     scores,
     weighted_interval_score,
 )
+from epidrift.experiments.fitting.forecasts.uncertainty import few_effective_draws
 from epidrift.observe import Normal, Poisson
 
 # An error from ten blocks has nine degrees of freedom, so 4.5 is its 99.8% point.
@@ -124,7 +127,7 @@ def test_overflow_ahead_is_reported():
     observe = {"y": Normal("X", sd=0.1)}
     fit = ed.fit(model, column([1.0, 1.0]), observe, estimate={"rate": (-1, 1)}, **QUICK)
     forecast = fit.forecast(100, paths=200)
-    assert "paths overflowed" in forecast.notes[0]
+    assert 0 < note_of(forecast, forecast_overflowed)["lost"] < 200
     assert forecast.table["median"].notna().all()
 
 
@@ -137,7 +140,7 @@ def test_draws_that_miss_the_likelihood_are_reported():
         return dataclasses.replace(fit, _fitted=fitted._replace(uncertainty=astray)).forecast(1)
 
     assert not forecast_from(0).notes
-    assert "carry weight" in forecast_from(0.02).notes[0]
+    assert note_of(forecast_from(0.02), few_effective_draws)["draws"] == 640
     with pytest.raises(ed.EpidriftError, match="no state to continue from"):
         forecast_from(-0.3)
 

@@ -2,10 +2,16 @@
 
 import numpy as np
 import pytest
+from noted import note_of
+from scipy import stats
 
-from epidrift.experiments.fitting import doubts
 from epidrift.experiments.fitting.optimisation.intervals import Profile
-from epidrift.experiments.fitting.optimisation.search import highest_maximum, starting_points
+from epidrift.experiments.fitting.optimisation.search import (
+    highest_maximum,
+    search_unsettled,
+    starting_points,
+    starts_disagree,
+)
 from epidrift.experiments.fitting.optimisation.surface import LocalMaximum
 
 Z = 1.959964
@@ -33,7 +39,8 @@ def test_a_noisy_correlated_hill():
     search, profile = searched(objective, [0.5] * 6, [0.1] * 6)
     assert (np.abs(search.maximum.centre - top) < 4 * search.maximum.error).all()
     assert (search.maximum.error < 0.05 * sd).all()
-    assert not list(doubts.of_search(search, profile.rise))
+    assert not search.notes()
+    assert profile.rise < 1
     # An end is accepted from a fall of 1.8 to 2.4, which is measured to ± 0.12.
     falls = ((np.array([profile.interval(i) for i in range(6)]).T - top) / sd) ** 2 / 2
     assert ((falls > 1.8 - 4 * 0.12) & (falls < 2.4 + 4 * 0.12)).all()
@@ -82,15 +89,17 @@ def test_two_maxima_give_the_higher_and_a_doubt():
     )
     assert search.maximum.centre[0] == pytest.approx(0.8, abs=1e-4)
     assert search.agreeing == [False, True, True]
-    (note,) = doubts.of_search(search, profile.rise)
-    assert "1 of 3 ended elsewhere, at the log-likelihood -5.0" in note
+    assert profile.rise == 0
+    assert len(search.notes()) == 1
+    disagreement = note_of(search.notes(), starts_disagree)
+    assert disagreement == {"other_heights": [pytest.approx(-5, abs=0.05)], "starts": 3}
 
 
 def test_a_start_that_collapses_is_named():
     search, _ = searched(
         lambda p: np.where(p[:, 0] < 0.5, -np.inf, hill(p, 0.8, 0.02)), [0.1], [0.7]
     )
-    assert "none (collapsed)" in next(doubts.of_search(search, 0))
+    assert "none (collapsed)" in str(search.notes()[0])
 
 
 def test_higher_ground_met_on_a_profile_is_a_doubt():
@@ -100,10 +109,24 @@ def test_higher_ground_met_on_a_profile_is_a_doubt():
     profile = Profile(lambda p: hill(p, 0.5, 0.05), short, np.random.default_rng(1))
     profile.interval(0)
     assert profile.rise == pytest.approx(2, abs=0.01)
-    assert "did not settle" in next(doubts.of_search(search, profile.rise))
+    assert search.notes(surpassed=True) == [search_unsettled()]
 
 
 def test_starts_fill_a_latin_hypercube():
     points = starting_points(np.array([0.3, 0.3]), 6, np.random.default_rng(1))
     assert list(points[0]) == [0.3, 0.3]
     assert np.sort(np.floor(5 * points[1:]), axis=0).T.tolist() == [[0, 1, 2, 3, 4]] * 2
+
+
+def test_the_top_of_a_lopsided_hill_is_off_by_its_stated_error():
+    def z(seed):
+        generator = np.random.default_rng(seed)
+
+        def objective(points):  # two Poisson events, by the logarithm of their rate
+            u = 12 * (points[:, 0] - 0.6)
+            return generator.normal(2 * (u - np.exp(u)), 0.15)
+
+        top = highest_maximum(objective, [np.array([0.6])], generator).maximum
+        return (top.centre[0] - 0.6) / top.error[0]
+
+    assert sum(z(seed) ** 2 for seed in range(40)) < stats.chi2.isf(0.001, 40)

@@ -13,10 +13,14 @@ from experiments.fitting.known_answers import (
     kalman,
     ou_data,
 )
+from noted import warns_of
 from scipy import stats
 
 import epidrift as ed
+from epidrift.experiments.fitting.filtering import replicates
 from epidrift.experiments.fitting.filtering.particle_filter import systematic_sample
+from epidrift.experiments.fitting.observations.index_checks import times_are_row_numbers
+from epidrift.experiments.fitting.observations.window_checks import window_spans_gap
 from epidrift.observe import NegativeBinomial, Normal, Poisson
 
 # An error from eight filters has seven degrees of freedom, so 5 is its 99.8% point.
@@ -74,7 +78,7 @@ def test_increase_of_a_function_runs_from_the_previous_row_even_if_blank():
     observe = {"y": Poisson(lambda t, x, p: x.X**2, increase=True, fraction=0.5), "z": Poisson("X")}
     means = [25 / 2, (22.5**2 - 10**2) / 2, (25**2 - 22.5**2) / 2, 10, 22.5]
     expected = stats.poisson.logpmf([20, 190, 31, 9, 22], means).sum()
-    with pytest.warns(ed.SimulationWarning, match="spans a gap"):
+    with warns_of(window_spans_gap):
         assert ed.log_likelihood(LINE, data, observe) == pytest.approx(expected)
 
 
@@ -143,18 +147,20 @@ def test_collapse_names_the_date_the_value_and_the_range():
 
 
 def test_near_collapse_warns_with_the_same_facts():
-    with pytest.warns(
-        ed.SimulationWarning, match=r"nearly .* t = 2: 'y' is 40, .* from -\S+ to \d"
-    ):
+    with warns_of(replicates.filter_nearly_collapsed, particles=5000) as values:
         found = ed.log_likelihood(OU, column([0.3, 40]), {"y": Normal("X", sd=0.3)}, seed=1)
     assert math.isfinite(found)
+    mismatch = values["mismatch"]
+    assert (mismatch.when, mismatch.series, mismatch.value) == ("t = 2", "y", 40)
+    assert mismatch.low < 0 < mismatch.high
 
 
 def test_collapse_of_some_filters_warns():
     # A particle ends above zero with probability 0.067, so about half the filters have none.
     model = OU.with_parameters(theta=0, sigma=1).with_initial(X=-1.5)
-    with pytest.warns(ed.SimulationWarning, match=r"\d of 8 filters collapsed at t = 1"):
+    with warns_of(replicates.some_filters_collapsed) as values:
         found = ed.log_likelihood(model, column([1]), COUNTS, particles=10, seed=1)
+    assert (0 < values["count"] < 8, values["mismatch"].when) == (True, "t = 1")
     assert math.isfinite(found)
 
 
@@ -163,7 +169,7 @@ def test_overflow_is_counted_or_explained():
         lambda t, x, p: {"X": x.X**3}, lambda t, x, p: {"W": {"X": 1}}, initial={"X": 0}
     )
     observe = {"y": Normal("X", sd=1)}
-    with pytest.warns(ed.SimulationWarning, match="particles at a time overflowed"):
+    with warns_of(replicates.particles_overflowed, particles=500):
         ed.log_likelihood(model, column([0.1]), observe, particles=500, seed=1)
     with pytest.raises(ed.EpidriftError, match="every particle had overflowed"):
         ed.log_likelihood(model.with_initial(X=9), column([0.1]), observe, particles=50, seed=1)
@@ -238,5 +244,5 @@ def test_bad_observations_are_explained(make, message):
 
 def test_a_column_of_times_that_is_not_the_index_is_pointed_out():
     data = pd.DataFrame({"t": [2, 3, 5], "y": [1.0, 2, 3]})
-    with pytest.warns(ed.DataWarning, match=r"set_index\('t'\)"):
+    with warns_of(times_are_row_numbers, column="t"):
         ed.log_likelihood(OU, data, {"y": Normal("X", sd=5)}, particles=50, seed=1)

@@ -4,10 +4,14 @@ import numpy as np
 import pandas as pd
 import pytest
 from experiments.fitting.known_answers import LINE, OU, column
+from noted import warns_of
 from scipy import stats
 
 import epidrift as ed
+from epidrift.experiments.fitting.observations import window_checks
+from epidrift.experiments.fitting.observations.windows import NO_SLOT, SnapshotSlots
 from epidrift.observe import Normal, Poisson
+from epidrift.spelling import spelled_by
 
 pytestmark = pytest.mark.filterwarnings("error::epidrift.SimulationWarning")
 QUICK = {"particles": 200, "starts": 1, "seed": 1, "dt": 1}
@@ -40,38 +44,75 @@ def test_a_weekly_series_beside_a_daily_one(over):
 
 
 def test_that_series_with_increase_keeps_its_meaning_and_warns():
-    with pytest.warns(ed.SimulationWarning, match="among blank rows.*over=7 or over='last report'"):
+    with warns_of(window_checks.values_among_blanks, series="admitted", spacing=1, interval=7):
         assert ward(increase=True).estimates["share"] == pytest.approx(0.35, rel=1e-3)
 
 
 @pytest.mark.parametrize(
-    ("data", "origin", "expected", "message"),
+    ("data", "origin", "expected", "kind", "values"),
     [
-        (WEEKS, "2019-03-08", -60.9, "first value of 'y' .* span of 366.* over=7"),
-        (WEEKS.drop(WEEKS.index[9]), "2020-03-01", -57.8, "spans a gap .*2020-05-17.* over=7"),
+        (
+            WEEKS,
+            "2019-03-08",
+            -60.9,
+            window_checks.first_window_differs,
+            {"first": 366, "others": 7, "others_equal": True},
+        ),
+        (
+            WEEKS.drop(WEEKS.index[9]),
+            "2020-03-01",
+            -57.8,
+            window_checks.window_spans_gap,
+            {"rows": ["2020-05-17"], "spacing": 7},
+        ),
     ],
 )
-def test_a_long_first_window_and_an_absent_row(data, origin, expected, message):
+def test_a_long_first_window_and_an_absent_row(data, origin, expected, kind, values):
     found = ed.log_likelihood(TEN, data, WEEKLY, origin=origin)
     assert found == pytest.approx(expected, abs=0.05)
-    with pytest.warns(ed.SimulationWarning, match=message):
+    with warns_of(kind, **values):
         assert ed.log_likelihood(TEN, data, ROWS, origin=origin) < expected - 20
 
 
 @pytest.mark.parametrize(
-    ("data", "window", "message"),
+    ("data", "window", "kind", "values"),
     [
-        (column([10, 21, 33, 40, 52]), {"increase": True}, "look cumulative.*over='last report'"),
-        (column(np.arange(1, 15) * 10), {"over": 1}, "look cumulative"),
-        (column(([9, 8, 9, 8, 9] + [np.nan] * 2) * 4), {"increase": True}, "among blank rows"),
-        (column([9, 8, 9], first=30), {"over": "last report"}, "span of 30"),
-        (pd.DataFrame({"y": 70}, [1, 8, 15]), {"increase": True}, "span of 1,"),
-        (column([70, 71, 69], first=7), {"over": 7}, "2 windows of 'y' overlap"),
-        (pd.DataFrame({"y": 70}, [7, 14, 21]), {"over": 1}, "not in rows.*over=7"),
+        (column([10, 21, 33, 40, 52]), {"increase": True}, window_checks.looks_cumulative, {}),
+        (column(np.arange(1, 15) * 10), {"over": 1}, window_checks.looks_cumulative, {}),
+        (
+            column(([9, 8, 9, 8, 9] + [np.nan] * 2) * 4),
+            {"increase": True},
+            window_checks.values_among_blanks,
+            {"interval": 1},
+        ),
+        (
+            column([9, 8, 9], first=30),
+            {"over": "last report"},
+            window_checks.first_window_differs,
+            {"first": 30},
+        ),
+        (
+            pd.DataFrame({"y": 70}, [1, 8, 15]),
+            {"increase": True},
+            window_checks.first_window_differs,
+            {"first": 1, "others": 7},
+        ),
+        (
+            column([70, 71, 69], first=7),
+            {"over": 7},
+            window_checks.windows_overlap,
+            {"count": 2, "length": 7, "interval": 1},
+        ),
+        (
+            pd.DataFrame({"y": 70}, [7, 14, 21]),
+            {"over": 1},
+            window_checks.windows_leave_gaps,
+            {"length": 1, "interval": 7},
+        ),
     ],
 )
-def test_windows_that_look_unintended(data, window, message):
-    with pytest.warns(ed.SimulationWarning, match=message):
+def test_windows_that_look_unintended(data, window, kind, values):
+    with warns_of(kind, **values):
         ed.log_likelihood(TEN, data, {"y": Poisson("X", **window)})
 
 
@@ -95,7 +136,7 @@ def test_windows_that_open_between_rows_or_overlap_are_those_of_a_brownian_motio
     shared = (np.minimum.outer(ends, ends) - np.maximum.outer(opens, opens)).clip(0)
     expected = stats.multivariate_normal(cov=0.25 * shared + 0.16 * np.eye(4)).logpdf(data["y"])
     observe = {"y": Normal("X", sd=0.4, over="span")}
-    with pytest.warns(ed.SimulationWarning, match="overlap"):
+    with warns_of(window_checks.windows_overlap):
         found = ed.log_likelihood(OU.with_parameters(theta=0), data, observe, dt=1, seed=1)
     assert found == pytest.approx(expected, abs=5 * found.se)
     assert found.se < 0.02
@@ -104,7 +145,7 @@ def test_windows_that_open_between_rows_or_overlap_are_those_of_a_brownian_motio
 def test_a_spread_that_follows_the_running_total_warns_and_cv_is_right():
     model, data = LINE.with_parameters(rate=100), column([100] * 10)
     following = Normal("X", sd=lambda t, x, p: 0.2 * x.X, increase=True)
-    with pytest.warns(ed.SimulationWarning, match="follows X itself.*cv="):
+    with warns_of(window_checks.setting_follows_total, setting="sd", state="X"):
         assert ed.log_likelihood(model, data, {"y": following}) == pytest.approx(-54.25, abs=0.005)
     found = ed.log_likelihood(model, data, {"y": Normal("X", cv=0.2, increase=True)})
     assert found == pytest.approx(-39.15, abs=0.005)
@@ -133,3 +174,19 @@ def test_steps_divide_a_month_in_decimal_years():
 def test_bad_windows_are_explained(data, over, message):
     with pytest.raises(ed.EpidriftError, match=message):
         ed.log_likelihood(TEN, data, {"y": Poisson("X", over=over)})
+
+
+def test_a_particle_has_as_many_slots_as_windows_overlap():
+    ends = np.arange(3.0, 9)
+    assert SnapshotSlots.of(ends - 1, ends).size == 1
+    assert SnapshotSlots.of(ends - 3, ends).by_row.tolist() == [0, 1, 2, 0, 1, 2]
+    assert SnapshotSlots.of(np.array([np.nan, 0]), ends[:2]).by_row.tolist() == [NO_SLOT, 0]
+
+
+def test_advice_on_windows_is_worded_for_python_and_for_the_command_line():
+    note = window_checks.values_among_blanks("y", spacing=1, interval=7)
+    assert "increase=True counts" in note.finding
+    assert "pass over=7 or over='last report'." in note.remedy
+    with spelled_by(lambda name, value, text: None):
+        assert "increase counts" in note.finding
+        assert "pass over=7 or over=last-report." in note.remedy

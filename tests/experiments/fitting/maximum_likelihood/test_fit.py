@@ -15,11 +15,21 @@ from experiments.fitting.known_answers import (
     kalman,
     ou_data,
 )
+from noted import note_of, warns_of
 from scipy import optimize, stats
 
 import epidrift as ed
+from benchmarks import filter_errors
+from epidrift.experiments.fitting.filtering import predictions, replicates, step
+from epidrift.experiments.fitting.filtering.start_checks import starts_are_rounded
+from epidrift.experiments.fitting.maximum_likelihood.estimation import (
+    estimate_on_bound,
+    interval_reaches_bound,
+)
 from epidrift.experiments.fitting.maximum_likelihood.iterated import iterated_filtering
+from epidrift.experiments.fitting.observations.window_checks import window_spans_gap
 from epidrift.experiments.fitting.optimisation.intervals import FALL
+from epidrift.experiments.fitting.optimisation.search import starts_disagree
 from epidrift.observe import NegativeBinomial, Normal, Poisson
 from epidrift.reports.tables import plain
 
@@ -30,15 +40,15 @@ RATE = {"rate": (0.1, 100)}
 STEADY = [4, 7, 5, 3, 6, 8]
 
 
-def doubted(message, *arguments, **options):
-    with pytest.warns(ed.SimulationWarning, match=message):
+def doubted(kind, values, *arguments, **options):
+    with warns_of(kind, **values):
         return ed.fit(*arguments, **QUICK | options)
 
 
 @pytest.fixture(scope="module")
 def school():
     start, bounds = SCHOOL.with_parameters(beta=4, gamma=0.2), {"beta": (0.5, 5), "gamma": (0.1, 2)}
-    return ed.fit(start, IN_BED, BEDS, estimate=bounds, dt=0.05, seed=1)
+    return ed.fit(start, IN_BED, BEDS, estimate=bounds, dt=0.05, particles=500, starts=2, seed=1)
 
 
 def test_boarding_school(school):
@@ -76,7 +86,8 @@ def test_report_opens_with_the_estimates_and_gives_the_span_of_the_data(school, 
 def test_estimates_and_intervals_are_the_kalman_filters():
     data = ou_data(np.arange(1, 41) / 2, dt=0.25, sd=0.3, seed=3, mu=1, sigma=0.8)
     bounds = {"mu": (-3, 3), "sigma": (0.05, 5)}
-    fit = ed.fit(OU, data, {"y": Normal("X", sd=0.3)}, estimate=bounds, dt=0.25, starts=2, seed=1)
+    options = {"dt": 0.25, "particles": 800, "starts": 1, "seed": 1}
+    fit = ed.fit(OU, data, {"y": Normal("X", sd=0.3)}, estimate=bounds, **options)
 
     def loss(values):
         return -kalman(data["y"], 0.25, 0.3, **dict(zip(bounds, values, strict=True)))[0]
@@ -146,7 +157,12 @@ def test_a_seed_repeats_on_any_number_of_threads():
 
 def test_an_estimate_on_its_bound_is_named():
     fit = doubted(
-        "rate, 4, lies on its bound", LINE, column(STEADY), DAILY, estimate={"rate": (1, 4)}
+        estimate_on_bound,
+        {"label": "rate", "estimate": 4},
+        LINE,
+        column(STEADY),
+        DAILY,
+        estimate={"rate": (1, 4)},
     )
     assert fit.estimates["rate"] == fit.table.loc["rate", "high"] == 4
     assert fit.table.loc["rate", "note"] == "on its bound"
@@ -154,7 +170,12 @@ def test_an_estimate_on_its_bound_is_named():
 
 def test_an_interval_that_reaches_a_bound_is_named():
     fit = doubted(
-        "reaches a bound for rate", LINE, column(STEADY), DAILY, estimate={"rate": (1, 6)}
+        interval_reaches_bound,
+        {"labels": ["rate"]},
+        LINE,
+        column(STEADY),
+        DAILY,
+        estimate={"rate": (1, 6)},
     )
     assert fit.estimates["rate"] < fit.table.loc["rate", "high"] == 6
 
@@ -162,17 +183,33 @@ def test_an_interval_that_reaches_a_bound_is_named():
 def test_starts_that_disagree_are_named():
     observe = {"y": Normal(lambda t, x, p: x.X**2, sd=1)}
     data = column([24, 101, 225])
-    fit = doubted("starts disagree", LINE, data, observe, estimate={"rate": (-6, 6)}, starts=5)
+    fit = doubted(
+        starts_disagree, {"starts": 5}, LINE, data, observe, estimate={"rate": (-6, 6)}, starts=5
+    )
     assert set(fit.starts["rate"].round()) == {-5, 5}
 
 
 def test_a_model_that_misses_the_data_is_named():
-    fit = doubted("misses 'y': 8 of 8", LINE, column([10, 90] * 4), DAILY, estimate=RATE)
+    fit = doubted(
+        predictions.model_misses_data,
+        {"series": "y", "missed": 8, "count": 8},
+        LINE,
+        column([10, 90] * 4),
+        DAILY,
+        estimate=RATE,
+    )
     assert fit.plot().lines[-1].get_label() == "data outside the prediction"
 
 
 def test_errors_in_runs_are_named():
-    doubted("are autocorrelated", LINE, column([43] * 10 + [57] * 10), DAILY, estimate=RATE)
+    doubted(
+        predictions.errors_autocorrelated,
+        {},
+        LINE,
+        column([43] * 10 + [57] * 10),
+        DAILY,
+        estimate=RATE,
+    )
 
 
 def test_a_step_that_matters_is_named():
@@ -181,7 +218,13 @@ def test_a_step_that_matters_is_named():
     )
     data = column([20, 40, 80, 160])
     doubted(
-        "Halving dt=1 changes", growth, data, {"y": Poisson("X")}, estimate={"rate": (0.1, 3)}, dt=9
+        step.likelihood_depends_on_step,
+        {"dt": pytest.approx(1)},
+        growth,
+        data,
+        {"y": Poisson("X")},
+        estimate={"rate": (0.1, 3)},
+        dt=9,
     )
 
 
@@ -191,18 +234,33 @@ def test_a_collapse_at_half_the_step_is_named():
         initial={"X": 0},
         parameters={"rate": 1},
     )
-    doubted("At half of dt=1 the filter collapses", model, column(STEADY), DAILY, estimate=RATE)
+    doubted(step.half_step_collapses, {"dt": 1}, model, column(STEADY), DAILY, estimate=RATE)
+
+
+def test_a_rounded_start_and_a_long_multinomial_step_are_named():
+    options = {"estimate": {"I": (1, 9)}, "solver": "jumps:multinomial", "dt": 0.5, "starts": 1}
+    fit = doubted(starts_are_rounded, {"starts": ["I(0)"]}, SCHOOL, IN_BED, BEDS, **options)
+    assert note_of(fit, step.step_biases_estimates)["cause"].remedy.endswith("would do.")
 
 
 def test_a_noisy_filter_is_named():
     data = ou_data(range(1, 31), dt=1, sd=0.05, seed=1)
     observe, bounds = {"y": Normal("X", sd=0.05)}, {"mu": (-2, 2)}
-    doubted("blurs the maximum", OU, data, observe, estimate=bounds, particles=30, starts=1)
+    doubted(
+        replicates.filter_too_noisy,
+        {"particles": 30},
+        OU,
+        data,
+        observe,
+        estimate=bounds,
+        particles=30,
+        starts=1,
+    )
 
 
 def test_an_increase_across_missing_rows_is_named():
     data = column(STEADY).drop(4)
-    doubted("spans a gap in the rows at t = 5", LINE, data, DAILY, estimate=RATE)
+    doubted(window_spans_gap, {"rows": ["t = 5"]}, LINE, data, DAILY, estimate=RATE)
 
 
 def test_a_fit_that_always_collapses_says_where():
@@ -259,3 +317,19 @@ def test_bad_input_is_explained(changes, message):
     usual = {"model": LINE, "data": column(STEADY), "observe": DAILY, "estimate": RATE}
     with pytest.raises(ed.EpidriftError, match=message):
         ed.fit(**usual | changes)
+
+
+def test_an_estimate_on_a_lopsided_likelihood_is_within_its_error():
+    data, bounds = filter_errors.series(30, 1, 0.3, seed=1), (0.01, 1.9)
+    exact = optimize.minimize_scalar(
+        lambda theta: -filter_errors.kalman(data, theta), bounds=bounds
+    ).x
+    options = {"estimate": {"theta": bounds}, "dt": 1, "particles": 1000, "starts": 1, "seed": 1}
+    found = ed.fit(
+        filter_errors.MODEL[1], data, {0: filter_errors.OBSERVE[0]}, **options
+    ).table.iloc[0]
+    assert (
+        abs(found["estimate"] - exact)
+        < 4 * found["monte_carlo_se"]
+        < 0.25 * (found["high"] - found["low"])
+    )

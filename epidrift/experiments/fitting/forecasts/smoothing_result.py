@@ -1,5 +1,6 @@
-"""The hidden states of a fit or a sample."""
+"""The hidden states of a fit or a posterior."""
 
+import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -7,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from epidrift.errors import unknown
-from epidrift.experiments.result import Result
+from epidrift.experiments.fitting.noted_result import NotedResult
 from epidrift.models.model import Model
 from epidrift.reports.page import Page, Section, Tone
 from epidrift.reports.tables import cell, readable
@@ -19,7 +20,7 @@ _MOST_FIGURES = 12
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
-class HiddenStates(Result):
+class HiddenStates(NotedResult):
     """The states and outputs at each row of the data, with the uncertainty of the parameters.
 
     Attributes:
@@ -32,9 +33,9 @@ class HiddenStates(Result):
 
     smoothed: pd.DataFrame
     filtered: pd.DataFrame
-    notes: tuple[str, ...]
     seed: int
     _bands: Sequence[pd.DataFrame]
+    """The filtered and the smoothed table with the usual quantiles, for figures and verdict."""
     _model: Model
     _facts: Mapping[str, str]
     _fit_call: str
@@ -62,25 +63,31 @@ class HiddenStates(Result):
         return table[table["state"] == name].drop(columns="state")
 
     def _page(self) -> Page:
-        smoothed = self._bands[1]
-        last = smoothed.loc[smoothed.index[-1:]].set_index("state").loc[self._names]
-        last, name = last[["median", "q2.5", "q97.5"]], self._names[0]
+        """The verdict is on the first output or state, at the last row."""
+        _, smoothed = self._bands
+        last = smoothed.loc[smoothed.index[-1:]].set_index("state")
+        last = last.loc[self._names, ["median", "q2.5", "q97.5"]]
+        name = self._names[0]
         median, low, high = map(cell, last.loc[name])
-        when = "t = " * (smoothed.index.name == "t") + cell(smoothed.index[-1])
+        when = cell(smoothed.index[-1])
+        if not isinstance(smoothed.index, pd.DatetimeIndex):
+            when = f"t = {when}"
         verdict = f"At {when}, the last row, {name} is {median} (95% range {low} to {high})."
         shown = self._names[:_MOST_FIGURES]
-        rest = [f"The first {len(shown)} of {len(last)} are drawn."] * (len(shown) < len(last))
+        text = self.notes
+        if len(shown) < len(last):
+            text.append(f"The first {len(shown)} of {len(last)} are drawn.")
         sections = [
             Section(
                 "",
-                [*self.notes, *rest],
-                figures=[lambda name=name: self.plot(name) for name in shown],
+                text,
+                figures=[functools.partial(self.plot, name) for name in shown],
                 brief=True,
             ),
             Section("At the last row", facts=self._facts, table=readable(last), brief=True),
             self._chained_reproduction(self._fit_call, "states", self._options),
         ]
-        tone: Tone = "unsure" if self.notes else "plain"
+        tone: Tone = "unsure" if self._notes else "plain"
         return Page(f"Hidden states of {self._model.name}", verdict, sections, tone)
 
     def _data(self) -> dict[str, Any]:

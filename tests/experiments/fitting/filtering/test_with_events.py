@@ -3,9 +3,11 @@
 import numpy as np
 import pandas as pd
 import pytest
+from noted import note_of, warns_of
 from scipy import stats
 
 import epidrift as ed
+from epidrift.models.structure.reach import end_value_held
 
 
 def test_random_events_give_the_likelihood_of_a_poisson_process():
@@ -52,11 +54,11 @@ def test_a_fit_finds_a_start_and_an_events_effect():
     found = ed.fit(displaced, DATA, OBSERVE, estimate=bounds, particles=100, starts=1, dt=1, seed=1)
     assert found.estimates == pytest.approx({"half": 4, "share": 0.5}, rel=1e-3)
     assert found.model.initial["X"] == pytest.approx(8, rel=1e-3)
-    assert "past the end of a table" in found.forecast(4, paths=100, seed=1).notes[-1]
+    assert note_of(found.forecast(4, paths=100, seed=1), end_value_held)
     later = found.forecast(2, paths=100, seed=1).states.set_index("state")
     assert later.loc["both", "mean"] == pytest.approx(16, abs=0.2)
 
 
 def test_a_table_that_ends_before_the_data_is_warned_of():
-    with pytest.warns(ed.SimulationWarning, match="past the end of a table"):
+    with warns_of(end_value_held):
         ed.log_likelihood(MODEL, DATA.shift(4, freq="D"), OBSERVE)

@@ -6,9 +6,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from experiments.fitting.known_answers import LINE, column
+from noted import warns_of
 from scipy import stats
 
 import epidrift as ed
+from epidrift.experiments.fitting.filtering.start_checks import population_changes
 from epidrift.observe import Binomial, Custom, Normal
 
 pytestmark = pytest.mark.filterwarnings("error::epidrift.SimulationWarning")
@@ -121,7 +123,7 @@ def test_a_start_that_follows_a_parameter_keeps_the_population():
     assert list(fit.table.index) == ["I(0)"]
     run = ed.simulate(model, draws=pd.DataFrame({"I(0)": [5, 30]}))
     assert run["S"][:, 0].tolist() == [95, 70]
-    with pytest.warns(ed.SimulationWarning, match="takes the population from 100 to 119"):
+    with warns_of(population_changes, starts=["I(0)"], before=100, after=pytest.approx(119, 1e-3)):
         ed.fit(school(S=99, I=1), data, **options)
 
 

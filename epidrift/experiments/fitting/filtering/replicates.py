@@ -1,0 +1,279 @@
+"""Independent filters at one point: the log-likelihood, its error, and how well they coped."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+from scipy.special import logsumexp
+
+from epidrift.engine.parallel import Pool
+from epidrift.errors import EpidriftError
+from epidrift.experiments.fitting.filtering.model_notes import span_notes, stuck_notes
+from epidrift.experiments.fitting.filtering.particle_filter import BATCH_PARTICLES, ParticleFilter
+from epidrift.experiments.fitting.filtering.state_space import StateSpaceModel
+from epidrift.experiments.fitting.observations.distributions import Prediction
+from epidrift.models.expressions.layout import Array
+from epidrift.notes import Note, Wording, note, worded
+from epidrift.reports.tables import cell
+from epidrift.spelling import argument
+
+FILTERS = 8
+LEAST_ESS = 5  # Below this a filter has nearly collapsed. It is a rule of thumb.
+
+# Rules of thumb for the standard deviation of one filter's log-likelihood.
+_SKEWED_SD = 0.4  # Above this the likelihood is too skewed for its sample variance to serve.
+_NOISY_SD = 1.5  # Above this the user is told.
+_MOST_EXTRAPOLATED_SD = 10  # So the advice is at most a hundred times the particles.
+
+_COLLAPSE_REMEDY = (
+    "Check that value and the model's start, or allow more noise, as with a NegativeBinomial of "
+    "smaller size."
+)
+
+
+class CollapseError(EpidriftError):
+    """Some observation is impossible for every particle."""
+
+
+class Mismatch(NamedTuple):
+    """A reported value that few particles could explain, or none.
+
+    Attributes:
+        low, high: The range of the particles' means. They are NaN if all had overflowed.
+        undefined: If the density is NaN for every particle, its distribution's word on why.
+    """
+
+    when: str
+    series: Any
+    value: float
+    low: float
+    high: float
+    undefined: str | None
+
+    def __str__(self) -> str:
+        expected = f"the particles' means ran from {cell(self.low)} to {cell(self.high)}"
+        if math.isnan(self.low):
+            expected = (
+                "every particle had overflowed or was undefined, which a smaller "
+                f"{argument('dt')} may mend"
+            )
+        elif self.undefined:
+            expected += f", where the density is undefined. {self.undefined}"
+        return f"at {self.when}: {self.series!r} is {self.value:,.12g}, and {expected}."
+
+
+@note
+def filter_nearly_collapsed(ess: float, particles: int, mismatch: Mismatch) -> Wording:
+    return (
+        f"The filter nearly collapsed, to {ess:.1f} effective particles of {particles:,}, "
+        f"{mismatch} The log-likelihood is likely too low.",
+        f"{_COLLAPSE_REMEDY} More particles help too.",
+    )
+
+
+@note
+def some_filters_collapsed(count: int, mismatch: Mismatch) -> Wording:
+    return (
+        f"{count} of {FILTERS} filters collapsed {mismatch} The log-likelihood is likely too low.",
+        f"{_COLLAPSE_REMEDY} More particles help too.",
+    )
+
+
+@note
+def filter_too_noisy(sd: float, particles: int) -> Wording:
+    # The variance falls as 1 / particles, so this many bring it to about 1.
+    wanted = float(f"{particles * min(sd, _MOST_EXTRAPOLATED_SD) ** 2:.1g}")
+    return (
+        f"One filter's log-likelihood has a standard deviation of {sd:.1f}, which blurs the "
+        "maximum. The log-likelihood is likely too low, and the stated Monte Carlo errors may be "
+        "too small.",
+        f"Try {argument('particles', int(wanted))}.",
+    )
+
+
+@note
+def particles_overflowed(lost: int, particles: int) -> Wording:
+    return (
+        f"Up to {lost:,} of {particles:,} particles at a time overflowed, and count as impossible.",
+        f"Try a smaller {argument('dt')}.",
+    )
+
+
+class LogLikelihood(float):
+    """A float that also has its Monte Carlo standard error, `se`, and the `seed` behind it."""
+
+    se: float
+    seed: int
+
+    @classmethod
+    def of(cls, replicates: Array, sd: float, seed: int) -> Self:
+        """The log of the mean likelihood, from (filters,) log-likelihoods with some `sd`.
+
+        A filter's likelihood is unbiased and its logarithm is not, so the former is averaged.
+        """
+        value = cls(logsumexp(replicates) - math.log(len(replicates)))
+        value.se = float(np.exp(replicates - value).std(ddof=1)) / math.sqrt(len(replicates))
+        if _SKEWED_SD < sd < math.inf:
+            value.se = max(value.se, _lognormal_error(sd))
+        value.seed = seed
+        return value
+
+
+def _lognormal_error(sd: float) -> float:
+    """The root-mean-square error of the log of a mean of lognormal likelihoods, by simulation.
+
+    The sample's own spread cannot show it: it lacks the rare large values that make up the mean.
+    """
+    normals = np.random.default_rng(0).standard_normal((4096, FILTERS))
+    errors = logsumexp(sd * normals, axis=1) - math.log(FILTERS) - sd**2 / 2
+    # Filters that have lost the data scatter downwards, with no such tail.
+    return min(float(np.sqrt(np.mean(errors**2))), 2 * sd)
+
+
+def is_degenerate(ess: Any, particles: int) -> Any:
+    """Whether a filter has nearly collapsed, for an effective sample size or an array of them."""
+    return ess < min(LEAST_ESS, particles / 2)
+
+
+@dataclass(frozen=True, eq=False)
+class ReplicatedFilter:
+    """The outcome of `FILTERS` independent filters at one value of the unknowns.
+
+    Attributes:
+        particles: The number in each.
+        table: For each row of the data, the median over the filters of its term of the
+            log-likelihood, and of the effective sample size.
+    """
+
+    log_likelihood: LogLikelihood
+    particles: int
+    table: pd.DataFrame
+    notes: list[Note]
+
+    @classmethod
+    def run(
+        cls,
+        state_space: StateSpaceModel,
+        values: Array,
+        particles: int,
+        generator: np.random.Generator,
+        pool: Pool,
+        seed: int = 0,
+    ) -> Self:
+        """Run them at `values`, which is (unknowns,). The `seed` is only recorded.
+
+        Raises:
+            CollapseError: If every filter collapses.
+        """
+
+        def run_batch(generators: list[np.random.Generator]) -> _FilterLog:
+            same_values = values[:, None].repeat(len(generators), axis=1)
+            return _logged(
+                ParticleFilter.at_start(state_space, same_values, particles, *generators)
+            )
+
+        # Each filter has its own generator, so the batches do not affect the result.
+        generators = generator.spawn(FILTERS)
+        width = max(1, min(BATCH_PARTICLES // particles, int(FILTERS / pool.size)))
+        batches = [generators[first : first + width] for first in range(0, FILTERS, width)]
+        log = _FilterLog.joined(list(pool.map(run_batch, batches)))
+
+        data = state_space.data
+        notes = _collapse_notes(log, particles)
+        totals, sd = log.terms.sum(axis=1), math.inf
+        if np.isfinite(totals).all():
+            # The rows' own variances are much better known, but leave out what they share.
+            sd = math.sqrt(max(totals.var(ddof=1), log.terms.var(axis=0, ddof=1).sum()))
+        if _NOISY_SD < sd < math.inf:
+            notes.append(filter_too_noisy(sd, particles))
+        if log.most_lost:
+            notes.append(particles_overflowed(log.most_lost, particles))
+        notes += [*stuck_notes([log.stuck_events]), *span_notes(state_space.model, data.t_end)]
+        terms = np.where(data.reported.any(axis=1), np.median(log.terms, axis=0), np.nan)
+        columns = {"log_likelihood": terms, "effective_particles": np.median(log.ess, axis=0)}
+        table = pd.DataFrame(columns, data.index)
+        return cls(LogLikelihood.of(totals, sd, seed), particles, table, notes)
+
+
+class _FilterLog(NamedTuple):
+    """What some filters did at each row of the data.
+
+    Attributes:
+        terms, ess: (filters, rows). The terms of the log-likelihood, and the effective sizes.
+        mismatches: For each filter, by row, the cause wherever it was degenerate.
+        most_lost: The most particles of one filter that had overflowed at one row.
+    """
+
+    terms: Array
+    ess: Array
+    mismatches: list[dict[int, Mismatch]]
+    most_lost: int
+    stuck_events: set[str]
+
+    @classmethod
+    def joined(cls, logs: list["_FilterLog"]) -> "_FilterLog":
+        return cls(
+            np.vstack([log.terms for log in logs]),
+            np.vstack([log.ess for log in logs]),
+            [each for log in logs for each in log.mismatches],
+            max(log.most_lost for log in logs),
+            set().union(*(log.stuck_events for log in logs)),
+        )
+
+
+def _logged(batch: ParticleFilter) -> _FilterLog:
+    """Run a batch of filters through the data, and keep a log."""
+    state_space, particles = batch.state_space, batch.particles
+    terms, ess = np.empty((2, batch.filters, len(state_space.data)))
+    mismatches: list[dict[int, Mismatch]] = [{} for _ in range(batch.filters)]
+    most_lost = 0
+    for row in range(len(state_space.data)):
+        predictions = batch.advance()
+        if math.isnan(predictions[0].mean.max()):  # Any overflow shows here, at little cost.
+            lost = ~np.isfinite(batch.x[state_space.state_rows]).all(axis=0)
+            most_lost = max(most_lost, int(lost.reshape(-1, particles).sum(axis=1).max()))
+        terms[:, row], ess[:, row], _ = batch.assimilate(predictions)
+        for number, size in enumerate(ess[:, row].tolist()):
+            if is_degenerate(size, particles):
+                mismatches[number][row] = _mismatch(batch, predictions, number)
+    return _FilterLog(terms, ess, mismatches, most_lost, batch.stuck_events)
+
+
+def _mismatch(batch: ParticleFilter, predictions: list[Prediction], number: int) -> Mismatch:
+    """The value in the current row that the best particle of one filter explains worst."""
+    data = batch.state_space.data
+    own = slice(number * batch.particles, (number + 1) * batch.particles)
+    densities = {column: each[own] for column, each in batch.log_densities(predictions).items()}
+    column = min(densities, key=lambda each: np.fmax.reduce(densities[each], initial=-np.inf))
+    name, law = list(data.observe.items())[column]
+    means = predictions[column].mean[own]
+    return Mismatch(
+        when=data.label(batch.row),
+        series=name,
+        value=float(data.values[batch.row, column]),
+        low=float(np.fmin.reduce(means)),
+        high=float(np.fmax.reduce(means)),
+        undefined=law.undefined if np.isnan(densities[column]).all() else None,
+    )
+
+
+def _collapse_notes(log: _FilterLog, particles: int) -> list[Note]:
+    """A note if some filters collapsed, or if most nearly did at one row. If all did, an error."""
+    collapsed = ~np.isfinite(log.terms.sum(axis=1))
+    if not collapsed.any():
+        ess = np.median(log.ess, axis=0)
+        row = int(ess.argmin())
+        if not is_degenerate(ess[row], particles):
+            return []
+        mismatch = log.mismatches[log.ess[:, row].argmin()][row]
+        return [filter_nearly_collapsed(float(ess[row]), particles, mismatch)]
+    # The filter that came furthest shows the value that more particles are least likely to mend.
+    last_rows = np.where(collapsed, np.isinf(log.terms).argmax(axis=1), -1)
+    mismatch = log.mismatches[last_rows.argmax()][last_rows.max()]
+    if collapsed.all():
+        finding = f"The likelihood is zero, as the filter collapsed {mismatch}"
+        stuck = worded(stuck_notes([log.stuck_events]))
+        raise CollapseError(" ".join([finding, *stuck, _COLLAPSE_REMEDY]))
+    return [some_filters_collapsed(int(collapsed.sum()), mismatch)]
