@@ -42,15 +42,16 @@ def test_the_plotted_paths_grow_at_the_rate():
     assert np.mean(slopes) == approx(0.875, abs=4 * 0.5 / np.sqrt(20 * t_end))
 
 
-@pytest.mark.parametrize("name", ["<script>", "$x_{", "lambda"])
-def test_names_stay_text(name, tmp_path):
+def test_names_stay_text(tmp_path):
+    """As HTML, as LaTeX or as Python, each of these names would do harm."""
+    names = ["<script>", "$x_{", "lambda"]
     model = ed.Model(
-        lambda t, x, p: [p["β"] * x[name] * (1 - x[name]) - x[name]],
-        initial={name: 0.1},
+        lambda t, x, p: [p["β"] * x[name] * (1 - x[name]) - x[name] for name in names],
+        initial=dict.fromkeys(names, 0.1),
         parameters={"β": 2},
-        name=name,
+        name=" ".join(names),
     )
-    page = ed.threshold(model, infected=name).report(tmp_path / "report.html").read_text()
+    page = ed.threshold(model, infected=names).report(tmp_path / "report.html").read_text()
     assert "<script>" not in page
     assert "R0 = 2." in page
     assert "<img" in page

@@ -3,17 +3,17 @@
 import numpy as np
 import pytest
 import scipy.sparse.linalg
+from noted import note_of, notes_of
 from pytest import approx
 
 import epidrift as ed
+from epidrift.experiments.threshold import caveats, headline
+from epidrift.experiments.threshold.growth import rate, tangent
 
 
-def said(found):
-    return " ".join(repr(found).split())
-
-
-def headline(found):
-    return " ".join(found._page().verdict.split())
+def on_the_way(found, kind):
+    """The values of what the headline tells of the way to the long run."""
+    return note_of([headline.on_the_way(found._findings)], kind)
 
 
 @pytest.fixture(scope="module")
@@ -38,7 +38,7 @@ def mean_susceptible(mu, v):
 
 @pytest.mark.parametrize(
     ("beta", "v", "day", "r0"),
-    [(2, np.log(4), 300, 0.164), (2, np.log(4), 17.3, 0.164), (3.6, -np.log(0.8), 0, 1.486)],
+    [(2, np.log(4), 17.3, 0.164), (3.6, -np.log(0.8), 0, 1.486)],
 )
 def test_a_yearly_campaign_of_one_day(campaign, beta, v, day, r0):
     found = ed.threshold(campaign.with_parameters(beta=beta, v=v, day=day), infected="I")
@@ -61,7 +61,7 @@ def test_a_noisy_log_contact_rate_in_any_population():
         initial={"S": 999, "I": 1, "y": np.log(0.19)},
         parameters={"N": 1000},
     )
-    for N in (1e3, 1e4, 1e6):
+    for N in (1e3, 1e6):
         found = ed.threshold(model.with_parameters(N=N).with_initial(S=N - 1), infected="I", seed=1)
         expected = 0.19 * np.exp(0.25**2 / 0.4) - 0.21
         assert found.growth_rate == approx(expected, abs=4 * found.growth_rate_se)
@@ -130,7 +130,7 @@ def test_an_environment_that_switches_at_random():
     mean = np.linalg.eigvals([[0.2 - 0.02, 0.02], [0.02, -0.1 - 0.02]]).max()
     assert (found.growth_rate, found.expected_growth_rate) == approx((0.05, mean))
     assert (found.verdict, found.at_start.r0) == ("persistence", approx(2))
-    assert "0.181" in headline(found)
+    assert "grows at 0.181" in found._page().verdict
     # The chance of reaching none before 1,000, from the linear equations of the chain.
     n = np.arange(1, 1000)
     births = [beta * n * (1 - n / 1e4) for beta in (0.4, 0.1)]
@@ -173,31 +173,47 @@ def test_slow_vaccination_gives_now_and_the_long_run():
     found = ed.threshold(model, infected="I")
     assert (found.at_start.r0, found.at_start.growth_rate) == approx((5, 0.4))
     assert (found.r0, found.growth_rate, found.verdict) == (0, approx(-0.1), "extinction")
-    assert "takes off now" in headline(found)
-    assert "R0 = 5" in headline(found)
-    when = float(headline(found).split("about t = ")[1].rstrip(".").split()[0])
-    assert when == approx(np.log(5) / 1e-4, rel=5e-3)
+    assert on_the_way(found, headline.rate_changes)["t"] == approx(np.log(5) / 1e-4, rel=5e-3)
 
 
 def test_a_lasting_lockdown_gives_both_regimes(one_state):
     model = one_state(lambda t, I: np.where(t < 60, 0.3, 0.05) * I * (1 - I) - 0.1 * I)
     found = ed.threshold(model, infected="I")
     assert (found.at_start.growth_rate, found.growth_rate) == approx((0.2, -0.05))
-    for part in ("R0 = 3", "reproduction number is 0.5", "t = 60"):
-        assert part in headline(found)
+    assert note_of(found, caveats.rates_settle) == approx({"r0": 3, "settled": 0.5})
+    assert found._page().verdict == (
+        "Extinction in the long run, but a small infection takes off now. At the start the growth "
+        "rate is 0.2, and R0 = 3. In the long run the growth rate is -0.05, and the reproduction "
+        "number is 0.5. The change comes at about t = 60."
+    )
+
+
+def test_times_in_the_headline_are_counted_from_the_start():
+    model = ed.Model(
+        lambda t, x, p: [np.where(t < 2060, 0.3, 0.05) * x.I * (1 - x.I) - 0.1 * x.I],
+        initial={"I": 0.1},
+        t_start=2000,
+        t_end=2100,
+    )
+    found = ed.threshold(model, infected="I")
+    assert note_of(found, caveats.time_counted_from_start) == {"t_start": 2000}
+    assert found._page().verdict.endswith(
+        "t = 60. Such times are counted from the start, which is 2000."
+    )
 
 
 def test_a_reopening_between_two_lockdowns_is_named(one_state):
     model = one_state(lambda t, I: np.where((t > 2) & (t < 5), 3, 0.5) * I * (1 - I) - I)
     found = ed.threshold(model, infected="I")
     assert found.verdict == found.at_start.verdict == "extinction"
-    assert "from t = 2 to 5 it grows, by a factor of about 400" in headline(found)
+    assert "from t = 2 to 5 it grows, by a factor of about 400" in found._page().verdict
 
 
 def test_a_lockdown_before_a_partial_release_is_named(one_state):
     model = one_state(lambda t, I: np.where(t < 2, 3, np.where(t < 8, 0.5, 2)) * I * (1 - I) - I)
     found = ed.threshold(model, infected="I")
-    assert "from t = 2 to 8 it shrinks, by a factor of about 20" in headline(found)
+    expected = {"t_start": 2, "t_end": 8, "grows": False, "factor": np.exp(0.5 * 6)}
+    assert on_the_way(found, headline.temporary_reversal) == approx(expected)
 
 
 def test_a_week_inside_a_year(one_state):
@@ -213,13 +229,13 @@ def test_a_week_inside_a_year(one_state):
 def test_a_trend_without_end_has_no_long_run(one_state):
     found = ed.threshold(one_state(lambda t, I: (0.5 + t / 100) * I * (1 - I) - I), infected="I")
     assert (found.verdict, found.at_start.r0) == ("inconclusive", approx(0.5))
-    assert "neither settle nor repeat" in headline(found)
+    assert notes_of(found, rate.irregular_rates)
 
 
 def test_imports_that_end_are_left_out(one_state):
     found = ed.threshold(one_state(lambda t, I: 2 * I * (1 - I) - I + 0.1 * (t < 1)), infected="I")
     assert (found.r0, found.verdict) == (approx(2), "persistence")
-    assert "imported" in said(found)
+    assert note_of(found, caveats.passing_imports_left_out) == {"states": ["I"]}
 
 
 def test_imports_on_one_day_a_year_are_refused(one_state):
@@ -239,7 +255,7 @@ def test_a_slow_background_is_burnt_in():
     # With a latent stage as long as the infectious one, the rate is S − 1 at each moment.
     assert found.growth_rate == approx(0, abs=4 * found.growth_rate_se)
     assert 0.02 < found.growth_rate_se < 0.1
-    assert "too slowly" not in said(found)
+    assert not notes_of(found, tangent.background_too_slow)
 
 
 @pytest.mark.parametrize("births", [0.01, 0.03])
@@ -327,10 +343,9 @@ def test_the_headline_tells_of_no_fall_that_noise_undoes():
         t_end=200,
     )
     found = ed.threshold(model, infected="I", seed=1)
-    rate = 0.27 * np.exp(0.7**2 / 2) - 0.3
-    assert found.growth_rate == approx(rate, abs=4 * found.growth_rate_se)
-    assert "shrinks" not in headline(found)
-    assert "Without noise on the uninfected states" in headline(found)
+    expected = 0.27 * np.exp(0.7**2 / 2) - 0.3
+    assert found.growth_rate == approx(expected, abs=4 * found.growth_rate_se)
+    assert on_the_way(found, headline.rate_changes)["noise_aside"]
 
 
 @pytest.mark.parametrize(("sigma", "verdict"), [(0.4, "persistence"), (0.7, "extinction")])

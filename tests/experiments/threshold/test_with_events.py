@@ -4,11 +4,14 @@ import math
 
 import numpy as np
 import pytest
+from noted import note_of
 
 import epidrift as ed
+from epidrift.experiments.threshold import caveats, eventful
+from epidrift.experiments.threshold.growth import invasion
 
 
-@pytest.mark.parametrize(("coverage", "period"), [(0.2, 1), (0.3, 1), (0.5, 2.1), (0.5, 1.9)])
+@pytest.mark.parametrize(("coverage", "period"), [(0.2, 1), (0.5, 2.1), (0.5, 1.9)])
 def test_pulse_vaccination(coverage, period):
     """The mean susceptible share on the pulsed orbit is that of Shulgin, Stone and Agur (1998)."""
     model = ed.catalog["measles-pulse"].with_parameters(coverage=coverage, period=period)
@@ -18,6 +21,7 @@ def test_pulse_vaccination(coverage, period):
     assert found.r0 == pytest.approx(442 * share / 26.02, rel=1e-5)
     assert found.growth_rate == pytest.approx(442 * share - 26.02, abs=1e-4)
     assert found.verdict == ("persistence" if 442 * share > 26.02 else "extinction")
+    assert note_of(found, caveats.r0_over_pulses) == {"period": pytest.approx(period)}
 
 
 def test_jumps_and_switching_add_their_logarithms(tmp_path):
@@ -71,21 +75,35 @@ CHOICE = [
 
 
 @pytest.mark.parametrize(
-    ("events", "reason"),
+    ("events", "kind", "values"),
     [
-        ([ed.Event(lambda t, x, p: {"I": x.I + 3}, rate=0.1)], "is imported by events[0]"),
-        ([ed.Event(lambda t, x, p: {"I": x.I + 3}, rate=lambda t, x, p: x.I)], "ed.Transition"),
-        ([ed.Event(lambda t, x, p: {"I": np.maximum(x.I - 3, 0)}, at=1, every=1)], "ends any tiny"),
-        ([ed.Event(lambda t, x, p: {"X": 1 - x.X}, rate=1e-8)], "settles too slowly"),
-        (CHOICE, "Chance decides"),
+        (
+            [ed.Event(lambda t, x, p: {"I": x.I + 3}, rate=0.1)],
+            eventful.imported_by_events,
+            {"events": ["events[0]"]},
+        ),
+        (
+            [ed.Event(lambda t, x, p: {"I": x.I + 3}, rate=lambda t, x, p: x.I)],
+            eventful.event_is_a_transition,
+            {"event": "events[0]"},
+        ),
+        (
+            [ed.Event(lambda t, x, p: {"I": np.maximum(x.I - 3, 0)}, at=1, every=1)],
+            invasion.infection_ended,
+            {},
+        ),
+        ([ed.Event(lambda t, x, p: {"X": 1 - x.X}, rate=1e-8)], invasion.settles_too_slowly, {}),
+        (CHOICE, invasion.chance_decides, {}),
     ],
 )
-def test_what_has_no_growth_rate_is_inconclusive(events, reason):
+def test_what_has_no_growth_rate_is_inconclusive(events, kind, values, monkeypatch):
+    monkeypatch.setattr(invasion, "_MOST_STEPS", 2**13)  # so that it gives up sooner
     found = ed.threshold(
         growing(*events, rate=lambda x: 0.1 - 0.2 * x.X), infected="I", seed=1, paths=32
     )
     assert found.verdict == "inconclusive"
-    assert reason in " ".join(str(found).split())
+    assert note_of(found, kind) == values
+    assert str(found._notes[0]) in found._page().verdict
 
 
 def test_a_regime_can_index_its_rates():

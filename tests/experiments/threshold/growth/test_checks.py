@@ -2,16 +2,20 @@
 
 import numpy as np
 import pytest
+from noted import note_of
+from pytest import approx
 
 import epidrift as ed
 from epidrift.experiments.dynamics import floquet
+from epidrift.experiments.threshold.findings import r0_contradicts_rate
+from epidrift.experiments.threshold.growth import rate, tangent
 from epidrift.experiments.threshold.reproduction.next_generation import NextGeneration
 
 
-def assert_doubts(found, *reasons):
+def doubt_of(found, kind):
+    """The values of the doubt that leaves a threshold without a verdict."""
     assert found.verdict == "inconclusive"
-    for reason in reasons:
-        assert reason in found._page().verdict
+    return note_of(found, kind)
 
 
 def test_a_slope_that_holds_only_below_one_case_is_caught():
@@ -19,25 +23,31 @@ def test_a_slope_that_holds_only_below_one_case_is_caught():
         lambda t, x, p: [np.where(x.I < 1e-3, 0, 0.5) * x.I * (1 - x.I / 1e8) - 0.2 * x.I],
         initial={"I": 1e7},
     )
-    assert_doubts(ed.threshold(model, infected="I"), "grows at -0.2, but", "grows at 0.3")
+    found = ed.threshold(model, infected="I")
+    doubt = doubt_of(found, rate.routes_disagree)
+    assert (doubt["rate"], doubt["followed"]) == approx((-0.2, 0.3), abs=1e-3)
+    assert found._page().verdict.startswith("Inconclusive. The linearised model grows at -0.2, but")
 
 
 def test_a_wrong_linear_rate_is_caught(monkeypatch, seasonal_sirs):
     exponent = floquet.exponent
     monkeypatch.setattr(floquet, "exponent", lambda *given: 1.1 * exponent(*given))
-    assert_doubts(ed.threshold(seasonal_sirs, infected="I", seed=1), "0.1045", "0.09")
+    doubt = doubt_of(ed.threshold(seasonal_sirs, infected="I", seed=1), rate.routes_disagree)
+    assert doubt["rate"] == approx(1.1 * 0.095)
+    assert doubt["followed"] == approx(0.095, abs=4 * doubt["followed_error"])
 
 
 def test_an_r0_on_the_wrong_side_of_one_is_caught(monkeypatch):
     monkeypatch.setattr(NextGeneration, "r0", 0.9)
-    assert_doubts(ed.threshold(ed.catalog["sir-vital"], infected="I"), "contradict each other")
+    found = ed.threshold(ed.catalog["sir-vital"], infected="I")
+    assert doubt_of(found, r0_contradicts_rate) == {"r0": 0.9, "rate": approx(1)}
 
 
 def test_a_population_that_grows_towards_the_threshold():
     model = ed.Model(
         lambda t, x, p: [1e-6 - x.S * x.I, x.S * x.I - x.I], initial={"S": 0.5, "I": 0.1}
     )
-    assert_doubts(ed.threshold(model, infected="I", seed=1), "keeps changing")
+    doubt_of(ed.threshold(model, infected="I", seed=1), tangent.rate_tends_to_zero)
 
 
 def test_a_mean_that_rare_paths_carry():
@@ -47,14 +57,15 @@ def test_a_mean_that_rare_paths_carry():
         lambda t, x, p: {"W": {"S": 0.03 * x.S}},
         initial={"S": 1, "E": 0, "I": 0.1},
     )
-    assert_doubts(ed.threshold(model, infected=["E", "I"], seed=1, paths=16), "rare paths")
+    found = ed.threshold(model, infected=["E", "I"], seed=1, paths=16)
+    doubt_of(found, tangent.rare_paths_may_dominate)
 
 
 def test_a_period_with_too_many_jumps(one_state):
     def drift(t, I):
         return (2 + np.cos(t) + (t % 1e-7 < 5e-8)) * I * (1 - I) - I
 
-    assert ed.threshold(one_state(drift), infected="I").verdict == "inconclusive"
+    doubt_of(ed.threshold(one_state(drift), infected="I"), rate.irregular_rates)
 
 
 @pytest.mark.parametrize(
@@ -76,7 +87,7 @@ def test_an_environment_that_is_no_steady_chain(switches, reason):
         ],
         initial={"I": 5, "a": 1, "b": 0},
     )
-    assert_doubts(ed.threshold(model, infected="I", seed=1), reason)
+    assert reason in ed.threshold(model, infected="I", seed=1)._page().verdict
 
 
 def test_no_formula_is_given_for_a_minor_outbreak_in_a_season():

@@ -2,10 +2,12 @@
 
 import numpy as np
 import pytest
+from noted import note_of
 from pytest import approx
 from scipy.integrate import solve_ivp
 
 import epidrift as ed
+from epidrift.experiments.threshold.growth import rate, tangent
 
 
 def assert_estimates(found, expected, most_error):
@@ -29,12 +31,16 @@ def two_state_exponent(A, sigmas, correlation=0.0):
 
 
 @pytest.mark.parametrize(
-    ("beta", "rate", "verdict"),
+    ("beta", "expected", "verdict"),
     [(2, -0.125, "extinction"), (2.1, -0.025, "extinction"), (3, 0.875, "persistence")],
 )
-def test_one_infected_state_is_exact(beta, rate, verdict):
+def test_one_infected_state_is_exact(beta, expected, verdict):
     found = ed.threshold(ed.catalog["sir-vital"].with_parameters(beta=beta), infected="I")
-    assert (found.growth_rate, found.growth_rate_se, found.verdict) == (approx(rate), 0, verdict)
+    assert (found.growth_rate, found.growth_rate_se, found.verdict) == (
+        approx(expected),
+        0,
+        verdict,
+    )
 
 
 @pytest.mark.parametrize(
@@ -57,7 +63,7 @@ def test_a_rate_of_zero_is_inconclusive():
 def test_a_wandering_population_is_held_at_its_start():
     found = ed.threshold(ed.catalog["sird-peru"], infected="I")
     assert found.growth_rate == approx(4.24404e-9 * 32_625_947 - 0.0477502871 - 0.05**2 / 2)
-    assert "nothing pulls it back" in " ".join(repr(found).split())
+    assert note_of(found, rate.states_wander) == {"states": ["S"]}
 
 
 def test_a_fluctuating_background_is_averaged_over():
@@ -77,7 +83,7 @@ def test_a_background_too_slow_to_simulate_is_inconclusive():
     model = ed.catalog["sir-saturated"].with_parameters(r=1e-7, sigma_S=2)
     found = ed.threshold(model, infected="I", seed=1, paths=16)
     assert found.verdict == "inconclusive"
-    assert "too slowly" in repr(found)
+    assert note_of(found, tangent.background_too_slow) == {}
 
 
 def test_a_slow_state_that_no_noise_reaches_does_not_matter():
@@ -121,8 +127,8 @@ def test_two_patches(two_patches):
 
 
 def test_a_rate_within_its_error_is_inconclusive(two_patches):
-    rate = two_state_exponent([[0.2, 0.1], [0.1, -0.2]], (0.4, 0.4))
-    found = ed.threshold(two_patches.with_parameters(gamma=0.3 + rate), infected="I", seed=1)
+    exponent = two_state_exponent([[0.2, 0.1], [0.1, -0.2]], (0.4, 0.4))
+    found = ed.threshold(two_patches.with_parameters(gamma=0.3 + exponent), infected="I", seed=1)
     assert found.verdict == "inconclusive"
 
 
@@ -156,7 +162,7 @@ def test_a_season_with_two_states_against_the_monodromy():
     # All but equal noise is simulated, and must give the same rate.
     simulated = ed.threshold(model.with_parameters(sigma=0.2 + 1e-9), infected=["E", "I"], seed=1)
     assert simulated.growth_rate == approx(floquet(0.6) - 0.02, abs=1e-5)
-    assert "paths" in repr(simulated)
+    assert note_of(simulated, rate.rate_simulated)["paths"] == 256
 
 
 def test_seasonal_births_are_followed_around_their_orbit():
@@ -176,18 +182,18 @@ def test_waves_with_no_common_period_are_averaged(one_state):
 
 
 @pytest.mark.parametrize(
-    ("drift", "noise", "reason"),
+    ("drift", "noise", "kind", "values"),
     [
-        (lambda t, I: -I, lambda t, I: 0.1 * np.exp(I), "does not vanish"),
-        (lambda t, I: I**0.8 - 2 * I, None, "no finite slope"),
-        (lambda t, I: -I, lambda t, I: I**0.75, "power 0.75"),
+        (lambda t, I: -I, lambda t, I: 0.1 * np.exp(I), rate.noise_creates_infection, {}),
+        (lambda t, I: I**0.8 - 2 * I, None, rate.drift_has_no_slope, {}),
+        (lambda t, I: -I, lambda t, I: I**0.75, rate.noise_of_odd_order, {"order": 0.75}),
     ],
 )
-def test_where_no_rate_is_defined(one_state, drift, noise, reason):
+def test_where_no_rate_is_defined(one_state, drift, noise, kind, values):
     found = ed.threshold(one_state(drift, noise), infected="I")
     assert np.isnan(found.growth_rate)
     assert found.verdict == "inconclusive"
-    assert reason in " ".join(repr(found).split())
+    assert note_of(found, kind) == values
 
 
 @pytest.mark.parametrize("cases", [1, 3])
