@@ -1,8 +1,20 @@
-"""Expressions as straight-line code, for any library that spells its functions as NumPy does."""
+"""Formulas as Python source, and that as functions of any library that is spelt like NumPy.
+
+The source is straight-line code in which each common subexpression is computed once. For the two
+formulas −p0·x0·x1 and p0·x0·x1 − p1·x1 it is:
+
+    v0 = x0 * x1
+    v1 = p0 * v0
+    v2 = -v1
+    v3 = p1 * x1
+    v4 = v1 - v3
+    return [v2, v4]
+
+The order of these operations decides the last digits of every seeded path.
+"""
 
 import functools
 import itertools
-import operator
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
@@ -10,11 +22,13 @@ import numpy as np
 import sympy
 from sympy import Expr, S
 
-from epidrift.models.codegen.arrays import ArrayProgram
-from epidrift.models.codegen.loops import rolled
+from epidrift.models.codegen import runtime
+from epidrift.models.codegen.arrays import ArrayProgram, Unlinked
+from epidrift.models.codegen.loops import reroll
+from epidrift.models.codegen.runtime import namespace as namespace  # SHIM
 from epidrift.models.expressions.functions import (
-    Comparison,
     Equal,
+    Indicator,
     Kink,
     Less,
     Logistic,
@@ -24,45 +38,126 @@ from epidrift.models.expressions.functions import (
     RealFunction,
     Where,
 )
-from epidrift.models.expressions.layout import Components
 from epidrift.models.expressions.literal import AsWritten, Operation, Over
 from epidrift.models.expressions.sums import writing_out
 from epidrift.models.expressions.symbols import Parameters, parameters_in
 from epidrift.models.expressions.tables import Column, Entry, Indexed, Numbers, Rank, Slice
 from epidrift.models.expressions.walk import symbols_in
 
-_TRIGONOMETRIC = ("sin", "cos", "tan", "sinh", "cosh", "tanh")
-_SPELLINGS = {"exp": "exp", "log": "log", "Floor": "floor", "Expm1": "expm1", "Log1p": "log1p"}
-_SPELLINGS |= {name: name for name in _TRIGONOMETRIC}
-_SPELLINGS |= {f"a{name}": f"arc{name}" for name in _TRIGONOMETRIC}
-FUNCTION_NAMES = (*_SPELLINGS.values(), "sqrt", "where", "fmod")
+_LONGEST_SUM = 64
+"""The most terms on one line. Python's compiler recurses once for each operator."""
+_MOST_MULTIPLIED = 8
+"""The highest integer power that is written as a product, which is quicker than a call of pow."""
+_LARGEST_EXPONENT = 700
+"""In float64, exp overflows just beyond 709."""
+_spelling = functools.lru_cache(maxsize=2**16)(str)
+"""The name of a symbol in code. SymPy would set up a printer each time."""
 
 
-class _RawPower(RealFunction):
-    """A power whose base has been kept away from zero."""
+def build_function(
+    inputs: Sequence[Sequence[Expr]],
+    outputs: Sequence[Expr],
+    functions: Mapping[str, Any],
+    scalar: bool = False,
+    float32: bool = False,
+) -> Callable[..., Any]:
+    """A function that evaluates some formulas.
+
+    Args:
+        inputs: Groups of symbols, such as [[TIME], x, p]. The function takes one sequence of values
+            for each group.
+        outputs: The formulas. The function returns a list of their values or, where they were
+            rolled into loops, one array with a row for each.
+        functions: The library's `runtime.namespace`.
+        scalar, float32: As for `Program`.
+    """
+    groups = tuple(each if isinstance(each, Parameters) else tuple(each) for each in inputs)
+    return _compiled(groups, tuple(outputs), scalar, float32)(functions)
+
+
+def numpy_function(
+    inputs: Sequence[Sequence[Expr]], outputs: Sequence[Expr], scalar: bool = False
+) -> Callable[..., Any]:
+    """`build_function` for NumPy."""
+    return build_function(inputs, outputs, runtime.namespace(np), scalar)
+
+
+@functools.lru_cache(maxsize=512)
+def _compiled(
+    inputs: tuple[Sequence[Expr], ...], outputs: tuple[Expr, ...], scalar: bool, float32: bool
+) -> Unlinked:
+    """The code of some formulas, which all libraries share."""
+    if loops := reroll(outputs, _varying(symbols_in(outputs))):
+        loop_body = functools.partial(_straight_line, scalar=False, float32=float32)
+        return ArrayProgram(inputs, loops, loop_body).linked
+    return _straight_line(inputs, outputs, scalar, float32)
+
+
+def _varying(used: Collection[Expr]) -> set[Expr]:
+    """The symbols that differ by path: all but the time and the parameters."""
+    return {each for each in used if not each.name.startswith(("p", "t"))}
+
+
+def _straight_line(
+    inputs: Sequence[Sequence[Expr]], outputs: Sequence[Expr], scalar: bool, float32: bool
+) -> Unlinked:
+    """A `Program` as a compiled function, which first unpacks the inputs that it reads."""
+    outputs = list(map(writing_out(), outputs))
+    used = symbols_in(outputs)
+    program = Program(_varying(used), scalar, float32)
+    results = [program.name(output) for output in outputs]
+
+    groups = [f"group{k}" for k in range(len(inputs))]
+    lines = [f"def evaluate({', '.join(groups)}):"]
+    for group, members in zip(groups, inputs, strict=True):
+        if isinstance(members, Parameters):
+            lines += [f"{_spelling(p)} = {group}[{i}]" for p, i in parameters_in(used).items()]
+            lines += [
+                f"{name} = column({group}, {column.first}, {column.stride}, {column.rows})"
+                for column, name in program.columns.items()
+                if isinstance(column, Slice)
+            ]
+        else:
+            lines += [f"{_spelling(x)} = {group}[{i}]" for i, x in enumerate(members) if x in used]
+    lines += [*program.invariant_lines, *program.varying_lines, f"return [{', '.join(results)}]"]
+    code = compile("\n    ".join(lines), "<generated by epidrift>", "exec")
+    tables = {name: c.data for c, name in program.columns.items() if isinstance(c, Numbers)}
+
+    def linked(functions: Mapping[str, Any]) -> Callable[..., Any]:
+        scope = {**functions, **tables}
+        exec(code, scope)
+        return scope["evaluate"]
+
+    return linked
 
 
 class Program:
-    """Assignments that compute expressions, with each distinct subexpression computed once.
+    """Straight-line code, which grows as `name` is asked for the values of expressions.
 
-    Those that do not depend on the `varying` symbols are kept apart, to be hoisted out of a loop.
-    A `scalar` program chooses with `if`, and any other with `where`. A `narrow` one may run in
-    float32, so it avoids large intermediate values, whose overflow would leave a silent zero.
+    Args:
+        varying: The symbols that change within the caller's loop.
+        scalar: Whether the values are single numbers, so that `if` can take the place of `where`.
+        float32: Whether it may run in single precision. It then avoids large intermediate values,
+            whose overflow would leave a silent zero.
+
+    Attributes:
+        invariant_lines: The assignments that read no varying symbol, and can be hoisted.
+        varying_lines: The others, which must come after those.
+        columns: The tables that the lines read, with the names that they must be given first.
     """
 
-    def __init__(self, varying: Collection[Expr], scalar: bool, narrow: bool = False) -> None:
+    def __init__(self, varying: Collection[Expr], scalar: bool, float32: bool = False) -> None:
         self.invariant_lines: list[str] = []
         self.varying_lines: list[str] = []
         self.columns: dict[Column, str] = {}
-        """The tables that the lines read, with the names that they must be given first."""
-        self._scalar, self._narrow = scalar, narrow
+        self._scalar, self._float32 = scalar, float32
         self._names: dict[Expr, str] = {}
         self._varying = dict.fromkeys(varying, True)
 
     def name(self, expression: Expr) -> str:
         """A variable or a literal that holds the value of the expression."""
         if expression.is_Symbol:
-            return str(expression)
+            return _spelling(expression)
         if isinstance(expression, Column):
             return self.columns.setdefault(expression, f"column{len(self.columns)}")
         if expression not in self._names:
@@ -77,71 +172,78 @@ class Program:
         return self._varying[expression]
 
     def _assign(self, expression: Expr) -> str:
+        """Add the lines that compute an expression, and return the name of its value."""
         if expression.is_number:
             return f"({float(expression)!r})"
-        if (simpler := _lowered(expression, self._narrow)) is not None:
+        if (simpler := _lowered(expression, self._float32)) is not None:
             return self.name(simpler)
-        code = self._code(expression)
+        code = self._operation(expression)
         variable = f"v{len(self.invariant_lines) + len(self.varying_lines)}"
         lines = self.varying_lines if self._varies(expression) else self.invariant_lines
         lines.append(f"{variable} = {code}")
         return variable
 
-    def _code(self, expression: Expr) -> str:
+    def _operation(self, expression: Expr) -> str:
+        """The outermost operation of an expression, on the names of its arguments."""
         if expression.is_Add:
             return self._sum(expression.args)
         if expression.is_Mul:
             return self._product(expression)
         if expression.is_Pow or isinstance(expression, _RawPower):
             return self._power(*expression.args)
-        if isinstance(expression, Comparison):
+        if isinstance(expression, Indicator):
             return self._choice(expression, S.One, S.Zero)
         if isinstance(expression, Where):
             return self._choice(*expression.args)
-        if isinstance(expression, Operation):
-            first, second = map(self.name, expression.args)
-            if isinstance(expression, Over) and not self._scalar:
-                return f"divide({first}, {second})"
-            sign = expression.sign
-            return f"{first} {sign} {second}" if sign else f"fmod({first}, {second})"
-        if isinstance(expression, Entry | Rank):
+        names = [self.name(each) for each in expression.args]
+        if isinstance(expression, Over) and not self._scalar:
+            function = "divide"  # An adapter may need its own, to get the correctly rounded value.
+        elif isinstance(expression, Operation):
+            if expression.sign:
+                return f" {expression.sign} ".join(names)
+            function = "fmod"
+        elif isinstance(expression, Entry | Rank):
             function = f"rank_{expression.side}" if isinstance(expression, Rank) else "entry"
-            return f"{function}({', '.join(map(self.name, expression.args))})"
-        if isinstance(expression, sympy.Abs):
-            return f"abs({self.name(expression.args[0])})"
-        if isinstance(expression, sympy.cot):
-            return f"1.0 / tan({self.name(expression.args[0])})"
-        return f"{_SPELLINGS[type(expression).__name__]}({self.name(expression.args[0])})"
+        elif isinstance(expression, sympy.Abs):
+            function = "abs"
+        elif isinstance(expression, sympy.cot):
+            function = "1.0 / tan"
+        else:
+            function = runtime.NUMPY_NAMES[type(expression).__name__]
+        return f"{function}({', '.join(names)})"
 
     def _sum(self, terms: Sequence[Expr]) -> str:
-        if len(terms) > 64:  # Python's compiler recurses once for each operator.
+        """A sum, with its negative terms subtracted, so that a flow is one value in two states."""
+        if len(terms) > _LONGEST_SUM:
             half = len(terms) // 2
             terms = [sympy.Add(*terms[:half]), sympy.Add(*terms[half:])]
         added = [self.name(term) for term in terms if not _is_negative(term)]
-        taken = [self.name(-term) for term in terms if _is_negative(term)]
-        return " + ".join(added) + "".join(f" - {name}" for name in taken)
+        subtracted = [self.name(-term) for term in terms if _is_negative(term)]
+        return " + ".join(added) + "".join(f" - {name}" for name in subtracted)
 
     def _product(self, product: Expr) -> str:
+        """A product, with its invariant factors gathered and with one division."""
         if _is_negative(product):
             return f"-{self.name(-product)}"
-        fixed = [factor for factor in product.args if not self._varies(factor)]
+        invariant = [factor for factor in product.args if not self._varies(factor)]
         varying = [factor for factor in product.args if self._varies(factor)]
-        if fixed and varying and not (self._narrow and any(map(_is_divisor, varying))):
-            return f"{self.name(sympy.Mul(*fixed))} * {self.name(sympy.Mul(*varying))}"
+        if invariant and varying and not (self._float32 and any(map(_is_divisor, varying))):
+            return f"{self.name(sympy.Mul(*invariant))} * {self.name(sympy.Mul(*varying))}"
+
         above, below = [], []
         for factor in product.args:
-            if self._narrow and _is_divisor(factor):
+            is_unit_fraction = factor.is_Rational and factor.p == 1
+            if self._float32 and _is_divisor(factor):
                 below += [self.name(factor.base)] * int(-factor.exp)
-            elif (factor.is_Rational and factor.p == 1) or (
-                factor.is_Pow and factor.exp.is_negative
-            ):
+            elif is_unit_fraction or (factor.is_Pow and factor.exp.is_negative):
                 below.append(self.name(1 / factor))
             else:
                 above.append(self.name(factor))
-        if self._narrow and below:  # Multiplying and dividing take turns.
+        if self._float32 and below:  # Multiplying and dividing take turns, as in (S / N) * (I / N).
             turns = itertools.zip_longest(above, below, fillvalue="1.0")
             return " * ".join(f"({top} / {bottom})" for top, bottom in turns)
-        return (" * ".join(above) or "1.0") + (f" / ({' * '.join(below)})" if below else "")
+        numerator = " * ".join(above) or "1.0"
+        return f"{numerator} / ({' * '.join(below)})" if below else numerator
 
     def _power(self, base: Expr, exponent: Expr) -> str:
         if exponent.is_negative:
@@ -149,12 +251,12 @@ class Program:
             return f"1.0 / {self.name(kind(base, -exponent))}"
         if exponent == S.Half:
             return f"sqrt({self.name(base)})"
-        if exponent.is_Integer and exponent <= 8:
+        if exponent.is_Integer and exponent <= _MOST_MULTIPLIED:
             return " * ".join([self.name(base)] * int(exponent))
         return f"{self.name(base)} ** {self.name(exponent)}"
 
     def _choice(self, condition: Expr, chosen: Expr, otherwise: Expr) -> str:
-        if isinstance(condition, Comparison):
+        if isinstance(condition, Indicator):
             test = f" {condition.sign} ".join(map(self.name, condition.args))
         else:
             test = f"{self.name(condition)} != 0.0"
@@ -162,15 +264,21 @@ class Program:
         return f"{yes} if {test} else {no}" if self._scalar else f"where({test}, {yes}, {no})"
 
 
+class _RawPower(RealFunction):
+    """A power whose base has been kept away from zero, so that it needs no further care."""
+
+
 def _is_divisor(factor: Expr) -> bool:
-    return bool(factor.is_Pow and factor.exp.is_Integer and -8 <= factor.exp < 0)
+    """Whether it is a small negative integer power, which can be written as divisions."""
+    return bool(factor.is_Pow and factor.exp.is_Integer and -_MOST_MULTIPLIED <= factor.exp < 0)
 
 
 def _is_negative(term: Expr) -> bool:
+    """Whether its numerical coefficient is below zero."""
     return bool(term.as_coeff_Mul()[0].is_extended_negative)
 
 
-def _lowered(expression: Expr, narrow: bool) -> Expr | None:
+def _lowered(expression: Expr, float32: bool) -> Expr | None:
     """The expression in simpler operations, if it has such a form.
 
     Powers are masked in argument and in result, or automatic differentiation gives NaN at zero.
@@ -181,8 +289,8 @@ def _lowered(expression: Expr, narrow: bool) -> Expr | None:
         return expression.pieces(*expression.args)
     if isinstance(expression, Logistic):
         (value,) = expression.args
-        if not narrow:
-            return 1 / (1 + sympy.exp(Minimum(-value, 700)))
+        if not float32:
+            return 1 / (1 + sympy.exp(Minimum(-value, _LARGEST_EXPONENT)))
         small = sympy.exp(Minimum(value, -value))
         return Where(Less(value, 0), small, 1) / (1 + small)
     if isinstance(expression, PositivePower):
@@ -193,119 +301,3 @@ def _lowered(expression: Expr, narrow: bool) -> Expr | None:
         at_zero = Where(Less(exponent, 0), S.Infinity, Equal(exponent, 0))
         return Where(Equal(base, 0), at_zero, _RawPower(Where(Equal(base, 0), 1, base), exponent))
     return None
-
-
-def namespace(library: Any) -> dict[str, Any]:
-    """What generated code needs from a library such as `numpy` or `jax.numpy`."""
-
-    # A fresh view, since JAX remembers an array in the precision in which it first met it.
-    def entry(column: Any, index: Any) -> Any:
-        rows = library.clip(library.nan_to_num(library.asarray(index)), 0, len(column) - 1)
-        return library.asarray(column[:])[library.asarray(rows, dtype=library.int32)]
-
-    def rank(side: str, column: Any, value: Any) -> Any:
-        found = library.searchsorted(library.asarray(column[:]), library.asarray(value), side=side)
-        return found + library.zeros_like(library.asarray(value))
-
-    def constant(value: Any, like: Any) -> Any:
-        value = value[...] if isinstance(value, np.ndarray) else value
-        return library.asarray(value, dtype=float if like is None or library is np else like.dtype)
-
-    def spread(rows: Any, places: Any, size: int) -> Any:
-        whole = library.zeros((size, *rows.shape[1:]), dtype=rows.dtype)
-        if hasattr(whole, "at"):  # JAX's arrays cannot be written to.
-            return whole.at[places].set(rows)
-        whole[places] = rows
-        return whole
-
-    plain = {
-        "spread": spread,
-        "inf": float("inf"),
-        "nan": float("nan"),
-        "divide": operator.truediv,
-        "column": _column,
-        "library": library,
-        "constant": constant,
-    }
-    plain |= {f"rank_{side}": functools.partial(rank, side) for side in ("left", "right")}
-    plain["entry"] = _numpy_entry if library is np else entry
-    return {name: getattr(library, name) for name in FUNCTION_NAMES} | plain
-
-
-def _numpy_entry(column: Any, index: Any) -> Any:
-    if isinstance(index, float):  # An ODE solver asks for one row at a time, and very often.
-        return column[int(min(index, len(column) - 1)) if index > 0 else 0]
-    return column[np.fmin(np.fmax(index, 0), len(column) - 1).astype(np.intp)]
-
-
-def _column(values: Any, first: int, stride: int, rows: int) -> Any:
-    if isinstance(values, Components):
-        return values.column(first, stride, rows)
-    return values[first::stride][:rows]
-
-
-def build_function(
-    inputs: Sequence[Sequence[Expr]],
-    outputs: Sequence[Expr],
-    functions: Mapping[str, Any],
-    scalar: bool = False,
-    narrow: bool = False,
-) -> Callable[..., Any]:
-    """A function from one sequence of values for each group of `inputs` to the outputs.
-
-    It gives a list of them or, where they are many and alike, one array.
-    """
-    groups = tuple(each if isinstance(each, Parameters) else tuple(each) for each in inputs)
-    return _compiled(groups, tuple(outputs), scalar, narrow)(functions)
-
-
-def numpy_function(
-    inputs: Sequence[Sequence[Expr]], outputs: Sequence[Expr], scalar: bool = False
-) -> Callable[..., Any]:
-    return build_function(inputs, outputs, namespace(np), scalar)
-
-
-@functools.lru_cache(maxsize=512)
-def _compiled(
-    inputs: tuple[Sequence[Expr], ...], outputs: tuple[Expr, ...], scalar: bool, narrow: bool
-) -> Callable[[Mapping[str, Any]], Callable[..., Any]]:
-    """It is given a library's functions."""
-    if loops := rolled(outputs, _varying(symbols_in(outputs))):
-        return ArrayProgram(
-            inputs, loops, lambda groups, formula: _straight(groups, [formula], False, narrow)
-        ).bound
-    return _straight(inputs, outputs, scalar, narrow)
-
-
-def _varying(used: Collection[Expr]) -> set[Expr]:
-    return {each for each in used if not each.name.startswith(("p", "t"))}
-
-
-def _straight(
-    inputs: Sequence[Sequence[Expr]], outputs: Sequence[Expr], scalar: bool, narrow: bool
-) -> Callable[[Mapping[str, Any]], Callable[..., Any]]:
-    outputs = list(map(writing_out(), outputs))
-    used = symbols_in(outputs)
-    program = Program(_varying(used), scalar, narrow)
-    results = [program.name(output) for output in outputs]
-    lines = []
-    for group, members in enumerate(inputs):
-        if not isinstance(members, Parameters):
-            lines += [f"{x} = group{group}[{i}]" for i, x in enumerate(members) if x in used]
-            continue
-        lines += [f"{p} = group{group}[{i}]" for p, i in parameters_in(used).items()]
-        lines += [
-            f"{name} = column(group{group}, {each.first}, {each.stride}, {each.rows})"
-            for each, name in program.columns.items()
-            if isinstance(each, Slice)
-        ]
-    tables = {n: each.data for each, n in program.columns.items() if isinstance(each, Numbers)}
-    lines += [*program.invariant_lines, *program.varying_lines, f"return [{', '.join(results)}]"]
-    header = f"def evaluate({', '.join(f'group{group}' for group in range(len(inputs)))}):"
-    code = compile("\n    ".join([header, *lines]), "<generated by epidrift>", "exec")
-
-    def bound(functions: Mapping[str, Any]) -> Callable[..., Any]:
-        exec(code, scope := {**functions, **tables})
-        return scope["evaluate"]
-
-    return bound

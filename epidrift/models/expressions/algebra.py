@@ -1,4 +1,7 @@
-"""Deciding questions about expressions, quickly where the answer is no."""
+"""Computer algebra on formulas: derivatives, tests for zero, and linear relations.
+
+SymPy does each of these too, but on large models it is slow, or expands every `Dot`.
+"""
 
 import functools
 import random
@@ -12,69 +15,84 @@ from epidrift.models.expressions.functions import PositivePower, ordinary_powers
 from epidrift.models.expressions.literal import algebraic
 from epidrift.models.expressions.sums import Dot, Vector, terms_in, writing_out
 from epidrift.models.expressions.symbols import symbols
-from epidrift.models.expressions.tables import Reader
-from epidrift.models.expressions.walk import Rewrite, parts_of, substitution
+from epidrift.models.expressions.tables import ColumnReader
+from epidrift.models.expressions.walk import Rewrite, subexpressions, substitution
 
-_MOST_OPENED = 256  # terms
+_MOST_WRITTEN_TERMS = 256
+"""The most terms of `Dot`s that a test for zero writes out. It is a rule of thumb, for time."""
+_DIGITS, _CLEARLY_NONZERO = 40, 1e-20
+"""A value computed to 40 digits that is above 1e-20 is no rounding error of a zero."""
 
 
 def is_zero(expression: Expr) -> bool:
-    """Whether the expression is proved to vanish everywhere. Without a proof, it does not."""
+    """Whether the expression is proved to vanish for all positive values of its symbols.
+
+    False means only that no proof was found. Most expressions are not zero, and their value at one
+    random point shows that quickly. The others are expanded and put over a common denominator.
+    """
     if expression == 0:
         return True
-    if terms_in([expression]) <= _MOST_OPENED:
+    if terms_in([expression]) <= _MOST_WRITTEN_TERMS:
         expression = writing_out()(expression)
-    expression = _masked(expression, Reader)[0]
-    generator = random.Random(0)
+    expression, _ = _masked(expression, ColumnReader)
     unknowns = sorted(expression.free_symbols, key=lambda each: each.name)
-    point = {symbol: sympy.Float(generator.uniform(0.1, 0.9), 40) for symbol in unknowns}
+
+    generator = random.Random(0)
+    point = {symbol: sympy.Float(generator.uniform(0.1, 0.9), _DIGITS) for symbol in unknowns}
     value = expression.xreplace(point).evalf()
-    if value.is_Float and abs(value) > 1e-20:
+    if value.is_Float and abs(value) > _CLEARLY_NONZERO:
         return False
+
     positive = {symbol: sympy.Dummy(positive=True) for symbol in unknowns}
     expanded = sympy.expand(ordinary_powers(algebraic(expression)).xreplace(positive))
     return bool(expanded == 0 or sympy.cancel(sympy.together(expanded)) == 0)
 
 
 def _masked(expression: Expr, kind: type) -> tuple[Expr, dict[Expr, Expr]]:
-    """With a symbol for each outermost part of some kind, and what those stand for."""
-    parts = [part for part in parts_of([expression], kind) if isinstance(part, kind)]
+    """The expression with a symbol for each outermost part of a class, and what each stands for."""
+    parts = [part for part in subexpressions([expression], kind) if isinstance(part, kind)]
     names = symbols("masked", len(parts))
     masked = substitution(dict(zip(parts, names, strict=True)))(expression)
     return masked, dict(zip(names, parts, strict=True))
 
 
-def differentiating(speeds: Mapping[Expr, Expr]) -> Rewrite:
-    """How fast a formula changes, if some symbols move at these speeds. A sum stays one sum."""
+def differentiating(direction: Mapping[Expr, Expr]) -> Rewrite:
+    """A function that gives the directional derivative Σ_x direction[x] ∂f/∂x of a formula f.
+
+    This is forward-mode differentiation, in which a `Dot` counts as one intermediate variable. Its
+    derivative is again one `Dot`, so the result is about as large as the formula.
+    """
 
     @functools.cache
     def of_entries(entries: Vector) -> dict[int, Expr]:
-        moving = entries.places.keys() & speeds.keys()
+        moving = entries.places.keys() & direction.keys()
         places = sorted({place for symbol in moving for place in entries.places[symbol]})
-        return {place: each for place in places if (each := of(entries.args[place])) != 0}
+        derivatives = {place: of_formula(entries.args[place]) for place in places}
+        return {place: each for place, each in derivatives.items() if each != 0}
 
     @functools.cache
     def of_sum(dot: Dot) -> Expr:
         return dot.over(of_entries(dot.args[1]))
 
-    def of(formula: Expr) -> Expr:
+    def of_formula(formula: Expr) -> Expr:
         terms = []
         for part in _variables(formula):
-            speed = of_sum(part) if isinstance(part, Dot) else speeds.get(part, S.Zero)
-            if speed != 0:
-                terms.append(_partial(formula, part) * speed)
+            tangent = of_sum(part) if isinstance(part, Dot) else direction.get(part, S.Zero)
+            if tangent != 0:
+                terms.append(_partial(formula, part) * tangent)
         return sympy.Add(*terms)
 
-    return of
+    return of_formula
 
 
 def derivative(formula: Expr, symbol: Expr) -> Expr:
-    """As SymPy's `diff`, which takes several times as long."""
+    """The partial derivative. SymPy's `diff` gives the same, and takes several times as long."""
     return differentiating({symbol: S.One})(formula)
 
 
 @functools.lru_cache(maxsize=2**15)
 def _variables(formula: Expr) -> dict[Expr, None]:
+    """The outermost `Dot`s of a formula and the symbols outside them, as an ordered set."""
     if formula.is_Symbol or isinstance(formula, Dot):
         return {formula: None}
     return {each: None for part in formula.args for each in _variables(part)}
@@ -82,10 +100,15 @@ def _variables(formula: Expr) -> dict[Expr, None]:
 
 @functools.lru_cache(maxsize=2**15)
 def _partial(formula: Expr, variable: Expr) -> Expr:
-    """With every sum as a variable of its own."""
+    """The derivative by one of the formula's `_variables`, with the others held fixed.
+
+    Sums, products and the roots in demographic noise are done here, for speed. SymPy does the rest.
+    """
+    if formula == variable:
+        return S.One
+    if variable not in _variables(formula):
+        return S.Zero
     parts = formula.args
-    if variable not in _variables(formula) or formula == variable:
-        return S.One if formula == variable else S.Zero
     if formula.is_Add:
         return sympy.Add(*(_partial(part, variable) for part in parts))
     if formula.is_Mul:
@@ -103,9 +126,13 @@ def _partial(formula: Expr, variable: Expr) -> Expr:
 def vanishing_combinations(
     fields: Sequence[Iterable[tuple[int, Expr]]], size: int
 ) -> list[dict[int, Expr]]:
-    """A basis of the constant weights c for which c · v is zero for every field v.
+    """A basis of the constant vectors c of some size with c · v = 0 for every field v.
 
-    Sums that are left in the fields are taken as unrelated, so the basis may then lack some.
+    A field is its (row, entry) pairs, and a vector is its weights by row, both without zeros. The
+    field (−βSI, βSI − γI, γI) gives [{0: 1, 1: 1, 2: 1}].
+
+    The entries are expanded, and each distinct term of a field gives one linear condition on c.
+    Distinct `Dot`s are taken as independent, so if any are left the basis may be incomplete.
     """
     conditions: dict[tuple[int, Expr], dict[int, Expr]] = {}
     for index, field in enumerate(fields):
@@ -115,9 +142,10 @@ def vanishing_combinations(
             for term, weight in sympy.expand(masked).as_coefficients_dict().items():
                 if weight != 0:
                     conditions.setdefault((index, unmasked(term)), {})[row] = weight
-    rows = dict(enumerate(map(dict, {tuple(row.items()) for row in conditions.values()})))
+    distinct = {tuple(condition.items()) for condition in conditions.values()}
+    rows = dict(enumerate(map(dict, distinct)))
     matrix = DomainMatrix.from_dict_sympy(len(rows) or 1, size, rows).to_field()
-    basis = matrix.nullspace().rref()[0]
+    basis, _ = matrix.nullspace().rref()
     return [
         {place: basis.domain.to_sympy(weight) for place, weight in sorted(row.items())}
         for _, row in sorted(basis.to_dod().items())

@@ -2,6 +2,9 @@
 
 SymPy's own `Piecewise`, `Max` and `Pow` are slow to build, and their derivatives hold Dirac deltas
 and divisions by zero. These stay as written, and their derivatives are finite at a kink.
+
+SymPy calls `eval` as an expression is built. It returns a simpler form, here mostly by folding
+constants, or None to leave the expression as it is.
 """
 
 import functools
@@ -16,14 +19,24 @@ from sympy import Expr, S
 
 @functools.lru_cache(maxsize=4096, typed=True)
 def exact(value: Any) -> Expr:
-    """A number as the decimal that was typed, so that 0.3 + 0.7 cancels 1."""
+    """A float as the rational with the decimals that were typed, so that 0.3 + 0.7 cancels 1.
+
+    0.3 gives 3/10, which converts back to the same float. In an expression, each float is replaced.
+    """
     if isinstance(value, Expr):
         return value.xreplace({f: exact(float(f)) for f in value.atoms(sympy.Float)})
     number = float(value)
     return sympy.Rational(repr(number)) if math.isfinite(number) else sympy.sympify(number)
 
 
+def are_constants(*values: Expr) -> bool:
+    """Whether all are real numbers or infinities, with no symbol in them."""
+    return all(value.is_number and value.is_extended_real for value in values)
+
+
 class RealFunction(sympy.Function):
+    """The base of our functions. `text` and `latex` are formats for its printed arguments."""
+
     is_real = True
     text: ClassVar[str]
     latex: ClassVar[str]
@@ -32,15 +45,15 @@ class RealFunction(sympy.Function):
         return self.text.format(*map(printer._print, self.args))
 
 
-class Flat(RealFunction):
-    """Constant between its jumps."""
+class PiecewiseConstant(RealFunction):
+    """A function that is constant between its jumps. Its derivative is taken as zero everywhere."""
 
     def _eval_derivative(self, symbol: Expr) -> Expr:
         return S.Zero
 
 
-class Comparison(Flat):
-    """One where the comparison holds, and zero elsewhere."""
+class Indicator(PiecewiseConstant):
+    """The indicator of a comparison (left, right): one where it holds, and zero elsewhere."""
 
     sign: ClassVar[str]
     holds: ClassVar[Callable[[float, float], bool]]
@@ -52,22 +65,22 @@ class Comparison(Flat):
         return None
 
 
-class Less(Comparison):
+class Less(Indicator):
     sign, holds = "<", operator.lt
     text = "[{} < {}]"
 
 
-class AtMost(Comparison):
+class AtMost(Indicator):
     sign, holds = "<=", operator.le
     text = "[{} <= {}]"
 
 
-class Equal(Comparison):
+class Equal(Indicator):
     sign, holds = "==", operator.eq
     text = "[{} == {}]"
 
 
-class Floor(Flat):
+class Floor(PiecewiseConstant):
     text, latex = "floor({})", r"\lfloor {} \rfloor"
 
     @classmethod
@@ -76,6 +89,8 @@ class Floor(Flat):
 
 
 class Where(RealFunction):
+    """`np.where(condition, chosen, otherwise)`. A condition holds where it is not zero."""
+
     text = "where({}, {}, {})"
     latex = r"\begin{{cases}} {1} & \text{{if }} {0} \\ {2} & \text{{otherwise}} \end{{cases}}"
 
@@ -91,7 +106,11 @@ class Where(RealFunction):
 
 
 class Kink(RealFunction):
-    """Continuous, and made of two smooth pieces. At a tie the second piece gives the slope."""
+    """A continuous function that is made of smooth pieces.
+
+    A constant argument is put last, so max(0, x) and max(x, 0) are one expression. At a tie the
+    last argument gives the slope, so that of max(x, 0) at x = 0 is zero.
+    """
 
     @classmethod
     def eval(cls, *values: Expr) -> Expr | None:
@@ -101,6 +120,7 @@ class Kink(RealFunction):
 
     @staticmethod
     def pieces(*values: Expr) -> Expr:
+        """The function in terms of `Where`, from which its derivative and its code follow."""
         raise NotImplementedError
 
     def _eval_derivative(self, symbol: Expr) -> Expr:
@@ -108,6 +128,8 @@ class Kink(RealFunction):
 
 
 class Maximum(Kink):
+    """`np.maximum`, which is NaN if either value is."""
+
     text, latex = "max({}, {})", r"\max\left({}, {}\right)"
 
     @staticmethod
@@ -117,6 +139,8 @@ class Maximum(Kink):
 
 
 class Minimum(Kink):
+    """`np.minimum`, which is NaN if either value is."""
+
     text, latex = "min({}, {})", r"\min\left({}, {}\right)"
 
     @staticmethod
@@ -125,12 +149,13 @@ class Minimum(Kink):
         return Where(AtMost(second, first), second, _unless_nan(second, first))
 
 
-def _unless_nan(doubtful: Expr, value: Expr) -> Expr:
-    return value if are_constants(doubtful) else Where(Equal(doubtful, doubtful), value, doubtful)
+def _unless_nan(tested: Expr, value: Expr) -> Expr:
+    """NaN where `tested` is NaN, and `value` elsewhere. Only NaN differs from itself."""
+    return value if are_constants(tested) else Where(Equal(tested, tested), value, tested)
 
 
 class Fmax(Kink):
-    """The greater of two values, or the one that is not NaN."""
+    """`np.fmax`: the greater of two values, or the one that is not NaN."""
 
     text, latex = "fmax({}, {})", Maximum.latex
 
@@ -142,7 +167,7 @@ class Fmax(Kink):
 
 
 class Ramp(Kink):
-    """From 0 to 1. Its slope at a corner is the left one, so that ramps join without a gap."""
+    """`np.clip(u, 0, 1)`. At a corner it has the left slope, so the slopes of ramps join up."""
 
     text, latex = "clip({}, 0, 1)", r"\min\left(\max\left({}, 0\right), 1\right)"
 
@@ -166,6 +191,8 @@ class Logistic(RealFunction):
 
 
 class Expm1(RealFunction):
+    """exp(u) − 1, kept as one function for its accuracy at small u."""
+
     text, latex = "expm1({})", r"\left(e^{{{}}} - 1\right)"
 
     @classmethod
@@ -177,6 +204,8 @@ class Expm1(RealFunction):
 
 
 class Log1p(RealFunction):
+    """log(1 + u), kept as one function for its accuracy at small u."""
+
     text, latex = "log1p({})", r"\log\left(1 + {}\right)"
 
     @classmethod
@@ -188,7 +217,10 @@ class Log1p(RealFunction):
 
 
 class Power(RealFunction):
-    """A power that need not be whole. As in NumPy, it is NaN for a negative base."""
+    """A power whose exponent need not be an integer. As in NumPy, it is NaN for a negative base.
+
+    Where its slope would be infinite, as that of √x is at 0, the slope is taken as zero.
+    """
 
     text = "power({}, {})"
 
@@ -206,8 +238,8 @@ class Power(RealFunction):
             return Where(Less(0, base), self * sympy.log(base), 0)
         if exponent.is_number:
             return exponent * PositivePower(base, exponent - 1)
-        steep = Equal(base, 0) * Less(exponent, 1)
-        return exponent * Where(steep, 0, Power(base, exponent - 1))
+        is_vertical = Equal(base, 0) * Less(exponent, 1)
+        return exponent * Where(is_vertical, 0, Power(base, exponent - 1))
 
 
 class PositivePower(RealFunction):
@@ -226,6 +258,11 @@ class PositivePower(RealFunction):
         return exponent * PositivePower(base, exponent - 1)
 
 
+def is_power(part: Expr) -> bool:
+    """Whether it is any of the three kinds of power, whose arguments are (base, exponent)."""
+    return isinstance(part, sympy.Pow | Power | PositivePower)
+
+
 def ordinary_powers(expression: Expr) -> Expr:
     """The expression as it reads away from zero, in powers that SymPy can combine and print."""
     return expression.replace(
@@ -236,18 +273,18 @@ def ordinary_powers(expression: Expr) -> Expr:
 def with_safe_branches(expression: Expr) -> Expr:
     """The same values, with nothing infinite or undefined in a branch that is not taken.
 
-    Automatic differentiation multiplies such a branch by zero, which leaves NaN.
+    Automatic differentiation multiplies such a branch by zero, which leaves NaN. The cure is the
+    "double where": where(x > 0, log(x), 0) becomes where(x > 0, log(where(x > 0, x, 1)), 0).
     """
+
+    def can_blow_up(part: Expr) -> bool:
+        is_division = part.is_Pow and part.exp.is_negative
+        is_singular = is_division or isinstance(part, sympy.log | sympy.exp | Power)
+        return bool(is_singular and part.free_symbols)
 
     def masked(branch: Expr, mask: Callable[[Expr], Expr]) -> Expr:
         return branch.replace(
-            lambda part: (
-                isinstance(part, sympy.log | sympy.exp | Power)
-                or (part.is_Pow and part.exp.is_negative)
-            ),
-            lambda part: (
-                part.func(mask(part.args[0]), *part.args[1:]) if part.free_symbols else part
-            ),
+            can_blow_up, lambda part: part.func(mask(part.args[0]), *part.args[1:])
         )
 
     def safe(condition: Expr, chosen: Expr, otherwise: Expr) -> Expr:
@@ -260,5 +297,5 @@ def with_safe_branches(expression: Expr) -> Expr:
     return expression.replace(Where, safe) if expression.has(Where) else expression
 
 
-def are_constants(*values: Expr) -> bool:
-    return all(value.is_number and value.is_extended_real for value in values)
+Comparison = Indicator  # SHIM
+Flat = PiecewiseConstant  # SHIM

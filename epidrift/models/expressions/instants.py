@@ -1,35 +1,44 @@
-"""Formulas that are read at one instant, where a rounding error in t could pick the wrong row.
+"""Floors, comparisons and searches in t, made safe against the rounding error of t itself.
 
-In floats, ((2020 + 1/12) − 2020) · 12 is just under 1. An event at that time, or a report, means 1.
+In floats, ((2020 + 1/12) − 2020) · 12 is just under 1, so its floor picks January's row of a table.
+An event or an output at that time means February's. Within a step this does not matter, so only
+formulas that are evaluated at one instant are rewritten.
 """
 
 from sympy import Expr
 
-from epidrift.models.expressions.functions import Comparison, Equal, Floor, Less, Maximum, Where
+from epidrift.models.expressions.functions import Equal, Floor, Indicator, Less, Maximum, Where
 from epidrift.models.expressions.literal import algebraic
 from epidrift.models.expressions.symbols import TIME
 from epidrift.models.expressions.tables import Rank, RankBelow
 from epidrift.models.expressions.walk import containing, rewriting
 
 _ROUNDING = Maximum(TIME, -TIME) / 2**48
+"""A bound on the error of t: at least 16 units in its last place."""
 
 
 def at_exact_times(formula: Expr) -> Expr:
-    """With each floor, comparison and search in t decided as at a tie, if it is that near."""
-    timed = containing(lambda part: part == TIME)
-    return rewriting(lambda part: _at_a_tie(part) if timed(part) else part)(formula)
+    """The formula, in which a t that is within rounding of a jump counts as exactly on it."""
+    reads_time = containing(lambda part: part == TIME)
+    return rewriting(lambda part: _nudged(part) if reads_time(part) else part)(formula)
 
 
-def _at_a_tie(formula: Expr) -> Expr | None:
-    """A floor, comparison or search with t moved past its rounding error. None for all else."""
-    if isinstance(formula, Floor):
-        rising = formula.args[0]
-    elif isinstance(formula, Rank):
-        rising = formula.args[1] * (-1 if isinstance(formula, RankBelow) else 1)
-    elif isinstance(formula, Comparison) and not isinstance(formula, Equal):
-        rising = (formula.args[1] - formula.args[0]) * (-1 if isinstance(formula, Less) else 1)
+def _nudged(part: Expr) -> Expr | None:
+    """A floor, comparison or search, with t moved towards the side whose value holds at a tie.
+
+    It is None for any other expression.
+    """
+    # At a tie the value is the one that holds where `gap` is slightly greater.
+    if isinstance(part, Floor):
+        gap = part.args[0]
+    elif isinstance(part, Rank):
+        gap = -part.args[1] if isinstance(part, RankBelow) else part.args[1]
+    elif isinstance(part, Indicator) and not isinstance(part, Equal):
+        left, right = part.args
+        gap = left - right if isinstance(part, Less) else right - left
     else:
         return None
-    if (slope := algebraic(rising).diff(TIME)) == 0:
+    slope = algebraic(gap).diff(TIME)
+    if slope == 0:
         return None
-    return formula.xreplace({TIME: TIME + Where(Less(0, slope), _ROUNDING, -_ROUNDING)})
+    return part.xreplace({TIME: TIME + Where(Less(0, slope), _ROUNDING, -_ROUNDING)})

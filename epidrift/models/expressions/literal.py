@@ -17,7 +17,10 @@ from epidrift.models.expressions.walk import Rewrite, rewriting
 
 
 class AsWritten(RealFunction):
-    """(algebraic, literal). Calculus and print use the first, and generated code the second."""
+    """One value in two forms: (algebraic, literal).
+
+    Calculus and print use the first. Generated code uses the second, a tree of `Operation`s.
+    """
 
     text = latex = "{0}"
 
@@ -30,7 +33,7 @@ class AsWritten(RealFunction):
 
 
 class Operation(RealFunction):
-    """One floating-point operation, which nothing rearranges."""
+    """One floating-point operation, which SymPy cannot rearrange. `sign` is its operator."""
 
     ufunc: ClassVar[Callable[..., float]]
     sign: ClassVar[str] = ""
@@ -69,11 +72,12 @@ class Fmod(Operation):
 
 
 def algebraic(expression: Expr) -> Expr:
-    """The expression without its literal forms."""
+    """The expression with each `AsWritten` replaced by its algebraic form."""
     return without_literals()(expression)
 
 
 def without_literals() -> Rewrite:
+    """A function that does what `algebraic` does, for many formulas with common subexpressions."""
     rewrite: Rewrite = rewriting(
         lambda part: rewrite(part.args[0]) if isinstance(part, AsWritten) else None
     )

@@ -1,4 +1,4 @@
-"""Long sums and rows of matrix products, each as one part of a formula.
+"""Long sums and rows of matrix products, each as one node of a formula.
 
 The rows of a dense product share one vector, and their weights are data. So a model's formulas grow
 with its states, and not with their square.
@@ -12,16 +12,20 @@ from typing import Any
 import sympy
 from sympy import Expr, S
 
-from epidrift.models.expressions.tables import Reader, in_row
+from epidrift.models.expressions.tables import ColumnReader, in_row
 from epidrift.models.expressions.walk import Rewrite, atoms_in, rewriting
 
-SHORTEST = 5
-"""A sum of fewer terms is written out as it is traced."""
-_FEW = 2
+SHORTEST_SUM = 5
+"""A sum of fewer terms is an ordinary SymPy sum. Arrays shorter than this print entry by entry."""
+_MOST_SPARSE_TERMS = 2
+"""A derivative of a sum with no more terms than this is written out, without its zeros."""
 
 
 class Vector(Expr):
-    """Make it with `vector`, so that equal ones are one object, and compare at once."""
+    """The entries that a `Dot` sums over.
+
+    Make it with `vector`, so that equal vectors are one object and compare in constant time.
+    """
 
     is_commutative, is_number = True, False
 
@@ -31,7 +35,7 @@ class Vector(Expr):
 
     @functools.cached_property
     def places(self) -> Mapping[Expr, list[int]]:
-        """For each symbol, the entries that hold it."""
+        """For each symbol, the positions of the entries that hold it."""
         found = defaultdict(list)
         for place, entry in enumerate(self.args):
             for symbol in entry.free_symbols:
@@ -39,7 +43,7 @@ class Vector(Expr):
         return dict(found)
 
     @functools.cached_property
-    def is_empty(self) -> bool:
+    def is_all_zero(self) -> bool:
         return all(entry is S.Zero for entry in self.args)
 
     @functools.cached_property
@@ -55,17 +59,21 @@ class Vector(Expr):
 
 @functools.lru_cache(maxsize=2**12)
 def vector(entries: tuple[Expr, ...]) -> Vector:
+    """The one `Vector` with these entries."""
     return Vector(*map(sympy.sympify, entries))
 
 
-class Dot(Reader):
-    """(weights, vector). The weights are a column, a formula in columns and parameters, or 1."""
+class Dot(ColumnReader):
+    """The sum Σ_j weights[j] · vector[j], with the arguments (weights, vector).
+
+    The weights are 1, a column, or a formula in columns and parameters. They hold no state.
+    """
 
     text, latex = "dot({}, {})", r"{} \cdot {}"
 
     @classmethod
     def eval(cls, weights: Expr, entries: Vector) -> Expr | None:
-        return S.Zero if weights is S.Zero or entries.is_empty else None
+        return S.Zero if weights is S.Zero or entries.is_all_zero else None
 
     @property
     def entries(self) -> tuple[Expr, ...]:
@@ -75,13 +83,14 @@ class Dot(Reader):
         return in_row(self.args[0], sympy.Integer(place))
 
     def over(self, entries: Mapping[int, Expr]) -> Expr:
-        """With the same weights on other entries, of which only these are not zero."""
-        if len(entries) <= _FEW:
+        """The sum of other entries with the same weights. Those that are not given are zero."""
+        if len(entries) <= _MOST_SPARSE_TERMS:
             return sympy.Add(*(self.weight(place) * entry for place, entry in entries.items()))
         places = range(len(self.entries))
         return Dot(self.args[0], vector(tuple(entries.get(place, S.Zero) for place in places)))
 
     def written_out(self) -> Expr:
+        """The same value as an ordinary sum, with a term for each entry that is not zero."""
         terms = (self.weight(k) * entry for k, entry in enumerate(self.entries) if entry != 0)
         return sympy.Add(*terms)
 
@@ -91,22 +100,24 @@ class Dot(Reader):
 
 @functools.lru_cache(maxsize=2**12)
 def _derivatives(entries: Vector, symbol: Expr) -> dict[int, Expr]:
+    """The derivatives of a vector's entries, by position. All rows of a product share them."""
     return {place: entries.args[place].diff(symbol) for place in entries.places.get(symbol, ())}
 
 
 def total(entries: Sequence[Expr]) -> Expr:
-    if len(entries) < SHORTEST or all(entry.is_number for entry in entries):
+    """The sum of some expressions: an ordinary one if it is short or constant, or else a `Dot`."""
+    if len(entries) < SHORTEST_SUM or all(entry.is_number for entry in entries):
         return sympy.Add(*entries)
     return Dot(S.One, vector(tuple(entries)))
 
 
 def terms_in(formulas: Iterable[Expr]) -> int:
-    """How many terms their sums would have, if they were written out."""
+    """The number of terms that the `Dot`s in some formulas would have if they were written out."""
     return sum(len(each.entries) for each in atoms_in(formulas, Dot))
 
 
 def writing_out() -> Rewrite:
-    """For algebra on a model that is small enough."""
+    """A function that turns each `Dot` into an ordinary sum. `terms_in` tells what that costs."""
     rewrite: Rewrite = rewriting(
         lambda part: rewrite(part.written_out()) if isinstance(part, Dot) else None
     )

@@ -1,4 +1,8 @@
-"""The symbols that expressions are written in. Users' names never enter generated code."""
+"""The symbols that formulas are written in: a prefix and a position, as in x0 or p12.
+
+The prefix is t for the time, x for the states and p for the parameters. Schemes add prefixes of
+their own. Users' names are kept apart, in a `Layout`, so they never enter generated code.
+"""
 
 import functools
 from collections.abc import Iterable, Sequence
@@ -20,12 +24,18 @@ def symbols(prefix: str, count: int) -> tuple[sympy.Symbol, ...]:
     return tuple(symbol(prefix, index) for index in range(count))
 
 
-(TIME,) = symbols("t", 1)
+TIME = symbol("t", 0)
+
+
+def prefix_and_index(variable: sympy.Symbol) -> tuple[str, int]:
+    """The inverse of `symbol`: x12 gives ("x", 12). A name without digits has the index 0."""
+    prefix = variable.name.rstrip("0123456789")
+    return prefix, int(variable.name[len(prefix) :] or 0)
 
 
 @dataclass(frozen=True)
 class Parameters(Sequence[sympy.Symbol]):
-    """p0, p1, …, each made when it is asked for, since a table may hold a million."""
+    """The symbols p0, p1, …. Each is made only when asked for, since a table may hold a million."""
 
     size: int
 
@@ -38,13 +48,15 @@ class Parameters(Sequence[sympy.Symbol]):
 
 
 def parameter_place(part: sympy.Basic) -> int | None:
-    """Its position among the values, if it is a parameter's symbol."""
+    """The position in p of a parameter's symbol, or None for any other expression."""
     name = part.name if part.is_Symbol else ""
     return int(name[1:]) if name[:1] == "p" and name[1:].isdigit() else None
 
 
 def parameters_in(expressions: Iterable[sympy.Expr]) -> dict[sympy.Symbol, int]:
-    """With their positions, in order. A table among them shows only its first row."""
-    present = symbols_in(expressions)
-    places = sorted(place for each in present if (place := parameter_place(each)) is not None)
-    return {symbol("p", place): place for place in places}
+    """The parameters' symbols in some expressions, with their positions, in rising order.
+
+    A table shows only the symbol of its first row. `tables.places_in` has all the rows.
+    """
+    places = set(map(parameter_place, symbols_in(expressions)))
+    return {symbol("p", place): place for place in sorted(p for p in places if p is not None)}

@@ -1,6 +1,9 @@
-"""Tables as data that is looked up, so that a formula's size does not follow their rows.
+"""Tables as data that formulas look up, so that a formula does not grow with the number of rows.
 
-A column stands in a formula for its numbers. Generated code needs only `Entry` and `Rank`.
+A `Column` is one node that stands for a flat array: constant `Numbers`, or a `Slice` of the
+parameters. Both have `rows`, `stride`, `row(index)` as an expression, and `read(values)` as an
+array. A `Lookup` takes one number from a column. Generated code needs only two kinds, `Entry` and
+`Rank`, since the others have `pieces` in terms of these.
 """
 
 import hashlib
@@ -15,11 +18,11 @@ from sympy.core.expr import AtomicExpr
 from epidrift.errors import EpidriftError
 from epidrift.models.expressions.functions import (
     AtMost,
-    Comparison,
     Equal,
-    Flat,
+    Indicator,
     Kink,
     Less,
+    PiecewiseConstant,
     RealFunction,
     Where,
     are_constants,
@@ -27,15 +30,17 @@ from epidrift.models.expressions.functions import (
 )
 from epidrift.models.expressions.layout import Array
 from epidrift.models.expressions.symbols import parameter_place, parameters_in, symbol
-from epidrift.models.expressions.walk import Rewrite, atoms_in, parts_of, rewriting
+from epidrift.models.expressions.walk import Rewrite, atoms_in, rewriting, subexpressions
 
 _SHOWN_ROWS = 6
 
 
 class Numbers(AtomicExpr):
-    """A column that was given as it is."""
+    """A column of constants. Columns are equal if their numbers are, which a digest decides."""
 
-    is_number, is_real, is_commutative, stride = False, True, True, 1
+    is_number = False
+    is_real = is_commutative = True
+    stride = 1
     data: Array
     _digest: bytes
 
@@ -68,18 +73,20 @@ class Numbers(AtomicExpr):
 
 
 class Slice(RealFunction):
-    """A column among the parameters: (the first, the stride, the number of rows)."""
+    """A column of evenly spaced parameters: (symbol of the first, stride, number of rows)."""
 
     text, latex = "[{}, …]", r"\left[{}, \ldots\right]"
 
     @property
     def first(self) -> int:
+        """The position in p of its first row."""
         first = parameter_place(self.args[0])
         assert first is not None
         return first
 
     @property
     def places(self) -> Sequence[int]:
+        """The positions in p of its rows. `positions` has the same as an array."""
         return range(self.first, self.first + self.stride * self.rows, self.stride)
 
     @property
@@ -87,7 +94,7 @@ class Slice(RealFunction):
         return self.first + self.stride * np.arange(self.rows)
 
     def _xreplace(self, rule: Any) -> tuple[Expr, bool]:
-        """The table can move among the parameters. A value for its first row leaves it as it is."""
+        """Another parameter for the first row moves the column, but a number must not break it."""
         if self in rule or parameter_place(sympy.sympify(rule.get(self.args[0], 0))) is not None:
             return super()._xreplace(rule)
         return self, False
@@ -108,7 +115,7 @@ class Slice(RealFunction):
 
 
 class Scattered(Slice):
-    """One whose rows lie at uneven distances from the first: (the first, those distances)."""
+    """A column of unevenly spaced parameters: (symbol of the first, `Numbers` of the offsets)."""
 
     @property
     def places(self) -> Sequence[int]:
@@ -129,19 +136,19 @@ class Scattered(Slice):
 Column = Numbers | Slice
 
 
-class Reader(RealFunction):
-    """One number, from columns that are its own."""
+class ColumnReader(RealFunction):
+    """A function that makes one number of the columns in its arguments: a `Lookup` or a `Dot`."""
 
     def written_out(self) -> Expr:
         raise NotImplementedError
 
 
-class Lookup(Reader):
-    """(column, key). The key is a row's number, or a value to find among the rows."""
+class Lookup(ColumnReader):
+    """A function of (column, key). The key is a row's index, or a value to find among the rows."""
 
 
-class Entry(Lookup, Flat):
-    """The number in a row, or in the nearest one that there is."""
+class Entry(Lookup, PiecewiseConstant):
+    """column[index], where an index beyond either end reads that end."""
 
     text, latex = "{}[{}]", r"{}\left[{}\right]"
 
@@ -152,8 +159,11 @@ class Entry(Lookup, Flat):
         return None
 
 
-class Indexed(Lookup, Flat):
-    """As NumPy's index. Where that raises, this is infinite, so that paths are reported lost."""
+class Indexed(Lookup, PiecewiseConstant):
+    """column[index] as NumPy reads it, with negative indices counted from the end.
+
+    Where NumPy would raise an IndexError this is infinite, so that the path is reported as lost.
+    """
 
     text, latex = Entry.text, Entry.latex
 
@@ -167,11 +177,11 @@ class Indexed(Lookup, Flat):
         return Where(inside, Entry(column, index + column.rows * Less(index, 0)), S.Infinity)
 
 
-class Rank(Lookup, Flat):
-    """How many rows of a rising column are at most a value."""
+class Rank(Lookup, PiecewiseConstant):
+    """The number of rows of a rising column that are at most a value, as `np.searchsorted`."""
 
     side: Any = "right"
-    test: type[Comparison] = AtMost
+    test: type[Indicator] = AtMost
     text, latex = "searchsorted({}, {}, 'right')", r"\#\left({} \le {}\right)"
 
     @classmethod
@@ -180,14 +190,21 @@ class Rank(Lookup, Flat):
             return sympy.Integer(np.searchsorted(column.data, float(value), cls.side))
         return None
 
+    @classmethod
+    def counted(cls, rows: Iterable[Expr], value: Expr) -> Expr:
+        """The same number as a sum of comparisons, for rows that are formulas."""
+        return sympy.Add(*(cls.test(row, value) for row in rows))
+
 
 class RankBelow(Rank):
+    """The number of rows of a rising column that are below a value."""
+
     side, test = "left", Less
     text, latex = "searchsorted({}, {})", r"\#\left({} \lt {}\right)"
 
 
 class Interpolated(Lookup, Kink):
-    """(knots, value, heights), as np.interp. The heights may be a formula in several columns."""
+    """`np.interp`, of (knots, value, heights). The heights may be a formula in several columns."""
 
     text = "interp({1}, {0}, {2})"
     latex = r"\mathrm{{interp}}\left({1}, {0}, {2}\right)"
@@ -208,10 +225,10 @@ class Interpolated(Lookup, Kink):
 
 
 def in_row(formula: Expr, row: Expr, read: Callable[[Column, Expr], Expr] = Entry) -> Expr:
-    """A formula in columns, at one row."""
+    """A formula in whole columns, at one row: k·a + b becomes k·a[row] + b[row]."""
     if isinstance(formula, Column):
         return read(formula, row)
-    if isinstance(formula, Reader) or not formula.has(Numbers, Slice):
+    if isinstance(formula, ColumnReader) or not formula.has(Numbers, Slice):
         return formula
     return formula.func(*(in_row(part, row, read) for part in formula.args))
 
@@ -221,63 +238,80 @@ def lookups_in(expressions: Iterable[Expr]) -> set[Lookup]:
 
 
 def places_in(expressions: Collection[Expr]) -> Array:
-    """Of every parameter that some expressions read."""
+    """The positions in p of all that some expressions read, with every row of their tables."""
     slices = sorted(atoms_in(expressions, Slice), key=lambda each: (each.first, each.rows))
     single = np.array(list(parameters_in(expressions).values()), dtype=int)
     return np.concatenate([single, *(each.positions for each in slices)])
 
 
 def with_values(expression: Expr, values: Array) -> Expr:
-    """With numbers in place of the parameters."""
+    """The expression with numbers in place of its parameters, and of their tables."""
     swaps = {p: exact(float(values[place])) for p, place in parameters_in([expression]).items()}
     swaps |= {each: Numbers(each.read(values)) for each in expression.atoms(Slice)}
     return expression.xreplace(swaps)
 
 
-def exposing(expression: Expr, places: Collection[int]) -> Expr:
-    return exposer(places)(expression) if places else expression
+def with_per_path_rows(expression: Expr, places: Collection[int]) -> Expr:
+    """One expression, rewritten by `per_path_rows`."""
+    return per_path_rows(places)(expression) if places else expression
 
 
-def exposer(places: Collection[int]) -> Rewrite:
-    """With these parameters as symbols even where they are rows, so that each path can differ."""
+def per_path_rows(places: Collection[int]) -> Rewrite:
+    """A function that takes some parameters out of the tables that hold them, as symbols.
 
-    def holds_one(part: Expr) -> bool:
+    All paths share a table, but a symbol can have a value for each path. If row 3 of `rates` is
+    among the places, rates[k] becomes where(k == 3, p3, rates[k]).
+    """
+
+    def is_per_path(part: Expr) -> bool:
         if isinstance(part, Slice):
             return any(place in part.places for place in places)
         return parameter_place(part) in places
 
-    def opened(part: Expr) -> Expr | None:
+    def replacement(part: Expr) -> Expr | None:
         if isinstance(part, Column):
             return part
-        if not isinstance(part, Reader):
-            return None
-        if not isinstance(part, Lookup):
-            hiding = any(map(holds_one, parts_of(part.args[:1], Column)))
-            return rewrite(part.written_out()) if hiding else None
-        if not any(map(holds_one, part.atoms(Slice))):
-            return None
-        if isinstance(part, Indexed | Interpolated):
-            return rewrite(part.pieces(*part.args))
-        column, key = part.args[0], rewrite(part.args[1])
-        rows = [i for i in places if isinstance(column, Slice) and i in column.places]
-        if rows and isinstance(part, Rank):
-            return sympy.Add(*(part.test(column.row(row), key) for row in range(column.rows)))
-        value = part.func(column, key)
-        for row in (column.places.index(place) for place in rows):
-            first, last = row == 0, row == column.rows - 1
-            test = AtMost(key, row) if first else AtMost(row, key) if last else Equal(key, row)
-            value = Where(test, column.row(row), value)
+        if isinstance(part, Lookup):
+            return looked_up(part) if any(map(is_per_path, part.atoms(Slice))) else None
+        if isinstance(part, ColumnReader):  # A `Dot`, whose weights are its first argument.
+            weights = subexpressions(part.args[:1], Column)
+            return rewrite(part.written_out()) if any(map(is_per_path, weights)) else None
+        return None
+
+    def looked_up(lookup: Lookup) -> Expr:
+        if isinstance(lookup, Indexed | Interpolated):
+            return rewrite(lookup.pieces(*lookup.args))
+        column, key = lookup.args[0], rewrite(lookup.args[1])
+        own_places = column.places if isinstance(column, Slice) else ()
+        rows = [own_places.index(place) for place in places if place in own_places]
+        if rows and isinstance(lookup, Rank):
+            return lookup.counted(map(column.row, range(column.rows)), key)
+        value = lookup.func(column, key)
+        for row in rows:
+            value = Where(_selects(key, row, column.rows), column.row(row), value)
         return value
 
-    rewrite = rewriting(opened)
+    rewrite = rewriting(replacement)
     return rewrite
 
 
+def _selects(key: Expr, row: int, rows: int) -> Expr:
+    """The condition that an `Entry` reads this row. A key beyond either end reads that end."""
+    if row == 0:
+        return AtMost(key, row)
+    return AtMost(row, key) if row == rows - 1 else Equal(key, row)
+
+
 def require_rising(times: Array, subject: str) -> None:
-    """Two equal times make a step."""
-    if (faults := np.flatnonzero(~(times[1:] >= times[:-1]))).size:
+    """Refuse the times of a table if one falls, or is NaN. Two equal times make a step."""
+    faults = np.flatnonzero(~(times[1:] >= times[:-1]))
+    if faults.size:
         row = int(faults[0]) + 1
         raise EpidriftError(
             f"{subject} must rise, and row {row:,} is {times[row]:.10g} after "
             f"{times[row - 1]:.10g}. Sort the table by increasing time, and drop rows without one."
         )
+
+
+exposing = with_per_path_rows  # SHIM
+exposer = per_path_rows  # SHIM

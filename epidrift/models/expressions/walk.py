@@ -1,9 +1,14 @@
-"""Reading and rewriting many formulas at once, with each shared part visited once.
+"""Traversal and rewriting of formulas as one expression DAG, in which each node is visited once.
 
-SymPy's own methods walk a tree. Where every patch reads one sum over all patches, that is n² parts.
+SymPy's own methods walk a formula as a tree, and so visit a common subexpression at each use. Where
+each of n patches reads one sum over all patches, that is n² visits. The functions here remember
+what they have seen. Those that return a function keep that memory between its calls, so make the
+function once and apply it to all formulas.
+
+Throughout the package, a "part" of a formula is a subexpression.
 """
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 from sympy import Expr
@@ -11,13 +16,16 @@ from sympy import Expr
 Rewrite = Callable[[Expr], Expr]
 
 
-def parts_of(formulas: Iterable[Expr], closed: Any = ()) -> dict[Expr, None]:
-    """Every distinct part, after its own parts. Those of the `closed` kinds are not opened."""
+def subexpressions(formulas: Iterable[Expr], leaves: Any = ()) -> dict[Expr, None]:
+    """Every distinct subexpression, as an ordered set in which each comes after its arguments.
+
+    Instances of the classes `leaves` are listed, but their arguments are not.
+    """
     found: dict[Expr, None] = {}
 
     def visit(part: Expr) -> None:
         if part not in found:
-            if not isinstance(part, closed):
+            if not isinstance(part, leaves):
                 for each in part.args:
                     visit(each)
             found[part] = None
@@ -28,15 +36,20 @@ def parts_of(formulas: Iterable[Expr], closed: Any = ()) -> dict[Expr, None]:
 
 
 def atoms_in(formulas: Iterable[Expr], *kinds: type) -> set[Any]:
-    return {part for part in parts_of(formulas) if isinstance(part, kinds)}
+    """The subexpressions of some classes, as SymPy's `atoms` finds them in one formula."""
+    return {part for part in subexpressions(formulas) if isinstance(part, kinds)}
 
 
 def symbols_in(formulas: Iterable[Expr]) -> set[Expr]:
-    return {part for part in parts_of(formulas) if part.is_Symbol}
+    return {part for part in subexpressions(formulas) if part.is_Symbol}
 
 
 def rewriting(replacement: Callable[[Expr], Expr | None]) -> Rewrite:
-    """From the outside in. A part is opened where its replacement is None."""
+    """A function that rewrites a formula from the top down.
+
+    `replacement` gives what takes the place of a subexpression, which is not rewritten again. Where
+    it gives None, the subexpression is rebuilt from its rewritten arguments.
+    """
     done: dict[Expr, Expr] = {}
 
     def rewrite(part: Expr) -> Expr:
@@ -51,12 +64,15 @@ def rewriting(replacement: Callable[[Expr], Expr | None]) -> Rewrite:
 
 
 def substitution(rule: Mapping[Expr, Expr]) -> Rewrite:
-    """As `xreplace`, for a rule that names no parameter."""
+    """A function that does what `xreplace(rule)` does.
+
+    The rule must not replace a parameter, since that may be the symbol by which a table is found.
+    """
     return rewriting(rule.get)
 
 
 def containing(test: Callable[[Expr], bool]) -> Callable[[Expr], bool]:
-    """A function that tells whether any part of a formula passes a test."""
+    """A function that tells whether any subexpression of a formula passes a test."""
     known: dict[Expr, bool] = {}
 
     def contains(part: Expr) -> bool:
@@ -65,3 +81,24 @@ def containing(test: Callable[[Expr], bool]) -> Callable[[Expr], bool]:
         return found
 
     return contains
+
+
+def dependence_on(variables: Sequence[Expr]) -> Callable[[Expr], int]:
+    """A function that gives the variables in a formula as a bit mask, with bit i for the i-th.
+
+    Sets would fill the memory where thousands of formulas each read a sum of all the variables.
+    """
+    masks = {variable: 1 << i for i, variable in enumerate(variables)}
+
+    def mask_of(part: Expr) -> int:
+        if (mask := masks.get(part)) is None:
+            mask = 0
+            for each in part.args:
+                mask |= mask_of(each)
+            masks[part] = mask
+        return mask
+
+    return mask_of
+
+
+parts_of = subexpressions  # SHIM

@@ -1,1 +1,8 @@
-"""The equations of a model, its transitions and events, and the calculus on them."""
+"""The equations of a model, and the stochastic calculus on them.
+
+- `equations`: `Equations` holds the drift and the noise, and derives the Itô–Stratonovich
+  correction, the terms of Milstein's scheme and the class of the noise. Read it first.
+- `rules`: the transitions and events that `Equations` holds beside them.
+- `event_checks`: formulas that detect an event which does not do what its author meant.
+- `rounding`: the effects of events, rounded to integers for runs on individuals.
+"""

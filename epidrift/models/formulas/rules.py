@@ -14,20 +14,25 @@ from epidrift.models.expressions.tables import Numbers
 from epidrift.models.expressions.walk import Rewrite, substitution
 
 SAME_TIME = 1e-12
-"""Times that differ by this share of their size are one."""
+"""Times that differ by less than this share of their size are one. It allows for the rounding
+errors of some thousands of operations, as in a time that is a sum of steps."""
 JUST_AFTER = 4 * SAME_TIME
 """How long after a time a condition is read, as a share of it, so that `t > 5` holds at 5."""
 MOST_JUMPS = 10**6
+"""The most set times that a run stops at. More are taken for a mistake in the model."""
 ROUNDING = symbol("stage", 3)
-"""Uniform between 0 and 1, and drawn for each firing. It rounds an effect to whole individuals."""
-STICKS, SPILLS = 1, 2
-"""The values of an event's `alarm`, beside 0."""
+"""A uniform variate on (0, 1), drawn at each firing, by which an effect is rounded to integers."""
+STUCK, CROSSES_COMPONENTS = 1, 2
+"""The values of an event's `mistake`, beside 0. `event_checks` explains both."""
 
 
 class Jump(NamedTuple):
-    """One component of a transition: whole numbers to add to some states, at a rate.
+    """One component of a transition. S → I has the changes ((0, −1), (1, +1)), if S is state 0.
 
-    `noise` is the intensity of the white noise that multiplies the rate.
+    Attributes:
+        changes: Pairs of a state and the integer that is added to it.
+        rate: How often it happens, as a formula in (t, x, p).
+        noise: The intensity of the white noise that multiplies the rate.
     """
 
     changes: tuple[tuple[int, int], ...]
@@ -44,13 +49,17 @@ class Jump(NamedTuple):
 
 
 class EventRule(NamedTuple):
-    """New values for some states, and when they are taken.
+    """A traced event: new values for some states, and when they are taken.
 
-    The `trigger` is a rate, a condition, or for times `at` the period, if they have one.
-    `eases` and `spills` are the formulas of those names in `alarms`. `channels` are its places in
-    the noise, for its Poisson process and for its rounding, where they are not the usual ones.
-    `exchanges` are the sets of states between which it moves individuals, once `counting` has
-    found them.
+    Attributes:
+        kind: Whether it fires at random, at set times, or when a condition turns true.
+        changes: Pairs of a state and its new value, as a formula in (t, x, p).
+        trigger: For those kinds: the rate, the period if the times repeat, or the condition.
+        at: The set times, as columns of numbers or as formulas in the parameters.
+        name: For messages. The rules of one event on arrays share it.
+        eases, spills: The formulas `eases_condition` and `crosses_components` of `event_checks`.
+        channels: Its places in the noise, if they are not those of `Equations.event_channels`.
+        exchanges: The groups of states among which it moves individuals. `rounding` finds them.
     """
 
     kind: Literal["rate", "at", "when"]
@@ -65,25 +74,30 @@ class EventRule(NamedTuple):
 
     @property
     def schedule(self) -> list[Expr]:
-        """The formulas that set its times."""
-        return [*self.at, *filter(None, [self.trigger])] if self.kind == "at" else []
+        """The formulas of its set times and of their period, if it has any."""
+        if self.kind != "at":
+            return []
+        return [*self.at, self.trigger] if self.trigger else list(self.at)
 
     @property
     def formulas(self) -> list[Expr]:
+        """The new values, the trigger and the set times."""
         triggers = [] if self.trigger is None else [self.trigger]
         return [*(value for _, value in self.changes), *triggers, *self.at]
 
     @property
-    def alarm(self) -> Expr:
-        """`STICKS`, `SPILLS` or 0, for a firing from the states (t, x)."""
-        sticks = S.Zero
+    def mistake(self) -> Expr:
+        """A formula in (t, x, p) before a firing: `STUCK`, `CROSSES_COMPONENTS`, or else 0."""
+        stuck = S.Zero
         if self.eases != 0:
             fired = substitution({symbol("x", state): new for state, new in self.changes})
-            later = substitution({TIME: TIME + exact(JUST_AFTER) * Maximum(TIME, -TIME)})
-            sticks = later(Where(self.eases * fired(self.trigger), STICKS, 0))
-        return Where(self.spills, SPILLS, sticks)
+            just_after = substitution({TIME: TIME + exact(JUST_AFTER) * Maximum(TIME, -TIME)})
+            still_holds = fired(self.trigger)
+            stuck = just_after(Where(self.eases * still_holds, STUCK, 0))
+        return Where(self.spills, CROSSES_COMPONENTS, stuck)
 
     def rewritten(self, rewrite: Rewrite) -> "EventRule":
+        """The rule with a function applied to each of its formulas."""
         return self._replace(
             changes=tuple((state, rewrite(value)) for state, value in self.changes),
             trigger=None if self.trigger is None else rewrite(self.trigger),
@@ -92,18 +106,19 @@ class EventRule(NamedTuple):
             spills=rewrite(self.spills),
         )
 
-    def firsts(self, values: Array) -> Array:
-        """The times `at`, in order."""
+    def first_times(self, values: Array) -> Array:
+        """The set times before any repeats, in order, for some values of the parameters."""
         found = [
             each.data if isinstance(each, Numbers) else _value(each, values) for each in self.at
         ]
         return np.unique(np.hstack([np.empty(0), *found]))
 
     def period(self, values: Array) -> float:
-        """Or 0, if it does not repeat."""
+        """The period with which its set times repeat, or 0 if they do not."""
         if self.kind != "at" or self.trigger is None:
             return 0.0
-        if not (period := _value(self.trigger, values)) > 0:
+        period = _value(self.trigger, values)
+        if not period > 0:
             raise EpidriftError(
                 f"{self.name} has every={period:g}, so it would fire without end. Give a period "
                 "above zero, or leave it out."
@@ -111,26 +126,35 @@ class EventRule(NamedTuple):
         return period
 
     def times(self, values: Array, t_start: float, t_end: float) -> Array:
-        """At which it fires within a span, the ends included."""
-        times, slack = self.firsts(values), SAME_TIME * max(abs(t_start), abs(t_end))
+        """The set times with their repeats within a span, in order, and with both ends included."""
+        times = self.first_times(values)
+        slack = SAME_TIME * max(abs(t_start), abs(t_end))
         if period := self.period(values):
-            before = np.floor((t_start - times) / period).clip(0)
-            turns = np.floor((t_end + slack - times) / period) + 1
-            if (count := (turns - before).clip(0).sum()) > MOST_JUMPS + 1:
+            # Each time t repeats at t + k · period, for k from `first` to just before `stop`.
+            first = np.floor((t_start - times) / period).clip(0)
+            stop = np.floor((t_end + slack - times) / period) + 1
+            count = (stop - first).clip(0).sum()
+            if count > MOST_JUMPS + 1:
                 raise EpidriftError(
                     f"{self.name} has every={period:g}, so it would fire all but without end: "
                     f"{count:.3g} times, where the limit is {MOST_JUMPS:,}. Make it a rate."
                 )
-            each = (
-                t + period * np.arange(*span) for t, *span in zip(times, before, turns, strict=True)
-            )
-            times = np.sort(np.hstack([*each]))
+            spans = zip(times, first, stop, strict=True)
+            times = np.sort(np.hstack([t + period * np.arange(*span) for t, *span in spans]))
         times = times[(times >= t_start - slack) & (times <= t_end + slack)]
         return times[np.diff(times, prepend=-np.inf) > slack]
 
+    alarm = property(lambda self: self.mistake)  # SHIM
+    firsts = property(lambda self: self.first_times)  # SHIM
+
 
 def _value(formula: Expr, values: Array) -> float:
+    """The value of a formula in the parameters alone."""
     if formula.is_number:
         return float(formula)
     with np.errstate(all="ignore"):
         return float(numpy_function([Parameters(len(values))], [formula])(values)[0])
+
+
+STICKS = STUCK  # SHIM
+SPILLS = CROSSES_COMPONENTS  # SHIM

@@ -1,11 +1,21 @@
-"""Formulas of one shape as a single formula with indices, such as S[i] Σ_j C[i,j] I[j]."""
+"""Index notation: the formulas of one skeleton as a single formula, such as S[i] Σ_j C[i,j] I[j].
+
+The formulas of a family are walked together, from the top. At each leaf, the positions that they
+read are an array with an entry for each formula, and that array is matched to an index:
+
+    dA[0] = A[5],  dA[1] = A[0],  …,  dA[5] = A[4]      i = (0, 1, 2, 3, 4, 5)
+    the leaf reads (5, 0, 1, 2, 3, 4)                   A[(i-1)%6]
+
+Positions or numbers that follow no such rule become an array of constants, such as c1[i]. Within a
+sum the same is done over all its terms, and a leaf that no index explains binds a new one.
+"""
 
 import itertools
 import re
 from collections import defaultdict
-from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import sympy
@@ -13,279 +23,352 @@ from sympy import Expr, S
 
 from epidrift.models.expressions.functions import RealFunction
 from epidrift.models.expressions.layout import Array, Layout
-from epidrift.models.expressions.sums import SHORTEST, Dot
-from epidrift.models.expressions.symbols import TIME
+from epidrift.models.expressions.sums import SHORTEST_SUM, Dot
+from epidrift.models.expressions.symbols import TIME, prefix_and_index
 from epidrift.models.expressions.tables import Column, Numbers
-from epidrift.models.printing.likeness import Likeness, position
+from epidrift.models.printing.skeletons import INCREMENT, Skeletons
 
 _LETTERS = "ijklmnqrsuvw"
+_MOST_RUNS, _SHOWN_RUNS = 6, 3
+"""The values of an index are listed as runs, such as 0…4. Of more than 6 runs, 3 are shown."""
 
 
 class Summed(RealFunction):
-    """(indices, term)."""
+    """A printed sum, of (a symbol for its indices and their ranges, its term)."""
 
     text, latex = "Σ_{}({})", r"\sum_{{{}}}\left({}\right)"
 
 
+class Family(NamedTuple):
+    """Components whose formulas are printed as one.
+
+    Attributes:
+        places: Their positions in their layout.
+        label: Such as "S[i]".
+        formulas: In the symbols of `Indexer.names`.
+        ranges: Such as "i = 0…139". It is empty for a single component.
+    """
+
+    places: list[int]
+    label: str
+    formulas: list[Expr]
+    ranges: str
+
+
 @dataclass(frozen=True)
 class _Scope:
-    """The value of each index for each of some formulas. One that plays no part has no values.
+    """The indices that are known while some expressions are walked together.
 
-    A sum first goes through its terms to find the indices that it has `bound`, with the size of
-    their axes. Constants and inner sums are passed over meanwhile.
+    Attributes:
+        indices: For each letter, its value in each expression. It is empty for a letter that is
+            taken by an outer sum, but plays no part here.
+        bound: The terms of a sum are walked twice. The first pass only finds the sum's own indices,
+            and enters them here with the sizes of their axes. In the second pass it is None.
     """
 
     indices: dict[str, Array]
     bound: dict[str, int] | None = None
 
-    def taken(self, rows: Any, letters: Collection[str] | None = None) -> "_Scope":
-        kept = self.letters if letters is None else letters
-        return _Scope({k: own[rows] if k in kept else own[:0] for k, own in self.indices.items()})
+    @property
+    def is_first_pass(self) -> bool:
+        return self.bound is not None
 
     @property
     def letters(self) -> list[str]:
-        return [letter for letter, own in self.indices.items() if own.size]
+        """The indices that play a part."""
+        return [letter for letter, values in self.indices.items() if values.size]
 
-    def labels(self, letters: Iterable[str], count: int) -> Array:
-        """A number for each formula, which is the same where these indices are."""
+    def per_term(self, values: Iterable[Any]) -> Array:
+        """A value from each expression, as an array that lines up with the indices."""
+        return np.array(values)
+
+    def restricted(self, rows: Array, letters: Collection[str]) -> "_Scope":
+        """The scope of some of the expressions, in which only some indices play a part."""
+        return _Scope({k: v[rows] if k in letters else v[:0] for k, v in self.indices.items()})
+
+    def _settings(self, letters: Iterable[str], count: int) -> Array:
+        """A number for each of `count` expressions, which is the same where these indices are."""
         found = np.zeros(count, dtype=int)
-        for own in (self.indices[letter] for letter in letters):
-            found = found * (own.max() + 1) + own
+        for values in (self.indices[letter] for letter in letters):
+            found = found * (values.max() + 1) + values
         return found
 
     def deciding(self, values: Array) -> tuple[tuple[str, ...], Array]:
         """The fewest indices on which some values depend, and a row for each setting of them."""
-        sizes = range(len(self.letters) + 1)
-        for letters in (each for n in sizes for each in itertools.combinations(self.letters, n)):
-            _, rows, inverse = np.unique(self.labels(letters, len(values)), True, True)
-            if np.array_equal(values[rows][inverse], values):
-                return letters, rows
+        for size in range(len(self.letters) + 1):
+            for letters in itertools.combinations(self.letters, size):
+                settings = self._settings(letters, len(values))
+                _, rows, inverse = np.unique(settings, return_index=True, return_inverse=True)
+                if np.array_equal(values[rows][inverse], values):
+                    return letters, rows
         return tuple(self.letters), np.arange(len(values))
 
     def bind(self, values: Array, size: int) -> str | None:
-        """A new index, unless those that there are tell the terms apart."""
+        """A new index of a sum, with these values, unless the known ones tell all terms apart."""
         count = len(values)
-        if self.bound is None or len(np.unique(self.labels(self.letters, count))) == count:
+        if self.bound is None or len(np.unique(self._settings(self.letters, count))) == count:
             return None
         letter = next(each for each in _LETTERS[1:] if each not in self.indices)
         self.indices[letter], self.bound[letter] = values, size
         return letter
 
 
+@dataclass(frozen=True, kw_only=True)
+class _WeightScope(_Scope):
+    """The scope of the weights of some sums. There is one expression for each sum, not each term.
+
+    Attributes:
+        lengths: The number of terms in each sum.
+        terms: Those that are being printed, by their positions among all laid end to end.
+    """
+
+    lengths: Array
+    terms: Array
+
+    def per_term(self, values: Iterable[Any]) -> Array:
+        return np.array(values).repeat(self.lengths)[self.terms]
+
+
 @dataclass
 class Indexer:
-    """It keeps the `names` of its symbols, and the `constants` that differ by index."""
+    """It puts the formulas of one model into index notation, and keeps what that introduces.
 
-    likeness: Likeness
+    Attributes:
+        words: Marks plain words within the range of an index, as LaTeX needs.
+        names: The text of each symbol in its results, such as "S[i+1]".
+        constants: The arrays c1, c2, … that its results read.
+        increments, ranges: The symbols that stand for Brownian increments, and for limits of sums.
+    """
+
+    skeletons: Skeletons
+    words: Callable[[str], str] = str
     names: dict[Expr, str] = field(default_factory=lambda: {TIME: "t"})
     constants: dict[str, Array] = field(default_factory=dict)
     increments: set[Expr] = field(default_factory=set)
     ranges: set[Expr] = field(default_factory=set)
-    _sets: dict[bytes, int] = field(default_factory=dict)
+    _index_sets: dict[bytes, int] = field(default_factory=dict)
     _sums: dict[Hashable, Expr] = field(default_factory=dict)
 
-    def alike(self, layout: Layout, formulas: Mapping[int, Sequence[Expr]]) -> list[list[int]]:
-        """The components in groups whose formulas differ only in an index."""
+    def single(self, formula: Expr) -> Expr:
+        """One formula in the symbols of `names`. Only its sums have indices."""
+        return self._merged([self.skeletons.plain(formula)], _Scope({}))
+
+    def families(self, layout: Layout, formulas: Mapping[int, Sequence[Expr]]) -> list[Family]:
+        """The `plain` formulas of some places, merged within each long array by skeleton."""
         groups = defaultdict(list)
         for place, own in formulas.items():
-            owner = layout.owner(place)[0]
-            long = np.prod(layout.shapes[owner]) >= SHORTEST
-            groups[(owner, *map(self.likeness.shape, own)) if long else place].append(place)
-        return list(groups.values())
+            array = layout.owner(place)[0]
+            is_long = np.prod(layout.shapes[array]) >= SHORTEST_SUM
+            groups[(array, *map(self.skeletons.of, own)) if is_long else place].append(place)
 
-    def families(
-        self, layout: Layout, formulas: Mapping[int, Sequence[Expr]]
-    ) -> list[tuple[str, list[Expr], str]]:
-        """For each group that is `alike`: a label, its formulas, and their range."""
         found = []
-        for places in self.alike(layout, formulas):
+        for places in groups.values():
             name, coordinates = layout.index(np.array(places))
-            free = (each for each in coordinates if np.ptp(each))
-            scope = _Scope(dict(zip(_LETTERS, free, strict=False)))
-            parts = zip(*(formulas[place] for place in places), strict=True)
+            varying = (each for each in coordinates if np.ptp(each))
+            scope = _Scope(dict(zip(_LETTERS, varying, strict=False)))
             label = self._label(name, coordinates, (), scope)
-            found.append((label, [self._joined(each, scope) for each in parts], _ranges(scope)))
+            alike = zip(*(formulas[place] for place in places), strict=True)
+            merged = [self._merged(each, scope) for each in alike]
+            ranges = ", ".join(f"{k} = {self._runs(own)}" for k, own in scope.indices.items())
+            found.append(Family(places, label, merged, ranges))
         return found
 
-    def single(self, formula: Expr) -> Expr:
-        return self._joined([self.likeness.plain(formula)], _Scope({}))
-
-    def _joined(self, parts: Sequence[Expr], scope: _Scope) -> Expr:
-        first, alike = parts[0], all(part == parts[0] for part in parts)
-        if alike and (first.is_number or first == TIME):
+    def _merged(self, parts: Sequence[Expr], scope: _Scope) -> Expr:
+        """One expression with indices that stands for several of one skeleton."""
+        first = parts[0]
+        are_equal = all(part == first for part in parts)
+        if are_equal and (first.is_number or first == TIME):
             return first
         if first.is_number:
-            return self._constant(_spread(np.array(parts, dtype=float), scope), scope, first)
+            sign = -1 if first.is_negative else 1
+            return sign * self._constant(sign * scope.per_term(np.array(parts, float)), scope)
         if first.is_Symbol:
-            return self._symbol(first, _spread([position(part)[1] for part in parts], scope), scope)
+            places = scope.per_term([prefix_and_index(part)[1] for part in parts])
+            return self._variable(first, places, scope)
         if isinstance(first, Column):
-            return self._column(parts, scope, alike)
+            if isinstance(scope, _WeightScope):
+                return self._weight(parts, scope)
+            if isinstance(first, Numbers):
+                return (
+                    first if are_equal else self._constant(np.array([c.data for c in parts]), scope)
+                )
+            return self._table(parts, scope)
         if isinstance(first, Dot):
-            return self._sum(parts, scope) if scope.bound is None else first
-        columns = zip(*map(self.likeness.arguments, parts), strict=True)
-        arguments = [self._joined(column, scope) for column in columns]
-        return first.func(*arguments) if scope.bound is None else first
+            return first if scope.is_first_pass else self._sum(parts, scope)
+        operands = zip(*map(self.skeletons.operands, parts), strict=True)
+        arguments = [self._merged(each, scope) for each in operands]
+        return first if scope.is_first_pass else first.func(*arguments)
+
+    # Sums
 
     def _sum(self, sums: Sequence[Dot], scope: _Scope) -> Expr:
-        """One Σ for each shape among the entries."""
+        """Several sums as one Σ for each skeleton among their entries."""
+        # Many formulas may share one sum, which is then taken once.
         numbers = {each: k for k, each in enumerate(dict.fromkeys(sums))}
         letters, rows = scope.deciding(np.array([numbers[each] for each in sums]))
-        sums, scope = [sums[row] for row in rows], scope.taken(rows, letters)
+        sums = [sums[row] for row in rows]
+        scope = scope.restricted(rows, letters)
         key = (*sums, *((letter, own.tobytes()) for letter, own in scope.indices.items()))
         if key not in self._sums:
-            entries, kinds = [entry for each in sums for entry in each.entries], defaultdict(list)
-            shapes = {entry: self.likeness.shape(entry) for entry in set(entries) - {S.Zero}}
-            for place, entry in enumerate(entries):
-                kinds[shapes.get(entry)].append(place)
-            own = (np.array(places) for shape, places in kinds.items() if shape is not None)
-            self._sums[key] = sympy.Add(*(self._part(sums, entries, each, scope) for each in own))
+            entries = [entry for each in sums for entry in each.entries]
+            alike = defaultdict(list)
+            for term, entry in enumerate(entries):
+                if entry is not S.Zero:
+                    alike[self.skeletons.of(entry)].append(term)
+            sigmas = [self._sigma(sums, entries, np.array(own), scope) for own in alike.values()]
+            self._sums[key] = sympy.Add(*sigmas)
         return self._sums[key]
 
-    def _part(
-        self, sums: Sequence[Dot], entries: Sequence[Expr], places: Array, outer: _Scope
+    def _sigma(
+        self, sums: Sequence[Dot], entries: Sequence[Expr], terms: Array, outer: _Scope
     ) -> Expr:
-        """Of the terms at some places, among those of all the sums laid end to end."""
-        lengths, bound = np.array([len(each.entries) for each in sums]), dict[str, int]()
-        owners = np.arange(len(sums)).repeat(lengths)[places]
-        indices, chosen = outer.taken(owners).indices, [entries[place] for place in places]
-        weights = [each.args[0] for each in sums]
-        self._joined(chosen, finding := _Scope(indices, bound))
-        self._joined(weights, _Chosen(indices, bound, lengths, places))
-        finding.bind(places - (lengths.cumsum() - lengths)[owners], lengths.max())
-        term = self._joined(chosen, _Scope(indices))
-        term *= self._joined(weights, _Chosen(indices, None, lengths, places))
+        """The Σ of some like terms, given by their positions among the entries of all the sums."""
+        lengths = np.array([len(each.entries) for each in sums])
+        owners = np.arange(len(sums)).repeat(lengths)[terms]
+        chosen, weights = [entries[term] for term in terms], [each.args[0] for each in sums]
+        indices = outer.restricted(owners, outer.letters).indices
+
+        def product(bound: dict[str, int] | None) -> Expr:
+            entry = self._merged(chosen, _Scope(indices, bound))
+            scope = _WeightScope(indices, bound, lengths=lengths, terms=terms)
+            return entry * self._merged(weights, scope)
+
+        bound: dict[str, int] = {}
+        product(bound)
+        # If no leaf tells two terms apart, their position within their sum does.
+        _Scope(indices, bound).bind(terms - (lengths.cumsum() - lengths)[owners], lengths.max())
+        term = product(None)
         if not bound:  # Each sum has one such term.
             return term
-        limits = [self._limit(k, indices[k], size, owners, outer) for k, size in bound.items()]
-        text = ",".join(limits)
-        self.ranges.add(named := self._named("range", text if len(text) == 1 else f"{{{text}}}"))
-        return Summed(named, term)
+        text = ",".join(self._limit(k, indices[k], n, owners, outer) for k, n in bound.items())
+        limits = self._symbol("range", text if len(text) == 1 else f"{{{text}}}")
+        self.ranges.add(limits)
+        return Summed(limits, term)
 
     def _limit(self, letter: str, values: Array, size: int, owners: Array, outer: _Scope) -> str:
-        """An index of a sum, with its values unless it takes all that its axis has."""
-        distinct, pairs = len(np.unique(values)), np.unique(owners * (values.max() + 1) + values)
+        """What stands under a Σ: j for a whole axis, j=1…5, or j∈J(i) if it differs by sum."""
+        distinct = len(np.unique(values))
+        pairs = np.unique(owners * (values.max() + 1) + values)
         if len(pairs) == distinct * len(np.unique(owners)):
-            return letter if distinct == size else f"{letter}={_values(values)}"
-        number = self._sets.setdefault(pairs.tobytes(), len(self._sets))
+            return letter if distinct == size else f"{letter}={self._runs(values)}"
+        number = self._index_sets.setdefault(pairs.tobytes(), len(self._index_sets))
         return f"{letter}∈J{number + 1 if number else ''}({','.join(outer.letters)})"
 
-    def _column(self, columns: Sequence[Column], scope: _Scope, alike: bool) -> Expr:
-        first = columns[0]
-        if isinstance(scope, _Chosen):
-            if isinstance(first, Numbers):
-                values = np.concatenate([each.data for each in columns])[scope.places]
-                return self._constant(values, scope, S.One)
-            places = np.concatenate([each.positions for each in columns])[scope.places]
-            return self._symbol(first.args[0], places, scope)
-        if isinstance(first, Numbers):
-            return (
-                first
-                if alike
-                else self._constant(np.array([c.data for c in columns]), scope, S.One)
-            )
-        layout = self.likeness.equations.parameters
+    def _runs(self, indices: Array) -> str:
+        """The values of an index, as in "0…4, 7, 8"."""
+        values = np.unique(indices)
+        runs = np.split(values, np.flatnonzero(np.diff(values) > 1) + 1)
+        texts = [
+            f"{run[0]}…{run[-1]}" if len(run) > 2 else ", ".join(map(str, run)) for run in runs
+        ]
+        if len(texts) > _MOST_RUNS:
+            texts = [*texts[:_SHOWN_RUNS], "… " + self.words(f"({len(values):,} in all)")]
+        return ", ".join(texts)
+
+    # Leaves
+
+    def _weight(self, columns: Sequence[Column], scope: _WeightScope) -> Expr:
+        """A column among the weights of some sums, which has a row for each term: C[i,j]."""
+        if isinstance(columns[0], Numbers):
+            values = np.concatenate([each.data for each in columns])
+            return self._constant(values[scope.terms], scope)
+        places = np.concatenate([each.positions for each in columns])
+        return self._variable(columns[0].args[0], places[scope.terms], scope)
+
+    def _table(self, columns: Sequence[Column], scope: _Scope) -> Expr:
+        """Parameters that are looked up as a whole: rates, daily[:,i] or rates[2:9]."""
+        layout, first = self.skeletons.equations.parameters, columns[0]
         name, starts = layout.index(np.array([each.first for each in columns]))
-        ends = layout.index(np.array([each.places[-1] for each in columns]))[1]
+        _, ends = layout.index(np.array([each.places[-1] for each in columns]))
         sizes = layout.shapes[layout.owner(first.first)[0]]
         if sizes == (first.rows,):
-            return self._named("p", name)
-        spelt = [
-            self._spelt(start, 0, scope)
-            if (start == end).all()
-            else ":"
-            if size == first.rows
-            else f"{self._spelt(start, 0, scope)}:{self._spelt(end + 1, 0, scope)}"
-            for start, end, size in zip(starts, ends, sizes, strict=False)
-        ]
-        return self._named("p", f"{name}[{','.join(spelt)}]")
+            return self._symbol("p", name)
 
-    def _symbol(self, first: Expr, places: Array, scope: _Scope) -> Expr:
-        kind = position(first)[0]
-        layout = self.likeness.layout(kind)
-        if kind != "W":
-            name, coordinates = layout.index(places)
-            pattern = layout.pattern(name)
-            sizes = pattern.shape if pattern else layout.shapes[layout.owner(places[0])[0]]
-            return self._named(first.name, self._label(name, coordinates, sizes, scope))
-        labels = [layout.labels[place] for place in places]
+        def subscript(start: Array, end: Array, size: int) -> str:
+            if (start == end).all():
+                return self._subscript(start, scope)
+            if size == first.rows:
+                return ":"
+            return f"{self._subscript(start, scope)}:{self._subscript(end + 1, scope)}"
+
+        return self._symbol("p", f"{name}[{','.join(map(subscript, starts, ends, sizes))}]")
+
+    def _variable(self, first: Expr, places: Array, scope: _Scope) -> Expr:
+        """The states, parameters or increments at some places. `first` is the first's symbol."""
+        prefix, _ = prefix_and_index(first)
+        layout = self.skeletons.layout(prefix)
+        if prefix == INCREMENT:
+            label = self._source_label([layout.labels[place] for place in places], scope)
+            increment = self._symbol(f"z{first.name}", label)  # It sorts after its coefficient.
+            self.increments.add(increment)
+            return increment
+        name, coordinates = layout.index(places)
+        pattern = layout.pattern(name)
+        sizes = pattern.shape if pattern else layout.shapes[layout.owner(places[0])[0]]
+        return self._symbol(first.name, self._label(name, coordinates, sizes, scope))
+
+    def _source_label(self, labels: Sequence[str], scope: _Scope) -> str:
+        """One label for some noise sources. Any number in them is an index: W1, W2 give W[i+1]."""
+        if len(set(labels)) == 1:
+            return labels[0]
         numbers = np.array([re.findall(r"\d+", label) for label in labels], dtype=int).T
-        spelt = iter([self._spelt(each, 0, scope) for each in numbers])
-        label = re.sub(r"\d+", lambda _: next(spelt), labels[0]) if np.ptp(places) else labels[0]
-        label = re.sub(r"^W(?=[a-z])(.*)", r"W[\1]", label) if np.ptp(places) else label
-        self.increments.add(named := self._named(f"z{first.name}", label))
-        return named
+        subscripts = iter([self._subscript(each, scope) for each in numbers])
+        label = re.sub(r"\d+", lambda _: next(subscripts), labels[0])
+        return re.sub(r"^W(?=[a-z])(.*)", r"W[\1]", label)
 
     def _label(self, name: str, coordinates: Sequence[Array], sizes: Any, scope: _Scope) -> str:
-        sizes = sizes or [0] * len(coordinates)
-        spelt = [
-            self._spelt(each, size, scope) for each, size in zip(coordinates, sizes, strict=True)
-        ]
-        return f"{name}[{','.join(spelt)}]" if spelt else name
+        """A name with a subscript for each axis. `sizes` are those of the axes, or else empty."""
+        axes = zip(coordinates, sizes or [0] * len(coordinates), strict=True)
+        subscripts = [self._subscript(values, scope, size) for values, size in axes]
+        return f"{name}[{','.join(subscripts)}]" if subscripts else name
 
-    def _spelt(self, values: Array, size: int, scope: _Scope) -> str:
-        """An index along an axis of some size."""
+    def _subscript(self, values: Array, scope: _Scope, size: int = 0) -> str:
+        """The simplest rule for positions on an axis: 3, i+1, a new j, (i-1)%6, or else c1[i]."""
         if not np.ptp(values):
             return str(values[0])
-        for letter, own in scope.indices.items():
-            if own.size and not np.ptp(gaps := values - own):
-                return f"{letter}{gaps[0]:+d}" if gaps[0] else letter
-        if letter := scope.bind(values, size) or "":
-            return letter
+        for letter in scope.letters:
+            shifts = values - scope.indices[letter]
+            if not np.ptp(shifts):
+                return f"{letter}{shifts[0]:+d}" if shifts[0] else letter
+        if new := scope.bind(values, size):
+            return new
         for letter in scope.letters if size else ():
-            if not np.ptp(gaps := (values - scope.indices[letter] + size // 2) % size - size // 2):
-                return f"({letter}{gaps[0]:+d})%{size}"
-        return self._listed(values, scope)
+            shifts = (values - scope.indices[letter] + size // 2) % size - size // 2
+            if not np.ptp(shifts):
+                return f"({letter}{shifts[0]:+d})%{size}"
+        return self._constant_label(values, scope)
 
-    def _constant(self, values: Array, scope: _Scope, like: Expr) -> Expr:
-        sign = -1 if like.is_negative else 1
-        return sign * self._named("c", self._listed(sign * values, scope))
+    def _constant(self, values: Array, scope: _Scope) -> Expr:
+        return self._symbol("c", self._constant_label(values, scope))
 
-    def _listed(self, values: Array, scope: _Scope) -> str:
-        """The name of an array of numbers, with the indices on which they depend."""
-        if scope.bound is not None:
+    def _constant_label(self, values: Array, scope: _Scope) -> str:
+        """Some numbers as an entry of `constants`, with the indices on which they depend: c1[i]."""
+        if scope.is_first_pass:
             return ""
         letters, rows = scope.deciding(values)
         if not letters and values.ndim == 1:
             return f"{values[0]:.8g}"
-        values, shape = values[rows], [len(np.unique(scope.indices[k])) for k in letters]
-        values = (
-            values.reshape(*shape, *values.shape[1:]) if np.prod(shape) == len(rows) else values
-        )
-        same = (k for k, known in self.constants.items() if np.array_equal(known, values))
-        equations = self.likeness.equations
-        taken = [*self.constants, *equations.parameters.names, *equations.states.names]
-        fresh = (f"c{k}" for k in range(1, len(taken) + 2) if f"c{k}" not in taken)
-        self.constants[name := next(same, "") or next(fresh)] = values
+        values = values[rows]
+        shape = [len(np.unique(scope.indices[letter])) for letter in letters]
+        if np.prod(shape) == len(rows):
+            values = values.reshape(*shape, *values.shape[1:])
+        equations = self.skeletons.equations
+        taken = {*self.constants, *equations.parameters.names, *equations.states.names}
+        known = (name for name, each in self.constants.items() if np.array_equal(each, values))
+        unused = (f"c{k}" for k in itertools.count(1) if f"c{k}" not in taken)
+        name = next(itertools.chain(known, unused))
+        self.constants[name] = values
         return f"{name}[{','.join(letters)}]"
 
-    def _named(self, sorted_as: str, name: str) -> Expr:
-        """Users' names never become those of symbols."""
-        known = (symbol for symbol, own in self.names.items() if own == name and symbol != TIME)
-        fresh = sympy.Symbol(f"{sorted_as} {len(self.names)}", real=True)
-        symbol = next((each for each in known if each.name[0] == sorted_as[0]), fresh)
-        self.names[symbol] = name
+    def _symbol(self, sorted_as: str, text: str) -> Expr:
+        """A symbol that is printed as some text.
+
+        Its own name begins with `sorted_as`, so that the order of factors does not follow the
+        user's names: constants come first, then parameters, then states.
+        """
+        for symbol, known in self.names.items():
+            if known == text and symbol != TIME and symbol.name[0] == sorted_as[0]:
+                return symbol
+        symbol = sympy.Symbol(f"{sorted_as} {len(self.names)}", real=True)
+        self.names[symbol] = text
         return symbol
-
-
-@dataclass(frozen=True)
-class _Chosen(_Scope):
-    """In the weights of some sums, of whose terms, laid end to end, only some `places` count."""
-
-    lengths: Any = None
-    places: Any = None
-
-
-def _spread(values: Iterable[Any], scope: _Scope) -> Array:
-    array = np.array(values)
-    return array.repeat(scope.lengths)[scope.places] if isinstance(scope, _Chosen) else array
-
-
-def _ranges(scope: _Scope) -> str:
-    return ", ".join(f"{letter} = {_values(own)}" for letter, own in scope.indices.items())
-
-
-def _values(indices: Array) -> str:
-    own = np.unique(indices)
-    runs = np.split(own, np.flatnonzero(np.diff(own) > 1) + 1)
-    spelt = [f"{run[0]}…{run[-1]}" if len(run) > 2 else ", ".join(map(str, run)) for run in runs]
-    return ", ".join(spelt if len(spelt) <= 6 else [*spelt[:3], f"… ({len(own):,} in all)"])

@@ -6,10 +6,14 @@ from collections.abc import Iterable, Iterator
 from xml.etree.ElementTree import Element, tostring
 
 _PRIVATE_USE = 0xF0000
-_WIDEST = 27  # characters
+"""The start of a plane of Unicode that has no meaning of its own."""
+_WIDEST_PART, _WIDEST_PIECE = 27, 30
+"""In characters, for a phone's screen. A wider fraction or root is written along the line."""
 _BREAKS = {"+", "−", "="}
-_SINGLE = (["mi"], ["mn"])
 _OPENINGS = {"", "(", "[", "=", ","}
+"""After one of these, or at the start, a + or − is a sign, and no place for a break."""
+_SINGLE = (["mi"], ["mn"])
+"""The tags of one name or one number, which needs no brackets."""
 # A notebook takes no style sheet. Brackets and roots stretch only in a font for mathematics.
 _LINE = "padding: .2em 0 .2em 1.2em; text-indent: -1.2em"
 _PIECE = (
@@ -19,7 +23,7 @@ _PIECE = (
 
 
 def mathml(latex: str) -> str:
-    """One line of HTML, in which all text is escaped."""
+    """A formula as one line of HTML: `<math>` pieces with breaks between. All text is escaped."""
     from latex2mathml.converter import convert_to_element
 
     # Users' punctuation passes through the converter in disguise.
@@ -38,13 +42,14 @@ def mathml(latex: str) -> str:
 
 
 def _pieces(parts: Iterable[Element]) -> Iterator[Element]:
-    """A new one begins at each term, and wherever the last is full."""
-    piece, last = _element("math", displaystyle="true", style=_PIECE), ""
+    """The parts in `<math>` elements. A new one begins at each term, and when the last is full."""
+    piece = _element("math", displaystyle="true", style=_PIECE)
+    last = ""
     for part in parts:
         infix = part.tag == "mo" and part.text in _BREAKS and last not in _OPENINGS
         if infix:
             part.set("form", "infix")
-        if len(piece) and (infix or _width(piece) + _width(part) > _WIDEST + 3):
+        if len(piece) and (infix or _width(piece) + _width(part) > _WIDEST_PIECE):
             yield piece
             piece = _element("math", displaystyle="true", style=_PIECE)
         piece.append(part)
@@ -53,8 +58,8 @@ def _pieces(parts: Iterable[Element]) -> Iterator[Element]:
 
 
 def _parts(element: Element) -> list[Element]:
-    """What is too wide is opened, and written along the line."""
-    if _width(element) <= _WIDEST:
+    """An element as parts that fit a line. A wide fraction becomes (a)/(b), and a root √(a)."""
+    if _width(element) <= _WIDEST_PART:
         return [element]
     match element.tag, list(element):
         case "mfrac", [above, below]:
@@ -80,6 +85,7 @@ def _parts(element: Element) -> list[Element]:
 
 
 def _bracketed(inner: list[Element]) -> list[Element]:
+    """The parts of some elements, in brackets unless they are one name or number."""
     if [each.tag for part in inner for each in part.iter() if each.tag != "mrow"] in _SINGLE:
         return inner
     left, right = (_element("mo", sign, stretchy="false") for sign in "()")
@@ -87,7 +93,7 @@ def _bracketed(inner: list[Element]) -> list[Element]:
 
 
 def _width(element: Element) -> float:
-    """Roughly, in characters."""
+    """The width of an element in characters. The allowances for each kind are rules of thumb."""
     widths = [_width(each) for each in element]
     match element.tag:
         case "mfrac" | "mtable":

@@ -14,56 +14,76 @@ import sympy
 from sympy import Expr, S
 
 from epidrift.models.expressions.functions import (
-    Comparison,
     Equal,
     Floor,
+    Indicator,
     Less,
     PositivePower,
     Power,
     RealFunction,
     Where,
+    is_power,
 )
 from epidrift.models.expressions.literal import Minus, Over, Plus, Times
 from epidrift.models.expressions.tables import Indexed, Numbers
 from epidrift.models.expressions.walk import rewriting
+from epidrift.models.printing.latex_names import latex_words
 
 _SUM, _PRODUCT, _POWER, _ATOM = range(4)
+"""The precedence of a piece of text, from the loosest to the tightest."""
 _DIGITS = 8
+_LARGEST_IN_FULL = 1e12
+"""Integers from this size on are written with an exponent."""
+_TYPED_DIGITS, _TYPED_ERROR = 6, 1e-14
+"""A number is taken as typed if it has up to 6 digits, but for the rounding of a few operations."""
+_SIMPLE_DENOMINATOR, _LARGEST_TERM = 12, 1000
+"""Fractions are sought with a denominator up to 12, and failing that with terms up to 1,000."""
 
 
-class _Product(NamedTuple):
+class _Quotient(NamedTuple):
+    """A product as it is printed: its sign, and the factors above and below the line."""
+
     negative: bool
     above: list[Expr]
     below: list[Expr]
 
 
-class Text:
-    """As Python would have it. `names` has the spelling of each symbol."""
+class Notation:
+    """A printer of formulas as Python would spell them. `names` has the text of each symbol.
 
-    templates: ClassVar[str] = "text"
-    brackets, times, root, pi = "({})", "*", "sqrt({})", "pi"
+    Brackets follow from precedence: `_written` gives a piece of text with its own, and `write`
+    brackets it if its place needs a tighter one.
+    """
+
+    format_attribute: ClassVar[str] = "text"
+    """The attribute of a `RealFunction` that has its format."""
+    brackets = "({})"
+    indicator = "[{}]"
+    root = "sqrt({})"
+    times = "*"
+    pi = "pi"
     signs: ClassVar[Mapping[str, tuple[str, str]]] = {
         "<": ("<", ">"),
         "<=": ("<=", ">="),
         "==": ("==", "=="),
     }
-    """Of each comparison, and of the same with its sides exchanged."""
-    indicator = "[{}]"
+    """For each comparison: its sign, and that of the same with its sides exchanged."""
 
     def __init__(self, names: Mapping[Expr, str]) -> None:
         self._names = names
 
     def write(self, formula: Expr, least: int = _SUM) -> str:
-        """In brackets, if it binds less tightly than its place needs."""
-        text, rank = self._ranked(sympy.sympify(formula))
-        return self.brackets.format(text) if rank < least else text
+        """The text of a formula, in brackets if its precedence is below `least`."""
+        text, precedence = self._written(sympy.sympify(formula))
+        return self.brackets.format(text) if precedence < least else text
 
     def signed(self, formula: Expr) -> tuple[bool, str]:
-        """As a factor, with its sign apart."""
-        product = _factors(formula)
+        """Whether a formula has a minus sign, and its text without that, fit to be a factor."""
+        product = _as_quotient(formula)
         return product.negative, self._product(product)
 
     def condition(self, formula: Expr) -> str:
+        """A formula that is read as true or false. A number goes last, as in `t > 30`."""
         if joined := _joined_conditions(formula):
             word, parts = joined
             written = [
@@ -73,27 +93,30 @@ class Text:
                 for each in parts
             ]
             return self._plain(f" {word} ").join(written)
-        if not isinstance(formula, Comparison):
+        if not isinstance(formula, Indicator):
             return self.write(formula)
         exchanged = bool(formula.args[0].is_number)
-        left, right = formula.args[:: -1 if exchanged else 1]
+        left, right = reversed(formula.args) if exchanged else formula.args
         return f"{self.write(left)} {self.signs[formula.sign][exchanged]} {self.write(right)}"
 
-    def _ranked(self, part: Expr) -> tuple[str, int]:
+    def _written(self, part: Expr) -> tuple[str, int]:
+        """The text of an expression, and its precedence."""
         if part.is_Add or isinstance(part, Plus | Minus):
             return self._sum(part), _SUM
-        if (product := _factors(part)) != (False, [part], []):
-            if not (product.negative or product.below) and len(product.above) == 1:
-                return self._ranked(product.above[0])
-            sign = "-" * product.negative
-            return sign + self._product(product), _SUM if sign else _PRODUCT
+        product = _as_quotient(part)
+        if product.negative:
+            return "-" + self._product(product), _SUM
+        if product.below or len(product.above) != 1:
+            return self._product(product), _PRODUCT
+        if product.above != [part]:
+            return self._written(product.above[0])
         if part.is_Symbol:
             return self._names[part], _ATOM
         if part is S.Pi or part is S.Exp1:
             return self.pi if part is S.Pi else "e", _ATOM
         if part.is_Number:
             return self._number(float(part))
-        if part.is_Pow or isinstance(part, Power | PositivePower):
+        if is_power(part):
             if part.args[1] == S.Half:
                 return self.root.format(self.write(part.args[0])), _ATOM
             return self._power(*part.args), _POWER
@@ -103,16 +126,19 @@ class Text:
         text = ""
         for subtracted, term in _terms(part):
             negative, written = self.signed(term)
-            minus = negative != subtracted
-            text += f" {'-' if minus else '+'} {written}" if text else "-" * minus + written
+            if negative != subtracted:
+                text += f" - {written}" if text else f"-{written}"
+            else:
+                text += f" + {written}" if text else written
         return text
 
-    def _product(self, product: _Product) -> str:
+    def _product(self, product: _Quotient) -> str:
         if product.below:
             return self._quotient(product.above, product.below)
         return self._factors(product.above)
 
     def _factors(self, factors: list[Expr], least: int = _PRODUCT) -> str:
+        """Some factors, side by side. `least` is for one that stands alone."""
         least = least if len(factors) == 1 else _PRODUCT
         return self.times.join(self.write(each, least) for each in factors) or "1"
 
@@ -124,10 +150,12 @@ class Text:
         return f"{self.write(base, _ATOM)}**{self.write(exponent, _ATOM)}"
 
     def _number(self, value: float) -> tuple[str, int]:
-        whole = value.is_integer() and value < 1e12
-        return (f"{value:.0f}" if whole else f"{value:.{_DIGITS}g}").replace("e-0", "e-"), _ATOM
+        if value.is_integer() and value < _LARGEST_IN_FULL:
+            return f"{value:.0f}", _ATOM
+        return f"{value:.{_DIGITS}g}".replace("e-0", "e-"), _ATOM
 
     def _function(self, part: Expr) -> tuple[str, int]:
+        """Any other expression: a column, a condition, or a function's call."""
         if isinstance(part, Numbers):
             return self._plain(str(part)), _ATOM
         if _is_condition(part):
@@ -137,8 +165,8 @@ class Text:
             given[0] = self.condition(part.args[0])
         if isinstance(part, Indexed):
             given[1] = self.write(untruncated(part.args[1]))
-        if isinstance(part, RealFunction) and (form := getattr(part, self.templates, None)):
-            return form.format(*given), _ATOM
+        if isinstance(part, RealFunction) and hasattr(part, self.format_attribute):
+            return getattr(part, self.format_attribute).format(*given), _ATOM
         return self._call(type(part).__name__.lower(), given), _ATOM
 
     def _call(self, name: str, given: list[str]) -> str:
@@ -148,25 +176,29 @@ class Text:
         return text
 
 
-class Latex(Text):
-    templates = "latex"
-    brackets, times, root, pi = r"\left({}\right)", r"\,", r"\sqrt{{{}}}", r"\pi"
+class LatexNotation(Notation):
+    """The same printer for LaTeX."""
+
+    format_attribute = "latex"
+    brackets = r"\left({}\right)"
+    indicator = r"\left[{}\right]"
+    root = r"\sqrt{{{}}}"
+    times = r"\,"
+    pi = r"\pi"
     signs: ClassVar[Mapping[str, tuple[str, str]]] = {
         "<": (r"\lt", r"\gt"),
         "<=": (r"\le", r"\ge"),
         "==": ("=", "="),
     }
-    indicator = r"\left[{}\right]"
 
     def _factors(self, factors: list[Expr], least: int = _PRODUCT) -> str:
         """A number after another factor needs a sign, or 70 × 365 would read as 70 365."""
         if len(factors) < 2:
             return super()._factors(factors, least)
-        written = [self.write(each, _PRODUCT) for each in factors]
-        marks = (
-            r" \cdot " if each.lstrip("{")[0].isdigit() else self.times for each in written[1:]
-        )
-        return written[0] + "".join(map(str.__add__, marks, written[1:]))
+        text, *others = (self.write(each, _PRODUCT) for each in factors)
+        for factor in others:
+            text += (r" \cdot " if factor.lstrip("{")[0].isdigit() else self.times) + factor
+        return text
 
     def _quotient(self, above: list[Expr], below: list[Expr]) -> str:
         return rf"\frac{{{self._factors(above, _SUM)}}}{{{self._factors(below, _SUM)}}}"
@@ -178,17 +210,21 @@ class Latex(Text):
         digits, _, power = super()._number(value)[0].partition("e")
         if not power:
             return digits.replace("inf", r"\infty"), _ATOM
-        return rf"{digits} \cdot " * (digits != "1") + f"10^{{{int(power)}}}", _PRODUCT
+        scale = f"10^{{{int(power)}}}"
+        return scale if digits == "1" else rf"{digits} \cdot {scale}", _PRODUCT
 
     def _call(self, name: str, given: list[str]) -> str:
         return rf"\mathrm{{{name}}}" + self.brackets.format(", ".join(given))
 
     def _plain(self, text: str) -> str:
-        return rf"\text{{{text}}}"
+        return latex_words(text)
 
 
 def _joined_conditions(part: Expr) -> tuple[str, Sequence[Expr]] | None:
-    """`a & b` is traced as a product, and `a | b` as where(a, 1, b)."""
+    """The word "and" or "or", with the conditions that it joins, if an expression is such.
+
+    `a & b` is traced as a product, and `a | b` as where(a, 1, b).
+    """
     if part.is_Mul or isinstance(part, Times):
         return ("and", part.args) if all(map(_is_condition, part.args)) else None
     if isinstance(part, Where) and part.args[1] == 1 and all(map(_is_condition, part.args[::2])):
@@ -197,18 +233,21 @@ def _joined_conditions(part: Expr) -> tuple[str, Sequence[Expr]] | None:
 
 
 def _is_condition(part: Expr) -> bool:
-    return isinstance(part, Comparison) or _joined_conditions(part) is not None
+    return isinstance(part, Indicator) or _joined_conditions(part) is not None
 
 
 def without_nan_tests(formula: Expr) -> Expr:
-    """x == x tells the solvers whether x is NaN, and would only puzzle a reader."""
+    """A formula with 1 for each x == x, which tests for NaN and would only puzzle a reader."""
     return rewriting(
         lambda part: S.One if isinstance(part, Equal) and part.args[0] == part.args[1] else None
     )(formula)
 
 
 def _terms(part: Expr) -> list[tuple[bool, Expr]]:
-    """Each with whether it is subtracted. A derived sum has its gains first, by state."""
+    """The terms of a sum, each after whether it is subtracted.
+
+    A declared sum keeps its order. A derived one has its gains first, in the order of the states.
+    """
     if isinstance(part, Plus | Minus):
         left, right = part.args
         return _terms(left) + ([(True, right)] if isinstance(part, Minus) else _terms(right))
@@ -217,73 +256,80 @@ def _terms(part: Expr) -> list[tuple[bool, Expr]]:
 
     def order(term: Expr) -> tuple[bool, bool, int]:
         constant = term.is_number and term != 1
-        return _factors(term).negative, constant, first_state(term)
+        return _as_quotient(term).negative, constant, first_state(term)
 
     return [(False, term) for term in sorted(part.as_ordered_terms(), key=order)]
 
 
 def first_state(term: Expr) -> int:
-    """The symbols that stand for states in print begin with the name of the first of them."""
+    """The first state that an `Indexer`'s formula reads, or −1. Its symbols are named as "x3 7"."""
     names = (x.name.split()[0] for x in term.free_symbols)
     return min((int(name[1:]) for name in names if name[0] == "x"), default=-1)
 
 
-def _factors(part: Expr) -> _Product:
+def _as_quotient(part: Expr) -> _Quotient:
+    """The sign and the factors of an expression. What is no product is its own only factor."""
     if isinstance(part, Times | Over):
-        left, right = (_number(each) if each.is_Rational else _factors(each) for each in part.args)
-        if isinstance(part, Over):
-            # A divisor that is itself a quotient stays whole.
-            whole = _Product(False, [], [part.args[1]])
-            right = whole if right.below else _Product(right.negative, [], right.above)
-        return _joined([left, right])
+        left, right = (_as_typed(e) if e.is_Rational else _as_quotient(e) for e in part.args)
+        if isinstance(part, Over) and right.below:  # A divisor that is a quotient stays one factor.
+            right = _Quotient(False, [], [part.args[1]])
+        elif isinstance(part, Over):
+            right = _Quotient(right.negative, [], right.above)
+        return _product_of([left, right])
     if part.is_Mul:
-        return _joined([_factors(each) for each in part.as_ordered_factors()])
+        return _product_of([_as_quotient(each) for each in part.as_ordered_factors()])
     if part.is_Rational:
-        return _number(part, derived=True)
-    power = part.is_Pow or isinstance(part, Power | PositivePower)
-    if power and part.args[1].is_Number and part.args[1] < 0:
+        return _as_typed(part, derived=True)
+    if is_power(part) and part.args[1].is_Number and part.args[1] < 0:
         base, exponent = part.args
-        return _Product(False, [], [base if exponent == -1 else Power(base, -exponent)])
-    return _Product(False, [part], [])
+        return _Quotient(False, [], [base if exponent == -1 else Power(base, -exponent)])
+    return _Quotient(False, [part], [])
 
 
-def _joined(parts: list[_Product]) -> _Product:
+def _product_of(parts: list[_Quotient]) -> _Quotient:
     above = [each for part in parts for each in part.above if each != 1]
     below = [each for part in parts for each in part.below]
-    return _Product(sum(part.negative for part in parts) % 2 == 1, above, below)
+    return _Quotient(sum(part.negative for part in parts) % 2 == 1, above, below)
 
 
-def _number(number: Expr, derived: bool = False) -> _Product:
-    """As the likeliest thing that was typed: a decimal, a fraction, or a multiple of π.
+def _as_typed(number: Expr, derived: bool = False) -> _Quotient:
+    """A rational as the likeliest thing that was typed: 0.2, 1/7, 1/5.2, 2π/365.
 
-    In a derived formula, a half is more often a division by 2 than a decimal.
+    In a `derived` formula, 1/2, 1/4 and 1/1000 come more often from a division than from a decimal.
     """
     size, negative = abs(float(number)), bool(number < 0)
-
-    def short(value: float) -> bool:
-        return math.isclose(float(f"{value:.6g}"), value, rel_tol=1e-14)
-
-    def decimal(value: float) -> Expr:
-        return sympy.Integer(round(value)) if value.is_integer() else sympy.Float(value)
-
+    if number.is_Integer:
+        return _Quotient(negative, [abs(number)], [])
     divided = derived and abs(number.p) == 1 and (number.q in (2, 4) or 100 < number.q <= 10**9)
-    if number.is_Integer or (short(size) and not divided):
-        return _Product(negative, [abs(number) if number.is_Integer else decimal(size)], [])
-    for largest in 12, 1000:
+    if _as_short_decimal(size) is not None and not divided:
+        return _Quotient(negative, [_decimal(size)], [])
+    for largest_denominator in _SIMPLE_DENOMINATOR, _LARGEST_TERM:
         for unit in S.One, S.Pi:
-            ratio = Fraction(share := size / float(unit)).limit_denominator(largest)
-            if ratio.numerator < 1000 and math.isclose(ratio, share, rel_tol=1e-14):
-                above = [each for each in (sympy.Integer(ratio.numerator), unit) if each != 1]
-                below = [sympy.Integer(ratio.denominator)] * (ratio.denominator > 1)
-                return _Product(negative, above, below)
-        for above, scale in ([], 1), ([sympy.Integer(2), S.Pi], math.tau):
-            if short(divisor := scale / size):
-                return _Product(negative, above, [decimal(float(f"{divisor:.6g}"))])
-    return _Product(negative, [decimal(size)], [])
+            multiple = size / float(unit)
+            ratio = Fraction(multiple).limit_denominator(largest_denominator)
+            is_close = math.isclose(ratio, multiple, rel_tol=_TYPED_ERROR)
+            if is_close and ratio.numerator < _LARGEST_TERM:
+                above = [each for each in (S(ratio.numerator), unit) if each != 1]
+                below = [S(ratio.denominator)] if ratio.denominator > 1 else []
+                return _Quotient(negative, above, below)
+        for above, numerator in ([], 1), ([S(2), S.Pi], math.tau):
+            if divisor := _as_short_decimal(numerator / size):
+                return _Quotient(negative, above, [_decimal(divisor)])
+    return _Quotient(negative, [_decimal(size)], [])
+
+
+def _as_short_decimal(value: float) -> float | None:
+    """The decimal of few digits that a value is but for rounding, if there is one."""
+    short = float(f"{value:.{_TYPED_DIGITS}g}")
+    return short if math.isclose(short, value, rel_tol=_TYPED_ERROR) else None
+
+
+def _decimal(value: float) -> Expr:
+    return sympy.Integer(round(value)) if value.is_integer() else sympy.Float(value)
 
 
 def with_powers_joined(formula: Expr) -> Expr:
-    """The derivative of a root, times that root, has no root left."""
+    """A formula with the powers of each base multiplied out, so that √x · 1/√x is printed as 1."""
 
     def joined(product: Expr) -> Expr:
         exponents: dict[Expr, Expr] = defaultdict(lambda: S.Zero)
@@ -304,9 +350,9 @@ def _is_root(part: Expr) -> bool:
 
 
 def untruncated(index: Expr) -> Expr:
-    """`.astype(int)` reads best as a floor."""
-    if isinstance(index, Where) and isinstance(whole := index.args[2], Floor):
-        value = whole.args[0]
+    """An index with a floor for the truncation that `.astype(int)` makes, which reads better."""
+    if isinstance(index, Where) and isinstance(index.args[2], Floor):
+        (value,) = index.args[2].args
         if index.args[:2] == (Less(value, 0), -Floor(-value)):
-            return value if isinstance(value, Floor) else whole
+            return value if isinstance(value, Floor) else Floor(value)
     return index

@@ -1,4 +1,9 @@
-"""A diffusion in any of its accepted forms, as the coefficients that are not zero."""
+"""Tracing a diffusion, in any of its accepted forms, into the coefficients that are not zero.
+
+A diffusion returns either a matrix of shape (states, sources), or a mapping from each source to
+its coefficients. Those are given by state, as in {"W": {"I": …}}, or as one vector. A coefficient
+with one more axis than its state makes the source an array of sources.
+"""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -10,13 +15,15 @@ import sympy
 from epidrift.errors import EpidriftError
 from epidrift.models.expressions.layout import Array, Layout
 from epidrift.models.formulas.equations import SparseField, sparse
-from epidrift.models.tracing.callables import Argument, trace
-from epidrift.models.tracing.matrices import is_sparse
-from epidrift.models.tracing.shapes import entries, fitted, locate_state, state_vector
-from epidrift.models.tracing.unwritten import Matrix
+from epidrift.models.tracing.arguments import Argument
+from epidrift.models.tracing.callables import trace
+from epidrift.models.tracing.shapes import fitted, locate_state, returned_array, state_vector
+from epidrift.models.tracing.tracers.lazy import LazyMatrix
+from epidrift.models.tracing.tracers.matrices import is_sparse
 
+Shape = tuple[int, ...]
 Coefficients = dict[tuple[int, int], Any]
-"""By source and state."""
+"""The formulas or numbers that are not zero, by (source, state)."""
 
 
 def trace_diffusion(
@@ -25,65 +32,101 @@ def trace_diffusion(
     arguments: Sequence[Argument],
     written: dict[sympy.Expr, sympy.Expr] | None,
 ) -> tuple[Layout, tuple[SparseField, ...]]:
-    """The noise sources, and a column for each."""
+    """The noise sources, and the column of the diffusion matrix for each."""
     if diffusion is None:
-        return _read(states, {})[0], ()
-    traced: list[tuple[Layout, list[tuple[int, int]]]] = []
+        return Layout.of("noise source", {}), ()
+    sources: Layout | None = None
+    places: list[tuple[int, int]] = []
 
     def arrange(returned: Any) -> Array:
-        """The first call fixes the places. A last entry has all that a later one puts elsewhere."""
-        sources, found = _read(states, returned)
-        traced.append((sources, sorted(found)))
-        placed = [found.pop(place, sympy.S.Zero) for place in traced[0][1]]
-        return np.array([*placed, sum(map(abs, found.values()), sympy.S.Zero)], dtype=object)
+        """The coefficients, at the places where the first call had any.
 
-    formulas = trace("diffusion", diffusion, arguments, arrange, written=written)
-    sources, places = traced[0]
+        One more entry adds up whatever a later call has elsewhere, so that the check sees it.
+        """
+        nonlocal sources, places
+        shapes, found = _read(states, returned)
+        if sources is None:
+            sources = Layout.of("noise source", {name: np.empty(s) for name, s in shapes.items()})
+            places = sorted(found)
+        placed = [found.pop(place, 0) for place in places]
+        return np.array([*placed, sum(map(abs, found.values()))], dtype=object)
+
+    *formulas, _ = trace("diffusion", diffusion, arguments, arrange, written=written)
+    assert sources is not None
     columns: list[list[tuple[int, sympy.Expr]]] = [[] for _ in range(sources.size)]
-    for (source, state), formula in zip(places, formulas[:-1], strict=True):
+    for (source, state), formula in zip(places, formulas, strict=True):
         columns[source].append((state, formula))
     return sources, tuple(map(sparse, columns))
 
 
-def _read(states: Layout, returned: Any) -> tuple[Layout, Coefficients]:
+def _read(states: Layout, returned: Any) -> tuple[dict[str, Shape], Coefficients]:
+    """The shape of each source, and all the coefficients, from what a diffusion returned."""
     if not isinstance(returned, Mapping):
-        matrix = _matrix(states, _value("diffusion", returned))
+        matrix = _checked_matrix(states, _array_or_sparse("diffusion", returned))
         count = matrix.shape[1]
-        names = ("W",) if count == 1 else tuple(f"W{k + 1}" for k in range(count))
-        return Layout("noise source", names, ((),) * count), _placed(np.arange(states.size), matrix)
-    shapes: dict[str, Array] = {}
+        names = ["W"] if count == 1 else [f"W{k + 1}" for k in range(count)]
+        return dict.fromkeys(names, ()), _nonzeros(np.arange(states.size), matrix)
+    shapes: dict[str, Shape] = {}
     found: Coefficients = {}
     first = 0
     for name, value in returned.items():
-        shape, own = _source(states, name, value)
+        shape, own = _read_source(states, name, value)
+        shapes[str(name)] = shape
         found |= {(first + source, state): each for (source, state), each in own.items()}
-        shapes[str(name)], first = np.empty(shape), first + math.prod(shape)
-    return Layout.of("noise source", shapes), found
+        first += math.prod(shape)
+    return shapes, found
 
 
-def _value(role: str, value: Any) -> Any:
-    """A matrix that is mostly zeros, as from np.diag, is not written out."""
-    plain = isinstance(value, np.ndarray) and value.dtype.kind == "f"
-    if plain or is_sparse(value) or (isinstance(value, Matrix) and value.is_sparse):
+def _read_source(states: Layout, source: object, given: Any) -> tuple[Shape, Coefficients]:
+    """The shape of one named source, and its coefficients, with its components counted from 0."""
+    role = f"diffusion (source {source!r})"
+    if not isinstance(given, Mapping):
+        if source in states and states.size > 1:
+            raise _ambiguous(states)
+        return (), _nonzeros(np.arange(states.size), state_vector(role, states, given)[:, None])
+
+    parts = [
+        (name, locate_state(role, states, name), _array_or_sparse(role, value))
+        for name, value in given.items()
+    ]
+    shape = max((value.shape[-1:] for _, at, value in parts if value.ndim > at.ndim), default=())
+    found: Coefficients = {}
+    for name, places, value in parts:
+        is_matrix = shape and value.ndim == 2 and value.shape == places.shape + shape
+        if not is_matrix:
+            dense = returned_array(role, value.toarray() if is_sparse(value) else value)
+            subject = f"The value of {role} for {name!r}"
+            value = fitted(subject, dense, places.shape + shape).reshape(places.size, -1)
+        # A later name overrides an earlier one, as "I[0]" may after "I".
+        overridden = set(places.flat)
+        found = {(k, state): each for (k, state), each in found.items() if state not in overridden}
+        found |= _nonzeros(places.ravel(), value)
+    return shape, found
+
+
+def _array_or_sparse(role: str, value: Any) -> Any:
+    """A returned value as an array. A sparse matrix, as from np.diag, is not written out."""
+    if is_sparse(value) or (isinstance(value, LazyMatrix) and value.is_sparse):
         return value
-    return entries(role, value)
+    return returned_array(role, value)
 
 
-def _placed(states: Array, matrix: Any) -> Coefficients:
-    """From a row for each of some states."""
-    if isinstance(matrix, Matrix):
+def _nonzeros(states: Array, matrix: Any) -> Coefficients:
+    """The coefficients in a matrix that has a row for each of some states."""
+    if isinstance(matrix, LazyMatrix):
         rows, sources, values = matrix.nonzeros()
     elif is_sparse(matrix):
         matrix = matrix.tocsr().tocoo()
         rows, sources, values = matrix.row, matrix.col, matrix.data
     else:
-        rows, sources = np.nonzero(matrix if matrix.dtype != object else matrix != sympy.S.Zero)
+        rows, sources = np.nonzero(matrix != 0)
         values = matrix[rows, sources]
     places = zip(np.asarray(sources).tolist(), states[rows].tolist(), strict=True)
     return dict(zip(places, values, strict=True))
 
 
-def _matrix(states: Layout, array: Any) -> Any:
+def _checked_matrix(states: Layout, array: Any) -> Any:
+    """The array, if it has the shape (states, sources). A model of one state may give a scalar."""
     if states.size == 1 and math.prod(array.shape) == 1:
         return array.reshape(1, 1)
     if array.ndim < 2 and states.size > 1:
@@ -94,28 +137,6 @@ def _matrix(states: Layout, array: Any) -> Any:
             f"{states.size} states, and one column for each noise source."
         )
     return array
-
-
-def _source(states: Layout, source: object, given: Any) -> tuple[tuple[int, ...], Coefficients]:
-    """Its shape and coefficients. Those with one more axis make an array of sources."""
-    role = f"diffusion (source {source!r})"
-    if not isinstance(given, Mapping):
-        if source in states and states.size > 1:
-            raise _ambiguous(states)
-        return (), _placed(np.arange(states.size), state_vector(role, states, given)[:, None])
-    parts = [(name, locate_state(role, states, name), _value(role, v)) for name, v in given.items()]
-    count = max((value.shape[-1:] for _, at, value in parts if value.ndim > at.ndim), default=())
-    found: Coefficients = {}
-    for name, places, value in parts:
-        if value.ndim != 2 or value.shape != places.shape + count or not count:
-            subject = f"The value of {role} for {name!r}"
-            value = value.toarray() if is_sparse(value) else value
-            value = fitted(subject, entries(role, value), places.shape + count)
-            value = value.reshape(places.size, -1)
-        named = set(places.flat)
-        found = {place: each for place, each in found.items() if place[1] not in named}
-        found |= _placed(places.ravel(), value)
-    return count, found
 
 
 def _ambiguous(states: Layout) -> EpidriftError:

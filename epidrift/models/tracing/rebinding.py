@@ -1,7 +1,9 @@
 """A second try for code that puts traced values into NumPy's own arrays, which cannot hold them.
 
 `G = np.zeros(2); G[0] = x.S` and `table[np.searchsorted(edges, t)]` are such code. A copy of the
-function is made in which those arrays are traced ones. The user's own objects are not changed.
+function is made, with the same code but with its global and enclosed variables rebound: arrays
+become tracers, and `np` becomes a module whose constructors make tracers. The user's own objects
+are not changed.
 """
 
 import contextlib
@@ -13,13 +15,16 @@ from typing import Any
 
 import numpy as np
 
-from epidrift.models.expressions.layout import Named
-from epidrift.models.tracing.columns import Stored
-from epidrift.models.tracing.matrices import is_sparse
-from epidrift.models.tracing.traced import Traced
-from epidrift.models.tracing.unwritten import Matrix, Table
+from epidrift.models.expressions.named import Named
+from epidrift.models.tracing.tracers.lazy import LazyMatrix, LazyTable
+from epidrift.models.tracing.tracers.matrices import is_sparse
+from epidrift.models.tracing.tracers.stored import Stored
+from epidrift.models.tracing.tracers.traced import Traced
 
-_LONGEST_SEARCHED = 256  # entries of a dict or a list, for the arrays and helpers in it
+_LONGEST_SEARCHED = 256
+"""The most entries of a dict or a list that is searched for arrays and helper functions."""
+_LARGEST_FILLED_IN = 256
+"""An array of floats up to this size is written out at once, as the user may go on to fill it."""
 
 
 def _traced_constructor(make: Callable[..., Any]) -> Callable[..., Any]:
@@ -27,16 +32,17 @@ def _traced_constructor(make: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _array(values: Any, *given: Any, **named: Any) -> Any:
+    """`np.array`, with a tracer for a result that holds floats or tracers."""
     if isinstance(values, Traced | Named) or np.asarray(values).dtype == object:
         return values.copy() if isinstance(values, Traced) else Traced(values).copy()
     array = np.array(values, *given, **named)
-    # A small one may be filled in, row by row.
-    return Traced(array) if array.dtype.kind == "f" and array.size <= 256 else _as_table(array)
+    is_small = array.dtype.kind == "f" and array.size <= _LARGEST_FILLED_IN
+    return Traced(array) if is_small else _as_table(array)
 
 
 def _as_table(array: Any, kinds: str = "f") -> Any:
-    """Arrays of integers stay as they are at first, to serve as indices."""
-    return Table.of(Stored(array)) if array.dtype.kind in kinds else array
+    """A tracer for an array whose `dtype.kind` is among some, and any other array as it is."""
+    return LazyTable.of(Stored(array)) if array.dtype.kind in kinds else array
 
 
 _REPLACEMENTS: dict[str, Callable[..., Any]] = {
@@ -52,6 +58,8 @@ _REPLACEMENTS: dict[str, Callable[..., Any]] = {
 
 
 class _TracingNumPy:
+    """NumPy, with `_REPLACEMENTS` for its constructors."""
+
     def __getattr__(self, name: str) -> Any:
         return _REPLACEMENTS.get(name) or getattr(np, name)
 
@@ -67,7 +75,10 @@ def _with_each(container: Any, change: Callable[[Any], Any]) -> Any:
 
 
 def with_traced_arrays(function: Any, kinds: str) -> Callable[..., Any]:
-    """The copy, for arrays of some kinds. Helpers from its module or closure are copied too."""
+    """A copy of a function in which arrays are tracers, if their `dtype.kind` is among `kinds`.
+
+    The helper functions that it finds in its own module or in its closure are copied too.
+    """
     if isinstance(function, functools.partial):
         return functools.partial(
             with_traced_arrays(function.func, kinds), *function.args, **function.keywords
@@ -83,10 +94,11 @@ def with_traced_arrays(function: Any, kinds: str) -> Callable[..., Any]:
     copies[id(np)] = _TracingNumPy()
 
     def copied(value: Any) -> Any:
+        """What a variable is rebound to. `copies` ends the recursion of helpers on each other."""
         if type(value) is np.ndarray:
             return _as_table(value, kinds)
         if is_sparse(value):
-            return Matrix.of_scipy(value)
+            return LazyMatrix.of_scipy(value)
         if type(value) in (dict, list, tuple) and len(value) <= _LONGEST_SEARCHED:
             return _with_each(value, lambda each: copied(each) if _is_traceable(each) else each)
         is_own = isinstance(value, types.FunctionType) and value.__globals__ is function.__globals__

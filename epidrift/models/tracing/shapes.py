@@ -1,4 +1,8 @@
-"""Reading what a user hands over, or a callable returns, in any of the accepted forms."""
+"""Reading what a user hands over, or a user's function returns, in any of the accepted forms.
+
+Each function refuses a wrong form with a message. Its `role` or `subject` says there what was read,
+such as "drift" or "The state 'S'".
+"""
 
 import math
 import reprlib
@@ -8,9 +12,9 @@ from typing import Any
 import numpy as np
 
 from epidrift.errors import EpidriftError
-from epidrift.models.expressions.layout import Array, Layout, Pattern
-from epidrift.models.tracing.matrices import is_sparse
-from epidrift.models.tracing.traced import expressions
+from epidrift.models.expressions.layout import Array, Layout, SparsityPattern
+from epidrift.models.tracing.tracers.matrices import is_sparse
+from epidrift.models.tracing.tracers.traced import expressions
 
 
 def named_numbers(argument: str, kind: str, values: object) -> tuple[Layout, Array]:
@@ -22,13 +26,14 @@ def named_numbers(argument: str, kind: str, values: object) -> tuple[Layout, Arr
     arrays, patterns = {}, {}
     for name, value in values.items():
         if is_sparse(value) and kind == "parameter":
-            patterns[name], value = Pattern.of(value)
+            patterns[name], value = SparsityPattern.of(value)
         arrays[name] = finite_array(f"The {kind} {name!r}", value)
     flat = [array.ravel() for array in arrays.values()]
     return Layout.of(kind, arrays, patterns), np.concatenate([np.empty(0), *flat])
 
 
 def finite_array(subject: str, value: object) -> Array:
+    """A value as an array of floats, of which there is at least one, and all are finite."""
     try:
         array = np.asarray(value)
         if array.dtype.kind in "biufO" and array.size:
@@ -54,19 +59,20 @@ def changed(layout: Layout, vector: Array, changes: Mapping[str, Any]) -> Array:
     return vector
 
 
-def _stored_entries(subject: str, value: Any, pattern: Pattern) -> Array:
-    """Of a new value for a sparse matrix. The formulas hold only the entries that it had."""
+def _stored_entries(subject: str, value: Any, pattern: SparsityPattern) -> Array:
+    """A new value for a sparse parameter, as the entries of its pattern. Formulas hold no other."""
     from scipy.sparse import csr_array
 
-    if not is_sparse(value) and not (value := finite_array(subject, value)).ndim:
+    value = value if is_sparse(value) else finite_array(subject, value)
+    if not value.ndim:
         return value
     if value.shape != pattern.shape:
         raise EpidriftError(f"{subject} has shape {value.shape}. Give shape {pattern.shape}.")
-    given, values = Pattern.of(csr_array(value))
+    given, values = SparsityPattern.of(csr_array(value))
     kept = np.isin(given.flat, pattern.flat)
-    for position in given.flat[~kept & (values != 0)][:1].tolist():
+    if outside := given.flat[~kept & (values != 0)].tolist():
         raise EpidriftError(
-            f"{subject} has an entry at {divmod(position, pattern.shape[1])}, where the model's "
+            f"{subject} has an entry at {divmod(outside[0], pattern.shape[1])}, where the model's "
             "sparse matrix has none. Declare the model again with the new matrix."
         )
     stored = np.zeros(len(pattern.flat))
@@ -75,14 +81,13 @@ def _stored_entries(subject: str, value: Any, pattern: Pattern) -> Array:
 
 
 def state_vector(role: str, states: Layout, returned: Any) -> Array:
-    """One expression for each state, from a mapping, a list or an array."""
+    """One formula or number for each state, from the mapping, list or array that was returned."""
     returned = _by_label(states, returned)
     if isinstance(returned, Mapping):
         vector = np.full(states.size, None)
         for name, value in returned.items():
             places = locate_state(role, states, name)
-            subject = f"The value of {role} for {name!r}"
-            vector[places] = fitted(subject, entries(role, value), places.shape)[()]
+            vector[places] = _value_for(role, name, value, places)[()]
         missing = [label for label, v in zip(states.labels, vector, strict=True) if v is None]
         if missing:
             raise EpidriftError(
@@ -91,10 +96,10 @@ def state_vector(role: str, states: Layout, returned: Any) -> Array:
             )
         return vector
     if isinstance(returned, list | tuple) and len(returned) == len(states.names):
-        parts = [entries(role, part) for part in returned]
+        parts = [returned_array(role, part) for part in returned]
         if states.size > len(parts) or all(part.ndim == 0 for part in parts):
             return state_vector(role, states, dict(zip(states.names, parts, strict=True)))
-    array = entries(role, returned)
+    array = returned_array(role, returned)
     stacked = (len(states.names), *states.shapes[0])
     if array.size != states.size or (array.squeeze().ndim > 1 and array.shape != stacked):
         raise EpidriftError(
@@ -107,10 +112,10 @@ def state_vector(role: str, states: Layout, returned: Any) -> Array:
 def some_states(
     role: str, states: Layout, returned: Mapping[str, Any]
 ) -> tuple[list[Array], Array]:
-    """The places of each name in a mapping, and all their expressions in that order."""
+    """The places of each state that a mapping names, and all their values, flat, in that order."""
     places = [locate_state(role, states, name) for name in returned]
     values = [
-        fitted(f"The value of {role} for {name!r}", entries(role, value), at.shape).ravel()
+        _value_for(role, name, value, at).ravel()
         for (name, value), at in zip(returned.items(), places, strict=True)
     ]
     found, counts = np.unique(np.hstack([at.ravel() for at in places]), return_counts=True)
@@ -118,6 +123,11 @@ def some_states(
         twice = states.labels[found[counts.argmax()]]
         raise EpidriftError(f"{role} gives {twice!r} two values. Keep one.")
     return places, np.concatenate(values)
+
+
+def _value_for(role: str, name: str, value: Any, places: Array) -> Array:
+    """What a function returned for one name, in the shape of that name's places."""
+    return fitted(f"The value of {role} for {name!r}", returned_array(role, value), places.shape)
 
 
 def _by_label(states: Layout, returned: Any) -> Any:
@@ -131,14 +141,24 @@ def _by_label(states: Layout, returned: Any) -> Any:
 
 
 def locate_state(role: str, states: Layout, name: str) -> Array:
+    """The places of a state that a function has named in what it returns."""
     try:
         return states.locate(name)
     except EpidriftError as error:
         raise EpidriftError(f"In what {role} returns: {error}") from None
 
 
+def returned_array(role: str, value: Any) -> Array:
+    """What a function returned, as an array of expressions, or of floats if it has only those.
+
+    A trace is checked by a hundred calls on numbers, and making expressions of those is slow.
+    """
+    is_floats = isinstance(value, float) or (type(value) is np.ndarray and value.dtype.kind == "f")
+    return np.asarray(value) if is_floats else entries(role, value)
+
+
 def entries(role: str, value: Any) -> Array:
-    """What a callable returned, as an array of expressions."""
+    """What a function returned, as an array of expressions."""
     try:
         return expressions(value)
     except (TypeError, ValueError) as error:
@@ -149,6 +169,7 @@ def entries(role: str, value: Any) -> Array:
 
 
 def fitted(subject: str, value: Array, shape: tuple[int, ...]) -> Array:
+    """An array in some shape, which it has already unless it is one value for all."""
     if value.ndim == 0:
         return np.broadcast_to(value, shape)
     if value.shape != shape and not value.size == math.prod(shape) == 1:

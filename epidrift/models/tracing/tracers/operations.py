@@ -1,11 +1,16 @@
-"""What NumPy's operations mean for SymPy expressions."""
+"""What NumPy's operations mean for SymPy expressions: two tables, `UFUNCS` and `FUNCTIONS`.
 
+A condition is an expression that is 1 or 0. Each meaning follows NumPy at ties, at zeros and at
+NaN. To let users call another function, add it to one of the tables.
+"""
+
+import contextlib
 import functools
 import itertools
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextvars import ContextVar
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import sympy
@@ -14,11 +19,11 @@ from sympy import Expr, S
 from epidrift.errors import EpidriftError
 from epidrift.models.expressions.functions import (
     AtMost,
-    Comparison,
     Equal,
     Expm1,
     Floor,
     Fmax,
+    Indicator,
     Less,
     Log1p,
     Logistic,
@@ -34,8 +39,7 @@ from epidrift.models.expressions.literal import AsWritten, Fmod, Minus, Over, Pl
 from epidrift.models.expressions.symbols import parameters_in
 from epidrift.models.expressions.tables import Column, Interpolated, Rank, RankBelow, in_row
 
-SEARCHED: ContextVar[list[Any]] = ContextVar("searched")
-"""Gathers the times that a callable searches in. Short ones leave no sign of it in the formulas."""
+_SEARCHED: ContextVar[list[Expr]] = ContextVar("searched")
 
 
 def _not(value: Expr) -> Expr:
@@ -47,6 +51,7 @@ def _sign(value: Expr) -> Expr:
 
 
 def _reciprocal(value: Expr) -> Expr:
+    """1 / value. For a + b·exp(u) it is a `Logistic`, whose derivative does not overflow."""
     constant, rest = value.as_coeff_Add()
     weight, growth = rest.as_coeff_Mul()
     if constant.is_positive and weight.is_positive and isinstance(growth, sympy.exp):
@@ -55,30 +60,32 @@ def _reciprocal(value: Expr) -> Expr:
 
 
 def _nearest(value: Expr) -> Expr:
-    """Halves go to the even neighbour. Every operation here is exact."""
+    """The nearest integer, and at a tie the even one. Every operation here is exact."""
     below = Floor(value)
-    rest, odd = Minus(value, below), Minus(below, Times(2, Floor(Over(below, 2))))
-    return Plus(below, Where(Equal(rest, S.Half), odd, Less(S.Half, rest)))
+    fraction = Minus(value, below)
+    is_odd = Minus(below, Times(2, Floor(Over(below, 2))))
+    return Plus(below, Where(Equal(fraction, S.Half), is_odd, Less(S.Half, fraction)))
 
 
 def _rint(value: Expr) -> Expr:
+    """`np.rint`. Analyses see floor(value + ½), and generated code has NumPy's rule for ties."""
     return Floor(AsWritten(value + S.Half, _nearest(value)))
 
 
 def _remainder(a: Expr, b: Expr) -> Expr:
-    """As NumPy finds it: with the divisor's sign, from the exact remainder."""
+    """`a % b` as NumPy computes it: the exact remainder, moved to the divisor's sign."""
     rest = Fmod(a, b)
     return Where(Less(Times(rest, _sign(b)), 0), Plus(rest, b), rest)
 
 
 def _floor_divide(a: Expr, b: Expr) -> Expr:
-    # This quotient is whole, but for rounding.
+    """`a // b` as NumPy computes it: (a − a % b) / b, which is an integer but for rounding."""
     return Floor(AsWritten(a / b, Plus(Over(Minus(a, _remainder(a, b)), b), S.Half)))
 
 
 def truth(value: Expr) -> Expr:
     """One where the value is not zero. A product of comparisons is that already."""
-    compared = all(isinstance(factor, Comparison) for factor in sympy.Mul.make_args(value))
+    compared = all(isinstance(factor, Indicator) for factor in sympy.Mul.make_args(value))
     return value if compared else Where(value, 1, 0)
 
 
@@ -148,11 +155,14 @@ UFUNCS: dict[str, Callable[..., Expr]] = {
 }
 
 
-# These jump, so rounding in their arguments can decide their value.
-JUMPING = {"sign", "heaviside", "floor", "ceil", "trunc", "rint", "floor_divide", "remainder"}
-JUMPING |= {name for name in UFUNCS if name.startswith(("less", "greater", "logical"))}
-JUMPING |= {"equal", "not_equal"}
-LITERAL: dict[str, Callable[..., Expr]] = UFUNCS | {
+DISCONTINUOUS = {
+    *("sign", "heaviside", "floor", "ceil", "trunc", "rint", "floor_divide", "remainder"),
+    *("less", "less_equal", "greater", "greater_equal", "equal", "not_equal"),
+    *("logical_and", "logical_or", "logical_not"),
+}
+"""The ufuncs that jump, so that a rounding error in an argument can decide their value."""
+
+LITERAL_UFUNCS: dict[str, Callable[..., Expr]] = UFUNCS | {
     "add": Plus,
     "subtract": Minus,
     "multiply": Times,
@@ -160,31 +170,48 @@ LITERAL: dict[str, Callable[..., Expr]] = UFUNCS | {
     "reciprocal": lambda a: Over(1, a),
     "remainder": _remainder,
 }
+"""The meanings by which arithmetic is replayed as it was written."""
 
 
 def elementwise(function: Callable[..., Expr], *arrays: Any) -> Any:
+    """A function of expressions, applied to each entry of some arrays, which are broadcast."""
     return np.frompyfunc(function, len(arrays), 1)(*arrays)
 
 
-def _note_search(times: Any) -> None:
+@contextlib.contextmanager
+def recording_searches(searched: list[Expr]) -> Iterator[None]:
+    """Within this, a list gains all times that are searched in and hold only parameters.
+
+    Such times must be kept in order whenever the values change. A search among a few becomes a sum
+    of comparisons, so the formulas alone would not tell.
+    """
+    token = _SEARCHED.set(searched)
+    try:
+        yield
+    finally:
+        _SEARCHED.reset(token)
+
+
+def _record_search(times: Any) -> None:
     found = times if isinstance(times, Column) else sympy.Tuple(*map(algebraic, times))
     if found.free_symbols and len(parameters_in([found])) == len(found.free_symbols):
-        SEARCHED.get([]).append(found)
+        _SEARCHED.get([]).append(found)
 
 
 def _interp(
     x: Array, xp: Any, fp: Any, left: Any = None, right: Any = None, period: Any = None
 ) -> Any:
-    """`xp` and `fp` are columns, or else arrays of expressions."""
-    if isinstance(xp, Column):
+    """`np.interp`, where `xp` and `fp` are columns, or else arrays of expressions."""
+    if isinstance(xp, Column):  # Only its two ends are needed as formulas.
         knots, heights = ([in_row(each, S(row)) for row in (0, xp.rows - 1)] for each in (xp, fp))
     elif xp.ndim != 1 or xp.shape != fp.shape or (elementwise(Less, xp[1:], xp[:-1]) == 1).any():
         raise EpidriftError("np.interp needs increasing points xp, and as many values fp.")
     else:
         knots, heights = list(xp), list(fp)
-    _note_search(xp)
+    _record_search(xp)
 
     def interpolate(at: Expr) -> Expr:
+        """The value at one point. With a period, a last segment leads back to the first knot."""
         if period is not None:
             length = exact(np.asarray(period).item())
             at = knots[0] + UFUNCS["remainder"](at - knots[0], length)
@@ -201,7 +228,7 @@ def _interp(
 
 
 def _ramps(at: Expr, knots: list[Expr], heights: list[Expr]) -> Expr:
-    """Through a few points that are formulas themselves."""
+    """The broken line through a few points that are formulas, as a sum of ramps and steps."""
     spans = zip(itertools.pairwise(knots), itertools.pairwise(heights), strict=True)
     return heights[0] + sympy.Add(
         *(
@@ -213,7 +240,7 @@ def _ramps(at: Expr, knots: list[Expr], heights: list[Expr]) -> Expr:
 
 
 def _piecewise(values: Array, conditions: Any, pieces: Any) -> Any:
-    """The last condition that holds wins. Pieces must be values, since functions are refused."""
+    """`np.piecewise`, in which the last condition that holds wins. Functions are not traced."""
     if any(map(callable, pieces)):
         raise TypeError
     default = pieces[len(conditions)] if len(pieces) > len(conditions) else 0
@@ -227,6 +254,7 @@ def _isin(values: Array, members: Array) -> Any:
 
 
 def _select(conditions: Array, choices: Array, default: Any = 0) -> Any:
+    """`np.select`, in which the first condition that holds wins."""
     result = default
     for condition, choice in reversed(list(zip(conditions, choices, strict=True))):
         result = elementwise(Where, condition, choice, result)
@@ -234,11 +262,12 @@ def _select(conditions: Array, choices: Array, default: Any = 0) -> Any:
 
 
 def _searchsorted(edges: Any, values: Array, side: str = "left") -> Any:
+    """`np.searchsorted`, where the edges are a column, or else an array of expressions."""
     rank = RankBelow if side == "left" else Rank
-    _note_search(edges)
+    _record_search(edges)
     if isinstance(edges, Column):
         return elementwise(lambda value: rank(edges, value), values)
-    return elementwise(lambda value: sympy.Add(*(rank.test(e, value) for e in edges)), values)
+    return elementwise(lambda value: rank.counted(edges, value), values)
 
 
 def _clip(values: Array, a_min: Any = None, a_max: Any = None, **bounds: Any) -> Any:
@@ -248,6 +277,8 @@ def _clip(values: Array, a_min: Any = None, a_max: Any = None, **bounds: Any) ->
 
 
 def _reduction(function: Callable[..., Expr]) -> Callable[..., Any]:
+    """The function of (values, axis) that folds a function of two expressions along an axis."""
+
     def reduce(values: Array, axis: int | None = None) -> Any:
         flat = np.ravel(values) if axis is None else values
         return np.frompyfunc(function, 2, 1).reduce(flat, axis or 0)
@@ -255,32 +286,48 @@ def _reduction(function: Callable[..., Expr]) -> Callable[..., Any]:
     return reduce
 
 
-# Functions that compare values, and so cannot run on expressions as they are. Each comes with
-# the number of its leading arguments that are arrays.
-FUNCTIONS: dict[Callable[..., Any], tuple[Callable[..., Any], int]] = {
-    np.where: (functools.partial(elementwise, Where), 3),
-    np.interp: (_interp, 3),
-    np.select: (_select, 0),
-    np.piecewise: (_piecewise, 1),
-    np.isin: (_isin, 2),
-    np.count_nonzero: (lambda values: np.sum(elementwise(truth, values)), 1),
-    np.searchsorted: (_searchsorted, 2),
-    np.digitize: (lambda values, edges: _searchsorted(edges, values, "right"), 2),
-    np.clip: (_clip, 1),
-    np.max: (_reduction(Maximum), 1),
-    np.amax: (_reduction(Maximum), 1),
-    np.min: (_reduction(Minimum), 1),
-    np.amin: (_reduction(Minimum), 1),
-    np.any: (lambda values, axis=None: _reduction(_either)(elementwise(truth, values), axis), 1),
-    np.all: (lambda values, axis=None: _reduction(_both)(elementwise(truth, values), axis), 1),
-    np.linalg.norm: (lambda values: Power(np.sum(values**2), S.Half), 1),
+class Meaning(NamedTuple):
+    """How a NumPy function that is no ufunc is traced.
+
+    Attributes:
+        implementation: The same function for arrays of expressions.
+        arrays: The number of leading arguments that are made such arrays, even if they are lists.
+        compared: How many of those it compares, and so needs as they were written.
+    """
+
+    implementation: Callable[..., Any]
+    arrays: int = 0
+    compared: int = 0
+
+
+def _any(values: Array, axis: int | None = None) -> Any:
+    return _reduction(_either)(elementwise(truth, values), axis)
+
+
+def _all(values: Array, axis: int | None = None) -> Any:
+    return _reduction(_both)(elementwise(truth, values), axis)
+
+
+# These compare values, and so cannot run on expressions as they are.
+FUNCTIONS: dict[Callable[..., Any], Meaning] = {
+    np.where: Meaning(functools.partial(elementwise, Where), arrays=3, compared=1),
+    np.interp: Meaning(_interp, arrays=3),
+    np.select: Meaning(_select),
+    np.piecewise: Meaning(_piecewise, arrays=1),
+    np.isin: Meaning(_isin, arrays=2, compared=2),
+    np.count_nonzero: Meaning(lambda a: np.sum(elementwise(truth, a)), arrays=1, compared=1),
+    np.searchsorted: Meaning(_searchsorted, arrays=2, compared=2),
+    np.digitize: Meaning(lambda a, edges: _searchsorted(edges, a, "right"), arrays=2, compared=2),
+    np.clip: Meaning(_clip, arrays=1),
+    **dict.fromkeys((np.max, np.amax), Meaning(_reduction(Maximum), arrays=1)),
+    **dict.fromkeys((np.min, np.amin), Meaning(_reduction(Minimum), arrays=1)),
+    np.any: Meaning(_any, arrays=1),
+    np.all: Meaning(_all, arrays=1),
+    np.linalg.norm: Meaning(lambda a: Power(np.sum(a**2), S.Half), arrays=1),
 }
 
-# The leading arguments of these are compared, each with how many there are.
-COMPARING = {np.where: 1, np.isin: 2, np.searchsorted: 2, np.digitize: 2, np.count_nonzero: 1}
-
-# Functions that only rearrange, add and multiply. Any other might compare expressions as objects,
-# and be silently wrong.
+# These only rearrange, add and multiply, so NumPy's own code serves. Any other function might
+# compare expressions as objects, and be silently wrong.
 _STRUCTURAL = """
     append array_split atleast_1d atleast_2d average block broadcast_to column_stack concatenate
     convolve copy cumprod cumsum delete diag diagflat diagonal diff dot einsum empty_like
@@ -288,4 +335,4 @@ _STRUCTURAL = """
     polyval prod ravel repeat reshape roll shape size split squeeze stack sum swapaxes take
     tensordot tile trace transpose tril triu vstack zeros_like
 """
-FUNCTIONS |= {getattr(np, name): (getattr(np, name), 0) for name in _STRUCTURAL.split()}
+FUNCTIONS |= {getattr(np, name): Meaning(getattr(np, name)) for name in _STRUCTURAL.split()}

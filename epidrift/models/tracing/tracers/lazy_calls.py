@@ -1,0 +1,265 @@
+"""The NumPy calls that can be traced without writing out their tables and matrices.
+
+Every call on a tracer is offered to `lazy_call` first. Each function here returns None where it has
+no such way, and the call is then traced entry by entry, which is always right, but may be slow.
+"""
+
+import sys
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from sympy import Expr, S
+
+from epidrift.errors import EpidriftError
+from epidrift.models.expressions.named import Named
+from epidrift.models.expressions.sums import SHORTEST_SUM, total
+from epidrift.models.expressions.tables import Column, Numbers, require_rising
+from epidrift.models.tracing.tracers.lazy import LazyMatrix, LazyTable, as_table, is_lazy_table
+from epidrift.models.tracing.tracers.matrices import Factored, Weights, is_sparse
+from epidrift.models.tracing.tracers.operations import FUNCTIONS
+from epidrift.models.tracing.tracers.stored import Stored
+from epidrift.models.tracing.tracers.traced import (
+    FEW_ROWS,
+    Traced,
+    apply_ufunc,
+    as_traced,
+    as_written,
+    expressions,
+    is_boolean,
+    unsupported,
+    unwrapped,
+    unwrapped_keywords,
+)
+
+_SEARCHED_ARGUMENT = {np.interp: 1, np.digitize: 1, np.searchsorted: 0}
+"""The functions that search in rising times, with the position of those among their arguments."""
+
+
+def lazy_call(function: Any, arguments: Any, options: Any) -> Traced | None:
+    """The result of a NumPy function, of a ufunc, or of a ufunc's method such as `reduce`."""
+    if not isinstance(getattr(function, "__self__", function), np.ufunc):
+        if function in _SEARCHED_ARGUMENT:
+            return _lookup(function, arguments, options)
+        return _linear_algebra(function, arguments, options)
+    if any(map(is_sparse, arguments)):
+        older = any(isinstance(each, sys.modules["scipy.sparse"].spmatrix) for each in arguments)
+        if older and function is np.multiply and all(map(np.ndim, arguments)):
+            function = np.matmul  # That is what * means to a csr_matrix, though not to a csr_array.
+        tracers = [LazyMatrix.of_scipy(each) if is_sparse(each) else each for each in arguments]
+        return function(*tracers, **options)
+    is_plain_call = isinstance(function, np.ufunc) and not options
+    return _arithmetic(function, arguments) if is_plain_call else None
+
+
+# Arithmetic
+
+
+def _arithmetic(ufunc: np.ufunc, inputs: Sequence[Any]) -> Traced | None:
+    """The result of a ufunc as a table, as long sums, or as a factored matrix."""
+    if (table := LazyTable.of_ufunc(ufunc, inputs)) is not None:
+        return table
+    if ufunc is np.matmul:
+        return _matrix_product(*inputs)
+    if ufunc not in (np.multiply, np.divide, np.add, np.subtract, np.negative):
+        return None
+    shapes = [np.shape(each) for each in inputs]
+    if max(map(len, shapes)) != 2 or all(map(is_boolean, inputs)):
+        return None
+    shape = np.broadcast_shapes(*shapes)
+    factored = _factored_result(ufunc, inputs, shape) if min(shape) >= SHORTEST_SUM else None
+    if not factored:
+        return None
+    snapshots = [_snapshot(each) for each in inputs]
+    return LazyMatrix(factored, lambda: apply_ufunc(ufunc, "__call__", snapshots, {}))
+
+
+def _factored_result(
+    ufunc: np.ufunc, inputs: Sequence[Any], shape: tuple[int, ...]
+) -> Factored | None:
+    """One of + − × ÷, or a negation, on operands that broadcast to the shape of a matrix."""
+    first, second = (inputs[0], -1) if ufunc is np.negative else inputs
+    if ufunc is np.divide and np.shape(second) == shape and not is_lazy_table(as_table(second)):
+        return None  # The reciprocal of a sum of terms has no factors.
+    left = _factored(first, shape)
+    if not left:
+        return None
+    right = _factored(1 / as_traced(as_table(second)) if ufunc is np.divide else second, shape)
+    if right and ufunc is np.subtract:
+        right = right.times(Factored.of(shape, Weights(), S.NegativeOne))
+    if not right:
+        return None
+    return left.plus(right) if ufunc in (np.add, np.subtract) else left.times(right)
+
+
+def _snapshot(value: Any) -> Any:
+    """A copy of an operand, which the user's function may go on to write to."""
+    if isinstance(value, LazyMatrix):
+        return value.snapshot()
+    return value.copy() if isinstance(value, Traced | np.ndarray) else value
+
+
+def _factored(value: Any, shape: tuple[int, ...]) -> Factored | None:
+    """A matrix of some shape as factors, or a row, a column or a scalar broadcast to that shape."""
+    rows, columns = (1, 1, *np.shape(value))[-2:]
+    if (rows, columns) != shape:
+        entries = expressions(value).ravel()
+        left, right = (entries, S.One) if columns == 1 else (S.One, entries)
+        return Factored.of(shape, Weights(), left, right)
+    value = as_table(value, longest_kept=0)
+    if isinstance(value, LazyMatrix) or is_lazy_table(value):
+        return value.factored()
+    if isinstance(value, Traced) and all(each.is_number for each in value.expressions.flat):
+        return LazyTable([Stored(value.expressions.astype(float))]).factored()
+    return None
+
+
+# Products and sums
+
+
+def _matrix_product(first: Any, second: Any) -> Traced | None:
+    """`first @ second` as long sums, where one side is data or both are vectors."""
+    if not {np.ndim(first), np.ndim(second)} <= {1, 2} or is_boolean([first, second]):
+        return None
+    length = np.shape(first)[-1]
+    if length != np.shape(second)[0] or length < SHORTEST_SUM:
+        return None
+    # The matrix is sought on the left, and then on the right, by A B = (Bᵀ Aᵀ)ᵀ.
+    for matrix, other, is_transposed in [(first, second, False), (second, first, True)]:
+        if not isinstance(other, Traced | np.ndarray) or isinstance(other, LazyMatrix):
+            continue
+        if is_transposed:
+            matrix, other = (getattr(each, "T", each) for each in (matrix, other))
+        if np.ndim(matrix) < np.ndim(other) and _factored(other, np.shape(other)):
+            continue  # A flat table beside a matrix is the vector, and not the weights.
+        if factored := _factored(matrix, (1, *np.shape(matrix))[-2:]):
+            product = np.apply_along_axis(factored.applied, 0, expressions(other))
+            product = product if np.ndim(matrix) == 2 else product[0, ...]
+            return Traced(product.T if is_transposed else product, boolean=False)
+    if np.ndim(first) == np.ndim(second) == 1:
+        return Traced(total(list(expressions(first) * expressions(second))), boolean=False)
+    return None
+
+
+def _linear_algebra(function: Callable[..., Any], arguments: Any, options: Any) -> Traced | None:
+    """NumPy's other spellings of long sums, of products with a matrix, and of diagonals."""
+    first: Any = arguments[0] if arguments else None
+    if function in (np.sum, np.mean) and isinstance(first, Traced):
+        return _summed(first, *arguments[1:], mean=function is np.mean, **options)
+    if options:
+        return None
+    if function is np.einsum and isinstance(first, str):
+        return _einsum(first, arguments[1:])
+    if len(arguments) == 2:
+        second = arguments[1]
+        if function is np.dot or (function is np.inner and np.ndim(second) == 1):
+            return _matrix_product(first, second)
+        if function is np.outer and np.ndim(first) == np.ndim(second) == 1:
+            return _arithmetic(np.multiply, [as_traced(first)[:, None], as_traced(second)])
+    if len(arguments) == 1:
+        if function in (np.var, np.std):
+            variance = ((as_traced(first) - np.mean(first)) ** 2).mean()
+            return variance if function is np.var else np.sqrt(variance)
+        if function is np.transpose and isinstance(first, LazyTable | LazyMatrix):
+            return first.T
+        if function is np.diag and isinstance(first, Traced):
+            return _diagonal(first)
+    return None
+
+
+def _diagonal(values: Traced) -> Traced | None:
+    """`np.diag`: the sparse matrix of a long vector, or the diagonal of a table."""
+    if values.ndim == 1 and len(values) >= SHORTEST_SUM and not values.boolean:
+        return LazyMatrix(Factored.diagonal(values.expressions))
+    return values.diagonal().copy() if values.ndim == 2 and is_lazy_table(values) else None
+
+
+def _summed(
+    values: Traced, axis: Any = None, *rest: Any, mean: bool, keepdims: bool = False, **others: Any
+) -> Traced | None:
+    """`np.sum` or `np.mean` of many terms, over one axis or over all."""
+    if rest or others or not isinstance(axis, int | None) or not values.ndim:
+        return None
+    length = values.size if axis is None else values.shape[axis]
+    if length < SHORTEST_SUM:
+        return None
+
+    def total_of(entries: Any) -> Any:
+        return np.array(total(list(entries)))
+
+    if values.ndim == 2 and (matrix := _factored(values, values.shape)):
+        matrix = matrix.transposed if axis in (0, -2) else matrix
+        row_sums = matrix.applied(np.full(matrix.shape[1], S.One))
+        sums = total_of(row_sums) if axis is None else row_sums
+    elif axis is None:
+        sums = total_of(values.expressions.flat)
+    else:
+        sums = np.apply_along_axis(total_of, axis, values.expressions)
+    if keepdims:
+        sums = np.expand_dims(sums, tuple(range(values.ndim)) if axis is None else axis)
+    return Traced(sums / length if mean else sums, boolean=False)
+
+
+def _einsum(subscripts: str, operands: Sequence[Any]) -> Traced | None:
+    """`np.einsum` of one matrix and any vectors to a vector, as in "ij,j,i->i"."""
+    given, _, kept = subscripts.replace(" ", "").partition("->")
+    indices = given.split(",")
+    matrices = [k for k, own in enumerate(indices) if len(own) != 1]
+    if len(matrices) != 1 or len(kept) != 1 or [*map(len, indices)] != [*map(np.ndim, operands)]:
+        return None
+    axes, matrix = indices[matrices[0]], as_traced(as_table(operands[matrices[0]]))
+    if len(axes) != 2 or axes[0] == axes[1] or not {*indices, kept} <= {axes, *axes}:
+        return None
+    for own, operand in zip(indices, operands, strict=True):
+        if own != axes:
+            factor = as_traced(operand)
+            matrix = matrix * (factor[:, None] if own == axes[0] else factor)
+    return _summed(matrix, axis=1 - axes.index(kept), mean=False)
+
+
+# Lookups
+
+
+def _lookup(function: Callable[..., Any], arguments: Any, options: Any) -> Traced | None:
+    """A search or an interpolation in rising times, where those are a column."""
+    if len(arguments) < (3 if function is np.interp else 2):
+        return None
+    position = _SEARCHED_ARGUMENT[function]
+    times = arguments[position]
+    if getattr(getattr(times, "dtype", None), "kind", "") == "M":
+        raise EpidriftError(
+            f"np.{function.__name__} is given dates, and t is a number. Give the table's times "
+            "on the model's clock, as in (dates - origin).days."
+        )
+    knots = _as_column(times)
+    if not isinstance(knots, Column):
+        return None
+    if isinstance(knots, Numbers):
+        require_rising(knots.data, f"The times of np.{function.__name__}")
+
+    if function is np.interp:
+        at, _, values, *rest = arguments
+        heights = _as_column(values)
+        if heights is None or len(values) != knots.rows:
+            return None
+        given = [expressions(at), knots, heights, *unwrapped(rest)]
+    elif knots.rows > FEW_ROWS:
+        given = list(arguments)
+        given[position], given[1 - position] = knots, as_written(arguments[1 - position])
+    else:
+        return None
+    try:
+        result = FUNCTIONS[function].implementation(*given, **unwrapped_keywords(options))
+    except TypeError as error:
+        raise unsupported(function) from error
+    return Traced(result, boolean=False)
+
+
+def _as_column(value: Any) -> Expr | None:
+    """A flat array, traced or not, as a formula in columns, if it is one."""
+    if not isinstance(value, Traced | Named):
+        array = np.asarray(value)
+        if array.dtype.kind in "biuf":
+            return Stored(array).column() if array.ndim == 1 and array.size else None
+    tracer = as_traced(value)
+    return tracer.column() if tracer.ndim == 1 else None
