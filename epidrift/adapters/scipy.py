@@ -219,6 +219,7 @@ def solution(
 
 
 def _interpolated(steps: Iterable[Step], start: Array, grid: Grid, warn: bool) -> Solution:
+    """The solution that some steps make up. If they end early, it is NaN from there on."""
     times, interpolants = [grid.t_start], []
     for step in steps:
         times.append(step.t)

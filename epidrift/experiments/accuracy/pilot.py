@@ -209,6 +209,7 @@ class _Trial:
         return map_in_order(task, batches, self.workers.threads, executor)
 
     def _solve(self, paths: range) -> PathPairs:
+        """One batch. Each coarse increment of the noise is the sum of the fine ones within it."""
         sde = self.model.sde
         fine_solver = self.solver if self.extrapolates else finest_solver(sde.equations)
         fine_noise = noise_for(self.model, _SEED, "levy" in self.solver.areas + fine_solver.areas)

@@ -25,7 +25,7 @@ from epidrift.models.structure.graph import Graph
 _ROUNDING = 1e-14  # of a rate, against the terms that it sums
 _MOST_ITERATIONS = 1500
 
-# The control of the step, by rules of thumb. Its error is of third order in its length.
+# The control of the step, by rules of thumb. Its error grows as the cube of its length.
 _STEP_ERROR = 1e-4  # of a state's size
 _SMALLEST_SIZE = 1e-6  # of the largest: a state that has just left zero has no size of its own yet
 _FIRST_STEP = 0.1  # of the fastest time scale

@@ -31,7 +31,7 @@ def exponent(matrices: Array, spans: Array) -> float:
 
 
 def units(matrices: Array) -> Array:
-    """A unit for each state, in which the couplings of (…, n, n) matrices are of like size."""
+    """A unit for each state, in which the couplings of (times, n, n) matrices are of like size."""
     sizes = np.abs(matrices).mean(axis=0)
     _, (scales, _) = scipy.linalg.matrix_balance(sizes, permute=False, separate=True)
     return scales

@@ -8,6 +8,7 @@ Frobenius, and there is a reliable test of whether it lies below a value. Bisect
 from collections.abc import Callable
 
 import numpy as np
+import scipy
 
 from epidrift.models.expressions.layout import Array
 
@@ -43,17 +44,16 @@ def stability_threshold(estimate: float, scale: float, matrix: Callable[[float],
     if not tolerance or len(matrix(estimate)) < _FEWEST_STATES:
         return estimate
 
-    def is_within(reach: float) -> bool:
-        return _is_stable(matrix(estimate + reach)) and not _is_stable(matrix(estimate - reach))
+    def side(s: float) -> int:
+        return 1 if _is_stable(matrix(s)) else -1
 
-    if is_within(tolerance):
-        return estimate
-    reach = next(filter(is_within, scale * _BRACKETS), 0.0)
-    low, high = estimate - reach, estimate + reach
-    while high - low > tolerance:
-        middle = (low + high) / 2
-        low, high = (low, middle) if _is_stable(matrix(middle)) else (middle, high)
-    return (low + high) / 2
+    for reach in (tolerance, *scale * _BRACKETS):
+        low, high = estimate - reach, estimate + reach
+        if side(high) > side(low):
+            if reach == tolerance:
+                return estimate
+            return float(scipy.optimize.bisect(side, low, high, xtol=tolerance / 2))
+    return estimate
 
 
 def _is_stable(matrix: Array) -> bool:

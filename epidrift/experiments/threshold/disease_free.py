@@ -31,7 +31,7 @@ from epidrift.models.expressions.layout import Array
 from epidrift.models.formulas.equations import Equations
 
 _FEWEST_STEPS = 256  # in any span of time
-_SAMPLED_TIMES = 61  # of a period: a prime, so that they miss no weekday or month
+_SAMPLED_TIMES = 61  # of a period, at most
 _OVERFLOWED = 1e100
 _SAME = 1e-9  # the relative difference that rounding may make between equal formulas
 

@@ -7,7 +7,6 @@ sought as roots of the drift, by SciPy's Levenberg–Marquardt method from many 
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import scipy.linalg
@@ -87,7 +86,6 @@ def _with_downstream_at_rest(infection: Infection, flow: Flow, x: Array) -> tupl
     return x, resting
 
 
-@dataclass(frozen=True, eq=False)
 class _RootSearch:
     """The search for roots of the drift, in the states that both feed the infection and feel it.
 
@@ -95,32 +93,15 @@ class _RootSearch:
     unknowns z are the `active` states over their `scale`, and the residuals their rates and totals.
     """
 
-    infection: Infection
-    t: float
-    disease_free: Array
-
-    @cached_property
-    def active(self) -> list[int]:
-        linear = self.infection.linear
+    def __init__(self, infection: Infection, t: float, disease_free: Array) -> None:
+        linear = infection.linear
         graph = dependencies(linear.equations, noise=False, events=False)
-        return sorted(set(graph.downstream(linear.infected)).intersection(linear.feeders))
-
-    @cached_property
-    def is_infected(self) -> Array:
-        return np.isin(self.active, self.infection.infected)
-
-    @cached_property
-    def start(self) -> Array:
-        return self.infection.model.sde.start[self.active]
-
-    @cached_property
-    def scale(self) -> float:
-        return float(np.abs([self.start, self.disease_free[self.active]]).max()) or 1.0
-
-    @cached_property
-    def totals(self) -> Array:
-        balance = self.infection.linear.balance
-        return balance.totals(self.active, np.array([self.t]), self.infection.values)
+        self.infection, self.t, self.disease_free = infection, t, disease_free
+        self.active = sorted(set(graph.downstream(linear.infected)).intersection(linear.feeders))
+        self.is_infected = np.isin(self.active, infection.infected)
+        self.start = infection.model.sde.start[self.active]
+        self.scale = float(np.abs([self.start, disease_free[self.active]]).max()) or 1.0
+        self.totals = linear.balance.totals(self.active, np.array([t]), infection.values)
 
     def roots(self) -> list[Array]:
         """The distinct endemic roots, as whole states, least infected first."""

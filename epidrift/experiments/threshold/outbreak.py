@@ -119,6 +119,7 @@ def minor_outbreak(free: DiseaseFree, regime: Regime, growth: Growth, seed: int)
 
 
 def _obstacle(free: DiseaseFree, regime: Regime) -> Obstacle | None:
+    """The first reason why no formula holds, if there is one."""
     infection = free.infection
     if infection.forcing.kind != "none":
         return "forcing"
