@@ -1,6 +1,12 @@
 """The command line. Each command is a module with `add_arguments(parser)` and `run(arguments)`.
 
-A module imports the experiment inside `run`, so that `--help` stays quick.
+    commands/, listings/        the commands, which only translate: the experiments do the work
+    options, reading            the options that several have, for a run and for a file of cases
+    values, observations        typed text to numbers, dates and observations
+    loading, preparing          options to models, keywords and data
+    output, spelling            results to text and files, and keywords in messages to options
+
+A command imports its experiment inside `run`, so that `--help` loads no numerical library.
 """
 
 import argparse
@@ -13,7 +19,7 @@ import sys
 import threading
 import warnings
 from collections.abc import Iterator, Sequence
-from typing import Any, NoReturn
+from typing import NoReturn
 
 from epidrift._version import __version__
 from epidrift.cli.advice import in_options
@@ -39,10 +45,17 @@ COMMANDS = {
     "fit": "fit a model to reported counts, and forecast",
 }
 _LISTINGS = ("models", "describe", "solvers")
-_BAD_INPUT, _INTERRUPTED, _BROKEN_PIPE = 2, 130, 141
+# Exit statuses. A shell reports a signal as 128 plus its number.
+_BAD_INPUT = 2
+_INTERRUPTED = 130
+_BROKEN_PIPE = 141
+# Long enough for the finaliser that dropped a Ctrl-C to have returned.
+_RESEND_SECONDS = 0.05
 
 
 class _Parser(argparse.ArgumentParser):
+    """A parser whose errors are reported as all others are, in one line."""
+
     def error(self, message: str) -> NoReturn:
         raise EpidriftError(f"{message.rstrip('.')}. See {self.prog} --help.")
 
@@ -90,12 +103,12 @@ def build_parser(chosen: str | None = None) -> argparse.ArgumentParser:
 
 @contextlib.contextmanager
 def _persistent_interrupts() -> Iterator[None]:
-    """Python drops a Ctrl-C that lands in a finaliser or a callback from C. Send it again."""
+    """Within this, a Ctrl-C that Python drops in a finaliser or a callback is sent again."""
     previous = sys.unraisablehook
 
-    def hook(dropped: Any) -> None:
+    def hook(dropped: "sys.UnraisableHookArgs") -> None:
         if isinstance(dropped.exc_value, KeyboardInterrupt):
-            threading.Timer(0.05, signal.raise_signal, [signal.SIGINT]).start()
+            threading.Timer(_RESEND_SECONDS, signal.raise_signal, [signal.SIGINT]).start()
         else:
             previous(dropped)
 
@@ -107,7 +120,8 @@ def _persistent_interrupts() -> Iterator[None]:
 
 
 def _run(words: list[str]) -> int:
-    if not words or words[0].startswith("-"):
+    """Parse a command and run it, with its warnings and progress shown."""
+    if not words or words[0].startswith("-"):  # --help, --version or a mistake, which each exit
         build_parser().parse_args(words or ["--help"])
     if words[0] not in COMMANDS:
         raise unknown("command", words[0], COMMANDS)

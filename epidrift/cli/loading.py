@@ -1,76 +1,88 @@
-"""Turning what was typed into models, solvers and keywords."""
+"""Turning what was typed into models, solvers and keywords. Commands import it inside `run`."""
 
 import argparse
 import contextlib
 import functools
 import importlib.util
 import inspect
-import re
 import runpy
 import sys
 import traceback
 from collections.abc import Iterator
+from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from epidrift.adapters.solver import Solver
 from epidrift.adapters.stepper import Stepper
 from epidrift.cli.options import PYTHON_FILE
-from epidrift.cli.values import settled
+from epidrift.cli.values import outside_brackets, resolved
 from epidrift.errors import EpidriftError, listing, unknown
 from epidrift.models.catalog import catalog
 from epidrift.models.model import Model
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _CONNECT_SECONDS = 10
 Assignments = list[tuple[str, Any]]
 
 
-def load_model(arguments: argparse.Namespace) -> Model:
-    """The model that `options.add_model` describes, with its changes."""
-    if match := PYTHON_FILE.fullmatch(arguments.model):
-        model = _from_file(Model, **match.groupdict())
-        if callable(model) and not inspect.signature(model).parameters:
-            model = model()
-        if not isinstance(model, Model):
+def load_model(arguments: argparse.Namespace, name: str | None = None) -> Model:
+    """The command's model, or else the one of this name, after --set and --initial."""
+    model = _model(arguments.model if name is None else name)
+    equations = model.sde.equations
+    for changed, _ in arguments.set:
+        if changed in equations.states and changed not in equations.parameters:
             raise EpidriftError(
-                f"{arguments.model} is not a Model. Name one made by ed.Model(...)."
-            )
-    else:
-        model = catalog[arguments.model]
-    for name, _ in arguments.set:
-        if name in model.sde.equations.states and name not in model.sde.equations.parameters:
-            raise EpidriftError(
-                f"--set changes parameters, and {name!r} is a state. Use --initial."
+                f"--set changes parameters, and {changed!r} is a state. Use --initial."
             )
     return with_starts(with_values(model, "--set", arguments.set), "--initial", arguments.initial)
 
 
 def with_values(model: Model, flag: str, given: Assignments) -> Model:
-    place = model.sde.equations.parameters.locate
-    typed = {name: settled(flag, name, value, place(name).size) for name, value in given}
+    """A model with the parameters that were assigned by an option."""
+    locate = model.sde.equations.parameters.locate
+    typed = {name: resolved(flag, name, value, locate(name).size) for name, value in given}
     return model.with_parameters(**typed)
 
 
 def with_starts(model: Model, flag: str, given: Assignments) -> Model:
-    place = model.sde.equations.states.locate
-    typed = {n: settled(flag, n, value, place(n).size, is_count=True) for n, value in given}
+    """A model with the starting values that were assigned by an option."""
+    locate = model.sde.equations.states.locate
+    typed = {
+        name: resolved(flag, name, value, locate(name).size, is_count=True) for name, value in given
+    }
     return model.with_initial(**typed)
 
 
 @contextlib.contextmanager
 def keywords(arguments: argparse.Namespace) -> Iterator[dict[str, Any]]:
-    """The options of `options.add_run` that were given. A cluster is connected meanwhile."""
-    given = {name: getattr(arguments, name) for name in arguments.run_options}
+    """The experiment's keywords, from the options that its command has passed on.
+
+    An option that was not typed is left to the experiment's default. With --scheduler, the cluster
+    is connected until the block ends.
+    """
+    given = {name: getattr(arguments, name) for name in arguments.passed_on}
+    # --error has a default of its own, and its None means "none".
     given = {name: value for name, value in given.items() if value is not None or name == "error"}
     if "solver" in given:
         given["solver"] = _solver(given["solver"])
+    # These three take words that are each a list, as in --solvers a,b c.
     if "solvers" in given:
-        given["solvers"] = [_solver(name) for group in given["solvers"] for name in group]
+        given["solvers"] = list(map(_solver, chain(*given["solvers"])))
+    if "dts" in given:
+        given["dts"] = list(chain(*given["dts"]))
+    if "infected" in given:
+        names = outside_brackets(",".join(chain(*given["infected"])))
+        given["infected"] = list(filter(None, names))
     if "draws" in given:
         given["draws"] = read_values("--draws", given["draws"])
-        changed = [*arguments.set, *arguments.initial]
-        for name in (name for name, _ in changed if {name, f"{name}(0)"} & set(given["draws"])):
-            raise EpidriftError(f"--draws gives each path its own {name}, so do not set it too.")
+        for name, _ in [*arguments.set, *arguments.initial]:
+            if {name, f"{name}(0)"} & set(given["draws"]):
+                raise EpidriftError(
+                    f"--draws gives each path its own {name}, so do not set it too."
+                )
     if "scheduler" in given:
         with _client(given.pop("scheduler")) as client:
             yield given | {"executor": client}
@@ -78,18 +90,20 @@ def keywords(arguments: argparse.Namespace) -> Iterator[dict[str, Any]]:
         yield given
 
 
-def read_values(flag: str, path: str) -> Any:
-    """A table of numbers under a row of names. A first column with no name numbers the rows."""
+def read_values(flag: str, path: str) -> "pd.DataFrame":
+    """A table of values, as text, under a row of names. A first column with no name is dropped."""
     from epidrift.data.cells.columns import texts_of
     from epidrift.data.files.formats import read_grid
+    from epidrift.data.files.grid import KeywordNeededError
 
     try:
-        cells = texts_of(read_grid(Path(path).expanduser(), []).below(0, as_written=True))
+        cells = texts_of(read_grid(Path(path).expanduser(), notes=[]).below(0, as_written=True))
+    except KeywordNeededError as error:
+        raise EpidriftError(
+            f"Cannot read {flag} {path}: {error.finding} Save the table alone, as CSV in UTF-8."
+        ) from None
     except EpidriftError as error:
-        # The keywords of `read_cases` have no option here.
-        said = [each for each in re.split(r"(?<=\.) ", str(error)) if "=" not in each]
-        advice = " Save the table alone, as CSV in UTF-8." * ("=" in str(error))
-        raise EpidriftError(f"Cannot read {flag} {path}: {' '.join(said)}{advice}") from None
+        raise EpidriftError(f"Cannot read {flag} {path}: {error}") from None
     cells = cells.loc[:, (cells != "").any()]
     if len(cells) < 2:
         raise EpidriftError(f"{flag} {path} has no rows under its names. Give it some.")
@@ -97,21 +111,41 @@ def read_values(flag: str, path: str) -> Any:
     return table if table.columns[0] else table.iloc[:, 1:]
 
 
+def _model(text: str) -> Model:
+    """The model of a name in the catalogue, or of a file, where a function may make it."""
+    match = PYTHON_FILE.fullmatch(text)
+    if not match:
+        return catalog[text]
+    model = _from_file(Model, **match.groupdict())
+    if callable(model) and not inspect.signature(model).parameters:
+        model = model()
+    if not isinstance(model, Model):
+        raise EpidriftError(f"{text} is not a Model. Name one made by ed.Model(...).")
+    return model
+
+
 def _solver(text: str) -> str | Solver:
-    if not (match := PYTHON_FILE.fullmatch(text)):
+    """A solver's name as it is, or the solver in a file, where it may be a bare step function."""
+    match = PYTHON_FILE.fullmatch(text)
+    if not match:
         return text
     found = _from_file(Solver, **match.groupdict())
     return found if isinstance(found, Solver) else Stepper(found, name=match["name"])
 
 
 def _from_file(kind: type, file: str, name: str | None) -> Any:
-    """The named object or, without a name, the only one of a kind."""
+    """The named object of a Python file or, without a name, its only one of a kind."""
     defined = _run_file(Path(file).expanduser().resolve())
     if name is not None:
         if name not in defined:
-            own = [k for k, v in defined.items() if isinstance(v, kind) or inspect.isfunction(v)]
+            own = [
+                key
+                for key, each in defined.items()
+                if isinstance(each, kind) or inspect.isfunction(each)
+            ]
             raise unknown(f"name in {file},", name, own)
         return defined[name]
+    # One object may have two names.
     candidates = {id(value): key for key, value in defined.items() if isinstance(value, kind)}
     if len(candidates) != 1:
         found = f"several: {listing(candidates.values())}" if candidates else "none"
@@ -123,6 +157,7 @@ def _from_file(kind: type, file: str, name: str | None) -> Any:
 
 @functools.cache
 def _run_file(path: Path) -> dict[str, Any]:
+    """The names that a Python file defines. It runs once, however many are taken from it."""
     if not path.is_file():
         raise EpidriftError(f"Cannot read {path}: there is no such file. Check the path.")
     _require_python_text(path)
@@ -141,7 +176,7 @@ def _run_file(path: Path) -> dict[str, Any]:
 
 
 def _require_python_text(path: Path) -> None:
-    """Python's own complaint about such a file is of null bytes, or of a syntax error."""
+    """Refuse a file in the wrong encoding, of which Python would only report a syntax error."""
     try:
         content = path.read_bytes()
         if b"\0" not in content:
@@ -158,6 +193,7 @@ def _require_python_text(path: Path) -> None:
 
 
 def _client(address: str) -> Any:
+    """A Dask client. Dask is optional, so its type cannot be named."""
     try:
         from distributed import Client
     except ImportError:

@@ -1,4 +1,4 @@
-"""Options that commands share. They carry the names of the keywords in Python."""
+"""Options that several commands share. Each is named after its keyword in Python."""
 
 import argparse
 import re
@@ -7,7 +7,7 @@ from typing import Any
 from epidrift.cli.values import assignment, count, number, share_or_none, time, times, words
 
 PYTHON_FILE = re.compile(r"(?P<file>.+\.py)(?::(?P<name>[^:/\\]+))?")
-
+"""A model or a solver in the user's own file, as `file.py` or `file.py:name`."""
 
 _RUN_OPTIONS: dict[str, dict[str, Any]] = {
     "t_end": {"type": time, "help": "the horizon, a time or a date (default: the model's)"},
@@ -35,6 +35,7 @@ _RUN_OPTIONS: dict[str, dict[str, Any]] = {
 }
 
 ENSEMBLE = tuple(name for name in _RUN_OPTIONS if name not in ("solvers", "draws"))
+"""The options of a command that simulates one ensemble."""
 
 
 def flag_of(keyword: str) -> str:
@@ -43,6 +44,7 @@ def flag_of(keyword: str) -> str:
 
 
 def add_model(parser: argparse.ArgumentParser, optional: bool = False) -> None:
+    """Add the model, with --set and --initial. `loading.load_model` reads them."""
     parser.add_argument(
         "model",
         nargs="?" if optional else None,
@@ -53,6 +55,7 @@ def add_model(parser: argparse.ArgumentParser, optional: bool = False) -> None:
 
 
 def add_assignments(parser: argparse.ArgumentParser, flag: str, form: str, meaning: str) -> None:
+    """Add an option that gathers a list of `values.assignment`s."""
     parser.add_argument(
         flag,
         action="append",
@@ -64,14 +67,40 @@ def add_assignments(parser: argparse.ArgumentParser, flag: str, form: str, meani
 
 
 def add_run(parser: argparse.ArgumentParser, *names: str) -> None:
-    """Add some of the options that `loading.keywords` turns into an experiment's keywords."""
+    """Add some of the options of a run, and pass them on."""
     for name in names:
-        flags = [f"--{name.replace('_', '-')}", *(["--solver"] if name == "solvers" else [])]
-        parser.add_argument(*flags, **_RUN_OPTIONS[name])
-    parser.set_defaults(run_options=names)
+        aliases = ["--solver"] if name == "solvers" else []
+        parser.add_argument(flag_of(name), *aliases, **_RUN_OPTIONS[name])
+    pass_on(parser, *names)
+
+
+def pass_on(parser: argparse.ArgumentParser, *names: str) -> None:
+    """Have `loading.keywords` hand these options to the experiment, as keywords of their names."""
+    parser.set_defaults(passed_on=(*(parser.get_default("passed_on") or ()), *names))
+
+
+def add_infected(parser: argparse.ArgumentParser, required: bool) -> None:
+    """Add the options that a threshold needs, and pass them on."""
+    parser.add_argument(
+        "--infected",
+        action="append",
+        nargs="+",
+        required=required,
+        metavar="STATE",
+        help="every state that carries infection, as in E,I",
+    )
+    parser.add_argument(
+        "--new-infections",
+        action="extend",
+        nargs="+",
+        metavar="TERM",
+        help="what R0 counts as new infections, as in 'beta*S*I' or 'S->E'",
+    )
+    pass_on(parser, "infected", "new_infections")
 
 
 def add_output(parser: argparse.ArgumentParser, out: str = "write the table as CSV") -> None:
+    """Add --out, whose help is `out`, and --report and --json. `output.finish` honours them."""
     parser.add_argument("--out", metavar="FILE", help=out)
     parser.add_argument("--report", metavar="FILE", help="write an HTML report")
     add_json(parser)

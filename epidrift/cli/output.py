@@ -42,8 +42,9 @@ def check_outputs(arguments: argparse.Namespace) -> None:
 def _inputs(arguments: argparse.Namespace) -> list[str]:
     """The files that a command reads: its data, and the Python of its model and solvers."""
     given = vars(arguments)
-    named = [given.get("model"), given.get("solver"), *itertools.chain(*given.get("solvers") or [])]
-    named += itertools.chain(*given.get("scenario") or [])
+    named = [given.get("model"), given.get("solver")]
+    for option in ("solvers", "scenario"):
+        named += itertools.chain(*given.get(option) or [])
     code = [match["file"] for each in named if each and (match := PYTHON_FILE.fullmatch(each))]
     return code + [
         given[name] for name in ("file", "data", "draws", "points", "resume") if given.get(name)
@@ -51,7 +52,7 @@ def _inputs(arguments: argparse.Namespace) -> list[str]:
 
 
 def _is_same_file(first: Path, second: Path) -> bool:
-    """Two names can differ and yet be one file, as on a disk that ignores case."""
+    """Whether two paths are one file, as they may be by a link or on a disk that ignores case."""
     try:
         return first.samefile(second)
     except OSError:
@@ -68,16 +69,11 @@ def finish(
     from epidrift.reports.tables import write_csv
     from epidrift.reports.terminal import page_text
 
-    words, seed = ["epidrift", *arguments.words], getattr(result, "seed", None)
-    if (
-        seed is not None
-        and getattr(arguments, "seed", seed) is None
-        and not getattr(arguments, "resume", None)
-    ):
-        words += ["--seed", str(seed)]
-    result._command = shlex.join(words)
-    if arguments.out:
-        (write or (lambda path: write_csv(result.table, path)))(arguments.out)  # type: ignore[attr-defined]
+    result._command = command_line(arguments, getattr(result, "seed", None))
+    if arguments.out and write:
+        write(arguments.out)
+    elif arguments.out:
+        write_csv(result.table, arguments.out)  # type: ignore[attr-defined]
     page = functools.cache(lambda: _page(result, arguments))
     if arguments.report:
         from epidrift.reports.html import write_report
@@ -92,6 +88,16 @@ def finish(
     return 0 if getattr(result, "passed", True) else 1
 
 
+def command_line(arguments: argparse.Namespace, seed: int | None = None) -> str:
+    """The command that repeats this one. A fresh seed is added, unless a resumed file holds it."""
+    words = ["epidrift", *arguments.words]
+    given = vars(arguments)
+    is_fresh = "seed" in given and given["seed"] is None and not given.get("resume")
+    if seed is not None and is_fresh:
+        words += ["--seed", str(seed)]
+    return shlex.join(words)
+
+
 @announced("preparing the result")
 def _page(result: "Result", arguments: argparse.Namespace) -> "Page":
     return page_in_options(result._page(), arguments.parser)
@@ -104,6 +110,7 @@ def print_json(value: Any) -> None:
 
 
 def print_table(table: "pd.DataFrame", arguments: argparse.Namespace) -> int:
+    """Print a listing as text or as JSON, and return the exit status."""
     from epidrift.reports.terminal import table_text
 
     if arguments.json:

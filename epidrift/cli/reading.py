@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 from epidrift.cli import values
+from epidrift.cli.options import flag_of
 from epidrift.errors import EpidriftError
 
 if TYPE_CHECKING:
@@ -41,6 +42,7 @@ _OPTIONS: dict[str, dict[str, Any]] = {
 
 
 def add_file(parser: argparse.ArgumentParser, contents: str) -> None:
+    """Add the file, which is to hold `contents`, with --start, --end and how to read it."""
     parser.add_argument("file", help=f"{contents}, in a text file or a workbook")
     for flag, side in (("--start", "first"), ("--end", "last")):
         parser.add_argument(
@@ -52,37 +54,34 @@ def add_file(parser: argparse.ArgumentParser, contents: str) -> None:
 def add_reading(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("reading the file")
     for name, settings in _OPTIONS.items():
-        group.add_argument(f"--{name.replace('_', '-')}", **settings)
+        group.add_argument(flag_of(name), **settings)
 
 
 def read_file(path: str, arguments: argparse.Namespace, names: Iterable[str]) -> "pd.DataFrame":
-    """The named columns, on all the file's dates."""
+    """The named columns of a file, on all its dates. --columns may give them other headers."""
     from epidrift.data import read_cases
 
     given = {name: getattr(arguments, name) for name in _OPTIONS}
     for option in ("where", "exclude"):
-        labels: dict[str, list[str]] = {}
-        for header, label in given[option] or []:
-            labels.setdefault(as_spelt(header, labels), []).append(label)
-        given[option] = labels
+        given[option] = _by_header(given[option] or [])
     columns = {name: name for name in names}
-    given["columns"] = columns | {as_spelt(n, columns): h for n, h in given["columns"] or []}
+    renamed = {as_spelt(name, columns): header for name, header in given["columns"] or []}
+    given["columns"] = columns | renamed
     if dates := list(dict.fromkeys(given["date"] or [])):
         given["date"] = dates if len(dates) > 1 else dates[0]
-    try:
-        return read_cases(path, **given)
-    except EpidriftError as error:
-        # The command asked for that column, and not the user.
-        before, missing, after = str(error).partition("Unknown columns= header")
-        if not missing:
-            raise
-        raise EpidriftError(
-            f"{before}There is no column{after} Say which to read with --columns NAME=HEADER."
-        ) from None
+    return read_cases(path, **given)
+
+
+def _by_header(pairs: list[tuple[str, str]]) -> dict[str, list[str]]:
+    """The labels of a repeated HEADER=LABEL, gathered under each header."""
+    labels: dict[str, list[str]] = {}
+    for header, label in pairs:
+        labels.setdefault(as_spelt(header, labels), []).append(label)
+    return labels
 
 
 def as_spelt(name: str, names: Iterable[str]) -> str:
-    """The one among some names that differs at most in case, spacing or accents."""
+    """The one of `names` that differs at most in case, spacing or accents, or else `name`."""
     from epidrift.data.cells.names import tidy
 
     alike = [each for each in names if tidy(each) == tidy(name)]
@@ -90,10 +89,13 @@ def as_spelt(name: str, names: Iterable[str]) -> str:
 
 
 def typed_time(
-    flag: str, text: str | None, arguments: argparse.Namespace, dated: bool = True
+    flag: str, text: str | None, arguments: argparse.Namespace, is_date: bool = True
 ) -> Any:
-    """A date in the file's conventions, or a number where the file is in model time."""
-    if text is None or (dated and text.isdecimal() and len(text) == 8):  # 20200317
+    """The value of an option: a date in the file's conventions, or a number, or None.
+
+    `is_date` says that a date is expected, so that 20200317 is one and not a number.
+    """
+    if text is None or (is_date and text.isdecimal() and len(text) == len("20200317")):
         return text
     try:
         return values.time(text, arguments.day_first, arguments.weeks)

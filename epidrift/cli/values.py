@@ -1,4 +1,8 @@
-"""Numbers, lists and dates, as people type them."""
+"""Numbers, lists and dates, as people type them. Most of these are `type=` functions for argparse.
+
+A comma may mark thousands, be a decimal comma, or part a list. Where it could be two of these the
+text is refused, with the way to write it.
+"""
 
 import argparse
 import json
@@ -7,30 +11,36 @@ from typing import Any
 
 from epidrift.errors import EpidriftError
 
-# 10,000 and 10 000, or with points where there are several, as in 32.625.948.
-_GROUPED = re.compile(
-    r"[+-]?[1-9]\d{0,2}(?:(?:[,'’\s]\d{3})+(?:\.\d+)?|(?P<points>(?:\.\d{3}){2,}))"
-    r"|[1-9]\d?(?:,\d\d)+,\d{3}"
+_WITH_THOUSANDS = re.compile(
+    r"""  [+-]?[1-9]\d{0,2} (?:[,'’\s]\d{3})+ (?:\.\d+)?     # 10,000 or 10 000
+        | [+-]?[1-9]\d{0,2} (?P<points>(?:\.\d{3}){2,})      # 32.625.948, if there are several
+        | [1-9]\d? (?:,\d\d)+ ,\d{3}                         # Indian lakhs: 12,34,567""",
+    re.VERBOSE,
 )
-_DECIMAL_COMMA = re.compile(r"[+-]?\d+,\d+(?:[eE][+-]?\d+)?")
+_WITH_DECIMAL_COMMA = re.compile(r"[+-]?\d+,\d+(?:[eE][+-]?\d+)?")
 
 
 class Mistyped(argparse.ArgumentTypeError, EpidriftError):
-    """argparse shows the message of this kind of error, and hides that of any other."""
+    """An error whose message argparse shows. It hides that of any other kind."""
+
+
+class NumberOrList(str):
+    """A text such as 1,500: one number or two. `resolved` decides, by what it is assigned to."""
 
 
 def number(text: str, is_count: bool = False) -> float:
-    """An integer where it is written as one, so that large seeds keep every digit."""
+    """A number, which is an `int` where it is written as one, so that a seed keeps every digit."""
     text = text.strip()
-    grouped, has_comma = _GROUPED.fullmatch(text), _DECIMAL_COMMA.fullmatch(text)
+    grouped = _WITH_THOUSANDS.fullmatch(text)
     # Nobody types 1,500 for one and a half, but 1,125 may be a fraction.
-    if has_comma and not (grouped and (is_count or text.endswith("0"))):
-        either = f" For thousands, write {text.replace(',', '')}." if grouped else ""
+    is_thousands = grouped and (is_count or text.endswith("0"))
+    if _WITH_DECIMAL_COMMA.fullmatch(text) and not is_thousands:
+        otherwise = f" For thousands, write {text.replace(',', '')}." if grouped else ""
         raise Mistyped(
-            f"{text} seems to have a decimal comma. Write {text.replace(',', '.')}.{either}"
+            f"{text} seems to have a decimal comma. Write {text.replace(',', '.')}.{otherwise}"
         )
     if grouped:
-        text = re.sub(r"[.,'’\s]" if grouped["points"] else r"[,'’\s]", "", text)
+        text = re.sub(r"\." if grouped["points"] else r"[,'’\s]", "", text)
     try:
         return int(text)
     except ValueError:
@@ -38,6 +48,7 @@ def number(text: str, is_count: bool = False) -> float:
 
 
 def count(text: str) -> float:
+    """A number of things, in which a comma marks thousands. 10.000 is refused, lest it be ten."""
     if re.fullmatch(r"[1-9]\d{0,2}\.\d{3}", text):
         raise Mistyped(
             f"{text} seems to have a point for thousands. Write {text.replace('.', '')}."
@@ -46,7 +57,7 @@ def count(text: str) -> float:
 
 
 def population(text: str) -> float:
-    """It may be 1.000, with counts as its shares."""
+    """A count, or 1.000 for a population whose counts are shares."""
     return 1.0 if text == "1.000" else count(text)
 
 
@@ -58,7 +69,13 @@ def words(text: str) -> list[str]:
     return [word.strip() for word in text.split(",") if word.strip()]
 
 
-def _listed(text: str) -> list[str]:
+def outside_brackets(text: str) -> list[str]:
+    """The pieces between commas, where a comma in a label such as I[0,1] parts nothing."""
+    return [piece.strip() for piece in re.split(r",(?![^\[]*\])", text)]
+
+
+def _list_items(text: str) -> list[str]:
+    """The items of a list of numbers. One such as 05 or 000 shows a comma inside a number."""
     if re.search(r"\d,0\d+(?:,|$)", text):
         raise Mistyped(
             f"commas part the values in {text}. Write each with a decimal point, and with no "
@@ -68,46 +85,43 @@ def _listed(text: str) -> list[str]:
 
 
 def numbers(text: str) -> list[float]:
-    return [number(word) for word in _listed(text)]
-
-
-class Commas(str):
-    """A list, or one number with commas in it. What it is assigned to settles which."""
-
-
-def assignment(text: str) -> tuple[str, Any]:
-    """`beta=2`, `N=100,200` or `contacts=[[1,2],[3,4]]`."""
-    name, equals, value = (part.strip() for part in text.partition("="))
-    if not equals:
-        raise ValueError(text)
-    if value.startswith("["):
-        return name, json.loads(value)
-    return name, Commas(value) if "," in value else number(value)
-
-
-def settled(flag: str, name: str, value: Any, size: int, is_count: bool = False) -> Any:
-    """The value of an assignment to `size` numbers."""
-    if not isinstance(value, Commas):
-        return value
-    try:
-        is_one = _GROUPED.fullmatch(value) or _DECIMAL_COMMA.fullmatch(value)
-        return number(value, is_count) if is_one and len(words(value)) != size else numbers(value)
-    except ValueError as error:
-        cause = error if isinstance(error, Mistyped) else "Give numbers, parted by commas."
-        raise EpidriftError(f"{flag} {name}={value}: {cause}") from None
+    return [number(item) for item in _list_items(text)]
 
 
 def pair(text: str) -> tuple[str, str]:
-    """`name=text`."""
+    """The two sides of `name=text`."""
     name, value = text.split("=", 1)
     return name.strip(), value.strip()
+
+
+def assignment(text: str) -> tuple[str, Any]:
+    """The name and the value of `beta=2`, `N=100,200` or `contacts=[[1,2],[3,4]]`."""
+    name, value = pair(text)
+    if value.startswith("["):
+        return name, json.loads(value)
+    return name, NumberOrList(value) if "," in value else number(value)
+
+
+def resolved(flag: str, name: str, value: Any, size: int, is_count: bool = False) -> Any:
+    """The value of an `assignment`, now that `name` is known to take `size` numbers."""
+    if not isinstance(value, NumberOrList):
+        return value
+    may_be_one = _WITH_THOUSANDS.fullmatch(value) or _WITH_DECIMAL_COMMA.fullmatch(value)
+    try:
+        if may_be_one and len(words(value)) != size:
+            return number(value, is_count)
+        return numbers(value)
+    except ValueError as error:
+        cause = error if isinstance(error, Mistyped) else "Give numbers, parted by commas."
+        raise EpidriftError(f"{flag} {name}={value}: {cause}") from None
 
 
 def time(text: str, day_first: bool | None = None, weeks: str | bool | None = None) -> float | str:
     """A number, or a date, which comes back in ISO form."""
     if re.match(r"\d{4}-\d\d-\d\d", text):
         return text
-    from epidrift.data.cells.dates import Conventions, is_date, read_date
+    from epidrift.data.cells.date_forms import is_date
+    from epidrift.data.cells.dates import Conventions, read_date
 
     if not is_date(text):
         return number(text)
@@ -117,5 +131,6 @@ def time(text: str, day_first: bool | None = None, weeks: str | bool | None = No
         raise Mistyped(str(error)) from None
 
 
-def times(text: str) -> Any:
-    return [time(word) for word in _listed(text)] if "," in text else time(text)
+def times(text: str) -> float | str | list[float | str]:
+    """One time, or a list of them if there is a comma."""
+    return [time(item) for item in _list_items(text)] if "," in text else time(text)

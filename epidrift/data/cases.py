@@ -7,20 +7,35 @@ from types import UnionType
 
 import pandas as pd
 
+from epidrift.data.cells.columns import without_columns
 from epidrift.data.cells.dates import Conventions
 from epidrift.data.cells.names import tidy_names
 from epidrift.data.cells.vocabulary import names_a_weeks_start
-from epidrift.data.files.encodings import WESTERN_GUESS
+from epidrift.data.files.encodings import read_as_windows_1252
 from epidrift.data.files.formats import read_grid
 from epidrift.data.findings import findings
-from epidrift.data.tables.counts import long_records, only_name, wide_records, without
-from epidrift.data.tables.layout import find_table
+from epidrift.data.tables.layout import LongTable, WideTable, find_table
 from epidrift.data.tables.line_lists import count_rows
+from epidrift.data.tables.records import long_records, only_name, wide_records
 from epidrift.data.tables.selection import select
-from epidrift.data.totals.regions import added_up, only_row_per_date
+from epidrift.data.totals.single import only_row_per_time
+from epidrift.data.totals.sums import added_up
+from epidrift.data.wording import keyword
 from epidrift.errors import DataWarning, EpidriftError, warn
 from epidrift.files import PathLike
+from epidrift.notes import Note, note, worded
 from epidrift.progress import announced
+from epidrift.spelling import argument
+
+
+@note
+def weeks_not_used(weeks: str) -> str:
+    return f"No date was made from a year and a week, so {argument('weeks', weeks)} was not used."
+
+
+@note
+def notes_on_file(name: str, notes: list[Note]) -> str:
+    return "\n  ".join([f"In {name}:", *worded(notes)])
 
 
 @announced("reading the file")
@@ -87,73 +102,103 @@ def read_cases(
     _require("encoding", encoding, str | None, "a name such as 'cp1251'")
     _require("sheet", sheet, str | None, "the name of a sheet")
     decimal = _choice("decimal", decimal, ".", ",")
-    totals, count = _choice("totals", totals, "drop", "add"), _choice("count", count, "day", "week")
-    given = Conventions(day_first, weeks is not False and _choice("weeks", weeks, "iso", "mmwr"))
+    totals = _choice("totals", totals, "drop", "add")
+    count = _choice("count", count, "day", "week")
+    weeks = False if weeks is False else _choice("weeks", weeks, "iso", "mmwr")
     if not add_up and (totals or skip_blanks):
-        asked = f"totals={totals!r}" if totals else "skip_blanks=True"
-        raise EpidriftError(f"{asked} is about a sum. Pass add_up=True too.")
+        asked = argument("totals", totals) if totals else argument("skip_blanks", True)
+        raise EpidriftError(f"{asked} is about a sum. Pass {argument('add_up', True)} too.")
     wanted = None if columns is None else _renaming(columns)
 
-    notes: list[str] = []
+    conventions = Conventions(day_first, weeks)
+    notes: list[Note] = []
     try:
         grid = read_grid(Path(path).expanduser(), notes, encoding, sheet, decimal)
-        table = find_table(grid, date, given, decimal, notes)
+        table = find_table(grid, date, conventions, decimal, notes)
         del grid  # and the file's bytes with it
-        rows, selection = select(table, where or {}, exclude or {}, notes)
+        times = table.times.values if isinstance(table, LongTable) else None
+        rows, selection = select(table.body, times, where or {}, exclude or {}, notes)
         if count:
-            if table.times is None:
-                raise EpidriftError(
-                    "A file with dates as headers is no line list. Leave out count=."
-                )
-            counts = count_rows(
-                without(rows, table.times.headers), table.times, count, given, notes
-            )
-            frame = counts.to_frame(only_name(wanted, "A line list"))
+            frame = _line_list_counts(table, rows, wanted, count, conventions, notes)
         else:
-            if table.times is None:
-                records = wide_records(table, rows, wanted, notes)
+            if isinstance(table, LongTable):
+                records = long_records(table, rows, wanted, selection, add_up, notes)
             else:
-                records = long_records(table, table.times, rows, wanted, selection, add_up, notes)
+                records = wide_records(table, rows, wanted, notes)
             if add_up:
                 frame = added_up(records, selection, totals, skip_blanks, notes)
             else:
-                frame = only_row_per_date(records, selection, notes)
+                frame = only_row_per_time(records, selection, notes)
     except EpidriftError as error:
-        hint = f" {WESTERN_GUESS}" if WESTERN_GUESS in notes else ""
-        raise EpidriftError(f"{path}: {error}{hint}") from error.__cause__
+        # A wrong guess at the encoding may be why a header or a label was not found.
+        guesses = worded(each for each in notes if each.kind is read_as_windows_1252)
+        raise EpidriftError(" ".join([f"{path}: {error}", *guesses])) from error.__cause__
 
     if frame.index.dtype.kind == "f" and frame.index.equals(frame.index.astype(int)):
         frame.index = frame.index.astype(int)
-    if given.weeks_used:
-        frame.attrs["weeks"] = given.weeks_used
-    elif given.weeks:
-        notes.append(f"No date was made from a year and a week, so weeks={weeks!r} was not used.")
-    if table.times and isinstance(frame.index, pd.DatetimeIndex):
-        weekdays = frame.index.day_of_week.unique()
-        if len(weekdays) == 1 and names_a_weeks_start(str(table.times.written.name)):
-            frame.attrs["week_begins"] = int(weekdays[0])
-    frame.attrs["notes"] = [*notes, *([] if count else findings(frame))]
-    if frame.attrs["notes"]:
-        message = "\n  ".join([f"In {Path(path).name}:", *frame.attrs["notes"]])
-        warn(message, category=DataWarning)
+    if conventions.given_week_system and not conventions.weeks_used:
+        notes.append(weeks_not_used(conventions.given_week_system))
+    if not count:
+        notes.extend(findings(frame))
+    # pandas copies `attrs` with every operation and stores it as JSON, so it holds plain values.
+    frame.attrs = _dating_of_weeks(frame.index, table, conventions) | {"notes": worded(notes)}
+    if notes:
+        warn(notes_on_file(Path(path).name, notes), category=DataWarning)
     return frame
 
 
-def _choice(argument: str, value: object, *choices: str) -> str | None:
-    if value is None or (isinstance(value, str) and value.lower() in choices):
-        return value and value.lower()
-    raise EpidriftError(f"{argument} must be {' or '.join(map(repr, choices))}, not {value!r}.")
+def _line_list_counts(
+    table: LongTable | WideTable,
+    rows: pd.DataFrame,
+    wanted: dict[str, str] | None,
+    period: str,
+    conventions: Conventions,
+    notes: list[Note],
+) -> pd.DataFrame:
+    """The frame of how many of the rows fall in each day or week."""
+    if isinstance(table, WideTable):
+        raise EpidriftError(
+            f"A file with dates as headers is no line list. Leave out {keyword('count')}."
+        )
+    people = without_columns(rows, table.times.headers)
+    counts = count_rows(people, table.times, period, conventions, notes)
+    return counts.to_frame(only_name(wanted, "A line list"))
 
 
-def _require(argument: str, value: object, kind: type | UnionType, description: str) -> None:
+def _dating_of_weeks(
+    index: pd.Index, table: LongTable | WideTable, conventions: Conventions
+) -> dict[str, object]:
+    """The `attrs` that tell a fit that each date is the first day of its week, and not the last."""
+    attrs: dict[str, object] = {"weeks": conventions.weeks_used} if conventions.weeks_used else {}
+    if isinstance(table, LongTable) and isinstance(index, pd.DatetimeIndex):
+        weekdays = index.day_of_week.unique()
+        if len(weekdays) == 1 and names_a_weeks_start(str(table.times.written.name)):
+            attrs["week_begins"] = int(weekdays[0])
+    return attrs
+
+
+def _choice(name: str, value: object, *choices: str) -> str | None:
+    """An argument that is None or one of some words, in lower case."""
+    if value is None:
+        return None
+    if isinstance(value, str) and value.lower() in choices:
+        return value.lower()
+    allowed = " or ".join(map(repr, choices))
+    raise EpidriftError(f"{argument(name)} must be {allowed}, not {value!r}.")
+
+
+def _require(name: str, value: object, kind: type | UnionType, description: str) -> None:
     if not isinstance(value, kind):
-        raise EpidriftError(f"{argument} must be {description}, not {value!r}.")
+        raise EpidriftError(f"{argument(name)} must be {description}, not {value!r}.")
 
 
 def _renaming(columns: Mapping[str, str] | Iterable[str]) -> dict[str, str]:
+    """The `columns` argument as `{name: header}`."""
     if isinstance(columns, str):
         columns = [columns]
     renaming = dict(columns) if isinstance(columns, Mapping) else tidy_names(map(str, columns))
     if not renaming:
-        raise EpidriftError("columns is empty. Leave it out to read every numeric column.")
+        raise EpidriftError(
+            f"{argument('columns')} is empty. Leave it out to read every numeric column."
+        )
     return renaming

@@ -1,4 +1,7 @@
-"""What a modeller should know about a series before fitting it. Nothing here changes a value."""
+"""What a modeller should know about a series before fitting it: gaps, blanks and suspect counts.
+
+Nothing here changes a value. The thresholds are rules of thumb.
+"""
 
 from collections.abc import Iterator
 
@@ -6,98 +9,158 @@ import numpy as np
 import pandas as pd
 from numpy.lib.stride_tricks import sliding_window_view
 
-from epidrift.data.cells.names import words
-from epidrift.data.cells.vocabulary import names_counts
-from epidrift.data.wording import some_times, time_name
+from epidrift.data.cells.vocabulary import names_counts, names_incidence
+from epidrift.data.wording import MOST_TIMES_LISTED, some_times, time_name
 from epidrift.errors import listing
+from epidrift.notes import Note, note
 
-_INCIDENCE_WORDS = {"new", "daily", "weekly", "nuevos", "nuovi", "novos", "nouveaux", "neue"}
+# A step of this many usual ones is a gap. Months differ in length, and a report may be a day late.
+_GAP_FACTOR = 1.5
+_SHORTEST_MONTH = 28
+# A backlog is this many times its neighbours, and too large a count to be so by chance.
 _BACKLOG_FACTOR = 5
-_BACKLOG_LEAST = 50
+_SMALLEST_BACKLOG = 50
+_FEWEST_REPORTS = 5
 # Two weeks on each side, so that a weekly report in a daily file has others to compare with.
 _NEIGHBOURS = 14
 
 
-def findings(frame: pd.DataFrame) -> Iterator[str]:
-    times = frame.index
-    dated = isinstance(times, pd.DatetimeIndex)
-    clock = np.asarray((times - times[0]).days if dated else times, float)
-    yield from _gaps(times, np.diff(clock))
-    for name, column in frame.items():
-        values = column.to_numpy()
-        if (blank := np.isnan(values)).any():
-            yield f"{name} is blank on {some_times(times[blank])}."
-        if (negative := values < 0).any():
-            yield f"{name} is negative on {some_times(times[negative])}."
-        if names_counts(name) and (shrunk := _shrunken_thousands(values)).any():
-            yield (
-                f"{name} holds fractions among much larger counts, on {some_times(times[shrunk])}. "
-                "If those are thousands, as 1.53 for 1,530, write them in full."
-            )
-        known = ~blank if blank.any() else slice(None)
-        when, reported = times[known], values[known]
-        changes = np.diff(reported)
-        if _INCIDENCE_WORDS & words(name) or not _looks_cumulative(changes):
-            # A net change swings about zero, so any rise in it stands out.
-            if negative.sum() < len(reported) / 10:
-                yield from _backlogs(name, when, reported, reported)
-            continue
-        if len(falls := np.flatnonzero(changes < 0)):
-            yield f"{name} looks cumulative but falls on {_amounts(when[1:], changes, falls)}."
-        yield from _backlogs(name, when[1:], changes, changes / np.diff(clock[known]))
+@note
+def gaps_after(times: pd.Index) -> str:
+    return f"There are gaps after {listing(times, MOST_TIMES_LISTED, time_name)}."
 
 
-def _shrunken_thousands(values: np.ndarray) -> np.ndarray:
-    """A spreadsheet that takes 1.530 for a fraction drops its zero."""
-    fractions = values > np.floor(values)
-    some, largest = values[fractions], np.nanmax(values[~fractions], initial=0)
-    small = len(some) and 1 < some.min() <= some.max() < largest / 5 and 300 < largest < 1000
-    return fractions & bool(small and (some.round(3) == some).all())
+@note
+def missing_dates(times: pd.Index) -> str:
+    return f"There is no row for {some_times(times)}."
 
 
-def _amounts(times: pd.Index, amounts: np.ndarray, chosen: np.ndarray) -> str:
+@note
+def blank_values(name: str, times: pd.Index) -> str:
+    return f"{name} is blank on {some_times(times)}."
+
+
+@note
+def negative_values(name: str, times: pd.Index) -> str:
+    return f"{name} is negative on {some_times(times)}."
+
+
+@note
+def fractions_among_counts(name: str, times: pd.Index) -> tuple[str, str]:
+    return (
+        f"{name} holds fractions among much larger counts, on {some_times(times)}.",
+        "If those are thousands, as 1.53 for 1,530, write them in full.",
+    )
+
+
+@note
+def cumulative_falls(name: str, times: pd.Index, amounts: np.ndarray) -> str:
+    return f"{name} looks cumulative but falls on {_amounts_on(times, amounts)}."
+
+
+@note
+def backlogs(name: str, times: pd.Index, amounts: np.ndarray) -> str:
+    return f"{name} jumps, as if by a backlog, on {_amounts_on(times, amounts)}."
+
+
+def _amounts_on(times: pd.Index, amounts: np.ndarray) -> str:
     def written(at: int) -> str:
         return f"{time_name(times[at])} ({amounts[at]:+,.12g})"
 
-    return listing(chosen, 4, written)
+    return listing(range(len(times)), MOST_TIMES_LISTED, written)
 
 
-def _gaps(times: pd.Index, steps: np.ndarray) -> Iterator[str]:
-    if len(times) < 3:
+def findings(frame: pd.DataFrame) -> Iterator[Note]:
+    """The notes on a frame whose index is sorted: first on its times, then on each column."""
+    times = frame.index
+    is_dated = isinstance(times, pd.DatetimeIndex)
+    clock = np.asarray((times - times[0]).days if is_dated else times, float)
+    yield from _gaps(times, np.diff(clock))
+    for name, column in frame.items():
+        values = column.to_numpy()
+        blank = np.isnan(values)
+        if blank.any():
+            yield blank_values(name, times[blank])
+        if (negative := values < 0).any():
+            yield negative_values(name, times[negative])
+        if names_counts(name) and (misread := _thousands_as_fractions(values)).any():
+            yield fractions_among_counts(name, times[misread])
+        known = ~blank if blank.any() else slice(None)  # A slice copies nothing.
+        yield from _falls_and_backlogs(name, times[known], clock[known], values[known])
+
+
+def _gaps(times: pd.Index, steps: np.ndarray) -> Iterator[Note]:
+    """The dates that are missing. Months and model times are named by the row before the gap."""
+    if len(times) < 3 or steps.max() < _GAP_FACTOR * steps.min():
         return
-    dated = isinstance(times, pd.DatetimeIndex)
-    if steps.max() < 1.5 * steps.min():
+    is_dated = isinstance(times, pd.DatetimeIndex)
+    usual = pd.Series(steps).mode().min() if is_dated else np.median(steps)
+    before_gap = np.flatnonzero(steps >= _GAP_FACTOR * usual)
+    if not len(before_gap):
         return
-    usual = pd.Series(steps).mode().min() if dated else np.median(steps)
-    # Half a step of slack lets months differ in length, and a weekly report come a day late.
-    before = np.flatnonzero(steps >= 1.5 * usual)
-    if len(before) and (usual >= 28 or not dated):
-        yield f"There are gaps after {listing(times[before], 4, time_name)}."
-    elif len(before):
-        missed = [
+    if is_dated and usual < _SHORTEST_MONTH:
+        missing = [
             times[at] + pd.Timedelta(days=usual * k)
-            for at in before
+            for at in before_gap
             for k in range(1, round(steps[at] / usual))
         ]
-        yield f"There is no row for {some_times(pd.DatetimeIndex(missed))}."
+        yield missing_dates(pd.DatetimeIndex(missing))
+    else:
+        yield gaps_after(times[before_gap])
+
+
+def _thousands_as_fractions(values: np.ndarray) -> np.ndarray:
+    """Which values may be thousands that a spreadsheet took for fractions, as 1.53 for 1.530.
+
+    The sign of it is integers that come near 1000 and never reach it, beside far smaller numbers
+    with three decimals at most.
+    """
+    is_fraction = values > np.floor(values)
+    fractions = values[is_fraction]
+    largest_integer = np.nanmax(values[~is_fraction], initial=0)
+    are_thousands = (
+        len(fractions) > 0
+        and 300 < largest_integer < 1000
+        and 1 < fractions.min() <= fractions.max() < largest_integer / 5
+        and (fractions.round(3) == fractions).all()
+    )
+    return is_fraction & are_thousands
+
+
+def _falls_and_backlogs(
+    name: str, times: pd.Index, clock: np.ndarray, values: np.ndarray
+) -> Iterator[Note]:
+    """The notes on a series without blanks. A running total is judged by its changes."""
+    changes = np.diff(values)
+    if not names_incidence(name) and _looks_cumulative(changes):
+        if (falls := changes < 0).any():
+            yield cumulative_falls(name, times[1:][falls], changes[falls])
+        yield from _backlogs(name, times[1:], changes, rates=changes / np.diff(clock))
+    # A series that is often negative is a net change, in which any rise stands out.
+    elif (values < 0).sum() < len(values) / 10:
+        yield from _backlogs(name, times, values, rates=values)
 
 
 def _looks_cumulative(changes: np.ndarray) -> bool:
-    rises, falls = (changes > 0).sum(), (changes < 0).sum()
+    """Whether a series mostly rises. Corrections may make it fall twice, or once in eight rises."""
+    rises = (changes > 0).sum()
+    falls = (changes < 0).sum()
     return bool(rises >= max(2 * falls, 1) and falls <= max(2, rises / 8))
 
 
-def _backlogs(name: str, times: pd.Index, amounts: np.ndarray, rates: np.ndarray) -> Iterator[str]:
-    """Reports far above their neighbours. The largest is ignored: it may be a backlog too."""
-    if len(rates) < 5:
+def _backlogs(name: str, times: pd.Index, amounts: np.ndarray, rates: np.ndarray) -> Iterator[Note]:
+    """The reports whose rate is far above all neighbours but one, which may be a backlog too."""
+    if len(rates) < _FEWEST_REPORTS:
         return
     windows = sliding_window_view(np.pad(rates, _NEIGHBOURS), 2 * _NEIGHBOURS + 1)
-    # Few reports stand out even from those beside them, so only those few are followed up.
-    beside = (rates > _BACKLOG_FACTOR * windows[:, _NEIGHBOURS + side] for side in (-1, 1))
-    left = np.flatnonzero((amounts >= _BACKLOG_LEAST) & np.logical_or(*beside))
-    rivals = np.zeros(len(left), np.int8)
-    for neighbours in (windows[:, at] for at in range(windows.shape[1]) if at != _NEIGHBOURS):
-        rivals += _BACKLOG_FACTOR * neighbours[left] >= rates[left]
-        left, rivals = left[rivals < 2], rivals[rivals < 2]
-    if len(left):
-        yield f"{name} jumps, as if by a backlog, on {_amounts(times, amounts, left)}."
+    # Few reports stand out even from those next to them, so only those few are followed up.
+    lower_adjacent = np.minimum(windows[:, _NEIGHBOURS - 1], windows[:, _NEIGHBOURS + 1])
+    suspects = np.flatnonzero(
+        (amounts >= _SMALLEST_BACKLOG) & (rates > _BACKLOG_FACTOR * lower_adjacent)
+    )
+    rivals = np.zeros(len(suspects), np.int8)
+    for offset in np.delete(np.arange(windows.shape[1]), _NEIGHBOURS):
+        rivals += _BACKLOG_FACTOR * windows[suspects, offset] >= rates[suspects]
+        suspects, rivals = suspects[rivals < 2], rivals[rivals < 2]
+    if len(suspects):
+        yield backlogs(name, times[suspects], amounts[suspects])

@@ -1,21 +1,47 @@
-"""Dates, times and rows, as notes and errors name them."""
+"""How notes and errors name times, cells and keywords."""
 
-from collections.abc import Sized
-from typing import Any
+from collections.abc import Iterable, Mapping, Sized
 
 import pandas as pd
 
 from epidrift.errors import listing, plural
+from epidrift.spelling import argument, either
+
+Time = pd.Timestamp | float
+"""A date, or a number where the file is in model time."""
+
+_LONGEST_QUOTATION = 40
+MOST_TIMES_LISTED = 4
 
 
 def counted(items: Sized, noun: str) -> str:
+    """How many items there are, as in "3 rows"."""
     return plural(len(items), noun)
 
 
-def time_name(time: Any) -> str:
+def time_name(time: Time) -> str:
     return f"{time:%Y-%m-%d}" if isinstance(time, pd.Timestamp) else f"t = {time:.10g}"
 
 
 def some_times(times: pd.Index) -> str:
+    """How many times there are and the first few, as in "2 dates: 2020-03-01, 2020-03-04"."""
     noun = "date" if isinstance(times, pd.DatetimeIndex) else "time"
-    return f"{counted(times, noun)}: {listing(times, 4, time_name)}"
+    return f"{counted(times, noun)}: {listing(times, MOST_TIMES_LISTED, time_name)}"
+
+
+def quoted(texts: Iterable[str]) -> str:
+    """The first few texts, each in quotation marks and cut short if it is long."""
+    return listing(
+        repr(text if len(text) <= _LONGEST_QUOTATION else text[: _LONGEST_QUOTATION - 3] + "...")
+        for text in texts
+    )
+
+
+def keyword(name: str) -> str:
+    """An argument with no value: `date=` or `--date`. Bare, it would pass for an English word."""
+    return either(f"{name}=", argument(name))
+
+
+def arguments(values: Mapping[str, object]) -> str:
+    """Arguments that are to be passed together, as in `add_up=True and totals='add'`."""
+    return " and ".join(argument(name, value) for name, value in values.items())

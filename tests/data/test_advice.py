@@ -7,9 +7,10 @@ import warnings
 import pytest
 
 from epidrift.cli import build_parser
-from epidrift.cli.advice import in_options, keywords_in
 from epidrift.cli.reading import read_file
+from epidrift.cli.spelling import OptionSpelling
 from epidrift.errors import EpidriftError
+from epidrift.spelling import argument, spelled_by
 
 TWO = "day,area,n\n1,New York,5\n1,B,70\n2,New York,6\n2,B,90\n"
 TOTAL = "day,area,n\n1,NA,90\n1,A,60\n1,B,30\n2,NA,205\n2,A,120\n2,B,85\n"
@@ -67,44 +68,37 @@ def plain(frame):
     }
 
 
+@pytest.fixture(scope="module")
+def parser():
+    return build_parser("rates")
+
+
 @pytest.mark.parametrize(("content", "given", "advice", "expected"), CASES, ids=range(len(CASES)))
-def test_advice(read, said, tmp_path, content, given, advice, expected):
-    message = said(content, **given)
-    taken = {name: value for _, name, value in keywords_in(re.search(advice, message)[1])}
+def test_advice(read, said, parser, tmp_path, content, given, advice, expected):
+    """The advice is cut from the message and pasted, as Python and then as options."""
+
+    def advised():
+        return re.search(advice, said(content, **given))[1].removesuffix(".")
+
+    taken = eval(f"dict({advised().replace(' and ', ', ')})")
     assert plain(read(content, **given | taken)) == expected
 
-    parser = build_parser("rates")
-    typed = in_options(message, parser)
-    assert not list(keywords_in(typed))
-    before = in_options(" ".join(f"{name}={value!r}" for name, value in given.items()), parser)
-    added = re.search(advice, typed)[1].removesuffix(".").replace(" and --", " --")
+    with spelled_by(OptionSpelling(parser)):
+        typed = [argument(name, value) for name, value in given.items()]
+        typed += advised().split(" and ")
     path = str(tmp_path / "cases.csv")
-    arguments = parser.parse_args([path, "--population", "1", *shlex.split(f"{before} {added}")])
+    arguments = parser.parse_args([path, "--population", "1", *shlex.split(" ".join(typed))])
     with warnings.catch_warnings(action="ignore"):
         assert plain(read_file(path, arguments, ["n"])) == expected
 
 
-def test_a_missing_column_names_the_option(tmp_path):
+def test_a_missing_column_names_the_option(parser, tmp_path):
     (path := tmp_path / "cases.csv").write_text("day,casos\n1,5\n")
-    arguments = build_parser("rates").parse_args([str(path), "--population", "1"])
-    with pytest.raises(EpidriftError, match="with --columns NAME=HEADER"):
+    arguments = parser.parse_args([str(path), "--population", "1"])
+    with (
+        spelled_by(OptionSpelling(parser)),
+        pytest.raises(EpidriftError, match="with --columns NAME=HEADER"),
+    ):
         read_file(str(path), arguments, ["ill"])
     arguments.columns = [("ILL", "Casos")]
     assert read_file(str(path), arguments, ["ill"]).to_dict("list") == {"ill": [5]}
-
-
-@pytest.mark.parametrize(
-    ("message", "expected"),
-    [
-        (
-            "Use solver='jumps:exact', or raise t_end.",
-            "Use --solver jumps:exact, or raise --t-end.",
-        ),
-        ("Use a smaller dt, or leave out dt.", "Use a smaller --dt, or leave out --dt."),
-        ("paths must be whole", "--paths must be whole"),
-        ("as in initial={'S': lambda p: p.N}", None),
-        ("--set dt=3 is no 'seed=1' or nonnegative=True", None),
-    ],
-)
-def test_only_keywords_with_an_option_are_rewritten(message, expected):
-    assert in_options(message, build_parser("simulate")) == (expected or message)

@@ -1,12 +1,18 @@
 """What is suspect is reported, and left as it is."""
 
+import json
+import pickle
 import warnings
+from datetime import date
 
 import numpy as np
 import pandas as pd
 import pytest
 
-from epidrift.data import read_cases
+from epidrift.data import cases, findings, read_cases
+from epidrift.data.cells import dates, numbers
+from epidrift.data.tables import count_columns, header, layout, selection, undated
+from epidrift.data.totals import single, sums
 from epidrift.errors import DataWarning
 
 
@@ -17,21 +23,23 @@ def series(values, step="D"):
 
 
 @pytest.mark.parametrize(
-    ("values", "step", "note"),
+    ("values", "step", "kind", "day", "amount"),
     [
-        ([1, 2, None, 4, 5], "D", "There is no row for 1 date: 2020-03-03."),
-        ([1, 2, None, 4, 5], "7D", "There is no row for 1 date: 2020-03-15."),
-        ([1, 2, 3, None, 5, 6], "MS", "There are gaps after 2020-05-01."),
-        ([1, "", 3], "D", "n is blank on 1 date: 2020-03-02."),
-        ([5, -2, 3, 1, 0], "D", "n is negative on 1 date: 2020-03-02."),
-        ([10, 20, 30, 28, 40], "D", "n looks cumulative but falls on 2020-03-04 (-2)."),
-        ([0, 9, 20, 30, 530, 540], "D", "n jumps, as if by a backlog, on 2020-03-05 (+500)."),
-        ([9, 8, 9, 7, 500, 9, 8], "D", "n jumps, as if by a backlog, on 2020-03-05 (+500)."),
+        ([1, 2, None, 4, 5], "D", findings.missing_dates, "2020-03-03", None),
+        ([1, 2, None, 4, 5], "7D", findings.missing_dates, "2020-03-15", None),
+        ([1, 2, 3, None, 5, 6], "MS", findings.gaps_after, "2020-05-01", None),
+        ([1, "", 3], "D", findings.blank_values, "2020-03-02", None),
+        ([5, -2, 3, 1, 0], "D", findings.negative_values, "2020-03-02", None),
+        ([10, 20, 30, 28, 40], "D", findings.cumulative_falls, "2020-03-04", -2),
+        ([0, 9, 20, 30, 530, 540], "D", findings.backlogs, "2020-03-05", 500),
+        ([9, 8, 9, 7, 500, 9, 8], "D", findings.backlogs, "2020-03-05", 500),
     ],
 )
-def test_findings(read, values, step, note):
-    frame = read(series(values, step))
-    assert frame.attrs["notes"] == [note]
+def test_findings(read_with_notes, values, step, kind, day, amount):
+    frame, (note,) = read_with_notes(series(values, step))
+    assert (note.kind, list(note.values["times"])) == (kind, [pd.Timestamp(day)])
+    assert list(note.values.get("amounts", [None])) == [amount]
+    assert frame.attrs["notes"] == [str(note)]
     np.testing.assert_array_equal(
         frame["n"], [np.nan if n == "" else n for n in values if n is not None]
     )
@@ -65,41 +73,83 @@ def test_one_warning_holds_every_note_and_points_at_the_caller(tmp_path):
     assert warning.filename == __file__
 
 
-@pytest.mark.parametrize(
-    ("content", "options", "words"),
-    [
-        ("date,n,rate\n2020-03-01,1,5%\n", {}, "left out: 'rate'"),
-        ("day;cases\n1;950\n2;1.204\n3;1.53\n", {}, "If those are thousands"),
-        (
-            "date,res,n\n2019-01-01,Year,900\n2019-01-06,Week,9\n",
-            {},
-            "mixes rows of 'Year', 'Week'",
-        ),
-        (
-            "day,country,age,n\n1,A,all,5\n1,A,old,5\n1,B,all,9\n",
-            {"exclude": {"age": "all"}},
-            "no row of 'B' in 'country'",
-        ),
-        ("date,n,n\n2020-03-01,1,2\n", {}, "named 'n column 3'"),
-        ("date,n\n2020-03-01,1\nUnknown,7\n", {}, "left out: 3 ('Unknown')"),
-        ('date,n\n2020-03-01,"1,234"\n', {}, "read as 1234; if not, pass decimal=','"),
-        ("date;n;rate\n2020-03-01;1.234;0,5\n", {}, "read as 1234; if not, pass decimal='.'"),
-        ("date,n\n2020-03-14,1\n13/03/2020,1\n", {}, "written in two ways"),
-        ("area,3/13/20,3/14/20,3/15/2O\nA,1,2,3\n", {}, "not dates were left out: '3/15/2O'"),
-        ("date,area,n\n2020-03-01,A,1\n2020-03-02,B,9\n", {}, "mixes rows of 'A', 'B'"),
-        ("date,area,n\n2020-03-01,A,1\n2020-03-02,,2\n", {"where": {"area": "A"}}, "blank 'area'"),
-        (
-            "date,at,n\n2020-03-01,Lima*,1\n2020-03-02,Lima,2\n",
-            {"where": {"at": "Lima"}},
-            "'Lima*'",
-        ),
-        ("date,area,n\n2020-03-01,A,1\n2020-03-01,Total,1\n", {"add_up": True}, "counted twice"),
-        (
-            "date,area,n\n2020-03-01,A,1\n2020-03-01,B,2\n2020-03-02,A,1\n",
-            {"add_up": True},
-            "Fewer than 2 rows were added up on 1 date: 2020-03-02",
-        ),
-    ],
-)
-def test_what_was_assumed_or_left_out_is_said(read, content, options, words):
-    assert words in "\n".join(read(content, **options).attrs["notes"])
+def test_the_frame_holds_its_notes_as_plain_text_through_copies_and_storage(read):
+    frame = read(series([10, "", 30, 28, None, 40, 50]))
+    expected = [
+        "There is no row for 1 date: 2020-03-05.",
+        "n is blank on 1 date: 2020-03-02.",
+        "n looks cumulative but falls on 2020-03-04 (-2).",
+    ]
+    assert {type(note) for note in frame.attrs["notes"]} == {str}
+    for copied in (frame.copy(), pd.concat([frame, frame]), pickle.loads(pickle.dumps(frame))):
+        assert copied.attrs == {"notes": expected}
+    assert json.loads(json.dumps(frame.attrs)) == frame.attrs  # as Parquet stores them
+
+
+ONE_AREA = {"where": {"area": "A"}}
+SUM = {"add_up": True}
+ASSUMED = [
+    (
+        "date,n,rate\n2020-03-01,1,5%\n",
+        {},
+        count_columns.columns_without_numbers_left_out,
+        {"headers": ["rate"]},
+    ),
+    ("day;cases\n1;950\n2;1.204\n3;1.53\n", {}, findings.fractions_among_counts, {"times": [2, 3]}),
+    (
+        "date,res,n\n2019-01-01,Year,900\n2019-01-06,Week,9\n",
+        {},
+        single.mixed_regions,
+        {"labels": ["Year", "Week"]},
+    ),
+    ("date,area,n\n2020-03-01,A,1\n2020-03-02,B,9\n", {}, single.mixed_regions, ONE_AREA),
+    (
+        "day,country,age,n\n1,A,all,5\n1,A,old,5\n1,B,all,9\n",
+        {"exclude": {"age": "all"}},
+        selection.regions_lost_to_exclusion,
+        {"header": "country", "labels": ["B"]},
+    ),
+    ("date,n,n\n2020-03-01,1,2\n", {}, header.column_without_header, {"name": "n column 3"}),
+    (
+        "date,n\n2020-03-01,1\nUnknown,7\n",
+        {},
+        undated.undated_rows_left_out,
+        {"first_cells": {3: "Unknown"}},
+    ),
+    ('date,n\n2020-03-01,"1,234"\n', {}, numbers.decimal_mark_assumed, {"mark": "."}),
+    ("date;n;rate\n2020-03-01;1.234;0,5\n", {}, numbers.decimal_mark_assumed, {"mark": ","}),
+    ("date,n\n2020-03-14,1\n13/03/2020,1\n", {}, dates.dates_in_two_forms, {}),
+    ("date,n\n17/01/48,1\n", {}, dates.century_assumed, {"day": date(2048, 1, 17)}),
+    ("date,n\n2020-03-01,1\n", {"weeks": "mmwr"}, cases.weeks_not_used, {"weeks": "mmwr"}),
+    (
+        "area,3/13/20,3/14/20,3/15/2O\nA,1,2,3\n",
+        {},
+        layout.undated_columns_left_out,
+        {"headers": ["3/15/2O"]},
+    ),
+    (
+        "area,3/13/20,,3/14/20,,All,\n,a,b,a,b,a,b\nA,1,2,3,4,4,6\n",
+        {},
+        layout.undated_columns_left_out,
+        {"headers": ["All a", "All b"]},
+    ),
+    (
+        "date,area,n\n2020-03-01,A,1\n2020-03-02,,2\n",
+        ONE_AREA,
+        selection.unlabelled_rows,
+        {"first_row": 3, "were_kept": False},
+    ),
+    (
+        "date,area,n\n2020-03-01,A*,1\n2020-03-02,A,2\n",
+        ONE_AREA,
+        selection.similar_labels_left_out,
+        {"labels": ["A*"]},
+    ),
+    ("date,area,n\n2020-03-01,A,1\n2020-03-01,Total,1\n", SUM, sums.may_be_counted_twice, {}),
+    ("day,area,n\n1,A,1\n1,B,2\n2,A,1\n", SUM, sums.fewer_terms, {"most": 2, "times": [2]}),
+]
+
+
+@pytest.mark.parametrize(("content", "options", "kind", "values"), ASSUMED)
+def test_what_was_assumed_or_left_out_is_noted(assert_noted, content, options, kind, values):
+    assert_noted(content, options, kind, values)

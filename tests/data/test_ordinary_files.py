@@ -11,6 +11,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from epidrift.data.files.encodings import read_as_windows_1252
+
 CLEAN = "date,cases,deaths\n2020-03-12,998,1\n2020-03-13,1230,2\n2020-03-14,1456,4\n"
 HEADER, *ROWS = CLEAN.splitlines(keepends=True)
 BODY = "".join(ROWS)
@@ -143,10 +145,10 @@ def test_numbers(read, cells, options, expected):
     np.testing.assert_array_equal(read("date;n\n" + "".join(rows), **options)["n"], expected)
 
 
-def test_code_pages(read):
-    western = read("Fecha;Casos (Año)\n2020-03-01;5\n".encode("cp1252"))
+def test_code_pages(read, read_with_notes):
+    western, notes = read_with_notes("Fecha;Casos (Año)\n2020-03-01;5\n".encode("cp1252"))
     assert list(western) == ["casos_ano"]
-    assert "encoding=" in western.attrs["notes"][0]
+    assert notes == [read_as_windows_1252()]
     cyrillic = read("Дата;Умерло\n2020-03-01;5\n".encode("cp1251"), encoding="cp1251")
     assert list(cyrillic) == ["умерло"]
 
@@ -212,3 +214,8 @@ def test_a_stray_separator_after_small_counts(read):
 
 def test_an_unnamed_index_can_be_the_time(read):
     assert read(",S,I\n0,9,1\n1,8,2\n", date="column 1")["i"].to_dict() == {0: 1, 1: 2}
+
+
+def test_an_error_says_that_the_code_page_was_a_guess(said):
+    content = "day,Умерло\n1,5\n".encode("cp1251")
+    assert "read as Windows-1252; if names look wrong" in said(content, columns=["Умерло"])

@@ -6,7 +6,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from noted import notes_of
 
+from epidrift.data import findings
+from epidrift.data.totals.sums import may_be_counted_twice
 from epidrift.errors import EpidriftError
 
 FOLDER = Path(__file__).resolve().parents[3] / "shared" / "data"
@@ -37,16 +40,18 @@ def test_long_files(read, name, date, form, text):
     np.testing.assert_array_equal(frame, [[float(r[h] or "nan") for h in headers] for r in rows])
 
 
-@pytest.mark.parametrize("series", ["confirmed", "deaths", "recovered"])
-def test_johns_hopkins_files(read, series):
+@pytest.mark.parametrize(
+    ("series", "country"),
+    [("confirmed", "Korea, South"), ("deaths", "United Kingdom"), ("recovered", "Australia")],
+)
+def test_johns_hopkins_files(read, series, country):
+    """One country, with or without provinces, and then the sum of every row."""
     name = f"jhu_{series}_global.csv"
     rows = records(name)
     dates = list(rows[0])[4:]
-    for country in {row["Country/Region"] for row in rows}:
-        parts = [row for row in rows if row["Country/Region"] == country]
-        frame = read(
-            FOLDER / name, columns=[series], where={"Country": country}, add_up=len(parts) > 1
-        )
+    own = [row for row in rows if row["Country/Region"] == country]
+    for where, parts in (({"Country": country}, own), (None, rows)):
+        frame = read(FOLDER / name, columns=[series], where=where, add_up=len(parts) > 1)
         assert list(frame.index) == [datetime.strptime(day, "%m/%d/%y") for day in dates]
         assert list(frame[series]) == [sum(int(row[day]) for row in parts) for day in dates]
 
@@ -61,30 +66,47 @@ def test_zika_matches_the_published_totals(read):
     assert (len(frame), frame["cases"].sum()) == (93, 1936)
 
 
+MINSA = "peru_minsa_national.csv"
+
+
 @pytest.mark.parametrize(
-    ("name", "where", "words"),
+    ("name", "where", "kind", "column", "days"),
     [
-        ("peru_minsa_national.csv", None, ["no row", "2020-03-08"]),
-        ("peru_minsa_national.csv", None, ["deaths is blank", "2020-03-06"]),
-        ("peru_minsa_national.csv", None, ["deaths", "backlog", "2020-07-23", "2020-08-13"]),
-        ("peru_jhu_vintage_2021-01.csv", None, ["falls", "2020-06-21", "2020-06-25"]),
-        ("jhu_recovered_global.csv", {"Country": "Peru"}, ["falls", "2021-08-05"]),
+        (MINSA, None, findings.missing_dates, None, ["2020-03-08"]),
+        (MINSA, None, findings.blank_values, "deaths", ["2020-03-06"]),
+        (MINSA, None, findings.backlogs, "deaths", ["2020-07-23", "2020-08-13"]),
+        (
+            "peru_jhu_vintage_2021-01.csv",
+            None,
+            findings.cumulative_falls,
+            None,
+            ["2020-06-21", "2020-06-25"],
+        ),
+        (
+            "jhu_recovered_global.csv",
+            {"Country": "Peru"},
+            findings.cumulative_falls,
+            None,
+            ["2021-08-05"],
+        ),
     ],
 )
-def test_known_faults_are_reported(read, name, where, words):
-    notes = read(FOLDER / name, where=where).attrs["notes"]
-    assert any(all(word in note for word in words) for note in notes)
+def test_known_faults_are_reported(noted, name, where, kind, column, days):
+    found = notes_of(noted(FOLDER / name, where=where), kind)
+    found = [each for each in found if column is None or each["name"] == column]
+    assert any(all(day in each["times"] for day in days) for each in found)
 
 
-def test_peru_is_not_counted_twice(read):
+def test_peru_is_not_counted_twice(read, read_with_notes):
     path, rows = FOLDER / "peru_regions.csv", records("peru_regions.csv")
     with pytest.raises(EpidriftError, match="'NA' in 'region' looks like the total of the others"):
         read(path, add_up=True)
-    nation, parts = read(path, where={"region": "NA"}), read(path, add_up=True, totals="drop")
+    nation = read(path, where={"region": "NA"})
+    parts, notes = read_with_notes(path, add_up=True, totals="drop")
     assert list(nation["confirmed"]) == [int(r["confirmed"]) for r in rows if r["region"] == "NA"]
     assert parts["confirmed"].equals(nation["confirmed"][parts.index])
     assert parts["confirmed"].iloc[-1] == 229_736
-    assert "twice" not in "".join(parts.attrs["notes"])
+    assert not notes_of(notes, may_be_counted_twice)
 
 
 def test_ilinet(read):

@@ -1,4 +1,4 @@
-"""`epidrift compare`."""
+"""`epidrift compare`: `ed.compare`."""
 
 import argparse
 

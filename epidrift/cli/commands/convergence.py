@@ -1,4 +1,4 @@
-"""`epidrift convergence`."""
+"""`epidrift convergence`: `ed.convergence`."""
 
 import argparse
 
@@ -22,6 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=values.number,
         help="recommend a solver and step for this strong error, relative to a state's size",
     )
+    options.pass_on(parser, "dts", "weak", "error")
     options.add_output(parser)
 
 
@@ -30,7 +31,5 @@ def run(arguments: argparse.Namespace) -> int:
     from epidrift.experiments.validation.convergence import convergence
 
     model = load_model(arguments)
-    dts = [dt for group in arguments.dts for dt in group] if arguments.dts else None
     with keywords(arguments) as given:
-        result = convergence(model, dts=dts, weak=arguments.weak, error=arguments.error, **given)
-    return output.finish(result, arguments)
+        return output.finish(convergence(model, **given), arguments)

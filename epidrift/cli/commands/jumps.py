@@ -1,4 +1,4 @@
-"""`epidrift jumps`."""
+"""`epidrift jumps`: `ed.compare_jumps`."""
 
 import argparse
 
@@ -14,6 +14,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default=0.05,
         help="the largest error in a probability to accept (default: 0.05)",
     )
+    options.pass_on(parser, "tolerance")
     options.add_output(parser)
 
 
@@ -23,6 +24,4 @@ def run(arguments: argparse.Namespace) -> int:
 
     model = load_model(arguments)
     with keywords(arguments) as given:
-        return output.finish(
-            compare_jumps(model, tolerance=arguments.tolerance, **given), arguments
-        )
+        return output.finish(compare_jumps(model, **given), arguments)

@@ -1,4 +1,4 @@
-"""`epidrift rates`."""
+"""`epidrift rates`: `ed.estimate_rates` on a file."""
 
 import argparse
 

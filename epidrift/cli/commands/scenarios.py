@@ -1,4 +1,4 @@
-"""`epidrift scenarios`."""
+"""`epidrift scenarios`: `ed.scenarios`, with the model as given for the baseline."""
 
 import argparse
 from typing import TYPE_CHECKING
@@ -42,19 +42,20 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _changed(model: "Model", changes: list[str], arguments: argparse.Namespace) -> "Model":
-    """Another model gets --set and --initial too."""
+    """A model after the changes of one --scenario. Another model gets --set and --initial too."""
     from epidrift.cli.loading import load_model, with_starts, with_values
     from epidrift.experiments.draws import locate
 
     for change in changes:
         if "=" not in change:
-            model = load_model(argparse.Namespace(**vars(arguments) | {"model": change}))
+            model = load_model(arguments, change)
             continue
         try:
             name, value = values.assignment(change)
         except ValueError:
             raise EpidriftError(f"--scenario cannot read {change}. Write it as beta=2.") from None
-        if locate(model, name)[0]:
+        is_start = locate(model, name)[0]
+        if is_start:
             model = with_starts(model, "--scenario", [(name.removesuffix("(0)"), value)])
         else:
             model = with_values(model, "--scenario", [(name, value)])

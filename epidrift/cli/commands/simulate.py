@@ -1,10 +1,14 @@
-"""`epidrift simulate`."""
+"""`epidrift simulate`: `ed.simulate`, or with --resume `Ensemble.resume`."""
 
 import argparse
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from epidrift.cli import options, output, values
 from epidrift.errors import EpidriftError
+
+if TYPE_CHECKING:
+    from epidrift.experiments.ensembles.results.ensemble import Ensemble
+    from epidrift.models.model import Model
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -24,30 +28,36 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     from epidrift.cli.loading import keywords, load_model
+    from epidrift.experiments.ensembles.results.storage import check_suffix
     from epidrift.experiments.ensembles.simulate import simulate
 
     if arguments.out:
-        from epidrift.experiments.ensembles.results.storage import check_suffix
-
         check_suffix(arguments.out)
-    name, over = arguments.increase or ("", None)
-    over = values.settled("--increase", name, over, 1)
+    counter, period = arguments.increase or ("", None)
+    period = values.resolved("--increase", counter, period, size=1)
     model = load_model(arguments)
     with keywords(arguments) as given:
         ensemble = (
             _resumed(model, arguments, given) if arguments.resume else simulate(model, **given)
         )
     if arguments.increase:
-        ensemble = ensemble.increase(name, over=over)
+        ensemble = ensemble.increase(counter, over=period)
     return output.finish(ensemble, arguments, ensemble.save)
 
 
-def _resumed(model: Any, arguments: argparse.Namespace, given: dict[str, Any]) -> Any:
+def _resumed(model: "Model", arguments: argparse.Namespace, given: dict[str, Any]) -> "Ensemble":
+    """The saved paths, carried on. The options that their file fixes are refused."""
     from epidrift.experiments.ensembles.results.ensemble import load
     from epidrift.experiments.settings import DEFAULT_ERROR
 
-    fixed: list[str] = [name for name in ("paths", "seed", "draws") if name in given]
-    fixed += ["error"] * (given.pop("error") != DEFAULT_ERROR) + ["force"] * given.pop("force")
-    if fixed := fixed + ["initial"] * bool(arguments.initial):
-        raise EpidriftError(f"--resume carries on the run in its file, so leave out --{fixed[0]}.")
+    was_typed = {
+        "--paths": "paths" in given,
+        "--seed": "seed" in given,
+        "--draws": "draws" in given,
+        "--error": given.pop("error") != DEFAULT_ERROR,
+        "--force": given.pop("force"),
+        "--initial": bool(arguments.initial),
+    }
+    if fixed := [flag for flag, typed in was_typed.items() if typed]:
+        raise EpidriftError(f"--resume carries on the run in its file, so leave out {fixed[0]}.")
     return load(arguments.resume).resume(model=model, **{"t_end": model.t_end} | given)

@@ -1,7 +1,6 @@
-"""`epidrift study`."""
+"""`epidrift study`: one published study or all, each written to a folder."""
 
 import argparse
-import shlex
 import sys
 from pathlib import Path
 
@@ -38,17 +37,19 @@ def run(arguments: argparse.Namespace) -> int:
 
     if arguments.name not in ("all", *SOURCES):
         raise unknown("study", arguments.name, ["all", *SOURCES])
-    names, cases = list(SOURCES) if arguments.name == "all" else [arguments.name], None
+    names = list(SOURCES) if arguments.name == "all" else [arguments.name]
+    cases = None
     if arguments.data:
         if WITH_CASES not in names:
             raise EpidriftError(f"--data is for {WITH_CASES}, not {arguments.name}. Leave it out.")
         cases = read_file(arguments.data, arguments, COUNTS)
-    folder, found = _made(arguments.folder), {}
+    folder = _make_folder(arguments.folder)
+    found = {}
     for name in names:
         print(f"Running {name}", file=sys.stderr)
         given = cases if name == WITH_CASES else None
         study = run_study(name, seed=arguments.seed, effort=arguments.effort, cases=given)
-        study._command = shlex.join(["epidrift", *arguments.words])
+        study._command = output.command_line(arguments)
         report, *tables = study.write(folder)
         print(f"Wrote {report} and {len(tables)} CSV files beside it", file=sys.stderr)
         found[name] = study._data()
@@ -59,7 +60,7 @@ def run(arguments: argparse.Namespace) -> int:
     return 0
 
 
-def _made(folder: str) -> Path:
+def _make_folder(folder: str) -> Path:
     path = Path(folder).expanduser()
     try:
         path.mkdir(parents=True, exist_ok=True)

@@ -1,4 +1,4 @@
-"""`epidrift summarize`."""
+"""`epidrift summarize`: `ed.summarize`."""
 
 import argparse
 
@@ -21,7 +21,7 @@ def run(arguments: argparse.Namespace) -> int:
 
     model = load_model(arguments)
     below, above = (
-        {name: values.settled(flag, name, level, 1, is_count=True) for name, level in levels}
+        {name: values.resolved(flag, name, level, size=1, is_count=True) for name, level in levels}
         for flag, levels in (("--below", arguments.below), ("--above", arguments.above))
     )
     with keywords(arguments) as given:

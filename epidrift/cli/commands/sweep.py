@@ -1,17 +1,18 @@
-"""`epidrift sweep`."""
+"""`epidrift sweep`: `ed.sweep`, over a grid or a file of points."""
 
 import argparse
 
 from epidrift.cli import options, output, values
-from epidrift.cli.commands.threshold import add_infected, infected
 from epidrift.errors import EpidriftError, unknown, whole_number
+
+_MOST_POINTS = 10**6
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_model(parser)
-    either = parser.add_mutually_exclusive_group(required=True)
-    either.add_argument("--points", metavar="FILE", help="a table with a row for each point")
-    either.add_argument(
+    source = parser.add_mutually_exclusive_group(required=True)
+    source.add_argument("--points", metavar="FILE", help="a table with a row for each point")
+    source.add_argument(
         "--vary",
         action="append",
         default=[],
@@ -21,7 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--state", metavar="NAME", help="the state or output to print; the report has them all"
     )
-    add_infected(parser, required=False)
+    options.add_infected(parser, required=False)
     options.add_run(parser, *(name for name in options.ENSEMBLE if name != "save_at"))
     options.add_output(parser)
 
@@ -37,25 +38,21 @@ def run(arguments: argparse.Namespace) -> int:
     model = load_model(arguments)
     if arguments.state is not None and arguments.state not in (known := names_of(model)[0]):
         raise unknown("name for --state", arguments.state, known)
+    points = read_values("--points", arguments.points) if arguments.points else parameters
     with keywords(arguments) as given:
-        found = sweep(
-            model,
-            read_values("--points", arguments.points) if arguments.points else parameters,
-            infected=infected(arguments),
-            new_infections=arguments.new_infections,
-            **given,
-        )
+        found = sweep(model, points, **given)
     found._shown = arguments.state
     return output.finish(found, arguments)
 
 
 def _axis(text: str) -> tuple[str, list[float]]:
+    """The name and the values of one --vary."""
     import numpy as np
 
     try:
         name, listed = text.split("=")
         if ":" not in listed:
-            return name.strip(), _distinct(values.numbers(listed))
+            return name.strip(), _without_decimal_commas(values.numbers(listed))
         first, last, count = map(values.number, listed.split(":"))
     except values.Mistyped as error:
         raise EpidriftError(f"--vary {text}: {error}") from None
@@ -64,13 +61,13 @@ def _axis(text: str) -> tuple[str, list[float]]:
             f"--vary {text} cannot be read. Write a list as in beta=1,2,3, or FIRST:LAST:COUNT as "
             "in beta=1:3:21."
         ) from None
-    points = whole_number("COUNT, in --vary NAME=FIRST:LAST:COUNT,", count, 2, 10**6)
-    # 0.3, not 0.30000000000000004
+    points = whole_number("COUNT, in --vary NAME=FIRST:LAST:COUNT,", count, 2, _MOST_POINTS)
+    # Rounding gives 0.3 for 0.30000000000000004.
     return name.strip(), [float(f"{value:.14g}") for value in np.linspace(first, last, points)]
 
 
-def _distinct(numbers: list[float]) -> list[float]:
-    """0,1,0,2 is 0.1 and 0.2, with decimal commas."""
+def _without_decimal_commas(numbers: list[float]) -> list[float]:
+    """The same list, unless it is like 0,1,0,2, which is 0.1 and 0.2 with decimal commas."""
     if len(numbers) % 2 == 0 and len(set(numbers[::2])) < len(numbers[::2]):
         raise values.Mistyped("a value comes twice. If those are decimal commas, write points.")
     return numbers

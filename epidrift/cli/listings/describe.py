@@ -1,8 +1,22 @@
-"""`epidrift describe`."""
+"""`epidrift describe`: one model's equations and what follows from them."""
 
 import argparse
 
 from epidrift.cli import options, output
+
+_JSON_ATTRIBUTES = (
+    "name",
+    "states",
+    "sources",
+    "initial",
+    "parameters",
+    "outputs",
+    "t_start",
+    "t_end",
+    "origin",
+    "calculus",
+    "noise_class",
+)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -15,21 +29,9 @@ def run(arguments: argparse.Namespace) -> int:
 
     model = load_model(arguments)
     if arguments.json:
-        names = (
-            "name",
-            "states",
-            "sources",
-            "initial",
-            "parameters",
-            "outputs",
-            "t_start",
-            "t_end",
-            "origin",
-            "calculus",
-            "noise_class",
-        )
         output.print_json(
-            {name: getattr(model, name) for name in names} | {"description": model.describe()}
+            {name: getattr(model, name) for name in _JSON_ATTRIBUTES}
+            | {"description": model.describe()}
         )
     else:
         print(model.describe())

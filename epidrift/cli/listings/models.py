@@ -1,4 +1,4 @@
-"""`epidrift models`."""
+"""`epidrift models`: the catalogue, as a table."""
 
 import argparse
 

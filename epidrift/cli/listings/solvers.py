@@ -1,4 +1,4 @@
-"""`epidrift solvers`."""
+"""`epidrift solvers`: the solvers, and with a model which of them apply."""
 
 import argparse
 
@@ -14,6 +14,5 @@ def run(arguments: argparse.Namespace) -> int:
     from epidrift.cli.loading import load_model
     from epidrift.experiments.validation.solvers import solvers
 
-    return output.print_table(
-        solvers(load_model(arguments) if arguments.model else None), arguments
-    )
+    model = load_model(arguments) if arguments.model else None
+    return output.print_table(solvers(model), arguments)

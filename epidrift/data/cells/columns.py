@@ -1,61 +1,77 @@
-"""A column of a file holds plain numbers, or trimmed text as categories.
+"""Columns of cells. Each holds either plain numbers, or trimmed text as a `pd.Categorical`.
 
-Text is judged once for each distinct value, which is what makes long files quick.
+A text column is an integer code for each row, and the distinct texts that the codes point to. So a
+text is judged once however often it occurs, which is what makes long files quick. A blank is "" in
+a column of text, and NaN in one of numbers.
 """
 
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Self
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 # Marks that cannot be seen and that `str.strip` leaves.
 _INVISIBLE = "\0\x1a\ufeff\u200b\u200e\u200f"
-_SAMPLE = 200
+# The kind of a long column is judged by this many of its rows.
+_SAMPLE_SIZE = 200
+_GOLDEN_SECTION = 0.6180339887
+# Labels have few distinct values. Unless told so, pandas sizes its hash table by the rows.
+_EXPECTED_DISTINCT = 200
+# Joint codes stay below this, to fit an int64.
+_CODE_LIMIT = 2**62
 
 
 def trimmed(text: str) -> str:
     return text.strip().strip(_INVISIBLE).strip()
 
 
-class Strings(NamedTuple):
-    """Some rows of a column, which are `strings[places]`."""
+class TextBlock(NamedTuple):
+    """Some consecutive rows of a text column, as a parser gave them. They are `texts[codes]`."""
 
-    places: Any
-    strings: Any
+    codes: np.ndarray
+    texts: np.ndarray
 
     @classmethod
-    def of(cls, cells: Any) -> Self:
-        """Parsers share one string among many cells, and its address is quicker to hash."""
+    def of(cls, cells: ArrayLike) -> Self:
+        """The block of an array of `str` objects. A text may be listed more than once.
+
+        Parsers share one string among many cells, and its address is quicker to hash than it is.
+        """
         cells = np.ascontiguousarray(cells)
-        places, addresses = pd.factorize(np.frombuffer(cells, np.intp), size_hint=_SAMPLE)
-        strings = np.empty(len(addresses), np.intp)
-        strings[places] = np.arange(len(cells))
-        return cls(places.astype(np.min_scalar_type(len(strings))), cells[strings])
+        addresses = np.frombuffer(cells, np.intp)
+        codes, distinct_addresses = pd.factorize(addresses, size_hint=_EXPECTED_DISTINCT)
+        row_of_code = np.empty(len(distinct_addresses), np.intp)
+        row_of_code[codes] = np.arange(len(cells))
+        return cls(codes.astype(np.min_scalar_type(len(row_of_code))), cells[row_of_code])
 
 
-def text_column(pieces: Sequence[Strings]) -> pd.Categorical:
-    texts = pd.Index(np.concatenate([each.strings for each in pieces]), dtype=object, copy=False)
+def text_column(blocks: Sequence[TextBlock]) -> pd.Categorical:
+    """The column that some blocks make up, one below the other, with its texts trimmed."""
+    texts = pd.Index(np.concatenate([block.texts for block in blocks]), dtype=object, copy=False)
     # Identifiers are all distinct, which is quicker to confirm than to find.
-    codes, texts = (np.arange(len(texts)), texts) if texts.is_unique else texts.factorize()
+    new_codes, texts = (np.arange(len(texts)), texts) if texts.is_unique else texts.factorize()
+    new_codes = new_codes.astype(np.min_scalar_type(-len(texts) - 1))  # the least signed type
+    ends = np.cumsum([len(block.texts) for block in blocks])
+    by_block = zip(blocks, np.split(new_codes, ends[:-1]), strict=True)
+    codes = np.concatenate([recoded[block.codes] for block, recoded in by_block])
     written = texts.tolist()
-    joined = "".join(written)
-    if any(mark in joined for mark in _INVISIBLE) or list(map(str.strip, written)) != written:
-        texts = list(map(trimmed, written))
-    ends = np.cumsum([len(each.strings) for each in pieces])
-    own = np.split(codes.astype(np.min_scalar_type(-len(written) - 1)), ends[:-1])
-    return categorical(
-        np.concatenate([c[each.places] for c, each in zip(own, pieces, strict=False)]), texts
-    )
+    return categorical(codes, list(map(trimmed, written)) if _need_trimming(written) else texts)
 
 
-def categorical(codes: Any, texts: Any) -> pd.Categorical:
+def _need_trimming(texts: list[str]) -> bool:
+    joined = "".join(texts)
+    return any(mark in joined for mark in _INVISIBLE) or list(map(str.strip, texts)) != texts
+
+
+def categorical(codes: np.ndarray, texts: pd.Index | list[str]) -> pd.Categorical:
     """The cells `texts[codes]`, where a text may be listed twice."""
-    distinct = texts if isinstance(texts, pd.Index) else pd.Index(texts, dtype=object)
-    if not distinct.is_unique:
-        merged, distinct = distinct.factorize()
+    categories = texts if isinstance(texts, pd.Index) else pd.Index(texts, dtype=object)
+    if not categories.is_unique:
+        merged, categories = categories.factorize()
         codes = merged[codes]
-    return pd.Categorical.from_codes(codes, distinct, validate=False)
+    return pd.Categorical.from_codes(codes, categories, validate=False)
 
 
 def holds_text(column: pd.Series) -> bool:
@@ -63,6 +79,7 @@ def holds_text(column: pd.Series) -> bool:
 
 
 def as_text(column: pd.Series) -> pd.Series:
+    """A column as text, with its numbers written out if it holds numbers."""
     if holds_text(column):
         return column
     codes, values = pd.factorize(column.to_numpy(), use_na_sentinel=False)
@@ -70,56 +87,84 @@ def as_text(column: pd.Series) -> pd.Series:
     return pd.Series(categorical(codes, texts), column.index, name=column.name)
 
 
+def map_texts(column: pd.Series, change: Callable[[str], str]) -> pd.Series:
+    """A column with each of its texts changed. A column of numbers stays as it is."""
+    if not holds_text(column):
+        return column
+    texts = list(map(change, column.array.categories.tolist()))
+    return pd.Series(categorical(column.array.codes, texts), column.index, name=column.name)
+
+
 def distinct(column: pd.Series) -> list[str]:
-    """The texts in use, in the order of their rows."""
+    """The texts in use, in the order of their first rows."""
     cells = as_text(column).array
     return cells.categories[pd.unique(cells.codes)].tolist()
 
 
-def coded(column: pd.Series) -> tuple[Any, int]:
-    """A number for each row, the same for equal cells, and how many numbers there are."""
-    cells = column.array.codes if holds_text(column) else column.to_numpy()
-    codes, values = pd.factorize(cells, use_na_sentinel=False, size_hint=_SAMPLE)
-    return codes, len(values)
-
-
-def how_many(column: pd.Series) -> int:
-    """Distinct cells."""
+def count_distinct(column: pd.Series) -> int:
     if holds_text(column):
         return int(np.count_nonzero(np.bincount(column.array.codes)))
     return len(pd.unique(column.to_numpy()))
 
 
-def joint_codes(columns: list[pd.Series], length: int) -> tuple[Any, int]:
-    """As `coded`, for the rows of several columns. They are numbered in the order of the file."""
+def factorize(column: pd.Series | np.ndarray) -> tuple[np.ndarray, int]:
+    """A code for each row, the same for equal cells, and the number of codes.
+
+    The codes count from 0 in the order of the rows.
+    """
+    cells = column.array.codes if holds_text(column) else np.asarray(column)
+    codes, values = pd.factorize(cells, use_na_sentinel=False, size_hint=_EXPECTED_DISTINCT)
+    return codes, len(values)
+
+
+def factorize_rows(
+    columns: Iterable[pd.Series | np.ndarray], length: int
+) -> tuple[np.ndarray, int]:
+    """A code for each row, the same for rows equal in every column, and the number of codes."""
+    # The columns' codes are the digits of one number in mixed radix.
     joint, count = np.zeros(length, np.int64), 1
     for column in columns:
-        is_text = holds_text(column)
-        codes, size = (
-            (column.array.codes, len(column.array.categories)) if is_text else coded(column)
-        )
-        if count * size >= 2**62:
-            joint, count = coded(pd.Series(joint, copy=False))
-        joint, count = joint * size + codes, count * size
-    return coded(pd.Series(joint, copy=False))
+        if isinstance(column, pd.Series) and holds_text(column):
+            codes, radix = column.array.codes, len(column.array.categories)
+        else:
+            codes, radix = factorize(column)
+        if count * radix >= _CODE_LIMIT:
+            joint, count = factorize(joint)
+        joint = joint * radix + codes
+        count *= radix
+    return factorize(joint)
 
 
-def is_blank(column: pd.Series) -> Any:
+def duplicated(codes: np.ndarray) -> np.ndarray:
+    """Whether each code has occurred earlier."""
+    return pd.Series(codes, copy=False).duplicated().to_numpy()
+
+
+def is_blank(column: pd.Series) -> np.ndarray:
     if not holds_text(column):
         return column.isna().to_numpy()
     return column.array.codes == column.array.categories.get_indexer([""])[0]
 
 
 def sample(column: pd.Series, skip: Callable[[str], bool] = lambda text: not text) -> list[str]:
-    """The texts of all rows, or of some from all over a long column, without those to skip."""
-    rows: Any = np.flatnonzero(~blank) if (blank := is_blank(column)).any() else range(len(column))
-    if len(rows) > _SAMPLE:
-        # Steps by the golden ratio cannot keep to one region, as even steps could.
-        spread = np.sort(np.arange(_SAMPLE) * 0.6180339887 % 1)
-        rows = [rows[int(share * len(rows))] for share in spread]
-    some = as_text(column.iloc[rows])
-    skipped = set(filter(skip, distinct(some)))
-    return [text for text in _texts(some) if text not in skipped]
+    """The texts of a column's filled rows, or of some from all over it, without those to skip."""
+    blank = is_blank(column)
+    rows = np.flatnonzero(~blank) if blank.any() else range(len(column))
+    if len(rows) > _SAMPLE_SIZE:
+        # Even steps could keep to one region. Steps by the golden section fit no period.
+        shares = np.sort(np.arange(_SAMPLE_SIZE) * _GOLDEN_SECTION % 1)
+        column = column.iloc[[rows[int(share * len(rows))] for share in shares]]
+    else:
+        column = column.iloc[rows]
+    texts = _texts(column)
+    skipped = set(filter(skip, set(texts)))
+    return [text for text in texts if text not in skipped]
+
+
+def mostly(holds: Callable[[str], bool], texts: list[str]) -> bool:
+    """Whether there are texts, and something holds of at least half of them."""
+    passing = set(filter(holds, set(texts)))
+    return 0 < len(texts) <= 2 * sum(text in passing for text in texts)
 
 
 def _texts(column: pd.Series) -> list[str]:
@@ -128,14 +173,22 @@ def _texts(column: pd.Series) -> list[str]:
 
 
 def texts_of(rows: pd.DataFrame) -> pd.DataFrame:
-    """A few rows, as plain text."""
+    """A few rows, with every cell as a `str`."""
     texts = {header: _texts(column) for header, column in rows.items()}
     return pd.DataFrame(texts, rows.index, dtype=object)
+
+
+def without_columns(rows: pd.DataFrame, headers: Iterable[str]) -> pd.DataFrame:
+    """The other columns. `DataFrame.drop` would copy them all in pandas 2."""
+    dropped = set(headers)
+    kept = {header: rows[header] for header in rows if header not in dropped}
+    return pd.DataFrame(kept, rows.index, copy=False)
 
 
 def without_empty_rows(cells: pd.DataFrame) -> pd.DataFrame:
     empty = np.ones(len(cells), bool)
     for _, column in cells.items():
-        if not (empty := empty & is_blank(column)).any():
+        empty &= is_blank(column)
+        if not empty.any():
             return cells
     return cells[~empty]

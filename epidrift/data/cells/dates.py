@@ -1,266 +1,220 @@
-"""Dates as they are written around the world. A timestamp counts for the day that it states."""
+"""Reading a column of dates, whose cells together settle what one alone cannot.
+
+Three things may be open: whether the day or the month comes first in 01/02/2020, whether 2020-10 is
+a week or a month, and the calendar of numbered weeks.
+"""
 
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from datetime import date, timedelta
-from functools import lru_cache
-from typing import cast
 
 import numpy as np
 import pandas as pd
 
-from epidrift.data.cells.columns import as_text, categorical, distinct
-from epidrift.data.cells.names import plain
+from epidrift.data.cells.columns import as_text, distinct, map_texts
+from epidrift.data.cells.date_forms import (
+    BARE_FORMS,
+    CENTURY_PIVOT,
+    FORMS,
+    Parts,
+    day_of,
+    forms_of_unit,
+    parts_of,
+)
 from epidrift.data.cells.vocabulary import names_a_date, names_weeks, time_unit
-from epidrift.data.cells.weeks import day_of_week, find_system
+from epidrift.data.cells.weeks import find_system
 from epidrift.errors import EpidriftError
+from epidrift.notes import Note, note
+from epidrift.spelling import argument
 
-# English, Spanish, Portuguese, French, Italian, German and Dutch.
-_MONTHS = (
-    "january enero janeiro janvier gennaio januari janner",
-    "february febrero fevereiro fevrier febbraio februari",
-    "march marzo marco mars maerz mrz maart mrt",
-    "april abril avril aprile",
-    "mayo maio maggio mei",
-    "june junio junho juin giugno",
-    "july julio julho juillet luglio",
-    "augustus agosto aout",
-    "september septiembre setiembre setembro septembre settembre",
-    "october octubre outubro octobre ottobre oktober",
-    "november noviembre novembro novembre",
-    "december diciembre dezembro decembre dicembre dezember",
-)
-_MONTH_NUMBERS = {
-    name[:length]: number
-    for number, names in enumerate(_MONTHS, start=1)
-    for name in names.split()
-    for length in range(3, len(name) + 1)
-    if name[:length] != "jui"  # juin or juillet
-}
-
-_TIME = r"(?:(?:t|,?\s+|:)\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)?\s*(?:[a-z]{1,4})?\s*(?:[+-][\d:]+)?)?"
-# The names of weekdays in those languages, by their first letters.
-_WEEKDAY = (
-    r"(?:(?:d[io]|fr|gi|j[eu]|lu|m[aeio]|qu|s[aeou]|t[ehu]|v[eir]|w[eo]|z[ao])[a-z-]*\.?,?\s+)??"
-)
-_DAY = r"(?P<day>\d\d?)(?:st|nd|rd|th|er|o)?"
-_NAME = rf"(?P<name>{'|'.join(_MONTH_NUMBERS)})"
-_YEAR = r"(?P<year>\d{4}|\d\d)"
-_LONG_YEAR = r"(?P<year>(?:1[6-9]|2[01])\d\d)"
-_GAP = r"(?:\s+del?\s+|[-/.,\s]*)"
-_WEEK = r"(?:[ke]?w|wk|week|se|semana|s)\s?"
-_FORMS = [
-    re.compile(form + _TIME)
-    for form in (
-        rf"{_LONG_YEAR}[-/.年년]\s?(?P<month>\d\d?)[-/.月월]\s?{_DAY}[.日일z]?",
-        rf"{_WEEKDAY}(?P<first>\d\d?)[-/.]\s?(?P<second>\d\d?)[-/.]\s?{_YEAR}\.?",
-        rf"{_WEEKDAY}{_DAY}{_GAP}{_NAME}{_GAP}{_YEAR}",
-        rf"{_WEEKDAY}{_NAME}{_GAP}{_DAY}[-/.,\s]+{_YEAR}",
-        rf"{_LONG_YEAR}{_GAP}{_NAME}{_GAP}{_DAY}",
-        rf"{_NAME}{_GAP}{_LONG_YEAR}",
-        rf"{_LONG_YEAR}[-/_\s]?{_WEEK}(?P<week>\d\d?)(?:-?(?P<weekday>\d))?",
-        rf"{_WEEK}(?P<week>\d\d?)[-/_,\s]+{_LONG_YEAR}",
-        rf"{_LONG_YEAR}[-/](?P<period>\d\d)",
-        rf"{_LONG_YEAR}-?m(?P<month>\d\d)",
-        rf"{_LONG_YEAR}-(?P<month>\d\d)-{_DAY}/\d{{4}}-\d\d-\d\d",  # a span, by its first day
-    )
-]
-# These look like counts, so they are dates only in a column that is known to hold dates.
-_BARE_FORMS = [
-    re.compile(rf"{_LONG_YEAR}(?P<month>\d\d)(?P<day>\d\d)"),
-    re.compile(rf"{_LONG_YEAR}(?P<period>\d\d)"),
-    re.compile(r"(?P<serial>[2-6]\d{4})(?:[.,]\d+)?"),
-]
-# Dates only under a header that names their unit.
-_FORMS_OF = {
-    "week": [
-        re.compile(rf"{_LONG_YEAR}[-/_\s](?P<week>\d\d?)"),
-        re.compile(rf"(?P<week>\d\d?)[-/_\s]{_LONG_YEAR}"),
-    ],
-    "month": [
-        re.compile(rf"{_NAME}[-/\s](?P<year>\d\d)"),
-        re.compile(rf"(?P<month>\d\d?)[-/]{_LONG_YEAR}"),
-    ],
-}
-_YEARS = range(1600, 2200)
-_SERIAL_ORIGIN = date(1899, 12, 30)
-
-Parts = dict[str, str]
+# These two-digit years are read as of this century, but are too far ahead to be likely.
+_DOUBTFUL_YEARS = {str(year) for year in range(36, CENTURY_PIVOT)}
+# From this many distinct texts on, it pays to cut off the times of day before parsing.
+_MANY_TEXTS = 10_000
+_TIME_OF_DAY = re.compile(r"[T ]\d\d?:\d\d")
+_SHORTEST_DATE = len("1/2/2020")
 
 
 @dataclass
 class Conventions:
-    """What the user has settled. `weeks` is a calendar of weeks, or False for months."""
+    """How a file's dates are meant, as far as the user has said. None leaves it to the file."""
 
     day_first: bool | None = None
     weeks: str | bool | None = None
-    # Once dates have been made from weeks, the calendar that was used.
+    """The calendar of weeks, "iso" or "mmwr". False says that 2020-10 is a month."""
     weeks_used: str | None = None
+    """The calendar that was used, once dates have been made from weeks."""
 
-    def week_system(self, long_years: Iterable[int], header: str, notes: list[str]) -> str:
-        self.weeks_used = find_system(long_years, header, str(self.weeks or "") or None, notes)
+    @property
+    def given_week_system(self) -> str | None:
+        return self.weeks if isinstance(self.weeks, str) else None
+
+    def settle_weeks(self, long_years: Iterable[int], header: str, notes: list[Note]) -> str:
+        """Find the calendar of weeks, as `find_system` does, and remember it."""
+        self.weeks_used = find_system(long_years, header, self.given_week_system, notes)
         return self.weeks_used
 
 
-@lru_cache(maxsize=4096)
-def is_date(text: str) -> bool:
-    """Whether a text has the form of a date, valid or not."""
-    return not text.isdecimal() and _parts(text, _FORMS) is not None
+@dataclass(frozen=True)
+class DateCell:
+    """A date that a message points to: in a row of a long table, or a column of a wide one."""
+
+    text: str
+    axis: str
+    number: int
+
+    def __str__(self) -> str:
+        return f"{self.text!r} in {self.axis} {self.number}"
 
 
-def is_bare_date(text: str, header: str) -> bool:
-    """Whether it is a date under this header, though it could be a count elsewhere."""
-    forms = _BARE_FORMS if names_a_date(header) else _BARE_FORMS[:2] if time_unit(header) else []
-    return _parts(text, forms + _FORMS_OF.get(time_unit(header) or "", [])) is not None
+Locate = Callable[[str], DateCell]
 
 
-def month_number(name: str) -> int | None:
-    return _MONTH_NUMBERS.get(plain(name).rstrip("."))
+@note
+def read_as_serial_numbers() -> str:
+    return "The dates were read as spreadsheet day numbers, in which 43831 is 2020-01-01."
 
 
-def read_date(text: str, given: Conventions) -> date:
+@note
+def century_assumed(cell: DateCell, day: date) -> str:
+    return f"{cell} was read as {day}; if it is a century earlier, write the years in full."
+
+
+@note
+def dates_in_two_forms() -> str:
+    return "Dates are written in two ways; check that no spreadsheet swapped days and months."
+
+
+@note
+def read_as_months(example: str) -> str:
+    return f"Dates such as {example} were read as months; if they are weeks, pass {either_weeks()}."
+
+
+def either_weeks() -> str:
+    """The advice to name a calendar of weeks."""
+    return f"{argument('weeks', 'iso')} or {argument('weeks', 'mmwr')}"
+
+
+def read_date(text: str, conventions: Conventions) -> date:
     """One date that was typed, with no others to show how it is meant."""
-    parts = _parts(text, _FORMS) or {}
-    order, system = given.day_first, str(given.weeks or "iso")
     if re.fullmatch(r"\d\d-\d\d-\d\d", text):
         raise EpidriftError(f"{text} may have the year first or last. Write it as 2020-03-17.")
-    if parts.keys() & {"day", "first", "week"}:
-        found = {_day(parts, each, system) for each in (True, False)} - {None}
-        if len(found) == 1 or (found and order is not None):
-            return cast(date, found.pop() if len(found) == 1 else _day(parts, bool(order)))
-        if found:
-            either = " or as ".join(sorted(map(str, found)))
-            raise EpidriftError(
-                f"{text} may have the day or the month first. Write it as {either}."
-            )
-    raise EpidriftError(f"{text} is not a day of the calendar. Write it as 2020-03-17.")
+    parts = parts_of(text, FORMS)
+    days: dict[bool | None, date] = {}
+    if parts.keys() & {"day", "first", "week"}:  # A month alone names no day.
+        for day_first in (True, False):
+            if day := day_of(parts, day_first, conventions.given_week_system or "iso"):
+                days[day_first] = day
+    if not days:
+        raise EpidriftError(f"{text} is not a day of the calendar. Write it as 2020-03-17.")
+    earlier, later = min(days.values()), max(days.values())
+    if earlier != later and conventions.day_first is None:
+        raise EpidriftError(
+            f"{text} may have the day or the month first. Write it as {earlier} or as {later}."
+        )
+    return days.get(conventions.day_first, earlier)
 
 
 def read_dates(
-    column: pd.Series, given: Conventions, notes: list[str], unit: str = "row"
+    column: pd.Series, conventions: Conventions, notes: list[Note], axis: str = "row"
 ) -> pd.Series:
-    """The dates in a column, with NaT for a cell that has the form of none."""
-    header, column = str(column.name), _without_times_of_day(as_text(column))
+    """The dates in a column, with NaT for a cell that has the form of none.
+
+    `axis` says what the index numbers: "row", or "column" for the headers of a wide table.
+    """
+    header = str(column.name)
+    column = as_text(column)
+    if len(column.array.categories) >= _MANY_TEXTS:
+        column = map_texts(column, _without_time_of_day)
+
+    def locate(text: str) -> DateCell:
+        return DateCell(text, axis, int((column == text).idxmax()))
+
     texts = distinct(column)
-
-    def place(text: str) -> str:
-        return f"{text!r} in {unit} {(column == text).idxmax()}"
-
-    def found(forms: list[re.Pattern[str]]) -> dict[str, Parts]:
-        return {text: parts for text in texts if (parts := _parts(text, forms))}
-
-    dated = found(_FORMS + _FORMS_OF.get(time_unit(header) or "", [])) or found(_BARE_FORMS)
-    either_way = {text: parts for text, parts in dated.items() if "first" in parts}
-    order = _find_order(either_way, place) if given.day_first is None else given.day_first
-    if periods := {text: parts for text, parts in dated.items() if "period" in parts}:
-        kind = "week" if _are_weeks(periods, header, given, place, notes) else "month"
+    dates = _matching(texts, FORMS + forms_of_unit(header)) or _matching(texts, BARE_FORMS)
+    day_first = conventions.day_first
+    if day_first is None:
+        day_first = _is_day_first(_having("first", dates), locate)
+    if periods := _having("period", dates):
+        unit = "week" if _are_weeks(periods, header, conventions, locate, notes) else "month"
         for parts in periods.values():
-            parts[kind] = parts.pop("period")
+            parts[unit] = parts.pop("period")
     system = "iso"
-    if weeks := [parts for parts in dated.values() if "week" in parts]:
+    if weeks := _having("week", dates).values():
         long_years = {int(parts["year"]) for parts in weeks if parts["week"] == "53"}
-        system = given.week_system(long_years, header, notes)
+        system = conventions.settle_weeks(long_years, header, notes)
 
-    days = {text: _day(parts, order, system) for text, parts in dated.items()}
-    for text in (text for text, day in days.items() if day is None):
-        setting = f" with day_first={order}" if "first" in dated[text] else ""
-        raise EpidriftError(f"{place(text)} is not a date of the calendar{setting}. Correct it.")
-    if any("serial" in parts for parts in dated.values()):
-        notes.append(
-            "The dates were read as spreadsheet day numbers, in which 43831 is 2020-01-01."
-        )
-    if late := [
-        t for t, p in dated.items() if len(p.get("year", "")) == 2 and "35" < p["year"] < "69"
-    ]:
-        notes.append(
-            f"{place(late[0])} was read as {days[late[0]]}; if it is a century earlier, write the "
-            "years in full."
-        )
-    if either_way and any("month" in parts for parts in dated.values()):
-        notes.append(
-            "Dates are written in two ways; check that no spreadsheet swapped days and months."
-        )
+    days = {}
+    for text, parts in dates.items():
+        day = day_of(parts, day_first, system)
+        if day is None:
+            order = f" with {argument('day_first', day_first)}" if "first" in parts else ""
+            raise EpidriftError(f"{locate(text)} is not a date of the calendar{order}. Correct it.")
+        days[text] = day
+    notes.extend(_doubts(dates, days, locate))
     stamps = np.array([days.get(text) for text in column.array.categories], "datetime64[us]")
     return pd.Series(stamps[column.array.codes], column.index, copy=False)
 
 
-def _without_times_of_day(column: pd.Series) -> pd.Series:
-    """Many distinct timestamps fall on few days, and each distinct text is parsed."""
-    texts = column.array.categories
-    if len(texts) < 10_000:
-        return column
-    clock = re.compile(r"[T ]\d\d?:\d\d")
-    days = [text[: match.start()] if (match := clock.search(text, 8)) else text for text in texts]
-    return pd.Series(categorical(column.array.codes, days), column.index)
+def _without_time_of_day(text: str) -> str:
+    match = _TIME_OF_DAY.search(text, _SHORTEST_DATE)
+    return text[: match.start()] if match else text
+
+
+def _matching(texts: list[str], forms: list[re.Pattern[str]]) -> dict[str, Parts]:
+    return {text: parts for text in texts if (parts := parts_of(text, forms))}
+
+
+def _having(part: str, dates: dict[str, Parts]) -> dict[str, Parts]:
+    return {text: parts for text, parts in dates.items() if part in parts}
+
+
+def _doubts(dates: dict[str, Parts], days: dict[str, date], locate: Locate) -> Iterator[Note]:
+    if _having("serial", dates):
+        yield read_as_serial_numbers()
+    if late := [text for text, parts in dates.items() if parts.get("year") in _DOUBTFUL_YEARS]:
+        yield century_assumed(locate(late[0]), days[late[0]])
+    if _having("first", dates) and _having("month", dates):
+        yield dates_in_two_forms()
 
 
 def _are_weeks(
     periods: dict[str, Parts],
     header: str,
-    given: Conventions,
-    place: Callable[[str], str],
-    notes: list[str],
+    conventions: Conventions,
+    locate: Locate,
+    notes: list[Note],
 ) -> bool:
-    """Whether 2020-10 or 202010 is a week, and not a month."""
-    if given.weeks is not None:
-        return given.weeks is not False
-    numbers = {int(parts["period"]) for parts in periods.values()}
-    if names_weeks(header) or (max(numbers) > 12 and time_unit(header) != "month"):
+    """Whether dates such as 2020-10 or 202010 are weeks, and not months."""
+    if conventions.weeks is not None:
+        return conventions.weeks is not False
+    if names_weeks(header):
         return True
     if time_unit(header) == "month":
         return False
-    first = next(iter(periods))
-    advice = "pass weeks='iso' or weeks='mmwr'"
+    numbers = {int(parts["period"]) for parts in periods.values()}
+    if max(numbers) > 12:
+        return True
+    example = next(iter(periods))
     years = {parts["year"] for parts in periods.values()}
-    if first.isdecimal() and len(years) == 1 and 12 not in numbers and not names_a_date(header):
+    if example.isdecimal() and len(years) == 1 and 12 not in numbers and not names_a_date(header):
         raise EpidriftError(
-            f"{place(first)} may be a week or a month. For weeks, {advice}. For months, pass "
-            "weeks=False."
+            f"{locate(example)} may be a week or a month. For weeks, pass {either_weeks()}. "
+            f"For months, pass {argument('weeks', False)}."
         )
-    notes.append(f"Dates such as {first} were read as months; if they are weeks, {advice}.")
+    notes.append(read_as_months(example))
     return False
 
 
-def _parts(text: str, forms: list[re.Pattern[str]]) -> Parts | None:
-    if not 5 <= len(text) <= 60:
+def _is_day_first(dates: dict[str, Parts], locate: Locate) -> bool:
+    """Whether the day comes first in dates such as 13/02/2020. They must prove it themselves."""
+
+    def example(holds: Callable[[int, int], bool]) -> DateCell | None:
+        for text, parts in dates.items():
+            if holds(int(parts["first"]), int(parts["second"])):
+                return locate(text)
         return None
-    text = text.lower() if text.isascii() else plain(text)
-    for form in forms:
-        if match := form.fullmatch(text):
-            return {name: part for name, part in match.groupdict().items() if part}
-    return None
-
-
-def _day(parts: Parts, day_first: bool, system: str = "iso") -> date | None:
-    """The day that the parts name, if the calendar has it. A week or month gives its first."""
-    number = {name: int(part) for name, part in parts.items() if name != "name"}
-    if "serial" in number:
-        return _SERIAL_ORIGIN + timedelta(number["serial"])
-    if "name" in parts:
-        number["month"] = _MONTH_NUMBERS[parts["name"]]
-    if "first" in number:
-        day, month = ("first", "second") if day_first else ("second", "first")
-        number |= {"day": number[day], "month": number[month]}
-    year = number["year"]
-    if len(parts["year"]) == 2:
-        year += 2000 if year < 69 else 1900
-    if year not in _YEARS:
-        return None
-    try:
-        if "week" in number:
-            return day_of_week(year, number["week"], number.get("weekday", 1), system)
-        return date(year, number["month"], number.get("day", 1))
-    except ValueError:
-        return None
-
-
-def _find_order(dates: dict[str, Parts], place: Callable[[str], str]) -> bool:
-    """Whether the day comes first, as far as the dates themselves prove it."""
-
-    def example(holds: Callable[[int, int], bool]) -> str | None:
-        pairs = ((text, int(p["first"]), int(p["second"])) for text, p in dates.items())
-        return next((place(text) for text, first, second in pairs if holds(first, second)), None)
 
     day_first = example(lambda first, second: first > 12 >= second)
     month_first = example(lambda first, second: second > 12 >= first)
@@ -269,28 +223,34 @@ def _find_order(dates: dict[str, Parts], place: Callable[[str], str]) -> bool:
             f"{day_first} has the day first, but {month_first} has the month first. "
             "Write the dates alike."
         )
-    if not (day_first or month_first) and (doubtful := example(int.__ne__)):
+    if not (day_first or month_first) and (ambiguous := example(int.__ne__)):
         raise EpidriftError(
-            f"{doubtful} may have the day or the month first, and no other date settles it. "
-            "Pass day_first=True or day_first=False."
+            f"{ambiguous} may have the day or the month first, and no other date settles it. "
+            f"Pass {argument('day_first', True)} or {argument('day_first', False)}."
         )
     if _year_may_lead(list(dates.values()), bool(day_first)):
         raise EpidriftError(
-            f"{place(next(iter(dates)))} may have the year first. If so, write the years in full; "
-            f"if the year is last, pass day_first={bool(day_first)}."
+            f"{locate(next(iter(dates)))} may have the year first. If so, write the years in full; "
+            f"if the year is last, pass {argument('day_first', bool(day_first))}."
         )
     return bool(day_first)
 
 
 def _year_may_lead(dates: list[Parts], day_first: bool) -> bool:
-    """20-03-01, 20-03-02, ... are more likely days of one March than the 20th of each March."""
+    """Whether dates with two-digit years would lie closer together if the year came first.
+
+    20-03-01, 20-03-02, ... are more likely days of one March than the 20th of each March.
+    """
     if not dates or any(len(parts["year"]) > 2 for parts in dates):
         return False
-    turned = ({"year": p["first"], "month": p["second"], "day": p["year"]} for p in dates)
-    return _span(turned, day_first) < _span(dates, day_first) < timedelta.max
+    year_first = (
+        {"year": parts["first"], "month": parts["second"], "day": parts["year"]} for parts in dates
+    )
+    return _span(year_first, day_first) < _span(dates, day_first) < timedelta.max
 
 
 def _span(dates: Iterable[Parts], day_first: bool) -> timedelta:
-    days = [_day(parts, day_first) for parts in dates]
+    """The time from the first date to the last, or `timedelta.max` if any is invalid."""
+    days = [day_of(parts, day_first) for parts in dates]
     valid = [day for day in days if day]
     return max(valid) - min(valid) if len(valid) == len(days) else timedelta.max

@@ -1,4 +1,8 @@
-"""Numbers as they are written around the world."""
+"""Numbers as they are written around the world.
+
+A text has a reading under each decimal mark that it fits. `1,234.5` fits only the point, and so
+proves that mark. `1.234` fits both, with different values, and other cells must settle it.
+"""
 
 import math
 import re
@@ -9,47 +13,80 @@ from functools import cached_property, lru_cache
 import numpy as np
 import pandas as pd
 
-from epidrift.data.cells.columns import distinct, holds_text, sample
-from epidrift.data.cells.names import quoted
+from epidrift.data.cells.columns import distinct, holds_text, mostly, sample
+from epidrift.data.wording import keyword, quoted
 from epidrift.errors import EpidriftError
+from epidrift.notes import Note, note
+from epidrift.spelling import argument
 
-_UNMARKED = re.compile(r"[+-]?\d+(?:(?:[.,]\d+)?[eE][+-]?\d{1,3})?")
-# Keyed by the decimal mark. Groups of two are Indian lakhs: 12,34,567.
-_MARKED = {
+_OTHER_MARK = {".": ",", ",": "."}
+# An integer, or a number with an exponent: neither can have a mark for thousands.
+_UNGROUPED = re.compile(r"[+-]?\d+(?:(?:[.,]\d+)?[eE][+-]?\d{1,3})?")
+_NUMBER_WITH_MARK = {
     mark: re.compile(
-        rf"[+-]?(?:\d+|(?!0)\d{{1,3}}(?:[{group}\s'’]\d{{3}})+|(?!0)\d\d?(?:,\d\d)+,\d{{3}}"
-        rf"|(?=[{mark}]\d))(?:[{mark}]\d+)?"
+        rf"""[+-]?
+        (?: \d+
+          | (?!0)\d{{1,3}} (?:[{thousands}\s'’]\d{{3}})+   # 1,234,567
+          | (?!0)\d\d? (?:,\d\d)+ ,\d{{3}}                 # Indian lakhs: 12,34,567
+          | (?=[{mark}]\d)                                 # .5
+        )
+        (?:[{mark}]\d+)?""",
+        re.VERBOSE,
     )
-    for mark, group in (".,", ",.")
+    for mark, thousands in _OTHER_MARK.items()
 }
 # Blanks, their usual stand-ins, suppressed small counts and spreadsheet errors.
 _MISSING = re.compile(
     r"[-–—.…:*?]*|x|n[./]?[ad]\.?|s/?d|nan|null|none|missing|unknown|suppressed|[<≤]=?\s*\d+|#\S+",
     re.IGNORECASE,
 )
-_ASCII_SIGNS = str.maketrans("−－．，", "--.,")
-_SAME_DIGIT = str.maketrans("23456789", "1" * 8)
-_PLAIN = re.compile(r"[-+0-9.,' ]+")
-_SMALL = re.compile(r"[1-9]\d{0,2}")
+_TO_ASCII_SIGNS = str.maketrans("−－．，", "--.,")
+_TO_PATTERN = str.maketrans("23456789", "11111111")
+_ASCII_NUMBER = re.compile(r"[-+0-9.,' ]+")
+_UNDER_A_THOUSAND = re.compile(r"[1-9]\d{0,2}")
+_LONGEST_NUMBER = 100
+# Up to this many texts are each examined, and more are grouped by their pattern first.
+_FEW_TEXTS = 100
 
-
-# The value of a text under each decimal mark that it fits.
 Readings = dict[str, float]
-Array = np.ndarray
+"""The value of a text under each decimal mark that it fits."""
+
+
+@dataclass(frozen=True)
+class Cell:
+    """A cell that a message points to."""
+
+    text: str
+    row: int
+    header: str
+
+    def __str__(self) -> str:
+        return f"{quoted([self.text])} in row {self.row} of {self.header!r}"
+
+
+@note
+def decimal_mark_assumed(cell: Cell, mark: str, is_proven_elsewhere: bool) -> str:
+    # The other columns may need the mark that this one was given.
+    alone = " and read that column alone" if is_proven_elsewhere else ""
+    return (
+        f"{cell} was read as {readings(cell.text)[mark]:g}; if not, pass "
+        f"{argument('decimal', _OTHER_MARK[mark])}{alone}."
+    )
 
 
 def readings(text: str) -> Readings:
-    if len(text) > 100:
+    """The values that a text may have. There are none if it is no number."""
+    if len(text) > _LONGEST_NUMBER:
         return {}
     if text.isdecimal():
         return dict.fromkeys(".,", float(text))
-    text = text.translate(_ASCII_SIGNS)
-    if _UNMARKED.fullmatch(text):
+    text = text.translate(_TO_ASCII_SIGNS)
+    if _UNGROUPED.fullmatch(text):
         value = float(text.replace(",", "."))
         return dict.fromkeys(".,", value) if math.isfinite(value) else {}
     return {
         mark: float(re.sub(rf"[^\d+\-{mark}]", "", text).replace(",", "."))
-        for mark, pattern in _MARKED.items()
+        for mark, pattern in _NUMBER_WITH_MARK.items()
         if pattern.fullmatch(text) and text.count(mark) <= 1
     }
 
@@ -63,130 +100,153 @@ def is_missing(text: str) -> bool:
     return bool(_MISSING.fullmatch(text))
 
 
-def by_shape(texts: list[str]) -> tuple[Array, list[str]]:
-    """The shape of each text, and the first text of each shape.
-
-    How a number is written shows in its marks and its zeros, and a million numbers have few shapes.
-    """
-    shapes = "\0".join(texts).translate(_SAME_DIGIT).split("\0") if len(texts) > 100 else texts
-    codes = pd.factorize(np.array(shapes if len(shapes) == len(texts) else texts, object))[0]
-    firsts = np.flatnonzero(np.diff(np.maximum.accumulate(codes), prepend=-1))
-    return codes, [texts[at] for at in firsts]
-
-
-def proven_marks(texts: Iterable[str]) -> set[str]:
-    """The decimal marks without which some of the texts would be no numbers."""
-    found = map(readings, by_shape(list(texts))[1])
-    return {next(iter(values)) for values in found if len(values) == 1}
-
-
-def _values(texts: list[str], mark: str) -> Array:
-    """Of texts that are blanks, or numbers with this decimal mark."""
-    shapes, examples = by_shape(texts)
-    plain = np.array([bool(_PLAIN.fullmatch(each)) and mark in readings(each) for each in examples])
-    plain, every, values = plain[shapes], np.array(texts, object), np.empty(len(texts))
-    thousands = "," if mark == "." else "."
-    digits = "\n".join(every[plain]).translate(str.maketrans(mark, ".", thousands + " '"))
-    values[plain] = list(map(float, digits.split()))
-    values[~plain] = [readings(text).get(mark, np.nan) for text in every[~plain]]
-    return values
+def has_leading_zero(text: str) -> bool:
+    """Whether it is an integer such as 06, which is more likely a code than a count."""
+    return text[:1] == "0" and text[1:].isdecimal()
 
 
 def is_numeric(column: pd.Series) -> bool:
     """Whether numbers make up at least half of what a column holds."""
     if not holds_text(column):
         return bool(column.notna().any())
-    texts = sample(column, skip=is_missing)
-    numbers = set(filter(is_number, set(texts)))
-    return 0 < len(texts) <= 2 * sum(text in numbers for text in texts)
+    return mostly(is_number, sample(column, skip=is_missing))
+
+
+def proven_marks(texts: Iterable[str]) -> set[str]:
+    """The decimal marks without which some of the texts would be no numbers."""
+    _, examples = _by_pattern(list(texts))
+    return {mark for values in map(readings, examples) if len(values) == 1 for mark in values}
+
+
+def _by_pattern(texts: list[str]) -> tuple[np.ndarray, list[str]]:
+    """The code of each text's pattern, and the first text of each pattern.
+
+    A pattern is the text with 1 for every digit but 0. It keeps all that shows how a number is
+    written, and a million numbers have few patterns.
+    """
+    patterns = texts
+    if len(texts) > _FEW_TEXTS:
+        translated = "\0".join(texts).translate(_TO_PATTERN).split("\0")
+        if len(translated) == len(texts):  # unless a text has a zero byte of its own
+            patterns = translated
+    codes, _ = pd.factorize(np.array(patterns, object))
+    # The codes count up as they first occur, so their running maximum rises at each new one.
+    firsts = np.flatnonzero(np.diff(np.maximum.accumulate(codes), prepend=-1))
+    return codes, [texts[at] for at in firsts]
+
+
+def _values(column: pd.Series, mark: str) -> np.ndarray:
+    """The values of a text column whose cells are blanks, or numbers with this decimal mark."""
+    texts = np.array(column.array.categories, object)
+    patterns, examples = _by_pattern(texts.tolist())
+    is_simple = np.array(
+        [bool(_ASCII_NUMBER.fullmatch(text)) and mark in readings(text) for text in examples]
+    )[patterns]
+    # Those in plain ASCII are converted all at once.
+    to_python = str.maketrans(mark, ".", _OTHER_MARK[mark] + " '")
+    values = np.empty(len(texts))
+    values[is_simple] = list(map(float, "\n".join(texts[is_simple]).translate(to_python).split()))
+    values[~is_simple] = [readings(text).get(mark, np.nan) for text in texts[~is_simple]]
+    return values[column.array.codes]
 
 
 @dataclass
 class NumberReader:
-    """Reads the columns of one file, whose other cells may show what `1.234` means."""
+    """The reader of one file's numbers. Any cell of the file may show what `1.234` means."""
 
-    cells: pd.DataFrame
-    # The text of the first rows, which the columns that pandas parsed no longer hold.
+    body: pd.DataFrame
     head: pd.DataFrame
+    """The text of the first rows, which the columns that pandas parsed no longer hold."""
     separator: str | None
     decimal: str | None
-    notes: list[str]
+    """The decimal mark that the user gave."""
+    notes: list[Note]
 
-    def read(self, cells: pd.DataFrame) -> list[Array]:
+    def read(self, cells: pd.DataFrame) -> list[np.ndarray]:
         """The values of each of some columns that are written alike: one, or a wide table."""
         columns = [column for _, column in cells.items()]
-        written = {at: distinct(each) for at, each in enumerate(columns) if holds_text(each)}
-        parsed = [each.to_numpy() for each in columns if not holds_text(each)]
+        parsed = [column.to_numpy() for column in columns if not holds_text(column)]
+        written = [(column, distinct(column)) for column in columns if holds_text(column)]
         if not written:
             return parsed
-        _, examples = by_shape([text for each in written.values() for text in each])
-        options = {text: readings(text) for text in examples if not is_missing(text)}
 
-        def place(text: str) -> str:
-            column = next(columns[at] for at, each in written.items() if text in each)
-            return f"{quoted([text])} in row {(column == text).idxmax()} of {column.name!r}"
+        def locate(text: str) -> Cell:
+            column = next(column for column, texts in written if text in texts)
+            return Cell(text, int((column == text).idxmax()), column.name)
 
-        for text, values in options.items():
+        _, firsts = _by_pattern([text for _, texts in written for text in texts])
+        examples = {text: readings(text) for text in firsts if not is_missing(text)}
+        for text, values in examples.items():
             if not values:
                 raise EpidriftError(
-                    f"{place(text)} is not a number. Correct or empty the cell, "
-                    "or choose other columns with columns=."
+                    f"{locate(text)} is not a number. Correct or empty the cell, "
+                    f"or choose other columns with {keyword('columns')}."
                 )
-        small = any(((each > 0) & (each < 1000)).any() for each in parsed)
-        mark = self._decimal_mark(options, small or any(map(_SMALL.fullmatch, options)), place)
+        mark = self._proven_mark(examples, locate) or self.decimal
+        mark = mark or self._likely_mark(examples, parsed, locate)
+        return [_values(each, mark) if holds_text(each) else each.to_numpy() for each in columns]
 
-        def values_of(column: pd.Series) -> Array:
-            if not holds_text(column):
-                return column.to_numpy()
-            return _values(column.array.categories.tolist(), mark)[column.array.codes]
-
-        return list(map(values_of, columns))
-
-    def _decimal_mark(
-        self, options: dict[str, Readings], has_small: bool, place: Callable[[str], str]
-    ) -> str:
-        proofs = {next(iter(values)): text for text, values in options.items() if len(values) == 1}
+    def _proven_mark(
+        self, examples: dict[str, Readings], locate: Callable[[str], Cell]
+    ) -> str | None:
+        """The decimal mark that some of the numbers need. Any conflict is an error."""
+        proofs = {
+            mark: text for text, values in examples.items() if len(values) == 1 for mark in values
+        }
+        if not proofs:
+            return None
         if len(proofs) > 1:
             raise EpidriftError(
-                f"{place(proofs['.'])} and {place(proofs[','])} need different decimal marks. "
+                f"{locate(proofs['.'])} and {locate(proofs[','])} need different decimal marks. "
                 "Write them alike."
             )
-        for mark, text in proofs.items():
-            if self.decimal not in (None, mark):
-                raise EpidriftError(
-                    f"{place(text)} is not a number with decimal={self.decimal!r}. "
-                    f"Pass decimal={mark!r}, or correct the cell."
-                )
-            return mark
-        doubtful = [text for text, values in options.items() if len(set(values.values())) > 1]
-        if self.decimal or not doubtful:
-            return self.decimal or "."
-        # Whatever writes a fraction as 1.230 writes 998 as 998.000, so these are thousands.
-        padded = next((text for text in doubtful if text.endswith("0")), None)
-        one_separator = len({text[-4] for text in doubtful}) == 1
-        if padded and one_separator and has_small:
-            return "." if "," in padded else ","
-        return self._mark_from_context(doubtful[0], place(doubtful[0]))
+        mark, text = proofs.popitem()
+        if self.decimal not in (None, mark):
+            raise EpidriftError(
+                f"{locate(text)} is not a number with {argument('decimal', self.decimal)}. "
+                f"Pass {argument('decimal', mark)}, or correct the cell."
+            )
+        return mark
 
-    def _mark_from_context(self, text: str, place: str) -> str:
-        values, marks = readings(text), self._proven_marks
-        if not marks and self.separator == "," and "," in text:
+    def _likely_mark(
+        self,
+        examples: dict[str, Readings],
+        parsed: list[np.ndarray],
+        locate: Callable[[str], Cell],
+    ) -> str:
+        """The decimal mark of numbers that all fit both, beside those that pandas has `parsed`."""
+        ambiguous = [text for text, values in examples.items() if values["."] != values[","]]
+        if not ambiguous:
+            return "."
+        # Whatever writes a fraction as 1.230 writes 998 as 998.000, so beside 998 it is thousands.
+        padded = next((text for text in ambiguous if text.endswith("0")), None)
+        marks_in_use = {text[-4] for text in ambiguous}
+        has_small = any(map(_UNDER_A_THOUSAND.fullmatch, examples)) or any(
+            ((values > 0) & (values < 1000)).any() for values in parsed
+        )
+        if padded and has_small and len(marks_in_use) == 1:
+            return "." if "," in padded else ","
+        return self._mark_from_context(locate(ambiguous[0]))
+
+    def _mark_from_context(self, cell: Cell) -> str:
+        """The mark of the other columns. Failing that, a file parted by commas has points."""
+        marks = self._marks_of_file
+        if not marks and self.separator == "," and "," in cell.text:
             marks = {"."}
         if len(marks) != 1:
+            values = readings(cell.text)
             raise EpidriftError(
-                f"{place} is {values['.']:g} with decimal='.' and {values[',']:g} with "
-                "decimal=','. Pass one of them."
+                f"{cell} is {values['.']:g} with {argument('decimal', '.')} and "
+                f"{values[',']:g} with {argument('decimal', ',')}. Pass one of them."
             )
-        (mark,), (other,) = marks, values.keys() - marks
-        # The other columns may need the mark that this one was given.
-        alone = " and read that column alone" if self._proven_marks else ""
-        self.notes.append(
-            f"{place} was read as {values[mark]:g}; if not, pass decimal={other!r}{alone}."
-        )
+        (mark,) = marks
+        self.notes.append(decimal_mark_assumed(cell, mark, bool(self._marks_of_file)))
         return mark
 
     @cached_property
-    def _proven_marks(self) -> set[str]:
-        written = [each.array.categories for _, each in self.cells.items() if holds_text(each)]
-        firsts = self.head.loc[self.cells.index[0] :].to_numpy().ravel()
-        return set().union(*(proven_marks(each.tolist()) for each in (firsts, *written)))
+    def _marks_of_file(self) -> set[str]:
+        marks = proven_marks(self.head.loc[self.body.index[0] :].to_numpy().ravel())
+        for _, column in self.body.items():
+            if holds_text(column):
+                marks |= proven_marks(column.array.categories.tolist())
+        return marks

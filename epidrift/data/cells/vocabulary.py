@@ -1,4 +1,7 @@
-"""What a header says that its column holds, in the languages that files come in."""
+"""What a header says that its column holds, in the languages that files come in.
+
+Each set holds words as `names.words` gives them: in lower case and without accents.
+"""
 
 import math
 import re
@@ -6,95 +9,122 @@ import re
 from epidrift.data.cells.names import words
 
 
-def _set(text: str) -> frozenset[str]:
+def _word_set(text: str) -> frozenset[str]:
     return frozenset(text.split())
 
 
-_DATES = _set("data date datum day dia fecha giorno jour дата 日期")
-_WEEKS = _set("kw semaine semana settimana week woche yearweek")
+_DATES = _word_set("data date datum day dia fecha giorno jour дата 日期")
+_WEEKS = _word_set("kw semaine semana settimana week woche yearweek")
 _UNITS = {
-    "week": _WEEKS | _set("epiwk ew kalenderwoche se sem weekno weeknum weeks wk yrwk yyyyww"),
-    "month": _set("maand mes mese mois monat month months yyyymm"),
-    "year": _set("anio annee anno ano jaar jahr year years yr"),
-    "day": _set("dag day days dia dias doy giorno jour jours tag"),
-    "t": _set("hour hours t tempo temps tiempo time times zeit"),
+    "week": _WEEKS | _word_set("epiwk ew kalenderwoche se sem weekno weeknum weeks wk yrwk yyyyww"),
+    "month": _word_set("maand mes mese mois monat month months yyyymm"),
+    "year": _word_set("anio annee anno ano jaar jahr year years yr"),
+    "day": _word_set("dag day days dia dias doy giorno jour jours tag"),
+    "t": _word_set("hour hours t tempo temps tiempo time times zeit"),
 }
 # These may be run together with a unit, as in epiweek and Meldejahr.
-_CALENDARS = ("epi", "iso", "mmwr", "cdc", "year", "melde")
-_COUNTS = _set(
+_UNIT_PREFIXES = ("epi", "iso", "mmwr", "cdc", "year", "melde")
+_COUNTS = _word_set(
     "aantal admissions anzahl cantidad cas case cases casi casos confirmados confirmed count "
     "counts dead death deaths deceased deceduti deces doses events faelle fall falle fallecidos "
     "freq hospitalisations hospitalizations inc incidence infected infections muertes n nb new "
     "notifications num number obitos patients positive positives recovered tests total totale "
     "value values visits"
 )
-_IDS = _set("caseid id identifier objectid patientid serial uuid")
-_ID_HEADERS = _set("# case caso index no nr patient person record row")
-_AGES = _set("age alter edad eta idade leeftijd")
-_CODES = _set("cod code codice codigo fips lat latitude lon longitude zip")
-_REGIONS = _set(
+_IDS = _word_set("caseid id identifier objectid patientid serial uuid")
+# These name an identifier only alone or with "number", as in "Case No.".
+_WEAK_IDS = _word_set("# case caso index no nr patient person record row")
+_AGES = _word_set("age alter edad eta idade leeftijd")
+_CODES = _word_set("cod code codice codigo fips lat latitude lon longitude zip")
+_REGIONS = _word_set(
     "area bundesland city country county departamento district estado location municipio pais "
     "pays province provincia region regione state"
 )
-_TOTALS = _set(
+_TOTALS = _word_set(
     "all both gesamt insgesamt overall subtotal sum summe todos totaal total totale totals world"
 )
-_NATIONS = _set("global nacional national nationwide nazionale statewide")
-_PERIODS = _set("biweek fortnight period periodo quartal quarter semester trimestre")
-_MEASURES = _set("fatalities indicador indicator measure metric signal target variable")
+_NATIONS = _word_set("global nacional national nationwide nazionale statewide")
+_PERIODS = _word_set("biweek fortnight period periodo quartal quarter semester trimestre")
+_MEASURES = _word_set("fatalities indicador indicator measure metric signal target variable")
+_NUMBER = _word_set("num number")
+_SEASONS = _word_set("saison season seizoen stagione temporada")
+_INCIDENCE = _word_set("daily neue new nouveaux novos nuevos nuovi weekly")
+# With one of these a unit is not the row's time, as in "cases per day" or "age in years".
+_NOT_TIMES = (_COUNTS - _NUMBER) | _AGES | _word_set("max per previous rate")
+# These name a unit only alone: rt_se is a standard error.
+_AMBIGUOUS_UNITS = _word_set("se sem t")
+# A text of this length is a title, whatever unit it mentions.
+_TITLE_LENGTH = 40
+_WEEK_SYSTEMS = {"mmwr": "mmwr", "cdc": "mmwr", "iso": "iso"}
 _BAND = re.compile(r"[^\W\d]*\s?(\d{1,3})\s?(?:(?:[-_–]|to)\s?[^\W\d]?(\d{1,3})|\+)\s?[^\W\d]*")
+
+
+def time_unit(header: str) -> str | None:
+    """The unit of time that a header names: week, month, year, day, or "t" for any other."""
+    if len(header) >= _TITLE_LENGTH or words(header) & _NOT_TIMES:
+        return None
+    found = words(header)
+    found |= {word.removeprefix(prefix) for word in found for prefix in _UNIT_PREFIXES}
+    found = found - _AMBIGUOUS_UNITS or found
+    if {"of", "year"} < found:  # as in day of year
+        found -= {"year"}
+    return next((unit for unit, names in _UNITS.items() if found & names), None)
 
 
 def names_a_date(header: str) -> bool:
     return bool(words(header) & (_DATES | _WEEKS))
 
 
-def time_unit(header: str) -> str | None:
-    """The unit that a header names, or "t" for a time in none. A count per day is no time."""
-    found = words(header) if len(header) < 40 else frozenset()
-    if found & (_COUNTS - {"number", "num"} | _AGES | {"per", "rate", "max", "previous"}):
-        return None
-    found |= {word.removeprefix(prefix) for word in found for prefix in _CALENDARS}
-    found = found - {"se", "sem", "t"} or found  # These count only alone, and not as in rt_se.
-    if {"of", "year"} < found:  # as in day of year
-        found -= {"year"}
-    return next((unit for unit, names in _UNITS.items() if found & names), None)
+def names_a_time(header: str) -> bool:
+    """Whether it names a date or a unit of time."""
+    return names_a_date(header) or time_unit(header) is not None
 
 
 def names_weeks(header: str) -> bool:
     return bool(words(header) & _WEEKS) or time_unit(header) == "week"
 
 
+def names_a_weeks_start(header: str) -> bool:
+    """Whether it dates a week by its first day, as "Week commencing" and "w/c" do."""
+    return bool(re.search(r"commenc|begin|start|\bw/?[cb]\b|week.of\b", header, re.IGNORECASE))
+
+
 def week_system(header: str) -> str | None:
-    starts = {"mmwr": "mmwr", "cdc": "mmwr", "iso": "iso"}
-    found = (
-        starts[key] for word in sorted(words(header)) for key in starts if word.startswith(key)
-    )
-    return next(found, None)
+    """The calendar of weeks that a header names, "iso" or "mmwr", if any."""
+    for word in sorted(words(header)):
+        for prefix, system in _WEEK_SYSTEMS.items():
+            if word.startswith(prefix):
+                return system
+    return None
 
 
 def names_a_season(header: str) -> bool:
-    return bool(words(header) & {"season", "saison", "temporada", "stagione", "seizoen"})
+    return bool(words(header) & _SEASONS)
+
+
+def names_a_part_of_a_year(header: str) -> bool:
+    """Whether it names a period that gives no date, such as a quarter or a fortnight."""
+    return bool(words(header) & _PERIODS)
 
 
 def names_an_id(header: str) -> bool:
     found = words(header)
-    of_one = found & _ID_HEADERS and found <= _ID_HEADERS | {"number", "num"}
-    return bool(found & _IDS or of_one)
+    return bool(found & _IDS or (found & _WEAK_IDS and found <= _WEAK_IDS | _NUMBER))
 
 
 def names_a_persons_id(header: str) -> bool:
-    """Not that of a household or a town."""
-    return names_an_id(header) and words(header) <= _IDS | _ID_HEADERS | {"number", "num", "unique"}
+    """Whether it names an identifier and nothing else, such as a household or a town."""
+    return names_an_id(header) and words(header) <= _IDS | _WEAK_IDS | _NUMBER | {"unique"}
 
 
 def names_an_age(header: str) -> bool:
-    """Not a count by age, such as AGE 0-4."""
+    """Whether it names people's ages. "AGE 0-4" does not: that is a count."""
     found = words(header)
     return bool(found & _AGES and not found & _COUNTS and not any(map(str.isdigit, header)))
 
 
 def names_a_code(header: str) -> bool:
+    """Whether it names numbers that label a row, such as postcodes or coordinates."""
     found = words(header)
     return bool(found & (_CODES | _IDS) or found == {"long"}) and not names_counts(header)
 
@@ -103,28 +133,25 @@ def names_counts(header: str) -> bool:
     return bool(words(header) & _COUNTS) and not words(header) & (_IDS | _CODES | {"per", "rate"})
 
 
+def names_incidence(header: str) -> bool:
+    """Whether it names new cases, and so no running total."""
+    return bool(words(header) & _INCIDENCE)
+
+
 def names_a_region(header: str) -> bool:
     return bool(words(header) & _REGIONS)
+
+
+def names_a_measure(header: str) -> bool:
+    """Whether its column says what each row counts, such as cases in one and deaths in the next."""
+    return bool(words(header) & _MEASURES)
 
 
 def names_a_total(label: str) -> bool:
     return bool(words(label) & _TOTALS) or words(label) <= _NATIONS
 
 
-def names_a_measure(header: str) -> bool:
-    return bool(words(header) & _MEASURES)
-
-
-def names_a_part_of_a_year(header: str) -> bool:
-    return bool(words(header) & _PERIODS)
-
-
 def age_band(label: str) -> tuple[float, float] | None:
-    """The ends of 0-4, 00_59, A15-A34 or 60+."""
+    """The lowest and highest age of a label such as 0-4, 00_59, A15-A34 or 60+."""
     match = _BAND.fullmatch(label)
     return (int(match[1]), int(match[2]) if match[2] else math.inf) if match else None
-
-
-def names_a_weeks_start(header: str) -> bool:
-    """As "Week commencing", "week_start" and "w/c" do."""
-    return bool(re.search(r"commenc|begin|start|\bw/?[cb]\b|week.of\b", header, re.IGNORECASE))

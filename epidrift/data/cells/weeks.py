@@ -1,4 +1,8 @@
-"""Numbered weeks, in the two calendars that agencies use."""
+"""Numbered weeks, in the two calendars that agencies use.
+
+An ISO 8601 week begins on Monday, and an MMWR week (the CDC's) on Sunday. In both, a week belongs
+to the year that has most of its days, so the two differ in which years have a week 53.
+"""
 
 from collections.abc import Iterable
 from datetime import date, timedelta
@@ -7,54 +11,85 @@ from epiweeks import Week, Year
 
 from epidrift.data.cells.vocabulary import week_system
 from epidrift.errors import EpidriftError
+from epidrift.notes import Note, note
+from epidrift.spelling import argument
 
-# Our name for each calendar, and its name in epiweeks.
-SYSTEMS = {"iso": "iso", "mmwr": "cdc"}
-_SPOKEN = {
+_NAME_IN_EPIWEEKS = {"iso": "iso", "mmwr": "cdc"}
+_DESCRIPTIONS = {
     "iso": "ISO weeks, each dated by its Monday",
     "mmwr": "MMWR weeks, each dated by its Sunday",
 }
 
 
+@note
+def weeks_proven_by_week_53(system: str, year: int) -> str:
+    return f"{year} has a week 53, so the weeks were read as {_DESCRIPTIONS[system]}."
+
+
+@note
+def weeks_named_by_header(system: str) -> str:
+    return f"By their header, the weeks were read as {_DESCRIPTIONS[system]}."
+
+
+@note
+def weeks_assumed_iso() -> tuple[str, str]:
+    return (
+        f"The weeks were assumed to be {_DESCRIPTIONS['iso']}.",
+        "For MMWR weeks, which the CDC and most of the Americas use, pass "
+        f"{argument('weeks', 'mmwr')}.",
+    )
+
+
 def day_of_week(year: int, week: int, day: int, system: str) -> date:
-    """The first day is 1. A `ValueError` says that the calendar has no such week or day."""
+    """The date of day 1 to 7 of a week. It raises `ValueError` if the calendar has no such day."""
     if not 1 <= day <= 7:
         raise ValueError(day)
-    return Week(year, week, SYSTEMS[system]).startdate() + timedelta(day - 1)
+    return Week(year, week, _NAME_IN_EPIWEEKS[system]).startdate() + timedelta(day - 1)
 
 
 def first_day_of_week(day: date, system: str) -> date:
-    return Week.fromdate(day, SYSTEMS[system]).startdate()
+    return Week.fromdate(day, _NAME_IN_EPIWEEKS[system]).startdate()
 
 
-def find_system(long_years: Iterable[int], header: str, given: str | None, notes: list[str]) -> str:
-    """The calendar, from the years that have a week 53 in the file, or else from its header."""
-    fitting = {
-        year: [name for name, theirs in SYSTEMS.items() if Year(year, theirs).totalweeks() == 53]
-        for year in sorted(long_years)
-    }
-    proofs = {names[0]: year for year, names in fitting.items() if len(names) == 1}
+def find_system(
+    long_years: Iterable[int], header: str, given: str | None, notes: list[Note]
+) -> str:
+    """The calendar of a file's weeks, "iso" or "mmwr".
+
+    `long_years`, which have a week 53 in the file, may prove it. Failing that it is the one given,
+    or else the one that the header names, or else ISO.
+    """
+    if proof := _proof(long_years):
+        system, year = proof
+        if given is None:
+            notes.append(weeks_proven_by_week_53(system, year))
+        elif given != system:
+            raise EpidriftError(
+                f"{year} has no week 53 in {given.upper()} weeks. Pass "
+                f"{argument('weeks', system)}, or correct that row."
+            )
+        return system
+    if given is not None:
+        return given
+    named = week_system(header)
+    notes.append(weeks_named_by_header(named) if named else weeks_assumed_iso())
+    return named or "iso"
+
+
+def _proof(long_years: Iterable[int]) -> tuple[str, int] | None:
+    """A calendar, and one of these years that has a week 53 in that calendar alone."""
+    proofs = {}
+    for year in sorted(long_years):
+        systems = [
+            system
+            for system, name in _NAME_IN_EPIWEEKS.items()
+            if Year(year, name).totalweeks() == 53
+        ]
+        if len(systems) == 1:
+            proofs[systems[0]] = year
     if len(proofs) > 1:
         raise EpidriftError(
             f"{proofs['iso']} has a week 53 only in ISO weeks, and {proofs['mmwr']} only in MMWR "
             "weeks. Number the weeks alike."
         )
-    for system, year in proofs.items():
-        if given not in (None, system):
-            raise EpidriftError(
-                f"{year} has no week 53 in {given.upper()} weeks. Pass weeks={system!r}, or "
-                "correct that row."
-            )
-        if given is None:
-            notes.append(f"{year} has a week 53, so the weeks were read as {_SPOKEN[system]}.")
-        return system
-    if given is not None:
-        return given
-    if named := week_system(header):
-        notes.append(f"By their header, the weeks were read as {_SPOKEN[named]}.")
-        return named
-    notes.append(
-        f"The weeks were assumed to be {_SPOKEN['iso']}. For MMWR weeks, which the CDC and most "
-        "of the Americas use, pass weeks='mmwr'."
-    )
-    return "iso"
+    return proofs.popitem() if proofs else None

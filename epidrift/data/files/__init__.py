@@ -1,1 +1,1 @@
-"""From a text file or a workbook to a grid of cells."""
+"""From a text file or a workbook to a `CellGrid`. `formats.read_grid` is the way in."""

@@ -7,46 +7,49 @@ import lzma
 import zipfile
 import zlib
 from pathlib import Path, PurePosixPath
-from typing import Any
 
-from epidrift.data.cells.names import quoted
 from epidrift.data.files.delimited import read_delimited
 from epidrift.data.files.encodings import as_utf8
-from epidrift.data.files.grid import Grid, check_size
+from epidrift.data.files.grid import CellGrid, check_size
 from epidrift.data.files.workbook import read_workbook
+from epidrift.data.wording import quoted
 from epidrift.errors import EpidriftError
+from epidrift.notes import Note
+from epidrift.spelling import argument
 
-_ZIP, _OLD_WORKBOOK = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
-_PARTS_OF_WORKBOOKS = {"[Content_Types].xml", "content.xml"}
-_PACKED: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh9": bz2, b"\xfd7zXZ\0": lzma}
+# The bytes that each format begins with.
+_ZIP = b"PK\x03\x04"
+_XLS = b"\xd0\xcf\x11\xe0"
+_COMPRESSORS = {b"\x1f\x8b": gzip, b"BZh9": bz2, b"\xfd7zXZ\0": lzma}
 _OTHER_FORMATS = {
     b"%PDF": "a PDF",
     b"PAR1": "a Parquet file",
     b"<!DOCTYPE": "a web page",
     b"<!doctype": "a web page",
     b"<html": "a web page",
-    **dict.fromkeys([*_PACKED, _ZIP], "an archive inside an archive"),
+    **dict.fromkeys([*_COMPRESSORS, _ZIP], "an archive inside an archive"),
 }
+# A tar archive has its signature here, after a name that is padded with zero bytes.
+_TAR_OFFSET = 257
+# A zip archive with one of these files is an xlsx, xlsb or ods workbook.
+_PARTS_OF_WORKBOOKS = {"[Content_Types].xml", "content.xml"}
+_UNPACKING_ERRORS = OSError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error, lzma.LZMAError
+# A compressed file does not state its size, so that is checked after each block of this many bytes.
+_BLOCK = 2**24
 
 
 def read_grid(
     path: Path,
-    notes: list[str],
+    notes: list[Note],
     encoding: str | None = None,
     sheet: str | None = None,
     decimal: str | None = None,
-) -> Grid:
+) -> CellGrid:
+    """The cells of a text file or a workbook, which may be packed. Keywords are `read_cases`'s."""
     try:
         content = _unpacked(_content(path))
-        is_workbook = content.startswith(_OLD_WORKBOOK) or _is_zipped_workbook(content)
-    except (
-        OSError,
-        EOFError,
-        RuntimeError,
-        zipfile.BadZipFile,
-        zlib.error,
-        lzma.LZMAError,
-    ) as error:
+        is_workbook = content.startswith(_XLS) or _is_zipped_workbook(content)
+    except _UNPACKING_ERRORS as error:
         raise EpidriftError(
             f"This is no readable xlsx workbook or archive ({error}). Check that it is whole and "
             "has no password, or save the table as CSV."
@@ -56,14 +59,15 @@ def read_grid(
     for signature, kind in _OTHER_FORMATS.items():
         if content.startswith(signature):
             raise EpidriftError(f"This is {kind}. Save the table as CSV or xlsx.")
-    if content[257:262] == b"ustar" and b"\0" in content[:257]:
+    if content.startswith(b"ustar", _TAR_OFFSET) and b"\0" in content[:_TAR_OFFSET]:
         raise EpidriftError("This is a tar archive. Unpack it, and give the path of the table.")
     if sheet is not None:
-        raise EpidriftError(f"This is not a workbook, so leave out sheet={sheet!r}.")
+        raise EpidriftError(f"This is not a workbook, so leave out {argument('sheet', sheet)}.")
     return read_delimited(as_utf8(content, encoding, notes), decimal, notes)
 
 
 def _content(path: Path) -> bytes:
+    """The bytes of a regular file. A device or a pipe might never end."""
     try:
         if not path.is_file():
             cause = "This is a folder or a device" if path.exists() else "There is no such file"
@@ -78,12 +82,14 @@ def _content(path: Path) -> bytes:
 
 def _unpacked(content: bytes) -> bytes:
     """The one file in an archive, or else the content as it is."""
-    for signature, library in _PACKED.items():
+    for signature, library in _COMPRESSORS.items():
         if content.startswith(signature):
-            stream, whole = library.open(io.BytesIO(content)), io.BytesIO()
-            while block := stream.read(2**24):
-                check_size("Unpacked, the file", whole.tell() + whole.write(block))
-            return whole.getvalue()
+            stream = library.open(io.BytesIO(content))
+            unpacked = io.BytesIO()
+            while block := stream.read(_BLOCK):
+                unpacked.write(block)
+                check_size("Unpacked, the file", unpacked.tell())
+            return unpacked.getvalue()
     if not content.startswith(_ZIP) or _is_zipped_workbook(content):
         return content
     archive = zipfile.ZipFile(io.BytesIO(content))

@@ -1,57 +1,73 @@
-"""The cells of a file, with rows and columns numbered as a spreadsheet does."""
+"""The cells of a file, before anything is known of its table, and the limits on their number."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import islice
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 import pandas as pd
 
-from epidrift.data.cells.columns import Strings, text_column, trimmed, without_empty_rows
+from epidrift.data.cells.columns import TextBlock, text_column, trimmed, without_empty_rows
 from epidrift.errors import EpidriftError
 
 BYTE_LIMIT = 1_000_000_000
 CELL_LIMIT = 250_000_000
 # The separator, the header and the kind of each column are looked for in this many rows.
 HEAD_ROWS = 200
+_MOST_SHARED_TEXTS = 2**18
 
 
-class Below(Protocol):
+class KeywordNeededError(EpidriftError):
+    """A file that a keyword of `read_cases` would open. Callers without it have other remedies."""
+
+    def __init__(self, finding: str, remedy: str) -> None:
+        super().__init__(f"{finding} {remedy}")
+        self.finding = finding
+
+
+class BodyReader(Protocol):
     def __call__(self, top: int, as_written: bool = False) -> pd.DataFrame:
         """The rows under `top` that are not empty. `as_written` keeps even numbers as text."""
 
 
 @dataclass(frozen=True)
-class Grid:
-    # The first rows that are not empty, as trimmed text, padded with "".
+class CellGrid:
+    """A file's cells, with rows and columns numbered from 1 as in a spreadsheet.
+
+    Only the first rows are read at once. The rest are parsed when the header has been found.
+    """
+
     head: pd.DataFrame
-    # How many cells each row has before the padding.
+    """The first `HEAD_ROWS` rows that are not empty, as trimmed text, padded with ""."""
     lengths: pd.Series
-    below: Below
-    # None for a workbook.
+    """How many cells each row of the file has before the padding."""
+    below: BodyReader
     separator: str | None = None
+    """None for a workbook."""
 
 
-def grid_of(rows: Iterable[Sequence[str]], separator: str | None = None) -> Grid:
-    """From rows that another reader has cut into cells."""
-    # With the cache, the repeats of a value share one string, which saves most of the memory.
-    shared = lru_cache(maxsize=2**18)(str)
+def grid_of(rows: Iterable[Sequence[str]]) -> CellGrid:
+    """The grid of rows that another reader has cut into cells."""
+    # Through the cache the repeats of a value share one string, which saves most of the memory.
+    shared = lru_cache(maxsize=_MOST_SHARED_TEXTS)(str)
     kept = [list(map(shared, row)) for row in rows]
-    lengths = row_lengths(list(map(len, kept)))
+    lengths = checked_lengths(np.array(list(map(len, kept))))
+    width = lengths.to_numpy().max(initial=0)
 
     def below(top: int, as_written: bool = False) -> pd.DataFrame:
-        cells = _padded(kept[top:], lengths.max())
         columns = {
-            at: text_column([Strings.of(column)]) for at, column in enumerate(cells.T, start=1)
+            number: text_column([TextBlock.of(cells)])
+            for number, cells in enumerate(_padded(kept[top:], width).T, start=1)
         }
         return without_empty_rows(pd.DataFrame(columns, lengths.index[top:]))
 
-    return Grid(head_of(kept, lengths.to_numpy().max(initial=0)), lengths, below, separator)
+    return CellGrid(head_of(kept, width), lengths, below)
 
 
 def head_of(rows: Iterable[Sequence[str]], width: int) -> pd.DataFrame:
+    """The `head` of a grid with these rows."""
     numbered = enumerate((list(map(trimmed, row)) for row in rows), start=1)
     filled = dict(islice(((number, row) for number, row in numbered if any(row)), HEAD_ROWS))
     if not filled:
@@ -60,14 +76,15 @@ def head_of(rows: Iterable[Sequence[str]], width: int) -> pd.DataFrame:
     return pd.DataFrame(cells, list(filled), range(1, width + 1), dtype=object)
 
 
-def row_lengths(lengths: Any) -> pd.Series:
-    lengths = pd.Series(np.asarray(lengths, np.int32), pd.RangeIndex(1, len(lengths) + 1))
+def checked_lengths(cells_per_row: np.ndarray) -> pd.Series:
+    """The `lengths` of a grid. Its longest row must not pad the table beyond the limit."""
+    lengths = pd.Series(np.asarray(cells_per_row, np.int32), range(1, len(cells_per_row) + 1))
     if len(lengths):
-        check_cells(len(lengths), int(lengths.max()), f"With row {lengths.idxmax()} the table")
+        check_cells(f"With row {lengths.idxmax()} the table", len(lengths), int(lengths.max()))
     return lengths
 
 
-def check_cells(rows: int, width: int, subject: str) -> None:
+def check_cells(subject: str, rows: int, width: int) -> None:
     if rows * width > CELL_LIMIT:
         raise _too_large(f"{subject} has {rows:,} rows of {width:,} columns", CELL_LIMIT, "cells")
 
@@ -84,7 +101,8 @@ def _too_large(finding: str, limit: int, unit: str) -> EpidriftError:
     )
 
 
-def _padded(rows: Sequence[Sequence[str]], width: int) -> Any:
+def _padded(rows: Sequence[Sequence[str]], width: int) -> np.ndarray:
+    """Rows of any lengths as one array of shape (rows, width), filled up with ""."""
     cells = np.full((len(rows), width), "", dtype=object)
     lengths = np.array(list(map(len, rows)), int)
     cells[np.arange(width) < lengths[:, None]] = [text for row in rows for text in row]

@@ -1,6 +1,8 @@
-"""The rows of a text file, parsed by pandas.
+"""The body of a text file, parsed by pandas in blocks and on threads.
 
-Its numbers are taken only where they have no other reading. Any other column stays text.
+The first rows suggest which columns are plain numbers, and pandas parses those as such. Its values
+are kept only where they have no other reading. Any other column is text, for `NumberReader`.
+Columns go by their numbers, from 1.
 """
 
 import io
@@ -8,133 +10,162 @@ import os
 import re
 from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from epidrift.data.cells.columns import Strings, text_column, without_empty_rows
+from epidrift.data.cells.columns import TextBlock, text_column, without_empty_rows
 from epidrift.data.cells.numbers import is_missing, proven_marks
 
-_BLOCK, _MOST_THREADS = 2**22, 4
+_BLOCK = 2**22
+_MOST_THREADS = 4
 _USUAL_BLANKS = ("", "NA", "N/A", "NaN", "nan", "NULL", "null", "-", ".")
 # No leading zero, which marks a code, and no more digits than a float holds.
-_PLAIN = r"-?(?:0|[1-9]\d{0,14})(?:[MARK]\d+)?(?:[eE][+-]?\d+)?"
+_PLAIN_NUMBER = {
+    mark: re.compile(rf"-?(?:0|[1-9]\d{{0,14}})(?:[{mark}]\d+)?(?:[eE][+-]?\d+)?", re.ASCII)
+    for mark in ".,"
+}
 # Before pandas 3.1, the default may get a fraction's last digit wrong.
 _IS_EXACT = tuple(map(int, pd.__version__.split(".")[:2])) >= (3, 1)
 _PRECISION = {} if _IS_EXACT else {"float_precision": "round_trip"}
 
 
-def parsed(
+def parse_body(
     content: bytes,
     start: int,
     separator: str,
-    head: pd.DataFrame,
+    first_rows: pd.DataFrame,
     lengths: pd.Series,
     decimal: str | None,
 ) -> pd.DataFrame:
-    """The rows from the byte `start` on, of which `head` holds the first."""
+    """The rows from the byte `start` on, without the empty ones.
+
+    `first_rows` has the text of the first of them, and `lengths` the number of cells in each.
+    It raises `pd.errors.ParserError` if pandas finds other rows than those.
+    """
     width = lengths.to_numpy().max(initial=0)
-    firsts = {at: set(cells) for at, cells in zip(head, head.to_numpy().T, strict=True)}
-    firsts = {at: texts for at, texts in firsts.items() if at <= width}
-    every = set().union(*firsts.values())
-    proven = proven_marks(every)
-    mark = decimal or ("," if proven == {","} else ".")
-    blanks = {*_USUAL_BLANKS, *filter(is_missing, every)}
-    plain = set(filter(re.compile(_PLAIN.replace("MARK", mark), re.ASCII).fullmatch, every))
-    readable = plain | blanks
-    numeric = {at for at, texts in firsts.items() if texts <= readable and texts - (blanks - {""})}
-    # Fractions that may all be thousands would only have to be read again, as text.
-    numeric -= {at for at in numeric if _may_be_thousands(firsts[at] - blanks, mark)}
-
-    if not firsts:
+    if not width:
         return pd.DataFrame()
+    samples = dict(enumerate(map(set, first_rows.to_numpy().T[:width]), start=1))
+    texts = set().union(*samples.values())
+    proven = proven_marks(texts)
+    mark = decimal or ("," if proven == {","} else ".")
+    blanks = {*_USUAL_BLANKS, *filter(is_missing, texts)}
+    numeric = {column for column, sample in samples.items() if _seems_plain(sample, blanks, mark)}
 
-    def read(numbers: set[int], wanted: Iterable[int]) -> dict[int, list[Any]]:
+    def parse(wanted: Iterable[int], as_numbers: set[int]) -> dict[int, list]:
         # The names are text, since pandas takes a number for a position too.
-        names = separator.join(map(str, firsts)).encode() + b"\n"
-        options = _PRECISION | {
-            "sep": separator if separator != " " else r"\s+",
-            "usecols": list(map(str, wanted)) if not numbers else None,
-            "dtype": {str(at): object for at in firsts if at not in numbers},
-            "na_values": dict.fromkeys(map(str, numbers), blanks),
+        header = separator.join(map(str, samples)).encode() + b"\n"
+        options = {
+            "sep": r"\s+" if separator == " " else separator,
+            "usecols": None if as_numbers else list(map(str, wanted)),
+            "na_values": dict.fromkeys(map(str, as_numbers), blanks),
             "decimal": mark,
         }
-        return _in_blocks(content, start, len(lengths), names, options)
+        as_text = {str(column) for column in samples if column not in as_numbers}
+        return _parse_blocks(content, start, len(lengths), header, as_text, options)
 
-    pieces = read(numeric, firsts)
-    columns = {
-        at: np.concatenate(pieces.pop(at))
-        for at in numeric
-        if all(each.dtype.kind in "if" for each in pieces[at])
+    blocks = parse(samples, as_numbers=numeric)
+    parsed = {
+        column: np.concatenate(blocks.pop(column))
+        for column in numeric
+        if all(block.dtype.kind in "if" for block in blocks[column])
     }
-    thousand = (
-        any(column.dtype.kind == "f" for column in columns.values())
+    has_round_thousand = (
+        any(values.dtype.kind == "f" for values in parsed.values())
         and mark not in proven
         and bool(re.search(rf"\{mark}000(?!\d)".encode(), content))
     )
-    columns = {at: each for at, each in columns.items() if _is_sure(each, firsts[at], thousand)}
-    if doubted := numeric - columns.keys():
-        pieces |= read(set(), doubted)
-    for at in list(pieces):
-        columns[at] = text_column(pieces.pop(at))
-    cells = pd.DataFrame({at: columns[at] for at in firsts}, lengths.index, copy=False)
-    return without_empty_rows(cells)
+    parsed = {
+        column: values
+        for column, values in parsed.items()
+        if _is_unambiguous(values, samples[column], has_round_thousand)
+    }
+    if doubted := numeric - parsed.keys():
+        blocks |= parse(doubted, as_numbers=set())
+    # Each column's blocks are let go as soon as they are joined.
+    columns = {
+        column: parsed[column] if column in parsed else text_column(blocks.pop(column))
+        for column in samples
+    }
+    return without_empty_rows(pd.DataFrame(columns, lengths.index, copy=False))
 
 
-def _in_blocks(
-    content: bytes, start: int, rows: int, names: bytes, options: dict[str, Any]
-) -> dict[int, list[Any]]:
-    """The pieces of each column. Blocks take little memory, and threads can share them."""
+def _seems_plain(sample: set[str], blanks: set[str], mark: str) -> bool:
+    """Whether the first texts of a column are plain numbers or empty, with no other text."""
+    numbers = sample - blanks
+    if not (numbers or "" in sample) or not all(map(_PLAIN_NUMBER[mark].fullmatch, numbers)):
+        return False
+    # Fractions that may all be thousands would only have to be read again, as text.
+    has_three_decimals = any(text[-4:-3] == mark for text in numbers)
+    return not has_three_decimals or bool(proven_marks(numbers))
 
-    def block(begin: int, end: int) -> tuple[int, dict[int, Any]]:
+
+def _is_unambiguous(values: np.ndarray, sample: set[str], has_round_thousand: bool) -> bool:
+    """Whether a column's parsed values are finite, and none could be thousands, as 1.234 could.
+
+    `has_round_thousand` says that the file has a text such as 1.000, which hides among integers.
+    """
+    if np.isinf(values).any():
+        return False
+    if values.dtype.kind == "i" or proven_marks(sample):
+        return True
+    sizes = np.abs(values)
+    fractions = sizes[sizes > np.floor(sizes)]
+    if not len(fractions):
+        # A column that writes 1234 plainly does not write 1.000 for 1000.
+        return not has_round_thousand or bool((sizes >= 1000).any())
+    may_be_thousands = (fractions >= 1) & (fractions < 1000) & (fractions.round(3) == fractions)
+    return not may_be_thousands.all()
+
+
+def _parse_blocks(
+    content: bytes,
+    start: int,
+    rows: int,
+    header: bytes,
+    as_text: set[str],
+    options: dict[str, object],
+) -> dict[int, list]:
+    """The blocks of each column: `TextBlock`s for those named in `as_text`, and else arrays.
+
+    Blocks take little memory, and threads can share them out.
+    """
+
+    def parse(begin: int, end: int) -> tuple[int, dict[int, TextBlock | np.ndarray]]:
         frame = pd.read_csv(
-            io.BytesIO(names + memoryview(content)[begin:end]),
+            io.BytesIO(header + memoryview(content)[begin:end]),
+            dtype=dict.fromkeys(as_text, object),
             index_col=False,
             keep_default_na=False,
             skipinitialspace=True,
             skip_blank_lines=False,
             low_memory=False,
+            **_PRECISION,
             **options,
         )
         return len(frame), {
-            int(name): Strings.of(column) if name in options["dtype"] else column.to_numpy()
+            int(name): TextBlock.of(column) if name in as_text else column.to_numpy()
             for name, column in frame.items()
         }
 
     cuts = [start]
     while cuts[-1] < len(content):
-        end = content.find(b"\n", cuts[-1] + _BLOCK) + 1 or len(content)
-        if content.find(b'"', cuts[-1], end) >= 0:  # A quoted cell may hold line ends.
-            quotes = content.count(b'"', cuts[-1], end)
-            while quotes % 2 and end < len(content):
-                quotes += content.count(
-                    b'"', end, end := content.find(b"\n", end) + 1 or len(content)
-                )
-        cuts.append(end)
+        cuts.append(_end_of_block(content, cuts[-1]))
     with ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)) as pool:
-        found, blocks = zip(*pool.map(block, cuts, cuts[1:]), strict=True)
-    if sum(found) != rows:
+        sizes, blocks = zip(*pool.map(parse, cuts, cuts[1:]), strict=True)
+    if sum(sizes) != rows:
         raise pd.errors.ParserError("pandas and csv find different rows")
-    return {at: [each[at] for each in blocks] for at in blocks[0]}
+    return {column: [block[column] for block in blocks] for column in blocks[0]}
 
 
-def _may_be_thousands(texts: set[str], mark: str) -> bool:
-    return any(text[-4:-3] == mark for text in texts) and not proven_marks(texts)
-
-
-def _is_sure(column: Any, firsts: set[str], thousand: bool) -> bool:
-    """Whether the numbers are finite, and none could be thousands, as 1.234 could.
-
-    `thousand` says that the file holds a number such as 1.000, which hides among whole ones.
-    """
-    if np.isinf(column).any():
-        return False
-    if column.dtype.kind == "i" or proven_marks(firsts):
-        return True
-    values = np.abs(column)
-    fractions = values[values > np.floor(values)]
-    if not len(fractions):
-        # A column that writes 1234 plainly does not write 1.000 for 1000.
-        return not thousand or bool((values >= 1000).any())
-    return bool(((fractions < 1) | (fractions >= 1000) | (fractions.round(3) != fractions)).any())
+def _end_of_block(content: bytes, start: int) -> int:
+    """The first line end after `_BLOCK` bytes that is not inside a quoted cell."""
+    end = content.find(b"\n", start + _BLOCK) + 1 or len(content)
+    # Looking for a mark is much quicker than counting them.
+    quotes = content.count(b'"', start, end) if content.find(b'"', start, end) >= 0 else 0
+    while quotes % 2 and end < len(content):
+        next_end = content.find(b"\n", end) + 1 or len(content)
+        quotes += content.count(b'"', end, next_end)
+        end = next_end
+    return end

@@ -5,23 +5,44 @@ import re
 import zipfile
 from collections.abc import Iterator
 from itertools import chain
-from typing import Any
 
 import numpy as np
 from python_calamine import CalamineSheet, CalamineWorkbook, SheetTypeEnum
 
-from epidrift.data.cells.dates import is_date
-from epidrift.data.cells.names import label_key, quoted
+from epidrift.data.cells.date_forms import is_date
+from epidrift.data.cells.names import label_key
 from epidrift.data.cells.numbers import is_number
 from epidrift.data.cells.vocabulary import time_unit
-from epidrift.data.files.grid import HEAD_ROWS, Grid, check_cells, check_size, grid_of
+from epidrift.data.files.grid import (
+    HEAD_ROWS,
+    CellGrid,
+    KeywordNeededError,
+    check_cells,
+    check_size,
+    grid_of,
+)
+from epidrift.data.wording import quoted
 from epidrift.errors import EpidriftError, unknown
+from epidrift.notes import Note, note
+from epidrift.spelling import argument
 
 # The column and the row of a cell that is not empty, in an xlsx sheet.
 _FILLED_CELL = re.compile(rb'c r="([A-Z]+)(\d+)"[^>]*(?<!/)>(?!</)')
+_SHEET_FILE = re.compile(r".*worksheets/[^/]+\.xml")
+# A cover sheet may have one date and a few numbers too.
+_FEWEST_DATES = 2
+_FEWEST_NUMBERS = 4
+# The header above a merged cell is looked for in this many rows.
+_HEADER_ROWS = 10
 
 
-def read_workbook(content: bytes, sheet: str | None, notes: list[str]) -> Grid:
+@note
+def sheets_left_out(names: list[str]) -> str:
+    return f"Sheets without dates were left out: {quoted(names)}."
+
+
+def read_workbook(content: bytes, sheet: str | None, notes: list[Note]) -> CellGrid:
+    """The cells of the named sheet, or else of the only one that holds a table."""
     try:
         _check_extent(content)
         book = CalamineWorkbook.from_filelike(io.BytesIO(content))
@@ -38,18 +59,26 @@ def read_workbook(content: bytes, sheet: str | None, notes: list[str]) -> Grid:
 
 
 def _check_extent(content: bytes) -> None:
-    """calamine lays a sheet out in full, so one stray cell far away could take all the memory."""
+    """Refuse a workbook that is too large, before it is opened.
+
+    calamine lays a sheet out in full, so one stray cell far away could take all the memory.
+    """
     if not content.startswith(b"PK"):
         return
     archive = zipfile.ZipFile(io.BytesIO(content))
     check_size("Unpacked, the workbook", sum(part.file_size for part in archive.infolist()))
-    for part in filter(re.compile(r".*worksheets/[^/]+\.xml").fullmatch, archive.namelist()):
-        letters, last = set(), b"0"
+    for part in filter(_SHEET_FILE.fullmatch, archive.namelist()):
+        columns = set()
+        last_row = b"0"
         for cell in _FILLED_CELL.finditer(archive.read(part)):
-            letters.add(cell[1])
-            last = cell[2]
-        widths = (sum((c - 64) * 26**k for k, c in enumerate(each[::-1])) for each in letters)
-        check_cells(int(last), max(widths, default=0), "A sheet")
+            columns.add(cell[1])
+            last_row = cell[2]
+        check_cells("A sheet", int(last_row), max(map(_column_number, columns), default=0))
+
+
+def _column_number(letters: bytes) -> int:
+    """The number of a spreadsheet's column: A is 1, and AA is 27."""
+    return sum((letter - ord("A") + 1) * 26**k for k, letter in enumerate(reversed(letters)))
 
 
 def _named(names: list[str], wanted: str) -> str:
@@ -59,39 +88,46 @@ def _named(names: list[str], wanted: str) -> str:
     return wanted if wanted in matches else matches[0]
 
 
-def _only_table(book: CalamineWorkbook, names: list[str], notes: list[str]) -> str:
+def _only_table(book: CalamineWorkbook, names: list[str], notes: list[Note]) -> str:
+    """The one sheet with dates or, if there is none, with numbers or with anything at all."""
     if len(names) == 1:
         return names[0]
     heads = {name: list(chain(*_rows(book.get_sheet_by_name(name), HEAD_ROWS))) for name in names}
     filled = [name for name in names if any(heads[name])] or names[:1]
-    dated = [name for name in filled if sum(map(is_date, heads[name])) > 1]
-    tables = dated or [name for name in filled if sum(map(is_number, heads[name])) > 3] or filled
+    dated = [name for name in filled if sum(map(is_date, heads[name])) >= _FEWEST_DATES]
+    numeric = [name for name in filled if sum(map(is_number, heads[name])) >= _FEWEST_NUMBERS]
+    tables = dated or numeric or filled
     if len(tables) > 1:
-        raise EpidriftError(
-            f"The workbook has the sheets {quoted(tables)}. Choose one: sheet={tables[0]!r}."
+        raise KeywordNeededError(
+            f"The workbook has the sheets {quoted(tables)}.",
+            f"Choose one: {argument('sheet', tables[0])}.",
         )
     if others := [name for name in filled if name not in tables]:
-        notes.append(f"Sheets without dates were left out: {quoted(others)}.")
+        notes.append(sheets_left_out(others))
     return tables[0]
 
 
 def _rows(sheet: CalamineSheet, most: int | None = None) -> Iterator[list[str]]:
+    """The texts of each row, or for a glance at the sheet of the first `most`."""
     rows = sheet.to_python(skip_empty_area=False, nrows=most)
-    for (top, column), (bottom, _) in [] if most else sheet.merged_cell_ranges or []:
-        _fill_down(rows, range(top, min(bottom + 1, len(rows))), column)
+    if most is None:
+        for (top, column), (bottom, _) in sheet.merged_cell_ranges or []:
+            _fill_down(rows, range(top, min(bottom + 1, len(rows))), column)
     for row in rows:
         while row and row[-1] == "":
             row.pop()
         yield list(map(_as_text, row))
 
 
-def _fill_down(rows: list[list[Any]], merged: range, column: int) -> None:
-    """A merged date, label or year holds for each of its rows. A count must not be repeated."""
-    if len(merged) < 2 or column >= len(first := rows[merged[0]]):
+def _fill_down(rows: list[list], merged: range, column: int) -> None:
+    """Copy a merged date, label or year into each of its rows. A count must not be repeated."""
+    if len(merged) < 2 or column >= len(rows[merged[0]]):
         return
-    above = (str(row[column]) for row in rows[: min(merged[0], 10)])
-    in_the_body = any(isinstance(each, int | float) for each in first)
-    if in_the_body and (not is_number(str(first[column])) or any(map(time_unit, above))):
+    first = rows[merged[0]]
+    above = (str(row[column]) for row in rows[: min(merged[0], _HEADER_ROWS)])
+    is_in_body = any(isinstance(each, int | float) for each in first)
+    is_count = is_number(str(first[column])) and not any(map(time_unit, above))
+    if is_in_body and not is_count:
         for at in merged:
             rows[at][column] = first[column]
 

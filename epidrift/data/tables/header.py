@@ -1,4 +1,4 @@
-"""Finding the header, and giving each column below it a name of its own."""
+"""Finding the header among titles and units, and giving each column below it a name of its own."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -6,125 +6,183 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from epidrift.data.cells.columns import how_many, is_blank, sample
-from epidrift.data.cells.dates import is_date
-from epidrift.data.cells.names import quoted
+from epidrift.data.cells.columns import count_distinct, is_blank, sample
+from epidrift.data.cells.date_forms import is_date
 from epidrift.data.cells.numbers import is_missing, is_number
-from epidrift.data.cells.vocabulary import names_a_date, time_unit
-from epidrift.data.files.grid import Grid
+from epidrift.data.cells.vocabulary import names_a_date, names_a_time, time_unit
+from epidrift.data.files.grid import CellGrid
 from epidrift.data.tables.shifts import lacks_a_cell_for_row_names, refuse_shifted_rows
+from epidrift.data.wording import quoted
 from epidrift.errors import EpidriftError
+from epidrift.notes import Note, note
+
+# A file is taken to have dates if any is in this many of the last rows of its head.
+_ROWS_SEARCHED_FOR_DATES = 9
+# A longer integer is no row's number. It may be a date such as 20200317.
+_LONGEST_ROW_NUMBER = 7
 
 
 class Header(NamedTuple):
+    """The rows that make up a header, and the name that they give each column, by its number."""
+
     rows: list[int]
-    # Of every column, by its number.
     names: pd.Series
 
 
+@note
+def first_column_read_as_row_names(header_row: int) -> str:
+    return (
+        f"The header in row {header_row} is one cell short, so the first column was read as the "
+        "names of the rows, as R writes them."
+    )
+
+
+@note
+def rows_above_header_left_out(header_row: int, rows: list[str]) -> str:
+    return f"Rows above the header in row {header_row} were left out: {quoted(rows)}."
+
+
+@note
+def column_without_header(column: int, name: str) -> str:
+    return f"Column {column} has no header of its own, and was named {name!r}."
+
+
 def cells_that(holds: Callable[[str], bool], head: pd.DataFrame) -> pd.DataFrame:
+    """Whether something holds of each cell, as a frame of the same shape."""
     codes, texts = pd.factorize(head.to_numpy().ravel())
     found = np.array(list(map(holds, texts)))[codes]
     return pd.DataFrame(found.reshape(head.shape), head.index, head.columns)
 
 
 def find_header(head: pd.DataFrame, dated: pd.DataFrame, is_aligned: bool) -> Header:
-    """The row above the first record that names most columns, and any that complete it.
+    """The header of a long table: the row above the data that names most columns.
 
-    Only where cells are aligned, and not merely parted by spaces, can two rows be joined.
+    `dated` says which cells of `head` are dates. Where cells are aligned, and not merely parted by
+    spaces, the rows next to that one may complete it.
     """
-    numeric, has_date = cells_that(is_number, head), dated.any(axis=1)
-    names_time = cells_that(lambda text: bool(time_unit(text)), head).any(axis=1)
-    # Times may be numbers, and a line list may hold none.
-    kinds = has_date & numeric.any(axis=1), (numeric.sum(axis=1) > 1) & ~names_time, has_date
-    records = next((kind for kind in kinds if 3 * kind.sum() >= max(map(sum, kinds)) > 0), has_date)
+    numeric = cells_that(is_number, head)
+    has_date = dated.any(axis=1)
+    names_a_unit = cells_that(lambda text: bool(time_unit(text)), head).any(axis=1)
+    is_data = _rows_of_data(has_date, numeric.sum(axis=1), names_a_unit)
     # X is a blank among counts, and a state among headers.
     nameless = cells_that(lambda text: is_missing(text) and text.lower() != "x", head)
-    names = head.mask(numeric | nameless)[~has_date & ~records]
-    used = (head[records] != "").any() if records.any() else (head != "").any()
-    if records.any():
-        names = names.loc[: records.idxmax(), used]
-    if names.empty:
+    candidates = head.mask(numeric | nameless)[~has_date & ~is_data]
+    used = (head != "").any()
+    if is_data.any():
+        used = (head[is_data] != "").any()
+        candidates = candidates.loc[: is_data.idxmax(), used]
+    if candidates.empty:
         raise EpidriftError(f"Row {head.index[0]} holds data. Add a header row above it.")
 
     def merit(row: int) -> tuple[int, bool, int]:
-        """A row of units may be as full as the header, and a title is further up."""
-        texts = names.loc[row].dropna()
-        timed = names_time[row] or any(map(names_a_date, texts))
-        return texts.nunique(), timed, row if records.any() else -row
+        # A row of units may be as full as the header, and a title is further from the data.
+        names = candidates.loc[row].dropna()
+        names_time = names_a_unit[row] or any(map(names_a_date, names))
+        return names.nunique(), names_time, row if is_data.any() else -row
 
-    def lacks(names: pd.Series) -> int:
-        """Dates can do without a name, and so can the first column, as row names do."""
-        own = names[used & (used.cumsum() > 1) & ~dated[records].any()]
-        return len(own) - own[own != ""].nunique()
-
-    top = max(names.index, key=merit)
-    found = Header([top], head.loc[top])
-    for row in (top + 1, top - 1, top + 2) * is_aligned:
-        rows = sorted([*found.rows, row])
-        if row not in names.index or rows[-1] - rows[0] > len(found.rows):
-            continue
-        other, blank = head.loc[row], found.names == ""
-        filled = found.names.mask(blank, other)
-        is_title = row < top and (other.iloc[1:] == "").all() and len(used) > 2
-        gives_time = any(time_unit(text) or names_a_date(text) for text in other[blank & used])
-        if not lacks(filled) and row < top and (gives_time or lacks(found.names)):
-            found = Header(rows, filled)
-        elif lacks(both := joined(head.loc[rows])) < lacks(found.names) and not is_title:
-            found = Header(rows, both)
-        elif gives_time and not any(other[~blank]):
-            found = Header(rows, filled)
-    return found
+    top = max(candidates.index, key=merit)
+    header = Header([top], head.loc[top])
+    if is_aligned:
+        # Dates can do without a name, and so can the first column, as row names do.
+        needs_name = used & (used.cumsum() > 1) & ~dated[is_data].any()
+        for row in (top + 1, top - 1, top + 2):
+            is_adjacent = row in (header.rows[0] - 1, header.rows[-1] + 1)
+            if is_adjacent and row in candidates.index:
+                header = _completed(header, row, head, used, needs_name)
+    return header
 
 
-def joined(rows: pd.DataFrame) -> pd.Series:
-    """A cell of an upper row spans the blanks to its right, as a merged one does."""
-    names, *uppers = (rows.loc[row] for row in reversed(rows.index))
+def _rows_of_data(has_date: pd.Series, numbers: pd.Series, names_a_unit: pd.Series) -> pd.Series:
+    """Which rows are data, by the surest sign that has a third as many rows as the commonest."""
+    signs = (
+        has_date & (numbers > 0),
+        (numbers > 1) & ~names_a_unit,  # The times may be numbers.
+        has_date,  # A line list may hold no number.
+    )
+    commonest = max(map(sum, signs))
+    return next(sign for sign in signs if sign.sum() >= commonest / 3)
+
+
+def _completed(
+    header: Header, row: int, head: pd.DataFrame, used: pd.Series, needs_name: pd.Series
+) -> Header:
+    """A header with an adjacent row taken in, if that names more columns or names the time."""
+
+    def unnamed(names: pd.Series) -> int:
+        needed = names[needs_name]
+        return len(needed) - needed[needed != ""].nunique()
+
+    rows = sorted([*header.rows, row])
+    cells = head.loc[row]
+    blank = header.names == ""
+    is_above = row < header.rows[0]
+    gives_time = any(map(names_a_time, cells[blank & used]))
+    filled_in = Header(rows, header.names.mask(blank, cells))
+    if is_above and not unnamed(filled_in.names) and (gives_time or unnamed(header.names)):
+        return filled_in
+    stacked = stacked_header(head, rows)
+    is_title = is_above and (cells.iloc[1:] == "").all() and len(used) > 2
+    if unnamed(stacked.names) < unnamed(header.names) and not is_title:
+        return stacked
+    return filled_in if gives_time and not any(cells[~blank]) else header
+
+
+def stacked_header(head: pd.DataFrame, rows: list[int]) -> Header:
+    """The header whose names join the cells of some rows, as "Cases" above "New" gives "Cases New".
+
+    A cell of an upper row spans the blanks to its right, as a merged one does.
+    """
+    names, *uppers = (head.loc[row] for row in reversed(rows))
     for upper in uppers:
         spanning = upper[upper != ""].reindex(upper.index, method="ffill").fillna("")
         names = (spanning.where(names != "", upper) + " " + names).str.strip()
-    return names
+    return Header(rows, names)
 
 
-def under_header(grid: Grid, found: Header, notes: list[str]) -> pd.DataFrame:
-    rows, header, top = *found, found.rows[-1]
+def under_header(grid: CellGrid, header: Header, notes: list[Note]) -> pd.DataFrame:
+    """The rows below a header, in columns with unique names."""
+    names = header.names
+    top = header.rows[-1]
     body = grid.below(top)
     if body.empty:
         raise EpidriftError(f"There are no rows of data below row {top}. Check that it is whole.")
-    length = grid.lengths[rows].max()
-    if lacks_a_cell_for_row_names(grid, header, body, length):
-        header, length = header.shift(fill_value=""), length + 1
-        notes.append(
-            f"The header in row {top} is one cell short, so the first column was read as the "
-            "names of the rows, as R writes them."
-        )
-    refuse_shifted_rows(grid, header, body, length, top)
+    length = grid.lengths[header.rows].max()
+    if lacks_a_cell_for_row_names(grid, names, body, length):
+        names = names.shift(fill_value="")
+        length += 1
+        notes.append(first_column_read_as_row_names(int(top)))
+    refuse_shifted_rows(grid, names, body, length, top)
     # A title is one cell. More may be the upper half of a header, which bears on the counts.
-    above = [list(filter(None, row)) for row in grid.head.loc[: rows[0] - 1].to_numpy()]
-    if fuller := [", ".join(row) for row in above if len(row) > 1 and grid.separator != " "]:
-        notes.append(f"Rows above the header in row {top} were left out: {quoted(fuller)}.")
-    # With no other time, those numbers may be it.
-    timed = any(time_unit(name) or names_a_date(name) for name in header) or any(
-        map(is_date, grid.head.tail(9).to_numpy().ravel())
-    )
-    numbered = not header[1] and timed and _numbers_the_rows(body)
-    names: dict[int, str] = {}
-    taken: set[str] = set()
-    for at, name in header.items():
-        if name and name not in taken:
-            names[at] = name
-            taken.add(name)
-        elif at in body and not is_blank(body[at]).all() and not (at == 1 and numbered):
-            names[at] = f"{name} column {at}".lstrip()
-            if at > 1 or not all(map(is_date, sample(body[at]))):
-                notes.append(f"Column {at} has no header of its own, and was named {names[at]!r}.")
-    columns = {name: body.get(at, np.nan) for at, name in names.items()}
-    return pd.DataFrame(columns, body.index, copy=False)
+    above = [list(filter(None, row)) for row in grid.head.loc[: header.rows[0] - 1].to_numpy()]
+    fuller = [", ".join(row) for row in above if len(row) > 1]
+    if fuller and grid.separator != " ":
+        notes.append(rows_above_header_left_out(int(top), fuller))
+    if _has_row_numbers(grid, names, body):
+        names = names.drop(1)
+    return _with_unique_names(body, names, notes)
 
 
-def _numbers_the_rows(body: pd.DataFrame) -> bool:
-    """R and pandas write the numbers of the rows first, under no header."""
-    if len(body.columns) < 3 or how_many(body[1]) < len(body):
+def _has_row_numbers(grid: CellGrid, names: pd.Series, body: pd.DataFrame) -> bool:
+    """Whether the first column only numbers the rows, under no header, as R and pandas write it."""
+    if names[1] or len(body.columns) < 3 or count_distinct(body[1]) < len(body):
         return False
-    numbers = sample(body[1])
-    return all(text.isdecimal() and len(text) < 8 for text in numbers)
+    # With no other time, those numbers may be it.
+    last_cells = grid.head.tail(_ROWS_SEARCHED_FOR_DATES).to_numpy().ravel()
+    has_time = any(map(names_a_time, names)) or any(map(is_date, last_cells))
+    return has_time and all(
+        text.isdecimal() and len(text) <= _LONGEST_ROW_NUMBER for text in sample(body[1])
+    )
+
+
+def _with_unique_names(body: pd.DataFrame, names: pd.Series, notes: list[Note]) -> pd.DataFrame:
+    """The columns by name. One with a blank or repeated name is named by its number, if filled."""
+    columns = {}
+    for number, name in names.items():
+        if name and name not in columns:
+            columns[name] = body.get(number, np.nan)
+        elif number in body and not is_blank(body[number]).all():
+            made_up = f"{name} column {number}".lstrip()
+            columns[made_up] = body[number]
+            if number > 1 or not all(map(is_date, sample(body[number]))):
+                notes.append(column_without_header(number, made_up))
+    return pd.DataFrame(columns, body.index, copy=False)

@@ -1,134 +1,189 @@
-"""The rows that `where` keeps and `exclude` leaves out."""
+"""The rows that `where` keeps and `exclude` leaves out, and the rows they may miss by mistake."""
 
 import difflib
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from epidrift.data.cells.columns import as_text, distinct, holds_text
-from epidrift.data.cells.names import find_column, label_key, quoted
+from epidrift.data.cells.names import find_column, label_key
 from epidrift.data.cells.numbers import is_missing, readings
 from epidrift.data.cells.vocabulary import names_a_region
-from epidrift.data.tables.layout import Table
-from epidrift.data.wording import some_times
+from epidrift.data.wording import keyword, quoted, some_times
 from epidrift.errors import EpidriftError, unknown
+from epidrift.notes import Note, note
 
 Labels = dict[str, list[str]]
+"""Some labels in each of some columns, by header."""
+Choice = dict[str, str | list[str]]
+"""A value for `where` or `exclude`: `Labels`, with a lone label taken out of its list."""
 
 
 @dataclass(frozen=True)
 class Selection:
-    """The labels as the file spells them. Advice repeats them, so that it can be copied whole."""
+    """The labels that the user chose, as the file spells them.
+
+    Advice adds to them, so that it can be copied in place of what was passed.
+    """
 
     where: Labels
     exclude: Labels
 
-    def keeping(self, labels: Labels) -> str:
-        return _keyword("where", self.where | labels)
+    def keeping(self, labels: Labels) -> Choice:
+        """The `where` that narrows this selection to some labels."""
+        return _as_choice(self.where | labels)
 
-    def leaving_out(self, labels: Labels) -> str:
-        both = {h: self.exclude.get(h, []) + labels.get(h, []) for h in self.exclude | labels}
-        return _keyword("exclude", both)
+    def leaving_out(self, labels: Labels) -> Choice:
+        """The `exclude` that leaves out some labels too."""
+        both = {
+            header: self.exclude.get(header, []) + labels.get(header, [])
+            for header in self.exclude | labels
+        }
+        return _as_choice(both)
 
 
-def _keyword(name: str, labels: Labels) -> str:
-    return f"{name}={ {h: each[0] if len(each) == 1 else each for h, each in labels.items()} }"
+def _as_choice(labels: Labels) -> Choice:
+    return {header: each[0] if len(each) == 1 else each for header, each in labels.items()}
+
+
+@note
+def unlabelled_rows(header: str, first_row: int, were_kept: bool) -> str:
+    return (
+        f"Rows with a blank {header!r} were {'kept' if were_kept else 'left out'}, from row "
+        f"{first_row} on; if they belong to the label above them, fill it in."
+    )
+
+
+@note
+def similar_labels_left_out(header: str, labels: list[str]) -> str:
+    return (
+        f"Rows of {quoted(labels)} were left out; if that is the same {header!r}, "
+        f"list both spellings in {keyword('where')}."
+    )
+
+
+@note
+def times_lost_to_exclusion(times: pd.Index) -> str:
+    return f"Only excluded rows are there on {some_times(times)}."
+
+
+@note
+def regions_lost_to_exclusion(header: str, labels: list[str]) -> str:
+    return f"{keyword('exclude')} leaves no row of {quoted(labels)} in {header!r}."
 
 
 def select(
-    table: Table, where: Mapping[str, object], exclude: Mapping[str, object], notes: list[str]
+    body: pd.DataFrame,
+    times: pd.Series | None,
+    where: Mapping[str, object],
+    exclude: Mapping[str, object],
+    notes: list[Note],
 ) -> tuple[pd.DataFrame, Selection]:
-    """The rows that match in every column of `where`, and in no column of `exclude`."""
-    body, chosen = table.body, Selection({}, {})
-    times = None if table.times is None else table.times.values
-    kept = np.ones(len(body), bool)
-    for name, wanted in where.items():
-        column = body[header := find_column(name, body, "where")]
-        column = column if kept.all() else column[kept]
-        chosen.where[header] = _spellings(column, wanted, "where")
-        matching = (column := as_text(column)).isin(chosen.where[header])
+    """The rows that match in every column of `where`, and in no column of `exclude`.
+
+    `times` has the time of each row of a long table, and is None for a wide one.
+    """
+    selection = Selection({}, {})
+    wanted = np.ones(len(body), bool)
+    for name, labels in where.items():
+        header = find_column(name, body, "where")
+        column = body[header] if wanted.all() else body[header][wanted]
+        selection.where[header] = _spellings(column, labels, "where")
+        column = as_text(column)
+        matches = column.isin(selection.where[header])
         if times is not None:
-            _note_unlabelled(column, matching, times[kept], notes, "left out")
-            _note_respelt(column, matching, times[kept], notes)
-        kept[kept] = matching
-    before = kept.copy()
-    for name, unwanted in exclude.items():
-        column = body[header := find_column(name, body, "exclude")]
-        chosen.exclude[header] = _spellings(column, unwanted, "exclude")
-        matching = (column := as_text(column)).isin(chosen.exclude[header])
+            _note_unlabelled(column, matches, times[wanted], notes, were_kept=False)
+            _note_similar_labels(column, matches, times[wanted], notes)
+        wanted[wanted] = matches
+    kept = wanted.copy()
+    for name, labels in exclude.items():
+        header = find_column(name, body, "exclude")
+        selection.exclude[header] = _spellings(body[header], labels, "exclude")
+        column = as_text(body[header])
+        matches = column.isin(selection.exclude[header])
         if times is not None:
-            _note_unlabelled(column, matching, times, notes, "kept")
-        kept &= ~matching.to_numpy()
+            _note_unlabelled(column, matches, times, notes, were_kept=True)
+        kept &= ~matches.to_numpy()
     if not kept.any():
-        raise EpidriftError("exclude= leaves no row. Leave out fewer labels.")
-    if exclude and times is not None:
-        had, has = (pd.Index(times[rows].unique(), name=times.name) for rows in (before, kept))
-        if len(lost := had.dropna().difference(has)):
-            notes.append(f"Only excluded rows are there on {some_times(lost)}.")
+        raise EpidriftError(f"{keyword('exclude')} leaves no row. Leave out fewer labels.")
     if exclude:
-        _note_lost_labels(body, before, kept, chosen.exclude, notes)
-    return body if kept.all() else body[kept], chosen
+        if times is not None:
+            _note_lost_times(times[wanted], times[kept], notes)
+        _note_lost_regions(body, wanted & ~kept, kept, selection.exclude, notes)
+    return body if kept.all() else body[kept], selection
 
 
-def _spellings(column: pd.Series, wanted: Any, argument: str) -> list[str]:
+def _spellings(column: pd.Series, wanted: object, given_as: str) -> list[str]:
     """The labels in a column that mean the wanted one, or any in a list of them."""
-    several = isinstance(wanted, Iterable) and not isinstance(wanted, str)
-    labels = list(wanted) if several else [wanted]
+    labels = [*wanted] if isinstance(wanted, Iterable) and not isinstance(wanted, str) else [wanted]
     if not labels:
-        raise EpidriftError(f"{argument}= has an empty list for {column.name!r}. Give it a label.")
+        raise EpidriftError(
+            f"{keyword(given_as)} has an empty list for {column.name!r}. Give it a label."
+        )
     present = {text: label_key(text) for text in distinct(column)}
     found: list[str] = []
     for label in labels:
         key = label_key("" if label is None else label)
-        # Among numbers, NA and a blank are one.
-        key = "" if not holds_text(column) and is_missing(key) else key
+        if is_missing(key) and not holds_text(column):  # Among numbers, NA and a blank are one.
+            key = ""
         alike = [text for text, other in present.items() if other == key]
-        if not alike and (value := readings(key).get(".")) is not None:  # 6 finds 06
+        value = readings(key).get(".")
+        if not alike and value is not None:  # 6 finds 06.
             alike = [text for text in present if readings(text).get(".") == value]
         if not alike:
-            raise unknown(
-                f"{argument}= label in {column.name!r}:", label, (t or "''" for t in present)
-            )
+            known = (text or "''" for text in present)
+            raise unknown(f"{keyword(given_as)} label in {column.name!r}:", label, known)
         found += alike
     return list(dict.fromkeys(found))
 
 
 def _note_unlabelled(
-    column: pd.Series, chosen: pd.Series, times: pd.Series, notes: list[str], fate: str
+    column: pd.Series, matches: pd.Series, times: pd.Series, notes: list[Note], were_kept: bool
 ) -> None:
-    """Saved as text, a merged cell labels only the first of its rows."""
-    below = times[(column == "") & ~chosen & chosen.shift(fill_value=False)].dropna()
-    if len(lost := below.index[~below.isin(times[chosen])]):
-        notes.append(
-            f"Rows with a blank {column.name!r} were {fate}, from row {lost[0]} on; "
-            "if they belong to the label above them, fill it in."
-        )
+    """Note blanks just under a matching label, at times that it lacks.
+
+    Saved as text, a merged cell labels only the first of its rows.
+    """
+    below = times[(column == "") & ~matches & matches.shift(fill_value=False)].dropna()
+    missed = below.index[~below.isin(times[matches])]
+    if len(missed):
+        notes.append(unlabelled_rows(column.name, int(missed[0]), were_kept))
 
 
-def _note_lost_labels(
-    body: pd.DataFrame, before: Any, kept: Any, exclude: Labels, notes: list[str]
+def _note_similar_labels(
+    column: pd.Series, matches: pd.Series, times: pd.Series, notes: list[Note]
 ) -> None:
-    """A country with no rows but those for all ages is lost with them."""
-    for header in (each for each in body if names_a_region(each) and each not in exclude):
-        gone, left = distinct(body[header][before & ~kept]), set(distinct(body[header][kept]))
-        if 0 < len(lost := [label for label in gone if label not in left and label]) < len(gone):
-            notes.append(f"exclude= leaves no row of {quoted(lost)} in {header!r}.")
+    """Note labels that look like a chosen one and never share a time with it: it may be respelt."""
+    keys = {label_key(label) for label in distinct(column[matches])} - {""}
+    concurrent = set(distinct(column[times.isin(times[matches].unique())]))
 
-
-def _note_respelt(column: pd.Series, chosen: pd.Series, times: pd.Series, notes: list[str]) -> None:
-    """A like label that never shares a date with the chosen one may be the same place."""
-    keys = {label_key(label) for label in distinct(column[chosen])} - {""}
-    beside = set(distinct(column[times.isin(times[chosen].unique())]))
-
-    def is_alike(key: str) -> bool:
+    def is_similar(key: str) -> bool:
         return any(each in key for each in keys) or bool(difflib.get_close_matches(key, keys))
 
-    others = (label for label in distinct(column[times.notna()]) if label not in beside)
-    if alike := [each for each in others if not each.isdecimal() and is_alike(label_key(each))]:
-        notes.append(
-            f"Rows of {quoted(alike)} were left out; if that is the same {column.name!r}, "
-            "list both spellings in where=."
-        )
+    similar = [
+        label
+        for label in distinct(column[times.notna()])
+        if label not in concurrent and not label.isdecimal() and is_similar(label_key(label))
+    ]
+    if similar:
+        notes.append(similar_labels_left_out(column.name, similar))
+
+
+def _note_lost_times(before: pd.Series, after: pd.Series, notes: list[Note]) -> None:
+    lost = pd.Index(before.unique()).dropna().difference(after.unique())
+    if len(lost):
+        notes.append(times_lost_to_exclusion(lost))
+
+
+def _note_lost_regions(
+    body: pd.DataFrame, excluded: np.ndarray, kept: np.ndarray, exclude: Labels, notes: list[Note]
+) -> None:
+    """Note regions that went with another label, as one with no rows but "all ages" does."""
+    for header in (each for each in body if names_a_region(each) and each not in exclude):
+        affected = distinct(body[header][excluded])
+        remaining = set(distinct(body[header][kept]))
+        lost = [label for label in affected if label and label not in remaining]
+        if 0 < len(lost) < len(affected):
+            notes.append(regions_lost_to_exclusion(header, lost))

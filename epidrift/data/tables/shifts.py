@@ -1,81 +1,99 @@
-"""Rows whose cells do not stand under their headers."""
+"""Rows whose cells do not stand under their headers.
+
+Here `names` has the header's name for each column, and `length` is the header's number of cells.
+"""
 
 import re
 
 import numpy as np
 import pandas as pd
 
-from epidrift.data.cells.columns import how_many, is_blank, texts_of
-from epidrift.data.cells.dates import is_date
+from epidrift.data.cells.columns import count_distinct, is_blank, texts_of
+from epidrift.data.cells.date_forms import is_date
 from epidrift.data.cells.numbers import is_number
 from epidrift.data.cells.vocabulary import names_a_date
-from epidrift.data.files.grid import HEAD_ROWS, Grid
+from epidrift.data.files.grid import HEAD_ROWS, CellGrid
 from epidrift.errors import EpidriftError
 
 _SPLIT_NUMBER = re.compile(r"(?:^|,)[1-9]\d{0,2},\d{3}(?:[,.]|$)")
-_MORE = (
-    "Row {row} has more cells than the header in row {top}. Name every column, and quote cells "
-    "that hold a separator."
-)
-_FEWER = (
-    "Row {row} has fewer cells than the header in row {top}, and spaces part the columns. Write NA "
-    "in blank cells, and quote names that hold a space."
-)
+# Suspect rows are turned into text this many at a time, as the first is usually the fault.
+_BATCH = 10_000
 
 
 def lacks_a_cell_for_row_names(
-    grid: Grid, header: pd.Series, body: pd.DataFrame, length: int
+    grid: CellGrid, names: pd.Series, body: pd.DataFrame, length: int
 ) -> bool:
-    if grid.separator is None or length + 1 not in body or not header[1]:
+    """Whether each row begins with a name of its own that the header skips, as R writes it."""
+    if grid.separator is None or length + 1 not in body or not names[1]:
         return False
     lengths = grid.lengths[body.index]
     # A row of one cell is a footnote, or the name that pandas prints above its index.
-    if ((lengths != length + 1) & (lengths > 1)).any() or how_many(body[1]) < len(body):
+    lengths = lengths[lengths > 1]
+    if (lengths != length + 1).any() or count_distinct(body[1]) < len(body):
         return False
-    first = grid.head.loc[grid.head.index.intersection(lengths.index[lengths > 1][:HEAD_ROWS])]
-    if first.empty or (first[length + 1] == "").all():  # a separator ends each row
+    first_rows = grid.head.loc[grid.head.index.intersection(lengths.index[:HEAD_ROWS])]
+    if (first_rows[length + 1] == "").all():  # A separator ends each row.
         return False
-    if grid.separator == "," and all(_SPLIT_NUMBER.search(",".join(row)) for row in first.values):
+    if grid.separator == "," and all(map(_has_split_number, first_rows.to_numpy())):
         return False
     # Dates under a header that names them are in their place, and another column has no name.
-    in_place = (names_a_date(header[at]) and is_date(cell) for at, cell in first.iloc[0].items())
-    return not any(in_place)
+    cells = first_rows.iloc[0].items()
+    return not any(names_a_date(names[column]) and is_date(cell) for column, cell in cells)
 
 
 def refuse_shifted_rows(
-    grid: Grid, header: pd.Series, body: pd.DataFrame, length: int, top: int
+    grid: CellGrid, names: pd.Series, body: pd.DataFrame, length: int, top: int
 ) -> None:
-    """An unquoted 1,234 pushes the rest of its row one cell to the right.
+    """Raise an error for the first row below `top` whose cells have moved, unless it is a footnote.
 
-    Where spaces part the columns, a blank cell pulls the rest to the left.
+    An unquoted 1,234 pushes the rest of its row one cell to the right. Where spaces part the
+    columns, a blank cell pulls the rest to the left.
     """
-    named, lengths = header.index[header != ""].max(), grid.lengths[top:]
-    if lengths.max() <= named and (grid.separator != " " or lengths.min() >= length):
+    last_named = names.index[names != ""].max()
+    lengths = grid.lengths[top:]
+    if lengths.max() <= last_named and (grid.separator != " " or lengths.min() >= length):
         return
     lengths = lengths[body.index].to_numpy()
-    spilt = np.zeros(len(body), bool)
-    for _, column in body.loc[:, named + 1 :].items():
-        spilt |= ~is_blank(column)
+    spills = np.zeros(len(body), bool)
+    for _, column in body.loc[:, last_named + 1 :].items():
+        spills |= ~is_blank(column)
     # Where the row ends in a blank, nothing spills, and only its length gives it away.
-    longer = (lengths > max(length, lengths.min())) & (grid.separator == ",")
-    shorter = (lengths < length) & (grid.separator == " ")
-    suspects = np.flatnonzero(spilt | longer | shorter)
-    if len(suspects) <= HEAD_ROWS:
-        texts = texts_of(body.iloc[suspects]).to_numpy()
-        suspects = suspects[[not _is_footnote(list(each), grid.separator) for each in texts]]
+    is_long = (lengths > max(length, lengths.min())) & (grid.separator == ",")
+    is_short = (lengths < length) & (grid.separator == " ")
+    suspects = np.flatnonzero(spills | is_long | is_short)
+    if len(suspects) <= HEAD_ROWS:  # Footnotes alone are no reason to parse the file again.
+        rows = texts_of(body.iloc[suspects]).to_numpy()
+        suspects = suspects[[not _is_footnote(cells, grid.separator) for cells in rows]]
     # Only the text shows that 1,034 was split, since 034 is parsed as 34.
-    written = grid.below(top, as_written=True) if longer[suspects].any() else body
-    for some in np.array_split(suspects, len(suspects) // 10_000 + 1):
-        for at, cells in zip(some, texts_of(written.loc[body.index[some]]).values, strict=True):
-            shifted = spilt[at] or shorter[at] or _SPLIT_NUMBER.search(",".join(cells))
-            if shifted and not _is_footnote(list(cells), grid.separator):
-                fault = _FEWER if shorter[at] else _MORE
-                raise EpidriftError(fault.format(row=body.index[at], top=top))
+    written = grid.below(top, as_written=True) if is_long[suspects].any() else body
+    for batch in np.array_split(suspects, len(suspects) // _BATCH + 1):
+        rows = texts_of(written.loc[body.index[batch]]).to_numpy()
+        for at, cells in zip(batch, rows, strict=True):
+            is_shifted = spills[at] or is_short[at] or _has_split_number(cells)
+            if is_shifted and not _is_footnote(cells, grid.separator):
+                raise _shifted_row(body.index[at], top, is_short[at])
 
 
-def _is_footnote(cells: list[str], separator: str | None) -> bool:
-    """It may hold any number of separators, and a year. Among spaces it may hold a date too."""
-    numbers, dates = sum(map(is_number, cells)), sum(map(is_date, cells))
+def _shifted_row(row: int, top: int, is_short: bool) -> EpidriftError:
+    if is_short:
+        return EpidriftError(
+            f"Row {row} has fewer cells than the header in row {top}, and spaces part the columns. "
+            "Write NA in blank cells, and quote names that hold a space."
+        )
+    return EpidriftError(
+        f"Row {row} has more cells than the header in row {top}. Name every column, and quote "
+        "cells that hold a separator."
+    )
+
+
+def _has_split_number(cells: np.ndarray) -> bool:
+    return bool(_SPLIT_NUMBER.search(",".join(cells)))
+
+
+def _is_footnote(cells: np.ndarray, separator: str | None) -> bool:
+    """Whether a row is words, with one number at most. Among spaces that may be a date instead."""
+    numbers = sum(map(is_number, cells))
+    dates = sum(map(is_date, cells))
     if separator == " " and cells[0][:1].isalpha():
         return numbers + dates <= 1
     return not dates and numbers <= 1 and not is_number(cells[0])

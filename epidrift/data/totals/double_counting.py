@@ -1,89 +1,130 @@
-"""What to say, and what to leave out, when adding up would count people twice."""
+"""Series that would be counted twice: how to name them to the user, and how to leave them out."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from epidrift.data.cells.names import quoted
-from epidrift.data.cells.vocabulary import names_a_total
-from epidrift.data.tables.counts import Records
-from epidrift.data.tables.selection import Selection
-from epidrift.data.totals.overlaps import Overlap, find_overlaps
-from epidrift.data.totals.series import Identity, Panel
+from epidrift.data.tables.records import Records
+from epidrift.data.tables.selection import Labels, Selection
+from epidrift.data.totals.overlaps import Overlap, Role, find_overlaps
+from epidrift.data.totals.panel import Panel
+from epidrift.data.totals.series import SeriesIndex
+from epidrift.data.wording import arguments, quoted
 from epidrift.errors import listing
 
-_LONGEST_ADVICE = 12
+# Advice lists up to this many labels to exclude. Beyond that it says to drop the totals.
+_MOST_LABELS = 12
+
+
+class Description(NamedTuple):
+    """An overlap as the user can find it in the file: by labels if they single it out."""
+
+    role: Role
+    tiers: int
+    labels: Labels | None
+    rows: list[list[str]]
+    """All the labels of each of its series."""
+    positions: list[int]
+    """The place of each series among the rows of a time, from 1."""
+
+    @property
+    def subject(self) -> str:
+        """The series in words, as in "'NA' in 'region'"."""
+        if self.labels:
+            columns = self.labels.items()
+            named = " with ".join(f"{quoted(each)} in {header!r}" for header, each in columns)
+            return f"each of {named}" if any(len(each) > 1 for _, each in columns) else named
+        if any(self.rows):
+            return f"each of {quoted(map('/'.join, self.rows))}"
+        return f"row {listing(self.positions)} of each date"
+
+
+def described(overlaps: Sequence[Description]) -> str:
+    """A clause for each overlap, as in "'NA' in 'region' looks like the total of the others"."""
+    return "; ".join(
+        f"{each.subject} looks like {each.role.value.format(tiers=each.tiers)}" for each in overlaps
+    )
+
+
+class Remedies(NamedTuple):
+    """The keywords of `read_cases` for two ways to count everyone once. Either may be empty."""
+
+    add_the_rest: dict[str, object]
+    read_it_alone: dict[str, object]
+
+    def clause(self) -> str:
+        ways = {"to add up the rest": self.add_the_rest, "to read it alone": self.read_it_alone}
+        clauses = [f"{aim}, pass {arguments(way)}" for aim, way in ways.items() if way]
+        return "; ".join(clauses) or "delete those rows"
+
+    def sentence(self) -> str:
+        clause = self.clause()
+        return f"{clause[0].upper()}{clause[1:]}."
 
 
 @dataclass(frozen=True)
-class Totals:
-    panel: Panel
-    # The series of each record.
-    codes: Any
+class DoubleCounts:
+    """The overlaps among the series of a file: the certain ones, and those only suspected."""
+
     certain: Sequence[Overlap]
     suspects: Sequence[Overlap]
+    panel: Panel
+    series_codes: np.ndarray
+    """The series of each record."""
     selection: Selection
 
     @classmethod
-    def of(cls, records: Records, identity: Identity, selection: Selection) -> Self:
-        identity = identity.by_position(records)
-        panel = Panel.of(records, identity)
-        found = find_overlaps(panel) or _labelled(panel)
-        certain, suspects = ([each for each in found if each.certain == c] for c in (True, False))
-        return cls(panel, identity.codes, certain, suspects, selection)
+    def of(cls, records: Records, series: SeriesIndex, selection: Selection) -> Self:
+        if series.is_unlabelled:
+            series = series.by_position(records)
+        panel = Panel.of(records, series)
+        found = find_overlaps(panel)
+        certain = [each for each in found if each.is_certain]
+        suspects = [each for each in found if not each.is_certain]
+        return cls(certain, suspects, panel, series.codes, selection)
 
     @property
     def can_be_dropped(self) -> bool:
-        return all(each.leaves_parts for each in self.certain)
+        return all(each.can_be_dropped for each in self.certain)
 
-    def certain_records(self) -> Any:
-        return self._series(self.certain)[self.codes]
+    def certain_records(self) -> np.ndarray:
+        """Whether each record belongs to a certain overlap."""
+        return self._series(self.certain)[self.series_codes]
 
-    def finding(self, overlaps: Sequence[Overlap]) -> str:
-        each = (f"{self._name(self._series([one]))} looks like {one.role}" for one in overlaps)
-        return "; ".join(each)
+    def descriptions(self, overlaps: Sequence[Overlap]) -> list[Description]:
+        return list(map(self._description, overlaps))
 
-    def advice(self, overlaps: Sequence[Overlap], adding: str = "") -> str:
-        """Ways to count everyone once. `adding` is the keyword that a sum still needs."""
-        ways = []
-        if all(each.leaves_parts for each in overlaps):
-            # A suspect is found among what the certain ones leave.
-            labels = self.panel.any_of(self._series([*self.certain, *overlaps]))
-            if labels and (
-                sum(map(len, labels.values())) <= _LONGEST_ADVICE or not overlaps[0].certain
-            ):
-                ways.append(
-                    f"to add up the rest, pass {adding}{self.selection.leaving_out(labels)}"
-                )
-            elif overlaps[0].certain:
-                ways.append(f"to add up the rest, pass {adding}totals='drop'")
-        if overlaps[0].is_whole and (
-            kept := self.panel.all_of(whole := self._series(overlaps[:1]))
-        ):
-            keywords = adding * int(whole.sum() > 1) + self.selection.keeping(kept)
-            ways.append(f"to read it alone, pass {keywords}")
-        return "; ".join(ways) or "delete those rows"
+    def remedies(self, overlaps: Sequence[Overlap], is_adding: bool = True) -> Remedies:
+        """The ways round some overlaps. `is_adding` says that `add_up` has been passed already."""
+        add_up: dict[str, object] = {} if is_adding else {"add_up": True}
+        leaving_out = self._leaving_out(overlaps)
+        alone: dict[str, object] = {}
+        first = self._series(overlaps[:1])
+        if overlaps[0].covers_everyone and (labels := self.panel.labels_to_keep(first)):
+            alone = (add_up if first.sum() > 1 else {}) | {"where": self.selection.keeping(labels)}
+        return Remedies(add_up | leaving_out if leaving_out else {}, alone)
 
-    def _series(self, overlaps: Sequence[Overlap]) -> Any:
-        return self.panel.labels.index.isin(np.concatenate([each.series for each in overlaps]))
+    def _leaving_out(self, overlaps: Sequence[Overlap]) -> dict[str, object]:
+        """The keyword that leaves some overlaps out of a sum, if any does."""
+        if not all(each.can_be_dropped for each in overlaps):
+            return {}
+        # A suspect is found among what the certain ones leave, so those must go too.
+        labels = self.panel.labels_to_exclude(self._series([*self.certain, *overlaps]))
+        if overlaps[0].is_certain and (not labels or sum(map(len, labels.values())) > _MOST_LABELS):
+            return {"totals": "drop"}
+        return {"exclude": self.selection.leaving_out(labels)} if labels else {}
 
-    def _name(self, series: Any) -> str:
-        if labels := self.panel.any_of(series) or self.panel.all_of(series):
-            named = (f"{quoted(each)} in {header!r}" for header, each in labels.items())
-            several = any(len(each) > 1 for each in labels.values())
-            return "each of " * several + " with ".join(named)
-        if self.panel.labels.columns.empty:
-            return f"row {listing(np.flatnonzero(series) + 1)} of each date"
-        return "each of " + quoted(map("/".join, self.panel.labels[series].to_numpy()))
+    def _series(self, overlaps: Sequence[Overlap]) -> np.ndarray:
+        return self.panel.mask([number for each in overlaps for number in each.series])
 
-
-def _labelled(panel: Panel) -> list[Overlap]:
-    """A label can raise a doubt that the numbers do not bear out."""
-    for _, column in panel.labels.items():
-        labels = column.unique()
-        if len(labels) > 1 and (totals := list(filter(names_a_total, labels))):
-            series = panel.labels.index[column.isin(totals)]
-            return [Overlap(series, "a total by its name", certain=False)]
-    return []
+    def _description(self, overlap: Overlap) -> Description:
+        series = self._series([overlap])
+        return Description(
+            overlap.role,
+            overlap.tiers,
+            labels=self.panel.labels_to_exclude(series) or self.panel.labels_to_keep(series),
+            rows=self.panel.labels[series].to_numpy().tolist(),
+            positions=(np.flatnonzero(series) + 1).tolist(),
+        )

@@ -1,277 +1,368 @@
-"""Series that count the same people as others: totals, subtotals and tiers.
+"""The search for series that count the same people as others: totals, subtotals and tiers.
 
-Labels only suggest which series to compare. The numbers decide.
+A *tier* is a set of series that covers everyone once, as the states of a country do, and as its
+counties do again. Each finder below looks for one layout that agencies use. Labels and sizes only
+suggest which series to compare, by rules of thumb, and `agreement` decides by the numbers.
 """
 
+import enum
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from epidrift.data.cells.columns import joint_codes
+from epidrift.data.cells.columns import factorize_rows
 from epidrift.data.cells.numbers import is_missing
 from epidrift.data.cells.vocabulary import age_band, names_a_total
 from epidrift.data.totals.agreement import agreement
-from epidrift.data.totals.series import Panel
+from epidrift.data.totals.panel import Panel
 
+# Bounds on the work of each finder.
 _MOST_TIERS = 8
-_MOST_TWINS = 50
+_MOST_HEADINGS = 1000
+_MOST_BANDS = 100
 _MOST_REGRESSED = 400
+_MOST_COPIES = 50
+# With no proof, a tier is suspected only beside one of this many times its rows.
+_FINER_BY = 1.5
+# A tier is taken to repeat a grouping's finer rows if this share of its series have some.
+_SHARE_WITH_FINER = 0.5
+# The parts of a heading end where they reach this share of it, and must match it within the second.
+_REACHED = 0.999
+_HEADING_SLACK = 0.02
+# Headings over all the parts have half of the sum of all rows. They must have nearly that.
+_SHARE_OF_HEADINGS = 0.4
+# A series is a sum of others if rounding its regression weights to 0 or 1 moves under this share.
+_ROUNDING_SLACK = 0.1
+# A series with less than this share of its squared norm outside the basis adds only rounding error.
+_RANK_TOLERANCE = 1e-10
+# A hidden total has 2 to 4 tiers below it, and the next largest series has under this share of it.
+_HIDDEN_TIERS = range(2, 5)
+_NEXT_LARGEST = 0.9
+# This breaks a tie between shares, and changes no other order.
+_TIE_BREAK = 1e-9
+_TINY = np.finfo(float).tiny
+
+
+class Role(enum.Enum):
+    """What the series of an overlap look like."""
+
+    TOTAL = "the total of the others"
+    SUBTOTAL = "a sum of other rows"
+    TIER = "the same people as finer rows"
+    COPY = "a copy of other rows"
+    TOTAL_OF_TIERS = "the total, and the others like {tiers} tiers that each add up to it"
+    NAMED_TOTAL = "a total by its name"
 
 
 @dataclass(frozen=True)
 class Overlap:
-    # The numbers of the series that repeat others.
+    """Some series that repeat the people of others."""
+
     series: pd.Index
-    # What they look like, as in "the total of the others".
-    role: str
-    certain: bool
-    # Whether they cover everyone, and whether the rest then count everyone once.
-    is_whole: bool = True
-    leaves_parts: bool = True
+    """Their numbers."""
+    role: Role
+    is_certain: bool
+    covers_everyone: bool
+    """Whether they are a tier, so that they can be read in place of the rest."""
+    tiers: int = 1
+    """How many times the rest count each of their people."""
+
+    @property
+    def can_be_dropped(self) -> bool:
+        return self.tiers == 1
 
 
 def find_overlaps(panel: Panel) -> list[Overlap]:
-    """The certain ones, each found among the series that the last one left. Then one suspect."""
+    """The certain overlaps, each found among the series that the last left. Then one suspect."""
     found: list[Overlap] = []
-    left = panel
-    while each := _next_overlap(left):
-        whole = left.without(~left.labels.index.isin(each.series))
-        if each.is_whole and _next_overlap(whole):
-            each = replace(each, is_whole=False)
-        found.append(each)
-        if not each.certain:
+    rest = panel
+    while overlap := _next_overlap(rest):
+        theirs = rest.mask(overlap.series)
+        inside = rest.without(~theirs)
+        if overlap.covers_everyone and _next_overlap(inside):  # It covers some twice.
+            overlap = replace(overlap, covers_everyone=False)
+        found.append(overlap)
+        if not overlap.is_certain:
             break
-        left = left.without(left.labels.index.isin(each.series))
+        rest = rest.without(theirs)
         # Parts that add up to a total hold no second one.
-        if each.is_whole and agreement(whole.sum(), left.sum()).about:
+        if overlap.covers_everyone and agreement(inside.sum(), rest.sum()).likely:
             return found
-    return [*_hidden_tiers(panel, left), *found]
+    return [*_total_of_hidden_tiers(panel, rest), *found] or _total_by_name(panel)
 
 
 def _next_overlap(panel: Panel) -> Overlap | None:
-    finders = (_total, _subtotals, _tiers, _runs, _bands, _sums_of_some, _largest, _twins)
+    """The first certain overlap that any finder gives, or else the first suspect."""
+    if not panel.groupings:
+        return None
+    finders = (
+        _grand_total,
+        _subtotals,
+        _labelled_tiers,
+        _headings,
+        _wide_age_bands,
+        _sums_of_any,
+        _largest_rows,
+        _copies,
+    )
     suspect = None
-    for each in (each for finder in finders if panel.groupings for each in finder(panel)):
-        if each.certain:
-            return each
-        suspect = suspect or each
+    for finder in finders:
+        for overlap in finder(panel):
+            if overlap.is_certain:
+                return overlap
+            suspect = suspect or overlap
     return suspect
 
 
-def _tier(panel: Panel, series: Any, role: str, certain: bool, is_whole: bool = True) -> Overlap:
-    """Where rows repeat the finer ones of their own region, a region that has none must stay."""
-    covered = series.copy()
+def _subtotal(panel: Panel, series: np.ndarray, is_certain: bool = True) -> Overlap:
+    return Overlap(panel.numbers(series), Role.SUBTOTAL, is_certain, covers_everyone=False)
+
+
+def _tier(
+    panel: Panel, series: np.ndarray, role: Role, is_certain: bool, covers_everyone: bool = True
+) -> Overlap:
+    """The overlap of a coarse tier. It omits any region with no finer rows, which must stay."""
+    repeated = series.copy()
     for groups in panel.groupings:
         has_finer = np.isin(groups, groups[~series])
-        if has_finer[series].mean() >= 0.5:
-            covered &= has_finer
-    covered = covered if covered.any() else series
-    return Overlap(
-        _numbers(panel, covered), role, bool(certain), is_whole and (covered == series).all()
-    )
+        if has_finer[series].mean() >= _SHARE_WITH_FINER:
+            repeated &= has_finer
+    if not repeated.any():
+        repeated = series
+    covers_everyone = covers_everyone and np.array_equal(repeated, series)
+    return Overlap(panel.numbers(repeated), role, is_certain, covers_everyone)
 
 
-def _numbers(panel: Panel, series: Any) -> pd.Index:
-    return panel.labels.index[series]
-
-
-def _finest(panel: Panel) -> Any:
-    return max(panel.groupings, key=np.max)
-
-
-def _total(panel: Panel) -> Iterator[Overlap]:
-    """One label against all the others in its column."""
+def _grand_total(panel: Panel) -> Iterator[Overlap]:
+    """The largest label of a column against all the others, of which there are two at least."""
     for groups in (each for each in panel.groupings if each.max() >= 2):
-        first, second = np.argsort(-np.bincount(groups, panel.shares), kind="stable")[:2]
-        largest = groups == first
-        whole, next_largest, rest = panel.sums(np.select([largest, groups == second], [0, 1], 2))
+        largest, second = (groups == each for each in panel.largest_first(groups)[:2])
+        total = panel.sum(largest)
         # Some files give the total twice, at the top and at the bottom.
-        if groups.max() > 2 and agreement(whole, np.stack([next_largest, rest])).certain.all():
-            yield _subtotal(panel, largest | (groups == second), certain=True)
-        parts = panel.without(largest).sum()
-        about, certain = agreement(whole, parts)
-        if not about and (hidden := panel.hidden(~largest)).any():
+        if groups.max() > 2:
+            second_and_rest = np.stack([panel.sum(second), panel.sum(~largest & ~second)])
+            if agreement(total, second_and_rest).certain.all():
+                yield _subtotal(panel, largest | second)
+        parts = panel.sum(~largest)
+        likely, certain = agreement(total, parts)
+        if not likely and (suppressed := panel.most_suppressed(~largest)).any():
             shown = np.nan_to_num(parts)
-            about = agreement(whole, np.clip(whole, shown, shown + hidden)).about
-        if about:
-            yield _tier(panel, largest, "the total of the others", certain)
-
-
-def _tiers(panel: Panel) -> Iterator[Overlap]:
-    """A few rows against many that reach the same sum, as states and counties do."""
-    for groups in [*panel.groupings, *_patterns(panel)]:
-        members = np.bincount(groups)
-        pairs = itertools.permutations(range(len(members) * (len(members) <= _MOST_TIERS)), 2)
-        if not (uneven := [(i, j) for i, j in pairs if members[i] < members[j]]):
-            continue
-        coarse, fine = np.transpose(uneven)
-        sums = panel.sums(groups)
-        about, certain = agreement(sums[coarse], sums[fine])
-        likely = about.all() & (1.5 * members[coarse] <= members[fine])
-        if (chosen := certain if certain.any() else likely).any():
-            tier = min(coarse[chosen], key=members.__getitem__)
-            is_whole = agreement(sums[tier], sums).about.all()
-            role = "the same people as finer rows"
-            yield _tier(panel, groups == tier, role, certain.any(), is_whole)
-
-
-def _patterns(panel: Panel) -> Iterator[Any]:
-    """Tiers that no column names: by which labels are blank or largest, or by a code's length."""
-    columns = [column for _, column in panel.labels.items()]
-    blank = [
-        each.isin(list(filter(_is_no_part, each.value_counts().index[:3]))) for each in columns
-    ]
-    largest = [pd.Series(g == np.bincount(g, panel.shares).argmax()) for g in panel.groupings]
-    coded = [each for each in columns if any(text[-1:].isdigit() for text in each.iloc[-20:])]
-    lengths = [[each.map(lambda t: len(t) * t[-1:].isdigit())] for each in coded]
-    for marks in (blank, largest, *lengths):
-        yield joint_codes(marks, len(panel.labels))[0]
-
-
-def _is_no_part(label: str) -> bool:
-    return is_missing(label) or names_a_total(label)
+            likely = agreement(total, np.clip(total, shown, shown + suppressed)).likely
+        if likely:
+            yield _tier(panel, largest, Role.TOTAL, bool(certain))
 
 
 def _subtotals(panel: Panel) -> Iterator[Overlap]:
-    """Within each country, say, one label against the others."""
+    """Within each outer group (a country, say), the largest inner label against the others."""
     tried = set()
     for outer, inner in itertools.permutations(panel.groupings, 2):
-        units, count = joint_codes([pd.Series(outer), pd.Series(inner)], len(outer))
-        if count < outer.max() + 3 or (key := (outer.tobytes(), units.tobytes())) in tried:
+        outer_count = outer.max() + 1
+        cells, cell_count = factorize_rows([outer, inner], len(outer))
+        key = outer.tobytes(), cells.tobytes()
+        if cell_count < outer_count + 2 or key in tried:  # A subtotal has two parts at least.
             continue
         tried.add(key)
         # Between equal rows, the label that is larger elsewhere is the total.
-        size = (
-            np.bincount(units, panel.shares)[units] + 1e-9 * np.bincount(inner, panel.shares)[inner]
-        )
+        size = panel.shares_by(cells)[cells] + _TIE_BREAK * panel.shares_by(inner)[inner]
         leaders = pd.Series(size).groupby(outer).idxmax().to_numpy()
-        on_top = units == units[leaders][outer]
-        sums = panel.sums(2 * outer + on_top, 2 * len(leaders))
-        about, certain = agreement(sums[1::2], sums[::2])
-        if (certain & (pd.Series(units).groupby(outer).nunique().to_numpy() > 2)).any():
+        is_leading = cells == cells[leaders][outer]
+        totals = panel.sums_by(np.where(is_leading, outer, -1), outer_count)
+        parts = panel.sums_by(np.where(is_leading, -1, outer), outer_count)
+        likely, certain = agreement(totals, parts)
+        has_two_parts = pd.Series(cells).groupby(outer).nunique().to_numpy() > 2
+        if (certain & has_two_parts).any():
             # A group too small to tell goes with those whose total has the same label.
-            chosen = certain | (about & np.isin(inner[leaders], inner[leaders][certain]))
-            yield _subtotal(panel, on_top & chosen[outer], certain=True)
+            chosen = certain | (likely & np.isin(inner[leaders], inner[leaders][certain]))
+            yield _subtotal(panel, is_leading & chosen[outer])
 
 
-def _subtotal(panel: Panel, series: Any, certain: bool) -> Overlap:
-    return Overlap(_numbers(panel, series), "a sum of other rows", certain, is_whole=False)
+def _labelled_tiers(panel: Panel) -> Iterator[Overlap]:
+    """A group of few rows against one of many that reaches the same sum."""
+    for groups in [*panel.groupings, *_implied_groupings(panel)]:
+        sizes = np.bincount(groups)
+        if len(sizes) > _MOST_TIERS:
+            continue
+        coarse, fine = np.nonzero(sizes[:, None] < sizes)
+        if not len(coarse):
+            continue
+        sums = panel.sums_by(groups)
+        likely, certain = agreement(sums[coarse], sums[fine])
+        suspected = likely.all() & (_FINER_BY * sizes[coarse] <= sizes[fine])
+        candidates = coarse[certain if certain.any() else suspected]
+        if len(candidates):
+            coarsest = candidates[sizes[candidates].argmin()]
+            covers_everyone = bool(agreement(sums[coarsest], sums).likely.all())
+            yield _tier(panel, groups == coarsest, Role.TIER, bool(certain.any()), covers_everyone)
 
 
-def _runs(panel: Panel) -> Iterator[Overlap]:
-    """Rows that each head, or end, a run of their parts, as in a printed table."""
-    units = _finest(panel)
-    sums, shares = panel.sums(units), np.bincount(units, panel.shares)
-    for order in (np.arange(len(sums)), np.arange(len(sums))[::-1]):
-        reach = np.cumsum(shares[order])
-        ends = np.minimum(np.searchsorted(reach, reach + 0.999 * shares[order]), len(sums) - 1)
-        heads = np.flatnonzero((ends > np.arange(len(sums))) & (shares[order] > 0))[:1000]
-        totals = np.nancumsum(sums[order], axis=0)
-        # The run must do in the first place for the sum over all dates.
-        heads = heads[abs(reach[ends] - reach - shares[order])[heads] < 0.02 * shares[order][heads]]
-        heads = heads[agreement(sums[order][heads], totals[ends[heads]] - totals[heads]).certain]
-        if (ends[heads] > heads + 1).sum() > 1 and shares[order][heads].sum() > 0.4:
-            yield _subtotal(panel, np.isin(units, order[heads]), certain=True)
+def _implied_groupings(panel: Panel) -> Iterator[np.ndarray]:
+    """Tiers that no column names: by which labels are blank or largest, or by a code's length."""
+    count = len(panel.labels)
+    columns = [column for _, column in panel.labels.items()]
+    yield factorize_rows(map(_is_blank_or_total, columns), count)[0]
+    is_largest = [groups == panel.largest_first(groups)[0] for groups in panel.groupings]
+    yield factorize_rows(is_largest, count)[0]
+    for column in columns:
+        if any(map(_code_length, column.iloc[-20:])):
+            yield factorize_rows([column.map(_code_length)], count)[0]
 
 
-def _bands(panel: Panel) -> Iterator[Overlap]:
+def _is_blank_or_total(labels: pd.Series) -> pd.Series:
+    """Which labels stand for no part. Such a label recurs, so only the commonest are examined."""
+    commonest = labels.value_counts().index[:3]
+    return labels.isin([label for label in commonest if is_missing(label) or names_a_total(label)])
+
+
+def _code_length(label: str) -> int:
+    return len(label) if label[-1:].isdigit() else 0
+
+
+def _headings(panel: Panel) -> Iterator[Overlap]:
+    """Rows that each stand above a run of their parts, as in a printed table, or each below."""
+    groups = panel.finest
+    count = groups.max() + 1
+    all_sums, all_shares = panel.sums_by(groups), panel.shares_by(groups)
+    rows = np.arange(count)
+    for order in (rows, rows[::-1]):
+        sums, shares = all_sums[order], all_shares[order]
+        # The run under each row ends where the shares have added up to its own.
+        reach = np.cumsum(shares)
+        ends = np.minimum(np.searchsorted(reach, reach + _REACHED * shares), count - 1)
+        heads = np.flatnonzero((ends > rows) & (shares > 0))[:_MOST_HEADINGS]
+        mismatch = abs(reach[ends] - reach - shares)
+        heads = heads[mismatch[heads] < _HEADING_SLACK * shares[heads]]
+        running = np.nancumsum(sums, axis=0)
+        heads = heads[agreement(sums[heads], running[ends[heads]] - running[heads]).certain]
+        with_two_parts = np.count_nonzero(ends[heads] > heads + 1)
+        if with_two_parts > 1 and shares[heads].sum() > _SHARE_OF_HEADINGS:
+            yield _subtotal(panel, np.isin(groups, order[heads]))
+
+
+def _wide_age_bands(panel: Panel) -> Iterator[Overlap]:
     """Ages such as 0-59 and 60+, beside the five-year bands that they hold."""
     for _, column in panel.labels.items():
-        labels = column.unique()
-        spans = {text: span for text in labels[:100] if (span := age_band(text))}
-        inside = {
-            text: [t for t, (a, b) in spans.items() if low <= a and b <= high and t != text]
-            for text, (low, high) in spans.items()
+        bands = {
+            label: band for label in column.unique()[:_MOST_BANDS] if (band := age_band(label))
         }
-        for text, narrower in inside.items():
-            if len(parts := [each for each in narrower if not inside[each]]) > 1:
-                groups = np.select([column == text, column.isin(parts)], [0, 1], -1)
-                # The labels overlap, so little more is asked of the numbers.
-                whole, narrow = panel.sums(groups)
-                certain = agreement(whole, narrow, log_trials=-np.log(10)).certain
-                yield _subtotal(panel, groups == 0, bool(certain))
+        inside = {
+            label: [
+                other
+                for other, (start, end) in bands.items()
+                if low <= start and end <= high and other != label
+            ]
+            for label, (low, high) in bands.items()
+        }
+        for label, narrower in inside.items():
+            narrowest = [each for each in narrower if not inside[each]]
+            if len(narrowest) > 1:
+                wide = (column == label).to_numpy()
+                parts = panel.sum(column.isin(narrowest).to_numpy())
+                # The labels overlap, so a tenth of the usual odds is asked of the numbers.
+                certain = agreement(panel.sum(wide), parts, log_trials=-np.log(10)).certain
+                yield _subtotal(panel, wide, bool(certain))
 
 
-def _largest(panel: Panel) -> Iterator[Overlap]:
-    """The few largest rows against the many others."""
-    units = _finest(panel)
-    shares = np.bincount(units, panel.shares)
-    order = np.argsort(-shares, kind="stable")
-    few = abs(np.cumsum(shares[order]) - shares.sum() / 2).argmin() + 1
-    if few > 1 and 3 * few <= len(order):
-        tier = np.isin(units, order[:few])
-        # They were chosen to have half of all, so only close agreement says anything.
-        others, whole = panel.sums(tier.astype(int))
-        if agreement(whole, others, log_trials=np.log(100)).certain:
-            yield Overlap(_numbers(panel, tier), "the same people as finer rows", certain=True)
+def _sums_of_any(panel: Panel) -> Iterator[Overlap]:
+    """Any row that is a sum of smaller ones, such as a union of countries.
 
-
-def _sums_of_some(panel: Panel) -> Iterator[Overlap]:
-    """Any row that is a sum of smaller ones, found by regression where there are dates enough."""
-    units = _finest(panel)
-    sums, shares = panel.sums(units), np.bincount(units, panel.shares)
-    # Changes tell series apart better than levels, which rise and fall together.
-    changes = np.diff(np.nan_to_num(sums), prepend=0)
-    changes /= np.maximum(abs(changes).max(axis=(0, 2), keepdims=True), 1e-300)
-    changes = changes.reshape(len(sums), -1)
+    From the smallest up, each row is regressed on the *basis*: the earlier rows that are no sums.
+    Weights near 0 and 1 name its parts. The normal equations are solved by the inverse of the
+    Cholesky factor of the basis's Gram matrix, which grows by a row whenever the basis does.
+    """
+    groups = panel.finest
+    sums, shares = panel.sums_by(groups), panel.shares_by(groups)
+    changes = _scaled_changes(sums)
+    # Regression needs more observations than regressors: twice as many are asked for.
     room = min(changes.any(axis=0).sum() // 2, _MOST_REGRESSED)
-    order = np.argsort(shares, kind="stable")[::-1][:room][::-1]
-    products = changes[order] @ changes[order].T
-    # The inverse of the Cholesky factor of the basis: the rows so far that are no sums.
-    inverse = np.zeros_like(products)
+    order = np.argsort(shares, kind="stable")[max(len(shares) - room, 0) :]
+    gram = changes[order] @ changes[order].T
+    inverse_factor = np.zeros_like(gram)
     basis: list[int] = []
-    found: dict[bool, list[int]] = {True: [], False: []}
-    for at, unit in enumerate(order):
-        known = inverse[: len(basis), : len(basis)]
-        along = known @ products[basis, at]
-        weights = along @ known
-        parts = order[basis][weights > 0.5]
-        if (
-            len(parts) > 1
-            and abs(weights - (weights > 0.5)) @ shares[order[basis]] < 0.1 * shares[unit]
-        ):
-            about, certain = agreement(
-                sums[unit], np.nansum(sums[parts], 0), len(basis) * np.log(2)
-            )
-            if about:
-                found[bool(certain)].append(unit)
+    certain_sums: list[int] = []
+    likely_sums: list[int] = []
+    for at, group in enumerate(order):
+        size = len(basis)
+        coordinates = inverse_factor[:size, :size] @ gram[basis, at]
+        weights = coordinates @ inverse_factor[:size, :size]
+        is_part = weights.round() >= 1
+        rounding = abs(weights - is_part) @ shares[order[basis]]
+        if is_part.sum() > 1 and rounding < _ROUNDING_SLACK * shares[group]:
+            parts = np.nansum(sums[order[basis][is_part]], axis=0)
+            # The parts were chosen from all 2^size subsets of the basis.
+            likely, certain = agreement(sums[group], parts, log_trials=size * np.log(2))
+            if likely:
+                (certain_sums if certain else likely_sums).append(group)
                 continue
-        if (rest := products[at, at] - along @ along) > 1e-10 * products[at, at]:
-            inverse[len(basis), : len(basis) + 1] = np.append(-weights, 1) / np.sqrt(rest)
+        residual = gram[at, at] - coordinates @ coordinates
+        if residual > _RANK_TOLERANCE * gram[at, at]:
+            inverse_factor[size, : size + 1] = np.append(-weights, 1) / np.sqrt(residual)
             basis.append(at)
-    for certain, each in found.items():
-        if each:
-            yield _subtotal(panel, np.isin(units, each), certain)
+    if found := certain_sums or likely_sums:
+        yield _subtotal(panel, np.isin(groups, found), is_certain=bool(certain_sums))
 
 
-def _twins(panel: Panel) -> Iterator[Overlap]:
+def _scaled_changes(sums: np.ndarray) -> np.ndarray:
+    """The changes of each series in one row, with all columns on one scale.
+
+    Changes tell series apart better than levels, which rise and fall together.
+    """
+    changes = np.diff(np.nan_to_num(sums), prepend=0)
+    changes /= np.maximum(abs(changes).max(axis=(0, 2), keepdims=True), _TINY)
+    return changes.reshape(len(sums), -1)
+
+
+def _largest_rows(panel: Panel) -> Iterator[Overlap]:
+    """The few largest rows, which have half of all, against the many others."""
+    groups = panel.finest
+    order = panel.largest_first(groups)
+    shares = panel.shares_by(groups)
+    few = abs(np.cumsum(shares[order]) - shares.sum() / 2).argmin() + 1
+    if 1 < few <= len(order) / 3:
+        tier = np.isin(groups, order[:few])
+        # They were chosen to match, so a hundred times the usual odds are asked.
+        if agreement(panel.sum(tier), panel.sum(~tier), log_trials=np.log(100)).certain:
+            yield Overlap(panel.numbers(tier), Role.TIER, is_certain=True, covers_everyone=True)
+
+
+def _copies(panel: Panel) -> Iterator[Overlap]:
     """Two labels with the same counts. Made-up data have them too, so this is never certain."""
     for groups in panel.groupings:
-        order = np.argsort(-np.bincount(groups, panel.shares), kind="stable")[:_MOST_TWINS]
-        ranks = np.full(groups.max() + 1, -1)
-        ranks[order] = np.arange(len(order))
-        sums = panel.sums(ranks[groups])
-        if (same := agreement(sums[1:], sums[:-1]).certain).any():
-            series = _numbers(panel, np.isin(groups, order[1:][same]))
-            yield Overlap(series, "a copy of other rows", certain=False, is_whole=False)
+        order = panel.largest_first(groups)[:_MOST_COPIES]
+        sums = panel.sums_by(pd.Index(order).get_indexer(groups))
+        copies = order[1:][agreement(sums[1:], sums[:-1]).certain]
+        if len(copies):
+            numbers = panel.numbers(np.isin(groups, copies))
+            yield Overlap(numbers, Role.COPY, is_certain=False, covers_everyone=False)
 
 
-def _hidden_tiers(panel: Panel, left: Panel) -> Iterator[Overlap]:
-    """A total that is a half or a third of the others, whose tiers were not found."""
+def _total_of_hidden_tiers(panel: Panel, rest: Panel) -> Iterator[Overlap]:
+    """A total that is a half, a third or a quarter of the `rest`, whose tiers were not found."""
     if not panel.groupings:
         return
-    units = _finest(panel)
-    shares = np.bincount(units, panel.shares)
-    largest = units == shares.argmax()
-    others = ~largest & panel.labels.index.isin(left.labels.index)
-    tiers = round(panel.shares[others].sum() / max(shares.max(), 1e-300))
-    if 2 <= tiers <= 4 and others.sum() >= 3 * tiers and np.sort(shares)[-2] < 0.9 * shares.max():
-        whole, parts = panel.sums(np.select([largest, others], [0, 1], -1))
-        about, certain = agreement(whole, parts / tiers, np.log(3), strict=True)
-        if about:
-            role = f"the total, and the others like {tiers} tiers that each add up to it"
-            yield Overlap(_numbers(panel, largest), role, bool(certain), leaves_parts=False)
+    shares = panel.shares_by(panel.finest)
+    largest = panel.finest == shares.argmax()
+    others = ~largest & panel.mask(rest.labels.index)
+    tiers = round(panel.shares[others].sum() / max(shares.max(), _TINY))
+    stands_out = np.sort(shares)[-2] < _NEXT_LARGEST * shares.max()
+    if tiers in _HIDDEN_TIERS and others.sum() >= 3 * tiers and stands_out:
+        log_trials = np.log(len(_HIDDEN_TIERS))
+        one_tier = panel.sum(others) / tiers
+        likely, certain = agreement(panel.sum(largest), one_tier, log_trials, strict=True)
+        if likely:
+            numbers = panel.numbers(largest)
+            yield Overlap(
+                numbers, Role.TOTAL_OF_TIERS, bool(certain), covers_everyone=True, tiers=tiers
+            )
+
+
+def _total_by_name(panel: Panel) -> list[Overlap]:
+    """A label such as "Total", which raises a doubt even where the numbers do not bear it out."""
+    for _, column in panel.labels.items():
+        labels = column.unique()
+        if len(labels) > 1 and (totals := list(filter(names_a_total, labels))):
+            numbers = panel.numbers(column.isin(totals).to_numpy())
+            return [Overlap(numbers, Role.NAMED_TOTAL, is_certain=False, covers_everyone=True)]
+    return []

@@ -1,3 +1,5 @@
+"""`where` and `add_up` mean the same whether the dates run down or across."""
+
 import numpy as np
 import pytest
 

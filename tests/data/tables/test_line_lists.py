@@ -1,7 +1,10 @@
-import re
+"""A file with a row for each person is counted, and never summed."""
 
+import pandas as pd
 import pytest
+from noted import note_of
 
+from epidrift.data.tables import line_lists
 from epidrift.errors import EpidriftError
 
 # 1 March 2014 was a Saturday.
@@ -24,10 +27,10 @@ def counts(frame):
         ({"count": "week", "weeks": "mmwr"}, {"02-23": 2, "03-02": 2}),
     ],
 )
-def test_rows_are_counted(read, options, expected):
-    frame = read(PEOPLE, **options)
+def test_rows_are_counted(read_with_notes, options, expected):
+    frame, notes = read_with_notes(PEOPLE, **options)
     assert counts(frame) == expected
-    assert "1 row without a date in 'onset' could not be counted: 5." in frame.attrs["notes"]
+    assert list(note_of(notes, line_lists.undated_people)["rows"]) == [5]
 
 
 @pytest.mark.parametrize(
@@ -60,10 +63,11 @@ def test_counts_beside_an_id_or_an_age_are_summed_without_them(read, content):
     assert read(content, add_up=True).to_numpy().tolist() == [[43], [65]]
 
 
-def test_a_person_listed_twice(read):
-    frame = read(PEOPLE + "2,2014-03-01,m,40\n3,2014-03-04,f,25\n", count="day")
+def test_a_person_listed_twice(read, read_with_notes):
+    frame, notes = read_with_notes(PEOPLE + "2,2014-03-01,m,40\n3,2014-03-04,f,25\n", count="day")
     assert counts(frame) == {"03-01": 2, "03-02": 1, "03-03": 0, "03-04": 2}
-    assert re.search(r"left out: 7\..*counted too: 8\.", " ".join(frame.attrs["notes"]))
+    assert list(note_of(notes, line_lists.repeated_people_left_out)["rows"]) == [7]
+    assert list(note_of(notes, line_lists.repeated_ids_counted)["rows"]) == [8]
     family = "household_id,onset\n1,2014-03-01\n1,2014-03-01\n2,2014-03-01\n"
     assert counts(read(family, count="day")) == {"03-01": 3}
     assert counts(read("onset,sex\n2014-03-01,f\n2014-03-01,f\n", count="day")) == {"03-01": 2}
@@ -77,13 +81,36 @@ def test_lists_in_weeks_or_in_model_time(read, said):
     assert read(days, count="week", columns=["cases"])["cases"].to_dict() == {1: 2, 8: 1}
 
 
+LAST = pd.Timestamp("2014-03-04")
+
+
+@pytest.mark.parametrize(
+    ("content", "options", "kind", "values"),
+    [
+        (PEOPLE, {"count": "week"}, line_lists.incomplete_last_week, {"last": LAST}),
+        (PEOPLE + "6,2041-03-01,f,3\n", {"count": "day"}, line_lists.long_lull, {"after": LAST}),
+        (
+            PEOPLE,
+            {"count": "day", "where": {"sex": "f"}},
+            line_lists.list_outlasts_selection,
+            {"last": LAST},
+        ),
+        (
+            "day,cases\n1,5\n1,7\n",
+            {"count": "day"},
+            line_lists.counts_in_line_list,
+            {"headers": ["cases"]},
+        ),
+    ],
+)
+def test_doubts(assert_noted, content, options, kind, values):
+    assert_noted(content, options, kind, values)
+
+
 @pytest.mark.parametrize(
     ("content", "options", "words"),
     [
-        (PEOPLE, {"count": "week"}, "last week may be incomplete: the list ends on 2014-03-04"),
-        (PEOPLE + "6,2041-03-01,f,3\n", {"count": "day"}, "days after 2014-03-04.*mistyped"),
         ("id,day\n1,1\n2,2000000\n", {"count": "day"}, "limit is 1,000,000 days"),
-        ("day,cases\n1,5\n1,7\n", {"count": "day"}, "though 'cases' may hold counts"),
         (PEOPLE, {"count": "day", "where": {"case_id": 4}}, "None of the rows .* has a date"),
         (PEOPLE, {"count": "day", "columns": ["a", "b"]}, "gives one series, so it takes one name"),
         ("id,year\n1,2014\n", {"count": "day"}, "gives years, .* Give it a column of dates"),
@@ -91,8 +118,9 @@ def test_lists_in_weeks_or_in_model_time(read, said):
         ("at,3/13/20,3/14/20\nA,1,2\n", {"count": "day"}, "no line list"),
     ],
 )
-def test_doubts_and_refusals(said, content, options, words):
-    assert re.search(words, said(content, **options))
+def test_refusals(read, content, options, words):
+    with pytest.raises(EpidriftError, match=words):
+        read(content, **options)
 
 
 def test_only_weeks_make_a_list_weekly(read, said):

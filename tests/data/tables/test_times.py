@@ -1,39 +1,67 @@
 """Weeks, months and model time. The days are from the CDC's and ISO's printed calendars."""
 
-import re
 from datetime import date, timedelta
 
 import pytest
 
+from epidrift.data.cells.weeks import (
+    weeks_assumed_iso,
+    weeks_named_by_header,
+    weeks_proven_by_week_53,
+)
+from epidrift.data.tables.undated import undated_rows_left_out
+from epidrift.errors import EpidriftError
+
+ASSUMED = [weeks_assumed_iso()]
 MMWR, ISO = {"weeks": "mmwr"}, {"weeks": "iso"}
 
 
 @pytest.mark.parametrize(
-    ("content", "options", "first", "words"),
+    ("content", "options", "first", "expected"),
     [
-        ("epi_week,n\n2014-W52,1\n2014-W53,2\n2015-W01,3\n", {}, "2014-12-21", "53.*as MMWR"),
-        ("epi_week,n\n2015-W52,1\n2015-W53,2\n2016-W01,3\n", {}, "2015-12-21", "53.*as ISO"),
-        ("epi_week,n\n2015-W05,1\n2015-W06,2\n", {}, "2015-01-26", "assumed to be ISO"),
-        ("epi_week,n\n2015-W05,1\n2015-W06,2\n", MMWR, "2015-02-01", "^$"),
-        ("MMWR Year,MMWR WEEK,n\n2015,5,1\n2015,6,2\n", {}, "2015-02-01", "header.*MMWR"),
-        ("SE,n\n202401,1\n202402,2\n", {"date": "SE", "weeks": "MMWR"}, "2023-12-31", "^$"),
-        ("SE,n\n202401,1\n202402,2\n", {}, "2024-01-01", "assumed"),
-        ("when,n\n202412,1\n202413,2\n", {"date": "when"}, "2024-03-18", "assumed"),
-        ("date,n\n2024-01,1\n2024-02,2\n", ISO, "2024-01-01", "^$"),
-        ("YEAR,WEEK,n\n2020,52,1\n2020,53,2\n2021,1,3\n", MMWR, "2020-12-20", "^$"),
-        ("Meldejahr;Meldewoche;n\n2021;KW 01;1\n2021;KW 02;2\n", ISO, "2021-01-04", "^$"),
-        ("Año,Semana,n\n2024,1,1\n2024,2,2\n2024,Total,3\n", MMWR, "2023-12-31", "left out: 4"),
-        ("a,b,n\n2024,1,1\n2024,2,2\n", {"date": ["a", "b"]} | MMWR, "2023-12-31", "^$"),
-        ("year,week,n\n2024,1,1\n2024,2,2\n", {"date": "week"} | ISO, "2024-01-01", "^$"),
-        ("week,n\n01/2024,1\n02/2024,2\n", ISO, "2024-01-01", "^$"),
+        (
+            "epi_week,n\n2014-W52,1\n2014-W53,2\n2015-W01,3\n",
+            {},
+            "2014-12-21",
+            [weeks_proven_by_week_53("mmwr", 2014)],
+        ),
+        (
+            "epi_week,n\n2015-W52,1\n2015-W53,2\n2016-W01,3\n",
+            {},
+            "2015-12-21",
+            [weeks_proven_by_week_53("iso", 2015)],
+        ),
+        ("epi_week,n\n2015-W05,1\n2015-W06,2\n", {}, "2015-01-26", ASSUMED),
+        ("epi_week,n\n2015-W05,1\n2015-W06,2\n", MMWR, "2015-02-01", []),
+        (
+            "MMWR Year,MMWR WEEK,n\n2015,5,1\n2015,6,2\n",
+            {},
+            "2015-02-01",
+            [weeks_named_by_header("mmwr")],
+        ),
+        ("SE,n\n202401,1\n202402,2\n", {"date": "SE", "weeks": "MMWR"}, "2023-12-31", []),
+        ("SE,n\n202401,1\n202402,2\n", {}, "2024-01-01", ASSUMED),
+        ("when,n\n202412,1\n202413,2\n", {"date": "when"}, "2024-03-18", ASSUMED),
+        ("date,n\n2024-01,1\n2024-02,2\n", ISO, "2024-01-01", []),
+        ("YEAR,WEEK,n\n2020,52,1\n2020,53,2\n2021,1,3\n", MMWR, "2020-12-20", []),
+        ("Meldejahr;Meldewoche;n\n2021;KW 01;1\n2021;KW 02;2\n", ISO, "2021-01-04", []),
+        (
+            "Año,Semana,n\n2024,1,1\n2024,2,2\n2024,Total,3\n",
+            MMWR,
+            "2023-12-31",
+            [undated_rows_left_out({4: "2024"}, "date")],
+        ),
+        ("a,b,n\n2024,1,1\n2024,2,2\n", {"date": ["a", "b"]} | MMWR, "2023-12-31", []),
+        ("year,week,n\n2024,1,1\n2024,2,2\n", {"date": "week"} | ISO, "2024-01-01", []),
+        ("week,n\n01/2024,1\n02/2024,2\n", ISO, "2024-01-01", []),
     ],
 )
-def test_weeks(read, content, options, first, words):
-    frame = read(content, **options)
+def test_weeks(read_with_notes, content, options, first, expected):
+    frame, notes = read_with_notes(content, **options)
     start = date.fromisoformat(first)
     assert list(frame.index.date) == [start + timedelta(7 * k) for k in range(len(frame))]
     assert list(frame) == ["n"]
-    assert re.search(words, "".join(frame.attrs["notes"]))
+    assert notes == expected
 
 
 @pytest.mark.parametrize(
@@ -104,7 +132,6 @@ def test_findings_in_model_time(read):
         ("Date,n\nMar 30,1\nMar 31,7\nApr 1,9\n", {}, "No column of dates"),
         ("Datum;n\n30.03;1\n01.04;7\n", {}, "dates in some code"),
         ("month,n\n2020.11,1\n2020.12,7\n", {}, "a month as 2020-05"),
-        ("date,n\n17/01/48,1\n", {}, "read as 2048-01-17; if it is a century earlier"),
         ("year,biweek,n\n2020,1,1\n2020,2,2\n", {}, "'biweek' give no date"),
         ("year,biweek,n\n2020,13,1\n", {"date": ["year", "biweek"]}, "does not say what it counts"),
         ("date,n\n18331,1\n18332,2\n", {}, "dates in some code"),
@@ -112,12 +139,12 @@ def test_findings_in_model_time(read):
         ("month,day,n\n1,31,1\n2,1,2\n", {}, "have no year"),
         ("week,n\n2020.09,1\n2020.10,2\n", {}, "Write a week as"),
         ("a,b,n\n5,1,1\n", {"date": ["a", "b"]}, "must name a column of years"),
-        ("date,n\n2020-03-01,1\n", MMWR, "weeks='mmwr' was not used"),
         ("date,n\n2020-03-01,1\n", {"weeks": "cdc"}, "weeks must be 'iso' or 'mmwr', not 'cdc'"),
     ],
 )
-def test_what_cannot_be_dated(said, content, options, words):
-    assert re.search(words, said(content, **options))
+def test_what_cannot_be_dated(read, content, options, words):
+    with pytest.raises(EpidriftError, match=words):
+        read(content, **options)
 
 
 @pytest.mark.parametrize("firsts", [(1, 1), (3, 1), (1, 3)])

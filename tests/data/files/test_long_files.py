@@ -2,12 +2,11 @@
 
 import csv
 import io
+import random
 
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 from epidrift.data.cells.columns import texts_of
 from epidrift.data.files import delimited, parsing
@@ -78,19 +77,23 @@ def test_many_timestamps(read):
     assert list(frame["count"]) == [1440] * 8 + [480]
 
 
-CELLS = st.sampled_from(["", "7", "06", "a b", " c", '"d,e"', '"f\ng"', '"h""i"', "5'1\"", "é"])
+CELLS = ["", "7", "06", "a b", " c", '"d,e"', '"f\ng"', '"h""i"', "5'1\"", "é"]
 
 
-@settings(max_examples=150, derandomize=True, deadline=None)
-@given(st.lists(st.lists(CELLS, max_size=4), min_size=1, max_size=8), st.sampled_from([1, 9, 99]))
-def test_the_cells_are_those_that_csv_finds(rows, block):
-    text = "".join(",".join(row) + "\n" for row in [list("wxyz"), *rows])
+@pytest.mark.parametrize("block", [1, 9, 99])
+def test_the_cells_are_those_that_csv_finds(monkeypatch, block):
+    monkeypatch.setattr(parsing, "_BLOCK", block)
+    monkeypatch.setattr(delimited, "find_separator", lambda lines: ",")
+    draw = random.Random(block)
+    for _ in range(50):
+        rows = [draw.choices(CELLS, k=draw.randint(0, 4)) for _ in range(draw.randint(1, 8))]
+        assert_cells_as_in_csv("".join(",".join(row) + "\n" for row in [list("wxyz"), *rows]))
+
+
+def assert_cells_as_in_csv(text):
     found = list(csv.reader(io.StringIO(text), skipinitialspace=True))
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(parsing, "_BLOCK", block)
-        patch.setattr(delimited, "_separator", lambda lines: ",")
-        grid = delimited.read_delimited(text.encode(), None, [])
-        cells = texts_of(grid.below(1)).reindex(columns=range(1, 5), fill_value="")
+    grid = delimited.read_delimited(text.encode(), None, [])
+    cells = texts_of(grid.below(1)).reindex(columns=range(1, 5), fill_value="")
     expected = {at: [*row, "", "", "", ""][:4] for at, row in enumerate(found[1:], 2) if any(row)}
-    assert dict(zip(cells.index, cells.to_numpy().tolist(), strict=True)) == expected
+    assert dict(zip(cells.index, cells.to_numpy().tolist(), strict=True)) == expected, text
     assert list(grid.lengths.clip(1)) == [max(len(row), 1) for row in found]

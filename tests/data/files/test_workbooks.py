@@ -1,3 +1,5 @@
+"""Workbooks: their sheets, their stored values and their merged cells."""
+
 import zipfile
 from datetime import date, datetime
 
@@ -6,6 +8,7 @@ import pytest
 import xlwt
 
 from epidrift.data.files import grid
+from epidrift.data.files.workbook import sheets_left_out
 from epidrift.errors import EpidriftError
 
 TABLE = [
@@ -40,10 +43,10 @@ def test_dates_as_headers(read, workbook):
     assert list(read(path, where={"area": "b"})["count"]) == [3, 4]
 
 
-def test_a_cover_sheet_is_passed_over(read, workbook):
-    frame = read(workbook(Cover=[["Read me"]], Data=TABLE))
+def test_a_cover_sheet_is_passed_over(read_with_notes, workbook):
+    frame, notes = read_with_notes(workbook(Cover=[["Read me"]], Data=TABLE))
     assert list(frame["casos"]) == [5, 6]
-    assert "'Cover'" in frame.attrs["notes"][0]
+    assert notes == [sheets_left_out(["Cover"])]
 
 
 def test_several_tables_need_a_choice(read, workbook):

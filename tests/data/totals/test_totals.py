@@ -4,36 +4,49 @@ import re
 
 import numpy as np
 import pytest
+from noted import note_of, notes_of
 
 from benchmarks.totals import DOUBLED, SOUND, as_csv, districts
-from epidrift.cli.advice import keywords_in
+from epidrift.data.files.comments import commented_rows_left_out
+from epidrift.data.tables.count_columns import codes_and_ages_not_added, codes_left_out
+from epidrift.data.tables.selection import times_lost_to_exclusion, unlabelled_rows
+from epidrift.data.totals import sums
+from epidrift.data.totals.overlaps import Role
 from epidrift.errors import EpidriftError
 
 EXACT = [name for name in DOUBLED if "3%" not in name]
 
 
 def ways(message):
-    """The keywords of each way to count everyone once."""
-    clauses = re.findall(r"(?:the rest|it alone), pass [^;]*?(?:;|\. If|\.$)", message)
-    return [{name: value for _, name, value in keywords_in(clause)} for clause in clauses]
+    """The keywords of each way to count everyone once, as they would be pasted from an error."""
+    clauses = re.findall(r"(?:the rest|it alone), pass ([^;]*?)(?:;|\. If|\.$)", message)
+    return [eval(f"dict({clause.replace(' and ', ', ')})") for clause in clauses]
+
+
+def suspect(notes):
+    """The role and the labels of the series that may be counted twice."""
+    overlap = note_of(notes, sums.may_be_counted_twice)["overlap"]
+    return overlap.role, overlap.labels
 
 
 @pytest.mark.parametrize(("dates", "cumulative"), [(4, False), (40, False), (40, True)])
 @pytest.mark.parametrize("layout", EXACT)
-def test_a_double_count_is_refused_and_all_advice_gives_the_sum(read, layout, dates, cumulative):
+def test_a_double_count_is_refused_and_all_advice_gives_the_sum(
+    read_with_notes, layout, dates, cumulative
+):
     counts = districts(1, dates, 100, cumulative)
     content = as_csv(DOUBLED[layout](counts))
     with pytest.raises(EpidriftError, match="count people twice") as refusal:
-        read(content, add_up=True)
+        read_with_notes(content, add_up=True)
     advised = ways(str(refusal.value))
     assert advised
     for keywords in advised:
         try:
-            frame = read(content, add_up=True, **keywords)
+            frame, notes = read_with_notes(content, add_up=True, **keywords)
         except EpidriftError as second:  # where= has settled one label of two
-            frame = read(content, add_up=True, **keywords | ways(str(second))[0])
+            frame, notes = read_with_notes(content, add_up=True, **keywords | ways(str(second))[0])
         np.testing.assert_array_equal(frame["cases"], counts.sum(axis=(0, 1)))
-        assert "twice" not in "".join(frame.attrs["notes"])
+        assert not notes_of(notes, sums.may_be_counted_twice)
 
 
 @pytest.mark.parametrize("mean", [1, 100])
@@ -45,41 +58,43 @@ def test_different_people_are_added_up(read, layout, cumulative, mean):
     np.testing.assert_array_equal(frame["cases"], counts.sum(axis=(0, 1)))
 
 
-def test_a_total_with_cases_of_no_region_is_named_in_a_note(read):
+def test_a_total_with_cases_of_no_region_is_named_in_a_note(read, noted):
     counts = districts(1, 40, 100)
     content = as_csv(DOUBLED["a total, 3% above its parts"](counts))
-    (note,) = (each for each in read(content, add_up=True).attrs["notes"] if "twice" in each)
-    parts, total = (read(content, add_up=True, **each)["cases"] for each in ways(note))
+    remedies = note_of(noted(content, add_up=True), sums.may_be_counted_twice)["remedies"]
+    parts, total = (read(content, add_up=True, **each)["cases"] for each in remedies)
     np.testing.assert_array_equal(parts, counts.sum(axis=(0, 1)))
     np.testing.assert_array_equal(total, (1.03 * counts.sum(axis=(0, 1))).round())
 
 
-def test_a_total_far_above_its_parts_shows_in_their_noise(said):
+def test_a_total_far_above_its_parts_shows_in_their_noise(noted):
     counts = districts(1, 40, 100)
     parts = counts.sum(axis=(0, 1))
     total = parts + np.random.default_rng(1).poisson(0.2 * parts)
     content = as_csv([(("Spain",), total), *SOUND["districts"](counts)])
-    assert "'Spain' in 'place' looks like the total" in said(content, add_up=True)
+    assert suspect(noted(content, add_up=True)) == (Role.TOTAL, {"place": ["Spain"]})
 
 
-def test_a_capital_with_half_the_cases_is_still_added(read):
+def test_a_capital_with_half_the_cases_is_still_added(read, read_with_notes):
     means = np.array([[5200], [3000], [2000]])
     counts = np.random.default_rng(1).poisson(means, (3, 8))
     content = as_csv([((name,), each) for name, each in zip("ABC", counts, strict=True)])
-    noted, plain = (read(content, add_up=True, totals=each) for each in ("drop", "add"))
-    assert list(noted["cases"]) == list(plain["cases"]) == list(counts.sum(axis=0))
-    assert "'A' in 'place' looks like the total" in noted.attrs["notes"][0]
+    doubted, notes = read_with_notes(content, add_up=True, totals="drop")
+    plain = read(content, add_up=True, totals="add")
+    assert list(doubted["cases"]) == list(plain["cases"]) == list(counts.sum(axis=0))
+    assert suspect(notes) == (Role.TOTAL, {"place": ["A"]})
     assert plain.attrs["notes"] == []
 
 
-def test_overlapping_groups_among_countries(read):
+def test_overlapping_groups_among_countries(read_with_notes):
     counts = districts(1, 60, 100).reshape(12, -1)
     groups = {"union": [0, 4, 9], "rich": [0, 1, 2, 7], "north": [3, 4]}
     rows = [((f"country {at}",), each) for at, each in enumerate(counts)]
     rows += [((name,), counts[members].sum(axis=0)) for name, members in groups.items()]
-    frame = read(as_csv(rows), add_up=True, totals="drop")
+    frame, notes = read_with_notes(as_csv(rows), add_up=True, totals="drop")
     np.testing.assert_array_equal(frame["cases"], counts.sum(axis=0))
-    assert all(name in frame.attrs["notes"][0] for name in groups)
+    left_out = note_of(notes, sums.totals_left_out)["overlaps"]
+    assert {label for each in left_out for label in each.labels["place"]} == set(groups)
 
 
 def test_tiers_that_cannot_be_named_are_not_dropped(read):
@@ -106,32 +121,41 @@ def test_other_shapes(read, content, expected):
     assert frame.to_numpy().tolist() == [[each] for each in expected]
 
 
+def test_a_copy_under_another_label_is_suspected(noted):
+    content = "day,by,n\n1,onset,900\n1,report,900\n2,onset,700\n2,report,700\n"
+    assert suspect(noted(content, add_up=True)) == (Role.COPY, {"by": ["report"]})
+
+
 @pytest.mark.parametrize(
-    ("content", "words"),
+    ("content", "kind", "values"),
     [
-        ("day,by,n\n1,onset,900\n1,report,900\n2,onset,700\n2,report,700\n", "'report' .* a copy"),
-        ("day,variable,n\n1,a,90\n1,b,2\n", "different 'variable' were added"),
-        ("day,at,n\n1,A,9\n1,B,3\n2,A,8\n2,B,2\n2,B,4\n", "labels of an earlier one .*: 6"),
-        ("day,n\n1,1\n1,1\n2,1\n", "repeat an earlier one were added too: 3"),
-        ("day,bmi\n1,22\n1,31\n2,27\n2,20\n", "if this is a line list"),
+        ("day,variable,n\n1,a,90\n1,b,2\n", sums.measures_added, {"header": "variable"}),
+        (
+            "day,at,n\n1,A,9\n1,B,3\n2,A,8\n2,B,2\n2,B,4\n",
+            sums.repeated_labels_added,
+            {"rows": [6]},
+        ),
+        ("day,n\n1,1\n1,1\n2,1\n", sums.copies_added, {"rows": [3]}),
+        ("day,bmi\n1,22\n1,31\n2,27\n2,20\n", sums.may_be_line_list, {}),
     ],
 )
-def test_doubts_about_a_sum(said, content, words):
-    assert re.search(words, said(content, add_up=True))
+def test_doubts_about_a_sum(assert_noted, content, kind, values):
+    assert_noted(content, {"add_up": True}, kind, values)
 
 
-def test_blanks_are_skipped_on_request_and_counted(read):
+def test_blanks_are_skipped_on_request_and_counted(read_with_notes):
     content = "day,at,n\n1,A,100\n1,B,\n2,A,150\n2,B,7\n3,A,\n3,B,NA\n"
-    frame = read(content, add_up=True, skip_blanks=True)
+    frame, notes = read_with_notes(content, add_up=True, skip_blanks=True)
     np.testing.assert_array_equal(frame["n"], [100, 157, np.nan])
-    assert "n leaves out 1 blank terms, on 1 time: t = 1." in frame.attrs["notes"]
+    skipped = note_of(notes, sums.blank_terms_skipped)
+    assert (skipped["name"], skipped["terms"], list(skipped["times"])) == ("n", 1, [1])
 
 
-def test_exclude(read, said):
+def test_exclude(read_with_notes, said):
     content = "day,at,age,n\n1,A,x,1\n1,B,x,20\n1,A,y,300\n1,C,x,4000\n2,B,x,5\n"
-    frame = read(content, add_up=True, exclude={"AT": "b", "age": ["y"]})
+    frame, notes = read_with_notes(content, add_up=True, exclude={"AT": "b", "age": ["y"]})
     assert frame["n"].to_dict() == {1: 4001}
-    assert "Only excluded rows are there on 1 time: t = 2." in frame.attrs["notes"]
+    assert list(note_of(notes, times_lost_to_exclusion)["times"]) == [2]
     assert "leaves no row" in said(content, exclude={"age": ["x", "y"]})
     assert "Unknown exclude= label in 'at': 'D'" in said(content, exclude={"at": "D"})
 
@@ -144,11 +168,12 @@ def test_codes_are_labels(read):
     assert read("day,a,b\n1,007,1\n2,012,2\n")["a"].tolist() == [7, 12]
 
 
-def test_a_total_beside_suppressed_counts(said):
+def test_a_total_beside_suppressed_counts(noted):
     counts = np.random.default_rng(1).poisson([[30], [6], *[[2]] * 8], (10, 30))
     rows = [((f"county {at}",), np.where(each < 5, -1, each)) for at, each in enumerate(counts)]
     content = as_csv([*rows, (("Ohio",), counts.sum(axis=0))]).replace(",-1", ",<5")
-    assert "'Ohio' in 'place' looks like the total" in said(content, add_up=True, skip_blanks=True)
+    notes = noted(content, add_up=True, skip_blanks=True)
+    assert suspect(notes) == (Role.TOTAL, {"place": ["Ohio"]})
 
 
 def test_wide_age_bands_beside_narrow_ones(read):
@@ -168,15 +193,17 @@ def test_two_halves_with_no_mark_and_in_no_order(read):
     np.testing.assert_array_equal(frame["cases"], counts.sum(axis=0))
 
 
-def test_a_running_count_near_that_of_the_others_raises_no_doubt(said):
+def test_a_running_count_near_that_of_the_others_raises_no_doubt(noted):
     counts = np.random.default_rng(1).poisson([[53], [30], [20]], (3, 60)).cumsum(axis=1)
     content = as_csv([((name,), each) for name, each in zip("ABC", counts, strict=True)])
-    assert said(content, add_up=True) == ""
+    assert noted(content, add_up=True) == []
 
 
-def test_a_blank_label_under_an_excluded_one(said):
+def test_a_blank_label_under_an_excluded_one(noted):
     content = "at,day,n\nN,1,60\n,2,120\nS,1,30\n,2,85\n"
-    assert "blank 'at' were kept, from row 5" in said(content, add_up=True, exclude={"at": "S"})
+    assert unlabelled_rows("at", 5, were_kept=True) in noted(
+        content, add_up=True, exclude={"at": "S"}
+    )
 
 
 A = {("A", ""): [700, 910, 1240], ("A", "a"): [500, 600, 810], ("A", "b"): [200, 310, 430]}
@@ -217,14 +244,14 @@ def test_numbers_among_words_are_codes_only_if_they_recur(read, said):
 
 
 @pytest.mark.parametrize(
-    ("content", "words"),
+    ("content", "kind", "values"),
     [
-        ("day,g,v\n1,01,60\n1,02,30\n2,01,70\n2,02,5\n", "seem to hold codes were left out: 'g'"),
-        ("day,at,lat,v\n1,A,5,60\n1,B,7,3\n", "Codes and ages were not added up: 'lat'"),
-        ("day,g,v\n1,1,60\n1,2,30\n2,1,70\n2,2,5\n", "'g' tells the rows of a date apart"),
-        ("day,at,v\n0,T,7\n1,T,900\n1,A,600\n1,B,300\n", "Only totals are there on 1 time: t = 0"),
-        ("day,at,v\n1,A,6\n# 1,B,3\n", "Lines that begin with # were left out: '1,B,3'"),
+        ("day,g,v\n1,01,60\n1,02,30\n2,01,70\n2,02,5\n", codes_left_out, {"headers": ["g"]}),
+        ("day,at,lat,v\n1,A,5,60\n1,B,7,3\n", codes_and_ages_not_added, {"headers": ["lat"]}),
+        ("day,g,v\n1,1,60\n1,2,30\n2,1,70\n2,2,5\n", sums.labels_not_added, {"names": ["g"]}),
+        ("day,at,v\n0,T,7\n1,T,900\n1,A,600\n1,B,300\n", sums.only_totals, {"times": [0]}),
+        ("day,at,v\n1,A,6\n# 1,B,3\n", commented_rows_left_out, {"lines": ["1,B,3"]}),
     ],
 )
-def test_what_a_sum_leaves_out_is_said(said, content, words):
-    assert words in said(content, add_up=True, totals="drop")
+def test_what_a_sum_leaves_out_is_noted(assert_noted, content, kind, values):
+    assert_noted(content, {"add_up": True, "totals": "drop"}, kind, values)

@@ -1,0 +1,143 @@
+"""What `epidrift fit` does to a file's frame, which in Python the user would do with pandas.
+
+It puts the rows on the model's clock, turns running totals into their changes, and cuts out the
+rows from --start to --end, in that order. Only `run` imports this module, so it may load pandas.
+"""
+
+import argparse
+import copy
+import numbers
+
+import pandas as pd
+
+from epidrift.cli.reading import as_spelt, read_file, typed_time
+from epidrift.errors import (
+    DataWarning,
+    EpidriftError,
+    finite_number,
+    positive_number,
+    unknown,
+    warn,
+)
+from epidrift.experiments.fitting.observations.distributions import LAST_REPORT, Observation
+from epidrift.experiments.fitting.observations.frames import DAY, moment
+from epidrift.models.calendar import days_in
+from epidrift.models.model import Model
+from epidrift.notes import note
+
+# The rows may be this much further apart or closer than `over` says: a week's report a day late.
+_SPAN_TOLERANCE = 0.15
+
+
+@note
+def changes_across_blanks_left_out(column: str, count: int) -> tuple[str, str]:
+    return (
+        f"{count:,} changes in {column!r} span blank rows, and are left out.",
+        "To use them, add increase to its --observe, with a state that counts up.",
+    )
+
+
+def prepared(
+    arguments: argparse.Namespace, observe: dict[str, Observation], model: Model
+) -> tuple[pd.DataFrame, dict[str, Observation]]:
+    """The `data` and `observe` to hand to `fit`."""
+    data = read_file(arguments.file, arguments, _columns_needed(observe, model))
+    data = _moved_dates(data, arguments) if _is_dated(data) else _moved_times(data, arguments)
+    observe = dict(observe)
+    for column in dict.fromkeys(as_spelt(name, data.columns) for name in arguments.difference):
+        _difference(data, column, observe, model.time_unit)
+    start, end = (_bound(name, arguments, _is_dated(data)) for name in ("start", "end"))
+    if data.loc[start:end].empty:
+        raise EpidriftError("No row of the file lies from --start to --end. Widen them.")
+    return data.loc[start:end], observe
+
+
+def _is_dated(data: pd.DataFrame) -> bool:
+    return isinstance(data.index, pd.DatetimeIndex)
+
+
+def _columns_needed(observe: dict[str, Observation], model: Model) -> list[str]:
+    """The observed columns, and those that give an observation its trials or its span."""
+    named = [getattr(each, key, None) for each in observe.values() for key in ("trials", "over")]
+    not_columns = {*model.initial, *model.states, *model.outputs, *model.parameters, LAST_REPORT}
+    beside = [name for name in named if isinstance(name, str) and name not in not_columns]
+    return list(dict.fromkeys([*observe, *beside]))
+
+
+def _moved_dates(data: pd.DataFrame, arguments: argparse.Namespace) -> pd.DataFrame:
+    """A dated frame after --shift, --month-end and --daily."""
+    if arguments.time_factor is not None:
+        raise EpidriftError("The file has dates, which need no --time-factor. Leave it out.")
+    dates = data.index + pd.Timedelta(days=finite_number("--shift", arguments.shift))
+    if arguments.month_end:
+        dates += pd.offsets.MonthEnd(0)
+        if not dates.is_unique:
+            raise EpidriftError("--month-end needs one row for each month. Leave it out.")
+    data = data.set_axis(dates)
+    return data.asfreq("D") if arguments.daily else data
+
+
+def _moved_times(data: pd.DataFrame, arguments: argparse.Namespace) -> pd.DataFrame:
+    """A frame in model time after --daily, --time-factor and --shift."""
+    if arguments.month_end:
+        raise EpidriftError("--month-end needs dates in the file. Leave it out.")
+    if arguments.daily:
+        if data.index.dtype.kind != "i" or data.index.name not in ("day", "t"):
+            raise EpidriftError("--daily needs dates or whole days in the file. Leave it out.")
+        data = data.reindex(pd.RangeIndex(data.index[0], data.index[-1] + 1, name=data.index.name))
+    if arguments.time_factor is not None:
+        factor = positive_number("--time-factor", arguments.time_factor)
+        data = data.set_axis(data.index.to_numpy() * factor)
+    shift = finite_number("--shift", arguments.shift)
+    return data.set_axis(data.index + shift) if shift else data
+
+
+def _difference(
+    data: pd.DataFrame, column: str, observe: dict[str, Observation], time_unit: str
+) -> None:
+    """Replace a running total by its changes, in place.
+
+    An observed increase takes each change over its own span, which becomes a column of `data`.
+    Any other observation cannot, and loses the changes that span a blank.
+    """
+    if column not in data.columns:
+        raise unknown("column for --difference,", column, data.columns)
+    totals = data[column].dropna()
+    changes = totals.diff()
+    observation = observe.get(column)
+    if observation and observation.is_increase:
+        spans = totals.index.to_series().diff()
+        if _is_dated(data):
+            spans = spans / DAY / days_in(time_unit)
+        _check_spans(spans, observation.over, column)
+        data[f"span of {column}"] = spans
+        # An observation is frozen, and `dataclasses.replace` cannot call Binomial's own __init__.
+        observe[column] = copy.copy(observation)
+        vars(observe[column]).update(over=f"span of {column}")
+    elif observation:
+        adjacent = data[column].diff()
+        if lost := int(changes.count() - adjacent.count()):
+            warn(changes_across_blanks_left_out(column, lost), category=DataWarning)
+        changes = adjacent
+    data[column] = changes
+
+
+def _check_spans(spans: pd.Series, over: float | str | None, column: str) -> None:
+    if isinstance(over, numbers.Real) and (abs(spans / over - 1) > _SPAN_TOLERANCE).any():
+        raise EpidriftError(
+            f"--observe has over={over:g} for {column!r}, but its totals are from "
+            f"{spans.min():g} to {spans.max():g} apart. With --difference, write increase "
+            "in its place."
+        )
+
+
+def _bound(name: str, arguments: argparse.Namespace, is_dated: bool) -> pd.Timestamp | float | None:
+    """--start or --end on the model's clock. Each is typed as in the file, and moves with it."""
+    flag = f"--{name}"
+    typed = typed_time(flag, getattr(arguments, name), arguments, is_dated)
+    if typed is None:
+        return None
+    if not is_dated:
+        return finite_number(flag, typed) * (arguments.time_factor or 1) + arguments.shift
+    date = moment(flag, typed) + arguments.shift * DAY
+    return date + pd.offsets.MonthEnd(0) if arguments.month_end and name == "end" else date

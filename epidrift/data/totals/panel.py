@@ -1,0 +1,173 @@
+"""The series side by side in one array, to be summed in groups and compared.
+
+A *grouping* is an array with a group's number for each series. A set of series is a boolean mask.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from epidrift.data.cells.columns import as_text
+from epidrift.data.cells.vocabulary import names_counts
+from epidrift.data.tables.records import Records
+from epidrift.data.tables.selection import Labels
+from epidrift.data.totals.series import SeriesIndex
+
+# These bound the work. A long file gives its fullest times, and a wide one its first columns.
+_MOST_VALUES = 250_000
+_MOST_COLUMNS = 6
+_FEWEST_TIMES = 10
+# Agencies suppress the counts under a threshold, which is taken to lie in this range.
+_LOWEST_SUPPRESSION, _HIGHEST_SUPPRESSION = 3, 12
+
+
+@dataclass(frozen=True)
+class Panel:
+    """Some series of counts, with their labels."""
+
+    values: np.ndarray
+    """Of shape (series, column, time). NaN is a blank."""
+    labels: pd.DataFrame
+    """A row of texts for each series. The index has the series' numbers in the `SeriesIndex`."""
+
+    @classmethod
+    def of(cls, records: Records, series: SeriesIndex) -> Self:
+        """The panel of all the series, on as many of the times as the bounds allow."""
+        names = [name for name in records.counts if name not in series.keys]
+        names = (list(filter(names_counts, names)) or names)[:_MOST_COLUMNS]
+        most_times = max(_MOST_VALUES // series.count // len(names), _FEWEST_TIMES)
+        fullest = np.sort(np.argsort(-records.per_time, kind="stable")[:most_times])
+        places = pd.Index(fullest).get_indexer(range(len(records.times)))  # -1 for the others
+        used = np.flatnonzero((places >= 0)[records.time_codes] & ~series.repeats)
+        rows, times = series.codes[used], places[records.time_codes[used]]
+
+        # Many files have no row for a count of zero, so a series is 0 from its first to its last.
+        is_reported = np.zeros((series.count, len(fullest)), bool)
+        is_reported[rows, times] = True
+        has_begun = np.logical_or.accumulate(is_reported, axis=1)
+        goes_on = np.logical_or.accumulate(is_reported[:, ::-1], axis=1)[:, ::-1]
+        values = np.repeat(np.where(has_begun & goes_on, 0, np.nan)[:, None], len(names), axis=1)
+        for column, name in enumerate(names):
+            values[rows, column, times] = records.counts[name][used]
+
+        example = np.empty(series.count, int)
+        example[series.codes] = records.label_places
+        labels = {header: list(as_text(key.iloc[example])) for header, key in series.keys.items()}
+        return cls(values, pd.DataFrame(labels, range(series.count), dtype=object))
+
+    def without(self, series: np.ndarray) -> Self:
+        """The panel of the other series, which keep their numbers."""
+        return type(self)(self.values[~series], self.labels[~series])
+
+    def numbers(self, series: np.ndarray) -> pd.Index:
+        """The numbers of some series, which mean the same in every panel of one file."""
+        return self.labels.index[series]
+
+    def mask(self, numbers: pd.Index | list[int]) -> np.ndarray:
+        return self.labels.index.isin(numbers)
+
+    @cached_property
+    def groupings(self) -> list[np.ndarray]:
+        """The distinct ways in which a column of labels divides the series, in the file's order."""
+        found = [pd.factorize(column)[0] for _, column in self.labels.items()]
+        if not found or self.labels.duplicated().any():
+            found.append(np.arange(len(self.labels)))
+        distinct = {groups.tobytes(): groups for groups in found}
+        return [groups for groups in distinct.values() if groups.max() > 0]
+
+    @property
+    def finest(self) -> np.ndarray:
+        """The grouping with most groups."""
+        return max(self.groupings, key=np.max)
+
+    @cached_property
+    def shares(self) -> np.ndarray:
+        """Each series' share of the sum of all, as a mean over the columns and times."""
+        sizes = np.abs(self.values)
+        total = np.nansum(sizes, axis=0)
+        known = ~np.isnan(sizes) & (total > 0)
+        shares = np.where(known, sizes / np.where(total > 0, total, 1), 0)
+        return shares.sum(axis=(1, 2)) / np.maximum(known.sum(axis=(1, 2)), 1)
+
+    def shares_by(self, groups: np.ndarray) -> np.ndarray:
+        return np.bincount(groups, self.shares)
+
+    def largest_first(self, groups: np.ndarray) -> np.ndarray:
+        """The numbers of the groups, by falling share."""
+        return np.argsort(-self.shares_by(groups), kind="stable")
+
+    def sums_by(self, groups: np.ndarray, count: int | None = None) -> np.ndarray:
+        """The sum of each group, of shape (count, column, time). Group -1 is left out.
+
+        A blank counts as 0, unless the whole group is blank.
+        """
+        count = groups.max() + 1 if count is None else count
+        flat = pd.DataFrame(self.values.reshape(len(groups), -1), copy=False)
+        sums = flat.groupby(groups).sum(min_count=1).reindex(range(count))
+        return sums.to_numpy().reshape(count, *self.values.shape[1:])
+
+    def sum(self, series: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """The sum of some series, of shape (column, time), with blanks as in `sums_by`."""
+        values = self.values[series]
+        return np.where(np.isnan(values).all(axis=0), np.nan, np.nansum(values, axis=0))
+
+    def most_suppressed(self, series: np.ndarray) -> np.ndarray:
+        """The most that the blanks of some series can hold together, if they stand for <5, say.
+
+        The least count that a column shows gives its threshold. The shape is (column, time).
+        """
+        least = np.where(self.values > 0, self.values, np.inf).min(axis=(0, 2))[:, None]
+        is_threshold = (least >= _LOWEST_SUPPRESSION) & (least <= _HIGHEST_SUPPRESSION)
+        return np.where(is_threshold, least - 1, 0) * np.isnan(self.values[series]).sum(axis=0)
+
+    def labels_to_exclude(self, series: np.ndarray) -> Labels | None:
+        """The labels by which `exclude` leaves out just these series, if there are such.
+
+        It is a greedy set cover: each column in turn takes the most series that are left.
+        """
+        theirs_alone = {
+            header: ~column.isin(column[~series]).to_numpy()
+            for header, column in self.labels.items()
+        }
+        found = {}
+        left = series
+        while left.any() and theirs_alone:
+            covers = {header: each & left for header, each in theirs_alone.items()}
+            header = max(covers, key=lambda h: (covers[h].sum(), self._brevity(h, covers[h])))
+            del theirs_alone[header]
+            if covers[header].any():
+                found[header] = self._labels_of(header, covers[header])
+                left = left & ~covers[header]
+        return None if left.any() else found
+
+    def labels_to_keep(self, series: np.ndarray) -> Labels | None:
+        """The labels by which `where` keeps just these series, if there are such.
+
+        It is a greedy set cover too, of the other series by the columns that rule them out.
+        """
+        ruled_out = {
+            header: ~column.isin(column[series]).to_numpy()
+            for header, column in self.labels.items()
+        }
+        found = {}
+        left = ~series
+        while left.any() and ruled_out:
+            header = max(
+                ruled_out, key=lambda h: (ruled_out[h][left].sum(), self._brevity(h, series))
+            )
+            covered = ruled_out.pop(header) & left
+            if covered.any():
+                found[header] = self._labels_of(header, series)
+                left = left & ~covered
+        return None if left.any() else found
+
+    def _labels_of(self, header: str, series: np.ndarray) -> list[str]:
+        return list(self.labels[header][series].unique())
+
+    def _brevity(self, header: str, series: np.ndarray) -> tuple[int, int]:
+        """How well a column names some series: few labels beat many, and names beat codes."""
+        labels = self._labels_of(header, series)
+        return -len(labels), sum(label[:1].isalpha() for label in labels)

@@ -1,0 +1,186 @@
+"""Adding up the records of each time, once it is clear that each person is in only one of them."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from epidrift.data.cells.columns import distinct
+from epidrift.data.cells.vocabulary import names_counts
+from epidrift.data.tables.line_lists import SHARE_OF_SLIPS, how_to_count
+from epidrift.data.tables.records import Records
+from epidrift.data.tables.selection import Choice, Selection
+from epidrift.data.totals.double_counting import Description, DoubleCounts, Remedies, described
+from epidrift.data.totals.series import SeriesIndex
+from epidrift.data.totals.single import copies_left_out
+from epidrift.data.wording import quoted, some_times
+from epidrift.errors import EpidriftError, listing
+from epidrift.notes import Note, note
+from epidrift.spelling import argument
+
+# Rows with counts up to this can be alike by chance, as in a list of single cases.
+_SMALL_COUNT = 5
+
+
+@note
+def blank_terms_skipped(name: str, terms: int, times: pd.Index) -> str:
+    return f"{name} leaves out {terms:,} blank terms, on {some_times(times)}."
+
+
+@note
+def blank_sums() -> str:
+    return (
+        "A sum is blank where any term is; to add up the others, pass "
+        f"{argument('skip_blanks', True)}."
+    )
+
+
+@note
+def fewer_terms(most: int, times: pd.Index) -> str:
+    return f"Fewer than {most} rows were added up on {some_times(times)}."
+
+
+@note
+def only_totals(times: pd.Index) -> str:
+    return f"Only totals are there on {some_times(times)}."
+
+
+@note
+def labels_not_added(names: list[str]) -> str:
+    return f"{quoted(names)} tells the rows of a date apart, and was not added up."
+
+
+@note
+def measures_added(header: str, where: Choice) -> str:
+    return (
+        f"Rows of different {header!r} were added up; to keep one kind, pass "
+        f"{argument('where', where)}."
+    )
+
+
+@note
+def totals_left_out(overlaps: list[Description]) -> str:
+    return f"These were left out of the sum: {described(overlaps)}."
+
+
+@note
+def may_be_counted_twice(overlap: Description, remedies: Remedies) -> tuple[str, str]:
+    return (
+        f"People may be counted twice: {described([overlap])}.",
+        f"If it is, {remedies.clause()}. {_how_to_add_all()}",
+    )
+
+
+@note
+def copies_added(rows: pd.Index) -> str:
+    return f"Rows that repeat an earlier one were added too: {listing(rows)}."
+
+
+@note
+def repeated_labels_added(rows: pd.Index) -> tuple[str, str]:
+    return (
+        f"Rows with the date and the labels of an earlier one were added too: {listing(rows)}.",
+        "If they are corrections, delete the earlier ones.",
+    )
+
+
+@note
+def may_be_line_list() -> str:
+    return f"Nothing tells the rows of a date apart; if this is a line list, {how_to_count()}."
+
+
+def _how_to_add_all() -> str:
+    return f"If they are different people, pass {argument('totals', 'add')}."
+
+
+def added_up(
+    records: Records, selection: Selection, totals: str | None, skip_blanks: bool, notes: list[Note]
+) -> pd.DataFrame:
+    """The sums by time. A blank term makes its sum blank, since a part would pass for the whole.
+
+    `totals` and `skip_blanks` are the keywords of `read_cases`.
+    """
+    if len(records) > len(records.times):
+        records = _each_person_once(records, selection, totals, notes)
+    times, terms = records.times, records.per_time
+    sums = {}
+    has_partial_sums = False
+    for name, values in records.counts.items():
+        is_blank = np.isnan(values)
+        blanks = np.bincount(records.time_codes[is_blank], minlength=len(times))
+        total = np.bincount(records.time_codes, np.where(is_blank, 0, values), len(times))
+        sums[name] = np.where(blanks < terms if skip_blanks else blanks == 0, total, np.nan)
+        if (partial := (blanks > 0) & (blanks < terms)).any():
+            has_partial_sums = True
+            if skip_blanks:
+                notes.append(blank_terms_skipped(name, int(blanks[partial].sum()), times[partial]))
+    if has_partial_sums and not skip_blanks:
+        notes.append(blank_sums())
+    if (short := (terms > 0) & (terms < terms.max())).any():
+        notes.append(fewer_terms(int(terms.max()), times[short]))
+    if not terms.all():
+        notes.append(only_totals(times[terms == 0]))
+    return pd.DataFrame(sums, times)[terms > 0]
+
+
+def _each_person_once(
+    records: Records, selection: Selection, totals: str | None, notes: list[Note]
+) -> Records:
+    """The records that may be added up: without copies and totals, and without labels as counts."""
+    series = SeriesIndex.of(records)
+    if labels := [name for name in records.counts if name in series.keys]:
+        notes.append(labels_not_added(labels))
+    for header in series.measures():
+        first = distinct(series.keys[header])[:1]
+        notes.append(measures_added(header, selection.keeping({header: first})))
+    if totals != "add":
+        may_drop = totals == "drop"
+        dropped = _copies_to_drop(records, series, may_drop, notes)
+        found = DoubleCounts.of(records, series, selection)
+        dropped = dropped | _totals_to_drop(found, may_drop, notes)
+        records = records.subset(~dropped) if dropped.any() else records
+    counts = {name: values for name, values in records.counts.items() if name not in labels}
+    return replace(records, counts=counts)
+
+
+def _copies_to_drop(
+    records: Records, series: SeriesIndex, may_drop: bool, notes: list[Note]
+) -> np.ndarray:
+    """Which records are copies by mistake. Any other repeats of a time and its labels are noted."""
+    if not series.repeats.any():
+        return series.repeats
+    copies = records.copies()
+    # Where labels tell the other rows apart, a copy is a slip. Otherwise it may be a second case.
+    labels_suffice = series.count > 1 and (series.repeats & ~copies).mean() < SHARE_OF_SLIPS
+    are_large = any((abs(each[copies]) > _SMALL_COUNT).any() for each in records.counts.values())
+    if labels_suffice and are_large:
+        if not may_drop:
+            raise EpidriftError(
+                "Adding up would count people twice: these rows repeat an earlier one: "
+                f"{listing(records.row_numbers(copies))}. To add up the rest, pass "
+                f"{argument('totals', 'drop')}. {_how_to_add_all()}"
+            )
+        notes.append(copies_left_out(records.row_numbers(copies)))
+        return copies
+    if copies.any():
+        notes.append(copies_added(records.row_numbers(copies)))
+    elif series.count > 1 and not series.is_unlabelled:
+        notes.append(repeated_labels_added(records.row_numbers(series.repeats)))
+    if series.is_unlabelled and not any(map(names_counts, records.counts)):
+        notes.append(may_be_line_list())
+    return np.zeros_like(copies)
+
+
+def _totals_to_drop(found: DoubleCounts, may_drop: bool, notes: list[Note]) -> np.ndarray:
+    """Which records are certain to be sums of others. Those that only may be are noted."""
+    if found.certain:
+        overlaps = found.descriptions(found.certain)
+        if not (may_drop and found.can_be_dropped):
+            raise EpidriftError(
+                f"Adding up would count people twice: {described(overlaps)}. "
+                f"{found.remedies(found.certain).sentence()} {_how_to_add_all()}"
+            )
+        notes.append(totals_left_out(overlaps))
+    for suspect, overlap in zip(found.suspects, found.descriptions(found.suspects), strict=True):
+        notes.append(may_be_counted_twice(overlap, found.remedies([suspect])))
+    return found.certain_records()
