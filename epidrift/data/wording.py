@@ -1,13 +1,14 @@
 """How notes and errors name times, cells and keywords."""
 
 from collections.abc import Iterable, Mapping, Sized
+from typing import TypeAlias
 
 import pandas as pd
 
 from epidrift.errors import listing, plural
 from epidrift.spelling import argument, either
 
-Time = pd.Timestamp | float
+Time: TypeAlias = pd.Timestamp | float
 """A date, or a number where the file is in model time."""
 
 _LONGEST_QUOTATION = 40

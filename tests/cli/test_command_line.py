@@ -28,6 +28,7 @@ def run(capsys, tmp_path, monkeypatch):
     (tmp_path / "broken.py").write_text("import epidrift\n1 / 0\n")
     (tmp_path / "wide.py").write_text(OWN, "utf-16")
     (tmp_path / "ansi.py").write_text(OWN + "# año", "cp1252")
+    (tmp_path / "damaged.csv").write_bytes("año,día\n".encode() + b"1,\xff\n")
 
     def command(line):
         return main(shlex.split(line)), *capsys.readouterr()
@@ -111,6 +112,7 @@ def test_summarize_and_jumps(run):
         ("sweep gbm --vary sigma=1,000,2,000", "no mark for thousands"),
         ("describe wide.py", "wide.py seems to be saved in UTF-16"),
         ("describe ansi.py", "Save it as UTF-8"),
+        ("simulate gbm --draws damaged.csv", "save the file as UTF-8. Save the table alone"),
         ("describe absent.py", "no such file"),
         ("describe own.py:decai", "Did you mean 'decay'"),
         ("describe own.py:good", "not a Model"),

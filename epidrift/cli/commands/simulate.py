@@ -60,4 +60,5 @@ def _resumed(model: "Model", arguments: argparse.Namespace, given: dict[str, Any
     }
     if fixed := [flag for flag, typed in was_typed.items() if typed]:
         raise EpidriftError(f"--resume carries on the run in its file, so leave out {fixed[0]}.")
-    return load(arguments.resume).resume(model=model, **{"t_end": model.t_end} | given)
+    given.setdefault("t_end", model.t_end)
+    return load(arguments.resume).resume(model=model, **given)

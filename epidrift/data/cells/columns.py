@@ -112,7 +112,11 @@ def factorize(column: pd.Series | np.ndarray) -> tuple[np.ndarray, int]:
 
     The codes count from 0 in the order of the rows.
     """
-    cells = column.array.codes if holds_text(column) else np.asarray(column)
+    cells = (
+        column.array.codes
+        if isinstance(column, pd.Series) and holds_text(column)
+        else np.asarray(column)
+    )
     codes, values = pd.factorize(cells, use_na_sentinel=False, size_hint=_EXPECTED_DISTINCT)
     return codes, len(values)
 

@@ -37,7 +37,7 @@ def _singly_spaced(content: bytes) -> bytes:
         no_cell_follows = np.append(block[1:] <= _SPACE, True)
         block = _without_spaces(block, no_cell_follows)
         begins_line = np.append(True, block[:-1] == _NEWLINE)
-        blocks.append(_without_spaces(block, begins_line))
+        blocks.append(_without_spaces(block, begins_line).data)
         start = end
     return b"".join(blocks)
 

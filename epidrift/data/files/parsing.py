@@ -8,7 +8,7 @@ Columns go by their numbers, from 1.
 import io
 import os
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -125,7 +125,7 @@ def _parse_blocks(
     rows: int,
     header: bytes,
     as_text: set[str],
-    options: dict[str, object],
+    options: Mapping[str, object],
 ) -> dict[int, list]:
     """The blocks of each column: `TextBlock`s for those named in `as_text`, and else arrays.
 
