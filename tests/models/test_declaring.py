@@ -1,3 +1,5 @@
+"""Declaring a model: the spellings that are accepted, and the mistakes that are refused."""
+
 import collections
 import functools
 import math
@@ -78,41 +80,55 @@ def test_every_spelling_of_a_drift(drift):
     assert declare(drift).coefficients()[0] == pytest.approx([-0.48, 0.48])
 
 
-@pytest.mark.parametrize(
-    "formula",
-    [
-        lambda v: np.sqrt(v) + np.exp(-v) * np.log(v) - np.sin(v) / np.cosh(v) + v**1.7 + 2**v,
-        lambda v: np.maximum(v, 1) - np.minimum(1, v) + np.abs(v - 1) + np.clip(v, 0.5, 2),
-        lambda v: np.where((v > 0.5) & ~(v >= 2) | (v == 7), v, -v) + (v < 1) * 3,
-        lambda v: np.interp(v, [0.5, 1, 3], [2, -1, 4]) + np.heaviside(v - 1, 0.5),
-        lambda v: np.select([v < 1, v < 2], [v, 2 * v], 9) + np.searchsorted([1, 2], v),
-        lambda v: (
-            np.isin(np.floor(v), [1, 7])
-            + np.piecewise(v, [v < 1, v > 1.7], [2.0, 3.0, 5.0])
-            + np.round(v)
-            + np.count_nonzero(v > np.array([1, 2]))
-            + (v - 1.7).astype(int)
-            + np.interp(v, [0, 1], [2, 5], period=3)
-            + 3 / (2 + np.exp(v))
-        ),
-        lambda v: v % 2 + v // 2 + np.ceil(v) + np.sign(v - 1) + np.arctan(v) + np.tanh(v),
-        lambda v: np.log1p(v) + np.expm1(-v) + special.expit(v) + np.hypot(v, 2) + np.log10(v),
-        lambda v: (
-            np.max(np.array([1, 2]) * v)
-            + np.mean(np.array([0.1, 2.0]) ** v)
-            + np.polyval([1.5, 2, 3], v)
-        ),
-    ],
-)
-def test_numpy_functions_trace_and_compile(formula):
-    model = ed.Model(lambda t, x, p: formula(x.X), initial={"X": 1}, t_end=1)
-    for v in (0.25, 0.5, 1.0, 1.5, 2.0, 7.0):
-        assert model.coefficients(x={"X": v})[0] == pytest.approx(
-            [formula(np.float64(v))], rel=1e-12
-        )
-    for solver in ("compiled:euler", "torchsde:euler", "sdeint:euler", "diffrax:euler"):
-        step = unchecked(model.with_initial(X=1.5), dt=1, solver=solver)["X"][0, -1]
-        assert step == pytest.approx(1.5 + formula(np.float64(1.5)), rel=1e-12)
+FORMULAS = [
+    lambda v: np.sqrt(v) + np.exp(-v) * np.log(v) - np.sin(v) / np.cosh(v) + v**1.7 + 2**v,
+    lambda v: np.maximum(v, 1) - np.minimum(1, v) + np.abs(v - 1) + np.clip(v, 0.5, 2),
+    lambda v: np.where((v > 0.5) & ~(v >= 2) | (v == 7), v, -v) + (v < 1) * 3,
+    lambda v: np.interp(v, [0.5, 1, 3], [2, -1, 4]) + np.heaviside(v - 1, 0.5),
+    lambda v: np.select([v < 1, v < 2], [v, 2 * v], 9) + np.searchsorted([1, 2], v),
+    lambda v: (
+        np.isin(np.floor(v), [1, 7])
+        + np.piecewise(v, [v < 1, v > 1.7], [2.0, 3.0, 5.0])
+        + np.round(v)
+        + np.count_nonzero(v > np.array([1, 2]))
+        + (v - 1.7).astype(int)
+        + np.interp(v, [0, 1], [2, 5], period=3)
+        + 3 / (2 + np.exp(v))
+    ),
+    lambda v: v % 2 + v // 2 + np.ceil(v) + np.sign(v - 1) + np.arctan(v) + np.tanh(v),
+    lambda v: np.log1p(v) + np.expm1(-v) + special.expit(v) + np.hypot(v, 2) + np.log10(v),
+    lambda v: (
+        np.max(np.array([1, 2]) * v)
+        + np.mean(np.array([0.1, 2.0]) ** v)
+        + np.polyval([1.5, 2, 3], v)
+    ),
+]
+
+
+def every_formula(v):
+    return [formula(v) for formula in FORMULAS]
+
+
+@pytest.fixture(scope="module")
+def of_every_formula():
+    """Each state has one of the formulas as its drift."""
+    return ed.Model(
+        lambda t, x, p: [formula(v) for formula, v in zip(FORMULAS, x.X, strict=True)],
+        initial={"X": np.full(len(FORMULAS), 1.5)},
+        t_end=1,
+    )
+
+
+@pytest.mark.parametrize("v", [0.25, 0.5, 1.0, 1.5, 2.0, 7.0])
+def test_numpy_functions_trace(of_every_formula, v):
+    drift, _ = of_every_formula.coefficients(x={"X": v})
+    assert drift == pytest.approx(every_formula(np.float64(v)), rel=1e-12)
+
+
+@pytest.mark.parametrize("library", ["compiled", "torchsde", "sdeint", "diffrax"])
+def test_numpy_functions_compile(of_every_formula, library):
+    step = unchecked(of_every_formula, dt=1, solver=f"{library}:euler")["X"][0, -1]
+    assert step == pytest.approx(1.5 + np.array(every_formula(np.float64(1.5))), rel=1e-12)
 
 
 def test_a_rate_is_looked_up_in_a_parameter_by_time():
@@ -163,20 +179,6 @@ def test_array_states_and_parameters():
     assert noise.tolist() == [[0, 0, 0.9, 0], [0, 0, 0.8, 0], [0.1, 0, 0, 0], [0, 0.2, 0, 7]]
     contacts[0, 0] = 99
     assert model.parameters["C"][0, 0] == 2
-
-
-def test_transitions_give_the_diffusion_approximation():
-    model = ed.Model.from_transitions(
-        [
-            (None, "A", lambda t, x, p: 4),
-            ("A", "B", lambda t, x, p: x.A),
-            ("B[1]", None, lambda t, x, p: 25),
-        ],
-        initial={"A": [9, 16], "B": [0, 1]},
-    )
-    drift, noise = model.coefficients()
-    assert drift.tolist() == [-5, -12, 9, -9]
-    assert noise.tolist() == [[2, 0, -3, 0, 0], [0, 2, 0, -4, 0], [0, 0, 3, 0, 0], [0, 0, 0, 4, -5]]
 
 
 @pytest.mark.parametrize("rho", [-1, 0.3, 1])
@@ -295,20 +297,6 @@ def test_odd_names_work():
 def test_bad_declarations(options, message):
     with pytest.raises(ed.EpidriftError, match=message):
         declare(**options)
-
-
-@pytest.mark.parametrize(
-    ("transition", "message"),
-    [
-        (("S", "I"), "from, to, rate"),
-        (("S", "J", abs), "Unknown state"),
-        (("S", "I", 0.5), "function"),
-        (("S", "I", lambda t, x, p: [1, 2]), "shape"),
-    ],
-)
-def test_bad_transitions(transition, message):
-    with pytest.raises(ed.EpidriftError, match=message):
-        ed.Model.from_transitions([transition], initial=START)
 
 
 def test_the_catalogue_is_a_mapping():

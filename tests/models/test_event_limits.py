@@ -8,7 +8,7 @@ from problems import assert_within, unchecked
 import epidrift as ed
 
 LOOPS = ["reference:euler", "compiled:euler"]
-WHOLE = ["jumps:exact", "jumps:multinomial"]
+ON_INDIVIDUALS = ["jumps:exact", "jumps:multinomial"]
 
 
 def idle(*events, initial, **keywords):
@@ -21,18 +21,21 @@ def travel(patches):
     return np.where(np.eye(patches), 0.75, 0.25 / (patches - 1))
 
 
-@pytest.mark.parametrize("solver", WHOLE)
-@pytest.mark.parametrize("patches", [4, 5, 12])
-def test_one_traveller_stays_one(solver, patches):
+@pytest.mark.parametrize(
+    ("patches", "as_parameter"), [(4, False), (4, True), (5, False), (12, True)]
+)
+def test_one_traveller_stays_one(patches, as_parameter):
+    """From five patches on, the product with the matrix is a long sum."""
     Q = travel(patches)
-    for effect in (lambda t, x, p: {"I": x.I @ Q}, lambda t, x, p: {"I": x.I @ p.Q}):
-        model = idle(ed.Event(effect, at=1), initial={"I": np.eye(patches)[0]}, parameters={"Q": Q})
+    move = ed.Event(lambda t, x, p: {"I": x.I @ (p.Q if as_parameter else Q)}, at=1)
+    model = idle(move, initial={"I": np.eye(patches)[0]}, parameters={"Q": Q})
+    for solver in ON_INDIVIDUALS:
         final = unchecked(model, solver=solver, paths=4000, seed=1, dt=1)["I"][:, -1]
         assert (final.sum(axis=1) == 1).all()
         assert_within(final.mean(axis=0), Q[0], np.sqrt(Q[0] * (1 - Q[0]) / 4000))
 
 
-@pytest.mark.parametrize("solver", WHOLE)
+@pytest.mark.parametrize("solver", ON_INDIVIDUALS)
 def test_shares_that_add_up_only_by_their_values_keep_the_total(solver):
     split = ed.Event(lambda t, x, p: {"A": p.a * x.A, "B": x.B + p.b * x.A}, at=1)
     model = idle(split, initial={"A": 7, "B": 0}, parameters={"a": 0.3, "b": 0.7})
@@ -41,7 +44,7 @@ def test_shares_that_add_up_only_by_their_values_keep_the_total(solver):
     assert_within(final[:, 0].mean(), 2.1, 0.3 / np.sqrt(2000))
 
 
-@pytest.mark.parametrize("solver", LOOPS + WHOLE)
+@pytest.mark.parametrize("solver", LOOPS + ON_INDIVIDUALS)
 @pytest.mark.parametrize("trigger", [{"when": lambda t, x, p: x.I > 8}, {"rate": [5, 5]}])
 def test_half_a_move_between_patches_is_refused(solver, trigger):
     move = ed.Event(lambda t, x, p: {"I": x.I + np.array([[-0.5, 0], [0.5, 0]]) @ x.I}, **trigger)
@@ -82,16 +85,21 @@ def test_a_likelihood_warns_of_it_too():
         ed.log_likelihood(queue(), data, observe, particles=50, seed=1)
 
 
-@pytest.mark.parametrize("solver", LOOPS + WHOLE)
-def test_three_hundred_events(solver):
+@pytest.fixture(scope="module")
+def three_hundred_doses():
     def dose(k):
         return ed.Event(lambda t, x, p: {"X": x.X + k}, at=k / 150)
 
-    model = idle(*map(dose, range(1, 301)), initial={"X": 0})
-    assert unchecked(model, solver=solver, paths=2, seed=1, dt=1)["X"][0, -1] == 300 * 301 / 2
+    return idle(*map(dose, range(1, 301)), initial={"X": 0})
 
 
-@pytest.mark.parametrize("solver", WHOLE)
+@pytest.mark.parametrize("solver", LOOPS + ON_INDIVIDUALS)
+def test_three_hundred_events(three_hundred_doses, solver):
+    run = unchecked(three_hundred_doses, solver=solver, paths=2, seed=1, dt=1)
+    assert run["X"][0, -1] == 300 * 301 / 2
+
+
+@pytest.mark.parametrize("solver", ON_INDIVIDUALS)
 def test_starts_that_are_rounded_keep_their_total(solver):
     model = ed.Model.from_transitions(
         [("S", "I", lambda t, x, p: x.S * x.I / p.N)],
@@ -105,7 +113,7 @@ def test_starts_that_are_rounded_keep_their_total(solver):
         assert (run.values.sum(axis=2) == 1001).all()
 
 
-@pytest.mark.parametrize("solver", WHOLE)
+@pytest.mark.parametrize("solver", ON_INDIVIDUALS)
 def test_a_start_that_only_events_change_is_rounded_with_its_population(solver):
     model = ed.Model.from_transitions(
         [("S", "I", lambda t, x, p: 0.01 * x.S)],
@@ -119,7 +127,7 @@ def test_a_start_that_only_events_change_is_rounded_with_its_population(solver):
     assert "V from 300.3 to 300" in " ".join(run.diagnostics["notes"])
 
 
-@pytest.mark.parametrize("solver", WHOLE)
+@pytest.mark.parametrize("solver", ON_INDIVIDUALS)
 def test_doses_that_are_shared_out_keep_their_number(solver):
     def share_out(t, x, p):
         given = x.stock * x.S / x.S.sum()

@@ -1,5 +1,6 @@
 """Events against closed forms, their order, their noise, and what is refused."""
 
+import functools
 import math
 
 import numpy as np
@@ -131,6 +132,7 @@ def test_each_component_of_an_array_has_its_own_event():
     assert ed.simulate(model, dt=0.5, error=None)["since"][0, -1].tolist() == [4, 2]
 
 
+@functools.cache
 def eventful():
     infection = ed.Transition(
         {"S": -1, "I": 1, "cases": 1}, lambda t, x, p: p.beta * (1 - 0.8 * x.shut) * x.S * x.I / 1e5

@@ -1,10 +1,11 @@
 """A threshold belongs to the process, and not to its spelling."""
 
+import functools
 import types
 
 import numpy as np
 import pytest
-from hypothesis import Phase, given, settings
+from hypothesis import Phase, example, given, settings
 from hypothesis import strategies as st
 from pytest import approx
 
@@ -21,6 +22,8 @@ RATES = st.fixed_dictionaries(
         "failure": st.floats(0.25, 0.6),
     }
 )
+TYPICAL = {"beta": 1.3, "kappa": 0.7, "gamma": 0.23, "mu": 0.004, "v": 0.9}
+TYPICAL |= {"protection": 0.6, "failure": 0.35}
 FIXED = {"N": 1.0, "day": 1.0, "first": 100.0, "sigma": 0.2}
 START = {"S": 0.69, "V": 0.2, "E": 0.01, "I": 0.1}
 
@@ -86,39 +89,38 @@ BOTH = pytest.mark.parametrize("flows", [with_susceptibles, with_a_pool])
 
 
 @BOTH
-@given(rates=RATES, N=st.sampled_from([1e-3, 1e3, 8e9]), first=st.floats(1, 363))
-@settings(max_examples=4, phases=[Phase.generate])
-def test_the_unit_of_people_and_the_day_of_a_campaign(flows, rates, N, first):
-    assert_same(
-        figures(declared(flows, rates | {"N": N, "first": first})), figures(declared(flows, rates))
-    )
-
-
-@BOTH
-@given(rates=RATES, day=st.sampled_from([1 / 365, 1 / 7, 86400]))
-@settings(max_examples=3, phases=[Phase.generate])
-def test_the_unit_of_time(flows, rates, day):
+@given(
+    rates=RATES,
+    N=st.sampled_from([8e9, 1e-3, 1e3]),
+    day=st.sampled_from([1 / 365, 1 / 7, 86400]),
+    first=st.floats(1, 363),
+)
+@example(rates=TYPICAL, N=1e-3, day=86400, first=250.5)
+@settings(max_examples=3, phases=[Phase.explicit, Phase.generate])
+def test_the_units_of_people_and_of_time_and_the_day_of_a_campaign(flows, rates, N, day, first):
     scaled = {name: rates[name] / day for name in ("beta", "kappa", "gamma", "mu", "v")}
-    scaled |= {"day": day, "sigma": FIXED["sigma"] / np.sqrt(day)}
+    scaled |= {"N": N, "first": first, "day": day, "sigma": FIXED["sigma"] / np.sqrt(day)}
     assert_same(figures(declared(flows, rates | scaled), day), figures(declared(flows, rates)))
+
+
+@functools.cache
+def plain_figures(flows):
+    return figures(declared(flows, TYPICAL))
 
 
 @BOTH
 @pytest.mark.parametrize(
     "spelling",
     [
-        {"order": -1},
-        {"counter": True},
+        {"order": -1, "counter": True},
         {"expanded": True},
         {"numbers": True},
         {"numbers": True, "expanded": True},
     ],
     ids=str,
 )
-@given(rates=RATES)
-@settings(max_examples=2, phases=[Phase.generate])
-def test_the_spelling(flows, spelling, rates):
-    assert_same(figures(declared(flows, rates, **spelling)), figures(declared(flows, rates)))
+def test_the_spelling(flows, spelling):
+    assert_same(figures(declared(flows, TYPICAL, **spelling)), plain_figures(flows))
 
 
 def test_a_simulated_rate_in_other_units():

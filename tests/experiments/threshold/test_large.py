@@ -2,9 +2,12 @@
 
 import numpy as np
 import pytest
+from noted import note_of, notes_of
 from scipy import sparse
 
 import epidrift as ed
+from epidrift.experiments.threshold.caveats import too_large_for_equilibria
+from epidrift.experiments.threshold.findings import too_large_for_periods
 
 N = 52
 GENERATOR = np.random.default_rng(0)
@@ -20,19 +23,21 @@ def assert_next_generation(found, F, V):
     assert found.verdict == "persistence"
 
 
-def sir(beta):
+@pytest.fixture(scope="module")
+def sir():
+    def infection(t, x, p):
+        beta = p.beta * (1 + p.swing * np.cos(t))
+        return beta * x.S * (p.C @ (x.I / (x.S + x.I + x.R)))
+
     return ed.Model.from_transitions(
-        [
-            ("S", "I", lambda t, x, p: beta(t) * x.S * (p.C @ (x.I / (x.S + x.I + x.R)))),
-            ("I", "R", lambda t, x, p: p.gamma * x.I),
-        ],
+        [("S", "I", infection), ("I", "R", lambda t, x, p: p.gamma * x.I)],
         initial=START,
-        parameters=VALUES,
+        parameters=VALUES | {"swing": 0},
     )
 
 
-def test_contacts_between_patches_and_the_chance_of_dying_out():
-    found = ed.threshold(sir(lambda t: BETA), infected="I", seed=1)
+def test_contacts_between_patches_and_the_chance_of_dying_out(sir):
+    found = ed.threshold(sir, infected="I", seed=1)
     sizes = 1000 + np.eye(N)[0]
     F = BETA[:, None] * sizes[:, None] * C / sizes
     assert_next_generation(found, F, np.diag(GAMMA))
@@ -40,7 +45,7 @@ def test_contacts_between_patches_and_the_chance_of_dying_out():
     for _ in range(500):
         q = GAMMA / (GAMMA + (1 - q) @ F)
     assert found.minor_outbreak["jumps"] == pytest.approx(q[0])
-    assert "equilibria are not sought" in " ".join(repr(found).split())
+    assert notes_of(found, too_large_for_equilibria)
 
 
 def test_movement_is_a_transfer():
@@ -95,10 +100,10 @@ def test_a_network_without_susceptibles_under_shared_noise():
     assert (found.growth_rate, found.verdict) == (pytest.approx(rate), "extinction")
 
 
-def test_seasons_in_a_large_model_get_the_cautious_answer():
-    found = ed.threshold(sir(lambda t: 0.3 + 0.1 * np.cos(t)), infected="I", seed=1)
+def test_seasons_in_a_large_model_get_the_cautious_answer(sir):
+    found = ed.threshold(sir.with_parameters(swing=0.3), infected="I", seed=1)
     assert found.verdict == "inconclusive"
-    assert "up to 150 states" in " ".join(repr(found).split())
+    assert note_of(found, too_large_for_periods) == {"most_states": 150}
 
 
 def test_a_chain_with_flow_mostly_one_way():

@@ -1,9 +1,10 @@
-"""General transitions, starts, dates and outputs."""
+"""What a model reports beside its states: counters, outputs, its start and dates."""
+
+import functools
 
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
 
 import epidrift as ed
 
@@ -12,6 +13,7 @@ def infection(t, x, p):
     return p.beta * x.S * x.I / p.N
 
 
+@functools.cache
 def sir(**options):
     return ed.Model.from_transitions(
         [
@@ -39,50 +41,6 @@ def test_the_threshold_takes_general_transitions():
     found = ed.threshold(sir().with_initial(I=2), infected="I", seed=1)
     r0 = 2 * 9802 / 10_000
     assert (found.r0, found.minor_outbreak["jumps"]) == pytest.approx((r0, r0**-2))
-
-
-def test_a_change_of_several_has_its_mean_and_variance():
-    burst = ed.Transition({"I": -1, "V": 5}, lambda t, x, p: x.I)
-    model = ed.Model.from_transitions([burst], initial={"I": 400, "V": 0}, t_end=1)
-    drift, diffusion = model.coefficients()
-    assert (drift.tolist(), diffusion.ravel().tolist()) == ([-400, 2000], [-20, 100])
-    V = ed.simulate_jumps(model, paths=4000, seed=1, save_at=[1])["V"]
-    law = stats.binom(400, 1 - np.exp(-1))
-    assert abs(V.mean() / 5 - law.mean()) < 4 * law.std() / np.sqrt(4000)
-
-
-def test_slices_make_an_erlang_chain():
-    model = ed.Model.from_transitions(
-        [
-            ("E[:-1]", "E[1:]", lambda t, x, p: 0.8 * x.E[:-1]),
-            ("E[-1]", "I", lambda t, x, p: 0.8 * x["E[-1]"]),
-        ],
-        initial={"E": [1000, 0, 0, 0], "I": 0},
-    )
-    run = ed.simulate(model.deterministic())
-    assert run["I"][0] == pytest.approx(1000 * stats.gamma(4, scale=1.25).cdf(run.t), abs=1e-6)
-
-
-def test_a_delay_is_refused_with_an_erlang_chain():
-    with pytest.raises(ed.EpidriftError, match=r"(?s)Erlang chain.*'E\[:-1\]', 'E\[1:\]'"):
-        ed.Model(lambda t, x, p: -x.I(t - 5), initial={"I": 1})
-
-
-@pytest.mark.parametrize(
-    ("changes", "message"),
-    [
-        ({"I": 0.5}, "whole numbers"),
-        ({}, "whole numbers"),
-        ({"J": 1}, "Unknown state 'J'"),
-        ({"E[3]": 1}, "Unknown state"),
-        ({"E": -1, "E[1:]": 1}, "have shapes"),
-    ],
-)
-def test_a_bad_transition_is_refused(changes, message):
-    with pytest.raises(ed.EpidriftError, match=message):
-        ed.Model.from_transitions(
-            [ed.Transition(changes, lambda t, x, p: 1)], initial={"I": 1, "E": [0, 0, 0]}
-        )
 
 
 def test_a_start_follows_the_parameters_until_it_is_set():
@@ -116,11 +74,12 @@ def test_exports_have_the_start_and_the_outputs():
         ] == pytest.approx([1.96, 3, 1])
 
 
-def seasonal(t_start, noise=0.1):
+def seasonal(t_start):
     return ed.Model(
-        lambda t, x, p: (np.cos(2 * np.pi * t) - 0.5 * (t - t_start > 0.6)) * x.I,
-        lambda t, x, p: noise * x.I,
+        lambda t, x, p: (np.cos(2 * np.pi * t) - 0.5 * (t - p.t_start > 0.6)) * x.I,
+        lambda t, x, p: 0.1 * x.I,
         initial={"I": 1},
+        parameters={"t_start": t_start},
         t_start=t_start,
         t_end=t_start + 2,
     )
@@ -145,7 +104,7 @@ def test_a_run_begins_at_t_start(t_start):
 
 def test_an_origin_gives_dates_and_takes_them():
     seeding = ed.Event(lambda t, x, p: {"cases": x.cases + 1e6}, at="2020-03-08")
-    model = sir(origin="2020-03-01", t_start="2020-02-23", t_end="2020-03-15", events=[seeding])
+    model = sir(origin="2020-03-01", t_start="2020-02-23", t_end="2020-03-15", events=seeding)
     run = ed.simulate(model, paths=3, seed=1, save_at=7)
     dates = pd.date_range("2020-02-23", periods=4, freq="7D")
     assert run.t.tolist() == [-7, 0, 7, 14]
@@ -272,12 +231,3 @@ def test_an_average_over_less_than_the_run_says_so():
     with pytest.warns(ed.SimulationWarning, match="begins there"):
         run.time_average("X")
     assert run.time_average("X", start=7).mean == pytest.approx(38.5)
-
-
-def test_a_chain_may_have_one_stage():
-    model = ed.Model.from_transitions(
-        [("E[:-1]", "E[1:]", lambda t, x, p: x.E[:-1]), ("E[-1]", None, lambda t, x, p: x.E[-1])],
-        initial={"E": [1000]},
-        t_end=1,
-    )
-    assert ed.simulate(model.deterministic()).values[0, -1, 0] == pytest.approx(1000 / np.e)

@@ -4,9 +4,11 @@ import types
 
 import numpy as np
 import pytest
+from noted import note_of, notes_of
 from pytest import approx
 
 import epidrift as ed
+from epidrift.experiments.threshold.caveats import r0_rests_on_convention
 
 P = np.array([[0.9, 0.1], [0.1, 0.9]])
 
@@ -217,6 +219,8 @@ def test_roles_follow_the_flow_of_individuals(drift, rates, start, infected, r0,
 def test_a_convention_is_named_and_can_be_changed():
     model = declared(water, WATER, WATER_START)
     found = ed.threshold(model, infected=["I", "W"])
+    convention = note_of(found, r0_rests_on_convention)
+    assert convention == {"infections": ["r*W"], "transfers": ["shed*I"]}
     assert "r*W as new infection, and shed*I as transfer" in " ".join(repr(found).split())
     choices = {
         "beta*S*W": 2 * 0.1 / (0.2 * 0.3),
@@ -226,7 +230,7 @@ def test_a_convention_is_named_and_can_be_changed():
     for chosen, r0 in choices.items():
         other = ed.threshold(model, infected=["I", "W"], new_infections=chosen)
         assert (other.r0, other.growth_rate) == approx((r0, found.growth_rate))
-    assert "convention" not in repr(other)
+    assert not notes_of(other, r0_rests_on_convention)
 
 
 def test_transitions_say_where_a_flow_comes_from():

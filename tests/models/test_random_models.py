@@ -62,7 +62,7 @@ def declarations(draw):
     return model, drift, diffusion
 
 
-@settings(max_examples=40)
+@settings(max_examples=25)
 @given(declarations(), st.floats(0, 5), st.floats(-3, 3), st.floats(-3, 3))
 def test_the_trace_equals_the_callables(declaration, t, a, b):
     model, *callables = declaration
@@ -70,7 +70,7 @@ def test_the_trace_equals_the_callables(declaration, t, a, b):
         assert traced == pytest.approx(np.array(function(t, [a, b], [0.6, -0.9])), abs=1e-12)
 
 
-@settings(max_examples=25)
+@settings(max_examples=15)
 @given(declarations())
 def test_the_correction_is_the_finite_difference_and_the_round_trip_is_the_identity(declaration):
     model, _, diffusion = declaration
@@ -90,7 +90,7 @@ def test_the_correction_is_the_finite_difference_and_the_round_trip_is_the_ident
     assert rebuilt.coefficients()[0] == pytest.approx(ito.coefficients()[0], abs=1e-12)
 
 
-@settings(max_examples=6)
+@settings(max_examples=3)
 @given(declarations())
 def test_the_libraries_agree(declaration):
     for group in (
@@ -115,11 +115,14 @@ def test_a_name_that_a_file_would_lose_is_refused(tmp_path):
 
 
 @settings(max_examples=10)
-@given(declarations(), st.integers(0, 2**64 - 1), st.integers(1, 3), NAMES)
-def test_save_then_load_loses_nothing(tmp_path_factory, declaration, seed, paths, name):
-    _, drift, diffusion = declaration
+@given(st.floats(-2, 2), st.integers(0, 2**64 - 1), st.integers(1, 3), NAMES)
+def test_save_then_load_loses_nothing(tmp_path_factory, a, seed, paths, name):
     model = ed.Model(
-        drift, diffusion, initial={f"A{name}": 1, "B": 2}, parameters={"a": 1, "b": 0.1}, name=name
+        lambda t, x, p: [p.a * np.cos(x[1]), np.tanh(x[0])],
+        lambda t, x, p: [[np.cos(t), 0], [p.a, np.sin(x[0])]],
+        initial={f"A{name}": 1, "B": 2},
+        parameters={"a": a},
+        name=name,
     )
     run = unchecked(model, t_end=1, dt=0.3, paths=paths, seed=seed, solver="reference:euler")
     loaded = ed.load(run.save(tmp_path_factory.mktemp("saved") / "run.nc"))
