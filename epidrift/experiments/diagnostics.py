@@ -15,7 +15,7 @@ from epidrift.engine.problem import BLOCKED
 from epidrift.engine.run import Excursions
 from epidrift.errors import listing, percent, warn
 from epidrift.models.model import Model
-from epidrift.notes import Note, Wording, note, worded
+from epidrift.notes import Kind, Note, Wording, note, worded
 from epidrift.spelling import argument
 
 # Both are rules of thumb for a depth below zero, as a multiple of the largest start.
@@ -33,9 +33,29 @@ class Diagnostics:
     def adding(self, *notes: Note, **figures: Any) -> "Diagnostics":
         return Diagnostics({**self.figures, **figures}, (*self.notes, *notes))
 
+    def distinct_notes(self) -> list[Note]:
+        """The notes, less any that reads as an earlier one does."""
+        return list({str(each): each for each in self.notes}.values())
+
     def as_dict(self) -> dict[str, Any]:
         """The form that users read, with the notes in words."""
         return {**self.figures, "notes": worded(self.notes)}
+
+
+@note
+def stored_note(text: str, kind: str = "") -> Wording:
+    """A note that comes already in words, as from a file, with the name of its kind if known."""
+    return text
+
+
+def kind_name(found: Note) -> str:
+    """The name of a note's kind, which for a stored note is that of the original."""
+    return found.values["kind"] if found.kind is stored_note else found.kind.name
+
+
+def is_of_kind(found: Note, *kinds: Kind[...]) -> bool:
+    """Whether a note, fresh or stored, is of one of these kinds."""
+    return any(kind_name(found) == kind.name for kind in kinds)
 
 
 class DiagnosticCounts:

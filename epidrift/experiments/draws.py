@@ -1,9 +1,9 @@
-"""Parameters and starts that differ by path, or by the point of a sweep."""
+"""Parameters and starts that differ by path (the draws), or by the point of a sweep."""
 
 import reprlib
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,81 +13,111 @@ from epidrift.models.expressions.symbols import parameter_place
 from epidrift.models.expressions.tables import places_in
 from epidrift.models.model import Model, revised
 from epidrift.models.sde import SDE, Draws
+from epidrift.spelling import argument
 
 OBSERVATION_PARAMETERS = "observation_parameters"
-_MOST_REPRESENTATIVES = 16384
+"""The key in a DataFrame's `attrs` for the columns that only a fit's observations read."""
+_MOST_REPRESENTATIVES = 16384  # A larger trial run goes round them again.
+_MOST_EXTREMES = 32  # More would crowd the typical draws out of a small trial run.
 
 
-def locate(model: Model, name: Any) -> tuple[bool, Array]:
-    """Whether it is a start, and its places. `I(0)` names one, as does `I` if no parameter does."""
+class Target(NamedTuple):
+    """What a name sets: some `places` among the model's starts, or else among its parameters."""
+
+    is_start: bool
+    places: Array
+
+    @property
+    def flat_places(self) -> list[int]:
+        return self.places.ravel().tolist()
+
+
+def locate(model: Model, name: Any) -> Target:
+    """What a name sets. `I(0)` names a start, as does `I` if no parameter has that name."""
     states, parameters = model.sde.equations.states, model.sde.equations.parameters
     if name in parameters:
-        return False, parameters.locate(name)
-    if (state := str(name).removesuffix("(0)")) in states:
-        places = states.locate(state)
-        shared = None if places.ndim else _parameter_of_start(model.sde, int(places))
-        return (True, places) if shared is None else (False, np.array(shared))
-    raise unknown("parameter or state", name, [*parameters.names, *states.names])
+        return Target(False, parameters.locate(name))
+    state = str(name).removesuffix("(0)")
+    if state not in states:
+        raise unknown("parameter or state", name, [*parameters.names, *states.names])
+    places = states.locate(state)
+    parameter = None if places.ndim else _parameter_of_start(model.sde, int(places))
+    return Target(True, places) if parameter is None else Target(False, np.array(parameter))
 
 
 def _parameter_of_start(sde: SDE, state: int) -> int | None:
-    """With I = p.I0 and S = p.N − p.I0, to set I(0) is to set I0, so that S follows."""
+    """The parameter that stands for a state's start, if other starts and nothing else read it.
+
+    With I = p.I0 and S = p.N − p.I0, to set I(0) is to set I0, so that S follows.
+    """
     starts = sde.start_formulas
-    if state not in starts or (place := parameter_place(starts[state])) is None:
+    place = parameter_place(starts[state]) if state in starts else None
+    if place is None:
         return None
     followed = place in places_in([each for other, each in starts.items() if other != state])
     return place if followed and place not in places_in(sde.equations.formulas) else None
 
 
+def _by_place(model: Model, named: Mapping[str, Any]) -> tuple[dict[int, Any], dict[int, Any]]:
+    """Values by name, sorted into those of parameters and those of starts, each by its place."""
+    parameters: dict[int, Any] = {}
+    starts: dict[int, Any] = {}
+    for name, value in named.items():
+        target = locate(model, name)
+        (starts if target.is_start else parameters).update(dict.fromkeys(target.flat_places, value))
+    return parameters, starts
+
+
 def model_at(model: Model, point: Mapping[str, float]) -> Model:
+    """The model with the values that a point gives to some of its parameters and starts."""
+    parameters, starts = _by_place(model, point)
     values = model.sde.values.copy()
-    starts: dict[int, float] = {}
-    for name, value in point.items():
-        initial, places = locate(model, name)
-        if initial:
-            starts |= dict.fromkeys(places.ravel().tolist(), value)
-        else:
-            values[places] = value
+    values[list(parameters)] = list(parameters.values())
     try:
         return revised(model, model.sde.with_values(values, starts))
     except EpidriftError as error:
         raise EpidriftError(f"At {point}: {error}") from None
 
 
-def columns_of(model: Model, argument: str, table: Any) -> dict[str, Array]:
-    """Of a DataFrame, or of a mapping from names to lists of one length."""
+def columns_of(model: Model, keyword: str, table: Any) -> dict[str, Array]:
+    """The checked columns of a DataFrame, or of a mapping of lists, that was given as `keyword`."""
+    subject = argument(keyword)
     if not (hasattr(table, "columns") or isinstance(table, Mapping)) or not len(table):
         raise EpidriftError(
-            f"{argument} must be a DataFrame with some rows, whose columns name parameters or "
+            f"{subject} must be a DataFrame with some rows, whose columns name parameters or "
             f"states, not {reprlib.repr(table)}."
         )
-    # A posterior marks the parameters that only its observations have.
-    own = getattr(table, "attrs", {}).get(OBSERVATION_PARAMETERS, ())
-    idle = [name for name in own if name not in model.sde.equations.parameters]
-    given = [(name, column) for name, column in table.items() if name not in idle]
-    columns = {name: _numbers(f"The column {name!r} of {argument}", each) for name, each in given}
-    require_distinct(model, argument, [name for name, _ in given])
+    of_observations = getattr(table, "attrs", {}).get(OBSERVATION_PARAMETERS, ())
+    unread = [name for name in of_observations if name not in model.sde.equations.parameters]
+    given = [(name, column) for name, column in table.items() if name not in unread]
+    columns = {name: _numbers(f"The column {name!r} of {subject}", each) for name, each in given}
+    require_distinct(model, keyword, [name for name, _ in given])
     if not columns:
-        raise EpidriftError(f"{argument} has no column for the model. Leave it out.")
-    if len(lengths := {len(column) for column in columns.values()}) != 1:
-        raise EpidriftError(f"{argument} needs columns of one length, and has {sorted(lengths)}.")
+        raise EpidriftError(f"{subject} has no column for the model. Leave it out.")
+    lengths = {len(column) for column in columns.values()}
+    if len(lengths) != 1:
+        raise EpidriftError(f"{subject} needs columns of one length, and has {sorted(lengths)}.")
     return columns
 
 
-def require_distinct(model: Model, argument: str, names: list[Any]) -> None:
-    """Each must be known, and no two may set the same number."""
+def require_distinct(model: Model, keyword: str, names: Iterable[Any]) -> None:
+    """Refuse a name that is unknown, and two names that set the same number."""
     taken: set[tuple[bool, int]] = set()
     for name in names:
         try:
-            initial, places = locate(model, name)
+            target = locate(model, name)
         except EpidriftError as error:
-            raise EpidriftError(f"In {argument}: {error}") from None
-        if taken & (own := {(initial, place) for place in places.ravel().tolist()}):
-            raise EpidriftError(f"{argument} sets {name!r} twice. Keep one of the entries.")
-        taken |= own
+            raise EpidriftError(f"In {argument(keyword)}: {error}") from None
+        numbers = {(target.is_start, place) for place in target.flat_places}
+        if taken & numbers:
+            raise EpidriftError(
+                f"{argument(keyword)} sets {name!r} twice. Keep one of the entries."
+            )
+        taken |= numbers
 
 
 def _numbers(subject: str, given: Any) -> Array:
+    """One column as finite floats. Dates and durations are refused, though NumPy converts them."""
     try:
         column = np.array(given, dtype=float)
     except (TypeError, ValueError):
@@ -95,7 +125,8 @@ def _numbers(subject: str, given: Any) -> Array:
     if column.ndim != 1 or not column.size or np.asarray(given).dtype.kind in "mM":
         found = reprlib.repr(np.asarray(given, dtype=object).tolist())
         raise EpidriftError(f"{subject} must hold one number in each row, not {found}.")
-    for row in np.flatnonzero(~np.isfinite(column))[:1]:
+    if not np.isfinite(column).all():
+        row = np.isfinite(column).argmin()
         raise EpidriftError(
             f"{subject} is {column[row]} in row {row:,}, where NaN and infinity are not allowed. "
             "Drop that row, or give it a value."
@@ -113,56 +144,64 @@ def with_draws(
     count = len(next(iter(columns.values())))
     if paths is not None and whole_number("paths", paths) != count:
         raise EpidriftError(
-            f"draws has {count:,} rows, one for each path, but paths={paths!r}. Leave out paths, "
-            "and repeat rows for more."
+            f"{argument('draws')} has {count:,} rows, one for each path, but "
+            f"{argument('paths', paths)}. Leave out {argument('paths')}, and repeat rows for more."
         )
-    own: dict[bool, dict[int, Array]] = {False: {}, True: {}}
-    for name, column in columns.items():
-        initial, places = locate(model, name)
-        own[initial] |= dict.fromkeys(places.ravel().tolist(), column)
-    starts = model.sde.starts_for(own[False], count)
-    for place, column in own[True].items():
+    parameters, drawn_starts = _by_place(model, columns)
+    starts = model.sde.starts_for(parameters, count)
+    for place, column in drawn_starts.items():
         starts[place] = column
-    _require_sound(model, Draws(starts, own[False]))
-    typical = model_at(model, {name: float(np.median(each)) for name, each in columns.items()})
-    return revised(model, replace(typical.sde, draws=Draws(starts, own[False]))), columns, count
+    per_path = Draws(starts, parameters)
+    _require_valid_starts(model, per_path)
+    median = model_at(model, {name: float(np.median(each)) for name, each in columns.items()})
+    return revised(model, replace(median.sde, draws=per_path)), columns, count
 
 
-def replaced(model: Model, names: Iterable[str]) -> dict[str, list[float]]:
-    """The model's own values of the parameters among some names."""
-    found = ((name, *locate(model, name)) for name in names)
+def _require_valid_starts(model: Model, draws: Draws) -> None:
+    """Refuse a row that starts a nonnegative state below zero, or where a rate is not finite."""
+    sde, nonnegative = model.sde, list(model.sde.equations.nonnegative)
+    negative = np.argwhere(~(draws.starts[nonnegative] >= 0))
+    if len(negative):
+        state, row = nonnegative[negative[0, 0]], negative[0, 1]
+        raise EpidriftError(
+            f"Row {row:,} of {argument('draws')} starts the nonnegative state "
+            f"{model.states[state]!r} at {draws.starts[state, row]:g}. Drop that row, or bound the "
+            "draws."
+        )
+    equations = sde.equations.exposing(draws.values)
+    evaluate = equations.evaluator(list(set(equations.entries)))
+    rates = evaluate(sde.t_start, draws.starts, Components.of(sde.values, draws.values))
+    finite = np.isfinite(np.vstack([rates, draws.starts])).all(axis=0)
+    if not finite.all():
+        raise EpidriftError(
+            f"Row {finite.argmin():,} of {argument('draws')} makes the start, or a rate there, NaN "
+            "or infinite. Look in it for a division by zero, or the root or logarithm of a "
+            "negative number."
+        )
+
+
+def parameter_values(model: Model, names: Iterable[str]) -> dict[str, list[float]]:
+    """The model's own values of those of some names that are parameters."""
+    targets = {name: locate(model, name) for name in names}
     return {
-        name: model.sde.values[places].ravel().tolist()
-        for name, initial, places in found
-        if not initial
+        name: model.sde.values[target.flat_places].tolist()
+        for name, target in targets.items()
+        if not target.is_start
     }
 
 
-def _require_sound(model: Model, draws: Draws) -> None:
-    sde, guarded = model.sde, list(model.sde.equations.nonnegative)
-    for state, row in np.argwhere(~(draws.starts[guarded] >= 0))[:1]:
-        raise EpidriftError(
-            f"Row {row:,} of draws starts the nonnegative state {model.states[guarded[state]]!r} "
-            f"at {draws.starts[guarded[state], row]:g}. Drop that row, or bound the draws."
-        )
-    equations = sde.equations.exposing(draws.values)
-    found = equations.evaluator(list(set(equations.entries)))(
-        sde.t_start, draws.starts, Components.of(sde.values, draws.values)
-    )
-    for row in np.flatnonzero(~np.isfinite(np.vstack([found, draws.starts])).all(axis=0))[:1]:
-        raise EpidriftError(
-            f"Row {row:,} of draws makes the start, or a rate there, NaN or infinite. Look in it "
-            "for a division by zero, or the root or logarithm of a negative number."
-        )
-
-
 def representative(model: Model, extremes_first: bool = True) -> Model:
-    """With its draws in an order in which the first few stand for all, however they were sorted."""
-    if not (draws := model.sde.draws):
+    """The model with its draws shuffled, so that the first few stand for all, even if sorted.
+
+    With `extremes_first`, the paths with the least and the greatest of each parameter lead.
+    """
+    draws = model.sde.draws
+    if not draws:
         return model
-    alive = np.flatnonzero(np.isfinite(draws.starts).all(axis=0))
-    order = np.random.default_rng(0).permutation(alive)[:_MOST_REPRESENTATIVES]
+    finite = np.flatnonzero(np.isfinite(draws.starts).all(axis=0))
+    order = np.random.default_rng(0).permutation(finite)[:_MOST_REPRESENTATIVES]
     if extremes_first:
-        ends = {pick(row) for row in draws.values.values() for pick in (np.argmin, np.argmax)}
-        order = np.append(np.intersect1d(sorted(ends), alive)[:32], order).astype(int)
+        extremes = {pick(row) for row in draws.values.values() for pick in (np.argmin, np.argmax)}
+        leading = np.intersect1d(sorted(extremes), finite)[:_MOST_EXTREMES]
+        order = np.append(leading, order).astype(int)
     return revised(model, replace(model.sde, draws=draws.taken(order)))

@@ -1,22 +1,16 @@
 """What every result can do: print, show in a notebook, and write a report."""
 
 import abc
-import functools
-import importlib.metadata
-import platform
-import shlex
-import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
-from epidrift._version import __version__
 from epidrift.console import for_console
+from epidrift.experiments.provenance import catalogue_command, keywords_text, versions
+from epidrift.experiments.provenance import note_versions as note_versions  # noqa: F401  # SHIM
+from epidrift.experiments.settings import moves_individuals
 from epidrift.files import PathLike
-from epidrift.models.catalog import catalog
 from epidrift.models.model import Model
 from epidrift.models.printing.description import (
     CALCULUS_NAMES,
@@ -31,18 +25,16 @@ from epidrift.reports.page import Page, Section
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_LIBRARIES = ("numpy", "scipy", "sympy", "numba", "diffrax", "jax", "torchsde", "torch", "sdeint")
-_elsewhere: dict[str, str] = {}
-
 
 class Result(abc.ABC):
-    """Subclasses say what they found in `_page`, and give it to programs in `_data`."""
+    """The base of every result. It speaks to people in `_page`, and to programs in `_data`."""
 
     _command: str = ""
     """The command that made the result, where one did."""
 
     @abc.abstractmethod
-    def _page(self) -> Page: ...
+    def _page(self) -> Page:
+        """What is printed, shown in a notebook and written to a report."""
 
     @abc.abstractmethod
     def _data(self) -> dict[str, Any]:
@@ -80,21 +72,18 @@ class Result(abc.ABC):
         recorded: Mapping[str, str] | None = None,
         subject: str = "model",
     ) -> Section:
-        """The closing section: the seed, the versions, and the call that repeats the work."""
-        given = {key: value for key, value in options.items() if value is not None}
-        keywords = ", ".join(
-            f"{key}={'...' if value is ... else repr(value)}" for key, value in given.items()
-        )
-        call = f"ed.{verb}({subject}, {keywords})"
-        command = self._command or (model and _catalogue_command(verb, model, given))
-        seed = {"Seed": str(given["seed"])} if "seed" in given else {}
-        libraries = ", ".join(
-            f"{name} {number}" for name, number in (recorded or versions()).items()
-        )
-        return Section("To reproduce", facts=seed | {"Versions": libraries}, code=command or call)
+        """The closing section: the seed, the versions, and the call that repeats the work.
+
+        `recorded` are the versions of an earlier session. `subject` is the call's first argument.
+        """
+        seed = {} if options.get("seed") is None else {"Seed": str(options["seed"])}
+        libraries = ", ".join(map(" ".join, (recorded or versions()).items()))
+        command = self._command or (model and catalogue_command(verb, model, options))
+        code = command or f"ed.{verb}({subject}, {keywords_text(options)})"
+        return Section("To reproduce", facts=seed | {"Versions": libraries}, code=code)
 
     def _chained_reproduction(self, call: str, method: str, options: Mapping[str, Any]) -> Section:
-        """For what a method of another result gave."""
+        """The closing section of a result that came from a `method` of what `call` gives."""
         keywords = ", ".join(f"{key}={value!r}" for key, value in options.items())
         code = self._command or f"{call}.{method}({keywords})"
         return replace(self._reproduction(method, None, options), code=code)
@@ -132,72 +121,19 @@ class ModelCard:
         )
 
     def section(self, solver: str = "") -> Section:
-        """A solver that moves whole individuals runs the transitions, and not their diffusion."""
-        equations, facts = {f"Equations ({self.calculus})": self.equations}, self.facts
-        if self.transitions:
+        """The model as a solver of this name runs it: for individuals, without the diffusion."""
+        facts = self.facts
+        if not self.transitions:
+            equations = {f"Equations ({self.calculus})": self.equations}
+        elif moves_individuals(solver):
             equations = {"Transitions": self.transitions}
-            if solver.startswith("jumps:"):
-                facts = {key: text for key, text in facts.items() if key not in OF_THE_DIFFUSION}
-            else:
-                equations[f"Their diffusion approximation ({self.calculus})"] = self.equations
+            facts = {key: text for key, text in facts.items() if key not in OF_THE_DIFFUSION}
+        else:
+            diffusion = f"Their diffusion approximation ({self.calculus})"
+            equations = {"Transitions": self.transitions, diffusion: self.equations}
         return Section("The model", equations=equations, facts=facts)
 
 
 def model_section(model: Model, solver: str = "") -> Section:
+    """The section of a page that shows the model, as a solver of this name runs it."""
     return ModelCard.of(model).section(solver)
-
-
-def versions() -> dict[str, str]:
-    """Of epidrift, Python and the numerical libraries that are loaded."""
-    loaded = {name: _version(name) for name in _LIBRARIES if sys.modules.get(name)}
-    return {"epidrift": __version__, "Python": platform.python_version(), **_elsewhere, **loaded}
-
-
-def note_versions(found: Mapping[str, str]) -> None:
-    """Of libraries that another process has loaded on behalf of this one."""
-    _elsewhere.update(found)
-
-
-@functools.cache
-def _version(library: str) -> str:
-    return getattr(sys.modules[library], "__version__", None) or importlib.metadata.version(library)
-
-
-def _catalogue_command(verb: str, model: Model, options: Mapping[str, Any]) -> str:
-    """The shell command for a catalogue model, if all that was changed has a flag."""
-    if verb not in ("simulate", "compare", "convergence", "threshold") or model.name not in catalog:
-        return ""
-    original = catalog[model.name]
-    if (original.sde.equations, original.calculus) != (model.sde.equations, model.calculus):
-        return ""
-    if original.t_start != model.t_start:
-        return ""
-    words = ["epidrift", verb, model.name]
-    for flag, labels, old, new in (
-        ("--set", model.sde.equations.parameters.labels, original.sde.values, model.sde.values),
-        (
-            "--initial",
-            model.states,
-            original.sde.with_values(model.sde.values).start,
-            model.sde.start,
-        ),
-    ):
-        for index in np.flatnonzero(old != new):
-            words += [flag, f"{labels[index]}={new[index].item()!r}"]
-    for key, value in options.items():
-        items = value if isinstance(value, list | tuple) else [value]
-        if not all(isinstance(item, str | int | float) for item in items):
-            return ""
-        words.append(f"--{key.replace('_', '-')}")
-        if key == "new_infections":  # A term may hold commas.
-            words += items
-            continue
-        words += (
-            []
-            if value is True
-            else [
-                ",".join(map(str, items))
-                + "," * (key == "save_at" and items is value and len(items) == 1)
-            ]
-        )
-    return shlex.join(words)

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from epidrift.adapters import registry
 from epidrift.engine.grid import Grid, Lattice
 from epidrift.errors import EpidriftError, plural, positive_number, whole_number
 from epidrift.models.declaration import end_of
@@ -70,6 +71,15 @@ def accepted_error(error: object) -> float | None:
             "below 1. For 1%, give 0.01."
         )
     return share
+
+
+def moves_individuals(solver: str, *, exactly: bool = False) -> bool:
+    """Whether the record of this name moves whole individuals; `exactly`, each at its own time.
+
+    A result or a file holds only its solver's name.
+    """
+    records = (each for each in registry.registered(whole=True) if each.name == solver)
+    return any(each.whole and (each.adaptive or not exactly) for each in records)
 
 
 def step_count(span: float, dt: float, keyword: str = "dt") -> int:

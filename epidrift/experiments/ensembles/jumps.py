@@ -1,8 +1,10 @@
-"""The exact jump process of a model that is built from transitions."""
+"""The verb `simulate_jumps`: the jump process of a model of transitions, by the direct method.
+
+The method takes no steps and has no solver's record, so it needs little of a run's set-up.
+"""
 
 import contextlib
 import functools
-import math
 from typing import Any
 
 import numpy as np
@@ -11,16 +13,20 @@ from epidrift.engine.jumps.direct import jump_paths
 from epidrift.engine.parallel import map_in_order
 from epidrift.engine.run import Excursions, shares
 from epidrift.errors import EpidriftError
-from epidrift.experiments.diagnostics import DiagnosticCounts, warn_of
+from epidrift.experiments.diagnostics import DiagnosticCounts
 from epidrift.experiments.ensembles.results.ensemble import Ensemble, ensemble_of
+from epidrift.experiments.ensembles.run_settings import settings_of
 from epidrift.experiments.ensembles.running.paths import Paths
-from epidrift.experiments.ensembles.simulate import path_count
-from epidrift.experiments.ensembles.statistics.series import run_settings
 from epidrift.experiments.individuals import expected_jumps, require_few_jumps
-from epidrift.experiments.settings import choose_seed, horizon, require_memory, save_times
+from epidrift.experiments.settings import choose_seed, horizon, path_count, require_memory, save_times
+from epidrift.models.expressions.layout import Array
 from epidrift.models.expressions.symbols import TIME
 from epidrift.models.model import Model
 from epidrift.progress import announced, progress
+from epidrift.spelling import argument
+
+_DEFAULT_INTERVALS = 200  # between saved times
+_BATCH = 64  # paths
 
 
 @announced("simulate_jumps")
@@ -47,43 +53,49 @@ def simulate_jumps(
         True
     """
     t_end, seed, paths = horizon(model, t_end), choose_seed(seed), path_count(model, paths)
-    save_at, span = model.calendar.times("save_at", save_at), t_end - model.t_start
-    times = save_times(t_end, span / 200 if save_at is None else save_at, model.t_start)
+    save_at = model.calendar.times("save_at", save_at)
+    default_spacing = (t_end - model.t_start) / _DEFAULT_INTERVALS
+    times = save_times(t_end, default_spacing if save_at is None else save_at, model.t_start)
     if obstacle := obstacle_to_direct(model):
         raise EpidriftError(obstacle)
     require_few_jumps(expected_jumps(model, t_end), paths)
-    shape = (len(times), len(model.states), paths)
     require_memory(
-        math.prod(shape), f"Keeping paths={paths:,} at {len(times):,} times", "Use fewer of either."
+        len(times) * len(model.states) * paths,
+        f"Keeping {argument('paths', paths, ',')} at {len(times):,} times",
+        "Use fewer of either.",
     )
+    values = _direct_paths(model, times, paths, seed, workers)
 
-    values, tasks = np.empty(shape), shares(paths, 64)
-    task = functools.partial(
-        jump_paths,
-        model.sde.equations,
-        model.sde.start,
-        model.sde.values,
-        times - model.t_start,
-        seed,
-    )
-    blocks = map_in_order(task, tasks, workers)
-    with progress("jumps", paths) as bar, contextlib.closing(blocks):
-        for share, block in zip(tasks, blocks, strict=True):
-            values[:, :, share.start : share.stop] = block
-            bar.update(len(share))
     tally = DiagnosticCounts(model)
     tally.add(Excursions.none(model.sde.equations, paths)._replace(lost=np.isnan(values[-1, 0])))
-    diagnostics = tally.diagnostics() | {"step_error": 0.0, "step_error_se": 0.0}
-    warn_of(diagnostics)
+    tally.warn_of()
+    diagnostics = tally.summary().adding(step_error=0.0, step_error_se=0.0)
     solver = "Gillespie's direct method"
-    settings = run_settings(
+    settings = settings_of(
         model, t_end=t_end, dt=None, paths=paths, seed=seed, solver=solver, save_at=save_at
     )
     return ensemble_of(Paths.of(model, times, values, diagnostics, settings), model)
 
 
+def _direct_paths(model: Model, times: Array, paths: int, seed: int, workers: int | None) -> Array:
+    """The counts at some times, as (times, states, paths)."""
+    sde = model.sde
+    values = np.empty((len(times), len(model.states), paths))
+    elapsed = times - model.t_start
+    solve = functools.partial(jump_paths, sde.equations, sde.start, sde.values, elapsed, seed)
+    tasks = shares(paths, _BATCH)
+    blocks = map_in_order(solve, tasks, workers)
+    with progress("jumps", paths) as bar, contextlib.closing(blocks):
+        for share, block in zip(tasks, blocks, strict=True):
+            values[:, :, share.start : share.stop] = block
+            bar.update(len(share))
+    return values
+
+
 def obstacle_to_direct(model: Model) -> str:
-    equations, remedy = model.sde.equations, "Use simulate with solver='jumps:exact'."
+    """Why the direct method cannot run a model, or nothing if it can."""
+    equations = model.sde.equations
+    remedy = f"Use simulate with {argument('solver', 'jumps:exact')}."
     if not equations.transitions:
         return (
             f"The model {model.name!r} has no jump process. Declare it with Model.from_transitions."
@@ -91,7 +103,7 @@ def obstacle_to_direct(model: Model) -> str:
     if equations.has_noisy_rates:
         return (
             f"The model {model.name!r} has noise= on a transition, which needs steps. Use simulate "
-            "with solver='jumps:multinomial'."
+            f"with {argument('solver', 'jumps:multinomial')}."
         )
     if equations.events:
         return f"The model {model.name!r} has events, and the direct method takes none. {remedy}"

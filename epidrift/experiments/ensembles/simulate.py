@@ -1,32 +1,17 @@
-"""Solving a model many times."""
+"""The verb `simulate`: solving a model many times, and keeping the paths."""
 
-import math
+from dataclasses import replace
 from typing import Any
 
-from epidrift.adapters import registry
 from epidrift.adapters.solver import Solver
-from epidrift.engine.run import noise_for
-from epidrift.errors import EpidriftError, whole_number
-from epidrift.experiments.accuracy.stepping import Stepping, check_step, default_saves
-from epidrift.experiments.draws import with_draws
 from epidrift.experiments.ensembles.results.ensemble import Ensemble, ensemble_of
-from epidrift.experiments.ensembles.running.increments import (
-    checked_increments,
-    not_brownian,
-    require_fitting,
-)
-from epidrift.experiments.ensembles.running.paths import require_room, solve
-from epidrift.experiments.individuals import admit
-from epidrift.experiments.settings import (
-    DEFAULT_ERROR,
-    accepted_error,
-    choose_seed,
-    horizon,
-)
+from epidrift.experiments.ensembles.running.increments import increment_doubts, with_increments
+from epidrift.experiments.ensembles.running.paths import require_room, solve_paths
+from epidrift.experiments.ensembles.running.setup import set_up
+from epidrift.experiments.settings import DEFAULT_ERROR
+from epidrift.experiments.settings import path_count as path_count  # noqa: F401  # SHIM
 from epidrift.models.model import Model
 from epidrift.progress import announced
-
-DEFAULT_PATHS = 1000
 
 
 @announced("simulate")
@@ -74,39 +59,28 @@ def simulate(
         >>> run["I"].shape  # paths, times
         (200, 41)
     """
-    t_end, seed = horizon(model, t_end), choose_seed(seed)
-    declared = model
-    model, columns, paths = with_draws(model, draws, paths)
-    record = registry.require(solver, model.sde.equations, force, many=bool(columns))
-    if record.whole and increments is not None:
-        raise EpidriftError(
-            f"{record.name} takes no Brownian motion. Leave out increments, and give a seed."
-        )
-    given = None if increments is None else checked_increments(increments, model, paths)
-    if given is not None:
-        paths, dt = len(given), (t_end - model.t_start) / given.shape[1] if dt is None else dt
-    paths, error = path_count(model, paths), accepted_error(error)
-    save_at = model.calendar.times("save_at", save_at)
-    asked = Stepping(
-        record, t_end, dt, save_at, default_saves(model), given is None, t_start=model.t_start
+    setup = set_up(
+        [model],
+        t_end=t_end,
+        dt=dt,
+        paths=paths,
+        seed=seed,
+        solver=solver,
+        error=error,
+        save_at=save_at,
+        draws=draws,
+        workers=workers,
+        executor=executor,
+        force=force,
     )
-    plan = asked.schedule(model)
-    if given is not None:
-        require_fitting(given, model, plan)
-        given /= math.sqrt(plan.dt)
-    require_room(model, plan, paths)
-    admit([model], record, t_end, paths, force)
-    shared: dict[str, Any] = {"workers": workers, "executor": executor}
-    check = check_step([model], asked, error, automatic=solver == "auto", **shared)
-    record = check.stepping.solver
-    noise = noise_for(model, seed, "levy" in record.areas, given=given)
-    doubts = [] if given is None else not_brownian(given, model, record)
-    found = solve(model, check, noise, paths, doubts=doubts, **shared)
-    return ensemble_of(found.drawn(columns, declared), model, record)
+    given = None
+    if increments is not None:
+        paths_are_set = paths is not None or draws is not None
+        setup, given = with_increments(setup, increments, paths_are_set)
+    require_room(setup)
+    setup = setup.checked()
 
-
-def path_count(model: Model, paths: int | None, default: int = DEFAULT_PATHS) -> int:
-    if paths is None:
-        most = DEFAULT_PATHS // 10 if model.sde.equations.is_large else default
-        return min(default, most) if model.sde.is_random else 1
-    return whole_number("paths", paths, most=2**32 - 1)
+    (model,) = setup.models
+    noise = replace(setup.noise(model), given=given)
+    doubts = [] if given is None else increment_doubts(given, model, setup.solver)
+    return ensemble_of(solve_paths(setup, model, noise, doubts=doubts), model, setup.solver)

@@ -1,8 +1,5 @@
-"""The statistics of an ensemble, without keeping its paths."""
+"""The verb `summarize`: the statistics of an ensemble, without keeping its paths."""
 
-import contextlib
-import functools
-import itertools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -10,37 +7,24 @@ from typing import Any
 
 import numpy as np
 
-from epidrift.adapters import registry
 from epidrift.adapters.solver import Solver
-from epidrift.engine.parallel import map_in_order
-from epidrift.engine.run import Excursions, Run, noise_for, shares
+from epidrift.engine.run import Run
 from epidrift.errors import EpidriftError, unknown
-from epidrift.experiments.accuracy.stepping import Stepping, check_step
-from epidrift.experiments.diagnostics import DiagnosticCounts
-from epidrift.experiments.draws import representative, with_draws
 from epidrift.experiments.dynamics.ode import ode_solution
 from epidrift.experiments.ensembles.results.summary import Summary
-from epidrift.experiments.ensembles.running.review import reviewed
-from epidrift.experiments.ensembles.running.streaming import Reduced, Reduction
-from epidrift.experiments.ensembles.simulate import path_count
-from epidrift.experiments.ensembles.statistics import series
-from epidrift.experiments.ensembles.statistics.answers import Level
-from epidrift.experiments.ensembles.statistics.questions import QUESTIONS
-from epidrift.experiments.ensembles.statistics.sketch import QuantileSketch
-from epidrift.experiments.individuals import admit
-from epidrift.experiments.settings import (
-    DEFAULT_ERROR,
-    accepted_error,
-    choose_seed,
-    horizon,
-    require_memory,
-)
+from epidrift.experiments.ensembles.running.review import review
+from epidrift.experiments.ensembles.running.setup import set_up
+from epidrift.experiments.ensembles.running.streaming import Reduction, reduce_paths
+from epidrift.experiments.ensembles.statistics.distances import discrepancy_table
+from epidrift.experiments.ensembles.statistics.path_answers import QUESTIONS, Level, Passage
+from epidrift.experiments.ensembles.statistics.series import names_of
+from epidrift.experiments.settings import DEFAULT_ERROR
 from epidrift.experiments.statistics import QUANTILES, check_quantiles
-from epidrift.models.expressions.layout import Array
 from epidrift.models.model import Model
-from epidrift.progress import announced, progress
+from epidrift.progress import announced
+from epidrift.spelling import argument
 
-_PILOT_PATHS = 4096
+_DEFAULT_SAVES = 100  # Each saved time costs a histogram for every state.
 _MOST_DISCREPANCY_TIMES = 10_000
 
 
@@ -79,107 +63,58 @@ def summarize(
         >>> print(f"{ed.summarize(gbm, paths=5000, seed=1).final_size('X').mean:.1f}")
         1.0
     """
-    t_end, seed = horizon(model, t_end), choose_seed(seed)
-    model, columns, paths = with_draws(model, draws, paths)
-    record = registry.require(solver, model.sde.equations, force, many=bool(columns))
-    save_at = model.calendar.times("save_at", save_at)
-    paths, error = path_count(model, paths), accepted_error(error)
-    levels = sorted({*QUANTILES, *check_quantiles(quantiles)})
-    names, totals = series.names_of(model)
-    passages = _passages(names, below, above)
-    admit([model], record, t_end, paths, force)
-
-    check = check_step(
+    setup = set_up(
         [model],
-        Stepping(record, t_end, dt, save_at, default_saves=100, t_start=model.t_start),
-        error,
-        automatic=solver == "auto",
-        peaks=True,
+        t_end=t_end,
+        dt=dt,
+        paths=paths,
+        seed=seed,
+        solver=solver,
+        error=error,
+        save_at=save_at,
+        draws=draws,
         workers=workers,
         executor=executor,
+        force=force,
     )
-    record, plan = check.stepping.solver, check.stepping.schedule(model)
-    grid = plan.grid
-    stride = math.ceil(grid.steps / _MOST_DISCREPANCY_TIMES)
-    compared = grid.time(np.arange(0, grid.steps + 1, stride))
-    noise = noise_for(model, seed, "levy" in record.areas)
-    run = Run.of(model.sde, record, grid, noise, range(grid.steps + 1))
-    reduction = Reduction(
-        model.sde, run, plan.saved, totals, passages, ode_solution(model, compared), stride
-    )
-    first = range(min(paths, _PILOT_PATHS // (8 if model.sde.equations.is_large else 1)))
-    require_memory(
-        reduction.rows * 4 * len(first),
-        f"A table of {len(plan.saved):,} times",
-        "Give save_at fewer.",
-    )
-    with progress("summarize", paths) as bar:
-        edges, pilot = _pilot(reduction, model, first, workers)
-        sketch, tally = QuantileSketch.empty(edges), DiagnosticCounts(model)
-        distances, done = np.zeros((3, *reduction.ode.shape)), len(first) * bool(pilot)
-        rest = shares(paths - done, run.batch, least=max(len(first) // run.batch, 1))
-        tasks = [range(done + each.start, done + each.stop) for each in rest]
-        outcomes = map_in_order(
-            functools.partial(reduction.reduce, edges), tasks, workers, executor
-        )
-        with contextlib.closing(outcomes):
-            for outcome in itertools.chain(pilot, outcomes):
-                sketch.merge(outcome.sketch)
-                tally.add(outcome.excursions)
-                with np.errstate(all="ignore"):
-                    distances += outcome.distances
-                bar.update(outcome.sketch.total)
+    (model,) = setup.models
+    levels = sorted({*QUANTILES, *check_quantiles(quantiles)})
+    names, totals = names_of(model)
+    passages = [*_passages(names, "below", below), *_passages(names, "above", above)]
+    setup = setup.with_stepping(replace(setup.stepping, default_saves=_DEFAULT_SAVES))
+    setup = setup.checked(peaks=True)
 
-    diagnostics = reviewed([model], check, tally, plan.notes)
-    options = check.settings(plan) | {"paths": paths, "seed": seed}
-    options |= {"draws": list(columns)} if columns else {}
-    asked = [(name, question) for question in QUESTIONS for name in names]
-    asked += [(names[index], str(level)) for index, level in passages]
+    plan = setup.stepping.schedule(model)
+    every_step = range(plan.grid.steps + 1)
+    run = Run.of(model.sde, setup.solver, plan.grid, setup.noise(model), every_step)
+    stride = math.ceil(plan.grid.steps / _MOST_DISCREPANCY_TIMES)
+    ode_times = plan.grid.time(np.arange(0, plan.grid.steps + 1, stride))
+    ode = ode_solution(model, ode_times)
+    reduction = Reduction(model.sde, run, totals, plan.saved, passages, ode, stride)
+    sketch, distances, tally = reduce_paths(reduction, setup)
+
+    questions = [(name, question) for question in QUESTIONS for name in names]
+    questions += [(names[place], str(level)) for place, level in passages]
     return Summary(
         model,
         plan.times,
-        asked,
+        questions,
         sketch.describe(levels),
-        series.discrepancy_table(compared, model.states, distances),
-        diagnostics,
-        series.run_settings(model, **options, save_at=save_at, below=below, above=above),
+        discrepancy_table(ode_times, model.states, distances),
+        review([model], setup.check, tally, plan.notes),
+        setup.settings(model, plan, save_at=setup.stepping.save_at, below=below, above=above),
     )
 
 
-def _pilot(
-    reduction: Reduction, model: Model, paths: range, workers: int | None
-) -> tuple[Array, list[Reduced]]:
-    """The edges for quantiles, and these paths' own part, unless draws were reordered for them."""
-    mixed, run = representative(model, extremes_first=False).sde, reduction.run
-    if mixed.draws:
-        run = Run.of(mixed, run.solver, run.problem.grid, run.noise, run.saved)
-        reduction = replace(reduction, sde=mixed, run=run)
-    _ = run.integrator  # compiled once, before the threads start
-
-    def follow(share: range) -> tuple[Array, Excursions, Array]:
-        distances = np.zeros((3, *reduction.ode.shape))
-        return *reduction.columns(share, distances), distances
-
-    batches = run.shares(len(paths))
-    columns, excursions, distances = zip(*map_in_order(follow, batches, workers), strict=True)
-    samples = np.hstack(columns)
-    sketch = QuantileSketch.of(samples)
-    with np.errstate(all="ignore"):
-        own = Reduced(sketch, np.sum(distances, axis=0), Excursions.joined(excursions))
-    return sketch.edges, [] if mixed.draws else [own]
-
-
-def _passages(names: Sequence[str], below: Any, above: Any) -> list[tuple[int, Level]]:
-    found = []
-    for side, levels in (("below", below), ("above", above)):
-        if not isinstance(levels, Mapping | None):
-            raise EpidriftError(
-                f"{side} must map states to levels, as in {{'I': 1}}, not {levels!r}."
-            )
-        for name, value in (levels or {}).items():
-            if name not in names:
-                raise unknown("state", name, names)
-            found.append(
-                (names.index(name), Level.of(**{"below": None, "above": None, side: value}))
-            )
-    return found
+def _passages(names: Sequence[str], side: str, levels: Any) -> list[Passage]:
+    """The passages that the keyword `side`, "below" or "above", asks for."""
+    if not isinstance(levels, Mapping | None):
+        raise EpidriftError(
+            f"{argument(side)} must map states to levels, as in {{'I': 1}}, not {levels!r}."
+        )
+    passages = []
+    for name, value in (levels or {}).items():
+        if name not in names:
+            raise unknown("state", name, names)
+        passages.append((names.index(name), Level.of(**{side: value})))
+    return passages

@@ -1,28 +1,22 @@
-"""Running scenarios with one step and one noise."""
+"""The verb `scenarios`: several models on one solver, one grid of steps and one noise."""
 
 import reprlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
-from epidrift.adapters import registry
 from epidrift.adapters.solver import Solver
-from epidrift.engine.run import noise_for
 from epidrift.errors import EpidriftError, listing
-from epidrift.experiments.accuracy.stepping import Stepping, check_step, default_saves
-from epidrift.experiments.draws import locate, with_draws
+from epidrift.experiments.draws import locate
 from epidrift.experiments.ensembles.results.ensemble import ensemble_of
-from epidrift.experiments.ensembles.running.paths import require_room, solve
-from epidrift.experiments.ensembles.simulate import path_count
-from epidrift.experiments.individuals import admit
+from epidrift.experiments.ensembles.running.paths import require_room, solve_paths
+from epidrift.experiments.ensembles.running.setup import set_up
 from epidrift.experiments.scenarios.pairing import paired
 from epidrift.experiments.scenarios.result import Scenarios
-from epidrift.experiments.settings import DEFAULT_ERROR, accepted_error, choose_seed, horizon
+from epidrift.experiments.settings import DEFAULT_ERROR
 from epidrift.models.model import Model
 from epidrift.progress import announced
-
-# Of the solvers that "auto" can choose, each serves the models of those before it.
-_SERVING = ("scipy:dop853", "compiled:milstein", "compiled:euler", "compiled:rk4_euler")
+from epidrift.spelling import argument
 
 
 @announced("scenarios")
@@ -58,65 +52,63 @@ def scenarios(
         >>> bool(table.query("state == 'R' and question == 'final size'")["mean"].item() < 0)
         True
     """
-    t_end, seed, drawn = _shared_horizon(models, t_end), choose_seed(seed), {}
-    for name, model in models.items():
-        drawn[name], columns, paths = with_draws(model, draws, paths)
-    _require_apart(models, list(columns))
-    every = list(drawn.values())
-    if automatic := solver == "auto":
-        own = (registry.find("auto", each.sde.equations, bool(columns)).name for each in every)
-        solver = max(own, key=_SERVING.index)
-    record, *_ = (registry.require(solver, each.sde.equations, force) for each in every)
-    paths, save_at = (
-        max(path_count(each, paths) for each in every),
-        every[0].calendar.times("save_at", save_at),
+    _require_comparable(models, t_end)
+    setup = set_up(
+        list(models.values()),
+        t_end=t_end,
+        dt=dt,
+        paths=paths,
+        seed=seed,
+        solver=solver,
+        error=error,
+        save_at=save_at,
+        draws=draws,
+        workers=workers,
+        executor=executor,
+        force=force,
     )
-    asked = Stepping(
-        record, t_end, dt, save_at, default_saves(every[0]), t_start=every[0].t_start, beside=every
-    )
-    require_room(
-        max(every, key=lambda each: len(each.states)), asked.schedule(every[0]), paths, len(every)
-    )
-    admit(every, record, t_end, paths, force)
-    shared: dict[str, Any] = {"workers": workers, "executor": executor}
-    check = check_step(every, asked, accepted_error(error), automatic=automatic, **shared)
+    for name in setup.draws:
+        _require_same_value(models.values(), name)
+    require_room(setup, copies=len(models))
+    setup = setup.checked()
 
-    runs, record = {}, check.stepping.solver
-    for name, (model, channels) in zip(drawn, paired(every, record.whole), strict=True):
-        noise = replace(noise_for(model, seed, "levy" in record.areas), channels=channels)
-        runs[name] = ensemble_of(
-            solve(model, check, noise, paths, **shared).drawn(columns, models[name]), model, record
-        )
-    return Scenarios(drawn, runs)
+    runs = {}
+    pairs = paired(setup.models, individuals=setup.solver.whole)
+    for name, (model, channels) in zip(models, pairs, strict=True):
+        noise = replace(setup.noise(model), channels=channels)
+        runs[name] = ensemble_of(solve_paths(setup, model, noise), model, setup.solver)
+    return Scenarios(dict(zip(models, setup.models, strict=True)), runs)
 
 
-def _shared_horizon(models: Any, t_end: Any) -> float:
+def _require_comparable(models: Any, t_end: Any) -> None:
+    """Refuse anything but two or more named models that cover the same time."""
     named = isinstance(models, Mapping) and all(isinstance(name, str) for name in models)
     if not (named and len(models) > 1 and all(isinstance(m, Model) for m in models.values())):
         raise EpidriftError(
             "models must map two names or more to models, as in {'none': a, 'lockdown': b}, not "
             f"{reprlib.repr(models)}."
         )
-    for key in ("t_start", "time_unit", "origin", *["t_end"] * (t_end is None)):
-        if len({getattr(model, key) for model in models.values()}) > 1:
-            found = listing(f"{getattr(model, key)} in {name!r}" for name, model in models.items())
-            remedy = "Give scenarios a t_end." if key == "t_end" else "Give them all the same."
+    remedies = dict.fromkeys(("t_start", "time_unit", "origin"), "Give them all the same.")
+    if t_end is None:
+        remedies["t_end"] = f"Give scenarios a {argument('t_end')}."
+    for key, remedy in remedies.items():
+        values = {name: getattr(model, key) for name, model in models.items()}
+        if len(set(values.values())) > 1:
+            found = listing(f"{value} in {name!r}" for name, value in values.items())
             raise EpidriftError(f"The scenarios differ in {key}: {found}. {remedy}")
-    return horizon(next(iter(models.values())), t_end)
 
 
-def _require_apart(models: Mapping[str, Model], drawn: Sequence[str]) -> None:
-    """A draw would wipe out a difference between the scenarios in the same value."""
-    for name in drawn:
-        values = set()
-        for model in models.values():
-            initial, places = locate(model, name)
-            following = initial and set(places.ravel().tolist()) <= set(model.sde.start_formulas)
-            values.add(
-                following or (model.sde.start if initial else model.sde.values)[places].tobytes()
-            )
-        if len(values) > 1:
-            raise EpidriftError(
-                f"draws gives {name!r} to every scenario, but the scenarios differ in it. Let them "
-                "differ in another parameter, such as a factor on it."
-            )
+def _require_same_value(models: Iterable[Model], drawn: str) -> None:
+    """Refuse to draw what the scenarios differ in, since the draws would wipe that out."""
+    values: set[bytes | None] = set()
+    for model in models:
+        sde, target = model.sde, locate(model, drawn)
+        if target.is_start and set(target.flat_places) <= set(sde.start_formulas):
+            values.add(None)  # It follows from parameters, and was not set to differ.
+        else:
+            values.add((sde.start if target.is_start else sde.values)[target.places].tobytes())
+    if len(values) > 1:
+        raise EpidriftError(
+            f"{argument('draws')} gives {drawn!r} to every scenario, but the scenarios differ in "
+            "it. Let them differ in another parameter, such as a factor on it."
+        )

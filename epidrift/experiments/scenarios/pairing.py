@@ -2,6 +2,9 @@
 
 A *channel* is a place in the generator. The first model keeps its own, so its paths are those of
 `simulate`. In each later one a source or an event takes the channel of its counterpart.
+
+`_matched` finds the counterparts. Sharing a channel is not always enough, so each model is then
+rewritten as the same process: `_correlated_alike` for a diffusion, `_in_one_order` for individuals.
 """
 
 from collections import defaultdict, deque
@@ -31,47 +34,58 @@ _DIGITS = 14
 """The decimals that are kept of a rotation, so that one which changes nothing is exact."""
 
 
-def paired(models: Sequence[Model], whole: bool) -> list[tuple[Model, Channels | None]]:
-    """Each as the same process, with the channels of its sources where they are not 0, 1, 2, …"""
+def paired(models: Sequence[Model], individuals: bool) -> list[tuple[Model, Channels | None]]:
+    """Each model as the same process, with its sources' channels, or None for 0, 1, 2, …
+
+    `individuals` says whether the solver moves whole individuals.
+    """
     sdes = [model.sde for model in models]
     if len({sde.equations for sde in sdes}) == 1:
         return [(model, None) for model in models]
-    shared = set.intersection(*(set(model.states) for model in models))
-    channels = _matched([_source_keys(sde, shared) for sde in sdes])
-    own = list(_with_event_channels([sde.equations for sde in sdes]))
-    own = list(map(_with_random_events_by_channel, own)) if whole else own
-    aligned = _in_one_order(sdes, own, channels) if whole else _correlated_alike(own, channels)
-    return [
-        (
-            revised(model, replace(model.sde, equations=equations)),
-            None if places == list(range(len(places))) else places,
-        )
-        for model, (equations, places) in zip(models, aligned, strict=True)
-    ]
+    shared_states = set.intersection(*(set(model.states) for model in models))
+    channels = _matched([_source_keys(sde, shared_states) for sde in sdes])
+    systems = list(_with_event_channels([sde.equations for sde in sdes]))
+    if individuals:
+        aligned = _in_one_order(sdes, list(map(_with_random_events_by_channel, systems)), channels)
+    else:
+        aligned = _correlated_alike(systems, channels)
+    pairs = []
+    for model, (equations, own) in zip(models, aligned, strict=True):
+        is_usual = own == list(range(len(own)))
+        rewritten = revised(model, replace(model.sde, equations=equations))
+        pairs.append((rewritten, None if is_usual else own))
+    return pairs
 
 
-def _matched(models: Sequence[Sequence[Keys]]) -> list[Channels]:
-    """Each item takes the first free channel that has the surest key in common with it."""
-    known: list[Keys] = []
-    found = []
-    for items in models:
-        channels: dict[int, int] = {}
+def _matched(keys_by_model: Sequence[Sequence[Keys]]) -> list[Channels]:
+    """The channel of each item (a source or an event) of each model, by greedy matching.
+
+    Key by key, from the surest on, an item takes the first free channel that has that key too. One
+    that finds none opens a new channel.
+    """
+    keys_of_channel: list[Keys] = []
+    matched = []
+    for items in keys_by_model:
+        channel_of: dict[int, int] = {}
         for level in range(len(items[0]) if items else 0):
-            free, taken = defaultdict[Hashable, deque[int]](deque), set(channels.values())
-            for channel in (each for each in range(len(known)) if each not in taken):
-                free[known[channel][level]].append(channel)
+            taken = set(channel_of.values())
+            free = defaultdict[Hashable, deque[int]](deque)
+            for channel, keys in enumerate(keys_of_channel):
+                if channel not in taken:
+                    free[keys[level]].append(channel)
             for item, keys in enumerate(items):
-                if item not in channels and free[keys[level]]:
-                    channels[item] = free[keys[level]].popleft()
-        for item in (each for each in range(len(items)) if each not in channels):
-            channels[item] = len(known)
-            known.append(items[item])
-        found.append([channels[item] for item in range(len(items))])
-    return found
+                if item not in channel_of and free[keys[level]]:
+                    channel_of[item] = free[keys[level]].popleft()
+        for item, keys in enumerate(items):
+            if item not in channel_of:
+                channel_of[item] = len(keys_of_channel)
+                keys_of_channel.append(keys)
+        matched.append([channel_of[item] for item in range(len(items))])
+    return matched
 
 
 def _by_name(equations: Equations) -> Rewrite:
-    """Into symbols that do not depend on the order in which a model lists its names."""
+    """A rewriting into symbols that do not depend on the order in which a model lists its names."""
     states = dict(zip(equations.x, equations.states.labels, strict=True))
 
     def named(part: Expr) -> Expr | None:
@@ -85,46 +99,62 @@ def _by_name(equations: Equations) -> Rewrite:
 
 
 def _source_keys(sde: SDE, shared: set[str]) -> list[Keys]:
-    """A source is known by its name, and a transition first by its rate and by what it moves.
+    """The keys of each source: for a transition its rate and moves, its name, then its moves alone.
+
+    A source that is no transition has only its name.
 
     Only the states in `shared` count, so that a counter which one model adds changes nothing.
     """
-    equations, named = sde.equations, _by_name(sde.equations)
+    equations = sde.equations
+    named = _by_name(equations)
     labels, names = equations.states.labels, equations.sources.labels
-    noisy = [("noise", jump) for jump in equations.transitions if jump.noise != 0]
-    jumps = [("jump", jump) for jump in equations.transitions] + noisy
+    # Each transition has a source, and after those come the sources of the noise on their rates.
+    jumps = [("jump", jump) for jump in equations.transitions]
+    jumps += [("noise", jump) for jump in equations.transitions if jump.noise != 0]
     keys: list[Keys] = []
     for name, (kind, jump) in zip(names, jumps, strict=False):
         moves = kind, frozenset((labels[i], n) for i, n in jump.changes if labels[i] in shared)
         # One that is switched off must not take the noise of its namesake.
-        vaguer = (object(), object()) if _is_idle(sde, jump) else (name, moves)
+        vaguer = (object(), object()) if _is_switched_off(sde, jump) else (name, moves)
         keys.append(((moves, named(jump.rate)), *vaguer))
     return keys or [(name,) * 3 for name in names]
 
 
-def _is_idle(sde: SDE, jump: Jump) -> bool:
+def _is_switched_off(sde: SDE, jump: Jump) -> bool:
     """Whether its rate has a factor that is zero on every path."""
     drawn = {sde.equations.p[place] for place in sde.per_path}
     factors = (each for each in sympy.Mul.make_args(jump.rate) if not each.args)
     return any(each not in drawn and with_values(each, sde.values) == 0 for each in factors)
 
 
-def _with_event_channels(models: Sequence[Equations]) -> Iterator[Equations]:
-    every = [_event_keys(equations) for equations in models]
-    poisson = _matched([[keys for keys in own if keys[-1] == "rate"] for own in every])
-    for equations, random, rounding in zip(
-        models, map(iter, poisson), _matched(every), strict=True
+def _with_event_channels(systems: Sequence[Equations]) -> Iterator[Equations]:
+    """The equations with each event on the two channels of its counterpart.
+
+    One is for the times of a random event, and the other for rounding a change to individuals.
+    """
+    keys = [_event_keys(equations) for equations in systems]
+    random_keys = [
+        [own for own, rule in zip(its_keys, equations.events, strict=True) if rule.kind == "rate"]
+        for its_keys, equations in zip(keys, systems, strict=True)
+    ]
+    for equations, for_times, for_rounding in zip(
+        systems, map(iter, _matched(random_keys)), _matched(keys), strict=True
     ):
-        usual = map(tuple, equations.event_channels.tolist())
+        usual_channels = map(tuple, equations.event_channels.tolist())
         events = []
-        for rule, own, channel in zip(equations.events, usual, rounding, strict=True):
-            channels = next(random) if rule.kind == "rate" else own[0], channel
-            events.append(rule if channels == own else rule._replace(channels=channels))
+        for rule, usual, rounding in zip(
+            equations.events, usual_channels, for_rounding, strict=True
+        ):
+            channels = (next(for_times) if rule.kind == "rate" else usual[0], rounding)
+            events.append(rule if channels == usual else rule._replace(channels=channels))
         yield replace(equations, events=tuple(events))
 
 
 def _with_random_events_by_channel(equations: Equations) -> Equations:
-    """Exact jumps choose among them by their order, which means nothing else."""
+    """The equations with their random events sorted by channel, among the places that those hold.
+
+    Exact jumps choose among random events by their order, which means nothing else.
+    """
     channels = map(tuple, equations.event_channels.tolist())
     rules = [r._replace(channels=own) for r, own in zip(equations.events, channels, strict=True)]
     random = iter(sorted((r for r in rules if r.kind == "rate"), key=attrgetter("channels")))
@@ -132,80 +162,92 @@ def _with_random_events_by_channel(equations: Equations) -> Equations:
 
 
 def _event_keys(equations: Equations) -> list[Keys]:
-    named, labels, keys = _by_name(equations), equations.states.labels, list[Keys]()
+    """The keys of each event: from its cause and effect together, down to its kind alone."""
+    named, labels = _by_name(equations), equations.states.labels
+    keys: list[Keys] = []
     for rule in (rule.rewritten(named) for rule in equations.events):
         effect = frozenset((labels[state], new) for state, new in rule.changes)
-        states = rule.kind, frozenset(dict(effect))
+        states = rule.kind, frozenset(labels[state] for state, _ in rule.changes)
         cause = rule.trigger, rule.at
         keys.append(((effect, cause), (states, effect), (states, cause), states, rule.kind))
     return keys
 
 
 def _correlated_alike(
-    models: Sequence[Equations], channels: Sequence[Channels]
+    systems: Sequence[Equations], channels: Sequence[Channels]
 ) -> Iterator[tuple[Equations, Channels]]:
-    """Correlated sources are sums of channels, and each must be the same sum in every model.
+    """The equations with factors of their correlations under which counterparts are equal.
 
-    The sums that are known give an orthonormal basis, by Gram and Schmidt, and the model's Cholesky
-    factor is taken in that. A model that lacks a source in such a sum gains an idle one.
+    A correlated source is a weighted sum of channels, and must be the same sum in every model. The
+    sums that earlier models have fixed give an orthonormal basis (Gram–Schmidt, by QR), and the
+    model's Cholesky factor is taken in that. A model that lacks a channel of such a sum gains an
+    idle source for it.
     """
-    if not any(equations.factor for equations in models):
-        yield from zip(models, channels, strict=True)
+    if not any(equations.factor for equations in systems):
+        yield from zip(systems, channels, strict=True)
         return
-    sums, known = np.eye(1 + max(max(own, default=0) for own in channels)), 0
-    for equations, own in zip(models, channels, strict=True):
-        order, places = np.argsort(own), np.sort(own).astype(int)
-        basis, triangle = np.linalg.qr(sums[places].T)
+    # Row k has the weights of the source on channel k. Those before `fixed` can no longer change.
+    weights = np.eye(1 + max(max(own, default=0) for own in channels))
+    fixed = 0
+    for equations, own in zip(systems, channels, strict=True):
+        order, rows = np.argsort(own), np.sort(own).astype(int)
+        basis, triangle = np.linalg.qr(weights[rows].T)
         basis = (basis * np.where(triangle.diagonal() < 0, -1, 1)).round(_DIGITS)
         correlation = (equations.correlating @ equations.correlating.T)[np.ix_(order, order)]
-        mixed = sums.copy()
-        mixed[places] = triangular_factor(correlation) @ basis.T
-        sums[known:], known = mixed[known:], max(known, 1 + max(own, default=-1))
-        used = [*own, *sorted(set(np.flatnonzero(mixed[places].any(axis=0)).tolist()) - set(own))]
-        yield _with_factor(equations, mixed[np.ix_(used, used)]), used
+        its_weights = weights.copy()
+        its_weights[rows] = triangular_factor(correlation) @ basis.T
+        weights[fixed:] = its_weights[fixed:]
+        fixed = max(fixed, 1 + max(own, default=-1))
+
+        needed = np.flatnonzero(its_weights[rows].any(axis=0)).tolist()
+        used = [*own, *sorted(set(needed) - set(own))]
+        yield _with_factor(equations, its_weights[np.ix_(used, used)]), used
 
 
 def _with_factor(equations: Equations, factor: Array) -> Equations:
-    sources, idle = equations.sources, range(equations.sources.size, len(factor))
+    """The equations with this factor of their correlation, and idle sources for its further rows."""
+    sources = equations.sources
+    idle = [f"idle {place}" for place in range(sources.size, len(factor))]
     if not idle and np.allclose(factor, equations.correlating, rtol=0, atol=10.0**-_DIGITS):
         return equations
-    names, shapes = (
-        (*sources.names, *(f"idle {k}" for k in idle)),
-        sources.shapes + ((),) * len(idle),
-    )
+    empty = ((),) * len(idle)
     return replace(
         equations,
-        sources=replace(sources, names=names, shapes=shapes),
-        columns=equations.columns + ((),) * len(idle),
+        sources=replace(sources, names=(*sources.names, *idle), shapes=sources.shapes + empty),
+        columns=equations.columns + empty,
         factor=tuple(map(tuple, factor.tolist())),
     )
 
 
 def _in_one_order(
-    sdes: Sequence[SDE], models: Sequence[Equations], channels: Sequence[Channels]
+    sdes: Sequence[SDE], systems: Sequence[Equations], channels: Sequence[Channels]
 ) -> Iterator[tuple[Equations, Channels]]:
-    """Among whole individuals a variate depends on the transitions that are listed before it.
+    """The equations with their transitions listed in the order of their channels.
 
-    So all list theirs by channel. One that a model lacks, or has switched off, stands at rate 0.
+    Among whole individuals a variate depends on the transitions that are listed before it. So one
+    that a model lacks, or has switched off, keeps its place there at rate 0.
     """
-    exits: dict[int, tuple[str, str]] = {}
-    universal = set.intersection(*map(set, channels))
-    for sde, equations, own in zip(sdes, models, channels, strict=True):
-        states, jumps = equations.states, dict[int, tuple[str, Jump]]()
-        for channel, (name, origin) in exits.items():
+    earlier_exits: dict[int, tuple[str, str]] = {}  # by channel: a name, and the state it leaves
+    in_all = set.intersection(*map(set, channels))
+    for sde, equations, own in zip(sdes, systems, channels, strict=True):
+        states, labels = equations.states, equations.sources.labels
+        by_channel: dict[int, tuple[str, Jump]] = {}
+        for channel, (name, origin) in earlier_exits.items():
             if origin in states:
-                jumps[channel] = name, Jump(((int(states.locate(origin)), -1),), S.Zero)
-        labels, count = equations.sources.labels, len(equations.transitions)
+                by_channel[channel] = name, Jump(((int(states.locate(origin)), -1),), S.Zero)
         for channel, name, jump in zip(own, labels, equations.transitions, strict=False):
-            off = channel not in universal and _is_idle(sde, jump)
-            jumps[channel] = name, jump._replace(rate=S.Zero) if off else jump
+            is_off = channel not in in_all and _is_switched_off(sde, jump)
+            by_channel[channel] = name, jump._replace(rate=S.Zero) if is_off else jump
             if jump.origins:
-                exits[channel] = name, states.labels[jump.origins[0]]
-        names, transitions = zip(*(jumps[channel] for channel in sorted(jumps)), strict=True)
+                earlier_exits[channel] = name, states.labels[jump.origins[0]]
+
+        rate_noise = slice(len(equations.transitions), None)  # the sources that are no jumps
+        ordered = sorted(by_channel)
+        names, transitions = zip(*(by_channel[channel] for channel in ordered), strict=True)
         if transitions != equations.transitions:
             drift, columns = diffusion_approximation(transitions, states.size)
-            sources = Layout("noise source", (*names, *labels[count:]), ((),) * len(columns))
+            sources = Layout("noise source", (*names, *labels[rate_noise]), ((),) * len(columns))
             equations = replace(
                 equations, sources=sources, drift=drift, columns=columns, transitions=transitions
             )
-        yield equations, [*sorted(jumps), *own[count:]]
+        yield equations, [*ordered, *own[rate_noise]]

@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -10,25 +10,36 @@ import numpy as np
 import pandas as pd
 
 from epidrift.errors import EpidriftError, listing, warn
+from epidrift.experiments.ensembles.results import headlines
 from epidrift.experiments.ensembles.results.ensemble import FEWEST_TIMES, Ensemble
-from epidrift.experiments.ensembles.running.review import step_error_sentence
+from epidrift.experiments.ensembles.run_settings import (
+    repeating_options,
+    run_sentence,
+    time_unit_suffix,
+    units,
+)
 from epidrift.experiments.ensembles.statistics import series
-from epidrift.experiments.ensembles.statistics.questions import QUESTIONS
+from epidrift.experiments.ensembles.statistics.path_answers import question_columns
 from epidrift.experiments.result import Result, model_section
 from epidrift.experiments.statistics import describe_rows
 from epidrift.models.expressions.layout import Array
 from epidrift.models.model import Model
-from epidrift.reports.page import Page, Section
+from epidrift.notes import Note, Wording, note, worded
+from epidrift.reports.page import Page, Section, Tone
 from epidrift.reports.tables import readable, with_error
+from epidrift.spelling import argument
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_OVER = 0.1  # An outbreak counts as over below this share of its peak.
+# Rules of thumb for a headline, as shares of a series' peak.
+_OUTBREAK_OVER = 0.1  # An outbreak that ends below this is over.
+_COUNTS_UP = 0.95  # A series that ends above this counts up, as cases or R do.
+_MOST_IN_HEADLINE = 4  # scenarios
 
 
 class Scenarios(Result):
-    """From `scenarios`.
+    """The runs from `scenarios`, and how each differs from the first.
 
     Attributes:
         runs: An `Ensemble` for each name.
@@ -39,194 +50,189 @@ class Scenarios(Result):
 
     def __init__(self, models: Mapping[str, Model], runs: Mapping[str, Ensemble]) -> None:
         self.runs, self._models = dict(runs), dict(models)
-        first, *others = self.runs
-        self.seed, self.settings = self.runs[first].seed, self.runs[first].settings
-        names = {name: series.names_of(model)[0] for name, model in models.items()}
-        self._shared = [s for s in names[first] if all(s in each for each in names.values())]
-        if not self._shared:
+        self._baseline, *others = self.runs
+        first = self.runs[self._baseline]
+        self.seed, self.settings = first.seed, first.settings
+        names = [series.names_of(model)[0] for model in models.values()]
+        common = set(names[0]).intersection(*names)
+        if not common:
             raise EpidriftError("The scenarios have no state or output in common. Name them alike.")
-        self._unshared = sorted({s for each in names.values() for s in each} - set(self._shared))
-        self._unseen: dict[str, None] = {}
-        baseline, rows = self._answers(first), []
-        for name in others:
-            asked = {
-                "scenario": name,
-                "state": self._shared * len(QUESTIONS),
-                "question": np.repeat(QUESTIONS, len(self._shared)),
-            }
-            own = self._answers(name)
-            # A path that is lost in either is left out of both.
-            sides = {"baseline": baseline + 0 * own, "value": own + 0 * baseline}
-            means = {side: describe_rows(values)["mean"] for side, values in sides.items()}
-            rows.append(pd.DataFrame(asked | means | describe_rows(own - baseline)))
-        self.table = pd.concat(rows, ignore_index=True)
-        self.table.attrs["step_error"] = self.runs[first].diagnostics["step_error"]
-        if self._doubt:
-            warn(self._doubt)
+        self._shared = [name for name in names[0] if name in common]
 
-    def _answers(self, name: str) -> Array:
-        """As (questions × shared names, paths)."""
-        answers, doubtful = self.runs[name]._answers(self._shared)
-        self._unseen |= dict.fromkeys(itertools.compress(self._shared, doubtful))
-        return answers.reshape(-1, answers.shape[-1])
+        self._unresolved: dict[str, None] = {}  # the series whose peaks the saved times may miss
+        baseline = self._answers(self._baseline)
+        tables = [self._differences(name, baseline) for name in others]
+        self.table = pd.concat(tables, ignore_index=True)
+        self.table.attrs["step_error"] = first.diagnostics["step_error"]
+
+        self._notes: list[Note] = []  # Each run has its own too.
+        if self._unresolved:
+            self._notes.append(peaks_not_resolved(list(self._unresolved)))
+            warn(*self._notes)
+        if unshared := sorted(set[str]().union(*names) - common):
+            self._notes.append(series_not_shared(unshared))
+
+    def _answers(self, scenario: str) -> Array:
+        """Each path's answers, as (questions × shared names, paths). It notes the unresolved."""
+        answers, doubtful = self.runs[scenario]._answers(self._shared)
+        self._unresolved |= dict.fromkeys(itertools.compress(self._shared, doubtful))
+        return answers
+
+    def _differences(self, scenario: str, baseline: Array) -> pd.DataFrame:
+        """One scenario's rows of the table, from the baseline's answers."""
+        answers = self._answers(scenario)
+        # Adding 0 × NaN leaves a path that is lost in either scenario out of both means.
+        means = {
+            "baseline": describe_rows(baseline + 0 * answers)["mean"],
+            "value": describe_rows(answers + 0 * baseline)["mean"],
+        }
+        differences = describe_rows(answers - baseline)
+        return pd.DataFrame(
+            {"scenario": scenario, **question_columns(self._shared), **means, **differences}
+        )
 
     @property
-    def _doubt(self) -> str:
-        return (
-            "The saved times begin too late or are too far apart to show the peak of "
-            f"{listing(self._unseen)}, so its peaks and averages may be off. Give scenarios a "
-            "smaller save_at, from the start."
-        ) * bool(self._unseen)
-
-    @property
-    def _whole(self) -> list[str]:
-        """The shared names, with an array as its total."""
+    def _shown(self) -> list[str]:
+        """The shared names, with an array as its total alone."""
         return [
             name
             for name in self._shared
-            if name.partition("[")[0] not in self._shared or "[" not in name
+            if "[" not in name or name.partition("[")[0] not in self._shared
         ]
 
     def plot(self, state: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
         """A state, an output or an array's total in every scenario. By default the infected."""
         from epidrift.reports.figures import canvas, ensembles
 
-        state = self._main if state is None else state
-        for number, (name, run) in enumerate(self.runs.items()):
-            total = np.atleast_3d(run[state]).sum(axis=2).T
-            table = series.by_time_and_state(
-                series.time_columns(run.t, run.settings),
-                [state],
-                describe_rows(total),
-                run.diagnostics,
-            )
-            units = series.units(run.settings, [*run.states, *self._models[name].initial], [state])
-            colour = canvas.PALETTE[number % len(canvas.PALETTE)]
-            ax = ensembles.fan(
-                ax, table, {}, [state], ensembles.Look([state], *units, name, colour)
-            )
+        state = self._main_state if state is None else state
+        for (name, run), colour in zip(self.runs.items(), itertools.cycle(canvas.PALETTE)):
+            total = np.atleast_3d(run[state]).sum(axis=2, keepdims=True)
+            states = [*run.states, *self._models[name].initial]
+            look = ensembles.Look([state], *units(run.settings, states, [state]), name, colour)
+            ax = ensembles.fan(ax, run._summary(run.t, [state], total), {}, [state], look)
         assert ax is not None
         return ax
 
+    def _rows(self, question: str) -> pd.DataFrame:
+        """The shown answers to one question, by scenario and series."""
+        table = self.table[self.table["state"].isin(self._shown)]
+        return table[table["question"] == question].set_index(["scenario", "state"])
+
     @functools.cached_property
-    def _main(self) -> str:
+    def _main_state(self) -> str:
+        """The series whose peak the headline tells."""
         peaks = self._rows("peak size")
         changes = peaks["mean"].abs() / peaks[["baseline", "value"]].abs().max(axis=1)
         final, time = (self._rows(each)["baseline"] for each in ("final size", "peak time"))
-        t = next(iter(self.runs.values())).t
-        peaked = series.rises_and_falls(peaks["baseline"], final, time, t[0], t[-1])
-        largest = changes.groupby("state", sort=False).max().to_dict()
-        return series.most_changed(largest, peaked[peaked].index.get_level_values("state"))
+        t = self.runs[self._baseline].t
+        peaked = headlines.rises_and_falls(peaks["baseline"], final, time, t[0], t[-1])
+        return headlines.leading_series(
+            changes.groupby("state", sort=False).max().to_dict(),
+            peaked[peaked].index.get_level_values("state"),
+            self._models[self._baseline],
+        )
 
-    def _rows(self, question: str) -> pd.DataFrame:
-        table = self.table[self.table["state"].isin(self._whole)]
-        return table[table["question"] == question].set_index(["scenario", "state"])
+    def _main_total(self) -> str:
+        """The series whose final size the headline tells: of those that count up, the most changed.
 
-    def _means(self, rows: pd.DataFrame) -> dict[str, float]:
-        """Of the main state in every scenario, the first included."""
-        own = rows.xs(self._main, level="state")
-        return {next(iter(self.runs)): own["baseline"].iloc[0], **own["value"].to_dict()}
+        If none does, it is the main state.
+        """
+        peaks, finals = self._rows("peak size"), self._rows("final size")
+        initial = self._models[self._baseline].initial
+        starts = [np.sum(initial.get(state, 0)) for _, state in finals.index]
+        ends = finals["baseline"]
+        counts_up = (ends > _COUNTS_UP * peaks["baseline"]) & (ends > starts)
+        changes = finals["mean"][counts_up & (finals["mean"] != 0)].abs()
+        return changes.idxmax()[1] if len(changes) else self._main_state
+
+    def _main_means(self, question: str) -> dict[str, float]:
+        """The main state's mean answer in every scenario, the baseline included."""
+        rows = self._rows(question).xs(self._main_state, level="state")
+        return {self._baseline: rows["baseline"].iloc[0], **rows["value"].to_dict()}
+
+    def _change(self, scenario: str, state: str, question: str) -> str:
+        """A mean difference as text, with its sign and its error."""
+        row = self._rows(question).loc[(scenario, state)]
+        text = with_error(row["mean"], row["mean_se"])
+        return f"+{text}" if row["mean"] > 0 else text
 
     def _headline(self) -> str:
-        peaks, times, finals = map(self._rows, ("peak size", "peak time", "final size"))
-        (first, *others), main = self.runs, self._main
-        # What counts up, as cases or R do, ends near its highest.
-        counters = finals[(finals["baseline"] > 0.95 * peaks["baseline"]) & (finals["mean"] != 0)]
-        start = self._models[first].initial
-        risen = counters["baseline"] > [np.sum(start.get(name, 0)) for _, name in counters.index]
-        counters = counters[risen]
-        counter = counters["mean"].abs().idxmax()[1] if len(counters) else main
-        left, highest = self._means(finals), self._means(peaks)
-        rising = [name for name in left if series.ends_highest(highest[name], left[name])]
-        seen = main not in self._unseen and len(self.runs[first].t) >= FEWEST_TIMES
-
-        def change(rows: pd.DataFrame, name: str, state: str) -> str:
-            row = rows.loc[(name, state)]
-            return "+" * bool(row["mean"] > 0) + with_error(row["mean"], row["mean_se"])
+        """What each scenario changes, and whether the run is too short or too coarse to tell."""
+        baseline, *others = self.runs
+        main, total = self._main_state, self._main_total()
+        last, peak = self._main_means("final size"), self._main_means("peak size")
+        at_highest = [name for name in last if headlines.ends_highest(peak[name], last[name])]
+        resolved = main not in self._unresolved and len(self.runs[baseline].t) >= FEWEST_TIMES
 
         def effect(name: str) -> str:
-            final = f"the final {counter} by {change(finals, name, counter)}"
-            if not seen or first in rising or name in rising:
+            final = f"the final {total} by {self._change(name, total, 'final size')}"
+            if not resolved or baseline in at_highest or name in at_highest:
                 return f"{name} changes {final}"
+            size, time = (self._change(name, main, each) for each in ("peak size", "peak time"))
             return (
-                f"{name} changes the peak of {main} by {change(peaks, name, main)}, its time by "
-                f"{change(times, name, main)}{series.time_unit_of(self.settings)}, and {final}"
+                f"{name} changes the peak of {main} by {size}, its time by "
+                f"{time}{time_unit_suffix(self.settings)}, and {final}"
             )
 
-        text = f"Compared with {first}, {'; '.join(map(effect, others[:4]))}."
-        if not seen:
+        text = f"Compared with {baseline}, {'; '.join(map(effect, others[:_MOST_IN_HEADLINE]))}."
+        if not resolved:
             return f"{text} The saved times may miss the peak of {main}."
-        again = [
-            name for name, run in self.runs.items() if series.is_rising(*run._mean_curve(main))
-        ]
-        high = [name for name in left if left[name] > _OVER * highest[name]]
-        for state, names in ("at its highest", rising), ("rising", again), ("high", high):
+        rising = [name for name in last if headlines.is_rising(*self.runs[name]._mean_curve(main))]
+        high = [name for name in last if last[name] > _OUTBREAK_OVER * peak[name]]
+        for manner, names in (("at its highest", at_highest), ("rising", rising), ("high", high)):
             if names:
                 return (
-                    f"{text} At the end, {main} is still {state} in {listing(names)}, so a longer "
+                    f"{text} At the end, {main} is still {manner} in {listing(names)}, so a longer "
                     "run may give other differences."
                 )
         return text
 
-    def _page(self) -> Page:
-        first = next(iter(self.runs.values()))
-        notes = [f"All have the same noise: {series.run_headline(self.settings)}"]
-        notes[0] += f" {step_error_sentence(first.diagnostics)}"
-        said = {name: run.diagnostics["notes"] for name, run in self.runs.items()}
-        for note in dict.fromkeys(note for each in said.values() for note in each):
-            where = [name for name, own in said.items() if note in own]
-            notes.append(note if len(where) == len(said) else f"In {listing(where)}: {note}")
+    def _differences_section(self) -> Section:
+        """The rows in which there is a difference, gathered by scenario and series."""
         meaning = (
-            f"A difference is a path in a scenario, minus the same path in {next(iter(self.runs))} "
+            f"A difference is a path in a scenario, minus the same path in {self._baseline} "
             "(the baseline). A final size is the value at the end, and peaks are taken at the "
             "saved times. Rows with no difference are not shown."
         )
-        notes += filter(None, [self._doubt])
-        if self._unshared:
-            notes.append(
-                f"Left out, since not every scenario has them: {listing(self._unshared, 12)}."
-            )
-        shown = [
-            "scenario",
-            "state",
-            "question",
-            "baseline",
-            "value",
-            "mean",
-            "mean_se",
-            "q05",
-            "q95",
-        ]
-        shown += ["left_out"] * bool(self.table["left_out"].any())
-        rows = self.table[self.table["state"].isin(self._whole)]
+        rows = self.table[self.table["state"].isin(self._shown)]
         rows = rows[(rows["mean"] != 0) | (rows["sd"] > 0)]
-        table = pd.concat(
-            [rows[:0], *(each for _, each in rows.groupby(["scenario", "state"], sort=False))]
-        )[shown]
-        table = readable(table).rename(columns={"value": "in scenario", "mean": "difference"})
-        drawn = sorted(self._whole, key=lambda name: name != self._main)
-        options = series.repeating(self.settings, "save_at")
+        groups = rows.groupby(["scenario", "state"], sort=False).ngroup()
+        rows = rows.iloc[np.argsort(groups.to_numpy(), kind="stable")]
+        shown = ["scenario", "state", "question", "baseline", "value"]
+        shown += ["mean", "mean_se", "q05", "q95"]
+        if self.table["left_out"].any():
+            shown.append("left_out")
+        table = readable(rows[shown]).rename(columns={"value": "in scenario", "mean": "difference"})
+        return Section("Differences", [meaning], table=table, brief=True)
+
+    def _method_section(self) -> Section:
+        """How the scenarios were run, with each note once, and the scenarios that it is for."""
+        step_error = headlines.step_error_sentence(self.runs[self._baseline].diagnostics)
+        lines = [f"All have the same noise: {run_sentence(self.settings)} {step_error}"]
+        scenarios_of: dict[str, list[str]] = {}
+        for name, run in self.runs.items():
+            for text in worded(run._notes):
+                scenarios_of.setdefault(text, []).append(name)
+        for text, names in scenarios_of.items():
+            lines.append(text if len(names) == len(self.runs) else f"In {listing(names)}: {text}")
+        return Section("How they were run", [*lines, *worded(self._notes)], brief=True)
+
+    def _page(self) -> Page:
+        main_first = sorted(self._shown, key=lambda name: name != self._main_state)
+        sections = [
+            headlines.figure_section(main_first, self.plot),
+            self._differences_section(),
+            self._method_section(),
+        ]
+        for name, model in self._models.items():
+            section = model_section(model, self.settings["solver"])
+            sections.append(replace(section, title=f"The model of {name}", folded=True))
+        options = repeating_options(self.settings, "save_at")
         subject = f"{{{', '.join(f'{name!r}: ...' for name in self.runs)}}}"
-        unsure = any(series.tone(run.diagnostics) == "unsure" for run in self.runs.values())
-        return Page(
-            f"Scenarios: {listing(self.runs)}",
-            self._headline(),
-            [
-                series.figure_section(drawn, self.plot),
-                Section("Differences", [meaning], table=table, brief=True),
-                Section("How they were run", notes, brief=True),
-                *(
-                    replace(
-                        model_section(model, self.settings["solver"]),
-                        title=f"The model of {name}",
-                        folded=True,
-                    )
-                    for name, model in self._models.items()
-                ),
-                self._reproduction("scenarios", None, options, subject=subject),
-            ],
-            "unsure" if unsure or self._doubt else "plain",
-        )
+        sections.append(self._reproduction("scenarios", None, options, subject=subject))
+        unsure = any(headlines.tone(run.diagnostics) == "unsure" for run in self.runs.values())
+        tone: Tone = "unsure" if unsure or self._unresolved else "plain"
+        return Page(f"Scenarios: {listing(self.runs)}", self._headline(), sections, tone)
 
     def _data(self) -> dict[str, Any]:
         runs = {
@@ -234,3 +240,17 @@ class Scenarios(Result):
             for name, run in self.runs.items()
         }
         return {"seed": self.seed, "runs": runs, "table": self.table}
+
+
+@note
+def peaks_not_resolved(names: Sequence[str]) -> Wording:
+    return (
+        "The saved times begin too late or are too far apart to show the peak of "
+        f"{listing(names)}, so its peaks and averages may be off.",
+        f"Give scenarios a smaller {argument('save_at')}, from the start.",
+    )
+
+
+@note
+def series_not_shared(names: Sequence[str]) -> Wording:
+    return f"Left out, since not every scenario has them: {listing(names, most=12)}."

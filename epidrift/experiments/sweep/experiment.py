@@ -1,44 +1,39 @@
-"""A model across the values of its parameters and starts, on the same noise."""
+"""The verb `sweep`: a model across the values of its parameters and starts, on the same noise."""
 
 import contextlib
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from epidrift.adapters import registry
 from epidrift.adapters.solver import Solver
 from epidrift.engine.noise import Noise
 from epidrift.engine.parallel import map_in_order
-from epidrift.engine.run import Excursions, Run, noise_for
+from epidrift.engine.run import Excursions, Run
 from epidrift.errors import EpidriftError
-from epidrift.experiments.accuracy.stepping import Stepping, check_step
+from epidrift.experiments.accuracy.stepping import Stepping
 from epidrift.experiments.diagnostics import DiagnosticCounts
 from epidrift.experiments.draws import model_at
-from epidrift.experiments.ensembles.running.review import reviewed
+from epidrift.experiments.ensembles.running.review import review
+from epidrift.experiments.ensembles.running.setup import set_up
 from epidrift.experiments.ensembles.running.streaming import Reduction
-from epidrift.experiments.ensembles.simulate import path_count
 from epidrift.experiments.ensembles.statistics import series
-from epidrift.experiments.ensembles.statistics.questions import QUESTIONS
-from epidrift.experiments.individuals import admit
-from epidrift.experiments.settings import (
-    DEFAULT_ERROR,
-    accepted_error,
-    choose_seed,
-    horizon,
-    require_memory,
-)
+from epidrift.experiments.ensembles.statistics.path_answers import QUESTIONS, question_columns
+from epidrift.experiments.settings import DEFAULT_ERROR, require_memory
 from epidrift.experiments.statistics import describe_rows
 from epidrift.experiments.sweep.points import Points
 from epidrift.experiments.sweep.result import Sweep
 from epidrift.experiments.threshold import threshold
 from epidrift.experiments.threshold.reproduction.terms import NewInfections
 from epidrift.models.model import Model
+from epidrift.notes import Wording, note
 from epidrift.progress import announced, progress
+from epidrift.spelling import argument
 
-_MOST_PILOTS = 128
+_MOST_TRIAL_POINTS = 128  # at which the step is checked
+_ANSWER_COPIES = 3  # of a point's answers, which are gathered, sorted and centred
 
 
 @announced("sweep")
@@ -78,30 +73,36 @@ def sweep(
         ['extinction', 'persistence']
     """
     if new_infections is not None and infected is None:
-        raise EpidriftError("new_infections needs infected too, as in infected=['E', 'I'].")
-    t_end, seed = horizon(model, t_end), choose_seed(seed)
-    points = Points.of(model, parameters)
-    record = registry.require(solver, model.sde.equations, force)
-    paths, error = path_count(model, paths), accepted_error(error)
-    names, totals = series.names_of(model)
-    require_memory(
-        3 * len(QUESTIONS) * len(names) * paths, f"A point of paths={paths:,}", "Use fewer paths."
-    )
-    counting = [model_at(model, point) for point in points] if record.whole else []
-    admit(counting, record, t_end, paths, force)
-    piloted = [model_at(model, point) for point in points.spread(_MOST_PILOTS)]
-    check = check_step(
-        piloted,
-        Stepping(record, t_end, dt, t_start=model.t_start),
-        error,
-        automatic=solver == "auto",
-        peaks=True,
+        raise EpidriftError(
+            f"{argument('new_infections')} needs {argument('infected')} too, as in "
+            f"{argument('infected', ['E', 'I'])}."
+        )
+    setup = set_up(
+        [model],
+        t_end=t_end,
+        dt=dt,
+        paths=paths,
+        seed=seed,
+        solver=solver,
+        error=error,
         workers=workers,
         executor=executor,
+        force=force,
     )
-    noise = noise_for(model, seed, "levy" in check.stepping.solver.areas)
-    task = _Task(model, check.stepping, noise, paths, names, totals, infected, new_infections)
+    points = Points.of(model, parameters)
+    names, totals = series.names_of(model)
+    require_memory(
+        _ANSWER_COPIES * len(QUESTIONS) * len(names) * setup.paths,
+        f"A point of {argument('paths', setup.paths, ',')}",
+        "Use fewer paths.",
+    )
+    trial_models = [model_at(model, point) for point in points.spread(_MOST_TRIAL_POINTS)]
+    # For whole individuals, the start must be a count at every point.
+    models = [model_at(model, point) for point in points] if setup.solver.whole else trial_models
+    setup = replace(setup, models=models).checked(trial_models=trial_models, peaks=True)
 
+    noise = setup.noise(model)
+    task = _Task(model, setup.stepping, noise, setup.paths, names, totals, infected, new_infections)
     if executor is None:
         task.prepare(points[0])
     tally, blocks = DiagnosticCounts(model), []
@@ -112,31 +113,41 @@ def sweep(
             tally.add(excursions)
             bar.update(1)
 
-    plan = check.stepping.schedule(piloted[0])
+    plan = setup.stepping.schedule(trial_models[0])
     notes = list(plan.notes)
-    if error and len(piloted) < len(points):
-        notes.append(f"The step was checked at {len(piloted)} points, spread over the values.")
-    diagnostics = reviewed(counting or piloted, check, tally, notes)
-    options = check.settings(plan) | {"paths": paths, "seed": seed, "infected": infected}
+    if error and len(trial_models) < len(points):
+        notes.append(step_checked_at_some_points(len(trial_models)))
+    options: dict[str, Any] = {"infected": infected}
     if new_infections is not None:
-        options["new_infections"] = (
-            repr(new_infections) if callable(new_infections) else new_infections
-        )
-    settings = series.run_settings(model, **options)
+        is_code = callable(new_infections)
+        options["new_infections"] = repr(new_infections) if is_code else new_infections
+    diagnostics = review(models, setup.check, tally, notes)
+    settings = setup.settings(model, plan, **options)
     return Sweep(model, points, _table(points, blocks), diagnostics, settings)
 
 
+@note
+def step_checked_at_some_points(count: int) -> Wording:
+    return f"The step was checked at {count} points, spread over the values."
+
+
 def _table(points: Points, blocks: Sequence[Mapping[str, Any]]) -> pd.DataFrame:
-    """The parameters come first. One that has another column's name gets a trailing underscore."""
+    """Each point's block of rows, led by the point's values.
+
+    A parameter that has another column's name gets a trailing underscore.
+    """
     names = [f"{name}_" if name in blocks[0] else name for name in points.names]
-    places = dict(zip(names, points.rows.repeat(len(blocks[0]["state"]), 0).T, strict=True))
-    found = {key: np.concatenate([block[key] for block in blocks]) for key in blocks[0]}
-    return pd.DataFrame(places | found)
+    values = points.rows.repeat(len(blocks[0]["state"]), axis=0).T
+    answers = {key: np.concatenate([block[key] for block in blocks]) for key in blocks[0]}
+    return pd.DataFrame(dict(zip(names, values, strict=True)) | answers)
 
 
 @dataclass(frozen=True, eq=False)
 class _Task:
-    """What is done at each point. `names` and `totals` are from `series.names_of`."""
+    """What is done at each point, perhaps in another process.
+
+    `names` and `totals` are from `series.names_of`.
+    """
 
     model: Model
     stepping: Stepping
@@ -154,21 +165,19 @@ class _Task:
         _ = self._reduction(model).run.integrator
 
     def run(self, point: Mapping[str, float]) -> tuple[dict[str, Any], Excursions]:
+        """The columns of the point's rows in the table, and what befell its paths."""
         model = model_at(self.model, point)
         answers, excursions = self._reduction(model).columns(range(self.paths))
-        asked = {
-            "state": np.tile(np.array(self.names, object), len(QUESTIONS)),
-            "question": np.array(QUESTIONS, object).repeat(len(self.names)),
-        }
-        shared = {key: [value] * len(answers) for key, value in self._threshold(model).items()}
-        return asked | describe_rows(answers) | shared, excursions
+        repeated = {key: [value] * len(answers) for key, value in self._threshold(model).items()}
+        return question_columns(self.names) | describe_rows(answers) | repeated, excursions
 
     def _reduction(self, model: Model) -> Reduction:
         grid = self.stepping.schedule(model).grid
         run = Run.of(model.sde, self.stepping.solver, grid, self.noise, range(grid.steps + 1))
-        return Reduction(model.sde, run, np.empty(0, int), self.totals, [], np.empty(0), 1)
+        return Reduction(model.sde, run, self.totals)
 
     def _threshold(self, model: Model) -> dict[str, Any]:
+        """The one row of the model's `threshold` table, if the infected were named."""
         if self.infected is None:
             return {}
         found = threshold(

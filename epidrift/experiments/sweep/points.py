@@ -16,26 +16,31 @@ from epidrift.models.model import Model
 from epidrift.models.tracing.shapes import finite_array
 
 _MOST_POINTS = 10**6
+_THINNING = 32  # An axis loses one in so many of its values at a time, to end near the limit.
 
 
 @dataclass(frozen=True, eq=False)
 class Points(Sequence[dict[str, float]]):
-    """`rows` is (points, names). `given` has each name's values, `combined` or side by side."""
+    """The points of a sweep, each of which maps names to values.
+
+    Attributes:
+        given: The values of each name, as the user gave them.
+        rows: (points, names).
+        is_product: Whether the points are every combination of those values, or stand side by side.
+    """
 
     given: Mapping[str, list[float]]
     rows: Array
-    combined: bool
+    is_product: bool
 
     @classmethod
     def of(cls, model: Model, parameters: Any) -> "Points":
+        """The points that the argument `parameters` of `sweep` asks for."""
         if hasattr(parameters, "columns"):
             columns = columns_of(model, "parameters", parameters)
             _require_few(len(parameters))
-            return cls(
-                {k: v.tolist() for k, v in columns.items()},
-                np.column_stack([*columns.values()]),
-                False,
-            )
+            given = {name: column.tolist() for name, column in columns.items()}
+            return cls(given, np.column_stack(list(columns.values())), is_product=False)
         if not isinstance(parameters, Mapping) or not parameters:
             raise EpidriftError(
                 "parameters must give names their values, as in {'beta': [1, 2, 3]}, or be a "
@@ -44,7 +49,7 @@ class Points(Sequence[dict[str, float]]):
         require_distinct(model, "parameters", list(parameters))
         axes = {name: _axis(name, values) for name, values in parameters.items()}
         _require_few(math.prod(map(len, axes.values())))
-        return cls(axes, np.array(list(itertools.product(*axes.values()))), True)
+        return cls(axes, np.array(list(itertools.product(*axes.values()))), is_product=True)
 
     @property
     def names(self) -> list[str]:
@@ -57,30 +62,35 @@ class Points(Sequence[dict[str, float]]):
         return dict(zip(self.given, self.rows[row].tolist(), strict=True))
 
     def spread(self, most: int) -> list[dict[str, float]]:
-        """Few enough to run a pilot at each. The least and the greatest values are among them."""
+        """At most so many points that stand for all, with the least and the greatest values."""
         if len(self) <= most:
             return list(self)
+        corners = math.prod(min(2, len(values)) for values in self.given.values())
+        return self._coarser_grid(most) if self.is_product and corners <= most else self._sample(most)
+
+    def _coarser_grid(self, most: int) -> list[dict[str, float]]:
+        """Every combination of fewer values, which are taken from the longest axis first."""
         counts = {name: len(values) for name, values in self.given.items()}
-        if self.combined and math.prod(min(2, count) for count in counts.values()) <= most:
-            while math.prod(counts.values()) > most:
-                longest = max(counts, key=counts.__getitem__)
-                counts[longest] -= max(1, counts[longest] // 32)
-            axes = (
-                np.quantile(self.given[name], np.linspace(0, 1, count), method="nearest").tolist()
-                for name, count in counts.items()
-            )
-            return [dict(zip(counts, each, strict=True)) for each in itertools.product(*axes)]
+        while math.prod(counts.values()) > most:
+            longest = max(counts, key=counts.__getitem__)
+            counts[longest] -= max(1, counts[longest] // _THINNING)
+        axes = (
+            np.quantile(self.given[name], np.linspace(0, 1, count), method="nearest").tolist()
+            for name, count in counts.items()
+        )
+        return [dict(zip(counts, values, strict=True)) for values in itertools.product(*axes)]
+
+    def _sample(self, most: int) -> list[dict[str, float]]:
+        """The points that rank lowest and highest, over all names and in each, then random ones."""
         ranks = self.rows.argsort(axis=0).argsort(axis=0)
-        keys = np.column_stack([ranks.sum(axis=1), ranks])
-        rows = [
-            *keys.argmin(axis=0),
-            *keys.argmax(axis=0),
-            *np.random.default_rng(0).permutation(len(self))[:most],
-        ]
-        return [self[row] for row in list(dict.fromkeys(rows))[:most]]
+        ranks = np.column_stack([ranks.sum(axis=1), ranks])
+        shuffled = np.random.default_rng(0).permutation(len(self))[:most]
+        rows = dict.fromkeys([*ranks.argmin(axis=0), *ranks.argmax(axis=0), *shuffled])
+        return [self[row] for row in list(rows)[:most]]
 
 
 def _axis(name: str, given: Any) -> list[float]:
+    """The values of one name, which must all differ."""
     values = finite_array(f"The values of {name!r}", given)
     if values.ndim != 1 or len(np.unique(values)) < len(values):
         raise EpidriftError(

@@ -1,32 +1,42 @@
 """The result of `sweep`."""
 
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from epidrift.errors import listing, plural, unknown
-from epidrift.experiments.ensembles.running.review import step_error_sentence
+from epidrift.experiments.diagnostics import Diagnostics
+from epidrift.experiments.ensembles.results import headlines
+from epidrift.experiments.ensembles.run_settings import (
+    Settings,
+    repeating_options,
+    run_sentence,
+    units,
+)
 from epidrift.experiments.ensembles.statistics import series
-from epidrift.experiments.ensembles.statistics.questions import QUESTIONS
+from epidrift.experiments.ensembles.statistics.path_answers import QUESTIONS
 from epidrift.experiments.result import Result, model_section
 from epidrift.experiments.sweep.points import Points
 from epidrift.models.model import Model
+from epidrift.notes import worded
 from epidrift.reports.page import Page, Section
 from epidrift.reports.tables import cell, readable, with_error
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-
-_MOST_POINTS, _MOST_NAMES = 10_000, 8
+# What a page shows at most: the points in a table, the rows in all tables, and names to plot along.
+_MOST_POINTS, _MOST_ROWS, _MOST_NAMES = 10_000, 100_000, 8
+_FLAT = 1e-6  # relative: means that agree to this are told as one
+_SAME_R0 = 0.01  # relative: R0 at the start is told apart only if it differs by more
 _MAIN_QUESTIONS = ("peak size", "final size")
 
 
 class Sweep(Result):
-    """From `sweep`.
+    """The answers at each point of a `sweep`.
 
     Attributes:
         table: One row for each point, state and question. A parameter that has the name of
@@ -42,15 +52,18 @@ class Sweep(Result):
         model: Model,
         points: Points,
         table: pd.DataFrame,
-        diagnostics: Mapping[str, Any],
-        settings: Mapping[str, Any],
+        diagnostics: Diagnostics,
+        settings: Settings,
     ) -> None:
-        self.parameters, self.diagnostics, self.settings = dict(points.given), diagnostics, settings
-        self.seed, self._model = settings["seed"], model
-        table.attrs["step_error"] = diagnostics["step_error"]
-        self.table, self._axes = table, list(table.columns[: len(points.names)])
-        self._is_grid = points.combined and len(points.names) <= 2
-        self._combined = points.combined
+        self.table, self.parameters = table, dict(points.given)
+        self.diagnostics, self.settings = diagnostics.as_dict(), settings
+        self.seed = settings["seed"]
+        table.attrs["step_error"] = self.diagnostics["step_error"]
+        self._notes = diagnostics.notes
+        self._model = model
+        self._point_columns = list(table.columns[: len(points.names)])
+        self._is_product = points.is_product
+        self._is_line_or_map = points.is_product and len(points.names) <= 2
 
     def plot(
         self,
@@ -73,18 +86,21 @@ class Sweep(Result):
         """
         from epidrift.reports.figures import canvas, thresholds
 
-        model, state = self._model, self._main_state if state is None else state
-        rows = self._rows(state, question).set_index(self._axes).sort_index()
-        units = series.units(self.settings, [*model.states, *model.initial], [state])
-        axis = canvas.quantity(f"{question} of {state}", units[question != "peak time"])
+        model, names = self._model, list(self.parameters)
+        state = self._main_state if state is None else state
+        rows = self._rows(state, question).set_index(self._point_columns).sort_index()
+        time_unit, unit = units(self.settings, [*model.states, *model.initial], [state])
+        axis = canvas.quantity(
+            f"{question} of {state}", time_unit if question == "peak time" else unit
+        )
         colour = canvas.state_colour(state, model.states) if color is None else color
-        names = list(self.parameters)
         if along is not None and along not in names:
             raise unknown("name for along", along, names)
-        if not self._is_grid or (along is not None and len(names) > 1):
-            x = rows.index.get_level_values(names.index(along or names[0]))
-            return thresholds.scatter(ax, x, rows["mean"], (along or names[0], axis), colour, label)
-        boundaries = {}
+        if not self._is_line_or_map or (along is not None and len(names) > 1):
+            along = along or names[0]
+            x = rows.index.get_level_values(names.index(along))
+            return thresholds.scatter(ax, x, rows["mean"], (along, axis), colour, label)
+        boundaries = {}  # Each is drawn where it passes through zero.
         if "r0" in rows:
             boundaries = {"growth rate = 0": rows["growth_rate"], "R0 = 1": rows["r0"] - 1}
         if len(names) == 1:
@@ -92,44 +108,8 @@ class Sweep(Result):
         tables = {name: values.unstack() for name, values in boundaries.items()}
         return thresholds.phase_map(ax, rows["mean"].unstack(), names, axis, colour, tables)
 
-    def _figures(self, state: str, questions: Sequence[str]) -> list[Callable[[], "Axes"]]:
-        along = [None] if self._is_grid else list(self.parameters)[:_MOST_NAMES]
-        return [
-            functools.partial(self.plot, state, question, along=name)
-            for name in along
-            for question in (questions if self._is_grid else _MAIN_QUESTIONS)
-        ]
-
-    def _answers(self, state: str) -> pd.DataFrame:
-        """A row for each point."""
-        table = self._rows(state, QUESTIONS[0])[self._axes].reset_index(drop=True)
-        for question in QUESTIONS:
-            rows = self._rows(state, question).reset_index(drop=True)
-            table[question], table[f"{question}_se"] = rows["mean"], rows["mean_se"]
-        if rows["left_out"].any():
-            table["paths left out"] = rows["left_out"]
-        return self._readable(table)
-
-    def _readable(self, table: pd.DataFrame) -> pd.DataFrame:
-        """With all the digits that tell the points apart."""
-        table = table.head(_MOST_POINTS)
-        points = {name: table[name].map("{:.10g}".format) for name in self._axes}
-        return readable(table.assign(**points), own=self._axes)
-
-    @property
-    def _main_state(self) -> str:
-        if infected := self.settings["infected"]:
-            return infected if isinstance(infected, str) else infected[-1]
-        means = self.table.groupby(["question", "state"])["mean"].agg(["min", "max", "mean"])
-        peaks, final, time = (means.loc[q] for q in ("peak size", "final size", "peak time"))
-        changes = (peaks["max"] - peaks["min"]) / peaks["max"].abs()
-        begun, ended = self.settings["t_start"], self.settings["t_end"]
-        peaked = series.rises_and_falls(peaks["mean"], final["mean"], time["mean"], begun, ended)
-        return series.most_changed(
-            {name: changes[name] for name in self._model.initial}, peaks.index[peaked]
-        )
-
-    def _rows(self, state: str, question: str) -> pd.DataFrame:
+    def _rows(self, state: str, question: str = QUESTIONS[0]) -> pd.DataFrame:
+        """A row for each point. Any question will do for the columns that all share."""
         table = self.table
         for column, chosen in (("state", state), ("question", question)):
             known = list(table[column].unique())
@@ -138,91 +118,127 @@ class Sweep(Result):
             table = table[table[column] == chosen]
         return table
 
+    @property
+    def _main_state(self) -> str:
+        """The last of the infected states, or else the state that the sweep changes most."""
+        if infected := self.settings["infected"]:
+            return infected if isinstance(infected, str) else infected[-1]
+        means = self.table.groupby(["question", "state"])["mean"].agg(["min", "max", "mean"])
+        peaks, final, time = (means.loc[each] for each in ("peak size", "final size", "peak time"))
+        changes = (peaks["max"] - peaks["min"]) / peaks["max"].abs()
+        span = self.settings["t_start"], self.settings["t_end"]
+        peaked = headlines.rises_and_falls(peaks["mean"], final["mean"], time["mean"], *span)
+        of_states = {name: changes[name] for name in self._model.initial}
+        return headlines.leading_series(of_states, peaks.index[peaked], self._model)
+
+    @property
+    def _r0_changes_with_time(self) -> bool:
+        at_start, long_run = self.table["r0_at_start"], self.table["r0"]
+        return not np.allclose(at_start, long_run, rtol=_SAME_R0, equal_nan=True)
+
     def _headline(self, state: str) -> str:
-        names, sentences = list(self.parameters), []
+        """What was swept, how far one state's answers range, and any verdicts."""
+        names, rows = list(self.parameters), self._rows(state)
+        count = plural(len(rows), "value" if len(names) == 1 else "combination")
+        sentences = [f"{count} of {listing(names) if len(names) > 2 else ' and '.join(names)}."]
         for question in _MAIN_QUESTIONS:
-            rows = self._rows(state, question).dropna(subset="mean")
-            if len(rows):
-                ends = (
-                    rows.loc[pick(rows["mean"])] for pick in (pd.Series.idxmin, pd.Series.idxmax)
-                )
-                low, high = (
-                    f"{with_error(row['mean'], row['mean_se'])} "
-                    f"({listing((f'{name} = {row[name]:.6g}' for name in self._axes), 3)})"
-                    for row in ends
-                )
-                flat = np.isclose(rows["mean"].min(), rows["mean"].max(), 1e-6, 0)
-                reach = (
-                    f"is {cell(rows['mean'].max())} throughout"
-                    if flat
-                    else f"runs from {low} to {high}"
-                )
-                sentences.append(f"The mean {question} of {state} {reach}.")
+            answered = self._rows(state, question).dropna(subset="mean")
+            if len(answered):
+                sentences.append(f"The mean {question} of {state} {self._range(answered)}.")
         peaks, finals = (self._rows(state, each)["mean"].to_numpy() for each in _MAIN_QUESTIONS)
-        if rising := int((series.ends_highest(peaks, finals) & (peaks > 0)).sum()):
+        if rising := int((headlines.ends_highest(peaks, finals) & (peaks > 0)).sum()):
             sentences.append(
                 f"At {plural(rising, 'point')}, {state} is still at its highest at the end, so "
                 "that peak is only its last value."
             )
-        rows = self._rows(state, QUESTIONS[0])
-        swept = listing(names) if names[2:] else " and ".join(names)
-        sentences.insert(
-            0, f"{plural(len(rows), 'combination' if names[1:] else 'value')} of {swept}."
-        )
         if self.settings["infected"]:
             counts = rows["verdict"].value_counts().items()
             sentences.append(f"Verdicts: {', '.join(f'{n:,} × {name}' for name, n in counts)}.")
-            if self._changes_with_time:
+            if self._r0_changes_with_time:
                 early = (rows["r0_at_start"] > 1).sum()
                 sentences.append(f"They are for the long run. At the start, {early:,} have R0 > 1.")
         return " ".join(sentences)
 
-    @property
-    def _changes_with_time(self) -> bool:
-        return not np.allclose(self.table["r0_at_start"], self.table["r0"], 0.01, equal_nan=True)
+    def _range(self, rows: pd.DataFrame) -> str:
+        """The least and the greatest mean in some rows, each with its point."""
+        least, greatest = rows.loc[rows["mean"].idxmin()], rows.loc[rows["mean"].idxmax()]
+        if np.isclose(least["mean"], greatest["mean"], rtol=_FLAT, atol=0):
+            return f"is {cell(greatest['mean'])} throughout"
+
+        def described(row: pd.Series) -> str:
+            point = listing((f"{name} = {row[name]:.6g}" for name in self._point_columns), most=3)
+            return f"{with_error(row['mean'], row['mean_se'])} ({point})"
+
+        return f"runs from {described(least)} to {described(greatest)}"
+
+    def _figures(self, state: str, questions: Sequence[str]) -> list[Callable[[], "Axes"]]:
+        """A line or a map for each question, or else the main ones along each name."""
+        if self._is_line_or_map:
+            return [functools.partial(self.plot, state, question) for question in questions]
+        return [
+            functools.partial(self.plot, state, question, along=name)
+            for name in list(self.parameters)[:_MOST_NAMES]
+            for question in _MAIN_QUESTIONS
+        ]
+
+    def _answers(self, state: str) -> pd.DataFrame:
+        """One state's means as text, with a row for each point and a column for each question."""
+        table = self._rows(state)[self._point_columns].reset_index(drop=True)
+        for question in QUESTIONS:
+            rows = self._rows(state, question).reset_index(drop=True)
+            table[question], table[f"{question}_se"] = rows["mean"], rows["mean_se"]
+        if rows["left_out"].any():
+            table["paths left out"] = rows["left_out"]
+        return self._readable(table)
+
+    def _readable(self, table: pd.DataFrame) -> pd.DataFrame:
+        """A table as text, with all the digits that tell the points apart."""
+        table = table.head(_MOST_POINTS)
+        points = {name: table[name].map("{:.10g}".format) for name in self._point_columns}
+        return readable(table.assign(**points), own=self._point_columns)
 
     def _page(self) -> Page:
+        """One state in full, and the others folded, as far as there is room."""
         state, settings = self._shown or self._main_state, self.settings
-        rows = self._rows(state, QUESTIONS[0])
+        rows = self._rows(state)
         caption = f"Means over paths, for {state}. The report and the full table have the others."
         if len(rows) > _MOST_POINTS:
             caption += f" Only the full table has the points beyond the first {_MOST_POINTS:,}."
-        figures = self._figures(state, QUESTIONS)
         sections = [
-            Section("", figures=figures, brief=True),
+            Section("", figures=self._figures(state, QUESTIONS), brief=True),
             Section(f"{state} at each point", [caption], table=self._answers(state), brief=True),
         ]
         if settings["infected"]:
-            shown = [*self._axes, "r0", "growth_rate", "growth_rate_se", "verdict"]
-            table = self._readable(rows[shown + ["r0_at_start"] * self._changes_with_time])
+            shown = [*self._point_columns, "r0", "growth_rate", "growth_rate_se", "verdict"]
+            if self._r0_changes_with_time:
+                shown.append("r0_at_start")
+            table = self._readable(rows[shown])
             sections.append(Section("Does a small infection spread?", table=table, brief=True))
-        how = f"Each point has the same noise: {series.run_headline(settings)}"
-        notes = [f"{how} {step_error_sentence(self.diagnostics)}", *self.diagnostics["notes"]]
+
         labels = [*self._model.states, *self._model.outputs]
         others = [name for name in series.shown_names(labels).values() if name != state]
-        most = min(series.MOST_SHOWN, 10 * _MOST_POINTS // min(len(rows), _MOST_POINTS))
-        if others[most:]:
-            notes.append(f"Only the full table has {listing(others[most:])}.")
-        sections.append(Section("How it was run", notes, brief=True))
-        sections += [
-            Section(
-                f"{name} at each point",
-                figures=self._figures(name, _MAIN_QUESTIONS)[:2],
-                table=self._answers(name),
-                folded=True,
+        room = min(series.MOST_SHOWN, _MOST_ROWS // min(len(rows), _MOST_POINTS))
+        step_error = headlines.step_error_sentence(self.diagnostics)
+        method = [f"Each point has the same noise: {run_sentence(settings)} {step_error}"]
+        method += worded(self._notes)
+        if others[room:]:
+            method.append(f"Only the full table has {listing(others[room:])}.")
+        sections.append(Section("How it was run", method, brief=True))
+        for name in others[:room]:
+            figures, table = self._figures(name, _MAIN_QUESTIONS)[:2], self._answers(name)
+            sections.append(
+                Section(f"{name} at each point", figures=figures, table=table, folded=True)
             )
-            for name in others[:most]
-        ]
-        options = {"parameters": self.parameters if self._combined else ...} | series.repeating(
-            settings, "infected"
-        )
-        options["new_infections"] = settings.get("new_infections")
-        sections += [
-            model_section(self._model, settings["solver"]),
-            self._reproduction("sweep", self._model, options),
-        ]
+
+        options = {
+            "parameters": self.parameters if self._is_product else ...,
+            **repeating_options(settings, "infected"),
+            "new_infections": settings.get("new_infections"),
+        }
+        sections.append(model_section(self._model, settings["solver"]))
+        sections.append(self._reproduction("sweep", self._model, options))
         title = f"Sweep of {self._model.name}"
-        return Page(title, self._headline(state), sections, series.tone(self.diagnostics))
+        return Page(title, self._headline(state), sections, headlines.tone(self.diagnostics))
 
     def _data(self) -> dict[str, Any]:
         names = ("seed", "settings", "diagnostics", "parameters", "table")

@@ -11,13 +11,21 @@ import numpy as np
 
 from epidrift.adapters.solver import Solver
 from epidrift.errors import EpidriftError, whole_number
+from epidrift.experiments.diagnostics import Diagnostics, stored_note
 from epidrift.experiments.dynamics.ode import ode_solution
-from epidrift.experiments.ensembles.results import storage
+from epidrift.experiments.ensembles.results import headlines, storage
 from epidrift.experiments.ensembles.results.incidence import increases
+from epidrift.experiments.ensembles.results.tables import by_time_and_state, time_columns
+from epidrift.experiments.ensembles.run_settings import calendar_of, repeating_options, units
 from epidrift.experiments.ensembles.running.paths import Paths
 from epidrift.experiments.ensembles.running.resuming import resumed
 from epidrift.experiments.ensembles.statistics import series
-from epidrift.experiments.ensembles.statistics.questions import QUESTIONS
+from epidrift.experiments.ensembles.statistics.distances import (
+    add_distances,
+    discrepancy_table,
+    no_distances,
+)
+from epidrift.experiments.ensembles.statistics.path_answers import question_columns
 from epidrift.experiments.ensembles.statistics.saved import SavedPaths
 from epidrift.experiments.ensembles.statistics.series import Selection
 from epidrift.experiments.result import ModelCard, Result
@@ -26,7 +34,8 @@ from epidrift.files import PathLike
 from epidrift.models.expressions.layout import Array
 from epidrift.models.model import Model, require_model
 from epidrift.models.tracing.shapes import finite_array
-from epidrift.reports.page import Page
+from epidrift.reports.page import Page, Section
+from epidrift.spelling import argument
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -36,8 +45,8 @@ if TYPE_CHECKING:
     from epidrift.experiments.ensembles.results.outcomes import Outcomes
 
 FEWEST_TIMES = 10
-"""Saved ones, for a peak to be printed."""
-_PATHS_DRAWN = 4
+"""With fewer saved times than this, no peak is printed."""
+_PATHS_IN_A_FAN = 4
 
 
 class Ensemble(SavedPaths, Result):
@@ -64,27 +73,42 @@ class Ensemble(SavedPaths, Result):
         model: Model | None = None,
     ) -> None:
         self.t, self.states, self.values = t, tuple(states), values
-        self.diagnostics, self.settings, self._model = dict(diagnostics), dict(settings), model
         self.outputs = {}
+        self.diagnostics, self.settings = dict(diagnostics), dict(settings)
+        self._model = model
+        # `ensemble_of` sets these for paths that a run or a file gave.
+        self._notes = tuple(map(stored_note, diagnostics.get("notes", ())))
         self._source: Paths | None = None
         self._solver: Solver | None = None
 
     @property
     def _paths(self) -> Paths:
-        parts = self.t, self.states, self.values, self.diagnostics, self.settings
-        rest = (self._source.draws, self._source.ending) if self._source else ()
-        return Paths(*parts, self._quiet_solution, self.outputs, *rest)
+        """The paths as they are now, since a user may have changed the attributes."""
+        source = self._source
+        return Paths(
+            self.t,
+            self.states,
+            self.values,
+            Diagnostics(self.diagnostics, self._notes),
+            self.settings,
+            self._ode_with_outputs,
+            self.outputs,
+            source.draws if source else {},
+            source.ending if source else None,
+        )
 
     @property
     def dates(self) -> Array | None:
-        return series.calendar_of(self.settings).dates(self.t)
+        """The saved times as dates, if the model has an origin."""
+        return calendar_of(self.settings).dates(self.t)
 
     @property
     def draws(self) -> "pd.DataFrame | None":
         """Each path's own parameters and starts, if it has any."""
         import pandas as pd
 
-        return pd.DataFrame(self._paths.draws).rename_axis("path") if self._paths.draws else None
+        draws = self._paths.draws
+        return pd.DataFrame(draws).rename_axis("path") if draws else None
 
     @property
     def seed(self) -> int:
@@ -102,17 +126,18 @@ class Ensemble(SavedPaths, Result):
     @functools.cached_property
     def ode(self) -> Array:
         """The solution without noise, as (times, states)."""
-        return self._quiet[:, : len(self.states)]
+        return self._solved_ode[:, : len(self.states)]
 
     @functools.cached_property
-    def _quiet(self) -> Array:
+    def _solved_ode(self) -> Array:
         if self._source:
-            return self._source.quiet()
+            return self._source.ode()
         assert self._model is not None
         return ode_solution(self._model, self.t)
 
-    def _quiet_solution(self) -> Array:
-        return self._quiet
+    def _ode_with_outputs(self) -> Array:
+        """(times, states and then outputs). It is solved once, when it is first wanted."""
+        return self._solved_ode
 
     @functools.cached_property
     def _card(self) -> ModelCard:
@@ -128,13 +153,11 @@ class Ensemble(SavedPaths, Result):
         return np.stack([self._series(place) for place in places], axis=2)
 
     def _with_outputs(self, times: Any = slice(None)) -> Array:
-        """As (paths, times, states and outputs)."""
+        """The values at some of the times, as (paths, times, states and then outputs)."""
+        if not self.outputs:
+            return self.values[:, times]
         outputs = [each[:, times, None] for each in self.outputs.values()]
-        return (
-            np.concatenate([self.values[:, times], *outputs], axis=2)
-            if outputs
-            else self.values[:, times]
-        )
+        return np.concatenate([self.values[:, times], *outputs], axis=2)
 
     def summary(self, *, at: Any = None, quantiles: Sequence[float] = QUANTILES) -> "pd.DataFrame":
         """Mean, standard deviation and quantiles, with their errors, by time and state.
@@ -146,21 +169,20 @@ class Ensemble(SavedPaths, Result):
             >>> run.summary(at=0)["mean"].tolist()
             [990.0, 10.0, 0.0]
         """
-        at = series.calendar_of(self.settings).times("at", at)
-        times = (
-            slice(None)
-            if at is None
-            else [self._time_index(each) for each in finite_array("at", at).flat]
-        )
-        return self._summary(self._with_outputs(times), self._labels, times, quantiles)
+        times: slice | list[int] = slice(None)
+        if at is not None:
+            at = finite_array("at", calendar_of(self.settings).times("at", at))
+            times = [self._time_index(each) for each in at.flat]
+        return self._summary(self.t[times], self._labels, self._with_outputs(times), quantiles)
 
     def _summary(
-        self, values: Array, labels: Sequence[str], times: Any, quantiles: Sequence[float]
+        self, t: Array, labels: Sequence[str], values: Array, quantiles: Sequence[float] = QUANTILES
     ) -> "pd.DataFrame":
+        """The table of `summary`, for any (paths, times, labels)."""
         rows = values.transpose(1, 2, 0).reshape(-1, len(values))
         columns = describe_rows(rows, check_quantiles(quantiles))
-        when = series.time_columns(self.t[times], self.settings)
-        return series.by_time_and_state(when, labels, columns, self.diagnostics)
+        step_error = self.diagnostics.get("step_error")
+        return by_time_and_state(t, labels, columns, self.settings, step_error)
 
     def increase(self, state: Selection, *, over: float) -> "Ensemble":
         """Incidence: how much a counter rose in each period, as an ensemble with the same names.
@@ -174,10 +196,10 @@ class Ensemble(SavedPaths, Result):
             >>> run.increase("R", over=7).t.tolist()
             [7.0, 14.0, 21.0, 28.0, 35.0]
         """
-        made = ensemble_of(increases(self._paths, state, over), self._model)
+        ensemble = ensemble_of(increases(self._paths, state, over), self._model)
         if self._model is None:
-            made._card = self._card
-        return made
+            ensemble._card = self._card
+        return ensemble
 
     def resume(
         self,
@@ -207,14 +229,24 @@ class Ensemble(SavedPaths, Result):
             >>> float(first.resume(t_end=20, model=sir.with_parameters(c=8)).t[-1])
             20.0
         """
-        if (model := self._model if model is None else require_model(model)) is None:
+        model = self._model if model is None else require_model(model)
+        if model is None:
             raise EpidriftError(
                 "A file holds no model's code, so resume needs model=. Give the model that made "
                 "these paths, or a changed one."
             )
         chosen = solver or self._solver or self.solver
-        same = chosen is self._solver and model is self._model  # It was sound, or it was forced.
-        paths = resumed(self._paths, model, t_end, dt, save_at, chosen, same, workers, executor)
+        paths = resumed(
+            self._paths,
+            model,
+            t_end=t_end,
+            dt=dt,
+            save_at=save_at,
+            solver=chosen,
+            force=chosen is self._solver and model is self._model,  # It was sound, or was forced.
+            workers=workers,
+            executor=executor,
+        )
         return ensemble_of(paths, model, chosen if isinstance(chosen, Solver) else None)
 
     def discrepancy(self) -> "pd.DataFrame":
@@ -227,12 +259,11 @@ class Ensemble(SavedPaths, Result):
             >>> list(run.discrepancy().index)
             ['S', 'I', 'R']
         """
-        from epidrift.experiments.ensembles.statistics.distances import add_distances
-
-        sums = np.zeros((3, *self.ode.shape))
-        for k, x in enumerate(self.values.transpose(1, 2, 0)):
-            add_distances(x[None], self.ode[k : k + 1], sums[:, k : k + 1])
-        return series.discrepancy_table(self.t, self.states, sums)
+        sums = no_distances(self.ode)
+        for time in range(len(self.t)):  # One at a time, since the values may need to be copied.
+            now = slice(time, time + 1)
+            add_distances(self.values[:, now].transpose(1, 2, 0), self.ode[now], sums[:, now])
+        return discrepancy_table(self.t, self.states, sums)
 
     def to_frame(self) -> "pd.DataFrame":
         """One row for each path and time, and one column for each state and output.
@@ -249,9 +280,8 @@ class Ensemble(SavedPaths, Result):
         paths, times, _ = self.values.shape
         frame = pd.DataFrame(self._with_outputs().reshape(paths * times, -1), columns=self._labels)
         columns = {"path": np.arange(paths).repeat(times)}
-        columns |= {
-            k: np.tile(v, paths) for k, v in series.time_columns(self.t, self.settings).items()
-        }
+        for name, column in time_columns(self.t, self.settings).items():
+            columns[name] = np.tile(column, paths)
         for name, column in reversed(columns.items()):
             while name in frame:  # A state has that name.
                 name += "_"
@@ -312,54 +342,59 @@ class Ensemble(SavedPaths, Result):
         if states is None and self._totals is not self:
             return self._totals.plot(paths=paths, ax=ax, label=label, color=color)
         labels = self._labels
-        shown = [
-            labels[i] for i in series.components(labels, self.states if states is None else states)
-        ]
-        look = ensembles.Look(
-            labels, *series.units(self.settings, self.states, shown), label, color
-        )
+        places = series.components(labels, self.states if states is None else states)
+        shown = list(dict.fromkeys(labels[place] for place in places))
+        look = ensembles.Look(labels, *units(self.settings, self.states, shown), label, color)
         if count := whole_number("paths", paths, least=0):
             t = self.t if self.dates is None else self.dates
-            return ensembles.paths(ax, t, {s: self[s][:count] for s in shown}, look)
-        shown = list(dict.fromkeys(shown))
-        table = self._summary(np.dstack([self[s] for s in shown]), shown, slice(None), QUANTILES)
-        return ensembles.fan(ax, table, dict(zip(labels, self._quiet.T, strict=True)), shown, look)
+            return ensembles.paths(ax, t, {name: self[name][:count] for name in shown}, look)
+        table = self._summary(self.t, shown, np.dstack([self[name] for name in shown]))
+        ode = dict(zip(labels, self._ode_with_outputs().T, strict=True))
+        return ensembles.fan(ax, table, ode, shown, look)
 
     @functools.cached_property
     def _totals(self) -> "Ensemble":
-        """With each array added up, if there are too many components to take in."""
-        groups = series.arrays_in(self._labels)
-        if len(self._labels) <= series.MOST_SHOWN or len(groups) == len(self._labels):
+        """The ensemble with each array added up, if there are too many components to take in."""
+        arrays = series.arrays_in(self._labels)
+        if len(self._labels) <= series.MOST_SHOWN or len(arrays) == len(self._labels):
             return self
-        names = [f"Σ {name}" if len(places) > 1 else name for name, places in groups.items()]
+        names = [series.TOTAL + name if len(each) > 1 else name for name, each in arrays.items()]
+        totals = [functools.reduce(np.add, map(self._series, each)) for each in arrays.values()]
+
+        def ode() -> Array:
+            parts = self._ode_with_outputs()
+            return np.column_stack([parts[:, places].sum(axis=1) for places in arrays.values()])
+
         size = len(series.arrays_in(self.states))
-        totals = [functools.reduce(np.add, map(self._series, each)) for each in groups.values()]
-
-        def quiet() -> Array:
-            return np.column_stack([self._quiet[:, each].sum(axis=1) for each in groups.values()])
-
-        outputs, known = dict(zip(names[size:], totals[size:], strict=True)), self.diagnostics
-        parts = self.t, names[:size], np.dstack(totals[:size]), known, self.settings, quiet, outputs
-        return ensemble_of(Paths(*parts), None)
+        outputs = dict(zip(names[size:], totals[size:], strict=True))
+        values = np.dstack(totals[:size])
+        summed = replace(self._paths, states=names[:size], values=values, ode=ode, outputs=outputs)
+        return ensemble_of(summed, None)
 
     @functools.cached_property
     def _outcomes(self) -> "Outcomes":
+        """The answers that a page shows."""
         import pandas as pd
 
         from epidrift.experiments.ensembles.results.outcomes import Outcomes
 
         shown = series.shown_names(self._labels)
         answers, doubtful = self._answers(list(shown.values()))
-        asked = {
-            "state": list(shown) * len(QUESTIONS),
-            "question": np.repeat(QUESTIONS, len(shown)),
-        }
-        table = pd.DataFrame(asked | describe_rows(answers.reshape(-1, len(self.values))))
-        if len(self.t) < FEWEST_TIMES and "increase" not in self.settings:
-            table, doubtful = table[table["question"] == "final size"], doubtful & False
-        unseen = list(itertools.compress(shown, doubtful))
-        times, known = (self.t[0], self.t[-1]), (self.settings, self.diagnostics)
-        return Outcomes(table, times, *known, self._mean_curve, unseen)
+        table = pd.DataFrame(question_columns(list(shown)) | describe_rows(answers))
+        unresolved = list(itertools.compress(shown, doubtful))
+        if len(self.t) < FEWEST_TIMES and not self._holds_increases:
+            table = table[table["question"] == "final size"]
+            unresolved = []
+        return Outcomes(
+            table,
+            self.t[0],
+            self.t[-1],
+            self.settings,
+            self._paths.diagnostics,
+            self._model,
+            self._mean_curve,
+            unresolved,
+        )
 
     def _figure(self, name: str) -> "Axes":
         """A fan and, for a single series, a few of its paths."""
@@ -368,40 +403,42 @@ class Ensemble(SavedPaths, Result):
         ax = self.plot(name)
         if name in self._labels and len(self.values) > 1:
             t = self.t if self.dates is None else self.dates
-            ensembles.some_paths(ax, t, self[name][:_PATHS_DRAWN])
+            ensembles.some_paths(ax, t, self[name][:_PATHS_IN_A_FAN])
         return ax
 
     def _page(self) -> Page:
-        settings, outcomes = self.settings, self._outcomes
-        options = series.repeating({**settings, **settings.get("begun", {})}, "save_at")
+        outcomes = self._outcomes
+        title = f"Simulation of {self.settings['model']}"
+        if period := self.settings.get("increase"):
+            title = f"Increase over {period:g} in a simulation of {self.settings['model']}"
+        peak_caption = f"Peaks are the largest values at the {len(self.t):,} saved times."
+        if outcomes.rows("peak size").empty:
+            peak_caption = (
+                f"No peaks are given for under {FEWEST_TIMES} saved times: see "
+                f"{argument('save_at')}."
+            )
+        sections = [
+            headlines.figure_section(self._totals._labels, self._totals._figure),
+            *outcomes.sections(peak_caption),
+            self._card.section(self.solver),
+            self._reproduction_of_all_calls(),
+        ]
+        return Page(title, outcomes.headline(), sections, headlines.tone(self.diagnostics))
+
+    def _reproduction_of_all_calls(self) -> Section:
+        """The first call, followed by any calls of `resume` and `increase`."""
+        settings = self.settings
+        options = repeating_options(settings | settings.get("begun", {}), "save_at")
         verb = "simulate"
         if settings["dt"] is None:
-            verb, options["solver"] = "simulate_jumps", None
+            verb = "simulate_jumps"
+            del options["solver"]
         if settings["given_increments"]:
             options["increments"] = ...
-        then = settings.get("then", "")
-        repeat = self._reproduction(
-            verb, None if then else self._model, options, settings["versions"]
-        )
-        of_peaks = f"Peaks are the largest values at the {len(self.t):,} saved times."
-        if outcomes.rows("peak size").empty:
-            of_peaks = f"No peaks are given for under {FEWEST_TIMES} saved times: see save_at."
-        title = (
-            f"Increase over {over:g} in a simulation"
-            if (over := settings.get("increase"))
-            else "Simulation"
-        )
-        return Page(
-            f"{title} of {settings['model']}",
-            outcomes.headline(),
-            [
-                series.figure_section(self._totals._labels, self._totals._figure),
-                *outcomes.sections(of_peaks),
-                self._card.section(self.solver),
-                repeat if self._command else replace(repeat, code=repeat.code + then),
-            ],
-            series.tone(self.diagnostics),
-        )
+        later_calls = settings.get("then", "")
+        model = None if later_calls else self._model  # A shell command cannot be followed by calls.
+        section = self._reproduction(verb, model, options, settings["versions"])
+        return section if self._command else replace(section, code=section.code + later_calls)
 
     def _data(self) -> dict[str, Any]:
         final = self.summary(at=self.t[-1])
@@ -415,9 +452,13 @@ class Ensemble(SavedPaths, Result):
 
 
 def ensemble_of(paths: Paths, model: Model | None, solver: Solver | None = None) -> Ensemble:
-    made = Ensemble(paths.t, paths.states, paths.values, paths.diagnostics, paths.settings, model)
-    made.outputs, made._source, made._solver = dict(paths.outputs), paths, solver
-    return made
+    """The ensemble of some paths. It keeps the `solver`, which may be unregistered, to resume."""
+    diagnostics = paths.diagnostics.as_dict()
+    ensemble = Ensemble(paths.t, paths.states, paths.values, diagnostics, paths.settings, model)
+    ensemble.outputs = dict(paths.outputs)
+    ensemble._notes = tuple(paths.diagnostics.notes)
+    ensemble._source, ensemble._solver = paths, solver
+    return ensemble
 
 
 def load(path: PathLike) -> Ensemble:

@@ -1,4 +1,8 @@
-"""Ensembles on disk. The NetCDF layout is described in docs/simulating.md."""
+"""Ensembles on disk, as NetCDF. The layout is described in docs/simulating.md.
+
+Arrays are variables, and all else is JSON in attributes. An earlier release must be able to read a
+file of the same `FORMAT_VERSION`, so an entry may be added only where its reader ignores it.
+"""
 
 import dataclasses
 import functools
@@ -12,30 +16,45 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from epidrift.errors import EpidriftError
-from epidrift.experiments.ensembles.running.paths import Ending, Paths
-from epidrift.experiments.ensembles.statistics.series import calendar_of
+from epidrift.experiments.diagnostics import (
+    Diagnostics,
+    crossed_zero,
+    kind_name,
+    overflowed,
+    stored_note,
+)
+from epidrift.experiments.ensembles.run_settings import calendar_of
+from epidrift.experiments.ensembles.running.clocks import CLOCK_ROWS
+from epidrift.experiments.ensembles.running.paths import Ending, Paths, events_fired
+from epidrift.experiments.ensembles.running.review import jumps_blocked
 from epidrift.experiments.result import ModelCard
-from epidrift.experiments.settings import require_memory
+from epidrift.experiments.settings import require_memory, steps_cut
 from epidrift.files import PathLike, atomic
 from epidrift.models.expressions.layout import Array
+from epidrift.spelling import spelled_by
 
 if TYPE_CHECKING:
     import xarray as xr
 
 FORMAT = "epidrift ensemble"
 FORMAT_VERSION = 2
-_RECORDS = ("settings", "diagnostics", "model", "ending")
-_LABELS, _LATER_ARRAYS = ("state", "output", "draw"), ("outputs", "output_ode", "draws", "end")
+# What the checksum covers, in its order. A file need not have them all.
+_JSON_ATTRIBUTES = ("settings", "diagnostics", "model", "ending")
+_LABELLED_AXES = ("state", "output", "draw")
+_ARRAYS = ("t", "ode", "values", "outputs", "output_ode", "draws", "end")
+_CHECKSUM_FLOATS = 2**20  # at a time, since an array may have to be copied into order
 
 
 def labelled(t: Array, states: Sequence[str], values: Array) -> "xr.DataArray":
+    """(paths, times, states) with its coordinates."""
     import xarray as xr
 
-    places = {"path": np.arange(len(values)), "t": t, "state": list(states)}
-    return xr.DataArray(values, places, tuple(places), name="values")
+    coordinates = {"path": np.arange(len(values)), "t": t, "state": list(states)}
+    return xr.DataArray(values, coordinates, tuple(coordinates), name="values")
 
 
 def check_suffix(path: PathLike) -> str:
+    """The suffix of a path that an ensemble can be saved to."""
     suffix = Path(path).suffix.lower()
     if suffix not in (".nc", ".csv"):
         raise EpidriftError(f"Cannot tell the format of {path}. End its name with .nc or .csv.")
@@ -43,15 +62,15 @@ def check_suffix(path: PathLike) -> str:
 
 
 def write(paths: Paths, card: ModelCard, path: PathLike) -> Path:
+    """Write the whole file or, if that fails, leave any earlier one as it was."""
     import h5netcdf
     import xarray as xr
 
-    if unstorable := [
-        name for name in (*paths.states, *paths.outputs, *paths.draws) if "\0" in name
-    ]:
-        raise EpidriftError(
-            f"NetCDF cannot hold the null character in the state {unstorable[0]!r}. Rename it."
-        )
+    for name in (*paths.labels, *paths.draws):
+        if "\0" in name:
+            raise EpidriftError(
+                f"NetCDF cannot hold the null character in the state {name!r}. Rename it."
+            )
     dataset = _dataset(paths, card)
     # HDF5 can crash when a write fails, so it writes through a file that Python has opened.
     with atomic(path) as draft, _GuardedFile(draft, "w+") as stream:
@@ -63,28 +82,41 @@ def write(paths: Paths, card: ModelCard, path: PathLike) -> Path:
 
 
 def _dataset(paths: Paths, card: ModelCard) -> "xr.Dataset":
+    """All that a file holds."""
     import xarray as xr
 
-    quiet, size, ending = paths.quiet(), len(paths.states), paths.ending
+    ode, size = paths.ode(), len(paths.states)
     values = labelled(paths.t, paths.states, paths.values)
-    dataset = xr.Dataset({"values": values, "ode": (("t", "state"), quiet[:, :size])})
+    dataset = xr.Dataset({"values": values, "ode": (("t", "state"), ode[:, :size])})
     if paths.outputs:
         dataset["outputs"] = ("path", "t", "output"), np.stack(list(paths.outputs.values()), axis=2)
-        dataset["output_ode"] = ("t", "output"), quiet[:, size:]
+        dataset["output_ode"] = ("t", "output"), ode[:, size:]
         dataset.coords["output"] = list(paths.outputs)
     if paths.draws:
         dataset["draws"] = ("path", "draw"), np.column_stack(list(paths.draws.values()))
         dataset.coords["draw"] = list(paths.draws)
-    if (calendar := calendar_of(paths.settings)).origin:
+    calendar = calendar_of(paths.settings)
+    if calendar.origin:
         since = {"units": f"days since {calendar.text}", "calendar": "proleptic_gregorian"}
         dataset["date"] = "t", paths.t * calendar.days, since
-    if ending:
+
+    # A file reads the same whether Python or the command line wrote it.
+    with spelled_by(lambda name, value, text: None):
+        note_kinds = [kind_name(each) for each in paths.diagnostics.distinct_notes()]
+        diagnostics = paths.diagnostics.as_dict()
+    ending_record = None
+    if ending := paths.ending:
         rows = np.vstack([ending.states, ending.lowest, *ending.clocks.values()])
         dataset["end"] = ("path", "slot"), rows.T
-    place = ending and {"steps": ending.steps, "origin": ending.origin, "events": [*ending.clocks]}
-    records = paths.settings, paths.diagnostics, dataclasses.asdict(card), place
+        ending_record = {
+            "steps": ending.steps,
+            "origin": ending.origin,
+            "events": list(ending.clocks),
+            "note_kinds": note_kinds,
+        }
+    records = paths.settings, diagnostics, dataclasses.asdict(card), ending_record
     dataset.attrs = {"format": FORMAT, "format_version": FORMAT_VERSION}
-    dataset.attrs |= dict(zip(_RECORDS, map(json.dumps, records), strict=True))
+    dataset.attrs |= dict(zip(_JSON_ATTRIBUTES, map(json.dumps, records), strict=True))
     dataset.attrs["checksum"] = _checksum(dataset)
     return dataset
 
@@ -95,13 +127,14 @@ class _GuardedFile(io.FileIO):
     _failure: OSError | None = None
 
     def write(self, data: Any) -> int:
-        rest = whole = memoryview(data).cast("B")
+        """Write all that can be written, and claim to have written everything."""
+        rest = everything = memoryview(data).cast("B")
         try:
             while rest and not self._failure:
                 rest = rest[super().write(rest) :]
         except OSError as error:
             self._failure = error
-        return len(whole)
+        return len(everything)
 
     def truncate(self, size: int | None = None) -> int:
         try:
@@ -116,6 +149,7 @@ class _GuardedFile(io.FileIO):
 
 
 def read(path: PathLike) -> tuple[Paths, ModelCard]:
+    """The contents of a file of any version so far, once they match their checksum."""
     file = Path(path).expanduser()
     if not file.is_file():
         raise EpidriftError(f"Cannot read {path}: there is no such file. Check the path.")
@@ -144,9 +178,11 @@ def _opened(file: Path) -> "xr.Dataset":
 
 
 def _check_header(dataset: "xr.Dataset", path: PathLike) -> None:
+    """Refuse, before any array is read, a file that is foreign, too new or too large."""
     if dataset.attrs.get("format") != FORMAT:
         raise ValueError("it has no epidrift header")
-    if (version := int(dataset.attrs["format_version"])) > FORMAT_VERSION:
+    version = int(dataset.attrs["format_version"])
+    if version > FORMAT_VERSION:
         raise EpidriftError(
             f"Cannot read {path}: it has format version {version}, and this epidrift reads up to "
             f"{FORMAT_VERSION}. Upgrade to a newer epidrift."
@@ -159,36 +195,57 @@ def _check_header(dataset: "xr.Dataset", path: PathLike) -> None:
 
 
 def _contents(dataset: "xr.Dataset") -> tuple[Paths, ModelCard]:
-    """Version 1 is version 2 without outputs, draws, dates and the ending."""
+    """What a dataset holds. Version 1 is version 2 without outputs, draws, dates and the ending."""
     if _checksum(dataset) != dataset.attrs["checksum"]:
         raise ValueError("its contents do not match their checksum")
-    settings, diagnostics, card, place = (
-        json.loads(dataset.attrs.get(name, "null")) for name in _RECORDS
+    settings, figures, card, ending_record = (
+        json.loads(dataset.attrs.get(name, "null")) for name in _JSON_ATTRIBUTES
     )
+    texts = figures.pop("notes")
+    kinds = (ending_record or {}).get("note_kinds") or map(_migrate_released_note, texts)
+    notes = [stored_note(text, kind) for text, kind in zip(texts, kinds, strict=True)]
 
     def by_label(name: str, axis: str) -> dict[str, Array]:
         rows = np.moveaxis(dataset[name].values, -1, 0) if name in dataset else []
         return dict(zip(_labels(dataset, axis), rows, strict=True))
 
-    states, ending = _labels(dataset, "state"), None
-    if place:
-        last, lowest, rest = np.split(dataset["end"].values.T, [len(states), 2 * len(states)])
-        clocks = dict(zip(place["events"], rest.reshape(-1, 2, last.shape[1]), strict=True))
-        ending = Ending(last, lowest, clocks, place["steps"], place["origin"])
-    quiet = [dataset[name].values for name in ("ode", "output_ode") if name in dataset]
-    t, values = dataset["t"].values, dataset["values"].values
-    named = by_label("outputs", "output"), by_label("draws", "draw")
+    ode_parts = [dataset[name].values for name in ("ode", "output_ode") if name in dataset]
     paths = Paths(
-        t,
-        states,
-        values,
-        diagnostics,
-        settings,
-        functools.partial(np.hstack, quiet),
-        *named,
-        ending,
+        t=dataset["t"].values,
+        states=_labels(dataset, "state"),
+        values=dataset["values"].values,
+        diagnostics=Diagnostics(figures, notes),
+        settings=settings,
+        ode=functools.partial(np.hstack, ode_parts),
+        outputs=by_label("outputs", "output"),
+        draws=by_label("draws", "draw"),
+        ending=_ending(dataset, ending_record) if ending_record else None,
     )
     return paths, ModelCard(**card)
+
+
+def _ending(dataset: "xr.Dataset", record: dict[str, Any]) -> Ending:
+    """The slots of "end" are the last states, the lowest states, and then the clocks."""
+    size, paths = dataset.sizes["state"], dataset.sizes["path"]
+    states, lowest, rest = np.split(dataset["end"].values.T, [size, 2 * size])
+    clocks = dict(zip(record["events"], rest.reshape(-1, CLOCK_ROWS, paths), strict=True))
+    return Ending(states, lowest, clocks, record["steps"], record["origin"])
+
+
+def _migrate_released_note(text: str) -> str:
+    """The name of a note's kind, in a file from a release that stored only the words.
+
+    It knows the kinds that resuming asks about, and gives nothing for the others. The phrases are
+    those of the old files, and must not follow any change in the wording of the notes.
+    """
+    phrases = {
+        "% of paths went below zero": crossed_zero,
+        "paths overflowed or became": overflowed,
+        "Firings on an average path": events_fired,
+        "Those jumps were left out.": jumps_blocked,
+        "Steps were cut": steps_cut,
+    }
+    return next((kind.name for phrase, kind in phrases.items() if phrase in text), "")
 
 
 def _labels(dataset: "xr.Dataset", axis: str) -> list[str]:
@@ -196,11 +253,11 @@ def _labels(dataset: "xr.Dataset", axis: str) -> list[str]:
 
 
 def _checksum(dataset: "xr.Dataset") -> str:
-    text = [dataset.attrs[name] for name in _RECORDS if name in dataset.attrs]
-    text += [label for axis in _LABELS for label in _labels(dataset, axis)]
+    """CRC-32 of the JSON, the labels, and the arrays as little-endian doubles."""
+    text = [dataset.attrs[name] for name in _JSON_ATTRIBUTES if name in dataset.attrs]
+    text += [label for axis in _LABELLED_AXES for label in _labels(dataset, axis)]
     crc = zlib.crc32("\n".join(text).encode())
-    for name in ("t", "ode", "values", *(each for each in _LATER_ARRAYS if each in dataset)):
-        array: Array = dataset[name].values
-        for block in np.array_split(array, min(len(array), array.size // 2**20 + 1)):
+    for array in (dataset[name].values for name in _ARRAYS if name in dataset):
+        for block in np.array_split(array, min(len(array), array.size // _CHECKSUM_FLOATS + 1)):
             crc = zlib.crc32(np.ascontiguousarray(block, dtype="<f8").data, crc)
     return f"{crc:08x}"

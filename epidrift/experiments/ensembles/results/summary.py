@@ -1,29 +1,36 @@
 """The result of `summarize`."""
 
 import functools
+import math
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from epidrift.errors import EpidriftError, unknown
+from epidrift.experiments.diagnostics import Diagnostics
+from epidrift.experiments.ensembles.results import headlines
 from epidrift.experiments.ensembles.results.outcomes import Outcomes
-from epidrift.experiments.ensembles.running.paths import quiet_solution
+from epidrift.experiments.ensembles.results.tables import by_time_and_state
+from epidrift.experiments.ensembles.run_settings import Settings, repeating_options, units
+from epidrift.experiments.ensembles.running.outputs import ode_with_outputs
 from epidrift.experiments.ensembles.statistics import series
-from epidrift.experiments.ensembles.statistics.answers import Distribution, Level, Probability
-from epidrift.experiments.ensembles.statistics.questions import QUESTIONS, Questions
+from epidrift.experiments.ensembles.statistics.answers import Distribution, Probability
+from epidrift.experiments.ensembles.statistics.path_answers import QUESTIONS, Level
+from epidrift.experiments.ensembles.statistics.questions import Questions
 from epidrift.experiments.result import Result, model_section
 from epidrift.models.expressions.layout import Array
 from epidrift.models.model import Model
 from epidrift.reports.page import Page, Section
 from epidrift.reports.tables import readable
+from epidrift.spelling import argument
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
 class Summary(Questions, Result):
-    """From `summarize`. It answers an ensemble's questions, with the same methods.
+    """The statistics from `summarize`. It answers an ensemble's questions by the same methods.
 
     A first passage is known for the levels that `summarize` was given.
 
@@ -36,29 +43,30 @@ class Summary(Questions, Result):
         self,
         model: Model,
         t: Array,
-        asked: Sequence[tuple[str, str]],
+        questions: Sequence[tuple[str, str]],
         columns: Mapping[str, Array],
         discrepancy: pd.DataFrame,
-        diagnostics: Mapping[str, Any],
-        settings: Mapping[str, Any],
+        diagnostics: Diagnostics,
+        settings: Settings,
     ) -> None:
+        """`columns` have a row for each time and label, and then one for each of `questions`."""
         self.t, self.states, self.seed = t, model.states, settings["seed"]
-        self.diagnostics, self.settings = diagnostics, settings
+        self.diagnostics, self.settings = diagnostics.as_dict(), settings
+        self._notes = diagnostics.notes
         self._model, self._discrepancy = model, discrepancy
         self._labels = [*model.states, *model.outputs]
+
         split = len(t) * len(self._labels)
-        self.table = series.by_time_and_state(
-            series.time_columns(t, settings),
-            self._labels,
-            {k: v[:split] for k, v in columns.items()},
-            diagnostics,
-        )
-        index = pd.MultiIndex.from_tuples(asked, names=["state", "question"])
-        self._answers = pd.DataFrame({k: v[split:] for k, v in columns.items()}, index)
-        lost = diagnostics["overflowed"]
-        self.questions = self._answers.assign(
-            censored=self._answers["left_out"] - lost, left_out=lost
-        ).reset_index()
+        by_time = {name: column[:split] for name, column in columns.items()}
+        by_question = {name: column[split:] for name, column in columns.items()}
+        step_error = self.diagnostics["step_error"]
+        self.table = by_time_and_state(t, self._labels, by_time, settings, step_error)
+        index = pd.MultiIndex.from_tuples(questions, names=["state", "question"])
+        self._answers = pd.DataFrame(by_question, index)
+        # The sketch counts every NaN as left out, be it an overflow or a level not reached.
+        overflowed = self.diagnostics["overflowed"]
+        censored = self._answers["left_out"] - overflowed
+        self.questions = self._answers.assign(censored=censored, left_out=overflowed).reset_index()
 
     def time_average(self, state: str) -> Distribution:
         """The distribution of each path's average over the whole run.
@@ -106,41 +114,42 @@ class Summary(Questions, Result):
         color: Any = None,
     ) -> "Axes":
         """As for an ensemble. By default a long array is shown by some of its components."""
-        places = series.components(self._labels, states or self.states)
-        return self._fan(places, thinned=not states, ax=ax, label=label, color=color)
+        return self._fan(states or self.states, thinned=not states, ax=ax, label=label, color=color)
 
     def _fan(
-        self, places: Sequence[int], thinned: bool, ax: "Axes | None" = None, **style: Any
+        self, chosen: series.Selection, thinned: bool = True, ax: "Axes | None" = None, **style: Any
     ) -> "Axes":
+        """The mean and range of some series. If `thinned`, of evenly spaced parts of each array."""
         from epidrift.reports.figures import ensembles
 
-        shown = labels = [self._labels[i] for i in places]
+        labels = [self._labels[place] for place in series.components(self._labels, chosen)]
+        shown = labels
         if thinned:
-            arrays = series.arrays_in(labels).values()
             shown = [
-                labels[i] for each in arrays for i in each[:: -(-len(each) // series.MOST_SHOWN)]
+                labels[place]
+                for places in series.arrays_in(labels).values()
+                for place in places[:: math.ceil(len(places) / series.MOST_SHOWN)]
             ]
-        units = series.units(self.settings, self.states, shown)
-        look = ensembles.Look(self._labels, *units, **style)
-        ax = ensembles.fan(ax, self.table, self._quiet, shown, look)
+        look = ensembles.Look(self._labels, *units(self.settings, self.states, shown), **style)
+        ax = ensembles.fan(ax, self.table, self._ode, shown, look)
         if len(shown) < len(labels):
-            ax.set_title(
-                f"{len(shown)} of {len(labels):,} components", loc="left", fontsize="small"
-            )
+            title = f"{len(shown)} of {len(labels):,} components"
+            ax.set_title(title, loc="left", fontsize="small")
         return ax
 
     @functools.cached_property
-    def _quiet(self) -> dict[str, Array]:
-        return dict(zip(self._labels, quiet_solution(self._model, self.t).T, strict=True))
+    def _ode(self) -> dict[str, Array]:
+        return dict(zip(self._labels, ode_with_outputs(self._model, self.t).T, strict=True))
 
     def _answer(self, state: series.Selection, question: str | Level) -> Distribution:
-        question, known = str(question), self._answers.index.unique("state")
+        question = str(question)
+        known = self._answers.index.unique("state")
         if not isinstance(state, str) or state not in known:
             raise unknown("state", state, known)
         if (state, question) not in self._answers.index:
             raise EpidriftError(
                 f"The {question} of {state} was not followed. Give summarize that level, as in "
-                f"below={{{state!r}: 1}} or above={{{state!r}: 100}}."
+                f"{argument('below', {state: 1})} or {argument('above', {state: 100})}."
             )
         row = self._answers.loc[(state, question)]
         return Distribution.from_row(f"{state}, {question}", row, self.diagnostics)
@@ -153,59 +162,58 @@ class Summary(Questions, Result):
         return self.settings["dt"], "dt"
 
     def _page(self) -> Page:
-        names = {name: heading for heading, name in series.shown_names(self._labels).items()}
-        passages = self.questions[~self.questions["question"].isin(QUESTIONS)]
-        rows = self.questions.assign(state=self.questions["state"].map(names)).dropna(
-            subset="state"
+        headings = {name: heading for heading, name in series.shown_names(self._labels).items()}
+        answers = self.questions.assign(state=self.questions["state"].map(headings))
+        outcomes = Outcomes(
+            answers.dropna(subset="state"),
+            self.settings["t_start"],
+            self.settings["t_end"],
+            self.settings,
+            Diagnostics(self.diagnostics, self._notes),
+            self._model,
+            self._mean_curve,
         )
-        times = self.settings["t_start"], self.settings["t_end"]
-        outcomes = Outcomes(rows, times, self.settings, self.diagnostics, self._mean_curve)
-        peaks, final, *rest = outcomes.sections("Peaks are taken at every step.")
-        error = max(self.table["rank_error"].max(), self.questions["rank_error"].max())
+        peaks, final_sizes, *notes_and_method = outcomes.sections("Peaks are taken at every step.")
         averages = outcomes.table("time average").rename(columns={"mean": "mean time average"})
-        accuracy = f"Percentiles are read from a histogram, to {100 * error:.2g} of a point."
-        chances = [
-            f"{self._answer(*asked).probability}."
-            for asked in passages[["state", "question"]].to_numpy()
-        ]
-        shown = ["state", "question", "mean", "mean_se", "q05", "median", "q95", "censored"]
-        crossings = Section("Levels reached", chances, table=readable(passages[shown]), brief=True)
-        distance = "The discrepancy is the largest, over time, of the mean distance from the ODE."
-        options = series.repeating(self.settings, "save_at", "below", "above")
-        return Page(
-            f"Summary of {self._model.name}",
-            outcomes.headline(),
-            [
-                series.figure_section(
-                    self._labels,
-                    lambda name: self._fan(series.components(self._labels, name), True),
-                ),
-                peaks,
-                final,
-                *[crossings] * bool(chances),
-                Section("Averages over time", [accuracy], table=averages, brief=True),
-                *rest,
-                Section(
-                    "Discrepancy from the model without noise",
-                    [distance],
-                    table=readable(self._discrepancy),
-                    folded=True,
-                ),
-                model_section(self._model, self.settings["solver"]),
-                self._reproduction("summarize", self._model, options),
-            ],
-            series.tone(self.diagnostics),
+        rank_error = max(self.table["rank_error"].max(), self.questions["rank_error"].max())
+        accuracy = f"Percentiles are read from a histogram, to {100 * rank_error:.2g} of a point."
+        discrepancy = Section(
+            "Discrepancy from the model without noise",
+            ["The discrepancy is the largest, over time, of the mean distance from the ODE."],
+            table=readable(self._discrepancy),
+            folded=True,
         )
+        options = repeating_options(self.settings, "save_at", "below", "above")
+        sections = [
+            headlines.figure_section(self._labels, self._fan),
+            peaks,
+            final_sizes,
+            *self._passage_sections(),
+            Section("Averages over time", [accuracy], table=averages, brief=True),
+            *notes_and_method,
+            discrepancy,
+            model_section(self._model, self.settings["solver"]),
+            self._reproduction("summarize", self._model, options),
+        ]
+        title = f"Summary of {self._model.name}"
+        return Page(title, outcomes.headline(), sections, headlines.tone(self.diagnostics))
+
+    def _passage_sections(self) -> list[Section]:
+        """A section on the levels that were followed, if any were."""
+        passages = self.questions[~self.questions["question"].isin(QUESTIONS)]
+        if passages.empty:
+            return []
+        asked = zip(passages["state"], passages["question"], strict=True)
+        chances = [f"{self._answer(state, question).probability}." for state, question in asked]
+        shown = ["state", "question", "mean", "mean_se", "q05", "median", "q95", "censored"]
+        return [Section("Levels reached", chances, table=readable(passages[shown]), brief=True)]
 
     def _data(self) -> dict[str, Any]:
-        tables = {
-            "table": self.table,
-            "questions": self.questions,
-            "discrepancy": self._discrepancy,
-        }
         return {
             "seed": self.seed,
             "settings": self.settings,
             "diagnostics": self.diagnostics,
-            **tables,
+            "table": self.table,
+            "questions": self.questions,
+            "discrepancy": self._discrepancy,
         }

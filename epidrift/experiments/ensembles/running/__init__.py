@@ -1,1 +1,5 @@
-"""Solving a model for many paths, which are kept or reduced as they come."""
+"""Solving a model for many paths.
+
+Every run begins in `setup`. Its paths are then kept (`paths`, and `resuming` to carry them on), or
+reduced to statistics as they come (`streaming`). It ends in `review`, which says what to doubt.
+"""

@@ -13,210 +13,218 @@ from epidrift.engine.noise import Noise
 from epidrift.engine.parallel import map_in_order
 from epidrift.engine.run import Excursions, Run
 from epidrift.errors import listing
-from epidrift.experiments.accuracy.stepping import StepCheck
-from epidrift.experiments.diagnostics import DiagnosticCounts
-from epidrift.experiments.draws import replaced
-from epidrift.experiments.dynamics.ode import ode_solution
-from epidrift.experiments.ensembles.running.outputs import output_values, with_outputs
-from epidrift.experiments.ensembles.running.review import reviewed
+from epidrift.experiments.diagnostics import DiagnosticCounts, Diagnostics
+from epidrift.experiments.ensembles.run_settings import Settings, tolerated_error
+from epidrift.experiments.ensembles.running.clocks import CLOCK_ROWS, FIRINGS, Clocks, event_keys
+from epidrift.experiments.ensembles.running.outputs import ode_with_outputs, output_values
+from epidrift.experiments.ensembles.running.review import review
+from epidrift.experiments.ensembles.running.setup import Setup
 from epidrift.experiments.ensembles.running.substeps import misread_outputs
-from epidrift.experiments.ensembles.statistics.series import run_settings
-from epidrift.experiments.settings import DEFAULT_ERROR, Schedule, require_memory
+from epidrift.experiments.settings import require_memory
 from epidrift.models.expressions.layout import Array
-from epidrift.models.formulas.equations import Equations
 from epidrift.models.model import Model
-from epidrift.models.printing.description import event_text
-from epidrift.models.printing.formulas import as_key
+from epidrift.notes import Note, Wording, note
 from epidrift.progress import progress
+from epidrift.spelling import argument
 
-_OUTPUT_FLOATS = 2**20
+_BLOCK_FLOATS = 2**20  # of one output at a time, which bounds the memory of its subexpressions
 
 
 class Ending(NamedTuple):
-    """The paths at the last saved time.
+    """The paths at the last saved time, from which a run can be resumed.
 
     Attributes:
-        states, lowest: Each state as it is, and its least value so far, as (states, paths).
-        clocks: What each event remembers, as (2, paths), under its key from `event_keys`.
-        steps: How many have had their noise.
+        states: (states, paths), with any value below zero left as it is.
+        lowest: (states, paths): the least value so far of each nonnegative state.
+        clocks: What the events remember.
+        steps: How many steps have used their noise.
         origin: The time from which the steps are counted.
     """
 
     states: Array
     lowest: Array
-    clocks: Mapping[str, Array]
+    clocks: Clocks
     steps: int
     origin: float
 
 
 @dataclass(frozen=True, eq=False)
 class Paths:
-    """What an ensemble holds. `values` is (paths, times, states), and an output (paths, times).
+    """What an `Ensemble` holds, and a file stores.
 
-    `quiet` gives the solution without noise as (times, states and then outputs).
+    Attributes:
+        t: The saved times.
+        values: (paths, times, states).
+        ode: Gives the solution without noise, as (times, states and then outputs). It is a
+            function, since that is seldom wanted and may be dear.
+        outputs: (paths, times) for each label.
+        draws: (paths,) for each name that differs by path.
+        ending: None for paths that cannot be resumed.
     """
 
     t: Array
     states: Sequence[str]
     values: Array
-    diagnostics: Mapping[str, Any]
-    settings: Mapping[str, Any]
-    quiet: Callable[[], Array]
+    diagnostics: Diagnostics
+    settings: Settings
+    ode: Callable[[], Array]
     outputs: Mapping[str, Array] = field(default_factory=dict)
     draws: Mapping[str, Array] = field(default_factory=dict)
     ending: Ending | None = None
 
+    @property
+    def labels(self) -> list[str]:
+        return [*self.states, *self.outputs]
+
     @classmethod
-    def of(cls, model: Model, t: Array, values: Array, diagnostics: Any, settings: Any) -> "Paths":
-        """From the states as (times, states, paths)."""
+    def of(
+        cls, model: Model, t: Array, values: Array, diagnostics: Diagnostics, settings: Settings
+    ) -> "Paths":
+        """A model's paths with their outputs, from the engine's (times, states, paths)."""
         outputs = np.empty((len(t), len(model.outputs), values.shape[2]))
-        width = max(1, _OUTPUT_FLOATS // len(t))
+        width = max(1, _BLOCK_FLOATS // len(t))
         for first in range(0, values.shape[2], width):
-            lanes = slice(first, first + width)
-            own = {place: row[lanes] for place, row in model.sde.per_path.items()}
-            outputs[..., lanes] = output_values(model.sde, t, values[..., lanes], own)
+            block = slice(first, first + width)
+            per_path = {place: row[block] for place, row in model.sde.per_path.items()}
+            outputs[..., block] = output_values(model.sde, t, values[..., block], per_path)
         undefined = (~np.isfinite(outputs) & np.isfinite(values[:, :1])).sum(axis=(0, 2))
-        if counts := [
-            f"{name} {n:,} times" for name, n in zip(model.outputs, undefined, strict=True) if n
-        ]:
-            note = f"Outputs are NaN or infinite: {listing(counts)}. Summaries leave NaN out."
-            diagnostics = diagnostics | {"notes": [*diagnostics["notes"], note]}
-        if misread := misread_outputs(model.sde, t, values, settings.get("error") or DEFAULT_ERROR):
-            diagnostics = diagnostics | {"misread": misread}
-        quiet = functools.partial(quiet_solution, model, t)
+        if undefined.any():
+            counts = zip(model.outputs, undefined.tolist(), strict=True)
+            diagnostics = diagnostics.adding(outputs_undefined({k: n for k, n in counts if n}))
+        if misread := misread_outputs(model.sde, t, values, tolerated_error(settings)):
+            diagnostics = diagnostics.adding(misread=misread)
+        ode = functools.partial(ode_with_outputs, model, t)
         named = dict(zip(model.outputs, outputs.transpose(1, 2, 0), strict=True))
-        return cls(t, model.states, values.transpose(2, 0, 1), diagnostics, settings, quiet, named)
-
-    def drawn(self, columns: Mapping[str, Array], model: Model) -> "Paths":
-        """`model` is the one that the draws were given to."""
-        if not columns:
-            return self
-        recorded = {"draws": list(columns), "replaced_by_draws": replaced(model, columns)}
-        return replace(self, draws=columns, settings={**self.settings, **recorded})
+        return cls(t, model.states, values.transpose(2, 0, 1), diagnostics, settings, ode, named)
 
 
-def quiet_solution(model: Model, t: Array, clocks: Array | None = None) -> Array:
-    return with_outputs(model.sde, t, ode_solution(model, t, clocks=clocks))
-
-
-def require_room(model: Model, plan: Schedule, paths: int, runs: int = 1) -> None:
+def require_room(setup: Setup, copies: int = 1) -> None:
+    """Refuse a run if there is no memory for so many copies of the paths of its largest model."""
+    model = max(setup.models, key=lambda each: len(each.states))
+    times = len(setup.stepping.schedule(model).saved)
     require_memory(
-        runs * len(plan.saved) * (len(model.states) + len(model.outputs)) * paths,
-        f"Keeping paths={paths:,} at {len(plan.saved):,} times",
-        "Use fewer paths or fewer times in save_at, or use summarize, which keeps no paths.",
+        copies * times * (len(model.states) + len(model.outputs)) * setup.paths,
+        f"Keeping {argument('paths', setup.paths, ',')} at {times:,} times",
+        f"Use fewer paths or fewer times in {argument('save_at')}, or use summarize, which keeps "
+        "no paths.",
     )
 
 
-def solve(
+def solve_paths(
+    setup: Setup,
     model: Model,
-    check: StepCheck,
     noise: Noise,
-    paths: int,
     *,
-    workers: int | None = None,
-    executor: Any = None,
-    doubts: Sequence[str] = (),
-    of_handfuls: bool = True,
+    doubts: Sequence[Note] = (),
+    note_low_counts: bool = True,
     earlier: Ending | None = None,
 ) -> Paths:
-    """`earlier` is where the paths come from, if they are carried on."""
-    plan, size = check.stepping.schedule(model), len(model.states)
-    run = Run.of(model.sde, check.stepping.solver, plan.grid, noise, plan.saved)
-    values, ends = np.empty((len(plan.saved), size, paths)), np.empty((run.rows.size, paths))
-    lowest = np.full((size, paths), np.inf) if earlier is None else earlier.lowest.copy()
-    tally, guarded = DiagnosticCounts(model), list(model.sde.equations.nonnegative)
-    for lanes, excursions in _filled(run, noise, values, ends, workers, executor):
-        lowest[guarded, lanes] = np.fmin(lowest[guarded, lanes], excursions.lowest)
-        tally.add(excursions._replace(lowest=lowest[guarded, lanes]))
+    """Run one model of a checked set-up, keep its paths, and warn of any doubts.
 
-    rules, clocks = model.sde.equations.events, ends[run.rows.clocks].reshape(-1, 2, paths)
-    diagnostics = reviewed([model], check, tally, plan.notes, doubts, of_handfuls)
-    if rules:
-        fired = dict.fromkeys((rule.name for rule in rules), 0.0)
-        for rule, clock in zip(rules, clocks, strict=True):
-            fired[rule.name] += float(clock[1].mean())
-        diagnostics["events"] = fired
-        counts = listing((f"{count:,.4g} of {name}" for name, count in fired.items()), 12)
-        diagnostics["notes"].append(f"Firings on an average path: {counts}.")
-        diagnostics["pulses"] = _pulses(model, clocks)
-    settings = run_settings(
-        model,
-        **check.settings(plan),
-        paths=paths,
-        seed=noise.seed,
-        save_at=check.stepping.save_at,
-        given_increments=noise.given is not None,
-        **({"channels": noise.channels} if noise.channels else {}),
-    )
-    named = dict(zip(event_keys(model.sde.equations), clocks, strict=True))
+    `doubts` and `note_low_counts` are as for `review`. `earlier` is where resumed paths come from.
+    """
+    plan, equations = setup.stepping.schedule(model), model.sde.equations
+    size, nonnegative = len(model.states), list(equations.nonnegative)
+    run = Run.of(model.sde, setup.solver, plan.grid, noise, plan.saved)
+    values = np.empty((len(plan.saved), size, setup.paths))
+    last_rows = np.empty((run.rows.size, setup.paths))
+    lowest = np.full((size, setup.paths), np.inf) if earlier is None else earlier.lowest.copy()
+    tally = DiagnosticCounts(model)
+    for share, excursions in _fill(run, noise, setup, values, last_rows):
+        lowest[nonnegative, share] = np.fmin(lowest[nonnegative, share], excursions.lowest)
+        tally.add(excursions._replace(lowest=lowest[nonnegative, share]))
+
+    diagnostics = review([model], setup.check, tally, plan.notes, doubts, note_low_counts)
+    clocks = last_rows[run.rows.clocks].reshape(-1, CLOCK_ROWS, setup.paths)
+    if equations.events:
+        means = _mean_firings(model, clocks[:, FIRINGS])
+        pulses = _pulse_counts(model, clocks[:, FIRINGS])
+        diagnostics = diagnostics.adding(events_fired(means), events=means, pulses=pulses)
+    options = {"save_at": setup.stepping.save_at, "given_increments": noise.given is not None}
+    if noise.channels:
+        options["channels"] = noise.channels
     ending = Ending(
-        ends[:size], lowest, named, noise.spent + int(plan.saved[-1]), plan.lattice.origin
+        states=last_rows[run.rows.states],
+        lowest=lowest,
+        clocks=dict(zip(event_keys(equations), clocks, strict=True)),
+        steps=noise.spent + int(plan.saved[-1]),
+        origin=plan.lattice.origin,
     )
-    return replace(Paths.of(model, plan.times, values, diagnostics, settings), ending=ending)
+    paths = Paths.of(model, plan.times, values, diagnostics, setup.settings(model, plan, **options))
+    return replace(paths, draws=setup.draws, ending=ending)
 
 
-def _pulses(model: Model, clocks: Array) -> dict[str, int]:
-    """For each state and output that timed events break off in mid-course, how often they do."""
-    equations, found = model.sde.equations, Counter[str]()
-    series = dict(zip(model.states, equations.x, strict=True)) | model.sde.outputs.by_label
-    for rule, clock in zip(equations.events, clocks, strict=True):
-        moving = {
-            state for state, _ in rule.changes if rule.kind == "at" and equations.drift[state] != 0
-        }
-        broken = (
-            label for label, formula in series.items() if moving & equations.states_in([formula])
-        )
-        found.update(dict.fromkeys(broken, int(clock[1].max())))
-    return dict(found)
-
-
-def _filled(
-    run: Run, noise: Noise, values: Array, ends: Array, workers: int | None, executor: Any
+def _fill(
+    run: Run, noise: Noise, setup: Setup, values: Array, last_rows: Array
 ) -> Iterator[tuple[slice, Excursions]]:
-    """Fills in the saved values and the ends, share by share of the paths."""
-    tasks = run.shares(values.shape[2])
+    """Fill in `values` and `last_rows` share by share, and yield each share with its excursions."""
+    shares = run.shares(setup.paths)
 
     def in_place(share: range) -> tuple[Array, Excursions, Array]:
-        own = ends[:, share.start : share.stop]
-        return *run.collect(share, values[:, :, share.start : share.stop], own), own
+        last = last_rows[:, share.start : share.stop]
+        return *run.collect(share, values[:, :, share.start : share.stop], last), last
 
-    if executor is None:
+    if setup.executor is None:
         _ = run.integrator  # compiled once, before the threads start
-        outcomes = map_in_order(in_place, tasks, workers)
+        outcomes = map_in_order(in_place, shares, setup.workers)
     else:
-        task = functools.partial(_collect, replace(run, noise=replace(noise, given=None)))
-        outcomes = map_in_order(task, [(s, noise.among(s)) for s in tasks], workers, executor)
-    with progress("simulate", values.shape[2]) as bar, contextlib.closing(outcomes):
-        for share, (block, excursions, last) in zip(tasks, outcomes, strict=True):
-            lanes = slice(share.start, share.stop)
-            if executor is not None:
-                values[:, :, lanes], ends[:, lanes] = block, last
-            yield lanes, excursions
+        collect = functools.partial(_collect, replace(run, noise=replace(noise, given=None)))
+        tasks = [(share, noise.among(share)) for share in shares]
+        outcomes = map_in_order(collect, tasks, setup.workers, setup.executor)
+    with progress("simulate", setup.paths) as bar, contextlib.closing(outcomes):
+        for share, (block, excursions, last) in zip(shares, outcomes, strict=True):
+            columns = slice(share.start, share.stop)
+            if setup.executor is not None:
+                values[:, :, columns] = block
+                last_rows[:, columns] = last
+            yield columns, excursions
             bar.update(len(share))
 
 
 def _collect(run: Run, task: tuple[range, Noise]) -> tuple[Array, Excursions, Array]:
-    """Each task brings its own share of any given increments."""
-    (share, noise), ends = task, np.empty((run.rows.size, len(task[0])))
-    own = run if noise.given is None else replace(run, noise=noise)
-    return *own.collect(share, ends=ends), ends
+    """One share, in an executor. Its task brings only its own part of any given increments."""
+    share, noise = task
+    if noise.given is not None:
+        run = replace(run, noise=noise)
+    last_rows = np.empty((run.rows.size, len(share)))
+    return *run.collect(share, ends=last_rows), last_rows
 
 
-def event_keys(equations: Equations) -> list[str]:
-    """A random event goes by its place in the noise.
+def _mean_firings(model: Model, firings: Array) -> dict[str, float]:
+    """How often the events of each name fire on an average path, from (events, paths)."""
+    means: dict[str, float] = {}
+    for rule, counts in zip(model.sde.equations.events, firings, strict=True):
+        means[rule.name] = means.get(rule.name, 0.0) + float(counts.mean())
+    return means
 
-    Any other has three lines: its kind and states, its cause, and its effect.
-    """
-    keys: list[str] = []
-    for rule, (channel, _) in zip(equations.events, equations.event_channels, strict=True):
-        if rule.kind == "rate":
-            key = f"rate {channel}"
-        else:
-            states = sorted(equations.states.labels[state] for state, _ in rule.changes)
-            key = f"{rule.kind} {states}\n" + event_text(equations, rule, as_key).replace(
-                ": ", "\n", 1
-            )
-        while key in keys:
-            key += "′"
-        keys.append(key)
-    return keys
+
+def _pulse_counts(model: Model, firings: Array) -> dict[str, int]:
+    """For each state and output that timed events break off in mid-course, how often they do."""
+    equations = model.sde.equations
+    formulas = dict(zip(model.states, equations.x, strict=True)) | model.sde.outputs.by_label
+    pulses = Counter[str]()
+    for rule, counts in zip(equations.events, firings, strict=True):
+        if rule.kind != "at":
+            continue
+        moving = {state for state, _ in rule.changes if equations.drift[state] != 0}
+        for label, formula in formulas.items():
+            if moving & equations.states_in([formula]):
+                pulses[label] += int(counts.max())
+    return dict(pulses)
+
+
+@note
+def events_fired(means: Mapping[str, float]) -> Wording:
+    counts = listing((f"{count:,.4g} of {name}" for name, count in means.items()), most=12)
+    return f"Firings on an average path: {counts}."
+
+
+@note
+def outputs_undefined(counts: Mapping[str, int]) -> Wording:
+    where = listing(f"{name} {count:,} times" for name, count in counts.items())
+    return f"Outputs are NaN or infinite: {where}. Summaries leave NaN out."
+
+
+def solve(model: Any, check: Any, noise: Any, paths: int, workers: Any, of_handfuls: bool) -> Paths:
+    setup = Setup([model], check, paths, noise.seed, workers=workers)
+    return solve_paths(setup, model, noise, note_low_counts=of_handfuls)

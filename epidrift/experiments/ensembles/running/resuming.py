@@ -1,4 +1,8 @@
-"""Carrying paths on from their last saved time."""
+"""Carrying paths on from their last saved time, and joining the two parts into one run.
+
+The later part is an ordinary run. Each path starts from its own `Ending`, as if that were drawn,
+and takes up the seed's noise at the step where it left off.
+"""
 
 import functools
 import math
@@ -12,33 +16,42 @@ import numpy as np
 
 from epidrift.adapters import registry
 from epidrift.adapters.solver import Solver
-from epidrift.engine.run import noise_for
 from epidrift.errors import EpidriftError, listing
-from epidrift.experiments.accuracy.stepping import Stepping, check_step, default_saves
-from epidrift.experiments.draws import replaced, with_draws
+from epidrift.experiments.accuracy.stepping import StepCheck, Stepping, default_saves
+from epidrift.experiments.diagnostics import Diagnostics, crossed_zero, is_of_kind, overflowed
+from epidrift.experiments.draws import parameter_values, with_draws
+from epidrift.experiments.ensembles.run_settings import Settings, followed_by
+from epidrift.experiments.ensembles.running import clocks
+from epidrift.experiments.ensembles.running.outputs import ode_with_outputs
 from epidrift.experiments.ensembles.running.paths import (
     Ending,
     Paths,
-    event_keys,
-    quiet_solution,
+    events_fired,
     require_room,
-    solve,
+    solve_paths,
 )
-from epidrift.experiments.ensembles.statistics import series
-from epidrift.experiments.individuals import admit
-from epidrift.experiments.settings import DEFAULT_ERROR
+from epidrift.experiments.ensembles.running.review import jumps_blocked
+from epidrift.experiments.ensembles.running.setup import Setup
+from epidrift.experiments.settings import DEFAULT_ERROR, steps_cut
 from epidrift.models.declaration import end_of
 from epidrift.models.expressions.layout import Array
 from epidrift.models.model import Model, revised
 from epidrift.models.sde import Draws
 from epidrift.models.tracing.shapes import finite_array
+from epidrift.notes import Note, Wording, note
 from epidrift.progress import announced
+from epidrift.spelling import argument
+
+# The later part counts these anew for the whole run, so the earlier part's notes are dropped.
+_CUMULATIVE = (crossed_zero, overflowed, events_fired, jumps_blocked)
+_MOST_INHERITED_SAVES = 2000  # twice the default
 
 
 @announced("resume")
 def resumed(
     before: Paths,
     model: Model,
+    *,
     t_end: Any,
     dt: float | None,
     save_at: Any,
@@ -47,202 +60,217 @@ def resumed(
     workers: int | None,
     executor: Any,
 ) -> Paths:
-    """The paths from their first time to `t_end`."""
-    settings, now, paths = before.settings, float(before.t[-1]), len(before.values)
-    ending, t_end = _ending(before, model), end_of(now, t_end, model.calendar)
-    if not (alive := np.isfinite(ending.states).all(axis=0)).any():
-        raise EpidriftError("Every path has overflowed, so there is none to carry on.")
-    _require_undrawn(before, model)
-    own = with_draws(model, before.draws or None)[0].sde
-    clocks = _clocks(event_keys(own.equations), ending.clocks, paths)
-    typical = np.median(before.values[alive, -1], axis=0)
-    draws = Draws(ending.states, own.per_path, clocks)
-    later = revised(model, replace(own, t_start=now, start=typical, start_formulas={}, draws=draws))
-
-    record = registry.require(solver, own.equations, force)
-    step = settings["dt"] if dt is None else dt
+    """The paths from their first time to `t_end`. The keywords are those of `Ensemble.resume`."""
+    settings, now = before.settings, float(before.t[-1])
+    _require_resumable(before, model)
+    ending = before.ending or _ending_from_values(before)
+    t_end = end_of(now, t_end, model.calendar)
+    later = _starting_from(model, before, ending)
     save_at = model.calendar.times("save_at", save_at)
-    saves: Any = _spacing(before, t_end) if save_at is None else save_at
-    if np.ndim(saves) and (saves := finite_array("save_at", saves).tolist())[0] != now:
-        saves = [now, *saves]
-    asked = Stepping(
-        record, t_end, step, saves, default_saves(model), t_start=now, origin=ending.origin
+    stepping = Stepping(
+        registry.require(solver, later.sde.equations, force),
+        t_end,
+        settings["dt"] if dt is None else dt,
+        _inherited_spacing(before, t_end) if save_at is None else _from_now(now, save_at),
+        default_saves(model),
+        t_start=now,
+        origin=ending.origin,
     )
-    require_room(later, asked.schedule(later), paths, runs=2)
-    admit([later], record, t_end, paths)
-    error = settings.get("error", DEFAULT_ERROR)
-    check = check_step([later], asked, error, automatic=False, workers=workers, executor=executor)
-    check = replace(check, doubt=check.doubt.replace(", or leave out dt.", ": give it to resume."))
-    noise = noise_for(later, settings["seed"], "levy" in record.areas)
-    channels = settings.get("channels")
-    channels = channels if channels and len(channels) == noise.sources else None
-    noise = replace(noise, spent=ending.steps, channels=channels)
-    after = solve(later, check, noise, paths, workers=workers, executor=executor, earlier=ending)
+    check = StepCheck(stepping, error=settings.get("error", DEFAULT_ERROR))
+    paths, seed = len(before.values), settings["seed"]
+    setup = Setup([later], check, paths, seed, workers=workers, executor=executor)
+    require_room(setup, copies=2)
+    setup = setup.checked(dt_advice="resume")
 
-    call = {"t_end": t_end, "dt": dt, "save_at": save_at}
-    return _joined(before, after, ending, later, call | {"model": ...})
+    noise = replace(setup.noise(later), spent=ending.steps)
+    if len(settings.get("channels") or ()) == noise.sources > 0:  # It was one of some scenarios.
+        noise = replace(noise, channels=settings["channels"])
+    after = solve_paths(setup, later, noise, earlier=ending)
+    call = {"t_end": t_end, "dt": dt, "save_at": save_at, "model": ...}
+    return _joined(before, after, ending, later, call)
 
 
-def _ending(before: Paths, model: Model) -> Ending:
+def _require_resumable(before: Paths, model: Model) -> None:
+    """Refuse paths that came from no seed's steps, and a model that does not fit them."""
     settings = before.settings
     if "increase" in settings or settings["dt"] is None or settings["given_increments"]:
         raise EpidriftError(
             "Only paths that simulate drew from a seed can be resumed: not increases, paths from "
             "given increments, or the exact jumps of simulate_jumps. Run them again with a later "
-            "t_end."
+            f"{argument('t_end')}."
         )
     if tuple(before.states) != model.states:
         raise EpidriftError(
             f"model has the states {listing(model.states, 12)}, and the paths have "
             f"{listing(before.states, 12)}. Give it the same ones, in the same order."
         )
-    clock = settings["time_unit"], settings.get("origin") or model.calendar.text
-    if clock != (model.time_unit, model.calendar.text or settings.get("origin")):
+    origin, own_origin = settings.get("origin"), model.calendar.text
+    if settings["time_unit"] != model.time_unit or (origin and own_origin and origin != own_origin):
         raise EpidriftError(
-            f"model has time_unit={model.time_unit!r} and origin={model.calendar.text!r}, and the "
-            f"paths have {clock[0]!r} and {settings.get('origin')!r}. Give it the same."
+            f"model has time_unit={model.time_unit!r} and origin={own_origin!r}, and the paths "
+            f"have {settings['time_unit']!r} and {origin!r}. Give it the same."
         )
-    if before.ending:
-        return before.ending
-    # A file of version 1 holds only what was saved, which will do if nothing was hidden.
-    notes = " ".join(before.diagnostics["notes"])
-    if before.diagnostics["crossed_zero"] or "Steps were cut" in notes:
+    # Each path keeps its draws, so a new value for a drawn parameter would go unused.
+    for name, value in parameter_values(model, before.draws).items():
+        median = [float(np.median(before.draws[name]))] * len(value)
+        if value not in (settings["replaced_by_draws"].get(name), median):
+            raise EpidriftError(
+                f"model changes {name!r}, but each path has its own from {argument('draws')}, and "
+                "keeps it. Change another parameter, such as a factor on it."
+            )
+
+
+def _ending_from_values(before: Paths) -> Ending:
+    """The ending of a file of format 1. Its saved values will do, if they hide nothing."""
+    were_cut = any(is_of_kind(each, steps_cut) for each in before.diagnostics.notes)
+    if were_cut or before.diagnostics.figures["crossed_zero"]:
         raise EpidriftError(
             "These paths were stored in format version 1, without their exact last states or "
             "their place in the noise, so they cannot be resumed. Run them again, for longer."
         )
     states = before.values[:, -1].T
-    return Ending(states, states.copy(), {}, round(before.t[-1] / settings["dt"]), 0.0)
+    steps = round(before.t[-1] / before.settings["dt"])
+    return Ending(states, lowest=states.copy(), clocks={}, steps=steps, origin=0.0)
 
 
-def _require_undrawn(before: Paths, model: Model) -> None:
-    """Each path keeps its draws, so a new value for a drawn parameter would go unused."""
-    for name, value in replaced(model, before.draws).items():
-        median = [float(np.median(before.draws[name]))] * len(value)
-        if value not in (before.settings["replaced_by_draws"].get(name), median):
-            raise EpidriftError(
-                f"model changes {name!r}, but each path has its own from draws, and keeps it. "
-                "Change another parameter, such as a factor on it."
-            )
+def _starting_from(model: Model, before: Paths, ending: Ending) -> Model:
+    """The model from the last saved time on, with each path's states, clocks and draws."""
+    finite = np.isfinite(ending.states).all(axis=0)
+    if not finite.any():
+        raise EpidriftError("Every path has overflowed, so there is none to carry on.")
+    sde = with_draws(model, before.draws or None)[0].sde
+    carried = clocks.carried_over(ending.clocks, clocks.event_keys(sde.equations), len(finite))
+    sde = replace(
+        sde,
+        t_start=float(before.t[-1]),
+        start=np.median(before.values[finite, -1], axis=0),
+        start_formulas={},
+        draws=Draws(ending.states, sde.per_path, carried),
+    )
+    return revised(model, sde)
 
 
-def _spacing(before: Paths, t_end: float) -> float | None:
-    """That of the times so far, if it was asked for, or if it does not make too many."""
-    span, asked = t_end - before.t[-1], before.settings["save_at"]
+def _inherited_spacing(before: Paths, t_end: float) -> float | None:
+    """The spacing of the times so far, if it was asked for, or if it does not make too many."""
+    span, asked, dt = t_end - before.t[-1], before.settings["save_at"], before.settings["dt"]
     if isinstance(asked, numbers.Real):
-        return min(float(asked), span)
+        return float(min(float(asked), span))
     if asked is not None:
         return None
-    stride = round((before.t[1] - before.t[0]) / before.settings["dt"])
-    fitting = stride * before.settings["dt"] <= span <= 2000 * stride * before.settings["dt"]
-    return stride * before.settings["dt"] if fitting else None
+    spacing = round((before.t[1] - before.t[0]) / dt) * dt
+    return spacing if spacing <= span <= _MOST_INHERITED_SAVES * spacing else None
 
 
-def _clocks(keys: Sequence[str], known: Mapping[str, Array], paths: int) -> Array:
-    """A timed event on the same states counts as the same if it kept its times or its effect."""
-
-    def is_alike(key: str, old: str) -> bool:
-        same = [
-            first == second for first, second in zip(key.split("\n"), old.split("\n"), strict=False)
-        ]
-        return key.startswith("at") and same[0] and any(same[1:])
-
-    spare = {key: clock for key, clock in known.items() if key not in keys}
-    clocks = np.zeros((len(keys), 2, paths))
-    for clock, key in zip(clocks, keys, strict=True):
-        alike = (old for old in spare if is_alike(key, old))
-        clock[:] = known[key] if key in known else spare.pop(next(alike, ""), 0)
-    return clocks.reshape(-1, paths)
+def _from_now(now: float, save_at: Any) -> Any:
+    """`save_at`, with the time at which the two parts meet put first in a list."""
+    if not np.ndim(save_at):
+        return save_at
+    times = finite_array("save_at", save_at).tolist()
+    return times if times[0] == now else [now, *times]
 
 
 def _joined(
     before: Paths, after: Paths, ending: Ending, later: Model, call: Mapping[str, Any]
 ) -> Paths:
-    """At the time that both have, the later values stand: a new event may have fired there."""
+    """Both parts as one. Where they meet the later values stand, as a new event may have fired."""
     assert after.ending is not None
-    now, notes = after.t[0], [f"The paths were resumed at t = {after.t[0]:.10g}."]
-    earlier, values = (
-        before.settings.get("resumed", [before.settings])[-1]["parameters"],
-        after.settings["parameters"],
-    )
-    if changed := [name for name in values if name in earlier and earlier[name] != values[name]]:
-        changes = (f"{name} = {reprlib.repr(values[name])}" for name in changed)
-        notes = [f"{notes[0]} From then on, {listing(changes)}."]
-    names = list(dict.fromkeys([*before.outputs, *after.outputs]))
-    if partial := sorted(set(before.outputs) ^ set(after.outputs)):
-        notes.append(f"Only one part has the output {listing(partial)}, so it is NaN in the other.")
     outputs = {}
-    for name in names:
+    for name in {**before.outputs, **after.outputs}:
         first, second = (
-            p.outputs.get(name, np.full(p.values.shape[:2], np.nan)) for p in (before, after)
+            part.outputs.get(name, np.full(part.values.shape[:2], np.nan))
+            for part in (before, after)
         )
         outputs[name] = np.hstack([first[:, :-1], second])
-
-    found = dict(after.diagnostics)
-    stale = (
-        "% of paths went below zero",
-        "paths overflowed or became",
-        "Firings on an",
-        "jumps were",
-    )
-    kept = [note for note in before.diagnostics["notes"] if not any(text in note for text in stale)]
-    found["notes"] = list(dict.fromkeys([*kept, *notes, *found["notes"]]))
-    found["pulses"] = before.diagnostics.get("pulses", {}) | found.get("pulses", {})
-    misread = [part.diagnostics.get("misread", {}) for part in (before, after)]
-    found["misread"] = {
-        question: sorted({name for each in misread for name in each.get(question, [])})
-        for question in misread[0] | misread[1]
-    }
-    found["warned"] = found["warned"] or before.diagnostics.get("warned", False)
-    if found["step_error"] is not None and (bias := before.diagnostics.get("step_error")):
-        errors = found["step_error_se"], before.diagnostics["step_error_se"]
-        found |= {"step_error": found["step_error"] + bias, "step_error_se": math.hypot(*errors)}
-
-    settings = {**before.settings, **{k: after.settings[k] for k in ("t_end", "dt", "solver")}}
-    settings["resumed"] = [
-        *before.settings.get("resumed", []),
-        {"t": float(now)} | {key: after.settings[key] for key in ("model", "parameters")},
-    ]
-    settings = series.followed_by(before.settings, settings, "resume", call)
-    # A random event that this part lacks keeps its place in the noise.
-    clocks = {k: c for k, c in ending.clocks.items() if k.startswith("rate")} | dict(
-        after.ending.clocks
-    )
-    columns = [[*part.states, *part.outputs] for part in (before, after)]
+    labels = before.labels, after.labels, [*after.states, *outputs]
     return Paths(
         np.append(before.t[:-1], after.t),
         after.states,
         np.concatenate([before.values[:, :-1], after.values], axis=1),
-        found,
-        settings,
-        functools.partial(_quiet, before.quiet, later, after.t, ending.clocks, columns, names),
+        _joined_diagnostics(before.diagnostics, after.diagnostics, _join_notes(before, after)),
+        _joined_settings(before.settings, after.settings, call),
+        functools.partial(_joined_ode, before.ode, later, after.t, ending.clocks, *labels),
         outputs,
         before.draws,
-        after.ending._replace(clocks=clocks),
+        after.ending._replace(clocks=clocks.merged(ending.clocks, after.ending.clocks)),
     )
 
 
-def _quiet(
-    before: Callable[[], Array],
+def _join_notes(before: Paths, after: Paths) -> list[Note]:
+    """Where the parts meet, and how their models differ."""
+    old = before.settings.get("resumed", [before.settings])[-1]["parameters"]
+    new = after.settings["parameters"]
+    changed = {name: value for name, value in new.items() if old.get(name, value) != value}
+    notes = [resumed_at(float(after.t[0]), changed)]
+    if unshared := sorted(set(before.outputs) ^ set(after.outputs)):
+        notes.append(output_in_one_part(unshared))
+    return notes
+
+
+def _joined_diagnostics(
+    before: Diagnostics, after: Diagnostics, notes: Sequence[Note]
+) -> Diagnostics:
+    """The later part's counts, which cover both, with what only the earlier part knew."""
+    old, new = before.figures, after.figures
+    figures = dict(new)
+    figures["warned"] = new["warned"] or old.get("warned", False)
+    figures["pulses"] = old.get("pulses", {}) | new.get("pulses", {})
+    old_misread, new_misread = old.get("misread", {}), new.get("misread", {})
+    figures["misread"] = {
+        question: sorted({*old_misread.get(question, ()), *new_misread.get(question, ())})
+        for question in old_misread | new_misread
+    }
+    if new["step_error"] is not None and old.get("step_error"):
+        figures["step_error"] = new["step_error"] + old["step_error"]
+        figures["step_error_se"] = math.hypot(new["step_error_se"], old["step_error_se"])
+    kept = (each for each in before.notes if not is_of_kind(each, *_CUMULATIVE))
+    return Diagnostics(figures, (*kept, *notes, *after.notes))
+
+
+def _joined_settings(before: Settings, after: Settings, call: Mapping[str, Any]) -> Settings:
+    """The first part's settings with the latest stepping. "resumed" lists each later part."""
+    settings = followed_by(before, "resume", call)
+    settings |= {key: after[key] for key in ("t_end", "dt", "solver")}
+    part = {"t": after["t_start"], "model": after["model"], "parameters": after["parameters"]}
+    settings["resumed"] = [*before.get("resumed", []), part]
+    return settings
+
+
+def _joined_ode(
+    earlier_ode: Callable[[], Array],
     later: Model,
     t: Array,
-    known: Mapping[str, Array],
-    columns: Sequence[Sequence[str]],
-    outputs: Sequence[str],
+    earlier_clocks: clocks.Clocks,
+    earlier_labels: Sequence[str],
+    later_labels: Sequence[str],
+    labels: Sequence[str],
 ) -> Array:
-    """It goes on from its own last state, where its earlier conditions are already dealt with."""
-    first = before()
-    start, second = first[-1, : len(later.states)], np.full((len(t), len(columns[1])), np.nan)
+    """The ODE over both parts, as (times, labels). The later goes on from the earlier's own end."""
+    first = earlier_ode()
+    start = first[-1, : len(later.states)]
+    second = np.full((len(t), len(later_labels)), np.nan)
     if np.isfinite(start).all():
         model = revised(later, replace(later.sde, start=start, draws=None))
-        held = {k: np.ones((2, 1)) if k.startswith("when") else c[:, :1] for k, c in known.items()}
-        keys = [key for key in event_keys(model.sde.equations) if not key.startswith("rate")]
-        second = quiet_solution(model, t, _clocks(keys, held, 1))
-    parts = [
-        [
-            part[:, own.index(name)] if name in own else np.full(len(part), np.nan)
-            for name in (*later.states, *outputs)
-        ]
-        for part, own in zip((first[:-1], second), columns, strict=True)
-    ]
-    return np.hstack(parts).T
+        carried = clocks.carried_over_without_noise(earlier_clocks, model.sde.equations)
+        second = ode_with_outputs(model, t, carried)
+
+    place_of = {label: place for place, label in enumerate(labels)}
+    meeting = len(first) - 1
+    joined = np.full((meeting + len(t), len(labels)), np.nan)
+    joined[:meeting, [place_of[label] for label in earlier_labels]] = first[:meeting]
+    joined[meeting:, [place_of[label] for label in later_labels]] = second
+    return joined
+
+
+@note
+def resumed_at(t: float, changed: Mapping[str, Any]) -> Wording:
+    """`changed` has the parameters whose values differ from then on."""
+    sentence = f"The paths were resumed at t = {t:.10g}."
+    if not changed:
+        return sentence
+    changes = listing(f"{name} = {reprlib.repr(value)}" for name, value in changed.items())
+    return f"{sentence} From then on, {changes}."
+
+
+@note
+def output_in_one_part(outputs: Sequence[str]) -> Wording:
+    return f"Only one part has the output {listing(outputs)}, so it is NaN in the other."

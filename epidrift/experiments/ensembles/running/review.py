@@ -4,13 +4,12 @@ A *doubt* is a note that the result may be wrong. It is listed with the others, 
 """
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import sympy
 
 from epidrift.adapters.solver import Solver
-from epidrift.errors import listing, percent
+from epidrift.errors import listing
 from epidrift.experiments.accuracy.stepping import StepCheck
 from epidrift.experiments.diagnostics import DiagnosticCounts, Diagnostics
 from epidrift.experiments.dynamics.ode import ode_solution
@@ -51,17 +50,16 @@ def review(
         notes = [*notes, *counting_notes(models, solver)]
     spread = np.unique(np.linspace(0, len(models) - 1, _MOST_MODELS).astype(int))
     models = [models[place] for place in spread]
-    model = models[0]
 
-    further = [check.note] if check.note else []
+    further = list(check.notes)
     further += dict.fromkeys(each for model in models for each in timing_notes(model, t_end))
-    if model.sde.per_path:
+    if models[0].sde.per_path:
         further.append(shown_at_median_draws())
     doubts = [*doubts, *_doubts(models, check, tally)]
     if note_low_counts and not solver.whole:
-        start = model.sde.start[None, :, None]
-        low = check.bias.handful if check.bias else find_low_counts(model.sde.equations, start)
-        noisy_rates = model.sde.equations.has_noisy_rates
+        equations, start = models[0].sde.equations, models[0].sde.start[None, :, None]
+        low = check.bias.low_counts if check.bias else find_low_counts(equations, start)
+        noisy_rates = equations.has_noisy_rates
         if low.decisive:
             doubts.append(few_individuals(low.decisive, noisy_rates))
         elif low.states:
@@ -83,7 +81,9 @@ def review(
 def _doubts(models: Sequence[Model], check: StepCheck, tally: DiagnosticCounts) -> Iterator[Note]:
     """The reasons, other than low counts, for which a run may be wrong."""
     solver, crossed = check.stepping.solver, tally.crossed_states()
-    yield from filter(None, [tally.stuck(), check.doubt])
+    if stuck := tally.stuck():
+        yield stuck
+    yield from check.doubts
     for model in models:
         if of_timing := timing_doubts(model, check.stepping.t_end):
             yield from of_timing
@@ -247,21 +247,3 @@ def unsound_at_zero(states: Sequence[str], solver: str) -> Wording:
         f"{solver} can approach a wrong limit, however short its step.",
         f"Use {argument('solver', 'auto')}.",
     )
-
-
-def step_error_sentence(diagnostics: Mapping[str, Any]) -> str:
-    """Ensembles that were stored without an estimate get one too."""
-    if (size := diagnostics.get("step_error")) is None:
-        return "The step error was not estimated."
-    if size < 1e-6:
-        return "There is no step error to speak of."
-    if np.isinf(size):
-        return "The solver is unstable at this step, so the step error has no bound."
-    return (
-        f"The step error in each state's mean and standard deviation is at most "
-        f"{percent(size, diagnostics['step_error_se'])} of the largest value of that mean."
-    )
-
-
-def reviewed(*given: Any) -> dict[str, Any]:
-    return review(*given).as_dict()

@@ -1,139 +1,233 @@
-"""Reducing paths to statistics as they are computed, in memory that does not grow with them."""
+"""Reducing paths to statistics as they are computed, in memory that does not grow with them.
 
+A `Reduction` turns each path into one column of numbers. `reduce_paths` feeds the columns of a
+whole run into a `QuantileSketch`, whose bins the first few thousand of them fix.
+"""
+
+import contextlib
 import functools
+import itertools
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from epidrift.engine.run import Excursions, Run
-from epidrift.experiments.ensembles.running.outputs import output_values
-from epidrift.experiments.ensembles.running.substeps import ASIDE, Readings
-from epidrift.experiments.ensembles.statistics.answers import Level
-from epidrift.experiments.ensembles.statistics.distances import add_distances
-from epidrift.experiments.ensembles.statistics.questions import QUESTIONS, PathAnswers
+from epidrift.engine.grid import Grid
+from epidrift.engine.parallel import map_in_order
+from epidrift.engine.run import Excursions, Run, shares
+from epidrift.experiments.diagnostics import DiagnosticCounts
+from epidrift.experiments.draws import representative
+from epidrift.experiments.ensembles.running.outputs import with_outputs
+from epidrift.experiments.ensembles.running.setup import Setup
+from epidrift.experiments.ensembles.running.substeps import Readings, Window, aside
+from epidrift.experiments.ensembles.statistics.distances import add_distances, no_distances
+from epidrift.experiments.ensembles.statistics.path_answers import QUESTIONS, Passage, PathAnswers
 from epidrift.experiments.ensembles.statistics.sketch import QuantileSketch
+from epidrift.experiments.settings import require_memory
 from epidrift.models.expressions.layout import Array
+from epidrift.models.model import Model
 from epidrift.models.sde import SDE
+from epidrift.progress import progress
+from epidrift.spelling import argument
 
-_BUFFER_FLOATS, _REMEMBERED_STEPS = 2**20, 10**5
+_BUFFER_FLOATS = 2**20  # of columns that wait for the sketch
+_REMEMBERED_STEPS = 10**5  # Beyond these, what is remembered would grow with the run.
+_PILOT_PATHS, _LARGE_MODEL_PILOT_PATHS = 4096, 512  # 8 for each bin of the sketch, or 1
+_PILOT_COPIES = 4  # of its columns, which are joined, sorted and counted
 
 
 class Reduced(NamedTuple):
+    """What is left of some paths: their columns' sketch, and their distances from the ODE."""
+
     sketch: QuantileSketch
     distances: Array
     excursions: Excursions
 
 
+class _WindowPlan(NamedTuple):
+    """What is the same for all paths in a window. Steps are counted from its first."""
+
+    times: Array
+    saved: Array
+    saved_rows: slice  # of the column
+    pulses: Array
+
+
 @dataclass(frozen=True, eq=False)
 class Reduction:
-    """Turns each path into one column of numbers. The run saves every step.
+    """Turns each path into one column of numbers.
 
-    The column holds the states and outputs at the `saved` steps; then, for each of `QUESTIONS`, the
-    answer for each series; then the time of each passage. The series are those, and then `totals`.
-    `ode` is the solution without noise at every `stride`-th step.
+    The column holds the states and outputs at the `saved` steps, and then the rows of
+    `PathAnswers`. The series that those are for are the states, the outputs and then the `totals`.
+
+    Attributes:
+        run: It must yield every step.
+        totals: For each array, the places of its components among the states and outputs.
+        ode: The solution without noise at every `ode_stride`-th step, as (times, states).
     """
 
     sde: SDE
     run: Run
-    saved: Array
     totals: Sequence[Sequence[int]]
-    passages: Sequence[tuple[int, Level]]
-    ode: Array
-    stride: int
+    saved: Array = field(default_factory=lambda: np.empty(0, int))
+    passages: Sequence[Passage] = ()
+    ode: Array = field(default_factory=lambda: np.empty((0, 0)))
+    ode_stride: int = 1
+
+    @property
+    def _width(self) -> int:
+        return len(self.sde.start) + len(self.sde.outputs.formulas)
+
+    @property
+    def _grid(self) -> Grid:
+        return self.run.problem.grid
 
     @property
     def rows(self) -> int:
-        states = len(self.sde.start) + len(self.sde.outputs.formulas)
-        answers = len(QUESTIONS) * (states + len(self.totals)) + len(self.passages)
-        return len(self.saved) * states + answers
+        """The length of a column."""
+        answers = len(QUESTIONS) * (self._width + len(self.totals)) + len(self.passages)
+        return len(self.saved) * self._width + answers
 
     def reduce(self, edges: Array, paths: range) -> Reduced:
-        sketch, distances, all_excursions = (
-            QuantileSketch.empty(edges),
-            np.zeros((3, *self.ode.shape)),
-            [],
-        )
+        """Run some paths, and count their columns into the bins between `edges`."""
+        sketch, distances = QuantileSketch.empty(edges), no_distances(self.ode)
+        excursions = []
         size = self.run.batch * max(1, _BUFFER_FLOATS // (self.rows * self.run.batch))
         for first in range(0, len(paths), size):
-            columns, excursions = self.columns(paths[first : first + size], distances)
+            columns, their_excursions = self.columns(paths[first : first + size], distances)
             sketch.add(columns)
-            all_excursions.append(excursions)
+            excursions.append(their_excursions)
         sketch.edges = edges[:0]  # The caller has them, so they need not travel back.
-        return Reduced(sketch, distances, Excursions.joined(all_excursions))
+        return Reduced(sketch, distances, Excursions.joined(excursions))
 
     def columns(self, paths: range, distances: Array | None = None) -> tuple[Array, Excursions]:
-        """(rows, paths). The paths' distances from the ODE are added to `distances`."""
+        """Run some paths for their (rows, paths), and add their distances to any `distances`."""
         columns = np.empty((self.rows, len(paths)))
         excursions = Excursions.none(self.sde.equations, len(paths))
         for first in range(0, len(paths), self.run.batch):
-            lanes = slice(first, first + self.run.batch)
-            self._follow(paths[lanes], excursions.of(lanes), columns[:, lanes], distances)
+            batch = slice(first, first + self.run.batch)
+            self._fill(paths[batch], excursions.of(batch), columns[:, batch], distances)
         return columns, excursions
 
-    @functools.cached_property
-    def _readings(self) -> Readings:
-        grid = self.run.problem.grid
-        return Readings.of(self.sde, grid.t_start, grid.t_end, grid.dt)
-
-    def _follow(
-        self, paths: range, excursions: Excursions, out: Array, distances: Array | None
+    def _fill(
+        self, paths: range, excursions: Excursions, columns: Array, distances: Array | None
     ) -> None:
-        answers, own = PathAnswers(self.passages), self.run.problem.among(paths).per_path
-        stretches = self._stretches(paths, own, excursions, out, distances)
-        for times, values in self._readings.among(stretches, own):
+        """Fill in the columns of one batch."""
+        per_path = self.run.problem.among(paths).per_path
+        windows = self._windows(paths, per_path, excursions, columns, distances)
+        answers = PathAnswers(self.passages)
+        for times, values in self._readings.inserted_in(windows, per_path):
             sums = [values[:, list(places)].sum(axis=1, keepdims=True) for places in self.totals]
             answers.add(times, np.hstack([values, *sums]) if sums else values)
         rows = answers.rows(excursions.lost)
-        out[-len(rows) :] = rows
+        columns[-len(rows) :] = rows
 
-    def _stretches(
+    def _windows(
         self,
         paths: range,
-        own: Mapping[int, Array],
+        per_path: Mapping[int, Array],
         excursions: Excursions,
-        out: Array,
+        columns: Array,
         distances: Array | None,
-    ) -> Iterator[tuple[Array, Array]]:
-        """The times with their states and outputs. On the way it fills `out` and `distances`."""
-        for steps, values, before in self.run.follow(paths, excursions):
+    ) -> Iterator[Window]:
+        """Every step of one batch. On the way, its saved values and distances are filled in."""
+        stride = self.ode_stride
+        for steps, states, before_pulse in self.run.follow(paths, excursions):
             if distances is not None:
-                compared = values[-steps.start % self.stride :: self.stride]
-                rows = slice(-(-steps.start // self.stride), -(-steps.stop // self.stride))
-                add_distances(compared, self.ode[rows], distances[:, rows])
-            times, chosen, rows, pulsed = self._window(steps.start, steps.stop)
-            if self.sde.outputs.formulas:
-                values = np.hstack([values, output_values(self.sde, times, values, own)])
-            out[rows] = values[chosen].reshape(-1, len(paths))
-            if pulsed.size:
-                # What a pulse cuts short counts up to that moment.
-                left = self._just_before(times[pulsed], before[pulsed], own)
-                values = np.insert(values, pulsed, left, 0)
-                times = np.insert(times, pulsed, times[pulsed])
+                # The multiples of the stride among these steps, by their rows in the ODE.
+                first, stop = (-(-step // stride) for step in (steps.start, steps.stop))
+                compared = states[first * stride - steps.start :: stride]
+                add_distances(compared, self.ode[first:stop], distances[:, first:stop])
+            times, saved, saved_rows, pulses = self._plan(steps.start, steps.stop)
+            values = with_outputs(self.sde, times, states, per_path)
+            columns[saved_rows] = values[saved].reshape(-1, len(paths))
+            if pulses.size:  # What a pulse cuts short counts up to that moment.
+                left_limits = self._left_limits(times[pulses], before_pulse[pulses], per_path)
+                values = np.insert(values, pulses, left_limits, 0)
+                times = np.insert(times, pulses, times[pulses])
             yield times, values
 
-    def _window(self, first: int, stop: int) -> tuple[Array, Array, slice, Array]:
-        """Of some steps: their times, those to save, the rows for those, and those with a pulse."""
-        if (known := self._windows.get((first, stop))) is None:
-            width, due = len(self.sde.start) + len(self.sde.outputs.formulas), self.run.pulse_steps
-            low, high = self.saved.searchsorted([first, stop])
-            known = (
-                self.run.problem.grid.time(np.arange(first, stop, dtype=float)),
-                self.saved[low:high] - first,
-                slice(low * width, high * width),
-                due[slice(*due.searchsorted([first, stop]))] - first,
-            )
-            if stop <= _REMEMBERED_STEPS:  # Every batch asks again, and holds the GIL as it does.
-                self._windows[first, stop] = known
-        return known
+    def _plan(self, first: int, stop: int) -> _WindowPlan:
+        """The plan of some steps. It is remembered, as each batch asks again and holds the GIL."""
+        if (first, stop) in self._plans:
+            return self._plans[first, stop]
+        low, high = self.saved.searchsorted([first, stop])
+        pulses = self.run.pulse_steps
+        plan = _WindowPlan(
+            self._grid.time(np.arange(first, stop, dtype=float)),
+            self.saved[low:high] - first,
+            slice(low * self._width, high * self._width),
+            pulses[slice(*pulses.searchsorted([first, stop]))] - first,
+        )
+        if stop <= _REMEMBERED_STEPS:
+            self._plans[first, stop] = plan
+        return plan
 
     @functools.cached_property
-    def _windows(self) -> dict[tuple[int, int], tuple[Array, Array, slice, Array]]:
+    def _plans(self) -> dict[tuple[int, int], _WindowPlan]:
         return {}
 
-    def _just_before(self, times: Array, raw: Array, own: Mapping[int, Array]) -> Array:
-        grid, guarded = self.run.problem.grid, list(self.sde.equations.nonnegative)
-        raw[:, guarded] = np.maximum(raw[:, guarded], 0)
-        aside = ASIDE * max(abs(grid.t_start), abs(grid.t_end))
-        return np.hstack([raw, output_values(self.sde, times - aside, raw, own)])
+    @functools.cached_property
+    def _readings(self) -> Readings:
+        return Readings.of(self.sde, self._grid.t_start, self._grid.t_end, self._grid.dt)
+
+    def _left_limits(self, times: Array, raw: Array, per_path: Mapping[int, Array]) -> Array:
+        """The states and outputs just before some times, from the raw states there."""
+        nonnegative = list(self.sde.equations.nonnegative)
+        raw[:, nonnegative] = np.maximum(raw[:, nonnegative], 0)
+        just_before = times - aside(self._grid.t_start, self._grid.t_end)
+        return with_outputs(self.sde, just_before, raw, per_path)
+
+
+def reduce_paths(
+    reduction: Reduction, setup: Setup
+) -> tuple[QuantileSketch, Array, DiagnosticCounts]:
+    """Run all paths: the sketch of their columns, their summed distances, and their excursions."""
+    (model,), batch = setup.models, reduction.run.batch
+    most = _LARGE_MODEL_PILOT_PATHS if model.sde.equations.is_large else _PILOT_PATHS
+    pilot_paths = min(setup.paths, most)
+    require_memory(
+        _PILOT_COPIES * reduction.rows * pilot_paths,
+        f"A table of {len(reduction.saved):,} times",
+        f"Give {argument('save_at')} fewer.",
+    )
+    with progress("summarize", setup.paths) as bar:
+        pilot = _pilot(reduction, model, pilot_paths, setup.workers)
+        edges = pilot.sketch.edges
+        # With draws, the pilot's paths are a shuffled few, and not the first of the run.
+        kept, done = ([], 0) if model.sde.draws else ([pilot], pilot_paths)
+        rest = shares(setup.paths - done, batch, least=max(pilot_paths // batch, 1))
+        tasks = [range(done + share.start, done + share.stop) for share in rest]
+        reduce = functools.partial(reduction.reduce, edges)
+
+        sketch, distances = QuantileSketch.empty(edges), no_distances(reduction.ode)
+        tally = DiagnosticCounts(model)
+        with contextlib.closing(map_in_order(reduce, tasks, setup.workers, setup.executor)) as parts:
+            for part in itertools.chain(kept, parts):
+                sketch.merge(part.sketch)
+                tally.add(part.excursions)
+                with np.errstate(all="ignore"):
+                    distances += part.distances
+                bar.update(part.sketch.total)
+    return sketch, distances, tally
+
+
+def _pilot(reduction: Reduction, model: Model, paths: int, workers: int | None) -> Reduced:
+    """A few paths that stand for all, in a sketch whose edges they fix."""
+    run = reduction.run
+    if model.sde.draws:
+        shuffled = representative(model, extremes_first=False).sde
+        run = Run.of(shuffled, run.solver, run.problem.grid, run.noise, run.saved)
+        reduction = replace(reduction, sde=shuffled, run=run)
+    _ = run.integrator  # compiled once, before the threads start
+
+    def follow(share: range) -> tuple[Array, Excursions, Array]:
+        distances = no_distances(reduction.ode)
+        return *reduction.columns(share, distances), distances
+
+    parts = map_in_order(follow, run.shares(paths), workers)
+    columns, excursions, distances = zip(*parts, strict=True)
+    with np.errstate(all="ignore"):
+        summed = np.sum(distances, axis=0)
+    return Reduced(QuantileSketch.of(np.hstack(columns)), summed, Excursions.joined(excursions))

@@ -11,95 +11,128 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from epidrift.experiments.ensembles.running.outputs import output_values
-from epidrift.experiments.ensembles.statistics.questions import QUESTIONS, PathAnswers
+from epidrift.experiments.ensembles.running.outputs import with_outputs
+from epidrift.experiments.ensembles.statistics.path_answers import QUESTIONS, PathAnswers
 from epidrift.models.expressions.layout import Array
 from epidrift.models.formulas.rules import SAME_TIME
 from epidrift.models.sde import SDE
 from epidrift.models.structure.timing import signals_in, timing
 
-ASIDE = 100 * SAME_TIME  # of a time: where to read what holds just before or after it
-_MOST_EVEN = 100_000
-_FLOATS = 2**20
-_SAMPLE = 16  # paths
+Window = tuple[Array, Array]
+"""Successive times, and the values at them as (times, states and outputs, paths)."""
+_ASIDE = 100 * SAME_TIME  # relative: well clear of the times that count as equal
+_READINGS_PER_PULSE = 4  # in the width of the narrowest
+_MOST_EVEN_READINGS = 100_000
+_BLOCK_FLOATS = 2**20  # of readings at a time, which bounds the memory
+_EXAMINED_PATHS = 16  # What is misread depends on the time, so a few paths show it.
+
+
+def aside(t_start: float, t_end: float) -> float:
+    """How far from a time in this span to read what holds just before it, or just after."""
+    return _ASIDE * max(abs(t_start), abs(t_end))
 
 
 @dataclass(frozen=True, eq=False)
 class Readings:
-    """The `times` at which to add a reading, and the instants `at` which to take it, in order."""
+    """Extra readings of the outputs, in order.
+
+    Attributes:
+        times: The time that each stands at. A jump has two, one for either side.
+        instants: The time that its formulas are given: just before or after a jump, or else equal.
+    """
 
     sde: SDE
     times: Array
-    at: Array
+    instants: Array
 
     @classmethod
     def of(cls, sde: SDE, t_start: float, t_end: float, spacing: float) -> "Readings":
+        """The readings that the outputs need beside times which lie `spacing` apart."""
         equations, formulas = replace(sde.equations, events=()), sde.outputs.formulas
-        if not signals_in(equations, formulas, free := tuple(sde.per_path)):
+        per_path = tuple(sde.per_path)
+        if not signals_in(equations, formulas, per_path):
             return cls(sde, np.empty(0), np.empty(0))
-        found = timing(equations, sde.values, t_end, free, t_start, formulas)
-        times = [np.append(found.jumps, t_end), np.append(t_start, found.jumps), np.empty(0)]
-        if found.resolution < 4 * spacing:
-            count = min(math.ceil(4 * (t_end - t_start) / found.resolution), _MOST_EVEN)
-            times[2] = np.append(found.landmarks, np.linspace(t_start, t_end, count + 1)[1:-1])
-        aside = ASIDE * max(abs(t_start), abs(t_end))
-        at = np.concatenate([times[0] - aside, times[1] + aside, times[2]])
-        order = at.argsort()
-        return cls(sde, np.concatenate(times)[order], at[order])
+        found = timing(equations, sde.values, t_end, per_path, t_start, formulas)
+        from_left, from_right = np.append(found.jumps, t_end), np.append(t_start, found.jumps)
+        in_pulses = np.empty(0)
+        if found.resolution < _READINGS_PER_PULSE * spacing:
+            count = math.ceil(_READINGS_PER_PULSE * (t_end - t_start) / found.resolution)
+            even = np.linspace(t_start, t_end, min(count, _MOST_EVEN_READINGS) + 1)[1:-1]
+            in_pulses = np.append(found.landmarks, even)
+        shift = aside(t_start, t_end)
+        times = np.concatenate([from_left, from_right, in_pulses])
+        instants = np.concatenate([from_left - shift, from_right + shift, in_pulses])
+        order = instants.argsort()
+        return cls(sde, times[order], instants[order])
 
-    def among(
-        self, stretches: Iterable[tuple[Array, Array]], own: Mapping[int, Array]
-    ) -> Iterator[tuple[Array, Array]]:
-        """Successive times with their (times, states and outputs, paths), and the readings too."""
-        if not self.at.size:
-            yield from stretches
+    def inserted_in(
+        self, windows: Iterable[Window], per_path: Mapping[int, Array]
+    ) -> Iterator[Window]:
+        """The windows of a run, with the readings put in among their times."""
+        if not self.instants.size:
+            yield from windows
             return
-        last_time, last = np.empty(0), None
-        for t, values in stretches:
-            first, stop = self.at.searchsorted([np.append(last_time, t)[0], t[-1]], "right")
-            if first < stop and last is not None:
-                t, values = np.append(last_time, t), np.vstack([last, values])
-            done, size = 0, _FLOATS // values[0].size + 1
-            for low in range(first, stop, size):
-                rows = slice(low, min(low + size, stop))
-                after, times, read = self._read(rows, t, values, own)
-                part, places = slice(done, after[-1]), after - done
+        previous: Window | None = None
+        for t, values in windows:
+            since = t[0] if previous is None else previous[0][0]
+            first, stop = self.instants.searchsorted([since, t[-1]], "right")
+            if first < stop and previous is not None:  # Some may lie before this window's start.
+                t, values = np.append(previous[0], t), np.vstack([previous[1], values])
+            done, block = 0, _BLOCK_FLOATS // values[0].size + 1
+            for low in range(first, stop, block):
+                readings = slice(low, min(low + block, stop))
+                following = t.searchsorted(self.instants[readings])
+                times, read = self._read(readings, following, (t, values), per_path)
+                part, places = slice(done, following[-1]), following - done
                 yield np.insert(t[part], places, times), np.insert(values[part], places, read, 0)
-                done = after[-1]
-            last_time, last = t[-1:], values[-1:]
+                done = following[-1]
+            previous = t[-1:], values[-1:]
             yield t[done:], values[done:]
 
     def _read(
-        self, rows: slice, t: Array, values: Array, own: Mapping[int, Array]
-    ) -> tuple[Array, Array, Array]:
-        after, size = t.searchsorted(self.at[rows]), len(self.sde.start)
-        times = self.times[rows].clip(t[after - 1], t[after])
-        share = ((times - t[after - 1]) / (t[after] - t[after - 1]))[:, None, None]
-        low, high = values[after - 1, :size], values[after, :size]
-        states = np.where(share == 1, high, low + share * (high - low))
-        read = np.hstack([states, output_values(self.sde, self.at[rows], states, own)])
-        return after, times, read
+        self, readings: slice, following: Array, window: Window, per_path: Mapping[int, Array]
+    ) -> Window:
+        """Some readings, each of which lies just before the place in the window `following` it."""
+        t, values = window
+        start, end = t[following - 1], t[following]
+        times = self.times[readings].clip(start, end)
+        weight = ((times - start) / (end - start))[:, None, None]
+        size = len(self.sde.start)
+        low, high = values[following - 1, :size], values[following, :size]
+        states = np.where(weight == 1, high, low + weight * (high - low))
+        return times, with_outputs(self.sde, self.instants[readings], states, per_path)
 
 
 def misread_outputs(sde: SDE, t: Array, states: Array, error: float) -> dict[str, list[str]]:
-    """For peaks and averages, the outputs that the times t show wrongly by more than an error."""
-    if len(t) < 2 or not (readings := Readings.of(sde, t[0], t[-1], np.diff(t).max())).at.size:
+    """For peaks and for averages, the outputs that the times `t` show wrongly by over `error`.
+
+    `states` is (times, states, paths). The result is empty if no output needs extra readings.
+    """
+    if len(t) < 2:
         return {}
-    states, size = states[..., :_SAMPLE], len(sde.start)
-    own = {place: row[:_SAMPLE] for place, row in sde.per_path.items()}
-    seen = [(t, np.hstack([states, output_values(sde, t, states, own)]))]
+    readings = Readings.of(sde, t[0], t[-1], np.diff(t).max())
+    if not readings.instants.size:
+        return {}
+    per_path = {place: row[:_EXAMINED_PATHS] for place, row in sde.per_path.items()}
+    values = with_outputs(sde, t, states[..., :_EXAMINED_PATHS], per_path)
+    outputs = slice(len(sde.start), None)
 
-    def answered(stretches: Iterable[tuple[Array, Array]]) -> Array:
+    def mean_answers(windows: Iterable[Window]) -> Array:
+        """(questions, outputs)"""
         answers = PathAnswers()
-        for stretch in stretches:
-            answers.add(*stretch)
-        rows = answers.rows(np.zeros(states.shape[2], bool))
-        found = np.nan_to_num(rows, posinf=0, neginf=0).mean(axis=1)
-        return found.reshape(len(QUESTIONS), -1)[:, size:]
+        for window in windows:
+            answers.add(*window)
+        rows = answers.rows(lost=np.zeros(values.shape[2], bool))
+        means = np.nan_to_num(rows, posinf=0, neginf=0).mean(axis=1)
+        return means.reshape(len(QUESTIONS), -1)[:, outputs]
 
-    shown, right = answered(seen), answered(readings.among(seen, own))
+    shown = mean_answers([(t, values)])
+    right = mean_answers(readings.inserted_in([(t, values)], per_path))
     # The average of a wave may be zero, and is then judged by the wave's height.
-    sizes = np.fmax(np.abs(right), np.nan_to_num(np.abs(seen[0][1])).mean(axis=(0, 2))[size:])
-    off = dict(zip(QUESTIONS, np.abs(shown - right) > error * sizes, strict=True))
+    height = np.nan_to_num(np.abs(values[:, outputs])).mean(axis=(0, 2))
+    is_off = np.abs(shown - right) > error * np.fmax(np.abs(right), height)
     labels = np.array(sde.outputs.layout.labels)
-    return {question: labels[off[question]].tolist() for question in ("peak size", "time average")}
+    return {
+        question: labels[is_off[QUESTIONS.index(question)]].tolist()
+        for question in ("peak size", "time average")
+    }

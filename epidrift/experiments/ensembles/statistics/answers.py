@@ -8,12 +8,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from epidrift.console import for_console
-from epidrift.errors import EpidriftError, finite_number, percent
+from epidrift.errors import EpidriftError, percent
 from epidrift.experiments.statistics import wilson_interval
 from epidrift.models.expressions.layout import Array
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+# Four digits would hide all that matters in times that look like decimal years.
+_YEARS, _CENTURY = (1000, 10_000), 100
+_FEWEST_BINS = 5
 
 
 @dataclass(frozen=True, repr=False)
@@ -43,8 +47,8 @@ class Probability:
         low, high = self.interval
         return (
             f"{self.question}: probability {self.estimate:.4g} (95% interval {low:.4g} to "
-            f"{high:.4g}; {self.count:,} of {self.paths:,} paths{_left_out(self.left_out)}"
-            f"{_stepped(self.step_error)})"
+            f"{high:.4g}; {self.count:,} of {self.paths:,} paths"
+            f"{_caveats(self.left_out, self.step_error)})"
         )
 
 
@@ -77,38 +81,46 @@ class Distribution:
         diagnostics: Mapping[str, Any],
         values: Array | None = None,
     ) -> "Distribution":
-        mean, se, sd, q05, median, q95 = (
-            float(row[k]) for k in ("mean", "mean_se", "sd", "q05", "median", "q95")
+        """The distribution in a row of `statistic_columns`, where all NaN count as left out."""
+        statistics = ("mean", "mean_se", "sd", "q05", "median", "q95")
+        overflowed = diagnostics["overflowed"]
+        return cls(
+            question,
+            **{name: float(row[name]) for name in statistics},
+            paths=int(row["paths"]),
+            censored=int(row["left_out"]) - overflowed,
+            left_out=overflowed,
+            values=values,
+            step_error=diagnostics.get("step_error"),
         )
-        lost = diagnostics["overflowed"]
-        counts = int(row["paths"]), int(row["left_out"]) - lost, lost
-        step_error = diagnostics.get("step_error")
-        return cls(question, mean, se, sd, q05, median, q95, *counts, values, step_error)
 
     @property
     def probability(self) -> Probability:
         """That a path is not censored: for a first passage, that it crosses by the horizon."""
-        counts = self.paths, self.paths + self.censored, self.left_out
-        return Probability(self.question, *counts, self.step_error)
+        paths = self.paths + self.censored
+        return Probability(self.question, self.paths, paths, self.left_out, self.step_error)
 
     @for_console
     def __repr__(self) -> str:
+        counts = f"{self.paths:,} paths"
+        if self.censored:
+            counts += f"; {self.censored:,} more never crossed, and are censored"
+        counts += _caveats(self.left_out, self.step_error)
+        return f"{self.question}: {self._figures() if self.paths else 'no values'} ({counts})"
+
+    def _figures(self) -> str:
+        """The mean with its error, the median and the 5–95% range, as text."""
         from epidrift.reports.tables import cell, with_error
 
-        censored = (
-            f"; {self.censored:,} more never crossed, and are censored" if self.censored else ""
-        )
-        # Four digits would hide all that matters in a decimal year.
-        yearly = 1000 <= self.median < 10_000 and self.q95 - self.q05 < 100
-        written: Any = "{:.7g}".format if yearly else cell
+        is_year = _YEARS[0] <= self.median < _YEARS[1] and self.q95 - self.q05 < _CENTURY
         mean = with_error(self.mean, self.mean_se)
-        figures = (
-            f"mean {mean if '±' in mean or not yearly else written(self.mean)}, median "
-            f"{written(self.median)}, 5–95% from {written(self.q05)} to {written(self.q95)}"
+        if is_year and "±" not in mean:
+            mean = f"{self.mean:.7g}"
+        median, low, high = (
+            f"{value:.7g}" if is_year else cell(value)
+            for value in (self.median, self.q05, self.q95)
         )
-        counts = f"{self.paths:,} paths{censored}{_left_out(self.left_out)}"
-        counts += _stepped(self.step_error)
-        return f"{self.question}: {figures if self.paths else 'no values'} ({counts})"
+        return f"mean {mean}, median {median}, 5–95% from {low} to {high}"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -131,25 +143,21 @@ class Density:
     def of(
         cls, states: Sequence[str], t: float, samples: Array, bins: int | None, unit: str
     ) -> "Density":
+        """The histogram of (paths, states). Its bins are by default as many as by Rice's rule."""
         finite = samples[np.isfinite(samples).all(axis=1)]
         if not len(finite):
             raise EpidriftError(f"Every path has overflowed by at={t:g}. Choose an earlier time.")
-        count = bins or max(5, round(2 * len(finite) ** (1 / (2 + len(states)))))
-        counts, edges = np.histogramdd(finite, bins=count)
-        scale = len(finite) * math.prod(each[1] - each[0] for each in edges)
-        error = np.sqrt(counts * (1 - counts / len(finite))) / scale
-        return cls(
-            tuple(states),
-            t,
-            edges,
-            counts / scale,
-            error,
-            len(finite),
-            len(samples) - len(finite),
-            unit,
-        )
+        # In d dimensions the best width of a bin falls as n^(−1/(2 + d)) (Scott 1992).
+        bins = bins or max(_FEWEST_BINS, round(2 * len(finite) ** (1 / (2 + len(states)))))
+        counts, edges = np.histogramdd(finite, bins=bins)
+        paths = len(finite)
+        scale = paths * math.prod(each[1] - each[0] for each in edges)
+        binomial_se = np.sqrt(counts * (1 - counts / paths))
+        density, density_se = counts / scale, binomial_se / scale
+        return cls(tuple(states), t, edges, density, density_se, paths, len(samples) - paths, unit)
 
     def plot(self, *, ax: "Axes | None" = None, color: Any = None, **style: Any) -> "Axes":
+        """Draw the histogram, or for two states a heat map."""
         from epidrift.reports.figures import canvas, ensembles
 
         labels = [canvas.quantity(f"{state} at t = {self.t:g}", self.unit) for state in self.states]
@@ -162,37 +170,13 @@ class Density:
     def __repr__(self) -> str:
         return (
             f"Density of {' and '.join(self.states)} at t = {self.t:g}, in {self.density.size} "
-            f"bins ({self.paths:,} paths{_left_out(self.left_out)})"
+            f"bins ({self.paths:,} paths{_caveats(self.left_out)})"
         )
 
 
-@dataclass(frozen=True)
-class Level:
-    """A level to reach, from above or from below. Touching it counts."""
-
-    value: float
-    below: bool
-
-    @classmethod
-    def of(cls, below: float | None, above: float | None) -> "Level":
-        if (below is None) == (above is None):
-            raise EpidriftError(
-                f"Give one level, as below= or as above=, not {below=} and {above=}."
-            )
-        if above is None:
-            return cls(finite_number("below", below), True)
-        return cls(finite_number("above", above), False)
-
-    def reached(self, values: Array) -> Array:
-        return values <= self.value if self.below else values >= self.value
-
-    def __str__(self) -> str:
-        return f"first passage {'below' if self.below else 'above'} {self.value:g}"
-
-
-def _left_out(count: int) -> str:
-    return f"; {count:,} overflowed and are left out" if count else ""
-
-
-def _stepped(step_error: float | None) -> str:
-    return f"; step error in the states {percent(step_error)}" if step_error else ""
+def _caveats(left_out: int, step_error: float | None = None) -> str:
+    """What follows the number of paths in an answer."""
+    text = f"; {left_out:,} overflowed and are left out" if left_out else ""
+    if step_error:
+        text += f"; step error in the states {percent(step_error)}"
+    return text

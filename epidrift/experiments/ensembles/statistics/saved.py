@@ -7,42 +7,61 @@ from typing import Any
 import numpy as np
 
 from epidrift.errors import EpidriftError, percent, warn, whole_number
-from epidrift.experiments.ensembles.statistics import series
-from epidrift.experiments.ensembles.statistics.answers import (
-    Density,
-    Distribution,
-    Level,
-    Probability,
+from epidrift.experiments.ensembles.run_settings import (
+    calendar_of,
+    start_time,
+    tolerated_error,
+    units,
 )
-from epidrift.experiments.ensembles.statistics.questions import QUESTIONS, PathAnswers, Questions
+from epidrift.experiments.ensembles.statistics import series
+from epidrift.experiments.ensembles.statistics.answers import Density, Distribution, Probability
+from epidrift.experiments.ensembles.statistics.path_answers import QUESTIONS, Level, PathAnswers
+from epidrift.experiments.ensembles.statistics.questions import Questions
 from epidrift.experiments.ensembles.statistics.series import Selection
-from epidrift.experiments.settings import DEFAULT_ERROR
+from epidrift.experiments.settings import DEFAULT_ERROR, moves_individuals
 from epidrift.experiments.statistics import describe_rows, missed_peak
 from epidrift.models.calendar import START
 from epidrift.models.expressions.layout import Array
+from epidrift.notes import Note, Wording, note
+from epidrift.spelling import argument
+
+_MOST_BINS = 2000  # on each axis
+_SAME_SAVED_TIME = 1e-9  # relative, so that a time which is typed to ten digits is found
+_PASSAGE_LENIENCE = 5  # As a rule of thumb, a passage may be late by this many times `error`.
 
 
 class SavedPaths(Questions):
-    """The part of an `Ensemble` that answers questions."""
+    """The part of an `Ensemble` that answers questions. Its attributes are described there."""
 
     t: Array
     states: tuple[str, ...]
     values: Array
     outputs: dict[str, Array]
     diagnostics: dict[str, Any]
+    settings: dict[str, Any]
 
     @property
     def _labels(self) -> list[str]:
         return [*self.states, *self.outputs]
 
+    @property
+    def _lost(self) -> Array:
+        """Whether each path has overflowed."""
+        return np.isnan(self.values[:, -1, 0])
+
+    @property
+    def _holds_increases(self) -> bool:
+        """Whether the values are increases over periods, between which there is nothing to miss."""
+        return "increase" in self.settings
+
     def _series(self, place: int) -> Array:
-        return (
-            self.values[:, :, place]
-            if place < len(self.states)
-            else self.outputs[self._labels[place]]
-        )
+        """(paths, times) for one of the `_labels`."""
+        if place < len(self.states):
+            return self.values[:, :, place]
+        return self.outputs[self._labels[place]]
 
     def _total(self, state: Selection) -> Array:
+        """(paths, times) for the sum of a selection."""
         first, *others = series.components(self._labels, state)
         return sum(map(self._series, others), self._series(first))
 
@@ -56,15 +75,12 @@ class SavedPaths(Questions):
             >>> print(f"{run.time_average('I', start=10).mean:.2f}")
             0.16
         """
-        begun = self.t[0] if "increase" in self.settings else self.settings.get("t_start", 0.0)
-        start = begun if start is START else series.calendar_of(self.settings).time("start", start)
+        begun = self.t[0] if self._holds_increases else start_time(self.settings)
+        start = begun if start is START else calendar_of(self.settings).time("start", start)
         if start >= self.t[-1] or len(self.t) < 2:
             raise EpidriftError(f"start={start!r} leaves fewer than two saved times. Save more.")
         if self.t[0] - max(start, begun) > DEFAULT_ERROR * (self.t[-1] - self.t[0]):
-            warn(
-                f"Nothing is saved before t = {self.t[0]:.10g}, so the time average begins there. "
-                f"Give start={self.t[0]:.10g} if that is meant, or save earlier times."
-            )
+            warn(average_begins_late(float(self.t[0])))
         return self._answer(state, "time average", start)
 
     def extinction_probability(self, state: Selection, *, below: float = 0.0) -> Probability:
@@ -96,136 +112,162 @@ class SavedPaths(Questions):
             )
         index = -1 if at is None else self._time_index(at)
         samples = np.column_stack([self._total(state)[:, index] for state in states])
-        count = None if bins is None else whole_number("bins", bins, most=2000)
-        return Density.of(
-            states,
-            float(self.t[index]),
-            samples,
-            count,
-            series.units(self.settings, self.states, states)[1],
-        )
-
-    def _answer(
-        self, state: Selection, question: str | Level, start: float = -math.inf
-    ) -> Distribution:
-        answers = PathAnswers([(0, question)] if isinstance(question, Level) else [])
-        t, total = self.t, self._total(state).T[:, None]
-        if start > t[0]:
-            after = int(t.searchsorted(start, "right"))
-            share = (start - t[after - 1]) / (t[after] - t[after - 1])
-            answers.add(
-                np.array([start]), (1 - share) * total[[after - 1]] + share * total[[after]]
-            )
-            t, total = t[after:], total[after:]
-        answers.add(t, total)
-        lost = np.isnan(self.values[:, -1, 0])
-        values = answers.rows(lost)[QUESTIONS.index(question) if question in QUESTIONS else -1]
-        row = {name: column[0] for name, column in describe_rows(values[None]).items()}
-        for doubt in self._doubts(state, question, total[:, 0], lost):
-            warn(doubt)
-        return Distribution.from_row(
-            f"{series.title(state)}, {question}", row, self.diagnostics, values
-        )
-
-    def _answers(self, names: Sequence[Selection]) -> tuple[Array, Array]:
-        """Each path's, as (questions, names, paths), and for which names they may be off."""
-        lost, answers, doubtful = np.isnan(self.values[:, -1, 0]), [], []
-        for name in names:
-            total, following = self._total(name).T, PathAnswers()
-            following.add(self.t, total[:, None])
-            answers.append(following.rows(lost))
-            doubts = (
-                self._doubts(name, each, total, lost) for each in ("peak size", "time average")
-            )
-            doubtful.append(any(map(any, doubts)))
-        return np.stack(answers, axis=1), np.array(doubtful)
-
-    def _mean_curve(self, state: Selection) -> tuple[Array, Array]:
-        total, finite = self._total(state), ~np.isnan(self.values[:, -1, 0])
-        return self.t, total.sum(axis=0, where=finite[:, None]) / max(finite.sum(), 1)
-
-    def _doubts(
-        self, state: Selection, question: str | Level, total: Array, lost: Array
-    ) -> Iterator[str]:
-        """Why an answer may be off, from the series as (times, paths)."""
-        if "increase" in self.settings:
-            return
-        total = total[:, ~lost] if lost.any() else total
-        opening = f"The {question} of {series.title(state)} may be off, since"
-        if unseen := self._unseen(state, question):
-            yield (
-                f"{opening} the saved times do not show {unseen}. Give simulate a smaller "
-                "save_at, or use summarize, which does."
-            )
-        elif self.settings["solver"].startswith("jumps:") and misses_jumps(
-            question, total, self._accepted
-        ):
-            yield (
-                f"{opening} jumps come and go between the saved times. Give simulate a smaller "
-                "save_at."
-            )
-        if question in ("peak size", "peak time") and total.size:
-            yield from filter(None, [self._peak_doubt(state, total)])
-
-    def _unseen(self, state: Selection, question: str | Level) -> str:
-        """What happens between the saved times that would change an answer."""
-        labels = [self._labels[i] for i in series.components(self._labels, state)]
-        kind = "time average" if question == "time average" else "peak size"
-        misread = self.diagnostics.get("misread", {}).get(kind, ())
-        if question != "final size" and set(labels).intersection(misread):
-            return "its jumps or narrow pulses in time"
-        # The interval before each pulse is misread, and those must be a small share of all.
-        pulses = max(self.diagnostics.get("pulses", {}).get(label, 0) for label in labels)
-        many = pulses > 2 * self._accepted * (len(self.t) - 1)
-        return "what it reaches just before its many pulses" * (many and question == kind)
-
-    def _spacing(self, time: float) -> tuple[float, str]:
-        later = min(int(self.t.searchsorted(time)), len(self.t) - 1)
-        gaps = np.diff(self.t, prepend=self.settings.get("t_start", 0.0))
-        return float(gaps[later]), "over" if "increase" in self.settings else "save_at"
-
-    def _peak_doubt(self, state: Selection, total: Array) -> str:
-        """From the series as (times, paths)."""
-        begun = self.settings.get("t_start", 0.0)
-        if self.t[0] - begun > DEFAULT_ERROR * (self.t[-1] - begun):
-            return (
-                f"Nothing is saved before t = {self.t[0]:.10g}, so an earlier peak of "
-                f"{series.title(state)} would be missed. Save earlier times, or use summarize."
-            )
-        mean = np.nan_to_num(total.mean(axis=1, keepdims=True))
-        miss, top = missed_peak(self.t, mean)[0], np.abs(mean).max()
-        if not miss > self._accepted * top:
-            return ""
-        return (
-            f"The saved times are too far apart to show the peak of {series.title(state)}, which "
-            f"may be {percent(miss / top)} higher. Give simulate a smaller save_at, or use "
-            "summarize, which sees every step."
-        )
-
-    @property
-    def _accepted(self) -> float:
-        return self.settings.get("error") or DEFAULT_ERROR
+        bins = None if bins is None else whole_number("bins", bins, most=_MOST_BINS)
+        _, unit = units(self.settings, self.states, states)
+        return Density.of(states, float(self.t[index]), samples, bins, unit)
 
     def _time_index(self, at: float) -> int:
-        at = series.calendar_of(self.settings).time("at", at)
+        """The place of a time, or of a date, among the saved times."""
+        at = calendar_of(self.settings).time("at", at)
         index = int(np.abs(self.t - at).argmin())
-        if abs(self.t[index] - at) > 1e-9 * np.abs(self.t).max():
+        if abs(self.t[index] - at) > _SAME_SAVED_TIME * np.abs(self.t).max():
             raise EpidriftError(
                 f"at={at:g} is not a saved time, and the nearest is {self.t[index]:.10g}. "
                 f"Use that, or simulate with save_at=[{at:.12g}]."
             )
         return index
 
+    def _spacing(self, time: float) -> tuple[float, str]:
+        later = min(int(self.t.searchsorted(time)), len(self.t) - 1)
+        gaps = np.diff(self.t, prepend=start_time(self.settings))
+        return float(gaps[later]), "over" if self._holds_increases else "save_at"
 
-def misses_jumps(question: str | Level, x: Array, error: float) -> bool:
-    """Of (times, paths). What every second time misses tells what all of them do."""
-    half = np.vstack([x[:-1:2], x[-1:]])
-    if question == "peak size" and x.size:
-        return bool(half.max(axis=0).mean() < (1 - error) * x.max(axis=0).mean())
-    if not isinstance(question, Level) or not x.size:
+    def _answer(
+        self, state: Selection, question: str | Level, start: float = -math.inf
+    ) -> Distribution:
+        """The answer from `start` on, where the paths are read on a straight line."""
+        answers = PathAnswers([(0, question)] if isinstance(question, Level) else [])
+        t, total = self.t, self._total(state).T[:, None]
+        if start > t[0]:
+            after = int(t.searchsorted(start, "right"))
+            weight = (start - t[after - 1]) / (t[after] - t[after - 1])
+            at_start = (1 - weight) * total[[after - 1]] + weight * total[[after]]
+            answers.add(np.array([start]), at_start)
+            t, total = t[after:], total[after:]
+        rows = answers.add(t, total).rows(self._lost)
+        values = rows[-1 if isinstance(question, Level) else QUESTIONS.index(question)]
+        for doubt in self._doubts(state, question, total[:, 0]):
+            warn(doubt)
+        row = {name: column[0] for name, column in describe_rows(values[None]).items()}
+        title = f"{series.title(state)}, {question}"
+        return Distribution.from_row(title, row, self.diagnostics, values)
+
+    def _answers(self, names: Sequence[Selection]) -> tuple[Array, Array]:
+        """All answers as (questions × names, paths), and for each name whether they may be off."""
+        answers, doubtful = [], []
+        for name in names:
+            total = self._total(name).T
+            answers.append(PathAnswers().add(self.t, total[:, None]).rows(self._lost))
+            doubts = (self._doubts(name, each, total) for each in ("peak size", "time average"))
+            doubtful.append(any(map(any, doubts)))
+        return np.stack(answers, axis=1).reshape(-1, len(self.values)), np.array(doubtful)
+
+    def _mean_curve(self, state: Selection) -> tuple[Array, Array]:
+        """The saved times, and the mean at each over the paths that stay finite."""
+        finite = ~self._lost
+        return self.t, self._total(state).sum(axis=0, where=finite[:, None]) / max(finite.sum(), 1)
+
+    def _doubts(self, state: Selection, question: str | Level, total: Array) -> Iterator[Note]:
+        """Why the saved times may give a wrong answer. `total` is the series as (times, paths)."""
+        if self._holds_increases:
+            return
+        if self._lost.any():
+            total = total[:, ~self._lost]
+        name, error = series.title(state), tolerated_error(self.settings)
+        labels = [self._labels[place] for place in series.components(self._labels, state)]
+        # A passage, and the time of a peak, depend on the extremes just as the size of a peak does.
+        like = "time average" if question == "time average" else "peak size"
+        misread = self.diagnostics.get("misread", {}).get(like, ())
+        # The interval before each pulse is misread, and those must be a small share of all.
+        pulses = max(self.diagnostics.get("pulses", {}).get(label, 0) for label in labels)
+        individuals = moves_individuals(self.settings["solver"])
+
+        if question != "final size" and set(labels).intersection(misread):
+            yield output_not_resolved(str(question), name)
+        elif question == like and pulses > 2 * error * (len(self.t) - 1):
+            yield pulses_not_resolved(str(question), name)
+        elif individuals and total.size and _misses_jumps(question, total, error):
+            yield jumps_not_resolved(str(question), name)
+        if question in ("peak size", "peak time") and total.size:
+            yield from self._peak_doubts(name, total)
+
+    def _peak_doubts(self, name: str, total: Array) -> Iterator[Note]:
+        """Whether the peak of (times, paths) may lie before the saved times, or between two."""
+        begun = start_time(self.settings)
+        if self.t[0] - begun > DEFAULT_ERROR * (self.t[-1] - begun):
+            yield peak_may_be_earlier(name, float(self.t[0]))
+            return
+        mean = np.nan_to_num(total.mean(axis=1, keepdims=True))
+        miss, height = missed_peak(self.t, mean)[0], np.abs(mean).max()
+        if miss > tolerated_error(self.settings) * height:
+            yield peak_not_resolved(name, float(miss / height))
+
+
+def _misses_jumps(question: str | Level, counts: Array, error: float) -> bool:
+    """Whether jumps between the saved times would change an answer from (times, paths).
+
+    What every second time misses, beside all of them, stands for what all of them miss.
+    """
+    thinned = np.vstack([counts[:-1:2], counts[-1:]])
+    if question == "peak size":
+        return bool(thinned.max(axis=0).mean() < (1 - error) * counts.max(axis=0).mean())
+    if not isinstance(question, Level):
         return False
-    every, some = question.reached(x), question.reached(half)
-    seen = some.any(axis=0)
-    first, later = every.argmax(axis=0)[seen], 2 * some.argmax(axis=0)[seen]
-    lost = (every.any(axis=0) & ~seen).mean()
-    return bool(lost > error or (later - first - 1).sum() > 5 * error * first.sum())
+    reached, reached_if_thinned = question.reached(counts), question.reached(thinned)
+    still_seen = reached_if_thinned.any(axis=0)
+    missed_share = (reached.any(axis=0) & ~still_seen).mean()
+    first = reached.argmax(axis=0)[still_seen]
+    # Thinning alone delays a passage by up to one saved time.
+    delay = 2 * reached_if_thinned.argmax(axis=0)[still_seen] - first - 1
+    return bool(missed_share > error or delay.sum() > _PASSAGE_LENIENCE * error * first.sum())
+
+
+@note
+def average_begins_late(first_saved: float) -> Wording:
+    return (
+        f"Nothing is saved before t = {first_saved:.10g}, so the time average begins there.",
+        f"Give start={first_saved:.10g} if that is meant, or save earlier times.",
+    )
+
+
+@note
+def peak_may_be_earlier(name: str, first_saved: float) -> Wording:
+    return (
+        f"Nothing is saved before t = {first_saved:.10g}, so an earlier peak of {name} would be "
+        "missed.",
+        "Save earlier times, or use summarize.",
+    )
+
+
+@note
+def peak_not_resolved(name: str, miss: float) -> Wording:
+    return (
+        f"The saved times are too far apart to show the peak of {name}, which may be "
+        f"{percent(miss)} higher.",
+        f"Give simulate a smaller {argument('save_at')}, or use summarize, which sees every step.",
+    )
+
+
+@note
+def output_not_resolved(question: str, name: str) -> Wording:
+    return _not_shown(question, name, "its jumps or narrow pulses in time")
+
+
+@note
+def pulses_not_resolved(question: str, name: str) -> Wording:
+    return _not_shown(question, name, "what it reaches just before its many pulses")
+
+
+def _not_shown(question: str, name: str, what: str) -> Wording:
+    return (
+        f"The {question} of {name} may be off, since the saved times do not show {what}.",
+        f"Give simulate a smaller {argument('save_at')}, or use summarize, which does.",
+    )
+
+
+@note
+def jumps_not_resolved(question: str, name: str) -> Wording:
+    return (
+        f"The {question} of {name} may be off, since jumps come and go between the saved times.",
+        f"Give simulate a smaller {argument('save_at')}.",
+    )

@@ -1,0 +1,165 @@
+"""Setting up a run: the one road from a verb's keywords to a solver, a step and a noise.
+
+    setup = set_up([model], ...)  # checks the arguments, and costs little
+    ...                           # the verb refuses what would not fit in memory
+    setup = setup.checked()       # runs trial paths, and may change the step and the solver
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field, replace
+from typing import Any
+
+from epidrift.adapters import registry
+from epidrift.adapters.solver import Solver
+from epidrift.engine.noise import Noise
+from epidrift.engine.run import noise_for
+from epidrift.experiments.accuracy.step_notes import DtAdvice
+from epidrift.experiments.accuracy.stepping import StepCheck, Stepping, check_step, default_saves
+from epidrift.experiments.draws import parameter_values, with_draws
+from epidrift.experiments.ensembles.run_settings import settings_of
+from epidrift.experiments.individuals import admit
+from epidrift.experiments.settings import (
+    Schedule,
+    accepted_error,
+    choose_seed,
+    horizon,
+    path_count,
+)
+from epidrift.models.expressions.layout import Array
+from epidrift.models.model import Model
+
+# Of the solvers that "auto" can choose, each serves the models of those before it.
+_BY_GENERALITY = ("scipy:dop853", "compiled:milstein", "compiled:euler", "compiled:rk4_euler")
+
+
+@dataclass(frozen=True, eq=False)
+class Setup:
+    """A run of one model, or of several that share their solver, step, seed and number of paths.
+
+    Attributes:
+        models: Each with any draws in it.
+        check: The stepping and the accepted error. Once `checked`, also its bias and notes.
+        draws: The columns of values that differ by path.
+        replaced_by_draws: The values that the drawn parameters had in the models as declared.
+        automatic: Whether the solver was left to us, so that the check may change it.
+        force: Whether to run exact jumps however many they are.
+    """
+
+    models: Sequence[Model]
+    check: StepCheck
+    paths: int
+    seed: int
+    _: KW_ONLY
+    draws: Mapping[str, Array] = field(default_factory=dict)
+    replaced_by_draws: Mapping[str, list[float]] = field(default_factory=dict)
+    automatic: bool = False
+    force: bool = False
+    workers: int | None = None
+    executor: Any = None
+
+    @property
+    def stepping(self) -> Stepping:
+        return self.check.stepping
+
+    @property
+    def solver(self) -> Solver:
+        return self.stepping.solver
+
+    def with_stepping(self, stepping: Stepping) -> "Setup":
+        """The same run with another stepping, which is yet to be checked."""
+        return replace(self, check=StepCheck(stepping, error=self.check.error))
+
+    def checked(
+        self,
+        *,
+        trial_models: Sequence[Model] = (),
+        peaks: bool = False,
+        dt_advice: DtAdvice = "optional",
+    ) -> "Setup":
+        """The run with its step chosen or checked, after refusing what its solver cannot count.
+
+        `trial_models` stand for the models, if those are too many to try. `peaks` and `dt_advice`
+        are as for `check_step`.
+        """
+        admit(self.models, self.solver, self.stepping.t_end, self.paths, self.force)
+        check = check_step(
+            trial_models or self.models,
+            self.stepping,
+            self.check.error,
+            automatic=self.automatic,
+            peaks=peaks,
+            dt_advice=dt_advice,
+            workers=self.workers,
+            executor=self.executor,
+        )
+        return replace(self, check=check)
+
+    def noise(self, model: Model) -> Noise:
+        """A model's Brownian motion from the seed, with Lévy areas if the solver needs them."""
+        return noise_for(model, self.seed, "levy" in self.solver.areas)
+
+    def settings(self, model: Model, plan: Schedule, **options: Any) -> dict[str, Any]:
+        """What a result records of this run, with the `options` that only its verb has."""
+        shared = self.check.settings(plan) | {"paths": self.paths, "seed": self.seed}
+        if self.draws:
+            shared |= {"draws": list(self.draws), "replaced_by_draws": self.replaced_by_draws}
+        return settings_of(model, **shared, **options)
+
+
+def set_up(
+    models: Sequence[Model],
+    *,
+    t_end: Any,
+    dt: float | None,
+    paths: int | None,
+    seed: int | None,
+    solver: str | Solver,
+    error: float | None,
+    save_at: Any = None,
+    draws: Any = None,
+    workers: int | None = None,
+    executor: Any = None,
+    force: bool = False,
+) -> Setup:
+    """The run that the keywords of `simulate` ask for. The first model gives the defaults."""
+    t_end = horizon(models[0], t_end)
+    seed = choose_seed(seed)
+    drawn_models, replaced = [], {}
+    for model in models:
+        drawn_model, columns, paths = with_draws(model, draws, paths)
+        drawn_models.append(drawn_model)
+        replaced |= parameter_values(model, columns)
+    first = drawn_models[0]
+    stepping = Stepping(
+        _solver_for(drawn_models, solver, force, per_path=bool(columns)),
+        t_end,
+        dt,
+        first.calendar.times("save_at", save_at),
+        default_saves(first),
+        t_start=first.t_start,
+        beside=drawn_models if len(models) > 1 else (),
+    )
+    return Setup(
+        drawn_models,
+        StepCheck(stepping, error=accepted_error(error)),
+        max(path_count(model, paths) for model in drawn_models),
+        seed,
+        draws=columns,
+        replaced_by_draws=replaced,
+        automatic=solver == "auto",
+        force=force,
+        workers=workers,
+        executor=executor,
+    )
+
+
+def _solver_for(
+    models: Sequence[Model], solver: str | Solver, force: bool, per_path: bool
+) -> Solver:
+    """The record of one solver that takes all the models, or an error that says why it does not."""
+    equations = [model.sde.equations for model in models]
+    if solver == "auto":
+        each_own = (registry.find("auto", each, per_path).name for each in equations)
+        solver = max(each_own, key=_BY_GENERALITY.index)
+    records = [registry.require(solver, each, force) for each in equations]
+    return records[0]
