@@ -21,6 +21,7 @@ from epidrift.spelling import argument
 # Both are rules of thumb for a depth below zero, as a multiple of the largest start.
 _SMALL_DIP = 0.01  # Less than this is within the default error.
 _THROWN = 1000  # Only an unstable step goes further.
+_NEGLIGIBLE_STEP_ERROR = 1e-6  # `percent` shows nothing smaller.
 
 
 @dataclass(frozen=True)
@@ -142,8 +143,20 @@ class DiagnosticCounts:
             return []
         return [overflowed(self._lost, self._thrown, self._paths)]
 
-    def diagnostics(self, notes: Iterable[Note] = ()) -> dict[str, Any]:  # SHIM
-        return self.summary(notes).as_dict()  # SHIM
+
+def step_error_sentence(diagnostics: Mapping[str, Any]) -> str:
+    """What a run's diagnostics say of its step error."""
+    size = diagnostics.get("step_error")
+    if size is None:
+        return "The step error was not estimated."
+    if size < _NEGLIGIBLE_STEP_ERROR:
+        return "There is no step error to speak of."
+    if np.isinf(size):
+        return "The solver is unstable at this step, so the step error has no bound."
+    return (
+        f"The step error in each state's mean and standard deviation is at most "
+        f"{percent(size, diagnostics['step_error_se'])} of the largest value of that mean."
+    )
 
 
 def event_names(model: Model, numbers: Iterable[int]) -> list[str]:
@@ -206,9 +219,3 @@ def crossed_zero(
 
 def stuck_doubt(events: Iterable[str]) -> str:  # SHIM
     return " ".join(stuck_wording("", events))[2:]  # SHIM
-
-
-def warn_of(found: Mapping[str, Any], doubts: Sequence[Note] = ()) -> None:  # SHIM
-    lost, thrown = found["overflowed"], found["thrown_far_below_zero"]  # SHIM
-    if notes := [*doubts, *[overflowed(lost, thrown, found["paths"])][: lost + thrown]]:  # SHIM
-        warn(*notes)  # SHIM

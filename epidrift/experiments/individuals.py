@@ -9,7 +9,6 @@ from epidrift.adapters.solver import Refusal, Solver, refusal
 from epidrift.engine.jumps.starts import whole_starts
 from epidrift.errors import EpidriftError, listing
 from epidrift.experiments.dynamics.ode import ode_solution
-from epidrift.experiments.dynamics.timescale import rough_ode
 from epidrift.models.expressions.functions import Comparison
 from epidrift.models.expressions.layout import Array
 from epidrift.models.expressions.walk import parts_of
@@ -65,7 +64,7 @@ def require_few_jumps(per_path: float, paths: int, may_force: bool = False) -> N
 def expected_jumps(model: Model, t_end: float) -> float:
     """The number of jumps on one path, roughly: the integral of all rates along the ODE."""
     t = np.linspace(model.t_start, t_end, _ESTIMATE_TIMES)
-    x = ode_solution(model, t, warn=False).T if model.sde.equations.events else rough_ode(model, t)
+    x = ode_solution(model, t, rough=True, warn=False).T
     return float((t_end - model.t_start) * _rates(model, t, x).sum() / len(t))
 
 

@@ -53,8 +53,3 @@ def _is_decisive(counts: Array) -> bool:
     some_extinct = (counts < _ROUNDS_TO_NONE).mean(axis=1) >= _EXTINCT_SHARE
     some_high = upper > min(_HIGH_COUNT, upper.max() / 2)
     return bool(upper.max() < LOW_COUNT or (some_extinct & some_high).any())
-
-
-HANDFUL = LOW_COUNT  # SHIM
-Handful = LowCounts  # SHIM
-find_handful = find_low_counts  # SHIM

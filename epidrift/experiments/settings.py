@@ -78,7 +78,7 @@ def moves_individuals(solver: str, *, exactly: bool = False) -> bool:
 
     A result or a file holds only its solver's name.
     """
-    records = (each for each in registry.registered(whole=True) if each.name == solver)
+    records = (each for each in registry.registered(individuals=True) if each.name == solver)
     return any(each.whole and (each.adaptive or not exactly) for each in records)
 
 

@@ -18,7 +18,13 @@ from epidrift.experiments.ensembles.results.ensemble import Ensemble, ensemble_o
 from epidrift.experiments.ensembles.run_settings import settings_of
 from epidrift.experiments.ensembles.running.paths import Paths
 from epidrift.experiments.individuals import expected_jumps, require_few_jumps
-from epidrift.experiments.settings import choose_seed, horizon, path_count, require_memory, save_times
+from epidrift.experiments.settings import (
+    choose_seed,
+    horizon,
+    path_count,
+    require_memory,
+    save_times,
+)
 from epidrift.models.expressions.layout import Array
 from epidrift.models.expressions.symbols import TIME
 from epidrift.models.model import Model

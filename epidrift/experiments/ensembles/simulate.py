@@ -9,7 +9,6 @@ from epidrift.experiments.ensembles.running.increments import increment_doubts, 
 from epidrift.experiments.ensembles.running.paths import require_room, solve_paths
 from epidrift.experiments.ensembles.running.setup import set_up
 from epidrift.experiments.settings import DEFAULT_ERROR
-from epidrift.experiments.settings import path_count as path_count  # noqa: F401  # SHIM
 from epidrift.models.model import Model
 from epidrift.progress import announced
 

@@ -205,7 +205,7 @@ def _correlated_alike(
 
 
 def _with_factor(equations: Equations, factor: Array) -> Equations:
-    """The equations with this factor of their correlation, and idle sources for its further rows."""
+    """The equations with this factor of their correlation, and an idle source for each new row."""
     sources = equations.sources
     idle = [f"idle {place}" for place in range(sources.size, len(factor))]
     if not idle and np.allclose(factor, equations.correlating, rtol=0, atol=10.0**-_DIGITS):

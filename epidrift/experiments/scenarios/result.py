@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from epidrift.errors import EpidriftError, listing, warn
+from epidrift.experiments.diagnostics import step_error_sentence
 from epidrift.experiments.ensembles.results import headlines
 from epidrift.experiments.ensembles.results.ensemble import FEWEST_TIMES, Ensemble
 from epidrift.experiments.ensembles.run_settings import (
@@ -207,7 +208,7 @@ class Scenarios(Result):
 
     def _method_section(self) -> Section:
         """How the scenarios were run, with each note once, and the scenarios that it is for."""
-        step_error = headlines.step_error_sentence(self.runs[self._baseline].diagnostics)
+        step_error = step_error_sentence(self.runs[self._baseline].diagnostics)
         lines = [f"All have the same noise: {run_sentence(self.settings)} {step_error}"]
         scenarios_of: dict[str, list[str]] = {}
         for name, run in self.runs.items():

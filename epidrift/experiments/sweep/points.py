@@ -66,7 +66,9 @@ class Points(Sequence[dict[str, float]]):
         if len(self) <= most:
             return list(self)
         corners = math.prod(min(2, len(values)) for values in self.given.values())
-        return self._coarser_grid(most) if self.is_product and corners <= most else self._sample(most)
+        return (
+            self._coarser_grid(most) if self.is_product and corners <= most else self._sample(most)
+        )
 
     def _coarser_grid(self, most: int) -> list[dict[str, float]]:
         """Every combination of fewer values, which are taken from the longest axis first."""

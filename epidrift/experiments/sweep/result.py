@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from epidrift.errors import listing, plural, unknown
-from epidrift.experiments.diagnostics import Diagnostics
+from epidrift.experiments.diagnostics import Diagnostics, step_error_sentence
 from epidrift.experiments.ensembles.results import headlines
 from epidrift.experiments.ensembles.run_settings import (
     Settings,
@@ -218,7 +218,7 @@ class Sweep(Result):
         labels = [*self._model.states, *self._model.outputs]
         others = [name for name in series.shown_names(labels).values() if name != state]
         room = min(series.MOST_SHOWN, _MOST_ROWS // min(len(rows), _MOST_POINTS))
-        step_error = headlines.step_error_sentence(self.diagnostics)
+        step_error = step_error_sentence(self.diagnostics)
         method = [f"Each point has the same noise: {run_sentence(settings)} {step_error}"]
         method += worded(self._notes)
         if others[room:]:

@@ -4,14 +4,12 @@ The judgements here are rules of thumb. They choose words and figures, and chang
 """
 
 import functools
-import math
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from epidrift.errors import percent
 from epidrift.experiments.ensembles.statistics.series import MOST_SHOWN, TOTAL, arrays_in
 from epidrift.models.expressions.layout import Array
 from epidrift.models.model import Model
@@ -21,7 +19,6 @@ NO_FALL = 0.01
 """A series that ends within this share of its highest value has not passed a peak."""
 _NO_DELAY = 0.01  # of a run: a peak that comes this early is the start
 _LAST_PART, _RISE = 0.05, 0.05  # A curve is rising if it gains so much in this last part of a run.
-_NEGLIGIBLE_STEP_ERROR = 1e-6  # `percent` shows nothing smaller.
 _NAMED_AS_INFECTED = re.compile(r"(I[a-z]?|[Ii]nfect(ed|ious|ives?)?)([_\d].*)?$")
 _NAMED_AS_COUNTER = re.compile(r"total|ever\b|cum|count", re.IGNORECASE)
 
@@ -83,21 +80,6 @@ def is_rising(t: Array, mean: Array) -> bool:
 def tone(diagnostics: Mapping[str, Any]) -> Tone:
     """A page is unsure if its run was warned of. Files of format 1 record only an overflow."""
     return "unsure" if diagnostics["overflowed"] or diagnostics.get("warned") else "plain"
-
-
-def step_error_sentence(diagnostics: Mapping[str, Any]) -> str:
-    """What a run's diagnostics say of its step error."""
-    size = diagnostics.get("step_error")
-    if size is None:
-        return "The step error was not estimated."
-    if size < _NEGLIGIBLE_STEP_ERROR:
-        return "There is no step error to speak of."
-    if math.isinf(size):
-        return "The solver is unstable at this step, so the step error has no bound."
-    return (
-        f"The step error in each state's mean and standard deviation is at most "
-        f"{percent(size, diagnostics['step_error_se'])} of the largest value of that mean."
-    )
 
 
 def figure_section(labels: Sequence[str], draw: Callable[[str], Any]) -> Section:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from epidrift.errors import listing
-from epidrift.experiments.diagnostics import Diagnostics
+from epidrift.experiments.diagnostics import Diagnostics, step_error_sentence
 from epidrift.experiments.ensembles.results import headlines
 from epidrift.experiments.ensembles.run_settings import (
     Settings,
@@ -149,7 +149,7 @@ class Outcomes:
             )
         peaks = self._peak_table()
         final = self.table("final size").rename(columns={"mean": "mean final size"})
-        step_error = headlines.step_error_sentence(self.diagnostics.figures)
+        step_error = step_error_sentence(self.diagnostics.figures)
         return [
             Section("Peaks", [peak_caption], table=peaks if len(peaks) else None, brief=True),
             Section(

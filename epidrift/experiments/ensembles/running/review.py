@@ -12,6 +12,7 @@ from epidrift.adapters.solver import Solver
 from epidrift.errors import listing
 from epidrift.experiments.accuracy.stepping import StepCheck
 from epidrift.experiments.diagnostics import DiagnosticCounts, Diagnostics
+from epidrift.experiments.diagnostics import step_error_sentence as step_error_sentence  # SHIM
 from epidrift.experiments.dynamics.ode import ode_solution
 from epidrift.experiments.individuals import counting_notes
 from epidrift.experiments.low_counts import LOW_COUNT, find_low_counts
@@ -20,7 +21,9 @@ from epidrift.models.expressions.functions import Equal
 from epidrift.models.expressions.walk import parts_of
 from epidrift.models.formulas.equations import Equations
 from epidrift.models.model import Model
-from epidrift.models.structure import properties
+from epidrift.models.structure.at_zero import pushed_below_zero
+from epidrift.models.structure.smoothness import states_under_roots
+from epidrift.models.structure.totals import conserved_totals
 from epidrift.notes import Note, Wording, note
 from epidrift.spelling import argument
 
@@ -127,7 +130,7 @@ def _below_zero_doubts(
     for model in models:
         sde = model.sde
         span = sde.t_start, t_end
-        causes = properties.pushed_below_zero(sde.equations, sde.start, sde.values, span)
+        causes = pushed_below_zero(sde.equations, sde.start, sde.values, span)
         pushed |= set(causes)
         by_drift = [state for state in crossed if "drift" in causes.get(state, [])]
         if drained := _below_zero_without_noise(model, t_end, by_drift):
@@ -143,7 +146,7 @@ def _below_zero_doubts(
             return False
         if depth > _DEEP or state in pushed:
             return True
-        return step_is_suspect and bool(properties.conserved_totals(equations))
+        return step_is_suspect and bool(conserved_totals(equations))
 
     spoilt = {
         state: float(deepest)
@@ -173,7 +176,7 @@ def _below_zero_without_noise(model: Model, t_end: float, suspects: Sequence[str
 def _root_doubts(model: Model, solver: Solver, crossed: Sequence[str]) -> Iterator[Note]:
     """Whether paths reached the zero of a root in the noise, with a solver that fails there."""
     if not solver.is_sound_at_zero(model.calculus):
-        rooted = [model.states[i] for i in properties.states_under_roots(model.sde.equations)]
+        rooted = [model.states[i] for i in states_under_roots(model.sde.equations)]
         if reached := [state for state in crossed if state in rooted]:
             yield unsound_at_zero(reached, solver.name)
 

@@ -1,8 +1,8 @@
 """Setting up a run: the one road from a verb's keywords to a solver, a step and a noise.
 
-    setup = set_up([model], ...)  # checks the arguments, and costs little
-    ...                           # the verb refuses what would not fit in memory
-    setup = setup.checked()       # runs trial paths, and may change the step and the solver
+setup = set_up([model], ...)  # checks the arguments, and costs little
+...                           # the verb refuses what would not fit in memory
+setup = setup.checked()       # runs trial paths, and may change the step and the solver
 """
 
 from collections.abc import Mapping, Sequence

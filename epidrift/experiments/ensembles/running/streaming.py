@@ -203,7 +203,9 @@ def reduce_paths(
 
         sketch, distances = QuantileSketch.empty(edges), no_distances(reduction.ode)
         tally = DiagnosticCounts(model)
-        with contextlib.closing(map_in_order(reduce, tasks, setup.workers, setup.executor)) as parts:
+        with contextlib.closing(
+            map_in_order(reduce, tasks, setup.workers, setup.executor)
+        ) as parts:
             for part in itertools.chain(kept, parts):
                 sketch.merge(part.sketch)
                 tally.add(part.excursions)

@@ -16,7 +16,8 @@ from epidrift.experiments.ensembles.statistics.path_answers import QUESTIONS, Pa
 from epidrift.models.expressions.layout import Array
 from epidrift.models.formulas.rules import SAME_TIME
 from epidrift.models.sde import SDE
-from epidrift.models.structure.timing import signals_in, timing
+from epidrift.models.structure.signals import signals_in
+from epidrift.models.structure.timing import timing
 
 Window = tuple[Array, Array]
 """Successive times, and the values at them as (times, states and outputs, paths)."""
