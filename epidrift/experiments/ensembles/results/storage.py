@@ -31,6 +31,7 @@ from epidrift.experiments.result import ModelCard
 from epidrift.experiments.settings import require_memory, steps_cut
 from epidrift.files import PathLike, atomic
 from epidrift.models.expressions.layout import Array
+from epidrift.notes import Kind
 from epidrift.spelling import spelled_by
 
 if TYPE_CHECKING:
@@ -238,7 +239,7 @@ def _migrate_released_note(text: str) -> str:
     It knows the kinds that resuming asks about, and gives nothing for the others. The phrases are
     those of the old files, and must not follow any change in the wording of the notes.
     """
-    phrases = {
+    phrases: dict[str, Kind[...]] = {
         "% of paths went below zero": crossed_zero,
         "paths overflowed or became": overflowed,
         "Firings on an average path": events_fired,

@@ -139,7 +139,8 @@ def _starting_from(model: Model, before: Paths, ending: Ending) -> Model:
     if not finite.any():
         raise EpidriftError("Every path has overflowed, so there is none to carry on.")
     sde = with_draws(model, before.draws or None)[0].sde
-    carried = clocks.carried_over(ending.clocks, clocks.event_keys(sde.equations), len(finite))
+    keys = clocks.event_keys(sde.equations)
+    carried = clocks.carried_over(ending.clocks, keys, len(before.values))
     sde = replace(
         sde,
         t_start=float(before.t[-1]),

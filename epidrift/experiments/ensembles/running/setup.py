@@ -124,7 +124,8 @@ def set_up(
     """The run that the keywords of `simulate` ask for. The first model gives the defaults."""
     t_end = horizon(models[0], t_end)
     seed = choose_seed(seed)
-    drawn_models, replaced = [], {}
+    drawn_models = []
+    replaced: dict[str, list[float]] = {}
     for model in models:
         drawn_model, columns, paths = with_draws(model, draws, paths)
         drawn_models.append(drawn_model)

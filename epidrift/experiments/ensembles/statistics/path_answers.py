@@ -62,7 +62,12 @@ class PathAnswers:
     def add(self, times: Array, series: Array) -> "PathAnswers":
         """Take in (times, series, paths)."""
         if not self._begun:
-            self._begin(times[0], series[0])
+            self._begun = True
+            self._first_time = self._last_time = times[0]
+            first = series[0]
+            # The area is 0 times the value, so that a series that begins as NaN has no average.
+            self._running = np.array([first, np.full_like(first, times[0]), 0 * first, first])
+            self._passage_times = np.full((len(self._passages), series.shape[2]), np.nan)
         track = compile_function(_track, "void(f8[:, :, ::1], f8[::1], f8, f8[:, :, ::1])")
         arrays = (np.require(each, float, ["C", "W"]) for each in (series, times))
         track(*arrays, float(self._last_time), self._running)
@@ -72,13 +77,6 @@ class PathAnswers:
             first_now = reached.any(axis=0) & np.isnan(passage_times)
             passage_times[first_now] = times[reached[:, first_now].argmax(axis=0)]
         return self
-
-    def _begin(self, t: float, first: Array) -> None:
-        self._begun = True
-        self._first_time = self._last_time = t
-        # The area is 0 times the value, so that a series that begins as NaN has no average.
-        self._running = np.array([first, np.full_like(first, t), 0 * first, first])
-        self._passage_times = np.full((len(self._passages), first.shape[1]), np.nan)
 
     def rows(self, lost: Array) -> Array:
         """(rows, paths): for each of `QUESTIONS` a row for each series, then one for each passage.
