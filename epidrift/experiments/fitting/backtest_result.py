@@ -49,12 +49,12 @@ class Backtest(NotedResult):
     def of(
         cls,
         rows: pd.DataFrame,
-        observed: ObservedData,
+        record: ObservedData,
         model: Model,
         notes: tuple[Note, ...],
         options: Mapping[str, Any],
     ) -> Self:
-        """The result, from the rows of its table with their scores by block."""
+        """The result, from the rows of its table with their scores by block, and all the data."""
         series = rows["series"].factorize()[0]  # They keep the order of `observe`.
         ordered = rows.iloc[np.lexsort((rows["ahead"], series))]
 
@@ -68,7 +68,7 @@ class Backtest(NotedResult):
             table=rows.drop(columns="blocks"),
             _notes=notes,
             seed=options["seed"],
-            _observed=observed,
+            _observed=record,
             _model=model,
             _options=options,
         )

@@ -92,7 +92,7 @@ class Propagator:
     def _take_end(self, run: Run, x: Array) -> None:
         ends = run.last_rows(range(x.shape[1]))
         x[self._states] = ends[run.rows.states]
-        if self.can_stick and run.problem.equations.events:
+        if self.can_stick:
             np.maximum(x[-1:], ends[run.rows.stuck], out=x[-1:])
 
     @functools.cached_property

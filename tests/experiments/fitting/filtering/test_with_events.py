@@ -7,6 +7,7 @@ from noted import note_of, warns_of
 from scipy import stats
 
 import epidrift as ed
+from epidrift.experiments.fitting.filtering.model_notes import particles_stuck
 from epidrift.models.structure.reach import end_value_held
 
 
@@ -62,3 +63,12 @@ def test_a_fit_finds_a_start_and_an_events_effect():
 def test_a_table_that_ends_before_the_data_is_warned_of():
     with warns_of(end_value_held):
         ed.log_likelihood(MODEL, DATA.shift(4, freq="D"), OBSERVE)
+
+
+def test_a_condition_that_sticks_is_named_once_by_a_fit_and_its_forecast():
+    too_weak = ed.Event(lambda t, x, p: {"X": x.X - 0.1}, when=lambda t, x, p: x.X > 1)
+    model = ed.Model(lambda t, x, p: 3, initial={"X": 0}, events=[too_weak])
+    data, observe = pd.DataFrame({"y": [3, 6]}, [1, 2]), {"y": ed.observe.Normal("X", sd=1)}
+    with warns_of(particles_stuck, events=["events[0]"]):
+        fit = ed.fit(model, data, observe, estimate={}, dt=0.25, seed=1)
+    assert note_of(fit.forecast(1, paths=100), particles_stuck)
