@@ -29,7 +29,7 @@ from epidrift.engine.noise import Area, BrownianMotion, Increments, Noise
 from epidrift.engine.parallel import checkpoint
 from epidrift.engine.problem import EventLoop, Integrator, Problem, Window, WindowResult, of_paths
 from epidrift.models.expressions.layout import Array
-from epidrift.models.formulas.counting import with_whole_events
+from epidrift.models.formulas.rounding import with_integer_events
 from epidrift.models.formulas.equations import Calculus, Equations
 from epidrift.models.formulas.rules import EventRule
 from epidrift.models.model import Model
@@ -176,9 +176,9 @@ class Run:
         if sde.draws:
             starts, per_path, clocks = sde.draws
         per_path = per_path or {}
-        equations = sde.equations.exposing(per_path)
+        equations = sde.equations.with_per_path_rows(per_path)
         if solver.whole:
-            equations = with_whole_events(equations)
+            equations = with_integer_events(equations)
         calculus = solver.calculus or sde.calculus
         problem = Problem(equations, sde.start, sde.values, grid, calculus, per_path, noise.seed)
         return cls(solver, problem, noise, saved, starts, clocks)

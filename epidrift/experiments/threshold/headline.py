@@ -163,7 +163,7 @@ def _start_differs(found: Findings) -> bool:
 
 
 def _reversal(found: Findings) -> Note | None:
-    """The largest stretch that goes against both the start and the long run, as a lockdown may.
+    """The largest swing that goes against both the start and the long run, as a lockdown may.
 
     It must at least double or halve the cases, both with and without the effect of late noise.
     """
@@ -172,15 +172,15 @@ def _reversal(found: Findings) -> Note | None:
         return None
     grows = late.verdict == "extinction"
     sign = 1 if grows else -1
-    stretch = Onset(found.free, early.rate).largest_swing(sign)
-    if not stretch or stretch.size < _DOUBLING:
+    swing = Onset(found.free, early.rate).largest_swing(sign)
+    if not swing or swing.size < _DOUBLING:
         return None
     with_noise = Onset(found.free, early.rate + _added_by_late_noise(found)).largest_swing(sign)
     if not with_noise or with_noise.size < _DOUBLING:
         return None
-    is_known = abs(stretch.size - with_noise.size) < _DOUBLING
-    factor = math.exp(min(stretch.size, _LARGEST_LOGARITHM)) if is_known else None
-    return temporary_reversal(stretch.t_start, stretch.t_end, grows, factor)
+    is_known = abs(swing.size - with_noise.size) < _DOUBLING
+    factor = math.exp(min(swing.size, _LARGEST_LOGARITHM)) if is_known else None
+    return temporary_reversal(swing.t_start, swing.t_end, grows, factor)
 
 
 def _time_of_change(found: Findings) -> Note | None:

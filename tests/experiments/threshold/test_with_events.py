@@ -11,17 +11,35 @@ from epidrift.experiments.threshold import caveats, eventful
 from epidrift.experiments.threshold.growth import invasion
 
 
+def mean_susceptible(births, coverage, period):
+    """The mean share on the pulsed orbit, from Shulgin, Stone and Agur (1998)."""
+    grown = math.expm1(births * period)
+    return 1 - coverage * grown / (births * period * (coverage + grown))
+
+
 @pytest.mark.parametrize(("coverage", "period"), [(0.2, 1), (0.5, 2.1), (0.5, 1.9)])
 def test_pulse_vaccination(coverage, period):
-    """The mean susceptible share on the pulsed orbit is that of Shulgin, Stone and Agur (1998)."""
     model = ed.catalog["measles-pulse"].with_parameters(coverage=coverage, period=period)
-    grown = math.expm1(0.02 * period)
-    share = 1 - coverage * grown / (0.02 * period * (coverage + grown))
+    share = mean_susceptible(0.02, coverage, period)
     found = ed.threshold(model, infected="I", seed=1)
     assert found.r0 == pytest.approx(442 * share / 26.02, rel=1e-5)
     assert found.growth_rate == pytest.approx(442 * share - 26.02, abs=1e-4)
     assert found.verdict == ("persistence" if 442 * share > 26.02 else "extinction")
     assert note_of(found, caveats.r0_over_pulses) == {"period": pytest.approx(period)}
+
+
+def test_pulses_in_a_population_that_grows_for_ever():
+    """The susceptible share follows the same orbit, with the birth rate for the death rate."""
+
+    def drift(t, x, p):
+        N = x.S + x.I + x.R
+        infection = 3 * x.S * x.I / N
+        return [0.1 * N - infection - 0.09 * x.S, infection - 1.09 * x.I, x.I - 0.09 * x.R]
+
+    pulse = ed.Event(lambda t, x, p: {"S": 0.7 * x.S, "R": x.R + 0.3 * x.S}, at=1, every=1)
+    model = ed.Model(drift, initial={"S": 990, "I": 10, "R": 0}, events=[pulse], t_end=20)
+    found = ed.threshold(model, infected="I", seed=1)
+    assert found.r0 == pytest.approx(3 * mean_susceptible(0.1, 0.3, 1) / 1.09, rel=1e-5)
 
 
 def test_jumps_and_switching_add_their_logarithms(tmp_path):
@@ -93,6 +111,7 @@ CHOICE = [
             {},
         ),
         ([ed.Event(lambda t, x, p: {"X": 1 - x.X}, rate=1e-8)], invasion.settles_too_slowly, {}),
+        ([ed.Event(lambda t, x, p: {"X": x.X + 0.1}, when=lambda t, x, p: x.X < 1)], invasion.condition_stuck, {"event": "events[0]"}),
         (CHOICE, invasion.chance_decides, {}),
     ],
 )

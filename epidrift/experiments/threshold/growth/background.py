@@ -54,7 +54,7 @@ class Switcher:
     def __init__(self, environment: Environment, position: Position, seed: int) -> None:
         self._environment, self._position = environment, position
         self._generator = np.random.default_rng([seed, position.paths.start])
-        self._draw(np.tile(environment.shares, (len(position.paths), 1)))
+        self._draw(np.tile(environment.stationary, (len(position.paths), 1)))
 
     def advance(self, run: Run) -> Iterator[Leg]:
         """`Run.advance`, with the environment switched at each pause."""
@@ -68,7 +68,7 @@ class Switcher:
     def _draw(self, probabilities: Array) -> None:
         """Give each path a setting, from probabilities of (paths, settings)."""
         environment = self._environment
-        self._settings = environment.drawn(self._generator, probabilities)
+        self._settings = environment.draw(self._generator, probabilities)
         self._position.rows[environment.states] = environment.settings[self._settings].T
 
 

@@ -122,7 +122,7 @@ def tiny_size(scales: Scales) -> float:
     nothing, and then it is the middle of the last run of sizes to which the drift is proportional.
     """
     infection, infected = scales.free.infection, list(scales.linear.infected)
-    t, x = scales.regime.few
+    t, x = scales.regime.representatives
     stride = len(t) // _TIMES_TRIED + 1
     sizes = np.append(TINIEST, infection.population * _LARGER_SIZES)
     seeded = np.repeat(x[None, ::stride], len(sizes), axis=0)  # (sizes, times, states)

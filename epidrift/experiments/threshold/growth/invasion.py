@@ -4,6 +4,7 @@ Events leave no equilibrium or cycle from which to read the time scales in advan
 starts at t = 0, and its batches double in length until the rate has settled.
 """
 
+import contextlib
 import itertools
 import math
 from collections.abc import Iterator
@@ -15,7 +16,7 @@ import numpy as np
 from epidrift.engine.grid import Grid
 from epidrift.engine.problem import EventError
 from epidrift.experiments.diagnostics import stuck_wording
-from epidrift.experiments.dynamics.timescale import fastest_rate
+from epidrift.experiments.dynamics.timescale import RATE_TIMES_STEP, fastest_rate
 from epidrift.experiments.threshold.disease_free import DiseaseFree
 from epidrift.experiments.threshold.growth.background import compiled_run
 from epidrift.experiments.threshold.growth.following import CAUTIOUS_INTERVAL, FIRST_PATH, TINIEST
@@ -40,7 +41,6 @@ from epidrift.models.model import revised
 from epidrift.notes import Note, Wording, note
 
 # Rules of thumb for the steps and the batches.
-_STEP = 0.25  # of the fastest time scale, before it is halved
 _FEWEST_TIME_SCALES = 10  # in the model's horizon, where nothing else sets one
 _INTERVAL = 256  # steps between renormalisations. Each pause costs more where there are events.
 _FIRST_STEPS, _FIRST_RANDOM_STEPS = 2**7, 2**9  # in the first batch
@@ -115,21 +115,24 @@ class Invasion(Route):
             return Exponent.failed(too_many_steps())
 
     def orbit(self) -> Regime | None:
-        """One period of the disease-free states once they repeat, for equations without noise."""
-        try:
+        """One period of the disease-free states in the long run, for equations without noise.
+
+        It waits for the infection's rate to settle, and seeks no fixed point of the period map: a
+        population that grows or shrinks for ever has none, though its shares repeat.
+        """
+        with contextlib.suppress(EventError, TooManyStepsError):
             infection = self.introduce(merged=1)
             for batch in self.batches():
                 self.cross(infection, batch, substeps=2)
                 if self.can_stop(infection):
                     return self._next_period(infection)
-        except (EventError, TooManyStepsError):
-            pass
         return None
 
     def _next_period(self, infection: SmallInfection) -> Regime:
+        """The states in the middle of each step of one more period, without the infection."""
         states, origin = infection.run.rows.states, infection.batches[-1].t_end
         start = infection.position.rows[states, 0].copy()
-        grid = self.forcing.mesh(origin, origin + self.forcing.cycle.period, self._dt, 3)
+        grid = self.forcing.mesh(origin, origin + self.forcing.cycle.period, self._dt, multiple=3)
         midpoints = range(1, 2 * grid.steps, 2)
         legs = infection.across(grid.split(2), midpoints)
         x = np.concatenate([leg.rows[:, states, 0] for leg, _ in legs])
@@ -180,7 +183,7 @@ class Invasion(Route):
         if len(infection.rates) < 3:
             return False
         trend, batch = infection.rates[-1] - infection.rates[-2], infection.batches[-1]
-        allowed = _SETTLED * _STEP / self._dt + _STEADY * standard_error(trend)
+        allowed = _SETTLED * RATE_TIMES_STEP / self._dt + _STEADY * standard_error(trend)
         steady = bool(abs(trend.mean()) <= allowed)
         if self.paths == 1 or not steady:
             return steady
@@ -214,12 +217,12 @@ class Invasion(Route):
             *self._event_rates(start[:, None], 0.0).flat,
             _FEWEST_TIME_SCALES / model.t_end,
         ]
-        return _STEP / np.nan_to_num(rates, posinf=0).max()
+        return RATE_TIMES_STEP / np.nan_to_num(rates, posinf=0).max()
 
     def _event_rates(self, x: Array, t: float) -> Array:
         """The rates of the random events, as (events, paths), at states of (states, paths)."""
         equations = self.equations
-        rates = equations.guarded(
+        rates = equations.at_positive_parts(
             [rule.trigger for rule in equations.events if rule.kind == "rate"]
         )
         return equations.evaluator(rates)(t, x, self.free.infection.values)

@@ -114,7 +114,7 @@ def obstacle(infection: Infection, regime: Regime) -> Note | None:
 
 def slope_is_finite(infection: Infection, regime: Regime) -> bool:
     """Whether the drift can be linearised at no infection, as I^0.8 cannot."""
-    linear, (t, x) = infection.linear, regime.few
+    linear, (t, x) = infection.linear, regime.representatives
     if infection.inflow(regime.t[:1]).any():  # With imports the drift does not vanish at all.
         return bool(np.isfinite(linear.slopes_at(t, x, infection.values)).all())
     return linear.vanishing_order(linear.drift_at, t, x, infection.values) >= 1
@@ -122,7 +122,7 @@ def slope_is_finite(infection: Infection, regime: Regime) -> bool:
 
 def _noise_order(infection: Infection, regime: Regime, linear: Linearisation) -> float:
     """The power of y with which the noise on the infected states vanishes."""
-    t, _ = regime.few
+    t, _ = regime.representatives
     return linear.vanishing_order(linear.noise_at, *infection.at_reference(t))
 
 

@@ -14,6 +14,7 @@ import numpy as np
 
 from epidrift.engine.grid import Grid
 from epidrift.experiments.dynamics import floquet
+from epidrift.experiments.dynamics.timescale import local_rates
 from epidrift.experiments.threshold.disease_free import DiseaseFree
 from epidrift.experiments.threshold.linear.forcing import IN_A_SIMULATION
 from epidrift.experiments.threshold.linear.linearisation import Linearisation
@@ -73,7 +74,7 @@ class Scales:
     @cached_property
     def _declared_matrices(self) -> Array:
         """A and then each B_k, as (times, 1 + sources, infected, infected)."""
-        return self.linear.matrices_at(*self.regime.few, self.values)
+        return self.linear.matrices_at(*self.regime.representatives, self.values)
 
     def _in_units(self, matrices: Array) -> Array:
         return matrices * (self.units / self.units[:, None])
@@ -123,7 +124,7 @@ class Scales:
     @cached_property
     def _noise(self) -> Array:
         """The noise on the background, as (times × sources, background states)."""
-        noise = np.nan_to_num(self.linear.noise_at(*self.regime.few, self.values))
+        noise = np.nan_to_num(self.linear.noise_at(*self.regime.representatives, self.values))
         times, sources, states = noise.shape
         return noise.reshape(times * sources, states)[:, self.linear.background]
 
@@ -169,10 +170,6 @@ class Scales:
         return bool(self._fluctuating.any())
 
     @property
-    def stirred(self) -> Array:
-        return self._fluctuating
-
-    @property
     def is_random(self) -> bool:
         """Whether two paths differ."""
         return bool(self.noise_variance or self.regime.environment or self._driven.any())
@@ -194,13 +191,13 @@ class Scales:
             even = (np.arange(_TIMES_IN_A_PERIOD) + 0.5) / _TIMES_IN_A_PERIOD * self.regime.period
             chosen = self.regime.spans.cumsum().searchsorted(even)
             t, x = t[chosen], x[chosen]
-        jacobian = np.nan_to_num(self.linear.jacobian_at(t, x, self.values).mean(axis=0))
-        return jacobian[np.ix_(background, background)]
+        jacobian = self.linear.jacobian_at(t, x, self.values).mean(axis=0)
+        return np.nan_to_num(jacobian[np.ix_(background, background)])
 
     @cached_property
     def _volatility(self) -> float:
         """The most variance that noise gives to a background state's logarithm in unit time."""
-        squares = self.linear.volatility_at(self.noisy, *self.regime.few, self.values)
+        squares = self.linear.volatility_at(self.noisy, *self.regime.representatives, self.values)
         return float(squares.max(axis=0).sum(axis=0).max())
 
     @cached_property
@@ -213,8 +210,9 @@ class Scales:
         if environment := self.regime.environment:
             fastest, relaxation = STEPS_PER_SWITCH * environment.speed, environment.memory
         if self.moving:
-            fastest = max(fastest, _mode_rates(self._jacobian).max() + self._volatility)
-            rates = _mode_rates(self._jacobian[np.ix_(self._fluctuating, self._fluctuating)])
+            fluctuating = self._fluctuating
+            fastest = max(fastest, np.abs(np.linalg.eigvals(self._jacobian)).max() + self._volatility)
+            rates = np.abs(np.linalg.eigvals(self._jacobian[np.ix_(fluctuating, fluctuating)]))
             relaxing = rates[rates > _ROUNDING * rates.max(initial=0.0)]  # The rest are totals.
             relaxation = max(relaxation, 1 / relaxing.min(initial=math.inf))
         return TimeScales(fastest, relaxation)
@@ -226,8 +224,8 @@ class Scales:
         if self.regime.held:
             return 0.0
         states = sorted(set(linear.feeders).difference(linear.infected))
-        jacobians = linear.jacobian_at(*self.regime.few, self.values)[:, states][:, :, states]
-        return float(np.median(_mode_rates(jacobians).max(axis=1, initial=0.0)))
+        t, x = self.regime.representatives
+        return float(np.median(local_rates(linear.equations, t, x, self.values, among=states)))
 
     @property
     def is_heavy_tailed(self) -> bool:
@@ -274,8 +272,3 @@ class Scales:
         steps = min(max(for_background, for_direction, fewest), most)
         multiple = 2 * STEPS_PER_RENORMALISATION  # so that the doubled step fills its legs too
         return multiple * math.ceil(steps / multiple)
-
-
-def _mode_rates(jacobians: Array) -> Array:
-    """The moduli of the eigenvalues of (…, n, n) matrices. An infinite slope counts as 0."""
-    return np.abs(np.linalg.eigvals(np.nan_to_num(jacobians, posinf=0, neginf=0)))

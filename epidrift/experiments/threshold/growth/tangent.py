@@ -196,10 +196,10 @@ class _Products(NamedTuple):
 
 @functools.lru_cache(maxsize=32)
 def _products(linear: Linearisation) -> _Products:
-    places = [(k, state) for k, product in enumerate(linear.products) for state in product]
+    places = [(k, state) for k, product in enumerate(linear.tangent_fields) for state in product]
     x = linear.equations.x
     positive_part = substitution({x[i]: Maximum(x[i], 0) for i in _nonnegative_background(linear)})
-    entries = [positive_part(linear.products[k][state]) for k, state in places]
+    entries = [positive_part(linear.tangent_fields[k][state]) for k, state in places]
     owners, states = np.array(places).T
     summing = csr_array((np.ones(len(places)), (owners, np.arange(len(places)))))
     rows = np.searchsorted(linear.infected, states)
@@ -215,7 +215,7 @@ def _nonnegative_background(linear: Linearisation) -> tuple[int, ...]:
 def _tangent_equations(linear: Linearisation) -> Equations:
     """Gated equations for the background without infection, and for the direction of y."""
     equations = linear.equations
-    fields = [dict(product) for product in linear.products]
+    fields = [dict(product) for product in linear.tangent_fields]
     ito_drift = fields[0]
     ode_drift = [sympy.S.Zero] * equations.states.size
     for state in linear.background:

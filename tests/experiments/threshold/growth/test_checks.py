@@ -9,6 +9,8 @@ import epidrift as ed
 from epidrift.experiments.dynamics import floquet
 from epidrift.experiments.threshold.findings import r0_contradicts_rate
 from epidrift.experiments.threshold.growth import rate, tangent
+from epidrift.experiments.threshold.linear import switching
+from epidrift.experiments.threshold.outbreak import no_formula_for_minor_outbreak
 from epidrift.experiments.threshold.reproduction.next_generation import NextGeneration
 
 
@@ -69,16 +71,16 @@ def test_a_period_with_too_many_jumps(one_state):
 
 
 @pytest.mark.parametrize(
-    ("switches", "reason"),
+    ("switches", "kind"),
     [
-        ([("a", "b", lambda t, x, p: x.a), ("a", None, lambda t, x, p: x.a)], "no one long run"),
+        ([("a", "b", lambda t, x, p: x.a), ("a", None, lambda t, x, p: x.a)], switching.several_long_runs),
         (
             [("a", "b", lambda t, x, p: x.a * (2 + np.cos(t))), ("b", "a", lambda t, x, p: x.b)],
-            "depend on time",
+            switching.switching_rates_vary,
         ),
     ],
 )
-def test_an_environment_that_is_no_steady_chain(switches, reason):
+def test_an_environment_that_is_no_steady_chain(switches, kind):
     model = ed.Model.from_transitions(
         [
             (None, "I", lambda t, x, p: (x.a + 3 * x.b) * x.I),
@@ -87,7 +89,7 @@ def test_an_environment_that_is_no_steady_chain(switches, reason):
         ],
         initial={"I": 5, "a": 1, "b": 0},
     )
-    assert reason in ed.threshold(model, infected="I", seed=1)._page().verdict
+    assert doubt_of(ed.threshold(model, infected="I", seed=1), kind) == {"states": ["a", "b"]}
 
 
 def test_no_formula_is_given_for_a_minor_outbreak_in_a_season():
@@ -100,7 +102,7 @@ def test_no_formula_is_given_for_a_minor_outbreak_in_a_season():
     )
     found = ed.threshold(model, infected="I")
     assert (found.verdict, found.minor_outbreak) == ("persistence", {})
-    assert "rates change with time" in " ".join(repr(found).split())
+    assert note_of(found, no_formula_for_minor_outbreak)["obstacle"] == "forcing"
 
 
 def test_no_formula_is_given_for_a_diffusion_with_a_latent_stage():
@@ -112,4 +114,4 @@ def test_no_formula_is_given_for_a_diffusion_with_a_latent_stage():
     )
     found = ed.threshold(model, infected=["E", "I"])
     assert (found.verdict, found.minor_outbreak) == ("persistence", {})
-    assert "several infected states and no transitions" in " ".join(repr(found).split())
+    assert note_of(found, no_formula_for_minor_outbreak)["obstacle"] == "several states"
