@@ -145,8 +145,9 @@ def duplicated(codes: np.ndarray) -> np.ndarray:
 
 
 def is_blank(column: pd.Series) -> np.ndarray:
+    """Whether each cell is empty."""
     if not holds_text(column):
-        return column.isna().to_numpy()
+        return np.isnan(column.to_numpy())
     return column.array.codes == column.array.categories.get_indexer([""])[0]
 
 

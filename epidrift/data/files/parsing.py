@@ -54,6 +54,7 @@ def parse_body(
     numeric = {column for column, sample in samples.items() if _seems_plain(sample, blanks, mark)}
 
     def parse(wanted: Iterable[int], as_numbers: set[int]) -> dict[int, list]:
+        """The blocks of every column or, if none is to be parsed as numbers, of those wanted."""
         # The names are text, since pandas takes a number for a position too.
         header = separator.join(map(str, samples)).encode() + b"\n"
         options = {
@@ -133,6 +134,7 @@ def _parse_blocks(
     """
 
     def parse(begin: int, end: int) -> tuple[int, dict[int, TextBlock | np.ndarray]]:
+        """The number of rows between two bytes, and their block of each column."""
         frame = pd.read_csv(
             io.BytesIO(header + memoryview(content)[begin:end]),
             dtype=dict.fromkeys(as_text, object),
