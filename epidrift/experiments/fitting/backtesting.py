@@ -5,6 +5,7 @@ here, since `origin` is the date of t = 0.
 """
 
 from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from epidrift.experiments.fitting.filtering.model_notes import span_notes, stuck
 from epidrift.experiments.fitting.filtering.particle_filter import ParticleFilter
 from epidrift.experiments.fitting.filtering.problem import FittingProblem
 from epidrift.experiments.fitting.filtering.replicates import LEAST_ESS, is_degenerate
+from epidrift.experiments.fitting.filtering.state_space import StateSpaceModel
 from epidrift.experiments.fitting.filtering.step import default_step_notes
 from epidrift.experiments.fitting.filtering.unknowns import NO_VALUES, checked_bounds
 from epidrift.experiments.fitting.forecasts.blocks import BLOCKS
@@ -165,7 +167,8 @@ def backtest(
     notes += [*problem.data_notes, *problem.step_notes, *span_notes(model, observed.t_end)]
     notes += [*forecaster.notes, *stuck_notes(stuck_events)]
     if dt is None:
-        notes += default_step_notes(*forecaster.last_model, size, generator, pool)
+        state_space, values = forecaster.last_fit or (problem.state_space, NO_VALUES)
+        notes += default_step_notes(state_space, values, size, generator, pool)
     if lost:
         notes.append(scored_paths_overflowed(lost))
     if notes:
@@ -206,38 +209,32 @@ def _cutoffs(data: ObservedData, dates: Any, horizon: float) -> tuple[Cutoffs, l
     return cutoffs, [dates_left_out(left_out)] if left_out else []
 
 
+@dataclass(eq=False)
 class _Forecaster:
-    """The two ways to make a forecast at each cutoff. They yield one at a time, to save memory.
-
-    Args:
-        particles, paths: The number in each filter, and in each block of a forecast.
+    """The two ways to make a forecast at each cutoff.
 
     Attributes:
+        particles, paths: The number in each filter, and in each block of a forecast.
         notes: What went wrong on the way. They are complete after the last forecast.
-        last_model: The state space and the values of the unknowns behind that forecast.
+        last_fit: The state space and the values of the unknowns behind that forecast, if any.
     """
 
-    def __init__(
-        self,
-        problem: FittingProblem,
-        cutoffs: Cutoffs,
-        particles: int,
-        paths: int,
-        generator: np.random.Generator,
-        pool: Pool,
-    ) -> None:
-        self._problem, self._cutoffs = problem, cutoffs
-        self._particles, self._paths = particles, paths
-        self._generator, self._pool = generator, pool
-        self.notes: list[Note] = []
-        self.last_model = problem.state_space, NO_VALUES
+    problem: FittingProblem
+    cutoffs: Cutoffs
+    particles: int
+    paths: int
+    generator: np.random.Generator
+    pool: Pool
+    notes: list[Note] = field(default_factory=list)
+    last_fit: tuple[StateSpaceModel, Array] | None = None
 
     def in_one_pass(self) -> Iterator[ForecastPaths]:
         """Without unknowns each block is one filter, from which the forecasts branch off."""
-        state_space, cutoffs = self._problem.state_space, self._cutoffs
-        particles, paths = self._particles, self._paths
+        state_space, cutoffs = self.problem.state_space, self.cutoffs
+        particles, paths = self.particles, self.paths
 
         def block(generator: np.random.Generator) -> tuple[list[ForecastPaths], list[float]]:
+            """One filter's forecasts, and its effective sample size at each row."""
             trunk = ParticleFilter.at_start(state_space, NO_VALUES[:, None], particles, generator)
             branches, ess = [], []
             for known in range(1, max(cutoffs) + 1):
@@ -249,7 +246,7 @@ class _Forecaster:
                     branches.append(ForecastPaths.simulate(branch, cutoffs[known] - known))
             return branches, ess
 
-        blocks = gathered("backtest", BLOCKS, self._pool.map(block, self._generator.spawn(BLOCKS)))
+        blocks = gathered("backtest", BLOCKS, self.pool.map(block, self.generator.spawn(BLOCKS)))
         branches, ess = zip(*blocks, strict=True)
         degenerate = np.flatnonzero(is_degenerate(np.median(ess, axis=0), particles))
         if degenerate.size:
@@ -258,23 +255,21 @@ class _Forecaster:
 
     def refitted(self, swarm_size: int, starts: int) -> Iterator[ForecastPaths]:
         """With unknowns each cutoff has a fit of its own, with `swarm_size` particles for IF2."""
-        data, unknowns = self._problem.all_data, self._problem.unknowns
-        generator, pool = self._generator, self._pool
+        data, unknowns = self.problem.all_data, self.problem.unknowns
+        generator, pool = self.generator, self.pool
         doubtful = []
-        with progress("backtest", len(self._cutoffs)) as bar:
-            for known, end in self._cutoffs.items():
-                state_space = self._problem.state_space.with_data(data.head(known))
+        with progress("backtest", len(self.cutoffs)) as bar:
+            for known, end in self.cutoffs.items():
+                state_space = self.problem.state_space.with_data(data.head(known))
                 search = maximise(state_space, unknowns, swarm_size, starts, generator, pool)
                 maximum = search.maximum
                 if search.notes() or np.isin(maximum.centre, (0, 1)).any():
                     doubtful.append(data.label(known - 1))
-                self.last_model = state_space, unknowns.values(maximum.centre)
-                surface = likelihood_surface(
-                    state_space, unknowns, self._particles, generator, pool
-                )
+                self.last_fit = state_space, unknowns.values(maximum.centre)
+                surface = likelihood_surface(state_space, unknowns, self.particles, generator, pool)
                 uncertainty = ImportanceProposal.about(maximum, unknowns, surface, generator)
-                fitted = FittedModel(state_space, uncertainty, self._particles, data)
-                blocks = forecast_blocks(fitted, data.head(end), self._paths, generator, pool)
+                fitted = FittedModel(state_space, uncertainty, self.particles, data)
+                blocks = forecast_blocks(fitted, data.head(end), self.paths, generator, pool)
                 yield ForecastPaths.stacked(list(blocks))
                 bar.update()
         if doubtful:

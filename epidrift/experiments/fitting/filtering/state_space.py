@@ -142,7 +142,7 @@ class StateSpaceModel:
                 x[rows] = x[states]
             for number, generator in enumerate(generators):
                 share = slice(number * width, (number + 1) * width)
-                seed = generator.bit_generator.random_raw() >> 1  # A seed has 63 bits.
+                seed = generator.bit_generator.random_raw() >> 1  # It fits a signed integer.
                 if end > begin:
                     moving = x[self._moving_rows, share]
                     self._propagator.advance(moving, parameters[:, share], begin, end, seed)

@@ -35,7 +35,7 @@ _SOLVERS = ("compiled:euler", "jumps:multinomial", "jumps:exact")
 _STEPS_BETWEEN_ROWS, _FEWEST_STEPS = 20, 200  # rules of thumb, which the checks below back up
 _ROUNDING = 1e-9  # Without this margin the widest gap could round to two steps.
 _CHECKING_PARTICLES = 1000  # A check of the default step has this many, or a quarter if more.
-_NOTABLE_BIAS = 2 * DEFAULT_ERROR  # A default step just meets that error at the declared values.
+_NOTABLE_BIAS = 2 * DEFAULT_ERROR  # a margin over the error that a default step just meets
 
 
 @note

@@ -182,7 +182,7 @@ def _round(
     if not finite.any():
         return LocalMaximum.guess(centre)
     if finite.sum() < _FINITE_PER_TERM * terms + 2:
-        return LocalMaximum.guess(best, _MOST_WIDENING * maximum.precision)
+        return LocalMaximum.guess(best, 4 * maximum.precision)  # Retreat, and halve the spread.
 
     # Fit, in coordinates z in which the last precision is the identity.
     root = np.linalg.cholesky(maximum.precision)
