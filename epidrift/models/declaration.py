@@ -21,7 +21,8 @@ from epidrift.models.expressions.layout import Array, Layout
 from epidrift.models.formulas.equations import Equations
 from epidrift.models.printing.formulas import MOST_AS_WRITTEN
 from epidrift.models.sde import SDE, Outputs
-from epidrift.models.tracing.callables import Argument, model_arguments, trace
+from epidrift.models.tracing.arguments import Argument, model_arguments
+from epidrift.models.tracing.callables import trace
 from epidrift.models.tracing.shapes import entries, named_numbers
 from epidrift.spelling import argument
 

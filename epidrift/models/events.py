@@ -15,16 +15,17 @@ from sympy import Expr, S
 
 from epidrift.errors import EpidriftError, finite_number
 from epidrift.models.calendar import Calendar
-from epidrift.models.expressions.functions import Equal, Flat, exact
+from epidrift.models.expressions.functions import Equal, PiecewiseConstant, exact
 from epidrift.models.expressions.layout import Array, Layout
 from epidrift.models.expressions.literal import algebraic
 from epidrift.models.expressions.symbols import TIME
 from epidrift.models.expressions.tables import Numbers
-from epidrift.models.formulas import alarms
+from epidrift.models.formulas import event_checks
 from epidrift.models.formulas.rules import EventRule
-from epidrift.models.tracing.callables import Argument, trace
+from epidrift.models.tracing.arguments import Argument
+from epidrift.models.tracing.callables import trace
 from epidrift.models.tracing.shapes import entries, finite_array, some_states
-from epidrift.models.tracing.traced import is_boolean
+from epidrift.models.tracing.tracers.traced import is_boolean
 
 
 @dataclass(frozen=True)
@@ -116,19 +117,21 @@ def _rules(
         )
 
     # Components fire apart, so an effect that moves people between them would make or lose some.
-    spills = S.Zero
+    crosses = S.Zero
     if triggers.size > 1:
         old = np.array([x.symbols[state] for state in changed]).reshape(len(places), -1)
-        spills = alarms.spills(old, new_values.reshape(old.shape) - old)
+        crosses = event_checks.crosses_components(old, new_values.reshape(old.shape) - old)
 
     rules = []
     for component, trigger in enumerate(triggers.flat):
         own = changes[component :: triggers.size]
         if event.when is None:
-            rules.append(EventRule("rate", own, trigger, name=name, spills=spills))
+            rules.append(EventRule("rate", own, trigger, name=name, spills=crosses))
         else:
-            eases = alarms.eases(trigger, {x.symbols[state]: new for state, new in own})
-            rules.append(EventRule("when", own, trigger, name=name, eases=eases, spills=spills))
+            eases = event_checks.eases_condition(
+                trigger, {x.symbols[state]: new for state, new in own}
+            )
+            rules.append(EventRule("when", own, trigger, name=name, eases=eases, spills=crosses))
     return rules
 
 
@@ -183,7 +186,9 @@ def _conditions(name: str, when: Any, arguments: Sequence[Argument]) -> Array:
 def _tests_an_instant(condition: Expr) -> bool:
     """Whether it has an equality in t that lasts no time: t % 7 == 0, but not floor(t) == 7."""
     gaps = (test.args[0] - test.args[1] for test in algebraic(condition).atoms(Equal))
-    return any(gap.xreplace(dict.fromkeys(gap.atoms(Flat), S.Zero)).has(TIME) for gap in gaps)
+    return any(
+        gap.xreplace(dict.fromkeys(gap.atoms(PiecewiseConstant), S.Zero)).has(TIME) for gap in gaps
+    )
 
 
 def _first_times(name: str, at: Any, p: Argument, calendar: Calendar) -> tuple[Expr, ...]:

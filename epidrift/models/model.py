@@ -337,7 +337,7 @@ class Model:
         equations = self.sde.equations
         noise = equations.entries[len(self.states) :]
         evaluate = equations.evaluator(
-            equations.guarded([*equations.drift_in(self.calculus), *noise])
+            equations.at_positive_parts([*equations.drift_in(self.calculus), *noise])
         )
         time = self.t_start if t is START else t
         point = changed(equations.states, self.sde.start, x or {})

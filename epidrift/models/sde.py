@@ -16,11 +16,11 @@ from epidrift.errors import EpidriftError, listing
 from epidrift.models.expressions.functions import exact as exact_number
 from epidrift.models.expressions.layout import Array, Components, Layout
 from epidrift.models.expressions.symbols import parameters_in
-from epidrift.models.expressions.tables import Slice, exposing, require_rising
+from epidrift.models.expressions.tables import Slice, require_rising, with_per_path_rows
 from epidrift.models.expressions.walk import Rewrite
 from epidrift.models.formulas.equations import Calculus, Equations
 from epidrift.models.structure.timing import Timing, timing
-from epidrift.models.tracing.callables import Argument, model_arguments
+from epidrift.models.tracing.arguments import Argument, model_arguments
 
 
 class Outputs(NamedTuple):
@@ -133,7 +133,9 @@ class SDE:
         """The starts as (states, paths), when each path has its own values of some parameters."""
         starts = np.repeat(self.start[:, None], paths, axis=1)
         if self.start_formulas and per_path:
-            formulas = [exposing(each, tuple(per_path)) for each in self.start_formulas.values()]
+            formulas = [
+                with_per_path_rows(each, tuple(per_path)) for each in self.start_formulas.values()
+            ]
             evaluate = self.equations.evaluator(formulas)
             values = Components.of(self.values, per_path)
             starts[list(self.start_formulas)] = evaluate(self.t_start, starts, values)
@@ -188,7 +190,7 @@ def _check_table_times(sde: SDE, times: Expr) -> None:
         rows = sorted({row + offset for row in varying for offset in (-1, 0, 1)})
         formulas = [times.row(row) for row in rows if 0 <= row < times.rows]
 
-    evaluate = equations.evaluator([exposing(each, tuple(per_path)) for each in formulas])
+    evaluate = equations.evaluator([with_per_path_rows(each, tuple(per_path)) for each in formulas])
     starts = sde.draws.starts if sde.draws else sde.start[:, None]
     found = evaluate(sde.t_start, starts, Components.of(sde.values, per_path))
     for path in np.flatnonzero((found[1:] < found[:-1]).any(axis=0)):
@@ -199,7 +201,7 @@ def _check_table_times(sde: SDE, times: Expr) -> None:
 def _check_event_times(sde: SDE) -> None:
     for rule in sde.equations.events:
         rule.period(sde.values)  # It refuses a period that is not above zero.
-        if not np.isfinite(rule.firsts(sde.values)).all():
+        if not np.isfinite(rule.first_times(sde.values)).all():
             raise EpidriftError(f"The at= of {rule.name} is not finite. Check the parameters.")
 
 

@@ -21,7 +21,8 @@ from epidrift.models.expressions.functions import PositivePower
 from epidrift.models.expressions.layout import Array, Layout
 from epidrift.models.formulas.equations import SparseField, sparse
 from epidrift.models.formulas.rules import Jump
-from epidrift.models.tracing.callables import Argument, trace
+from epidrift.models.tracing.arguments import Argument
+from epidrift.models.tracing.callables import trace
 from epidrift.models.tracing.shapes import entries, finite_array, fitted
 
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from epidrift.models.expressions.layout import Array
 from epidrift.models.expressions.sums import Dot
-from epidrift.models.expressions.walk import parts_of
+from epidrift.models.expressions.walk import subexpressions
 from epidrift.models.formulas.equations import Equations
 
 _FEWEST_SAMPLES, _MOST_SAMPLES = 8, 256
@@ -73,7 +73,7 @@ def _tried_together(equations: Equations) -> list[list[int]]:
     places = {x: state for state, x in enumerate(equations.x)}
     linked = defaultdict(set)
     for (_, state), entry in zip(equations.entry_places.tolist(), equations.entries, strict=True):
-        for other in (places[part] for part in parts_of([entry], Dot) if part in places):
+        for other in (places[part] for part in subexpressions([entry], Dot) if part in places):
             linked[state].add(other)
             linked[other].add(state)
     colours: dict[int, int] = {}

@@ -44,7 +44,7 @@ class Graph:
     def of_pattern(cls, matrices: Array) -> "Graph":
         """The graph of one or more matrices, as (…, n, n): j feeds i if any has entry (i, j)."""
         pattern = matrices.any(axis=tuple(range(matrices.ndim - 2)))
-        return cls(len(pattern), csr_array(pattern.T, dtype=float))
+        return cls(matrices.shape[-1], csr_array(pattern.T, dtype=float))
 
     @classmethod
     def of_formulas(cls, x: Sequence[Expr], formulas: Iterable[tuple[int, Expr]]) -> "Graph":

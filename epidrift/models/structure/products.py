@@ -17,6 +17,7 @@ from sympy import Expr, S
 from epidrift.models.expressions.functions import Floor, Where
 from epidrift.models.expressions.literal import AsWritten, Fmod, Minus, Operation, Over, Plus, Times
 from epidrift.models.expressions.sums import Dot
+from epidrift.models.expressions.symbols import prefix_and_index
 
 _MOST_RATES = 8
 """A sum of up to so many rates is opened, as in (β − γ) I. A longer one is taken for a table."""
@@ -109,8 +110,8 @@ def _factors(part: Expr) -> Iterator[Expr]:
 
 @functools.lru_cache(maxsize=2**14)
 def _has_states(part: Expr) -> bool:
-    """Whether a part holds any of the states' symbols, which are x0, x1 and so on."""
-    return part.name.startswith("x") if part.is_Symbol else any(map(_has_states, part.args))
+    """Whether a part holds any of the states' symbols."""
+    return prefix_and_index(part)[0] == "x" if part.is_Symbol else any(map(_has_states, part.args))
 
 
 @functools.lru_cache(maxsize=2**14)

@@ -17,7 +17,7 @@ import sympy
 from sympy import Expr, S
 
 from epidrift.models.codegen.source import numpy_function
-from epidrift.models.expressions.functions import Comparison, Flat, Floor, Kink, Where
+from epidrift.models.expressions.functions import Floor, Indicator, Kink, PiecewiseConstant, Where
 from epidrift.models.expressions.layout import Array
 from epidrift.models.expressions.symbols import TIME
 from epidrift.models.expressions.tables import Entry, Indexed, Lookup, in_row, with_values
@@ -85,7 +85,7 @@ def recurrence(equations: Equations, values: Array) -> Recurrence | None:
     signals = signals_of(equations, frozenset()) + signals_in(equations, effects)
     schedules = tuple(
         _Tail(
-            since=max(rule.firsts(values)[-1], 0.0),
+            since=max(rule.first_times(values)[-1], 0.0),
             periods=frozenset({rule.period(values)} - {0}),
             limit=0.0,
         )
@@ -161,7 +161,7 @@ def _tail_from_parts(part: Expr) -> _Tail:
         return _tail(part.pieces(*part.args))
     if isinstance(part, Where):
         return _tail_of_choice(*part.args)
-    if isinstance(part, Comparison):
+    if isinstance(part, Indicator):
         return _tail_of_sign(part.args[0] - part.args[1])
     if part.is_Mul:
         return _tail_of_product(part)
@@ -240,7 +240,7 @@ def _tail_of_product(product: Expr) -> _Tail:
             slope = slopes[0] * math.prod(tail.limit for tail in bounded)
             return replace(_joined(tails), slope=slope)
     # A window such as (t < 40) closes for good, whatever it multiplies.
-    if cyclic and isinstance(trend, Flat) and _tail(trend).limit == 0:
+    if cyclic and isinstance(trend, PiecewiseConstant) and _tail(trend).limit == 0:
         return _tail(trend)
     raise _IrregularError
 
@@ -272,7 +272,7 @@ def _turning_times(part: Expr) -> Iterator[float]:
         else:
             own = list(levels(inner))
         for formula, every_integer in own:
-            if every_integer or formula.has(Flat, Kink):
+            if every_integer or formula.has(PiecewiseConstant, Kink):
                 continue
             slope = formula.diff(TIME)
             if slope.is_number and slope:

@@ -12,17 +12,17 @@ import numpy as np
 import sympy
 from sympy import Expr
 
-from epidrift.models.expressions.functions import Comparison, Floor, Kink, Ramp
+from epidrift.models.expressions.functions import Floor, Indicator, Kink, Ramp
 from epidrift.models.expressions.layout import Array
 from epidrift.models.expressions.literal import without_literals
 from epidrift.models.expressions.symbols import TIME
-from epidrift.models.expressions.tables import Interpolated, Lookup, exposer
+from epidrift.models.expressions.tables import Interpolated, Lookup, per_path_rows
 from epidrift.models.expressions.walk import containing
 from epidrift.models.formulas.equations import Equations
 
 
 @functools.lru_cache(maxsize=32)
-def signals_of(equations: Equations, free: frozenset[int] = frozenset()) -> tuple[Expr, ...]:
+def signals_of(equations: Equations, free: frozenset[int]) -> tuple[Expr, ...]:
     """The signals in the coefficients, and in the rates and conditions of the events."""
     triggers = [rule.trigger for rule in equations.events if rule.kind != "at"]
     return signals_in(equations, {*equations.entries, *triggers}, free)
@@ -60,9 +60,9 @@ def signals_in(
             search(each)
 
     plain = without_literals()
-    exposed = exposer(free)
+    with_free_rows = per_path_rows(free)
     for formula in filter(has_time, formulas):
-        search(exposed(plain(formula)))
+        search(with_free_rows(plain(formula)))
     return tuple(sorted(found, key=sympy.default_sort_key))
 
 
@@ -86,7 +86,7 @@ def levels(part: Expr) -> Iterator[Level]:
         yield Level(2 * part.args[0] / sympy.pi, every_integer=True)  # each quarter of a cycle
     elif isinstance(part, Ramp):
         yield from (Level(part.args[0] - corner) for corner in (0, 1))
-    elif isinstance(part, Comparison | Kink) and not isinstance(part, Lookup):
+    elif isinstance(part, Indicator | Kink) and not isinstance(part, Lookup):
         yield Level(part.args[0] - part.args[1])
     elif part.is_Add and any(term.as_independent(TIME)[1] == TIME for term in part.args):
         yield Level(part)  # as at the centre of exp(−(t − 100)²)

@@ -5,10 +5,10 @@ from typing import Literal
 
 from sympy import Expr, S
 
-from epidrift.models.expressions.functions import Flat, Kink, PositivePower, Power
+from epidrift.models.expressions.functions import Kink, PiecewiseConstant, PositivePower, Power
 from epidrift.models.expressions.literal import without_literals
 from epidrift.models.expressions.sums import Dot
-from epidrift.models.expressions.walk import atoms_in, parts_of, substitution
+from epidrift.models.expressions.walk import atoms_in, subexpressions, substitution
 from epidrift.models.formulas.equations import Equations
 from epidrift.models.formulas.rules import EventRule
 
@@ -20,8 +20,10 @@ Roughness = Literal["root", "kink", "switch", "jump"]
 def roughness(equations: Equations) -> frozenset[Roughness]:
     """The ways in which the coefficients and the events fail to be smooth in the state."""
     found: set[Roughness] = set()
-    for part in filter(equations.reads_others, _parts(equations, Flat, Kink, Power, PositivePower)):
-        if isinstance(part, Flat):
+    for part in filter(
+        equations.reads_others, _parts(equations, PiecewiseConstant, Kink, Power, PositivePower)
+    ):
+        if isinstance(part, PiecewiseConstant):
             found.add("switch")
         else:
             found.add("kink" if isinstance(part, Kink) else "root")
@@ -66,7 +68,7 @@ def states_under_roots(equations: Equations) -> tuple[int, ...]:
     found = {
         places[x]
         for base in noise_roots(equations)
-        for x in parts_of([base], Dot)
+        for x in subexpressions([base], Dot)
         if x in places and substitution({x: S.Zero})(base) == 0
     }
     return tuple(sorted(found))
@@ -74,5 +76,5 @@ def states_under_roots(equations: Equations) -> tuple[int, ...]:
 
 def _parts(equations: Equations, *kinds: type) -> list[Expr]:
     """The parts of the coefficients that are of some kinds, in an order that is always the same."""
-    parts = parts_of(map(without_literals(), equations.entries))
+    parts = subexpressions(map(without_literals(), equations.entries))
     return [part for part in parts if isinstance(part, kinds)]

@@ -15,7 +15,7 @@ import sympy
 from sympy import Expr
 
 from epidrift.errors import EpidriftError
-from epidrift.models.expressions.functions import Equal, Flat, Floor, Kink
+from epidrift.models.expressions.functions import Equal, Floor, Kink, PiecewiseConstant
 from epidrift.models.expressions.layout import Array
 from epidrift.models.expressions.symbols import TIME, parameters_in
 from epidrift.models.expressions.tables import Entry, Indexed, Interpolated, Lookup, places_in
@@ -266,7 +266,7 @@ class _Span:
 
     def _line(self, formula: Expr) -> tuple[float, float] | None:
         """The intercept and the slope, if a formula is a line in t that is not flat."""
-        if formula.has(Flat, Kink):
+        if formula.has(PiecewiseConstant, Kink):
             return None
         derivative = formula.diff(TIME)
         if derivative.has(TIME):
@@ -356,4 +356,6 @@ class _Span:
 @functools.lru_cache(maxsize=2**14)
 def _runs_with_time(part: Expr) -> bool:
     """Whether a part changes with t other than through the jumps inside it."""
-    return part == TIME or (not isinstance(part, Flat) and any(map(_runs_with_time, part.args)))
+    return part == TIME or (
+        not isinstance(part, PiecewiseConstant) and any(map(_runs_with_time, part.args))
+    )

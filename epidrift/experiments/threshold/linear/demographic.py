@@ -12,10 +12,10 @@ import sympy
 from sympy import Expr, S
 
 from epidrift.experiments.threshold.linear.linearisation import Linearisation, linearise
-from epidrift.models.expressions.functions import PositivePower, Power, ordinary_powers
+from epidrift.models.expressions.functions import PositivePower, is_power, ordinary_powers
 from epidrift.models.expressions.layout import Array, Layout
 from epidrift.models.expressions.symbols import parameters_in
-from epidrift.models.expressions.walk import atoms_in
+from epidrift.models.expressions.walk import subexpressions
 from epidrift.models.formulas.equations import Equations, SparseField, sparse
 from epidrift.models.structure.graph import Graph
 from epidrift.models.structure.products import products
@@ -83,7 +83,7 @@ def _environmental_part(linear: Linearisation, coefficient: Expr, zeros: frozens
 
 def _radicands(*formulas: Expr) -> list[Expr]:
     """The parts of some formulas that are under a square root."""
-    powers = atoms_in(formulas, Power, PositivePower, sympy.Pow)
+    powers = filter(is_power, subexpressions(formulas))
     return [power.args[0] for power in powers if abs(power.args[1]) == S.Half]
 
 

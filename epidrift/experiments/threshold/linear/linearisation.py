@@ -21,21 +21,25 @@ import sympy
 from sympy import Expr, S
 
 from epidrift.models.expressions.algebra import derivative, differentiating
-from epidrift.models.expressions.functions import Comparison
+from epidrift.models.expressions.functions import Indicator
 from epidrift.models.expressions.layout import Array
 from epidrift.models.expressions.sums import Dot
 from epidrift.models.expressions.symbols import parameters_in, symbol
-from epidrift.models.expressions.walk import Rewrite, containing, parts_of, rewriting, substitution
+from epidrift.models.expressions.walk import (
+    Rewrite,
+    containing,
+    rewriting,
+    subexpressions,
+    substitution,
+)
 from epidrift.models.formulas.equations import Equations, Field, sparse
 from epidrift.models.formulas.rules import Jump
 from epidrift.models.structure.graph import Graph, dependencies
-from epidrift.models.structure.jacobians import Evaluator, gradients, spread
+from epidrift.models.structure.jacobians import Evaluator, jacobian, scattered
 from epidrift.models.structure.totals import Balance
 
 LARGE = 150
 """With more states, a dense matrix at each of many times or guesses costs too much."""
-_MOST_FLOATS = 2**22
-"""How many entries of Jacobians are held at once: 32 MB."""
 _JUST_ABOVE_ZERO = sympy.Rational(1, 10**100)
 """Stands for y in a comparison, so that `I > 0` holds in the limit and `I > 1e-9` does not."""
 _DECADES = 60
@@ -126,7 +130,7 @@ class Linearisation:
             slopes = {i: self.without_infection(derivative(formula, x[i])) for i in read}
             return {i: slope for i, slope in slopes.items() if slope != 0}
         tangent = self._tangent(formula)
-        parts = parts_of([tangent], Dot)
+        parts = subexpressions([tangent], Dot)
         summed = (part.args[1].free_symbols for part in parts if isinstance(part, Dot))
         if not all(symbols.isdisjoint(self._direction) for symbols in summed):
             return None
@@ -143,7 +147,7 @@ class Linearisation:
     def _limit(self) -> Rewrite:
         zeros = dict.fromkeys(self.y, S.Zero)
         from_above = substitution(dict.fromkeys(self.y, _JUST_ABOVE_ZERO))
-        emptied = rewriting(lambda p: from_above(p) if isinstance(p, Comparison) else zeros.get(p))
+        emptied = rewriting(lambda p: from_above(p) if isinstance(p, Indicator) else zeros.get(p))
         undefined_as_nan = substitution({S.ComplexInfinity: S.NaN})
         return lambda formula: undefined_as_nan(emptied(formula))
 
@@ -227,7 +231,7 @@ class Linearisation:
 
     def slopes_of(self, formulas: Sequence[Expr]) -> Evaluator:
         """A function that gives the slopes of some formulas, as (…, formulas, infected)."""
-        return gradients(self.equations, formulas, self.infected, self.without_infection)
+        return jacobian(self.equations, formulas, self.infected, self.without_infection)
 
     @cached_property
     def matrices_at(self) -> Evaluator:
@@ -235,7 +239,7 @@ class Linearisation:
         rows = {state: row for row, state in enumerate(self.infected)}
         places = [(k, rows[state]) for k, field in enumerate(self.fields) for state in field]
         slopes = self.slopes_of([entry for field in self.fields for entry in field.values()])
-        return spread(slopes, places, (len(self.fields), len(rows)), trailing=1)
+        return scattered(slopes, places, (len(self.fields), len(rows)), trailing=1)
 
     @cached_property
     def slopes_at(self) -> Evaluator:
@@ -250,7 +254,7 @@ class Linearisation:
     @cached_property
     def jacobian_at(self) -> Evaluator:
         """The Jacobian of that drift, as (…, states, states)."""
-        return gradients(self.equations, self.equations.drift, range(self.equations.states.size))
+        return jacobian(self.equations, self.equations.drift, range(self.equations.states.size))
 
     @cached_property
     def noise_at(self) -> Evaluator:
@@ -258,22 +262,7 @@ class Linearisation:
         noise = self.equations.noise
         places = [(k, state) for k, field in enumerate(noise) for state in field]
         entries = self.evaluator([noise[k][state] for k, state in places])
-        return spread(entries, places, (len(noise), self.equations.states.size))
-
-    def speed_at(self, states: Sequence[int], t: Array, x: Array, p: Array) -> Array:
-        """About the fastest rate among some states without infection, at each time.
-
-        It is max_i Σ_j √|J_ij J_ji| for their Jacobian J, which no change of their units alters.
-        """
-        jacobian_at = _jacobian_without_infection(self, tuple(states))
-        x = np.broadcast_to(x, (len(t), x.shape[-1]))
-        at_once = _MOST_FLOATS // (len(states) ** 2 or 1) + 1
-        sums = []
-        for first in range(0, len(t), at_once):
-            J = jacobian_at(t[first : first + at_once], x[first : first + at_once], p)
-            with np.errstate(all="ignore"):
-                sums.append(np.nansum(np.sqrt(np.abs(J * J.swapaxes(1, 2))), axis=2))
-        return np.nan_to_num(np.concatenate(sums), posinf=0).max(axis=-1, initial=0.0)
+        return scattered(entries, places, (len(noise), self.equations.states.size))
 
     def volatility_at(self, states: Sequence[int], t: Array, x: Array, p: Array) -> Array:
         """Σ_k (∂g_k,i / ∂x_j)² over the noises g_k, as (…, some states i, background j)."""
@@ -329,14 +318,8 @@ def _restricted(
 
 
 @functools.lru_cache(maxsize=64)
-def _jacobian_without_infection(linear: Linearisation, states: tuple[int, ...]) -> Evaluator:
-    drift = [linear.equations.drift[i] for i in states]
-    return gradients(linear.equations, drift, states, linear.without_infection)
-
-
-@functools.lru_cache(maxsize=64)
 def _noise_gradients(linear: Linearisation, states: tuple[int, ...]) -> tuple[list[int], Evaluator]:
     """For each noise coefficient of some states: its state, and its gradient in the background."""
     entries = [(i, g) for field in linear.equations.noise for i, g in field.items() if i in states]
-    evaluate = gradients(linear.equations, [g for _, g in entries], linear.background)
+    evaluate = jacobian(linear.equations, [g for _, g in entries], linear.background)
     return [i for i, _ in entries], evaluate

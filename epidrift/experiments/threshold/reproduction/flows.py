@@ -178,7 +178,7 @@ class Flows(PieceTable):
         be of movement and another of contact.
         """
         equations = self.linear.equations
-        groups = defaultdict(list)
+        groups: dict[tuple[int, object], list[Piece]] = defaultdict(list)
         for gain in filter(self.may_be_movement, self.inflows):
             array = equations.states.owner(gain.row)[0]
             places = parameters_in([gain.coefficient, gain.monomial]).values()

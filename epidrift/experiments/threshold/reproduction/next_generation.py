@@ -14,7 +14,7 @@ import scipy.optimize
 import sympy
 from sympy import Expr
 
-from epidrift.experiments.dynamics.perron import confirmed
+from epidrift.experiments.dynamics.perron import stability_threshold
 from epidrift.experiments.threshold.linear.linearisation import Linearisation
 from epidrift.experiments.threshold.linear.regime import Regime
 from epidrift.experiments.threshold.reproduction.pieces import SPREAD
@@ -89,7 +89,7 @@ class NextGeneration:
             return math.nan
         F, V = self.regime.mean(self.F), self.regime.mean(self.V)
         radius = float(np.abs(np.linalg.eigvals(np.linalg.solve(V, F))).max())
-        averaged = max(confirmed(radius, radius, lambda r0: F - max(r0, 0) * V), 0.0)
+        averaged = max(stability_threshold(radius, radius, lambda r0: F - max(r0, 0) * V), 0.0)
         # With one infected state, the averaged rates give the periodic R0 exactly.
         if not self.regime.period or len(F) == 1 or not averaged:
             return averaged

@@ -18,7 +18,7 @@ from sympy import Add, Expr, S
 from epidrift.experiments.threshold.linear.infection import Infection
 from epidrift.experiments.threshold.linear.linearisation import Linearisation
 from epidrift.models.expressions.sums import Dot
-from epidrift.models.expressions.walk import parts_of, substitution
+from epidrift.models.expressions.walk import subexpressions, substitution
 from epidrift.models.structure.jacobians import Evaluator
 from epidrift.models.structure.products import Product, as_product, products
 
@@ -256,6 +256,6 @@ def _evaluator(linear: Linearisation, pieces: tuple[Piece, ...]) -> Evaluator:
 @functools.lru_cache(maxsize=2**12)
 def _needs(linear: Linearisation, monomial: Expr) -> list[int]:
     equations = linear.equations
-    outside_sums = (part for part in parts_of([monomial], Dot) if part.is_Symbol)
+    outside_sums = (part for part in subexpressions([monomial], Dot) if part.is_Symbol)
     read = sorted(equations.states_in(outside_sums).difference(linear.infected))
     return [i for i in read if substitution({equations.x[i]: S.Zero})(monomial) == 0]

@@ -88,7 +88,7 @@ class Roles(Flows):
 
         # A later stage has the origins of the stages before it, as I has those of E.
         while True:
-            lacking = ~weights.any(axis=1)
+            lacking = weights.sum(axis=1) == 0
             for gain in self._transfers:
                 earlier = weights[gain.column]
                 if lacking[gain.row] and earlier.any():
