@@ -1,8 +1,16 @@
-"""Schemes as symbolic updates of the traced model, for the compiled kernel."""
+"""The schemes of the compiled solvers, each as a symbolic update for `engine.compiled.kernel`.
+
+Euler–Maruyama and Milstein are one update. The splittings are a sequence of *flows*, each of which
+solves an ODE along some share of the drift and of the noise. One update then serves all their
+Runge–Kutta stages, which differ only in the numbers of a `_Stage`.
+
+The noise W, H and A is in units in which a step lasts 1, so it comes with powers of the step.
+"""
 
 import functools
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import sympy
 from sympy import Expr, S
@@ -16,18 +24,50 @@ from epidrift.models.formulas.equations import Calculus, Equations, Field, combi
 from epidrift.models.structure.properties import noise_roots
 from epidrift.progress import announced
 
-Row = tuple[float, ...]
-# For each stage: its time, its weight, how far the next trial reaches, and whether it is the last.
-_RK4 = ((0, 1 / 6, 0.5, 0), (0.5, 1 / 3, 0.5, 0), (0.5, 1 / 3, 1, 0), (1, 1 / 6, 0, 1))
-_EULER = ((0, 1, 0, 1),)
-_NEAR_ZERO = 8  # standard deviations of one step
+Term = tuple[Expr, Field]
+"""A coefficient, and the vector field that it multiplies."""
+_NEAR_ZERO = 8
+"""A state is near the zero of a root within so many standard deviations of one step's noise."""
+_LATEST_STAGE = 1 - 1e-9
+"""The last stage stays just inside its step, in case a rate jumps at the end."""
+
+
+class _Flow(NamedTuple):
+    """One piece of a splitting: its shares of the step, of the increment and of the area H."""
+
+    duration: float = 0
+    along_W: float = 0
+    along_H: float = 0
+
+
+class _Stage(NamedTuple):
+    """One row of the kernel's table of stages. `_STAGE` holds the symbols that stand for it."""
+
+    time: float  # as a fraction of the step
+    duration: float  # These three are its flow's.
+    along_W: float
+    along_H: float
+    weight: float  # of its slope in the flow's result
+    reach: float  # how far along its slope the next stage is evaluated
+    ends_flow: float
+    ends_step: float
+
+
+_STAGE = _Stage(*symbols("stage", len(_Stage._fields)))
+
+Method = Sequence[tuple[float, float]]
+"""A Runge–Kutta method in which each stage uses only the one before: the nodes c and weights b."""
+_RK4: Method = ((0, 1 / 6), (0.5, 1 / 3), (0.5, 1 / 3), (1, 1 / 6))
+_EULER: Method = ((0, 1),)
 
 
 def euler(equations: Equations) -> UpdateRule:
+    """Euler–Maruyama. Itô. Strong order 1/2, or 1 for additive noise (Maruyama 1955)."""
     return UpdateRule(equations.x, _advanced(equations, _euler_terms(equations)))
 
 
 def milstein(equations: Equations) -> UpdateRule:
+    """Milstein's scheme, with Lévy areas where the noise does not commute. Itô. Strong order 1."""
     W = symbols("W", equations.sources.size)
     pairs = equations.noncommuting_pairs
     areas = dict(zip(pairs, symbols("A", len(pairs)), strict=True))
@@ -45,29 +85,24 @@ def splitting(equations: Equations) -> UpdateRule:
     strong order 3/2 for commutative noise. Brackets make up the Lévy area, for order 1 in general.
     """
     size, pairs = equations.states.size, equations.noncommuting_pairs
-    W, H = (symbols(name, equations.sources.size) for name in "WH")
-    _, duration, along_W, along_H = symbols("stage", 4)
-    terms = [(duration * STEP, _drift(equations, "stratonovich"))]
-    terms += [
-        (ROOT_STEP * (along_W * w + along_H * h), g)
-        for w, h, g in zip(W, H, equations.noise, strict=True)
-    ]
-    for (j, k), area in zip(pairs, symbols("A", len(pairs)), strict=True):
-        missing = area - sympy.sqrt(3) / 2 * (H[j] * W[k] - W[j] * H[k])
-        terms.append((STEP * along_W * missing, equations.bracket(j, k)))
-    slopes = _summed(equations, terms)
-    if origin := symbols("origin", size if noise_roots(equations) else 0):
-        slopes = _careful_near_zero(equations, slopes, origin)
-    registers, updates = _runge_kutta_flows(equations, slopes)
-    final = symbols("stage", 8)[7]
-    updates += [
-        Where(final, end, start) for end, start in zip(updates[size:], origin, strict=False)
-    ]
+    slopes = _stratonovich_slopes(equations)
+    if noise_roots(equations):
+        # One more copy of the state remembers where the step began.
+        origin = symbols("origin", size)
+        registers, updates = _runge_kutta_stage(
+            equations, _ito_near_zero(equations, slopes, origin)
+        )
+        ends = zip(updates[size : 2 * size], origin, strict=True)
+        registers += origin
+        updates += [Where(_STAGE.ends_step, end, start) for end, start in ends]
+    else:
+        registers, updates = _runge_kutta_stage(equations, slopes)
+
     root = math.sqrt(3)
-    edge = (3 - root) / 6
-    flows = [(edge, 0, 0), (0, 0.5, root), (root / 3, 0, 0), (0, 0.5, -root), (edge, 0, 0)]
+    outer, inner = _Flow(duration=(3 - root) / 6), _Flow(duration=root / 3)
+    flows = [outer, _Flow(0, 0.5, root), inner, _Flow(0, 0.5, -root), outer]
     stages = _stages([(flow, _RK4) for flow in flows])
-    return UpdateRule([*registers, *origin], updates, stages, len(H), len(pairs), watched=size)
+    return UpdateRule(registers, updates, stages, equations.sources.size, len(pairs), watched=size)
 
 
 def rk4_euler(equations: Equations) -> UpdateRule:
@@ -76,71 +111,95 @@ def rk4_euler(equations: Equations) -> UpdateRule:
     The noise has Euler's order, but the drift has RK4's, and most of the bias is usually the
     drift's. It needs no derivative, so its limit is right at the zero of a root too.
     """
-    registers, updates = _runge_kutta_flows(equations, _ito_slopes(equations))
-    stages = _stages([((0.5, 0, 0), _RK4), ((0, 1, 0), _EULER), ((0.5, 0, 0), _RK4)])
+    registers, updates = _runge_kutta_stage(equations, _ito_slopes(equations))
+    half_drift = _Flow(duration=0.5), _RK4
+    stages = _stages([half_drift, (_Flow(along_W=1), _EULER), half_drift])
     return UpdateRule(registers, updates, stages, watched=equations.states.size)
 
 
-def _ito_slopes(equations: Equations, held: Sequence[Expr] = ()) -> list[Expr]:
-    """Of a flow along the Itô drift and the noise. The noise may be `held` at some states."""
-    (_, duration, along_W), (drift, *noise) = symbols("stage", 3), _euler_terms(equations)
-    holding = substitution(dict(zip(equations.x, held, strict=False)))
+def _stratonovich_slopes(equations: Equations) -> list[Expr]:
+    """The right-hand side of a flow of `splitting`, for each state."""
+    pairs = equations.noncommuting_pairs
+    W, H = symbols("W", equations.sources.size), symbols("H", equations.sources.size)
+    terms = [(_STAGE.duration * STEP, _drift(equations, "stratonovich"))]
+    for w, h, field in zip(W, H, equations.noise, strict=True):
+        terms.append((ROOT_STEP * (_STAGE.along_W * w + _STAGE.along_H * h), field))
+    for (j, k), area in zip(pairs, symbols("A", len(pairs)), strict=True):
+        # The splitting's path sweeps some area of its own. The bracket adds the rest.
+        missing = area - sympy.sqrt(3) / 2 * (H[j] * W[k] - W[j] * H[k])
+        terms.append((STEP * _STAGE.along_W * missing, equations.bracket(j, k)))
+    return _summed(equations, terms)
+
+
+def _ito_slopes(equations: Equations, frozen_at: Sequence[Expr] = ()) -> list[Expr]:
+    """The right-hand side of a flow along the Itô drift, and the noise, which may be frozen."""
+    drift, *noise = _euler_terms(equations)
+    frozen = substitution(dict(zip(equations.x, frozen_at, strict=False)))
     parts = zip(_summed(equations, [drift]), _summed(equations, noise), strict=True)
-    return [duration * f + along_W * holding(g) for f, g in parts]
+    return [_STAGE.duration * f + _STAGE.along_W * frozen(g) for f, g in parts]
 
 
-def _careful_near_zero(
-    equations: Equations, slopes: list[Expr], origin: Sequence[Expr]
-) -> list[Expr]:
-    """A step that starts where its noise could reach the zero of a root is taken in Itô's form.
+def _ito_near_zero(equations: Equations, slopes: list[Expr], origin: Sequence[Expr]) -> list[Expr]:
+    """The slopes, but in Itô's form in a step whose noise could reach the zero of a root.
 
     The Stratonovich drift has no value at that zero, and flows that meet it lose the correction.
     """
-    bases = noise_roots(equations)
+    radicands = noise_roots(equations)
     tests = (
-        AtMost(*equations.guarded([base**2, _NEAR_ZERO**2 * STEP * variance]))
-        for base, variance in zip(bases, equations.variances(bases), strict=True)
+        AtMost(*equations.guarded([radicand**2, _NEAR_ZERO**2 * STEP * variance]))
+        for radicand, variance in zip(radicands, equations.variances(radicands), strict=True)
     )
-    near = substitution(dict(zip(equations.x, origin, strict=True)))(sympy.Add(*tests))
-    return [Where(near, *pair) for pair in zip(_ito_slopes(equations, origin), slopes, strict=True)]
+    is_near = substitution(dict(zip(equations.x, origin, strict=True)))(sympy.Add(*tests))
+    pairs = zip(_ito_slopes(equations, origin), slopes, strict=True)
+    return [Where(is_near, ito, stratonovich) for ito, stratonovich in pairs]
 
 
-def _runge_kutta_flows(equations: Equations, slopes: list[Expr]) -> tuple[list[Expr], list[Expr]]:
-    """Registers and updates for the trial state, the flow's start, and the sum of its stages."""
-    size, (weight, reach, last) = len(slopes), symbols("stage", 7)[4:]
-    bases, totals = symbols("base", size), symbols("total", size)
-    sums = [total + weight * slope for total, slope in zip(totals, slopes, strict=True)]
-    trials = [Where(last, s, b + reach * v) for s, b, v in zip(sums, bases, slopes, strict=True)]
-    starts = [Where(last, s, b) for s, b in zip(sums, bases, strict=True)]
-    return [*equations.x, *bases, *totals], [*trials, *starts, *sums]
+def _runge_kutta_stage(equations: Equations, slopes: list[Expr]) -> tuple[list[Expr], list[Expr]]:
+    """The registers and the updates of one stage of a flow.
+
+    The registers are three copies of the state: where the slopes are evaluated, where the flow
+    began, and its result so far. At the flow's last stage they all become that result.
+    """
+    bases, totals = symbols("base", len(slopes)), symbols("total", len(slopes))
+    new_trials, new_bases, new_totals = [], [], []
+    for base, total, slope in zip(bases, totals, slopes, strict=True):
+        result = total + _STAGE.weight * slope
+        new_trials.append(Where(_STAGE.ends_flow, result, base + _STAGE.reach * slope))
+        new_bases.append(Where(_STAGE.ends_flow, result, base))
+        new_totals.append(result)
+    return [*equations.x, *bases, *totals], [*new_trials, *new_bases, *new_totals]
 
 
-def _stages(flows: Sequence[tuple[Row, Sequence[Row]]]) -> tuple[Row, ...]:
-    """Each flow is (duration, along W, along H), with its method. A last entry marks the end."""
-    stages, clock = [], 0.0
+def _stages(flows: Sequence[tuple[_Flow, Method]]) -> tuple[_Stage, ...]:
+    """The table of stages that takes some flows in turn, each by its method."""
+    stages = []
+    elapsed = 0.0
     for flow, method in flows:
-        # The last stage stays just inside the step, in case a rate jumps at its end.
-        stages += [(min(clock + at * flow[0], 1 - 1e-9), *flow, *rest) for at, *rest in method]
-        clock += flow[0]
-    return tuple((*stage, index == len(stages)) for index, stage in enumerate(stages, 1))
+        for number, (node, weight) in enumerate(method, 1):
+            time = min(elapsed + node * flow.duration, _LATEST_STAGE)
+            is_last = number == len(method)
+            next_node = 0 if is_last else method[number][0]
+            stages.append(_Stage(time, *flow, weight, next_node, is_last, ends_step=False))
+        elapsed += flow.duration
+    return (*stages[:-1], stages[-1]._replace(ends_step=True))
 
 
 def _drift(equations: Equations, calculus: Calculus) -> Field:
     return dict(enumerate(equations.drift_in(calculus)))
 
 
-def _euler_terms(equations: Equations) -> list[tuple[Expr, Field]]:
+def _euler_terms(equations: Equations) -> list[Term]:
     W = symbols("W", equations.sources.size)
     noise = [(ROOT_STEP * w, field) for w, field in zip(W, equations.noise, strict=True)]
     return [(STEP, _drift(equations, "ito")), *noise]
 
 
-def _summed(equations: Equations, terms: list[tuple[Expr, Field]]) -> list[Expr]:
+def _summed(equations: Equations, terms: list[Term]) -> list[Expr]:
     total = combination(terms)
     return equations.guarded(total.get(i, S.Zero) for i in range(equations.states.size))
 
 
-def _advanced(equations: Equations, terms: list[tuple[Expr, Field]]) -> list[Expr]:
+def _advanced(equations: Equations, terms: list[Term]) -> list[Expr]:
     return [x + change for x, change in zip(equations.x, _summed(equations, terms), strict=True)]
 
 
@@ -149,6 +208,7 @@ def _advanced(equations: Equations, terms: list[tuple[Expr, Field]]) -> list[Exp
 def kernel(
     equations: Equations, scheme: str, per_path: tuple[int, ...] = (), watching: bool = True
 ) -> Kernel:
+    """The compiled step of a scheme, which all problems with these equations share."""
     rules = {"euler": euler, "milstein": milstein, "splitting": splitting, "rk4_euler": rk4_euler}
     return Kernel(equations, rules[scheme](equations), per_path, watching)
 

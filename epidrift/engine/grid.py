@@ -1,23 +1,36 @@
-"""The times at which a solver steps."""
+"""The times at which a solver steps.
+
+A `Grid` is a sequence of stretches, each of equal steps, which meet at knots. A solver reads the
+stretch that it is in as a `Pace`. A `Lattice` is the equal steps that a user asks for, and makes
+the `Grid` on which some of them are cut, so as to land on given times.
+"""
 
 import math
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
 from epidrift.models.expressions.layout import Array
 from epidrift.models.formulas.rules import SAME_TIME
 
-_ROUNDING = 4e-15  # of a time
+_ROUNDING = 4e-15
+"""The relative error that a few operations may leave in a time, with a margin: 18 epsilons."""
 
 
 class Pace(NamedTuple):
-    """One stretch of a grid, as a solver reads it. Its first step has the number `first`.
+    """One stretch of a grid, as a solver reads it.
 
-    That step begins `offset` steps after the time `origin`, and `steps` steps last `span`.
+    Attributes:
+        first: The number of its first step.
+        dt: The length of a step.
+        root_dt: The square root of that.
+        origin: The time from which steps are counted.
+        span: How long `steps` steps last. It is less than `steps * dt` by any insets.
+        steps: See `span`.
+        offset: How many steps after the origin the first one begins.
     """
 
     first: float
@@ -29,9 +42,157 @@ class Pace(NamedTuple):
     offset: float
 
     def time(self, step: int, part: float = 0.0) -> float:
-        """The time at which to evaluate the coefficients, at some part of a step."""
+        """The time at which to evaluate the coefficients, at some fraction of a step."""
         # Multiplying first makes round times exact, which matters where a rate jumps at one.
         return self.origin + (step - self.first + self.offset + part) * self.span / self.steps
+
+
+_PACE_RECORD = np.dtype([(name, float) for name in Pace._fields])
+Paces = Annotated[Array, _PACE_RECORD, 1]
+"""Successive stretches for compiled code, as records with the fields of `Pace`."""
+
+
+class Spacing(NamedTuple):
+    """Where the steps of each stretch lie, as arrays of (stretches,). `Pace` has the terms."""
+
+    origin: Array
+    span: Array
+    steps: Array
+    offset: Array
+    inset: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """Stretches of equal steps.
+
+    Attributes:
+        knots: The times at which stretches begin and end, as (stretches + 1,).
+        counts: The number of steps in each, as (stretches,).
+        inset: How near to the ends of a stretch its coefficients may be evaluated. A rate may jump
+            at a knot, and a step must not see the other side.
+        spacing: The steps' places, from a `Lattice`. By default they follow from the knots.
+    """
+
+    knots: Array
+    counts: Array
+    inset: float = 0.0
+    spacing: Spacing | None = None
+
+    @classmethod
+    def even(cls, t_end: float, steps: int, t_start: float = 0.0) -> "Grid":
+        return cls(np.array([t_start, t_end], dtype=float), np.array([steps]))
+
+    @property
+    def t_start(self) -> float:
+        return float(self.knots[0])
+
+    @property
+    def t_end(self) -> float:
+        return float(self.knots[-1])
+
+    @property
+    def instant(self) -> float:
+        """Times on this grid that differ by no more than this are the same time."""
+        return _instant(self.t_start, self.t_end)
+
+    @cached_property
+    def firsts(self) -> Array:
+        """The number of the step that begins at each knot."""
+        return np.append(0, self.counts.cumsum())
+
+    @cached_property
+    def steps(self) -> int:
+        return int(self.firsts[-1])
+
+    @cached_property
+    def dts(self) -> Array:
+        """The length of the steps in each stretch."""
+        return self._spacing.span / self._spacing.steps
+
+    @cached_property
+    def dt(self) -> float:
+        """The longest step."""
+        return float(self.dts.max())
+
+    @cached_property
+    def paces(self) -> Array:
+        """The fields of each stretch's `Pace`, as (stretches, fields)."""
+        origin, span, steps, offset, inset = self._spacing
+        clock = origin + inset, span - 2 * inset, steps, offset
+        return np.column_stack([self.firsts[:-1], self.dts, np.sqrt(self.dts), *clock])
+
+    @cached_property
+    def _spacing(self) -> Spacing:
+        if self.spacing is not None:
+            return self.spacing
+        plain = self.knots[:-1], np.diff(self.knots), self.counts, 0.0, self.inset
+        return Spacing(*np.broadcast_arrays(*plain))
+
+    @cached_property
+    def _pace_records(self) -> Paces:
+        return np.ascontiguousarray(self.paces).view(_PACE_RECORD)[:, 0]
+
+    def stretch_of(self, step: Any) -> Any:
+        """The index of the stretch that holds a step, or each of an array of steps."""
+        return self.firsts[1:-1].searchsorted(step, "right")
+
+    def pace(self, step: int) -> Pace:
+        return Pace(*self.paces[self.stretch_of(step)].tolist())
+
+    def paces_from(self, step: int) -> Paces:
+        """The stretch that holds a step, and all that follow it."""
+        return self._pace_records[self.stretch_of(step) :] if step else self._pace_records
+
+    def time(self, step: Any) -> Any:
+        """The time at which a step begins, or each of an array of steps."""
+        at = self.stretch_of(step)
+        origin, span, steps, offset, _ = self._spacing
+        return origin[at] + (step - self.firsts[at] + offset[at]) * span[at] / steps[at]
+
+    def position(self, times: Array) -> Array:
+        """The numbers of the steps that begin nearest to some times."""
+        return np.rint(np.interp(times, self.knots, self.firsts)).astype(np.int64)
+
+    def meets(self, times: Array) -> Array:
+        """Whether a step lands on each of some times."""
+        return np.abs(self.time(self.position(times)) - times) <= self.instant
+
+    def stretch(self, index: int) -> "Grid":
+        """One stretch, as a grid of its own."""
+        one = slice(index, index + 1)
+        spacing = Spacing(*(field[one] for field in self._spacing))
+        return Grid(self.knots[index : index + 2], self.counts[one], self.inset, spacing)
+
+    def split(self, parts: int) -> "Grid":
+        """The grid with each step cut into equal parts."""
+        return Grid(self.knots, parts * self.counts, self.inset)
+
+    def inside(self) -> "Grid":
+        """The grid with its coefficients never evaluated at a knot itself."""
+        return Grid(self.knots, self.counts, 2 * self.instant)
+
+    def through(self, times: Array) -> "Grid":
+        """The grid with a knot at each time that lies inside. A step that holds one is cut."""
+        times = _distinct_inside(times, self.t_start, self.t_end)
+        if not times.size:
+            return self
+        met = self.meets(times)
+        positions = np.interp(times, self.knots, self.firsts)  # in steps, with fractions
+        cuts = positions[~met]
+        # Steps that will begin at a knot: the old ones, those met, and both ends of those cut.
+        marks = np.unique(
+            np.concatenate([self.firsts, np.rint(positions[met]), np.floor(cuts), np.ceil(cuts)])
+        )
+        knots = np.concatenate([self.time(marks[:-1]), self.knots[-1:], times[~met]])
+        order = knots.argsort()
+        counts = np.rint(np.diff(np.append(marks, cuts)[order])).clip(1)
+        return Grid(knots[order], counts.astype(np.int64)).inside()
+
+    def landing_on(self, times: Array) -> "Grid":
+        """The grid `through` some times, or this very grid if its steps meet them all already."""
+        inside = times[(times > self.t_start) & (times < self.t_end)]
+        return self if not inside.size or self.meets(inside).all() else self.through(inside)
 
 
 @dataclass(frozen=True)
@@ -50,14 +211,14 @@ class Lattice:
 
     @classmethod
     def of(cls, t_start: float, t_end: float, count: int, origin: float | None = None) -> "Lattice":
-        """It is counted from an earlier `origin` if its steps lead back to that."""
-        size, dt = max(abs(t_start), abs(t_end)), (t_end - t_start) / count
+        """Equal steps, which are counted from an earlier `origin` if they lead back to it."""
+        dt = (t_end - t_start) / count
         origin = t_start if origin is None else origin
         offset = round((t_start - origin) / dt)
-        if abs(origin + offset * dt - t_start) > SAME_TIME * size * max(1, offset / count):
+        if abs(origin + offset * dt - t_start) > _instant(t_start, t_end) * max(1, offset / count):
             origin, offset = t_start, 0
-        rounding = _ROUNDING * max(size, abs(origin)) / (offset + count)
-        step = _simplest((t_end - origin) / (offset + count), rounding)
+        rounding = _ROUNDING * max(abs(t_start), abs(t_end), abs(origin)) / (offset + count)
+        step = _simplest_fraction((t_end - origin) / (offset + count), rounding)
         return cls(origin, float(step.numerator), float(step.denominator), offset, count)
 
     @property
@@ -65,150 +226,70 @@ class Lattice:
         return self.span / self.steps
 
     def time(self, step: Any) -> Any:
+        """The time at which a step begins, or each of an array of steps."""
         return self.origin + (step + self.offset) * self.span / self.steps
 
-    def grid(self, t_end: float, landings: Array, shielded: Array) -> "Grid":
-        """With steps cut at the `landings` that they miss.
+    def grid(self, t_end: float, landings: Array, shielded: Array) -> Grid:
+        """These steps as a grid, cut at any of the `landings` that they miss.
 
-        Those steps, and any beside a `shielded` time, keep their coefficients off their ends.
+        A step that is cut, or that ends or begins at a `shielded` time, is set apart: each of its
+        pieces is a stretch with an inset. All other steps keep the lattice's times to the bit.
         """
         t_start = self.time(0)
-        margin = SAME_TIME * max(abs(t_start), abs(t_end))
-        cuts = np.sort(landings[(landings > t_start + margin) & (landings < t_end - margin)])
-        cuts = cuts[np.diff(cuts, prepend=-math.inf) > margin]
-        cuts = cuts[np.abs(self.time(np.rint((cuts - t_start) / self.dt)) - cuts) > margin]
-        at = np.rint((shielded - t_start) / self.dt)
-        at = at[np.abs(self.time(at) - shielded) <= margin]
-        alone = np.unique(np.concatenate([np.floor((cuts - t_start) / self.dt), at - 1, at]))
-        alone = alone[(alone >= 0) & (alone < self.count)]
-        marks = np.unique(np.concatenate([[0, self.count], alone, alone + 1]))
+        instant = _instant(t_start, t_end)
 
+        def nearest_step(times: Array) -> Array:
+            return np.rint((times - t_start) / self.dt)
+
+        def is_met(times: Array) -> Array:
+            return np.abs(self.time(nearest_step(times)) - times) <= instant
+
+        cuts = _distinct_inside(landings, t_start, t_end)
+        cuts = cuts[~is_met(cuts)]
+        after = nearest_step(shielded[is_met(shielded)])
+        apart = np.unique(np.concatenate([np.floor((cuts - t_start) / self.dt), after - 1, after]))
+        apart = apart[(apart >= 0) & (apart < self.count)]
+
+        # Each knot has a mark: the number of the lattice's step that begins there, or NaN at a cut.
+        marks = np.unique(np.concatenate([[0, self.count], apart, apart + 1]))
         knots = np.append(self.time(marks), cuts)
         order = knots.argsort()
         knots, marks = knots[order], np.append(marks, np.full(len(cuts), np.nan))[order]
-        whole = ~(np.isnan(marks[:-1]) | np.isin(marks[:-1], alone))
+
+        regular = ~(np.isnan(marks[:-1]) | np.isin(marks[:-1], apart))
         insets = 2 * SAME_TIME * np.fmax(np.abs(knots[1:]), max(abs(self.origin), self.dt))
-        regular: Any = self.origin, self.span, self.steps, self.offset + marks[:-1], 0
-        own: Any = knots[:-1], np.diff(knots), 1, 0, insets
-        rules = np.column_stack([np.where(whole, *pair) for pair in zip(regular, own, strict=True)])
-        counts = np.where(whole, np.diff(marks), 1).astype(np.int64)
-        return Grid(np.append(knots[:-1], t_end), counts, 2 * margin * bool(alone.size), rules)
+        spacing = Spacing(
+            origin=np.where(regular, self.origin, knots[:-1]),
+            span=np.where(regular, self.span, np.diff(knots)),
+            steps=np.where(regular, self.steps, 1.0),
+            offset=np.where(regular, self.offset + marks[:-1], 0.0),
+            inset=np.where(regular, 0.0, insets),
+        )
+        counts = np.where(regular, np.diff(marks), 1).astype(np.int64)
+        inset = 2 * instant if apart.size else 0.0
+        return Grid(np.append(knots[:-1], t_end), counts, inset, spacing)
 
 
-def _simplest(value: float, rounding: float) -> Fraction:
-    """The first convergent of its continued fraction that lies within the rounding."""
-    rest, (top, bottom), (above, below) = Fraction(value), (1, 0), (0, 1)
+def _instant(t_start: float, t_end: float) -> float:
+    return SAME_TIME * max(abs(t_start), abs(t_end))
+
+
+def _distinct_inside(times: Array, t_start: float, t_end: float) -> Array:
+    """The times that lie between two ends, in order, and more than an instant from any other."""
+    instant = _instant(t_start, t_end)
+    times = np.sort(times[(times > t_start + instant) & (times < t_end - instant)])
+    return times[np.diff(times, prepend=-math.inf) > instant]
+
+
+def _simplest_fraction(value: float, tolerance: float) -> Fraction:
+    """The first convergent of a value's continued fraction that lies within a tolerance of it."""
+    rest = Fraction(value)
+    numerator, previous_numerator = 1, 0
+    denominator, previous_denominator = 0, 1
     while True:
-        whole = math.floor(rest)
-        (top, above), (bottom, below) = (whole * top + above, top), (whole * bottom + below, bottom)
-        if top and abs(top / bottom - value) <= rounding:
-            return Fraction(top, bottom)
-        rest = 1 / (rest - whole)
-
-
-@dataclass(frozen=True, eq=False)
-class Grid:
-    """Stretches between `knots`, each of `counts` equal steps.
-
-    A rate may jump at a knot, and a step must not see the other side. So coefficients are
-    evaluated no nearer than `inset` to the ends of a stretch. A lattice gives its own `rules`:
-    for each stretch the origin, span, steps and offset of `Pace`, and its inset.
-    """
-
-    knots: Array
-    counts: Array
-    inset: float = 0.0
-    rules: Array | None = None
-
-    @classmethod
-    def even(cls, t_end: float, steps: int, t_start: float = 0.0) -> "Grid":
-        return cls(np.array([t_start, t_end], dtype=float), np.array([steps]))
-
-    @property
-    def t_start(self) -> float:
-        return float(self.knots[0])
-
-    @property
-    def t_end(self) -> float:
-        return float(self.knots[-1])
-
-    @cached_property
-    def firsts(self) -> Array:
-        """The number of the step at each knot."""
-        return np.append(0, self.counts.cumsum())
-
-    @cached_property
-    def steps(self) -> int:
-        return int(self.firsts[-1])
-
-    @cached_property
-    def dt(self) -> float:
-        """The longest step."""
-        return float(self.paces[:, 1].max())
-
-    @cached_property
-    def paces(self) -> Array:
-        """A row for each stretch, with the fields of `Pace`."""
-        origins, spans, steps, offsets, insets = self._rules.T
-        dts, times = spans / steps, (origins + insets, spans - 2 * insets, steps, offsets)
-        return np.column_stack([self.firsts[:-1], dts, np.sqrt(dts), *times])
-
-    @cached_property
-    def _rules(self) -> Array:
-        plain = self.knots[:-1], np.diff(self.knots), self.counts, 0, self.inset
-        return np.column_stack(np.broadcast_arrays(*plain)) if self.rules is None else self.rules
-
-    def stretch_of(self, step: Any) -> Any:
-        return self.firsts[1:-1].searchsorted(step, "right")
-
-    def pace(self, step: int) -> Pace:
-        return Pace(*self.paces[self.stretch_of(step)].tolist())
-
-    def time(self, step: Any) -> Any:
-        at = self.stretch_of(step)
-        origin, span, steps, offset, _ = np.moveaxis(self._rules[at], -1, 0)
-        return origin + (step - self.firsts[at] + offset) * span / steps
-
-    def position(self, times: Array) -> Array:
-        """The numbers of the steps that are nearest to some times."""
-        return np.rint(np.interp(times, self.knots, self.firsts)).astype(np.int64)
-
-    def meets(self, times: Array) -> Array:
-        """Whether a step lands on each of some times."""
-        return np.abs(self.time(self.position(times)) - times) <= self._tolerance
-
-    def stretch(self, index: int) -> "Grid":
-        one = slice(index, index + 1)
-        return Grid(self.knots[index : index + 2], self.counts[one], self.inset, self._rules[one])
-
-    def split(self, parts: int) -> "Grid":
-        """With each step cut into equal parts."""
-        return Grid(self.knots, parts * self.counts, self.inset)
-
-    def through(self, times: Array) -> "Grid":
-        """With knots at those of some times that lie inside. A step that holds one is cut there."""
-        margin = self._tolerance
-        times = np.sort(times[(times > self.t_start + margin) & (times < self.t_end - margin)])
-        if not times.size:
-            return self
-        times = times[np.diff(times, prepend=-math.inf) > margin]
-        met, places = self.meets(times), np.interp(times, self.knots, self.firsts)
-        ends = np.rint(places[met]), np.floor(places[~met]), np.ceil(places[~met])
-        marks = np.unique(np.concatenate([self.firsts, *ends]))
-        knots = np.concatenate([self.time(marks[:-1]), self.knots[-1:], times[~met]])
-        order = knots.argsort()
-        counts = np.rint(np.diff(np.append(marks, places[~met])[order])).clip(1)
-        return Grid(knots[order], counts.astype(np.int64)).inside()
-
-    def inside(self) -> "Grid":
-        """With the coefficients never evaluated at a knot itself."""
-        return Grid(self.knots, self.counts, 2 * self._tolerance)
-
-    def landing_on(self, times: Array) -> "Grid":
-        """Itself if it meets all that lie inside, since a grid that serves keeps its noise."""
-        inside = times[(times > self.t_start) & (times < self.t_end)]
-        return self if not inside.size or self.meets(inside).all() else self.through(inside)
-
-    @property
-    def _tolerance(self) -> float:
-        return SAME_TIME * max(abs(self.t_start), abs(self.t_end))
+        term = math.floor(rest)
+        numerator, previous_numerator = term * numerator + previous_numerator, numerator
+        denominator, previous_denominator = term * denominator + previous_denominator, denominator
+        if numerator and abs(numerator / denominator - value) <= tolerance:
+            return Fraction(numerator, denominator)
+        rest = 1 / (rest - term)

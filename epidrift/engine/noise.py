@@ -7,28 +7,33 @@ from typing import Literal, NamedTuple, Protocol
 
 import numpy as np
 
+from epidrift.engine.signatures import Floats3D
 from epidrift.models.expressions.layout import Array
 
 Area = Literal["space-time", "levy"]
 Pairs = Sequence[tuple[int, int]]
-_INCREMENT, _SPACE_TIME, _LEVY = range(3)
-_PIECE = 2**20
+_MOST_FINE_FLOATS = 2**20
+"""Fine steps are drawn and merged in pieces of about this size, which bounds their memory."""
 
 
 class Increments(NamedTuple):
-    """Arrays of (steps, sources or pairs, paths). An area that was not asked for has no rows.
+    """The Brownian motion over some steps. An area that was not asked for has no rows.
 
-    W has variance 1. H = ∫ (W_s − sW) ds has variance 1/12 and is independent of W.
-    A is the Lévy area ½ ∫ (W_j dW_k − W_k dW_j) of each pair j < k that does not commute.
+    Attributes:
+        W: The increments, as (steps, sources, paths), of variance 1.
+        H: The space-time Lévy areas ∫ (W_s − s W_1) ds, as (steps, sources, paths). They have
+            variance 1/12 and are independent of W.
+        A: The Lévy areas ½ ∫ (W_j dW_k − W_k dW_j), as (steps, pairs, paths), for the pairs of
+            sources j < k that do not commute.
     """
 
-    W: Array
-    H: Array
-    A: Array
+    W: Floats3D
+    H: Floats3D
+    A: Floats3D
 
 
 class Stream(NamedTuple):
-    """The place in the generator of some paths that draw for themselves. See `Noise`."""
+    """A place in the generator, for a solver that draws its own variates. `Noise` has the terms."""
 
     seed: int
     first_path: int
@@ -38,6 +43,8 @@ class Stream(NamedTuple):
 
 
 class BrownianMotion(Protocol):
+    """A source of increments, which gives the same ones whenever it is asked for a step."""
+
     @property
     def seed(self) -> int: ...
 
@@ -46,10 +53,19 @@ class BrownianMotion(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Noise:
-    """Increments from a seed. With `given`, as (paths, steps, sources), only areas are drawn.
+    """The Brownian motion of a seed.
 
-    A step is the exact sum of `merged` steps of the generator, whose first `spent` are passed over.
-    `channels` has the generator's number for each source, where that is not its own.
+    Attributes:
+        seed: The generator's key.
+        sources: The number of independent Brownian motions.
+        pairs: The pairs of sources that have a Lévy area.
+        merged: How many of the generator's fine steps make up one step, exactly. So runs with
+            different steps can follow one Brownian path.
+        given: Increments to use in place of the generator's, as (paths, steps, sources). Areas
+            are still drawn.
+        first_given: The number of the path in the first row of `given`.
+        spent: How many fine steps an earlier run has used, and this one skips.
+        channels: The generator's channel for each source. By default it is the source's number.
     """
 
     seed: int
@@ -62,96 +78,92 @@ class Noise:
     channels: Sequence[int] | None = None
 
     def among(self, paths: range) -> "Noise":
-        """With no more of the given increments than some paths need."""
+        """The same noise, holding only the given increments of some paths."""
         if self.given is None:
             return self
         return replace(self, given=self._given(paths), first_given=paths.start)
 
     def stream(self, paths: range) -> Stream:
-        channels = np.array(self.channels or range(self.sources), dtype=np.uint32)
-        return Stream(self.seed, paths.start, self.spent, self.merged, channels)
-
-    def _given(self, paths: range) -> Array:
-        assert self.given is not None
-        return self.given[paths.start - self.first_given : paths.stop - self.first_given]
+        return Stream(self.seed, paths.start, self.spent, self.merged, self._channels())
 
     def draw(self, steps: range, paths: range, areas: Collection[Area]) -> Increments:
         if self.merged == 1:
             return self._draw_fine(steps, paths, areas)
-        channels = 2 * self.sources + len(self.pairs) + 1
-        stride = max(1, _PIECE // (self.merged * channels * len(paths)))
+        rows = 2 * self.sources + len(self.pairs) + 1
+        stride = max(1, _MOST_FINE_FLOATS // (self.merged * rows * len(paths)))
         pieces = []
         for start in steps[::stride]:
             fine = range(start * self.merged, min(start + stride, steps.stop) * self.merged)
             pieces.append(merge(self._draw_fine(fine, paths, areas), self.merged, self.pairs))
         return Increments(*map(np.concatenate, zip(*pieces, strict=True)))
 
-    def _draw_fine(self, steps: range, paths: range, areas: Collection[Area]) -> Increments:
-        from epidrift.engine.philox import normals
+    def _channels(self) -> Array:
+        return np.array(self.channels or range(self.sources), dtype=np.uint64)
 
-        sources = np.array(self.channels or range(self.sources), dtype=np.uint64)
+    def _given(self, paths: range) -> Array:
+        assert self.given is not None
+        return self.given[paths.start - self.first_given : paths.stop - self.first_given]
+
+    def _draw_fine(self, steps: range, paths: range, areas: Collection[Area]) -> Increments:
+        """The increments of the generator's own steps.
+
+        A Lévy area is approximated by its mean given W and H, which is H_j W_k − W_j H_k, plus an
+        independent normal that brings its variance up to the true 1/4.
+        """
+        from epidrift.engine.philox import INCREMENT, LEVY, SPACE_TIME, normals
+
+        channels = self._channels()
         steps = range(self.spent + steps.start, self.spent + steps.stop)
         if self.given is None:
-            W = normals(self.seed, _INCREMENT, sources, steps, paths)
+            W = normals(self.seed, INCREMENT, channels, steps, paths)
         else:
-            block = self._given(paths)[:, steps.start : steps.stop]
-            W = np.ascontiguousarray(block.transpose(1, 2, 0))
+            given = self._given(paths)[:, steps.start : steps.stop]
+            W = np.ascontiguousarray(given.transpose(1, 2, 0))
         H = A = np.empty((len(steps), 0, len(paths)))
-        levy = "levy" in areas and len(self.pairs) > 0
-        if levy or "space-time" in areas:
-            H = normals(self.seed, _SPACE_TIME, sources, steps, paths)
+        needs_levy = "levy" in areas and len(self.pairs) > 0
+        if needs_levy or "space-time" in areas:
+            H = normals(self.seed, SPACE_TIME, channels, steps, paths)
             H /= math.sqrt(12)
-        if levy:
-            # The part that W and H determine, and a normal that makes the variance 1/4.
+        if needs_levy:
             j, k = np.transpose(self.pairs)
-            low, high = np.sort([sources[j], sources[k]], axis=0)
-            A = normals(self.seed, _LEVY, high * (high - 1) // 2 + low, steps, paths)
-            A /= math.sqrt(12) * np.where(sources[j] < sources[k], 1, -1)[:, None]
+            # The normal belongs to the pair of channels, and changes sign with their order.
+            low, high = np.sort([channels[j], channels[k]], axis=0)
+            A = normals(self.seed, LEVY, high * (high - 1) // 2 + low, steps, paths)
+            A /= math.sqrt(12) * np.where(channels[j] < channels[k], 1, -1)[:, None]
             A += H[:, j] * W[:, k] - W[:, j] * H[:, k]
         return Increments(W, H, A)
 
 
 @dataclass(frozen=True, eq=False)
 class StoredNoise:
-    """Increments that were drawn once for some paths, to be read by many solvers."""
+    """Increments that were drawn once, for the paths from `first_path` on, and are read often."""
 
     increments: Increments
     first_path: int = 0
     seed: int = 0
 
     def draw(self, steps: range, paths: range, areas: Collection[Area]) -> Increments:
-        lanes = slice(paths.start - self.first_path, paths.stop - self.first_path)
-        W, H, A = (part[steps.start : steps.stop, :, lanes] for part in self.increments)
-        parts = W, H if "space-time" in areas else H[:, :0], A if "levy" in areas else A[:, :0]
-        return Increments(*map(np.ascontiguousarray, parts))
+        columns = slice(paths.start - self.first_path, paths.stop - self.first_path)
+        W, H, A = (part[steps.start : steps.stop, :, columns] for part in self.increments)
+        H = H if "space-time" in areas else H[:, :0]
+        A = A if "levy" in areas else A[:, :0]
+        return Increments(*map(np.ascontiguousarray, (W, H, A)))
 
 
 def merge(fine: Increments, count: int, pairs: Pairs) -> Increments:
-    """Every `count` steps as one, by Chen's relations, rescaled to last 1."""
+    """Joins every `count` steps into one by Chen's relations, and rescales that to last 1."""
+    # Each is now (coarse steps, count, rows, paths).
     W, H, A = (part.reshape(len(part) // count, count, *part.shape[1:]) for part in fine)
     space_time, levy = H.sum(axis=1), A.sum(axis=1)
     if space_time.size:
-        space_time += np.einsum("j,sjcp->scp", (count - 1) / 2 - np.arange(count), W)
+        time_to_middle = (count - 1) / 2 - np.arange(count)
+        space_time += np.einsum("j,sjcp->scp", time_to_middle, W)
     if levy.size:
-        so_far = W.cumsum(axis=1)
+        path = W.cumsum(axis=1)
         for row, (j, k) in enumerate(pairs):
-            swept = so_far[:, :, j] * W[:, :, k] - so_far[:, :, k] * W[:, :, j]
+            swept = path[:, :, j] * W[:, :, k] - path[:, :, k] * W[:, :, j]
             levy[:, row] += swept.sum(axis=1) / 2
     return Increments(W.sum(axis=1) / math.sqrt(count), space_time / count**1.5, levy / count)
-
-
-def exponential_gaps(seed: int, paths: Array, firings: Array, channel: int) -> Array:
-    """For each path, the gap of a random event's unit Poisson process after so many firings."""
-    from epidrift.engine.philox import POISSON, uniforms
-
-    return -np.log(uniforms(seed, paths, firings, channel, POISSON, bits=52))
-
-
-def rounding_uniforms(seed: int, paths: Array, firings: Array, channel: int) -> Array:
-    """For each path, the variate that rounds an event to whole individuals at some firing."""
-    from epidrift.engine.philox import ROUNDING, uniforms
-
-    return uniforms(seed, paths, firings, channel, ROUNDING, bits=20)
 
 
 def area_matrix(A: Array, pairs: Pairs, sources: int) -> Array:
@@ -161,3 +173,17 @@ def area_matrix(A: Array, pairs: Pairs, sources: int) -> Array:
         j, k = np.transpose(pairs)
         matrix[..., j, k, :], matrix[..., k, j, :] = A, -A
     return matrix
+
+
+def exponential_gaps(seed: int, paths: Array, firings: Array, channel: int) -> Array:
+    """For each path, the gap of a random event's unit Poisson process after so many firings."""
+    from epidrift.engine.philox import POISSON, UNIFORM_BITS, uniforms
+
+    return -np.log(uniforms(seed, paths, firings, channel, POISSON, UNIFORM_BITS))
+
+
+def rounding_uniforms(seed: int, paths: Array, firings: Array, channel: int) -> Array:
+    """For each path, the variate that rounds an event to individuals at some firing."""
+    from epidrift.engine.philox import ROUNDING, ROUNDING_BITS, uniforms
+
+    return uniforms(seed, paths, firings, channel, ROUNDING, ROUNDING_BITS)

@@ -16,20 +16,26 @@ from epidrift.errors import EpidriftError, whole_number
 
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
+_MOST_WORKERS = 4096
+_TASKS_AHEAD = 4
+"""Tasks submitted for each worker: enough that none idles, and few enough to bound the memory."""
 _stop: contextvars.ContextVar[threading.Event | None] = contextvars.ContextVar("stop", default=None)
 
 
 def checkpoint() -> None:
-    """Long tasks call this often, so that Ctrl-C in the main thread ends them too."""
+    """Ends a task that has been cancelled, as by Ctrl-C. Long tasks call this often."""
     stop = _stop.get()
     if stop is not None and stop.is_set():
         raise concurrent.futures.CancelledError
 
 
 def thread_count(workers: int | None) -> int:
+    """The number of threads to use. By default, one for each core that the process may run on."""
     if workers is not None:
-        return whole_number("workers", workers, most=4096)
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+        return whole_number("workers", workers, most=_MOST_WORKERS)
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
 
 
 def map_in_order(
@@ -49,14 +55,7 @@ def map_in_order(
     elif min(threads, len(items)) <= 1:
         yield from map(task, items)
     else:
-        stop = threading.Event()
-        with concurrent.futures.ThreadPoolExecutor(
-            threads, initializer=_stop.set, initargs=(stop,)
-        ) as pool:
-            try:
-                yield from _in_order((pool.submit(task, item) for item in items), 4 * threads)
-            finally:
-                stop.set()
+        yield from _on_threads(task, items, threads)
 
 
 class Pool(NamedTuple):
@@ -74,9 +73,24 @@ class Pool(NamedTuple):
         return map_in_order(task, items, self.workers, self.executor)
 
 
+def _on_threads(
+    task: Callable[[Item], Outcome], items: Sequence[Item], threads: int
+) -> Iterator[Outcome]:
+    """Runs tasks on new threads. When the caller leaves, they stop at their next `checkpoint`."""
+    stop = threading.Event()
+    with concurrent.futures.ThreadPoolExecutor(
+        threads, initializer=_stop.set, initargs=(stop,)
+    ) as pool:
+        try:
+            yield from _in_order((pool.submit(task, item) for item in items), threads)
+        finally:
+            stop.set()
+
+
 def _on_executor(
     task: Callable[[Item], Outcome], items: Sequence[Item], executor: Any, threads: int
 ) -> Iterator[Outcome]:
+    """Runs tasks on the user's executor, whose workers may be other processes or machines."""
     import cloudpickle
 
     if not callable(getattr(executor, "submit", None)):
@@ -85,29 +99,34 @@ def _on_executor(
         )
     # As bytes, a function from a script or a notebook reaches any kind of worker.
     packed = cloudpickle.dumps(task)
-    is_dask = hasattr(executor, "nthreads")
-    options = {"pure": False} if is_dask else {}
-    slots = sum(executor.nthreads().values()) if is_dask else getattr(executor, "_max_workers", 0)
+    if hasattr(executor, "nthreads"):  # a Dask client, which would otherwise hash every task
+        options = {"pure": False}
+        workers = sum(executor.nthreads().values())
+    else:
+        options = {}
+        workers = getattr(executor, "_max_workers", 0)
     futures = (executor.submit(_run_packed, packed, item, **options) for item in items)
-    yield from _in_order(futures, 4 * max(slots, threads))
+    yield from _in_order(futures, max(workers, threads))
 
 
-def _in_order(futures: Iterable[Any], in_flight: int) -> Iterator[Any]:
+def _in_order(futures: Iterable[Any], workers: int) -> Iterator[Any]:
+    """The results of futures that are submitted lazily. On leaving, the rest are cancelled."""
     waiting: collections.deque[Any] = collections.deque()
     try:
         for future in futures:
             waiting.append(future)
-            if len(waiting) >= in_flight:
-                yield _result(waiting)
+            if len(waiting) >= _TASKS_AHEAD * workers:
+                yield _pop_result(waiting)
         while waiting:
-            yield _result(waiting)
+            yield _pop_result(waiting)
     finally:
         for future in waiting:
             with contextlib.suppress(Exception):
                 future.cancel()
 
 
-def _result(waiting: collections.deque[Any]) -> Any:
+def _pop_result(waiting: collections.deque[Any]) -> Any:
+    """The oldest future's result. It stays listed until then, so that Ctrl-C cancels it too."""
     outcome = waiting[0].result()
     waiting.popleft()
     return outcome

@@ -2,9 +2,8 @@
 
 import functools
 import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -14,29 +13,34 @@ from epidrift.models.expressions.layout import Array
 
 
 def piecemeal(prepare: Adapter, problem: Problem) -> Integrator:
-    """The adapter sees equal steps, and one set of parameters, at a time."""
+    """An integrator for any problem, from an adapter for equal steps and one set of parameters."""
     if problem.per_path:
         return path_by_path(functools.partial(piecemeal, prepare), problem)
-    return prepare(problem) if len(problem.grid.counts) == 1 else _by_stretch(prepare, problem)
+    if len(problem.grid.counts) > 1:
+        return _stretch_by_stretch(prepare, problem)
+    return prepare(problem)
 
 
-def _by_stretch(prepare: Adapter, problem: Problem) -> Integrator:
-    """No window may span two stretches."""
+def _stretch_by_stretch(prepare: Adapter, problem: Problem) -> Integrator:
+    """An integrator that solves each stretch of the grid alone. No window may span two."""
     grid = problem.grid
 
-    @functools.lru_cache(maxsize=1)  # Between events, it is called again and again.
-    def prepared(index: int) -> Integrator:
-        return prepare(replace(problem, grid=grid.stretch(index)))
+    @functools.lru_cache(maxsize=1)  # Events restart the integrator many times in one stretch.
+    def integrator_of(stretch: int) -> Integrator:
+        return prepare(replace(problem, grid=grid.stretch(stretch)))
+
+    def stretch_of(window: Window) -> int:
+        return int(grid.stretch_of(window.first))
+
+    def within_its_stretch(window: Window) -> Window:
+        """The window also keeps its last step, from which the next stretch may start."""
+        first = window.first - int(grid.firsts[stretch_of(window)])
+        return window._replace(first=first, keep=np.union1d(window.keep, [window.steps - 1]))
 
     def integrate(x: Array, windows: Iterable[Window]) -> Iterator[WindowResult]:
-        for index, group in itertools.groupby(windows, lambda w: int(grid.stretch_of(w.first))):
-            first, (asked, given) = int(grid.firsts[index]), itertools.tee(group)
-            # Each window keeps its last step too, since the next stretch may start from it.
-            own = (
-                w._replace(first=w.first - first, keep=np.union1d(w.keep, [w.steps - 1]))
-                for w in given
-            )
-            results = prepared(index)(x, own)
+        for stretch, group in itertools.groupby(windows, stretch_of):
+            asked, passed_on = itertools.tee(group)
+            results = integrator_of(stretch)(x, map(within_its_stretch, passed_on))
             for window, (kept, lowest) in zip(asked, results, strict=True):
                 x = kept[-1].copy()
                 yield WindowResult(kept[: len(window.keep)], lowest)
@@ -45,8 +49,10 @@ def _by_stretch(prepare: Adapter, problem: Problem) -> Integrator:
 
 
 def path_by_path(prepare: Adapter, problem: Problem) -> Integrator:
+    """An integrator that solves each path alone, with that path's parameters."""
+
     @functools.cache
-    def prepared(path: int) -> Integrator:
+    def integrator_of(path: int) -> Integrator:
         return prepare(problem.of_path(path))
 
     def follow(path: int, x: Array, windows: Iterable[Window]) -> Iterator[WindowResult]:
@@ -54,14 +60,16 @@ def path_by_path(prepare: Adapter, problem: Problem) -> Integrator:
             window._replace(noise=Increments(*(part[..., [path]] for part in window.noise)))
             for window in windows
         )
-        return prepared(path)(x[:, [path]], list(own) if isinstance(windows, list) else own)
+        # A list of windows tells an adapter that this is a piece between events, so it stays one.
+        return integrator_of(path)(x[:, [path]], list(own) if isinstance(windows, list) else own)
 
     def integrate(x: Array, windows: Iterable[Window]) -> Iterator[WindowResult]:
         paths = x.shape[1]
-        copies: Any = (
+        copies: Sequence[Iterable[Window]] = (
             [windows] * paths if isinstance(windows, list) else itertools.tee(windows, paths)
         )
-        for results in zip(*(follow(k, x, each) for k, each in enumerate(copies)), strict=True):
+        followed = [follow(path, x, copy) for path, copy in enumerate(copies)]
+        for results in zip(*followed, strict=True):
             yield WindowResult(*(np.concatenate(part, -1) for part in zip(*results, strict=True)))
 
     return integrate

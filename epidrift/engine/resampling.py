@@ -1,56 +1,85 @@
-"""Weighing and systematic resampling of particles, in one compiled pass."""
+"""The weighting and systematic resampling of particles (Kitagawa 1996), in one compiled pass."""
 
 import math
 
 import numpy as np
 
-from epidrift.engine.compiled.lowering import exp, plus
-from epidrift.engine.jit import compile_function
+from epidrift.engine.compiled.elementary import vector_exp
+from epidrift.engine.intrinsics import unordered_add
+from epidrift.engine.jit import compile_function, lean
+from epidrift.engine.signatures import Floats1D, Floats2D, Unsigned1D
 from epidrift.models.expressions.layout import Array
 
-_SIGNATURE = "void(f8[:, ::1], f8[::1], f8[::1], f8[:, ::1], f8[:, ::1], u4[::1])"
 
+def resample(x: Array, log_weights: Array, uniforms: Array) -> tuple[Array, Array, Array, Array]:
+    """Resamples several filters of equal size, whose particles lie side by side.
 
-def resample(x: Array, logs: Array, uniforms: Array) -> tuple[Array, Array, Array, Array]:
-    """For filters side by side, with a uniform for each. It spoils `logs`, the log-weights.
+    A log-weight of NaN is a weight of zero. A filter with no weight at all keeps its particles.
 
-    It gives the new particles; each filter's log of the mean weight, and its effective size; and
-    the particles' parents. NaN is no weight. A filter without any keeps all its particles.
+    Args:
+        x: The particles of one filter after another, as (rows, all particles).
+        log_weights: As (all particles,). They are overwritten.
+        uniforms: One variate for each filter.
+
+    Returns:
+        The new particles; for each filter the logarithm of its mean weight, and its effective
+        sample size; and each new particle's ancestor, as a column of `x`.
     """
-    new, figures = np.empty(x.shape), np.empty((2, len(uniforms)))
-    parents = np.empty(len(logs) + 1, np.uint32)
-    compiled = compile_function(_resample, _SIGNATURE)
-    compiled(np.ascontiguousarray(x), logs, uniforms, new, figures, parents)
-    return new, figures[0], figures[1], parents[:-1]
+    resampled = np.empty(x.shape)
+    log_mean, ess = np.empty(len(uniforms)), np.empty(len(uniforms))
+    # A particle with no offspring may mark the place just past the end.
+    ancestors = np.empty(len(log_weights) + 1, np.uint32)
+    compile_function(_resample)(
+        np.ascontiguousarray(x), log_weights, uniforms, resampled, log_mean, ess, ancestors
+    )
+    return resampled, log_mean, ess, ancestors[:-1]
 
 
+@lean
 def _resample(
-    x: Array, logs: Array, uniforms: Array, new: Array, figures: Array, parents: Array
+    x: Floats2D,
+    log_weights: Floats1D,
+    uniforms: Floats1D,
+    resampled: Floats2D,
+    log_mean: Floats1D,
+    ess: Floats1D,
+    ancestors: Unsigned1D,
 ) -> None:
-    count = len(logs) // len(uniforms)
+    """Fills its last four arguments. No loop branches on a weight, which cannot be predicted."""
+    particles = len(log_weights) // len(uniforms)
     for each in range(len(uniforms)):
-        first = each * count
-        weights, chosen, top = logs[first : first + count], parents[first:], -math.inf
-        for k in range(count):
-            top = weights[k] if weights[k] > top else top
-        alive, total, squares = top > -math.inf, 0.0, 0.0
-        for k in range(count):
-            weight = exp(weights[k] - top)
-            weights[k] = weight = (weight if weight > 0 else 0.0) if alive else 1.0
-            squares, chosen[k] = plus(squares, weight * weight), 0
-        for k in range(count):
+        first = each * particles
+        weights = log_weights[first : first + particles]
+        chosen = ancestors[first:]
+
+        # The weights, relative to the largest, and then their cumulative sums.
+        largest = -math.inf
+        for k in range(particles):
+            largest = weights[k] if weights[k] > largest else largest
+        has_weight = largest > -math.inf
+        total = squares = 0.0
+        for k in range(particles):
+            weight = vector_exp(weights[k] - largest)
+            weights[k] = weight = (weight if weight > 0 else 0.0) if has_weight else 1.0
+            squares = unordered_add(squares, weight * weight)
+            chosen[k] = 0
+        for k in range(particles):
             weights[k] = total = total + weights[k]
-        figures[0, each] = top + math.log(total / count)
-        figures[1, each] = total * total / squares if alive else 0.0
-        for k in range(count):
-            weights[k] = min(weights[k] / total * count + uniforms[each], count)
-        # Each writes its number where its copies begin, over that of any before it that has none.
-        for k in range(1, count):
+        log_mean[each] = largest + math.log(total / particles)
+        ess[each] = total * total / squares if has_weight else 0.0
+
+        # The offspring of particle k end at the integer part of weights[k].
+        for k in range(particles):
+            weights[k] = min(weights[k] / total * particles + uniforms[each], particles)
+        # Each particle marks where its offspring begin, over the mark of any before it that has
+        # none. A running maximum then fills the places between the marks.
+        for k in range(1, particles):
             chosen[np.uint32(weights[k - 1])] = k
-        parent = np.uint32(0)
-        for k in range(count):
-            parent = max(parent, chosen[k])
-            chosen[k] = first + parent
+        ancestor = np.uint32(0)
+        for k in range(particles):
+            ancestor = max(ancestor, chosen[k])
+            chosen[k] = first + ancestor
+
     for row in range(len(x)):
-        for k in range(len(logs)):
-            new[row, k] = x[row, parents[k]]
+        for k in range(len(log_weights)):
+            resampled[row, k] = x[row, ancestors[k]]

@@ -18,17 +18,23 @@ import cloudpickle
 
 Submit = Callable[..., Future[Any]]
 _MAIN = f"import sys; sys.path[:] = sys.argv[1:]; import {__name__} as own; own.serve()"
+_STDOUT, _STDERR = 1, 2
 
 
 @contextlib.contextmanager
 def sidecar() -> Iterator[Submit]:
-    """A function like an executor's `submit`. Be ready to do any task yourself, should it fail."""
-    pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    """Starts the process, and yields a function like an executor's `submit`.
+
+    The process may fail to start, or die. Its futures then raise, and the caller must be ready to
+    do those tasks itself.
+    """
 
     @functools.cache
     def process() -> Any:
         command = [sys.executable, "-c", _MAIN, *map(str, sys.path)]
-        return subprocess.Popen(command, stderr=subprocess.DEVNULL, **pipes)
+        return subprocess.Popen(
+            command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL
+        )
 
     def call(*task: Any) -> Any:
         process().stdin.write(cloudpickle.dumps(task))
@@ -36,23 +42,24 @@ def sidecar() -> Iterator[Submit]:
         return pickle.load(process().stdout)
 
     with contextlib.suppress(OSError):
-        process()
-    line = ThreadPoolExecutor(1)
+        process()  # It starts up while the caller prepares the first task.
+    caller = ThreadPoolExecutor(1)
     try:
-        yield functools.partial(line.submit, call)
+        yield functools.partial(caller.submit, call)
     finally:
-        line.shutdown(wait=False, cancel_futures=True)
+        caller.shutdown(wait=False, cancel_futures=True)
         with contextlib.suppress(OSError), process():
             process().kill()
-            line.shutdown()
+            caller.shutdown()
 
 
 def serve() -> None:
-    """It ends with its input, or at the first task that raises."""
-    answers = os.fdopen(os.dup(1), "wb")
-    os.dup2(2, 1)  # What a library prints must not mix with them.
+    """The second process's main loop. It ends with its input, or at the first task that raises."""
+    tasks = os.fdopen(sys.stdin.fileno(), "rb")
+    answers = os.fdopen(os.dup(_STDOUT), "wb")
+    os.dup2(_STDERR, _STDOUT)  # What a library prints must not mix with the answers.
     gc.set_threshold(100_000, 20, 100)  # Each collection walks all that a large library holds.
-    while sys.stdin.buffer.peek(1):  # type: ignore[union-attr]
-        function, *arguments = pickle.load(sys.stdin.buffer)
+    while tasks.peek(1):
+        function, *arguments = pickle.load(tasks)
         pickle.dump(function(*arguments), answers)
         answers.flush()

@@ -79,8 +79,8 @@ print(ed.simulate(decay, solver="compiled:euler", dt=0.125).values[0, -1])
 print(ed.simulate_jumps(ed.catalog["sir-demographic"], paths=5, seed=1).values.sum(axis=1).tolist())
 """
     stepped, jumped = python(script, tmp_path)
-    edit(package / "engine/compiled/lowering.py", 'ast.Mult: "fmul"', 'ast.Mult: "fdiv"')
-    edit(package / "engine/philox.py", "range(10)", "range(9)")
+    edit(package / "engine/compiled/emitter.py", 'ast.Mult: "fmul"', 'ast.Mult: "fdiv"')
+    edit(package / "engine/philox.py", "_ROUNDS = 10", "_ROUNDS = 9")
     stepped_again, jumped_again = python(script, tmp_path)
     assert stepped_again != stepped
     assert jumped_again != jumped

@@ -1,22 +1,36 @@
-"""exp, log and powers in plain arithmetic, so that a loop that holds them uses vector instructions.
+"""exp, log and powers in plain arithmetic, so that a loop that holds them can be vectorised.
 
-Every operation is exactly rounded, so a value has the same bits in any lane and on any machine.
+Each reduces its argument to a short interval and evaluates a polynomial there. The errors are under
+1.5, 1 and 2 units in the last place. Every operation is exactly rounded, so a value has the same
+bits in any lane and on any machine.
+
+The functions compute nothing themselves: arithmetic on a `Double` appends LLVM instructions.
 """
 
 import math
-import struct
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from llvmlite import ir
+from numba import float64
 from numba.core import cgutils
+from numba.extending import intrinsic
 
 _FLOAT, _BITS = ir.DoubleType(), ir.IntType(64)
-_LN2, _LN2_REST = 0.6931471803691238, 1.9082149292705877e-10  # The first ends in 21 zero bits.
-_SHIFT = 1.5 * 2.0**52  # Added to a number, it leaves the nearest whole one in the low bits.
-_ROOT_HALF = int.from_bytes(struct.pack(">d", math.sqrt(0.5)))
-_ONE = 0x3FF << 52
+
+# IEEE 754 doubles, and the bit patterns of some.
+_MANTISSA_BITS, _EXPONENT_BIAS = 52, 1023
+_SMALLEST_NORMAL = 2.0**-1022
+_SUBNORMAL_SHIFT = 54
+"""Multiplying by this power of 2 makes any subnormal number normal."""
+_ONE, _ROOT_HALF, _TWO_TO_52 = 0x3FF0000000000000, 0x3FE6A09E667F3BCD, 0x4330000000000000
+_ROUNDER = 1.5 * 2.0**52
+"""Added to a number, it leaves the nearest integer in the low bits."""
+_EXP_IS_ZERO, _EXP_IS_INFINITE = -746, 710
+
+_LN2_HIGH, _LN2_LOW = 0.6931471803691238, 1.9082149292705877e-10
+"""ln 2 in two parts (Cody and Waite). The first ends in 21 zero bits, so k times it is exact."""
 # Chebyshev fits, highest power first: of (exp r − 1 − r) / r², and (2 artanh s − 2s) / s³ in s².
 # fmt: off
 _EXP = (
@@ -31,124 +45,156 @@ _ARTANH = (
 # fmt: on
 
 
-def _arithmetic(name: str, swapped: bool = False) -> Callable[["Value", Any], "Value"]:
-    def apply(self: "Value", other: Any) -> "Value":
-        operands = self.code, self.lift(other)
-        return self.wrap(getattr(self.builder, name)(*operands[:: -1 if swapped else 1]))
+def _arithmetic(instruction: str, reflected: bool = False) -> Callable[..., "Double"]:
+    def apply(self: "Double", other: "Operand") -> "Double":
+        operands = (_code(other), self.code) if reflected else (self.code, _code(other))
+        return self.like(getattr(self.builder, instruction)(*operands))
 
     return apply
 
 
-def _comparison(sign: str) -> Callable[["Value", Any], Any]:
-    return lambda self, other: self.builder.fcmp_ordered(sign, self.code, self.lift(other))
+def _comparison(sign: str) -> Callable[..., ir.Value]:
+    return lambda self, other: self.builder.fcmp_ordered(sign, self.code, _code(other))
 
 
 @dataclass(frozen=True, eq=False)
-class Value:
-    """A float in LLVM's code. Arithmetic on it appends instructions."""
+class Double:
+    """A float in LLVM's code. Arithmetic on it appends instructions to the builder."""
 
-    builder: Any
-    code: Any
+    builder: ir.IRBuilder
+    code: ir.Value
 
     __add__ = __radd__ = _arithmetic("fadd")
     __mul__ = __rmul__ = _arithmetic("fmul")
-    __sub__, __rsub__ = _arithmetic("fsub"), _arithmetic("fsub", swapped=True)
-    __rtruediv__ = _arithmetic("fdiv", swapped=True)
+    __sub__ = _arithmetic("fsub")
+    __rsub__ = _arithmetic("fsub", reflected=True)
+    __rtruediv__ = _arithmetic("fdiv", reflected=True)
     __lt__, __gt__, equals = _comparison("<"), _comparison(">"), _comparison("==")
 
-    def __neg__(self) -> "Value":
-        return self.wrap(self.builder.fneg(self.code))
+    def __neg__(self) -> "Double":
+        return self.like(self.builder.fneg(self.code))
 
-    def lift(self, other: Any) -> Any:
-        return other.code if isinstance(other, Value) else _FLOAT(float(other))
+    def like(self, code: ir.Value) -> "Double":
+        """Another value in the same function."""
+        return Double(self.builder, code)
 
-    def wrap(self, code: Any) -> "Value":
-        return Value(self.builder, code)
+    def fma(self, factor: "Operand", term: "Operand") -> "Double":
+        """self × factor + term, rounded once."""
+        return self.like(self.builder.fma(self.code, _code(factor), _code(term)))
 
-    def fma(self, factor: Any, term: Any) -> "Value":
-        return self.wrap(self.builder.fma(self.code, self.lift(factor), self.lift(term)))
+    def unless(self, condition: ir.Value, other: "Operand") -> "Double":
+        """This value, or the other where a condition holds."""
+        return self.like(self.builder.select(condition, _code(other), self.code))
 
-    def unless(self, condition: Any, other: Any) -> "Value":
-        return self.wrap(self.builder.select(condition, self.lift(other), self.code))
-
-    def call(self, name: str, *others: Any) -> "Value":
-        kind = ir.FunctionType(_FLOAT, [_FLOAT] * (1 + len(others)))
+    def call(self, name: str) -> "Double":
+        """One of LLVM's own functions of one argument."""
+        kind = ir.FunctionType(_FLOAT, [_FLOAT])
         function = cgutils.insert_pure_function(self.builder.module, kind, f"llvm.{name}.f64")
-        return self.wrap(self.builder.call(function, [self.code, *map(self.lift, others)]))
+        return self.like(self.builder.call(function, [self.code]))
 
-    def on_bits(self, *operations: tuple[str, int]) -> "Value":
+    def on_bits(self, *operations: tuple[str, int]) -> "Double":
+        """The float whose bits result from some integer instructions on these."""
         bits = self.builder.bitcast(self.code, _BITS)
-        for name, operand in operations:
-            bits = getattr(self.builder, name)(bits, _BITS(operand))
-        return self.wrap(self.builder.bitcast(bits, _FLOAT))
+        for instruction, operand in operations:
+            bits = getattr(self.builder, instruction)(bits, _BITS(operand))
+        return self.like(self.builder.bitcast(bits, _FLOAT))
 
 
-def _polynomial(coefficients: Sequence[Any], x: Value) -> Value:
-    """By Horner's rule in x², on the odd and the even powers side by side."""
-    square, (odd, even) = x * x, coefficients[:2]
-    for pair in zip(coefficients[2::2], coefficients[3::2], strict=True):
-        odd, even = square.fma(odd, pair[0]), square.fma(even, pair[1])
+Operand = Double | float
+
+
+def _code(operand: Operand) -> ir.Value:
+    return operand.code if isinstance(operand, Double) else _FLOAT(float(operand))
+
+
+def _polynomial(coefficients: Sequence[Operand], x: Double) -> Double:
+    """Horner's rule in x², on the odd and the even powers side by side, which halves its chain."""
+    square = x * x
+    odd, even = coefficients[:2]
+    for next_odd, next_even in zip(coefficients[2::2], coefficients[3::2], strict=True):
+        odd, even = square.fma(odd, next_odd), square.fma(even, next_even)
     return x.fma(odd, even)
 
 
-def exp(x: Value, rest: Value | None = None) -> Value:
-    """Of x, plus a `rest` that is too small for x to hold."""
-    bounded = x.unless(x > 710, 710).unless(x < -746, -746)
-    whole = bounded.fma(1 / math.log(2), _SHIFT) - _SHIFT
-    small = -_LN2_REST * whole
-    if rest is not None:
-        small += rest.unless(x.builder.fcmp_unordered("!=", x.code, bounded.code), 0)
-    r = whole.fma(-_LN2, bounded) + small
+def exp(x: Double, x_low: Double | None = None) -> Double:
+    """exp(x + x_low), where `x_low` is too small for x to hold.
+
+    With x = k ln 2 + r and |r| ≤ ½ ln 2, it is 2ᵏ exp r.
+    """
+    clipped = x.unless(x > _EXP_IS_INFINITE, _EXP_IS_INFINITE).unless(
+        x < _EXP_IS_ZERO, _EXP_IS_ZERO
+    )
+    k = clipped.fma(1 / math.log(2), _ROUNDER) - _ROUNDER
+    r_low = -_LN2_LOW * k
+    if x_low is not None:
+        r_low += x_low.unless(x.builder.fcmp_unordered("!=", x.code, clipped.code), 0)
+    r = k.fma(-_LN2_HIGH, clipped) + r_low
     value = 1 + (r * r).fma(_polynomial(_EXP, r), r)
-    # 2^whole as two factors, since it may be no float where the result is one.
-    half = whole.fma(0.5, _SHIFT)
-    for shifted in (half, whole - (half - _SHIFT) + _SHIFT):
-        value *= shifted.on_bits(("shl", 52), ("add", _ONE))
+    # 2ᵏ goes in as two factors, since it may be no float where the result is one.
+    first_half = k.fma(0.5, _ROUNDER)
+    second_half = k - (first_half - _ROUNDER) + _ROUNDER
+    for half in (first_half, second_half):
+        value *= half.on_bits(("shl", _MANTISSA_BITS), ("add", _ONE))
     return value
 
 
-def _log_parts(x: Value) -> tuple[Value, Value]:
-    """Of a positive number, as a sum of two floats that is good to about 59 bits."""
-    tiny = x < 2.0**-1022
-    shifted = x.unless(tiny, x * 2.0**54).on_bits(("add", _ONE - _ROOT_HALF))
-    bias = x.wrap(x.lift(2.0**52 + 1023)).unless(tiny, 2.0**52 + 1077)
-    twos = shifted.on_bits(("lshr", 52), ("or_", 0x433 << 52)) - bias
-    mantissa = shifted.on_bits(("and_", 2**52 - 1), ("add", _ROOT_HALF))  # from √½ to √2
-    # Its logarithm is 2 artanh s, where s = (mantissa − 1) / (mantissa + 1).
-    above, below = mantissa - 1, mantissa + 1
-    inverse = 1 / below
-    s = above * inverse
-    s_rest = (-s).fma(mantissa - (below - 1), (-s).fma(below, above)) * inverse
+def _log_in_two_parts(x: Double) -> tuple[Double, Double]:
+    """The logarithm of a positive number, as a sum of two floats that is good to about 59 bits.
+
+    With x = 2ᵏ m and √½ ≤ m < √2, it is k ln 2 + 2 artanh s, where s = (m − 1) / (m + 1).
+    """
+    is_subnormal = x < _SMALLEST_NORMAL
+    normal = x.unless(is_subnormal, x * 2.0**_SUBNORMAL_SHIFT)
+    shifted = normal.on_bits(("add", _ONE - _ROOT_HALF))
+    bias = 2.0**_MANTISSA_BITS + _EXPONENT_BIAS
+    k = shifted.on_bits(("lshr", _MANTISSA_BITS), ("or_", _TWO_TO_52))
+    k -= x.like(_FLOAT(bias)).unless(is_subnormal, bias + _SUBNORMAL_SHIFT)
+    m = shifted.on_bits(("and_", 2**_MANTISSA_BITS - 1), ("add", _ROOT_HALF))
+
+    numerator, denominator = m - 1, m + 1
+    inverse = 1 / denominator
+    s = numerator * inverse
+    # What rounding took from the quotient, and from its denominator.
+    s_low = (-s).fma(m - (denominator - 1), (-s).fma(denominator, numerator)) * inverse
     square = s * s
-    tail = (s * square).fma(_polynomial(_ARTANH, square), s_rest * square.fma(2, 2))
-    first, second = twos * _LN2, s + s
+    tail = (s * square).fma(_polynomial(_ARTANH, square), s_low * square.fma(2, 2))
+
+    # Two of Dekker's exact sums, which keep the rounding error of each addition.
+    first, second = k * _LN2_HIGH, s + s
     high = first + second
-    low = (second - (high - first)) + twos.fma(_LN2_REST, tail)
+    low = (second - (high - first)) + k.fma(_LN2_LOW, tail)
     total = high + low
     return total, low - (total - high)
 
 
-def _at_the_ends(logarithm: Value, x: Value) -> Value:
+def _with_limits(logarithm: Double, x: Double) -> Double:
+    """The logarithm of x, put right where x is 0, infinite or NaN."""
     return logarithm.unless(x.equals(0), -math.inf).unless(x.builder.not_(x < math.inf), x)
 
 
-def log(x: Value) -> Value:
-    return _at_the_ends(_log_parts(x)[0], x).unless(x < 0, math.nan)
+def log(x: Double) -> Double:
+    high, _ = _log_in_two_parts(x)
+    return _with_limits(high, x).unless(x < 0, math.nan)
 
 
-def power(base: Value, exponent: Value) -> Value:
-    """As C's pow, for an exponent that is finite."""
+def power(base: Double, exponent: Double) -> Double:
+    """C's pow for a finite exponent, as exp(exponent × ln |base|) with the product in two parts."""
     builder, size = base.builder, base.call("fabs")
-    high, low = _log_parts(size)
-    product = exponent * _at_the_ends(high, size)
+    high, low = _log_in_two_parts(size)
+    product = exponent * _with_limits(high, size)
     value = exp(product, exponent.fma(low, exponent.fma(high, -product)))
-    is_whole, is_even = (each.call("floor").equals(each) for each in (exponent, exponent * 0.5))
-    if_negative = (
-        base.wrap(base.lift(-1)).unless(is_even, 1).unless(builder.not_(is_whole), math.nan)
-    )
-    value = value.unless(base < 0, value * if_negative)
+
+    is_integer, is_even = (each.call("floor").equals(each) for each in (exponent, exponent * 0.5))
+    sign = base.like(_FLOAT(-1.0)).unless(is_even, 1).unless(builder.not_(is_integer), math.nan)
+    value = value.unless(base < 0, value * sign)
     value = value.unless(exponent.equals(1), base)
     return value.unless(builder.or_(exponent.equals(0), base.equals(1)), 1)
 
 
-FUNCTIONS: dict[str, Callable[..., Value]] = {"exp": exp, "log": log, "pow": power}
+FUNCTIONS: dict[str, Callable[..., Double]] = {"exp": exp, "log": log, "pow": power}
+
+
+@intrinsic
+def vector_exp(context: Any, x: Any) -> Any:
+    """This module's `exp`, for loops that Numba compiles."""
+    return float64(float64), lambda _, builder, __, operands: exp(Double(builder, *operands)).code

@@ -1,44 +1,52 @@
-"""The loop that advances blocks of paths, around any symbolic update.
+"""The compiled integrator of SDEs: one loop over time, around any symbolic update.
 
-All that an update touches lies in one array, at constant distances. The compiler can then prove
+All that an update touches lies in one block, at constant distances. The compiler can then prove
 that the lanes are independent, and uses vector instructions however large the model is. Only the
-update is compiled for each model: the loop around it takes several times as long, and serves all.
+update is compiled for each model. The loop, `advance`, takes several times as long to compile, and
+serves them all.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from sympy import Expr
 
+from epidrift.engine.compiled.blocks import load_rows, run_lanes, store_rows, stretch_at, time_at
+from epidrift.engine.compiled.constants import ROOT_STEP_SLOT, STEP_SLOT
 from epidrift.engine.compiled.lanes import LaneCode
-from epidrift.engine.compiled.lowering import run_lanes
-from epidrift.engine.grid import Grid
-from epidrift.engine.jit import aligned, compile_function
+from epidrift.engine.grid import Grid, Paces
+from epidrift.engine.jit import compile_function, lean
+from epidrift.engine.noise import Increments
 from epidrift.engine.parallel import checkpoint
-from epidrift.engine.philox import normals
+from epidrift.engine.philox import INCREMENT, NORMALS_PER_COUNTER, normals
 from epidrift.engine.problem import Problem, Window, WindowResult
+from epidrift.engine.signatures import Floats1D, Floats2D, Floats3D, Ints1D
 from epidrift.models.expressions.layout import Array
 from epidrift.models.expressions.symbols import symbols
 from epidrift.models.formulas.equations import Equations
 
-_SIGNATURE = (
-    "void(intp, UniTuple(intp, 6), f8[:, ::1], f8[:, ::1], f8[::1], f8[:, ::1], f8[:, ::1], f8, "
-    "f8[:, :, ::1], f8[:, :, ::1], f8[:, :, ::1], i8[::1], f8[:, :, ::1], f8[:, ::1], f8[::1])"
-)
+_STAGE_TIME = 0
+"""The entry of a stage that holds its time, as a fraction of the step."""
 _CARRIED_FLOATS = 2**17
-_NONE, _NO_STEPS = np.empty((0, 0, 0)), np.empty(0, np.int64)
+"""How much noise `carry` draws at a time: a megabyte, which stays in the processor's cache."""
+_NO_STEPS, _NONE_KEPT = np.empty(0, np.int64), np.empty((0, 0, 0))
 
 
 @dataclass(frozen=True)
 class UpdateRule:
-    """A step, as one update of some registers that is repeated for each row of `stages`.
+    """One step of a scheme, as an update of some registers that is repeated for each stage.
 
-    The registers are whole copies of the state, and all equal it between steps. The update may use
-    the symbols W0…, H0… and A0… for the noise, and stage0… for the entries of its row, of which
-    the first is its time as a fraction of the step. `watched` is where the copy starts whose least
-    values are reported.
+    Attributes:
+        registers: The symbols of one or more whole copies of the state. All the copies equal the
+            state between steps.
+        updates: Each register's new value. It may use the symbols W0…, H0… and A0… for the noise,
+            and stage0… for the entries of the current stage.
+        stages: A row of numbers for each stage. The first is its time, as a fraction of the step.
+        space_time_areas: How many of the symbols H0… there are.
+        levy_areas: How many of the symbols A0… there are.
+        watched: The first register of the copy whose least values are reported.
     """
 
     registers: Sequence[Expr]
@@ -49,8 +57,19 @@ class UpdateRule:
     watched: int = 0
 
 
+class RowCounts(NamedTuple):
+    """How many rows each part of a kernel's block has. The parts lie in this order."""
+
+    registers: int
+    lowest: int  # each state's least value so far
+    W: int
+    H: int
+    A: int
+    per_path: int
+
+
 class Kernel:
-    """A compiled rule. It depends on the equations alone, never on their numbers or the grid.
+    """A compiled `UpdateRule`. It depends on the equations alone, not their numbers or the grid.
 
     `per_path` are the positions of the parameters of which each path has its own value. Unless it
     is `watching`, it does not keep the least values.
@@ -63,136 +82,139 @@ class Kernel:
         per_path: Sequence[int] = (),
         watching: bool = True,
     ) -> None:
-        counts = {"W": equations.sources.size, "H": rule.space_time_areas, "A": rule.levy_areas}
-        rows = len(rule.registers) + equations.states.size + sum(counts.values()) + len(per_path)
-        self.per_path, self.stages = per_path, np.array(rule.stages, dtype=float)
-
-        states, registers = equations.states.size, len(rule.registers)
-        others = [each for name, count in counts.items() for each in symbols(name, count)]
-        others += [equations.p[place] for place in per_path]
+        self.per_path = per_path
+        self.stages = np.array(rule.stages, dtype=float)
+        self.rows = rows = RowCounts(
+            registers=len(rule.registers),
+            lowest=equations.states.size,
+            W=equations.sources.size,
+            H=rule.space_time_areas,
+            A=rule.levy_areas,
+            per_path=len(per_path),
+        )
+        inputs = [*symbols("W", rows.W), *symbols("H", rows.H), *symbols("A", rows.A)]
+        inputs += [equations.p[place] for place in per_path]
         reads = {symbol: row for row, symbol in enumerate(rule.registers)}
-        reads |= {symbol: row for row, symbol in enumerate(others, registers + states)}
+        reads |= {symbol: row for row, symbol in enumerate(inputs, rows.registers + rows.lowest)}
         watched = equations.nonnegative if watching else ()
-        least = {registers + state: rule.watched + state for state in watched}
-        self.code = LaneCode(reads, dict(enumerate(rule.updates)), rows, len(rule.stages[0]), least)
-        self.work_size = self.code.rows * self.code.block
-        self.layout = (self.code.block, states, registers, *counts.values())
+        least = {rows.registers + state: rule.watched + state for state in watched}
+        writes = dict(enumerate(rule.updates))
+        self.code = LaneCode(reads, writes, sum(rows), self.stages.shape[1], least)
+
+    def bound(self, values: Array, per_path: Array) -> "BoundKernel":
+        """The kernel with the parameters' values, and a block of its own to work in."""
+        code = self.code
+        constants = code.constants(values)
+        return BoundKernel(code.address, self.rows, self.stages, constants, per_path, code.work())
+
+
+class BoundKernel(NamedTuple):
+    """A `Kernel` as `advance` takes it."""
+
+    address: int
+    rows: RowCounts
+    stages: Floats2D  # (stages, entries)
+    constants: Floats1D
+    per_path: Floats2D  # (parameters, paths)
+    work: Floats2D  # (rows, lanes)
 
 
 @dataclass(frozen=True, eq=False)
 class CompiledIntegrator:
+    """The `Integrator` that runs a kernel on a problem."""
+
     kernel: Kernel
     problem: Problem
 
     def __call__(self, start: Array, windows: Iterable[Window]) -> Iterator[WindowResult]:
-        compiled = compile_function(advance, _SIGNATURE)
-        for _, result, arguments in self.calls(start, windows, len(start)):
-            compiled(*arguments)
+        compiled = compile_function(advance)
+        x = np.array(start, order="C")
+        kernel = self.bound(x.shape[1])
+        for window in windows:
+            first, noise, keep = window.first, window.noise, window.keep
+            result = WindowResult(np.empty((len(keep), *x.shape)), np.empty_like(x))
+            compiled(kernel, x, self.problem.grid.paces_from(first), first, *noise, keep, *result)
             yield result
 
-    def carry(self, x: Array, own: Array, grid: Grid, seed: int) -> None:
-        """To the end of a grid, in place, with the noise of a `Run` and none of its bookkeeping."""
-        kernel, paths = self.kernel, range(x.shape[1])
-        compiled, sources = compile_function(advance, _SIGNATURE), np.arange(kernel.layout[3])
-        shared = kernel.code.address, kernel.layout, x, own
-        constants, work = kernel.code.constants(self.problem.values), aligned(kernel.work_size)
-        work[:], lowest = 0, np.empty_like(x)
-        capacity = max(_CARRIED_FLOATS // (len(paths) * max(len(sources), 1)) // 4 * 4, 4)
+    def bound(self, paths: int) -> BoundKernel:
+        """The kernel with the problem's numbers."""
+        per_path = [self.problem.per_path[place] for place in self.kernel.per_path]
+        return self.kernel.bound(self.problem.values, np.array(per_path, float).reshape(-1, paths))
+
+    def carry(self, x: Array, per_path: Array, grid: Grid, seed: int) -> None:
+        """Moves `x` in place to the end of a grid, for a scheme that needs no areas.
+
+        It gives the bits of a `Run` with this seed. It is for the particle filter, whose few steps
+        between two observations take less time than the bookkeeping of a `Run`.
+        """
+        compiled = compile_function(advance)
+        kernel = self.kernel.bound(self.problem.values, per_path)
+        sources, paths = np.arange(kernel.rows.W), range(x.shape[1])
+        counters = _CARRIED_FLOATS // (NORMALS_PER_COUNTER * len(paths) * max(len(sources), 1))
+        capacity = NORMALS_PER_COUNTER * max(counters, 1)
+        lowest = np.empty_like(x)
         for first in range(0, grid.steps, capacity):
             checkpoint()
-            W = normals(seed, 0, sources, range(first, min(first + capacity, grid.steps)), paths)
-            paces = grid.paces[grid.stretch_of(first) :] if first else grid.paces
+            steps = range(first, min(first + capacity, grid.steps))
+            none = np.empty((len(steps), 0, len(paths)))
+            noise = Increments(normals(seed, INCREMENT, sources, steps, paths), none, none)
             compiled(
-                *shared, constants, kernel.stages, paces, float(first),
-                W, _NONE, _NONE, _NO_STEPS, _NONE, lowest, work,
-            )  # fmt: skip
-
-    def calls(
-        self, start: Array, windows: Iterable[Window], states: int
-    ) -> Iterator[tuple[Window, WindowResult, tuple[Any, ...]]]:
-        """For each window, its empty result, and the arguments with which `advance` fills it."""
-        kernel, problem, grid = self.kernel, self.problem, self.problem.grid
-        x, work = np.array(start, order="C"), aligned(kernel.work_size)
-        work[:] = 0  # Sums run on lanes past the last path too.
-        own = np.array([problem.per_path[place] for place in kernel.per_path], dtype=float)
-        shared = (
-            kernel.code.address,
-            kernel.layout,
-            x,
-            own.reshape(-1, x.shape[1]),
-            kernel.code.constants(problem.values),
-            kernel.stages,
-        )
-        for window in windows:
-            first, noise, keep, _ = window
-            result = WindowResult(np.empty((len(keep), *x.shape)), np.empty_like(x[:states]))
-            paces = grid.paces[grid.stretch_of(first) :]
-            yield window, result, (*shared, paces, float(first), *noise, keep, *result, work)
+                kernel, x, grid.paces_from(first), first, *noise, _NO_STEPS, _NONE_KEPT, lowest
+            )
 
 
+@lean
 def advance(
-    update: int,
-    layout: tuple[int, int, int, int, int, int],
-    x: Array,
-    per_path: Array,
-    constants: Array,
-    stages: Array,
-    paces: Array,
-    first: float,
-    W: Array,
-    H: Array,
-    A: Array,
-    keep: Array,
-    kept: Array,
-    lowest: Array,
-    work: Array,
+    kernel: BoundKernel,
+    x: Floats2D,
+    paces: Paces,
+    first: int,
+    W: Floats3D,
+    H: Floats3D,
+    A: Floats3D,
+    keep: Ints1D,
+    kept: Floats3D,
+    lowest: Floats2D,
 ) -> None:
-    """The rows of `work` are the registers, the least values, the noise, and `per_path`.
+    """Takes the steps of one window, for one block of paths after another.
 
-    Unsigned indices spare the test for negative ones, which would prevent vector instructions.
+    Args:
+        kernel: The update, with its numbers.
+        x: The paths, as (rows, paths). The states, which come first, are advanced in place.
+        paces: The stretches of the grid, from the one that holds the first step.
+        first: The number of the first step.
+        W: The increments, as (steps, sources, paths). `H` and `A` are their areas.
+        keep: The steps after which to keep the states, counted from the first.
+        kept: Receives those states, as (kept, states, paths).
+        lowest: Receives each state's least value, as (states, paths).
     """
-    block, states, registers, sources, space_time, levy = layout
-    noise = registers + states
-    for start in range(0, x.shape[1], block):
-        lanes, offset = min(block, x.shape[1] - start), np.uint64(start)
-        for row in range(noise):
-            for lane in range(lanes):
-                work[np.uint64(row * block + lane)] = x[row % states, offset + np.uint64(lane)]
-        for row in range(len(per_path)):
-            place = (noise + sources + space_time + levy + row) * block
-            for lane in range(lanes):
-                work[np.uint64(place + lane)] = per_path[row, offset + np.uint64(lane)]
+    address, rows, stages, constants, per_path, work = kernel
+    states, paths, block = len(lowest), x.shape[1], work.shape[1]
+    lowest_row = rows.registers
+    W_row = lowest_row + rows.lowest
+    H_row = W_row + rows.W
+    A_row = H_row + rows.H
+    per_path_row = A_row + rows.A
+
+    for first_path in range(0, paths, block):
+        lanes = min(block, paths - first_path)
+        # Every copy among the registers starts as the state, and so do the least values.
+        for copy_row in range(0, W_row, states):
+            load_rows(work, copy_row, states, x, first_path, lanes)
+        load_rows(work, per_path_row, rows.per_path, per_path, first_path, lanes)
         saved = stretch = 0
-        for step in range(W.shape[0]):
-            place = noise * block
-            for row in range(sources):
-                for lane in range(lanes):
-                    work[np.uint64(place + lane)] = W[step, row, offset + np.uint64(lane)]
-                place += block
-            for row in range(space_time):
-                for lane in range(lanes):
-                    work[np.uint64(place + lane)] = H[step, row, offset + np.uint64(lane)]
-                place += block
-            for row in range(levy):
-                for lane in range(lanes):
-                    work[np.uint64(place + lane)] = A[step, row, offset + np.uint64(lane)]
-                place += block
-            if stretch + 1 < len(paces) and paces[stretch + 1, 0] == first + step:
-                stretch += 1
+        for step in range(len(W)):
+            load_rows(work, W_row, rows.W, W[step], first_path, lanes)
+            load_rows(work, H_row, rows.H, H[step], first_path, lanes)
+            load_rows(work, A_row, rows.A, A[step], first_path, lanes)
+            stretch = stretch_at(paces, stretch, first + step)
             pace = paces[stretch]
-            constants[0], constants[1] = pace[1], pace[2]
+            constants[STEP_SLOT], constants[ROOT_STEP_SLOT] = pace.dt, pace.root_dt
             for stage in range(len(stages)):
-                steps = first + step - pace[0] + pace[6] + stages[stage, 0]
-                elapsed = steps * pace[4] / pace[5]
-                run_lanes(update, work, constants, stages[stage], pace[3] + elapsed, lanes)
-            if saved < keep.shape[0] and keep[saved] == step:
-                for row in range(states):
-                    for lane in range(lanes):
-                        value = work[np.uint64(row * block + lane)]
-                        kept[saved, row, offset + np.uint64(lane)] = value
+                time = time_at(pace, first + step, stages[stage, _STAGE_TIME])
+                run_lanes(address, work, constants, stages[stage], time, lanes)
+            if saved < len(keep) and keep[saved] == step:
+                store_rows(work, 0, states, kept[saved], first_path, lanes)
                 saved += 1
-        for row in range(states):
-            for lane in range(lanes):
-                x[row, offset + np.uint64(lane)] = work[np.uint64(row * block + lane)]
-                least = work[np.uint64((row + registers) * block + lane)]
-                lowest[row, offset + np.uint64(lane)] = least
+        store_rows(work, 0, states, x, first_path, lanes)
+        store_rows(work, lowest_row, states, lowest, first_path, lanes)

@@ -1,29 +1,47 @@
-"""What is said when an event or a transition does what it may not."""
+"""What an event or a transition may not do, and the errors that say so.
+
+Compiled code cannot raise an error with values in it. It fills in a `Fault` and returns.
+"""
 
 from epidrift.engine.problem import EventError
+from epidrift.engine.signatures import Record
 from epidrift.errors import listing
 from epidrift.models.expressions.layout import Array
 from epidrift.models.formulas.equations import Equations
+from epidrift.spelling import argument
 
 NEGATIVE_STATE, BAD_RATE, ENDLESS_RATE, ENDLESS_CONDITION, HALF_A_MOVE = range(1, 6)
+UNBOUNDED_RATE, TOO_MANY_JUMPS = range(6, 8)
+"""The kinds of fault. The last two befall exact jumps only."""
 MOST_FIRINGS = 1000
-"""On one path, in one step."""
+"""How often events may fire on one path in one step, before they count as endless."""
 BELOW_ZERO = 1e-9
 """The share of a state by which an event may overdraw it, through rounding."""
+
+
+class Fault(Record):
+    """What stopped a compiled loop."""
+
+    kind: int  # 0 while there is none
+    time: float
+    culprit: int  # the number of the event or the transition
+    value: float  # its rate, or the new value that it gave a state
+    state: int  # that state
+    path: int
 
 
 def event_error(
     equations: Equations, fault: float, t: float, event: float, value: float = 0, state: float = 0
 ) -> EventError:
-    """`value` is the rate or the new value that is at fault."""
+    """The error for a kind of fault in an event. The arguments are the fields of a `Fault`."""
     name, label = equations.events[int(event)].name, equations.states.labels[int(state)]
     explanations = {
         NEGATIVE_STATE: f"makes the nonnegative state {label!r} negative, {value:.6g}. "
         f"Take no more than is there, as in np.minimum(amount, x[{label!r}]).",
         BAD_RATE: f"has the rate {value:.6g}. Keep it finite, and never negative, as "
         "with np.maximum(rate, 0).",
-        ENDLESS_RATE: f"fires all but without end: over {MOST_FIRINGS:,} times "
-        f"in one step, at the rate {value:.6g}. Use a smaller dt, or make it a transition.",
+        ENDLESS_RATE: f"fires all but without end: over {MOST_FIRINGS:,} times in one step, at "
+        f"the rate {value:.6g}. Use a smaller {argument('dt')}, or make it a transition.",
         ENDLESS_CONDITION: "fires without end, as events keep turning each other's "
         "conditions true. Leave a gap between the level that turns a measure on and the one "
         "that turns it off.",
@@ -36,11 +54,12 @@ def event_error(
 
 
 def bad_rate(equations: Equations, jump: int, rate: float, t: float, x: Array) -> EventError:
+    """The error for a transition whose rate, at the states `x`, is negative or not finite."""
     read = sorted(equations.states_in([equations.transitions[jump].rate]))
     states = listing(f"{equations.states.labels[i]} = {x[i]:.10g}" for i in read)
+    where = f", with {states}," if read else ""
     remedy = "np.maximum(rate, 0)" if rate < 0 else "I / np.maximum(N, 1) where N can be 0"
     return EventError(
-        f"At t = {t:.10g}{f', with {states},' * bool(read)} the rate of "
-        f"{equations.sources.labels[jump]} is {rate:.6g}. Keep it finite, and never negative, as "
-        f"with {remedy}."
+        f"At t = {t:.10g}{where} the rate of {equations.sources.labels[jump]} is {rate:.6g}. "
+        f"Keep it finite, and never negative, as with {remedy}."
     )

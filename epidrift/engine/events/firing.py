@@ -1,13 +1,20 @@
-"""The compiled loops that fire events. A path is a column of `x`, laid out as in `rows`."""
+"""The compiled loops that fire events at the end of a step.
+
+A path is a column of `x`, laid out as in `rows`. Each random event has a unit Poisson process of
+its own, which runs at the event's rate, as in the modified next reaction method (Anderson 2007).
+So it fires at the same times whatever the step.
+
+At most steps nothing fires. `fire` finds that out for a whole block of paths at once, and leaves
+only the few that are busy to `_fire_on_path`.
+"""
 
 import math
-from typing import Any
+from typing import Annotated, NamedTuple
 
 import numpy as np
-from numba.extending import register_jitable
 
-from epidrift.engine.compiled.kernel import advance
-from epidrift.engine.compiled.lowering import run_lanes
+from epidrift.engine.compiled.blocks import load_rows, run_lanes, store_rows, stretch_at
+from epidrift.engine.compiled.kernel import BoundKernel, advance
 from epidrift.engine.events.faults import (
     BAD_RATE,
     BELOW_ZERO,
@@ -16,216 +23,283 @@ from epidrift.engine.events.faults import (
     HALF_A_MOVE,
     MOST_FIRINGS,
     NEGATIVE_STATE,
+    Fault,
 )
-from epidrift.engine.events.rows import FIRINGS, MEMORY, PATH, STUCK
-from epidrift.engine.philox import exponential, rounding
+from epidrift.engine.events.rows import FIRINGS, MEMORY, PATH, ROWS_PER_EVENT, STUCK
+from epidrift.engine.grid import Paces
+from epidrift.engine.jit import inlined, lean
+from epidrift.engine.philox import exponential_gap, rounding_uniform
+from epidrift.engine.signatures import Flags1D, Floats1D, Floats2D, Floats3D, Ints1D, Record
 from epidrift.models.expressions.layout import Array
 from epidrift.models.formulas.equations import Equations
 from epidrift.models.formulas.rules import JUST_AFTER, SAME_TIME, SPILLS, STICKS
 
-RATE, AT, WHEN = range(3)
-KIND, POISSON, ROUNDING = range(3)
-"""The rows of `event_table`."""
-
-# (the addresses of `look` and `act`, the block, the seed), their constants, the `event_table`,
-# (where each event's results begin, the state of each result, which states are nonnegative),
-# the per-path parameters, room to work, and the fault
-_MACHINE = (
-    "Tuple((UniTuple(intp, 3), u8, f8[::1], f8[::1], i8[:, ::1], UniTuple(i8[::1], 3), f8[:, ::1], "
-    "f8[::1], f8[::1], b1[::1], f8[::1]))"
-)
-FIRE = f"b1({_MACHINE}, f8[:, ::1], f8, f8, f8[::1])"
-ADVANCE_AND_FIRE = (
-    "b1(intp, UniTuple(intp, 6), f8[:, ::1], f8[:, ::1], f8[::1], f8[:, ::1], f8[:, ::1], f8, "
-    "f8[:, :, ::1], f8[:, :, ::1], f8[:, :, ::1], i8[::1], f8[:, :, ::1], f8[:, ::1], f8[::1], "
-    f"{_MACHINE}, i8[::1], f8[:, ::1], f8[:, ::1])"
-)
-_jitted = register_jitable(error_model="numpy")
-_advance = _jitted(advance)
+RANDOM, TIMED, CONDITIONAL = range(3)
+"""The kinds of event."""
+NO_EVENT = -1
+RATE_TIME, CONDITION_TIME, ROUNDING_VARIATE = range(1, 4)
+STAGE_SIZE = 4
+"""The entries of `stage` that the events' formulas read. The last is `rules.ROUNDING`."""
+_LEAST_HAZARD = 1e-300
+"""What is left of a random event's gap never reaches 0, which means that none was drawn yet."""
 
 
-def event_table(equations: Equations) -> Array:
-    """A column for each event: its kind, and its two channels in the noise."""
-    kinds = [{"rate": RATE, "at": AT, "when": WHEN}[rule.kind] for rule in equations.events]
-    return np.array([kinds, *equations.event_channels.T], np.int64)
+class EventInfo(Record):
+    """An event's kind, and its two channels in the generator."""
+
+    kind: int
+    poisson_channel: int
+    rounding_channel: int
 
 
-def fire(machine: Any, x: Array, now: float, dt: float, due: Array) -> bool:
-    """What happens at the end of a step. `due` has the time of each event that is, and else NaN.
+EventTable = Annotated[Array, EventInfo, 1]
 
-    The rows of the work are the states, the per-path parameters, each event's rate or condition,
-    and each event's results: its alarm, and then its new values. It returns whether a fault was
-    recorded.
+
+def event_table(equations: Equations) -> EventTable:
+    kinds = {"rate": RANDOM, "at": TIMED, "when": CONDITIONAL}
+    table = EventInfo.zeros(len(equations.events))
+    table["kind"] = [kinds[rule.kind] for rule in equations.events]
+    table["poisson_channel"], table["rounding_channel"] = equations.event_channels.T
+    return table
+
+
+class BoundEvents(NamedTuple):
+    """A model's compiled events, with their numbers and room to work.
+
+    The rows of `work` are the states, the per-path parameters, each event's trigger (its rate or
+    its condition), and then each event's results (its alarm, and then its new values).
     """
-    (look, _, block), _, constants, _, table, effects, per_path, work, stage, busy, _ = machine
-    kinds, states, events = table[KIND], len(effects[2]), table.shape[1]
-    triggers, timed = (states + len(per_path)) * block, False
-    for time in due:
-        timed |= time == time
+
+    table: EventTable
+    seed: np.uint64
+    triggers_address: int  # of the code that sets every trigger
+    triggers_constants: Floats1D
+    results_address: int  # of the code that sets every result
+    results_constants: Floats1D
+    first_results: Ints1D  # (events + 1,) where each event's results begin
+    targets: Ints1D  # (results,) the state that each new value is for
+    nonnegative: Flags1D  # (states,)
+    per_path: Floats2D  # (parameters, paths)
+    work: Floats2D  # (rows, lanes)
+    stage: Floats1D
+    busy: Flags1D  # (lanes,) whether anything may fire
+    fault: Fault
+
+
+class Halt(Record):
+    """The end of a step at which an integrator stops, to fire events or to keep the paths."""
+
+    step: int  # counted from the first of its window
+    may_fire: bool
+    time: float
+    dt: float
+
+
+@inlined
+def report(fault: Fault, kind: int, time: float, culprit: int, value: float) -> bool:
+    """Fills in a fault. It returns True, which is how the loops say that there is one."""
+    fault.kind = kind
+    fault.time = time
+    fault.culprit = culprit
+    fault.value = value
+    return True
+
+
+@inlined
+def has_fired_at(time: float, firings: float, last_fired: float) -> bool:
+    """Whether a timed event has fired for this time already, as in a run that is resumed."""
+    return firings > 0 and last_fired >= time - SAME_TIME * abs(time)
+
+
+@lean
+def fire(events: BoundEvents, x: Floats2D, now: float, dt: float, due: Floats1D) -> bool:
+    """Fires, in place, all that happens at the end of a step. It returns whether there is a fault.
+
+    `x` is (rows, paths). `due` has the time of each timed event that is due, and else NaN.
+    """
+    table, per_path, work, stage, busy = (
+        events.table, events.per_path, events.work, events.stage, events.busy
+    )  # fmt: skip
+    states, paths, block = len(events.nonnegative), x.shape[1], work.shape[1]
+    first_trigger = states + len(per_path)
+    any_due = False
+    for event in range(len(table)):
+        any_due |= not math.isnan(due[event])
     # Rates are read in the middle of the step, and conditions just after its end.
-    stage[1], stage[2] = now - dt / 2, now + JUST_AFTER * max(abs(now), dt)
-    for start in range(0, x.shape[1], block):
-        lanes, offset = min(block, x.shape[1] - start), np.uint64(start)
-        for row in range(states):
-            for lane in range(lanes):
-                work[np.uint64(row * block + lane)] = x[row, offset + np.uint64(lane)]
-        for row in range(states if timed else 0):
-            for lane in range(lanes):
-                x[len(x) - states + row, start + lane] = x[row, start + lane]
-        for row in range(len(per_path)):
-            place = (states + row) * block
-            for lane in range(lanes):
-                work[np.uint64(place + lane)] = per_path[row, offset + np.uint64(lane)]
-        run_lanes(look, work, constants, stage, now, lanes)
+    stage[RATE_TIME] = now - dt / 2
+    stage[CONDITION_TIME] = now + JUST_AFTER * max(abs(now), dt)
+
+    for first_path in range(0, paths, block):
+        lanes = min(block, paths - first_path)
+        load_rows(work, 0, states, x, first_path, lanes)
+        load_rows(work, states, len(per_path), per_path, first_path, lanes)
+        if any_due:  # The last rows keep the states from before a timed event.
+            store_rows(work, 0, states, x[len(x) - states :], first_path, lanes)
+        run_lanes(events.triggers_address, work, events.triggers_constants, stage, now, lanes)
+
         for lane in range(lanes):
-            busy[lane] = timed
-        for event in range(events):
-            seen, clock = work[triggers + event * block :], x[states + MEMORY + 2 * event, start:]
-            if kinds[event] == RATE:
+            busy[lane] = any_due
+        for event in range(len(table)):
+            trigger = work[first_trigger + event]
+            memory = x[states + MEMORY + ROWS_PER_EVENT * event, first_path:]
+            if table[event].kind == RANDOM:
+                for lane in range(lanes):  # A rate that is negative or NaN makes it busy too.
+                    busy[lane] |= (trigger[lane] < 0) | (not trigger[lane] * dt < memory[lane])
+            elif table[event].kind == CONDITIONAL:
                 for lane in range(lanes):
-                    busy[lane] |= (seen[lane] < 0) | (not seen[lane] * dt < clock[lane])
-            elif kinds[event] == WHEN:
+                    busy[lane] |= trigger[lane] != memory[lane]
+        # On the other paths, the random events only come one step nearer.
+        for event in range(len(table)):
+            if table[event].kind == RANDOM:
+                rate = work[first_trigger + event]
+                hazard_left = x[states + MEMORY + ROWS_PER_EVENT * event, first_path:]
                 for lane in range(lanes):
-                    busy[lane] |= seen[lane] != clock[lane]
-        for event in range(events):
-            seen, clock = work[triggers + event * block :], x[states + MEMORY + 2 * event, start:]
-            if kinds[event] == RATE:
-                for lane in range(lanes):
-                    clock[lane] -= 0.0 if busy[lane] else seen[lane] * dt
+                    hazard_left[lane] -= 0.0 if busy[lane] else rate[lane] * dt
         for lane in range(lanes):
-            if busy[lane] and _settle(machine, x[:, start + lane], work[lane:], now, dt, due):
+            if busy[lane] and _fire_on_path(
+                events, x[:, first_path + lane], work[:, lane], now, dt, due
+            ):
                 return True
     return False
 
 
-_fire = _jitted(fire)
+@lean
+def _fire_on_path(
+    events: BoundEvents, x: Array, work: Array, now: float, dt: float, due: Floats1D
+) -> bool:
+    """Fires one path's events, one at a time. `x` and `work` are that path's columns.
 
-
-@_jitted
-def _settle(machine: Any, x: Array, work: Array, now: float, dt: float, due: Array) -> bool:
-    """One path: its random events, then its timed ones, and then its conditions until they rest.
-
-    Each random event has a Poisson process of its own, which runs at its rate (Anderson 2007). So
-    it fires at the same times whatever the step. Within a step, the firings are followed exactly.
+    First come the random events of the step, in the order of their times. Then come the timed ones
+    that are due, and then the conditions, until none turns true any more. Every trigger is read
+    again after each firing. It returns whether there is a fault.
     """
-    (look, act, block), seed, looking, acting, table, effects, per_path, _, stage, _, fault = (
-        machine
-    )
-    firsts, targets, nonnegative = effects
-    kinds, states, events = table[KIND], len(nonnegative), table.shape[1]
-    seen = work[(states + len(per_path)) * block :: block]
-    clocks, counts, results = x[states + MEMORY :: 2], x[states + FIRINGS :: 2], seen[events:]
-    path, left, fault[1] = x[states + PATH], dt, now
-    firings = timed = 0
-    while _is_finite(x[:states]):
-        chosen, wait, time = -1, left, now
-        for event in range(events):
-            if kinds[event] == RATE:
-                if clocks[event] == 0 and counts[event] == 0:
-                    clocks[event] = exponential(seed, path, 0.0, table[POISSON, event])
-                if left and not 0 <= seen[event] < math.inf:
-                    fault[0], fault[2], fault[3] = BAD_RATE, event, seen[event]
-                    return True
-                if left and seen[event] * wait > clocks[event]:
-                    chosen, wait = event, clocks[event] / seen[event]
-        for event in range(events):
-            if kinds[event] == RATE and left:
-                clocks[event] = max(clocks[event] - seen[event] * wait, 1e-300)
-        left -= wait
-        if chosen >= 0:
-            clocks[chosen] = exponential(seed, path, counts[chosen] + 1, table[POISSON, chosen])
-        while chosen < 0 and timed < events:
-            again = counts[timed] and clocks[timed] >= due[timed] - SAME_TIME * abs(due[timed])
-            if not (math.isnan(due[timed]) or again):
-                chosen, time, clocks[timed] = timed, due[timed], due[timed]
-            timed += 1
-        for event in range(events if chosen < 0 else 0):
-            if kinds[event] == WHEN and not seen[event]:
-                clocks[event] = 0
-            elif kinds[event] == WHEN and not clocks[event] and chosen < 0:
-                chosen, clocks[event] = event, 1
-        if chosen < 0:
+    table, seed, stage, fault = events.table, events.seed, events.stage, events.fault
+    states, count = len(events.nonnegative), len(table)
+    triggers = work[states + len(events.per_path) :]
+    results = triggers[count:]
+    memory = x[states + MEMORY :: ROWS_PER_EVENT]
+    firings = x[states + FIRINGS :: ROWS_PER_EVENT]
+    path = x[states + PATH]
+    time_left = dt
+    next_timed = untimed_firings = 0
+
+    while _all_finite(x, states):
+        chosen, time = NO_EVENT, now
+
+        # The random event that would fire first, if that is within what is left of the step.
+        wait = time_left
+        for event in range(count):
+            if table[event].kind == RANDOM:
+                rate = triggers[event]
+                if memory[event] == 0 and firings[event] == 0:
+                    memory[event] = exponential_gap(seed, path, 0.0, table[event].poisson_channel)
+                if time_left and not 0 <= rate < math.inf:
+                    return report(fault, BAD_RATE, now, event, rate)
+                if time_left and rate * wait > memory[event]:
+                    chosen, wait = event, memory[event] / rate
+        for event in range(count):
+            if table[event].kind == RANDOM and time_left:
+                memory[event] = max(memory[event] - triggers[event] * wait, _LEAST_HAZARD)
+        time_left -= wait
+        if chosen != NO_EVENT:
+            channel = table[chosen].poisson_channel
+            memory[chosen] = exponential_gap(seed, path, firings[chosen] + 1, channel)
+
+        # Or else the next timed event that is due.
+        while chosen == NO_EVENT and next_timed < count:
+            at = due[next_timed]
+            if not (math.isnan(at) or has_fired_at(at, firings[next_timed], memory[next_timed])):
+                chosen = next_timed
+                time = memory[chosen] = at
+            next_timed += 1
+
+        # Or else the first condition that has turned true. Any that is false may fire again.
+        if chosen == NO_EVENT:
+            for event in range(count):
+                if table[event].kind == CONDITIONAL:
+                    if not triggers[event]:
+                        memory[event] = False
+                    elif not memory[event] and chosen == NO_EVENT:
+                        chosen = event
+                        memory[event] = True
+        if chosen == NO_EVENT:
             break
 
-        counts[chosen] += 1
-        firings += kinds[chosen] != AT
-        if firings > MOST_FIRINGS + events:
-            fault[0] = ENDLESS_RATE if kinds[chosen] == RATE else ENDLESS_CONDITION
-            fault[2], fault[3] = chosen, seen[chosen]
-            return True
-        stage[3] = rounding(seed, path, counts[chosen], table[ROUNDING, chosen])
-        run_lanes(act, work, acting, stage, time, 1)
-        if results[firsts[chosen]] == SPILLS:
-            fault[0], fault[2] = HALF_A_MOVE, chosen
-            return True
-        if results[firsts[chosen]] == STICKS:
+        kind = table[chosen].kind
+        firings[chosen] += 1
+        untimed_firings += kind != TIMED
+        if untimed_firings > MOST_FIRINGS + count:
+            endless = ENDLESS_RATE if kind == RANDOM else ENDLESS_CONDITION
+            return report(fault, endless, now, chosen, triggers[chosen])
+
+        # Its effect.
+        channel = table[chosen].rounding_channel
+        stage[ROUNDING_VARIATE] = rounding_uniform(seed, path, firings[chosen], channel)
+        run_lanes(events.results_address, work, events.results_constants, stage, time, 1)
+        alarm = events.first_results[chosen]
+        if results[alarm] == SPILLS:
+            return report(fault, HALF_A_MOVE, now, chosen, 0.0)
+        if results[alarm] == STICKS:
             x[states + STUCK] = chosen + 1
-        for result in range(firsts[chosen] + 1, firsts[chosen + 1]):
-            state, value = targets[result], results[result]
-            if nonnegative[state] and value < 0:
+        for result in range(alarm + 1, events.first_results[chosen + 1]):
+            state, value = events.targets[result], results[result]
+            if events.nonnegative[state] and value < 0:
                 if value < -BELOW_ZERO * abs(x[state]):
-                    fault[0], fault[2], fault[3], fault[4] = NEGATIVE_STATE, chosen, value, state
-                    return True
+                    fault.state = state
+                    return report(fault, NEGATIVE_STATE, now, chosen, value)
                 value = 0.0
-            x[state] = work[state * block] = value
-        run_lanes(look, work, looking, stage, now, 1)
+            x[state] = work[state] = value
+        run_lanes(events.triggers_address, work, events.triggers_constants, stage, now, 1)
     return False
 
 
-@_jitted
-def _is_finite(values: Array) -> bool:
-    total = 0.0
-    for value in values:
-        total += 0 * value
-    return total == 0
+@lean
+def _all_finite(x: Array, states: int) -> bool:
+    finite = True
+    for state in range(states):
+        finite &= math.isfinite(x[state])
+    return finite
 
 
+@lean
 def advance_and_fire(
-    update: int,
-    layout: tuple[int, int, int, int, int, int],
-    x: Array,
-    per_path: Array,
-    constants: Array,
-    stages: Array,
-    paces: Array,
-    first: float,
-    W: Array,
-    H: Array,
-    A: Array,
-    keep: Array,
-    kept: Array,
-    lowest: Array,
-    work: Array,
-    machine: Any,
-    stops: Array,
-    moments: Array,
-    least: Array,
+    kernel: BoundKernel,
+    events: BoundEvents,
+    x: Floats2D,
+    paces: Paces,
+    first: int,
+    W: Floats3D,
+    H: Floats3D,
+    A: Floats3D,
+    halts: Annotated[Array, Halt, 1],
+    due: Floats2D,
+    keep: Ints1D,
+    kept: Floats3D,
+    lowest: Floats2D,
+    latest_lowest: Floats2D,
 ) -> bool:
-    """A kernel's `advance`, which halts after each step in `stops`.
+    """A kernel's `advance` from halt to halt, with `fire` at each. It returns whether it faulted.
 
-    `moments` has a row for each: whether events may fire, and then the arguments of `fire`.
+    `due` is (halts, events). Each step in `keep` must be a halt, and `kept` receives all the rows.
+    `latest_lowest` is room for the least values since the last halt.
     """
-    states = x[: layout[1]]
     begin = saved = stretch = 0
-    for stop in range(len(stops)):
-        end, moment = stops[stop] + 1, moments[stop]
-        while stretch + 1 < len(paces) and paces[stretch + 1, 0] <= first + begin:
-            stretch += 1
-        _advance(
-            update, layout, states, per_path, constants, stages, paces[stretch:], first + begin,
-            W[begin:end], H[begin:end], A[begin:end], keep[:0], kept, least, work,
+    for number in range(len(halts)):
+        halt = halts[number]
+        end = halt.step + 1
+        stretch = stretch_at(paces, stretch, first + begin)
+        advance(
+            kernel, x, paces[stretch:], first + begin, W[begin:end], H[begin:end], A[begin:end],
+            keep[:0], kept, latest_lowest,
         )  # fmt: skip
-        for row in range(len(least)):
-            for lane in range(least.shape[1]):
-                lowest[row, lane] = (
-                    min(lowest[row, lane], least[row, lane]) if stop else least[row, lane]
-                )
-        if moment[0] and _fire(machine, x, moment[1], moment[2], moment[3:]):
+        for state in range(len(lowest)):
+            for path in range(x.shape[1]):
+                latest = latest_lowest[state, path]
+                lowest[state, path] = min(lowest[state, path], latest) if begin else latest
+        if halt.may_fire and fire(events, x, halt.time, halt.dt, due[number]):
             return True
-        if saved < len(keep) and keep[saved] == stops[stop]:
-            for row in range(len(x)):
-                for lane in range(x.shape[1]):
-                    kept[saved, row, lane] = x[row, lane]
+        if saved < len(keep) and keep[saved] == halt.step:
+            store_rows(x, 0, len(x), kept[saved], 0, x.shape[1])
             saved += 1
         begin = end
     return False

@@ -1,174 +1,218 @@
-"""Events between the steps of any integrator. They are fired by the loops in `firing`."""
+"""Halting any integrator between its steps, so that the compiled loops in `firing` fire events."""
 
 import functools
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
+from sympy import Expr
 
 from epidrift.engine.compiled.kernel import CompiledIntegrator
 from epidrift.engine.compiled.lanes import LaneCode
 from epidrift.engine.events import firing
-from epidrift.engine.events.faults import event_error
+from epidrift.engine.events.faults import Fault, event_error
+from epidrift.engine.events.firing import BoundEvents, Halt
 from epidrift.engine.jit import compile_function
 from epidrift.engine.noise import Increments
-from epidrift.engine.problem import Adapter, Integrator, Problem, Window, WindowResult
+from epidrift.engine.problem import Adapter, EventError, Integrator, Problem, Window, WindowResult
 from epidrift.models.expressions.instants import at_exact_times
 from epidrift.models.expressions.layout import Array
 from epidrift.models.expressions.symbols import TIME, symbols
 from epidrift.models.formulas.equations import Equations
-from epidrift.models.formulas.rules import SAME_TIME
 
-_LONGEST_PIECE = 16  # steps, since a library may fill every window to its capacity
+_LONGEST_PIECE = 16
+"""The most steps between two halts of a library, which may pad every piece to that length."""
+_NO_TARGET = -1
 
 
-class _Machine:
-    """The compiled events: `look` finds every rate and condition, and `act` every effect."""
+class _EventCode:
+    """A model's events as machine code, on the rows that `BoundEvents` describes."""
 
     def __init__(self, equations: Equations, per_path: tuple[int, ...]) -> None:
-        rules, (_, middle, after) = equations.events, symbols("stage", 3)
         inputs = [*equations.x, *(equations.p[place] for place in per_path)]
-        reads, clocks = {x: row for row, x in enumerate(inputs)}, {"rate": middle, "when": after}
-        triggers = {
-            len(reads) + number: equations.guarded([rule.trigger])[0].xreplace(
-                {TIME: clocks[rule.kind]}
-            )
-            for number, rule in enumerate(rules)
-            if rule.kind != "at"
-        }
-        results, targets, firsts = [], [], [0]
-        for rule in rules:
-            results += equations.guarded(
-                [rule.alarm, *(at_exact_times(v) for _, v in rule.changes)]
-            )
-            targets += [-1, *(state for state, _ in rule.changes)]
-            firsts.append(len(results))
-        nonnegative = np.isin(np.arange(len(equations.x)), equations.nonnegative)
-        self.effects = tuple(np.array(each, np.int64) for each in (firsts, targets, nonnegative))
-        rows = len(reads) + len(rules) + len(results)
-        self.look = LaneCode(reads, triggers, rows, 4)
-        self.act = LaneCode(reads, dict(enumerate(results, len(reads) + len(rules))), rows, 4)
-        # A path that is settled alone may begin at any lane, and sums run on past it.
-        self.block, self.rows = self.look.block, max(self.look.rows, self.act.rows) + 1
+        stage = symbols("stage", firing.STAGE_SIZE)
+        read_at = {"rate": stage[firing.RATE_TIME], "when": stage[firing.CONDITION_TIME]}
+        triggers: dict[int, Expr] = {}
+        results: list[Expr] = []
+        targets: list[int] = []
+        first_results = [0]
+        for row, rule in enumerate(equations.events, len(inputs)):
+            if rule.kind in read_at:
+                (trigger,) = equations.guarded([rule.trigger])
+                triggers[row] = trigger.xreplace({TIME: read_at[rule.kind]})
+            new_values = [at_exact_times(value) for _, value in rule.changes]
+            results += equations.guarded([rule.alarm, *new_values])
+            targets += [_NO_TARGET, *(state for state, _ in rule.changes)]
+            first_results.append(len(results))
+
+        reads = {symbol: row for row, symbol in enumerate(inputs)}
+        result_rows = dict(enumerate(results, len(inputs) + len(equations.events)))
+        rows = len(inputs) + len(equations.events) + len(results)
+        self.triggers = LaneCode(reads, triggers, rows, firing.STAGE_SIZE)
+        self.results = LaneCode(reads, result_rows, rows, firing.STAGE_SIZE)
         self.table = firing.event_table(equations)
+        self.first_results = np.array(first_results)
+        self.targets = np.array(targets)
+        self.nonnegative = np.isin(np.arange(len(equations.x)), equations.nonnegative)
+
+    def bound(self, problem: Problem, paths: int) -> BoundEvents:
+        """The events with a problem's numbers, and a block of their own to work in."""
+        # One more row, since a path that fires alone may be in any lane, and sums run on past it.
+        rows = max(self.triggers.rows, self.results.rows) + 1
+        return BoundEvents(
+            table=self.table,
+            seed=np.uint64(problem.seed),
+            triggers_address=self.triggers.address,
+            triggers_constants=self.triggers.constants(problem.values),
+            results_address=self.results.address,
+            results_constants=self.results.constants(problem.values),
+            first_results=self.first_results,
+            targets=self.targets,
+            nonnegative=self.nonnegative,
+            per_path=np.array(list(problem.per_path.values()), dtype=float).reshape(-1, paths),
+            work=self.triggers.work(rows),
+            stage=np.zeros(firing.STAGE_SIZE),
+            busy=np.zeros(self.triggers.block, bool),
+            fault=Fault.blank(),
+        )
 
 
-_machine = functools.lru_cache(maxsize=64)(_Machine)
+_event_code = functools.lru_cache(maxsize=64)(_EventCode)
+
+
+class _Due(NamedTuple):
+    """The times at which one event is due, and the number of the step that begins at each."""
+
+    steps: Array
+    times: Array
 
 
 @dataclass(frozen=True, eq=False)
 class Events:
-    """The compiled `EventLoop`."""
+    """The compiled `EventLoop` of a problem."""
 
     problem: Problem
 
     def open(self, x: Array) -> None:
         """Fires, in place, what is due or true at the very start."""
-        t = self.problem.grid.t_start
-        due = np.array(
-            [times[0] if steps.size and not steps[0] else np.nan for steps, times in self._due]
-        )
-        self._fire(self._arguments(x.shape[1]), x, np.concatenate([[1, t, 0], due]))
+        due = [times[0] if steps.size and steps[0] == 0 else np.nan for steps, times in self._due]
+        events, fire = self._bound(x), compile_function(firing.fire)
+        if fire(events, x, self.problem.grid.t_start, 0.0, np.array(due)):
+            raise self._error(events.fault)
 
     def integrator(self, prepare: Adapter, adaptive: bool = False) -> Integrator:
-        if isinstance(integrate := prepare(self.problem.without_events), CompiledIntegrator):
-            return functools.partial(self._compiled, integrate)
-        return functools.partial(self._piecewise, integrate, adaptive)
+        """An adapter's steps, with the events between them."""
+        integrate = prepare(self.problem.without_events)
+        if isinstance(integrate, CompiledIntegrator):
+            return functools.partial(self._within_kernel, integrate)
+        return functools.partial(self._between_pieces, integrate, adaptive)
 
     @property
     def pulse_steps(self) -> Array:
-        """The numbers of the steps that end with a timed event."""
+        """The numbers of the steps that begin just after a timed event, but for the first."""
         return np.setdiff1d(np.concatenate([steps for steps, _ in self._due]), [0])
 
     @property
-    def timetable(self) -> Array:
-        """A row of (time, event) for each timed firing, in order."""
-        rows = [(t, event) for event, (_, times) in enumerate(self._due) for t in times]
-        steps = np.concatenate([steps for steps, _ in self._due] or [np.empty(0)])
-        return np.array(rows, dtype=float).reshape(-1, 2)[steps.argsort(kind="stable")]
+    def timetable(self) -> tuple[Array, Array]:
+        """The time and the event of each timed firing. Those of one step go by event."""
+        none = np.empty(0)
+        steps = np.concatenate([none, *(steps for steps, _ in self._due)])
+        times = np.concatenate([none, *(times for _, times in self._due)])
+        events = np.repeat(np.arange(len(self._due)), [len(each) for _, each in self._due])
+        order = steps.argsort(kind="stable")
+        return times[order], events[order]
 
     @functools.cached_property
-    def _due(self) -> list[tuple[Array, Array]]:
-        """For each event, the numbers of the steps that end when it is due, and those times."""
-        problem, grid, found = self.problem, self.problem.grid, []
-        for rule in problem.equations.events:
-            times = rule.times(problem.values, grid.t_start, grid.t_end)
-            later = times - grid.t_start > SAME_TIME * max(abs(grid.t_start), abs(grid.t_end))
-            found.append((np.maximum(grid.position(times), later), times))
+    def _due(self) -> list[_Due]:
+        """When each event is due. One that is due after the start never fires before a step."""
+        grid = self.problem.grid
+        found = []
+        for rule in self.problem.equations.events:
+            times = rule.times(self.problem.values, grid.t_start, grid.t_end)
+            earliest = np.where(times - grid.t_start > grid.instant, 1, 0)
+            found.append(_Due(np.maximum(grid.position(times), earliest), times))
         return found
 
-    def _moments(self, window: Window, also: Any) -> tuple[Array, Array]:
-        """The steps of a window after which to halt, with a row of `firing`'s moments for each."""
-        grid, ends = self.problem.grid, window.first + 1 + np.arange(window.steps)
-        moments = np.full((window.steps, 3 + len(self._due)), np.nan)
-        moments[:, 0] = any(rule.kind != "at" for rule in self.problem.equations.events)
-        moments[:, 1], moments[:, 2] = grid.time(ends), grid.paces[grid.stretch_of(ends - 1), 1]
-        for column, (steps, times) in enumerate(self._due, 3):
-            inside = slice(*steps.searchsorted([ends[0], ends[-1] + 1]))
-            rows = steps[inside] - ends[0]
-            moments[rows, 0], moments[rows, column] = 1, times[inside]
-        halts = moments[:, 0] > 0
-        halts[also] = halts[-1] = True
-        return np.flatnonzero(halts), moments[halts]
+    @functools.cached_property
+    def _fires_at_any_step(self) -> bool:
+        return any(rule.kind != "at" for rule in self.problem.equations.events)
 
-    def _compiled(
-        self, integrate: CompiledIntegrator, x: Array, windows: Iterable[Window]
-    ) -> Iterator[WindowResult]:
-        advance = compile_function(firing.advance_and_fire, firing.ADVANCE_AND_FIRE)
-        machine, rows = self._arguments(x.shape[1]), len(self.problem.start)
-        for window, result, arguments in integrate.calls(x, windows, rows):
-            if advance(
-                *arguments,
-                machine,
-                *self._moments(window, window.keep),
-                np.empty_like(result.lowest),
-            ):
-                raise event_error(self.problem.equations, *machine[-1])
-            yield result
+    def _halts(self, window: Window, also: Array | slice) -> tuple[Array, Array]:
+        """Where to halt in a window: where events may fire, after the steps `also`, and at its end.
 
-    def _piecewise(
-        self, integrate: Integrator, adaptive: bool, x: Array, windows: Iterable[Window]
+        It returns the `Halt`s, and for each the times of the events that are due, as (halts,
+        events), with NaN for the others.
+        """
+        grid = self.problem.grid
+        steps = np.arange(window.steps)
+        halts = Halt.zeros(window.steps)
+        halts["step"] = steps
+        halts["may_fire"] = self._fires_at_any_step
+        halts["time"] = grid.time(window.first + steps + 1)
+        halts["dt"] = grid.dts[grid.stretch_of(window.first + steps)]
+        due = np.full((window.steps, len(self._due)), np.nan)
+        for event, (due_steps, times) in enumerate(self._due):
+            inside = slice(
+                *due_steps.searchsorted([window.first, window.first + window.steps], "right")
+            )
+            ending = due_steps[inside] - window.first - 1
+            halts["may_fire"][ending] = True
+            due[ending, event] = times[inside]
+        wanted = halts["may_fire"].copy()
+        wanted[also] = wanted[-1] = True
+        return halts[wanted], due[wanted]
+
+    def _within_kernel(
+        self, integrate: CompiledIntegrator, start: Array, windows: Iterable[Window]
     ) -> Iterator[WindowResult]:
-        """The library starts afresh after each halt."""
-        x, machine, size = x.copy(), self._arguments(x.shape[1]), len(self.problem.start)
-        at_every_step = any(rule.kind != "at" for rule in self.problem.equations.events)
+        """A compiled solver steps and fires in one loop, without coming back to Python."""
+        advance_and_fire = compile_function(firing.advance_and_fire)
+        x = np.array(start, order="C")
+        kernel, events = integrate.bound(x.shape[1]), self._bound(x)
         for window in windows:
-            longest = window.capacity if adaptive else 1 if at_every_step else _LONGEST_PIECE
-            trajectory, begin = np.empty((window.steps, *x.shape)), 0
-            lowest = np.full_like(x[:size], np.inf)
-            halts = self._moments(window, slice(longest - 1, None, longest))
-            for last, moment in zip(*halts, strict=True):
+            kept = np.empty((len(window.keep), *x.shape))
+            lowest = np.empty_like(x[: len(self.problem.start)])
+            if advance_and_fire(
+                kernel, events, x, self.problem.grid.paces_from(window.first), window.first,
+                *window.noise, *self._halts(window, window.keep), window.keep, kept, lowest,
+                np.empty_like(lowest),
+            ):  # fmt: skip
+                raise self._error(events.fault)
+            yield WindowResult(kept, lowest)
+
+    def _between_pieces(
+        self, integrate: Integrator, adaptive: bool, start: Array, windows: Iterable[Window]
+    ) -> Iterator[WindowResult]:
+        """Any other solver is given the steps between two halts as a piece, and starts afresh."""
+        fire = compile_function(firing.fire)
+        x = start.copy()
+        events, states = self._bound(x), len(self.problem.start)
+        for window in windows:
+            longest = 1 if self._fires_at_any_step else _LONGEST_PIECE
+            longest = window.capacity if adaptive else longest
+            halts, due = self._halts(window, slice(longest - 1, None, longest))
+            trajectory = np.empty((window.steps, *x.shape))
+            lowest = np.full_like(x[:states], np.inf)
+            begin = 0
+            for (last, may_fire, time, dt), due_now in zip(halts.tolist(), due, strict=True):
                 noise = Increments(*(part[begin : last + 1] for part in window.noise))
                 piece = Window(window.first + begin, noise, np.arange(len(noise.W)), longest)
-                ((states, least),) = integrate(x[:size].copy(), [piece])
-                trajectory[begin:last, :size], trajectory[begin:last, size:] = states[:-1], x[size:]
-                x[:size], begin = states[-1], int(last) + 1
-                self._fire(machine, x, moment)
-                trajectory[last], lowest = x, np.fmin(lowest, least)
+                (result,) = integrate(x[:states].copy(), [piece])
+                trajectory[begin:last, :states] = result.kept[:-1]
+                trajectory[begin:last, states:] = x[states:]
+                x[:states] = result.kept[-1]
+                if may_fire and fire(events, x, time, dt, due_now):
+                    raise self._error(events.fault)
+                trajectory[last] = x
+                lowest = np.fmin(lowest, result.lowest)
+                begin = last + 1
             yield WindowResult(trajectory[window.keep], lowest)
 
-    def _fire(self, machine: tuple[Any, ...], x: Array, moment: Array) -> None:
-        if moment[0] and self._compiled_fire(machine, x, moment[1], moment[2], moment[3:]):
-            raise event_error(self.problem.equations, *machine[-1])
-
-    @functools.cached_property
-    def _compiled_fire(self) -> Any:
-        return compile_function(firing.fire, firing.FIRE)
-
-    def _arguments(self, paths: int) -> tuple[Any, ...]:
+    def _bound(self, x: Array) -> BoundEvents:
         problem = self.problem
-        code = _machine(problem.equations, tuple(problem.per_path))
-        return (
-            (code.look.address, code.act.address, code.block),
-            np.uint64(problem.seed),
-            code.look.constants(problem.values),
-            code.act.constants(problem.values),
-            code.table,
-            code.effects,
-            np.array(list(problem.per_path.values()), dtype=float).reshape(-1, paths),
-            np.zeros(code.rows * code.block),
-            np.zeros(4),
-            np.zeros(code.block, bool),
-            np.zeros(5),
-        )
+        return _event_code(problem.equations, tuple(problem.per_path)).bound(problem, x.shape[1])
+
+    def _error(self, fault: Fault) -> EventError:
+        details = fault.time, fault.culprit, fault.value, fault.state
+        return event_error(self.problem.equations, fault.kind, *details)

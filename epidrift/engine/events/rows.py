@@ -8,7 +8,8 @@ from epidrift.models.expressions.layout import Array
 from epidrift.models.formulas.equations import Equations
 
 PATH, STUCK, MEMORY, FIRINGS = range(4)
-"""How far each comes after the states, for compiled code. The last two repeat for each event."""
+"""How far each row lies after the states, for compiled code. The last two are the first event's."""
+ROWS_PER_EVENT = 2
 
 
 class Rows(NamedTuple):
@@ -32,9 +33,10 @@ class Rows(NamedTuple):
 
     @classmethod
     def of(cls, equations: Equations) -> "Rows":
-        size, events = equations.states.size, len(equations.events)
-        lengths = [size, bool(events), bool(events), 2 * events, size * equations.has_pulses]
-        ends = np.cumsum(lengths).tolist()
+        states, events = equations.states.size, len(equations.events)
+        single = 1 if events else 0
+        before = states if equations.has_pulses else 0
+        ends = np.cumsum([states, single, single, ROWS_PER_EVENT * events, before]).tolist()
         return cls(*map(slice, [0, *ends], ends))
 
     @property
@@ -42,9 +44,10 @@ class Rows(NamedTuple):
         return self.before.stop
 
     def filled(self, starts: Array, paths: range, clocks: Array | None = None) -> Array:
-        """Paths at their starts, before anything has fired. `clocks` come from an earlier run."""
+        """All rows of some paths, before anything has fired. `clocks` come from an earlier run."""
         x = np.zeros((self.size, len(paths)))
-        x[self.states], x[self.path] = starts, paths
+        x[self.states] = starts
+        x[self.path] = paths
         x[self.clocks] = 0 if clocks is None else clocks
         x[self.before] = starts[: len(x[self.before])]
         return x

@@ -1,91 +1,121 @@
-"""Exact jumps as an integrator. The grid only says when the paths are seen."""
+"""Exact jumps as an integrator: it sets up the arrays for the loop in `thinning`, and calls it."""
 
 from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from epidrift.engine.events import firing
-from epidrift.engine.events.faults import bad_rate, event_error
+from epidrift.engine.events.faults import (
+    TOO_MANY_JUMPS,
+    UNBOUNDED_RATE,
+    Fault,
+    bad_rate,
+    event_error,
+)
+from epidrift.engine.events.firing import event_table
 from epidrift.engine.events.loop import Events
 from epidrift.engine.jit import compile_function
 from epidrift.engine.jumps import thinning
-from epidrift.engine.jumps.boxes import CENTRE, FLOOR, LEAST, SHARE, WIDTH
+from epidrift.engine.jumps.boxes import EXTRA_INPUTS, Box, RateBounds, RunSpan
 from epidrift.engine.jumps.tape import tape_of
+from epidrift.engine.jumps.thinning import Bookmark, JumpPaths, JumpProcess, Workspace
 from epidrift.engine.parallel import checkpoint
 from epidrift.engine.problem import EventError, Problem, Window, WindowResult
 from epidrift.models.expressions.layout import Array
-from epidrift.models.formulas.rules import SAME_TIME
+from epidrift.spelling import argument
 
-_WIDEST_BOX = 1 / 8  # of a count
+_WIDEST_BOX = 1 / 8
+"""How far a box may reach, as a share of its count. A rule of thumb."""
+_LOOK_AFTER = 4
+"""A path is kept so many instants late, so that what happens at a time counts as done by then."""
 
 
 class ExactIntegrator:
+    """The `Integrator` of jumps:exact. It takes no steps: the grid only says when to look."""
+
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        self.laid_out = tape_of(problem.equations, problem.values, tuple(problem.per_path))
+        self._tape, self._arrays, self._given = tape_of(
+            problem.equations, problem.values, tuple(problem.per_path)
+        )
+        self._inputs = len(problem.start) + EXTRA_INPUTS
         eventful = bool(problem.equations.events)
-        loop = thinning.loop(eventful, self.laid_out[0].is_plain and not eventful)
-        self.follow = compile_function(loop, thinning.SIGNATURE)
+        rational = self._tape.is_rational and not eventful
+        self._follow = compile_function(thinning.loop(eventful, rational))
 
     def __call__(self, start: Array, windows: Iterable[Window]) -> Iterator[WindowResult]:
-        problem, grid, size = self.problem, self.problem.grid, len(self.problem.start)
-        (tape, table, bounds), equations = self.laid_out, problem.equations
-        instant = SAME_TIME * max(abs(grid.t_start), abs(grid.t_end))
-        length = grid.t_end - grid.t_start
+        grid, states = self.problem.grid, len(self.problem.start)
+        process, paths, workspace = self._process(), self._paths(start), self._workspace()
+        fault = Fault.blank()
+        for window in windows:
+            times = grid.time(window.first + 1 + window.keep) - grid.t_start
+            times += _LOOK_AFTER * grid.instant
+            kept = np.empty((len(times), *start.shape))
+            paths.bookmarks["saved"] = 0
+            while self._follow(process, paths, workspace, times, kept, fault):
+                if fault.kind:
+                    raise self._error(fault, paths.x[fault.path, :states])
+                checkpoint()
+            yield WindowResult(kept, paths.boxes["lowest"][:, :states].T)
 
-        inputs = np.zeros((size + 2, 3))
-        inputs[:, FLOOR] = -np.inf
-        inputs[list(equations.nonnegative), FLOOR] = 0
-        inputs[equations.counted, SHARE] = _WIDEST_BOX
-        inputs[~tape.is_read, SHARE] = np.inf
-        paths, boxes = start.T.copy(), np.zeros((start.shape[1], size + 2, 5))
-        boxes[:, :size, CENTRE], boxes[:, : size + 1, WIDTH] = paths[:, :size], np.inf
-        if tape.is_read[size]:
-            boxes[:, size, WIDTH] = length
-        own = np.array([*problem.per_path.values()], float).reshape(-1, len(paths)).T.copy()
-        events = firing.event_table(equations)
-        timetable = np.vstack([Events(problem).timetable, [np.inf, 0]])
-        leaves = 2 ** (len(tape.roots) - 1).bit_length()
-        work = (
-            bounds.copy(),
-            bounds.copy(),
-            np.zeros(3 * leaves),
-            np.empty(2 * thinning.DRAWN),
-            np.empty(2 * size + 5, np.uint32),
+    def _process(self) -> JumpProcess:
+        problem, grid, stream = self.problem, self.problem.grid, self.problem.stream
+        assert stream is not None
+        due_times, due_events = Events(problem).timetable
+        return JumpProcess(
+            tape=self._arrays,
+            events=event_table(problem.equations),
+            due_times=np.append(due_times, np.inf),
+            due_events=due_events,
+            span=RunSpan(grid.t_start, grid.t_end - grid.t_start, grid.instant),
+            seed=np.uint64(stream.seed),
+            first_path=stream.first_path,
+            spent=stream.spent,
         )
 
-        assert problem.stream is not None
-        stream = tuple(map(np.uint64, problem.stream[:3]))
-        for window in windows:
-            # What happens at a time, or at once after it, counts as by then.
-            times = grid.time(window.first + 1 + window.keep) - grid.t_start + 4 * instant
-            kept, place = np.empty((len(times), *start.shape)), np.zeros(6)
-            outcome = thinning.PAUSED
-            while outcome == thinning.PAUSED and len(times):
-                checkpoint()
-                outcome = self.follow(
-                    table, events, inputs, timetable, (grid.t_start, length, instant), stream, own,
-                    paths, boxes, times, kept, *work, place,
-                )  # fmt: skip
-            if outcome not in (thinning.DONE, thinning.PAUSED):
-                raise self._error(outcome, paths[int(place[0]), :size], *place[2:])
-            yield WindowResult(kept, boxes[:, :size, LEAST].T)
+    def _paths(self, start: Array) -> JumpPaths:
+        """The paths at their starts, of (rows, paths), in the widest boxes that they may have."""
+        problem, grid, is_read = self.problem, self.problem.grid, self._tape.is_read
+        count = start.shape[1]
+        states = time_input = len(problem.start)
+        boxes = Box.zeros(count, self._inputs)
+        boxes["centre"][:, :states] = start[:states].T
+        boxes["width"][:, :states] = np.inf
+        boxes["width"][:, time_input] = grid.t_end - grid.t_start if is_read[time_input] else np.inf
+        boxes["floor"] = -np.inf
+        boxes["floor"][:, list(problem.equations.nonnegative)] = 0
+        boxes["widest"][:, problem.equations.counted] = _WIDEST_BOX
+        boxes["widest"][:, ~is_read] = np.inf
+        per_path = np.array(list(problem.per_path.values()), float).reshape(-1, count)
+        return JumpPaths(start.T.copy(), per_path.T.copy(), boxes, Bookmark.zeros(count))
 
-    def _error(
-        self, fault: int, x: Array, t: float, channel: float, value: float, state: float
-    ) -> EventError:
+    def _workspace(self) -> Workspace:
+        bounds = np.column_stack([self._given, self._given])
+        leaves = 2 ** (len(self._arrays.roots) - 1).bit_length()
+        return Workspace(
+            bounds=bounds,
+            point=bounds.copy(),
+            rates=RateBounds(np.zeros(2 * leaves), np.zeros(leaves)),
+            variates=np.empty(2 * thinning.BATCH),
+            queue=np.empty(1 + self._inputs, np.int64),
+            moved=np.empty(self._inputs, np.int64),
+        )
+
+    def _error(self, fault: Fault, x: Array) -> EventError:
+        """The error for a fault, whose culprit is a channel, on a path with the states `x`."""
         equations = self.problem.equations
-        if fault == thinning.TOO_MANY:
+        multinomial = argument("solver", "jumps:multinomial")
+        if fault.kind == TOO_MANY_JUMPS:
             return EventError(
-                f"By t = {t:.10g} one path has taken about {thinning.MOST_CANDIDATES:,} jumps, "
-                "which is the limit. Use solver='jumps:multinomial'."
+                f"By t = {fault.time:.10g} one path has taken about {thinning.MOST_CANDIDATES:,} "
+                f"jumps, which is the limit. Use {multinomial}."
             )
-        if fault == thinning.STALLED:
+        if fault.kind == UNBOUNDED_RATE:
             return EventError(
-                f"From t = {t:.10g} a rate has no bound, or a condition cannot be decided, over "
-                "any stretch of time. Write it so that t does not cancel, as in t // 7 for "
-                "t - t % 7, or use solver='jumps:multinomial'."
+                f"From t = {fault.time:.10g} a rate has no bound, or a condition cannot be "
+                "decided, over any stretch of time. Write it so that t does not cancel, as in "
+                f"t // 7 for t - t % 7, or use {multinomial}."
             )
-        if (event := channel - len(equations.transitions)) >= 0:
-            return event_error(equations, fault, t, event, value, state)
-        return bad_rate(equations, int(channel), value, t, x)
+        event = fault.culprit - len(equations.transitions)
+        if event >= 0:
+            return event_error(equations, fault.kind, fault.time, event, fault.value, fault.state)
+        return bad_rate(equations, fault.culprit, fault.value, fault.time, x)

@@ -1,82 +1,78 @@
-"""Events among exact jumps, each at its own time. A `scene` holds what they read and change."""
+"""Events among exact jumps, each at its own time.
 
-from typing import Any
+A random event is a channel like any transition. A timed one ends the time's box. A condition is
+decided on the boxes, which are narrowed until it is, so it fires at the very jump that meets it.
+"""
 
 import numpy as np
 
-from epidrift.engine.events.faults import BELOW_ZERO, HALF_A_MOVE, NEGATIVE_STATE
-from epidrift.engine.events.firing import ROUNDING, WHEN
-from epidrift.engine.events.rows import FIRINGS, MEMORY, PATH, STUCK
+from epidrift.engine.events.faults import BELOW_ZERO, HALF_A_MOVE, NEGATIVE_STATE, Fault
+from epidrift.engine.events.firing import CONDITIONAL, NO_EVENT, EventTable, report
+from epidrift.engine.events.rows import FIRINGS, MEMORY, PATH, ROWS_PER_EVENT, STUCK
+from epidrift.engine.intrinsics import to_int
 from epidrift.engine.jit import lean
-from epidrift.engine.jumps.boxes import (
-    FLOOR,
-    WIDTH,
-    load,
-    move,
-)
-from epidrift.engine.jumps.intervals import evaluator
-from epidrift.engine.jumps.tape import CHANGES, NODES
-from epidrift.engine.philox import rounding
-from epidrift.models.expressions.layout import Array
-from epidrift.models.formulas.rules import SAME_TIME, SPILLS, STICKS
+from epidrift.engine.jumps.boxes import EXTRA_INPUTS, JumpPath, load_point, move
+from epidrift.engine.jumps.intervals import HIGH, LOW, evaluator
+from epidrift.engine.jumps.tape import CHANGES, NODES, TapeArrays
+from epidrift.engine.philox import rounding_uniform
+from epidrift.engine.signatures import Floats1D, Floats2D, Unsigned1D
+from epidrift.models.formulas.rules import SPILLS, STICKS
 
-_I: Any = np.int64
 _evaluate = evaluator(False)
 
 
 @lean
-def pulse(scene: Any, until: float, timetable: Array, due: int) -> int:
-    """Fires the timed events that are due. It returns the next one's row, or minus a fault."""
-    x, clock = scene[1], len(scene[3]) - 2
-    for row in range(clock):
-        x[len(x) - clock + row] = x[row]
-    while timetable[due, 0] <= until:
-        t, event, due = timetable[due, 0], _I(timetable[due, 1]), due + 1
-        last = clock + MEMORY + 2 * event
-        if not (x[last + 1] and x[last] >= t - SAME_TIME * abs(t)):
-            x[last] = t
-            fault = fired(scene, t, event)
-            if fault:
-                return -fault
-    return due
-
-
-@lean
-def turned_true(x: Array, clock: int, kinds: Array, bounds: Array, roots: Array) -> int:
-    """The first event whose condition has, or −1."""
-    found = -1
-    for event in range(len(kinds)):
-        held = clock + MEMORY + 2 * event
-        holds = bounds[roots[len(roots) - len(kinds) + event], 0] != 0
-        if kinds[event] == WHEN and not holds:
-            x[held] = 0
-        elif kinds[event] == WHEN and not x[held] and found < 0:
-            found, x[held] = event, 1
+def turned_true(
+    x: Floats1D, states: int, events: EventTable, bounds: Floats2D, roots: Unsigned1D
+) -> int:
+    """The first event whose condition has turned true, or `NO_EVENT`. It updates their memories."""
+    found = NO_EVENT
+    transitions = len(roots) - len(events)
+    for event in range(len(events)):
+        if events[event].kind == CONDITIONAL:
+            held = states + MEMORY + ROWS_PER_EVENT * event
+            if bounds[roots[transitions + event], LOW] == 0:
+                x[held] = False
+            elif not x[held] and found == NO_EVENT:
+                found = event
+                x[held] = True
     return found
 
 
 @lean
-def fired(scene: Any, t: float, event: int) -> int:
-    """Fires one event. It returns a fault, or else 0."""
-    tape, x, boxes, inputs, queue, point, place, seed, table = scene
-    (_, starts, members, amounts, _, roots), clock = tape, len(inputs) - 2
-    channel, count = len(roots) - table.shape[1] + event, clock + FIRINGS + 2 * event
-    x[count] += 1
-    point[clock + 1, 0] = point[clock + 1, 1] = rounding(
-        seed, x[clock + PATH], x[count], table[ROUNDING, event]
-    )
-    load(tape, x, t, point, clock, len(roots) + event)
-    _evaluate(tape, point, NODES, len(roots) + event)
-    place[2], place[3], first = t, channel, _I(starts[CHANGES, channel])
-    if point[_I(amounts[first]), 0] == SPILLS:
-        return HALF_A_MOVE
-    if point[_I(amounts[first]), 0] == STICKS:
-        x[clock + STUCK] = event + 1
-    for j in range(first + 1, _I(starts[CHANGES, channel + 1])):
-        row, value = _I(members[j]), point[_I(amounts[j]), 0]
-        if value < inputs[row, FLOOR] - BELOW_ZERO * abs(x[row]):
-            place[4], place[5] = value, row
-            return NEGATIVE_STATE
-        x[row] = inputs[row, FLOOR] if value < inputs[row, FLOOR] else value
-        move(boxes, inputs, queue, row, x[row], boxes[row, WIDTH])
-    return 0
+def fire_event(
+    tape: TapeArrays,
+    events: EventTable,
+    path: JumpPath,
+    point: Floats2D,
+    seed: np.uint64,
+    event: int,
+    time: float,
+    fault: Fault,
+) -> bool:
+    """Applies an event's effect, and moves its states' boxes. It returns whether it faulted."""
+    x, boxes = path.x, path.boxes
+    states, rounding_input = len(boxes) - EXTRA_INPUTS, len(boxes) - 1
+    channel, effect = len(tape.roots) - len(events) + event, len(tape.roots) + event
+    firings = states + FIRINGS + ROWS_PER_EVENT * event
+    x[firings] += 1
+    variate = rounding_uniform(seed, x[states + PATH], x[firings], events[event].rounding_channel)
+    point[rounding_input, LOW] = point[rounding_input, HIGH] = variate
+    load_point(tape, path, time, point, effect)
+    _evaluate(tape, point, NODES, effect)
+
+    first = to_int(tape.starts[CHANGES, channel])
+    alarm = point[to_int(tape.amounts[first]), LOW]
+    if alarm == SPILLS:
+        return report(fault, HALF_A_MOVE, time, channel, 0.0)
+    if alarm == STICKS:
+        x[states + STUCK] = event + 1
+    for j in range(first + 1, to_int(tape.starts[CHANGES, channel + 1])):
+        state = to_int(tape.members[j])
+        value, floor = point[to_int(tape.amounts[j]), LOW], boxes[state].floor
+        if value < floor - BELOW_ZERO * abs(x[state]):
+            fault.state = state
+            return report(fault, NEGATIVE_STATE, time, channel, value)
+        x[state] = floor if value < floor else value
+        move(path, state, x[state], boxes[state].width)
+    return False

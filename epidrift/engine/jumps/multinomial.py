@@ -1,8 +1,9 @@
 """Euler-multinomial steps (Bretó, He, Ionides and King 2009).
 
-Rates are read at the start of a step. Each individual then leaves its state with the chance that
-their sum gives, by an exit that is chosen in proportion to them, and arrives at the step's end.
-A transition that takes no one draws on an endless reservoir, which makes its count Poisson.
+Rates are read at the start of a step. A transition's *hazard* is its rate for one individual, times
+the step. Each individual leaves its state with the chance 1 − exp(−h), where h is the sum of the
+hazards of that state's exits. It takes an exit in proportion to them, and arrives at the end of the
+step. A transition that takes no one draws on an endless reservoir, which makes its count Poisson.
 
 A step that is `merged` from several keeps its rates, and draws in that many parts. Its law is the
 same, and its variates are those of a run with shorter steps, with which it can then be compared.
@@ -11,310 +12,409 @@ same, and its variates are those of a run with shorter steps, with which it can 
 import functools
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Annotated, NamedTuple
 
 import numpy as np
+from numpy import uint64
+from sympy import Expr
 
+from epidrift.engine.compiled.blocks import load_rows, run_lanes, store_rows, stretch_at, time_at
+from epidrift.engine.compiled.elementary import vector_exp
 from epidrift.engine.compiled.lanes import LaneCode
-from epidrift.engine.compiled.lowering import exp, run_lanes
-from epidrift.engine.events.faults import bad_rate
-from epidrift.engine.grid import Grid
-from epidrift.engine.jit import aligned, compile_function, lean
+from epidrift.engine.events.faults import Fault, bad_rate
+from epidrift.engine.grid import Grid, Paces
+from epidrift.engine.jit import aligned, compile_function, inlined, lean
 from epidrift.engine.jumps.variates import (
     CHANCE,
+    COMPLEMENT,
     LARGEST_SHAPE,
     MOST_COUNTED,
     OUT,
     RESERVOIR,
-    REST,
-    ROOM,
+    SCRATCH_SIZE,
     SHAPE,
+    TINY,
     TRIALS,
+    Counters,
     binomials,
     gammas,
 )
-from epidrift.engine.noise import Noise, Stream
+from epidrift.engine.noise import Stream
 from epidrift.engine.parallel import checkpoint
-from epidrift.engine.philox import inlined
 from epidrift.engine.problem import BLOCKED, Problem, Window, WindowResult
+from epidrift.engine.signatures import Floats1D, Floats2D, Floats3D, Ints1D, Record
 from epidrift.models.expressions.layout import Array
 from epidrift.models.formulas.equations import Equations
 
-_CARRIED = 256  # steps at a time, so that Ctrl-C is heard
-_ORIGIN, _NOISE, _FIRST_GAIN, _NUMBER = range(4)
-_SIGNATURE = (
-    "b1(intp, intp, i8[:, ::1], i8[:, ::1], f8[:, ::1], f8[::1], f8[:, ::1], UniTuple(u8, 4), "
-    "u4[::1], i8, i8, i8[::1], f8[:, :, ::1], f8[:, ::1], f8[:, ::1], f8[::1], f8[::1])"
-)
-_U = np.uint64
+_CARRIED_STEPS = 256
+"""How many steps `carry` takes between checks for Ctrl-C."""
+_NO_NOISE = _NO_LANE = -1
+_NEGLIGIBLE_COUNT = 1e-12
+"""A rate that expects fewer jumps than this in a step is taken for a zero that was rounded."""
+_SMALL_HAZARD = 2.0**-10
+"""Below this, four terms of its series give 1 − exp(−h) more accurately than the subtraction."""
 
 
-class _Scheme:
-    """The compiled rates, and a row of `exits` for each transition, with competing ones together.
+class Exit(Record):
+    """A transition, as a way out of a state. The exits of one state lie next to each other."""
 
-    That row has its origin, the row of its noise or else −1, its first row in `gains`, and its own
-    number. The rows of the work are the states, the reservoir, the per-path parameters, the rates,
-    the noises, and then each transition's hazard, their sums, and each state's arrivals.
+    transition: int
+    origin: int  # the row of that state, or of the reservoir
+    is_last: bool  # among the exits that compete for the same individuals
+    noise: int  # the row of its noise's intensity, or _NO_NOISE
+    first_gain: int
+    end_of_gains: int
+
+
+class Gain(Record):
+    """What a state gains for each individual that takes an exit."""
+
+    state: int
+    amount: int
+
+
+class _Multinomial(NamedTuple):
+    """A model's steps, with their numbers and room to work.
+
+    The rows of `work` are the states, the reservoir, the per-path parameters, each exit's rate, and
+    the intensities of any noise. From `first_hazard` on they are each exit's hazard, the running
+    sums of those within each origin, and each state's arrivals.
     """
 
+    address: int  # of the code that sets the rates and the intensities
+    constants: Floats1D
+    exits: Annotated[Array, Exit, 1]
+    gains: Annotated[Array, Gain, 1]
+    first_hazard: int
+    seed: uint64
+    first_path: int
+    spent: int
+    merged: int
+    channels: Annotated[Array, uint64, 1]  # (transitions,)
+    work: Floats2D  # (rows, lanes)
+    scratch: Floats1D  # for `variates`
+    fault: Fault
+
+
+class _RateCode:
+    """A model's rates as machine code, with its `exits` and their `gains`."""
+
     def __init__(self, equations: Equations, per_path: Sequence[int]) -> None:
-        jumps, size = equations.transitions, equations.states.size
-        reads = dict(zip(equations.x, range(size), strict=True))
-        reads |= {equations.p[place]: row for row, place in enumerate(per_path, size + 1)}
-        groups = defaultdict(list)
-        for number, jump in enumerate(jumps):
-            groups[jump.origins[0] if jump.origins else size + number].append(number)
-        order = [(min(origin, size), k) for origin, group in groups.items() for k in group]
-        rates, formulas = size + 1 + len(per_path), [jumps[k].rate for _, k in order]
-        exits, gains = [], list[tuple[int, int]]()
-        for origin, number in order:
-            changes, _, noise = jumps[number]
-            exits.append((origin, rates + len(formulas) if noise != 0 else -1, len(gains), number))
-            formulas += [noise] * (noise != 0)
-            gains += [change for change in changes if change[1] > 0]
-        self.exits = np.array([*exits, (-1, -1, len(gains), -1)], np.int64)
-        self.gains = np.array(gains, np.int64).reshape(-1, 2)
-        hazards = rates + len(formulas)
-        self.code = LaneCode(reads, dict(enumerate(formulas, rates)), hazards, 0)
-        self.rows = self.code.rows + 2 * len(jumps) + size
+        jumps, reservoir = equations.transitions, equations.states.size
+        reads = {symbol: row for row, symbol in enumerate(equations.x)}
+        reads |= {equations.p[place]: row for row, place in enumerate(per_path, reservoir + 1)}
+        first_rate = reservoir + 1 + len(per_path)
+
+        competing = defaultdict(list)
+        for number, jump in enumerate(jumps):  # A transition that takes no one competes with none.
+            competing[jump.origins[0] if jump.origins else reservoir + number].append(number)
+        rates: list[Expr] = []
+        intensities: list[Expr] = []
+        exits: list[tuple[int, ...]] = []
+        gains: list[tuple[int, int]] = []
+        for origin, numbers in competing.items():
+            for number in numbers:
+                jump, first_gain, noise = jumps[number], len(gains), _NO_NOISE
+                rates.append(jump.rate)
+                gains += [(state, amount) for state, amount in jump.changes if amount > 0]
+                if jump.noise != 0:
+                    noise = first_rate + len(jumps) + len(intensities)
+                    intensities.append(jump.noise)
+                is_last = number == numbers[-1]
+                exits.append(
+                    (number, min(origin, reservoir), is_last, noise, first_gain, len(gains))
+                )
+        self.exits = np.array(exits, Exit.dtype)
+        self.gains = np.array(gains, Gain.dtype)
+        writes = dict(enumerate(rates + intensities, first_rate))
+        self.code = LaneCode(reads, writes, first_rate + len(writes))
 
 
-_scheme = functools.lru_cache(maxsize=64)(_Scheme)
+_rate_code = functools.lru_cache(maxsize=64)(_RateCode)
 
 
 class MultinomialIntegrator:
-    """A path is NaN once a count is too large for a float to hold exactly."""
+    """The `Integrator` of jumps:multinomial. A path is NaN once a count passes `MOST_COUNTED`."""
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.scheme = problem, _scheme(problem.equations, tuple(problem.per_path))
-        self.constants = self.scheme.code.constants(problem.values)
-        self.advance = compile_function(_loop(problem.equations.has_noisy_rates), _SIGNATURE)
+        self.problem = problem
+        self._rates = _rate_code(problem.equations, tuple(problem.per_path))
+        self._constants = self._rates.code.constants(problem.values)
+        self._own_channels = np.arange(problem.equations.sources.size, dtype=uint64)
+        self._advance = compile_function(_loop(problem.equations.has_noisy_rates))
 
     def __call__(self, start: Array, windows: Iterable[Window]) -> Iterator[WindowResult]:
-        problem, spans = self.problem, ((w.first, w.steps, w.keep) for w in windows)
+        problem = self.problem
         assert problem.stream is not None
-        return self._run(start, problem.per_path.values(), problem.grid, problem.stream, spans)
+        model, x = self._bound(problem.stream), self._rows(start, [*problem.per_path.values()])
+        for window in windows:
+            yield self._steps(model, x, problem.grid, window.first, window.steps, window.keep)
 
-    def carry(self, x: Array, own: Array, grid: Grid, seed: int) -> None:
-        """To the end of a grid, in place, with the draws of a `Run` and none of its bookkeeping."""
-        stream = Noise(seed, self.problem.equations.sources.size).stream(range(x.shape[1]))
-        counts = ((k, min(_CARRIED, grid.steps - k)) for k in range(0, grid.steps, _CARRIED))
-        spans = ((first, steps, np.array([steps - 1])) for first, steps in counts)
-        for result in self._run(x, own, grid, stream, spans):
+    def carry(self, x: Array, per_path: Array, grid: Grid, seed: int) -> None:
+        """Moves `x` in place to the end of a grid, as `CompiledIntegrator.carry` does."""
+        stream = Stream(seed, first_path=0, spent=0, merged=1, channels=self._own_channels)
+        model, rows = self._bound(stream), self._rows(x, per_path)
+        for first in range(0, grid.steps, _CARRIED_STEPS):
             checkpoint()
-            x[:] = result.kept[0]
+            steps = min(_CARRIED_STEPS, grid.steps - first)
+            self._steps(model, rows, grid, first, steps, np.empty(0, np.int64))
+        x[:] = rows[: len(x)]
 
-    def _run(
-        self,
-        start: Array,
-        own: Iterable[Array],
-        grid: Grid,
-        stream: Stream,
-        spans: Iterable[tuple[int, int, Array]],
-    ) -> Iterator[WindowResult]:
-        scheme, (size, paths) = self.scheme, start.shape
-        x = np.vstack([start, np.full(paths, RESERVOIR), *own])
-        work = aligned(scheme.rows * scheme.code.block).reshape(scheme.rows, -1)
-        work[:], room, fault = 0, aligned(ROOM), np.zeros(4)
-        counter = tuple(map(_U, stream[:4]))
-        for first, steps, keep in spans:
-            kept, lowest = np.empty((len(keep), size, paths)), np.zeros((size, paths))
-            if self.advance(
-                scheme.code.address, scheme.code.rows, scheme.exits, scheme.gains, x,
-                self.constants, grid.paces[grid.stretch_of(first) :], counter, stream.channels,
-                first, steps, keep, kept, lowest, work, room, fault,
-            ):  # fmt: skip
-                t, jump, rate, lane = fault
-                raise bad_rate(self.problem.equations, int(jump), rate, t, work[:size, int(lane)])
-            yield WindowResult(kept, lowest)
+    @staticmethod
+    def _rows(states: Array, per_path: Sequence[Array] | Array) -> Array:
+        """The first rows of the block, for all the paths."""
+        reservoir = len(states)
+        rows = np.empty((reservoir + 1 + len(per_path), states.shape[1]))
+        rows[:reservoir] = states
+        rows[reservoir] = RESERVOIR
+        if len(per_path):
+            rows[reservoir + 1 :] = per_path
+        return rows
+
+    def _bound(self, stream: Stream) -> _Multinomial:
+        code, exits = self._rates.code, self._rates.exits
+        return _Multinomial(
+            code.address,
+            self._constants,
+            exits,
+            self._rates.gains,
+            first_hazard=code.rows,
+            seed=uint64(stream.seed),
+            first_path=stream.first_path,
+            spent=stream.spent,
+            merged=stream.merged,
+            channels=stream.channels,
+            work=code.work(code.rows + 2 * len(exits) + len(self.problem.start)),
+            scratch=aligned(SCRATCH_SIZE),
+            fault=Fault.blank(),
+        )
+
+    def _steps(
+        self, model: _Multinomial, x: Array, grid: Grid, first: int, steps: int, keep: Array
+    ) -> WindowResult:
+        """Advances `x` in place."""
+        states, paths = len(self.problem.start), x.shape[1]
+        result = WindowResult(np.empty((len(keep), states, paths)), np.zeros((states, paths)))
+        if self._advance(model, x, grid.paces_from(first), first, steps, keep, *result):
+            fault = model.fault
+            at_fault = model.work[:states, fault.path % model.work.shape[1]]
+            raise bad_rate(self.problem.equations, fault.culprit, fault.value, fault.time, at_fault)
+        return result
 
 
 @functools.cache
-def _loop(noisy: bool) -> Any:
-    """A model without noise on its rates need not wait for the gammas to compile."""
+def _loop(noisy: bool) -> Callable[..., bool]:
+    """The loop over time. A model with no noisy rate need not wait for gammas to compile."""
 
     def advance(
-        address: int,
-        hazards: int,
-        exits: Array,
-        gains: Array,
-        x: Array,
-        constants: Array,
-        paces: Array,
-        stream: Any,
-        channels: Array,
+        model: _Multinomial,
+        x: Floats2D,
+        paces: Paces,
         first: int,
         steps: int,
-        keep: Array,
-        kept: Array,
-        lowest: Array,
-        work: Array,
-        room: Array,
-        fault: Array,
+        keep: Ints1D,
+        kept: Floats3D,
+        lowest: Floats2D,
     ) -> bool:
-        """Whether a rate was unusable. `fault` then has its time, transition, value and lane."""
-        (seed, first_path, spent, merged), size, rates = stream, len(lowest), len(x)
-        jumps, block = len(exits) - 1, work.shape[1]
-        totals, arrivals = hazards + jumps, hazards + 2 * jumps
-        for start in range(0, x.shape[1], block):
-            lanes, offset, saved, stretch = min(block, x.shape[1] - start), _U(start), 0, 0
-            for row in range(rates):
-                for lane in range(lanes):
-                    work[row, lane] = x[row, offset + _U(lane)]
+        """Takes the steps of one window, as `kernel.advance` does. It returns whether it faulted.
+
+        `lowest` is only marked, with `BLOCKED`, where a rate would take from an empty state.
+        """
+        exits, gains, work, scratch = model.exits, model.gains, model.work, model.scratch
+        states, paths, block = len(lowest), x.shape[1], work.shape[1]
+        first_rate, first_hazard = len(x), model.first_hazard
+        first_sum = first_hazard + len(exits)
+        first_arrival = first_sum + len(exits)
+
+        for first_path in range(0, paths, block):
+            lanes = min(block, paths - first_path)
+            load_rows(work, 0, len(x), x, first_path, lanes)
+            saved = stretch = 0
             for step in range(first, first + steps):
-                if stretch + 1 < len(paces) and paces[stretch + 1, 0] == step:
-                    stretch += 1
-                pace = paces[stretch]
-                t, dt = pace[3] + (step - pace[0] + pace[6]) * pace[4] / pace[5], pace[1] / merged
-                run_lanes(address, work, constants, constants, t, lanes)
-                for jump in range(jumps):
-                    origin, rate = exits[jump, _ORIGIN], rates + jump
-                    bad = _unusable(work, room, lanes, origin, rate, dt, lowest, start)
-                    if bad >= 0:
-                        fault[0], fault[1] = t, exits[jump, _NUMBER]
-                        fault[2], fault[3] = work[rate, bad], bad
+                stretch = stretch_at(paces, stretch, step)
+                time = time_at(paces[stretch], step, 0.0)
+                dt = paces[stretch].dt / model.merged
+                run_lanes(model.address, work, model.constants, model.constants, time, lanes)
+                for k in range(len(exits)):
+                    origin, rate = exits[k].origin, first_rate + k
+                    lane = _to_hazards(work, scratch, lanes, origin, rate, dt, lowest, first_path)
+                    if lane != _NO_LANE:
+                        model.fault.time, model.fault.path = time, first_path + lane
+                        model.fault.culprit, model.fault.value = (
+                            exits[k].transition,
+                            work[rate, lane],
+                        )
                         return True
 
-                for part in range(np.int64(merged)):
-                    counter, begin = (
-                        (seed, first_path + offset, spent + _U(step) * merged + _U(part)),
-                        0,
+                for fine_step in range(step * model.merged, (step + 1) * model.merged):
+                    place = (
+                        model.seed,
+                        uint64(model.first_path + first_path),
+                        uint64(model.spent + fine_step),
                     )
-                    for jump in range(jumps):
-                        origin, noise = exits[jump, _ORIGIN], exits[jump, _NOISE]
-                        hazard, total = rates + jump, totals + jump
-                        if noisy and noise >= 0:
-                            own = (*counter, _U(channels[exits[jump, _NUMBER]]))
-                            _shaken(work, room, lanes, hazard, noise, dt, own)
+                    first_exit = 0  # of the current origin
+                    for k in range(len(exits)):
+                        # This part's hazard, with any noise, and the sum of its origin's so far.
+                        if noisy and exits[k].noise != _NO_NOISE:
+                            counters = Counters(*place, model.channels[exits[k].transition])
+                            _with_noise(
+                                work, scratch, lanes, first_rate + k, exits[k].noise, dt, counters
+                            )
                         else:
                             for lane in range(lanes):
-                                room[OUT + lane] = work[hazard, lane]
-                        _summed(work, room, lanes, hazards + jump, total, jump > begin)
-                        if origin < size and exits[jump + 1, _ORIGIN] == origin:
+                                scratch[OUT + lane] = work[first_rate + k, lane]
+                        _add_hazard(
+                            work, scratch, lanes, first_hazard + k, first_sum + k, k > first_exit
+                        )
+                        if not exits[k].is_last:
                             continue
-                        # First how many leave, and then how many of those take each exit.
-                        _leaving(work, room, lanes, origin, total)
-                        binomials(room, lanes, (*counter, _U(channels[exits[begin, _NUMBER]])))
-                        _left(work, room, lanes, origin, size)
-                        for way in range(jump, begin, -1):
-                            _choosing(work, room, lanes, hazards + way, totals + way - 1)
-                            binomials(room, lanes, (*counter, _U(channels[exits[way, _NUMBER]])))
-                            _arrive(work, room, lanes, exits, gains, way, arrivals)
-                        for lane in range(lanes):
-                            room[OUT + lane] = room[TRIALS + lane]
-                        _arrive(work, room, lanes, exits, gains, begin, arrivals)
-                        begin = jump + 1
 
-                _admit(work, lanes, size, arrivals)
-                if saved < len(keep) and keep[saved] == step - first:
-                    for row in range(size):
+                        # A multinomial as a chain of binomials: how many leave the origin, and
+                        # then, from its last exit backwards, how many of the rest take each.
+                        origin = exits[k].origin
+                        _law_of_leaving(work, scratch, lanes, origin, first_sum + k)
+                        channel = model.channels[exits[first_exit].transition]
+                        binomials(scratch, lanes, Counters(*place, channel))
+                        _depart(work, scratch, lanes, origin, origin < states)
+                        for way in range(k, first_exit, -1):
+                            _law_of_exit(
+                                work, scratch, lanes, first_hazard + way, first_sum + way - 1
+                            )
+                            channel = model.channels[exits[way].transition]
+                            binomials(scratch, lanes, Counters(*place, channel))
+                            _arrive(work, scratch, lanes, exits[way], gains, first_arrival)
                         for lane in range(lanes):
-                            kept[saved, row, offset + _U(lane)] = work[row, lane]
+                            scratch[OUT + lane] = scratch[TRIALS + lane]
+                        _arrive(work, scratch, lanes, exits[first_exit], gains, first_arrival)
+                        first_exit = k + 1
+
+                _admit_arrivals(work, lanes, states, first_arrival)
+                if saved < len(keep) and keep[saved] == step - first:
+                    store_rows(work, 0, states, kept[saved], first_path, lanes)
                     saved += 1
-            for row in range(size):
-                for lane in range(lanes):
-                    x[row, offset + _U(lane)] = work[row, lane]
+            store_rows(work, 0, states, x, first_path, lanes)
         return False
 
     return lean(advance)
 
 
+# In what follows, `origin`, `rate`, `hazard`, `noise` and the like are numbers of rows in `work`.
+
+
 @lean
-def _unusable(
-    work: Array,
-    room: Array,
+def _to_hazards(
+    work: Floats2D,
+    scratch: Floats1D,
     lanes: int,
     origin: int,
     rate: int,
     dt: float,
-    lowest: Array,
-    start: int,
+    lowest: Floats2D,
+    first_path: int,
 ) -> int:
-    """A lane whose rate is no rate. Or else −1, and the rates become each one's hazard."""
+    """Turns a row of rates into hazards. It returns any lane whose rate is invalid instead."""
     unusual = False
     for lane in range(lanes):
-        n, r = work[origin, lane], work[rate, lane]
-        unusual |= (r != 0) & ~((n > 0) & (r > 0) & (r < math.inf))
-        room[OUT + lane] = r * dt / n if (n > 0) & (r > 0) else 0.0
-    for lane in range(lanes if unusual else 0):
-        n, expected = work[origin, lane], work[rate, lane] * dt
-        if n > 0 and not -1e-12 < expected < math.inf and not math.isnan(work[0, lane]):
-            return lane
-        if n <= 0 and expected > 1e-12:
-            lowest[origin, start + lane] = BLOCKED
+        present, r = work[origin, lane], work[rate, lane]
+        unusual |= (r != 0) & ~((present > 0) & (r > 0) & (r < math.inf))
+        scratch[OUT + lane] = r * dt / present if (present > 0) & (r > 0) else 0.0
+    if unusual:
+        for lane in range(lanes):
+            present, expected = work[origin, lane], work[rate, lane] * dt
+            is_lost = math.isnan(work[0, lane])
+            if present > 0 and not -_NEGLIGIBLE_COUNT < expected < math.inf and not is_lost:
+                return lane
+            if present <= 0 and expected > _NEGLIGIBLE_COUNT:
+                lowest[origin, first_path + lane] = BLOCKED
     for lane in range(lanes):
-        work[rate, lane] = room[OUT + lane]
-    return -1
+        work[rate, lane] = scratch[OUT + lane]
+    return _NO_LANE
 
 
 @lean
-def _shaken(
-    work: Array, room: Array, lanes: int, hazard: int, noise: int, dt: float, counter: Any
+def _with_noise(
+    work: Floats2D,
+    scratch: Floats1D,
+    lanes: int,
+    hazard: int,
+    noise: int,
+    dt: float,
+    counters: Counters,
 ) -> None:
-    """The hazard times a gamma of mean 1 and variance noise² / dt."""
+    """Sets `OUT` to a hazard times gamma white noise, of mean 1 and variance intensity² / dt."""
     for lane in range(lanes):
         shape = dt / work[noise, lane] ** 2
-        room[SHAPE + lane] = shape if shape < LARGEST_SHAPE else LARGEST_SHAPE
-    gammas(room, lanes, counter)
+        scratch[SHAPE + lane] = shape if shape < LARGEST_SHAPE else LARGEST_SHAPE
+    gammas(scratch, lanes, counters)
     for lane in range(lanes):
-        room[OUT + lane] *= work[hazard, lane]
+        scratch[OUT + lane] *= work[hazard, lane]
 
 
 @inlined
-def _summed(work: Array, room: Array, lanes: int, hazard: int, total: int, further: bool) -> None:
-    """Keeps an exit's hazard, and its sum with those of the same origin before it."""
+def _add_hazard(
+    work: Floats2D, scratch: Floats1D, lanes: int, hazard: int, total: int, continued: bool
+) -> None:
+    """Keeps the hazard in `OUT`, and its running sum, which may go on from the row before."""
     for lane in range(lanes):
-        work[hazard, lane] = room[OUT + lane]
-        work[total, lane] = room[OUT + lane] + (work[total - 1, lane] if further else 0.0)
+        work[hazard, lane] = scratch[OUT + lane]
+        work[total, lane] = scratch[OUT + lane] + (work[total - 1, lane] if continued else 0.0)
 
 
 @inlined
-def _leaving(work: Array, room: Array, lanes: int, origin: int, total: int) -> None:
+def _law_of_leaving(work: Floats2D, scratch: Floats1D, lanes: int, origin: int, total: int) -> None:
+    """Sets up the binomial of how many leave a state."""
     for lane in range(lanes):
         h = work[total, lane]
-        stay, series = exp(-h), h * (1 - h * (1 / 2 - h * (1 / 6 - h * (1 / 24))))
-        room[CHANCE + lane], room[REST + lane] = series if h < 2**-10 else 1 - stay, stay
-        room[TRIALS + lane] = work[origin, lane]
+        stay = vector_exp(-h)
+        series = h * (1 - h * (1 / 2 - h * (1 / 6 - h * (1 / 24))))
+        scratch[TRIALS + lane] = work[origin, lane]
+        scratch[CHANCE + lane] = series if h < _SMALL_HAZARD else 1 - stay
+        scratch[COMPLEMENT + lane] = stay
 
 
 @inlined
-def _left(work: Array, room: Array, lanes: int, origin: int, reservoir: int) -> None:
+def _depart(work: Floats2D, scratch: Floats1D, lanes: int, origin: int, is_state: bool) -> None:
+    """Takes those who leave from their state, and makes them the trials for its exits."""
     for lane in range(lanes):
-        room[TRIALS + lane] = room[OUT + lane]
-        work[origin, lane] -= room[OUT + lane] if origin < reservoir else 0.0
+        scratch[TRIALS + lane] = scratch[OUT + lane]
+        work[origin, lane] -= scratch[OUT + lane] if is_state else 0.0
 
 
 @inlined
-def _choosing(work: Array, room: Array, lanes: int, hazard: int, others: int) -> None:
+def _law_of_exit(work: Floats2D, scratch: Floats1D, lanes: int, hazard: int, earlier: int) -> None:
+    """Sets up the binomial of how many take one exit, and not any of the earlier ones."""
     for lane in range(lanes):
-        own, rest = work[hazard, lane], work[others, lane]
-        share = 1 / (own + rest + 1e-300)
-        room[CHANCE + lane], room[REST + lane] = own * share, rest * share
+        own, others = work[hazard, lane], work[earlier, lane]
+        share = 1 / (own + others + TINY)
+        scratch[CHANCE + lane], scratch[COMPLEMENT + lane] = own * share, others * share
 
 
 @inlined
 def _arrive(
-    work: Array, room: Array, lanes: int, exits: Array, gains: Array, way: int, arrivals: int
+    work: Floats2D, scratch: Floats1D, lanes: int, taken: Exit, gains: Array, first_arrival: int
 ) -> None:
-    """Those who took an exit wait for the end of the step."""
-    for gain in range(exits[way, _FIRST_GAIN], exits[way + 1, _FIRST_GAIN]):
-        target, each = arrivals + gains[gain, 0], gains[gain, 1]
+    """Counts those in `OUT` among the arrivals at an exit's targets, and out of the trials."""
+    for k in range(taken.first_gain, taken.end_of_gains):
+        arrivals, amount = first_arrival + gains[k].state, gains[k].amount
         for lane in range(lanes):
-            work[target, lane] += each * room[OUT + lane]
+            work[arrivals, lane] += amount * scratch[OUT + lane]
     for lane in range(lanes):
-        room[TRIALS + lane] -= room[OUT + lane]
+        scratch[TRIALS + lane] -= scratch[OUT + lane]
 
 
 @inlined
-def _admit(work: Array, lanes: int, size: int, arrivals: int) -> None:
-    for row in range(size):
-        countless = False
+def _admit_arrivals(work: Floats2D, lanes: int, states: int, first_arrival: int) -> None:
+    """Adds the arrivals to their states. A path with a count too large to be exact becomes NaN."""
+    for state in range(states):
+        overflowed = False
         for lane in range(lanes):
-            new = work[arrivals + row, lane]
-            work[row, lane], work[arrivals + row, lane] = work[row, lane] + new, 0.0
-            countless |= (new > 0) & (work[row, lane] >= MOST_COUNTED)
-        for lane in range(lanes if countless else 0):
-            if work[row, lane] >= MOST_COUNTED:
-                for state in range(size):
-                    work[state, lane] = math.nan
+            arrivals = work[first_arrival + state, lane]
+            work[state, lane] += arrivals
+            work[first_arrival + state, lane] = 0.0
+            overflowed |= (arrivals > 0) & (work[state, lane] >= MOST_COUNTED)
+        if overflowed:
+            for lane in range(lanes):
+                if work[state, lane] >= MOST_COUNTED:
+                    for row in range(states):
+                        work[row, lane] = math.nan

@@ -1,63 +1,84 @@
-"""Starts as whole individuals. A population that is whole in all keeps its size."""
+"""Starting states rounded to individuals, so that a population of integer size keeps that size."""
 
 import functools
 from collections import defaultdict
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from epidrift.models.expressions.layout import Array
 from epidrift.models.formulas.equations import Equations
 
+if TYPE_CHECKING:
+    from scipy.cluster.hierarchy import DisjointSet
+
 _DIGITS = 6
 """Remainders are compared to so many decimals, which is what a float keeps of a billion people."""
 
 
-def whole_starts(equations: Equations, starts: Array) -> Array:
-    """From (states, paths), by the method of largest remainders.
+def integer_starts(equations: Equations, starts: Array) -> Array:
+    """Starts of (states, paths), with every count of individuals rounded to an integer.
 
-    Each count goes to the nearest whole number. Where a population then has too few or too many,
-    those that were rounded furthest make up the difference, and among equals the largest.
     `equations` come from `with_whole_events`, which finds the states that events exchange.
     """
-    x, counted, guarded = starts.copy(), equations.counted, list(equations.nonnegative)
-    x[guarded] = np.maximum(x[guarded], 0)  # A diffusion may hand on an overshoot.
-    for members in _populations(equations) if (x[counted] % 1 > 0).any() else ():
-        nearest = np.rint(x[members])
-        remainders = x[members] - nearest
-        missing = remainders.sum(axis=0).round(_DIGITS)
-        order = np.lexsort([-x[members], -(np.sign(missing) * remainders).round(_DIGITS)], axis=0)
-        mended = nearest + np.sign(missing) * (order.argsort(axis=0) < np.abs(missing))
-        x[members] = np.where(missing == np.rint(missing), mended, x[members])
+    x = starts.copy()
+    counted, nonnegative = equations.counted, list(equations.nonnegative)
+    x[nonnegative] = np.maximum(x[nonnegative], 0)  # A diffusion may hand on an overshoot.
+    if (x[counted] % 1 > 0).any():
+        for members in _populations(equations):
+            x[members] = _by_largest_remainders(x[members])
     x[counted] = np.rint(x[counted])
     return x
 
 
+whole_starts = integer_starts  # SHIM
+
+
+def _by_largest_remainders(counts: Array) -> Array:
+    """Rounds the counts (states, paths) of one population, wherever they sum to an integer.
+
+    Each goes to the nearest integer. If there are then too few or too many, those that were rounded
+    furthest make up the difference, and among equals the largest.
+    """
+    nearest = np.rint(counts)
+    remainders = counts - nearest
+    missing = remainders.sum(axis=0).round(_DIGITS)
+    direction = np.sign(missing)
+    order = np.lexsort([-counts, -(direction * remainders).round(_DIGITS)], axis=0)
+    ranks = order.argsort(axis=0)
+    rounded = nearest + direction * (ranks < np.abs(missing))
+    return np.where(missing == np.rint(missing), rounded, counts)
+
+
 @functools.lru_cache(maxsize=32)
 def _populations(equations: Equations) -> list[list[int]]:
-    """The states between which individuals move: in each patch alone, and then in all.
+    """The sets of states between which individuals move, in the order in which to round them.
 
-    A state that only rises beside the one that an individual enters is a counter, and in none.
-    Last come the same again, with the states that only events fill or empty.
+    First come those that transitions join, and then those that events join as well. A state that
+    only rises beside the one that an individual enters is a counter, and joins nothing.
     """
     from scipy.cluster.hierarchy import DisjointSet
 
-    jumps, groups = equations.transitions, DisjointSet(equations.counted)
+    jumps = equations.transitions
+    groups = DisjointSet(equations.counted)
     occupied = equations.states_in(jump.rate for jump in jumps)
     occupied.update(state for jump in jumps for state in jump.origins)
     for jump in (jump for jump in jumps if jump.origins):
-        for state in [*jump.origins, *(occupied.intersection(jump.targets) or jump.targets)]:
+        entered = occupied.intersection(jump.targets) or jump.targets
+        for state in [*jump.origins, *entered]:
             groups.merge(jump.origins[0], state)
-    found = _by_patch_and_in_all(equations, groups)
-    for first, *others in (each for rule in equations.events for each in rule.exchanges):
-        for state in (first, *others):
+    by_transitions = _by_patch_and_in_all(equations, groups)
+    for exchange in (each for rule in equations.events for each in rule.exchanges):
+        for state in exchange:
             groups.add(state)
-            groups.merge(first, state)
-    return found + _by_patch_and_in_all(equations, groups)
+            groups.merge(exchange[0], state)
+    return by_transitions + _by_patch_and_in_all(equations, groups)
 
 
-def _by_patch_and_in_all(equations: Equations, groups: Any) -> list[list[int]]:
+def _by_patch_and_in_all(equations: Equations, groups: "DisjointSet") -> list[list[int]]:
+    """Each group's states in each patch alone, and then each whole group."""
     patches = defaultdict(list)
     for state in sorted(groups):
-        patches[groups[state], equations.states.owner(state)[1]].append(state)
+        _, patch = equations.states.owner(state)
+        patches[groups[state], patch].append(state)
     return [*patches.values(), *map(sorted, groups.subsets())]

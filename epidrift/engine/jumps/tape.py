@@ -1,21 +1,24 @@
-"""A model's rates and events as a table of small operations, with what each depends on.
+"""A model's rates and events as a tape: a list of small operations, with what each depends on.
 
-One compiled loop reads any such table, so exact jumps compile nothing for a new model. The inputs
-are the states, the time, and the variate that rounds an event. The channels are the transitions
-and then the events. The outputs are each channel's rate or condition, and then each event's effect,
-which is listed as its alarm and then its changes.
+One compiled loop reads any tape, so exact jumps compile nothing for a new model. The terms:
+
+- A *node* is an operation on earlier nodes, or else is given: an input, a parameter or a number.
+- The *inputs* are the first nodes: the states, the time, and the variate that rounds an event.
+- The *channels* are what can happen: the transitions, and then the events.
+- The *outputs* are each channel's rate or condition, and then each event's effect.
 """
 
 import enum
 import functools
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
-import scipy.sparse
 import sympy
+from scipy.sparse import csr_array, eye_array, vstack
 from sympy import Expr, S
 
+from epidrift.engine.signatures import Floats1D, Record, Unsigned1D, Unsigned2D
 from epidrift.errors import EpidriftError
 from epidrift.models.codegen.loops import weights_of
 from epidrift.models.codegen.source import numpy_function
@@ -37,31 +40,62 @@ from epidrift.models.expressions.tables import (
 from epidrift.models.expressions.walk import parts_of
 from epidrift.models.formulas.equations import Equations
 from epidrift.models.formulas.rules import ROUNDING
+from epidrift.spelling import argument
 
-Op = enum.IntEnum(
-    "Op",
-    "TIMES PLUS OVER POWER MAXIMUM LESS AT_MOST EQUAL WHERE "
-    "COSINE REMAINDER ENTRY RANK DOT FUNCTION",
-    start=0,
-)
-RISING = (
-    f.Floor,
-    sympy.exp,
-    sympy.log,
-    f.Expm1,
-    f.Log1p,
-    sympy.tanh,
-    sympy.sinh,
-    sympy.atan,
-    sympy.asin,
-)
-NODES, INPUTS, READERS, CHANNELS, CHANGES, TERMS, FIXED = range(7)
-"""The kinds of list. Of an output: the nodes to compute, and the inputs that they read. Of an
-input: the nodes and channels that follow it. Of a channel: its changes. Of a sum: its terms. And
-the nodes that follow no input."""
-TAPE = "Tuple((u4[:, ::1], u4[:, ::1], u4[::1], f8[::1], f8[::1], u4[::1]))"
 MOST_LINKS = 10**8
+"""The most entries in a kind of list. Each takes several bytes, in more than one copy."""
 _EVEN_CHANGES = 4
+"""Lists of changes are padded to one length, up to this. The loop over them is then predictable."""
+_HIGHEST_MULTIPLIED_POWER = 8
+
+
+class Op(enum.IntEnum):
+    """The operations. All other functions are rewritten in these."""
+
+    GIVEN, TIMES, PLUS, OVER, DOT = range(5)  # Rational rates need no others.
+    POWER, MAXIMUM, LESS, AT_MOST, EQUAL, WHERE, COSINE, REMAINDER, ENTRY, RANK = range(5, 15)
+    FLOOR, EXP, LOG, EXPM1, LOG1P, TANH, SINH, ATAN, ASIN = range(15, 24)  # These never decrease.
+
+
+class Node(Record):
+    """An operation, and the nodes of its operands. One with a single operand has it twice."""
+
+    op: np.uint32
+    first: np.uint32
+    second: np.uint32  # for a look-up, the node of its column's number of rows
+    third: np.uint32  # for a look-up, where that column begins in `tables`
+
+
+# The kinds of list, and what has one of each kind.
+NODES = 0  # an output: the nodes to compute for it, in order
+INPUTS = 1  # an output: the inputs that it reads
+READERS = 2  # an input: the nodes of the channels to compute again when it moves
+CHANNELS = 3  # an input: the channels that read it
+CHANGES = 4  # a channel: the states that it changes
+TERMS = 5  # a node that is a sum: the nodes of its terms
+FIXED = 6  # the model, at index 0: the nodes that follow no input
+
+
+class TapeArrays(NamedTuple):
+    """A tape as compiled code reads it.
+
+    All lists lie end to end in `members`, as in a CSR matrix. The list of some kind and index runs
+    from `starts[kind, index]` to `starts[kind, index + 1]`. No channel reads the last input, so its
+    `READERS` and `CHANNELS` stand for a move of all inputs at once.
+
+    Beside its member, an entry may have an amount. For a term that is its weight, and for a
+    transition's change the number to add. For an event's change it is the node of the new value,
+    and an event's first change is really its alarm.
+    """
+
+    nodes: Annotated[Array, Node, 1]
+    starts: Unsigned2D  # (kinds, indices + 1)
+    members: Unsigned1D
+    amounts: Floats1D
+    tables: Floats1D  # the columns of any tables, end to end
+    roots: Unsigned1D  # (channels,) the node of each rate or condition
+
+
 _OPS = {
     literal.Times: Op.TIMES,
     literal.Plus: Op.PLUS,
@@ -75,18 +109,27 @@ _OPS = {
     f.Equal: Op.EQUAL,
     f.Where: Op.WHERE,
     sympy.cos: Op.COSINE,
+    f.Floor: Op.FLOOR,
+    sympy.exp: Op.EXP,
+    sympy.log: Op.LOG,
+    f.Expm1: Op.EXPM1,
+    f.Log1p: Op.LOG1P,
+    sympy.tanh: Op.TANH,
+    sympy.sinh: Op.SINH,
+    sympy.atan: Op.ATAN,
+    sympy.asin: Op.ASIN,
 }
-_IDENTITIES: dict[Any, Callable[..., Expr]] = {
+_IDENTITIES: dict[type, Callable[..., Expr]] = {
     literal.AsWritten: lambda _, written: written,
-    literal.Minus: lambda a, b: literal.Plus(a, _minus(b)),
-    f.Minimum: lambda a, b: _minus(f.Maximum(_minus(a), _minus(b))),
+    literal.Minus: lambda a, b: literal.Plus(a, _negated(b)),
+    f.Minimum: lambda a, b: _negated(f.Maximum(_negated(a), _negated(b))),
     f.Ramp: lambda a: f.Minimum(f.Maximum(a, 0), 1),
     f.Fmax: f.Fmax.pieces,
     f.Logistic: lambda a: 1 / (1 + sympy.exp(-a)),
     f.PositivePower: lambda a, b: f.Where(
         f.Less(0, a), f.Power(f.Maximum(a, 0), b, evaluate=False), 0
     ),
-    sympy.Abs: lambda a: f.Maximum(f.Maximum(a, _minus(a)), 0),
+    sympy.Abs: lambda a: f.Maximum(f.Maximum(a, _negated(a)), 0),
     sympy.sin: lambda a: sympy.cos(literal.Plus(a, -sympy.pi / 2), evaluate=False),
     sympy.tan: lambda a: literal.Over(sympy.sin(a), sympy.cos(a)),
     sympy.cot: lambda a: literal.Over(sympy.cos(a), sympy.sin(a)),
@@ -97,160 +140,197 @@ _IDENTITIES: dict[Any, Callable[..., Expr]] = {
     sympy.atanh: lambda a: (f.Log1p(a) - f.Log1p(-a)) / 2,
     Indexed: Indexed.pieces,
 }
+Changes = Sequence[tuple[int, int]]
+"""A channel's (state, amount) pairs."""
 
 
-def _minus(value: Expr) -> Expr:
-    """Exactly, with nothing rearranged."""
-    return literal.Times(S.NegativeOne, value)
+class _Lists(NamedTuple):
+    """The lists of one kind, end to end, and where each starts."""
+
+    starts: Array
+    members: Array
+
+    @classmethod
+    def of(cls, lists: Sequence[Sequence[int]]) -> "_Lists":
+        members = np.array([member for each in lists for member in each], int)
+        return cls(np.cumsum([0, *map(len, lists)]), members)
+
+    @classmethod
+    def of_rows(cls, matrix: csr_array, wanted: Array) -> "_Lists":
+        """The columns that each row of a matrix holds, in order, among those that are wanted."""
+        matrix = matrix.sorted_indices()
+        kept = wanted[matrix.indices]
+        return cls(np.append(0, kept.cumsum())[matrix.indptr], matrix.indices[kept])
 
 
 class Tape:
-    """`code` has a row for each node: its operation, two operands, and a third or a table's place.
+    """The tape of some equations, without the values of their parameters.
 
-    `roots` has the node of each channel. The parameters `per_path` follow the inputs. `used`
-    tells which weights of the sums are not zero.
+    Args:
+        equations: The model.
+        per_path: The positions of the parameters that differ by path. Their nodes come straight
+            after the inputs.
+        nonzero: For each weight of each sum in turn, whether it is not zero, as bytes. A sparse
+            matrix then links only what it must.
+
+    Attributes:
+        is_rational: Whether it has only sums, products and quotients.
+        is_read: For each input, whether any channel reads it.
     """
 
-    def __init__(self, equations: Equations, per_path: Sequence[int], used: bytes) -> None:
-        self.inputs = [*equations.x, TIME, ROUNDING]
-        self._nodes = {each: node for node, each in enumerate(self.inputs)}
-        self._rows = [[-1, 0, 0, 0] for _ in self.inputs]
-        self._links: list[tuple[int, int]] = []
-        self._numbers: dict[int, float] = {}
-        self._parameters: dict[int, int] = {}
-        self._columns: dict[tuple[Column, bool], int] = {}
-        self._terms: dict[int, list[int]] = {}
-        dots, self._used = _sums(equations), np.frombuffer(used, bool)
-        firsts = np.cumsum([0, *(len(dot.entries) for dot in dots)])
-        self._first_weight, self._weights = dict(zip(dots, firsts, strict=False)), list[int]()
+    def __init__(self, equations: Equations, per_path: Sequence[int], nonzero: bytes) -> None:
+        self._nodes: list[tuple[int, int, int, int]] = []
+        self._links: list[tuple[int, int]] = []  # a node, and one of its operands
+        self._node_of = {each: self._add(Op.GIVEN) for each in [*equations.x, TIME, ROUNDING]}
+        self._inputs = len(self._nodes)
+        self._numbers: dict[int, float] = {}  # by node
+        self._parameters: dict[int, int] = {}  # the node of each position
+        self._columns: dict[tuple[Column, bool], int] = {}  # where each begins in `tables`
+        self._terms: dict[int, list[int]] = {}  # by node
+        self._weights: list[int] = []  # for each term in turn, its place among all weights
+        self._nonzero = np.frombuffer(nonzero, bool)
+        sums = _weight_functions(equations)
+        firsts = np.cumsum([0, *(len(dot.entries) for dot in sums)])
+        self._first_weight = dict(zip(sums, firsts, strict=False))
 
         for place in per_path:
             self._node(equations.p[place])
-        rates, effects = _outputs(equations)
-        self.roots = np.array(list(map(self._node, rates)), np.uint32)
-        changes: list[Any] = [jump.changes for jump in equations.transitions]
-        # Lists of one length spare the loop over them a branch that it could not foresee.
-        width = min(max(map(len, changes)), _EVEN_CHANGES)
-        changes = [
-            [*each, *[(each[0][0] if each else 0, 0)] * (width - len(each))] for each in changes
-        ]
-        changes += [[(state, self._node(new)) for state, new in each] for each in effects]
-        results = [[root] for root in self.roots]
-        results += [[node for _, node in each] for each in changes[len(equations.transitions) :]]
-        # A rate that is undefined does no harm while there is no one to take.
-        for result, jump in zip(results, equations.transitions, strict=False):
-            result += jump.origins
-        self.code = np.array(self._rows).astype(np.uint32)
-        self.is_plain = {row[0] for row in self._rows} <= {-1, Op.TIMES, Op.PLUS, Op.OVER, Op.DOT}
-        self._lay_out(results, changes)
+        triggers, effects = _outputs(equations)
+        self._roots = np.array([self._node(trigger) for trigger in triggers], np.uint32)
+        new_values = [[(state, self._node(new)) for state, new in each] for each in effects]
 
-    def bound(self, values: Array, weights: Array) -> tuple[tuple[Array, ...], Array]:
-        """What `intervals` reads, and each node's bounds, with the numbers filled in."""
+        outputs = [[root] for root in self._roots]
+        # A rate may be undefined while there is no one to take, so it depends on its origins too.
+        for output, jump in zip(outputs, equations.transitions, strict=False):
+            output += jump.origins
+        outputs += [[node for _, node in each] for each in new_values]
+        self._records = np.array(self._nodes, Node.dtype)
+        self.is_rational = bool((self._records["op"] <= Op.DOT).all())
+        self._make_lists(outputs, [*_evened(equations), *new_values])
+
+    def bound(self, values: Array, weights: Array) -> tuple[TapeArrays, Array]:
+        """The tape with a model's numbers; and the value of each node that is given, or else 0."""
         amounts = self._amounts.copy()
         amounts[self._starts[TERMS, 0] : self._starts[TERMS, -1]] = weights[self._weights]
-        # Among floats, what is below a value is what has its successor at most that value.
+        # RANK counts the rows at most a value. A row is below a value if its successor is that.
         columns = [
-            np.nextafter(column.read(values), np.inf) if nudged else column.read(values)
-            for column, nudged in self._columns
+            np.nextafter(column.read(values), np.inf) if strict else column.read(values)
+            for column, strict in self._columns
         ]
-        bounds = np.zeros((len(self.code), 2))
-        bounds[list(self._numbers)] = np.array([*self._numbers.values()]).reshape(-1, 1)
-        bounds[list(self._parameters.values())] = values[list(self._parameters), None]
-        data = np.concatenate([np.empty(0), *columns])
-        return (self.code, self._starts, self._members, amounts, data, self.roots), bounds
+        tables = np.concatenate([np.empty(0), *columns])
+        given = np.zeros(len(self._nodes))
+        given[list(self._numbers)] = list(self._numbers.values())
+        given[list(self._parameters.values())] = values[list(self._parameters)]
+        arrays = TapeArrays(
+            self._records, self._starts, self._members, amounts, tables, self._roots
+        )
+        return arrays, given
 
-    def _lay_out(self, results: Sequence[Sequence[int]], changes: Sequence[Any]) -> None:
-        size, inputs, channels = len(self.code), len(self.inputs), len(self.roots)
-        links = _matrix(self._links, (size, size))
-        pairs = [(output, node) for output, nodes in enumerate(results) for node in nodes]
-        needs = _closure(_matrix(pairs, (len(results), size)), links)
-        follows = _closure(
-            scipy.sparse.eye_array(inputs, size, dtype=bool, format="csr"), links.T.tocsr()
-        )
-        computed = np.array([row[0] >= 0 for row in self._rows])
-        moving, watched = follows.sum(axis=0) > 0, needs[:channels].sum(axis=0) > 0
-        # No rate reads the last input, so its lists stand for a move of all at once.
-        follows = scipy.sparse.vstack([follows[:-1], scipy.sparse.csr_array(moving[None])], "csr")
-        readers = scipy.sparse.vstack(
-            [
-                needs[:channels].T.tocsr()[: inputs - 1],
-                scipy.sparse.csr_array(np.ones((1, channels), bool)),
-            ],
-            "csr",
-        )
-        self.is_read = np.diff(readers.indptr) > 0
-        lists = [
-            _kept(needs, computed & moving),
-            _kept(needs, np.arange(size) < inputs),
-            _kept(follows, computed & watched),
-            _kept(readers, np.ones(channels, bool)),
-            _listed([[state for state, _ in each] for each in changes]),
-            _listed([self._terms.get(node, []) for node in range(size)]),
-            _listed([np.flatnonzero(computed & ~moving)]),
+    def _make_lists(self, outputs: Sequence[Sequence[int]], changes: Sequence[Changes]) -> None:
+        """Finds what depends on what, given each output's last nodes, and lays out the lists."""
+        size, inputs, channels = len(self._nodes), self._inputs, len(self._roots)
+        operands = _matrix(self._links, (size, size))
+        last_nodes = [(output, node) for output, nodes in enumerate(outputs) for node in nodes]
+        needs = _reached(_matrix(last_nodes, (len(outputs), size)), operands)  # (outputs, nodes)
+        moves = _reached(eye_array(inputs, size, dtype=bool, format="csr"), operands.T.tocsr())
+        is_computed = self._records["op"] != Op.GIVEN
+        is_moving = moves.sum(axis=0) > 0
+        is_in_a_channel = needs[:channels].sum(axis=0) > 0
+
+        # The last input's rows stand for all inputs at once.
+        moves = vstack([moves[:-1], csr_array(is_moving[None])], "csr")  # (inputs, nodes)
+        every_channel = np.ones(channels, bool)
+        read_by = needs[:channels].T.tocsr()[: inputs - 1]
+        read_by = vstack([read_by, csr_array(every_channel[None])], "csr")  # (inputs, channels)
+        self.is_read = np.diff(read_by.indptr) > 0
+
+        lists = {
+            NODES: _Lists.of_rows(needs, is_computed & is_moving),
+            INPUTS: _Lists.of_rows(needs, np.arange(size) < inputs),
+            READERS: _Lists.of_rows(moves, is_computed & is_in_a_channel),
+            CHANNELS: _Lists.of_rows(read_by, every_channel),
+            CHANGES: _Lists.of([[state for state, _ in each] for each in changes]),
+            TERMS: _Lists.of([self._terms.get(node, []) for node in range(size)]),
+            FIXED: _Lists.of([np.flatnonzero(is_computed & ~is_moving).tolist()]),
+        }
+        firsts = np.cumsum([0, *(len(each.members) for each in lists.values())])
+        width = max(size, len(outputs)) + 1
+        starts = [
+            np.pad(each.starts, (0, width - len(each.starts)), "edge") for each in lists.values()
         ]
-        firsts, width = (
-            np.cumsum([0, *(len(each) for _, each in lists)]),
-            max(size, len(results)) + 1,
-        )
-        starts = [np.pad(ends, (0, width - len(ends)), "edge") for ends, _ in lists]
         self._starts = (starts + firsts[:-1, None]).astype(np.uint32)
-        self._members = np.concatenate([members for _, members in lists]).astype(np.uint32)
+        self._members = np.concatenate([each.members for each in lists.values()]).astype(np.uint32)
         self._amounts = np.zeros(firsts[TERMS + 1])
         self._amounts[firsts[CHANGES] : firsts[TERMS]] = [n for each in changes for _, n in each]
 
     def _node(self, part: Expr) -> int:
-        if (node := self._nodes.get(part)) is None:
-            node = self._nodes[part] = self._made(part)
-        return node
+        """The node of a formula. Each distinct one is recorded once."""
+        if part not in self._node_of:
+            self._node_of[part] = self._record(part)
+        return self._node_of[part]
 
-    def _made(self, part: Expr) -> int:
+    def _record(self, part: Expr) -> int:
+        """Adds the nodes for a formula that is new, and returns the last."""
         kind, args = type(part), part.args
         if part.is_number:
-            self._numbers[node := self._add(-1)] = float(part)
-        elif (place := parameter_place(part)) is not None:
-            self._parameters[place] = node = self._add(-1)
-        elif part.is_Add or part.is_Mul:
-            node = self._joined(Op.PLUS if part.is_Add else Op.TIMES, args)
-        elif part.is_Pow and (simpler := _plain_power(*args)) is not None:
-            node = self._node(simpler)
-        elif kind in _IDENTITIES:
-            node = self._node(_IDENTITIES[kind](*args))
-        elif kind in RISING:
-            node = self._add(Op.FUNCTION, [self._node(args[0])], RISING.index(kind))
-        elif isinstance(part, Interpolated):
-            node = self._node(_between_rows(*args))
-        elif isinstance(part, Entry | Rank):
-            place = sum(column.rows for column, _ in self._columns)
-            place = self._columns.setdefault((args[0], isinstance(part, RankBelow)), place)
-            operands = [self._node(args[1]), self._node(sympy.Integer(args[0].rows))]
-            node = self._add(Op.ENTRY if isinstance(part, Entry) else Op.RANK, operands, place)
-        elif isinstance(part, Dot):
-            first = self._first_weight[part]
-            used = np.flatnonzero(self._used[first : first + len(part.entries)])
-            terms = [self._node(part.entries[k]) for k in used]
-            self._terms[node := self._add(Op.DOT)] = terms
-            self._links += [(node, term) for term in terms]
-            self._weights += (first + used).tolist()
-        else:
-            node = self._add(_OPS[kind], list(map(self._node, args)))
-        return node
+            node = self._add(Op.GIVEN)
+            self._numbers[node] = float(part)
+            return node
+        if (place := parameter_place(part)) is not None:
+            self._parameters[place] = self._add(Op.GIVEN)
+            return self._parameters[place]
+        if part.is_Add or part.is_Mul:
+            return self._record_tree(Op.PLUS if part.is_Add else Op.TIMES, args)
+        if part.is_Pow and (product := _as_product(*args)) is not None:
+            return self._node(product)
+        if kind in _IDENTITIES:
+            return self._node(_IDENTITIES[kind](*args))
+        if isinstance(part, Interpolated):
+            return self._node(_interpolation(*args))
+        if isinstance(part, Entry | Rank):
+            return self._record_lookup(part)
+        if isinstance(part, Dot):
+            return self._record_sum(part)
+        return self._add(_OPS[kind], [self._node(each) for each in args])
 
-    def _joined(self, op: int, parts: Sequence[Expr]) -> int:
-        """What no input moves is joined first, so that it is computed only once."""
-        moving = [each for each in parts if _moves(each)]
-        if 0 < len(moving) < len(parts) - 1:
-            fixed = self._joined(op, [each for each in parts if not _moves(each)])
-            return self._add(op, [fixed, self._joined(op, moving)])
+    def _record_tree(self, op: Op, parts: Sequence[Expr]) -> int:
+        """A long sum or product as a balanced tree, in which a move of one part redoes few nodes.
+
+        What no input moves is joined first, so that it is computed only once.
+        """
         if len(parts) == 1:
             return self._node(parts[0])
-        half = len(parts) // 2
-        return self._add(op, [self._joined(op, parts[:half]), self._joined(op, parts[half:])])
+        moving = [each for each in parts if _moves(each)]
+        if 0 < len(moving) < len(parts) - 1:
+            halves = [each for each in parts if not _moves(each)], moving
+        else:
+            halves = list(parts[: len(parts) // 2]), list(parts[len(parts) // 2 :])
+        return self._add(op, [self._record_tree(op, half) for half in halves])
 
-    def _add(self, op: int, operands: Sequence[int] = (), third: int = 0) -> int:
-        node = len(self._rows)
-        self._links += [(node, each) for each in operands]
-        first, second = [*operands, *operands, node, node][:2]
-        self._rows.append([op, first, second, operands[2] if len(operands) > 2 else third])
+    def _record_lookup(self, lookup: Entry | Rank) -> int:
+        column, key = lookup.args
+        end = sum(known.rows for known, _ in self._columns)
+        first_row = self._columns.setdefault((column, isinstance(lookup, RankBelow)), end)
+        operands = [self._node(key), self._node(sympy.Integer(column.rows))]
+        return self._add(Op.ENTRY if isinstance(lookup, Entry) else Op.RANK, operands, first_row)
+
+    def _record_sum(self, dot: Dot) -> int:
+        first = self._first_weight[dot]
+        nonzero = np.flatnonzero(self._nonzero[first : first + len(dot.entries)])
+        terms = [self._node(dot.entries[k]) for k in nonzero]
+        node = self._add(Op.DOT)
+        self._terms[node] = terms
+        self._links += [(node, term) for term in terms]
+        self._weights += (first + nonzero).tolist()
+        return node
+
+    def _add(self, op: Op, operands: Sequence[int] = (), third: int = 0) -> int:
+        """Appends a node. One without operands names itself, so that reading them is harmless."""
+        node = len(self._nodes)
+        self._links += [(node, operand) for operand in operands]
+        first = operands[0] if operands else node
+        second = operands[1] if len(operands) > 1 else first
+        self._nodes.append((op, first, second, operands[2] if len(operands) > 2 else third))
         return node
 
 
@@ -259,59 +339,75 @@ _tape = functools.lru_cache(maxsize=32)(Tape)
 
 def tape_of(
     equations: Equations, values: Array, per_path: tuple[int, ...]
-) -> tuple[Tape, tuple[Array, ...], Array]:
-    """With what `Tape.bound` gives. A matrix that is mostly zeros links only what it must."""
-    found = [np.empty(0)]
+) -> tuple[Tape, TapeArrays, Array]:
+    """A model's tape, with what `Tape.bound` gives for its values."""
+    by_sum = [np.empty(0)]
     with np.errstate(all="ignore"):
-        for dot, (evaluate, columns) in _sums(equations).items():
+        for dot, (evaluate, columns) in _weight_functions(equations).items():
             (weights,) = evaluate(values, [column.read(values) for column in columns])
-            found.append(np.broadcast_to(weights, len(dot.entries)))
-    weights = np.concatenate(found)
+            by_sum.append(np.broadcast_to(weights, len(dot.entries)))
+    weights = np.concatenate(by_sum)
     tape = _tape(equations, per_path, (weights != 0).tobytes())
     return tape, *tape.bound(values, weights)
 
 
 @functools.lru_cache(maxsize=32)
 def _outputs(equations: Equations) -> tuple[list[Expr], list[list[tuple[int, Expr]]]]:
-    rates = [jump.rate for jump in equations.transitions]
-    rates += [S.Zero if rule.kind == "at" else rule.trigger for rule in equations.events]
+    """Each channel's rate or condition; and each event's alarm and new values, by state."""
+    triggers = [jump.rate for jump in equations.transitions]
+    triggers += [S.Zero if rule.kind == "at" else rule.trigger for rule in equations.events]
     effects = [
-        [(0, rule.alarm), *((i, at_exact_times(new)) for i, new in rule.changes)]
+        [(0, rule.alarm), *((state, at_exact_times(new)) for state, new in rule.changes)]
         for rule in equations.events
     ]
-    return rates, effects
+    return triggers, effects
+
+
+def _evened(equations: Equations) -> list[Changes]:
+    """Each transition's changes, padded with changes of nothing to a state that it touches."""
+    changes = [jump.changes for jump in equations.transitions]
+    length = min(max(map(len, changes)), _EVEN_CHANGES)
+    return [[*each, *[(each[0][0] if each else 0, 0)] * (length - len(each))] for each in changes]
 
 
 @functools.lru_cache(maxsize=32)
-def _sums(equations: Equations) -> dict[Dot, tuple[Any, list[Column]]]:
-    """Each with a function for its weights, of the parameters and of some columns."""
-    rates, effects = _outputs(equations)
-    parts, found = parts_of([*rates, *(new for each in effects for _, new in each)], Column), {}
-    for dot in (part for part in parts if isinstance(part, Dot)):
-        formula, columns = weights_of(dot)
-        inputs = [Parameters(equations.parameters.size), symbols("w", len(columns))]
-        found[dot] = numpy_function(inputs, [formula]), columns
-    return found
+def _weight_functions(equations: Equations) -> dict[Dot, tuple[Callable[..., Any], list[Column]]]:
+    """For each weighted sum, a function for its weights, and the columns that this takes."""
+    triggers, effects = _outputs(equations)
+    functions = {}
+    for part in parts_of([*triggers, *(new for each in effects for _, new in each)], Column):
+        if isinstance(part, Dot):
+            formula, columns = weights_of(part)
+            inputs = [Parameters(equations.parameters.size), symbols("w", len(columns))]
+            functions[part] = numpy_function(inputs, [formula]), columns
+    return functions
 
 
 @functools.lru_cache(maxsize=2**16)
 def _moves(part: Expr) -> bool:
+    """Whether a formula reads any input."""
     return parameter_place(part) is None if part.is_Symbol else any(map(_moves, part.args))
 
 
-def _plain_power(base: Expr, exponent: Expr) -> Expr | None:
-    """A square is taken of the size, so that its bounds are never negative."""
-    if not exponent.is_Integer:
+def _negated(value: Expr) -> Expr:
+    """−value, in a form that SymPy will not rearrange."""
+    return literal.Times(S.NegativeOne, value)
+
+
+def _as_product(base: Expr, exponent: Expr) -> Expr | None:
+    """A small integer power as products. A square is of |base|, to keep its bounds nonnegative."""
+    if not exponent.is_Integer or exponent > _HIGHEST_MULTIPLIED_POWER:
         return None
     if exponent < 0:
         return literal.Over(S.One, base**-exponent)
     if exponent == 2:
-        return literal.Times(*[sympy.Abs(base, evaluate=False)] * 2)
-    return literal.Times(base, base ** (exponent - 1)) if exponent <= 8 else None
+        size = sympy.Abs(base, evaluate=False)
+        return literal.Times(size, size)
+    return literal.Times(base, base ** (exponent - 1))
 
 
-def _between_rows(knots: Column, at: Expr, heights: Expr) -> Expr:
-    """As `Interpolated`, in a form whose bounds stay finite across a row."""
+def _interpolation(knots: Column, at: Expr, heights: Expr) -> Expr:
+    """`Interpolated`, in a form whose bounds stay finite on an interval that spans a knot."""
     after = Rank(knots, at)
     left, right = (Entry(knots, row) for row in (after - 1, after))
     low, high = (in_row(heights, row) for row in (after - 1, after))
@@ -319,30 +415,20 @@ def _between_rows(knots: Column, at: Expr, heights: Expr) -> Expr:
     return literal.Plus(literal.Times(1 - share, low), literal.Times(share, high))
 
 
-def _matrix(pairs: Sequence[tuple[int, int]], shape: tuple[int, int]) -> Any:
-    places = np.array(pairs, dtype=int).reshape(-1, 2).T
-    return scipy.sparse.csr_array((np.ones(len(pairs), bool), tuple(places)), shape)
+def _matrix(pairs: Sequence[tuple[int, int]], shape: tuple[int, int]) -> csr_array:
+    """The boolean matrix that is true at some (row, column) pairs."""
+    rows, columns = np.array(pairs, dtype=int).reshape(-1, 2).T
+    return csr_array((np.ones(len(pairs), bool), (rows, columns)), shape)
 
 
-def _closure(rows: Any, links: Any) -> Any:
-    """With all that the links lead to."""
-    front = rows
-    while (front := front @ links).nnz:
-        if (rows := rows + front).nnz > MOST_LINKS:
+def _reached(sources: csr_array, links: csr_array) -> csr_array:
+    """For each row of nodes, all that the links of an acyclic graph lead to, with those nodes."""
+    reached = frontier = sources
+    while (frontier := frontier @ links).nnz:
+        reached = reached + frontier
+        if reached.nnz > MOST_LINKS:
             raise EpidriftError(
                 f"For exact jumps, these rates depend on the states in over {MOST_LINKS:,} ways. "
-                "Use solver='jumps:multinomial', or fewer patches."
+                f"Use {argument('solver', 'jumps:multinomial')}, or fewer patches."
             )
-    return rows
-
-
-def _kept(rows: Any, wanted: Array) -> tuple[Array, Array]:
-    """Where each row's list starts, and the wanted columns of all, in order."""
-    rows = rows.sorted_indices()
-    kept = wanted[rows.indices]
-    return np.append(0, kept.cumsum())[rows.indptr], rows.indices[kept]
-
-
-def _listed(lists: Iterable[Any]) -> tuple[Array, Array]:
-    lists = list(lists)
-    return np.cumsum([0, *map(len, lists)]), np.array([n for each in lists for n in each], int)
+    return reached

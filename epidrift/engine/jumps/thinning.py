@@ -1,225 +1,323 @@
-"""The compiled loop of exact jumps, by rejection (Thanh, Priami and Zunino 2014).
+"""The compiled loop of exact jumps: the rejection-based SSA (Thanh, Priami and Zunino 2014).
 
 Each state lies in a box, and so does the time. While all stay in theirs, every rate has known
-bounds. Candidates come at the upper bounds, and one is taken with the chance of the true rate over
-its bound. That is exact whatever the boxes, which only decide the cost: a box grows when its state
-leaves it, and shrinks when its bounds prove loose. Only the rates that read it are bounded again.
+bounds. *Candidates* come at the upper bounds, and one is accepted with the chance of the true rate
+over its bound. Each has a *mark*, which is uniform up to that bound. A mark under the lower bound
+is accepted at once, so the true rate is seldom computed.
 
-A path is a row, laid out as in `rows`. Its time is counted from the start of the run.
+That is exact whatever the boxes, which only decide the cost. A box grows when its state leaves it,
+and shrinks when its bounds prove loose. Only the rates that read it are bounded again.
 """
 
 import functools
-from typing import Any
+from collections.abc import Callable
+from typing import Annotated, NamedTuple
 
-import numpy as np
+from numpy import uint64
 
-from epidrift.engine.events.faults import BAD_RATE, ENDLESS_CONDITION, MOST_FIRINGS
-from epidrift.engine.events.firing import KIND
+from epidrift.engine.events.faults import (
+    BAD_RATE,
+    ENDLESS_CONDITION,
+    MOST_FIRINGS,
+    TOO_MANY_JUMPS,
+    UNBOUNDED_RATE,
+    Fault,
+)
+from epidrift.engine.events.firing import NO_EVENT, EventTable, has_fired_at, report
+from epidrift.engine.events.rows import FIRINGS, MEMORY, ROWS_PER_EVENT
+from epidrift.engine.intrinsics import as_bits, greater, lesser, to_int
 from epidrift.engine.jit import lean
 from epidrift.engine.jumps.boxes import (
-    CENTRE,
-    HIGH,
-    LOW,
-    WIDTH,
-    begin,
+    EXTRA_INPUTS,
+    LENGTH,
+    ROOT,
+    Box,
+    JumpPath,
+    RateBounds,
+    RunSpan,
+    after_jump,
     enclose,
+    enter_bounds,
     list_length,
-    load,
+    load_point,
     move,
-    narrowed,
-    settle,
-    tally,
+    narrow,
 )
-from epidrift.engine.jumps.interruptions import fired, pulse, turned_true
-from epidrift.engine.jumps.intervals import evaluator, greater, lesser
-from epidrift.engine.jumps.tape import CHANGES, FIXED, NODES, READERS, TAPE
-from epidrift.engine.philox import CANDIDATE, as_bits, log, philox, uniform
+from epidrift.engine.jumps.interruptions import fire_event, turned_true
+from epidrift.engine.jumps.intervals import HIGH, LOW, evaluator
+from epidrift.engine.jumps.tape import CHANGES, FIXED, NODES, READERS, TapeArrays
+from epidrift.engine.philox import CANDIDATE, log, philox, uniform
+from epidrift.engine.signatures import Floats1D, Floats2D, Floats3D, Ints1D, Record
 from epidrift.models.expressions.layout import Array
 
-DONE, PAUSED, STALLED, TOO_MANY = 0, -1, -2, -3
 MOST_CANDIDATES = 4 * 10**9
-DRAWN = 32
-"""Candidates whose variates are made together."""
-SIGNATURE = (
-    f"i8({TAPE}, i8[:, ::1], f8[:, ::1], f8[:, ::1], UniTuple(f8, 3), UniTuple(u8, 3), f8[:, ::1], "
-    "f8[:, ::1], f8[:, :, ::1], f8[::1], f8[:, :, ::1], f8[:, ::1], f8[:, ::1], f8[::1], f8[::1], "
-    "u4[::1], f8[::1])"
-)
-_BEYOND, _SPENT, _DOUBTED, _TAKEN = range(4)
-_WORK_IN_A_CALL, _MOST_INSTANTS = 2**22, 10**5
-_U = np.uint64
-_I: Any = np.int64
+"""On one path. A candidate's number is a word of its counter, which holds 2³²."""
+BATCH = 32
+"""How many candidates have their variates drawn together."""
+_WORK_IN_A_CALL = 2**22
+"""The loop returns after about so many candidates and nodes, so that Ctrl-C is heard."""
+_BRIEF_BOX, _MOST_BRIEF_BOXES = 1000, 10**5
+"""Time has stalled if so many of its boxes in a row have each lasted under so many instants."""
+_ROUNDED_ZERO = 1e-9
+"""A rate that is negative by less than this share of its upper bound is a zero that was rounded."""
+_LEAST_PATIENCE, _PATIENCE_PER_NODE = 32, 8
+"""Boxes shrink once true rates have cost several times what new bounds would. A rule of thumb."""
+
+# Why `_take_sure_jumps` stopped.
+_AT_HORIZON, _BATCH_SPENT, _UNDECIDED, _LEFT_A_BOX = range(4)
+
+
+class JumpProcess(NamedTuple):
+    """What the loop reads of a problem."""
+
+    tape: TapeArrays
+    events: EventTable
+    due_times: Floats1D  # of the timed firings, in order, and then ∞
+    due_events: Ints1D
+    span: RunSpan
+    seed: uint64
+    first_path: int
+    spent: int  # the steps of an earlier run, which choose this one's candidates
+
+
+class Bookmark(Record):
+    """How far a path has got."""
+
+    t: float
+    candidates: int
+    next_due: int  # among the timed firings
+    waste: int  # the nodes computed for true rates since boxes last shrank
+    saved: int  # how many of this window's times
+
+
+class JumpPaths(NamedTuple):
+    """All the paths, each in a row of its own."""
+
+    x: Floats2D  # (paths, rows)
+    per_path: Floats2D  # (paths, parameters) the values of the nodes after the inputs
+    boxes: Annotated[Array, Box, 2]  # (paths, inputs)
+    bookmarks: Annotated[Array, Bookmark, 1]
+
+
+class Workspace(NamedTuple):
+    """The arrays that one path after another works in."""
+
+    bounds: Floats2D  # (nodes, 2) on the boxes
+    point: Floats2D  # (nodes, 2) at the true states
+    rates: RateBounds
+    variates: Floats1D  # a batch's waits at a total rate of 1, and then its uniforms
+    queue: Ints1D  # (1 + inputs,)
+    moved: Ints1D  # (inputs,)
 
 
 @functools.cache
-def loop(eventful: bool, plain: bool) -> Any:
-    """A model need not wait for code to compile that it has no use for. See `evaluator`."""
-    evaluate = evaluator(plain)
+def loop(eventful: bool, rational: bool) -> Callable[..., bool]:
+    """The loop for a kind of model, which need not wait for code that it has no use for."""
+    evaluate = evaluator(rational)
 
     def follow(
-        tape: Any,
-        events: Array,
-        inputs: Array,
-        timetable: Array,
-        span: tuple[float, float, float],
-        stream: Any,
-        own: Array,
-        paths: Array,
-        all_boxes: Array,
-        times: Array,
-        kept: Array,
-        bounds: Array,
-        point: Array,
-        tree: Array,
-        draws: Array,
-        queue: Array,
-        place: Array,
-    ) -> int:
-        """Keeps the paths at some `times`, and carries on from the path and time in `place`.
+        process: JumpProcess,
+        paths: JumpPaths,
+        workspace: Workspace,
+        times: Floats1D,
+        kept: Floats3D,
+        fault: Fault,
+    ) -> bool:
+        """Follows each path from its bookmark, and keeps it at some times as (times, rows, paths).
 
-        `span` is the start, the length of the run, and an instant. `own` has each path's values
-        of the first nodes after the inputs. `tree` has the partial sums of the channels' upper
-        bounds, then those bounds, and then the lower ones. `queue[0]` counts the moved boxes that
-        follow it. A fault is returned, with its time, channel, value and state in `place`.
+        It returns True if it stopped early: at a fault, or else to be called again.
         """
-        (_, starts, members, amounts, _, roots), (origin, length, instant) = tape, span
-        kinds, clock, jumps, work = events[KIND], len(inputs) - 2, len(roots) - events.shape[1], 0
-        patience = 32 + 8 * list_length(starts, READERS, clock + 1)
-        for lane in range(_I(place[0]), len(paths)):
-            x, boxes, saved = paths[lane], all_boxes[lane], _I(place[1])
-            t, count, due, slack = boxes[-1, 0], _I(boxes[-1, 1]), _I(boxes[-1, 2]), boxes[-1, 3]
-            for k in range(own.shape[1]):
-                bounds[clock + 2 + k, 0] = bounds[clock + 2 + k, 1] = own[lane, k]
+        tape, events, due_times, due_events, span, seed, first_path, spent = process
+        bounds, point, rates, variates, queue, moved = workspace
+        origin, length, instant = span
+        inputs, channels = len(moved), len(tape.roots)
+        states = time_input = inputs - EXTRA_INPUTS
+        transitions = channels - len(events)
+        all_readers = list_length(tape.starts, READERS, inputs - 1)
+        patience = _LEAST_PATIENCE + _PATIENCE_PER_NODE * all_readers
+        work = 0
+
+        for lane in range(len(paths.x)):
+            at = paths.bookmarks[lane]
+            if at.saved == len(times):
+                continue
+            fault.path = lane
+            x, boxes = paths.x[lane], paths.boxes[lane]
+            path, time_box = JumpPath(x, boxes, queue), boxes[time_input]
+            for k in range(paths.per_path.shape[1]):
+                bounds[inputs + k, LOW] = bounds[inputs + k, HIGH] = paths.per_path[lane, k]
             evaluate(tape, bounds, FIXED, 0)
-            begin(bounds, point, queue, len(inputs))
-            scene = tape, x, boxes, inputs, queue, point, place, stream[0], events
-            drawn, instants, firings, watching = -1, 0, 0, False
+            _begin_path(bounds, point, queue)
+            batch = -1
+            brief_boxes = chained_firings = 0
+            conditions_moved = False
 
-            while saved < len(times):
-                until = timetable[due, 0] - origin
-                while queue[0]:
-                    moved, cost = enclose(starts, inputs, boxes, bounds, queue, origin, until)
-                    work += cost
-                    for k in range(clock + 3, clock + 3 + moved):
-                        evaluate(tape, bounds, READERS, _I(queue[k]))
-                    watching = True
-                    if tally(
-                        tape, kinds, inputs, x, boxes, bounds, tree, queue, moved, t, span, place
-                    ):
-                        return BAD_RATE
-                if eventful and watching:
-                    event = turned_true(x, clock, kinds, bounds, roots)
-                    watching, firings = event >= 0, (firings + 1) * (event >= 0)
-                    if firings > MOST_FIRINGS + len(kinds):
-                        place[2], place[3] = origin + t, jumps + event
-                        return ENDLESS_CONDITION
-                    if event >= 0:
-                        fault = fired(scene, origin + t, event)
-                        if fault:
-                            return fault
+            while at.saved < len(times):
+                # Bound the rates again, until no box has to be narrowed.
+                next_due = due_times[at.next_due] - origin
+                while queue[LENGTH]:
+                    count, readers = enclose(tape.starts, path, bounds, moved, origin, next_due)
+                    work += readers
+                    for k in range(count):
+                        evaluate(tape, bounds, READERS, moved[k])
+                    for k in range(count):
+                        if enter_bounds(
+                            tape, events, path, bounds, rates, moved[k], at.t, span, fault
+                        ):
+                            return True
+                    conditions_moved = True
+
+                # Fire the conditions that have turned true, one at a time.
+                if eventful and conditions_moved:
+                    event = turned_true(x, states, events, bounds, tape.roots)
+                    if event != NO_EVENT:
+                        chained_firings += 1
+                        if chained_firings > MOST_FIRINGS + len(events):
+                            return report(
+                                fault, ENDLESS_CONDITION, origin + at.t, transitions + event, 0.0
+                            )
+                        if fire_event(tape, events, path, point, seed, event, origin + at.t, fault):
+                            return True
                         continue
+                    conditions_moved = False
+                    chained_firings = 0
 
-                if count // DRAWN != drawn:
-                    drawn, work = count // DRAWN, work + DRAWN
-                    if work > _WORK_IN_A_CALL or count > MOST_CANDIDATES:
-                        place[2] = origin + t
-                        break
-                    _draw(draws, stream, lane, drawn * DRAWN)
-                width = boxes[clock, WIDTH]
-                expiry = lesser(boxes[clock, CENTRE] + greater(width, instant), until)
-                outcome, t, count, channel, mark = _sure_jumps(
-                    tape, x, boxes, tree, draws, jumps, t, lesser(times[saved], expiry), count
+                if at.candidates // BATCH != batch:
+                    batch = at.candidates // BATCH
+                    work += BATCH
+                    if at.candidates > MOST_CANDIDATES:
+                        return report(fault, TOO_MANY_JUMPS, origin + at.t, 0, 0.0)
+                    if work > _WORK_IN_A_CALL:
+                        return True
+                    _draw_batch(variates, seed, first_path + lane, batch * BATCH, spent)
+
+                expiry = lesser(time_box.centre + greater(time_box.width, instant), next_due)
+                horizon = lesser(times[at.saved], expiry)
+                reason, channel, mark = _take_sure_jumps(
+                    tape, path, rates, variates, at, transitions, horizon
                 )
 
-                if outcome == _BEYOND and times[saved] < expiry:
-                    for row in range(len(x)):
-                        kept[saved, row, lane] = x[row]
-                    saved += 1
-                elif outcome == _BEYOND:
-                    t, count = greater(t, expiry), count + 1
-                    instants = (instants + 1) * (width < 1000 * instant)
-                    if instants > _MOST_INSTANTS:
-                        place[2] = origin + t
-                        return STALLED
-                    move(boxes, inputs, queue, clock, t, greater(2 * width, instant))
-                    if eventful and until <= t + instant:
-                        due = pulse(scene, origin + t + instant, timetable, due)
-                        if due < 0:
-                            return -due
-                elif outcome == _DOUBTED and channel < len(roots):
-                    load(tape, x, origin + t, point, clock, channel)
-                    evaluate(tape, point, NODES, channel)
-                    rate, upper = point[roots[channel], 0], tree[len(tree) // 3 + channel]
-                    if rate < -1e-9 * upper and t < length:
-                        place[2], place[3], place[4] = origin + t, channel, rate
-                        return BAD_RATE
-                    if mark < rate and channel < jumps:
-                        for j in range(starts[CHANGES, channel], starts[CHANGES, channel + 1]):
-                            x[members[j]] += amounts[j]
-                        settle(tape, x, boxes, inputs, queue, channel)
-                    elif eventful and mark < rate:
-                        fault = fired(scene, origin + t, channel - jumps)
-                        if fault:
-                            return fault
-                    # Boxes also shrink once their slack has cost several times what new bounds do.
-                    slack += (channel < jumps) * (1 + list_length(starts, NODES, channel))
-                    if not 2 * rate >= upper or slack > patience:
-                        narrowed(tape, x, t, instant, boxes, inputs, queue, channel)
-                        slack = 0.0
-                elif outcome == _TAKEN:
-                    settle(tape, x, boxes, inputs, queue, channel)
+                if reason == _LEFT_A_BOX:
+                    after_jump(tape, path, channel)
 
-            boxes[-1, 0], boxes[-1, 1], boxes[-1, 2], boxes[-1, 3] = t, count, due, slack
-            if saved < len(times):
-                place[1] = saved
-                return TOO_MANY if count > MOST_CANDIDATES else PAUSED
-            place[0], place[1] = lane + 1, 0
-        return DONE
+                # The mark lies between the bounds, so the true rate decides. Rounding in the tree
+                # can also lead to a leaf past the channels, and that candidate is rejected.
+                elif reason == _UNDECIDED and channel < channels:
+                    now = origin + at.t
+                    load_point(tape, path, now, point, channel)
+                    evaluate(tape, point, NODES, channel)
+                    rate = point[tape.roots[channel], LOW]
+                    upper = rates.tree[len(rates.lower) + channel]
+                    if rate < -_ROUNDED_ZERO * upper and at.t < length:
+                        return report(fault, BAD_RATE, now, channel, rate)
+                    if channel < transitions:
+                        at.waste += 1 + list_length(tape.starts, NODES, channel)
+                        if mark < rate:
+                            for j in range(
+                                tape.starts[CHANGES, channel], tape.starts[CHANGES, channel + 1]
+                            ):
+                                x[tape.members[j]] += tape.amounts[j]
+                            after_jump(tape, path, channel)
+                    elif eventful and mark < rate:
+                        event = channel - transitions
+                        if fire_event(tape, events, path, point, seed, event, now, fault):
+                            return True
+                    if not 2 * rate >= upper or at.waste > patience:
+                        narrow(tape, path, channel, at.t, instant)
+                        at.waste = 0
+
+                # A time to keep comes first. The candidate stays, so looking changes no path.
+                elif reason == _AT_HORIZON and times[at.saved] < expiry:
+                    for row in range(len(x)):
+                        kept[at.saved, row, lane] = x[row]
+                    at.saved += 1
+
+                # The time's box ends first. Waits have no memory, so the candidate is dropped.
+                elif reason == _AT_HORIZON:
+                    at.t = greater(at.t, expiry)
+                    at.candidates += 1
+                    brief_boxes = brief_boxes + 1 if time_box.width < _BRIEF_BOX * instant else 0
+                    if brief_boxes > _MOST_BRIEF_BOXES:
+                        return report(fault, UNBOUNDED_RATE, origin + at.t, 0, 0.0)
+                    move(path, time_input, at.t, greater(2 * time_box.width, instant))
+                    if eventful and next_due <= at.t + instant:
+                        for state in range(states):  # The last rows keep the states from before.
+                            x[len(x) - states + state] = x[state]
+                        while due_times[at.next_due] <= origin + at.t + instant:
+                            time, event = due_times[at.next_due], due_events[at.next_due]
+                            at.next_due += 1
+                            rows = states + ROWS_PER_EVENT * event
+                            if not has_fired_at(time, x[rows + FIRINGS], x[rows + MEMORY]):
+                                x[rows + MEMORY] = time
+                                if fire_event(tape, events, path, point, seed, event, time, fault):
+                                    return True
+        return False
 
     return lean(follow)
 
 
 @lean
-def _draw(draws: Array, stream: Any, lane: int, first: int) -> None:
-    """Each candidate's wait at a total rate of 1, and then its mark among the channels."""
-    seed, first_path, spent = stream
-    for k in range(len(draws) // 2):
-        a, b, c, d = philox(first_path + _U(lane), _U(first + k), spent, _U(CANDIDATE), seed)
-        draws[k], draws[DRAWN + k] = -log(uniform(a, b)), uniform(c, d)
+def _begin_path(bounds: Floats2D, point: Floats2D, queue: Ints1D) -> None:
+    """Gives `point` the nodes that follow no input, and queues every input."""
+    for node in range(len(point)):
+        point[node, LOW] = point[node, HIGH] = bounds[node, LOW]
+    queue[LENGTH] = inputs = len(queue) - 1
+    for number in range(inputs):
+        queue[LENGTH + 1 + number] = number
 
 
 @lean
-def _sure_jumps(
-    tape: Any,
-    x: Array,
-    boxes: Array,
-    tree: Array,
-    draws: Array,
-    jumps: int,
-    t: float,
+def _draw_batch(variates: Floats1D, seed: uint64, path: int, first: int, spent: int) -> None:
+    """Draws the waits and the uniforms of a batch of candidates, from the `first` on."""
+    for k in range(len(variates) // 2):
+        a, b, c, d = philox(uint64(path), uint64(first + k), uint64(spent), uint64(CANDIDATE), seed)
+        variates[k], variates[BATCH + k] = -log(uniform(a, b)), uniform(c, d)
+
+
+@lean
+def _take_sure_jumps(
+    tape: TapeArrays,
+    path: JumpPath,
+    rates: RateBounds,
+    variates: Floats1D,
+    at: Bookmark,
+    transitions: int,
     horizon: float,
-    count: int,
-) -> tuple[int, float, int, int, float]:
-    """Takes candidates while they fall under their lower bounds, and leave all in their boxes."""
-    starts, members, amounts = tape[1], tape[2], tape[3]
-    leaves, total, first = _U(len(tree) // 3), tree[1], count & (DRAWN - 1)
-    pace = 1 / total
-    for k in range(first, DRAWN):
-        now = t + pace * draws[k]
-        if not now < horizon:
-            return _BEYOND, t, count, 0, 0.0
-        t, count, mark, at = now, count + 1, total * draws[DRAWN + k], _U(1)
-        while at < leaves:
-            # One comparison for both would compile to a branch, which could not be foreseen.
-            rest = mark - tree[at + at]
-            at, mark = at + at + (~as_bits(rest) >> _U(63)), mark if rest < 0 else rest
-        channel, outside = at - leaves, False
-        if not (mark < tree[at + leaves]) & (channel < _U(jumps)):
-            return _DOUBTED, t, count, _I(channel), mark
-        for j in range(starts[CHANGES, channel], starts[CHANGES, channel + _U(1)]):
-            row = members[j]
-            x[row] += amounts[j]
-            outside |= (x[row] < boxes[row, LOW]) | (x[row] > boxes[row, HIGH])
+) -> tuple[int, int, float]:
+    """Accepts candidates while marks are under the lower bounds, and states stay in their boxes.
+
+    This is where the time goes. It moves the bookmark, and returns why it stopped, with the last
+    candidate's channel and mark.
+    """
+    (x, boxes, _), (tree, lower) = path, rates
+    leaves, total = uint64(len(lower)), tree[ROOT]
+    mean_wait = 1 / total
+    t = at.t
+    for k in range(at.candidates & (BATCH - 1), BATCH):
+        t += mean_wait * variates[k]
+        if not t < horizon:
+            return _AT_HORIZON, 0, 0.0
+        at.t = t
+        at.candidates += 1
+
+        # Down the tree, to the right wherever the mark passes the left child's sum.
+        mark, node = total * variates[BATCH + k], uint64(ROOT)
+        while node < leaves:
+            left = node + node
+            excess = mark - tree[left]
+            # The sign bit picks the child. One test for both lines would compile to a branch,
+            # which the processor could not predict.
+            node = left + (~as_bits(excess) >> uint64(63))
+            mark = mark if excess < 0 else excess
+        channel = node - leaves
+        if not (mark < lower[channel]) & (channel < uint64(transitions)):
+            return _UNDECIDED, to_int(channel), mark
+
+        outside = False
+        for j in range(tape.starts[CHANGES, channel], tape.starts[CHANGES, channel + uint64(1)]):
+            state = tape.members[j]
+            x[state] += tape.amounts[j]
+            outside |= (x[state] < boxes[state].low) | (x[state] > boxes[state].high)
         if outside:
-            return _TAKEN, t, count, _I(channel), mark
-    return _SPENT, t, count, 0, 0.0
+            return _LEFT_A_BOX, to_int(channel), mark
+    return _BATCH_SPENT, 0, 0.0

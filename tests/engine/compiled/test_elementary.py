@@ -1,30 +1,33 @@
 """The compiled exp, log and power, against mpmath and against NumPy's special values."""
 
 import mpmath
+import numba
 import numpy as np
 import pytest
 import sympy
 
-from epidrift.engine.compiled.kernel import _SIGNATURE, advance
+from epidrift.engine.compiled.blocks import run_lanes
 from epidrift.engine.compiled.lanes import LaneCode
-from epidrift.engine.jit import compile_function
 from epidrift.models.expressions.functions import Power
 from epidrift.models.expressions.symbols import symbols
 
-X, Y, _ = symbols("x", 3)
-ROWS = sympy.exp(X), sympy.log(X), Power(X, Y)
+X, Y = symbols("x", 2)
+LANES = 3000
+
+
+@numba.njit
+def run(address, work, constants, lanes):
+    run_lanes(address, work, constants, constants, 0.0, lanes)
 
 
 def compiled(x, y):
-    """The three functions, as the rows that one step leaves."""
-    code = LaneCode({X: 0, Y: 1}, dict(enumerate(ROWS)), 6, 1)
-    states, none = np.array([x, y, x], dtype=float), np.empty((1, 0, len(x)))
-    compile_function(advance, _SIGNATURE)(
-        *(code.address, (code.block, 3, 3, 0, 0, 0), states, none[0], code.constants(np.empty(0))),
-        *(np.zeros((1, 1)), np.ones((1, 7)), 1.0, none, none, none, np.empty(0, int)),
-        *(np.empty((0, *states.shape)), np.empty_like(states), np.zeros(code.rows * code.block)),
-    )
-    return states
+    """exp x, log x and x to the power y, as (3, len(x))."""
+    writes = {2: sympy.exp(X), 3: sympy.log(X), 4: Power(X, Y)}
+    code = LaneCode({X: 0, Y: 1}, writes, rows=5, block=LANES)
+    work = code.work()
+    work[:2, : len(x)] = x, y
+    run(code.address, work, code.constants(np.empty(0)), len(x))
+    return work[2:, : len(x)]
 
 
 def ulps(found, exact):
