@@ -8,10 +8,12 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+from noted import warns_of
 from problems import assert_within, unchecked
 from scipy import special
 
 import epidrift as ed
+from epidrift.experiments.diagnostics import overflowed
 
 TABLE = np.array([9.0, 0.48])
 START, RATES = {"S": 0.6, "I": 0.4}, {"beta": 2.0, "sigma": 0.5}
@@ -336,6 +338,6 @@ def test_an_index_past_the_end_of_a_table_is_never_read_as_zero():
     model = ed.Model(
         lambda t, x, p: p.b[(t // 5).astype(int)], initial={"X": 0}, parameters={"b": [1, 2]}
     )
-    with pytest.warns(ed.SimulationWarning, match="overflowed"):
+    with warns_of(overflowed, lost=1):
         run = unchecked(model, t_end=15, dt=5, solver="reference:euler")
     assert run["X"][0] == pytest.approx([0, 5, 15, np.nan], nan_ok=True)

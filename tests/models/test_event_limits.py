@@ -3,9 +3,13 @@
 import numpy as np
 import pandas as pd
 import pytest
+from noted import note_of, warns_of
 from problems import assert_within, unchecked
 
 import epidrift as ed
+from epidrift.experiments.diagnostics import stuck_on_paths
+from epidrift.experiments.fitting.filtering.model_notes import particles_stuck
+from epidrift.experiments.individuals import starts_rounded
 
 LOOPS = ["reference:euler", "compiled:euler"]
 ON_INDIVIDUALS = ["jumps:exact", "jumps:multinomial"]
@@ -60,8 +64,9 @@ def queue():
 
 @pytest.mark.parametrize("solver", ["auto", "reference:euler", "jumps:multinomial"])
 def test_a_condition_that_sticks_is_warned_of(solver):
-    with pytest.warns(ed.SimulationWarning, match=r"events\[0\].* stuck"):
+    with warns_of(stuck_on_paths) as stuck:
         run = ed.simulate(queue(), solver=solver, paths=4, seed=1)
+    assert list(stuck["events"]) == ["events[0]"]
     assert run.diagnostics["step_error"] is None
 
 
@@ -75,13 +80,13 @@ def test_a_timetable_in_a_state_sticks_at_a_long_step_and_not_at_a_short_one(rec
     model = ed.Model(lambda t, x, p: 0, initial={"next": 0.005}, events=[tick], t_end=1)
     assert unchecked(model, dt=0.001)["next"][0, -1] == pytest.approx(1.005)
     assert not recwarn
-    with pytest.warns(ed.SimulationWarning, match="stuck"):
+    with warns_of(stuck_on_paths):
         unchecked(model, dt=0.1)
 
 
 def test_a_likelihood_warns_of_it_too():
     data, observe = pd.DataFrame({"seen": [100, 200]}, [1, 2]), {"seen": ed.observe.Poisson("n")}
-    with pytest.warns(ed.SimulationWarning, match="stuck"):
+    with warns_of(particles_stuck):
         ed.log_likelihood(queue(), data, observe, particles=50, seed=1)
 
 
@@ -124,7 +129,7 @@ def test_a_start_that_only_events_change_is_rounded_with_its_population(solver):
     run = unchecked(model, solver=solver, paths=100, seed=1, save_at=1)
     assert (run.values[:, 0] == [691, 10, 300, 0.5]).all()
     assert (run["S"][:, -1] + run["I"][:, -1] == 1001).all()
-    assert "V from 300.3 to 300" in " ".join(run.diagnostics["notes"])
+    assert note_of(run, starts_rounded)["starts"]["V"] == (300.3, 300)
 
 
 @pytest.mark.parametrize("solver", ON_INDIVIDUALS)
@@ -151,5 +156,5 @@ def test_a_guard_is_not_taken_for_a_condition_that_sticks(recwarn):
 
     assert ed.simulate(guarded(lambda t, x, p: {"Q": x.Q - 0.5 * x.Q}))["Q"][0, -1] == 500
     assert not recwarn
-    with pytest.warns(ed.SimulationWarning, match="stuck"):
+    with warns_of(stuck_on_paths):
         ed.simulate(guarded(lambda t, x, p: {"Q": x.Q - np.minimum(x.Q, 5)}))

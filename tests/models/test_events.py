@@ -5,9 +5,13 @@ import math
 
 import numpy as np
 import pytest
+from noted import note_of, warns_of
 from scipy import stats
 
 import epidrift as ed
+from epidrift.experiments.ensembles.statistics.questions import extinct_from_the_start
+from epidrift.experiments.ensembles.statistics.saved import pulses_not_resolved
+from epidrift.models.structure.reach import event_not_due
 from epidrift.engine.philox import philox
 
 LIBRARIES = [f"{name}:euler" for name in ("reference", "diffrax", "torchsde", "sdeint")]
@@ -204,8 +208,9 @@ def test_describe_states_the_events_and_counts_them_in_totals():
 
 
 def test_an_event_that_is_never_due_is_noted():
-    notes = ed.simulate(still(ed.Event(add, at=11))).diagnostics["notes"]
-    assert "events[0] is not due between t = 0 and 10." in notes
+    run = ed.simulate(still(ed.Event(add, at=11)))
+    assert note_of(run, event_not_due) == {"name": "events[0]", "t_start": 0, "t_end": 10}
+    assert "events[0] is not due between t = 0 and 10." in run.diagnostics["notes"]
 
 
 FLIP = [
@@ -273,10 +278,10 @@ def test_peaks_and_averages_count_what_a_pulse_cuts_short():
     assert (summary.peak_size("Y").mean, summary.time_average("X").mean) == pytest.approx((14, 3.5))
     run = ed.simulate(model, solver="compiled:euler", save_at=7)
     for question in (run.peak_size, run.time_average):
-        with pytest.warns(ed.SimulationWarning, match="just before its many pulses"):
+        with warns_of(pulses_not_resolved, name="Y"):
             question("Y")
 
 
 def test_an_infection_that_is_seeded_later_has_not_died_out_at_the_start():
-    with pytest.warns(ed.SimulationWarning, match="start at or below"):
+    with warns_of(extinct_from_the_start):
         ed.simulate(still(ed.Event(add, at=3))).extinction_probability("X")

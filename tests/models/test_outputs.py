@@ -5,8 +5,12 @@ import functools
 import numpy as np
 import pandas as pd
 import pytest
+from noted import note_of, warns_of
 
 import epidrift as ed
+from epidrift.experiments.ensembles.results.incidence import ends_interpolated, last_part_left_out
+from epidrift.experiments.ensembles.running.paths import outputs_undefined
+from epidrift.experiments.ensembles.statistics.saved import average_begins_late, output_not_resolved
 
 
 def infection(t, x, p):
@@ -138,7 +142,7 @@ def test_an_output_without_a_value_is_counted():
         lambda t, x, p: 1, initial={"X": 0}, outputs={"ratio": lambda t, x, p: x.X / t}
     )
     run = ed.simulate(model)
-    assert "ratio 1 times" in run.diagnostics["notes"][-1]
+    assert note_of(run, outputs_undefined) == {"counts": {"ratio": 1}}
     assert run.peak_size("ratio").mean == pytest.approx(1)
 
 
@@ -155,8 +159,8 @@ def test_incidence_is_the_increase_in_each_period():
     assert weekly.ode[:, 0] == pytest.approx(np.diff(run.ode[::7, 2]))
     assert weekly.peak_size("cases").mean == pytest.approx(weekly["cases"].max(axis=1).mean())
     assert weekly.plot().get_ylabel() == "cases (individuals per 7 days)"
-    assert "The last 2 of the run is too short for a period" in weekly.diagnostics["notes"][-1]
-    with pytest.warns(ed.SimulationWarning, match="were interpolated"):
+    assert note_of(weekly, last_part_left_out) == {"length": 2}
+    with warns_of(ends_interpolated, over=2.5):
         assert run.increase("clock[0]", over=2.5).values == pytest.approx(2.5)
     for over, message in ((0.5, "save_at=0.5"), (1.5, "save_at=1.5"), (31, "longer than")):
         with pytest.raises(ed.EpidriftError, match=message):
@@ -204,7 +208,7 @@ def test_an_output_is_read_between_the_steps_where_it_jumps(output, peak, area, 
     summary = ed.summarize(model, solver="compiled:euler")
     assert summary.peak_size("Y").mean == pytest.approx(peak)
     assert summary.time_average("Y").mean == pytest.approx(area / 3650, rel=0.001)
-    with pytest.warns(ed.SimulationWarning, match="jumps or narrow pulses"):
+    with warns_of(output_not_resolved, name="Y"):
         ed.simulate(model, solver="compiled:euler").time_average("Y")
 
 
@@ -228,6 +232,6 @@ def test_an_output_never_joins_the_time_after_a_pulse_to_the_state_before_it():
 
 def test_an_average_over_less_than_the_run_says_so():
     run = ed.simulate(ed.Model(lambda t, x, p: 1, initial={"X": 0}, t_end=70), save_at=[7, 14, 70])
-    with pytest.warns(ed.SimulationWarning, match="begins there"):
+    with warns_of(average_begins_late, first_saved=7):
         run.time_average("X")
     assert run.time_average("X", start=7).mean == pytest.approx(38.5)
