@@ -147,7 +147,8 @@ class Window(NamedTuple):
         """The window's result, from the states after every step as (steps, states, paths)."""
         return WindowResult(trajectory[self.keep], np.fmin.reduce(trajectory, axis=0))
 
-    stretch = result
+    def stretch(self, trajectory: Array) -> WindowResult:  # SHIM
+        return self.result(trajectory)  # SHIM
 
 
 Integrator = Callable[[Array, Iterable[Window]], Iterator[WindowResult]]

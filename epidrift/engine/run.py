@@ -24,13 +24,13 @@ import numpy as np
 
 from epidrift.engine.events.rows import Rows
 from epidrift.engine.grid import Grid
-from epidrift.engine.jumps.starts import whole_starts
+from epidrift.engine.jumps.starts import integer_starts
 from epidrift.engine.noise import Area, BrownianMotion, Increments, Noise
 from epidrift.engine.parallel import checkpoint
 from epidrift.engine.problem import EventLoop, Integrator, Problem, Window, WindowResult, of_paths
 from epidrift.models.expressions.layout import Array
-from epidrift.models.formulas.rounding import with_integer_events
 from epidrift.models.formulas.equations import Calculus, Equations
+from epidrift.models.formulas.rounding import with_integer_events
 from epidrift.models.formulas.rules import EventRule
 from epidrift.models.model import Model
 from epidrift.models.sde import SDE
@@ -295,9 +295,8 @@ class Run:
             ends.append(last.kept[-1])
         return np.hstack(ends) if len(ends) > 1 else ends[0]
 
-    def last_states(self, paths: range) -> Array:
-        """The raw states at the last saved time, as (states, paths)."""
-        return self.last_rows(paths)[self.rows.states]
+    def last_states(self, paths: range) -> Array:  # SHIM
+        return self.last_rows(paths)[self.rows.states]  # SHIM
 
     # Going on from where the paths stand
 
@@ -306,7 +305,7 @@ class Run:
         problem = self.problem
         rows = of_paths(problem.start[:, None] if self.starts is None else self.starts, paths)
         if self.solver.whole:
-            rows = whole_starts(problem.equations, rows)
+            rows = integer_starts(problem.equations, rows)
         if problem.equations.events:
             clocks = None if self.clocks is None else of_paths(self.clocks, paths)
             rows = self.rows.filled(rows, paths, clocks)

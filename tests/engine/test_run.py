@@ -40,15 +40,15 @@ def test_the_ode_solver_starts_anywhere_too():
     arguments = SOLVERS["scipy:dop853"], Grid.even(4, 2, t_start=2), Noise(0, 0), np.array([1, 2])
     shared = Run.of(sde, *arguments, starts).collect(range(3))[0]
     assert shared[:, 0] == pytest.approx(starts + np.array([[2.5], [6]]))
-    own = Run.of(sde, *arguments, starts, {1: np.array([1.0, 2, 3])}).last_states(range(3))
+    own = Run.of(sde, *arguments, starts, {1: np.array([1.0, 2, 3])}).last_rows(range(3))
     assert own[0] == pytest.approx([11, 13, 23])
 
 
-def test_last_states_are_not_clipped():
+def test_last_rows_are_not_clipped():
     run = Run.of(
         FALLING.sde, SOLVERS["compiled:euler"], Grid.even(3, 3), Noise(0, 0), np.array([3])
     )
-    assert (run.last_states(range(1)).item(), run.collect(range(1))[0].item()) == (-2, 0)
+    assert (run.last_rows(range(1)).item(), run.collect(range(1))[0].item()) == (-2, 0)
 
 
 PULSED = ed.Model.from_transitions(

@@ -39,8 +39,8 @@ _E_FOLDINGS_UP, _E_FOLDINGS_DOWN = 12, 40
 _E_FOLDINGS_OF_FEW_CASES = 4  # Under demographic noise, the model's own first cases are followed.
 _CYCLES, _MOST_E_FOLDINGS = 2, 200  # Any cycle is shown twice, unless floats could not hold that.
 _MOST_HORIZONS = 10
-_LARGEST_SHARE = 1e-8  # of the population, which a path reaches if it outruns the rate by:
-_HEADROOM = 1.5
+_LARGEST_SHARE = 1e-8  # of the population, which the infection should not pass
+_HEADROOM = 1.5  # times the growth rate, for the paths that noise speeds up
 
 
 @dataclass(frozen=True)

@@ -111,7 +111,11 @@ CHOICE = [
             {},
         ),
         ([ed.Event(lambda t, x, p: {"X": 1 - x.X}, rate=1e-8)], invasion.settles_too_slowly, {}),
-        ([ed.Event(lambda t, x, p: {"X": x.X + 0.1}, when=lambda t, x, p: x.X < 1)], invasion.condition_stuck, {"event": "events[0]"}),
+        (
+            [ed.Event(lambda t, x, p: {"X": x.X + 0.1}, when=lambda t, x, p: x.X < 1)],
+            invasion.condition_stuck,
+            {"event": "events[0]"},
+        ),
         (CHOICE, invasion.chance_decides, {}),
     ],
 )

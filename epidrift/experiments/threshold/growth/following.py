@@ -28,7 +28,7 @@ _LARGER_SIZES = np.logspace(-24, -6, 19)  # as shares of the population
 _PROPORTIONAL = 1e-4  # of the fastest rate: how far the rate per case may differ between sizes
 _TIMES_TRIED = 16  # at most, in looking for a size
 
-# Rules of thumb, by which the check is good to a few per cent and costs less than the first route.
+# Rules of thumb, by which the check is good to a few per cent.
 _STEP = 0.5  # of the fastest time scale
 _STEPS_PER_NOISE_TIME = 50  # Euler's step of the noise has only weak order 1.
 _STEPS_PER_BACKGROUND_TIME = 5
@@ -67,6 +67,7 @@ class Following(Route):
         return self._plan.batches
 
     def introduce(self, merged: int) -> SmallInfection:
+        """A tiny infection, among all the states that bear on it at any size."""
         scales, regime, linear = self.scales, self.scales.regime, self.scales.linear
         infected = list(linear.infected)
         moving = infected if regime.held else linear.feeders

@@ -192,6 +192,7 @@ class Invasion(Route):
         return batch.steps >= _FEWEST_RANDOM_STEPS and relaxations > _RELAXATION_TIMES
 
     def doubt(self, infection: SmallInfection, rate: float) -> Note | None:
+        """Why the last batches may not show one long run."""
         first, second, third = infection.rates[-3:]
         if self.paths > 1:
             # With one long run for all paths, a path's batches would be nearly independent.

@@ -36,7 +36,7 @@ _DEMOGRAPHIC_ORDER = 0.5  # Noise whose variance is proportional to the cases va
 _MOST_SLOPES = 5 * 10**7  # entries of A and all B_k at one time, which take 400 MB
 _ROUNDING = 1e-12  # of A's largest diagonal entry: a rate or an error below this is zero
 _LEAST_DIAGONAL = 1e-2  # stands in for that entry where it has itself cancelled to nothing
-_TIMES_FOR_A_RANGE = 509  # at most. It is a prime, so as not to keep step with a cycle.
+_TIMES_FOR_A_RANGE = 509  # at most, to see how far the rate varies over a period
 
 
 @dataclass(frozen=True)
@@ -200,7 +200,7 @@ def _bias_from_ties(A: Array, groups: list[list[int]], variance: float, duration
 def _floquet_exponent(A: Array, regime: Regime, mismatch: float) -> tuple[float, float]:
     """The exponent of dy/dt = A y, from A at the regime's times, and its error.
 
-    `mismatch` is the share of a cycle by which the rates miss their common period.
+    `mismatch` is the share of the period by which the rates miss repeating.
     """
     rate, error = regime.exponent(A), 0.0
     if regime.period:

@@ -69,10 +69,10 @@ class Scales:
     @cached_property
     def units(self) -> Array:
         """A unit for each infected state, in which their couplings are of like size."""
-        return floquet.units(self._declared_matrices[:, 0])
+        return floquet.units(self._matrices[:, 0])
 
     @cached_property
-    def _declared_matrices(self) -> Array:
+    def _matrices(self) -> Array:
         """A and then each B_k, as (times, 1 + sources, infected, infected)."""
         return self.linear.matrices_at(*self.regime.representatives, self.values)
 
@@ -82,7 +82,7 @@ class Scales:
     @cached_property
     def _variances(self) -> Array:
         """At each time, a bound on the variance that noise gives to log |y| in a unit of time."""
-        B = self._in_units(self._declared_matrices[:, 1:])
+        B = self._in_units(self._matrices[:, 1:])
         if not self.linear.is_large:
             return (np.linalg.norm(B, 2, axis=(2, 3)) ** 2).sum(axis=1)
         # With a source for each patch, Σ |B_k|² grows with their number. |Σ B_kᵀ B_k| does not.
@@ -100,12 +100,12 @@ class Scales:
     @cached_property
     def infection_rate(self) -> float:
         """The fastest rate at which y changes."""
-        return self._fastest_rate(self._in_units(self._declared_matrices[:, 0]))
+        return self._fastest_rate(self._in_units(self._matrices[:, 0]))
 
     @cached_property
     def direction(self) -> TimeScales:
         """The time scales of y / |y|, which relaxes at the gap between A's two leading modes."""
-        A, size = self._in_units(self._declared_matrices[:, 0]), len(self.units)
+        A, size = self._in_units(self._matrices[:, 0]), len(self.units)
         # Growth that all infected states share does not turn y.
         A = A - np.trace(A, axis1=1, axis2=2)[:, None, None] / size * np.eye(size)
         fastest = self._fastest_rate(A)
@@ -210,9 +210,10 @@ class Scales:
         if environment := self.regime.environment:
             fastest, relaxation = STEPS_PER_SWITCH * environment.speed, environment.memory
         if self.moving:
-            fluctuating = self._fluctuating
-            fastest = max(fastest, np.abs(np.linalg.eigvals(self._jacobian)).max() + self._volatility)
-            rates = np.abs(np.linalg.eigvals(self._jacobian[np.ix_(fluctuating, fluctuating)]))
+            spectral_radius = np.abs(np.linalg.eigvals(self._jacobian)).max()
+            fastest = max(fastest, spectral_radius + self._volatility)
+            fluctuating = np.ix_(self._fluctuating, self._fluctuating)
+            rates = np.abs(np.linalg.eigvals(self._jacobian[fluctuating]))
             relaxing = rates[rates > _ROUNDING * rates.max(initial=0.0)]  # The rest are totals.
             relaxation = max(relaxation, 1 / relaxing.min(initial=math.inf))
         return TimeScales(fastest, relaxation)
@@ -248,17 +249,17 @@ class Scales:
         dt = min(dt, forcing.horizon / _FEWEST_STEPS_IN_HORIZON)
         longest_dt = max(dt, min(stable_dt, period / most_steps))
 
-        def batch(t_start: float, span: float, steps: int = 0) -> Grid:
-            if not period:
-                return Grid.even(t_start + span, steps // 2, t_start)
+        def mesh(t_start: float, span: float) -> Grid:
+            """Even numbers of steps between the jumps of periodic rates."""
             limit = self.free.step_limit(self.regime.start)
             return forcing.mesh(t_start, t_start + span, 2 * longest_dt, 2, limit, IN_A_SIMULATION)
 
         if period:
-            dt = period / batch(origin, period).steps / 2  # The mean step, with those in pulses.
+            dt = period / mesh(origin, period).steps / 2  # The mean step, with those in pulses.
         steps = self._batch_steps(dt, fewest_steps, most_steps)
         span = period * math.ceil(steps * dt / period) if period else steps * dt
-        batches = [batch(origin + number * span, span, steps) for number in range(3)]
+        starts = [origin + number * span for number in range(3)]
+        batches = [mesh(t, span) if period else Grid.even(t + span, steps // 2, t) for t in starts]
         return Plan(batches, bool(span >= _RELAXATIONS_NEEDED * self.background.relaxation_time))
 
     def _batch_steps(self, dt: float, fewest: int, most: int) -> int:

@@ -19,7 +19,6 @@ import sympy
 from scipy.sparse import csr_array
 
 from epidrift.engine.grid import Grid
-from epidrift.engine.run import Position
 from epidrift.experiments.threshold.growth.background import Switcher, burnt_in, compiled_run
 from epidrift.experiments.threshold.growth.gated import gate_values, gated
 from epidrift.experiments.threshold.growth.lyapunov import (
@@ -82,6 +81,7 @@ class TangentProcess(Route):
         return self._plan.batches
 
     def introduce(self, merged: int) -> SmallInfection:
+        """An infection of size 1, since the equations are linear in it."""
         scales, regime, linear = self.scales, self.scales.regime, self.scales.linear
         infected, size = list(linear.infected), scales.units[:, None]
         moving = [*infected, *scales.moving]
@@ -89,9 +89,7 @@ class TangentProcess(Route):
         values = gate_values(scales.values, regime, moving, noisy)
         equations, first = _tangent_equations(linear), self.batches()[0]
         run = compiled_run(linear.scheme, equations, regime.start, values, first, self.seed, merged)
-        position = run.start(range(self._path_count))
-        if self._burnt_in is not None:
-            position = Position(position.paths, self._burnt_in.copy())
+        position = replace(run, starts=self._burnt_in).start(range(self._path_count))
         position.rows[infected] = size
         switcher = Switcher(regime.environment, position, self.seed) if regime.environment else None
         return SmallInfection(run, position, infected, size, STEPS_PER_RENORMALISATION, switcher)
@@ -112,12 +110,13 @@ class TangentProcess(Route):
                     if regime.period
                     else np.full(len(leg.saved), regime.origin)
                 )
-                spans = 2 * grid.paces[grid.stretch_of(leg.saved - 1), 1]
+                spans = 2 * grid.dts[grid.stretch_of(leg.saved - 1)]
                 with np.errstate(all="ignore"):
                     integral += spans @ self._local_rates(t, leg.rows)
         return integral / (grid.t_end - grid.t_start)
 
     def doubt(self, infection: SmallInfection, rate: float) -> Note | None:
+        """Why the background that was simulated may not stand for its long run."""
         scales = self.scales
         if not scales.regime.settled and _tends_to_zero(np.array(infection.rates)):
             return rate_tends_to_zero()
@@ -200,9 +199,9 @@ def _products(linear: Linearisation) -> _Products:
     x = linear.equations.x
     positive_part = substitution({x[i]: Maximum(x[i], 0) for i in _nonnegative_background(linear)})
     entries = [positive_part(linear.tangent_fields[k][state]) for k, state in places]
-    owners, states = np.array(places).T
+    owners = [k for k, _ in places]
     summing = csr_array((np.ones(len(places)), (owners, np.arange(len(places)))))
-    rows = np.searchsorted(linear.infected, states)
+    rows = np.asarray(np.searchsorted(linear.infected, [state for _, state in places]))
     return _Products(linear.equations.evaluator(entries), rows, summing)
 
 

@@ -73,7 +73,10 @@ def test_a_period_with_too_many_jumps(one_state):
 @pytest.mark.parametrize(
     ("switches", "kind"),
     [
-        ([("a", "b", lambda t, x, p: x.a), ("a", None, lambda t, x, p: x.a)], switching.several_long_runs),
+        (
+            [("a", "b", lambda t, x, p: x.a), ("a", None, lambda t, x, p: x.a)],
+            switching.several_long_runs,
+        ),
         (
             [("a", "b", lambda t, x, p: x.a * (2 + np.cos(t))), ("b", "a", lambda t, x, p: x.b)],
             switching.switching_rates_vary,
