@@ -18,7 +18,7 @@ from epidrift.errors import listing
 _MOST_LABELS = 12
 
 
-class Description(NamedTuple):
+class OverlapSummary(NamedTuple):
     """An overlap as the user can find it in the file: by labels if they single it out."""
 
     role: Role
@@ -41,7 +41,7 @@ class Description(NamedTuple):
         return f"row {listing(self.positions)} of each date"
 
 
-def described(overlaps: Sequence[Description]) -> str:
+def described(overlaps: Sequence[OverlapSummary]) -> str:
     """A clause for each overlap, as in "'NA' in 'region' looks like the total of the others"."""
     return "; ".join(
         f"{each.subject} looks like {each.role.value.format(tiers=each.tiers)}" for each in overlaps
@@ -93,8 +93,8 @@ class DoubleCounts:
         """Whether each record belongs to a certain overlap."""
         return self._series(self.certain)[self.series_codes]
 
-    def descriptions(self, overlaps: Sequence[Overlap]) -> list[Description]:
-        return list(map(self._description, overlaps))
+    def summaries(self, overlaps: Sequence[Overlap]) -> list[OverlapSummary]:
+        return list(map(self._summary, overlaps))
 
     def remedies(self, overlaps: Sequence[Overlap], is_adding: bool = True) -> Remedies:
         """The ways round some overlaps. `is_adding` says that `add_up` has been passed already."""
@@ -119,9 +119,9 @@ class DoubleCounts:
     def _series(self, overlaps: Sequence[Overlap]) -> np.ndarray:
         return self.panel.mask([number for each in overlaps for number in each.series])
 
-    def _description(self, overlap: Overlap) -> Description:
+    def _summary(self, overlap: Overlap) -> OverlapSummary:
         series = self._series([overlap])
-        return Description(
+        return OverlapSummary(
             overlap.role,
             overlap.tiers,
             labels=self.panel.labels_to_exclude(series) or self.panel.labels_to_keep(series),

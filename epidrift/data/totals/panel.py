@@ -3,6 +3,7 @@
 A *grouping* is an array with a group's number for each series. A set of series is a boolean mask.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
@@ -124,50 +125,40 @@ class Panel:
         return np.where(is_threshold, least - 1, 0) * np.isnan(self.values[series]).sum(axis=0)
 
     def labels_to_exclude(self, series: np.ndarray) -> Labels | None:
-        """The labels by which `exclude` leaves out just these series, if there are such.
-
-        It is a greedy set cover: each column in turn takes the most series that are left.
-        """
-        theirs_alone = {
-            header: ~column.isin(column[~series]).to_numpy()
-            for header, column in self.labels.items()
-        }
-        found = {}
-        left = series
-        while left.any() and theirs_alone:
-            covers = {header: each & left for header, each in theirs_alone.items()}
-            header = max(covers, key=lambda h: (covers[h].sum(), self._brevity(h, covers[h])))
-            del theirs_alone[header]
-            if covers[header].any():
-                found[header] = self._labels_of(header, covers[header])
-                left = left & ~covers[header]
-        return None if left.any() else found
+        """The labels by which `exclude` leaves out just these series, if there are such."""
+        return self._labels_that_drop(series, listed=lambda dropped: dropped)
 
     def labels_to_keep(self, series: np.ndarray) -> Labels | None:
-        """The labels by which `where` keeps just these series, if there are such.
+        """The labels by which `where` keeps just these series, if there are such."""
+        return self._labels_that_drop(~series, listed=lambda dropped: series)
 
-        It is a greedy set cover too, of the other series by the columns that rule them out.
+    def _labels_that_drop(
+        self, unwanted: np.ndarray, listed: Callable[[np.ndarray], np.ndarray]
+    ) -> Labels | None:
+        """Labels in a few columns that part the unwanted series from the rest, by greedy set cover.
+
+        A column can drop a series whose label in it no wanted series has. `listed` gives, from the
+        series that a column drops, those whose labels the user would type.
         """
-        ruled_out = {
-            header: ~column.isin(column[series]).to_numpy()
+        can_drop = {
+            header: ~column.isin(column[~unwanted]).to_numpy()
             for header, column in self.labels.items()
         }
+
+        def labels(header: str) -> list[str]:
+            return list(self.labels[header][listed(can_drop[header])].unique())
+
+        def merit(header: str) -> tuple[int, int, int]:
+            # Among columns that drop equally many, few labels beat many, and names beat codes.
+            names = sum(label[:1].isalpha() for label in labels(header))
+            return can_drop[header].sum(), -len(labels(header)), names
+
         found = {}
-        left = ~series
-        while left.any() and ruled_out:
-            header = max(
-                ruled_out, key=lambda h: (ruled_out[h][left].sum(), self._brevity(h, series))
-            )
-            covered = ruled_out.pop(header) & left
-            if covered.any():
-                found[header] = self._labels_of(header, series)
-                left = left & ~covered
-        return None if left.any() else found
-
-    def _labels_of(self, header: str, series: np.ndarray) -> list[str]:
-        return list(self.labels[header][series].unique())
-
-    def _brevity(self, header: str, series: np.ndarray) -> tuple[int, int]:
-        """How well a column names some series: few labels beat many, and names beat codes."""
-        labels = self._labels_of(header, series)
-        return -len(labels), sum(label[:1].isalpha() for label in labels)
+        while unwanted.any():
+            if not any(each.any() for each in can_drop.values()):
+                return None
+            best = max(can_drop, key=merit)
+            found[best] = labels(best)
+            unwanted = unwanted & ~can_drop[best]
+            can_drop = {header: each & unwanted for header, each in can_drop.items()}
+        return found

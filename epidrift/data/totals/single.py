@@ -78,7 +78,7 @@ def _several_rows(records: Records, time_code: int, selection: Selection) -> Epi
     if found.certain:
         remedies = found.remedies(found.certain, is_adding=False)
         return EpidriftError(
-            f"{finding}, and {described(found.descriptions(found.certain))}. {remedies.sentence()}"
+            f"{finding}, and {described(found.summaries(found.certain))}. {remedies.sentence()}"
         )
     if not differing:
         return EpidriftError(
@@ -91,7 +91,7 @@ def _several_rows(records: Records, time_code: int, selection: Selection) -> Epi
     finding += f", {_select_one(header, differing, selection)}"
     if suspect := found.suspects[:1]:
         return EpidriftError(
-            f"{finding}. Before a sum, note that {described(found.descriptions(suspect))}. If it "
+            f"{finding}. Before a sum, note that {described(found.summaries(suspect))}. If it "
             f"is, {found.remedies(suspect, is_adding=False).clause()}. If they are different "
             f"people, pass {arguments({'add_up': True, 'totals': 'add'})}."
         )

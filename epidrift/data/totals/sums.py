@@ -10,7 +10,7 @@ from epidrift.data.cells.vocabulary import names_counts
 from epidrift.data.tables.line_lists import SHARE_OF_SLIPS, how_to_count
 from epidrift.data.tables.records import Records
 from epidrift.data.tables.selection import Choice, Selection
-from epidrift.data.totals.double_counting import Description, DoubleCounts, Remedies, described
+from epidrift.data.totals.double_counting import DoubleCounts, OverlapSummary, Remedies, described
 from epidrift.data.totals.series import SeriesIndex
 from epidrift.data.totals.single import copies_left_out
 from epidrift.data.wording import quoted, some_times
@@ -59,12 +59,12 @@ def measures_added(header: str, where: Choice) -> str:
 
 
 @note
-def totals_left_out(overlaps: list[Description]) -> str:
+def totals_left_out(overlaps: list[OverlapSummary]) -> str:
     return f"These were left out of the sum: {described(overlaps)}."
 
 
 @note
-def may_be_counted_twice(overlap: Description, remedies: Remedies) -> tuple[str, str]:
+def may_be_counted_twice(overlap: OverlapSummary, remedies: Remedies) -> tuple[str, str]:
     return (
         f"People may be counted twice: {described([overlap])}.",
         f"If it is, {remedies.clause()}. {_how_to_add_all()}",
@@ -174,13 +174,13 @@ def _copies_to_drop(
 def _totals_to_drop(found: DoubleCounts, may_drop: bool, notes: list[Note]) -> np.ndarray:
     """Which records are certain to be sums of others. Those that only may be are noted."""
     if found.certain:
-        overlaps = found.descriptions(found.certain)
+        overlaps = found.summaries(found.certain)
         if not (may_drop and found.can_be_dropped):
             raise EpidriftError(
                 f"Adding up would count people twice: {described(overlaps)}. "
                 f"{found.remedies(found.certain).sentence()} {_how_to_add_all()}"
             )
         notes.append(totals_left_out(overlaps))
-    for suspect, overlap in zip(found.suspects, found.descriptions(found.suspects), strict=True):
+    for suspect, overlap in zip(found.suspects, found.summaries(found.suspects), strict=True):
         notes.append(may_be_counted_twice(overlap, found.remedies([suspect])))
     return found.certain_records()
