@@ -277,7 +277,7 @@ def rough_solution(equations: Equations, start: Array, values: Array, t: Array) 
 
 
 def _drift(equations: Equations, values: Array) -> Rates:
-    evaluate = equations.evaluator(equations.guarded(equations.drift))
+    evaluate = equations.evaluator(equations.at_positive_parts(equations.drift))
     return lambda t, x: evaluate(t, x, values)
 
 

@@ -59,7 +59,6 @@ class Bias:
     too_stiff: bool = False
     event_stuck: bool = False
     low_counts: LowCounts = field(default_factory=LowCounts)
-    handful = property(lambda self: self.low_counts)  # SHIM
 
     @staticmethod
     def worst_of(biases: Sequence["Bias"]) -> "Bias":

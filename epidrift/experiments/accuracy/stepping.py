@@ -157,8 +157,6 @@ class StepCheck:
     notes: tuple[Note, ...] = ()
     doubts: tuple[Note, ...] = ()
     error: float | None = None
-    note: str = ""  # SHIM
-    doubt: str = ""  # SHIM
 
     def settings(self, plan: Schedule) -> dict[str, Any]:
         """The entries that it gives to a result's settings."""
@@ -213,8 +211,6 @@ def check_step(
         check = _judge_given_step(search, _Measured(asked, bias), dt_advice)
     else:
         check = _choose_step(search, _Measured(asked, bias), automatic)
-    check = replace(check, note=" ".join(map(str, check.notes)))  # SHIM
-    check = replace(check, doubt=" ".join(map(str, check.doubts)))  # SHIM
     return replace(check, error=error)
 
 

@@ -19,7 +19,7 @@ from epidrift.adapters.solver import Solver
 from epidrift.engine.grid import Grid
 from epidrift.engine.noise import Noise
 from epidrift.engine.problem import EventError, Problem
-from epidrift.engine.run import Run, dealt_with
+from epidrift.engine.run import Run
 from epidrift.experiments.diagnostics import event_names, stuck_wording
 from epidrift.experiments.dynamics.timescale import resolving_step
 from epidrift.models.expressions.layout import Array, Layout
@@ -105,7 +105,7 @@ def _through_a_run(
 
 @functools.lru_cache(maxsize=32)
 def subsystem(equations: Equations, moving: tuple[int, ...]) -> Equations:
-    """The ODE in which only some states drift. It has no noise, and no random events."""
+    """The ODE in which only some states drift. It has no noise and no events."""
     drifting = set(moving)
     return replace(
         equations,
@@ -114,20 +114,19 @@ def subsystem(equations: Equations, moving: tuple[int, ...]) -> Equations:
         columns=(),
         factor=(),
         transitions=(),
-        events=tuple(rule for rule in equations.events if rule.kind != "rate"),
+        events=(),
     )
 
 
 def _runge_kutta(ode: Equations, values: Array, grid: Grid, starts: Array, saved: Array) -> Array:
     """The solutions from `starts`, as (saved, states, starts), by the classical method of order 4.
 
-    `starts` is (states, starts), and `saved` has the numbers of the steps to keep. Events that are
-    due at the start of the grid count as having fired.
+    `starts` is (states, starts), and `saved` has the numbers of the steps to keep.
     """
     solver = registry.find("compiled:rk4_euler", ode)
     problem = Problem(ode, starts[:, 0], values, grid, "ito")
-    run = Run(solver, problem, _NO_NOISE, saved, starts, dealt_with(ode.events, grid.t_start))
-    return run.raw_rows(range(starts.shape[1]))[:, run.rows.states]
+    run = Run(solver, problem, _NO_NOISE, saved, starts)
+    return run.raw_rows(range(starts.shape[1]))
 
 
 def at_end(ode: Equations, values: Array, grid: Grid, starts: Array) -> Array:

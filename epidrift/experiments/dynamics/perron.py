@@ -70,6 +70,3 @@ def _is_stable(matrix: Array) -> bool:
         below = k + 1 + np.flatnonzero(reduced[k + 1 :, k])
         reduced[below, k + 1 :] -= np.outer(reduced[below, k] / pivot, reduced[k, k + 1 :])
     return True
-
-
-confirmed = stability_threshold  # SHIM

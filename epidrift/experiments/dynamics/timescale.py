@@ -137,9 +137,3 @@ def _by_power_iteration(product: Product, rows: Array, sizes: Array, times: int)
     converged = slice(_POWER_ITERATIONS // 2, None)
     radius = np.exp(np.mean(log_growths[converged], axis=0))
     return np.asarray(radius + np.mean(variances[converged], axis=0))[:, 0]
-
-
-def rough_ode(model: Model, t: Array) -> Array:  # SHIM: ode_solution(model, t, rough=True).T
-    sde = model.deterministic().sde  # SHIM
-    x = scipy.rough_solution(sde.equations, sde.start, sde.values, t)  # SHIM
-    return _in_the_interior(sde.equations, x).T  # SHIM

@@ -110,22 +110,12 @@ def jacobian_product(
 def variational(equations: Equations, states: tuple[int, ...]) -> Equations:
     """An ODE dx/dt = f with its variational equations dv/dt = (Df) v, in some of its states.
 
-    The states v follow the states x. An event maps v by the Jacobian of its effect. That is exact
-    for timed events. For a condition it leaves out the shift in the time of firing.
+    The states v follow the states x. The ODE must have no noise and no events.
     """
     size = equations.states.size + len(states)
-    place_of = {state: place for place, state in enumerate(states, equations.states.size)}
     along = _derivative_along(equations, states, symbols("x", size)[equations.states.size :])
-    events = []
-    for rule in equations.events:
-        of_v = [(place_of[state], along(new)) for state, new in rule.changes if state in place_of]
-        events.append(rule._replace(changes=(*rule.changes, *of_v)))
-    return replace(
-        equations,
-        states=Layout("state", ("x",), ((size,),)),
-        drift=(*equations.drift, *(along(equations.drift[state]) for state in states)),
-        events=tuple(events),
-    )
+    drift = (*equations.drift, *(along(equations.drift[state]) for state in states))
+    return replace(equations, states=Layout("state", ("x",), ((size,),)), drift=drift)
 
 
 def _derivative_along(
@@ -151,7 +141,3 @@ def scattered(
         return matrices
 
     return evaluate
-
-
-gradients = jacobian  # SHIM
-spread = scattered  # SHIM

@@ -9,7 +9,7 @@ from scipy.special import lambertw
 import epidrift as ed
 from epidrift.engine.grid import Grid
 from epidrift.experiments.dynamics.equilibria import Flow, equilibrium
-from epidrift.experiments.dynamics.orbits import change_over_a_period, periodic_orbit
+from epidrift.experiments.dynamics.orbits import change_over_a_period
 from epidrift.models.structure.jacobians import jacobian
 
 
@@ -73,6 +73,9 @@ def test_a_growing_population_rests_in_its_stable_age_distribution():
     assert found == pytest.approx([6, 2])
 
 
+NO_TOTALS = np.empty((0, 2))
+
+
 @functools.cache
 def seasonal():
     return ed.Model(
@@ -85,24 +88,15 @@ def seasonal():
 @pytest.mark.parametrize("rate", [3.0, 1e-5])
 def test_an_orbit_is_found_however_many_periods_it_takes_to_reach(rate):
     sde, period = seasonal(), Grid.even(2 * np.pi, 1024)
-    found = periodic_orbit(sde.equations, np.array([rate]), period, sde.start, [0])
+    flow = change_over_a_period(sde.equations, np.array([rate]), period, [0], NO_TOTALS)
+    found = equilibrium(flow, sde.start, [0])
     assert found == pytest.approx([1 + rate**2 / (1 + rate**2), 1], rel=1e-8)
 
 
 def test_the_jacobian_of_a_period_is_that_of_its_differences():
     sde, x = seasonal(), np.array([0.5, 2.0])
-    flow = change_over_a_period(sde.equations, np.array([0.1]), Grid.even(2, 256), [0, 1])
+    flow = change_over_a_period(
+        sde.equations, np.array([0.1]), Grid.even(2, 256), [0, 1], NO_TOTALS
+    )
     differences = [(flow.at(x + h)[0] - flow.at(x - h)[0]) / 2e-5 for h in 1e-5 * np.eye(2)]
     assert flow.at(x)[1] == pytest.approx(np.transpose(differences), abs=1e-8)
-
-
-def test_the_orbit_of_pulse_vaccination():
-    """Just after a pulse, S = (1 − p)(1 − e^−μT) / (1 − (1 − p) e^−μT)."""
-    sde = ed.Model(
-        lambda t, x, p: 0.02 * (1 - x.S),
-        initial={"S": 1},
-        events=[ed.Event(lambda t, x, p: {"S": 0.7 * x.S}, at=2, every=2)],
-    ).sde
-    found = periodic_orbit(sde.equations, sde.values, Grid.even(4, 64, 2).inside(), sde.start, [0])
-    survival = np.exp(-0.04)
-    assert found == pytest.approx([0.7 * (1 - survival) / (1 - 0.7 * survival)], rel=1e-9)
