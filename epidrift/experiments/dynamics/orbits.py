@@ -65,7 +65,7 @@ def change_over_a_period(
         for each in (change, jacobian):
             each[summed] -= weights.T @ (weights @ each[summed])
         change[np.abs(change) < _ROUNDING * np.abs(x)] = 0
-        # A population whose births balance its deaths over a period would drift by that error.
+        # A population whose births balance its deaths must not drift by the error of the steps.
         is_neutral = np.abs(change) + np.abs(jacobian) @ np.abs(x) < STEP_ERROR * np.abs(x)
         change[is_neutral] = jacobian[is_neutral] = 0
         return change, jacobian
