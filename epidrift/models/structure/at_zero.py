@@ -1,7 +1,7 @@
 """Which nonnegative states can be pushed below zero, and by what.
 
 The exact process keeps a state nonnegative if, at its zero, the noise on it vanishes and its drift
-is not negative. That is tested here at sampled points, so a risk may be missed, but is not made up.
+is not negative. That is tested here at sampled points, so the answer is evidence and no proof.
 """
 
 import functools

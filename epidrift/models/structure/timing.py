@@ -208,9 +208,6 @@ def ambiguous_times(
     return np.concatenate(found)
 
 
-delicate_times = ambiguous_times  # SHIM
-
-
 class _Span:
     """A span of time, within which it solves for the times that parts of a signal mark.
 

@@ -16,6 +16,7 @@ from epidrift.models.structure.signals import at_times, signals_of
 from epidrift.models.structure.timing import Timing, timing
 
 MOST_STEPS = 2**22
+"""No grid of a threshold has more steps, which bounds its time and its memory."""
 
 IN_A_CYCLE, IN_A_SIMULATION = 1024, 32
 """The fewest steps in the longest cycle: of an orbit, and of a run whose error is mostly chance."""

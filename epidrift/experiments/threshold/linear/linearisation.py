@@ -188,8 +188,6 @@ class Linearisation:
         """A y, and then each B_k y."""
         return [{i: self.leading(entry) for i, entry in field.items()} for field in self.fields]
 
-    products = property(lambda self: self.tangent_fields)  # SHIM
-
     def coefficients_of(self, state: int) -> dict[int, Expr]:
         """A state's coefficients without infection, by field: 0 is its Itô drift, and k noise k."""
         fields = enumerate(self._ito_fields)

@@ -73,5 +73,3 @@ class Regime:
             return t, x
         settings = self.environment.placed(x)
         return np.tile(t, len(settings)), np.concatenate(settings)
-
-    few = representatives  # SHIM

@@ -61,8 +61,6 @@ class Environment:
         weights = np.abs(scipy.linalg.null_space(self.rates.T)[:, 0])
         return weights / weights.sum()
 
-    shares = property(lambda self: self.stationary)  # SHIM
-
     @property
     def speed(self) -> float:
         """The fastest rate at which a setting is left."""
@@ -84,8 +82,6 @@ class Environment:
         """The number of a random setting for each row of chances, which are (paths, settings)."""
         uniforms = generator.random((len(chances), 1))
         return (chances.cumsum(axis=1)[:, :-1] < uniforms).sum(axis=1)
-
-    drawn = draw  # SHIM
 
 
 def environment_of(linear: Linearisation, start: Array, values: Array) -> Environment | None:
