@@ -9,10 +9,10 @@ from noted import note_of, warns_of
 from scipy import stats
 
 import epidrift as ed
+from epidrift.engine.philox import philox
 from epidrift.experiments.ensembles.statistics.questions import extinct_from_the_start
 from epidrift.experiments.ensembles.statistics.saved import pulses_not_resolved
 from epidrift.models.structure.reach import event_not_due
-from epidrift.engine.philox import philox
 
 LIBRARIES = [f"{name}:euler" for name in ("reference", "diffrax", "torchsde", "sdeint")]
 
