@@ -153,6 +153,7 @@ def counting_notes(models: Sequence[Model], solver: Solver) -> list[Note]:
 
 
 def _rounding_notes(models: Iterable[Model]) -> Iterator[Note]:
+    """The notes on starts that are rounded, and on events whose changes are."""
     starts: dict[str, tuple[float, float] | None] = {}
     events = []
     for model in models:

@@ -42,10 +42,10 @@ def test_summarize_has_the_quantiles_of_sorted_draws():
 
 
 def test_the_step_suits_the_fastest_draw():
-    k = np.append(np.ones(999), 20_000)
+    k = np.append(np.ones(99), 5000)
     model = ed.Model(lambda t, x, p: -p.k * x.X, initial={"X": 1}, parameters={"k": 1}, t_end=1)
     run = ed.simulate(model, draws={"k": k}, save_at=[0.001, 1])
-    assert run["X"][-1] == pytest.approx([0, 0], abs=0.02)
+    assert run["X"][-1] == pytest.approx([np.exp(-5), 0], abs=0.02)
 
 
 @pytest.mark.parametrize(

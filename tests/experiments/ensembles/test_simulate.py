@@ -1,9 +1,11 @@
 import numpy as np
 import pandas as pd
 import pytest
+from noted import note_of, warns_of
 from problems import assert_within
 
 import epidrift as ed
+from epidrift.experiments import diagnostics, settings
 
 SIR = ed.catalog["sir-vital"]
 
@@ -48,7 +50,12 @@ def test_save_times_are_met_exactly_and_never_interpolated():
     assert ed.simulate(SIR, paths=1, save_at=[0]).values.tolist() == [[[0.8, 0.19, 0.01]]]
     run = ed.simulate(SIR, t_end=1, dt=0.1, paths=1, save_at=[0.25])
     assert (run.t.tolist(), run.dt) == ([0.25], 1 / 12)
-    assert "save times" in run.diagnostics["notes"][0]
+    assert note_of(run, settings.step_shortened) == {
+        "asked": 0.1,
+        "taken": 1 / 12,
+        "for_saves": True,
+    }
+    assert run.diagnostics["notes"][0].startswith("The step was shortened from 0.1 to 0.0833333")
 
 
 def test_the_summary_matches_the_closed_form_within_its_own_errors():
@@ -77,7 +84,12 @@ def test_the_state_is_not_clipped_between_steps(solver):
     increments = np.array([[-3.0, 1.0, 2.0], [0, 0, 0]])[:, :, None]
     run = ed.simulate(model, t_end=3, increments=increments, solver=solver)
     assert run["X"][0].tolist() == [1, 0, 0, 0.5]
-    assert "check the result at a smaller dt" in run.diagnostics["notes"][0]
+    assert note_of(run, diagnostics.crossed_zero) == {
+        "states": ["X"],
+        "share": 0.5,
+        "deepest": 2.5,
+        "largest_start": 1,
+    }
     unsaved = ed.simulate(model, t_end=3, increments=increments, solver=solver, save_at=[3])
     assert (unsaved.diagnostics["crossed_zero"], unsaved.diagnostics["largest_overshoot"]) == (
         0.5,
@@ -155,6 +167,6 @@ def test_csv_holds_every_digit_and_no_formula(tmp_path):
 
 def test_a_path_thrown_far_below_zero_is_counted_and_warned_of():
     model = ed.Model(lambda t, x, p: 0, lambda t, x, p: 1, initial={"X": 1}, nonnegative=True)
-    with pytest.warns(ed.SimulationWarning, match="1 of 2 paths stayed finite"):
+    with warns_of(diagnostics.overflowed, lost=0, thrown=1, paths=2):
         run = ed.simulate(model, increments=[[[-1e6]], [[-2]]], solver="reference:euler")
     assert (run.diagnostics["thrown_far_below_zero"], run.diagnostics["overflowed"]) == (1, 0)

@@ -43,36 +43,33 @@ def test_a_correlated_source_that_is_taken_away():
     assert second.values[..., :2] == pytest.approx(first.values[..., :2], abs=1e-12)
 
 
-@pytest.mark.parametrize("solver", ["auto", "jumps:multinomial", "jumps:exact"])
-@pytest.mark.parametrize("ends", [("S", "R"), ("S", "I"), ("I", "R"), (None, "S")])
-def test_a_transition_of_rate_zero_that_is_listed_first(solver, ends):
-    def sir(*extra):
-        transitions = [
-            *extra,
-            ("S", "I", lambda t, x, p: 4 * x.S * x.I / 100),
-            ("I", "R", lambda t, x, p: x.I),
-        ]
-        initial = {"S": 90, "I": 10, "R": 0}
-        return ed.Model.from_transitions(transitions, initial=initial, parameters={"v": 0}, t_end=1)
-
-    first, second = both(sir(), sir((*ends, lambda t, x, p: p.v * x.S)), solver=solver, dt=0.01)
-    assert second.values == pytest.approx(first.values, abs=1e-9)
+EVENTS = [
+    ed.Event(lambda t, x, p: {"I": x.I + 1}, rate=2),
+    ed.Event(lambda t, x, p: {"R": x.R + 5}, rate=3),
+]
 
 
-@pytest.mark.parametrize("solver", ["auto", "jumps:multinomial", "jumps:exact"])
-def test_random_events_in_another_order(solver):
-    events = [
-        ed.Event(lambda t, x, p: {"I": x.I + 1}, rate=2),
-        ed.Event(lambda t, x, p: {"R": x.R + 5}, rate=3),
+def sir(events, idle=()):
+    transitions = [
+        *((*ends, lambda t, x, p: p.v * x.S) for ends in idle),
+        ("S", "I", lambda t, x, p: 4 * x.S * x.I / 100),
+        ("I", "R", lambda t, x, p: x.I),
     ]
-    recovery, initial = [("I", "R", lambda t, x, p: x.I)], {"I": 50, "R": 0}
-    first, second = both(
-        *(
-            ed.Model.from_transitions(recovery, initial=initial, events=listed, t_end=1)
-            for listed in (events, events[::-1])
-        ),
-        solver=solver,
-        dt=0.01,
+    initial = {"S": 90, "I": 10, "R": 0}
+    return ed.Model.from_transitions(
+        transitions, initial=initial, parameters={"v": 0}, events=events, t_end=1
     )
+
+
+def test_random_events_in_another_order():
+    first, second = both(sir(EVENTS), sir(EVENTS[::-1]), dt=0.01)
     assert np.array_equal(second.values, first.values)
     assert second.diagnostics["events"]["events[0]"] == first.diagnostics["events"]["events[1]"]
+
+
+@pytest.mark.parametrize("solver", ["auto", "jumps:multinomial", "jumps:exact"])
+def test_transitions_of_rate_zero_listed_first_and_events_in_another_order(solver):
+    """One shares its origin with a real one, two share both ends, and one has no origin."""
+    idle = [("S", "R"), ("S", "I"), ("I", "R"), (None, "S")]
+    first, second = both(sir(EVENTS), sir(EVENTS[::-1], idle), solver=solver, dt=0.01)
+    assert second.values == pytest.approx(first.values, abs=1e-9)

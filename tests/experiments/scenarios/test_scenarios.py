@@ -5,9 +5,11 @@ import math
 
 import numpy as np
 import pytest
+from noted import warns_of
 
 import epidrift as ed
 from epidrift.cli import main
+from epidrift.experiments.scenarios.result import peaks_not_resolved
 
 GBM = ed.catalog["gbm"]
 
@@ -118,6 +120,6 @@ def test_the_command_line_has_scenarios_draws_points_resume_and_increase(
 
 
 def test_saved_times_that_miss_a_peak_are_warned_of():
-    with pytest.warns(ed.SimulationWarning, match="too far apart to show the peak of I"):
+    with warns_of(peaks_not_resolved, names=["I"]):
         found = ed.scenarios({"a": sir(), "b": sir()}, paths=20, seed=1, save_at=8)
     assert "by 0. The saved times may miss the peak of I." in str(found)

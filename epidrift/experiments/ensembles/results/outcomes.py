@@ -160,6 +160,7 @@ class Outcomes:
         ]
 
     def _peak_table(self) -> pd.DataFrame:
+        """The size and the time of each series' peak, as text."""
         sizes, times = self.rows("peak size"), self.rows("peak time")
         rows = [
             (

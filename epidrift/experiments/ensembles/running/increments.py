@@ -14,6 +14,7 @@ from epidrift.models.expressions.layout import Array
 from epidrift.models.model import Model
 from epidrift.models.tracing.shapes import finite_array
 from epidrift.notes import Note, Wording, note
+from epidrift.spelling import argument
 
 _EXAMINED = 10**6  # increments of each source
 # A source is accused only if it is off by a margin that matters, and by far more than chance.
@@ -54,8 +55,9 @@ def _require_same_steps(steps: int, model: Model, plan: Schedule) -> None:
     grid = plan.grid
     if not steps == grid.steps == plan.lattice.count:
         raise EpidriftError(
-            f"increments has {steps} steps, but t_end, dt and save_at make {grid.steps}. Leave "
-            "out dt, and save at multiples of the step."
+            f"increments has {steps} steps, but {argument('t_end')}, {argument('dt')} and "
+            f"{argument('save_at')} make {grid.steps}. Leave out {argument('dt')}, and save at "
+            "multiples of the step."
         )
     for rule in model.sde.equations.events:
         times = rule.times(model.sde.values, grid.t_start, grid.t_end)
@@ -94,7 +96,7 @@ def increment_doubts(standardised: Array, model: Model, solver: Solver) -> list[
 def increments_not_normal(source: str, solver: str) -> Wording:
     return (
         f"The increments of {source} are not normal, and {solver} is right only if they are.",
-        "Use solver='compiled:euler'.",
+        f"Use {argument('solver', 'compiled:euler')}.",
     )
 
 

@@ -107,8 +107,8 @@ def _require_resumable(before: Paths, model: Model) -> None:
     origin, own_origin = settings.get("origin"), model.calendar.text
     if settings["time_unit"] != model.time_unit or (origin and own_origin and origin != own_origin):
         raise EpidriftError(
-            f"model has time_unit={model.time_unit!r} and origin={own_origin!r}, and the paths "
-            f"have {settings['time_unit']!r} and {origin!r}. Give it the same."
+            f"model has time_unit={model.time_unit!r} and {argument('origin', own_origin)}, and "
+            f"the paths have {settings['time_unit']!r} and {origin!r}. Give it the same."
         )
     # Each path keeps its draws, so a new value for a drawn parameter would go unused.
     for name, value in parameter_values(model, before.draws).items():

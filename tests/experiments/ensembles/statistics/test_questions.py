@@ -1,16 +1,18 @@
-import subprocess
-import sys
+import tracemalloc
 
 import numpy as np
 import pytest
+from noted import warns_of
 from problems import assert_within
 from scipy import stats
 
 import epidrift as ed
+from epidrift.experiments.ensembles.statistics import saved
 
 BROWNIAN = ed.Model(lambda t, x, p: 0, lambda t, x, p: 1, initial={"X": 0}, t_end=1)
 # Watched only at the steps, a level acts as if it were this much further (Siegmund 1979).
 SHIFT = 0.5826 * 0.001**0.5
+BRIEFLY = {"save_at": [1], "seed": 1, "error": None, "workers": 1}
 
 
 @pytest.fixture(scope="module", params=[ed.simulate, ed.summarize])
@@ -69,11 +71,11 @@ def test_densities():
 
 
 @pytest.mark.parametrize(
-    ("name", "state"), [("sir-demographic", "I"), ("seir-age", "I"), ("sir-saturated-exp", "R")]
+    ("name", "state"), [("sir-demographic", "I"), ("two patches", "I"), ("sir-saturated-exp", "R")]
 )
 @pytest.mark.filterwarnings("ignore::epidrift.SimulationWarning")
-def test_streaming_gives_what_the_paths_give(name, state):
-    model = ed.catalog[name]
+def test_streaming_gives_what_the_paths_give(name, state, two_patches):
+    model = two_patches if name == "two patches" else ed.catalog[name]
     options = {"dt": model.t_end / 200, "paths": 6000, "seed": 4, "solver": "compiled:euler"}
     kept, streamed = (
         ed.simulate(model, **options),
@@ -123,25 +125,24 @@ def test_bad_questions(ask, message):
 
 
 @pytest.mark.parametrize(
-    "call",
+    "run",
     [
-        "ed.summarize(model, dt=0.05, paths=20_000 * size, save_at=5)",
-        "ed.simulate(model, dt=0.002 / size, paths=512, save_at=[10])",
+        lambda size: ed.summarize(BROWNIAN, dt=0.05, paths=20_000 * size, **BRIEFLY),
+        lambda size: ed.simulate(BROWNIAN, dt=0.001 / size, paths=512, **BRIEFLY),
     ],
 )
-def test_memory_follows_what_is_kept(call):
-    script = f"""
-import resource, epidrift as ed
-model, peaks = ed.catalog["sir-vital"], []
-for size in (3, 60):
-    {call}
-    peaks.append(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
-print((peaks[1] - peaks[0]) / 1024)
-"""
-    growth = float(
-        subprocess.run([sys.executable, "-c", script], capture_output=True, check=True).stdout
-    )
-    assert growth < 100  # megabytes, where the noise alone would take over 1,000
+def test_memory_follows_what_is_kept(run):
+    def peak_megabytes(size):
+        tracemalloc.start()  # It sees NumPy's arrays.
+        try:
+            run(size)
+            return tracemalloc.get_traced_memory()[1] / 1e6
+        finally:
+            tracemalloc.stop()
+
+    run(1)  # It compiles.
+    # The noise alone would take over 150 MB, and one number for each of the paths 9.6.
+    assert peak_megabytes(60) - peak_megabytes(3) < 5
 
 
 def test_an_average_starts_between_saved_times():
@@ -149,3 +150,11 @@ def test_an_average_starts_between_saved_times():
     assert [run.time_average("X", start=s).mean for s in (10, 14, 27)] == pytest.approx(
         [19, 21, 27.5]
     )
+
+
+def test_a_peak_between_saved_times_is_warned_of_with_its_height():
+    """X = 1 − (t − 1)² is seen at t = 0, 0.4, …, and so at most as 0.96."""
+    model = ed.Model(lambda t, x, p: 2 - 2 * t, initial={"X": 0}, t_end=2)
+    with warns_of(saved.peak_not_resolved, name="X") as found:
+        ed.simulate(model, save_at=0.4).peak_size("X")
+    assert 0.96 * found["miss"] == pytest.approx(0.04)

@@ -6,9 +6,12 @@ import math
 import numpy as np
 import pandas as pd
 import pytest
+from noted import warns_of
 from scipy import stats
 
 import epidrift as ed
+from epidrift.experiments.accuracy.step_notes import step_too_long
+from epidrift.experiments.timing import rate_holds_at_an_instant, rate_jumps_too_often
 from epidrift.models.structure.timing import timing
 
 pytestmark = pytest.mark.filterwarnings("error::epidrift.SimulationWarning")
@@ -93,7 +96,8 @@ def test_a_smooth_pulse_between_steps_is_not_missed(noise):
 
 
 def test_an_instant_is_warned_of_with_the_form_to_use():
-    model, advice = campaign(lambda t: t == 100), r"\(t >= 100\) & \(t < 101\)"
+    assert "(t >= 100) & (t < 101)" in rate_holds_at_an_instant(100.0).remedy
+    model = campaign(lambda t: t == 100)
     for call in (
         lambda: ed.simulate(model, paths=2),
         lambda: ed.simulate(model.deterministic()),
@@ -106,12 +110,12 @@ def test_an_instant_is_warned_of_with_the_form_to_use():
         ),
         lambda: ed.compare(model, solvers="compiled:euler", paths=8, dt=100),
     ):
-        with pytest.warns(ed.SimulationWarning, match=advice):
+        with warns_of(rate_holds_at_an_instant, t=pytest.approx(100)):
             call()
 
 
 def test_too_many_jumps_to_land_on_are_warned_of():
-    with pytest.warns(ed.SimulationWarning, match="jumps over 1,000,000 times"):
+    with warns_of(rate_jumps_too_often):
         ed.simulate(inflow(lambda t, p: np.floor(1e5 * t) % 2), paths=1, error=None)
 
 
@@ -122,9 +126,9 @@ def test_a_grid_that_meets_the_jumps_keeps_its_noise():
 
 
 def test_given_increments_keep_their_grid_and_a_missed_pulse_is_warned_of():
-    dW = np.random.default_rng(1).normal(0, 1, (2, 100, 1))
-    with pytest.warns(ed.SimulationWarning, match="dt=1 is too long"):
-        run = ed.simulate(irregular(), increments=dW)
+    dW = np.random.default_rng(1).normal(0, 1, (2, 10, 1))
+    with warns_of(step_too_long, dt=1):
+        run = ed.simulate(irregular(), t_end=10, increments=dW)
     assert run["V"][:, -1] == pytest.approx(1e-9 * dW.sum(axis=(1, 2)))
 
 

@@ -1,3 +1,4 @@
+import json
 import subprocess
 import sys
 from pathlib import Path
@@ -5,8 +6,13 @@ from pathlib import Path
 import h5netcdf
 import numpy as np
 import pytest
+from noted import warns_of
 
 import epidrift as ed
+from epidrift.experiments.accuracy.step_notes import step_too_long
+from epidrift.experiments.diagnostics import kind_name, stored_note
+from epidrift.experiments.ensembles.results import storage
+from epidrift.spelling import spelled_by
 
 VERSION_1 = Path(__file__).with_name("format-1.nc")
 # Written by release 47dccf6 under xarray 2024.10.
@@ -21,11 +27,15 @@ def saved(tmp_path):
 def test_a_file_of_format_version_1_resumes_unless_it_hides_something():
     loaded, model = ed.load(VERSION_1), ed.catalog["sir-vital"]
     whole = ed.simulate(model, t_end=2, dt=0.25, paths=3, seed=7, error=None)
-    with pytest.warns(ed.SimulationWarning, match="too long"):
+    with warns_of(step_too_long, dt=0.25):
         assert loaded.resume(t_end=2, model=model).values == pytest.approx(whole.values, abs=1e-14)
     loaded.diagnostics["crossed_zero"] = 1 / 3
     with pytest.raises(ed.EpidriftError, match="format version 1"):
         loaded.resume(t_end=2, model=model)
+    cut = ed.load(VERSION_1)
+    cut._notes = (stored_note("In any words.", "steps_cut"),)
+    with pytest.raises(ed.EpidriftError, match="format version 1"):
+        cut.resume(t_end=2, model=model)
 
 
 def test_a_file_of_format_version_2_opens_whole_and_resumes():
@@ -35,7 +45,38 @@ def test_a_file_of_format_version_2_opens_whole_and_resumes():
     assert loaded.draws["k"].tolist() == [1, 2]
     assert str(loaded.dates[-1]) == "2020-03-03T00:00:00"
     model = ed.Model(lambda t, x, p: p.k, initial={"X": 0}, parameters={"k": 1})
-    assert loaded.resume(t_end=3, model=model)["X"][:, -1].tolist() == [13, 16]
+    later = loaded.resume(t_end=3, model=model)
+    assert later["X"][:, -1].tolist() == [13, 16]
+    assert "events_fired" in map(kind_name, loaded._notes)
+    assert "events_fired" not in map(kind_name, later._notes)
+
+
+@pytest.mark.parametrize(
+    ("text", "kind"),
+    [
+        ("5% of paths went below zero in R, by at most 0.383. Values below zero", "crossed_zero"),
+        ("3 of 3 paths overflowed or became NaN. They are NaN from then on", "overflowed"),
+        ("Firings on an average path: 2 of events[0].", "events_fired"),
+        ("had too few: S on 5% of paths. Those jumps were left out. If that", "jumps_blocked"),
+        ("Steps were cut at 2 times, to land where a rate jumps", "steps_cut"),
+        ("Paths went far below zero in S, by up to 3.", ""),
+    ],
+)
+def test_the_released_wording_gives_the_kinds_under_the_names_that_files_store(text, kind):
+    assert storage._migrate_released_note(text) == kind
+
+
+def test_a_file_has_its_notes_in_pythons_words_and_their_kinds_beside_them(tmp_path):
+    with spelled_by(lambda name, value, text: f"--{name}"):
+        run = ed.simulate(ed.catalog["gbm"], dt=0.3, paths=2, seed=1, error=None)
+        path = run.save(tmp_path / "run.nc")
+    with h5netcdf.File(path) as file:
+        notes = json.loads(file.attrs["diagnostics"])["notes"]
+        assert json.loads(file.attrs["ending"])["note_kinds"] == ["step_shortened"]
+    assert notes == ["The step was shortened from 0.3 to 0.25, to divide t_end."]
+    loaded = ed.load(path)
+    assert loaded.diagnostics["notes"] == notes
+    assert list(map(kind_name, loaded._notes)) == ["step_shortened"]
 
 
 def test_a_file_of_format_version_1_opens_whole_and_its_seed_still_gives_its_paths(tmp_path):

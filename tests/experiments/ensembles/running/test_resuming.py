@@ -6,8 +6,13 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 import xarray as xr
+from noted import note_of, warns_of
 
 import epidrift as ed
+from epidrift.experiments.accuracy.step_notes import step_too_long
+from epidrift.experiments.diagnostics import crossed_zero
+from epidrift.experiments.ensembles.running.paths import events_fired
+from epidrift.experiments.ensembles.running.resuming import resumed_at
 
 
 def declared(*more, share=0.9):
@@ -49,6 +54,8 @@ def test_two_parts_or_three_equal_one_to_the_bit(solver):
     assert np.array_equal(parts["Rt"], whole["Rt"])
     for key in ("crossed_zero_by_state", "largest_overshoot", "events"):
         assert parts.diagnostics[key] == whole.diagnostics[key]
+    assert note_of(parts, crossed_zero)["share"] == whole.diagnostics["crossed_zero"]
+    assert note_of(parts, events_fired) == note_of(whole, events_fired)
 
 
 def test_a_step_that_no_float_holds_and_draws_resume_to_the_bit():
@@ -76,6 +83,7 @@ def test_a_file_keeps_outputs_dates_and_draws_and_resumes(tmp_path):
         ed.simulate(MODEL, t_end=9, **options),
     )
     assert np.array_equal(later.values, whole.values)
+    assert later.diagnostics["notes"] == run.resume(t_end=9).diagnostics["notes"]
     assert later.ode == pytest.approx(whole.ode, rel=1e-3)
     assert ").resume(t_end=9.0, model=...)" in later.report(tmp_path / "run.html").read_text()
 
@@ -93,7 +101,7 @@ def test_a_changed_model_takes_over_and_no_event_fires_twice():
 
 def test_the_step_is_checked_for_the_changed_model():
     model = ed.catalog["ou"]
-    with pytest.warns(ed.SimulationWarning, match="is too long .* give it to resume"):
+    with warns_of(step_too_long, dt_advice="resume"):
         ed.simulate(model, seed=1).resume(t_end=6, model=model.with_parameters(theta=100))
 
 
@@ -127,7 +135,7 @@ def test_a_changed_parameter_is_noted_and_a_drawn_one_is_refused():
     model = ed.catalog["gbm"]
     run = ed.simulate(model, draws={"mu": [0.1, 0.2]}, seed=1, error=None)
     later = run.resume(t_end=2, model=model.with_parameters(sigma=0))
-    assert "From then on, sigma = 0.0." in " ".join(later.diagnostics["notes"])
+    assert note_of(later, resumed_at) == {"t": 1, "changed": {"sigma": 0}}
     with pytest.raises(ed.EpidriftError, match="each path has its own from draws"):
         run.resume(t_end=2, model=model.with_parameters(mu=0))
 
