@@ -215,7 +215,3 @@ def crossed_zero(
         f"That is over {_SMALL_DIP:.0%} of the largest start, so check the result at a smaller "
         f"{argument('dt')}."
     )
-
-
-def stuck_doubt(events: Iterable[str]) -> str:  # SHIM
-    return " ".join(stuck_wording("", events))[2:]  # SHIM

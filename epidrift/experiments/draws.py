@@ -168,7 +168,7 @@ def _require_valid_starts(model: Model, draws: Draws) -> None:
             f"{model.states[state]!r} at {draws.starts[state, row]:g}. Drop that row, or bound the "
             "draws."
         )
-    equations = sde.equations.exposing(draws.values)
+    equations = sde.equations.with_per_path_rows(draws.values)
     evaluate = equations.evaluator(list(set(equations.entries)))
     rates = evaluate(sde.t_start, draws.starts, Components.of(sde.values, draws.values))
     finite = np.isfinite(np.vstack([rates, draws.starts])).all(axis=0)

@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from epidrift.adapters.solver import Refusal, Solver, refusal
-from epidrift.engine.jumps.starts import whole_starts
+from epidrift.engine.jumps.starts import integer_starts
 from epidrift.errors import EpidriftError, listing
 from epidrift.experiments.dynamics.ode import ode_solution
-from epidrift.models.expressions.functions import Comparison
+from epidrift.models.expressions.functions import Indicator
 from epidrift.models.expressions.layout import Array
-from epidrift.models.expressions.walk import parts_of
-from epidrift.models.formulas.counting import with_whole_events
+from epidrift.models.expressions.walk import subexpressions
+from epidrift.models.formulas.rounding import with_integer_events
 from epidrift.models.model import Model
 from epidrift.notes import Note, Wording, note
 from epidrift.spelling import argument
@@ -122,7 +122,7 @@ def _rounded_starts(model: Model) -> Iterator[_RoundedStart]:
     sde = model.sde
     starts = sde.draws.starts if sde.draws else sde.start[:, None]
     starts = starts[:, np.isfinite(starts).all(axis=0)]
-    rounded = whole_starts(with_whole_events(sde.equations), starts)
+    rounded = integer_starts(with_integer_events(sde.equations), starts)
     for state in range(len(starts)):
         given = starts[state].clip(0) if state in sde.equations.nonnegative else starts[state]
         if not np.allclose(given, rounded[state], _RTOL, _ATOL):
@@ -131,7 +131,7 @@ def _rounded_starts(model: Model) -> Iterator[_RoundedStart]:
 
 def _why_uncountable(model: Model) -> str:
     """Why the model's start is no count of individuals, or nothing if it is one."""
-    counted = set(model.sde.equations.counted)
+    counted = set(model.sde.equations.integer_states)
     for state, given, _ in _rounded_starts(model):
         mean, rounded = given.mean(), np.rint(given).mean()
         if state in counted and abs(rounded - mean) > _MOST_ROUNDED * abs(mean):
@@ -161,7 +161,7 @@ def _rounding_notes(models: Iterable[Model]) -> Iterator[Note]:
             change = (float(given[0]), float(rounded[0])) if len(given) == 1 else None
             starts.setdefault(model.states[state], change)
         equations = model.sde.equations
-        pairs = zip(equations.events, with_whole_events(equations).events, strict=True)
+        pairs = zip(equations.events, with_integer_events(equations).events, strict=True)
         events += [rule.name for rule, rounding in pairs if rule.changes != rounding.changes]
     if starts:
         yield starts_rounded(starts)
@@ -173,7 +173,7 @@ def _switching_counts(model: Model) -> list[str]:
     """The states that can grow, and that some rate compares with a level."""
     equations = model.sde.equations
     rates = [jump.rate for jump in equations.transitions]
-    switches = [part for part in parts_of(rates) if isinstance(part, Comparison)]
+    switches = [part for part in subexpressions(rates) if isinstance(part, Indicator)]
     changes = (each for jump in equations.transitions for each in jump.changes)
     growing = {state for state, change in changes if change > 0}
     return [model.states[state] for state in sorted(equations.states_in(switches) & growing)]

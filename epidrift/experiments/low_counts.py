@@ -31,7 +31,7 @@ class LowCounts(NamedTuple):
 def driving_states(equations: Equations) -> list[int]:
     """The states that jump and also set a rate. Low counts do harm in no others."""
     read = equations.states_in(jump.rate for jump in equations.transitions)
-    return [state for state in equations.counted if state in read]
+    return [state for state in equations.integer_states if state in read]
 
 
 def find_low_counts(equations: Equations, values: Array) -> LowCounts:

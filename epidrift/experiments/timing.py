@@ -20,10 +20,8 @@ def timing_doubts(model: Model, t_end: float) -> list[Note]:
     return doubts
 
 
-def timing_notes(model: Model, t_end: float, least_rows: int = 0) -> list[Note]:
+def timing_notes(model: Model, t_end: float) -> list[Note]:
     """What may be meant, and is only noted: tables that are held, and events that are never due."""
-    if least_rows:  # SHIM
-        return held_table_notes(model, t_end, least_rows)  # SHIM
     sde = model.sde
     idle = reach.idle_events(sde.equations, sde.values, sde.t_start, t_end)
     return [*held_table_notes(model, t_end), *idle]

@@ -13,7 +13,7 @@ from epidrift.experiments.provenance import keywords_text, versions
 from epidrift.experiments.settings import DEFAULT_ERROR, moves_individuals
 from epidrift.models.calendar import Calendar
 from epidrift.models.model import Model
-from epidrift.models.tracing.matrices import is_sparse
+from epidrift.models.tracing.tracers.matrices import is_sparse
 
 Settings = Mapping[str, Any]
 

@@ -193,7 +193,7 @@ def _correlated_alike(
         order, rows = np.argsort(own), np.sort(own).astype(int)
         basis, triangle = np.linalg.qr(weights[rows].T)
         basis = (basis * np.where(triangle.diagonal() < 0, -1, 1)).round(_DIGITS)
-        correlation = (equations.correlating @ equations.correlating.T)[np.ix_(order, order)]
+        correlation = (equations.factor_matrix @ equations.factor_matrix.T)[np.ix_(order, order)]
         its_weights = weights.copy()
         its_weights[rows] = triangular_factor(correlation) @ basis.T
         weights[fixed:] = its_weights[fixed:]
@@ -208,7 +208,7 @@ def _with_factor(equations: Equations, factor: Array) -> Equations:
     """The equations with this factor of their correlation, and an idle source for each new row."""
     sources = equations.sources
     idle = [f"idle {place}" for place in range(sources.size, len(factor))]
-    if not idle and np.allclose(factor, equations.correlating, rtol=0, atol=10.0**-_DIGITS):
+    if not idle and np.allclose(factor, equations.factor_matrix, rtol=0, atol=10.0**-_DIGITS):
         return equations
     empty = ((),) * len(idle)
     return replace(

@@ -8,7 +8,7 @@ import numpy as np
 from epidrift.experiments.dynamics.ode import ode_solution
 from epidrift.models.expressions.instants import at_exact_times
 from epidrift.models.expressions.layout import Array, Components
-from epidrift.models.expressions.tables import Indexed, exposing
+from epidrift.models.expressions.tables import Indexed, with_per_path_rows
 from epidrift.models.formulas.rules import SAME_TIME
 from epidrift.models.model import Model
 from epidrift.models.sde import SDE
@@ -25,7 +25,9 @@ def output_values(sde: SDE, t: Array, states: Array, per_path: Mapping[int, Arra
     """
     if not sde.outputs.formulas:
         return states[:, :0]
-    formulas = [exposing(_at_exact_times(each), tuple(per_path)) for each in sde.outputs.formulas]
+    formulas = [
+        with_per_path_rows(_at_exact_times(each), tuple(per_path)) for each in sde.outputs.formulas
+    ]
     evaluate = sde.equations.evaluator(formulas)
     parameters = Components.of(sde.values, per_path)
     x = states.transpose(1, 0, 2)

@@ -83,8 +83,9 @@ def resumed(
     setup = setup.checked(dt_advice="resume")
 
     noise = replace(setup.noise(later), spent=ending.steps)
-    if len(settings.get("channels") or ()) == noise.sources > 0:  # It was one of some scenarios.
-        noise = replace(noise, channels=settings["channels"])
+    channels = settings.get("channels")  # A scenario has these, to share the noise of the others.
+    if channels and len(channels) == noise.sources:
+        noise = replace(noise, channels=channels)
     after = solve_paths(setup, later, noise, earlier=ending)
     call = {"t_end": t_end, "dt": dt, "save_at": save_at, "model": ...}
     return _joined(before, after, ending, later, call)

@@ -18,7 +18,7 @@ from epidrift.experiments.individuals import counting_notes
 from epidrift.experiments.low_counts import LOW_COUNT, find_low_counts
 from epidrift.experiments.timing import timing_doubts, timing_notes
 from epidrift.models.expressions.functions import Equal
-from epidrift.models.expressions.walk import parts_of
+from epidrift.models.expressions.walk import subexpressions
 from epidrift.models.formulas.equations import Equations
 from epidrift.models.model import Model
 from epidrift.models.structure.at_zero import pushed_below_zero
@@ -108,7 +108,7 @@ def _exact_value_doubt(equations: Equations) -> Note | None:
     for rule in equations.events:
         if rule.kind != "when":
             continue
-        for test in (part for part in parts_of([rule.trigger]) if isinstance(part, Equal)):
+        for test in (part for part in subexpressions([rule.trigger]) if isinstance(part, Equal)):
             gap = test.args[0] - test.args[1]
             moving = [state for state in equations.states_in([gap]) if equations.drift[state] != 0]
             # That a sum of states is zero is safe to ask: a state below zero is read as zero.

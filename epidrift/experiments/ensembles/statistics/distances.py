@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from epidrift.engine.compiled.lowering import plus
+from epidrift.engine.intrinsics import unordered_add
 from epidrift.engine.jit import compile_function
 from epidrift.models.expressions.layout import Array
 
@@ -30,7 +30,7 @@ def add_distances(values: Array, ode: Array, sums: Array) -> None:
 
 
 def _add(values: Array, ode: Array, sums: Array) -> None:
-    """The compiled loop of `add_distances`. `plus` lets its sums use vector instructions."""
+    """The compiled loop of `add_distances`. Unordered sums can use vector instructions."""
     for time in range(len(values)):
         for state in range(ode.shape[1]):
             row, centre = values[time, state], ode[time, state]
@@ -39,9 +39,9 @@ def _add(values: Array, ode: Array, sums: Array) -> None:
                 distance = abs(row[path] - centre)
                 is_number = distance == distance
                 distance = distance if is_number else 0.0
-                count = plus(count, 1.0 if is_number else 0.0)
-                total = plus(total, distance)
-                squares = plus(squares, distance * distance)
+                count = unordered_add(count, 1.0 if is_number else 0.0)
+                total = unordered_add(total, distance)
+                squares = unordered_add(squares, distance * distance)
             sums[_COUNT, time, state] += count
             sums[_SUM, time, state] += total
             sums[_SQUARES, time, state] += squares

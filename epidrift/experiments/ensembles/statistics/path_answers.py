@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from epidrift.engine.jit import compile_function
+from epidrift.engine.signatures import Floats1D, Floats3D
 from epidrift.errors import EpidriftError, finite_number
 from epidrift.models.expressions.layout import Array
 
@@ -68,9 +69,8 @@ class PathAnswers:
             # The area is 0 times the value, so that a series that begins as NaN has no average.
             self._running = np.array([first, np.full_like(first, times[0]), 0 * first, first])
             self._passage_times = np.full((len(self._passages), series.shape[2]), np.nan)
-        track = compile_function(_track, "void(f8[:, :, ::1], f8[::1], f8, f8[:, :, ::1])")
         arrays = (np.require(each, float, ["C", "W"]) for each in (series, times))
-        track(*arrays, float(self._last_time), self._running)
+        compile_function(_track)(*arrays, float(self._last_time), self._running)
         self._last_time = times[-1]
         for passage_times, (place, level) in zip(self._passage_times, self._passages, strict=True):
             reached = level.reached(series[:, place])
@@ -90,7 +90,7 @@ class PathAnswers:
         return np.where(lost, np.nan, answers)
 
 
-def _track(series: Array, times: Array, previous_time: float, running: Array) -> None:
+def _track(series: Floats3D, times: Floats1D, previous_time: float, running: Floats3D) -> None:
     """Update `running`, as (4, series, paths), in compiled code. Areas are by trapezoids."""
     final = len(times) - 1
     for row in range(series.shape[1]):

@@ -2,11 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Annotated
 
 import numpy as np
 
-from epidrift.engine.compiled.lowering import plus
+from epidrift.engine.intrinsics import unordered_add
 from epidrift.engine.jit import compile_function
+from epidrift.engine.signatures import Floats1D, Floats2D, Ints1D
 from epidrift.experiments.statistics import QUANTILES, statistic_columns
 from epidrift.models.expressions.layout import Array
 
@@ -60,10 +62,7 @@ class QuantileSketch:
 
     def add(self, samples: Array) -> None:
         """Take in (rows, samples)."""
-        count = compile_function(
-            _count,
-            "void(f8[:, ::1], f8[:, ::1], u4[:, :, ::1], f8[:, ::1], i8[::1], f8[::1], f8[::1])",
-        )
+        count = compile_function(_count)
         count(samples, self.edges, self.counts, self.sums, self.valid, self.least, self.greatest)
         self.total += samples.shape[1]
 
@@ -101,13 +100,13 @@ class QuantileSketch:
 
 
 def _count(
-    samples: Array,
-    edges: Array,
-    counts: Array,
-    sums: Array,
-    valid: Array,
-    least: Array,
-    greatest: Array,
+    samples: Floats2D,
+    edges: Floats2D,
+    counts: Annotated[Array, np.uint32, 3],
+    sums: Floats2D,
+    valid: Ints1D,
+    least: Floats1D,
+    greatest: Floats1D,
 ) -> None:
     """The compiled loop of `QuantileSketch.add`.
 
@@ -137,9 +136,12 @@ def _count(
                 high = value if value > high else high
             for k in range(len(values)):
                 d = values[k] - centre if values[k] == values[k] else 0.0
-                numbers = plus(numbers, 1.0 if values[k] == values[k] else 0.0)
-                first, second = plus(first, d), plus(second, d * d)
-                third, fourth = plus(third, d * d * d), plus(fourth, d * d * d * d)
+                numbers = unordered_add(numbers, 1.0 if values[k] == values[k] else 0.0)
+                first, second = unordered_add(first, d), unordered_add(second, d * d)
+                third, fourth = (
+                    unordered_add(third, d * d * d),
+                    unordered_add(fourth, d * d * d * d),
+                )
         for power, total in enumerate((first, second, third, fourth)):
             sums[power, row] += total
         valid[row] += int(numbers)
