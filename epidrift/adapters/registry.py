@@ -1,5 +1,7 @@
 """Finding a solver's record by its name, and the choice that "auto" makes."""
 
+from collections.abc import Iterable
+
 from epidrift.adapters.records import BUILT_IN, INDIVIDUALS
 from epidrift.adapters.solver import Solver, refusal
 from epidrift.errors import EpidriftError, unknown
@@ -8,6 +10,8 @@ from epidrift.spelling import argument, either
 
 _solvers = {solver.name: solver for solver in (*BUILT_IN, *INDIVIDUALS)}
 _RESERVED_NAMES = frozenset(["auto", *_solvers])
+_BY_GENERALITY = ("scipy:dop853", "compiled:milstein", "compiled:euler", "compiled:rk4_euler")
+"""The solvers that "auto" can choose. Each serves the models of those before it."""
 _MOST_ADAPTIVE_ROWS = 400
 """An adaptive method starts afresh at every row of a table, so a longer one gets fixed steps."""
 
@@ -36,11 +40,11 @@ def registered(individuals: bool = False) -> list[Solver]:
     return sorted(found, key=lambda solver: solver.whole)
 
 
-def _automatic(equations: Equations, many: bool) -> str:
+def _automatic(equations: Equations, per_path: bool) -> str:
     """The name that "auto" stands for."""
     if equations.noise_class == "none":
         long_table = any(lookup.args[0].rows > _MOST_ADAPTIVE_ROWS for lookup in equations.lookups)
-        if many or long_table or refusal(_solvers["scipy:dop853"], equations):
+        if per_path or long_table or refusal(_solvers["scipy:dop853"], equations):
             return "compiled:rk4_euler"
         return "scipy:dop853"
     # Milstein gains nothing on additive noise. On general noise its Lévy areas outweigh its gain.
@@ -52,11 +56,16 @@ def _automatic(equations: Equations, many: bool) -> str:
     return "compiled:milstein"
 
 
-def find(solver: object, equations: Equations, many: bool = False) -> Solver:
+def automatic_for_all(models: Iterable[Equations], per_path: bool) -> str:
+    """The name that "auto" stands for where several models must share one solver."""
+    return max((_automatic(equations, per_path) for equations in models), key=_BY_GENERALITY.index)
+
+
+def find(solver: object, equations: Equations, per_path: bool = False) -> Solver:
     """The record for a name or for "auto". A record is returned as it is.
 
-    `many` says that the paths have their own parameters or starts. An adaptive method would solve
-    each of them alone, so "auto" then takes fixed steps.
+    `per_path` says that the paths have their own parameters or starts. An adaptive method would
+    solve each alone, so "auto" then takes fixed steps.
     """
     if isinstance(solver, Solver):
         return solver
@@ -65,7 +74,7 @@ def find(solver: object, equations: Equations, many: bool = False) -> Solver:
             f"{argument('solver')} must be a name such as 'diffrax:euler', not {solver!r}. Wrap a "
             "step function of your own as ed.Stepper(step)."
         )
-    name = _automatic(equations, many) if solver == "auto" else solver
+    name = _automatic(equations, per_path) if solver == "auto" else solver
     if name in _solvers:
         return _solvers[name]
     if full_names := [full for full in _solvers if name in full.split(":")]:
@@ -77,10 +86,10 @@ def find(solver: object, equations: Equations, many: bool = False) -> Solver:
 
 
 def require(
-    solver: object, equations: Equations, force: bool = False, many: bool = False
+    solver: object, equations: Equations, force: bool = False, per_path: bool = False
 ) -> Solver:
     """The record, as `find` gives it, or an error that says why it cannot solve these equations."""
-    record = find(solver, equations, many)
+    record = find(solver, equations, per_path)
     refused = refusal(record, equations, force)
     if refused is None:
         return record

@@ -1,6 +1,5 @@
 """The user's own step function as a solver."""
 
-import contextlib
 import functools
 import math
 from collections.abc import Callable
@@ -14,8 +13,10 @@ from epidrift.engine.piecemeal import path_by_path
 from epidrift.engine.problem import Integrator, Problem, stepwise
 from epidrift.errors import EpidriftError, positive_number
 from epidrift.models.codegen.source import numpy_function
-from epidrift.models.expressions.layout import Array, Named
-from epidrift.models.tracing.callables import Argument, call_on_numbers, model_arguments, trace
+from epidrift.models.expressions.layout import Array
+from epidrift.models.tracing.arguments import Argument, model_arguments
+from epidrift.models.tracing.callables import trace
+from epidrift.models.tracing.calls import UserFunction
 from epidrift.models.tracing.shapes import state_vector
 from epidrift.models.tracing.traced import UntraceableError
 
@@ -104,23 +105,13 @@ def _traced(step: StepFunction, problem: Problem, arguments: list[Argument]) -> 
 
 def _path_after_path(step: StepFunction, problem: Problem, arguments: list[Argument]) -> BatchStep:
     """The step itself, called on the plain numbers of each path in turn."""
-    states = problem.equations.states
-
-    def as_numbers(returned: Any) -> Array:
-        """The next state. The usual forms are read without the cost of making formulas."""
-        by_name = type(returned) is dict and returned.keys() == set(states.names)
-        ordered = [returned[name] for name in states.names] if by_name else returned
-        if type(ordered) in (list, tuple, np.ndarray, Named):
-            with contextlib.suppress(TypeError, ValueError):
-                array = np.asarray(ordered)
-                if array.shape == problem.start.shape and array.dtype == float:
-                    return array
-        return state_vector("step", states, returned)
+    arrange = functools.partial(state_vector, "step", problem.equations.states)
+    function = UserFunction("step", step, arguments, arrange)
 
     def one_path(t: float, x: Array, dt: float, dW: Array) -> Array:
         point = [np.array([t]), x, problem.values, np.array([dt]), dW]
         try:
-            return call_on_numbers("step", step, arguments, as_numbers, point)
+            return function.on_numbers(point)
         except UntraceableError as error:
             # The math module raises where NumPy gives NaN or infinity: the path is lost. Only its
             # message tells its ValueError from any other.

@@ -270,8 +270,7 @@ class CoupledLevels:
         evaluate = numpy_function([each.symbols for each in arguments], formulas)
 
         grid = self._grid(self._finest)
-        root_dts = np.array([grid.pace(first).root_dt for first in grid.firsts[: len(grid.counts)]])
-        dW = root_dts.repeat(grid.counts)[:, None, None] * self.noise(self._finest).W
+        dW = np.sqrt(grid.dts).repeat(grid.counts)[:, None, None] * self.noise(self._finest).W
         W = np.insert(dW.cumsum(axis=0), 0, 0.0, axis=0)[self._saved(self._finest)]
         W = np.einsum("jk,tkp->jtp", equations.correlating, W)
         with np.errstate(all="ignore"):

@@ -28,9 +28,6 @@ from epidrift.experiments.settings import (
 from epidrift.models.expressions.layout import Array
 from epidrift.models.model import Model
 
-# Of the solvers that "auto" can choose, each serves the models of those before it.
-_BY_GENERALITY = ("scipy:dop853", "compiled:milstein", "compiled:euler", "compiled:rk4_euler")
-
 
 @dataclass(frozen=True, eq=False)
 class Setup:
@@ -160,7 +157,6 @@ def _solver_for(
     """The record of one solver that takes all the models, or an error that says why it does not."""
     equations = [model.sde.equations for model in models]
     if solver == "auto":
-        each_own = (registry.find("auto", each, per_path).name for each in equations)
-        solver = max(each_own, key=_BY_GENERALITY.index)
+        solver = registry.automatic_for_all(equations, per_path)
     records = [registry.require(solver, each, force) for each in equations]
     return records[0]

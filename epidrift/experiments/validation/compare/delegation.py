@@ -14,7 +14,7 @@ from epidrift.adapters.solver import Refusal, Solver, failure_to_load
 from epidrift.engine.parallel import thread_count
 from epidrift.engine.run import Run
 from epidrift.engine.sidecar import Submit, sidecar
-from epidrift.experiments.result import note_versions, versions
+from epidrift.experiments.provenance import note_versions, versions
 from epidrift.experiments.validation.levels import CoupledLevels
 from epidrift.experiments.validation.selection import path_allowance
 from epidrift.models.expressions.layout import Array

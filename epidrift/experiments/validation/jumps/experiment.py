@@ -9,14 +9,14 @@ import numpy as np
 from epidrift.adapters import registry
 from epidrift.adapters.solver import Solver, refusal
 from epidrift.engine.problem import EventError
-from epidrift.engine.run import noise_for
 from epidrift.errors import EpidriftError, positive_number
 from epidrift.experiments.accuracy.pilot import finest_solver
 from epidrift.experiments.accuracy.stepping import StepCheck, Stepping, check_step
 from epidrift.experiments.dynamics.ode import ode_solution
 from epidrift.experiments.ensembles.jumps import obstacle_to_direct, simulate_jumps
 from epidrift.experiments.ensembles.results.ensemble import Ensemble, ensemble_of
-from epidrift.experiments.ensembles.running.paths import solve
+from epidrift.experiments.ensembles.running.paths import solve_paths
+from epidrift.experiments.ensembles.running.setup import Setup
 from epidrift.experiments.ensembles.simulate import simulate
 from epidrift.experiments.individuals import MOST_JUMPS, admit, expected_jumps
 from epidrift.experiments.low_counts import LOW_COUNT, driving_states
@@ -193,8 +193,8 @@ class _Experiment:
         check = check_step(
             [model], asked, self.error, automatic=automatic, usual_dt=usual_dt, workers=workers
         )
-        noise = noise_for(model, self.seed, "levy" in check.stepping.solver.areas)
-        found = solve(model, check, noise, self._paths, workers=workers, of_handfuls=False)
+        setup = Setup([model], check, self._paths, self.seed, workers=workers)
+        found = solve_paths(setup, model, setup.noise(model), note_low_counts=False)
         return ensemble_of(found, model), check
 
     def _exact_jumps(self) -> Ensemble:

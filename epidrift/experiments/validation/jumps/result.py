@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from epidrift.experiments.diagnostics import step_error_sentence
 from epidrift.experiments.ensembles.results.ensemble import Ensemble
-from epidrift.experiments.ensembles.running.review import step_error_sentence
 from epidrift.experiments.result import Result, model_section
 from epidrift.experiments.validation.jumps.judging import (
     DIFFUSION,
