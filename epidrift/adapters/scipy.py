@@ -307,6 +307,6 @@ def prepare(problem: Problem) -> Integrator:
         for window in windows:
             times = grid.time(window.first + 1 + np.arange(window.steps))
             states = np.stack([states_at(times) for states_at in solutions], axis=-1)
-            yield window.result(states[..., start_of_path.ravel()])
+            yield window.stretch(states[..., start_of_path.ravel()])
 
     return read

@@ -143,12 +143,9 @@ class Window(NamedTuple):
     def steps(self) -> int:
         return len(self.noise.W)
 
-    def result(self, trajectory: Array) -> WindowResult:
+    def stretch(self, trajectory: Array) -> WindowResult:
         """The window's result, from the states after every step as (steps, states, paths)."""
         return WindowResult(trajectory[self.keep], np.fmin.reduce(trajectory, axis=0))
-
-    def stretch(self, trajectory: Array) -> WindowResult:  # SHIM
-        return self.result(trajectory)  # SHIM
 
 
 Integrator = Callable[[Array, Iterable[Window]], Iterator[WindowResult]]
@@ -180,6 +177,6 @@ def stepwise(step: Callable[[int, Array, Increments], Array]) -> Integrator:
                 for index, noise in enumerate(zip(*window.noise, strict=True)):
                     checkpoint()
                     x = trajectory[index] = step(window.first + index, x, Increments(*noise))
-            yield window.result(trajectory)
+            yield window.stretch(trajectory)
 
     return integrate

@@ -218,6 +218,7 @@ def fit():
         "forecast": columns(ahead.table, "mean", "median"),
         "result": found,
         "ahead": {"result": ahead},
+        "notes": type(found.notes).__name__,
         "may move": {
             f"/table/estimate[{row}]": ERRORS * se
             for row, se in enumerate(found.table.monte_carlo_se)
@@ -369,6 +370,23 @@ def sample():
 def backtest():
     found = ed.backtest(*arrivals(), dates=[28, 35], horizon=7, dt=1, particles=20, seed=21)
     return {"columns": dict.fromkeys(found.table), "result": found}
+
+
+@recorded
+def own_integrator():
+    """The names that docs/architecture.md gives an adapter."""
+
+    def prepare(problem):
+        def integrate(x, windows):
+            for window in windows:
+                trajectory = x + window.noise.W.cumsum(axis=0)
+                x = trajectory[-1]
+                yield window.stretch(trajectory)
+
+        return integrate
+
+    solver = ed.Solver("mine:walk", prepare, {"scalar": 0.5})
+    return {"X": ed.simulate(GBM, solver=solver, dt=0.25, paths=2, seed=22, error=None)["X"]}
 
 
 @recorded

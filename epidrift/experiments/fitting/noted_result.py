@@ -13,6 +13,6 @@ class NotedResult(Result):
     _notes: tuple[Note, ...]
 
     @property
-    def notes(self) -> list[str]:
+    def notes(self) -> tuple[str, ...]:
         """What the reader of this result should know, in words."""
-        return worded(self._notes)
+        return tuple(worded(self._notes))
