@@ -22,7 +22,6 @@ from collections.abc import Iterator, Sequence
 from typing import NoReturn
 
 from epidrift._version import __version__
-from epidrift.cli.advice import in_options
 from epidrift.cli.spelling import OptionSpelling
 from epidrift.console import SPELL_OUT
 from epidrift.errors import EpidriftError, SimulationWarning, unknown
@@ -127,7 +126,7 @@ def _run(words: list[str]) -> int:
         raise unknown("command", words[0], COMMANDS)
     parser = build_parser(words[0])
     arguments = parser.parse_args(words[1:])
-    arguments.words, arguments.parser = words, parser
+    arguments.words = words
 
     from epidrift.cli.output import check_outputs
     from epidrift.progress import shown_always
@@ -140,10 +139,10 @@ def _run(words: list[str]) -> int:
         _persistent_interrupts(),
     ):
         warnings.simplefilter("default", SimulationWarning)
-        warnings.showwarning = lambda message, *_, **__: print(
-            f"Warning: {in_options(str(message), parser)}", file=sys.stderr
-        )
-        try:
-            return int(arguments.run(arguments))
-        except EpidriftError as error:
-            raise EpidriftError(in_options(str(error), parser)) from error
+        warnings.showwarning = _show_warning
+        return int(arguments.run(arguments))
+
+
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
+    """Print a warning without the line of source that Python would add."""
+    print(f"Warning: {message}", file=sys.stderr)

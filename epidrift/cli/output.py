@@ -10,7 +10,6 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from epidrift.cli.advice import page_in_options
 from epidrift.cli.options import PYTHON_FILE
 from epidrift.errors import EpidriftError
 from epidrift.files import check_destination, check_report_name
@@ -20,7 +19,6 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from epidrift.experiments.result import Result
-    from epidrift.reports.page import Page
 
 
 def check_outputs(arguments: argparse.Namespace) -> None:
@@ -74,7 +72,7 @@ def finish(
         write(arguments.out)
     elif arguments.out:
         write_csv(result.table, arguments.out)  # type: ignore[attr-defined]
-    page = functools.cache(lambda: _page(result, arguments))
+    page = functools.cache(announced("preparing the result")(result._page))
     if arguments.report:
         from epidrift.reports.html import write_report
 
@@ -96,11 +94,6 @@ def command_line(arguments: argparse.Namespace, seed: int | None = None) -> str:
     if seed is not None and is_fresh:
         words += ["--seed", str(seed)]
     return shlex.join(words)
-
-
-@announced("preparing the result")
-def _page(result: "Result", arguments: argparse.Namespace) -> "Page":
-    return page_in_options(result._page(), arguments.parser)
 
 
 def print_json(value: Any) -> None:
