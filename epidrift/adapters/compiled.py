@@ -21,7 +21,7 @@ from epidrift.models.expressions.functions import AtMost, Where
 from epidrift.models.expressions.symbols import symbols
 from epidrift.models.expressions.walk import substitution
 from epidrift.models.formulas.equations import Calculus, Equations, Field, combination
-from epidrift.models.structure.properties import noise_roots
+from epidrift.models.structure.smoothness import noise_roots
 from epidrift.progress import announced
 
 Term = tuple[Expr, Field]
@@ -72,7 +72,7 @@ def milstein(equations: Equations) -> UpdateRule:
     pairs = equations.noncommuting_pairs
     areas = dict(zip(pairs, symbols("A", len(pairs)), strict=True))
     terms = _euler_terms(equations)
-    for (j, k), field in equations.iterated.items():
+    for (j, k), field in equations.milstein_terms.items():
         area = areas.get((j, k), 0) - areas.get((k, j), 0)
         terms.append((STEP * S.Half * (W[j] * W[k] - int(j == k) + 2 * area), field))
     return UpdateRule(equations.x, _advanced(equations, terms), levy_areas=len(pairs))
@@ -127,7 +127,7 @@ def _stratonovich_slopes(equations: Equations) -> list[Expr]:
     for (j, k), area in zip(pairs, symbols("A", len(pairs)), strict=True):
         # The splitting's path sweeps some area of its own. The bracket adds the rest.
         missing = area - sympy.sqrt(3) / 2 * (H[j] * W[k] - W[j] * H[k])
-        terms.append((STEP * _STAGE.along_W * missing, equations.bracket(j, k)))
+        terms.append((STEP * _STAGE.along_W * missing, equations.lie_bracket(j, k)))
     return _summed(equations, terms)
 
 
@@ -146,7 +146,7 @@ def _ito_near_zero(equations: Equations, slopes: list[Expr], origin: Sequence[Ex
     """
     radicands = noise_roots(equations)
     tests = (
-        AtMost(*equations.guarded([radicand**2, _NEAR_ZERO**2 * STEP * variance]))
+        AtMost(*equations.at_positive_parts([radicand**2, _NEAR_ZERO**2 * STEP * variance]))
         for radicand, variance in zip(radicands, equations.variances(radicands), strict=True)
     )
     is_near = substitution(dict(zip(equations.x, origin, strict=True)))(sympy.Add(*tests))
@@ -196,7 +196,7 @@ def _euler_terms(equations: Equations) -> list[Term]:
 
 def _summed(equations: Equations, terms: list[Term]) -> list[Expr]:
     total = combination(terms)
-    return equations.guarded(total.get(i, S.Zero) for i in range(equations.states.size))
+    return equations.at_positive_parts(total.get(i, S.Zero) for i in range(equations.states.size))
 
 
 def _advanced(equations: Equations, terms: list[Term]) -> list[Expr]:

@@ -57,6 +57,7 @@ def signature_of(function: Callable[..., Any]) -> Any:
 
 
 def _numba_type(annotation: Any) -> Any:
+    """The Numba type for one annotation."""
     import numba
 
     if annotation is type(None):

@@ -29,23 +29,21 @@ def run(cache, factor=2):
     return start(cache, factor).communicate()[0].strip()
 
 
-def test_a_later_process_compiles_nothing_unless_the_source_changes(tmp_path):
-    assert [run(tmp_path), run(tmp_path), run(tmp_path, 3)] == ["42 True", "42 False", "63 True"]
+def test_processes_may_fill_it_at_once_and_later_ones_compile_only_what_is_new(tmp_path):
+    racing = [start(tmp_path) for _ in range(3)]
+    printed = {process.communicate()[0].strip() for process in racing}
+    assert {"42 True"} <= printed <= {"42 True", "42 False"}
+    assert len(list(tmp_path.iterdir())) == 1
+    assert [run(tmp_path), run(tmp_path, 3)] == ["42 False", "63 True"]
 
 
-@pytest.mark.parametrize("damage", [lambda data: data[:100], lambda data: data[:-9] + bytes(9)])
-def test_a_damaged_entry_is_rebuilt(tmp_path, damage):
+def test_a_damaged_entry_is_rebuilt(tmp_path):
     run(tmp_path)
     (entry,) = tmp_path.iterdir()
-    entry.write_bytes(damage(entry.read_bytes()))
-    assert [run(tmp_path), run(tmp_path)] == ["42 True", "42 False"]
-
-
-def test_processes_may_fill_it_at_once(tmp_path):
-    racing = [start(tmp_path) for _ in range(3)]
-    assert {process.communicate()[0].split()[0] for process in racing} == {"42"}
+    for damaged in entry.read_bytes()[:100], entry.read_bytes()[:-9] + bytes(9):
+        entry.write_bytes(damaged)
+        assert run(tmp_path) == "42 True"
     assert run(tmp_path) == "42 False"
-    assert len(list(tmp_path.iterdir())) == 1
 
 
 def test_a_cache_that_cannot_be_written_is_done_without(tmp_path):
@@ -74,16 +72,17 @@ def edit(file, old, new):
 def test_a_change_to_the_code_that_a_kernel_calls_is_not_hidden(tmp_path, package):
     script = """
 import epidrift as ed
+from epidrift.engine.philox import normals
 decay = ed.Model(lambda t, x, p: -p.k * x.X, initial={"X": 1}, parameters={"k": 1}, t_end=1)
-print(ed.simulate(decay, solver="compiled:euler", dt=0.125).values[0, -1])
-print(ed.simulate_jumps(ed.catalog["sir-demographic"], paths=5, seed=1).values.sum(axis=1).tolist())
+print(ed.simulate(decay, solver="compiled:euler", dt=0.125, error=None).values[0, -1])
+print(normals(1, 0, [0], range(1), range(1)).item())
 """
-    stepped, jumped = python(script, tmp_path)
+    stepped, drawn = python(script, tmp_path)
     edit(package / "engine/compiled/emitter.py", 'ast.Mult: "fmul"', 'ast.Mult: "fdiv"')
     edit(package / "engine/philox.py", "_ROUNDS = 10", "_ROUNDS = 9")
-    stepped_again, jumped_again = python(script, tmp_path)
+    stepped_again, drawn_again = python(script, tmp_path)
     assert stepped_again != stepped
-    assert jumped_again != jumped
+    assert drawn_again != drawn
 
 
 def test_a_process_that_outlives_an_upgrade_leaves_the_cache_alone(tmp_path, package):

@@ -90,7 +90,7 @@ def test_a_worker_killed_in_mid_run_changes_nothing(model, client):
             return client.submit(*task, **options)
 
     stepper = ed.Stepper(lambda t, x, p, dt, dW: x + p.r * x * (1 - x) * dt + 0.3 * x * dW)
-    options = OPTIONS | {"paths": 30_000, "dt": 0.01, "solver": stepper}
+    options = OPTIONS | {"paths": 30_000, "dt": 0.1, "error": None, "solver": stepper}
     survived = ed.simulate(model, executor=Saboteur(), **options)
     assert victim not in client.run(os.getpid).values()
     assert np.array_equal(survived.values, ed.simulate(model, **options).values)

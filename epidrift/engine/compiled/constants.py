@@ -10,7 +10,7 @@ from collections.abc import Collection
 import numpy as np
 from sympy import Expr
 
-from epidrift.models.codegen.loops import Product
+from epidrift.models.codegen.loops import SumLoop
 from epidrift.models.codegen.source import numpy_function
 from epidrift.models.expressions.layout import Array
 from epidrift.models.expressions.symbols import Parameters, parameter_place
@@ -28,7 +28,7 @@ class Constants:
         self._parameters: dict[int, int] = {}  # a slot, and the position of its parameter
         self._formulas: dict[int, Expr] = {}  # a slot, and its formula in the parameters
         self._columns: dict[int, Column] = {}  # a slot, and the column whose address it holds
-        self._products: list[tuple[Array, Product]] = []  # slots, and whose weights they hold
+        self._products: list[tuple[Array, SumLoop]] = []  # slots, and whose weights they hold
         self._latest: tuple[Array | None, Array] = None, np.empty(0)
 
     def reserve(self, count: int, width: int) -> Array:
@@ -55,7 +55,7 @@ class Constants:
             for slot, value in zip(slots.tolist(), values, strict=True):
                 self._set(slot, value)
 
-    def set_weights(self, slots: Array, product: Product) -> None:
+    def set_weights(self, slots: Array, product: SumLoop) -> None:
         """Stores the weights of some sums, as (sums, terms)."""
         self._products.append((slots, product))
 

@@ -1,7 +1,7 @@
 """Formulas compiled to run on every lane of a block of paths.
 
 A small model becomes one pass of straight-line code. A large one repeats a few formulas over its
-patches or age groups, and `rolled` finds those loops. Each loop is then one pass, which reads the
+patches or age groups, and `reroll` finds those loops. Each loop is then one pass, which reads the
 rows and numbers of each member from a record among the constants. So the code does not grow with
 the model.
 """
@@ -24,13 +24,13 @@ from epidrift.engine.compiled.lowering import (
 )
 from epidrift.engine.jit import aligned, compile_source
 from epidrift.engine.problem import ROOT_STEP, STEP
-from epidrift.models.codegen.loops import Loop, Product, Rolled, rolled
+from epidrift.models.codegen.loops import Loop, LoopProgram, SumLoop, reroll
 from epidrift.models.codegen.source import Program
 from epidrift.models.expressions.layout import Array
 from epidrift.models.expressions.sums import Dot, writing_out
 from epidrift.models.expressions.symbols import TIME, parameter_place, symbols
 from epidrift.models.expressions.tables import Column
-from epidrift.models.expressions.walk import containing, parts_of
+from epidrift.models.expressions.walk import containing, subexpressions
 
 _CACHED_FLOATS = 2**12
 """What a block should occupy, to stay in a first-level cache of 32 KiB."""
@@ -82,8 +82,10 @@ class LaneCode:
         formulas = list(writes.values())
         shared = {TIME, STEP, ROOT_STEP, *self._stage}
         varies = containing(lambda part: part in reads or part in shared)
-        fixed = {part for part in parts_of(formulas) if isinstance(part, Dot) and not varies(part)}
-        if loops := rolled(formulas, reads, fixed):
+        fixed = {
+            part for part in subexpressions(formulas) if isinstance(part, Dot) and not varies(part)
+        }
+        if loops := reroll(formulas, reads, fixed):
             passes = self._rolled_passes(loops, list(writes), least or {})
         else:
             passes = [self._straight_pass(writes, least or {})]
@@ -124,7 +126,7 @@ class LaneCode:
         Results, and the inputs that belong to a member of a loop, have their places spelt out in
         the notation of `Lines`.
         """
-        parts = parts_of(results.values(), Column)
+        parts = subexpressions(results.values(), Column)
         rows = {part: f"work[{self._reads[part]}]" for part in parts if part in self._reads}
         rows |= member_rows
         program = Program(rows, scalar=True)
@@ -149,7 +151,7 @@ class LaneCode:
         return Lines(once, each), variables
 
     def _rolled_passes(
-        self, loops: Rolled, written: Sequence[int], least: Mapping[int, int]
+        self, loops: LoopProgram, written: Sequence[int], least: Mapping[int, int]
     ) -> list[Pass]:
         """A pass for each loop, into spare rows. The results are copied to their own rows last."""
         passes: list[Pass] = []
@@ -218,7 +220,7 @@ class LaneCode:
         return RepeatedLines(lines, int(fields[0, 0]), members, width)
 
     def _sums_pass(
-        self, product: Product, row_of: Mapping[Expr, int], out: list[int], discard: int
+        self, product: SumLoop, row_of: Mapping[Expr, int], out: list[int], discard: int
     ) -> WeightedSums:
         """A matrix product, into the rows `out`. The last tile's surplus sums go to `discard`."""
         members, terms = product.used.shape
@@ -236,6 +238,6 @@ class LaneCode:
         return WeightedSums(int(records[0, 0]), tiles, tile, terms)
 
 
-def _read_by(loop: Loop | Product) -> Iterable[Expr]:
+def _read_by(loop: Loop | SumLoop) -> Iterable[Expr]:
     groups = loop.inputs.values() if isinstance(loop, Loop) else loop.entries
     return (part for group in groups for part in group)

@@ -82,6 +82,7 @@ def address_function(passes: Sequence[Pass], block: int) -> Any:
     """A Numba intrinsic that writes some passes as a `LANE_FUNCTION`, and returns its address."""
 
     def generate(context: Any, caller: ir.IRBuilder, signature: Any, operands: Any) -> ir.Value:
+        """Numba calls this as it compiles the caller."""
         builder, arguments = _new_function(caller, "lanes", _ARGUMENTS)
         for each in passes:
             if isinstance(each, Lines):

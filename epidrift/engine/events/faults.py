@@ -1,6 +1,6 @@
 """What an event or a transition may not do, and the errors that say so.
 
-Compiled code cannot raise an error with values in it. It fills in a `Fault` and returns.
+Compiled code cannot raise an error with values in it. It fills in a `LoopFault` and returns.
 """
 
 from epidrift.engine.problem import EventError
@@ -19,7 +19,7 @@ BELOW_ZERO = 1e-9
 """The share of a state by which an event may overdraw it, through rounding."""
 
 
-class Fault(Record):
+class LoopFault(Record):
     """What stopped a compiled loop."""
 
     kind: int  # 0 while there is none
@@ -33,7 +33,7 @@ class Fault(Record):
 def event_error(
     equations: Equations, fault: float, t: float, event: float, value: float = 0, state: float = 0
 ) -> EventError:
-    """The error for a kind of fault in an event. The arguments are the fields of a `Fault`."""
+    """The error for a kind of fault in an event. The arguments are the fields of a `LoopFault`."""
     name, label = equations.events[int(event)].name, equations.states.labels[int(state)]
     explanations = {
         NEGATIVE_STATE: f"makes the nonnegative state {label!r} negative, {value:.6g}. "

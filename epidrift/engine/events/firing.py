@@ -23,16 +23,16 @@ from epidrift.engine.events.faults import (
     HALF_A_MOVE,
     MOST_FIRINGS,
     NEGATIVE_STATE,
-    Fault,
+    LoopFault,
 )
-from epidrift.engine.events.rows import FIRINGS, MEMORY, PATH, ROWS_PER_EVENT, STUCK
+from epidrift.engine.events.rows import FIRINGS, MEMORY, PATH, ROWS_PER_EVENT, STUCK_EVENT
 from epidrift.engine.grid import Paces
 from epidrift.engine.jit import inlined, lean
 from epidrift.engine.philox import exponential_gap, rounding_uniform
 from epidrift.engine.signatures import Flags1D, Floats1D, Floats2D, Floats3D, Ints1D, Record
 from epidrift.models.expressions.layout import Array
 from epidrift.models.formulas.equations import Equations
-from epidrift.models.formulas.rules import JUST_AFTER, SAME_TIME, SPILLS, STICKS
+from epidrift.models.formulas.rules import CROSSES_COMPONENTS, JUST_AFTER, SAME_TIME, STUCK
 
 RANDOM, TIMED, CONDITIONAL = range(3)
 """The kinds of event."""
@@ -67,7 +67,7 @@ class BoundEvents(NamedTuple):
     """A model's compiled events, with their numbers and room to work.
 
     The rows of `work` are the states, the per-path parameters, each event's trigger (its rate or
-    its condition), and then each event's results (its alarm, and then its new values).
+    its condition), and then each event's results (its `mistake`, and then its new values).
     """
 
     table: EventTable
@@ -83,7 +83,7 @@ class BoundEvents(NamedTuple):
     work: Floats2D  # (rows, lanes)
     stage: Floats1D
     busy: Flags1D  # (lanes,) whether anything may fire
-    fault: Fault
+    fault: LoopFault
 
 
 class Halt(Record):
@@ -96,7 +96,7 @@ class Halt(Record):
 
 
 @inlined
-def report(fault: Fault, kind: int, time: float, culprit: int, value: float) -> bool:
+def report(fault: LoopFault, kind: int, time: float, culprit: int, value: float) -> bool:
     """Fills in a fault. It returns True, which is how the loops say that there is one."""
     fault.kind = kind
     fault.time = time
@@ -117,9 +117,8 @@ def fire(events: BoundEvents, x: Floats2D, now: float, dt: float, due: Floats1D)
 
     `x` is (rows, paths). `due` has the time of each timed event that is due, and else NaN.
     """
-    table, per_path, work, stage, busy = (
-        events.table, events.per_path, events.work, events.stage, events.busy
-    )  # fmt: skip
+    table, per_path = events.table, events.per_path
+    work, stage, busy = events.work, events.stage, events.busy
     states, paths, block = len(events.nonnegative), x.shape[1], work.shape[1]
     first_trigger = states + len(per_path)
     any_due = False
@@ -236,12 +235,13 @@ def _fire_on_path(
         channel = table[chosen].rounding_channel
         stage[ROUNDING_VARIATE] = rounding_uniform(seed, path, firings[chosen], channel)
         run_lanes(events.results_address, work, events.results_constants, stage, time, 1)
-        alarm = events.first_results[chosen]
-        if results[alarm] == SPILLS:
+        first = events.first_results[chosen]
+        mistake = results[first]
+        if mistake == CROSSES_COMPONENTS:
             return report(fault, HALF_A_MOVE, now, chosen, 0.0)
-        if results[alarm] == STICKS:
-            x[states + STUCK] = chosen + 1
-        for result in range(alarm + 1, events.first_results[chosen + 1]):
+        if mistake == STUCK:
+            x[states + STUCK_EVENT] = chosen + 1
+        for result in range(first + 1, events.first_results[chosen + 1]):
             state, value = events.targets[result], results[result]
             if events.nonnegative[state] and value < 0:
                 if value < -BELOW_ZERO * abs(x[state]):

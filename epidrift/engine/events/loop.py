@@ -11,7 +11,7 @@ from sympy import Expr
 from epidrift.engine.compiled.kernel import CompiledIntegrator
 from epidrift.engine.compiled.lanes import LaneCode
 from epidrift.engine.events import firing
-from epidrift.engine.events.faults import Fault, event_error
+from epidrift.engine.events.faults import LoopFault, event_error
 from epidrift.engine.events.firing import BoundEvents, Halt
 from epidrift.engine.jit import compile_function
 from epidrift.engine.noise import Increments
@@ -39,10 +39,10 @@ class _EventCode:
         first_results = [0]
         for row, rule in enumerate(equations.events, len(inputs)):
             if rule.kind in read_at:
-                (trigger,) = equations.guarded([rule.trigger])
+                (trigger,) = equations.at_positive_parts([rule.trigger])
                 triggers[row] = trigger.xreplace({TIME: read_at[rule.kind]})
             new_values = [at_exact_times(value) for _, value in rule.changes]
-            results += equations.guarded([rule.alarm, *new_values])
+            results += equations.at_positive_parts([rule.mistake, *new_values])
             targets += [_NO_TARGET, *(state for state, _ in rule.changes)]
             first_results.append(len(results))
 
@@ -74,7 +74,7 @@ class _EventCode:
             work=self.triggers.work(rows),
             stage=np.zeros(firing.STAGE_SIZE),
             busy=np.zeros(self.triggers.block, bool),
-            fault=Fault.blank(),
+            fault=LoopFault.blank(),
         )
 
 
@@ -114,14 +114,14 @@ class Events:
         return np.setdiff1d(np.concatenate([steps for steps, _ in self._due]), [0])
 
     @property
-    def timetable(self) -> tuple[Array, Array]:
-        """The time and the event of each timed firing. Those of one step go by event."""
-        none = np.empty(0)
-        steps = np.concatenate([none, *(steps for steps, _ in self._due)])
-        times = np.concatenate([none, *(times for _, times in self._due)])
-        events = np.repeat(np.arange(len(self._due)), [len(each) for _, each in self._due])
-        order = steps.argsort(kind="stable")
-        return times[order], events[order]
+    def timetable(self) -> list[tuple[float, int]]:
+        """The time and the event of each timed firing, in order. Those of one step go by event."""
+        firings = (
+            (step, event, time)
+            for event, (steps, times) in enumerate(self._due)
+            for step, time in zip(steps.tolist(), times.tolist(), strict=True)
+        )
+        return [(time, event) for _, event, time in sorted(firings)]
 
     @functools.cached_property
     def _due(self) -> list[_Due]:
@@ -213,6 +213,6 @@ class Events:
         problem = self.problem
         return _event_code(problem.equations, tuple(problem.per_path)).bound(problem, x.shape[1])
 
-    def _error(self, fault: Fault) -> EventError:
+    def _error(self, fault: LoopFault) -> EventError:
         details = fault.time, fault.culprit, fault.value, fault.state
         return event_error(self.problem.equations, fault.kind, *details)

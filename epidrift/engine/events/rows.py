@@ -7,7 +7,7 @@ import numpy as np
 from epidrift.models.expressions.layout import Array
 from epidrift.models.formulas.equations import Equations
 
-PATH, STUCK, MEMORY, FIRINGS = range(4)
+PATH, STUCK_EVENT, MEMORY, FIRINGS = range(4)
 """How far each row lies after the states, for compiled code. The last two are the first event's."""
 ROWS_PER_EVENT = 2
 

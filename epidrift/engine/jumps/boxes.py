@@ -12,7 +12,7 @@ from typing import Annotated, NamedTuple
 import numpy as np
 from numpy import uint64
 
-from epidrift.engine.events.faults import BAD_RATE, Fault
+from epidrift.engine.events.faults import BAD_RATE, LoopFault
 from epidrift.engine.events.firing import CONDITIONAL, EventTable, report
 from epidrift.engine.intrinsics import greater, lesser, to_int
 from epidrift.engine.jit import inlined, lean
@@ -92,8 +92,20 @@ def move(path: JumpPath, number: int, centre: float, width: float) -> None:
         queue[queue[LENGTH]] = number
 
 
+@inlined
+def jump(tape: TapeArrays, path: JumpPath, channel: int) -> bool:
+    """Makes a transition's changes. It returns whether a state has left its box."""
+    x, boxes = path.x, path.boxes
+    outside = False
+    for j in range(tape.starts[CHANGES, channel], tape.starts[CHANGES, channel + 1]):
+        state = tape.members[j]
+        x[state] += tape.amounts[j]
+        outside |= (x[state] < boxes[state].low) | (x[state] > boxes[state].high)
+    return outside
+
+
 @lean
-def after_jump(tape: TapeArrays, path: JumpPath, channel: int) -> None:
+def catch_up(tape: TapeArrays, path: JumpPath, channel: int) -> None:
     """Moves and widens the boxes that a jump has left. It undoes a jump that overdrew a state."""
     x, boxes = path.x, path.boxes
     short = _state_below_floor(tape, path, channel, 0.0)
@@ -180,7 +192,7 @@ def enter_bounds(
     number: int,
     t: float,
     span: RunSpan,
-    fault: Fault,
+    fault: LoopFault,
 ) -> bool:
     """Enters the new bounds of the channels that read one input. It returns whether it faulted.
 

@@ -7,17 +7,18 @@ import numpy as np
 from epidrift.engine.events.faults import (
     TOO_MANY_JUMPS,
     UNBOUNDED_RATE,
-    Fault,
+    LoopFault,
     bad_rate,
     event_error,
 )
-from epidrift.engine.events.firing import event_table
+from epidrift.engine.events.firing import NO_EVENT, event_table
 from epidrift.engine.events.loop import Events
 from epidrift.engine.jit import compile_function
 from epidrift.engine.jumps import thinning
 from epidrift.engine.jumps.boxes import EXTRA_INPUTS, Box, RateBounds, RunSpan
+from epidrift.engine.jumps.interruptions import TimedFiring
 from epidrift.engine.jumps.tape import tape_of
-from epidrift.engine.jumps.thinning import Bookmark, JumpPaths, JumpProcess, Workspace
+from epidrift.engine.jumps.thinning import JumpPaths, JumpProcess, PathProgress, Workspace
 from epidrift.engine.parallel import checkpoint
 from epidrift.engine.problem import EventError, Problem, Window, WindowResult
 from epidrift.models.expressions.layout import Array
@@ -45,12 +46,12 @@ class ExactIntegrator:
     def __call__(self, start: Array, windows: Iterable[Window]) -> Iterator[WindowResult]:
         grid, states = self.problem.grid, len(self.problem.start)
         process, paths, workspace = self._process(), self._paths(start), self._workspace()
-        fault = Fault.blank()
+        fault = LoopFault.blank()
         for window in windows:
             times = grid.time(window.first + 1 + window.keep) - grid.t_start
             times += _LOOK_AFTER * grid.instant
             kept = np.empty((len(times), *start.shape))
-            paths.bookmarks["saved"] = 0
+            paths.progress["saved"] = 0
             while self._follow(process, paths, workspace, times, kept, fault):
                 if fault.kind:
                     raise self._error(fault, paths.x[fault.path, :states])
@@ -58,14 +59,13 @@ class ExactIntegrator:
             yield WindowResult(kept, paths.boxes["lowest"][:, :states].T)
 
     def _process(self) -> JumpProcess:
+        """The problem, as the loop reads it."""
         problem, grid, stream = self.problem, self.problem.grid, self.problem.stream
         assert stream is not None
-        due_times, due_events = Events(problem).timetable
         return JumpProcess(
             tape=self._arrays,
             events=event_table(problem.equations),
-            due_times=np.append(due_times, np.inf),
-            due_events=due_events,
+            due=np.array([*Events(problem).timetable, (np.inf, NO_EVENT)], TimedFiring.dtype),
             span=RunSpan(grid.t_start, grid.t_end - grid.t_start, grid.instant),
             seed=np.uint64(stream.seed),
             first_path=stream.first_path,
@@ -83,12 +83,13 @@ class ExactIntegrator:
         boxes["width"][:, time_input] = grid.t_end - grid.t_start if is_read[time_input] else np.inf
         boxes["floor"] = -np.inf
         boxes["floor"][:, list(problem.equations.nonnegative)] = 0
-        boxes["widest"][:, problem.equations.counted] = _WIDEST_BOX
+        boxes["widest"][:, problem.equations.integer_states] = _WIDEST_BOX
         boxes["widest"][:, ~is_read] = np.inf
         per_path = np.array(list(problem.per_path.values()), float).reshape(-1, count)
-        return JumpPaths(start.T.copy(), per_path.T.copy(), boxes, Bookmark.zeros(count))
+        return JumpPaths(start.T.copy(), per_path.T.copy(), boxes, PathProgress.zeros(count))
 
     def _workspace(self) -> Workspace:
+        """Fresh arrays, in which the nodes that are given have their values."""
         bounds = np.column_stack([self._given, self._given])
         leaves = 2 ** (len(self._arrays.roots) - 1).bit_length()
         return Workspace(
@@ -100,7 +101,7 @@ class ExactIntegrator:
             moved=np.empty(self._inputs, np.int64),
         )
 
-    def _error(self, fault: Fault, x: Array) -> EventError:
+    def _error(self, fault: LoopFault, x: Array) -> EventError:
         """The error for a fault, whose culprit is a channel, on a path with the states `x`."""
         equations = self.problem.equations
         multinomial = argument("solver", "jumps:multinomial")

@@ -4,21 +4,35 @@ A random event is a channel like any transition. A timed one ends the time's box
 decided on the boxes, which are narrowed until it is, so it fires at the very jump that meets it.
 """
 
+from typing import Annotated
+
 import numpy as np
 
-from epidrift.engine.events.faults import BELOW_ZERO, HALF_A_MOVE, NEGATIVE_STATE, Fault
-from epidrift.engine.events.firing import CONDITIONAL, NO_EVENT, EventTable, report
-from epidrift.engine.events.rows import FIRINGS, MEMORY, PATH, ROWS_PER_EVENT, STUCK
+from epidrift.engine.events.faults import BELOW_ZERO, HALF_A_MOVE, NEGATIVE_STATE, LoopFault
+from epidrift.engine.events.firing import CONDITIONAL, NO_EVENT, EventTable, has_fired_at, report
+from epidrift.engine.events.rows import FIRINGS, MEMORY, PATH, ROWS_PER_EVENT, STUCK_EVENT
 from epidrift.engine.intrinsics import to_int
 from epidrift.engine.jit import lean
 from epidrift.engine.jumps.boxes import EXTRA_INPUTS, JumpPath, load_point, move
 from epidrift.engine.jumps.intervals import HIGH, LOW, evaluator
 from epidrift.engine.jumps.tape import CHANGES, NODES, TapeArrays
 from epidrift.engine.philox import rounding_uniform
-from epidrift.engine.signatures import Floats1D, Floats2D, Unsigned1D
-from epidrift.models.formulas.rules import SPILLS, STICKS
+from epidrift.engine.signatures import Floats1D, Floats2D, Record, Unsigned1D
+from epidrift.models.expressions.layout import Array
+from epidrift.models.formulas.rules import CROSSES_COMPONENTS, STUCK
 
 _evaluate = evaluator(False)
+
+
+class TimedFiring(Record):
+    """A time at which an event is due."""
+
+    time: float
+    event: int
+
+
+Timetable = Annotated[Array, TimedFiring, 1]
+"""All the timed firings of a run, in order, and then one at an infinite time."""
 
 
 @lean
@@ -40,6 +54,33 @@ def turned_true(
 
 
 @lean
+def fire_due(
+    tape: TapeArrays,
+    events: EventTable,
+    path: JumpPath,
+    point: Floats2D,
+    seed: np.uint64,
+    due: Timetable,
+    first: int,
+    by: float,
+    fault: LoopFault,
+) -> int:
+    """Fires what is due by some time, from the `first` on, until a fault. It returns the next."""
+    x, states = path.x, len(path.boxes) - EXTRA_INPUTS
+    for state in range(states):  # The last rows keep the states from before a timed event.
+        x[len(x) - states + state] = x[state]
+    following = first
+    while due[following].time <= by and not fault.kind:
+        time, event = due[following].time, due[following].event
+        rows = states + ROWS_PER_EVENT * event
+        if not has_fired_at(time, x[rows + FIRINGS], x[rows + MEMORY]):
+            x[rows + MEMORY] = time
+            fire_event(tape, events, path, point, seed, event, time, fault)
+        following += 1
+    return following
+
+
+@lean
 def fire_event(
     tape: TapeArrays,
     events: EventTable,
@@ -48,7 +89,7 @@ def fire_event(
     seed: np.uint64,
     event: int,
     time: float,
-    fault: Fault,
+    fault: LoopFault,
 ) -> bool:
     """Applies an event's effect, and moves its states' boxes. It returns whether it faulted."""
     x, boxes = path.x, path.boxes
@@ -62,11 +103,11 @@ def fire_event(
     _evaluate(tape, point, NODES, effect)
 
     first = to_int(tape.starts[CHANGES, channel])
-    alarm = point[to_int(tape.amounts[first]), LOW]
-    if alarm == SPILLS:
+    mistake = point[to_int(tape.amounts[first]), LOW]
+    if mistake == CROSSES_COMPONENTS:
         return report(fault, HALF_A_MOVE, time, channel, 0.0)
-    if alarm == STICKS:
-        x[states + STUCK] = event + 1
+    if mistake == STUCK:
+        x[states + STUCK_EVENT] = event + 1
     for j in range(first + 1, to_int(tape.starts[CHANGES, channel + 1])):
         state = to_int(tape.members[j])
         value, floor = point[to_int(tape.amounts[j]), LOW], boxes[state].floor

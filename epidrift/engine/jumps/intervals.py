@@ -93,7 +93,7 @@ def _other_bounds(
     if op == Op.COSINE:
         at_a, at_b = math.cos(a), math.cos(b)
         turns_a, turns_b = a / (2 * math.pi), b / (2 * math.pi)
-        has_trough = np.floor(turns_a + 0.5) < np.floor(turns_b + 0.5)
+        has_trough = np.floor(turns_a + 1 / 2) < np.floor(turns_b + 1 / 2)
         has_crest = np.floor(turns_a) < np.floor(turns_b)
         return -1.0 if has_trough else lesser(at_a, at_b), 1.0 if has_crest else greater(at_a, at_b)
     if op == Op.REMAINDER:

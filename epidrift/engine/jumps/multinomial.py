@@ -22,7 +22,8 @@ from sympy import Expr
 from epidrift.engine.compiled.blocks import load_rows, run_lanes, store_rows, stretch_at, time_at
 from epidrift.engine.compiled.elementary import vector_exp
 from epidrift.engine.compiled.lanes import LaneCode
-from epidrift.engine.events.faults import Fault, bad_rate
+from epidrift.engine.events.faults import BAD_RATE, LoopFault, bad_rate
+from epidrift.engine.events.firing import report
 from epidrift.engine.grid import Grid, Paces
 from epidrift.engine.jit import aligned, compile_function, inlined, lean
 from epidrift.engine.jumps.variates import (
@@ -56,12 +57,19 @@ _SMALL_HAZARD = 2.0**-10
 """Below this, four terms of its series give 1 − exp(−h) more accurately than the subtraction."""
 
 
+class Origin(Record):
+    """A state that transitions take from, or the reservoir. Its exits lie next to each other."""
+
+    row: int
+    first_exit: int
+    last_exit: int
+
+
 class Exit(Record):
-    """A transition, as a way out of a state. The exits of one state lie next to each other."""
+    """A transition, as a way out of its origin."""
 
     transition: int
-    origin: int  # the row of that state, or of the reservoir
-    is_last: bool  # among the exits that compete for the same individuals
+    origin: int  # its row
     noise: int  # the row of its noise's intensity, or _NO_NOISE
     first_gain: int
     end_of_gains: int
@@ -84,6 +92,7 @@ class _Multinomial(NamedTuple):
 
     address: int  # of the code that sets the rates and the intensities
     constants: Floats1D
+    origins: Annotated[Array, Origin, 1]
     exits: Annotated[Array, Exit, 1]
     gains: Annotated[Array, Gain, 1]
     first_hazard: int
@@ -94,11 +103,19 @@ class _Multinomial(NamedTuple):
     channels: Annotated[Array, uint64, 1]  # (transitions,)
     work: Floats2D  # (rows, lanes)
     scratch: Floats1D  # for `variates`
-    fault: Fault
+    fault: LoopFault
+
+
+class _Block(NamedTuple):
+    """The paths that are being stepped: their `work`, the `scratch` of `variates`, their count."""
+
+    work: Floats2D
+    scratch: Floats1D
+    lanes: int
 
 
 class _RateCode:
-    """A model's rates as machine code, with its `exits` and their `gains`."""
+    """A model's rates as machine code, with its `origins`, their `exits`, and the `gains`."""
 
     def __init__(self, equations: Equations, per_path: Sequence[int]) -> None:
         jumps, reservoir = equations.transitions, equations.states.size
@@ -111,9 +128,12 @@ class _RateCode:
             competing[jump.origins[0] if jump.origins else reservoir + number].append(number)
         rates: list[Expr] = []
         intensities: list[Expr] = []
+        origins: list[tuple[int, ...]] = []
         exits: list[tuple[int, ...]] = []
         gains: list[tuple[int, int]] = []
         for origin, numbers in competing.items():
+            row = min(origin, reservoir)
+            origins.append((row, len(exits), len(exits) + len(numbers) - 1))
             for number in numbers:
                 jump, first_gain, noise = jumps[number], len(gains), _NO_NOISE
                 rates.append(jump.rate)
@@ -121,10 +141,8 @@ class _RateCode:
                 if jump.noise != 0:
                     noise = first_rate + len(jumps) + len(intensities)
                     intensities.append(jump.noise)
-                is_last = number == numbers[-1]
-                exits.append(
-                    (number, min(origin, reservoir), is_last, noise, first_gain, len(gains))
-                )
+                exits.append((number, row, noise, first_gain, len(gains)))
+        self.origins = np.array(origins, Origin.dtype)
         self.exits = np.array(exits, Exit.dtype)
         self.gains = np.array(gains, Gain.dtype)
         writes = dict(enumerate(rates + intensities, first_rate))
@@ -173,10 +191,12 @@ class MultinomialIntegrator:
         return rows
 
     def _bound(self, stream: Stream) -> _Multinomial:
+        """The steps at a place in the generator, with a block of their own to work in."""
         code, exits = self._rates.code, self._rates.exits
         return _Multinomial(
             code.address,
             self._constants,
+            self._rates.origins,
             exits,
             self._rates.gains,
             first_hazard=code.rows,
@@ -187,7 +207,7 @@ class MultinomialIntegrator:
             channels=stream.channels,
             work=code.work(code.rows + 2 * len(exits) + len(self.problem.start)),
             scratch=aligned(SCRATCH_SIZE),
-            fault=Fault.blank(),
+            fault=LoopFault.blank(),
         )
 
     def _steps(
@@ -222,13 +242,15 @@ def _loop(noisy: bool) -> Callable[..., bool]:
         `lowest` is only marked, with `BLOCKED`, where a rate would take from an empty state.
         """
         exits, gains, work, scratch = model.exits, model.gains, model.work, model.scratch
-        states, paths, block = len(lowest), x.shape[1], work.shape[1]
-        first_rate, first_hazard = len(x), model.first_hazard
-        first_sum = first_hazard + len(exits)
-        first_arrival = first_sum + len(exits)
+        states, paths = len(lowest), x.shape[1]
+        # The rows at which each part of the block begins.
+        rates, hazards = len(x), model.first_hazard
+        sums = hazards + len(exits)
+        arrivals = sums + len(exits)
 
-        for first_path in range(0, paths, block):
-            lanes = min(block, paths - first_path)
+        for first_path in range(0, paths, work.shape[1]):
+            lanes = min(work.shape[1], paths - first_path)
+            block = _Block(work, scratch, lanes)
             load_rows(work, 0, len(x), x, first_path, lanes)
             saved = stretch = 0
             for step in range(first, first + steps):
@@ -237,59 +259,43 @@ def _loop(noisy: bool) -> Callable[..., bool]:
                 dt = paces[stretch].dt / model.merged
                 run_lanes(model.address, work, model.constants, model.constants, time, lanes)
                 for k in range(len(exits)):
-                    origin, rate = exits[k].origin, first_rate + k
-                    lane = _to_hazards(work, scratch, lanes, origin, rate, dt, lowest, first_path)
+                    lane = _to_hazards(block, exits[k].origin, rates + k, dt, lowest, first_path)
                     if lane != _NO_LANE:
-                        model.fault.time, model.fault.path = time, first_path + lane
-                        model.fault.culprit, model.fault.value = (
-                            exits[k].transition,
-                            work[rate, lane],
-                        )
-                        return True
+                        model.fault.path = first_path + lane
+                        rate = work[rates + k, lane]
+                        return report(model.fault, BAD_RATE, time, exits[k].transition, rate)
 
-                for fine_step in range(step * model.merged, (step + 1) * model.merged):
-                    place = (
-                        model.seed,
-                        uint64(model.first_path + first_path),
-                        uint64(model.spent + fine_step),
-                    )
-                    first_exit = 0  # of the current origin
-                    for k in range(len(exits)):
-                        # This part's hazard, with any noise, and the sum of its origin's so far.
-                        if noisy and exits[k].noise != _NO_NOISE:
-                            counters = Counters(*place, model.channels[exits[k].transition])
-                            _with_noise(
-                                work, scratch, lanes, first_rate + k, exits[k].noise, dt, counters
-                            )
-                        else:
-                            for lane in range(lanes):
-                                scratch[OUT + lane] = work[first_rate + k, lane]
-                        _add_hazard(
-                            work, scratch, lanes, first_hazard + k, first_sum + k, k > first_exit
-                        )
-                        if not exits[k].is_last:
-                            continue
+                for part in range(model.merged):
+                    fine_step = uint64(model.spent + step * model.merged + part)
+                    place = model.seed, uint64(model.first_path + first_path), fine_step
+                    for origin in model.origins:
+                        first_exit, last_exit = origin.first_exit, origin.last_exit
+                        # This part's hazards, with any noise, and their running sums.
+                        for k in range(first_exit, last_exit + 1):
+                            if noisy and exits[k].noise != _NO_NOISE:
+                                counters = Counters(*place, model.channels[exits[k].transition])
+                                _with_noise(block, rates + k, exits[k].noise, dt, counters)
+                            else:
+                                for lane in range(lanes):
+                                    scratch[OUT + lane] = work[rates + k, lane]
+                            _add_hazard(block, hazards + k, sums + k, k > first_exit)
 
                         # A multinomial as a chain of binomials: how many leave the origin, and
                         # then, from its last exit backwards, how many of the rest take each.
-                        origin = exits[k].origin
-                        _law_of_leaving(work, scratch, lanes, origin, first_sum + k)
-                        channel = model.channels[exits[first_exit].transition]
-                        binomials(scratch, lanes, Counters(*place, channel))
-                        _depart(work, scratch, lanes, origin, origin < states)
-                        for way in range(k, first_exit, -1):
-                            _law_of_exit(
-                                work, scratch, lanes, first_hazard + way, first_sum + way - 1
-                            )
-                            channel = model.channels[exits[way].transition]
-                            binomials(scratch, lanes, Counters(*place, channel))
-                            _arrive(work, scratch, lanes, exits[way], gains, first_arrival)
+                        _law_of_leaving(block, origin.row, sums + last_exit)
+                        counters = Counters(*place, model.channels[exits[first_exit].transition])
+                        binomials(scratch, lanes, counters)
+                        _depart(block, origin.row, origin.row < states)
+                        for k in range(last_exit, first_exit, -1):
+                            _law_of_exit(block, hazards + k, sums + k - 1)
+                            counters = Counters(*place, model.channels[exits[k].transition])
+                            binomials(scratch, lanes, counters)
+                            _arrive(block, exits[k], gains, arrivals)
                         for lane in range(lanes):
                             scratch[OUT + lane] = scratch[TRIALS + lane]
-                        _arrive(work, scratch, lanes, exits[first_exit], gains, first_arrival)
-                        first_exit = k + 1
+                        _arrive(block, exits[first_exit], gains, arrivals)
 
-                _admit_arrivals(work, lanes, states, first_arrival)
+                _admit_arrivals(work, lanes, states, arrivals)
                 if saved < len(keep) and keep[saved] == step - first:
                     store_rows(work, 0, states, kept[saved], first_path, lanes)
                     saved += 1
@@ -304,16 +310,10 @@ def _loop(noisy: bool) -> Callable[..., bool]:
 
 @lean
 def _to_hazards(
-    work: Floats2D,
-    scratch: Floats1D,
-    lanes: int,
-    origin: int,
-    rate: int,
-    dt: float,
-    lowest: Floats2D,
-    first_path: int,
+    block: _Block, origin: int, rate: int, dt: float, lowest: Floats2D, first_path: int
 ) -> int:
     """Turns a row of rates into hazards. It returns any lane whose rate is invalid instead."""
+    work, scratch, lanes = block
     unusual = False
     for lane in range(lanes):
         present, r = work[origin, lane], work[rate, lane]
@@ -333,16 +333,9 @@ def _to_hazards(
 
 
 @lean
-def _with_noise(
-    work: Floats2D,
-    scratch: Floats1D,
-    lanes: int,
-    hazard: int,
-    noise: int,
-    dt: float,
-    counters: Counters,
-) -> None:
+def _with_noise(block: _Block, hazard: int, noise: int, dt: float, counters: Counters) -> None:
     """Sets `OUT` to a hazard times gamma white noise, of mean 1 and variance intensity² / dt."""
+    work, scratch, lanes = block
     for lane in range(lanes):
         shape = dt / work[noise, lane] ** 2
         scratch[SHAPE + lane] = shape if shape < LARGEST_SHAPE else LARGEST_SHAPE
@@ -352,18 +345,18 @@ def _with_noise(
 
 
 @inlined
-def _add_hazard(
-    work: Floats2D, scratch: Floats1D, lanes: int, hazard: int, total: int, continued: bool
-) -> None:
+def _add_hazard(block: _Block, hazard: int, total: int, continued: bool) -> None:
     """Keeps the hazard in `OUT`, and its running sum, which may go on from the row before."""
+    work, scratch, lanes = block
     for lane in range(lanes):
         work[hazard, lane] = scratch[OUT + lane]
         work[total, lane] = scratch[OUT + lane] + (work[total - 1, lane] if continued else 0.0)
 
 
 @inlined
-def _law_of_leaving(work: Floats2D, scratch: Floats1D, lanes: int, origin: int, total: int) -> None:
+def _law_of_leaving(block: _Block, origin: int, total: int) -> None:
     """Sets up the binomial of how many leave a state."""
+    work, scratch, lanes = block
     for lane in range(lanes):
         h = work[total, lane]
         stay = vector_exp(-h)
@@ -374,16 +367,18 @@ def _law_of_leaving(work: Floats2D, scratch: Floats1D, lanes: int, origin: int, 
 
 
 @inlined
-def _depart(work: Floats2D, scratch: Floats1D, lanes: int, origin: int, is_state: bool) -> None:
+def _depart(block: _Block, origin: int, is_state: bool) -> None:
     """Takes those who leave from their state, and makes them the trials for its exits."""
+    work, scratch, lanes = block
     for lane in range(lanes):
         scratch[TRIALS + lane] = scratch[OUT + lane]
         work[origin, lane] -= scratch[OUT + lane] if is_state else 0.0
 
 
 @inlined
-def _law_of_exit(work: Floats2D, scratch: Floats1D, lanes: int, hazard: int, earlier: int) -> None:
+def _law_of_exit(block: _Block, hazard: int, earlier: int) -> None:
     """Sets up the binomial of how many take one exit, and not any of the earlier ones."""
+    work, scratch, lanes = block
     for lane in range(lanes):
         own, others = work[hazard, lane], work[earlier, lane]
         share = 1 / (own + others + TINY)
@@ -391,10 +386,9 @@ def _law_of_exit(work: Floats2D, scratch: Floats1D, lanes: int, hazard: int, ear
 
 
 @inlined
-def _arrive(
-    work: Floats2D, scratch: Floats1D, lanes: int, taken: Exit, gains: Array, first_arrival: int
-) -> None:
+def _arrive(block: _Block, taken: Exit, gains: Array, first_arrival: int) -> None:
     """Counts those in `OUT` among the arrivals at an exit's targets, and out of the trials."""
+    work, scratch, lanes = block
     for k in range(taken.first_gain, taken.end_of_gains):
         arrivals, amount = first_arrival + gains[k].state, gains[k].amount
         for lane in range(lanes):

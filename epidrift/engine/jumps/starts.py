@@ -19,10 +19,10 @@ _DIGITS = 6
 def integer_starts(equations: Equations, starts: Array) -> Array:
     """Starts of (states, paths), with every count of individuals rounded to an integer.
 
-    `equations` come from `with_whole_events`, which finds the states that events exchange.
+    `equations` come from `with_integer_events`, which finds the states that events exchange.
     """
     x = starts.copy()
-    counted, nonnegative = equations.counted, list(equations.nonnegative)
+    counted, nonnegative = equations.integer_states, list(equations.nonnegative)
     x[nonnegative] = np.maximum(x[nonnegative], 0)  # A diffusion may hand on an overshoot.
     if (x[counted] % 1 > 0).any():
         for members in _populations(equations):
@@ -60,7 +60,7 @@ def _populations(equations: Equations) -> list[list[int]]:
     from scipy.cluster.hierarchy import DisjointSet
 
     jumps = equations.transitions
-    groups = DisjointSet(equations.counted)
+    groups = DisjointSet(equations.integer_states)
     occupied = equations.states_in(jump.rate for jump in jumps)
     occupied.update(state for jump in jumps for state in jump.origins)
     for jump in (jump for jump in jumps if jump.origins):

@@ -37,7 +37,7 @@ from epidrift.models.expressions.tables import (
     RankBelow,
     in_row,
 )
-from epidrift.models.expressions.walk import parts_of
+from epidrift.models.expressions.walk import subexpressions
 from epidrift.models.formulas.equations import Equations
 from epidrift.models.formulas.rules import ROUNDING
 from epidrift.spelling import argument
@@ -85,7 +85,7 @@ class TapeArrays(NamedTuple):
 
     Beside its member, an entry may have an amount. For a term that is its weight, and for a
     transition's change the number to add. For an event's change it is the node of the new value,
-    and an event's first change is really its alarm.
+    and an event's first change is really its `EventRule.mistake`.
     """
 
     nodes: Annotated[Array, Node, 1]
@@ -353,11 +353,11 @@ def tape_of(
 
 @functools.lru_cache(maxsize=32)
 def _outputs(equations: Equations) -> tuple[list[Expr], list[list[tuple[int, Expr]]]]:
-    """Each channel's rate or condition; and each event's alarm and new values, by state."""
+    """Each channel's rate or condition; and each event's `mistake` and new values, by state."""
     triggers = [jump.rate for jump in equations.transitions]
     triggers += [S.Zero if rule.kind == "at" else rule.trigger for rule in equations.events]
     effects = [
-        [(0, rule.alarm), *((state, at_exact_times(new)) for state, new in rule.changes)]
+        [(0, rule.mistake), *((state, at_exact_times(new)) for state, new in rule.changes)]
         for rule in equations.events
     ]
     return triggers, effects
@@ -375,7 +375,7 @@ def _weight_functions(equations: Equations) -> dict[Dot, tuple[Callable[..., Any
     """For each weighted sum, a function for its weights, and the columns that this takes."""
     triggers, effects = _outputs(equations)
     functions = {}
-    for part in parts_of([*triggers, *(new for each in effects for _, new in each)], Column):
+    for part in subexpressions([*triggers, *(new for each in effects for _, new in each)], Column):
         if isinstance(part, Dot):
             formula, columns = weights_of(part)
             inputs = [Parameters(equations.parameters.size), symbols("w", len(columns))]

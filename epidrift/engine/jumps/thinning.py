@@ -21,10 +21,9 @@ from epidrift.engine.events.faults import (
     MOST_FIRINGS,
     TOO_MANY_JUMPS,
     UNBOUNDED_RATE,
-    Fault,
+    LoopFault,
 )
-from epidrift.engine.events.firing import NO_EVENT, EventTable, has_fired_at, report
-from epidrift.engine.events.rows import FIRINGS, MEMORY, ROWS_PER_EVENT
+from epidrift.engine.events.firing import NO_EVENT, EventTable, report
 from epidrift.engine.intrinsics import as_bits, greater, lesser, to_int
 from epidrift.engine.jit import lean
 from epidrift.engine.jumps.boxes import (
@@ -35,17 +34,18 @@ from epidrift.engine.jumps.boxes import (
     JumpPath,
     RateBounds,
     RunSpan,
-    after_jump,
+    catch_up,
     enclose,
     enter_bounds,
+    jump,
     list_length,
     load_point,
     move,
     narrow,
 )
-from epidrift.engine.jumps.interruptions import fire_event, turned_true
+from epidrift.engine.jumps.interruptions import Timetable, fire_due, fire_event, turned_true
 from epidrift.engine.jumps.intervals import HIGH, LOW, evaluator
-from epidrift.engine.jumps.tape import CHANGES, FIXED, NODES, READERS, TapeArrays
+from epidrift.engine.jumps.tape import FIXED, NODES, READERS, TapeArrays
 from epidrift.engine.philox import CANDIDATE, log, philox, uniform
 from epidrift.engine.signatures import Floats1D, Floats2D, Floats3D, Ints1D, Record
 from epidrift.models.expressions.layout import Array
@@ -72,15 +72,14 @@ class JumpProcess(NamedTuple):
 
     tape: TapeArrays
     events: EventTable
-    due_times: Floats1D  # of the timed firings, in order, and then ∞
-    due_events: Ints1D
+    due: Timetable
     span: RunSpan
     seed: uint64
     first_path: int
     spent: int  # the steps of an earlier run, which choose this one's candidates
 
 
-class Bookmark(Record):
+class PathProgress(Record):
     """How far a path has got."""
 
     t: float
@@ -96,7 +95,7 @@ class JumpPaths(NamedTuple):
     x: Floats2D  # (paths, rows)
     per_path: Floats2D  # (paths, parameters) the values of the nodes after the inputs
     boxes: Annotated[Array, Box, 2]  # (paths, inputs)
-    bookmarks: Annotated[Array, Bookmark, 1]
+    progress: Annotated[Array, PathProgress, 1]
 
 
 class Workspace(NamedTuple):
@@ -121,13 +120,13 @@ def loop(eventful: bool, rational: bool) -> Callable[..., bool]:
         workspace: Workspace,
         times: Floats1D,
         kept: Floats3D,
-        fault: Fault,
+        fault: LoopFault,
     ) -> bool:
-        """Follows each path from its bookmark, and keeps it at some times as (times, rows, paths).
+        """Follows each path further, and keeps it at some times, as (times, rows, paths).
 
         It returns True if it stopped early: at a fault, or else to be called again.
         """
-        tape, events, due_times, due_events, span, seed, first_path, spent = process
+        tape, events, due, span, seed, first_path, spent = process
         bounds, point, rates, variates, queue, moved = workspace
         origin, length, instant = span
         inputs, channels = len(moved), len(tape.roots)
@@ -138,8 +137,8 @@ def loop(eventful: bool, rational: bool) -> Callable[..., bool]:
         work = 0
 
         for lane in range(len(paths.x)):
-            at = paths.bookmarks[lane]
-            if at.saved == len(times):
+            progress = paths.progress[lane]
+            if progress.saved == len(times):
                 continue
             fault.path = lane
             x, boxes = paths.x[lane], paths.boxes[lane]
@@ -152,17 +151,17 @@ def loop(eventful: bool, rational: bool) -> Callable[..., bool]:
             brief_boxes = chained_firings = 0
             conditions_moved = False
 
-            while at.saved < len(times):
+            while progress.saved < len(times):
                 # Bound the rates again, until no box has to be narrowed.
-                next_due = due_times[at.next_due] - origin
+                next_event = due[progress.next_due].time - origin
                 while queue[LENGTH]:
-                    count, readers = enclose(tape.starts, path, bounds, moved, origin, next_due)
+                    count, readers = enclose(tape.starts, path, bounds, moved, origin, next_event)
                     work += readers
                     for k in range(count):
                         evaluate(tape, bounds, READERS, moved[k])
                     for k in range(count):
                         if enter_bounds(
-                            tape, events, path, bounds, rates, moved[k], at.t, span, fault
+                            tape, events, path, bounds, rates, moved[k], progress.t, span, fault
                         ):
                             return True
                     conditions_moved = True
@@ -174,83 +173,82 @@ def loop(eventful: bool, rational: bool) -> Callable[..., bool]:
                         chained_firings += 1
                         if chained_firings > MOST_FIRINGS + len(events):
                             return report(
-                                fault, ENDLESS_CONDITION, origin + at.t, transitions + event, 0.0
+                                fault,
+                                ENDLESS_CONDITION,
+                                origin + progress.t,
+                                transitions + event,
+                                0.0,
                             )
-                        if fire_event(tape, events, path, point, seed, event, origin + at.t, fault):
+                        if fire_event(
+                            tape, events, path, point, seed, event, origin + progress.t, fault
+                        ):
                             return True
                         continue
                     conditions_moved = False
                     chained_firings = 0
 
-                if at.candidates // BATCH != batch:
-                    batch = at.candidates // BATCH
+                if progress.candidates // BATCH != batch:
+                    batch = progress.candidates // BATCH
                     work += BATCH
-                    if at.candidates > MOST_CANDIDATES:
-                        return report(fault, TOO_MANY_JUMPS, origin + at.t, 0, 0.0)
+                    if progress.candidates > MOST_CANDIDATES:
+                        return report(fault, TOO_MANY_JUMPS, origin + progress.t, 0, 0.0)
                     if work > _WORK_IN_A_CALL:
                         return True
                     _draw_batch(variates, seed, first_path + lane, batch * BATCH, spent)
 
-                expiry = lesser(time_box.centre + greater(time_box.width, instant), next_due)
-                horizon = lesser(times[at.saved], expiry)
+                expiry = lesser(time_box.centre + greater(time_box.width, instant), next_event)
+                horizon = lesser(times[progress.saved], expiry)
                 reason, channel, mark = _take_sure_jumps(
-                    tape, path, rates, variates, at, transitions, horizon
+                    tape, path, rates, variates, progress, transitions, horizon
                 )
 
                 if reason == _LEFT_A_BOX:
-                    after_jump(tape, path, channel)
+                    catch_up(tape, path, channel)
 
                 # The mark lies between the bounds, so the true rate decides. Rounding in the tree
                 # can also lead to a leaf past the channels, and that candidate is rejected.
                 elif reason == _UNDECIDED and channel < channels:
-                    now = origin + at.t
+                    now = origin + progress.t
                     load_point(tape, path, now, point, channel)
                     evaluate(tape, point, NODES, channel)
                     rate = point[tape.roots[channel], LOW]
                     upper = rates.tree[len(rates.lower) + channel]
-                    if rate < -_ROUNDED_ZERO * upper and at.t < length:
+                    if rate < -_ROUNDED_ZERO * upper and progress.t < length:
                         return report(fault, BAD_RATE, now, channel, rate)
                     if channel < transitions:
-                        at.waste += 1 + list_length(tape.starts, NODES, channel)
-                        if mark < rate:
-                            for j in range(
-                                tape.starts[CHANGES, channel], tape.starts[CHANGES, channel + 1]
-                            ):
-                                x[tape.members[j]] += tape.amounts[j]
-                            after_jump(tape, path, channel)
+                        progress.waste += 1 + list_length(tape.starts, NODES, channel)
+                        if mark < rate and jump(tape, path, channel):
+                            catch_up(tape, path, channel)
                     elif eventful and mark < rate:
                         event = channel - transitions
                         if fire_event(tape, events, path, point, seed, event, now, fault):
                             return True
-                    if not 2 * rate >= upper or at.waste > patience:
-                        narrow(tape, path, channel, at.t, instant)
-                        at.waste = 0
+                    is_tight = 2 * rate >= upper
+                    if not is_tight or progress.waste > patience:
+                        narrow(tape, path, channel, progress.t, instant)
+                        progress.waste = 0
 
                 # A time to keep comes first. The candidate stays, so looking changes no path.
-                elif reason == _AT_HORIZON and times[at.saved] < expiry:
+                elif reason == _AT_HORIZON and times[progress.saved] < expiry:
                     for row in range(len(x)):
-                        kept[at.saved, row, lane] = x[row]
-                    at.saved += 1
+                        kept[progress.saved, row, lane] = x[row]
+                    progress.saved += 1
 
                 # The time's box ends first. Waits have no memory, so the candidate is dropped.
                 elif reason == _AT_HORIZON:
-                    at.t = greater(at.t, expiry)
-                    at.candidates += 1
+                    progress.t = greater(progress.t, expiry)
+                    progress.candidates += 1
                     brief_boxes = brief_boxes + 1 if time_box.width < _BRIEF_BOX * instant else 0
                     if brief_boxes > _MOST_BRIEF_BOXES:
-                        return report(fault, UNBOUNDED_RATE, origin + at.t, 0, 0.0)
-                    move(path, time_input, at.t, greater(2 * time_box.width, instant))
-                    if eventful and next_due <= at.t + instant:
-                        for state in range(states):  # The last rows keep the states from before.
-                            x[len(x) - states + state] = x[state]
-                        while due_times[at.next_due] <= origin + at.t + instant:
-                            time, event = due_times[at.next_due], due_events[at.next_due]
-                            at.next_due += 1
-                            rows = states + ROWS_PER_EVENT * event
-                            if not has_fired_at(time, x[rows + FIRINGS], x[rows + MEMORY]):
-                                x[rows + MEMORY] = time
-                                if fire_event(tape, events, path, point, seed, event, time, fault):
-                                    return True
+                        return report(fault, UNBOUNDED_RATE, origin + progress.t, 0, 0.0)
+                    move(path, time_input, progress.t, greater(2 * time_box.width, instant))
+                    if eventful and next_event <= progress.t + instant:
+                        by = origin + progress.t + instant
+                        progress.next_due = fire_due(
+                            tape, events, path, point, seed, due, progress.next_due, by, fault
+                        )
+                        if fault.kind:
+                            return True
         return False
 
     return lean(follow)
@@ -280,25 +278,25 @@ def _take_sure_jumps(
     path: JumpPath,
     rates: RateBounds,
     variates: Floats1D,
-    at: Bookmark,
+    progress: PathProgress,
     transitions: int,
     horizon: float,
 ) -> tuple[int, int, float]:
     """Accepts candidates while marks are under the lower bounds, and states stay in their boxes.
 
-    This is where the time goes. It moves the bookmark, and returns why it stopped, with the last
+    This is where the time goes. It updates `progress`, and returns why it stopped, with the last
     candidate's channel and mark.
     """
-    (x, boxes, _), (tree, lower) = path, rates
+    tree, lower = rates
     leaves, total = uint64(len(lower)), tree[ROOT]
     mean_wait = 1 / total
-    t = at.t
-    for k in range(at.candidates & (BATCH - 1), BATCH):
+    t = progress.t
+    for k in range(progress.candidates & (BATCH - 1), BATCH):
         t += mean_wait * variates[k]
         if not t < horizon:
             return _AT_HORIZON, 0, 0.0
-        at.t = t
-        at.candidates += 1
+        progress.t = t
+        progress.candidates += 1
 
         # Down the tree, to the right wherever the mark passes the left child's sum.
         mark, node = total * variates[BATCH + k], uint64(ROOT)
@@ -309,15 +307,10 @@ def _take_sure_jumps(
             # which the processor could not predict.
             node = left + (~as_bits(excess) >> uint64(63))
             mark = mark if excess < 0 else excess
-        channel = node - leaves
-        if not (mark < lower[channel]) & (channel < uint64(transitions)):
-            return _UNDECIDED, to_int(channel), mark
-
-        outside = False
-        for j in range(tape.starts[CHANGES, channel], tape.starts[CHANGES, channel + uint64(1)]):
-            state = tape.members[j]
-            x[state] += tape.amounts[j]
-            outside |= (x[state] < boxes[state].low) | (x[state] > boxes[state].high)
-        if outside:
-            return _LEFT_A_BOX, to_int(channel), mark
+        leaf = node - leaves
+        channel = to_int(leaf)
+        if not (mark < lower[leaf]) & (channel < transitions):
+            return _UNDECIDED, channel, mark
+        if jump(tape, path, channel):
+            return _LEFT_A_BOX, channel, mark
     return _BATCH_SPENT, 0, 0.0

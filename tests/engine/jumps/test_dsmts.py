@@ -14,7 +14,9 @@ from scipy import linalg, stats
 import epidrift as ed
 
 FILES = Path(__file__).parents[4] / "shared" / "data" / "dsmts"
-TIMES, PATHS = np.arange(51.0), 10_000
+TIMES = np.arange(51.0)
+BUSY_CASES = (5, 23)
+"""A path of these takes about 90,000 jumps, so they run a tenth as many."""
 
 
 def linear(start, reactions, reset=None, **more):
@@ -148,16 +150,17 @@ def test_all_39_cases_pass():
     assert sorted(every_case()) == list(range(1, 40))
     scores = {}
     for case, (model, moments) in every_case().items():
-        run = ed.simulate(model, solver="jumps:exact", paths=PATHS, seed=case, save_at=1)
+        paths = 1000 if case in BUSY_CASES else 10_000
+        run = ed.simulate(model, solver="jumps:exact", paths=paths, seed=case, save_at=1)
         for state, (mean, sd) in moments.items():
             gaps, sure = run[state] - mean, sd < 1e-4
             assert np.abs(gaps[:, sure]).max() < 1e-9, case
             scaled = gaps[:, ~sure] / sd[~sure]
-            scores[case, state] = PATHS**0.5 * scaled.mean(axis=0)
+            scores[case, state] = paths**0.5 * scaled.mean(axis=0)
             # The suite's Y takes the law for normal, which in cases 3 and 33 it is far from.
             squares = scaled**2
             spread = np.maximum(squares.std(axis=0), 2**0.5) if case in (3, 33) else 2**0.5
-            assert np.all(PATHS**0.5 * np.abs(squares.mean(axis=0) - 1) < 5 * spread), case
+            assert np.all(paths**0.5 * np.abs(squares.mean(axis=0) - 1) < 5 * spread), case
 
     # The suite expects a few scores beyond 3, in runs. By chance 0.27% are.
     every = np.abs(np.concatenate(list(scores.values())))

@@ -2,10 +2,12 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from noted import warns_of
 from problems import assert_within
 from scipy import integrate, linalg, sparse, stats
 
 import epidrift as ed
+from epidrift.experiments.ensembles.statistics.saved import jumps_not_resolved
 
 pytestmark = pytest.mark.filterwarnings("error::epidrift.SimulationWarning")
 PATHS = 20_000
@@ -144,7 +146,7 @@ def test_jumps_that_come_and_go_between_saved_times_are_warned_of():
     busy = declared((None, "X", lambda t, x, p: 50), ("X", None, lambda t, x, p: 10 * x.X))
     run = exact(busy.with_initial(X=5), paths=500, save_at=0.5)
     for question in lambda: run.peak_size("X"), lambda: run.extinction_probability("X"):
-        with pytest.warns(ed.SimulationWarning, match="come and go"):
+        with warns_of(jumps_not_resolved, name="X"):
             question()
 
 

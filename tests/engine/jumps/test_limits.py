@@ -5,8 +5,11 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+from noted import warns_of
 
 import epidrift as ed
+from epidrift.experiments.fitting.filtering.start_checks import starts_are_rounded
+from epidrift.experiments.validation.convergence.experiment import no_brownian_motion
 
 pytestmark = pytest.mark.filterwarnings("error::epidrift.SimulationWarning")
 DEATH = ("X", None, lambda t, x, p: x.X)
@@ -61,7 +64,7 @@ def test_multinomial_steps_refuse_a_state_that_may_go_negative():
 
 
 def test_convergence_leaves_them_out_with_a_warning():
-    with pytest.warns(ed.SimulationWarning, match="jumps:exact cannot share"):
+    with warns_of(no_brownian_motion, solvers=["jumps:exact"]):
         found = ed.convergence(
             declared(), solvers=["reference:euler", "jumps:exact"], paths=64, seed=1
         )
@@ -71,7 +74,7 @@ def test_convergence_leaves_them_out_with_a_warning():
 def test_a_start_that_is_estimated_is_said_to_be_rounded():
     data, observe = pd.DataFrame({"seen": [15, 5, 2]}, [1, 2, 3]), {"seen": ed.observe.Poisson("X")}
     options = {"solver": "jumps:exact", "particles": 100, "starts": 1, "seed": 1}
-    with pytest.warns(ed.SimulationWarning, match="Each particle rounds X"):
+    with warns_of(starts_are_rounded, starts=["X"]):
         ed.fit(declared(), data, observe, estimate={"X": (10, 99)}, **options)
 
 

@@ -1,9 +1,12 @@
 import numpy as np
 import pytest
+from noted import warns_of
 from problems import assert_within
 from scipy import linalg, stats
 
 import epidrift as ed
+from epidrift.experiments.accuracy.step_notes import step_too_long, too_stiff_to_check
+from epidrift.experiments.diagnostics import overflowed
 
 pytestmark = pytest.mark.filterwarnings("error::epidrift.SimulationWarning")
 PATHS = 40_000
@@ -78,15 +81,16 @@ def test_one_case_in_a_million():
 
 
 def test_a_step_that_is_too_long_is_warned_of_with_one_that_does():
-    with pytest.warns(ed.SimulationWarning, match=r"dt=1 is too long.* would do"):
+    with warns_of(step_too_long, dt=1) as found:
         stepped(sir(10**6, 1000), dt=1, paths=10)
+    assert found["better_dt"] < 1
 
 
 def test_a_fast_exchange_is_not_mistaken_for_settled():
     """Everyone swaps at every long step, and at every step a quarter as long too."""
     run = stepped(exchange(200, 100, t_end=20), paths=10)
     assert run["B"][:, -1].mean() == pytest.approx(2e6 / 3, rel=0.01)
-    with pytest.warns(ed.SimulationWarning, match="fastest rate"):
+    with warns_of(too_stiff_to_check):
         stepped(exchange(2e6, 1e6, t_end=100), paths=10)
 
 
@@ -147,7 +151,7 @@ def test_taking_several_at_once_is_refused(changes):
 
 def test_a_count_beyond_exact_floats_is_lost_and_counted():
     model = ed.Model.from_transitions([(None, "X", lambda t, x, p: x.X)], initial={"X": 9})
-    with pytest.warns(ed.SimulationWarning, match="5 of 5 paths overflowed"):
+    with warns_of(overflowed, lost=5, paths=5):
         run = stepped(model, t_end=60, dt=0.1, paths=5, error=None)
     assert np.isnan(run["X"][:, -1]).all() and np.nanmax(run["X"]) < 2**53
 

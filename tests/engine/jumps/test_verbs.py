@@ -5,10 +5,19 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+from noted import note_of, warns_of
 from problems import assert_within
 from scipy import stats
 
 import epidrift as ed
+from epidrift.experiments.ensembles.running import review
+from epidrift.experiments.ensembles.statistics.questions import one_left_counts_as_reached
+from epidrift.experiments.fitting.filtering.step import step_biases_estimates
+from epidrift.experiments.individuals import (
+    changes_rounded_at_random,
+    starts_rounded,
+    step_may_pass_a_level,
+)
 
 pytestmark = pytest.mark.filterwarnings("error::epidrift.SimulationWarning")
 both = pytest.mark.parametrize("solver", ["jumps:exact", "jumps:multinomial"])
@@ -94,12 +103,12 @@ def test_an_event_moves_whole_individuals_and_keeps_means_and_totals(solver):
     ends = run.values[:, -1]
     assert not (ends % 1).any() and (ends.sum(axis=1) == 13).all()
     assert_within(ends.mean(axis=0), [9.1, 1.3, 2.6], 0.5 / 100)
-    assert "rounded up or down at random" in " ".join(run.diagnostics["notes"])
+    assert len(note_of(run, changes_rounded_at_random)["events"]) == 1
 
 
 @both
 def test_a_rate_that_takes_from_an_empty_state_is_counted_and_warned_of(solver):
-    with pytest.warns(ed.SimulationWarning, match="too few: X on 100% of paths"):
+    with warns_of(review.jumps_blocked, shares={"X": 1}):
         run = ed.simulate(dying(lambda t, x, p: 100), solver=solver, paths=50, seed=1, error=None)
     assert (run.values[:, -1] == [0, 40]).all()
     assert (run.diagnostics["blocked_by_state"], run.diagnostics["crossed_zero"]) == ({"X": 1}, 0)
@@ -114,7 +123,9 @@ def test_a_rate_may_be_undefined_once_no_one_is_left(solver):
 @both
 def test_starts_are_rounded_with_a_note_or_else_refused(solver):
     run = ed.simulate(DYING.with_initial(X=40.3), solver=solver, paths=5, error=None)
-    assert (run["X"][:, 0] == 40).all() and "X from 40.3 to 40" in run.diagnostics["notes"][0]
+    assert (run["X"][:, 0] == 40).all()
+    assert note_of(run, starts_rounded)["starts"] == {"X": (40.3, 40)}
+    assert "X from 40.3 to 40" in run.diagnostics["notes"][0]
     with pytest.raises(ed.EpidriftError, match="'D' starts at 0"):
         ed.simulate(DYING.with_initial(X=0.99, D=0.01), solver=solver)
     with pytest.raises(ed.EpidriftError, match=r"starts at 1\.5"):
@@ -143,14 +154,14 @@ def test_a_stored_run_carries_on(solver, tmp_path):
     longer = ed.load(tmp_path / "run.nc").resume(t_end=4, model=DYING)
     first, second = longer["X"][:, 2], longer["X"][:, 4]
     assert longer.solver == solver
-    # Whoever is left dies afresh, whatever luck the path had before.
-    luck = (second - first * np.exp(-1)) / np.sqrt(first * np.exp(-1) * (1 - np.exp(-1)))
-    assert_within([luck.mean(), np.corrcoef(first, luck)[0, 1]], 0, 4000**-0.5)
+    # Whoever is left dies afresh, whatever the path did before.
+    residual = (second - first * np.exp(-1)) / np.sqrt(first * np.exp(-1) * (1 - np.exp(-1)))
+    assert_within([residual.mean(), np.corrcoef(first, residual)[0, 1]], 0, 4000**-0.5)
 
 
 def test_compare_jumps_names_the_cheapest_that_holds():
     options = {"seed": 1, "error": None}
-    with pytest.warns(ed.SimulationWarning, match="far below zero"):
+    with warns_of(review.far_below_zero):
         few = ed.compare_jumps(DYING.with_initial(X=3), dt=0.01, **options)
     assert list(few.methods["verdict"]) == ["holds", "holds", "does not hold"]
     assert few.cheapest == "jumps:exact" and "solver='jumps:exact'" in " ".join(repr(few).split())
@@ -251,7 +262,7 @@ def test_the_filters_default_step_does_not_lengthen_a_short_stay():
     found = ed.log_likelihood(model, data, observe, particles=300, **options)
     # The slope in the mean is about −1/7 for each row, and the mean may be off by 1%.
     assert_within(found, expected, found.se + 12 * 0.4 / 7 / 4)
-    with pytest.warns(ed.SimulationWarning, match="step biases the estimates"):
+    with warns_of(step_biases_estimates):
         ed.fit(
             model,
             data,
@@ -269,7 +280,7 @@ def test_a_condition_on_one_exact_value_is_warned_of_where_steps_can_pass_it():
         return dying(events=[ed.Event(lambda t, x, p: {"X": 0}, when=condition)])
 
     options = {"paths": 50, "seed": 1, "error": None}
-    with pytest.warns(ed.SimulationWarning, match="one exact value of D"):
+    with warns_of(review.condition_needs_exact_value, state="D"):
         ed.simulate(stopping(lambda t, x, p: x.D == 9), solver="jumps:multinomial", **options)
     ed.simulate(stopping(lambda t, x, p: x.X == 0), solver="jumps:multinomial", **options)
     run = ed.simulate(stopping(lambda t, x, p: x.D == 9), solver="jumps:exact", **options)
@@ -279,6 +290,6 @@ def test_a_condition_on_one_exact_value_is_warned_of_where_steps_can_pass_it():
 def test_a_capacity_that_steps_can_pass_is_noted_and_below_one_is_questioned():
     ward = dying(lambda t, x, p: np.where(x.D < 10, x.X, 0))
     run = ed.simulate(ward, solver="jumps:multinomial", paths=50, seed=1, error=None)
-    assert "switches with D" in run.diagnostics["notes"][0]
-    with pytest.warns(ed.SimulationWarning, match="reached with one left"):
+    assert list(note_of(run, step_may_pass_a_level)["states"]) == ["D"]
+    with warns_of(one_left_counts_as_reached):
         run.extinction_probability("X", below=1)
