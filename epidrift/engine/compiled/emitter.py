@@ -40,8 +40,8 @@ class Emitter:
         builder: Where the instructions go.
         names: The variables and the pointers to arrays that the lines may use.
         block: The number of lanes in a row of `work`.
-        vectorised: Whether the lines are the body of a loop over lanes. They then take the exp, log
-            and power of `elementary`, since a call to C's would keep the loop scalar.
+        vectorised: Whether the lines are the body of a loop to vectorise. They then take the exp,
+            log and power of `elementary`, since a call to C's would keep the loop scalar.
 
     Attributes:
         names: The same, with all that the lines have assigned.

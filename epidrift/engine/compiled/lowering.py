@@ -149,7 +149,8 @@ def _emit_loop(builder: ir.IRBuilder, names: Arguments, each: Sequence[str], blo
     builder.position_at_end(body)
     lane = builder.phi(INDEX)
     rows = {name: shifted(builder, names[name], lane) for name in ("out", "work") if name in names}
-    emitter = Emitter(builder, names | rows, block, vectorised=True)
+    # The narrowest block is for one path at a time, on which C's exp and power are the quicker.
+    emitter = Emitter(builder, names | rows, block, vectorised=block > VECTOR_LANES)
     emitter.run(each)
 
     following = cgutils.increment_index(builder, lane)

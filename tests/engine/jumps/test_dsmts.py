@@ -149,7 +149,8 @@ def test_the_moments_are_the_suites_own():
 def test_all_39_cases_pass():
     assert sorted(every_case()) == list(range(1, 40))
     scores = {}
-    for case, (model, moments) in every_case().items():
+    for case, *_ in CASES:  # Cases that differ only in how SBML spells them are one model here.
+        model, moments = every_case()[case]
         paths = 1000 if case in BUSY_CASES else 10_000
         run = ed.simulate(model, solver="jumps:exact", paths=paths, seed=case, save_at=1)
         for state, (mean, sd) in moments.items():

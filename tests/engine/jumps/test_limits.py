@@ -74,7 +74,7 @@ def test_convergence_leaves_them_out_with_a_warning():
 def test_a_start_that_is_estimated_is_said_to_be_rounded():
     data, observe = pd.DataFrame({"seen": [15, 5, 2]}, [1, 2, 3]), {"seen": ed.observe.Poisson("X")}
     options = {"solver": "jumps:exact", "particles": 100, "starts": 1, "seed": 1}
-    with warns_of(starts_are_rounded, starts=["X"]):
+    with warns_of(starts_are_rounded, starts=["X(0)"]):
         ed.fit(declared(), data, observe, estimate={"X": (10, 99)}, **options)
 
 
