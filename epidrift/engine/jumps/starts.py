@@ -31,9 +31,6 @@ def integer_starts(equations: Equations, starts: Array) -> Array:
     return x
 
 
-whole_starts = integer_starts  # SHIM
-
-
 def _by_largest_remainders(counts: Array) -> Array:
     """Rounds the counts (states, paths) of one population, wherever they sum to an integer.
 
