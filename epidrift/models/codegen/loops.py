@@ -324,6 +324,7 @@ def _loop(nodes: list[_Node]) -> Loop:
         return formulas[group]
 
     def leaf(group: tuple[_Node, ...]) -> Expr:
+        """A leaf that all trees share stays in the formula. Any other becomes an array."""
         first, parts = group[0], tuple(node.part for node in group)
         if not (first.stored or isinstance(first.part, Dot)) and len(set(group)) == 1:
             return first.part
@@ -334,6 +335,7 @@ def _loop(nodes: list[_Node]) -> Loop:
         return name
 
     def operation(group: Sequence[_Node]) -> Expr:
+        """The operation that all nodes of a group share, on their merged arguments."""
         part = group[0].part
         operands = list(zip(*(node.arguments for node in group), strict=True))
         if isinstance(part, Entry) and len(set(operands[0])) > 1:

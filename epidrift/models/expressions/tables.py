@@ -279,6 +279,7 @@ def per_path_rows(places: Collection[int]) -> Rewrite:
         return None
 
     def looked_up(lookup: Lookup) -> Expr:
+        """A lookup that reads each per-path row from its symbol, and the others from the table."""
         if isinstance(lookup, Indexed | Interpolated):
             return rewrite(lookup.pieces(*lookup.args))
         column, key = lookup.args[0], rewrite(lookup.args[1])

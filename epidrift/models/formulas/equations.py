@@ -279,6 +279,8 @@ class Equations:
     @cached_property
     def noncommuting_pairs(self) -> tuple[tuple[int, int], ...]:
         """The pairs j < k whose bracket is not proved to vanish, and which so need a Lévy area."""
+        if self.noise_class != "general":
+            return ()
         assert not self.has_too_many_pairs
         return tuple(pair for pair in self._coupled_pairs if not self._commutes(pair))
 

@@ -70,6 +70,7 @@ class Skeletons:
         return sorted(part.args, key=self._key) if part.is_Add or part.is_Mul else part.args
 
     def _find_key(self, part: Expr) -> _Key:
+        """The key of an expression, from those of its operands. A number keeps only its sign."""
         if part.is_Symbol or isinstance(part, Slice):
             return self._key_of_variable(part)
         if isinstance(part, Numbers):

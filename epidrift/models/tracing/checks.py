@@ -19,6 +19,7 @@ from epidrift.models.codegen.source import numpy_function
 from epidrift.models.expressions.layout import Array
 from epidrift.models.tracing.arguments import Argument
 from epidrift.models.tracing.calls import Point, UserFunction
+from epidrift.models.tracing.shapes import is_floats
 from epidrift.models.tracing.tracers.traced import UntraceableError
 from epidrift.notes import Wording, note
 
@@ -73,9 +74,9 @@ def check_trace(user: UserFunction, formulas: Array, among: int) -> None:
     evaluate = numpy_function([each.symbols for each in user.arguments], list(formulas.flat))
 
     def arrange(returned: Any) -> Array:
-        """One float is read as it is, to spare the time of making an expression of it."""
-        is_one_float = isinstance(returned, float) and formulas.size == 1
-        return np.array([returned]) if is_one_float else user.arrange(returned).ravel()
+        """Floats that have the right shape already are not made into expressions, for speed."""
+        is_arranged = is_floats(returned) and np.shape(returned) == formulas.shape
+        return np.ravel(returned if is_arranged else user.arrange(returned))
 
     def by_trace(point: Point) -> Array:
         with np.errstate(all="ignore"):

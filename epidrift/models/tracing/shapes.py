@@ -153,8 +153,12 @@ def returned_array(role: str, value: Any) -> Array:
 
     A trace is checked by a hundred calls on numbers, and making expressions of those is slow.
     """
-    is_floats = isinstance(value, float) or (type(value) is np.ndarray and value.dtype.kind == "f")
-    return np.asarray(value) if is_floats else entries(role, value)
+    return np.asarray(value) if is_floats(value) else entries(role, value)
+
+
+def is_floats(value: Any) -> bool:
+    """Whether it is a float, or a plain NumPy array of floats."""
+    return isinstance(value, float) or (type(value) is np.ndarray and value.dtype.kind == "f")
 
 
 def entries(role: str, value: Any) -> Array:

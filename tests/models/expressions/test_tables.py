@@ -4,9 +4,15 @@ import numpy as np
 import pandas as pd
 import pytest
 import sympy
+from noted import note_of, notes_of, warns_of
 
 import epidrift as ed
 from epidrift.adapters import compiled
+from epidrift.models.structure.reach import (
+    end_value_held,
+    read_before_first_row,
+    read_past_last_row,
+)
 
 GENERATOR = np.random.default_rng(1)
 DAYS, RATES = np.arange(40.0), GENERATOR.uniform(1, 2, 40)
@@ -41,7 +47,8 @@ def spellings(t, x, p):
     ]
 
 
-def spelt():
+@pytest.fixture(scope="module")
+def every_spelling():
     return ed.Model(
         lambda t, x, p: {"X": 0, "Y": spellings(t, x, p)},
         initial={"X": 1.5, "Y": np.zeros(17)},
@@ -54,8 +61,8 @@ def spelt():
     "solver",
     [f"{name}:euler" for name in ("reference", "compiled", "diffrax", "torchsde", "sdeint")],
 )
-def test_every_spelling_has_numpys_value_in_every_library(solver):
-    run = ed.simulate(spelt(), dt=0.25, solver=solver, error=None)
+def test_every_spelling_has_numpys_value_in_every_library(every_spelling, solver):
+    run = ed.simulate(every_spelling, dt=0.25, solver=solver, error=None)
     p, x = pd.Series({k: np.asarray(v) for k, v in VALUES.items()}), pd.Series({"X": 1.5})
     wanted = [spellings(t + 1e-9, x, p) for t in run.t[:-1]]
     assert np.diff(run["Y"][0], axis=0) / 0.25 == pytest.approx(np.array(wanted), abs=1e-6)
@@ -92,8 +99,8 @@ def test_other_numbers_in_a_table_compile_nothing():
 
 
 def test_a_spike_in_a_long_table_is_not_stepped_over():
-    times, rates = np.linspace(0, 100, 100_001), np.zeros(100_001)
-    rates[33_333] = 1000
+    times, rates = np.linspace(0, 100, 20_001), np.zeros(20_001)
+    rates[6667] = 200
     run = ed.simulate(inflow(lambda t, p: np.interp(t, times, rates), t_end=100))
     assert run["X"][0, -1] == pytest.approx(1, rel=0.01)
 
@@ -109,24 +116,26 @@ def test_a_table_serves_to_its_very_end(solver):
     run = ed.simulate(model, solver=solver)
     assert run["X"][0, -1] == pytest.approx(RATES.sum(), rel=1e-3)
     assert run["rate"][0, -1] == RATES[-1]
-    assert not any("table" in note for note in run.diagnostics["notes"])
+    assert not notes_of(run, read_past_last_row) + notes_of(run, end_value_held)
 
 
-def test_running_past_a_table_is_told():
-    def notes(rate, t_end):
-        return " ".join(ed.simulate(inflow(rate), t_end=t_end).diagnostics["notes"])
+def test_a_held_end_value_is_noted():
+    def run(rate, t_end):
+        return ed.simulate(inflow(rate), t_end=t_end, dt=1, solver="reference:euler", error=None)
 
-    assert "past the end of a table whose times go from 0 to 39" in notes(
-        lambda t, p: np.interp(t, DAYS, RATES), 50
-    )
-    assert "before the start of a table" in notes(lambda t, p: np.interp(t, DAYS + 1, RATES), 20)
-    assert not notes(lambda t, p: np.interp(t, DAYS, RATES), 39)
-    assert not notes(lambda t, p: np.interp(t, DAYS, RATES, right=0), 50)
-    with pytest.warns(ed.SimulationWarning) as caught:
-        notes(lambda t, p: RATES[day(t)], 50)
-    assert any("past the end of a table of 40 rows, by t = 40" in str(w.message) for w in caught)
-    with pytest.warns(ed.SimulationWarning, match="NumPy then counts from its end"):
-        notes(lambda t, p: RATES[day(t - 5)], 20)
+    held = note_of(run(lambda t, p: np.interp(t, DAYS, RATES), 50), end_value_held)
+    assert held == {"late": True, "first": 0, "last": 39}
+    held = note_of(run(lambda t, p: np.interp(t, DAYS + 1, RATES), 20), end_value_held)
+    assert held == {"late": False, "first": 1, "last": 40}
+    assert not run(lambda t, p: np.interp(t, DAYS, RATES), 39).diagnostics["notes"]
+    assert not run(lambda t, p: np.interp(t, DAYS, RATES, right=0), 50).diagnostics["notes"]
+
+
+def test_an_index_beyond_a_table_is_warned_of():
+    with warns_of(read_past_last_row, rows=40, since=pytest.approx(40)):
+        ed.simulate(inflow(lambda t, p: RATES[day(t)]), t_end=50, dt=1)
+    with warns_of(read_before_first_row, rows=40):
+        ed.simulate(inflow(lambda t, p: RATES[day(t - 5)]), t_end=20, dt=1)
 
 
 def test_rows_of_a_table_can_differ_by_path():
@@ -304,3 +313,10 @@ def test_times_that_are_searched_must_be_in_order_however_they_are_given():
     ]:
         with pytest.raises(ed.EpidriftError, match="increas"):
             call()
+
+
+def test_a_table_may_be_read_by_a_helper_in_a_dict():
+    rates = np.array([2.0, 3.0])
+    helpers = {"rate": lambda t: rates[np.floor(t).astype(int)]}
+    model = ed.Model(lambda t, x, p: helpers["rate"](t), initial={"X": 0}, t_end=2)
+    assert model.coefficients(1.5)[0].tolist() == [3]

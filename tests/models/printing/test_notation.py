@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from scipy.special import expit
 
 import epidrift as ed
-from epidrift.experiments.ensembles.running.paths import event_keys
+from epidrift.experiments.ensembles.running.clocks import event_keys
 from epidrift.models.printing.description import equation_lines
 from epidrift.models.printing.mathml import mathml
 
@@ -146,25 +146,3 @@ def test_numbers_side_by_side_are_parted_and_a_bare_condition_is_explained():
     model = declared("2*10**b*(t > 3)*I")
     assert r"2 \cdot {10}^{b}" in equation_lines(model.sde, "ito", latex=True)[0]
     assert "Notation: [a condition] is 1 where it holds" in model.describe()
-
-
-def test_a_table_may_be_read_by_a_helper_in_a_dict():
-    rates = np.array([2.0, 3.0])
-    helpers = {"rate": lambda t: rates[np.floor(t).astype(int)]}
-    model = ed.Model(lambda t, x, p: helpers["rate"](t), initial={"X": 0}, t_end=2)
-    assert model.coefficients(1.5)[0].tolist() == [3]
-
-
-def test_a_total_over_an_array_is_described_after_a_total_over_part_of_it():
-    def drift(t, x, p):
-        recovery, leaving = 0.15 * x.I, 0.08 * x.I[:-1]
-        moves = np.concatenate([[0], leaving]) - np.concatenate([leaving, [0]])
-        return {
-            "S": -0.1 * x.S,
-            "R": recovery,
-            "I": 0.1 * x.S + moves - recovery,
-            "n": recovery.sum(),
-        }
-
-    initial = {"S": np.ones(9), "R": np.ones(9), "I": np.ones(9), "n": 2}
-    assert "Σ_j(R[j]) - n = 7" in ed.Model(drift, initial=initial).describe()

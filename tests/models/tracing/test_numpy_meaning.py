@@ -6,8 +6,10 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from noted import warns_of
 
 import epidrift as ed
+from epidrift.models.tracing.checks import trace_differs
 
 WEEKDAYS = np.arange(1.0, 8)
 EVERY_LIBRARY = ["compiled:euler", "reference:euler", "diffrax:euler", "torchsde:euler"]
@@ -132,8 +134,18 @@ def test_a_rate_that_only_logs_is_accepted():
 
 
 def test_a_difference_far_from_the_start_is_warned_of():
-    with pytest.warns(ed.SimulationWarning, match="but its trace gives"):
+    """On numbers, & takes the last bit of an even number. In a trace it is a logical and."""
+    with warns_of(trace_differs, role="drift", value=0, traced=1):
         declared(lambda t, X, Y: np.where(Y > 2, np.floor(Y).astype(int) & 1, 0))
+
+
+@pytest.mark.parametrize("arrange", [lambda rates: rates, lambda rates: {"X": rates}])
+def test_a_function_that_tests_the_type_of_its_argument_is_refused(arrange):
+    def drift(t, x, p):
+        return arrange(x.X * (2 if isinstance(x.X, np.ndarray) else 1))
+
+    with pytest.raises(ed.EpidriftError, match="when called with numbers, but its trace gives"):
+        ed.Model(drift, initial={"X": np.ones(3)})
 
 
 def test_a_table_that_returns_to_zero_is_not_refused_for_its_rounding():

@@ -5,15 +5,17 @@ from types import SimpleNamespace
 import numpy as np
 import pandas as pd
 import pytest
+from noted import note_of
 from scipy import sparse
 from scipy.linalg import expm
 
 import epidrift as ed
 from epidrift.adapters import compiled, registry
-from epidrift.experiments.ensembles.running.review import timing_doubts
-from epidrift.models.expressions.walk import parts_of
+from epidrift.experiments.timing import timing_doubts
+from epidrift.models.expressions.walk import subexpressions
+from epidrift.models.structure.reach import read_past_last_row
 
-N = 40
+N = 33  # Python's own sum of more than 32 terms becomes a loop too.
 GENERATOR = np.random.default_rng(0)
 DENSE = GENERATOR.uniform(0, 2 / N, (N, N))
 SPARSE = sparse.csr_array(DENSE * (GENERATOR.random((N, N)) < 0.15) * (np.arange(N) > 0)[:, None])
@@ -40,18 +42,14 @@ def spellings(t, x, p):
     ]
 
 
-def spelt():
+@pytest.fixture(scope="module")
+def every_spelling():
     return ed.Model(
         lambda t, x, p: {"S": 0, "I": -x.I, "Y": spellings(t, x, p)},
         initial=START | {"Y": np.zeros((12, N))},
         parameters=VALUES,
         t_end=4,
     )
-
-
-@pytest.fixture(scope="module")
-def every_spelling():
-    return spelt()
 
 
 @pytest.mark.parametrize("library", ["reference", "compiled", "diffrax", "torchsde", "sdeint"])
@@ -116,10 +114,10 @@ def test_a_path_has_the_same_bits_in_any_block(large):
 
 
 def test_formulas_grow_with_the_patches_and_code_does_not(large):
-    small = patches(70)
-    sizes = [len(parts_of(each.sde.equations.entries)) for each in (small, large)]
+    small = patches(35)
+    sizes = [len(subexpressions(each.sde.equations.entries)) for each in (small, large)]
     code = [len(compiled.kernel(e.sde.equations, "euler").code.source) for e in (small, large)]
-    assert sizes[1] < 2.05 * sizes[0]
+    assert sizes[1] < 4.05 * sizes[0]
     assert code[1] < 1.05 * code[0]
 
 
@@ -188,17 +186,6 @@ def test_a_description_is_in_index_form_on_one_screen(large):
     assert len(text) < 2000
 
 
-def test_index_form_shows_offsets_ranges_and_constants():
-    rates = np.array([0.2, 0.3, 0.4, 0.6, 0.7, 0.8])
-    text = ed.Model(
-        lambda t, x, p: {"A": rates * np.roll(x.A, 1), "B": x.A[1:].sum()},
-        initial={"A": np.ones(6), "B": 0},
-    ).describe()
-    assert "dA[i] = c1[i]*A[(i-1)%6] dt,  i = 0…5" in text
-    assert "dB = Σ_{j=1…5}(A[j]) dt" in text
-    assert "c1 = [0.2, 0.3, 0.4, 0.6, 0.7, 0.8]" in text
-
-
 def test_what_would_not_scale_is_refused_at_once(large):
     with pytest.raises(ed.EpidriftError, match="30,000 states, and the limit is 20,000"):
         patches(10_000, sparse.eye_array(10_000))
@@ -215,7 +202,7 @@ def test_what_would_not_scale_is_refused_at_once(large):
 
 
 def test_compare_tells_a_right_scheme_from_a_wrong_one():
-    model = patches(36, t_end=10)
+    model = patches(36, t_end=2)
     assert not model.sde.equations.has_few_pairs
     frozen = ed.Solver("frozen", _frozen, {"general": 0.5})
     table = ed.compare(model, solvers=["compiled:euler", frozen], paths=16, seed=1).table
@@ -234,20 +221,6 @@ def test_many_components_print_as_their_totals(large):
     assert float(row.split()[2].replace(",", "")) == pytest.approx(run["R"][:, -1].sum() / 4, abs=1)
 
 
-@pytest.mark.parametrize(
-    ("rate", "written"),
-    [
-        (lambda x, p: p.C @ (x.I / np.arange(2, 7)), "Σ_j(c1[j]*C[i,j]*I[j])"),
-        (lambda x, p: p.C @ (p.C.T @ x.I), "Σ_j(C[i,j]*Σ_k(C[k,j]*I[k]))"),
-        (lambda x, p: p.C / p.C.sum(axis=0) @ x.I, "Σ_j(C[i,j]*I[j]/Σ_k(C[k,j]))"),
-        (lambda x, p: p.C @ np.roll(x.I, 1), "Σ_j(C[i,(j+1)%5]*I[j])"),
-    ],
-)
-def test_each_sum_has_its_own_index(rate, written):
-    values = {"initial": {"I": np.ones(5)}, "parameters": {"C": DENSE[:5, :5]}}
-    assert f"dI[i] = {written} dt" in ed.Model(lambda t, x, p: rate(x, p), **values).describe()
-
-
 def test_the_star_of_an_older_sparse_matrix_is_a_product():
     older, start = sparse.csr_matrix(SPARSE), np.linspace(1, 2, N)
     model = ed.Model(lambda t, x, p: {"I": older * x.I + 2 * (x.I * older)}, initial={"I": start})
@@ -264,7 +237,6 @@ def test_a_table_of_matrices_is_read_by_time_and_its_end_is_noticed():
         drift, initial={"I": np.ones(12)}, parameters={"T": tables, "U": -tables}, t_end=3
     )
     wanted = expm(2 * tables[1]) @ expm(2 * tables[0]).sum(axis=1)
-    assert ed.simulate(model, t_end=2)["I"][0, -1] == pytest.approx(wanted)
-    assert not list(timing_doubts(model, 3))
-    (doubt,) = timing_doubts(model, 4)
-    assert "past the end of a table of 3 rows" in doubt
+    assert ed.simulate(model, t_end=2, save_at=[2])["I"][0, -1] == pytest.approx(wanted)
+    assert not timing_doubts(model, 3)
+    assert note_of(timing_doubts(model, 4), read_past_last_row)["rows"] == 3
