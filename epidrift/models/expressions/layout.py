@@ -19,7 +19,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from epidrift.errors import EpidriftError, unknown
-from epidrift.models.expressions.named import Named as Named  # SHIM
 
 Array = NDArray[Any]
 _LONGEST_LISTED = 4

@@ -1,13 +1,12 @@
 """A flat vector as the user's functions see it: by name, by position, or as one array."""
 
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
-if TYPE_CHECKING:  # SHIM: a plain import, once layout.py no longer imports this module
-    from epidrift.models.expressions.layout import Array, Layout
+from epidrift.models.expressions.layout import Array, Layout
 
 _KEEPING_NAMES = (np.add, np.subtract, np.maximum)
 """The operations by which a hand-written scheme makes one state from another."""
@@ -21,10 +20,10 @@ class Named(NDArrayOperatorsMixin):
     leave every other name to the user.
     """
 
-    _layout: "Layout"
+    _layout: Layout
     _vector: Any
 
-    def __init__(self, layout: "Layout", vector: Any) -> None:
+    def __init__(self, layout: Layout, vector: Any) -> None:
         vars(self).update(_layout=layout, _vector=vector)
 
     @property
@@ -101,7 +100,7 @@ class Named(NDArrayOperatorsMixin):
     def __float__(self) -> float:
         return float(self._vector.reshape(()))
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> "Array":
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
         return np.array(self._array, dtype)
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:

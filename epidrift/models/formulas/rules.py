@@ -144,8 +144,12 @@ class EventRule(NamedTuple):
         times = times[(times >= t_start - slack) & (times <= t_end + slack)]
         return times[np.diff(times, prepend=-np.inf) > slack]
 
-    alarm = property(lambda self: self.mistake)  # SHIM
-    firsts = property(lambda self: self.first_times)  # SHIM
+    @property  # SHIM
+    def alarm(self) -> Expr:  # SHIM
+        return self.mistake  # SHIM
+
+    def firsts(self, values: Array) -> Array:  # SHIM
+        return self.first_times(values)  # SHIM
 
 
 def _value(formula: Expr, values: Array) -> float:

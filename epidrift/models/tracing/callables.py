@@ -109,7 +109,7 @@ def _first_call(user: UserFunction) -> tuple[UserFunction, Any]:
         except EpidriftError as error:
             errors.append(error)
     _, with_floats_traced, _ = errors
-    raise with_floats_traced  # Of the three, it most often names the true obstacle.
+    raise with_floats_traced  # The last may have failed only because its indices became tracers.
 
 
 def _with_exact_numbers(formulas: Array) -> Array:

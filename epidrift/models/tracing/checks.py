@@ -96,7 +96,7 @@ def _require_agreement(
     pairs = [(directly(point), by_trace(point)) for point in points]
     agrees = [direct.shape == traced.shape for direct, traced in pairs]
     if all(agrees):
-        both = np.array(pairs).swapaxes(0, 1)  # (2, points, values)
+        both: Array = np.array(pairs).swapaxes(0, 1)  # (2, points, values)
         direct, traced = np.where(np.isfinite(both[0]), both, 0)
         largest = np.abs(direct).max(axis=1, keepdims=True, initial=0.0)
         absolute = _NEAR_SHARE_AT_POINT * largest + _NEAR_SHARE_OVERALL * largest.max()

@@ -237,6 +237,7 @@ def test_a_table_of_matrices_is_read_by_time_and_its_end_is_noticed():
         drift, initial={"I": np.ones(12)}, parameters={"T": tables, "U": -tables}, t_end=3
     )
     wanted = expm(2 * tables[1]) @ expm(2 * tables[0]).sum(axis=1)
-    assert ed.simulate(model, t_end=2, save_at=[2])["I"][0, -1] == pytest.approx(wanted)
+    run = ed.simulate(model, t_end=2, dt=0.02, solver="compiled:rk4_euler", error=None)
+    assert run["I"][0, -1] == pytest.approx(wanted)
     assert not timing_doubts(model, 3)
     assert note_of(timing_doubts(model, 4), read_past_last_row)["rows"] == 3

@@ -12,7 +12,7 @@ from epidrift.models.expressions.symbols import symbol
 from epidrift.models.expressions.tables import Numbers, Scattered, Slice
 
 MOST_WRITTEN = 100_000
-"""The most entries of an array that is written out. More would take minutes to trace."""
+"""The most entries of an array that is written out. A rule of thumb, which bounds the wait."""
 
 
 def require_few_entries(shape: tuple[int, ...]) -> None:

@@ -171,8 +171,9 @@ class Traced(NDArrayOperatorsMixin):
             return self._rearranged(operator.itemgetter(key))
         if key.ndim and key.boolean:
             raise UntraceableError(_MASK)
-        rows = [self[index] for index in key] if key.ndim else self._row(as_written(key).item())
-        return Traced(rows, self.boolean)
+        if key.ndim:
+            return Traced([self[index] for index in key], self.boolean)
+        return Traced(self._row(as_written(key).item()), self.boolean)
 
     def _row(self, index: sympy.Expr) -> Any:
         """The row at an index that is a formula. It is infinite where NumPy would raise."""
