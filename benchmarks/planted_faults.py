@@ -32,8 +32,8 @@ FAULTS = [
     Fault(
         "the rates of an array of transitions are in reverse",
         "models/transitions.py",
-        "(sources[name], intensities, *places))",
-        "(np.flip(sources[name]), intensities, *places))",
+        "rates[index], intensities[index]",
+        "np.flip(rates)[index], intensities[index]",
     ),
     Fault(
         "an array of conditions fires the wrong patch",
@@ -44,8 +44,8 @@ FAULTS = [
     Fault(
         "the Itô correction is a quarter, not a half",
         "models/formulas/equations.py",
-        "combination((S.Half, self.along(field, field))",
-        "combination((S.Half / 2, self.along(field, field))",
+        "combination((S.Half, self.derivative_along(g, g))",
+        "combination((S.Half / 2, self.derivative_along(g, g))",
     ),
     Fault(
         "the correlation's factor is transposed",
@@ -57,43 +57,43 @@ FAULTS = [
     Fault(
         "timed events never fire",
         "engine/events/firing.py",
-        "if not (math.isnan(due[timed]) or again):",
-        "if timed < 0 and again:",
+        "at = due[next_timed]",
+        "at = math.nan",
     ),
     Fault(
         "a condition never fires a second time",
         "engine/events/firing.py",
-        "if kinds[event] == WHEN and not seen[event]:",
-        "if kinds[event] == WHEN and not seen[event] and not counts[event]:",
+        "elif not memory[event] and chosen",
+        "elif not memory[event] and not firings[event] and chosen",
     ),
     Fault(
         "an event's rate is read at the end of the step",
         "engine/events/firing.py",
-        "stage[1], stage[2] = now - dt / 2,",
-        "stage[1], stage[2] = now,",
+        "stage[RATE_TIME] = now - dt / 2",
+        "stage[RATE_TIME] = now",
     ),
     Fault(
         "an event fires again on resuming",
         "engine/events/firing.py",
-        "again = counts[timed] and clocks[timed] >=",
-        "again = counts[timed] < 0 and clocks[timed] >=",
+        "return firings > 0 and last_fired",
+        "return firings < 0 and last_fired",
     ),
     Fault(
         "the reference fires coinciding events in reverse",
         "adapters/reference/events.py",
-        "key=lambda each: each[1]",
-        "key=lambda each: -each[1]",
+        "sorted(zip(events, times, strict=True))",
+        "sorted(zip(events, times, strict=True), key=lambda each: -each[0])",
     ),
     # Tables
     Fault(
         "compiled code reads a table's column with the wrong stride",
-        "engine/compiled/lowering.py",
-        "cgutils.intp_t(self.stride)",
-        "cgutils.intp_t(1)",
+        "engine/compiled/emitter.py",
+        "INDEX(self.stride)",
+        "INDEX(1)",
     ),
     Fault(
         "a compiled search passes over the second row",
-        "engine/compiled/lowering.py",
+        "engine/compiled/emitter.py",
         "while length > 1:",
         "while length > 2:",
     ),
@@ -119,12 +119,12 @@ FAULTS = [
     Fault(
         "a multinomial step leaves with the chance h, not 1 − exp(−h)",
         "engine/jumps/multinomial.py",
-        "series if h < 2**-10 else 1 - stay, stay",
-        "series if h < 2**-10 else h, 1 - h",
+        "stay = exp(-h)",
+        "stay = 1 - h",
     ),
     Fault(
         "an event rounds each change alone",
-        "models/formulas/counting.py",
+        "models/formulas/rounding.py",
         "return [above - below for below, above in itertools.pairwise([S.Zero, *marks])]",
         "return [Floor(each + ROUNDING) for each in changes]",
     ),
@@ -132,8 +132,8 @@ FAULTS = [
     Fault(
         "the libraries' clock is a step late",
         "adapters/translation.py",
-        "p[-4] + (t + p[-1]) * p[-3] / p[-2]",
-        "p[-4] + (t + 1 + p[-1]) * p[-3] / p[-2]",
+        "(clock + p[_OFFSET])",
+        "(clock + 1 + p[_OFFSET])",
     ),
     Fault(
         "diffrax is given the other calculus's Milstein",

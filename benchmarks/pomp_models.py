@@ -19,7 +19,7 @@ import pandas as pd
 
 import epidrift as ed
 from benchmarks.clock import in_turns, timed
-from epidrift.experiments.fitting.filtering.likelihood import FILTERS
+from epidrift.experiments.fitting.filtering.replicates import FILTERS
 from epidrift.reports.terminal import table_text
 from examples import dacca_cholera, london_measles
 

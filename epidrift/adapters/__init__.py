@@ -10,6 +10,6 @@ The names here are what an adapter outside the package needs.
 
 from epidrift.adapters.translation import UnitClock
 from epidrift.engine.problem import stepwise
-from epidrift.models.codegen.source import namespace
+from epidrift.models.codegen.runtime import namespace
 
 __all__ = ["UnitClock", "namespace", "stepwise"]

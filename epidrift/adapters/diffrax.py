@@ -18,7 +18,7 @@ from epidrift.adapters.forking import after_fork
 from epidrift.adapters.translation import Coefficients, Translation, UnitClock
 from epidrift.engine.problem import Integrator, Problem, Window, WindowResult
 from epidrift.errors import EpidriftError
-from epidrift.models.codegen.source import namespace
+from epidrift.models.codegen.runtime import namespace
 from epidrift.models.expressions.layout import Array
 from epidrift.models.formulas.equations import Calculus, Equations
 from epidrift.models.sde import SDE

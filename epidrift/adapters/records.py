@@ -10,7 +10,7 @@ from epidrift.adapters.solver import Deferred, Solver, orders
 from epidrift.models.expressions.symbols import TIME
 from epidrift.models.expressions.walk import symbols_in
 from epidrift.models.formulas.equations import Equations, NoiseClass
-from epidrift.models.structure.properties import roughness
+from epidrift.models.structure.smoothness import roughness
 from epidrift.spelling import argument
 
 # Strong orders for additive, commutative and general noise.

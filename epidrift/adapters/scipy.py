@@ -76,7 +76,7 @@ class OverBudgetError(Exception):
     """A method would take too many steps, as on a stiff problem or along a switch."""
 
 
-class Step(NamedTuple):
+class StepEnd(NamedTuple):
     """The time and state at the end of a step.
 
     `dense_output` makes the interpolant within it, from times to (states, times). It must be
@@ -96,7 +96,7 @@ def integrate(
     tolerance: float,
     budget: float = _BUDGET,
     **options: float | Rates,
-) -> Iterator[Step]:
+) -> Iterator[StepEnd]:
     """The steps of one of SciPy's methods on dx/dt = rates(t, x), from `start`.
 
     The method starts afresh at each knot of the grid, where the rates may jump. The steps end early
@@ -132,7 +132,7 @@ def _read_between(rates: Rates, first: float, last: float) -> Rates:
     return lambda t, x: rates(min(max(t, first), last), x)
 
 
-def _until_failure(solver: "scipy.integrate.OdeSolver", least_pace: float) -> Iterator[Step]:
+def _until_failure(solver: "scipy.integrate.OdeSolver", least_pace: float) -> Iterator[StepEnd]:
     """The steps of a solver, until it ends, fails or overflows."""
     reached = last_projected = solver.t
     for count in itertools.count(1):
@@ -141,7 +141,7 @@ def _until_failure(solver: "scipy.integrate.OdeSolver", least_pace: float) -> It
             return
         if solver.t > reached:
             reached = solver.t
-            yield Step(solver.t, solver.y.copy(), solver.dense_output)
+            yield StepEnd(solver.t, solver.y.copy(), solver.dense_output)
         if count % _STEPS_BETWEEN_PROJECTIONS == 0:
             if (solver.t - last_projected) / _STEPS_BETWEEN_PROJECTIONS < least_pace:
                 raise OverBudgetError
@@ -150,7 +150,7 @@ def _until_failure(solver: "scipy.integrate.OdeSolver", least_pace: float) -> It
 
 def _past_failure(
     rates: Rates, t: float, x: Array, t_end: float, tiny_step: float, start: Array
-) -> Step | None:
+) -> StepEnd | None:
     """One tiny Euler step from where a method failed, or None if the solution ends there.
 
     A method fails where a switch sets an empty state going, since no tolerance is met there. This
@@ -170,7 +170,7 @@ def _past_failure(
     def constant(times: Array) -> Array:
         return np.multiply.outer(after, np.ones_like(times))
 
-    return Step(min(t + dt, t_end), after, lambda: constant)
+    return StepEnd(min(t + dt, t_end), after, lambda: constant)
 
 
 def solution(
@@ -218,7 +218,7 @@ def solution(
         return _by_euler_steps(rates, start, Grid.even(t_end, _EULER_STEPS, t_start).through(knots))
 
 
-def _interpolated(steps: Iterable[Step], start: Array, grid: Grid, warn: bool) -> Solution:
+def _interpolated(steps: Iterable[StepEnd], start: Array, grid: Grid, warn: bool) -> Solution:
     """The solution that some steps make up. If they end early, it is NaN from there on."""
     times, interpolants = [grid.t_start], []
     for step in steps:

@@ -13,7 +13,7 @@ from epidrift.engine.piecemeal import piecemeal
 from epidrift.engine.problem import Adapter, EventLoop, Integrator, Problem
 from epidrift.errors import EpidriftError
 from epidrift.models.formulas.equations import MOST_PAIRS, Calculus, Equations, NoiseClass
-from epidrift.models.structure.properties import roughness
+from epidrift.models.structure.smoothness import roughness
 from epidrift.progress import progress
 
 _MOST_DENSE = 4_000_000

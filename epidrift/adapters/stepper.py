@@ -18,7 +18,7 @@ from epidrift.models.tracing.arguments import Argument, model_arguments
 from epidrift.models.tracing.callables import trace
 from epidrift.models.tracing.calls import UserFunction
 from epidrift.models.tracing.shapes import state_vector
-from epidrift.models.tracing.traced import UntraceableError
+from epidrift.models.tracing.tracers.traced import UntraceableError
 
 StepFunction = Callable[[Any, Any, Any, Any, Any], Any]
 BatchStep = Callable[[float, Array, float, Array], Array]
@@ -87,7 +87,9 @@ def batch_step(step: StepFunction, problem: Problem) -> BatchStep:
         advance = _path_after_path(step, problem, arguments)
     if not equations.factor:
         return advance
-    return lambda t, x, dt, dW: advance(t, x, dt, np.einsum("jk,kp->jp", equations.correlating, dW))
+    return lambda t, x, dt, dW: advance(
+        t, x, dt, np.einsum("jk,kp->jp", equations.factor_matrix, dW)
+    )
 
 
 def _traced(step: StepFunction, problem: Problem, arguments: list[Argument]) -> BatchStep:

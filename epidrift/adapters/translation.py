@@ -112,7 +112,7 @@ class Translation:
         # A library evaluates both branches, and a NaN in the unused one would spoil a gradient.
         outputs = [
             scale * (with_safe_branches(entry) if chooses(entry) else entry)
-            for entry in equations.guarded(entries)
+            for entry in equations.at_positive_parts(entries)
         ]
         evaluate = build_function(
             inputs, outputs, self._functions, self._scalar, self._single_precision

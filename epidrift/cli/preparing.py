@@ -20,7 +20,7 @@ from epidrift.errors import (
     warn,
 )
 from epidrift.experiments.fitting.observations.distributions import LAST_REPORT, Observation
-from epidrift.experiments.fitting.observations.frames import DAY, moment
+from epidrift.experiments.fitting.observations.frames import DAY, timestamp
 from epidrift.models.calendar import days_in
 from epidrift.models.model import Model
 from epidrift.notes import note
@@ -139,5 +139,5 @@ def _bound(name: str, arguments: argparse.Namespace, is_dated: bool) -> pd.Times
         return None
     if not is_dated:
         return finite_number(flag, typed) * (arguments.time_factor or 1) + arguments.shift
-    date = moment(flag, typed) + arguments.shift * DAY
+    date = timestamp(flag, typed) + arguments.shift * DAY
     return date + pd.offsets.MonthEnd(0) if arguments.month_end and name == "end" else date

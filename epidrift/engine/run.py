@@ -295,9 +295,6 @@ class Run:
             ends.append(last.kept[-1])
         return np.hstack(ends) if len(ends) > 1 else ends[0]
 
-    def last_states(self, paths: range) -> Array:  # SHIM
-        return self.last_rows(paths)[self.rows.states]  # SHIM
-
     # Going on from where the paths stand
 
     def start(self, paths: range) -> Position:

@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any
 
 from epidrift.console import for_console
 from epidrift.experiments.provenance import catalogue_command, keywords_text, versions
-from epidrift.experiments.provenance import note_versions as note_versions  # SHIM
 from epidrift.experiments.settings import moves_individuals
 from epidrift.files import PathLike
 from epidrift.models.model import Model

@@ -126,12 +126,21 @@ def _rules(
     for component, trigger in enumerate(triggers.flat):
         own = changes[component :: triggers.size]
         if event.when is None:
-            rules.append(EventRule("rate", own, trigger, name=name, spills=crosses))
+            rules.append(EventRule("rate", own, trigger, name=name, crosses_components=crosses))
         else:
             eases = event_checks.eases_condition(
                 trigger, {x.symbols[state]: new for state, new in own}
             )
-            rules.append(EventRule("when", own, trigger, name=name, eases=eases, spills=crosses))
+            rules.append(
+                EventRule(
+                    "when",
+                    own,
+                    trigger,
+                    name=name,
+                    eases_condition=eases,
+                    crosses_components=crosses,
+                )
+            )
     return rules
 
 

@@ -8,7 +8,7 @@ import pytest
 
 import epidrift as ed
 from epidrift.adapters import UnitClock, compiled, registry, stepwise
-from epidrift.models.codegen.source import namespace
+from epidrift.models.codegen.runtime import namespace
 
 
 @pytest.mark.parametrize(

@@ -30,7 +30,7 @@ def test_carrying_particles_gives_the_bits_of_a_run_over_several_windows(name):
     run = Run.of(MODEL.sde, solver, grid, Noise(7, 2), np.array([grid.steps]), per_path={0: own[0]})
     x = MODEL.sde.start[:, None].repeat(301, axis=1)
     solver.integrator(replace(run.problem, watched=False)).carry(x, own, grid, 7)
-    assert np.array_equal(x, run.last_states(range(301)))
+    assert np.array_equal(x, run.last_rows(range(301)))
 
 
 @pytest.mark.parametrize("alpha", [1, 0.9])

@@ -10,14 +10,14 @@ import epidrift as ed
 from epidrift.adapters import registry
 from epidrift.engine.sidecar import sidecar
 from epidrift.experiments.validation.compare.delegation import Delegate
-from epidrift.experiments.validation.levels import StepRefinement
+from epidrift.experiments.validation.levels import CoupledLevels
 
 
 @pytest.mark.parametrize("works", [True, False])
 def test_a_delegate_gives_the_same_paths_even_if_its_process_cannot_start(works, monkeypatch):
     model = ed.catalog["gbm"]
     solver = registry.find("sdeint:euler", model.sde.equations)
-    refinement = StepRefinement(model, 1.0, [8, 16], range(4), seed=1)
+    refinement = CoupledLevels(model, 1.0, [8, 16], range(4), seed=1)
     if not works:
         monkeypatch.setattr(sys, "executable", "no such python")
     with sidecar() as submit:

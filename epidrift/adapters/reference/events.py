@@ -19,11 +19,11 @@ from epidrift.models.expressions.instants import at_exact_times
 from epidrift.models.expressions.layout import Array
 from epidrift.models.formulas.equations import Equations
 from epidrift.models.formulas.rules import (
+    CROSSES_COMPONENTS,
     JUST_AFTER,
     ROUNDING,
     SAME_TIME,
-    SPILLS,
-    STICKS,
+    STUCK,
     EventRule,
 )
 
@@ -141,11 +141,11 @@ class ReferenceEvents:
         uniforms = rounding_uniforms(
             self.problem.seed, x[self.rows.path][0], firings[event], channel
         )
-        alarm, *values = _effect(equations, rule)(t, x, self.problem.parameters, uniforms)
+        mistake, *values = _effect(equations, rule)(t, x, self.problem.parameters, uniforms)
         times = np.broadcast_to(t, chosen.shape)
-        for path in np.flatnonzero(chosen & (alarm == SPILLS)):
+        for path in np.flatnonzero(chosen & (mistake == CROSSES_COMPONENTS)):
             raise self.error(faults.HALF_A_MOVE, times[path], event)
-        x[self.rows.stuck, chosen & (alarm == STICKS)] = event + 1
+        x[self.rows.stuck, chosen & (mistake == STUCK)] = event + 1
         for (state, _), new in zip(rule.changes, values, strict=True):
             if state in equations.nonnegative:
                 for path in np.flatnonzero(chosen & (new < -faults.BELOW_ZERO * np.abs(x[state]))):
@@ -200,7 +200,7 @@ class ReferenceEvents:
 def _times(rule: EventRule, problem: Problem) -> Iterator[float]:
     """The times at which an event is due: all in the run, and perhaps one on either side."""
     period, grid = rule.period(problem.values), problem.grid
-    for first in rule.firsts(problem.values):
+    for first in rule.first_times(problem.values):
         if not period:
             yield first
             continue
@@ -216,12 +216,12 @@ def formulas_of(problem: Problem, formulas: Sequence[Expr]) -> Callable[[Any, Ar
 
 @functools.lru_cache(maxsize=64)
 def _evaluator(equations: Equations, formulas: tuple[Expr, ...]) -> Callable[..., Array]:
-    return equations.evaluator(equations.guarded(formulas))
+    return equations.evaluator(equations.at_positive_parts(formulas))
 
 
 @functools.lru_cache(maxsize=4096)
 def _effect(equations: Equations, rule: EventRule) -> Callable[..., Array]:
-    """A function from (t, x, p, the uniform that rounds) to the alarm and the new values."""
-    formulas = [rule.alarm, *(at_exact_times(new) for _, new in rule.changes)]
-    evaluate = equations.evaluator(equations.guarded(formulas), ROUNDING)
+    """A function from (t, x, p, the uniform that rounds) to the mistake and the new values."""
+    formulas = [rule.mistake, *(at_exact_times(new) for _, new in rule.changes)]
+    evaluate = equations.evaluator(equations.at_positive_parts(formulas), ROUNDING)
     return lambda t, x, p, uniforms: evaluate(t, x[: len(equations.x)], p, uniforms)

@@ -69,7 +69,9 @@ def _euler_multinomial(problem: Problem) -> Integrator:
                 for state, change in jumps[k].changes:
                     following[state] += change * taken
                 left = left - taken
-        countless = (following[problem.equations.counted] >= variates.MOST_COUNTED).any(axis=0)
+        countless = (following[problem.equations.integer_states] >= variates.MOST_COUNTED).any(
+            axis=0
+        )
         return np.where(countless, np.nan, following)
 
     return stepwise(step)

@@ -33,7 +33,7 @@ class Coefficients:
 
     def iterated(self, t: float, x: Array, integrals: Array) -> Array:
         """Σ_jk (Dg_k) g_j I_jk, for double integrals I of (sources, sources, paths)."""
-        j, k = np.array(list(self._problem.equations.iterated), dtype=int).reshape(-1, 2).T
+        j, k = np.array(list(self._problem.equations.milstein_terms), dtype=int).reshape(-1, 2).T
         return self._derivatives(t, x, integrals[j, k])
 
     @functools.cached_property
@@ -43,7 +43,7 @@ class Coefficients:
 
     @functools.cached_property
     def _derivatives(self) -> Callable[[float, Array, Array], Array]:
-        return self._combination(list(self._problem.equations.iterated.values()))
+        return self._combination(list(self._problem.equations.milstein_terms.values()))
 
     def _field(self, field: Field) -> Callable[[float, Array], Array]:
         """A vector field, which holds only its entries that are not zero, as a full array."""

@@ -17,7 +17,6 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from epidrift.engine.compiled.emitter import FLOAT, INDEX, Emitter, offset_in, shifted
-from epidrift.engine.intrinsics import unordered_add as plus  # noqa: F401  # SHIM
 
 VECTOR_LANES = 8
 """The floats in the widest vector register, and in a cache line."""

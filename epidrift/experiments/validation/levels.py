@@ -23,8 +23,9 @@ from epidrift.experiments.dynamics.timescale import fastest_rate
 from epidrift.models.codegen.source import numpy_function
 from epidrift.models.expressions.layout import Array
 from epidrift.models.model import Model
-from epidrift.models.structure import properties
-from epidrift.models.tracing.callables import Argument, trace
+from epidrift.models.structure.smoothness import root_arguments, roughness
+from epidrift.models.tracing.arguments import Argument
+from epidrift.models.tracing.callables import trace
 from epidrift.models.tracing.shapes import state_vector
 from epidrift.progress import announced
 
@@ -199,13 +200,15 @@ class CoupledLevels:
         coefficient switches with the state, and then every path counts.
         """
         equations = self.model.sde.equations
-        bases = properties.root_arguments(equations)
+        bases = root_arguments(equations)
         # Among the many roots of a large model, one is always near zero.
-        if "switch" in properties.roughness(equations) or (bases and self._is_large):
+        if "switch" in roughness(equations) or (bases and self._is_large):
             return np.ones(len(self.paths), dtype=bool)
         if not bases:
             return np.zeros(len(self.paths), dtype=bool)
-        evaluate = equations.evaluator(equations.guarded([*bases, *equations.variances(bases)]))
+        evaluate = equations.evaluator(
+            equations.at_positive_parts([*bases, *equations.variances(bases)])
+        )
         _, sound = self._limit_solvers
         x = self._fine_solution(sound, merged=1).values.transpose(1, 0, 2)
         base, variance = np.split(evaluate(self.times[:, None], x, self.model.sde.values), 2)
@@ -272,14 +275,11 @@ class CoupledLevels:
         grid = self._grid(self._finest)
         dW = np.sqrt(grid.dts).repeat(grid.counts)[:, None, None] * self.noise(self._finest).W
         W = np.insert(dW.cumsum(axis=0), 0, 0.0, axis=0)[self._saved(self._finest)]
-        W = np.einsum("jk,tkp->jtp", equations.correlating, W)
+        W = np.einsum("jk,tkp->jtp", equations.factor_matrix, W)
         with np.errstate(all="ignore"):
             rows = evaluate([self.times[:, None]], sde.start, sde.values, W)
         shape = len(self.times), len(self.paths)
         return np.stack([np.broadcast_to(row, shape) for row in rows], axis=1)
-
-
-StepRefinement = CoupledLevels  # SHIM
 
 
 def areas_for(solvers: Iterable[Solver]) -> set[Area]:

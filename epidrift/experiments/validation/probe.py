@@ -132,7 +132,7 @@ def _expected(problem: Problem, t: Array, x: Array) -> Expansion:
     """The model's own expansion, which is Milstein's scheme without the Lévy areas."""
     equations = problem.equations
     quadratic = [
-        combination((S.Half, equations.iterated.get(pair, {})) for pair in {(j, k), (k, j)})
+        combination((S.Half, equations.milstein_terms.get(pair, {})) for pair in {(j, k), (k, j)})
         for j, k in _pairs(equations.sources.size)
     ]
     drift = _evaluated(problem, [dict(enumerate(equations.drift_in("ito")))], t, x)[:, 0]
@@ -146,7 +146,9 @@ def _expected(problem: Problem, t: Array, x: Array) -> Expansion:
 def _evaluated(problem: Problem, fields: list[Field], t: Array, x: Array) -> Array:
     """Vector fields at some points, as (states, fields, points)."""
     equations = problem.equations
-    entries = equations.guarded(field.get(i, S.Zero) for i in range(len(x)) for field in fields)
+    entries = equations.at_positive_parts(
+        field.get(i, S.Zero) for i in range(len(x)) for field in fields
+    )
     return equations.evaluator(entries)(t, x, problem.values).reshape(len(x), len(fields), len(t))
 
 
@@ -273,7 +275,7 @@ class _Diagnosis:
         ):
             if states := [self._label(state) for state in self._deviating("quadratic", columns)]:
                 return f"the Milstein term in {term} for {listing(states)}"
-        brackets = [equations.bracket(*pair) for pair in equations.noncommuting_pairs]
+        brackets = [equations.lie_bracket(*pair) for pair in equations.noncommuting_pairs]
         size = _norm(_evaluated(self.problem, brackets, self.t, self.x))
         if size > _TOLERANCE * _norm(self.expected.quadratic):
             return "this noise does not commute, and a step from dW alone lacks the Lévy areas"

@@ -360,8 +360,3 @@ def _joint_column(columns: Sequence[Column]) -> tuple[Column, Sequence[float]]:
     last = max(each.places[-1] for each in columns)
     starts = [each.places[0] - first for each in columns]
     return Slice(symbol("p", first), 1, last + 1 - first), starts
-
-
-Product = SumLoop  # SHIM
-Rolled = LoopProgram  # SHIM
-rolled = reroll  # SHIM

@@ -25,7 +25,6 @@ from sympy import Expr, S
 from epidrift.models.codegen import runtime
 from epidrift.models.codegen.arrays import ArrayProgram, Unlinked
 from epidrift.models.codegen.loops import reroll
-from epidrift.models.codegen.runtime import namespace as namespace  # SHIM
 from epidrift.models.expressions.functions import (
     Equal,
     Indicator,

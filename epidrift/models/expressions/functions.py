@@ -295,7 +295,3 @@ def with_safe_branches(expression: Expr) -> Expr:
         )
 
     return expression.replace(Where, safe) if expression.has(Where) else expression
-
-
-Comparison = Indicator  # SHIM
-Flat = PiecewiseConstant  # SHIM

@@ -312,7 +312,3 @@ def require_rising(times: Array, subject: str) -> None:
             f"{subject} must rise, and row {row:,} is {times[row]:.10g} after "
             f"{times[row - 1]:.10g}. Sort the table by increasing time, and drop rows without one."
         )
-
-
-exposing = with_per_path_rows  # SHIM
-exposer = per_path_rows  # SHIM

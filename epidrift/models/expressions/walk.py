@@ -99,6 +99,3 @@ def dependence_on(variables: Sequence[Expr]) -> Callable[[Expr], int]:
         return mask
 
     return mask_of
-
-
-parts_of = subexpressions  # SHIM

@@ -378,14 +378,6 @@ class Equations:
 
         return evaluate
 
-    along = derivative_along  # SHIM
-    bracket = lie_bracket  # SHIM
-    guarded = at_positive_parts  # SHIM
-    exposing = with_per_path_rows  # SHIM
-    counted = property(lambda self: self.integer_states)  # SHIM
-    correlating = property(lambda self: self.factor_matrix)  # SHIM
-    iterated = property(lambda self: self.milstein_terms)  # SHIM
-
 
 def sparse(entries: Iterable[tuple[int, Expr]]) -> SparseField:
     """The (state, entry) pairs whose entry is not zero."""

@@ -57,7 +57,7 @@ class EventRule(NamedTuple):
         trigger: For those kinds: the rate, the period if the times repeat, or the condition.
         at: The set times, as columns of numbers or as formulas in the parameters.
         name: For messages. The rules of one event on arrays share it.
-        eases, spills: The formulas `eases_condition` and `crosses_components` of `event_checks`.
+        eases_condition, crosses_components: The formulas of those names in `event_checks`.
         channels: Its places in the noise, if they are not those of `Equations.event_channels`.
         exchanges: The groups of states among which it moves individuals. `rounding` finds them.
     """
@@ -67,8 +67,8 @@ class EventRule(NamedTuple):
     trigger: Expr | None
     at: tuple[Expr, ...] = ()
     name: str = "an event"
-    eases: Expr = S.Zero
-    spills: Expr = S.Zero
+    eases_condition: Expr = S.Zero
+    crosses_components: Expr = S.Zero
     channels: tuple[int, int] | None = None
     exchanges: tuple[tuple[int, ...], ...] = ()
 
@@ -89,12 +89,12 @@ class EventRule(NamedTuple):
     def mistake(self) -> Expr:
         """A formula in (t, x, p) before a firing: `STUCK`, `CROSSES_COMPONENTS`, or else 0."""
         stuck = S.Zero
-        if self.eases != 0:
+        if self.eases_condition != 0:
             fired = substitution({symbol("x", state): new for state, new in self.changes})
             just_after = substitution({TIME: TIME + exact(JUST_AFTER) * Maximum(TIME, -TIME)})
             still_holds = fired(self.trigger)
-            stuck = just_after(Where(self.eases * still_holds, STUCK, 0))
-        return Where(self.spills, CROSSES_COMPONENTS, stuck)
+            stuck = just_after(Where(self.eases_condition * still_holds, STUCK, 0))
+        return Where(self.crosses_components, CROSSES_COMPONENTS, stuck)
 
     def rewritten(self, rewrite: Rewrite) -> "EventRule":
         """The rule with a function applied to each of its formulas."""
@@ -102,8 +102,8 @@ class EventRule(NamedTuple):
             changes=tuple((state, rewrite(value)) for state, value in self.changes),
             trigger=None if self.trigger is None else rewrite(self.trigger),
             at=tuple(map(rewrite, self.at)),
-            eases=rewrite(self.eases),
-            spills=rewrite(self.spills),
+            eases_condition=rewrite(self.eases_condition),
+            crosses_components=rewrite(self.crosses_components),
         )
 
     def first_times(self, values: Array) -> Array:
@@ -144,13 +144,6 @@ class EventRule(NamedTuple):
         times = times[(times >= t_start - slack) & (times <= t_end + slack)]
         return times[np.diff(times, prepend=-np.inf) > slack]
 
-    @property  # SHIM
-    def alarm(self) -> Expr:  # SHIM
-        return self.mistake  # SHIM
-
-    def firsts(self, values: Array) -> Array:  # SHIM
-        return self.first_times(values)  # SHIM
-
 
 def _value(formula: Expr, values: Array) -> float:
     """The value of a formula in the parameters alone."""
@@ -158,7 +151,3 @@ def _value(formula: Expr, values: Array) -> float:
         return float(formula)
     with np.errstate(all="ignore"):
         return float(numpy_function([Parameters(len(values))], [formula])(values)[0])
-
-
-STICKS = STUCK  # SHIM
-SPILLS = CROSSES_COMPONENTS  # SHIM

@@ -21,7 +21,6 @@ from epidrift.models.expressions.functions import exact
 from epidrift.models.expressions.layout import Array
 from epidrift.models.expressions.walk import rewriting, subexpressions
 from epidrift.models.tracing.arguments import Argument
-from epidrift.models.tracing.arguments import model_arguments as model_arguments  # SHIM
 from epidrift.models.tracing.calls import UserFunction
 from epidrift.models.tracing.checks import check_trace, refuse_randomness
 from epidrift.models.tracing.rebinding import with_traced_arrays
@@ -129,6 +128,3 @@ def _replayed(returned: Any) -> Any:
     if isinstance(returned, np.ndarray) and returned.dtype == object:
         return np.frompyfunc(_replayed, 1, 1)(returned)
     return returned
-
-
-call_on_numbers = lambda *given: UserFunction(*given[:4]).on_numbers(given[4])  # noqa: E731  # SHIM

@@ -12,7 +12,6 @@ from epidrift.adapters.solver import Solver
 from epidrift.errors import listing
 from epidrift.experiments.accuracy.stepping import StepCheck
 from epidrift.experiments.diagnostics import DiagnosticCounts, Diagnostics
-from epidrift.experiments.diagnostics import step_error_sentence as step_error_sentence  # SHIM
 from epidrift.experiments.dynamics.ode import ode_solution
 from epidrift.experiments.individuals import counting_notes
 from epidrift.experiments.low_counts import LOW_COUNT, find_low_counts

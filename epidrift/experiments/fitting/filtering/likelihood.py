@@ -8,7 +8,6 @@ import pandas as pd
 
 from epidrift.engine.parallel import Pool
 from epidrift.errors import warn
-from epidrift.experiments.fitting.filtering.replicates import FILTERS as FILTERS  # SHIM
 from epidrift.experiments.fitting.filtering.replicates import LogLikelihood, ReplicatedFilter
 from epidrift.experiments.fitting.filtering.state_space import StateSpaceModel
 from epidrift.experiments.fitting.filtering.step import (

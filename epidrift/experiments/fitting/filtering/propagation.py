@@ -51,7 +51,7 @@ class Propagator:
         self._per_path = per_path
         self._states = slice(len(sde.start))
         self._crossing = functools.cache(self._new_crossing)
-        self.can_stick = any(rule.eases != 0 for rule in sde.equations.events)
+        self.can_stick = any(rule.eases_condition != 0 for rule in sde.equations.events)
         self.rows = len(sde.start) + self.can_stick
 
     def start(self, x: Array, parameters: Array) -> None:

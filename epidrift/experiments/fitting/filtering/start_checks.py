@@ -36,7 +36,7 @@ def start_notes(state_space: StateSpaceModel, fitted: Model) -> Iterator[Note]:
     starts = {each.place: each.label for each in state_space.unknowns if each.initial}
     if not starts:
         return
-    rounded = [label for state, label in starts.items() if state in sde.equations.counted]
+    rounded = [label for state, label in starts.items() if state in sde.equations.integer_states]
     if rounded and state_space.solver.whole:
         yield starts_are_rounded(rounded)
 

@@ -25,7 +25,7 @@ from epidrift.models.codegen.source import numpy_function
 from epidrift.models.expressions.instants import at_exact_times
 from epidrift.models.expressions.layout import Array, Components
 from epidrift.models.expressions.symbols import TIME
-from epidrift.models.expressions.tables import exposing, places_in
+from epidrift.models.expressions.tables import places_in, with_per_path_rows
 from epidrift.models.model import Model
 from epidrift.spelling import argument
 
@@ -200,8 +200,8 @@ class _ObservedColumn:
         self._first_row = first_row
         self._total = formulas.running_total
         terms = [
-            exposing(at_exact_times(term), state_space.unknown_parameters)
-            for term in equations.guarded(formulas.terms)
+            with_per_path_rows(at_exact_times(term), state_space.unknown_parameters)
+            for term in equations.at_positive_parts(formulas.terms)
         ]
         total = [terms[self._total]]
         self.slots = SnapshotSlots.of(self._window_starts, data.times)

@@ -64,7 +64,7 @@ class _Genealogy(NamedTuple):
     first_ancestors: Array
 
 
-class _Block(NamedTuple):
+class _SmoothedBlock(NamedTuple):
     """Paths as (rows, quantities, paths), and the effective numbers of their draws and lineages."""
 
     filtered: Array
@@ -137,7 +137,7 @@ def hidden_states(
 
 def _block(
     fitted: FittedModel, filters: int, paths: int, number: int, generator: np.random.Generator
-) -> _Block:
+) -> _SmoothedBlock:
     """Run a filter for each of some draws, and resample their paths by the draws' weights."""
     state_space, particles = fitted.state_space, fitted.particles
     per_filter = min(particles, math.ceil(2 * _PATHS_PER_BLOCK / filters))
@@ -155,7 +155,7 @@ def _block(
     chosen, ess = proposed.resample(found.log_likelihoods, per_filter, paths, generator)
     lineages = chosen // per_filter * particles + found.first_ancestors[chosen]
     _, copies = np.unique(lineages, return_counts=True)
-    return _Block(
+    return _SmoothedBlock(
         found.filtered[..., chosen],
         found.smoothed[..., chosen],
         ess=ess,

@@ -74,7 +74,7 @@ class HiddenStates(NotedResult):
             when = f"t = {when}"
         verdict = f"At {when}, the last row, {name} is {median} (95% range {low} to {high})."
         shown = self._names[:_MOST_FIGURES]
-        text = self.notes
+        text = list(self.notes)
         if len(shown) < len(last):
             text.append(f"The first {len(shown)} of {len(last)} are drawn.")
         sections = [

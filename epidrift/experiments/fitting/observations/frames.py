@@ -76,9 +76,6 @@ def timestamp(argument: str, value: object) -> pd.Timestamp:
     return pd.Timestamp(date_of(argument, value))
 
 
-moment = timestamp  # SHIM
-
-
 def elapsed_days(frame: pd.DataFrame) -> Array:
     """The days since the first row."""
     return ((frame.index - frame.index[0]) / DAY).to_numpy()

@@ -22,7 +22,7 @@ from epidrift.experiments.validation.compare.verdicts import (
 from epidrift.experiments.validation.levels import CoupledLevels, state_scales
 from epidrift.experiments.validation.probe import find_fault
 from epidrift.models.expressions.layout import Array
-from epidrift.models.structure.properties import switched_states
+from epidrift.models.structure.smoothness import switched_states
 from epidrift.spelling import argument
 
 _SECOND_LOOK = 4

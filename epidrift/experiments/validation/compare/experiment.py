@@ -36,7 +36,7 @@ from epidrift.experiments.validation.review import limit_review
 from epidrift.experiments.validation.selection import choose_solvers, is_forced
 from epidrift.models.formulas.equations import Equations
 from epidrift.models.model import Model
-from epidrift.models.structure.properties import switched_states
+from epidrift.models.structure.smoothness import switched_states
 from epidrift.progress import Task, announced, progress
 from epidrift.spelling import argument
 

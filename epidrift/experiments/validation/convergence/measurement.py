@@ -17,7 +17,8 @@ from epidrift.experiments.validation.probe import Fault, find_fault
 from epidrift.models.codegen.source import numpy_function
 from epidrift.models.expressions.layout import Array
 from epidrift.models.model import Model
-from epidrift.models.tracing.callables import Argument, trace
+from epidrift.models.tracing.arguments import Argument
+from epidrift.models.tracing.callables import trace
 from epidrift.progress import Task
 
 Observables = Callable[[Array], Array]

@@ -1,9 +1,0 @@
-from epidrift.models.structure.at_zero import pushed_below_zero as pushed_below_zero  # SHIM
-from epidrift.models.structure.smoothness import noise_roots as noise_roots  # SHIM
-from epidrift.models.structure.smoothness import root_arguments as root_arguments  # SHIM
-from epidrift.models.structure.smoothness import roughness as roughness  # SHIM
-from epidrift.models.structure.smoothness import states_under_roots as states_under_roots  # SHIM
-from epidrift.models.structure.smoothness import switched_states as switched_states  # SHIM
-from epidrift.models.structure.totals import conserved_totals as conserved_totals  # SHIM
-from epidrift.models.structure.totals import total_is_invariant as total_is_invariant  # SHIM
-from epidrift.models.structure.totals import totals_are_known as totals_are_known  # SHIM
