@@ -119,7 +119,7 @@ FAULTS = [
     Fault(
         "a multinomial step leaves with the chance h, not 1 − exp(−h)",
         "engine/jumps/multinomial.py",
-        "stay = exp(-h)",
+        "stay = vector_exp(-h)",
         "stay = 1 - h",
     ),
     Fault(

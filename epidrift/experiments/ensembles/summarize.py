@@ -16,7 +16,7 @@ from epidrift.experiments.ensembles.running.review import review
 from epidrift.experiments.ensembles.running.setup import set_up
 from epidrift.experiments.ensembles.running.streaming import Reduction, reduce_paths
 from epidrift.experiments.ensembles.statistics.distances import discrepancy_table
-from epidrift.experiments.ensembles.statistics.path_answers import QUESTIONS, Level, Passage
+from epidrift.experiments.ensembles.statistics.path_answers import QUESTIONS, Barrier, Passage
 from epidrift.experiments.ensembles.statistics.series import names_of
 from epidrift.experiments.settings import DEFAULT_ERROR
 from epidrift.experiments.statistics import QUANTILES, check_quantiles
@@ -116,5 +116,5 @@ def _passages(names: Sequence[str], side: str, levels: Any) -> list[Passage]:
     for name, value in (levels or {}).items():
         if name not in names:
             raise unknown("state", name, names)
-        passages.append((names.index(name), Level.of(**{side: value})))
+        passages.append((names.index(name), Barrier.of(**{side: value})))
     return passages

@@ -22,7 +22,7 @@ from epidrift.models.expressions.layout import Array
 from epidrift.models.expressions.symbols import TIME
 from epidrift.models.expressions.tables import Entry, Indexed, Lookup, in_row, with_values
 from epidrift.models.formulas.equations import Equations
-from epidrift.models.structure.signals import Crossing, levels, signals_in, signals_of
+from epidrift.models.structure.signals import Level, levels, signals_in, signals_of
 
 _CYCLIC = (sympy.sin, sympy.cos, sympy.tan, sympy.cot, Floor)
 
@@ -268,7 +268,7 @@ def _turning_times(part: Expr) -> Iterator[float]:
     """The times of the switches, kinks, centres and ends of tables whose levels are lines in t."""
     for inner in sympy.preorder_traversal(part):
         if isinstance(inner, Lookup):
-            own = [Crossing(inner.args[1] - end) for end in _ends(inner)]
+            own = [Level(inner.args[1] - end) for end in _ends(inner)]
         else:
             own = list(levels(inner))
         for formula, every_integer in own:

@@ -71,22 +71,22 @@ def at_times(equations: Equations, signals: Collection[Expr], t: Array, values: 
     return equations.evaluator(list(signals))(t, np.empty((0, len(t))), values)
 
 
-class Crossing(NamedTuple):
+class Level(NamedTuple):
     """A formula that marks times: where it passes zero, or where it passes any integer."""
 
     formula: Expr
     every_integer: bool = False
 
 
-def levels(part: Expr) -> Iterator[Crossing]:
+def levels(part: Expr) -> Iterator[Level]:
     """The levels at which the outermost operation of a part jumps, has a kink, or may peak."""
     if isinstance(part, Floor):
-        yield Crossing(part.args[0], every_integer=True)
+        yield Level(part.args[0], every_integer=True)
     elif isinstance(part, sympy.sin | sympy.cos):
-        yield Crossing(2 * part.args[0] / sympy.pi, every_integer=True)  # each quarter of a cycle
+        yield Level(2 * part.args[0] / sympy.pi, every_integer=True)  # each quarter of a cycle
     elif isinstance(part, Ramp):
-        yield from (Crossing(part.args[0] - corner) for corner in (0, 1))
+        yield from (Level(part.args[0] - corner) for corner in (0, 1))
     elif isinstance(part, Indicator | Kink) and not isinstance(part, Lookup):
-        yield Crossing(part.args[0] - part.args[1])
+        yield Level(part.args[0] - part.args[1])
     elif part.is_Add and any(term.as_independent(TIME)[1] == TIME for term in part.args):
-        yield Crossing(part)  # as at the centre of exp(−(t − 100)²)
+        yield Level(part)  # as at the centre of exp(−(t − 100)²)

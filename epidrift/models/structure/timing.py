@@ -21,7 +21,7 @@ from epidrift.models.expressions.symbols import TIME, parameters_in
 from epidrift.models.expressions.tables import Entry, Indexed, Interpolated, Lookup, places_in
 from epidrift.models.formulas.equations import Equations
 from epidrift.models.formulas.rules import MOST_JUMPS, SAME_TIME
-from epidrift.models.structure.signals import Crossing, at_times, levels, signals_in, signals_of
+from epidrift.models.structure.signals import Level, at_times, levels, signals_in, signals_of
 
 SHORT_PULSE = 100
 """In steps. A pulse that is shorter changes by over 1% if it gains or loses one."""
@@ -275,7 +275,7 @@ class _Span:
             return None
         return float(intercept), float(slope)
 
-    def _crossings(self, level: Crossing, inner: Array) -> Array:
+    def _crossings(self, level: Level, inner: Array) -> Array:
         """The times at which a level is passed. `inner` are those of the parts inside it."""
         line = self._line(level.formula)
         if not line:
@@ -295,7 +295,7 @@ class _Span:
         """The times at which the key of a lookup passes a row of its table."""
         column, key = lookup.args[:2]
         if isinstance(lookup, Entry | Indexed):
-            return self._crossings(Crossing(key, every_integer=True), inner)
+            return self._crossings(Level(key, every_integer=True), inner)
         knots = column.read(self._values)
         line = self._line(key)
         if not line:

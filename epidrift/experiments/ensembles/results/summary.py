@@ -16,7 +16,7 @@ from epidrift.experiments.ensembles.run_settings import Settings, repeating_opti
 from epidrift.experiments.ensembles.running.outputs import ode_with_outputs
 from epidrift.experiments.ensembles.statistics import series
 from epidrift.experiments.ensembles.statistics.answers import Distribution, Probability
-from epidrift.experiments.ensembles.statistics.path_answers import QUESTIONS, Level
+from epidrift.experiments.ensembles.statistics.path_answers import QUESTIONS, Barrier
 from epidrift.experiments.ensembles.statistics.questions import Questions
 from epidrift.experiments.result import Result, model_section
 from epidrift.models.expressions.layout import Array
@@ -141,7 +141,7 @@ class Summary(Questions, Result):
     def _ode(self) -> dict[str, Array]:
         return dict(zip(self._labels, ode_with_outputs(self._model, self.t).T, strict=True))
 
-    def _answer(self, state: series.Selection, question: str | Level) -> Distribution:
+    def _answer(self, state: series.Selection, question: str | Barrier) -> Distribution:
         question = str(question)
         known = self._answers.index.unique("state")
         if not isinstance(state, str) or state not in known:

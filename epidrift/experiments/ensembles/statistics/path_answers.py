@@ -17,14 +17,14 @@ _UNROLLED = 4  # times that share each load and store of the running values
 
 
 @dataclass(frozen=True)
-class Level:
+class Barrier:
     """A level to reach, from above or from below. Touching it counts."""
 
     value: float
     below: bool
 
     @classmethod
-    def of(cls, below: float | None = None, above: float | None = None) -> "Level":
+    def of(cls, below: float | None = None, above: float | None = None) -> "Barrier":
         """The level that a user gave by one of the two keywords."""
         if (below is None) == (above is None):
             raise EpidriftError(
@@ -41,7 +41,7 @@ class Level:
         return f"first passage {'below' if self.below else 'above'} {self.value:g}"
 
 
-Passage = tuple[int, Level]
+Passage = tuple[int, Barrier]
 """The place of a series, and a level whose first passage is followed."""
 
 

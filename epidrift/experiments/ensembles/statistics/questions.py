@@ -5,7 +5,7 @@ import abc
 from epidrift.errors import warn
 from epidrift.experiments.ensembles.run_settings import Settings, start_time
 from epidrift.experiments.ensembles.statistics.answers import Distribution, Probability
-from epidrift.experiments.ensembles.statistics.path_answers import Level
+from epidrift.experiments.ensembles.statistics.path_answers import Barrier
 from epidrift.experiments.ensembles.statistics.series import Selection
 from epidrift.experiments.settings import moves_individuals
 from epidrift.notes import Wording, note
@@ -20,7 +20,7 @@ class Questions(abc.ABC):
     settings: Settings
 
     @abc.abstractmethod
-    def _answer(self, state: Selection, question: str | Level) -> Distribution:
+    def _answer(self, state: Selection, question: str | Barrier) -> Distribution:
         """The distribution of one of `QUESTIONS`, or of the time at which a level is reached."""
 
     @abc.abstractmethod
@@ -40,13 +40,13 @@ class Questions(abc.ABC):
                 warn(times_too_far_apart(answer.question, answer.mean, spacing, error, keyword))
         return answer
 
-    def _passage(self, state: Selection, level: Level) -> Distribution:
-        if level == Level(1, below=True) and moves_individuals(self.settings["solver"]):
+    def _passage(self, state: Selection, level: Barrier) -> Distribution:
+        if level == Barrier(1, below=True) and moves_individuals(self.settings["solver"]):
             warn(one_left_counts_as_reached())
         return self._answer(state, level)
 
     def _extinction(self, state: Selection, below: float) -> Probability:
-        passage = self._passage(state, Level.of(below=below))
+        passage = self._passage(state, Barrier.of(below=below))
         if passage.median == start_time(self.settings):
             warn(extinct_from_the_start(passage.question))
         return passage.probability
@@ -101,7 +101,7 @@ class Questions(abc.ABC):
             >>> run.first_passage("I", above=2000).probability.estimate
             0.0
         """
-        return self._checked_time(self._passage(state, Level.of(below, above)), spacings=1.0)
+        return self._checked_time(self._passage(state, Barrier.of(below, above)), spacings=1.0)
 
 
 @note

@@ -15,7 +15,7 @@ from epidrift.experiments.ensembles.run_settings import (
 )
 from epidrift.experiments.ensembles.statistics import series
 from epidrift.experiments.ensembles.statistics.answers import Density, Distribution, Probability
-from epidrift.experiments.ensembles.statistics.path_answers import QUESTIONS, Level, PathAnswers
+from epidrift.experiments.ensembles.statistics.path_answers import QUESTIONS, Barrier, PathAnswers
 from epidrift.experiments.ensembles.statistics.questions import Questions
 from epidrift.experiments.ensembles.statistics.series import Selection
 from epidrift.experiments.settings import DEFAULT_ERROR, moves_individuals
@@ -133,10 +133,10 @@ class SavedPaths(Questions):
         return float(gaps[later]), "over" if self._holds_increases else "save_at"
 
     def _answer(
-        self, state: Selection, question: str | Level, start: float = -math.inf
+        self, state: Selection, question: str | Barrier, start: float = -math.inf
     ) -> Distribution:
         """The answer from `start` on, where the paths are read on a straight line."""
-        answers = PathAnswers([(0, question)] if isinstance(question, Level) else [])
+        answers = PathAnswers([(0, question)] if isinstance(question, Barrier) else [])
         t, total = self.t, self._total(state).T[:, None]
         if start > t[0]:
             after = int(t.searchsorted(start, "right"))
@@ -145,7 +145,7 @@ class SavedPaths(Questions):
             answers.add(np.array([start]), at_start)
             t, total = t[after:], total[after:]
         rows = answers.add(t, total).rows(self._lost)
-        values = rows[-1 if isinstance(question, Level) else QUESTIONS.index(question)]
+        values = rows[-1 if isinstance(question, Barrier) else QUESTIONS.index(question)]
         for doubt in self._doubts(state, question, total[:, 0]):
             warn(doubt)
         row = {name: column[0] for name, column in describe_rows(values[None]).items()}
@@ -167,7 +167,7 @@ class SavedPaths(Questions):
         finite = ~self._lost
         return self.t, self._total(state).sum(axis=0, where=finite[:, None]) / max(finite.sum(), 1)
 
-    def _doubts(self, state: Selection, question: str | Level, total: Array) -> Iterator[Note]:
+    def _doubts(self, state: Selection, question: str | Barrier, total: Array) -> Iterator[Note]:
         """Why the saved times may give a wrong answer. `total` is the series as (times, paths)."""
         if self._holds_increases:
             return
@@ -203,7 +203,7 @@ class SavedPaths(Questions):
             yield peak_not_resolved(name, float(miss / height))
 
 
-def _misses_jumps(question: str | Level, counts: Array, error: float) -> bool:
+def _misses_jumps(question: str | Barrier, counts: Array, error: float) -> bool:
     """Whether jumps between the saved times would change an answer from (times, paths).
 
     What every second time misses, beside all of them, stands for what all of them miss.
@@ -211,7 +211,7 @@ def _misses_jumps(question: str | Level, counts: Array, error: float) -> bool:
     thinned = np.vstack([counts[:-1:2], counts[-1:]])
     if question == "peak size":
         return bool(thinned.max(axis=0).mean() < (1 - error) * counts.max(axis=0).mean())
-    if not isinstance(question, Level):
+    if not isinstance(question, Barrier):
         return False
     reached, reached_if_thinned = question.reached(counts), question.reached(thinned)
     still_seen = reached_if_thinned.any(axis=0)
