@@ -36,8 +36,7 @@ Solution = Callable[[Array], Array]
 """From times to the states, as (times, states)."""
 
 TOLERANCE = 1e-12  # relative: far below the error of any scheme that is compared with it
-_FALLBACK_TOLERANCE = 1e-7
-_ROUGH_TOLERANCE = 1e-6
+_FALLBACK_TOLERANCE, _ROUGH_TOLERANCE = 1e-7, 1e-6
 # The absolute tolerance is the relative one at this share of the smallest start, or of 1.
 _SMALLEST_FOLLOWED = 1e-3
 
@@ -109,7 +108,7 @@ def integrate(
     least_pace = (grid.t_end - grid.t_start) / budget
     tiny_step = SAME_TIME * max(abs(grid.t_start), abs(grid.t_end))
 
-    t, x, restarts = grid.t_start, start, 0
+    t, x, restarts = grid.t_start, start, itertools.count(1)
     for early, late in itertools.pairwise(grid.knots.tolist()):
         within = _read_between(rates, early + grid.inset, late - grid.inset)
         while t < late:
@@ -117,15 +116,15 @@ def integrate(
                 for step in _until_failure(new_solver(within, t, x, late), least_pace):
                     t, x = step.t, step.x
                     yield step
-            if t < late:
-                restarts += 1
-                if restarts > _MOST_RESTARTS:
-                    raise OverBudgetError
-                passing = _past_failure(within, t, x, late, tiny_step, start)
-                if passing is None:
-                    return
-                t, x = passing.t, passing.x
-                yield passing
+            if t >= late:
+                break
+            if next(restarts) > _MOST_RESTARTS:
+                raise OverBudgetError
+            passing = _past_failure(within, t, x, late, tiny_step, start)
+            if passing is None:
+                return
+            t, x = passing.t, passing.x
+            yield passing
 
 
 def _read_between(rates: Rates, first: float, last: float) -> Rates:
@@ -209,10 +208,8 @@ def solution(
     with np.errstate(all="ignore"):
         for method, its_tolerance in attempts:
             steps = integrate(rates, start, grid, method, its_tolerance, max_step=max_step)
-            try:
+            with contextlib.suppress(OverBudgetError):
                 return _interpolated(steps, start, grid, warn)
-            except OverBudgetError:
-                continue
         if warn:
             errors.warn(ode_solved_by_euler_steps(_EULER_STEPS))
         return _by_euler_steps(rates, start, Grid.even(t_end, _EULER_STEPS, t_start).through(knots))
@@ -254,11 +251,14 @@ def rough_solution(equations: Equations, start: Array, values: Array, t: Array) 
     It is always quick and finite: where the steps run out, the last state stands for the rest.
     """
     method: Method = "RK45" if equations.is_large else "LSODA"  # whose Jacobian is dense
-    grid = Grid.even(t[-1], 1, t[0])
-    max_step = (t[-1] - t[0]) / _FEWEST_STEPS
-    rates = _drift(equations, values)
     steps = integrate(
-        rates, start, grid, method, _ROUGH_TOLERANCE, _ROUGH_BUDGET, max_step=max_step
+        _drift(equations, values),
+        start,
+        Grid.even(t[-1], 1, t[0]),
+        method,
+        _ROUGH_TOLERANCE,
+        _ROUGH_BUDGET,
+        max_step=(t[-1] - t[0]) / _FEWEST_STEPS,
     )
     too_large = _MOST_ROUGH_GROWTH * np.abs(start).max(initial=1.0)
 

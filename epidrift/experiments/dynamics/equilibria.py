@@ -2,23 +2,23 @@
 
 That method (Kelley and Keyes 1998) takes linearly implicit Euler steps, which lengthen into
 Newton's as the flow slows. Unlike the root finders of `scipy.optimize`, it keeps conserved totals
-and is not drawn to an unstable state. Unlike an accurate integration, it damps the recurrent waves
-of an epidemic, whose troughs can be too deep for any tolerance.
+and is not drawn to an unstable state. It also damps the recurrent waves of an epidemic. Their
+troughs can be so deep that SciPy's LSODA, BDF and Radau lose the infection in them, or fail.
 
 It follows the flow only roughly. Where equilibria form a continuum, as when an epidemic burns out,
 the way decides the end, and that way is then followed again accurately.
 """
 
-import collections
+import contextlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
 from epidrift.adapters import scipy
 from epidrift.engine.grid import Grid
 from epidrift.engine.parallel import checkpoint
+from epidrift.experiments.dynamics.arrays import finite, replaced
 from epidrift.models.expressions.layout import Array
 from epidrift.models.structure.graph import Graph
 
@@ -58,31 +58,25 @@ class Flow:
     def among(self, moving: list[int], x: Array) -> tuple[Array, Array]:
         """The rates and the Jacobian of some states alone. An infinite slope is given as 0."""
         rates, jacobian = self.at(x)
-        return rates[moving], np.nan_to_num(jacobian[np.ix_(moving, moving)], posinf=0, neginf=0)
+        return rates[moving], finite(jacobian[np.ix_(moving, moving)])
 
     def followed(self, start: Array, moving: list[int], duration: float) -> Array | None:
         """The state after some time, accurately, or None if the solution does not last."""
-
-        def placed(part: Array) -> Array:
-            x = start.copy()
-            x[moving] = part
-            return x
-
         steps = scipy.integrate(
-            lambda _, part: self.at(placed(part))[0][moving],
+            lambda _, part: self.at(replaced(start, moving, part))[0][moving],
             start[moving],
             Grid.even(duration, 1),
             "Radau",
             _WAY_TOLERANCE,
             budget=np.inf,
             atol=_WAY_FLOOR * (np.abs(start[moving]).max() or 1),
-            jac=lambda _, part: self.among(moving, placed(part))[1],
+            jac=lambda _, part: self.among(moving, replaced(start, moving, part))[1],
         )
-        try:
-            last = collections.deque(steps, maxlen=1)
-        except scipy.OverBudgetError:
-            return None
-        return placed(last[0].x) if last and last[0].t >= duration else None
+        with contextlib.suppress(scipy.OverBudgetError):
+            return next(
+                (replaced(start, moving, end.x) for end in steps if end.t >= duration), None
+            )
+        return None
 
     def of_shares(self, moving: list[int]) -> "Flow":
         """The flow less the growth of a whole population, which rests when its shares do."""
@@ -91,11 +85,10 @@ class Flow:
             rates, jacobian = self.at(x)
             total = x[moving].sum()
             growth = rates[moving].sum() / total
-            growth_gradient = jacobian[moving].sum(axis=0) / total
-            growth_gradient[moving] -= growth / total
+            net_jacobian = jacobian - growth * np.eye(len(x))
             net = rates - growth * x
             net[np.abs(net) <= _ROUNDING * np.abs(rates)] = 0
-            return net, jacobian - growth * np.eye(len(x)) - np.outer(x, growth_gradient)
+            return net, net_jacobian - np.outer(x, net_jacobian[moving].sum(axis=0) / total)
 
         return Flow(at, self.tolerance)
 
@@ -121,21 +114,15 @@ def equilibrium(
     return x
 
 
-class _Rest(NamedTuple):
-    """An equilibrium, and about how long the flow takes to reach it."""
-
-    x: Array
-    duration: float
-
-
 def _limit(flow: Flow, start: Array, moving: list[int]) -> Array | None:
-    rest = _continuation(flow, start, moving, np.abs(start[moving]))
-    if rest and rest.duration and _depends_on_the_way(flow, start, rest.x, moving):
-        near = flow.followed(start, moving, rest.duration)
-        if near is None:
-            return None
-        rest = _continuation(flow, near, moving, np.maximum(np.abs(start), np.abs(near))[moving])
-    return rest.x if rest else None
+    """The equilibrium of the moving states, by a rough way or, if that matters, an accurate one."""
+    end, duration = _continuation(flow, start, moving, np.abs(start[moving]))
+    if end is None or not duration or not _depends_on_the_way(flow, start, end, moving):
+        return end
+    near = flow.followed(start, moving, duration)
+    if near is None:
+        return None
+    return _continuation(flow, near, moving, np.maximum(np.abs(start), np.abs(near))[moving])[0]
 
 
 def _depends_on_the_way(flow: Flow, start: Array, end: Array, moving: list[int]) -> bool:
@@ -144,12 +131,15 @@ def _depends_on_the_way(flow: Flow, start: Array, end: Array, moving: list[int])
     speeds = np.abs(eigenvalues)
     weights = left_vectors.T[speeds <= _ALONG_A_CONTINUUM * speeds.max()]
     sizes = np.maximum(np.abs(start), np.abs(end))[moving]
-    changes = np.abs(weights @ (end - start)[moving])
-    return bool((changes > _CONSERVED * np.abs(weights) @ sizes).any())
+    return bool(
+        (np.abs(weights @ (end - start)[moving]) > _CONSERVED * np.abs(weights) @ sizes).any()
+    )
 
 
-def _continuation(flow: Flow, start: Array, moving: list[int], sizes: Array) -> _Rest | None:
-    """Linearly implicit Euler steps, until the rates vanish.
+def _continuation(
+    flow: Flow, start: Array, moving: list[int], sizes: Array
+) -> tuple[Array | None, float]:
+    """Where linearly implicit Euler steps bring the rates to zero, if they do, and in what time.
 
     Each state is measured against its own size: the larger of `sizes` and all that it has been. So
     the steps do not depend on the units.
@@ -162,25 +152,24 @@ def _continuation(flow: Flow, start: Array, moving: list[int], sizes: Array) -> 
         for iteration in range(_MOST_ITERATIONS):
             checkpoint()
             if not (np.isfinite(rates).all() and sizes.max(initial=0) < endless):
-                return None
+                break
             eigenvalues = np.linalg.eigvals(jacobian)
             if (np.abs(rates) <= flow.tolerance * np.abs(jacobian) @ sizes).all():
                 # Long implicit steps also damp a cycle, which the flow itself would never leave.
                 if iteration and not _attracts(eigenvalues):
-                    return None
+                    break
                 x[moving] *= np.abs(x[moving]) > _EMPTY * flow.tolerance * sizes
-                return _Rest(x, duration)
+                return x, duration
 
             fastest = np.abs(eigenvalues).max()
             # An implicit step would turn a growing mode back if it outlasted that mode's time.
             growth = max(eigenvalues.real.max(), fastest / _LONGEST_STEP)
             dt = min(dt or _FIRST_STEP / (fastest or 1), 0.5 / growth if growth > 0 else np.inf)
             if not dt < _ENDLESS_TIME:
-                return None
+                break
             implicit = np.eye(len(moving)) / dt - jacobian
             change = np.linalg.solve(implicit, rates)
-            trial = x.copy()
-            trial[moving] += change
+            trial = replaced(x, moving, x[moving] + change)
             trial_rates, trial_jacobian = flow.among(moving, trial)
             trial_sizes = np.maximum(sizes, np.abs(trial[moving]))
 
@@ -192,7 +181,7 @@ def _continuation(flow: Flow, start: Array, moving: list[int], sizes: Array) -> 
                 x, sizes, rates, jacobian = trial, trial_sizes, trial_rates, trial_jacobian
                 duration += dt
             dt *= np.clip(_SAFETY / np.cbrt(excess), _LEAST_FACTOR, _GREATEST_FACTOR)
-    return None
+    return None, duration
 
 
 def _attracts(eigenvalues: Array) -> bool:

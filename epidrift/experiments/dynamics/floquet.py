@@ -32,8 +32,9 @@ def exponent(matrices: Array, spans: Array) -> float:
 
 def units(matrices: Array) -> Array:
     """A unit for each state, in which the couplings of (times, n, n) matrices are of like size."""
-    sizes = np.abs(matrices).mean(axis=0)
-    _, (scales, _) = scipy.linalg.matrix_balance(sizes, permute=False, separate=True)
+    _, (scales, _) = scipy.linalg.matrix_balance(
+        np.abs(matrices).mean(axis=0), permute=False, separate=True
+    )
     return scales
 
 
@@ -53,8 +54,8 @@ def _irreducible_exponent(matrices: Array, spans: Array) -> float:
         products = factors[1:paired:2] @ factors[:paired:2]
         factors, log_norms = _normalised(np.concatenate([products, factors[paired:]]))
         log_scale += log_norms
-    monodromy = factors[0]
-    return mean_shift + (log_scale + math.log(spectral_radius(monodromy))) / float(spans.sum())
+    # The one factor that is left is the monodromy matrix.
+    return mean_shift + (log_scale + math.log(spectral_radius(factors[0]))) / float(spans.sum())
 
 
 def _exponentials(matrices: Array) -> tuple[Array, float]:

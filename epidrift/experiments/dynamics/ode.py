@@ -78,8 +78,7 @@ def ode_solution(
         if doubt and warn:
             errors.warn(doubt)
     if positive:
-        nonnegative = list(equations.nonnegative)
-        x[:, nonnegative] = np.maximum(x[:, nonnegative], 0)
+        x[:, equations.nonnegative] = np.maximum(x[:, equations.nonnegative], 0)
     return x
 
 
@@ -125,8 +124,7 @@ def _runge_kutta(ode: Equations, values: Array, grid: Grid, starts: Array, saved
     """
     solver = registry.find("compiled:rk4_euler", ode)
     problem = Problem(ode, starts[:, 0], values, grid, "ito")
-    run = Run(solver, problem, _NO_NOISE, saved, starts)
-    return run.raw_rows(range(starts.shape[1]))
+    return Run(solver, problem, _NO_NOISE, saved, starts).raw_rows(range(starts.shape[1]))
 
 
 def at_end(ode: Equations, values: Array, grid: Grid, starts: Array) -> Array:

@@ -5,12 +5,13 @@ P(x) − x is taken as the rate of a flow, in which a unit of time is a period, 
 finds where that rests. So a population that takes thousands of periods to settle costs dozens.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from epidrift.engine.grid import Grid
+from epidrift.experiments.dynamics.arrays import replaced
 from epidrift.experiments.dynamics.equilibria import Flow
 from epidrift.experiments.dynamics.ode import at_end
 from epidrift.models.expressions.layout import Array
@@ -19,23 +20,23 @@ from epidrift.models.structure.jacobians import variational
 
 _ROUNDING = 1e-13  # of a state, as it adds up over the steps of a period
 _TOLERANCE = 100 * _ROUNDING
-_REPEATS = 1000 * _ROUNDING  # the change in a period at which plain iteration stops
-_MOST_PERIODS = 300
+_MOST_PERIODS = 300  # of plain iteration
 STEP_ERROR = 1e-7
 """The relative change over a period that may be only the error of the steps."""
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class _ChangeOverAPeriod(Flow):
-    """The flow whose rates are P(x) − x. Its accurate way is that of the map itself."""
+    """The flow whose rates are P(x) − x. Its accurate way is that of the `period_map` P itself."""
+
+    period_map: Callable[[Array], Array]
 
     def followed(self, start: Array, moving: list[int], duration: float) -> Array:
         """The state after many periods. What then still moves is slow enough to pass for a flow."""
-        x = start.copy()
+        x = start
         for _ in range(_MOST_PERIODS):
-            change = self.at(x)[0][moving]
-            x[moving] += change
-            if (np.abs(change) <= _REPEATS * np.maximum(np.abs(x), np.abs(start))[moving]).all():
+            before, x = x, replaced(x, moving, self.period_map(x)[moving])
+            if (np.abs(x - before) <= STEP_ERROR * np.maximum(np.abs(x), np.abs(start))).all():
                 break
         return x
 
@@ -50,15 +51,18 @@ def change_over_a_period(
     conserved: rounding would leak from those, and long steps would magnify that.
     """
     size, columns = ode.states.size, list(moving)
-    with_variations = variational(ode, tuple(moving))
     identity = np.eye(len(columns))
     summed = totals.any(axis=0)  # The other states are left out, since they may overflow.
     weights = totals[:, summed]
 
+    def period_map(x: Array) -> Array:
+        return at_end(ode, values, period, x[:, None])[:, 0]
+
     def at(x: Array) -> tuple[Array, Array]:
+        """P(x) − x and its Jacobian, cleared of what is only rounding or the error of steps."""
         # One solution for each column of the Jacobian: all start from x, each with a unit vector.
         starts = np.vstack([np.tile(x[:, None], len(columns)), identity])
-        ends = at_end(with_variations, values, period, starts)
+        ends = at_end(variational(ode, tuple(moving)), values, period, starts)
         change = ends[:size, 0] - x
         jacobian = np.zeros((size, size))
         jacobian[np.ix_(columns, columns)] = ends[size:] - identity
@@ -70,4 +74,4 @@ def change_over_a_period(
         change[is_neutral] = jacobian[is_neutral] = 0
         return change, jacobian
 
-    return _ChangeOverAPeriod(at, _TOLERANCE)
+    return _ChangeOverAPeriod(at, _TOLERANCE, period_map=period_map)

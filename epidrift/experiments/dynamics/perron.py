@@ -51,7 +51,7 @@ def stability_threshold(estimate: float, scale: float, matrix: Callable[[float],
         low, high = estimate - reach, estimate + reach
         if side(high) > side(low):
             if reach == tolerance:
-                return estimate
+                break
             return float(scipy.optimize.bisect(side, low, high, xtol=tolerance / 2))
     return estimate
 
@@ -64,9 +64,8 @@ def _is_stable(matrix: Array) -> bool:
     """
     reduced = -matrix
     for k in range(len(reduced)):
-        pivot = reduced[k, k]
-        if not pivot > 0:
+        if not reduced[k, k] > 0:
             return False
         below = k + 1 + np.flatnonzero(reduced[k + 1 :, k])
-        reduced[below, k + 1 :] -= np.outer(reduced[below, k] / pivot, reduced[k, k + 1 :])
+        reduced[below, k + 1 :] -= np.outer(reduced[below, k] / reduced[k, k], reduced[k, k + 1 :])
     return True

@@ -7,14 +7,16 @@ the noise of source k. Both terms have the unit 1/time, whatever the units of th
 import functools
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
 from epidrift.adapters import scipy
+from epidrift.experiments.dynamics.arrays import finite, replaced
 from epidrift.models.expressions.layout import Array
 from epidrift.models.formulas.equations import Equations
 from epidrift.models.model import Model
-from epidrift.models.structure.jacobians import JacobianProduct, jacobian_product
+from epidrift.models.structure.jacobians import jacobian_product
 from epidrift.models.structure.smoothness import root_arguments, roughness
 from epidrift.models.structure.timing import timing
 
@@ -26,10 +28,10 @@ _EVEN_TIMES, _MOST_STRETCHES = 41, 64
 # Beyond these, eigenvalues take too long, or the matrices too much memory.
 _MOST_DENSE_STATES, _MOST_DENSE_FLOATS = 64, 2**24
 _POWER_ITERATIONS = 40
-_NEGLIGIBLE = 1e-6  # of a state's size
+_NEGLIGIBLE = 1e-6  # of a state's size. It is also the step of a difference.
 
-Product = Callable[[Array], Array]
-"""From directions, as (states, times, k), to the entries' derivatives, as (entries, times, k)."""
+
+_jacobian_product = functools.lru_cache(maxsize=32)(jacobian_product)
 
 
 @functools.lru_cache(maxsize=4)  # A search for a step asks again at each trial.
@@ -48,12 +50,12 @@ def fastest_rate(model: Model, t_end: float) -> float:
         t = np.union1d(t, (knots[shortest] + knots[shortest + 1]) / 2)
     x = scipy.rough_solution(model.deterministic().sde.equations, sde.start, sde.values, t)
 
-    variants = [sde.values]
-    for place, drawn in sde.per_path.items():
-        for extreme in (drawn.min(), drawn.max()):
-            variants.append(sde.values.copy())
-            variants[-1][place] = extreme
-    return max(float(local_rates(sde.equations, t, x, values).max()) for values in variants)
+    extremes = [
+        replaced(sde.values, place, extreme)
+        for place, drawn in sde.per_path.items()
+        for extreme in (drawn.min(), drawn.max())
+    ]
+    return max(float(local_rates(sde.equations, t, x, p).max()) for p in [sde.values, *extremes])
 
 
 def resolving_step(model: Model, t_end: float) -> float:
@@ -74,27 +76,24 @@ def local_rates(
     states = tuple(range(equations.states.size) if among is None else among)
     if not states:
         return np.zeros(len(t))
-    fields, rows, derivatives = _derivatives(equations, states)
+    fields, rows, formulas = _coefficients(equations, states)
     x = _in_the_interior(equations, np.broadcast_to(x, (len(t), equations.states.size)))
-
-    def product(directions: Array) -> Array:
-        found = derivatives(t[:, None], x.T[..., None], values, directions)
-        return np.nan_to_num(found, copy=False, posinf=0, neginf=0)
-
-    shape = fields.max() + 1, len(t), len(states), len(states)
+    shape = max(fields) + 1, len(t), len(states), len(states)
     if len(states) > _MOST_DENSE_STATES or math.prod(shape) > _MOST_DENSE_FLOATS:
-        return _by_power_iteration(product, rows, np.abs(x[:, states]).max(axis=0), len(t))
+        evaluate = equations.evaluator(formulas)
+        return _by_power_iteration(lambda near: evaluate(t, near.T, values), x, states, rows)
+
+    product = _jacobian_product(equations, formulas, states)
+    identity = np.eye(len(states))[:, None]
     jacobians = np.zeros(shape)
-    jacobians[fields, :, rows] = product(np.eye(len(states))[:, None])
+    jacobians[fields, :, rows] = finite(product(t[:, None], x.T[..., None], values, identity))
     radii = np.abs(np.linalg.eigvals(jacobians)).max(axis=2)
     return np.asarray(radii[0] + (radii[1:] ** 2).sum(axis=0))
 
 
 @functools.lru_cache(maxsize=32)
-def _derivatives(
-    equations: Equations, states: tuple[int, ...]
-) -> tuple[Array, Array, JacobianProduct]:
-    """The field and row of each coefficient of some states, and their directional derivatives.
+def _coefficients(equations: Equations, states: tuple[int, ...]) -> tuple[tuple[Any, ...], ...]:
+    """The fields, the rows and the formulas of the coefficients of some states.
 
     The drift is field 0, and its entries come first, in the order of `states`.
     """
@@ -103,37 +102,41 @@ def _derivatives(
     if "root" not in roughness(equations):
         for field, column in enumerate(equations.columns, 1):
             entries += [(field, row_of[state], entry) for state, entry in column if state in row_of]
-    fields, rows, formulas = zip(*entries, strict=True)
-    return np.array(fields), np.array(rows), jacobian_product(equations, formulas, states)
+    return tuple(zip(*entries, strict=True))
 
 
 def _in_the_interior(equations: Equations, x: Array) -> Array:
     """With no nonnegative state below zero, and none under a root where its slope is infinite."""
-    x = x.copy()
-    nonnegative = list(equations.nonnegative)
-    x[:, nonnegative] = x[:, nonnegative].clip(0)
+    x = replaced(x, equations.nonnegative, x[:, equations.nonnegative].clip(0))
     for state in equations.states_in(root_arguments(equations)):
         least = _NEGLIGIBLE * max(np.abs(x[:, state]).max(), _NEGLIGIBLE)
         x[np.abs(x[:, state]) < least, state] = least
     return x
 
 
-def _by_power_iteration(product: Product, rows: Array, sizes: Array, times: int) -> Array:
+def _by_power_iteration(
+    entries: Callable[[Array], Array], x: Array, states: Sequence[int], rows: Sequence[int]
+) -> Array:
     """An estimate of the rates that forms no matrix. Each state is measured in its own size.
 
-    The drift's radius is the mean growth of one direction. The noise is taken along that too.
+    `entries` gives the coefficients, as (entries, times), from states of (times, states). It is
+    differenced, since a large model takes seconds to differentiate. The drift's radius is the mean
+    growth of one direction, and the noise is taken along that too.
     """
-    units = np.maximum(sizes, _NEGLIGIBLE * sizes.max() or 1.0)[:, None, None]
-    direction = np.random.default_rng(0).random((len(sizes), times, 1))
-    length = np.linalg.norm(direction, axis=0)
+    sizes = np.abs(x[:, states]).max(axis=0)
+    nudges = _NEGLIGIBLE * np.maximum(sizes, _NEGLIGIBLE * sizes.max() or 1.0)[:, None]
+    drift = np.random.default_rng(0).random((len(states), len(x)))
     log_growths, variances = [], []
     with np.errstate(all="ignore"):
+        here = entries(x)
         for _ in range(_POWER_ITERATIONS):
-            image = product(units * direction / length) / units[rows]
-            direction, noise = np.split(image, [len(sizes)])
-            length = np.linalg.norm(direction, axis=0)
-            log_growths.append(np.log(length))
+            step = finite(nudges * drift / np.linalg.norm(drift, axis=0)).T
+            near, far = (entries(replaced(x, states, x[:, states] + k * step)) for k in (1, 2))
+            # Of two differences in a row, at most one lies across a switch.
+            change = np.where(np.abs(near - here) > 2 * np.abs(far - near), far - near, near - here)
+            drift, noise = np.split(finite(change) / nudges[list(rows)], [len(states)])
+            log_growths.append(np.log(np.linalg.norm(drift, axis=0)))
             variances.append((noise**2).sum(axis=0))
     converged = slice(_POWER_ITERATIONS // 2, None)
     radius = np.exp(np.mean(log_growths[converged], axis=0))
-    return np.asarray(radius + np.mean(variances[converged], axis=0))[:, 0]
+    return np.asarray(radius + np.mean(variances[converged], axis=0))

@@ -107,7 +107,6 @@ def _timed_from_zero(model: Model) -> Model:
 
 
 def _without_events(model: Model) -> Model:
-    sde = model.sde
-    if not sde.equations.events:
+    if not model.sde.equations.events:
         return model
-    return revised(model, replace(sde, equations=without_events(sde.equations)))
+    return revised(model, replace(model.sde, equations=without_events(model.sde.equations)))

@@ -110,9 +110,8 @@ def rates_repeat(period: float, since: float, exactly: bool) -> str:
 def _of_disease_free_state(found: Findings) -> Iterator[Note]:
     """What is unusual about the state at which R0 is taken."""
     infection, regime = found.infection, found.basic.regime
-    names_of = infection.linear.equations.states.names_of
     if regime.environment:
-        yield environment_switches(names_of(regime.environment.states))
+        yield environment_switches(infection.names(regime.environment.states))
     forced_totals = 1 if regime.environment else 0  # An environment's own total is no choice.
     if not regime.settled:
         yield no_disease_free_equilibrium()
@@ -122,7 +121,7 @@ def _of_disease_free_state(found: Findings) -> Iterator[Note]:
         yield many_disease_free_states()
     imported = infection.inflow(found.forcing.times).any(axis=0)
     if imported.any():
-        yield passing_imports_left_out(names_of(np.array(infection.infected)[imported]))
+        yield passing_imports_left_out(infection.names(np.array(infection.infected)[imported]))
 
 
 @note
@@ -173,8 +172,10 @@ def _of_roles(found: Findings) -> Iterator[Note]:
             (as_text(equations, piece.coefficient * piece.monomial), new)
             for piece, new in found.conventions
         )
-        infections = [term for term, new in choices if new]
-        yield r0_rests_on_convention(infections, [term for term, new in choices if not new])
+        yield r0_rests_on_convention(
+            infections=[term for term, new in choices if new],
+            transfers=[term for term, new in choices if not new],
+        )
 
 
 @note

@@ -15,6 +15,7 @@ import numpy as np
 
 from epidrift.engine.grid import Grid
 from epidrift.experiments.dynamics import ode
+from epidrift.experiments.dynamics.arrays import replaced
 from epidrift.experiments.dynamics.equilibria import Flow, equilibrium
 from epidrift.experiments.dynamics.orbits import STEP_ERROR, change_over_a_period
 from epidrift.experiments.dynamics.timescale import RATE_TIMES_STEP, local_rates
@@ -74,8 +75,9 @@ class DiseaseFree:
             return self._at_equilibrium(Regime.at(forcing.late, start))
 
         # Steps come in threes, so that every third midpoint is that of a coarser grid.
-        t_end = forcing.late + forcing.cycle.period
-        period = self.mesh(forcing, forcing.late, t_end, start, multiple=3)
+        period = self.mesh(
+            forcing, forcing.late, forcing.late + forcing.cycle.period, start, multiple=3
+        )
         t, spans = parts(period)
         regime = Regime(forcing.late, start, t, np.broadcast_to(start, (len(t), len(start))), spans)
         if self.environment or background_kind in ("none", "passing"):
@@ -108,10 +110,9 @@ class DiseaseFree:
         background = tuple(self.infection.linear.background)
         equations = ode.subsystem(self.infection.background_forcing.equations, background)
 
+        @np.errstate(divide="ignore")
         def longest_steps(t: Array) -> Array:
-            rates = local_rates(equations, t, x, self.infection.values, among=background)
-            with np.errstate(divide="ignore"):
-                return RATE_TIMES_STEP / rates
+            return RATE_TIMES_STEP / local_rates(equations, t, x, self.infection.values, background)
 
         return longest_steps
 
@@ -122,14 +123,15 @@ class DiseaseFree:
 
     @property
     def _ode(self) -> Equations:
-        linear = self.infection.linear
-        return ode.subsystem(linear.equations, tuple(linear.uninfected))
+        """The model without noise, in which the infected stand still."""
+        return ode.subsystem(
+            self.infection.linear.equations, tuple(self.infection.linear.uninfected)
+        )
 
     @cached_property
     def _downstream(self) -> list[int]:
         """The uninfected states that are not in the background."""
-        linear = self.infection.linear
-        return sorted(set(linear.uninfected) - set(linear.background))
+        return sorted({*self.infection.linear.uninfected} - {*self.infection.linear.background})
 
     def _without_overflows(self, x: Array) -> Array:
         """The steps do not resolve the downstream states. One that overflows gets its start."""
@@ -157,20 +159,19 @@ class DiseaseFree:
 
     def _at_equilibrium(self, regime: Regime) -> Regime:
         """The regime at rest, for a background whose own rates are constant."""
-        linear, values, t = self.infection.linear, self.infection.values, regime.t[0]
-        start, moving = regime.start.copy(), linear.background
+        start, moving = regime.start, self.infection.linear.background
         if environment := self.environment:  # It is held at its mean.
-            start[environment.states] = environment.stationary @ environment.settings
+            start = replaced(
+                start, environment.states, environment.stationary @ environment.settings
+            )
             moving = [state for state in moving if state not in environment.states]
-        flow = Flow(lambda x: (linear.drift_at(t, x, values), linear.jacobian_at(t, x, values)))
+        flow = self.infection.flow(regime.t[0])
         return self._at_rest(replace(regime, environment=environment), flow, start, moving)
 
     def _on_orbit(self, regime: Regime, period: Grid) -> Regime:
         """The regime on its periodic orbit, for a background whose own rates repeat."""
         linear = self.infection.linear
-        in_background = self.totals(regime)
-        totals = np.zeros((len(in_background), len(self.start)))
-        totals[:, linear.background] = in_background
+        totals = self.totals(regime) @ np.eye(len(self.start))[linear.background]  # over all states
         flow = change_over_a_period(
             self._ode, self.infection.values, period, linear.uninfected, totals
         )
@@ -203,8 +204,7 @@ class DiseaseFree:
         """
         if not start[moving].sum() > 0 or len(self.totals(regime)):
             return None
-        doubling = np.ones(len(start))
-        doubling[moving] = 2
+        doubling = replaced(np.ones(len(start)), moving, 2)
         reference = self.infection.reference
         rates, doubled_rates = (flow.at(x)[0][moving] for x in (reference, doubling * reference))
         if not np.allclose(doubled_rates, 2 * rates, rtol=_SAME, atol=0):
@@ -224,6 +224,6 @@ class DiseaseFree:
 
 def _is_balanced(regime: Regime, flow: Flow, x: Array, moving: list[int]) -> bool:
     """Whether a population comes back to its size after a period."""
-    if not regime.period:
-        return False
-    return bool(abs(flow.at(x)[0][moving].sum()) < STEP_ERROR * x[moving].sum())
+    return regime.period > 0 and bool(
+        abs(flow.at(x)[0][moving].sum()) < STEP_ERROR * x[moving].sum()
+    )

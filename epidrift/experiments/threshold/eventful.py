@@ -4,14 +4,12 @@ The growth rate is always simulated, with the events. R0 takes them in only wher
 pulses on the uninfected, since the disease-free states then have a periodic orbit.
 """
 
-import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 from sympy import Expr
 
 from epidrift.errors import listing
-from epidrift.experiments.threshold.endemic import Equilibrium
 from epidrift.experiments.threshold.findings import Findings
 from epidrift.experiments.threshold.growth.following import tiny_size
 from epidrift.experiments.threshold.growth.invasion import Invasion
@@ -71,12 +69,8 @@ def bearing_events(equations: Equations, infected: tuple[int, ...]) -> tuple[Eve
     """The events that change an infected state, or any state that feeds one."""
     if not equations.events:
         return ()
-    feeders = set(dependencies(equations).upstream(infected))
-    return tuple(rule for rule in equations.events if feeders & _changed_by(rule))
-
-
-def _changed_by(rule: EventRule) -> set[int]:
-    return {state for state, _ in rule.changes}
+    feeders = dependencies(equations).upstream(infected)
+    return tuple(rule for rule in equations.events if dict(rule.changes).keys() & feeders)
 
 
 def _names(rules: list[EventRule]) -> list[str]:
@@ -108,8 +102,7 @@ class FindingsWithEvents(Findings):
     @cached_property
     def long_run(self) -> Regime | None:
         """The disease-free states over a period, if the events are pulses on the uninfected."""
-        infection = self.infection
-        repeating = any(rule.period(infection.values) for rule in self.events)
+        repeating = any(rule.period(self.infection.values) for rule in self.events)
         unsuited = any(rule.kind == "rate" or self._changes_cases(rule) for rule in self.events)
         if self._obstacle or unsuited or not (repeating and self.forcing.cycle.period):
             return None
@@ -117,7 +110,7 @@ class FindingsWithEvents(Findings):
         return self._invasion(self._linearised(ode, ode.drift), "rk4_euler").orbit()
 
     def state_to_invade(self) -> Array:
-        return self.free.start.copy()
+        return self.free.start
 
     @property
     def _terms(self) -> tuple[Term, ...]:
@@ -137,7 +130,7 @@ class FindingsWithEvents(Findings):
     def growth(self) -> Growth:
         """The growth in the linearised model, checked against the whole one."""
         if self._obstacle:
-            return Growth.undefined(self._obstacle)
+            return Growth(doubt=self._obstacle)
         whole, linear = self._whole_model, self.infection.linear
         linearised = self._linearised(whole, tuple(map(whole.interior, whole.drift_in("ito"))))
         scheme = "rk4_euler" if linear.equations.noise_class == "none" else linear.scheme
@@ -146,13 +139,13 @@ class FindingsWithEvents(Findings):
         notes = []
         if found.paths:
             notes.append(rate_simulated(found.paths, found.duration, found.dt, with_events=True))
-        importing = [rule for rule in self.events if self._imports(rule)]
-        if importing:
+        if importing := [rule for rule in self.events if self._imports(rule)]:
             notes.append(imports_by_events_left_out(_names(importing)))
         lasting = [rule for rule in importing if self._keeps_firing(rule)]
         doubt = found.doubt or (imported_by_events(_names(lasting)) if lasting else None)
-        growth = Growth(found.rate, found.error, tuple(notes), doubt)
-        growth = with_demography(growth, self.infection, self.free.now)
+        growth = with_demography(
+            Growth(found.rate, found.error, tuple(notes), doubt), self.infection, self.free.now
+        )
         if growth.doubt:
             return growth
         size = tiny_size(Scales(self.free, self.free.now))
@@ -162,22 +155,9 @@ class FindingsWithEvents(Findings):
     def growth_at_start(self) -> Growth:
         return self.without_events.growth_at_start
 
-    def deterministic_rate(self, regime: Regime) -> float:
-        return super().deterministic_rate(regime) if regime is self.long_run else math.nan
-
     def _invasion(self, equations: Equations, scheme: str, size: float | None = None) -> Invasion:
         paths = (self.paths or _PATHS) if equations.is_random else 1
         return Invasion(self.free, equations, self.forcing, scheme, paths, self.seed, size)
-
-    # What events leave undefined
-
-    @property
-    def expected_rate(self) -> float:
-        return math.nan
-
-    @property
-    def equilibria(self) -> list[Equilibrium]:
-        return []
 
     @property
     def minor_outbreak(self) -> MinorOutbreak:
@@ -204,9 +184,11 @@ class FindingsWithEvents(Findings):
         linear = self.infection.linear
 
         def leading(state: int, formula: Expr) -> Expr:
-            if state in linear.infected:
-                return linear.leading(formula)
-            return linear.without_infection(formula)
+            return (
+                linear.leading(formula)
+                if state in linear.infected
+                else linear.without_infection(formula)
+            )
 
         events = tuple(
             rule.rewritten(linear.without_infection)._replace(
@@ -228,29 +210,27 @@ class FindingsWithEvents(Findings):
     @cached_property
     def _obstacle(self) -> Note | None:
         """The reason why no growth rate is defined, if there is one."""
+        linear = self.infection.linear
         if self.forcing.kind == "irregular":
             return irregular_events()
         if self.free.environment:
             return environment_beside_events()
         for rule in self.events:
-            if self._changes_cases(rule) and self._is_set_off_by_cases(rule):
+            is_set_off_by_cases = rule.kind == "rate" and linear.equations.states_in(
+                [rule.trigger]
+            ) & {*linear.infected}
+            if is_set_off_by_cases and self._vanishes(rule.trigger) and self._changes_cases(rule):
                 return event_is_a_transition(rule.name)
         return obstacle(self.infection, self.free.now)
 
     def _changes_cases(self, rule: EventRule) -> bool:
-        return not _changed_by(rule).isdisjoint(self.infection.infected)
-
-    def _is_set_off_by_cases(self, rule: EventRule) -> bool:
-        """Whether it is random, at a rate that vanishes with the infection."""
-        if rule.kind != "rate":
-            return False
-        read = self.infection.linear.equations.states_in([rule.trigger])
-        return not read.isdisjoint(self.infection.infected) and self._vanishes(rule.trigger)
+        return any(state in self.infection.infected for state, _ in rule.changes)
 
     def _imports(self, rule: EventRule) -> bool:
         """Whether it makes cases where there are none."""
-        infected = self.infection.infected
-        return any(state in infected and not self._vanishes(new) for state, new in rule.changes)
+        return any(
+            i in self.infection.infected and not self._vanishes(new) for i, new in rule.changes
+        )
 
     def _keeps_firing(self, rule: EventRule) -> bool:
         """Whether it can fire again and again while there is no infection."""
@@ -260,5 +240,5 @@ class FindingsWithEvents(Findings):
 
     def _vanishes(self, formula: Expr) -> bool:
         """Whether a formula is 0 without infection, at the model's values."""
-        infection = self.infection
-        return bool(with_values(infection.linear.without_infection(formula), infection.values) == 0)
+        limit = self.infection.linear.without_infection(formula)
+        return bool(with_values(limit, self.infection.values) == 0)

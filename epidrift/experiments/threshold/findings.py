@@ -4,6 +4,7 @@ Most figures exist for two regimes: `early`, with the rates and the uninfected s
 t = 0, and `late`, in the long run without infection. The verdict is for the long run.
 """
 
+import contextlib
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -89,20 +90,14 @@ class Findings:
     @cached_property
     def long_run(self) -> Regime | None:
         """The regime that the model reaches without infection, unless it is too costly to find."""
-        if self._too_large:
-            return None
-        try:
-            return self.free.long_run
-        except TooManyStepsError:
-            return None
+        with contextlib.suppress(TooManyStepsError):
+            return None if self._too_large else self.free.long_run
+        return None
 
     def state_to_invade(self) -> Array:
-        """A disease-free state from which a simulation can start, as a new array of (states,)."""
-        regime = self.late.regime
-        start = regime.start.copy()
-        if regime.environment:
-            start[regime.environment.states] = regime.environment.settings[0]
-        return start
+        """A disease-free state from which a simulation can start."""
+        start, chain = self.late.regime.start, self.late.regime.environment
+        return chain.placed(start)[0] if chain else start
 
     # Reproduction numbers
 
@@ -175,18 +170,16 @@ class Findings:
         """The growth in the long run, which decides the verdict."""
         if self.long_run:
             return self._growth(self.late)
-        reason = too_large_for_periods(LARGE) if self._too_large else too_many_steps()
-        return Growth.undefined(reason)
+        return Growth(doubt=too_large_for_periods(LARGE) if self._too_large else too_many_steps())
 
     @cached_property
     def growth_at_start(self) -> Growth:
         """The growth at the start. It is `growth` itself if nothing changes after that."""
         late = self.long_run
-        if late and self.forcing.kind == "none" and (late.start == self.free.now.start).all():
-            fluctuates = late.environment or Scales(self.free, late).background_fluctuates
-            if not fluctuates:
-                return self.growth
-        return self._growth(self.early)
+        if not late or self.forcing.kind != "none" or (late.start != self.free.start).any():
+            return self._growth(self.early)
+        fluctuates = late.environment or Scales(self.free, late).background_fluctuates
+        return self._growth(self.early) if fluctuates else self.growth
 
     def _growth(self, generation: NextGeneration) -> Growth:
         """The growth in a matrix's regime, checked against its reproduction number.
@@ -195,19 +188,15 @@ class Findings:
         exactly when that rate is positive (van den Driessche and Watmough 2002).
         """
         growth = growth_of(self.free, generation.regime, self.paths, self.seed)
-        r0, rate = self.r0(generation), self.deterministic_rate(generation.regime)
+        r0, rate = self.r0(generation), self.infection.deterministic_rate(generation.regime)
         if not growth.doubt and (r0 - 1) * rate < 0 and abs(r0 - 1) > _AT_THRESHOLD:
             return replace(growth, doubt=r0_contradicts_rate(r0, rate))
         return growth
 
-    def deterministic_rate(self, regime: Regime) -> float:
-        """The growth rate without noise."""
-        return Scales(self.free, regime).deterministic_rate
-
     @cached_property
     def expected_rate(self) -> float:
         """The growth rate of the mean number of cases in a random environment, or else NaN."""
-        return expected_rate(self.free, self.late.regime)
+        return expected_rate(self.free, self.long_run or self.free.now)
 
     # Beyond a small infection
 

@@ -19,21 +19,19 @@ _NEAR_ZERO = f"within {ERRORS_FOR_A_VERDICT} standard errors of zero"
 def headline(found: Findings, t_start: float) -> str:
     """The first paragraph of the page. `t_start` is the user's name for the findings' t = 0."""
     if isinstance(found, FindingsWithEvents):
-        sentences = _with_events(found)
-    elif found.growth.verdict == "inconclusive":
-        sentences = _inconclusive(found)
-    else:
-        sentences = _conclusive(found)
-        change = on_the_way(found)
-        if change:
-            sentences.append(str(change))
-        if change and t_start and change.kind in (temporary_reversal, rate_changes):
+        return " ".join(_with_events(found))
+    if found.growth.verdict == "inconclusive":
+        return " ".join(_inconclusive(found))
+    sentences = _conclusive(found)
+    if change := on_the_way(found):
+        sentences.append(str(change))
+        if t_start and change.kind in (temporary_reversal, rate_changes):
             sentences.append(f"Such times are counted from the start, which is {t_start:.10g}.")
-        if not math.isnan(found.expected_rate):
-            sentences.append(
-                "The mean number of cases, which a few rare paths dominate, grows at "
-                f"{found.expected_rate:.6g}."
-            )
+    if not math.isnan(found.expected_rate):
+        sentences.append(
+            "The mean number of cases, which a few rare paths dominate, grows at "
+            f"{found.expected_rate:.6g}."
+        )
     return " ".join(sentences)
 
 
@@ -58,8 +56,10 @@ def _inconclusive(found: Findings) -> list[str]:
     """Why there is no verdict, and the start's figures if those give one."""
     growth, early = found.growth, found.growth_at_start
     if growth.doubt:
-        r0 = _r0_clause(found.r0(found.basic))
-        sentences = [f"Inconclusive. {growth.doubt}", f"Without noise, {r0}."]
+        sentences = [
+            f"Inconclusive. {growth.doubt}",
+            f"Without noise, {_r0_clause(found.r0(found.basic))}.",
+        ]
     else:
         near = _NEAR_ZERO if growth.error else "zero"
         sentences = [f"Inconclusive: the growth rate is {near}.", _figures(found)]
@@ -78,8 +78,9 @@ def _with_events(found: FindingsWithEvents) -> list[str]:
     if growth.verdict == "inconclusive":
         opening = f"Inconclusive: the growth rate is {_NEAR_ZERO}."
     else:
-        verdict = growth.verdict.capitalize()
-        opening = f"{verdict}: in the long run a small infection {_fate(growth)}."
+        opening = (
+            f"{growth.verdict.capitalize()}: in the long run a small infection {_fate(growth)}."
+        )
     sentences = [opening, f"With the events, the growth rate is {growth}.", r0]
     if found.growth_at_start.verdict not in ("inconclusive", growth.verdict):
         sentences.append(_at_start(found))
@@ -170,8 +171,7 @@ def _reversal(found: Findings) -> Note | None:
     early, late = found.growth_at_start, found.growth
     if early is late or early.verdict != late.verdict:
         return None
-    grows = late.verdict == "extinction"
-    sign = 1 if grows else -1
+    sign = 1 if late.verdict == "extinction" else -1
     swing = Onset(found.free, early.rate).largest_swing(sign)
     if not swing or swing.size < _DOUBLING:
         return None
@@ -180,7 +180,7 @@ def _reversal(found: Findings) -> Note | None:
         return None
     is_known = abs(swing.size - with_noise.size) < _DOUBLING
     factor = math.exp(min(swing.size, _LARGEST_LOGARITHM)) if is_known else None
-    return temporary_reversal(swing.t_start, swing.t_end, grows, factor)
+    return temporary_reversal(swing.t_start, swing.t_end, grows=sign > 0, factor=factor)
 
 
 def _time_of_change(found: Findings) -> Note | None:
@@ -204,5 +204,5 @@ def _added_by_late_noise(found: Findings) -> float:
     regime = found.late.regime
     if not regime.settled:
         return 0.0
-    at_start = found.growth_at_start.rate - found.deterministic_rate(found.free.now)
-    return found.growth.rate - found.deterministic_rate(regime) - at_start
+    at_start = found.growth_at_start.rate - found.infection.deterministic_rate(found.free.now)
+    return found.growth.rate - found.infection.deterministic_rate(regime) - at_start

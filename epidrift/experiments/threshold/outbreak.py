@@ -9,7 +9,7 @@ import contextlib
 import functools
 import math
 from dataclasses import dataclass, field, replace
-from typing import Literal, NamedTuple
+from typing import Literal
 
 import numpy as np
 import sympy
@@ -18,6 +18,7 @@ from epidrift.adapters import scipy
 from epidrift.engine.grid import Grid
 from epidrift.engine.jumps.direct import jump_paths
 from epidrift.errors import EpidriftError
+from epidrift.experiments.dynamics.arrays import replaced
 from epidrift.experiments.threshold.disease_free import DiseaseFree
 from epidrift.experiments.threshold.growth.rate import Growth
 from epidrift.experiments.threshold.growth.scales import Scales
@@ -99,20 +100,18 @@ def minor_outbreak(free: DiseaseFree, regime: Regime, growth: Growth, seed: int)
     """The probability for the model's own first cases, in the disease-free `regime`."""
     if not growth.demographic or growth.doubt:
         return MinorOutbreak()
-    obstacle = _obstacle(free, regime)
-    if obstacle is None:
-        chances = _by_formulas(free.infection, regime, growth.rate)
-        return MinorOutbreak(chances, dict.fromkeys(chances, 0.0))
-    tally = _simulated(free.infection, regime, seed)
-    if tally is None:
-        return MinorOutbreak(notes=(no_formula_for_minor_outbreak(obstacle),))
-    # By Laplace's rule of succession, so that a share of 0 or 1 has an error too.
-    smoothed = (tally.extinct + 1) / (tally.paths + 2)
-    return MinorOutbreak(
-        {"jumps": tally.extinct / tally.paths},
-        {"jumps": math.sqrt(smoothed * (1 - smoothed) / tally.paths)},
-        (no_formula_for_minor_outbreak(obstacle, tally.paths, tally.many, tally.undecided),),
-    )
+    infection = free.infection
+    if obstacle := _obstacle(free, regime):
+        simulated = _simulated(infection, regime, obstacle, seed)
+        return simulated or MinorOutbreak(notes=(no_formula_for_minor_outbreak(obstacle),))
+    cases = infection.model.sde.start[list(infection.infected)]
+    chances = {}
+    if infection.declared.equations.transitions:
+        of_one_case = _branching_extinction(infection, regime) if growth.rate > 0 else 1.0
+        chances["jumps"] = float(np.prod(of_one_case**cases))
+    if len(cases) == 1:
+        chances["diffusion"] = _diffusion_extinction(infection, regime, growth.rate, cases[0])
+    return MinorOutbreak(chances, dict.fromkeys(chances, 0.0))
 
 
 # Whether a formula holds
@@ -136,9 +135,8 @@ def _obstacle(free: DiseaseFree, regime: Regime) -> Obstacle | None:
 
 
 def _has_noisy_rates(infection: Infection) -> bool:
-    sde = infection.model.sde
-    noises = [jump.noise for jump in sde.equations.transitions if jump.noise != 0]
-    return any(with_values(noise, sde.values) != 0 for noise in noises)
+    jumps = infection.declared.equations.transitions
+    return any(jump.noise != 0 and with_values(jump.noise, infection.values) != 0 for jump in jumps)
 
 
 def _starts_at_equilibrium(free: DiseaseFree, regime: Regime) -> bool:
@@ -158,8 +156,7 @@ def _is_crowded(infection: Infection, regime: Regime) -> bool:
         first_cases = min(_FIRST_CASES, infection.population / _FIRST_CASES_DIVISOR)
         tried.append(np.full(len(infected), first_cases / len(infected)))
     for cases in tried:
-        x = regime.start.copy()
-        x[infected] = cases
+        x = replaced(regime.start, infected, cases)
         nonlinear = np.abs(declared.drift_at(t, x, values)[infected] - slopes @ cases).sum()
         variance = (declared.noise_at(t, x, values)[:, infected] ** 2).sum()
         changes_the_rates = nonlinear > (np.abs(slopes) @ cases).sum() / 2
@@ -173,17 +170,6 @@ def _is_crowded(infection: Infection, regime: Regime) -> bool:
 # The formulas
 
 
-def _by_formulas(infection: Infection, regime: Regime, rate: float) -> dict[str, float]:
-    cases = infection.model.sde.start[list(infection.infected)]
-    chances = {}
-    if infection.declared.equations.transitions:
-        of_one_case = _branching_extinction(infection, regime) if rate > 0 else 1.0
-        chances["jumps"] = float(np.prod(of_one_case**cases))
-    if len(cases) == 1:
-        chances["diffusion"] = _diffusion_extinction(infection, regime, rate, cases[0])
-    return chances
-
-
 def _branching_extinction(infection: Infection, regime: Regime) -> Array:
     """For one case in each infected state, the probability q that its family dies out.
 
@@ -193,7 +179,7 @@ def _branching_extinction(infection: Infection, regime: Regime) -> Array:
     # These are all (transitions, infected states). The family is all whom the transition adds, and
     # the case itself unless it is taken.
     rates = _rates_per_case(infection.declared)(regime.origin, regime.start, infection.values)
-    changes = jump_changes(infection.declared, np.array(infection.infected))
+    changes = jump_changes(infection.declared, infection.infected)
     added, stays = changes.clip(0), changes >= 0
     jumps, states = np.nonzero(added)
     one_fewer = added[jumps] - np.eye(len(infection.infected))[states]
@@ -219,8 +205,7 @@ def _diffusion_extinction(infection: Infection, regime: Regime, rate: float, cas
     if rate <= 0:
         return 1.0
     t, values, infected = regime.origin, infection.values, list(infection.infected)
-    x = regime.start.copy()
-    x[infected] = _INFINITESIMAL
+    x = replaced(regime.start, infected, _INFINITESIMAL)
     v = (infection.declared.noise_at(t, x, values)[:, infected] ** 2).sum() / _INFINITESIMAL
     if not v:
         return 0.0
@@ -238,17 +223,10 @@ def _rates_per_case(linear: Linearisation) -> Evaluator:
 # The simulation
 
 
-class _Tally(NamedTuple):
-    """Of some paths, how many died out, and how many neither did that nor reached `many` cases."""
-
-    paths: int
-    extinct: int
-    undecided: int
-    many: int
-
-
-def _simulated(infection: Infection, regime: Regime, seed: int) -> _Tally | None:
-    """The fates of exact paths of the jumps. None if they cannot be drawn, or cost too much."""
+def _simulated(
+    infection: Infection, regime: Regime, obstacle: Obstacle, seed: int
+) -> MinorOutbreak | None:
+    """The share of exact paths that die out. None if they cannot be drawn, or cost too much."""
     sde, infected = infection.model.sde, list(infection.infected)
     rates = [jump.rate for jump in sde.equations.transitions]
     many = math.ceil(min(_MANY_CASES, infection.population / _MANY_CASES_DIVISOR))
@@ -282,7 +260,15 @@ def _simulated(infection: Infection, regime: Regime, seed: int) -> _Tally | None
     cases = ends[0, infected].sum(axis=0)
     extinct = int((cases == 0).sum())
     undecided = paths - extinct - int((cases >= many).sum())
-    return _Tally(paths, extinct, undecided, many) if undecided <= _MOST_UNDECIDED * paths else None
+    if undecided > _MOST_UNDECIDED * paths:
+        return None
+    # By Laplace's rule of succession, so that a share of 0 or 1 has an error too.
+    smoothed = (extinct + 1) / (paths + 2)
+    return MinorOutbreak(
+        {"jumps": extinct / paths},
+        {"jumps": math.sqrt(smoothed * (1 - smoothed) / paths)},
+        (no_formula_for_minor_outbreak(obstacle, paths, many, undecided),),
+    )
 
 
 def _within_reach(infection: Infection, many: int, t_end: float) -> int:
@@ -310,8 +296,7 @@ def _within_reach(infection: Infection, many: int, t_end: float) -> int:
 @functools.lru_cache(maxsize=32)
 def _stopping(linear: Linearisation) -> Equations:
     """The model with no more jumps once the cases are 0, or reach a further parameter."""
-    equations = linear.equations
-    cases = sympy.Add(*linear.y)
+    equations, cases = linear.equations, sympy.Add(*linear.y)
     count = equations.parameters.size + 1
     running = Less(0, cases) * Less(cases, Parameters(count)[-1])
     transitions = tuple(jump._replace(rate=running * jump.rate) for jump in equations.transitions)

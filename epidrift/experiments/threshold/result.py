@@ -9,11 +9,13 @@ import numpy as np
 import pandas as pd
 
 from epidrift.errors import listing
+from epidrift.experiments.dynamics.arrays import replaced
 from epidrift.experiments.ensembles.simulate import simulate
 from epidrift.experiments.ensembles.statistics import series
 from epidrift.experiments.result import Result, model_section
 from epidrift.experiments.threshold.caveats import caveats, time_counted_from_start
 from epidrift.experiments.threshold.endemic import Equilibrium
+from epidrift.experiments.threshold.eventful import FindingsWithEvents
 from epidrift.experiments.threshold.findings import Findings
 from epidrift.experiments.threshold.headline import headline
 from epidrift.experiments.threshold.linear.regime import Regime
@@ -68,9 +70,7 @@ class Threshold(Result):
     """
 
     def __init__(self, model: Model, findings: Findings, options: Mapping[str, Any]) -> None:
-        self._model = model
-        self._findings = findings
-        self._options = options
+        self._model, self._findings, self._options = model, findings, options
         self.seed: int = options["seed"]
         self.infected = tuple(self._model.states[i] for i in findings.infection.infected)
         self.growth_rate, self.growth_rate_se = findings.growth.rate, findings.growth.error
@@ -168,8 +168,14 @@ class Threshold(Result):
 
         model, infected = self._model, list(self._findings.infection.infected)
         seeded, t_end = _small_outbreak(self._findings)
-        dt = t_end / _PLOTTED_STEPS
-        run = simulate(seeded, t_end=t_end, dt=dt, paths=_PLOTTED_PATHS, seed=self.seed, error=None)
+        run = simulate(
+            seeded,
+            t_end=t_end,
+            dt=t_end / _PLOTTED_STEPS,
+            paths=_PLOTTED_PATHS,
+            seed=self.seed,
+            error=None,
+        )
         cases = run.values[:, :, infected].sum(axis=2)
         rates = {"growth rate": self.growth_rate, "without noise": self._deterministic_rate}
         name = series.title(self._options["infected"])
@@ -178,10 +184,11 @@ class Threshold(Result):
     @property
     def _deterministic_rate(self) -> float:
         """The growth rate without noise, or NaN where it would add nothing."""
-        found, regime = self._findings, self._findings.late.regime
-        noisy = found.infection.linear.equations.noise_class != "none"
-        shown = noisy and regime.settled and not math.isnan(self.growth_rate)
-        return found.deterministic_rate(regime) if shown else math.nan
+        infection, regime = self._findings.infection, self._findings.long_run
+        if not regime or not regime.settled or math.isnan(self.growth_rate):
+            return math.nan
+        noisy = infection.linear.equations.noise_class != "none"
+        return infection.deterministic_rate(regime) if noisy else math.nan
 
     @property
     def _caveats(self) -> list[Note]:
@@ -197,14 +204,18 @@ class Threshold(Result):
         return [doubt, *self._caveats] if doubt else self._caveats
 
     def _page(self) -> Page:
-        caveats = worded(self._caveats)
         sections = [
-            Section("", caveats, facts=self._facts(), figures=[self.plot], brief=True),
+            Section(
+                "", worded(self._caveats), facts=self._facts(), figures=[self.plot], brief=True
+            ),
             self._derivation_section(),
         ]
         if self.equilibria:
-            title = "Endemic equilibria, without noise"
-            sections.append(Section(title, table=self._equilibrium_table(), brief=True))
+            sections.append(
+                Section(
+                    "Endemic equilibria, without noise", table=self._equilibrium_table(), brief=True
+                )
+            )
         sections += [
             model_section(self._model),
             self._reproduction("threshold", self._model, self._options),
@@ -317,17 +328,18 @@ class Threshold(Result):
 def _small_outbreak(found: Findings) -> tuple[Model, float]:
     """The model from a small infection, and a horizon over which to plot it."""
     model, infected, rate = found.model, list(found.infection.infected), found.growth.rate
-    if math.isnan(rate):
+    # A few e-foldings of the first cases would end before the events show.
+    if math.isnan(rate) or (found.growth.demographic and isinstance(found, FindingsWithEvents)):
         return model, model.t_end
-    start = found.state_to_invade()
     e_folding = 1 / abs(rate) if rate else math.inf
     if found.growth.demographic:
         t_end = min(model.t_end, _E_FOLDINGS_OF_FEW_CASES * e_folding)
-        start[infected] = model.sde.start[infected]
+        cases = model.sde.start[infected]
     else:
         visible = (_E_FOLDINGS_UP if rate > 0 else _E_FOLDINGS_DOWN) * e_folding
         cycles = min(_CYCLES * found.forcing.cycle.longest, _MOST_E_FOLDINGS * e_folding)
         t_end = max(min(_MOST_HORIZONS * model.t_end, visible), cycles)
         largest = _LARGEST_SHARE * found.infection.population
-        start[infected] = largest * math.exp(-_HEADROOM * max(rate, 0) * t_end)
+        cases = largest * math.exp(-_HEADROOM * max(rate, 0) * t_end)
+    start = replaced(found.state_to_invade(), infected, cases)
     return model.with_initial(**dict(zip(model.states, start.tolist(), strict=True))), t_end

@@ -28,15 +28,11 @@ JacobianProduct = Callable[[float | Array, Array, Array, Array], Array]
 _MOST_FLOATS = 2**20  # in one evaluation of dense rows
 
 
-def _unchanged(formula: Expr) -> Expr:
-    return formula
-
-
 def jacobian(
     equations: Equations,
     formulas: Sequence[Expr],
     states: Sequence[int],
-    rewrite: Rewrite = _unchanged,
+    rewrite: Rewrite = sympy.sympify,
 ) -> Evaluator:
     """The derivative of each formula in each of some states, as (…, formulas, states).
 
@@ -63,6 +59,7 @@ def jacobian(
     points_at_once = _MOST_FLOATS // (len(dense) * len(states)) + 1
 
     def all_rows(t: float | Array, x: Array, p: Array) -> Array:
+        """The sparse rows, with the dense ones filled in for some points at a time."""
         matrices = sparse_rows(t, x, p)
         points = x.reshape(-1, x.shape[-1])
         times = np.broadcast_to(np.asarray(t, dtype=float), x.shape[-2::-1]).T.ravel()
@@ -81,7 +78,7 @@ def jacobian_product(
     equations: Equations,
     formulas: Sequence[Expr],
     states: Sequence[int],
-    rewrite: Rewrite = _unchanged,
+    rewrite: Rewrite = sympy.sympify,
 ) -> JacobianProduct:
     """The derivative of each formula along a direction v, which has a row for each of `states`.
 

@@ -3,6 +3,7 @@
 The background is the uninfected states that bear on the infection's growth.
 """
 
+import collections
 import functools
 import math
 from collections.abc import Iterator
@@ -67,9 +68,10 @@ class Switcher:
 
     def _draw(self, probabilities: Array) -> None:
         """Give each path a setting, from probabilities of (paths, settings)."""
-        environment = self._environment
-        self._settings = environment.draw(self._generator, probabilities)
-        self._position.rows[environment.states] = environment.settings[self._settings].T
+        uniforms = self._generator.random((len(probabilities), 1))
+        self._settings = (probabilities.cumsum(axis=1)[:, :-1] < uniforms).sum(axis=1)
+        chain = self._environment
+        self._position.rows[chain.states] = chain.settings[self._settings].T
 
 
 @functools.lru_cache(maxsize=256)
@@ -100,6 +102,5 @@ def burnt_in(scales: Scales, paths: range, seed: int) -> Array:
     position = run.start(paths)
     switcher = Switcher(regime.environment, position, seed) if regime.environment else None
     for _ in range(rounds):
-        for _ in switcher.advance(run) if switcher else run.advance(position):
-            pass
+        collections.deque(switcher.advance(run) if switcher else run.advance(position), maxlen=0)
     return position.rows

@@ -16,11 +16,11 @@ from epidrift.engine.run import Position
 from epidrift.experiments.threshold.growth.background import Switcher, burnt_in, compiled_run
 from epidrift.experiments.threshold.growth.gated import gate_values, whole_model
 from epidrift.experiments.threshold.growth.lyapunov import Route, SmallInfection
-from epidrift.experiments.threshold.growth.scales import STEPS_PER_RENORMALISATION, Plan, Scales
+from epidrift.experiments.threshold.growth.scales import STEPS_PER_RENORMALISATION, Scales
 from epidrift.models.expressions.layout import Array
 
-FIRST_PATH = 2**20  # past the paths of the first route, so that the noise is other noise
-_FIRST_BURN_IN_PATH = 3 * 2**20  # and past those of its burn-in
+# Past the paths of the first route and of its burn-in, so that the noise is other noise.
+FIRST_PATH, _FIRST_BURN_IN_PATH = 2**20, 3 * 2**20
 
 TINIEST = 1e-120  # far from any nonlinearity, while its square is still far from underflow
 CAUTIOUS_INTERVAL = 8  # steps between renormalisations, for an infection that cannot be so tiny
@@ -30,8 +30,7 @@ _TIMES_TRIED = 16  # at most, in looking for a size
 
 # Rules of thumb, by which the check is good to a few per cent.
 _STEP = 0.5  # of the fastest time scale
-_STEPS_PER_NOISE_TIME = 50  # Euler's step of the noise has only weak order 1.
-_STEPS_PER_BACKGROUND_TIME = 5
+_STEPS_PER_NOISE_TIME, _STEPS_PER_BACKGROUND_TIME = 50, 5  # Noise is stepped at weak order 1.
 _FEWEST_STEPS, _MOST_STEPS = 2**10, 2**15  # in a batch
 _FEWEST_PAIRS, _MOST_PAIRS = 8, 32
 _WORK = 2**19  # planned steps of all pairs in a batch
@@ -63,9 +62,6 @@ class Following(Route):
     # A long step of noise can take a logistic population below zero, where it runs away.
     most_halvings = 5
 
-    def batches(self) -> list[Grid]:
-        return self._plan.batches
-
     def introduce(self, merged: int) -> SmallInfection:
         """A tiny infection, among all the states that bear on it at any size."""
         scales, regime, linear = self.scales, self.scales.regime, self.scales.linear
@@ -73,8 +69,15 @@ class Following(Route):
         moving = infected if regime.held else linear.feeders
         noisy = [*infected, *scales.noisy] if scales.is_random else []
         values = gate_values(scales.values, regime, moving, noisy)
-        equations, first = whole_model(linear), self.batches()[0]
-        run = compiled_run("rk4_euler", equations, regime.start, values, first, self.seed, merged)
+        run = compiled_run(
+            "rk4_euler",
+            whole_model(linear),
+            regime.start,
+            values,
+            self.batches[0],
+            self.seed,
+            merged,
+        )
         if scales.is_random:
             run = replace(run, noise=_Antithetic(run.noise))
 
@@ -98,14 +101,14 @@ class Following(Route):
     def _start(self) -> Array:
         """The disease-free states, as (states, paths)."""
         scales = self.scales
-        affordable = 0 if scales.linear.is_large else _WORK // self.batches()[0].steps
+        affordable = 0 if scales.linear.is_large else _WORK // self.batches[0].steps
         paths = 2 * min(max(affordable, _FEWEST_PAIRS), _MOST_PAIRS) if scales.is_random else 1
-        if self._plan.outlasts_background:
+        if scales.background_relaxes_in(self.batches[0]):
             return np.repeat(scales.regime.start[:, None], paths, axis=1)
         return burnt_in(scales, range(_FIRST_BURN_IN_PATH, _FIRST_BURN_IN_PATH + paths), self.seed)
 
     @cached_property
-    def _plan(self) -> Plan:
+    def batches(self) -> list[Grid]:
         scales = self.scales
         # Here the uninfected move even if they are at rest, so the steps must keep them stable.
         fastest = max(scales.infection_rate, scales.uninfected_rate)

@@ -16,6 +16,7 @@ import numpy as np
 from epidrift.engine.grid import Grid
 from epidrift.engine.problem import EventError
 from epidrift.experiments.diagnostics import stuck_wording
+from epidrift.experiments.dynamics.arrays import finite, replaced
 from epidrift.experiments.dynamics.timescale import RATE_TIMES_STEP, fastest_rate
 from epidrift.experiments.threshold.disease_free import DiseaseFree
 from epidrift.experiments.threshold.growth.background import compiled_run
@@ -104,15 +105,17 @@ class Invasion(Route):
     seed: int
     tiny_size: float | None = None
 
+    failure = infection_ended()
+
     def exponent(self) -> Exponent:
         try:
             return super().exponent()
         except _StuckError as error:
-            return Exponent.failed(condition_stuck(*error.args))
+            return Exponent(doubt=condition_stuck(*error.args))
         except EventError as error:
-            return Exponent.failed(event_failed(error))
+            return Exponent(doubt=event_failed(error))
         except TooManyStepsError:
-            return Exponent.failed(too_many_steps())
+            return Exponent(doubt=too_many_steps())
 
     def orbit(self) -> Regime | None:
         """One period of the disease-free states in the long run, for equations without noise.
@@ -122,7 +125,7 @@ class Invasion(Route):
         """
         with contextlib.suppress(EventError, TooManyStepsError):
             infection = self.introduce(merged=1)
-            for batch in self.batches():
+            for batch in self.batches:
                 self.cross(infection, batch, substeps=2)
                 if self.can_stop(infection):
                     return self._next_period(infection)
@@ -131,15 +134,14 @@ class Invasion(Route):
     def _next_period(self, infection: SmallInfection) -> Regime:
         """The states in the middle of each step of one more period, without the infection."""
         states, origin = infection.run.rows.states, infection.batches[-1].t_end
-        start = infection.position.rows[states, 0].copy()
+        start = replaced(infection.position.rows[states, 0], infection.infected, 0)
         grid = self.forcing.mesh(origin, origin + self.forcing.cycle.period, self._dt, multiple=3)
-        midpoints = range(1, 2 * grid.steps, 2)
-        legs = infection.across(grid.split(2), midpoints)
+        legs = infection.across(grid.split(2), saved=range(1, 2 * grid.steps, 2))
         x = np.concatenate([leg.rows[:, states, 0] for leg, _ in legs])
-        start[infection.infected] = x[:, infection.infected] = 0
         t, spans = parts(grid)
-        return Regime(origin, start, t, x, spans)
+        return Regime(origin, start, t, replaced(x, infection.infected, 0), spans)
 
+    @property
     def batches(self) -> Iterator[Grid]:
         """The first outlasts all that passes. The rest have whole periods, and double in length."""
         cycle = self.forcing.cycle
@@ -156,10 +158,9 @@ class Invasion(Route):
             length *= 2
 
     def introduce(self, merged: int) -> SmallInfection:
-        infected, size = list(self.free.infection.infected), self.tiny_size or 1.0
-        start = self.free.start.copy()
-        start[infected] = size
-        values, first = self.free.infection.values, next(self.batches())
+        infected = list(self.free.infection.infected)
+        start = replaced(self.free.start, infected, self.tiny_size or 1.0)
+        values, first = self.free.infection.values, next(self.batches)
         run = compiled_run(self.scheme, self.equations, start, values, first, self.seed, merged)
         first_path = FIRST_PATH if self.tiny_size else 0
         position = run.start(range(first_path, first_path + self.paths))
@@ -174,9 +175,6 @@ class Invasion(Route):
         if stuck >= 0:
             raise _StuckError(self.equations.events[stuck].name)
         return np.where(np.isfinite(rows[layout.states]).all(axis=0), rates, np.nan)
-
-    def failure(self) -> Note:
-        return infection_ended()
 
     def can_stop(self, infection: SmallInfection) -> bool:
         """Whether the last two batches agree, after a burn-in, and outlast any relaxation."""
@@ -207,8 +205,7 @@ class Invasion(Route):
     @cached_property
     def _dt(self) -> float:
         """The step, from the rates of the disease-free model, the infection and random events."""
-        infection, start = self.free.infection, self.free.start
-        model = infection.model
+        infection, model, start = self.free.infection, self.free.infection.model, self.free.start
         uninfected = revised(
             model, replace(model.sde, equations=self.forcing.equations, start=start)
         )
@@ -218,7 +215,7 @@ class Invasion(Route):
             *self._event_rates(start[:, None], 0.0).flat,
             _FEWEST_TIME_SCALES / model.t_end,
         ]
-        return RATE_TIMES_STEP / np.nan_to_num(rates, posinf=0).max()
+        return RATE_TIMES_STEP / finite(rates).max()
 
     def _event_rates(self, x: Array, t: float) -> Array:
         """The rates of the random events, as (events, paths), at states of (states, paths)."""
@@ -233,6 +230,6 @@ class Invasion(Route):
         linear, start = self.free.infection.linear, self.free.start
         moved = [i for i in linear.background if not np.allclose(x[i], start[i], _MOVED, atol=0)]
         jacobian = linear.jacobian_at(t, start, self.free.infection.values)[np.ix_(moved, moved)]
-        returns = np.abs(np.linalg.eigvals(np.nan_to_num(jacobian, posinf=0, neginf=0)).real)
+        returns = np.abs(np.linalg.eigvals(finite(jacobian)).real)
         rates = np.append(returns, self._event_rates(x, t).max(axis=1))
         return float(rates[rates > _STILL / self._dt].min(initial=math.inf))

@@ -29,8 +29,7 @@ _ROUNDING = 1e-12  # of the infection in a step: the least error that is ever st
 
 # The step's effect is always part of the error. The step is shortened only if that effect is
 # large, against both the rate and (for a rate near zero) the step. Both are rules of thumb.
-_SHARE_OF_RATE = 0.05
-_CHANGE_PER_STEP = 1e-3
+_SHARE_OF_RATE, _CHANGE_PER_STEP = 0.05, 1e-3
 
 
 @note
@@ -46,16 +45,12 @@ class Exponent(NamedTuple):
         doubt: Why it cannot be trusted, or is NaN.
     """
 
-    rate: float
-    error: float
+    rate: float = math.nan
+    error: float = math.nan
     paths: int = 0
     duration: float = 0.0
     dt: float = 0.0
     doubt: Note | None = None
-
-    @classmethod
-    def failed(cls, doubt: Note) -> "Exponent":
-        return cls(math.nan, math.nan, doubt=doubt)
 
 
 @dataclass(eq=False)
@@ -95,7 +90,10 @@ class Route(abc.ABC):
 
     most_halvings: ClassVar[int] = 3
     """Each costs as much as all before it. The first is always made, to find the step's effect."""
+    failure: ClassVar[Note] = overflows()
+    """Why a run's growth may not be finite."""
 
+    @property
     @abc.abstractmethod
     def batches(self) -> Iterable[Grid]:
         """Three or more consecutive grids, at the longest step that is tried."""
@@ -118,10 +116,6 @@ class Route(abc.ABC):
         """Why a finished run may not show the long run."""
         return None
 
-    def failure(self) -> Note:
-        """Why a run's growth may not be finite."""
-        return overflows()
-
     def exponent(self) -> Exponent:
         """The exponent, at the first step that is short enough or the last that is tried."""
         return refine(self._halve, self.most_halvings).answer
@@ -135,18 +129,20 @@ class Route(abc.ABC):
         """The exponent at a step that is halved so many times, against that at its double."""
         fine, coarse = self.introduce(merged=1), self.introduce(merged=2)
         substeps = 2**halvings
-        for batch in self.batches():
+        for batch in self.batches:
             self.cross(fine, batch, substeps)
             self.cross(coarse, batch, substeps // 2)
             if not np.isfinite([fine.rates[-1], coarse.rates[-1]]).all():
-                return Halving(Exponent.failed(self.failure()), change=math.nan, tolerance=0.0)
+                return Halving(Exponent(doubt=self.failure), change=math.nan, tolerance=0.0)
             if self.can_stop(fine):
                 break
 
         samples, coarse_samples = (np.mean(each.rates[-2:], axis=0) for each in (fine, coarse))
         rate, se = float(samples.mean()), standard_error(samples)
         change = rate - float(coarse_samples.mean())
-        error = math.hypot(se, change, _evident_mean(fine.rates[-1] - fine.rates[-2]))
+        trend = fine.rates[-1] - fine.rates[-2]
+        is_evident = abs(trend.mean()) > EVIDENT * standard_error(trend)
+        error = math.hypot(se, change, trend.mean() if is_evident else 0.0)
         earlier, last = fine.batches[-2:]
         dt = last.dt / substeps
         found = Exponent(
@@ -164,9 +160,3 @@ class Route(abc.ABC):
 def standard_error(samples: Array) -> float:
     """The standard error of the mean of independent samples. A lone path has no noise, and none."""
     return float(samples.std(ddof=1)) / math.sqrt(len(samples)) if len(samples) > 1 else 0.0
-
-
-def _evident_mean(samples: Array) -> float:
-    """The mean of some samples, or 0 if chance could explain it."""
-    mean = float(samples.mean())
-    return mean if abs(mean) > EVIDENT * standard_error(samples) else 0.0

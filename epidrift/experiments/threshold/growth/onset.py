@@ -3,11 +3,11 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from epidrift.experiments.dynamics.arrays import finite
 from epidrift.experiments.threshold.disease_free import DiseaseFree
 from epidrift.experiments.threshold.linear.forcing import TooManyStepsError, parts
 from epidrift.models.expressions.layout import Array
@@ -69,30 +69,26 @@ class Onset:
         """Times from 0 with the logarithm of the infection: over the horizon, then ever further."""
         forcing = self.free.infection.forcing
         t = log_size = np.zeros(1)
-        x = self.free.start
+        x, now = self.free.start, self.free.now
+        added_by_noise = self.rate_at_start - self._deterministic_rates(now.t, now.x)[0]
         for doubling in range(_MOST_DOUBLINGS):
             t_end = forcing.horizon * 2**doubling
             try:
                 grid = self.free.mesh(forcing, t[-1], t_end, x, in_a_cycle=_STEPS_IN_A_CYCLE)
             except TooManyStepsError:
                 return
-            most_steps = _MOST_STEPS_BEYOND if doubling else _MOST_STEPS_IN_THE_HORIZON
-            if len(t) + grid.steps > most_steps:
+            if len(t) + grid.steps > (
+                _MOST_STEPS_BEYOND if doubling else _MOST_STEPS_IN_THE_HORIZON
+            ):
                 return
             midpoints, spans = parts(grid)
             states, x = self.free.path(x, grid)
-            rates = self._deterministic_rates(midpoints, states) + self._added_by_noise
+            rates = self._deterministic_rates(midpoints, states) + added_by_noise
             t = np.append(t, t[-1] + spans.cumsum())
             log_size = np.append(log_size, log_size[-1] + (spans * rates).cumsum())
             yield t, log_size
 
-    @cached_property
-    def _added_by_noise(self) -> float:
-        now = self.free.now
-        return self.rate_at_start - float(self._deterministic_rates(now.t, now.x)[0])
-
     def _deterministic_rates(self, t: Array, x: Array) -> Array:
         """The leading eigenvalue of F − V at each time, where x is (times, states)."""
-        infection = self.free.infection
-        matrices = infection.linear.slopes_at(t, x, infection.values)
-        return np.linalg.eigvals(np.nan_to_num(matrices, posinf=0, neginf=0)).real.max(axis=1)
+        matrices = self.free.infection.linear.slopes_at(t, x, self.free.infection.values)
+        return np.linalg.eigvals(finite(matrices)).real.max(axis=1)

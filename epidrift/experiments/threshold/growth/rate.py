@@ -50,16 +50,12 @@ class Growth:
         followed: The figure of the second route, if it was taken.
     """
 
-    rate: float
-    error: float
+    rate: float = math.nan
+    error: float = math.nan
     notes: tuple[Note, ...] = ()
     doubt: Note | None = None
     demographic: bool = False
     followed: Exponent | None = None
-
-    @classmethod
-    def undefined(cls, reason: Note) -> "Growth":
-        return cls(math.nan, math.nan, doubt=reason)
 
     @property
     def verdict(self) -> Verdict:
@@ -79,11 +75,11 @@ def growth_of(free: DiseaseFree, regime: Regime, paths: int | None, seed: int) -
     """The checked growth rate in one regime of a model without events."""
     infection, scales = free.infection, Scales(free, regime)
     if reason := obstacle(infection, regime):
-        return Growth.undefined(reason)
+        return Growth(doubt=reason)
     try:
         growth = with_demography(_by_linearising(scales, paths, seed), infection, regime)
     except TooManyStepsError:
-        return Growth.undefined(too_many_steps())
+        return Growth(doubt=too_many_steps())
     if growth.doubt:
         return growth
     if infection.inflow(regime.t[:1]).any():
@@ -122,8 +118,9 @@ def slope_is_finite(infection: Infection, regime: Regime) -> bool:
 
 def _noise_order(infection: Infection, regime: Regime, linear: Linearisation) -> float:
     """The power of y with which the noise on the infected states vanishes."""
-    t, _ = regime.representatives
-    return linear.vanishing_order(linear.noise_at, *infection.at_reference(t))
+    return linear.vanishing_order(
+        linear.noise_at, *infection.at_reference(regime.representatives[0])
+    )
 
 
 def with_demography(growth: Growth, infection: Infection, regime: Regime) -> Growth:
@@ -137,8 +134,7 @@ def with_demography(growth: Growth, infection: Infection, regime: Regime) -> Gro
 def _by_linearising(scales: Scales, paths: int | None, seed: int) -> Growth:
     """The first route: by a formula where one holds, and otherwise by simulation."""
     infection, regime = scales.free.infection, scales.regime
-    names_of = scales.linear.equations.states.names_of
-    notes = [states_wander(names_of(scales.wandering))] if scales.wandering else []
+    notes = [states_wander(infection.names(scales.wandering))] if scales.wandering else []
     matrices = regime.sample(scales.linear.matrices_at, scales.values)
     A, B = matrices[:, 0], matrices[:, 1:]
     # The infected states fall into groups that feed each other. The fastest group sets the rate.
@@ -150,8 +146,9 @@ def _by_linearising(scales: Scales, paths: int | None, seed: int) -> Growth:
         # Such noise commutes with A, and by Itô's formula takes σ²/2 off its group's rate.
         variances = (B.diagonal(axis1=2, axis2=3) ** 2).sum(axis=1)
         corrected = A - variances[..., None] / 2 * np.eye(A.shape[1])
-        rate, error = _floquet_exponent(corrected, regime, infection.forcing.cycle.mismatch)
-        return Growth(rate, error, tuple(notes))
+        return Growth(
+            *_floquet_exponent(corrected, regime, infection.forcing.cycle.mismatch), tuple(notes)
+        )
 
     found = TangentProcess(scales, seed, paths).exponent()
     bias = _bias_from_ties(regime.mean(A), groups, scales.noise_variance, found.duration)
@@ -160,7 +157,7 @@ def _by_linearising(scales: Scales, paths: int | None, seed: int) -> Growth:
     if scales.background_fluctuates:
         notes.append(background_simulated(regime.settled))
     if crossing := _pushed_below_zero(scales.linear, B):
-        notes.append(noise_crosses_zero(names_of(crossing)))
+        notes.append(noise_crosses_zero(infection.names(crossing)))
     if found.paths:
         notes.append(rate_simulated(found.paths, found.duration, found.dt))
     return Growth(found.rate, math.hypot(found.error, bias), tuple(notes), found.doubt)
@@ -169,9 +166,8 @@ def _by_linearising(scales: Scales, paths: int | None, seed: int) -> Growth:
 def _only_scales(B: Array, groups: list[list[int]]) -> bool:
     """Whether noise of (times, sources, infected, infected) multiplies each group by one factor."""
     diagonal = B.diagonal(axis1=2, axis2=3)
-    if np.count_nonzero(B) != np.count_nonzero(diagonal):
-        return False
-    return all((diagonal[..., group] == diagonal[..., group[:1]]).all() for group in groups)
+    alike = ((diagonal[..., group] == diagonal[..., group[:1]]).all() for group in groups)
+    return np.count_nonzero(B) == np.count_nonzero(diagonal) and all(alike)
 
 
 def _pushed_below_zero(linear: Linearisation, B: Array) -> list[int]:
@@ -193,8 +189,7 @@ def _bias_from_ties(A: Array, groups: list[list[int]], variance: float, duration
     if len(groups) == 1 or not variance or not duration:
         return 0.0
     rates = np.array([np.linalg.eigvals(A[np.ix_(group, group)]).real.max() for group in groups])
-    tied = rates >= rates.max() - bias(len(groups))
-    return bias(int(tied.sum()))
+    return bias(np.count_nonzero(rates >= rates.max() - bias(len(groups))))
 
 
 def _floquet_exponent(A: Array, regime: Regime, mismatch: float) -> tuple[float, float]:
@@ -215,10 +210,11 @@ def _floquet_exponent(A: Array, regime: Regime, mismatch: float) -> tuple[float,
 
 @announced("following a small infection")
 def _by_following(scales: Scales, seed: int) -> Exponent:
+    """The second route."""
     try:
         return Following(scales, seed).exponent()
     except TooManyStepsError:
-        return Exponent.failed(check_too_long())
+        return Exponent(doubt=check_too_long())
 
 
 def checked_against(growth: Growth, followed: Exponent) -> Growth:

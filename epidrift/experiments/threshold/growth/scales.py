@@ -42,13 +42,6 @@ class TimeScales(NamedTuple):
     relaxation_time: float
 
 
-class Plan(NamedTuple):
-    """The three batches of a run, and whether each is long enough for the background to relax."""
-
-    batches: list[Grid]
-    outlasts_background: bool
-
-
 @dataclass(frozen=True, eq=False)
 class Scales:
     """The scales of an infection in one regime, and the states that noise reaches there."""
@@ -79,6 +72,9 @@ class Scales:
     def _in_units(self, matrices: Array) -> Array:
         return matrices * (self.units / self.units[:, None])
 
+    def _fastest_rate(self, A: Array) -> float:
+        return float((np.linalg.norm(A, 2, axis=(1, 2)) + self._variances).max())
+
     @cached_property
     def _variances(self) -> Array:
         """At each time, a bound on the variance that noise gives to log |y| in a unit of time."""
@@ -93,9 +89,6 @@ class Scales:
     def noise_variance(self) -> float:
         """The most variance that noise gives to log |y| in a unit of time."""
         return float(self._variances.max())
-
-    def _fastest_rate(self, A: Array) -> float:
-        return float((np.linalg.norm(A, 2, axis=(1, 2)) + self._variances).max())
 
     @cached_property
     def infection_rate(self) -> float:
@@ -114,19 +107,13 @@ class Scales:
         second, first = np.sort(np.linalg.eigvals(A.mean(axis=0)).real)[-2:]
         return TimeScales(fastest, 1 / max(first - second, _NARROWEST_GAP * fastest or 1.0))
 
-    @property
-    def deterministic_rate(self) -> float:
-        """The growth rate without noise."""
-        return self.regime.exponent(self.regime.sample(self.linear.slopes_at, self.values))
-
     # Where noise reaches
 
     @cached_property
     def _noise(self) -> Array:
         """The noise on the background, as (times × sources, background states)."""
-        noise = np.nan_to_num(self.linear.noise_at(*self.regime.representatives, self.values))
-        times, sources, states = noise.shape
-        return noise.reshape(times * sources, states)[:, self.linear.background]
+        noise = self.linear.noise_at(*self.regime.representatives, self.values)
+        return np.nan_to_num(np.concatenate(noise))[:, self.linear.background]
 
     @cached_property
     def wandering(self) -> list[int]:
@@ -144,8 +131,7 @@ class Scales:
     @cached_property
     def noisy(self) -> list[int]:
         """The background states that are simulated with their noise, if they have any."""
-        background = [] if self.regime.held else self.linear.background
-        return [i for i in background if i not in self.wandering]
+        return [] if self.regime.held else sorted({*self.linear.background} - {*self.wandering})
 
     @property
     def _driven(self) -> Array:
@@ -208,12 +194,12 @@ class Scales:
         """
         fastest = relaxation = 0.0
         if environment := self.regime.environment:
-            fastest, relaxation = STEPS_PER_SWITCH * environment.speed, environment.memory
+            fastest = STEPS_PER_SWITCH * np.abs(environment.rates).max()
+            relaxation = environment.memory
         if self.moving:
-            spectral_radius = np.abs(np.linalg.eigvals(self._jacobian)).max()
-            fastest = max(fastest, spectral_radius + self._volatility)
-            fluctuating = np.ix_(self._fluctuating, self._fluctuating)
-            rates = np.abs(np.linalg.eigvals(self._jacobian[fluctuating]))
+            jacobian, fluctuating = self._jacobian, self._fluctuating
+            fastest = max(fastest, np.abs(np.linalg.eigvals(jacobian)).max() + self._volatility)
+            rates = np.abs(np.linalg.eigvals(jacobian[np.ix_(fluctuating, fluctuating)]))
             relaxing = rates[rates > _ROUNDING * rates.max(initial=0.0)]  # The rest are totals.
             relaxation = max(relaxation, 1 / relaxing.min(initial=math.inf))
         return TimeScales(fastest, relaxation)
@@ -221,11 +207,8 @@ class Scales:
     @property
     def uninfected_rate(self) -> float:
         """The usual rate of the fastest mode among the uninfected states of the whole model."""
-        linear = self.linear
-        if self.regime.held:
-            return 0.0
-        states = sorted(set(linear.feeders).difference(linear.infected))
-        t, x = self.regime.representatives
+        linear, (t, x) = self.linear, self.regime.representatives
+        states = [] if self.regime.held else sorted({*linear.feeders} - {*linear.infected})
         return float(np.median(local_rates(linear.equations, t, x, self.values, among=states)))
 
     @property
@@ -235,17 +218,14 @@ class Scales:
 
     # The plan
 
-    def plan(self, dt: float, stable_dt: float, fewest_steps: int, most_steps: int) -> Plan:
+    def plan(self, dt: float, stable_dt: float, fewest_steps: int, most_steps: int) -> list[Grid]:
         """Three consecutive batches of whole periods, at twice the step `dt`.
 
         The step may grow to `stable_dt` to cross a long period. A batch has from `fewest_steps` to
         `most_steps` of it, unless a single period takes more.
         """
-        forcing, period, origin = (
-            self.free.infection.forcing,
-            self.regime.period,
-            self.regime.origin,
-        )
+        forcing = self.free.infection.forcing
+        period, origin = self.regime.period, self.regime.origin
         dt = min(dt, forcing.horizon / _FEWEST_STEPS_IN_HORIZON)
         longest_dt = max(dt, min(stable_dt, period / most_steps))
 
@@ -259,17 +239,21 @@ class Scales:
         steps = self._batch_steps(dt, fewest_steps, most_steps)
         span = period * math.ceil(steps * dt / period) if period else steps * dt
         starts = [origin + number * span for number in range(3)]
-        batches = [mesh(t, span) if period else Grid.even(t + span, steps // 2, t) for t in starts]
-        return Plan(batches, bool(span >= _RELAXATIONS_NEEDED * self.background.relaxation_time))
+        return [mesh(t, span) if period else Grid.even(t + span, steps // 2, t) for t in starts]
+
+    def background_relaxes_in(self, batch: Grid) -> bool:
+        """Whether a batch is long enough for the background to forget its start."""
+        return batch.t_end - batch.t_start >= _RELAXATIONS_NEEDED * self.background.relaxation_time
 
     def _batch_steps(self, dt: float, fewest: int, most: int) -> int:
         """The steps in which the infection's direction and its background forget their start."""
         relaxation = self.background.relaxation_time / dt
-        if _RELAXATIONS_NEEDED * relaxation <= most:
-            for_background = _RELAXATIONS_WANTED * relaxation
-        else:  # It will be burnt in instead.
-            for_background = _SHARE_AFTER_BURN_IN * most
+        needs_burn_in = _RELAXATIONS_NEEDED * relaxation > most
+        for_background = (
+            _SHARE_AFTER_BURN_IN * most if needs_burn_in else _RELAXATIONS_WANTED * relaxation
+        )
         for_direction = _RELAXATIONS_WANTED * self.direction.relaxation_time / dt
-        steps = min(max(for_background, for_direction, fewest), most)
         multiple = 2 * STEPS_PER_RENORMALISATION  # so that the doubled step fills its legs too
-        return multiple * math.ceil(steps / multiple)
+        return multiple * math.ceil(
+            min(max(for_background, for_direction, fewest), most) / multiple
+        )

@@ -8,11 +8,11 @@ plus noise of mean zero. The exponent is the long-run mean of that rate (Khasmin
 scatters far less than the growth itself. It depends only on the direction of y.
 """
 
+import contextlib
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 import sympy
@@ -27,7 +27,7 @@ from epidrift.experiments.threshold.growth.lyapunov import (
     SmallInfection,
     standard_error,
 )
-from epidrift.experiments.threshold.growth.scales import STEPS_PER_RENORMALISATION, Plan, Scales
+from epidrift.experiments.threshold.growth.scales import STEPS_PER_RENORMALISATION, Scales
 from epidrift.experiments.threshold.linear.forcing import TooManyStepsError
 from epidrift.experiments.threshold.linear.linearisation import Linearisation
 from epidrift.models.expressions.algebra import derivative
@@ -77,18 +77,21 @@ class TangentProcess(Route):
     seed: int
     paths: int | None = None
 
-    def batches(self) -> list[Grid]:
-        return self._plan.batches
-
     def introduce(self, merged: int) -> SmallInfection:
         """An infection of size 1, since the equations are linear in it."""
         scales, regime, linear = self.scales, self.scales.regime, self.scales.linear
         infected, size = list(linear.infected), scales.units[:, None]
-        moving = [*infected, *scales.moving]
         noisy = [*infected, *scales.noisy] if scales.moving else infected
-        values = gate_values(scales.values, regime, moving, noisy)
-        equations, first = _tangent_equations(linear), self.batches()[0]
-        run = compiled_run(linear.scheme, equations, regime.start, values, first, self.seed, merged)
+        values = gate_values(scales.values, regime, [*infected, *scales.moving], noisy)
+        run = compiled_run(
+            linear.scheme,
+            _tangent_equations(linear),
+            regime.start,
+            values,
+            self.batches[0],
+            self.seed,
+            merged,
+        )
         position = replace(run, starts=self._burnt_in).start(range(self._path_count))
         position.rows[infected] = size
         switcher = Switcher(regime.environment, position, self.seed) if regime.environment else None
@@ -97,19 +100,14 @@ class TangentProcess(Route):
     def mean_rate(self, infection: SmallInfection, grid: Grid) -> Array:
         """Each path's mean of the local rate, which is sampled once in every two steps."""
         regime = self.scales.regime
+        # With forcing, each pair of steps is sampled at its middle, which is never at a jump.
+        saved = range(1 if regime.period else 2, grid.steps + 1, 2)
         if regime.settled and not infection.batches:
             saved = range(0)  # The burn-in's rate is needed only to tell where the rate is heading.
-        else:
-            # With forcing, each pair of steps is sampled at its middle, which is never at a jump.
-            saved = range(1 if regime.period else 2, grid.steps + 1, 2)
         integral = np.zeros(len(infection.position.paths))
         for leg, _ in infection.across(grid, saved):
             if saved:
-                t = (
-                    grid.time(leg.saved)
-                    if regime.period
-                    else np.full(len(leg.saved), regime.origin)
-                )
+                t = grid.time(leg.saved) if regime.period else regime.t.repeat(len(leg.saved))
                 spans = 2 * grid.dts[grid.stretch_of(leg.saved - 1)]
                 with np.errstate(all="ignore"):
                     integral += spans @ self._local_rates(t, leg.rows)
@@ -120,16 +118,18 @@ class TangentProcess(Route):
         scales = self.scales
         if not scales.regime.settled and _tends_to_zero(np.array(infection.rates)):
             return rate_tends_to_zero()
-        if self._plan.outlasts_background:
+        if scales.background_relaxes_in(self.batches[0]):
             return None
         if self._burnt_in is None:
             return background_too_slow()
-        if scales.is_heavy_tailed and rate < 0 < scales.deterministic_rate:
+        if scales.is_heavy_tailed and rate < 0 < scales.free.infection.deterministic_rate(
+            scales.regime
+        ):
             return rare_paths_may_dominate()
         return None
 
     @cached_property
-    def _plan(self) -> Plan:
+    def batches(self) -> list[Grid]:
         scales = self.scales
         fastest = max(scales.direction.fastest_rate, scales.background.fastest_rate)
         time_scale = 1 / fastest if fastest else np.inf
@@ -139,19 +139,17 @@ class TangentProcess(Route):
     def _path_count(self) -> int:
         if not self.scales.is_random:
             return 1
-        affordable = 0 if self.scales.linear.is_large else _WORK // self.batches()[0].steps
+        affordable = 0 if self.scales.linear.is_large else _WORK // self.batches[0].steps
         return self.paths or min(max(affordable, _FEWEST_PATHS), _MOST_PATHS)
 
     @cached_property
     def _burnt_in(self) -> Array | None:
         """The background's long run, if the batches are too short for it and it can be reached."""
-        if self._plan.outlasts_background:
-            return None
         paths = range(_FIRST_BURN_IN_PATH, _FIRST_BURN_IN_PATH + self._path_count)
-        try:
-            return burnt_in(self.scales, paths, self.seed)
-        except TooManyStepsError:
-            return None
+        if not self.scales.background_relaxes_in(self.batches[0]):
+            with contextlib.suppress(TooManyStepsError):
+                return burnt_in(self.scales, paths, self.seed)
+        return None
 
     def _local_rates(self, t: Array, states: Array) -> Array:
         """The module's formula, as (times, paths), from states of (times, states, paths)."""
@@ -159,13 +157,13 @@ class TangentProcess(Route):
         x = states.transpose(1, 0, 2)
         x[infected] /= np.abs(x[infected]).max(axis=0)  # so that no square overflows
         y = x[infected] / units
-        products = _products(self.scales.linear)
-        entries = products.evaluate(t[:, None], x, self.scales.values) / units[products.rows]
+        evaluate, rows, summing = _products(self.scales.linear)
+        entries = evaluate(t[:, None], x, self.scales.values) / units[rows]
         norm_squared = (y * y).sum(axis=0)
 
         # y·Ay / |y|², and then each y·B_k y / |y|².
-        terms = (entries * y[products.rows]).reshape(len(entries), -1)
-        along = (products.summing @ terms).reshape(-1, *norm_squared.shape) / norm_squared
+        terms = (entries * y[rows]).reshape(len(entries), -1)
+        along = (summing @ terms).reshape(-1, *norm_squared.shape) / norm_squared
         noise = entries[len(y) :]
         variance = np.einsum("etp,etp->tp", noise, noise) / norm_squared
         return along[0] + variance / 2 - (along[1:] ** 2).sum(axis=0)
@@ -179,30 +177,21 @@ def _tends_to_zero(rates: Array) -> bool:
     return bool(evident and 0 < first_move.mean() < 2 * second_move.mean())
 
 
-class _Products(NamedTuple):
+@functools.lru_cache(maxsize=32)
+def _products(linear: Linearisation) -> tuple[Callable[..., Array], list[int], csr_array]:
     """The entries of A y, and then those of each B_k y that are not zero, as one flat list.
 
-    Attributes:
-        evaluate: The entries at (t, x, p), as (entries, times, paths).
-        rows: The position in y of each entry.
-        summing: A matrix of (1 + sources, entries), which adds up the entries of each product.
+    Returns:
+        A function of (t, x, p) that gives them as (entries, times, paths); the position in y of
+        each; and a matrix of (1 + sources, entries), which adds up the entries of each product.
     """
-
-    evaluate: Callable[..., Array]
-    rows: Array
-    summing: csr_array
-
-
-@functools.lru_cache(maxsize=32)
-def _products(linear: Linearisation) -> _Products:
-    places = [(k, state) for k, product in enumerate(linear.tangent_fields) for state in product]
-    x = linear.equations.x
+    x, fields = linear.equations.x, linear.tangent_fields
     positive_part = substitution({x[i]: Maximum(x[i], 0) for i in _nonnegative_background(linear)})
-    entries = [positive_part(linear.tangent_fields[k][state]) for k, state in places]
-    owners = [k for k, _ in places]
-    summing = csr_array((np.ones(len(places)), (owners, np.arange(len(places)))))
-    rows = np.asarray(np.searchsorted(linear.infected, [state for _, state in places]))
-    return _Products(linear.equations.evaluator(entries), rows, summing)
+    entries = [positive_part(entry) for field in fields for entry in field.values()]
+    rows = [linear.infected.index(state) for field in fields for state in field]
+    owners = [k for k, field in enumerate(fields) for _ in field]
+    summing = csr_array((np.ones(len(rows)), (owners, np.arange(len(rows)))))
+    return linear.equations.evaluator(entries), rows, summing
 
 
 def _nonnegative_background(linear: Linearisation) -> tuple[int, ...]:
@@ -214,13 +203,12 @@ def _nonnegative_background(linear: Linearisation) -> tuple[int, ...]:
 def _tangent_equations(linear: Linearisation) -> Equations:
     """Gated equations for the background without infection, and for the direction of y."""
     equations = linear.equations
-    fields = [dict(product) for product in linear.tangent_fields]
+    fields = [y | x for y, x in zip(linear.tangent_fields, linear.background_fields, strict=True)]
     ito_drift = fields[0]
-    ode_drift = [sympy.S.Zero] * equations.states.size
-    for state in linear.background:
-        for k, entry in linear.coefficients_of(state).items():
-            fields[k][state] = entry
-        ode_drift[state] = linear.without_infection(equations.drift[state])
+    ode_drift = [
+        linear.without_infection(f) if state in linear.background else sympy.S.Zero
+        for state, f in enumerate(equations.drift)
+    ]
 
     # Growth that all infected states share does not turn y, and would only shorten the step.
     diagonal = [derivative(ito_drift[state], equations.x[state]) for state in linear.infected]

@@ -27,8 +27,9 @@ def without_demographic_noise(declared: Linearisation, values: Array) -> Lineari
     if equations.transitions:
         return linearise(_without_noise_of_jumps(equations), declared.infected)
     # √(a + I) is demographic noise only where a is 0.
-    under_roots = _parameters_under_roots(equations)
-    zeros = frozenset(p for p, place in under_roots.items() if not values[place])
+    zeros = frozenset(
+        p for p, place in _parameters_under_roots(equations).items() if not values[place]
+    )
     return linearise(_without_roots(declared, zeros), declared.infected)
 
 
@@ -72,9 +73,8 @@ def _environmental_part(linear: Linearisation, coefficient: Expr, zeros: frozens
 
     variance = ordinary_powers(coefficient.xreplace(switched_off)) ** 2
     y, *others = variance.free_symbols & set(linear.y) or linear.y
-    if others:
-        return S.Zero
-    s_squared = linear.without_infection(variance.diff(y, 2)) / 2
+    # Only a variance in one infected state has such a part.
+    s_squared = S.NaN if others else linear.without_infection(variance.diff(y, 2)) / 2
     if s_squared.has(S.NaN):
         return S.Zero
     sign = -1 if coefficient.could_extract_minus_sign() else 1
@@ -89,8 +89,8 @@ def _radicands(*formulas: Expr) -> list[Expr]:
 
 @functools.lru_cache(maxsize=32)
 def _parameters_under_roots(equations: Equations) -> dict[Expr, int]:
-    noise = equations.entries[equations.states.size :]
-    return parameters_in(_radicands(*noise))
+    """Those under a root in the noise, each with its place among the values."""
+    return parameters_in(_radicands(*equations.entries[equations.states.size :]))
 
 
 def _population(linear: Linearisation) -> set[int]:

@@ -7,7 +7,7 @@ from typing import Literal
 
 import numpy as np
 
-from epidrift.engine.grid import Grid, Pace
+from epidrift.engine.grid import Grid
 from epidrift.models.expressions.layout import Array
 from epidrift.models.formulas.equations import Equations
 from epidrift.models.formulas.rules import SAME_TIME
@@ -22,8 +22,8 @@ IN_A_CYCLE, IN_A_SIMULATION = 1024, 32
 """The fewest steps in the longest cycle: of an orbit, and of a run whose error is mostly chance."""
 _IN_A_PULSE, _IN_A_STRETCH = 8, 6
 """The fewest steps in the width of a smooth pulse, and between two jumps."""
-_EVEN_TIMES = 61
-"""How many evenly spaced times sample a span. It is prime, to fall in step with few cycles."""
+_EVEN_SHARES = (np.arange(61) + 0.5) / 61
+"""Where a span of time is sampled. Their number is prime, to fall in step with few cycles."""
 
 
 class TooManyStepsError(Exception):
@@ -80,8 +80,7 @@ class Forcing:
 
     def _times_until(self, t_end: float) -> Array:
         found = timing(self.equations, self.values, t_end)
-        shares = (np.arange(_EVEN_TIMES) + 0.5) / _EVEN_TIMES
-        even = np.outer([min(self.horizon, t_end), t_end], shares)
+        even = np.outer([min(self.horizon, t_end), t_end], _EVEN_SHARES)
         return np.concatenate([[self.early], _telling_times(found, 0, t_end), *even])
 
     def mesh(
@@ -107,8 +106,9 @@ class Forcing:
         dt = min(dt, self.cycle.longest / in_a_cycle or dt, found.resolution / _IN_A_PULSE)
         longest = np.full(len(knots) - 1, dt)
         if limit:
-            even = _midpoints(np.linspace(t_start, t_end, _EVEN_TIMES + 1))
-            t = np.append(_telling_times(found, t_start, t_end), even)
+            t = np.append(
+                _telling_times(found, t_start, t_end), t_start + (t_end - t_start) * _EVEN_SHARES
+            )
             np.fmin.at(longest, found.jumps.searchsorted(t), limit(t))
         with np.errstate(divide="ignore"):
             needed = np.maximum(np.diff(knots) / longest, _IN_A_STRETCH)
@@ -120,15 +120,10 @@ class Forcing:
 
 def parts(grid: Grid) -> tuple[Array, Array]:
     """The midpoint and the length of each step of a grid."""
-    stretches = Pace(*grid.paces.T)
-    return grid.time(np.arange(grid.steps) + 0.5), np.repeat(stretches.dt, grid.counts)
+    return grid.time(np.arange(grid.steps) + 0.5), np.repeat(grid.dts, grid.counts)
 
 
 def _telling_times(found: Timing, t_start: float, t_end: float) -> Array:
     """The middle of each stretch between two jumps, and the top of each pulse."""
     knots = np.concatenate([[t_start], found.jumps, [t_end]])
-    return np.append(_midpoints(knots), found.landmarks)
-
-
-def _midpoints(knots: Array) -> Array:
-    return (knots[1:] + knots[:-1]) / 2
+    return np.append((knots[1:] + knots[:-1]) / 2, found.landmarks)

@@ -1,14 +1,18 @@
 """A model with its infected states named, and what its formulas say before anything is solved."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from epidrift.errors import EpidriftError, listing
+from epidrift.experiments.dynamics.arrays import replaced
+from epidrift.experiments.dynamics.equilibria import Flow
 from epidrift.experiments.threshold.linear.demographic import without_demographic_noise
 from epidrift.experiments.threshold.linear.forcing import Forcing
 from epidrift.experiments.threshold.linear.linearisation import Linearisation, linearise
+from epidrift.experiments.threshold.linear.regime import Regime
 from epidrift.models.expressions.layout import Array
 from epidrift.models.model import Model
 from epidrift.spelling import argument
@@ -61,22 +65,29 @@ class Infection:
     @cached_property
     def reference(self) -> Array:
         """The start with no infection and no other state empty, so that every term shows."""
-        start = self.model.sde.start
-        x = np.where(start == 0, min(_TRACE_SHARE * self.population, _TRACE_COUNT), start)
-        x[list(self.infected)] = 0
-        return x
+        start, trace = self.model.sde.start, min(_TRACE_SHARE * self.population, _TRACE_COUNT)
+        return replaced(np.where(start == 0, trace, start), self.infected, 0)
 
     def at_reference(self, t: Array) -> tuple[Array, Array, Array]:
         """The arguments (t, x, p) of an evaluator, with the `reference` at each time."""
         return t, np.broadcast_to(self.reference, (len(t), len(self.reference))), self.values
 
+    def flow(self, t: float) -> Flow:
+        """The model without its noise, with the rates held at those of one time."""
+        linear, p = self.linear, self.values
+        return Flow(lambda x: (linear.drift_at(t, x, p), linear.jacobian_at(t, x, p)))
+
+    def deterministic_rate(self, regime: Regime) -> float:
+        """The growth rate without noise."""
+        return regime.exponent(regime.sample(self.linear.slopes_at, self.values))
+
     def inflow(self, t: Array) -> Array:
         """Whether each infected state changes while all are empty, as (times, infected)."""
         return np.nan_to_num(self.linear.drift_at(*self.at_reference(t))[:, self.infected]) != 0
 
-    def names(self, states: Array | list[int]) -> str:
-        """The names of some states, listed for a message."""
-        return listing(self.model.sde.equations.states.names_of(states))
+    def names(self, states: Iterable[int]) -> list[str]:
+        """The names of some states, for a message."""
+        return self.model.sde.equations.states.names_of(states)
 
     def require_closed(self, named: object) -> None:
         """Refuse infected states, as the user `named` them, into which something flows for good."""
@@ -86,14 +97,15 @@ class Infection:
             return
         entered = np.array(self.infected)[inflow.any(axis=0)]
         remedy = "If it is imported, set that rate to 0."
-        if suspects := self._feeding(entered, t[np.unique(inflow.argmax(axis=0))]):
+        if suspects := self.names(self._feeding(entered, t[np.unique(inflow.argmax(axis=0))])):
             remedy = (
-                f"If it comes from {self.names(suspects)}, add that to {argument('infected')}. "
+                f"If it comes from {listing(suspects)}, add that to {argument('infected')}. "
                 f"{remedy}"
             )
         raise EpidriftError(
             f"With {argument('infected', named)} there is no disease-free state: "
-            f"{self.names(entered)} still changes when the infected states are all zero. {remedy}"
+            f"{listing(self.names(entered))} still changes when the infected states are all zero. "
+            f"{remedy}"
         )
 
     def _lasting_times(self) -> Array:

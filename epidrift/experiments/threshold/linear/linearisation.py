@@ -20,6 +20,7 @@ import numpy as np
 import sympy
 from sympy import Expr, S
 
+from epidrift.experiments.dynamics.arrays import replaced
 from epidrift.models.expressions.algebra import derivative, differentiating
 from epidrift.models.expressions.functions import Indicator
 from epidrift.models.expressions.layout import Array
@@ -125,9 +126,10 @@ class Linearisation:
         """The slopes that are not zero, by infected state. None if a long sum gives it many."""
         formula = self.equations.interior(sympy.sympify(formula))
         if not self.has_sums(formula):
-            x = self.equations.x
             read = sorted(self.equations.states_in([formula]).intersection(self.infected))
-            slopes = {i: self.without_infection(derivative(formula, x[i])) for i in read}
+            slopes = {
+                i: self.without_infection(derivative(formula, self.equations.x[i])) for i in read
+            }
             return {i: slope for i, slope in slopes.items() if slope != 0}
         tangent = self._tangent(formula)
         parts = subexpressions([tangent], Dot)
@@ -188,10 +190,11 @@ class Linearisation:
         """A y, and then each B_k y."""
         return [{i: self.leading(entry) for i, entry in field.items()} for field in self.fields]
 
-    def coefficients_of(self, state: int) -> dict[int, Expr]:
-        """A state's coefficients without infection, by field: 0 is its Itô drift, and k noise k."""
-        fields = enumerate(self._ito_fields)
-        return {k: self.without_infection(field[state]) for k, field in fields if state in field}
+    @property
+    def background_fields(self) -> list[Field]:
+        """The Itô drift, and then each independent noise, of the background without infection."""
+        states, limit = set(self.background), self.without_infection
+        return [{i: limit(field[i]) for i in field if i in states} for field in self._ito_fields]
 
     def restricted(self, states: Sequence[int], values: Array, infection: bool = True) -> Equations:
         """The equations of some states, while the others stand still, with or without infection.
@@ -265,8 +268,7 @@ class Linearisation:
     def volatility_at(self, states: Sequence[int], t: Array, x: Array, p: Array) -> Array:
         """Σ_k (∂g_k,i / ∂x_j)² over the noises g_k, as (…, some states i, background j)."""
         rows, evaluate = _noise_gradients(self, tuple(states))
-        owners = np.equal.outer(states, rows).astype(float)
-        return owners @ np.nan_to_num(evaluate(t, x, p) ** 2)
+        return np.equal.outer(states, rows).astype(float) @ np.nan_to_num(evaluate(t, x, p) ** 2)
 
     def vanishing_order(self, coefficient: Evaluator, t: Array, x: Array, p: Array) -> float:
         """The least power of y with which an infected state's coefficient vanishes near x.
@@ -275,9 +277,9 @@ class Linearisation:
         """
 
         def size_at(y: float) -> float:
-            near = x.copy()
-            near[:, self.infected] = y
-            return np.abs(coefficient(t, near, p)[..., self.infected]).max(initial=0.0)
+            return np.abs(coefficient(t, replaced(x, self.infected, y), p)[..., self.infected]).max(
+                initial=0.0
+            )
 
         larger, smaller = size_at(10.0**-_DECADES), size_at(10.0 ** (-2 * _DECADES))
         if not smaller:
@@ -319,5 +321,5 @@ def _restricted(
 def _noise_gradients(linear: Linearisation, states: tuple[int, ...]) -> tuple[list[int], Evaluator]:
     """For each noise coefficient of some states: its state, and its gradient in the background."""
     entries = [(i, g) for field in linear.equations.noise for i, g in field.items() if i in states]
-    evaluate = jacobian(linear.equations, [g for _, g in entries], linear.background)
-    return [i for i, _ in entries], evaluate
+    states_of, formulas = [i for i, _ in entries], [g for _, g in entries]
+    return states_of, jacobian(linear.equations, formulas, linear.background)

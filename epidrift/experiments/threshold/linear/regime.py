@@ -69,7 +69,5 @@ class Regime:
         """Some of the times and their states, in every setting of the environment."""
         stride = len(self.t) // _MOST_REPRESENTATIVES + 1
         t, x = self.t[::stride], self.x[::stride]
-        if not self.environment:
-            return t, x
-        settings = self.environment.placed(x)
+        settings = self.environment.placed(x) if self.environment else [x]
         return np.tile(t, len(settings)), np.concatenate(settings)

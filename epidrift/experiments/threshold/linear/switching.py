@@ -6,6 +6,7 @@ mean season that never occurs. Such states are followed as a Markov chain instea
 
 import functools
 import itertools
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -13,6 +14,7 @@ import numpy as np
 import scipy.linalg
 
 from epidrift.errors import listing
+from epidrift.experiments.dynamics.arrays import replaced
 from epidrift.experiments.threshold.linear.linearisation import Linearisation
 from epidrift.models.expressions.layout import Array
 from epidrift.models.expressions.symbols import TIME
@@ -62,26 +64,13 @@ class Environment:
         return weights / weights.sum()
 
     @property
-    def speed(self) -> float:
-        """The fastest rate at which a setting is left."""
-        return float(np.abs(self.rates).max())
-
-    @property
     def memory(self) -> float:
         """The relaxation time, in which the chain forgets its start: one over its spectral gap."""
         return float(-1 / np.sort(np.linalg.eigvals(self.rates).real)[-2])
 
     def placed(self, x: Array) -> Array:
         """Copies of x, which is (…, all states), in each setting: (settings, …, all states)."""
-        copies = np.repeat(x[None], len(self.settings), axis=0)
-        for copy, setting in zip(copies, self.settings, strict=True):
-            copy[..., self.states] = setting
-        return copies
-
-    def draw(self, generator: np.random.Generator, chances: Array) -> Array:
-        """The number of a random setting for each row of chances, which are (paths, settings)."""
-        uniforms = generator.random((len(chances), 1))
-        return (chances.cumsum(axis=1)[:, :-1] < uniforms).sum(axis=1)
+        return np.array([replaced(x, self.states, setting) for setting in self.settings])
 
 
 def environment_of(linear: Linearisation, start: Array, values: Array) -> Environment | None:
@@ -94,8 +83,9 @@ def environment_of(linear: Linearisation, start: Array, values: Array) -> Enviro
     names = [equations.states.labels[i] for i in states]
     chain = _chain(linear, states, start, values)
     if not chain:  # Each group has few settings, but together they have too many.
-        doubt = too_many_settings(names, _MOST_SETTINGS)
-        return Environment(states, start[None, states], np.zeros((1, 1)), doubt)
+        return Environment(
+            states, start[None, states], np.zeros((1, 1)), too_many_settings(names, _MOST_SETTINGS)
+        )
     if len(chain.settings) == 1:
         return None
 
@@ -130,12 +120,11 @@ def _chain(
     """
     if (start[states] % 1).any():
         return None
-    changes = jump_changes(linear, np.array(states))
+    changes = jump_changes(linear, states)
     settings = [tuple(start[states])]
     rates = np.zeros((_MOST_SETTINGS, _MOST_SETTINGS))
-    x = start.copy()
     for origin, setting in enumerate(settings):  # The list grows as settings are found.
-        x[states] = setting
+        x = replaced(start, states, setting)
         for change, rate in zip(changes, _rates(linear)(0.0, x, values), strict=True):
             if not (change.any() and rate > 0):
                 continue
@@ -149,18 +138,15 @@ def _chain(
     return Environment(states, np.array(settings), rates - np.diag(rates.sum(axis=1)))
 
 
-def jump_changes(linear: Linearisation, states: Array) -> Array:
+def jump_changes(linear: Linearisation, states: Sequence[int]) -> Array:
     """What each transition adds to some states, as (transitions, states)."""
-    jumps = linear.equations.transitions
-    changes = np.zeros((len(jumps), linear.equations.states.size), dtype=int)
-    for row, jump in enumerate(jumps):
-        for state, change in jump.changes:
-            changes[row, state] = change
-    return changes[:, states]
+    changes = [dict(jump.changes) for jump in linear.equations.transitions]
+    return np.array([[change.get(i, 0) for i in states] for change in changes], dtype=int)
 
 
 @functools.lru_cache(maxsize=32)
 def _rates(linear: Linearisation) -> Evaluator:
     """The rates of all transitions, without infection."""
-    jumps = linear.equations.transitions
-    return linear.evaluator([linear.without_infection(jump.rate) for jump in jumps])
+    return linear.evaluator(
+        [linear.without_infection(jump.rate) for jump in linear.equations.transitions]
+    )

@@ -23,9 +23,8 @@ class Flows(PieceTable):
 
     def origin(self, piece: Piece) -> int | None:
         """The state that a piece's transition leaves. None for a birth, and in a plain drift."""
-        if piece.jump is None:
-            return None
-        return self.linear.origin_of(self.linear.equations.transitions[piece.jump])
+        jumps = self.linear.equations.transitions
+        return None if piece.jump is None else self.linear.origin_of(jumps[piece.jump])
 
     def outflows(self, gain: Piece) -> list[Piece]:
         """The losses that may supply a gain: for κ E in I′, the −κ E and −μ E of E′."""
@@ -50,9 +49,8 @@ class Flows(PieceTable):
         alike = self.alike_in(state, gain)
         if self.rate(*alike) >= 0 and self.gains(alike):
             return False
-        if needed := self.needs(gain.monomial):
-            return state in needed
-        return any(self.cancel([gain], [piece]) for piece in alike)
+        needed = self.needs(gain.monomial)
+        return state in needed if needed else any(self.cancel([gain], [piece]) for piece in alike)
 
     @cached_property
     def contacts(self) -> list[Piece]:
@@ -161,8 +159,9 @@ class Flows(PieceTable):
         Say a share A of cases is isolated: Q′ has γ I A, and R′ has γ I (1 − A). The gain needs A,
         as a contact would. But another state loses its like, and gains the whole flow γ I.
         """
-        x = self.linear.equations.x
-        whole_flows = {gain.monomial / x[i] for i in self.needs(gain.monomial)}
+        whole_flows = {
+            gain.monomial / self.linear.equations.x[i] for i in self.needs(gain.monomial)
+        }
         losers = {loss.row for loss in self.losses(self.alike(gain))} - {gain.row, gain.column}
         return any(
             piece.monomial in whole_flows and not self.needs(piece.monomial)

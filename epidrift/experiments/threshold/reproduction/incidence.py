@@ -34,17 +34,15 @@ def _from_pool(flows: Flows, gain: Piece, by_brackets: bool) -> list[Piece]:
     """
     if flows.origin(gain) is not None:
         return []
-    peers = flows.at(gain.row, gain.column)
     depleting = _numerator(gain.monomial) * flows.linear.equations.x[gain.row]
     for depletion in flows.losses(flows.at(gain.row, None)):
-        if _numerator(depletion.monomial) != depleting or depletion.jump != gain.jump:
-            continue
-        if _is_limited_transfer(flows, gain, depletion):
+        depletes = _numerator(depletion.monomial) == depleting and depletion.jump == gain.jump
+        if not depletes or _is_limited_transfer(flows, gain, depletion):
             continue
         if by_brackets and depletion.brackets:
-            bracketed = [piece for piece in peers if piece.brackets >= depletion.brackets]
-            if gain in bracketed:
-                return bracketed
+            if gain.brackets >= depletion.brackets:
+                peers = flows.at(gain.row, gain.column)
+                return [piece for piece in peers if piece.brackets >= depletion.brackets]
         elif gain.row not in flows.donors_of_state and _is_depleted_by(flows, gain, depletion):
             return [gain]
     return []
@@ -94,16 +92,14 @@ def _numerator(monomial: Expr) -> Expr:
 
 def with_reductions(flows: Flows, new: list[Piece], by_brackets: bool) -> set[Piece]:
     """Some new infections, with the losses that reduce them, such as −β u S I and −β V I."""
-    given = set(new)
-    found = set(new)
+    given, found = set(new), set(new)
     for gain in flows.gains(new):
         peers = (piece for piece in flows.at(gain.row, gain.column) if piece.jump == gain.jump)
         if gain.jump is not None:  # The pieces of one transition have one role.
             found.update(peers)
-            continue
-        for loss in flows.losses(peers):
-            if _reduces(flows, loss, gain, by_brackets) and not _reduces_other(flows, loss, given):
-                found.add(loss)
+        else:
+            reducing = (p for p in flows.losses(peers) if _reduces(flows, p, gain, by_brackets))
+            found.update(loss for loss in reducing if not _reduces_other(flows, loss, given))
 
     # Those whom contact tracing takes out of one state's new infections are new in another.
     for loss in flows.losses(found):

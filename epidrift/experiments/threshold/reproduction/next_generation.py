@@ -105,9 +105,8 @@ class NextGeneration:
     def formula(self) -> Expr | None:
         """R0 in the parameters and the disease-free state, where that is short and says more."""
         size = len(self.linear.infected)
-        if not self.valid or self.regime.period or self.regime.environment or size > _MOST_STATES:
-            return None
-        if any(self.linear.has_sums(term.expression) for term in self.terms):
+        is_long = size > _MOST_STATES or any(self.linear.has_sums(t.expression) for t in self.terms)
+        if not self.valid or self.regime.period or self.regime.environment or is_long:
             return None
         F, V = sympy.zeros(size), sympy.zeros(size)
         for term in self.terms:

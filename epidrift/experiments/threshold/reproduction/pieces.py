@@ -6,6 +6,7 @@ row, as β S I does from the −β S I of S′. That is how one flow shows in tw
 """
 
 import functools
+import itertools
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
@@ -150,15 +151,18 @@ class PieceTable:
 
     def may_be_movement(self, piece: Piece) -> bool:
         """Whether it is a long sum over the infected alone, in the drift of an infected state."""
-        spread = piece.column == SPREAD and self.is_infected(piece.row)
-        return spread and not self.needs(piece.monomial)
+        return (
+            piece.column == SPREAD
+            and self.is_infected(piece.row)
+            and not self.needs(piece.monomial)
+        )
 
     # Making the table
 
     def _measured(self, pieces: tuple[Piece, ...]) -> tuple[Piece, ...]:
         """The same pieces, once their means are recorded."""
         means = np.nan_to_num(_evaluator(self.linear, pieces)(*self.point)).mean(axis=0)
-        self.means.update(zip(pieces, map(Means._make, means.T), strict=True))
+        self.means.update(zip(pieces, map(Means._make, means), strict=True))
         return pieces
 
     def _with_departures_apart(self, pieces: tuple[Piece, ...]) -> list[Piece]:
@@ -178,8 +182,7 @@ class PieceTable:
         for row, diagonal, rest in zip(rows, halves[::2], halves[1::2], strict=True):
             departures, arrivals = -self.rate(diagonal), self.rate(rest)
             if departures > 0 and arrivals >= -_ROUNDING * departures:
-                replacements |= {piece: [] for piece in row}
-                replacements[row[0]] = [diagonal, rest]
+                replacements |= {piece: [] for piece in row} | {row[0]: [diagonal, rest]}
         return [part for piece in pieces for part in replacements.get(piece, [piece])]
 
 
@@ -213,15 +216,16 @@ def _pieces(linear: Linearisation, written: tuple[Expr, ...]) -> tuple[Piece, ..
     for number, jump in enumerate(linear.equations.transitions):
         # A rate that moves someone is one flow. That of a birth, such as r I (1 − I), may be two.
         terms = [as_product(jump.rate)] if jump.origins else products(jump.rate, is_one_term)
-        for state, change in jump.changes:
-            for term in terms:
-                changed = term._replace(coefficient=change * term.coefficient)
-                pieces += pieces_of(state, changed, number)
-    if not pieces:
-        for state, drift in enumerate(written):
-            for term in products(drift, is_one_term):
-                pieces += pieces_of(state, term)
-    return tuple(pieces)
+        for (state, change), term in itertools.product(jump.changes, terms):
+            pieces += pieces_of(state, term._replace(coefficient=change * term.coefficient), number)
+    if pieces:
+        return tuple(pieces)
+    return tuple(
+        piece
+        for state, drift in enumerate(written)
+        for term in products(drift, is_one_term)
+        for piece in pieces_of(state, term)
+    )
 
 
 @functools.lru_cache(maxsize=32)
@@ -246,11 +250,11 @@ def _diagonals_and_rests(
 
 @functools.lru_cache(maxsize=64)
 def _evaluator(linear: Linearisation, pieces: tuple[Piece, ...]) -> Evaluator:
-    """A function for what `Means` holds, as (times, its three fields, pieces)."""
-    coefficients = [piece.coefficient for piece in pieces]
-    slopes = [piece.slope for piece in pieces]
-    values = [piece.coefficient * linear.without_infection(piece.monomial) for piece in pieces]
-    return linear.evaluator([coefficients, slopes, values])
+    """A function for what `Means` holds, as (times, pieces, its three fields)."""
+    limit = linear.without_infection
+    return linear.evaluator(
+        [[p.coefficient, p.slope, p.coefficient * limit(p.monomial)] for p in pieces]
+    )
 
 
 @functools.lru_cache(maxsize=2**12)

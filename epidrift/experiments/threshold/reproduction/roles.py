@@ -11,6 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
+from epidrift.experiments.dynamics.arrays import replaced
 from epidrift.experiments.threshold.reproduction.flows import Flows
 from epidrift.experiments.threshold.reproduction.incidence import incidence, with_reductions
 from epidrift.experiments.threshold.reproduction.pieces import SAME_RATE, SPREAD, Piece
@@ -72,14 +73,11 @@ class Roles(Flows):
         totals = weights.sum(axis=1, keepdims=True)
         shares = np.divide(weights, totals, out=np.zeros_like(weights), where=totals > 0)
         start = self.infection.model.sde.start
-        x = start + start @ shares
-        x[list(self.infection.infected)] = 0
-        return x
+        return replaced(start + start @ shares, self.infection.infected, 0)
 
     def _origins(self) -> Array:
         """Weights as (states, states): entry (i, j) is for those in state i who came from j."""
-        size = self.linear.equations.states.size
-        weights = np.zeros((size, size))
+        weights = np.zeros((len(self.linear.equations.x), len(self.linear.equations.x)))
         for gain in self.contacts:
             # Each gain bears its share of the reductions, as it would have within a bracket.
             alike = self.alike_in(gain.row, gain) if gain.jump is None else [gain]
@@ -92,8 +90,9 @@ class Roles(Flows):
             for gain in self._transfers:
                 earlier = weights[gain.column]
                 if lacking[gain.row] and earlier.any():
-                    weight = self.rate(gain) or _LEAST_WEIGHT
-                    weights[gain.row] += weight * earlier / earlier.sum()
+                    weights[gain.row] += (
+                        (self.rate(gain) or _LEAST_WEIGHT) * earlier / earlier.sum()
+                    )
             if not weights[lacking].any():
                 return weights
 
@@ -137,16 +136,16 @@ class Roles(Flows):
         parent's state or one that infection enters, and is no faster than births are. It must
         also be missing from the births of the susceptible, or else be no share of a loss.
         """
-        if gain.column == SPREAD or not self.donors_of_state:
-            return False
-        if gain.row != gain.column and gain.row not in self.donors_of_state:
+        is_born_there = gain.row == gain.column or gain.row in self.donors_of_state
+        if gain.column == SPREAD or not self.donors_of_state or not is_born_there:
             return False
         if not self.rate(gain) <= self._birth_rate * (1 + SAME_RATE):
             return False
         if self._is_withheld_from_susceptibles(gain):
             return True
-        outflows = self.outflows(gain)
-        is_named_share = any(loss.symbols and loss.symbols <= gain.symbols for loss in outflows)
+        is_named_share = any(
+            loss.symbols and loss.symbols <= gain.symbols for loss in self.outflows(gain)
+        )
         return not (is_named_share or self.is_transfer(gain))
 
     def _is_withheld_from_susceptibles(self, gain: Piece) -> bool:

@@ -6,7 +6,7 @@ The table is that of `Threshold.terms`. Its roles come from `roles`, or from the
 
 import functools
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import sympy
@@ -40,9 +40,8 @@ class Term(NamedTuple):
     new: bool
 
 
-def terms_of(table: PieceTable, new: Iterable[Piece]) -> tuple[Term, ...]:
+def terms_of(table: PieceTable, new: set[Piece]) -> tuple[Term, ...]:
     """The terms, if these pieces are the new infections. Like pieces with one role make a term."""
-    new = set(new)
     return _collected(table.linear, tuple((piece, piece in new) for piece in table.infected_pieces))
 
 

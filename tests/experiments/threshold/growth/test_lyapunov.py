@@ -26,12 +26,13 @@ class ByEuler(Route):
     paths: int = 1
     seed: int = 0
 
+    @property
     def batches(self):
         span = 512 * self.dt
         return [Grid.even((k + 1) * span, 512, k * span) for k in range(3)]
 
     def introduce(self, merged):
-        values, grid = np.array([self.mu, self.sigma], float), self.batches()[0]
+        values, grid = np.array([self.mu, self.sigma], float), self.batches[0]
         equations, start = GEOMETRIC.equations, GEOMETRIC.start
         run = compiled_run("euler", equations, start, values, grid, self.seed, merged)
         return SmallInfection(run, run.start(range(self.paths)), [0], np.ones((1, 1)), 256)
