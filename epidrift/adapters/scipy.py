@@ -116,15 +116,14 @@ def integrate(
                 for step in _until_failure(new_solver(within, t, x, late), least_pace):
                     t, x = step.t, step.x
                     yield step
-            if t >= late:
-                break
-            if next(restarts) > _MOST_RESTARTS:
-                raise OverBudgetError
-            passing = _past_failure(within, t, x, late, tiny_step, start)
-            if passing is None:
-                return
-            t, x = passing.t, passing.x
-            yield passing
+            if t < late:
+                if next(restarts) > _MOST_RESTARTS:
+                    raise OverBudgetError
+                passing = _past_failure(within, t, x, late, tiny_step, start)
+                if passing is None:
+                    return
+                t, x = passing.t, passing.x
+                yield passing
 
 
 def _read_between(rates: Rates, first: float, last: float) -> Rates:
@@ -172,6 +171,7 @@ def _past_failure(
     return StepEnd(min(t + dt, t_end), after, lambda: constant)
 
 
+@np.errstate(all="ignore")
 def solution(
     equations: Equations,
     start: Array,
@@ -205,14 +205,13 @@ def solution(
     attempts: list[tuple[Method, float]] = [("DOP853", tolerance)]
     if len(start) <= _MOST_IMPLICIT_STATES:
         attempts += [("LSODA", tolerance), ("LSODA", _FALLBACK_TOLERANCE)]
-    with np.errstate(all="ignore"):
-        for method, its_tolerance in attempts:
-            steps = integrate(rates, start, grid, method, its_tolerance, max_step=max_step)
-            with contextlib.suppress(OverBudgetError):
-                return _interpolated(steps, start, grid, warn)
-        if warn:
-            errors.warn(ode_solved_by_euler_steps(_EULER_STEPS))
-        return _by_euler_steps(rates, start, Grid.even(t_end, _EULER_STEPS, t_start).through(knots))
+    for method, its_tolerance in attempts:
+        steps = integrate(rates, start, grid, method, its_tolerance, max_step=max_step)
+        with contextlib.suppress(OverBudgetError):
+            return _interpolated(steps, start, grid, warn)
+    if warn:
+        errors.warn(ode_solved_by_euler_steps(_EULER_STEPS))
+    return _by_euler_steps(rates, start, Grid.even(t_end, _EULER_STEPS, t_start).through(knots))
 
 
 def _interpolated(steps: Iterable[StepEnd], start: Array, grid: Grid, warn: bool) -> Solution:

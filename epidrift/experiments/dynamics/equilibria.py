@@ -28,8 +28,8 @@ _MOST_ITERATIONS = 1500
 # The control of the step, by rules of thumb. Its error grows as the cube of its length.
 _STEP_ERROR = 1e-4  # of a state's size
 _SMALLEST_SIZE = 1e-6  # of the largest: a state that has just left zero has no size of its own yet
-_FIRST_STEP = 0.1  # of the fastest time scale
-_LONGEST_STEP = 1e12  # of the same, beyond which the implicit equations are singular
+# Of the fastest time scale. Beyond the longest step, the implicit equations are singular.
+_FIRST_STEP, _LONGEST_STEP = 0.1, 1e12
 _SAFETY, _LEAST_FACTOR, _GREATEST_FACTOR = 0.8, 0.1, 3.0
 # The states have no limit if they grow by this factor, or if a step lasts this long.
 _ENDLESS_GROWTH, _ENDLESS_TIME = 1e18, 1e100
@@ -73,9 +73,8 @@ class Flow:
             jac=lambda _, part: self.among(moving, replaced(start, moving, part))[1],
         )
         with contextlib.suppress(scipy.OverBudgetError):
-            return next(
-                (replaced(start, moving, end.x) for end in steps if end.t >= duration), None
-            )
+            ends = (replaced(start, moving, step.x) for step in steps if step.t >= duration)
+            return next(ends, None)
         return None
 
     def of_shares(self, moving: list[int]) -> "Flow":
@@ -85,10 +84,10 @@ class Flow:
             rates, jacobian = self.at(x)
             total = x[moving].sum()
             growth = rates[moving].sum() / total
-            net_jacobian = jacobian - growth * np.eye(len(x))
+            less_growth = jacobian - growth * np.eye(len(x))
             net = rates - growth * x
             net[np.abs(net) <= _ROUNDING * np.abs(rates)] = 0
-            return net, net_jacobian - np.outer(x, net_jacobian[moving].sum(axis=0) / total)
+            return net, less_growth - np.outer(x, less_growth[moving].sum(axis=0) / total)
 
         return Flow(at, self.tolerance)
 
@@ -131,11 +130,11 @@ def _depends_on_the_way(flow: Flow, start: Array, end: Array, moving: list[int])
     speeds = np.abs(eigenvalues)
     weights = left_vectors.T[speeds <= _ALONG_A_CONTINUUM * speeds.max()]
     sizes = np.maximum(np.abs(start), np.abs(end))[moving]
-    return bool(
-        (np.abs(weights @ (end - start)[moving]) > _CONSERVED * np.abs(weights) @ sizes).any()
-    )
+    changes = np.abs(weights @ (end - start)[moving])
+    return bool((changes > _CONSERVED * np.abs(weights) @ sizes).any())
 
 
+@np.errstate(all="ignore")
 def _continuation(
     flow: Flow, start: Array, moving: list[int], sizes: Array
 ) -> tuple[Array | None, float]:
@@ -148,39 +147,36 @@ def _continuation(
     rates, jacobian = flow.among(moving, x)
     endless = _ENDLESS_GROWTH * sizes.max(initial=1.0)
     dt = duration = 0.0
-    with np.errstate(all="ignore"):
-        for iteration in range(_MOST_ITERATIONS):
-            checkpoint()
-            if not (np.isfinite(rates).all() and sizes.max(initial=0) < endless):
-                break
-            eigenvalues = np.linalg.eigvals(jacobian)
-            if (np.abs(rates) <= flow.tolerance * np.abs(jacobian) @ sizes).all():
-                # Long implicit steps also damp a cycle, which the flow itself would never leave.
-                if iteration and not _attracts(eigenvalues):
-                    break
-                x[moving] *= np.abs(x[moving]) > _EMPTY * flow.tolerance * sizes
-                return x, duration
+    for iteration in range(_MOST_ITERATIONS):
+        checkpoint()
+        if not (np.isfinite(rates).all() and sizes.max(initial=0) < endless):
+            break
+        eigenvalues = np.linalg.eigvals(jacobian)
+        if (np.abs(rates) <= flow.tolerance * np.abs(jacobian) @ sizes).all():
+            x[moving] *= np.abs(x[moving]) > _EMPTY * flow.tolerance * sizes
+            # Long implicit steps also damp a cycle, which the flow itself would never leave.
+            return (None if iteration and not _attracts(eigenvalues) else x), duration
 
-            fastest = np.abs(eigenvalues).max()
-            # An implicit step would turn a growing mode back if it outlasted that mode's time.
-            growth = max(eigenvalues.real.max(), fastest / _LONGEST_STEP)
-            dt = min(dt or _FIRST_STEP / (fastest or 1), 0.5 / growth if growth > 0 else np.inf)
-            if not dt < _ENDLESS_TIME:
-                break
-            implicit = np.eye(len(moving)) / dt - jacobian
-            change = np.linalg.solve(implicit, rates)
-            trial = replaced(x, moving, x[moving] + change)
-            trial_rates, trial_jacobian = flow.among(moving, trial)
-            trial_sizes = np.maximum(sizes, np.abs(trial[moving]))
+        fastest = np.abs(eigenvalues).max()
+        # An implicit step would turn a growing mode back if it outlasted that mode's time.
+        growth = max(eigenvalues.real.max(), fastest / _LONGEST_STEP)
+        dt = min(dt or _FIRST_STEP / (fastest or 1), 0.5 / growth if growth > 0 else np.inf)
+        if not dt < _ENDLESS_TIME:
+            break
+        implicit = np.eye(len(moving)) / dt - jacobian
+        change = np.linalg.solve(implicit, rates)
+        trial = replaced(x, moving, x[moving] + change)
+        trial_rates, trial_jacobian = flow.among(moving, trial)
+        trial_sizes = np.maximum(sizes, np.abs(trial[moving]))
 
-            # The error is what a second Newton iteration would add to the step.
-            error = np.abs(np.linalg.solve(implicit, trial_rates - rates - jacobian @ change))
-            allowed = _STEP_ERROR * np.maximum(trial_sizes, _SMALLEST_SIZE * trial_sizes.max())
-            excess = np.nan_to_num(error / allowed, nan=np.inf).max()
-            if excess <= 1:
-                x, sizes, rates, jacobian = trial, trial_sizes, trial_rates, trial_jacobian
-                duration += dt
-            dt *= np.clip(_SAFETY / np.cbrt(excess), _LEAST_FACTOR, _GREATEST_FACTOR)
+        # The error is what a second Newton iteration would add to the step.
+        error = np.abs(np.linalg.solve(implicit, trial_rates - rates - jacobian @ change))
+        allowed = _STEP_ERROR * np.maximum(trial_sizes, _SMALLEST_SIZE * trial_sizes.max())
+        excess = np.nan_to_num(error / allowed, nan=np.inf).max()
+        if excess <= 1:
+            x, sizes, rates, jacobian = trial, trial_sizes, trial_rates, trial_jacobian
+            duration += dt
+        dt *= np.clip(_SAFETY / np.cbrt(excess), _LEAST_FACTOR, _GREATEST_FACTOR)
     return None, duration
 
 

@@ -32,9 +32,8 @@ def exponent(matrices: Array, spans: Array) -> float:
 
 def units(matrices: Array) -> Array:
     """A unit for each state, in which the couplings of (times, n, n) matrices are of like size."""
-    _, (scales, _) = scipy.linalg.matrix_balance(
-        np.abs(matrices).mean(axis=0), permute=False, separate=True
-    )
+    sizes = np.abs(matrices).mean(axis=0)
+    _, (scales, _) = scipy.linalg.matrix_balance(sizes, permute=False, separate=True)
     return scales
 
 

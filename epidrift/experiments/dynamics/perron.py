@@ -51,7 +51,7 @@ def stability_threshold(estimate: float, scale: float, matrix: Callable[[float],
         low, high = estimate - reach, estimate + reach
         if side(high) > side(low):
             if reach == tolerance:
-                break
+                return estimate
             return float(scipy.optimize.bisect(side, low, high, xtol=tolerance / 2))
     return estimate
 

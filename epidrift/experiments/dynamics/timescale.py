@@ -114,6 +114,7 @@ def _in_the_interior(equations: Equations, x: Array) -> Array:
     return x
 
 
+@np.errstate(all="ignore")
 def _by_power_iteration(
     entries: Callable[[Array], Array], x: Array, states: Sequence[int], rows: Sequence[int]
 ) -> Array:
@@ -127,16 +128,15 @@ def _by_power_iteration(
     nudges = _NEGLIGIBLE * np.maximum(sizes, _NEGLIGIBLE * sizes.max() or 1.0)[:, None]
     drift = np.random.default_rng(0).random((len(states), len(x)))
     log_growths, variances = [], []
-    with np.errstate(all="ignore"):
-        here = entries(x)
-        for _ in range(_POWER_ITERATIONS):
-            step = finite(nudges * drift / np.linalg.norm(drift, axis=0)).T
-            near, far = (entries(replaced(x, states, x[:, states] + k * step)) for k in (1, 2))
-            # Of two differences in a row, at most one lies across a switch.
-            change = np.where(np.abs(near - here) > 2 * np.abs(far - near), far - near, near - here)
-            drift, noise = np.split(finite(change) / nudges[list(rows)], [len(states)])
-            log_growths.append(np.log(np.linalg.norm(drift, axis=0)))
-            variances.append((noise**2).sum(axis=0))
+    here = entries(x)
+    for _ in range(_POWER_ITERATIONS):
+        step = finite(nudges * drift / np.linalg.norm(drift, axis=0)).T
+        near, far = (entries(replaced(x, states, x[:, states] + k * step)) for k in (1, 2))
+        # Of two differences in a row, at most one lies across a switch.
+        change = np.where(np.abs(near - here) > 2 * np.abs(far - near), far - near, near - here)
+        drift, noise = np.split(finite(change) / nudges[list(rows)], [len(states)])
+        log_growths.append(np.log(np.linalg.norm(drift, axis=0)))
+        variances.append((noise**2).sum(axis=0))
     converged = slice(_POWER_ITERATIONS // 2, None)
     radius = np.exp(np.mean(log_growths[converged], axis=0))
     return np.asarray(radius + np.mean(variances[converged], axis=0))

@@ -75,9 +75,8 @@ class DiseaseFree:
             return self._at_equilibrium(Regime.at(forcing.late, start))
 
         # Steps come in threes, so that every third midpoint is that of a coarser grid.
-        period = self.mesh(
-            forcing, forcing.late, forcing.late + forcing.cycle.period, start, multiple=3
-        )
+        t_end = forcing.late + forcing.cycle.period
+        period = self.mesh(forcing, forcing.late, t_end, start, multiple=3)
         t, spans = parts(period)
         regime = Regime(forcing.late, start, t, np.broadcast_to(start, (len(t), len(start))), spans)
         if self.environment or background_kind in ("none", "passing"):
@@ -124,9 +123,8 @@ class DiseaseFree:
     @property
     def _ode(self) -> Equations:
         """The model without noise, in which the infected stand still."""
-        return ode.subsystem(
-            self.infection.linear.equations, tuple(self.infection.linear.uninfected)
-        )
+        linear = self.infection.linear
+        return ode.subsystem(linear.equations, tuple(linear.uninfected))
 
     @cached_property
     def _downstream(self) -> list[int]:
@@ -160,13 +158,11 @@ class DiseaseFree:
     def _at_equilibrium(self, regime: Regime) -> Regime:
         """The regime at rest, for a background whose own rates are constant."""
         start, moving = regime.start, self.infection.linear.background
-        if environment := self.environment:  # It is held at its mean.
-            start = replaced(
-                start, environment.states, environment.stationary @ environment.settings
-            )
-            moving = [state for state in moving if state not in environment.states]
+        if chain := self.environment:  # It is held at its mean.
+            start = replaced(start, chain.states, chain.stationary @ chain.settings)
+            moving = [state for state in moving if state not in chain.states]
         flow = self.infection.flow(regime.t[0])
-        return self._at_rest(replace(regime, environment=environment), flow, start, moving)
+        return self._at_rest(replace(regime, environment=chain), flow, start, moving)
 
     def _on_orbit(self, regime: Regime, period: Grid) -> Regime:
         """The regime on its periodic orbit, for a background whose own rates repeat."""
@@ -224,6 +220,4 @@ class DiseaseFree:
 
 def _is_balanced(regime: Regime, flow: Flow, x: Array, moving: list[int]) -> bool:
     """Whether a population comes back to its size after a period."""
-    return regime.period > 0 and bool(
-        abs(flow.at(x)[0][moving].sum()) < STEP_ERROR * x[moving].sum()
-    )
+    return regime.period > 0 and abs(flow.at(x)[0][moving].sum()) < STEP_ERROR * x[moving].sum()

@@ -72,11 +72,10 @@ def _described(infection: Infection, t: float, x: Array) -> Equilibrium:
 
     totals = linear.balance.totals(resting, np.array([t]), infection.values)
     basis = scipy.linalg.null_space(totals) if len(totals) else np.eye(len(resting))
-    eigenvalues = np.linalg.eigvals(basis.T @ flow.at(x)[1][np.ix_(resting, resting)] @ basis)
+    jacobian = flow.at(x)[1][np.ix_(resting, resting)]
+    eigenvalues = np.sort_complex(np.linalg.eigvals(basis.T @ jacobian @ basis))[::-1]
     shown = replaced(np.full(len(x), np.nan), resting, x[resting]).tolist()
-    return Equilibrium(
-        dict(zip(infection.model.states, shown, strict=True)), np.sort_complex(eigenvalues)[::-1]
-    )
+    return Equilibrium(dict(zip(infection.model.states, shown, strict=True)), eigenvalues)
 
 
 @np.errstate(all="ignore")

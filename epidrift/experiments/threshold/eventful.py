@@ -67,7 +67,7 @@ def imports_by_events_left_out(events: list[str]) -> str:
 
 def bearing_events(equations: Equations, infected: tuple[int, ...]) -> tuple[EventRule, ...]:
     """The events that change an infected state, or any state that feeds one."""
-    if not equations.events:
+    if not equations.events:  # The graph of a large model takes time.
         return ()
     feeders = dependencies(equations).upstream(infected)
     return tuple(rule for rule in equations.events if dict(rule.changes).keys() & feeders)
@@ -136,16 +136,14 @@ class FindingsWithEvents(Findings):
         scheme = "rk4_euler" if linear.equations.noise_class == "none" else linear.scheme
         found = self._invasion(linearised, scheme).exponent()
 
-        notes = []
-        if found.paths:
-            notes.append(rate_simulated(found.paths, found.duration, found.dt, with_events=True))
+        sample = found.paths, found.duration, found.dt
+        notes = [rate_simulated(*sample, with_events=True)] if found.paths else []
         if importing := [rule for rule in self.events if self._imports(rule)]:
             notes.append(imports_by_events_left_out(_names(importing)))
         lasting = [rule for rule in importing if self._keeps_firing(rule)]
         doubt = found.doubt or (imported_by_events(_names(lasting)) if lasting else None)
-        growth = with_demography(
-            Growth(found.rate, found.error, tuple(notes), doubt), self.infection, self.free.now
-        )
+        growth = Growth(found.rate, found.error, tuple(notes), doubt)
+        growth = with_demography(growth, self.infection, self.free.now)
         if growth.doubt:
             return growth
         size = tiny_size(Scales(self.free, self.free.now))
@@ -184,11 +182,8 @@ class FindingsWithEvents(Findings):
         linear = self.infection.linear
 
         def leading(state: int, formula: Expr) -> Expr:
-            return (
-                linear.leading(formula)
-                if state in linear.infected
-                else linear.without_infection(formula)
-            )
+            expansion = linear.leading if state in linear.infected else linear.without_infection
+            return expansion(formula)
 
         events = tuple(
             rule.rewritten(linear.without_infection)._replace(
@@ -210,16 +205,14 @@ class FindingsWithEvents(Findings):
     @cached_property
     def _obstacle(self) -> Note | None:
         """The reason why no growth rate is defined, if there is one."""
-        linear = self.infection.linear
         if self.forcing.kind == "irregular":
             return irregular_events()
         if self.free.environment:
             return environment_beside_events()
         for rule in self.events:
-            is_set_off_by_cases = rule.kind == "rate" and linear.equations.states_in(
-                [rule.trigger]
-            ) & {*linear.infected}
-            if is_set_off_by_cases and self._vanishes(rule.trigger) and self._changes_cases(rule):
+            read = self._whole_model.states_in([rule.trigger] if rule.kind == "rate" else [])
+            reads_cases = not read.isdisjoint(self.infection.infected)
+            if reads_cases and self._vanishes(rule.trigger) and self._changes_cases(rule):
                 return event_is_a_transition(rule.name)
         return obstacle(self.infection, self.free.now)
 
@@ -228,9 +221,8 @@ class FindingsWithEvents(Findings):
 
     def _imports(self, rule: EventRule) -> bool:
         """Whether it makes cases where there are none."""
-        return any(
-            i in self.infection.infected and not self._vanishes(new) for i, new in rule.changes
-        )
+        infected = self.infection.infected
+        return any(state in infected and not self._vanishes(new) for state, new in rule.changes)
 
     def _keeps_firing(self, rule: EventRule) -> bool:
         """Whether it can fire again and again while there is no infection."""

@@ -56,10 +56,8 @@ def _inconclusive(found: Findings) -> list[str]:
     """Why there is no verdict, and the start's figures if those give one."""
     growth, early = found.growth, found.growth_at_start
     if growth.doubt:
-        sentences = [
-            f"Inconclusive. {growth.doubt}",
-            f"Without noise, {_r0_clause(found.r0(found.basic))}.",
-        ]
+        r0 = _r0_clause(found.r0(found.basic))
+        sentences = [f"Inconclusive. {growth.doubt}", f"Without noise, {r0}."]
     else:
         near = _NEAR_ZERO if growth.error else "zero"
         sentences = [f"Inconclusive: the growth rate is {near}.", _figures(found)]
@@ -78,9 +76,8 @@ def _with_events(found: FindingsWithEvents) -> list[str]:
     if growth.verdict == "inconclusive":
         opening = f"Inconclusive: the growth rate is {_NEAR_ZERO}."
     else:
-        opening = (
-            f"{growth.verdict.capitalize()}: in the long run a small infection {_fate(growth)}."
-        )
+        verdict = growth.verdict.capitalize()
+        opening = f"{verdict}: in the long run a small infection {_fate(growth)}."
     sentences = [opening, f"With the events, the growth rate is {growth}.", r0]
     if found.growth_at_start.verdict not in ("inconclusive", growth.verdict):
         sentences.append(_at_start(found))

@@ -168,14 +168,8 @@ class Threshold(Result):
 
         model, infected = self._model, list(self._findings.infection.infected)
         seeded, t_end = _small_outbreak(self._findings)
-        run = simulate(
-            seeded,
-            t_end=t_end,
-            dt=t_end / _PLOTTED_STEPS,
-            paths=_PLOTTED_PATHS,
-            seed=self.seed,
-            error=None,
-        )
+        dt = t_end / _PLOTTED_STEPS
+        run = simulate(seeded, t_end=t_end, dt=dt, paths=_PLOTTED_PATHS, seed=self.seed, error=None)
         cases = run.values[:, :, infected].sum(axis=2)
         rates = {"growth rate": self.growth_rate, "without noise": self._deterministic_rate}
         name = series.title(self._options["infected"])
@@ -204,18 +198,14 @@ class Threshold(Result):
         return [doubt, *self._caveats] if doubt else self._caveats
 
     def _page(self) -> Page:
+        notes = worded(self._caveats)
         sections = [
-            Section(
-                "", worded(self._caveats), facts=self._facts(), figures=[self.plot], brief=True
-            ),
+            Section("", notes, facts=self._facts(), figures=[self.plot], brief=True),
             self._derivation_section(),
         ]
         if self.equilibria:
-            sections.append(
-                Section(
-                    "Endemic equilibria, without noise", table=self._equilibrium_table(), brief=True
-                )
-            )
+            title = "Endemic equilibria, without noise"
+            sections.append(Section(title, table=self._equilibrium_table(), brief=True))
         sections += [
             model_section(self._model),
             self._reproduction("threshold", self._model, self._options),
@@ -284,22 +274,14 @@ class Threshold(Result):
     def _equilibrium_table(self) -> pd.DataFrame:
         """A row for each equilibrium. A conjugate pair of eigenvalues is written once."""
 
-        def state(values: Mapping[str, float]) -> str:
-            known = [f"{name} = {x:.7g}" for name, x in values.items() if not math.isnan(x)]
-            return listing(known, _MOST_STATES_LISTED)
+        def row(found: Equilibrium) -> tuple[str, bool, str]:
+            known = [f"{name} = {x:.7g}" for name, x in found.state.items() if not math.isnan(x)]
+            modes = [z for z in found.eigenvalues if z.imag >= 0]
+            texts = (f"{z.real:.4g} ± {z.imag:.4g}i" if z.imag else f"{z.real:.4g}" for z in modes)
+            return listing(known, _MOST_STATES_LISTED), found.stable, listing(texts)
 
-        def eigenvalue(z: complex) -> str:
-            return f"{z.real:.4g} ± {z.imag:.4g}i" if z.imag else f"{z.real:.4g}"
-
-        rows = [
-            (
-                state(each.state),
-                each.stable,
-                listing(eigenvalue(z) for z in each.eigenvalues if z.imag >= 0),
-            )
-            for each in self.equilibria
-        ]
-        return pd.DataFrame(rows, columns=["endemic equilibrium", "stable", "eigenvalues"])
+        columns = ["endemic equilibrium", "stable", "eigenvalues"]
+        return pd.DataFrame(map(row, self.equilibria), columns=columns)
 
     def _data(self) -> dict[str, Any]:
         equilibria = [

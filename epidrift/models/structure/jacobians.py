@@ -89,10 +89,10 @@ def jacobian_product(
     derivatives = [rewrite(along(formula)) for formula in formulas]
     function = numpy_function([[TIME], equations.x, equations.p, direction], derivatives)
 
+    @np.errstate(all="ignore")
     def evaluate(t: float | Array, x: Array, p: Array, v: Array) -> Array:
         products = np.empty((len(formulas), *np.broadcast_shapes(x.shape[1:], v.shape[1:])))
-        with np.errstate(all="ignore"):
-            found = function([t], x, p, v)
+        found = function([t], x, p, v)
         if isinstance(found, list):  # Its rows may differ in shape, as a constant does.
             for row, value in enumerate(found):
                 products[row] = value

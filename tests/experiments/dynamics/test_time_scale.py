@@ -39,6 +39,11 @@ def test_power_iteration_finds_the_rate_of_many_states_or_of_some():
     assert local_rates(*point, among=range(20)) == pytest.approx([1.25])
 
 
+def test_power_iteration_does_not_take_a_switch_for_a_rate():
+    sde = ed.Model(lambda t, x, p: {"X": (x.X > 1) - 3 * x.X}, initial={"X": np.ones(80)}).sde
+    assert local_rates(sde.equations, np.zeros(1), sde.start, sde.values) == pytest.approx([3])
+
+
 def test_a_blow_up_is_nan_and_noted_but_a_rough_solution_stays_finite():
     model, t = ed.Model(lambda t, x, p: x.X**2, initial={"X": 1}), np.array([0, 0.5, 0.9, 2])
     with warns_of(scipy.ode_blows_up) as values:

@@ -141,3 +141,8 @@ def test_a_regime_can_index_its_rates():
     found = ed.threshold(model, infected="I", seed=1)
     assert abs(found.growth_rate - 0.025) < 4 * found.growth_rate_se
     assert found.r0 == pytest.approx(0.5)
+
+
+def test_under_demographic_noise_the_plot_lasts_until_the_events_show():
+    model = ed.catalog["measles-pulse"]
+    assert ed.threshold(model, infected="I", seed=1).plot().get_xlim() == (0, model.t_end)

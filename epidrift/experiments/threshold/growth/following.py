@@ -69,15 +69,8 @@ class Following(Route):
         moving = infected if regime.held else linear.feeders
         noisy = [*infected, *scales.noisy] if scales.is_random else []
         values = gate_values(scales.values, regime, moving, noisy)
-        run = compiled_run(
-            "rk4_euler",
-            whole_model(linear),
-            regime.start,
-            values,
-            self.batches[0],
-            self.seed,
-            merged,
-        )
+        equations, first = whole_model(linear), self.batches[0]
+        run = compiled_run("rk4_euler", equations, regime.start, values, first, self.seed, merged)
         if scales.is_random:
             run = replace(run, noise=_Antithetic(run.noise))
 
@@ -114,9 +107,8 @@ class Following(Route):
         fastest = max(scales.infection_rate, scales.uninfected_rate)
         noise = _STEPS_PER_NOISE_TIME * scales.noise_variance
         background = _STEPS_PER_BACKGROUND_TIME * scales.background.fastest_rate
-        with np.errstate(divide="ignore"):
-            dt, longest = 1 / np.array([fastest / _STEP, max(fastest, noise, background)])
-        return scales.plan(min(dt, longest), longest, _FEWEST_STEPS, _MOST_STEPS)
+        stable = max(fastest, noise, background)
+        return scales.plan(max(fastest / _STEP, stable), stable, _FEWEST_STEPS, _MOST_STEPS)
 
 
 def tiny_size(scales: Scales) -> float:

@@ -54,8 +54,7 @@ _STEADY = 3  # standard errors, within which such a change is put down to chance
 _CONVERGING = 0.75  # of the change before it. What a transient leaves in a mean halves each time.
 _SCATTERED = 1e-6  # per step: the least spread between paths that is more than rounding
 _PERSISTENT = 0.6  # the correlation between a path's batches, from which it has a fate of its own
-_MOVED = 1e-9  # of a state: more than rounding
-_STILL = 1e-12  # per step: a rate that is only rounding
+_MOVED, _STILL = 1e-9, 1e-12  # more than rounding: in a state, and in a rate per step
 
 
 @note
@@ -154,8 +153,7 @@ class Invasion(Route):
             yield batch
             if count >= 3 and 2 * batch.steps > _MOST_STEPS:
                 return
-            t_start, t_end = t_end, t_end + length
-            length *= 2
+            t_start, t_end = t_end, t_end + length * 2 ** (count - 1)
 
     def introduce(self, merged: int) -> SmallInfection:
         infected = list(self.free.infection.infected)
@@ -219,11 +217,9 @@ class Invasion(Route):
 
     def _event_rates(self, x: Array, t: float) -> Array:
         """The rates of the random events, as (events, paths), at states of (states, paths)."""
-        equations = self.equations
-        rates = equations.at_positive_parts(
-            [rule.trigger for rule in equations.events if rule.kind == "rate"]
-        )
-        return equations.evaluator(rates)(t, x, self.free.infection.values)
+        triggers = [rule.trigger for rule in self.equations.events if rule.kind == "rate"]
+        rates = self.equations.evaluator(self.equations.at_positive_parts(triggers))
+        return rates(t, x, self.free.infection.values)
 
     def _slowest_rate(self, x: Array, t: float) -> float:
         """The least rate of a random event, or at which a background state that moved returns."""

@@ -102,10 +102,10 @@ class Route(abc.ABC):
     def introduce(self, merged: int) -> SmallInfection:
         """The infection at its start, for steps that each sum `merged` steps of the noise."""
 
+    @np.errstate(invalid="ignore")
     def mean_rate(self, infection: SmallInfection, grid: Grid) -> Array:
         """Advance the infection over a grid, and give each path's growth rate there."""
-        with np.errstate(invalid="ignore"):
-            growth = sum(growth for _, growth in infection.across(grid))
+        growth = sum(growth for _, growth in infection.across(grid))
         return np.asarray(growth) / (grid.t_end - grid.t_start)
 
     def can_stop(self, infection: SmallInfection) -> bool:

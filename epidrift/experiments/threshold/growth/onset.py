@@ -13,7 +13,7 @@ from epidrift.experiments.threshold.linear.forcing import TooManyStepsError, par
 from epidrift.models.expressions.layout import Array
 
 _MOST_STEPS_IN_THE_HORIZON, _MOST_STEPS_BEYOND = 2**18, 2**16
-_MOST_DOUBLINGS = 24
+_MOST_DOUBLINGS = 24  # of the horizon
 _STEPS_IN_A_CYCLE = 256
 # A crossing is taken as the last if none follows for this many times as long, though rates that
 # settle very slowly are then still changing.
@@ -56,14 +56,12 @@ class Onset:
 
         None if the horizon has too many steps.
         """
-        history = next(self._histories(), None)
-        if history is None:
-            return None
-        t, log_size = history
-        height = sign * log_size
-        end = (height - np.minimum.accumulate(height)).argmax()
-        start = height[: end + 1].argmin()
-        return Swing(t[start], t[end], height[end] - height[start])
+        for t, log_size in self._histories():  # The first is that of the horizon.
+            height = sign * log_size
+            end = (height - np.minimum.accumulate(height)).argmax()
+            start = height[: end + 1].argmin()
+            return Swing(t[start], t[end], height[end] - height[start])
+        return None
 
     def _histories(self) -> Iterator[tuple[Array, Array]]:
         """Times from 0 with the logarithm of the infection: over the horizon, then ever further."""
@@ -77,9 +75,8 @@ class Onset:
                 grid = self.free.mesh(forcing, t[-1], t_end, x, in_a_cycle=_STEPS_IN_A_CYCLE)
             except TooManyStepsError:
                 return
-            if len(t) + grid.steps > (
-                _MOST_STEPS_BEYOND if doubling else _MOST_STEPS_IN_THE_HORIZON
-            ):
+            most_steps = _MOST_STEPS_BEYOND if doubling else _MOST_STEPS_IN_THE_HORIZON
+            if len(t) + grid.steps > most_steps:
                 return
             midpoints, spans = parts(grid)
             states, x = self.free.path(x, grid)

@@ -118,9 +118,8 @@ def slope_is_finite(infection: Infection, regime: Regime) -> bool:
 
 def _noise_order(infection: Infection, regime: Regime, linear: Linearisation) -> float:
     """The power of y with which the noise on the infected states vanishes."""
-    return linear.vanishing_order(
-        linear.noise_at, *infection.at_reference(regime.representatives[0])
-    )
+    t, _ = regime.representatives
+    return linear.vanishing_order(linear.noise_at, *infection.at_reference(t))
 
 
 def with_demography(growth: Growth, infection: Infection, regime: Regime) -> Growth:
@@ -146,9 +145,8 @@ def _by_linearising(scales: Scales, paths: int | None, seed: int) -> Growth:
         # Such noise commutes with A, and by Itô's formula takes σ²/2 off its group's rate.
         variances = (B.diagonal(axis1=2, axis2=3) ** 2).sum(axis=1)
         corrected = A - variances[..., None] / 2 * np.eye(A.shape[1])
-        return Growth(
-            *_floquet_exponent(corrected, regime, infection.forcing.cycle.mismatch), tuple(notes)
-        )
+        rate, error = _floquet_exponent(corrected, regime, infection.forcing.cycle.mismatch)
+        return Growth(rate, error, tuple(notes))
 
     found = TangentProcess(scales, seed, paths).exponent()
     bias = _bias_from_ties(regime.mean(A), groups, scales.noise_variance, found.duration)

@@ -218,16 +218,19 @@ class Scales:
 
     # The plan
 
-    def plan(self, dt: float, stable_dt: float, fewest_steps: int, most_steps: int) -> list[Grid]:
-        """Three consecutive batches of whole periods, at twice the step `dt`.
+    def plan(
+        self, accurate: float, stable: float, fewest_steps: int, most_steps: int
+    ) -> list[Grid]:
+        """Three consecutive batches of whole periods, at twice the planned step.
 
-        The step may grow to `stable_dt` to cross a long period. A batch has from `fewest_steps` to
-        `most_steps` of it, unless a single period takes more.
+        `accurate` is the number of steps wanted in a unit of time. That may fall to `stable` to
+        cross a long period. A batch has from `fewest_steps` to `most_steps`, unless a single period
+        takes more.
         """
         forcing = self.free.infection.forcing
         period, origin = self.regime.period, self.regime.origin
-        dt = min(dt, forcing.horizon / _FEWEST_STEPS_IN_HORIZON)
-        longest_dt = max(dt, min(stable_dt, period / most_steps))
+        dt = 1 / max(accurate, _FEWEST_STEPS_IN_HORIZON / forcing.horizon)
+        longest_dt = max(dt, min(1 / stable if stable else math.inf, period / most_steps))
 
         def mesh(t_start: float, span: float) -> Grid:
             """Even numbers of steps between the jumps of periodic rates."""
@@ -248,12 +251,10 @@ class Scales:
     def _batch_steps(self, dt: float, fewest: int, most: int) -> int:
         """The steps in which the infection's direction and its background forget their start."""
         relaxation = self.background.relaxation_time / dt
-        needs_burn_in = _RELAXATIONS_NEEDED * relaxation > most
-        for_background = (
-            _SHARE_AFTER_BURN_IN * most if needs_burn_in else _RELAXATIONS_WANTED * relaxation
-        )
+        for_background = _RELAXATIONS_WANTED * relaxation
+        if _RELAXATIONS_NEEDED * relaxation > most:  # It will be burnt in instead.
+            for_background = _SHARE_AFTER_BURN_IN * most
         for_direction = _RELAXATIONS_WANTED * self.direction.relaxation_time / dt
+        steps = min(max(for_background, for_direction, fewest), most)
         multiple = 2 * STEPS_PER_RENORMALISATION  # so that the doubled step fills its legs too
-        return multiple * math.ceil(
-            min(max(for_background, for_direction, fewest), most) / multiple
-        )
+        return multiple * math.ceil(steps / multiple)

@@ -83,20 +83,14 @@ class TangentProcess(Route):
         infected, size = list(linear.infected), scales.units[:, None]
         noisy = [*infected, *scales.noisy] if scales.moving else infected
         values = gate_values(scales.values, regime, [*infected, *scales.moving], noisy)
-        run = compiled_run(
-            linear.scheme,
-            _tangent_equations(linear),
-            regime.start,
-            values,
-            self.batches[0],
-            self.seed,
-            merged,
-        )
+        equations, first = _tangent_equations(linear), self.batches[0]
+        run = compiled_run(linear.scheme, equations, regime.start, values, first, self.seed, merged)
         position = replace(run, starts=self._burnt_in).start(range(self._path_count))
         position.rows[infected] = size
         switcher = Switcher(regime.environment, position, self.seed) if regime.environment else None
         return SmallInfection(run, position, infected, size, STEPS_PER_RENORMALISATION, switcher)
 
+    @np.errstate(all="ignore")
     def mean_rate(self, infection: SmallInfection, grid: Grid) -> Array:
         """Each path's mean of the local rate, which is sampled once in every two steps."""
         regime = self.scales.regime
@@ -109,38 +103,31 @@ class TangentProcess(Route):
             if saved:
                 t = grid.time(leg.saved) if regime.period else regime.t.repeat(len(leg.saved))
                 spans = 2 * grid.dts[grid.stretch_of(leg.saved - 1)]
-                with np.errstate(all="ignore"):
-                    integral += spans @ self._local_rates(t, leg.rows)
+                integral += spans @ self._local_rates(t, leg.rows)
         return integral / (grid.t_end - grid.t_start)
 
     def doubt(self, infection: SmallInfection, rate: float) -> Note | None:
         """Why the background that was simulated may not stand for its long run."""
-        scales = self.scales
-        if not scales.regime.settled and _tends_to_zero(np.array(infection.rates)):
+        scales, regime = self.scales, self.scales.regime
+        if not regime.settled and _tends_to_zero(np.array(infection.rates)):
             return rate_tends_to_zero()
         if scales.background_relaxes_in(self.batches[0]):
             return None
         if self._burnt_in is None:
             return background_too_slow()
-        if scales.is_heavy_tailed and rate < 0 < scales.free.infection.deterministic_rate(
-            scales.regime
-        ):
-            return rare_paths_may_dominate()
-        return None
+        reversed_by_noise = rate < 0 < scales.free.infection.deterministic_rate(regime)
+        return rare_paths_may_dominate() if scales.is_heavy_tailed and reversed_by_noise else None
 
     @cached_property
     def batches(self) -> list[Grid]:
-        scales = self.scales
-        fastest = max(scales.direction.fastest_rate, scales.background.fastest_rate)
-        time_scale = 1 / fastest if fastest else np.inf
-        return scales.plan(_STEP * time_scale, time_scale, _FEWEST_STEPS, _MOST_STEPS)
+        fastest = max(self.scales.direction.fastest_rate, self.scales.background.fastest_rate)
+        return self.scales.plan(fastest / _STEP, fastest, _FEWEST_STEPS, _MOST_STEPS)
 
     @property
     def _path_count(self) -> int:
-        if not self.scales.is_random:
-            return 1
         affordable = 0 if self.scales.linear.is_large else _WORK // self.batches[0].steps
-        return self.paths or min(max(affordable, _FEWEST_PATHS), _MOST_PATHS)
+        paths = self.paths or min(max(affordable, _FEWEST_PATHS), _MOST_PATHS)
+        return paths if self.scales.is_random else 1
 
     @cached_property
     def _burnt_in(self) -> Array | None:

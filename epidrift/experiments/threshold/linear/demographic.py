@@ -27,9 +27,8 @@ def without_demographic_noise(declared: Linearisation, values: Array) -> Lineari
     if equations.transitions:
         return linearise(_without_noise_of_jumps(equations), declared.infected)
     # √(a + I) is demographic noise only where a is 0.
-    zeros = frozenset(
-        p for p, place in _parameters_under_roots(equations).items() if not values[place]
-    )
+    under_roots = _parameters_under_roots(equations)
+    zeros = frozenset(p for p, place in under_roots.items() if not values[place])
     return linearise(_without_roots(declared, zeros), declared.infected)
 
 

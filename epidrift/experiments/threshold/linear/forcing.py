@@ -83,6 +83,7 @@ class Forcing:
         even = np.outer([min(self.horizon, t_end), t_end], _EVEN_SHARES)
         return np.concatenate([[self.early], _telling_times(found, 0, t_end), *even])
 
+    @np.errstate(divide="ignore")
     def mesh(
         self,
         t_start: float,
@@ -106,12 +107,10 @@ class Forcing:
         dt = min(dt, self.cycle.longest / in_a_cycle or dt, found.resolution / _IN_A_PULSE)
         longest = np.full(len(knots) - 1, dt)
         if limit:
-            t = np.append(
-                _telling_times(found, t_start, t_end), t_start + (t_end - t_start) * _EVEN_SHARES
-            )
+            even = t_start + (t_end - t_start) * _EVEN_SHARES
+            t = np.append(_telling_times(found, t_start, t_end), even)
             np.fmin.at(longest, found.jumps.searchsorted(t), limit(t))
-        with np.errstate(divide="ignore"):
-            needed = np.maximum(np.diff(knots) / longest, _IN_A_STRETCH)
+        needed = np.maximum(np.diff(knots) / longest, _IN_A_STRETCH)
         counts = multiple * np.ceil(needed / multiple)
         if not counts.sum() <= MOST_STEPS:  # It may be NaN.
             raise TooManyStepsError

@@ -203,7 +203,7 @@ class Linearisation:
         is not taken for forcing.
         """
         zeros = frozenset(p for p, place in self._parameters.items() if not values[place])
-        return _restricted(self, tuple(states), zeros, infection)
+        return _restricted(self, frozenset(states), zeros, infection)
 
     @cached_property
     def _parameters(self) -> dict[Expr, int]:
@@ -270,6 +270,7 @@ class Linearisation:
         rows, evaluate = _noise_gradients(self, tuple(states))
         return np.equal.outer(states, rows).astype(float) @ np.nan_to_num(evaluate(t, x, p) ** 2)
 
+    @np.errstate(all="ignore")
     def vanishing_order(self, coefficient: Evaluator, t: Array, x: Array, p: Array) -> float:
         """The least power of y with which an infected state's coefficient vanishes near x.
 
@@ -277,15 +278,11 @@ class Linearisation:
         """
 
         def size_at(y: float) -> float:
-            return np.abs(coefficient(t, replaced(x, self.infected, y), p)[..., self.infected]).max(
-                initial=0.0
-            )
+            near = replaced(x, self.infected, y)
+            return np.abs(coefficient(t, near, p)[..., self.infected]).max(initial=0.0)
 
         larger, smaller = size_at(10.0**-_DECADES), size_at(10.0 ** (-2 * _DECADES))
-        if not smaller:
-            return math.inf
-        with np.errstate(all="ignore"):
-            return round(float(np.log10(larger / smaller)) / _DECADES, 3)
+        return round(float(np.log10(larger / smaller)) / _DECADES, 3) if smaller else math.inf
 
 
 @functools.lru_cache(maxsize=32)
@@ -296,16 +293,15 @@ def linearise(equations: Equations, infected: tuple[int, ...]) -> Linearisation:
 
 @functools.lru_cache(maxsize=64)
 def _restricted(
-    linear: Linearisation, states: tuple[int, ...], zeros: frozenset[Expr], infection: bool
+    linear: Linearisation, states: frozenset[int], zeros: frozenset[Expr], infection: bool
 ) -> Equations:
     """`Linearisation.restricted`, cached by the parameters that are 0 and not by all values."""
-    moving = set(states)
     without_zeros = rewriting(
         lambda part: S.Zero if part.is_Mul and not zeros.isdisjoint(part.args) else None
     )
 
     def kept(state: int, entry: Expr) -> Expr:
-        if state not in moving:
+        if state not in states:
             return S.Zero
         return without_zeros(entry if infection else linear.without_infection(entry))
 
@@ -321,5 +317,5 @@ def _restricted(
 def _noise_gradients(linear: Linearisation, states: tuple[int, ...]) -> tuple[list[int], Evaluator]:
     """For each noise coefficient of some states: its state, and its gradient in the background."""
     entries = [(i, g) for field in linear.equations.noise for i, g in field.items() if i in states]
-    states_of, formulas = [i for i, _ in entries], [g for _, g in entries]
-    return states_of, jacobian(linear.equations, formulas, linear.background)
+    evaluate = jacobian(linear.equations, [g for _, g in entries], linear.background)
+    return [i for i, _ in entries], evaluate

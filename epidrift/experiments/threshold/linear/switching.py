@@ -83,9 +83,8 @@ def environment_of(linear: Linearisation, start: Array, values: Array) -> Enviro
     names = [equations.states.labels[i] for i in states]
     chain = _chain(linear, states, start, values)
     if not chain:  # Each group has few settings, but together they have too many.
-        return Environment(
-            states, start[None, states], np.zeros((1, 1)), too_many_settings(names, _MOST_SETTINGS)
-        )
+        doubt = too_many_settings(names, _MOST_SETTINGS)
+        return Environment(states, start[None, states], np.zeros((1, 1)), doubt)
     if len(chain.settings) == 1:
         return None
 
@@ -126,14 +125,13 @@ def _chain(
     for origin, setting in enumerate(settings):  # The list grows as settings are found.
         x = replaced(start, states, setting)
         for change, rate in zip(changes, _rates(linear)(0.0, x, values), strict=True):
-            if not (change.any() and rate > 0):
-                continue
-            target = tuple(x[states] + change)
-            if target not in settings:
-                settings.append(target)
-            if len(settings) > _MOST_SETTINGS:
-                return None
-            rates[origin, settings.index(target)] += rate
+            if change.any() and rate > 0:
+                target = tuple(x[states] + change)
+                if target not in settings:
+                    settings.append(target)
+                if len(settings) > _MOST_SETTINGS:
+                    return None
+                rates[origin, settings.index(target)] += rate
     rates = rates[: len(settings), : len(settings)]
     return Environment(states, np.array(settings), rates - np.diag(rates.sum(axis=1)))
 
@@ -147,6 +145,5 @@ def jump_changes(linear: Linearisation, states: Sequence[int]) -> Array:
 @functools.lru_cache(maxsize=32)
 def _rates(linear: Linearisation) -> Evaluator:
     """The rates of all transitions, without infection."""
-    return linear.evaluator(
-        [linear.without_infection(jump.rate) for jump in linear.equations.transitions]
-    )
+    jumps = linear.equations.transitions
+    return linear.evaluator([linear.without_infection(jump.rate) for jump in jumps])

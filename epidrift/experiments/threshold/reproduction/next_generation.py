@@ -108,18 +108,15 @@ class NextGeneration:
         is_long = size > _MOST_STATES or any(self.linear.has_sums(t.expression) for t in self.terms)
         if not self.valid or self.regime.period or self.regime.environment or is_long:
             return None
-        F, V = sympy.zeros(size), sympy.zeros(size)
+        F, rest = sympy.zeros(size), sympy.zeros(size)
         for term in self.terms:
-            if term.new:
-                F[term.row, term.column] += term.slope
-            else:
-                V[term.row, term.column] -= term.slope
-        formula = _spectral_radius(F, V)
+            (F if term.new else rest)[term.row, term.column] += term.slope
+        formula = _spectral_radius(F, V=-rest)
         if formula is None or not formula.free_symbols or formula.has(TIME):
             return None
-        number, rest = formula.as_independent(*formula.free_symbols, as_Add=False)
+        number, symbolic = formula.as_independent(*formula.free_symbols, as_Add=False)
         if not number.is_Rational:
-            formula = exact(float(f"{float(number):.8g}")) * rest
+            formula = exact(float(f"{float(number):.8g}")) * symbolic
         return formula if sympy.count_ops(formula) <= _MOST_OPERATIONS else None
 
 

@@ -151,11 +151,8 @@ class PieceTable:
 
     def may_be_movement(self, piece: Piece) -> bool:
         """Whether it is a long sum over the infected alone, in the drift of an infected state."""
-        return (
-            piece.column == SPREAD
-            and self.is_infected(piece.row)
-            and not self.needs(piece.monomial)
-        )
+        spread = piece.column == SPREAD and self.is_infected(piece.row)
+        return spread and not self.needs(piece.monomial)
 
     # Making the table
 
@@ -218,14 +215,11 @@ def _pieces(linear: Linearisation, written: tuple[Expr, ...]) -> tuple[Piece, ..
         terms = [as_product(jump.rate)] if jump.origins else products(jump.rate, is_one_term)
         for (state, change), term in itertools.product(jump.changes, terms):
             pieces += pieces_of(state, term._replace(coefficient=change * term.coefficient), number)
-    if pieces:
-        return tuple(pieces)
-    return tuple(
-        piece
-        for state, drift in enumerate(written)
-        for term in products(drift, is_one_term)
-        for piece in pieces_of(state, term)
-    )
+    if not pieces:
+        for state, drift in enumerate(written):
+            for term in products(drift, is_one_term):
+                pieces += pieces_of(state, term)
+    return tuple(pieces)
 
 
 @functools.lru_cache(maxsize=32)

@@ -77,7 +77,8 @@ class Roles(Flows):
 
     def _origins(self) -> Array:
         """Weights as (states, states): entry (i, j) is for those in state i who came from j."""
-        weights = np.zeros((len(self.linear.equations.x), len(self.linear.equations.x)))
+        size = self.linear.equations.states.size
+        weights = np.zeros((size, size))
         for gain in self.contacts:
             # Each gain bears its share of the reductions, as it would have within a bracket.
             alike = self.alike_in(gain.row, gain) if gain.jump is None else [gain]
@@ -90,9 +91,8 @@ class Roles(Flows):
             for gain in self._transfers:
                 earlier = weights[gain.column]
                 if lacking[gain.row] and earlier.any():
-                    weights[gain.row] += (
-                        (self.rate(gain) or _LEAST_WEIGHT) * earlier / earlier.sum()
-                    )
+                    weight = self.rate(gain) or _LEAST_WEIGHT
+                    weights[gain.row] += weight * earlier / earlier.sum()
             if not weights[lacking].any():
                 return weights
 
@@ -143,9 +143,8 @@ class Roles(Flows):
             return False
         if self._is_withheld_from_susceptibles(gain):
             return True
-        is_named_share = any(
-            loss.symbols and loss.symbols <= gain.symbols for loss in self.outflows(gain)
-        )
+        outflows = self.outflows(gain)
+        is_named_share = any(loss.symbols and loss.symbols <= gain.symbols for loss in outflows)
         return not (is_named_share or self.is_transfer(gain))
 
     def _is_withheld_from_susceptibles(self, gain: Piece) -> bool:

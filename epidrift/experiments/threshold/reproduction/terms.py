@@ -83,12 +83,10 @@ def named_terms(table: PieceTable, chosen: NewInfections, default: set[Piece]) -
         )
     known = _pieces_by_name(table, default)
     spellings = {_normalised(name): name for name in known}
-    new: set[Piece] = set()
     for name in names:
         if _normalised(name) not in spellings:
             raise unknown(f"term for {argument('new_infections')}", name, list(known))
-        new |= known[spellings[_normalised(name)]]
-    return terms_of(table, new)
+    return terms_of(table, {p for name in names for p in known[spellings[_normalised(name)]]})
 
 
 def _pieces_by_name(table: PieceTable, default: set[Piece]) -> dict[str, set[Piece]]:
