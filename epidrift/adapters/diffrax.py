@@ -5,7 +5,7 @@ In the adapter all paths travel as one state of (states, paths), in float64.
 
 import functools
 import sys
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import diffrax
@@ -15,8 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from epidrift.adapters.forking import after_fork
-from epidrift.adapters.translation import Coefficients, Translation, UnitClock
-from epidrift.engine.problem import Integrator, Problem, Window, WindowResult
+from epidrift.adapters.translation import Coefficients, Translation, UnitClock, windowwise
+from epidrift.engine.problem import Integrator, Problem, Window
 from epidrift.errors import EpidriftError
 from epidrift.models.codegen.runtime import namespace
 from epidrift.models.expressions.layout import Array
@@ -68,10 +68,9 @@ class DiffraxProblem:
     """
 
     def __init__(self, sde: SDE) -> None:
-        self._parameters = sde.equations.parameters
+        self._sde, self._parameters = sde, sde.equations.parameters
         self._declared = self._parameters.unpack(sde.values, stored=True)
         self._translation = Translation(sde.equations, sde.calculus, _FUNCTIONS)
-        self._sde = sde
         self.y0, self.t_start = jnp.asarray(sde.start), sde.t_start
         self.args = {name: jnp.asarray(np.asarray(v)) for name, v in self._declared.items()}
         self.calculus, self.noise_class = sde.calculus, sde.equations.noise_class
@@ -93,10 +92,9 @@ class DiffraxProblem:
         return self._named(self._sde.outputs.by_label, t, y, args)
 
     def _named(self, formulas: Mapping[str, Any], t: Any, y: Any, args: Any) -> dict[str, Any]:
-        found = (
-            self._evaluated(self._translation.of(formulas.values()), t, y, args) if formulas else []
-        )
-        return dict(zip(formulas, found, strict=True))
+        function = self._translation.of(formulas.values())
+        rows = self._evaluated(function, t, y, args) if formulas else []
+        return dict(zip(formulas, rows, strict=True))
 
     def terms(self, brownian_path: Any = None) -> Any:
         """The first argument of `diffeqsolve`. A model without noise needs no path."""
@@ -130,10 +128,8 @@ class DiffraxProblem:
             raise EpidriftError(f"args must map parameters to values, as .args does, not {args!r}.")
         given = {**self._declared, **(args or {})}
         arrays = {name: jnp.asarray(value, y.dtype) for name, value in given.items()}
-        rows = function(
-            jnp.asarray(t, y.dtype), y, self._parameters.flatten(arrays, jnp.concatenate)
-        )
-        return _stacked(rows, y[0]).astype(y.dtype)
+        values = self._parameters.flatten(arrays, jnp.concatenate)
+        return _stacked(function(jnp.asarray(t, y.dtype), y, values), y[0]).astype(y.dtype)
 
 
 class _Increments(diffrax.AbstractBrownianPath):
@@ -196,6 +192,7 @@ def _window_solver(
         return _stacked(clock.drift(first + t, y, constants), y[0])
 
     def solve(y: Any, W: Any, H: Any, carried: Any, args: Any) -> Any:
+        """The clock starts at 0 in every window, so that one compilation serves them all."""
         solution = diffrax.diffeqsolve(
             diffrax.MultiTerm(diffrax.ODETerm(drift), _Diffusion(_Increments(W, H), clock)),
             solver,
@@ -226,6 +223,7 @@ def _ode_solver(equations: Equations, scheme: str) -> Callable[..., Any]:
     term = diffrax.ODETerm(lambda t, y, constants: _stacked(clock.drift(t, y, constants), y[0]))
 
     def solve(y: Any, times: Any, constants: Any, atol: Any, longest: Any) -> Any:
+        """`longest` bounds the step, on the unit clock."""
         return diffrax.diffeqsolve(
             term,
             getattr(diffrax, scheme)(),
@@ -252,15 +250,12 @@ def _adaptive(problem: Problem, scheme: str) -> Integrator:
     atol = _ATOL * np.abs(start[start != 0]).min(initial=1.0)
     limits = np.array([atol, min(1.0, pulse / grid.dt)])
 
-    def integrate(x: Array, windows: Iterable[Window]) -> Iterator[WindowResult]:
-        for window in windows:
-            times = window.first + np.arange(window.capacity + 1.0).clip(max=window.steps)
-            with jax.enable_x64(True):
-                trajectory = np.asarray(solve(x, times, problem.constants, *limits))[: window.steps]
-            x = trajectory[-1]
-            yield window.stretch(trajectory)
+    def solve_window(x: Array, window: Window, _: None) -> tuple[Array, None]:
+        times = window.first + np.arange(window.capacity + 1.0).clip(max=window.steps)
+        with jax.enable_x64(True):
+            return np.asarray(solve(x, times, problem.constants, *limits))[: window.steps], None
 
-    return integrate
+    return windowwise(solve_window)
 
 
 def prepare(problem: Problem, scheme: str) -> Integrator:
@@ -277,22 +272,13 @@ def prepare(problem: Problem, scheme: str) -> Integrator:
         scheme = f"{problem.calculus.capitalize()}Milstein"
     clock, solve = _window_solver(problem.equations, problem.calculus, scheme)
 
-    def padded(part: Array, window: Window) -> Array:
-        """Noise filled up with zeros to one length for all windows, or JAX would compile again."""
-        spare = window.capacity - window.steps
-        return np.pad(part, [(0, spare), (0, 0), (0, 0)]) if spare else part
+    def solve_window(x: Array, window: Window, carried: Any) -> tuple[Array, Any]:
+        """The noise is filled up to one length for all windows, or JAX would compile again."""
+        filling = [(0, window.capacity - window.steps), (0, 0), (0, 0)]
+        W = np.pad(clock.rows(window.noise.W), filling)
+        H = np.pad(window.noise.H, filling) if window.noise.H.size else W  # which is not read
+        with jax.enable_x64(True):
+            states, carried = solve(x, W, H, carried, (np.float64(window.first), problem.constants))
+            return np.asarray(states)[: window.steps], carried
 
-    def integrate(x: Array, windows: Iterable[Window]) -> Iterator[WindowResult]:
-        carried = None
-        for window in windows:
-            W = padded(clock.rows(window.noise.W), window)
-            H = padded(window.noise.H, window) if window.noise.H.size else W  # which is not read
-            with jax.enable_x64(True):
-                states, carried = solve(
-                    x, W, H, carried, (np.float64(window.first), problem.constants)
-                )
-                trajectory = np.asarray(states)[: window.steps]
-            x = trajectory[-1]
-            yield window.stretch(trajectory)
-
-    return integrate
+    return windowwise(solve_window)

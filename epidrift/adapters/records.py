@@ -88,7 +88,7 @@ def _reference(
     """The record of a textbook scheme in plain NumPy."""
     return Solver(
         f"reference:{name}",
-        schemes.adapter(scheme),
+        functools.partial(schemes.prepare, scheme),
         strong,
         summary=summary,
         scheme=name,

@@ -48,12 +48,11 @@ def _automatic(equations: Equations, per_path: bool) -> str:
             return "compiled:rk4_euler"
         return "scipy:dop853"
     # Milstein gains nothing on additive noise. On general noise its Lévy areas outweigh its gain.
-    if equations.noise_class in ("additive", "general"):
-        return "compiled:euler"
+    gains = equations.noise_class not in ("additive", "general")
     # In a large model its terms take longer to derive than all the rest.
-    if equations.is_large or not equations.has_few_pairs:
-        return "compiled:euler"
-    return "compiled:milstein"
+    if gains and not equations.is_large and equations.has_few_pairs:
+        return "compiled:milstein"
+    return "compiled:euler"
 
 
 def automatic_for_all(models: Iterable[Equations], per_path: bool) -> str:

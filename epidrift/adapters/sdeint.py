@@ -1,44 +1,35 @@
 """A model in sdeint, which solves one path in each call: for the user, and through the adapter."""
 
 import functools
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import sdeint
 
-from epidrift.adapters.translation import Coefficients, Translation, UnitClock
+from epidrift.adapters.translation import Coefficients, Translation, UnitClock, windowwise
 from epidrift.engine.noise import area_matrix
-from epidrift.engine.problem import Integrator, Problem, Window, WindowResult
+from epidrift.engine.problem import Integrator, Problem, Window
 from epidrift.errors import EpidriftError
 from epidrift.models.codegen.runtime import namespace
 from epidrift.models.expressions.layout import Array, Components
 from epidrift.models.formulas.equations import Calculus, Equations
 from epidrift.models.sde import SDE
 
-Function = Callable[[Array, float], Array]
 _FEW_STATES = 200
 """Up to this many, Python's floats are quicker than NumPy's loops."""
 
 
-class _Translations(NamedTuple):
-    """Code for Python's floats, three times as fast, and for NumPy's, which never raise."""
-
-    floats: Any
-    arrays: Any
-
-
 @functools.lru_cache(maxsize=64)
-def _translated(kind: type[Translation], equations: Equations, calculus: Calculus) -> _Translations:
-    return _Translations(
-        *(kind(equations, calculus, namespace(np), each) for each in (True, False))
-    )
+def _translated(kind: type[Translation], equations: Equations, calculus: Calculus) -> list[Any]:
+    """Code for Python's floats, three times as fast, and for NumPy's, which never raise."""
+    return [kind(equations, calculus, namespace(np), scalar) for scalar in (True, False)]
 
 
 class _SdeintFunctions:
     """The drift `f`, the noise matrix `G` and its columns, as the functions of (y, t) of sdeint."""
 
-    def __init__(self, translations: _Translations, values: Array) -> None:
+    def __init__(self, translations: list[Any], values: Array) -> None:
         self._translations, self._values = translations, values
         self._floats = Components.of(values, kind=float)
         self._drifts = [each.drift for each in translations]
@@ -51,7 +42,7 @@ class _SdeintFunctions:
         """The states × sources matrix. Any correlation is in it."""
         return self._evaluated(self._matrices, y, t).reshape(len(y), -1)
 
-    def _columns(self) -> list[Function]:
+    def _columns(self) -> list[Callable[[Array, float], Array]]:
         """G source by source, in which form Rößler's schemes evaluate less."""
         pairs = zip(*(each.columns for each in self._translations), strict=True)
         return [functools.partial(self._evaluated, pair) for pair in pairs]
@@ -83,7 +74,7 @@ class SdeintProblem(_SdeintFunctions):
 
     def outputs(self, y: Array, t: Any) -> dict[str, Array]:
         """The model's outputs by label, at one state or along a solution."""
-        evaluate = self._translations.arrays.of(self._outputs.values())
+        evaluate = self._translations[-1].of(self._outputs.values())
         found = evaluate(np.asarray(t, dtype=float), np.transpose(y), self._values)
         return dict(zip(self._outputs, found, strict=True))
 
@@ -103,7 +94,7 @@ def prepare(problem: Problem, scheme: str, integrals: str | None = None) -> Inte
     `integrals` names its argument for double integrals, if it has one: I (Itô) or J (Stratonovich).
     """
     translations = _translated(UnitClock, problem.equations, problem.calculus)
-    clock = translations.arrays
+    clock = translations[-1]
     coefficients = _SdeintFunctions(translations, problem.constants)
     noise = coefficients._columns() if scheme in ("itoSRI2", "stratSRS2") else coefficients.G
 
@@ -118,16 +109,12 @@ def prepare(problem: Problem, scheme: str, integrals: str | None = None) -> Inte
             given[integrals] = dW[:, :, None] * dW[:, None, :] / 2 + areas - ito
         times = window.first + np.arange(window.steps + 1.0)
         try:
-            with np.errstate(all="ignore"):
-                return getattr(sdeint, scheme)(coefficients.f, noise, y, times, **given)[1:]
+            return getattr(sdeint, scheme)(coefficients.f, noise, y, times, **given)[1:]
         except RuntimeError:  # The implicit scheme found no solution: the path is lost.
             return np.full((window.steps, len(y)), np.nan)
 
-    def integrate(x: Array, windows: Iterable[Window]) -> Iterator[WindowResult]:
-        for window in windows:
-            paths = [solve(np.array(y), window, path) for path, y in enumerate(x.T)]
-            trajectory = np.stack(paths, axis=-1)
-            x = trajectory[-1]
-            yield window.stretch(trajectory)
+    @np.errstate(all="ignore")
+    def solve_window(x: Array, window: Window, _: None) -> tuple[Array, None]:
+        return np.dstack([solve(np.array(y), window, path) for path, y in enumerate(x.T)]), None
 
-    return integrate
+    return windowwise(solve_window)

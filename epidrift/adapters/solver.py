@@ -3,7 +3,6 @@
 import functools
 import importlib
 import importlib.util
-import math
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, Literal
@@ -22,10 +21,6 @@ _VERY_SLOW = 1000
 """The `cost` from which a solver cannot be given the many steps that stability may need."""
 _ORDER_LIMITS = {"switch": 0.5, "kink": 1.0, "root": 1.0, "jump": 0.5}
 """The strong order that is left of any scheme's, by the way in which a model fails to be smooth."""
-
-
-def _order_limit(equations: Equations) -> float:
-    return min((_ORDER_LIMITS[kind] for kind in roughness(equations)), default=math.inf)
 
 
 def orders(
@@ -135,13 +130,12 @@ class Solver:
 
     def order_for(self, equations: Equations) -> float:
         """The strong order to expect, given the noise class and the coefficients' smoothness."""
-        return min(self.strong_orders[equations.noise_class], _order_limit(equations))
+        limits = [_ORDER_LIMITS[kind] for kind in roughness(equations)]
+        return min([self.strong_orders[equations.noise_class], *limits])
 
     def weak_order_for(self, equations: Equations) -> float:
         """The weak order to expect. Coefficients that are not smooth bring it down to 1."""
-        if self.whole:
-            return 1.0
-        return min(self.weak_orders[equations.noise_class], max(1.0, _order_limit(equations)))
+        return 1.0 if self.whole else max(1.0, self.order_for(equations))
 
     def scheme_for(self, equations: Equations) -> str | None:
         """The scheme's name, if other programs should give the same numbers on these equations."""

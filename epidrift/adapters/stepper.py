@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from epidrift.engine.piecemeal import path_by_path
 from epidrift.engine.problem import Integrator, Problem, stepwise
 from epidrift.errors import EpidriftError, positive_number
 from epidrift.models.codegen.source import numpy_function
-from epidrift.models.expressions.layout import Array
+from epidrift.models.expressions.layout import Array, Layout
 from epidrift.models.tracing.arguments import Argument, model_arguments
 from epidrift.models.tracing.callables import trace
 from epidrift.models.tracing.calls import UserFunction
@@ -71,8 +71,7 @@ def batch_step(step: StepFunction, problem: Problem) -> BatchStep:
 
     `x` is (states, paths). `dW` is (sources, paths), and independent: it is correlated here.
     """
-    equations, grid = problem.equations, problem.grid
-    sources = equations.sources
+    equations, grid, sources = problem.equations, problem.grid, problem.equations.sources
     span = grid.t_start, grid.t_end
     arguments = [
         *model_arguments(
@@ -82,48 +81,52 @@ def batch_step(step: StepFunction, problem: Problem) -> BatchStep:
         Argument("W", np.full(sources.size, math.sqrt(grid.dt)), sources),
     ]
     try:
-        advance = _traced(step, problem, arguments)
+        evaluate = on_arrays("step", step, arguments, equations.states)
     except UntraceableError:
-        advance = _path_after_path(step, problem, arguments)
-    if not equations.factor:
-        return advance
-    return lambda t, x, dt, dW: advance(
-        t, x, dt, np.einsum("jk,kp->jp", equations.factor_matrix, dW)
-    )
-
-
-def _traced(step: StepFunction, problem: Problem, arguments: list[Argument]) -> BatchStep:
-    """The step as formulas, which NumPy evaluates on all paths together."""
-    arrange = functools.partial(state_vector, "step", problem.equations.states)
-    formulas = list(trace("step", step, arguments, arrange))
-    evaluate = numpy_function([each.symbols for each in arguments], formulas)
+        evaluate = _path_after_path(step, arguments, equations.states)
 
     def advance(t: float, x: Array, dt: float, dW: Array) -> Array:
-        rows = evaluate([np.float64(t)], x, problem.values, [np.float64(dt)], dW)
-        return np.stack([np.broadcast_to(row, x.shape[1:]) for row in rows])
+        if equations.factor:
+            dW = np.einsum("jk,kp->jp", equations.factor_matrix, dW)
+        return np.stack(evaluate(np.array([t]), x, problem.values, np.array([dt]), dW))
 
     return advance
 
 
-def _path_after_path(step: StepFunction, problem: Problem, arguments: list[Argument]) -> BatchStep:
-    """The step itself, called on the plain numbers of each path in turn."""
-    arrange = functools.partial(state_vector, "step", problem.equations.states)
+def on_arrays(
+    role: str, function: Callable[..., Any], arguments: list[Argument], states: Layout
+) -> Callable[..., Sequence[Array]]:
+    """A user's function that returns the states, traced so that NumPy runs it on all paths at once.
+
+    It takes the flat values of each argument. The last are the Brownian motion's, as (sources, …),
+    and it returns a row of the shape (…) for each state.
+    """
+    formulas = trace(role, function, arguments, functools.partial(state_vector, role, states))
+    evaluate = numpy_function([each.symbols for each in arguments], list(formulas))
+    return lambda *given: [np.broadcast_to(row, given[-1].shape[1:]) for row in evaluate(*given)]
+
+
+def _path_after_path(
+    step: StepFunction, arguments: list[Argument], states: Layout
+) -> Callable[..., Any]:
+    """In place of `on_arrays`: the step itself, called on the plain numbers of each path."""
+    arrange = functools.partial(state_vector, "step", states)
     function = UserFunction("step", step, arguments, arrange)
 
-    def one_path(t: float, x: Array, dt: float, dW: Array) -> Array:
-        point = [np.array([t]), x, problem.values, np.array([dt]), dW]
+    def one_path(*point: Array) -> Array:
+        """The next states, or NaN if the path is lost."""
         try:
             return function.on_numbers(point)
         except UntraceableError as error:
-            # The math module raises where NumPy gives NaN or infinity: the path is lost. Only its
-            # message tells its ValueError from any other.
+            # The math module raises where NumPy gives NaN or infinity. Only its message tells its
+            # ValueError from any other.
             cause = error.__cause__
             if isinstance(cause, ArithmeticError) or "math domain" in str(cause):
-                return np.full_like(x, np.nan)
+                return np.full(states.size, np.nan)
             raise
 
-    return lambda t, x, dt, dW: np.stack(
-        [one_path(t, y, dt, w) for y, w in zip(x.T, dW.T, strict=True)], axis=1
+    return lambda t, x, p, dt, dW: np.transpose(
+        [one_path(t, y, p, dt, w) for y, w in zip(x.T, dW.T, strict=True)]
     )
 
 

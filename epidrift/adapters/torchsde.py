@@ -5,7 +5,7 @@ In torchsde, states are (paths, states): the transpose of ours.
 
 import functools
 import unicodedata
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -13,9 +13,9 @@ import torch
 import torchsde
 
 from epidrift.adapters.forking import after_fork
-from epidrift.adapters.translation import Translation, UnitClock
+from epidrift.adapters.translation import Translation, UnitClock, windowwise
 from epidrift.engine.noise import area_matrix
-from epidrift.engine.problem import Integrator, Problem, Window, WindowResult
+from epidrift.engine.problem import Integrator, Problem, Window
 from epidrift.errors import EpidriftError
 from epidrift.models.codegen.runtime import namespace
 from epidrift.models.expressions.layout import Array, Components
@@ -67,10 +67,9 @@ def _translated(kind: type, equations: Equations, calculus: Calculus, dtype: Any
         full[:, places] = rows.T
         return full.T
 
-    own: dict[str, Any] = {"constant": constant, "spread": spread}
-    own |= {f"rank_{side}": functools.partial(rank, side) for side in ("left", "right")}
-    own |= {"where": where, "fmod": fmod, "entry": entry}
-    return kind(equations, calculus, namespace(torch) | own)
+    own = {each.__name__: each for each in (where, fmod, entry, constant, spread)}
+    ranks = {f"rank_{side}": functools.partial(rank, side) for side in ("left", "right")}
+    return kind(equations, calculus, namespace(torch) | own | ranks)
 
 
 def _noise_type(equations: Equations) -> str:
@@ -130,7 +129,7 @@ class TorchsdeProblem(_TorchsdeFunctions, torch.nn.Module):
 
     def __init__(self, sde: SDE) -> None:
         torch.nn.Module.__init__(self)
-        self._equations = equations = sde.equations
+        equations = sde.equations
         self._sde, self.t_start = sde, sde.t_start
         self.sde_type, self.noise_type = sde.calculus, _noise_type(equations)
         diagonal = self.noise_type == "diagonal"
@@ -148,7 +147,8 @@ class TorchsdeProblem(_TorchsdeFunctions, torch.nn.Module):
             )
 
     def _arguments(self, t: Any, y: Any) -> tuple[Translation, tuple[Any, Any, Any]]:
-        equations, like = self._equations, {"dtype": y.dtype, "device": y.device}
+        """The same, once the user's `y` is checked, with the parameters as they are now."""
+        equations, like = self._sde.equations, {"dtype": y.dtype, "device": y.device}
         if y.shape[1:] != (equations.states.size,) or not y.is_floating_point():
             raise EpidriftError(
                 f"y is {y.dtype} of shape {tuple(y.shape)}. Give floats of shape "
@@ -271,24 +271,20 @@ def prepare(problem: Problem, method: str, grad_free: bool = False) -> Integrato
     with torch.inference_mode(False):
         sde = _OnUnitClock(problem, method)
 
-    def integrate(x: Array, windows: Iterable[Window]) -> Iterator[WindowResult]:
-        carried = None
-        for window in windows:
-            # Under inference mode Milstein's derivative is silently zero.
-            with torch.inference_mode(method not in ("milstein", "log_ode")), torch.no_grad():
-                states, carried = torchsde.sdeint(
-                    sde,
-                    _tensor(np.array(x)).T,
-                    _tensor(window.first + np.arange(window.steps + 1.0)),
-                    bm=_WindowBrownian(window, sde, problem.equations),
-                    method=method,
-                    dt=1.0,
-                    options={"grad_free": True} if grad_free else None,
-                    extra=True,
-                    extra_solver_state=carried,
-                )
-            trajectory = states[1:].detach().numpy().transpose(0, 2, 1)
-            x = trajectory[-1]
-            yield window.stretch(trajectory)
+    def solve_window(x: Array, window: Window, carried: Any) -> tuple[Array, Any]:
+        """Schemes that differentiate avoid inference mode, where a derivative is silently zero."""
+        with torch.inference_mode(method not in ("milstein", "log_ode")), torch.no_grad():
+            states, carried = torchsde.sdeint(
+                sde,
+                _tensor(np.array(x)).T,
+                _tensor(window.first + np.arange(window.steps + 1.0)),
+                bm=_WindowBrownian(window, sde, problem.equations),
+                method=method,
+                dt=1.0,
+                options={"grad_free": True} if grad_free else None,
+                extra=True,
+                extra_solver_state=carried,
+            )
+        return states[1:].detach().numpy().transpose(0, 2, 1), carried
 
-    return integrate
+    return windowwise(solve_window)

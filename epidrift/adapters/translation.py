@@ -4,14 +4,14 @@
 """
 
 import functools
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import sympy
 from sympy import Expr, S
 
-from epidrift.engine.problem import ROOT_STEP, STEP
+from epidrift.engine.problem import ROOT_STEP, STEP, Integrator, Window, WindowResult
 from epidrift.models.codegen.source import build_function
 from epidrift.models.expressions.functions import Where, with_safe_branches
 from epidrift.models.expressions.layout import Array
@@ -59,7 +59,8 @@ class Translation:
         self.sources = max(1, equations.sources.size)
         self.places = [(i, k) for k, field in enumerate(equations.noise) for i in field]
         """The (state, source) of each value that `diffusion` returns."""
-        self.noisy_states = np.array([state for state, _ in self.places], dtype=int)
+        self.noisy_states, sources = np.array(self.places, dtype=int).reshape(-1, 2).T
+        self._in_matrix = self.noisy_states * self.sources + sources
         self.drift = self._function(self._scales[0], equations.drift_in(calculus))
         entries = [equations.noise[k][i] for i, k in self.places]
         self.diffusion = self._function(self._scales[1], entries)
@@ -68,22 +69,17 @@ class Translation:
         """A function for other formulas of the model, such as its outputs."""
         return self._function(S.One, list(formulas))
 
-    def column(self, source: int) -> Coefficients:
-        """One source's coefficient for every state."""
-        field = self._equations.noise[source] if self._equations.noise else {}
-        return self._function(self._scales[1], [field.get(i, S.Zero) for i in range(self.states)])
-
     @functools.cached_property
     def columns(self) -> list[Coefficients]:
-        return [self.column(source) for source in range(self.sources)]
+        """For each source, its coefficient for every state."""
+        return [
+            self._function(self._scales[1], [field.get(i, S.Zero) for i in range(self.states)])
+            for field in self._equations.noise or [{}]
+        ]
 
     def matrix(self, t: Any, x: Any, p: Any) -> Any:
         """The diffusion as states × sources, row after row, with its zeros."""
         return self.spread(self.diffusion(t, x, p), self._in_matrix, self.states * self.sources)
-
-    @functools.cached_property
-    def _in_matrix(self) -> Array:
-        return np.array([state * self.sources + source for state, source in self.places], dtype=int)
 
     def spread(self, entries: Any, places: Array, size: int) -> Any:
         """A scatter: `size` rows, with the entries at their `places` and zeros elsewhere."""
@@ -147,3 +143,20 @@ class UnitClock(Translation):
         """Increments of (steps, sources, paths). A model without noise gets a row of zeros."""
         steps, rows, paths = increments.shape
         return increments if rows else np.zeros((steps, self.sources, paths))
+
+
+def windowwise(solve: Callable[[Array, Window, Any], tuple[Array, Any]]) -> Integrator:
+    """An integrator from `solve(x, window, carried)`, which calls a library on one window.
+
+    That returns the states after each step, as (steps, states, paths), and whatever the library
+    must carry over to the next window. The first window is given None.
+    """
+
+    def integrate(x: Array, windows: Iterable[Window]) -> Iterator[WindowResult]:
+        carried = None
+        for window in windows:
+            trajectory, carried = solve(x, window, carried)
+            x = trajectory[-1]
+            yield window.stretch(trajectory)
+
+    return integrate

@@ -73,12 +73,12 @@ def _fault(matrix: Array, size: int) -> str | None:
     """Why this is no correlation matrix for so many sources, if it is none."""
     if matrix.shape != (size, size):
         return f"it has shape {matrix.shape} for {size} noise sources"
-    if np.abs(matrix).max() > 1 + _ROUNDING:
-        return "it has an entry beyond ±1"
-    if np.abs(matrix - matrix.T).max() > _ROUNDING:
-        return "it is not symmetric"
-    if np.abs(np.diag(matrix) - 1).max() > _ROUNDING:
-        return "its diagonal is not all ones"
-    if np.linalg.eigvalsh(matrix)[0] < -_ROUNDING * size:
-        return "it is not positive semidefinite, so no noise can have these correlations"
-    return None
+    faults = {
+        "it has an entry beyond ±1": np.abs(matrix).max() > 1 + _ROUNDING,
+        "it is not symmetric": np.abs(matrix - matrix.T).max() > _ROUNDING,
+        "its diagonal is not all ones": np.abs(np.diag(matrix) - 1).max() > _ROUNDING,
+        "it is not positive semidefinite, so no noise can have these correlations": (
+            np.linalg.eigvalsh(matrix)[0] < -_ROUNDING * size
+        ),
+    }
+    return next((fault for fault, found in faults.items() if found), None)

@@ -6,9 +6,7 @@ lays them out, which gives the arguments (t, x, p) on which the user's functions
 
 import functools
 import reprlib
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -30,49 +28,34 @@ MOST_STATES = 20_000
 """Every state has formulas of its own, which take too long to trace and compile beyond this."""
 
 
-@dataclass(frozen=True, eq=False)
 class Declaration:
-    """The numbers of a model, checked and laid out, before its equations are traced.
+    """The numbers of a model, checked and laid out, from the arguments of `Model` as given.
 
     Attributes:
-        states, start: The names and shapes of the states, and their starts as one flat vector.
-        parameters, values: The same for the parameters.
+        calendar: How the model's time relates to dates.
+        parameters, values: The names and shapes of the parameters, and their values, flat.
+        states, start: The same for the states.
         start_formulas: By position, the starts that were given as functions of p.
         t_start, t_end: The span of time, in the model's unit.
-        calendar: How that time relates to dates.
+        arguments: The (t, x, p) on which the model's functions are traced.
+        written: Where tracing records formulas as they were written. None if too many to print so.
     """
 
-    states: Layout
-    start: Array
-    parameters: Layout
-    values: Array
-    start_formulas: Mapping[int, Expr]
-    t_start: float
-    t_end: float
-    calendar: Calendar
-
-    @classmethod
-    def of(
-        cls, initial: Any, parameters: Any, t_start: Any, t_end: Any, calendar: Calendar
-    ) -> "Declaration":
-        """The declaration of these arguments of `Model`, as the user gave them."""
-        parameters = {} if parameters is None else parameters
-        layout, values = named_numbers("parameters", "parameter", parameters)
-        states, start, start_formulas = _start(initial, Argument("p", values, layout))
-        t_start = calendar.time("t_start", t_start)
-        t_end = end_of(t_start, t_end, calendar)
-        return cls(states, start, layout, values, start_formulas, t_start, t_end, calendar)
-
-    @cached_property
-    def arguments(self) -> list[Argument]:
-        """The arguments (t, x, p) on which the model's functions are traced."""
-        span = self.t_start, self.t_end
-        return model_arguments(span, self.states, self.start, self.parameters, self.values)
-
-    @cached_property
-    def written(self) -> dict[Expr, Expr] | None:
-        """Where tracing records formulas as they were written. None if too many to print so."""
-        return {} if self.states.size <= MOST_AS_WRITTEN else None
+    def __init__(
+        self, initial: Any, parameters: Any, t_start: Any, t_end: Any, origin: Any, time_unit: str
+    ) -> None:
+        self.calendar = Calendar.of(origin, str(time_unit))
+        self.parameters, self.values = named_numbers(
+            "parameters", "parameter", {} if parameters is None else parameters
+        )
+        p = Argument("p", self.values, self.parameters)
+        self.states, self.start, self.start_formulas = _start(initial, p)
+        self.t_start = self.calendar.time("t_start", t_start)
+        self.t_end = end_of(self.t_start, t_end, self.calendar)
+        self.arguments = model_arguments(
+            (self.t_start, self.t_end), self.states, self.start, self.parameters, self.values
+        )
+        self.written: dict[Expr, Expr] | None = {} if self.states.size <= MOST_AS_WRITTEN else None
 
     def sde(
         self,
@@ -109,8 +92,7 @@ class Declaration:
             role = f"outputs[{name!r}]"
             if name in self.states or any(n.startswith(f"{name}[") for n in self.states.names):
                 raise EpidriftError(f"{role} has the name of a state. Rename one of them.")
-            arrange = functools.partial(entries, role)
-            traced[name] = trace(role, function, self.arguments, arrange, written=self.written)
+            traced[name] = _traced(role, function, self.arguments, written=self.written)
         formulas = tuple(formula for array in traced.values() for formula in array.flat)
         return Outputs(Layout.of("output", traced), formulas)
 
@@ -119,7 +101,11 @@ def _start(initial: Any, p: Argument) -> tuple[Layout, Array, dict[int, Expr]]:
     """The layout of the states, their starts, and the formulas of those that are functions of p."""
     traced = {}
     if isinstance(initial, Mapping):  # Anything else is refused by `named_numbers`.
-        traced = {name: _trace_start(name, f, p) for name, f in initial.items() if callable(f)}
+        traced = {
+            name: _traced(f"The start of {name!r}, a function of p,", given, [p])
+            for name, given in initial.items()
+            if callable(given)
+        }
         initial = {**initial, **{name: _evaluate(array, p) for name, array in traced.items()}}
     states, start = named_numbers("initial", "state", initial)
     if not states.size:
@@ -137,9 +123,9 @@ def _start(initial: Any, p: Argument) -> tuple[Layout, Array, dict[int, Expr]]:
     return states, start, formulas
 
 
-def _trace_start(name: str, function: Callable[[Any], Any], p: Argument) -> Array:
-    role = f"The start of {name!r}, a function of p,"
-    return trace(role, function, [p], functools.partial(entries, role))
+def _traced(role: str, function: Any, arguments: Sequence[Argument], **options: Any) -> Array:
+    """The formulas of a function that may return any shape. `options` are those of `trace`."""
+    return trace(role, function, arguments, functools.partial(entries, role), **options)
 
 
 def _evaluate(formulas: Array, p: Argument) -> Array:

@@ -6,7 +6,7 @@ rule for each component.
 """
 
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
@@ -76,16 +76,16 @@ class Event:
 
 
 def trace_events(
-    declared: Any, states: Layout, arguments: Sequence[Argument], calendar: Calendar
+    given: Any, states: Layout, arguments: Sequence[Argument], calendar: Calendar
 ) -> tuple[EventRule, ...]:
     """The rules of the user's `events`, in their order. `arguments` are (t, x, p)."""
-    if declared is None:
+    if given is None:
         return ()
-    events = [declared] if isinstance(declared, Event) else declared
+    events = [given] if isinstance(given, Event) else given
     if not isinstance(events, list | tuple) or not all(isinstance(e, Event) for e in events):
         raise EpidriftError(
             "events must be a list of ed.Event, as in [ed.Event(lambda t, x, p: {'I': x.I + 3}, "
-            f"at=10)], not {declared!r}."
+            f"at=10)], not {given!r}."
         )
     return tuple(
         rule
@@ -96,20 +96,21 @@ def trace_events(
 
 def _rules(
     name: str, event: Event, states: Layout, arguments: Sequence[Argument], calendar: Calendar
-) -> list[EventRule]:
+) -> Iterator[EventRule]:
     """The rules of one event, which messages call by this name."""
     _, x, p = arguments
     places, new_values = _effect(name, event.effect, states, arguments)
     changed = np.hstack([each.ravel() for each in places]).tolist()
     changes = tuple(zip(changed, new_values, strict=True))
     if event.at is not None:
-        at = _first_times(name, event.at, p, calendar)
-        return [EventRule("at", changes, _period(name, event.every, p), at, name)]
+        at = _first_times(f"The at= of {name}", event.at, p, calendar)
+        yield EventRule("at", changes, _period(f"The every= of {name}", event.every, p), at, name)
+        return
 
     if event.when is None:
-        triggers = _rates(name, event.rate, arguments)
+        triggers = _rates(f"The rate of {name}", event.rate, arguments)
     else:
-        triggers = _conditions(name, event.when, arguments)
+        triggers = _conditions(f"The condition of {name}", event.when, arguments)
     if triggers.ndim and {each.shape for each in places} != {triggers.shape}:
         raise EpidriftError(
             f"{name} has {triggers.size} conditions or rates, so each state that it changes must "
@@ -122,26 +123,13 @@ def _rules(
         old = np.array([x.symbols[state] for state in changed]).reshape(len(places), -1)
         crosses = event_checks.crosses_components(old, new_values.reshape(old.shape) - old)
 
-    rules = []
     for component, trigger in enumerate(triggers.flat):
         own = changes[component :: triggers.size]
-        if event.when is None:
-            rules.append(EventRule("rate", own, trigger, name=name, crosses_components=crosses))
-        else:
-            eases = event_checks.eases_condition(
-                trigger, {x.symbols[state]: new for state, new in own}
-            )
-            rules.append(
-                EventRule(
-                    "when",
-                    own,
-                    trigger,
-                    name=name,
-                    eases_condition=eases,
-                    crosses_components=crosses,
-                )
-            )
-    return rules
+        rule = EventRule("rate", own, trigger, name=name, crosses_components=crosses)
+        if event.when is not None:
+            eases = event_checks.eases_condition(trigger, {x.symbols[i]: new for i, new in own})
+            rule = rule._replace(kind="when", eases_condition=eases)
+        yield rule
 
 
 def _effect(
@@ -166,17 +154,15 @@ def _effect(
     return places_by_call[0], new_values
 
 
-def _rates(name: str, rate: Any, arguments: Sequence[Argument]) -> Array:
+def _rates(role: str, rate: Any, arguments: Sequence[Argument]) -> Array:
     """An event's `rate`, as an array of formulas."""
-    role = f"The rate of {name}"
     if callable(rate):
         return trace(role, rate, arguments, functools.partial(entries, role))
     return entries(role, finite_array(role, rate))
 
 
-def _conditions(name: str, when: Any, arguments: Sequence[Argument]) -> Array:
+def _conditions(role: str, when: Any, arguments: Sequence[Argument]) -> Array:
     """An event's `when`, as an array of formulas that are 1 where it holds, and else 0."""
-    role = f"The condition of {name}"
 
     def arrange(returned: Any) -> Array:
         found = entries(role, returned)
@@ -200,17 +186,15 @@ def _tests_an_instant(condition: Expr) -> bool:
     )
 
 
-def _first_times(name: str, at: Any, p: Argument, calendar: Calendar) -> tuple[Expr, ...]:
+def _first_times(role: str, at: Any, p: Argument, calendar: Calendar) -> tuple[Expr, ...]:
     """An event's `at`, as formulas in p. A list of numbers or dates stays one, however long."""
-    role = f"The at= of {name}"
     if callable(at):
         return tuple(_trace_in_p(role, at, p).flat)
     return (Numbers(finite_array(role, calendar.times(role, at)).ravel()),)
 
 
-def _period(name: str, every: Any, p: Argument) -> Expr | None:
+def _period(role: str, every: Any, p: Argument) -> Expr | None:
     """An event's `every`, as a formula in p. None if the event does not repeat."""
-    role = f"The every= of {name}"
     if every is None:
         return None
     if not callable(every):

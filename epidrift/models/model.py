@@ -96,8 +96,7 @@ class Model:
         time_unit: str = "",
         state_unit: str = "",
     ) -> None:
-        calendar = Calendar.of(origin, str(time_unit))
-        declared = Declaration.of(initial, parameters, t_start, t_end, calendar)
+        declared = Declaration(initial, parameters, t_start, t_end, origin, time_unit)
         states, arguments = declared.states, declared.arguments
 
         # The threshold reads the flows from the drift as written, so that is kept at any size.
@@ -114,7 +113,7 @@ class Model:
             factor=correlation_factor(correlation, sources),
             calculus=calculus_named(calculus),
             nonnegative=_nonnegative(nonnegative, states),
-            events=trace_events(events, states, arguments, calendar),
+            events=trace_events(events, states, arguments, declared.calendar),
         )
         sde = declared.sde(equations, outputs, exact, drift_as_written)
         self._set_up(sde, declared, name, time_unit, state_unit)
@@ -152,8 +151,7 @@ class Model:
             >>> sir.sources
             ('S→I', 'I→R')
         """
-        calendar = Calendar.of(origin, str(time_unit))
-        declared = Declaration.of(initial, parameters, t_start, t_end, calendar)
+        declared = Declaration(initial, parameters, t_start, t_end, origin, time_unit)
         states, arguments = declared.states, declared.arguments
 
         sources, jumps = trace_transitions(transitions, states, arguments, declared.written)
@@ -168,7 +166,7 @@ class Model:
             calculus="ito",
             nonnegative=_nonnegative(nonnegative, states),
             transitions=jumps,
-            events=trace_events(events, states, arguments, calendar),
+            events=trace_events(events, states, arguments, declared.calendar),
         )
         model = cls.__new__(cls)
         model._set_up(declared.sde(equations, outputs), declared, name, time_unit, state_unit)
@@ -342,10 +340,10 @@ class Model:
         time = self.t_start if t is START else t
         point = changed(equations.states, self.sde.start, x or {})
 
+        # The drift is the first field, and each source's coefficients are another.
         fields = np.zeros((1 + len(self.sources), len(self.states)))
         fields[*equations.entry_places.T] = evaluate(time, point, self.sde.values)
-        drift, diffusion = fields[0], fields[1:].T
-        return drift, diffusion
+        return fields[0], fields[1:].T
 
     @announced("describe")
     def describe(self) -> description.Description:
@@ -407,7 +405,7 @@ def calculus_named(name: object) -> Calculus:
 
 def _nonnegative(chosen: object, states: Layout) -> tuple[int, ...]:
     """The positions of the states that the argument `nonnegative` chooses."""
-    if isinstance(chosen, bool | np.bool_) or chosen is None:
+    if isinstance(chosen, bool | np.bool_ | None):
         return tuple(range(states.size)) if chosen else ()
     if not isinstance(chosen, Iterable):
         raise EpidriftError(f"nonnegative must be True, False or state names, not {chosen!r}.")

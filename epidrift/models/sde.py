@@ -5,7 +5,7 @@ apart because all derivation and compilation is cached by the formulas alone. So
 another start, cost nothing but the checks here.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -133,12 +133,8 @@ class SDE:
         """The starts as (states, paths), when each path has its own values of some parameters."""
         starts = np.repeat(self.start[:, None], paths, axis=1)
         if self.start_formulas and per_path:
-            formulas = [
-                with_per_path_rows(each, tuple(per_path)) for each in self.start_formulas.values()
-            ]
-            evaluate = self.equations.evaluator(formulas)
-            values = Components.of(self.values, per_path)
-            starts[list(self.start_formulas)] = evaluate(self.t_start, starts, values)
+            formulas = self.start_formulas
+            starts[list(formulas)] = _by_path(self, formulas.values(), starts, per_path)
         return starts
 
     def rewritten(
@@ -156,6 +152,14 @@ class SDE:
             outputs=self.outputs._replace(formulas=tuple(map(rewrite, self.outputs.formulas))),
             **changes,
         )
+
+
+def _by_path(
+    sde: SDE, formulas: Iterable[Expr], starts: Array, per_path: Mapping[int, Array]
+) -> Array:
+    """Formulas at the start, as (formulas, paths), where some parameters differ by path."""
+    evaluate = sde.equations.evaluator([with_per_path_rows(f, tuple(per_path)) for f in formulas])
+    return evaluate(sde.t_start, starts, Components.of(sde.values, per_path))
 
 
 # These checks depend on the numbers, so they run again whenever those change.
@@ -190,9 +194,7 @@ def _check_table_times(sde: SDE, times: Expr) -> None:
         rows = sorted({row + offset for row in varying for offset in (-1, 0, 1)})
         formulas = [times.row(row) for row in rows if 0 <= row < times.rows]
 
-    evaluate = equations.evaluator([with_per_path_rows(each, tuple(per_path)) for each in formulas])
-    starts = sde.draws.starts if sde.draws else sde.start[:, None]
-    found = evaluate(sde.t_start, starts, Components.of(sde.values, per_path))
+    found = _by_path(sde, formulas, sde.draws.starts if sde.draws else sde.start[:, None], per_path)
     for path in np.flatnonzero((found[1:] < found[:-1]).any(axis=0)):
         where = f"In row {path:,} of draws, the" if per_path else "The"
         require_rising(found[:, path], f"{where} {subject}")

@@ -8,7 +8,7 @@ import functools
 import math
 import numbers
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -66,19 +66,19 @@ class Transition:
 
 
 def trace_transitions(
-    declared: Any, states: Layout, arguments: Sequence[Argument], written: dict[Expr, Expr] | None
+    given: Any, states: Layout, arguments: Sequence[Argument], written: dict[Expr, Expr] | None
 ) -> tuple[Layout, tuple[Jump, ...]]:
     """The noise sources and the jumps of the user's list of transitions.
 
     Each jump has a source of its own. Those come first, in the order of the jumps, and then the
     sources of the rates that have noise. `written` gains the rates as they were written.
     """
-    if not isinstance(declared, list | tuple) or not declared:
-        raise _malformed(declared)
+    if not isinstance(given, list | tuple) or not given:
+        raise _malformed(given)
     own_sources: dict[str, Array] = {}
     rate_sources: dict[str, Array] = {}
     jumps: list[Jump] = []
-    for transition in map(_as_transition, declared):
+    for transition in map(_as_transition, given):
         changes = {state: int(change) for state, change in transition.changes.items() if change}
         if len(changes) > 1 and all(map(states.is_empty_slice, changes)):
             continue  # It is between the stages of a chain that has only one.
@@ -87,17 +87,19 @@ def trace_transitions(
 
         role = f"The rate of {name}"
         arrange = functools.partial(entries, role)
-        rates = trace(role, transition.rate, arguments, arrange, len(declared), written)
+        rates = trace(role, transition.rate, arguments, arrange, len(given), written)
         rates, *places = _broadcast(role, rates, places)
 
         while name in own_sources:
             name += "′"
-        intensities = _intensities(name, transition.noise, arguments, rates.shape)
+        intensities = _intensities(f"The noise of {name}", transition.noise, arguments, rates.shape)
         own_sources[name] = rates
         rate_sources |= _sources_of_rate(name, intensities)
         for index in np.ndindex(rates.shape):
-            moved = [int(each[index]) for each in places]
-            jumps.append(Jump(_net(moved, changes.values()), rates[index], intensities[index]))
+            net: Counter[int] = Counter()  # Two names may cover the same state.
+            for place, change in zip(places, changes.values(), strict=True):
+                net[int(place[index])] += change
+            jumps.append(Jump(sparse(net.items()), rates[index], intensities[index]))
     return Layout.of("noise source", own_sources | rate_sources), tuple(jumps)
 
 
@@ -128,13 +130,11 @@ def _as_transition(entry: Any) -> Transition:
     """An entry of the user's list, which may have the short form (from, to, rate)."""
     if isinstance(entry, Transition):
         return entry
-    if not isinstance(entry, list | tuple) or len(entry) != 3:
-        raise _malformed(entry)
-    origin, target, rate = entry
-    if not (isinstance(origin, str | None) and isinstance(target, str | None)) or origin == target:
-        raise _malformed(entry)
-    changes = {origin: -1, target: 1}
-    return Transition({state: n for state, n in changes.items() if state is not None}, rate)
+    match entry:
+        case (str() | None as origin, str() | None as target, rate) if origin != target:
+            changes = {origin: -1, target: 1}
+            return Transition({state: n for state, n in changes.items() if state is not None}, rate)
+    raise _malformed(entry)
 
 
 def _malformed(value: object) -> EpidriftError:
@@ -166,19 +166,10 @@ def _broadcast(role: str, rates: Array, places: list[Array]) -> Sequence[Array]:
     return np.broadcast_arrays(rates, *places)
 
 
-def _net(states: Iterable[int], changes: Iterable[int]) -> tuple[tuple[int, int], ...]:
-    """The net change of each state that has one. Two names may cover the same state."""
-    net: Counter[int] = Counter()
-    for state, change in zip(states, changes, strict=True):
-        net[state] += change
-    return tuple((state, change) for state, change in net.items() if change)
-
-
 def _intensities(
-    name: str, noise: Any, arguments: Sequence[Argument], shape: tuple[int, ...]
+    role: str, noise: Any, arguments: Sequence[Argument], shape: tuple[int, ...]
 ) -> Array:
     """A transition's `noise`, as a formula for each of its components."""
-    role = f"The noise of {name}"
     if callable(noise):
         found = trace(role, noise, arguments, functools.partial(entries, role))
     elif isinstance(noise, str):
@@ -186,8 +177,7 @@ def _intensities(
         assert p.layout is not None
         if noise not in p.layout:
             raise unknown("parameter for noise=", noise, p.layout.names)
-        symbols_at = np.vectorize(p.symbols.__getitem__, [object])
-        found = entries(role, symbols_at(p.layout.locate(noise)))
+        found = entries(role, np.vectorize(p.symbols.__getitem__, [object])(p.layout.locate(noise)))
     else:
         found = entries(role, finite_array(role, 0 if noise is None else noise))
     return fitted(role, found, shape)

@@ -6,7 +6,7 @@ A mask, such as `chosen`, has an entry for each path.
 
 import functools
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from sympy import Expr
@@ -28,13 +28,6 @@ from epidrift.models.formulas.rules import (
 )
 
 
-class ClockViews(NamedTuple):
-    """Views into the paths, as (events, paths): what each event remembers, and its firings."""
-
-    memory: Array
-    firings: Array
-
-
 class ReferenceEvents:
     """The `EventLoop` of the reference solvers.
 
@@ -45,8 +38,8 @@ class ReferenceEvents:
     """
 
     def __init__(self, problem: Problem) -> None:
-        self.problem = problem
-        self.rows = Rows.of(problem.equations)
+        self.problem, self.rows = problem, Rows.of(problem.equations)
+        self.error = functools.partial(faults.event_error, problem.equations)
         rules = problem.equations.events
         self.random: Array = np.flatnonzero([rule.kind == "rate" for rule in rules])
         self.conditional: Array = np.flatnonzero([rule.kind == "when" for rule in rules])
@@ -54,6 +47,7 @@ class ReferenceEvents:
         self.conditions = formulas_of(problem, [rules[event].trigger for event in self.conditional])
         due = [(t, event) for event, rule in enumerate(rules) for t in _times(rule, problem)]
         self._due_times, self._due_events = np.array(sorted(due)).reshape(-1, 2).T
+        self._most_firings = faults.MOST_FIRINGS + len(rules) + 1
         self.instant = 2 * SAME_TIME * max(abs(problem.grid.t_start), abs(problem.grid.t_end))
 
     def open(self, x: Array) -> None:
@@ -80,7 +74,7 @@ class ReferenceEvents:
         """
         if not (events := self.random).size:
             return
-        hazards = self.clocks(x).memory
+        hazards, _ = self.clocks(x)
         left = np.where(self._alive(x), now - before, 0.0)  # of the step, on each path
         for _ in range(self._most_firings):
             rates = np.where(left > 0, self.rates((before + now) / 2, x), 0)
@@ -118,7 +112,7 @@ class ReferenceEvents:
         """
         if not (events := self.conditional).size:
             return
-        held = self.clocks(x).memory
+        held, _ = self.clocks(x)
         for _ in range(self._most_firings):
             holds = self.conditions(read_at, x) != 0
             held[events] *= holds
@@ -134,9 +128,9 @@ class ReferenceEvents:
 
     def fire(self, x: Array, event: int, chosen: Array, t: Any) -> None:
         """Fire one event on some paths. All its new values are computed from the old ones."""
-        equations, firings = self.problem.equations, self.clocks(x).firings
+        equations, rule = self.problem.equations, self.problem.equations.events[event]
+        _, firings = self.clocks(x)
         firings[event, chosen] += 1
-        rule = equations.events[event]
         _, channel = equations.event_channels[event]
         uniforms = rounding_uniforms(
             self.problem.seed, x[self.rows.path][0], firings[event], channel
@@ -159,6 +153,7 @@ class ReferenceEvents:
         grid, rows = self.problem.grid, self.rows
 
         def integrate(start: Array, windows: Iterable[Window]) -> Iterator[WindowResult]:
+            """Each step is a window of its own to the adapter. `rows.before` keeps its result."""
             x = start.copy()
             for window in windows:
                 trajectory = np.empty((window.steps, *x.shape))
@@ -177,15 +172,12 @@ class ReferenceEvents:
 
         return integrate
 
-    def clocks(self, x: Array) -> ClockViews:
-        return ClockViews(x[self.rows.clocks][::2], x[self.rows.clocks][1::2])
+    def clocks(self, x: Array) -> tuple[Array, Array]:
+        """Views into the paths, as (events, paths): what each event remembers, and its firings.
 
-    def error(self, fault: int, *details: float) -> Exception:
-        return faults.event_error(self.problem.equations, fault, *details)
-
-    @property
-    def _most_firings(self) -> int:
-        return faults.MOST_FIRINGS + len(self.problem.equations.events) + 1
+        It remembers the hazard that is left, the time that it last fired, or whether it held.
+        """
+        return x[self.rows.clocks][::2], x[self.rows.clocks][1::2]
 
     def _alive(self, x: Array) -> Array:
         return np.asarray(np.isfinite(x[self.rows.states]).all(axis=0))
@@ -193,7 +185,7 @@ class ReferenceEvents:
     def _gap(self, x: Array, event: int) -> Array:
         """The hazard that a random event must use up before it next fires."""
         channel, _ = self.problem.equations.event_channels[event]
-        firings = self.clocks(x).firings
+        _, firings = self.clocks(x)
         return exponential_gaps(self.problem.seed, x[self.rows.path][0], firings[event], channel)
 
 

@@ -43,6 +43,7 @@ def _euler_multinomial(problem: Problem) -> Integrator:
         exits[(*jump.origins,) or k].append(k)  # A birth competes with nothing.
 
     def step(index: int, x: Array, _: Increments) -> Array:
+        """`ways` are the transitions out of one state. Each has a `counter` for its variates."""
         pace, following = problem.grid.pace(index), x.copy()
         expected = _usable(rates(pace.time(index), x)) * pace.dt
         sigma = intensities(pace.time(index), x)
@@ -69,10 +70,8 @@ def _euler_multinomial(problem: Problem) -> Integrator:
                 for state, change in jumps[k].changes:
                     following[state] += change * taken
                 left = left - taken
-        countless = (following[problem.equations.integer_states] >= variates.MOST_COUNTED).any(
-            axis=0
-        )
-        return np.where(countless, np.nan, following)
+        countless = following[problem.equations.integer_states] >= variates.MOST_COUNTED
+        return np.where(countless.any(axis=0), np.nan, following)
 
     return stepwise(step)
 
@@ -87,9 +86,8 @@ class _DirectMethod:
 
     def __init__(self, most_rounds: int, problem: Problem) -> None:
         assert problem.stream is not None
-        self._problem = problem
+        self._problem, self._rounds = problem, most_rounds
         self._events = ReferenceEvents(problem)
-        self._rounds = most_rounds
         self._generator = np.random.default_rng(problem.stream[:3])
         jumps, rules = problem.equations.transitions, problem.equations.events
         random = [rules[event].trigger for event in self._events.random]
@@ -135,8 +133,8 @@ class _DirectMethod:
         events = self._events
 
         def turned(t: Array) -> Array:
-            held = events.clocks(x).memory[events.conditional]
-            return np.asarray((events.conditions(t, x) != held).any(axis=0))
+            held, _ = events.clocks(x)
+            return np.asarray((events.conditions(t, x) != held[events.conditional]).any(axis=0))
 
         for _ in range(_BISECTIONS if self._timed and (some := turned(late)).any() else 0):
             middle = np.where(some, (early + late) / 2, late)

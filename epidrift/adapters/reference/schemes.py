@@ -15,7 +15,7 @@ import numpy as np
 from epidrift.adapters.reference.events import ReferenceEvents, formulas_of
 from epidrift.adapters.solver import Solver, orders
 from epidrift.engine.noise import Increments, area_matrix
-from epidrift.engine.problem import Adapter, Integrator, Problem, stepwise
+from epidrift.engine.problem import Integrator, Problem, stepwise
 from epidrift.errors import EpidriftError
 from epidrift.models.expressions.layout import Array
 from epidrift.models.formulas.equations import Field
@@ -158,15 +158,13 @@ def runge_kutta(name: str, A: Any, b: Any, Gamma: Any = None, q: Any = None) -> 
     given = {"A": A, "b": b, "Gamma": A if Gamma is None else Gamma, "q": b if q is None else q}
     tableau = Tableau(**{key: finite_array(key, value) for key, value in given.items()})
     stages = tableau.b.size
-    for key in ("A", "Gamma"):
-        matrix = getattr(tableau, key)
+    for key, matrix in ("A", tableau.A), ("Gamma", tableau.Gamma):
         if matrix.shape != (stages, stages) or np.triu(matrix).any():
             raise EpidriftError(
                 f"{key} must be {stages} × {stages}, with zeros on and above the diagonal, as the "
                 f"scheme is explicit. Got {given[key]!r}."
             )
-    for key in ("b", "q"):
-        weights = getattr(tableau, key)
+    for key, weights in ("b", tableau.b), ("q", tableau.q):
         if weights.shape != (stages,) or not math.isclose(weights.sum(), 1):
             raise EpidriftError(
                 f"{key} must be {stages} weights that sum to 1, not {given[key]!r}."
@@ -175,7 +173,7 @@ def runge_kutta(name: str, A: Any, b: Any, Gamma: Any = None, q: Any = None) -> 
     summary = f"Runge–Kutta in {stages} stages, with the drift corrected for κ = {tableau.kappa:g}"
     return Solver(
         name,
-        adapter(tableau),
+        functools.partial(prepare, tableau),
         orders(1.0, order, 0.5),
         summary=summary,
         flexible=True,
@@ -185,12 +183,8 @@ def runge_kutta(name: str, A: Any, b: Any, Gamma: Any = None, q: Any = None) -> 
     )
 
 
-def adapter(scheme: Scheme) -> Adapter:
-    """The adapter that takes a scheme's steps, one after another."""
-    return functools.partial(_prepare, scheme)
-
-
-def _prepare(scheme: Scheme, problem: Problem) -> Integrator:
+def prepare(scheme: Scheme, problem: Problem) -> Integrator:
+    """Given a scheme, the adapter that takes its steps, one after another."""
     coefficients = Coefficients(problem)
     grid, equations = problem.grid, problem.equations
 

@@ -6,27 +6,26 @@ sum of the fine ones within it. So two solutions of one path differ by their err
 
 import functools
 import math
+import time
 from collections.abc import Callable, Collection, Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from epidrift.adapters import registry
 from epidrift.adapters.solver import Solver
+from epidrift.adapters.stepper import on_arrays
 from epidrift.engine.grid import Grid
 from epidrift.engine.noise import Area, BrownianMotion, Increments, Noise, StoredNoise, merge
 from epidrift.engine.parallel import map_in_order
 from epidrift.engine.run import Excursions, Run, noise_for
 from epidrift.experiments.accuracy.bias import comparable
 from epidrift.experiments.dynamics.timescale import fastest_rate
-from epidrift.models.codegen.source import numpy_function
 from epidrift.models.expressions.layout import Array
 from epidrift.models.model import Model
 from epidrift.models.structure.smoothness import root_arguments, roughness
 from epidrift.models.tracing.arguments import Argument
-from epidrift.models.tracing.callables import trace
-from epidrift.models.tracing.shapes import state_vector
 from epidrift.progress import announced
 
 MOST_STEPS = 3840
@@ -39,7 +38,7 @@ _RESOLVING, _STABLE = 0.8, 1.5
 
 _MOST_TIMES = 250
 """The times at which solutions are kept and compared."""
-_LIMIT_FACTORS = 8, 32
+_HIGH_ORDER_FACTOR, _LOW_ORDER_FACTOR = 8, 32
 """How much finer the limit's steps are than the finest level's: above order 1, and otherwise."""
 _EXPLOSION = 100
 """A path that falls this many times the largest state below zero has exploded."""
@@ -54,15 +53,16 @@ class Solution(NamedTuple):
     excursions: Excursions
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class CoupledLevels:
     """Some paths of one Brownian motion, on which any solver can be run at each of several steps.
 
-    Solutions are (times, states, paths), at the times that all levels share. A step that all
+    Solutions are (times, states, paths), at the `times` that all levels share. A step that all
     levels share is cut where a rate jumps, and each level divides the pieces as it does a step.
+    `dataclasses.replace` gives other paths or steps of the same problem.
 
     Attributes:
-        steps: Each level's number of equal steps, from the coarsest to the finest.
+        steps, dts: Each level's number of equal steps and their length, from the coarsest on.
         exact: The solution in closed form, as exact(t, x0, p, W), if it is known.
         areas: Those that the solvers need. A small model gets both kinds anyway, for its limit.
     """
@@ -74,24 +74,36 @@ class CoupledLevels:
     seed: int
     exact: Callable[..., Any] | None = None
     areas: Collection[Area] = ()
-    _fine_solutions: dict[tuple[str, int], Solution] = field(default_factory=dict, init=False)
 
-    @property
-    def span(self) -> float:
-        return self.t_end - self.model.t_start
+    def __post_init__(self) -> None:
+        self.equations = equations = self.model.sde.equations
+        self.span = self.t_end - self.model.t_start
+        self.dts = self.span / np.array(self.steps)
 
-    @property
-    def dts(self) -> Array:
-        return self.span / np.array(self.steps)
+        # Every level refines the shared steps, and the finest refine every level.
+        self._shared, self._finest = math.gcd(*self.steps), math.lcm(*self.steps)
+        even = Grid.even(self.t_end, self._shared, self.model.t_start)
+        self._shared_grid = even.through(self.model.sde.timing(self.t_end).jumps)
+        self.times = self._grid(self._finest).time(self._saved(self._finest))
 
-    @functools.cached_property
-    def times(self) -> Array:
-        return self._grid(self._finest).time(self._saved(self._finest))
+        # The limit takes the best solver, or one that is sound where a root has no derivative.
+        self._is_large = equations.is_large or not equations.has_few_pairs
+        if self._is_large:  # The schemes of higher order would cost too much.
+            self._best = self._sound = "compiled:euler"
+        else:
+            self._best, self._sound = "compiled:splitting", "compiled:milstein"
+            self.areas = "space-time", "levy"
+        order = registry.find(self._best, equations).order_for(equations)
+        factor = _HIGH_ORDER_FACTOR if order > 1 else _LOW_ORDER_FACTOR
+        self._limit_factor = 1 if self.exact else factor
+
+        self._noises: dict[int, Increments] = {}
+        self._fine_solutions: dict[tuple[str, int], Solution] = {}
 
     def comparable(self, values: Array) -> Array:
         """The values, with the states that events switch smoothed over time."""
         with np.errstate(all="ignore"):
-            return comparable(self.model.sde.equations, values)
+            return comparable(self.equations, values)
 
     # The levels
 
@@ -108,6 +120,9 @@ class CoupledLevels:
 
     def noise(self, steps: int) -> Increments:
         """A level's increments and areas, merged from those of the finest."""
+        if not self._noises:
+            finest, source = range(self._grid(self._finest).steps), self._source(self._limit_factor)
+            self._noises[self._finest] = source.draw(finest, self.paths, self.areas)
         if steps not in self._noises:
             pairs = self._source(1).pairs
             self._noises[steps] = merge(self._noises[self._finest], self._finest // steps, pairs)
@@ -116,43 +131,23 @@ class CoupledLevels:
     @property
     def floats_per_path(self) -> int:
         """The size of all levels' noise, for each path."""
-        equations = self.model.sde.equations
-        channels = equations.sources.size * (2 if self._areas else 1)
-        channels += len(equations.noncommuting_pairs) if "levy" in self._areas else 0
-        more_by_cuts = self._shared_grid.steps / math.gcd(*self.steps)
+        channels = self.equations.sources.size * (2 if self.areas else 1)
+        channels += len(self.equations.noncommuting_pairs) if "levy" in self.areas else 0
+        more_by_cuts = self._shared_grid.steps / self._shared
         return math.ceil(max(channels, 1) * more_by_cuts * sum({self._finest, *self.steps}))
 
-    @functools.cached_property
-    def _noises(self) -> dict[int, Increments]:
-        steps = range(self._grid(self._finest).steps)
-        return {self._finest: self._source(self._limit_factor).draw(steps, self.paths, self._areas)}
-
-    @property
-    def _areas(self) -> Collection[Area]:
-        return self.areas if self._is_large else ("space-time", "levy")
-
-    @property
-    def _finest(self) -> int:
-        """The steps of a level that refines all the others."""
-        return math.lcm(*self.steps)
-
-    @functools.cached_property
-    def _shared_grid(self) -> Grid:
-        even = Grid.even(self.t_end, math.gcd(*self.steps), self.model.t_start)
-        return even.through(self.model.sde.timing(self.t_end).jumps)
-
     def _grid(self, steps: int) -> Grid:
-        return self._shared_grid.split(steps // math.gcd(*self.steps))
+        return self._shared_grid.split(steps // self._shared)
 
     def _saved(self, steps: int) -> Array:
         """The numbers of a level's steps that end at `times`."""
-        shared = self._shared_grid.steps
-        marks = np.unique([*range(0, shared, math.ceil(shared / _MOST_TIMES)), shared])
-        return marks * (steps // math.gcd(*self.steps))
+        last = self._shared_grid.steps
+        marks = np.unique([*range(0, last, math.ceil(last / _MOST_TIMES)), last])
+        return marks * (steps // self._shared)
 
     def _source(self, merged: int) -> Noise:
         """The Brownian motion, at steps that each join `merged` of the limit's."""
-        return noise_for(self.model, self.seed, "levy" in self._areas, merged)
+        return noise_for(self.model, self.seed, "levy" in self.areas, merged)
 
     def _run(self, solver: Solver, steps: int, noise: BrownianMotion) -> Run:
         return Run.of(self.model.sde, solver, self._grid(steps), noise, self._saved(steps))
@@ -166,7 +161,7 @@ class CoupledLevels:
             return self._best_solution(merged=1)
         values = self._exact_solution(self.exact)
         lost = np.asarray(~np.isfinite(values).all(axis=(0, 1)))
-        excursions = Excursions.none(self.model.sde.equations, len(self.paths))
+        excursions = Excursions.none(self.equations, len(self.paths))
         return Solution(values, excursions._replace(lost=lost))
 
     @functools.cached_property
@@ -179,10 +174,9 @@ class CoupledLevels:
         """How the limit was found, in words."""
         if self.exact:
             return "the exact solution"
-        best, sound = self._limit_solvers
-        name = f"{best} at dt = {self.span / self._finest / self._limit_factor:.3g}"
-        if best != sound and self.near_boundary.any():
-            name += f" ({sound} close to zero)"
+        name = f"{self._best} at dt = {self.span / self._finest / self._limit_factor:.3g}"
+        if self._best != self._sound and self.near_boundary.any():
+            name += f" ({self._sound} close to zero)"
         return name
 
     @functools.cached_property
@@ -199,52 +193,28 @@ class CoupledLevels:
         A root has no derivative there, so no scheme keeps its order. Nor does any where a
         coefficient switches with the state, and then every path counts.
         """
-        equations = self.model.sde.equations
-        bases = root_arguments(equations)
+        bases = root_arguments(self.equations)
         # Among the many roots of a large model, one is always near zero.
-        if "switch" in roughness(equations) or (bases and self._is_large):
+        if "switch" in roughness(self.equations) or (bases and self._is_large):
             return np.ones(len(self.paths), dtype=bool)
         if not bases:
             return np.zeros(len(self.paths), dtype=bool)
-        evaluate = equations.evaluator(
-            equations.at_positive_parts([*bases, *equations.variances(bases)])
-        )
-        _, sound = self._limit_solvers
-        x = self._fine_solution(sound, merged=1).values.transpose(1, 0, 2)
+        formulas = self.equations.at_positive_parts([*bases, *self.equations.variances(bases)])
+        evaluate = self.equations.evaluator(formulas)
+        x = self._fine_solution(self._sound, merged=1).values.transpose(1, 0, 2)
         base, variance = np.split(evaluate(self.times[:, None], x, self.model.sde.values), 2)
         near = base <= _BOUNDARY_SDS * np.sqrt(self.dts[0] * variance)
         # A rate that is zero throughout a path is switched off, and harms nothing.
         switched_on = (base > 0).any(axis=1, keepdims=True)
         return np.asarray((near & switched_on).any(axis=(0, 1)))
 
-    @property
-    def _is_large(self) -> bool:
-        """Whether the schemes of higher order would cost too much to serve as the limit."""
-        return self.model.sde.equations.is_large or not self.model.sde.equations.has_few_pairs
-
-    @property
-    def _limit_solvers(self) -> tuple[str, str]:
-        """The solver of highest order, and one that is sound where a root has no derivative."""
-        if self._is_large:
-            return "compiled:euler", "compiled:euler"
-        return "compiled:splitting", "compiled:milstein"
-
-    @property
-    def _limit_factor(self) -> int:
-        if self.exact:
-            return 1
-        equations = self.model.sde.equations
-        order = registry.find(self._limit_solvers[0], equations).order_for(equations)
-        return min(_LIMIT_FACTORS) if order > 1 else max(_LIMIT_FACTORS)
-
     def _best_solution(self, merged: int) -> Solution:
         """Each path by the best solver that can be trusted on it."""
-        best_name, sound_name = self._limit_solvers
-        best, near = self._fine_solution(best_name, merged), self.near_boundary
+        best, near = self._fine_solution(self._best, merged), self.near_boundary
         if not near.any():
             return best
         # Stratonovich flows are not reliable where the coefficients have no derivative.
-        sound = self._fine_solution(sound_name, merged)
+        sound = self._fine_solution(self._sound, merged)
         pairs = zip(sound.excursions, best.excursions, strict=True)
         excursions = Excursions(*(np.where(near, *pair) for pair in pairs))
         return Solution(np.where(near, sound.values, best.values), excursions)
@@ -253,9 +223,8 @@ class CoupledLevels:
     def _fine_solution(self, name: str, merged: int) -> Solution:
         """One solver at the limit's step, or at `merged` times that. Its noise is never stored."""
         if (name, merged) not in self._fine_solutions:
-            solver = registry.find(name, self.model.sde.equations)
             steps = self._finest * self._limit_factor // merged
-            run = self._run(solver, steps, self._source(merged))
+            run = self._run(registry.find(name, self.equations), steps, self._source(merged))
             _ = run.integrator  # compiled once, before the threads start
             batches = [self.paths[k : k + run.batch] for k in range(0, len(self.paths), run.batch)]
             values, excursions = zip(*map_in_order(run.collect, batches), strict=True)
@@ -265,21 +234,23 @@ class CoupledLevels:
 
     def _exact_solution(self, exact: Callable[..., Any]) -> Array:
         """The user's closed form, evaluated on the Brownian motion of the levels."""
-        sde, equations = self.model.sde, self.model.sde.equations
-        sources = equations.sources
+        sde, sources = self.model.sde, self.equations.sources
         arguments = [*sde.arguments(self.t_end), Argument("W", np.ones(sources.size), sources)]
-        arrange = functools.partial(state_vector, "exact", equations.states)
-        formulas = list(trace("exact", exact, arguments, arrange))
-        evaluate = numpy_function([each.symbols for each in arguments], formulas)
+        evaluate = on_arrays("exact", exact, arguments, self.equations.states)
 
         grid = self._grid(self._finest)
         dW = np.sqrt(grid.dts).repeat(grid.counts)[:, None, None] * self.noise(self._finest).W
         W = np.insert(dW.cumsum(axis=0), 0, 0.0, axis=0)[self._saved(self._finest)]
-        W = np.einsum("jk,tkp->jtp", equations.factor_matrix, W)
+        W = np.einsum("jk,tkp->jtp", self.equations.factor_matrix, W)
         with np.errstate(all="ignore"):
             rows = evaluate([self.times[:, None]], sde.start, sde.values, W)
-        shape = len(self.times), len(self.paths)
-        return np.stack([np.broadcast_to(row, shape) for row in rows], axis=1)
+        return np.stack(rows, axis=1)
+
+
+def timed(run: Run, paths: range) -> tuple[Array, float]:
+    """A run's values as (times, states, paths), and the seconds that they took."""
+    began = time.perf_counter()
+    return run.collect(paths)[0], time.perf_counter() - began
 
 
 def areas_for(solvers: Iterable[Solver]) -> set[Area]:

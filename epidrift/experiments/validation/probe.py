@@ -9,8 +9,7 @@ counts only if it stays when the step shrinks a hundredfold.
 import itertools
 import math
 from collections import defaultdict
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -43,6 +42,7 @@ _CLOSE = 0.02
 _MISSING_DT = 30
 """A drift without its factor dt grows a hundredfold at the shorter step, far over this."""
 _NO_MILSTEIN_ORDER = 0.5
+"""The strong order of a consistent scheme whose quadratic terms are wrong."""
 
 
 class Expansion(NamedTuple):
@@ -70,15 +70,8 @@ def find_fault(solver: Solver, levels: CoupledLevels) -> Fault | None:
     """What a stepper gets wrong, if anything is found. Other solvers cannot be probed."""
     if not isinstance(solver, Stepper):
         return None
-    sde = levels.model.sde
-    grid = Grid.even(levels.t_end, levels.steps[0], sde.t_start)
-    problem = Problem(sde.equations, sde.start, sde.values, grid, "ito")
-    t, x = _points(levels)
-    advance = batch_step(solver.step, problem)
     with np.errstate(all="ignore"):
-        longer = _measured(advance, problem, t, x, _LONGER * levels.span)
-        shorter = _measured(advance, problem, t, x, _SHORTER * levels.span)
-        return _Diagnosis(problem, t, x, _expected(problem, t, x), longer, shorter).fault(solver)
+        return _Probe(solver, levels).fault()
 
 
 def _points(levels: CoupledLevels) -> tuple[Array, Array]:
@@ -86,7 +79,7 @@ def _points(levels: CoupledLevels) -> tuple[Array, Array]:
 
     They keep away from zero, where a scheme may rightly clip.
     """
-    values, nonnegative = levels.limit.values, list(levels.model.sde.equations.nonnegative)
+    values, nonnegative = levels.limit.values, list(levels.equations.nonnegative)
     scale = state_scales(values)[:, None]
     bounded = np.asarray((np.abs(values) < _LARGEST * scale).all(axis=1))
     off_zero = (values > _SMALLEST * scale) | ~values.any(axis=0)
@@ -95,61 +88,6 @@ def _points(levels: CoupledLevels) -> tuple[Array, Array]:
     chosen = np.unique(np.linspace(0, len(times) - 1, _POINTS).astype(int))
     times, paths = times[chosen], paths[chosen]
     return levels.times[times] + _AFTER_GRID * levels.span, values[times, :, paths].T
-
-
-def _pairs(sources: int) -> list[tuple[int, int]]:
-    return list(itertools.combinations_with_replacement(range(sources), 2))
-
-
-def _measured(advance: BatchStep, problem: Problem, t: Array, x: Array, h: float) -> Expansion:
-    """The stepper's expansion, from steps with dW = 0 and with dW = ±√h in one or two sources."""
-    sources = problem.equations.sources.size
-    pairs, unit = _pairs(sources), np.eye(sources)
-    directions = np.reshape([np.maximum(unit[j], unit[k]) for j, k in pairs], (len(pairs), sources))
-    dW = math.sqrt(h) * np.hstack([np.zeros((sources, 1)), directions.T, -directions.T])
-
-    def move(time: float, y: Array) -> Array:
-        """The change from one point under each increment, as (states, increments)."""
-        # A scheme may restore a conserved total, and so move by what rounding had added to it.
-        restored = advance(time, y[:, None], _NO_TIME * h, 0 * dW[:, :1])
-        by_rounding = np.abs(restored - y[:, None]) <= _RESTORED * np.abs(y).max()
-        origin = np.where(by_rounding, restored, y[:, None])
-        return advance(time, y[:, None].repeat(dW.shape[1], axis=1), h, dW) - origin
-
-    moves = np.stack([move(time, y) for time, y in zip(t, x.T, strict=True)], axis=-1)
-    still = moves[:, :1]
-    forth, back = np.split(moves[:, 1:], 2, axis=1)
-    single = [pairs.index((k, k)) for k in range(sources)]
-    quadratic = ((forth + back) / 2 - still) / h
-    for row, (j, k) in enumerate(pairs):
-        if j != k:
-            quadratic[:, row] -= quadratic[:, single[j]] + quadratic[:, single[k]]
-    drift = still[:, 0] / h + quadratic[:, single].sum(axis=1)
-    return Expansion(drift, (forth - back)[:, single] / (2 * math.sqrt(h)), quadratic)
-
-
-def _expected(problem: Problem, t: Array, x: Array) -> Expansion:
-    """The model's own expansion, which is Milstein's scheme without the Lévy areas."""
-    equations = problem.equations
-    quadratic = [
-        combination((S.Half, equations.milstein_terms.get(pair, {})) for pair in {(j, k), (k, j)})
-        for j, k in _pairs(equations.sources.size)
-    ]
-    drift = _evaluated(problem, [dict(enumerate(equations.drift_in("ito")))], t, x)[:, 0]
-    return Expansion(
-        drift,
-        _evaluated(problem, list(equations.noise), t, x),
-        _evaluated(problem, quadratic, t, x),
-    )
-
-
-def _evaluated(problem: Problem, fields: list[Field], t: Array, x: Array) -> Array:
-    """Vector fields at some points, as (states, fields, points)."""
-    equations = problem.equations
-    entries = equations.at_positive_parts(
-        field.get(i, S.Zero) for i in range(len(x)) for field in fields
-    )
-    return equations.evaluator(entries)(t, x, problem.values).reshape(len(x), len(fields), len(t))
 
 
 def _norm(values: Array) -> float:
@@ -164,41 +102,89 @@ def _multiple(found: Array, wanted: Array) -> float | None:
     return factor if _norm(found - factor * wanted) <= _CLOSE * _norm(found) else None
 
 
-@dataclass(frozen=True)
-class _Diagnosis:
+class _Probe:
     """The model's expansion beside the stepper's at two steps, and the mistakes that they show.
 
     A mistake is worded with {} for the states, so that states with the same one are named together.
+
+    Attributes:
+        t, x: The points at which steps are taken.
+        pairs: The pairs of sources j ≤ k, in the order of `Expansion.quadratic`.
     """
 
-    problem: Problem
-    t: Array
-    x: Array
-    expected: Expansion
-    longer: Expansion
-    shorter: Expansion
+    def __init__(self, stepper: Stepper, levels: CoupledLevels) -> None:
+        self.stepper, self.sde, self.span = stepper, levels.model.sde, levels.span
+        self.equations = equations = levels.equations
+        self.t, self.x = _points(levels)
+        self.pairs = list(itertools.combinations_with_replacement(range(equations.sources.size), 2))
+        grid = Grid.even(levels.t_end, levels.steps[0], self.sde.t_start)
+        problem = Problem(equations, self.sde.start, self.sde.values, grid, "ito")
+        advance = batch_step(stepper.step, problem)
+        self.longer = self._measured(advance, _LONGER * self.span)
+        self.shorter = self._measured(advance, _SHORTER * self.span)
+        self.expected = self._expected()
 
-    def fault(self, stepper: Stepper) -> Fault | None:
+    def fault(self) -> Fault | None:
         """A wrong noise or drift, or else a wrong Milstein term, if the claimed order needs it."""
         mistakes = defaultdict(list)
         for part, describe in (("noise", self._noise_mistake), ("drift", self._drift_mistake)):
-            for state in self._deviating(part):
-                mistakes[describe(state)].append(self._label(state))
+            for state, label in self._deviating(part):
+                mistakes[describe(state)].append(label)
         if mistakes:
             findings = [text.format(listing(states)) for text, states in mistakes.items()]
             return Fault(f"it converges to another process: {'; '.join(findings)}", False)
-        claimed = stepper.order_for(self.problem.equations)
+        claimed = self.stepper.order_for(self.equations)
         if claimed > _NO_MILSTEIN_ORDER and (cause := self._milstein_mistake()):
             shortfall = f"at order {_NO_MILSTEIN_ORDER}, lower than the {claimed:g} claimed"
             return Fault(f"it converges to the right process, but {shortfall}: {cause}", True)
         return None
 
-    def _label(self, state: int) -> str:
-        return self.problem.equations.states.labels[state]
+    def _measured(self, advance: BatchStep, h: float) -> Expansion:
+        """The stepper's expansion, from steps with dW = 0, and ±√h in one or two sources."""
+        sources, pairs = self.equations.sources.size, self.pairs
+        directions = np.zeros((sources, len(pairs)))
+        for column, pair in enumerate(pairs):
+            directions[pair, column] = 1
+        dW = math.sqrt(h) * np.hstack([np.zeros((sources, 1)), directions, -directions])
 
-    def _deviating(self, part: str, columns: Any = slice(None)) -> Iterator[int]:
-        """The states for which a part of the expansion differs from the model's, at both steps."""
-        h = _SHORTER * (self.problem.grid.t_end - self.problem.grid.t_start)
+        def move(time: float, y: Array) -> Array:
+            """The change from one point under each increment, as (states, increments)."""
+            # A scheme may restore a conserved total, and so move by what rounding had added to it.
+            restored = advance(time, y[:, None], _NO_TIME * h, 0 * dW[:, :1])
+            by_rounding = np.abs(restored - y[:, None]) <= _RESTORED * np.abs(y).max()
+            origin = np.where(by_rounding, restored, y[:, None])
+            return advance(time, y[:, None].repeat(dW.shape[1], axis=1), h, dW) - origin
+
+        moves = np.stack(list(map(move, self.t, self.x.T)), axis=-1)
+        still, forth, back = np.split(moves, [1, 1 + len(pairs)], axis=1)
+        single = [pairs.index((k, k)) for k in range(sources)]
+        quadratic = ((forth + back) / 2 - still) / h
+        for column, (j, k) in enumerate(pairs):
+            if j != k:  # A step in two sources also holds the square of each.
+                quadratic[:, column] -= quadratic[:, single[j]] + quadratic[:, single[k]]
+        drift = still[:, 0] / h + quadratic[:, single].sum(axis=1)
+        return Expansion(drift, (forth - back)[:, single] / (2 * math.sqrt(h)), quadratic)
+
+    def _expected(self) -> Expansion:
+        """The model's own expansion, which is Milstein's scheme without the Lévy areas."""
+        terms = self.equations.milstein_terms
+        quadratic = [
+            combination((S.Half, terms.get(pair, {})) for pair in {(j, k), (k, j)})
+            for j, k in self.pairs
+        ]
+        drift = self._evaluated([dict(enumerate(self.equations.drift_in("ito")))])[:, 0]
+        return Expansion(drift, self._evaluated(self.equations.noise), self._evaluated(quadratic))
+
+    def _evaluated(self, fields: Sequence[Field]) -> Array:
+        """Vector fields at the points, as (states, fields, points)."""
+        states, points = self.x.shape
+        entries = (field.get(i, S.Zero) for i in range(states) for field in fields)
+        evaluate = self.equations.evaluator(self.equations.at_positive_parts(entries))
+        return evaluate(self.t, self.x, self.sde.values).reshape(states, len(fields), points)
+
+    def _deviating(self, part: str, columns: Any = slice(None)) -> Iterator[tuple[int, str]]:
+        """Each state, with its label, for which a part differs from the model's at both steps."""
+        h = _SHORTER * self.span
         rounding = 100 * np.finfo(float).eps / (math.sqrt(h) if part == "noise" else h)
         wanted, longer, shorter = (
             getattr(each, part)[:, columns] for each in (self.expected, self.longer, self.shorter)
@@ -209,7 +195,7 @@ class _Diagnosis:
             size = _norm(values) + _norm(self.x) / 10
             allowed = _TOLERANCE * _norm(wanted[state]) + rounding * size
             if gap > allowed and gap > _STAYS * _norm(longer[state] - wanted[state]):
-                yield state
+                yield state, self.equations.states.labels[state]
 
     def _noise_mistake(self, state: int) -> str:
         """The known mistake that fits a state's row of G: in its size, or in its covariances."""
@@ -217,6 +203,7 @@ class _Diagnosis:
         before, after = _norm(self.longer.noise[state]), _norm(found[state])
         if after == 0:
             return "the noise of {} is missing"
+        # G should not depend on the step. Each stray √dt shows as a factor of ten between the two.
         if math.isclose(before, 10 * after, rel_tol=0.1):
             return (
                 "the noise of {} is too weak by a factor √dt, as if dW were multiplied by √dt again"
@@ -249,8 +236,8 @@ class _Diagnosis:
         wanted, found = self.expected.drift[state], self.shorter.drift[state]
         if _norm(found - wanted) > _MISSING_DT * _norm(self.longer.drift[state] - wanted):
             return "the drift of {} is off: a term is not multiplied by dt"
-        correction = _evaluated(self.problem, [self.problem.equations.correction], self.t, self.x)
-        if (times := _multiple(found - wanted, correction[state, 0])) is not None:
+        correction = self._evaluated([self.equations.correction])[state, 0]
+        if (times := _multiple(found - wanted, correction)) is not None:
             if abs(abs(times) - 1) > _CLOSE:
                 return (
                     f"the drift of {{}} is off by {times:.3g} times the Itô–Stratonovich correction"
@@ -267,17 +254,15 @@ class _Diagnosis:
 
     def _milstein_mistake(self) -> str:
         """What keeps a consistent scheme from order 1, if anything does."""
-        equations = self.problem.equations
-        mixed = np.array([j != k for j, k in _pairs(equations.sources.size)], dtype=bool)
+        mixed = np.array([j != k for j, k in self.pairs], dtype=bool)
         for columns, term in (
             (~mixed, "dW² is not ½ (Dg) g, with all cross derivatives,"),
             (mixed, "dW_j dW_k is wrong"),
         ):
-            if states := [self._label(state) for state in self._deviating("quadratic", columns)]:
+            if states := [label for _, label in self._deviating("quadratic", columns)]:
                 return f"the Milstein term in {term} for {listing(states)}"
-        brackets = [equations.lie_bracket(*pair) for pair in equations.noncommuting_pairs]
-        size = _norm(_evaluated(self.problem, brackets, self.t, self.x))
-        if size > _TOLERANCE * _norm(self.expected.quadratic):
+        brackets = [self.equations.lie_bracket(*pair) for pair in self.equations.noncommuting_pairs]
+        if _norm(self._evaluated(brackets)) > _TOLERANCE * _norm(self.expected.quadratic):
             return "this noise does not commute, and a step from dW alone lacks the Lévy areas"
         return ""
 

@@ -80,9 +80,7 @@ class Graph:
         return self._reached(self.edges + self.edges.T, states)
 
     def _reached(self, edges: csr_array, states: Iterable[int]) -> list[int]:
-        starts = list(states)
-        if not starts:
-            return []
+        starts = np.fromiter(states, int)
         distances = csgraph.dijkstra(edges, indices=starts, unweighted=True, min_only=True)
         return np.flatnonzero(np.isfinite(distances[: self.size])).tolist()
 

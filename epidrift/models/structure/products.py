@@ -8,7 +8,7 @@ was written. Each may then be a flow of its own.
 import functools
 import itertools
 import operator
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import sympy
@@ -41,17 +41,16 @@ def products(formula: Expr, closed: Callable[[Expr], bool] = lambda _: False) ->
     if terms := _summands(formula):
         return [product for term in terms for product in products(term, closed)]
 
-    factors = list(_factors(formula))
+    factors = _factors(formula)
     rates = [each for each in factors if not _has_states(each) and each not in (1, -1)]
     is_rate_times_state = len(rates) == 1 and sum(map(_has_states, factors)) == 1
 
     def opened(factor: Expr) -> list[Product]:
         """The terms of one factor."""
         if not _has_states(factor):
-            terms = list(_all_summands(factor)) if is_rate_times_state else [factor]
-            if len(terms) > _MOST_RATES:
-                terms = [factor]
-            return [Product(_algebraic(term), S.One) for term in terms]
+            terms = _all_summands(factor) if is_rate_times_state else [factor]
+            kept = terms if len(terms) <= _MOST_RATES else [factor]
+            return [Product(_algebraic(term), S.One) for term in kept]
         if not _summands(factor) or closed(_algebraic(factor)):
             return [as_product(_algebraic(factor))]
         bracket = frozenset([factor] if rates else [])
@@ -86,26 +85,18 @@ def _summands(part: Expr) -> Sequence[Expr]:
     return part.args if part.is_Add or isinstance(part, Plus) else ()
 
 
-def _all_summands(part: Expr) -> Iterator[Expr]:
+def _all_summands(part: Expr) -> list[Expr]:
     """The terms of a sum and of the sums within it, or the part itself if it is no sum."""
-    terms = _summands(part)
-    if not terms:
-        yield part
-    for term in terms:
-        yield from _all_summands(term)
+    return [inner for term in _summands(part) for inner in _all_summands(term)] or [part]
 
 
-def _factors(part: Expr) -> Iterator[Expr]:
+def _factors(part: Expr) -> list[Expr]:
     """The factors of a product and of the products within it. A denominator is one factor."""
     if isinstance(part, Over):
-        numerator, denominator = part.args
-        yield from _factors(numerator)
-        yield 1 / _algebraic(denominator)
-    elif part.is_Mul or isinstance(part, Times):
-        for factor in part.args:
-            yield from _factors(factor)
-    else:
-        yield part
+        return [*_factors(part.args[0]), 1 / _algebraic(part.args[1])]
+    if part.is_Mul or isinstance(part, Times):
+        return [inner for factor in part.args for inner in _factors(factor)]
+    return [part]
 
 
 @functools.lru_cache(maxsize=2**14)

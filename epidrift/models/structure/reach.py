@@ -1,5 +1,6 @@
 """Where a run reads a table beyond its rows, or ends before an event is due."""
 
+import functools
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Sequence
 from typing import NamedTuple
@@ -102,9 +103,7 @@ def _overruns(
     """The overruns of some formulas that are evaluated at the times t."""
     signals = signals_in(equations, formulas)
     lookups = lookups_in(signals)
-
-    def evaluate(parts: Sequence[Expr]) -> Array:
-        return at_times(equations, parts, t, values)
+    evaluate = functools.partial(at_times, equations, t=t, values=values)
 
     def is_used(group: list[Lookup], outside: Expr) -> Array:
         """At each time, whether what is read outside the table reaches a signal.
@@ -130,9 +129,14 @@ def _overruns(
                 beyond &= is_used(group, outside)
             if not beyond.any():
                 continue
-            # An index that is always below zero counts from the end on purpose.
-            if late or isinstance(lookup, Interpolated) or (evaluate([key]) >= 0).any():
-                yield _overrun(lookup, late, column.read(values), t[beyond])
+            rows, times = column.rows, t[beyond].tolist()
+            if isinstance(lookup, Interpolated):
+                first, last = column.read(values)[[0, -1]].tolist()
+                yield Overrun(end_value_held(late, first, last), rows, grave=False)
+            elif late:
+                yield Overrun(read_past_last_row(rows, times[0]), rows, grave=True)
+            elif (evaluate([key]) >= 0).any():  # If never, it counts from the end on purpose.
+                yield Overrun(read_before_first_row(rows, times[-1]), rows, grave=True)
 
 
 def _leaving_together(lookups: Collection[Lookup]) -> list[list[Lookup]]:
@@ -150,12 +154,3 @@ def _outside(lookup: Lookup) -> tuple[Expr, Expr]:
     if isinstance(lookup, Indexed):
         return Less(key, 0), AtMost(column.rows, key)
     return Less(key, column.row(0)), Less(column.row(column.rows - 1), key)
-
-
-def _overrun(lookup: Lookup, late: bool, column: Array, t: Array) -> Overrun:
-    rows = len(column)
-    if isinstance(lookup, Interpolated):
-        return Overrun(end_value_held(late, float(column[0]), float(column[-1])), rows, grave=False)
-    if late:
-        return Overrun(read_past_last_row(rows, float(t[0])), rows, grave=True)
-    return Overrun(read_before_first_row(rows, float(t[-1])), rows, grave=True)

@@ -116,12 +116,10 @@ def _with_common_period(tail: _Tail) -> Recurrence | None:
     cycles = np.arange(1, most + 1)[:, None] * longest / periods
     misses = np.abs(cycles - cycles.round()).max(axis=1)
     misses[misses < _EXACT] = 0
-    turns = 1 + int(misses.argmin())
-    miss = float(misses.min())
+    turns, miss = 1 + int(misses.argmin()), float(misses.min())
     # Two periods that are all but equal beat too slowly for any average to be trusted.
-    if miss and (turns < _FEWEST_TURNS or miss > _NEARLY):
-        return None
-    if tail.since > _LATEST * turns * longest:
+    too_inexact = miss and (turns < _FEWEST_TURNS or miss > _NEARLY)
+    if too_inexact or tail.since > _LATEST * turns * longest:
         return None
     return Recurrence(tail.since, turns * longest, longest, miss / turns)
 
@@ -174,7 +172,7 @@ def _tail_from_parts(part: Expr) -> _Tail:
         return replace(joint, slope=0.0 if cancels else sum(slopes))
     if not any(slopes):
         return joint
-    if isinstance(part, Floor):
+    if isinstance(part, Floor):  # ⌊a t⌋ is a t less a sawtooth.
         return replace(joint, slope=slopes[0], periods=joint.periods | {1 / abs(slopes[0])})
     if isinstance(part, _CYCLIC):
         return replace(joint, periods=joint.periods | {2 * math.pi / abs(slopes[0])})
@@ -267,11 +265,8 @@ def _tail_of_trend(part: Expr, since: float = 0.0) -> _Tail | None:
 def _turning_times(part: Expr) -> Iterator[float]:
     """The times of the switches, kinks, centres and ends of tables whose levels are lines in t."""
     for inner in sympy.preorder_traversal(part):
-        if isinstance(inner, Lookup):
-            own = [Level(inner.args[1] - end) for end in _ends(inner)]
-        else:
-            own = list(levels(inner))
-        for formula, every_integer in own:
+        ends = _ends(inner) if isinstance(inner, Lookup) else ()
+        for formula, every_integer in [*levels(inner), *(Level(inner.args[1] - e) for e in ends)]:
             if every_integer or formula.has(PiecewiseConstant, Kink):
                 continue
             slope = formula.diff(TIME)

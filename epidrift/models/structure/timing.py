@@ -36,6 +36,8 @@ _ONE_SIDED = 100
 """A value at a jump belongs to the side that it is this many times nearer to: a rule of thumb."""
 _PROMINENCE = 0.25
 """A step resolves a pulse if it misses less than this share of the signal's range."""
+_FINEST = 100
+"""In nudges. No shorter step is tried."""
 _RANGE_SAMPLES = 257
 """How many evenly spaced times go into that range."""
 _LINEAR_GROWTH = 0.6
@@ -127,17 +129,18 @@ def _timing(
     return Timing(jumps, landmarks, instants, resolution, span.complete)
 
 
+@np.errstate(invalid="ignore")
 def _jumps_at(span: "_Span", signals: tuple[Expr, ...], t: Array) -> Array:
     """Whether any signal jumps, at each time."""
     earlier, before, after, later = span.around(signals, t, nudges=(-3, -1, 1, 3))
-    with np.errstate(invalid="ignore"):
-        # Over so short a time, a slope accounts for as much change on either side as across.
-        by_slopes = np.abs(later - after) + np.abs(before - earlier)
-        by_rounding = _ROUNDING * np.maximum(np.abs(after), np.abs(before))
-        jumping = np.abs(after - before) > _SHARPER * by_slopes + by_rounding
+    # Over so short a time, a slope accounts for as much change on either side as across.
+    by_slopes = np.abs(later - after) + np.abs(before - earlier)
+    by_rounding = _ROUNDING * np.maximum(np.abs(after), np.abs(before))
+    jumping = np.abs(after - before) > _SHARPER * by_slopes + by_rounding
     return (jumping | (np.isfinite(after) != np.isfinite(before))).any(axis=0)
 
 
+@np.errstate(invalid="ignore")
 def _resolution(span: "_Span", signals: tuple[Expr, ...], landmarks: Array, jumps: Array) -> float:
     """The longest step at which no landmark stands out from the line between its neighbours."""
     if not landmarks.size:
@@ -150,13 +153,11 @@ def _resolution(span: "_Span", signals: tuple[Expr, ...], landmarks: Array, jump
     room = _distance(landmarks, np.concatenate([[span.t_start], jumps, [span.t_end]])) / 2
 
     step = float(span.t_end - span.t_start)
-    shortest = 100 * span.nudge
-    while step > shortest:
+    while step > _FINEST * span.nudge:
         reach = np.minimum(step / 2, room)
         left, right = (span.evaluate(signals, landmarks + side * reach) for side in (-1, 1))
-        with np.errstate(invalid="ignore"):
-            if not (np.abs(heights - (left + right) / 2) > allowed).any():
-                break
+        if not (np.abs(heights - (left + right) / 2) > allowed).any():
+            break
         step /= 2
     return step
 
@@ -168,6 +169,7 @@ def _distance(times: Array, others: Array) -> Array:
     return np.minimum(padded[after] - times, times - padded[after - 1])
 
 
+@np.errstate(invalid="ignore")
 def ambiguous_times(
     equations: Equations,
     values: Array,
@@ -191,8 +193,7 @@ def ambiguous_times(
     is_short = np.diff(jumps) < SHORT_PULSE * dt
     if is_short.any():
         before, at, after = run.around(signals, jumps, nudges=(-1, 0, 1))
-        with np.errstate(invalid="ignore"):
-            is_late = met & (np.abs(at - after) > _ONE_SIDED * np.abs(at - before)).any(axis=0)
+        is_late = met & (np.abs(at - after) > _ONE_SIDED * np.abs(at - before)).any(axis=0)
         # A pulse keeps its length if both of its ends are late, or neither is.
         distorted = np.diff(is_late) & is_short
         found += [jumps[:-1][distorted], jumps[1:][distorted]]
@@ -263,10 +264,7 @@ class _Span:
 
     def _line(self, formula: Expr) -> tuple[float, float] | None:
         """The intercept and the slope, if a formula is a line in t that is not flat."""
-        if formula.has(PiecewiseConstant, Kink):
-            return None
-        derivative = formula.diff(TIME)
-        if derivative.has(TIME):
+        if formula.has(PiecewiseConstant, Kink) or (derivative := formula.diff(TIME)).has(TIME):
             return None
         numbers = {p: sympy.Float(self._values[i]) for p, i in parameters_in([formula]).items()}
         numbers[TIME] = sympy.S.Zero
@@ -279,9 +277,8 @@ class _Span:
         """The times at which a level is passed. `inner` are those of the parts inside it."""
         line = self._line(level.formula)
         if not line:
-            return self._bisected(
-                level.formula, np.floor if level.every_integer else np.sign, inner
-            )
+            classify = np.floor if level.every_integer else np.sign
+            return self._bisected(level.formula, classify, inner)
         intercept, slope = line
         if not level.every_integer:
             return np.array([(0.0 - intercept) / slope])  # A bare minus would give −0 for 0.
@@ -321,11 +318,10 @@ class _Span:
         Every interval whose ends differ is halved, all at once. Both halves are kept where both
         differ, so one interval can yield many times, which a root finder would not give.
         """
-        evaluate = self._equations.evaluator([formula])
 
         def class_at(t: Array) -> Array:
-            values = evaluate(t, np.empty((0, len(t))), self._values)[0]
-            return np.nan_to_num(classify(values), nan=0.5)  # NaN is a class of its own.
+            """NaN is a class of its own, between those that are integers."""
+            return np.nan_to_num(classify(self.evaluate([formula], t)[0]), nan=0.5)
 
         even = np.linspace(self.t_start, self.t_end, _BRACKETS + 1)
         ends = np.concatenate([even, inner - self.nudge, inner + self.nudge])

@@ -2,8 +2,13 @@
 
 Weights c are conserved if c · v = 0 for every field v that moves the states. With each field
 multiplied out, that is one linear condition for each distinct term, so the totals are a null space.
-`conserved_totals` takes it in exact arithmetic, for all parameter values at once, and `Balance` in
-floating point, for given values: a model with a death rate has a total only where that rate is 0.
+Three questions are asked of it, and each needs an arithmetic of its own:
+
+- `conserved_totals`: for all values and starts. It is exact, so that the weights can be printed.
+- `Balance`: of the drift, at given values. A model with a death rate has a total where that is 0.
+  It is in floating point, where rates that are equal but for rounding still cancel.
+- `total_is_invariant`: from one start, as when births balance deaths. That is no null space of the
+  terms, since they cancel only on the plane where the total has its initial value.
 """
 
 import functools

@@ -33,7 +33,19 @@ def test_a_rate_of_zero_adds_a_total_and_a_slow_one_does_not(model, mu, weights)
     assert basis.T @ basis == pytest.approx(np.linalg.pinv(weights) @ weights)
 
 
+def test_rates_that_are_equal_but_for_rounding_balance_only_at_given_values():
+    sde = ed.Model(
+        lambda t, x, p: [-(p.a + p.b) * x.S, p.c * x.S - x.I, x.I, -p.c * x.S + (p.a + p.b) * x.S],
+        initial={"S": 1, "I": 0, "R": 0, "D": 0},
+        parameters={"a": 0.1, "b": 0.2, "c": 0.3},
+    ).sde
+    assert conserved_totals(sde.equations) == [sum(sde.equations.x)]
+    basis = Balance(sde.equations, sde.equations.drift).totals(range(3), np.zeros(1), sde.values)
+    assert np.abs(basis) == pytest.approx(np.full((1, 3), 3**-0.5))
+
+
 @pytest.mark.parametrize(("S", "invariant"), [(0.8, True), (0.7, False)])
 def test_births_balance_deaths_only_from_the_right_start(S, invariant):
     sde = ed.catalog["sir-stratonovich"].with_initial(S=S, I=0.2).sde
     assert total_is_invariant(sde.equations, sde.start, sde.values) == invariant
+    assert conserved_totals(sde.equations) == []

@@ -4,7 +4,6 @@ import functools
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -35,7 +34,7 @@ _HIGHEST_ORDER = 4.0
 """No more is asked of an ODE solver, since the limit is itself made of Runge–Kutta steps."""
 
 
-class Curves(NamedTuple):
+class Curves:
     """What a report shows of the solvers of the SDE.
 
     Attributes:
@@ -45,14 +44,18 @@ class Curves(NamedTuple):
         exploded, near_boundary: How many paths have no limit, and how many come near a boundary.
     """
 
-    t: Array
-    dts: Array
-    limit_name: str
-    gaps: Mapping[str, tuple[Array, Array]]
-    first_paths: Mapping[str, Array]
-    first_limit: Array
-    exploded: int
-    near_boundary: int
+    def __init__(
+        self,
+        levels: CoupledLevels,
+        gaps: Mapping[str, tuple[Array, Array]],
+        first_paths: Mapping[str, Array],
+    ) -> None:
+        """It does not hold on to the levels, whose noise is large."""
+        self.t, self.dts, self.limit_name = levels.times, levels.dts, levels.limit_name
+        self.gaps = gaps
+        self.first_paths, self.first_limit = first_paths, levels.limit.values[:, :, 0].copy()
+        self.exploded = int(levels.exploded.sum())
+        self.near_boundary = int(levels.near_boundary.sum())
 
 
 class CrossCheck:
@@ -62,14 +65,12 @@ class CrossCheck:
     """
 
     def __init__(self, levels: CoupledLevels, delegate: Delegate) -> None:
-        self.levels = levels
+        self.levels, self._equations, self._delegate = levels, levels.equations, delegate
         self.seconds: dict[str, float] = defaultdict(float)
-        self._delegate = delegate
-        self._equations = levels.model.sde.equations
         self._euler = registry.find("reference:euler", self._equations)
         self._scales = state_scales(levels.limit.values)
         self._gaps: dict[str, tuple[Array, Array]] = {}
-        self._coarsest: dict[Solver, Array] = {}
+        self._coarsest: dict[tuple[Solver, int], Array] = {}
         self._verdicts: dict[Solver, Verdict] = {}
         self._sensitivities: dict[Solver, Array] = {}
 
@@ -102,7 +103,8 @@ class CrossCheck:
             verdict = self._convergence(solver, self._finer_levels)
             reason = f"from dt = {self._finer_levels.dts[0]:.3g} down: {verdict.reason}"
             verdict = replace(verdict, reason=reason)
-        if verdict.word == "agrees" and solver.events is compiled_events and self._events_differ:
+        shares_loop = self._equations.events and solver.events is compiled_events
+        if verdict.word == "agrees" and shares_loop and self._events_differ:
             reason = f"its events are not those of {self._euler.name}, on the same noise"
             verdict = replace(verdict, word="disagrees", reason=reason)
         self._verdicts[solver] = verdict
@@ -110,17 +112,8 @@ class CrossCheck:
 
     def curves(self, solvers: Iterable[Solver]) -> Curves:
         """What the report draws, once these solvers have been judged."""
-        levels = self.levels
-        return Curves(
-            levels.times,
-            levels.dts,
-            levels.limit_name,
-            self._gaps,
-            {solver.name: self._at_coarsest(solver)[:, :, 0] for solver in solvers},
-            levels.limit.values[:, :, 0].copy(),
-            int(levels.exploded.sum()),
-            int(levels.near_boundary.sum()),
-        )
+        first_paths = {solver.name: self._at_coarsest(solver)[:, :, 0] for solver in solvers}
+        return Curves(self.levels, self._gaps, first_paths)
 
     def _same_numbers(self, solver: Solver, standard: Solver) -> Verdict:
         """Whether two programs agree path by path, at the coarsest level."""
@@ -150,8 +143,6 @@ class CrossCheck:
 
         The limit shares the compiled loop, so a gap from the limit could never show a fault in it.
         """
-        if not self._equations.events:
-            return False
         compiled = registry.find("compiled:euler", self._equations)
         return self._same_numbers(compiled, self._euler).word == "disagrees"
 
@@ -167,7 +158,7 @@ class CrossCheck:
         def gaps_of(values: Array) -> Array:
             return path_gaps(levels.comparable(values), limit, self._scales, averaged)
 
-        gaps = np.array([gaps_of(self._at(solver, levels, steps)) for steps in levels.steps])
+        gaps = np.array([gaps_of(self._solve(solver, levels, steps)) for steps in levels.steps])
         self._gaps[solver.name] = levels.dts, gaps
         if exploded := int(levels.exploded.sum()):
             reason = f"{exploded} paths explode, so there is no solution to converge to"
@@ -193,15 +184,14 @@ class CrossCheck:
         return Verdict("disagrees", f"{found}, where Euler–Maruyama loses none", np.inf)
 
     def _at_coarsest(self, solver: Solver) -> Array:
-        if solver not in self._coarsest:
-            self._coarsest[solver] = self._solve(solver, self.levels, self.levels.steps[0])
-        return self._coarsest[solver]
-
-    def _at(self, solver: Solver, levels: CoupledLevels, steps: int) -> Array:
-        coarsest = levels is self.levels and steps == levels.steps[0]
-        return self._at_coarsest(solver) if coarsest else self._solve(solver, levels, steps)
+        return self._solve(solver, self.levels, self.levels.steps[0])
 
     def _solve(self, solver: Solver, levels: CoupledLevels, steps: int) -> Array:
+        """A solution, timed. The coarsest is kept, since programs for one scheme meet there."""
+        if (solver, steps) in self._coarsest:
+            return self._coarsest[solver, steps]
         values, seconds = self._delegate.solved(solver, levels, steps)
         self.seconds[solver.name] += seconds
+        if steps == self.levels.steps[0]:
+            self._coarsest[solver, steps] = values
         return values

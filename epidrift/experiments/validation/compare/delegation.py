@@ -2,11 +2,9 @@
 
 import contextlib
 import sys
-import time
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Future
-from dataclasses import dataclass, field
 from typing import Any
 
 from epidrift.adapters.records import BUILT_IN
@@ -15,7 +13,7 @@ from epidrift.engine.parallel import thread_count
 from epidrift.engine.run import Run
 from epidrift.engine.sidecar import Submit, sidecar
 from epidrift.experiments.provenance import note_versions, versions
-from epidrift.experiments.validation.levels import CoupledLevels
+from epidrift.experiments.validation.levels import CoupledLevels, timed
 from epidrift.experiments.validation.selection import path_allowance
 from epidrift.models.expressions.layout import Array
 
@@ -24,21 +22,15 @@ _FEWEST_SOLVERS = 4
 
 
 def _task(solver: Solver, levels: CoupledLevels, steps: int) -> tuple[Run, range]:
-    paths = levels.paths[: path_allowance(solver, len(levels.paths))]
-    return levels.run(solver, steps), paths
-
-
-def _timed(run: Run, paths: range) -> tuple[Array, float]:
-    began = time.perf_counter()
-    values, _ = run.collect(paths)
-    return values, time.perf_counter() - began
+    """A solver's run at one level, and the paths that it is given."""
+    return levels.run(solver, steps), levels.paths[: path_allowance(solver, len(levels.paths))]
 
 
 def _load(library: str) -> tuple[Refusal | None, dict[str, str]]:
+    """Import a library. The versions go back with the outcome, for the report to name."""
     return failure_to_load(library), versions()
 
 
-@dataclass
 class Delegate:
     """A second process that solves ahead for one library, while this one runs the others.
 
@@ -46,16 +38,13 @@ class Delegate:
     that failed over there.
     """
 
-    library: str | None = None
-    submit: Submit | None = None
-    _loading: Future[Any] | None = None
-    _solving: dict[tuple[Solver, CoupledLevels, int], Future[Any]] = field(default_factory=dict)
-
-    def __post_init__(self) -> None:
-        self._loading = self.submit and self.submit(_load, self.library)
+    def __init__(self, library: str | None = None, submit: Submit | None = None) -> None:
+        self._library, self._submit = library, submit
+        self._loading = submit(_load, library) if submit else None
+        self._solving: dict[tuple[Solver, CoupledLevels, int], Future[Any]] = {}
 
     def takes(self, solver: Solver) -> bool:
-        return bool(self.submit) and solver.requires == self.library and solver in BUILT_IN
+        return bool(self._submit) and solver.requires == self._library and solver in BUILT_IN
 
     def failure_to_load(self, solver: Solver) -> Refusal | None:
         """Why a solver's library cannot be imported, in the process that will run it."""
@@ -67,18 +56,16 @@ class Delegate:
 
     def begin(self, solver: Solver, levels: CoupledLevels, wanted: Sequence[int]) -> None:
         """Start on the levels that have the `wanted` numbers of steps."""
-        assert self.submit
-        for steps in wanted:
-            self._solving[solver, levels, steps] = self.submit(
-                _timed, *_task(solver, levels, steps)
-            )
+        assert self._submit
+        for n in wanted:
+            self._solving[solver, levels, n] = self._submit(timed, *_task(solver, levels, n))
 
     def solved(self, solver: Solver, levels: CoupledLevels, steps: int) -> tuple[Array, float]:
         """A solution of (times, states, paths) and the seconds that it took, there or else here."""
         future = self._solving.pop((solver, levels, steps), None)
         if future and not future.exception():
             return future.result()
-        return _timed(*_task(solver, levels, steps))
+        return timed(*_task(solver, levels, steps))
 
 
 @contextlib.contextmanager

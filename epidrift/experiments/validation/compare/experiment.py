@@ -1,6 +1,5 @@
 """Choosing what to run in a comparison, and what to check it against."""
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,7 +8,6 @@ import numpy as np
 from epidrift.adapters import registry
 from epidrift.adapters.solver import Solver, refusal
 from epidrift.engine.run import Excursions
-from epidrift.experiments.accuracy.refinement import Halving, refine
 from epidrift.experiments.diagnostics import DiagnosticCounts
 from epidrift.experiments.individuals import refusal_for
 from epidrift.experiments.settings import (
@@ -40,10 +38,9 @@ from epidrift.models.structure.smoothness import switched_states
 from epidrift.progress import Task, announced, progress
 from epidrift.spelling import argument
 
-_LEVELS = 4
-_PATHS = 64
-_TRIAL_PATHS = 16
-_TRIAL_TIMES = 120
+_LEVELS, _PATHS = 4, 64
+_TRIAL_PATHS, _TRIAL_TIMES = 16, 120
+"""The size of the trial run that tells whether events come too late."""
 _IN_PHASE = 0.025
 """The mean gap, as a share of a state's scale, up to which late events leave a path in phase."""
 _COPIES_OF_NOISE, _FLOATS_PER_SOLUTION = 5, 300
@@ -136,15 +133,10 @@ def compare(
 
 def _default_dt(model: Model, t_end: float, solvers: Sequence[Solver]) -> float:
     """The longest step: from the model's time scale, and halved while its events are too late."""
-    steps = coarsest = coarsest_steps(model, t_end, solvers)
-
-    def trial(number: int) -> Halving[int]:
-        steps = coarsest * 2 ** (number - 1)
-        error = _phase_error(model, t_end, steps) if steps < MOST_STEPS else 0.0
-        return Halving(steps, error, _IN_PHASE)
-
+    steps = coarsest_steps(model, t_end, solvers)
     if solvers and switched_states(model.sde.equations):
-        steps = refine(trial, math.ceil(math.log2(MOST_STEPS))).answer
+        while steps < MOST_STEPS and _phase_error(model, t_end, steps) > _IN_PHASE:
+            steps *= 2
     return (t_end - model.t_start) / steps
 
 
@@ -156,7 +148,7 @@ def _phase_error(model: Model, t_end: float, coarsest: int) -> float:
     """
     finest = coarsest * 2 ** (_LEVELS - 1)
     trial = CoupledLevels(model, t_end, [_TRIAL_TIMES, finest, 8 * finest], range(_TRIAL_PATHS), 0)
-    solver = registry.find("compiled:euler", model.sde.equations)
+    solver = registry.find("compiled:euler", trial.equations)
     coarse, fine = (trial.comparable(trial.solve(solver, n).values) for n in trial.steps[1:])
     gaps = np.abs(coarse - fine).mean(axis=0) / state_scales(fine)[:, None]
     return float(np.nan_to_num(np.median(gaps.max(axis=0))))  # Overflow is no matter of phase.
@@ -180,7 +172,7 @@ def _levels(
 def _delegate_ahead(delegate: Delegate, levels: CoupledLevels, solvers: Sequence[Solver]) -> None:
     """Set the delegate to work. A solver that has a standard needs only the coarsest level."""
     for solver in filter(delegate.takes, solvers):
-        alone = _standard_for(solver, solvers, levels.model.sde.equations) is solver
+        alone = _standard_for(solver, solvers, levels.equations) is solver
         delegate.begin(solver, levels, levels.steps if alone else levels.steps[:1])
 
 
@@ -188,8 +180,8 @@ def _cross_checked(
     check: CrossCheck, solvers: Sequence[Solver], delegate: Delegate, bar: Task
 ) -> dict[Solver, Evidence]:
     """Each solver against its standard or, if it is its own, against the limit."""
-    equations, found = check.levels.model.sde.equations, {}
-    standards = {solver: _standard_for(solver, solvers, equations) for solver in solvers}
+    standards = {each: _standard_for(each, solvers, check.levels.equations) for each in solvers}
+    found = {}
     for solver in sorted(solvers, key=lambda s: delegate.takes(s) or delegate.takes(standards[s])):
         bar.detail, standard = solver.name, standards[solver]
         if standard is solver:
@@ -197,6 +189,7 @@ def _cross_checked(
         else:
             found[solver] = Evidence(check.against_same_scheme(solver, standard), standard.name)
         bar.update()
+    # Only now are the times complete, since a standard may run again for a later solver.
     return {s: each._replace(seconds=check.seconds[s.name]) for s, each in found.items()}
 
 

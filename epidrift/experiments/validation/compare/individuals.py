@@ -6,7 +6,6 @@ share none, and are compared in distribution.
 
 import functools
 import math
-import time
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -20,7 +19,7 @@ from epidrift.engine.run import Run, noise_for
 from epidrift.experiments.accuracy.stepping import Stepping
 from epidrift.experiments.validation.compare.verdicts import Evidence, Verdict, path_gaps
 from epidrift.experiments.validation.distances import ks_bound, ks_distance
-from epidrift.experiments.validation.levels import state_scales
+from epidrift.experiments.validation.levels import state_scales, timed
 from epidrift.models.expressions.layout import Array
 from epidrift.models.expressions.symbols import TIME
 from epidrift.models.expressions.walk import symbols_in
@@ -80,8 +79,7 @@ class IndividualsCheck:
     def _solve(self, solver: Solver, grid: Grid, saved: Array, paths: int) -> tuple[Array, float]:
         """A solution of (times, states, paths), and the seconds that it took."""
         run = Run.of(self.model.sde, solver, grid, noise_for(self.model, self.seed, False), saved)
-        began = time.perf_counter()
-        return run.collect(range(paths))[0], time.perf_counter() - began
+        return timed(run, range(paths))
 
     def _path_by_path(self, solver: Solver) -> Evidence:
         """Multinomial steps against NumPy's, which draw the same variates."""

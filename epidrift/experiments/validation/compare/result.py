@@ -55,16 +55,13 @@ class Comparison(Result):
         options: Mapping[str, Any],
     ) -> None:
         """`uninstalled` names the solvers that lack their library. `curves` is of the SDE's."""
-        words = {solver: each.verdict.word for solver, each in evidence.items()}
-        ran = [solver for solver, word in words.items() if word != "skipped"]
-        only_references = all(solver.is_reference for solver in ran)
-        self.passed = not only_references and all(words[solver] == "agrees" for solver in ran)
+        ran = {s: e.verdict.word for s, e in evidence.items() if e.verdict.word != "skipped"}
+        self.passed = set(ran.values()) == {"agrees"} and not all(s.is_reference for s in ran)
         self.table = pd.DataFrame(_row(solver, each, model) for solver, each in evidence.items())
         self.diagnostics, self._notes = diagnostics.as_dict(), diagnostics.notes
         if curves and curves.near_boundary:
             self._notes = [*self._notes, slow_near_boundary(curves.near_boundary)]
-        self.seed = options["seed"]
-        self._model, self._options = model, options
+        self._model, self._options, self.seed = model, options, options["seed"]
         self._uninstalled, self._curves = uninstalled, curves
         self._plots = {solver.name: each.plot for solver, each in evidence.items() if each.plot}
 
@@ -218,15 +215,22 @@ class Comparison(Result):
             sections = [opening, *self._solver_sections(), *individuals, *notes, first_path]
         else:
             sections = [*individuals, *self._solver_sections(), *notes]
-        sections.append(model_section(self._model))
-        sections.append(self._reproduction("compare", self._model, self._options))
+        sections += [
+            model_section(self._model),
+            self._reproduction("compare", self._model, self._options),
+        ]
         title = f"Solvers compared on {self._model.name}"
         return Page(title, f"{verdict} {self._advice}".strip(), sections, tone)
 
     def _data(self) -> dict[str, Any]:
-        found = {"passed": self.passed, "table": self.table, "diagnostics": self.diagnostics}
-        found["advice"] = self._advice
-        return {"model": self._model.name, **self._options, **found}
+        return {
+            "model": self._model.name,
+            **self._options,
+            "passed": self.passed,
+            "table": self.table,
+            "diagnostics": self.diagnostics,
+            "advice": self._advice,
+        }
 
 
 def _row(solver: Solver, evidence: Evidence, model: Model) -> dict[str, Any]:

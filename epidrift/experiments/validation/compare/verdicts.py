@@ -4,6 +4,7 @@ A gap is the relative error of one path. Two programs for one scheme must have n
 (`same_scheme`). Any scheme's gap from the limit must fall at its strong order (`same_limit`).
 """
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -43,14 +44,12 @@ _FAR, _FAR_NEAR_BOUNDARY, _FAR_ON_AVERAGE = 0.1, 0.05, 0.25
 THE_LIMIT = "the limit"
 """In the column `against`, for a solver that has no other program to be compared with."""
 
-Word = Literal["agrees", "disagrees", "inconclusive", "skipped"]
-
 
 @dataclass(frozen=True)
 class Verdict:
     """A solver's row in the table: the word, its reason, the gap and the measured order."""
 
-    word: Word
+    word: Literal["agrees", "disagrees", "inconclusive", "skipped"]
     reason: str
     gap: float = math.nan
     order: float = math.nan
@@ -131,7 +130,7 @@ def same_limit(
             verdict = replace(verdict, word="inconclusive")
         return replace(verdict, gap=gap, reason=f"{verdict.reason}, as {count}")
 
-    shrinking = _SLACK + _FLAT
+    shrinking = _SLACK + _FLAT  # With this expected, any order above `_FLAT` is enough.
     edge = _by_order(dts, gaps[:, near_boundary], limit_error[near_boundary], shrinking, noisy)
     if edge.word == "disagrees":
         return replace(edge, gap=gap, reason=f"{count}, and there the error does not shrink")
@@ -176,9 +175,8 @@ def _by_order(
     resolved = np.exp(logs.mean(axis=1)) > max(_RESOLVED * own_error, ROUNDING)
     if resolved.sum() < _FEWEST_LEVELS:
         if not resolved[-1] and own_error < _ACCURATE_LIMIT:
-            accuracy = max(own_error, ROUNDING)
-            reason = f"matches the fine solution, which is accurate to {accuracy:.0e}"
-            return Verdict("agrees", reason)
+            accuracy = f"accurate to {max(own_error, ROUNDING):.0e}"
+            return Verdict("agrees", f"matches the fine solution, which is {accuracy}")
         return Verdict(
             "inconclusive", f"the fine solution is not accurate enough; use {smaller_dt}"
         )
@@ -189,14 +187,12 @@ def _by_order(
     se = float(slopes.std(ddof=1)) / math.sqrt(paths) if paths > 1 else 0.0
     margin = se * float(special.stdtrit(max(paths - 1, 1), _CONFIDENCE))
     measured = f"order {slope:.2f} ± {se:.2f}, where {order:g} is expected"
-    word: Word
+    verdict = functools.partial(Verdict, order=slope, order_se=se)
     if slope >= order - _SLACK and slope - margin > order - 2 * _SLACK:
-        word, reason = "agrees", f"converges at {measured}"
-    elif slope + margin >= order - _SLACK:
-        word, reason = "inconclusive", f"{measured}; use more paths or {smaller_dt}"
-    elif slope < _SLACK:
+        return verdict("agrees", f"converges at {measured}")
+    if slope + margin >= order - _SLACK:
+        return verdict("inconclusive", f"{measured}; use more paths or {smaller_dt}")
+    if slope < _SLACK:
         trend = "grows" if slope < -_FLAT else "stalls"
-        word, reason = "disagrees", f"the error {trend} as the step shrinks: {measured}"
-    else:
-        word, reason = "disagrees", f"converges too slowly, at {measured}"
-    return Verdict(word, reason, order=slope, order_se=se)
+        return verdict("disagrees", f"the error {trend} as the step shrinks: {measured}")
+    return verdict("disagrees", f"converges too slowly, at {measured}")

@@ -31,7 +31,7 @@ class Recommendation:
         )
 
 
-def recommend(points: pd.DataFrame, orders: pd.DataFrame, target: float) -> Recommendation:
+def recommend(target: float, points: pd.DataFrame, orders: pd.DataFrame) -> Recommendation:
     """The quickest measured solver and step whose error is within the target.
 
     If there is none, each solver's shortest step is extrapolated by its order. `points` has the

@@ -29,8 +29,7 @@ from epidrift.notes import Note, Wording, note
 from epidrift.progress import announced, progress
 from epidrift.spelling import argument
 
-_PATHS = 400
-_LEVELS = 5
+_LEVELS, _PATHS = 5, 400
 _BATCH_FLOATS = 2**25
 """The memory for one batch of paths."""
 _FLOATS_PER_STATE = 1500
@@ -41,9 +40,10 @@ _FEWEST_SHARED_TIMES, _MOST_REFINED = 8, 8
 
 @note
 def steps_shortened(dts: Sequence[float]) -> Wording:
-    written = ", ".join(f"{dt:.6g}" for dt in dts)
-    t_end = argument("t_end")
-    return f"The steps were shortened to {written}, to divide {t_end} and share their times."
+    return (
+        f"The steps were shortened to {', '.join(f'{dt:.6g}' for dt in dts)}, to divide "
+        f"{argument('t_end')} and share their times."
+    )
 
 
 @note

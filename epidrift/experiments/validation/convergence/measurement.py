@@ -1,9 +1,8 @@
 """Running solvers at ever finer steps, batch by batch of paths, and timing them."""
 
 import math
-import time
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +11,7 @@ from epidrift.adapters.solver import Solver
 from epidrift.errors import EpidriftError, unknown
 from epidrift.experiments.diagnostics import DiagnosticCounts
 from epidrift.experiments.validation.convergence.sums import ErrorSums
-from epidrift.experiments.validation.levels import CoupledLevels, state_scales
+from epidrift.experiments.validation.levels import CoupledLevels, state_scales, timed
 from epidrift.experiments.validation.probe import Fault, find_fault
 from epidrift.models.codegen.source import numpy_function
 from epidrift.models.expressions.layout import Array
@@ -23,7 +22,6 @@ from epidrift.progress import Task
 
 Observables = Callable[[Array], Array]
 """From (times, states, paths) to (times, observables, paths)."""
-FUNCTION_LABEL = "f(x)"
 _NOISY_SECONDS = 0.02
 """A shorter time is mostly noise, and is cheap to take twice more."""
 
@@ -77,6 +75,7 @@ class Measurement:
         allowances: How many paths each solver gets.
         first: The first batch. The scales of the states and of the observables come from it.
         near_boundary: How many paths came near one.
+        labels: The observables of the weak error: the states, and then any function of the user's.
         limit_sums: The limit's own errors, as its distance from its solver at twice the step.
     """
 
@@ -84,13 +83,12 @@ class Measurement:
     observe: Observables
     first: CoupledLevels
     near_boundary: int = 0
-    limit_sums: LevelSums = field(init=False)
-    records: dict[Solver, SolverErrors] = field(init=False)
 
     def __post_init__(self) -> None:
         limit, steps = self.first.limit.values, self.first.steps
         with np.errstate(all="ignore"):
             self.scales, self.weak_scales = state_scales(limit), state_scales(self.observe(limit))
+        self.labels = [*self.first.model.states, "f(x)"][: len(self.weak_scales)]
         self.tally = DiagnosticCounts(self.first.model)
         self.limit_sums = self._no_sums()
         self.records = {
@@ -125,23 +123,18 @@ class Measurement:
             record.compile_seconds = max(0.0, with_compiling - record.seconds_per_path[0] * paths)
             record.fault = find_fault(solver, batch)
 
+    @np.errstate(all="ignore")
     def _add_errors(self, sums: LevelSums, values: Array, batch: CoupledLevels) -> None:
         """Add |X − limit| and f(X) − f(limit), for a solution of (times, states, paths)."""
         limit, first_path = batch.limit.values[..., : values.shape[-1]], batch.paths.start
-        with np.errstate(all="ignore"):
-            sums.strong.add(np.abs(batch.comparable(values - limit)), first_path)
-            sums.weak.add(batch.comparable(self.observe(values) - self.observe(limit)), first_path)
+        sums.strong.add(np.abs(batch.comparable(values - limit)), first_path)
+        sums.weak.add(batch.comparable(self.observe(values) - self.observe(limit)), first_path)
 
     def _no_sums(self) -> LevelSums:
         times = len(self.first.times)
-        return LevelSums(
-            ErrorSums.empty(times, len(self.scales)), ErrorSums.empty(times, len(self.weak_scales))
-        )
+        return LevelSums(ErrorSums(times, len(self.scales)), ErrorSums(times, len(self.labels)))
 
 
 def _timed(batch: CoupledLevels, solver: Solver, steps: int, paths: int) -> tuple[Array, float]:
     """A solution, and the seconds that it took with the noise already drawn."""
-    noise = batch.noise(steps)
-    began = time.perf_counter()
-    values = batch.solve(solver, steps, paths, noise).values
-    return values, time.perf_counter() - began
+    return timed(batch.run(solver, steps), batch.paths[:paths])

@@ -1,7 +1,6 @@
 """Orders of convergence, by regression of log error on log dt, and the verdicts that follow."""
 
 import math
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -38,7 +37,6 @@ class Order(NamedTuple):
         return f"{self.value:.2f} ({self.low:.2f} to {self.high:.2f})"
 
 
-@dataclass(frozen=True)
 class Errors:
     """One solver's strong or weak errors, as (levels, observables).
 
@@ -47,35 +45,27 @@ class Errors:
         unusable: What a point is lost in, if it is left out of the fit.
     """
 
-    dts: Array
-    values: Array
-    standard_errors: Array
-    replicates: Array
-    unusable: Array
-
-    @classmethod
-    def of(
-        cls, dts: Array, levels: list[ErrorSums], limit: ErrorSums, scales: Array, weak: bool
-    ) -> "Errors":
+    def __init__(
+        self, dts: Array, levels: list[ErrorSums], limit: ErrorSums, scales: Array, weak: bool
+    ) -> None:
         """The errors from their sums. A strong error is taken at its own worst time.
 
         Weak errors all take the coarsest level's worst time, since a finer one's would be noise's.
         """
+        self.dts, self.scales = dts, scales
         times = [(levels[0] if weak else level).worst_times for level in levels]
-        means, replicates = zip(
-            *(level.at(at) for level, at in zip(levels, times, strict=True)), strict=True
-        )
-        values, by_group = np.abs(means), np.stack(replicates, axis=1)
-        standard_errors = jackknife_error(by_group)
-        limit_errors = np.array([np.abs(limit.at(at)[0]) for at in times])
+        means, replicates = zip(*map(ErrorSums.at, levels, times), strict=True)
+        signed = np.stack(replicates, axis=1)
+        self.values, self.replicates = np.abs(means), np.abs(signed)
+        self.standard_errors = jackknife_error(signed)
+        limit_errors = np.abs([limit.at(at)[0] for at in times])
         lost_in = {
-            "overflow": ~np.isfinite(values),
-            "rounding": values <= _ROUNDING * scales,
-            "the limit's own error": values <= _RESOLVED * limit_errors,
-            "Monte Carlo noise": ~(values > (_RESOLVED if weak else 1) * standard_errors),
+            "overflow": ~np.isfinite(self.values),
+            "rounding": self.values <= _ROUNDING * scales,
+            "the limit's own error": self.values <= _RESOLVED * limit_errors,
+            "Monte Carlo noise": ~(self.values > (_RESOLVED if weak else 1) * self.standard_errors),
         }
-        unusable = np.select(list(lost_in.values()), list(lost_in), "")
-        return cls(dts, values, standard_errors, np.abs(by_group), unusable)
+        self.unusable = np.select(list(lost_in.values()), list(lost_in), "")
 
     def order(self, observable: int, finest: int | None = None) -> Order:
         """The least-squares slope through the usable points, or through the `finest` few."""
@@ -88,17 +78,16 @@ class Errors:
         slope = float(weights @ y)
         # The levels share their paths, so only the jackknife sees the sampling error. Only the
         # residuals see a bend in the line.
-        with np.errstate(all="ignore"):
-            sampling = jackknife_error(np.log(self.replicates[:, used, observable]) @ weights)
+        sampling = jackknife_error(np.log(self.replicates[:, used, observable]) @ weights)
         misfit = math.sqrt(((y - y.mean() - slope * x) ** 2).sum() / (len(x) - 2) / (x @ x))
         margin = float(special.stdtrit(GROUPS - 1, 0.975)) * math.hypot(sampling, misfit)
         return Order(slope, slope - margin, slope + margin)
 
-    def best_resolved(self, scales: Array, among: slice = slice(None)) -> int:
+    def best_resolved(self) -> int:
         """The observable with the most usable points, and then the largest error for its scale."""
         usable = (self.unusable == "").sum(axis=0)
-        size = np.nan_to_num(self.values[-1] / scales)
-        return max(range(len(scales))[among], key=lambda i: (usable[i], size[i]))
+        size = np.nan_to_num(self.values[-1] / self.scales)
+        return max(range(len(size)), key=lambda i: (usable[i], size[i]))
 
 
 def judge(errors: Errors, state: int, expected: float, near_boundary: bool) -> tuple[str, str]:

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from epidrift.errors import EpidriftError, listing, positive_number, unknown
@@ -34,6 +35,7 @@ class Convergence(Result):
         passed: No solver's error stalls, grows, or falls below its order.
     """
 
+    @np.errstate(all="ignore")
     def __init__(
         self, measurement: Measurement, diagnostics: Diagnostics, options: Mapping[str, Any]
     ) -> None:
@@ -41,8 +43,7 @@ class Convergence(Result):
         self.table, self.orders = tabulate(measurement)
         self.passed = not self.orders["verdict"].isin(FAILURES).any()
         self.diagnostics, self._notes = diagnostics.as_dict(), diagnostics.notes
-        self.seed = levels.seed
-        self._model, self._options = levels.model, options
+        self._model, self._options, self.seed = levels.model, options, levels.seed
         self._standard = f"{'' if levels.exact else 'the fine solution, '}{levels.limit_name}"
         self._scales = pd.Series(measurement.scales, levels.model.states)
         self._limit_error = float((measurement.limit_sums.strong.mean / measurement.scales).max())
@@ -59,8 +60,7 @@ class Convergence(Result):
             >>> found.recommend(0.01).solver
             'compiled:milstein'
         """
-        target, points = positive_number("error", error), self._points(state)
-        return recommend(points, self.orders, target)
+        return recommend(positive_number("error", error), self._points(state), self.orders)
 
     def plot(
         self, kind: str = "strong", *, state: str | None = None, ax: "Axes | None" = None
@@ -178,6 +178,7 @@ class Convergence(Result):
         return Page(f"Convergence on {self._model.name}", verdict, sections, tone)
 
     def _data(self) -> dict[str, Any]:
+        """The options and the findings, as they are written to JSON."""
         advice: Any = self._advice()
         if isinstance(advice, Recommendation):
             advice = dataclasses.asdict(advice)

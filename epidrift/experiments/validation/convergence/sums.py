@@ -1,9 +1,8 @@
 """Errors added up over groups of paths, for the delete-a-group jackknife.
 
 Path n belongs to group n mod `GROUPS`, so the sums do not depend on how paths are batched.
+A mean of no paths is NaN, so callers silence NumPy's warnings.
 """
-
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -12,17 +11,12 @@ from epidrift.models.expressions.layout import Array
 GROUPS = 32
 
 
-@dataclass
 class ErrorSums:
     """Sums of (groups, times, observables), and the number of finite paths in each group."""
 
-    sums: Array
-    counts: Array
-    left_out: int = 0
-
-    @classmethod
-    def empty(cls, times: int, observables: int) -> "ErrorSums":
-        return cls(np.zeros((GROUPS, times, observables)), np.zeros(GROUPS, dtype=int))
+    def __init__(self, times: int, observables: int) -> None:
+        self.sums = np.zeros((GROUPS, times, observables))
+        self.counts, self.left_out = np.zeros(GROUPS, dtype=int), 0
 
     def add(self, errors: Array, first_path: int) -> None:
         """Take in (times, observables, paths). A path that is not finite throughout is left out."""
@@ -30,22 +24,19 @@ class ErrorSums:
         self.left_out += int((~finite).sum())
         for lane in range(min(GROUPS, len(finite))):
             group, kept = (first_path + lane) % GROUPS, finite[lane::GROUPS]
-            with np.errstate(all="ignore"):
-                self.sums[group] += errors[:, :, lane::GROUPS].sum(axis=2, where=kept)
+            self.sums[group] += errors[:, :, lane::GROUPS].sum(axis=2, where=kept)
             self.counts[group] += kept.sum()
 
     @property
     def mean(self) -> Array:
         """The mean error, as (times, observables)."""
-        with np.errstate(all="ignore"):
-            return self.sums.sum(axis=0) / self.counts.sum()
+        return self.sums.sum(axis=0) / self.counts.sum()
 
     def at(self, times: Array) -> tuple[Array, Array]:
         """The mean at one time for each observable, and its jackknife replicates by group."""
         sums = np.take_along_axis(self.sums, times[None, None], axis=1)[:, 0]
         total, count = sums.sum(axis=0), self.counts.sum()
-        with np.errstate(all="ignore"):
-            return total / count, (total - sums) / (count - self.counts)[:, None]
+        return total / count, (total - sums) / (count - self.counts)[:, None]
 
     @property
     def worst_times(self) -> Array:
@@ -55,5 +46,4 @@ class ErrorSums:
 
 def jackknife_error(replicates: Array) -> Array:
     """The standard error, from replicates along the first axis."""
-    with np.errstate(all="ignore"):
-        return np.asarray(np.sqrt((len(replicates) - 1) * replicates.var(axis=0)))
+    return np.asarray(np.sqrt((len(replicates) - 1) * replicates.var(axis=0)))

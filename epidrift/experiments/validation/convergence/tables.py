@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from epidrift.adapters.solver import Solver
-from epidrift.experiments.validation.convergence.measurement import FUNCTION_LABEL, Measurement
+from epidrift.experiments.validation.convergence.measurement import Measurement
 from epidrift.experiments.validation.convergence.orders import Errors, judge
 from epidrift.models.expressions.layout import Array
 
@@ -17,21 +17,16 @@ def tabulate(measurement: Measurement) -> tuple[pd.DataFrame, pd.DataFrame]:
     tables, orders = [], []
     for solver, record in measurement.records.items():
         strong_sums, weak_sums = map(list, zip(*record.sums, strict=True))
-        strong = Errors.of(dts, strong_sums, limit.strong, measurement.scales, weak=False)
-        weak = Errors.of(dts, weak_sums, limit.weak, measurement.weak_scales, weak=True)
+        strong = Errors(dts, strong_sums, limit.strong, measurement.scales, weak=False)
+        weak = Errors(dts, weak_sums, limit.weak, measurement.weak_scales, weak=True)
         tables.append(_errors(measurement, solver, strong, weak))
         orders.append(_orders(measurement, solver, strong, weak))
     return pd.concat(tables, ignore_index=True), pd.DataFrame(orders).set_index("solver")
 
 
-def _labels(measurement: Measurement) -> list[str]:
-    """The observables of the weak error: the states, and then the user's function, if any."""
-    return [*measurement.first.model.states, FUNCTION_LABEL][: len(measurement.weak_scales)]
-
-
 def _errors(measurement: Measurement, solver: Solver, strong: Errors, weak: Errors) -> pd.DataFrame:
     """One solver's errors, with a row for each step and observable."""
-    record, labels, dts = measurement.records[solver], _labels(measurement), strong.dts
+    record, labels, dts = measurement.records[solver], measurement.labels, strong.dts
 
     def column(values: Array, blank: Any = np.nan) -> Array:
         """(levels, observables) as one column. The user's function has no strong error."""
@@ -54,11 +49,10 @@ def _orders(
     measurement: Measurement, solver: Solver, strong: Errors, weak: Errors
 ) -> dict[str, Any]:
     """One solver's row of the table of orders, with its verdict."""
-    record, labels = measurement.records[solver], _labels(measurement)
-    equations, states = measurement.first.model.sde.equations, len(measurement.scales)
-    state = strong.best_resolved(measurement.scales)
-    candidates = slice(states, None) if len(labels) > states else slice(None)
-    observable = weak.best_resolved(measurement.weak_scales, candidates)
+    record, labels = measurement.records[solver], measurement.labels
+    equations, states = measurement.first.equations, len(measurement.scales)
+    state = strong.best_resolved()
+    observable = states if len(labels) > states else weak.best_resolved()  # f(x), if it is given
 
     expected = solver.order_for(equations)
     verdict, reason = judge(strong, state, expected, measurement.near_boundary > 0)

@@ -44,7 +44,8 @@ from epidrift.notes import Wording, note
 from epidrift.progress import announced
 
 _PATHS, _STEPS = 20_000, 4000
-_MOST_UNASKED = 10**10  # jumps, which take minutes
+_MOST_UNASKED = 10**10
+"""The jumps that are run where the user has not chosen the paths. They take minutes."""
 _FEW, _MANY = LOW_COUNT / 3, 3 * LOW_COUNT
 """The counts between which an outbreak takes off."""
 
@@ -98,7 +99,11 @@ def compare_jumps(
     times = save_times(t_end, quarters if save_at is None else save_at, model.t_start)
     if not model.sde.equations.transitions:
         raise EpidriftError(obstacle_to_direct(model))
-    experiment = _Experiment(model, dt, paths, seed, tolerance, error, workers, t_end, times)
+    most_jumps = _MOST_UNASKED if paths is None else MOST_JUMPS
+    paths = path_count(model, paths, _PATHS)
+    experiment = _Experiment(
+        model, dt, paths, most_jumps, seed, tolerance, error, workers, t_end, times
+    )
     found = experiment.result()
     # All paths may have taken off by the first quarter, and forgotten how.
     if save_at is None and found.verdict != "does not hold" and (early := _take_off(model, t_end)):
@@ -124,11 +129,15 @@ def _take_off(model: Model, t_end: float) -> list[float]:
 
 @dataclass(frozen=True, eq=False)
 class _Experiment:
-    """The checked arguments of `compare_jumps`, and the runs that they call for."""
+    """The checked arguments of `compare_jumps`, and the runs that they call for.
+
+    Beyond `most_jumps` over all paths, short multinomial steps stand in for exact jumps.
+    """
 
     model: Model
     dt: float | None
-    asked_paths: int | None
+    paths: int
+    most_jumps: int
     seed: int
     tolerance: float
     error: float | None
@@ -140,7 +149,7 @@ class _Experiment:
         """Run the jump process and its two approximations, and judge those by it."""
         equations = self.model.sde.equations
         exact, multinomial = registry.find(EXACT, equations), registry.find(MULTINOMIAL, equations)
-        admit([self.model], multinomial, self.t_end, self._paths)
+        admit([self.model], multinomial, self.t_end, self.paths)
         refused = {
             s.name: f"{no.reason}." for s in (exact, multinomial) if (no := refusal(s, equations))
         }
@@ -157,13 +166,12 @@ class _Experiment:
 
         jumps = expected_jumps(self.model, self.t_end)
         methods = {EXACT: Method(EXACT, "holds", cost_of_jumps(jumps, len(equations.transitions)))}
-        most_jumps = _MOST_UNASKED if self.asked_paths is None else MOST_JUMPS
-        if EXACT in refused or (MULTINOMIAL in runs and jumps * self._paths > most_jumps):
+        if EXACT in refused or (MULTINOMIAL in runs and jumps * self.paths > self.most_jumps):
             law = self._limit_of_short_steps(runs[MULTINOMIAL])
-            methods[EXACT] = methods[EXACT]._replace(notes=(not_run(jumps * self._paths),))
+            methods[EXACT] = methods[EXACT]._replace(notes=(not_run(jumps * self.paths),))
         else:
             runs[EXACT] = self._exact_jumps()
-            law = JumpLaw.of(runs[EXACT], self.tolerance)
+            law = JumpLaw(runs[EXACT], self.tolerance)
         runs[DIFFUSION] = self._diffusion(law)
 
         work = (self.t_end - self.model.t_start) * len(self.model.sources)
@@ -176,14 +184,14 @@ class _Experiment:
         return JumpComparison(self.model, law, runs, methods, options)
 
     @property
-    def _paths(self) -> int:
-        return path_count(self.model, self.asked_paths, _PATHS)
-
-    @property
     def _shared(self) -> dict[str, Any]:
         """The keywords that all runs have in common."""
-        saves = self.times.tolist()
-        return {"t_end": self.t_end, "paths": self._paths, "seed": self.seed, "save_at": saves}
+        return {
+            "t_end": self.t_end,
+            "paths": self.paths,
+            "seed": self.seed,
+            "save_at": self.times.tolist(),
+        }
 
     def _stepped(self, solver: Solver, automatic: bool = False) -> tuple[Ensemble, StepCheck]:
         """A run with a checked step. Low counts are not warned of, as they are what is judged."""
@@ -193,7 +201,7 @@ class _Experiment:
         check = check_step(
             [model], asked, self.error, automatic=automatic, usual_dt=usual_dt, workers=workers
         )
-        setup = Setup([model], check, self._paths, self.seed, workers=workers)
+        setup = Setup([model], check, self.paths, self.seed, workers=workers)
         found = solve_paths(setup, model, setup.noise(model), note_low_counts=False)
         return ensemble_of(found, model), check
 
@@ -205,12 +213,10 @@ class _Experiment:
 
     def _limit_of_short_steps(self, coarse: Ensemble) -> JumpLaw:
         """A stand-in for exact jumps, from multinomial steps that are shorter and independent."""
-        finer: dict[str, Any] = self._shared | {
-            "dt": coarse.settings["dt"] / FINER,
-            "seed": self.seed ^ 1,
-        }
+        dt = coarse.settings["dt"] / FINER
+        finer: dict[str, Any] = self._shared | {"dt": dt, "seed": self.seed ^ 1}
         fine = simulate(self.model, solver=MULTINOMIAL, error=None, workers=self.workers, **finer)
-        return JumpLaw.of(fine, self.tolerance, coarse)
+        return JumpLaw(fine, self.tolerance, coarse)
 
     def _diffusion(self, law: JumpLaw) -> Ensemble:
         """The diffusion by the default solver or, if only that is at fault, by the best one."""

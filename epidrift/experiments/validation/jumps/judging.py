@@ -4,8 +4,7 @@ A distance is Kolmogorov and Smirnov's: the largest error in P(state ≤ n), at 
 """
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -51,7 +50,6 @@ def _sorted_counts(run: Ensemble) -> Array:
     return np.sort(np.rint(run.values).reshape(len(run.values), -1).T)
 
 
-@dataclass(frozen=True, eq=False)
 class JumpLaw:
     """The distribution of the jump process, against which approximations are judged.
 
@@ -62,21 +60,15 @@ class JumpLaw:
         tolerance: The distance that the user accepts.
     """
 
-    run: Ensemble
-    counts: Array
-    margin: float
-    tolerance: float
-
-    @classmethod
-    def of(cls, run: Ensemble, tolerance: float, coarser: Ensemble | None = None) -> "JumpLaw":
+    def __init__(self, run: Ensemble, tolerance: float, coarser: Ensemble | None = None) -> None:
         """The law in a run. With a `coarser` one, its quantiles are extrapolated to dt = 0."""
-        counts = _sorted_counts(run)
-        rows, paths = counts.shape
-        margin = ks_bound(_FALSE_ALARM / rows, paths, paths)
+        self.run, self.counts, self.tolerance = run, _sorted_counts(run), tolerance
+        rows, paths = self.counts.shape
+        self.margin = ks_bound(_FALSE_ALARM / rows, paths, paths)
         if coarser is not None:  # Richardson's extrapolation, for an error of first order
-            shifts = np.nan_to_num(counts - _sorted_counts(coarser)) / (FINER - 1)
-            counts, margin = np.sort(np.rint(counts + shifts)), margin * FINER / (FINER - 1)
-        return cls(run, counts, margin, tolerance)
+            shifts = np.nan_to_num(self.counts - _sorted_counts(coarser)) / (FINER - 1)
+            self.counts = np.sort(np.rint(self.counts + shifts))
+            self.margin = self.margin * FINER / (FINER - 1)
 
     def distances(self, run: Ensemble) -> list[float]:
         """A run's distance at each time and in each state."""
@@ -91,15 +83,19 @@ class JumpLaw:
         With `may_shorten`, a run that does not hold gets the step at which it should.
         """
         dt, distance = run.settings["dt"], max(self.distances(run))
-        verdict = self._verdict_on(distance)
-        notes: tuple[Note, ...] = ()
-        clearly_off = verdict != "holds" and distance > 2 * self.margin
-        if may_shorten and clearly_off and (shorter := self._halvings(run, distance)):
-            notes = (distance_extrapolated(dt, distance),)
-            halvings, distance = shorter
-            dt, verdict = dt / 2**halvings, "should hold"
         cost = _STEP_COSTS.get(run.solver, _OTHER_STEP_COST) * work / dt
-        return Method(run.solver, verdict, cost, dt, distance, notes)
+        if may_shorten and distance > 2 * self.margin and self._verdict_on(distance) != "holds":
+            shifts = np.nan_to_num(_sorted_counts(run) - self.counts)
+            for shorter in (2**halvings for halvings in range(1, _MOST_HALVINGS + 1)):
+                # The step moves the chances among few individuals, and the quantiles among many.
+                nearer = np.sort(np.rint(self.counts + shifts / shorter))
+                expected = max(distance / shorter, *map(ks_distance, self.counts, nearer))
+                if expected + self.margin <= self.tolerance:
+                    notes = (distance_extrapolated(dt, distance),)
+                    return Method(
+                        run.solver, "should hold", cost * shorter, dt / shorter, expected, notes
+                    )
+        return Method(run.solver, self._verdict_on(distance), cost, dt, distance)
 
     def table(self, runs: Mapping[str, Ensemble]) -> pd.DataFrame:
         """Each process's moments and distances, with a row for each time and state."""
@@ -116,24 +112,12 @@ class JumpLaw:
             return "inconclusive"
         return "holds" if distance < self.tolerance else "does not hold"
 
-    def _halvings(self, run: Ensemble, distance: float) -> tuple[int, float] | None:
-        """How often to halve the step of a run so that it holds, and the distance to expect."""
-        shifts = np.nan_to_num(_sorted_counts(run) - self.counts)
-        for halvings in range(1, _MOST_HALVINGS + 1):
-            # Among few it is the chances that move with the step, and among many the quantiles.
-            nearer = np.sort(np.rint(self.counts + shifts / 2**halvings))
-            expected = max(distance / 2**halvings, *map(ks_distance, self.counts, nearer))
-            if expected + self.margin <= self.tolerance:
-                return halvings, expected
-        return None
 
-
-def _moments(run: Ensemble, prefix: str, keys: list[str] | None = None) -> pd.DataFrame:
+def _moments(run: Ensemble, prefix: str, keys: Sequence[str] = ()) -> pd.DataFrame:
     """The states' means and standard deviations, under prefixed names and after some `keys`."""
     table = run.summary()
     table = table[table["state"].isin(run.states)].reset_index(drop=True)
-    figures = table[["mean", "mean_se", "sd", "sd_se"]].add_prefix(prefix)
-    return table.filter(keys or []).join(figures)
+    return table.filter(keys).join(table[["mean", "mean_se", "sd", "sd_se"]].add_prefix(prefix))
 
 
 def cost_of_jumps(jumps: float, transitions: int) -> float:

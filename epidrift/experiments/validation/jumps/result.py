@@ -57,11 +57,8 @@ class JumpComparison(Result):
         methods: Mapping[str, Method],
         options: Mapping[str, Any],
     ) -> None:
-        self.jumps, self.multinomial, self.diffusion = (
-            law.run,
-            runs.get(MULTINOMIAL),
-            runs[DIFFUSION],
-        )
+        self.jumps = law.run
+        self.multinomial, self.diffusion = runs.get(MULTINOMIAL), runs[DIFFUSION]
         self.seed, self.diagnostics = self.diffusion.seed, self.diffusion.diagnostics
         self.table, self.methods = law.table(runs), methods_table(methods)
         self.verdict = methods[DIFFUSION].verdict
@@ -70,7 +67,6 @@ class JumpComparison(Result):
         self.cheapest = min(good, key=lambda name: methods[name].cost, default=None)
         self._model, self._options, self._runs, self._methods = model, options, runs, methods
         self._worst = self.table.loc[self.table["distance"].idxmax()]
-        self._standard = _NAMES[EXACT] if EXACT in runs else "the limit of short steps"
 
     def plot(self, *, ax: "Axes | None" = None) -> "Axes":
         """The distribution functions, where the diffusion's differs most."""
@@ -104,11 +100,12 @@ class JumpComparison(Result):
         call = argument("solver", best.solver)
         if self.cheapest != EXACT:
             call += f", {argument('dt', best.dt, '.6g')}"
-        sentences = [f"The cheapest that is good enough is {_NAMES[self.cheapest]}: {call}."]
-        for name, method in self._methods.items():
-            if method.verdict == "inconclusive" and method.cost < best.cost:
-                sentences.append(f"More paths may clear {_NAMES[name]}.")
-        return " ".join(sentences)
+        hopes = "".join(
+            f" More paths may clear {_NAMES[name]}."
+            for name, method in self._methods.items()
+            if method.verdict == "inconclusive" and method.cost < best.cost
+        )
+        return f"The cheapest that is good enough is {_NAMES[self.cheapest]}: {call}.{hopes}"
 
     def _remarks(self) -> Iterator[str]:
         """The paragraphs on how the runs were made, and the notes of each."""
@@ -132,8 +129,9 @@ class JumpComparison(Result):
         from epidrift.reports.tables import with_error
 
         worst, table, (opening, tone) = self._worst, self.table, _OPENINGS[self.verdict]
+        standard = _NAMES[EXACT] if EXACT in self._runs else "the limit of short steps"
         verdict = (
-            f"{self._advice()} {opening}: its probabilities differ from those of {self._standard} "
+            f"{self._advice()} {opening}: its probabilities differ from those of {standard} "
             f"by up to {worst['distance']:.3f} (with a 95% margin of {worst['margin']:.3f}), in "
             f"{worst['state']} at t = {worst['t']:g}. {self._options['tolerance']:g} is tolerated."
         )
@@ -166,7 +164,15 @@ class JumpComparison(Result):
         return Page(f"Jumps, steps or diffusion for {self._model.name}", verdict, sections, tone)
 
     def _data(self) -> dict[str, Any]:
-        found = {"verdict": self.verdict, "passed": self.passed, "table": self.table}
-        found |= {"cheapest": self.cheapest, "methods": self.methods.reset_index()}
-        stepping = {"dt": self.diffusion.dt, "diagnostics": self.diagnostics}
-        return {"model": self._model.name, **self._options, **stepping, **found}
+        """The options and the findings, as they are written to JSON."""
+        return {
+            "model": self._model.name,
+            **self._options,
+            "dt": self.diffusion.dt,
+            "diagnostics": self.diagnostics,
+            "verdict": self.verdict,
+            "passed": self.passed,
+            "table": self.table,
+            "cheapest": self.cheapest,
+            "methods": self.methods.reset_index(),
+        }
