@@ -15,7 +15,7 @@ from epidrift.engine.problem import BLOCKED
 from epidrift.engine.run import Excursions
 from epidrift.errors import listing, percent, warn
 from epidrift.models.model import Model
-from epidrift.notes import Kind, Note, Wording, note, worded
+from epidrift.notes import Note, Wording, note, worded
 from epidrift.spelling import argument
 
 # Both are rules of thumb for a depth below zero, as a multiple of the largest start.
@@ -54,11 +54,6 @@ def kind_name(found: Note) -> str:
     return found.values["kind"] if found.kind is stored_note else found.kind.name
 
 
-def is_of_kind(found: Note, *kinds: Kind[...]) -> bool:
-    """Whether a note, fresh or stored, is of one of these kinds."""
-    return any(kind_name(found) == kind.name for kind in kinds)
-
-
 class DiagnosticCounts:
     """The excursions of a model's paths, added up batch by batch."""
 
@@ -90,6 +85,10 @@ class DiagnosticCounts:
             self._summed_depths += depths.sum(axis=1)
         self._deepest = np.maximum(self._deepest, depths.max(axis=1, initial=0))
 
+    def _overflow(self) -> list[Note]:
+        any_failed = self._lost or self._thrown
+        return [overflowed(self._lost, self._thrown, self._paths)] if any_failed else []
+
     def crossed_states(self) -> list[str]:
         """The nonnegative states that some path took below zero."""
         return [self._nonnegative[place] for place in np.flatnonzero(self._crossed_by_state)]
@@ -106,10 +105,9 @@ class DiagnosticCounts:
 
     def stuck(self) -> Note | None:
         """The doubt that the condition of some event stuck, if any did."""
-        if not self._stuck_by_event:
-            return None
         events = event_names(self._model, self._stuck_by_event)
-        return stuck_on_paths(events, self._stuck_by_event.total() / self._paths)
+        share = self._stuck_by_event.total() / self._paths
+        return stuck_on_paths(events, share) if events else None
 
     def summary(self, notes: Iterable[Note] = ()) -> Diagnostics:
         """The figures so far, with `notes` and then those on crossing zero and on overflow.
@@ -126,28 +124,20 @@ class DiagnosticCounts:
             "crossed_zero_by_state": dict(zip(self._nonnegative, shares, strict=True)),
             "largest_overshoot": deepest,
         }
-        notes = list(notes)
         if share:
-            notes.append(crossed_zero(self.crossed_states(), share, deepest, self._largest_start))
+            notes = *notes, crossed_zero(self.crossed_states(), share, deepest, self._largest_start)
         return Diagnostics(figures, (*notes, *self._overflow()))
 
     def warn_of(self, doubts: Iterable[Note] = ()) -> bool:
         """Raise one warning for any doubts and any overflow, and say whether there was one."""
-        notes = [*doubts, *self._overflow()]
-        if notes:
+        if notes := [*doubts, *self._overflow()]:
             warn(*notes)
         return bool(notes)
-
-    def _overflow(self) -> list[Note]:
-        if not (self._lost or self._thrown):
-            return []
-        return [overflowed(self._lost, self._thrown, self._paths)]
 
 
 def step_error_sentence(diagnostics: Mapping[str, Any]) -> str:
     """What a run's diagnostics say of its step error."""
-    size = diagnostics.get("step_error")
-    if size is None:
+    if (size := diagnostics.get("step_error")) is None:
         return "The step error was not estimated."
     if size < _NEGLIGIBLE_STEP_ERROR:
         return "There is no step error to speak of."

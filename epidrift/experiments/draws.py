@@ -52,10 +52,10 @@ def _parameter_of_start(sde: SDE, state: int) -> int | None:
     """
     starts = sde.start_formulas
     place = parameter_place(starts[state]) if state in starts else None
-    if place is None:
+    if place is None or place in places_in(sde.equations.formulas):
         return None
-    followed = place in places_in([each for other, each in starts.items() if other != state])
-    return place if followed and place not in places_in(sde.equations.formulas) else None
+    other_starts = [formula for other, formula in starts.items() if other != state]
+    return place if place in places_in(other_starts) else None
 
 
 def _by_place(model: Model, named: Mapping[str, Any]) -> tuple[dict[int, Any], dict[int, Any]]:
@@ -94,9 +94,8 @@ def columns_of(model: Model, keyword: str, table: Any) -> dict[str, Array]:
     require_distinct(model, keyword, [name for name, _ in given])
     if not columns:
         raise EpidriftError(f"{subject} has no column for the model. Leave it out.")
-    lengths = {len(column) for column in columns.values()}
-    if len(lengths) != 1:
-        raise EpidriftError(f"{subject} needs columns of one length, and has {sorted(lengths)}.")
+    if len(lengths := sorted({len(column) for column in columns.values()})) != 1:
+        raise EpidriftError(f"{subject} needs columns of one length, and has {lengths}.")
     return columns
 
 
@@ -125,8 +124,7 @@ def _numbers(subject: str, given: Any) -> Array:
     if column.ndim != 1 or not column.size or np.asarray(given).dtype.kind in "mM":
         found = reprlib.repr(np.asarray(given, dtype=object).tolist())
         raise EpidriftError(f"{subject} must hold one number in each row, not {found}.")
-    if not np.isfinite(column).all():
-        row = np.isfinite(column).argmin()
+    for row in np.flatnonzero(~np.isfinite(column)):
         raise EpidriftError(
             f"{subject} is {column[row]} in row {row:,}, where NaN and infinity are not allowed. "
             "Drop that row, or give it a value."
@@ -160,9 +158,8 @@ def with_draws(
 def _require_valid_starts(model: Model, draws: Draws) -> None:
     """Refuse a row that starts a nonnegative state below zero, or where a rate is not finite."""
     sde, nonnegative = model.sde, list(model.sde.equations.nonnegative)
-    negative = np.argwhere(~(draws.starts[nonnegative] >= 0))
-    if len(negative):
-        state, row = nonnegative[negative[0, 0]], negative[0, 1]
+    for place, row in np.argwhere(~(draws.starts[nonnegative] >= 0)):
+        state = nonnegative[place]
         raise EpidriftError(
             f"Row {row:,} of {argument('draws')} starts the nonnegative state "
             f"{model.states[state]!r} at {draws.starts[state, row]:g}. Drop that row, or bound the "
@@ -171,10 +168,9 @@ def _require_valid_starts(model: Model, draws: Draws) -> None:
     equations = sde.equations.with_per_path_rows(draws.values)
     evaluate = equations.evaluator(list(set(equations.entries)))
     rates = evaluate(sde.t_start, draws.starts, Components.of(sde.values, draws.values))
-    finite = np.isfinite(np.vstack([rates, draws.starts])).all(axis=0)
-    if not finite.all():
+    for row in np.flatnonzero(~np.isfinite(np.vstack([rates, draws.starts])).all(axis=0)):
         raise EpidriftError(
-            f"Row {finite.argmin():,} of {argument('draws')} makes the start, or a rate there, NaN "
+            f"Row {row:,} of {argument('draws')} makes the start, or a rate there, NaN "
             "or infinite. Look in it for a division by zero, or the root or logarithm of a "
             "negative number."
         )

@@ -1,7 +1,6 @@
 """What a run of whole individuals needs before it begins, and what its reader should be told."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -31,15 +30,13 @@ def admit(
     """Refuse starts that are no counts, and exact jumps that would take hours."""
     if not solver.whole:
         return
-    for model in models:
-        if reason := _why_uncountable(model):
-            raise EpidriftError(reason)
-    all_paths = paths * len(models)
-    if force or not solver.adaptive or _has_plainly_few_jumps(models[-1], t_end, all_paths):
-        return
-    some = models[:: len(models) // _ESTIMATE_MODELS + 1]
-    per_path = np.mean([expected_jumps(model, t_end) for model in some])
-    require_few_jumps(float(per_path) * len(models), paths, may_force=True)
+    for reason in filter(None, map(_why_uncountable, models)):
+        raise EpidriftError(reason)
+    may_be_long = solver.adaptive and not force
+    if may_be_long and not _has_plainly_few_jumps(models[-1], t_end, paths * len(models)):
+        some = models[:: len(models) // _ESTIMATE_MODELS + 1]
+        per_path = np.mean([expected_jumps(model, t_end) for model in some])
+        require_few_jumps(float(per_path) * len(models), paths, may_force=True)
 
 
 def refusal_for(solver: Solver, model: Model, force: bool = False) -> Refusal | None:
@@ -96,8 +93,7 @@ def variance_rates(model: Model, t: Array, values: Array) -> Array:
     gains, losses = np.zeros((2, values.shape[1]))
     for jump, rate in zip(model.sde.equations.transitions, rates, strict=True):
         for state, change in jump.changes:
-            side = gains if change > 0 else losses
-            side[state] += change**2 * rate[peak_of_state[state]]
+            (gains if change > 0 else losses)[state] += change**2 * rate[peak_of_state[state]]
     return 2 * np.minimum(gains, losses)
 
 
@@ -109,16 +105,11 @@ def _rates(model: Model, t: Array, x: Array) -> Array:
         return np.nan_to_num(evaluate(t, x, model.sde.values), posinf=0).clip(0)
 
 
-class _RoundedStart(NamedTuple):
-    """A state's start before and after rounding, with one value for all paths or one for each."""
+def _rounded_starts(model: Model) -> Iterator[tuple[int, Array, Array]]:
+    """Each state whose start a solver of individuals would change, and that start before and after.
 
-    state: int
-    given: Array
-    rounded: Array
-
-
-def _rounded_starts(model: Model) -> Iterator[_RoundedStart]:
-    """The starts that a solver of whole individuals would change."""
+    A start has one value for all paths, or one for each.
+    """
     sde = model.sde
     starts = sde.draws.starts if sde.draws else sde.start[:, None]
     starts = starts[:, np.isfinite(starts).all(axis=0)]
@@ -126,7 +117,7 @@ def _rounded_starts(model: Model) -> Iterator[_RoundedStart]:
     for state in range(len(starts)):
         given = starts[state].clip(0) if state in sde.equations.nonnegative else starts[state]
         if not np.allclose(given, rounded[state], _RTOL, _ATOL):
-            yield _RoundedStart(state, given, rounded[state])
+            yield state, given, rounded[state]
 
 
 def _why_uncountable(model: Model) -> str:
@@ -144,16 +135,8 @@ def _why_uncountable(model: Model) -> str:
     return ""
 
 
-def counting_notes(models: Sequence[Model], solver: Solver) -> list[Note]:
+def counting_notes(models: Sequence[Model], solver: Solver) -> Iterator[Note]:
     """What a solver of whole individuals does to some models that their formulas do not say."""
-    notes = list(_rounding_notes(models))
-    if not solver.adaptive and (states := _switching_counts(models[0])):
-        notes.append(step_may_pass_a_level(states))
-    return notes
-
-
-def _rounding_notes(models: Iterable[Model]) -> Iterator[Note]:
-    """The notes on starts that are rounded, and on events whose changes are."""
     starts: dict[str, tuple[float, float] | None] = {}
     events = []
     for model in models:
@@ -167,6 +150,8 @@ def _rounding_notes(models: Iterable[Model]) -> Iterator[Note]:
         yield starts_rounded(starts)
     if events:
         yield changes_rounded_at_random(list(dict.fromkeys(events)))
+    if not solver.adaptive and (states := _switching_counts(models[0])):
+        yield step_may_pass_a_level(states)
 
 
 def _switching_counts(model: Model) -> list[str]:
@@ -174,8 +159,7 @@ def _switching_counts(model: Model) -> list[str]:
     equations = model.sde.equations
     rates = [jump.rate for jump in equations.transitions]
     switches = [part for part in subexpressions(rates) if isinstance(part, Indicator)]
-    changes = (each for jump in equations.transitions for each in jump.changes)
-    growing = {state for state, change in changes if change > 0}
+    growing = {state for jump in equations.transitions for state, n in jump.changes if n > 0}
     return [model.states[state] for state in sorted(equations.states_in(switches) & growing)]
 
 

@@ -59,13 +59,11 @@ def catalogue_command(verb: str, model: Model, options: Mapping[str, Any]) -> st
     ):
         for place in np.flatnonzero(values != usual):
             words += [flag, f"{labels[place]}={values[place].item()!r}"]
-    for key, value in options.items():
-        if value is None:
-            continue
-        typed = _typed(key, value)
-        if typed is None:
+    typed = {key: _typed(key, value) for key, value in options.items() if value is not None}
+    for key, values_typed in typed.items():
+        if values_typed is None:
             return ""
-        words += [f"--{key.replace('_', '-')}", *typed]
+        words += [f"--{key.replace('_', '-')}", *values_typed]
     return shlex.join(words)
 
 

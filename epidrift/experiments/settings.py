@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from epidrift.adapters import registry
 from epidrift.engine.grid import Grid, Lattice
@@ -30,12 +31,10 @@ MOST_STEPS = 10**9
 MOST_SAVE_TIMES = 10**8
 
 _LARGE_MODEL_PATHS = 100
-_NO_TIMES = np.empty(0)
 _DIVISION_ERROR = 1e-12  # relative: a span that is n steps but for rounding takes n, not n + 1
 _ON_STEP = 1e-9  # of a step: a time this near the end of one is taken to be there
 # To meet the save times, the steps may grow tenfold in number, or to a number that is still cheap.
 _MOST_REFINEMENT, _CHEAP_STEPS = 10, 10_000
-_BYTES_PER_FLOAT = 8
 _SURELY_FREE_BYTES = 2**27  # Less than this is not worth importing psutil for.
 _USABLE_MEMORY = 0.9  # of what is free
 
@@ -118,12 +117,12 @@ def schedule(
     t_end: float,
     dt: float | None,
     save_at: Any = None,
-    jumps: Array = _NO_TIMES,
+    jumps: ArrayLike = (),
     default_saves: int = 1000,
     *,
     t_start: float = 0.0,
     origin: float | None = None,
-    shielded: Array = _NO_TIMES,
+    shielded: ArrayLike = (),
 ) -> Schedule:
     """Steps that land on the horizon, each save time and each of `jumps`.
 
@@ -131,13 +130,12 @@ def schedule(
     and any time that is still missed cuts the step that holds it. `origin` and `shielded` are as
     for a `Lattice`.
     """
-    span = t_end - t_start
-    magnitude = max(abs(t_start), abs(t_end))
+    span, magnitude = t_end - t_start, max(abs(t_start), abs(t_end))
     asked_steps = DEFAULT_STEPS if dt is None else step_count(span - _span_error(t_start), dt)
     if save_at is None:
         lattice = Lattice.of(t_start, t_end, asked_steps, origin)
-        stride = math.ceil(asked_steps / default_saves)
-        times = np.append(lattice.time(np.arange(0, asked_steps, stride)), t_end)
+        saved = np.arange(0, asked_steps, math.ceil(asked_steps / default_saves))
+        times = np.append(lattice.time(saved), t_end)
     else:
         times = save_times(t_end, save_at, t_start, origin)
         if (np.diff(times) <= 2 * SAME_TIME * magnitude).any():
@@ -146,11 +144,11 @@ def schedule(
         lattice = Lattice.of(t_start, t_end, steps or asked_steps, origin)
 
     nearest_step = np.rint((times - t_start) / lattice.dt)
-    at_an_end = [nearest_step == 0, nearest_step == lattice.count]
-    nearest_time = np.select(at_an_end, [t_start, t_end], lattice.time(nearest_step))
+    nearest_time = np.where(nearest_step == lattice.count, t_end, lattice.time(nearest_step))
+    nearest_time[nearest_step == 0] = t_start
     met = np.abs(nearest_time - times) <= SAME_TIME * magnitude + _ON_STEP * lattice.dt
     times = np.where(met, nearest_time, times)
-    grid = lattice.grid(t_end, np.append(times[~met], jumps), shielded)
+    grid = lattice.grid(t_end, np.append(times[~met], jumps), np.asarray(shielded))
 
     notes = []
     if dt is not None and not math.isclose(lattice.dt, dt, rel_tol=_ON_STEP):
@@ -250,21 +248,16 @@ def _steps_through(fractions: Array, least: int, magnitude: float) -> int | None
 
 def require_memory(floats: int, subject: str, remedy: str) -> None:
     """Refuse, before anything is allocated, what the free memory cannot hold."""
-    needed = _BYTES_PER_FLOAT * floats
+    needed = floats * np.dtype(float).itemsize
     if needed <= _SURELY_FREE_BYTES:
         return
-    free = _free_memory()
+    import psutil
+
+    free = psutil.virtual_memory().available
+    with contextlib.suppress(OSError, ValueError):  # A container may have a lower limit.
+        free = min(free, int(Path("/sys/fs/cgroup/memory.max").read_text()))
     if needed > _USABLE_MEMORY * free:
         raise EpidriftError(
             f"{subject} needs {needed / 1e9:,.1f} GB of memory, and {free / 1e9:,.1f} GB is "
             f"free. {remedy}"
         )
-
-
-def _free_memory() -> int:
-    import psutil
-
-    free = int(psutil.virtual_memory().available)
-    with contextlib.suppress(OSError, ValueError):  # A container may have a lower limit.
-        free = min(free, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return free

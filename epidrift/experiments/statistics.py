@@ -36,8 +36,7 @@ def describe_rows(samples: Array, quantiles: Sequence[float] = QUANTILES) -> dic
 def _describe_sorted(ordered: Array, quantiles: Sequence[float]) -> dict[str, Array]:
     """`describe_rows` for rows in ascending order, in which NaN comes last."""
     count = (~np.isnan(ordered)).sum(axis=1)
-    rows = np.arange(len(ordered))
-    last = np.maximum(count - 1, 0)
+    rows, last = np.arange(len(ordered)), np.maximum(count - 1, 0)
 
     def quantile(level: Array) -> Array:
         # Linear between order statistics, as np.nanquantile is, but at a level for each row.
@@ -45,19 +44,14 @@ def _describe_sorted(ordered: Array, quantiles: Sequence[float]) -> dict[str, Ar
         low, high = ordered[rows, below], ordered[rows, np.minimum(below + 1, last)]
         return low + (level * last - below) * (high - low)
 
-    centre = ordered[rows, last // 2]
-    sums = _power_sums(ordered, centre)
-    return statistic_columns(count, ordered.shape[1], centre, sums, quantile, quantiles)
-
-
-def _power_sums(samples: Array, centre: Array) -> Array:
-    """Sums of the first four powers, about a value near the middle so that nothing cancels."""
+    centre = ordered[rows, last // 2]  # Powers are summed about it, so that nothing cancels.
     with np.errstate(all="ignore"):
-        deviations = samples - centre[:, None]
+        deviations = ordered - centre[:, None]
         deviations[np.isnan(deviations)] = 0
         squares = deviations * deviations
         higher = [np.einsum("ri,ri->r", squares, other) for other in (deviations, squares)]
-        return np.array([deviations.sum(axis=1), squares.sum(axis=1), *higher])
+        sums = np.array([deviations.sum(axis=1), squares.sum(axis=1), *higher])
+    return statistic_columns(count, ordered.shape[1], centre, sums, quantile, quantiles)
 
 
 def statistic_columns(
@@ -90,8 +84,7 @@ def statistic_columns(
             # The error of a rank is binomial. Half the span of values that it covers is the error.
             level_se = np.sqrt(level * (1 - level) / np.maximum(count, 1))
             low, middle, high = (quantile(np.clip(level + k * level_se, 0, 1)) for k in (-1, 0, 1))
-            columns[name] = middle
-            columns[f"{name}_se"] = np.where(count > 1, (high - low) / 2, np.nan)
+            columns |= {name: middle, f"{name}_se": np.where(count > 1, (high - low) / 2, np.nan)}
     return columns | {"paths": count, "left_out": total - count}
 
 

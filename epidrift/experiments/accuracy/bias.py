@@ -19,7 +19,6 @@ from epidrift.models.formulas.equations import Equations
 from epidrift.models.model import Model
 from epidrift.models.structure.smoothness import switched_states
 
-_MOMENTS = "mean", "standard deviation"
 # In standard errors. The lower bound is the largest of thousands, and must never accuse by chance.
 _LOWER_MARGIN, _UPPER_MARGIN = 4, 2
 # How many windows of a moving average make up a run: for a flag, and for other switched states.
@@ -115,33 +114,20 @@ class PathPairs(NamedTuple):
     event_stuck: bool
 
 
-class _Terms(NamedTuple):
-    """Sums or means over the pairs, each as (times, states), of centred coarse c and fine f."""
-
-    gap: Array  # c − f
-    gap_squared: Array
-    fine: Array  # f
-    fine_squared: Array
-    excess: Array  # c² − f²
-    excess_squared: Array
-
-
 class PairedSums:
     """Running sums over pairs of paths, from which their `bias` follows.
 
     The paths are saved at the `compared` steps of the grid, and rates may jump at the steps
-    `knots`. They are centred on the means of the `first` batch, so that no variance is lost to
-    cancellation.
+    `knots`. The coarse paths c and the fine ones f are centred on the means of the `first` batch,
+    so that no variance is lost to cancellation. Three terms are summed, and so are their squares:
+    the gap c − f, f itself, and the excess c² − f².
     """
 
     def __init__(
         self, model: Model, grid: Grid, compared: Array, knots: Array, first: PathPairs
     ) -> None:
-        self._states = model.states
-        self._equations = model.sde.equations
-        self._grid = grid
-        self._compared = compared
-        self._knots = knots
+        self._states, self._equations = model.states, model.sde.equations
+        self._grid, self._compared, self._knots = grid, compared, knots
         with np.errstate(all="ignore"):
             self._coarse_centre = comparable(self._equations, first.coarse).mean(axis=2)
             self._fine_centre = comparable(self._equations, first.fine).mean(axis=2)
@@ -149,7 +135,7 @@ class PairedSums:
             stride = len(first.fine) // _TIMES_FOR_LOW_COUNTS + 1
             self._low_counts = find_low_counts(self._equations, first.fine[::stride])
         self.paths = 0
-        self._sums = np.zeros((len(_Terms._fields), *self._fine_centre.shape))
+        self._sums = np.zeros((3, 2, *self._fine_centre.shape))  # (terms, powers, times, states)
         self._coarse_overflowed = self._fine_overflowed = self._event_stuck = False
         self.add(first)
 
@@ -160,28 +146,26 @@ class PairedSums:
         self._coarse_overflowed |= bool(np.isnan(pairs.coarse[-1]).any())
         self._fine_overflowed |= bool(np.isnan(pairs.fine[-1]).any())
         with np.errstate(all="ignore"):
-            coarse = comparable(self._equations, pairs.coarse)
-            fine = comparable(self._equations, pairs.fine)
+            coarse, fine = (
+                comparable(self._equations, each) for each in (pairs.coarse, pairs.fine)
+            )
             coarse -= self._coarse_centre[..., None]
             fine -= self._fine_centre[..., None]
             gap = coarse - fine
             # (c + f)(c − f), in place: a large model's batch is a good part of the memory.
             excess = np.multiply(np.add(coarse, fine, out=coarse), gap, out=coarse)
             self._sums += [
-                total
+                (term.sum(axis=2), np.einsum("tsp,tsp->ts", term, term))
                 for term in (gap, fine, excess)
-                for total in (term.sum(axis=2), np.einsum("tsp,tsp->ts", term, term))
             ]
 
     def bias(self) -> Bias:
         """The estimate from all the pairs so far."""
         if self._coarse_overflowed or self._fine_overflowed or not np.isfinite(self._sums).all():
             return Bias(math.inf, explodes=self._fine_overflowed, low_counts=self._low_counts)
-        means = _Terms(*self._sums / self.paths)
-        fine_mean = self._fine_centre + means.fine
-        coarse_mean = self._coarse_centre + means.fine + means.gap
-        fine_sd = _sd(means.fine, means.fine_squared)
-        coarse_sd = _sd(means.fine + means.gap, means.fine_squared + means.excess)
+        (gap, gap_square), (fine, fine_square), (excess, excess_square) = self._sums / self.paths
+        fine_mean, coarse_mean = self._fine_centre + fine, self._coarse_centre + fine + gap
+        fine_sd, coarse_sd = _sd(fine, fine_square), _sd(fine + gap, fine_square + excess)
         # A state that takes both signs may have no mean to speak of.
         scales = np.maximum(np.abs(fine_mean), fine_sd * self._is_signed).max(axis=0)
         scales = np.maximum(scales, _SMALLEST_SCALE * scales.max() or 1.0)
@@ -190,33 +174,30 @@ class PairedSums:
         # variances over their sum, which gives its standard error.
         sizes = np.abs([coarse_mean - fine_mean, coarse_sd - fine_sd]) / scales
         spreads = [
-            _sd(means.gap, means.gap_squared),
-            _sd(means.excess, means.excess_squared) / (coarse_sd + fine_sd).clip(1e-300),
+            _sd(gap, gap_square),
+            _sd(excess, excess_square) / (coarse_sd + fine_sd).clip(1e-300),
         ]
         errors = np.array(spreads) / scales / math.sqrt(max(self.paths - 1, 1))
-        worst = np.unravel_index(sizes.argmax(), sizes.shape)
-        moment, time, state = worst
+        moment, time, state = worst = np.unravel_index(sizes.argmax(), sizes.shape)
+
+        # How far each mean may rise between two steps. A peak at a knot is a corner, and is met.
+        times = self._grid.time(self._compared)
+        spacing = max(self._grid.dt, float(np.diff(times).max()))
+        is_smooth = ~np.isin(self._compared[fine_mean.argmax(axis=0)], self._knots)
+        missed = is_smooth * missed_peak(times, fine_mean) * (self._grid.dt / spacing) ** 2
         return Bias(
             float(sizes[worst]),
             float(errors[worst]),
             low=float((sizes - _LOWER_MARGIN * errors).max()),
             high=float((sizes + _UPPER_MARGIN * errors).max()),
-            moment=_MOMENTS[moment],
+            moment=("mean", "standard deviation")[moment],
             state=self._states[state],
-            time=float(self._grid.time(self._compared[time])),
-            missed_peak=float((self._missed_peaks(fine_mean) / scales).max()),
+            time=float(times[time]),
+            missed_peak=float((missed / scales).max()),
             scale=float(scales.max()),
             event_stuck=self._event_stuck,
             low_counts=self._low_counts,
         )
-
-    def _missed_peaks(self, mean: Array) -> Array:
-        """For each state, how far its mean may rise between two steps of the grid."""
-        times = self._grid.time(self._compared)
-        spacing = max(self._grid.dt, float(np.diff(times).max()))
-        # A peak at a knot is a corner, and a step lands on it.
-        is_smooth = ~np.isin(self._compared[mean.argmax(axis=0)], self._knots)
-        return np.asarray(is_smooth * missed_peak(times, mean) * (self._grid.dt / spacing) ** 2)
 
 
 def _sd(mean: Array, mean_square: Array) -> Array:

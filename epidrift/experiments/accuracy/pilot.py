@@ -10,14 +10,13 @@ import hashlib
 import math
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
 
 import numpy as np
 
 from epidrift.adapters import registry
 from epidrift.adapters.solver import Solver, refusal
 from epidrift.engine.grid import Grid
-from epidrift.engine.parallel import map_in_order
+from epidrift.engine.parallel import Pool, map_in_order
 from epidrift.engine.problem import EventError
 from epidrift.engine.run import Run, noise_for
 from epidrift.experiments.accuracy.bias import Bias, PairedSums, PathPairs
@@ -47,13 +46,6 @@ _ON_THE_EDGE = 1 / 20  # of the error: with a margin this narrow, either verdict
 _STEP_SLACK = 1.001  # so that rounding alone never halves a step
 
 
-class Workers(NamedTuple):
-    """The run's own `workers` and `executor`."""
-
-    threads: int | None = None
-    executor: Any = None
-
-
 def is_rough(equations: Equations) -> bool:
     """Whether a switch on the state, or a root in the noise, defeats schemes of higher order."""
     return "switch" in roughness(equations) or bool(noise_roots(equations))
@@ -63,29 +55,17 @@ def finest_solver(equations: Equations) -> Solver:
     """The scheme whose drift is most accurate, of those with the right limit for these formulas."""
     smooth = not is_rough(equations) and equations.noise_class != "general"
     cheap = not equations.is_large and equations.has_few_pairs
-    name = "compiled:splitting" if smooth and cheap else "compiled:rk4_euler"
-    return registry.find(name, equations)
+    return registry.find(
+        "compiled:splitting" if smooth and cheap else "compiled:rk4_euler", equations
+    )
 
 
-def is_affordable(model: Model, solver: Solver, grid: Grid) -> bool:
-    """Whether the least trial is within the budget. A run of the usual length always gets one."""
-    trial = _Trial.of(model, solver, grid)
-    usual_steps = DEFAULT_STEPS * (16 if trial.extrapolates else 1)
-    return grid.steps <= usual_steps or trial.work(trial.fewest_paths) <= MOST_WORK
-
-
-def measure(
-    model: Model, solver: Solver, grid: Grid, error: float, workers: Workers, effort: float
-) -> Bias:
-    """The bias of a solver on a grid, known well enough to tell whether it is within `error`.
-
-    `effort` is the share of the budget that paths beyond the first few may take.
-    """
-    return _measured(replace(_Trial.of(model, solver, grid), workers=workers), error, effort)
+def _time_scale(rate: float) -> float:
+    return 1 / rate if rate else math.inf
 
 
 @dataclass(frozen=True)
-class _Trial:
+class Trial:
     """A solver on a grid, beside a fine solution with `substeps` steps for each of its own.
 
     Trials that compare as equal have the same result, which is cached.
@@ -101,10 +81,10 @@ class _Trial:
     model: Model = field(compare=False)
     grid: Grid = field(compare=False)
     knotted_grid: Grid = field(compare=False)
-    workers: Workers = field(default_factory=Workers, compare=False)
+    pool: Pool = field(default_factory=Pool, compare=False)
 
     @classmethod
-    def of(cls, model: Model, solver: Solver, grid: Grid) -> "_Trial":
+    def of(cls, model: Model, solver: Solver, grid: Grid, pool: Pool) -> "Trial":
         """The trial whose fine steps are short enough to stand for the truth."""
         sde, equations = model.sde, model.sde.equations
         solver = _cheapest_equivalent(solver, equations)
@@ -127,14 +107,14 @@ class _Trial:
             and solver.weak_order_for(equations) == 1
             and finest_solver(equations).weak_order_for(equations) > 1
         )
-        substeps = 2 if of_higher_order else 4
         trial = cls(
             _fingerprint(sde, grid),
             solver,
-            substeps,
-            model,
-            grid,
-            grid if misses_jumps else knotted,
+            substeps=2 if of_higher_order else 4,
+            model=model,
+            grid=grid,
+            knotted_grid=grid if misses_jumps else knotted,
+            pool=pool,
         )
         if solver.whole:  # Too long a step is never unstable, and a shorter may be just as wrong.
             fine_dt = min(fine_dt, _time_scale(fastest_rate(model, grid.t_end)))
@@ -146,7 +126,20 @@ class _Trial:
     def fine_dt(self) -> float:
         return self.grid.dt / self.substeps
 
-    def refined_to(self, dt: float) -> "_Trial":
+    @property
+    def is_affordable(self) -> bool:
+        """Whether the fewest paths are within the budget. A run of the usual length always is."""
+        usual_steps = DEFAULT_STEPS * (16 if self.extrapolates else 1)
+        return self.grid.steps <= usual_steps or self.work(self.fewest_paths) <= MOST_WORK
+
+    def measured(self, error: float, effort: float) -> Bias:
+        """The bias, known well enough to tell whether it is within `error`.
+
+        `effort` is the share of the budget that paths beyond the first few may take.
+        """
+        return _measured(self, error, effort)
+
+    def refined_to(self, dt: float) -> "Trial":
         """With fine steps no longer than `dt`, as far as the budget goes."""
         trial = self
         while trial.fine_dt > _STEP_SLACK * dt and 2 * trial.work(self.fewest_paths) <= MOST_WORK:
@@ -204,9 +197,8 @@ class _Trial:
     def solved(self, batches: list[range]) -> Iterator[PathPairs]:
         """The pairs of each batch of paths."""
         # A library runs where the run will. Started here, it could fail in forked workers.
-        executor = self.workers.executor if self.solver.requires else None
-        task = replace(self, workers=Workers())._solve
-        return map_in_order(task, batches, self.workers.threads, executor)
+        pool = self.pool if self.solver.requires else Pool(self.pool.workers)
+        return pool.map(replace(self, pool=Pool())._solve, batches)
 
     def _solve(self, paths: range) -> PathPairs:
         """One batch. Each coarse increment of the noise is the sum of the fine ones within it."""
@@ -222,14 +214,13 @@ class _Trial:
         threads = 1
         if sde.equations.is_large and not self.solver.requires:
             threads = len(runs)
-            for run in runs:
-                _ = run.integrator  # compiled once, before the threads start
+            _ = [run.integrator for run in runs]  # compiled once, before the threads start
         (coarse, _), (fine, stuck) = map_in_order(lambda run: _collect(run, paths), runs, threads)
         return PathPairs(coarse, fine, stuck)
 
 
 @functools.lru_cache(maxsize=4096)
-def _measured(trial: _Trial, error: float, effort: float) -> Bias:
+def _measured(trial: Trial, error: float, effort: float) -> Bias:
     """A first batch, again with finer steps if those may be unstable, and then more paths."""
     paths = trial.fewest_paths
     # At a root or a switch the bias comes from a few paths, which a small sample may lack.
@@ -245,8 +236,7 @@ def _measured(trial: _Trial, error: float, effort: float) -> Bias:
     elif bias.size > _SUSPECT_BIAS:
         rate = fastest_rate(trial.model, trial.grid.t_end)
         share = _CAUTIOUS_RATE_TIMES_STEP if bias.explodes else _SAFE_RATE_TIMES_STEP
-        safer = trial.refined_to(share * _time_scale(rate))
-        if safer != trial:
+        if (safer := trial.refined_to(share * _time_scale(rate))) != trial:
             trial = safer
             sums = trial.first_sums(trial.fewest_paths)
             bias = trial.bias(sums)
@@ -255,26 +245,18 @@ def _measured(trial: _Trial, error: float, effort: float) -> Bias:
         return replace(bias, fastest_rate=rate, explodes=True, too_stiff=True)
 
     most_paths = min(_MOST_PATHS, int(effort * MOST_WORK / trial.work(_BATCH) * _BATCH))
-    while _is_undecided(bias, error) and (batches := _more_batches(sums.paths, most_paths)):
-        for pairs in trial.solved(batches):
+    # Paths are added while they could tell on which side of `error` the bias lies.
+    while bias.low <= error < bias.high and not bias.event_stuck:
+        # Three times as many again halve the standard error. They come in whole batches, since a
+        # library may compile again for each size.
+        more = min(3 * sums.paths + _BATCH - 1, most_paths - sums.paths) // _BATCH * _BATCH
+        if more < sums.paths / 2 or bias.high - bias.size < _ON_THE_EDGE * error:
+            break
+        firsts = range(sums.paths, sums.paths + more, _BATCH)
+        for pairs in trial.solved([range(first, first + _BATCH) for first in firsts]):
             sums.add(pairs)
         bias = trial.bias(sums)
     return replace(bias, fastest_rate=rate)
-
-
-def _is_undecided(bias: Bias, error: float) -> bool:
-    """Whether more paths could tell on which side of `error` the bias lies."""
-    on_the_edge = bias.high - bias.size < _ON_THE_EDGE * error
-    return bias.low <= error < bias.high and not on_the_edge and not bias.event_stuck
-
-
-def _more_batches(paths: int, most_paths: int) -> list[range]:
-    """Paths that halve the standard error. None if the budget has too few left to matter."""
-    # Whole batches, since a library may compile again for each size.
-    count = min(3 * paths + _BATCH - 1, most_paths - paths) // _BATCH * _BATCH
-    if count < paths / 2:
-        return []
-    return [range(first, first + _BATCH) for first in range(paths, paths + count, _BATCH)]
 
 
 def _collect(run: Run, paths: range) -> tuple[Array, bool]:
@@ -311,7 +293,3 @@ def _fingerprint(sde: SDE, grid: Grid) -> Hashable:
         arrays += [] if draws.clocks is None else [draws.clocks]
     digest = hashlib.sha1(b"".join(each.tobytes() for each in arrays), usedforsecurity=False)
     return sde.equations, sde.calculus, digest.digest()
-
-
-def _time_scale(rate: float) -> float:
-    return 1 / rate if rate else math.inf

@@ -17,6 +17,7 @@ import numpy as np
 
 from epidrift.adapters.solver import Solver
 from epidrift.engine.grid import Lattice
+from epidrift.engine.parallel import Pool
 from epidrift.experiments.accuracy import pilot, step_notes
 from epidrift.experiments.accuracy.bias import Bias
 from epidrift.experiments.accuracy.step_notes import DtAdvice
@@ -40,21 +41,17 @@ _STEPS_BETWEEN_PULSES = 8  # so that an average over time follows the sawtooth
 # The fine solution has a bias too, so a step that we choose aims at this share of `error`.
 _AIM = 0.75
 # Below these the bias on smooth formulas is taken as proportional to the step.
-_ASYMPTOTIC_BIAS = 0.03
-_ASYMPTOTIC_INTEGER_BIAS = 0.15
+_ASYMPTOTIC_BIAS, _ASYMPTOTIC_INTEGER_BIAS = 0.03, 0.15
 _ASYMPTOTIC_RATE_TIMES_STEP = 0.5
 # A bias above this comes from instability, and does not tell how far the step must shrink.
-_LARGEST_TELLING_BIAS = 0.25
-_UNSTABLE_BIAS = 0.5
+_LARGEST_TELLING_BIAS, _UNSTABLE_BIAS = 0.25, 0.5
 
 # Shares of the bias that remain when a shorter step, or a better scheme, has not helped.
-_SHORTER_STEP_FAILS = 0.85
-_BETTER_SCHEME_FAILS = 0.7
-_MOST_STALLS = 2
-_MOST_INCONCLUSIVE = 3
+_SHORTER_STEP_FAILS, _BETTER_SCHEME_FAILS = 0.85, 0.7
+# The search ends after so many such failures in a row, or so many trials that decide nothing.
+_MOST_STALLS, _MOST_INCONCLUSIVE = 2, 3
 # If no step suffices: how far an estimate may exceed `error` by chance, and its bound the best one.
-_HOPEFUL_STANDARD_ERRORS = 2.5
-_NEAR_THE_BEST = 1.25
+_HOPEFUL_STANDARD_ERRORS, _NEAR_THE_BEST = 2.5, 1.25
 
 # Shares of the pilot's budget: to choose a step, and only to suggest one in a warning.
 _THOROUGH_EFFORT, _QUICK_EFFORT = 1 / 2, 1 / 16
@@ -96,33 +93,37 @@ class Stepping:
     @property
     def step(self) -> float:
         """The length of the equal steps: `dt`, shortened to meet the end and the save times."""
-        return self.schedule().dt
+        return self._lattice.dt
+
+    @functools.cached_property
+    def _lattice(self) -> Lattice:
+        """The equal steps, before a model's rates cut any."""
+        return self._schedule().lattice
 
     def halved(self, times: int) -> "Stepping":
         return replace(self, dt=self.step / 2**times)
 
-    def schedule(self, model: Model | None = None) -> Schedule:
-        """The grid and the save times for a model. Without one, the rates cut no step."""
-        plan = functools.partial(
-            schedule,
+    def schedule(self, model: Model) -> Schedule:
+        """The grid and the save times for a model."""
+        sdes = [each.sde for each in self.beside or [model]]
+        jumps = np.concatenate([sde.timing(self.t_end).jumps for sde in sdes]) if self.lands else ()
+        shielded = np.concatenate([self._shielded_times(sde) for sde in sdes])
+        return self._schedule(jumps=jumps, shielded=shielded)
+
+    def _schedule(self, **cuts: Any) -> Schedule:
+        return schedule(
             self.t_end,
             self.dt,
             self.save_at,
             default_saves=self.default_saves,
             t_start=self.t_start,
             origin=self.origin,
+            **cuts,
         )
-        if model is None:
-            return plan()
-        sdes = [each.sde for each in self.beside or [model]]
-        lattice = plan().lattice
-        jumps = np.concatenate([sde.timing(self.t_end).jumps for sde in sdes])
-        shielded = np.concatenate([self._shielded_times(sde, lattice) for sde in sdes])
-        return plan(jumps=jumps if self.lands else np.empty(0), shielded=shielded)
 
-    def _shielded_times(self, sde: SDE, lattice: Lattice) -> Array:
+    def _shielded_times(self, sde: SDE) -> Array:
         """The ends of steps at which a rate could be read on the wrong side of its jump."""
-        equations = replace(sde.equations, events=())
+        equations, lattice = replace(sde.equations, events=()), self._lattice
         if not signals_of(equations, frozenset()):
             return np.empty(0)
         # A pulse may reach over either end, and must be treated alike wherever a run is parted.
@@ -158,15 +159,6 @@ class StepCheck:
     doubts: tuple[Note, ...] = ()
     error: float | None = None
 
-    def settings(self, plan: Schedule) -> dict[str, Any]:
-        """The entries that it gives to a result's settings."""
-        return {
-            "t_end": self.stepping.t_end,
-            "dt": plan.dt,
-            "solver": self.stepping.solver.name,
-            "error": self.error,
-        }
-
 
 @announced("checking the step")
 def check_step(
@@ -189,29 +181,39 @@ def check_step(
         peaks: Whether the run reads peaks at its steps, so that even an exact solver needs many.
         dt_advice: What a warning of too long a step tells the user to do with a better one.
     """
-    dt_is_given = asked.dt is not None
-    if not dt_is_given:
-        asked = replace(asked, dt=usual_dt)
+    start = replace(asked, dt=usual_dt) if asked.dt is None else asked
     if error is None:
-        return StepCheck(asked)
-    if not dt_is_given:
-        asked = _resolving_pulses(models, asked)
-
-    search = _Search(list(map(representative, models)), error, pilot.Workers(workers, executor))
+        return StepCheck(start)
+    if asked.dt is None:
+        start = _resolving_pulses(models, start)
+    search = _Search(list(map(representative, models)), error, Pool(workers, executor))
+    check = functools.partial(StepCheck, error=error)
     if asked.solver.adaptive:
-        stepping = search.resolving_peaks(asked) if peaks and not dt_is_given else asked
-        return StepCheck(stepping, Bias(0.0, low=0.0, high=0.0), error=error)
+        stepping = search.resolving_peaks(start) if peaks and asked.dt is None else start
+        return check(stepping, Bias(0.0, low=0.0, high=0.0))
 
-    bias = search.first_bias(asked)
+    bias = search.first_bias(start)
     if bias is None or bias.explodes:
-        check = StepCheck(asked, doubts=(_why_unmeasured(bias),))
-    elif bias.meets(error):
-        check = StepCheck(asked, bias)
-    elif dt_is_given:
-        check = _judge_given_step(search, _Measured(asked, bias), dt_advice)
-    else:
-        check = _choose_step(search, _Measured(asked, bias), automatic)
-    return replace(check, error=error)
+        return check(start, doubts=(_why_unmeasured(bias),))
+    if bias.meets(error):
+        return check(start, bias)
+    if asked.dt is None:
+        return _chosen_step(search, _Measured(start, bias), automatic)
+
+    # A given step is obeyed. If it clearly misses `error`, a doubt names one that would do.
+    if bias.low <= error:
+        return check(asked, bias, doubts=_sampling_doubts(bias, error))
+    better = replace(search, thorough=False).refined(_Measured(asked, bias))
+    doubt = step_notes.step_too_long(
+        asked.solver.name,
+        asked.dt,
+        bias,
+        error,
+        better_dt=_two_digits_of(better.stepping.step) if better.bias.meets(error) else None,
+        integer=asked.solver.whole,
+        dt_advice=dt_advice if asked.lands else "required",
+    )
+    return check(asked, bias, doubts=(doubt,))
 
 
 class _Measured(NamedTuple):
@@ -241,11 +243,8 @@ def _resolving_pulses(models: Sequence[Model], stepping: Stepping) -> Stepping:
         ),
         default=0,
     )
-    if not most_firings:
-        return stepping
-    interval = stepping.span / most_firings
-    halvings = _halvings_for(_STEPS_BETWEEN_PULSES * stepping.step / interval)
-    if not halvings:
+    interval = stepping.span / most_firings if most_firings else math.inf
+    if not (halvings := _halvings_for(_STEPS_BETWEEN_PULSES * stepping.step / interval)):
         return stepping
     return replace(stepping, dt=max(stepping.step / 2**halvings, stepping.span / _MOST_STEPS))
 
@@ -260,28 +259,8 @@ def _why_unmeasured(bias: Bias | None) -> Note:
 
 def _sampling_doubts(bias: Bias, error: float) -> tuple[Note, ...]:
     # The largest of many noisy figures overstates, so one standard error is margin enough.
-    if (bias.size + bias.high) / 2 <= 2 * error:
-        return ()
-    return (step_notes.trial_paths_vary_too_much(bias, error),)
-
-
-def _judge_given_step(search: "_Search", given: _Measured, dt_advice: DtAdvice) -> StepCheck:
-    """A given step is obeyed. If it clearly misses `error`, a doubt names one that would do."""
-    asked, bias = given
-    if bias.low <= search.error:
-        return StepCheck(asked, bias, doubts=_sampling_doubts(bias, search.error))
-    assert asked.dt is not None
-    better = replace(search, thorough=False).refined(given)
-    doubt = step_notes.step_too_long(
-        asked.solver.name,
-        asked.dt,
-        bias,
-        search.error,
-        better_dt=_two_digits_of(better.stepping.step) if better.bias.meets(search.error) else None,
-        integer=asked.solver.whole,
-        dt_advice=dt_advice if asked.lands else "required",
-    )
-    return StepCheck(asked, bias, doubts=(doubt,))
+    is_confirmed = (bias.size + bias.high) / 2 <= 2 * error
+    return () if is_confirmed else (step_notes.trial_paths_vary_too_much(bias, error),)
 
 
 def _two_digits_of(dt: float) -> float:
@@ -290,20 +269,18 @@ def _two_digits_of(dt: float) -> float:
     return math.floor(dt / unit) * unit
 
 
-def _choose_step(search: "_Search", default: _Measured, automatic: bool) -> StepCheck:
+def _chosen_step(search: "_Search", default: _Measured, automatic: bool) -> StepCheck:
     """The default does not meet `error`, so search for a stepping that does."""
-    error = search.error
+    usual, error = default.stepping, search.error
     found, bias = search.refined_with_any_scheme(default) if automatic else search.refined(default)
     if bias.low > error:
         doubt = step_notes.no_affordable_step(
-            found.solver.name, found.step, bias, error, automatic, default.stepping.solver.whole
+            found.solver.name, found.step, bias, error, automatic, usual.solver.whole
         )
-        return StepCheck(found, bias, doubts=(doubt,))
-    replaced = step_notes.default_step_replaced(
-        default.stepping.solver.name, default.stepping.step, default.bias, error
-    )
-    notes = () if found is default.stepping else (replaced,)
-    return StepCheck(found, bias, notes, _sampling_doubts(bias, error))
+        return StepCheck(found, bias, doubts=(doubt,), error=error)
+    replaced = step_notes.default_step_replaced(usual.solver.name, usual.step, default.bias, error)
+    notes = () if found is usual else (replaced,)
+    return StepCheck(found, bias, notes, _sampling_doubts(bias, error), error)
 
 
 @dataclass
@@ -316,7 +293,7 @@ class _Search:
 
     models: list[Model]
     error: float
-    workers: pilot.Workers
+    pool: Pool
     thorough: bool = True
 
     @property
@@ -334,24 +311,21 @@ class _Search:
         effort = _THOROUGH_EFFORT if self.thorough else _QUICK_EFFORT
         decided, undecided = [], []
         for place, model in enumerate(self.models):
-            grid = stepping.schedule(model).grid
-            if not pilot.is_affordable(model, stepping.solver, grid):
+            trial = pilot.Trial.of(model, stepping.solver, stepping.schedule(model).grid, self.pool)
+            if not trial.is_affordable:
                 return None
-            measure = functools.partial(
-                pilot.measure, model, stepping.solver, grid, error, self.workers
-            )
             # Each of several models gets only the fewest paths at first.
-            bias = measure(effort if len(self.models) == 1 else 0.0)
+            bias = trial.measured(error, effort if len(self.models) == 1 else 0.0)
             if bias.fails(error):
                 self.models.insert(0, self.models.pop(place))
                 return bias
             if bias.high <= error or bias.explodes:
                 decided.append(bias)
             else:
-                undecided.append((bias.high, measure))
+                undecided.append((bias.high, trial))
         # Of the models that those leave undecided, the worst stand for the rest.
-        for _, measure in heapq.nlargest(_MOST_MODELS_REMEASURED, undecided, key=lambda u: u[0]):
-            bias = measure(effort)
+        for _, trial in heapq.nlargest(_MOST_MODELS_REMEASURED, undecided, key=lambda u: u[0]):
+            bias = trial.measured(error, effort)
             if bias.fails(error):
                 return bias
             decided.append(bias)
@@ -362,11 +336,10 @@ class _Search:
 
         A very short step is dear to measure, and is cleared by a longer one that meets `error`.
         """
-        dt = stepping.step
-        times_the_default = stepping.span / dt / DEFAULT_STEPS
+        times_the_default = stepping.span / stepping.step / DEFAULT_STEPS
         if times_the_default > (2 if self.models[0].sde.equations.is_large else 8):
             for doublings in range(int(math.log2(times_the_default)), 0, -1):
-                longer = replace(stepping, dt=dt * 2**doublings, save_at=None)
+                longer = replace(stepping, dt=stepping.step * 2**doublings, save_at=None)
                 bias = self.bias(longer, self.error)
                 if bias is None or bias.explodes:
                     return bias
@@ -422,10 +395,8 @@ class _Search:
                 inconclusive += 1
             # Where the diffusion is itself poor, a precise step is not worth much.
             patience = _MOST_INCONCLUSIVE - 1 if bias.low_counts.decisive else _MOST_INCONCLUSIVE
-            if inconclusive >= patience or stalls == _MOST_STALLS or bias.explodes:
-                return
-            shorter = self._next_shorter(current)
-            if shorter is None:
+            give_up = inconclusive >= patience or stalls == _MOST_STALLS or bias.explodes
+            if give_up or not (shorter := self._next_shorter(current)):
                 return
             no_gain = (
                 self.error < _SHORTER_STEP_FAILS * bias.low
@@ -437,16 +408,15 @@ class _Search:
     def _next_shorter(self, current: _Measured) -> _Measured | None:
         """The next step to try, or None if no shorter one can be afforded."""
         stepping, bias = current
-        dt = stepping.step
-        most = int(math.log2(_MOST_STEPS * dt / stepping.span))
+        most = int(math.log2(_MOST_STEPS * stepping.step / stepping.span))
         if self._is_proportional(current):
-            halvings = _halvings_for(max(bias.size, bias.high / 2, bias.missed_peak) / self.aim)
-            if max(1, halvings) <= most:
-                return current.extrapolated(max(1, halvings))
+            needed = _halvings_for(max(bias.size, bias.high / 2, bias.missed_peak) / self.aim) or 1
+            if needed <= most:
+                return current.extrapolated(needed)
 
         excess = max(min(bias.low, _LARGEST_TELLING_BIAS) / self.error, 1)
         for_second_order = int(math.log2(excess) / 2)
-        for_stability = _halvings_for(dt * bias.fastest_rate / pilot.STABILITY_LIMIT)
+        for_stability = _halvings_for(stepping.step * bias.fastest_rate / pilot.STABILITY_LIMIT)
         # One halving would be lost in a wide confidence interval.
         is_vague = bias.low <= self.error < 2 * (bias.high - bias.size)
         wanted = max(for_second_order, for_stability, 2 if is_vague else 1)
@@ -484,6 +454,5 @@ class _Search:
                 overshoot = np.minimum(variance / 4, _BROWNIAN_OVERSHOOT * np.sqrt(variance))
                 if (x.max(axis=0) - x[::stride].max(axis=0) + overshoot <= allowed).all():
                     break
-                stepping = stepping.halved(1)
-                stride //= 2
+                stepping, stride = stepping.halved(1), stride // 2
         return stepping

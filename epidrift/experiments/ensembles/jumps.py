@@ -25,7 +25,6 @@ from epidrift.experiments.settings import (
     require_memory,
     save_times,
 )
-from epidrift.models.expressions.layout import Array
 from epidrift.models.expressions.symbols import TIME
 from epidrift.models.model import Model
 from epidrift.progress import announced, progress
@@ -70,7 +69,16 @@ def simulate_jumps(
         f"Keeping {argument('paths', paths, ',')} at {len(times):,} times",
         "Use fewer of either.",
     )
-    values = _direct_paths(model, times, paths, seed, workers)
+
+    sde, elapsed = model.sde, times - model.t_start
+    values = np.empty((len(times), len(model.states), paths))
+    solve = functools.partial(jump_paths, sde.equations, sde.start, sde.values, elapsed, seed)
+    tasks = shares(paths, _BATCH)
+    blocks = map_in_order(solve, tasks, workers)
+    with progress("jumps", paths) as bar, contextlib.closing(blocks):
+        for share, block in zip(tasks, blocks, strict=True):
+            values[:, :, share.start : share.stop] = block
+            bar.update(len(share))
 
     tally = DiagnosticCounts(model)
     tally.add(Excursions.none(model.sde.equations, paths)._replace(lost=np.isnan(values[-1, 0])))
@@ -81,21 +89,6 @@ def simulate_jumps(
         model, t_end=t_end, dt=None, paths=paths, seed=seed, solver=solver, save_at=save_at
     )
     return ensemble_of(Paths.of(model, times, values, diagnostics, settings), model)
-
-
-def _direct_paths(model: Model, times: Array, paths: int, seed: int, workers: int | None) -> Array:
-    """The counts at some times, as (times, states, paths)."""
-    sde = model.sde
-    values = np.empty((len(times), len(model.states), paths))
-    elapsed = times - model.t_start
-    solve = functools.partial(jump_paths, sde.equations, sde.start, sde.values, elapsed, seed)
-    tasks = shares(paths, _BATCH)
-    blocks = map_in_order(solve, tasks, workers)
-    with progress("jumps", paths) as bar, contextlib.closing(blocks):
-        for share, block in zip(tasks, blocks, strict=True):
-            values[:, :, share.start : share.stop] = block
-            bar.update(len(share))
-    return values
 
 
 def obstacle_to_direct(model: Model) -> str:

@@ -61,11 +61,11 @@ def followed_by(settings: Settings, method: str, call: Mapping[str, Any]) -> dic
 
 def repeating_options(settings: Settings, *keys: str) -> dict[str, Any]:
     """The keywords that repeat a run. Without `error`, the step that it took could be warned of."""
-    options = {key: settings[key] for key in ("t_end", "dt", "paths", "seed", "solver", *keys)}
-    error = settings.get("error")
-    options["draws"] = ... if settings.get("draws") else None
-    options["error"] = None if error == DEFAULT_ERROR else error
-    return options
+    return {
+        **{key: settings[key] for key in ("t_end", "dt", "paths", "seed", "solver", *keys)},
+        "draws": ... if settings.get("draws") else None,
+        "error": None if settings.get("error") == DEFAULT_ERROR else settings.get("error"),
+    }
 
 
 def start_time(settings: Settings) -> float:

@@ -81,8 +81,8 @@ def summarize(
     levels = sorted({*QUANTILES, *check_quantiles(quantiles)})
     names, totals = names_of(model)
     passages = [*_passages(names, "below", below), *_passages(names, "above", above)]
-    setup = setup.with_stepping(replace(setup.stepping, default_saves=_DEFAULT_SAVES))
-    setup = setup.checked(peaks=True)
+    stepping = replace(setup.stepping, default_saves=_DEFAULT_SAVES)
+    setup = setup.with_stepping(stepping).checked(peaks=True)
 
     plan = setup.stepping.schedule(model)
     every_step = range(plan.grid.steps + 1)

@@ -103,10 +103,10 @@ def _require_same_value(models: Iterable[Model], drawn: str) -> None:
     values: set[bytes | None] = set()
     for model in models:
         sde, target = model.sde, locate(model, drawn)
-        if target.is_start and set(target.flat_places) <= set(sde.start_formulas):
-            values.add(None)  # It follows from parameters, and was not set to differ.
-        else:
-            values.add((sde.start if target.is_start else sde.values)[target.places].tobytes())
+        # A start that follows from parameters was not set to differ.
+        follows = target.is_start and set(target.flat_places) <= set(sde.start_formulas)
+        own = (sde.start if target.is_start else sde.values)[target.places]
+        values.add(None if follows else own.tobytes())
     if len(values) > 1:
         raise EpidriftError(
             f"{argument('draws')} gives {drawn!r} to every scenario, but the scenarios differ in "

@@ -51,9 +51,8 @@ def paired(models: Sequence[Model], individuals: bool) -> list[tuple[Model, Chan
         aligned = _correlated_alike(systems, channels)
     pairs = []
     for model, (equations, own) in zip(models, aligned, strict=True):
-        is_usual = own == list(range(len(own)))
         rewritten = revised(model, replace(model.sde, equations=equations))
-        pairs.append((rewritten, None if is_usual else own))
+        pairs.append((rewritten, None if own == list(range(len(own))) else own))
     return pairs
 
 
@@ -61,7 +60,7 @@ def _matched(keys_by_model: Sequence[Sequence[Keys]]) -> list[Channels]:
     """The channel of each item (a source or an event) of each model, by greedy matching.
 
     Key by key, from the surest on, an item takes the first free channel that has that key too. One
-    that finds none opens a new channel.
+    that finds none opens a new channel. `level` is the place of a key among an item's keys.
     """
     keys_of_channel: list[Keys] = []
     matched = []
@@ -140,8 +139,7 @@ def _with_event_channels(systems: Sequence[Equations]) -> Iterator[Equations]:
     for equations, for_times, for_rounding in zip(
         systems, map(iter, _matched(random_keys)), _matched(keys), strict=True
     ):
-        usual_channels = map(tuple, equations.event_channels.tolist())
-        events = []
+        usual_channels, events = map(tuple, equations.event_channels.tolist()), []
         for rule, usual, rounding in zip(
             equations.events, usual_channels, for_rounding, strict=True
         ):
@@ -231,10 +229,11 @@ def _in_one_order(
     in_all = set.intersection(*map(set, channels))
     for sde, equations, own in zip(sdes, systems, channels, strict=True):
         states, labels = equations.states, equations.sources.labels
-        by_channel: dict[int, tuple[str, Jump]] = {}
-        for channel, (name, origin) in earlier_exits.items():
-            if origin in states:
-                by_channel[channel] = name, Jump(((int(states.locate(origin)), -1),), S.Zero)
+        by_channel = {
+            channel: (name, Jump(((int(states.locate(origin)), -1),), S.Zero))
+            for channel, (name, origin) in earlier_exits.items()
+            if origin in states
+        }
         for channel, name, jump in zip(own, labels, equations.transitions, strict=False):
             is_off = channel not in in_all and _is_switched_off(sde, jump)
             by_channel[channel] = name, jump._replace(rate=S.Zero) if is_off else jump

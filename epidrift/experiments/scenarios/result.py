@@ -23,7 +23,6 @@ from epidrift.experiments.ensembles.statistics import series
 from epidrift.experiments.ensembles.statistics.path_answers import question_columns
 from epidrift.experiments.result import Result, model_section
 from epidrift.experiments.statistics import describe_rows
-from epidrift.models.expressions.layout import Array
 from epidrift.models.model import Model
 from epidrift.notes import Note, Wording, note, worded
 from epidrift.reports.page import Page, Section, Tone
@@ -55,51 +54,35 @@ class Scenarios(Result):
         first = self.runs[self._baseline]
         self.seed, self.settings = first.seed, first.settings
         names = [series.names_of(model)[0] for model in models.values()]
-        common = set(names[0]).intersection(*names)
-        if not common:
+        if not (common := set(names[0]).intersection(*names)):
             raise EpidriftError("The scenarios have no state or output in common. Name them alike.")
-        self._shared = [name for name in names[0] if name in common]
+        shared = [name for name in names[0] if name in common]
+        # A page shows an array by its total alone.
+        self._shown = [n for n in shared if "[" not in n or n.partition("[")[0] not in common]
 
-        self._unresolved: dict[str, None] = {}  # the series whose peaks the saved times may miss
-        baseline = self._answers(self._baseline)
-        tables = [self._differences(name, baseline) for name in others]
+        baseline, doubtful = first._answers(shared)
+        unresolved, tables = list(itertools.compress(shared, doubtful)), []
+        for name in others:
+            answers, doubtful = self.runs[name]._answers(shared)
+            unresolved += itertools.compress(shared, doubtful)
+            columns = {
+                "scenario": name,
+                **question_columns(shared),
+                # Adding 0 × NaN leaves a path that is lost in either scenario out of both means.
+                "baseline": describe_rows(baseline + 0 * answers)["mean"],
+                "value": describe_rows(answers + 0 * baseline)["mean"],
+            }
+            tables.append(pd.DataFrame(columns | describe_rows(answers - baseline)))
         self.table = pd.concat(tables, ignore_index=True)
         self.table.attrs["step_error"] = first.diagnostics["step_error"]
 
+        self._unresolved = list(dict.fromkeys(unresolved))  # The saved times may miss their peaks.
         self._notes: list[Note] = []  # Each run has its own too.
-        if self._unresolved:
-            self._notes.append(peaks_not_resolved(list(self._unresolved)))
+        if unresolved:
+            self._notes.append(peaks_not_resolved(self._unresolved))
             warn(*self._notes)
         if unshared := sorted(set[str]().union(*names) - common):
             self._notes.append(series_not_shared(unshared))
-
-    def _answers(self, scenario: str) -> Array:
-        """Each path's answers, as (questions × shared names, paths). It notes the unresolved."""
-        answers, doubtful = self.runs[scenario]._answers(self._shared)
-        self._unresolved |= dict.fromkeys(itertools.compress(self._shared, doubtful))
-        return answers
-
-    def _differences(self, scenario: str, baseline: Array) -> pd.DataFrame:
-        """One scenario's rows of the table, from the baseline's answers."""
-        answers = self._answers(scenario)
-        # Adding 0 × NaN leaves a path that is lost in either scenario out of both means.
-        means = {
-            "baseline": describe_rows(baseline + 0 * answers)["mean"],
-            "value": describe_rows(answers + 0 * baseline)["mean"],
-        }
-        differences = describe_rows(answers - baseline)
-        return pd.DataFrame(
-            {"scenario": scenario, **question_columns(self._shared), **means, **differences}
-        )
-
-    @property
-    def _shown(self) -> list[str]:
-        """The shared names, with an array as its total alone."""
-        return [
-            name
-            for name in self._shared
-            if "[" not in name or name.partition("[")[0] not in self._shared
-        ]
 
     def plot(self, state: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
         """A state, an output or an array's total in every scenario. By default the infected."""
@@ -116,8 +99,8 @@ class Scenarios(Result):
 
     def _rows(self, question: str) -> pd.DataFrame:
         """The shown answers to one question, by scenario and series."""
-        table = self.table[self.table["state"].isin(self._shown)]
-        return table[table["question"] == question].set_index(["scenario", "state"])
+        wanted = self.table["state"].isin(self._shown) & (self.table["question"] == question)
+        return self.table[wanted].set_index(["scenario", "state"])
 
     @functools.cached_property
     def _main_state(self) -> str:
@@ -199,10 +182,9 @@ class Scenarios(Result):
         rows = rows[(rows["mean"] != 0) | (rows["sd"] > 0)]
         groups = rows.groupby(["scenario", "state"], sort=False).ngroup()
         rows = rows.iloc[np.argsort(groups.to_numpy(), kind="stable")]
-        shown = ["scenario", "state", "question", "baseline", "value"]
-        shown += ["mean", "mean_se", "q05", "q95"]
-        if self.table["left_out"].any():
-            shown.append("left_out")
+        statistics = ["mean", "mean_se", "q05", "q95"]
+        lost = ["left_out"] if self.table["left_out"].any() else []
+        shown = ["scenario", "state", "question", "baseline", "value", *statistics, *lost]
         table = readable(rows[shown]).rename(columns={"value": "in scenario", "mean": "difference"})
         return Section("Differences", [meaning], table=table, brief=True)
 
@@ -219,18 +201,20 @@ class Scenarios(Result):
         return Section("How they were run", [*lines, *worded(self._notes)], brief=True)
 
     def _page(self) -> Page:
+        """The figures and the differences, how they were run, and each model folded away."""
         main_first = sorted(self._shown, key=lambda name: name != self._main_state)
+        options, solver = repeating_options(self.settings, "save_at"), self.settings["solver"]
+        subject = f"{{{', '.join(f'{name!r}: ...' for name in self.runs)}}}"
         sections = [
             headlines.figure_section(main_first, self.plot),
             self._differences_section(),
             self._method_section(),
+            *(
+                replace(model_section(model, solver), title=f"The model of {name}", folded=True)
+                for name, model in self._models.items()
+            ),
+            self._reproduction("scenarios", None, options, subject=subject),
         ]
-        for name, model in self._models.items():
-            section = model_section(model, self.settings["solver"])
-            sections.append(replace(section, title=f"The model of {name}", folded=True))
-        options = repeating_options(self.settings, "save_at")
-        subject = f"{{{', '.join(f'{name!r}: ...' for name in self.runs)}}}"
-        sections.append(self._reproduction("scenarios", None, options, subject=subject))
         unsure = any(headlines.tone(run.diagnostics) == "unsure" for run in self.runs.values())
         tone: Tone = "unsure" if unsure or self._unresolved else "plain"
         return Page(f"Scenarios: {listing(self.runs)}", self._headline(), sections, tone)

@@ -2,18 +2,16 @@
 
 import contextlib
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from epidrift.adapters.solver import Solver
-from epidrift.engine.noise import Noise
 from epidrift.engine.parallel import map_in_order
 from epidrift.engine.run import Excursions, Run
 from epidrift.errors import EpidriftError
-from epidrift.experiments.accuracy.stepping import Stepping
 from epidrift.experiments.diagnostics import DiagnosticCounts
 from epidrift.experiments.draws import model_at
 from epidrift.experiments.ensembles.running.review import review
@@ -101,12 +99,30 @@ def sweep(
     models = [model_at(model, point) for point in points] if setup.solver.whole else trial_models
     setup = replace(setup, models=models).checked(trial_models=trial_models, peaks=True)
 
-    noise = setup.noise(model)
-    task = _Task(model, setup.stepping, noise, setup.paths, names, totals, infected, new_infections)
+    # These functions may go to another process, so they must not hold the set-up and its executor.
+    stepping, noise, every_path = setup.stepping, setup.noise(model), range(setup.paths)
+
+    def prepared(point: Mapping[str, float]) -> tuple[Reduction, dict[str, Any]]:
+        """A point's run, and the one row of its `threshold` table if the infected were named."""
+        here = model_at(model, point)
+        grid = stepping.schedule(here).grid
+        run = Run.of(here.sde, stepping.solver, grid, noise, range(grid.steps + 1))
+        if infected is None:
+            return Reduction(here.sde, run, totals), {}
+        found = threshold(here, infected=infected, new_infections=new_infections, seed=noise.seed)
+        return Reduction(here.sde, run, totals), found.table.iloc[0].to_dict()
+
+    def answered(point: Mapping[str, float]) -> tuple[dict[str, Any], Excursions]:
+        """The columns of a point's rows in the table, and what befell its paths."""
+        reduction, verdict = prepared(point)
+        answers, excursions = reduction.columns(every_path)
+        repeated = {key: [value] * len(answers) for key, value in verdict.items()}
+        return question_columns(names) | describe_rows(answers) | repeated, excursions
+
     if executor is None:
-        task.prepare(points[0])
+        _ = prepared(points[0])[0].run.integrator  # derived and compiled before the threads start
     tally, blocks = DiagnosticCounts(model), []
-    outcomes = map_in_order(task.run, points, workers, executor)
+    outcomes = map_in_order(answered, points, workers, executor)
     with progress("sweep", len(points)) as bar, contextlib.closing(outcomes):
         for block, excursions in outcomes:
             blocks.append(block)
@@ -122,13 +138,8 @@ def sweep(
         is_code = callable(new_infections)
         options["new_infections"] = repr(new_infections) if is_code else new_infections
     diagnostics = review(models, setup.check, tally, notes)
-    settings = setup.settings(model, plan, **options)
-    return Sweep(model, points, _table(points, blocks), diagnostics, settings)
-
-
-@note
-def step_checked_at_some_points(count: int) -> Wording:
-    return f"The step was checked at {count} points, spread over the values."
+    table = _table(points, blocks)
+    return Sweep(model, points, table, diagnostics, setup.settings(model, plan, **options))
 
 
 def _table(points: Points, blocks: Sequence[Mapping[str, Any]]) -> pd.DataFrame:
@@ -136,51 +147,12 @@ def _table(points: Points, blocks: Sequence[Mapping[str, Any]]) -> pd.DataFrame:
 
     A parameter that has another column's name gets a trailing underscore.
     """
-    names = [f"{name}_" if name in blocks[0] else name for name in points.names]
+    names = [f"{name}_" if name in blocks[0] else name for name in points.given]
     values = points.rows.repeat(len(blocks[0]["state"]), axis=0).T
     answers = {key: np.concatenate([block[key] for block in blocks]) for key in blocks[0]}
     return pd.DataFrame(dict(zip(names, values, strict=True)) | answers)
 
 
-@dataclass(frozen=True, eq=False)
-class _Task:
-    """What is done at each point, perhaps in another process.
-
-    `names` and `totals` are from `series.names_of`.
-    """
-
-    model: Model
-    stepping: Stepping
-    noise: Noise
-    paths: int
-    names: Sequence[str]
-    totals: Sequence[Sequence[int]]
-    infected: series.Selection | None
-    new_infections: NewInfections | None
-
-    def prepare(self, point: Mapping[str, float]) -> None:
-        """Derive and compile once, before the threads start."""
-        model = model_at(self.model, point)
-        self._threshold(model)
-        _ = self._reduction(model).run.integrator
-
-    def run(self, point: Mapping[str, float]) -> tuple[dict[str, Any], Excursions]:
-        """The columns of the point's rows in the table, and what befell its paths."""
-        model = model_at(self.model, point)
-        answers, excursions = self._reduction(model).columns(range(self.paths))
-        repeated = {key: [value] * len(answers) for key, value in self._threshold(model).items()}
-        return question_columns(self.names) | describe_rows(answers) | repeated, excursions
-
-    def _reduction(self, model: Model) -> Reduction:
-        grid = self.stepping.schedule(model).grid
-        run = Run.of(model.sde, self.stepping.solver, grid, self.noise, range(grid.steps + 1))
-        return Reduction(model.sde, run, self.totals)
-
-    def _threshold(self, model: Model) -> dict[str, Any]:
-        """The one row of the model's `threshold` table, if the infected were named."""
-        if self.infected is None:
-            return {}
-        found = threshold(
-            model, infected=self.infected, new_infections=self.new_infections, seed=self.noise.seed
-        )
-        return found.table.iloc[0].to_dict()
+@note
+def step_checked_at_some_points(count: int) -> Wording:
+    return f"The step was checked at {count} points, spread over the values."

@@ -51,10 +51,6 @@ class Points(Sequence[dict[str, float]]):
         _require_few(math.prod(map(len, axes.values())))
         return cls(axes, np.array(list(itertools.product(*axes.values()))), is_product=True)
 
-    @property
-    def names(self) -> list[str]:
-        return list(self.given)
-
     def __len__(self) -> int:
         return len(self.rows)
 
@@ -66,9 +62,14 @@ class Points(Sequence[dict[str, float]]):
         if len(self) <= most:
             return list(self)
         corners = math.prod(min(2, len(values)) for values in self.given.values())
-        return (
-            self._coarser_grid(most) if self.is_product and corners <= most else self._sample(most)
-        )
+        if self.is_product and corners <= most:
+            return self._coarser_grid(most)
+        # The points that rank lowest and highest, over all names and in each, then random ones.
+        ranks = self.rows.argsort(axis=0).argsort(axis=0)
+        ranks = np.column_stack([ranks.sum(axis=1), ranks])
+        shuffled = np.random.default_rng(0).permutation(len(self))[:most]
+        rows = dict.fromkeys([*ranks.argmin(axis=0), *ranks.argmax(axis=0), *shuffled])
+        return [self[row] for row in list(rows)[:most]]
 
     def _coarser_grid(self, most: int) -> list[dict[str, float]]:
         """Every combination of fewer values, which are taken from the longest axis first."""
@@ -81,14 +82,6 @@ class Points(Sequence[dict[str, float]]):
             for name, count in counts.items()
         )
         return [dict(zip(counts, values, strict=True)) for values in itertools.product(*axes)]
-
-    def _sample(self, most: int) -> list[dict[str, float]]:
-        """The points that rank lowest and highest, over all names and in each, then random ones."""
-        ranks = self.rows.argsort(axis=0).argsort(axis=0)
-        ranks = np.column_stack([ranks.sum(axis=1), ranks])
-        shuffled = np.random.default_rng(0).permutation(len(self))[:most]
-        rows = dict.fromkeys([*ranks.argmin(axis=0), *ranks.argmax(axis=0), *shuffled])
-        return [self[row] for row in list(rows)[:most]]
 
 
 def _axis(name: str, given: Any) -> list[float]:

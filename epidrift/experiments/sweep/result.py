@@ -56,14 +56,12 @@ class Sweep(Result):
         settings: Settings,
     ) -> None:
         self.table, self.parameters = table, dict(points.given)
-        self.diagnostics, self.settings = diagnostics.as_dict(), settings
-        self.seed = settings["seed"]
+        self.diagnostics, self._notes = diagnostics.as_dict(), diagnostics.notes
+        self.settings, self.seed = settings, settings["seed"]
         table.attrs["step_error"] = self.diagnostics["step_error"]
-        self._notes = diagnostics.notes
-        self._model = model
-        self._point_columns = list(table.columns[: len(points.names)])
-        self._is_product = points.is_product
-        self._is_line_or_map = points.is_product and len(points.names) <= 2
+        self._model, self._is_product = model, points.is_product
+        self._point_columns = list(table.columns[: len(points.given)])
+        self._is_line_or_map = points.is_product and len(points.given) <= 2
 
     def plot(
         self,
@@ -112,9 +110,8 @@ class Sweep(Result):
         """A row for each point. Any question will do for the columns that all share."""
         table = self.table
         for column, chosen in (("state", state), ("question", question)):
-            known = list(table[column].unique())
-            if chosen not in known:
-                raise unknown(column, chosen, known)
+            if chosen not in list(table[column].unique()):
+                raise unknown(column, chosen, table[column].unique())
             table = table[table[column] == chosen]
         return table
 
@@ -133,8 +130,9 @@ class Sweep(Result):
 
     @property
     def _r0_changes_with_time(self) -> bool:
-        at_start, long_run = self.table["r0_at_start"], self.table["r0"]
-        return not np.allclose(at_start, long_run, rtol=_SAME_R0, equal_nan=True)
+        return not np.allclose(
+            self.table["r0_at_start"], self.table["r0"], _SAME_R0, equal_nan=True
+        )
 
     def _headline(self, state: str) -> str:
         """What was swept, how far one state's answers range, and any verdicts."""
@@ -142,8 +140,7 @@ class Sweep(Result):
         count = plural(len(rows), "value" if len(names) == 1 else "combination")
         sentences = [f"{count} of {listing(names) if len(names) > 2 else ' and '.join(names)}."]
         for question in _MAIN_QUESTIONS:
-            answered = self._rows(state, question).dropna(subset="mean")
-            if len(answered):
+            if len(answered := self._rows(state, question).dropna(subset="mean")):
                 sentences.append(f"The mean {question} of {state} {self._range(answered)}.")
         peaks, finals = (self._rows(state, each)["mean"].to_numpy() for each in _MAIN_QUESTIONS)
         if rising := int((headlines.ends_highest(peaks, finals) & (peaks > 0)).sum()):
@@ -215,12 +212,12 @@ class Sweep(Result):
             table = self._readable(rows[shown])
             sections.append(Section("Does a small infection spread?", table=table, brief=True))
 
-        labels = [*self._model.states, *self._model.outputs]
-        others = [name for name in series.shown_names(labels).values() if name != state]
+        by_heading = series.shown_names([*self._model.states, *self._model.outputs])
+        others = [name for name in by_heading.values() if name != state]
         room = min(series.MOST_SHOWN, _MOST_ROWS // min(len(rows), _MOST_POINTS))
         step_error = step_error_sentence(self.diagnostics)
-        method = [f"Each point has the same noise: {run_sentence(settings)} {step_error}"]
-        method += worded(self._notes)
+        how = f"Each point has the same noise: {run_sentence(settings)} {step_error}"
+        method = [how, *worded(self._notes)]
         if others[room:]:
             method.append(f"Only the full table has {listing(others[room:])}.")
         sections.append(Section("How it was run", method, brief=True))
@@ -235,8 +232,10 @@ class Sweep(Result):
             **repeating_options(settings, "infected"),
             "new_infections": settings.get("new_infections"),
         }
-        sections.append(model_section(self._model, settings["solver"]))
-        sections.append(self._reproduction("sweep", self._model, options))
+        sections += [
+            model_section(self._model, settings["solver"]),
+            self._reproduction("sweep", self._model, options),
+        ]
         title = f"Sweep of {self._model.name}"
         return Page(title, self._headline(state), sections, headlines.tone(self.diagnostics))
 

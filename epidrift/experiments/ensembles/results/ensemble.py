@@ -5,7 +5,7 @@ import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
@@ -76,15 +76,15 @@ class Ensemble(SavedPaths, Result):
         self.outputs = {}
         self.diagnostics, self.settings = dict(diagnostics), dict(settings)
         self._model = model
-        # `ensemble_of` sets these for paths that a run or a file gave.
+        # `ensemble_of` replaces these three, for paths that a run or a file gave.
         self._notes = tuple(map(stored_note, diagnostics.get("notes", ())))
-        self._source: Paths | None = None
+        ode = functools.partial(ode_solution, cast(Model, model), t)
+        self._source = Paths(t, states, values, Diagnostics(diagnostics, ()), settings, ode)
         self._solver: Solver | None = None
 
     @property
     def _paths(self) -> Paths:
         """The paths as they are now, since a user may have changed the attributes."""
-        source = self._source
         return Paths(
             self.t,
             self.states,
@@ -93,8 +93,8 @@ class Ensemble(SavedPaths, Result):
             self.settings,
             self._ode_with_outputs,
             self.outputs,
-            source.draws if source else {},
-            source.ending if source else None,
+            self._source.draws,
+            self._source.ending,
         )
 
     @property
@@ -107,7 +107,7 @@ class Ensemble(SavedPaths, Result):
         """Each path's own parameters and starts, if it has any."""
         import pandas as pd
 
-        draws = self._paths.draws
+        draws = self._source.draws
         return pd.DataFrame(draws).rename_axis("path") if draws else None
 
     @property
@@ -130,20 +130,21 @@ class Ensemble(SavedPaths, Result):
 
     @functools.cached_property
     def _solved_ode(self) -> Array:
-        if self._source:
-            return self._source.ode()
-        assert self._model is not None
-        return ode_solution(self._model, self.t)
+        return self._source.ode()
 
     def _ode_with_outputs(self) -> Array:
         """(times, states and then outputs). It is solved once, when it is first wanted."""
         return self._solved_ode
 
+    # A loaded ensemble has no model, and gets these two from its file.
+
     @functools.cached_property
     def _card(self) -> ModelCard:
-        """A loaded ensemble has no model, and gets this from its file."""
-        assert self._model is not None
-        return ModelCard.of(self._model)
+        return ModelCard.of(cast(Model, self._model))
+
+    @functools.cached_property
+    def _counters(self) -> Mapping[str, bool]:
+        return {} if self._model is None else headlines.counters_of(self._model)
 
     def __getitem__(self, state: str) -> Array:
         """(paths, times), or (paths, times, components) for the name of an array."""
@@ -181,8 +182,7 @@ class Ensemble(SavedPaths, Result):
         """The table of `summary`, for any (paths, times, labels)."""
         rows = values.transpose(1, 2, 0).reshape(-1, len(values))
         columns = describe_rows(rows, check_quantiles(quantiles))
-        step_error = self.diagnostics.get("step_error")
-        return by_time_and_state(t, labels, columns, self.settings, step_error)
+        return by_time_and_state(t, labels, columns, self.settings, self.diagnostics)
 
     def increase(self, state: Selection, *, over: float) -> "Ensemble":
         """Incidence: how much a counter rose in each period, as an ensemble with the same names.
@@ -198,7 +198,7 @@ class Ensemble(SavedPaths, Result):
         """
         ensemble = ensemble_of(increases(self._paths, state, over), self._model)
         if self._model is None:
-            ensemble._card = self._card
+            ensemble._card, ensemble._counters = self._card, self._counters
         return ensemble
 
     def resume(
@@ -279,9 +279,10 @@ class Ensemble(SavedPaths, Result):
 
         paths, times, _ = self.values.shape
         frame = pd.DataFrame(self._with_outputs().reshape(paths * times, -1), columns=self._labels)
-        columns = {"path": np.arange(paths).repeat(times)}
-        for name, column in time_columns(self.t, self.settings).items():
-            columns[name] = np.tile(column, paths)
+        when = {
+            k: np.tile(column, paths) for k, column in time_columns(self.t, self.settings).items()
+        }
+        columns = {"path": np.arange(paths).repeat(times), **when}
         for name, column in reversed(columns.items()):
             while name in frame:  # A state has that name.
                 name += "_"
@@ -315,7 +316,7 @@ class Ensemble(SavedPaths, Result):
             from epidrift.reports.tables import write_csv
 
             return write_csv(self.to_frame(), path)
-        return storage.write(self._paths, self._card, path)
+        return storage.write(self._paths, self._card, self._counters, path)
 
     def plot(
         self,
@@ -383,15 +384,14 @@ class Ensemble(SavedPaths, Result):
         table = pd.DataFrame(question_columns(list(shown)) | describe_rows(answers))
         unresolved = list(itertools.compress(shown, doubtful))
         if len(self.t) < FEWEST_TIMES and not self._holds_increases:
-            table = table[table["question"] == "final size"]
-            unresolved = []
+            table, unresolved = table[table["question"] == "final size"], []
         return Outcomes(
             table,
             self.t[0],
             self.t[-1],
             self.settings,
             self._paths.diagnostics,
-            self._model,
+            self._counters,
             self._mean_curve,
             unresolved,
         )
@@ -407,6 +407,7 @@ class Ensemble(SavedPaths, Result):
         return ax
 
     def _page(self) -> Page:
+        """A figure for each series, the peaks and final sizes, the model, and the calls."""
         outcomes = self._outcomes
         title = f"Simulation of {self.settings['model']}"
         if period := self.settings.get("increase"):
@@ -441,12 +442,11 @@ class Ensemble(SavedPaths, Result):
         return section if self._command else replace(section, code=section.code + later_calls)
 
     def _data(self) -> dict[str, Any]:
-        final = self.summary(at=self.t[-1])
         return {
             "seed": self.seed,
             "settings": self.settings,
             "diagnostics": self.diagnostics,
-            "table": final,
+            "table": self.summary(at=self.t[-1]),
             "questions": self._outcomes.answers,
         }
 
@@ -471,7 +471,7 @@ def load(path: PathLike) -> Ensemble:
         >>> ed.load(run.save("run.nc"))["I"].shape
         (200, 1001)
     """
-    paths, card = storage.read(path)
+    paths, card, counters = storage.read(path)
     ensemble = ensemble_of(paths, None)
-    ensemble._card = card
+    ensemble._card, ensemble._counters = card, counters
     return ensemble

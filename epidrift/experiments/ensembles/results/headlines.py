@@ -23,31 +23,33 @@ _NAMED_AS_INFECTED = re.compile(r"(I[a-z]?|[Ii]nfect(ed|ious|ives?)?)([_\d].*)?$
 _NAMED_AS_COUNTER = re.compile(r"total|ever\b|cum|count", re.IGNORECASE)
 
 
-def guess_infected(headings: Iterable[str], model: Model | None) -> list[str]:
+def counters_of(model: Model) -> dict[str, bool]:
+    """For each state that is named as the infected are, whether it only adds up what others do.
+
+    This is all that a headline needs of a model, so a file stores it. I is never a counter.
+    """
+    equations = model.sde.equations
+    names = (*equations.states.names, *model.states)
+    if not (doubtful := [name for name in names if name != "I" and _NAMED_AS_INFECTED.match(name)]):
+        return {}
+    from epidrift.models.structure.graph import dependencies
+
+    counters = dependencies(equations).counters()
+    return {name: bool(np.isin(equations.states.locate(name), counters).all()) for name in doubtful}
+
+
+def guess_infected(headings: Iterable[str], counters: Mapping[str, bool]) -> list[str]:
     """The series that are named as the infected usually are: I, I2, Ih, I_child, Σ I or infected.
 
-    A counter of infections, such as I_cum, is not among them.
+    A counter of infections, such as I_cum, is not among them. What `counters_of` has not judged (an
+    output, or a state in the file of an earlier release) is judged by its name.
     """
     names = {heading: heading.removeprefix(TOTAL) for heading in headings}
     return [
         heading
         for heading, name in names.items()
-        if _NAMED_AS_INFECTED.match(name) and (name == "I" or not _is_counter(name, model))
+        if _NAMED_AS_INFECTED.match(name) and not counters.get(name, _NAMED_AS_COUNTER.search(name))
     ]
-
-
-def _is_counter(name: str, model: Model | None) -> bool:
-    """Whether a series only adds up what others do.
-
-    The model's graph says so of a state. An output, or a file without its model, has only a name.
-    """
-    if model is None or name not in model.sde.equations.states:
-        return bool(_NAMED_AS_COUNTER.search(name))
-    from epidrift.models.structure.graph import dependencies
-
-    equations = model.sde.equations
-    places = equations.states.locate(name).ravel().tolist()
-    return set(places) <= set(dependencies(equations).counters())
 
 
 def leading_series(changes: Mapping[str, float], peaked: Iterable[str], model: Model) -> str:
@@ -57,7 +59,8 @@ def leading_series(changes: Mapping[str, float], peaked: Iterable[str], model: M
     """
     if "I" in changes:
         return "I"
-    among = guess_infected(changes, model) or [name for name in peaked if name in changes]
+    infected = guess_infected(changes, counters_of(model))
+    among = infected or [name for name in peaked if name in changes]
     return max(among or changes, key=lambda name: np.nan_to_num(changes[name]))
 
 

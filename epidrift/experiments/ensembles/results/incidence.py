@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
 
@@ -25,8 +25,7 @@ def increases(paths: Paths, chosen: series.Selection, over: float) -> Paths:
     t, labels = paths.t, paths.labels
     places = series.components(labels, chosen)
     over = positive_number("over", over)
-    periods = math.floor((t[-1] - t[0]) / over + _ROUNDING)
-    if not periods:
+    if not (periods := math.floor((t[-1] - t[0]) / over + _ROUNDING)):
         raise EpidriftError(
             f"over={over:g} is longer than the saved times, from {t[0]:g} to {t[-1]:g}. Use a "
             "shorter period."
@@ -42,8 +41,7 @@ def increases(paths: Paths, chosen: series.Selection, over: float) -> Paths:
     positions = np.where(unsaved, positions, nearest)
     notes = []
     if unsaved.any():
-        gap = float(gaps[positions[unsaved].astype(int)].max())
-        if gap > over / 2:
+        if (gap := float(gaps[positions[unsaved].astype(int)].max())) > over / 2:
             raise _too_coarse(over, gap)
         notes.append(ends_interpolated(int(unsaved.sum()), len(ends), gap, over))
         warn(*notes)
@@ -69,8 +67,8 @@ def _differences(values: Array, positions: Array) -> Array:
     return np.diff(low + (positions % 1)[:, None] * (high - low), axis=0)
 
 
-def _ode_increases(ode: Callable[[], Array], places: Sequence[int], positions: Array) -> Array:
-    return _differences(ode()[:, list(places)], positions)
+def _ode_increases(ode: Callable[[], Array], places: list[int], positions: Array) -> Array:
+    return _differences(ode()[:, places], positions)
 
 
 def _too_coarse(over: float, gap: float) -> EpidriftError:

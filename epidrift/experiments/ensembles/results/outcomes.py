@@ -1,6 +1,6 @@
 """How a run's peaks and final sizes are told, whether its paths were kept or not."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,14 +17,12 @@ from epidrift.experiments.ensembles.run_settings import (
 )
 from epidrift.experiments.ensembles.statistics.series import TOTAL
 from epidrift.models.expressions.layout import Array
-from epidrift.models.model import Model
 from epidrift.reports.page import Section, remarks
 from epidrift.reports.tables import readable, span, with_error
 from epidrift.spelling import argument
 
 _MOST_FINAL_SIZES, _MOST_PEAKS = 8, 2  # in a headline
 _MINOR_OUTBREAK = 1 / 20  # of the peak of a large one, as a rule of thumb
-_PEAK_COLUMNS = ("state", "mean peak size", "size, 5% to 95%", "mean peak time", "time, 5% to 95%")
 
 
 @dataclass(frozen=True)
@@ -34,7 +32,7 @@ class Outcomes:
     Attributes:
         answers: A row for each `state` and `question`. An array's total is headed as `Σ I`.
         first_time, last_time: The first and the last that were seen.
-        model: None for paths from a file.
+        counters: From `headlines.counters_of`.
         mean_curve: From a name to the saved times, and the series' mean at them.
         unresolved: The series whose peaks may lie between the times that were seen.
     """
@@ -44,7 +42,7 @@ class Outcomes:
     last_time: float
     settings: Settings
     diagnostics: Diagnostics
-    model: Model | None
+    counters: Mapping[str, bool]
     mean_curve: Callable[[str], tuple[Array, Array]]
     unresolved: Sequence[str] = ()
 
@@ -59,8 +57,7 @@ class Outcomes:
         names = [name for name in final.index if TOTAL + name.partition("[")[0] not in final.index]
         sentences = []
         if period := self.settings.get("increase"):
-            unit = time_unit_suffix(self.settings)
-            sentences.append(f"These are increases over {period:g}{unit}.")
+            sentences = [f"These are increases over {period:g}{time_unit_suffix(self.settings)}."]
             when = "For the last period"
         elif self.last_time == self.settings["t_end"]:
             when = "At the end"
@@ -68,7 +65,8 @@ class Outcomes:
             when = "At the last saved time"
         for name in self._leading(names):
             sentences.append(self._peak(name))
-            if name not in self.unresolved and self._is_rising(name):
+            curve = self.mean_curve(name.removeprefix(TOTAL))
+            if name not in self.unresolved and headlines.is_rising(*curve):
                 sentences.append("It is rising at the end, so a later peak may be higher.")
         subject = "the means are" if (final["sd"] > 0).any() else "the values are"
         means = listing((f"{name} = {_mean(final.loc[name])}" for name in names), _MOST_FINAL_SIZES)
@@ -81,7 +79,7 @@ class Outcomes:
         """The infected, or else the one series that falls furthest from a peak within the run."""
         sizes, times, final = map(self.rows, ("peak size", "peak time", "final size"))
         names = [name for name in names if name in sizes.index and sizes.loc[name, "mean"] > 0]
-        if infected := headlines.guess_infected(names, self.model):
+        if infected := headlines.guess_infected(names, self.counters):
             return infected[:_MOST_PEAKS]
         falls = 1 - final["mean"] / sizes["mean"]
         peaked = [
@@ -96,9 +94,6 @@ class Outcomes:
     def _is_scattered(self, peak_time: pd.Series) -> bool:
         """Whether the paths' peaks are spread over more than half of the run."""
         return bool(peak_time["q95"] - peak_time["q05"] > (self.last_time - self.first_time) / 2)
-
-    def _is_rising(self, name: str) -> bool:
-        return headlines.is_rising(*self.mean_curve(name.removeprefix(TOTAL)))
 
     def _peak(self, name: str) -> str:
         """What there is to say of the peak of one series."""
@@ -147,11 +142,14 @@ class Outcomes:
                 f" Those of {listing(self.unresolved)} may be off, since they may fall before or "
                 f"between such times: see {argument('save_at')}."
             )
-        peaks = self._peak_table()
+        sizes, times = self.rows("peak size"), self.rows("peak time")
+        peaks = [self._peak_row(name, size, times.loc[name]) for name, size in sizes.iterrows()]
         final = self.table("final size").rename(columns={"mean": "mean final size"})
         step_error = step_error_sentence(self.diagnostics.figures)
         return [
-            Section("Peaks", [peak_caption], table=peaks if len(peaks) else None, brief=True),
+            Section(
+                "Peaks", [peak_caption], table=pd.DataFrame(peaks) if peaks else None, brief=True
+            ),
             Section(
                 f"Final sizes: the values at {self._when(self.last_time)}", table=final, brief=True
             ),
@@ -159,21 +157,18 @@ class Outcomes:
             Section("How it was run", [f"{run_sentence(self.settings)} {step_error}"], brief=True),
         ]
 
-    def _peak_table(self) -> pd.DataFrame:
-        """The size and the time of each series' peak, as text."""
-        sizes, times = self.rows("peak size"), self.rows("peak time")
-        rows = [
-            (
-                name,
-                _mean(size),
-                span(size["q05"], size["q95"]),
-                # Without the separator of thousands, as a time may be a year.
-                with_error(time["mean"], time["mean_se"], self._time).replace(",", ""),
-                f"{self._time(time['q05'])} to {self._time(time['q95'])}",
-            )
-            for (name, size), (_, time) in zip(sizes.iterrows(), times.iterrows(), strict=True)
-        ]
-        return pd.DataFrame(rows, columns=list(_PEAK_COLUMNS))
+    def _peak_row(self, name: str, size: pd.Series, time: pd.Series) -> dict[str, str]:
+        """The size and the time of one series' peak, as text."""
+        return {
+            "state": name,
+            "mean peak size": _mean(size),
+            "size, 5% to 95%": span(size["q05"], size["q95"]),
+            # Without the separator of thousands, as a time may be a year.
+            "mean peak time": with_error(time["mean"], time["mean_se"], self._time).replace(
+                ",", ""
+            ),
+            "time, 5% to 95%": f"{self._time(time['q05'])} to {self._time(time['q95'])}",
+        }
 
     def table(self, question: str) -> pd.DataFrame:
         """The answers to one question as text, with the number of paths if any were left out."""

@@ -9,7 +9,7 @@ import functools
 import io
 import json
 import zlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -56,14 +56,16 @@ def labelled(t: Array, states: Sequence[str], values: Array) -> "xr.DataArray":
 
 def check_suffix(path: PathLike) -> str:
     """The suffix of a path that an ensemble can be saved to."""
-    suffix = Path(path).suffix.lower()
-    if suffix not in (".nc", ".csv"):
+    if (suffix := Path(path).suffix.lower()) not in (".nc", ".csv"):
         raise EpidriftError(f"Cannot tell the format of {path}. End its name with .nc or .csv.")
     return suffix
 
 
-def write(paths: Paths, card: ModelCard, path: PathLike) -> Path:
-    """Write the whole file or, if that fails, leave any earlier one as it was."""
+def write(paths: Paths, card: ModelCard, counters: Mapping[str, bool], path: PathLike) -> Path:
+    """Write the whole file or, if that fails, leave any earlier one as it was.
+
+    `card` and `counters` are what a page needs of the model.
+    """
     import h5netcdf
     import xarray as xr
 
@@ -72,6 +74,8 @@ def write(paths: Paths, card: ModelCard, path: PathLike) -> Path:
             raise EpidriftError(
                 f"NetCDF cannot hold the null character in the state {name!r}. Rename it."
             )
+    if counters:  # Among the settings they are under the checksum, and any release can read them.
+        paths = dataclasses.replace(paths, settings={**paths.settings, "counters": counters})
     dataset = _dataset(paths, card)
     # HDF5 can crash when a write fails, so it writes through a file that Python has opened.
     with atomic(path) as draft, _GuardedFile(draft, "w+") as stream:
@@ -149,15 +153,14 @@ class _GuardedFile(io.FileIO):
             raise self._failure
 
 
-def read(path: PathLike) -> tuple[Paths, ModelCard]:
-    """The contents of a file of any version so far, once they match their checksum."""
+def read(path: PathLike) -> tuple[Paths, ModelCard, Mapping[str, bool]]:
+    """What `write` was given, from a file of any version so far."""
     file = Path(path).expanduser()
     if not file.is_file():
         raise EpidriftError(f"Cannot read {path}: there is no such file. Check the path.")
     try:
         with _opened(file) as dataset:
-            _check_header(dataset, path)
-            return _contents(dataset.load())
+            return _contents(_loaded(dataset, path))
     except EpidriftError:
         raise
     except Exception as error:  # HDF5 reports damage with errors of many kinds.
@@ -172,18 +175,16 @@ def _opened(file: Path) -> "xr.Dataset":
     import xarray as xr
 
     with file.open("rb") as stream:
-        is_netcdf3 = stream.read(3) == b"CDF"
-    if is_netcdf3:  # Its labels are arrays of bytes, which must be decoded.
-        return xr.open_dataset(file, engine="scipy", mask_and_scale=False)
+        if stream.read(3) == b"CDF":  # Its labels are arrays of bytes, which must be decoded.
+            return xr.open_dataset(file, engine="scipy", mask_and_scale=False)
     return xr.open_dataset(file, engine="h5netcdf", decode_cf=False, phony_dims="sort")
 
 
-def _check_header(dataset: "xr.Dataset", path: PathLike) -> None:
-    """Refuse, before any array is read, a file that is foreign, too new or too large."""
+def _loaded(dataset: "xr.Dataset", path: PathLike) -> "xr.Dataset":
+    """The dataset in memory, unless it is foreign, too new, too large or damaged."""
     if dataset.attrs.get("format") != FORMAT:
         raise ValueError("it has no epidrift header")
-    version = int(dataset.attrs["format_version"])
-    if version > FORMAT_VERSION:
+    if (version := int(dataset.attrs["format_version"])) > FORMAT_VERSION:
         raise EpidriftError(
             f"Cannot read {path}: it has format version {version}, and this epidrift reads up to "
             f"{FORMAT_VERSION}. Upgrade to a newer epidrift."
@@ -193,15 +194,17 @@ def _check_header(dataset: "xr.Dataset", path: PathLike) -> None:
         f"Loading {path}",
         "Open it lazily with xarray instead.",
     )
-
-
-def _contents(dataset: "xr.Dataset") -> tuple[Paths, ModelCard]:
-    """What a dataset holds. Version 1 is version 2 without outputs, draws, dates and the ending."""
-    if _checksum(dataset) != dataset.attrs["checksum"]:
+    if _checksum(dataset.load()) != dataset.attrs["checksum"]:
         raise ValueError("its contents do not match their checksum")
+    return dataset
+
+
+def _contents(dataset: "xr.Dataset") -> tuple[Paths, ModelCard, Mapping[str, bool]]:
+    """What a dataset holds. Version 1 is version 2 without outputs, draws, dates and the ending."""
     settings, figures, card, ending_record = (
         json.loads(dataset.attrs.get(name, "null")) for name in _JSON_ATTRIBUTES
     )
+    counters = settings.pop("counters", {})
     texts = figures.pop("notes")
     kinds = (ending_record or {}).get("note_kinds") or map(_migrate_released_note, texts)
     notes = [stored_note(text, kind) for text, kind in zip(texts, kinds, strict=True)]
@@ -210,6 +213,13 @@ def _contents(dataset: "xr.Dataset") -> tuple[Paths, ModelCard]:
         rows = np.moveaxis(dataset[name].values, -1, 0) if name in dataset else []
         return dict(zip(_labels(dataset, axis), rows, strict=True))
 
+    ending = None
+    if ending_record:  # The slots of "end" are the last states, the lowest, and then the clocks.
+        size = dataset.sizes["state"]
+        states, lowest, rest = np.split(dataset["end"].values.T, [size, 2 * size])
+        rows = rest.reshape(-1, CLOCK_ROWS, dataset.sizes["path"])
+        clocks = dict(zip(ending_record["events"], rows, strict=True))
+        ending = Ending(states, lowest, clocks, ending_record["steps"], ending_record["origin"])
     ode_parts = [dataset[name].values for name in ("ode", "output_ode") if name in dataset]
     paths = Paths(
         t=dataset["t"].values,
@@ -220,17 +230,9 @@ def _contents(dataset: "xr.Dataset") -> tuple[Paths, ModelCard]:
         ode=functools.partial(np.hstack, ode_parts),
         outputs=by_label("outputs", "output"),
         draws=by_label("draws", "draw"),
-        ending=_ending(dataset, ending_record) if ending_record else None,
+        ending=ending,
     )
-    return paths, ModelCard(**card)
-
-
-def _ending(dataset: "xr.Dataset", record: dict[str, Any]) -> Ending:
-    """The slots of "end" are the last states, the lowest states, and then the clocks."""
-    size, paths = dataset.sizes["state"], dataset.sizes["path"]
-    states, lowest, rest = np.split(dataset["end"].values.T, [size, 2 * size])
-    clocks = dict(zip(record["events"], rest.reshape(-1, CLOCK_ROWS, paths), strict=True))
-    return Ending(states, lowest, clocks, record["steps"], record["origin"])
+    return paths, ModelCard(**card), counters
 
 
 def _migrate_released_note(text: str) -> str:

@@ -59,8 +59,7 @@ class Summary(Questions, Result):
         split = len(t) * len(self._labels)
         by_time = {name: column[:split] for name, column in columns.items()}
         by_question = {name: column[split:] for name, column in columns.items()}
-        step_error = self.diagnostics["step_error"]
-        self.table = by_time_and_state(t, self._labels, by_time, settings, step_error)
+        self.table = by_time_and_state(t, self._labels, by_time, settings, self.diagnostics)
         index = pd.MultiIndex.from_tuples(questions, names=["state", "question"])
         self._answers = pd.DataFrame(by_question, index)
         # The sketch counts every NaN as left out, be it an overflow or a level not reached.
@@ -170,7 +169,7 @@ class Summary(Questions, Result):
             self.settings["t_end"],
             self.settings,
             Diagnostics(self.diagnostics, self._notes),
-            self._model,
+            headlines.counters_of(self._model),
             self._mean_curve,
         )
         peaks, final_sizes, *notes_and_method = outcomes.sections("Peaks are taken at every step.")

@@ -1,7 +1,7 @@
 """The long tables of an ensemble, which have a row for each time and series."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from epidrift.experiments.ensembles.run_settings import Settings, calendar_of
 from epidrift.models.expressions.layout import Array
@@ -21,12 +21,12 @@ def by_time_and_state(
     labels: Sequence[str],
     columns: Mapping[str, Array],
     settings: Settings,
-    step_error: float | None,
+    diagnostics: Mapping[str, Any],
 ) -> "pd.DataFrame":
     """A table from columns of (times × labels). Its `attrs` carry the run's step error."""
     import pandas as pd
 
     when = {name: times.repeat(len(labels)) for name, times in time_columns(t, settings).items()}
     table = pd.DataFrame({**when, "state": list(labels) * len(t), **columns})
-    table.attrs["step_error"] = step_error
+    table.attrs["step_error"] = diagnostics.get("step_error")
     return table

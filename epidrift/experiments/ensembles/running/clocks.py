@@ -80,9 +80,9 @@ def carried_over_without_noise(earlier: Clocks, equations: Equations) -> Array:
 
     It goes on from its own last state, where any earlier condition that holds has been dealt with.
     """
-    dealt_with = np.ones((CLOCK_ROWS, 1))
     clocks = {
-        key: dealt_with if _kind(key) == "when" else clock[:, :1] for key, clock in earlier.items()
+        key: np.ones((CLOCK_ROWS, 1)) if _kind(key) == "when" else clock[:, :1]
+        for key, clock in earlier.items()
     }
     return carried_over(clocks, [key for key in event_keys(equations) if _kind(key) != "rate"], 1)
 

@@ -9,7 +9,6 @@ import numpy as np
 from epidrift.adapters.solver import Solver
 from epidrift.errors import EpidriftError
 from epidrift.experiments.ensembles.running.setup import Setup
-from epidrift.experiments.settings import Schedule
 from epidrift.models.expressions.layout import Array
 from epidrift.models.model import Model
 from epidrift.models.tracing.shapes import finite_array
@@ -33,8 +32,7 @@ def with_increments(setup: Setup, increments: Any, paths_are_set: bool) -> tuple
         raise EpidriftError(
             f"{setup.solver.name} takes no Brownian motion. Leave out increments, and give a seed."
         )
-    given = finite_array("increments", increments)
-    sources = len(model.sources)
+    given, sources = finite_array("increments", increments), len(model.sources)
     wrong_axes = given.ndim != 3 or given.shape[2] != sources
     if wrong_axes or (paths_are_set and len(given) != setup.paths):
         raise EpidriftError(
@@ -45,28 +43,21 @@ def with_increments(setup: Setup, increments: Any, paths_are_set: bool) -> tuple
     dt = stepping.span / steps if stepping.dt is None else stepping.dt
     stepping = replace(stepping, dt=dt, lands=False)
     plan = stepping.schedule(model)
-    _require_same_steps(steps, model, plan)
-    given /= math.sqrt(plan.dt)
-    return replace(setup.with_stepping(stepping), paths=paths), given
-
-
-def _require_same_steps(steps: int, model: Model, plan: Schedule) -> None:
-    """Refuse a grid that is not this many equal steps, or that misses the time of an event."""
-    grid = plan.grid
-    if not steps == grid.steps == plan.lattice.count:
+    if not steps == plan.grid.steps == plan.lattice.count:
         raise EpidriftError(
             f"increments has {steps} steps, but {argument('t_end')}, {argument('dt')} and "
-            f"{argument('save_at')} make {grid.steps}. Leave out {argument('dt')}, and save at "
-            "multiples of the step."
+            f"{argument('save_at')} make {plan.grid.steps}. Leave out {argument('dt')}, and save "
+            "at multiples of the step."
         )
     for rule in model.sde.equations.events:
-        times = rule.times(model.sde.values, grid.t_start, grid.t_end)
-        missed = times[~grid.meets(times)]
-        if missed.size:
+        times = rule.times(model.sde.values, plan.grid.t_start, plan.grid.t_end)
+        for missed in times[~plan.grid.meets(times)]:
             raise EpidriftError(
-                f"{rule.name} is due at t = {missed[0]:.10g}, inside one of the steps that "
-                f"increments fix, of {grid.dt:.6g}. Give increments on steps that land there."
+                f"{rule.name} is due at t = {missed:.10g}, inside one of the steps that "
+                f"increments fix, of {plan.grid.dt:.6g}. Give increments on steps that land there."
             )
+    given /= math.sqrt(plan.dt)
+    return replace(setup.with_stepping(stepping), paths=paths), given
 
 
 def increment_doubts(standardised: Array, model: Model, solver: Solver) -> list[Note]:

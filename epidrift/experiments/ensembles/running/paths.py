@@ -2,10 +2,10 @@
 
 import contextlib
 import functools
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -88,9 +88,8 @@ class Paths:
             per_path = {place: row[block] for place, row in model.sde.per_path.items()}
             outputs[..., block] = output_values(model.sde, t, values[..., block], per_path)
         undefined = (~np.isfinite(outputs) & np.isfinite(values[:, :1])).sum(axis=(0, 2))
-        if undefined.any():
-            counts = zip(model.outputs, undefined.tolist(), strict=True)
-            diagnostics = diagnostics.adding(outputs_undefined({k: n for k, n in counts if n}))
+        if counts := {k: n for k, n in zip(model.outputs, undefined.tolist(), strict=True) if n}:
+            diagnostics = diagnostics.adding(outputs_undefined(counts))
         if misread := misread_outputs(model.sde, t, values, tolerated_error(settings)):
             diagnostics = diagnostics.adding(misread=misread)
         ode = functools.partial(ode_with_outputs, model, t)
@@ -137,8 +136,7 @@ def solve_paths(
     diagnostics = review([model], setup.check, tally, plan.notes, doubts, note_low_counts)
     clocks = last_rows[run.rows.clocks].reshape(-1, CLOCK_ROWS, setup.paths)
     if equations.events:
-        means = _mean_firings(model, clocks[:, FIRINGS])
-        pulses = _pulse_counts(model, clocks[:, FIRINGS])
+        means, pulses = _firing_counts(model, clocks[:, FIRINGS])
         diagnostics = diagnostics.adding(events_fired(means), events=means, pulses=pulses)
     options = {"save_at": setup.stepping.save_at, "given_increments": noise.given is not None}
     if noise.channels:
@@ -168,49 +166,42 @@ def _fill(
         _ = run.integrator  # compiled once, before the threads start
         outcomes = map_in_order(in_place, shares, setup.workers)
     else:
-        collect = functools.partial(_collect, replace(run, noise=replace(noise, given=None)))
+        collect = functools.partial(_collect_apart, replace(run, noise=replace(noise, given=None)))
         tasks = [(share, noise.among(share)) for share in shares]
         outcomes = map_in_order(collect, tasks, setup.workers, setup.executor)
     with progress("simulate", setup.paths) as bar, contextlib.closing(outcomes):
         for share, (block, excursions, last) in zip(shares, outcomes, strict=True):
             columns = slice(share.start, share.stop)
             if setup.executor is not None:
-                values[:, :, columns] = block
-                last_rows[:, columns] = last
+                values[:, :, columns], last_rows[:, columns] = block, last
             yield columns, excursions
             bar.update(len(share))
 
 
-def _collect(run: Run, task: tuple[range, Noise]) -> tuple[Array, Excursions, Array]:
+def _collect_apart(run: Run, task: tuple[range, Noise]) -> tuple[Array, Excursions, Array]:
     """One share, in an executor. Its task brings only its own part of any given increments."""
     share, noise = task
-    if noise.given is not None:
-        run = replace(run, noise=noise)
+    run = run if noise.given is None else replace(run, noise=noise)
     last_rows = np.empty((run.rows.size, len(share)))
     return *run.collect(share, ends=last_rows), last_rows
 
 
-def _mean_firings(model: Model, firings: Array) -> dict[str, float]:
-    """How often the events of each name fire on an average path, from (events, paths)."""
-    means: dict[str, float] = {}
-    for rule, counts in zip(model.sde.equations.events, firings, strict=True):
-        means[rule.name] = means.get(rule.name, 0.0) + float(counts.mean())
-    return means
+def _firing_counts(model: Model, firings: Array) -> tuple[dict[str, float], dict[str, int]]:
+    """Two tallies of (events, paths).
 
-
-def _pulse_counts(model: Model, firings: Array) -> dict[str, int]:
-    """For each state and output that timed events break off in mid-course, how often they do."""
+    The first has how often the events of each name fire on an average path. The second has, for
+    each state and output that timed events break off in mid-course, how often they do.
+    """
     equations = model.sde.equations
     formulas = dict(zip(model.states, equations.x, strict=True)) | model.sde.outputs.by_label
-    pulses = Counter[str]()
+    means, pulses = defaultdict[str, float](float), Counter[str]()
     for rule, counts in zip(equations.events, firings, strict=True):
-        if rule.kind != "at":
-            continue
+        means[rule.name] += float(counts.mean())
         moving = {state for state, _ in rule.changes if equations.drift[state] != 0}
         for label, formula in formulas.items():
-            if moving & equations.states_in([formula]):
+            if rule.kind == "at" and moving & equations.states_in([formula]):
                 pulses[label] += int(counts.max())
-    return dict(pulses)
+    return dict(means), dict(pulses)
 
 
 @note
@@ -223,8 +214,3 @@ def events_fired(means: Mapping[str, float]) -> Wording:
 def outputs_undefined(counts: Mapping[str, int]) -> Wording:
     where = listing(f"{name} {count:,} times" for name, count in counts.items())
     return f"Outputs are NaN or infinite: {where}. Summaries leave NaN out."
-
-
-def solve(model: Any, check: Any, noise: Any, paths: int, workers: Any, of_handfuls: bool) -> Paths:
-    setup = Setup([model], check, paths, noise.seed, workers=workers)
-    return solve_paths(setup, model, noise, note_low_counts=of_handfuls)

@@ -18,9 +18,9 @@ from epidrift.adapters import registry
 from epidrift.adapters.solver import Solver
 from epidrift.errors import EpidriftError, listing
 from epidrift.experiments.accuracy.stepping import StepCheck, Stepping, default_saves
-from epidrift.experiments.diagnostics import Diagnostics, crossed_zero, is_of_kind, overflowed
+from epidrift.experiments.diagnostics import Diagnostics, crossed_zero, kind_name, overflowed
 from epidrift.experiments.draws import parameter_values, with_draws
-from epidrift.experiments.ensembles.run_settings import Settings, followed_by
+from epidrift.experiments.ensembles.run_settings import followed_by
 from epidrift.experiments.ensembles.running import clocks
 from epidrift.experiments.ensembles.running.outputs import ode_with_outputs
 from epidrift.experiments.ensembles.running.paths import (
@@ -38,12 +38,12 @@ from epidrift.models.expressions.layout import Array
 from epidrift.models.model import Model, revised
 from epidrift.models.sde import Draws
 from epidrift.models.tracing.shapes import finite_array
-from epidrift.notes import Note, Wording, note
+from epidrift.notes import Wording, note
 from epidrift.progress import announced
 from epidrift.spelling import argument
 
 # The later part counts these anew for the whole run, so the earlier part's notes are dropped.
-_CUMULATIVE = (crossed_zero, overflowed, events_fired, jumps_blocked)
+_CUMULATIVE = {kind.name for kind in (crossed_zero, overflowed, events_fired, jumps_blocked)}
 _MOST_INHERITED_SAVES = 2000  # twice the default
 
 
@@ -71,14 +71,15 @@ def resumed(
         registry.require(solver, later.sde.equations, force),
         t_end,
         settings["dt"] if dt is None else dt,
-        _inherited_spacing(before, t_end) if save_at is None else _from_now(now, save_at),
+        _later_save_at(before, t_end, save_at),
         default_saves(model),
         t_start=now,
         origin=ending.origin,
     )
     check = StepCheck(stepping, error=settings.get("error", DEFAULT_ERROR))
-    paths, seed = len(before.values), settings["seed"]
-    setup = Setup([later], check, paths, seed, workers=workers, executor=executor)
+    setup = Setup(
+        [later], check, len(before.values), settings["seed"], workers=workers, executor=executor
+    )
     require_room(setup, copies=2)
     setup = setup.checked(dt_advice="resume")
 
@@ -123,7 +124,7 @@ def _require_resumable(before: Paths, model: Model) -> None:
 
 def _ending_from_values(before: Paths) -> Ending:
     """The ending of a file of format 1. Its saved values will do, if they hide nothing."""
-    were_cut = any(is_of_kind(each, steps_cut) for each in before.diagnostics.notes)
+    were_cut = steps_cut.name in map(kind_name, before.diagnostics.notes)
     if were_cut or before.diagnostics.figures["crossed_zero"]:
         raise EpidriftError(
             "These paths were stored in format version 1, without their exact last states or "
@@ -140,8 +141,7 @@ def _starting_from(model: Model, before: Paths, ending: Ending) -> Model:
     if not finite.any():
         raise EpidriftError("Every path has overflowed, so there is none to carry on.")
     sde = with_draws(model, before.draws or None)[0].sde
-    keys = clocks.event_keys(sde.equations)
-    carried = clocks.carried_over(ending.clocks, keys, len(before.values))
+    carried = clocks.carried_over(ending.clocks, clocks.event_keys(sde.equations), finite.size)
     sde = replace(
         sde,
         t_start=float(before.t[-1]),
@@ -152,8 +152,16 @@ def _starting_from(model: Model, before: Paths, ending: Ending) -> Model:
     return revised(model, sde)
 
 
-def _inherited_spacing(before: Paths, t_end: float) -> float | None:
-    """The spacing of the times so far, if it was asked for, or if it does not make too many."""
+def _later_save_at(before: Paths, t_end: float, save_at: Any) -> Any:
+    """`save_at` for the later part. A list must begin at the time at which the two parts meet.
+
+    By default it is the spacing so far, if that was asked for, or if it does not make too many.
+    """
+    if np.ndim(save_at):
+        now, times = float(before.t[-1]), finite_array("save_at", save_at).tolist()
+        return times if times[0] == now else [now, *times]
+    if save_at is not None:
+        return save_at
     span, asked, dt = t_end - before.t[-1], before.settings["save_at"], before.settings["dt"]
     if isinstance(asked, numbers.Real):
         return float(min(float(asked), span))
@@ -161,14 +169,6 @@ def _inherited_spacing(before: Paths, t_end: float) -> float | None:
         return None
     spacing = round((before.t[1] - before.t[0]) / dt) * dt
     return spacing if spacing <= span <= _MOST_INHERITED_SAVES * spacing else None
-
-
-def _from_now(now: float, save_at: Any) -> Any:
-    """`save_at`, with the time at which the two parts meet put first in a list."""
-    if not np.ndim(save_at):
-        return save_at
-    times = finite_array("save_at", save_at).tolist()
-    return times if times[0] == now else [now, *times]
 
 
 def _joined(
@@ -183,58 +183,53 @@ def _joined(
             for part in (before, after)
         )
         outputs[name] = np.hstack([first[:, :-1], second])
-    labels = before.labels, after.labels, [*after.states, *outputs]
+
+    # The settings are the first part's with the latest stepping. "resumed" lists each later part.
+    new = after.settings
+    latest = {"t": new["t_start"], "model": new["model"], "parameters": new["parameters"]}
+    settings = followed_by(before.settings, "resume", call)
+    settings |= {key: new[key] for key in ("t_end", "dt", "solver")}
+    settings["resumed"] = [*before.settings.get("resumed", []), latest]
     return Paths(
         np.append(before.t[:-1], after.t),
         after.states,
         np.concatenate([before.values[:, :-1], after.values], axis=1),
-        _joined_diagnostics(before.diagnostics, after.diagnostics, _join_notes(before, after)),
-        _joined_settings(before.settings, after.settings, call),
-        functools.partial(_joined_ode, before.ode, later, after.t, ending.clocks, *labels),
+        _joined_diagnostics(before, after),
+        settings,
+        functools.partial(_joined_ode, before.ode, later, after.t, ending.clocks, before.labels),
         outputs,
         before.draws,
         after.ending._replace(clocks=clocks.merged(ending.clocks, after.ending.clocks)),
     )
 
 
-def _join_notes(before: Paths, after: Paths) -> list[Note]:
-    """Where the parts meet, and how their models differ."""
-    old = before.settings.get("resumed", [before.settings])[-1]["parameters"]
-    new = after.settings["parameters"]
-    changed = {name: value for name, value in new.items() if old.get(name, value) != value}
-    notes = [resumed_at(float(after.t[0]), changed)]
-    if unshared := sorted(set(before.outputs) ^ set(after.outputs)):
-        notes.append(output_in_one_part(unshared))
-    return notes
+def _joined_diagnostics(before: Paths, after: Paths) -> Diagnostics:
+    """The later part's counts, which cover both, with what only the earlier part knew.
 
-
-def _joined_diagnostics(
-    before: Diagnostics, after: Diagnostics, notes: Sequence[Note]
-) -> Diagnostics:
-    """The later part's counts, which cover both, with what only the earlier part knew."""
-    old, new = before.figures, after.figures
-    figures = dict(new)
-    figures["warned"] = new["warned"] or old.get("warned", False)
-    figures["pulses"] = old.get("pulses", {}) | new.get("pulses", {})
+    Between the notes of the two parts stand those on where they meet, and how their models differ.
+    """
+    old, new = before.diagnostics.figures, after.diagnostics.figures
     old_misread, new_misread = old.get("misread", {}), new.get("misread", {})
-    figures["misread"] = {
-        question: sorted({*old_misread.get(question, ()), *new_misread.get(question, ())})
-        for question in old_misread | new_misread
+    figures = {
+        **new,
+        "warned": new["warned"] or old.get("warned", False),
+        "pulses": old.get("pulses", {}) | new.get("pulses", {}),
+        "misread": {
+            question: sorted({*old_misread.get(question, ()), *new_misread.get(question, ())})
+            for question in old_misread | new_misread
+        },
     }
     if new["step_error"] is not None and old.get("step_error"):
         figures["step_error"] = new["step_error"] + old["step_error"]
         figures["step_error_se"] = math.hypot(new["step_error_se"], old["step_error_se"])
-    kept = (each for each in before.notes if not is_of_kind(each, *_CUMULATIVE))
-    return Diagnostics(figures, (*kept, *notes, *after.notes))
 
-
-def _joined_settings(before: Settings, after: Settings, call: Mapping[str, Any]) -> Settings:
-    """The first part's settings with the latest stepping. "resumed" lists each later part."""
-    settings = followed_by(before, "resume", call)
-    settings |= {key: after[key] for key in ("t_end", "dt", "solver")}
-    part = {"t": after["t_start"], "model": after["model"], "parameters": after["parameters"]}
-    settings["resumed"] = [*before.get("resumed", []), part]
-    return settings
+    notes = [each for each in before.diagnostics.notes if kind_name(each) not in _CUMULATIVE]
+    were = before.settings.get("resumed", [before.settings])[-1]["parameters"]
+    changed = {k: v for k, v in after.settings["parameters"].items() if were.get(k, v) != v}
+    notes.append(resumed_at(float(after.t[0]), changed))
+    if unshared := sorted(set(before.outputs) ^ set(after.outputs)):
+        notes.append(output_in_one_part(unshared))
+    return Diagnostics(figures, (*notes, *after.diagnostics.notes))
 
 
 def _joined_ode(
@@ -243,34 +238,28 @@ def _joined_ode(
     t: Array,
     earlier_clocks: clocks.Clocks,
     earlier_labels: Sequence[str],
-    later_labels: Sequence[str],
-    labels: Sequence[str],
 ) -> Array:
     """The ODE over both parts, as (times, labels). The later goes on from the earlier's own end."""
-    first = earlier_ode()
-    start = first[-1, : len(later.states)]
-    second = np.full((len(t), len(later_labels)), np.nan)
+    import pandas as pd
+
+    first = pd.DataFrame(earlier_ode(), columns=earlier_labels)
+    second = pd.DataFrame(np.nan, range(len(t)), [*later.states, *later.outputs])
+    start = first.to_numpy()[-1, : len(later.states)].copy()
     if np.isfinite(start).all():
         model = revised(later, replace(later.sde, start=start, draws=None))
         carried = clocks.carried_over_without_noise(earlier_clocks, model.sde.equations)
-        second = ode_with_outputs(model, t, carried)
-
-    place_of = {label: place for place, label in enumerate(labels)}
-    meeting = len(first) - 1
-    joined = np.full((meeting + len(t), len(labels)), np.nan)
-    joined[:meeting, [place_of[label] for label in earlier_labels]] = first[:meeting]
-    joined[meeting:, [place_of[label] for label in later_labels]] = second
-    return joined
+        second[:] = ode_with_outputs(model, t, carried)
+    return pd.concat([first[:-1], second]).to_numpy(
+        float, copy=True
+    )  # NaN where one lacks an output
 
 
 @note
 def resumed_at(t: float, changed: Mapping[str, Any]) -> Wording:
     """`changed` has the parameters whose values differ from then on."""
-    sentence = f"The paths were resumed at t = {t:.10g}."
-    if not changed:
-        return sentence
     changes = listing(f"{name} = {reprlib.repr(value)}" for name, value in changed.items())
-    return f"{sentence} From then on, {changes}."
+    sentence = f"The paths were resumed at t = {t:.10g}."
+    return f"{sentence} From then on, {changes}." if changed else sentence
 
 
 @note

@@ -8,7 +8,6 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 import sympy
 
-from epidrift.adapters.solver import Solver
 from epidrift.errors import listing
 from epidrift.experiments.accuracy.stepping import StepCheck
 from epidrift.experiments.diagnostics import DiagnosticCounts, Diagnostics
@@ -53,19 +52,18 @@ def review(
     spread = np.unique(np.linspace(0, len(models) - 1, _MOST_MODELS).astype(int))
     models = [models[place] for place in spread]
 
-    further = list(check.notes)
-    further += dict.fromkeys(each for model in models for each in timing_notes(model, t_end))
+    of_timing = dict.fromkeys(each for model in models for each in timing_notes(model, t_end))
+    further = [*check.notes, *of_timing]
     if models[0].sde.per_path:
         further.append(shown_at_median_draws())
     doubts = [*doubts, *_doubts(models, check, tally)]
     if note_low_counts and not solver.whole:
         equations, start = models[0].sde.equations, models[0].sde.start[None, :, None]
         low = check.bias.low_counts if check.bias else find_low_counts(equations, start)
-        noisy_rates = equations.has_noisy_rates
         if low.decisive:
-            doubts.append(few_individuals(low.decisive, noisy_rates))
+            doubts.append(few_individuals(low.decisive, equations.has_noisy_rates))
         elif low.states:
-            further.append(few_individuals(low.states, noisy_rates))
+            further.append(few_individuals(low.states, equations.has_noisy_rates))
 
     diagnostics = tally.summary(notes)
     if blocked := tally.blocked():
@@ -86,15 +84,16 @@ def _doubts(models: Sequence[Model], check: StepCheck, tally: DiagnosticCounts) 
     if stuck := tally.stuck():
         yield stuck
     yield from check.doubts
-    for model in models:
-        if of_timing := timing_doubts(model, check.stepping.t_end):
-            yield from of_timing
-            break
+    of_timing = (timing_doubts(model, check.stepping.t_end) for model in models)
+    yield from next(filter(None, of_timing), ())  # The first model that has any stands for all.
     if not solver.adaptive and (doubt := _exact_value_doubt(models[0].sde.equations)):
         yield doubt
     if crossed:
         yield from _below_zero_doubts(models, check, tally)
-        yield from _root_doubts(models[0], solver, crossed)
+    if crossed and not solver.is_sound_at_zero(models[0].calculus):
+        rooted = [models[0].states[i] for i in states_under_roots(models[0].sde.equations)]
+        if reached := [state for state in crossed if state in rooted]:
+            yield unsound_at_zero(reached, solver.name)
     if blocked := tally.blocked():
         yield jumps_blocked(blocked)
 
@@ -104,9 +103,7 @@ def _exact_value_doubt(equations: Equations) -> Note | None:
 
     The trial run is blind to these: its finer steps pass over the value too, or all but a few do.
     """
-    for rule in equations.events:
-        if rule.kind != "when":
-            continue
+    for rule in (each for each in equations.events if each.kind == "when"):
         for test in (part for part in subexpressions([rule.trigger]) if isinstance(part, Equal)):
             gap = test.args[0] - test.args[1]
             moving = [state for state in equations.states_in([gap]) if equations.drift[state] != 0]
@@ -128,8 +125,7 @@ def _below_zero_doubts(
     pushed: set[str] = set()  # The model itself takes these below zero, at any step.
     for model in models:
         sde = model.sde
-        span = sde.t_start, t_end
-        causes = pushed_below_zero(sde.equations, sde.start, sde.values, span)
+        causes = pushed_below_zero(sde.equations, sde.start, sde.values, (sde.t_start, t_end))
         pushed |= set(causes)
         by_drift = [state for state in crossed if "drift" in causes.get(state, [])]
         if drained := _below_zero_without_noise(model, t_end, by_drift):
@@ -141,11 +137,8 @@ def _below_zero_doubts(
     step_is_suspect = bias is None or bias.low > (check.error or 0)
 
     def is_spoilt(state: str, depth: float) -> bool:
-        if depth <= _SHALLOW:
-            return False
-        if depth > _DEEP or state in pushed:
-            return True
-        return step_is_suspect and bool(conserved_totals(equations))
+        breaks_a_total = depth > _SHALLOW and step_is_suspect and bool(conserved_totals(equations))
+        return breaks_a_total or depth > (_SHALLOW if state in pushed else _DEEP)
 
     spoilt = {
         state: float(deepest)
@@ -170,14 +163,6 @@ def _below_zero_without_noise(model: Model, t_end: float, suspects: Sequence[str
     values = np.nan_to_num(values)
     below = values.min(axis=0) < -_ODE_BELOW_ZERO * np.abs(values).max(axis=0)
     return [state for state in suspects if below[model.states.index(state)]]
-
-
-def _root_doubts(model: Model, solver: Solver, crossed: Sequence[str]) -> Iterator[Note]:
-    """Whether paths reached the zero of a root in the noise, with a solver that fails there."""
-    if not solver.is_sound_at_zero(model.calculus):
-        rooted = [model.states[i] for i in states_under_roots(model.sde.equations)]
-        if reached := [state for state in crossed if state in rooted]:
-            yield unsound_at_zero(reached, solver.name)
 
 
 def _use_individuals(noisy_rates: bool) -> str:

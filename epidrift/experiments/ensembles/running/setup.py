@@ -97,7 +97,14 @@ class Setup:
 
     def settings(self, model: Model, plan: Schedule, **options: Any) -> dict[str, Any]:
         """What a result records of this run, with the `options` that only its verb has."""
-        shared = self.check.settings(plan) | {"paths": self.paths, "seed": self.seed}
+        shared = {
+            "t_end": self.stepping.t_end,
+            "dt": plan.dt,
+            "solver": self.solver.name,
+            "error": self.check.error,
+            "paths": self.paths,
+            "seed": self.seed,
+        }
         if self.draws:
             shared |= {"draws": list(self.draws), "replaced_by_draws": self.replaced_by_draws}
         return settings_of(model, **shared, **options)
@@ -127,9 +134,11 @@ def set_up(
         drawn_model, columns, paths = with_draws(model, draws, paths)
         drawn_models.append(drawn_model)
         replaced |= parameter_values(model, columns)
-    first = drawn_models[0]
+    first, systems = drawn_models[0], [model.sde.equations for model in drawn_models]
+    chosen = registry.automatic_for_all(systems, bool(columns)) if solver == "auto" else solver
+    records = [registry.require(chosen, each, force) for each in systems]  # It must take them all.
     stepping = Stepping(
-        _solver_for(drawn_models, solver, force, per_path=bool(columns)),
+        records[0],
         t_end,
         dt,
         first.calendar.times("save_at", save_at),
@@ -149,14 +158,3 @@ def set_up(
         workers=workers,
         executor=executor,
     )
-
-
-def _solver_for(
-    models: Sequence[Model], solver: str | Solver, force: bool, per_path: bool
-) -> Solver:
-    """The record of one solver that takes all the models, or an error that says why it does not."""
-    equations = [model.sde.equations for model in models]
-    if solver == "auto":
-        solver = registry.automatic_for_all(equations, per_path)
-    records = [registry.require(solver, each, force) for each in equations]
-    return records[0]

@@ -32,7 +32,6 @@ from epidrift.progress import progress
 from epidrift.spelling import argument
 
 _BUFFER_FLOATS = 2**20  # of columns that wait for the sketch
-_REMEMBERED_STEPS = 10**5  # Beyond these, what is remembered would grow with the run.
 _PILOT_PATHS, _LARGE_MODEL_PILOT_PATHS = 4096, 512  # 8 for each bin of the sketch, or 1
 _PILOT_COPIES = 4  # of its columns, which are joined, sorted and counted
 
@@ -43,15 +42,6 @@ class Reduced(NamedTuple):
     sketch: QuantileSketch
     distances: Array
     excursions: Excursions
-
-
-class _WindowPlan(NamedTuple):
-    """What is the same for all paths in a window. Steps are counted from its first."""
-
-    times: Array
-    saved: Array
-    saved_rows: slice  # of the column
-    pulses: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,21 +97,16 @@ class Reduction:
         excursions = Excursions.none(self.sde.equations, len(paths))
         for first in range(0, len(paths), self.run.batch):
             batch = slice(first, first + self.run.batch)
-            self._fill(paths[batch], excursions.of(batch), columns[:, batch], distances)
+            per_path = self.run.problem.among(paths[batch]).per_path
+            own = excursions.of(batch)
+            windows = self._windows(paths[batch], per_path, own, columns[:, batch], distances)
+            answers = PathAnswers(self.passages)
+            for times, values in self._readings.inserted_in(windows, per_path):
+                sums = [values[:, list(each)].sum(axis=1, keepdims=True) for each in self.totals]
+                answers.add(times, np.hstack([values, *sums]) if sums else values)
+            rows = answers.rows(own.lost)
+            columns[-len(rows) :, batch] = rows
         return columns, excursions
-
-    def _fill(
-        self, paths: range, excursions: Excursions, columns: Array, distances: Array | None
-    ) -> None:
-        """Fill in the columns of one batch."""
-        per_path = self.run.problem.among(paths).per_path
-        windows = self._windows(paths, per_path, excursions, columns, distances)
-        answers = PathAnswers(self.passages)
-        for times, values in self._readings.inserted_in(windows, per_path):
-            sums = [values[:, list(places)].sum(axis=1, keepdims=True) for places in self.totals]
-            answers.add(times, np.hstack([values, *sums]) if sums else values)
-        rows = answers.rows(excursions.lost)
-        columns[-len(rows) :] = rows
 
     def _windows(
         self,
@@ -139,45 +124,27 @@ class Reduction:
                 first, stop = (-(-step // stride) for step in (steps.start, steps.stop))
                 compared = states[first * stride - steps.start :: stride]
                 add_distances(compared, self.ode[first:stop], distances[:, first:stop])
-            times, saved, saved_rows, pulses = self._plan(steps.start, steps.stop)
+            times = self._grid.time(np.arange(steps.start, steps.stop, dtype=float))
             values = with_outputs(self.sde, times, states, per_path)
-            columns[saved_rows] = values[saved].reshape(-1, len(paths))
-            if pulses.size:  # What a pulse cuts short counts up to that moment.
-                left_limits = self._left_limits(times[pulses], before_pulse[pulses], per_path)
+            low, high = self.saved.searchsorted([steps.start, steps.stop])
+            saved = values[self.saved[low:high] - steps.start]
+            columns[low * self._width : high * self._width] = saved.reshape(-1, len(paths))
+
+            # What a pulse cuts short counts up to that moment, so its left limit is put in.
+            low, high = self.run.pulse_steps.searchsorted([steps.start, steps.stop])
+            if low < high:
+                pulses = self.run.pulse_steps[low:high] - steps.start
+                raw, nonnegative = before_pulse[pulses], list(self.sde.equations.nonnegative)
+                raw[:, nonnegative] = np.maximum(raw[:, nonnegative], 0)
+                just_before = times[pulses] - aside(self._grid.t_start, self._grid.t_end)
+                left_limits = with_outputs(self.sde, just_before, raw, per_path)
                 values = np.insert(values, pulses, left_limits, 0)
                 times = np.insert(times, pulses, times[pulses])
             yield times, values
 
-    def _plan(self, first: int, stop: int) -> _WindowPlan:
-        """The plan of some steps. It is remembered, as each batch asks again and holds the GIL."""
-        if (first, stop) in self._plans:
-            return self._plans[first, stop]
-        low, high = self.saved.searchsorted([first, stop])
-        pulses = self.run.pulse_steps
-        plan = _WindowPlan(
-            self._grid.time(np.arange(first, stop, dtype=float)),
-            self.saved[low:high] - first,
-            slice(low * self._width, high * self._width),
-            pulses[slice(*pulses.searchsorted([first, stop]))] - first,
-        )
-        if stop <= _REMEMBERED_STEPS:
-            self._plans[first, stop] = plan
-        return plan
-
-    @functools.cached_property
-    def _plans(self) -> dict[tuple[int, int], _WindowPlan]:
-        return {}
-
     @functools.cached_property
     def _readings(self) -> Readings:
         return Readings.of(self.sde, self._grid.t_start, self._grid.t_end, self._grid.dt)
-
-    def _left_limits(self, times: Array, raw: Array, per_path: Mapping[int, Array]) -> Array:
-        """The states and outputs just before some times, from the raw states there."""
-        nonnegative = list(self.sde.equations.nonnegative)
-        raw[:, nonnegative] = np.maximum(raw[:, nonnegative], 0)
-        just_before = times - aside(self._grid.t_start, self._grid.t_end)
-        return with_outputs(self.sde, just_before, raw, per_path)
 
 
 def reduce_paths(

@@ -50,10 +50,9 @@ class Readings:
     def of(cls, sde: SDE, t_start: float, t_end: float, spacing: float) -> "Readings":
         """The readings that the outputs need beside times which lie `spacing` apart."""
         equations, formulas = replace(sde.equations, events=()), sde.outputs.formulas
-        per_path = tuple(sde.per_path)
-        if not signals_in(equations, formulas, per_path):
+        if not signals_in(equations, formulas, tuple(sde.per_path)):
             return cls(sde, np.empty(0), np.empty(0))
-        found = timing(equations, sde.values, t_end, per_path, t_start, formulas)
+        found = timing(equations, sde.values, t_end, tuple(sde.per_path), t_start, formulas)
         from_left, from_right = np.append(found.jumps, t_end), np.append(t_start, found.jumps)
         in_pulses = np.empty(0)
         if found.resolution < _READINGS_PER_PULSE * spacing:
@@ -98,8 +97,7 @@ class Readings:
         start, end = t[following - 1], t[following]
         times = self.times[readings].clip(start, end)
         weight = ((times - start) / (end - start))[:, None, None]
-        size = len(self.sde.start)
-        low, high = values[following - 1, :size], values[following, :size]
+        low, high = (values[places, : len(self.sde.start)] for places in (following - 1, following))
         states = np.where(weight == 1, high, low + weight * (high - low))
         return times, with_outputs(self.sde, self.instants[readings], states, per_path)
 

@@ -83,13 +83,12 @@ class Distribution:
     ) -> "Distribution":
         """The distribution in a row of `statistic_columns`, where all NaN count as left out."""
         statistics = ("mean", "mean_se", "sd", "q05", "median", "q95")
-        overflowed = diagnostics["overflowed"]
         return cls(
             question,
             **{name: float(row[name]) for name in statistics},
             paths=int(row["paths"]),
-            censored=int(row["left_out"]) - overflowed,
-            left_out=overflowed,
+            censored=int(row["left_out"]) - diagnostics["overflowed"],
+            left_out=diagnostics["overflowed"],
             values=values,
             step_error=diagnostics.get("step_error"),
         )
@@ -102,25 +101,22 @@ class Distribution:
 
     @for_console
     def __repr__(self) -> str:
-        counts = f"{self.paths:,} paths"
-        if self.censored:
-            counts += f"; {self.censored:,} more never crossed, and are censored"
-        counts += _caveats(self.left_out, self.step_error)
-        return f"{self.question}: {self._figures() if self.paths else 'no values'} ({counts})"
-
-    def _figures(self) -> str:
-        """The mean with its error, the median and the 5–95% range, as text."""
         from epidrift.reports.tables import cell, with_error
 
+        censored = f"; {self.censored:,} more never crossed, and are censored"
+        counts = f"{self.paths:,} paths{censored if self.censored else ''}"
+        counts += _caveats(self.left_out, self.step_error)
+        if not self.paths:
+            return f"{self.question}: no values ({counts})"
         is_year = _YEARS[0] <= self.median < _YEARS[1] and self.q95 - self.q05 < _CENTURY
+        written = "{:.7g}".format if is_year else cell
         mean = with_error(self.mean, self.mean_se)
         if is_year and "±" not in mean:
-            mean = f"{self.mean:.7g}"
-        median, low, high = (
-            f"{value:.7g}" if is_year else cell(value)
-            for value in (self.median, self.q05, self.q95)
+            mean = written(self.mean)
+        return (
+            f"{self.question}: mean {mean}, median {written(self.median)}, 5–95% from "
+            f"{written(self.q05)} to {written(self.q95)} ({counts})"
         )
-        return f"mean {mean}, median {median}, 5–95% from {low} to {high}"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -152,8 +148,7 @@ class Density:
         counts, edges = np.histogramdd(finite, bins=bins)
         paths = len(finite)
         scale = paths * math.prod(each[1] - each[0] for each in edges)
-        binomial_se = np.sqrt(counts * (1 - counts / paths))
-        density, density_se = counts / scale, binomial_se / scale
+        density, density_se = counts / scale, np.sqrt(counts * (1 - counts / paths)) / scale
         return cls(tuple(states), t, edges, density, density_se, paths, len(samples) - paths, unit)
 
     def plot(self, *, ax: "Axes | None" = None, color: Any = None, **style: Any) -> "Axes":
@@ -176,7 +171,5 @@ class Density:
 
 def _caveats(left_out: int, step_error: float | None = None) -> str:
     """What follows the number of paths in an answer."""
-    text = f"; {left_out:,} overflowed and are left out" if left_out else ""
-    if step_error:
-        text += f"; step error in the states {percent(step_error)}"
-    return text
+    lost = f"; {left_out:,} overflowed and are left out" if left_out else ""
+    return f"{lost}; step error in the states {percent(step_error)}" if step_error else lost

@@ -58,12 +58,11 @@ class PathAnswers:
 
     def __init__(self, passages: Sequence[Passage] = ()) -> None:
         self._passages = passages
-        self._begun = False
+        self._running = np.empty(0)  # (4, series, paths), from the first values on
 
     def add(self, times: Array, series: Array) -> "PathAnswers":
         """Take in (times, series, paths)."""
-        if not self._begun:
-            self._begun = True
+        if not len(self._running):
             self._first_time = self._last_time = times[0]
             first = series[0]
             # The area is 0 times the value, so that a series that begins as NaN has no average.

@@ -32,11 +32,9 @@ class Questions(abc.ABC):
 
         Each path's time is one of those seen, and so is off by up to this many `spacings`.
         """
-        elapsed = answer.mean - start_time(self.settings)
-        if elapsed > 0:
+        if (elapsed := answer.mean - start_time(self.settings)) > 0:
             spacing, keyword = self._spacing(answer.mean)
-            error = spacings * spacing
-            if error > _TOLERATED_TIME_ERROR * elapsed:
+            if (error := spacings * spacing) > _TOLERATED_TIME_ERROR * elapsed:
                 warn(times_too_far_apart(answer.question, answer.mean, spacing, error, keyword))
         return answer
 

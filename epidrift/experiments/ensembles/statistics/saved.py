@@ -171,8 +171,7 @@ class SavedPaths(Questions):
         """Why the saved times may give a wrong answer. `total` is the series as (times, paths)."""
         if self._holds_increases:
             return
-        if self._lost.any():
-            total = total[:, ~self._lost]
+        total = total[:, ~self._lost] if self._lost.any() else total
         name, error = series.title(state), tolerated_error(self.settings)
         labels = [self._labels[place] for place in series.components(self._labels, state)]
         # A passage, and the time of a peak, depend on the extremes just as the size of a peak does.
@@ -188,18 +187,14 @@ class SavedPaths(Questions):
             yield pulses_not_resolved(str(question), name)
         elif individuals and total.size and _misses_jumps(question, total, error):
             yield jumps_not_resolved(str(question), name)
-        if question in ("peak size", "peak time") and total.size:
-            yield from self._peak_doubts(name, total)
-
-    def _peak_doubts(self, name: str, total: Array) -> Iterator[Note]:
-        """Whether the peak of (times, paths) may lie before the saved times, or between two."""
-        begun = start_time(self.settings)
-        if self.t[0] - begun > DEFAULT_ERROR * (self.t[-1] - begun):
-            yield peak_may_be_earlier(name, float(self.t[0]))
+        if question not in ("peak size", "peak time") or not total.size:
             return
+        begun = start_time(self.settings)
         mean = np.nan_to_num(total.mean(axis=1, keepdims=True))
         miss, height = missed_peak(self.t, mean)[0], np.abs(mean).max()
-        if miss > tolerated_error(self.settings) * height:
+        if self.t[0] - begun > DEFAULT_ERROR * (self.t[-1] - begun):
+            yield peak_may_be_earlier(name, float(self.t[0]))
+        elif miss > error * height:
             yield peak_not_resolved(name, float(miss / height))
 
 

@@ -27,12 +27,11 @@ def components(labels: Sequence[str], chosen: Selection) -> list[int]:
     places = []
     for name in names:
         if isinstance(name, str) and name in place_of:
-            found = [place_of[name]]
+            places.append(place_of[name])
+        elif parts := [place for place, label in enumerate(labels) if label.startswith(f"{name}[")]:
+            places += parts
         else:
-            found = [place for place, label in enumerate(labels) if label.startswith(f"{name}[")]
-        if not found:
             raise unknown("state", name, labels)
-        places += found
     return places
 
 

@@ -146,5 +146,4 @@ def _count(
             sums[power, row] += total
         valid[row] += int(numbers)
         if numbers:
-            least[row] = np.fmin(least[row], low)
-            greatest[row] = np.fmax(greatest[row], high)
+            least[row], greatest[row] = np.fmin(least[row], low), np.fmax(greatest[row], high)
