@@ -7,9 +7,12 @@ demo: .venv/installed  ## check every solver on one model, and write a report
 	mkdir -p out
 	$(BIN)/epidrift compare sir-vital --seed 1 --report out/sir-vital.html
 
-# The tests compile some 150 small JAX programs, which XLA's older code generator does a third faster.
+# The tests compile some 150 small JAX programs. XLA's older emitters, on one thread, take half as long.
+XLA := --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1 \
+	--xla_cpu_multi_thread_eigen=false
+
 test: .venv/installed
-	XLA_FLAGS=--xla_cpu_use_fusion_emitters=false $(BIN)/python -m pytest -n auto --dist worksteal
+	XLA_FLAGS="$(XLA)" $(BIN)/python -m pytest -n auto --dist worksteal
 
 lint: .venv/installed
 	$(BIN)/ruff check .

@@ -59,6 +59,7 @@ def test_reaches_its_declared_order(problem, name, monkeypatch):
     model = getattr(problems, problem)()
     assert model.noise_class == PROBLEMS[problem]
     paths = 96 if SOLVERS[name].batch < 32 else 512
+    paths = 32 if name == "sdeint:kp2is" else paths  # It solves an equation at every step.
     dts = [2.0**-k for k in (3, 4, 5, 6, 7)]
     orders = ed.convergence(model, solvers=name, dts=dts, paths=paths, seed=1, force=True).orders
     assert orders.loc[name, "strong"] >= SOLVERS[name].strong_orders[model.noise_class] - 0.15

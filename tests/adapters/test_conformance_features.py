@@ -135,6 +135,13 @@ def test_the_diffusion_of_a_transition(name):
     assert solved(model, name, FINE_DT)["I"] == pytest.approx(expected["I"], abs=0.036 + 4 * 0.005)
 
 
+@pytest.mark.parametrize("name", applicable(model_of(RECOVERY)))
+def test_a_transition_that_empties_its_state_gives_no_nan(name):
+    run = solved(recovery()[0].with_initial(I=0.01), name)
+    assert np.isfinite(run.values).all()
+    assert run.diagnostics["crossed_zero_by_state"]["I"] > 0
+
+
 @pytest.mark.parametrize("name", WHOLE)
 def test_the_law_of_a_transition(name):
     final, chance = solved(recovery()[0], name, paths=4000)["I"][:, -1], np.exp(-1)

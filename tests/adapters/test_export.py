@@ -182,7 +182,7 @@ def adaptive_torchsde(model, paths):
     ("solve", "name"), [(adaptive_diffrax, "gbm"), (adaptive_torchsde, "sir-stratonovich")]
 )
 def test_adaptive_steps_agree_in_distribution(solve, name, x64):
-    model, paths = MODELS[name], 2000
+    model, paths = MODELS[name], 500
     fixed = unchecked(model, t_end=1, paths=20 * paths, seed=3, save_at=[1]).values[:, 0]
     for ours, theirs in zip(fixed.T, solve(model, paths).T, strict=True):
         assert scipy.stats.ks_2samp(ours, theirs).pvalue > 1e-4

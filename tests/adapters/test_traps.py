@@ -128,7 +128,12 @@ def test_a_constant_matrix_gives_its_covariance(name):
     assert_within(np.cov(final.T)[0, 1], 0.6 * 2, 2 * (1.36 / 2000) ** 0.5)
 
 
-@pytest.mark.parametrize("name", problems.applicable(ed.catalog["sir-demographic"]))
+# test_conformance_features.py takes every solver to zero under one root. Here there are two.
+@pytest.mark.parametrize(
+    "name",
+    [name for name in problems.applicable(ed.catalog["sir-demographic"]) if "diffrax" not in name]
+    + ["diffrax:general_shark"],
+)
 def test_one_initial_case_gives_no_nan(name):
     model = ed.catalog["sir-demographic"].with_initial(S=999, I=1)
     run = unchecked(model, dt=0.1, paths=12, seed=7, solver=name)
