@@ -5,8 +5,8 @@ once. Every array has the shape (members, *batch), where the batch axes are thos
 such as paths. The arguments and the results of the loops so far are the "sources", in that order.
 """
 
-import functools
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -86,11 +86,8 @@ class ArrayProgram:
         def evaluate(*groups: Any) -> Any:
             evaluation = _Evaluation(groups, functions)
             for loop, gathers, function in steps:
-                formula = functools.partial(function, *groups)
-                if isinstance(loop, Loop):
-                    evaluation.sources.append(evaluation.loop(loop, gathers, formula))
-                else:
-                    evaluation.sources.append(evaluation.sums(loop, gathers, formula))
+                compute: Function = evaluation.loop if isinstance(loop, Loop) else evaluation.sums
+                evaluation.sources.append(compute(loop, gathers, partial(function, *groups)))
             return evaluation.gathered(self._results)
 
         return evaluate

@@ -17,6 +17,7 @@ a Python loop over its patches as it does one in NumPy. There are three steps:
 3. The trees of one level and one shape are the members of a loop.
 """
 
+import functools
 import math
 from collections import Counter, defaultdict
 from collections.abc import Collection, Hashable, Sequence
@@ -113,8 +114,7 @@ def reroll(
     if unrolled_size <= _MOST_STRAIGHT:
         return None
     program = _Graph(formulas, varying, given).rerolled()
-    bodies = [each.formula for each in program.loops if isinstance(each, Loop)]
-    size = sum(len(subexpressions([body])) for body in bodies)
+    size = sum(len(subexpressions([it.formula])) for it in program.loops if isinstance(it, Loop))
     return program if _LEAST_SAVING * size < unrolled_size else None
 
 
@@ -156,11 +156,6 @@ class _Node:
     position: tuple[int, int] = (0, 0)
 
     @property
-    def is_input(self) -> bool:
-        """Whether the tree of a node that reads it ends here."""
-        return self.stored or not self.arguments
-
-    @property
     def shape_as_argument(self) -> int:
         return _GATHERED if self.stored else self.shape
 
@@ -172,7 +167,8 @@ class _Graph:
         self, formulas: Sequence[Expr], varying: Collection[Expr], given: Collection[Expr]
     ) -> None:
         self._varying, self._given = varying, given
-        self._nodes: dict[Expr, _Node] = {}
+        self._node = functools.cache(self._new_node)
+        self._vector_node = functools.cache(self._new_vector_node)
         self._topological_order: list[_Node] = []
         self._shapes: dict[Hashable, int] = {}
         self._sums_over: Counter[Expr] = Counter()
@@ -182,7 +178,8 @@ class _Graph:
         """A loop for the stored nodes of each level and shape, with the lowest level first."""
         groups: dict[tuple[int, int], list[_Node]] = defaultdict(list)
         for node in self._topological_order:
-            self._classify(node)
+            classify = self._classify if node.arguments else self._classify_leaf
+            classify(node)
             if node.stored:
                 group = groups[node.level, node.shape]
                 node.position = node.shape, len(group)
@@ -198,11 +195,6 @@ class _Graph:
         if not node.arguments and (is_result or not node.varies):
             node = self._node(_Copy(node.part, evaluate=False))
         node.stored = bool(node.arguments)
-        return node
-
-    def _node(self, part: Expr) -> _Node:
-        if (node := self._nodes.get(part)) is None:
-            node = self._nodes[part] = self._new_node(part)
         return node
 
     def _new_node(self, part: Expr) -> _Node:
@@ -226,19 +218,14 @@ class _Graph:
         self._topological_order.append(node)
         return node
 
-    def _vector_node(self, entries: Expr) -> _Node:
-        if entries not in self._nodes:
-            stored = [self._stored(self._node(each)) for each in entries.args]
-            self._nodes[entries] = _Node(entries, stored)
-            self._topological_order.append(self._nodes[entries])
-        return self._nodes[entries]
+    def _new_vector_node(self, entries: Expr) -> _Node:
+        node = _Node(entries, [self._stored(self._node(each)) for each in entries.args])
+        self._topological_order.append(node)
+        return node
 
     def _classify(self, node: _Node) -> None:
         """Decide whether a node is stored, and its level and shape, after its arguments'."""
         part, arguments = node.part, node.arguments
-        if not arguments:
-            self._classify_leaf(node)
-            return
         # The positive part of a state is quicker to take again than to fetch.
         is_cheap = isinstance(part, Maximum) and not any(each.arguments for each in arguments)
         node.stored |= node.varies and node.uses > 1 and not is_cheap
@@ -311,21 +298,18 @@ def _loop(nodes: list[_Node]) -> Loop:
     """
     inputs: dict[Expr, Members] = {}
     numbers: dict[Expr, Array] = {}
-    formulas: dict[tuple[_Node, ...], Expr] = {}
 
     def new_number(values: Sequence[float]) -> Expr:
         name = symbol("n", len(numbers))
         numbers[name] = np.array(values, dtype=float)
         return name
 
+    @functools.cache
     def argument(group: tuple[_Node, ...]) -> Expr:
-        if group not in formulas:
-            formulas[group] = leaf(group) if group[0].is_input else operation(group)
-        return formulas[group]
-
-    def leaf(group: tuple[_Node, ...]) -> Expr:
-        """A leaf that all trees share stays in the formula. Any other becomes an array."""
+        """A leaf that all trees share stays in the formula. Any other leaf becomes an array."""
         first, parts = group[0], tuple(node.part for node in group)
+        if first.arguments and not first.stored:
+            return operation(group)
         if not (first.stored or isinstance(first.part, Dot)) and len(set(group)) == 1:
             return first.part
         if first.part.is_number and not first.stored:
@@ -353,10 +337,7 @@ def _loop(nodes: list[_Node]) -> Loop:
 def _joint_column(columns: Sequence[Column]) -> tuple[Column, Sequence[float]]:
     """One column that holds them all, and the row at which each starts in it."""
     if isinstance(columns[0], Numbers):
-        rows = columns[0].rows
         joint = Numbers(np.concatenate([each.data for each in columns]))
-        return joint, range(0, rows * len(columns), rows)
-    first = min(each.places[0] for each in columns)
-    last = max(each.places[-1] for each in columns)
-    starts = [each.places[0] - first for each in columns]
-    return Slice(symbol("p", first), 1, last + 1 - first), starts
+        return joint, range(0, joint.rows, columns[0].rows)
+    first, last = min(each.first for each in columns), max(each.places[-1] for each in columns)
+    return Slice(symbol("p", first), 1, last + 1 - first), [each.first - first for each in columns]

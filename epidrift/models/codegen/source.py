@@ -40,7 +40,7 @@ from epidrift.models.expressions.functions import (
 from epidrift.models.expressions.literal import AsWritten, Operation, Over
 from epidrift.models.expressions.sums import writing_out
 from epidrift.models.expressions.symbols import Parameters, parameters_in
-from epidrift.models.expressions.tables import Column, Entry, Indexed, Numbers, Rank, Slice
+from epidrift.models.expressions.tables import Column, Indexed, Numbers, Slice
 from epidrift.models.expressions.walk import symbols_in
 
 _LONGEST_SUM = 64
@@ -49,6 +49,16 @@ _MOST_MULTIPLIED = 8
 """The highest integer power that is written as a product, which is quicker than a call of pow."""
 _LARGEST_EXPONENT = 700
 """In float64, exp overflows just beyond 709."""
+_CALLS = runtime.NUMPY_NAMES | {
+    "Over": "divide",
+    "Fmod": "fmod",
+    "Entry": "entry",
+    "Rank": "rank_right",
+    "RankBelow": "rank_left",
+    "Abs": "abs",
+    "cot": "1.0 / tan",
+}
+"""What code calls for each function that has no operator, by the name of its class."""
 _spelling = functools.lru_cache(maxsize=2**16)(str)
 """The name of a symbol in code. SymPy would set up a printer each time."""
 
@@ -133,6 +143,9 @@ def _straight_line(
 class Program:
     """Straight-line code, which grows as `name` is asked for the values of expressions.
 
+    It recurses through a formula, so each stack frame on the way, as of a comprehension or of
+    `functools.cache`, lowers the depth that a formula can have.
+
     Args:
         varying: The symbols that change within the caller's loop.
         scalar: Whether the values are single numbers, so that `if` can take the place of `where`.
@@ -164,10 +177,10 @@ class Program:
         return self._names[expression]
 
     def _varies(self, expression: Expr) -> bool:
-        if isinstance(expression, Column):
-            return False
+        """Whether it reads a varying symbol. A table does not, even if its first row's varies."""
         if expression not in self._varying:
-            self._varying[expression] = any(self._varies(part) for part in expression.args)
+            parts = () if isinstance(expression, Column) else expression.args
+            self._varying[expression] = any(map(self._varies, parts))
         return self._varying[expression]
 
     def _assign(self, expression: Expr) -> str:
@@ -194,31 +207,21 @@ class Program:
             return self._choice(expression, S.One, S.Zero)
         if isinstance(expression, Where):
             return self._choice(*expression.args)
-        names = [self.name(each) for each in expression.args]
-        if isinstance(expression, Over) and not self._scalar:
-            function = "divide"  # An adapter may need its own, to get the correctly rounded value.
-        elif isinstance(expression, Operation):
-            if expression.sign:
-                return f" {expression.sign} ".join(names)
-            function = "fmod"
-        elif isinstance(expression, Entry | Rank):
-            function = f"rank_{expression.side}" if isinstance(expression, Rank) else "entry"
-        elif isinstance(expression, sympy.Abs):
-            function = "abs"
-        elif isinstance(expression, sympy.cot):
-            function = "1.0 / tan"
-        else:
-            function = runtime.NUMPY_NAMES[type(expression).__name__]
-        return f"{function}({', '.join(names)})"
+        names = list(map(self.name, expression.args))
+        # On arrays a division is a call, so that an adapter can make it correctly rounded.
+        is_division = isinstance(expression, Over) and not self._scalar
+        if isinstance(expression, Operation) and expression.sign and not is_division:
+            return f" {expression.sign} ".join(names)
+        return f"{_CALLS[type(expression).__name__]}({', '.join(names)})"
 
     def _sum(self, terms: Sequence[Expr]) -> str:
         """A sum, with its negative terms subtracted, so that a flow is one value in two states."""
         if len(terms) > _LONGEST_SUM:
             half = len(terms) // 2
             terms = [sympy.Add(*terms[:half]), sympy.Add(*terms[half:])]
-        added = [self.name(term) for term in terms if not _is_negative(term)]
-        subtracted = [self.name(-term) for term in terms if _is_negative(term)]
-        return " + ".join(added) + "".join(f" - {name}" for name in subtracted)
+        added = map(self.name, [term for term in terms if not _is_negative(term)])
+        subtracted = map(self.name, [-term for term in terms if _is_negative(term)])
+        return " + ".join(added) + "".join(map(" - {}".format, subtracted))
 
     def _product(self, product: Expr) -> str:
         """A product, with its invariant factors gathered and with one division."""

@@ -75,12 +75,11 @@ def differentiating(direction: Mapping[Expr, Expr]) -> Rewrite:
         return dot.over(of_entries(dot.args[1]))
 
     def of_formula(formula: Expr) -> Expr:
-        terms = []
-        for part in _variables(formula):
-            tangent = of_sum(part) if isinstance(part, Dot) else direction.get(part, S.Zero)
-            if tangent != 0:
-                terms.append(_partial(formula, part) * tangent)
-        return sympy.Add(*terms)
+        tangents = {
+            part: of_sum(part) if isinstance(part, Dot) else direction.get(part, S.Zero)
+            for part in _variables(formula)
+        }
+        return sympy.Add(*(_partial(formula, v) * dv for v, dv in tangents.items() if dv != 0))
 
     return of_formula
 

@@ -60,24 +60,19 @@ class Indicator(PiecewiseConstant):
 
     @classmethod
     def eval(cls, left: Expr, right: Expr) -> Expr | None:
-        if are_constants(left, right):
-            return S.One if cls.holds(float(left), float(right)) else S.Zero
-        return None
+        return S(int(cls.holds(float(left), float(right)))) if are_constants(left, right) else None
 
 
 class Less(Indicator):
-    sign, holds = "<", operator.lt
-    text = "[{} < {}]"
+    sign, holds, text = "<", operator.lt, "[{} < {}]"
 
 
 class AtMost(Indicator):
-    sign, holds = "<=", operator.le
-    text = "[{} <= {}]"
+    sign, holds, text = "<=", operator.le, "[{} <= {}]"
 
 
 class Equal(Indicator):
-    sign, holds = "==", operator.eq
-    text = "[{} == {}]"
+    sign, holds, text = "==", operator.eq, "[{} == {}]"
 
 
 class Floor(PiecewiseConstant):
@@ -112,16 +107,14 @@ class Kink(RealFunction):
     last argument gives the slope, so that of max(x, 0) at x = 0 is zero.
     """
 
+    pieces: ClassVar[Callable[..., Expr]]
+    """The function in terms of `Where`, from which its derivative and its code follow."""
+
     @classmethod
     def eval(cls, *values: Expr) -> Expr | None:
         if are_constants(*values):
             return cls.pieces(*values)
         return cls(*reversed(values)) if are_constants(values[0]) else None
-
-    @staticmethod
-    def pieces(*values: Expr) -> Expr:
-        """The function in terms of `Where`, from which its derivative and its code follow."""
-        raise NotImplementedError
 
     def _eval_derivative(self, symbol: Expr) -> Expr:
         return self.pieces(*self.args).diff(symbol)
@@ -133,8 +126,7 @@ class Maximum(Kink):
     text, latex = "max({}, {})", r"\max\left({}, {}\right)"
 
     @staticmethod
-    def pieces(*values: Expr) -> Expr:
-        first, second = values
+    def pieces(first: Expr, second: Expr) -> Expr:
         return Where(AtMost(first, second), second, _unless_nan(second, first))
 
 
@@ -144,8 +136,7 @@ class Minimum(Kink):
     text, latex = "min({}, {})", r"\min\left({}, {}\right)"
 
     @staticmethod
-    def pieces(*values: Expr) -> Expr:
-        first, second = values
+    def pieces(first: Expr, second: Expr) -> Expr:
         return Where(AtMost(second, first), second, _unless_nan(second, first))
 
 
@@ -160,8 +151,7 @@ class Fmax(Kink):
     text, latex = "fmax({}, {})", Maximum.latex
 
     @staticmethod
-    def pieces(*values: Expr) -> Expr:
-        first, second = values
+    def pieces(first: Expr, second: Expr) -> Expr:
         known = second if are_constants(second) else Where(Equal(second, second), second, first)
         return Where(Less(second, first), first, known)
 
@@ -172,8 +162,7 @@ class Ramp(Kink):
     text, latex = "clip({}, 0, 1)", r"\min\left(\max\left({}, 0\right), 1\right)"
 
     @staticmethod
-    def pieces(*values: Expr) -> Expr:
-        (value,) = values
+    def pieces(value: Expr) -> Expr:
         return Where(AtMost(value, 0), 0, Where(AtMost(value, 1), value, 1))
 
 

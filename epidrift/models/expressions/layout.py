@@ -25,7 +25,6 @@ _LONGEST_LISTED = 4
 """The longest array that a message lists by its components."""
 _MOST_SUGGESTED = 10_000
 """The most labels that are searched for the one nearest to a misspelt label."""
-_INDEXED = re.compile(r"(.+)\[([-\d:, ]+)\]", re.DOTALL)
 
 
 @dataclass(frozen=True)
@@ -145,14 +144,13 @@ class Layout:
 
     def _sliced(self, name: str) -> Array | None:
         """The places of "E[0]", "E[-1]" or "C[1:, 2]". It is None if NumPy would refuse that."""
-        match = _INDEXED.fullmatch(name)
+        match = re.fullmatch(r"(.+)\[([-\d:, ]+)\]", name, re.DOTALL)
         if not match or match[1] not in self._places:
             return None
         try:
             key: Any = tuple(map(_subscript, match[2].split(",")))
             if pattern := self.pattern(match[1]):
-                (stored,) = np.flatnonzero(pattern.flat == np.ravel_multi_index(key, pattern.shape))
-                key = (int(stored),)
+                (key,) = np.flatnonzero(pattern.flat == np.ravel_multi_index(key, pattern.shape))
             return np.asarray(self._places[match[1]][key])
         except (IndexError, TypeError, ValueError):
             return None
@@ -176,8 +174,7 @@ class Layout:
         if strangers := [name for name in arrays if name not in self.names]:
             raise unknown(self.kind, strangers[0], self.names)
         for name, shape in zip(self.names, self.shapes, strict=True):
-            given = tuple(arrays[name].shape)
-            if given not in (shape, ()):
+            if (given := tuple(arrays[name].shape)) not in (shape, ()):
                 raise EpidriftError(f"The {self.kind} {name!r} has shape {given}. Give {shape}.")
 
         def flat(owner: int) -> Any:

@@ -20,11 +20,8 @@ class Named(NDArrayOperatorsMixin):
     leave every other name to the user.
     """
 
-    _layout: Layout
-    _vector: Any
-
     def __init__(self, layout: Layout, vector: Any) -> None:
-        vars(self).update(_layout=layout, _vector=vector)
+        vars(self).update(_layout=layout, _vector=vector)  # `__setattr__` is for the user's names.
 
     @property
     def _array(self) -> Any:
@@ -48,14 +45,14 @@ class Named(NDArrayOperatorsMixin):
         """The user's names come first, and then the attributes of a dict and of an array."""
         if name.startswith("__") or name in ("_layout", "_vector"):
             raise AttributeError(name)
-        if name not in self._layout:
-            if name in ("keys", "values", "items"):
-                return getattr({key: self[key] for key in self._layout.names}, name)
-            if name == "copy":
-                return lambda: Named(self._layout, self._vector.copy())
-            if hasattr(np.ndarray, name):
-                return getattr(self._array, name)
-        return self._value(name)
+        if name in self._layout:
+            return self._value(name)
+        if name in ("keys", "values", "items"):
+            return getattr({key: self[key] for key in self._layout.names}, name)
+        if name == "copy":
+            return lambda: Named(self._layout, self._vector.copy())
+        # For an unknown name, `_value` raises the error that suggests the nearest.
+        return getattr(self._array, name) if hasattr(np.ndarray, name) else self._value(name)
 
     def __getitem__(self, key: Any) -> Any:
         key = self._by_name(key)
@@ -107,11 +104,10 @@ class Named(NDArrayOperatorsMixin):
         if isinstance(options.get("out", (None,))[0], Named):
             del options["out"]  # So `x += …` makes a new state, and leaves the caller's alone.
         result = getattr(ufunc, method)(*_as_arrays(inputs), **_as_arrays(options))
-        if ufunc in _KEEPING_NAMES:
-            for each in inputs:
-                is_state = isinstance(each, Named) and each._layout.kind == "state"
-                if is_state and np.shape(result) == each._array.shape:
-                    return Named(each._layout, result.reshape(-1))
+        for each in inputs if ufunc in _KEEPING_NAMES else ():
+            is_state = isinstance(each, Named) and each._layout.kind == "state"
+            if is_state and np.shape(result) == each._array.shape:
+                return Named(each._layout, result.reshape(-1))
         return result
 
     def __array_function__(
@@ -120,10 +116,15 @@ class Named(NDArrayOperatorsMixin):
         return function(*_as_arrays(arguments), **_as_arrays(options))
 
 
+def nested(change: Callable[[Any], Any], value: Any) -> Any:
+    """The arguments of a call, with a change to each item in their lists, tuples and dicts."""
+    if isinstance(value, list | tuple):
+        return type(value)(nested(change, each) for each in value)
+    if isinstance(value, dict):
+        return {key: nested(change, each) for key, each in value.items()}
+    return change(value)
+
+
 def _as_arrays(value: Any) -> Any:
     """The arguments of a NumPy call, with each `Named` in them replaced by its array."""
-    if isinstance(value, list | tuple):
-        return type(value)(_as_arrays(each) for each in value)
-    if isinstance(value, dict):
-        return {key: _as_arrays(each) for key, each in value.items()}
-    return value._array if isinstance(value, Named) else value
+    return nested(lambda each: each._array if isinstance(each, Named) else each, value)

@@ -29,7 +29,12 @@ from epidrift.models.expressions.functions import (
     exact,
 )
 from epidrift.models.expressions.layout import Array
-from epidrift.models.expressions.symbols import parameter_place, parameters_in, symbol
+from epidrift.models.expressions.symbols import (
+    parameter_place,
+    parameters_in,
+    prefix_and_index,
+    symbol,
+)
 from epidrift.models.expressions.walk import Rewrite, atoms_in, rewriting, subexpressions
 
 _SHOWN_ROWS = 6
@@ -38,8 +43,7 @@ _SHOWN_ROWS = 6
 class Numbers(AtomicExpr):
     """A column of constants. Columns are equal if their numbers are, which a digest decides."""
 
-    is_number = False
-    is_real = is_commutative = True
+    is_number, is_real, is_commutative = False, True, True
     stride = 1
     data: Array
     _digest: bytes
@@ -80,9 +84,7 @@ class Slice(RealFunction):
     @property
     def first(self) -> int:
         """The position in p of its first row."""
-        first = parameter_place(self.args[0])
-        assert first is not None
-        return first
+        return prefix_and_index(self.args[0])[1]
 
     @property
     def places(self) -> Sequence[int]:
@@ -138,9 +140,6 @@ Column = Numbers | Slice
 
 class ColumnReader(RealFunction):
     """A function that makes one number of the columns in its arguments: a `Lookup` or a `Dot`."""
-
-    def written_out(self) -> Expr:
-        raise NotImplementedError
 
 
 class Lookup(ColumnReader):
@@ -215,8 +214,7 @@ class Interpolated(Lookup, Kink):
         return cls.pieces(*values) if isinstance(knots, Numbers) and are_constants(at) else None
 
     @staticmethod
-    def pieces(*values: Expr) -> Expr:
-        knots, at, heights = values
+    def pieces(knots: Column, at: Expr, heights: Expr) -> Expr:
         after = Rank(knots, at)
         left, right = (Entry(knots, row) for row in (after - 1, after))
         low, high = (in_row(heights, row) for row in (after - 1, after))
@@ -273,10 +271,9 @@ def per_path_rows(places: Collection[int]) -> Rewrite:
             return part
         if isinstance(part, Lookup):
             return looked_up(part) if any(map(is_per_path, part.atoms(Slice))) else None
-        if isinstance(part, ColumnReader):  # A `Dot`, whose weights are its first argument.
-            weights = subexpressions(part.args[:1], Column)
-            return rewrite(part.written_out()) if any(map(is_per_path, weights)) else None
-        return None
+        # Any other reader is a `Dot`, whose weights are its first argument.
+        weights = subexpressions(part.args[:1], Column) if isinstance(part, ColumnReader) else ()
+        return rewrite(part.written_out()) if any(map(is_per_path, weights)) else None
 
     def looked_up(lookup: Lookup) -> Expr:
         """A lookup that reads each per-path row from its symbol, and the others from the table."""
@@ -305,9 +302,9 @@ def _selects(key: Expr, row: int, rows: int) -> Expr:
 
 def require_rising(times: Array, subject: str) -> None:
     """Refuse the times of a table if one falls, or is NaN. Two equal times make a step."""
-    faults = np.flatnonzero(~(times[1:] >= times[:-1]))
-    if faults.size:
-        row = int(faults[0]) + 1
+    rises = times[1:] >= times[:-1]
+    if not rises.all():
+        row = int(rises.argmin()) + 1
         raise EpidriftError(
             f"{subject} must rise, and row {row:,} is {times[row]:.10g} after "
             f"{times[row - 1]:.10g}. Sort the table by increasing time, and drop rows without one."

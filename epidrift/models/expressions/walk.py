@@ -8,6 +8,8 @@ function once and apply it to all formulas.
 Throughout the package, a "part" of a formula is a subexpression.
 """
 
+import functools
+import operator
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
@@ -23,15 +25,13 @@ def subexpressions(formulas: Iterable[Expr], leaves: Any = ()) -> dict[Expr, Non
     """
     found: dict[Expr, None] = {}
 
-    def visit(part: Expr) -> None:
-        if part not in found:
-            if not isinstance(part, leaves):
-                for each in part.args:
-                    visit(each)
-            found[part] = None
+    def visit(parts: Iterable[Expr]) -> None:
+        for part in parts:
+            if part not in found:
+                visit(() if isinstance(part, leaves) else part.args)
+                found[part] = None
 
-    for formula in formulas:
-        visit(formula)
+    visit(formulas)
     return found
 
 
@@ -50,15 +50,13 @@ def rewriting(replacement: Callable[[Expr], Expr | None]) -> Rewrite:
     `replacement` gives what takes the place of a subexpression, which is not rewritten again. Where
     it gives None, the subexpression is rebuilt from its rewritten arguments.
     """
-    done: dict[Expr, Expr] = {}
 
+    @functools.cache
     def rewrite(part: Expr) -> Expr:
-        if (new := done.get(part)) is None:
-            if (new := replacement(part)) is None:
-                arguments = tuple(map(rewrite, part.args))
-                new = part if arguments == part.args else part.func(*arguments)
-            done[part] = new
-        return new
+        if (new := replacement(part)) is not None:
+            return new
+        arguments = tuple(map(rewrite, part.args))
+        return part if arguments == part.args else part.func(*arguments)
 
     return rewrite
 
@@ -73,12 +71,10 @@ def substitution(rule: Mapping[Expr, Expr]) -> Rewrite:
 
 def containing(test: Callable[[Expr], bool]) -> Callable[[Expr], bool]:
     """A function that tells whether any subexpression of a formula passes a test."""
-    known: dict[Expr, bool] = {}
 
+    @functools.cache
     def contains(part: Expr) -> bool:
-        if (found := known.get(part)) is None:
-            found = known[part] = test(part) or any(map(contains, part.args))
-        return found
+        return test(part) or any(map(contains, part.args))
 
     return contains
 
@@ -88,14 +84,10 @@ def dependence_on(variables: Sequence[Expr]) -> Callable[[Expr], int]:
 
     Sets would fill the memory where thousands of formulas each read a sum of all the variables.
     """
-    masks = {variable: 1 << i for i, variable in enumerate(variables)}
+    bits = {variable: 1 << i for i, variable in enumerate(variables)}
 
+    @functools.cache
     def mask_of(part: Expr) -> int:
-        if (mask := masks.get(part)) is None:
-            mask = 0
-            for each in part.args:
-                mask |= mask_of(each)
-            masks[part] = mask
-        return mask
+        return bits.get(part) or functools.reduce(operator.or_, map(mask_of, part.args), 0)
 
     return mask_of

@@ -22,6 +22,7 @@ for a solver, and `interior` for algebra, where every gate is 1.
 
 import dataclasses
 import functools
+import operator
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -38,7 +39,7 @@ from epidrift.models.expressions.functions import Less, Maximum, exact
 from epidrift.models.expressions.layout import Array, Layout
 from epidrift.models.expressions.symbols import TIME, Parameters, symbol, symbols
 from epidrift.models.expressions.tables import Lookup, lookups_in, per_path_rows
-from epidrift.models.expressions.walk import Rewrite, dependence_on, rewriting, substitution
+from epidrift.models.expressions.walk import Rewrite, dependence_on, substitution
 from epidrift.models.formulas.rules import EventRule, Jump
 
 Calculus = Literal["ito", "stratonovich"]
@@ -172,9 +173,7 @@ class Equations:
 
     def states_in(self, formulas: Iterable[Expr]) -> set[int]:
         """The states that any of some formulas reads."""
-        mask = 0
-        for formula in formulas:
-            mask |= self._state_mask(formula)
+        mask = functools.reduce(operator.or_, map(self._state_mask, formulas), 0)
         octets = np.frombuffer(mask.to_bytes(mask.bit_length() // 8 + 1, "little"), np.uint8)
         return set(np.flatnonzero(np.unpackbits(octets, bitorder="little")).tolist())
 
@@ -268,13 +267,11 @@ class Equations:
         if len(self.noise) == 1:
             return "scalar"
         noisy_states = {state for state, _ in entries}
-        active_sources = [field for field in self.noise if field]
-        one_to_one = len(noisy_states) == len(active_sources) == len(entries)
+        one_to_one = len(noisy_states) == sum(map(bool, self.noise)) == len(entries)
         if one_to_one and not any(self.reads_others(entry, state) for state, entry in entries):
             return "diagonal"
-        if not self.has_too_many_pairs and all(map(self._commutes, self._coupled_pairs)):
-            return "commutative"
-        return "general"
+        commutes = not self.has_too_many_pairs and all(map(self._commutes, self._coupled_pairs))
+        return "commutative" if commutes else "general"
 
     @cached_property
     def noncommuting_pairs(self) -> tuple[tuple[int, int], ...]:
@@ -334,8 +331,7 @@ class Equations:
         The state itself is left to go below zero. This is the "full truncation" of Lord, Koekkoek
         and van Dijk (2010).
         """
-        truncated = _truncation(self.nonnegative)
-        return [truncated(sympy.sympify(each)) for each in expressions]
+        return list(map(_truncation(self.nonnegative), map(sympy.sympify, expressions)))
 
     # Other equations, and numbers
 
@@ -362,8 +358,7 @@ class Equations:
 
         For x of shape (states, …) it returns shape (expressions, …). It raises no NumPy warnings.
         """
-        inputs = [[TIME], self.x, self.p, others]
-        function = numpy_function(inputs, [sympy.sympify(each) for each in expressions])
+        function = numpy_function([[TIME], self.x, self.p, others], [*map(S, expressions)])
 
         def evaluate(t: Any, x: Any, p: Any, *rest: Any) -> Array:
             values = np.empty((len(expressions), *np.shape(x)[1:]))
@@ -407,12 +402,6 @@ def _with_per_path_rows(equations: Equations, places: tuple[int, ...]) -> Equati
 @functools.lru_cache(maxsize=8)
 def _truncation(nonnegative: tuple[int, ...]) -> Rewrite:
     """A function that puts max(x, 0) for each of some states, and [x > 0] for its gate."""
-    states = {symbol("x", state) for state in nonnegative}
-    gated = {symbol("gate", state): symbol("x", state) for state in nonnegative}
-
-    def truncated(part: Expr) -> Expr | None:
-        if part in states:
-            return Maximum(part, 0)
-        return Less(0, gated[part]) if part in gated else None
-
-    return rewriting(truncated)
+    x = {state: symbol("x", state) for state in nonnegative}
+    gates = {symbol("gate", state): Less(0, x[state]) for state in x}
+    return substitution({each: Maximum(each, 0) for each in x.values()} | gates)

@@ -19,7 +19,7 @@ from epidrift.models.expressions.functions import AtMost, Indicator, Less, Maxim
 from epidrift.models.expressions.layout import Array
 from epidrift.models.expressions.literal import algebraic
 from epidrift.models.expressions.sums import total
-from epidrift.models.expressions.walk import subexpressions, substitution, symbols_in
+from epidrift.models.expressions.walk import atoms_in, substitution, symbols_in
 
 _CANCELLATION = 1e-9
 """A gain or a loss below this share of all the changes is the rounding error of their sum."""
@@ -31,8 +31,7 @@ def eases_condition(condition: Expr, new_values: dict[Expr, Expr]) -> Expr:
     That is where it brings the two sides of a comparison closer, without passing equality, as
     I → I − 3 does `when` I > 20. `new_values` has the effect, by the symbols of the states.
     """
-    tests = (part for part in subexpressions([algebraic(condition)]) if isinstance(part, Indicator))
-    gaps = [test.args[0] - test.args[1] for test in tests]
+    gaps = [test.args[0] - test.args[1] for test in atoms_in([algebraic(condition)], Indicator)]
     gap_after = dict(zip(gaps, map(substitution(new_values), gaps), strict=True))
     if any(gap == new for gap, new in gap_after.items()):
         # In I → 0.8 I `when` (t ≥ 20) & (I > 10), it is t that sets the event off. The comparison

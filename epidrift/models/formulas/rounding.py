@@ -18,7 +18,7 @@ import itertools
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import sympy
 from sympy import Expr, S
@@ -42,6 +42,8 @@ Changes = Mapping[int, Expr]
 """What an effect adds to each state."""
 Terms = Mapping[int, Mapping[Expr, float]]
 """The same, expanded: for each state, the weight of each term. −0.2 S is {S: −0.2}."""
+Signs = Mapping[int, int]
+"""A sum of the changes of some states, as the sign of each."""
 
 _MOST_CANDIDATES, _MOST_COUNTERS = 12, 3
 """Up to 3 counters are sought among 12 states of a group, which bounds the search at 299 sets."""
@@ -51,19 +53,11 @@ _SUMMATION_ERROR = 1e-13
 """The rounding error of a sum of changes, as a share of the states that they change."""
 
 
-class _Count(NamedTuple):
-    """What a counter gains: `sign` times the sum of the changes of some states."""
-
-    states: list[int]
-    sign: int
-
-
 @functools.lru_cache(maxsize=64)
 def with_integer_events(equations: Equations) -> Equations:
     """The equations with effects that keep individuals whole. They read the variate `ROUNDING`."""
-    if not equations.events:
-        return equations
-    return replace(equations, events=tuple(_rounded(equations, rule) for rule in equations.events))
+    events = tuple(_rounded(equations, rule) for rule in equations.events)
+    return replace(equations, events=events) if events else equations
 
 
 def _rounded(equations: Equations, rule: EventRule) -> EventRule:
@@ -98,8 +92,8 @@ def _rounded(equations: Equations, rule: EventRule) -> EventRule:
         rest |= zip(group, moves, strict=True)
 
     rounded = {state: cancelled[state] + rest[state] for state in changes}
-    for state, count in counters.items():
-        rounded[state] = count.sign * sympy.Add(*(rounded[each] for each in count.states))
+    for state, counted in counters.items():
+        rounded[state] = sympy.Add(*(sign * rounded[each] for each, sign in counted.items()))
     return rule._replace(changes=tuple((i, x[i] + change) for i, change in rounded.items()))
 
 
@@ -133,10 +127,9 @@ def _offsets(equations: Equations, changes: Changes) -> dict[int, Expr]:
     """For each component, the sum of the changes before it, if all add up to an integer.
 
     Patches that share out a stock of doses are then one systematic sample, which keeps the stock.
-    Components of one array share if their changes read a state in common, or none at all.
+    Components of one array share if their changes read a state in common, or none (−1).
     """
-    no_state = {-1}
-    read = {state: equations.states_in([each]) or no_state for state, each in changes.items()}
+    read = {state: equations.states_in([each]) or {-1} for state, each in changes.items()}
     offsets: dict[int, Expr] = {}
     for group in _connected(read):
         for _, (*states,) in itertools.groupby(group, lambda i: equations.states.owner(i)[0]):
@@ -171,7 +164,7 @@ def _cancel(terms: Terms, states: Iterable[int], other: int | None = None, sign:
 
 def _groups_and_counters(
     terms: Terms, integer: set[int]
-) -> tuple[list[list[int]], dict[int, _Count]]:
+) -> tuple[list[list[int]], dict[int, Signs]]:
     """The groups of states to round together, and what each counter counts."""
     groups, counters = [], {}
     for related in _connected(terms):
@@ -179,8 +172,8 @@ def _groups_and_counters(
         if integer.intersection(related):
             groups += _connected({state: terms[state] for state in members})
         for state in sorted(set(related) - set(members)):
-            if count := _count_of(state, terms, members):
-                counters[state] = count
+            if (counted := _counted_by(state, terms, members)) is not None:
+                counters[state] = counted
             elif state in integer:
                 groups.append([state])
     return groups, counters
@@ -199,12 +192,12 @@ def _exchanging(terms: Terms, related: Sequence[int], integer: set[int]) -> list
     return [state for state in related if state in integer]
 
 
-def _count_of(counter: int, terms: Terms, members: list[int]) -> _Count | None:
+def _counted_by(counter: int, terms: Terms, members: list[int]) -> Signs | None:
     """What a state counts, if it is the change of one member, all the losses, or the net change."""
     losers = [state for state in members if max(terms[state].values(), default=0) < 0]
     for states, sign in itertools.product([*([i] for i in members), losers, members], (1, -1)):
         if _cancel(terms, states, counter, -sign):
-            return _Count(states, sign)
+            return dict.fromkeys(states, sign)
     return None
 
 

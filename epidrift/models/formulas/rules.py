@@ -75,9 +75,7 @@ class EventRule(NamedTuple):
     @property
     def schedule(self) -> list[Expr]:
         """The formulas of its set times and of their period, if it has any."""
-        if self.kind != "at":
-            return []
-        return [*self.at, self.trigger] if self.trigger else list(self.at)
+        return [*self.at, self.trigger] if self.kind == "at" and self.trigger else list(self.at)
 
     @property
     def formulas(self) -> list[Expr]:
@@ -92,8 +90,7 @@ class EventRule(NamedTuple):
         if self.eases_condition != 0:
             fired = substitution({symbol("x", state): new for state, new in self.changes})
             just_after = substitution({TIME: TIME + exact(JUST_AFTER) * Maximum(TIME, -TIME)})
-            still_holds = fired(self.trigger)
-            stuck = just_after(Where(self.eases_condition * still_holds, STUCK, 0))
+            stuck = just_after(Where(self.eases_condition * fired(self.trigger), STUCK, 0))
         return Where(self.crosses_components, CROSSES_COMPONENTS, stuck)
 
     def rewritten(self, rewrite: Rewrite) -> "EventRule":

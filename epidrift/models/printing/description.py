@@ -186,22 +186,6 @@ def _rules_text(equations: Equations, rules: list[EventRule], writer: Writer) ->
 
 def facts(sde: SDE, t_end: float, time_unit: str, calendar: Calendar) -> dict[str, str]:
     """The values that a model holds, and what its formulas imply, each under its title."""
-    equations = sde.equations
-    found = _events_outputs_and_start(sde)
-    found["Parameters"] = _values_text(equations.parameters.unpack(sde.values)) or "none"
-    found["Horizon"] = _horizon(sde.t_start, t_end, time_unit, calendar)
-    found[_NOISE_CLASS] = f"{equations.noise_class} ({_noise_meaning(equations)})"
-    if equations.factor and (pairs := _correlations(equations)):
-        found["Correlation"] = pairs
-    found["Conserved totals"] = _conserved(sde)
-    if equations.nonnegative:
-        found["Nonnegative"] = listing(equations.states.names_of(equations.nonnegative), most=16)
-        found[_BELOW_ZERO] = _risks_at_zero(sde, t_end)
-    return found
-
-
-def _events_outputs_and_start(sde: SDE) -> dict[str, str]:
-    """The facts that hold formulas, and then the arrays of constants that those share."""
     equations, states = sde.equations, sde.equations.states
     writer = Writer(equations, written=sde.written)
     found = {
@@ -212,12 +196,20 @@ def _events_outputs_and_start(sde: SDE) -> dict[str, str]:
     for label, formula in outputs:
         title = f"Output {label}"
         found[title] = f"{found[title]}; {formula}" if title in found else formula
-    found["Start"] = _values_text(states.unpack(sde.start))
-    if starts := writer.assignments(states, sde.start_formulas):
-        found["Start follows"] = ", ".join(map(" = ".join, starts))
-    if constants := writer.constants():
-        found["Constants in those"] = ", ".join(constants)
-    return found
+    found |= {
+        "Start": _values_text(states.unpack(sde.start)),
+        "Start follows": ", ".join(map(" = ".join, writer.assignments(states, sde.start_formulas))),
+        "Constants in those": ", ".join(writer.constants()),
+        "Parameters": _values_text(equations.parameters.unpack(sde.values)) or "none",
+        "Horizon": _horizon(sde.t_start, t_end, time_unit, calendar),
+        _NOISE_CLASS: f"{equations.noise_class} ({_noise_meaning(equations)})",
+        "Correlation": _correlations(equations) if equations.factor else "",
+        "Conserved totals": _conserved(sde),
+    }
+    if equations.nonnegative:
+        found["Nonnegative"] = listing(states.names_of(equations.nonnegative), most=16)
+        found[_BELOW_ZERO] = _risks_at_zero(sde, t_end)
+    return {title: text for title, text in found.items() if text}
 
 
 def _horizon(t_start: float, t_end: float, time_unit: str, calendar: Calendar) -> str:

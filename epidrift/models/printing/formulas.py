@@ -3,7 +3,7 @@
 import functools
 import re
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -19,11 +19,12 @@ from epidrift.models.expressions.symbols import symbol
 from epidrift.models.expressions.tables import Indexed
 from epidrift.models.expressions.walk import containing, rewriting
 from epidrift.models.formulas.equations import Calculus, Equations
-from epidrift.models.printing.indexing import Indexer
+from epidrift.models.printing.indexing import LIMITS, NOISE, Indexer
 from epidrift.models.printing.latex_names import latex_index, latex_name, latex_text, latex_words
 from epidrift.models.printing.notation import (
     LatexNotation,
     Notation,
+    sum_text,
     untruncated,
     with_powers_joined,
     without_nan_tests,
@@ -42,14 +43,12 @@ _TIMES_INCREMENT = "\0"
 """Within a sum of noise terms, it marks where the calculus's sign for the product is to go."""
 
 
-def as_text(equations: Equations, expression: Expr) -> str:
-    writer = Writer(equations)
+def as_text(equations: Equations, expression: Expr, latex: bool = False) -> str:
+    writer = Writer(equations, latex)
     return writer.formula(writer.indexer.single(expression))
 
 
-def as_latex(equations: Equations, expression: Expr) -> str:
-    writer = Writer(equations, latex=True)
-    return writer.formula(writer.indexer.single(expression))
+as_latex = functools.partial(as_text, latex=True)
 
 
 def as_key(equations: Equations, expression: Expr) -> str:
@@ -65,16 +64,9 @@ def as_key(equations: Equations, expression: Expr) -> str:
         for number in formula.atoms(sympy.Rational)
         if number.q > 4 and (abs(number.p) != 1 or number.q > 10**6)
     }
-    return str(_KeyPrinter(indexer.names).doprint(formula.xreplace(decimals)))
-
-
-class _KeyPrinter(StrPrinter):
-    def __init__(self, names: Mapping[Expr, str]) -> None:
-        super().__init__({"full_prec": False})
-        self._names = names
-
-    def _print_Symbol(self, symbol: Expr) -> str:
-        return self._names[symbol]
+    printer = StrPrinter({"full_prec": False})
+    printer._print_Symbol = indexer.names.__getitem__
+    return str(printer.doprint(formula.xreplace(decimals)))
 
 
 def numbers_text(value: Any) -> str:
@@ -109,13 +101,12 @@ class Writer:
         self, equations: Equations, latex: bool = False, written: Mapping[Expr, Expr] | None = None
     ) -> None:
         self._equations, self._latex = equations, latex
-        self._name = latex_name if latex else str
-        self._words = latex_words if latex else str
+        spellings: Any = (latex_name, latex_index, latex_words) if latex else (str, str, str)
+        self._name, self._index, self._words = spellings
         self._skeletons = skeletons_of(equations)
         self.indexer = Indexer(self._skeletons, self._words)
         self._has_sums = containing(lambda part: isinstance(part, Dot))
-        is_small = equations.states.size <= MOST_AS_WRITTEN
-        self._written = dict(written or {}) if is_small else {}
+        self._written = dict(written or {}) if equations.states.size <= MOST_AS_WRITTEN else {}
         # A derived formula may hold a declared one, as the root of a rate does.
         self._declared = rewriting(lambda part: self._written.get(part) if part.args else None)
 
@@ -138,9 +129,9 @@ class Writer:
 
     def _spelling(self, variable: Expr) -> str:
         name = self.indexer.names[variable]
-        if variable in self.indexer.ranges:
-            return latex_index(name) if self._latex else name
-        if variable not in self.indexer.increments:
+        if variable.name.startswith(LIMITS):
+            return self._index(name)
+        if not variable.name.startswith(NOISE):
             return self._name(name)
         # A source is the subscript of a W, unless its name reads as a Brownian motion already.
         if re.match(r"[WB](\d|_|\[|$)", name):
@@ -152,9 +143,8 @@ class Writer:
 
     def range_suffix(self, ranges: str) -> str:
         """What follows the line of a family, such as ",  i = 0…139"."""
-        if not ranges:
-            return ""
-        return rf",\quad {latex_index(ranges)}" if self._latex else f",  {ranges}"
+        separator = r",\quad " if self._latex else ",  "
+        return separator + self._index(ranges) if ranges else ""
 
     # Lines
 
@@ -184,9 +174,8 @@ class Writer:
             if noise != 0:
                 line += self._words(", with noise ") + self.formula(noise)
             lines.append(line + self.range_suffix(ranges))
-        if len(lines) > _MOST_TRANSITIONS:
-            rest = self._words(f"and {len(lines) - _MOST_TRANSITIONS:,} more")
-            lines = [*lines[:_MOST_TRANSITIONS], rest]
+        if rest := len(lines[_MOST_TRANSITIONS:]):
+            lines[_MOST_TRANSITIONS:] = [self._words(f"and {rest:,} more")]
         return lines
 
     def equations(self, calculus: Calculus) -> list[str]:
@@ -221,41 +210,35 @@ class Writer:
             for name, values in self.indexer.constants.items()
         ]
 
-    def _drift(self, calculus: Calculus) -> Iterable[Expr]:
+    def _drift(self, calculus: Calculus) -> list[Expr]:
         """The `plain` drift of each state. That of transitions has a term for each, in order."""
         equations = self._equations
         if calculus != equations.calculus and equations.correction:
-            for drift in equations.drift_in(calculus):
-                yield self._skeletons.plain(with_powers_joined(equations.interior(drift)))
-            return
+            converted = map(equations.interior, equations.drift_in(calculus))
+            return [self._skeletons.plain(with_powers_joined(drift)) for drift in converted]
         flows = defaultdict(list)
         for jump in equations.transitions if self._written else ():
             for state, change in jump.changes:
                 flows[state].append(Times(change, self._declared(jump.rate)))
-        for state, drift in enumerate(equations.drift):
-            has_few = 0 < len(flows[state]) <= _MOST_TRANSITIONS
-            yield self.plain(drift, functools.reduce(Plus, flows[state]) if has_few else None)
+        few = {state: own for state, own in flows.items() if len(own) <= _MOST_TRANSITIONS}
+        declared = {state: functools.reduce(Plus, own) for state, own in few.items()}
+        return [self.plain(f, declared.get(state)) for state, f in enumerate(equations.drift)]
 
     def _right_side(self, terms: list[Expr], calculus: Calculus) -> str:
         """The drift and then the noise terms, as "a dt + b dW", or with "∘ dW" for Stratonovich."""
         drift, *noises = terms
         space, circle = (r"\,", r" \circ ") if self._latex else (" ", " ∘ ")
         times = space if calculus == "ito" else circle
-        text = self._signed(drift, space + self._differential("t"))
-        for term in noises:
-            if isinstance(term, _Noise):
-                coefficient, increment = term.args
-                text += self._signed(coefficient, times + self.formula(increment))
-            else:
-                text += " + " + self.formula(term).replace(_TIMES_INCREMENT, times)
-        if text.startswith(" - "):
-            return "-" + text.removeprefix(" - ")
-        return text.removeprefix(" + ") or "0"
+        texts = [self._term(drift, space + self._differential("t"))]
+        texts += [
+            self._term(each.args[0], times + self.formula(each.args[1]))
+            if isinstance(each, _Noise)
+            else " + " + self.formula(each).replace(_TIMES_INCREMENT, times)
+            for each in noises
+        ]
+        return sum_text(texts) or "0"
 
-    def _signed(self, coefficient: Expr, differential: str) -> str:
+    def _term(self, coefficient: Expr, differential: str) -> str:
         """One term, with " + " or " - " before it. A zero is left out."""
-        coefficient = without_nan_tests(coefficient)
-        if coefficient == 0:
-            return ""
-        negative, written = self._notation(coefficient).signed(coefficient)
-        return f" {'-' if negative else '+'} {written}{differential}"
+        shown = without_nan_tests(coefficient)
+        return self._notation(shown).term(shown) + differential if shown != 0 else ""

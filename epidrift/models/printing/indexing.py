@@ -28,6 +28,9 @@ from epidrift.models.expressions.symbols import TIME, prefix_and_index
 from epidrift.models.expressions.tables import Column, Numbers
 from epidrift.models.printing.skeletons import INCREMENT, Skeletons
 
+LIMITS, NOISE = "range", "z"
+"""How the symbols for the limits of a sum begin, and those for a Brownian increment, which so sort
+after their coefficients."""
 _LETTERS = "ijklmnqrsuvw"
 _MOST_RUNS, _SHOWN_RUNS = 6, 3
 """The values of an index are listed as runs, such as 0…4. Of more than 6 runs, 3 are shown."""
@@ -137,15 +140,12 @@ class Indexer:
         words: Marks plain words within the range of an index, as LaTeX needs.
         names: The text of each symbol in its results, such as "S[i+1]".
         constants: The arrays c1, c2, … that its results read.
-        increments, ranges: The symbols that stand for Brownian increments, and for limits of sums.
     """
 
     skeletons: Skeletons
     words: Callable[[str], str] = str
     names: dict[Expr, str] = field(default_factory=lambda: {TIME: "t"})
     constants: dict[str, Array] = field(default_factory=dict)
-    increments: set[Expr] = field(default_factory=set)
-    ranges: set[Expr] = field(default_factory=set)
     _index_sets: dict[bytes, int] = field(default_factory=dict)
     _sums: dict[Hashable, Expr] = field(default_factory=dict)
 
@@ -185,13 +185,11 @@ class Indexer:
         if first.is_Symbol:
             places = scope.per_term([prefix_and_index(part)[1] for part in parts])
             return self._variable(first, places, scope)
+        if isinstance(first, Column) and isinstance(scope, _WeightScope):
+            return self._weight(parts, scope)
+        if isinstance(first, Numbers):
+            return first if are_equal else self._constant(np.array([c.data for c in parts]), scope)
         if isinstance(first, Column):
-            if isinstance(scope, _WeightScope):
-                return self._weight(parts, scope)
-            if isinstance(first, Numbers):
-                return (
-                    first if are_equal else self._constant(np.array([c.data for c in parts]), scope)
-                )
             return self._table(parts, scope)
         if isinstance(first, Dot):
             return first if scope.is_first_pass else self._sum(parts, scope)
@@ -241,9 +239,7 @@ class Indexer:
         if not bound:  # Each sum has one such term.
             return term
         text = ",".join(self._limit(k, indices[k], n, owners, outer) for k, n in bound.items())
-        limits = self._symbol("range", text if len(text) == 1 else f"{{{text}}}")
-        self.ranges.add(limits)
-        return Summed(limits, term)
+        return Summed(self._symbol(LIMITS, text if len(text) == 1 else f"{{{text}}}"), term)
 
     def _limit(self, letter: str, values: Array, size: int, owners: Array, outer: _Scope) -> str:
         """What stands under a Σ: j for a whole axis, j=1…5, or j∈J(i) if it differs by sum."""
@@ -299,9 +295,7 @@ class Indexer:
         layout = self.skeletons.layout(prefix)
         if prefix == INCREMENT:
             label = self._source_label([layout.labels[place] for place in places], scope)
-            increment = self._symbol(f"z{first.name}", label)  # It sorts after its coefficient.
-            self.increments.add(increment)
-            return increment
+            return self._symbol(NOISE + first.name, label)
         name, coordinates = layout.index(places)
         pattern = layout.pattern(name)
         sizes = pattern.shape if pattern else layout.shapes[layout.owner(places[0])[0]]

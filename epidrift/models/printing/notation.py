@@ -6,7 +6,7 @@ SymPy's printers first rearrange a formula: √(βSI/763) becomes √763 √(βS
 
 import math
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from fractions import Fraction
 from typing import ClassVar, NamedTuple
 
@@ -27,11 +27,9 @@ from epidrift.models.expressions.functions import (
 from epidrift.models.expressions.literal import Minus, Over, Plus, Times
 from epidrift.models.expressions.tables import Indexed, Numbers
 from epidrift.models.expressions.walk import rewriting
-from epidrift.models.printing.latex_names import latex_words
 
 _SUM, _PRODUCT, _POWER, _ATOM = range(4)
 """The precedence of a piece of text, from the loosest to the tightest."""
-_DIGITS = 8
 _LARGEST_IN_FULL = 1e12
 """Integers from this size on are written with an exponent."""
 _TYPED_DIGITS, _TYPED_ERROR = 6, 1e-14
@@ -57,11 +55,9 @@ class Notation:
 
     format_attribute: ClassVar[str] = "text"
     """The attribute of a `RealFunction` that has its format."""
-    brackets = "({})"
-    indicator = "[{}]"
-    root = "sqrt({})"
-    times = "*"
-    pi = "pi"
+    brackets, indicator, root = "({})", "[{}]", "sqrt({})"
+    call, words = "{}({})", "{}"
+    times, pi = "*", "pi"
     signs: ClassVar[Mapping[str, tuple[str, str]]] = {
         "<": ("<", ">"),
         "<=": ("<=", ">="),
@@ -77,10 +73,10 @@ class Notation:
         text, precedence = self._written(sympy.sympify(formula))
         return self.brackets.format(text) if precedence < least else text
 
-    def signed(self, formula: Expr) -> tuple[bool, str]:
-        """Whether a formula has a minus sign, and its text without that, fit to be a factor."""
+    def term(self, formula: Expr, is_subtracted: bool = False) -> str:
+        """A formula with " + " or " - " before it, and in brackets if it is a sum."""
         product = _as_quotient(formula)
-        return product.negative, self._product(product)
+        return f" {'+' if product.negative == is_subtracted else '-'} {self._product(product)}"
 
     def condition(self, formula: Expr) -> str:
         """A formula that is read as true or false. A number goes last, as in `t > 30`."""
@@ -92,7 +88,7 @@ class Notation:
                 else self.condition(each)
                 for each in parts
             ]
-            return self._plain(f" {word} ").join(written)
+            return self.words.format(f" {word} ").join(written)
         if not isinstance(formula, Indicator):
             return self.write(formula)
         exchanged = bool(formula.args[0].is_number)
@@ -102,7 +98,7 @@ class Notation:
     def _written(self, part: Expr) -> tuple[str, int]:
         """The text of an expression, and its precedence."""
         if part.is_Add or isinstance(part, Plus | Minus):
-            return self._sum(part), _SUM
+            return sum_text(self.term(*each) for each in _terms(part)), _SUM
         product = _as_quotient(part)
         if product.negative:
             return "-" + self._product(product), _SUM
@@ -116,26 +112,13 @@ class Notation:
             return self.pi if part is S.Pi else "e", _ATOM
         if part.is_Number:
             return self._number(float(part))
-        if is_power(part):
-            if part.args[1] == S.Half:
-                return self.root.format(self.write(part.args[0])), _ATOM
-            return self._power(*part.args), _POWER
-        return self._function(part)
-
-    def _sum(self, part: Expr) -> str:
-        text = ""
-        for subtracted, term in _terms(part):
-            negative, written = self.signed(term)
-            if negative != subtracted:
-                text += f" - {written}" if text else f"-{written}"
-            else:
-                text += f" + {written}" if text else written
-        return text
+        if is_power(part) and part.args[1] == S.Half:
+            return self.root.format(self.write(part.args[0])), _ATOM
+        return (self._power(*part.args), _POWER) if is_power(part) else (self._other(part), _ATOM)
 
     def _product(self, product: _Quotient) -> str:
-        if product.below:
-            return self._quotient(product.above, product.below)
-        return self._factors(product.above)
+        _, above, below = product
+        return self._quotient(above, below) if below else self._factors(above)
 
     def _factors(self, factors: list[Expr], least: int = _PRODUCT) -> str:
         """Some factors, side by side. `least` is for one that stands alone."""
@@ -150,41 +133,32 @@ class Notation:
         return f"{self.write(base, _ATOM)}**{self.write(exponent, _ATOM)}"
 
     def _number(self, value: float) -> tuple[str, int]:
-        if value.is_integer() and value < _LARGEST_IN_FULL:
-            return f"{value:.0f}", _ATOM
-        return f"{value:.{_DIGITS}g}".replace("e-0", "e-"), _ATOM
+        in_full = value.is_integer() and value < _LARGEST_IN_FULL
+        return f"{value:.0f}" if in_full else f"{value:.8g}".replace("e-0", "e-"), _ATOM
 
-    def _function(self, part: Expr) -> tuple[str, int]:
+    def _other(self, part: Expr) -> str:
         """Any other expression: a column, a condition, or a function's call."""
         if isinstance(part, Numbers):
-            return self._plain(str(part)), _ATOM
+            return self.words.format(part)
         if _is_condition(part):
-            return self.indicator.format(self.condition(part)), _ATOM
+            return self.indicator.format(self.condition(part))
         given = [self.write(each) for each in part.args]
         if isinstance(part, Where):
             given[0] = self.condition(part.args[0])
         if isinstance(part, Indexed):
             given[1] = self.write(untruncated(part.args[1]))
         if isinstance(part, RealFunction) and hasattr(part, self.format_attribute):
-            return getattr(part, self.format_attribute).format(*given), _ATOM
-        return self._call(type(part).__name__.lower(), given), _ATOM
-
-    def _call(self, name: str, given: list[str]) -> str:
-        return f"{name}({', '.join(given)})"
-
-    def _plain(self, text: str) -> str:
-        return text
+            return getattr(part, self.format_attribute).format(*given)
+        return self.call.format(type(part).__name__.lower(), ", ".join(given))
 
 
 class LatexNotation(Notation):
     """The same printer for LaTeX."""
 
     format_attribute = "latex"
-    brackets = r"\left({}\right)"
-    indicator = r"\left[{}\right]"
-    root = r"\sqrt{{{}}}"
-    times = r"\,"
-    pi = r"\pi"
+    brackets, indicator, root = r"\left({}\right)", r"\left[{}\right]", r"\sqrt{{{}}}"
+    call, words = r"\mathrm{{{}}}\left({}\right)", r"\text{{{}}}"
+    times, pi = r"\,", r"\pi"
     signs: ClassVar[Mapping[str, tuple[str, str]]] = {
         "<": (r"\lt", r"\gt"),
         "<=": (r"\le", r"\ge"),
@@ -213,11 +187,11 @@ class LatexNotation(Notation):
         scale = f"10^{{{int(power)}}}"
         return scale if digits == "1" else rf"{digits} \cdot {scale}", _PRODUCT
 
-    def _call(self, name: str, given: list[str]) -> str:
-        return rf"\mathrm{{{name}}}" + self.brackets.format(", ".join(given))
 
-    def _plain(self, text: str) -> str:
-        return latex_words(text)
+def sum_text(terms: Iterable[str]) -> str:
+    """The sum of some terms from `Notation.term`: " - a" and " + b" give "-a + b"."""
+    text = "".join(terms)
+    return "-" + text.removeprefix(" - ") if text.startswith(" - ") else text.removeprefix(" + ")
 
 
 def _joined_conditions(part: Expr) -> tuple[str, Sequence[Expr]] | None:
@@ -243,22 +217,21 @@ def without_nan_tests(formula: Expr) -> Expr:
     )(formula)
 
 
-def _terms(part: Expr) -> list[tuple[bool, Expr]]:
-    """The terms of a sum, each after whether it is subtracted.
+def _terms(part: Expr) -> list[tuple[Expr, bool]]:
+    """The terms of a sum, each with whether it is subtracted.
 
     A declared sum keeps its order. A derived one has its gains first, in the order of the states.
     """
     if isinstance(part, Plus | Minus):
         left, right = part.args
-        return _terms(left) + ([(True, right)] if isinstance(part, Minus) else _terms(right))
+        return _terms(left) + ([(right, True)] if isinstance(part, Minus) else _terms(right))
     if not part.is_Add:
-        return [(False, part)]
+        return [(part, False)]
 
     def order(term: Expr) -> tuple[bool, bool, int]:
-        constant = term.is_number and term != 1
-        return _as_quotient(term).negative, constant, first_state(term)
+        return _as_quotient(term).negative, term.is_number and term != 1, first_state(term)
 
-    return [(False, term) for term in sorted(part.as_ordered_terms(), key=order)]
+    return [(term, False) for term in sorted(part.as_ordered_terms(), key=order)]
 
 
 def first_state(term: Expr) -> int:
@@ -331,7 +304,9 @@ def _decimal(value: float) -> Expr:
 def with_powers_joined(formula: Expr) -> Expr:
     """A formula with the powers of each base multiplied out, so that √x · 1/√x is printed as 1."""
 
-    def joined(product: Expr) -> Expr:
+    def joined(product: Expr) -> Expr | None:
+        if not (product.is_Mul and any(isinstance(f, Power | PositivePower) for f in product.args)):
+            return None
         exponents: dict[Expr, Expr] = defaultdict(lambda: S.Zero)
         for factor in product.args:
             base, exponent = factor.as_base_exp() if factor.is_Pow else (factor, 1)
@@ -340,13 +315,7 @@ def with_powers_joined(formula: Expr) -> Expr:
             exponents[base] += exponent
         return sympy.Mul(*(Power(base, exponent) for base, exponent in exponents.items()))
 
-    return rewriting(
-        lambda part: joined(part) if part.is_Mul and any(map(_is_root, part.args)) else None
-    )(formula)
-
-
-def _is_root(part: Expr) -> bool:
-    return isinstance(part, Power | PositivePower)
+    return rewriting(joined)(formula)
 
 
 def untruncated(index: Expr) -> Expr:

@@ -55,9 +55,8 @@ class Argument:
 
     def as_numbers(self, values: Array) -> Any:
         """The argument with some flat values, which the function cannot change."""
-        if values.size <= _LONGEST_COPY:
-            return self._named(values.copy())
-        return self._named(np.broadcast_to(values, values.shape))
+        is_short = values.size <= _LONGEST_COPY
+        return self._named(values.copy() if is_short else np.broadcast_to(values, values.shape))
 
     def _named(self, values: Any) -> Any:
         return values[0] if self.layout is None else Named(self.layout, values)

@@ -63,7 +63,8 @@ def trace(
     except UntraceableError:
         refuse_randomness(user)  # If that is the cause, it has the more helpful message.
         raise
-    formulas = _with_exact_numbers(formulas)
+    exactly = rewriting(lambda part: exact(part) if part.is_Float else None)
+    formulas = np.vectorize(exactly, [object])(formulas)  # SymPy may have let floats in.
     if subexpressions(formulas.flat).keys() & {sympy.nan, sympy.zoo, sympy.I}:
         raise EpidriftError(f"{role} returns NaN. Look for a NaN constant or a division by zero.")
 
@@ -99,22 +100,13 @@ def _first_call(user: UserFunction) -> tuple[UserFunction, Any]:
     and booleans follow only in a last try, since they usually serve as indices.
     """
     errors = []
-    for dtype_kinds in ("", "f", "fiub"):
-        version = user
-        if dtype_kinds:
-            version = replace(user, function=with_traced_arrays(user.function, dtype_kinds))
+    for kinds in ("", "f", "fiub"):  # As in `dtype.kind`.
+        copy = replace(user, function=with_traced_arrays(user.function, kinds)) if kinds else user
         try:
-            return version, version.on_tracers()
+            return copy, copy.on_tracers()
         except EpidriftError as error:
             errors.append(error)
-    _, with_floats_traced, _ = errors
-    raise with_floats_traced  # The last may have failed only because its indices became tracers.
-
-
-def _with_exact_numbers(formulas: Array) -> Array:
-    """The formulas with a rational number for each float that SymPy has let in."""
-    exactly = rewriting(lambda part: exact(part) if part.is_Float else None)
-    return np.vectorize(exactly, [object])(formulas)
+    raise errors[1]  # The last try may have failed only because its indices became tracers.
 
 
 def _replayed(returned: Any) -> Any:

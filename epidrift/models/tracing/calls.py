@@ -48,10 +48,9 @@ class UserFunction:
 
     def on_numbers(self, point: Point) -> Array:
         """Its values at a point, arranged as an array of floats."""
-        pairs = zip(self.arguments, point, strict=True)
+        given = list(map(Argument.as_numbers, self.arguments, point))
         with np.errstate(all="ignore"):
-            returned = self._call([each.as_numbers(values) for each, values in pairs])
-            return self.arrange(returned).astype(float)
+            return self.arrange(self._call(given)).astype(float)
 
     def _call(self, given: Sequence[Any]) -> Any:
         try:
@@ -63,7 +62,8 @@ class UserFunction:
 def _explained(role: str, error: Exception) -> EpidriftError:
     """An error from a user's function, with the line that raised it and the likeliest remedy.
 
-    Python, NumPy and pandas tell these cases apart only in the text of their errors.
+    Python, NumPy and pandas tell these cases apart only in the text of their errors, which may name
+    our classes `Traced`, `LazyTable` and `Named`.
     """
     frames = traceback.extract_tb(error.__traceback__)
     line, text = _users_line(frames), str(error)

@@ -10,7 +10,7 @@ import functools
 import reprlib
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -42,8 +42,6 @@ _FAR_SHARE = 1e-9
 _NEAR_FLOOR, _FAR_FLOOR = 1e-15, 1e-200
 """The absolute tolerances where all those values are zero."""
 
-Evaluate = Callable[[Point], Array]
-
 
 @note
 def trace_differs(role: str, arguments: list[list[float]], value: float, traced: float) -> Wording:
@@ -56,9 +54,9 @@ def trace_differs(role: str, arguments: list[list[float]], value: float, traced:
 
 def refuse_randomness(user: UserFunction) -> None:
     """Raise if three calls of a function at one point do not all give the same."""
-    point = _samples(*user.arguments).near[0]
+    near, _ = _samples(*user.arguments)
     try:
-        first, *others = (user.on_numbers(point) for _ in range(3))
+        first, *others = (user.on_numbers(near[0]) for _ in range(3))
     except (EpidriftError, TypeError):  # A function with a memory may now hold symbols.
         return
     if not all(np.array_equal(first, other, equal_nan=True) for other in others):
@@ -78,25 +76,23 @@ def check_trace(user: UserFunction, formulas: Array, among: int) -> None:
         is_arranged = is_floats(returned) and np.shape(returned) == formulas.shape
         return np.ravel(returned if is_arranged else user.arrange(returned))
 
-    def by_trace(point: Point) -> Array:
+    def both_values(point: Point) -> tuple[Array, Array]:
+        """What the function gives at a point, and what its trace gives."""
         with np.errstate(all="ignore"):
-            return np.array(evaluate(*point), dtype=float)
+            return directly(point), np.array(evaluate(*point), dtype=float)
 
     directly = replace(user, arrange=arrange).on_numbers
     count = np.clip(_MOST_VALUES // max(formulas.size, among), _FEWEST_POINTS, _MOST_POINTS)
-    samples = _samples(*user.arguments)
-    _require_agreement(user.role, directly, by_trace, samples.near[:count])
-    _warn_of_difference(user.role, directly, by_trace, samples.far[:count])
+    near, far = _samples(*user.arguments)
+    _require_agreement(user.role, [both_values(point) for point in near[:count]])
+    _warn_of_difference(user.role, both_values, far[:count])
 
 
-def _require_agreement(
-    role: str, directly: Evaluate, by_trace: Evaluate, points: Sequence[Point]
-) -> None:
+def _require_agreement(role: str, pairs: list[tuple[Array, Array]]) -> None:
     """Raise at the first point where the trace misses a finite value of the function."""
-    pairs = [(directly(point), by_trace(point)) for point in points]
-    agrees = [direct.shape == traced.shape for direct, traced in pairs]
+    agrees: Any = [direct.shape == traced.shape for direct, traced in pairs]
     if all(agrees):
-        both: Array = np.array(pairs).swapaxes(0, 1)  # (2, points, values)
+        both = np.stack(pairs, axis=1)  # (2, points, values)
         direct, traced = np.where(np.isfinite(both[0]), both, 0)
         largest = np.abs(direct).max(axis=1, keepdims=True, initial=0.0)
         absolute = _NEAR_SHARE_AT_POINT * largest + _NEAR_SHARE_OVERALL * largest.max()
@@ -112,39 +108,32 @@ def _require_agreement(
 
 
 def _warn_of_difference(
-    role: str, directly: Evaluate, by_trace: Evaluate, points: Sequence[Point]
+    role: str, both_values: Callable[[Point], tuple[Array, Array]], points: Sequence[Point]
 ) -> None:
     """Warn of the first value that differs, among those that both sides find to be finite."""
     found = []
     for point in points:
         with contextlib.suppress(EpidriftError):
-            found.append((point, np.array([directly(point), by_trace(point)])))
+            found.append((point, both_values(point)))
     if not found:
         return
     points, pairs = zip(*found, strict=True)
     both = np.stack(pairs, axis=1)  # (2, points, values)
     direct, traced = np.where(np.isfinite(both).all(axis=0), both, 0)
     absolute = _FAR_SHARE * np.abs(direct).max(axis=0) + _FAR_FLOOR
-    differences = np.argwhere(~np.isclose(traced, direct, _FAR_RELATIVE, absolute))
-    if differences.size:
-        row, column = differences[0]
+    for row, column in np.argwhere(~np.isclose(traced, direct, _FAR_RELATIVE, absolute))[:1]:
         shown = [values[:_SHOWN_VALUES].tolist() for values in points[row]]
         warn(trace_differs(role, shown, float(direct[row, column]), float(traced[row, column])))
 
 
-class _Samples(NamedTuple):
-    near: list[Point]
-    far: list[Point]
-
-
 @functools.lru_cache(maxsize=1)
-def _samples(*arguments: Argument) -> _Samples:
-    """The points at which traces are checked. A model of 500 transitions asks 500 times."""
+def _samples(*arguments: Argument) -> list[list[Point]]:
+    """The near and the far points of a check. A model of 500 transitions asks 500 times."""
     generator = np.random.default_rng(0)
-    return _Samples(
-        near=[[_near(each, generator) for each in arguments] for _ in range(_MOST_POINTS)],
-        far=[[_far(each, generator) for each in arguments] for _ in range(_MOST_POINTS)],
-    )
+    return [
+        [[draw(each, generator) for each in arguments] for _ in range(_MOST_POINTS)]
+        for draw in (_near, _far)
+    ]
 
 
 def _near(argument: Argument, generator: np.random.Generator) -> Array:
@@ -174,5 +163,4 @@ def _far(argument: Argument, generator: np.random.Generator) -> Array:
     total, decades = np.abs(typical).sum() or 1.0, generator.uniform(0, 6)
     values = total * 10 ** generator.uniform(-decades, 0, typical.shape)
     values = np.where(values > 2, np.floor(values), values)
-    is_kept = generator.random(typical.shape) > _SHARE_OF_ZEROS
-    return np.copysign(values * is_kept, typical)
+    return np.copysign(values * (generator.random(typical.shape) > _SHARE_OF_ZEROS), typical)

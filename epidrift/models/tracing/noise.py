@@ -70,10 +70,9 @@ def _read(states: Layout, returned: Any) -> tuple[dict[str, Shape], Coefficients
     found: Coefficients = {}
     first = 0
     for name, value in returned.items():
-        shape, own = _read_source(states, name, value)
-        shapes[str(name)] = shape
+        shapes[str(name)], own = _read_source(states, name, value)
         found |= {(first + source, state): each for (source, state), each in own.items()}
-        first += math.prod(shape)
+        first += math.prod(shapes[str(name)])
     return shapes, found
 
 
@@ -92,8 +91,7 @@ def _read_source(states: Layout, source: object, given: Any) -> tuple[Shape, Coe
     shape = max((value.shape[-1:] for _, at, value in parts if value.ndim > at.ndim), default=())
     found: Coefficients = {}
     for name, places, value in parts:
-        is_matrix = shape and value.ndim == 2 and value.shape == places.shape + shape
-        if not is_matrix:
+        if not (shape and value.ndim == 2 and value.shape == places.shape + shape):  # No matrix.
             dense = returned_array(role, value.toarray() if is_sparse(value) else value)
             subject = f"The value of {role} for {name!r}"
             value = fitted(subject, dense, places.shape + shape).reshape(places.size, -1)
@@ -106,15 +104,14 @@ def _read_source(states: Layout, source: object, given: Any) -> tuple[Shape, Coe
 
 def _array_or_sparse(role: str, value: Any) -> Any:
     """A returned value as an array. A sparse matrix, as from np.diag, is not written out."""
-    if is_sparse(value) or (isinstance(value, LazyMatrix) and value.is_sparse):
-        return value
-    return returned_array(role, value)
+    stays = is_sparse(value) or (isinstance(value, LazyMatrix) and value.is_sparse)
+    return value if stays else returned_array(role, value)
 
 
 def _nonzeros(states: Array, matrix: Any) -> Coefficients:
     """The coefficients in a matrix that has a row for each of some states."""
-    if isinstance(matrix, LazyMatrix):
-        rows, sources, values = matrix.nonzeros()
+    if isinstance(matrix, LazyMatrix) and (factored := matrix.factored()):
+        rows, sources, values = factored.nonzeros()
     elif is_sparse(matrix):
         matrix = matrix.tocsr().tocoo()
         rows, sources, values = matrix.row, matrix.col, matrix.data

@@ -27,8 +27,8 @@ _LARGEST_FILLED_IN = 256
 """An array of floats up to this size is written out at once, as the user may go on to fill it."""
 
 
-def _traced_constructor(make: Callable[..., Any]) -> Callable[..., Any]:
-    return lambda *given, **named: Traced(make(*given, **named))
+def _traced(make: Callable[..., Any], *given: Any, **named: Any) -> Traced:
+    return Traced(make(*given, **named))
 
 
 def _array(values: Any, *given: Any, **named: Any) -> Any:
@@ -47,10 +47,10 @@ def _as_table(array: Any, kinds: str = "f") -> Any:
 
 _REPLACEMENTS: dict[str, Callable[..., Any]] = {
     **{
-        name: _traced_constructor(getattr(np, name))
+        name: functools.partial(_traced, getattr(np, name))
         for name in ("zeros", "ones", "eye", "identity")
     },
-    "empty": _traced_constructor(np.zeros),
+    "empty": functools.partial(_traced, np.zeros),
     "full": lambda shape, value, *_, **__: Traced(np.zeros(shape)) + value,
     "array": _array,
     "asarray": _array,
@@ -62,16 +62,6 @@ class _TracingNumPy:
 
     def __getattr__(self, name: str) -> Any:
         return _REPLACEMENTS.get(name) or getattr(np, name)
-
-
-def _is_traceable(value: Any) -> bool:
-    return type(value) in (np.ndarray, types.FunctionType)
-
-
-def _with_each(container: Any, change: Callable[[Any], Any]) -> Any:
-    if isinstance(container, dict):
-        return {key: change(each) for key, each in container.items()}
-    return type(container)(map(change, container))
 
 
 def with_traced_arrays(function: Any, kinds: str) -> Callable[..., Any]:
@@ -99,8 +89,11 @@ def with_traced_arrays(function: Any, kinds: str) -> Callable[..., Any]:
             return _as_table(value, kinds)
         if is_sparse(value):
             return LazyMatrix.of_scipy(value)
-        if type(value) in (dict, list, tuple) and len(value) <= _LONGEST_SEARCHED:
-            return _with_each(value, lambda each: copied(each) if _is_traceable(each) else each)
+        if type(value) is dict and len(value) <= _LONGEST_SEARCHED:
+            return dict(zip(value, copied(list(value.values())), strict=True))
+        if type(value) in (list, tuple) and len(value) <= _LONGEST_SEARCHED:
+            traceable = (np.ndarray, types.FunctionType)
+            return type(value)(copied(each) if type(each) in traceable else each for each in value)
         is_own = isinstance(value, types.FunctionType) and value.__globals__ is function.__globals__
         if is_own and id(value) not in copies:
             cells = tuple(types.CellType() for _ in value.__closure__ or ())

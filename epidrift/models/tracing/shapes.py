@@ -4,6 +4,7 @@ Each function refuses a wrong form with a message. Its `role` or `subject` says 
 such as "drift" or "The state 'S'".
 """
 
+import contextlib
 import math
 import reprlib
 from collections.abc import Mapping
@@ -34,14 +35,10 @@ def named_numbers(argument: str, kind: str, values: object) -> tuple[Layout, Arr
 
 def finite_array(subject: str, value: object) -> Array:
     """A value as an array of floats, of which there is at least one, and all are finite."""
-    try:
+    with contextlib.suppress(TypeError, ValueError, OverflowError):
         array = np.asarray(value)
-        if array.dtype.kind in "biufO" and array.size:
-            array = array.astype(float)
-            if np.isfinite(array).all():
-                return array
-    except (TypeError, ValueError, OverflowError):
-        pass
+        if array.dtype.kind in "biufO" and array.size and np.isfinite(array.astype(float)).all():
+            return array.astype(float)
     found = reprlib.repr(value.tolist() if isinstance(value, np.ndarray) else value)
     raise EpidriftError(f"{subject} must be a finite number or an array of them, not {found}.")
 
@@ -88,8 +85,7 @@ def state_vector(role: str, states: Layout, returned: Any) -> Array:
         for name, value in returned.items():
             places = locate_state(role, states, name)
             vector[places] = _value_for(role, name, value, places)[()]
-        missing = [label for label, v in zip(states.labels, vector, strict=True) if v is None]
-        if missing:
+        if missing := [label for label, v in zip(states.labels, vector, strict=True) if v is None]:
             raise EpidriftError(
                 f"{role} returns nothing for the state {missing[0]!r}. Give every state a value, "
                 "even if it is 0."
@@ -135,9 +131,8 @@ def _by_label(states: Layout, returned: Any) -> Any:
     labels = getattr(returned, "_fields", ()) if isinstance(returned, tuple) else ()
     if type(returned).__name__ == "Series":
         labels = returned.index
-    return (
-        dict(zip(labels, returned, strict=True)) if any(n in states for n in labels) else returned
-    )
+    is_labelled = any(label in states for label in labels)
+    return dict(zip(labels, returned, strict=True)) if is_labelled else returned
 
 
 def locate_state(role: str, states: Layout, name: str) -> Array:

@@ -1,7 +1,10 @@
 """Loop re-rolling, on formulas whose loops are known."""
 
+import functools
+
 import numpy as np
 
+import epidrift as ed
 from epidrift.models.codegen.loops import reroll
 from epidrift.models.codegen.source import numpy_function
 from epidrift.models.expressions.symbols import symbols
@@ -23,3 +26,10 @@ def test_results_keep_their_order_and_their_batch_axes():
     flows = np.arange(2, N + 2)[:, None] * values[:N] * values[N:]
     found = numpy_function([x], [x[7], *reversed(FLOWS), FLOWS[0] + 1])(values)
     assert np.array_equal(found, [values[7], *flows[::-1], flows[0] + 1])
+
+
+def test_a_deeply_nested_formula_is_within_the_recursion_limit():
+    def drift(t, x, p):
+        return [functools.reduce(lambda y, _: p.k * np.sin(y) + 1, range(75), x.A)]
+
+    ed.Model(drift, initial={"A": 1.0}, parameters={"k": 0.5})

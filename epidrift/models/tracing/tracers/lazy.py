@@ -52,14 +52,12 @@ class LazyTable(Traced):
     def of_ufunc(cls, ufunc: np.ufunc, inputs: Sequence[Any]) -> Traced | None:
         """The result of a ufunc as a table, if it is continuous and of like tables and scalars."""
         operands = [as_table(each) for each in inputs]
-        tables = [each for each in operands if is_lazy_table(each)]
-        if not tables:
-            return None
         if ufunc is np.matmul:
             return _combination_of_columns(*operands)
+        tables = [each for each in operands if is_lazy_table(each)]
         others = [each for each in operands if not is_lazy_table(each)]
         jumps = ufunc.__name__ in DISCONTINUOUS or ufunc.__name__.startswith(("bitwise", "invert"))
-        if jumps or any(map(np.ndim, others)) or len({each.shape for each in tables}) > 1:
+        if jumps or len({each.shape for each in tables}) != 1 or any(map(np.ndim, others)):
             return None
 
         # A table may be written to later, so its number of arrays and its function are taken now.
@@ -160,14 +158,8 @@ class LazyMatrix(Traced):
     def is_sparse(self) -> bool:
         return bool(self._factored and self._factored.is_sparse)
 
-    def nonzeros(self) -> tuple[Array, Array, list[sympy.Expr]]:
-        """The rows, the columns and the formulas of the entries of a sparse matrix."""
-        assert self._factored
-        return self._factored.nonzeros()
-
     def __getattr__(self, name: str) -> Any:
-        factored = self._factored
-        if not factored:
+        if not (factored := self._factored):
             return super().__getattr__(name)
         if name in _MADE_ON_DEMAND:
             require_few_entries(factored.shape)
@@ -202,6 +194,5 @@ def is_lazy_table(value: Any) -> bool:
 
 def as_table(value: Any, longest_kept: int = _LONGEST_WRITTEN) -> Any:
     """A NumPy array of more numbers than `longest_kept` as a table, and anything else as it is."""
-    if type(value) is np.ndarray and value.dtype.kind in "iuf" and value.size > longest_kept:
-        return LazyTable([Stored(value)])
-    return value
+    is_long = type(value) is np.ndarray and value.dtype.kind in "iuf" and value.size > longest_kept
+    return LazyTable([Stored(value)]) if is_long else value

@@ -17,7 +17,6 @@ from epidrift.models.expressions.sums import SHORTEST_SUM, total
 from epidrift.models.expressions.tables import Column, Numbers, require_rising
 from epidrift.models.tracing.tracers.lazy import LazyMatrix, LazyTable, as_table, is_lazy_table
 from epidrift.models.tracing.tracers.matrices import Factored, Weights, is_sparse
-from epidrift.models.tracing.tracers.operations import FUNCTIONS
 from epidrift.models.tracing.tracers.stored import Stored
 from epidrift.models.tracing.tracers.traced import (
     FEW_ROWS,
@@ -26,8 +25,8 @@ from epidrift.models.tracing.tracers.traced import (
     as_traced,
     as_written,
     expressions,
+    implemented,
     is_boolean,
-    unsupported,
     unwrapped,
     unwrapped_keywords,
 )
@@ -38,9 +37,9 @@ _SEARCHED_ARGUMENT = {np.interp: 1, np.digitize: 1, np.searchsorted: 0}
 
 def lazy_call(function: Any, arguments: Any, options: Any) -> Traced | None:
     """The result of a NumPy function, of a ufunc, or of a ufunc's method such as `reduce`."""
+    if function in _SEARCHED_ARGUMENT:
+        return _lookup(function, arguments, options)
     if not isinstance(getattr(function, "__self__", function), np.ufunc):
-        if function in _SEARCHED_ARGUMENT:
-            return _lookup(function, arguments, options)
         return _linear_algebra(function, arguments, options)
     if any(map(is_sparse, arguments)):
         older = any(isinstance(each, sys.modules["scipy.sparse"].spmatrix) for each in arguments)
@@ -67,8 +66,7 @@ def _arithmetic(ufunc: np.ufunc, inputs: Sequence[Any]) -> Traced | None:
     if max(map(len, shapes)) != 2 or all(map(is_boolean, inputs)):
         return None
     shape = np.broadcast_shapes(*shapes)
-    factored = _factored_result(ufunc, inputs, shape) if min(shape) >= SHORTEST_SUM else None
-    if not factored:
+    if min(shape) < SHORTEST_SUM or not (factored := _factored_result(ufunc, inputs, shape)):
         return None
     snapshots = [_snapshot(each) for each in inputs]
     return LazyMatrix(factored, lambda: apply_ufunc(ufunc, "__call__", snapshots, {}))
@@ -81,15 +79,12 @@ def _factored_result(
     first, second = (inputs[0], -1) if ufunc is np.negative else inputs
     if ufunc is np.divide and np.shape(second) == shape and not is_lazy_table(as_table(second)):
         return None  # The reciprocal of a sum of terms has no factors.
-    left = _factored(first, shape)
-    if not left:
+    if not (left := _factored(first, shape)):
         return None
     right = _factored(1 / as_traced(as_table(second)) if ufunc is np.divide else second, shape)
     if right and ufunc is np.subtract:
         right = right.times(Factored.of(shape, Weights(), S.NegativeOne))
-    if not right:
-        return None
-    return left.plus(right) if ufunc in (np.add, np.subtract) else left.times(right)
+    return right and (left.plus(right) if ufunc in (np.add, np.subtract) else left.times(right))
 
 
 def _snapshot(value: Any) -> Any:
@@ -119,10 +114,8 @@ def _factored(value: Any, shape: tuple[int, ...]) -> Factored | None:
 
 def _matrix_product(first: Any, second: Any) -> Traced | None:
     """`first @ second` as long sums, where one side is data or both are vectors."""
-    if not {np.ndim(first), np.ndim(second)} <= {1, 2} or is_boolean([first, second]):
-        return None
-    length = np.shape(first)[-1]
-    if length != np.shape(second)[0] or length < SHORTEST_SUM:
+    are_matrices = {np.ndim(first), np.ndim(second)} <= {1, 2} and not is_boolean([first, second])
+    if not (are_matrices and np.shape(first)[-1] == np.shape(second)[0] >= SHORTEST_SUM):
         return None
     # The matrix is sought on the left, and then on the right, by A B = (Bᵀ Aᵀ)ᵀ.
     for matrix, other, is_transposed in [(first, second, False), (second, first, True)]:
@@ -156,15 +149,14 @@ def _linear_algebra(function: Callable[..., Any], arguments: Any, options: Any) 
             return _matrix_product(first, second)
         if function is np.outer and np.ndim(first) == np.ndim(second) == 1:
             return _arithmetic(np.multiply, [as_traced(first)[:, None], as_traced(second)])
-    if len(arguments) == 1:
-        if function in (np.var, np.std):
-            variance = ((as_traced(first) - np.mean(first)) ** 2).mean()
-            return variance if function is np.var else np.sqrt(variance)
-        if function is np.transpose and isinstance(first, LazyTable | LazyMatrix):
-            return first.T
-        if function is np.diag and isinstance(first, Traced):
-            return _diagonal(first)
-    return None
+    if len(arguments) != 1:
+        return None
+    if function in (np.var, np.std):
+        variance = ((as_traced(first) - np.mean(first)) ** 2).mean()
+        return variance if function is np.var else np.sqrt(variance)
+    if function is np.transpose and isinstance(first, LazyTable | LazyMatrix):
+        return first.T
+    return _diagonal(first) if function is np.diag and isinstance(first, Traced) else None
 
 
 def _diagonal(values: Traced) -> Traced | None:
@@ -210,10 +202,9 @@ def _einsum(subscripts: str, operands: Sequence[Any]) -> Traced | None:
     axes, matrix = indices[matrices[0]], as_traced(as_table(operands[matrices[0]]))
     if len(axes) != 2 or axes[0] == axes[1] or not {*indices, kept} <= {axes, *axes}:
         return None
-    for own, operand in zip(indices, operands, strict=True):
+    for own, vector in zip(indices, operands, strict=True):
         if own != axes:
-            factor = as_traced(operand)
-            matrix = matrix * (factor[:, None] if own == axes[0] else factor)
+            matrix = matrix * (as_traced(vector)[:, None] if own == axes[0] else as_traced(vector))
     return _summed(matrix, axis=1 - axes.index(kept), mean=False)
 
 
@@ -239,8 +230,7 @@ def _lookup(function: Callable[..., Any], arguments: Any, options: Any) -> Trace
 
     if function is np.interp:
         at, _, values, *rest = arguments
-        heights = _as_column(values)
-        if heights is None or len(values) != knots.rows:
+        if (heights := _as_column(values)) is None or len(values) != knots.rows:
             return None
         given = [expressions(at), knots, heights, *unwrapped(rest)]
     elif knots.rows > FEW_ROWS:
@@ -248,11 +238,7 @@ def _lookup(function: Callable[..., Any], arguments: Any, options: Any) -> Trace
         given[position], given[1 - position] = knots, as_written(arguments[1 - position])
     else:
         return None
-    try:
-        result = FUNCTIONS[function].implementation(*given, **unwrapped_keywords(options))
-    except TypeError as error:
-        raise unsupported(function) from error
-    return Traced(result, boolean=False)
+    return Traced(implemented(function, given, unwrapped_keywords(options)), boolean=False)
 
 
 def _as_column(value: Any) -> Expr | None:

@@ -8,9 +8,10 @@ formula for each entry, and may hold states. The weights are data, and hold none
 which takes 2n formulas and not n². Its product with a vector has one `Dot` for each row.
 """
 
+import functools
 import itertools
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -60,10 +61,6 @@ class Weights:
     coordinates: tuple[Array, Array] | None = None
 
     @classmethod
-    def sparse(cls, entries: Stored, coordinates: tuple[Array, Array]) -> "Weights":
-        return cls(placeholders(1)[0], (entries,), coordinates)
-
-    @classmethod
     def of_formula(cls, formula: Expr, arrays: Sequence[Stored]) -> "Weights":
         """Weights that keep only the arrays that a formula reads, and are sparse if they can be."""
         names = placeholders(len(arrays))
@@ -72,7 +69,7 @@ class Weights:
             constants = used[formula].array
             if np.count_nonzero(constants) <= _MOST_SPARSE_FILL * constants.size:
                 rows, columns = np.nonzero(constants)
-                return cls.sparse(Stored(constants[rows, columns]), (rows, columns))
+                return cls(names[0], (Stored(constants[rows, columns]),), (rows, columns))
         renumbered = substitution(dict(zip(used, placeholders(len(used)), strict=True)))
         return cls(renumbered(formula), tuple(used.values()))
 
@@ -88,35 +85,30 @@ class Weights:
             return None
         kept = self.coordinates or other.coordinates
         arrays = [
-            each._replace(array=each.array[kept]) if kept and not factor.coordinates else each
+            each.at(kept) if kept and not factor.coordinates else each
             for factor in (self, other)
             for each in factor.arrays
         ]
         renumbered = _filled(other.formula, placeholders(len(arrays))[len(self.arrays) :])
         return Weights(self.formula * renumbered, tuple(arrays), kept)
 
-    def rows(self, count: int) -> Iterator[tuple[Array | None, Expr]]:
+    def rows(self, count: int) -> list[tuple[Array | None, Expr]]:
         """For each row: the columns of its entries, or None for all, and a `Dot`'s weights."""
         if not self.coordinates:
-            yield from ((None, self._as_columns(row)) for row in range(count))
-            return
+            return [(None, self._as_columns(row)) for row in range(count)]
         rows, columns = self.coordinates
         order = np.lexsort((columns, rows))
-        for entries in np.split(order, rows[order].searchsorted(range(1, count))):
-            yield columns[entries], self._as_columns(entries) if len(entries) else S.Zero
+        by_row = np.split(order, rows[order].searchsorted(range(1, count)))
+        return [(columns[own], self._as_columns(own) if len(own) else S.Zero) for own in by_row]
 
     def _as_columns(self, key: Any) -> Expr:
         """The formula in a flat selection from each array."""
-        selected = [each._replace(array=each.array[key]) for each in self.arrays]
-        return _filled(self.formula, [each.weights() for each in selected])
+        return _filled(self.formula, [each.at(key).weights() for each in self.arrays])
 
-    def stored_entries(self) -> Array:
-        """The formula of each entry of a sparse matrix, in the order of `coordinates`."""
-        assert self.coordinates
+    def stored_entries(self, count: int) -> list[Expr]:
+        """The formula of each of a sparse matrix's entries, in the order of `coordinates`."""
         arrays = [each.entries() for each in self.arrays]
-        count = len(self.coordinates[0])
-        found = [_filled(self.formula, [exact(each[k]) for each in arrays]) for k in range(count)]
-        return np.array(found, dtype=object)
+        return [_filled(self.formula, [exact(each[k]) for each in arrays]) for k in range(count)]
 
 
 class ScaledWeights(NamedTuple):
@@ -137,7 +129,7 @@ class ScaledWeights(NamedTuple):
         for columns, weights in self.weights.rows(len(self.left)):
             dot = Dot(weights, shared if columns is None else vector(tuple(entries[columns])))
             sums.append(dot.written_out() if has_one_term and dot != 0 else dot)
-        return _product(self.left, np.array(sums, dtype=object))
+        return _product(self.left, sums)
 
 
 @dataclass(frozen=True)
@@ -150,8 +142,7 @@ class Factored:
     @classmethod
     def of(cls, shape: Any, weights: Weights, left: Any = S.One, right: Any = S.One) -> "Factored":
         """A matrix of one term. Each side is a vector of formulas, or one formula for all."""
-        rows, columns = shape
-        left, right = np.full(rows, left, dtype=object), np.full(columns, right, dtype=object)
+        left, right = np.full(shape[0], left, dtype=object), np.full(shape[1], right, dtype=object)
         return cls(shape, (ScaledWeights(left, weights, right),))
 
     @classmethod
@@ -161,7 +152,7 @@ class Factored:
 
     @classmethod
     def of_sparse(cls, entries: Stored, pattern: SparsityPattern) -> "Factored":
-        return cls.of(pattern.shape, Weights.sparse(entries, pattern.coordinates))
+        return cls.of(pattern.shape, Weights(placeholders(1)[0], (entries,), pattern.coordinates))
 
     @classmethod
     def of_formula(cls, formula: Expr, arrays: Sequence[Stored]) -> "Factored | None":
@@ -191,12 +182,11 @@ class Factored:
             else:
                 yield S.One, part
 
-        terms: list[ScaledWeights] = []
-        for scalar, weights in expanded(formula):
-            if varies(weights):
-                return None
-            terms += cls.of(shape, Weights.of_formula(weights, arrays), scalar).terms
-        return cls(shape, tuple(terms))
+        pairs = list(expanded(formula))
+        if any(varies(weights) for _, weights in pairs):
+            return None
+        terms = (cls.of(shape, Weights.of_formula(w, arrays), scalar) for scalar, w in pairs)
+        return functools.reduce(cls.plus, terms)
 
     @property
     def is_sparse(self) -> bool:
@@ -214,8 +204,7 @@ class Factored:
         """The product entry by entry, if the weights allow it."""
         terms = []
         for a, b in itertools.product(self.terms, other.terms):
-            weights = a.weights.times(b.weights)
-            if weights is None:
+            if (weights := a.weights.times(b.weights)) is None:
                 return None
             left, right = _product(a.left, b.left), _product(a.right, b.right)
             terms.append(ScaledWeights(left, weights, right))
@@ -232,7 +221,9 @@ class Factored:
         for left, weights, right in self.terms:
             assert weights.coordinates
             rows, columns = weights.coordinates
-            values = _product(_product(left[rows], weights.stored_entries()), right[columns])
+            values = _product(
+                _product(left[rows], weights.stored_entries(len(rows))), right[columns]
+            )
             for place, value in zip(zip(rows, columns, strict=True), values, strict=True):
                 found[place] = found[place] + value if place in found else value
         rows, columns = np.array(list(found), dtype=int).reshape(-1, 2).T
@@ -246,8 +237,7 @@ class Factored:
         return matrix
 
 
-def _product(first: Array, second: Array) -> Array:
+def _product(first: Iterable[Expr], second: Iterable[Expr]) -> Array:
     """Two vectors of formulas, multiplied entry by entry. SymPy is slow even to multiply by 1."""
     pairs = zip(first, second, strict=True)
-    products = [b if a is S.One else a if b is S.One else a * b for a, b in pairs]
-    return np.array(products, dtype=object)
+    return np.array([b if a is S.One else a if b is S.One else a * b for a, b in pairs], object)

@@ -5,11 +5,11 @@ NaN. To let users call another function, add it to one of the tables.
 """
 
 import contextlib
-import functools
 import itertools
 import operator
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -42,10 +42,6 @@ from epidrift.models.expressions.tables import Column, Interpolated, Rank, RankB
 _SEARCHED: ContextVar[list[Expr]] = ContextVar("searched")
 
 
-def _not(value: Expr) -> Expr:
-    return Equal(value, 0)
-
-
 def _sign(value: Expr) -> Expr:
     return Where(Less(0, value), 1, Where(Less(value, 0), -1, Where(Equal(value, value), 0, value)))
 
@@ -59,17 +55,13 @@ def _reciprocal(value: Expr) -> Expr:
     return 1 / value
 
 
-def _nearest(value: Expr) -> Expr:
-    """The nearest integer, and at a tie the even one. Every operation here is exact."""
+def _rint(value: Expr) -> Expr:
+    """`np.rint`. Analyses see floor(value + ½). Code takes the even integer at a tie, exactly."""
     below = Floor(value)
     fraction = Minus(value, below)
     is_odd = Minus(below, Times(2, Floor(Over(below, 2))))
-    return Plus(below, Where(Equal(fraction, S.Half), is_odd, Less(S.Half, fraction)))
-
-
-def _rint(value: Expr) -> Expr:
-    """`np.rint`. Analyses see floor(value + ½), and generated code has NumPy's rule for ties."""
-    return Floor(AsWritten(value + S.Half, _nearest(value)))
+    nearest = Plus(below, Where(Equal(fraction, S.Half), is_odd, Less(S.Half, fraction)))
+    return Floor(AsWritten(value + S.Half, nearest))
 
 
 def _remainder(a: Expr, b: Expr) -> Expr:
@@ -145,13 +137,12 @@ UFUNCS: dict[str, Callable[..., Expr]] = {
     "greater": lambda a, b: Less(b, a),
     "greater_equal": lambda a, b: AtMost(b, a),
     "equal": Equal,
-    "not_equal": lambda a, b: _not(Equal(a, b)),
+    "not_equal": lambda a, b: Equal(Equal(a, b), 0),
     "logical_and": _both,
     "bitwise_and": _both,
     "logical_or": _either,
     "bitwise_or": _either,
-    "logical_not": _not,
-    "invert": _not,
+    **dict.fromkeys(("logical_not", "invert"), lambda a: Equal(a, 0)),
 }
 
 
@@ -265,9 +256,8 @@ def _searchsorted(edges: Any, values: Array, side: str = "left") -> Any:
     """`np.searchsorted`, where the edges are a column, or else an array of expressions."""
     rank = RankBelow if side == "left" else Rank
     _record_search(edges)
-    if isinstance(edges, Column):
-        return elementwise(lambda value: rank(edges, value), values)
-    return elementwise(lambda value: rank.counted(edges, value), values)
+    search = rank if isinstance(edges, Column) else rank.counted
+    return elementwise(partial(search, edges), values)
 
 
 def _clip(values: Array, a_min: Any = None, a_max: Any = None, **bounds: Any) -> Any:
@@ -276,14 +266,14 @@ def _clip(values: Array, a_min: Any = None, a_max: Any = None, **bounds: Any) ->
     return values
 
 
-def _reduction(function: Callable[..., Expr]) -> Callable[..., Any]:
-    """The function of (values, axis) that folds a function of two expressions along an axis."""
+def _folded(function: Callable[..., Expr], values: Array, axis: int | None = None) -> Any:
+    """A function of two expressions, folded along an axis or over all entries."""
+    flat = np.ravel(values) if axis is None else values
+    return np.frompyfunc(function, 2, 1).reduce(flat, axis or 0)
 
-    def reduce(values: Array, axis: int | None = None) -> Any:
-        flat = np.ravel(values) if axis is None else values
-        return np.frompyfunc(function, 2, 1).reduce(flat, axis or 0)
 
-    return reduce
+def _folded_truths(function: Callable[..., Expr], values: Array, axis: int | None = None) -> Any:
+    return _folded(function, elementwise(truth, values), axis)
 
 
 class Meaning(NamedTuple):
@@ -300,17 +290,9 @@ class Meaning(NamedTuple):
     compared: int = 0
 
 
-def _any(values: Array, axis: int | None = None) -> Any:
-    return _reduction(_either)(elementwise(truth, values), axis)
-
-
-def _all(values: Array, axis: int | None = None) -> Any:
-    return _reduction(_both)(elementwise(truth, values), axis)
-
-
 # These compare values, and so cannot run on expressions as they are.
 FUNCTIONS: dict[Callable[..., Any], Meaning] = {
-    np.where: Meaning(functools.partial(elementwise, Where), arrays=3, compared=1),
+    np.where: Meaning(partial(elementwise, Where), arrays=3, compared=1),
     np.interp: Meaning(_interp, arrays=3),
     np.select: Meaning(_select),
     np.piecewise: Meaning(_piecewise, arrays=1),
@@ -319,10 +301,10 @@ FUNCTIONS: dict[Callable[..., Any], Meaning] = {
     np.searchsorted: Meaning(_searchsorted, arrays=2, compared=2),
     np.digitize: Meaning(lambda a, edges: _searchsorted(edges, a, "right"), arrays=2, compared=2),
     np.clip: Meaning(_clip, arrays=1),
-    **dict.fromkeys((np.max, np.amax), Meaning(_reduction(Maximum), arrays=1)),
-    **dict.fromkeys((np.min, np.amin), Meaning(_reduction(Minimum), arrays=1)),
-    np.any: Meaning(_any, arrays=1),
-    np.all: Meaning(_all, arrays=1),
+    **dict.fromkeys((np.max, np.amax), Meaning(partial(_folded, Maximum), arrays=1)),
+    **dict.fromkeys((np.min, np.amin), Meaning(partial(_folded, Minimum), arrays=1)),
+    np.any: Meaning(partial(_folded_truths, _either), arrays=1),
+    np.all: Meaning(partial(_folded_truths, _both), arrays=1),
     np.linalg.norm: Meaning(lambda a: Power(np.sum(a**2), S.Half), arrays=1),
 }
 

@@ -1,7 +1,7 @@
 """The data that lazy tracers keep: an array of numbers, or of the positions of parameters."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from sympy import Expr
@@ -35,6 +35,9 @@ class Stored(NamedTuple):
     array: Array
     parameters: Layout | None = None
 
+    def at(self, key: Any) -> "Stored":
+        return self._replace(array=self.array[key])
+
     def entries(self) -> Array:
         """The array written out: its numbers, or the symbols of its parameters."""
         require_few_entries(self.array.shape)
@@ -48,8 +51,7 @@ class Stored(NamedTuple):
         It is None for parameters that are not evenly spaced, in rising order, within one name.
         """
         if not self.parameters:
-            missing = np.flatnonzero(np.isnan(self.array))
-            if missing.size:
+            if missing := np.flatnonzero(np.isnan(self.array)).tolist():
                 raise EpidriftError(
                     f"A table has NaN in row {missing[0]:,}. Drop that row, or give it a value."
                 )

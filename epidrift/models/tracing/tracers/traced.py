@@ -8,11 +8,11 @@ NumPy hands over each call that involves one, through `__array_ufunc__` (NEP 13)
   that the rounding errors are NumPy's own. See `expressions.literal`.
 """
 
-import functools
 import operator
 import sys
 import traceback
 from collections.abc import Callable, Iterator
+from functools import cache, partial
 from typing import Any, ClassVar, NamedTuple, NoReturn
 
 import numpy as np
@@ -23,7 +23,7 @@ from epidrift.errors import EpidriftError
 from epidrift.models.expressions.functions import AtMost, Equal, Less, Where, exact
 from epidrift.models.expressions.layout import Array
 from epidrift.models.expressions.literal import AsWritten
-from epidrift.models.expressions.named import Named
+from epidrift.models.expressions.named import Named, nested
 from epidrift.models.expressions.symbols import TIME
 from epidrift.models.expressions.tables import Indexed, in_row
 from epidrift.models.tracing.tracers.operations import (
@@ -41,7 +41,7 @@ class UntraceableError(EpidriftError):
     """A user's function cannot be turned into formulas."""
 
 
-# Each of these completes the sentence "… cannot be traced:".
+# Within a user's function, the text of that error completes the sentence "… cannot be traced:".
 _BRANCH = (
     "it branches on t, x or p, with `if`, `and`, `or`, `max`, `min` or a chained comparison. "
     "Write np.where(t < 30, a, b), (a < t) & (t < b), np.maximum(a, b) or np.minimum(a, b)"
@@ -51,18 +51,15 @@ _CONVERSION = (
     "Write np.exp for math.exp, np.sqrt for math.sqrt, np.floor for int, np.interp or np.select "
     "for a table, and build an array as np.array([a, b])"
 )
-_SEVERAL_INDICES = (
-    "it indexes by an array of t, x or p beside another index. Take one axis at a time, as in "
-    "table[:, 0][rows], or for a mask write np.where(mask, a, b)"
-)
-_MASK = "it selects by a mask of t, x or p. Write np.where(mask, a, b)"
 
 FEW_ROWS = 8
 """A choice among no more rows is a sum of comparisons, which vector units do without a gather."""
 _LONGEST_HISTORY = 60
 """The most operations that are replayed. Each takes several of Python's 1,000 stack frames."""
-_METHODS = {"sum", "prod", "mean", "var", "std", "max", "min", "any", "all"}
-_METHODS |= {"dot", "clip", "cumsum", "round"}
+_METHODS = {
+    *("sum", "prod", "mean", "var", "std", "max", "min", "any", "all"),
+    *("dot", "clip", "cumsum", "round"),
+}
 """The methods of an array that are NumPy's functions of the same name."""
 _REARRANGEMENTS = {"reshape", "ravel", "flatten", "transpose", "copy", "squeeze", "diagonal"}
 """Those that only move entries."""
@@ -103,8 +100,7 @@ class Traced(NDArrayOperatorsMixin):
         self.boolean = is_boolean(values) if boolean is None else boolean
         self._history = _History(history_length if history_length < _LONGEST_HISTORY else 0)
         if replay and history_length < _LONGEST_HISTORY:
-            result = self.expressions.copy()
-            self._history = _History(history_length, functools.cache(replay), result)
+            self._history = _History(history_length, cache(replay), self.expressions.copy())
 
     def replay(self) -> Replay:
         """A function that gives the present values with their arithmetic as it was written.
@@ -137,7 +133,7 @@ class Traced(NDArrayOperatorsMixin):
             return lambda *a, **named: self._rearranged(operator.methodcaller(name, *a, **named))
         # NumPy applies np.exp to an array of objects by calling each object's `exp`.
         if name in _METHODS or name in UFUNCS:
-            return functools.partial(getattr(np, name), self)
+            return partial(getattr(np, name), self)
         raise AttributeError(name)
 
     def _rearranged(self, rearrange: Callable[[Array], Any]) -> "Traced":
@@ -164,16 +160,18 @@ class Traced(NDArrayOperatorsMixin):
         if isinstance(key, tuple) and any(isinstance(part, Traced) for part in key):
             axis = next(axis for axis, part in enumerate(key) if isinstance(part, Traced))
             if key[axis].ndim:
-                raise UntraceableError(_SEVERAL_INDICES)
+                raise UntraceableError(
+                    "it indexes by an array of t, x or p beside another index. Take one axis at a "
+                    "time, as in table[:, 0][rows], or for a mask write np.where(mask, a, b)"
+                )
             rows = self._rearranged(lambda array: np.moveaxis(array, axis, 0))[key[axis]]
             return rows[key[:axis] + key[axis + 1 :]]
         if not isinstance(key, Traced):
             return self._rearranged(operator.itemgetter(key))
         if key.ndim and key.boolean:
-            raise UntraceableError(_MASK)
-        if key.ndim:
-            return Traced([self[index] for index in key], self.boolean)
-        return Traced(self._row(as_written(key).item()), self.boolean)
+            raise UntraceableError("it selects by a mask of t, x or p. Write np.where(mask, a, b)")
+        found = [self[index] for index in key] if key.ndim else self._row(as_written(key).item())
+        return Traced(found, self.boolean)
 
     def _row(self, index: sympy.Expr) -> Any:
         """The row at an index that is a formula. It is infinite where NumPy would raise."""
@@ -181,8 +179,7 @@ class Traced(NDArrayOperatorsMixin):
         if count > FEW_ROWS or index.free_symbols == {TIME}:
             columns = [self[:, *place].column() for place in np.ndindex(self.shape[1:])]
             if None not in columns:
-                entries = np.array([in_row(each, index, Indexed) for each in columns])
-                return entries.reshape(self.shape[1:])
+                return np.reshape([in_row(c, index, Indexed) for c in columns], self.shape[1:])
         chosen = sum(
             row * (Equal(index, i) + Equal(index, i - count))
             for i, row in enumerate(self.expressions)
@@ -232,8 +229,7 @@ class Traced(NDArrayOperatorsMixin):
         if (lazy := Traced.lazy_call(function, inputs, options)) is not None:
             return lazy
 
-        (target,) = options.pop("out", (None,))
-        mask = options.pop("where", True)
+        (target,), mask = options.pop("out", (None,)), options.pop("where", True)
         result = apply_ufunc(ufunc, method, inputs, options)
         if mask is not True:
             if method != "__call__":
@@ -288,22 +284,27 @@ def _apply_function(function: Callable[..., Any], arguments: Any, options: dict[
     """A NumPy function that is no ufunc, traced entry by entry."""
     if function not in FUNCTIONS:
         raise unsupported(function)
-    implementation, arrays, compared = FUNCTIONS[function]
+    _, arrays, compared = FUNCTIONS[function]
     boolean = _gives_booleans(function, arguments, options)
     given = [
         *map(as_written, arguments[:compared]),
         *map(expressions, arguments[compared:arrays]),
         *unwrapped(arguments[arrays:]),
     ]
-    try:
-        result = implementation(*given, **options)
-    except TypeError as error:
-        raise unsupported(function) from error
+    result = implemented(function, given, options)
     if function is np.empty_like:
         return Traced(np.zeros(result.shape))
     if isinstance(result, list | tuple):
         return [Traced(part, boolean) for part in result]
     return Traced(elementwise(truth, expressions(result)) if boolean else result, boolean)
+
+
+def implemented(function: Callable[..., Any], arguments: Any, options: dict[str, Any]) -> Any:
+    """What one of `FUNCTIONS` gives for arguments that hold expressions, and no tracers."""
+    try:
+        return FUNCTIONS[function].implementation(*arguments, **options)
+    except TypeError as error:
+        raise unsupported(function) from error
 
 
 def _rounded(values: Any, decimals: int = 0) -> Any:
@@ -343,24 +344,20 @@ def _gives_booleans(function: Callable[..., Any], arguments: Any, options: Any) 
     """Whether a call gives booleans. NumPy is asked, with ones of the same kinds and shapes."""
 
     def stand_in(value: Any) -> Any:
-        if isinstance(value, list | tuple):
-            return type(value)(map(stand_in, value))
         if isinstance(value, Traced | Named) or getattr(value, "dtype", None) == np.dtype(object):
             return np.ones(expressions(value).shape, bool if is_boolean(value) else float)
         return value
 
     try:
         with np.errstate(all="ignore"):
-            result = function(*stand_in(arguments), **{k: stand_in(v) for k, v in options.items()})
+            return is_boolean(function(*nested(stand_in, arguments), **nested(stand_in, options)))
     except Exception:  # The trace itself reports what is wrong with the call.
         return False
-    return is_boolean(result)
 
 
 def expressions(value: Any) -> Array:
     """Numbers, tracers or nested lists of them, as an array of SymPy expressions."""
-    if isinstance(value, Named):
-        value = value[...]
+    value = value[...] if isinstance(value, Named) else value
     if isinstance(value, Traced):
         return value.expressions
     if isinstance(value, list | tuple):
@@ -373,9 +370,8 @@ def expressions(value: Any) -> Array:
 
 
 def _expression(value: Any) -> sympy.Expr:
-    if isinstance(value, Traced | Named | np.ndarray):
-        return expressions(value).item()
-    return exact(value)
+    is_array = isinstance(value, Traced | Named | np.ndarray)
+    return expressions(value).item() if is_array else exact(value)
 
 
 def as_traced(value: Any) -> Traced:
@@ -392,7 +388,7 @@ def as_written(value: Any) -> Array:
 def unwrapped(value: Any) -> Any:
     """An argument with expressions for its tracers and floats. Integers, such as axes, stay."""
     if isinstance(value, list | tuple):
-        return type(value)(unwrapped(each) for each in value)
+        return nested(unwrapped, value)
     inexact = isinstance(value, float | np.ndarray) and np.asarray(value).dtype.kind in "fO"
     return expressions(value) if inexact or isinstance(value, Traced | Named) else value
 
