@@ -19,8 +19,6 @@ from epidrift.models.expressions.symbols import Parameters, parameter_place
 Function = Callable[..., Any]
 Unlinked = Callable[[Mapping[str, Any]], Function]
 """Compiled code, which gives a function once it is given a library's `runtime.namespace`."""
-Compiler = Callable[[Sequence[Sequence[Expr]], Sequence[Expr]], Unlinked]
-"""A function that compiles formulas, given the groups of symbols that they read."""
 
 
 class _Gather(NamedTuple):
@@ -39,10 +37,16 @@ def _as_slice(places: Array) -> Array | slice:
 
 
 class ArrayProgram:
-    """Loops with their gathers planned and their formulas compiled, for groups of `inputs`."""
+    """Loops with their gathers planned and their formulas compiled, for groups of `inputs`.
+
+    The `compiler` takes the groups of symbols that some formulas read, and those formulas.
+    """
 
     def __init__(
-        self, inputs: Sequence[Sequence[Expr]], program: LoopProgram, compiler: Compiler
+        self,
+        inputs: Sequence[Sequence[Expr]],
+        program: LoopProgram,
+        compiler: Callable[..., Unlinked],
     ) -> None:
         self._parameters = next((k for k, g in enumerate(inputs) if isinstance(g, Parameters)), 0)
         # The source and the row of each value. Parameters are too many to list.

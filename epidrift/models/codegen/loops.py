@@ -199,12 +199,13 @@ class _Graph:
 
     def _new_node(self, part: Expr) -> _Node:
         """The node of a subexpression, in the form in which it is computed."""
-        if isinstance(part, AsWritten):
-            return self._node(part.args[1])
-        if isinstance(part, Indexed | Interpolated):
-            return self._node(part.pieces(*part.args))
-        if part.is_Add and len(part.args) > _LONG_SUM:
-            return self._node(Dot(S.One, vector(part.args)))
+        match part:
+            case AsWritten(args=(_, literal)):
+                return self._node(literal)
+            case Indexed() | Interpolated():
+                return self._node(part.pieces(*part.args))
+            case sympy.Add(args=terms) if len(terms) > _LONG_SUM:
+                return self._node(Dot(S.One, vector(terms)))
         node = _Node(part, varies=part in self._varying)
         if isinstance(part, Dot) and part not in self._given:
             self._sums_over[part.args[1]] += 1

@@ -37,7 +37,7 @@ from epidrift.models.expressions.functions import (
     RealFunction,
     Where,
 )
-from epidrift.models.expressions.literal import AsWritten, Operation, Over
+from epidrift.models.expressions.literal import AsWritten, Operation
 from epidrift.models.expressions.sums import writing_out
 from epidrift.models.expressions.symbols import Parameters, parameters_in
 from epidrift.models.expressions.tables import Column, Indexed, Numbers, Slice
@@ -84,11 +84,9 @@ def build_function(
     return _compiled(groups, tuple(outputs), scalar, float32)(functions)
 
 
-def numpy_function(
-    inputs: Sequence[Sequence[Expr]], outputs: Sequence[Expr], scalar: bool = False
-) -> Callable[..., Any]:
+def numpy_function(inputs: Sequence[Sequence[Expr]], outputs: Sequence[Expr]) -> Callable[..., Any]:
     """`build_function` for NumPy."""
-    return build_function(inputs, outputs, runtime.namespace(np), scalar)
+    return build_function(inputs, outputs, runtime.namespace(np))
 
 
 @functools.lru_cache(maxsize=512)
@@ -197,22 +195,21 @@ class Program:
 
     def _operation(self, expression: Expr) -> str:
         """The outermost operation of an expression, on the names of its arguments."""
-        if expression.is_Add:
-            return self._sum(expression.args)
-        if expression.is_Mul:
-            return self._product(expression)
-        if expression.is_Pow or isinstance(expression, _RawPower):
-            return self._power(*expression.args)
-        if isinstance(expression, Indicator):
-            return self._choice(expression, S.One, S.Zero)
-        if isinstance(expression, Where):
-            return self._choice(*expression.args)
-        names = list(map(self.name, expression.args))
-        # On arrays a division is a call, so that an adapter can make it correctly rounded.
-        is_division = isinstance(expression, Over) and not self._scalar
-        if isinstance(expression, Operation) and expression.sign and not is_division:
-            return f" {expression.sign} ".join(names)
-        return f"{_CALLS[type(expression).__name__]}({', '.join(names)})"
+        match expression:
+            case sympy.Add(args=terms):
+                return self._sum(terms)
+            case sympy.Mul():
+                return self._product(expression)
+            case sympy.Pow() | _RawPower():
+                return self._power(*expression.args)
+            case Indicator():
+                return self._choice(expression, S.One, S.Zero)
+            case Where():
+                return self._choice(*expression.args)
+            # On arrays a division is a call, so that an adapter can make it correctly rounded.
+            case Operation(sign=sign) if sign and (sign != "/" or self._scalar):
+                return f" {sign} ".join(map(self.name, expression.args))
+        return f"{_CALLS[type(expression).__name__]}({', '.join(map(self.name, expression.args))})"
 
     def _sum(self, terms: Sequence[Expr]) -> str:
         """A sum, with its negative terms subtracted, so that a flow is one value in two states."""
@@ -285,21 +282,20 @@ def _lowered(expression: Expr, float32: bool) -> Expr | None:
 
     Powers are masked in argument and in result, or automatic differentiation gives NaN at zero.
     """
-    if isinstance(expression, AsWritten):
-        return expression.args[1]
-    if isinstance(expression, Kink | Indexed):
-        return expression.pieces(*expression.args)
-    if isinstance(expression, Logistic):
-        (value,) = expression.args
-        if not float32:
+    match expression:
+        case AsWritten(args=(_, literal)):
+            return literal
+        case Kink() | Indexed():
+            return expression.pieces(*expression.args)
+        case Logistic(args=(value,)) if float32:
+            small = sympy.exp(Minimum(value, -value))
+            return Where(Less(value, 0), small, 1) / (1 + small)
+        case Logistic(args=(value,)):
             return 1 / (1 + sympy.exp(Minimum(-value, _LARGEST_EXPONENT)))
-        small = sympy.exp(Minimum(value, -value))
-        return Where(Less(value, 0), small, 1) / (1 + small)
-    if isinstance(expression, PositivePower):
-        base, exponent = expression.args
-        return Where(Less(0, base), _RawPower(Where(Less(0, base), base, 1), exponent), 0)
-    if isinstance(expression, Power):
-        base, exponent = expression.args
-        at_zero = Where(Less(exponent, 0), S.Infinity, Equal(exponent, 0))
-        return Where(Equal(base, 0), at_zero, _RawPower(Where(Equal(base, 0), 1, base), exponent))
+        case PositivePower(args=(base, exponent)):
+            return Where(Less(0, base), _RawPower(Where(Less(0, base), base, 1), exponent), 0)
+        case Power(args=(base, exponent)):
+            is_zero = Equal(base, 0)
+            at_zero = Where(Less(exponent, 0), S.Infinity, Equal(exponent, 0))
+            return Where(is_zero, at_zero, _RawPower(Where(is_zero, 1, base), exponent))
     return None

@@ -107,16 +107,15 @@ def _partial(formula: Expr, variable: Expr) -> Expr:
         return S.One
     if variable not in _variables(formula):
         return S.Zero
-    parts = formula.args
-    if formula.is_Add:
-        return sympy.Add(*(_partial(part, variable) for part in parts))
-    if formula.is_Mul:
-        moving = (k for k, part in enumerate(parts) if variable in _variables(part))
-        return sympy.Add(
-            *(sympy.Mul(*parts[:k], _partial(parts[k], variable), *parts[k + 1 :]) for k in moving)
-        )
-    if isinstance(formula, PositivePower) and parts[1].is_number:
-        return formula.fdiff() * _partial(parts[0], variable)
+    match formula:
+        case sympy.Add(args=terms):
+            return sympy.Add(*(_partial(term, variable) for term in terms))
+        case sympy.Mul(args=f):
+            moving = (k for k, factor in enumerate(f) if variable in _variables(factor))
+            terms = (sympy.Mul(*f[:k], _partial(f[k], variable), *f[k + 1 :]) for k in moving)
+            return sympy.Add(*terms)
+        case PositivePower(args=(base, exponent)) if exponent.is_number:
+            return formula.fdiff() * _partial(base, variable)
     masked, sums = _masked(formula, Dot)
     name = next((name for name, each in sums.items() if each == variable), variable)
     return substitution(sums)(masked.diff(name))

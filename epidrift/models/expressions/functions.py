@@ -152,8 +152,7 @@ class Fmax(Kink):
 
     @staticmethod
     def pieces(first: Expr, second: Expr) -> Expr:
-        known = second if are_constants(second) else Where(Equal(second, second), second, first)
-        return Where(Less(second, first), first, known)
+        return Where(Less(second, first), first, Where(Equal(second, second), second, first))
 
 
 class Ramp(Kink):

@@ -7,7 +7,7 @@ formulas that are evaluated at one instant are rewritten.
 
 from sympy import Expr
 
-from epidrift.models.expressions.functions import Equal, Floor, Indicator, Less, Maximum, Where
+from epidrift.models.expressions.functions import AtMost, Floor, Less, Maximum, Where
 from epidrift.models.expressions.literal import algebraic
 from epidrift.models.expressions.symbols import TIME
 from epidrift.models.expressions.tables import Rank, RankBelow
@@ -29,16 +29,15 @@ def _nudged(part: Expr) -> Expr | None:
     It is None for any other expression.
     """
     # At a tie the value is the one that holds where `gap` is slightly greater.
-    if isinstance(part, Floor):
-        gap = part.args[0]
-    elif isinstance(part, Rank):
-        gap = -part.args[1] if isinstance(part, RankBelow) else part.args[1]
-    elif isinstance(part, Indicator) and not isinstance(part, Equal):
-        left, right = part.args
-        gap = left - right if isinstance(part, Less) else right - left
-    else:
-        return None
+    match part:
+        case Floor(args=(value,)) | Rank(args=(_, value)):
+            gap = -value if isinstance(part, RankBelow) else value
+        case Less(args=(left, right)):
+            gap = left - right
+        case AtMost(args=(left, right)):
+            gap = right - left
+        case _:
+            return None
     slope = algebraic(gap).diff(TIME)
-    if slope == 0:
-        return None
-    return part.xreplace({TIME: TIME + Where(Less(0, slope), _ROUNDING, -_ROUNDING)})
+    nudge = Where(Less(0, slope), _ROUNDING, -_ROUNDING)
+    return part.xreplace({TIME: TIME + nudge}) if slope != 0 else None

@@ -200,8 +200,7 @@ class Layout:
             name: vector[self.locate(name)] if shape else float(vector[self.locate(name)])
             for name, shape in zip(self.names, self.shapes, strict=True)
         }
-        sparse = {} if stored else dict(self.patterns)
-        return found | {name: pattern.matrix(found[name]) for name, pattern in sparse.items()}
+        return found | {name: at.matrix(found[name]) for name, at in self.patterns if not stored}
 
     def names_of(self, places: Iterable[int]) -> list[str]:
         """The labels of some places, with the name alone for a long array that is all there."""

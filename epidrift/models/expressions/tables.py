@@ -147,15 +147,13 @@ class Lookup(ColumnReader):
 
 
 class Entry(Lookup, PiecewiseConstant):
-    """column[index], where an index beyond either end reads that end."""
+    """column[key], where a key beyond either end reads that end."""
 
     text, latex = "{}[{}]", r"{}\left[{}\right]"
 
     @classmethod
-    def eval(cls, column: Column, index: Expr) -> Expr | None:
-        if are_constants(index):
-            return column.row(min(max(int(index), 0), column.rows - 1))
-        return None
+    def eval(cls, column: Column, key: Expr) -> Expr | None:
+        return column.row(min(max(int(key), 0), column.rows - 1)) if are_constants(key) else None
 
 
 class Indexed(Lookup, PiecewiseConstant):

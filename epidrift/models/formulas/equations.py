@@ -188,11 +188,13 @@ class Equations:
 
     def inputs_of(self, state: int) -> list[Expr]:
         """Every formula by which a state changes: its coefficients, and those of its events."""
-        inputs = self.coefficients_of(state)
-        for rule in self.events:
-            if own := [change for change in rule.changes if change[0] == state]:
-                inputs += rule._replace(changes=tuple(own)).formulas
-        return inputs
+        own = (
+            rule._replace(changes=(change,))
+            for rule in self.events
+            for change in rule.changes
+            if change[0] == state
+        )
+        return self.coefficients_of(state) + [each for rule in own for each in rule.formulas]
 
     # Stochastic calculus
 
@@ -215,8 +217,7 @@ class Equations:
     def derivative_along(self, direction: Field, field: Field) -> Field:
         """The directional derivative Σ_i direction[i] ∂field/∂x_i, which is L^j along g_j."""
         gated = {self.x[i]: self._gates.get(i, 1) * entry for i, entry in direction.items()}
-        derivatives = map(differentiating(gated), field.values())
-        return dict(sparse(zip(field, derivatives, strict=True)))
+        return dict(sparse(zip(field, map(differentiating(gated), field.values()), strict=True)))
 
     @cached_property
     def correction(self) -> Field:

@@ -47,15 +47,13 @@ _NOISE_MEANINGS = {
     "diagonal": "each state has its own Brownian motion, whose size depends on that state alone",
     "commutative": "several Brownian motions, whose order within a step does not matter",
     "general": "several Brownian motions, whose order within a step matters to some solvers",
+    "untested": "too many sources act on each other to test whether they commute",
 }
 _NOTATION = {
     r"\[[^][]* (<=?|>=?|==) ": "[a condition] is 1 where it holds, and 0 elsewhere",
     "∈J": "J(i) is the set of indices that component i reads",
 }
 """The signs that need a key, each by the pattern that finds it in a printed formula."""
-
-Blocks = dict[str, list[str]]
-"""Lines of formulas under their titles. A title without lines stands as a remark."""
 
 
 class Description(str):
@@ -125,9 +123,12 @@ def equation_lines(sde: SDE, calculus: Calculus, latex: bool = False) -> list[st
     return [*writer.equations(calculus), *writer.constants()]
 
 
-def _blocks(sde: SDE, latex: bool, both_calculi: bool) -> Blocks:
-    """The transitions if there are any, the equations, and perhaps those in the other calculus."""
-    equations, blocks = sde.equations, Blocks()
+def _blocks(sde: SDE, latex: bool, both_calculi: bool) -> dict[str, list[str]]:
+    """The transitions if there are any, the equations, and perhaps those in the other calculus.
+
+    Each block is lines of formulas under a title. A title without lines stands as a remark.
+    """
+    equations, blocks = sde.equations, {}
     title = f"{CALCULUS_NAMES[sde.calculus]} form:"
     if equations.transitions:
         blocks["Transitions:"] = transition_lines(sde, latex)
@@ -196,13 +197,15 @@ def facts(sde: SDE, t_end: float, time_unit: str, calendar: Calendar) -> dict[st
     for label, formula in outputs:
         title = f"Output {label}"
         found[title] = f"{found[title]}; {formula}" if title in found else formula
+    is_untested = equations.noise_class == "general" and equations.has_too_many_pairs
+    meaning = _NOISE_MEANINGS["untested" if is_untested else equations.noise_class]
     found |= {
         "Start": _values_text(states.unpack(sde.start)),
         "Start follows": ", ".join(map(" = ".join, writer.assignments(states, sde.start_formulas))),
         "Constants in those": ", ".join(writer.constants()),
         "Parameters": _values_text(equations.parameters.unpack(sde.values)) or "none",
         "Horizon": _horizon(sde.t_start, t_end, time_unit, calendar),
-        _NOISE_CLASS: f"{equations.noise_class} ({_noise_meaning(equations)})",
+        _NOISE_CLASS: f"{equations.noise_class} ({meaning})",
         "Correlation": _correlations(equations) if equations.factor else "",
         "Conserved totals": _conserved(sde),
     }
@@ -216,12 +219,6 @@ def _horizon(t_start: float, t_end: float, time_unit: str, calendar: Calendar) -
     end = f"{t_end:.10g} {time_unit}".strip()
     span = f"from {t_start:.10g} to {end}" if t_start else end
     return f"{span}, where t = 0 is {calendar.text}" if calendar.origin else span
-
-
-def _noise_meaning(equations: Equations) -> str:
-    if equations.noise_class == "general" and equations.has_too_many_pairs:
-        return "too many sources act on each other to test whether they commute"
-    return _NOISE_MEANINGS[equations.noise_class]
 
 
 def _correlations(equations: Equations) -> str:

@@ -25,7 +25,7 @@ from epidrift.models.expressions.functions import RealFunction
 from epidrift.models.expressions.layout import Array, Layout
 from epidrift.models.expressions.sums import SHORTEST_SUM, Dot
 from epidrift.models.expressions.symbols import TIME, prefix_and_index
-from epidrift.models.expressions.tables import Column, Numbers
+from epidrift.models.expressions.tables import Numbers, Slice
 from epidrift.models.printing.skeletons import INCREMENT, Skeletons
 
 LIMITS, NOISE = "range", "z"
@@ -67,10 +67,14 @@ class _Scope:
             taken by an outer sum, but plays no part here.
         bound: The terms of a sum are walked twice. The first pass only finds the sum's own indices,
             and enters them here with the sizes of their axes. In the second pass it is None.
+        terms, owners: The weights of some sums have one expression for each sum, not each term.
+            These then give each term's position among all laid end to end, and its sum.
     """
 
     indices: dict[str, Array]
     bound: dict[str, int] | None = None
+    terms: Array | None = None
+    owners: Array | None = None
 
     @property
     def is_first_pass(self) -> bool:
@@ -81,9 +85,9 @@ class _Scope:
         """The indices that play a part."""
         return [letter for letter, values in self.indices.items() if values.size]
 
-    def per_term(self, values: Iterable[Any]) -> Array:
+    def per_term(self, values: Any) -> Array:
         """A value from each expression, as an array that lines up with the indices."""
-        return np.array(values)
+        return np.array(values) if self.terms is None else np.array(values)[self.owners]
 
     def restricted(self, rows: Array, letters: Collection[str]) -> "_Scope":
         """The scope of some of the expressions, in which only some indices play a part."""
@@ -114,22 +118,6 @@ class _Scope:
         letter = next(each for each in _LETTERS[1:] if each not in self.indices)
         self.indices[letter], self.bound[letter] = values, size
         return letter
-
-
-@dataclass(frozen=True, kw_only=True)
-class _WeightScope(_Scope):
-    """The scope of the weights of some sums. There is one expression for each sum, not each term.
-
-    Attributes:
-        lengths: The number of terms in each sum.
-        terms: Those that are being printed, by their positions among all laid end to end.
-    """
-
-    lengths: Array
-    terms: Array
-
-    def per_term(self, values: Iterable[Any]) -> Array:
-        return np.array(values).repeat(self.lengths)[self.terms]
 
 
 @dataclass
@@ -163,10 +151,10 @@ class Indexer:
 
         found = []
         for places in groups.values():
-            name, coordinates = layout.index(np.array(places))
+            _, coordinates = layout.index(np.array(places))
             varying = (each for each in coordinates if np.ptp(each))
             scope = _Scope(dict(zip(_LETTERS, varying, strict=False)))
-            label = self._label(name, coordinates, (), scope)
+            label = self._label(layout, np.array(places), scope)
             alike = zip(*(formulas[place] for place in places), strict=True)
             merged = [self._merged(each, scope) for each in alike]
             ranges = ", ".join(f"{k} = {self._runs(own)}" for k, own in scope.indices.items())
@@ -179,20 +167,26 @@ class Indexer:
         are_equal = all(part == first for part in parts)
         if are_equal and (first.is_number or first == TIME):
             return first
-        if first.is_number:
-            sign = -1 if first.is_negative else 1
-            return sign * self._constant(sign * scope.per_term(np.array(parts, float)), scope)
-        if first.is_Symbol:
-            places = scope.per_term([prefix_and_index(part)[1] for part in parts])
-            return self._variable(first, places, scope)
-        if isinstance(first, Column) and isinstance(scope, _WeightScope):
-            return self._weight(parts, scope)
-        if isinstance(first, Numbers):
-            return first if are_equal else self._constant(np.array([c.data for c in parts]), scope)
-        if isinstance(first, Column):
-            return self._table(parts, scope)
-        if isinstance(first, Dot):
-            return first if scope.is_first_pass else self._sum(parts, scope)
+        match first:
+            case Expr(is_number=True):
+                sign = -1 if first.is_negative else 1
+                return sign * self._constant(sign * scope.per_term(np.array(parts, float)), scope)
+            case sympy.Symbol():
+                places = scope.per_term([prefix_and_index(part)[1] for part in parts])
+                return self._variable(first, places, scope)
+            case Numbers() if scope.terms is not None:  # Weights have a row for each term: c1[i,j].
+                return self._constant(np.concatenate([c.data for c in parts])[scope.terms], scope)
+            case Slice() if scope.terms is not None:
+                places = np.concatenate([column.positions for column in parts])[scope.terms]
+                return self._variable(first.args[0], places, scope)
+            case Numbers() if are_equal:
+                return first
+            case Numbers():
+                return self._constant(np.array([column.data for column in parts]), scope)
+            case Slice():
+                return self._table(parts, scope)
+            case Dot():
+                return first if scope.is_first_pass else self._sum(parts, scope)
         operands = zip(*map(self.skeletons.operands, parts), strict=True)
         arguments = [self._merged(each, scope) for each in operands]
         return first if scope.is_first_pass else first.func(*arguments)
@@ -228,8 +222,7 @@ class Indexer:
 
         def product(bound: dict[str, int] | None) -> Expr:
             entry = self._merged(chosen, _Scope(indices, bound))
-            scope = _WeightScope(indices, bound, lengths=lengths, terms=terms)
-            return entry * self._merged(weights, scope)
+            return entry * self._merged(weights, _Scope(indices, bound, terms, owners))
 
         bound: dict[str, int] = {}
         product(bound)
@@ -253,9 +246,9 @@ class Indexer:
     def _runs(self, indices: Array) -> str:
         """The values of an index, as in "0…4, 7, 8"."""
         values = np.unique(indices)
-        runs = np.split(values, np.flatnonzero(np.diff(values) > 1) + 1)
         texts = [
-            f"{run[0]}…{run[-1]}" if len(run) > 2 else ", ".join(map(str, run)) for run in runs
+            f"{run[0]}…{run[-1]}" if len(run) > 2 else ", ".join(map(str, run))
+            for run in np.split(values, np.flatnonzero(np.diff(values) > 1) + 1)
         ]
         if len(texts) > _MOST_RUNS:
             texts = [*texts[:_SHOWN_RUNS], "… " + self.words(f"({len(values):,} in all)")]
@@ -263,15 +256,7 @@ class Indexer:
 
     # Leaves
 
-    def _weight(self, columns: Sequence[Column], scope: _WeightScope) -> Expr:
-        """A column among the weights of some sums, which has a row for each term: C[i,j]."""
-        if isinstance(columns[0], Numbers):
-            values = np.concatenate([each.data for each in columns])
-            return self._constant(values[scope.terms], scope)
-        places = np.concatenate([each.positions for each in columns])
-        return self._variable(columns[0].args[0], places[scope.terms], scope)
-
-    def _table(self, columns: Sequence[Column], scope: _Scope) -> Expr:
+    def _table(self, columns: Sequence[Slice], scope: _Scope) -> Expr:
         """Parameters that are looked up as a whole: rates, daily[:,i] or rates[2:9]."""
         layout, first = self.skeletons.equations.parameters, columns[0]
         name, starts = layout.index(np.array([each.first for each in columns]))
@@ -292,14 +277,11 @@ class Indexer:
     def _variable(self, first: Expr, places: Array, scope: _Scope) -> Expr:
         """The states, parameters or increments at some places. `first` is the first's symbol."""
         prefix, _ = prefix_and_index(first)
-        layout = self.skeletons.layout(prefix)
+        layout = self.skeletons.layouts[prefix]
         if prefix == INCREMENT:
             label = self._source_label([layout.labels[place] for place in places], scope)
             return self._symbol(NOISE + first.name, label)
-        name, coordinates = layout.index(places)
-        pattern = layout.pattern(name)
-        sizes = pattern.shape if pattern else layout.shapes[layout.owner(places[0])[0]]
-        return self._symbol(first.name, self._label(name, coordinates, sizes, scope))
+        return self._symbol(first.name, self._label(layout, places, scope))
 
     def _source_label(self, labels: Sequence[str], scope: _Scope) -> str:
         """One label for some noise sources. Any number in them is an index: W1, W2 give W[i+1]."""
@@ -310,10 +292,12 @@ class Indexer:
         label = re.sub(r"\d+", lambda _: next(subscripts), labels[0])
         return re.sub(r"^W(?=[a-z])(.*)", r"W[\1]", label)
 
-    def _label(self, name: str, coordinates: Sequence[Array], sizes: Any, scope: _Scope) -> str:
-        """A name with a subscript for each axis. `sizes` are those of the axes, or else empty."""
-        axes = zip(coordinates, sizes or [0] * len(coordinates), strict=True)
-        subscripts = [self._subscript(values, scope, size) for values, size in axes]
+    def _label(self, layout: Layout, places: Array, scope: _Scope) -> str:
+        """The name that holds some places, with a subscript for each of its axes."""
+        name, coordinates = layout.index(places)
+        pattern = layout.pattern(name)
+        sizes = pattern.shape if pattern else layout.shapes[layout.owner(places[0])[0]]
+        subscripts = [self._subscript(v, scope, n) for v, n in zip(coordinates, sizes, strict=True)]
         return f"{name}[{','.join(subscripts)}]" if subscripts else name
 
     def _subscript(self, values: Array, scope: _Scope, size: int = 0) -> str:

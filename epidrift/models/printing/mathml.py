@@ -2,7 +2,7 @@
 
 import html
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from xml.etree.ElementTree import Element, tostring
 
 _PRIVATE_USE = 0xF0000
@@ -41,20 +41,19 @@ def mathml(latex: str) -> str:
     return f'<div style="{_LINE}">{line}</div>'
 
 
-def _pieces(parts: Iterable[Element]) -> Iterator[Element]:
+def _pieces(parts: Iterable[Element]) -> list[Element]:
     """The parts in `<math>` elements. A new one begins at each term, and when the last is full."""
-    piece = _element("math", displaystyle="true", style=_PIECE)
+    pieces: list[Element] = []
     last = ""
     for part in parts:
         infix = part.tag == "mo" and part.text in _BREAKS and last not in _OPENINGS
         if infix:
             part.set("form", "infix")
-        if len(piece) and (infix or _width(piece) + _width(part) > _WIDEST_PIECE):
-            yield piece
-            piece = _element("math", displaystyle="true", style=_PIECE)
-        piece.append(part)
+        if infix or not pieces or _width(pieces[-1]) + _width(part) > _WIDEST_PIECE:
+            pieces.append(_element("math", displaystyle="true", style=_PIECE))
+        pieces[-1].append(part)
         last = part.text or part.tag
-    yield piece
+    return pieces
 
 
 def _parts(element: Element) -> list[Element]:

@@ -5,6 +5,7 @@ SymPy's printers first rearrange a formula: √(βSI/763) becomes √763 √(βS
 """
 
 import math
+import re
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from fractions import Fraction
@@ -106,14 +107,15 @@ class Notation:
             return self._product(product), _PRODUCT
         if product.above != [part]:
             return self._written(product.above[0])
-        if part.is_Symbol:
-            return self._names[part], _ATOM
-        if part is S.Pi or part is S.Exp1:
-            return self.pi if part is S.Pi else "e", _ATOM
-        if part.is_Number:
-            return self._number(float(part))
-        if is_power(part) and part.args[1] == S.Half:
-            return self.root.format(self.write(part.args[0])), _ATOM
+        match part:
+            case sympy.Symbol():
+                return self._names[part], _ATOM
+            case S.Pi | S.Exp1:
+                return self.pi if part is S.Pi else "e", _ATOM
+            case sympy.Number():
+                return self._number(float(part))
+            case Expr(args=(base, exponent)) if is_power(part) and exponent == S.Half:
+                return self.root.format(self.write(base)), _ATOM
         return (self._power(*part.args), _POWER) if is_power(part) else (self._other(part), _ATOM)
 
     def _product(self, product: _Quotient) -> str:
@@ -138,15 +140,17 @@ class Notation:
 
     def _other(self, part: Expr) -> str:
         """Any other expression: a column, a condition, or a function's call."""
-        if isinstance(part, Numbers):
-            return self.words.format(part)
-        if _is_condition(part):
-            return self.indicator.format(self.condition(part))
-        given = [self.write(each) for each in part.args]
-        if isinstance(part, Where):
-            given[0] = self.condition(part.args[0])
-        if isinstance(part, Indexed):
-            given[1] = self.write(untruncated(part.args[1]))
+        match part:
+            case Numbers():
+                return self.words.format(part)
+            case _ if _is_condition(part):
+                return self.indicator.format(self.condition(part))
+            case Where(args=(test, chosen, otherwise)):
+                given = [self.condition(test), self.write(chosen), self.write(otherwise)]
+            case Indexed(args=(column, index)):
+                given = [self.write(column), self.write(untruncated(index))]
+            case _:
+                given = [self.write(each) for each in part.args]
         if isinstance(part, RealFunction) and hasattr(part, self.format_attribute):
             return getattr(part, self.format_attribute).format(*given)
         return self.call.format(type(part).__name__.lower(), ", ".join(given))
@@ -167,12 +171,7 @@ class LatexNotation(Notation):
 
     def _factors(self, factors: list[Expr], least: int = _PRODUCT) -> str:
         """A number after another factor needs a sign, or 70 × 365 would read as 70 365."""
-        if len(factors) < 2:
-            return super()._factors(factors, least)
-        text, *others = (self.write(each, _PRODUCT) for each in factors)
-        for factor in others:
-            text += (r" \cdot " if factor.lstrip("{")[0].isdigit() else self.times) + factor
-        return text
+        return re.sub(r"\\,(?=\{*\d)", r" \\cdot ", super()._factors(factors, least))
 
     def _quotient(self, above: list[Expr], below: list[Expr]) -> str:
         return rf"\frac{{{self._factors(above, _SUM)}}}{{{self._factors(below, _SUM)}}}"
@@ -199,10 +198,11 @@ def _joined_conditions(part: Expr) -> tuple[str, Sequence[Expr]] | None:
 
     `a & b` is traced as a product, and `a | b` as where(a, 1, b).
     """
-    if part.is_Mul or isinstance(part, Times):
-        return ("and", part.args) if all(map(_is_condition, part.args)) else None
-    if isinstance(part, Where) and part.args[1] == 1 and all(map(_is_condition, part.args[::2])):
-        return "or", part.args[::2]
+    match part:
+        case sympy.Mul() | Times() if all(map(_is_condition, part.args)):
+            return "and", part.args
+        case Where(args=(first, 1, second)) if _is_condition(first) and _is_condition(second):
+            return "or", (first, second)
     return None
 
 
@@ -222,16 +222,18 @@ def _terms(part: Expr) -> list[tuple[Expr, bool]]:
 
     A declared sum keeps its order. A derived one has its gains first, in the order of the states.
     """
-    if isinstance(part, Plus | Minus):
-        left, right = part.args
-        return _terms(left) + ([(right, True)] if isinstance(part, Minus) else _terms(right))
-    if not part.is_Add:
-        return [(part, False)]
 
     def order(term: Expr) -> tuple[bool, bool, int]:
         return _as_quotient(term).negative, term.is_number and term != 1, first_state(term)
 
-    return [(term, False) for term in sorted(part.as_ordered_terms(), key=order)]
+    match part:
+        case Plus(args=(left, right)):
+            return _terms(left) + _terms(right)
+        case Minus(args=(left, right)):
+            return [*_terms(left), (right, True)]
+        case sympy.Add():
+            return [(term, False) for term in sorted(part.as_ordered_terms(), key=order)]
+    return [(part, False)]
 
 
 def first_state(term: Expr) -> int:
@@ -242,20 +244,20 @@ def first_state(term: Expr) -> int:
 
 def _as_quotient(part: Expr) -> _Quotient:
     """The sign and the factors of an expression. What is no product is its own only factor."""
-    if isinstance(part, Times | Over):
-        left, right = (_as_typed(e) if e.is_Rational else _as_quotient(e) for e in part.args)
-        if isinstance(part, Over) and right.below:  # A divisor that is a quotient stays one factor.
-            right = _Quotient(False, [], [part.args[1]])
-        elif isinstance(part, Over):
-            right = _Quotient(right.negative, [], right.above)
-        return _product_of([left, right])
-    if part.is_Mul:
-        return _product_of([_as_quotient(each) for each in part.as_ordered_factors()])
-    if part.is_Rational:
-        return _as_typed(part, derived=True)
-    if is_power(part) and part.args[1].is_Number and part.args[1] < 0:
-        base, exponent = part.args
-        return _Quotient(False, [], [base if exponent == -1 else Power(base, -exponent)])
+    match part:
+        case Times() | Over():
+            left, right = (_as_typed(e) if e.is_Rational else _as_quotient(e) for e in part.args)
+            if isinstance(part, Over):
+                if right.below:  # A divisor that is a quotient stays one factor.
+                    right = _Quotient(False, [part.args[1]], [])
+                right = _Quotient(right.negative, [], right.above)
+            return _product_of([left, right])
+        case sympy.Mul():
+            return _product_of([_as_quotient(each) for each in part.as_ordered_factors()])
+        case sympy.Rational():
+            return _as_typed(part, derived=True)
+        case Expr(args=(base, sympy.Number() as exponent)) if is_power(part) and exponent < 0:
+            return _Quotient(False, [], [base if exponent == -1 else Power(base, -exponent)])
     return _Quotient(False, [part], [])
 
 
@@ -320,8 +322,9 @@ def with_powers_joined(formula: Expr) -> Expr:
 
 def untruncated(index: Expr) -> Expr:
     """An index with a floor for the truncation that `.astype(int)` makes, which reads better."""
-    if isinstance(index, Where) and isinstance(index.args[2], Floor):
-        (value,) = index.args[2].args
-        if index.args[:2] == (Less(value, 0), -Floor(-value)):
+    match index:
+        case Where(args=(test, negative, Floor(args=(value,)))) if test == Less(
+            value, 0
+        ) and negative == -Floor(-value):
             return value if isinstance(value, Floor) else Floor(value)
     return index

@@ -8,7 +8,7 @@ import functools
 import re
 from collections import defaultdict
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import sympy
 from sympy import Expr
@@ -37,6 +37,12 @@ class Skeletons:
 
     def __init__(self, equations: Equations) -> None:
         self.equations = equations
+        # The names of the symbols with each prefix.
+        self.layouts = {
+            "x": equations.states,
+            "p": equations.parameters,
+            INCREMENT: equations.sources,
+        }
         self._algebraic = without_literals()
         self._with_sums = rewriting(self._gathered)
         self._key = functools.cache(self._find_key)
@@ -49,12 +55,6 @@ class Skeletons:
     def plain(self, formula: Expr) -> Expr:
         """A formula as it is read: algebraic, without gates, and with like terms as one sum."""
         return self._with_sums(self._algebraic(self.equations.interior(sympy.sympify(formula))))
-
-    def layout(self, prefix: str) -> Any:
-        """The layout that names the symbols with a prefix, or None for the time."""
-        equations = self.equations
-        layouts = {"x": equations.states, "p": equations.parameters, INCREMENT: equations.sources}
-        return layouts.get(prefix)
 
     def _gathered(self, part: Expr) -> Expr | None:
         """A long sum with its terms of each skeleton as one `Dot`, if they are many."""
@@ -71,12 +71,13 @@ class Skeletons:
 
     def _find_key(self, part: Expr) -> _Key:
         """The key of an expression, from those of its operands. A number keeps only its sign."""
-        if part.is_Symbol or isinstance(part, Slice):
-            return self._key_of_variable(part)
-        if isinstance(part, Numbers):
-            return _Key("table")
-        if part.is_number:
-            return _Key("-" if part.is_negative else "+")
+        match part:
+            case sympy.Symbol() | Slice():
+                return self._key_of_variable(part)
+            case Numbers():
+                return _Key("table")
+            case Expr(is_number=True):
+                return _Key("-" if part.is_negative else "+")
         keys = [self._key(each) for each in self.operands(part)]
         inner = [key.skeleton for key in keys]
         if is_power(part) and part.args[1].is_number:
@@ -91,10 +92,9 @@ class Skeletons:
     def _key_of_variable(self, part: Expr) -> _Key:
         """A symbol, or a table among the parameters, stands for the array that it is in."""
         prefix, place = prefix_and_index(part if part.is_Symbol else part.args[0])
-        layout = self.layout(prefix)
         if prefix == INCREMENT:  # W1 and W2 are alike, as W[0] and W[1] are. "~" sorts last.
-            return _Key("~" + re.sub(r"\d+", "#", layout.labels[place]), place)
-        array = layout.owner(place)[0] if layout else place
+            return _Key("~" + re.sub(r"\d+", "#", self.equations.sources.labels[place]), place)
+        array = self.layouts[prefix].owner(place)[0] if prefix in self.layouts else place
         return _Key(f"{prefix}{array}{part.is_Symbol:d}", place)
 
 

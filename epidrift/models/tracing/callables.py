@@ -111,12 +111,13 @@ def _first_call(user: UserFunction) -> tuple[UserFunction, Any]:
 
 def _replayed(returned: Any) -> Any:
     """What a function returned, with each tracer's arithmetic as it was written."""
-    if isinstance(returned, Traced):
-        return returned.replay()()
-    if isinstance(returned, Mapping):
-        return {name: _replayed(value) for name, value in returned.items()}
-    if type(returned) in (list, tuple):
-        return [_replayed(part) for part in returned]
-    if isinstance(returned, np.ndarray) and returned.dtype == object:
-        return np.frompyfunc(_replayed, 1, 1)(returned)
+    match returned:
+        case Traced():
+            return returned.replay()()
+        case Mapping():
+            return {name: _replayed(value) for name, value in returned.items()}
+        case list() | tuple() if type(returned) in (list, tuple):  # A named tuple keeps its names.
+            return [_replayed(part) for part in returned]
+        case np.ndarray() if returned.dtype == object:
+            return np.frompyfunc(_replayed, 1, 1)(returned)
     return returned

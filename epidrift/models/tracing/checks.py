@@ -33,10 +33,9 @@ _SHORT_SPAN = 5
 # SymPy reorders arithmetic, so the two sides differ by rounding, which cancellation can magnify.
 # These tolerances are rules of thumb: far above that, and far below any mistake that matters.
 _NEAR_RELATIVE, _FAR_RELATIVE = 1e-8, 1e-6
-_NEAR_SHARE_AT_POINT = 1e-11
-"""An absolute tolerance, as a share of the largest value at the same point."""
-_NEAR_SHARE_OVERALL = 1e-14
-"""And of the largest at any: a table that returns to zero leaves the error of its larger rows."""
+_NEAR_SHARE_AT_POINT, _NEAR_SHARE_OVERALL = 1e-11, 1e-14
+"""Absolute tolerances, as shares of the largest value at the same point, and at any. The second is
+for a table that returns to zero, which leaves the error of its larger rows."""
 _FAR_SHARE = 1e-9
 """An absolute tolerance, as a share of the largest that the same value is at any far point."""
 _NEAR_FLOOR, _FAR_FLOOR = 1e-15, 1e-200

@@ -35,7 +35,7 @@ def trace_diffusion(
     """The noise sources, and the column of the diffusion matrix for each."""
     if diffusion is None:
         return Layout.of("noise source", {}), ()
-    sources: Layout | None = None
+    shapes: dict[str, Shape] = {}
     places: list[tuple[int, int]] = []
 
     def arrange(returned: Any) -> Array:
@@ -43,16 +43,15 @@ def trace_diffusion(
 
         One more entry adds up whatever a later call has elsewhere, so that the check sees it.
         """
-        nonlocal sources, places
-        shapes, found = _read(states, returned)
-        if sources is None:
-            sources = Layout.of("noise source", {name: np.empty(s) for name, s in shapes.items()})
-            places = sorted(found)
+        own_shapes, found = _read(states, returned)
+        if not shapes:
+            shapes.update(own_shapes)
+            places.extend(sorted(found))
         placed = [found.pop(place, 0) for place in places]
         return np.array([*placed, sum(map(abs, found.values()))], dtype=object)
 
     *formulas, _ = trace("diffusion", diffusion, arguments, arrange, written=written)
-    assert sources is not None
+    sources = Layout.of("noise source", {name: np.empty(shape) for name, shape in shapes.items()})
     columns: list[list[tuple[int, sympy.Expr]]] = [[] for _ in range(sources.size)]
     for (source, state), formula in zip(places, formulas, strict=True):
         columns[source].append((state, formula))
@@ -104,7 +103,8 @@ def _read_source(states: Layout, source: object, given: Any) -> tuple[Shape, Coe
 
 def _array_or_sparse(role: str, value: Any) -> Any:
     """A returned value as an array. A sparse matrix, as from np.diag, is not written out."""
-    stays = is_sparse(value) or (isinstance(value, LazyMatrix) and value.is_sparse)
+    factored = value.factored() if isinstance(value, LazyMatrix) else None
+    stays = factored.is_sparse if factored else is_sparse(value)
     return value if stays else returned_array(role, value)
 
 

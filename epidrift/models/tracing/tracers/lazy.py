@@ -154,10 +154,6 @@ class LazyMatrix(Traced):
         """A copy that later writing leaves as it is, and that is still lazy."""
         return LazyMatrix(self._factored, self._written_out) if self._factored else self.copy()
 
-    @property
-    def is_sparse(self) -> bool:
-        return bool(self._factored and self._factored.is_sparse)
-
     def __getattr__(self, name: str) -> Any:
         if not (factored := self._factored):
             return super().__getattr__(name)

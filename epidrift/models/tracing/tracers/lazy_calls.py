@@ -134,36 +134,29 @@ def _matrix_product(first: Any, second: Any) -> Traced | None:
     return None
 
 
-def _linear_algebra(function: Callable[..., Any], arguments: Any, options: Any) -> Traced | None:
+def _linear_algebra(function: Any, arguments: Any, options: Any) -> Traced | None:
     """NumPy's other spellings of long sums, of products with a matrix, and of diagonals."""
-    first: Any = arguments[0] if arguments else None
-    if function in (np.sum, np.mean) and isinstance(first, Traced):
-        return _summed(first, *arguments[1:], mean=function is np.mean, **options)
-    if options:
-        return None
-    if function is np.einsum and isinstance(first, str):
-        return _einsum(first, arguments[1:])
-    if len(arguments) == 2:
-        second = arguments[1]
-        if function is np.dot or (function is np.inner and np.ndim(second) == 1):
+    match function, *arguments:
+        case (np.sum | np.mean, Traced() as values, *rest):
+            return _summed(values, *rest, mean=function is np.mean, **options)
+        case _ if options:
+            return None
+        case np.einsum, str(subscripts), *operands:
+            return _einsum(subscripts, operands)
+        case (np.dot | np.inner, first, second) if function is np.dot or np.ndim(second) == 1:
             return _matrix_product(first, second)
-        if function is np.outer and np.ndim(first) == np.ndim(second) == 1:
+        case np.outer, first, second if np.ndim(first) == np.ndim(second) == 1:
             return _arithmetic(np.multiply, [as_traced(first)[:, None], as_traced(second)])
-    if len(arguments) != 1:
-        return None
-    if function in (np.var, np.std):
-        variance = ((as_traced(first) - np.mean(first)) ** 2).mean()
-        return variance if function is np.var else np.sqrt(variance)
-    if function is np.transpose and isinstance(first, LazyTable | LazyMatrix):
-        return first.T
-    return _diagonal(first) if function is np.diag and isinstance(first, Traced) else None
-
-
-def _diagonal(values: Traced) -> Traced | None:
-    """`np.diag`: the sparse matrix of a long vector, or the diagonal of a table."""
-    if values.ndim == 1 and len(values) >= SHORTEST_SUM and not values.boolean:
-        return LazyMatrix(Factored.diagonal(values.expressions))
-    return values.diagonal().copy() if values.ndim == 2 and is_lazy_table(values) else None
+        case np.var | np.std, values:
+            variance = ((as_traced(values) - np.mean(values)) ** 2).mean()
+            return variance if function is np.var else np.sqrt(variance)
+        case np.transpose, LazyTable() | LazyMatrix() as matrix:
+            return matrix.T
+        case np.diag, Traced(ndim=1, boolean=False) as values if len(values) >= SHORTEST_SUM:
+            return LazyMatrix(Factored.diagonal(values.expressions))
+        case np.diag, LazyTable(ndim=2) as table if is_lazy_table(table):
+            return table.diagonal().copy()
+    return None
 
 
 def _summed(

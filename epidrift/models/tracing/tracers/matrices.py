@@ -177,8 +177,7 @@ class Factored:
                 yield from itertools.chain(*map(expanded, part.args))
             elif part.is_Mul:
                 for pairs in itertools.product(*map(expanded, part.args)):
-                    scalars, weights = zip(*pairs, strict=True)
-                    yield sympy.Mul(*scalars), sympy.Mul(*weights)
+                    yield sympy.Mul(*(s for s, _ in pairs)), sympy.Mul(*(w for _, w in pairs))
             else:
                 yield S.One, part
 

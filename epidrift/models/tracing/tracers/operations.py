@@ -305,6 +305,7 @@ FUNCTIONS: dict[Callable[..., Any], Meaning] = {
     **dict.fromkeys((np.min, np.amin), Meaning(partial(_folded, Minimum), arrays=1)),
     np.any: Meaning(partial(_folded_truths, _either), arrays=1),
     np.all: Meaning(partial(_folded_truths, _both), arrays=1),
+    np.empty_like: Meaning(np.zeros_like),
     np.linalg.norm: Meaning(lambda a: Power(np.sum(a**2), S.Half), arrays=1),
 }
 
@@ -312,7 +313,7 @@ FUNCTIONS: dict[Callable[..., Any], Meaning] = {
 # compare expressions as objects, and be silently wrong.
 _STRUCTURAL = """
     append array_split atleast_1d atleast_2d average block broadcast_to column_stack concatenate
-    convolve copy cumprod cumsum delete diag diagflat diagonal diff dot einsum empty_like
+    convolve copy cumprod cumsum delete diag diagflat diagonal diff dot einsum
     expand_dims flip full_like hstack inner insert kron mean moveaxis ndim ones_like outer pad
     polyval prod ravel repeat reshape roll shape size split squeeze stack sum swapaxes take
     tensordot tile trace transpose tril triu vstack zeros_like

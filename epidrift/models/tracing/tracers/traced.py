@@ -61,8 +61,6 @@ _METHODS = {
     *("dot", "clip", "cumsum", "round"),
 }
 """The methods of an array that are NumPy's functions of the same name."""
-_REARRANGEMENTS = {"reshape", "ravel", "flatten", "transpose", "copy", "squeeze", "diagonal"}
-"""Those that only move entries."""
 
 Replay = Callable[[], Any]
 """A function that gives an array of expressions with their arithmetic as it was written."""
@@ -122,15 +120,16 @@ class Traced(NDArrayOperatorsMixin):
     # The attributes of an array
 
     def __getattr__(self, name: str) -> Any:
-        if name in ("shape", "ndim", "size"):
-            return getattr(self.expressions, name)
-        if name == "T":
-            return self._rearranged(np.transpose)
-        if name == "__array__" and _called_from("scipy.sparse"):
-            # Given what is no array, a sparse matrix leaves the operation to the other side.
-            return lambda *_, **__: np.array(None)
-        if name in _REARRANGEMENTS:
-            return lambda *a, **named: self._rearranged(operator.methodcaller(name, *a, **named))
+        match name:
+            case "shape" | "ndim" | "size":
+                return getattr(self.expressions, name)
+            case "T":
+                return self._rearranged(np.transpose)
+            case "reshape" | "ravel" | "flatten" | "transpose" | "copy" | "squeeze" | "diagonal":
+                return lambda *a, **k: self._rearranged(operator.methodcaller(name, *a, **k))
+            case "__array__" if _called_from("scipy.sparse"):
+                # Given what is no array, a sparse matrix leaves the operation to the other side.
+                return lambda *_, **__: np.array(None)
         # NumPy applies np.exp to an array of objects by calling each object's `exp`.
         if name in _METHODS or name in UFUNCS:
             return partial(getattr(np, name), self)
@@ -157,21 +156,26 @@ class Traced(NDArrayOperatorsMixin):
     # Indexing
 
     def __getitem__(self, key: Any) -> "Traced":
-        if isinstance(key, tuple) and any(isinstance(part, Traced) for part in key):
-            axis = next(axis for axis, part in enumerate(key) if isinstance(part, Traced))
-            if key[axis].ndim:
+        match key:
+            case tuple() if any(isinstance(part, Traced) for part in key):
+                axis = next(axis for axis, part in enumerate(key) if isinstance(part, Traced))
+                if key[axis].ndim:
+                    raise UntraceableError(
+                        "it indexes by an array of t, x or p beside another index. Take one axis "
+                        "at a time, as in table[:, 0][rows], or for a mask write "
+                        "np.where(mask, a, b)"
+                    )
+                rows = self._rearranged(lambda array: np.moveaxis(array, axis, 0))[key[axis]]
+                return rows[key[:axis] + key[axis + 1 :]]
+            case Traced(ndim=0):
+                return Traced(self._row(as_written(key).item()), self.boolean)
+            case Traced(boolean=False):
+                return Traced([self[index] for index in key], self.boolean)
+            case Traced():
                 raise UntraceableError(
-                    "it indexes by an array of t, x or p beside another index. Take one axis at a "
-                    "time, as in table[:, 0][rows], or for a mask write np.where(mask, a, b)"
+                    "it selects by a mask of t, x or p. Write np.where(mask, a, b)"
                 )
-            rows = self._rearranged(lambda array: np.moveaxis(array, axis, 0))[key[axis]]
-            return rows[key[:axis] + key[axis + 1 :]]
-        if not isinstance(key, Traced):
-            return self._rearranged(operator.itemgetter(key))
-        if key.ndim and key.boolean:
-            raise UntraceableError("it selects by a mask of t, x or p. Write np.where(mask, a, b)")
-        found = [self[index] for index in key] if key.ndim else self._row(as_written(key).item())
-        return Traced(found, self.boolean)
+        return self._rearranged(operator.itemgetter(key))
 
     def _row(self, index: sympy.Expr) -> Any:
         """The row at an index that is a formula. It is infinite where NumPy would raise."""
@@ -292,8 +296,6 @@ def _apply_function(function: Callable[..., Any], arguments: Any, options: dict[
         *unwrapped(arguments[arrays:]),
     ]
     result = implemented(function, given, options)
-    if function is np.empty_like:
-        return Traced(np.zeros(result.shape))
     if isinstance(result, list | tuple):
         return [Traced(part, boolean) for part in result]
     return Traced(elementwise(truth, expressions(result)) if boolean else result, boolean)
@@ -327,8 +329,7 @@ def _blank(shape: tuple[int, ...]) -> Array:
 
 def _called_from(package: str) -> bool:
     """Whether the nearest caller outside the tracers is in a package."""
-    frames = (frame for frame, _ in traceback.walk_stack(sys._getframe()))
-    names = (frame.f_globals.get("__name__", "") for frame in frames)
+    names = (f.f_globals.get("__name__", "") for f, _ in traceback.walk_stack(sys._getframe()))
     return next(name for name in names if not name.startswith(__package__)).startswith(package)
 
 
@@ -357,12 +358,13 @@ def _gives_booleans(function: Callable[..., Any], arguments: Any, options: Any) 
 
 def expressions(value: Any) -> Array:
     """Numbers, tracers or nested lists of them, as an array of SymPy expressions."""
-    value = value[...] if isinstance(value, Named) else value
-    if isinstance(value, Traced):
-        return value.expressions
-    if isinstance(value, list | tuple):
-        parts = [expressions(part) for part in value]
-        return np.stack(parts) if parts else np.empty(0, dtype=object)
+    match value:
+        case Named():
+            return expressions(value[...])
+        case Traced():
+            return value.expressions
+        case list() | tuple():
+            return np.stack(list(map(expressions, value))) if value else np.empty(0, dtype=object)
     array = np.asarray(value)
     if array.dtype == object and all(isinstance(each, sympy.Expr) for each in array.flat):
         return array
