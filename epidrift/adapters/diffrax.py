@@ -185,7 +185,6 @@ def _window_solver(
     after each step, as (steps, states, paths), and the solver's state for the next window.
     """
     clock = UnitClock(equations, calculus, _FUNCTIONS)
-    solver = getattr(diffrax, scheme)()
 
     def drift(t: Any, y: Any, args: Any) -> Any:
         first, constants = args
@@ -195,7 +194,7 @@ def _window_solver(
         """The clock starts at 0 in every window, so that one compilation serves them all."""
         solution = diffrax.diffeqsolve(
             diffrax.MultiTerm(diffrax.ODETerm(drift), _Diffusion(_Increments(W, H), clock)),
-            solver,
+            getattr(diffrax, scheme)(),
             t0=0.0,
             t1=float(len(W)),
             dt0=None,

@@ -243,8 +243,7 @@ class CoupledLevels:
         W = np.insert(dW.cumsum(axis=0), 0, 0.0, axis=0)[self._saved(self._finest)]
         W = np.einsum("jk,tkp->jtp", self.equations.factor_matrix, W)
         with np.errstate(all="ignore"):
-            rows = evaluate([self.times[:, None]], sde.start, sde.values, W)
-        return np.stack(rows, axis=1)
+            return np.stack(evaluate([self.times[:, None]], sde.start, sde.values, W), axis=1)
 
 
 def timed(run: Run, paths: range) -> tuple[Array, float]:

@@ -51,7 +51,8 @@ def test_by_default_every_solver_that_applies_is_run(monkeypatch):
     ],
 )
 def test_the_other_catalogue_models_pass_and_one_scheme_agrees_to_rounding(name, library):
-    solvers = ["reference", "compiled", library]
+    # The references of these schemes run anyway, as their standards. One model gets the others too.
+    solvers = ["compiled", library, *(["reference"] if name == "sir-stratonovich" else [])]
     table = ed.testing.assert_solvers_agree(ed.catalog[name], solvers=solvers).table
     same_scheme = table[table["against"] != "the limit"]
     assert set(same_scheme["solver"]) == {"compiled:euler", "compiled:milstein", library}

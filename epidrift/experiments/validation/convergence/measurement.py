@@ -58,9 +58,8 @@ class LevelSums(NamedTuple):
 
 @dataclass
 class SolverErrors:
-    """What is known of one solver, on its number of `paths`. The lists have an entry per level."""
+    """What is known of one solver. The lists have an entry for each level."""
 
-    paths: int
     sums: list[LevelSums]
     seconds_per_path: list[float]
     compile_seconds: float = 0.0
@@ -92,8 +91,8 @@ class Measurement:
         self.tally = DiagnosticCounts(self.first.model)
         self.limit_sums = self._no_sums()
         self.records = {
-            solver: SolverErrors(paths, [self._no_sums() for _ in steps], [math.inf] * len(steps))
-            for solver, paths in self.allowances.items()
+            solver: SolverErrors([self._no_sums() for _ in steps], [math.inf] * len(steps))
+            for solver in self.allowances
         }
 
     def add(self, batch: CoupledLevels, bar: Task) -> None:
@@ -101,10 +100,10 @@ class Measurement:
         self.tally.add(batch.limit.excursions)
         self.near_boundary += int(batch.near_boundary.sum())
         self._add_errors(self.limit_sums, batch.coarser_limit, batch)
-        for solver, record in self.records.items():
+        for solver, allowance in self.allowances.items():
             bar.detail = solver.name
-            if (paths := min(len(batch.paths), record.paths - batch.paths.start)) > 0:
-                self._run_levels(solver, record, batch, paths)
+            if (paths := min(len(batch.paths), allowance - batch.paths.start)) > 0:
+                self._run_levels(solver, self.records[solver], batch, paths)
             bar.update(len(batch.paths))
 
     def _run_levels(

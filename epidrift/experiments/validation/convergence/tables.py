@@ -41,8 +41,8 @@ def _errors(measurement: Measurement, solver: Solver, strong: Errors, weak: Erro
     left_out = np.repeat([level.strong.left_out for level in record.sums], len(labels))
     # Times are for the same number of paths, though a slow solver ran fewer.
     seconds = np.repeat(record.seconds_per_path, len(labels)) * max(measurement.allowances.values())
-    columns |= {"paths": record.paths - left_out, "left_out": left_out, "seconds": seconds}
-    return pd.DataFrame(columns)
+    paths = measurement.allowances[solver] - left_out
+    return pd.DataFrame(columns).assign(paths=paths, left_out=left_out, seconds=seconds)
 
 
 def _orders(
