@@ -23,14 +23,14 @@ from epidrift.models.expressions.layout import Array
 from epidrift.models.structure.graph import Graph
 
 _ROUNDING = 1e-14  # of a rate, against the terms that it sums
-_MOST_ITERATIONS = 1500
+_MOST_ITERATIONS = 1500  # after which the states are taken to circle
 
 # The control of the step, by rules of thumb. Its error grows as the cube of its length.
 _STEP_ERROR = 1e-4  # of a state's size
 _SMALLEST_SIZE = 1e-6  # of the largest: a state that has just left zero has no size of its own yet
 # Of the fastest time scale. Beyond the longest step, the implicit equations are singular.
 _FIRST_STEP, _LONGEST_STEP = 0.1, 1e12
-_SAFETY, _LEAST_FACTOR, _GREATEST_FACTOR = 0.8, 0.1, 3.0
+_SAFETY, _LEAST_FACTOR = 0.8, 0.1
 # The states have no limit if they grow by this factor, or if a step lasts this long.
 _ENDLESS_GROWTH, _ENDLESS_TIME = 1e18, 1e100
 
@@ -50,10 +50,12 @@ class Flow:
     Attributes:
         at: From a state to f, as (states,), and its Jacobian, as (states, states).
         tolerance: The share of its terms below which a rate counts as zero.
+        speed_up: The most by which a step of the continuation may be longer than the last.
     """
 
     at: Callable[[Array], tuple[Array, Array]]
     tolerance: float = _ROUNDING
+    speed_up: float = 3.0
 
     def among(self, moving: list[int], x: Array) -> tuple[Array, Array]:
         """The rates and the Jacobian of some states alone. An infinite slope is given as 0."""
@@ -89,7 +91,7 @@ class Flow:
             net[np.abs(net) <= _ROUNDING * np.abs(rates)] = 0
             return net, less_growth - np.outer(x, less_growth[moving].sum(axis=0) / total)
 
-        return Flow(at, self.tolerance)
+        return Flow(at, self.tolerance, self.speed_up)
 
 
 def equilibrium(
@@ -176,7 +178,7 @@ def _continuation(
         if excess <= 1:
             x, sizes, rates, jacobian = trial, trial_sizes, trial_rates, trial_jacobian
             duration += dt
-        dt *= np.clip(_SAFETY / np.cbrt(excess), _LEAST_FACTOR, _GREATEST_FACTOR)
+        dt *= np.clip(_SAFETY / np.cbrt(excess), _LEAST_FACTOR, flow.speed_up)
     return None, duration
 
 

@@ -5,6 +5,7 @@ P(x) − x is taken as the rate of a flow, in which a unit of time is a period, 
 finds where that rests. So a population that takes thousands of periods to settle costs dozens.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -20,7 +21,9 @@ from epidrift.models.structure.jacobians import variational
 
 _ROUNDING = 1e-13  # of a state, as it adds up over the steps of a period
 _TOLERANCE = 100 * _ROUNDING
-_MOST_PERIODS = 300  # of plain iteration
+# Plain iteration stops at this relative change in a period, or after so many periods.
+_REPEATS, _MOST_PERIODS = 1000 * _ROUNDING, 300
+_SPEED_UP = 10.0  # of the steps towards an orbit, since each costs a whole period
 STEP_ERROR = 1e-7
 """The relative change over a period that may be only the error of the steps."""
 
@@ -36,7 +39,7 @@ class _ChangeOverAPeriod(Flow):
         x = start
         for _ in range(_MOST_PERIODS):
             before, x = x, replaced(x, moving, self.period_map(x)[moving])
-            if (np.abs(x - before) <= STEP_ERROR * np.maximum(np.abs(x), np.abs(start))).all():
+            if (np.abs(x - before) <= _REPEATS * np.maximum(np.abs(x), np.abs(start))).all():
                 break
         return x
 
@@ -58,8 +61,10 @@ def change_over_a_period(
     def period_map(x: Array) -> Array:
         return at_end(ode, values, period, x[:, None])[:, 0]
 
-    def at(x: Array) -> tuple[Array, Array]:
+    @functools.lru_cache(maxsize=16)  # The search comes back to its start and to its end.
+    def at(state: tuple[float, ...]) -> tuple[Array, Array]:
         """P(x) − x and its Jacobian, cleared of what is only rounding or the error of steps."""
+        x = np.array(state)
         # One solution for each column of the Jacobian: all start from x, each with a unit vector.
         starts = np.vstack([np.tile(x[:, None], len(columns)), identity])
         ends = at_end(variational(ode, tuple(moving)), values, period, starts)
@@ -74,4 +79,4 @@ def change_over_a_period(
         change[is_neutral] = jacobian[is_neutral] = 0
         return change, jacobian
 
-    return _ChangeOverAPeriod(at, _TOLERANCE, period_map=period_map)
+    return _ChangeOverAPeriod(lambda x: at(tuple(x)), _TOLERANCE, _SPEED_UP, period_map=period_map)

@@ -31,6 +31,7 @@ def spectral_radius(matrix: Array) -> float:
 
 
 def _perron_root(matrix: Array, estimate: float) -> float:
+    """The leading eigenvalue of a Metzler matrix: the shift at which it turns stable."""
     scale = max(abs(estimate), np.abs(matrix.diagonal()).max())
     return stability_threshold(estimate, scale, lambda shift: matrix - shift * np.eye(len(matrix)))
 

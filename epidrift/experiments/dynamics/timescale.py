@@ -128,12 +128,12 @@ def _by_power_iteration(
     nudges = _NEGLIGIBLE * np.maximum(sizes, _NEGLIGIBLE * sizes.max() or 1.0)[:, None]
     drift = np.random.default_rng(0).random((len(states), len(x)))
     log_growths, variances = [], []
-    here = entries(x)
+    # The differences stay to one side of x, which may lie on a switch, as an empty state does.
+    base = x[:, states].T + 2 * nudges
+    here = entries(replaced(x, states, base.T))
     for _ in range(_POWER_ITERATIONS):
-        step = finite(nudges * drift / np.linalg.norm(drift, axis=0)).T
-        near, far = (entries(replaced(x, states, x[:, states] + k * step)) for k in (1, 2))
-        # Of two differences in a row, at most one lies across a switch.
-        change = np.where(np.abs(near - here) > 2 * np.abs(far - near), far - near, near - here)
+        near = base + finite(nudges * drift / np.linalg.norm(drift, axis=0))
+        change = entries(replaced(x, states, near.T)) - here
         drift, noise = np.split(finite(change) / nudges[list(rows)], [len(states)])
         log_growths.append(np.log(np.linalg.norm(drift, axis=0)))
         variances.append((noise**2).sum(axis=0))

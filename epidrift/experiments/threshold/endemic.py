@@ -118,7 +118,8 @@ def _roots(infection: Infection, t: float, disease_free: Array) -> list[Array]:
         rests = (np.abs(rates(z)) <= _ROOT_TOLERANCE * np.abs(jacobian(z)) @ np.abs(z)).all()
         keeps_totals = np.allclose(weights @ z, totals, atol=_ROOT_TOLERANCE)
         has_right_signs = ((z >= 0) | (disease_free[active] < 0)).all()
-        return rests and keeps_totals and has_right_signs and z[is_infected].max() > _ROOT_TOLERANCE
+        has_infection = z[is_infected].max() > _ROOT_TOLERANCE
+        return bool(rests and keeps_totals and has_right_signs and has_infection)
 
     found: list[Array] = []
     generator = np.random.default_rng(0)

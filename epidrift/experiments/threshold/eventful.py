@@ -79,7 +79,10 @@ def _names(rules: list[EventRule]) -> list[str]:
 
 @dataclass(frozen=True, eq=False)
 class FindingsWithEvents(Findings):
-    """The figures of a model with `events`. Its `roles` are those of the model without them."""
+    """The figures of a model with `events`. Its `roles` are those of the model without them.
+
+    Its `long_run` is periodic or None, so it has no `equilibria` and no `expected_rate`.
+    """
 
     events: tuple[EventRule, ...]
 
@@ -110,6 +113,7 @@ class FindingsWithEvents(Findings):
         return self._invasion(self._linearised(ode, ode.drift), "rk4_euler").orbit()
 
     def state_to_invade(self) -> Array:
+        """The start, since the events are timed from there."""
         return self.free.start
 
     @property

@@ -40,7 +40,7 @@ _PLOTTED_PATHS, _PLOTTED_STEPS = 20, 4000
 _E_FOLDINGS_UP, _E_FOLDINGS_DOWN = 12, 40
 _E_FOLDINGS_OF_FEW_CASES = 4  # Under demographic noise, the model's own first cases are followed.
 _CYCLES, _MOST_E_FOLDINGS = 2, 200  # Any cycle is shown twice, unless floats could not hold that.
-_MOST_HORIZONS = 10
+_MOST_HORIZONS = 10  # of the model's own
 _LARGEST_SHARE = 1e-8  # of the population, which the infection should not pass
 _HEADROOM = 1.5  # times the growth rate, for the paths that noise speeds up
 
@@ -198,6 +198,7 @@ class Threshold(Result):
         return [doubt, *self._caveats] if doubt else self._caveats
 
     def _page(self) -> Page:
+        """The headline, the lesser figures and the plot, and then how they were derived."""
         notes = worded(self._caveats)
         sections = [
             Section("", notes, facts=self._facts(), figures=[self.plot], brief=True),
@@ -284,6 +285,7 @@ class Threshold(Result):
         return pd.DataFrame(map(row, self.equilibria), columns=columns)
 
     def _data(self) -> dict[str, Any]:
+        """All the figures, for JSON. An eigenvalue is its real and its imaginary part."""
         equilibria = [
             {
                 "state": each.state,
@@ -316,12 +318,12 @@ def _small_outbreak(found: Findings) -> tuple[Model, float]:
     e_folding = 1 / abs(rate) if rate else math.inf
     if found.growth.demographic:
         t_end = min(model.t_end, _E_FOLDINGS_OF_FEW_CASES * e_folding)
-        cases = model.sde.start[infected]
+        start = replaced(found.state_to_invade(), infected, model.sde.start[infected])
     else:
         visible = (_E_FOLDINGS_UP if rate > 0 else _E_FOLDINGS_DOWN) * e_folding
         cycles = min(_CYCLES * found.forcing.cycle.longest, _MOST_E_FOLDINGS * e_folding)
         t_end = max(min(_MOST_HORIZONS * model.t_end, visible), cycles)
         largest = _LARGEST_SHARE * found.infection.population
         cases = largest * math.exp(-_HEADROOM * max(rate, 0) * t_end)
-    start = replaced(found.state_to_invade(), infected, cases)
+        start = replaced(found.state_to_invade(), infected, cases)
     return model.with_initial(**dict(zip(model.states, start.tolist(), strict=True))), t_end

@@ -130,6 +130,6 @@ def test_the_luckiest_of_many_separate_patches_is_not_taken_for_growth(stages):
         },
         initial={"I": np.full((8, stages), 0.01)},
     )
-    found = ed.threshold(model, infected="I", seed=1)
+    found = ed.threshold(model, infected="I", seed=1, paths=64)
     assert abs(found.growth_rate - (0.1 - 0.452**2 / 2)) <= 2 * found.growth_rate_se + 1e-9
     assert found.verdict != "persistence"

@@ -6,7 +6,7 @@ The background is the uninfected states that bear on the infection's growth.
 import collections
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import scipy.linalg
@@ -26,7 +26,12 @@ from epidrift.models.formulas.equations import Equations
 _STEP = 0.5  # of the background's fastest time scale, which is well within RK4's stability
 _RELAXATION_TIMES = 5  # in a burn-in, which leaves e⁻⁵, under 1%, of the start
 _STEPS_PER_ROUND = 4096  # where no period sets the length of the grid that a burn-in repeats
+_STEPS_PER_LEG = 1024  # whose noise is held at once
 _MOST_STEPS = 2**21  # in a burn-in, which then takes some seconds
+
+
+Stepper = Callable[[Run], Iterator[Leg]]
+"""Advances the paths of some position over a run's grid, and yields at each pause."""
 
 
 def compiled_run(
@@ -45,33 +50,36 @@ def compiled_run(
     return Run(solver, Problem(equations, start, values, grid, "ito", seed=seed), noise)
 
 
-class Switcher:
-    """A random environment's Markov chain, simulated on the paths at some position.
+def stepper(
+    position: Position, interval: int, environment: Environment | None = None, seed: int = 0
+) -> Stepper:
+    """`Run.advance` for the paths at a position, with a pause after each `interval` of steps.
 
-    Each path starts in the chain's stationary law. Its setting is held for a few steps, and then
-    drawn afresh from the exact transition probabilities exp(Q t) over that time.
+    A random environment pauses more often. Each path starts in its chain's stationary law. The
+    setting is held for a few steps, and then drawn afresh from the exact transition probabilities
+    exp(Q t) over that time.
     """
+    if not environment:
+        return lambda run: run.advance(position, interval)
+    generator = np.random.default_rng([seed, position.paths.start])
+    settings = np.empty(len(position.paths), dtype=int)
 
-    def __init__(self, environment: Environment, position: Position, seed: int) -> None:
-        self._environment, self._position = environment, position
-        self._generator = np.random.default_rng([seed, position.paths.start])
-        self._draw(np.tile(environment.stationary, (len(position.paths), 1)))
+    def switch(probabilities: Array) -> None:
+        """Give each path a setting, from probabilities of (paths or 1, settings)."""
+        uniforms = generator.random((len(settings), 1))
+        settings[:] = (probabilities.cumsum(axis=1)[:, :-1] < uniforms).sum(axis=1)
+        position.rows[environment.states] = environment.settings[settings].T
 
-    def advance(self, run: Run) -> Iterator[Leg]:
-        """`Run.advance`, with the environment switched at each pause."""
+    def advance(run: Run) -> Iterator[Leg]:
         grid = run.problem.grid
-        for leg in run.advance(self._position, STEPS_PER_SWITCH):
+        for leg in run.advance(position, STEPS_PER_SWITCH):
             # Rounded, so that legs of one length share their matrix exponential.
             span = float(f"{grid.time(leg.end) - grid.time(leg.begin):.9g}")
-            self._draw(_transition_matrix(self._environment, span)[self._settings])
+            switch(_transition_matrix(environment, span)[settings])
             yield leg
 
-    def _draw(self, probabilities: Array) -> None:
-        """Give each path a setting, from probabilities of (paths, settings)."""
-        uniforms = self._generator.random((len(probabilities), 1))
-        self._settings = (probabilities.cumsum(axis=1)[:, :-1] < uniforms).sum(axis=1)
-        chain = self._environment
-        self._position.rows[chain.states] = chain.settings[self._settings].T
+    switch(environment.stationary[None])
+    return advance
 
 
 @functools.lru_cache(maxsize=256)
@@ -100,7 +108,7 @@ def burnt_in(scales: Scales, paths: range, seed: int) -> Array:
     values = gate_values(infection.values, regime, scales.moving, scales.noisy)
     run = compiled_run("rk4_euler", whole_model(infection.linear), regime.start, values, grid, seed)
     position = run.start(paths)
-    switcher = Switcher(regime.environment, position, seed) if regime.environment else None
+    advance = stepper(position, _STEPS_PER_LEG, regime.environment, seed)
     for _ in range(rounds):
-        collections.deque(switcher.advance(run) if switcher else run.advance(position), maxlen=0)
+        collections.deque(advance(run), maxlen=0)
     return position.rows

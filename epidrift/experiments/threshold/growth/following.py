@@ -13,7 +13,7 @@ import numpy as np
 from epidrift.engine.grid import Grid
 from epidrift.engine.noise import Area, BrownianMotion, Increments
 from epidrift.engine.run import Position
-from epidrift.experiments.threshold.growth.background import Switcher, burnt_in, compiled_run
+from epidrift.experiments.threshold.growth.background import burnt_in, compiled_run, stepper
 from epidrift.experiments.threshold.growth.gated import gate_values, whole_model
 from epidrift.experiments.threshold.growth.lyapunov import Route, SmallInfection
 from epidrift.experiments.threshold.growth.scales import STEPS_PER_RENORMALISATION, Scales
@@ -77,9 +77,9 @@ class Following(Route):
         rows = self._start.copy()
         rows[infected] = size = self._size * scales.units[:, None]
         position = Position(range(FIRST_PATH, FIRST_PATH + rows.shape[1]), rows)
-        switcher = Switcher(regime.environment, position, self.seed) if regime.environment else None
         interval = STEPS_PER_RENORMALISATION if self._size == TINIEST else CAUTIOUS_INTERVAL
-        return SmallInfection(run, position, infected, size, interval, switcher)
+        advance = stepper(position, interval, regime.environment, self.seed)
+        return SmallInfection(run, position, infected, size, advance)
 
     def mean_rate(self, infection: SmallInfection, grid: Grid) -> Array:
         """The rate of each antithetic pair, since only the pairs are independent."""
@@ -128,6 +128,7 @@ def tiny_size(scales: Scales) -> float:
 
     changes = np.abs(np.diff(per_case, axis=0)).max(axis=(1, 2))
     proportional = changes <= _PROPORTIONAL * scales.infection_rate
+    # `proportional` is for each pair of neighbouring sizes. Its last run of True is found.
     last = max(np.flatnonzero(proportional), default=len(proportional) - 1)
     first = max(np.flatnonzero(~proportional[:last]) + 1, default=0)
     return float(sizes[(first + last + 1) // 2]) if first else TINIEST

@@ -58,7 +58,7 @@ def gate_values(
     """
     states = np.arange(len(regime.start))
     drifting = set(moving).difference(regime.environment.states if regime.environment else ())
-    clock = [0, regime.origin] if regime.held else [1, 0]
+    clock = [0, regime.origin] if regime.held else [1, 0]  # `time_runs` and `frozen_time`
     return np.concatenate([values, clock, np.isin(states, [*drifting]), np.isin(states, [*noisy])])
 
 

@@ -19,7 +19,7 @@ from epidrift.experiments.diagnostics import stuck_wording
 from epidrift.experiments.dynamics.arrays import finite, replaced
 from epidrift.experiments.dynamics.timescale import RATE_TIMES_STEP, fastest_rate
 from epidrift.experiments.threshold.disease_free import DiseaseFree
-from epidrift.experiments.threshold.growth.background import compiled_run
+from epidrift.experiments.threshold.growth.background import compiled_run, stepper
 from epidrift.experiments.threshold.growth.following import CAUTIOUS_INTERVAL, FIRST_PATH, TINIEST
 from epidrift.experiments.threshold.growth.lyapunov import (
     EVIDENT,
@@ -151,19 +151,20 @@ class Invasion(Route):
         for count in itertools.count(1):
             batch = self.forcing.mesh(t_start, t_end, self._dt, in_a_cycle=IN_A_SIMULATION)
             yield batch
+            # The estimate needs a burn-in and two more batches.
             if count >= 3 and 2 * batch.steps > _MOST_STEPS:
                 return
             t_start, t_end = t_end, t_end + length * 2 ** (count - 1)
 
     def introduce(self, merged: int) -> SmallInfection:
-        infected = list(self.free.infection.infected)
-        start = replaced(self.free.start, infected, self.tiny_size or 1.0)
+        infected, size = list(self.free.infection.infected), self.tiny_size or 1.0
+        start = replaced(self.free.start, infected, size)
         values, first = self.free.infection.values, next(self.batches)
         run = compiled_run(self.scheme, self.equations, start, values, first, self.seed, merged)
         first_path = FIRST_PATH if self.tiny_size else 0
         position = run.start(range(first_path, first_path + self.paths))
         interval = _INTERVAL if self.tiny_size in (None, TINIEST) else CAUTIOUS_INTERVAL
-        return SmallInfection(run, position, infected, start[infected, None], interval)
+        return SmallInfection(run, position, infected, size, stepper(position, interval))
 
     def mean_rate(self, infection: SmallInfection, grid: Grid) -> Array:
         """Each path's growth rate, or NaN if any state has overflowed: an event may read it."""

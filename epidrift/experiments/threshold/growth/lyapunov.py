@@ -20,7 +20,7 @@ import numpy as np
 from epidrift.engine.grid import Grid
 from epidrift.engine.run import Leg, Position, Run
 from epidrift.experiments.accuracy.refinement import Halving, refine
-from epidrift.experiments.threshold.growth.background import Switcher
+from epidrift.experiments.threshold.growth.background import Stepper
 from epidrift.models.expressions.layout import Array
 from epidrift.notes import Note, note
 
@@ -58,8 +58,8 @@ class SmallInfection:
     """Paths on which an infection is kept small by renormalising.
 
     Attributes:
-        size: The size that it is scaled back to, in each infected state, as (infected, 1).
-        interval: The steps between two renormalisations, unless a `switcher` pauses more often.
+        size: The size that it is scaled back to, in all infected states or as (infected, 1).
+        advance: Steps its `position`. It is renormalised at each pause.
         batches: Those that it has crossed, at the planned step.
         rates: Its mean growth rate in each, as (paths,).
     """
@@ -67,20 +67,17 @@ class SmallInfection:
     run: Run
     position: Position
     infected: list[int]
-    size: Array
-    interval: int
-    switcher: Switcher | None = None
+    size: Array | float
+    advance: Stepper
     batches: list[Grid] = field(default_factory=list)
     rates: list[Array] = field(default_factory=list)
 
     def across(self, grid: Grid, saved: range = range(0)) -> Iterator[tuple[Leg, Array]]:
         """Each leg of a grid, with the logarithm of each path's growth over it."""
-        run, position = self.run.over(grid, saved), self.position
-        legs = self.switcher.advance(run) if self.switcher else run.advance(position, self.interval)
-        for leg in legs:
+        for leg in self.advance(self.run.over(grid, saved)):
             with np.errstate(all="ignore"):
-                factors = np.abs(position.rows[self.infected] / self.size).mean(axis=0)
-                position.rows[self.infected] /= factors
+                factors = np.abs(self.position.rows[self.infected] / self.size).mean(axis=0)
+                self.position.rows[self.infected] /= factors
                 growth = np.log(factors)
             yield leg, growth
 

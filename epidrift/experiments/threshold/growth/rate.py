@@ -34,8 +34,9 @@ ERRORS_FOR_A_VERDICT = 3
 _AGREEMENT = 0.05  # of the rate, allowed between the routes beyond their errors. It spans no sign.
 _DEMOGRAPHIC_ORDER = 0.5  # Noise whose variance is proportional to the cases vanishes as √y.
 _MOST_SLOPES = 5 * 10**7  # entries of A and all B_k at one time, which take 400 MB
-_ROUNDING = 1e-12  # of A's largest diagonal entry: a rate or an error below this is zero
-_LEAST_DIAGONAL = 1e-2  # stands in for that entry where it has itself cancelled to nothing
+# A rate or an error is zero below this share of A's largest diagonal entry. The second stands in
+# for that entry where it has itself cancelled to nothing.
+_ROUNDING, _LEAST_DIAGONAL = 1e-12, 1e-2
 _TIMES_FOR_A_RANGE = 509  # at most, to see how far the rate varies over a period
 
 
@@ -187,7 +188,7 @@ def _bias_from_ties(A: Array, groups: list[list[int]], variance: float, duration
     if len(groups) == 1 or not variance or not duration:
         return 0.0
     rates = np.array([np.linalg.eigvals(A[np.ix_(group, group)]).real.max() for group in groups])
-    return bias(np.count_nonzero(rates >= rates.max() - bias(len(groups))))
+    return bias(int((rates >= rates.max() - bias(len(groups))).sum()))
 
 
 def _floquet_exponent(A: Array, regime: Regime, mismatch: float) -> tuple[float, float]:

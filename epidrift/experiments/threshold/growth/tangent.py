@@ -19,7 +19,7 @@ import sympy
 from scipy.sparse import csr_array
 
 from epidrift.engine.grid import Grid
-from epidrift.experiments.threshold.growth.background import Switcher, burnt_in, compiled_run
+from epidrift.experiments.threshold.growth.background import burnt_in, compiled_run, stepper
 from epidrift.experiments.threshold.growth.gated import gate_values, gated
 from epidrift.experiments.threshold.growth.lyapunov import (
     EVIDENT,
@@ -87,8 +87,8 @@ class TangentProcess(Route):
         run = compiled_run(linear.scheme, equations, regime.start, values, first, self.seed, merged)
         position = replace(run, starts=self._burnt_in).start(range(self._path_count))
         position.rows[infected] = size
-        switcher = Switcher(regime.environment, position, self.seed) if regime.environment else None
-        return SmallInfection(run, position, infected, size, STEPS_PER_RENORMALISATION, switcher)
+        advance = stepper(position, STEPS_PER_RENORMALISATION, regime.environment, self.seed)
+        return SmallInfection(run, position, infected, size, advance)
 
     @np.errstate(all="ignore")
     def mean_rate(self, infection: SmallInfection, grid: Grid) -> Array:
@@ -190,7 +190,9 @@ def _nonnegative_background(linear: Linearisation) -> tuple[int, ...]:
 def _tangent_equations(linear: Linearisation) -> Equations:
     """Gated equations for the background without infection, and for the direction of y."""
     equations = linear.equations
-    fields = [y | x for y, x in zip(linear.tangent_fields, linear.background_fields, strict=True)]
+    fields = [
+        {**y, **x} for y, x in zip(linear.tangent_fields, linear.background_fields, strict=True)
+    ]
     ito_drift = fields[0]
     ode_drift = [
         linear.without_infection(f) if state in linear.background else sympy.S.Zero

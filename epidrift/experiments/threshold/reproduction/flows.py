@@ -37,7 +37,7 @@ class Flows(PieceTable):
         if gain.jump is not None:
             origin = self.origin(gain)
             return [] if origin is None or self.is_infected(origin) else [origin]
-        rows = {piece.row for piece in self.alike(gain)} & self._feeders
+        rows = {piece.row for piece in self.alike(gain)} & self.feeders
         return [row for row in sorted(rows) if not self.is_infected(row) and self._gives(row, gain)]
 
     def _gives(self, state: int, gain: Piece) -> bool:
@@ -80,10 +80,6 @@ class Flows(PieceTable):
             if donors := self.donors(gain):
                 found.setdefault(gain.row, set()).update(donors)
         return found
-
-    @cached_property
-    def _feeders(self) -> set[int]:
-        return set(self.linear.feeders)
 
     # From an infected state
 
@@ -145,8 +141,8 @@ class Flows(PieceTable):
         """
         outflows = self.outflows(gain)
         gains = self.gains(self.alike(gain))
-        in_feeders = [each for each in gains if each.row in self._feeders]
-        in_others = [each for each in gains if each.row not in self._feeders]
+        in_feeders = [each for each in gains if each.row in self.feeders]
+        in_others = [each for each in gains if each.row not in self.feeders]
         if any(self._adds_up([*in_feeders, rest], outflows) for rest in in_others):
             return True
         if any(self._adds_up([whole], outflows) for whole in in_others):

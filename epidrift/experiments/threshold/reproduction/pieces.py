@@ -78,6 +78,7 @@ class PieceTable:
 
     def __init__(self, infection: Infection) -> None:
         self.infection, self.linear = infection, infection.linear
+        self.feeders = set(self.linear.feeders)
         t = infection.forcing.times
         self.point = infection.at_reference(t[:: len(t) // _MOST_TIMES + 1])
         self.means: dict[Piece, Means] = {}

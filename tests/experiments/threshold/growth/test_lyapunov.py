@@ -7,7 +7,7 @@ from pytest import approx
 
 import epidrift as ed
 from epidrift.engine.grid import Grid
-from epidrift.experiments.threshold.growth.background import compiled_run
+from epidrift.experiments.threshold.growth.background import compiled_run, stepper
 from epidrift.experiments.threshold.growth.lyapunov import Route, SmallInfection, overflows
 
 GEOMETRIC = ed.Model(
@@ -35,7 +35,8 @@ class ByEuler(Route):
         values, grid = np.array([self.mu, self.sigma], float), self.batches[0]
         equations, start = GEOMETRIC.equations, GEOMETRIC.start
         run = compiled_run("euler", equations, start, values, grid, self.seed, merged)
-        return SmallInfection(run, run.start(range(self.paths)), [0], np.ones((1, 1)), 256)
+        position = run.start(range(self.paths))
+        return SmallInfection(run, position, [0], 1.0, stepper(position, 256))
 
 
 def test_growth_far_beyond_the_range_of_floats_is_measured():
