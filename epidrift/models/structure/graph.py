@@ -80,7 +80,8 @@ class Graph:
         return self._reached(self.edges + self.edges.T, states)
 
     def _reached(self, edges: csr_array, states: Iterable[int]) -> list[int]:
-        starts = np.fromiter(states, int)
+        if not (starts := list(states)):
+            return []
         distances = csgraph.dijkstra(edges, indices=starts, unweighted=True, min_only=True)
         return np.flatnonzero(np.isfinite(distances[: self.size])).tolist()
 
