@@ -248,6 +248,7 @@ class _Graph:
     def _classify_leaf(self, node: _Node) -> None:
         """Numbers have one shape, and so have fixed symbols. Each column has its own."""
         part = node.part
+        # Shapes are numbered as they are met, and those numbers order the terms of sums.
         column = part if isinstance(part, Column) else None
         node.shape = _GATHERED if node.varies else self._shape(column)
         if part.is_Symbol:

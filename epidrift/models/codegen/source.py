@@ -141,7 +141,7 @@ def _straight_line(
 class Program:
     """Straight-line code, which grows as `name` is asked for the values of expressions.
 
-    It recurses through a formula, so each stack frame on the way, as of a comprehension or of
+    `name` recurses through a formula, so each further stack frame on its way, as of a helper or of
     `functools.cache`, lowers the depth that a formula can have.
 
     Args:
@@ -165,14 +165,22 @@ class Program:
         self._varying = dict.fromkeys(varying, True)
 
     def name(self, expression: Expr) -> str:
-        """A variable or a literal that holds the value of the expression."""
+        """A variable or a literal with the value of an expression, once its lines are added."""
         if expression.is_Symbol:
             return _spelling(expression)
         if isinstance(expression, Column):
             return self.columns.setdefault(expression, f"column{len(self.columns)}")
-        if expression not in self._names:
-            self._names[expression] = self._assign(expression)
-        return self._names[expression]
+        if expression in self._names:
+            return self._names[expression]
+        if expression.is_number:
+            return self._names.setdefault(expression, f"({float(expression)!r})")
+        if (simpler := _lowered(expression, self._float32)) is not None:
+            return self._names.setdefault(expression, self.name(simpler))
+        code = self._operation(expression)
+        variable = f"v{len(self.invariant_lines) + len(self.varying_lines)}"
+        lines = self.varying_lines if self._varies(expression) else self.invariant_lines
+        lines.append(f"{variable} = {code}")
+        return self._names.setdefault(expression, variable)
 
     def _varies(self, expression: Expr) -> bool:
         """Whether it reads a varying symbol. A table does not, even if its first row's varies."""
@@ -180,18 +188,6 @@ class Program:
             parts = () if isinstance(expression, Column) else expression.args
             self._varying[expression] = any(map(self._varies, parts))
         return self._varying[expression]
-
-    def _assign(self, expression: Expr) -> str:
-        """Add the lines that compute an expression, and return the name of its value."""
-        if expression.is_number:
-            return f"({float(expression)!r})"
-        if (simpler := _lowered(expression, self._float32)) is not None:
-            return self.name(simpler)
-        code = self._operation(expression)
-        variable = f"v{len(self.invariant_lines) + len(self.varying_lines)}"
-        lines = self.varying_lines if self._varies(expression) else self.invariant_lines
-        lines.append(f"{variable} = {code}")
-        return variable
 
     def _operation(self, expression: Expr) -> str:
         """The outermost operation of an expression, on the names of its arguments."""
@@ -216,9 +212,9 @@ class Program:
         if len(terms) > _LONGEST_SUM:
             half = len(terms) // 2
             terms = [sympy.Add(*terms[:half]), sympy.Add(*terms[half:])]
-        added = map(self.name, [term for term in terms if not _is_negative(term)])
-        subtracted = map(self.name, [-term for term in terms if _is_negative(term)])
-        return " + ".join(added) + "".join(map(" - {}".format, subtracted))
+        added = [self.name(term) for term in terms if not _is_negative(term)]
+        subtracted = [self.name(-term) for term in terms if _is_negative(term)]
+        return " + ".join(added) + "".join(f" - {name}" for name in subtracted)
 
     def _product(self, product: Expr) -> str:
         """A product, with its invariant factors gathered and with one division."""

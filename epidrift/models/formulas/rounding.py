@@ -255,6 +255,7 @@ def _cancelling(equations: Equations, changes: Changes, size: Expr) -> dict[int,
     integer_names = {name for name, own in arrays.items() if integer.intersection(own)}
     negligible = exact(_SUMMATION_ERROR) * size
 
+    # The sets come largest first, and `none_yet` is 1 until one of them has cancelled.
     inside, none_yet = dict.fromkeys(arrays, S.Zero), S.One
     for names in _without_counters(list(arrays), integer_names, fewest=1):
         cancels = AtMost(_size(sympy.Add(*(net[name] for name in names))), negligible)

@@ -129,10 +129,8 @@ class Writer:
 
     def _spelling(self, variable: Expr) -> str:
         name = self.indexer.names[variable]
-        if variable.name.startswith(LIMITS):
-            return self._index(name)
         if not variable.name.startswith(NOISE):
-            return self._name(name)
+            return self._index(name) if variable.name.startswith(LIMITS) else self._name(name)
         # A source is the subscript of a W, unless its name reads as a Brownian motion already.
         if re.match(r"[WB](\d|_|\[|$)", name):
             return self._differential(self._name(name))

@@ -29,8 +29,8 @@ from epidrift.models.expressions.tables import Numbers, Slice
 from epidrift.models.printing.skeletons import INCREMENT, Skeletons
 
 LIMITS, NOISE = "range", "z"
-"""How the symbols for the limits of a sum begin, and those for a Brownian increment, which so sort
-after their coefficients."""
+"""The prefixes of the symbols for the limits of a sum, and for a Brownian increment. The z sorts an
+increment after its coefficient."""
 _LETTERS = "ijklmnqrsuvw"
 _MOST_RUNS, _SHOWN_RUNS = 6, 3
 """The values of an index are listed as runs, such as 0…4. Of more than 6 runs, 3 are shown."""

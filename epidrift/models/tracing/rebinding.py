@@ -8,7 +8,6 @@ are not changed.
 
 import contextlib
 import functools
-import inspect
 import types
 from collections.abc import Callable
 from typing import Any
@@ -69,15 +68,13 @@ def with_traced_arrays(function: Any, kinds: str) -> Callable[..., Any]:
 
     The helper functions that it finds in its own module or in its closure are copied too.
     """
-    if isinstance(function, functools.partial):
-        return functools.partial(
-            with_traced_arrays(function.func, kinds), *function.args, **function.keywords
-        )
-    if not isinstance(function, types.FunctionType):
-        method = function if inspect.ismethod(function) else function.__call__
-        if not inspect.ismethod(method):
+    match function:
+        case functools.partial(func=inner, args=given, keywords=named):
+            return functools.partial(with_traced_arrays(inner, kinds), *given, **named)
+        case (types.MethodType() as method) | object(__call__=types.MethodType() as method):
+            return functools.partial(with_traced_arrays(method.__func__, kinds), method.__self__)
+        case _ if not isinstance(function, types.FunctionType):
             return function
-        return functools.partial(with_traced_arrays(method.__func__, kinds), method.__self__)
 
     scope: dict[str, Any] = {}
     copies: dict[int, Any] = {id(getattr(np, name)): each for name, each in _REPLACEMENTS.items()}

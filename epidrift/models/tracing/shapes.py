@@ -29,8 +29,7 @@ def named_numbers(argument: str, kind: str, values: object) -> tuple[Layout, Arr
         if is_sparse(value) and kind == "parameter":
             patterns[name], value = SparsityPattern.of(value)
         arrays[name] = finite_array(f"The {kind} {name!r}", value)
-    flat = [array.ravel() for array in arrays.values()]
-    return Layout.of(kind, arrays, patterns), np.concatenate([np.empty(0), *flat])
+    return Layout.of(kind, arrays, patterns), np.concatenate([[], *arrays.values()], axis=None)
 
 
 def finite_array(subject: str, value: object) -> Array:

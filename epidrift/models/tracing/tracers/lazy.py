@@ -61,6 +61,7 @@ class LazyTable(Traced):
             return None
 
         # A table may be written to later, so its number of arrays and its function are taken now.
+        # A scalar counts as no arrays, and stands in the place of its function.
         recipes = [(len(o._arrays), o._combine) if is_lazy_table(o) else (0, o) for o in operands]
 
         def combine(*arrays: Traced) -> Traced:

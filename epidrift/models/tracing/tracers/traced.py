@@ -137,7 +137,7 @@ class Traced(NDArrayOperatorsMixin):
 
     def _rearranged(self, rearrange: Callable[[Array], Any]) -> "Traced":
         """The result of a function that only moves or picks entries. It may be a view."""
-        before = self._history.replay and self.replay()
+        before = self._history.replay and self.replay()  # Both are None if there is no history.
         after = before and (lambda: rearrange(before()))
         return Traced(rearrange(self.expressions), self.boolean, after, self._history.length + 1)
 
