@@ -241,13 +241,14 @@ class Program:
         return f"{numerator} / ({' * '.join(below)})" if below else numerator
 
     def _power(self, base: Expr, exponent: Expr) -> str:
-        if exponent.is_negative:
-            kind = sympy.Pow if exponent.is_Integer else _RawPower
-            return f"1.0 / {self.name(kind(base, -exponent))}"
-        if exponent == S.Half:
-            return f"sqrt({self.name(base)})"
-        if exponent.is_Integer and exponent <= _MOST_MULTIPLIED:
-            return " * ".join([self.name(base)] * int(exponent))
+        match exponent:
+            case Expr(is_negative=True):
+                kind = sympy.Pow if exponent.is_Integer else _RawPower
+                return f"1.0 / {self.name(kind(base, -exponent))}"
+            case S.Half:
+                return f"sqrt({self.name(base)})"
+            case sympy.Integer() if exponent <= _MOST_MULTIPLIED:
+                return " * ".join([self.name(base)] * int(exponent))
         return f"{self.name(base)} ** {self.name(exponent)}"
 
     def _choice(self, condition: Expr, chosen: Expr, otherwise: Expr) -> str:

@@ -39,7 +39,7 @@ from epidrift.models.expressions.functions import Less, Maximum, exact
 from epidrift.models.expressions.layout import Array, Layout
 from epidrift.models.expressions.symbols import TIME, Parameters, symbol, symbols
 from epidrift.models.expressions.tables import Lookup, lookups_in, per_path_rows
-from epidrift.models.expressions.walk import Rewrite, dependence_on, substitution
+from epidrift.models.expressions.walk import Rewrite, dependence_on, rewriting, substitution
 from epidrift.models.formulas.rules import EventRule, Jump
 
 Calculus = Literal["ito", "stratonovich"]
@@ -403,6 +403,11 @@ def _with_per_path_rows(equations: Equations, places: tuple[int, ...]) -> Equati
 @functools.lru_cache(maxsize=8)
 def _truncation(nonnegative: tuple[int, ...]) -> Rewrite:
     """A function that puts max(x, 0) for each of some states, and [x > 0] for its gate."""
-    x = {state: symbol("x", state) for state in nonnegative}
-    gates = {symbol("gate", state): Less(0, x[state]) for state in x}
-    return substitution({each: Maximum(each, 0) for each in x.values()} | gates)
+    states = {symbol(prefix, i): symbol("x", i) for i in nonnegative for prefix in ("x", "gate")}
+
+    def truncated(part: Expr) -> Expr | None:
+        if part not in states:
+            return None
+        return Maximum(part, 0) if part == states[part] else Less(0, states[part])
+
+    return rewriting(truncated)

@@ -4,8 +4,10 @@ import re
 
 from sympy.printing.latex import greek_letters_set
 
-_GREEK = greek_letters_set - {"omicron", "lamda"}
-_GREEK |= {"Gamma", "Delta", "Theta", "Lambda", "Xi", "Pi", "Sigma", "Phi", "Psi", "Omega"}
+_GREEK = {
+    *greek_letters_set - {"omicron", "lamda"},
+    *("Gamma", "Delta", "Theta", "Lambda", "Xi", "Pi", "Sigma", "Phi", "Psi", "Omega"),
+}
 """The letters for which LaTeX has a command."""
 _NAME = re.compile(r"([A-Za-z]+)_?([A-Za-z0-9]*)(?:\[([-+%:,()\[\]a-z\d]+)\])?")
 """A stem, a suffix and an index, as in sigma_S[i+1]."""
@@ -13,8 +15,7 @@ _NAME = re.compile(r"([A-Za-z]+)_?([A-Za-z0-9]*)(?:\[([-+%:,()\[\]a-z\d]+)\])?")
 
 def latex_name(name: str) -> str:
     """`sigma_S` as a Greek letter with a subscript. A name of no such form stays text."""
-    match = _NAME.fullmatch(name)
-    if match is None:
+    if not (match := _NAME.fullmatch(name)):
         return latex_text(name)
     stem, suffix, index = match.groups(default="")
     subscripts = ",".join(filter(None, [_word(suffix), latex_index(index)]))

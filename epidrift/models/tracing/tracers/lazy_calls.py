@@ -12,7 +12,7 @@ import numpy as np
 from sympy import Expr, S
 
 from epidrift.errors import EpidriftError
-from epidrift.models.expressions.named import Named
+from epidrift.models.expressions.named import Named, nested
 from epidrift.models.expressions.sums import SHORTEST_SUM, total
 from epidrift.models.expressions.tables import Column, Numbers, require_rising
 from epidrift.models.tracing.tracers.lazy import LazyMatrix, LazyTable, as_table, is_lazy_table
@@ -101,11 +101,11 @@ def _factored(value: Any, shape: tuple[int, ...]) -> Factored | None:
         entries = expressions(value).ravel()
         left, right = (entries, S.One) if columns == 1 else (S.One, entries)
         return Factored.of(shape, Weights(), left, right)
-    value = as_table(value, longest_kept=0)
-    if isinstance(value, LazyMatrix) or is_lazy_table(value):
-        return value.factored()
-    if isinstance(value, Traced) and all(each.is_number for each in value.expressions.flat):
-        return LazyTable([Stored(value.expressions.astype(float))]).factored()
+    match as_table(value, longest_kept=0):
+        case lazy if isinstance(lazy, LazyMatrix) or is_lazy_table(lazy):
+            return lazy.factored()
+        case Traced(expressions=entries) if all(each.is_number for each in entries.flat):
+            return LazyTable([Stored(entries.astype(float))]).factored()
     return None
 
 
@@ -225,7 +225,7 @@ def _lookup(function: Callable[..., Any], arguments: Any, options: Any) -> Trace
         at, _, values, *rest = arguments
         if (heights := _as_column(values)) is None or len(values) != knots.rows:
             return None
-        given = [expressions(at), knots, heights, *unwrapped(rest)]
+        given = [expressions(at), knots, heights, *nested(unwrapped, rest)]
     elif knots.rows > FEW_ROWS:
         given = list(arguments)
         given[position], given[1 - position] = knots, as_written(arguments[1 - position])

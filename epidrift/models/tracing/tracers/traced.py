@@ -253,7 +253,7 @@ class Traced(NDArrayOperatorsMixin):
     ) -> Any:
         if function in (np.shape, np.ndim, np.size) and isinstance(arguments[0], Traced):
             return function(_blank(arguments[0].shape), *arguments[1:], **options)
-        if function is np.interp:
+        if function is np.interp:  # Its table may be given by keyword.
             arguments = [*arguments, *(options[k] for k in ("xp", "fp") if k in options)]
             options = {name: value for name, value in options.items() if name not in ("xp", "fp")}
         if (lazy := Traced.lazy_call(function, arguments, options)) is not None:
@@ -293,7 +293,7 @@ def _apply_function(function: Callable[..., Any], arguments: Any, options: dict[
     given = [
         *map(as_written, arguments[:compared]),
         *map(expressions, arguments[compared:arrays]),
-        *unwrapped(arguments[arrays:]),
+        *nested(unwrapped, arguments[arrays:]),
     ]
     result = implemented(function, given, options)
     if isinstance(result, list | tuple):
@@ -388,13 +388,11 @@ def as_written(value: Any) -> Array:
 
 
 def unwrapped(value: Any) -> Any:
-    """An argument with expressions for its tracers and floats. Integers, such as axes, stay."""
-    if isinstance(value, list | tuple):
-        return nested(unwrapped, value)
+    """A tracer or floats as expressions, for a NumPy call. Integers, such as axes, stay."""
     inexact = isinstance(value, float | np.ndarray) and np.asarray(value).dtype.kind in "fO"
     return expressions(value) if inexact or isinstance(value, Traced | Named) else value
 
 
 def unwrapped_keywords(options: dict[str, Any]) -> dict[str, Any]:
-    """The same for keywords, without `dtype`, since an array of floats cannot hold expressions."""
-    return {name: unwrapped(value) for name, value in options.items() if name != "dtype"}
+    """The same for all keywords but `dtype`, since an array of floats cannot hold expressions."""
+    return {name: nested(unwrapped, value) for name, value in options.items() if name != "dtype"}
