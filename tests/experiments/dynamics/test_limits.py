@@ -100,3 +100,15 @@ def test_the_jacobian_of_a_period_is_that_of_its_differences():
     )
     differences = [(flow.at(x + h)[0] - flow.at(x - h)[0]) / 2e-5 for h in 1e-5 * np.eye(2)]
     assert flow.at(x)[1] == pytest.approx(np.transpose(differences), abs=1e-8)
+
+
+def test_a_counter_gains_all_that_a_seasonal_campaign_takes():
+    """Its last gains are each as small as the error of a period's steps, and yet they count."""
+
+    def drift(t, x, p):
+        vaccinated = 0.05 * (1 + np.cos(t)) * x.S
+        return [-vaccinated, vaccinated]
+
+    sde, period = ed.Model(drift, initial={"S": 1, "V": 0}).sde, Grid.even(2 * np.pi, 256)
+    flow = change_over_a_period(sde.equations, sde.values, period, [0, 1], NO_TOTALS)
+    assert equilibrium(flow, sde.start, [0], downstream=[1]) == pytest.approx([0, 1], abs=1e-9)
