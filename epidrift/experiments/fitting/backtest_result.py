@@ -10,7 +10,7 @@ import pandas as pd
 
 from epidrift.errors import plural
 from epidrift.experiments.fitting.forecasts.blocks import block_error
-from epidrift.experiments.fitting.noted_result import NotedResult
+from epidrift.experiments.fitting.noted_result import SeededResult
 from epidrift.experiments.fitting.observations.observed_data import ObservedData
 from epidrift.experiments.result import model_section
 from epidrift.models.model import Model
@@ -25,7 +25,7 @@ _LEAST_COVERAGE = 0.85  # of the 95% ranges, for a good verdict. It is a rule of
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
-class Backtest(NotedResult):
+class Backtest(SeededResult):
     """How forecasts from past dates fared.
 
     Attributes:
@@ -40,10 +40,8 @@ class Backtest(NotedResult):
     scores: pd.DataFrame
     by_horizon: pd.DataFrame
     table: pd.DataFrame
-    seed: int
     _observed: ObservedData
     _model: Model
-    _options: Mapping[str, Any]
 
     @classmethod
     def of(
@@ -115,14 +113,18 @@ class Backtest(NotedResult):
         return Page(title, verdict, sections, "good" if good and not self._notes else "unsure")
 
     def _data(self) -> dict[str, Any]:
-        tables = {"scores": self.scores, "by_horizon": self.by_horizon, "table": self.table}
-        return {"seed": self.seed, "notes": self.notes, **tables}
+        return {
+            "seed": self.seed,
+            "notes": self.notes,
+            "scores": self.scores,
+            "by_horizon": self.by_horizon,
+            "table": self.table,
+        }
 
 
 def _mean_scores(rows: pd.DataFrame) -> dict[str, Any]:
     """The scores of some rows. The ratio is over the values that the baseline forecast too."""
     both = rows.dropna(subset="baseline_wis")
-    observed = rows["observed"]
     ratio = error = np.nan
     if both["baseline_wis"].sum() > 0:
         ratio = both["wis"].sum() / both["baseline_wis"].sum()
@@ -134,6 +136,6 @@ def _mean_scores(rows: pd.DataFrame) -> dict[str, Any]:
         "baseline_wis": rows["baseline_wis"].mean(),
         "ratio": ratio,
         "ratio_se": error,
-        "coverage_50": observed.between(rows["q25"], rows["q75"]).mean(),
-        "coverage_95": observed.between(rows["q2.5"], rows["q97.5"]).mean(),
+        "coverage_50": rows["observed"].between(rows["q25"], rows["q75"]).mean(),
+        "coverage_95": rows["observed"].between(rows["q2.5"], rows["q97.5"]).mean(),
     }

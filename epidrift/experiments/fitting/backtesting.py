@@ -5,7 +5,7 @@ here, since `origin` is the date of t = 0.
 """
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -150,8 +150,9 @@ def backtest(
     seed = choose_seed(seed)
     starts = whole_number("starts", starts, most=MOST_STARTS)
     floats = sum(end - known for known, end in cutoffs.items()) * len(observed.observe) * paths
-    subject = f"{len(cutoffs):,} forecasts of {argument('paths', paths, ',')}"
-    require_memory(2 * floats, subject, "Use fewer.")
+    require_memory(
+        2 * floats, f"{len(cutoffs):,} forecasts of {argument('paths', paths, ',')}", "Use fewer."
+    )
     generator = np.random.default_rng(seed)
 
     forecaster = _Forecaster(problem, cutoffs, size, per_block, generator, pool)
@@ -164,8 +165,13 @@ def backtest(
         scored_reports = ahead.reports[observed.reported[known : cutoffs[known]]]
         lost += int(np.isnan(scored_reports).any(axis=0).sum())
 
-    notes += [*problem.data_notes, *problem.step_notes, *span_notes(model, observed.t_end)]
-    notes += [*forecaster.notes, *stuck_notes(stuck_events)]
+    notes += [
+        *problem.data_notes,
+        *problem.step_notes,
+        *span_notes(model, observed.t_end),
+        *forecaster.notes,
+        *stuck_notes(stuck_events),
+    ]
     if dt is None:
         state_space, values = forecaster.last_fit or (problem.state_space, NO_VALUES)
         notes += default_step_notes(state_space, values, size, generator, pool)
@@ -230,8 +236,7 @@ class _Forecaster:
 
     def in_one_pass(self) -> Iterator[ForecastPaths]:
         """Without unknowns each block is one filter, from which the forecasts branch off."""
-        state_space, cutoffs = self.problem.state_space, self.cutoffs
-        particles, paths = self.particles, self.paths
+        state_space, cutoffs, particles = self.problem.state_space, self.cutoffs, self.particles
 
         def block(generator: np.random.Generator) -> tuple[list[ForecastPaths], list[float]]:
             """One filter's forecasts, and its effective sample size at each row."""
@@ -241,15 +246,14 @@ class _Forecaster:
                 ess.append(trunk.step().ess[0])
                 if known in cutoffs:
                     (own_generator,) = generator.spawn(1)
-                    x = trunk.x.take(trunk.subsample(paths, own_generator), axis=1)
+                    x = trunk.x.take(trunk.subsample(self.paths, own_generator), axis=1)
                     branch = ParticleFilter(state_space, x, [own_generator], row=trunk.row)
                     branches.append(ForecastPaths.simulate(branch, cutoffs[known] - known))
             return branches, ess
 
         blocks = gathered("backtest", BLOCKS, self.pool.map(block, self.generator.spawn(BLOCKS)))
         branches, ess = zip(*blocks, strict=True)
-        degenerate = np.flatnonzero(is_degenerate(np.median(ess, axis=0), particles))
-        if degenerate.size:
+        if degenerate := list(np.flatnonzero(is_degenerate(np.median(ess, axis=0), particles))):
             self.notes.append(few_particles_left(list(map(state_space.data.label, degenerate))))
         return map(ForecastPaths.stacked, zip(*branches, strict=True))
 
@@ -260,13 +264,15 @@ class _Forecaster:
         doubtful = []
         with progress("backtest", len(self.cutoffs)) as bar:
             for known, end in self.cutoffs.items():
-                state_space = self.problem.state_space.with_data(data.head(known))
-                search = maximise(state_space, unknowns, swarm_size, starts, generator, pool)
+                state_space = replace(self.problem.state_space, data=data.head(known))
+                surface = likelihood_surface(state_space, unknowns, self.particles, generator, pool)
+                search = maximise(
+                    surface, state_space, unknowns, swarm_size, starts, generator, pool
+                )
                 maximum = search.maximum
                 if search.notes() or np.isin(maximum.centre, (0, 1)).any():
                     doubtful.append(data.label(known - 1))
                 self.last_fit = state_space, unknowns.values(maximum.centre)
-                surface = likelihood_surface(state_space, unknowns, self.particles, generator, pool)
                 uncertainty = ImportanceProposal.about(maximum, unknowns, surface, generator)
                 fitted = FittedModel(state_space, uncertainty, self.particles, data)
                 blocks = forecast_blocks(fitted, data.head(end), self.paths, generator, pool)
@@ -310,7 +316,11 @@ def _scored(
 
 
 def _nominal_span(span: float, data: ObservedData) -> float:
-    """A span ahead, rounded so that equal ones can be grouped. Months of any length count alike."""
+    """A span ahead, rounded so that equal ones can be grouped.
+
+    Rows whose gaps differ slightly are taken for months. The span is then a whole number of mean
+    months, such as 30 or 60 days, unless it is under half of one.
+    """
     gaps = np.diff(data.times)
     months = gaps[np.abs(gaps / data.spacing - 1) < _ANY_MONTH]
     if np.ptp(months) > TYPED_ROUNDING * data.spacing:

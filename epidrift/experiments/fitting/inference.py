@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar, TypedDict
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -29,7 +29,7 @@ from epidrift.experiments.fitting.forecasts.forecast_result import Forecast
 from epidrift.experiments.fitting.forecasts.smoothing import hidden_states
 from epidrift.experiments.fitting.forecasts.smoothing_result import HiddenStates
 from epidrift.experiments.fitting.forecasts.uncertainty import FittedModel
-from epidrift.experiments.fitting.noted_result import NotedResult
+from epidrift.experiments.fitting.noted_result import SeededResult
 from epidrift.experiments.result import model_section
 from epidrift.models.expressions.layout import Array
 from epidrift.models.model import Model
@@ -42,7 +42,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
-class Inference(NotedResult):
+class Inference(SeededResult):
     """The base of `Fit` and `Posterior`, which describe its attributes."""
 
     log_likelihood: LogLikelihood
@@ -50,9 +50,7 @@ class Inference(NotedResult):
     model: Model
     predictions: pd.DataFrame
     health: pd.DataFrame
-    seed: int
     _at_half_step: LogLikelihood | None
-    _options: Mapping[str, Any]
     _fitted: FittedModel
     _verb: ClassVar[str]
     """The public call that gives this result."""
@@ -90,9 +88,15 @@ class Inference(NotedResult):
             [20.0, 20.0]
         """
         seed = self.seed if seed is None else seed
-        pool = Pool(workers, executor)
         return forecast(
-            self._fitted, horizon, quantiles, paths, seed, pool, self._call, self._notes
+            self._fitted,
+            horizon,
+            quantiles,
+            paths,
+            seed,
+            Pool(workers, executor),
+            self._closing.code,
+            self._notes,
         )
 
     def states(
@@ -124,8 +128,15 @@ class Inference(NotedResult):
             20
         """
         seed = self.seed if seed is None else seed
-        pool = Pool(workers, executor)
-        return hidden_states(self._fitted, quantiles, filters, seed, pool, self._call, self._notes)
+        return hidden_states(
+            self._fitted,
+            quantiles,
+            filters,
+            seed,
+            Pool(workers, executor),
+            self._closing.code,
+            self._notes,
+        )
 
     def plot(self, series: Any = None, *, ax: "Axes | None" = None) -> "Axes":
         """One column of the data, by default the first, against the model."""
@@ -140,13 +151,9 @@ class Inference(NotedResult):
 
     @property
     def _closing(self) -> Section:
+        """The last section, whose `code` repeats the work."""
         subject = f"model, data, {self._fitted.state_space.data.observe!r}"
         return self._reproduction(self._verb, None, self._options, subject=subject)
-
-    @property
-    def _call(self) -> str:
-        """The code that repeats the work."""
-        return self._closing.code
 
     def _agreement(self) -> str:
         """The verdict's sentences on how well the model agrees with the data."""
@@ -168,56 +175,62 @@ class Inference(NotedResult):
 
     def _data_section(self) -> Section:
         """What was fitted, so that a reader can see whether the data were read as meant."""
-        data, table = self._fitted.state_space.data, self.observations
+        data, all_data = self._fitted.state_space.data, self._fitted.all_data
+        table = self.observations
         rows = [np.flatnonzero(reported) for reported in data.reported.T]
         table.insert(0, "from", [data.label(each[0]) if each.size else "" for each in rows])
         table.insert(1, "to", [data.label(each[-1]) if each.size else "" for each in rows])
         table["sum"] = [f"{total:,.12g}" for total in table["sum"]]
         if not table["increase_over"].any():
             table = table.drop(columns="increase_over")
-        facts = self._time_facts()
-        return Section("The data", data.file_notes, table=readable(table), facts=facts, brief=True)
 
-    def _time_facts(self) -> dict[str, str]:
-        data, fitted_rows = self._fitted.all_data, len(self._fitted.state_space.data)
         facts = {"Date of t = 0": data.calendar.label(0)} if data.calendar.origin else {}
         for name, times in (self._options["changes_at"] or {}).items():
             starts = enumerate(map(data.calendar.label, [self.model.t_start, *times]))
             facts[f"Periods of {name}"] = ", ".join(f"[{i}] from {start}" for i, start in starts)
-        if len(data) > fitted_rows:
-            facts["Held out"] = f"{data.label(fitted_rows)} to {data.label(-1)}"
-        return facts
+        if len(all_data) > len(data):
+            facts["Held out"] = f"{all_data.label(len(data))} to {all_data.label(-1)}"
+        return Section("The data", data.file_notes, table=readable(table), facts=facts, brief=True)
 
-    def _health_figures(self) -> list[Callable[[], "Axes"]]:
-        """The filter's terms row by row, and its effective sizes if the model has noise."""
+    def _health_figure(self, column: str, particles: int | None = None) -> "Axes":
+        from epidrift.reports.figures.fits import filter_health
 
-        def draw(column: str, particles: int | None) -> "Axes":
-            from epidrift.reports.figures.fits import filter_health
+        return filter_health(self.health[column], particles, self.model.time_unit)
 
-            return filter_health(self.health[column], particles, self.model.time_unit)
+    def _workings(
+        self,
+        title: str,
+        table: pd.DataFrame | None,
+        facts: Mapping[str, str],
+        figures: Sequence[Callable[[], "Axes"]] = (),
+    ) -> list[Section]:
+        """The last sections: how the filter was run and how it coped, the model, and the call.
 
-        figures: list[Callable[[], Axes]] = [lambda: draw("log_likelihood", None)]
-        if self._fitted.particles > 1:
-            figures.append(lambda: draw("effective_particles", self._fitted.particles))
-        return figures
-
-    def _filter_facts(self) -> dict[str, str]:
-        """How the filter was run, and how it coped."""
+        The arguments add what a search or the chains have to show.
+        """
         state_space, particles = self._fitted.state_space, self._fitted.particles
         ess, fine = self.health["effective_particles"], self._at_half_step
+        figures = [*figures, lambda: self._health_figure("log_likelihood")]
+        filters = "none is needed, as the model has no noise"
+        if particles > 1:
+            figures.append(lambda: self._health_figure("effective_particles", particles))
+            filters = f"{FILTERS} of {particles:,} particles each"
         worst = state_space.data.label(ess.argmin())
-        filters = f"{FILTERS} of {particles:,} particles each"
-        halved = "none" if fine is None else with_error(fine, fine.se)
-        return {
-            "Filters": filters if particles > 1 else "none is needed, as the model has no noise",
+        facts = {
+            "Filters": filters,
             "Fewest effective particles": f"{ess.min():,.0f}, at {worst}",
             "Solver": state_space.solver.name,
             "Longest step": f"{state_space.dt:.6g}",
-            "Log-likelihood at half that step": halved,
+            "Log-likelihood at half that step": "none"
+            if fine is None
+            else with_error(fine, fine.se),
+            **facts,
         }
-
-    def _model_section(self) -> Section:
-        return model_section(self.model, self._fitted.state_space.solver.name)
+        return [
+            Section(title, figures=figures, table=table, facts=facts, folded=True),
+            model_section(self.model, state_space.solver.name),
+            self._closing,
+        ]
 
     def _data(self) -> dict[str, Any]:
         return {
@@ -231,25 +244,17 @@ class Inference(NotedResult):
         }
 
 
-class PointAttributes(TypedDict):
-    """The attributes of an `Inference` that follow from one value of the unknowns."""
-
-    model: Model
-    log_likelihood: LogLikelihood
-    predictions: pd.DataFrame
-    health: pd.DataFrame
-    seed: int
-    _at_half_step: LogLikelihood | None
-
-
 def examine(
     problem: FittingProblem,
     values: Array,
     filters: ReplicatedFilter,
     generator: np.random.Generator,
     pool: Pool,
-) -> tuple[PointAttributes, list[Note]]:
-    """Check the model and the step at the `values` at which some `filters` have run."""
+) -> tuple[dict[str, Any], list[Note]]:
+    """Check the model and the step at the `values` at which some `filters` have run.
+
+    It gives those attributes of an `Inference` that follow from the values, and the doubts.
+    """
     state_space = problem.state_space
     model = problem.unknowns.applied_to(state_space.model, values)
     predictions = prediction_table(state_space, values, generator)
@@ -262,12 +267,11 @@ def examine(
         *bias_notes(state_space, model),
         *start_notes(state_space, model),
     ]
-    attributes = PointAttributes(
-        model=model,
-        log_likelihood=filters.log_likelihood,
-        predictions=predictions,
-        health=filters.table,
-        seed=filters.log_likelihood.seed,
-        _at_half_step=fine,
-    )
-    return attributes, notes
+    return {
+        "model": model,
+        "log_likelihood": filters.log_likelihood,
+        "predictions": predictions,
+        "health": filters.table,
+        "seed": filters.log_likelihood.seed,
+        "_at_half_step": fine,
+    }, notes

@@ -1,6 +1,5 @@
 """SIRD rates read off cumulative counts by central differences, with no model being fitted."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -15,7 +14,7 @@ from epidrift.experiments.fitting.observations.frames import (
 )
 from epidrift.experiments.fitting.rates_result import STATES, UNITS, Rates
 from epidrift.models.expressions.layout import Array
-from epidrift.notes import Note, Wording, note
+from epidrift.notes import Kind, Note, Wording, note
 from epidrift.reports.tables import cell
 from epidrift.spelling import argument, either
 
@@ -24,13 +23,8 @@ _MEDIAN_ABSOLUTE_NORMAL = 0.6744897501960817  # the median of |Z|, for a standar
 
 
 @note
-def blanks_taken_as_zero(series: str, dates: list[pd.Timestamp]) -> Wording:
-    return f"{series} is blank, and taken as 0, on {some_times(pd.Index(dates))}."
-
-
-@note
-def blanks_interpolated(series: str, dates: list[pd.Timestamp]) -> Wording:
-    return f"{series} is blank, and interpolated linearly, on {some_times(pd.Index(dates))}."
+def blanks_filled(series: str, how: str, dates: list[pd.Timestamp]) -> Wording:
+    return f"{series} is blank, and {how}, on {some_times(pd.Index(dates))}."
 
 
 @note
@@ -118,7 +112,9 @@ def estimate_rates(
     # A date stands for the days around it, so that a densely reported stretch weighs no more.
     weights = np.gradient(t)[inside][usable]
     means = {rate: float(np.average(table[rate][usable], weights=weights)) for rate in UNITS}
-    notes += _rate_notes(table)
+    notes += _on_dates(table["I"] <= 0, no_active_case)
+    for rate in UNITS:
+        notes += _on_dates(table[rate] < 0, rate_negative, rate)
     noise = _noise_levels(table[usable], **means)
     return Rates(**means, noise=noise, table=table, population=population, _notes=tuple(notes))
 
@@ -136,15 +132,12 @@ def _filled(reported: pd.DataFrame) -> tuple[pd.DataFrame, list[Note]]:
                 f"The column {name!r} of cases is negative on {some_times(negative)}. "
                 "Give cumulative counts, and NaN for a missing one."
             )
-        early = column.index < column.first_valid_index()
+        early = column.ffill().isna()
         counts[name] = column.interpolate("time", limit_area="inside").mask(early, 0.0)
         bridged = column.isna() & counts[name].notna() & ~early
-        if early.any():
-            notes.append(blanks_taken_as_zero(name, list(column.index[early])))
-        if bridged.any():
-            notes.append(blanks_interpolated(name, list(column.index[bridged])))
-    if ended := list(counts.index[counts.isna().any(axis=1)]):
-        notes.append(series_ended(ended))
+        notes += _on_dates(early, blanks_filled, name, "taken as 0")
+        notes += _on_dates(bridged, blanks_filled, name, "interpolated linearly")
+    notes += _on_dates(counts.isna().any(axis=1), series_ended)
     counts = counts.dropna()
     if len(counts) < 3:
         raise EpidriftError(
@@ -173,13 +166,9 @@ def _window(dates: pd.DatetimeIndex, start: Any, end: Any) -> Array:
     return inside
 
 
-def _rate_notes(table: pd.DataFrame) -> Iterator[Note]:
-    """Notes on the dates that have no rate, or a negative one."""
-    if dates := list(table.index[table["I"] <= 0]):
-        yield no_active_case(dates)
-    for rate in UNITS:
-        if dates := list(table.index[table[rate] < 0]):
-            yield rate_negative(rate, dates)
+def _on_dates(holds: pd.Series, kind: Kind[...], *values: Any) -> list[Note]:
+    """A note with the dates on which something holds, after any other values, if there are any."""
+    return [kind(*values, list(holds.index[holds]))] if holds.any() else []
 
 
 def _noise_levels(

@@ -130,16 +130,23 @@ class Rates(NotedResult):
             }
         )
         noise = ", ".join(f"{state} {level:.3g}" for state, level in self.noise.items())
-        facts = {"Noise levels σ that the residuals imply": noise}
         sections = [
-            Section("Rates", facts=facts, figures=[self.plot], table=summary, brief=True),
+            Section(
+                "Rates",
+                facts={"Noise levels σ that the residuals imply": noise},
+                figures=[self.plot],
+                table=summary,
+                brief=True,
+            ),
             *remarks("Notes on the data", self._notes),
         ]
         verdict, agree = "A mean rate is negative, so these rates make no model.", False
         if min(self._means.values()) >= 0:
             verdict, agree = self._verdict()
-            sections.append(Section("The model against the data", figures=[self._replay_figure]))
-            sections.append(model_section(self.model()))
+            sections += [
+                Section("The model against the data", figures=[self._replay_figure]),
+                model_section(self.model()),
+            ]
         options = {"population": self.population, "start": first, "end": last}
         sections.append(self._reproduction("estimate_rates", None, options, subject="cases"))
         return Page(

@@ -7,8 +7,7 @@ from noted import note_of
 
 import epidrift as ed
 from epidrift.experiments.fitting.rates import (
-    blanks_interpolated,
-    blanks_taken_as_zero,
+    blanks_filled,
     dates_uneven,
     no_active_case,
     rate_negative,
@@ -88,8 +87,8 @@ def test_each_kind_of_blank_is_filled_and_named():
     rates = ed.estimate_rates(cases, population=POPULATION)
     assert list(rates.table["D"]) == [0, 0.5, 1, 1.5, 2, 2.5, 3]
     assert rates._notes == (
-        blanks_taken_as_zero("deaths", [cases.index[0]]),
-        blanks_interpolated("deaths", [cases.index[3]]),
+        blanks_filled("deaths", "taken as 0", [cases.index[0]]),
+        blanks_filled("deaths", "interpolated linearly", [cases.index[3]]),
         series_ended([cases.index[7]]),
     )
     assert rates.notes[1] == "deaths is blank, and interpolated linearly, on 1 date: 2020-03-04."

@@ -8,7 +8,7 @@ unbiased estimate of the likelihood (Del Moral 2004).
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -138,6 +138,17 @@ def systematic_sample(weights: Array, count: int, generator: np.random.Generator
     return np.arange(weights.size).repeat(copies.ravel())
 
 
+def map_seeded(
+    work: Callable[[Any, np.random.Generator], Outcome],
+    items: Sequence[Any],
+    generator: np.random.Generator,
+    pool: Pool,
+) -> Iterator[Outcome]:
+    """`work` of each item with a generator of its own, so the pool does not affect the result."""
+    tasks = list(zip(items, generator.spawn(len(items)), strict=True))
+    return pool.map(lambda task: work(*task), tasks)
+
+
 def map_filters(
     work: Callable[[ParticleFilter], Outcome],
     state_space: StateSpaceModel,
@@ -151,11 +162,10 @@ def map_filters(
     width = max(1, batch_particles // particles)
     batches = [values[:, first : first + width] for first in range(0, values.shape[1], width)]
 
-    def run(task: tuple[Array, np.random.Generator]) -> Outcome:
-        batch, its_generator = task
+    def run(batch: Array, its_generator: np.random.Generator) -> Outcome:
         return work(ParticleFilter.at_start(state_space, batch, particles, its_generator))
 
-    return pool.map(run, list(zip(batches, generator.spawn(len(batches)), strict=True)))
+    return map_seeded(run, batches, generator, pool)
 
 
 def log_likelihoods(

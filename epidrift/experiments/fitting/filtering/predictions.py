@@ -69,8 +69,11 @@ def _ranges(reports: Array, prefix: str) -> dict[str, Array]:
     """The median and the 95% range of each column's reports, from (columns, particles)."""
     with np.errstate(all="ignore"):
         described = describe_rows(reports, (_OUTSIDE / 2, 0.5, 1 - _OUTSIDE / 2))
-    names = {"low": "q2.5", "median": "median", "high": "q97.5"}
-    return {prefix + name: described[quantile] for name, quantile in names.items()}
+    return {
+        f"{prefix}low": described["q2.5"],
+        f"{prefix}median": described["median"],
+        f"{prefix}high": described["q97.5"],
+    }
 
 
 def _ranks(reports: Array, observed: Array, generator: np.random.Generator) -> Array:

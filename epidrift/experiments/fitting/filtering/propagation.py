@@ -3,7 +3,6 @@
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -19,13 +18,6 @@ from epidrift.models.sde import SDE
 from epidrift.models.structure.timing import ambiguous_times, timing
 
 _FAR_FROM_ZERO = 1000  # steps. Times out there, such as decimal years, were rounded when typed.
-
-
-class _Crossing(NamedTuple):
-    """How one interval of time is crossed. The SDE has no events if none can fire there."""
-
-    sde: SDE
-    grid: Grid
 
 
 class Propagator:
@@ -44,13 +36,12 @@ class Propagator:
     def __init__(
         self, sde: SDE, solver: Solver, dt: float, t_end: float, per_path: Sequence[int]
     ) -> None:
-        self._sde = sde
-        self._solver = solver
-        self._dt = dt
-        self._t_end = t_end
+        self._sde, self._solver = sde, solver
+        self._dt, self._t_end = dt, t_end
         self._per_path = per_path
         self._states = slice(len(sde.start))
         self._crossing = functools.cache(self._new_crossing)
+        self._jumps = timing(sde.equations, sde.values, t_end, per_path, sde.t_start).jumps
         self.can_stick = any(rule.eases_condition != 0 for rule in sde.equations.events)
         self.rows = len(sde.start) + self.can_stick
 
@@ -58,7 +49,7 @@ class Propagator:
         """Round the states to individuals if the solver needs it, and fire what is due at once."""
         sde = self._sde
         if sde.equations.events or self._solver.whole:
-            grid = self._crossing(sde.t_start, self._t_end).grid
+            _, grid = self._crossing(sde.t_start, self._t_end)
             self._take_end(self._run(sde, grid, 0, 0, x[self._states], parameters), x)
 
     def advance(self, x: Array, parameters: Array, since: float, until: float, seed: int) -> None:
@@ -71,8 +62,7 @@ class Propagator:
             return
         contiguous = np.ascontiguousarray(states)
         self._carry(contiguous, parameters, grid, seed)
-        if contiguous is not states:
-            states[:] = contiguous
+        states[:] = contiguous  # NumPy skips this if they are one array.
 
     def _run(
         self,
@@ -90,6 +80,7 @@ class Propagator:
         return Run.of(sde, self._solver, grid, noise, np.array([steps]), states, per_path, clocks)
 
     def _take_end(self, run: Run, x: Array) -> None:
+        """Carry out a run, and write where it ends into `x`. A condition once stuck stays noted."""
         ends = run.last_rows(range(x.shape[1]))
         x[self._states] = ends[run.rows.states]
         if self.can_stick:
@@ -105,8 +96,11 @@ class Propagator:
         run = self._run(self._without_events, Grid.even(1, 1), 0, 0, None, no_particles)
         return getattr(self._solver.integrator(replace(run.problem, watched=False)), "carry", None)
 
-    def _new_crossing(self, since: float, until: float) -> _Crossing:
-        """Equal steps between two times, cut wherever a rate jumps."""
+    def _new_crossing(self, since: float, until: float) -> tuple[SDE, Grid]:
+        """How to cross from one time to another: by equal steps, cut wherever a rate jumps.
+
+        The SDE has no events if none can fire there.
+        """
         # A month in decimal years is a twelfth only to within the rounding of the year. That
         # excess must not add a step.
         rounding = 0.0
@@ -121,19 +115,13 @@ class Propagator:
             rule.kind != "at" or rule.times(self._sde.values, since, until).size
             for rule in self._sde.equations.events
         )
-        return _Crossing(self._sde if events_can_fire else self._without_events, grid)
+        return self._sde if events_can_fire else self._without_events, grid
 
     @functools.cached_property
     def _without_events(self) -> SDE:
         if not self._sde.equations.events:
             return self._sde
         return replace(self._sde, equations=without_events(self._sde.equations))
-
-    @functools.cached_property
-    def _jumps(self) -> Array:
-        """The times at which a rate jumps."""
-        sde = self._sde
-        return timing(sde.equations, sde.values, self._t_end, self._per_path, sde.t_start).jumps
 
     @functools.cached_property
     def _reads_inside_steps(self) -> bool:

@@ -1,6 +1,7 @@
 """Independent filters at one point: the log-likelihood, its error, and how well they coped."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
@@ -168,7 +169,7 @@ class ReplicatedFilter:
             CollapseError: If every filter collapses.
         """
 
-        def run_batch(generators: list[np.random.Generator]) -> _FilterLog:
+        def run_batch(generators: list[np.random.Generator]) -> tuple[Any, ...]:
             same_values = values[:, None].repeat(len(generators), axis=1)
             return _logged(
                 ParticleFilter.at_start(state_space, same_values, particles, *generators)
@@ -178,67 +179,48 @@ class ReplicatedFilter:
         generators = generator.spawn(FILTERS)
         width = max(1, min(BATCH_PARTICLES // particles, int(FILTERS / pool.size)))
         batches = [generators[first : first + width] for first in range(0, FILTERS, width)]
-        log = _FilterLog.joined(list(pool.map(run_batch, batches)))
+        *by_filter, stuck = zip(*pool.map(run_batch, batches), strict=True)
+        terms, ess, lost, mismatches = map(np.concatenate, by_filter)
 
         data = state_space.data
-        notes = _collapse_notes(log, particles)
-        totals, sd = log.terms.sum(axis=1), math.inf
+        notes = _collapse_notes(terms, ess, mismatches, particles, stuck)
+        totals, sd = terms.sum(axis=1), math.inf
         if np.isfinite(totals).all():
             # The rows' own variances are much better known, but leave out what they share.
-            sd = math.sqrt(max(totals.var(ddof=1), log.terms.var(axis=0, ddof=1).sum()))
+            sd = math.sqrt(max(totals.var(ddof=1), terms.var(axis=0, ddof=1).sum()))
         if _NOISY_SD < sd < math.inf:
             notes.append(filter_too_noisy(sd, particles))
-        if log.most_lost:
-            notes.append(particles_overflowed(log.most_lost, particles))
-        notes += [*stuck_notes([log.stuck_events]), *span_notes(state_space.model, data.t_end)]
-        terms = np.where(data.reported.any(axis=1), np.median(log.terms, axis=0), np.nan)
-        columns = {"log_likelihood": terms, "effective_particles": np.median(log.ess, axis=0)}
-        table = pd.DataFrame(columns, data.index)
-        return cls(LogLikelihood.of(totals, sd, seed), particles, table, notes)
-
-
-class _FilterLog(NamedTuple):
-    """What some filters did at each row of the data.
-
-    Attributes:
-        terms, ess: (filters, rows). The terms of the log-likelihood, and the effective sizes.
-        mismatches: For each filter, by row, the cause wherever it was degenerate.
-        most_lost: The most particles of one filter that had overflowed at one row.
-    """
-
-    terms: Array
-    ess: Array
-    mismatches: list[dict[int, Mismatch]]
-    most_lost: int
-    stuck_events: set[str]
-
-    @classmethod
-    def joined(cls, logs: list["_FilterLog"]) -> "_FilterLog":
+        if lost.any():
+            notes.append(particles_overflowed(int(lost.max()), particles))
+        notes += [*stuck_notes(stuck), *span_notes(state_space.model, data.t_end)]
+        columns = {
+            "log_likelihood": np.where(data.reported.any(axis=1), np.median(terms, axis=0), np.nan),
+            "effective_particles": np.median(ess, axis=0),
+        }
         return cls(
-            np.vstack([log.terms for log in logs]),
-            np.vstack([log.ess for log in logs]),
-            [each for log in logs for each in log.mismatches],
-            max(log.most_lost for log in logs),
-            set().union(*(log.stuck_events for log in logs)),
+            LogLikelihood.of(totals, sd, seed), particles, pd.DataFrame(columns, data.index), notes
         )
 
 
-def _logged(batch: ParticleFilter) -> _FilterLog:
-    """Run a batch of filters through the data, and keep a log."""
+def _logged(batch: ParticleFilter) -> tuple[Array, Array, Array, Array, set[str]]:
+    """Run a batch of filters through the data, and keep a log.
+
+    It gives four arrays of (filters, rows): the terms of the log-likelihood, the effective sizes,
+    the numbers of particles that had overflowed, and the `Mismatch` wherever a filter was
+    degenerate. Last come the events whose conditions stuck.
+    """
     state_space, particles = batch.state_space, batch.particles
-    terms, ess = np.empty((2, batch.filters, len(state_space.data)))
-    mismatches: list[dict[int, Mismatch]] = [{} for _ in range(batch.filters)]
-    most_lost = 0
+    terms, ess, lost = np.zeros((3, batch.filters, len(state_space.data)))
+    mismatches = np.full(terms.shape, None)
     for row in range(len(state_space.data)):
         predictions = batch.advance()
         if math.isnan(predictions[0].mean.max()):  # Any overflow shows here, at little cost.
-            lost = ~np.isfinite(batch.x[state_space.state_rows]).all(axis=0)
-            most_lost = max(most_lost, int(lost.reshape(-1, particles).sum(axis=1).max()))
+            overflowed = ~np.isfinite(batch.x[state_space.state_rows]).all(axis=0)
+            lost[:, row] = overflowed.reshape(-1, particles).sum(axis=1)
         terms[:, row], ess[:, row], _ = batch.assimilate(predictions)
-        for number, size in enumerate(ess[:, row].tolist()):
-            if is_degenerate(size, particles):
-                mismatches[number][row] = _mismatch(batch, predictions, number)
-    return _FilterLog(terms, ess, mismatches, most_lost, batch.stuck_events)
+        for number in np.flatnonzero(is_degenerate(ess[:, row], particles)).tolist():
+            mismatches[number, row] = _mismatch(batch, predictions, number)
+    return terms, ess, lost, mismatches, batch.stuck_events
 
 
 def _mismatch(batch: ParticleFilter, predictions: list[Prediction], number: int) -> Mismatch:
@@ -248,32 +230,35 @@ def _mismatch(batch: ParticleFilter, predictions: list[Prediction], number: int)
     densities = {column: each[own] for column, each in batch.log_densities(predictions).items()}
     column = min(densities, key=lambda each: np.fmax.reduce(densities[each], initial=-np.inf))
     name, law = list(data.observe.items())[column]
-    means = predictions[column].mean[own]
     return Mismatch(
         when=data.label(batch.row),
         series=name,
         value=float(data.values[batch.row, column]),
-        low=float(np.fmin.reduce(means)),
-        high=float(np.fmax.reduce(means)),
+        low=float(np.fmin.reduce(predictions[column].mean[own])),
+        high=float(np.fmax.reduce(predictions[column].mean[own])),
         undefined=law.undefined if np.isnan(densities[column]).all() else None,
     )
 
 
-def _collapse_notes(log: _FilterLog, particles: int) -> list[Note]:
-    """A note if some filters collapsed, or if most nearly did at one row. If all did, an error."""
-    collapsed = ~np.isfinite(log.terms.sum(axis=1))
-    if not collapsed.any():
-        ess = np.median(log.ess, axis=0)
-        row = int(ess.argmin())
-        if not is_degenerate(ess[row], particles):
-            return []
-        mismatch = log.mismatches[log.ess[:, row].argmin()][row]
-        return [filter_nearly_collapsed(float(ess[row]), particles, mismatch)]
-    # The filter that came furthest shows the value that more particles are least likely to mend.
-    last_rows = np.where(collapsed, np.isinf(log.terms).argmax(axis=1), -1)
-    mismatch = log.mismatches[last_rows.argmax()][last_rows.max()]
-    if collapsed.all():
-        finding = f"The likelihood is zero, as the filter collapsed {mismatch}"
-        stuck = worded(stuck_notes([log.stuck_events]))
-        raise CollapseError(" ".join([finding, *stuck, _COLLAPSE_REMEDY]))
-    return [some_filters_collapsed(int(collapsed.sum()), mismatch)]
+def _collapse_notes(
+    terms: Array, ess: Array, mismatches: Array, particles: int, stuck: Iterable[set[str]]
+) -> list[Note]:
+    """A note if some filters collapsed, or if most nearly did at one row. If all did, an error.
+
+    The arrays are (filters, rows), as `_logged` gives them.
+    """
+    collapsed = ~np.isfinite(terms.sum(axis=1))
+    if collapsed.any():
+        # The one that came furthest shows the value that more particles are least likely to mend.
+        last_rows = np.where(collapsed, np.isinf(terms).argmax(axis=1), -1)
+        mismatch = mismatches[last_rows.argmax(), last_rows.max()]
+        if collapsed.all():
+            finding = f"The likelihood is zero, as the filter collapsed {mismatch}"
+            raise CollapseError(" ".join([finding, *worded(stuck_notes(stuck)), _COLLAPSE_REMEDY]))
+        return [some_filters_collapsed(int(collapsed.sum()), mismatch)]
+    medians = np.median(ess, axis=0)
+    row = medians.argmin()
+    if not is_degenerate(medians[row], particles):
+        return []
+    mismatch = mismatches[ess[:, row].argmin(), row]
+    return [filter_nearly_collapsed(float(medians[row]), particles, mismatch)]

@@ -3,8 +3,8 @@
 import bisect
 import itertools
 import math
-from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,7 @@ from epidrift.experiments.fitting.filtering.unknowns import Unknown
 from epidrift.experiments.fitting.observations.distributions import Prediction
 from epidrift.experiments.fitting.observations.formulas import ColumnFormulas
 from epidrift.experiments.fitting.observations.observed_data import ObservedData
-from epidrift.experiments.fitting.observations.windows import NO_SLOT, SnapshotSlots
+from epidrift.experiments.fitting.observations.windows import snapshot_slots
 from epidrift.experiments.individuals import admit
 from epidrift.experiments.settings import require_memory, step_count
 from epidrift.models.codegen.source import numpy_function
@@ -32,6 +32,7 @@ from epidrift.spelling import argument
 _WORKING_COPIES = 8  # of the particles, for the check of memory. It is a generous rule of thumb.
 
 
+@dataclass(eq=False, repr=False)
 class StateSpaceModel:
     """The hidden Markov model that a particle filter runs on.
 
@@ -46,55 +47,35 @@ class StateSpaceModel:
         dt: The longest step.
     """
 
-    def __init__(
-        self,
-        model: Model,
-        data: ObservedData,
-        formulas: Sequence[ColumnFormulas],
-        solver: Solver,
-        dt: float,
-        unknowns: Sequence[Unknown] = (),
-    ) -> None:
-        step_count(data.t_end - model.t_start, dt)  # It refuses a step that is far too short.
-        self.model = model
-        self.data = data
-        self.formulas = formulas
-        self.solver = solver
-        self.dt = dt
-        self.unknowns = unknowns
-        self.unknown_parameters = [each.place for each in unknowns if not each.initial]
-        self._propagator = Propagator(model.sde, solver, dt, data.t_end, self.unknown_parameters)
+    model: Model
+    data: ObservedData
+    formulas: Sequence[ColumnFormulas]
+    solver: Solver
+    dt: float
+    unknowns: Sequence[Unknown] = ()
 
-        self.state_rows = slice(len(model.states))
-        self._moving_rows = slice(self._propagator.rows)
+    def __post_init__(self) -> None:
+        sde, t_end = self.model.sde, self.data.t_end
+        step_count(t_end - sde.t_start, self.dt)  # It refuses a step that is far too short.
+        self.unknown_parameters = [each.place for each in self.unknowns if not each.initial]
+        self._propagator = Propagator(sde, self.solver, self.dt, t_end, self.unknown_parameters)
+
+        self.state_rows = slice(len(self.model.states))
         self._columns: list[_ObservedColumn] = []
         next_row = self._propagator.rows
-        for column in range(len(formulas)):
+        for column in range(len(self.formulas)):
             self._columns.append(_ObservedColumn(self, column, next_row))
             next_row += self._columns[-1].snapshot_size
-        self.particle_size = next_row + len(unknowns)
+        self.particle_size = next_row + len(self.unknowns)
         self.unknown_rows = slice(next_row, self.particle_size)
         self._parameter_rows = [
-            row for row, each in enumerate(unknowns, next_row) if not each.initial
+            row for row, each in enumerate(self.unknowns, next_row) if not each.initial
         ]
-
-        # For each time at which windows start: the rows to write, and the states to copy there.
-        self._snapshots: dict[float, list[tuple[slice, list[int]]]] = defaultdict(list)
-        for each in self._columns:
-            for start, slot in each.slots.by_start.items():
-                self._snapshots[start].append((each.snapshot_rows(slot), each.snapshot_states))
-        self._snapshot_times = sorted(self._snapshots)
+        self._snapshot_times = sorted({t for each in self._columns for t in each.snapshot_rows})
 
     def __reduce__(self) -> tuple[Any, ...]:
         """It is pickled without its compiled functions, which each process makes for itself."""
-        parts = self.model, self.data, self.formulas, self.solver, self.dt, self.unknowns
-        return StateSpaceModel, parts
-
-    def with_data(self, data: ObservedData) -> "StateSpaceModel":
-        return StateSpaceModel(self.model, data, self.formulas, self.solver, self.dt, self.unknowns)
-
-    def with_step(self, dt: float) -> "StateSpaceModel":
-        return StateSpaceModel(self.model, self.data, self.formulas, self.solver, dt, self.unknowns)
+        return StateSpaceModel, tuple(getattr(self, field.name) for field in fields(self))
 
     @property
     def quantity_names(self) -> list[str]:
@@ -109,11 +90,11 @@ class StateSpaceModel:
         admit([self.model], self.solver, self.data.t_end, count)
         return count if self.model.sde.is_random else 1
 
-    def acts_after_start(self, unknown: Unknown) -> bool:
-        """Whether an unknown enters the dynamics or the observations, and not only the start."""
+    def act_after_start(self) -> Array:
+        """Whether each unknown enters the dynamics or the observations, and not only the start."""
         observed = [term for column in self.formulas for term in column.terms]
-        formulas = {*self.model.sde.equations.formulas, *observed}
-        return not unknown.initial and unknown.place in places_in(formulas)
+        places = places_in({*self.model.sde.equations.formulas, *observed})
+        return np.array([not each.initial and each.place in places for each in self.unknowns])
 
     def start(self, values: Array) -> Array:
         """Particles at the model's start, from their unknowns as (unknowns, particles)."""
@@ -123,7 +104,7 @@ class StateSpaceModel:
         for unknown, value in zip(self.unknowns, values, strict=True):
             if unknown.initial:
                 x[unknown.place] = value
-        self._propagator.start(x[self._moving_rows], x[self._parameter_rows])
+        self._propagator.start(x[: self._propagator.rows], x[self._parameter_rows])
         return x
 
     def advance(self, x: Array, row: int, generators: Sequence[np.random.Generator]) -> None:
@@ -138,13 +119,14 @@ class StateSpaceModel:
         parameters = x[self._parameter_rows]
         width = x.shape[1] // len(generators)
         for begin, end in itertools.pairwise([since, *halts, until]):
-            for rows, states in self._snapshots.get(begin, ()):
-                x[rows] = x[states]
+            for column in self._columns:
+                if begin in column.snapshot_rows:
+                    x[column.snapshot_rows[begin]] = x[column.snapshot_states]
             for number, generator in enumerate(generators):
                 share = slice(number * width, (number + 1) * width)
                 seed = generator.bit_generator.random_raw() >> 1  # It fits a signed integer.
                 if end > begin:
-                    moving = x[self._moving_rows, share]
+                    moving = x[: self._propagator.rows, share]
                     self._propagator.advance(moving, parameters[:, share], begin, end, seed)
 
     def predict(self, row: int, x: Array) -> list[Prediction]:
@@ -171,6 +153,7 @@ class StateSpaceModel:
         """The names of the events whose conditions have stuck on some particles."""
         if not self._propagator.can_stick:
             return set()
+        # The row after the states counts the events from 1, and is 0 where none has stuck.
         numbers_from_one = np.unique(x[self.state_rows.stop]).astype(int)
         return set(event_names(self.model, numbers_from_one - 1))
 
@@ -188,43 +171,42 @@ class _ObservedColumn:
 
     Args:
         first_row: The row of a particle at which this column's snapshots begin.
+
+    Attributes:
+        snapshot_rows: For each time at which a window starts, the rows that keep its snapshot.
     """
 
     def __init__(self, state_space: StateSpaceModel, column: int, first_row: int) -> None:
         equations, data = state_space.model.sde.equations, state_space.data
         formulas = state_space.formulas[column]
         self._law = list(data.observe.values())[column]
-        self._times = data.times
-        self._window_starts = data.window_starts[:, column]
+        self._times, self._window_starts = data.times, data.window_starts[:, column]
         self._trials = data.trials[:, column] if data.has_trials(column) else None
-        self._first_row = first_row
         self._total = formulas.running_total
         terms = [
             with_per_path_rows(at_exact_times(term), state_space.unknown_parameters)
             for term in equations.at_positive_parts(formulas.terms)
         ]
-        total = [terms[self._total]]
-        self.slots = SnapshotSlots.of(self._window_starts, data.times)
-        self.snapshot_states = sorted(equations.states_in(total))
-        self.snapshot_size = self.slots.size * len(self.snapshot_states)
+        self.snapshot_states = sorted(equations.states_in([terms[self._total]]))
         snapshot = [equations.x[state] for state in self.snapshot_states]
         self._terms_now = numpy_function([[TIME], equations.x, equations.p], terms)
-        self._total_then = numpy_function([[TIME], snapshot, equations.p], total)
-
-    def snapshot_rows(self, slot: int) -> slice:
-        size = len(self.snapshot_states)
-        return slice(self._first_row + slot * size, self._first_row + (slot + 1) * size)
+        self._total_then = numpy_function([[TIME], snapshot, equations.p], [terms[self._total]])
+        slots, size = snapshot_slots(self._window_starts, data.times), len(snapshot)
+        self.snapshot_size = len(set(slots.values())) * size
+        self.snapshot_rows = {
+            start: slice(first_row + slot * size, first_row + (slot + 1) * size)
+            for start, slot in slots.items()
+        }
 
     def predict(self, row: int, x: Array, parameters: Components, nan_if_lost: Array) -> Prediction:
         """The distribution of the report. `nan_if_lost` is 0 for each sound particle."""
         terms = list(self._terms_now([self._times[row]], x, parameters))
-        slot = self.slots.by_row[row]
-        if slot != NO_SLOT:
-            snapshot = x[self.snapshot_rows(slot)]
-            (earlier,) = self._total_then([self._window_starts[row]], snapshot, parameters)
+        start = self._window_starts[row]
+        if start in self.snapshot_rows:
+            (earlier,) = self._total_then([start], x[self.snapshot_rows[start]], parameters)
             terms[self._total] = terms[self._total] - earlier
         elif self._law.is_increase:
-            terms[self._total] = math.nan
+            terms[self._total] = math.nan  # This row has no window, and so no increase.
         if self._trials is not None:
             terms.append(self._trials[row])
         quantity, fraction, *settings = terms

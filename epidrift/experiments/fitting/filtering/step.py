@@ -7,6 +7,7 @@ can absorb unseen, so they also get the check of bias that `simulate` has.
 
 import contextlib
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -64,8 +65,7 @@ def filter_solver(name: object, model: Model) -> Solver:
     """The argument `solver`, checked."""
     name = _SOLVERS[0] if name == "auto" else name
     if name not in _SOLVERS:
-        first, *others = _SOLVERS
-        choices = listing([argument("solver", first), *map(repr, others)])
+        choices = listing([argument("solver", _SOLVERS[0]), *map(repr, _SOLVERS[1:])])
         raise EpidriftError(f"A particle filter takes {choices}, not {name!r}.")
     return registry.require(name, model.sde.equations)
 
@@ -79,9 +79,7 @@ def choose_step(
         return min(positive_number("dt", dt), widest_gap * (1 + _ROUNDING)), []
     usual = min(data.spacing / _STEPS_BETWEEN_ROWS, (data.t_end - model.t_start) / _FEWEST_STEPS)
     check = _multinomial_check(model, data, solver, None, usual)
-    if check is None:
-        return usual, []
-    return check.stepping.dt or usual, list(check.doubts)
+    return (check.stepping.dt or usual, list(check.doubts)) if check else (usual, [])
 
 
 def bias_notes(state_space: StateSpaceModel, fitted: Model) -> list[Note]:
@@ -114,7 +112,7 @@ def at_half_step(
 ) -> LogLikelihood | None:
     """The log-likelihood with steps of half the length, or None if the filter collapses."""
     with contextlib.suppress(CollapseError):
-        halved = state_space.with_step(state_space.dt / 2)
+        halved = replace(state_space, dt=state_space.dt / 2)
         return ReplicatedFilter.run(halved, values, particles, generator, pool).log_likelihood
     return None
 

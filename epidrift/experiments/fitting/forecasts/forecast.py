@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from epidrift.errors import EpidriftError, positive_number, warn, whole_number
 from epidrift.experiments.fitting.filtering.model_notes import span_notes, stuck_notes
 from epidrift.experiments.fitting.filtering.particle_filter import (
     ParticleFilter,
-    map_filters,
+    map_seeded,
 )
 from epidrift.experiments.fitting.forecasts.blocks import BLOCKS, QUANTILES, quantile_table
 from epidrift.experiments.fitting.forecasts.forecast_result import Forecast
@@ -106,6 +107,7 @@ def forecast(
     if state_space.unknowns:
         notes += draw_notes(ahead.ess, BLOCKS * DRAWS_PER_BLOCK)
     notes += span_notes(state_space.model, data.t_end)
+    # The fit has warned of its own notes, so only a condition that sticks anew is warned of here.
     for stuck in stuck_notes([ahead.stuck_events]):
         if stuck not in notes:
             notes.append(stuck)
@@ -142,28 +144,23 @@ def forecast_blocks(
     particles by the weights of their draws.
     """
     known = len(fitted.state_space.data)
-    state_space = fitted.state_space.with_data(data)
-    draws = DRAWS_PER_BLOCK if state_space.unknowns else 1
-    per_draw = min(fitted.particles, paths)
+    fitted = fitted._replace(state_space=replace(fitted.state_space, data=data))
+    draws = DRAWS_PER_BLOCK if fitted.state_space.unknowns else 1
 
-    def filter_known_rows(batch: ParticleFilter) -> tuple[Array, ParticleFilter]:
-        return batch.run(known), batch
+    def block(number: int, generator: np.random.Generator) -> ForecastPaths:
+        """One block, from a generator of its own."""
 
-    def block(task: tuple[int, np.random.Generator]) -> ForecastPaths:
-        number, generator = task
-        proposed = fitted.uncertainty.draw(number, draws, generator)
-        log_likelihoods, candidates = [], []
-        for log_likelihood, batch in map_filters(
-            filter_known_rows, state_space, proposed.values, fitted.particles, generator
-        ):
-            log_likelihoods.append(log_likelihood)
-            candidates.append(batch.x[:, batch.subsample(per_draw, generator)])
-        chosen, ess = proposed.resample(np.hstack(log_likelihoods), per_draw, paths, generator)
-        x = np.hstack(candidates).take(chosen, axis=1)
-        particles = ParticleFilter(state_space, x, [generator], row=known - 1)
+        def filter_known_rows(batch: ParticleFilter) -> tuple[Array, Array]:
+            log_likelihoods = batch.run(known)
+            kept = batch.subsample(min(batch.particles, paths), generator)
+            return log_likelihoods, batch.x[:, kept]
+
+        (x,), _, ess = fitted.weighed_paths(filter_known_rows, number, draws, paths, generator)
+        # Indexing has left `x` in column order, and the kernels go along its rows.
+        particles = ParticleFilter(fitted.state_space, x.copy("C"), [generator], row=known - 1)
         return ForecastPaths.simulate(particles, len(data) - known)._replace(ess=ess)
 
-    return pool.map(block, list(enumerate(generator.spawn(BLOCKS))))
+    return map_seeded(block, range(BLOCKS), generator, pool)
 
 
 def _rows(fitted: FittedModel, horizon: float | None, paths: int) -> ObservedData:

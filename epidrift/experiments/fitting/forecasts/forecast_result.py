@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from epidrift.experiments.fitting.filtering.state_space import StateSpaceModel
-from epidrift.experiments.fitting.noted_result import NotedResult
+from epidrift.experiments.fitting.noted_result import SeededResult
 from epidrift.notes import Note
 from epidrift.reports.page import Page, Section, Tone, remarks
 from epidrift.reports.tables import cell, readable, with_error
@@ -22,7 +22,7 @@ _LEAST_COVERAGE = 0.8  # of the 95% ranges, for a good verdict. It is low since 
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
-class Forecast(NotedResult):
+class Forecast(SeededResult):
     """What may be reported next.
 
     Attributes:
@@ -37,13 +37,11 @@ class Forecast(NotedResult):
     table: pd.DataFrame
     states: pd.DataFrame
     scores: pd.DataFrame | None
-    seed: int
     _fan: pd.DataFrame
     """The table with the usual quantiles, which the figure and the verdict need."""
     _state_space: StateSpaceModel
     _facts: Mapping[str, str]
     _fit_call: str
-    _options: Mapping[str, Any]
 
     def plot(self, series: Any = None, *, ax: "Axes | None" = None) -> "Axes":
         """A fan chart of one series, by default the first."""

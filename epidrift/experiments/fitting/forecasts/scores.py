@@ -116,10 +116,15 @@ def score_table(
         for forecast, paths in model_and_baseline(data, known, column, reports, generator).items():
             pooled = scores(paths[reported].reshape(len(observed), -1), observed)
             blocks = [scores(block, observed) for block in paths[reported].swapaxes(0, 1)]
-            row = {"series": name, "forecast": forecast, "values": len(observed)}
-            row |= {"wis": pooled["wis"], "wis_se": block_error([each["wis"] for each in blocks])}
-            row |= pooled
-            row["median_error_se"] = block_error([each["median_error"] for each in blocks])
+            row = {
+                "series": name,
+                "forecast": forecast,
+                "values": len(observed),
+                "wis": pooled.pop("wis"),
+                "wis_se": block_error([each["wis"] for each in blocks]),
+                **pooled,
+                "median_error_se": block_error([each["median_error"] for each in blocks]),
+            }
             if forecast == _BASELINE:
                 # Its median is known exactly. That of its paths may fall in a gap between steps.
                 rates, exposures = _rates(data, known, column)

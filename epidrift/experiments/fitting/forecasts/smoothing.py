@@ -5,9 +5,9 @@ density of the moves. In one filter those lineages soon merge, so they are taken
 independent filters.
 """
 
+import functools
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,7 @@ from epidrift.errors import warn, whole_number
 from epidrift.experiments.fitting.filtering.particle_filter import (
     BATCH_PARTICLES,
     ParticleFilter,
-    map_filters,
+    map_seeded,
 )
 from epidrift.experiments.fitting.forecasts.blocks import BLOCKS, QUANTILES, quantile_table
 from epidrift.experiments.fitting.forecasts.smoothing_result import HiddenStates
@@ -48,31 +48,6 @@ def lineages_merged(lineages: float) -> Wording:
     )
 
 
-class _Genealogy(NamedTuple):
-    """Some paths from each of several filters. The last axis goes filter by filter.
-
-    Attributes:
-        log_likelihoods: (filters,).
-        filtered, smoothed: (rows, quantities, paths).
-        first_ancestors: (paths,). The particle of its own filter from which each smoothed path
-            descends at the first row.
-    """
-
-    log_likelihoods: Array
-    filtered: Array
-    smoothed: Array
-    first_ancestors: Array
-
-
-class _SmoothedBlock(NamedTuple):
-    """Paths as (rows, quantities, paths), and the effective numbers of their draws and lineages."""
-
-    filtered: Array
-    smoothed: Array
-    ess: float
-    lineages: float
-
-
 @announced("hidden states")
 def hidden_states(
     fitted: FittedModel,
@@ -99,22 +74,21 @@ def hidden_states(
         "Use fewer particles or fewer filters.",
     )
 
-    tasks = list(enumerate(np.random.default_rng([seed, _STREAM]).spawn(BLOCKS)))
-    running = pool.map(lambda task: _block(fitted, per_block, paths, *task), tasks)
+    block = functools.partial(_block, fitted, per_block, paths)
+    running = map_seeded(block, range(BLOCKS), np.random.default_rng([seed, _STREAM]), pool)
     blocks = gathered("hidden states", BLOCKS, running)
-    ess = sum(block.ess for block in blocks)
-    lineages = sum(block.lineages for block in blocks)
+    filtered, smoothed, draws, distinct = zip(*blocks, strict=True)
+    ess, lineages = sum(draws), sum(distinct)
     notes = draw_notes(ess, filters)
     if lineages < _FEWEST_LINEAGES and particles > 1:
         notes.append(lineages_merged(lineages))
     if notes:
         warn(*notes)
 
-    filtered = np.stack([block.filtered for block in blocks], axis=2)
-    smoothed = np.stack([block.smoothed for block in blocks], axis=2)
+    samples = np.stack(filtered, axis=2), np.stack(smoothed, axis=2)
 
     def tables(levels: Sequence[float]) -> list[pd.DataFrame]:
-        return [quantile_table(x, levels, data.index, "state", names) for x in (filtered, smoothed)]
+        return [quantile_table(x, levels, data.index, "state", names) for x in samples]
 
     bands = tables(QUANTILES)
     filtered_table, smoothed_table = bands if tuple(levels) == QUANTILES else tables(levels)
@@ -137,34 +111,33 @@ def hidden_states(
 
 def _block(
     fitted: FittedModel, filters: int, paths: int, number: int, generator: np.random.Generator
-) -> _SmoothedBlock:
-    """Run a filter for each of some draws, and resample their paths by the draws' weights."""
-    state_space, particles = fitted.state_space, fitted.particles
-    per_filter = min(particles, math.ceil(2 * _PATHS_PER_BLOCK / filters))
-    floats_per_particle = len(state_space.data) * len(state_space.quantity_names)
-    proposed = fitted.uncertainty.draw(number, filters, generator)
-    batches = map_filters(
+) -> tuple[Array, Array, float, float]:
+    """Run a filter for each of some draws, and resample their paths by the draws' weights.
+
+    It gives the filtered and the smoothed paths, as (rows, quantities, paths), and the effective
+    numbers of their draws and of their lineages.
+    """
+    per_filter = min(fitted.particles, math.ceil(2 * _PATHS_PER_BLOCK / filters))
+    floats_per_particle = len(fitted.state_space.data) * len(fitted.state_space.quantity_names)
+    (filtered, smoothed, first_ancestors), draws, ess = fitted.weighed_paths(
         lambda batch: _genealogy(batch, per_filter),
-        state_space,
-        proposed.values,
-        particles,
+        number,
+        filters,
+        paths,
         generator,
         batch_particles=min(BATCH_PARTICLES, _HISTORY_FLOATS // floats_per_particle),
     )
-    found = _Genealogy(*(np.concatenate(part, axis=-1) for part in zip(*batches, strict=True)))
-    chosen, ess = proposed.resample(found.log_likelihoods, per_filter, paths, generator)
-    lineages = chosen // per_filter * particles + found.first_ancestors[chosen]
-    _, copies = np.unique(lineages, return_counts=True)
-    return _SmoothedBlock(
-        found.filtered[..., chosen],
-        found.smoothed[..., chosen],
-        ess=ess,
-        lineages=effective_sample_size(copies),
-    )
+    _, copies = np.unique(draws * fitted.particles + first_ancestors, return_counts=True)
+    return filtered, smoothed, ess, effective_sample_size(copies)
 
 
-def _genealogy(batch: ParticleFilter, paths: int) -> _Genealogy:
-    """Run a batch of filters through the data, and trace so many `paths` back in each."""
+def _genealogy(batch: ParticleFilter, paths: int) -> tuple[Array, Array, Array, Array]:
+    """Run a batch of filters through the data, and trace so many `paths` back in each.
+
+    It gives the log-likelihoods, the filtered and the smoothed paths as (rows, quantities, paths),
+    and the particle of its own filter from which each smoothed path descends at the first row. The
+    last axis of each goes filter by filter.
+    """
     (generator,) = batch.generators
     log_likelihoods = np.zeros(batch.filters)
     history, ancestors = [], []
@@ -179,4 +152,4 @@ def _genealogy(batch: ParticleFilter, paths: int) -> _Genealogy:
     for row in reversed(range(len(history))):
         smoothed[row] = history[row][:, lineages]
         lineages = ancestors[row][lineages]
-    return _Genealogy(log_likelihoods, filtered, smoothed, lineages % batch.particles)
+    return log_likelihoods, filtered, smoothed, lineages % batch.particles

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from epidrift.errors import unknown
-from epidrift.experiments.fitting.noted_result import NotedResult
+from epidrift.experiments.fitting.noted_result import SeededResult
 from epidrift.models.model import Model
-from epidrift.reports.page import Page, Section, Tone
+from epidrift.reports.page import Page, Section
 from epidrift.reports.tables import cell, readable
 
 if TYPE_CHECKING:
@@ -20,7 +20,7 @@ _MOST_FIGURES = 12
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
-class HiddenStates(NotedResult):
+class HiddenStates(SeededResult):
     """The states and outputs at each row of the data, with the uncertainty of the parameters.
 
     Attributes:
@@ -33,13 +33,11 @@ class HiddenStates(NotedResult):
 
     smoothed: pd.DataFrame
     filtered: pd.DataFrame
-    seed: int
     _bands: Sequence[pd.DataFrame]
     """The filtered and the smoothed table with the usual quantiles, for figures and verdict."""
     _model: Model
     _facts: Mapping[str, str]
     _fit_call: str
-    _options: Mapping[str, Any]
 
     def __getitem__(self, name: str) -> pd.DataFrame:
         """The smoothed rows of one state or output."""
@@ -87,9 +85,17 @@ class HiddenStates(NotedResult):
             Section("At the last row", facts=self._facts, table=readable(last), brief=True),
             self._chained_reproduction(self._fit_call, "states", self._options),
         ]
-        tone: Tone = "unsure" if self._notes else "plain"
-        return Page(f"Hidden states of {self._model.name}", verdict, sections, tone)
+        return Page(
+            f"Hidden states of {self._model.name}",
+            verdict,
+            sections,
+            "unsure" if self._notes else "plain",
+        )
 
     def _data(self) -> dict[str, Any]:
-        tables = {"smoothed": self.smoothed, "filtered": self.filtered}
-        return {"seed": self.seed, "notes": self.notes, **tables}
+        return {
+            "seed": self.seed,
+            "notes": self.notes,
+            "smoothed": self.smoothed,
+            "filtered": self.filtered,
+        }

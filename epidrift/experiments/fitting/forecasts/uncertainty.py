@@ -1,12 +1,18 @@
 """The uncertainty of the unknowns, as weighted draws for forecasts and hidden states."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from scipy.stats import chi2
 
 from epidrift.errors import EpidriftError
-from epidrift.experiments.fitting.filtering.particle_filter import systematic_sample
+from epidrift.experiments.fitting.filtering.particle_filter import (
+    BATCH_PARTICLES,
+    ParticleFilter,
+    map_filters,
+    systematic_sample,
+)
 from epidrift.experiments.fitting.filtering.state_space import StateSpaceModel
 from epidrift.experiments.fitting.filtering.unknowns import Unknowns
 from epidrift.experiments.fitting.forecasts.blocks import BLOCKS
@@ -47,40 +53,21 @@ def draw_notes(ess: float, draws: int) -> list[Note]:
     return [few_effective_draws(ess, draws)] if ess < min(_LEAST_ESS, draws / 2) else []
 
 
-class ProposedValues(NamedTuple):
-    """Draws of the unknowns, which are yet to be weighed.
+def _weights(log_likelihoods: Array, log_proposal: Array | None) -> Array:
+    """The importance weights of some draws, unnormalised. One whose filter collapsed has none.
 
-    Attributes:
-        values: (unknowns, draws).
-        log_proposal: (draws,). The log-density from which they came, up to a constant. It is None
-            if they follow the posterior already.
+    `log_proposal` is the log-density from which they came, up to a constant. It is None if they
+    follow the posterior already.
     """
-
-    values: Array
-    log_proposal: Array | None = None
-
-    def weights(self, log_likelihoods: Array) -> Array:
-        """The importance weights, unnormalised. A draw whose filter collapsed has none."""
-        if np.isinf(log_likelihoods).all():
-            raise EpidriftError(
-                f"The filter collapsed for all {len(log_likelihoods)} draws of the parameters in a "
-                "block, so there is no state to continue from. Use more particles."
-            )
-        if self.log_proposal is None:
-            return np.isfinite(log_likelihoods).astype(float)
-        log_weights = log_likelihoods - self.log_proposal
-        return np.exp(log_weights - log_weights.max())
-
-    def resample(
-        self, log_likelihoods: Array, per_draw: int, count: int, generator: np.random.Generator
-    ) -> tuple[Array, float]:
-        """Choose `count` paths by their draws' weights, among `per_draw` from each draw in turn.
-
-        It gives their indices, and the effective sample size of the draws.
-        """
-        weights = self.weights(log_likelihoods)
-        chosen = systematic_sample(weights.repeat(per_draw)[None], count, generator)
-        return chosen, effective_sample_size(weights)
+    if np.isinf(log_likelihoods).all():
+        raise EpidriftError(
+            f"The filter collapsed for all {len(log_likelihoods)} draws of the parameters in a "
+            "block, so there is no state to continue from. Use more particles."
+        )
+    if log_proposal is None:
+        return np.isfinite(log_likelihoods).astype(float)
+    log_weights = log_likelihoods - log_proposal
+    return np.exp(log_weights - log_weights.max())
 
 
 class ImportanceProposal(NamedTuple):
@@ -111,7 +98,7 @@ class ImportanceProposal(NamedTuple):
             log_likelihoods = objective(points)
             if np.isinf(log_likelihoods).all():
                 return normal
-            weights = ProposedValues(points.T, log_proposal).weights(log_likelihoods)
+            weights = _weights(log_likelihoods, log_proposal)
             ess = effective_sample_size(weights)
             weights = weights / weights.sum()
             in_tail = weights * (normal._squared_distances(points) > chi2.isf(_TAIL, size))
@@ -123,9 +110,10 @@ class ImportanceProposal(NamedTuple):
             student = student._replace(centre=centre, precision=np.linalg.inv(covariance))
         return student
 
-    def draw(self, block: int, count: int, generator: np.random.Generator) -> ProposedValues:
+    def draw(self, block: int, count: int, generator: np.random.Generator) -> tuple[Array, Array]:
+        """Values as (unknowns, count), and their log-densities. Every block draws alike."""
         points, log_proposal = self._sample(count, generator)
-        return ProposedValues(self.unknowns.values(points.T), log_proposal)
+        return self.unknowns.values(points.T), log_proposal
 
     def _sample(self, count: int, generator: np.random.Generator) -> tuple[Array, Array]:
         """Points of the cube as (count, unknowns), and their log-densities."""
@@ -145,10 +133,10 @@ class PosteriorDraws(NamedTuple):
 
     values: Array
 
-    def draw(self, block: int, count: int, generator: np.random.Generator) -> ProposedValues:
+    def draw(self, block: int, count: int, generator: np.random.Generator) -> tuple[Array, None]:
         """Evenly spaced draws from a block's own stretch, so blocks show the chains' error too."""
         shares = (block + (np.arange(count) + generator.random()) / count) / BLOCKS
-        return ProposedValues(self.values[:, (shares * self.values.shape[1]).astype(int)])
+        return self.values[:, (shares * self.values.shape[1]).astype(int)], None
 
 
 NOTHING_UNKNOWN = PosteriorDraws(np.empty((0, 1)))
@@ -166,3 +154,40 @@ class FittedModel(NamedTuple):
     uncertainty: ImportanceProposal | PosteriorDraws
     particles: int
     all_data: ObservedData
+
+    def weighed_paths(
+        self,
+        work: Callable[[ParticleFilter], tuple[Array, ...]],
+        block: int,
+        draws: int,
+        paths: int,
+        generator: np.random.Generator,
+        batch_particles: int = BATCH_PARTICLES,
+    ) -> tuple[list[Array], Array, float]:
+        """One block: draw the unknowns, run a filter for each draw, and choose paths by its weight.
+
+        Args:
+            work: It runs a batch of filters. It gives their log-likelihoods, and then arrays whose
+                last axis has equally many paths from each filter in turn.
+
+        Returns:
+            Those arrays with only the chosen `paths`, the number of the draw behind each path, and
+            the effective sample size of the draws.
+        """
+        values, log_proposal = self.uncertainty.draw(block, draws, generator)
+        batches = map_filters(
+            work,
+            self.state_space,
+            values,
+            self.particles,
+            generator,
+            batch_particles=batch_particles,
+        )
+        log_likelihoods, *arrays = (np.concatenate(each, -1) for each in zip(*batches, strict=True))
+        weights, per_draw = _weights(log_likelihoods, log_proposal), arrays[0].shape[-1] // draws
+        chosen = systematic_sample(weights.repeat(per_draw)[None], paths, generator)
+        return (
+            [each[..., chosen] for each in arrays],
+            chosen // per_draw,
+            effective_sample_size(weights),
+        )

@@ -1,6 +1,8 @@
 """`fit`: maximum likelihood for a model that is seen through noisy reports."""
 
+import functools
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,12 +10,12 @@ import pandas as pd
 
 from epidrift.engine.parallel import Pool
 from epidrift.errors import listing, warn, whole_number
-from epidrift.experiments.fitting.filtering.particle_filter import log_likelihoods
+from epidrift.experiments.fitting.filtering.particle_filter import log_likelihoods, map_seeded
 from epidrift.experiments.fitting.filtering.problem import FittingProblem
 from epidrift.experiments.fitting.filtering.replicates import ReplicatedFilter
 from epidrift.experiments.fitting.filtering.state_space import StateSpaceModel
 from epidrift.experiments.fitting.filtering.step import NOTABLE_DIFFERENCE
-from epidrift.experiments.fitting.filtering.unknowns import Unknowns, checked_bounds
+from epidrift.experiments.fitting.filtering.unknowns import NO_VALUES, Unknowns, checked_bounds
 from epidrift.experiments.fitting.forecasts.uncertainty import (
     NOTHING_UNKNOWN,
     FittedModel,
@@ -40,6 +42,7 @@ from epidrift.progress import announced, progress
 from epidrift.reports.tables import cell
 
 MOST_STARTS = 1000
+_ON_BOUND, _REACHES_BOUND = "on its bound", "interval reaches a bound"
 
 
 @note
@@ -114,7 +117,7 @@ def fit(
 
     with progress("fit", 2 * starts + len(unknowns)) as bar:
         search = maximise(
-            state_space, unknowns, int(particles), starts, generator, pool, bar.update
+            objective, state_space, unknowns, int(particles), starts, generator, pool, bar.update
         )
         maximum = search.maximum
         values = unknowns.values(maximum.centre)
@@ -126,8 +129,8 @@ def fit(
             bar.update()
 
     attributes, notes = examine(problem, values, filters, generator, pool)
-    notes += _bound_notes(unknowns, maximum, intervals)
-    notes += search.notes(surpassed=profile.rise > NOTABLE_DIFFERENCE)
+    table = _estimate_table(unknowns, maximum, intervals)
+    notes += [*_bound_notes(table), *search.notes(surpassed=profile.rise > NOTABLE_DIFFERENCE)]
     if notes:
         warn(*notes)
     uncertainty = (
@@ -135,14 +138,19 @@ def fit(
         if len(unknowns)
         else NOTHING_UNKNOWN
     )
-    effort = {"particles": particles, "starts": starts}
     return Fit(
         **attributes,
         estimates=unknowns.by_name(values),
-        table=_estimate_table(unknowns, maximum, intervals),
+        table=table,
         starts=_start_table(unknowns, search),
         _notes=tuple(notes),
-        _options={"estimate": bounds, **problem.options, **effort, "seed": seed},
+        _options={
+            "estimate": bounds,
+            **problem.options,
+            "particles": particles,
+            "starts": starts,
+            "seed": seed,
+        },
         _fitted=FittedModel(state_space, uncertainty, size, all_data),
     )
 
@@ -161,6 +169,7 @@ def likelihood_surface(
 
 
 def maximise(
+    objective: Objective,
     state_space: StateSpaceModel,
     unknowns: Unknowns,
     particles: int,
@@ -169,54 +178,45 @@ def maximise(
     pool: Pool,
     after_each: Callable[[], object] = lambda: None,
 ) -> MultiStart:
-    """Iterated filtering from each start, and then a climb. `after_each` follows every one."""
+    """Iterated filtering from each start, and then a climb of the `objective`.
+
+    `after_each` is called after each of these, for the progress bar.
+    """
     if not len(unknowns):
-        return MultiStart.without_unknowns()
+        maximum = replace(LocalMaximum.guess(NO_VALUES), settled=True)
+        return MultiStart(maximum, ends=np.empty((0, 0)), heights=NO_VALUES, errors=NO_VALUES)
 
-    def approach(task: tuple[Array, np.random.Generator]) -> Array:
-        point, its_generator = task
-        # Even without noise it needs all the particles, for its swarm of the unknowns.
-        return iterated_filtering(state_space, unknowns, point, particles, its_generator)
-
+    # Even without noise it needs all the particles, for its swarm of the unknowns.
+    approach = functools.partial(iterated_filtering, state_space, unknowns, particles)
     points = starting_points(unknowns.declared_point(state_space.model), starts, generator)
     ends = []
-    for end in pool.map(approach, list(zip(points, generator.spawn(starts), strict=True))):
+    for end in map_seeded(approach, list(points), generator, pool):
         ends.append(end)
         after_each()
-    size = state_space.filter_size(particles)
-    objective = likelihood_surface(state_space, unknowns, size, generator, pool)
     return highest_maximum(objective, ends, generator, after_each)
 
 
-def _at_bounds(maximum: LocalMaximum, intervals: Array) -> tuple[Array, Array]:
-    """For each unknown: whether its estimate is on a bound, and whether only its interval is."""
-    reaches = np.isin(intervals, (0, 1)).any(axis=1)
-    # Noise can leave an estimate just short of the bound that holds it.
-    near = np.minimum(maximum.centre, 1 - maximum.centre) <= 2 * np.nan_to_num(maximum.error)
-    return reaches & near, reaches & ~near
-
-
-def _bound_notes(unknowns: Unknowns, maximum: LocalMaximum, intervals: Array) -> Iterator[Note]:
-    on_bound, reaches_bound = _at_bounds(maximum, intervals)
-    estimates = pd.Series(unknowns.values(maximum.centre), unknowns.labels)
-    for label, estimate in estimates[on_bound].items():
+def _bound_notes(table: pd.DataFrame) -> Iterator[Note]:
+    """The remarks in `Fit.table`, as notes."""
+    for label, estimate in table.loc[table["note"] == _ON_BOUND, "estimate"].items():
         yield estimate_on_bound(str(label), float(estimate))
-    if reaches_bound.any():
-        yield interval_reaches_bound(list(estimates.index[reaches_bound]))
+    if labels := list(table.index[table["note"] == _REACHES_BOUND]):
+        yield interval_reaches_bound(labels)
 
 
 def _estimate_table(unknowns: Unknowns, maximum: LocalMaximum, intervals: Array) -> pd.DataFrame:
     """`Fit.table`, from intervals in the cube as (unknowns, 2)."""
     low, high = unknowns.values(intervals).T
-    above = unknowns.values(maximum.centre + maximum.error)
-    below = unknowns.values(maximum.centre - maximum.error)
-    remarks = ["on its bound", "interval reaches a bound"]
+    below, above = (unknowns.values(maximum.centre + sign * maximum.error) for sign in (-1, 1))
+    reaches = np.isin(intervals, (0, 1)).any(axis=1)
+    # Noise can leave an estimate just short of the bound that holds it.
+    near = np.minimum(maximum.centre, 1 - maximum.centre) <= 2 * np.nan_to_num(maximum.error)
     columns = {
         "estimate": unknowns.values(maximum.centre),
         "low": low,
         "high": high,
         "monte_carlo_se": (above - below) / 2,
-        "note": np.select(_at_bounds(maximum, intervals), remarks, default=""),
+        "note": np.select([reaches & near, reaches], [_ON_BOUND, _REACHES_BOUND], default=""),
     }
     return pd.DataFrame(columns, pd.Index(unknowns.labels, name="parameter"))
 

@@ -20,15 +20,14 @@ _COOLING_SCHEDULE = np.geomspace(0.1, 0.002, 40)
 def iterated_filtering(
     state_space: StateSpaceModel,
     unknowns: Unknowns,
-    start: Array,
     particles: int,
+    start: Array,
     generator: np.random.Generator,
 ) -> Array:
     """From a point of the cube, (unknowns,), to the mean of the swarm after the last pass."""
     rows = len(state_space.data)
     # What only sets the start would get pure noise from later steps, so it moves once in a pass.
-    walks = np.array([state_space.acts_after_start(each) for each in unknowns.members])
-    share_per_row = walks[:, None] / math.sqrt(rows)
+    share_per_row = state_space.act_after_start()[:, None] / math.sqrt(rows)
 
     def perturbed(points: Array, sd: Array | float) -> Array:
         moved = points + sd * generator.standard_normal(points.shape)

@@ -8,8 +8,13 @@ import pandas as pd
 
 from epidrift.experiments.fitting.forecasts.forecast_result import Forecast
 from epidrift.experiments.fitting.inference import Inference
-from epidrift.reports.page import Page, Section, Tone, remarks
+from epidrift.reports.page import Page, Section, remarks
 from epidrift.reports.tables import readable, with_error
+
+_MEANING = (
+    "Low and high are the ends of 95% profile-likelihood intervals. The Monte Carlo error is how "
+    "far another seed may move the estimate."
+)
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -34,45 +39,36 @@ class Fit(Inference):
 
     def _page(self) -> Page:
         """The estimates and the doubts come first, and the workings are folded away."""
-        facts, starts = self._filter_facts(), None
-        found = "Nothing is estimated: the model keeps its own values"
+        facts = {"Log-likelihood": with_error(self.log_likelihood, self.log_likelihood.se)}
+        title = "How well the particle filter and the search worked"
         if self.estimates:
             found = f"The estimates, with 95% intervals: {self._estimates('estimate')}"
-            facts["Starts that agree"] = f"{sum(self.starts.iloc[:, 0])} of {len(self.starts)}"
-            starts = readable(self.starts, own=self.table.index)
-        forecast = []
-        if self._forecast:
-            verdict, _ = self._forecast._verdict()
-            forecast = self._forecast._sections(lead=[verdict], said=self._notes)
+            table = self.table if self.table["note"].any() else self.table.drop(columns="note")
+            estimates = Section(
+                "Estimates", [_MEANING], table=readable(table), facts=facts, brief=True
+            )
+            # By position, since an unknown may be named "agrees" too.
+            agreeing = {"Starts that agree": f"{sum(self.starts.iloc[:, 0])} of {len(self.starts)}"}
+            workings = self._workings(title, readable(self.starts, own=self.table.index), agreeing)
+        else:
+            found = "Nothing is estimated: the model keeps its own values"
+            estimates = Section("Estimates", facts=facts, brief=True)
+            workings = self._workings(title, None, {})
         sections = [
             Section("", figures=self._data_figures(), brief=True),
-            self._estimates_section(),
+            estimates,
             *remarks("Reasons for doubt", self._notes),
             self._data_section(),
-            *forecast,
-            Section(
-                "How well the particle filter and the search worked",
-                figures=self._health_figures(),
-                table=starts,
-                facts=facts,
-                folded=True,
-            ),
-            self._model_section(),
-            self._closing,
         ]
-        tone: Tone = "unsure" if self._notes else "good"
-        return Page(f"Fit of {self.model.name}", f"{found}. {self._agreement()}", sections, tone)
-
-    def _estimates_section(self) -> Section:
-        facts = {"Log-likelihood": with_error(self.log_likelihood, self.log_likelihood.se)}
-        if not self.estimates:
-            return Section("Estimates", facts=facts, brief=True)
-        meaning = (
-            "Low and high are the ends of 95% profile-likelihood intervals. The Monte Carlo error "
-            "is how far another seed may move the estimate."
+        if self._forecast:
+            verdict, _ = self._forecast._verdict()
+            sections += self._forecast._sections(lead=[verdict], said=self._notes)
+        return Page(
+            f"Fit of {self.model.name}",
+            f"{found}. {self._agreement()}",
+            sections + workings,
+            "unsure" if self._notes else "good",
         )
-        table = self.table if self.table["note"].any() else self.table.drop(columns="note")
-        return Section("Estimates", [meaning], table=readable(table), facts=facts, brief=True)
 
     def _data(self) -> dict[str, Any]:
         forecast = self._forecast._data() if self._forecast else None

@@ -56,14 +56,6 @@ class Trace(NamedTuple):
     accepted: Array
 
 
-class ChainOutcome(NamedTuple):
-    """The kept draws, the particles in each filter, and the sd of one filter's log-likelihood."""
-
-    trace: Trace
-    particles: int
-    noise: float
-
-
 @dataclass(eq=False)
 class Chain:
     """A chain that takes turns between a random walk and an independence sampler.
@@ -97,8 +89,8 @@ class Chain:
         prefetched: list[tuple[Array, float, float]] = []
         (log_prior,) = self.priors.log_density(self.point[None])
         trace = Trace(np.empty((steps, size)), np.empty(steps), np.zeros(steps, bool))
-        for step, log_uniform in enumerate(-self.generator.standard_exponential(steps)):
-            threshold = log_uniform
+        # A step is taken if the log-ratio of the densities tops the log of a uniform variate.
+        for step, threshold in enumerate(-self.generator.standard_exponential(steps)):
             if is_independent[step]:
                 proposal, new_log_likelihood, new_log_prior, log_proposal = next(independent)
                 threshold += log_proposal - self._log_proposal(self.point[None])[0]
@@ -120,9 +112,8 @@ class Chain:
 
         The point of the model's `declared` values is among the first candidates.
         """
-        size = len(self.point)
-        count = min(32 * (size + 2), 512)
-        levels = self.generator.uniform(0.01, 0.99, (count, size))
+        count = min(32 * (len(declared) + 2), 512)
+        levels = self.generator.uniform(0.01, 0.99, (count, len(declared)))
         points = self.priors.points(self.priors.quantiles(levels))
         self.mean, self.covariance = points.mean(axis=0), np.diag(points.var(axis=0))
         if np.isfinite(declared).all():
@@ -186,10 +177,9 @@ class Chain:
         """The log-likelihood and the log-prior at each point. No filter runs outside the prior."""
         log_prior = self.priors.log_density(points)
         possible = log_prior > -np.inf
-        values = self.priors.values(points[possible]).T
         estimates = np.full(len(points), -np.inf)
         estimates[possible] = log_likelihoods(
-            self.state_space, values, self.particles, self.generator
+            self.state_space, self.priors.values(points[possible]).T, self.particles, self.generator
         )
         return estimates, log_prior
 
@@ -228,11 +218,14 @@ def run_chain(
     warmup: int,
     draws: int,
     generator: np.random.Generator,
-) -> ChainOutcome:
-    """Start, tune and run one chain. Without a number of `particles`, it finds one."""
+) -> tuple[Trace, int, float]:
+    """Start, tune and run one chain. Without a number of `particles`, it finds one.
+
+    It gives the kept draws, the particles in each filter, and the sd of a filter's log-likelihood.
+    """
     size = state_space.filter_size(particles or _FIRST_PARTICLES)
-    origin = np.zeros(len(declared))
+    origin = np.zeros(len(declared))  # `initialise` replaces this mean, covariance and point.
     chain = Chain(state_space, priors, generator, size, origin, np.eye(len(origin)), origin)
     chain.initialise(priors.points(declared))
     noise = chain.warm_up(warmup, tune_particles=particles is None and size > 1)
-    return ChainOutcome(chain.sample(draws), chain.particles, noise)
+    return chain.sample(draws), chain.particles, noise

@@ -59,8 +59,7 @@ class Posterior(Inference):
         library = arviz()
         if library is None:
             raise EpidriftError(f"to_arviz needs ArviZ. Run {INSTALL}.")
-        positions = self._priors.positions
-        posterior = {name: self._by_chain[..., at] for name, at in positions.items()}
+        posterior = {name: self._by_chain[..., at] for name, at in self._priors.positions.items()}
         return inference_data(library, {"posterior": posterior, "sample_stats": self._statistics})
 
     @property
@@ -71,8 +70,7 @@ class Posterior(Inference):
     def _density_figure(self, place: int) -> "Axes":
         from epidrift.reports.figures.posteriors import density
 
-        levels = np.outer(np.linspace(0.0005, 0.9995, 2000), np.ones(len(self.table)))
-        prior = self._priors.quantiles(levels)[:, place]
+        prior = self._priors.quantiles(np.linspace(0.0005, 0.9995, 2000)[:, None])[:, place]
         return density(self._by_chain[..., place], prior, self.table.index[place])
 
     def _chains_figure(self, place: int) -> "Axes":
@@ -106,15 +104,12 @@ class Posterior(Inference):
             ),
             *remarks("Reasons for doubt", self._notes),
             self._data_section(),
-            Section(
+            *self._workings(
                 "How well the chains and the particle filter worked",
-                figures=traces + self._health_figures(),
-                table=readable(self.chains),
-                facts=self._filter_facts(),
-                folded=True,
+                readable(self.chains),
+                {},
+                traces,
             ),
-            self._model_section(),
-            self._closing,
         ]
         title = f"Posterior of {self.model.name}"
         return Page(title, verdict, sections, "unsure" if self._notes else "good")

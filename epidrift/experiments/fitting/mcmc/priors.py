@@ -23,7 +23,7 @@ def checked_priors(priors: object) -> dict[str, Any]:
             f"priors must map names to SciPy distributions, as in {_EXAMPLE}, not {priors!r}."
         )
     for name, prior in priors.items():
-        usable = hasattr(prior, "support") and hasattr(prior, "logpdf") and hasattr(prior, "median")
+        usable = all(hasattr(prior, method) for method in ("support", "logpdf", "median"))
         if not usable or isinstance(prior, stats.rv_continuous):
             raise EpidriftError(
                 f"priors[{name!r}] must be a continuous SciPy distribution of one variable, with "
@@ -113,11 +113,11 @@ class Priors:
         return np.where(np.isfinite(total), total, -np.inf)
 
     def quantiles(self, levels: Array) -> Array:
-        """The values at which each entry of `levels` is the prior's distribution function."""
-        values = np.empty(levels.shape)
+        """The priors' quantiles, at levels as (points, unknowns), or as (points, 1) for all."""
+        values = np.broadcast_to(levels, (len(levels), len(self.low))).copy()
         for name, law in self.laws.items():
             inverse = law.ppf if hasattr(law, "ppf") else law.icdf
-            values[:, self.positions[name]] = inverse(levels[:, self.positions[name]])
+            values[:, self.positions[name]] = inverse(values[:, self.positions[name]])
         return values
 
     def _by_bounds(self, both: Array, lower: Array, upper: Array, neither: Any) -> Array:

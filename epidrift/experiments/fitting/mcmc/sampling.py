@@ -1,5 +1,6 @@
 """`sample`: the posterior of a model that is seen through noisy reports."""
 
+import functools
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -14,7 +15,7 @@ from epidrift.experiments.fitting.filtering.replicates import ReplicatedFilter
 from epidrift.experiments.fitting.forecasts.blocks import block_error
 from epidrift.experiments.fitting.forecasts.uncertainty import FittedModel, PosteriorDraws
 from epidrift.experiments.fitting.inference import examine
-from epidrift.experiments.fitting.mcmc.metropolis import ChainOutcome, run_chain
+from epidrift.experiments.fitting.mcmc.metropolis import run_chain
 from epidrift.experiments.fitting.mcmc.mixing import mixing_columns, mixing_notes
 from epidrift.experiments.fitting.mcmc.posterior import Posterior
 from epidrift.experiments.fitting.mcmc.priors import Priors, as_code, checked_priors, supports
@@ -126,24 +127,21 @@ def sample(
     generator = np.random.default_rng(seed)
     declared = unknowns.declared_values(state_space.model)
 
-    def run(generator: np.random.Generator) -> ChainOutcome:
-        return run_chain(state_space, prior, declared, particles, warmup, draws, generator)
-
+    run = functools.partial(run_chain, state_space, prior, declared, particles, warmup, draws)
     outcomes = gathered("sample", chains, pool.map(run, generator.spawn(chains)))
-    traces = [outcome.trace for outcome in outcomes]
+    traces, sizes, noises = zip(*outcomes, strict=True)
     points = np.concatenate([trace.points for trace in traces])
     values = prior.values(points).T
     table = _summary_table(values.reshape(-1, chains, draws), unknowns.labels)
 
-    size = state_space.filter_size(max(_LEAST_PARTICLES, *(each.particles for each in outcomes)))
+    size = state_space.filter_size(max(_LEAST_PARTICLES, *sizes))
     # Between two modes, or inside a bend, the medians themselves may be impossible.
     centre = values[:, _most_central(points)]
     filters = ReplicatedFilter.run(state_space, centre, size, generator, pool, seed)
     attributes, notes_at_centre = examine(problem, centre, filters, generator, pool)
     notes = mixing_notes(table)
-    noisiest = max(outcomes, key=lambda outcome: outcome.noise)
-    if noisiest.noise > _MOST_NOISE:
-        notes.append(chain_sticks(noisiest.particles, noisiest.noise))
+    if max(noises) > _MOST_NOISE:
+        notes.append(chain_sticks(sizes[np.argmax(noises)], max(noises)))
     notes += [*_prior_notes(prior, table), *notes_at_centre]
     if notes:
         warn(*notes)
@@ -154,23 +152,30 @@ def sample(
         name for name in state_space.model.parameters if name not in model.sde.equations.parameters
     ]
     code = {name: _Code(as_code(law)) for name, law in laws.items()}
-    effort = {"chains": chains, "draws": draws, "warmup": warmup, "particles": particles}
+    accepted = np.array([trace.accepted for trace in traces])
     return Posterior(
         **attributes,
         draws=frame,
         table=table,
         chains=pd.DataFrame(
-            [(each.trace.accepted.mean(), each.particles, each.noise) for each in outcomes],
+            {"acceptance": accepted.mean(axis=1), "particles": sizes, "log_likelihood_sd": noises},
             index=pd.RangeIndex(chains, name="chain"),
-            columns=["acceptance", "particles", "log_likelihood_sd"],
         ),
         _notes=tuple(notes),
         _priors=prior,
         _statistics={
             "log_likelihood_estimate": np.array([trace.log_likelihoods for trace in traces]),
-            "accepted": np.array([trace.accepted for trace in traces]),
+            "accepted": accepted,
         },
-        _options={"priors": code, **effort, **problem.options, "seed": seed},
+        _options={
+            "priors": code,
+            "chains": chains,
+            "draws": draws,
+            "warmup": warmup,
+            "particles": particles,
+            **problem.options,
+            "seed": seed,
+        },
         _fitted=FittedModel(state_space, PosteriorDraws(values), size, all_data),
     )
 
@@ -201,7 +206,7 @@ def _summary_table(values: Array, labels: Sequence[str]) -> pd.DataFrame:
 
 def _prior_notes(priors: Priors, table: pd.DataFrame) -> Iterator[Note]:
     """A posterior in a prior's far tail, or pressed against its bound, may come of a slip."""
-    tails = priors.quantiles(np.outer([_PRIOR_TAIL, 1 - _PRIOR_TAIL], np.ones(len(table))))
+    tails = priors.quantiles(np.array([[_PRIOR_TAIL], [1 - _PRIOR_TAIL]]))
     for place, (label, median, low, high) in enumerate(
         table[["median", "low", "high"]].itertuples()
     ):

@@ -79,6 +79,7 @@ class Custom(Observation):
                 f"Custom is given {listing(sorted(unused))}, which neither of its functions takes. "
                 "Add it to their arguments, or leave it out."
             )
+        # The class is frozen, so its fields are set through its dictionary.
         vars(self).update(of=of, fraction=fraction, increase=increase, over=over)
         vars(self).update(_functions=functions, _keywords=keywords, _given=settings)
         self.__post_init__()

@@ -2,6 +2,8 @@
 
 A new one subclasses `Observation`, and gives `log_density` and `draw`. Both work on all particles
 at once: the mean is an array (particles,), and each parameter is such an array or a number.
+After the mean they take the `parameters` of the `Prediction` that `expected` gives, by position.
+The `**_` in the abstract methods is what lets a subclass name them, as far as mypy is concerned.
 """
 
 import abc
@@ -98,11 +100,13 @@ class Observation(abc.ABC):
         return Prediction(np.maximum(mean, 0), list(map(_above_zero, settings)))
 
     @abc.abstractmethod
-    def log_density(self, value: float, mean: Array, *parameters: Any) -> Array:
+    def log_density(self, value: float, mean: Array, *parameters: Any, **_: Any) -> Array:
         """The log-density of one reported value under each particle."""
 
     @abc.abstractmethod
-    def draw(self, generator: np.random.Generator, mean: Array, *parameters: Any) -> Array:
+    def draw(
+        self, generator: np.random.Generator, mean: Array, *parameters: Any, **_: Any
+    ) -> Array:
         """A random report for each particle."""
 
     def __repr__(self) -> str:
@@ -159,14 +163,12 @@ class NegativeBinomial(Observation):
     def settings(self) -> dict[str, Setting]:
         return super().settings | {"size": self.size}
 
-    def log_density(self, value: float, mean: Array, *parameters: Any) -> Array:
-        (size,) = parameters
+    def log_density(self, value: float, mean: Array, size: Any) -> Array:
         # log C(value + size − 1, value). The beta function keeps it accurate for a huge size.
         log_choose = _by_runs(lambda size: -betaln(size, value + 1) - np.log(size + value), size)
         return log_choose + _times_log(value, mean / (mean + size)) - size * np.log1p(mean / size)
 
-    def draw(self, generator: np.random.Generator, mean: Array, *parameters: Any) -> Array:
-        (size,) = parameters
+    def draw(self, generator: np.random.Generator, mean: Array, size: Any) -> Array:
         return _poisson(generator, mean * generator.standard_gamma(size, mean.shape) / size)
 
 
@@ -212,12 +214,10 @@ class Normal(Observation):
             sd = relative if self.sd is None else np.hypot(sd, relative)
         return Prediction(mean, [_above_zero(sd)])
 
-    def log_density(self, value: float, mean: Array, *parameters: Any) -> Array:
-        (sd,) = parameters
+    def log_density(self, value: float, mean: Array, sd: Any) -> Array:
         return -0.5 * ((value - mean) / sd) ** 2 - np.log(sd * math.sqrt(2 * math.pi))
 
-    def draw(self, generator: np.random.Generator, mean: Array, *parameters: Any) -> Array:
-        (sd,) = parameters
+    def draw(self, generator: np.random.Generator, mean: Array, sd: Any) -> Array:
         reports = mean + sd * generator.standard_normal(mean.shape)
         # With cv alone a mean of 0 has no spread: it has no density, but its report is 0.
         return reports if self.sd is not None else np.where(mean == 0, 0, reports)
@@ -272,14 +272,14 @@ class Binomial(Observation):
         probability = np.where(mean <= _LARGEST_PROBABILITY, mean.clip(0, 1), np.nan)
         return Prediction(trials * mean.clip(0), [trials, probability])
 
-    def log_density(self, value: float, mean: Array, *parameters: Any) -> Array:
-        trials, probability = parameters
+    def log_density(self, value: float, mean: Array, trials: Any, probability: Any) -> Array:
         log_choose = _by_runs(lambda n: -betaln(n - value + 1, value + 1) - np.log1p(n), trials)
         density = log_choose + xlogy(value, probability) + xlog1py(trials - value, -probability)
         return np.where(value <= trials, density, -np.inf)
 
-    def draw(self, generator: np.random.Generator, mean: Array, *parameters: Any) -> Array:
-        trials, probability = parameters
+    def draw(
+        self, generator: np.random.Generator, mean: Array, trials: Any, probability: Any
+    ) -> Array:
         drawable = (trials < _LARGEST_COUNT) & (probability <= 1)
         successes = generator.binomial(
             np.where(drawable, trials, 0).astype(np.int64), np.where(drawable, probability, 0)

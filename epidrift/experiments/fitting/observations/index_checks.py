@@ -66,8 +66,18 @@ def index_notes(frame: pd.DataFrame, model: Model, has_increases: bool) -> Itera
     """Notes on the index of a frame. How periods are dated matters only if it `has_increases`."""
     index = frame.index
     if index.dtype.kind in "iuf":
-        yield from _row_number_notes(frame)
-        yield from _unit_notes(index, model)
+        # A frame that was never given an index has the numbers of its rows for times.
+        if index.equals(pd.RangeIndex(len(frame))) and not index.name:
+            for name, column in frame.items():
+                if str(name).lower() in _NAMES_OF_TIME and list(column) != list(index):
+                    yield times_are_row_numbers(name)
+        # The index's name and range may show another unit than the model's.
+        of_data, of_model = singular(str(index.name)), singular(model.time_unit)
+        like_years = index.min() > _FIRST_YEAR and index.max() < _LAST_YEAR
+        if like_years and model.t_start == 0 and of_data in ("t", "time", "year"):
+            yield times_look_like_years(float(index.min()))
+        elif of_data != of_model and of_data in _UNITS and of_model in _UNITS:
+            yield units_differ(of_data, of_model)
     elif isinstance(index, pd.DatetimeIndex) and has_increases:
         # `read_cases` leaves these attributes where the file says how its weeks run.
         weeks, week_begins = frame.attrs.get("weeks", ""), frame.attrs.get("week_begins")
@@ -79,21 +89,3 @@ def index_notes(frame: pd.DataFrame, model: Model, has_increases: bool) -> Itera
 
 def _is_monthly(index: pd.DatetimeIndex) -> bool:
     return bool(index.sort_values().to_series().diff().min() <= pd.Timedelta(days=31))
-
-
-def _row_number_notes(frame: pd.DataFrame) -> Iterator[Note]:
-    """A frame that was never given an index has the numbers of its rows for times."""
-    if frame.index.equals(pd.RangeIndex(len(frame))) and not frame.index.name:
-        for name, column in frame.items():
-            if str(name).lower() in _NAMES_OF_TIME and list(column) != list(frame.index):
-                yield times_are_row_numbers(name)
-
-
-def _unit_notes(index: pd.Index, model: Model) -> Iterator[Note]:
-    """The name and the range of a numeric index may show another unit than the model's."""
-    of_data, of_model = singular(str(index.name)), singular(model.time_unit)
-    like_years = index.min() > _FIRST_YEAR and index.max() < _LAST_YEAR
-    if like_years and model.t_start == 0 and of_data in ("t", "time", "year"):
-        yield times_look_like_years(float(index.min()))
-    elif of_data != of_model and of_data in _UNITS and of_model in _UNITS:
-        yield units_differ(of_data, of_model)

@@ -89,7 +89,6 @@ class ObservedData:
             window_starts(law, times, reported, model.t_start, month, _spans(frame, name, law))
             for (name, law), reported in zip(laws.items(), ~np.isnan(values.T), strict=True)
         ]
-        trials = [_trials(frame, name, law, model) for name, law in laws.items()]
         file_notes = frame.attrs.get("notes")
         checked = cls(
             observe=laws,
@@ -97,7 +96,7 @@ class ObservedData:
             times=times,
             values=values,
             window_starts=np.array(starts).T,
-            trials=np.array(trials).T,
+            trials=np.array([_trials(frame, name, law, model) for name, law in laws.items()]).T,
             t_start=model.t_start,
             time_unit=model.time_unit,
             index_notes=notes,
@@ -238,11 +237,6 @@ def _calendar(index: pd.Index, origin: object, model: Model) -> Calendar:
     return calendar
 
 
-def _column(frame: pd.DataFrame, name: Any) -> Array:
-    """A column that is not itself observed, in the order of the times."""
-    return numeric_columns("data", frame, [name])[name].to_numpy()
-
-
 def _spans(frame: pd.DataFrame, name: Any, law: Observation) -> Array | None:
     """The length of each row's window, if `over` names a column that holds them."""
     if not isinstance(law.over, str) or law.over == LAST_REPORT:
@@ -253,7 +247,7 @@ def _spans(frame: pd.DataFrame, name: Any, law: Observation) -> Array | None:
             f"time, as in over=7, or {LAST_REPORT!r}, or a column of the data that holds each "
             "row's span."
         )
-    return _column(frame, law.over)
+    return numeric_columns("data", frame, [law.over])[law.over].to_numpy()
 
 
 def _trials(frame: pd.DataFrame, name: Any, law: Observation, model: Model) -> Array:
@@ -262,6 +256,7 @@ def _trials(frame: pd.DataFrame, name: Any, law: Observation, model: Model) -> A
     if not isinstance(trials, str):
         return np.full(len(frame), np.nan if callable(trials) else float(trials))
     in_model = trials in model.sde.equations.states or trials in model.sde.outputs.layout
+    # The observed column itself may bear the name of the state that gives its trials.
     if trials not in frame.columns or (in_model and trials == name):
         if not (in_model or trials in model.sde.equations.parameters):
             raise unknown("column or state for trials,", trials, [*frame.columns, *model.states])
@@ -271,8 +266,8 @@ def _trials(frame: pd.DataFrame, name: Any, law: Observation, model: Model) -> A
             f"{observation_for(name)} has trials={trials!r}, which is both a column of the data "
             "and a quantity of the model. Rename the column."
         )
-    # Zeros keep a column that is all blank from passing for none.
-    column = _column(frame, trials)
+    # All NaN means "no trials", so a blank column becomes zeros, which `_check_values` refuses.
+    column = numeric_columns("data", frame, [trials])[trials].to_numpy()
     return np.nan_to_num(column) if np.isnan(column).all() else column
 
 

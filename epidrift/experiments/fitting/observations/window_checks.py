@@ -33,8 +33,8 @@ _MOST_UNEQUAL = 0.05  # The share of spans that may differ where all count as eq
 _LEAST_REGULAR = 0.6  # The share of intervals that must agree for blanks to count as a pattern.
 _LEAST_COUNT = 10  # The ratio of two smaller counts is mostly noise.
 _RISES_PER_FALL = 15  # A running total may be corrected downwards now and then.
-_FEWEST_RISES = 4
-_FEWEST_RISES_WITH_SPAN = 12  # Who gives a span has thought about it, and early growth rises too.
+# Who gives a span has thought about it, and early growth rises too.
+_FEWEST_RISES, _FEWEST_RISES_WITH_SPAN = 4, 12
 
 
 @note
@@ -151,7 +151,9 @@ def window_notes(
         # A column of spans comes of differencing the totals already.
         differenced = isinstance(law.over, str) and law.over != LAST_REPORT
         fewest_rises = _FEWEST_RISES if law.over is None else _FEWEST_RISES_WITH_SPAN
-        if not differenced and _hardly_falls(values, fewest_rises):
+        rises, falls = (np.diff(values) > 0).sum(), (np.diff(values) < 0).sum()
+        hardly_falls = rises >= max(fewest_rises, _RISES_PER_FALL * falls)
+        if hardly_falls and values.min() >= 0 and not differenced:
             yield looks_cumulative(name)
         yield from _setting_notes(model, name, formulas[column])
 
@@ -190,10 +192,8 @@ def _blank_row_notes(data: ObservedData, name: object, rows: Array) -> Iterator[
 def _first_window_notes(data: ObservedData, name: object, lengths: Array) -> Iterator[Note]:
     """The first window starts with the model, and so may be unlike the others."""
     first, others = float(lengths[0]), lengths[1:]
-    if not others.size:
-        return
     usual = usual_span(others)
-    if first > _CLEARLY_LONGER * usual or _CLEARLY_LONGER * first < others.min():
+    if others.size and (first > _CLEARLY_LONGER * usual or _CLEARLY_LONGER * first < others.min()):
         equal = bool(np.mean(~np.isclose(others, usual, rtol=_EQUAL_WITHIN)) < _MOST_UNEQUAL)
         yield first_window_differs(name, data.calendar.label(data.t_start), first, usual, equal)
 
@@ -222,12 +222,6 @@ def _backlog_notes(name: object, values: Array, times: Array, lengths: Array) ->
         ratio = float(np.median(values[1:-1][after_gap] / neighbours[after_gap]))
         if ratio > (1 + np.median(covering_ratio[after_gap])) / 2:
             yield values_cover_gaps(name, ratio)
-
-
-def _hardly_falls(values: Array, fewest_rises: int) -> bool:
-    changes = np.diff(values)
-    rises, falls = (changes > 0).sum(), (changes < 0).sum()
-    return bool(rises >= max(fewest_rises, _RISES_PER_FALL * falls) and values.min() >= 0)
 
 
 def _setting_notes(model: Model, name: object, formulas: ColumnFormulas) -> Iterator[Note]:

@@ -6,14 +6,12 @@ its states where the window starts, and keeps it until that row.
 
 import heapq
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from epidrift.experiments.fitting.observations.distributions import LAST_REPORT, Observation
 from epidrift.models.expressions.layout import Array
 
-NO_SLOT = -1
 _ROUNDING = 0.005  # of a window. Decimal years have few places, and a week is taken for 1/52.
 _SHORT_MONTH = 0.09  # of a month. February falls short of the mean month by 8%.
 _NEARLY_A_MONTH = 0.99  # A twelfth of a year may be typed as 0.083.
@@ -21,9 +19,7 @@ _NEARLY_A_MONTH = 0.99  # A twelfth of a year may be typed as 0.083.
 
 def usual_span(spans: Array) -> float:
     """The lower median, which is one of the spans. If there is none above zero, it is 1."""
-    if not spans.size:
-        return 1.0
-    return float(np.quantile(spans, 0.5, method="lower")) or 1.0
+    return float(np.quantile(spans, 0.5, method="lower") or 1) if spans.size else 1.0
 
 
 def window_starts(
@@ -67,30 +63,17 @@ def window_starts(
     )
 
 
-class SnapshotSlots(NamedTuple):
-    """The slots in which a particle keeps the snapshots for one column's windows.
+def snapshot_slots(starts: Array, ends: Array) -> dict[float, int]:
+    """For each time at which a window starts, the slot in which a particle keeps that snapshot.
 
-    Attributes:
-        by_row: (rows,). The slot that each row reads, or `NO_SLOT`.
-        by_start: The slot that is written at each time when a window starts.
+    They are the fewest, by greedy interval partitioning: only overlapping windows need two.
     """
-
-    by_row: Array
-    by_start: dict[float, int]
-
-    @classmethod
-    def of(cls, starts: Array, ends: Array) -> "SnapshotSlots":
-        """The fewest slots, by greedy interval partitioning: only overlapping windows need two."""
-        windows = zip(starts.tolist(), ends.tolist(), strict=True)
-        last_read = {start: end for start, end in windows if not math.isnan(start)}
-        by_start: dict[float, int] = {}
-        in_use: list[tuple[float, int]] = []  # a heap of (when it is last read, slot)
-        for start in sorted(last_read):
-            reusable = in_use and in_use[0][0] <= start
-            by_start[start] = heapq.heappop(in_use)[1] if reusable else len(in_use)
-            heapq.heappush(in_use, (last_read[start], by_start[start]))
-        return cls(np.array([by_start.get(start, NO_SLOT) for start in starts.tolist()]), by_start)
-
-    @property
-    def size(self) -> int:
-        return len(set(self.by_start.values()))
+    windows = zip(starts.tolist(), ends.tolist(), strict=True)
+    last_read = {start: end for start, end in windows if not math.isnan(start)}
+    slots: dict[float, int] = {}
+    in_use: list[tuple[float, int]] = []  # a heap of (when it is last read, slot)
+    for start in sorted(last_read):
+        reusable = in_use and in_use[0][0] <= start
+        slots[start] = heapq.heappop(in_use)[1] if reusable else len(in_use)
+        heapq.heappush(in_use, (last_read[start], slots[start]))
+    return slots

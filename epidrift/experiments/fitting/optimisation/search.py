@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -51,11 +51,6 @@ class MultiStart:
     ends: Array
     heights: Array
     errors: Array
-
-    @classmethod
-    def without_unknowns(cls) -> "MultiStart":
-        none = np.empty(0)
-        return cls(replace(LocalMaximum.guess(none), settled=True), np.empty((0, 0)), none, none)
 
     @property
     def agreeing(self) -> list[bool]:

@@ -8,7 +8,6 @@ rules of thumb, on the scale of a log-likelihood.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import eigh
@@ -171,7 +170,8 @@ def _round(
     centre, size = maximum.centre, len(maximum.centre)
     terms = (size + 1) * (size + 2) // 2
 
-    # Measure. Close points are swamped by the noise, and far ones by what is not quadratic.
+    # Measure. Close points are swamped by the noise, and far ones by what is not quadratic. So the
+    # spread, in standard deviations, is 0.05 without noise, 1 at a usual noise, and 3 at the most.
     _, noise = mean_height(objective, centre)
     spread = reach * float(np.interp(math.sqrt(noise), [0, 0.7, 1, 3], [0.05, 1, 1, 3]))
     count = effort * max(_FEWEST_POINTS, _POINTS_PER_TERM * terms)
@@ -187,10 +187,9 @@ def _round(
     # Fit, in coordinates z in which the last precision is the identity.
     root = np.linalg.cholesky(maximum.precision)
     z = (points[finite] - centre) @ root
-    quadratic = _fit_quadratic(z, heights[finite])
-    gradient = root @ quadratic.gradient
-    gradient_covariance = root @ quadratic.gradient_covariance @ root.T
-    eigenvalues, axes = np.linalg.eigh(quadratic.curvature)
+    z_gradient, z_covariance, z_curvature, _ = _fit_quadratic(z, heights[finite])
+    gradient, gradient_covariance = root @ z_gradient, root @ z_covariance @ root.T
+    eigenvalues, axes = np.linalg.eigh(z_curvature)
     axes = root @ axes
     curvature = axes * eigenvalues.clip(0) @ axes.T
 
@@ -201,13 +200,13 @@ def _round(
     target = newton = newton_point(centre, gradient, damped)
     step = newton - centre
     gain = gradient @ step - step @ damped @ step / 2
-    gradient_at_bounds = _on_bound(newton) * (gradient - damped @ step)
+    gradient_at_bounds = np.isin(newton, (0, 1)) * (gradient - damped @ step)
     if gain > min(3 * noise, _TRUSTED_GAIN):
         trials = np.vstack([(centre + _LINE_SEARCH[:, None] * step).clip(0, 1), best])
         trials[_LINE_SEARCH.searchsorted(1)] = newton  # exactly, where it lies on a bound
         target = trials[objective(trials).argmax()]
-        gradient_at_bounds *= _on_bound(target)
-    free = gradient_at_bounds == 0
+        gradient_at_bounds *= np.isin(target, (0, 1))
+    free = gradient_at_bounds == 0  # the unknowns that no bound holds back
 
     # Judge. Against a bound the height falls by the gradient, within about its reciprocal.
     precision = _at_least(definite + np.diag(gradient_at_bounds**2), least_precision)
@@ -222,27 +221,18 @@ def _round(
     if effort == 1 or len(z) < 2 * (terms + size):
         return found
 
-    unbiased = _fit_with_skew(z, heights[finite], noise)
-    skew = (newton_point(centre, root @ unbiased.gradient, damped) - newton) * free
-    variances = np.diag(inverse @ root @ unbiased.gradient_covariance @ root.T @ inverse)
+    z_gradient, z_covariance, *_ = _fit_with_skew(z, heights[finite], noise)
+    skew = (newton_point(centre, root @ z_gradient, damped) - newton) * free
+    variances = np.diag(inverse @ root @ z_covariance @ root.T @ inverse)
     return replace(found, skew=skew, skew_error=np.sqrt(variances.clip(0)))
 
 
-def _on_bound(point: Array) -> Array:
-    return (point == 0) | (point == 1)
+def _fit_quadratic(z: Array, heights: Array, *further_terms: Array) -> tuple[Array, ...]:
+    """A regression of heights on points z, by weighted least squares.
 
-
-class _Quadratic(NamedTuple):
-    """A regression of heights on points z: the gradient and minus the Hessian, both at z = 0."""
-
-    gradient: Array
-    curvature: Array
-    gradient_covariance: Array
-    residuals: Array
-
-
-def _fit_quadratic(z: Array, heights: Array, *further_terms: Array) -> _Quadratic:
-    """Weighted least squares, with the sandwich covariance of White (1980) for the gradient."""
+    It gives the gradient at z = 0, its sandwich covariance (White 1980), minus the Hessian, and the
+    residuals.
+    """
     count, size = z.shape
     falls = heights.max() - heights
     # Far down the slopes the filter is at its noisiest, and the quadratic at its worst.
@@ -257,17 +247,17 @@ def _fit_quadratic(z: Array, heights: Array, *further_terms: Array) -> _Quadrati
     influence = pseudoinverse[linear] * residuals * math.sqrt(count / (count - len(coefficients)))
     upper = np.zeros((size, size))
     upper[i, j] = coefficients[second_order]
-    return _Quadratic(coefficients[linear], -(upper + upper.T), influence @ influence.T, residuals)
+    return coefficients[linear], influence @ influence.T, -(upper + upper.T), residuals
 
 
-def _fit_with_skew(z: Array, heights: Array, noise: float) -> _Quadratic:
+def _fit_with_skew(z: Array, heights: Array, noise: float) -> tuple[Array, ...]:
     """A fit whose gradient is free of two things that tilt a plain quadratic.
 
     One is the cubic terms z |z|². The other is that a filter's log-likelihood is low by half its
     variance, which differs from place to place. A squared residual estimates that variance.
     """
     cubic = z * (z**2).sum(axis=1, keepdims=True)
-    residuals = _fit_quadratic(z, heights, cubic).residuals
+    *_, residuals = _fit_quadratic(z, heights, cubic)
     variances = np.minimum(residuals**2, (3 * min(noise, 2)) ** 2)  # capped against outliers
     return _fit_quadratic(z, heights + variances / 2, cubic)
 

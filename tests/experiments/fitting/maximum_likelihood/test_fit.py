@@ -28,7 +28,6 @@ from epidrift.experiments.fitting.maximum_likelihood.estimation import (
 )
 from epidrift.experiments.fitting.maximum_likelihood.iterated import iterated_filtering
 from epidrift.experiments.fitting.observations.window_checks import window_spans_gap
-from epidrift.experiments.fitting.optimisation.intervals import FALL
 from epidrift.experiments.fitting.optimisation.search import starts_disagree
 from epidrift.observe import NegativeBinomial, Normal, Poisson
 from epidrift.reports.tables import plain
@@ -38,6 +37,7 @@ QUICK = {"particles": 200, "starts": 2, "seed": 1, "dt": 1}
 DAILY = {"y": Poisson("X", increase=True)}
 RATE = {"rate": (0.1, 100)}
 STEADY = [4, 7, 5, 3, 6, 8]
+FALL = stats.chi2.ppf(0.95, 1) / 2
 
 
 def doubted(kind, values, *arguments, **options):
@@ -55,6 +55,10 @@ def test_boarding_school(school):
     # The expected values are known to one decimal.
     assert dict(school.estimates) == pytest.approx({"beta": 1.9, "gamma": 0.5}, abs=0.05)
     assert school.log_likelihood == pytest.approx(-60.5, abs=0.05 + 5 * school.log_likelihood.se)
+    # The fit has few particles, so its error is wide. A larger filter pins the height down.
+    precise = ed.log_likelihood(school.model, IN_BED, BEDS, dt=0.05, seed=1)
+    assert abs(precise + 60.5) < 0.05 + 5 * precise.se < 0.25
+    assert school.log_likelihood.se < 0.15
     assert school.model.parameters == school.estimates
     assert school.starts["agrees"].all()
     assert "no reason for doubt" in str(school).replace("\n", " ")
@@ -69,7 +73,7 @@ def test_a_fit_survives_pickling(school):
 def test_iterated_filtering_alone_reaches_the_high_ground(school):
     state_space, (unknowns, *_), *_ = school._fitted
     end = iterated_filtering(
-        state_space, unknowns, np.array([0.05, 0.95]), 500, np.random.default_rng(1)
+        state_space, unknowns, 500, np.array([0.05, 0.95]), np.random.default_rng(1)
     )
     assert unknowns.values(end) == pytest.approx([1.9, 0.5], rel=0.1)
 
@@ -86,17 +90,21 @@ def test_report_opens_with_the_estimates_and_gives_the_span_of_the_data(school, 
 def test_estimates_and_intervals_are_the_kalman_filters():
     data = ou_data(np.arange(1, 41) / 2, dt=0.25, sd=0.3, seed=3, mu=1, sigma=0.8)
     bounds = {"mu": (-3, 3), "sigma": (0.05, 5)}
-    options = {"dt": 0.25, "particles": 800, "starts": 1, "seed": 1}
-    fit = ed.fit(OU, data, {"y": Normal("X", sd=0.3)}, estimate=bounds, **options)
+    fit = ed.fit(OU, data, {"y": Normal("X", sd=0.3)}, estimate=bounds, dt=0.25, starts=2, seed=1)
 
     def loss(values):
         return -kalman(data["y"], 0.25, 0.3, **dict(zip(bounds, values, strict=True)))[0]
 
     best = optimize.minimize(loss, [1, 1])
     # A quadratic through a skewed surface has its top a little off: here under 0.1 of an error.
-    allowed = 4 * fit.table["monte_carlo_se"] + 0.1 * np.sqrt(np.diag(best.hess_inv))
+    sd = np.sqrt(np.diag(best.hess_inv))
+    allowed = 4 * fit.table["monte_carlo_se"] + 0.1 * sd
     assert (abs(fit.table["estimate"] - best.x) < allowed).all()
     error = fit.log_likelihood.se
+    # The tolerances come from the fit's own errors, so those must be small: the estimates are held
+    # to well within their sd, and the fall of a 90% interval, 1.35, is refused.
+    assert (allowed < 0.75 * sd).all()
+    assert FALL - 6 * error > stats.chi2.ppf(0.9, 1) / 2
     assert fit.log_likelihood == pytest.approx(-best.fun, abs=5 * error)
     for axis, name in enumerate(bounds):
         for end in fit.table.loc[name, ["low", "high"]]:

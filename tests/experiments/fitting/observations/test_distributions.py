@@ -71,7 +71,7 @@ def test_a_custom_laws_own_parameter_is_estimated_and_its_draws_give_the_ranges(
     assert fit.predictions["high"].to_numpy() == pytest.approx(
         X + scale * np.log(20), abs=4 * error
     )
-    assert "Custom('X', laplace, draw_laplace)" in fit._call
+    assert "Custom('X', laplace, draw_laplace)" in fit._closing.code
 
 
 SHARE = ed.Model(lambda t, x, p: {"tested": 1}, initial={"tested": 0})

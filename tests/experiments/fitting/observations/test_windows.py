@@ -9,7 +9,7 @@ from scipy import stats
 
 import epidrift as ed
 from epidrift.experiments.fitting.observations import window_checks
-from epidrift.experiments.fitting.observations.windows import NO_SLOT, SnapshotSlots
+from epidrift.experiments.fitting.observations.windows import snapshot_slots
 from epidrift.observe import Normal, Poisson
 from epidrift.spelling import spelled_by
 
@@ -178,9 +178,9 @@ def test_bad_windows_are_explained(data, over, message):
 
 def test_a_particle_has_as_many_slots_as_windows_overlap():
     ends = np.arange(3.0, 9)
-    assert SnapshotSlots.of(ends - 1, ends).size == 1
-    assert SnapshotSlots.of(ends - 3, ends).by_row.tolist() == [0, 1, 2, 0, 1, 2]
-    assert SnapshotSlots.of(np.array([np.nan, 0]), ends[:2]).by_row.tolist() == [NO_SLOT, 0]
+    assert set(snapshot_slots(ends - 1, ends).values()) == {0}
+    assert list(snapshot_slots(ends - 3, ends).values()) == [0, 1, 2, 0, 1, 2]
+    assert snapshot_slots(np.array([np.nan, 0]), ends[:2]) == {0: 0}
 
 
 def test_advice_on_windows_is_worded_for_python_and_for_the_command_line():
