@@ -3,11 +3,9 @@
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from types import UnionType
 
 import pandas as pd
 
-from epidrift.data.cells.columns import without_columns
 from epidrift.data.cells.dates import Conventions
 from epidrift.data.cells.names import tidy_names
 from epidrift.data.cells.vocabulary import names_a_weeks_start
@@ -20,7 +18,6 @@ from epidrift.data.tables.records import long_records, only_name, wide_records
 from epidrift.data.tables.selection import select
 from epidrift.data.totals.single import only_row_per_time
 from epidrift.data.totals.sums import added_up
-from epidrift.data.wording import keyword
 from epidrift.errors import DataWarning, EpidriftError, warn
 from epidrift.files import PathLike
 from epidrift.notes import Note, note, worded
@@ -91,16 +88,20 @@ def read_cases(
         >>> ed.read_cases("cases.csv")["cases"].tolist()
         [5.0, 8.0]
     """
-    _require("path", path, str | os.PathLike, "the name of a file")
-    _require("date", date, str | list | tuple | None, "a header, or a list of headers")
-    _require("columns", columns, Iterable | None, "a list of headers or {new name: header}")
-    _require("where", where, Mapping | None, "a mapping such as {'Country': 'Peru'}")
-    _require("exclude", exclude, Mapping | None, "a mapping such as {'Region': 'Total'}")
-    _require("day_first", day_first, bool | None, "True, False or None")
-    _require("add_up", add_up, bool, "True or False")
-    _require("skip_blanks", skip_blanks, bool, "True or False")
-    _require("encoding", encoding, str | None, "a name such as 'cp1251'")
-    _require("sheet", sheet, str | None, "the name of a sheet")
+    for name, value, kind, description in (
+        ("path", path, str | os.PathLike, "the name of a file"),
+        ("date", date, str | list | tuple | None, "a header, or a list of headers"),
+        ("columns", columns, Iterable | None, "a list of headers or {new name: header}"),
+        ("where", where, Mapping | None, "a mapping such as {'Country': 'Peru'}"),
+        ("exclude", exclude, Mapping | None, "a mapping such as {'Region': 'Total'}"),
+        ("day_first", day_first, bool | None, "True, False or None"),
+        ("add_up", add_up, bool, "True or False"),
+        ("skip_blanks", skip_blanks, bool, "True or False"),
+        ("encoding", encoding, str | None, "a name such as 'cp1251'"),
+        ("sheet", sheet, str | None, "the name of a sheet"),
+    ):
+        if not isinstance(value, kind):
+            raise EpidriftError(f"{argument(name)} must be {description}, not {value!r}.")
     decimal = _choice("decimal", decimal, ".", ",")
     totals = _choice("totals", totals, "drop", "add")
     count = _choice("count", count, "day", "week")
@@ -119,7 +120,8 @@ def read_cases(
         times = table.times.values if isinstance(table, LongTable) else None
         rows, selection = select(table.body, times, where or {}, exclude or {}, notes)
         if count:
-            frame = _line_list_counts(table, rows, wanted, count, conventions, notes)
+            counts = count_rows(table, rows, count, conventions, notes)
+            frame = counts.to_frame(only_name(wanted, "A line list"))
         else:
             if isinstance(table, LongTable):
                 records = long_records(table, rows, wanted, selection, add_up, notes)
@@ -147,24 +149,6 @@ def read_cases(
     return frame
 
 
-def _line_list_counts(
-    table: LongTable | WideTable,
-    rows: pd.DataFrame,
-    wanted: dict[str, str] | None,
-    period: str,
-    conventions: Conventions,
-    notes: list[Note],
-) -> pd.DataFrame:
-    """The frame of how many of the rows fall in each day or week."""
-    if isinstance(table, WideTable):
-        raise EpidriftError(
-            f"A file with dates as headers is no line list. Leave out {keyword('count')}."
-        )
-    people = without_columns(rows, table.times.headers)
-    counts = count_rows(people, table.times, period, conventions, notes)
-    return counts.to_frame(only_name(wanted, "A line list"))
-
-
 def _dating_of_weeks(
     index: pd.Index, table: LongTable | WideTable, conventions: Conventions
 ) -> dict[str, object]:
@@ -172,31 +156,23 @@ def _dating_of_weeks(
     attrs: dict[str, object] = {"weeks": conventions.weeks_used} if conventions.weeks_used else {}
     if isinstance(table, LongTable) and isinstance(index, pd.DatetimeIndex):
         weekdays = index.day_of_week.unique()
-        if len(weekdays) == 1 and names_a_weeks_start(str(table.times.written.name)):
+        if len(weekdays) == 1 and names_a_weeks_start(table.times.header):
             attrs["week_begins"] = int(weekdays[0])
     return attrs
 
 
-def _choice(name: str, value: object, *choices: str) -> str | None:
-    """An argument that is None or one of some words, in lower case."""
-    if value is None:
-        return None
-    if isinstance(value, str) and value.lower() in choices:
-        return value.lower()
-    allowed = " or ".join(map(repr, choices))
-    raise EpidriftError(f"{argument(name)} must be {allowed}, not {value!r}.")
-
-
-def _require(name: str, value: object, kind: type | UnionType, description: str) -> None:
-    if not isinstance(value, kind):
-        raise EpidriftError(f"{argument(name)} must be {description}, not {value!r}.")
+def _choice(name: str, value: object, first: str, second: str) -> str | None:
+    """An argument that is None or one of two words, in lower case."""
+    word = value.lower() if isinstance(value, str) else None
+    if value is not None and word not in (first, second):
+        raise EpidriftError(f"{argument(name)} must be {first!r} or {second!r}, not {value!r}.")
+    return word
 
 
 def _renaming(columns: Mapping[str, str] | Iterable[str]) -> dict[str, str]:
     """The `columns` argument as `{name: header}`."""
-    if isinstance(columns, str):
-        columns = [columns]
-    renaming = dict(columns) if isinstance(columns, Mapping) else tidy_names(map(str, columns))
+    headers = [columns] if isinstance(columns, str) else columns
+    renaming = dict(columns) if isinstance(columns, Mapping) else tidy_names(map(str, headers))
     if not renaming:
         raise EpidriftError(
             f"{argument('columns')} is empty. Leave it out to read every numeric column."

@@ -4,6 +4,7 @@ Nothing here changes a value. The thresholds are rules of thumb.
 """
 
 from collections.abc import Iterator
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -16,10 +17,8 @@ from epidrift.notes import Note, note
 
 # A step of this many usual ones is a gap. Months differ in length, and a report may be a day late.
 _GAP_FACTOR = 1.5
-_SHORTEST_MONTH = 28
 # A backlog is this many times its neighbours, and too large a count to be so by chance.
-_BACKLOG_FACTOR = 5
-_SMALLEST_BACKLOG = 50
+_BACKLOG_FACTOR, _SMALLEST_BACKLOG = 5, 50
 _FEWEST_REPORTS = 5
 # Two weeks on each side, so that a weekly report in a daily file has others to compare with.
 _NEIGHBOURS = 14
@@ -36,13 +35,8 @@ def missing_dates(times: pd.Index) -> str:
 
 
 @note
-def blank_values(name: str, times: pd.Index) -> str:
-    return f"{name} is blank on {some_times(times)}."
-
-
-@note
-def negative_values(name: str, times: pd.Index) -> str:
-    return f"{name} is negative on {some_times(times)}."
+def unusable_values(name: str, fault: Literal["blank", "negative"], times: pd.Index) -> str:
+    return f"{name} is {fault} on {some_times(times)}."
 
 
 @note
@@ -64,10 +58,11 @@ def backlogs(name: str, times: pd.Index, amounts: np.ndarray) -> str:
 
 
 def _amounts_on(times: pd.Index, amounts: np.ndarray) -> str:
-    def written(at: int) -> str:
-        return f"{time_name(times[at])} ({amounts[at]:+,.12g})"
-
-    return listing(range(len(times)), MOST_TIMES_LISTED, written)
+    return listing(
+        range(len(times)),
+        MOST_TIMES_LISTED,
+        written=lambda at: f"{time_name(times[at])} ({amounts[at]:+,.12g})",
+    )
 
 
 def findings(frame: pd.DataFrame) -> Iterator[Note]:
@@ -75,37 +70,33 @@ def findings(frame: pd.DataFrame) -> Iterator[Note]:
     times = frame.index
     is_dated = isinstance(times, pd.DatetimeIndex)
     clock = np.asarray((times - times[0]).days if is_dated else times, float)
-    yield from _gaps(times, np.diff(clock))
+    yield from _gaps(times, np.diff(clock), is_dated)
     for name, column in frame.items():
         values = column.to_numpy()
-        blank = np.isnan(values)
-        if blank.any():
-            yield blank_values(name, times[blank])
+        if (blank := np.isnan(values)).any():
+            yield unusable_values(name, "blank", times[blank])
         if (negative := values < 0).any():
-            yield negative_values(name, times[negative])
+            yield unusable_values(name, "negative", times[negative])
         if names_counts(name) and (misread := _thousands_as_fractions(values)).any():
             yield fractions_among_counts(name, times[misread])
         known = ~blank if blank.any() else slice(None)  # A slice copies nothing.
         yield from _falls_and_backlogs(name, times[known], clock[known], values[known])
 
 
-def _gaps(times: pd.Index, steps: np.ndarray) -> Iterator[Note]:
+def _gaps(times: pd.Index, steps: np.ndarray, is_dated: bool) -> Iterator[Note]:
     """The dates that are missing. Months and model times are named by the row before the gap."""
     if len(times) < 3 or steps.max() < _GAP_FACTOR * steps.min():
         return
-    is_dated = isinstance(times, pd.DatetimeIndex)
     usual = pd.Series(steps).mode().min() if is_dated else np.median(steps)
     before_gap = np.flatnonzero(steps >= _GAP_FACTOR * usual)
-    if not len(before_gap):
-        return
-    if is_dated and usual < _SHORTEST_MONTH:
+    if len(before_gap) and is_dated and usual < 28:  # days, the shortest month
         missing = [
             times[at] + pd.Timedelta(days=usual * k)
             for at in before_gap
             for k in range(1, round(steps[at] / usual))
         ]
         yield missing_dates(pd.DatetimeIndex(missing))
-    else:
+    elif len(before_gap):
         yield gaps_after(times[before_gap])
 
 
@@ -143,8 +134,7 @@ def _falls_and_backlogs(
 
 def _looks_cumulative(changes: np.ndarray) -> bool:
     """Whether a series mostly rises. Corrections may make it fall twice, or once in eight rises."""
-    rises = (changes > 0).sum()
-    falls = (changes < 0).sum()
+    rises, falls = (changes > 0).sum(), (changes < 0).sum()
     return bool(rises >= max(2 * falls, 1) and falls <= max(2, rises / 8))
 
 

@@ -1,6 +1,6 @@
 """How notes and errors name times, cells and keywords."""
 
-from collections.abc import Iterable, Mapping, Sized
+from collections.abc import Callable, Iterable, Mapping
 from typing import TypeAlias
 
 import pandas as pd
@@ -10,14 +10,10 @@ from epidrift.spelling import argument, either
 
 Time: TypeAlias = pd.Timestamp | float
 """A date, or a number where the file is in model time."""
+Locate = Callable[[str], str]
+"""From a text to the first cell that has it, as a message names it: "'1/2/20' in row 5"."""
 
-_LONGEST_QUOTATION = 40
 MOST_TIMES_LISTED = 4
-
-
-def counted(items: Sized, noun: str) -> str:
-    """How many items there are, as in "3 rows"."""
-    return plural(len(items), noun)
 
 
 def time_name(time: Time) -> str:
@@ -27,15 +23,12 @@ def time_name(time: Time) -> str:
 def some_times(times: pd.Index) -> str:
     """How many times there are and the first few, as in "2 dates: 2020-03-01, 2020-03-04"."""
     noun = "date" if isinstance(times, pd.DatetimeIndex) else "time"
-    return f"{counted(times, noun)}: {listing(times, MOST_TIMES_LISTED, time_name)}"
+    return f"{plural(len(times), noun)}: {listing(times, MOST_TIMES_LISTED, time_name)}"
 
 
 def quoted(texts: Iterable[str]) -> str:
     """The first few texts, each in quotation marks and cut short if it is long."""
-    return listing(
-        repr(text if len(text) <= _LONGEST_QUOTATION else text[: _LONGEST_QUOTATION - 3] + "...")
-        for text in texts
-    )
+    return listing(repr(text if len(text) <= 40 else text[:37] + "...") for text in texts)
 
 
 def keyword(name: str) -> str:

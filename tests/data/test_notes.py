@@ -23,22 +23,22 @@ def series(values, step="D"):
 
 
 @pytest.mark.parametrize(
-    ("values", "step", "kind", "day", "amount"),
+    ("values", "step", "kind", "day", "detail"),
     [
         ([1, 2, None, 4, 5], "D", findings.missing_dates, "2020-03-03", None),
         ([1, 2, None, 4, 5], "7D", findings.missing_dates, "2020-03-15", None),
         ([1, 2, 3, None, 5, 6], "MS", findings.gaps_after, "2020-05-01", None),
-        ([1, "", 3], "D", findings.blank_values, "2020-03-02", None),
-        ([5, -2, 3, 1, 0], "D", findings.negative_values, "2020-03-02", None),
+        ([1, "", 3], "D", findings.unusable_values, "2020-03-02", "blank"),
+        ([5, -2, 3, 1, 0], "D", findings.unusable_values, "2020-03-02", "negative"),
         ([10, 20, 30, 28, 40], "D", findings.cumulative_falls, "2020-03-04", -2),
         ([0, 9, 20, 30, 530, 540], "D", findings.backlogs, "2020-03-05", 500),
         ([9, 8, 9, 7, 500, 9, 8], "D", findings.backlogs, "2020-03-05", 500),
     ],
 )
-def test_findings(read_with_notes, values, step, kind, day, amount):
+def test_findings(read_with_notes, values, step, kind, day, detail):
     frame, (note,) = read_with_notes(series(values, step))
     assert (note.kind, list(note.values["times"])) == (kind, [pd.Timestamp(day)])
-    assert list(note.values.get("amounts", [None])) == [amount]
+    assert list(note.values.get("amounts", [note.values.get("fault")])) == [detail]
     assert frame.attrs["notes"] == [str(note)]
     np.testing.assert_array_equal(
         frame["n"], [np.nan if n == "" else n for n in values if n is not None]

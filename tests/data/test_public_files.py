@@ -73,7 +73,7 @@ MINSA = "peru_minsa_national.csv"
     ("name", "where", "kind", "column", "days"),
     [
         (MINSA, None, findings.missing_dates, None, ["2020-03-08"]),
-        (MINSA, None, findings.blank_values, "deaths", ["2020-03-06"]),
+        (MINSA, None, findings.unusable_values, "deaths", ["2020-03-06"]),
         (MINSA, None, findings.backlogs, "deaths", ["2020-07-23", "2020-08-13"]),
         (
             "peru_jhu_vintage_2021-01.csv",

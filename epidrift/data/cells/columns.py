@@ -16,11 +16,8 @@ from numpy.typing import ArrayLike
 _INVISIBLE = "\0\x1a\ufeff\u200b\u200e\u200f"
 # The kind of a long column is judged by this many of its rows.
 _SAMPLE_SIZE = 200
-_GOLDEN_SECTION = 0.6180339887
 # Labels have few distinct values. Unless told so, pandas sizes its hash table by the rows.
 _EXPECTED_DISTINCT = 200
-# Joint codes stay below this, to fit an int64.
-_CODE_LIMIT = 2**62
 
 
 def trimmed(text: str) -> str:
@@ -57,12 +54,10 @@ def text_column(blocks: Sequence[TextBlock]) -> pd.Categorical:
     by_block = zip(blocks, np.split(new_codes, ends[:-1]), strict=True)
     codes = np.concatenate([recoded[block.codes] for block, recoded in by_block])
     written = texts.tolist()
-    return categorical(codes, list(map(trimmed, written)) if _need_trimming(written) else texts)
-
-
-def _need_trimming(texts: list[str]) -> bool:
-    joined = "".join(texts)
-    return any(mark in joined for mark in _INVISIBLE) or list(map(str.strip, texts)) != texts
+    joined = "".join(written)
+    if any(mark in joined for mark in _INVISIBLE) or list(map(str.strip, written)) != written:
+        return categorical(codes, list(map(trimmed, written)))
+    return categorical(codes, texts)
 
 
 def categorical(codes: np.ndarray, texts: pd.Index | list[str]) -> pd.Categorical:
@@ -102,22 +97,17 @@ def distinct(column: pd.Series) -> list[str]:
 
 
 def count_distinct(column: pd.Series) -> int:
-    if holds_text(column):
-        return int(np.count_nonzero(np.bincount(column.array.codes)))
-    return len(pd.unique(column.to_numpy()))
+    return len(pd.unique(column.array.codes if holds_text(column) else column.to_numpy()))
 
 
 def factorize(column: pd.Series | np.ndarray) -> tuple[np.ndarray, int]:
-    """A code for each row, the same for equal cells, and the number of codes.
+    """A code for each number or date, the same for equal ones, and the number of codes.
 
     The codes count from 0 in the order of the rows.
     """
-    cells = (
-        column.array.codes
-        if isinstance(column, pd.Series) and holds_text(column)
-        else np.asarray(column)
+    codes, values = pd.factorize(
+        np.asarray(column), use_na_sentinel=False, size_hint=_EXPECTED_DISTINCT
     )
-    codes, values = pd.factorize(cells, use_na_sentinel=False, size_hint=_EXPECTED_DISTINCT)
     return codes, len(values)
 
 
@@ -132,16 +122,15 @@ def factorize_rows(
             codes, radix = column.array.codes, len(column.array.categories)
         else:
             codes, radix = factorize(column)
-        if count * radix >= _CODE_LIMIT:
+        if count * radix >= 2**62:  # It must fit an int64.
             joint, count = factorize(joint)
-        joint = joint * radix + codes
-        count *= radix
+        joint, count = joint * radix + codes, count * radix
     return factorize(joint)
 
 
-def duplicated(codes: np.ndarray) -> np.ndarray:
-    """Whether each code has occurred earlier."""
-    return pd.Series(codes, copy=False).duplicated().to_numpy()
+def duplicated_rows(columns: Iterable[pd.Series | np.ndarray], length: int) -> np.ndarray:
+    """Whether each row equals an earlier one in every column."""
+    return pd.Index(factorize_rows(columns, length)[0]).duplicated()
 
 
 def is_blank(column: pd.Series) -> np.ndarray:
@@ -154,22 +143,17 @@ def is_blank(column: pd.Series) -> np.ndarray:
 def sample(column: pd.Series, skip: Callable[[str], bool] = lambda text: not text) -> list[str]:
     """The texts of a column's filled rows, or of some from all over it, without those to skip."""
     blank = is_blank(column)
-    rows = np.flatnonzero(~blank) if blank.any() else range(len(column))
+    rows = np.flatnonzero(~blank) if blank.any() else np.arange(len(column))
     if len(rows) > _SAMPLE_SIZE:
         # Even steps could keep to one region. Steps by the golden section fit no period.
-        shares = np.sort(np.arange(_SAMPLE_SIZE) * _GOLDEN_SECTION % 1)
-        column = column.iloc[[rows[int(share * len(rows))] for share in shares]]
-    else:
-        column = column.iloc[rows]
-    texts = _texts(column)
-    skipped = set(filter(skip, set(texts)))
-    return [text for text in texts if text not in skipped]
+        shares = np.sort(np.arange(_SAMPLE_SIZE) * 0.6180339887 % 1)
+        rows = rows[(shares * len(rows)).astype(int)]
+    return [text for text in _texts(column.iloc[rows]) if not skip(text)]
 
 
 def mostly(holds: Callable[[str], bool], texts: list[str]) -> bool:
     """Whether there are texts, and something holds of at least half of them."""
-    passing = set(filter(holds, set(texts)))
-    return 0 < len(texts) <= 2 * sum(text in passing for text in texts)
+    return 0 < len(texts) <= 2 * sum(map(holds, texts))
 
 
 def _texts(column: pd.Series) -> list[str]:
@@ -179,15 +163,13 @@ def _texts(column: pd.Series) -> list[str]:
 
 def texts_of(rows: pd.DataFrame) -> pd.DataFrame:
     """A few rows, with every cell as a `str`."""
-    texts = {header: _texts(column) for header, column in rows.items()}
-    return pd.DataFrame(texts, rows.index, dtype=object)
+    return pd.DataFrame({header: _texts(rows[header]) for header in rows}, rows.index, dtype=object)
 
 
 def without_columns(rows: pd.DataFrame, headers: Iterable[str]) -> pd.DataFrame:
     """The other columns. `DataFrame.drop` would copy them all in pandas 2."""
-    dropped = set(headers)
-    kept = {header: rows[header] for header in rows if header not in dropped}
-    return pd.DataFrame(kept, rows.index, copy=False)
+    kept = rows.columns.difference(list(headers), sort=False)
+    return pd.DataFrame({header: rows[header] for header in kept}, rows.index, copy=False)
 
 
 def without_empty_rows(cells: pd.DataFrame) -> pd.DataFrame:

@@ -25,8 +25,6 @@ Parts = dict[str, str]
 YEARS = range(1600, 2200)
 # As in POSIX, a two-digit year from this one on is of the 1900s.
 CENTURY_PIVOT = 69
-_SERIAL_ORIGIN = date(1899, 12, 30)
-_LENGTHS = range(5, 61)
 
 # English, Spanish, Portuguese, French, Italian, German and Dutch.
 _MONTHS = (
@@ -104,7 +102,7 @@ def forms_of_unit(header: str) -> list[re.Pattern[str]]:
 
 def parts_of(text: str, forms: list[re.Pattern[str]]) -> Parts:
     """The parts of a text in the first form that it has. There are none if it has no such form."""
-    if len(text) not in _LENGTHS:
+    if not 5 <= len(text) <= 60:  # No form is shorter, and no date is longer.
         return {}
     text = text.lower() if text.isascii() else plain(text)
     for form in forms:
@@ -121,11 +119,8 @@ def is_date(text: str) -> bool:
 
 def is_date_under(header: str, text: str) -> bool:
     """Whether a text has the form of a date under this header, where 20200316 may be one."""
-    forms = forms_of_unit(header)
-    if names_a_date(header):
-        forms = forms + BARE_FORMS
-    elif time_unit(header):
-        forms = forms + _DIGIT_FORMS
+    digit_forms = _DIGIT_FORMS if time_unit(header) else []
+    forms = forms_of_unit(header) + (BARE_FORMS if names_a_date(header) else digit_forms)
     return is_date(text) or bool(parts_of(text, forms))
 
 
@@ -140,7 +135,7 @@ def day_of(parts: Parts, day_first: bool, week_system: str = "iso") -> date | No
         for name, part in parts.items()
     }
     if "serial" in number:
-        return _SERIAL_ORIGIN + timedelta(number["serial"])
+        return date(1899, 12, 30) + timedelta(number["serial"])  # from the spreadsheets' day 0
     year = number["year"]
     if len(parts["year"]) == 2:
         year += 2000 if year < CENTURY_PIVOT else 1900

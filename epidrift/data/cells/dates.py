@@ -5,9 +5,10 @@ a week or a month, and the calendar of numbered weeks.
 """
 
 import re
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass
 from datetime import date, timedelta
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -24,6 +25,7 @@ from epidrift.data.cells.date_forms import (
 )
 from epidrift.data.cells.vocabulary import names_a_date, names_weeks, time_unit
 from epidrift.data.cells.weeks import find_system
+from epidrift.data.wording import Locate
 from epidrift.errors import EpidriftError
 from epidrift.notes import Note, note
 from epidrift.spelling import argument
@@ -33,7 +35,6 @@ _DOUBTFUL_YEARS = {str(year) for year in range(36, CENTURY_PIVOT)}
 # From this many distinct texts on, it pays to cut off the times of day before parsing.
 _MANY_TEXTS = 10_000
 _TIME_OF_DAY = re.compile(r"[T ]\d\d?:\d\d")
-_SHORTEST_DATE = len("1/2/2020")
 
 
 @dataclass
@@ -56,28 +57,13 @@ class Conventions:
         return self.weeks_used
 
 
-@dataclass(frozen=True)
-class DateCell:
-    """A date that a message points to: in a row of a long table, or a column of a wide one."""
-
-    text: str
-    axis: str
-    number: int
-
-    def __str__(self) -> str:
-        return f"{self.text!r} in {self.axis} {self.number}"
-
-
-Locate = Callable[[str], DateCell]
-
-
 @note
 def read_as_serial_numbers() -> str:
     return "The dates were read as spreadsheet day numbers, in which 43831 is 2020-01-01."
 
 
 @note
-def century_assumed(cell: DateCell, day: date) -> str:
+def century_assumed(cell: str, day: date) -> str:
     return f"{cell} was read as {day}; if it is a century earlier, write the years in full."
 
 
@@ -101,11 +87,13 @@ def read_date(text: str, conventions: Conventions) -> date:
     if re.fullmatch(r"\d\d-\d\d-\d\d", text):
         raise EpidriftError(f"{text} may have the year first or last. Write it as 2020-03-17.")
     parts = parts_of(text, FORMS)
-    days: dict[bool | None, date] = {}
-    if parts.keys() & {"day", "first", "week"}:  # A month alone names no day.
-        for day_first in (True, False):
-            if day := day_of(parts, day_first, conventions.given_week_system or "iso"):
-                days[day_first] = day
+    names_a_day = parts.keys() & {"day", "first", "week"}  # A month alone does not.
+    system = conventions.given_week_system or "iso"
+    days: dict[bool | None, date] = {
+        day_first: day
+        for day_first in (True, False)
+        if names_a_day and (day := day_of(parts, day_first, system))
+    }
     if not days:
         raise EpidriftError(f"{text} is not a day of the calendar. Write it as 2020-03-17.")
     earlier, later = min(days.values()), max(days.values())
@@ -128,8 +116,8 @@ def read_dates(
     if len(column.array.categories) >= _MANY_TEXTS:
         column = map_texts(column, _without_time_of_day)
 
-    def locate(text: str) -> DateCell:
-        return DateCell(text, axis, int((column == text).idxmax()))
+    def locate(text: str) -> str:
+        return f"{text!r} in {axis} {(column == text).idxmax()}"
 
     texts = distinct(column)
     dates = _matching(texts, FORMS + forms_of_unit(header)) or _matching(texts, BARE_FORMS)
@@ -152,13 +140,18 @@ def read_dates(
             order = f" with {argument('day_first', day_first)}" if "first" in parts else ""
             raise EpidriftError(f"{locate(text)} is not a date of the calendar{order}. Correct it.")
         days[text] = day
-    notes.extend(_doubts(dates, days, locate))
+    if _having("serial", dates):
+        notes.append(read_as_serial_numbers())
+    if late := [text for text, parts in dates.items() if parts.get("year") in _DOUBTFUL_YEARS]:
+        notes.append(century_assumed(locate(late[0]), days[late[0]]))
+    if _having("first", dates) and _having("month", dates):
+        notes.append(dates_in_two_forms())
     stamps = np.array([days.get(text) for text in column.array.categories], "datetime64[us]")
     return pd.Series(stamps[column.array.codes], column.index, copy=False)
 
 
 def _without_time_of_day(text: str) -> str:
-    match = _TIME_OF_DAY.search(text, _SHORTEST_DATE)
+    match = _TIME_OF_DAY.search(text, pos=len("1/2/2020"))
     return text[: match.start()] if match else text
 
 
@@ -168,15 +161,6 @@ def _matching(texts: list[str], forms: list[re.Pattern[str]]) -> dict[str, Parts
 
 def _having(part: str, dates: dict[str, Parts]) -> dict[str, Parts]:
     return {text: parts for text, parts in dates.items() if part in parts}
-
-
-def _doubts(dates: dict[str, Parts], days: dict[str, date], locate: Locate) -> Iterator[Note]:
-    if _having("serial", dates):
-        yield read_as_serial_numbers()
-    if late := [text for text, parts in dates.items() if parts.get("year") in _DOUBTFUL_YEARS]:
-        yield century_assumed(locate(late[0]), days[late[0]])
-    if _having("first", dates) and _having("month", dates):
-        yield dates_in_two_forms()
 
 
 def _are_weeks(
@@ -189,10 +173,8 @@ def _are_weeks(
     """Whether dates such as 2020-10 or 202010 are weeks, and not months."""
     if conventions.weeks is not None:
         return conventions.weeks is not False
-    if names_weeks(header):
-        return True
-    if time_unit(header) == "month":
-        return False
+    if names_weeks(header) or time_unit(header) == "month":
+        return names_weeks(header)
     numbers = {int(parts["period"]) for parts in periods.values()}
     if max(numbers) > 12:
         return True
@@ -209,23 +191,19 @@ def _are_weeks(
 
 def _is_day_first(dates: dict[str, Parts], locate: Locate) -> bool:
     """Whether the day comes first in dates such as 13/02/2020. They must prove it themselves."""
-
-    def example(holds: Callable[[int, int], bool]) -> DateCell | None:
-        for text, parts in dates.items():
-            if holds(int(parts["first"]), int(parts["second"])):
-                return locate(text)
-        return None
-
-    day_first = example(lambda first, second: first > 12 >= second)
-    month_first = example(lambda first, second: second > 12 >= first)
+    pairs = {text: (int(parts["first"]), int(parts["second"])) for text, parts in dates.items()}
+    day_first = [text for text, (first, second) in pairs.items() if first > 12 >= second]
+    month_first = [text for text, (first, second) in pairs.items() if second > 12 >= first]
+    ambiguous = [text for text, (first, second) in pairs.items() if first != second]
     if day_first and month_first:
         raise EpidriftError(
-            f"{day_first} has the day first, but {month_first} has the month first. "
-            "Write the dates alike."
+            f"{locate(day_first[0])} has the day first, but {locate(month_first[0])} has the month "
+            "first. Write the dates alike."
         )
-    if not (day_first or month_first) and (ambiguous := example(int.__ne__)):
+    if ambiguous and not (day_first or month_first):
         raise EpidriftError(
-            f"{ambiguous} may have the day or the month first, and no other date settles it. "
+            f"{locate(ambiguous[0])} may have the day or the month first, and no other date "
+            "settles it. "
             f"Pass {argument('day_first', True)} or {argument('day_first', False)}."
         )
     if _year_may_lead(list(dates.values()), bool(day_first)):
@@ -251,6 +229,5 @@ def _year_may_lead(dates: list[Parts], day_first: bool) -> bool:
 
 def _span(dates: Iterable[Parts], day_first: bool) -> timedelta:
     """The time from the first date to the last, or `timedelta.max` if any is invalid."""
-    days = [day_of(parts, day_first) for parts in dates]
-    valid = [day for day in days if day]
-    return max(valid) - min(valid) if len(valid) == len(days) else timedelta.max
+    days: list[Any] = [day_of(parts, day_first) for parts in dates]
+    return max(days) - min(days) if all(days) else timedelta.max

@@ -27,8 +27,7 @@ def tidy_names(headers: Iterable[str]) -> dict[str, str]:
     """The mapping `{tidy name: header}`. Two headers with one tidy name are an error."""
     names: dict[str, str] = {}
     for header in headers:
-        earlier = names.setdefault(tidy(header), header)
-        if earlier != header:
+        if (earlier := names.setdefault(tidy(header), header)) != header:
             renaming = either("columns={new name: header}", "--columns NAME=HEADER")
             raise EpidriftError(
                 f"{earlier!r} and {header!r} would both be named {tidy(header)!r}. "
@@ -62,10 +61,9 @@ def find_column(name: object, headers: Iterable[str], given_as: str) -> str:
         matches = [header for header in headers if wanted in words(header)]
     if not matches:
         message = str(unknown(f"{keyword(given_as)} header", name, headers))
-        if given_as == "columns":  # A command asks for its columns itself, with no option typed.
-            remedy = "Say which to read with --columns NAME=HEADER."
-            message = either(message, f"{unknown('column', name, headers)} {remedy}")
-        raise EpidriftError(message)
+        # A command asks for its columns itself, with no option typed.
+        asked = f"{unknown('column', name, headers)} Say which to read with --columns NAME=HEADER."
+        raise EpidriftError(either(message, asked) if given_as == "columns" else message)
     if len(matches) > 1:
         raise EpidriftError(
             f"{name!r} in {keyword(given_as)} could be any of {quoted(matches)}. Spell one exactly."

@@ -6,7 +6,7 @@ proves that mark. `1.234` fits both, with different values, and other cells must
 
 import math
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from epidrift.data.cells.columns import distinct, holds_text, mostly, sample
-from epidrift.data.wording import keyword, quoted
+from epidrift.data.wording import Locate, keyword, quoted
 from epidrift.errors import EpidriftError
 from epidrift.notes import Note, note
 from epidrift.spelling import argument
@@ -40,43 +40,27 @@ _MISSING = re.compile(
     r"[-–—.…:*?]*|x|n[./]?[ad]\.?|s/?d|nan|null|none|missing|unknown|suppressed|[<≤]=?\s*\d+|#\S+",
     re.IGNORECASE,
 )
-_TO_ASCII_SIGNS = str.maketrans("−－．，", "--.,")
-_TO_PATTERN = str.maketrans("23456789", "11111111")
 _ASCII_NUMBER = re.compile(r"[-+0-9.,' ]+")
-_UNDER_A_THOUSAND = re.compile(r"[1-9]\d{0,2}")
-_LONGEST_NUMBER = 100
-# Up to this many texts are each examined, and more are grouped by their pattern first.
-_FEW_TEXTS = 100
+
+_TO_ASCII_SIGNS = str.maketrans("−－．，", "--.,")
 
 Readings = dict[str, float]
 """The value of a text under each decimal mark that it fits."""
 
 
-@dataclass(frozen=True)
-class Cell:
-    """A cell that a message points to."""
-
-    text: str
-    row: int
-    header: str
-
-    def __str__(self) -> str:
-        return f"{quoted([self.text])} in row {self.row} of {self.header!r}"
-
-
 @note
-def decimal_mark_assumed(cell: Cell, mark: str, is_proven_elsewhere: bool) -> str:
+def decimal_mark_assumed(cell: str, value: float, mark: str, is_proven_elsewhere: bool) -> str:
     # The other columns may need the mark that this one was given.
     alone = " and read that column alone" if is_proven_elsewhere else ""
     return (
-        f"{cell} was read as {readings(cell.text)[mark]:g}; if not, pass "
+        f"{cell} was read as {value:g}; if not, pass "
         f"{argument('decimal', _OTHER_MARK[mark])}{alone}."
     )
 
 
 def readings(text: str) -> Readings:
     """The values that a text may have. There are none if it is no number."""
-    if len(text) > _LONGEST_NUMBER:
+    if len(text) > 100:  # Longer digits are no count, and could overflow.
         return {}
     if text.isdecimal():
         return dict.fromkeys(".,", float(text))
@@ -124,12 +108,9 @@ def _by_pattern(texts: list[str]) -> tuple[np.ndarray, list[str]]:
     A pattern is the text with 1 for every digit but 0. It keeps all that shows how a number is
     written, and a million numbers have few patterns.
     """
-    patterns = texts
-    if len(texts) > _FEW_TEXTS:
-        translated = "\0".join(texts).translate(_TO_PATTERN).split("\0")
-        if len(translated) == len(texts):  # unless a text has a zero byte of its own
-            patterns = translated
-    codes, _ = pd.factorize(np.array(patterns, object))
+    # One call translates them all. If a text has a zero byte of its own, they stay as they are.
+    patterns = "\0".join(texts).translate(str.maketrans("23456789", "11111111")).split("\0")
+    codes, _ = pd.factorize(np.array(patterns if len(patterns) == len(texts) else texts, object))
     # The codes count up as they first occur, so their running maximum rises at each new one.
     firsts = np.flatnonzero(np.diff(np.maximum.accumulate(codes), prepend=-1))
     return codes, [texts[at] for at in firsts]
@@ -170,9 +151,9 @@ class NumberReader:
         if not written:
             return parsed
 
-        def locate(text: str) -> Cell:
+        def locate(text: str) -> str:
             column = next(column for column, texts in written if text in texts)
-            return Cell(text, int((column == text).idxmax()), column.name)
+            return f"{quoted([text])} in row {(column == text).idxmax()} of {column.name!r}"
 
         _, firsts = _by_pattern([text for _, texts in written for text in texts])
         examples = {text: readings(text) for text in firsts if not is_missing(text)}
@@ -182,37 +163,30 @@ class NumberReader:
                     f"{locate(text)} is not a number. Correct or empty the cell, "
                     f"or choose other columns with {keyword('columns')}."
                 )
-        mark = self._proven_mark(examples, locate) or self.decimal
-        mark = mark or self._likely_mark(examples, parsed, locate)
+        proven = self._proven_mark(examples, locate)
+        mark = proven or self.decimal or self._likely_mark(examples, parsed, locate)
         return [_values(each, mark) if holds_text(each) else each.to_numpy() for each in columns]
 
-    def _proven_mark(
-        self, examples: dict[str, Readings], locate: Callable[[str], Cell]
-    ) -> str | None:
+    def _proven_mark(self, examples: dict[str, Readings], locate: Locate) -> str | None:
         """The decimal mark that some of the numbers need. Any conflict is an error."""
         proofs = {
             mark: text for text, values in examples.items() if len(values) == 1 for mark in values
         }
-        if not proofs:
-            return None
         if len(proofs) > 1:
             raise EpidriftError(
                 f"{locate(proofs['.'])} and {locate(proofs[','])} need different decimal marks. "
                 "Write them alike."
             )
-        mark, text = proofs.popitem()
-        if self.decimal not in (None, mark):
+        mark = next(iter(proofs), None)
+        if mark and self.decimal not in (None, mark):
             raise EpidriftError(
-                f"{locate(text)} is not a number with {argument('decimal', self.decimal)}. "
+                f"{locate(proofs[mark])} is not a number with {argument('decimal', self.decimal)}. "
                 f"Pass {argument('decimal', mark)}, or correct the cell."
             )
         return mark
 
     def _likely_mark(
-        self,
-        examples: dict[str, Readings],
-        parsed: list[np.ndarray],
-        locate: Callable[[str], Cell],
+        self, examples: dict[str, Readings], parsed: list[np.ndarray], locate: Locate
     ) -> str:
         """The decimal mark of numbers that all fit both, beside those that pandas has `parsed`."""
         ambiguous = [text for text, values in examples.items() if values["."] != values[","]]
@@ -221,32 +195,32 @@ class NumberReader:
         # Whatever writes a fraction as 1.230 writes 998 as 998.000, so beside 998 it is thousands.
         padded = next((text for text in ambiguous if text.endswith("0")), None)
         marks_in_use = {text[-4] for text in ambiguous}
-        has_small = any(map(_UNDER_A_THOUSAND.fullmatch, examples)) or any(
+        has_small = any(re.fullmatch(r"[1-9]\d{0,2}", text) for text in examples) or any(
             ((values > 0) & (values < 1000)).any() for values in parsed
         )
         if padded and has_small and len(marks_in_use) == 1:
             return "." if "," in padded else ","
-        return self._mark_from_context(locate(ambiguous[0]))
-
-    def _mark_from_context(self, cell: Cell) -> str:
-        """The mark of the other columns. Failing that, a file parted by commas has points."""
-        marks = self._marks_of_file
-        if not marks and self.separator == "," and "," in cell.text:
+        # The other columns may show the mark. Failing that, a file parted by commas has points.
+        text, marks = ambiguous[0], self._marks_of_file
+        if not marks and self.separator == "," and "," in text:
             marks = {"."}
         if len(marks) != 1:
-            values = readings(cell.text)
             raise EpidriftError(
-                f"{cell} is {values['.']:g} with {argument('decimal', '.')} and "
-                f"{values[',']:g} with {argument('decimal', ',')}. Pass one of them."
+                f"{locate(text)} is {examples[text]['.']:g} with {argument('decimal', '.')} and "
+                f"{examples[text][',']:g} with {argument('decimal', ',')}. Pass one of them."
             )
         (mark,) = marks
-        self.notes.append(decimal_mark_assumed(cell, mark, bool(self._marks_of_file)))
+        self.notes.append(
+            decimal_mark_assumed(
+                locate(text), examples[text][mark], mark, bool(self._marks_of_file)
+            )
+        )
         return mark
 
     @cached_property
     def _marks_of_file(self) -> set[str]:
-        marks = proven_marks(self.head.loc[self.body.index[0] :].to_numpy().ravel())
-        for _, column in self.body.items():
-            if holds_text(column):
-                marks |= proven_marks(column.array.categories.tolist())
-        return marks
+        first_rows = self.head.loc[self.body.index[0] :].to_numpy().ravel()
+        texts = [
+            each.array.categories.tolist() for _, each in self.body.items() if holds_text(each)
+        ]
+        return proven_marks(first_rows).union(*map(proven_marks, texts))

@@ -5,6 +5,7 @@ Each set holds words as `names.words` gives them: in lower case and without acce
 
 import math
 import re
+from collections.abc import Callable
 
 from epidrift.data.cells.names import words
 
@@ -13,7 +14,11 @@ def _word_set(text: str) -> frozenset[str]:
     return frozenset(text.split())
 
 
-_DATES = _word_set("data date datum day dia fecha giorno jour дата 日期")
+def _has_any(vocabulary: frozenset[str]) -> Callable[[str], bool]:
+    """The test of whether a header has one of these words."""
+    return lambda header: not vocabulary.isdisjoint(words(header))
+
+
 _WEEKS = _word_set("kw semaine semana settimana week woche yearweek")
 _UNITS = {
     "week": _WEEKS | _word_set("epiwk ew kalenderwoche se sem weekno weeknum weeks wk yrwk yyyyww"),
@@ -36,43 +41,46 @@ _IDS = _word_set("caseid id identifier objectid patientid serial uuid")
 _WEAK_IDS = _word_set("# case caso index no nr patient person record row")
 _AGES = _word_set("age alter edad eta idade leeftijd")
 _CODES = _word_set("cod code codice codigo fips lat latitude lon longitude zip")
-_REGIONS = _word_set(
-    "area bundesland city country county departamento district estado location municipio pais "
-    "pays province provincia region regione state"
-)
 _TOTALS = _word_set(
     "all both gesamt insgesamt overall subtotal sum summe todos totaal total totale totals world"
 )
-_NATIONS = _word_set("global nacional national nationwide nazionale statewide")
-_PERIODS = _word_set("biweek fortnight period periodo quartal quarter semester trimestre")
-_MEASURES = _word_set("fatalities indicador indicator measure metric signal target variable")
 _NUMBER = _word_set("num number")
-_SEASONS = _word_set("saison season seizoen stagione temporada")
-_INCIDENCE = _word_set("daily neue new nouveaux novos nuevos nuovi weekly")
 # With one of these a unit is not the row's time, as in "cases per day" or "age in years".
 _NOT_TIMES = (_COUNTS - _NUMBER) | _AGES | _word_set("max per previous rate")
 # These name a unit only alone: rt_se is a standard error.
 _AMBIGUOUS_UNITS = _word_set("se sem t")
-# A text of this length is a title, whatever unit it mentions.
-_TITLE_LENGTH = 40
-_WEEK_SYSTEMS = {"mmwr": "mmwr", "cdc": "mmwr", "iso": "iso"}
 _BAND = re.compile(r"[^\W\d]*\s?(\d{1,3})\s?(?:(?:[-_–]|to)\s?[^\W\d]?(\d{1,3})|\+)\s?[^\W\d]*")
+
+names_a_date = _has_any(_WEEKS | _word_set("data date datum day dia fecha giorno jour дата 日期"))
+names_a_season = _has_any(_word_set("saison season seizoen stagione temporada"))
+names_a_part_of_a_year = _has_any(
+    _word_set("biweek fortnight period periodo quartal quarter semester trimestre")
+)
+"""Whether it names a period that gives no date."""
+names_incidence = _has_any(_word_set("daily neue new nouveaux novos nuevos nuovi weekly"))
+"""Whether it names new cases, and so no running total."""
+names_a_region = _has_any(
+    _word_set(
+        "area bundesland city country county departamento district estado location municipio pais "
+        "pays province provincia region regione state"
+    )
+)
+names_a_measure = _has_any(
+    _word_set("fatalities indicador indicator measure metric signal target variable")
+)
+"""Whether its column says what each row counts, such as cases in one and deaths in the next."""
 
 
 def time_unit(header: str) -> str | None:
     """The unit of time that a header names: week, month, year, day, or "t" for any other."""
-    if len(header) >= _TITLE_LENGTH or words(header) & _NOT_TIMES:
+    # A text of 40 letters is a title, whatever unit it mentions.
+    if len(header) >= 40 or words(header) & _NOT_TIMES:
         return None
-    found = words(header)
-    found |= {word.removeprefix(prefix) for word in found for prefix in _UNIT_PREFIXES}
+    found = {word.removeprefix(prefix) for word in words(header) for prefix in _UNIT_PREFIXES}
     found = found - _AMBIGUOUS_UNITS or found
     if {"of", "year"} < found:  # as in day of year
         found -= {"year"}
     return next((unit for unit, names in _UNITS.items() if found & names), None)
-
-
-def names_a_date(header: str) -> bool:
-    return bool(words(header) & (_DATES | _WEEKS))
 
 
 def names_a_time(header: str) -> bool:
@@ -91,20 +99,8 @@ def names_a_weeks_start(header: str) -> bool:
 
 def week_system(header: str) -> str | None:
     """The calendar of weeks that a header names, "iso" or "mmwr", if any."""
-    for word in sorted(words(header)):
-        for prefix, system in _WEEK_SYSTEMS.items():
-            if word.startswith(prefix):
-                return system
-    return None
-
-
-def names_a_season(header: str) -> bool:
-    return bool(words(header) & _SEASONS)
-
-
-def names_a_part_of_a_year(header: str) -> bool:
-    """Whether it names a period that gives no date, such as a quarter or a fortnight."""
-    return bool(words(header) & _PERIODS)
+    named = sorted(word for word in words(header) if word.startswith(("cdc", "iso", "mmwr")))
+    return next(("iso" if word.startswith("iso") else "mmwr" for word in named), None)
 
 
 def names_an_id(header: str) -> bool:
@@ -133,22 +129,10 @@ def names_counts(header: str) -> bool:
     return bool(words(header) & _COUNTS) and not words(header) & (_IDS | _CODES | {"per", "rate"})
 
 
-def names_incidence(header: str) -> bool:
-    """Whether it names new cases, and so no running total."""
-    return bool(words(header) & _INCIDENCE)
-
-
-def names_a_region(header: str) -> bool:
-    return bool(words(header) & _REGIONS)
-
-
-def names_a_measure(header: str) -> bool:
-    """Whether its column says what each row counts, such as cases in one and deaths in the next."""
-    return bool(words(header) & _MEASURES)
-
-
 def names_a_total(label: str) -> bool:
-    return bool(words(label) & _TOTALS) or words(label) <= _NATIONS
+    """Whether it has a word for a total, or says no more than "national"."""
+    national = _word_set("global nacional national nationwide nazionale statewide")
+    return bool(words(label) & _TOTALS) or words(label) <= national
 
 
 def age_band(label: str) -> tuple[float, float] | None:

@@ -59,8 +59,19 @@ def find_system(
     `long_years`, which have a week 53 in the file, may prove it. Failing that it is the one given,
     or else the one that the header names, or else ISO.
     """
-    if proof := _proof(long_years):
-        system, year = proof
+    # A year proves the calendar in which alone it has 53 weeks.
+    proofs = {
+        "iso" if iso > mmwr else "mmwr": year
+        for year in sorted(long_years)
+        if (iso := Year(year, "iso").totalweeks()) != (mmwr := Year(year, "cdc").totalweeks())
+    }
+    if len(proofs) > 1:
+        raise EpidriftError(
+            f"{proofs['iso']} has a week 53 only in ISO weeks, and {proofs['mmwr']} only in MMWR "
+            "weeks. Number the weeks alike."
+        )
+    if proofs:
+        system, year = proofs.popitem()
         if given is None:
             notes.append(weeks_proven_by_week_53(system, year))
         elif given != system:
@@ -74,22 +85,3 @@ def find_system(
     named = week_system(header)
     notes.append(weeks_named_by_header(named) if named else weeks_assumed_iso())
     return named or "iso"
-
-
-def _proof(long_years: Iterable[int]) -> tuple[str, int] | None:
-    """A calendar, and one of these years that has a week 53 in that calendar alone."""
-    proofs = {}
-    for year in sorted(long_years):
-        systems = [
-            system
-            for system, name in _NAME_IN_EPIWEEKS.items()
-            if Year(year, name).totalweeks() == 53
-        ]
-        if len(systems) == 1:
-            proofs[systems[0]] = year
-    if len(proofs) > 1:
-        raise EpidriftError(
-            f"{proofs['iso']} has a week 53 only in ISO weeks, and {proofs['mmwr']} only in MMWR "
-            "weeks. Number the weeks alike."
-        )
-    return proofs.popitem() if proofs else None

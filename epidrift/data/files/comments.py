@@ -10,13 +10,12 @@ from epidrift.notes import Note, note
 
 # Not the header of a column named #, nor a first cell such as #N/A.
 _COMMENT = re.compile(rb"#(?![\t;,|]|N/A|[A-Z/0]+[!?])[^\n]*")
-_LONGEST_HEADER = 2**16
 
 
 @note
 def commented_rows_left_out(lines: list[str]) -> str:
-    beginnings = listing(lines, 3, lambda line: repr(line[:40]))
-    return f"Lines that begin with # were left out: {beginnings}."
+    beginnings = [repr(line[:40]) for line in lines]
+    return f"Lines that begin with # were left out: {listing(beginnings, 3)}."
 
 
 def without_comments(content: bytes, notes: list[Note]) -> bytes:
@@ -26,8 +25,7 @@ def without_comments(content: bytes, notes: list[Note]) -> bytes:
     starts = [0, *(match.start() + 1 for match in re.finditer(rb"\n#", content))]
     kept: list[bytes] = []
     commented_rows = []
-    copied = 0  # the bytes of `content` that have been dealt with
-    quotes = 0
+    copied, quotes = 0, 0  # the bytes that have been dealt with, and the quotation marks in them
     is_at_top = True
     for comment in filter(None, (_COMMENT.match(content, start) for start in starts)):
         before = content[copied : comment.start()]
@@ -40,7 +38,7 @@ def without_comments(content: bytes, notes: list[Note]) -> bytes:
         copied = comment.end()
         text = comment[0].decode().lstrip("# ")
         if is_at_top:
-            if _is_header_of(text, _line_at(content, comment.end() + 1)):
+            if _is_header(text, content, comment.end() + 1):
                 kept.append(text.encode())
         elif _is_row_of_data(text):
             if comment[0].startswith(b"# ") or is_date(_any_cells(text)[0]):
@@ -50,10 +48,6 @@ def without_comments(content: bytes, notes: list[Note]) -> bytes:
     if commented_rows:
         notes.append(commented_rows_left_out(commented_rows))
     return b"".join([*kept, content[copied:]])
-
-
-def _line_at(content: bytes, start: int) -> str:
-    return content[start : start + _LONGEST_HEADER].partition(b"\n")[0].decode(errors="ignore")
 
 
 def _any_cells(line: str) -> list[str]:
@@ -68,12 +62,10 @@ def _is_row_of_data(line: str) -> bool:
     return (numbers > 0 and any(map(is_date, cells))) or numbers >= max(len(cells) / 2, 2)
 
 
-def _is_header_of(comment: str, line: str) -> bool:
-    """Whether a comment names the cells of the next line, as `numpy.savetxt` writes a header."""
-    if line.startswith("#"):
-        return False
-    for separator in SEPARATORS:
-        names, cells = split_roughly(comment, separator), split_roughly(line, separator)
-        if len(names) == len(cells) > 1 and any(map(is_number, cells)):
-            return True
-    return False
+def _is_header(comment: str, content: bytes, start: int) -> bool:
+    """Whether a comment names the cells of the line at `start`, as `numpy.savetxt` writes it."""
+    line = content[start : start + 2**16].partition(b"\n")[0].decode(errors="ignore")
+    splits = ((split_roughly(comment, each), split_roughly(line, each)) for each in SEPARATORS)
+    return not line.startswith("#") and any(
+        len(names) == len(cells) > 1 and any(map(is_number, cells)) for names, cells in splits
+    )

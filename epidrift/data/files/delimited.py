@@ -4,6 +4,7 @@
 (`lengths` and `parsing`), which hand back to `csv` where they cannot match it.
 """
 
+import contextlib
 import csv
 import io
 from collections.abc import Iterator
@@ -64,7 +65,7 @@ def _rows(content: bytes, separator: str) -> Iterator[list[str]]:
     lines = map(str.strip, _lines(content)) if separator == " " else _lines(content)
     reader = csv.reader(chain(lines, [_SENTINEL]), delimiter=separator, skipinitialspace=True)
     number = 1
-    try:
+    with contextlib.suppress(csv.Error):  # The open cell has outgrown csv's limit.
         for row in reader:
             if row == [_SENTINEL]:
                 return
@@ -72,8 +73,6 @@ def _rows(content: bytes, separator: str) -> Iterator[list[str]]:
                 break
             yield row
             number += 1
-    except csv.Error:  # The open cell has outgrown csv's limit.
-        pass
     raise EpidriftError(
         f"A cell in row {number} never ends. Close its quotation mark, "
         "and check that the file is a table."

@@ -4,6 +4,8 @@ A byte-order mark decides, and then the user. Otherwise it is UTF-8 or UTF-16, o
 """
 
 import codecs
+import functools
+import io
 
 from epidrift.data.files.grid import KeywordNeededError
 from epidrift.data.wording import keyword
@@ -19,8 +21,6 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_BLOCK = 2**20
-_SNIFFED_BYTES = 1000
 
 
 @note
@@ -38,7 +38,7 @@ def as_utf8(content: bytes, encoding: str | None, notes: list[Note]) -> bytes:
         content = content.removeprefix(codecs.BOM_UTF8)
     elif codec != "utf-8":
         content = content.decode(codec).encode()
-    if b"\r" in content:
+    if b"\r" in content:  # One byte is much quicker to look for than two.
         content = content.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     # pandas ends a cell at a zero byte. Another invisible mark keeps what follows it.
     return content.replace(b"\0", b"\x1a")
@@ -48,8 +48,7 @@ def _find_encoding(content: bytes, encoding: str | None, notes: list[Note]) -> s
     """The name of a codec that decodes all of the content."""
     marked = (name for mark, name in _BYTE_ORDER_MARKS.items() if content.startswith(mark))
     codec = next(marked, None) or encoding or _unmarked_unicode(content)
-    fault = _first_fault(content, codec)
-    if fault is None:
+    if (fault := _first_fault(content, codec)) is None:
         return codec
     may_be_code_page = encoding is None and codec == "utf-8" and not _is_damaged_utf8(content)
     if may_be_code_page and _first_fault(content, "cp1252") is None:
@@ -83,7 +82,7 @@ def _first_fault(content: bytes, codec: str) -> int | None:
 
 def _is_utf8(content: bytes) -> bool:
     """Whether it decodes, block by block: a whole file's text can take four times its size."""
-    blocks = (content[at : at + _BLOCK] for at in range(0, len(content), _BLOCK))
+    blocks = iter(functools.partial(io.BytesIO(content).read, 2**20), b"")
     try:
         return content.isascii() or all(codecs.iterdecode(blocks, "utf-8"))
     except UnicodeDecodeError:
@@ -92,7 +91,7 @@ def _is_utf8(content: bytes) -> bool:
 
 def _unmarked_unicode(content: bytes) -> str:
     """UTF-8, or UTF-16, which shows in the zero bytes beside digits and Latin letters."""
-    start = content[:_SNIFFED_BYTES]
+    start = content[:1000]
     even, odd = start[::2].count(0), start[1::2].count(0)
     if abs(even - odd) > len(start) / 4:
         return "utf-16-be" if even > odd else "utf-16-le"

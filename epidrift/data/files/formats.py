@@ -18,8 +18,7 @@ from epidrift.notes import Note
 from epidrift.spelling import argument
 
 # The bytes that each format begins with.
-_ZIP = b"PK\x03\x04"
-_XLS = b"\xd0\xcf\x11\xe0"
+_ZIP, _XLS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 _COMPRESSORS = {b"\x1f\x8b": gzip, b"BZh9": bz2, b"\xfd7zXZ\0": lzma}
 _OTHER_FORMATS = {
     b"%PDF": "a PDF",
@@ -29,13 +28,7 @@ _OTHER_FORMATS = {
     b"<html": "a web page",
     **dict.fromkeys([*_COMPRESSORS, _ZIP], "an archive inside an archive"),
 }
-# A tar archive has its signature here, after a name that is padded with zero bytes.
-_TAR_OFFSET = 257
-# A zip archive with one of these files is an xlsx, xlsb or ods workbook.
-_PARTS_OF_WORKBOOKS = {"[Content_Types].xml", "content.xml"}
 _UNPACKING_ERRORS = OSError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error, lzma.LZMAError
-# A compressed file does not state its size, so that is checked after each block of this many bytes.
-_BLOCK = 2**24
 
 
 def read_grid(
@@ -48,7 +41,7 @@ def read_grid(
     """The cells of a text file or a workbook, which may be packed. Keywords are `read_cases`'s."""
     try:
         content = _unpacked(_content(path))
-        is_workbook = content.startswith(_XLS) or _is_zipped_workbook(content)
+        is_workbook = _is_workbook(content)
     except _UNPACKING_ERRORS as error:
         raise EpidriftError(
             f"This is no readable xlsx workbook or archive ({error}). Check that it is whole and "
@@ -59,7 +52,8 @@ def read_grid(
     for signature, kind in _OTHER_FORMATS.items():
         if content.startswith(signature):
             raise EpidriftError(f"This is {kind}. Save the table as CSV or xlsx.")
-    if content.startswith(b"ustar", _TAR_OFFSET) and b"\0" in content[:_TAR_OFFSET]:
+    # A tar archive has its signature after a name, which is padded with zero bytes.
+    if content.startswith(b"ustar", 257) and b"\0" in content[:257]:
         raise EpidriftError("This is a tar archive. Unpack it, and give the path of the table.")
     if sheet is not None:
         raise EpidriftError(f"This is not a workbook, so leave out {argument('sheet', sheet)}.")
@@ -86,11 +80,11 @@ def _unpacked(content: bytes) -> bytes:
         if content.startswith(signature):
             stream = library.open(io.BytesIO(content))
             unpacked = io.BytesIO()
-            while block := stream.read(_BLOCK):
+            while block := stream.read(2**24):  # It does not state its size, so go block by block.
                 unpacked.write(block)
                 check_size("Unpacked, the file", unpacked.tell())
             return unpacked.getvalue()
-    if not content.startswith(_ZIP) or _is_zipped_workbook(content):
+    if not content.startswith(_ZIP) or _is_workbook(content):
         return content
     archive = zipfile.ZipFile(io.BytesIO(content))
     # macOS adds hidden files of its own.
@@ -108,7 +102,7 @@ def _unpacked(content: bytes) -> bytes:
     return archive.read(files[0])
 
 
-def _is_zipped_workbook(content: bytes) -> bool:
-    if not content.startswith(_ZIP):
-        return False
-    return bool(_PARTS_OF_WORKBOOKS & set(zipfile.ZipFile(io.BytesIO(content)).namelist()))
+def _is_workbook(content: bytes) -> bool:
+    """Whether it is an xls file, or a zip archive with a part of an xlsx, xlsb or ods file."""
+    parts = zipfile.ZipFile(io.BytesIO(content)).namelist() if content.startswith(_ZIP) else []
+    return content.startswith(_XLS) or "[Content_Types].xml" in parts or "content.xml" in parts

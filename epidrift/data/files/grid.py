@@ -14,9 +14,9 @@ from epidrift.errors import EpidriftError
 
 BYTE_LIMIT = 1_000_000_000
 CELL_LIMIT = 250_000_000
+_CUT_IT_DOWN = "Cut it down to the regions or columns you need."
 # The separator, the header and the kind of each column are looked for in this many rows.
 HEAD_ROWS = 200
-_MOST_SHARED_TEXTS = 2**18
 
 
 class KeywordNeededError(EpidriftError):
@@ -51,7 +51,7 @@ class CellGrid:
 def grid_of(rows: Iterable[Sequence[str]]) -> CellGrid:
     """The grid of rows that another reader has cut into cells."""
     # Through the cache the repeats of a value share one string, which saves most of the memory.
-    shared = lru_cache(maxsize=_MOST_SHARED_TEXTS)(str)
+    shared = lru_cache(maxsize=2**18)(str)
     kept = [list(map(shared, row)) for row in rows]
     lengths = checked_lengths(np.array(list(map(len, kept))))
     width = lengths.to_numpy().max(initial=0)
@@ -86,19 +86,18 @@ def checked_lengths(cells_per_row: np.ndarray) -> pd.Series:
 
 def check_cells(subject: str, rows: int, width: int) -> None:
     if rows * width > CELL_LIMIT:
-        raise _too_large(f"{subject} has {rows:,} rows of {width:,} columns", CELL_LIMIT, "cells")
+        raise EpidriftError(
+            f"{subject} has {rows:,} rows of {width:,} columns, and the limit is "
+            f"{CELL_LIMIT:,} cells. {_CUT_IT_DOWN}"
+        )
 
 
 def check_size(subject: str, size: int) -> None:
     if size > BYTE_LIMIT:
-        raise _too_large(f"{subject} holds {size:,} bytes or more", BYTE_LIMIT, "bytes")
-
-
-def _too_large(finding: str, limit: int, unit: str) -> EpidriftError:
-    return EpidriftError(
-        f"{finding}, and the limit is {limit:,} {unit}. "
-        "Cut it down to the regions or columns you need."
-    )
+        raise EpidriftError(
+            f"{subject} holds {size:,} bytes or more, and the limit is {BYTE_LIMIT:,} bytes. "
+            f"{_CUT_IT_DOWN}"
+        )
 
 
 def _padded(rows: Sequence[Sequence[str]], width: int) -> np.ndarray:

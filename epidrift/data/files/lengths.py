@@ -3,6 +3,8 @@
 pandas pads short rows without a word, and `csv` is slow. So separators are counted in the bytes.
 """
 
+import io
+
 import numpy as np
 
 # NumPy works on this many bytes at a time, which keeps its temporary arrays small.
@@ -13,12 +15,15 @@ _SPACE, _NEWLINE, _QUOTE = b' \n"'
 def count_cells(content: bytes, separator: str) -> np.ndarray | None:
     """The number of cells in each row, or None where odd quotation marks call for a real parser."""
     text = _singly_spaced(content) if separator == " " else content
+    # The outline is the text without all bytes but these.
     structure = {ord(separator), _NEWLINE, _QUOTE}
     outline = text.translate(None, delete=bytes(set(range(256)) - structure))
     if b'"' in outline:
         if outline.count(b'"') % 2 or _has_stray_quote(text, structure):
             return None
-        outline = _outside_quotes(outline)
+        marks = np.frombuffer(outline, np.uint8)
+        is_quoted = np.logical_xor.accumulate(marks == _QUOTE) | (marks == _QUOTE)
+        outline = marks[~is_quoted].tobytes()
     if not content.endswith(b"\n"):
         outline += b"\n"
     # Now each cell has left one byte: the separator or the line end after it.
@@ -28,30 +33,18 @@ def count_cells(content: bytes, separator: str) -> np.ndarray | None:
 
 def _singly_spaced(content: bytes) -> bytes:
     """The text with one space between cells, and none at the start or the end of a line."""
-    text = np.frombuffer(content, np.uint8)
-    blocks = []
-    start = 0
-    while start < len(text):
-        end = content.find(b"\n", start + _BLOCK) + 1 or len(text)
-        block = text[start:end]
-        no_cell_follows = np.append(block[1:] <= _SPACE, True)
-        block = _without_spaces(block, no_cell_follows)
+    stream, blocks = io.BytesIO(content), []
+    while lines := stream.read(_BLOCK) + stream.readline():
+        block = np.frombuffer(lines, np.uint8)
+        block = _without_spaces(block, np.append(block[1:] <= _SPACE, True))  # if no cell follows
         begins_line = np.append(True, block[:-1] == _NEWLINE)
         blocks.append(_without_spaces(block, begins_line).data)
-        start = end
     return b"".join(blocks)
 
 
 def _without_spaces(block: np.ndarray, where: np.ndarray) -> np.ndarray:
     dropped = (block == _SPACE) & where
     return block[~dropped] if dropped.any() else block
-
-
-def _outside_quotes(outline: bytes) -> bytes:
-    marks = np.frombuffer(outline, np.uint8)
-    is_quote = marks == _QUOTE
-    is_inside = np.logical_xor.accumulate(is_quote)
-    return marks[~(is_inside | is_quote)].tobytes()
 
 
 def _has_stray_quote(content: bytes, may_precede: set[int]) -> bool:

@@ -8,7 +8,7 @@ Columns go by their numbers, from 1.
 import io
 import os
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -18,8 +18,6 @@ from epidrift.data.cells.columns import TextBlock, text_column, without_empty_ro
 from epidrift.data.cells.numbers import is_missing, proven_marks
 
 _BLOCK = 2**22
-_MOST_THREADS = 4
-_USUAL_BLANKS = ("", "NA", "N/A", "NaN", "nan", "NULL", "null", "-", ".")
 # No leading zero, which marks a code, and no more digits than a float holds.
 _PLAIN_NUMBER = {
     mark: re.compile(rf"-?(?:0|[1-9]\d{{0,14}})(?:[{mark}]\d+)?(?:[eE][+-]?\d+)?", re.ASCII)
@@ -50,21 +48,47 @@ def parse_body(
     texts = set().union(*samples.values())
     proven = proven_marks(texts)
     mark = decimal or ("," if proven == {","} else ".")
-    blanks = {*_USUAL_BLANKS, *filter(is_missing, texts)}
+    blanks = {"", "NA", "N/A", "NaN", "nan", "NULL", "null", "-", ".", *filter(is_missing, texts)}
     numeric = {column for column, sample in samples.items() if _seems_plain(sample, blanks, mark)}
 
+    cuts = [start]
+    while cuts[-1] < len(content):
+        cuts.append(_end_of_block(content, cuts[-1]))
+    # The names are text, since pandas takes a number for a position too.
+    header = separator.join(map(str, samples)).encode() + b"\n"
+
     def parse(wanted: Iterable[int], as_numbers: set[int]) -> dict[int, list]:
-        """The blocks of every column or, if none is to be parsed as numbers, of those wanted."""
-        # The names are text, since pandas takes a number for a position too.
-        header = separator.join(map(str, samples)).encode() + b"\n"
-        options = {
-            "sep": r"\s+" if separator == " " else separator,
-            "usecols": None if as_numbers else list(map(str, wanted)),
-            "na_values": dict.fromkeys(map(str, as_numbers), blanks),
-            "decimal": mark,
-        }
-        as_text = {str(column) for column in samples if column not in as_numbers}
-        return _parse_blocks(content, start, len(lengths), header, as_text, options)
+        """The blocks of every column or, if none is to be parsed as numbers, of those wanted.
+
+        Those of text are `TextBlock`s. Blocks take little memory, and threads can share them out.
+        """
+
+        def parse_block(begin: int, end: int) -> tuple[int, dict[int, TextBlock | np.ndarray]]:
+            """The number of rows between two bytes, and their block of each column."""
+            frame = pd.read_csv(
+                io.BytesIO(header + memoryview(content)[begin:end]),
+                sep=r"\s+" if separator == " " else separator,
+                usecols=None if as_numbers else list(map(str, wanted)),
+                dtype={str(column): object for column in samples.keys() - as_numbers},
+                na_values=dict.fromkeys(map(str, as_numbers), blanks),
+                decimal=mark,
+                index_col=False,
+                keep_default_na=False,
+                skipinitialspace=True,
+                skip_blank_lines=False,
+                low_memory=False,
+                **_PRECISION,
+            )
+            return len(frame), {
+                int(name): column.to_numpy() if int(name) in as_numbers else TextBlock.of(column)
+                for name, column in frame.items()
+            }
+
+        with ThreadPoolExecutor(min(os.cpu_count() or 1, 4)) as pool:
+            sizes, blocks = zip(*pool.map(parse_block, cuts, cuts[1:]), strict=True)
+        if sum(sizes) != len(lengths):
+            raise pd.errors.ParserError("pandas and csv find different rows")
+        return {column: [block[column] for block in blocks] for column in blocks[0]}
 
     blocks = parse(samples, as_numbers=numeric)
     parsed = {
@@ -120,54 +144,12 @@ def _is_unambiguous(values: np.ndarray, sample: set[str], has_round_thousand: bo
     return not may_be_thousands.all()
 
 
-def _parse_blocks(
-    content: bytes,
-    start: int,
-    rows: int,
-    header: bytes,
-    as_text: set[str],
-    options: Mapping[str, object],
-) -> dict[int, list]:
-    """The blocks of each column: `TextBlock`s for those named in `as_text`, and else arrays.
-
-    Blocks take little memory, and threads can share them out.
-    """
-
-    def parse(begin: int, end: int) -> tuple[int, dict[int, TextBlock | np.ndarray]]:
-        """The number of rows between two bytes, and their block of each column."""
-        frame = pd.read_csv(
-            io.BytesIO(header + memoryview(content)[begin:end]),
-            dtype=dict.fromkeys(as_text, object),
-            index_col=False,
-            keep_default_na=False,
-            skipinitialspace=True,
-            skip_blank_lines=False,
-            low_memory=False,
-            **_PRECISION,
-            **options,
-        )
-        return len(frame), {
-            int(name): TextBlock.of(column) if name in as_text else column.to_numpy()
-            for name, column in frame.items()
-        }
-
-    cuts = [start]
-    while cuts[-1] < len(content):
-        cuts.append(_end_of_block(content, cuts[-1]))
-    with ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)) as pool:
-        sizes, blocks = zip(*pool.map(parse, cuts, cuts[1:]), strict=True)
-    if sum(sizes) != rows:
-        raise pd.errors.ParserError("pandas and csv find different rows")
-    return {column: [block[column] for block in blocks] for column in blocks[0]}
-
-
 def _end_of_block(content: bytes, start: int) -> int:
     """The first line end after `_BLOCK` bytes that is not inside a quoted cell."""
     end = content.find(b"\n", start + _BLOCK) + 1 or len(content)
     # Looking for a mark is much quicker than counting them.
     quotes = content.count(b'"', start, end) if content.find(b'"', start, end) >= 0 else 0
     while quotes % 2 and end < len(content):
-        next_end = content.find(b"\n", end) + 1 or len(content)
-        quotes += content.count(b'"', end, next_end)
-        end = next_end
+        start, end = end, content.find(b"\n", end) + 1 or len(content)
+        quotes += content.count(b'"', start, end)
     return end

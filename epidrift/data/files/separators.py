@@ -12,7 +12,6 @@ from epidrift.data.cells.numbers import is_number
 
 _MARKS = "\t;,|"
 SEPARATORS = _MARKS + " "
-_MOST_SPLITS = 50
 # Titles, the header and footnotes may take this many lines.
 _LINES_OF_TEXT = 4
 
@@ -24,20 +23,19 @@ def find_separator(lines: list[str]) -> str:
     """
     mark = max(_MARKS, key=lambda each: _plausibility(lines, each))
     rows = [split_roughly(line, mark) for line in lines]
-    parted_by_mark = sum(map(_has_a_free_value, rows))
     # In "1 2,5" a comma seems to part the cells, but it leaves "1 2", which is two values.
     wrongly_parted = sum(any(map(_is_several_values, row)) for row in rows)
     parted_by_spaces = sum(
         _has_a_free_value(split_roughly(line, " ")) and not is_date(trimmed(line)) for line in lines
     )
-    support_for_mark = parted_by_mark - wrongly_parted
+    support_for_mark = sum(map(_has_a_free_value, rows)) - wrongly_parted
     is_spaced = support_for_mark <= len(lines) // 10 and parted_by_spaces > support_for_mark
     return " " if is_spaced else mark
 
 
 def split_roughly(line: str, separator: str) -> list[str]:
     """The first cells of a line, with no regard to separators inside quotation marks."""
-    cells = line.split(None if separator == " " else separator, _MOST_SPLITS)
+    cells = line.split(None if separator == " " else separator, maxsplit=50)
     return [trimmed(cell).strip('"') for cell in cells]
 
 
@@ -45,9 +43,8 @@ def _plausibility(lines: list[str], mark: str) -> tuple[int, int]:
     """How many lines a mark sets a date free in, and how many it cuts into equally many cells."""
     rows = [split_roughly(line, mark) for line in lines if mark in line]
     dated = sum(any(map(is_date, row)) for row in rows)
-    if dated < (len(lines) - _LINES_OF_TEXT) / 4:  # A date in a title is no evidence.
-        dated = 0
-    return dated, max(Counter(map(len, rows)).values(), default=0)
+    is_evidence = dated >= (len(lines) - _LINES_OF_TEXT) / 4  # A date in a title is none.
+    return dated if is_evidence else 0, max(Counter(map(len, rows)).values(), default=0)
 
 
 def _is_value(cell: str) -> bool:

@@ -28,12 +28,8 @@ from epidrift.spelling import argument
 
 # The column and the row of a cell that is not empty, in an xlsx sheet.
 _FILLED_CELL = re.compile(rb'c r="([A-Z]+)(\d+)"[^>]*(?<!/)>(?!</)')
-_SHEET_FILE = re.compile(r".*worksheets/[^/]+\.xml")
 # A cover sheet may have one date and a few numbers too.
-_FEWEST_DATES = 2
-_FEWEST_NUMBERS = 4
-# The header above a merged cell is looked for in this many rows.
-_HEADER_ROWS = 10
+_FEWEST_DATES, _FEWEST_NUMBERS = 2, 4
 
 
 @note
@@ -67,9 +63,8 @@ def _check_extent(content: bytes) -> None:
         return
     archive = zipfile.ZipFile(io.BytesIO(content))
     check_size("Unpacked, the workbook", sum(part.file_size for part in archive.infolist()))
-    for part in filter(_SHEET_FILE.fullmatch, archive.namelist()):
-        columns = set()
-        last_row = b"0"
+    for part in filter(re.compile(r".*worksheets/[^/]+\.xml").fullmatch, archive.namelist()):
+        columns, last_row = set(), b"0"
         for cell in _FILLED_CELL.finditer(archive.read(part)):
             columns.add(cell[1])
             last_row = cell[2]
@@ -90,7 +85,7 @@ def _named(names: list[str], wanted: str) -> str:
 
 def _only_table(book: CalamineWorkbook, names: list[str], notes: list[Note]) -> str:
     """The one sheet with dates or, if there is none, with numbers or with anything at all."""
-    if len(names) == 1:
+    if len(names) == 1:  # It need not be read twice.
         return names[0]
     heads = {name: list(chain(*_rows(book.get_sheet_by_name(name), HEAD_ROWS))) for name in names}
     filled = [name for name in names if any(heads[name])] or names[:1]
@@ -124,7 +119,7 @@ def _fill_down(rows: list[list], merged: range, column: int) -> None:
     if len(merged) < 2 or column >= len(rows[merged[0]]):
         return
     first = rows[merged[0]]
-    above = (str(row[column]) for row in rows[: min(merged[0], _HEADER_ROWS)])
+    above = (str(row[column]) for row in rows[: min(merged[0], 10)])  # where its header may be
     is_in_body = any(isinstance(each, int | float) for each in first)
     is_count = is_number(str(first[column])) and not any(map(time_unit, above))
     if is_in_body and not is_count:

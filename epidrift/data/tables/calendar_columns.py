@@ -22,7 +22,6 @@ _LABELLED_INTEGER = re.compile(r"(?P<label>[^\W\d]*)[\s.]*(?P<digits>\d{1,4})(?:
 _RANGES = {"year": YEARS, "month": range(13), "week": range(54), "day": range(367)}
 # What may stand beside a year, the best first.
 _WITH_A_YEAR = (("month", "day"), ("week",), ("month",), ("day",))
-_MOST_WEEKS_OF_A_MONTH = 6
 
 
 def digits_of(text: str) -> str | None:
@@ -58,17 +57,21 @@ def calendar_columns(
         return _as_named(body, named, conventions)
     found: dict[str, list[str]] = {}
     for header in body:
-        unit = time_unit(header)
-        if unit in _RANGES and _holds(body[header], unit):
+        if (unit := time_unit(header)) in _RANGES and _holds(body[header], unit):
             found.setdefault(unit, []).append(header)
     named_unit = time_unit(named[0]) if named else None
-    if named:
-        if named_unit in (None, "year") or named[0] not in found.get(named_unit, []):
-            return {}
+    if named and (named_unit in (None, "year") or named[0] not in found.get(named_unit, [])):
+        return {}
+    if named_unit:
         found[named_unit] = named
     for units in _WITH_A_YEAR:
         if found.keys() >= {"year", *units} and named_unit in (None, *units):
-            parts = _one_of_each({unit: found[unit] for unit in ("year", *units)})
+            parts = {unit: found[unit][0] for unit in ("year", *units)}
+            if several := [found[unit] for unit in parts if len(found[unit]) > 1]:
+                raise EpidriftError(
+                    f"{quoted(several[0])} could each give the time. Name the columns to use, as "
+                    f"in {argument('date', list(parts.values()))}."
+                )
             if "week" in parts and "month" in found:
                 _refuse_weeks_of_months(body[parts["week"]], body[found["month"][0]])
             return parts
@@ -93,20 +96,9 @@ def _as_named(body: pd.DataFrame, named: list[str], conventions: Conventions) ->
     return dict(zip(["year", *units], named, strict=True))
 
 
-def _one_of_each(choices: dict[str, list[str]]) -> dict[str, str]:
-    parts = {unit: headers[0] for unit, headers in choices.items()}
-    for headers in choices.values():
-        if len(headers) > 1:
-            raise EpidriftError(
-                f"{quoted(headers)} could each give the time. Name the columns to use, as in "
-                f"{argument('date', list(parts.values()))}."
-            )
-    return parts
-
-
 def _refuse_weeks_of_months(weeks: pd.Series, months: pd.Series) -> None:
     last_week = max(_integer(text) or 0 for text in distinct(weeks))
-    if len(distinct(months)) > 2 and last_week <= _MOST_WEEKS_OF_A_MONTH:
+    if len(distinct(months)) > 2 and last_week <= 6:  # A month touches six weeks at most.
         raise EpidriftError(
             f"{weeks.name!r} counts the weeks of each month, which give no date. Number the weeks "
             "of the year, or add a column of dates."
@@ -138,8 +130,9 @@ def _joined(units: list[str], cells: tuple[str, ...]) -> str:
     if units[1] == "day":
         date = str(np.datetime64(f"{year:04}-01-01") + part - 1)
         return date if date[:4] == str(year) else " ".join(cells)
-    if units[1] == "week":
-        return f"{year}-W{part:02}"
-    if units[1] == "period":
-        return f"{year}{part:02}"
-    return f"{year}-{part:02}-{day[0] if day else 1:02}"
+    forms = {
+        "week": f"{year}-W{part:02}",
+        "period": f"{year}{part:02}",
+        "month": f"{year}-{part:02}-{day[0] if day else 1:02}",
+    }
+    return forms[units[1]]

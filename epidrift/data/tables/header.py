@@ -1,5 +1,6 @@
 """Finding the header among titles and units, and giving each column below it a name of its own."""
 
+import re
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -15,11 +16,6 @@ from epidrift.data.tables.shifts import lacks_a_cell_for_row_names, refuse_shift
 from epidrift.data.wording import quoted
 from epidrift.errors import EpidriftError
 from epidrift.notes import Note, note
-
-# A file is taken to have dates if any is in this many of the last rows of its head.
-_ROWS_SEARCHED_FOR_DATES = 9
-# A longer integer is no row's number. It may be a date such as 20200317.
-_LONGEST_ROW_NUMBER = 7
 
 
 class Header(NamedTuple):
@@ -50,8 +46,8 @@ def column_without_header(column: int, name: str) -> str:
 def cells_that(holds: Callable[[str], bool], head: pd.DataFrame) -> pd.DataFrame:
     """Whether something holds of each cell, as a frame of the same shape."""
     codes, texts = pd.factorize(head.to_numpy().ravel())
-    found = np.array(list(map(holds, texts)))[codes]
-    return pd.DataFrame(found.reshape(head.shape), head.index, head.columns)
+    verdicts = np.array(list(map(holds, texts)))
+    return pd.DataFrame(verdicts[codes.reshape(head.shape)], head.index, head.columns)
 
 
 def find_header(head: pd.DataFrame, dated: pd.DataFrame, is_aligned: bool) -> Header:
@@ -67,9 +63,8 @@ def find_header(head: pd.DataFrame, dated: pd.DataFrame, is_aligned: bool) -> He
     # X is a blank among counts, and a state among headers.
     nameless = cells_that(lambda text: is_missing(text) and text.lower() != "x", head)
     candidates = head.mask(numeric | nameless)[~has_date & ~is_data]
-    used = (head != "").any()
+    used = ((head[is_data] if is_data.any() else head) != "").any()
     if is_data.any():
-        used = (head[is_data] != "").any()
         candidates = candidates.loc[: is_data.idxmax(), used]
     if candidates.empty:
         raise EpidriftError(f"Row {head.index[0]} holds data. Add a header row above it.")
@@ -82,13 +77,12 @@ def find_header(head: pd.DataFrame, dated: pd.DataFrame, is_aligned: bool) -> He
 
     top = max(candidates.index, key=merit)
     header = Header([top], head.loc[top])
-    if is_aligned:
-        # Dates can do without a name, and so can the first column, as row names do.
-        needs_name = used & (used.cumsum() > 1) & ~dated[is_data].any()
-        for row in (top + 1, top - 1, top + 2):
-            is_adjacent = row in (header.rows[0] - 1, header.rows[-1] + 1)
-            if is_adjacent and row in candidates.index:
-                header = _completed(header, row, head, used, needs_name)
+    # Dates can do without a name, and so can the first column, as row names do.
+    needs_name = used & (used.cumsum() > 1) & ~dated[is_data].any()
+    for row in (top + 1, top - 1, top + 2):
+        is_adjacent = row in (header.rows[0] - 1, header.rows[-1] + 1)
+        if is_aligned and is_adjacent and row in candidates.index:
+            header = _completed(header, row, head, used, needs_name)
     return header
 
 
@@ -109,8 +103,8 @@ def _completed(
     """A header with an adjacent row taken in, if that names more columns or names the time."""
 
     def unnamed(names: pd.Series) -> int:
-        needed = names[needs_name]
-        return len(needed) - needed[needed != ""].nunique()
+        """How many columns lack the name of their own that they need."""
+        return needs_name.sum() - names[needs_name & (names != "")].nunique()
 
     rows = sorted([*header.rows, row])
     cells = head.loc[row]
@@ -128,28 +122,27 @@ def _completed(
 
 
 def stacked_header(head: pd.DataFrame, rows: list[int]) -> Header:
-    """The header whose names join the cells of some rows, as "Cases" above "New" gives "Cases New".
-
-    A cell of an upper row spans the blanks to its right, as a merged one does.
-    """
+    """The header that joins the cells of some rows: "Cases" above "New" gives "Cases New"."""
     names, *uppers = (head.loc[row] for row in reversed(rows))
     for upper in uppers:
-        spanning = upper[upper != ""].reindex(upper.index, method="ffill").fillna("")
-        names = (spanning.where(names != "", upper) + " " + names).str.strip()
+        names = (spanned(upper).where(names != "", upper) + " " + names).str.strip()
     return Header(rows, names)
+
+
+def spanned(row: pd.Series) -> pd.Series:
+    """A row in which each cell fills the blanks to its right, as a merged one does."""
+    return row[row != ""].reindex(row.index, method="ffill").fillna("")
 
 
 def under_header(grid: CellGrid, header: Header, notes: list[Note]) -> pd.DataFrame:
     """The rows below a header, in columns with unique names."""
-    names = header.names
-    top = header.rows[-1]
+    names, top = header.names, header.rows[-1]
     body = grid.below(top)
     if body.empty:
         raise EpidriftError(f"There are no rows of data below row {top}. Check that it is whole.")
     length = grid.lengths[header.rows].max()
     if lacks_a_cell_for_row_names(grid, names, body, length):
-        names = names.shift(fill_value="")
-        length += 1
+        names, length = names.shift(fill_value=""), length + 1
         notes.append(first_column_read_as_row_names(int(top)))
     refuse_shifted_rows(grid, names, body, length, top)
     # A title is one cell. More may be the upper half of a header, which bears on the counts.
@@ -157,21 +150,18 @@ def under_header(grid: CellGrid, header: Header, notes: list[Note]) -> pd.DataFr
     fuller = [", ".join(row) for row in above if len(row) > 1]
     if fuller and grid.separator != " ":
         notes.append(rows_above_header_left_out(int(top), fuller))
-    if _has_row_numbers(grid, names, body):
-        names = names.drop(1)
-    return _with_unique_names(body, names, notes)
+    kept = names.drop(1) if _has_row_numbers(grid, names, body) else names
+    return _with_unique_names(body, kept, notes)
 
 
 def _has_row_numbers(grid: CellGrid, names: pd.Series, body: pd.DataFrame) -> bool:
     """Whether the first column only numbers the rows, under no header, as R and pandas write it."""
     if names[1] or len(body.columns) < 3 or count_distinct(body[1]) < len(body):
         return False
-    # With no other time, those numbers may be it.
-    last_cells = grid.head.tail(_ROWS_SEARCHED_FOR_DATES).to_numpy().ravel()
-    has_time = any(map(names_a_time, names)) or any(map(is_date, last_cells))
-    return has_time and all(
-        text.isdecimal() and len(text) <= _LONGEST_ROW_NUMBER for text in sample(body[1])
-    )
+    # With no other time, those numbers may be it. The last rows of the head show any dates.
+    has_time = any(map(names_a_time, names)) or any(map(is_date, grid.head.tail(9).to_numpy().flat))
+    # A longer integer may be a date, such as 20200317.
+    return has_time and all(re.fullmatch(r"\d{1,7}", text) for text in sample(body[1]))
 
 
 def _with_unique_names(body: pd.DataFrame, names: pd.Series, notes: list[Note]) -> pd.DataFrame:

@@ -9,7 +9,13 @@ from epidrift.data.cells.date_forms import is_date
 from epidrift.data.cells.dates import Conventions, read_dates
 from epidrift.data.cells.numbers import NumberReader, is_missing, is_number
 from epidrift.data.files.grid import CellGrid
-from epidrift.data.tables.header import cells_that, find_header, stacked_header, under_header
+from epidrift.data.tables.header import (
+    cells_that,
+    find_header,
+    spanned,
+    stacked_header,
+    under_header,
+)
 from epidrift.data.tables.times import RowTimes, find_times
 from epidrift.data.wording import quoted
 from epidrift.errors import EpidriftError
@@ -77,8 +83,7 @@ def _under_dates(
     Each date may span several columns, which the next row names, such as cases and deaths.
     """
     dates = read_dates(written.astype("category"), conventions, notes, axis="column")
-    upper = grid.head.loc[top]
-    spanning = upper[upper != ""].reindex(upper.index, method="ffill")
+    spanning = spanned(grid.head.loc[top])
     below = grid.head.reindex([top + 1], fill_value="").iloc[0]
     below = below[(below != "") & spanning.isin(written)]
     if below.nunique() > 1 and not any(is_number(each) or is_missing(each) for each in below):
@@ -87,8 +92,7 @@ def _under_dates(
         dates = dates.reindex(below.index, method="ffill").set_axis(headers)
         measures = {name: dates[(below == name).to_numpy()] for name in below.unique()}
     else:
-        header_rows = [top]
-        dates = dates.set_axis(written)
+        header_rows, dates = [top], dates.set_axis(written)
         measures = {"": dates}
     if twice := [day for days in measures.values() for day in days[days.duplicated()]]:
         raise EpidriftError(f"Two headers in row {top} are {twice[0]:%Y-%m-%d}. Delete one column.")

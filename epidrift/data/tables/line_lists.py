@@ -1,19 +1,18 @@
 """Line lists, which have a row for each person. Their rows are counted, and never summed."""
 
-from collections.abc import Iterator
-
 import numpy as np
 import pandas as pd
 
 from epidrift.data.cells.columns import (
     as_text,
     count_distinct,
-    duplicated,
+    duplicated_rows,
     factorize,
     factorize_rows,
     holds_text,
     is_blank,
     sample,
+    without_columns,
 )
 from epidrift.data.cells.dates import Conventions
 from epidrift.data.cells.numbers import is_missing, is_numeric
@@ -26,19 +25,19 @@ from epidrift.data.cells.vocabulary import (
     time_unit,
 )
 from epidrift.data.cells.weeks import first_day_of_week
+from epidrift.data.tables.layout import LongTable, WideTable
 from epidrift.data.tables.times import RowTimes
-from epidrift.data.wording import Time, counted, keyword, quoted, time_name
-from epidrift.errors import EpidriftError, listing
+from epidrift.data.wording import Time, keyword, quoted, time_name
+from epidrift.errors import EpidriftError, listing, plural
 from epidrift.notes import Note, note
 from epidrift.spelling import argument
 
 _MOST_PERIODS = 1_000_000
 # Rules of thumb. Identifiers are nearly all distinct, and serial numbers skip few.
-_DISTINCT_SHARE_OF_IDS = 0.8
-_SERIAL_RANGE_PER_ROW = 1.2
+_DISTINCT_SHARE_OF_IDS, _SERIAL_RANGE_PER_ROW = 0.8, 1.2
 # In a table of series this share of the rows may repeat a time and its labels, by mistake.
 SHARE_OF_SLIPS = 0.01
-# A lull is suspect if it is half of the whole span, and longer than this many periods.
+# One mistyped year adds a lull. One is suspect if it is half the span, and over this many periods.
 _LONGEST_LULL = 50
 
 
@@ -50,7 +49,7 @@ def how_to_count() -> str:
 @note
 def undated_people(header: str, rows: pd.Index) -> str:
     return (
-        f"{counted(rows, 'row')} without a date in {header!r} could not be counted: "
+        f"{plural(len(rows), 'row')} without a date in {header!r} could not be counted: "
         f"{listing(rows)}."
     )
 
@@ -66,15 +65,15 @@ def counts_in_line_list(headers: list[str]) -> str:
 @note
 def repeated_people_left_out(header: str, rows: pd.Index) -> str:
     return (
-        f"{counted(rows, 'row')} that repeat an earlier one, with its {header!r}, were left out: "
-        f"{listing(rows)}."
+        f"{plural(len(rows), 'row')} that repeat an earlier one, with its {header!r}, were left "
+        f"out: {listing(rows)}."
     )
 
 
 @note
 def repeated_ids_counted(header: str, rows: pd.Index) -> tuple[str, str]:
     return (
-        f"{counted(rows, 'row')} with the {header!r} of an earlier row were counted too: "
+        f"{plural(len(rows), 'row')} with the {header!r} of an earlier row were counted too: "
         f"{listing(rows)}.",
         "Delete any that are the same case.",
     )
@@ -140,19 +139,22 @@ def _holds_ids(column: pd.Series) -> bool:
     header = str(column.name)
     if not names_an_id(header) or count_distinct(column) <= _DISTINCT_SHARE_OF_IDS * len(column):
         return False
-    if names_a_code(header) or not is_numeric(column):
-        return True
     # Under a header such as "case" or "No.", numbers must also run on, or they may be counts.
-    if holds_text(column) or len(column) < 3:
-        return False
-    return np.ptp(column.dropna()) < _SERIAL_RANGE_PER_ROW * len(column)
+    may_run_on = not holds_text(column) and len(column) >= 3
+    return (
+        names_a_code(header)
+        or not is_numeric(column)
+        or (may_run_on and np.ptp(column.dropna()) < _SERIAL_RANGE_PER_ROW * len(column))
+    )
 
 
 def _holds_counts(column: pd.Series) -> bool:
     """Whether a column is named as counts, and is more than a 0 or 1 that says who died."""
-    if not names_counts(str(column.name)) or _holds_ids(column):
-        return False
-    return set(sample(column, skip=is_missing)) not in ({"0"}, {"0", "1"})
+    return (
+        names_counts(str(column.name))
+        and not _holds_ids(column)
+        and set(sample(column, skip=is_missing)) not in ({"0"}, {"0", "1"})
+    )
 
 
 def _are_series(rows: pd.DataFrame, times: pd.Series) -> bool:
@@ -167,27 +169,40 @@ def _are_series(rows: pd.DataFrame, times: pd.Series) -> bool:
     series, count = factorize_rows(labels, len(rows))
     if count > len(rows) / 2:
         return False
-    time_codes, _ = factorize(times)
-    pairs = np.sort(series * len(rows) + time_codes)
+    pairs = np.sort(series * len(rows) + factorize(times)[0])  # one number for a series and a time
     return np.mean(pairs[1:] == pairs[:-1]) <= SHARE_OF_SLIPS
 
 
 def count_rows(
-    rows: pd.DataFrame, times: RowTimes, period: str, conventions: Conventions, notes: list[Note]
+    table: LongTable | WideTable,
+    rows: pd.DataFrame,
+    period: str,
+    conventions: Conventions,
+    notes: list[Note],
 ) -> pd.Series:
-    """How many people each "day" or "week" has, from the first of them to the last."""
-    header = str(times.written.name)
-    values = _times_of_people(rows, times.of_rows(rows), header, notes)
-    is_in_weeks = bool(conventions.weeks_used) or time_unit(header) == "week"
-    makes_weeks = period == "week" and not is_in_weeks
-    step = _length_of(period, "week" if is_in_weeks else values.name, values.name == "date")
-    if values.name != "date":
-        values = np.floor(values)
-    first = values.min()
+    """How many of the rows each "day" or "week" has, from the first of them to the last."""
+    if isinstance(table, WideTable):
+        raise EpidriftError(
+            f"A file with dates as headers is no line list. Leave out {keyword('count')}."
+        )
+    times = table.times
+    values = _times_of_people(without_columns(rows, times.headers), times, notes)
+    unit = "week" if conventions.weeks_used or time_unit(times.header) == "week" else values.name
+    if unit not in ("date", "day", "t", period):
+        by_week = f"Pass {argument('count', 'week')}."
+        raise EpidriftError(
+            f"The list gives {unit}s, which cannot be counted by {period}. "
+            f"{by_week if unit == 'week' else 'Give it a column of dates.'}"
+        )
+    makes_weeks = period == "week" and unit != "week"
+    if values.name == "date":
+        step = pd.Timedelta(days=7 if period == "week" else 1)
+    else:
+        values, step = np.floor(values), 7 if makes_weeks else 1
+    first, last = values.min(), values.max()
     if makes_weeks and values.name == "date":
         system = conventions.settle_weeks(long_years=[], header="", notes=notes)
         first = pd.Timestamp(first_day_of_week(first.date(), system))
-    last = values.max()
     bins = ((values - first) // step).to_numpy(int)
     if bins.max() > _MOST_PERIODS:
         raise EpidriftError(
@@ -197,7 +212,10 @@ def count_rows(
     starts = pd.Index(first + pd.Index(np.arange(bins.max() + 1)) * step, name=values.name)
     counts = pd.Series(np.bincount(bins), starts, dtype=float)
 
-    notes.extend(_long_lull(counts, period))
+    filled = np.flatnonzero(counts)
+    lulls = np.diff(filled)
+    if lulls.max(initial=0) > max(len(counts) / 2, _LONGEST_LULL):
+        notes.append(long_lull(starts[filled[lulls.argmax()]], int(lulls.max()) - 1, period))
     earliest, latest = times.values.min(), times.values.max()
     if earliest <= first - step or latest >= starts[-1] + step:
         notes.append(list_outlasts_selection(earliest, latest, period))
@@ -206,58 +224,29 @@ def count_rows(
     return counts
 
 
-def _times_of_people(
-    rows: pd.DataFrame, times: pd.Series, header: str, notes: list[Note]
-) -> pd.Series:
-    """The time of each person, once. `header` is that of the times."""
+def _times_of_people(rows: pd.DataFrame, row_times: RowTimes, notes: list[Note]) -> pd.Series:
+    """The time of each person, once.
+
+    A row is left out if it repeats an earlier one, identifier and all. Without an identifier,
+    people can be alike.
+    """
+    times = row_times.of_rows(rows)
     if times.hasnans:
-        notes.append(undated_people(header, rows.index[times.isna()]))
+        notes.append(undated_people(row_times.header, rows.index[times.isna()]))
         rows, times = rows[times.notna()], times.dropna()
     if counts := [each for each in rows if is_numeric(rows[each]) and _holds_counts(rows[each])]:
         notes.append(counts_in_line_list(counts))
-    return times[~_repeated_people(rows, times, notes)]
-
-
-def _length_of(period: str, unit: str, is_dated: bool) -> pd.Timedelta | int:
-    """The length of a period, among times that count this unit."""
-    if unit not in ("date", "day", "t", period):
-        by_week = f"Pass {argument('count', 'week')}."
-        remedy = by_week if unit == "week" else "Give it a column of dates."
-        raise EpidriftError(
-            f"The list gives {unit}s, which cannot be counted by {period}. {remedy}"
-        )
-    days = 7 if period == "week" else 1
-    if is_dated:
-        return pd.Timedelta(days=days)
-    return 1 if unit == "week" else days
-
-
-def _repeated_people(rows: pd.DataFrame, times: pd.Series, notes: list[Note]) -> np.ndarray:
-    """Which rows repeat an earlier one, identifier and all. Without one, people can be alike."""
-    ids = (
-        header
-        for header in rows
-        if names_a_persons_id(header) and count_distinct(rows[header]) > len(rows) / 2
-    )
-    header = next(ids, None)
-    if header is None:
-        return np.zeros(len(rows), bool)
+    named_as_ids = filter(names_a_persons_id, rows)
+    header = next((each for each in named_as_ids if count_distinct(rows[each]) > len(rows) / 2), "")
+    if not header:
+        return times
     same_id = rows[header].duplicated().to_numpy() & ~is_blank(rows[header])
     if not same_id.any():
-        return same_id
+        return times
     same_id[same_id] = [not is_missing(text) for text in as_text(rows[header][same_id])]
-    codes, _ = factorize_rows([times, *(rows[each] for each in rows)], len(rows))
-    copies = same_id & duplicated(codes)
+    copies = same_id & duplicated_rows([times, *(rows[each] for each in rows)], len(rows))
     if copies.any():
         notes.append(repeated_people_left_out(header, rows.index[copies]))
     if (others := same_id & ~copies).any():
         notes.append(repeated_ids_counted(header, rows.index[others]))
-    return copies
-
-
-def _long_lull(counts: pd.Series, period: str) -> Iterator[Note]:
-    """The note on a long run of zeros, which one mistyped year would add."""
-    filled = np.flatnonzero(counts)
-    steps = np.diff(filled)
-    if steps.max(initial=0) > max(len(counts) / 2, _LONGEST_LULL):
-        yield long_lull(counts.index[filled[steps.argmax()]], int(steps.max()) - 1, period)
+    return times[~copies]

@@ -14,7 +14,6 @@ _LAST_DAYS = {"week": 11, "month": 31}
 # The rows of a file are in order if at least this share of their steps are short.
 _ORDERLY_SHARE = 0.5
 _FEWEST_STEPS_FOR_SHUFFLE = 6
-_MOST_SUSPECTS = 10
 
 
 def refuse_disorder(rows: pd.DataFrame, times: pd.Series, headers: list[str]) -> None:
@@ -48,10 +47,8 @@ def _refuse_wrong_years(dates: pd.Series, unit: str, rows: pd.DataFrame) -> None
     day = dates.dt.day_of_year
     is_at_new_year = ((day <= 7) | (day >= 365 - _LAST_DAYS[unit])).to_numpy()
     suspects = np.flatnonzero(_leaps_of_a_year(dates, _IN_A_YEAR[unit]) & is_at_new_year[:-1])
-    if not len(suspects):
-        return
     labels = [column for _, column in rows.items() if holds_text(column) and not is_numeric(column)]
-    for at in suspects[:_MOST_SUSPECTS]:
+    for at in suspects[:10]:  # Many would be the steps from one region to the next.
         row, following = dates.index[at : at + 2]
         if all(column[row] == column[following] for column in labels):
             rule = " A week belongs to the year that has most of its days."
@@ -76,5 +73,5 @@ def _leaps_of_a_year(dates: pd.Series, per_year: int) -> np.ndarray:
     leaps[1:] = is_far[:-1] & is_far[1:] & (abs(steps[:-1] + steps[1:]) <= 2)
     # A single leap counts only until a date comes again. From there on it begins another region.
     first_repeat = np.append(np.flatnonzero(dates.duplicated()), len(dates))[0]
-    before_repeat = np.arange(len(steps)) < first_repeat - 1
-    return leaps | (is_far & (abs(steps) <= per_year) & before_repeat)
+    is_before_repeat = np.arange(len(steps)) < first_repeat - 1
+    return leaps | (is_far & (abs(steps) <= per_year) & is_before_repeat)

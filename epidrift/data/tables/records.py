@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from epidrift.data.cells.columns import duplicated, factorize_rows, is_blank, without_columns
+from epidrift.data.cells.columns import duplicated_rows, is_blank, without_columns
 from epidrift.data.cells.names import find_column, tidy_names
 from epidrift.data.tables.count_columns import count_columns, summable
 from epidrift.data.tables.layout import LongTable, WideTable
@@ -17,9 +17,6 @@ from epidrift.data.tables.undated import without_undated_rows
 from epidrift.data.wording import keyword
 from epidrift.errors import EpidriftError, listing
 from epidrift.notes import Note, note
-
-# Unless told how many distinct times to expect, pandas sizes its hash table by the rows.
-_EXPECTED_TIMES = 1000
 
 
 @dataclass(frozen=True)
@@ -69,8 +66,7 @@ class Records:
     def copies(self) -> np.ndarray:
         """Whether each record equals an earlier one in its time, its labels and its counts."""
         labels = [column.iloc[self.label_codes] for _, column in self.labels.items()]
-        codes, _ = factorize_rows([self.time_codes, *self.counts.values(), *labels], len(self))
-        return duplicated(codes)
+        return duplicated_rows([self.time_codes, *self.counts.values(), *labels], len(self))
 
 
 @note
@@ -99,26 +95,23 @@ def long_records(
             raise
         refuse_personal_columns(rows[list(dict.fromkeys(headers.values()))], times)
     else:
-        candidates = without_columns(rows, [*selection.where, *selection.exclude])
-        numeric = count_columns(table, candidates, notes)
+        selected_by = [*selection.where, *selection.exclude]
+        numeric = count_columns(table, without_columns(rows, selected_by), notes)
         refuse_line_list(rows, times, numeric)
         headers = tidy_names(summable(numeric, notes) if is_for_sum else numeric)
     counts = {name: table.numbers.read(rows[[header]])[0] for name, header in headers.items()}
-    time_codes, distinct_times = _factorize_in_order(times.to_numpy())
+    values = times.to_numpy()
+    if (values[1:] > values[:-1]).all():  # Nothing need be hashed or sorted.
+        time_codes = np.arange(len(values))
+    else:  # Without a hint, pandas sizes its hash table by the rows.
+        time_codes, values = pd.factorize(values, sort=True, size_hint=1000)
     return Records(
         counts,
-        times=pd.Index(distinct_times, name=times.name),
+        times=pd.Index(values, name=times.name),
         time_codes=time_codes,
         labels=without_columns(rows, headers.values()),
         label_codes=slice(None),
     )
-
-
-def _factorize_in_order(times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The place of each time among the sorted distinct times, and those times."""
-    if (times[1:] > times[:-1]).all():
-        return np.arange(len(times)), times
-    return pd.factorize(times, sort=True, size_hint=_EXPECTED_TIMES)
 
 
 def wide_records(

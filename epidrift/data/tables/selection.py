@@ -37,11 +37,8 @@ class Selection:
 
     def leaving_out(self, labels: Labels) -> Choice:
         """The `exclude` that leaves out some labels too."""
-        both = {
-            header: self.exclude.get(header, []) + labels.get(header, [])
-            for header in self.exclude | labels
-        }
-        return _as_choice(both)
+        more = {header: self.exclude.get(header, []) + each for header, each in labels.items()}
+        return _as_choice(self.exclude | more)
 
 
 def _as_choice(labels: Labels) -> Choice:
@@ -108,9 +105,11 @@ def select(
         kept &= ~matches.to_numpy()
     if not kept.any():
         raise EpidriftError(f"{keyword('exclude')} leaves no row. Leave out fewer labels.")
+    if exclude and times is not None:
+        lost = pd.Index(times[wanted].unique()).dropna().difference(times[kept].unique())
+        if len(lost):
+            notes.append(times_lost_to_exclusion(lost))
     if exclude:
-        if times is not None:
-            _note_lost_times(times[wanted], times[kept], notes)
         _note_lost_regions(body, wanted & ~kept, kept, selection.exclude, notes)
     return body if kept.all() else body[kept], selection
 
@@ -129,8 +128,7 @@ def _spellings(column: pd.Series, wanted: object, given_as: str) -> list[str]:
         if is_missing(key) and not holds_text(column):  # Among numbers, NA and a blank are one.
             key = ""
         alike = [text for text, other in present.items() if other == key]
-        value = readings(key).get(".")
-        if not alike and value is not None:  # 6 finds 06.
+        if not alike and (value := readings(key).get(".")) is not None:  # 6 finds 06.
             alike = [text for text in present if readings(text).get(".") == value]
         if not alike:
             known = (text or "''" for text in present)
@@ -158,23 +156,15 @@ def _note_similar_labels(
     """Note labels that look like a chosen one and never share a time with it: it may be respelt."""
     keys = {label_key(label) for label in distinct(column[matches])} - {""}
     concurrent = set(distinct(column[times.isin(times[matches].unique())]))
-
-    def is_similar(key: str) -> bool:
-        return any(each in key for each in keys) or bool(difflib.get_close_matches(key, keys))
-
+    others = [each for each in distinct(column[times.notna()]) if each not in concurrent]
     similar = [
         label
-        for label in distinct(column[times.notna()])
-        if label not in concurrent and not label.isdecimal() and is_similar(label_key(label))
+        for label, key in zip(others, map(label_key, others), strict=True)
+        if not label.isdecimal()
+        and (any(each in key for each in keys) or difflib.get_close_matches(key, keys))
     ]
     if similar:
         notes.append(similar_labels_left_out(column.name, similar))
-
-
-def _note_lost_times(before: pd.Series, after: pd.Series, notes: list[Note]) -> None:
-    lost = pd.Index(before.unique()).dropna().difference(after.unique())
-    if len(lost):
-        notes.append(times_lost_to_exclusion(lost))
 
 
 def _note_lost_regions(
@@ -182,8 +172,7 @@ def _note_lost_regions(
 ) -> None:
     """Note regions that went with another label, as one with no rows but "all ages" does."""
     for header in (each for each in body if names_a_region(each) and each not in exclude):
-        affected = distinct(body[header][excluded])
-        remaining = set(distinct(body[header][kept]))
+        affected, remaining = distinct(body[header][excluded]), set(distinct(body[header][kept]))
         lost = [label for label in affected if label and label not in remaining]
         if 0 < len(lost) < len(affected):
             notes.append(regions_lost_to_exclusion(header, lost))

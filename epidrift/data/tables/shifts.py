@@ -16,8 +16,6 @@ from epidrift.data.files.grid import HEAD_ROWS, CellGrid
 from epidrift.errors import EpidriftError
 
 _SPLIT_NUMBER = re.compile(r"(?:^|,)[1-9]\d{0,2},\d{3}(?:[,.]|$)")
-# Suspect rows are turned into text this many at a time, as the first is usually the fault.
-_BATCH = 10_000
 
 
 def lacks_a_cell_for_row_names(
@@ -32,13 +30,14 @@ def lacks_a_cell_for_row_names(
     if (lengths != length + 1).any() or count_distinct(body[1]) < len(body):
         return False
     first_rows = grid.head.loc[grid.head.index.intersection(lengths.index[:HEAD_ROWS])]
-    if (first_rows[length + 1] == "").all():  # A separator ends each row.
-        return False
-    if grid.separator == "," and all(map(_has_split_number, first_rows.to_numpy())):
-        return False
+    ends_in_separator = (first_rows[length + 1] == "").all()
+    have_split_numbers = grid.separator == "," and all(
+        map(_has_split_number, first_rows.to_numpy())
+    )
     # Dates under a header that names them are in their place, and another column has no name.
-    cells = first_rows.iloc[0].items()
-    return not any(names_a_date(names[column]) and is_date(cell) for column, cell in cells)
+    return not (ends_in_separator or have_split_numbers) and not any(
+        names_a_date(names[column]) and is_date(cell) for column, cell in first_rows.iloc[0].items()
+    )
 
 
 def refuse_shifted_rows(
@@ -66,7 +65,8 @@ def refuse_shifted_rows(
         suspects = suspects[[not _is_footnote(cells, grid.separator) for cells in rows]]
     # Only the text shows that 1,034 was split, since 034 is parsed as 34.
     written = grid.below(top, as_written=True) if is_long[suspects].any() else body
-    for batch in np.array_split(suspects, len(suspects) // _BATCH + 1):
+    # They are turned into text in batches, as the first is usually the fault.
+    for batch in np.array_split(suspects, len(suspects) // 10_000 + 1):
         rows = texts_of(written.loc[body.index[batch]]).to_numpy()
         for at, cells in zip(batch, rows, strict=True):
             is_shifted = spills[at] or is_short[at] or _has_split_number(cells)
@@ -75,13 +75,11 @@ def refuse_shifted_rows(
 
 
 def _shifted_row(row: int, top: int, is_short: bool) -> EpidriftError:
-    if is_short:
-        return EpidriftError(
-            f"Row {row} has fewer cells than the header in row {top}, and spaces part the columns. "
-            "Write NA in blank cells, and quote names that hold a space."
-        )
     return EpidriftError(
-        f"Row {row} has more cells than the header in row {top}. Name every column, and quote "
+        f"Row {row} has fewer cells than the header in row {top}, and spaces part the columns. "
+        "Write NA in blank cells, and quote names that hold a space."
+        if is_short
+        else f"Row {row} has more cells than the header in row {top}. Name every column, and quote "
         "cells that hold a separator."
     )
 
@@ -92,8 +90,7 @@ def _has_split_number(cells: np.ndarray) -> bool:
 
 def _is_footnote(cells: np.ndarray, separator: str | None) -> bool:
     """Whether a row is words, with one number at most. Among spaces that may be a date instead."""
-    numbers = sum(map(is_number, cells))
-    dates = sum(map(is_date, cells))
+    numbers, dates = sum(map(is_number, cells)), sum(map(is_date, cells))
     if separator == " " and cells[0][:1].isalpha():
         return numbers + dates <= 1
     return not dates and numbers <= 1 and not is_number(cells[0])

@@ -33,8 +33,7 @@ from epidrift.spelling import argument
 
 _SEASON = re.compile(r"(?P<start>\d{4})[-/](?:\d\d)?(?P<end>\d\d)")
 # Times that all lie beyond these are codes for dates: seconds since 1970, or R's days since then.
-_LATEST_START = 1e6
-_LATEST_START_UNDER_DATE = 999
+_LATEST_START, _LATEST_START_UNDER_DATE = 1e6, 999
 
 
 class RowTimes(NamedTuple):
@@ -46,6 +45,10 @@ class RowTimes(NamedTuple):
     """What each row says, for messages."""
     headers: list[str]
     """The columns that they came from."""
+
+    @property
+    def header(self) -> str:
+        return " ".join(self.headers)
 
     def of_rows(self, rows: pd.DataFrame) -> pd.Series:
         """The values for some selected rows, of which one at least must have a time."""
@@ -92,10 +95,13 @@ def _date_column(body: pd.DataFrame) -> list[str]:
     # 202003 under "month" only repeats a date that stands beside it.
     found = [each for each in found if names_a_date(each) or holds_text(body[each])] or found
     plainly_named = [header for header in found if header.casefold() == "date"]
+    return _only_one(found, plainly_named, "each hold dates")
+
+
+def _only_one(found: list[str], plainly_named: list[str], claim: str) -> list[str]:
+    """No more than one of some headers. A plain name such as "date" settles which."""
     if len(found) > 1 and len(plainly_named) != 1:
-        raise EpidriftError(
-            f"{quoted(found)} each hold dates. Choose one: {argument('date', found[0])}."
-        )
+        raise EpidriftError(f"{quoted(found)} {claim}. Choose one: {argument('date', found[0])}.")
     return plainly_named or found
 
 
@@ -120,11 +126,7 @@ def _time_column(body: pd.DataFrame) -> str:
             "2020-W14."
         )
     plainly_named = [header for header in found if words(header) & {"t", "time"}]
-    if len(found) > 1 and len(plainly_named) != 1:
-        raise EpidriftError(
-            f"{quoted(found)} could each give the time. Choose one: {argument('date', found[0])}."
-        )
-    return (plainly_named or found)[0]
+    return _only_one(found, plainly_named, "could each give the time")[0]
 
 
 def _bare_numbers(column: pd.Series) -> pd.Series:
@@ -153,11 +155,11 @@ def _refuse_disguised_dates(times: pd.Series, header: str, body: pd.DataFrame) -
     first, last = times.min(), times.max()
     finding = f"{header!r} holds numbers such as {last:.15g}"
     are_years = YEARS.start <= first and last < YEARS.stop
-    if times.name in ("week", "month") and are_years and _has_fractions(times):
-        raise EpidriftError(f"{finding}. Write a week as 2020-W05, and a month as 2020-05.")
     should_be_dates = names_a_date(header) and not time_unit(header) and not are_years
+    if times.name in ("week", "month") and are_years and (times % 1 > 0).any():
+        raise EpidriftError(f"{finding}. Write a week as 2020-W05, and a month as 2020-05.")
     if first > _LATEST_START or (
-        should_be_dates and (first > _LATEST_START_UNDER_DATE or _has_fractions(times))
+        should_be_dates and (first > _LATEST_START_UNDER_DATE or (times % 1 > 0).any())
     ):
         raise EpidriftError(
             f"{finding}, which seem to be dates in some code. Write them as 2020-03-31, or count "
@@ -166,7 +168,3 @@ def _refuse_disguised_dates(times: pd.Series, header: str, body: pd.DataFrame) -
     periods = [each for each in body if names_a_part_of_a_year(each)]
     if times.name == "year" and periods and times.duplicated().any():
         raise EpidriftError(f"{header!r} and {periods[0]!r} give no date, so {ADD_TIMES}")
-
-
-def _has_fractions(times: pd.Series) -> bool:
-    return bool((times % 1 > 0).any())

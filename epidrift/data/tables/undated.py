@@ -37,7 +37,9 @@ def without_undated_rows(
         # A blank above the last row may be a merged cell. In the last row it goes with totals.
         is_faulty = any(map(str.isdigit, time)) if time else row != times.values.index[-1]
         if is_faulty and has_counts:
-            raise _faulty_time(time, row, noun, times)
+            raise EpidriftError(
+                f"{time!r} in row {row} of {times.header!r} is not a {noun}. {_remedy(time, times)}"
+            )
         if first_dated < row < last_dated:
             _refuse_second_table(cells, list(rows), row)
         if has_counts or row < last_dated:  # A footnote needs no mention.
@@ -47,17 +49,14 @@ def without_undated_rows(
     return rows[~undated], values[~undated]
 
 
-def _faulty_time(text: str, row: int, noun: str, times: RowTimes) -> EpidriftError:
-    """The error for a row with counts, whose time is blank or cannot be read."""
-    header = str(times.written.name)
+def _remedy(text: str, times: RowTimes) -> str:
+    """What to do about a row with counts, whose time is this text."""
     if text and len(times.headers) == 1:
-        remedy = (
-            f"Correct the row, leave it out with {argument('exclude', {header: text})}, or name "
-            f"another column with {keyword('date')}."
+        return (
+            f"Correct the row, leave it out with {argument('exclude', {times.header: text})}, or "
+            f"name another column with {keyword('date')}."
         )
-    else:
-        remedy = "Correct the row. If its blank stands for the cell above, fill it in."
-    return EpidriftError(f"{text!r} in row {row} of {header!r} is not a {noun}. {remedy}")
+    return "Correct the row. If its blank stands for the cell above, fill it in."
 
 
 def _refuse_second_table(cells: list[str], headers: list[str], row: int) -> None:

@@ -1,6 +1,6 @@
 """The test of whether two series count the same people.
 
-Two groups of different people may be equally large, but their counts then differ by about the
+Two groups of  may be equally large, but their counts then differ by about the
 square root of their sum, as independent Poisson counts do. A total and the sum of its parts agree
 far better. The likelihood ratio of those two hypotheses gives certainty. A looser likeness, by
 rules of thumb, gives a doubt. `benchmarks/totals.py` measures the misses and the false alarms.
@@ -13,26 +13,21 @@ import numpy as np
 # Two counts are *close* if they differ by under this many standard deviations. Different people
 # are so a fifth of the time at most (the normal law), and the same people are taken to be in four.
 _CLOSE = 0.25
-_CLOSE_BY_CHANCE = 0.2
-_CLOSE_IF_THE_SAME = 0.8
+_CLOSE_BY_CHANCE, _CLOSE_IF_THE_SAME = 0.2, 0.8
 # Certainty needs this likelihood ratio, times the number of comparisons (Bonferroni).
 _ODDS = 20
 # Two counts are *near* if they differ by under this share of the larger.
-_NEAR = 0.1
-_VERY_NEAR = 0.02
+_NEAR, _VERY_NEAR = 0.1, 0.02
 # The shares of the times at which they must be near. A part that joins late spoils many times, so
 # certainty may come from a few. A doubt has no other evidence, and needs most.
-_NEAR_FOR_CERTAINTY = 0.25
-_NEAR_FOR_DOUBT = 0.65
+_NEAR_FOR_CERTAINTY, _NEAR_FOR_DOUBT = 0.25, 0.65
 _FEWEST_FOR_TREND = 10
 # A running total may fall at this share of its times, by corrections.
 _MOST_FALLS = 0.1
 _LEAST_CORRELATION = 0.6
 # For shared noise: the least count whose noise shows, the share of times that must be in
 # proportion, and the most by which cases of no known region may lift a total.
-_LEAST_COUNT = 10
-_IN_PROPORTION = 0.75
-_HIGHEST_RATIO = 1.5
+_LEAST_COUNT, _IN_PROPORTION, _HIGHEST_RATIO = 10, 0.75, 1.5
 # This keeps 0/0 out of the times at which both counts are zero.
 _LEAST_SD = 1e-9
 
@@ -88,8 +83,7 @@ class _SeriesPair:
 
     def __init__(self, total: np.ndarray, parts: np.ndarray) -> None:
         self.known = ~np.isnan(total + parts)
-        self.total = np.where(self.known, total, 0)
-        self.parts = np.where(self.known, parts, 0)
+        self.total, self.parts = np.where(self.known, total, 0), np.where(self.known, parts, 0)
         total_rise, parts_rise = np.diff(self.total, prepend=0), np.diff(self.parts, prepend=0)
         has_changed = (total_rise != 0) | (parts_rise != 0)
         self.informative = has_changed & ((self.total != 0) | (self.parts != 0))
@@ -124,8 +118,7 @@ class _SeriesPair:
         A lag in reporting hides the correlation, so being very near most of the time will do too.
         """
         usable = self.known[..., 2:] & self.known[..., 1:-1] & self.known[..., :-2]
-        x = np.diff(self.new_total)[..., 1:] * usable
-        y = np.diff(self.new_parts)[..., 1:] * usable
+        x, y = (np.diff(new)[..., 1:] * usable for new in (self.new_total, self.new_parts))
         norms = np.sqrt((x * x).sum(axis=-1) * (y * y).sum(axis=-1))
         are_correlated = (x * y).sum(axis=-1) > _LEAST_CORRELATION * norms
         are_very_near = self.within(_VERY_NEAR).sum(axis=-1) > self.sample_size / 2
@@ -138,8 +131,7 @@ class _SeriesPair:
         """
         used = self.informative & (self.new_parts >= _LEAST_COUNT)
         size = used.sum(axis=-1)
-        sum_of_parts = (self.new_parts * used).sum(axis=-1)
-        ratio = (self.new_total * used).sum(axis=-1) / np.maximum(sum_of_parts, 1)
+        ratio = (self.new_total * used).sum(axis=-1) / (self.new_parts * used).sum(axis=-1).clip(1)
         # The extra cases have noise of their own, so twice the usual gap is close.
         close = abs(self.new_total - ratio[..., None] * self.new_parts) < 2 * _CLOSE * self.sd
         are_in_proportion = (used & close).sum(axis=-1) > _IN_PROPORTION * size

@@ -1,6 +1,6 @@
 """Series that would be counted twice: how to name them to the user, and how to leave them out."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
@@ -33,15 +33,14 @@ class OverlapSummary(NamedTuple):
     def subject(self) -> str:
         """The series in words, as in "'NA' in 'region'"."""
         if self.labels:
-            columns = self.labels.items()
-            named = " with ".join(f"{quoted(each)} in {header!r}" for header, each in columns)
-            return f"each of {named}" if any(len(each) > 1 for _, each in columns) else named
+            named = " with ".join(f"{quoted(each)} in {h!r}" for h, each in self.labels.items())
+            return f"each of {named}" if max(map(len, self.labels.values())) > 1 else named
         if any(self.rows):
             return f"each of {quoted(map('/'.join, self.rows))}"
         return f"row {listing(self.positions)} of each date"
 
 
-def described(overlaps: Sequence[OverlapSummary]) -> str:
+def described(overlaps: Iterable[OverlapSummary]) -> str:
     """A clause for each overlap, as in "'NA' in 'region' looks like the total of the others"."""
     return "; ".join(
         f"{each.subject} looks like {each.role.value.format(tiers=each.tiers)}" for each in overlaps
@@ -54,14 +53,10 @@ class Remedies(NamedTuple):
     add_the_rest: dict[str, object]
     read_it_alone: dict[str, object]
 
-    def clause(self) -> str:
+    def __str__(self) -> str:
         ways = {"to add up the rest": self.add_the_rest, "to read it alone": self.read_it_alone}
         clauses = [f"{aim}, pass {arguments(way)}" for aim, way in ways.items() if way]
         return "; ".join(clauses) or "delete those rows"
-
-    def sentence(self) -> str:
-        clause = self.clause()
-        return f"{clause[0].upper()}{clause[1:]}."
 
 
 @dataclass(frozen=True)
@@ -85,46 +80,41 @@ class DoubleCounts:
         suspects = [each for each in found if not each.is_certain]
         return cls(certain, suspects, panel, series.codes, selection)
 
-    @property
-    def can_be_dropped(self) -> bool:
-        return all(each.can_be_dropped for each in self.certain)
+    def refusal(self, is_adding: bool = True) -> str:
+        """The certain overlaps in a clause, and then a sentence on the ways round them."""
+        ways = str(self.remedies(self.certain, is_adding))
+        return f"{described(map(self.summary, self.certain))}. {ways[0].upper()}{ways[1:]}."
 
-    def certain_records(self) -> np.ndarray:
-        """Whether each record belongs to a certain overlap."""
-        return self._series(self.certain)[self.series_codes]
-
-    def summaries(self, overlaps: Sequence[Overlap]) -> list[OverlapSummary]:
-        return list(map(self._summary, overlaps))
+    def summary(self, overlap: Overlap) -> OverlapSummary:
+        panel, series = self.panel, self.mask([overlap])
+        return OverlapSummary(
+            overlap.role,
+            overlap.tiers,
+            labels=panel.labels_for(series, "exclude") or panel.labels_for(series, "where"),
+            rows=panel.labels[series].to_numpy().tolist(),
+            positions=(np.flatnonzero(series) + 1).tolist(),
+        )
 
     def remedies(self, overlaps: Sequence[Overlap], is_adding: bool = True) -> Remedies:
         """The ways round some overlaps. `is_adding` says that `add_up` has been passed already."""
         add_up: dict[str, object] = {} if is_adding else {"add_up": True}
         leaving_out = self._leaving_out(overlaps)
         alone: dict[str, object] = {}
-        first = self._series(overlaps[:1])
-        if overlaps[0].covers_everyone and (labels := self.panel.labels_to_keep(first)):
+        first = self.mask(overlaps[:1])
+        if overlaps[0].covers_everyone and (labels := self.panel.labels_for(first, "where")):
             alone = (add_up if first.sum() > 1 else {}) | {"where": self.selection.keeping(labels)}
         return Remedies(add_up | leaving_out if leaving_out else {}, alone)
 
     def _leaving_out(self, overlaps: Sequence[Overlap]) -> dict[str, object]:
         """The keyword that leaves some overlaps out of a sum, if any does."""
-        if not all(each.can_be_dropped for each in overlaps):
+        if any(each.tiers > 1 for each in overlaps):
             return {}
         # A suspect is found among what the certain ones leave, so those must go too.
-        labels = self.panel.labels_to_exclude(self._series([*self.certain, *overlaps]))
+        labels = self.panel.labels_for(self.mask([*self.certain, *overlaps]), "exclude")
         if overlaps[0].is_certain and (not labels or sum(map(len, labels.values())) > _MOST_LABELS):
             return {"totals": "drop"}
         return {"exclude": self.selection.leaving_out(labels)} if labels else {}
 
-    def _series(self, overlaps: Sequence[Overlap]) -> np.ndarray:
+    def mask(self, overlaps: Sequence[Overlap]) -> np.ndarray:
+        """Whether each series belongs to one of some overlaps."""
         return self.panel.mask([number for each in overlaps for number in each.series])
-
-    def _summary(self, overlap: Overlap) -> OverlapSummary:
-        series = self._series([overlap])
-        return OverlapSummary(
-            overlap.role,
-            overlap.tiers,
-            labels=self.panel.labels_to_exclude(series) or self.panel.labels_to_keep(series),
-            rows=self.panel.labels[series].to_numpy().tolist(),
-            positions=(np.flatnonzero(series) + 1).tolist(),
-        )

@@ -19,19 +19,12 @@ from epidrift.data.cells.vocabulary import age_band, names_a_total
 from epidrift.data.totals.agreement import agreement
 from epidrift.data.totals.panel import Panel
 
-# Bounds on the work of each finder.
-_MOST_TIERS = 8
-_MOST_HEADINGS = 1000
-_MOST_BANDS = 100
-_MOST_REGRESSED = 400
-_MOST_COPIES = 50
 # With no proof, a tier is suspected only beside one of this many times its rows.
 _FINER_BY = 1.5
 # A tier is taken to repeat a grouping's finer rows if this share of its series have some.
 _SHARE_WITH_FINER = 0.5
 # The parts of a heading end where they reach this share of it, and must match it within the second.
-_REACHED = 0.999
-_HEADING_SLACK = 0.02
+_REACHED, _HEADING_SLACK = 0.999, 0.02
 # Headings over all the parts have half of the sum of all rows. They must have nearly that.
 _SHARE_OF_HEADINGS = 0.4
 # A series is a sum of others if rounding its regression weights to 0 or 1 moves under this share.
@@ -39,8 +32,7 @@ _ROUNDING_SLACK = 0.1
 # A series with less than this share of its squared norm outside the basis adds only rounding error.
 _RANK_TOLERANCE = 1e-10
 # A hidden total has 2 to 4 tiers below it, and the next largest series has under this share of it.
-_HIDDEN_TIERS = range(2, 5)
-_NEXT_LARGEST = 0.9
+_HIDDEN_TIERS, _NEXT_LARGEST = range(2, 5), 0.9
 # This breaks a tie between shares, and changes no other order.
 _TIE_BREAK = 1e-9
 _TINY = np.finfo(float).tiny
@@ -62,17 +54,13 @@ class Overlap:
     """Some series that repeat the people of others."""
 
     series: pd.Index
-    """Their numbers."""
+    """Their numbers, as in `Panel.numbers`."""
     role: Role
     is_certain: bool
-    covers_everyone: bool
+    covers_everyone: bool = False
     """Whether they are a tier, so that they can be read in place of the rest."""
     tiers: int = 1
-    """How many times the rest count each of their people."""
-
-    @property
-    def can_be_dropped(self) -> bool:
-        return self.tiers == 1
+    """How many times the rest count each of their people. Beyond 1, dropping them is no cure."""
 
 
 def find_overlaps(panel: Panel) -> list[Overlap]:
@@ -98,27 +86,25 @@ def _next_overlap(panel: Panel) -> Overlap | None:
     """The first certain overlap that any finder gives, or else the first suspect."""
     if not panel.groupings:
         return None
-    finders = (
-        _grand_total,
-        _subtotals,
-        _labelled_tiers,
-        _headings,
-        _wide_age_bands,
-        _sums_of_any,
-        _largest_rows,
-        _copies,
-    )
     suspect = None
-    for finder in finders:
-        for overlap in finder(panel):
-            if overlap.is_certain:
-                return overlap
-            suspect = suspect or overlap
+    for overlap in itertools.chain(
+        _grand_total(panel),
+        _subtotals(panel),
+        _labelled_tiers(panel),
+        _headings(panel),
+        _wide_age_bands(panel),
+        _sums_of_any(panel),
+        _largest_rows(panel),
+        _copies(panel),
+    ):
+        if overlap.is_certain:
+            return overlap
+        suspect = suspect or overlap
     return suspect
 
 
 def _subtotal(panel: Panel, series: np.ndarray, is_certain: bool = True) -> Overlap:
-    return Overlap(panel.numbers(series), Role.SUBTOTAL, is_certain, covers_everyone=False)
+    return Overlap(panel.numbers[series], Role.SUBTOTAL, is_certain)
 
 
 def _tier(
@@ -130,10 +116,9 @@ def _tier(
         has_finer = np.isin(groups, groups[~series])
         if has_finer[series].mean() >= _SHARE_WITH_FINER:
             repeated &= has_finer
-    if not repeated.any():
-        repeated = series
-    covers_everyone = covers_everyone and np.array_equal(repeated, series)
-    return Overlap(panel.numbers(repeated), role, is_certain, covers_everyone)
+    if not repeated.any() or np.array_equal(repeated, series):
+        return Overlap(panel.numbers[series], role, is_certain, covers_everyone)
+    return Overlap(panel.numbers[repeated], role, is_certain)
 
 
 def _grand_total(panel: Panel) -> Iterator[Overlap]:
@@ -183,7 +168,7 @@ def _labelled_tiers(panel: Panel) -> Iterator[Overlap]:
     """A group of few rows against one of many that reaches the same sum."""
     for groups in [*panel.groupings, *_implied_groupings(panel)]:
         sizes = np.bincount(groups)
-        if len(sizes) > _MOST_TIERS:
+        if len(sizes) > 8:  # Tiers are few.
             continue
         coarse, fine = np.nonzero(sizes[:, None] < sizes)
         if not len(coarse):
@@ -223,15 +208,13 @@ def _code_length(label: str) -> int:
 def _headings(panel: Panel) -> Iterator[Overlap]:
     """Rows that each stand above a run of their parts, as in a printed table, or each below."""
     groups = panel.finest
-    count = groups.max() + 1
-    all_sums, all_shares = panel.sums_by(groups), panel.shares_by(groups)
-    rows = np.arange(count)
+    rows = np.arange(groups.max() + 1)
     for order in (rows, rows[::-1]):
-        sums, shares = all_sums[order], all_shares[order]
+        sums, shares = panel.sums_by(groups)[order], panel.shares_by(groups)[order]
         # The run under each row ends where the shares have added up to its own.
         reach = np.cumsum(shares)
-        ends = np.minimum(np.searchsorted(reach, reach + _REACHED * shares), count - 1)
-        heads = np.flatnonzero((ends > rows) & (shares > 0))[:_MOST_HEADINGS]
+        ends = np.minimum(np.searchsorted(reach, reach + _REACHED * shares), rows[-1])
+        heads = np.flatnonzero((ends > rows) & (shares > 0))[:1000]  # to bound the work
         mismatch = abs(reach[ends] - reach - shares)
         heads = heads[mismatch[heads] < _HEADING_SLACK * shares[heads]]
         running = np.nancumsum(sums, axis=0)
@@ -244,9 +227,7 @@ def _headings(panel: Panel) -> Iterator[Overlap]:
 def _wide_age_bands(panel: Panel) -> Iterator[Overlap]:
     """Ages such as 0-59 and 60+, beside the five-year bands that they hold."""
     for _, column in panel.labels.items():
-        bands = {
-            label: band for label in column.unique()[:_MOST_BANDS] if (band := age_band(label))
-        }
+        bands = {label: band for label in column.unique()[:100] if (band := age_band(label))}
         inside = {
             label: [
                 other
@@ -276,7 +257,7 @@ def _sums_of_any(panel: Panel) -> Iterator[Overlap]:
     sums, shares = panel.sums_by(groups), panel.shares_by(groups)
     changes = _scaled_changes(sums)
     # Regression needs more observations than regressors: twice as many are asked for.
-    room = min(changes.any(axis=0).sum() // 2, _MOST_REGRESSED)
+    room = min(changes.any(axis=0).sum() // 2, 400)  # The cap bounds the work.
     order = np.argsort(shares, kind="stable")[max(len(shares) - room, 0) :]
     gram = changes[order] @ changes[order].T
     inverse_factor = np.zeros_like(gram)
@@ -317,25 +298,23 @@ def _scaled_changes(sums: np.ndarray) -> np.ndarray:
 def _largest_rows(panel: Panel) -> Iterator[Overlap]:
     """The few largest rows, which have half of all, against the many others."""
     groups = panel.finest
-    order = panel.largest_first(groups)
-    shares = panel.shares_by(groups)
+    order, shares = panel.largest_first(groups), panel.shares_by(groups)
     few = abs(np.cumsum(shares[order]) - shares.sum() / 2).argmin() + 1
     if 1 < few <= len(order) / 3:
         tier = np.isin(groups, order[:few])
         # They were chosen to match, so a hundred times the usual odds are asked.
         if agreement(panel.sum(tier), panel.sum(~tier), log_trials=np.log(100)).certain:
-            yield Overlap(panel.numbers(tier), Role.TIER, is_certain=True, covers_everyone=True)
+            yield Overlap(panel.numbers[tier], Role.TIER, is_certain=True, covers_everyone=True)
 
 
 def _copies(panel: Panel) -> Iterator[Overlap]:
     """Two labels with the same counts. Made-up data have them too, so this is never certain."""
     for groups in panel.groupings:
-        order = panel.largest_first(groups)[:_MOST_COPIES]
+        order = panel.largest_first(groups)[:50]  # to bound the work
         sums = panel.sums_by(pd.Index(order).get_indexer(groups))
         copies = order[1:][agreement(sums[1:], sums[:-1]).certain]
         if len(copies):
-            numbers = panel.numbers(np.isin(groups, copies))
-            yield Overlap(numbers, Role.COPY, is_certain=False, covers_everyone=False)
+            yield Overlap(panel.numbers[np.isin(groups, copies)], Role.COPY, is_certain=False)
 
 
 def _total_of_hidden_tiers(panel: Panel, rest: Panel) -> Iterator[Overlap]:
@@ -344,17 +323,20 @@ def _total_of_hidden_tiers(panel: Panel, rest: Panel) -> Iterator[Overlap]:
         return
     shares = panel.shares_by(panel.finest)
     largest = panel.finest == shares.argmax()
-    others = ~largest & panel.mask(rest.labels.index)
+    others = ~largest & panel.mask(rest.numbers)
     tiers = round(panel.shares[others].sum() / max(shares.max(), _TINY))
     stands_out = np.sort(shares)[-2] < _NEXT_LARGEST * shares.max()
     if tiers in _HIDDEN_TIERS and others.sum() >= 3 * tiers and stands_out:
-        log_trials = np.log(len(_HIDDEN_TIERS))
-        one_tier = panel.sum(others) / tiers
-        likely, certain = agreement(panel.sum(largest), one_tier, log_trials, strict=True)
+        likely, certain = agreement(
+            panel.sum(largest), panel.sum(others) / tiers, np.log(len(_HIDDEN_TIERS)), strict=True
+        )
         if likely:
-            numbers = panel.numbers(largest)
             yield Overlap(
-                numbers, Role.TOTAL_OF_TIERS, bool(certain), covers_everyone=True, tiers=tiers
+                panel.numbers[largest],
+                Role.TOTAL_OF_TIERS,
+                is_certain=bool(certain),
+                covers_everyone=True,
+                tiers=tiers,
             )
 
 
@@ -363,6 +345,6 @@ def _total_by_name(panel: Panel) -> list[Overlap]:
     for _, column in panel.labels.items():
         labels = column.unique()
         if len(labels) > 1 and (totals := list(filter(names_a_total, labels))):
-            numbers = panel.numbers(column.isin(totals).to_numpy())
+            numbers = panel.numbers[column.isin(totals)]
             return [Overlap(numbers, Role.NAMED_TOTAL, is_certain=False, covers_everyone=True)]
     return []

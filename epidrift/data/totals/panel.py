@@ -3,10 +3,9 @@
 A *grouping* is an array with a group's number for each series. A set of series is a boolean mask.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
+from typing import Literal, Self
 
 import numpy as np
 import pandas as pd
@@ -18,8 +17,7 @@ from epidrift.data.tables.selection import Labels
 from epidrift.data.totals.series import SeriesIndex
 
 # These bound the work. A long file gives its fullest times, and a wide one its first columns.
-_MOST_VALUES = 250_000
-_MOST_COLUMNS = 6
+_MOST_VALUES, _MOST_COLUMNS = 250_000, 6
 _FEWEST_TIMES = 10
 # Agencies suppress the counts under a threshold, which is taken to lie in this range.
 _LOWEST_SUPPRESSION, _HIGHEST_SUPPRESSION = 3, 12
@@ -63,9 +61,10 @@ class Panel:
         """The panel of the other series, which keep their numbers."""
         return type(self)(self.values[~series], self.labels[~series])
 
-    def numbers(self, series: np.ndarray) -> pd.Index:
-        """The numbers of some series, which mean the same in every panel of one file."""
-        return self.labels.index[series]
+    @property
+    def numbers(self) -> pd.Index:
+        """The number of each series, which is the same in every panel of one file."""
+        return self.labels.index
 
     def mask(self, numbers: pd.Index | list[int]) -> np.ndarray:
         return self.labels.index.isin(numbers)
@@ -100,15 +99,14 @@ class Panel:
         """The numbers of the groups, by falling share."""
         return np.argsort(-self.shares_by(groups), kind="stable")
 
-    def sums_by(self, groups: np.ndarray, count: int | None = None) -> np.ndarray:
+    def sums_by(self, groups: np.ndarray, count: int = 0) -> np.ndarray:
         """The sum of each group, of shape (count, column, time). Group -1 is left out.
 
-        A blank counts as 0, unless the whole group is blank.
+        A blank counts as 0, unless the whole group is blank. `count` is by default that in use.
         """
-        count = groups.max() + 1 if count is None else count
         flat = pd.DataFrame(self.values.reshape(len(groups), -1), copy=False)
-        sums = flat.groupby(groups).sum(min_count=1).reindex(range(count))
-        return sums.to_numpy().reshape(count, *self.values.shape[1:])
+        sums = flat.groupby(groups).sum(min_count=1).reindex(range(count or groups.max() + 1))
+        return sums.to_numpy().reshape(len(sums), *self.values.shape[1:])
 
     def sum(self, series: np.ndarray | slice = slice(None)) -> np.ndarray:
         """The sum of some series, of shape (column, time), with blanks as in `sums_by`."""
@@ -124,29 +122,21 @@ class Panel:
         is_threshold = (least >= _LOWEST_SUPPRESSION) & (least <= _HIGHEST_SUPPRESSION)
         return np.where(is_threshold, least - 1, 0) * np.isnan(self.values[series]).sum(axis=0)
 
-    def labels_to_exclude(self, series: np.ndarray) -> Labels | None:
-        """The labels by which `exclude` leaves out just these series, if there are such."""
-        return self._labels_that_drop(series, listed=lambda dropped: dropped)
+    def labels_for(self, series: np.ndarray, keyword: Literal["where", "exclude"]) -> Labels | None:
+        """The labels by which `where` keeps just these series, or `exclude` drops just these.
 
-    def labels_to_keep(self, series: np.ndarray) -> Labels | None:
-        """The labels by which `where` keeps just these series, if there are such."""
-        return self._labels_that_drop(~series, listed=lambda dropped: series)
-
-    def _labels_that_drop(
-        self, unwanted: np.ndarray, listed: Callable[[np.ndarray], np.ndarray]
-    ) -> Labels | None:
-        """Labels in a few columns that part the unwanted series from the rest, by greedy set cover.
-
-        A column can drop a series whose label in it no wanted series has. `listed` gives, from the
-        series that a column drops, those whose labels the user would type.
+        It is a greedy set cover of the unwanted series by the columns, and None if there is none.
+        A column can drop a series whose label in it no wanted series has.
         """
+        unwanted = ~series if keyword == "where" else series
         can_drop = {
             header: ~column.isin(column[~unwanted]).to_numpy()
             for header, column in self.labels.items()
         }
 
         def labels(header: str) -> list[str]:
-            return list(self.labels[header][listed(can_drop[header])].unique())
+            typed = series if keyword == "where" else can_drop[header]
+            return list(self.labels[header][typed].unique())
 
         def merit(header: str) -> tuple[int, int, int]:
             # Among columns that drop equally many, few labels beat many, and names beat codes.

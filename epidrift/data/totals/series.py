@@ -12,7 +12,6 @@ import pandas as pd
 from epidrift.data.cells.columns import (
     count_distinct,
     distinct,
-    duplicated,
     factorize_rows,
     holds_text,
     sample,
@@ -30,7 +29,6 @@ _REPEATS_LEFT = 0.1
 # A column with a new text in this share of its rows holds remarks or identifiers.
 _DISTINCT_SHARE = 0.9
 _FEWEST_ROWS_TO_TELL = 10
-_LABELS_EXAMINED = 20
 # A table of all (series, time) is quicker than hashing while it has under this many per record.
 _MOST_CELLS_PER_RECORD = 50
 
@@ -95,7 +93,7 @@ class SeriesIndex:
             header
             for header, column in self.keys.items()
             if len(labels := distinct(column)) > 1
-            and (names_a_measure(header) or all(map(names_counts, labels[:_LABELS_EXAMINED])))
+            and (names_a_measure(header) or all(map(names_counts, labels[:20])))
         ]
 
 
@@ -106,9 +104,8 @@ def _holds_labels(column: pd.Series, is_long: bool) -> bool:
     texts = set(sample(column, skip=is_missing))
     if sum(map(is_number, texts)) > len(texts) / 2 and not any(map(has_leading_zero, texts)):
         return False
-    if not is_long or len(column) < _FEWEST_ROWS_TO_TELL:
-        return True
-    return count_distinct(column) < _DISTINCT_SHARE * len(column)
+    may_be_ids = is_long and len(column) >= _FEWEST_ROWS_TO_TELL
+    return not may_be_ids or count_distinct(column) < _DISTINCT_SHARE * len(column)
 
 
 def _repeats(series: np.ndarray, count: int, records: Records) -> np.ndarray:
@@ -120,4 +117,4 @@ def _repeats(series: np.ndarray, count: int, records: Records) -> np.ndarray:
         is_taken[cells] = True
         if np.count_nonzero(is_taken) == len(records):
             return np.zeros(len(records), bool)
-    return duplicated(cells)
+    return pd.Index(cells).duplicated()

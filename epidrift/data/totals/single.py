@@ -43,9 +43,10 @@ def only_row_per_time(records: Records, selection: Selection, notes: list[Note])
         notes.append(copies_left_out(records.row_numbers(copies)))
         records = records.subset(~copies)
     _note_mixed_regions(records.labels, selection, notes)
-    is_sorted = (records.time_codes[1:] > records.time_codes[:-1]).all()
-    order = slice(None) if is_sorted else np.argsort(records.time_codes)
-    counts = {name: values[order].astype(float) for name, values in records.counts.items()}
+    order = np.argsort(records.time_codes, kind="stable")  # which is quick where they are in order
+    counts = {
+        name: values[order].astype(float, copy=False) for name, values in records.counts.items()
+    }
     return pd.DataFrame(counts, records.times, copy=False)
 
 
@@ -70,16 +71,15 @@ def _several_rows(records: Records, time_code: int, selection: Selection) -> Epi
     time = time_name(records.times[time_code])
     finding = f"{time} has {len(clash)} rows ({listing(clash.row_numbers())})"
     series = SeriesIndex.of(records)
-    differing = _differing_labels(clash, series)
+    columns = series.keys or {h: each for h, each in clash.labels.items() if not names_counts(h)}
+    labels = {header: column.iloc[clash.label_codes] for header, column in columns.items()}
+    differing = {header: column for header, column in labels.items() if len(distinct(column)) > 1}
     if measures := [header for header in series.measures() if header in differing]:
         return EpidriftError(f"{finding}, {_select_one(measures[0], differing, selection)}.")
 
     found = DoubleCounts.of(records, series, selection)
     if found.certain:
-        remedies = found.remedies(found.certain, is_adding=False)
-        return EpidriftError(
-            f"{finding}, and {described(found.summaries(found.certain))}. {remedies.sentence()}"
-        )
+        return EpidriftError(f"{finding}, and {found.refusal(is_adding=False)}")
     if not differing:
         return EpidriftError(
             f"{finding}, with different counts. If they are parts of one total, pass "
@@ -91,20 +91,11 @@ def _several_rows(records: Records, time_code: int, selection: Selection) -> Epi
     finding += f", {_select_one(header, differing, selection)}"
     if suspect := found.suspects[:1]:
         return EpidriftError(
-            f"{finding}. Before a sum, note that {described(found.summaries(suspect))}. If it "
-            f"is, {found.remedies(suspect, is_adding=False).clause()}. If they are different "
+            f"{finding}. Before a sum, note that {described(map(found.summary, suspect))}. If it "
+            f"is, {found.remedies(suspect, is_adding=False)}. If they are different "
             f"people, pass {arguments({'add_up': True, 'totals': 'add'})}."
         )
     return EpidriftError(f"{finding}, or add them up with {argument('add_up', True)}.")
-
-
-def _differing_labels(clash: Records, series: SeriesIndex) -> dict[str, pd.Series]:
-    """The columns of labels in which some records differ, cut down to those records."""
-    columns = series.keys or {
-        header: column for header, column in clash.labels.items() if not names_counts(header)
-    }
-    labels = {header: column.iloc[clash.label_codes] for header, column in columns.items()}
-    return {header: column for header, column in labels.items() if len(distinct(column)) > 1}
 
 
 def _select_one(header: str, labels: dict[str, pd.Series], selection: Selection) -> str:

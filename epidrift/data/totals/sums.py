@@ -67,7 +67,7 @@ def totals_left_out(overlaps: list[OverlapSummary]) -> str:
 def may_be_counted_twice(overlap: OverlapSummary, remedies: Remedies) -> tuple[str, str]:
     return (
         f"People may be counted twice: {described([overlap])}.",
-        f"If it is, {remedies.clause()}. {_how_to_add_all()}",
+        f"If it is, {remedies}. {_how_to_add_all()}",
     )
 
 
@@ -103,19 +103,16 @@ def added_up(
     if len(records) > len(records.times):
         records = _each_person_once(records, selection, totals, notes)
     times, terms = records.times, records.per_time
-    sums = {}
-    has_partial_sums = False
+    sums, skipped = {}, []
     for name, values in records.counts.items():
         is_blank = np.isnan(values)
         blanks = np.bincount(records.time_codes[is_blank], minlength=len(times))
         total = np.bincount(records.time_codes, np.where(is_blank, 0, values), len(times))
         sums[name] = np.where(blanks < terms if skip_blanks else blanks == 0, total, np.nan)
         if (partial := (blanks > 0) & (blanks < terms)).any():
-            has_partial_sums = True
-            if skip_blanks:
-                notes.append(blank_terms_skipped(name, int(blanks[partial].sum()), times[partial]))
-    if has_partial_sums and not skip_blanks:
-        notes.append(blank_sums())
+            skipped.append(blank_terms_skipped(name, int(blanks[partial].sum()), times[partial]))
+    if skipped:
+        notes.extend(skipped if skip_blanks else [blank_sums()])
     if (short := (terms > 0) & (terms < terms.max())).any():
         notes.append(fewer_terms(int(terms.max()), times[short]))
     if not terms.all():
@@ -131,13 +128,21 @@ def _each_person_once(
     if labels := [name for name in records.counts if name in series.keys]:
         notes.append(labels_not_added(labels))
     for header in series.measures():
-        first = distinct(series.keys[header])[:1]
-        notes.append(measures_added(header, selection.keeping({header: first})))
+        where = selection.keeping({header: distinct(series.keys[header])[:1]})
+        notes.append(measures_added(header, where))
     if totals != "add":
-        may_drop = totals == "drop"
-        dropped = _copies_to_drop(records, series, may_drop, notes)
+        dropped = _copies_to_drop(records, series, totals == "drop", notes)
         found = DoubleCounts.of(records, series, selection)
-        dropped = dropped | _totals_to_drop(found, may_drop, notes)
+        # A total cannot be dropped from a sum that would still count everyone in several tiers.
+        if any(totals != "drop" or each.tiers > 1 for each in found.certain):
+            raise EpidriftError(
+                f"Adding up would count people twice: {found.refusal()} {_how_to_add_all()}"
+            )
+        if found.certain:
+            notes.append(totals_left_out(list(map(found.summary, found.certain))))
+            dropped = dropped | found.mask(found.certain)[found.series_codes]
+        for suspect in found.suspects:
+            notes.append(may_be_counted_twice(found.summary(suspect), found.remedies([suspect])))
         records = records.subset(~dropped) if dropped.any() else records
     counts = {name: values for name, values in records.counts.items() if name not in labels}
     return replace(records, counts=counts)
@@ -169,18 +174,3 @@ def _copies_to_drop(
     if series.is_unlabelled and not any(map(names_counts, records.counts)):
         notes.append(may_be_line_list())
     return np.zeros_like(copies)
-
-
-def _totals_to_drop(found: DoubleCounts, may_drop: bool, notes: list[Note]) -> np.ndarray:
-    """Which records are certain to be sums of others. Those that only may be are noted."""
-    if found.certain:
-        overlaps = found.summaries(found.certain)
-        if not (may_drop and found.can_be_dropped):
-            raise EpidriftError(
-                f"Adding up would count people twice: {described(overlaps)}. "
-                f"{found.remedies(found.certain).sentence()} {_how_to_add_all()}"
-            )
-        notes.append(totals_left_out(overlaps))
-    for suspect, overlap in zip(found.suspects, found.summaries(found.suspects), strict=True):
-        notes.append(may_be_counted_twice(overlap, found.remedies([suspect])))
-    return found.certain_records()
