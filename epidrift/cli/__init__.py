@@ -6,7 +6,8 @@
     loading, preparing          options to models, keywords and data
     output, spelling            results to text and files, and keywords in messages to options
 
-A command imports its experiment inside `run`, so that `--help` loads no numerical library.
+A command imports its experiment inside `run`, so that `--help` loads no numerical library. `run`
+returns the exit status, or None for 0.
 """
 
 import argparse
@@ -43,11 +44,8 @@ COMMANDS = {
     "rates": "estimate daily SIRD rates from reported counts",
     "fit": "fit a model to reported counts, and forecast",
 }
-_LISTINGS = ("models", "describe", "solvers")
 # Exit statuses. A shell reports a signal as 128 plus its number.
-_BAD_INPUT = 2
-_INTERRUPTED = 130
-_BROKEN_PIPE = 141
+_BAD_INPUT, _INTERRUPTED, _BROKEN_PIPE = 2, 130, 141
 # Long enough for the finaliser that dropped a Ctrl-C to have returned.
 _RESEND_SECONDS = 0.05
 
@@ -61,12 +59,11 @@ class _Parser(argparse.ArgumentParser):
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command. The status is 0 when done, 1 if a check did not pass, 2 for bad input."""
-    words = list(sys.argv[1:] if argv is None else argv)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors=SPELL_OUT)
     try:
-        return _run(words)
+        return _run(list(sys.argv[1:] if argv is None else argv))
     except EpidriftError as error:
         print(f"epidrift: {error}", file=sys.stderr)
         return _BAD_INPUT
@@ -82,7 +79,7 @@ def build_parser(chosen: str | None = None) -> argparse.ArgumentParser:
     """The parser for one command, or the one that lists them."""
     if chosen is not None:
         parser = _Parser(prog=f"epidrift {chosen}", description=COMMANDS[chosen])
-        folder = "listings" if chosen in _LISTINGS else "commands"
+        folder = "listings" if chosen in ("models", "describe", "solvers") else "commands"
         module = importlib.import_module(f"{__name__}.{folder}.{chosen}")
         module.add_arguments(parser)
         parser.set_defaults(run=module.run)
@@ -125,8 +122,7 @@ def _run(words: list[str]) -> int:
     if words[0] not in COMMANDS:
         raise unknown("command", words[0], COMMANDS)
     parser = build_parser(words[0])
-    arguments = parser.parse_args(words[1:])
-    arguments.words = words
+    arguments = parser.parse_args(words[1:], argparse.Namespace(words=words))
 
     from epidrift.cli.output import check_outputs
     from epidrift.progress import shown_always
@@ -140,7 +136,7 @@ def _run(words: list[str]) -> int:
     ):
         warnings.simplefilter("default", SimulationWarning)
         warnings.showwarning = _show_warning
-        return int(arguments.run(arguments))
+        return arguments.run(arguments) or 0
 
 
 def _show_warning(message: Warning | str, *_: object, **__: object) -> None:

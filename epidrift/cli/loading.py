@@ -8,7 +8,7 @@ import inspect
 import runpy
 import sys
 import traceback
-from collections.abc import Iterator
+from collections.abc import Callable
 from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -24,9 +24,6 @@ from epidrift.models.model import Model
 if TYPE_CHECKING:
     import pandas as pd
 
-_CONNECT_SECONDS = 10
-Assignments = list[tuple[str, Any]]
-
 
 def load_model(arguments: argparse.Namespace, name: str | None = None) -> Model:
     """The command's model, or else the one of this name, after --set and --initial."""
@@ -37,35 +34,34 @@ def load_model(arguments: argparse.Namespace, name: str | None = None) -> Model:
             raise EpidriftError(
                 f"--set changes parameters, and {changed!r} is a state. Use --initial."
             )
-    return with_starts(with_values(model, "--set", arguments.set), "--initial", arguments.initial)
+    model = assigned(model, "--set", arguments.set, are_starts=False)
+    return assigned(model, "--initial", arguments.initial, are_starts=True)
 
 
-def with_values(model: Model, flag: str, given: Assignments) -> Model:
-    """A model with the parameters that were assigned by an option."""
-    locate = model.sde.equations.parameters.locate
-    typed = {name: resolved(flag, name, value, locate(name).size) for name, value in given}
-    return model.with_parameters(**typed)
-
-
-def with_starts(model: Model, flag: str, given: Assignments) -> Model:
-    """A model with the starting values that were assigned by an option."""
-    locate = model.sde.equations.states.locate
+def assigned(model: Model, flag: str, given: list[tuple[str, Any]], are_starts: bool) -> Model:
+    """A model with the parameters, or else the starting values, that an option has assigned."""
+    names = model.sde.equations.states if are_starts else model.sde.equations.parameters
     typed = {
-        name: resolved(flag, name, value, locate(name).size, is_count=True) for name, value in given
+        name: resolved(flag, name, value, names.locate(name).size, is_count=are_starts)
+        for name, value in given
     }
-    return model.with_initial(**typed)
+    return model.with_initial(**typed) if are_starts else model.with_parameters(**typed)
 
 
-@contextlib.contextmanager
-def keywords(arguments: argparse.Namespace) -> Iterator[dict[str, Any]]:
-    """The experiment's keywords, from the options that its command has passed on.
+def call(
+    experiment: Callable[..., Any], arguments: argparse.Namespace, *inputs: Any, **more: Any
+) -> Any:
+    """Run an experiment on its `inputs`, with `more` keywords and those of `options.add_run`.
 
     An option that was not typed is left to the experiment's default. With --scheduler, the cluster
-    is connected until the block ends.
+    is connected for as long as it runs.
     """
-    given = {name: getattr(arguments, name) for name in arguments.passed_on}
     # --error has a default of its own, and its None means "none".
-    given = {name: value for name, value in given.items() if value is not None or name == "error"}
+    given = {
+        name: value
+        for name in arguments.passed_on
+        if (value := getattr(arguments, name)) is not None or name == "error"
+    }
     if "solver" in given:
         given["solver"] = _solver(given["solver"])
     # These three take words that are each a list, as in --solvers a,b c.
@@ -83,11 +79,10 @@ def keywords(arguments: argparse.Namespace) -> Iterator[dict[str, Any]]:
                 raise EpidriftError(
                     f"--draws gives each path its own {name}, so do not set it too."
                 )
-    if "scheduler" in given:
-        with _client(given.pop("scheduler")) as client:
-            yield given | {"executor": client}
-    else:
-        yield given
+    if "scheduler" not in given:
+        return experiment(*inputs, **more, **given)
+    with _client(given.pop("scheduler")) as client:
+        return experiment(*inputs, **more, **given, executor=client)
 
 
 def read_values(flag: str, path: str) -> "pd.DataFrame":
@@ -98,7 +93,7 @@ def read_values(flag: str, path: str) -> "pd.DataFrame":
 
     try:
         cells = texts_of(read_grid(Path(path).expanduser(), notes=[]).below(0, as_written=True))
-    except KeywordNeededError as error:
+    except KeywordNeededError as error:  # No option names this file's encoding or sheet.
         raise EpidriftError(
             f"Cannot read {flag} {path}: {error.finding} Save the table alone, as CSV in UTF-8."
         ) from None
@@ -113,8 +108,7 @@ def read_values(flag: str, path: str) -> "pd.DataFrame":
 
 def _model(text: str) -> Model:
     """The model of a name in the catalogue, or of a file, where a function may make it."""
-    match = PYTHON_FILE.fullmatch(text)
-    if not match:
+    if not (match := PYTHON_FILE.fullmatch(text)):
         return catalog[text]
     model = _from_file(Model, **match.groupdict())
     if callable(model) and not inspect.signature(model).parameters:
@@ -126,8 +120,7 @@ def _model(text: str) -> Model:
 
 def _solver(text: str) -> str | Solver:
     """A solver's name as it is, or the solver in a file, where it may be a bare step function."""
-    match = PYTHON_FILE.fullmatch(text)
-    if not match:
+    if not (match := PYTHON_FILE.fullmatch(text)):
         return text
     found = _from_file(Solver, **match.groupdict())
     return found if isinstance(found, Solver) else Stepper(found, name=match["name"])
@@ -136,15 +129,15 @@ def _solver(text: str) -> str | Solver:
 def _from_file(kind: type, file: str, name: str | None) -> Any:
     """The named object of a Python file or, without a name, its only one of a kind."""
     defined = _run_file(Path(file).expanduser().resolve())
-    if name is not None:
-        if name not in defined:
-            own = [
-                key
-                for key, each in defined.items()
-                if isinstance(each, kind) or inspect.isfunction(each)
-            ]
-            raise unknown(f"name in {file},", name, own)
+    if name in defined:
         return defined[name]
+    if name is not None:
+        own = [
+            key
+            for key, each in defined.items()
+            if isinstance(each, kind) or inspect.isfunction(each)
+        ]
+        raise unknown(f"name in {file},", name, own)
     # One object may have two names.
     candidates = {id(value): key for key, value in defined.items() if isinstance(value, kind)}
     if len(candidates) != 1:
@@ -178,8 +171,7 @@ def _run_file(path: Path) -> dict[str, Any]:
 def _require_python_text(path: Path) -> None:
     """Refuse a file in the wrong encoding, of which Python would only report a syntax error."""
     try:
-        content = path.read_bytes()
-        if b"\0" not in content:
+        if b"\0" not in (content := path.read_bytes()):
             importlib.util.decode_source(content)
             return
         encoding = "UTF-16, which Windows calls Unicode"
@@ -199,7 +191,7 @@ def _client(address: str) -> Any:
     except ImportError:
         raise EpidriftError("--scheduler needs Dask. Run pip install 'epidrift[dask]'.") from None
     try:
-        return Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+        return Client(address, timeout=10, set_as_default=False)
     except (OSError, ValueError) as error:
         raise EpidriftError(
             f"Cannot reach --scheduler {address}: {error}. Give the address that the "

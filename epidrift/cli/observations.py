@@ -53,9 +53,9 @@ def observation(text: str, states: Sequence[str]) -> "Observation":
 
 def _quantity(text: str, states: Sequence[str]) -> "Setting":
     """What is observed: a number, a name, or a sum of states. A state's own name may have a +."""
+    terms = [term.strip() for term in text.split("+")]
     if text[:1].isdigit():
         return _number_or_name(text)
-    terms = [term.strip() for term in text.split("+")]
     if len(terms) == 1 or text in states:
         return text
     return lambda t, x, p: sum(x[term].sum() for term in terms)

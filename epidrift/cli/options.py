@@ -2,6 +2,7 @@
 
 import argparse
 import re
+from collections.abc import Callable
 from typing import Any
 
 from epidrift.cli.values import assignment, count, number, share_or_none, time, times, words
@@ -50,53 +51,59 @@ def add_model(parser: argparse.ArgumentParser, optional: bool = False) -> None:
         nargs="?" if optional else None,
         help="a name from `epidrift models`, or file.py[:name]",
     )
-    for flag, kind in (("--set", "a parameter"), ("--initial", "a state's start")):
-        add_assignments(parser, flag, "NAME=VALUE", f"change {kind}")
+    add_assignments(parser, "--set", "NAME=VALUE", "change a parameter")
+    add_assignments(parser, "--initial", "NAME=VALUE", "change a state's start")
 
 
-def add_assignments(parser: argparse.ArgumentParser, flag: str, form: str, meaning: str) -> None:
-    """Add an option that gathers a list of `values.assignment`s."""
+def add_assignments(
+    parser: argparse.ArgumentParser,
+    flag: str,
+    form: str,
+    meaning: str,
+    read: Callable[[str], tuple[str, Any]] = assignment,
+    required: bool = False,
+) -> None:
+    """Add an option that gathers a list of (name, value), each of which is `read` from its text."""
     parser.add_argument(
         flag,
         action="append",
-        type=assignment,
+        type=read,
+        required=required,
         default=[],
         metavar=form,
         help=f"{meaning} (repeatable)",
     )
 
 
-def add_run(parser: argparse.ArgumentParser, *names: str) -> None:
-    """Add some of the options of a run, and pass them on."""
-    for name in names:
+def add_run(parser: argparse.ArgumentParser, *shared: str, **own: dict[str, Any]) -> None:
+    """Add options that `loading.call` hands to the experiment, as keywords of their names.
+
+    Some are `shared` among commands. The command's `own` come with their settings for argparse.
+    """
+    for name, settings in ({name: _RUN_OPTIONS[name] for name in shared} | own).items():
         aliases = ["--solver"] if name == "solvers" else []
-        parser.add_argument(flag_of(name), *aliases, **_RUN_OPTIONS[name])
-    pass_on(parser, *names)
-
-
-def pass_on(parser: argparse.ArgumentParser, *names: str) -> None:
-    """Have `loading.keywords` hand these options to the experiment, as keywords of their names."""
-    parser.set_defaults(passed_on=(*(parser.get_default("passed_on") or ()), *names))
+        parser.add_argument(flag_of(name), *aliases, **settings)
+    parser.set_defaults(passed_on=(*(parser.get_default("passed_on") or ()), *shared, *own))
 
 
 def add_infected(parser: argparse.ArgumentParser, required: bool) -> None:
-    """Add the options that a threshold needs, and pass them on."""
-    parser.add_argument(
-        "--infected",
-        action="append",
-        nargs="+",
-        required=required,
-        metavar="STATE",
-        help="every state that carries infection, as in E,I",
+    """Add the options that a threshold needs."""
+    add_run(
+        parser,
+        infected={
+            "action": "append",
+            "nargs": "+",
+            "required": required,
+            "metavar": "STATE",
+            "help": "every state that carries infection, as in E,I",
+        },
+        new_infections={
+            "action": "extend",
+            "nargs": "+",
+            "metavar": "TERM",
+            "help": "what R0 counts as new infections, as in 'beta*S*I' or 'S->E'",
+        },
     )
-    parser.add_argument(
-        "--new-infections",
-        action="extend",
-        nargs="+",
-        metavar="TERM",
-        help="what R0 counts as new infections, as in 'beta*S*I' or 'S->E'",
-    )
-    pass_on(parser, "infected", "new_infections")
 
 
 def add_output(parser: argparse.ArgumentParser, out: str = "write the table as CSV") -> None:

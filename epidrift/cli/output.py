@@ -16,8 +16,6 @@ from epidrift.files import check_destination, check_report_name
 from epidrift.progress import announced
 
 if TYPE_CHECKING:
-    import pandas as pd
-
     from epidrift.experiments.result import Result
 
 
@@ -26,27 +24,21 @@ def check_outputs(arguments: argparse.Namespace) -> None:
 
     A command whose --out is a folder stores it under another name than `out`.
     """
-    taken = [Path(each).expanduser().resolve() for each in _inputs(arguments)]
+    # A command reads its data, and the Python of its model and solvers.
+    given = vars(arguments)
+    lists = [*(given.get("solvers") or []), *(given.get("scenario") or [])]
+    named = filter(None, itertools.chain([given.get("model"), given.get("solver")], *lists))
+    code = [match["file"] for match in map(PYTHON_FILE.fullmatch, named) if match]
+    data = filter(None, map(given.get, ["file", "data", "draws", "points", "resume"]))
+    taken = [Path(each).expanduser().resolve() for each in (*code, *data)]
     for flag, check in (("out", check_destination), ("report", check_report_name)):
-        if path := getattr(arguments, flag, None):
+        if path := given.get(flag):
             target = check(path)
             if any(_is_same_file(target, each) for each in taken):
                 raise EpidriftError(
                     f"--{flag} {path} is already used by this command. Name another file."
                 )
             taken.append(target)
-
-
-def _inputs(arguments: argparse.Namespace) -> list[str]:
-    """The files that a command reads: its data, and the Python of its model and solvers."""
-    given = vars(arguments)
-    named = [given.get("model"), given.get("solver")]
-    for option in ("solvers", "scenario"):
-        named += itertools.chain(*given.get(option) or [])
-    code = [match["file"] for each in named if each and (match := PYTHON_FILE.fullmatch(each))]
-    return code + [
-        given[name] for name in ("file", "data", "draws", "points", "resume") if given.get(name)
-    ]
 
 
 def _is_same_file(first: Path, second: Path) -> bool:
@@ -77,10 +69,7 @@ def finish(
         from epidrift.reports.html import write_report
 
         write_report(page, arguments.report)
-    if arguments.json:
-        print_json(result._data())
-    else:
-        print(page_text(page()))
+    print(json_text(result._data()) if arguments.json else page_text(page()))
     for path in filter(None, [arguments.out, arguments.report]):
         print(f"Wrote {path}", file=sys.stderr)
     return 0 if getattr(result, "passed", True) else 1
@@ -88,26 +77,13 @@ def finish(
 
 def command_line(arguments: argparse.Namespace, seed: int | None = None) -> str:
     """The command that repeats this one. A fresh seed is added, unless a resumed file holds it."""
-    words = ["epidrift", *arguments.words]
     given = vars(arguments)
     is_fresh = "seed" in given and given["seed"] is None and not given.get("resume")
-    if seed is not None and is_fresh:
-        words += ["--seed", str(seed)]
-    return shlex.join(words)
+    added = ["--seed", str(seed)] if is_fresh and seed is not None else []
+    return shlex.join(["epidrift", *arguments.words, *added])
 
 
-def print_json(value: Any) -> None:
+def json_text(value: Any) -> str:
     from epidrift.reports.tables import plain
 
-    print(json.dumps(plain(value), indent=2, allow_nan=False))
-
-
-def print_table(table: "pd.DataFrame", arguments: argparse.Namespace) -> int:
-    """Print a listing as text or as JSON, and return the exit status."""
-    from epidrift.reports.terminal import table_text
-
-    if arguments.json:
-        print_json(table)
-    else:
-        print(table_text(table))
-    return 0
+    return json.dumps(plain(value), indent=2, allow_nan=False)

@@ -39,21 +39,17 @@ def changes_across_blanks_left_out(column: str, count: int) -> tuple[str, str]:
 
 def prepared(
     arguments: argparse.Namespace, observe: dict[str, Observation], model: Model
-) -> tuple[pd.DataFrame, dict[str, Observation]]:
-    """The `data` and `observe` to hand to `fit`."""
+) -> pd.DataFrame:
+    """The `data` to hand to `fit`. With --difference, this changes `observe` to match."""
     data = read_file(arguments.file, arguments, _columns_needed(observe, model))
-    data = _moved_dates(data, arguments) if _is_dated(data) else _moved_times(data, arguments)
-    observe = dict(observe)
+    is_dated = isinstance(data.index, pd.DatetimeIndex)
+    data = _moved_dates(data, arguments) if is_dated else _moved_times(data, arguments)
     for column in dict.fromkeys(as_spelt(name, data.columns) for name in arguments.difference):
         _difference(data, column, observe, model.time_unit)
-    start, end = (_bound(name, arguments, _is_dated(data)) for name in ("start", "end"))
+    start, end = (_bound(name, arguments, is_dated) for name in ("start", "end"))
     if data.loc[start:end].empty:
         raise EpidriftError("No row of the file lies from --start to --end. Widen them.")
-    return data.loc[start:end], observe
-
-
-def _is_dated(data: pd.DataFrame) -> bool:
-    return isinstance(data.index, pd.DatetimeIndex)
+    return data.loc[start:end]
 
 
 def _columns_needed(observe: dict[str, Observation], model: Model) -> list[str]:
@@ -73,8 +69,7 @@ def _moved_dates(data: pd.DataFrame, arguments: argparse.Namespace) -> pd.DataFr
         dates += pd.offsets.MonthEnd(0)
         if not dates.is_unique:
             raise EpidriftError("--month-end needs one row for each month. Leave it out.")
-    data = data.set_axis(dates)
-    return data.asfreq("D") if arguments.daily else data
+    return data.set_axis(dates).asfreq("D") if arguments.daily else data.set_axis(dates)
 
 
 def _moved_times(data: pd.DataFrame, arguments: argparse.Namespace) -> pd.DataFrame:
@@ -107,9 +102,15 @@ def _difference(
     observation = observe.get(column)
     if observation and observation.is_increase:
         spans = totals.index.to_series().diff()
-        if _is_dated(data):
+        if isinstance(data.index, pd.DatetimeIndex):
             spans = spans / DAY / days_in(time_unit)
-        _check_spans(spans, observation.over, column)
+        over = observation.over
+        if isinstance(over, numbers.Real) and (abs(spans / over - 1) > _SPAN_TOLERANCE).any():
+            raise EpidriftError(
+                f"--observe has over={over:g} for {column!r}, but its totals are from "
+                f"{spans.min():g} to {spans.max():g} apart. With --difference, write increase "
+                "in its place."
+            )
         data[f"span of {column}"] = spans
         # An observation is frozen, and `dataclasses.replace` cannot call Binomial's own __init__.
         observe[column] = copy.copy(observation)
@@ -120,15 +121,6 @@ def _difference(
             warn(changes_across_blanks_left_out(column, lost), category=DataWarning)
         changes = adjacent
     data[column] = changes
-
-
-def _check_spans(spans: pd.Series, over: float | str | None, column: str) -> None:
-    if isinstance(over, numbers.Real) and (abs(spans / over - 1) > _SPAN_TOLERANCE).any():
-        raise EpidriftError(
-            f"--observe has over={over:g} for {column!r}, but its totals are from "
-            f"{spans.min():g} to {spans.max():g} apart. With --difference, write increase "
-            "in its place."
-        )
 
 
 def _bound(name: str, arguments: argparse.Namespace, is_dated: bool) -> pd.Timestamp | float | None:

@@ -62,20 +62,20 @@ def read_file(path: str, arguments: argparse.Namespace, names: Iterable[str]) ->
     from epidrift.data import read_cases
 
     given = {name: getattr(arguments, name) for name in _OPTIONS}
-    for option in ("where", "exclude"):
-        given[option] = _by_header(given[option] or [])
+    given |= {"where": _by_header(arguments.where), "exclude": _by_header(arguments.exclude)}
     columns = {name: name for name in names}
-    renamed = {as_spelt(name, columns): header for name, header in given["columns"] or []}
-    given["columns"] = columns | renamed
+    given["columns"] = columns | {
+        as_spelt(name, columns): header for name, header in arguments.columns or []
+    }
     if dates := list(dict.fromkeys(given["date"] or [])):
         given["date"] = dates if len(dates) > 1 else dates[0]
     return read_cases(path, **given)
 
 
-def _by_header(pairs: list[tuple[str, str]]) -> dict[str, list[str]]:
+def _by_header(pairs: list[tuple[str, str]] | None) -> dict[str, list[str]]:
     """The labels of a repeated HEADER=LABEL, gathered under each header."""
     labels: dict[str, list[str]] = {}
-    for header, label in pairs:
+    for header, label in pairs or []:
         labels.setdefault(as_spelt(header, labels), []).append(label)
     return labels
 

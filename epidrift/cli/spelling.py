@@ -26,28 +26,24 @@ class OptionSpelling:
 
     def __call__(self, name: str, value: Any, text: str) -> str | None:
         flag = flag_of(name)
-        option = self.parser._option_string_actions.get(flag)
-        if option is None:
+        if (option := self.parser._option_string_actions.get(flag)) is None:
             return None
         if value is ... or value is True:
             return flag
-        if value is False:
-            is_switch = option.nargs == 0
-            return flag_of(f"no_{name}") if is_switch else f"{flag} none"
-        if value is None:
-            return f"{flag} none" if option.type is share_or_none else None
+        if value is False and option.nargs == 0:  # a switch
+            return flag_of(f"no_{name}")
+        if value is False or (value is None and option.type is share_or_none):
+            return f"{flag} none"
         if isinstance(value, numbers.Real):
             return f"{flag} {text}"
-        if not _can_be_typed(value):
-            return None
-        return " ".join(f"{flag} {_quoted(word)}" for word in _words(value, name in _REPEATED))
+        words = _words(value, name in _REPEATED) if _can_be_typed(value) else []
+        return " ".join(f"{flag} {_quoted(word)}" for word in words) or None
 
 
 def _can_be_typed(value: Any) -> bool:
-    if isinstance(value, dict):
-        return _can_be_typed(list(value.values()))
-    if isinstance(value, list | tuple):
-        return bool(value) and all(map(_can_be_typed, value))
+    items = list(value.values()) if isinstance(value, dict) else value
+    if isinstance(items, list | tuple):
+        return bool(items) and all(map(_can_be_typed, items))
     return isinstance(value, str | numbers.Real)
 
 

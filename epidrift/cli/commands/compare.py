@@ -12,9 +12,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from epidrift.cli.loading import keywords, load_model
+    from epidrift.cli.loading import call, load_model
     from epidrift.experiments.validation.compare import compare
 
-    model = load_model(arguments)
-    with keywords(arguments) as given:
-        return output.finish(compare(model, **given), arguments)
+    return output.finish(call(compare, arguments, load_model(arguments)), arguments)

@@ -14,19 +14,21 @@ from epidrift.errors import EpidriftError, SimulationWarning, positive_number
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_model(parser)
     add_file(parser, "the data by date or in model time")
-    for flag, form, meaning in (
-        ("--observe", "COLUMN=DISTRIBUTION:STATE,…", f"how a column arises, as in {EXAMPLES}"),
-        ("--changes-at", "NAME=DATE,…", "let a parameter take a new value on these dates"),
-    ):
-        parser.add_argument(
-            flag,
-            action="append",
-            type=values.pair,
-            default=[],
-            required=flag == "--observe",
-            metavar=form,
-            help=f"{meaning} (repeatable)",
-        )
+    options.add_assignments(
+        parser,
+        "--observe",
+        "COLUMN=DISTRIBUTION:STATE,…",
+        f"how a column arises, as in {EXAMPLES}",
+        read=values.pair,
+        required=True,
+    )
+    options.add_assignments(
+        parser,
+        "--changes-at",
+        "NAME=DATE,…",
+        "let a parameter take a new value on these dates",
+        read=values.pair,
+    )
     options.add_assignments(
         parser, "--estimate", "NAME=LOW,HIGH", "what to estimate, and its bounds"
     )
@@ -41,27 +43,43 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--month-end", action="store_true", help="move each date to the last day of its month"
     )
-    parser.add_argument(
-        "--origin", metavar="DATE", help="the date of t = 0 (default: the model's, or the first)"
+    options.add_run(
+        parser,
+        origin={
+            "metavar": "DATE",
+            "help": "the date of t = 0 (default: the model's, or the first)",
+        },
     )
-    for flag, form, meaning in (
-        ("--time-factor", "FACTOR", "multiply the file's times, as by 7 from weeks to days"),
-        ("--shift", "SPAN", "move the file's dates this many days later, or its times"),
-        ("--forecast", "HORIZON", "forecast this far past the fitted data"),
-        ("--hold-out", "SPAN", "leave out this last span of time, and score a forecast on it"),
-        ("--particles", "COUNT", "in each filter (default: 2000)"),
-        ("--starts", "COUNT", "the number of starting points (default: 4)"),
+    for flag, form, default, meaning in (
+        ("--time-factor", "FACTOR", None, "multiply the file's times, as by 7 from weeks to days"),
+        ("--shift", "SPAN", 0, "move the file's dates this many days later, or its times"),
+        ("--forecast", "HORIZON", None, "forecast this far past the fitted data"),
     ):
-        kind = values.count if form == "COUNT" else values.number
-        parser.add_argument(flag, type=kind, metavar=form, help=meaning)
-    parser.set_defaults(shift=0)
+        parser.add_argument(flag, type=values.number, metavar=form, default=default, help=meaning)
+    options.add_run(
+        parser,
+        hold_out={
+            "type": values.number,
+            "metavar": "SPAN",
+            "help": "leave out this last span of time, and score a forecast on it",
+        },
+        particles={
+            "type": values.count,
+            "metavar": "COUNT",
+            "help": "in each filter (default: 2000)",
+        },
+        starts={
+            "type": values.count,
+            "metavar": "COUNT",
+            "help": "the number of starting points (default: 4)",
+        },
+    )
     options.add_run(parser, "dt", "seed", "solver", "workers")
-    options.pass_on(parser, "hold_out", "particles", "starts", "origin")
     options.add_output(parser, out="write the estimates as CSV, or the forecast if there is one")
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from epidrift.cli.loading import keywords, load_model
+    from epidrift.cli.loading import call, load_model
     from epidrift.cli.preparing import prepared
     from epidrift.experiments.fitting import fit
     from epidrift.reports.tables import write_csv
@@ -72,7 +90,7 @@ def run(arguments: argparse.Namespace) -> int:
         positive_number("--forecast", arguments.forecast)  # before the work of the fit
     model = load_model(arguments)
     observe = {column: observation(text, model.states) for column, text in arguments.observe}
-    data, observe = prepared(arguments, observe, model)
+    data = prepared(arguments, observe, model)
     changes = {
         name: [
             typed_time("--changes-at", each, arguments, is_date=False)
@@ -82,9 +100,9 @@ def run(arguments: argparse.Namespace) -> int:
     }
     estimate = {name: _bounds(name, bounds) for name, bounds in arguments.estimate}
     arguments.origin = typed_time("--origin", arguments.origin, arguments)
-    with keywords(arguments) as given, warnings.catch_warnings():
+    with warnings.catch_warnings():
         warnings.simplefilter("ignore", SimulationWarning)  # The result prints the same notes.
-        result = fit(model, data, observe, estimate=estimate, changes_at=changes, **given)
+        result = call(fit, arguments, model, data, observe, estimate=estimate, changes_at=changes)
     if arguments.forecast is None and arguments.hold_out is None:
         return output.finish(result, arguments)
     forecast = result.forecast(arguments.forecast, workers=arguments.workers)

@@ -25,7 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from epidrift.cli.loading import keywords, load_model
+    from epidrift.cli.loading import call, load_model
     from epidrift.experiments.scenarios import scenarios
 
     models = {"baseline": load_model(arguments)}
@@ -36,14 +36,12 @@ def run(arguments: argparse.Namespace) -> int:
                 "--scenario masks beta=0.3."
             )
         models[name] = _changed(models["baseline"], changes, arguments)
-    with keywords(arguments) as given:
-        found = scenarios(models, **given)
-    return output.finish(found, arguments)
+    return output.finish(call(scenarios, arguments, models), arguments)
 
 
 def _changed(model: "Model", changes: list[str], arguments: argparse.Namespace) -> "Model":
     """A model after the changes of one --scenario. Another model gets --set and --initial too."""
-    from epidrift.cli.loading import load_model, with_starts, with_values
+    from epidrift.cli.loading import assigned, load_model
     from epidrift.experiments.draws import locate
 
     for change in changes:
@@ -55,8 +53,6 @@ def _changed(model: "Model", changes: list[str], arguments: argparse.Namespace) 
         except ValueError:
             raise EpidriftError(f"--scenario cannot read {change}. Write it as beta=2.") from None
         is_start = locate(model, name)[0]
-        if is_start:
-            model = with_starts(model, "--scenario", [(name.removesuffix("(0)"), value)])
-        else:
-            model = with_values(model, "--scenario", [(name, value)])
+        name = name.removesuffix("(0)") if is_start else name
+        model = assigned(model, "--scenario", [(name, value)], is_start)
     return model

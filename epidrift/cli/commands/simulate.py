@@ -1,6 +1,7 @@
 """`epidrift simulate`: `ed.simulate`, or with --resume `Ensemble.resume`."""
 
 import argparse
+import functools
 from typing import TYPE_CHECKING, Any
 
 from epidrift.cli import options, output, values
@@ -27,7 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from epidrift.cli.loading import keywords, load_model
+    from epidrift.cli.loading import call, load_model
     from epidrift.experiments.ensembles.results.storage import check_suffix
     from epidrift.experiments.ensembles.simulate import simulate
 
@@ -35,17 +36,14 @@ def run(arguments: argparse.Namespace) -> int:
         check_suffix(arguments.out)
     counter, period = arguments.increase or ("", None)
     period = values.resolved("--increase", counter, period, size=1)
-    model = load_model(arguments)
-    with keywords(arguments) as given:
-        ensemble = (
-            _resumed(model, arguments, given) if arguments.resume else simulate(model, **given)
-        )
+    experiment = functools.partial(_resumed, arguments) if arguments.resume else simulate
+    ensemble = call(experiment, arguments, load_model(arguments))
     if arguments.increase:
         ensemble = ensemble.increase(counter, over=period)
     return output.finish(ensemble, arguments, ensemble.save)
 
 
-def _resumed(model: "Model", arguments: argparse.Namespace, given: dict[str, Any]) -> "Ensemble":
+def _resumed(arguments: argparse.Namespace, model: "Model", **given: Any) -> "Ensemble":
     """The saved paths, carried on. The options that their file fixes are refused."""
     from epidrift.experiments.ensembles.results.ensemble import load
     from epidrift.experiments.settings import DEFAULT_ERROR

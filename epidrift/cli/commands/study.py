@@ -32,18 +32,22 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_reading(parser)
 
 
-def run(arguments: argparse.Namespace) -> int:
+def run(arguments: argparse.Namespace) -> None:
     from epidrift.experiments.fitting.rates import COUNTS
 
     if arguments.name not in ("all", *SOURCES):
         raise unknown("study", arguments.name, ["all", *SOURCES])
     names = list(SOURCES) if arguments.name == "all" else [arguments.name]
-    cases = None
-    if arguments.data:
-        if WITH_CASES not in names:
-            raise EpidriftError(f"--data is for {WITH_CASES}, not {arguments.name}. Leave it out.")
-        cases = read_file(arguments.data, arguments, COUNTS)
-    folder = _make_folder(arguments.folder)
+    if arguments.data and WITH_CASES not in names:
+        raise EpidriftError(f"--data is for {WITH_CASES}, not {arguments.name}. Leave it out.")
+    cases = read_file(arguments.data, arguments, COUNTS) if arguments.data else None
+    folder = Path(arguments.folder).expanduser()
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise EpidriftError(
+            f"Cannot make the folder --out {arguments.folder}: {error.strerror}. Choose another."
+        ) from error
     found = {}
     for name in names:
         print(f"Running {name}", file=sys.stderr)
@@ -56,16 +60,4 @@ def run(arguments: argparse.Namespace) -> int:
         if not arguments.json:
             print(study, end="\n\n", flush=True)
     if arguments.json:
-        output.print_json(found if arguments.name == "all" else found[arguments.name])
-    return 0
-
-
-def _make_folder(folder: str) -> Path:
-    path = Path(folder).expanduser()
-    try:
-        path.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise EpidriftError(
-            f"Cannot make the folder --out {folder}: {error.strerror}. Choose another."
-        ) from error
-    return path
+        print(output.json_text(found if arguments.name == "all" else found[arguments.name]))

@@ -16,7 +16,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from epidrift.cli.loading import keywords, load_model
+    from epidrift.cli.loading import call, load_model
     from epidrift.experiments.ensembles.summarize import summarize
 
     model = load_model(arguments)
@@ -24,6 +24,4 @@ def run(arguments: argparse.Namespace) -> int:
         {name: values.resolved(flag, name, level, size=1, is_count=True) for name, level in levels}
         for flag, levels in (("--below", arguments.below), ("--above", arguments.above))
     )
-    with keywords(arguments) as given:
-        summary = summarize(model, below=below, above=above, **given)
-    return output.finish(summary, arguments)
+    return output.finish(call(summarize, arguments, model, below=below, above=above), arguments)

@@ -5,8 +5,6 @@ import argparse
 from epidrift.cli import options, output, values
 from epidrift.errors import EpidriftError, unknown, whole_number
 
-_MOST_POINTS = 10**6
-
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_model(parser)
@@ -28,7 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from epidrift.cli.loading import keywords, load_model, read_values
+    from epidrift.cli.loading import call, load_model, read_values
     from epidrift.experiments.ensembles.statistics.series import names_of
     from epidrift.experiments.sweep import sweep
 
@@ -39,8 +37,7 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.state is not None and arguments.state not in (known := names_of(model)[0]):
         raise unknown("name for --state", arguments.state, known)
     points = read_values("--points", arguments.points) if arguments.points else parameters
-    with keywords(arguments) as given:
-        found = sweep(model, points, **given)
+    found = call(sweep, arguments, model, points)
     found._shown = arguments.state
     return output.finish(found, arguments)
 
@@ -52,7 +49,13 @@ def _axis(text: str) -> tuple[str, list[float]]:
     try:
         name, listed = text.split("=")
         if ":" not in listed:
-            return name.strip(), _without_decimal_commas(values.numbers(listed))
+            numbers = values.numbers(listed)
+            # 0,1,0,2 is 0.1 and 0.2 with decimal commas.
+            if len(numbers) % 2 == 0 and len(set(numbers[::2])) < len(numbers[::2]):
+                raise values.Mistyped(
+                    "a value comes twice. If those are decimal commas, write points."
+                )
+            return name.strip(), numbers
         first, last, count = map(values.number, listed.split(":"))
     except values.Mistyped as error:
         raise EpidriftError(f"--vary {text}: {error}") from None
@@ -61,13 +64,6 @@ def _axis(text: str) -> tuple[str, list[float]]:
             f"--vary {text} cannot be read. Write a list as in beta=1,2,3, or FIRST:LAST:COUNT as "
             "in beta=1:3:21."
         ) from None
-    points = whole_number("COUNT, in --vary NAME=FIRST:LAST:COUNT,", count, 2, _MOST_POINTS)
+    points = whole_number("COUNT, in --vary NAME=FIRST:LAST:COUNT,", count, 2, 10**6)
     # Rounding gives 0.3 for 0.30000000000000004.
     return name.strip(), [float(f"{value:.14g}") for value in np.linspace(first, last, points)]
-
-
-def _without_decimal_commas(numbers: list[float]) -> list[float]:
-    """The same list, unless it is like 0,1,0,2, which is 0.1 and 0.2 with decimal commas."""
-    if len(numbers) % 2 == 0 and len(set(numbers[::2])) < len(numbers[::2]):
-        raise values.Mistyped("a value comes twice. If those are decimal commas, write points.")
-    return numbers

@@ -13,9 +13,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from epidrift.cli.loading import keywords, load_model
+    from epidrift.cli.loading import call, load_model
     from epidrift.experiments.threshold import threshold
 
-    model = load_model(arguments)
-    with keywords(arguments) as given:
-        return output.finish(threshold(model, **given), arguments)
+    return output.finish(call(threshold, arguments, load_model(arguments)), arguments)

@@ -9,10 +9,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_json(parser)
 
 
-def run(arguments: argparse.Namespace) -> int:
+def run(arguments: argparse.Namespace) -> None:
     import pandas as pd
 
     from epidrift.models.catalog import catalog
+    from epidrift.reports.terminal import table_text
 
     table = pd.DataFrame(catalog.summaries().items(), columns=["model", "summary"])
-    return output.print_table(table, arguments)
+    print(output.json_text(table) if arguments.json else table_text(table))

@@ -10,9 +10,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_json(parser)
 
 
-def run(arguments: argparse.Namespace) -> int:
+def run(arguments: argparse.Namespace) -> None:
     from epidrift.cli.loading import load_model
     from epidrift.experiments.validation.solvers import solvers
+    from epidrift.reports.terminal import table_text
 
-    model = load_model(arguments) if arguments.model else None
-    return output.print_table(solvers(model), arguments)
+    table = solvers(load_model(arguments) if arguments.model else None)
+    print(output.json_text(table) if arguments.json else table_text(table))
