@@ -1,31 +1,23 @@
 """The text of `--observe` as an `Observation`: `poisson:I+R,over=7` is `Poisson(I + R, over=7)`."""
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Sequence
 
 from epidrift.cli import values
+from epidrift.cli.options import OBSERVATIONS
 from epidrift.errors import EpidriftError, unknown
+from epidrift.experiments.fitting.observations import distributions
+from epidrift.experiments.fitting.observations.distributions import Observation, Setting
 
-if TYPE_CHECKING:
-    from epidrift.experiments.fitting.observations.distributions import Observation, Setting
-
-EXAMPLES = (
-    "in_bed=negative-binomial:I,size=20 or cases=poisson:I+R,over=7,fraction=0.3 or "
-    "level=normal:X,sd=s or positive=binomial:share,trials=tested"
-)
-# The classes of `ed.observe`, by name, so that `--help` need not import them.
-_DISTRIBUTIONS = {
-    "poisson": "Poisson",
-    "negative-binomial": "NegativeBinomial",
-    "normal": "Normal",
-    "binomial": "Binomial",
+_DISTRIBUTIONS: dict[str, Callable[..., Observation]] = {
+    "poisson": distributions.Poisson,
+    "negative-binomial": distributions.NegativeBinomial,
+    "normal": distributions.Normal,
+    "binomial": distributions.Binomial,
 }
 
 
-def observation(text: str, states: Sequence[str]) -> "Observation":
+def observation(text: str, states: Sequence[str]) -> Observation:
     """The observation of a text DISTRIBUTION:QUANTITY,SETTING=VALUE,… A bare setting is True."""
-    from epidrift.experiments.fitting.observations import distributions
-
     name, _, rest = text.partition(":")
     if name.lower() not in _DISTRIBUTIONS:
         raise unknown("distribution in --observe,", name, _DISTRIBUTIONS)
@@ -41,17 +33,16 @@ def observation(text: str, states: Sequence[str]) -> "Observation":
     }
     if settings.get("over") == "last-report":
         settings["over"] = distributions.LAST_REPORT
-    distribution = getattr(distributions, _DISTRIBUTIONS[name.lower()])
     try:
-        return distribution(_quantity(quantity, states), **settings)
+        return _DISTRIBUTIONS[name.lower()](_quantity(quantity, states), **settings)
     except TypeError:
         raise EpidriftError(
             f"--observe has {text!r}, where a setting is missing or unknown. Write it as in "
-            f"{EXAMPLES}."
+            f"{OBSERVATIONS}."
         ) from None
 
 
-def _quantity(text: str, states: Sequence[str]) -> "Setting":
+def _quantity(text: str, states: Sequence[str]) -> Setting:
     """What is observed: a number, a name, or a sum of states. A state's own name may have a +."""
     terms = [term.strip() for term in text.split("+")]
     if text[:1].isdigit():

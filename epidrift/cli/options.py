@@ -38,6 +38,12 @@ _RUN_OPTIONS: dict[str, dict[str, Any]] = {
 ENSEMBLE = tuple(name for name in _RUN_OPTIONS if name not in ("solvers", "draws"))
 """The options of a command that simulates one ensemble."""
 
+OBSERVATIONS = (
+    "in_bed=negative-binomial:I,size=20 or cases=poisson:I+R,over=7,fraction=0.3 or "
+    "level=normal:X,sd=s or positive=binomial:share,trials=tested"
+)
+"""Examples of --observe, for its help and its errors."""
+
 
 def flag_of(keyword: str) -> str:
     """The option for a keyword of Python: `--t-end` for `t_end`."""

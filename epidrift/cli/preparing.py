@@ -126,8 +126,7 @@ def _difference(
 def _bound(name: str, arguments: argparse.Namespace, is_dated: bool) -> pd.Timestamp | float | None:
     """--start or --end on the model's clock. Each is typed as in the file, and moves with it."""
     flag = f"--{name}"
-    typed = typed_time(flag, getattr(arguments, name), arguments, is_dated)
-    if typed is None:
+    if (typed := typed_time(flag, getattr(arguments, name), arguments, is_dated)) is None:
         return None
     if not is_dated:
         return finite_number(flag, typed) * (arguments.time_factor or 1) + arguments.shift

@@ -123,14 +123,16 @@ def read_cases(
             counts = count_rows(table, rows, count, conventions, notes)
             frame = counts.to_frame(only_name(wanted, "A line list"))
         else:
-            if isinstance(table, LongTable):
-                records = long_records(table, rows, wanted, selection, add_up, notes)
-            else:
-                records = wide_records(table, rows, wanted, notes)
-            if add_up:
-                frame = added_up(records, selection, totals, skip_blanks, notes)
-            else:
-                frame = only_row_per_time(records, selection, notes)
+            records = (
+                long_records(table, rows, wanted, selection, add_up, notes)
+                if isinstance(table, LongTable)
+                else wide_records(table, rows, wanted, notes)
+            )
+            frame = (
+                added_up(records, selection, totals, skip_blanks, notes)
+                if add_up
+                else only_row_per_time(records, selection, notes)
+            )
     except EpidriftError as error:
         # A wrong guess at the encoding may be why a header or a label was not found.
         guesses = worded(each for each in notes if each.kind is read_as_windows_1252)
@@ -154,10 +156,9 @@ def _dating_of_weeks(
 ) -> dict[str, object]:
     """The `attrs` that tell a fit that each date is the first day of its week, and not the last."""
     attrs: dict[str, object] = {"weeks": conventions.weeks_used} if conventions.weeks_used else {}
-    if isinstance(table, LongTable) and isinstance(index, pd.DatetimeIndex):
-        weekdays = index.day_of_week.unique()
-        if len(weekdays) == 1 and names_a_weeks_start(table.times.header):
-            attrs["week_begins"] = int(weekdays[0])
+    says_so = isinstance(table, LongTable) and names_a_weeks_start(table.times.header)
+    if says_so and isinstance(index, pd.DatetimeIndex) and index.day_of_week.nunique() == 1:
+        attrs["week_begins"] = int(index.day_of_week[0])
     return attrs
 
 

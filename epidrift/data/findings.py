@@ -148,7 +148,7 @@ def _backlogs(name: str, times: pd.Index, amounts: np.ndarray, rates: np.ndarray
     suspects = np.flatnonzero(
         (amounts >= _SMALLEST_BACKLOG) & (rates > _BACKLOG_FACTOR * lower_adjacent)
     )
-    rivals = np.zeros(len(suspects), np.int8)
+    rivals = np.zeros(len(suspects), np.int8)  # the neighbours that are not far below
     for offset in np.delete(np.arange(windows.shape[1]), _NEIGHBOURS):
         rivals += _BACKLOG_FACTOR * windows[suspects, offset] >= rates[suspects]
         suspects, rivals = suspects[rivals < 2], rivals[rivals < 2]

@@ -6,7 +6,6 @@ import warnings
 from typing import Any
 
 from epidrift.cli import options, output, values
-from epidrift.cli.observations import EXAMPLES, observation
 from epidrift.cli.reading import add_file, typed_time
 from epidrift.errors import EpidriftError, SimulationWarning, positive_number
 
@@ -18,7 +17,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         parser,
         "--observe",
         "COLUMN=DISTRIBUTION:STATE,…",
-        f"how a column arises, as in {EXAMPLES}",
+        f"how a column arises, as in {options.OBSERVATIONS}",
         read=values.pair,
         required=True,
     )
@@ -80,6 +79,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     from epidrift.cli.loading import call, load_model
+    from epidrift.cli.observations import observation
     from epidrift.cli.preparing import prepared
     from epidrift.experiments.fitting import fit
     from epidrift.reports.tables import write_csv

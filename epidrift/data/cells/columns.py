@@ -6,7 +6,7 @@ a column of text, and NaN in one of numbers.
 """
 
 from collections.abc import Callable, Iterable, Sequence
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -50,8 +50,8 @@ def text_column(blocks: Sequence[TextBlock]) -> pd.Categorical:
     # Identifiers are all distinct, which is quicker to confirm than to find.
     new_codes, texts = (np.arange(len(texts)), texts) if texts.is_unique else texts.factorize()
     new_codes = new_codes.astype(np.min_scalar_type(-len(texts) - 1))  # the least signed type
-    ends = np.cumsum([len(block.texts) for block in blocks])
-    by_block = zip(blocks, np.split(new_codes, ends[:-1]), strict=True)
+    starts = np.cumsum([len(block.texts) for block in blocks[:-1]], dtype=int)
+    by_block = zip(blocks, np.split(new_codes, starts), strict=True)
     codes = np.concatenate([recoded[block.codes] for block, recoded in by_block])
     written = texts.tolist()
     joined = "".join(written)
@@ -97,6 +97,7 @@ def distinct(column: pd.Series) -> list[str]:
 
 
 def count_distinct(column: pd.Series) -> int:
+    """The number of distinct cells, with a blank as one."""
     return len(pd.unique(column.array.codes if holds_text(column) else column.to_numpy()))
 
 
@@ -143,11 +144,11 @@ def is_blank(column: pd.Series) -> np.ndarray:
 def sample(column: pd.Series, skip: Callable[[str], bool] = lambda text: not text) -> list[str]:
     """The texts of a column's filled rows, or of some from all over it, without those to skip."""
     blank = is_blank(column)
-    rows = np.flatnonzero(~blank) if blank.any() else np.arange(len(column))
+    rows: Any = np.flatnonzero(~blank) if blank.any() else range(len(column))  # A range is free.
     if len(rows) > _SAMPLE_SIZE:
         # Even steps could keep to one region. Steps by the golden section fit no period.
         shares = np.sort(np.arange(_SAMPLE_SIZE) * 0.6180339887 % 1)
-        rows = rows[(shares * len(rows)).astype(int)]
+        rows = [rows[int(share * len(rows))] for share in shares]
     return [text for text in _texts(column.iloc[rows]) if not skip(text)]
 
 

@@ -4,6 +4,7 @@ Three things may be open: whether the day or the month comes first in 01/02/2020
 a week or a month, and the calendar of numbered weeks.
 """
 
+import functools
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -34,7 +35,7 @@ from epidrift.spelling import argument
 _DOUBTFUL_YEARS = {str(year) for year in range(36, CENTURY_PIVOT)}
 # From this many distinct texts on, it pays to cut off the times of day before parsing.
 _MANY_TEXTS = 10_000
-_TIME_OF_DAY = re.compile(r"[T ]\d\d?:\d\d")
+_TIME_OF_DAY = re.compile(r"[T ](?<=.{9})\d\d?:\d\d.*", re.DOTALL)  # after 1/2/2020 at least
 
 
 @dataclass
@@ -114,15 +115,14 @@ def read_dates(
     header = str(column.name)
     column = as_text(column)
     if len(column.array.categories) >= _MANY_TEXTS:
-        column = map_texts(column, _without_time_of_day)
+        column = map_texts(column, functools.partial(_TIME_OF_DAY.sub, ""))
 
     def locate(text: str) -> str:
         return f"{text!r} in {axis} {(column == text).idxmax()}"
 
     texts = distinct(column)
     dates = _matching(texts, FORMS + forms_of_unit(header)) or _matching(texts, BARE_FORMS)
-    day_first = conventions.day_first
-    if day_first is None:
+    if (day_first := conventions.day_first) is None:
         day_first = _is_day_first(_having("first", dates), locate)
     if periods := _having("period", dates):
         unit = "week" if _are_weeks(periods, header, conventions, locate, notes) else "month"
@@ -133,13 +133,12 @@ def read_dates(
         long_years = {int(parts["year"]) for parts in weeks if parts["week"] == "53"}
         system = conventions.settle_weeks(long_years, header, notes)
 
-    days = {}
-    for text, parts in dates.items():
-        day = day_of(parts, day_first, system)
-        if day is None:
-            order = f" with {argument('day_first', day_first)}" if "first" in parts else ""
-            raise EpidriftError(f"{locate(text)} is not a date of the calendar{order}. Correct it.")
-        days[text] = day
+    days = {text: day for text, parts in dates.items() if (day := day_of(parts, day_first, system))}
+    if faulty := [text for text in dates if text not in days]:
+        order = f" with {argument('day_first', day_first)}" if "first" in dates[faulty[0]] else ""
+        raise EpidriftError(
+            f"{locate(faulty[0])} is not a date of the calendar{order}. Correct it."
+        )
     if _having("serial", dates):
         notes.append(read_as_serial_numbers())
     if late := [text for text, parts in dates.items() if parts.get("year") in _DOUBTFUL_YEARS]:
@@ -148,11 +147,6 @@ def read_dates(
         notes.append(dates_in_two_forms())
     stamps = np.array([days.get(text) for text in column.array.categories], "datetime64[us]")
     return pd.Series(stamps[column.array.codes], column.index, copy=False)
-
-
-def _without_time_of_day(text: str) -> str:
-    match = _TIME_OF_DAY.search(text, pos=len("1/2/2020"))
-    return text[: match.start()] if match else text
 
 
 def _matching(texts: list[str], forms: list[re.Pattern[str]]) -> dict[str, Parts]:

@@ -62,7 +62,7 @@ def readings(text: str) -> Readings:
     """The values that a text may have. There are none if it is no number."""
     if len(text) > 100:  # Longer digits are no count, and could overflow.
         return {}
-    if text.isdecimal():
+    if text.isdecimal():  # the usual case, made quick
         return dict.fromkeys(".,", float(text))
     text = text.translate(_TO_ASCII_SIGNS)
     if _UNGROUPED.fullmatch(text):
@@ -157,12 +157,11 @@ class NumberReader:
 
         _, firsts = _by_pattern([text for _, texts in written for text in texts])
         examples = {text: readings(text) for text in firsts if not is_missing(text)}
-        for text, values in examples.items():
-            if not values:
-                raise EpidriftError(
-                    f"{locate(text)} is not a number. Correct or empty the cell, "
-                    f"or choose other columns with {keyword('columns')}."
-                )
+        if faulty := [text for text, values in examples.items() if not values]:
+            raise EpidriftError(
+                f"{locate(faulty[0])} is not a number. Correct or empty the cell, "
+                f"or choose other columns with {keyword('columns')}."
+            )
         proven = self._proven_mark(examples, locate)
         mark = proven or self.decimal or self._likely_mark(examples, parsed, locate)
         return [_values(each, mark) if holds_text(each) else each.to_numpy() for each in columns]

@@ -3,6 +3,7 @@
 Each set holds words as `names.words` gives them: in lower case and without accents.
 """
 
+import functools
 import math
 import re
 from collections.abc import Callable
@@ -47,9 +48,6 @@ _TOTALS = _word_set(
 _NUMBER = _word_set("num number")
 # With one of these a unit is not the row's time, as in "cases per day" or "age in years".
 _NOT_TIMES = (_COUNTS - _NUMBER) | _AGES | _word_set("max per previous rate")
-# These name a unit only alone: rt_se is a standard error.
-_AMBIGUOUS_UNITS = _word_set("se sem t")
-_BAND = re.compile(r"[^\W\d]*\s?(\d{1,3})\s?(?:(?:[-_–]|to)\s?[^\W\d]?(\d{1,3})|\+)\s?[^\W\d]*")
 
 names_a_date = _has_any(_WEEKS | _word_set("data date datum day dia fecha giorno jour дата 日期"))
 names_a_season = _has_any(_word_set("saison season seizoen stagione temporada"))
@@ -71,13 +69,15 @@ names_a_measure = _has_any(
 """Whether its column says what each row counts, such as cases in one and deaths in the next."""
 
 
+@functools.lru_cache(maxsize=4096)
 def time_unit(header: str) -> str | None:
     """The unit of time that a header names: week, month, year, day, or "t" for any other."""
     # A text of 40 letters is a title, whatever unit it mentions.
     if len(header) >= 40 or words(header) & _NOT_TIMES:
         return None
     found = {word.removeprefix(prefix) for word in words(header) for prefix in _UNIT_PREFIXES}
-    found = found - _AMBIGUOUS_UNITS or found
+    # These name a unit only alone: rt_se is a standard error.
+    found = found - {"se", "sem", "t"} or found
     if {"of", "year"} < found:  # as in day of year
         found -= {"year"}
     return next((unit for unit, names in _UNITS.items() if found & names), None)
@@ -137,5 +137,7 @@ def names_a_total(label: str) -> bool:
 
 def age_band(label: str) -> tuple[float, float] | None:
     """The lowest and highest age of a label such as 0-4, 00_59, A15-A34 or 60+."""
-    match = _BAND.fullmatch(label)
+    match = re.fullmatch(
+        r"[^\W\d]*\s?(\d{1,3})\s?(?:(?:[-_–]|to)\s?[^\W\d]?(\d{1,3})|\+)\s?[^\W\d]*", label
+    )
     return (int(match[1]), int(match[2]) if match[2] else math.inf) if match else None

@@ -8,8 +8,9 @@ from epidrift.data.files.separators import SEPARATORS, split_roughly
 from epidrift.errors import listing
 from epidrift.notes import Note, note
 
+# A # that begins a line. It is matched before the look back, which makes the search quick.
 # Not the header of a column named #, nor a first cell such as #N/A.
-_COMMENT = re.compile(rb"#(?![\t;,|]|N/A|[A-Z/0]+[!?])[^\n]*")
+_COMMENT = re.compile(rb"(#(?<![^\n]#)(?![\t;,|]|N/A|[A-Z/0]+[!?])[^\n]*)")
 
 
 @note
@@ -22,32 +23,28 @@ def without_comments(content: bytes, notes: list[Note]) -> bytes:
     """The text with its comment lines emptied, so that the rows keep their numbers."""
     if b"#" not in content:
         return content
-    starts = [0, *(match.start() + 1 for match in re.finditer(rb"\n#", content))]
-    kept: list[bytes] = []
+    pieces = _COMMENT.split(content)  # The comments are at the odd places.
     commented_rows = []
-    copied, quotes = 0, 0  # the bytes that have been dealt with, and the quotation marks in them
+    quotes = 0
     is_at_top = True
-    for comment in filter(None, (_COMMENT.match(content, start) for start in starts)):
-        before = content[copied : comment.start()]
-        kept.append(before)
+    for at in range(1, len(pieces), 2):
+        before, comment, after = pieces[at - 1 : at + 2]
         quotes += before.count(b'"')
         is_at_top = is_at_top and not before.strip()
-        if quotes % 2:  # The line is inside a quoted cell.
-            copied = comment.start()
-            continue
-        copied = comment.end()
-        text = comment[0].decode().lstrip("# ")
-        if is_at_top:
-            if _is_header(text, content, comment.end() + 1):
-                kept.append(text.encode())
-        elif _is_row_of_data(text):
-            if comment[0].startswith(b"# ") or is_date(_any_cells(text)[0]):
-                commented_rows.append(text)
-            else:
-                kept.append(comment[0])  # It begins with a label such as #Lima.
+        text = comment.decode().lstrip("# ")
+        if quotes % 2:  # The line is inside a quoted cell, and stays.
+            quotes += comment.count(b'"')
+        elif is_at_top:
+            pieces[at] = text.encode() if _is_header(text, after) else b""
+        elif not _is_row_of_data(text):
+            pieces[at] = b""
+        # A row that begins with a label such as #Lima stays too.
+        elif comment.startswith(b"# ") or is_date(_any_cells(text)[0]):
+            pieces[at] = b""
+            commented_rows.append(text)
     if commented_rows:
         notes.append(commented_rows_left_out(commented_rows))
-    return b"".join([*kept, content[copied:]])
+    return b"".join(pieces)
 
 
 def _any_cells(line: str) -> list[str]:
@@ -62,9 +59,12 @@ def _is_row_of_data(line: str) -> bool:
     return (numbers > 0 and any(map(is_date, cells))) or numbers >= max(len(cells) / 2, 2)
 
 
-def _is_header(comment: str, content: bytes, start: int) -> bool:
-    """Whether a comment names the cells of the line at `start`, as `numpy.savetxt` writes it."""
-    line = content[start : start + 2**16].partition(b"\n")[0].decode(errors="ignore")
+def _is_header(comment: str, after: bytes) -> bool:
+    """Whether a comment names the cells of the next line, as `numpy.savetxt` writes a header.
+
+    `after` is the text that follows it, from its own line end on.
+    """
+    line = after[1 : 2**16].partition(b"\n")[0].decode(errors="ignore")
     splits = ((split_roughly(comment, each), split_roughly(line, each)) for each in SEPARATORS)
     return not line.startswith("#") and any(
         len(names) == len(cells) > 1 and any(map(is_number, cells)) for names, cells in splits

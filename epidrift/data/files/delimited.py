@@ -31,8 +31,7 @@ def read_delimited(content: bytes, decimal: str | None, notes: list[Note]) -> Ce
     separator = find_separator(list(islice(filter(str.strip, _lines(content)), HEAD_ROWS)))
     if separator == " ":
         content = content.replace(b"\t", b" ")
-    cells_per_row = count_cells(content, separator)
-    if cells_per_row is None:
+    if (cells_per_row := count_cells(content, separator)) is None:
         cells_per_row = np.fromiter(map(len, _rows(content, separator)), np.int32)
     lengths = checked_lengths(cells_per_row)
     head = head_of(_rows(content, separator), cells_per_row.max(initial=0))

@@ -49,9 +49,8 @@ def read_grid(
         ) from error
     if is_workbook:
         return read_workbook(content, sheet, notes)
-    for signature, kind in _OTHER_FORMATS.items():
-        if content.startswith(signature):
-            raise EpidriftError(f"This is {kind}. Save the table as CSV or xlsx.")
+    if kinds := [kind for start, kind in _OTHER_FORMATS.items() if content.startswith(start)]:
+        raise EpidriftError(f"This is {kinds[0]}. Save the table as CSV or xlsx.")
     # A tar archive has its signature after a name, which is padded with zero bytes.
     if content.startswith(b"ustar", 257) and b"\0" in content[:257]:
         raise EpidriftError("This is a tar archive. Unpack it, and give the path of the table.")
@@ -78,8 +77,7 @@ def _unpacked(content: bytes) -> bytes:
     """The one file in an archive, or else the content as it is."""
     for signature, library in _COMPRESSORS.items():
         if content.startswith(signature):
-            stream = library.open(io.BytesIO(content))
-            unpacked = io.BytesIO()
+            stream, unpacked = library.open(io.BytesIO(content)), io.BytesIO()
             while block := stream.read(2**24):  # It does not state its size, so go block by block.
                 unpacked.write(block)
                 check_size("Unpacked, the file", unpacked.tell())

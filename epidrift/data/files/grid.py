@@ -1,10 +1,9 @@
 """The cells of a file, before anything is known of its table, and the limits on their number."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import islice
-from typing import Protocol
 
 import numpy as np
 import pandas as pd
@@ -27,11 +26,6 @@ class KeywordNeededError(EpidriftError):
         self.finding = finding
 
 
-class BodyReader(Protocol):
-    def __call__(self, top: int, as_written: bool = False) -> pd.DataFrame:
-        """The rows under `top` that are not empty. `as_written` keeps even numbers as text."""
-
-
 @dataclass(frozen=True)
 class CellGrid:
     """A file's cells, with rows and columns numbered from 1 as in a spreadsheet.
@@ -43,7 +37,11 @@ class CellGrid:
     """The first `HEAD_ROWS` rows that are not empty, as trimmed text, padded with ""."""
     lengths: pd.Series
     """How many cells each row of the file has before the padding."""
-    below: BodyReader
+    below: Callable[..., pd.DataFrame]
+    """`below(top, as_written=False)` gives the rows under `top` that are not empty.
+
+    `as_written` keeps even numbers as text.
+    """
     separator: str | None = None
     """None for a workbook."""
 
@@ -103,6 +101,6 @@ def check_size(subject: str, size: int) -> None:
 def _padded(rows: Sequence[Sequence[str]], width: int) -> np.ndarray:
     """Rows of any lengths as one array of shape (rows, width), filled up with ""."""
     cells = np.full((len(rows), width), "", dtype=object)
-    lengths = np.array(list(map(len, rows)), int)
-    cells[np.arange(width) < lengths[:, None]] = [text for row in rows for text in row]
+    for padded, row in zip(cells, rows, strict=True):
+        padded[: len(row)] = row
     return cells

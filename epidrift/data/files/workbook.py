@@ -77,8 +77,7 @@ def _column_number(letters: bytes) -> int:
 
 
 def _named(names: list[str], wanted: str) -> str:
-    matches = [name for name in names if label_key(name) == label_key(wanted)]
-    if not matches:
+    if not (matches := [name for name in names if label_key(name) == label_key(wanted)]):
         raise unknown("sheet", wanted, names)
     return wanted if wanted in matches else matches[0]
 

@@ -1,8 +1,7 @@
 """Series that would be counted twice: how to name them to the user, and how to leave them out."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 
@@ -59,26 +58,20 @@ class Remedies(NamedTuple):
         return "; ".join(clauses) or "delete those rows"
 
 
-@dataclass(frozen=True)
 class DoubleCounts:
-    """The overlaps among the series of a file: the certain ones, and those only suspected."""
+    """The overlaps among the series of a file: the `certain` ones, and the `suspects`.
 
-    certain: Sequence[Overlap]
-    suspects: Sequence[Overlap]
-    panel: Panel
-    series_codes: np.ndarray
-    """The series of each record."""
-    selection: Selection
+    `series_codes` gives each record's series in the `panel`.
+    """
 
-    @classmethod
-    def of(cls, records: Records, series: SeriesIndex, selection: Selection) -> Self:
-        if series.is_unlabelled:
-            series = series.by_position(records)
-        panel = Panel.of(records, series)
-        found = find_overlaps(panel)
-        certain = [each for each in found if each.is_certain]
-        suspects = [each for each in found if not each.is_certain]
-        return cls(certain, suspects, panel, series.codes, selection)
+    def __init__(self, records: Records, series: SeriesIndex, selection: Selection) -> None:
+        series = series.by_position(records) if series.is_unlabelled else series
+        self.series_codes = series.codes
+        self.selection = selection
+        self.panel = Panel.of(records, series)
+        found = find_overlaps(self.panel)
+        self.certain = [each for each in found if each.is_certain]
+        self.suspects = [each for each in found if not each.is_certain]
 
     def refusal(self, is_adding: bool = True) -> str:
         """The certain overlaps in a clause, and then a sentence on the ways round them."""

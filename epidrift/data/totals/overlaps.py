@@ -127,10 +127,9 @@ def _grand_total(panel: Panel) -> Iterator[Overlap]:
         largest, second = (groups == each for each in panel.largest_first(groups)[:2])
         total = panel.sum(largest)
         # Some files give the total twice, at the top and at the bottom.
-        if groups.max() > 2:
-            second_and_rest = np.stack([panel.sum(second), panel.sum(~largest & ~second)])
-            if agreement(total, second_and_rest).certain.all():
-                yield _subtotal(panel, largest | second)
+        second_and_rest = np.stack([panel.sum(second), panel.sum(~largest & ~second)])
+        if groups.max() > 2 and agreement(total, second_and_rest).certain.all():
+            yield _subtotal(panel, largest | second)
         parts = panel.sum(~largest)
         likely, certain = agreement(total, parts)
         if not likely and (suppressed := panel.most_suppressed(~largest)).any():
@@ -168,11 +167,9 @@ def _labelled_tiers(panel: Panel) -> Iterator[Overlap]:
     """A group of few rows against one of many that reaches the same sum."""
     for groups in [*panel.groupings, *_implied_groupings(panel)]:
         sizes = np.bincount(groups)
-        if len(sizes) > 8:  # Tiers are few.
+        if len(sizes) > 8 or sizes.min() == sizes.max():  # Tiers are few, and differ in size.
             continue
         coarse, fine = np.nonzero(sizes[:, None] < sizes)
-        if not len(coarse):
-            continue
         sums = panel.sums_by(groups)
         likely, certain = agreement(sums[coarse], sums[fine])
         suspected = likely.all() & (_FINER_BY * sizes[coarse] <= sizes[fine])
@@ -191,7 +188,7 @@ def _implied_groupings(panel: Panel) -> Iterator[np.ndarray]:
     is_largest = [groups == panel.largest_first(groups)[0] for groups in panel.groupings]
     yield factorize_rows(is_largest, count)[0]
     for column in columns:
-        if any(map(_code_length, column.iloc[-20:])):
+        if any(map(_code_length, column.iloc[-20:])):  # The last rows show whether it has codes.
             yield factorize_rows([column.map(_code_length)], count)[0]
 
 
@@ -202,6 +199,7 @@ def _is_blank_or_total(labels: pd.Series) -> pd.Series:
 
 
 def _code_length(label: str) -> int:
+    """The length of a code such as ES511, which grows from tier to tier. A name has 0."""
     return len(label) if label[-1:].isdigit() else 0
 
 
@@ -209,8 +207,9 @@ def _headings(panel: Panel) -> Iterator[Overlap]:
     """Rows that each stand above a run of their parts, as in a printed table, or each below."""
     groups = panel.finest
     rows = np.arange(groups.max() + 1)
+    all_sums, all_shares = panel.sums_by(groups), panel.shares_by(groups)
     for order in (rows, rows[::-1]):
-        sums, shares = panel.sums_by(groups)[order], panel.shares_by(groups)[order]
+        sums, shares = all_sums[order], all_shares[order]
         # The run under each row ends where the shares have added up to its own.
         reach = np.cumsum(shares)
         ends = np.minimum(np.searchsorted(reach, reach + _REACHED * shares), rows[-1])

@@ -52,7 +52,7 @@ class Panel:
         for column, name in enumerate(names):
             values[rows, column, times] = records.counts[name][used]
 
-        example = np.empty(series.count, int)
+        example = np.empty(series.count, int)  # one row of labels for each series
         example[series.codes] = records.label_places
         labels = {header: list(as_text(key.iloc[example])) for header, key in series.keys.items()}
         return cls(values, pd.DataFrame(labels, range(series.count), dtype=object))

@@ -29,8 +29,6 @@ _REPEATS_LEFT = 0.1
 # A column with a new text in this share of its rows holds remarks or identifiers.
 _DISTINCT_SHARE = 0.9
 _FEWEST_ROWS_TO_TELL = 10
-# A table of all (series, time) is quicker than hashing while it has under this many per record.
-_MOST_CELLS_PER_RECORD = 50
 
 
 @dataclass(frozen=True)
@@ -97,6 +95,18 @@ class SeriesIndex:
         ]
 
 
+def _repeats(series: np.ndarray, count: int, records: Records) -> np.ndarray:
+    """Whether each record has the series and the time of an earlier one."""
+    cells = series * len(records.times) + records.time_codes
+    # Most files have no repeat. A table of all cells shows that sooner, unless it is mostly empty.
+    if (size := count * len(records.times)) < 50 * len(records):
+        is_taken = np.zeros(size, bool)
+        is_taken[cells] = True
+        if np.count_nonzero(is_taken) == len(records):
+            return np.zeros(len(records), bool)
+    return pd.Index(cells).duplicated()
+
+
 def _holds_labels(column: pd.Series, is_long: bool) -> bool:
     """Whether a column is text that recurs, and neither unread counts nor an id for each row."""
     if not holds_text(column):
@@ -106,15 +116,3 @@ def _holds_labels(column: pd.Series, is_long: bool) -> bool:
         return False
     may_be_ids = is_long and len(column) >= _FEWEST_ROWS_TO_TELL
     return not may_be_ids or count_distinct(column) < _DISTINCT_SHARE * len(column)
-
-
-def _repeats(series: np.ndarray, count: int, records: Records) -> np.ndarray:
-    """Whether each record has the series and the time of an earlier one."""
-    cells = series * len(records.times) + records.time_codes
-    size = count * len(records.times)
-    if size < _MOST_CELLS_PER_RECORD * len(records):
-        is_taken = np.zeros(size, bool)
-        is_taken[cells] = True
-        if np.count_nonzero(is_taken) == len(records):
-            return np.zeros(len(records), bool)
-    return pd.Index(cells).duplicated()

@@ -77,7 +77,7 @@ def _several_rows(records: Records, time_code: int, selection: Selection) -> Epi
     if measures := [header for header in series.measures() if header in differing]:
         return EpidriftError(f"{finding}, {_select_one(measures[0], differing, selection)}.")
 
-    found = DoubleCounts.of(records, series, selection)
+    found = DoubleCounts(records, series, selection)
     if found.certain:
         return EpidriftError(f"{finding}, and {found.refusal(is_adding=False)}")
     if not differing:

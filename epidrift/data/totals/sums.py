@@ -132,7 +132,7 @@ def _each_person_once(
         notes.append(measures_added(header, where))
     if totals != "add":
         dropped = _copies_to_drop(records, series, totals == "drop", notes)
-        found = DoubleCounts.of(records, series, selection)
+        found = DoubleCounts(records, series, selection)
         # A total cannot be dropped from a sum that would still count everyone in several tiers.
         if any(totals != "drop" or each.tiers > 1 for each in found.certain):
             raise EpidriftError(
