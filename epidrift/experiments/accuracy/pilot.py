@@ -92,6 +92,7 @@ class Trial:
         default_dt = (grid.t_end - grid.t_start) / DEFAULT_STEPS
         fine_dt = min(forcing.resolution, max(default_dt, grid.dt / 16))
 
+        # `forcing` has the jumps at the median draws. These are the ones that all paths share.
         shared_jumps = sde.timing(grid.t_end).jumps
         knotted = grid.through(shared_jumps)
         misses_jumps = knotted.steps != grid.steps

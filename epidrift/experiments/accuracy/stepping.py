@@ -140,6 +140,7 @@ class Stepping:
 
 
 def default_saves(model: Model) -> int:
+    """The most times that a run saves, beyond its start, if it has no `save_at`."""
     return 100 if model.sde.equations.is_large else 1000
 
 

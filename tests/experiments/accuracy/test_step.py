@@ -17,6 +17,7 @@ from epidrift.adapters import registry
 from epidrift.cli import main
 from epidrift.experiments.accuracy import pilot, step_notes
 from epidrift.experiments.accuracy.stepping import Stepping, check_step
+from epidrift.experiments.sweep.experiment import step_checked_at_some_points
 
 pytestmark = pytest.mark.filterwarnings("error::epidrift.SimulationWarning")
 
@@ -184,7 +185,7 @@ def test_a_large_sweep_is_checked_at_its_ends():
     rates = np.append(np.linspace(0.1, 0.2, 130), 8)[::-1]
     found = ed.sweep(decay(), {"rate": rates}, solver="compiled:euler", paths=2, seed=1)
     assert 8 * found.settings["dt"] / (2 * math.e) < 0.01
-    assert "checked at" in " ".join(found.diagnostics["notes"])
+    assert note_of(found, step_checked_at_some_points)["count"] <= 128
 
 
 def test_a_peak_between_steps_is_seen_without_noise_too():

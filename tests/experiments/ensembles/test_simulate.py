@@ -104,9 +104,11 @@ def test_an_overflowing_path_is_nan_counted_and_left_out(solver):
     )
     increments = np.zeros((3, 20, 1))
     increments[0, 0] = 5
-    with pytest.warns(ed.SimulationWarning, match="1 of 3 paths") as caught:
+    with pytest.warns(ed.SimulationWarning) as caught:
         run = ed.simulate(model, t_end=20, increments=increments, solver=solver)
     assert len(caught) == 1
+    overflow = note_of(caught[0].message, diagnostics.overflowed)
+    assert (overflow["lost"], overflow["paths"]) == (1, 3)
     assert caught[0].filename == __file__
     assert np.isnan(run.values[0, 8:]).all()
     assert not np.isinf(run.values).any()

@@ -4,11 +4,13 @@ import multiprocessing
 import numpy as np
 import pandas as pd
 import pytest
+from noted import note_of
 from pytest import approx
 
 import epidrift as ed
 from epidrift.adapters import compiled
 from epidrift.cli import main
+from epidrift.experiments.diagnostics import overflowed
 
 SIR = ed.catalog["sir-vital"]
 GRID = {"beta": [1.5, 2, 2.5, 3], "sigma": [0, 0.5, 1]}
@@ -91,9 +93,10 @@ def test_a_parameter_named_like_a_column():
 
 
 def test_overflow_is_counted_and_warned_of_once():
-    with pytest.warns(ed.SimulationWarning, match="20 of 30 paths") as caught:
+    with pytest.warns(ed.SimulationWarning) as caught:
         found = ed.sweep(ed.catalog["gbm"], {"mu": [0, 1e4, 1e5]}, paths=10, seed=1)
     assert len(caught) == 1
+    assert note_of(caught[0].message, overflowed) == {"lost": 20, "thrown": 0, "paths": 30}
     assert found.table.groupby("mu")["left_out"].max().tolist() == [0, 10, 10]
 
 

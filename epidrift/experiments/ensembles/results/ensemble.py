@@ -148,17 +148,13 @@ class Ensemble(SavedPaths, Result):
 
     def __getitem__(self, state: str) -> Array:
         """(paths, times), or (paths, times, components) for the name of an array."""
-        places = series.components(self._labels, state)
-        if state in self._labels:
-            return self._series(places[0])
-        return np.stack([self._series(place) for place in places], axis=2)
+        parts = [self._series(place) for place in series.components(self._labels, state)]
+        return parts[0] if state in self._labels else np.stack(parts, axis=2)
 
     def _with_outputs(self, times: Any = slice(None)) -> Array:
         """The values at some of the times, as (paths, times, states and then outputs)."""
-        if not self.outputs:
-            return self.values[:, times]
         outputs = [each[:, times, None] for each in self.outputs.values()]
-        return np.concatenate([self.values[:, times], *outputs], axis=2)
+        return np.dstack([self.values[:, times], *outputs]) if outputs else self.values[:, times]
 
     def summary(self, *, at: Any = None, quantiles: Sequence[float] = QUANTILES) -> "pd.DataFrame":
         """Mean, standard deviation and quantiles, with their errors, by time and state.

@@ -82,7 +82,8 @@ def write(paths: Paths, card: ModelCard, counters: Mapping[str, bool], path: Pat
         # Given a stream, `to_netcdf` before xarray 2025.8 writes NetCDF3 whatever the engine.
         with h5netcdf.File(stream, "w") as file:
             dataset.dump_to_store(xr.backends.H5NetCDFStore(file))
-        stream.raise_failure()
+        if stream.failure:
+            raise stream.failure
     return Path(path)
 
 
@@ -127,30 +128,26 @@ def _dataset(paths: Paths, card: ModelCard) -> "xr.Dataset":
 
 
 class _GuardedFile(io.FileIO):
-    """A file that holds back a failure to write, such as a full disk, until it is asked."""
+    """A file that holds back a failure to write, such as a full disk, and keeps it as `failure`."""
 
-    _failure: OSError | None = None
+    failure: OSError | None = None
 
     def write(self, data: Any) -> int:
         """Write all that can be written, and claim to have written everything."""
         rest = everything = memoryview(data).cast("B")
         try:
-            while rest and not self._failure:
+            while rest and not self.failure:
                 rest = rest[super().write(rest) :]
         except OSError as error:
-            self._failure = error
+            self.failure = error
         return len(everything)
 
     def truncate(self, size: int | None = None) -> int:
         try:
             return super().truncate(size)
         except OSError as error:
-            self._failure = error
+            self.failure = error
             return size or 0
-
-    def raise_failure(self) -> None:
-        if self._failure:
-            raise self._failure
 
 
 def read(path: PathLike) -> tuple[Paths, ModelCard, Mapping[str, bool]]:

@@ -141,6 +141,7 @@ class Summary(Questions, Result):
         return dict(zip(self._labels, ode_with_outputs(self._model, self.t).T, strict=True))
 
     def _answer(self, state: series.Selection, question: str | Barrier) -> Distribution:
+        """The stored answer. Only single names, and the levels that were followed, have one."""
         question = str(question)
         known = self._answers.index.unique("state")
         if not isinstance(state, str) or state not in known:
@@ -161,6 +162,7 @@ class Summary(Questions, Result):
         return self.settings["dt"], "dt"
 
     def _page(self) -> Page:
+        """An ensemble's page, with the levels reached, the time averages and the discrepancy."""
         headings = {name: heading for heading, name in series.shown_names(self._labels).items()}
         answers = self.questions.assign(state=self.questions["state"].map(headings))
         outcomes = Outcomes(

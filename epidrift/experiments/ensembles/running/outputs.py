@@ -30,7 +30,7 @@ def output_values(sde: SDE, t: Array, states: Array, per_path: Mapping[int, Arra
     ]
     evaluate = sde.equations.evaluator(formulas)
     parameters = Components.of(sde.values, per_path)
-    x = states.transpose(1, 0, 2)
+    x = states.transpose(1, 0, 2)  # The evaluator takes the states first.
     outputs = evaluate(t[:, None], x, parameters)
     if any(formula.has(Indexed) for formula in sde.outputs.formulas):
         # A table of 100 days serves a run of 100 days to its very end.

@@ -137,6 +137,7 @@ def _below_zero_doubts(
     step_is_suspect = bias is None or bias.low > (check.error or 0)
 
     def is_spoilt(state: str, depth: float) -> bool:
+        """A deep dip always spoils. Any but a shallow one does if the model or the step made it."""
         breaks_a_total = depth > _SHALLOW and step_is_suspect and bool(conserved_totals(equations))
         return breaks_a_total or depth > (_SHALLOW if state in pushed else _DEEP)
 

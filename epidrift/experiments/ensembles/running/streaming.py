@@ -83,6 +83,7 @@ class Reduction:
         """Run some paths, and count their columns into the bins between `edges`."""
         sketch, distances = QuantileSketch.empty(edges), no_distances(self.ode)
         excursions = []
+        # Whole batches, as many as the buffer holds.
         size = self.run.batch * max(1, _BUFFER_FLOATS // (self.rows * self.run.batch))
         for first in range(0, len(paths), size):
             columns, their_excursions = self.columns(paths[first : first + size], distances)

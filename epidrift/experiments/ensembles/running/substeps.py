@@ -72,12 +72,13 @@ class Readings:
         if not self.instants.size:
             yield from windows
             return
-        previous: Window | None = None
+        previous: Window | None = None  # the last time of the window before, and its values
         for t, values in windows:
             since = t[0] if previous is None else previous[0][0]
             first, stop = self.instants.searchsorted([since, t[-1]], "right")
             if first < stop and previous is not None:  # Some may lie before this window's start.
                 t, values = np.append(previous[0], t), np.vstack([previous[1], values])
+            # The window is yielded in parts, each up to the last of a block of readings.
             done, block = 0, _BLOCK_FLOATS // values[0].size + 1
             for low in range(first, stop, block):
                 readings = slice(low, min(low + block, stop))
