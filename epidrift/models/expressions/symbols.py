@@ -27,6 +27,7 @@ def symbols(prefix: str, count: int) -> tuple[sympy.Symbol, ...]:
 TIME = symbol("t", 0)
 
 
+@functools.lru_cache(maxsize=2**16)
 def prefix_and_index(variable: sympy.Symbol) -> tuple[str, int]:
     """The inverse of `symbol`: x12 gives ("x", 12). A name without digits has the index 0."""
     prefix = variable.name.rstrip("0123456789")
