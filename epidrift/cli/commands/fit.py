@@ -78,6 +78,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
+    """Read and prepare the file, fit it, and forecast if --forecast or --hold-out asks."""
     from epidrift.cli.loading import call, load_model
     from epidrift.cli.observations import observation
     from epidrift.cli.preparing import prepared

@@ -25,6 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
+    """Run the baseline beside each --scenario, whose changes start from the baseline."""
     from epidrift.cli.loading import call, load_model
     from epidrift.experiments.scenarios import scenarios
 

@@ -28,6 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
+    """Simulate or resume. --out and --increase are checked first, before the work."""
     from epidrift.cli.loading import call, load_model
     from epidrift.experiments.ensembles.results.storage import check_suffix
     from epidrift.experiments.ensembles.simulate import simulate

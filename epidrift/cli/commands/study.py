@@ -33,6 +33,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
+    """Write each study as it ends. With --json, all are printed together at the end."""
     from epidrift.experiments.fitting.rates import COUNTS
 
     if arguments.name not in ("all", *SOURCES):

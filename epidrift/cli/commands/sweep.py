@@ -26,6 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
+    """Sweep the rows of --points, or every combination of the values of --vary."""
     from epidrift.cli.loading import call, load_model, read_values
     from epidrift.experiments.ensembles.statistics.series import names_of
     from epidrift.experiments.sweep import sweep

@@ -150,10 +150,12 @@ def read_dates(
 
 
 def _matching(texts: list[str], forms: list[re.Pattern[str]]) -> dict[str, Parts]:
+    """The parts of each text that has one of the forms."""
     return {text: parts for text in texts if (parts := parts_of(text, forms))}
 
 
 def _having(part: str, dates: dict[str, Parts]) -> dict[str, Parts]:
+    """The dates that have a part of this name, such as "week"."""
     return {text: parts for text, parts in dates.items() if part in parts}
 
 

@@ -33,6 +33,7 @@ def digits_of(text: str) -> str | None:
 
 
 def _integer(text: str) -> int | None:
+    """The number in a cell such as W05, or that of a month's name."""
     digits = digits_of(text)
     return int(digits) if digits else month_number(text)
 

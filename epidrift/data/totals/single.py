@@ -99,6 +99,7 @@ def _several_rows(records: Records, time_code: int, selection: Selection) -> Epi
 
 
 def _select_one(header: str, labels: dict[str, pd.Series], selection: Selection) -> str:
+    """The clause that says how the rows differ in a column, and how to keep its first label."""
     names = distinct(labels[header])
     where = argument("where", selection.keeping({header: names[:1]}))
     return f"which differ in {header!r}: {quoted(names)}. Select one with {where}"
