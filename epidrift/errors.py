@@ -24,7 +24,7 @@ class EpidriftError(ValueError):
 
 
 class _Warning(UserWarning):
-    _notes: tuple[Note | str, ...] = ()
+    _notes: tuple[Note, ...] = ()
     """What the message says, as records."""
 
 
@@ -36,7 +36,7 @@ class DataWarning(_Warning):
     """A surveillance file has gaps, blanks or suspect counts. They are left as they are."""
 
 
-def warn(*notes: Note | str, category: type[_Warning] = SimulationWarning) -> None:
+def warn(*notes: Note, category: type[_Warning] = SimulationWarning) -> None:
     """Raise one warning for some notes, at the user's line that called into this package."""
     warning = category(" ".join(map(str, notes)))
     warning._notes = notes

@@ -62,9 +62,10 @@ class Kind(Generic[Values]):
         functools.update_wrapper(self, wording)
         self.name = wording.__name__
         self.wording: Callable[..., Wording] = wording
+        self._signature = inspect.signature(wording)
 
     def __call__(self, *given: Values.args, **named: Values.kwargs) -> Note:
-        values = inspect.signature(self.wording).bind(*given, **named)
+        values = self._signature.bind(*given, **named)
         values.apply_defaults()
         return Note(self, values.arguments)
 

@@ -45,6 +45,6 @@ class Page:
     tone: Tone = "plain"
 
 
-def remarks(title: str, notes: Sequence[Note | str]) -> list[Section]:
+def remarks(title: str, notes: Sequence[Note]) -> list[Section]:
     """A section of notes, if there are any."""
     return [Section(title, list(map(str, notes)), brief=True)] if notes else []
