@@ -113,7 +113,7 @@ class _Scope:
     def bind(self, values: Array, size: int) -> str | None:
         """A new index of a sum, with these values, unless the known ones tell all terms apart."""
         count = len(values)
-        if self.bound is None or len(np.unique(self._settings(self.letters, count))) == count:
+        if self.bound is None or len(_distinct(self._settings(self.letters, count))) == count:
             return None
         letter = next(each for each in _LETTERS[1:] if each not in self.indices)
         self.indices[letter], self.bound[letter] = values, size
@@ -237,7 +237,7 @@ class Indexer:
     def _limit(self, letter: str, values: Array, size: int, owners: Array, outer: _Scope) -> str:
         """What stands under a Σ: j for a whole axis, j=1…5, or j∈J(i) if it differs by sum."""
         distinct = len(np.unique(values))
-        pairs = np.unique(owners * (values.max() + 1) + values)
+        pairs = _distinct(owners * (values.max() + 1) + values)
         if len(pairs) == distinct * len(np.unique(owners)):
             return letter if distinct == size else f"{letter}={self._runs(values)}"
         number = self._index_sets.setdefault(pairs.tobytes(), len(self._index_sets))
@@ -350,3 +350,8 @@ class Indexer:
         symbol = sympy.Symbol(f"{sorted_as} {len(self.names)}", real=True)
         self.names[symbol] = text
         return symbol
+
+
+def _distinct(values: Array) -> Array:
+    """`np.unique`. Asked for counts it sorts, which for many distinct integers beats hashing."""
+    return np.unique(values, return_counts=True)[0]
