@@ -68,8 +68,7 @@ def euler(equations: Equations) -> UpdateRule:
 
 def milstein(equations: Equations) -> UpdateRule:
     """Milstein's scheme, with Lévy areas where the noise does not commute. Itô. Strong order 1."""
-    W = symbols("W", equations.sources.size)
-    pairs = equations.noncommuting_pairs
+    W, pairs = symbols("W", equations.sources.size), equations.noncommuting_pairs
     areas = dict(zip(pairs, symbols("A", len(pairs)), strict=True))
     terms = _euler_terms(equations)
     for (j, k), field in equations.milstein_terms.items():
@@ -85,18 +84,12 @@ def splitting(equations: Equations) -> UpdateRule:
     strong order 3/2 for commutative noise. Brackets make up the Lévy area, for order 1 in general.
     """
     size, pairs = equations.states.size, equations.noncommuting_pairs
-    slopes = _stratonovich_slopes(equations)
-    if noise_roots(equations):
-        # One more copy of the state remembers where the step began.
-        origin = symbols("origin", size)
-        registers, updates = _runge_kutta_stage(
-            equations, _ito_near_zero(equations, slopes, origin)
-        )
-        ends = zip(updates[size : 2 * size], origin, strict=True)
-        registers += origin
-        updates += [Where(_STAGE.ends_step, end, start) for end, start in ends]
-    else:
-        registers, updates = _runge_kutta_stage(equations, slopes)
+    # Where the noise has roots, one more copy of the state remembers where the step began.
+    origin = symbols("origin", size) if noise_roots(equations) else ()
+    slopes = _ito_near_zero(equations, origin) if origin else _stratonovich_slopes(equations)
+    registers, updates = _runge_kutta_stage(equations, slopes)
+    registers += origin
+    updates += [Where(_STAGE.ends_step, updates[size + i], start) for i, start in enumerate(origin)]
 
     root = math.sqrt(3)
     outer, inner = _Flow(duration=(3 - root) / 6), _Flow(duration=root / 3)
@@ -139,8 +132,8 @@ def _ito_slopes(equations: Equations, frozen_at: Sequence[Expr] = ()) -> list[Ex
     return [_STAGE.duration * f + _STAGE.along_W * frozen(g) for f, g in parts]
 
 
-def _ito_near_zero(equations: Equations, slopes: list[Expr], origin: Sequence[Expr]) -> list[Expr]:
-    """The slopes, but in Itô's form in a step whose noise could reach the zero of a root.
+def _ito_near_zero(equations: Equations, origin: Sequence[Expr]) -> list[Expr]:
+    """Stratonovich's slopes, but Itô's in a step whose noise could reach the zero of a root.
 
     The Stratonovich drift has no value at that zero, and flows that meet it lose the correction.
     """
@@ -150,7 +143,7 @@ def _ito_near_zero(equations: Equations, slopes: list[Expr], origin: Sequence[Ex
         for radicand, variance in zip(radicands, equations.variances(radicands), strict=True)
     )
     is_near = substitution(dict(zip(equations.x, origin, strict=True)))(sympy.Add(*tests))
-    pairs = zip(_ito_slopes(equations, origin), slopes, strict=True)
+    pairs = zip(_ito_slopes(equations, origin), _stratonovich_slopes(equations), strict=True)
     return [Where(is_near, ito, stratonovich) for ito, stratonovich in pairs]
 
 
@@ -161,13 +154,11 @@ def _runge_kutta_stage(equations: Equations, slopes: list[Expr]) -> tuple[list[E
     began, and its result so far. At the flow's last stage they all become that result.
     """
     bases, totals = symbols("base", len(slopes)), symbols("total", len(slopes))
-    new_trials, new_bases, new_totals = [], [], []
-    for base, total, slope in zip(bases, totals, slopes, strict=True):
-        result = total + _STAGE.weight * slope
-        new_trials.append(Where(_STAGE.ends_flow, result, base + _STAGE.reach * slope))
-        new_bases.append(Where(_STAGE.ends_flow, result, base))
-        new_totals.append(result)
-    return [*equations.x, *bases, *totals], [*new_trials, *new_bases, *new_totals]
+    results = [total + _STAGE.weight * slope for total, slope in zip(totals, slopes, strict=True)]
+    trials = [base + _STAGE.reach * slope for base, slope in zip(bases, slopes, strict=True)]
+    pairs = zip(2 * results, [*trials, *bases], strict=True)
+    updates = [Where(_STAGE.ends_flow, result, going_on) for result, going_on in pairs]
+    return [*equations.x, *bases, *totals], updates + results
 
 
 def _stages(flows: Sequence[tuple[_Flow, Method]]) -> tuple[_Stage, ...]:

@@ -7,7 +7,6 @@ the `Grid` on which some of them are cut, so as to land on given times.
 
 import math
 from dataclasses import dataclass
-from fractions import Fraction
 from functools import cached_property
 from typing import Annotated, Any, NamedTuple
 
@@ -124,10 +123,8 @@ class Grid:
 
     @cached_property
     def _spacing(self) -> Spacing:
-        if self.spacing is not None:
-            return self.spacing
         plain = self.knots[:-1], np.diff(self.knots), self.counts, 0.0, self.inset
-        return Spacing(*np.broadcast_arrays(*plain))
+        return self.spacing or Spacing(*np.broadcast_arrays(*plain))
 
     @cached_property
     def _pace_records(self) -> Paces:
@@ -160,9 +157,8 @@ class Grid:
 
     def stretch(self, index: int) -> "Grid":
         """One stretch, as a grid of its own."""
-        one = slice(index, index + 1)
-        spacing = Spacing(*(field[one] for field in self._spacing))
-        return Grid(self.knots[index : index + 2], self.counts[one], self.inset, spacing)
+        spacing = Spacing(*(field[[index]] for field in self._spacing))
+        return Grid(self.knots[index : index + 2], self.counts[[index]], self.inset, spacing)
 
     def split(self, parts: int) -> "Grid":
         """The grid with each step cut into equal parts."""
@@ -218,8 +214,8 @@ class Lattice:
         if abs(origin + offset * dt - t_start) > _instant(t_start, t_end) * max(1, offset / count):
             origin, offset = t_start, 0
         rounding = _ROUNDING * max(abs(t_start), abs(t_end), abs(origin)) / (offset + count)
-        step = _simplest_fraction((t_end - origin) / (offset + count), rounding)
-        return cls(origin, float(step.numerator), float(step.denominator), offset, count)
+        span, steps = _simplest_fraction(float(t_end - origin) / (offset + count), rounding)
+        return cls(origin, span, steps, offset, count)
 
     @property
     def dt(self) -> float:
@@ -266,8 +262,9 @@ class Lattice:
             inset=np.where(regular, 0.0, insets),
         )
         counts = np.where(regular, np.diff(marks), 1).astype(np.int64)
-        inset = 2 * instant if apart.size else 0.0
-        return Grid(np.append(knots[:-1], t_end), counts, inset, spacing)
+        return Grid(
+            np.append(knots[:-1], t_end), counts, 2 * instant if apart.size else 0.0, spacing
+        )
 
 
 def _instant(t_start: float, t_end: float) -> float:
@@ -281,15 +278,12 @@ def _distinct_inside(times: Array, t_start: float, t_end: float) -> Array:
     return times[np.diff(times, prepend=-math.inf) > instant]
 
 
-def _simplest_fraction(value: float, tolerance: float) -> Fraction:
-    """The first convergent of a value's continued fraction that lies within a tolerance of it."""
-    rest = Fraction(value)
-    numerator, previous_numerator = 1, 0
-    denominator, previous_denominator = 0, 1
-    while True:
-        term = math.floor(rest)
-        numerator, previous_numerator = term * numerator + previous_numerator, numerator
-        denominator, previous_denominator = term * denominator + previous_denominator, denominator
-        if numerator and abs(numerator / denominator - value) <= tolerance:
-            return Fraction(numerator, denominator)
-        rest = 1 / (rest - term)
+def _simplest_fraction(value: float, tolerance: float) -> tuple[float, float]:
+    """The numerator and denominator of a value's first convergent that is within a tolerance."""
+    # The latest convergent is p / q, and the one before it p0 / q0.
+    p, q, p0, q0 = 1, 0, 0, 1
+    top, bottom = value.as_integer_ratio()
+    while not (p and q and abs(p / q - value) <= tolerance):
+        term, top, bottom = top // bottom, bottom, top % bottom  # Euclid's algorithm
+        p, q, p0, q0 = term * p + p0, term * q + q0, p, q
+    return float(p), float(q)

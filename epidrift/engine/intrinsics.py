@@ -1,16 +1,26 @@
 """Single machine instructions that Numba does not offer. Only compiled code can call them."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from llvmlite import ir
 from numba import float64, int64, uint64
 from numba.extending import intrinsic
 
+# IEEE 754 doubles, and the bit patterns of some, for use with `as_bits` and `as_float`.
+MANTISSA_BITS, EXPONENT_BIAS = 52, 1023
+ONE, ROOT_HALF, TWO_TO_52 = 0x3FF0000000000000, 0x3FE6A09E667F3BCD, 0x4330000000000000
+
 
 def _emitted_by(emit: Callable[..., ir.Value]) -> Callable[..., ir.Value]:
     """Numba's code generator for a function of LLVM's builder and the operands."""
     return lambda context, builder, signature, operands: emit(builder, *operands)
+
+
+def _chosen_if(sign: str) -> Callable[..., ir.Value]:
+    """The code generator for `a if a <sign> b else b`."""
+    return _emitted_by(lambda builder, a, b: builder.select(builder.fcmp_ordered(sign, a, b), a, b))
 
 
 @intrinsic
@@ -22,26 +32,19 @@ def fma(context: Any, a: Any, b: Any, c: Any) -> Any:
 @intrinsic
 def unordered_add(context: Any, total: Any, term: Any) -> Any:
     """An addition that the compiler may reassociate, so that a sum can be vectorised."""
-    add = _emitted_by(lambda builder, a, b: builder.fadd(a, b, flags=["reassoc"]))
-    return float64(float64, float64), add
+    return float64(float64, float64), _emitted_by(partial(ir.IRBuilder.fadd, flags=["reassoc"]))
 
 
 @intrinsic
 def lesser(context: Any, a: Any, b: Any) -> Any:
     """The minimum, without a branch. It is `b` if either is NaN."""
-    choose = _emitted_by(
-        lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b)
-    )
-    return float64(float64, float64), choose
+    return float64(float64, float64), _chosen_if("<")
 
 
 @intrinsic
 def greater(context: Any, a: Any, b: Any) -> Any:
     """The maximum, without a branch. It is `b` if either is NaN."""
-    choose = _emitted_by(
-        lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b)
-    )
-    return float64(float64, float64), choose
+    return float64(float64, float64), _chosen_if(">")
 
 
 @intrinsic

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
-from typing import Literal, NamedTuple, Protocol
+from typing import Annotated, Any, Literal, NamedTuple, Protocol
 
 import numpy as np
 
@@ -35,11 +35,11 @@ class Increments(NamedTuple):
 class Stream(NamedTuple):
     """A place in the generator, for a solver that draws its own variates. `Noise` has the terms."""
 
-    seed: int
+    seed: Annotated[Any, np.uint64]
     first_path: int
     spent: int
     merged: int
-    channels: Array
+    channels: Annotated[Array, np.uint64, 1]
 
 
 class BrownianMotion(Protocol):
@@ -81,10 +81,12 @@ class Noise:
         """The same noise, holding only the given increments of some paths."""
         if self.given is None:
             return self
-        return replace(self, given=self._given(paths), first_given=paths.start)
+        given = self.given[paths.start - self.first_given : paths.stop - self.first_given]
+        return replace(self, given=given, first_given=paths.start)
 
-    def stream(self, paths: range) -> Stream:
-        return Stream(self.seed, paths.start, self.spent, self.merged, self._channels())
+    def stream(self, paths: range, steps_taken: int = 0) -> Stream:
+        spent = self.spent + steps_taken * self.merged
+        return Stream(np.uint64(self.seed), paths.start, spent, self.merged, self._channels())
 
     def draw(self, steps: range, paths: range, areas: Collection[Area]) -> Increments:
         if self.merged == 1:
@@ -100,10 +102,6 @@ class Noise:
     def _channels(self) -> Array:
         return np.array(self.channels or range(self.sources), dtype=np.uint64)
 
-    def _given(self, paths: range) -> Array:
-        assert self.given is not None
-        return self.given[paths.start - self.first_given : paths.stop - self.first_given]
-
     def _draw_fine(self, steps: range, paths: range, areas: Collection[Area]) -> Increments:
         """The increments of the generator's own steps.
 
@@ -114,11 +112,10 @@ class Noise:
 
         channels = self._channels()
         steps = range(self.spent + steps.start, self.spent + steps.stop)
-        if self.given is None:
+        if (given := self.among(paths).given) is None:
             W = normals(self.seed, INCREMENT, channels, steps, paths)
         else:
-            given = self._given(paths)[:, steps.start : steps.stop]
-            W = np.ascontiguousarray(given.transpose(1, 2, 0))
+            W = np.ascontiguousarray(given[:, steps.start : steps.stop].transpose(1, 2, 0))
         H = A = np.empty((len(steps), 0, len(paths)))
         needs_levy = "levy" in areas and len(self.pairs) > 0
         if needs_levy or "space-time" in areas:
@@ -145,9 +142,8 @@ class StoredNoise:
     def draw(self, steps: range, paths: range, areas: Collection[Area]) -> Increments:
         columns = slice(paths.start - self.first_path, paths.stop - self.first_path)
         W, H, A = (part[steps.start : steps.stop, :, columns] for part in self.increments)
-        H = H if "space-time" in areas else H[:, :0]
-        A = A if "levy" in areas else A[:, :0]
-        return Increments(*map(np.ascontiguousarray, (W, H, A)))
+        wanted = W, H if "space-time" in areas else H[:, :0], A if "levy" in areas else A[:, :0]
+        return Increments(*map(np.ascontiguousarray, wanted))
 
 
 def merge(fine: Increments, count: int, pairs: Pairs) -> Increments:

@@ -5,11 +5,12 @@ import concurrent.futures
 import contextlib
 import contextvars
 import functools
+import itertools
 import math
 import os
 import pickle
 import threading
-from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 from epidrift.errors import EpidriftError, whole_number
@@ -24,8 +25,7 @@ _stop: contextvars.ContextVar[threading.Event | None] = contextvars.ContextVar("
 
 def checkpoint() -> None:
     """Ends a task that has been cancelled, as by Ctrl-C. Long tasks call this often."""
-    stop = _stop.get()
-    if stop is not None and stop.is_set():
+    if (stop := _stop.get()) and stop.is_set():
         raise concurrent.futures.CancelledError
 
 
@@ -33,9 +33,7 @@ def thread_count(workers: int | None) -> int:
     """The number of threads to use. By default, one for each core that the process may run on."""
     if workers is not None:
         return whole_number("workers", workers, most=_MOST_WORKERS)
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def map_in_order(
@@ -99,43 +97,30 @@ def _on_executor(
         )
     # As bytes, a function from a script or a notebook reaches any kind of worker.
     packed = cloudpickle.dumps(task)
+    submit, workers = executor.submit, getattr(executor, "_max_workers", 0)
     if hasattr(executor, "nthreads"):  # a Dask client, which would otherwise hash every task
-        options = {"pure": False}
-        workers = sum(executor.nthreads().values())
-    else:
-        options = {}
-        workers = getattr(executor, "_max_workers", 0)
-    futures = (executor.submit(_run_packed, packed, item, **options) for item in items)
-    yield from _in_order(futures, max(workers, threads))
+        submit, workers = functools.partial(submit, pure=False), sum(executor.nthreads().values())
+    return _in_order((submit(_run_packed, packed, item) for item in items), max(workers, threads))
 
 
-def _in_order(futures: Iterable[Any], workers: int) -> Iterator[Any]:
+def _in_order(futures: Iterator[Any], workers: int) -> Iterator[Any]:
     """The results of futures that are submitted lazily. On leaving, the rest are cancelled."""
     waiting: collections.deque[Any] = collections.deque()
     try:
-        for future in futures:
-            waiting.append(future)
-            if len(waiting) >= _TASKS_AHEAD * workers:
-                yield _pop_result(waiting)
+        waiting.extend(itertools.islice(futures, _TASKS_AHEAD * workers))
         while waiting:
-            yield _pop_result(waiting)
+            yield waiting[0].result()  # It stays listed meanwhile, so that Ctrl-C cancels it too.
+            waiting.popleft()
+            waiting.extend(itertools.islice(futures, 1))
     finally:
         for future in waiting:
             with contextlib.suppress(Exception):
                 future.cancel()
 
 
-def _pop_result(waiting: collections.deque[Any]) -> Any:
-    """The oldest future's result. It stays listed until then, so that Ctrl-C cancels it too."""
-    outcome = waiting[0].result()
-    waiting.popleft()
-    return outcome
-
-
 def _run_packed(packed: bytes, item: Any) -> Any:
     return _unpacked(packed)(item)
 
 
-@functools.lru_cache(maxsize=1)
-def _unpacked(packed: bytes) -> Callable[[Any], Any]:
-    return pickle.loads(packed)
+_unpacked = functools.lru_cache(maxsize=1)(pickle.loads)
+"""A worker unpacks a task once, and so keeps whatever that has compiled."""

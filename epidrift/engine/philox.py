@@ -26,7 +26,15 @@ from typing import Annotated
 import numpy as np
 from numpy import uint64
 
-from epidrift.engine.intrinsics import as_bits, as_float, fma
+from epidrift.engine.intrinsics import (
+    EXPONENT_BIAS,
+    ONE,
+    ROOT_HALF,
+    TWO_TO_52,
+    as_bits,
+    as_float,
+    fma,
+)
 from epidrift.engine.jit import aligned, compile_function, inlined, lean
 from epidrift.engine.signatures import Floats3D
 from epidrift.models.expressions.layout import Array
@@ -42,15 +50,10 @@ NORMALS_PER_COUNTER = 4
 _ROUNDS = 10
 _MULTIPLIERS = uint64(0xD2511F53), uint64(0xCD9E8D57)
 _KEY_INCREMENTS = uint64(0x9E3779B9), uint64(0xBB67AE85)
-_WORD_BITS = uint64(32)
-_LOW_WORD = uint64(2**32 - 1)
+_WORD_BITS, _LOW_WORD = uint64(32), uint64(2**32 - 1)
 
 # Bit patterns of IEEE 754 doubles.
-_ONE = uint64(0x3FF0000000000000)
-_ROOT_HALF = uint64(0x3FE6A09E667F3BCD)
-_TWO_TO_52 = uint64(0x4330000000000000)
-_MANTISSA = uint64(2**52 - 1)
-_EXPONENT_BIAS = 1023.0
+_ONE, _ROOT_HALF, _TWO_TO_52, _MANTISSA = map(uint64, (ONE, ROOT_HALF, TWO_TO_52, 2**52 - 1))
 
 _LN2 = 0.6931471805599453
 # Taylor coefficients in x², highest power first, of artanh(x) / x, sin(x) / x and cos(x).
@@ -67,8 +70,7 @@ def philox(a: Word, b: Word, c: Word, d: Word, seed: uint64) -> tuple[Word, Word
     """Philox4x32-10: four random words from the counter (a, b, c, d). High bits are ignored."""
     low_key, high_key = seed & _LOW_WORD, seed >> _WORD_BITS
     for _ in range(_ROUNDS):
-        first = _MULTIPLIERS[0] * (a & _LOW_WORD)
-        second = _MULTIPLIERS[1] * (c & _LOW_WORD)
+        first, second = _MULTIPLIERS[0] * (a & _LOW_WORD), _MULTIPLIERS[1] * (c & _LOW_WORD)
         a, b = (second >> _WORD_BITS) ^ b ^ low_key, second
         c, d = (first >> _WORD_BITS) ^ d ^ high_key, first
         low_key, high_key = low_key + _KEY_INCREMENTS[0], high_key + _KEY_INCREMENTS[1]
@@ -96,7 +98,7 @@ def log(x: float) -> float:
     With x = 2ᵏ m and √½ ≤ m < √2, it is k ln 2 + 2 artanh s, where s = (m − 1) / (m + 1).
     """
     shifted = as_bits(x) + (_ONE - _ROOT_HALF)
-    k = _to_float(shifted >> uint64(52)) - _EXPONENT_BIAS
+    k = _to_float(shifted >> uint64(52)) - EXPONENT_BIAS
     m = as_float((shifted & _MANTISSA) + _ROOT_HALF)
     s = (m - 1.0) / (m + 1.0)
     return fma(k, _LN2, (s + s) * _horner(_ARTANH, s * s))
@@ -115,11 +117,9 @@ def box_muller(high: Word, low: Word) -> tuple[float, float]:
     radius = math.sqrt(-2.0 * log(u))
     # The angle lies between −π and π. A quarter of it suits the series, and is then doubled twice.
     quarter = (_to_float(low & uint64(2**24 - 1)) - (2.0**23 - 0.5)) * (math.pi * 2.0**-25)
-    square = quarter * quarter
-    sine, cosine = quarter * _horner(_SINE, square), _horner(_COSINE, square)
+    sine, cosine = quarter * _horner(_SINE, quarter * quarter), _horner(_COSINE, quarter * quarter)
     for _ in range(2):
-        twice = sine + sine
-        sine, cosine = twice * cosine, fma(-twice, sine, 1.0)
+        sine, cosine = 2.0 * sine * cosine, fma(-2.0 * sine, sine, 1.0)
     return radius * cosine, radius * sine
 
 
@@ -165,17 +165,10 @@ def _fill_with_normals(
     kind: int,
 ) -> None:
     """Fills (steps, channels, paths). One counter gives the normals of four successive steps."""
-    for counter in range(len(out) // NORMALS_PER_COUNTER):
-        step = NORMALS_PER_COUNTER * counter
-        number = uint64(first_counter + counter)
-        for row in range(len(channels)):
-            channel = channels[row]
-            z0, z1, z2, z3 = (
-                out[step, row],
-                out[step + 1, row],
-                out[step + 2, row],
-                out[step + 3, row],
-            )
+    for k in range(0, len(out), NORMALS_PER_COUNTER):
+        number = uint64(first_counter + k // NORMALS_PER_COUNTER)
+        for row, channel in enumerate(channels):
+            z0, z1, z2, z3 = out[k, row], out[k + 1, row], out[k + 2, row], out[k + 3, row]
             for lane in range(out.shape[2]):
                 a, b, c, d = philox(uint64(first_path + lane), number, channel, uint64(kind), seed)
                 z0[lane], z1[lane] = box_muller(a, b)

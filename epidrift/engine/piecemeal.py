@@ -2,8 +2,9 @@
 
 import functools
 import itertools
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -23,19 +24,17 @@ def piecemeal(prepare: Adapter, problem: Problem) -> Integrator:
 
 def _stretch_by_stretch(prepare: Adapter, problem: Problem) -> Integrator:
     """An integrator that solves each stretch of the grid alone. No window may span two."""
-    grid = problem.grid
 
     @functools.lru_cache(maxsize=1)  # Events restart the integrator many times in one stretch.
     def integrator_of(stretch: int) -> Integrator:
-        return prepare(replace(problem, grid=grid.stretch(stretch)))
+        return prepare(replace(problem, grid=problem.grid.stretch(stretch)))
 
     def stretch_of(window: Window) -> int:
-        return int(grid.stretch_of(window.first))
+        return int(problem.grid.stretch_of(window.first))
 
     def within_its_stretch(window: Window) -> Window:
-        """The window also keeps its last step, from which the next stretch may start."""
-        first = window.first - int(grid.firsts[stretch_of(window)])
-        return window._replace(first=first, keep=np.union1d(window.keep, [window.steps - 1]))
+        first = window.first - int(problem.grid.firsts[stretch_of(window)])
+        return window._replace(first=first).keeping_last()
 
     def integrate(x: Array, windows: Iterable[Window]) -> Iterator[WindowResult]:
         for stretch, group in itertools.groupby(windows, stretch_of):
@@ -55,21 +54,19 @@ def path_by_path(prepare: Adapter, problem: Problem) -> Integrator:
     def integrator_of(path: int) -> Integrator:
         return prepare(problem.of_path(path))
 
-    def follow(path: int, x: Array, windows: Iterable[Window]) -> Iterator[WindowResult]:
-        own = (
-            window._replace(noise=Increments(*(part[..., [path]] for part in window.noise)))
-            for window in windows
-        )
-        # A list of windows tells an adapter that this is a piece between events, so it stays one.
-        return integrator_of(path)(x[:, [path]], list(own) if isinstance(windows, list) else own)
-
     def integrate(x: Array, windows: Iterable[Window]) -> Iterator[WindowResult]:
-        paths = x.shape[1]
-        copies: Sequence[Iterable[Window]] = (
-            [windows] * paths if isinstance(windows, list) else itertools.tee(windows, paths)
-        )
-        followed = [follow(path, x, copy) for path, copy in enumerate(copies)]
+        # A list of windows tells an adapter that this is a piece between events, so it stays one.
+        same_kind: Callable[..., Any] = list if isinstance(windows, list) else iter
+        followed = [
+            integrator_of(path)(x[:, [path]], same_kind(_of_path(path, copy)))
+            for path, copy in enumerate(itertools.tee(windows, x.shape[1]))
+        ]
         for results in zip(*followed, strict=True):
             yield WindowResult(*(np.concatenate(part, -1) for part in zip(*results, strict=True)))
 
     return integrate
+
+
+def _of_path(path: int, windows: Iterable[Window]) -> Iterator[Window]:
+    for window in windows:
+        yield window._replace(noise=Increments(*(part[..., [path]] for part in window.noise)))

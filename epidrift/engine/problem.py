@@ -66,8 +66,7 @@ class Problem:
     @property
     def constants(self) -> Array:
         """The values, followed by the step of an even grid: what a `UnitClock`'s functions take."""
-        pace = self.grid.pace(0)
-        return np.concatenate([self.values, pace[1:]])  # All but the number of its first step.
+        return np.append(self.values, self.grid.pace(0)[1:])  # All of the `Pace` but its `first`.
 
     @property
     def parameters(self) -> Components:
@@ -78,6 +77,10 @@ class Problem:
     def without_events(self) -> "Problem":
         """The problem that an adapter solves between two events."""
         return replace(self, equations=without_events(self.equations))
+
+    def per_path_rows(self, paths: int) -> Array:
+        """The values in `per_path`, as one array of (parameters, paths)."""
+        return np.array(list(self.per_path.values()), float).reshape(-1, paths)
 
     def among(self, paths: range) -> "Problem":
         """The problem of some paths, whose `per_path` has their values only."""
@@ -142,6 +145,10 @@ class Window(NamedTuple):
     @property
     def steps(self) -> int:
         return len(self.noise.W)
+
+    def keeping_last(self) -> "Window":
+        """The same window, which also keeps its last step, so that another can start from there."""
+        return self._replace(keep=np.append(self.keep[self.keep < self.steps - 1], self.steps - 1))
 
     def stretch(self, trajectory: Array) -> WindowResult:
         """The window's result, from the states after every step as (steps, states, paths)."""

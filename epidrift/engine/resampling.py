@@ -49,8 +49,7 @@ def _resample(
     particles = len(log_weights) // len(uniforms)
     for each in range(len(uniforms)):
         first = each * particles
-        weights = log_weights[first : first + particles]
-        chosen = ancestors[first:]
+        weights, chosen = log_weights[first : first + particles], ancestors[first:]
 
         # The weights, relative to the largest, and then their cumulative sums.
         largest = -math.inf

@@ -53,7 +53,10 @@ np.empty(4_000_000)
 
 
 class Scheme(Protocol):
-    """The part of a solver's record that the engine reads. `Solver` explains each field."""
+    """The part of a solver's record that the engine reads. `Solver` explains each field.
+
+    A solver that is `whole` moves individuals. One that is `adaptive` too takes exact jumps.
+    """
 
     @property
     def calculus(self) -> Calculus | None: ...
@@ -213,22 +216,19 @@ class Run:
         """The number of paths that are stepped together. It never depends on the workers."""
         states, sources = self.problem.equations.states.size, self.problem.equations.sources.size
         if not self.solver.sparse:
-            fitting = max(1, _DENSE_BATCH_FLOATS // (states * max(1, sources)))
-        elif states + sources <= _SMALL_MODEL:
-            fitting = self.solver.batch
-        else:
-            # Narrow batches let the threads share even a hundred paths of a large model.
-            blocks = _SPARSE_BATCH_FLOATS // (states + sources) // _NARROWEST_BATCH
-            fitting = _NARROWEST_BATCH * max(blocks, 1)
-        return min(self.solver.batch, fitting)
+            return min(self.solver.batch, max(1, _DENSE_BATCH_FLOATS // (states * max(1, sources))))
+        if states + sources <= _SMALL_MODEL:
+            return self.solver.batch
+        # Narrow batches let the threads share even a hundred paths of a large model.
+        blocks = _SPARSE_BATCH_FLOATS // (states + sources) // _NARROWEST_BATCH
+        return min(self.solver.batch, _NARROWEST_BATCH * max(blocks, 1))
 
     def shares(self, paths: int) -> list[range]:
         """The paths, divided into tasks for the workers."""
-        batch = self.batch
         if self.solver.whole and self.solver.adaptive:
             # Exact jumps gain little from a wide batch, and a few of their paths may take long.
-            batch = min(batch, math.ceil(paths / _EXACT_JUMP_TASKS))
-        return shares(paths, batch)
+            return shares(paths, min(self.batch, math.ceil(paths / _EXACT_JUMP_TASKS)))
+        return shares(paths, self.batch)
 
     # The states as users see them
 
@@ -247,24 +247,21 @@ class Run:
             model has timed events, the raw states just before the latest one, in the same shape.
         """
         nonnegative = np.array(self.problem.equations.nonnegative, int)
-        size = len(self.problem.start)
         done = 0
         for kept, lowest in self._results(paths):
-            lowest = lowest[nonnegative]
-            np.fmin(excursions.lowest, lowest, out=excursions.lowest)
+            np.fmin(excursions.lowest, lowest[nonnegative], out=excursions.lowest)
             if not len(kept):
                 continue
             if ends is not None:
                 ends[:] = kept[-1]
-            if self.problem.equations.events:
-                excursions.stuck[:] = self.rows.stuck_events(kept[-1])
-            states, before_pulse = kept[:, :size], kept[:, -size:]
+            excursions.stuck[:] = self.rows.stuck_events(kept[-1])
+            states = kept[:, self.rows.states]
             _blank_overflows(states, excursions.lost)
             # Most states never dip, and are spared the pass. A NaN may hide a dip.
-            may_have_dipped = ~(lowest.min(axis=1) >= 0) | excursions.lost.any()
+            may_have_dipped = ~(lowest[nonnegative].min(axis=1) >= 0) | excursions.lost.any()
             for state in nonnegative[may_have_dipped]:
                 np.maximum(states[:, state], 0.0, out=states[:, state])
-            yield slice(done, done + len(kept)), states, before_pulse
+            yield slice(done, done + len(kept)), states, kept[:, -len(self.problem.start) :]
             done += len(kept)
 
     def collect(
@@ -289,10 +286,8 @@ class Run:
 
     def last_rows(self, paths: range) -> Array:
         """The raw rows at the last saved time, as (rows, paths)."""
-        ends = []
-        for first in range(0, len(paths), _WIDEST_BATCH):
-            (last,) = collections.deque(self._results(paths[first : first + _WIDEST_BATCH]), 1)
-            ends.append(last.kept[-1])
+        batches = (paths[k : k + _WIDEST_BATCH] for k in range(0, len(paths), _WIDEST_BATCH))
+        ends = [collections.deque(self._results(each), maxlen=1).pop().kept[-1] for each in batches]
         return np.hstack(ends) if len(ends) > 1 else ends[0]
 
     # Going on from where the paths stand
@@ -320,17 +315,12 @@ class Run:
         run without pauses. The solver must take the grid's steps, which exact jumps do not.
         """
         integrate = self._integrator_for(position)
-        steps = self.problem.grid.steps
-        for window in self._windows(position, steps, pause_every):
-            wanted = len(window.keep)
-            keep = window.keep
-            if not wanted or keep[-1] != window.steps - 1:
-                keep = np.append(keep, window.steps - 1)  # The next window starts from there.
-            ((rows, _),) = integrate(position.rows, [window._replace(keep=keep)])
+        for window in self._windows(position, self.problem.grid.steps, pause_every):
+            ((rows, _),) = integrate(position.rows, [window.keeping_last()])
             position.rows = rows[-1].copy()
-            begin = window.first
-            yield Leg(begin, begin + window.steps, begin + 1 + window.keep, rows[:wanted])
-        position.steps_taken += steps
+            saved = window.first + 1 + window.keep
+            yield Leg(window.first, window.first + window.steps, saved, rows[: len(saved)])
+        position.steps_taken += self.problem.grid.steps
 
     # Feeding the integrator
 
@@ -346,12 +336,9 @@ class Run:
         """The shared integrator, unless the paths have parameters or a stream of their own."""
         problem = self.problem.among(position.paths)
         if self.solver.whole:
-            stream = cast(Noise, self.noise).stream(position.paths)
-            spent = stream.spent + position.steps_taken * stream.merged
-            problem = replace(problem, stream=stream._replace(spent=spent))
-        if problem.per_path or problem.stream:
-            return self.solver.integrator(problem)
-        return self.integrator
+            stream = cast(Noise, self.noise).stream(position.paths, position.steps_taken)
+            problem = replace(problem, stream=stream)
+        return self.integrator if problem is self.problem else self.solver.integrator(problem)
 
     def _capacity(self, paths: int) -> int:
         """The number of steps in a window, such that what it reads and writes stays cached."""
@@ -387,8 +374,7 @@ class Run:
 
     def _saved_within(self, begin: int, end: int) -> Array:
         """The numbers of the saved times after `begin`, up to and with `end`."""
-        saved = self.saved
-        within = saved[bisect.bisect_right(saved, begin) : bisect.bisect_right(saved, end)]
+        within = self.saved[bisect.bisect(self.saved, begin) : bisect.bisect(self.saved, end)]
         if isinstance(within, range):  # NumPy would read a range number by number.
             return np.arange(within.start, within.stop, within.step)
         return np.asarray(within, dtype=np.int64)
@@ -396,8 +382,7 @@ class Run:
     def _increments(self, position: Position, begin: int, end: int) -> Increments:
         """The noise between two of the grid's times. Jumps and ODEs take increments of no rows."""
         if self.solver.whole or not self.problem.equations.sources.size:
-            empty = np.empty((end - begin, 0, len(position.paths)))
-            return Increments(empty, empty, empty)
+            return Increments(*np.empty((3, end - begin, 0, len(position.paths))))
         steps = range(position.steps_taken + begin, position.steps_taken + end)
         return self.noise.draw(steps, position.paths, self.solver.areas)
 
@@ -431,6 +416,5 @@ def noise_for(
 
 def shares(paths: int, batch: int, least: int = 1) -> list[range]:
     """The paths as enough tasks to balance the load, each of `least` whole batches or more."""
-    batches_per_task = min(max(paths // batch // _TASKS, least, 1), _MOST_BATCHES_PER_TASK)
-    size = batch * batches_per_task
+    size = batch * min(max(paths // batch // _TASKS, least, 1), _MOST_BATCHES_PER_TASK)
     return [range(first, min(first + size, paths)) for first in range(0, paths, size)]

@@ -4,6 +4,7 @@
 
 - `int`, `float`, `bool`, or a NumPy scalar type or dtype;
 - `Annotated[Array, element, dimensions]`, a C-contiguous array, such as `Floats2D`;
+- `Annotated[Any, element]`, a scalar whose exact type matters only to Numba;
 - a `NamedTuple` of these, which keeps arguments together;
 - a `Record`, which compiled code can change in place.
 """
@@ -40,20 +41,24 @@ class Record:
         cls.dtype = np.dtype((np.record, np.dtype(fields, align=True)))
 
     @classmethod
-    def zeros(cls, *shape: int) -> Array:
-        return np.zeros(shape, cls.dtype)
+    def array(cls, *shape: int, **fields: Any) -> Array:
+        """An array of records, in which the fields that are not given are zero."""
+        records = np.zeros(shape, cls.dtype)
+        for name, values in fields.items():
+            records[name] = values
+        return records
 
     @classmethod
     def blank(cls) -> Self:
         """One record, with every field zero."""
-        return cls.zeros(1)[0]
+        return cls.array(1)[0]
 
 
 def signature_of(function: Callable[..., Any]) -> Any:
     """The Numba signature that a function's annotations declare."""
     annotations = typing.get_type_hints(function, include_extras=True)
-    result = _numba_type(annotations.pop("return"))
-    return result(*map(_numba_type, annotations.values()))
+    *arguments, result = map(_numba_type, annotations.values())
+    return result(*arguments)
 
 
 def _numba_type(annotation: Any) -> Any:
@@ -63,11 +68,9 @@ def _numba_type(annotation: Any) -> Any:
     if annotation is type(None):
         return numba.void
     if typing.get_origin(annotation) is Annotated:
-        element, dimensions = annotation.__metadata__
-        return numba.types.Array(_numba_type(element), dimensions, "C")
-    if isinstance(annotation, np.dtype):
-        return numba.from_dtype(annotation)
-    if issubclass(annotation, tuple):
+        element, dimensions = _numba_type(annotation.__metadata__[0]), annotation.__metadata__[1:]
+        return numba.types.Array(element, *dimensions, "C") if dimensions else element
+    if hasattr(annotation, "_fields"):
         fields = typing.get_type_hints(annotation, include_extras=True).values()
         return numba.types.BaseTuple.from_types(list(map(_numba_type, fields)), annotation)
-    return _numba_type(annotation.dtype if issubclass(annotation, Record) else np.dtype(annotation))
+    return numba.from_dtype(np.dtype(annotation))  # NumPy reads a `Record`'s own `dtype`.

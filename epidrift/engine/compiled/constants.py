@@ -4,7 +4,6 @@ It begins with the step and its root, which the loop over time sets. The rest is
 code is planned, and is filled in later from the parameters' values: so new values compile nothing.
 """
 
-import functools
 from collections.abc import Collection
 
 import numpy as np
@@ -33,39 +32,35 @@ class Constants:
 
     def reserve(self, count: int, width: int) -> Array:
         """The slots for `count` new records, as (count, width)."""
-        first = self._size
         self._size += count * width
-        return np.arange(first, self._size).reshape(count, width)
+        return np.arange(self._size - count * width, self._size).reshape(count, width)
 
     def add(self, value: Expr) -> int:
         """A new slot, for a formula in the parameters or for the address of a table's column."""
-        slot = self.reserve(1, 1).item()
-        self._set(slot, value)
-        return slot
+        (slots,) = self.reserve(1, 1)
+        self.set_values(slots, [value])
+        return slots.item()
 
     def set_offsets(self, slots: Array, offsets: Array) -> None:
         """Stores offsets into the block, as the bits of integers."""
         self._numbers.append((slots, offsets.astype(np.int64).view(float)))
 
     def set_values(self, slots: Array, values: Collection[Expr]) -> None:
-        """Stores an array of numbers, or else formulas in the parameters."""
+        """Stores an array of numbers, or else formulas in the parameters and columns of tables."""
         if isinstance(values, np.ndarray):
             self._numbers.append((slots, values))
-        else:
-            for slot, value in zip(slots.tolist(), values, strict=True):
-                self._set(slot, value)
+            return
+        for slot, value in zip(slots.tolist(), values, strict=True):
+            if isinstance(value, Column):
+                self._columns[slot] = value
+            elif (place := parameter_place(value)) is not None:
+                self._parameters[slot] = place
+            else:
+                self._formulas[slot] = value
 
     def set_weights(self, slots: Array, product: SumLoop) -> None:
         """Stores the weights of some sums, as (sums, terms)."""
         self._products.append((slots, product))
-
-    def _set(self, slot: int, value: Expr) -> None:
-        if isinstance(value, Column):
-            self._columns[slot] = value
-        elif (place := parameter_place(value)) is not None:
-            self._parameters[slot] = place
-        else:
-            self._formulas[slot] = value
 
     def of(self, values: Array) -> Array:
         """The array, for some values of the parameters."""
@@ -75,17 +70,11 @@ class Constants:
             self._latest = values, constants
         return constants.copy()
 
-    @functools.cached_property
-    def _parameter_slots(self) -> Array:
-        """The slots that hold a plain parameter, above those parameters' positions."""
-        return np.array([list(self._parameters), list(self._parameters.values())], dtype=int)
-
     def _filled(self, values: Array) -> Array:
         """A new array. A table is not copied: the array holds its address within `values`."""
         assert values.flags.c_contiguous and values.dtype == float
         constants = np.zeros(self._size)
-        slots, places = self._parameter_slots
-        constants[slots] = values[places]
+        constants[list(self._parameters)] = values[list(self._parameters.values())]
         for slots, numbers in self._numbers:
             constants[slots] = numbers
         for slot, column in self._columns.items():
@@ -98,6 +87,7 @@ class Constants:
             for slots, product in self._products:
                 arrays = {name: values[at] for name, at in product.places.items()} | product.numbers
                 evaluate = numpy_function([parameters, tuple(arrays)], [product.weights])
-                (weights,) = evaluate(values, list(arrays.values()))
-                constants[slots] = np.where(product.used, weights, 0)
+                constants[slots] = np.where(
+                    product.used, evaluate(values, [*arrays.values()])[0], 0
+                )
         return constants

@@ -17,17 +17,17 @@ from numba import float64
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from epidrift.engine.intrinsics import EXPONENT_BIAS, MANTISSA_BITS, ONE, ROOT_HALF, TWO_TO_52
+
 _FLOAT, _BITS = ir.DoubleType(), ir.IntType(64)
 
-# IEEE 754 doubles, and the bit patterns of some.
-_MANTISSA_BITS, _EXPONENT_BIAS = 52, 1023
 _SMALLEST_NORMAL = 2.0**-1022
 _SUBNORMAL_SHIFT = 54
 """Multiplying by this power of 2 makes any subnormal number normal."""
-_ONE, _ROOT_HALF, _TWO_TO_52 = 0x3FF0000000000000, 0x3FE6A09E667F3BCD, 0x4330000000000000
 _ROUNDER = 1.5 * 2.0**52
 """Added to a number, it leaves the nearest integer in the low bits."""
-_EXP_IS_ZERO, _EXP_IS_INFINITE = -746, 710
+_UNDERFLOW, _OVERFLOW = -746, 710
+"""Beyond these, exp is zero or infinite."""
 
 _LN2_HIGH, _LN2_LOW = 0.6931471803691238, 1.9082149292705877e-10
 """ln 2 in two parts (Cody and Waite). The first ends in 21 zero bits, so k times it is exact."""
@@ -121,9 +121,7 @@ def exp(x: Double, x_low: Double | None = None) -> Double:
 
     With x = k ln 2 + r and |r| ≤ ½ ln 2, it is 2ᵏ exp r.
     """
-    clipped = x.unless(x > _EXP_IS_INFINITE, _EXP_IS_INFINITE).unless(
-        x < _EXP_IS_ZERO, _EXP_IS_ZERO
-    )
+    clipped = x.unless(x > _OVERFLOW, _OVERFLOW).unless(x < _UNDERFLOW, _UNDERFLOW)
     k = clipped.fma(1 / math.log(2), _ROUNDER) - _ROUNDER
     r_low = -_LN2_LOW * k
     if x_low is not None:
@@ -134,7 +132,7 @@ def exp(x: Double, x_low: Double | None = None) -> Double:
     first_half = k.fma(0.5, _ROUNDER)
     second_half = k - (first_half - _ROUNDER) + _ROUNDER
     for half in (first_half, second_half):
-        value *= half.on_bits(("shl", _MANTISSA_BITS), ("add", _ONE))
+        value *= half.on_bits(("shl", MANTISSA_BITS), ("add", ONE))
     return value
 
 
@@ -144,12 +142,11 @@ def _log_in_two_parts(x: Double) -> tuple[Double, Double]:
     With x = 2ᵏ m and √½ ≤ m < √2, it is k ln 2 + 2 artanh s, where s = (m − 1) / (m + 1).
     """
     is_subnormal = x < _SMALLEST_NORMAL
-    normal = x.unless(is_subnormal, x * 2.0**_SUBNORMAL_SHIFT)
-    shifted = normal.on_bits(("add", _ONE - _ROOT_HALF))
-    bias = 2.0**_MANTISSA_BITS + _EXPONENT_BIAS
-    k = shifted.on_bits(("lshr", _MANTISSA_BITS), ("or_", _TWO_TO_52))
+    shifted = x.unless(is_subnormal, x * 2.0**_SUBNORMAL_SHIFT).on_bits(("add", ONE - ROOT_HALF))
+    bias = 2.0**MANTISSA_BITS + EXPONENT_BIAS
+    k = shifted.on_bits(("lshr", MANTISSA_BITS), ("or_", TWO_TO_52))
     k -= x.like(_FLOAT(bias)).unless(is_subnormal, bias + _SUBNORMAL_SHIFT)
-    m = shifted.on_bits(("and_", 2**_MANTISSA_BITS - 1), ("add", _ROOT_HALF))
+    m = shifted.on_bits(("and_", 2**MANTISSA_BITS - 1), ("add", ROOT_HALF))
 
     numerator, denominator = m - 1, m + 1
     inverse = 1 / denominator

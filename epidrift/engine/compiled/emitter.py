@@ -10,9 +10,10 @@ from numba.core import cgutils
 
 from epidrift.engine.compiled import elementary
 
-FLOAT, INDEX = ir.DoubleType(), cgutils.intp_t
+FLOAT, FLOATS, INDEX = ir.DoubleType(), ir.DoubleType().as_pointer(), cgutils.intp_t
 _ARITHMETIC = {ast.Add: "fadd", ast.Sub: "fsub", ast.Mult: "fmul", ast.Div: "fdiv"}
 _COMPARISONS = {ast.Lt: "<", ast.LtE: "<=", ast.Eq: "=="}
+_RANKS = {"rank_left": ">", "rank_right": ">="}
 _LLVM_FUNCTIONS = {
     "sqrt": "llvm.sqrt.f64",
     "floor": "llvm.floor.f64",
@@ -44,7 +45,6 @@ class Emitter:
             log and power of `elementary`, since a call to C's would keep the loop scalar.
 
     Attributes:
-        names: The same, with all that the lines have assigned.
         has_long_chains: Whether they used `elementary`, in which each step waits for the last.
     """
 
@@ -57,21 +57,22 @@ class Emitter:
     ) -> None:
         self.names = {"inf": FLOAT(math.inf), "nan": FLOAT(math.nan), **names}
         self.has_long_chains = False
-        self._builder = builder
-        self._block = block
-        self._vectorised = vectorised
+        self._builder, self._block, self._vectorised = builder, block, vectorised
 
-    def run(self, lines: Sequence[str]) -> None:
+    def run(self, lines: Sequence[str]) -> dict[str, ir.Value]:
+        """Appends the lines. It returns the names that they were given, with those they assign."""
         for statement in ast.parse("\n".join(lines)).body:
             match statement:
                 case ast.Assign([ast.Name(name)], value):
                     self.names[name] = self._value(value)
                 case ast.Assign([target], value):
                     self._builder.store(self._value(value), self._address(target))
+        return self.names
 
     def _address(self, entry: ast.expr) -> ir.Value:
         """The pointer to an entry of an array."""
         match entry:
+            # array[record[field]], and then array[index]
             case ast.Subscript(ast.Name(array), ast.Subscript(_, ast.Constant(int(field)))):
                 offset = offset_in(self._builder, self.names["record"], field)
             case ast.Subscript(ast.Name(array), ast.Constant(int(index))):
@@ -103,13 +104,14 @@ class Emitter:
                 return builder.fcmp_ordered(_COMPARISONS[type(operator)], value(left), value(right))
             case ast.IfExp(test, chosen, otherwise):
                 return builder.select(value(test), value(chosen), value(otherwise))
+            # A table's column. Its address is held as a float, which is exact below 2⁵³.
             case ast.Tuple([address, ast.Constant(int(stride)), ast.Constant(int(rows))]):
-                pointer = builder.inttoptr(
-                    builder.fptoui(value(address), INDEX), FLOAT.as_pointer()
-                )
+                pointer = builder.inttoptr(builder.fptoui(value(address), INDEX), FLOATS)
                 return _ColumnReader(builder, pointer, stride, rows)
-            case ast.Call(ast.Name("entry" | "rank_left" | "rank_right" as lookup), [column, key]):
-                return getattr(value(column), lookup)(value(key))
+            case ast.Call(ast.Name("entry"), [column, index]):
+                return value(column).entry(value(index))
+            case ast.Call(ast.Name(name), [column, key]) if name in _RANKS:
+                return value(column).rank(_RANKS[name], value(key))
             case ast.Call(ast.Name(name), operands):
                 return self._call(name, *map(value, operands))
         raise NotImplementedError(ast.dump(node))
@@ -143,13 +145,7 @@ class _ColumnReader:
         index = builder.select(builder.fcmp_ordered("<", index, last), index, last)
         return self._load(builder.fptosi(index, INDEX))
 
-    def rank_left(self, value: ir.Value) -> ir.Value:
-        return self._rank(">", value)
-
-    def rank_right(self, value: ir.Value) -> ir.Value:
-        return self._rank(">=", value)
-
-    def _rank(self, comparison: str, value: ir.Value) -> ir.Value:
+    def rank(self, comparison: str, value: ir.Value) -> ir.Value:
         """`np.searchsorted`, by bisection without branches. NaN comes after every row."""
         builder = self.builder
         low, length = INDEX(0), self.rows + 1

@@ -31,7 +31,7 @@ _STAGE_TIME = 0
 """The entry of a stage that holds its time, as a fraction of the step."""
 _CARRIED_FLOATS = 2**17
 """How much noise `carry` draws at a time: a megabyte, which stays in the processor's cache."""
-_NO_STEPS, _NONE_KEPT = np.empty(0, np.int64), np.empty((0, 0, 0))
+NO_STEPS = np.empty(0, np.int64)
 
 
 @dataclass(frozen=True)
@@ -82,7 +82,6 @@ class Kernel:
         per_path: Sequence[int] = (),
         watching: bool = True,
     ) -> None:
-        self.per_path = per_path
         self.stages = np.array(rule.stages, dtype=float)
         self.rows = rows = RowCounts(
             registers=len(rule.registers),
@@ -100,12 +99,6 @@ class Kernel:
         least = {rows.registers + state: rule.watched + state for state in watched}
         writes = dict(enumerate(rule.updates))
         self.code = LaneCode(reads, writes, sum(rows), self.stages.shape[1], least)
-
-    def bound(self, values: Array, per_path: Array) -> "BoundKernel":
-        """The kernel with the parameters' values, and a block of its own to work in."""
-        code = self.code
-        constants = code.constants(values)
-        return BoundKernel(code.address, self.rows, self.stages, constants, per_path, code.work())
 
 
 class BoundKernel(NamedTuple):
@@ -127,19 +120,16 @@ class CompiledIntegrator:
     problem: Problem
 
     def __call__(self, start: Array, windows: Iterable[Window]) -> Iterator[WindowResult]:
-        compiled = compile_function(advance)
         x = np.array(start, order="C")
-        kernel = self.bound(x.shape[1])
-        for window in windows:
-            first, noise, keep = window.first, window.noise, window.keep
-            result = WindowResult(np.empty((len(keep), *x.shape)), np.empty_like(x))
-            compiled(kernel, x, self.problem.grid.paces_from(first), first, *noise, keep, *result)
-            yield result
+        kernel = self.bound(self.problem.per_path_rows(x.shape[1]))
+        for first, noise, keep, _ in windows:
+            yield _advanced(kernel, x, self.problem.grid, first, noise, keep)
 
-    def bound(self, paths: int) -> BoundKernel:
-        """The kernel with the problem's numbers."""
-        per_path = [self.problem.per_path[place] for place in self.kernel.per_path]
-        return self.kernel.bound(self.problem.values, np.array(per_path, float).reshape(-1, paths))
+    def bound(self, per_path: Array) -> BoundKernel:
+        """The kernel with the problem's values, and a block of its own to work in."""
+        code, rows, stages = self.kernel.code, self.kernel.rows, self.kernel.stages
+        constants = code.constants(self.problem.values)
+        return BoundKernel(code.address, rows, stages, constants, per_path, code.work())
 
     def carry(self, x: Array, per_path: Array, grid: Grid, seed: int) -> None:
         """Moves `x` in place to the end of a grid, for a scheme that needs no areas.
@@ -147,20 +137,25 @@ class CompiledIntegrator:
         It gives the bits of a `Run` with this seed. It is for the particle filter, whose few steps
         between two observations take less time than the bookkeeping of a `Run`.
         """
-        compiled = compile_function(advance)
-        kernel = self.kernel.bound(self.problem.values, per_path)
+        kernel = self.bound(per_path)
         sources, paths = np.arange(kernel.rows.W), range(x.shape[1])
         counters = _CARRIED_FLOATS // (NORMALS_PER_COUNTER * len(paths) * max(len(sources), 1))
         capacity = NORMALS_PER_COUNTER * max(counters, 1)
-        lowest = np.empty_like(x)
         for first in range(0, grid.steps, capacity):
             checkpoint()
             steps = range(first, min(first + capacity, grid.steps))
             none = np.empty((len(steps), 0, len(paths)))
             noise = Increments(normals(seed, INCREMENT, sources, steps, paths), none, none)
-            compiled(
-                kernel, x, grid.paces_from(first), first, *noise, _NO_STEPS, _NONE_KEPT, lowest
-            )
+            _advanced(kernel, x, grid, first, noise, NO_STEPS)
+
+
+def _advanced(
+    kernel: BoundKernel, x: Array, grid: Grid, first: int, noise: Increments, keep: Array
+) -> WindowResult:
+    """Advances `x` in place through one window."""
+    result = WindowResult(np.empty((len(keep), *x.shape)), np.empty_like(x))
+    compile_function(advance)(kernel, x, grid.paces_from(first), first, *noise, keep, *result)
+    return result
 
 
 @lean
@@ -190,18 +185,15 @@ def advance(
     """
     address, rows, stages, constants, per_path, work = kernel
     states, paths, block = len(lowest), x.shape[1], work.shape[1]
-    lowest_row = rows.registers
-    W_row = lowest_row + rows.lowest
-    H_row = W_row + rows.W
-    A_row = H_row + rows.H
-    per_path_row = A_row + rows.A
+    W_row = rows.registers + rows.lowest
+    H_row, A_row = W_row + rows.W, W_row + rows.W + rows.H
 
     for first_path in range(0, paths, block):
         lanes = min(block, paths - first_path)
         # Every copy among the registers starts as the state, and so do the least values.
         for copy_row in range(0, W_row, states):
             load_rows(work, copy_row, states, x, first_path, lanes)
-        load_rows(work, per_path_row, rows.per_path, per_path, first_path, lanes)
+        load_rows(work, A_row + rows.A, rows.per_path, per_path, first_path, lanes)
         saved = stretch = 0
         for step in range(len(W)):
             load_rows(work, W_row, rows.W, W[step], first_path, lanes)
@@ -217,4 +209,4 @@ def advance(
                 store_rows(work, 0, states, kept[saved], first_path, lanes)
                 saved += 1
         store_rows(work, 0, states, x, first_path, lanes)
-        store_rows(work, lowest_row, states, lowest, first_path, lanes)
+        store_rows(work, rows.registers, states, lowest, first_path, lanes)

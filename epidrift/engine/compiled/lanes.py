@@ -15,7 +15,9 @@ from sympy import Expr
 from epidrift.engine.compiled.constants import ROOT_STEP_SLOT, STEP_SLOT, Constants
 from epidrift.engine.compiled.lowering import (
     DENSE_TILE,
+    ONE_PATH,
     VECTOR_LANES,
+    AtTimeZero,
     Lines,
     Pass,
     RepeatedLines,
@@ -57,6 +59,7 @@ class LaneCode:
         stage: How many of the symbols stage0… it takes.
         least: For each row that keeps a least value so far, the row in `writes` that it watches.
         block: The number of lanes in a row. By default, as many as suit the processor's cache.
+            Code for `ONE_PATH` must not read the time or a stage, and is first called at time 0.
 
     Attributes:
         address: Where the code is.
@@ -75,21 +78,23 @@ class LaneCode:
     ) -> None:
         self.rows = rows
         self.block = block or _block_lanes(rows)
-        self._reads = reads
-        self._stage = symbols("stage", stage)
+        self._reads, self._stage = reads, symbols("stage", stage)
         self._constants = Constants()
 
-        formulas = list(writes.values())
-        shared = {TIME, STEP, ROOT_STEP, *self._stage}
-        varies = containing(lambda part: part in reads or part in shared)
+        inputs = {*reads, TIME, STEP, ROOT_STEP, *self._stage}
+        varies = containing(lambda part: part in inputs)
         fixed = {
-            part for part in subexpressions(formulas) if isinstance(part, Dot) and not varies(part)
+            part
+            for part in subexpressions(writes.values())
+            if isinstance(part, Dot) and not varies(part)
         }
-        if loops := reroll(formulas, reads, fixed):
+        if loops := reroll(list(writes.values()), reads, fixed):
             passes = self._rolled_passes(loops, list(writes), least or {})
         else:
-            passes = [self._straight_pass(writes, least or {})]
+            lines = self._straight_pass(writes, least or {})
+            passes = self._hoisted(lines) if self.block == ONE_PATH else [lines]
 
+        # The function that Numba compiles only returns the address of the passes' code.
         self.scope = {"address": address_function(passes, self.block)}
         # The cache knows a kernel by its source, so that must hold all that goes into it.
         self.source = f"def kernel(): return address()\n# {self.block} {passes!r}"
@@ -115,6 +120,17 @@ class LaneCode:
             lines.each.append(f"work[{row}] = fmin(work[{row}], {variables[f'work[{watched}]']})")
         return lines
 
+    def _hoisted(self, lines: Lines) -> list[Pass]:
+        """The same lines, with what follows from the parameters alone kept among the constants.
+
+        A path calls its code at every jump, where an exp or a power would cost as much as the rest.
+        """
+        names = [line.partition(" = ")[0] for line in lines.once]
+        slots = dict(zip(names, self._constants.reserve(len(names), 1).flat, strict=True))
+        stores = [f"constants[{slot}] = {name}" for name, slot in slots.items()]
+        loads = [f"{name} = constants[{slot}]" for name, slot in slots.items()]
+        return [AtTimeZero(lines.inputs + lines.once + stores), lines._replace(once=loads)]
+
     def _lines(
         self,
         results: Mapping[str, Expr],
@@ -134,21 +150,20 @@ class LaneCode:
         shared = {str(p): p for p in parts if parameter_place(p) is not None and p not in rows}
         shared |= {name: column for column, name in program.columns.items()}
 
-        once = [
+        inputs = [
             f"{STEP} = constants[{STEP_SLOT}]",
             f"{ROOT_STEP} = constants[{ROOT_STEP_SLOT}]",
             *(f"{name} = constants[{self._constants.add(part)}]" for name, part in shared.items()),
             *(f"{name} = ({name}, {c.stride}, {c.rows})" for c, name in program.columns.items()),
             *(f"{name} = stage[{index}]" for index, name in enumerate(self._stage)),
             *(f"{name} = {place}" for name, place in member_numbers.items()),
-            *program.invariant_lines,
         ]
         each = [
             *(f"{name} = {place}" for name, place in rows.items()),
             *program.varying_lines,
             *(f"{place} = {variable}" for place, variable in variables.items()),
         ]
-        return Lines(once, each), variables
+        return Lines(inputs, program.invariant_lines, each), variables
 
     def _rolled_passes(
         self, loops: LoopProgram, written: Sequence[int], least: Mapping[int, int]
@@ -202,7 +217,7 @@ class LaneCode:
 
     def _copy_pass(self, sources: Mapping[int, int], value: str) -> RepeatedLines:
         """Sets each row to a formula in its `old` value and the `new` one in its source row."""
-        lines = Lines([], ["new = work[record[1]]", "old = out[0]", f"out[0] = {value}"])
+        lines = Lines([], [], ["new = work[record[1]]", "old = out[0]", f"out[0] = {value}"])
         return self._repeated(lines, [list(sources), list(sources.values())], [])
 
     def _repeated(

@@ -16,21 +16,22 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from epidrift.engine.compiled.emitter import FLOAT, INDEX, Emitter, offset_in, shifted
+from epidrift.engine.compiled.emitter import FLOAT, FLOATS, INDEX, Emitter, offset_in, shifted
 
 VECTOR_LANES = 8
 """The floats in the widest vector register, and in a cache line."""
+ONE_PATH = VECTOR_LANES
+"""The lanes of the narrowest block, which is for following one path at a time."""
 DENSE_TILE = 6
 """How many rows of a dense product are summed together, so that each term is loaded once."""
 _INTERLEAVED_VECTORS = 4
 _LONGEST_COPIED = 200
 """The most lines in a loop that is worth the time to compile several copies of. A rule of thumb."""
 
-_FLOATS = FLOAT.as_pointer()
 _VECTOR = ir.VectorType(FLOAT, VECTOR_LANES)
-_VARIABLE_EXPONENT = re.compile(r" \*\* (\w+)$")
+_VARIABLE_EXPONENT = re.compile(r" \*\* (\w+)$", re.MULTILINE)
 
-_ARGUMENTS = {"work": _FLOATS, "constants": _FLOATS, "stage": _FLOATS, "t0": FLOAT, "lanes": INDEX}
+_ARGUMENTS = {"work": FLOATS, "constants": FLOATS, "stage": FLOATS, "t0": FLOAT, "lanes": INDEX}
 LANE_FUNCTION = ir.FunctionType(ir.VoidType(), _ARGUMENTS.values())
 """The type of the generated function. `t0` is the symbol of the time."""
 Arguments = dict[str, ir.Value]
@@ -38,14 +39,21 @@ Arguments = dict[str, ir.Value]
 
 
 class Lines(NamedTuple):
-    """Assignments in Python's syntax, to run `once` and then for `each` lane.
+    """Assignments in Python's syntax, to load the `inputs`, to run `once`, and for `each` lane.
 
     In them `work[row]` is the lane's entry in a row. `constants[i]` and `stage[i]` are plain
     entries of those arrays. A table's column is the tuple (address, stride, rows).
     """
 
+    inputs: list[str]
     once: list[str]
     each: list[str]
+
+
+class AtTimeZero(NamedTuple):
+    """Assignments that are run only by a call at time 0, and leave their results for later ones."""
+
+    lines: list[str]
 
 
 class RepeatedLines(NamedTuple):
@@ -74,7 +82,7 @@ class WeightedSums(NamedTuple):
     terms: int
 
 
-Pass = Lines | RepeatedLines | WeightedSums
+Pass = Lines | AtTimeZero | RepeatedLines | WeightedSums
 
 
 def address_function(passes: Sequence[Pass], block: int) -> Any:
@@ -88,8 +96,11 @@ def address_function(passes: Sequence[Pass], block: int) -> Any:
                 _emit_lines(builder, arguments, each, block)
             elif isinstance(each, RepeatedLines):
                 _emit_repeated(builder, arguments, each, block)
-            else:
+            elif isinstance(each, WeightedSums):
                 _emit_sums(builder, arguments, each)
+            else:
+                with builder.if_then(builder.fcmp_ordered("==", arguments["t0"], FLOAT(0))):
+                    Emitter(builder, arguments, block).run(each.lines)
         builder.ret_void()
         return caller.ptrtoint(builder.function, INDEX)
 
@@ -97,15 +108,14 @@ def address_function(passes: Sequence[Pass], block: int) -> Any:
 
 
 def _new_function(
-    caller: ir.IRBuilder, prefix: str, argument_types: dict[str, ir.Type]
+    caller: ir.IRBuilder, prefix: str, kinds: dict[str, ir.Type]
 ) -> tuple[ir.IRBuilder, Arguments]:
     """An empty function in the caller's module: its builder, and its arguments."""
     name = caller.module.get_unique_name(f"{prefix}_of_{caller.function.name}")
-    kind = ir.FunctionType(ir.VoidType(), argument_types.values())
-    function = ir.Function(caller.module, kind, name)
+    function = ir.Function(caller.module, ir.FunctionType(ir.VoidType(), kinds.values()), name)
     function.linkage = "internal"
-    arguments = dict(zip(argument_types, function.args, strict=True))
-    return ir.IRBuilder(function.append_basic_block()), arguments
+    builder = ir.IRBuilder(function.append_basic_block())
+    return builder, dict(zip(kinds, function.args, strict=True))
 
 
 def _emit_lines(builder: ir.IRBuilder, arguments: Arguments, lines: Lines, block: int) -> None:
@@ -114,15 +124,12 @@ def _emit_lines(builder: ir.IRBuilder, arguments: Arguments, lines: Lines, block
     A power takes as long as all the rest of a step, and its exponent is often a parameter that is
     left at 1. So there is a second loop without the powers, for when all such exponents are 1.
     """
-    before = Emitter(builder, arguments, block)
-    before.run(lines.once)
-    names = before.names
+    names = Emitter(builder, arguments, block).run(lines.inputs + lines.once)
     # That the lanes end within a row lets the compiler see that rows never overlap.
     fit = builder.icmp_signed("<", names["lanes"], INDEX(block))
     names["lanes"] = builder.select(fit, names["lanes"], INDEX(block))
 
-    found = {name for line in lines.each for name in _VARIABLE_EXPONENT.findall(line)}
-    exponents = sorted(found & names.keys())
+    exponents = sorted(names.keys() & _VARIABLE_EXPONENT.findall("\n".join(lines.each)))
     if not exponents or len(lines.each) > _LONGEST_COPIED:
         _emit_loop(builder, names, lines.each, block)
         return
@@ -148,8 +155,8 @@ def _emit_loop(builder: ir.IRBuilder, names: Arguments, each: Sequence[str], blo
     builder.position_at_end(body)
     lane = builder.phi(INDEX)
     rows = {name: shifted(builder, names[name], lane) for name in ("out", "work") if name in names}
-    # The narrowest block is for one path at a time, on which C's exp and power are the quicker.
-    emitter = Emitter(builder, names | rows, block, vectorised=block > VECTOR_LANES)
+    # On one path at a time, C's exp and power are the quicker.
+    emitter = Emitter(builder, names | rows, block, vectorised=block > ONE_PATH)
     emitter.run(each)
 
     following = cgutils.increment_index(builder, lane)
@@ -179,12 +186,11 @@ def _emit_repeated(
     An argument can promise that nothing else reaches its memory. That promise for `out` is what
     lets LLVM vectorise a loop over rows whose offsets it does not know.
     """
-    member_types = _ARGUMENTS | {"record": _FLOATS, "out": _FLOATS}
-    member, member_arguments = _new_function(builder, "member", member_types)
-    member_arguments["out"].add_attribute("noalias")
-    _emit_lines(member, member_arguments, repeated.lines, block)
+    lines, first, records, width = repeated
+    member, own = _new_function(builder, "member", _ARGUMENTS | {"record": FLOATS, "out": FLOATS})
+    own["out"].add_attribute("noalias")
+    _emit_lines(member, own, lines, block)
     member.ret_void()
-    _, first, records, width = repeated
     with _each_record(builder, arguments, first, records, width) as record:
         out = shifted(builder, arguments["work"], offset_in(builder, record, 0))
         builder.call(member.function, [*arguments.values(), record, out])
@@ -210,16 +216,17 @@ def _emit_sums(builder: ir.IRBuilder, arguments: Arguments, sums: WeightedSums) 
     kind = ir.FunctionType(_VECTOR, [_VECTOR] * 3)
     fma = cgutils.get_or_insert_function(builder.module, kind, f"llvm.fma.v{VECTOR_LANES}f64")
     totals = [cgutils.alloca_once(builder, _VECTOR) for _ in range(tile)]
-    vectors = INDEX(0), arguments["lanes"], INDEX(VECTOR_LANES)
     with (
         _each_record(builder, arguments, first, records, first_weight + terms * tile) as record,
-        cgutils.for_range_slice(builder, *vectors) as (lane, _),
+        cgutils.for_range_slice(builder, INDEX(0), arguments["lanes"], INDEX(VECTOR_LANES)) as (
+            lane,
+            _,
+        ),
     ):
 
         def vector_in_row(field: int | ir.Value) -> ir.Value:
-            offset = builder.add(lane, offset_in(builder, record, field))
-            pointer = shifted(builder, arguments["work"], offset)
-            return builder.bitcast(pointer, _VECTOR.as_pointer())
+            row = shifted(builder, arguments["work"], offset_in(builder, record, field))
+            return builder.bitcast(shifted(builder, row, lane), _VECTOR.as_pointer())
 
         for total in totals:
             builder.store(_VECTOR(None), total)

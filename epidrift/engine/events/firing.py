@@ -12,6 +12,7 @@ import math
 from typing import Annotated, NamedTuple
 
 import numpy as np
+from sympy import Expr
 
 from epidrift.engine.compiled.blocks import load_rows, run_lanes, store_rows, stretch_at
 from epidrift.engine.compiled.kernel import BoundKernel, advance
@@ -30,16 +31,26 @@ from epidrift.engine.grid import Paces
 from epidrift.engine.jit import inlined, lean
 from epidrift.engine.philox import exponential_gap, rounding_uniform
 from epidrift.engine.signatures import Flags1D, Floats1D, Floats2D, Floats3D, Ints1D, Record
+from epidrift.models.expressions.instants import at_exact_times
 from epidrift.models.expressions.layout import Array
 from epidrift.models.formulas.equations import Equations
-from epidrift.models.formulas.rules import CROSSES_COMPONENTS, JUST_AFTER, SAME_TIME, STUCK
+from epidrift.models.formulas.rules import (
+    CROSSES_COMPONENTS,
+    JUST_AFTER,
+    SAME_TIME,
+    STUCK,
+    EventRule,
+)
 
 RANDOM, TIMED, CONDITIONAL = range(3)
 """The kinds of event."""
 NO_EVENT = -1
 RATE_TIME, CONDITION_TIME, ROUNDING_VARIATE = range(1, 4)
 STAGE_SIZE = 4
-"""The entries of `stage` that the events' formulas read. The last is `rules.ROUNDING`."""
+"""The entries of `stage` that the events' formulas read. The last is `rules.ROUNDING`.
+
+The first is not used: in the stages of a kernel, it is the time.
+"""
 _LEAST_HAZARD = 1e-300
 """What is left of a random event's gap never reaches 0, which means that none was drawn yet."""
 
@@ -57,10 +68,13 @@ EventTable = Annotated[Array, EventInfo, 1]
 
 def event_table(equations: Equations) -> EventTable:
     kinds = {"rate": RANDOM, "at": TIMED, "when": CONDITIONAL}
-    table = EventInfo.zeros(len(equations.events))
-    table["kind"] = [kinds[rule.kind] for rule in equations.events]
-    table["poisson_channel"], table["rounding_channel"] = equations.event_channels.T
-    return table
+    rules = zip(equations.events, equations.event_channels, strict=True)
+    return np.array([(kinds[rule.kind], *channels) for rule, channels in rules], EventInfo.dtype)
+
+
+def rule_results(rule: EventRule) -> list[tuple[int, Expr]]:
+    """An event's results, as (state, formula): its `mistake`, for no state, and its new values."""
+    return [(0, rule.mistake), *((state, at_exact_times(new)) for state, new in rule.changes)]
 
 
 class BoundEvents(NamedTuple):
@@ -98,10 +112,7 @@ class Halt(Record):
 @inlined
 def report(fault: LoopFault, kind: int, time: float, culprit: int, value: float) -> bool:
     """Fills in a fault. It returns True, which is how the loops say that there is one."""
-    fault.kind = kind
-    fault.time = time
-    fault.culprit = culprit
-    fault.value = value
+    fault.kind, fault.time, fault.culprit, fault.value = kind, time, culprit, value
     return True
 
 
@@ -111,16 +122,21 @@ def has_fired_at(time: float, firings: float, last_fired: float) -> bool:
     return firings > 0 and last_fired >= time - SAME_TIME * abs(time)
 
 
+@inlined
+def clocks_of(x: Array, states: int) -> tuple[Array, Array]:
+    """Views of each event's memory and of its number of firings, among one path's rows."""
+    return x[states + MEMORY :: ROWS_PER_EVENT], x[states + FIRINGS :: ROWS_PER_EVENT]
+
+
 @lean
 def fire(events: BoundEvents, x: Floats2D, now: float, dt: float, due: Floats1D) -> bool:
     """Fires, in place, all that happens at the end of a step. It returns whether there is a fault.
 
     `x` is (rows, paths). `due` has the time of each timed event that is due, and else NaN.
     """
-    table, per_path = events.table, events.per_path
-    work, stage, busy = events.work, events.stage, events.busy
+    table, work, stage, busy = events.table, events.work, events.stage, events.busy
     states, paths, block = len(events.nonnegative), x.shape[1], work.shape[1]
-    first_trigger = states + len(per_path)
+    triggers = work[states + len(events.per_path) :]
     any_due = False
     for event in range(len(table)):
         any_due |= not math.isnan(due[event])
@@ -131,7 +147,7 @@ def fire(events: BoundEvents, x: Floats2D, now: float, dt: float, due: Floats1D)
     for first_path in range(0, paths, block):
         lanes = min(block, paths - first_path)
         load_rows(work, 0, states, x, first_path, lanes)
-        load_rows(work, states, len(per_path), per_path, first_path, lanes)
+        load_rows(work, states, len(events.per_path), events.per_path, first_path, lanes)
         if any_due:  # The last rows keep the states from before a timed event.
             store_rows(work, 0, states, x[len(x) - states :], first_path, lanes)
         run_lanes(events.triggers_address, work, events.triggers_constants, stage, now, lanes)
@@ -139,7 +155,7 @@ def fire(events: BoundEvents, x: Floats2D, now: float, dt: float, due: Floats1D)
         for lane in range(lanes):
             busy[lane] = any_due
         for event in range(len(table)):
-            trigger = work[first_trigger + event]
+            trigger = triggers[event]
             memory = x[states + MEMORY + ROWS_PER_EVENT * event, first_path:]
             if table[event].kind == RANDOM:
                 for lane in range(lanes):  # A rate that is negative or NaN makes it busy too.
@@ -150,10 +166,9 @@ def fire(events: BoundEvents, x: Floats2D, now: float, dt: float, due: Floats1D)
         # On the other paths, the random events only come one step nearer.
         for event in range(len(table)):
             if table[event].kind == RANDOM:
-                rate = work[first_trigger + event]
                 hazard_left = x[states + MEMORY + ROWS_PER_EVENT * event, first_path:]
                 for lane in range(lanes):
-                    hazard_left[lane] -= 0.0 if busy[lane] else rate[lane] * dt
+                    hazard_left[lane] -= 0.0 if busy[lane] else triggers[event, lane] * dt
         for lane in range(lanes):
             if busy[lane] and _fire_on_path(
                 events, x[:, first_path + lane], work[:, lane], now, dt, due
@@ -176,8 +191,7 @@ def _fire_on_path(
     states, count = len(events.nonnegative), len(table)
     triggers = work[states + len(events.per_path) :]
     results = triggers[count:]
-    memory = x[states + MEMORY :: ROWS_PER_EVENT]
-    firings = x[states + FIRINGS :: ROWS_PER_EVENT]
+    memory, firings = clocks_of(x, states)
     path = x[states + PATH]
     time_left = dt
     next_timed = untimed_firings = 0
@@ -219,12 +233,11 @@ def _fire_on_path(
                     if not triggers[event]:
                         memory[event] = False
                     elif not memory[event] and chosen == NO_EVENT:
-                        chosen = event
-                        memory[event] = True
+                        chosen, memory[event] = event, True
         if chosen == NO_EVENT:
             break
 
-        kind = table[chosen].kind
+        kind, rounding_channel = table[chosen].kind, table[chosen].rounding_channel
         firings[chosen] += 1
         untimed_firings += kind != TIMED
         if untimed_firings > MOST_FIRINGS + count:
@@ -232,14 +245,12 @@ def _fire_on_path(
             return report(fault, endless, now, chosen, triggers[chosen])
 
         # Its effect.
-        channel = table[chosen].rounding_channel
-        stage[ROUNDING_VARIATE] = rounding_uniform(seed, path, firings[chosen], channel)
+        stage[ROUNDING_VARIATE] = rounding_uniform(seed, path, firings[chosen], rounding_channel)
         run_lanes(events.results_address, work, events.results_constants, stage, time, 1)
         first = events.first_results[chosen]
-        mistake = results[first]
-        if mistake == CROSSES_COMPONENTS:
+        if results[first] == CROSSES_COMPONENTS:  # An event's first result is its `mistake`.
             return report(fault, HALF_A_MOVE, now, chosen, 0.0)
-        if mistake == STUCK:
+        if results[first] == STUCK:
             x[states + STUCK_EVENT] = chosen + 1
         for result in range(first + 1, events.first_results[chosen + 1]):
             state, value = events.targets[result], results[result]
@@ -284,8 +295,7 @@ def advance_and_fire(
     `latest_lowest` is room for the least values since the last halt.
     """
     begin = saved = stretch = 0
-    for number in range(len(halts)):
-        halt = halts[number]
+    for number, halt in enumerate(halts):
         end = halt.step + 1
         stretch = stretch_at(paces, stretch, first + begin)
         advance(

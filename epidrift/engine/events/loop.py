@@ -6,76 +6,47 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from sympy import Expr
 
 from epidrift.engine.compiled.kernel import CompiledIntegrator
 from epidrift.engine.compiled.lanes import LaneCode
 from epidrift.engine.events import firing
 from epidrift.engine.events.faults import LoopFault, event_error
-from epidrift.engine.events.firing import BoundEvents, Halt
+from epidrift.engine.events.firing import BoundEvents, Halt, rule_results
 from epidrift.engine.jit import compile_function
 from epidrift.engine.noise import Increments
 from epidrift.engine.problem import Adapter, EventError, Integrator, Problem, Window, WindowResult
-from epidrift.models.expressions.instants import at_exact_times
 from epidrift.models.expressions.layout import Array
 from epidrift.models.expressions.symbols import TIME, symbols
 from epidrift.models.formulas.equations import Equations
 
 _LONGEST_PIECE = 16
 """The most steps between two halts of a library, which may pad every piece to that length."""
-_NO_TARGET = -1
 
 
 class _EventCode:
     """A model's events as machine code, on the rows that `BoundEvents` describes."""
 
     def __init__(self, equations: Equations, per_path: tuple[int, ...]) -> None:
-        inputs = [*equations.x, *(equations.p[place] for place in per_path)]
+        rules, inputs = equations.events, [*equations.x, *(equations.p[k] for k in per_path)]
         stage = symbols("stage", firing.STAGE_SIZE)
         read_at = {"rate": stage[firing.RATE_TIME], "when": stage[firing.CONDITION_TIME]}
-        triggers: dict[int, Expr] = {}
-        results: list[Expr] = []
-        targets: list[int] = []
-        first_results = [0]
-        for row, rule in enumerate(equations.events, len(inputs)):
-            if rule.kind in read_at:
-                (trigger,) = equations.at_positive_parts([rule.trigger])
-                triggers[row] = trigger.xreplace({TIME: read_at[rule.kind]})
-            new_values = [at_exact_times(value) for _, value in rule.changes]
-            results += equations.at_positive_parts([rule.mistake, *new_values])
-            targets += [_NO_TARGET, *(state for state, _ in rule.changes)]
-            first_results.append(len(results))
+        triggers = {
+            row: equations.at_positive_parts([rule.trigger])[0].xreplace({TIME: read_at[rule.kind]})
+            for row, rule in enumerate(rules, len(inputs))
+            if rule.kind in read_at
+        }
+        targets, results = zip(
+            *(each for rule in rules for each in rule_results(rule)), strict=True
+        )
+        writes = dict(enumerate(equations.at_positive_parts(results), len(inputs) + len(rules)))
 
         reads = {symbol: row for row, symbol in enumerate(inputs)}
-        result_rows = dict(enumerate(results, len(inputs) + len(equations.events)))
-        rows = len(inputs) + len(equations.events) + len(results)
-        self.triggers = LaneCode(reads, triggers, rows, firing.STAGE_SIZE)
-        self.results = LaneCode(reads, result_rows, rows, firing.STAGE_SIZE)
+        self.triggers = LaneCode(reads, triggers, max(writes) + 1, firing.STAGE_SIZE)
+        self.results = LaneCode(reads, writes, max(writes) + 1, firing.STAGE_SIZE)
         self.table = firing.event_table(equations)
-        self.first_results = np.array(first_results)
+        self.first_results = np.cumsum([0, *(1 + len(rule.changes) for rule in rules)])
         self.targets = np.array(targets)
         self.nonnegative = np.isin(np.arange(len(equations.x)), equations.nonnegative)
-
-    def bound(self, problem: Problem, paths: int) -> BoundEvents:
-        """The events with a problem's numbers, and a block of their own to work in."""
-        # One more row, since a path that fires alone may be in any lane, and sums run on past it.
-        rows = max(self.triggers.rows, self.results.rows) + 1
-        return BoundEvents(
-            table=self.table,
-            seed=np.uint64(problem.seed),
-            triggers_address=self.triggers.address,
-            triggers_constants=self.triggers.constants(problem.values),
-            results_address=self.results.address,
-            results_constants=self.results.constants(problem.values),
-            first_results=self.first_results,
-            targets=self.targets,
-            nonnegative=self.nonnegative,
-            per_path=np.array(list(problem.per_path.values()), dtype=float).reshape(-1, paths),
-            work=self.triggers.work(rows),
-            stage=np.zeros(firing.STAGE_SIZE),
-            busy=np.zeros(self.triggers.block, bool),
-            fault=LoopFault.blank(),
-        )
 
 
 _event_code = functools.lru_cache(maxsize=64)(_EventCode)
@@ -146,19 +117,19 @@ class Events:
         """
         grid = self.problem.grid
         steps = np.arange(window.steps)
-        halts = Halt.zeros(window.steps)
-        halts["step"] = steps
-        halts["may_fire"] = self._fires_at_any_step
-        halts["time"] = grid.time(window.first + steps + 1)
-        halts["dt"] = grid.dts[grid.stretch_of(window.first + steps)]
+        halts = Halt.array(
+            window.steps,
+            step=steps,
+            may_fire=self._fires_at_any_step,
+            time=grid.time(window.first + steps + 1),
+            dt=grid.dts[grid.stretch_of(window.first + steps)],
+        )
         due = np.full((window.steps, len(self._due)), np.nan)
         for event, (due_steps, times) in enumerate(self._due):
-            inside = slice(
-                *due_steps.searchsorted([window.first, window.first + window.steps], "right")
-            )
-            ending = due_steps[inside] - window.first - 1
+            low, high = due_steps.searchsorted([window.first, window.first + window.steps], "right")
+            ending = due_steps[low:high] - window.first - 1
             halts["may_fire"][ending] = True
-            due[ending, event] = times[inside]
+            due[ending, event] = times[low:high]
         wanted = halts["may_fire"].copy()
         wanted[also] = wanted[-1] = True
         return halts[wanted], due[wanted]
@@ -167,13 +138,12 @@ class Events:
         self, integrate: CompiledIntegrator, start: Array, windows: Iterable[Window]
     ) -> Iterator[WindowResult]:
         """A compiled solver steps and fires in one loop, without coming back to Python."""
-        advance_and_fire = compile_function(firing.advance_and_fire)
         x = np.array(start, order="C")
-        kernel, events = integrate.bound(x.shape[1]), self._bound(x)
+        kernel, events = integrate.bound(self.problem.per_path_rows(x.shape[1])), self._bound(x)
         for window in windows:
             kept = np.empty((len(window.keep), *x.shape))
             lowest = np.empty_like(x[: len(self.problem.start)])
-            if advance_and_fire(
+            if compile_function(firing.advance_and_fire)(
                 kernel, events, x, self.problem.grid.paces_from(window.first), window.first,
                 *window.noise, *self._halts(window, window.keep), window.keep, kept, lowest,
                 np.empty_like(lowest),
@@ -210,8 +180,26 @@ class Events:
             yield WindowResult(trajectory[window.keep], lowest)
 
     def _bound(self, x: Array) -> BoundEvents:
+        """The events with the problem's numbers, and a block of their own to work in."""
         problem = self.problem
-        return _event_code(problem.equations, tuple(problem.per_path)).bound(problem, x.shape[1])
+        code = _event_code(problem.equations, tuple(problem.per_path))
+        return BoundEvents(
+            table=code.table,
+            seed=np.uint64(problem.seed),
+            triggers_address=code.triggers.address,
+            triggers_constants=code.triggers.constants(problem.values),
+            results_address=code.results.address,
+            results_constants=code.results.constants(problem.values),
+            first_results=code.first_results,
+            targets=code.targets,
+            nonnegative=code.nonnegative,
+            per_path=problem.per_path_rows(x.shape[1]),
+            # One more row, since a path that fires alone may be in any lane, and sums run past it.
+            work=code.triggers.work(max(code.triggers.rows, code.results.rows) + 1),
+            stage=np.zeros(firing.STAGE_SIZE),
+            busy=np.zeros(code.triggers.block, bool),
+            fault=LoopFault.blank(),
+        )
 
     def _error(self, fault: LoopFault) -> EventError:
         details = fault.time, fault.culprit, fault.value, fault.state

@@ -34,8 +34,7 @@ class Rows(NamedTuple):
     @classmethod
     def of(cls, equations: Equations) -> "Rows":
         states, events = equations.states.size, len(equations.events)
-        single = 1 if events else 0
-        before = states if equations.has_pulses else 0
+        single, before = min(events, 1), states if equations.has_pulses else 0
         ends = np.cumsum([states, single, single, ROWS_PER_EVENT * events, before]).tolist()
         return cls(*map(slice, [0, *ends], ends))
 

@@ -95,7 +95,7 @@ def move(path: JumpPath, number: int, centre: float, width: float) -> None:
 @inlined
 def jump(tape: TapeArrays, path: JumpPath, channel: int) -> bool:
     """Makes a transition's changes. It returns whether a state has left its box."""
-    x, boxes = path.x, path.boxes
+    x, boxes, _ = path
     outside = False
     for j in range(tape.starts[CHANGES, channel], tape.starts[CHANGES, channel + 1]):
         state = tape.members[j]
@@ -107,7 +107,7 @@ def jump(tape: TapeArrays, path: JumpPath, channel: int) -> bool:
 @lean
 def catch_up(tape: TapeArrays, path: JumpPath, channel: int) -> None:
     """Moves and widens the boxes that a jump has left. It undoes a jump that overdrew a state."""
-    x, boxes = path.x, path.boxes
+    x, boxes, _ = path
     short = _state_below_floor(tape, path, channel, 0.0)
     for j in range(tape.starts[CHANGES, channel], tape.starts[CHANGES, channel + 1]):
         state = to_int(tape.members[j])
@@ -203,8 +203,7 @@ def enter_bounds(
     transitions = len(tape.roots) - len(events)
     for j in range(tape.starts[CHANNELS, number], tape.starts[CHANNELS, number + 1]):
         channel = to_int(tape.members[j])
-        root = tape.roots[channel]
-        low, high = bounds[root, LOW], bounds[root, HIGH]
+        low, high = bounds[tape.roots[channel], LOW], bounds[tape.roots[channel], HIGH]
         useful = (high < math.inf) & ((high > 0) | (low * span.length > -_NEGLIGIBLE_COUNT))
         if channel >= transitions and events[channel - transitions].kind == CONDITIONAL:
             useful = low == high

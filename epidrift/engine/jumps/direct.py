@@ -13,7 +13,7 @@ from numpy import uint64
 
 from epidrift.engine.compiled.blocks import run_lanes
 from epidrift.engine.compiled.lanes import LaneCode
-from epidrift.engine.compiled.lowering import VECTOR_LANES
+from epidrift.engine.compiled.lowering import ONE_PATH
 from epidrift.engine.jit import compile_function, lean
 from epidrift.engine.parallel import checkpoint
 from epidrift.engine.philox import DIRECT, UNIFORM_BITS, philox, uniform
@@ -54,19 +54,17 @@ def jump_paths(
     A path is NaN once it has taken `MOST_JUMPS_IN_A_PATH`.
     """
     code, changes = _compiled_transitions(equations)
-    jump = compile_function(_jump)
     constants, work, cursor = code.constants(values), code.work(), _Cursor.blank()
     out = np.full((len(times), len(start), len(paths)), np.nan)
     while cursor.path < len(paths):
         checkpoint()
-        invalid = jump(
+        invalid = compile_function(_jump)(
             code.address, constants, changes, start, times, uint64(seed), paths.start,
             work, cursor, out,
         )  # fmt: skip
         if invalid != _ALL_VALID:
             x, rates = np.split(work[:, 0], [len(start)])
-            labels = equations.states.labels
-            state = ", ".join(f"{label} = {n:g}" for label, n in zip(labels, x, strict=True))
+            state = ", ".join(map("{} = {:g}".format, equations.states.labels, x))
             raise EpidriftError(
                 f"The rate of {equations.sources.labels[invalid]} is {rates[invalid]:g} at "
                 f"{state}. A rate must be finite, never negative, and zero when the state that it "
@@ -89,9 +87,8 @@ def _compiled_transitions(equations: Equations) -> tuple[LaneCode, Array]:
             f"their sums, and the limit is {_MOST_TERMS:,}. Use simulate, or fewer patches."
         )
     reads = {symbol: row for row, symbol in enumerate(equations.x)}
-    # One path runs at a time, so the block is as narrow as it can be.
-    code = LaneCode(reads, dict(enumerate(rates, states)), states + len(jumps), block=VECTOR_LANES)
-    changes = _Change.zeros(len(jumps), max(len(jump.changes) for jump in jumps))
+    code = LaneCode(reads, dict(enumerate(rates, states)), states + len(jumps), block=ONE_PATH)
+    changes = _Change.array(len(jumps), max(len(jump.changes) for jump in jumps))
     for row, jump in zip(changes, jumps, strict=True):
         row[: len(jump.changes)] = list(jump.changes)
     return code, changes
@@ -120,7 +117,7 @@ def _jump(
             for state in range(states):
                 x[state] = start[state]
 
-        run_lanes(address, work, constants, constants, 0.0, 1)
+        run_lanes(address, work, constants, constants, cursor.time, 1)
         total = 0.0
         for k in range(transitions):
             overdraws = False

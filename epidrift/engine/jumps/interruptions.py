@@ -9,8 +9,15 @@ from typing import Annotated
 import numpy as np
 
 from epidrift.engine.events.faults import BELOW_ZERO, HALF_A_MOVE, NEGATIVE_STATE, LoopFault
-from epidrift.engine.events.firing import CONDITIONAL, NO_EVENT, EventTable, has_fired_at, report
-from epidrift.engine.events.rows import FIRINGS, MEMORY, PATH, ROWS_PER_EVENT, STUCK_EVENT
+from epidrift.engine.events.firing import (
+    CONDITIONAL,
+    NO_EVENT,
+    EventTable,
+    clocks_of,
+    has_fired_at,
+    report,
+)
+from epidrift.engine.events.rows import PATH, STUCK_EVENT
 from epidrift.engine.intrinsics import to_int
 from epidrift.engine.jit import lean
 from epidrift.engine.jumps.boxes import EXTRA_INPUTS, JumpPath, load_point, move
@@ -40,16 +47,14 @@ def turned_true(
     x: Floats1D, states: int, events: EventTable, bounds: Floats2D, roots: Unsigned1D
 ) -> int:
     """The first event whose condition has turned true, or `NO_EVENT`. It updates their memories."""
-    found = NO_EVENT
-    transitions = len(roots) - len(events)
+    found, transitions = NO_EVENT, len(roots) - len(events)
+    held, _ = clocks_of(x, states)
     for event in range(len(events)):
         if events[event].kind == CONDITIONAL:
-            held = states + MEMORY + ROWS_PER_EVENT * event
             if bounds[roots[transitions + event], LOW] == 0:
-                x[held] = False
-            elif not x[held] and found == NO_EVENT:
-                found = event
-                x[held] = True
+                held[event] = False
+            elif not held[event] and found == NO_EVENT:
+                found, held[event] = event, True
     return found
 
 
@@ -61,20 +66,19 @@ def fire_due(
     point: Floats2D,
     seed: np.uint64,
     due: Timetable,
-    first: int,
+    following: int,
     by: float,
     fault: LoopFault,
 ) -> int:
-    """Fires what is due by some time, from the `first` on, until a fault. It returns the next."""
+    """Fires what is due by some time, from `following` on, until a fault. It returns the next."""
     x, states = path.x, len(path.boxes) - EXTRA_INPUTS
     for state in range(states):  # The last rows keep the states from before a timed event.
         x[len(x) - states + state] = x[state]
-    following = first
+    last_fired, firings = clocks_of(x, states)
     while due[following].time <= by and not fault.kind:
         time, event = due[following].time, due[following].event
-        rows = states + ROWS_PER_EVENT * event
-        if not has_fired_at(time, x[rows + FIRINGS], x[rows + MEMORY]):
-            x[rows + MEMORY] = time
+        if not has_fired_at(time, firings[event], last_fired[event]):
+            last_fired[event] = time
             fire_event(tape, events, path, point, seed, event, time, fault)
         following += 1
     return following
@@ -95,9 +99,11 @@ def fire_event(
     x, boxes = path.x, path.boxes
     states, rounding_input = len(boxes) - EXTRA_INPUTS, len(boxes) - 1
     channel, effect = len(tape.roots) - len(events) + event, len(tape.roots) + event
-    firings = states + FIRINGS + ROWS_PER_EVENT * event
-    x[firings] += 1
-    variate = rounding_uniform(seed, x[states + PATH], x[firings], events[event].rounding_channel)
+    _, firings = clocks_of(x, states)
+    firings[event] += 1
+    variate = rounding_uniform(
+        seed, x[states + PATH], firings[event], events[event].rounding_channel
+    )
     point[rounding_input, LOW] = point[rounding_input, HIGH] = variate
     load_point(tape, path, time, point, effect)
     _evaluate(tape, point, NODES, effect)

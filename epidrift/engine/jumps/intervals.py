@@ -106,11 +106,10 @@ def _other_bounds(
         first, last = int(lesser(greater(a, 0), c - 1)), int(lesser(greater(b, 0), c - 1))
         if last - first >= _MOST_SCANNED_ROWS:
             return math.nan, math.nan
-        low = high = tables[third + last]
+        low = high = tables[third + last]  # A `lean` function cannot call an array's min and max.
         for row in range(third + first, third + last):
-            value = tables[row]
-            low = value if value < low or math.isnan(value) else low
-            high = greater(value, high)
+            low = tables[row] if tables[row] < low or math.isnan(tables[row]) else low
+            high = greater(tables[row], high)
         return low, high
     if op == Op.RANK:
         return _rank(tables, third, int(c), a), _rank(tables, third, int(c), b)
@@ -126,8 +125,7 @@ def _rank(tables: Floats1D, first: int, rows: int, value: float) -> float:
         if tables[first + below + half] > value:
             rows = half
         else:
-            below += half + 1
-            rows -= half + 1
+            below, rows = below + half + 1, rows - half - 1
     return float(below)
 
 

@@ -17,10 +17,10 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 from numpy import uint64
-from sympy import Expr
 
 from epidrift.engine.compiled.blocks import load_rows, run_lanes, store_rows, stretch_at, time_at
 from epidrift.engine.compiled.elementary import vector_exp
+from epidrift.engine.compiled.kernel import NO_STEPS
 from epidrift.engine.compiled.lanes import LaneCode
 from epidrift.engine.events.faults import BAD_RATE, LoopFault, bad_rate
 from epidrift.engine.events.firing import report
@@ -96,11 +96,7 @@ class _Multinomial(NamedTuple):
     exits: Annotated[Array, Exit, 1]
     gains: Annotated[Array, Gain, 1]
     first_hazard: int
-    seed: uint64
-    first_path: int
-    spent: int
-    merged: int
-    channels: Annotated[Array, uint64, 1]  # (transitions,)
+    stream: Stream
     work: Floats2D  # (rows, lanes)
     scratch: Floats1D  # for `variates`
     fault: LoopFault
@@ -114,42 +110,39 @@ class _Block(NamedTuple):
     lanes: int
 
 
-class _RateCode:
-    """A model's rates as machine code, with its `origins`, their `exits`, and the `gains`."""
+@functools.lru_cache(maxsize=64)
+def _rate_code(
+    equations: Equations, per_path: Sequence[int]
+) -> tuple[LaneCode, Array, Array, Array]:
+    """A model's rates as machine code, with its `Origin`s, their `Exit`s, and the `Gain`s."""
+    jumps, reservoir = equations.transitions, equations.states.size
+    reads = {symbol: row for row, symbol in enumerate(equations.x)}
+    reads |= {equations.p[place]: row for row, place in enumerate(per_path, reservoir + 1)}
+    first_rate = reservoir + 1 + len(per_path)
 
-    def __init__(self, equations: Equations, per_path: Sequence[int]) -> None:
-        jumps, reservoir = equations.transitions, equations.states.size
-        reads = {symbol: row for row, symbol in enumerate(equations.x)}
-        reads |= {equations.p[place]: row for row, place in enumerate(per_path, reservoir + 1)}
-        first_rate = reservoir + 1 + len(per_path)
-
-        competing = defaultdict(list)
-        for number, jump in enumerate(jumps):  # A transition that takes no one competes with none.
-            competing[jump.origins[0] if jump.origins else reservoir + number].append(number)
-        rates: list[Expr] = []
-        intensities: list[Expr] = []
-        origins: list[tuple[int, ...]] = []
-        exits: list[tuple[int, ...]] = []
-        gains: list[tuple[int, int]] = []
-        for origin, numbers in competing.items():
-            row = min(origin, reservoir)
-            origins.append((row, len(exits), len(exits) + len(numbers) - 1))
-            for number in numbers:
-                jump, first_gain, noise = jumps[number], len(gains), _NO_NOISE
-                rates.append(jump.rate)
-                gains += [(state, amount) for state, amount in jump.changes if amount > 0]
-                if jump.noise != 0:
-                    noise = first_rate + len(jumps) + len(intensities)
-                    intensities.append(jump.noise)
-                exits.append((number, row, noise, first_gain, len(gains)))
-        self.origins = np.array(origins, Origin.dtype)
-        self.exits = np.array(exits, Exit.dtype)
-        self.gains = np.array(gains, Gain.dtype)
-        writes = dict(enumerate(rates + intensities, first_rate))
-        self.code = LaneCode(reads, writes, first_rate + len(writes))
-
-
-_rate_code = functools.lru_cache(maxsize=64)(_RateCode)
+    competing = defaultdict(list)
+    for number, jump in enumerate(jumps):  # A transition that takes no one competes with none.
+        competing[jump.origins[0] if jump.origins else reservoir + number].append(number)
+    formulas = [jumps[number].rate for numbers in competing.values() for number in numbers]
+    origins: list[tuple[int, ...]] = []
+    exits: list[tuple[int, ...]] = []
+    gains: list[tuple[int, int]] = []
+    for origin, numbers in competing.items():
+        row = min(origin, reservoir)
+        origins.append((row, len(exits), len(exits) + len(numbers) - 1))
+        for number in numbers:
+            jump, first_gain, noise = jumps[number], len(gains), _NO_NOISE
+            gains += [(state, amount) for state, amount in jump.changes if amount > 0]
+            if jump.noise != 0:
+                noise = first_rate + len(formulas)
+                formulas.append(jump.noise)
+            exits.append((number, row, noise, first_gain, len(gains)))
+    return (
+        LaneCode(reads, dict(enumerate(formulas, first_rate)), first_rate + len(formulas)),
+        np.array(origins, Origin.dtype),
+        np.array(exits, Exit.dtype),
+        np.array(gains, Gain.dtype),
+    )
 
 
 class MultinomialIntegrator:
@@ -157,54 +150,38 @@ class MultinomialIntegrator:
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        self._rates = _rate_code(problem.equations, tuple(problem.per_path))
-        self._constants = self._rates.code.constants(problem.values)
-        self._own_channels = np.arange(problem.equations.sources.size, dtype=uint64)
+        self._code, *self._tables = _rate_code(problem.equations, tuple(problem.per_path))
+        self._constants = self._code.constants(problem.values)
         self._advance = compile_function(_loop(problem.equations.has_noisy_rates))
 
     def __call__(self, start: Array, windows: Iterable[Window]) -> Iterator[WindowResult]:
         problem = self.problem
         assert problem.stream is not None
-        model, x = self._bound(problem.stream), self._rows(start, [*problem.per_path.values()])
+        model, x = self._bound(problem.stream), _rows(start, [*problem.per_path.values()])
         for window in windows:
             yield self._steps(model, x, problem.grid, window.first, window.steps, window.keep)
 
     def carry(self, x: Array, per_path: Array, grid: Grid, seed: int) -> None:
         """Moves `x` in place to the end of a grid, as `CompiledIntegrator.carry` does."""
-        stream = Stream(seed, first_path=0, spent=0, merged=1, channels=self._own_channels)
-        model, rows = self._bound(stream), self._rows(x, per_path)
+        channels = np.arange(self.problem.equations.sources.size, dtype=uint64)
+        stream = Stream(uint64(seed), first_path=0, spent=0, merged=1, channels=channels)
+        model, rows = self._bound(stream), _rows(x, per_path)
         for first in range(0, grid.steps, _CARRIED_STEPS):
             checkpoint()
-            steps = min(_CARRIED_STEPS, grid.steps - first)
-            self._steps(model, rows, grid, first, steps, np.empty(0, np.int64))
+            self._steps(model, rows, grid, first, min(_CARRIED_STEPS, grid.steps - first), NO_STEPS)
         x[:] = rows[: len(x)]
-
-    @staticmethod
-    def _rows(states: Array, per_path: Sequence[Array] | Array) -> Array:
-        """The first rows of the block, for all the paths."""
-        reservoir = len(states)
-        rows = np.empty((reservoir + 1 + len(per_path), states.shape[1]))
-        rows[:reservoir] = states
-        rows[reservoir] = RESERVOIR
-        if len(per_path):
-            rows[reservoir + 1 :] = per_path
-        return rows
 
     def _bound(self, stream: Stream) -> _Multinomial:
         """The steps at a place in the generator, with a block of their own to work in."""
-        code, exits = self._rates.code, self._rates.exits
+        code, (origins, exits, gains) = self._code, self._tables
         return _Multinomial(
             code.address,
             self._constants,
-            self._rates.origins,
+            origins,
             exits,
-            self._rates.gains,
+            gains,
             first_hazard=code.rows,
-            seed=uint64(stream.seed),
-            first_path=stream.first_path,
-            spent=stream.spent,
-            merged=stream.merged,
-            channels=stream.channels,
+            stream=stream,
             work=code.work(code.rows + 2 * len(exits) + len(self.problem.start)),
             scratch=aligned(SCRATCH_SIZE),
             fault=LoopFault.blank(),
@@ -214,13 +191,22 @@ class MultinomialIntegrator:
         self, model: _Multinomial, x: Array, grid: Grid, first: int, steps: int, keep: Array
     ) -> WindowResult:
         """Advances `x` in place."""
-        states, paths = len(self.problem.start), x.shape[1]
+        states, paths, fault = len(self.problem.start), x.shape[1], model.fault
         result = WindowResult(np.empty((len(keep), states, paths)), np.zeros((states, paths)))
         if self._advance(model, x, grid.paces_from(first), first, steps, keep, *result):
-            fault = model.fault
             at_fault = model.work[:states, fault.path % model.work.shape[1]]
             raise bad_rate(self.problem.equations, fault.culprit, fault.value, fault.time, at_fault)
         return result
+
+
+def _rows(states: Array, per_path: Sequence[Array] | Array) -> Array:
+    """The first rows of the block, for all the paths."""
+    reservoir = len(states)
+    rows = np.empty((reservoir + 1 + len(per_path), states.shape[1]))
+    rows[:reservoir], rows[reservoir] = states, RESERVOIR
+    if len(per_path):
+        rows[reservoir + 1 :] = per_path
+    return rows
 
 
 @functools.cache
@@ -242,11 +228,11 @@ def _loop(noisy: bool) -> Callable[..., bool]:
         `lowest` is only marked, with `BLOCKED`, where a rate would take from an empty state.
         """
         exits, gains, work, scratch = model.exits, model.gains, model.work, model.scratch
+        seed, first_of_all, spent, merged, channels = model.stream
         states, paths = len(lowest), x.shape[1]
         # The rows at which each part of the block begins.
         rates, hazards = len(x), model.first_hazard
-        sums = hazards + len(exits)
-        arrivals = sums + len(exits)
+        sums, arrivals = hazards + len(exits), hazards + 2 * len(exits)
 
         for first_path in range(0, paths, work.shape[1]):
             lanes = min(work.shape[1], paths - first_path)
@@ -256,7 +242,7 @@ def _loop(noisy: bool) -> Callable[..., bool]:
             for step in range(first, first + steps):
                 stretch = stretch_at(paces, stretch, step)
                 time = time_at(paces[stretch], step, 0.0)
-                dt = paces[stretch].dt / model.merged
+                dt = paces[stretch].dt / merged
                 run_lanes(model.address, work, model.constants, model.constants, time, lanes)
                 for k in range(len(exits)):
                     lane = _to_hazards(block, exits[k].origin, rates + k, dt, lowest, first_path)
@@ -265,15 +251,15 @@ def _loop(noisy: bool) -> Callable[..., bool]:
                         rate = work[rates + k, lane]
                         return report(model.fault, BAD_RATE, time, exits[k].transition, rate)
 
-                for part in range(model.merged):
-                    fine_step = uint64(model.spent + step * model.merged + part)
-                    place = model.seed, uint64(model.first_path + first_path), fine_step
+                for part in range(merged):
+                    fine_step = uint64(spent + step * merged + part)
+                    place = seed, uint64(first_of_all + first_path), fine_step
                     for origin in model.origins:
                         first_exit, last_exit = origin.first_exit, origin.last_exit
                         # This part's hazards, with any noise, and their running sums.
                         for k in range(first_exit, last_exit + 1):
                             if noisy and exits[k].noise != _NO_NOISE:
-                                counters = Counters(*place, model.channels[exits[k].transition])
+                                counters = Counters(*place, channels[exits[k].transition])
                                 _with_noise(block, rates + k, exits[k].noise, dt, counters)
                             else:
                                 for lane in range(lanes):
@@ -283,13 +269,13 @@ def _loop(noisy: bool) -> Callable[..., bool]:
                         # A multinomial as a chain of binomials: how many leave the origin, and
                         # then, from its last exit backwards, how many of the rest take each.
                         _law_of_leaving(block, origin.row, sums + last_exit)
-                        counters = Counters(*place, model.channels[exits[first_exit].transition])
-                        binomials(scratch, lanes, counters)
+                        channel = channels[exits[first_exit].transition]
+                        binomials(scratch, lanes, Counters(*place, channel))
                         _depart(block, origin.row, origin.row < states)
                         for k in range(last_exit, first_exit, -1):
                             _law_of_exit(block, hazards + k, sums + k - 1)
-                            counters = Counters(*place, model.channels[exits[k].transition])
-                            binomials(scratch, lanes, counters)
+                            channel = channels[exits[k].transition]
+                            binomials(scratch, lanes, Counters(*place, channel))
                             _arrive(block, exits[k], gains, arrivals)
                         for lane in range(lanes):
                             scratch[OUT + lane] = scratch[TRIALS + lane]

@@ -42,8 +42,7 @@ def _by_largest_remainders(counts: Array) -> Array:
     missing = remainders.sum(axis=0).round(_DIGITS)
     direction = np.sign(missing)
     order = np.lexsort([-counts, -(direction * remainders).round(_DIGITS)], axis=0)
-    ranks = order.argsort(axis=0)
-    rounded = nearest + direction * (ranks < np.abs(missing))
+    rounded = nearest + direction * (order.argsort(axis=0) < np.abs(missing))
     return np.where(missing == np.rint(missing), rounded, counts)
 
 

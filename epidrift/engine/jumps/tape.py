@@ -18,13 +18,13 @@ import sympy
 from scipy.sparse import csr_array, eye_array, vstack
 from sympy import Expr, S
 
+from epidrift.engine.events.firing import rule_results
 from epidrift.engine.signatures import Floats1D, Record, Unsigned1D, Unsigned2D
 from epidrift.errors import EpidriftError
 from epidrift.models.codegen.loops import weights_of
 from epidrift.models.codegen.source import numpy_function
 from epidrift.models.expressions import functions as f
 from epidrift.models.expressions import literal
-from epidrift.models.expressions.instants import at_exact_times
 from epidrift.models.expressions.layout import Array
 from epidrift.models.expressions.sums import Dot
 from epidrift.models.expressions.symbols import TIME, Parameters, parameter_place, symbols
@@ -96,6 +96,15 @@ class TapeArrays(NamedTuple):
     roots: Unsigned1D  # (channels,) the node of each rate or condition
 
 
+def _interpolation(knots: Column, at: Expr, heights: Expr) -> Expr:
+    """`Interpolated`, in a form whose bounds stay finite on an interval that spans a knot."""
+    after = Rank(knots, at)
+    left, right = (Entry(knots, row) for row in (after - 1, after))
+    low, high = (in_row(heights, row) for row in (after - 1, after))
+    share = f.Ramp((at - left) / f.Where(f.Less(left, right), right - left, 1))
+    return literal.Plus(literal.Times(1 - share, low), literal.Times(share, high))
+
+
 _OPS = {
     literal.Times: Op.TIMES,
     literal.Plus: Op.PLUS,
@@ -139,6 +148,7 @@ _IDENTITIES: dict[type, Callable[..., Expr]] = {
     sympy.acosh: lambda a: sympy.log(a + sympy.sqrt(a**2 - 1)),
     sympy.atanh: lambda a: (f.Log1p(a) - f.Log1p(-a)) / 2,
     Indexed: Indexed.pieces,
+    Interpolated: _interpolation,
 }
 Changes = Sequence[tuple[int, int]]
 """A channel's (state, amount) pairs."""
@@ -182,10 +192,10 @@ class Tape:
         self._nodes: list[tuple[int, int, int, int]] = []
         self._links: list[tuple[int, int]] = []  # a node, and one of its operands
         self._node_of = {each: self._add(Op.GIVEN) for each in [*equations.x, TIME, ROUNDING]}
-        self._inputs = len(self._nodes)
         self._numbers: dict[int, float] = {}  # by node
         self._parameters: dict[int, int] = {}  # the node of each position
-        self._columns: dict[tuple[Column, bool], int] = {}  # where each begins in `tables`
+        # Where each column begins in `tables`, by whether it is searched for rows strictly below.
+        self._columns: dict[tuple[Column, bool], int] = {}
         self._terms: dict[int, list[int]] = {}  # by node
         self._weights: list[int] = []  # for each term in turn, its place among all weights
         self._nonzero = np.frombuffer(nonzero, bool)
@@ -206,13 +216,13 @@ class Tape:
         outputs += [[node for _, node in each] for each in new_values]
         self._records = np.array(self._nodes, Node.dtype)
         self.is_rational = bool((self._records["op"] <= Op.DOT).all())
-        self._make_lists(outputs, [*_evened(equations), *new_values])
+        self._make_lists(self._node_of[ROUNDING] + 1, outputs, [*_evened(equations), *new_values])
 
     def bound(self, values: Array, weights: Array) -> tuple[TapeArrays, Array]:
         """The tape with a model's numbers; and the value of each node that is given, or else 0."""
         amounts = self._amounts.copy()
         amounts[self._starts[TERMS, 0] : self._starts[TERMS, -1]] = weights[self._weights]
-        # RANK counts the rows at most a value. A row is below a value if its successor is that.
+        # RANK counts the rows at most a value. A row is below it if the next float is at most it.
         columns = [
             np.nextafter(column.read(values), np.inf) if strict else column.read(values)
             for column, strict in self._columns
@@ -221,14 +231,17 @@ class Tape:
         given = np.zeros(len(self._nodes))
         given[list(self._numbers)] = list(self._numbers.values())
         given[list(self._parameters.values())] = values[list(self._parameters)]
-        arrays = TapeArrays(
-            self._records, self._starts, self._members, amounts, tables, self._roots
-        )
-        return arrays, given
+        lists = self._starts, self._members, amounts
+        return TapeArrays(self._records, *lists, tables, self._roots), given
 
-    def _make_lists(self, outputs: Sequence[Sequence[int]], changes: Sequence[Changes]) -> None:
-        """Finds what depends on what, given each output's last nodes, and lays out the lists."""
-        size, inputs, channels = len(self._nodes), self._inputs, len(self._roots)
+    def _make_lists(
+        self, inputs: int, outputs: Sequence[Sequence[int]], changes: Sequence[Changes]
+    ) -> None:
+        """Finds what depends on what, and lays out the lists.
+
+        `inputs` is their number, and `outputs` has the nodes in which each output ends.
+        """
+        size, channels = len(self._nodes), len(self._roots)
         operands = _matrix(self._links, (size, size))
         last_nodes = [(output, node) for output, nodes in enumerate(outputs) for node in nodes]
         needs = _reached(_matrix(last_nodes, (len(outputs), size)), operands)  # (outputs, nodes)
@@ -273,20 +286,16 @@ class Tape:
         """Adds the nodes for a formula that is new, and returns the last."""
         kind, args = type(part), part.args
         if part.is_number:
-            node = self._add(Op.GIVEN)
-            self._numbers[node] = float(part)
-            return node
+            self._numbers[len(self._nodes)] = float(part)
+            return self._add(Op.GIVEN)
         if (place := parameter_place(part)) is not None:
-            self._parameters[place] = self._add(Op.GIVEN)
-            return self._parameters[place]
+            return self._parameters.setdefault(place, self._add(Op.GIVEN))
         if part.is_Add or part.is_Mul:
             return self._record_tree(Op.PLUS if part.is_Add else Op.TIMES, args)
         if part.is_Pow and (product := _as_product(*args)) is not None:
             return self._node(product)
         if kind in _IDENTITIES:
             return self._node(_IDENTITIES[kind](*args))
-        if isinstance(part, Interpolated):
-            return self._node(_interpolation(*args))
         if isinstance(part, Entry | Rank):
             return self._record_lookup(part)
         if isinstance(part, Dot):
@@ -356,11 +365,7 @@ def _outputs(equations: Equations) -> tuple[list[Expr], list[list[tuple[int, Exp
     """Each channel's rate or condition; and each event's `mistake` and new values, by state."""
     triggers = [jump.rate for jump in equations.transitions]
     triggers += [S.Zero if rule.kind == "at" else rule.trigger for rule in equations.events]
-    effects = [
-        [(0, rule.mistake), *((state, at_exact_times(new)) for state, new in rule.changes)]
-        for rule in equations.events
-    ]
-    return triggers, effects
+    return triggers, list(map(rule_results, equations.events))
 
 
 def _evened(equations: Equations) -> list[Changes]:
@@ -404,15 +409,6 @@ def _as_product(base: Expr, exponent: Expr) -> Expr | None:
         size = sympy.Abs(base, evaluate=False)
         return literal.Times(size, size)
     return literal.Times(base, base ** (exponent - 1))
-
-
-def _interpolation(knots: Column, at: Expr, heights: Expr) -> Expr:
-    """`Interpolated`, in a form whose bounds stay finite on an interval that spans a knot."""
-    after = Rank(knots, at)
-    left, right = (Entry(knots, row) for row in (after - 1, after))
-    low, high = (in_row(heights, row) for row in (after - 1, after))
-    share = f.Ramp((at - left) / f.Where(f.Less(left, right), right - left, 1))
-    return literal.Plus(literal.Times(1 - share, low), literal.Times(share, high))
 
 
 def _matrix(pairs: Sequence[tuple[int, int]], shape: tuple[int, int]) -> csr_array:

@@ -46,6 +46,7 @@ from epidrift.engine.jumps.boxes import (
 from epidrift.engine.jumps.interruptions import Timetable, fire_due, fire_event, turned_true
 from epidrift.engine.jumps.intervals import HIGH, LOW, evaluator
 from epidrift.engine.jumps.tape import FIXED, NODES, READERS, TapeArrays
+from epidrift.engine.noise import Stream
 from epidrift.engine.philox import CANDIDATE, log, philox, uniform
 from epidrift.engine.signatures import Floats1D, Floats2D, Floats3D, Ints1D, Record
 from epidrift.models.expressions.layout import Array
@@ -74,9 +75,7 @@ class JumpProcess(NamedTuple):
     events: EventTable
     due: Timetable
     span: RunSpan
-    seed: uint64
-    first_path: int
-    spent: int  # the steps of an earlier run, which choose this one's candidates
+    stream: Stream  # The steps that an earlier run has `spent` choose this one's candidates.
 
 
 class PathProgress(Record):
@@ -126,7 +125,7 @@ def loop(eventful: bool, rational: bool) -> Callable[..., bool]:
 
         It returns True if it stopped early: at a fault, or else to be called again.
         """
-        tape, events, due, span, seed, first_path, spent = process
+        tape, events, due, span, (seed, first_path, spent, _, _) = process
         bounds, point, rates, variates, queue, moved = workspace
         origin, length, instant = span
         inputs, channels = len(moved), len(tape.roots)
@@ -136,13 +135,12 @@ def loop(eventful: bool, rational: bool) -> Callable[..., bool]:
         patience = _LEAST_PATIENCE + _PATIENCE_PER_NODE * all_readers
         work = 0
 
-        for lane in range(len(paths.x)):
-            progress = paths.progress[lane]
+        for lane, progress in enumerate(paths.progress):
             if progress.saved == len(times):
                 continue
             fault.path = lane
-            x, boxes = paths.x[lane], paths.boxes[lane]
-            path, time_box = JumpPath(x, boxes, queue), boxes[time_input]
+            path = JumpPath(paths.x[lane], paths.boxes[lane], queue)
+            x, time_box = path.x, path.boxes[time_input]
             for k in range(paths.per_path.shape[1]):
                 bounds[inputs + k, LOW] = bounds[inputs + k, HIGH] = paths.per_path[lane, k]
             evaluate(tape, bounds, FIXED, 0)
@@ -171,21 +169,13 @@ def loop(eventful: bool, rational: bool) -> Callable[..., bool]:
                     event = turned_true(x, states, events, bounds, tape.roots)
                     if event != NO_EVENT:
                         chained_firings += 1
+                        now = origin + progress.t
                         if chained_firings > MOST_FIRINGS + len(events):
-                            return report(
-                                fault,
-                                ENDLESS_CONDITION,
-                                origin + progress.t,
-                                transitions + event,
-                                0.0,
-                            )
-                        if fire_event(
-                            tape, events, path, point, seed, event, origin + progress.t, fault
-                        ):
+                            return report(fault, ENDLESS_CONDITION, now, transitions + event, 0.0)
+                        if fire_event(tape, events, path, point, seed, event, now, fault):
                             return True
                         continue
-                    conditions_moved = False
-                    chained_firings = 0
+                    conditions_moved, chained_firings = False, 0
 
                 if progress.candidates // BATCH != batch:
                     batch = progress.candidates // BATCH

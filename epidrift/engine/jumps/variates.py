@@ -119,8 +119,7 @@ def binomials(scratch: Floats1D, lanes: int, counters: Counters) -> None:
         chance, complement = scratch[CHANCE + lane], scratch[COMPLEMENT + lane]
         p = chance if chance < complement else complement
         mean = scratch[TRIALS + lane] * p
-        scratch[CHANCE + lane] = p
-        scratch[COMPLEMENT + lane] = chance > complement
+        scratch[CHANCE + lane], scratch[COMPLEMENT + lane] = p, chance > complement
         scratch[OUT + lane] = 0.0
         scratch[_MEAN + lane] = mean
         scratch[_PENDING + lane] = lane
@@ -190,9 +189,11 @@ def _by_inversion(scratch: Floats1D, count: int, counters: Counters) -> None:
                 # Rounding may leave a little of the uniform when the probabilities have run out.
                 u = u if mass > _NEGLIGIBLE_MASS else 0.0
                 outcome += 1.0 if u > 0 else 0.0
-            scratch[_U + i] = u
-            scratch[_MASS + i] = mass if u > 0 else 0.0
-            scratch[_K + i] = outcome
+            scratch[_U + i], scratch[_MASS + i], scratch[_K + i] = (
+                u,
+                mass if u > 0 else 0.0,
+                outcome,
+            )
             searching |= u > 0
         k += _TERMS_AT_ONCE
     for i in range(count):
@@ -318,7 +319,6 @@ def _block_by_block(
     sampler: Callable[..., None], law: Mapping[int, Array], counter: tuple[int, ...]
 ) -> Array:
     """Runs a sampler on any number of paths. `law` has each of its rows, as (paths,)."""
-    sample = compile_function(sampler)
     seed, first_path, step, channel = counter
     scratch = np.zeros(SCRATCH_SIZE)
     variates = np.empty_like(next(iter(law.values())))
@@ -326,6 +326,7 @@ def _block_by_block(
         lanes = min(MOST_LANES, len(variates) - first)
         for row, values in law.items():
             scratch[row : row + lanes] = values[first : first + lanes]
-        sample(scratch, lanes, Counters(*map(uint64, (seed, first_path + first, step, channel))))
+        counters = Counters(*map(uint64, (seed, first_path + first, step, channel)))
+        compile_function(sampler)(scratch, lanes, counters)
         variates[first : first + lanes] = scratch[OUT : OUT + lanes]
     return variates

@@ -100,15 +100,15 @@ def dimers(total=100, joining=0.001, parting=0.01, reset=None, alone=False):
     return model, {"P2": (mean, sd)} | ({} if alone else {"P": (total - 2 * mean, 2 * sd)})
 
 
+# Cases that share a key differ only in how SBML spells them: the suite gives them equal moments.
 CASES = {
-    (1, 2, 8, 9, 10, 12, 14, 15, 16, 17): birth_death,
+    (1, 2, 8, 9, 10, 12, 13, 14, 15, 16, 17): birth_death,
     (3,): lambda: birth_death(birth=1, death=1.1),
     (4,): lambda: birth_death(10),
     (5,): lambda: birth_death(10_000),
     (6,): lambda: birth_death(sink=False),
     (7,): lambda: birth_death(sink=True),
     (11, 18): lambda: birth_death(birth=0.1 / 2, death=0.11 / 2),
-    (13,): lambda: birth_death(birth=0.2 / 2),
     (19,): doubled,
     (20, 27): lambda: arrivals(1),
     (21,): lambda: arrivals(10),
@@ -146,10 +146,10 @@ def test_the_moments_are_the_suites_own():
 
 
 @pytest.mark.filterwarnings("error")
-def test_all_39_cases_pass():
+def test_the_model_of_each_of_the_39_cases_passes():
     assert sorted(every_case()) == list(range(1, 40))
     scores = {}
-    for case, *_ in CASES:  # Cases that differ only in how SBML spells them are one model here.
+    for case, *_ in CASES:
         model, moments = every_case()[case]
         paths = 1000 if case in BUSY_CASES else 10_000
         run = ed.simulate(model, solver="jumps:exact", paths=paths, seed=case, save_at=1)
