@@ -52,7 +52,7 @@ _MOST_BATCHES_PER_TASK = 64
 np.empty(4_000_000)
 
 
-class Scheme(Protocol):
+class SolverRecord(Protocol):
     """The part of a solver's record that the engine reads. `Solver` explains each field.
 
     A solver that is `whole` moves individuals. One that is `adaptive` too takes exact jumps.
@@ -156,7 +156,7 @@ class Run:
         clocks: What the events remember of an earlier run, as (2 × events, paths).
     """
 
-    solver: Scheme
+    solver: SolverRecord
     problem: Problem
     noise: BrownianMotion
     saved: Array | range = range(0)
@@ -167,7 +167,7 @@ class Run:
     def of(
         cls,
         sde: SDE,
-        solver: Scheme,
+        solver: SolverRecord,
         grid: Grid,
         noise: BrownianMotion,
         saved: Array | range,

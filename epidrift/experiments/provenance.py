@@ -75,6 +75,8 @@ def _typed(key: str, value: Any) -> list[str] | None:
         return None
     if value is True:
         return []
+    if key == "force":  # Its flag is for all solvers, and can name none.
+        return None
     if key == "new_infections":  # A term may hold commas.
         return list(items)
     if key == "save_at" and is_list and len(items) == 1:  # Without a comma it would be a spacing.

@@ -187,7 +187,7 @@ def _tests_an_instant(condition: Expr) -> bool:
 
 
 def _first_times(role: str, at: Any, p: Argument, calendar: Calendar) -> tuple[Expr, ...]:
-    """An event's `at`, as formulas in p. A list of numbers or dates stays one, however long."""
+    """An event's `at`, as formulas in p. A list of numbers or dates becomes one `Numbers` node."""
     if callable(at):
         return tuple(_trace_in_p(role, at, p).flat)
     return (Numbers(finite_array(role, calendar.times(role, at)).ravel()),)

@@ -73,6 +73,7 @@ def _holds_codes(column: pd.Series, times: pd.Series) -> bool:
     time_codes, time_count = factorize(times)
     if is_padded:  # The fullest time has rows for over half of them.
         return np.bincount(time_codes).max() > len(texts) / 2
+    # Over half of all pairs of a value and a time occur, and words do at over half the times.
     pairs = len(pd.unique(column.array.codes.astype(int) * time_count + time_codes))
     times_with_words = times[column.isin(words)].nunique()
     return pairs > time_count * len(texts) / 2 and times_with_words > time_count / 2

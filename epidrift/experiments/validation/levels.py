@@ -156,7 +156,10 @@ class CoupledLevels:
 
     @functools.cached_property
     def limit(self) -> Solution:
-        """The exact solution if there is one, or else a much finer one of the highest order."""
+        """The exact solution, or else a much finer one.
+
+        That is by splitting, by Milstein's scheme near a boundary, or by Euler's in a large model.
+        """
         if self.exact is None:
             return self._best_solution(merged=1)
         values = self._exact_solution(self.exact)

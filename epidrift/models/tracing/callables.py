@@ -87,8 +87,8 @@ def _formulas_of(user: UserFunction) -> tuple[Array, Any]:
     if not np.array_equal(formulas, expressions(user.arrange(returned))):
         raise UntraceableError(
             f"{user.role} gives another formula when it is called again, so it keeps something "
-            "between calls, such as a flag in a dict. Solvers call it in any order, and for "
-            "many paths at once. Make what it must remember a state of the model."
+            "between calls, such as a flag in a dict. Solvers use one formula traced from it, "
+            "which has no memory. Make what it must remember a state of the model."
         )
     return formulas, returned
 

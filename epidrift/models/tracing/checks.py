@@ -144,7 +144,7 @@ def _near(argument: Argument, generator: np.random.Generator) -> Array:
     if argument.prefix == "t":
         return argument.least + (typical - argument.least) * (2 * factor - 1)
     # A state at zero would hide every term that it multiplies.
-    small = 0.01 * np.abs(typical).max() or 0.1
+    small = 0.01 * np.abs(typical).max(initial=0) or 0.1
     return factor * np.where(typical == 0, small, typical)
 
 

@@ -86,6 +86,13 @@ def test_torchsde_milstein_is_skipped_and_when_forced_disagrees():
         ed.testing.assert_solvers_agree(model, force=["torchsde:milstein"], **options)
 
 
+def test_the_call_that_reproduces_a_comparison_forces_only_what_was_forced():
+    solvers = ["reference:heun", "torchsde:reversible_heun"]
+    result = ed.compare(ed.catalog["gbm"], solvers=solvers, force=solvers[:1], seed=1)
+    assert list(result.table["verdict"]) == ["agrees", "skipped"]
+    assert "force=['reference:heun']" in result._page().sections[-1].code
+
+
 def test_the_reference_alone_does_not_pass():
     result = ed.compare(ed.catalog["gbm"], solvers="reference", seed=1)
     assert set(result.table["verdict"]) == {"agrees"}
@@ -199,6 +206,7 @@ def test_nothing_passes_at_steps_whose_paths_have_little_in_common():
     # Even at dt = 1/16, Euler falls short by 1 − exp(−10/32) = 27%.
     assert not result.passed
     assert "steps are too long" in result.table["reason"][0]
+    assert "The verdict on reference:euler was in doubt" in " ".join(str(result).split())
 
 
 def test_a_stiff_model_gets_a_stable_step_unless_a_solver_is_very_slow():

@@ -308,3 +308,9 @@ def test_a_scheme_that_loses_paths_which_euler_keeps_disagrees():
     found = ed.compare(ed.catalog["gbm"], solvers=fragile, seed=1).table.iloc[0]
     assert found["verdict"] == "disagrees"
     assert "loses none" in found["reason"]
+
+
+def test_a_stepper_runs_a_model_without_noise():
+    decay = ed.Model(lambda t, x, p: -x.X, initial={"X": 1}, t_end=1)
+    euler = ed.Stepper(lambda t, x, p, dt, dW: x.X - x.X * dt)
+    assert unchecked(decay, dt=0.25, solver=euler)["X"][0, -1] == pytest.approx(0.75**4)

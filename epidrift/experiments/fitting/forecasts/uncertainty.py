@@ -71,7 +71,10 @@ def _weights(log_likelihoods: Array, log_proposal: Array | None) -> Array:
 
 
 class ImportanceProposal(NamedTuple):
-    """A fit's uncertainty: the likelihood under a flat prior on the cube, by importance sampling.
+    """A fit's uncertainty: the likelihood under a flat prior, by importance sampling.
+
+    The prior is flat on the unit cube to which `Unknowns` maps their bounds. So it is log-uniform
+    for an unknown whose lower bound is positive, and otherwise uniform.
 
     The proposal lies about the maximum. It is normal, or with degrees of `freedom` a Student's t.
     """

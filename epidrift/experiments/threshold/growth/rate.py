@@ -31,13 +31,13 @@ from epidrift.reports.tables import with_error
 Verdict = Literal["extinction", "persistence", "inconclusive"]
 ERRORS_FOR_A_VERDICT = 3
 
-_AGREEMENT = 0.05  # of the rate, allowed between the routes beyond their errors. It spans no sign.
+_AGREEMENT = 0.05  # of the rate: what the two routes may differ by, beyond their errors
 _DEMOGRAPHIC_ORDER = 0.5  # Noise whose variance is proportional to the cases vanishes as √y.
 _MOST_SLOPES = 5 * 10**7  # entries of A and all B_k at one time, which take 400 MB
 # A rate or an error is zero below this share of A's largest diagonal entry. The second stands in
 # for that entry where it has itself cancelled to nothing.
 _ROUNDING, _LEAST_DIAGONAL = 1e-12, 1e-2
-_TIMES_FOR_A_RANGE = 509  # at most, to see how far the rate varies over a period
+_TIMES_FOR_A_RANGE = 509  # at most, to see how far the rate varies. A rule of thumb.
 
 
 @dataclass(frozen=True)

@@ -148,6 +148,7 @@ class CrossCheck:
 
     @functools.cached_property
     def _finer_levels(self) -> CoupledLevels:
+        """For a second look. Noise is drawn by the finest step, so their paths are new."""
         return replace(self.levels, steps=[_SECOND_LOOK * steps for steps in self.levels.steps])
 
     def _convergence(self, solver: Solver, levels: CoupledLevels) -> Verdict:

@@ -119,7 +119,7 @@ def compare(
         "dt": plan.grid.dt,
         "paths": paths,
         "seed": seed,
-        "force": bool(force) or None,
+        "force": force is True or [s.name for s in chosen if is_forced(s, force, model)] or None,
     }
     return Comparison(
         model,

@@ -42,7 +42,10 @@ class Comparison(Result):
         table: For each `solver`: its `verdict`, the `reason`, and the `seconds` that it took. `gap`
             is a relative error: a difference divided by the state's largest value. `against` says
             from what: another program for the same scheme, or "the limit", which is a solution
-            with far shorter steps. Exact jumps are compared in distribution, and have no `gap`.
+            with far shorter steps. Against a program it is the worst path's, at the longest step.
+            Against the limit it is the mean over paths, at the shortest. Exact jumps are compared
+            in distribution, and have no `gap`. `order` and `order_se` are measured, or are those
+            of the matching program, and `expected` is the order in theory.
     """
 
     def __init__(
@@ -176,14 +179,19 @@ class Comparison(Result):
     def _sde_sections(self, curves: Curves) -> tuple[Section, Section]:
         """The opening figure with the method, and the first path by every solver."""
         paths, states = self._options["paths"], len(self._model.states)
-        which = "solver of the SDE" if self._plots else "solver"
+        which = "scheme for the SDE" if self._plots else "scheme"
         method = (
             f"Each {which} ran {plural(paths, 'path')} on the same noise, from seed "
             f"{self.seed}, at steps from {curves.dts[0]:.4g} down to {curves.dts[-1]:.4g}. The "
             "relative error of a correct solver falls as the step shrinks. It is measured from "
             f"the fine solution: {curves.limit_name}. Two programs for one scheme must give the "
-            "same numbers, and then have one line in the figure."
+            "same numbers at the longest step, and then have one line in the figure."
         )
+        if rerun := [name for name, (dts, _) in curves.gaps.items() if dts[0] < curves.dts[0]]:
+            method += (
+                f" The verdict on {listing(rerun)} was in doubt. The figure shows a second run, on "
+                "new noise, with shorter steps and a finer solution."
+            )
         places = np.unique(np.linspace(0, states - 1, _MOST_PANELS).round().astype(int))
         overlay = f"By every solver, at the longest step, dt = {curves.dts[0]:.4g}."
         if states > _MOST_PANELS:

@@ -146,8 +146,9 @@ def unless_far(verdict: Verdict, dts: Array, gaps: Array, near_boundary: bool) -
     far = median[-1] > (_FAR_NEAR_BOUNDARY if near_boundary else _FAR)
     if verdict.word == "agrees" and (far or verdict.gap > _FAR_ON_AVERAGE or median[0] > 1):
         reason = (
-            f"the steps are too long: the relative error is {median[0]:.2g} at dt = {dts[0]:.3g}, "
-            f"and still {verdict.gap:.2g} at {dts[-1]:.3g}; use a smaller {argument('dt')}"
+            f"the steps are too long: the median relative error is {median[0]:.2g} at "
+            f"dt = {dts[0]:.3g} and {median[-1]:.2g} at {dts[-1]:.3g}, where the mean is "
+            f"{verdict.gap:.2g}; use a smaller {argument('dt')}"
         )
         return replace(verdict, word="inconclusive", reason=reason)
     return verdict

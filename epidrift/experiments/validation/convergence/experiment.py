@@ -79,7 +79,7 @@ def convergence(
         dts: Three steps or more. By default five, each half the last.
         paths: By default 400. Weak errors need many more.
         exact: The solution, as exact(t, x0, p, W). By default the model's own or, without one,
-            a much finer solution of higher order.
+            a solution with far shorter steps.
         weak: "mean", "second moment", or a function of the state `x`.
         error: A strong error, as a share of each state's scale, to recommend a solver for.
         force: True, or some solvers' names, to run those known to be wrong for this model.

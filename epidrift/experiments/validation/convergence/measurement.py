@@ -73,7 +73,7 @@ class Measurement:
     Attributes:
         allowances: How many paths each solver gets.
         first: The first batch. The scales of the states and of the observables come from it.
-        near_boundary: How many paths came near one.
+        near_boundary: How many paths came near the zero of a root, or to a switch.
         labels: The observables of the weak error: the states, and then any function of the user's.
         limit_sums: The limit's own errors, as its distance from its solver at twice the step.
     """

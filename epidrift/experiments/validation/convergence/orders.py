@@ -116,7 +116,7 @@ def judge(errors: Errors, state: int, expected: float, near_boundary: bool) -> t
             f"the drift leads, and order {expected:g} shows only at smaller ones"
         )
     if near_boundary:
-        return "inconclusive", "paths come close to zero, where square-root noise slows any solver"
+        return "inconclusive", "paths come close to zero or to a switch, which slows any solver"
     # Halfway to the next lower order, so that a bend at coarse steps is not held against a solver.
     if max(overall.high, tail.high) < expected - _ORDER_STEP / 2:
         return (
