@@ -12,26 +12,27 @@ Spelling = Callable[[str, Any, str], str | None]
 """From an argument's name, its value (or `...`) and that value as text. None keeps Python's."""
 
 # Not a context variable: the threads of a run must spell as their command does.
-_command_line: list[Spelling] = []
+_spellings: list[Spelling | None] = [None]
 
 
 def argument(name: str, value: Any = ..., spec: str = "") -> str:
     """An argument as the user would type it. `spec` is a format for its value, in place of repr."""
     text = "" if value is ... else format(value, spec) if spec else repr(value)
-    option = _command_line[-1](name, value, text) if _command_line else None
+    spelling = _spellings[-1]
+    option = spelling(name, value, text) if spelling else None
     return option or (f"{name}={text}" if text else name)
 
 
 def either(python: str, command_line: str) -> str:
     """For advice that differs by more than an argument's name, such as a call on a data frame."""
-    return command_line if _command_line else python
+    return command_line if _spellings[-1] else python
 
 
 @contextlib.contextmanager
-def spelled_by(spelling: Spelling) -> Iterator[None]:
-    """Within this, arguments are named as a command's options."""
-    _command_line.append(spelling)
+def spelled_by(spelling: Spelling | None) -> Iterator[None]:
+    """Within this, arguments are named as a command's options or, with None, as in Python."""
+    _spellings.append(spelling)
     try:
         yield
     finally:
-        _command_line.pop()
+        _spellings.pop()

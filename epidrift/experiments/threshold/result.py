@@ -219,7 +219,8 @@ class Threshold(Result):
         """The lesser figures, each where it says something that the headline does not."""
         found = self._findings
         state = self._written(self.disease_free)
-        facts = {"Disease-free state": state}
+        cycles = np.ptp(found.basic.regime.x, axis=0).any()
+        facts = {"Disease-free state, on average" if cycles else "Disease-free state": state}
         if found.long_run and found.long_run.settled:
             late_state = self._written(self._state_of(found.long_run))
             if late_state != state:

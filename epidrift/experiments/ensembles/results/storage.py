@@ -107,7 +107,7 @@ def _dataset(paths: Paths, card: ModelCard) -> "xr.Dataset":
         dataset["date"] = "t", paths.t * calendar.days, since
 
     # A file reads the same whether Python or the command line wrote it.
-    with spelled_by(lambda name, value, text: None):
+    with spelled_by(None):
         note_kinds = [kind_name(each) for each in paths.diagnostics.distinct_notes()]
         diagnostics = paths.diagnostics.as_dict()
     ending_record = None

@@ -227,9 +227,17 @@ def _joined_diagnostics(before: Paths, after: Paths) -> Diagnostics:
     were = before.settings.get("resumed", [before.settings])[-1]["parameters"]
     changed = {k: v for k, v in after.settings["parameters"].items() if were.get(k, v) != v}
     notes.append(resumed_at(float(after.t[0]), changed))
+    solver, dt = before.settings["solver"], before.settings["dt"]
+    if solver != after.settings["solver"] or not math.isclose(dt, after.settings["dt"]):
+        notes.append(stepped_otherwise_before(solver, dt))
     if unshared := sorted(set(before.outputs) ^ set(after.outputs)):
         notes.append(output_in_one_part(unshared))
-    return Diagnostics(figures, (*notes, *after.diagnostics.notes))
+    # A dip below zero is judged against the start of the whole run, and not of its later part.
+    largest_start = float(np.nanmax(np.abs(before.values[:, 0])))
+    for each in after.diagnostics.notes:
+        rejudged = {**each.values, "largest_start": largest_start}
+        notes.append(crossed_zero(**rejudged) if each.kind is crossed_zero else each)
+    return Diagnostics(figures, notes)
 
 
 def _joined_ode(
@@ -249,9 +257,8 @@ def _joined_ode(
         model = revised(later, replace(later.sde, start=start, draws=None))
         carried = clocks.carried_over_without_noise(earlier_clocks, model.sde.equations)
         second[:] = ode_with_outputs(model, t, carried)
-    return pd.concat([first[:-1], second]).to_numpy(
-        float, copy=True
-    )  # NaN where one lacks an output
+    # An output that one part lacks is NaN there.
+    return pd.concat([first[:-1], second]).to_numpy(float, copy=True)
 
 
 @note
@@ -260,6 +267,11 @@ def resumed_at(t: float, changed: Mapping[str, Any]) -> Wording:
     changes = listing(f"{name} = {reprlib.repr(value)}" for name, value in changed.items())
     sentence = f"The paths were resumed at t = {t:.10g}."
     return f"{sentence} From then on, {changes}." if changed else sentence
+
+
+@note
+def stepped_otherwise_before(solver: str, dt: float) -> Wording:
+    return f"The part before that was solved by {solver} with dt = {dt:.6g}."
 
 
 @note

@@ -23,7 +23,7 @@ from epidrift.models.structure.at_zero import pushed_below_zero
 from epidrift.models.structure.smoothness import states_under_roots
 from epidrift.models.structure.totals import conserved_totals
 from epidrift.notes import Note, Wording, note
-from epidrift.spelling import argument
+from epidrift.spelling import argument, either
 
 _MOST_MODELS = 8  # Of a sweep's many, this few are looked into.
 # Rules of thumb for a depth below zero, as a share of the model's scale. A shallow one is harmless,
@@ -182,7 +182,8 @@ def few_individuals(states: Sequence[str], noisy_rates: bool) -> Wording:
     return (
         f"There are under {LOW_COUNT} individuals at times in {listing(states)}. The diffusion "
         "approximation is poor there, above all for the chance and the time of dying out.",
-        f"{_use_individuals(noisy_rates)}, or check with compare_jumps.",
+        f"{_use_individuals(noisy_rates)}, or check with "
+        f"{either('compare_jumps', 'epidrift jumps')}.",
     )
 
 

@@ -27,7 +27,7 @@ from epidrift.models.model import Model
 from epidrift.models.tracing.shapes import finite_array
 from epidrift.notes import Note, Wording, note
 from epidrift.progress import announced, progress
-from epidrift.spelling import argument
+from epidrift.spelling import argument, either
 
 _LEVELS, _PATHS = 5, 400
 _BATCH_FLOATS = 2**25
@@ -50,8 +50,12 @@ def steps_shortened(dts: Sequence[float]) -> Wording:
 def no_brownian_motion(solvers: Sequence[str]) -> Wording:
     return (
         f"{listing(solvers)} cannot share a Brownian motion with other solvers.",
-        "Use compare_jumps for what is left out here.",
+        f"Use {_compare_jumps()} for what is left out here.",
     )
+
+
+def _compare_jumps() -> str:
+    return either("compare_jumps", "epidrift jumps")
 
 
 @announced("convergence")
@@ -148,7 +152,7 @@ def _of_sde(chosen: list[Solver]) -> list[Solver]:
     of_sde = [solver for solver in chosen if not solver.whole]
     if others := [solver.name for solver in chosen if solver.whole]:
         if not of_sde:
-            raise EpidriftError(f"{no_brownian_motion(others).finding} Use compare_jumps.")
+            raise EpidriftError(f"{no_brownian_motion(others).finding} Use {_compare_jumps()}.")
         warn(no_brownian_motion(others))
     return of_sde
 

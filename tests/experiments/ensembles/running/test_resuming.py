@@ -12,7 +12,7 @@ import epidrift as ed
 from epidrift.experiments.accuracy.step_notes import step_too_long
 from epidrift.experiments.diagnostics import crossed_zero
 from epidrift.experiments.ensembles.running.paths import events_fired
-from epidrift.experiments.ensembles.running.resuming import resumed_at
+from epidrift.experiments.ensembles.running.resuming import resumed_at, stepped_otherwise_before
 
 
 def declared(*more, share=0.9):
@@ -158,3 +158,12 @@ def test_events_tables_and_draws_travel_to_an_executor():
     assert np.array_equal(
         pickle.loads(pickle.dumps(parts)).values, ed.simulate(model, t_end=4, **options).values
     )
+
+
+@pytest.mark.filterwarnings("ignore::epidrift.SimulationWarning")
+def test_the_notes_of_a_resumed_run_speak_of_the_whole_run():
+    decay = ed.Model.from_transitions([("I", None, lambda t, x, p: 0.3 * x.I)], initial={"I": 30})
+    first = ed.simulate(decay, t_end=20, dt=0.1, save_at=1, paths=50, seed=3, error=None)
+    later = first.resume(t_end=30, dt=0.01)
+    assert note_of(later, stepped_otherwise_before) == {"solver": first.solver, "dt": 0.1}
+    assert note_of(later, crossed_zero)["largest_start"] == 30
