@@ -53,3 +53,8 @@ def test_a_warning_has_its_notes_in_words_and_as_records():
         warn(resumed(1), too_long(0.1))
     with pytest.raises(AssertionError), warns_of(too_long, dt=0.2):
         warn(too_long(0.1))
+
+
+def test_a_command_can_word_a_note_for_python_as_when_it_saves_a_file():
+    with spelled_by(lambda name, value, text: f"--{name}"), spelled_by(None):
+        assert (too_long(0.3).remedy, either("a", "b")) == ("Use dt=0.1.", "a")
