@@ -257,6 +257,15 @@ def _adaptive(problem: Problem, scheme: str) -> Integrator:
     return windowwise(solve_window)
 
 
+def _padded(noise: Array, window: Window) -> Array:
+    """Noise filled up to one length for all windows, or JAX would compile again.
+
+    A full window is not copied, which would cost a tenth of an Euler step.
+    """
+    spare = window.capacity - window.steps
+    return np.pad(noise, [(0, spare), (0, 0), (0, 0)]) if spare else noise
+
+
 def prepare(problem: Problem, scheme: str) -> Integrator:
     """The adapter. `scheme` is the name of a solver's class in diffrax."""
     if _lost_its_threads:
@@ -272,10 +281,8 @@ def prepare(problem: Problem, scheme: str) -> Integrator:
     clock, solve = _window_solver(problem.equations, problem.calculus, scheme)
 
     def solve_window(x: Array, window: Window, carried: Any) -> tuple[Array, Any]:
-        """The noise is filled up to one length for all windows, or JAX would compile again."""
-        filling = [(0, window.capacity - window.steps), (0, 0), (0, 0)]
-        W = np.pad(clock.rows(window.noise.W), filling)
-        H = np.pad(window.noise.H, filling) if window.noise.H.size else W  # which is not read
+        W = _padded(clock.rows(window.noise.W), window)
+        H = _padded(window.noise.H, window) if window.noise.H.size else W  # which is not read
         with jax.enable_x64(True):
             states, carried = solve(x, W, H, carried, (np.float64(window.first), problem.constants))
             return np.asarray(states)[: window.steps], carried
