@@ -92,16 +92,15 @@ def add_run(parser: argparse.ArgumentParser, *shared: str, **own: dict[str, Any]
     parser.set_defaults(passed_on=(*(parser.get_default("passed_on") or ()), *shared, *own))
 
 
-def add_infected(parser: argparse.ArgumentParser, required: bool) -> None:
+def add_infected(parser: argparse.ArgumentParser) -> None:
     """Add the options that a threshold needs."""
     add_run(
         parser,
         infected={
             "action": "append",
             "nargs": "+",
-            "required": required,
             "metavar": "STATE",
-            "help": "every state that carries infection, as in E,I",
+            "help": "every state that carries infection, as in E,I; by default the model's",
         },
         new_infections={
             "action": "extend",

@@ -46,7 +46,7 @@ class Result(abc.ABC):
         Use it to restyle the figure, or to put it among your own.
 
         Example:
-            >>> ax = ed.threshold(ed.catalog["sir-vital"], infected="I", seed=1).plot()
+            >>> ax = ed.threshold(ed.catalog["sir-vital"], seed=1).plot()
             >>> ax.figure.savefig("threshold.png")
         """
 
@@ -56,7 +56,7 @@ class Result(abc.ABC):
         Use it to read a result with its figures, or to send it to someone.
 
         Example:
-            >>> ed.threshold(ed.catalog["sir-vital"], infected="I", seed=1).report("r0.html").name
+            >>> ed.threshold(ed.catalog["sir-vital"], seed=1).report("r0.html").name
             'r0.html'
         """
         from epidrift.reports.html import write_report

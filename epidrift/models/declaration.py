@@ -6,7 +6,7 @@ lays them out, which gives the arguments (t, x, p) on which the user's functions
 
 import functools
 import reprlib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -35,6 +35,7 @@ class Declaration:
         calendar: How the model's time relates to dates.
         parameters, values: The names and shapes of the parameters, and their values, flat.
         states, start: The same for the states.
+        infected: The names of the states that carry infection, in the order given.
         start_formulas: By position, the starts that were given as functions of p.
         t_start, t_end: The span of time, in the model's unit.
         arguments: The (t, x, p) on which the model's functions are traced.
@@ -42,7 +43,14 @@ class Declaration:
     """
 
     def __init__(
-        self, initial: Any, parameters: Any, t_start: Any, t_end: Any, origin: Any, time_unit: str
+        self,
+        initial: Any,
+        parameters: Any,
+        infected: Any,
+        t_start: Any,
+        t_end: Any,
+        origin: Any,
+        time_unit: str,
     ) -> None:
         self.calendar = Calendar.of(origin, str(time_unit))
         self.parameters, self.values = named_numbers(
@@ -50,6 +58,7 @@ class Declaration:
         )
         p = Argument("p", self.values, self.parameters)
         self.states, self.start, self.start_formulas = _start(initial, p)
+        self.infected = infected_names(self.states, infected)
         self.t_start = self.calendar.time("t_start", t_start)
         self.t_end = end_of(self.t_start, t_end, self.calendar)
         self.arguments = model_arguments(
@@ -121,6 +130,21 @@ def _start(initial: Any, p: Argument) -> tuple[Layout, Array, dict[int, Expr]]:
         for place, formula in zip(states.locate(name).flat, array.flat, strict=True)
     }
     return states, start, formulas
+
+
+def infected_names(states: Layout, infected: Any) -> tuple[str, ...]:
+    """The states that the argument `infected` names, each once. A slice gives its components."""
+    given = () if infected is None else [infected] if isinstance(infected, str) else infected
+    if not isinstance(given, Iterable):
+        raise EpidriftError(
+            f"{argument('infected')} must be a name or a list of names, as in ['E', 'I'], "
+            f"not {infected!r}."
+        )
+    names: list[str] = []
+    for name in given:
+        places = states.locate(name)
+        names += [str(name)] if name in states.names else map(states.label, places.flat)
+    return tuple(dict.fromkeys(names))
 
 
 def _traced(role: str, function: Any, arguments: Sequence[Argument], **options: Any) -> Array:

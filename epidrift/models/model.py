@@ -48,6 +48,8 @@ class Model:
         diffusion: Returns {noise source: {state: coefficient}} or a states × sources matrix.
         initial: For each state a number, an array or a function of p. It fixes their order.
         parameters: A number or an array for each name.
+        infected: Every state that carries infection, such as ["E", "I"]. Thresholds and sweeps
+            use them all, and headlines and plots lead with the last.
         events: A list of `Event`, for sudden changes of the states.
         outputs: Functions of (t, x, p) by name, which results report beside the states.
         t_start, t_end: The time of the start, and the horizon that experiments use by default.
@@ -68,6 +70,7 @@ class Model:
     """
 
     name: str
+    infected: tuple[str, ...] = ()
     t_end: float
     time_unit: str
     state_unit: str
@@ -83,6 +86,7 @@ class Model:
         *,
         initial: Mapping[str, Any],
         parameters: Mapping[str, Any] | None = None,
+        infected: str | Iterable[str] | None = None,
         events: Sequence[Event] | None = None,
         outputs: Mapping[str, Coefficient] | None = None,
         t_start: Any = 0.0,
@@ -96,7 +100,7 @@ class Model:
         time_unit: str = "",
         state_unit: str = "",
     ) -> None:
-        declared = Declaration(initial, parameters, t_start, t_end, origin, time_unit)
+        declared = Declaration(initial, parameters, infected, t_start, t_end, origin, time_unit)
         states, arguments = declared.states, declared.arguments
 
         # The threshold reads the flows from the drift as written, so that is kept at any size.
@@ -126,6 +130,7 @@ class Model:
         *,
         initial: Mapping[str, Any],
         parameters: Mapping[str, Any] | None = None,
+        infected: str | Iterable[str] | None = None,
         events: Sequence[Event] | None = None,
         outputs: Mapping[str, Coefficient] | None = None,
         t_start: Any = 0.0,
@@ -151,7 +156,7 @@ class Model:
             >>> sir.sources
             ('S→I', 'I→R')
         """
-        declared = Declaration(initial, parameters, t_start, t_end, origin, time_unit)
+        declared = Declaration(initial, parameters, infected, t_start, t_end, origin, time_unit)
         states, arguments = declared.states, declared.arguments
 
         sources, jumps = trace_transitions(transitions, states, arguments, declared.written)
@@ -178,6 +183,7 @@ class Model:
         """Give a new model its attributes, past the `__setattr__` that refuses them."""
         vars(self).update(
             sde=sde,
+            infected=declared.infected,
             t_end=declared.t_end,
             calendar=declared.calendar,
             name=str(name),
@@ -292,9 +298,9 @@ class Model:
 
         Example:
             >>> model = ed.catalog["sir-stratonovich"]
-            >>> ed.threshold(model, infected="I").verdict
+            >>> ed.threshold(model).verdict
             'persistence'
-            >>> ed.threshold(model.interpreted_as("ito"), infected="I").verdict
+            >>> ed.threshold(model.interpreted_as("ito")).verdict
             'extinction'
         """
         reading = calculus_named(calculus)

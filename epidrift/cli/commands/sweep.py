@@ -20,7 +20,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--state", metavar="NAME", help="the state or output to print; the report has them all"
     )
-    options.add_infected(parser, required=False)
+    options.add_infected(parser)
     options.add_run(parser, *(name for name in options.ENSEMBLE if name != "save_at"))
     options.add_output(parser)
 

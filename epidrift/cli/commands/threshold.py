@@ -7,7 +7,7 @@ from epidrift.cli import options, output
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_model(parser)
-    options.add_infected(parser, required=True)
+    options.add_infected(parser)
     options.add_run(parser, "paths", "seed")
     options.add_output(parser)
 

@@ -24,6 +24,7 @@ def settings_of(model: Model, **options: Any) -> dict[str, Any]:
         "model": model.name,
         "initial": _as_json(model.initial),
         "parameters": _as_json(model.parameters),
+        "infected": list(model.infected) or None,
         "calculus": model.calculus,
         "time_unit": model.time_unit,
         "state_unit": model.state_unit,

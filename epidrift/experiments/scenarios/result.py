@@ -1,6 +1,5 @@
 """The result of `scenarios`."""
 
-import functools
 import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -35,7 +34,7 @@ if TYPE_CHECKING:
 # Rules of thumb for a headline, as shares of a series' peak.
 _OUTBREAK_OVER = 0.1  # An outbreak that ends below this is over.
 _COUNTS_UP = 0.95  # A series that ends above this counts up, as cases or R do.
-_MOST_IN_HEADLINE = 4  # scenarios
+_MOST_IN_HEADLINE = 4  # scenarios, or series
 
 
 class Scenarios(Result):
@@ -57,8 +56,10 @@ class Scenarios(Result):
         if not (common := set(names[0]).intersection(*names)):
             raise EpidriftError("The scenarios have no state or output in common. Name them alike.")
         shared = [name for name in names[0] if name in common]
-        # A page shows an array by its total alone.
-        self._shown = [n for n in shared if "[" not in n or n.partition("[")[0] not in common]
+        self._leading = headlines.leading_series(self.settings, shared)[:1]
+        # A page shows an array by its total alone, but for a component that leads.
+        totals = [n for n in shared if "[" not in n or n.partition("[")[0] not in common]
+        self._shown = list(dict.fromkeys([*totals, *self._leading]))
 
         baseline, doubtful = first._answers(shared)
         unresolved, tables = list(itertools.compress(shared, doubtful)), []
@@ -102,19 +103,10 @@ class Scenarios(Result):
         wanted = self.table["state"].isin(self._shown) & (self.table["question"] == question)
         return self.table[wanted].set_index(["scenario", "state"])
 
-    @functools.cached_property
+    @property
     def _main_state(self) -> str:
-        """The series whose peak the headline tells."""
-        peaks = self._rows("peak size")
-        changes = peaks["mean"].abs() / peaks[["baseline", "value"]].abs().max(axis=1)
-        final, time = (self._rows(each)["baseline"] for each in ("final size", "peak time"))
-        t = self.runs[self._baseline].t
-        peaked = headlines.rises_and_falls(peaks["baseline"], final, time, t[0], t[-1])
-        return headlines.leading_series(
-            changes.groupby("state", sort=False).max().to_dict(),
-            peaked[peaked].index.get_level_values("state"),
-            self._models[self._baseline],
-        )
+        """The series whose peak the headline tells. If none leads, plots begin with the first."""
+        return (self._leading or self._shown)[0]
 
     def _main_total(self) -> str:
         """The series whose final size the headline tells: of those that count up, the most changed.
@@ -140,9 +132,17 @@ class Scenarios(Result):
         text = with_error(row["mean"], row["mean_se"])
         return f"+{text}" if row["mean"] > 0 else text
 
+    def _final_changes(self, scenario: str) -> str:
+        """What a scenario does to the final size of each series."""
+        changes = (f"{n} by {self._change(scenario, n, 'final size')}" for n in self._shown)
+        return f"{scenario} changes the final {listing(changes, _MOST_IN_HEADLINE)}"
+
     def _headline(self) -> str:
         """What each scenario changes, and whether the run is too short or too coarse to tell."""
         baseline, *others = self.runs
+        others = others[:_MOST_IN_HEADLINE]
+        if not self._leading:
+            return f"Compared with {baseline}, {'; '.join(map(self._final_changes, others))}."
         main, total = self._main_state, self._main_total()
         last, peak = self._main_means("final size"), self._main_means("peak size")
         at_highest = [name for name in last if headlines.ends_highest(peak[name], last[name])]
@@ -158,7 +158,7 @@ class Scenarios(Result):
                 f"{time}{time_unit_suffix(self.settings)}, and {final}"
             )
 
-        text = f"Compared with {baseline}, {'; '.join(map(effect, others[:_MOST_IN_HEADLINE]))}."
+        text = f"Compared with {baseline}, {'; '.join(map(effect, others))}."
         if not resolved:
             return f"{text} The saved times may miss the peak of {main}."
         rising = [name for name in last if headlines.is_rising(*self.runs[name]._mean_curve(main))]

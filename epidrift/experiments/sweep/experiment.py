@@ -11,7 +11,7 @@ import pandas as pd
 from epidrift.adapters.solver import Solver
 from epidrift.engine.parallel import map_in_order
 from epidrift.engine.run import Excursions, Run
-from epidrift.errors import EpidriftError
+from epidrift.errors import EpidriftError, plural
 from epidrift.experiments.diagnostics import DiagnosticCounts
 from epidrift.experiments.draws import model_at
 from epidrift.experiments.ensembles.running.review import review
@@ -25,12 +25,13 @@ from epidrift.experiments.sweep.points import Points
 from epidrift.experiments.sweep.result import Sweep
 from epidrift.experiments.threshold import threshold
 from epidrift.experiments.threshold.reproduction.terms import NewInfections
-from epidrift.models.model import Model
+from epidrift.models.model import Model, require_model
 from epidrift.notes import Wording, note
 from epidrift.progress import announced, progress
 from epidrift.spelling import argument
 
 _MOST_TRIAL_POINTS = 128  # at which the step is checked
+_REFUSAL = "refusal"  # the key of its text, in place of a point's verdict
 _ANSWER_COPIES = 3  # of a point's answers, which are gathered, sorted and centred
 
 
@@ -61,16 +62,20 @@ def sweep(
     Args:
         parameters: Names with their values, as in {"beta": [1, 2, 3], "I": [1, 10]}, of which
             every combination is run. Or a DataFrame with a row for each point.
-        infected: The states that carry infection. With them, each point gets its `threshold`.
+        infected: The states that carry infection, by default those that the model declares. With
+            them, each point gets its `threshold`. An empty list saves that time.
         new_infections: As for `threshold`.
 
     Example:
         >>> model = ed.catalog["sir-vital"]
-        >>> swept = ed.sweep(model, {"beta": [1, 3]}, infected="I", paths=50, seed=1)
+        >>> swept = ed.sweep(model, {"beta": [1, 3]}, paths=50, seed=1)
         >>> swept.table.groupby("beta")["verdict"].first().tolist()
         ['extinction', 'persistence']
     """
-    if new_infections is not None and infected is None:
+    is_required = infected is not None or new_infections is not None
+    if infected is None:
+        infected = list(require_model(model).infected) or None
+    if new_infections is not None and not infected:
         raise EpidriftError(
             f"{argument('new_infections')} needs {argument('infected')} too, as in "
             f"{argument('infected', ['E', 'I'])}."
@@ -102,30 +107,39 @@ def sweep(
     # These functions may go to another process, so they must not hold the set-up and its executor.
     stepping, noise, every_path = setup.stepping, setup.noise(model), range(setup.paths)
 
-    def prepared(point: Mapping[str, float]) -> tuple[Reduction, dict[str, Any]]:
-        """A point's run, and the one row of its `threshold` table if the infected were named."""
+    def prepared(point: Mapping[str, float]) -> Reduction:
         here = model_at(model, point)
         grid = stepping.schedule(here).grid
         run = Run.of(here.sde, stepping.solver, grid, noise, range(grid.steps + 1))
-        if infected is None:
-            return Reduction(here.sde, run, totals), {}
-        found = threshold(here, infected=infected, new_infections=new_infections, seed=noise.seed)
-        return Reduction(here.sde, run, totals), found.table.iloc[0].to_dict()
+        return Reduction(here.sde, run, totals)
 
-    def answered(point: Mapping[str, float]) -> tuple[dict[str, Any], Excursions]:
-        """The columns of a point's rows in the table, and what befell its paths."""
-        reduction, verdict = prepared(point)
-        answers, excursions = reduction.columns(every_path)
-        repeated = {key: [value] * len(answers) for key, value in verdict.items()}
-        return question_columns(names) | describe_rows(answers) | repeated, excursions
+    def verdict(point: Mapping[str, float]) -> dict[str, Any]:
+        """The one row of a point's `threshold`. A refusal ends only a sweep that asked for it."""
+        here = model_at(model, point)
+        try:
+            found = threshold(
+                here, infected=infected, new_infections=new_infections, seed=noise.seed
+            )
+        except EpidriftError as refusal:
+            if is_required:
+                raise
+            return {_REFUSAL: str(refusal)}
+        return found.table.iloc[0].to_dict()
 
-    if executor is None:
-        _ = prepared(points[0])[0].run.integrator  # derived and compiled before the threads start
-    tally, blocks = DiagnosticCounts(model), []
+    def answered(point: Mapping[str, float]) -> tuple[dict[str, Any], dict[str, Any], Excursions]:
+        """The columns of a point's rows in the table, its verdict, and what befell its paths."""
+        judged = verdict(point) if infected else {}
+        answers, excursions = prepared(point).columns(every_path)
+        return question_columns(names) | describe_rows(answers), judged, excursions
+
+    if executor is None:  # Formulas are derived and compiled before the threads start.
+        _ = prepared(points[0]).run.integrator, infected and verdict(points[0])
+    tally, blocks, verdicts = DiagnosticCounts(model), [], []
     outcomes = map_in_order(answered, points, workers, executor)
     with progress("sweep", len(points)) as bar, contextlib.closing(outcomes):
-        for block, excursions in outcomes:
+        for block, judged, excursions in outcomes:
             blocks.append(block)
+            verdicts.append(judged)
             tally.add(excursions)
             bar.update(1)
 
@@ -133,24 +147,34 @@ def sweep(
     notes = list(plan.notes)
     if error and len(trial_models) < len(points):
         notes.append(step_checked_at_some_points(len(trial_models)))
+    if refusals := [each.pop(_REFUSAL) for each in verdicts if _REFUSAL in each]:
+        notes.append(threshold_refused(len(refusals), refusals[0]))
     options: dict[str, Any] = {"infected": infected}
     if new_infections is not None:
         is_code = callable(new_infections)
         options["new_infections"] = repr(new_infections) if is_code else new_infections
     diagnostics = review(models, setup.check, tally, notes)
-    table = _table(points, blocks)
+    table = _table(points, blocks, verdicts)
     return Sweep(model, points, table, diagnostics, setup.settings(model, plan, **options))
 
 
-def _table(points: Points, blocks: Sequence[Mapping[str, Any]]) -> pd.DataFrame:
-    """Each point's block of rows, led by the point's values.
+def _table(
+    points: Points, blocks: Sequence[Mapping[str, Any]], verdicts: Sequence[Mapping[str, Any]]
+) -> pd.DataFrame:
+    """Each point's block of rows, between the point's values and its verdict.
 
     A parameter that has another column's name gets a trailing underscore.
     """
-    names = [f"{name}_" if name in blocks[0] else name for name in points.given]
-    values = points.rows.repeat(len(blocks[0]["state"]), axis=0).T
+    rows = len(blocks[0]["state"])
     answers = {key: np.concatenate([block[key] for block in blocks]) for key in blocks[0]}
-    return pd.DataFrame(dict(zip(names, values, strict=True)) | answers)
+    answers |= {key: each.to_numpy().repeat(rows) for key, each in pd.DataFrame(verdicts).items()}
+    names = [f"{name}_" if name in answers else name for name in points.given]
+    return pd.DataFrame(dict(zip(names, points.rows.repeat(rows, axis=0).T, strict=True)) | answers)
+
+
+@note
+def threshold_refused(count: int, reason: str) -> Wording:
+    return f"There is no threshold at {plural(count, 'point')}. {reason}"
 
 
 @note

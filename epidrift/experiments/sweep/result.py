@@ -30,6 +30,7 @@ if TYPE_CHECKING:
 
 # What a page shows at most: the points in a table, the rows in all tables, and names to plot along.
 _MOST_POINTS, _MOST_ROWS, _MOST_NAMES = 10_000, 100_000, 8
+_MOST_TOLD = 4  # states that are printed, where none leads
 _FLAT = 1e-6  # relative: means that agree to this are told as one
 _SAME_R0 = 0.01  # relative: R0 at the start is told apart only if it differs by more
 _MAIN_QUESTIONS = ("peak size", "final size")
@@ -76,7 +77,7 @@ class Sweep(Result):
         """One answer along a parameter, or as a map over two, with the thresholds drawn on it.
 
         Args:
-            state: By default the last of the infected states.
+            state: By default the last of the infected states, or else I, or else the first.
             question: "peak size", "peak time", "time average" or "final size".
             along: Draw every point's mean against this one name. With more than two names, or a
                 table of points, that is the only way, and the default is the first.
@@ -85,7 +86,7 @@ class Sweep(Result):
         from epidrift.reports.figures import canvas, thresholds
 
         model, names = self._model, list(self.parameters)
-        state = self._main_state if state is None else state
+        state = self._told[0] if state is None else state
         rows = self._rows(state, question).set_index(self._point_columns).sort_index()
         time_unit, unit = units(self.settings, [*model.states, *model.initial], [state])
         axis = canvas.quantity(
@@ -116,17 +117,10 @@ class Sweep(Result):
         return table
 
     @property
-    def _main_state(self) -> str:
-        """The last of the infected states, or else the state that the sweep changes most."""
-        if infected := self.settings["infected"]:
-            return infected if isinstance(infected, str) else infected[-1]
-        means = self.table.groupby(["question", "state"])["mean"].agg(["min", "max", "mean"])
-        peaks, final, time = (means.loc[each] for each in ("peak size", "final size", "peak time"))
-        changes = (peaks["max"] - peaks["min"]) / peaks["max"].abs()
-        span = self.settings["t_start"], self.settings["t_end"]
-        peaked = headlines.rises_and_falls(peaks["mean"], final["mean"], time["mean"], *span)
-        of_states = {name: changes[name] for name in self._model.initial}
-        return headlines.leading_series(of_states, peaks.index[peaked], self._model)
+    def _told(self) -> list[str]:
+        """The series that are printed: the one that leads, or else the first few states alike."""
+        leading = headlines.leading_series(self.settings, series.names_of(self._model)[0])
+        return leading[:1] or list(self._model.initial)[:_MOST_TOLD]
 
     @property
     def _r0_changes_with_time(self) -> bool:
@@ -134,11 +128,24 @@ class Sweep(Result):
             self.table["r0_at_start"], self.table["r0"], _SAME_R0, equal_nan=True
         )
 
-    def _headline(self, state: str) -> str:
-        """What was swept, how far one state's answers range, and any verdicts."""
-        names, rows = list(self.parameters), self._rows(state)
+    def _headline(self, states: Sequence[str]) -> str:
+        """What was swept, how far the answers range if one state leads, and any verdicts."""
+        names, rows = list(self.parameters), self._rows(states[0])
         count = plural(len(rows), "value" if len(names) == 1 else "combination")
         sentences = [f"{count} of {listing(names) if len(names) > 2 else ' and '.join(names)}."]
+        if len(states) == 1:
+            sentences += self._course(states[0])
+        if "verdict" in rows:
+            counts = rows["verdict"].value_counts().items()
+            sentences.append(f"Verdicts: {', '.join(f'{n:,} × {name}' for name, n in counts)}.")
+            if self._r0_changes_with_time:
+                early = (rows["r0_at_start"] > 1).sum()
+                sentences.append(f"They are for the long run. At the start, {early:,} have R0 > 1.")
+        return " ".join(sentences)
+
+    def _course(self, state: str) -> list[str]:
+        """Sentences on how far the peak and the final size of one state range."""
+        sentences = []
         for question in _MAIN_QUESTIONS:
             if len(answered := self._rows(state, question).dropna(subset="mean")):
                 sentences.append(f"The mean {question} of {state} {self._range(answered)}.")
@@ -148,13 +155,7 @@ class Sweep(Result):
                 f"At {plural(rising, 'point')}, {state} is still at its highest at the end, so "
                 "that peak is only its last value."
             )
-        if self.settings["infected"]:
-            counts = rows["verdict"].value_counts().items()
-            sentences.append(f"Verdicts: {', '.join(f'{n:,} × {name}' for name, n in counts)}.")
-            if self._r0_changes_with_time:
-                early = (rows["r0_at_start"] > 1).sum()
-                sentences.append(f"They are for the long run. At the start, {early:,} have R0 > 1.")
-        return " ".join(sentences)
+        return sentences
 
     def _range(self, rows: pd.DataFrame) -> str:
         """The least and the greatest mean in some rows, each with its point."""
@@ -195,17 +196,19 @@ class Sweep(Result):
         return readable(table.assign(**points), own=self._point_columns)
 
     def _page(self) -> Page:
-        """One state in full, and the others folded, as far as there is room."""
-        state, settings = self._shown or self._main_state, self.settings
-        rows = self._rows(state)
-        caption = f"Means over paths, for {state}. The report and the full table have the others."
+        """The series that are told in full, and the others folded, as far as there is room."""
+        told, settings = [self._shown] if self._shown else self._told, self.settings
+        rows = self._rows(told[0])
+        caption = "Means over paths. The report and the full table have every state."
         if len(rows) > _MOST_POINTS:
             caption += f" Only the full table has the points beyond the first {_MOST_POINTS:,}."
-        sections = [
-            Section("", figures=self._figures(state, QUESTIONS), brief=True),
-            Section(f"{state} at each point", [caption], table=self._answers(state), brief=True),
-        ]
-        if settings["infected"]:
+        questions = QUESTIONS if len(told) == 1 else _MAIN_QUESTIONS
+        figures = [figure for state in told for figure in self._figures(state, questions)]
+        sections = [Section("", figures=figures, brief=True)]
+        for state in told:
+            table, text = self._answers(state), [caption] if state == told[0] else []
+            sections.append(Section(f"{state} at each point", text, table=table, brief=True))
+        if "verdict" in rows:
             shown = [*self._point_columns, "r0", "growth_rate", "growth_rate_se", "verdict"]
             if self._r0_changes_with_time:
                 shown.append("r0_at_start")
@@ -213,7 +216,7 @@ class Sweep(Result):
             sections.append(Section("Does a small infection spread?", table=table, brief=True))
 
         by_heading = series.shown_names([*self._model.states, *self._model.outputs])
-        others = [name for name in by_heading.values() if name != state]
+        others = [name for name in by_heading.values() if name not in told]
         room = min(series.MOST_SHOWN, _MOST_ROWS // min(len(rows), _MOST_POINTS))
         step_error = step_error_sentence(self.diagnostics)
         how = f"Each point has the same noise: {run_sentence(settings)} {step_error}"
@@ -237,7 +240,7 @@ class Sweep(Result):
             self._reproduction("sweep", self._model, options),
         ]
         title = f"Sweep of {self._model.name}"
-        return Page(title, self._headline(state), sections, headlines.tone(self.diagnostics))
+        return Page(title, self._headline(told), sections, headlines.tone(self.diagnostics))
 
     def _data(self) -> dict[str, Any]:
         names = ("seed", "settings", "diagnostics", "parameters", "table")

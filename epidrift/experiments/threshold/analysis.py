@@ -14,6 +14,7 @@ from epidrift.experiments.threshold.linear.infection import Infection
 from epidrift.experiments.threshold.reproduction.roles import Roles
 from epidrift.experiments.threshold.reproduction.terms import NewInfections
 from epidrift.experiments.threshold.result import Threshold
+from epidrift.models.declaration import infected_names
 from epidrift.models.expressions.functions import exact
 from epidrift.models.expressions.sums import terms_in, writing_out
 from epidrift.models.expressions.symbols import TIME
@@ -32,7 +33,7 @@ _FEWEST_PATHS, _MOST_PATHS = 16, 2**14  # Fewer give no fair error, and all trav
 def threshold(
     model: Model,
     *,
-    infected: series.Selection,
+    infected: series.Selection | None = None,
     new_infections: NewInfections | None = None,
     seed: int | None = None,
     paths: int | None = None,
@@ -43,7 +44,7 @@ def threshold(
 
     Args:
         infected: Every state that carries infection, such as ["E", "I"]. The name of an array
-            covers its components.
+            covers its components. By default they are those that the model declares.
         new_infections: What R0 counts as new, where that is a convention: terms as `.terms` prints
             them, transitions such as "S→E", or a function of (t, x, p) that returns a dictionary
             of rates by infected state.
@@ -51,16 +52,20 @@ def threshold(
         paths: For a growth rate that has to be simulated. By default 256, or fewer long ones.
 
     Example:
-        >>> found = ed.threshold(ed.catalog["sir-vital"].with_parameters(beta=2.1), infected="I")
+        >>> found = ed.threshold(ed.catalog["sir-vital"].with_parameters(beta=2.1))
         >>> print(f"{found.r0:.2f}, {found.growth_rate:.3f}, {found.verdict}")
         1.05, -0.025, extinction
     """
     require_model(model)
-    if not isinstance(infected, str | list | tuple):
+    names = model.infected
+    if infected is not None:
+        names = infected_names(model.sde.equations.states, infected)
+    if not names:
         raise EpidriftError(
-            f"{argument('infected')} must be a name or a list of names, as in ['E', 'I'], "
-            f"not {infected!r}."
+            f"{model.name!r} does not say which states carry infection. Declare them once, as in "
+            f"Model(…, infected=['E', 'I']), or give {argument('infected', ['E', 'I'])} here."
         )
+    infected = names[0] if len(names) == 1 else list(names)
     places = tuple(sorted(set(series.components(model.states, infected))))
     seed = choose_seed(seed)
     if paths is not None:

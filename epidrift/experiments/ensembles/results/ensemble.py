@@ -136,15 +136,10 @@ class Ensemble(SavedPaths, Result):
         """(times, states and then outputs). It is solved once, when it is first wanted."""
         return self._solved_ode
 
-    # A loaded ensemble has no model, and gets these two from its file.
-
     @functools.cached_property
     def _card(self) -> ModelCard:
+        """What a page shows of the model. A loaded ensemble has this from its file."""
         return ModelCard.of(cast(Model, self._model))
-
-    @functools.cached_property
-    def _counters(self) -> Mapping[str, bool]:
-        return {} if self._model is None else headlines.counters_of(self._model)
 
     def __getitem__(self, state: str) -> Array:
         """(paths, times), or (paths, times, components) for the name of an array."""
@@ -194,7 +189,7 @@ class Ensemble(SavedPaths, Result):
         """
         ensemble = ensemble_of(increases(self._paths, state, over), self._model)
         if self._model is None:
-            ensemble._card, ensemble._counters = self._card, self._counters
+            ensemble._card = self._card
         return ensemble
 
     def resume(
@@ -312,7 +307,7 @@ class Ensemble(SavedPaths, Result):
             from epidrift.reports.tables import write_csv
 
             return write_csv(self.to_frame(), path)
-        return storage.write(self._paths, self._card, self._counters, path)
+        return storage.write(self._paths, self._card, path)
 
     def plot(
         self,
@@ -387,7 +382,6 @@ class Ensemble(SavedPaths, Result):
             self.t[-1],
             self.settings,
             self._paths.diagnostics,
-            self._counters,
             self._mean_curve,
             unresolved,
         )
@@ -467,7 +461,7 @@ def load(path: PathLike) -> Ensemble:
         >>> ed.load(run.save("run.nc"))["I"].shape
         (200, 1001)
     """
-    paths, card, counters = storage.read(path)
+    paths, card = storage.read(path)
     ensemble = ensemble_of(paths, None)
-    ensemble._card, ensemble._counters = card, counters
+    ensemble._card = card
     return ensemble

@@ -4,74 +4,38 @@ The judgements here are rules of thumb. They choose words and figures, and chang
 """
 
 import functools
-import re
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from epidrift.experiments.ensembles.statistics.series import MOST_SHOWN, TOTAL, arrays_in
+from epidrift.experiments.ensembles.run_settings import Settings
+from epidrift.experiments.ensembles.statistics.series import MOST_SHOWN, arrays_in
 from epidrift.models.expressions.layout import Array
-from epidrift.models.model import Model
 from epidrift.reports.page import Section, Tone
 
-NO_FALL = 0.01
+_NO_FALL = 0.01
 """A series that ends within this share of its highest value has not passed a peak."""
-_NO_DELAY = 0.01  # of a run: a peak that comes this early is the start
 _LAST_PART, _RISE = 0.05, 0.05  # A curve is rising if it gains so much in this last part of a run.
-_NAMED_AS_INFECTED = re.compile(r"(I[a-z]?|[Ii]nfect(ed|ious|ives?)?)([_\d].*)?$")
-_NAMED_AS_COUNTER = re.compile(r"total|ever\b|cum|count", re.IGNORECASE)
 
 
-def counters_of(model: Model) -> dict[str, bool]:
-    """For each state that is named as the infected are, whether it only adds up what others do.
+def leading_series(settings: Settings, names: Collection[str]) -> list[str]:
+    """The names, among some, that a headline or a plot singles out. The first is the main one.
 
-    This is all that a headline needs of a model, so a file stores it. I is never a counter.
+    They are the states that were declared infected, from the last. Failing those it is the series
+    named I, or the only one that there is. Otherwise there is none.
     """
-    equations = model.sde.equations
-    names = (*equations.states.names, *model.states)
-    if not (doubtful := [name for name in names if name != "I" and _NAMED_AS_INFECTED.match(name)]):
-        return {}
-    from epidrift.models.structure.graph import dependencies
-
-    counters = dependencies(equations).counters()
-    return {name: bool(np.isin(equations.states.locate(name), counters).all()) for name in doubtful}
-
-
-def guess_infected(headings: Iterable[str], counters: Mapping[str, bool]) -> list[str]:
-    """The series that are named as the infected usually are: I, I2, Ih, I_child, Σ I or infected.
-
-    A counter of infections, such as I_cum, is not among them. What `counters_of` has not judged (an
-    output, or a state in the file of an earlier release) is judged by its name.
-    """
-    names = {heading: heading.removeprefix(TOTAL) for heading in headings}
-    return [
-        heading
-        for heading, name in names.items()
-        if _NAMED_AS_INFECTED.match(name) and not counters.get(name, _NAMED_AS_COUNTER.search(name))
-    ]
-
-
-def leading_series(changes: Mapping[str, float], peaked: Iterable[str], model: Model) -> str:
-    """The series for a headline: I, or else the one whose peak `changes` most.
-
-    That is among the infected, or failing those, among the series that have `peaked` in the run.
-    """
-    if "I" in changes:
-        return "I"
-    infected = guess_infected(changes, counters_of(model))
-    among = infected or [name for name in peaked if name in changes]
-    return max(among or changes, key=lambda name: np.nan_to_num(changes[name]))
+    declared = settings.get("infected") or []  # Files of earlier releases have none.
+    declared = [declared] if isinstance(declared, str) else declared
+    if infected := [name for name in reversed(declared) if name in names]:
+        return infected
+    arrays = arrays_in(list(names))
+    return [name for name in arrays if name in names and (name == "I" or len(arrays) == 1)]
 
 
 def ends_highest(peak: Any, final: Any) -> Any:
     """Whether a series has passed no peak, by the means of its largest and its last values."""
-    return final > (1 - NO_FALL) * peak
-
-
-def rises_and_falls(peak: Any, final: Any, peak_time: Any, t_start: float, t_end: float) -> Any:
-    """Whether a series peaks within a run, and then loses over half, by the same means."""
-    return (final < peak / 2) & (peak_time > t_start + _NO_DELAY * (t_end - t_start))
+    return final > (1 - _NO_FALL) * peak
 
 
 def is_rising(t: Array, mean: Array) -> bool:

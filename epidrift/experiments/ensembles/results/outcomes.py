@@ -1,6 +1,6 @@
 """How a run's peaks and final sizes are told, whether its paths were kept or not."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -32,7 +32,6 @@ class Outcomes:
     Attributes:
         answers: A row for each `state` and `question`. An array's total is headed as `Σ I`.
         first_time, last_time: The first and the last that were seen.
-        counters: From `headlines.counters_of`.
         mean_curve: From a name to the saved times, and the series' mean at them.
         unresolved: The series whose peaks may lie between the times that were seen.
     """
@@ -42,7 +41,6 @@ class Outcomes:
     last_time: float
     settings: Settings
     diagnostics: Diagnostics
-    counters: Mapping[str, bool]
     mean_curve: Callable[[str], tuple[Array, Array]]
     unresolved: Sequence[str] = ()
 
@@ -63,7 +61,7 @@ class Outcomes:
             when = "At the end"
         else:
             when = "At the last saved time"
-        for name in self._leading(names):
+        for name in self._leading():
             sentences.append(self._peak(name))
             curve = self.mean_curve(name.removeprefix(TOTAL))
             if name not in self.unresolved and headlines.is_rising(*curve):
@@ -75,21 +73,12 @@ class Outcomes:
             sentences.append("There are reasons for doubt: see the notes.")
         return " ".join(sentences)
 
-    def _leading(self, names: Sequence[str]) -> list[str]:
-        """The infected, or else the one series that falls furthest from a peak within the run."""
-        sizes, times, final = map(self.rows, ("peak size", "peak time", "final size"))
-        names = [name for name in names if name in sizes.index and sizes.loc[name, "mean"] > 0]
-        if infected := headlines.guess_infected(names, self.counters):
-            return infected[:_MOST_PEAKS]
-        falls = 1 - final["mean"] / sizes["mean"]
-        peaked = [
-            name
-            for name in names
-            if times.loc[name, "q05"] > self.first_time
-            and falls[name] > headlines.NO_FALL
-            and not self._is_scattered(times.loc[name])
-        ]
-        return sorted(peaked, key=lambda name: -falls[name])[:1]
+    def _leading(self) -> list[str]:
+        """The headings of the series whose peaks the headline tells."""
+        sizes = self.rows("peak size")["mean"]
+        headings = {heading.removeprefix(TOTAL): heading for heading in self.answers["state"]}
+        leading = (headings[name] for name in headlines.leading_series(self.settings, headings))
+        return [heading for heading in leading if sizes.get(heading, 0) > 0][:_MOST_PEAKS]
 
     def _is_scattered(self, peak_time: pd.Series) -> bool:
         """Whether the paths' peaks are spread over more than half of the run."""

@@ -9,7 +9,7 @@ import functools
 import io
 import json
 import zlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -61,11 +61,8 @@ def check_suffix(path: PathLike) -> str:
     return suffix
 
 
-def write(paths: Paths, card: ModelCard, counters: Mapping[str, bool], path: PathLike) -> Path:
-    """Write the whole file or, if that fails, leave any earlier one as it was.
-
-    `card` and `counters` are what a page needs of the model.
-    """
+def write(paths: Paths, card: ModelCard, path: PathLike) -> Path:
+    """Write the whole file or, if that fails, leave any earlier one as it was."""
     import h5netcdf
     import xarray as xr
 
@@ -74,8 +71,6 @@ def write(paths: Paths, card: ModelCard, counters: Mapping[str, bool], path: Pat
             raise EpidriftError(
                 f"NetCDF cannot hold the null character in the state {name!r}. Rename it."
             )
-    if counters:  # Among the settings they are under the checksum, and any release can read them.
-        paths = dataclasses.replace(paths, settings={**paths.settings, "counters": counters})
     dataset = _dataset(paths, card)
     # HDF5 can crash when a write fails, so it writes through a file that Python has opened.
     with atomic(path) as draft, _GuardedFile(draft, "w+") as stream:
@@ -150,7 +145,7 @@ class _GuardedFile(io.FileIO):
             return size or 0
 
 
-def read(path: PathLike) -> tuple[Paths, ModelCard, Mapping[str, bool]]:
+def read(path: PathLike) -> tuple[Paths, ModelCard]:
     """What `write` was given, from a file of any version so far."""
     file = Path(path).expanduser()
     if not file.is_file():
@@ -196,12 +191,11 @@ def _loaded(dataset: "xr.Dataset", path: PathLike) -> "xr.Dataset":
     return dataset
 
 
-def _contents(dataset: "xr.Dataset") -> tuple[Paths, ModelCard, Mapping[str, bool]]:
+def _contents(dataset: "xr.Dataset") -> tuple[Paths, ModelCard]:
     """What a dataset holds. Version 1 is version 2 without outputs, draws, dates and the ending."""
     settings, figures, card, ending_record = (
         json.loads(dataset.attrs.get(name, "null")) for name in _JSON_ATTRIBUTES
     )
-    counters = settings.pop("counters", {})
     texts = figures.pop("notes")
     kinds = (ending_record or {}).get("note_kinds") or map(_migrate_released_note, texts)
     notes = [stored_note(text, kind) for text, kind in zip(texts, kinds, strict=True)]
@@ -229,7 +223,7 @@ def _contents(dataset: "xr.Dataset") -> tuple[Paths, ModelCard, Mapping[str, boo
         draws=by_label("draws", "draw"),
         ending=ending,
     )
-    return paths, ModelCard(**card), counters
+    return paths, ModelCard(**card)
 
 
 def _migrate_released_note(text: str) -> str:

@@ -171,7 +171,6 @@ class Summary(Questions, Result):
             self.settings["t_end"],
             self.settings,
             Diagnostics(self.diagnostics, self._notes),
-            headlines.counters_of(self._model),
             self._mean_curve,
         )
         peaks, final_sizes, *notes_and_method = outcomes.sections("Peaks are taken at every step.")

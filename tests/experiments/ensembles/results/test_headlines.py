@@ -1,43 +1,95 @@
+"""Which state a result leads with: the one that the model declares, and never one guessed."""
+
+import numpy as np
+import pytest
+from noted import note_of
+
 import epidrift as ed
-from epidrift.experiments.ensembles.results.headlines import counters_of, guess_infected
-
-NAMES = ["S", "I", "Σ I", "I2", "infected", "Incidence", "I_cum", "I_new", "I_count"]
+from epidrift.experiments.sweep.experiment import threshold_refused
 
 
-def test_without_a_model_a_counter_is_known_by_its_name():
-    assert guess_infected(NAMES, {}) == ["I", "Σ I", "I2", "infected", "I_new"]
+def fever(name="I_fever", **declared):
+    """An SIR in which `Im` is the immune. R0 is beta / 0.2, and `imports` spoil the threshold."""
+
+    def drift(t, x, p):
+        infection, recovery = p.beta * x.S * x[name] + p.imports, 0.2 * x[name]
+        return {"S": -infection, name: infection - recovery, "Im": recovery}
+
+    initial, values = {"S": 0.999, name: 0.001, "Im": 0}, {"beta": 0.5, "imports": 0}
+    return ed.Model(drift, initial=initial, parameters=values, t_end=100, **declared)
 
 
-def test_with_a_model_a_counter_is_a_state_that_feeds_nothing():
-    model = ed.Model(
-        lambda t, x, p: {"I": -x.I, "I_new": x.I, "I_count": -x.I_count},
-        initial={"I": 1, "I_new": 0, "I_count": 1},
-        outputs={"I_cum": lambda t, x, p: x.I_new},
-    )
-    assert guess_infected(["I", "I_new", "I_count", "I_cum"], counters_of(model)) == [
-        "I",
-        "I_count",
-    ]
+def headline(result):
+    return result._page().verdict
 
 
-def test_a_run_and_its_saved_copy_print_the_same(tmp_path):
-    # By their names alone, I_new would lead and I_count would be taken for the counter.
-    model = ed.Model(
-        lambda t, x, p: {"I_new": x.I_count, "I_count": -x.I_count},
-        initial={"I_new": 0, "I_count": 1},
-        t_end=2,
-    )
-    run = ed.simulate(model, seed=1)
-    assert run._page().verdict.startswith("I_count falls")
+def results_of(model):
+    return {
+        "run": ed.simulate(model, dt=0.5, error=None),
+        "summary": ed.summarize(model, dt=0.5, error=None),
+        "sweep": ed.sweep(model, {"beta": [0.4, 0.5]}, dt=0.5, error=None),
+        "scenarios": ed.scenarios(
+            {"a": model, "b": model.with_parameters(beta=0.4)}, dt=0.5, error=None
+        ),
+    }
 
-    def copy_of(ensemble):
-        return ed.load(ensemble.save(tmp_path / "run.nc"))
 
-    def increases(ensemble):
-        return ensemble.increase(["I_new", "I_count"], over=0.5)
+@pytest.mark.parametrize(
+    ("model", "name"), [(lambda: fever(infected="I_fever"), "I_fever"), (lambda: fever("I"), "I")]
+)
+def test_every_result_leads_with_the_declared_state_or_else_with_i(model, name, tmp_path):
+    found = results_of(model())
+    loaded = ed.load(found["run"].save(tmp_path / "run.nc"))
+    assert loaded.settings == found["run"].settings
+    for run in (found["run"], found["summary"], loaded):
+        assert headline(run).startswith(f"{name} peaks at")
+    assert f"peak size of {name} " in headline(found["sweep"])
+    assert f"peak of {name} " in headline(found["scenarios"])
+    assert name in found["sweep"].plot().get_ylabel()
+    assert name in found["scenarios"].plot().get_ylabel()
 
-    loaded = copy_of(copy_of(run))
-    assert loaded.settings == run.settings
-    assert loaded._page().verdict == run._page().verdict
-    for copy in (increases(loaded), copy_of(increases(run))):
-        assert copy._page().verdict == increases(run)._page().verdict
+
+def test_without_either_no_state_is_singled_out():
+    for result in results_of(fever()).values():
+        text = headline(result)
+        assert "peak" not in text
+        assert len({name in text for name in ("S ", "I_fever", "Im ")}) == 1
+
+
+def test_a_declared_array_is_told_by_its_total_and_a_component_by_itself():
+    def declared(infected):
+        initial = {"S": 1, "Y": np.ones(3)}
+        return ed.Model(lambda t, x, p: {"S": 0, "Y": -x.Y}, initial=initial, infected=infected)
+
+    assert headline(ed.simulate(declared("Y"))).startswith("Σ Y falls")
+    assert declared("Y[1:]").infected == ("Y[1]", "Y[2]")
+    assert headline(ed.simulate(declared("Y[1:]"))).startswith("Y[2] falls")
+
+
+def test_the_declaration_serves_thresholds_and_survives_every_change():
+    model = fever(infected=["I_fever"]).with_parameters(beta=0.6).with_initial(S=1).deterministic()
+    assert ed.threshold(model).r0 == pytest.approx(0.6 / 0.2, rel=2e-3)
+    swept = ed.sweep(model, {"beta": [0.1, 0.4]}).table.groupby("beta")["r0"].first()
+    assert swept.tolist() == pytest.approx([0.5, 2], rel=2e-3)
+    assert "r0" not in ed.sweep(model, {"beta": [0.4]}, infected=[]).table
+
+
+def test_a_point_without_a_threshold_ends_only_a_sweep_that_asked_for_one():
+    model, points = fever(infected="I_fever"), {"imports": [0, 1e-5]}
+    swept = ed.sweep(model, points)
+    r0 = swept.table.groupby("imports")["r0"].first()
+    assert r0.isna().tolist() == [False, True]
+    assert note_of(swept, threshold_refused)["count"] == 1
+    assert "1 × persistence" in str(swept)
+    assert swept.plot().lines
+    with pytest.raises(ed.EpidriftError, match="no disease-free state"):
+        ed.sweep(model, points, infected="I_fever")
+
+
+def test_infected_states_that_are_missing_or_mistaken_are_refused():
+    with pytest.raises(ed.EpidriftError, match="does not say which states carry infection"):
+        ed.threshold(fever("I"))
+    with pytest.raises(ed.EpidriftError, match="'I_fevr'"):
+        fever(infected="I_fevr")
+    with pytest.raises(ed.EpidriftError, match="infected must be a name or a list"):
+        fever(infected=1)
