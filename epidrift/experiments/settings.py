@@ -15,10 +15,11 @@ from numpy.typing import ArrayLike
 
 from epidrift.adapters import registry
 from epidrift.engine.grid import Grid, Lattice
-from epidrift.errors import EpidriftError, plural, positive_number, whole_number
+from epidrift.errors import EpidriftError, plural, positive_number, warn, whole_number
+from epidrift.models.calendar import Monthly, has_dates, months_of_mean_length
 from epidrift.models.declaration import end_of
 from epidrift.models.expressions.layout import Array
-from epidrift.models.formulas.rules import SAME_TIME
+from epidrift.models.formulas.rules import JUST_AFTER, SAME_TIME
 from epidrift.models.model import Model, require_model
 from epidrift.models.tracing.shapes import finite_array
 from epidrift.notes import Note, Wording, note
@@ -47,7 +48,32 @@ def choose_seed(seed: int | None) -> int:
 def horizon(model: Model, t_end: float | None) -> float:
     """The end of a run in the model's time, from a number or a date. By default the model's own."""
     default = require_model(model).t_end
-    return default if t_end is None else end_of(model.t_start, t_end, model.calendar)
+    calendar, values = model.calendar, model.sde.values
+    end = default if t_end is None else end_of(model.t_start, t_end, calendar)
+    if not has_dates(end) and (months := calendar.months_in(end)):
+        # Three years from 2020 end six hours before a third New Year's Day.
+        just_after = end * (1 + JUST_AFTER), float(calendar.add_months(0, months))
+        dated = (rule for rule in model.sde.equations.events if rule.calendar)
+        if any(rule.times(values, *just_after).size for rule in dated):
+            warn(months_of_mean_length(argument("t_end", end, "g"), "it"))
+    return end
+
+
+def saves_asked(model: Model, save_at: Any, by_dates: bool, since: float | None = None) -> Any:
+    """The argument `save_at` in model time.
+
+    A spacing of whole months follows the calendar in a run that is timed `by_dates`, from the
+    model's start or `since`. It keeps step instead with any event that repeats by mean months.
+    """
+    calendar, values = model.calendar, model.sde.values
+    if calendar.months_in(save_at):
+        undated = (rule for rule in model.sde.equations.events if not rule.calendar)
+        if not by_dates:
+            remedy = f"the run's {argument('t_end')}"
+            warn(months_of_mean_length(argument("save_at", save_at, "g"), remedy))
+        elif not any(calendar.months_in(rule.period(values)) for rule in undated):
+            return calendar.monthly(save_at, model.t_start if since is None else since)
+    return calendar.times("save_at", save_at)
 
 
 def path_count(model: Model, paths: int | None, default: int = DEFAULT_PATHS) -> int:
@@ -209,7 +235,7 @@ def _spaced_times(t_end: float, save_at: object, t_start: float, origin: float) 
     """Both ends of a run, and the times between that lie whole spacings from `origin`."""
     span, spacing = t_end - t_start, positive_number("save_at", save_at)
     too_many = step_count(span, spacing, "save_at") > MOST_SAVE_TIMES
-    if too_many or spacing > span + _span_error(t_start):
+    if too_many or (spacing > span + _span_error(t_start) and not isinstance(save_at, Monthly)):
         raise EpidriftError(
             f"{_save_at(save_at)} is the spacing of the save times, and must lie between "
             f"{span / MOST_SAVE_TIMES:g} and the length of the run, {span:g}. For one time, give a "
@@ -217,6 +243,10 @@ def _spaced_times(t_end: float, save_at: object, t_start: float, origin: float) 
         )
     first, last = (math.floor((t - origin) / spacing) for t in (t_start, t_end))
     times = origin + spacing * np.arange(first, last + 1)
+    if isinstance(save_at, Monthly):
+        calendar, since = save_at.calendar, save_at.since
+        counts = np.arange(1, (t_end - since) // spacing + 2)  # One more, as months may be short.
+        times = calendar.add_months(since, calendar.months_in(spacing) * counts)
     # Wider than the gap at which `schedule` finds that two times coincide.
     margin = 3 * SAME_TIME * max(abs(t_start), abs(t_end))
     inside = times[(times > t_start + margin) & (times < t_end - margin)]

@@ -162,7 +162,7 @@ def _evaluate(formulas: Array, p: Argument) -> Array:
 def end_of(t_start: float, t_end: Any, calendar: Calendar) -> float:
     """The user's `t_end`, which may be a date, as a time that is after the start."""
     if not t_start and not is_date(t_end):
-        return positive_number("t_end", t_end)
+        positive_number("t_end", t_end)  # Its refusal is the plainer one here.
     end = calendar.time("t_end", t_end)
     if end <= t_start:
         raise EpidriftError(

@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 from sympy import Expr, S
 
-from epidrift.errors import EpidriftError, finite_number
-from epidrift.models.calendar import Calendar
+from epidrift.errors import EpidriftError, finite_number, warn
+from epidrift.models.calendar import Calendar, has_dates, months_of_mean_length
 from epidrift.models.expressions.functions import Equal, PiecewiseConstant, exact
 from epidrift.models.expressions.layout import Array, Layout
 from epidrift.models.expressions.literal import algebraic
@@ -42,6 +42,7 @@ class Event:
             {"S": 0.8 * x.S, "R": x.R + 0.2 * x.S}.
         at: A time or a date, a list of them, or a function of p.
         every: The period with which each time of `at` repeats: a number, or a function of p.
+            From a date, whole months and years follow the calendar.
         when: when(t, x, p) is a condition. One that holds at the start fires there.
         rate: How often it fires: a number, or rate(t, x, p). With arrays of conditions or of
             rates, each component of the states has an event of its own.
@@ -103,8 +104,12 @@ def _rules(
     changed = np.hstack([each.ravel() for each in places]).tolist()
     changes = tuple(zip(changed, new_values, strict=True))
     if event.at is not None:
-        at = _first_times(f"The at= of {name}", event.at, p, calendar)
-        yield EventRule("at", changes, _period(f"The every= of {name}", event.every, p), at, name)
+        role, period = f"The at= of {name}", _period(f"The every= of {name}", event.every, p)
+        at = calendar.times(role, event.at)
+        dated = calendar if has_dates(at) else None
+        if not dated and calendar.months_in(event.every):
+            warn(months_of_mean_length(f"The every={event.every:g} of {name}", "its at="))
+        yield EventRule("at", changes, period, _first_times(role, at, p), name, calendar=dated)
         return
 
     if event.when is None:
@@ -186,11 +191,11 @@ def _tests_an_instant(condition: Expr) -> bool:
     )
 
 
-def _first_times(role: str, at: Any, p: Argument, calendar: Calendar) -> tuple[Expr, ...]:
-    """An event's `at`, as formulas in p. A list of numbers or dates becomes one `Numbers` node."""
+def _first_times(role: str, at: Any, p: Argument) -> tuple[Expr, ...]:
+    """An event's `at`, as formulas in p. A list of numbers becomes one `Numbers` node."""
     if callable(at):
         return tuple(_trace_in_p(role, at, p).flat)
-    return (Numbers(finite_array(role, calendar.times(role, at)).ravel()),)
+    return (Numbers(finite_array(role, at).ravel()),)
 
 
 def _period(role: str, every: Any, p: Argument) -> Expr | None:

@@ -190,14 +190,14 @@ class ReferenceEvents:
 
 
 def _times(rule: EventRule, problem: Problem) -> Iterator[float]:
-    """The times at which an event is due: all in the run, and perhaps one on either side."""
+    """The times at which an event is due: all in the run, and perhaps two on either side."""
     period, grid = rule.period(problem.values), problem.grid
     for first in rule.first_times(problem.values):
         if not period:
             yield first
             continue
         earliest, latest = ((end - first) // period for end in (grid.t_start, grid.t_end))
-        yield from first + period * np.arange(max(earliest, 0), latest + 2)
+        yield from rule.repeats(first, period, np.arange(max(earliest - 1, 0), latest + 2))
 
 
 def formulas_of(problem: Problem, formulas: Sequence[Expr]) -> Callable[[Any, Array], Array]:

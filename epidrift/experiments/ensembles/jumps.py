@@ -24,7 +24,9 @@ from epidrift.experiments.settings import (
     path_count,
     require_memory,
     save_times,
+    saves_asked,
 )
+from epidrift.models.calendar import has_dates
 from epidrift.models.expressions.symbols import TIME
 from epidrift.models.model import Model
 from epidrift.progress import announced, progress
@@ -58,7 +60,7 @@ def simulate_jumps(
         True
     """
     t_end, seed, paths = horizon(model, t_end), choose_seed(seed), path_count(model, paths)
-    save_at = model.calendar.times("save_at", save_at)
+    save_at = saves_asked(model, save_at, has_dates(t_end))
     default_spacing = (t_end - model.t_start) / _DEFAULT_INTERVALS
     times = save_times(t_end, default_spacing if save_at is None else save_at, model.t_start)
     if obstacle := obstacle_to_direct(model):

@@ -11,7 +11,7 @@ import numpy as np
 from epidrift.errors import listing, plural
 from epidrift.experiments.provenance import keywords_text, versions
 from epidrift.experiments.settings import DEFAULT_ERROR, moves_individuals
-from epidrift.models.calendar import Calendar
+from epidrift.models.calendar import Calendar, has_dates
 from epidrift.models.model import Model
 from epidrift.models.tracing.tracers.matrices import is_sparse
 
@@ -32,8 +32,16 @@ def settings_of(model: Model, **options: Any) -> dict[str, Any]:
         "origin": model.calendar.text,
         "given_increments": False,
         **_as_json(options),
+        **({"by_dates": True} if _is_timed_by_dates(model.calendar, options) else {}),
         "versions": versions(),
     }
+
+
+def _is_timed_by_dates(calendar: Calendar, options: Settings) -> bool:
+    """Whether dates set the saved times: as a list, or as the end if `save_at` leaves it open."""
+    save_at = options.get("save_at")
+    in_numbers = np.ndim(save_at) or calendar.months_in(save_at)
+    return has_dates(save_at) or (has_dates(options["t_end"]) and not in_numbers)
 
 
 def _as_json(values: Mapping[str, Any]) -> dict[str, Any]:
@@ -62,8 +70,14 @@ def followed_by(settings: Settings, method: str, call: Mapping[str, Any]) -> dic
 
 def repeating_options(settings: Settings, *keys: str) -> dict[str, Any]:
     """The keywords that repeat a run. Without `error`, the step that it took could be warned of."""
+    options = {key: settings[key] for key in ("t_end", "dt", "paths", "seed", "solver", *keys)}
+    if settings.get("by_dates"):
+        as_given = calendar_of(settings).as_given
+        options["t_end"] = as_given(options["t_end"])
+        if isinstance(options.get("save_at"), list):
+            options["save_at"] = list(map(as_given, options["save_at"]))
     return {
-        **{key: settings[key] for key in ("t_end", "dt", "paths", "seed", "solver", *keys)},
+        **options,
         "draws": ... if settings.get("draws") else None,
         "error": None if settings.get("error") == DEFAULT_ERROR else settings.get("error"),
     }

@@ -76,7 +76,7 @@ def threshold(
             f"{len(model.states):,}. Merge some patches, or simulate a small infection."
         )
 
-    prepared = _timed_from_zero(_with_short_sums_written_out(model))
+    prepared = _timed_from_zero(_with_even_periods(_with_short_sums_written_out(model)))
     infection = Infection(_without_events(prepared), places)
     infection.require_closed(infected)
     given = Roles(infection), new_infections, paths, seed
@@ -92,6 +92,15 @@ def _with_short_sums_written_out(model: Model) -> Model:
     if not 0 < terms_in(sde.equations.formulas) <= _MOST_TERMS_WRITTEN_OUT:
         return model
     return revised(model, sde.rewritten(writing_out(), sde.equations.parameters, sde.values))
+
+
+def _with_even_periods(model: Model) -> Model:
+    """The model with months and years of mean length, so that its events are periodic."""
+    equations = model.sde.equations
+    if not any(rule.calendar for rule in equations.events):
+        return model
+    events = tuple(rule._replace(calendar=None) for rule in equations.events)
+    return revised(model, replace(model.sde, equations=replace(equations, events=events)))
 
 
 def _timed_from_zero(model: Model) -> Model:

@@ -1,6 +1,6 @@
 """What changes the states at an instant: a transition's jump, or an event's rule."""
 
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, Protocol
 
 import numpy as np
 from sympy import Expr, S
@@ -48,6 +48,14 @@ class Jump(NamedTuple):
         return [state for state, change in self.changes if change > 0]
 
 
+class Months(Protocol):
+    """What an event needs of a `Calendar`."""
+
+    def months_in(self, span: object) -> int: ...
+
+    def add_months(self, t: Any, months: Any) -> Array: ...
+
+
 class EventRule(NamedTuple):
     """A traced event: new values for some states, and when they are taken.
 
@@ -60,6 +68,7 @@ class EventRule(NamedTuple):
         eases_condition, crosses_components: The formulas of those names in `event_checks`.
         channels: Its places in the noise, if they are not those of `Equations.event_channels`.
         exchanges: The groups of states among which it moves individuals. `rounding` finds them.
+        calendar: If its set times were given as dates. A period of whole months then follows it.
     """
 
     kind: Literal["rate", "at", "when"]
@@ -71,6 +80,7 @@ class EventRule(NamedTuple):
     crosses_components: Expr = S.Zero
     channels: tuple[int, int] | None = None
     exchanges: tuple[tuple[int, ...], ...] = ()
+    calendar: Months | None = None
 
     @property
     def schedule(self) -> list[Expr]:
@@ -111,7 +121,7 @@ class EventRule(NamedTuple):
         return np.unique(np.hstack([np.empty(0), *found]))
 
     def period(self, values: Array) -> float:
-        """The period with which its set times repeat, or 0 if they do not."""
+        """The mean period with which its set times repeat, or 0 if they do not."""
         if self.kind != "at" or self.trigger is None:
             return 0.0
         period = _value(self.trigger, values)
@@ -122,12 +132,18 @@ class EventRule(NamedTuple):
             )
         return period
 
+    def repeats(self, first: float, period: float, counts: Array) -> Array:
+        """The times so many periods after a first one. Each is within a period of its mean time."""
+        if self.calendar and (months := self.calendar.months_in(period)):
+            return self.calendar.add_months(first, months * counts)
+        return first + period * counts
+
     def times(self, values: Array, t_start: float, t_end: float) -> Array:
         """The set times with their repeats within a span, in order, and with both ends included."""
         times = self.first_times(values)
         slack = SAME_TIME * max(abs(t_start), abs(t_end))
         if period := self.period(values):
-            # Each time t repeats at t + k · period, for k from `first` to just before `stop`.
+            # Each time t repeats at about t + k · period, for k from `first` to just before `stop`.
             first = np.floor((t_start - times) / period).clip(0)
             stop = np.floor((t_end + slack - times) / period) + 1
             count = (stop - first).clip(0).sum()
@@ -136,8 +152,8 @@ class EventRule(NamedTuple):
                     f"{self.name} has every={period:g}, so it would fire all but without end: "
                     f"{count:.3g} times, where the limit is {MOST_JUMPS:,}. Make it a rate."
                 )
-            spans = zip(times, first, stop, strict=True)
-            times = np.sort(np.hstack([t + period * np.arange(*span) for t, *span in spans]))
+            spans = zip(times, (first - 1).clip(0), stop + 1, strict=True)
+            times = np.sort(np.hstack([self.repeats(t, period, np.arange(*k)) for t, *k in spans]))
         times = times[(times >= t_start - slack) & (times <= t_end + slack)]
         return times[np.diff(times, prepend=-np.inf) > slack]
 

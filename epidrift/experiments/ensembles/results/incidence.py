@@ -7,9 +7,10 @@ from collections.abc import Callable
 import numpy as np
 
 from epidrift.errors import EpidriftError, positive_number, warn
-from epidrift.experiments.ensembles.run_settings import followed_by
+from epidrift.experiments.ensembles.run_settings import calendar_of, followed_by
 from epidrift.experiments.ensembles.running.paths import Paths
 from epidrift.experiments.ensembles.statistics import series
+from epidrift.models.calendar import months_of_mean_length
 from epidrift.models.expressions.layout import Array
 from epidrift.notes import Wording, note
 from epidrift.spelling import argument
@@ -20,30 +21,37 @@ _ROUNDING = 1e-9  # of a period: times that are this near each other are the sam
 def increases(paths: Paths, chosen: series.Selection, over: float) -> Paths:
     """How much some series rose in successive periods, from the first saved time on.
 
-    Each increase stands at the time at which its period ends.
+    Each increase stands at the time at which its period ends. In a run that was timed by dates,
+    whole months are those of the calendar.
     """
     t, labels = paths.t, paths.labels
     places = series.components(labels, chosen)
     over = positive_number("over", over)
-    if not (periods := math.floor((t[-1] - t[0]) / over + _ROUNDING)):
+    gaps, periods = np.diff(t), math.floor((t[-1] - t[0]) / over)
+    if periods >= len(t):
+        raise _too_coarse(over, float(np.median(gaps)))
+
+    counts, calendar, notes = np.arange(periods + 2), calendar_of(paths.settings), []
+    ends, months = t[0] + over * counts, calendar.months_in(over)
+    if months and paths.settings.get("by_dates"):
+        ends[1:] = calendar.add_months(t[0], months * counts[1:], among=t)
+    elif months:
+        notes.append(months_of_mean_length(f"over={over:g}", f"the run's {argument('t_end')}"))
+    ends = ends[ends <= t[-1] + _ROUNDING * over]
+    if len(ends) == 1:
         raise EpidriftError(
             f"over={over:g} is longer than the saved times, from {t[0]:g} to {t[-1]:g}. Use a "
             "shorter period."
         )
-    gaps = np.diff(t)
-    if over < np.median(gaps) * (1 - _ROUNDING):
-        raise _too_coarse(over, float(np.median(gaps)))
-
-    ends = t[0] + over * np.arange(periods + 1)
     positions = np.interp(ends, t, np.arange(len(t)))  # among the saved times, with fractions
     nearest = np.rint(positions)
     unsaved = np.abs(t[nearest.astype(int)] - ends) > _ROUNDING * over
     positions = np.where(unsaved, positions, nearest)
-    notes = []
     if unsaved.any():
-        if (gap := float(gaps[positions[unsaved].astype(int)].max())) > over / 2:
+        if (gap := float(gaps[positions[unsaved].astype(int)].max())) > (1 + _ROUNDING) * over / 2:
             raise _too_coarse(over, gap)
         notes.append(ends_interpolated(int(unsaved.sum()), len(ends), gap, over))
+    if notes:
         warn(*notes)
     if t[-1] - ends[-1] > _ROUNDING * over:
         notes.append(last_part_left_out(float(t[-1] - ends[-1])))

@@ -20,7 +20,7 @@ from epidrift.errors import EpidriftError, listing
 from epidrift.experiments.accuracy.stepping import StepCheck, Stepping, default_saves
 from epidrift.experiments.diagnostics import Diagnostics, crossed_zero, kind_name, overflowed
 from epidrift.experiments.draws import parameter_values, with_draws
-from epidrift.experiments.ensembles.run_settings import followed_by
+from epidrift.experiments.ensembles.run_settings import calendar_of, followed_by, start_time
 from epidrift.experiments.ensembles.running import clocks
 from epidrift.experiments.ensembles.running.outputs import ode_with_outputs
 from epidrift.experiments.ensembles.running.paths import (
@@ -32,7 +32,7 @@ from epidrift.experiments.ensembles.running.paths import (
 )
 from epidrift.experiments.ensembles.running.review import jumps_blocked
 from epidrift.experiments.ensembles.running.setup import Setup
-from epidrift.experiments.settings import DEFAULT_ERROR, steps_cut
+from epidrift.experiments.settings import DEFAULT_ERROR, saves_asked, steps_cut
 from epidrift.models.declaration import end_of
 from epidrift.models.expressions.layout import Array
 from epidrift.models.model import Model, revised
@@ -66,7 +66,7 @@ def resumed(
     ending = before.ending or _ending_from_values(before)
     t_end = end_of(now, t_end, model.calendar)
     later = _starting_from(model, before, ending)
-    save_at = model.calendar.times("save_at", save_at)
+    save_at = saves_asked(model, save_at, settings.get("by_dates", False), start_time(settings))
     stepping = Stepping(
         registry.require(solver, later.sde.equations, force),
         t_end,
@@ -163,6 +163,9 @@ def _later_save_at(before: Paths, t_end: float, save_at: Any) -> Any:
     if save_at is not None:
         return save_at
     span, asked, dt = t_end - before.t[-1], before.settings["save_at"], before.settings["dt"]
+    calendar = calendar_of(before.settings)
+    if before.settings.get("by_dates") and calendar.months_in(asked):
+        return calendar.monthly(asked, start_time(before.settings))
     if isinstance(asked, numbers.Real):
         return float(min(float(asked), span))
     if asked is not None:

@@ -24,7 +24,9 @@ from epidrift.experiments.settings import (
     choose_seed,
     horizon,
     path_count,
+    saves_asked,
 )
+from epidrift.models.calendar import has_dates
 from epidrift.models.expressions.layout import Array
 from epidrift.models.model import Model
 
@@ -141,7 +143,7 @@ def set_up(
         records[0],
         t_end,
         dt,
-        first.calendar.times("save_at", save_at),
+        saves_asked(first, save_at, has_dates(t_end)),
         default_saves(first),
         t_start=first.t_start,
         beside=drawn_models if len(models) > 1 else (),

@@ -12,7 +12,6 @@ from epidrift.experiments.fitting.observations.observed_data import (
     ObservedData,
 )
 from epidrift.experiments.fitting.observations.windows import usual_span, window_starts
-from epidrift.models.calendar import month_in
 from epidrift.models.expressions.layout import Array
 
 _MOSTLY = 0.8  # of a column's windows. A blank holiday does not break their pattern.
@@ -28,27 +27,30 @@ def rows_to_horizon(data: ObservedData, known: int, end: float) -> ObservedData:
 
 
 def _later_dates(data: ObservedData, end: float) -> Array:
-    """Times after the last row and well past `end`, by the dates' rule, such as month ends."""
+    """Times after the last row and well past `end`, by the dates' rule, such as working days."""
     rows = max(math.ceil((end - data.times[-1]) / data.spacing), 1)
     dates = pd.date_range(data.index[-1], periods=2 * rows + 2, freq=data.frequency)
     return np.array(data.calendar.times("dates", dates[1:]))
 
 
 def _later_times(data: ObservedData, end: float) -> Array:
-    """Evenly spaced times after the last row and past `end`.
+    """Times after the last row and past `end`, evenly spaced or so many calendar months apart.
 
     They follow the fullest column if that is regular: surveys between weekly reports leave the
     weeks as they are.
     """
     last = float(data.times[-1])
-    anchor, spacing = last, data.spacing
+    followed, spacing = data.times, data.spacing
     reports = data.times[data.reported[:, data.reported.sum(axis=0).argmax()]]
     if len(reports) > 2 and np.ptp(np.diff(data.times)) > UNEVEN_MONTHS * spacing:
         interval = usual_span(np.diff(reports))
         multiples = np.diff(reports) / interval
-        if np.allclose(multiples, multiples.round()):
-            anchor, spacing = float(reports[-1]), interval
-    times = anchor + spacing * np.arange(1, (max(end, last) - anchor) // spacing + 3)
+        if data.calendar.months_apart(reports) or np.allclose(multiples, multiples.round()):
+            followed, spacing = reports, interval
+    counts = np.arange(1, (max(end, last) - followed[-1]) // spacing + 3)
+    times = followed[-1] + spacing * counts
+    if months := data.calendar.months_apart(followed):
+        times = data.calendar.add_months(followed[-1], months * counts, followed)
     return times[times > last + TYPED_ROUNDING * spacing]
 
 
@@ -57,12 +59,11 @@ def _with_blank_rows(data: ObservedData, later: Array) -> ObservedData:
     times = np.append(data.times, later)
     blank = np.full((len(later), len(data.observe)), np.nan)
     starts = blank.copy()
-    month = month_in(data.time_unit)
     for column, law in enumerate(data.observe.values()):
         spans = _continued_spans(data, column, times) if isinstance(law.over, str) else None
         every_row = np.ones(len(times), bool)
-        found = window_starts(law, times, every_row, data.t_start, month, spans)[len(data) :]
-        starts[:, column] = np.where(found >= data.t_start, found, np.nan)
+        found = window_starts(law, times, every_row, data.t_start, data.calendar, spans)
+        starts[:, column] = np.where(found >= data.t_start, found, np.nan)[len(data) :]
     last_trials = pd.DataFrame(data.trials).ffill().to_numpy()[-1]
     return dataclasses.replace(
         data,

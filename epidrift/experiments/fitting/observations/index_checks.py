@@ -4,14 +4,13 @@ from collections.abc import Iterator
 
 import pandas as pd
 
-from epidrift.models.calendar import days_in, singular
+from epidrift.models.calendar import days_in, looks_like_year, singular
 from epidrift.models.model import Model
 from epidrift.notes import Note, Wording, note
 from epidrift.spelling import either
 
 _UNITS = ("day", "week", "month", "year")
 _NAMES_OF_TIME = ("t", "time", "date", "day", "week")
-_FIRST_YEAR, _LAST_YEAR = 1600, 2200  # Times between these may well be calendar years.
 _FIRST_DAY_OF_WEEK = {"iso": 0, "mmwr": 6}  # as pandas numbers the days
 
 
@@ -73,8 +72,7 @@ def index_notes(frame: pd.DataFrame, model: Model, has_increases: bool) -> Itera
                     yield times_are_row_numbers(name)
         # The index's name and range may show another unit than the model's.
         of_data, of_model = singular(str(index.name)), singular(model.time_unit)
-        like_years = index.min() > _FIRST_YEAR and index.max() < _LAST_YEAR
-        if like_years and model.t_start == 0 and of_data in ("t", "time", "year"):
+        if looks_like_year(index).all() and model.t_start == 0 and of_data in ("t", "time", "year"):
             yield times_look_like_years(float(index.min()))
         elif of_data != of_model and of_data in _UNITS and of_model in _UNITS:
             yield units_differ(of_data, of_model)

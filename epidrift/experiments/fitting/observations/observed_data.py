@@ -26,7 +26,7 @@ from epidrift.experiments.fitting.observations.frames import numeric_columns
 from epidrift.experiments.fitting.observations.index_checks import index_notes
 from epidrift.experiments.fitting.observations.windows import usual_span, window_starts
 from epidrift.experiments.fitting.observations.wording import make_blank, normal, observation_for
-from epidrift.models.calendar import Calendar, month_in
+from epidrift.models.calendar import Calendar
 from epidrift.models.expressions.layout import Array
 from epidrift.models.model import Model, require_model
 from epidrift.notes import Note
@@ -84,9 +84,8 @@ class ObservedData:
         calendar = _calendar(observed.index, origin, model)
         times = np.asarray(calendar.times("data", observed.index), float)
         values = observed.to_numpy()
-        month = month_in(model.time_unit)
         starts = [
-            window_starts(law, times, reported, model.t_start, month, _spans(frame, name, law))
+            window_starts(law, times, reported, model.t_start, calendar, _spans(frame, name, law))
             for (name, law), reported in zip(laws.items(), ~np.isnan(values.T), strict=True)
         ]
         file_notes = frame.attrs.get("notes")
@@ -137,10 +136,15 @@ class ObservedData:
         return last if last > self.t_start else self.t_start + self.spacing
 
     @functools.cached_property
+    def months(self) -> int:
+        """The calendar months from row to row, if all are on one day of the month, and else 0."""
+        return self.calendar.months_apart(self.times)
+
+    @functools.cached_property
     def frequency(self) -> Any:
         """The pandas frequency of dates that follow a rule but are unevenly spaced, or None.
 
-        Month ends and working days are such dates.
+        Working days are such dates.
         """
         if self.calendar.origin and len(self) > 2 and np.ptp(np.diff(self.times)) > _ROUNDING:
             return pd.DatetimeIndex(self.index, freq="infer").freq
@@ -149,8 +153,8 @@ class ObservedData:
     @property
     def slack(self) -> float:
         """By how much a row may miss a horizon and still count as at it."""
-        months_apart = month_in(self.time_unit) < (1 + 2 * UNEVEN_MONTHS) * self.spacing
-        return (UNEVEN_MONTHS if self.frequency or months_apart else TYPED_ROUNDING) * self.spacing
+        monthly = self.months or self.calendar.month < (1 + 2 * UNEVEN_MONTHS) * self.spacing
+        return (UNEVEN_MONTHS if monthly or self.frequency else TYPED_ROUNDING) * self.spacing
 
     def time(self, name: str, value: Any) -> float:
         """The model time of the argument `name`, which may be a date if the rows have dates."""
@@ -226,7 +230,7 @@ def _calendar(index: pd.Index, origin: object, model: Model) -> Calendar:
                 f"{argument('origin', origin)} is the date of t = 0, but the data are indexed by "
                 "model time. Leave it out."
             )
-        return Calendar()
+        return Calendar.of(None, model.time_unit)
     default = model.origin or index[0]
     calendar = Calendar.of(default if origin is None else origin, model.time_unit)
     if model.origin and calendar.origin != model.origin:
@@ -315,9 +319,12 @@ def _check_first_row(data: ObservedData) -> None:
 
 def _check_first_windows(data: ObservedData, origin_is_fixed: bool) -> None:
     """Refuse an increase that counts from before the model starts, and say what start would do."""
-    starts = np.where(data.reported, data.window_starts, np.nan)
     # A row at the model's start has an empty window, but its value covers the usual span.
-    starts = np.where(data.window_lengths == 0, starts - data.spacing, starts)
+    usual_start = data.t_start - data.spacing
+    if data.months:
+        usual_start = float(data.calendar.add_months(data.times[0], -data.months, data.times))
+    starts = np.where(data.window_lengths == 0, usual_start, data.window_starts)
+    starts = np.where(data.reported, starts, np.nan)
     if not (starts < data.t_start).any():
         return
     row, column = np.unravel_index(np.nanargmin(starts), starts.shape)

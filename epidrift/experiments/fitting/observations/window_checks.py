@@ -61,7 +61,7 @@ def setting_follows_total(series: object, setting: str, state: str) -> Wording:
 
 @note
 def window_spans_gap(series: object, rows: list[str], spacing: float | None) -> Wording:
-    """There is no `spacing` to advise for months: no one number of days is a calendar month."""
+    """There is no `spacing` to advise where the rows are uneven, as months are."""
     fill = "add a blank row for each" if spacing is None else f"pass over={spacing:.6g}"
     return (
         f"The increase in {series!r} spans a gap in the rows at {listing(rows, most=3)}.",

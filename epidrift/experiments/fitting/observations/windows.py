@@ -10,6 +10,7 @@ import math
 import numpy as np
 
 from epidrift.experiments.fitting.observations.distributions import LAST_REPORT, Observation
+from epidrift.models.calendar import Calendar
 from epidrift.models.expressions.layout import Array
 
 _ROUNDING = 0.005  # of a window. Decimal years have few places, and a week is taken for 1/52.
@@ -27,16 +28,16 @@ def window_starts(
     times: Array,
     reported: Array,
     t_start: float,
-    month: float,
+    calendar: Calendar,
     spans: Array | float | None = None,
 ) -> Array:
     """When the window of each row starts, or NaN where there is none.
 
-    A window that starts at an earlier row but for rounding is made to start exactly there.
+    Whole months back from a date are calendar months. A window that starts at an earlier row
+    but for rounding is made to start exactly there.
 
     Args:
         times, reported: (rows,). The time of each row, and whether the column has a value there.
-        month: Its length in model time, as `month_in` gives it.
         spans: The lengths of the windows, where `observation.over` is not a number.
     """
     edges = np.append(t_start, times)
@@ -48,19 +49,18 @@ def window_starts(
         return previous_report
 
     lengths = np.asarray(observation.over if spans is None else spans, dtype=float)
-    starts = np.where(reported & (lengths > 0), times - lengths, np.nan)
+    starts = even_starts = np.where(reported & (lengths > 0), times - lengths, np.nan)
+    if months := calendar.months_in(observation.over):
+        starts = np.where(reported, calendar.add_months(times, -months, times[reported]), np.nan)
     after = edges.searchsorted(starts).clip(1, len(times))
     earlier, later = edges[after - 1], edges[after]
     nearest_edge = np.where(starts - earlier < later - starts, earlier, later)
-    # Months differ in length, so one month back means the report before.
-    in_months = (lengths > _NEARLY_A_MONTH * month) & (spans is None)
+    # Monthly reports may be in decimal years, or a day or two late. They still follow each other.
+    in_months = (lengths > _NEARLY_A_MONTH * calendar.month) & (spans is None)
     rounding = _ROUNDING * lengths
-    slack = np.where(in_months, _SHORT_MONTH * month, rounding)
-    return np.select(
-        [np.abs(previous_report - starts) <= slack, np.abs(nearest_edge - starts) <= rounding],
-        [previous_report, nearest_edge],
-        default=starts,
-    )
+    slack = np.where(in_months, _SHORT_MONTH * calendar.month, rounding)
+    at_edge = np.where(np.abs(nearest_edge - starts) <= rounding, nearest_edge, starts)
+    return np.where(np.abs(previous_report - even_starts) <= slack, previous_report, at_edge)
 
 
 def snapshot_slots(starts: Array, ends: Array) -> dict[float, int]:

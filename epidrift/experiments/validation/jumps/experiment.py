@@ -27,6 +27,7 @@ from epidrift.experiments.settings import (
     horizon,
     path_count,
     save_times,
+    saves_asked,
 )
 from epidrift.experiments.validation.jumps.judging import (
     DIFFUSION,
@@ -38,6 +39,7 @@ from epidrift.experiments.validation.jumps.judging import (
     cost_of_jumps,
 )
 from epidrift.experiments.validation.jumps.result import JumpComparison
+from epidrift.models.calendar import has_dates
 from epidrift.models.expressions.layout import Array
 from epidrift.models.model import Model
 from epidrift.notes import Wording, note
@@ -94,7 +96,7 @@ def compare_jumps(
     """
     t_end, seed = horizon(model, t_end), choose_seed(seed)
     tolerance, error = positive_number("tolerance", tolerance), accepted_error(error)
-    save_at = model.calendar.times("save_at", save_at)
+    save_at = saves_asked(model, save_at, has_dates(t_end))
     quarters = model.t_start + (t_end - model.t_start) * np.array([0.25, 0.5, 0.75, 1])
     times = save_times(t_end, quarters if save_at is None else save_at, model.t_start)
     if not model.sde.equations.transitions:

@@ -5,11 +5,12 @@ import pandas as pd
 import pytest
 from experiments.fitting.known_answers import LINE
 from noted import warns_of
+from scipy import stats
 
 import epidrift as ed
 from epidrift import cli
 from epidrift.experiments.fitting.observations import index_checks, window_checks
-from epidrift.observe import Binomial, Poisson
+from epidrift.observe import Binomial, Normal, Poisson
 
 pytestmark = pytest.mark.filterwarnings("error::epidrift.SimulationWarning")
 TEN = LINE.with_parameters(rate=10)
@@ -130,3 +131,43 @@ def test_no_number_of_days_is_advised_for_a_calendar_month():
         pytest.raises(ed.EpidriftError, match="move that start as far"),
     ):
         ed.log_likelihood(TEN, data.set_axis(ends.to_period("M").to_timestamp()), observe)
+
+
+def counting_days(unit, days):
+    return ed.Model(
+        lambda t, x, p: p.days, initial={"X": 0}, parameters={"days": days}, time_unit=unit
+    )
+
+
+@pytest.mark.parametrize(("unit", "days"), [("days", 1), ("years", 365.25)])
+@pytest.mark.parametrize("day", [15, 28, 30, 31])
+def test_a_month_is_the_calendars_though_the_row_before_is_missing(unit, days, day):
+    start = pd.Timestamp(2020, 12, day)
+    ends = pd.DatetimeIndex([start + pd.DateOffset(months=each) for each in range(16)])
+    counts = pd.DataFrame({"y": (ends[1:] - ends[:-1]).days}, ends[1:])
+    data, observe = counts.iloc[[1, 2, 3, 5, 6]], {"y": Normal("X", 1, over=365.25 / 12 / days)}
+    problem = {"model": counting_days(unit, days), "data": data, "observe": observe}
+    fit = ed.fit(**problem, origin=start, **AS_IT_IS)
+    assert fit.log_likelihood == pytest.approx(5 * stats.norm.logpdf(0))
+    table = fit.forecast(8 * 365.25 / 12 / days, paths=2000).table
+    assert list(table.index) == list(ends[8:])
+    assert table["mean"].to_numpy() == pytest.approx(counts["y"][7:], abs=4 / np.sqrt(2000))
+
+
+def test_years_of_equal_length_are_followed_by_a_leap_year():
+    data = pd.DataFrame({"y": 365}, pd.date_range("2021-12-31", periods=3, freq="YE"))
+    fit = ed.fit(
+        counting_days("years", 365.25),
+        data,
+        {"y": Poisson("X", increase=True)},
+        origin="2020-12-31",
+        **AS_IT_IS,
+    )
+    assert list(fit.forecast(1, paths=100).table.index) == [pd.Timestamp("2024-12-31")]
+
+
+@pytest.mark.parametrize("window", [{"increase": True}, {"over": 1}])
+def test_the_origin_that_is_advised_is_a_calendar_month_earlier(window):
+    data = pd.DataFrame({"y": 30}, pd.date_range("2021-02-28", periods=5, freq="ME"))
+    with pytest.raises(ed.EpidriftError, match="origin='2021-01-31'"):
+        ed.log_likelihood(counting_days("months", 30), data, {"y": Poisson("X", **window)})
