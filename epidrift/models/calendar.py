@@ -152,6 +152,7 @@ class Calendar:
         return values
 
     def monthly(self, spacing: float, since: float) -> Monthly:
+        """A spacing of whole months, marked to be counted on this calendar from some time."""
         marked = Monthly(spacing)
         marked.calendar, marked.since = self, since
         return marked

@@ -39,7 +39,7 @@ def settings_of(model: Model, **options: Any) -> dict[str, Any]:
 
 def _is_timed_by_dates(calendar: Calendar, options: Settings) -> bool:
     """Whether dates set the saved times: as a list, or as the end if `save_at` leaves it open."""
-    save_at = options.get("save_at")
+    save_at: Any = options.get("save_at")
     in_numbers = np.ndim(save_at) or calendar.months_in(save_at)
     return has_dates(save_at) or (has_dates(options["t_end"]) and not in_numbers)
 

@@ -1,5 +1,6 @@
 """What changes the states at an instant: a transition's jump, or an event's rule."""
 
+from collections.abc import Hashable
 from typing import Any, Literal, NamedTuple, Protocol
 
 import numpy as np
@@ -48,7 +49,7 @@ class Jump(NamedTuple):
         return [state for state, change in self.changes if change > 0]
 
 
-class Months(Protocol):
+class Months(Hashable, Protocol):
     """What an event needs of a `Calendar`."""
 
     def months_in(self, span: object) -> int: ...

@@ -36,7 +36,8 @@ def increases(paths: Paths, chosen: series.Selection, over: float) -> Paths:
     if months and paths.settings.get("by_dates"):
         ends[1:] = calendar.add_months(t[0], months * counts[1:], among=t)
     elif months:
-        notes.append(months_of_mean_length(f"over={over:g}", f"the run's {argument('t_end')}"))
+        remedy = f"the run's {argument('t_end')}, or each of its {argument('save_at')},"
+        notes.append(months_of_mean_length(f"over={over:g}", remedy))
     ends = ends[ends <= t[-1] + _ROUNDING * over]
     if len(ends) == 1:
         raise EpidriftError(

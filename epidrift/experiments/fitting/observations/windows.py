@@ -50,15 +50,17 @@ def window_starts(
 
     lengths = np.asarray(observation.over if spans is None else spans, dtype=float)
     starts = even_starts = np.where(reported & (lengths > 0), times - lengths, np.nan)
+    month: Array | float = calendar.month
     if months := calendar.months_in(observation.over):
+        month = lengths / months
         starts = np.where(reported, calendar.add_months(times, -months, times[reported]), np.nan)
     after = edges.searchsorted(starts).clip(1, len(times))
     earlier, later = edges[after - 1], edges[after]
     nearest_edge = np.where(starts - earlier < later - starts, earlier, later)
     # Monthly reports may be in decimal years, or a day or two late. They still follow each other.
-    in_months = (lengths > _NEARLY_A_MONTH * calendar.month) & (spans is None)
+    in_months = (lengths > _NEARLY_A_MONTH * month) & (spans is None)
     rounding = _ROUNDING * lengths
-    slack = np.where(in_months, _SHORT_MONTH * calendar.month, rounding)
+    slack = np.where(in_months, _SHORT_MONTH * month, rounding)
     at_edge = np.where(np.abs(nearest_edge - starts) <= rounding, nearest_edge, starts)
     return np.where(np.abs(previous_report - even_starts) <= slack, previous_report, at_edge)
 
