@@ -15,7 +15,9 @@ def timing_doubts(model: Model, t_end: float) -> list[Note]:
     timing = model.sde.timing(t_end)
     if timing.instants.size:
         doubts.append(rate_holds_at_an_instant(float(timing.instants[0])))
-    if not timing.complete:
+    if not timing.proved:
+        doubts.append(jumps_may_be_missing())
+    elif not timing.complete:
         doubts.append(rate_jumps_too_often())
     return doubts
 
@@ -52,4 +54,13 @@ def rate_jumps_too_often() -> Wording:
     return (
         f"A rate jumps over {MOST_JUMPS:,} times, and the steps do not land on them.",
         "Use its average, or a shorter horizon.",
+    )
+
+
+@note
+def jumps_may_be_missing() -> Wording:
+    return (
+        "A condition in t stays so near to its limit, or changes so fast, that the times at which "
+        "it switches cannot be proved complete. The steps may pass over some.",
+        "Write it with t in one place, as in np.cos(w*t) > c or t % 365 < 1.",
     )

@@ -26,16 +26,14 @@ from epidrift.models.codegen.source import numpy_function
 from epidrift.models.expressions import functions as f
 from epidrift.models.expressions import literal
 from epidrift.models.expressions.layout import Array
+from epidrift.models.expressions.primitives import reduced
 from epidrift.models.expressions.sums import Dot
 from epidrift.models.expressions.symbols import TIME, Parameters, parameter_place, symbols
 from epidrift.models.expressions.tables import (
     Column,
     Entry,
-    Indexed,
-    Interpolated,
     Rank,
     RankBelow,
-    in_row,
 )
 from epidrift.models.expressions.walk import subexpressions
 from epidrift.models.formulas.equations import Equations
@@ -46,11 +44,10 @@ MOST_LINKS = 10**8
 """The most entries in a kind of list. Each takes several bytes, in more than one copy."""
 _EVEN_CHANGES = 4
 """Lists of changes are padded to one length, up to this. The loop over them is then predictable."""
-_HIGHEST_MULTIPLIED_POWER = 8
 
 
 class Op(enum.IntEnum):
-    """The operations. All other functions are rewritten in these."""
+    """The operations. All other functions are `reduced` to these."""
 
     GIVEN, TIMES, PLUS, OVER, DOT = range(5)  # Rational rates need no others.
     POWER, MAXIMUM, LESS, AT_MOST, EQUAL, WHERE, COSINE, REMAINDER, ENTRY, RANK = range(5, 15)
@@ -96,15 +93,6 @@ class TapeArrays(NamedTuple):
     roots: Unsigned1D  # (channels,) the node of each rate or condition
 
 
-def _interpolation(knots: Column, at: Expr, heights: Expr) -> Expr:
-    """`Interpolated`, in a form whose bounds stay finite on an interval that spans a knot."""
-    after = Rank(knots, at)
-    left, right = (Entry(knots, row) for row in (after - 1, after))
-    low, high = (in_row(heights, row) for row in (after - 1, after))
-    share = f.Ramp((at - left) / f.Where(f.Less(left, right), right - left, 1))
-    return literal.Plus(literal.Times(1 - share, low), literal.Times(share, high))
-
-
 _OPS = {
     literal.Times: Op.TIMES,
     literal.Plus: Op.PLUS,
@@ -127,28 +115,6 @@ _OPS = {
     sympy.sinh: Op.SINH,
     sympy.atan: Op.ATAN,
     sympy.asin: Op.ASIN,
-}
-_IDENTITIES: dict[type, Callable[..., Expr]] = {
-    literal.AsWritten: lambda _, written: written,
-    literal.Minus: lambda a, b: literal.Plus(a, _negated(b)),
-    f.Minimum: lambda a, b: _negated(f.Maximum(_negated(a), _negated(b))),
-    f.Ramp: lambda a: f.Minimum(f.Maximum(a, 0), 1),
-    f.Fmax: f.Fmax.pieces,
-    f.Logistic: lambda a: 1 / (1 + sympy.exp(-a)),
-    f.PositivePower: lambda a, b: f.Where(
-        f.Less(0, a), f.Power(f.Maximum(a, 0), b, evaluate=False), 0
-    ),
-    sympy.Abs: lambda a: f.Maximum(f.Maximum(a, _negated(a)), 0),
-    sympy.sin: lambda a: sympy.cos(literal.Plus(a, -sympy.pi / 2), evaluate=False),
-    sympy.tan: lambda a: literal.Over(sympy.sin(a), sympy.cos(a)),
-    sympy.cot: lambda a: literal.Over(sympy.cos(a), sympy.sin(a)),
-    sympy.cosh: lambda a: sympy.sqrt(1 + sympy.sinh(a) ** 2),
-    sympy.acos: lambda a: sympy.pi / 2 - sympy.asin(a),
-    sympy.asinh: lambda a: 2 * sympy.atanh(a / (1 + sympy.sqrt(1 + a**2))),
-    sympy.acosh: lambda a: sympy.log(a + sympy.sqrt(a**2 - 1)),
-    sympy.atanh: lambda a: (f.Log1p(a) - f.Log1p(-a)) / 2,
-    Indexed: Indexed.pieces,
-    Interpolated: _interpolation,
 }
 Changes = Sequence[tuple[int, int]]
 """A channel's (state, amount) pairs."""
@@ -292,10 +258,8 @@ class Tape:
             return self._parameters.setdefault(place, self._add(Op.GIVEN))
         if part.is_Add or part.is_Mul:
             return self._record_tree(Op.PLUS if part.is_Add else Op.TIMES, args)
-        if part.is_Pow and (product := _as_product(*args)) is not None:
-            return self._node(product)
-        if kind in _IDENTITIES:
-            return self._node(_IDENTITIES[kind](*args))
+        if (simpler := reduced(part)) is not None:
+            return self._node(simpler)
         if isinstance(part, Entry | Rank):
             return self._record_lookup(part)
         if isinstance(part, Dot):
@@ -392,23 +356,6 @@ def _weight_functions(equations: Equations) -> dict[Dot, tuple[Callable[..., Any
 def _moves(part: Expr) -> bool:
     """Whether a formula reads any input."""
     return parameter_place(part) is None if part.is_Symbol else any(map(_moves, part.args))
-
-
-def _negated(value: Expr) -> Expr:
-    """−value, in a form that SymPy will not rearrange."""
-    return literal.Times(S.NegativeOne, value)
-
-
-def _as_product(base: Expr, exponent: Expr) -> Expr | None:
-    """A small integer power as products. A square is of |base|, to keep its bounds nonnegative."""
-    if not exponent.is_Integer or exponent > _HIGHEST_MULTIPLIED_POWER:
-        return None
-    if exponent < 0:
-        return literal.Over(S.One, base**-exponent)
-    if exponent == 2:
-        size = sympy.Abs(base, evaluate=False)
-        return literal.Times(size, size)
-    return literal.Times(base, base ** (exponent - 1))
 
 
 def _matrix(pairs: Sequence[tuple[int, int]], shape: tuple[int, int]) -> csr_array:

@@ -12,6 +12,7 @@ What is done with expressions:
 
 - `walk`: traversal and rewriting of the expression DAG.
 - `algebra`: derivatives, tests for zero, and linear relations.
+- `intervals`: bounds on a formula over a box, from its `primitives`.
 - `instants`: floors and comparisons in t, made safe against the rounding error of t.
 
 `layout` maps the user's names to positions in the flat vectors x and p, and `named` lets the

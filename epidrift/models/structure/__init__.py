@@ -2,6 +2,6 @@
 
 Of the states: what feeds what (`graph`), conserved sums (`totals`, on `products`), derivatives
 (`jacobians`), roots and switches (`smoothness`), and what pushes a state below zero (`at_zero`).
-Of time: the parts that depend on it alone (`signals`), their jumps and pulses (`timing`), their
-long run (`recurrence`), and where a run outlasts its tables (`reach`).
+Of time: the parts that depend on it alone (`signals`), their jumps and pulses (`timing`, on
+`roots`), their long run (`recurrence`), and where a run outlasts its tables (`reach`).
 """

@@ -1,7 +1,8 @@
-"""Which nonnegative states can be pushed below zero, and by what.
+"""Which nonnegative states may be pushed below zero, and by what.
 
 The exact process keeps a state nonnegative if, at its zero, the noise on it vanishes and its drift
-is not negative. That is tested here at sampled points, so the answer is evidence and no proof.
+is not negative. Interval arithmetic proves that for all times of a run, and for all values of the
+other states up to the largest start. A state is at risk wherever that proof fails.
 """
 
 import functools
@@ -9,17 +10,17 @@ import itertools
 from collections import defaultdict
 
 import numpy as np
+from sympy import Expr
 
+from epidrift.models.expressions.intervals import Interval, enclosure
 from epidrift.models.expressions.layout import Array
+from epidrift.models.expressions.literal import without_literals
 from epidrift.models.expressions.sums import Dot
+from epidrift.models.expressions.symbols import TIME
+from epidrift.models.expressions.tables import with_values
 from epidrift.models.expressions.walk import subexpressions
 from epidrift.models.formulas.equations import Equations
 
-_FEWEST_SAMPLES, _MOST_SAMPLES = 8, 256
-_MOST_EVALUATIONS = 2**22
-"""The number of samples falls, so that no more coefficients than this are evaluated in all."""
-_DECADES = 4
-"""The sampled states lie within so many powers of ten below the largest start."""
 _MOST_TRIED_ALONE = 64
 """A model with more states has many of them set to zero at once."""
 _STRIDE = 7
@@ -29,36 +30,44 @@ _STRIDE = 7
 def pushed_below_zero(
     equations: Equations, start: Array, values: Array, span: tuple[float, float]
 ) -> dict[str, list[str]]:
-    """For each nonnegative state at risk, by its label, which of "noise" and "drift" push it.
-
-    The other states are spread over the scale of the start. Those that only events change, such
-    as the flag of a lockdown, stay at their start.
-    """
-    evaluate = equations.evaluator(equations.entries)
-    fields, states = equations.entry_places.T
-    is_drift = fields == 0
-    moving = [state for state, entry in zip(states, equations.entries, strict=True) if entry != 0]
-    flags = np.setdiff1d(np.arange(start.size), moving)
-
+    """For each nonnegative state at risk, by its label, whether "noise" or "drift" may push it."""
     groups = _tried_together(equations)
-    affordable = _MOST_EVALUATIONS // (len(states) * len(groups) or 1)
-    samples = int(np.clip(affordable, _FEWEST_SAMPLES, _MOST_SAMPLES))
-    scale = np.abs(start).max() or 1.0
-    generator = np.random.default_rng(0)
-    causes = defaultdict(list)
-    for group in groups:
-        x = scale * 10 ** generator.uniform(-_DECADES, 0, (start.size, samples))
-        x[flags] = start[flags, None]
-        x[group] = 0
-        coefficients = evaluate(generator.uniform(*span, samples), x, values)
-        pushing = {
-            "noise": ~is_drift & (np.abs(coefficients) > 0).any(axis=1),
-            "drift": is_drift & (coefficients < 0).any(axis=1),
-        }
-        for cause, entries in pushing.items():
-            for state in set(group).intersection(states[entries].tolist()):
-                causes[state].append(cause)
-    return {equations.states.labels[state]: causes[state] for state in sorted(causes)}
+    box_of = {state: box for box, group in enumerate(groups) for state in group}
+    bounds = enclosure({TIME: Interval(*span), **_faces(equations, start, groups)}, values)
+
+    def may_push(entry: Expr, state: int, cause: str) -> bool:
+        low, high = (np.broadcast_to(each, len(groups))[box_of[state]] for each in bounds(entry))
+        return bool(low < 0 or (cause == "noise" and high > 0))
+
+    plain = without_literals()
+    causes: dict[int, set[str]] = defaultdict(set)
+    for (field, state), entry in zip(
+        equations.entry_places.tolist(), equations.entries, strict=True
+    ):
+        cause = "noise" if field else "drift"
+        if state in box_of and cause not in causes[state] and may_push(entry, state, cause):
+            # With numbers for its parameters, like terms cancel, as in κE − ρκE. That is slow.
+            is_small = len(start) <= _MOST_TRIED_ALONE
+            if not is_small or may_push(with_values(plain(entry), values), state, cause):
+                causes[state].add(cause)
+    labels = equations.states.labels
+    return {labels[i]: sorted(causes[i], reverse=True) for i in sorted(causes) if causes[i]}
+
+
+def _faces(equations: Equations, start: Array, groups: list[list[int]]) -> dict[Expr, Interval]:
+    """Each state's bounds in one box for each group, whose own states are zero there.
+
+    A state that only events change, such as the flag of a lockdown, stays at its start.
+    """
+    high = np.full((len(start), len(groups)), np.abs(start).max() or 1.0)
+    low = -high
+    low[list(equations.nonnegative)] = 0
+    moving = equations.entry_places[[entry != 0 for entry in equations.entries], 1]
+    flags = np.setdiff1d(np.arange(len(start)), moving)
+    low[flags] = high[flags] = start[flags, None]
+    for box, group in enumerate(groups):
+        low[group, box] = high[group, box] = 0
+    return dict(zip(equations.x, map(Interval, low, high), strict=True))
 
 
 @functools.lru_cache(maxsize=32)

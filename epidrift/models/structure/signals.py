@@ -5,20 +5,28 @@ is solved, so `timing` finds their jumps, and `recurrence` their long run.
 """
 
 import functools
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 import sympy
 from sympy import Expr
 
-from epidrift.models.expressions.functions import Floor, Indicator, Kink, Ramp
+from epidrift.models.expressions.functions import (
+    Floor,
+    Indicator,
+    Kink,
+    PiecewiseConstant,
+    Ramp,
+    Where,
+)
 from epidrift.models.expressions.layout import Array
 from epidrift.models.expressions.literal import without_literals
 from epidrift.models.expressions.symbols import TIME
 from epidrift.models.expressions.tables import Interpolated, Lookup, per_path_rows
 from epidrift.models.expressions.walk import containing
 from epidrift.models.formulas.equations import Equations
+from epidrift.models.structure.roots import derivative
 
 
 @functools.lru_cache(maxsize=32)
@@ -88,5 +96,31 @@ def levels(part: Expr) -> Iterator[Level]:
         yield from (Level(part.args[0] - corner) for corner in (0, 1))
     elif isinstance(part, Indicator | Kink) and not isinstance(part, Lookup):
         yield Level(part.args[0] - part.args[1])
-    elif part.is_Add and any(term.as_independent(TIME)[1] == TIME for term in part.args):
-        yield Level(part)  # as at the centre of exp(−(t − 100)²)
+    elif part.args and not _is_linear(part) and not isinstance(part, Lookup):
+        # A smooth function is steepest or peaks where its argument is 0, as exp(−(t − 100)²) does.
+        factors = sympy.Mul.make_args(part.args[0])
+        yield from (Level(factor) for factor in factors if factor.is_Add)
+    if not (_is_linear(part) or isinstance(part, PiecewiseConstant)):
+        yield from (Level(derivative(each)) for each in _interfering(part.args))
+
+
+def _is_linear(part: Expr) -> bool:
+    """Whether it is linear in each argument, and so can make no pulse that is narrower."""
+    return isinstance(part, sympy.Add | sympy.Mul | Where)
+
+
+def _interfering(parts: Iterable[Expr]) -> Iterator[Expr]:
+    """The outermost sums and products that can peak where none of their terms does."""
+    for part in filter(_is_linear, parts):
+        if isinstance(part, Where) or sum(map(runs_with_time, part.args)) <= 1:
+            yield from _interfering(part.args)
+        else:
+            yield part
+
+
+@functools.lru_cache(maxsize=2**14)
+def runs_with_time(part: Expr) -> bool:
+    """Whether a part changes with t other than through the jumps inside it."""
+    return part == TIME or (
+        not isinstance(part, PiecewiseConstant) and any(map(runs_with_time, part.args))
+    )

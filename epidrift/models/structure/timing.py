@@ -1,13 +1,13 @@
 """When the coefficients jump in time, and how short their pulses are, read from the formulas.
 
 Each comparison, floor, kink and wave in t is solved for its times, from the innermost outwards.
-A linear one has a closed form, and any other is found by bisection. The signals are then evaluated
-on both sides of each such time, which tells a jump from a kink or a peak.
+A linear one has a closed form, and the roots of any other are isolated. The signals are then
+evaluated on both sides of each such time, which tells a jump from a kink or a peak.
 """
 
 import functools
 import math
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -16,12 +16,21 @@ from sympy import Expr
 
 from epidrift.errors import EpidriftError
 from epidrift.models.expressions.functions import Equal, Floor, Kink, PiecewiseConstant
+from epidrift.models.expressions.intervals import Interval, enclosure
 from epidrift.models.expressions.layout import Array
 from epidrift.models.expressions.symbols import TIME, parameters_in
 from epidrift.models.expressions.tables import Entry, Indexed, Interpolated, Lookup, places_in
 from epidrift.models.formulas.equations import Equations
 from epidrift.models.formulas.rules import MOST_JUMPS, SAME_TIME
-from epidrift.models.structure.signals import Level, at_times, levels, signals_in, signals_of
+from epidrift.models.structure.roots import Band, crossings, derivative, isolate
+from epidrift.models.structure.signals import (
+    Level,
+    at_times,
+    levels,
+    runs_with_time,
+    signals_in,
+    signals_of,
+)
 
 SHORT_PULSE = 100
 """In steps. A pulse that is shorter changes by over 1% if it gains or loses one."""
@@ -44,8 +53,10 @@ _LINEAR_GROWTH = 0.6
 """What grows linearly from zero is half as large at half the distance, and so below this share."""
 _EXACT_TIMES = 1024
 """Multiples of one over this power of two are exact in floating point, as times usually go."""
-_BRACKETS, _BISECTIONS = 2**12, 44
-"""Bisection starts from so many intervals. So many halvings take each below the rounding of t."""
+_SHORTEST = 3
+"""In nudges. No pulse is sought within so short a time, which holds the two around a known jump."""
+_GENTLE = 8
+"""The exponential of a wave whose range is below this keeps 30% of its peak for a quarter cycle."""
 _MOST_KNOTS = 4096
 """Of a table that is interpolated. Beyond this, only its extremes count as landmarks."""
 _NEVER = np.empty(0)
@@ -61,6 +72,7 @@ class Timing:
         instants: Where a condition such as `t == 100` holds for no length of time.
         resolution: A step that passes over no smooth pulse.
         complete: False if some part of a formula jumps too often to be listed.
+        proved: False if there may be more jumps than are listed, between those that are.
     """
 
     jumps: Array
@@ -68,6 +80,7 @@ class Timing:
     instants: Array
     resolution: float
     complete: bool
+    proved: bool
 
 
 def timing(
@@ -86,7 +99,7 @@ def timing(
     signals = signals_in(equations, formulas, free) if formulas else signals_of(equations, free)
     schedules = [each for rule in equations.events for each in rule.schedule]
     if not signals and not schedules:
-        return Timing(_NEVER, _NEVER, _NEVER, resolution=math.inf, complete=True)
+        return Timing(_NEVER, _NEVER, _NEVER, resolution=math.inf, complete=True, proved=True)
     if scheduling := free.intersection(places_in(schedules).tolist()):
         raise EpidriftError(
             f"{equations.parameters.label(min(scheduling))!r} sets the time of an event, on which "
@@ -126,7 +139,7 @@ def _timing(
     if any(signal.has(sympy.log, 1 / TIME) for signal in signals):
         instants = instants[instants > 0]  # There t == 0 only guards a formula.
     resolution = _resolution(span, signals, landmarks, jumps)
-    return Timing(jumps, landmarks, instants, resolution, span.complete)
+    return Timing(jumps, landmarks, instants, resolution, span.complete, span.proved)
 
 
 @np.errstate(invalid="ignore")
@@ -216,6 +229,7 @@ class _Span:
         nudge: The time that separates "just before" and "just after" from a time.
         instants: The times, found so far, at which an equality holds for no length of time.
         complete: False once some part has had too many times to list.
+        proved: False once the jumps of some part could not be proved to be all.
     """
 
     def __init__(self, equations: Equations, values: Array, t_start: float, t_end: float) -> None:
@@ -224,9 +238,10 @@ class _Span:
         largest = max(abs(t_start), abs(t_end))
         self.nudge = _NUDGE * largest
         self._rounding = SAME_TIME * largest
+        self._bounds = enclosure({TIME: Interval(np.float64(t_start), np.float64(t_end))}, values)
         self._solved: dict[Expr, Array] = {}
         self.instants: list[Array] = []
-        self.complete = True
+        self.complete = self.proved = True
 
     def evaluate(self, parts: Collection[Expr], t: Array) -> Array:
         """Their values, as (parts, times)."""
@@ -252,33 +267,43 @@ class _Span:
         if part in self._solved:
             return self._solved[part]
         inner = self.merged([self.times_in(each) for each in part.args if each.has(TIME)])
-        if isinstance(part, Lookup) and _runs_with_time(part.args[1]):
+        if isinstance(part, Lookup) and runs_with_time(part.args[1]):
             own = [self._rows_met(part, inner)]
         else:
-            running = (level for level in levels(part) if _runs_with_time(level.formula))
-            own = [self._crossings(level, inner) for level in running]
+            marking = () if self._is_gentle(part) else levels(part)
+            running = (level for level in marking if runs_with_time(level.formula))
+            own = [self._crossings(part, level, inner) for level in running]
         times = self._solved[part] = self.merged([inner, *own])
         if own and isinstance(part, Equal):
             self.instants.append(self._isolated_zeros(part.args[0] - part.args[1], times))
         return times
 
+    def _is_gentle(self, part: Expr) -> bool:
+        """Whether it is an exponential that makes no narrow pulse, and so needs no search."""
+        if not isinstance(part, sympy.exp):
+            return False
+        low, high = self._bounds(part.args[0])
+        return bool(high - low < _GENTLE)
+
     def _line(self, formula: Expr) -> tuple[float, float] | None:
         """The intercept and the slope, if a formula is a line in t that is not flat."""
-        if formula.has(PiecewiseConstant, Kink) or (derivative := formula.diff(TIME)).has(TIME):
+        if formula.has(PiecewiseConstant, Kink) or derivative(formula).has(TIME):
             return None
         numbers = {p: sympy.Float(self._values[i]) for p, i in parameters_in([formula]).items()}
         numbers[TIME] = sympy.S.Zero
-        intercept, slope = (each.xreplace(numbers).evalf(17) for each in (formula, derivative))
+        intercept, slope = (
+            each.xreplace(numbers).evalf(17) for each in (formula, derivative(formula))
+        )
         if slope.is_zero or not all(each.is_finite and each.is_real for each in (intercept, slope)):
             return None
         return float(intercept), float(slope)
 
-    def _crossings(self, level: Level, inner: Array) -> Array:
-        """The times at which a level is passed. `inner` are those of the parts inside it."""
+    def _crossings(self, part: Expr, level: Level, inner: Array) -> Array:
+        """When a level of a part is passed. `inner` are the times of the parts inside it."""
         line = self._line(level.formula)
         if not line:
-            classify = np.floor if level.every_integer else np.sign
-            return self._bisected(level.formula, classify, inner)
+            band = np.floor if level.every_integer else np.sign
+            return self._searched(level.formula, band, inner, isinstance(part, PiecewiseConstant))
         intercept, slope = line
         if not level.every_integer:
             return np.array([(0.0 - intercept) / slope])  # A bare minus would give −0 for 0.
@@ -292,11 +317,11 @@ class _Span:
         """The times at which the key of a lookup passes a row of its table."""
         column, key = lookup.args[:2]
         if isinstance(lookup, Entry | Indexed):
-            return self._crossings(Level(key, every_integer=True), inner)
+            return self._crossings(lookup, Level(key, every_integer=True), inner)
         knots = column.read(self._values)
         line = self._line(key)
         if not line:
-            return self._bisected(key, lambda keys: knots.searchsorted(keys, "right"), inner)
+            return self._searched(key, lambda at: knots.searchsorted(at, "right"), inner, True)
         intercept, slope = line
         times = (knots - intercept) / slope
         times = times[(times >= self.t_start) & (times <= self.t_end)]
@@ -312,43 +337,23 @@ class _Span:
         extremes = np.column_stack([heights.argmin(axis=1), heights.argmax(axis=1)])
         return np.append(np.take_along_axis(runs, extremes, 1), knots[1:][np.diff(knots) == 0])
 
-    def _bisected(self, formula: Expr, classify: Callable[[Array], Array], inner: Array) -> Array:
-        """The times at which the class of a formula's value changes, such as its sign.
+    def _searched(self, formula: Expr, band: Band, inner: Array, can_jump: bool) -> Array:
+        """The times at which the band of a formula's value changes, such as its sign.
 
-        Every interval whose ends differ is halved, all at once. Both halves are kept where both
-        differ, so one interval can yield many times, which a root finder would not give.
+        Only where a signal `can_jump` at them does it matter that they are proved to be all.
         """
-
-        def class_at(t: Array) -> Array:
-            """NaN is a class of its own, between those that are integers."""
-            return np.nan_to_num(classify(self.evaluate([formula], t)[0]), nan=0.5)
-
-        even = np.linspace(self.t_start, self.t_end, _BRACKETS + 1)
-        ends = np.concatenate([even, inner - self.nudge, inner + self.nudge])
+        ends = np.concatenate([[self.t_start, self.t_end], inner - self.nudge, inner + self.nudge])
         ends = np.unique(ends.clip(self.t_start, self.t_end))
-        classes = class_at(ends)
-        low, high, at_low, at_high = ends[:-1], ends[1:], classes[:-1], classes[1:]
-        for _ in range(_BISECTIONS):
-            differ = at_low != at_high
-            low, high, at_low, at_high = low[differ], high[differ], at_low[differ], at_high[differ]
-            if len(low) > MOST_JUMPS:
-                self.complete = False
-                return _NEVER
-            middle = (low + high) / 2
-            at_middle = class_at(middle)
-            low, high = np.concatenate([low, middle]), np.concatenate([middle, high])
-            at_low, at_high = np.append(at_low, at_middle), np.append(at_middle, at_high)
-        return high[at_low != at_high]
+        brackets = isolate(formula, band, self._values, ends, _SHORTEST * self.nudge)
+        self.proved &= brackets.proved or not can_jump
+        function = self._equations.evaluator([formula])
+        times = crossings(
+            lambda t: function(t, np.empty((0, len(t))), self._values)[0], band, brackets.ends
+        )
+        self.complete &= times is not None
+        return _NEVER if times is None else times
 
     def _isolated_zeros(self, gap: Expr, times: Array) -> Array:
         """The times, among some, at which the gap of an equality touches zero and does not stay."""
         before, after, later = np.abs(self.around([gap], times, nudges=(-1, 1, 2)))[:, 0]
         return times[(before > 0) & (after > 0) & (after < _LINEAR_GROWTH * later)]
-
-
-@functools.lru_cache(maxsize=2**14)
-def _runs_with_time(part: Expr) -> bool:
-    """Whether a part changes with t other than through the jumps inside it."""
-    return part == TIME or (
-        not isinstance(part, PiecewiseConstant) and any(map(_runs_with_time, part.args))
-    )
