@@ -3,8 +3,8 @@
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
-from epidrift.adapters.solver import require_library
-from epidrift.errors import EpidriftError
+from epidrift.adapters.solver import conversion_doubt, require_library
+from epidrift.errors import EpidriftError, warn
 from epidrift.models.model import Model, calculus_named, require_model
 from epidrift.models.sde import SDE
 from epidrift.spelling import argument
@@ -92,4 +92,6 @@ def _exported(model: Model, calculus: str | None, library: str) -> SDE:
         )
     converted = sde if calculus is None else replace(sde, calculus=calculus_named(calculus))
     require_library(library, f"to_{library}")
+    if doubt := conversion_doubt(sde, converted.calculus):
+        warn(doubt)
     return converted

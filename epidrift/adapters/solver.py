@@ -12,8 +12,12 @@ from epidrift.engine.piecemeal import piecemeal
 from epidrift.engine.problem import Adapter, EventLoop, Integrator, Problem
 from epidrift.errors import EpidriftError
 from epidrift.models.formulas.equations import MOST_PAIRS, Calculus, Equations, NoiseClass
-from epidrift.models.structure.smoothness import roughness
+from epidrift.models.formulas.undefined import as_python
+from epidrift.models.sde import SDE
+from epidrift.models.structure.smoothness import noise_jumps, roughness
+from epidrift.notes import Note, Wording, note
 from epidrift.progress import progress
+from epidrift.spelling import argument
 
 _MOST_DENSE = 4_000_000
 """The entries of the largest noise matrix that a solver may hold in full, for each path."""
@@ -128,6 +132,11 @@ class Solver:
         """Lower bounds: a weak order is at least 1, and at least the strong order."""
         return {noise: max(1.0, order) for noise, order in self.strong_orders.items()}
 
+    @property
+    def noise_calculus(self) -> Calculus:
+        """Where it reads the noise: at the start of a step, as Itô does, or also within it."""
+        return "stratonovich" if self.calculus == "stratonovich" or self.fails_at_zero else "ito"
+
     def order_for(self, equations: Equations) -> float:
         """The strong order to expect, given the noise class and the coefficients' smoothness."""
         limits = [_ORDER_LIMITS[kind] for kind in roughness(equations)]
@@ -212,6 +221,35 @@ def _mismatch(solver: Solver, equations: Equations) -> Refusal | None:
             f"{equations.sources.size:,}, and the limit is {_MOST_DENSE:,} entries",
         )
     return None
+
+
+def conversion_doubt(sde: SDE, calculus: Calculus) -> Note | None:
+    """The doubt that a scheme in a calculus may miss the process, because the noise jumps.
+
+    Only Itô's schemes converge to their own equation's solution there. Each of Stratonovich's has a
+    limit of its own, and no drift converts one calculus into the other.
+    """
+    equations = sde.equations
+    if "stratonovich" not in (equations.calculus, calculus) or not noise_jumps(equations):
+        return None
+    state, switch = noise_jumps(equations)[0]
+    label = equations.states.labels[state]
+    return noise_jumps_with_state(label, as_python(equations, switch), equations.calculus)
+
+
+@note
+def noise_jumps_with_state(state: str, switch: str, declared: Calculus) -> Wording:
+    remedies = {
+        "ito": f"Use an Itô solver, as {argument('solver', 'auto')} does.",
+        "stratonovich": "Make the switch smooth, as with np.tanh((x - level) / width), or declare "
+        "the model with calculus='ito'.",
+    }
+    return (
+        f"The noise on {state} can jump at {switch}, and itself moves that switch. In "
+        "Stratonovich's calculus, paths that cross it are pushed to the noisier side by a local "
+        "time, which no drift expresses and solvers get wrong at any step.",
+        remedies[declared],
+    )
 
 
 def failure_to_load(library: str | None) -> Refusal | None:

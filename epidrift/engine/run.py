@@ -32,8 +32,10 @@ from epidrift.models.expressions.layout import Array
 from epidrift.models.formulas.equations import Calculus, Equations
 from epidrift.models.formulas.rounding import with_integer_events
 from epidrift.models.formulas.rules import EventRule
+from epidrift.models.formulas.undefined import why_step_fails
 from epidrift.models.model import Model
 from epidrift.models.sde import SDE
+from epidrift.notes import Note
 
 # These sizes are rules of thumb for speed and memory.
 _WINDOW_FLOATS = 2**19  # 4 MB of noise, which is still in the cache when the solver reads it
@@ -92,17 +94,20 @@ class Excursions(NamedTuple):
         lowest: The least raw value of each nonnegative state, as (nonnegative states, paths).
         lost: Whether each path overflowed, as (paths,).
         stuck: The number of an event whose condition stuck, or else −1, as (paths,).
+        replays: (paths,) of None, but for one of each batch that was lost on the way. That has a
+            function which says why. It takes the path's steps again, so it is called only at need.
     """
 
     lowest: Array
     lost: Array
     stuck: Array
+    replays: Array
 
     @classmethod
     def none(cls, equations: Equations, paths: int) -> "Excursions":
         """The record of paths to which nothing has happened yet."""
         lowest = np.full((len(equations.nonnegative), paths), np.inf)
-        return cls(lowest, np.zeros(paths, bool), np.full(paths, -1))
+        return cls(lowest, np.zeros(paths, bool), np.full(paths, -1), np.full(paths, None))
 
     @classmethod
     def joined(cls, parts: Iterable["Excursions"]) -> "Excursions":
@@ -112,6 +117,11 @@ class Excursions(NamedTuple):
     def of(self, paths: slice) -> "Excursions":
         """A view of some paths, through which their record can be updated."""
         return Excursions(*(part[..., paths] for part in self))
+
+    @property
+    def replay(self) -> Callable[[], Note | None] | None:
+        """`Run.why_lost` for the first path that was lost on the way, if any was."""
+        return next(filter(None, self.replays[self.lost]), None)
 
 
 @dataclass(eq=False)
@@ -263,6 +273,10 @@ class Run:
                 np.maximum(states[:, state], 0.0, out=states[:, state])
             yield slice(done, done + len(kept)), states, kept[:, -len(self.problem.start) :]
             done += len(kept)
+        if excursions.lost.any():
+            began = np.isfinite(self.start(paths).rows[self.rows.states]).all(axis=0)
+            for place in np.flatnonzero(excursions.lost & began)[:1]:
+                excursions.replays[place] = functools.partial(self.why_lost, paths[place])
 
     def collect(
         self, paths: range, out: Array | None = None, ends: Array | None = None
@@ -277,6 +291,19 @@ class Run:
             for times, states, _ in self.follow(paths[batch], excursions.of(batch), batch_ends):
                 values[times, :, batch] = states
         return values, excursions
+
+    def why_lost(self, path: int) -> Note | None:
+        """The operation without a value that ended a path, or None if the path overflowed."""
+        grid, step, x = self.problem.grid, -1, self.problem.start
+        for kept, _ in self.over(grid, range(grid.steps + 1))._results(range(path, path + 1)):
+            finite = np.isfinite(states := kept[:, self.rows.states, 0]).all(axis=1)
+            if count := int(np.logical_and.accumulate(finite).sum()):
+                step, x = step + count, states[count - 1]
+            if not finite.all():
+                break
+        t, later = grid.time(np.array([step, min(step + 1, grid.steps)]))
+        p = self.problem.among(range(path, path + 1)).of_path(0).values
+        return why_step_fails(self.problem.equations, t, later - t, x, p)
 
     # The rows as the solver computed them
 

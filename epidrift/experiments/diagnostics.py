@@ -62,6 +62,7 @@ class DiagnosticCounts:
         self._largest_start = float(np.abs(model.sde.start).max())
         self._paths = self._lost = self._crossed = self._thrown = 0
         self._stuck_by_event = Counter[int]()
+        self._cause: Note | None = None  # of the first path that was lost
         # The arrays have an entry for each nonnegative state.
         self._nonnegative = [model.states[state] for state in model.sde.equations.nonnegative]
         self._crossed_by_state, self._blocked = np.zeros((2, len(self._nonnegative)), dtype=int)
@@ -72,6 +73,8 @@ class DiagnosticCounts:
         lowest, lost = excursions.lowest, excursions.lost
         self._paths += len(lost)
         self._lost += int(lost.sum())
+        if not self._cause and (replay := excursions.replay):
+            self._cause = replay() or step_or_model_explodes()
         self._stuck_by_event.update(excursions.stuck[excursions.stuck >= 0].tolist())
         self._blocked += (lowest == BLOCKED).sum(axis=1)
 
@@ -86,8 +89,11 @@ class DiagnosticCounts:
         self._deepest = np.maximum(self._deepest, depths.max(axis=1, initial=0))
 
     def _overflow(self) -> list[Note]:
-        any_failed = self._lost or self._thrown
-        return [overflowed(self._lost, self._thrown, self._paths)] if any_failed else []
+        """How many paths failed, and why."""
+        if not (self._lost or self._thrown):
+            return []
+        causes = filter(None, [self._cause, step_or_model_explodes() if self._thrown else None])
+        return [overflowed(self._lost, self._thrown, self._paths), *dict.fromkeys(causes)]
 
     def crossed_states(self) -> list[str]:
         """The nonnegative states that some path took below zero."""
@@ -131,7 +137,7 @@ class DiagnosticCounts:
     def warn_of(self, doubts: Iterable[Note] = ()) -> bool:
         """Raise one warning for any doubts and any overflow, and say whether there was one."""
         if notes := [*doubts, *self._overflow()]:
-            warn(*notes)
+            warn(*dict.fromkeys(notes))  # The trial run may have found the same cause.
         return bool(notes)
 
 
@@ -185,10 +191,12 @@ def overflowed(lost: int, thrown: int, paths: int) -> Wording:
             f"{_THROWN:,} times the size of the start. They count as 0 in summaries, which they "
             "bias."
         )
-    return " ".join(findings), (
-        f"If a smaller {argument('dt')} does not help, the model itself explodes or leaves its "
-        "domain."
-    )
+    return " ".join(findings)
+
+
+@note
+def step_or_model_explodes() -> Wording:
+    return f"If a smaller {argument('dt')} does not help, the model itself explodes."
 
 
 @note

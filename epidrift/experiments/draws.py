@@ -11,6 +11,7 @@ from epidrift.errors import EpidriftError, unknown, whole_number
 from epidrift.models.expressions.layout import Array, Components
 from epidrift.models.expressions.symbols import parameter_place
 from epidrift.models.expressions.tables import places_in
+from epidrift.models.formulas.undefined import why_undefined
 from epidrift.models.model import Model, revised
 from epidrift.models.sde import SDE, Draws
 from epidrift.spelling import argument
@@ -169,10 +170,13 @@ def _require_valid_starts(model: Model, draws: Draws) -> None:
     evaluate = equations.evaluator(list(set(equations.entries)))
     rates = evaluate(sde.t_start, draws.starts, Components.of(sde.values, draws.values))
     for row in np.flatnonzero(~np.isfinite(np.vstack([rates, draws.starts])).all(axis=0)):
+        p = sde.values.copy()
+        p[list(draws.values)] = [column[row] for column in draws.values.values()]
+        formulas = [*sde.start_formulas.values(), *equations.entries]
+        cause = why_undefined(equations, formulas, sde.t_start, draws.starts[:, row], p)
         raise EpidriftError(
             f"Row {row:,} of {argument('draws')} makes the start, or a rate there, NaN "
-            "or infinite. Look in it for a division by zero, or the root or logarithm of a "
-            "negative number."
+            f"or infinite. {cause or 'Drop that row, or bound the draws.'}"
         )
 
 

@@ -8,11 +8,10 @@ from epidrift.adapters.solver import Refusal, Solver, refusal
 from epidrift.engine.jumps.starts import integer_starts
 from epidrift.errors import EpidriftError, listing
 from epidrift.experiments.dynamics.ode import ode_solution
-from epidrift.models.expressions.functions import Indicator
 from epidrift.models.expressions.layout import Array
-from epidrift.models.expressions.walk import subexpressions
 from epidrift.models.formulas.rounding import with_integer_events
 from epidrift.models.model import Model
+from epidrift.models.structure.smoothness import rate_jumps
 from epidrift.notes import Note, Wording, note
 from epidrift.spelling import argument
 
@@ -150,17 +149,8 @@ def counting_notes(models: Sequence[Model], solver: Solver) -> Iterator[Note]:
         yield starts_rounded(starts)
     if events:
         yield changes_rounded_at_random(list(dict.fromkeys(events)))
-    if not solver.adaptive and (states := _switching_counts(models[0])):
-        yield step_may_pass_a_level(states)
-
-
-def _switching_counts(model: Model) -> list[str]:
-    """The states that can grow, and that some rate compares with a level."""
-    equations = model.sde.equations
-    rates = [jump.rate for jump in equations.transitions]
-    switches = [part for part in subexpressions(rates) if isinstance(part, Indicator)]
-    growing = {state for jump in equations.transitions for state, n in jump.changes if n > 0}
-    return [model.states[state] for state in sorted(equations.states_in(switches) & growing)]
+    if not solver.adaptive and (counts := rate_jumps(models[0].sde.equations).values()):
+        yield step_may_pass_a_level([models[0].states[state] for state in sorted(set(counts))])
 
 
 @note

@@ -19,6 +19,7 @@ from epidrift.models.expressions.symbols import parameters_in
 from epidrift.models.expressions.tables import Slice, require_rising, with_per_path_rows
 from epidrift.models.expressions.walk import Rewrite
 from epidrift.models.formulas.equations import Calculus, Equations
+from epidrift.models.formulas.undefined import why_undefined
 from epidrift.models.structure.timing import Timing, timing
 from epidrift.models.tracing.arguments import Argument, model_arguments
 
@@ -213,8 +214,8 @@ def _check_coefficients(sde: SDE) -> None:
     finite = np.isfinite(equations.evaluator(equations.entries)(sde.t_start, sde.start, sde.values))
     if not finite.all():
         is_noise, state = equations.entry_places[~finite][0]
+        cause = why_undefined(equations, equations.entries, sde.t_start, sde.start, sde.values)
         raise EpidriftError(
             f"The {'diffusion' if is_noise else 'drift'} of {equations.states.labels[state]!r} is "
-            "NaN or infinite at the start. Check initial and parameters for a division by zero, "
-            "or the root or logarithm of a negative number."
+            f"NaN or infinite at the start. {cause or 'Check initial and parameters.'}"
         )

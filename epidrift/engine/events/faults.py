@@ -8,6 +8,7 @@ from epidrift.engine.signatures import Record
 from epidrift.errors import listing
 from epidrift.models.expressions.layout import Array
 from epidrift.models.formulas.equations import Equations
+from epidrift.models.formulas.undefined import why_undefined
 from epidrift.spelling import argument
 
 NEGATIVE_STATE, BAD_RATE, ENDLESS_RATE, ENDLESS_CONDITION, HALF_A_MOVE = range(1, 6)
@@ -38,8 +39,7 @@ def event_error(
     explanations = {
         NEGATIVE_STATE: f"makes the nonnegative state {label!r} negative, {value:.6g}. "
         f"Take no more than is there, as in np.minimum(amount, x[{label!r}]).",
-        BAD_RATE: f"has the rate {value:.6g}. Keep it finite, and never negative, as "
-        "with np.maximum(rate, 0).",
+        BAD_RATE: f"has the rate {value:.6g}. {_rate_remedy(value)}",
         ENDLESS_RATE: f"fires all but without end: over {MOST_FIRINGS:,} times in one step, at "
         f"the rate {value:.6g}. Use a smaller {argument('dt')}, or make it a transition.",
         ENDLESS_CONDITION: "fires without end, as events keep turning each other's "
@@ -53,13 +53,22 @@ def event_error(
     return EventError(f"At t = {t:.10g}, {name} {explanations[int(fault)]}")
 
 
-def bad_rate(equations: Equations, jump: int, rate: float, t: float, x: Array) -> EventError:
-    """The error for a transition whose rate, at the states `x`, is negative or not finite."""
-    read = sorted(equations.states_in([equations.transitions[jump].rate]))
+def bad_rate(
+    equations: Equations, jump: int, rate: float, t: float, x: Array, p: Array
+) -> EventError:
+    """The error for a transition whose rate, at the point (t, x, p), is negative or not finite."""
+    formulas = [equations.transitions[jump].rate]
+    read = sorted(equations.states_in(formulas))
     states = listing(f"{equations.states.labels[i]} = {x[i]:.10g}" for i in read)
     where = f", with {states}," if read else ""
-    remedy = "np.maximum(rate, 0)" if rate < 0 else "I / np.maximum(N, 1) where N can be 0"
+    remedy = why_undefined(equations, formulas, t, x, p) or _rate_remedy(rate)
     return EventError(
         f"At t = {t:.10g}{where} the rate of {equations.sources.labels[jump]} is {rate:.6g}. "
-        f"Keep it finite, and never negative, as with {remedy}."
+        f"{remedy}"
     )
+
+
+def _rate_remedy(rate: float) -> str:
+    if rate < 0:
+        return "Keep it finite, and never negative, as with np.maximum(rate, 0)."
+    return "Keep it finite: guard a division, a root or a logarithm with np.where."

@@ -22,6 +22,7 @@ from epidrift.errors import EpidriftError
 from epidrift.models.expressions.layout import Array
 from epidrift.models.expressions.sums import terms_in
 from epidrift.models.formulas.equations import Equations
+from epidrift.models.formulas.undefined import why_undefined
 
 MOST_JUMPS_IN_A_PATH = 10**9
 _JUMPS_IN_A_CALL = 2**20
@@ -65,10 +66,14 @@ def jump_paths(
         if invalid != _ALL_VALID:
             x, rates = np.split(work[:, 0], [len(start)])
             state = ", ".join(map("{} = {:g}".format, equations.states.labels, x))
+            rate = equations.transitions[invalid].rate
+            remedy = why_undefined(equations, [rate], cursor.time, x, values) or (
+                "A rate must be finite, never negative, and zero when the state that it drains is "
+                "empty, or has too few."
+            )
             raise EpidriftError(
                 f"The rate of {equations.sources.labels[invalid]} is {rates[invalid]:g} at "
-                f"{state}. A rate must be finite, never negative, and zero when the state that it "
-                "drains is empty, or has too few."
+                f"{state}. {remedy}"
             )
     return out
 

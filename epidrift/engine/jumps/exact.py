@@ -61,7 +61,8 @@ class ExactIntegrator:
             paths.progress["saved"] = 0
             while self._follow(process, paths, workspace, times, kept, fault):
                 if fault.kind:
-                    raise _error(problem.equations, fault, paths.x[fault.path, :states])
+                    x, p = paths.x[fault.path, :states], problem.of_path(fault.path).values
+                    raise _error(problem.equations, fault, x, p)
                 checkpoint()
             yield WindowResult(kept, paths.boxes["lowest"][:, :states].T)
 
@@ -94,8 +95,8 @@ def _workspace(given: Array, channels: int, inputs: int) -> Workspace:
     )
 
 
-def _error(equations: Equations, fault: LoopFault, x: Array) -> EventError:
-    """The error for a fault, whose culprit is a channel, on a path with the states `x`."""
+def _error(equations: Equations, fault: LoopFault, x: Array, p: Array) -> EventError:
+    """The error for a fault, whose culprit is a channel, on a path at the point (x, p)."""
     multinomial = argument("solver", "jumps:multinomial")
     if fault.kind == TOO_MANY_JUMPS:
         return EventError(
@@ -110,4 +111,4 @@ def _error(equations: Equations, fault: LoopFault, x: Array) -> EventError:
         )
     if (event := fault.culprit - len(equations.transitions)) >= 0:
         return event_error(equations, fault.kind, fault.time, event, fault.value, fault.state)
-    return bad_rate(equations, fault.culprit, fault.value, fault.time, x)
+    return bad_rate(equations, fault.culprit, fault.value, fault.time, x, p)

@@ -195,7 +195,11 @@ class MultinomialIntegrator:
         result = WindowResult(np.empty((len(keep), states, paths)), np.zeros((states, paths)))
         if self._advance(model, x, grid.paces_from(first), first, steps, keep, *result):
             at_fault = model.work[:states, fault.path % model.work.shape[1]]
-            raise bad_rate(self.problem.equations, fault.culprit, fault.value, fault.time, at_fault)
+            p = self.problem.values.copy()
+            p[list(self.problem.per_path)] = x[states + 1 :, fault.path]
+            raise bad_rate(
+                self.problem.equations, fault.culprit, fault.value, fault.time, at_fault, p
+            )
         return result
 
 

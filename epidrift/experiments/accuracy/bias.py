@@ -18,6 +18,7 @@ from epidrift.models.expressions.layout import Array
 from epidrift.models.formulas.equations import Equations
 from epidrift.models.model import Model
 from epidrift.models.structure.smoothness import switched_states
+from epidrift.notes import Note
 
 # In standard errors. The lower bound is the largest of thousands, and must never accuse by chance.
 _LOWER_MARGIN, _UPPER_MARGIN = 4, 2
@@ -39,6 +40,7 @@ class Bias:
         scale: The largest mean of any state.
         fastest_rate: The model's, if stability was in question, or else 0.
         explodes: Whether the fine solution overflows too, so that there is no limit to miss.
+        cause: The operation without a value, if that is why.
         too_stiff: Whether that is because no stable step is within the budget.
         event_stuck: Whether a condition stuck in the fine solution, which is then no standard.
         low_counts: The states in which the fine paths have too few individuals for a diffusion.
@@ -55,6 +57,7 @@ class Bias:
     scale: float = 0.0
     fastest_rate: float = 0.0
     explodes: bool = False
+    cause: Note | None = None
     too_stiff: bool = False
     event_stuck: bool = False
     low_counts: LowCounts = field(default_factory=LowCounts)
@@ -107,11 +110,12 @@ def comparable(equations: Equations, values: Array) -> Array:
 
 
 class PathPairs(NamedTuple):
-    """Coarse and fine paths, each as (times, states, paths), and whether a fine one stuck."""
+    """Coarse and fine paths, each as (times, states, paths), and what befell the fine ones."""
 
     coarse: Array
     fine: Array
-    event_stuck: bool
+    event_stuck: bool = False
+    cause: Note | None = None
 
 
 class PairedSums:
@@ -137,12 +141,14 @@ class PairedSums:
         self.paths = 0
         self._sums = np.zeros((3, 2, *self._fine_centre.shape))  # (terms, powers, times, states)
         self._coarse_overflowed = self._fine_overflowed = self._event_stuck = False
+        self._cause: Note | None = None
         self.add(first)
 
     def add(self, pairs: PathPairs) -> None:
         """Take in a batch, whose arrays are overwritten."""
         self.paths += pairs.fine.shape[2]
         self._event_stuck |= pairs.event_stuck
+        self._cause = self._cause or pairs.cause
         self._coarse_overflowed |= bool(np.isnan(pairs.coarse[-1]).any())
         self._fine_overflowed |= bool(np.isnan(pairs.fine[-1]).any())
         with np.errstate(all="ignore"):
@@ -162,7 +168,12 @@ class PairedSums:
     def bias(self) -> Bias:
         """The estimate from all the pairs so far."""
         if self._coarse_overflowed or self._fine_overflowed or not np.isfinite(self._sums).all():
-            return Bias(math.inf, explodes=self._fine_overflowed, low_counts=self._low_counts)
+            return Bias(
+                math.inf,
+                explodes=self._fine_overflowed,
+                cause=self._cause,
+                low_counts=self._low_counts,
+            )
         (gap, gap_square), (fine, fine_square), (excess, excess_square) = self._sums / self.paths
         fine_mean, coarse_mean = self._fine_centre + fine, self._coarse_centre + fine + gap
         fine_sd, coarse_sd = _sd(fine, fine_square), _sd(fine + gap, fine_square + excess)

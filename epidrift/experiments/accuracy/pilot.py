@@ -18,7 +18,7 @@ from epidrift.adapters.solver import Solver, refusal
 from epidrift.engine.grid import Grid
 from epidrift.engine.parallel import Pool, map_in_order
 from epidrift.engine.problem import EventError
-from epidrift.engine.run import Run, noise_for
+from epidrift.engine.run import Excursions, Run, noise_for
 from epidrift.experiments.accuracy.bias import Bias, PairedSums, PathPairs
 from epidrift.experiments.dynamics.timescale import fastest_rate
 from epidrift.experiments.settings import DEFAULT_STEPS
@@ -195,6 +195,17 @@ class Trial:
         against_limit = against_fine.scaled(self.substeps / (self.substeps - 1))
         return replace(against_limit, missed_peak=against_fine.missed_peak)
 
+    def gap_to(self, model: Model, solver: Solver) -> Bias:
+        """The bias against another model or solver, in place of the fine solution."""
+        noise = noise_for(self.model, _SEED, "levy" in self.solver.areas + solver.areas)
+        paths = range(_BATCH if self.work(_BATCH) <= MOST_WORK else self.fewest_paths)
+        (own, _), (other, _) = (
+            _collect(Run.of(each.sde, by, self.grid, noise, self.compared), paths)
+            for each, by in [(self.model, self.solver), (model, solver)]
+        )
+        knots = self.knotted_grid.firsts
+        return PairedSums(self.model, self.grid, self.compared, knots, PathPairs(own, other)).bias()
+
     def solved(self, batches: list[range]) -> Iterator[PathPairs]:
         """The pairs of each batch of paths."""
         # A library runs where the run will. Started here, it could fail in forked workers.
@@ -216,8 +227,9 @@ class Trial:
         if sde.equations.is_large and not self.solver.requires:
             threads = len(runs)
             _ = [run.integrator for run in runs]  # compiled once, before the threads start
-        (coarse, _), (fine, stuck) = map_in_order(lambda run: _collect(run, paths), runs, threads)
-        return PathPairs(coarse, fine, stuck)
+        (coarse, _), (fine, record) = map_in_order(lambda run: _collect(run, paths), runs, threads)
+        cause = record.replay() if record.replay else None
+        return PathPairs(coarse, fine, bool((record.stuck >= 0).any()), cause)
 
 
 @functools.lru_cache(maxsize=4096)
@@ -260,17 +272,17 @@ def _measured(trial: Trial, error: float, effort: float) -> Bias:
     return replace(bias, fastest_rate=rate)
 
 
-def _collect(run: Run, paths: range) -> tuple[Array, bool]:
-    """The paths, as (times, states, paths), and whether a condition stuck on any.
+def _collect(run: Run, paths: range) -> tuple[Array, Excursions]:
+    """The paths, as (times, states, paths), and what befell them.
 
     A step that is too long can make an event fail, and they are then NaN. If it fails in the run
     itself too, that will tell the user.
     """
     try:
-        values, excursions = run.collect(paths)
+        return run.collect(paths)
     except EventError:
-        return np.full((len(run.saved), len(run.problem.start), len(paths)), np.nan), False
-    return values, bool((excursions.stuck >= 0).any())
+        values = np.full((len(run.saved), len(run.problem.start), len(paths)), np.nan)
+        return values, Excursions.none(run.problem.equations, len(paths))
 
 
 @functools.lru_cache(maxsize=64)

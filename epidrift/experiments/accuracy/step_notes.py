@@ -16,7 +16,7 @@ DtAdvice = Literal["optional", "required", "resume"]
 def default_step_replaced(solver: str, dt: float, bias: Bias, error: float) -> Wording:
     return (
         f"To meet {argument('error', error, 'g')}, the default, {solver} with "
-        f"{argument('dt', dt, '.4g')}, was replaced, since with it {_described(bias)}."
+        f"{argument('dt', dt, '.4g')}, was replaced, since with it {described(bias)}."
     )
 
 
@@ -33,7 +33,7 @@ def step_too_long(
     """The given step misses `error`. `better_dt` meets it, and is None if no step was found."""
     finding = (
         f"{argument('dt', dt, '.4g')} is too long for {solver} on this model: "
-        f"{_described(bias)}, where {argument('error', error, 'g')} is accepted."
+        f"{described(bias)}, where {argument('error', error, 'g')} is accepted."
     )
     if better_dt is None:
         leave_out = f"Leave out {argument('dt')} and {argument('solver')}."
@@ -54,7 +54,7 @@ def no_affordable_step(
     """The best step that the search found still misses `error`."""
     finding = (
         f"No step that a trial run can afford meets {argument('error', error, 'g')}: with "
-        f"{argument('dt', dt, '.4g')} and {solver}, {_described(bias)}."
+        f"{argument('dt', dt, '.4g')} and {solver}, {described(bias)}."
     )
     if automatic:
         return finding, (
@@ -70,7 +70,7 @@ def no_affordable_step(
 def trial_paths_vary_too_much(bias: Bias, error: float) -> Wording:
     return (
         f"It cannot be confirmed that the step meets {argument('error', error, 'g')}, since the "
-        f"trial run's paths vary too much: {_described(bias)}, and the bias could be "
+        f"trial run's paths vary too much: {described(bias)}, and the bias could be "
         f"{percent(bias.high)}.",
         f"Compare with a run at a smaller {argument('dt')}, or accept a larger error.",
     )
@@ -97,12 +97,16 @@ def too_stiff_to_check(fastest_rate: float) -> Wording:
 def trial_paths_explode() -> Wording:
     return (
         "The step error cannot be confirmed: the trial run's paths overflow or become NaN even at "
-        "steps that resolve the fastest rate, as when the model itself explodes or leaves its "
-        "domain."
+        "steps that resolve the fastest rate, as when the model itself explodes or an event fails."
     )
 
 
-def _described(bias: Bias) -> str:
+@note
+def trial_paths_undefined() -> Wording:
+    return "The step error cannot be measured while a formula has no value on some trial paths."
+
+
+def described(bias: Bias) -> str:
     if math.isinf(bias.size):
         return "paths overflow"
     return (

@@ -195,7 +195,7 @@ def check_step(
 
     bias = search.first_bias(start)
     if bias is None or bias.explodes:
-        return check(start, doubts=(_why_unmeasured(bias),))
+        return check(start, doubts=_why_unmeasured(bias))
     if bias.meets(error):
         return check(start, bias)
     if asked.dt is None:
@@ -205,6 +205,8 @@ def check_step(
     if bias.low <= error:
         return check(asked, bias, doubts=_sampling_doubts(bias, error))
     better = replace(search, thorough=False).refined(_Measured(asked, bias))
+    if better.bias.cause:
+        return check(asked, doubts=_why_unmeasured(better.bias))
     doubt = step_notes.step_too_long(
         asked.solver.name,
         asked.dt,
@@ -250,12 +252,14 @@ def _resolving_pulses(models: Sequence[Model], stepping: Stepping) -> Stepping:
     return replace(stepping, dt=max(stepping.step / 2**halvings, stepping.span / _MOST_STEPS))
 
 
-def _why_unmeasured(bias: Bias | None) -> Note:
+def _why_unmeasured(bias: Bias | None) -> tuple[Note, ...]:
     if bias is None:
-        return step_notes.too_many_steps_to_check()
+        return (step_notes.too_many_steps_to_check(),)
     if bias.too_stiff:
-        return step_notes.too_stiff_to_check(bias.fastest_rate)
-    return step_notes.trial_paths_explode()
+        return (step_notes.too_stiff_to_check(bias.fastest_rate),)
+    if bias.cause:
+        return bias.cause, step_notes.trial_paths_undefined()
+    return (step_notes.trial_paths_explode(),)
 
 
 def _sampling_doubts(bias: Bias, error: float) -> tuple[Note, ...]:
@@ -274,6 +278,8 @@ def _chosen_step(search: "_Search", default: _Measured, automatic: bool) -> Step
     """The default does not meet `error`, so search for a stepping that does."""
     usual, error = default.stepping, search.error
     found, bias = search.refined_with_any_scheme(default) if automatic else search.refined(default)
+    if bias.cause:
+        return StepCheck(usual, doubts=_why_unmeasured(bias), error=error)
     if bias.low > error:
         doubt = step_notes.no_affordable_step(
             found.solver.name, found.step, bias, error, automatic, usual.solver.whole
@@ -377,6 +383,8 @@ class _Search:
             if self.suffices(candidate.bias):
                 return candidate
             tried.append(candidate)
+        if tried[-1].bias.cause and all(math.isinf(each.bias.size) for each in tried):
+            return tried[-1]  # Paths failed at every step, and at last showed that a formula does.
         # A shorter step gets fewer paths, and so a looser bound, though its bias is less.
         hopeful = [
             each

@@ -4,8 +4,9 @@ from dataclasses import replace
 
 from sympy import Expr
 
+from epidrift.adapters.solver import conversion_doubt
 from epidrift.engine.problem import without_events
-from epidrift.errors import EpidriftError, whole_number
+from epidrift.errors import EpidriftError, warn, whole_number
 from epidrift.experiments.ensembles.statistics import series
 from epidrift.experiments.settings import choose_seed
 from epidrift.experiments.threshold.eventful import FindingsWithEvents, bearing_events
@@ -76,6 +77,8 @@ def threshold(
             f"{len(model.states):,}. Merge some patches, or simulate a small infection."
         )
 
+    if doubt := conversion_doubt(model.sde, "ito"):
+        warn(doubt)
     prepared = _timed_from_zero(_with_even_periods(_with_short_sums_written_out(model)))
     infection = Infection(_without_events(prepared), places)
     infection.require_closed(infected)

@@ -9,9 +9,13 @@ from epidrift.notes import Note
 
 
 def limit_review(
-    model: Model, t_end: float, tally: DiagnosticCounts, notes: Iterable[Note]
+    model: Model,
+    t_end: float,
+    tally: DiagnosticCounts,
+    notes: Iterable[Note],
+    doubts: Iterable[Note],
 ) -> Diagnostics:
-    """The diagnostics, with `notes` on the steps. Any doubts among them are warned of too."""
-    doubts = [*timing_doubts(model, t_end), *filter(None, [tally.stuck()])]
+    """The diagnostics, with `notes` on the steps. The `doubts`, and any more, are warned of."""
+    doubts = [*doubts, *timing_doubts(model, t_end), *filter(None, [tally.stuck()])]
     tally.warn_of(doubts)
     return tally.summary([*doubts, *notes, *timing_notes(model, t_end)])

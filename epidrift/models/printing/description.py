@@ -28,6 +28,7 @@ from epidrift.models.printing.mathml import mathml
 from epidrift.models.printing.notation import first_state
 from epidrift.models.sde import SDE
 from epidrift.models.structure.at_zero import pushed_below_zero
+from epidrift.models.structure.smoothness import noise_jumps
 from epidrift.models.structure.totals import conserved_totals, total_is_invariant, totals_are_known
 
 CALCULUS_NAMES = {"ito": "Itô", "stratonovich": "Stratonovich"}
@@ -139,6 +140,8 @@ def _blocks(sde: SDE, latex: bool, both_calculi: bool) -> dict[str, list[str]]:
         title = f"{CALCULUS_NAMES[other]} form of the same process:"
         if sde.start.size > _MOST_CONVERTED and equations.noise_class != "none":
             blocks[f"{title} not derived for a model this large."] = []
+        elif noise_jumps(equations):
+            blocks[f"{title} none, since the noise jumps at a level that it can cross."] = []
         elif equations.correction:
             blocks[title] = equation_lines(sde, other, latex)
         else:

@@ -15,6 +15,7 @@ from epidrift.engine.noise import Noise
 from epidrift.engine.run import noise_for
 from epidrift.experiments.accuracy.step_notes import DtAdvice
 from epidrift.experiments.accuracy.stepping import StepCheck, Stepping, check_step, default_saves
+from epidrift.experiments.accuracy.switches import conversion_doubts
 from epidrift.experiments.draws import parameter_values, with_draws
 from epidrift.experiments.ensembles.run_settings import settings_of
 from epidrift.experiments.individuals import admit
@@ -81,8 +82,10 @@ class Setup:
         are as for `check_step`.
         """
         admit(self.models, self.solver, self.stepping.t_end, self.paths, self.force)
+        tried = trial_models or self.models
+        doubts = conversion_doubts(tried, self.solver, self.stepping.t_end, self.force)
         check = check_step(
-            trial_models or self.models,
+            tried,
             self.stepping,
             self.check.error,
             automatic=self.automatic,
@@ -91,7 +94,7 @@ class Setup:
             workers=self.workers,
             executor=self.executor,
         )
-        return replace(self, check=check)
+        return replace(self, check=replace(check, doubts=(*doubts, *check.doubts)))
 
     def noise(self, model: Model) -> Noise:
         """A model's Brownian motion from the seed, with Lévy areas if the solver needs them."""

@@ -17,6 +17,7 @@ from epidrift.engine.parallel import Pool
 from epidrift.errors import EpidriftError, listing, positive_number
 from epidrift.experiments.accuracy.refinement import Halving
 from epidrift.experiments.accuracy.stepping import StepCheck, Stepping, check_step
+from epidrift.experiments.accuracy.switches import conversion_doubts
 from epidrift.experiments.fitting.filtering.replicates import (
     CollapseError,
     LogLikelihood,
@@ -73,13 +74,14 @@ def filter_solver(name: object, model: Model) -> Solver:
 def choose_step(
     model: Model, data: ObservedData, solver: Solver, dt: float | None
 ) -> tuple[float, list[Note]]:
-    """The longest step, which is at most the widest gap, and any doubt about a default one."""
+    """The longest step, which is at most the widest gap, and any doubts about the steps."""
+    doubts = conversion_doubts([model], solver, data.t_end)
     if dt is not None:
         widest_gap = float(np.diff(data.times, prepend=model.t_start).max()) or data.spacing
-        return min(positive_number("dt", dt), widest_gap * (1 + _ROUNDING)), []
+        return min(positive_number("dt", dt), widest_gap * (1 + _ROUNDING)), doubts
     usual = min(data.spacing / _STEPS_BETWEEN_ROWS, (data.t_end - model.t_start) / _FEWEST_STEPS)
     check = _multinomial_check(model, data, solver, None, usual)
-    return (check.stepping.dt or usual, list(check.doubts)) if check else (usual, [])
+    return (check.stepping.dt or usual, list(check.doubts)) if check else (usual, doubts)
 
 
 def bias_notes(state_space: StateSpaceModel, fitted: Model) -> list[Note]:

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from epidrift.adapters import registry
-from epidrift.adapters.solver import Solver, refusal
+from epidrift.adapters.solver import Refusal, Solver, conversion_doubt, refusal
 from epidrift.engine.run import Excursions
+from epidrift.experiments.accuracy.switches import conversion_doubts, conversion_gap
 from epidrift.experiments.diagnostics import DiagnosticCounts
 from epidrift.experiments.individuals import refusal_for
 from epidrift.experiments.settings import (
@@ -82,6 +83,9 @@ def compare(
     everything = registry.registered(individuals=bool(model.sde.equations.transitions))
     chosen = everything if solvers is None else choose_solvers(solvers, model)
     refusals = {s: no for s in chosen if (no := refusal_for(s, model, is_forced(s, force, model)))}
+    doubts = conversion_doubts([model], None, t_end, force is True)
+    unforced = [solver for solver in chosen if not is_forced(solver, force, model)]
+    refusals = _misled_by_a_jump(model, t_end, unforced) | refusals
     of_individuals = [solver for solver in chosen if solver.whole and solver not in refusals]
     of_sde = [solver for solver in chosen if not solver.whole and solver not in refusals]
 
@@ -126,9 +130,19 @@ def compare(
         {solver: evidence[solver] for solver in chosen},
         [solver.name for solver, no in refusals.items() if no.kind == "missing"],
         check.curves(of_sde) if check else None,
-        limit_review(model, t_end, tally, plan.notes),
+        limit_review(model, t_end, tally, plan.notes, doubts),
         options,
     )
+
+
+def _misled_by_a_jump(
+    model: Model, t_end: float, solvers: Sequence[Solver]
+) -> dict[Solver, Refusal]:
+    """The Stratonovich solvers, if trial paths show that they would solve another process."""
+    misled = [s for s in solvers if conversion_doubt(model.sde, s.noise_calculus)]
+    reason = "the noise jumps with the state, and a Stratonovich scheme then has another limit"
+    is_shown = misled and conversion_gap(model, t_end)
+    return dict.fromkeys(misled, Refusal("hazard", reason)) if is_shown else {}
 
 
 def _default_dt(model: Model, t_end: float, solvers: Sequence[Solver]) -> float:

@@ -10,6 +10,7 @@ from typing import Any
 from epidrift.adapters import registry
 from epidrift.adapters.solver import Solver, refusal
 from epidrift.errors import EpidriftError, listing, positive_number, warn
+from epidrift.experiments.accuracy.switches import conversion_doubts
 from epidrift.experiments.settings import (
     choose_seed,
     horizon,
@@ -109,6 +110,8 @@ def convergence(
             registry.require(s, model.sde.equations, is_forced(s, force, model)): paths
             for s in chosen
         }
+    # Its orders show a wrong limit, so only the model's own calculus is a reason to refuse.
+    doubts = conversion_doubts([model], None, t_end, force is True)
     steps, notes = _step_counts(model, t_end, dts, allowances)
     areas = areas_for(allowances)
     levels = CoupledLevels(model, t_end, steps, range(paths), seed, exact or model.exact, areas)
@@ -129,7 +132,9 @@ def convergence(
         "error": target,
         "force": bool(force) or None,
     }
-    return Convergence(measurement, limit_review(model, t_end, measurement.tally, notes), options)
+    return Convergence(
+        measurement, limit_review(model, t_end, measurement.tally, notes, doubts), options
+    )
 
 
 def _defaults(model: Model) -> list[Solver]:
