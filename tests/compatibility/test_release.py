@@ -36,7 +36,7 @@ def departures(old, new, may_move, place=""):
     elif isinstance(old, list) and len(old) == len(new):
         for index, pair in enumerate(zip(old, new, strict=True)):
             yield from departures(*pair, may_move, f"{place}[{index}]")
-    elif isinstance(old, str) and old.isdigit() and str(new).startswith(f"{old} = "):
+    elif (old == "keyword" or str(old).isdigit()) and str(new).startswith(f"{old} = "):
         return  # An argument has gained a default.
     elif isinstance(old, float):
         if new != pytest.approx(old, 1e-8, max(may_move.get(place, 0), 1e-13), nan_ok=True):

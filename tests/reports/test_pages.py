@@ -74,8 +74,9 @@ def test_the_headline_is_of_the_infected_whatever_they_are_called():
         lambda t, x, p: {"S": -2 * x.S, "I1": x.S - x.I1, "I2": x.S - p.gamma * x.I2},
         initial={"S": 1000, "I1": 0, "I2": 0},
         parameters={"gamma": 1},
+        infected=["I1", "I2"],
     )
-    assert "I1 peaks at 250, at t = 0.69. I2 peaks at 250" in words(ed.simulate(model))
+    assert "I2 peaks at 250, at t = 0.69. I1 peaks at 250" in words(ed.simulate(model))
     assert "mean peak size of I2 runs" in words(ed.sweep(model, {"gamma": [1, 3]}))
     models = {"a": model, "b": model.with_parameters(gamma=3)}
     assert "b changes the peak of I2" in words(ed.scenarios(models, paths=2))
@@ -141,7 +142,7 @@ def test_tables_join_figures_to_their_errors_and_leave_users_names_alone():
     assert shown.to_dict("records") == [{"r0": 2, "r0_se": 3, "mean": "1.234 ± 0.050", "5%": 1}]
 
 
-def test_a_second_wave_that_has_begun_is_named_and_a_counter_is_not_the_infected():
+def test_a_second_wave_that_has_begun_is_named():
     def model(reopening):
         def drift(t, x, p):
             growth = np.where((t > 10) & (t < p.reopening), -0.3, 0.3)
@@ -151,6 +152,7 @@ def test_a_second_wave_that_has_begun_is_named_and_a_counter_is_not_the_infected
             drift,
             initial={"infections": 0, "sick": 1},
             parameters={"reopening": reopening},
+            infected="sick",
             t_end=40,
         )
 
@@ -178,9 +180,9 @@ def test_the_rarer_sentences_of_a_headline():
 
 def test_states_that_a_report_leaves_out_are_counted():
     model = ed.Model(
-        lambda t, x, p: -p.k * x, initial={f"X{i}": 1 for i in range(26)}, parameters={"k": 1}
+        lambda t, x, p: -p.k * x, initial={f"X{i}": 1 for i in range(29)}, parameters={"k": 1}
     )
     changed = ed.scenarios({"a": model, "b": model.with_parameters(k=2)}, paths=2, t_end=1)
     for result in changed, changed.runs["a"]:
-        assert result._page().sections[0].text == ["The first 24 of 26 are drawn."]
-    assert "Only the full table has X25." in words(ed.sweep(model, {"k": [1, 2]}, t_end=1))
+        assert result._page().sections[0].text == ["The first 24 of 29 are drawn."]
+    assert "Only the full table has X28." in words(ed.sweep(model, {"k": [1, 2]}, t_end=1))
