@@ -41,7 +41,7 @@ def why_undefined(
     finite = np.isfinite(equations.evaluator(formulas)(t, x, p))
     if finite.all():
         return None
-    whole = part = algebraic(formulas[finite.argmin()])
+    whole = part = algebraic(formulas[int(finite.argmin())])
     while failed := [each for each in _operands(part, value) if not np.isfinite(value(each))]:
         whole, part = part, failed[0]
     match part:

@@ -145,9 +145,7 @@ def _level(comparison: Expr) -> Expr:
     return algebraic(comparison.args[0] - comparison.args[1])
 
 
-def _jumps_at(
-    equations: Equations, formula: Expr, level: Expr, comparisons: list[Indicator]
-) -> bool:
+def _jumps_at(equations: Equations, formula: Expr, level: Expr, comparisons: list[Expr]) -> bool:
     """Whether a formula may have two different limits where `level` changes its sign.
 
     If one side has no value there, the switch is a guard at the edge of the formula's domain, as in
