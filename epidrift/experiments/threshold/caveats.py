@@ -180,21 +180,22 @@ def _of_roles(found: Findings) -> Iterator[Note]:
 
 @note
 def no_next_generation_matrix(declared: bool) -> Wording:
-    suspect = f"that {argument('infected')} holds no state such as R"
+    suspect = f"that {argument('infected')} holds no state such as R, or else give "
     return (
         "The terms allow no next-generation matrix: without new infections, the infected states "
         "would not all empty.",
-        f"Check {argument('new_infections') if declared else suspect}.",
+        f"Check {'' if declared else suspect}{argument('new_infections')}.",
     )
 
 
 @note
 def r0_rests_on_convention(infections: list[str], transfers: list[str]) -> str:
-    roles = {"new infection": infections, "transfer": transfers}
+    roles = {"new infection": infections, "transfer or loss": transfers}
     choices = ", and ".join(f"{listing(terms)} as {role}" for role, terms in roles.items() if terms)
     return (
-        f"R0 rests on a convention here. It counts {choices}. Another choice, through "
-        f"{argument('new_infections')}, changes R0 but not its side of 1."
+        f"R0 rests on a convention here. It counts {choices}. Another choice, or another "
+        "spelling of the drift, can change R0 but not its side of 1. To choose, give "
+        f"{argument('new_infections')}."
     )
 
 

@@ -133,7 +133,7 @@ class Findings:
 
     @cached_property
     def _inferred_infections(self) -> set[Piece]:
-        """The likeliest set of new infections without which the infection would die out."""
+        """The smallest set of new infections without which the infection would die out."""
         linear, values = self.infection.linear, self.infection.values
         regimes = [self.free.now, self.long_run or self.free.now]
         for new in self.roles.splits():
@@ -157,7 +157,7 @@ class Findings:
 
     @property
     def conventions(self) -> list[tuple[Piece, bool]]:
-        """The gains whose role was a choice, and whether each was taken as a new infection."""
+        """The pieces whose role was a choice, and whether each was taken as a new infection."""
         if self.new_infections is not None:
             return []
         new = self._inferred_infections

@@ -8,6 +8,7 @@ was written. Each may then be a flow of its own.
 import functools
 import itertools
 import operator
+from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -27,13 +28,13 @@ _ARITHMETIC = {Plus: operator.add, Minus: operator.sub, Times: operator.mul, Ove
 class Product(NamedTuple):
     """One term of a formula: coefficient × monomial.
 
-    `brackets` are the sums that it came out of, where a rate multiplied them. Both terms of
-    β I (1 − I) have the bracket 1 − I.
+    `remainders` are the brackets such as 1 − I or N − I − R that it came out of, where a rate
+    multiplied them. Both terms of β I (1 − I) have that remainder, and none of I (β − γ − β I).
     """
 
     coefficient: Expr
     monomial: Expr
-    brackets: frozenset[Expr] = frozenset()
+    remainders: frozenset[Expr] = frozenset()
 
 
 def products(formula: Expr, closed: Callable[[Expr], bool] = lambda _: False) -> list[Product]:
@@ -53,9 +54,9 @@ def products(formula: Expr, closed: Callable[[Expr], bool] = lambda _: False) ->
             return [Product(_algebraic(term), S.One) for term in kept]
         if not _summands(factor) or closed(_algebraic(factor)):
             return [as_product(_algebraic(factor))]
-        bracket = frozenset([factor] if rates else [])
-        inner = products(factor, closed)
-        return [each._replace(brackets=each.brackets | bracket) for each in inner]
+        inner = _without_opposites(products(factor, closed))
+        own = {factor} if rates and _is_remainder(inner) else set()
+        return [each._replace(remainders=each.remainders | own) for each in inner]
 
     found = map(_multiplied, itertools.product(*map(opened, factors)))
     return [product for product in found if product.coefficient != 0]
@@ -68,9 +69,35 @@ def as_product(formula: Expr) -> Product:
     return Product(coefficient, monomial=sympy.Mul(*filter(_has_states, factors)))
 
 
+def guarded(formula: Expr) -> Expr:
+    """A product that is 0 where a choice in it is not taken, even if its other factors are 0/0."""
+    factors = sympy.Mul.make_args(formula)
+    choices = [f for f in factors if isinstance(f, Where) and set(f.args[1:]) == {S.Zero, S.One}]
+    return Where(sympy.Mul(*choices), formula, 0) if choices else formula
+
+
+def _without_opposites(terms: Sequence[Product]) -> list[Product]:
+    """A bracket's terms, less any state that is added and taken away, as in s + (1 − s − i)."""
+    counts = Counter((term.coefficient, term.monomial) for term in terms)
+    return [
+        t
+        for t in terms
+        if abs(t.coefficient) != 1
+        or counts[1, t.monomial] != counts[-1, t.monomial]
+        or not t.monomial.is_Symbol
+    ]
+
+
+def _is_remainder(terms: Sequence[Product]) -> bool:
+    """Whether a sum is a whole less some states, in the unit of the one or of the others."""
+    wholes = [term.coefficient for term in terms if term.monomial == 1]
+    parts = [term.coefficient for term in terms if term.monomial != 1]
+    return 1 in wholes or (bool(wholes) and -1 in parts)
+
+
 def _multiplied(parts: Sequence[Product]) -> Product:
-    coefficients, monomials, brackets = zip(*parts, strict=True)
-    return Product(sympy.Mul(*coefficients), sympy.Mul(*monomials), frozenset().union(*brackets))
+    coefficients, monomials, remainders = zip(*parts, strict=True)
+    return Product(sympy.Mul(*coefficients), sympy.Mul(*monomials), frozenset().union(*remainders))
 
 
 def _summands(part: Expr) -> Sequence[Expr]:

@@ -2,13 +2,14 @@
 
 Weights c are conserved if c · v = 0 for every field v that moves the states. With each field
 multiplied out, that is one linear condition for each distinct term, so the totals are a null space.
-Three questions are asked of it, and each needs an arithmetic of its own:
+Four questions are asked of it, and each needs an arithmetic of its own:
 
 - `conserved_totals`: for all values and starts. It is exact, so that the weights can be printed.
 - `Balance`: of the drift, at given values. A model with a death rate has a total where that is 0.
   It is in floating point, where rates that are equal but for rounding still cancel.
 - `total_is_invariant`: from one start, as when births balance deaths. That is no null space of the
   terms, since they cancel only on the plane where the total has its initial value.
+- `keeps_total`: likewise for some of the states and the drift alone, on the plane where it is 1.
 """
 
 import functools
@@ -26,6 +27,7 @@ from epidrift.models.expressions.algebra import differentiating, is_zero, vanish
 from epidrift.models.expressions.layout import Array
 from epidrift.models.expressions.sums import terms_in, writing_out
 from epidrift.models.expressions.symbols import TIME
+from epidrift.models.expressions.walk import substitution
 from epidrift.models.formulas.equations import Equations, SparseField, sparse
 from epidrift.models.structure.products import products
 from epidrift.models.structure.signals import at_times
@@ -74,6 +76,14 @@ def total_is_invariant(equations: Equations, start: Array, values: Array) -> boo
         return False
     rates = equations.evaluator(equations.drift)(0.0, start, values)
     return bool(abs(rates.sum()) <= _ROUNDING * np.abs(rates).sum())
+
+
+@functools.lru_cache(maxsize=32)
+def keeps_total(equations: Equations, states: frozenset[int]) -> bool:
+    """Whether the drift keeps the sum of some states: always, or as fractions, where it is 1."""
+    first, *others = (equations.x[i] for i in states)
+    change = sympy.Add(*(equations.drift[i] for i in states))
+    return is_zero(substitution({first: 1 - sympy.Add(*others)})(change))
 
 
 def _noise_and_events(equations: Equations) -> list[SparseField]:

@@ -114,7 +114,7 @@ def slope_is_finite(infection: Infection, regime: Regime) -> bool:
     linear, (t, x) = infection.linear, regime.representatives
     if infection.inflow(regime.t[:1]).any():  # With imports the drift does not vanish at all.
         return bool(np.isfinite(linear.slopes_at(t, x, infection.values)).all())
-    return linear.vanishing_order(linear.drift_at, t, x, infection.values) >= 1
+    return linear.vanishing_order(linear.invaded_drift_at, t, x, infection.values) >= 1
 
 
 def _noise_order(infection: Infection, regime: Regime, linear: Linearisation) -> float:

@@ -151,7 +151,19 @@ class Linearisation:
         from_above = substitution(dict.fromkeys(self.y, _JUST_ABOVE_ZERO))
         emptied = rewriting(lambda p: from_above(p) if isinstance(p, Indicator) else zeros.get(p))
         undefined_as_nan = substitution({S.ComplexInfinity: S.NaN})
-        return lambda formula: undefined_as_nan(emptied(formula))
+        return lambda formula: undefined_as_nan(emptied(self._with_groups_held(formula)))
+
+    @cached_property
+    def _with_groups_held(self) -> Rewrite:
+        """Takes the infected out of a test such as S + I + R > 0, so an empty group stays empty."""
+        emptied = substitution(dict.fromkeys(self.y, S.Zero))
+
+        def held(part: Expr) -> Expr | None:
+            if not (isinstance(part, Indicator) and 0 in part.args):
+                return None
+            return emptied(part) if self.equations.states_in([emptied(part)]) else part
+
+        return rewriting(held)
 
     @cached_property
     def _direction(self) -> dict[Expr, int]:
@@ -251,6 +263,12 @@ class Linearisation:
     def drift_at(self) -> Evaluator:
         """The drift as it was declared, which is the ODE, as (…, states)."""
         return self.evaluator(self.equations.drift)
+
+    @cached_property
+    def invaded_drift_at(self) -> Evaluator:
+        """That drift as a small infection meets it, which fills no group that is empty."""
+        held = tuple(map(self._with_groups_held, self.equations.drift))
+        return self.drift_at if held == self.equations.drift else self.evaluator(held)
 
     @cached_property
     def jacobian_at(self) -> Evaluator:

@@ -1,15 +1,11 @@
 """R0: which terms of the drift are new infections, and the next-generation matrix.
 
-The growth rate needs only the Jacobian F − V, but R0 needs F and V apart, and a drift does not say
-which of its terms are which. The modules work that out in this order:
+The growth rate needs only the Jacobian F − V, but R0 needs F and V apart.
 
-1. `pieces` multiplies the drift out, and gives each product its sign and its slope.
-2. `flows` pairs gains with losses: who loses the individuals that an infected state gains?
-3. `incidence` gathers the pieces that make up transmission, such as β S I − β u S I.
-4. `roles` adds infected births, and proposes sets of new infections.
-5. `terms` collects the pieces into the table that users see, or follows the user's own choice.
-6. `next_generation` builds F and V from that table.
+1. `pieces` multiplies the drift out, without its counters, and gives each product its rate.
+2. `roles` holds the rule that says which pieces are new infections, and which are a convention.
+3. `terms` collects the pieces into the table that users see, or follows the user's own choice.
+4. `next_generation` builds F and V from that table, and checks that they are admissible.
 
-The rules of steps 2 to 4 are heuristics. A wrong one can change R0, but not its side of 1, since
-any valid split of F − V has the same threshold.
+Every admissible split of F − V puts R0 on the same side of 1 (van den Driessche and Watmough 2002).
 """

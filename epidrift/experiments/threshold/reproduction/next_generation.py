@@ -23,6 +23,7 @@ from epidrift.models.expressions.functions import exact
 from epidrift.models.expressions.layout import Array
 from epidrift.models.expressions.symbols import TIME
 from epidrift.models.structure.jacobians import Evaluator
+from epidrift.models.structure.products import guarded
 
 _ROUNDING = 1e-12
 """A rate below this share of the fastest loss is taken for a zero that rounding has moved."""
@@ -137,7 +138,7 @@ def _spectral_radius(F: sympy.Matrix, V: sympy.Matrix) -> Expr | None:
 
 @functools.lru_cache(maxsize=64)
 def _slopes(linear: Linearisation, terms: tuple[Term, ...]) -> Evaluator:
-    return linear.evaluator([term.slope for term in terms])
+    return linear.evaluator([guarded(term.slope) for term in terms])
 
 
 @functools.lru_cache(maxsize=64)

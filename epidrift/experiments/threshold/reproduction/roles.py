@@ -1,178 +1,288 @@
-"""Which pieces of the drift are new infections, by following the flow of individuals.
+"""Which pieces of the drift are new infections. The rule is:
 
-A new infection takes someone from an uninfected state, or makes a new individual. The first is the
-`incidence`. The second is an infected birth, or the growth of a pathogen outside its hosts.
+A term is a new infection if it vanishes when nobody is susceptible, or if it is a birth. The
+susceptible are a state that loses the term, or a remainder such as N − I. If that gives no R0, the
+gains that no infected state loses are new too.
+
+A transition says itself who loses it. The rule only proposes: `NextGeneration.valid` checks the
+split, and `Roles.conventions` names each term whose role the flow of individuals does not settle.
 """
 
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from enum import IntEnum
 from functools import cached_property
 
 import numpy as np
+import sympy
+from sympy import Expr
 
 from epidrift.experiments.dynamics.arrays import replaced
-from epidrift.experiments.threshold.reproduction.flows import Flows
-from epidrift.experiments.threshold.reproduction.incidence import incidence, with_reductions
-from epidrift.experiments.threshold.reproduction.pieces import SAME_RATE, SPREAD, Piece
+from epidrift.experiments.threshold.reproduction.pieces import SPREAD, Piece, Pieces, grouped
 from epidrift.models.expressions.layout import Array
+from epidrift.models.expressions.symbols import parameters_in
 from epidrift.models.structure.graph import Graph
+from epidrift.models.structure.totals import keeps_total
 
+_SAME_RATE = 1e-9
+"""Rates that differ by less than this share are taken for one rate, rounded in two ways."""
 _LEAST_WEIGHT = 1e-300
 """The weight of a flow whose rate is 0 at these values. It counts only where there is no other."""
 
 
-class Roles(Flows):
-    """The flows of a model, with the rules that say which of them are new infections."""
+class Source(IntEnum):
+    """What the infected state that a gain is proportional to loses: for κ E in I′, what E does."""
+
+    LOSES_LESS, LOSES_MORE, LOSES_IT = range(3)
+
+
+class Roles(Pieces):
+    """The pieces of a model, with the rule that says which of them are new infections."""
 
     def splits(self) -> Iterator[set[Piece]]:
-        """Sets of new infections, the likeliest first. The first that gives an R0 is taken."""
-        if self._incidence:
-            yield self._with_births(self._incidence)
-        if without_brackets := incidence(self, by_brackets=False):
-            yield self._with_births(without_brackets)
-
-        # Without susceptibles a model is linear, and every gain that is no transfer is new. Each
-        # test of a transfer is stricter than the last.
-        by_name = functools.partial(self.is_exact_transfer, by_name=True)
-        for is_transfer in (self.is_transfer, self.is_exact_transfer, by_name):
-            if new := [gain for gain in self.inflows if not is_transfer(gain)]:
-                yield with_reductions(self, new, by_brackets=True)
-                yield with_reductions(self, new, by_brackets=False)
+        """Sets of new infections, the smallest first. The first that gives an R0 is taken."""
+        for least in Source:
+            unsupplied = [gain for gain in self.inflows if self._sources[gain] < least]
+            if new := {*self._incidence, *self._births, *unsupplied}:
+                yield new | {piece for piece in self.infected_pieces if self._is_part(piece, new)}
         yield set()
 
     def conventions(self, new: set[Piece]) -> list[Piece]:
-        """The gains whose role is a convention, since the flow of individuals does not settle it.
+        """The pieces that another spelling, or another author, could give another role.
 
-        Nobody loses them, and they are not the incidence of a host. Shedding is the usual case.
+        A gain is settled if a state is seen to lose it, or if a transition declares it a birth. A
+        loss that grows with the susceptible, or falls with the infected, may be less transmission
+        or more removal. A piece that lies on no cycle of infection has no bearing on R0.
         """
-        hosts = self._hosts(new)
-        return [
-            gain
-            for gain in self.inflows
-            if self.rate(gain)
-            and not (self.donors(gain) or self.is_transfer(gain))
-            and not (gain.row in hosts and gain in self._incidence)
-        ]
+        x, cycles = self.linear.equations.x, self._graph(self.inflows).components()
+        cycle_of = {state: number for number, states in enumerate(cycles) for state in states}
+        has_sums = any(gain.column == SPREAD for gain in self.inflows)
+
+        def is_open(piece: Piece) -> bool:
+            if piece.jump is not None:
+                return self._origin(piece) is None and piece not in new
+            if self.is_gain(piece):
+                is_moved = piece.row != piece.column and self._is_transfer(piece)
+                return not (self._donors(piece) or (is_moved and piece not in new))
+            squares = (each.monomial for each in self.gains(self.at(piece.row, None)))
+            is_bare = piece.needs and not (piece.remainders and piece in new)
+            return piece.row == piece.column and bool(is_bare or x[piece.row] ** 2 in squares)
+
+        bearing = (p for p in self.infected_pieces if self.rate(p) and is_open(p))
+        return [p for p in bearing if has_sums or cycle_of[p.row] == cycle_of.get(p.column or 0)]
+
+    # What vanishes when nobody is susceptible
 
     @cached_property
-    def _incidence(self) -> set[Piece]:
-        return incidence(self, by_brackets=True)
+    def _incidence(self) -> list[Piece]:
+        gains = grouped(self.inflows, lambda p: (p.row, p.jump, _numerator(p.monomial)))
+        from_remainders = {
+            self._depleted_by(loss, gains[row, loss.jump, _numerator(loss.monomial) / y])
+            for row, y in zip(self.linear.infected, self.linear.y, strict=True)
+            for loss in self.losses(self.at(row, None))
+            if self._origin(loss) is None
+        }
+        return [gain for gain in self.inflows if self._donors(gain) or gain in from_remainders]
+
+    def _origin(self, piece: Piece) -> int | None:
+        """The state that a piece's transition leaves. None for a birth, and in a plain drift."""
+        jumps = self.linear.equations.transitions
+        return None if piece.jump is None else self.linear.origin_of(jumps[piece.jump])
+
+    def _donors(self, piece: Piece) -> list[int]:
+        """The uninfected states that a piece takes individuals from."""
+        if (origin := self._origin(piece)) is not None:
+            return [] if origin in self.infected else [origin]
+        return sorted(piece.needs & self.susceptible)
+
+    def _depleted_by(self, loss: Piece, gains: list[Piece]) -> Piece | None:
+        """Of some gains, the one from a remainder that a loss reveals, as −β I² does β I.
+
+        Full beds and crowding cut a transfer in the same way. They show in other states too.
+        """
+
+        def distance(gain: Piece) -> tuple[bool, int, float]:
+            ratio = loss.coefficient / gain.coefficient
+            return gain.remainders != loss.remainders, len(ratio.free_symbols), -self.rate(gain)
+
+        gain = min(gains, key=distance, default=None)
+        if gain is None or gain.row == gain.column or not self._sources[gain]:
+            return gain
+        elsewhere = self.susceptible and self.alike(loss, self.infected - {loss.row})
+        return None if elsewhere or (gain.parameters and self._is_transfer(gain)) else gain
+
+    def _is_part(self, piece: Piece, new: set[Piece]) -> bool:
+        """Whether a piece is of one term with a new infection, as −β u S I is in β (1 − u) S I."""
+        entry = [each for each in self.at(piece.row, piece.column) if each.jump == piece.jump]
+        gains, donors = set(self.gains(entry)), self._donors(piece)
+        if piece.jump is not None:
+            return bool(gains & new)
+        if any(self._extends(piece, gain) for gain in gains & new):
+            return True
+        if piece.row != piece.column:  # It removes nobody, since E is not left at a rate k I.
+            return bool(donors or (gains and gains <= new and piece.column != SPREAD))
+        if not donors or self._reads_a_total(piece, entry):
+            return False
+        # It is no removal if without it the infected would gain more than the susceptible lose.
+        alike = self.alike(piece, self.infected.union(donors))
+        flows = [self.rates[p] for p in alike if p.row != p.column or self.is_gain(p)]
+        return bool(np.any(sum(flows) > _SAME_RATE * sum(map(abs, flows))))
+
+    def _reads_a_total(self, loss: Piece, entry: list[Piece]) -> bool:
+        """Whether a loss needs only the uninfected, as α i (s + r) does, which is α i (1 − i).
+
+        Either the immune cause it too, or there are none and it is no part of β by its parameters.
+        """
+        if any(
+            p.coefficient == loss.coefficient and p.needs and not self._donors(p) for p in entry
+        ):
+            return True
+        has_own_rate = all(_named_apart(gain, loss) for gain in self.gains(entry))
+        return has_own_rate and keeps_total(self.linear.equations, self.infected | self.susceptible)
+
+    def _extends(self, piece: Piece, gain: Piece) -> bool:
+        """Whether a piece came out of a gain's remainder, or is that gain times something more."""
+        if gain.remainders:
+            return gain.remainders <= piece.remainders and not _named_apart(gain, piece)
+        if self._donors(gain) or _named_apart(gain, piece):
+            return False
+        if piece.needs:
+            return gain.needs <= piece.needs and not (self.is_gain(piece) and self._sources[piece])
+        return (
+            bool(gain.parameters) and gain.parameters < piece.parameters and not self.is_gain(piece)
+        )
+
+    # Transfers
+
+    def _is_transfer(self, gain: Piece) -> bool:
+        return self._sources[gain] is Source.LOSES_IT
 
     @cached_property
-    def _transfers(self) -> list[Piece]:
-        """The gains by which individuals move from one infected state to another."""
-        others = (gain for gain in self.inflows if gain not in self._incidence)
-        return [gain for gain in others if gain.column != SPREAD and self.is_transfer(gain)]
+    def _sources(self) -> dict[Piece, Source]:
+        return {gain: self._source(gain) for gain in self.inflows}
+
+    def _source(self, gain: Piece) -> Source:
+        if gain.jump is not None:
+            return Source.LOSES_IT if self._origin(gain) in self.infected else Source.LOSES_LESS
+        if gain.column == SPREAD:
+            return Source.LOSES_IT if gain in self._movements else Source.LOSES_LESS
+        losses = self.losses(self.alike(gain, [gain.column]))
+        losses = [loss for loss in losses if not _named_apart(gain, loss)]
+        lost = -(1 + _SAME_RATE) * sum(self.rates[loss] for loss in losses)
+        if not losses or np.any(self.rates[gain] > lost):
+            return Source.LOSES_LESS
+        arrivals = self.gains(self.alike(gain, self.infected))
+        away = [each for each in arrivals if each.row != each.column]
+        flows = [[gain], away, arrivals] if gain in away else [[gain, *away]] if away else []
+        is_share = any(loss.parameters and loss.parameters <= gain.parameters for loss in losses)
+        rest = -self.rate(*losses, *away)
+        others_die = gain in away and 0 <= rest <= self._birth_rate
+        if is_share or others_die or any(self._is_lost(self.rate(*each), losses) for each in flows):
+            return Source.LOSES_IT
+        return Source.LOSES_MORE if gain in away and rest >= 0 else Source.LOSES_LESS
+
+    def _is_lost(self, rate: float, losses: list[Piece]) -> bool:
+        """Whether a rate is that of one of some losses, or of all together."""
+        lost = [self.rate(*losses), *map(self.rate, losses)]
+        return any(math.isclose(rate, -each, rel_tol=_SAME_RATE) for each in lost)
+
+    @cached_property
+    def _movements(self) -> set[Piece]:
+        """The long sums by which an array of states gains from each just what that one loses."""
+        states, parameters = self.linear.equations.states, self.linear.equations.parameters
+
+        def arrays(piece: Piece) -> tuple[int, frozenset[int]]:
+            places = parameters_in([piece.coefficient, piece.monomial]).values()
+            return states.owner(piece.row)[0], frozenset(parameters.owner(i)[0] for i in places)
+
+        def is_movement(pieces: list[Piece]) -> bool:
+            total = sympy.Add(*(piece.coefficient * piece.monomial for piece in pieces))
+            (taken,) = np.nan_to_num(self.linear.slopes_of([total])(*self.point)).mean(axis=0)
+            rounding = _SAME_RATE * max(abs(self.rate(piece)) for piece in pieces)
+            return all(
+                abs(rate) <= rounding or self._is_lost(rate, self.losses(self.at(state, state)))
+                for state, rate in zip(self.linear.infected, taken, strict=True)
+            )
+
+        sums = (p for p in self.infected_pieces if p.column == SPREAD and not p.needs)
+        return set().union(*filter(is_movement, grouped(sums, arrays).values()))
+
+    def _graph(self, gains: Iterable[Piece]) -> Graph:
+        edges = ((p.column, p.row) for p in gains if p.column is not None and p.column != SPREAD)
+        return Graph.of_edges(self.linear.equations.states.size, edges)
+
+    # Births
+
+    @cached_property
+    def _hosts(self) -> set[int]:
+        """The infected states that hold individuals, and not what they shed, such as water."""
+        transfers = self._graph(filter(self._is_transfer, self.inflows))
+        return set(transfers.downstream({gain.row for gain in self._incidence}))
+
+    @cached_property
+    def _births(self) -> list[Piece]:
+        """The growth of a pathogen outside its hosts, and infected births among them.
+
+        The q μ I of vertical transmission is no faster than births are, and either no state loses
+        it or it is missing from the births of the susceptible.
+        """
+
+        def is_birth(gain: Piece) -> bool:
+            if gain.row not in self._hosts or gain.jump is not None:
+                is_born_there = gain.row in self._hosts or gain.row == gain.column
+                return is_born_there and not self._is_transfer(gain)
+            is_withheld = any(
+                math.isclose(self.rate(gain), births - self.rate(piece), rel_tol=_SAME_RATE)
+                for piece in self.alike(gain, self.susceptible)
+                for births in (0, *(self.coefficients[each] for each in self.at(piece.row, None)))
+            )
+            is_slow = not gain.needs and 0 < self.rate(gain) <= self._birth_rate
+            return is_slow and gain.column != SPREAD and (is_withheld or not self._sources[gain])
+
+        return list(filter(is_birth, self.inflows)) if self._incidence else []
+
+    @cached_property
+    def _birth_rate(self) -> float:
+        """What the susceptible gain per head without infection, but for flows such as ω R."""
+        x, rows = self.linear.equations.x, sorted(self.susceptible)
+        gains = (gain for row in rows for gain in self.gains(self.at(row, None)))
+        births = [p for p in gains if not p.monomial.is_Symbol or p.monomial == x[p.row]]
+        return (1 + _SAME_RATE) * self.rate(*births) / (self.infection.reference[rows].sum() or 1)
 
     # The start without infection
 
     def start(self) -> Array:
         """The model's start, with the infected returned to the states that they came from."""
-        weights = self._origins()
-        totals = weights.sum(axis=1, keepdims=True)
-        shares = np.divide(weights, totals, out=np.zeros_like(weights), where=totals > 0)
         start = self.infection.model.sde.start
-        return replaced(start + start @ shares, self.infection.infected, 0)
-
-    def _origins(self) -> Array:
-        """Weights as (states, states): entry (i, j) is for those in state i who came from j."""
-        size = self.linear.equations.states.size
-        weights = np.zeros((size, size))
-        for gain in self.contacts:
+        origins = np.zeros((len(start), len(start)))  # (i, j) is for those in i who came from j
+        for gain in self._incidence:
             # Each gain bears its share of the reductions, as it would have within a bracket.
-            alike = self.alike_in(gain.row, gain) if gain.jump is None else [gain]
+            alike = self.alike(gain, [gain.row]) if gain.jump is None else [gain]
             kept = self.rate(*alike) / (self.rate(*self.gains(alike)) or 1)
-            weights[gain.row, self.donors(gain)] += max(kept * self.rate(gain), _LEAST_WEIGHT)
+            origins[gain.row, self._donors(gain)] += max(kept * self.rate(gain), _LEAST_WEIGHT)
 
         # A later stage has the origins of the stages before it, as I has those of E.
+        multiplying = {gain.row for gain in self._births} - self._hosts
+        stages = [p for p in self.inflows if self._sources[p] and p.row not in multiplying]
         while True:
-            lacking = weights.sum(axis=1) == 0
-            for gain in self._transfers:
-                earlier = weights[gain.column]
-                if lacking[gain.row] and earlier.any():
-                    weight = self.rate(gain) or _LEAST_WEIGHT
-                    weights[gain.row] += weight * earlier / earlier.sum()
-            if not weights[lacking].any():
-                return weights
+            totals = origins.sum(axis=1)
+            origins /= np.where(totals, totals, 1)[:, None]
+            later = [
+                p for p in stages if p.column != SPREAD and totals[p.column] and not totals[p.row]
+            ]
+            if not later:
+                return replaced(start + start @ origins, self.infection.infected, 0)
+            for gain in later:
+                origins[gain.row] += (self.rate(gain) or _LEAST_WEIGHT) * origins[gain.column]
 
-    # New individuals
 
-    def _hosts(self, new: set[Piece]) -> set[int]:
-        """The infected states that hold individuals, and not what they shed, such as water.
+def _named_apart(first: Piece, second: Piece) -> bool:
+    """Whether both have parameters, and none in common. If their rates agree, it is by chance."""
+    return bool(first.parameters and second.parameters) and not first.parameters & second.parameters
 
-        New infections enter them, directly or by transfers. A state that others shed into does not
-        become one by its own growth.
-        """
-        shed_into = {
-            gain.row
-            for gain in self.inflows
-            if gain not in new and gain.row != gain.column and not self.is_transfer(gain)
-        }
-        entered = {
-            piece.row
-            for piece in new
-            if piece.row != piece.column or piece.row not in shed_into or self.donors(piece)
-        }
-        moves = ((gain.column, gain.row) for gain in self._transfers if gain.column is not None)
-        return set(Graph.of_edges(self.linear.equations.states.size, moves).downstream(entered))
 
-    def _with_births(self, new: set[Piece]) -> set[Piece]:
-        """The incidence, with infected births, and the growth of a pathogen outside its hosts."""
-        hosts = self._hosts(new)
-
-        def is_birth(gain: Piece) -> bool:
-            if gain.row in hosts:
-                return gain.jump is not None or self._is_vertical(gain)
-            return gain.row == gain.column and not self.is_exact_transfer(gain)
-
-        others = (gain for gain in self.inflows if gain not in new and self.origin(gain) is None)
-        return new | set(filter(is_birth, others))
-
-    def _is_vertical(self, gain: Piece) -> bool:
-        """Whether a host's gain is vertical transmission: a part of the population's births.
-
-        The q μ I in I′ is, and the f γ I of a treatment that fails is not. A birth enters its
-        parent's state or one that infection enters, and is no faster than births are. It must
-        also be missing from the births of the susceptible, or else be no share of a loss.
-        """
-        is_born_there = gain.row == gain.column or gain.row in self.donors_of_state
-        if gain.column == SPREAD or not self.donors_of_state or not is_born_there:
-            return False
-        if not self.rate(gain) <= self._birth_rate * (1 + SAME_RATE):
-            return False
-        if self._is_withheld_from_susceptibles(gain):
-            return True
-        outflows = self.outflows(gain)
-        is_named_share = any(loss.symbols and loss.symbols <= gain.symbols for loss in outflows)
-        return not (is_named_share or self.is_transfer(gain))
-
-    def _is_withheld_from_susceptibles(self, gain: Piece) -> bool:
-        """Whether a gain makes up for a like piece of the susceptible, to 0 or to a rate of theirs.
-
-        So q μ I does for the −q μ I of S′, and also for its (1 − q) μ I, beside μ S.
-        """
-        susceptible = self._susceptible
-        rates = [self.means[p].coefficient for row in susceptible for p in self.of_state(row)]
-        return any(
-            math.isclose(self.rate(gain), rate - self.rate(piece), rel_tol=SAME_RATE)
-            for row in susceptible
-            for piece in self.alike_in(row, gain)
-            for rate in [0.0, *rates]
-        )
-
-    @cached_property
-    def _susceptible(self) -> list[int]:
-        """The donors of all contacts."""
-        return sorted(set().union(*self.donors_of_state.values()))
-
-    @cached_property
-    def _birth_rate(self) -> float:
-        """What the susceptible gain per head without infection, but for flows such as ω R."""
-        x = self.linear.equations.x
-        births = 0.0
-        for row in self._susceptible:
-            other_states = {x[i] for i in self.linear.uninfected if i != row}
-            own = (piece for piece in self.of_state(row) if piece.monomial not in other_states)
-            births += sum(max(self.means[piece].value, 0) for piece in own)
-        return births / self.infection.reference[self._susceptible].sum()
+@functools.lru_cache(maxsize=2**12)
+def _numerator(monomial: Expr) -> Expr:
+    """A monomial without its denominator, such as the S + I + R that scales a remainder."""
+    return sympy.fraction(monomial)[0]

@@ -15,7 +15,7 @@ from sympy import Expr
 from epidrift.errors import EpidriftError, unknown
 from epidrift.experiments.threshold.linear.infection import Infection
 from epidrift.experiments.threshold.linear.linearisation import Linearisation
-from epidrift.experiments.threshold.reproduction.pieces import SPREAD, Piece, PieceTable
+from epidrift.experiments.threshold.reproduction.pieces import SPREAD, Piece, Pieces, grouped
 from epidrift.models.expressions.layout import Array
 from epidrift.models.expressions.sums import writing_out
 from epidrift.models.printing.formulas import as_key, as_text
@@ -40,24 +40,22 @@ class Term(NamedTuple):
     new: bool
 
 
-def terms_of(table: PieceTable, new: set[Piece]) -> tuple[Term, ...]:
+def terms_of(table: Pieces, new: set[Piece]) -> tuple[Term, ...]:
     """The terms, if these pieces are the new infections. Like pieces with one role make a term."""
-    return _collected(table.linear, tuple((piece, piece in new) for piece in table.infected_pieces))
+    return _collected(table.linear, tuple(table.infected_pieces), frozenset(new))
 
 
 @functools.lru_cache(maxsize=64)
-def _collected(linear: Linearisation, roles: tuple[tuple[Piece, bool], ...]) -> tuple[Term, ...]:
-    """The terms of pieces that are each marked as new or not. Pieces that cancel give none."""
-    groups = defaultdict(list)
-    for piece, new in roles:
-        groups[piece.row, piece.column, piece.monomial, new].append(piece)
-    places = _places(linear)
-    terms = []
-    for (row, column, monomial, new), pieces in groups.items():
-        coefficient = _joint_coefficient(pieces)
-        if coefficient != 0:
-            slope = coefficient * (pieces[0].slope / pieces[0].coefficient)
-            terms.append(Term(places[row], places[column], coefficient * monomial, slope, new))
+def _collected(
+    linear: Linearisation, pieces: tuple[Piece, ...], new: frozenset[Piece]
+) -> tuple[Term, ...]:
+    """The terms of some pieces, of which some are new. Pieces that cancel give none."""
+    places, terms = _places(linear), []
+    groups = grouped(pieces, lambda piece: (piece.row, piece.column, piece.monomial, piece in new))
+    for (row, column, monomial, is_new), alike in groups.items():
+        if (coefficient := _joint_coefficient(alike)) != 0:
+            slope = coefficient * (alike[0].slope / alike[0].coefficient)
+            terms.append(Term(places[row], places[column], coefficient * monomial, slope, is_new))
     return tuple(terms)
 
 
@@ -70,7 +68,7 @@ def _places(linear: Linearisation) -> dict[int | None, int]:
     return {SPREAD: SPREAD, **{state: place for place, state in enumerate(linear.infected)}}
 
 
-def named_terms(table: PieceTable, chosen: NewInfections, default: set[Piece]) -> tuple[Term, ...]:
+def named_terms(table: Pieces, chosen: NewInfections, default: set[Piece]) -> tuple[Term, ...]:
     """The terms with the user's new infections. `default` are those that the user saw without."""
     if callable(chosen):
         return _terms_from_function(table.infection, chosen)
@@ -89,12 +87,12 @@ def named_terms(table: PieceTable, chosen: NewInfections, default: set[Piece]) -
     return terms_of(table, {p for name in names for p in known[spellings[_normalised(name)]]})
 
 
-def _pieces_by_name(table: PieceTable, default: set[Piece]) -> dict[str, set[Piece]]:
+def _pieces_by_name(table: Pieces, default: set[Piece]) -> dict[str, set[Piece]]:
     """The pieces that each name stands for: a printed term, one piece of it, or a transition."""
     equations = table.infection.declared.equations
     known = defaultdict(set)
     for piece in table.infected_pieces:
-        alike = table.alike_in(piece.row, piece)
+        alike = table.alike(piece, [piece.row])
         same_term = [each for each in alike if (each in default) == (piece in default)]
         for members in (same_term, [piece]):
             formula = _joint_coefficient(members) * piece.monomial
