@@ -122,7 +122,9 @@ def _run(words: list[str]) -> int:
     if words[0] not in COMMANDS:
         raise unknown("command", words[0], COMMANDS)
     parser = build_parser(words[0])
-    arguments = parser.parse_args(words[1:], argparse.Namespace(words=words))
+    with warnings.catch_warnings(action="always"):
+        warnings.showwarning = _show_warning
+        arguments = parser.parse_args(words[1:], argparse.Namespace(words=words))
 
     from epidrift.cli.output import check_outputs
     from epidrift.progress import shown_always

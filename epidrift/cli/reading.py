@@ -1,6 +1,7 @@
 """The options for reading a file of cases, which are the keywords of `read_cases`."""
 
 import argparse
+import sys
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
@@ -35,6 +36,7 @@ _OPTIONS: dict[str, dict[str, Any]] = {
         "metavar": "iso|mmwr|none",
         "help": "the calendar of numbered weeks; with none, 202403 is March",
     },
+    "year": {"type": int, "help": "the year of the earliest date, where dates have none"},
     "decimal": {"metavar": "MARK", "help": "the decimal mark, . or ,"},
     "encoding": {"help": "the code page, such as cp1251"},
     "sheet": {"help": "the sheet of a workbook"},
@@ -69,7 +71,10 @@ def read_file(path: str, arguments: argparse.Namespace, names: Iterable[str]) ->
     }
     if dates := list(dict.fromkeys(given["date"] or [])):
         given["date"] = dates if len(dates) > 1 else dates[0]
-    return read_cases(path, **given)
+    frame = read_cases(path, **given)
+    if arguments.add_up and len(frame.attrs["notes"]) == 1:  # Alone, what was added is no warning.
+        print(*frame.attrs["notes"], file=sys.stderr)
+    return frame
 
 
 def _by_header(pairs: list[tuple[str, str]] | None) -> dict[str, list[str]]:

@@ -9,7 +9,8 @@ import json
 import re
 from typing import Any
 
-from epidrift.errors import EpidriftError
+from epidrift.errors import EpidriftError, warn
+from epidrift.notes import note
 
 _WITH_THOUSANDS = re.compile(
     r"""  [+-]?[1-9]\d{0,2} (?:[,'’\s]\d{3})+ (?:\.\d+)?     # 10,000 or 10 000
@@ -47,12 +48,15 @@ def number(text: str, is_count: bool = False) -> float:
         return float(text)
 
 
+@note
+def point_read_as_decimal(text: str) -> tuple[str, str]:
+    return f"{text} was read as {float(text):g}.", f"For thousands, write {text.replace('.', '')}."
+
+
 def count(text: str) -> float:
-    """A number of things, in which a comma marks thousands. 10.000 is refused, lest it be ten."""
+    """A number of things, in which a comma marks thousands. 10.000 is ten, with a warning."""
     if re.fullmatch(r"[1-9]\d{0,2}\.\d{3}", text):
-        raise Mistyped(
-            f"{text} seems to have a point for thousands. Write {text.replace('.', '')}."
-        )
+        warn(point_read_as_decimal(text))
     return number(text, is_count=True)
 
 

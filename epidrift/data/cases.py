@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from epidrift.data.cells.date_forms import DAY_ZERO, DAY_ZERO_OF_1904, YEARS
 from epidrift.data.cells.dates import Conventions
 from epidrift.data.cells.names import tidy_names
 from epidrift.data.cells.vocabulary import names_a_weeks_start
@@ -16,9 +17,10 @@ from epidrift.data.tables.layout import LongTable, WideTable, find_table
 from epidrift.data.tables.line_lists import count_rows
 from epidrift.data.tables.records import long_records, only_name, wide_records
 from epidrift.data.tables.selection import select
+from epidrift.data.tables.years import years_counted_on
 from epidrift.data.totals.single import only_row_per_time
-from epidrift.data.totals.sums import added_up
-from epidrift.errors import DataWarning, EpidriftError, warn
+from epidrift.data.totals.sums import added_up, rows_added
+from epidrift.errors import DataWarning, EpidriftError, warn, whole_number
 from epidrift.files import PathLike
 from epidrift.notes import Note, note, worded
 from epidrift.progress import announced
@@ -28,6 +30,11 @@ from epidrift.spelling import argument
 @note
 def weeks_not_used(weeks: str) -> str:
     return f"No date was made from a year and a week, so {argument('weeks', weeks)} was not used."
+
+
+@note
+def year_not_used(year: int) -> str:
+    return f"No date lacked a year, so {argument('year', year)} was not used."
 
 
 @note
@@ -52,6 +59,7 @@ def read_cases(
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    year: int | None = None,
 ) -> pd.DataFrame:
     r"""Read a text file or a workbook into float columns, with one row for each date or time.
 
@@ -81,6 +89,7 @@ def read_cases(
         decimal: The decimal mark, "." or ",", where no number in the file settles it.
         encoding: The code page of a text file that is neither Unicode nor Windows-1252.
         sheet: The name of the sheet, where several in a workbook hold dates.
+        year: The year of the earliest date, where dates such as 30-Jan or weeks have none.
 
     Example:
         >>> from pathlib import Path
@@ -111,10 +120,12 @@ def read_cases(
         raise EpidriftError(f"{asked} is about a sum. Pass {argument('add_up', True)} too.")
     wanted = None if columns is None else _renaming(columns)
 
-    conventions = Conventions(day_first, weeks)
+    year = None if year is None else whole_number("year", year, YEARS.start, YEARS[-1])
     notes: list[Note] = []
     try:
         grid = read_grid(Path(path).expanduser(), notes, encoding, sheet, decimal)
+        day_zero = DAY_ZERO_OF_1904 if grid.counts_from_1904 else DAY_ZERO
+        conventions = Conventions(day_first, weeks, year, day_zero)
         table = find_table(grid, date, conventions, decimal, notes)
         del grid  # and the file's bytes with it
         times = table.times.values if isinstance(table, LongTable) else None
@@ -142,11 +153,13 @@ def read_cases(
         frame.index = frame.index.astype(int)
     if conventions.given_week_system and not conventions.weeks_used:
         notes.append(weeks_not_used(conventions.given_week_system))
+    if year is not None and not any(each.kind is years_counted_on for each in notes):
+        notes.append(year_not_used(year))
     if not count:
         notes.extend(findings(frame))
     # pandas copies `attrs` with every operation and stores it as JSON, so it holds plain values.
     frame.attrs = _dating_of_weeks(frame.index, table, conventions) | {"notes": worded(notes)}
-    if notes:
+    if any(each.kind is not rows_added for each in notes):  # That one tells of no fault.
         warn(notes_on_file(Path(path).name, notes), category=DataWarning)
     return frame
 

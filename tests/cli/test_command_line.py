@@ -105,7 +105,7 @@ def test_summarize_and_jumps(run):
         ),
         ("simulate gbm --set sigma=1,125", "Write 1.125. For thousands, write 1125."),
         ("simulate gbm --dt 0,1", "--dt: 0,1 seems to have a decimal comma"),
-        ("simulate gbm --paths 10.000", "point for thousands. Write 10000."),
+        ("simulate gbm --paths 2.5", "--paths must be a whole number"),
         ("summarize gbm --below X=0,5", "decimal comma"),
         ("scenarios gbm --scenario a sigma=0,5", "decimal comma"),
         ("sweep gbm --vary sigma=0,1,0,2", "decimal commas"),
@@ -222,3 +222,9 @@ def test_no_spelling_of_an_input_is_overwritten(run, tmp_path, monkeypatch, line
     assert status == 2
     assert "already used" in error
     assert {file.name: file.read_text() for file in folder.iterdir()} == files
+
+
+def test_a_point_in_a_count_is_decimal_and_the_other_reading_is_named(run):
+    status, out, err = run("simulate gbm --paths 10.000 --seed 1 --json")
+    assert (status, out) == run("simulate gbm --paths 10 --seed 1 --json")[:2]
+    assert "Warning: 10.000 was read as 10. For thousands, write 10000." in err

@@ -17,21 +17,27 @@ TOTAL = "day,area,n\n1,NA,90\n1,A,60\n1,B,30\n2,NA,205\n2,A,120\n2,B,85\n"
 AGES = "day,area,age,n\n1,A,y,1\n1,A,o,20\n1,B,y,300\n1,B,o,4000\n"
 PEOPLE = "id,onset,age\n1,2014-03-01,30\n2,2014-03-01,40\n"
 NEAR = "day,area,n\n1,NA,9500\n1,A,6000\n1,B,3000\n2,NA,21000\n2,A,12000\n2,B,8000\n"
+YEAR_TO_DATE = "day,is_total,n\n1,0,5\n1,1,5\n2,0,7\n2,1,12\n"
 SUM = {"add_up": True}
 # The file, the keywords given, the advice to take, and the right result of taking it.
 CASES = [
     (TWO, {}, "Select one with (.*), or", {1: 5, 2: 6}),
     (TWO, {}, "add them up with (.*)", {1: 75, 2: 96}),
     (AGES, {"where": {"area": "B"}}, "Select one with (.*), or", {1: 300}),
-    (TOTAL, {}, "the rest, pass (.*);", {1: 90, 2: 205}),
-    (TOTAL, {}, "alone, pass (.*)", {1: 90, 2: 205}),
-    (TOTAL, SUM, "the rest, pass (.*);", {1: 90, 2: 205}),
-    (TOTAL, SUM, r"alone, pass (.*)\. If", {1: 90, 2: 205}),
+    (TOTAL, {}, "the rest, pass (.*)", {1: 90, 2: 205}),
+    (TOTAL, {}, "alone, pass (.*);", {1: 90, 2: 205}),
+    (TOTAL, SUM, r"the rest, pass (.*)\. If", {1: 90, 2: 205}),
+    (TOTAL, SUM, "alone, pass (.*);", {1: 90, 2: 205}),
     (TOTAL, SUM, "different people, pass (.*)", {1: 180, 2: 410}),
-    (TOTAL + "1,C,7\n", SUM | {"exclude": {"area": "C"}}, "the rest, pass (.*);", {1: 90, 2: 205}),
-    (NEAR, {}, "the rest, pass (.*);", {1: 9000, 2: 20000}),
+    (
+        TOTAL + "1,C,7\n",
+        SUM | {"exclude": {"area": "C"}},
+        r"the rest, pass (.*)\. If",
+        {1: 90, 2: 205},
+    ),
+    (NEAR, {}, r"the rest, pass (.*)\. If", {1: 9000, 2: 20000}),
     (NEAR, {}, "different people, pass (.*)", {1: 18500, 2: 41000}),
-    (NEAR, SUM, r"alone, pass (.*)\. If", {1: 9500, 2: 21000}),
+    (NEAR, SUM, "alone, pass (.*);", {1: 9500, 2: 21000}),
     (TWO + "2,B,90\n", SUM, r"the rest, pass (.*)\. If", {1: 75, 2: 96}),
     ("day,n\n1,5\n1,70\n", {}, r"one total, pass (.*)\. If", {1: 75}),
     ("day,target,n\n1,cases,50\n1,deaths,2\n", {}, "Select one with (.*)", {1: 50}),
@@ -53,8 +59,17 @@ CASES = [
     ("onset,report,n\n2020-03-01,2020-03-05,1\n", {}, "one: (.*)", {"2020-03-01": 1}),
     ("week,n\n2015-W05,1\n", {}, "use, pass (.*)", {"2015-02-01": 1}),
     ("week,n\n2014-W53,1\n", {"weeks": "iso"}, "Pass (.*), or", {"2014-12-28": 1}),
-    ("p,n\n202402,1\n", {"date": "p"}, r"weeks, pass .* or (.*)\. For", {"2024-01-07": 1}),
-    ("p,n\n202402,1\n", {"date": "p"}, "months, pass (.*)", {"2024-02-01": 1}),
+    ("p,n\n202402,1\n", {"date": "p"}, "weeks, pass .* or (.*)", {"2024-01-07": 1}),
+    ("date,n\n30-Jan,1\n", {}, "as in (.*)", {"2020-01-30": 1}),
+    (
+        "week,n\n51,1\n52,2\n1,3\n",
+        {},
+        "as in (.*)",
+        {"2020-12-14": 1, "2020-12-21": 2, "2021-01-04": 3},
+    ),
+    ("epiweek,n\n201505,1\n", {}, "if not, pass (.*)", {"2015-01-26": 1}),
+    (YEAR_TO_DATE, {}, "Select one with (.*)", {1: 5, 2: 7}),
+    (YEAR_TO_DATE, SUM, "one kind, pass (.*)", {1: 5, 2: 7}),
     ("date,n\n2024-02,1\n", {}, "are weeks, pass (.*) or", {"2024-01-08": 1}),
     ("year,onset week,report week,n\n2024,2,3,1\n", {}, "as in (.*)", {"2024-01-08": 1}),
     ("day,n,Ѓа\n1,5,a\n".encode("cp1251"), {}, "such as (.*) or", {1: 5}),

@@ -9,6 +9,7 @@ from datetime import date, timedelta
 from functools import lru_cache
 
 from epidrift.data.cells.names import plain
+from epidrift.data.cells.numbers import is_number
 from epidrift.data.cells.vocabulary import names_a_date, time_unit
 from epidrift.data.cells.weeks import day_of_week
 
@@ -23,8 +24,12 @@ Parts = dict[str, str]
 """
 
 YEARS = range(1600, 2200)
+ANY_YEAR = 2020
+"""It has every time of year: 29 February, and a week 53 in both calendars."""
 # As in POSIX, a two-digit year from this one on is of the 1900s.
 CENTURY_PIVOT = 69
+DAY_ZERO, DAY_ZERO_OF_1904 = date(1899, 12, 30), date(1904, 1, 1)
+"""What spreadsheets count days from: most of them, and those that began on an old Mac."""
 
 # English, Spanish, Portuguese, French, Italian, German and Dutch.
 _MONTHS = (
@@ -117,6 +122,21 @@ def is_date(text: str) -> bool:
     return not text.isdecimal() and bool(parts_of(text, FORMS))
 
 
+def is_day(text: str) -> bool:
+    """Whether a text has the form of one day, and not of a week or a month."""
+    return bool(parts_of(text, FORMS).keys() & {"day", "first"})
+
+
+def is_yearless(text: str) -> bool:
+    """Whether a text is a day and a month alone, as 30-Jan and 30/01 are. 30.01 is a number."""
+    return not is_number(text) and is_day(f"{text.rstrip('.')}/{ANY_YEAR}")
+
+
+def in_any_year(text: str) -> str:
+    """A day and a month as a date of `ANY_YEAR`. Any other text stays as it is."""
+    return f"{text.rstrip('.')}/{ANY_YEAR}" if is_yearless(text) else text
+
+
 def is_date_under(header: str, text: str) -> bool:
     """Whether a text has the form of a date under this header, where 20200316 may be one."""
     digit_forms = _DIGIT_FORMS if time_unit(header) else []
@@ -128,14 +148,16 @@ def month_number(name: str) -> int | None:
     return _MONTH_NUMBERS.get(plain(name).rstrip("."))
 
 
-def day_of(parts: Parts, day_first: bool, week_system: str = "iso") -> date | None:
+def day_of(
+    parts: Parts, day_first: bool, week_system: str = "iso", day_zero: date = DAY_ZERO
+) -> date | None:
     """The day that the parts name, if the calendar has it. A week or a month gives its first."""
     number = {
         name: _MONTH_NUMBERS[part] if name == "month_name" else int(part)
         for name, part in parts.items()
     }
     if "serial" in number:
-        return date(1899, 12, 30) + timedelta(number["serial"])  # from the spreadsheets' day 0
+        return day_zero + timedelta(number["serial"])
     year = number["year"]
     if len(parts["year"]) == 2:
         year += 2000 if year < CENTURY_PIVOT else 1900

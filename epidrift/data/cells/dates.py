@@ -18,13 +18,14 @@ from epidrift.data.cells.columns import as_text, distinct, map_texts
 from epidrift.data.cells.date_forms import (
     BARE_FORMS,
     CENTURY_PIVOT,
+    DAY_ZERO,
     FORMS,
     Parts,
     day_of,
     forms_of_unit,
     parts_of,
 )
-from epidrift.data.cells.vocabulary import names_a_date, names_weeks, time_unit
+from epidrift.data.cells.vocabulary import names_weeks, time_unit
 from epidrift.data.cells.weeks import find_system
 from epidrift.data.wording import Locate
 from epidrift.errors import EpidriftError
@@ -45,6 +46,10 @@ class Conventions:
     day_first: bool | None = None
     weeks: str | bool | None = None
     """The calendar of weeks, "iso" or "mmwr". False says that 2020-10 is a month."""
+    year: int | None = None
+    """The year of the earliest date, where dates have none."""
+    day_zero: date = DAY_ZERO
+    """What the file's serial numbers count from."""
     weeks_used: str | None = None
     """The calendar that was used, once dates have been made from weeks."""
 
@@ -59,12 +64,13 @@ class Conventions:
 
 
 @note
-def read_as_serial_numbers() -> str:
-    return "The dates were read as spreadsheet day numbers, in which 43831 is 2020-01-01."
+def read_as_serial_numbers(day_zero: date) -> str:
+    serial = (date(2020, 1, 1) - day_zero).days
+    return f"The dates were read as spreadsheet day numbers, in which {serial} is 2020-01-01."
 
 
 @note
-def century_assumed(cell: str, day: date) -> str:
+def century_assumed(cell: str, day: date | None) -> str:
     return f"{cell} was read as {day}; if it is a century earlier, write the years in full."
 
 
@@ -81,6 +87,10 @@ def read_as_months(example: str) -> str:
 def either_weeks() -> str:
     """The advice to name a calendar of weeks."""
     return f"{argument('weeks', 'iso')} or {argument('weeks', 'mmwr')}"
+
+
+def how_to_give_the_year() -> str:
+    return f"pass the year of the earliest, as in {argument('year', 2020)}"
 
 
 def read_date(text: str, conventions: Conventions) -> date:
@@ -125,7 +135,7 @@ def read_dates(
     if (day_first := conventions.day_first) is None:
         day_first = _is_day_first(_having("first", dates), locate)
     if periods := _having("period", dates):
-        unit = "week" if _are_weeks(periods, header, conventions, locate, notes) else "month"
+        unit = "week" if _are_weeks(periods, header, conventions, notes) else "month"
         for parts in periods.values():
             parts[unit] = parts.pop("period")
     system = "iso"
@@ -133,14 +143,17 @@ def read_dates(
         long_years = {int(parts["year"]) for parts in weeks if parts["week"] == "53"}
         system = conventions.settle_weeks(long_years, header, notes)
 
-    days = {text: day for text, parts in dates.items() if (day := day_of(parts, day_first, system))}
-    if faulty := [text for text in dates if text not in days]:
+    days = {
+        text: day_of(parts, day_first, system, conventions.day_zero)
+        for text, parts in dates.items()
+    }
+    if faulty := [text for text, day in days.items() if not day]:
         order = f" with {argument('day_first', day_first)}" if "first" in dates[faulty[0]] else ""
         raise EpidriftError(
             f"{locate(faulty[0])} is not a date of the calendar{order}. Correct it."
         )
     if _having("serial", dates):
-        notes.append(read_as_serial_numbers())
+        notes.append(read_as_serial_numbers(conventions.day_zero))
     if late := [text for text, parts in dates.items() if parts.get("year") in _DOUBTFUL_YEARS]:
         notes.append(century_assumed(locate(late[0]), days[late[0]]))
     if _having("first", dates) and _having("month", dates):
@@ -160,28 +173,16 @@ def _having(part: str, dates: dict[str, Parts]) -> dict[str, Parts]:
 
 
 def _are_weeks(
-    periods: dict[str, Parts],
-    header: str,
-    conventions: Conventions,
-    locate: Locate,
-    notes: list[Note],
+    periods: dict[str, Parts], header: str, conventions: Conventions, notes: list[Note]
 ) -> bool:
     """Whether dates such as 2020-10 or 202010 are weeks, and not months."""
     if conventions.weeks is not None:
         return conventions.weeks is not False
     if names_weeks(header) or time_unit(header) == "month":
         return names_weeks(header)
-    numbers = {int(parts["period"]) for parts in periods.values()}
-    if max(numbers) > 12:
+    if max(int(parts["period"]) for parts in periods.values()) > 12:
         return True
-    example = next(iter(periods))
-    years = {parts["year"] for parts in periods.values()}
-    if example.isdecimal() and len(years) == 1 and 12 not in numbers and not names_a_date(header):
-        raise EpidriftError(
-            f"{locate(example)} may be a week or a month. For weeks, pass {either_weeks()}. "
-            f"For months, pass {argument('weeks', False)}."
-        )
-    notes.append(read_as_months(example))
+    notes.append(read_as_months(next(iter(periods))))
     return False
 
 

@@ -8,7 +8,7 @@ import math
 import re
 from collections.abc import Callable
 
-from epidrift.data.cells.names import words
+from epidrift.data.cells.names import tidy, words
 
 
 def _word_set(text: str) -> frozenset[str]:
@@ -22,14 +22,14 @@ def _has_any(vocabulary: frozenset[str]) -> Callable[[str], bool]:
 
 _WEEKS = _word_set("kw semaine semana settimana week woche yearweek")
 _UNITS = {
-    "week": _WEEKS | _word_set("epiwk ew kalenderwoche se sem weekno weeknum weeks wk yrwk yyyyww"),
+    "week": _WEEKS | _word_set("epiwk ew kalenderwoche se sem weeks wk woy yrwk yyyyww"),
     "month": _word_set("maand mes mese mois monat month months yyyymm"),
     "year": _word_set("anio annee anno ano jaar jahr year years yr"),
     "day": _word_set("dag day days dia dias doy giorno jour jours tag"),
     "t": _word_set("hour hours t tempo temps tiempo time times zeit"),
 }
-# These may be run together with a unit, as in epiweek and Meldejahr.
-_UNIT_PREFIXES = ("epi", "iso", "mmwr", "cdc", "year", "melde")
+# These may be run together with a unit, as in epiweek, Meldejahr and weekofyear.
+_AFFIXES = re.compile(r"^(?:epi|iso|mmwr|cdc|year|melde)(?=.)|(?<=...)(?:ofyear|no|nr|num|number)$")
 _COUNTS = _word_set(
     "aantal admissions anzahl cantidad cas case cases casi casos confirmados confirmed count "
     "counts dead death deaths deceased deceduti deces doses events faelle fall falle fallecidos "
@@ -45,6 +45,7 @@ _CODES = _word_set("cod code codice codigo fips lat latitude lon longitude zip")
 _TOTALS = _word_set(
     "all both gesamt insgesamt overall subtotal sum summe todos totaal total totale totals world"
 )
+_MOST_KINDS = 4
 _NUMBER = _word_set("num number")
 # With one of these a unit is not the row's time, as in "cases per day" or "age in years".
 _NOT_TIMES = (_COUNTS - _NUMBER) | _AGES | _word_set("max per previous rate")
@@ -75,7 +76,7 @@ def time_unit(header: str) -> str | None:
     # A text of 40 letters is a title, whatever unit it mentions.
     if len(header) >= 40 or words(header) & _NOT_TIMES:
         return None
-    found = {word.removeprefix(prefix) for word in words(header) for prefix in _UNIT_PREFIXES}
+    found = {each for word in words(header) for each in (word, _AFFIXES.sub("", word))}
     # These name a unit only alone: rt_se is a standard error.
     found = found - {"se", "sem", "t"} or found
     if {"of", "year"} < found:  # as in day of year
@@ -98,9 +99,16 @@ def names_a_weeks_start(header: str) -> bool:
 
 
 def week_system(header: str) -> str | None:
-    """The calendar of weeks that a header names, "iso" or "mmwr", if any."""
-    named = sorted(word for word in words(header) if word.startswith(("cdc", "iso", "mmwr")))
-    return next(("iso" if word.startswith("iso") else "mmwr" for word in named), None)
+    """The calendar of weeks that a header names, "iso" or "mmwr", if any.
+
+    In English, Spanish and Portuguese an epidemiological week is the latter.
+    """
+    patterns = {
+        "iso": r"\biso",
+        "mmwr": r"\b(cdc|mmwr|epi\w* ?w|sem\w* ?epi(?!demiologique)|(se|ew)\b)",
+    }
+    text = tidy(re.sub("(?<=[a-z])(?=[A-Z])", " ", header)).replace("_", " ")
+    return next((name for name, pattern in patterns.items() if re.search(pattern, text)), None)
 
 
 def names_an_id(header: str) -> bool:
@@ -141,3 +149,12 @@ def age_band(label: str) -> tuple[float, float] | None:
         r"[^\W\d]*\s?(\d{1,3})\s?(?:(?:[-_–]|to)\s?[^\W\d]?(\d{1,3})|\+)\s?[^\W\d]*", label
     )
     return (int(match[1]), int(match[2]) if match[2] else math.inf) if match else None
+
+
+def are_kinds(labels: list[str]) -> bool:
+    """Whether a column's labels are a yes and a no, or one of them names a running total."""
+    flags = _word_set("0 1 f false n no t true y yes")
+    running = re.compile(r"cumul|\bytd\b|to.date", re.IGNORECASE)
+    return len(labels) <= _MOST_KINDS and (
+        set(map(str.lower, labels)) <= flags or any(map(running.search, labels))
+    )

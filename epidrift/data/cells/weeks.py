@@ -28,7 +28,8 @@ def weeks_proven_by_week_53(system: str, year: int) -> str:
 
 @note
 def weeks_named_by_header(system: str) -> str:
-    return f"By their header, the weeks were read as {_DESCRIPTIONS[system]}."
+    other = argument("weeks", "iso" if system == "mmwr" else "mmwr")
+    return f"By their header, the weeks were read as {_DESCRIPTIONS[system]}; if not, pass {other}."
 
 
 @note

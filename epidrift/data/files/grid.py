@@ -44,6 +44,8 @@ class CellGrid:
     """
     separator: str | None = None
     """None for a workbook."""
+    counts_from_1904: bool = False
+    """Whether it is a workbook whose serial numbers of days do."""
 
 
 def grid_of(rows: Iterable[Sequence[str]]) -> CellGrid:

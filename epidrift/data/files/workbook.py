@@ -4,6 +4,7 @@ import io
 import re
 import zipfile
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import chain
 
 import numpy as np
@@ -28,6 +29,10 @@ from epidrift.spelling import argument
 
 # The column and the row of a cell that is not empty, in an xlsx sheet.
 _FILLED_CELL = re.compile(rb'c r="([A-Z]+)(\d+)"[^>]*(?<!/)>(?!</)')
+# The mark of the 1904 system in xlsx, in ods, and in xls: a DATEMODE record of 1, then PRECISION.
+_FROM_1904 = re.compile(
+    rb"""date1904=["'](?:1|true)|null-date [^>]*"1904|\x22\0\x02\0\x01\0\x0e\0\x02\0"""
+)
 # A cover sheet may have one date and a few numbers too.
 _FEWEST_DATES, _FEWEST_NUMBERS = 2, 4
 
@@ -44,7 +49,8 @@ def read_workbook(content: bytes, sheet: str | None, notes: list[Note]) -> CellG
         book = CalamineWorkbook.from_filelike(io.BytesIO(content))
         names = [each.name for each in book.sheets_metadata if each.typ == SheetTypeEnum.WorkSheet]
         name = _only_table(book, names, notes) if sheet is None else _named(names, sheet)
-        return grid_of(_rows(book.get_sheet_by_name(name)))
+        grid = grid_of(_rows(book.get_sheet_by_name(name)))
+        return replace(grid, counts_from_1904=bool(_FROM_1904.search(_settings(content))))
     except (EpidriftError, MemoryError):
         raise
     except Exception as error:  # zipfile, zlib and calamine share no base class
@@ -69,6 +75,14 @@ def _check_extent(content: bytes) -> None:
             columns.add(cell[1])
             last_row = cell[2]
         check_cells("A sheet", int(last_row), max(map(_column_number, columns), default=0))
+
+
+def _settings(content: bytes) -> bytes:
+    """The part of a workbook that says how it numbers days. calamine does not tell."""
+    if not content.startswith(b"PK"):
+        return content
+    archive = zipfile.ZipFile(io.BytesIO(content))
+    return b"".join(map(archive.read, {"xl/workbook.xml", "content.xml"} & {*archive.namelist()}))
 
 
 def _column_number(letters: bytes) -> int:

@@ -8,11 +8,19 @@ import re
 import numpy as np
 import pandas as pd
 
-from epidrift.data.cells.columns import as_text, categorical, distinct, sample
-from epidrift.data.cells.date_forms import YEARS, month_number
+from epidrift.data.cells.columns import (
+    as_text,
+    categorical,
+    distinct,
+    map_texts,
+    mostly,
+    sample,
+    without_columns,
+)
+from epidrift.data.cells.date_forms import ANY_YEAR, YEARS, in_any_year, is_yearless, month_number
 from epidrift.data.cells.dates import Conventions, either_weeks
 from epidrift.data.cells.numbers import is_missing
-from epidrift.data.cells.vocabulary import names_a_total, time_unit
+from epidrift.data.cells.vocabulary import names_a_time, names_a_total, time_unit
 from epidrift.data.wording import quoted
 from epidrift.errors import EpidriftError
 from epidrift.spelling import argument
@@ -76,9 +84,22 @@ def calendar_columns(
             if "week" in parts and "month" in found:
                 _refuse_weeks_of_months(body[parts["week"]], body[found["month"][0]])
             return parts
-    if found.keys() >= {"month", "day"} and not named:
-        raise EpidriftError("The months and days have no year. Add a column named year.")
     return {}
+
+
+def yearless_dates(
+    body: pd.DataFrame, named: list[str], conventions: Conventions
+) -> tuple[list[str], pd.Series | None]:
+    """The headers of weeks, months or days such as 30-Jan, and those as dates of `ANY_YEAR`."""
+    for header in named or filter(names_a_time, body):
+        if mostly(is_yearless, sample(body[header], skip=is_missing)):
+            return [header], map_texts(body[header], in_any_year)
+    body = without_columns(body, [each for each in body if time_unit(each) == "year"])
+    body["year"] = float(ANY_YEAR)
+    parts = calendar_columns(body, ["year", *named] if len(named) > 1 else named, conventions)
+    if not parts.keys() & {"week", "month"}:  # Days alone are model time.
+        return [], None
+    return list(parts.values())[1:], joined_dates(body, parts)
 
 
 def _as_named(body: pd.DataFrame, named: list[str], conventions: Conventions) -> dict[str, str]:

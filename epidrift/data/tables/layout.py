@@ -3,9 +3,11 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
 import pandas as pd
 
-from epidrift.data.cells.date_forms import is_date
+from epidrift.data.cells.columns import map_texts
+from epidrift.data.cells.date_forms import in_any_year, is_date, is_yearless
 from epidrift.data.cells.dates import Conventions, read_dates
 from epidrift.data.cells.numbers import NumberReader, is_missing, is_number
 from epidrift.data.files.grid import CellGrid
@@ -17,6 +19,7 @@ from epidrift.data.tables.header import (
     under_header,
 )
 from epidrift.data.tables.times import RowTimes, find_times
+from epidrift.data.tables.years import counted_on, years_counted_on
 from epidrift.data.wording import quoted
 from epidrift.errors import EpidriftError
 from epidrift.notes import Note, note
@@ -57,6 +60,8 @@ def find_table(
     """The table in a grid. `date` and `decimal` are the keywords of `read_cases`."""
     head = grid.head
     dated = cells_that(is_date, head)
+    if conventions.year is not None:
+        dated |= cells_that(is_yearless, head)
     dates_per_row = dated.sum(axis=1)
     top = dates_per_row.idxmax()
     # One row with more dates than all the others together is the header of a wide table,
@@ -82,7 +87,12 @@ def _under_dates(
 
     Each date may span several columns, which the next row names, such as cases and deaths.
     """
-    dates = read_dates(written.astype("category"), conventions, notes, axis="column")
+    texts = written.astype("category")
+    if conventions.year is not None and all(map(is_yearless, written)):
+        regions = np.zeros(len(texts), int)
+        texts, _ = counted_on(conventions.year, map_texts(texts, in_any_year), regions, conventions)
+        notes.append(years_counted_on(conventions.year))
+    dates = read_dates(texts, conventions, notes, axis="column")
     spanning = spanned(grid.head.loc[top])
     below = grid.head.reindex([top + 1], fill_value="").iloc[0]
     below = below[(below != "") & spanning.isin(written)]

@@ -47,6 +47,11 @@ def how_to_count() -> str:
 
 
 @note
+def may_be_line_list() -> str:
+    return f"The rows may be people; if this is a line list, {how_to_count()}."
+
+
+@note
 def undated_people(header: str, rows: pd.Index) -> str:
     return (
         f"{plural(len(rows), 'row')} without a date in {header!r} could not be counted: "
@@ -101,7 +106,9 @@ def incomplete_last_week(last: Time) -> str:
     return f"The last week may be incomplete: the list ends on {time_name(last)}."
 
 
-def refuse_line_list(rows: pd.DataFrame, times: pd.Series, numeric: list[str]) -> None:
+def refuse_line_list(
+    rows: pd.DataFrame, times: pd.Series, numeric: list[str], notes: list[Note]
+) -> None:
     """Raise an error if the rows are people, so that the `numeric` columns are no counts."""
     if not numeric:
         raise EpidriftError(
@@ -115,7 +122,9 @@ def refuse_line_list(rows: pd.DataFrame, times: pd.Series, numeric: list[str]) -
     ids = [header for header in rows if _holds_ids(rows[header])]
     personal = [*ids, *filter(names_an_age, numeric)]
     has_no_other_numbers = ids and set(numeric) <= set(personal)
-    if has_no_other_numbers or (personal and not _are_series(rows, times)):
+    if times.is_unique and all(each in ids and not names_a_code(each) for each in numeric):
+        notes.append(may_be_line_list())  # Counts under "case" may run 1, 2, 3 by chance.
+    elif has_no_other_numbers or (personal and not _are_series(rows, times)):
         raise _line_list(personal)
 
 

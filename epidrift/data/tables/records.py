@@ -11,9 +11,9 @@ from epidrift.data.cells.names import find_column, tidy_names
 from epidrift.data.tables.count_columns import count_columns, summable
 from epidrift.data.tables.layout import LongTable, WideTable
 from epidrift.data.tables.line_lists import refuse_line_list, refuse_personal_columns
-from epidrift.data.tables.new_year import refuse_disorder
 from epidrift.data.tables.selection import Selection
 from epidrift.data.tables.undated import without_undated_rows
+from epidrift.data.tables.years import check_new_years
 from epidrift.data.wording import keyword
 from epidrift.errors import EpidriftError, listing
 from epidrift.notes import Note, note
@@ -85,19 +85,19 @@ def long_records(
     """The records of some rows. `wanted` is `{name: header}`, or None for all the counts."""
     rows, times = without_undated_rows(rows, table.times, notes)
     rows = without_columns(rows, table.times.headers)
-    refuse_disorder(rows, times, table.times.headers)
+    check_new_years(rows, times, table.times.headers, notes)
     if wanted:
         try:
             headers = {name: find_column(each, rows, "columns") for name, each in wanted.items()}
         except EpidriftError:
             # The counts that were asked for may be those of a line list.
-            refuse_line_list(rows, times, count_columns(table, rows, notes=[]))
+            refuse_line_list(rows, times, count_columns(table, rows, []), notes)
             raise
         refuse_personal_columns(rows[list(dict.fromkeys(headers.values()))], times)
     else:
         selected_by = [*selection.where, *selection.exclude]
         numeric = count_columns(table, without_columns(rows, selected_by), notes)
-        refuse_line_list(rows, times, numeric)
+        refuse_line_list(rows, times, numeric, notes)
         headers = tidy_names(summable(numeric, notes) if is_for_sum else numeric)
     counts = {name: table.numbers.read(rows[[header]])[0] for name, header in headers.items()}
     values = times.to_numpy()

@@ -1,15 +1,21 @@
 """The time of each row of a long table: a date, a date in several columns, or model time."""
 
-import re
 from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
 import pandas as pd
 
-from epidrift.data.cells.columns import as_text, holds_text, map_texts, mostly, sample
-from epidrift.data.cells.date_forms import YEARS, is_date, is_date_under
-from epidrift.data.cells.dates import Conventions, read_dates
+from epidrift.data.cells.columns import (
+    as_text,
+    holds_text,
+    map_texts,
+    mostly,
+    sample,
+    without_columns,
+)
+from epidrift.data.cells.date_forms import YEARS, is_date, is_date_under, is_day
+from epidrift.data.cells.dates import Conventions, how_to_give_the_year, read_dates
 from epidrift.data.cells.names import find_column, words
 from epidrift.data.cells.numbers import NumberReader, is_missing, is_number, is_numeric
 from epidrift.data.cells.vocabulary import (
@@ -25,15 +31,29 @@ from epidrift.data.tables.calendar_columns import (
     calendar_columns,
     digits_of,
     joined_dates,
+    yearless_dates,
+)
+from epidrift.data.tables.years import (
+    SEASON,
+    counted_on,
+    first_years_of,
+    in_years,
+    in_years_of_weeks,
+    regions_of,
+    years_counted_on,
 )
 from epidrift.data.wording import keyword, quoted
 from epidrift.errors import EpidriftError
-from epidrift.notes import Note
+from epidrift.notes import Note, note
 from epidrift.spelling import argument
 
-_SEASON = re.compile(r"(?P<start>\d{4})[-/](?:\d\d)?(?P<end>\d\d)")
 # Times that all lie beyond these are codes for dates: seconds since 1970, or R's days since then.
 _LATEST_START, _LATEST_START_UNDER_DATE = 1e6, 999
+
+
+@note
+def seasons_read_as_years(header: str) -> str:
+    return f"Each season in {header!r} was read as the year in which it begins."
 
 
 class RowTimes(NamedTuple):
@@ -70,14 +90,55 @@ def find_times(
     """The times in the columns that `date` names or, without it, in those that hold times."""
     names = [date] if isinstance(date, str) else date or []
     headers = [find_column(name, body, "date") for name in names] or _date_column(body)
-    if len(headers) == 1 and _holds_dates(body[headers[0]], is_named=bool(names)):
+    season = next((each for each in body if _holds_seasons(body, each)), None)
+    if len(headers) == 1 and headers != [season] and _holds_dates(body[headers[0]], bool(names)):
         written = body[headers[0]]
-    elif parts := calendar_columns(body, headers, conventions):
-        headers = list(parts.values())
-        written = joined_dates(body, parts)
+    elif season not in headers and (parts := calendar_columns(body, headers, conventions)):
+        headers, written = list(parts.values()), joined_dates(body, parts)
+    elif completed := _with_years(body, headers, season, conventions, notes):
+        headers, written = completed
     else:
-        return _model_times(body, headers[0] if headers else _time_column(body), numbers)
+        header = headers[0] if headers else _time_column(body, season)
+        if header != season:
+            return _model_times(body, header, numbers)
+        notes.append(seasons_read_as_years(header))
+        return RowTimes(first_years_of(body[header]).rename("year"), body[header], [header])
+    written = in_years_of_weeks(written, without_columns(body, headers), notes)
     return RowTimes(read_dates(written, conventions, notes).rename("date"), written, headers)
+
+
+def _with_years(
+    body: pd.DataFrame,
+    named: list[str],
+    season: str | None,
+    conventions: Conventions,
+    notes: list[Note],
+) -> tuple[list[str], pd.Series] | None:
+    """The headers and the dates, where a keyword, a season or a column must give the year."""
+    year_columns = [each for each in body if time_unit(each) == "year" and each != season]
+    rest = [each for each in named if each not in (season, *year_columns)]
+    headers, written = yearless_dates(body, rest, conventions)
+    if written is None or (named and not rest):
+        return None
+    if start := conventions.year or season:
+        first = conventions.year or first_years_of(body[season])
+        regions = regions_of(written, without_columns(body, headers))
+        written, turns = counted_on(first, written, regions, conventions)
+        # A season's weeks that never begin again may be counted from its start, as model time.
+        if (
+            conventions.year
+            or turns
+            or season in named
+            or not is_numeric(_bare_numbers(body[headers[0]]))
+        ):
+            notes.append(years_counted_on(start))
+            return headers, written
+    elif year_columns and body[year_columns[0]].duplicated().any():
+        years = first_years_of(body[year_columns[0]]).fillna(1)  # which is no year of the calendar
+        return [year_columns[0], *headers], in_years(written, years)
+    elif len(headers) > 1:
+        raise EpidriftError(f"The months and days have no year, so {how_to_give_the_year()}.")
+    return None
 
 
 def _holds_dates(column: pd.Series, is_named: bool = False) -> bool:
@@ -95,35 +156,35 @@ def _date_column(body: pd.DataFrame) -> list[str]:
     # 202003 under "month" only repeats a date that stands beside it.
     found = [each for each in found if names_a_date(each) or holds_text(body[each])] or found
     plainly_named = [header for header in found if header.casefold() == "date"]
-    return _only_one(found, plainly_named, "each hold dates")
+    days = [each for each in found if mostly(is_day, sample(body[each]))]  # and no weeks
+    return _only_one(found, plainly_named or days, "each hold dates")
 
 
-def _only_one(found: list[str], plainly_named: list[str], claim: str) -> list[str]:
-    """No more than one of some headers. A plain name such as "date" settles which."""
-    if len(found) > 1 and len(plainly_named) != 1:
+def _only_one(found: list[str], preferred: list[str], claim: str) -> list[str]:
+    """No more than one of some headers. One that is preferred, as "date" is, settles which."""
+    if len(found) > 1 and len(preferred) != 1:
         raise EpidriftError(f"{quoted(found)} {claim}. Choose one: {argument('date', found[0])}.")
-    return plainly_named or found
+    return preferred or found
 
 
 def _holds_seasons(body: pd.DataFrame, header: str) -> bool:
     """Whether 2019-20 in this column is a winter, and not the 20th week of 2019."""
-    other_units = (time_unit(other) for other in body if other != header)
-    if not holds_text(body[header]) or not (names_a_season(header) or "week" in other_units):
+    spans = [SEASON.fullmatch(text) for text in set(sample(body[header]))]
+    if not spans or not all(s and (int(s["start"]) + 1) % 100 == int(s["end"]) for s in spans):
         return False
-    spans = [_SEASON.fullmatch(text) for text in set(sample(body[header]))]
-    return bool(spans) and all(
-        span and (int(span["start"]) + 1) % 100 == int(span["end"]) for span in spans
-    )
+    other_units = (time_unit(other) for other in body if other != header)
+    is_named = names_a_season(header) or time_unit(header) == "year"
+    return is_named or (not names_a_date(header) and (len(spans) > 1 or "week" in other_units))
 
 
-def _time_column(body: pd.DataFrame) -> str:
-    """The header of the only column of numbers that is named as a time."""
+def _time_column(body: pd.DataFrame, season: str | None) -> str:
+    """The header of the only column of numbers that is named as a time, or else of seasons."""
     found = [each for each in body if names_a_time(each) and is_numeric(_bare_numbers(body[each]))]
-    if not found:
+    if not (found := found or list(filter(None, [season]))):
         raise EpidriftError(
             f"No column of dates or times was found among {quoted(body)}. Name it with "
             f"{keyword('date')}, and write dates as 2020-03-31, 31/03/2020, 31 March 2020 or "
-            "2020-W14."
+            f"2020-W14. If they have no year, {how_to_give_the_year()}."
         )
     plainly_named = [header for header in found if words(header) & {"t", "time"}]
     return _only_one(found, plainly_named, "could each give the time")[0]
@@ -140,7 +201,8 @@ def _model_times(body: pd.DataFrame, header: str, numbers: NumberReader) -> RowT
     if not is_numeric(column) or (names_counts(header) and not time_unit(header)):
         raise EpidriftError(
             f"{header!r} holds no dates: row {body.index[0]} has {as_text(column).iloc[0]!r}. "
-            f"Name another column with {keyword('date')}, or write dates as 2020-03-31 or 2020-W14."
+            f"Name another column with {keyword('date')}, or write dates as 2020-03-31 or "
+            f"2020-W14. If they have no year, {how_to_give_the_year()}."
         )
     # Footnotes and totals have no time.
     column = map_texts(column, lambda text: text if is_number(text) else "")

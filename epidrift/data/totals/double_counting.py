@@ -7,14 +7,17 @@ import numpy as np
 
 from epidrift.data.tables.records import Records
 from epidrift.data.tables.selection import Labels, Selection
+from epidrift.data.totals.agreement import Evidence
 from epidrift.data.totals.overlaps import Overlap, Role, find_overlaps
 from epidrift.data.totals.panel import Panel
 from epidrift.data.totals.series import SeriesIndex
-from epidrift.data.wording import arguments, quoted
+from epidrift.data.wording import arguments, keyword, quoted
 from epidrift.errors import listing
 
 # Advice lists up to this many labels to exclude. Beyond that it says to drop the totals.
 _MOST_LABELS = 12
+# Leaving out the series of such a doubt is no cure.
+_DOUBTS_OF_THE_REST = Role.TOTAL_OF_TIERS, Role.EXCEEDED, Role.SUM_OF_LARGE
 
 
 class OverlapSummary(NamedTuple):
@@ -41,42 +44,50 @@ class OverlapSummary(NamedTuple):
 
 def described(overlaps: Iterable[OverlapSummary]) -> str:
     """A clause for each overlap, as in "'NA' in 'region' looks like the total of the others"."""
-    return "; ".join(
-        f"{each.subject} looks like {each.role.value.format(tiers=each.tiers)}" for each in overlaps
-    )
+    clauses = (f"{each.subject} {each.role.value.format(tiers=each.tiers)}" for each in overlaps)
+    return "; ".join(dict.fromkeys(clauses))
 
 
 class Remedies(NamedTuple):
     """The keywords of `read_cases` for two ways to count everyone once. Either may be empty."""
 
-    add_the_rest: dict[str, object]
     read_it_alone: dict[str, object]
+    add_the_rest: dict[str, object]
 
     def __str__(self) -> str:
-        ways = {"to add up the rest": self.add_the_rest, "to read it alone": self.read_it_alone}
+        ways = {"to read it alone": self.read_it_alone, "to add up the rest": self.add_the_rest}
         clauses = [f"{aim}, pass {arguments(way)}" for aim, way in ways.items() if way]
-        return "; ".join(clauses) or "delete those rows"
+        return "; ".join(clauses) or f"keep one tier with {keyword('where')}, or delete those rows"
 
 
 class DoubleCounts:
-    """The overlaps among the series of a file: the `certain` ones, and the `suspects`.
+    """The overlaps among the series of a file.
 
-    `series_codes` gives each record's series in the `panel`.
+    Attributes:
+        certain: Those that can be dropped.
+        doubt: The strongest sign of an overlap in the rest, if there is any.
+        is_settled: Whether the rest may be taken not to overlap. In a file that is known to have
+            totals, a weaker sign is enough to leave that open.
+        is_refused: Whether a sum of all the series would certainly count people twice.
     """
 
     def __init__(self, records: Records, series: SeriesIndex, selection: Selection) -> None:
-        series = series.by_position(records) if series.is_unlabelled else series
-        self.series_codes = series.codes
         self.selection = selection
         self.panel = Panel.of(records, series)
-        found = find_overlaps(self.panel)
-        self.certain = [each for each in found if each.is_certain]
-        self.suspects = [each for each in found if not each.is_certain]
+        self.certain, self.doubt = find_overlaps(self.panel)
+        evidence = self.doubt.evidence if self.doubt else Evidence.NONE
+        self.is_settled = evidence < (Evidence.NEAR if self.certain else Evidence.SHARED_NOISE)
+        self.is_refused = bool(self.certain) or evidence == Evidence.CERTAIN
 
     def refusal(self, is_adding: bool = True) -> str:
-        """The certain overlaps in a clause, and then a sentence on the ways round them."""
-        ways = str(self.remedies(self.certain, is_adding))
-        return f"{described(map(self.summary, self.certain))}. {ways[0].upper()}{ways[1:]}."
+        """The overlaps in a clause, and then the ways round them."""
+        unsettled = [self.doubt] if self.doubt and not self.is_settled else []
+        overlaps = [*unsettled, *self.certain]
+        ways = str(self.remedies(overlaps, is_adding))
+        beyond = (
+            ". No rows that could be dropped are sure to leave everyone once" if unsettled else ""
+        )
+        return f"{described(map(self.summary, overlaps))}{beyond}. {ways[0].upper()}{ways[1:]}."
 
     def summary(self, overlap: Overlap) -> OverlapSummary:
         panel, series = self.panel, self.mask([overlap])
@@ -92,21 +103,23 @@ class DoubleCounts:
         """The ways round some overlaps. `is_adding` says that `add_up` has been passed already."""
         add_up: dict[str, object] = {} if is_adding else {"add_up": True}
         leaving_out = self._leaving_out(overlaps)
-        alone: dict[str, object] = {}
-        first = self.mask(overlaps[:1])
-        if overlaps[0].covers_everyone and (labels := self.panel.labels_for(first, "where")):
-            alone = (add_up if first.sum() > 1 else {}) | {"where": self.selection.keeping(labels)}
-        return Remedies(add_up | leaving_out if leaving_out else {}, alone)
+        tiers = (self.panel.mask(each.tier) for each in overlaps if each.tier is not None)
+        alone = (
+            (add_up if tier.sum() > 1 else {}) | {"where": self.selection.keeping(labels)}
+            for tier in tiers
+            if (labels := self.panel.labels_for(tier, "where"))
+        )
+        return Remedies(next(alone, {}), add_up | leaving_out if leaving_out else {})
 
     def _leaving_out(self, overlaps: Sequence[Overlap]) -> dict[str, object]:
         """The keyword that leaves some overlaps out of a sum, if any does."""
-        if any(each.tiers > 1 for each in overlaps):
-            return {}
-        # A suspect is found among what the certain ones leave, so those must go too.
+        # A doubt is found among what the certain ones leave, so those must go too.
         labels = self.panel.labels_for(self.mask([*self.certain, *overlaps]), "exclude")
-        if overlaps[0].is_certain and (not labels or sum(map(len, labels.values())) > _MOST_LABELS):
-            return {"totals": "drop"}
-        return {"exclude": self.selection.leaving_out(labels)} if labels else {}
+        if overlaps[0] is self.doubt and self.doubt.role in _DOUBTS_OF_THE_REST:
+            return {}
+        if labels and sum(map(len, labels.values())) <= _MOST_LABELS:
+            return {"exclude": self.selection.leaving_out(labels)}
+        return {} if overlaps[0] is self.doubt else {"totals": "drop"}
 
     def mask(self, overlaps: Sequence[Overlap]) -> np.ndarray:
         """Whether each series belongs to one of some overlaps."""

@@ -1,14 +1,19 @@
 """The search for series that count the same people as others: totals, subtotals and tiers.
 
 A *tier* is a set of series that covers everyone once, as the states of a country do, and as its
-counties do again. Each finder below looks for one layout that agencies use. Labels and sizes only
-suggest which series to compare, by rules of thumb, and `agreement` decides by the numbers.
+counties do again. There are three ways to repeat people, and a finder for each:
+
+    _leaders    within a group, one label is the sum of the others
+    _tiers      a few rows reach the same sum as many
+    _sums       one row is the sum of some others
+
+Labels, order and sizes only suggest what to compare, and `agreement` decides by the numbers.
 """
 
 import enum
 import itertools
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,180 +21,159 @@ import pandas as pd
 from epidrift.data.cells.columns import factorize_rows
 from epidrift.data.cells.numbers import is_missing
 from epidrift.data.cells.vocabulary import age_band, names_a_total
-from epidrift.data.totals.agreement import agreement
+from epidrift.data.totals.agreement import VERY_NEAR, Evidence, agreement
 from epidrift.data.totals.panel import Panel
+from epidrift.data.totals.series import MOST_TIERS
 
 # With no proof, a tier is suspected only beside one of this many times its rows.
 _FINER_BY = 1.5
-# A tier is taken to repeat a grouping's finer rows if this share of its series have some.
-_SHARE_WITH_FINER = 0.5
 # The parts of a heading end where they reach this share of it, and must match it within the second.
-_REACHED, _HEADING_SLACK = 0.999, 0.02
-# Headings over all the parts have half of the sum of all rows. They must have nearly that.
-_SHARE_OF_HEADINGS = 0.4
+# Headings over all the parts have half of the sum of all rows, and must have nearly that.
+_REACHED, _HEADING_SLACK, _SHARE_OF_HEADINGS = 0.999, 0.02, 0.4
 # A series is a sum of others if rounding its regression weights to 0 or 1 moves under this share.
-_ROUNDING_SLACK = 0.1
-# A series with less than this share of its squared norm outside the basis adds only rounding error.
-_RANK_TOLERANCE = 1e-10
-# A hidden total has 2 to 4 tiers below it, and the next largest series has under this share of it.
-_HIDDEN_TIERS, _NEXT_LARGEST = range(2, 5), 0.9
-# This breaks a tie between shares, and changes no other order.
-_TIE_BREAK = 1e-9
-_TINY = np.finfo(float).tiny
+# The ridge, a share of each squared norm, lets series that are such sums stand among the others.
+_ROUNDING_SLACK, _RIDGE = 0.1, 1e-10
+# A hidden total has up to 4 tiers below it, and the next largest series has under this share of it.
+_HIDDEN_TIERS, _NEXT_LARGEST = 4, 0.9
+# Rows that were chosen because their sizes match need a hundred times the usual odds.
+_CHOSEN = np.log(100)
+# No more rows than this are tried as sums, to bound the work.
+_MOST_SUMS = 400
+# This breaks a tie between shares, and changes no other order. It also keeps 0/0 away.
+_TINY = 1e-12
 
 
 class Role(enum.Enum):
     """What the series of an overlap look like."""
 
-    TOTAL = "the total of the others"
-    SUBTOTAL = "a sum of other rows"
-    TIER = "the same people as finer rows"
-    COPY = "a copy of other rows"
-    TOTAL_OF_TIERS = "the total, and the others like {tiers} tiers that each add up to it"
-    NAMED_TOTAL = "a total by its name"
+    TOTAL = "looks like the total of the others"
+    SUBTOTAL = "looks like a sum of other rows"
+    SUM_OF_LARGE = "looks like a sum of large rows, with too few dates to check the small ones"
+    TIER = "looks like the same people as finer rows"
+    COPY = "looks like a copy of other rows"
+    TOTAL_OF_TIERS = (
+        "looks like the total, and the others like {tiers} tiers that each add up to it"
+    )
+    EXCEEDED = "looks like everyone, and the rows that are no totals add up to more"
+    NAMED_TOTAL = "looks like a total by its name"
+    HALF = "has about half of the sum or more, so it may be a total of the others"
 
 
-@dataclass(frozen=True)
-class Overlap:
+class Overlap(NamedTuple):
     """Some series that repeat the people of others."""
 
     series: pd.Index
     """Their numbers, as in `Panel.numbers`."""
     role: Role
-    is_certain: bool
-    covers_everyone: bool = False
-    """Whether they are a tier, so that they can be read in place of the rest."""
+    evidence: int
+    tier: pd.Index | None = None
+    """Series that can stand for everyone, if this shows any: as a rule, these."""
     tiers: int = 1
     """How many times the rest count each of their people. Beyond 1, dropping them is no cure."""
 
 
-def find_overlaps(panel: Panel) -> list[Overlap]:
-    """The certain overlaps, each found among the series that the last left. Then one suspect."""
+def find_overlaps(panel: Panel) -> tuple[list[Overlap], Overlap | None]:
+    """The certain overlaps, each among the series that the last left, and any doubt of the rest."""
+    if not panel.groupings:
+        return [], None
     found: list[Overlap] = []
     rest = panel
-    while overlap := _next_overlap(rest):
-        theirs = rest.mask(overlap.series)
-        inside = rest.without(~theirs)
-        if overlap.covers_everyone and _next_overlap(inside):  # It covers some twice.
-            overlap = replace(overlap, covers_everyone=False)
+    while (overlap := _strongest(rest)) and overlap.evidence == Evidence.CERTAIN:
         found.append(overlap)
-        if not overlap.is_certain:
-            break
-        rest = rest.without(theirs)
-        # Parts that add up to a total hold no second one.
-        if overlap.covers_everyone and agreement(inside.sum(), rest.sum()).likely:
-            return found
-    return [*_total_of_hidden_tiers(panel, rest), *found] or _total_by_name(panel)
+        rest = rest.only(~rest.mask(overlap.series))
+        for tier in (panel.only(panel.mask(each.tier)) for each in found if each.tier is not None):
+            # Parts that add up to a total hold no second one, unless the total does too.
+            if agreement(tier.sum(), rest.sum()) == Evidence.CERTAIN and not _strongest(tier):
+                return found, None
+    doubts = [*_beyond_the_total(panel, rest, found), *filter(None, [overlap]), *_by_name(rest)]
+    return found, max(doubts, key=lambda each: each.evidence, default=None)
 
 
-def _next_overlap(panel: Panel) -> Overlap | None:
-    """The first certain overlap that any finder gives, or else the first suspect."""
-    if not panel.groupings:
-        return None
-    suspect = None
-    for overlap in itertools.chain(
-        _grand_total(panel),
-        _subtotals(panel),
-        _labelled_tiers(panel),
-        _headings(panel),
-        _wide_age_bands(panel),
-        _sums_of_any(panel),
-        _largest_rows(panel),
-        _copies(panel),
-    ):
-        if overlap.is_certain:
+def _strongest(panel: Panel) -> Overlap | None:
+    """The first certain overlap, or else the likeliest."""
+    best = None
+    for overlap in _candidates(panel) if panel.groupings else ():
+        if overlap.evidence == Evidence.CERTAIN:
             return overlap
-        suspect = suspect or overlap
-    return suspect
+        if overlap.evidence > (best.evidence if best else Evidence.NONE):
+            best = overlap
+    return best
 
 
-def _subtotal(panel: Panel, series: np.ndarray, is_certain: bool = True) -> Overlap:
-    return Overlap(panel.numbers[series], Role.SUBTOTAL, is_certain)
+def _candidates(panel: Panel) -> Iterator[Overlap]:
+    """What the finders give. Those that labels suggest come before those that only sizes do."""
+    yield from _leaders(panel)
+    yield from _tiers(panel, [*panel.groupings, *_implied_groupings(panel)])
+    yield from _sums(panel)
+    for overlap in _tiers(panel, _groupings_by_size(panel), log_trials=_CHOSEN):
+        if overlap.evidence == Evidence.CERTAIN:  # Less is to be expected by chance.
+            yield overlap
 
 
-def _tier(
-    panel: Panel, series: np.ndarray, role: Role, is_certain: bool, covers_everyone: bool = True
-) -> Overlap:
-    """The overlap of a coarse tier. It omits any region with no finer rows, which must stay."""
-    repeated = series.copy()
-    for groups in panel.groupings:
-        has_finer = np.isin(groups, groups[~series])
-        if has_finer[series].mean() >= _SHARE_WITH_FINER:
-            repeated &= has_finer
-    if not repeated.any() or np.array_equal(repeated, series):
-        return Overlap(panel.numbers[series], role, is_certain, covers_everyone)
-    return Overlap(panel.numbers[repeated], role, is_certain)
+def _repeated(panel: Panel, series: np.ndarray) -> pd.Index:
+    """The numbers of a coarse tier, but for regions with no finer rows, which must stay."""
+    finer = [np.isin(groups, groups[~series]) for groups in panel.groupings]
+    # A column names those regions if half of the tier's labels in it have finer rows.
+    repeated = np.all([series, *(each for each in finer if np.median(each[series] * 1))], axis=0)
+    return panel.numbers[repeated if repeated.any() else series]
 
 
-def _grand_total(panel: Panel) -> Iterator[Overlap]:
-    """The largest label of a column against all the others, of which there are two at least."""
-    for groups in (each for each in panel.groupings if each.max() >= 2):
-        largest, second = (groups == each for each in panel.largest_first(groups)[:2])
-        total = panel.sum(largest)
-        # Some files give the total twice, at the top and at the bottom.
-        second_and_rest = np.stack([panel.sum(second), panel.sum(~largest & ~second)])
-        if groups.max() > 2 and agreement(total, second_and_rest).certain.all():
-            yield _subtotal(panel, largest | second)
-        parts = panel.sum(~largest)
-        likely, certain = agreement(total, parts)
-        if not likely and (suppressed := panel.most_suppressed(~largest)).any():
-            shown = np.nan_to_num(parts)
-            likely = agreement(total, np.clip(total, shown, shown + suppressed)).likely
-        if likely:
-            yield _tier(panel, largest, Role.TOTAL, bool(certain))
-
-
-def _subtotals(panel: Panel) -> Iterator[Overlap]:
-    """Within each outer group (a country, say), the largest inner label against the others."""
-    tried = set()
-    for outer, inner in itertools.permutations(panel.groupings, 2):
-        outer_count = outer.max() + 1
-        cells, cell_count = factorize_rows([outer, inner], len(outer))
-        key = outer.tobytes(), cells.tobytes()
-        if cell_count < outer_count + 2 or key in tried:  # A subtotal has two parts at least.
-            continue
-        tried.add(key)
-        # Between equal rows, the label that is larger elsewhere is the total.
-        size = panel.shares_by(cells)[cells] + _TIE_BREAK * panel.shares_by(inner)[inner]
-        leaders = pd.Series(size).groupby(outer).idxmax().to_numpy()
-        is_leading = cells == cells[leaders][outer]
-        totals = panel.sums_by(np.where(is_leading, outer, -1), outer_count)
-        parts = panel.sums_by(np.where(is_leading, -1, outer), outer_count)
-        likely, certain = agreement(totals, parts)
+def _leaders(panel: Panel) -> Iterator[Overlap]:
+    """The largest label of a column against two or more others: in all, then in each group."""
+    everything = np.zeros(len(panel.labels), int)
+    for outer, inner in itertools.product([everything, *panel.groupings], panel.groupings):
+        cells, _ = factorize_rows([outer, inner], len(outer))
         has_two_parts = pd.Series(cells).groupby(outer).nunique().to_numpy() > 2
-        if (certain & has_two_parts).any():
-            # A group too small to tell goes with those whose total has the same label.
-            chosen = certain | (likely & np.isin(inner[leaders], inner[leaders][certain]))
-            yield _subtotal(panel, is_leading & chosen[outer])
-
-
-def _labelled_tiers(panel: Panel) -> Iterator[Overlap]:
-    """A group of few rows against one of many that reaches the same sum."""
-    for groups in [*panel.groupings, *_implied_groupings(panel)]:
-        sizes = np.bincount(groups)
-        if len(sizes) > 8 or sizes.min() == sizes.max():  # Tiers are few, and differ in size.
+        if not has_two_parts.any():
             continue
+        # Between equal rows, the label that is larger elsewhere is the total.
+        size = panel.shares_by(cells)[cells] + _TINY * panel.shares_by(inner)[inner]
+        leaders = pd.Series(size).groupby(outer).idxmax().to_numpy()
+        leads = cells == cells[leaders][outer]
+        sums = panel.sums_by(outer + len(leaders) * ~leads, 2 * len(leaders))
+        evidence = agreement(sums[: len(leaders)], sums[len(leaders) :])
+        certain = evidence == Evidence.CERTAIN
+        if outer is everything:
+            role = Role.HALF if evidence[0] == Evidence.LARGE_ENOUGH else Role.TOTAL
+            yield Overlap(_repeated(panel, leads), role, evidence[0], panel.numbers[leads])
+        elif (certain & has_two_parts).any():
+            # A group too small to tell goes with those whose total has the same label.
+            alike = (evidence >= Evidence.NEAR) & np.isin(inner[leaders], inner[leaders][certain])
+            # If every group has that label, its rows are a tier.
+            mates = inner == inner[leaders][certain][0]
+            tier = panel.numbers[mates] if np.bincount(outer, mates).all() else None
+            numbers = panel.numbers[leads & alike[outer]]
+            yield Overlap(numbers, Role.SUBTOTAL, Evidence.CERTAIN, tier)
+
+
+def _tiers(
+    panel: Panel, groupings: Iterable[np.ndarray], log_trials: float = 0
+) -> Iterator[Overlap]:
+    """A group of few rows against one of many that reaches the same sum."""
+    for groups in (each for each in groupings if 0 < each.max() < MOST_TIERS):
+        sizes, sums = np.bincount(groups), panel.sums_by(groups)
         coarse, fine = np.nonzero(sizes[:, None] < sizes)
-        sums = panel.sums_by(groups)
-        likely, certain = agreement(sums[coarse], sums[fine])
-        suspected = likely.all() & (_FINER_BY * sizes[coarse] <= sizes[fine])
-        candidates = coarse[certain if certain.any() else suspected]
-        if len(candidates):
-            coarsest = candidates[sizes[candidates].argmin()]
-            covers_everyone = bool(agreement(sums[coarsest], sums).likely.all())
-            yield _tier(panel, groups == coarsest, Role.TIER, bool(certain.any()), covers_everyone)
+        evidence = agreement(sums[coarse], sums[fine], log_trials)
+        # Short of certainty, all the groups must agree.
+        is_doubtful = (evidence >= Evidence.NEAR).all() & (_FINER_BY * sizes[coarse] <= sizes[fine])
+        if len(pairs := np.flatnonzero((evidence == Evidence.CERTAIN) | is_doubtful)):
+            best = min(pairs, key=lambda pair: (-evidence[pair], sizes[coarse[pair]]))
+            # Everyone is in this group, or in a coarser one, if no other group is larger.
+            may_be_all = (sizes < sizes[coarse[best]]) | (np.arange(len(sizes)) == coarse[best])
+            tops = np.flatnonzero(may_be_all & agreement(sums[:, None], sums).all(axis=1))
+            tier = panel.numbers[groups == tops[sizes[tops].argmin()]] if len(tops) else None
+            repeated = _repeated(panel, groups == coarse[best])
+            yield Overlap(repeated, Role.TIER, evidence[best], tier)
 
 
 def _implied_groupings(panel: Panel) -> Iterator[np.ndarray]:
     """Tiers that no column names: by which labels are blank or largest, or by a code's length."""
-    count = len(panel.labels)
-    columns = [column for _, column in panel.labels.items()]
+    count, columns = len(panel.labels), [column for _, column in panel.labels.items()]
     yield factorize_rows(map(_is_blank_or_total, columns), count)[0]
-    is_largest = [groups == panel.largest_first(groups)[0] for groups in panel.groupings]
-    yield factorize_rows(is_largest, count)[0]
+    yield factorize_rows([panel.ranks(groups) == 0 for groups in panel.groupings], count)[0]
     for column in columns:
-        if any(map(_code_length, column.iloc[-20:])):  # The last rows show whether it has codes.
-            yield factorize_rows([column.map(_code_length)], count)[0]
+        # A code such as ES511 grows from tier to tier.
+        yield pd.factorize(column.map(lambda label: len(label) * label[-1:].isdigit()))[0]
 
 
 def _is_blank_or_total(labels: pd.Series) -> pd.Series:
@@ -198,152 +182,135 @@ def _is_blank_or_total(labels: pd.Series) -> pd.Series:
     return labels.isin([label for label in commonest if is_missing(label) or names_a_total(label)])
 
 
-def _code_length(label: str) -> int:
-    """The length of a code such as ES511, which grows from tier to tier. A name has 0."""
-    return len(label) if label[-1:].isdigit() else 0
+def _groupings_by_size(panel: Panel) -> Iterator[np.ndarray]:
+    """Tiers that only sizes suggest: a total given twice, or the few rows that have half of all."""
+    ranks = panel.ranks(panel.finest)
+    yield np.minimum(ranks, 2)
+    few = abs(np.cumsum(panel.shares_by(ranks)) - panel.shares.sum() / 2).argmin() + 1
+    if 1 < few <= (ranks.max() + 1) / 3:
+        yield (ranks >= few).astype(int)
 
 
-def _headings(panel: Panel) -> Iterator[Overlap]:
+class _Sums(NamedTuple):
+    """Some groups of series, each with the other groups that it may be the sum of."""
+
+    groups: np.ndarray
+    wholes: np.ndarray
+    parts: np.ndarray
+    """A mask of the groups for each of the `wholes`."""
+    needed: Evidence
+    """Less than this is to be expected by chance, given how they were chosen."""
+    log_trials: np.ndarray | float = 0
+    role: Role = Role.SUBTOTAL
+
+
+def _sums(panel: Panel) -> Iterator[Overlap]:
+    """Rows against the parts that their order, their ages, a regression or their size suggest."""
+    tried = itertools.chain(_headings(panel), _age_bands(panel), _regressed(panel), _twins(panel))
+    for groups, wholes, parts, needed, log_trials, role in tried:
+        sums = panel.sums_by(groups)
+        evidence = agreement(sums[wholes], np.tensordot(parts, np.nan_to_num(sums), 1), log_trials)
+        if len(wholes) and (best := evidence.max()) >= needed:
+            # Made-up data have copies too, so one is never certain.
+            most = Evidence.SHARED_NOISE if role is Role.COPY else Evidence.CERTAIN
+            numbers = panel.numbers[np.isin(groups, wholes[evidence == best])]
+            yield Overlap(numbers, role, np.clip(best, Evidence.NEAR, most))
+
+
+def _headings(panel: Panel) -> Iterator[_Sums]:
     """Rows that each stand above a run of their parts, as in a printed table, or each below."""
-    groups = panel.finest
-    rows = np.arange(groups.max() + 1)
-    all_sums, all_shares = panel.sums_by(groups), panel.shares_by(groups)
-    for order in (rows, rows[::-1]):
-        sums, shares = all_sums[order], all_shares[order]
+    for groups in (panel.finest, panel.finest.max() - panel.finest):
+        shares = panel.shares_by(groups)
+        rows, reach = np.arange(len(shares)), np.cumsum(shares)
         # The run under each row ends where the shares have added up to its own.
-        reach = np.cumsum(shares)
         ends = np.minimum(np.searchsorted(reach, reach + _REACHED * shares), rows[-1])
-        heads = np.flatnonzero((ends > rows) & (shares > 0))[:1000]  # to bound the work
-        mismatch = abs(reach[ends] - reach - shares)
-        heads = heads[mismatch[heads] < _HEADING_SLACK * shares[heads]]
-        running = np.nancumsum(sums, axis=0)
-        heads = heads[agreement(sums[heads], running[ends[heads]] - running[heads]).certain]
-        with_two_parts = np.count_nonzero(ends[heads] > heads + 1)
-        if with_two_parts > 1 and shares[heads].sum() > _SHARE_OF_HEADINGS:
-            yield _subtotal(panel, np.isin(groups, order[heads]))
+        heads = rows[abs(reach[ends] - reach - shares) < _HEADING_SLACK * shares]
+        heads = heads[np.argsort(-shares[heads])[:_MOST_SUMS]]
+        parts = (heads[:, None] < rows) & (rows <= ends[heads, None])
+        if (parts.sum(axis=1) > 1).sum() > 1 and shares[heads].sum() > _SHARE_OF_HEADINGS:
+            yield _Sums(groups, heads, parts, needed=Evidence.CERTAIN)
 
 
-def _wide_age_bands(panel: Panel) -> Iterator[Overlap]:
+def _age_bands(panel: Panel) -> Iterator[_Sums]:
     """Ages such as 0-59 and 60+, beside the five-year bands that they hold."""
-    for _, column in panel.labels.items():
-        bands = {label: band for label in column.unique()[:100] if (band := age_band(label))}
-        inside = {
-            label: [
-                other
-                for other, (start, end) in bands.items()
-                if low <= start and end <= high and other != label
-            ]
-            for label, (low, high) in bands.items()
-        }
-        for label, narrower in inside.items():
-            narrowest = [each for each in narrower if not inside[each]]
-            if len(narrowest) > 1:
-                wide = (column == label).to_numpy()
-                parts = panel.sum(column.isin(narrowest).to_numpy())
-                # The labels overlap, so a tenth of the usual odds is asked of the numbers.
-                certain = agreement(panel.sum(wide), parts, log_trials=-np.log(10)).certain
-                yield _subtotal(panel, wide, bool(certain))
+    for groups, labels in (pd.factorize(column) for _, column in panel.labels.items()):
+        if len(labels) <= _MOST_SUMS:
+            low, high = np.array([age_band(label) or (np.nan, np.nan) for label in labels]).T
+            holds = (low[:, None] <= low) & (high <= high[:, None]) & ~np.eye(len(low), dtype=bool)
+            parts = holds & ~holds.any(axis=1)  # the narrowest
+            wholes = np.flatnonzero(parts.sum(axis=1) > 1)
+            # The labels overlap, which is a doubt already, and worth odds of ten.
+            yield _Sums(groups, wholes, parts[wholes], Evidence.NONE, log_trials=-np.log(10))
 
 
-def _sums_of_any(panel: Panel) -> Iterator[Overlap]:
+def _regressed(panel: Panel) -> Iterator[_Sums]:
     """Any row that is a sum of smaller ones, such as a union of countries.
 
-    From the smallest up, each row is regressed on the *basis*: the earlier rows that are no sums.
-    Weights near 0 and 1 name its parts. The normal equations are solved by the inverse of the
-    Cholesky factor of the basis's Gram matrix, which grows by a row whenever the basis does.
+    Each row is regressed on all the smaller ones, and weights near 0 and 1 name its parts. Those
+    regressions are the rows of the inverse of the Cholesky factor of the Gram matrix. A sum among
+    the regressors may hide a larger one, which shows once the first has been taken out.
     """
-    groups = panel.finest
-    sums, shares = panel.sums_by(groups), panel.shares_by(groups)
-    changes = _scaled_changes(sums)
-    # Regression needs more observations than regressors: twice as many are asked for.
-    room = min(changes.any(axis=0).sum() // 2, 400)  # The cap bounds the work.
-    order = np.argsort(shares, kind="stable")[max(len(shares) - room, 0) :]
-    gram = changes[order] @ changes[order].T
-    inverse_factor = np.zeros_like(gram)
-    basis: list[int] = []
-    certain_sums: list[int] = []
-    likely_sums: list[int] = []
-    for at, group in enumerate(order):
-        size = len(basis)
-        coordinates = inverse_factor[:size, :size] @ gram[basis, at]
-        weights = coordinates @ inverse_factor[:size, :size]
-        is_part = weights.round() >= 1
-        rounding = abs(weights - is_part) @ shares[order[basis]]
-        if is_part.sum() > 1 and rounding < _ROUNDING_SLACK * shares[group]:
-            parts = np.nansum(sums[order[basis][is_part]], axis=0)
-            # The parts were chosen from all 2^size subsets of the basis.
-            likely, certain = agreement(sums[group], parts, log_trials=size * np.log(2))
-            if likely:
-                (certain_sums if certain else likely_sums).append(group)
-                continue
-        residual = gram[at, at] - coordinates @ coordinates
-        if residual > _RANK_TOLERANCE * gram[at, at]:
-            inverse_factor[size, : size + 1] = np.append(-weights, 1) / np.sqrt(residual)
-            basis.append(at)
-    if found := certain_sums or likely_sums:
-        yield _subtotal(panel, np.isin(groups, found), is_certain=bool(certain_sums))
-
-
-def _scaled_changes(sums: np.ndarray) -> np.ndarray:
-    """The changes of each series in one row, with all columns on one scale.
-
-    Changes tell series apart better than levels, which rise and fall together.
-    """
-    changes = np.diff(np.nan_to_num(sums), prepend=0)
+    groups = panel.ranks(panel.finest).max() - panel.ranks(panel.finest)  # from the smallest up
+    # Changes tell series apart better than levels, which rise and fall together.
+    changes = np.diff(np.nan_to_num(panel.sums_by(groups)), prepend=0)
     changes /= np.maximum(abs(changes).max(axis=(0, 2), keepdims=True), _TINY)
-    return changes.reshape(len(sums), -1)
+    # Regression needs more observations than regressors: twice as many are asked for.
+    first = max(len(changes) - min(changes.any(axis=0).sum() // 2, _MOST_SUMS), 0)
+    gram = np.tensordot(changes[first:], changes[first:], ((1, 2), (1, 2)))
+    ridge = np.diag(_RIDGE * (gram.diagonal() + _TINY))
+    inverse = np.linalg.inv(np.linalg.cholesky(gram + ridge))
+    weights = np.pad(-np.tril(inverse / inverse.diagonal()[:, None], -1), ((0, 0), (first, 0)))
+    parts, shares = weights.round() >= 1, panel.shares_by(groups)
+    is_round = abs(weights - parts) @ shares < _ROUNDING_SLACK * shares[first:]
+    rows = np.flatnonzero(is_round & (parts.sum(axis=1) > 1))
+    # The parts of a row were chosen from all the subsets of those before it.
+    role = Role.SUM_OF_LARGE if first else Role.SUBTOTAL
+    yield _Sums(groups, first + rows, parts[rows], Evidence.NEAR, rows * np.log(2), role)
 
 
-def _largest_rows(panel: Panel) -> Iterator[Overlap]:
-    """The few largest rows, which have half of all, against the many others."""
-    groups = panel.finest
-    order, shares = panel.largest_first(groups), panel.shares_by(groups)
-    few = abs(np.cumsum(shares[order]) - shares.sum() / 2).argmin() + 1
-    if 1 < few <= len(order) / 3:
-        tier = np.isin(groups, order[:few])
-        # They were chosen to match, so a hundred times the usual odds are asked.
-        if agreement(panel.sum(tier), panel.sum(~tier), log_trials=np.log(100)).certain:
-            yield Overlap(panel.numbers[tier], Role.TIER, is_certain=True, covers_everyone=True)
+def _twins(panel: Panel) -> Iterator[_Sums]:
+    """Each label, and each series, with the next larger, of which it may be a copy."""
+    for groups in map(panel.ranks, [*panel.groupings, np.arange(len(panel.labels))]):
+        parts = np.eye(min(groups.max(), _MOST_SUMS), groups.max() + 1)
+        yield _Sums(groups, np.arange(len(parts)) + 1, parts, Evidence.CERTAIN, _CHOSEN, Role.COPY)
 
 
-def _copies(panel: Panel) -> Iterator[Overlap]:
-    """Two labels with the same counts. Made-up data have them too, so this is never certain."""
-    for groups in panel.groupings:
-        order = panel.largest_first(groups)[:50]  # to bound the work
-        sums = panel.sums_by(pd.Index(order).get_indexer(groups))
-        copies = order[1:][agreement(sums[1:], sums[:-1]).certain]
-        if len(copies):
-            yield Overlap(panel.numbers[np.isin(groups, copies)], Role.COPY, is_certain=False)
+def _beyond_the_total(panel: Panel, rest: Panel, found: list[Overlap]) -> Iterator[Overlap]:
+    """The doubts of a `rest` that is more than everyone, though no finder can say which rows are.
+
+    Everyone is a tier that was `found`, or else may be the largest row of the file.
+    """
+    bounds = [each.tier for each in found if each.tier is not None]
+    for tier in bounds:
+        if not agreement(panel.sum(panel.mask(tier)), rest.sum(), slack=VERY_NEAR):
+            yield Overlap(tier, Role.EXCEEDED, Evidence.SHARED_NOISE, tier)
+    # With no such bound, only a search of all the rows shows that they are distinct.
+    if not bounds:
+        partial = (each for each in found if each.role is Role.SUM_OF_LARGE)
+        yield from (each._replace(evidence=Evidence.NEAR) for each in partial)
+    ranks, is_kept = panel.ranks(panel.finest), panel.mask(rest.numbers)
+    largest, others = ranks == 0, is_kept & (ranks > 0)
+    first, second = panel.shares_by(ranks)[:2]
+    ratio = panel.shares[others].sum() / max(first, _TINY)
+    tiers, total = round(ratio), panel.numbers[largest]
+    if tiers == 1 and found and is_kept[largest].all():
+        # In a file that has totals, being large enough is a reason to doubt.
+        if agreement(panel.sum(largest), panel.sum(others)):
+            yield Overlap(total, Role.HALF, Evidence.NEAR, total)
+    elif 1 < tiers <= min(_HIDDEN_TIERS, others.sum() / 3) and second < _NEXT_LARGEST * first:
+        parts = panel.sum(others) / tiers
+        evidence = agreement(panel.sum(largest), parts, np.log(_HIDDEN_TIERS - 1), VERY_NEAR)
+        # A subtotal that was dropped shares its noise with its own parts, so it must match too.
+        may_be_all = is_kept[largest].all() or abs(ratio / tiers - 1) < VERY_NEAR
+        if evidence == Evidence.CERTAIN or (evidence >= Evidence.NEAR and may_be_all):
+            yield Overlap(total, Role.TOTAL_OF_TIERS, int(evidence), total, tiers)
 
 
-def _total_of_hidden_tiers(panel: Panel, rest: Panel) -> Iterator[Overlap]:
-    """A total that is a half, a third or a quarter of the `rest`, whose tiers were not found."""
-    if not panel.groupings:
-        return
-    shares = panel.shares_by(panel.finest)
-    largest = panel.finest == shares.argmax()
-    others = ~largest & panel.mask(rest.numbers)
-    tiers = round(panel.shares[others].sum() / max(shares.max(), _TINY))
-    stands_out = np.sort(shares)[-2] < _NEXT_LARGEST * shares.max()
-    if tiers in _HIDDEN_TIERS and others.sum() >= 3 * tiers and stands_out:
-        likely, certain = agreement(
-            panel.sum(largest), panel.sum(others) / tiers, np.log(len(_HIDDEN_TIERS)), strict=True
-        )
-        if likely:
-            yield Overlap(
-                panel.numbers[largest],
-                Role.TOTAL_OF_TIERS,
-                is_certain=bool(certain),
-                covers_everyone=True,
-                tiers=tiers,
-            )
-
-
-def _total_by_name(panel: Panel) -> list[Overlap]:
-    """A label such as "Total", which raises a doubt even where the numbers do not bear it out."""
+def _by_name(panel: Panel) -> Iterator[Overlap]:
+    """A label such as "Total" raises a doubt by itself, and a strong one if it is the largest."""
     for _, column in panel.labels.items():
-        labels = column.unique()
-        if len(labels) > 1 and (totals := list(filter(names_a_total, labels))):
-            numbers = panel.numbers[column.isin(totals)]
-            return [Overlap(numbers, Role.NAMED_TOTAL, is_certain=False, covers_everyone=True)]
-    return []
+        groups, labels = pd.factorize(column)
+        if len(labels) > 1 and (named := column.isin(filter(names_a_total, labels))).any():
+            is_largest = named[panel.ranks(groups) == 0].all()
+            evidence = Evidence.SHARED_NOISE if is_largest else Evidence.LARGE_ENOUGH
+            yield Overlap(panel.numbers[named], Role.NAMED_TOTAL, evidence, panel.numbers[named])

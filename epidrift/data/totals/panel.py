@@ -3,6 +3,7 @@
 A *grouping* is an array with a group's number for each series. A set of series is a boolean mask.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal, Self
@@ -10,8 +11,6 @@ from typing import Literal, Self
 import numpy as np
 import pandas as pd
 
-from epidrift.data.cells.columns import as_text
-from epidrift.data.cells.vocabulary import names_counts
 from epidrift.data.tables.records import Records
 from epidrift.data.tables.selection import Labels
 from epidrift.data.totals.series import SeriesIndex
@@ -19,8 +18,6 @@ from epidrift.data.totals.series import SeriesIndex
 # These bound the work. A long file gives its fullest times, and a wide one its first columns.
 _MOST_VALUES, _MOST_COLUMNS = 250_000, 6
 _FEWEST_TIMES = 10
-# Agencies suppress the counts under a threshold, which is taken to lie in this range.
-_LOWEST_SUPPRESSION, _HIGHEST_SUPPRESSION = 3, 12
 
 
 @dataclass(frozen=True)
@@ -35,8 +32,7 @@ class Panel:
     @classmethod
     def of(cls, records: Records, series: SeriesIndex) -> Self:
         """The panel of all the series, on as many of the times as the bounds allow."""
-        names = [name for name in records.counts if name not in series.keys]
-        names = (list(filter(names_counts, names)) or names)[:_MOST_COLUMNS]
+        names = series.counted(records)[:_MOST_COLUMNS]
         most_times = max(_MOST_VALUES // series.count // len(names), _FEWEST_TIMES)
         fullest = np.sort(np.argsort(-records.per_time, kind="stable")[:most_times])
         places = pd.Index(fullest).get_indexer(range(len(records.times)))  # -1 for the others
@@ -51,22 +47,18 @@ class Panel:
         values = np.repeat(np.where(has_begun & goes_on, 0, np.nan)[:, None], len(names), axis=1)
         for column, name in enumerate(names):
             values[rows, column, times] = records.counts[name][used]
+        return cls(values, series.labels(records))
 
-        example = np.empty(series.count, int)  # one row of labels for each series
-        example[series.codes] = records.label_places
-        labels = {header: list(as_text(key.iloc[example])) for header, key in series.keys.items()}
-        return cls(values, pd.DataFrame(labels, range(series.count), dtype=object))
-
-    def without(self, series: np.ndarray) -> Self:
-        """The panel of the other series, which keep their numbers."""
-        return type(self)(self.values[~series], self.labels[~series])
+    def only(self, series: np.ndarray) -> Self:
+        """The panel of some series, which keep their numbers."""
+        return type(self)(self.values[series], self.labels[series])
 
     @property
     def numbers(self) -> pd.Index:
         """The number of each series, which is the same in every panel of one file."""
         return self.labels.index
 
-    def mask(self, numbers: pd.Index | list[int]) -> np.ndarray:
+    def mask(self, numbers: Iterable[int] | None) -> np.ndarray:
         return self.labels.index.isin(numbers)
 
     @cached_property
@@ -95,12 +87,12 @@ class Panel:
     def shares_by(self, groups: np.ndarray) -> np.ndarray:
         return np.bincount(groups, self.shares)
 
-    def largest_first(self, groups: np.ndarray) -> np.ndarray:
-        """The numbers of the groups, by falling share."""
-        return np.argsort(-self.shares_by(groups), kind="stable")
+    def ranks(self, groups: np.ndarray) -> np.ndarray:
+        """The same grouping, with the groups numbered from the largest down."""
+        return np.argsort(np.argsort(-self.shares_by(groups), kind="stable"))[groups]
 
     def sums_by(self, groups: np.ndarray, count: int = 0) -> np.ndarray:
-        """The sum of each group, of shape (count, column, time). Group -1 is left out.
+        """The sum of each group, of shape (count, column, time).
 
         A blank counts as 0, unless the whole group is blank. `count` is by default that in use.
         """
@@ -113,15 +105,6 @@ class Panel:
         values = self.values[series]
         return np.where(np.isnan(values).all(axis=0), np.nan, np.nansum(values, axis=0))
 
-    def most_suppressed(self, series: np.ndarray) -> np.ndarray:
-        """The most that the blanks of some series can hold together, if they stand for <5, say.
-
-        The least count that a column shows gives its threshold. The shape is (column, time).
-        """
-        least = np.where(self.values > 0, self.values, np.inf).min(axis=(0, 2))[:, None]
-        is_threshold = (least >= _LOWEST_SUPPRESSION) & (least <= _HIGHEST_SUPPRESSION)
-        return np.where(is_threshold, least - 1, 0) * np.isnan(self.values[series]).sum(axis=0)
-
     def labels_for(self, series: np.ndarray, keyword: Literal["where", "exclude"]) -> Labels | None:
         """The labels by which `where` keeps just these series, or `exclude` drops just these.
 
@@ -129,26 +112,21 @@ class Panel:
         A column can drop a series whose label in it no wanted series has.
         """
         unwanted = ~series if keyword == "where" else series
-        can_drop = {
-            header: ~column.isin(column[~unwanted]).to_numpy()
-            for header, column in self.labels.items()
-        }
+        can_drop = {h: ~each.isin(each[~unwanted]).to_numpy() for h, each in self.labels.items()}
+        if (unwanted & ~np.any(list(can_drop.values()), axis=0)).any():
+            return None
 
         def labels(header: str) -> list[str]:
-            typed = series if keyword == "where" else can_drop[header]
+            typed = series if keyword == "where" else can_drop[header] & unwanted
             return list(self.labels[header][typed].unique())
 
         def merit(header: str) -> tuple[int, int, int]:
             # Among columns that drop equally many, few labels beat many, and names beat codes.
             names = sum(label[:1].isalpha() for label in labels(header))
-            return can_drop[header].sum(), -len(labels(header)), names
+            return can_drop[header][unwanted].sum(), -len(labels(header)), names
 
         found = {}
         while unwanted.any():
-            if not any(each.any() for each in can_drop.values()):
-                return None
             best = max(can_drop, key=merit)
-            found[best] = labels(best)
-            unwanted = unwanted & ~can_drop[best]
-            can_drop = {header: each & unwanted for header, each in can_drop.items()}
+            found[best], unwanted = labels(best), unwanted & ~can_drop[best]
         return found

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from epidrift.data.cells.columns import (
+    as_text,
     count_distinct,
     distinct,
     factorize_rows,
@@ -17,9 +18,11 @@ from epidrift.data.cells.columns import (
     sample,
 )
 from epidrift.data.cells.numbers import has_leading_zero, is_missing, is_number
-from epidrift.data.cells.vocabulary import names_a_measure, names_counts
+from epidrift.data.cells.vocabulary import are_kinds, names_a_measure, names_counts
 from epidrift.data.tables.records import Records
 
+MOST_TIERS = 8
+"""A column with more labels than this tells no tiers or kinds of row apart."""
 # If this share of the records repeat a time and a series, the labels do not tell rows apart.
 _UNLABELLED_SHARE = 0.25
 # Series come and go, so there may be this many for each row of the fullest time.
@@ -28,7 +31,7 @@ _MOST_SERIES_PER_ROW = 1.5
 _REPEATS_LEFT = 0.1
 # A column with a new text in this share of its rows holds remarks or identifiers.
 _DISTINCT_SHARE = 0.9
-_FEWEST_ROWS_TO_TELL = 10
+_FEWEST_ROWS_TO_TELL, _FLAG_VALUES = 10, 2
 
 
 @dataclass(frozen=True)
@@ -47,25 +50,19 @@ class SeriesIndex:
     def of(cls, records: Records) -> Self:
         """The series by the columns of text, and by one of numbers if those leave repeats."""
         is_long = isinstance(records.label_codes, slice)
-        labels = dict(records.labels.items())
-        keys = {header: each for header, each in labels.items() if _holds_labels(each, is_long)}
-        by_text = cls._by(keys, records)
-        if not by_text.repeats.any():
-            return by_text
+        keys = {h: each for h, each in records.labels.items() if _holds_labels(each, is_long)}
+        by_text, fullest = cls._by(keys, records), records.per_time.max()
         # Regions may go by numbers, which may even have been taken for counts.
-        counts = {}
-        if len(records.labels) == len(records) and len(records.counts) > 1:
-            counts = dict(pd.DataFrame(records.counts, records.labels.index, copy=False).items())
-        fullest = records.per_time.max()
-        for name, column in (labels | counts).items():
+        for name, column in _other_columns(records, keys) if by_text.repeats.any() else ():
             most = _MOST_SERIES_PER_ROW * fullest
-            if name in keys or names_counts(name) or count_distinct(column) > most:
-                continue
-            if name in counts:  # It must then have the very same values at each of several times.
+            if name in records.counts:  # It must then have the same values at each of some times.
                 most = fullest if len(records.times) > 1 else 0
-            finer = cls._by(keys | {name: column}, records)
-            if finer.count <= most and finer.repeats.sum() <= _REPEATS_LEFT * by_text.repeats.sum():
-                return finer
+            # Under any header, two values may be a flag.
+            if count_distinct(column) <= (_FLAG_VALUES if names_counts(name) else most):
+                finer = cls._by(keys | {name: column}, records)
+                left = finer.repeats.sum() / by_text.repeats.sum()
+                if finer.count <= most and left <= _REPEATS_LEFT:
+                    return finer
         return by_text
 
     @classmethod
@@ -79,20 +76,51 @@ class SeriesIndex:
         """Whether the labels fail to tell the rows of a time apart."""
         return self.repeats.mean() >= _UNLABELLED_SHARE
 
-    def by_position(self, records: Records) -> Self:
-        """Finer series, in which the first, second, ... row of each time are each one."""
+    def told_apart(self, records: Records) -> Self:
+        """These series or, if labels fail, those of the first, second, ... row of each time."""
+        if not self.is_unlabelled:
+            return self
         position = pd.Series(self.codes).groupby([self.codes, records.time_codes]).cumcount()
         codes, count = factorize_rows([self.codes, position], len(records))
         return type(self)(codes, count, self.keys, np.zeros_like(self.repeats))
 
-    def measures(self) -> list[str]:
-        """The keys that say what is counted, such as cases in one row and deaths in the next."""
+    def labels(self, records: Records) -> pd.DataFrame:
+        """A row of texts for each series: its keys, and any number that marks its tier."""
+        example = np.empty(self.count, int)
+        example[self.codes] = records.label_places
+        texts = {header: key.iloc[example] for header, key in self.keys.items()}
+        for name, column in _other_columns(records, self.keys) if len(records.times) > 1 else ():
+            is_few = 1 < count_distinct(column.iloc[example]) < min(self.count, MOST_TIERS + 1)
+            if is_few and not holds_text(column) and not names_counts(name):
+                values = column.to_numpy()
+                if (values[records.label_codes] == values[example][self.codes]).all():
+                    texts[name] = column.iloc[example]
+        columns = {header: list(as_text(each)) for header, each in texts.items()}
+        return pd.DataFrame(columns, range(self.count), dtype=object)
+
+    def counted(self, records: Records) -> list[str]:
+        """The columns to judge the series by: those named as counts, if there are any."""
+        names = [name for name in records.counts if name not in self.keys]
+        return list(filter(names_counts, names)) or names
+
+    def kinds(self) -> list[str]:
+        """The keys that tell kinds of row apart: cases from deaths, or by a yes or no."""
         return [
             header
             for header, column in self.keys.items()
             if len(labels := distinct(column)) > 1
-            and (names_a_measure(header) or all(map(names_counts, labels[:20])))
+            and (
+                names_a_measure(header) or all(map(names_counts, labels[:20])) or are_kinds(labels)
+            )
         ]
+
+
+def _other_columns(records: Records, keys: dict[str, pd.Series]) -> list[tuple[str, pd.Series]]:
+    """The columns that are no keys, with a long table's counts if it has several."""
+    columns = dict(records.labels.items())
+    if len(records.labels) == len(records) and len(records.counts) > 1:
+        columns |= pd.DataFrame(records.counts, records.labels.index, copy=False).items()
+    return [(name, column) for name, column in columns.items() if name not in keys]
 
 
 def _repeats(series: np.ndarray, count: int, records: Records) -> np.ndarray:

@@ -11,6 +11,7 @@ from epidrift.data.tables.line_lists import how_to_count
 from epidrift.data.tables.records import Records
 from epidrift.data.tables.selection import Choice, Selection
 from epidrift.data.totals.double_counting import DoubleCounts, described
+from epidrift.data.totals.overlaps import Role
 from epidrift.data.totals.series import SeriesIndex
 from epidrift.data.wording import arguments, quoted, time_name
 from epidrift.errors import EpidriftError, listing
@@ -74,11 +75,11 @@ def _several_rows(records: Records, time_code: int, selection: Selection) -> Epi
     columns = series.keys or {h: each for h, each in clash.labels.items() if not names_counts(h)}
     labels = {header: column.iloc[clash.label_codes] for header, column in columns.items()}
     differing = {header: column for header, column in labels.items() if len(distinct(column)) > 1}
-    if measures := [header for header in series.measures() if header in differing]:
-        return EpidriftError(f"{finding}, {_select_one(measures[0], differing, selection)}.")
+    if kinds := [header for header in series.kinds() if header in differing]:
+        return EpidriftError(f"{finding}, {_select_one(kinds[0], differing, selection)}.")
 
-    found = DoubleCounts(records, series, selection)
-    if found.certain:
+    found = DoubleCounts(records, series.told_apart(records), selection)
+    if found.is_refused:
         return EpidriftError(f"{finding}, and {found.refusal(is_adding=False)}")
     if not differing:
         return EpidriftError(
@@ -89,10 +90,11 @@ def _several_rows(records: Records, time_code: int, selection: Selection) -> Epi
     # Names make a better example than codes, and a country a better one than a province.
     header = min(differing, key=lambda h: (is_numeric(differing[h]), is_blank(differing[h]).sum()))
     finding += f", {_select_one(header, differing, selection)}"
-    if suspect := found.suspects[:1]:
+    # A large share alone is left for the sum to tell of.
+    if found.doubt and found.doubt.role is not Role.HALF:
         return EpidriftError(
-            f"{finding}. Before a sum, note that {described(map(found.summary, suspect))}. If it "
-            f"is, {found.remedies(suspect, is_adding=False)}. If they are different "
+            f"{finding}. Before a sum, note that {described([found.summary(found.doubt)])}. If it "
+            f"is, {found.remedies([found.doubt], is_adding=False)}. If they are different "
             f"people, pass {arguments({'add_up': True, 'totals': 'add'})}."
         )
     return EpidriftError(f"{finding}, or add them up with {argument('add_up', True)}.")

@@ -7,19 +7,33 @@ import pandas as pd
 
 from epidrift.data.cells.columns import distinct
 from epidrift.data.cells.vocabulary import names_counts
-from epidrift.data.tables.line_lists import SHARE_OF_SLIPS, how_to_count
+from epidrift.data.tables.line_lists import SHARE_OF_SLIPS, may_be_line_list
 from epidrift.data.tables.records import Records
 from epidrift.data.tables.selection import Choice, Selection
 from epidrift.data.totals.double_counting import DoubleCounts, OverlapSummary, Remedies, described
 from epidrift.data.totals.series import SeriesIndex
 from epidrift.data.totals.single import copies_left_out
 from epidrift.data.wording import quoted, some_times
-from epidrift.errors import EpidriftError, listing
+from epidrift.errors import EpidriftError, listing, plural
 from epidrift.notes import Note, note
 from epidrift.spelling import argument
 
 # Rows with counts up to this can be alike by chance, as in a list of single cases.
 _SMALL_COUNT = 5
+_SHARES_SHOWN = 3
+
+
+@note
+def rows_added(most: int, headers: list[str], name: str, shares: list[tuple[str, float]]) -> str:
+    by = f", by {quoted(headers)}" if headers else ""
+    largest = listing(f"{quoted([label])} {share:.0%}" for label, share in shares)
+    among = f" The largest shares of {name} are: {largest}." if shares else ""
+    return f"The sum has at most {plural(most, 'row')} for each date{by}.{among}"
+
+
+@note
+def no_total_found() -> str:
+    return f"No row was shown to be a total, so {argument('totals', 'drop')} left none out."
 
 
 @note
@@ -84,11 +98,6 @@ def repeated_labels_added(rows: pd.Index) -> tuple[str, str]:
     )
 
 
-@note
-def may_be_line_list() -> str:
-    return f"Nothing tells the rows of a date apart; if this is a line list, {how_to_count()}."
-
-
 def _how_to_add_all() -> str:
     return f"If they are different people, pass {argument('totals', 'add')}."
 
@@ -102,6 +111,8 @@ def added_up(
     """
     if len(records) > len(records.times):
         records = _each_person_once(records, selection, totals, notes)
+    else:
+        notes.append(rows_added(1, [], "", []))
     times, terms = records.times, records.per_time
     sums, skipped = {}, []
     for name, values in records.counts.items():
@@ -127,25 +138,43 @@ def _each_person_once(
     series = SeriesIndex.of(records)
     if labels := [name for name in records.counts if name in series.keys]:
         notes.append(labels_not_added(labels))
-    for header in series.measures():
+    for header in series.kinds():
         where = selection.keeping({header: distinct(series.keys[header])[:1]})
         notes.append(measures_added(header, where))
+    kept = np.ones(len(records), bool)
     if totals != "add":
-        dropped = _copies_to_drop(records, series, totals == "drop", notes)
+        kept = ~_copies_to_drop(records, series, totals == "drop", notes)
+    series = series.told_apart(records)
+    if totals != "add":
         found = DoubleCounts(records, series, selection)
-        # A total cannot be dropped from a sum that would still count everyone in several tiers.
-        if any(totals != "drop" or each.tiers > 1 for each in found.certain):
+        if not found.is_settled if totals == "drop" else found.is_refused:
+            verb = "would" if found.is_refused else "may"
             raise EpidriftError(
-                f"Adding up would count people twice: {found.refusal()} {_how_to_add_all()}"
+                f"Adding up {verb} count people twice: {found.refusal()} {_how_to_add_all()}"
             )
+        kept &= ~found.mask(found.certain)[series.codes]
         if found.certain:
             notes.append(totals_left_out(list(map(found.summary, found.certain))))
-            dropped = dropped | found.mask(found.certain)[found.series_codes]
-        for suspect in found.suspects:
-            notes.append(may_be_counted_twice(found.summary(suspect), found.remedies([suspect])))
-        records = records.subset(~dropped) if dropped.any() else records
-    counts = {name: values for name, values in records.counts.items() if name not in labels}
-    return replace(records, counts=counts)
+        elif totals and kept.all():
+            notes.append(no_total_found())
+        if doubt := found.doubt:
+            notes.append(may_be_counted_twice(found.summary(doubt), found.remedies([doubt])))
+    notes.append(_what_is_added(records, series, kept))
+    records = records if kept.all() else records.subset(kept)
+    return replace(records, counts={n: v for n, v in records.counts.items() if n not in labels})
+
+
+def _what_is_added(records: Records, series: SeriesIndex, kept: np.ndarray) -> Note:
+    """The note on the `kept` records: how many they are, and which series have most of the sum."""
+    name = series.counted(records)[0]
+    sizes = np.bincount(series.codes[kept], np.nan_to_num(abs(records.counts[name][kept])))
+    labels = series.labels(records)
+    shares = [
+        ("/".join(filter(None, labels.iloc[at])) or f"row {at + 1}", float(sizes[at] / sizes.sum()))
+        for at in np.argsort(-sizes, kind="stable")[:_SHARES_SHOWN]
+        if sizes[at]
+    ]
+    return rows_added(int(np.bincount(records.time_codes[kept]).max()), list(labels), name, shares)
 
 
 def _copies_to_drop(

@@ -6,6 +6,7 @@ from datetime import date, datetime
 import openpyxl
 import pytest
 import xlwt
+from openpyxl.utils.datetime import CALENDAR_MAC_1904
 
 from epidrift.data.files import grid
 from epidrift.data.files.workbook import sheets_left_out
@@ -115,3 +116,17 @@ def test_merged_dates_and_labels_hold_for_each_row_but_counts_do_not(read, workb
         book["Data"].merge_cells(cells)
     book.save(path)
     assert list(read(path, add_up=True, skip_blanks=True)["n"]) == [90]
+
+
+@pytest.mark.parametrize(("from_1904", "serial"), [(False, 43831), (True, 42369)])
+def test_serial_numbers_count_from_the_workbooks_own_day(read, tmp_path, from_1904, serial):
+    xlsx, xls = openpyxl.Workbook(), xlwt.Workbook()
+    xlsx.epoch, xls.dates_1904 = CALENDAR_MAC_1904 if from_1904 else xlsx.epoch, from_1904
+    sheet = xls.add_sheet("Data")
+    for row, values in enumerate([["date", "n"], [serial, 5]]):
+        xlsx.active.append(values)
+        for column, value in enumerate(values):
+            sheet.write(row, column, value)
+    for book, name in [(xlsx, "cases.xlsx"), (xls, "cases.xls")]:
+        book.save(tmp_path / name)
+        assert read(tmp_path / name)["n"].to_dict() == {datetime(2020, 1, 1): 5}

@@ -126,3 +126,9 @@ def test_refusals(read, content, options, words):
 def test_only_weeks_make_a_list_weekly(read, said):
     assert counts(read("id,onset\n1,Wed 19/03/2014\n", count="day")) == {"03-19": 1}
     assert "Pass count='week'" in said("id,date\n1,201420\n", count="day")
+
+
+def test_counts_that_run_on_by_chance_are_read_with_a_doubt(read_with_notes):
+    frame, notes = read_with_notes("day,case\n1,1\n2,2\n3,3\n")
+    assert list(frame["case"]) == [1, 2, 3]
+    assert notes == [line_lists.may_be_line_list()]

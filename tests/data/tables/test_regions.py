@@ -37,7 +37,8 @@ class TestBothLayouts:
         frame = read(content, columns=["n"], **options)
         assert list(frame["n"]) == expected
         assert list(frame.index.day) == [13, 14]
-        assert (frame.index.name, frame.attrs["notes"]) == ("date", [])
+        assert frame.index.name == "date"
+        assert bool(frame.attrs["notes"]) == ("add_up" in options)
 
     def test_several_regions_are_refused(self, read, content):
         with pytest.raises(EpidriftError, match=r"where=\{'Country/Region': 'Perú'\}.*add_up=True"):

@@ -12,7 +12,7 @@ from epidrift.data.cells.weeks import (
 from epidrift.data.tables.undated import undated_rows_left_out
 from epidrift.errors import EpidriftError
 
-ASSUMED = [weeks_assumed_iso()]
+ASSUMED, SUNDAYS = [weeks_assumed_iso()], [weeks_named_by_header("mmwr")]
 MMWR, ISO = {"weeks": "mmwr"}, {"weeks": "iso"}
 
 
@@ -31,7 +31,15 @@ MMWR, ISO = {"weeks": "mmwr"}, {"weeks": "iso"}
             "2015-12-21",
             [weeks_proven_by_week_53("iso", 2015)],
         ),
-        ("epi_week,n\n2015-W05,1\n2015-W06,2\n", {}, "2015-01-26", ASSUMED),
+        ("week,n\n2015-W05,1\n2015-W06,2\n", {}, "2015-01-26", ASSUMED),
+        ("epi_week,n\n2015-W05,1\n2015-W06,2\n", {}, "2015-02-01", SUNDAYS),
+        ("epi_week,n\n2015-W05,1\n2015-W06,2\n", ISO, "2015-01-26", []),
+        ("epiweek,n\n201505,1\n201506,2\n", {}, "2015-02-01", SUNDAYS),
+        ("Año,Semana epidemiológica,n\n2015,5,1\n2015,6,2\n", {}, "2015-02-01", SUNDAYS),
+        ("ISO epiweek,n\n201505,1\n", {}, "2015-01-26", [weeks_named_by_header("iso")]),
+        ("Semaine épidémiologique,n\n201505,1\n", {}, "2015-01-26", ASSUMED),
+        ("year,weekofyear,n\n2015,5,1\n2015,6,2\n", {}, "2015-01-26", ASSUMED),
+        ("yr,weeknumber,n\n2015,5,1\n", {}, "2015-01-26", ASSUMED),
         ("epi_week,n\n2015-W05,1\n2015-W06,2\n", MMWR, "2015-02-01", []),
         (
             "MMWR Year,MMWR WEEK,n\n2015,5,1\n2015,6,2\n",
@@ -40,7 +48,7 @@ MMWR, ISO = {"weeks": "mmwr"}, {"weeks": "iso"}
             [weeks_named_by_header("mmwr")],
         ),
         ("SE,n\n202401,1\n202402,2\n", {"date": "SE", "weeks": "MMWR"}, "2023-12-31", []),
-        ("SE,n\n202401,1\n202402,2\n", {}, "2024-01-01", ASSUMED),
+        ("SE,n\n202401,1\n202402,2\n", {}, "2023-12-31", SUNDAYS),
         ("when,n\n202412,1\n202413,2\n", {"date": "when"}, "2024-03-18", ASSUMED),
         ("date,n\n2024-01,1\n2024-02,2\n", ISO, "2024-01-01", []),
         ("YEAR,WEEK,n\n2020,52,1\n2020,53,2\n2021,1,3\n", MMWR, "2020-12-20", []),
@@ -76,6 +84,13 @@ def test_weeks(read_with_notes, content, options, first, expected):
         ("date,n\n2020-11-23/2020-11-29,1\n", {}, ["2020-11-23"]),
         ("month,n\n202401,1\n202402,2\n", {}, ["2024-01-01", "2024-02-01"]),
         ("p,n\n202312,1\n202401,2\n", {"date": "p"}, ["2023-12-01", "2024-01-01"]),
+        ("period,n\n202401,1\n202402,2\n", {"date": "period"}, ["2024-01-01", "2024-02-01"]),
+        ("fecha,semana,n\n2020-03-01,9/2020,1\n", {}, ["2020-03-01"]),
+        (
+            "month,n\n2023-12,1\n2023-01,1\n2023-02,1\n",
+            {},
+            ["2023-01-01", "2023-02-01", "2023-12-01"],
+        ),
         ("fecha,month,n\n2020-03-01,202003,1\n", {}, ["2020-03-01"]),
         ("year,week,start,n\n2020,1,2019-12-29,1\n", {}, ["2019-12-29"]),
     ],
@@ -91,6 +106,9 @@ def test_months_and_days(read, content, options, expected):
         ("Day;n\n2;3\n0;0\n1,5;2\nTotal;5\n", {}, "day", [0, 1.5, 2]),
         ("time,n\n1944.000,100\n1944.038,150\n", {}, "t", [1944, 1944.038]),
         ("Year,n\n1990,1\n1991,2\n", {}, "year", [1990, 1991]),
+        ("season,n\n2018-19,1\n2019/20,2\n", {}, "year", [2018, 2019]),
+        ("year,n\n2018-19,1\n2019-20,2\n", {}, "year", [2018, 2019]),
+        ("season,week,n\n2018-19,1,1\n2018-19,2,2\n", {}, "week", [1, 2]),
         ("week,n\nWeek 1,1\nWeek 2,2\n", {}, "week", [1, 2]),
         ("year,week,n\n2020,53,1\n2021,54,2\n2021,55,2\n", {"date": "week"}, "week", [53, 54, 55]),
         ("date,time,n\n1950-01-06,1950.01,1\n", {"date": "time"}, "t", [1950.01]),
@@ -119,24 +137,21 @@ def test_findings_in_model_time(read):
         ("year,week,n\n2021,1,1\n,2,2\n2021,3,2\n", {}, "row 3 of 'year week' is not a date"),
         ("week,n\n2016-W05-8,1\n", {}, "not a date of the calendar"),
         ("month,n\n2020-13,1\n", {}, "not a date of the calendar"),
-        (
-            "season,week,n\n2019-20,51,1\n2019-20,52,2\n2019-20,1,3\n",
-            {},
-            "no column gives the year",
-        ),
+        ("week,n\n51,1\n52,2\n1,3\n", {}, "no column gives the year.*year=2020"),
         ("year,month,week,n\n2020,1,1,1\n2020,2,1,1\n2020,3,2,1\n", {}, "weeks of each month"),
         ("year,week,n\n2024,52,1\n2024,1,2\n2025,2,3\n", {}, "row 2 is a year away"),
         ("year,week,n\n2022,51,1\n2022,52,1\n2022,1,2\n2022,2,3\n", {}, "row 3 is a year away"),
-        ("year,week,n\n2022,52,1\n2022,1,2\n2022,2,3\n", {}, "row 2 is a year away"),
         ("year,month,n\n2018,Nov,1\n2018,Dec,1\n2018,Jan,2\n", {}, "row 3 is a year away"),
-        ("Date,n\nMar 30,1\nMar 31,7\nApr 1,9\n", {}, "No column of dates"),
+        ("Date,n\nMar 30,1\nMar 31,7\nApr 1,9\n", {}, "No column of dates.*year=2020"),
         ("Datum;n\n30.03;1\n01.04;7\n", {}, "dates in some code"),
         ("month,n\n2020.11,1\n2020.12,7\n", {}, "a month as 2020-05"),
         ("year,biweek,n\n2020,1,1\n2020,2,2\n", {}, "'biweek' give no date"),
         ("year,biweek,n\n2020,13,1\n", {"date": ["year", "biweek"]}, "does not say what it counts"),
         ("date,n\n18331,1\n18332,2\n", {}, "dates in some code"),
         ("time,n\n1584057600000,1\n", {}, "dates in some code"),
-        ("month,day,n\n1,31,1\n2,1,2\n", {}, "have no year"),
+        ("month,day,n\n1,31,1\n2,1,2\n", {}, "have no year.*year=2020"),
+        ("date,n\n30-Jan,1\n", {"year": 20}, "year must be a whole number from 1600"),
+        ("date,n\n29-Feb,1\n", {"year": 2021}, "'29-Feb/2021' in row 2 is not a date"),
         ("week,n\n2020.09,1\n2020.10,2\n", {}, "Write a week as"),
         ("a,b,n\n5,1,1\n", {"date": ["a", "b"]}, "must name a column of years"),
         ("date,n\n2020-03-01,1\n", {"weeks": "cdc"}, "weeks must be 'iso' or 'mmwr', not 'cdc'"),

@@ -62,7 +62,7 @@ def test_a_total_with_cases_of_no_region_is_named_in_a_note(read, noted):
     counts = districts(1, 40, 100)
     content = as_csv(DOUBLED["a total, 3% above its parts"](counts))
     remedies = note_of(noted(content, add_up=True), sums.may_be_counted_twice)["remedies"]
-    parts, total = (read(content, add_up=True, **each)["cases"] for each in remedies)
+    total, parts = (read(content, add_up=True, **each)["cases"] for each in remedies)
     np.testing.assert_array_equal(parts, counts.sum(axis=(0, 1)))
     np.testing.assert_array_equal(total, (1.03 * counts.sum(axis=(0, 1))).round())
 
@@ -83,7 +83,7 @@ def test_a_capital_with_half_the_cases_is_still_added(read, read_with_notes):
     plain = read(content, add_up=True, totals="add")
     assert list(doubted["cases"]) == list(plain["cases"]) == list(counts.sum(axis=0))
     assert suspect(notes) == (Role.TOTAL, {"place": ["A"]})
-    assert plain.attrs["notes"] == []
+    assert len(plain.attrs["notes"]) == 1
 
 
 def test_overlapping_groups_among_countries(read_with_notes):
@@ -193,10 +193,10 @@ def test_two_halves_with_no_mark_and_in_no_order(read):
     np.testing.assert_array_equal(frame["cases"], counts.sum(axis=0))
 
 
-def test_a_running_count_near_that_of_the_others_raises_no_doubt(noted):
+def test_a_running_count_near_that_of_the_others_raises_only_a_doubt(noted):
     counts = np.random.default_rng(1).poisson([[53], [30], [20]], (3, 60)).cumsum(axis=1)
     content = as_csv([((name,), each) for name, each in zip("ABC", counts, strict=True)])
-    assert noted(content, add_up=True) == []
+    assert suspect(noted(content, add_up=True, totals="drop")) == (Role.TOTAL, {"place": ["A"]})
 
 
 def test_a_blank_label_under_an_excluded_one(noted):
@@ -255,3 +255,84 @@ def test_numbers_among_words_are_codes_only_if_they_recur(read, said):
 )
 def test_what_a_sum_leaves_out_is_noted(assert_noted, content, kind, values):
     assert_noted(content, {"add_up": True, "totals": "drop"}, kind, values)
+
+
+@pytest.mark.parametrize("totals", [None, "add", "drop"])
+def test_a_sum_says_what_it_added(read, totals):
+    content = "day,at,n\n1,A,10\n1,B,25\n1,C,5\n1,D,20\n2,A,30\n2,B,5\n2,C,5\n2,D,0\n"
+    assert (
+        sums.rows_added(4, ["at"], "n", [("A", 0.4), ("B", 0.3), ("D", 0.2)]).finding
+        in (read(content, add_up=True, totals=totals).attrs["notes"])
+    )
+
+
+@pytest.mark.parametrize("lift", [0.25, 3])
+def test_a_row_with_half_of_the_sum_is_warned_of(read, noted, lift):
+    regions = districts(1, 15, 100).sum(axis=1)[:3]
+    nation = regions.sum(axis=0) * (1 + lift * np.random.default_rng(1).uniform(0, 2, 15))
+    content = as_csv(
+        [((name,), each) for name, each in zip("NABC", [nation, *regions], strict=True)]
+    )
+    notes = noted(content, add_up=True)
+    assert suspect(notes) == (Role.HALF, {"place": ["N"]})
+    rest = note_of(notes, sums.may_be_counted_twice)["remedies"].add_the_rest
+    np.testing.assert_array_equal(read(content, add_up=True, **rest)["cases"], regions.sum(axis=0))
+
+
+def tiers(counts, lift):
+    """A nation, regions, counties and districts. Each district z is a county too."""
+    everyone = counts.sum(axis=(0, 1))
+    rows = [(("nation", "N"), everyone + np.random.default_rng(1).poisson(lift * everyone))]
+    for name, region in zip("ABCD", counts, strict=True):
+        rows += [(("region", name), region.sum(axis=0))]
+        rows += [
+            (("county", f"{name}s"), region[:2].sum(axis=0)),
+            (("county", f"{name}z"), region[2]),
+        ]
+        rows += [(("district", name + z), each) for z, each in zip("xyz", region, strict=True)]
+    return rows
+
+
+UNSETTLED = {
+    "places in two tiers": lambda c: tiers(c, 0.04),
+    "a nation far above them": lambda c: tiers(c, 0.25),
+    "only some districts": lambda c: [
+        row for row in tiers(c, 0) if row[0][0] != "county" and row[0][1][-1] not in "yz"
+    ],
+    "a nation above its regions": lambda c: [r for r in tiers(c, 0.04) if len(r[0][1]) == 1],
+}
+
+
+@pytest.mark.parametrize("layout", UNSETTLED)
+def test_a_rest_that_may_overlap_is_refused_and_where_comes_first(read, said, layout):
+    rows = UNSETTLED[layout](districts(1, 15, 100))
+    first, *_ = ways(said(as_csv(rows), add_up=True, totals="drop"))
+    np.testing.assert_array_equal(read(as_csv(rows), **first)["cases"], rows[0][1])
+    assert list(first) == ["where"]
+
+
+def test_a_number_that_marks_the_tier_is_named_in_where(said):
+    rows = DOUBLED["tiers, by a column"](districts(1, 4, 100))[1:]
+    assert ways(said(as_csv(rows), add_up=True))[0] == {"where": {"place": "1"}}
+
+
+def test_a_sum_among_the_large_rows_does_not_vouch_for_the_small(said):
+    counts = districts(1, 12, 100)
+    rows = [((labels[0][0] + labels[1],), each) for labels, each in tiers(counts, 0)[1:]]
+    pair = (("pair",), counts[:3].sum(axis=(0, 1)))
+    assert "too few dates" in said(
+        as_csv([*rows[::6], pair, *rows[3:6], *rows[9:12]]), add_up=True, totals="drop"
+    )
+
+
+@pytest.mark.parametrize("labels", [("0", "1"), ("no", "yes"), ("Weekly", "Year to date")])
+def test_kinds_of_row_are_chosen_and_not_added(said, labels):
+    weekly = districts(1, 6, 100)[0]
+    rows = [
+        ((at, kind), each)
+        for at, new in zip("ABC", weekly, strict=True)
+        for kind, each in zip(labels, [new, new.cumsum()], strict=True)
+    ]
+    message = said(as_csv(rows))
+    assert f"where={{'part': '{labels[0]}'}}" in message
+    assert "add_up" not in message
