@@ -70,6 +70,7 @@ SOUND: dict[str, Callable[[Any], Rows]] = {
 DOUBLED: dict[str, Callable[[Any], Rows]] = {
     "a total": lambda c: [(("NA",), _sum(c)), *_one(c)],
     "a total, 3% above its parts": lambda c: [(("NA",), (1.03 * _sum(c)).round()), *_one(c)],
+    "a total, 25% above its parts": lambda c: [(("NA",), (1.25 * _sum(c)).round()), *_one(c)],
     "tiers, by a column": lambda c: [
         (("0", "P"), _sum(c)),
         *_regions(c, lambda region: ("1", region)),

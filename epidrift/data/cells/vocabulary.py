@@ -154,7 +154,7 @@ def age_band(label: str) -> tuple[float, float] | None:
 def are_kinds(labels: list[str]) -> bool:
     """Whether a column's labels are a yes and a no, or one of them names a running total."""
     flags = _word_set("0 1 f false n no t true y yes")
-    running = re.compile(r"cumul|\bytd\b|to.date", re.IGNORECASE)
+    running = re.compile(r"[ck]umul|\bcum\b|\bytd\b|to.date", re.IGNORECASE)
     return len(labels) <= _MOST_KINDS and (
         set(map(str.lower, labels)) <= flags or any(map(running.search, labels))
     )

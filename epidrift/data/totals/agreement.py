@@ -9,7 +9,6 @@ far better. The likelihood ratio of those two hypotheses gives certainty. Weaker
 import enum
 
 import numpy as np
-from scipy.special import chdtr
 
 # Two counts are *close* if they differ by under this many standard deviations. Different people
 # are so a fifth of the time at most (the normal law), and the same people are taken to be in four.
@@ -101,6 +100,8 @@ def _share_their_noise(counts: np.ndarray) -> np.ndarray:
     It is the lower tail of Pearson's χ² for their table of 2 × times. A total with Poisson cases
     of no known region gives under a fifth of the usual χ², however many those cases are.
     """
+    from scipy.special import chdtr  # here, since most files are read without a sum
+
     by_time, by_series = counts.sum(axis=0), counts.sum(axis=-1, keepdims=True)
     expected = by_time * by_series / np.maximum(by_series.sum(axis=0), _TINY)
     chi_square = ((counts - expected) ** 2 / np.maximum(expected, _TINY)).sum(axis=(0, -1))

@@ -113,13 +113,17 @@ class DoubleCounts:
 
     def _leaving_out(self, overlaps: Sequence[Overlap]) -> dict[str, object]:
         """The keyword that leaves some overlaps out of a sum, if any does."""
+        if overlaps[0] is not self.doubt:
+            return self.excluding(overlaps) or {"totals": "drop"}
         # A doubt is found among what the certain ones leave, so those must go too.
-        labels = self.panel.labels_for(self.mask([*self.certain, *overlaps]), "exclude")
-        if overlaps[0] is self.doubt and self.doubt.role in _DOUBTS_OF_THE_REST:
-            return {}
-        if labels and sum(map(len, labels.values())) <= _MOST_LABELS:
-            return {"exclude": self.selection.leaving_out(labels)}
-        return {} if overlaps[0] is self.doubt else {"totals": "drop"}
+        is_cure = overlaps[0].role not in _DOUBTS_OF_THE_REST
+        return self.excluding([*self.certain, *overlaps]) if is_cure else {}
+
+    def excluding(self, overlaps: Sequence[Overlap]) -> dict[str, object]:
+        """The `exclude` that leaves out just some overlaps, if a few labels do."""
+        labels = self.panel.labels_for(self.mask(overlaps), "exclude")
+        are_few = labels and sum(map(len, labels.values())) <= _MOST_LABELS
+        return {"exclude": self.selection.leaving_out(labels)} if labels and are_few else {}
 
     def mask(self, overlaps: Sequence[Overlap]) -> np.ndarray:
         """Whether each series belongs to one of some overlaps."""

@@ -35,6 +35,8 @@ _REACHED, _HEADING_SLACK, _SHARE_OF_HEADINGS = 0.999, 0.02, 0.4
 _ROUNDING_SLACK, _RIDGE = 0.1, 1e-10
 # A hidden total has up to 4 tiers below it, and the next largest series has under this share of it.
 _HIDDEN_TIERS, _NEXT_LARGEST = 4, 0.9
+# Cases of no known region are taken to lift a total to at most this many times its parts.
+_MOST_ABOVE_PARTS = 2
 # Rows that were chosen because their sizes match need a hundred times the usual odds.
 _CHOSEN = np.log(100)
 # No more rows than this are tried as sums, to bound the work.
@@ -85,7 +87,8 @@ def find_overlaps(panel: Panel) -> tuple[list[Overlap], Overlap | None]:
             # Parts that add up to a total hold no second one, unless the total does too.
             if agreement(tier.sum(), rest.sum()) == Evidence.CERTAIN and not _strongest(tier):
                 return found, None
-    doubts = [*_beyond_the_total(panel, rest, found), *filter(None, [overlap]), *_by_name(rest)]
+    doubts = [*_unbounded(panel, rest, found), *_hidden_tiers(panel, rest)]
+    doubts += [*filter(None, [overlap]), *_by_name(rest)]
     return found, max(doubts, key=lambda each: each.evidence, default=None)
 
 
@@ -275,29 +278,34 @@ def _twins(panel: Panel) -> Iterator[_Sums]:
         yield _Sums(groups, np.arange(len(parts)) + 1, parts, Evidence.CERTAIN, _CHOSEN, Role.COPY)
 
 
-def _beyond_the_total(panel: Panel, rest: Panel, found: list[Overlap]) -> Iterator[Overlap]:
-    """The doubts of a `rest` that is more than everyone, though no finder can say which rows are.
+def _unbounded(panel: Panel, rest: Panel, found: list[Overlap]) -> Iterator[Overlap]:
+    """The doubts of a `rest` from which certain overlaps were dropped, though no finder has any.
 
-    Everyone is a tier that was `found`, or else may be the largest row of the file.
+    It must be no more than each tier that was `found`. Without such a bound, every row must have
+    been checked, and the largest must be too small to hold the others.
     """
     bounds = [each.tier for each in found if each.tier is not None]
     for tier in bounds:
         if not agreement(panel.sum(panel.mask(tier)), rest.sum(), slack=VERY_NEAR):
             yield Overlap(tier, Role.EXCEEDED, Evidence.SHARED_NOISE, tier)
-    # With no such bound, only a search of all the rows shows that they are distinct.
-    if not bounds:
+    if found and not bounds:
         partial = (each for each in found if each.role is Role.SUM_OF_LARGE)
         yield from (each._replace(evidence=Evidence.NEAR) for each in partial)
+        # Parts of a subtotal are no total, so the row is the largest of the whole file.
+        largest = rest.mask(panel.numbers[panel.ranks(panel.finest) == 0])
+        total, others = rest.sum(largest), rest.sum(~largest)
+        if agreement(total, others) and agreement(_MOST_ABOVE_PARTS * others, total):
+            yield Overlap(rest.numbers[largest], Role.HALF, Evidence.NEAR, rest.numbers[largest])
+
+
+def _hidden_tiers(panel: Panel, rest: Panel) -> Iterator[Overlap]:
+    """A row that is a half, a third or a quarter of the `rest`, whose tiers were not found."""
     ranks, is_kept = panel.ranks(panel.finest), panel.mask(rest.numbers)
     largest, others = ranks == 0, is_kept & (ranks > 0)
     first, second = panel.shares_by(ranks)[:2]
     ratio = panel.shares[others].sum() / max(first, _TINY)
     tiers, total = round(ratio), panel.numbers[largest]
-    if tiers == 1 and found and is_kept[largest].all():
-        # In a file that has totals, being large enough is a reason to doubt.
-        if agreement(panel.sum(largest), panel.sum(others)):
-            yield Overlap(total, Role.HALF, Evidence.NEAR, total)
-    elif 1 < tiers <= min(_HIDDEN_TIERS, others.sum() / 3) and second < _NEXT_LARGEST * first:
+    if 1 < tiers <= min(_HIDDEN_TIERS, others.sum() / 3) and second < _NEXT_LARGEST * first:
         parts = panel.sum(others) / tiers
         evidence = agreement(panel.sum(largest), parts, np.log(_HIDDEN_TIERS - 1), VERY_NEAR)
         # A subtotal that was dropped shares its noise with its own parts, so it must match too.

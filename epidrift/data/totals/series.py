@@ -4,6 +4,7 @@ The thresholds are rules of thumb.
 """
 
 from dataclasses import dataclass
+from itertools import chain, combinations
 from typing import Self
 
 import numpy as np
@@ -18,7 +19,7 @@ from epidrift.data.cells.columns import (
     sample,
 )
 from epidrift.data.cells.numbers import has_leading_zero, is_missing, is_number
-from epidrift.data.cells.vocabulary import are_kinds, names_a_measure, names_counts
+from epidrift.data.cells.vocabulary import are_kinds, names_a_measure, names_a_total, names_counts
 from epidrift.data.tables.records import Records
 
 MOST_TIERS = 8
@@ -32,6 +33,8 @@ _REPEATS_LEFT = 0.1
 # A column with a new text in this share of its rows holds remarks or identifiers.
 _DISTINCT_SHARE = 0.9
 _FEWEST_ROWS_TO_TELL, _FLAG_VALUES = 10, 2
+# Pairs are tried among this many columns of numbers, to bound the work.
+_MOST_PAIRED = 4
 
 
 @dataclass(frozen=True)
@@ -48,21 +51,28 @@ class SeriesIndex:
 
     @classmethod
     def of(cls, records: Records) -> Self:
-        """The series by the columns of text, and by one of numbers if those leave repeats."""
+        """The series by the columns of text, and by some of numbers if those leave repeats."""
         is_long = isinstance(records.label_codes, slice)
         keys = {h: each for h, each in records.labels.items() if _holds_labels(each, is_long)}
         by_text, fullest = cls._by(keys, records), records.per_time.max()
-        # Regions may go by numbers, which may even have been taken for counts.
-        for name, column in _other_columns(records, keys) if by_text.repeats.any() else ():
-            most = _MOST_SERIES_PER_ROW * fullest
-            if name in records.counts:  # It must then have the same values at each of some times.
-                most = fullest if len(records.times) > 1 else 0
-            # Under any header, two values may be a flag.
-            if count_distinct(column) <= (_FLAG_VALUES if names_counts(name) else most):
-                finer = cls._by(keys | {name: column}, records)
-                left = finer.repeats.sum() / by_text.repeats.sum()
-                if finer.count <= most and left <= _REPEATS_LEFT:
-                    return finer
+        if not by_text.repeats.any():
+            return by_text
+        # Regions and kinds of row may go by numbers, which may even have been taken for counts.
+        most = _MOST_SERIES_PER_ROW * fullest
+        numbers = [
+            (name, column)
+            for name, column in _other_columns(records, keys)
+            if count_distinct(column) <= (_FLAG_VALUES if names_counts(name) else most)
+            and (names_a_total(name) or not names_counts(name))  # as in is_total
+        ]
+        pairs = combinations(numbers[:_MOST_PAIRED], 2)
+        for more in map(dict, chain(zip(numbers), pairs)):
+            finer = cls._by(keys | more, records)
+            # Counts must have the very same values at each of several times.
+            recur = len(records.times) > 1 and finer.count <= fullest
+            fits = finer.count <= most if more.keys().isdisjoint(records.counts) else recur
+            if fits and finer.repeats.sum() <= _REPEATS_LEFT * by_text.repeats.sum():
+                return finer
         return by_text
 
     @classmethod

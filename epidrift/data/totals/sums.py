@@ -13,7 +13,7 @@ from epidrift.data.tables.selection import Choice, Selection
 from epidrift.data.totals.double_counting import DoubleCounts, OverlapSummary, Remedies, described
 from epidrift.data.totals.series import SeriesIndex
 from epidrift.data.totals.single import copies_left_out
-from epidrift.data.wording import quoted, some_times
+from epidrift.data.wording import arguments, quoted, some_times
 from epidrift.errors import EpidriftError, listing, plural
 from epidrift.notes import Note, note
 from epidrift.spelling import argument
@@ -98,7 +98,15 @@ def repeated_labels_added(rows: pd.Index) -> tuple[str, str]:
     )
 
 
-def _how_to_add_all() -> str:
+def _how_to_add_all(found: DoubleCounts | None = None) -> str:
+    """The advice for a false alarm. If that may be only a doubt, certain totals must stay out."""
+    if found and found.certain and not found.is_settled:
+        way = found.excluding(found.certain)
+        return (
+            f"If the first of those is wrong, pass {arguments(way | {'totals': 'add'})}."
+            if way
+            else ""
+        )
     return f"If they are different people, pass {argument('totals', 'add')}."
 
 
@@ -149,9 +157,8 @@ def _each_person_once(
         found = DoubleCounts(records, series, selection)
         if not found.is_settled if totals == "drop" else found.is_refused:
             verb = "would" if found.is_refused else "may"
-            raise EpidriftError(
-                f"Adding up {verb} count people twice: {found.refusal()} {_how_to_add_all()}"
-            )
+            ways = f"{found.refusal()} {_how_to_add_all(found)}".strip()
+            raise EpidriftError(f"Adding up {verb} count people twice: {ways}")
         kept &= ~found.mask(found.certain)[series.codes]
         if found.certain:
             notes.append(totals_left_out(list(map(found.summary, found.certain))))
@@ -168,9 +175,12 @@ def _what_is_added(records: Records, series: SeriesIndex, kept: np.ndarray) -> N
     """The note on the `kept` records: how many they are, and which series have most of the sum."""
     name = series.counted(records)[0]
     sizes = np.bincount(series.codes[kept], np.nan_to_num(abs(records.counts[name][kept])))
-    labels = series.labels(records)
+    labels = series.labels(records).loc[:, lambda labels: labels.nunique() > 1]
     shares = [
-        ("/".join(filter(None, labels.iloc[at])) or f"row {at + 1}", float(sizes[at] / sizes.sum()))
+        (
+            f"row {at + 1}" if labels.empty else "/".join(filter(None, labels.iloc[at])),
+            float(sizes[at] / sizes.sum()),
+        )
         for at in np.argsort(-sizes, kind="stable")[:_SHARES_SHOWN]
         if sizes[at]
     ]

@@ -14,7 +14,7 @@ from epidrift.data.totals import sums
 from epidrift.data.totals.overlaps import Role
 from epidrift.errors import EpidriftError
 
-EXACT = [name for name in DOUBLED if "3%" not in name]
+EXACT = [name for name in DOUBLED if "%" not in name]
 
 
 def ways(message):
@@ -325,12 +325,27 @@ def test_a_sum_among_the_large_rows_does_not_vouch_for_the_small(said):
     )
 
 
+def test_a_large_country_beside_subtotals(read, said):
+    """Its labels show that it is one of the countries. Without them, the user must say so."""
+    rows, expected = A | B | {("C", ""): [1210, 1900, 1800]}, [2210, 3280, 3430]
+    assert list(read(as_csv(list(rows.items())), add_up=True, totals="drop")["cases"]) == expected
+    a, b, c = districts(1, 20, 100)[0]
+    large = np.random.default_rng(1).uniform(1, 1.6, 20) * (a + b + c) // 1
+    content = as_csv(
+        [((name,), n) for name, n in zip("abcSL", [a, b, c, a + b, large], strict=True)]
+    )
+    advice = re.search("is wrong, pass (.*).", said(content, add_up=True, totals="drop"))[1]
+    keywords = eval(f"dict({advice.replace(' and ', ', ')})")
+    assert list(read(content, add_up=True, **keywords)["cases"]) == list(a + b + c + large)
+
+
+@pytest.mark.parametrize("places", ["ABC", "789"])
 @pytest.mark.parametrize("labels", [("0", "1"), ("no", "yes"), ("Weekly", "Year to date")])
-def test_kinds_of_row_are_chosen_and_not_added(said, labels):
+def test_kinds_of_row_are_chosen_and_not_added(said, labels, places):
     weekly = districts(1, 6, 100)[0]
     rows = [
         ((at, kind), each)
-        for at, new in zip("ABC", weekly, strict=True)
+        for at, new in zip(places, weekly, strict=True)
         for kind, each in zip(labels, [new, new.cumsum()], strict=True)
     ]
     message = said(as_csv(rows))
