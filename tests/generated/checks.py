@@ -242,6 +242,17 @@ class Trial:
         assert same(*rates), f"the growth rate is {rates[0]:.6g}, and respelled {rates[1]:.6g}"
         assert first.verdict == second.verdict, "the verdict changes"
 
+        plain = respellings.with_a_drift(generate(self.number, expanded=True))
+        others = {"with counters": respellings.with_counters_of_the_infected(plain)}
+        if plain.conserved and not plain.features & {"migration", "Erlang chain"}:
+            others = {
+                "with N − I − R for S": respellings.with_a_remainder(others["with counters"]),
+                "with a total in recovery": respellings.with_a_total_in_recovery(plain),
+            }
+        for how, case in others.items():
+            r0 = ed.threshold(model_of(case.declaration), infected=case.infected, seed=1).r0
+            assert same(first.r0, r0), f"R0 is {first.r0:.6g}, and {how} {r0:.6g}"
+
 
 def covering(among=1000):
     """Numbers that between them put every feature and check in every form, and use every solver.

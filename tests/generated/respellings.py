@@ -116,6 +116,52 @@ def with_a_counter(case):
     )
 
 
+# ---- These keep the threshold of a drift without noise and events.
+
+
+def with_a_drift(case):
+    if not case.declaration.transitions:
+        return _declared(case, diffusion=None, correlation=None, events=[])
+    drift, _ = diffusion_approximation(case.declaration)
+    return _declared(case, transitions=[], drift=drift, events=[])
+
+
+def with_counters_of_the_infected(case):
+    """For each infected state, one that gains 0.3 of it, which is just what E loses."""
+    old = case.declaration
+
+    def drift(t, x, p):
+        return old.drift(t, x, p) | {f"left_{n}": 0.3 * getattr(x, n) for n in case.infected}
+
+    counters = {f"left_{name}": np.zeros(old.shapes[name]) for name in case.infected}
+    return _declared(case, drift=drift, initial=old.initial | counters)
+
+
+def with_a_remainder(case):
+    """S is read as N less the others, which holds in each patch of a closed population."""
+
+    def arguments(t, x, p):
+        if x is None:
+            return t, x, p
+        states = {name: getattr(x, name) for name in case.declaration.initial}
+        states["S"] = p.N - sum(states[name] for name in case.conserved if name != "S")
+        return t, SimpleNamespace(**states), p
+
+    return _converted(case, arguments)
+
+
+def with_a_total_in_recovery(case):
+    """A part of recovery is multiplied by (S + I + R) / N, which is 1."""
+    old = case.declaration
+
+    def drift(t, x, p):
+        people = sum(getattr(x, name) for name in case.conserved)
+        rates, nothing = old.drift(t, x, p), 0.05 * x.I * people / p.N - 0.05 * x.I
+        return rates | {"I": rates["I"] - nothing, "R": rates["R"] + nothing}
+
+    return _declared(case, drift=drift)
+
+
 # ---- These renumber it.
 
 

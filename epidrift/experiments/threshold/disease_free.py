@@ -84,7 +84,11 @@ class DiseaseFree:
         return self._on_orbit(regime, period)
 
     def totals(self, regime: Regime) -> Array:
-        """Orthonormal weights whose sums never change, as (totals, background states)."""
+        """Orthonormal weights whose sums never change, as (totals, background states).
+
+        They hold at the one time of an equilibrium, or on the steps of an orbit, of which each
+        stretch between two jumps has several.
+        """
         linear = self.infection.linear
         t = regime.t[1::3] if regime.period else regime.t
         return linear.balance_without_infection.totals(linear.background, t, self.infection.values)

@@ -179,7 +179,7 @@ class FindingsWithEvents(Findings):
             rule._replace(changes=tuple((i, without_imports(i, new)) for i, new in rule.changes))
             for rule in self.events
         )
-        return replace(linear.equations, events=events, transitions=())
+        return replace(linear.invaded.equations, events=events, transitions=())
 
     def _linearised(self, whole: Equations, ito_drift: tuple[Expr, ...]) -> Equations:
         """Equations to first order in the infection. The uninfected and the triggers see none."""

@@ -69,7 +69,7 @@ class Following(Route):
         moving = infected if regime.held else linear.feeders
         noisy = [*infected, *scales.noisy] if scales.is_random else []
         values = gate_values(scales.values, regime, moving, noisy)
-        equations, first = whole_model(linear), self.batches[0]
+        equations, first = whole_model(linear.invaded), self.batches[0]
         run = compiled_run("rk4_euler", equations, regime.start, values, first, self.seed, merged)
         if scales.is_random:
             run = replace(run, noise=_Antithetic(run.noise))
@@ -123,7 +123,7 @@ def tiny_size(scales: Scales) -> float:
     sizes = np.append(TINIEST, infection.population * _LARGER_SIZES)
     seeded = np.repeat(x[None, ::stride], len(sizes), axis=0)  # (sizes, times, states)
     seeded[..., infected] = sizes[:, None, None] * scales.units
-    drift = scales.linear.drift_at(t[::stride, None], seeded, scales.values)
+    drift = scales.linear.invaded.drift_at(t[::stride, None], seeded, scales.values)
     per_case = drift[..., infected] / seeded[..., infected]
 
     changes = np.abs(np.diff(per_case, axis=0)).max(axis=(1, 2))

@@ -114,12 +114,14 @@ def slope_is_finite(infection: Infection, regime: Regime) -> bool:
     linear, (t, x) = infection.linear, regime.representatives
     if infection.inflow(regime.t[:1]).any():  # With imports the drift does not vanish at all.
         return bool(np.isfinite(linear.slopes_at(t, x, infection.values)).all())
-    return linear.vanishing_order(linear.invaded_drift_at, t, x, infection.values) >= 1
+    return linear.vanishing_order(linear.invaded.drift_at, t, x, infection.values) >= 1
 
 
 def _noise_order(infection: Infection, regime: Regime, linear: Linearisation) -> float:
     """The power of y with which the noise on the infected states vanishes."""
-    t, _ = regime.representatives
+    t, telling = regime.representatives[0], infection.forcing.times
+    if regime.period:  # The noise may be on for only one short stretch of it.
+        t = np.append(t, telling[telling > regime.origin])
     return linear.vanishing_order(linear.noise_at, *infection.at_reference(t))
 
 

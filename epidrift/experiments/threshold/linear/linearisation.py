@@ -22,7 +22,7 @@ from sympy import Expr, S
 
 from epidrift.experiments.dynamics.arrays import replaced
 from epidrift.models.expressions.algebra import derivative, differentiating
-from epidrift.models.expressions.functions import Indicator
+from epidrift.models.expressions.functions import Indicator, Less, Where
 from epidrift.models.expressions.layout import Array
 from epidrift.models.expressions.sums import Dot
 from epidrift.models.expressions.symbols import parameters_in, symbol
@@ -107,7 +107,10 @@ class Linearisation:
     # Any formula, near y = 0
 
     def without_infection(self, formula: Expr) -> Expr:
-        """The limit as y falls to zero. A kink or a switch there is approached from above."""
+        """The limit as y falls to zero. A kink or a switch there is approached from above.
+
+        A group that is empty without the infection stays so.
+        """
         return self._limit(self.equations.interior(sympy.sympify(formula)))
 
     def leading(self, formula: Expr) -> Expr:
@@ -149,21 +152,21 @@ class Linearisation:
     def _limit(self) -> Rewrite:
         zeros = dict.fromkeys(self.y, S.Zero)
         from_above = substitution(dict.fromkeys(self.y, _JUST_ABOVE_ZERO))
-        emptied = rewriting(lambda p: from_above(p) if isinstance(p, Indicator) else zeros.get(p))
+        emptied = rewriting(
+            lambda p: (
+                from_above(p)
+                if isinstance(p, Indicator) and not self._tests_a_group(p)
+                else zeros.get(p)
+            )
+        )
         undefined_as_nan = substitution({S.ComplexInfinity: S.NaN})
-        return lambda formula: undefined_as_nan(emptied(self._with_groups_held(formula)))
+        return lambda formula: undefined_as_nan(emptied(formula))
 
-    @cached_property
-    def _with_groups_held(self) -> Rewrite:
-        """Takes the infected out of a test such as S + I + R > 0, so an empty group stays empty."""
-        emptied = substitution(dict.fromkeys(self.y, S.Zero))
-
-        def held(part: Expr) -> Expr | None:
-            if not (isinstance(part, Indicator) and 0 in part.args):
-                return None
-            return emptied(part) if self.equations.states_in([emptied(part)]) else part
-
-        return rewriting(held)
+    def _tests_a_group(self, part: Expr) -> bool:
+        """Whether it asks if a group has anyone in it, as S + I + R > 0 does and I / N > 0 not."""
+        if not (isinstance(part, Indicator) and 0 in part.args and part.has(*self.y)):
+            return False
+        return bool(self.equations.states_in([part.xreplace(dict.fromkeys(self.y, S.Zero))]))
 
     @cached_property
     def _direction(self) -> dict[Expr, int]:
@@ -185,6 +188,17 @@ class Linearisation:
         return substitution(dict.fromkeys(self._direction, S.One))
 
     # The model's own formulas
+
+    @cached_property
+    def invaded(self) -> "Linearisation":
+        """The whole model as a tiny infection meets it, which fills no group that is empty."""
+        if not any(map(self._tests_a_group, subexpressions(self.equations.drift))):
+            return self
+        # Nor do the few whom it leaves recovered.
+        present = {x: Where(Less(_JUST_ABOVE_ZERO**2, x**2), x, 0) for x in self.equations.x}
+        counted = substitution(present | dict.fromkeys(self.y, S.Zero))
+        held = rewriting(lambda part: counted(part) if self._tests_a_group(part) else None)
+        return linearise(self.equations.rewritten(held), self.infected)
 
     @cached_property
     def _ito_fields(self) -> list[Field]:
@@ -263,12 +277,6 @@ class Linearisation:
     def drift_at(self) -> Evaluator:
         """The drift as it was declared, which is the ODE, as (…, states)."""
         return self.evaluator(self.equations.drift)
-
-    @cached_property
-    def invaded_drift_at(self) -> Evaluator:
-        """That drift as a small infection meets it, which fills no group that is empty."""
-        held = tuple(map(self._with_groups_held, self.equations.drift))
-        return self.drift_at if held == self.equations.drift else self.evaluator(held)
 
     @cached_property
     def jacobian_at(self) -> Evaluator:

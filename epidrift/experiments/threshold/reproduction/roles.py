@@ -52,8 +52,8 @@ class Roles(Pieces):
         """The pieces that another spelling, or another author, could give another role.
 
         A gain is settled if a state is seen to lose it, or if a transition declares it a birth. A
-        loss that grows with the susceptible, or falls with the infected, may be less transmission
-        or more removal. A piece that lies on no cycle of infection has no bearing on R0.
+        loss that grows with the uninfected, falls with the infected or changes its sign may be less
+        transmission or more removal. A piece on no cycle of infection has no bearing on R0.
         """
         x, cycles = self.linear.equations.x, self._graph(self.inflows).components()
         cycle_of = {state: number for number, states in enumerate(cycles) for state in states}
@@ -67,7 +67,8 @@ class Roles(Pieces):
                 return not (self._donors(piece) or (is_moved and piece not in new))
             squares = (each.monomial for each in self.gains(self.at(piece.row, None)))
             is_bare = piece.needs and not (piece.remainders and piece in new)
-            return piece.row == piece.column and bool(is_bare or x[piece.row] ** 2 in squares)
+            is_either = piece.row == piece.column and (is_bare or x[piece.row] ** 2 in squares)
+            return bool(is_either or self.rates[piece].max() > 0)
 
         bearing = (p for p in self.infected_pieces if self.rate(p) and is_open(p))
         return [p for p in bearing if has_sums or cycle_of[p.row] == cycle_of.get(p.column or 0)]
@@ -99,7 +100,8 @@ class Roles(Pieces):
     def _depleted_by(self, loss: Piece, gains: list[Piece]) -> Piece | None:
         """Of some gains, the one from a remainder that a loss reveals, as −β I² does β I.
 
-        Full beds and crowding cut a transfer in the same way. They show in other states too.
+        A transfer is cut in the same way by full beds, from which it overflows, and by crowding,
+        to which the susceptible add too.
         """
 
         def distance(gain: Piece) -> tuple[bool, int, float]:
@@ -109,8 +111,10 @@ class Roles(Pieces):
         gain = min(gains, key=distance, default=None)
         if gain is None or gain.row == gain.column or not self._sources[gain]:
             return gain
-        elsewhere = self.susceptible and self.alike(loss, self.infected - {loss.row})
-        return None if elsewhere or (gain.parameters and self._is_transfer(gain)) else gain
+        overflows = self.gains(self.alike(loss, self.infected - {loss.row}))
+        crowding = [each.coefficient for each in self.at(gain.row, gain.row) if self._donors(each)]
+        is_named = gain.parameters and self._is_transfer(gain)
+        return None if is_named or overflows or loss.coefficient in crowding else gain
 
     def _is_part(self, piece: Piece, new: set[Piece]) -> bool:
         """Whether a piece is of one term with a new infection, as −β u S I is in β (1 − u) S I."""

@@ -221,7 +221,7 @@ def test_a_convention_is_named_and_can_be_changed():
     found = ed.threshold(model, infected=["I", "W"])
     convention = note_of(found, r0_rests_on_convention)
     assert convention == {"infections": ["r*W"], "transfers": ["shed*I"]}
-    assert "r*W as new infection, and shed*I as transfer" in " ".join(repr(found).split())
+    assert "r*W as new infection, and shed*I as transfer or loss" in " ".join(repr(found).split())
     choices = {
         "beta*S*W": 2 * 0.1 / (0.2 * 0.3),
         ("S * W * beta", "shed*I"): np.sqrt(2 * 0.1 / (0.2 * 0.3)),
@@ -231,6 +231,72 @@ def test_a_convention_is_named_and_can_be_changed():
         other = ed.threshold(model, infected=["I", "W"], new_infections=chosen)
         assert (other.r0, other.growth_rate) == approx((r0, found.growth_rate))
     assert not notes_of(other, r0_rests_on_convention)
+
+
+FRACTIONS = {"beta": 0.6, "gamma": 0.1, "alpha": 0.05, "mu": 0.02}
+
+
+@pytest.mark.parametrize(
+    ("others", "immunity", "numbers"),
+    [
+        (lambda x: x.s + x.r, True, False),
+        (lambda x: x.s + x.r, True, True),
+        (lambda x: x.s + (1 - x.s - x.i), True, False),
+        (lambda x: x.s, False, False),
+    ],
+)
+def test_a_loss_that_reads_a_total_is_a_removal(others, immunity, numbers):
+    """In shares of a population whose cases die at the rate α."""
+
+    def drift(x, p):
+        infection, recovery = p.beta * x.s * x.i, p.gamma * x.i
+        return {
+            "s": p.mu * (1 - x.s) - infection + p.alpha * x.s * x.i + (0 if immunity else recovery),
+            "i": infection - recovery - p.mu * x.i - p.alpha * x.i * others(x),
+            "r": (recovery if immunity else 0) - p.mu * x.r + p.alpha * x.r * x.i,
+        }
+
+    model = declared(drift, FRACTIONS, {"s": 0.99, "i": 0.01, "r": 0}, numbers)
+    found = ed.threshold(model, infected="i")
+    assert found.r0 == approx(0.6 / 0.17)
+    assert notes_of(found, r0_rests_on_convention)
+
+
+@pytest.mark.parametrize("counted", [0.25, 0.1])
+def test_a_counter_does_not_change_r0(counted):
+    def drift(t, x, p):
+        return {"E": 0.5 * x.I - 0.25 * x.E, "I": 0.15 * x.E - 0.2 * x.I, "C": counted * x.E}
+
+    found = ed.threshold(ed.Model(drift, initial={"E": 0, "I": 1, "C": 0}), infected=["E", "I"])
+    assert found.r0 == approx(0.5 / 0.2 * 0.15 / 0.25)
+    convention = note_of(found, r0_rests_on_convention)
+    assert convention == {"infections": ["0.5*I"], "transfers": ["0.15*E"]}
+
+
+def test_a_remainder_is_a_convention_and_a_state_is_none(one_state):
+    """0.5 I (1 − I) − 0.2 I is also 0.4 I (1 − 1.25 I) − 0.1 I. Shedding that infects nobody is moot."""
+
+    def drift(t, x, p):
+        infection = 0.5 * x.S * x.I
+        return [0.2 * x.I - infection, infection - 0.2 * x.I, 3 * x.I - x.W]
+
+    model = ed.Model(drift, initial={"S": 0.9, "I": 0.1, "W": 0})
+    explicit = ed.threshold(model, infected=["I", "W"])
+    implicit = ed.threshold(one_state(lambda t, I: 0.5 * I * (1 - I) - 0.2 * I), infected="I")
+    assert (explicit.r0, implicit.r0) == approx((2.5, 2.5))
+    assert not notes_of(explicit, r0_rests_on_convention)
+    assert note_of(implicit, r0_rests_on_convention)["infections"] == ["0.5*I"]
+
+
+@pytest.mark.parametrize("size", [lambda x, p: x.S + x.I + x.R, lambda x, p: p.N])
+def test_an_empty_group_stays_empty(size):
+    def drift(t, x, p):
+        infection = 0.4 * x.S * np.sum(np.where(size(x, p) > 0, x.I / size(x, p), 0))
+        return {"S": -infection, "I": infection - 0.2 * x.I, "R": 0.2 * x.I}
+
+    start = {"S": [990, 0], "I": [10, 0], "R": [0, 0]}
+    found = ed.threshold(ed.Model(drift, initial=start, parameters={"N": [1000, 0]}), infected="I")
+    assert (found.r0, found.growth_rate, found.verdict) == (approx(2), approx(0.2), "persistence")
 
 
 def test_transitions_say_where_a_flow_comes_from():
