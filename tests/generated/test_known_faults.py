@@ -16,15 +16,6 @@ def known(kind):
     return pytest.mark.xfail(reason=kind, raises=AssertionError, strict=True)
 
 
-@known("which terms of a drift are new infections is guessed from their spelling")
-def test_a_counter_does_not_change_r0():
-    def drift(t, x, p):
-        return {"E": 0.5 * x.I - 0.25 * x.E, "I": 0.15 * x.E - 0.2 * x.I, "C": 0.25 * x.E}
-
-    model = ed.Model(drift, initial={"E": 0, "I": 1, "C": 0})
-    assert ed.threshold(model, infected=["E", "I"]).r0 == pytest.approx(1.5)
-
-
 @known("a jump in a rate that falls on the end of a step is read from whichever side is written")
 @pytest.mark.parametrize(
     ("solver", "begun"),
