@@ -1,7 +1,7 @@
 """Which pieces of the drift are new infections. The rule is:
 
 A term is a new infection if it vanishes when nobody is susceptible, or if it is a birth. The
-susceptible are a state that loses the term, or a remainder such as N − I. If that gives no R0, the
+susceptible are an uninfected state, or a remainder such as N − I. If that gives no R0, the
 gains that no infected state loses are new too.
 
 A transition says itself who loses it. The rule only proposes: `NextGeneration.valid` checks the
@@ -66,8 +66,8 @@ class Roles(Pieces):
                 is_moved = piece.row != piece.column and self._is_transfer(piece)
                 return not (self._donors(piece) or (is_moved and piece not in new))
             squares = (each.monomial for each in self.gains(self.at(piece.row, None)))
-            is_bare = piece.needs and not (piece.remainders and piece in new)
-            is_either = piece.row == piece.column and (is_bare or x[piece.row] ** 2 in squares)
+            grows = piece.needs and (piece not in new or piece.needs <= self.susceptible)
+            is_either = piece.row == piece.column and (grows or x[piece.row] ** 2 in squares)
             return bool(is_either or self.rates[piece].max() > 0)
 
         bearing = (p for p in self.infected_pieces if self.rate(p) and is_open(p))
@@ -84,7 +84,19 @@ class Roles(Pieces):
             for loss in self.losses(self.at(row, None))
             if self._origin(loss) is None
         }
-        return [gain for gain in self.inflows if self._donors(gain) or gain in from_remainders]
+        return [gain for gain in self.inflows if gain in from_remainders or self._is_contact(gain)]
+
+    def _is_contact(self, gain: Piece) -> bool:
+        """Whether a gain needs an uninfected state, which does not merely steer a transfer.
+
+        If a share A of cases is isolated, the γ A I of Q′ has the rate of the −γ I of I′.
+        """
+        if self._donors(gain) or not gain.needs or self._sources[gain]:
+            return bool(self._donors(gain))
+        return gain.column in (gain.row, SPREAD) or not any(
+            loss.coefficient == -gain.coefficient or loss.parameters & gain.parameters
+            for loss in self.losses(self.at(gain.column or 0, gain.column))
+        )
 
     def _origin(self, piece: Piece) -> int | None:
         """The state that a piece's transition leaves. None for a birth, and in a plain drift."""
@@ -120,9 +132,9 @@ class Roles(Pieces):
         """Whether a piece is of one term with a new infection, as −β u S I is in β (1 − u) S I."""
         entry = [each for each in self.at(piece.row, piece.column) if each.jump == piece.jump]
         gains, donors = set(self.gains(entry)), self._donors(piece)
-        if piece.jump is not None:
-            return bool(gains & new)
-        if any(self._extends(piece, gain) for gain in gains & new):
+        if piece.jump is not None or piece in gains:
+            return piece.jump is not None and bool(gains & new)
+        if any(self._reduces(piece, gain) for gain in gains & new):
             return True
         if piece.row != piece.column:  # It removes nobody, since E is not left at a rate k I.
             return bool(donors or (gains and gains <= new and piece.column != SPREAD))
@@ -145,17 +157,15 @@ class Roles(Pieces):
         has_own_rate = all(_named_apart(gain, loss) for gain in self.gains(entry))
         return has_own_rate and keeps_total(self.linear.equations, self.infected | self.susceptible)
 
-    def _extends(self, piece: Piece, gain: Piece) -> bool:
-        """Whether a piece came out of a gain's remainder, or is that gain times something more."""
+    def _reduces(self, loss: Piece, gain: Piece) -> bool:
+        """Whether a loss came out of a gain's remainder, or is that gain times something more."""
         if gain.remainders:
-            return gain.remainders <= piece.remainders and not _named_apart(gain, piece)
-        if self._donors(gain) or _named_apart(gain, piece):
-            return False
-        if piece.needs:
-            return gain.needs <= piece.needs and not (self.is_gain(piece) and self._sources[piece])
-        return (
-            bool(gain.parameters) and gain.parameters < piece.parameters and not self.is_gain(piece)
-        )
+            is_multiple = gain.remainders <= loss.remainders
+        elif loss.needs:
+            is_multiple = gain.needs <= loss.needs and not self._donors(gain)
+        else:
+            is_multiple = set() < gain.parameters < loss.parameters and not gain.needs
+        return is_multiple and not _named_apart(gain, loss)
 
     # Transfers
 
@@ -203,7 +213,7 @@ class Roles(Pieces):
         def is_movement(pieces: list[Piece]) -> bool:
             total = sympy.Add(*(piece.coefficient * piece.monomial for piece in pieces))
             (taken,) = np.nan_to_num(self.linear.slopes_of([total])(*self.point)).mean(axis=0)
-            rounding = _SAME_RATE * max(abs(self.rate(piece)) for piece in pieces)
+            rounding = _SAME_RATE * max(map(self.rate, self.inflows))
             return all(
                 abs(rate) <= rounding or self._is_lost(rate, self.losses(self.at(state, state)))
                 for state, rate in zip(self.linear.infected, taken, strict=True)

@@ -132,6 +132,11 @@ def predation(x, p):
     }
 
 
+def undepleted_vectors(x, p):
+    bitten = p.a * x.S * x.V
+    return {"S": -bitten, "I": bitten - p.r * x.I, "U": 1 - x.U, "V": p.b * x.U * x.I - p.m * x.V}
+
+
 def water(x, p):
     infection = p.beta * x.S * x.W
     return {
@@ -169,6 +174,13 @@ CASES = [
         {"I": 1, "S": 900, "V": 0},
         "IV",
         12**0.5,
+    ),
+    (
+        undepleted_vectors,
+        {"a": 0.3, "b": 0.2, "r": 0.1, "m": 0.15},
+        {"S": 0.9, "I": 0.1, "U": 1, "V": 0},
+        "IV",
+        2,
     ),
     (migration, {"M": M}, {"S": [90, 50], "I": [1, 0]}, "I", np.linalg.eigvals(K).max()),
     (movement, {"beta": 0.3, "gamma": 0.1}, {"S": [0.9, 0.9], "I": [0.1, 0.1]}, "I", 3),
@@ -270,11 +282,11 @@ def test_a_counter_does_not_change_r0(counted):
     found = ed.threshold(ed.Model(drift, initial={"E": 0, "I": 1, "C": 0}), infected=["E", "I"])
     assert found.r0 == approx(0.5 / 0.2 * 0.15 / 0.25)
     convention = note_of(found, r0_rests_on_convention)
-    assert convention == {"infections": ["0.5*I"], "transfers": ["0.15*E"]}
+    assert convention == {"infections": ["I/2"], "transfers": ["0.15*E"]}
 
 
 def test_a_remainder_is_a_convention_and_a_state_is_none(one_state):
-    """0.5 I (1 − I) − 0.2 I is also 0.4 I (1 − 1.25 I) − 0.1 I. Shedding that infects nobody is moot."""
+    """0.5 I (1 − I) − 0.2 I is also 0.4 I (1 − 1.25 I) − 0.1 I. W here infects nobody."""
 
     def drift(t, x, p):
         infection = 0.5 * x.S * x.I
@@ -285,7 +297,7 @@ def test_a_remainder_is_a_convention_and_a_state_is_none(one_state):
     implicit = ed.threshold(one_state(lambda t, I: 0.5 * I * (1 - I) - 0.2 * I), infected="I")
     assert (explicit.r0, implicit.r0) == approx((2.5, 2.5))
     assert not notes_of(explicit, r0_rests_on_convention)
-    assert note_of(implicit, r0_rests_on_convention)["infections"] == ["0.5*I"]
+    assert note_of(implicit, r0_rests_on_convention)["infections"] == ["I/2"]
 
 
 @pytest.mark.parametrize("size", [lambda x, p: x.S + x.I + x.R, lambda x, p: p.N])
