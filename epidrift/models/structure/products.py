@@ -79,13 +79,8 @@ def guarded(formula: Expr) -> Expr:
 def _without_opposites(terms: Sequence[Product]) -> list[Product]:
     """A bracket's terms, less any state that is added and taken away, as in s + (1 − s − i)."""
     counts = Counter((term.coefficient, term.monomial) for term in terms)
-    return [
-        t
-        for t in terms
-        if abs(t.coefficient) != 1
-        or counts[1, t.monomial] != counts[-1, t.monomial]
-        or not t.monomial.is_Symbol
-    ]
+    cancelled = {x for _, x in counts if x.is_Symbol and counts[1, x] == counts[-1, x]}
+    return [term for term in terms if term.monomial not in cancelled or abs(term.coefficient) != 1]
 
 
 def _is_remainder(terms: Sequence[Product]) -> bool:

@@ -17,7 +17,7 @@ from epidrift.cli import main
         ("seir", {"infected": "E"}, "comes from I, add that"),
         ("sir-vital", {"infected": "S"}, "imported"),
         ("sir-vital", {"infected": "i"}, "Did you mean 'I'"),
-        ("sir-vital", {"infected": []}, "No state was named"),
+        ("sir-vital", {"infected": []}, "which states carry infection"),
         ("sir-vital", {"infected": 1}, "infected must be a name"),
         ("sir-vital", {"infected": "I", "paths": 1}, "paths must be"),
         ("sir-vital", {"infected": "I", "seed": -1}, "seed must be"),
@@ -65,7 +65,7 @@ def test_the_command(tmp_path, capsys):
     assert (printed["verdict"], printed["infected"]) == ("persistence", ["E", "I"])
     assert printed["r0"] == approx(0.5 * 0.25 / (0.251 * 0.201))
     assert out.read_text().startswith("r0,growth_rate,growth_rate_se,verdict")
-    assert main(["threshold", "seir"]) == 2
+    assert main(["threshold", "seir", "--infected", "I"]) == 2
     assert "--infected" in capsys.readouterr().err
 
 

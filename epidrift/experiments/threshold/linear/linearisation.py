@@ -164,9 +164,11 @@ class Linearisation:
 
     def _tests_a_group(self, part: Expr) -> bool:
         """Whether it asks if a group has anyone in it, as S + I + R > 0 does and I / N > 0 not."""
-        if not (isinstance(part, Indicator) and 0 in part.args and part.has(*self.y)):
+        if not (isinstance(part, Indicator) and 0 in part.args):
             return False
-        return bool(self.equations.states_in([part.xreplace(dict.fromkeys(self.y, S.Zero))]))
+        x, states_in = self.equations.x, self.equations.states_in
+        zeros = {x[i]: S.Zero for i in states_in([part]).intersection(self.infected)}
+        return bool(zeros and states_in([part.xreplace(zeros)]))
 
     @cached_property
     def _direction(self) -> dict[Expr, int]:

@@ -142,7 +142,7 @@ def _pieces(linear: Linearisation, written: tuple[Expr, ...]) -> tuple[Piece, ..
     @functools.cache
     def slopes(monomial: Expr) -> Mapping[Any, Expr]:
         """The slopes of a monomial, by the column of the piece that each makes."""
-        found = linear.slopes(monomial)
+        found: Mapping[Any, Expr] | None = linear.slopes(monomial)
         return {SPREAD: linear.total_slope(monomial)} if found is None else found or {None: S.Zero}
 
     @functools.cache
