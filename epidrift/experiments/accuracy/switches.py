@@ -21,9 +21,10 @@ from epidrift.experiments.accuracy.stepping import Stepping
 from epidrift.experiments.settings import DEFAULT_ERROR
 from epidrift.models.expressions.walk import rewriting, substitution
 from epidrift.models.model import Model, revised
-from epidrift.models.structure.smoothness import rate_jumps
-from epidrift.notes import Note
+from epidrift.models.structure.smoothness import noise_may_be_steep, rate_jumps
+from epidrift.notes import Note, Wording, note
 
+_MOST_TRIED = 8  # of a sweep's models, where the formulas show no jump
 _STEPS = 500, 8000
 _PERSISTS = 0.5
 """Between those, a step's bias falls to a quarter or less. A gap that keeps this much is real."""
@@ -34,6 +35,7 @@ def conversion_doubts(
 ) -> list[Note]:
     """The doubt that a jump in the noise spoils a run, or an error if trial paths show it does.
 
+    A noise that is smooth but too steep for any usual step does the same harm, and is warned of.
     Without a `solver`, only the models' own calculus is in question.
     """
     calculus = solver.noise_calculus if solver else "ito"
@@ -42,7 +44,14 @@ def conversion_doubts(
         if not force and (gap := conversion_gap(model, t_end)):
             evidence = f"Between two solvers on the same noise, {described(gap)}."
             raise EpidriftError(f"{doubt.finding} {evidence} {doubt.remedy}")
-    return list(doubts.values())[:1]
+    if doubts:
+        return list(doubts.values())[:1]
+    for model in models[:_MOST_TRIED]:
+        equations = model.sde.equations
+        is_converted = "stratonovich" in (equations.calculus, calculus)
+        if is_converted and noise_may_be_steep(equations) and (gap := conversion_gap(model, t_end)):
+            return [noise_is_too_steep(gap)]
+    return []
 
 
 def conversion_gap(model: Model, t_end: float) -> Bias | None:
@@ -89,3 +98,13 @@ def _gap(model: Model, stepping: Stepping, solver: Solver, other: Model | None =
     """Between a model's paths, and those of a second solver on it or on an `other` model."""
     trial = Trial.of(model, stepping.solver, stepping.schedule(model).grid, Pool())
     return trial.gap_to(other or model, solver)
+
+
+@note
+def noise_is_too_steep(gap: Bias) -> Wording:
+    return (
+        "The noise changes so steeply with the state that the steps take it for a jump, across "
+        "which Stratonovich's calculus is solved wrongly. Between an Itô and a Stratonovich solver "
+        f"on the same noise, {described(gap)}, even at {_STEPS[-1]:,} steps.",
+        "Make the change wider than the noise of one step, or keep to Itô's calculus and solvers.",
+    )

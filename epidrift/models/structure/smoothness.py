@@ -9,12 +9,13 @@ from collections.abc import Iterator
 from typing import Literal
 
 import numpy as np
-from sympy import Add, Expr, S
+from sympy import Add, Expr, S, atan, tanh
 
 from epidrift.models.expressions.algebra import is_zero
 from epidrift.models.expressions.functions import (
     Indicator,
     Kink,
+    Logistic,
     PiecewiseConstant,
     PositivePower,
     Power,
@@ -109,6 +110,13 @@ def noise_jumps(equations: Equations) -> list[tuple[int, Expr]]:
                 if not all(is_zero(equations.interior(speed)) for speed in speeds):
                     found.append((state, switch))
     return found
+
+
+@functools.lru_cache(maxsize=32)
+def noise_may_be_steep(equations: Equations) -> bool:
+    """Whether the noise has a sigmoid or a corner in the state, of which a jump can be made."""
+    coefficients = (coefficient for column in equations.columns for _, coefficient in column)
+    return any(map(equations.reads_others, atoms_in(coefficients, tanh, atan, Logistic, Kink)))
 
 
 def _correlated_columns(equations: Equations, source: int) -> list[Field]:

@@ -9,6 +9,7 @@ from scipy import stats
 
 import epidrift as ed
 from epidrift.adapters.solver import noise_jumps_with_state
+from epidrift.experiments.accuracy.switches import noise_is_too_steep
 from epidrift.experiments.ensembles.running.review import level_needs_individuals
 from epidrift.models.structure.smoothness import noise_jumps
 from tests.noted import notes_of, warnings_noted, warns_of
@@ -50,6 +51,13 @@ def test_the_smooth_switch_that_is_advised_has_the_right_mean():
     run = ed.simulate(model, paths=4000, dt=2e-4, save_at=1, seed=1, error=None)
     ends = run["X"][:, -1]
     assert ends.mean() == pytest.approx(1 / math.sqrt(2 * math.pi), abs=4 * stats.sem(ends))
+
+
+@pytest.mark.parametrize("sign", [lambda X: np.tanh(1e6 * X), lambda X: X / abs(X)])
+def test_a_noise_that_is_as_steep_as_a_jump_is_warned_of(sign):
+    model = noisy(lambda t, x, p: 1.5 + 0.5 * sign(x.X), initial={"X": 0.1})
+    with warns_of(noise_is_too_steep):
+        ed.simulate(model, paths=2, error=None)
 
 
 def test_a_jump_that_is_not_shown_to_matter_is_only_warned_of():

@@ -83,7 +83,6 @@ class Setup:
         """
         admit(self.models, self.solver, self.stepping.t_end, self.paths, self.force)
         tried = trial_models or self.models
-        doubts = conversion_doubts(tried, self.solver, self.stepping.t_end, self.force)
         check = check_step(
             tried,
             self.stepping,
@@ -94,6 +93,7 @@ class Setup:
             workers=self.workers,
             executor=self.executor,
         )
+        doubts = conversion_doubts(tried, check.stepping.solver, self.stepping.t_end, self.force)
         return replace(self, check=replace(check, doubts=(*doubts, *check.doubts)))
 
     def noise(self, model: Model) -> Noise:

@@ -1,7 +1,6 @@
 """Independent filters at one point: the log-likelihood, its error, and how well they coped."""
 
 import math
-from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
@@ -11,6 +10,7 @@ from scipy.special import logsumexp
 
 from epidrift.engine.parallel import Pool
 from epidrift.errors import EpidriftError
+from epidrift.experiments.diagnostics import step_or_model_explodes
 from epidrift.experiments.fitting.filtering.model_notes import span_notes, stuck_notes
 from epidrift.experiments.fitting.filtering.particle_filter import BATCH_PARTICLES, ParticleFilter
 from epidrift.experiments.fitting.filtering.state_space import StateSpaceModel
@@ -56,10 +56,7 @@ class Mismatch(NamedTuple):
     def __str__(self) -> str:
         expected = f"the particles' means ran from {cell(self.low)} to {cell(self.high)}"
         if math.isnan(self.low):
-            expected = (
-                "every particle had overflowed or was undefined, which a smaller "
-                f"{argument('dt')} may mend"
-            )
+            expected = "every particle had overflowed or was undefined"
         elif self.undefined:
             expected += f", where the density is undefined. {self.undefined}"
         return f"at {self.when}: {self.series!r} is {self.value:,.12g}, and {expected}."
@@ -97,8 +94,8 @@ def filter_too_noisy(sd: float, particles: int) -> Wording:
 @note
 def particles_overflowed(lost: int, particles: int) -> Wording:
     return (
-        f"Up to {lost:,} of {particles:,} particles at a time overflowed, and count as impossible.",
-        f"Try a smaller {argument('dt')}.",
+        f"Up to {lost:,} of {particles:,} particles at a time overflowed or became NaN, and count "
+        "as impossible."
     )
 
 
@@ -183,16 +180,18 @@ class ReplicatedFilter:
         terms, ess, lost, mismatches = map(np.concatenate, by_filter)
 
         data = state_space.data
-        notes = _collapse_notes(terms, ess, mismatches, particles, stuck)
+        causes = stuck_notes(stuck)
+        if lost.any():
+            why = state_space.why_lost(values) or step_or_model_explodes()
+            causes = [particles_overflowed(int(lost.max()), particles), why, *causes]
+        notes = _collapse_notes(terms, ess, mismatches, particles, causes)
         totals, sd = terms.sum(axis=1), math.inf
         if np.isfinite(totals).all():
             # The rows' own variances are much better known, but leave out what they share.
             sd = math.sqrt(max(totals.var(ddof=1), terms.var(axis=0, ddof=1).sum()))
         if _NOISY_SD < sd < math.inf:
             notes.append(filter_too_noisy(sd, particles))
-        if lost.any():
-            notes.append(particles_overflowed(int(lost.max()), particles))
-        notes += [*stuck_notes(stuck), *span_notes(state_space.model, data.t_end)]
+        notes += [*causes, *span_notes(state_space.model, data.t_end)]
         columns = {
             "log_likelihood": np.where(data.reported.any(axis=1), np.median(terms, axis=0), np.nan),
             "effective_particles": np.median(ess, axis=0),
@@ -241,11 +240,11 @@ def _mismatch(batch: ParticleFilter, predictions: list[Prediction], number: int)
 
 
 def _collapse_notes(
-    terms: Array, ess: Array, mismatches: Array, particles: int, stuck: Iterable[set[str]]
+    terms: Array, ess: Array, mismatches: Array, particles: int, causes: list[Note]
 ) -> list[Note]:
     """A note if some filters collapsed, or if most nearly did at one row. If all did, an error.
 
-    The arrays are (filters, rows), as `_logged` gives them.
+    The arrays are (filters, rows), as `_logged` gives them. The error tells of any `causes`.
     """
     collapsed = ~np.isfinite(terms.sum(axis=1))
     if collapsed.any():
@@ -254,7 +253,7 @@ def _collapse_notes(
         mismatch = mismatches[last_rows.argmax(), last_rows.max()]
         if collapsed.all():
             finding = f"The likelihood is zero, as the filter collapsed {mismatch}"
-            raise CollapseError(" ".join([finding, *worded(stuck_notes(stuck)), _COLLAPSE_REMEDY]))
+            raise CollapseError(" ".join([finding, *worded(causes), _COLLAPSE_REMEDY]))
         return [some_filters_collapsed(int(collapsed.sum()), mismatch)]
     medians = np.median(ess, axis=0)
     row = medians.argmin()

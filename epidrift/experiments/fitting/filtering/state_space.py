@@ -1,6 +1,7 @@
 """A model joined to its data: how particles start, how they move, and what they predict."""
 
 import bisect
+import contextlib
 import itertools
 import math
 from collections.abc import Sequence
@@ -10,11 +11,13 @@ from typing import Any
 import numpy as np
 
 from epidrift.adapters.solver import Solver
-from epidrift.errors import whole_number
+from epidrift.engine.grid import Grid
+from epidrift.engine.run import Run, noise_for
+from epidrift.errors import EpidriftError, whole_number
 from epidrift.experiments.diagnostics import event_names
 from epidrift.experiments.ensembles.running.outputs import output_values
 from epidrift.experiments.fitting.filtering.propagation import Propagator
-from epidrift.experiments.fitting.filtering.unknowns import Unknown
+from epidrift.experiments.fitting.filtering.unknowns import Unknown, with_unknowns
 from epidrift.experiments.fitting.observations.distributions import Prediction
 from epidrift.experiments.fitting.observations.formulas import ColumnFormulas
 from epidrift.experiments.fitting.observations.observed_data import ObservedData
@@ -27,8 +30,10 @@ from epidrift.models.expressions.layout import Array, Components
 from epidrift.models.expressions.symbols import TIME
 from epidrift.models.expressions.tables import places_in, with_per_path_rows
 from epidrift.models.model import Model
+from epidrift.notes import Note
 from epidrift.spelling import argument
 
+_FRESH_PATHS = 1024  # These show a failure that befalls one path in a few hundred.
 _WORKING_COPIES = 8  # of the particles, for the check of memory. It is a generous rule of thumb.
 
 
@@ -148,6 +153,21 @@ class StateSpaceModel:
         t = self.data.times[row : row + 1]
         outputs = output_values(self.model.sde, t, states[None], self._per_path(x))
         return np.vstack([states, *outputs])
+
+    def why_lost(self, values: Array) -> Note | None:
+        """The operation without a value that ends paths at these unknowns, if one does.
+
+        Particles keep no past, so some paths are solved afresh, without the data.
+        """
+        with contextlib.suppress(EpidriftError):  # Such paths may fail where no particle went.
+            model = with_unknowns(self.model, self.unknowns, values)
+            steps = step_count(self.data.t_end - model.t_start, self.dt)
+            grid = Grid.even(self.data.t_end, steps, model.t_start)
+            grid = grid.landing_on(model.sde.timing(grid.t_end).jumps)
+            run = Run.of(model.sde, self.solver, grid, noise_for(model, 0, False), range(1))
+            _, excursions = run.collect(range(_FRESH_PATHS))
+            return excursions.replay() if excursions.replay else None
+        return None
 
     def stuck_events(self, x: Array) -> set[str]:
         """The names of the events whose conditions have stuck on some particles."""

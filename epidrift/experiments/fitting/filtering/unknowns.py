@@ -121,11 +121,16 @@ class Unknowns:
 
     def applied_to(self, model: Model, values: Array) -> Model:
         """The model with these values for the unknowns."""
-        start: dict[int, float] = {}
-        parameters = model.sde.values.copy()
-        for each, value in zip(self.members, values, strict=True):
-            (start if each.initial else parameters)[each.place] = value
-        return revised(model, model.sde.with_values(parameters, start))
+        return with_unknowns(model, self.members, values)
+
+
+def with_unknowns(model: Model, unknowns: Sequence[Unknown], values: Array) -> Model:
+    """A model with a value for each of some unknowns."""
+    start: dict[int, float] = {}
+    parameters = model.sde.values.copy()
+    for each, value in zip(unknowns, values, strict=True):
+        (start if each.initial else parameters)[each.place] = value
+    return revised(model, model.sde.with_values(parameters, start))
 
 
 def checked_bounds(estimate: object) -> dict[str, tuple[float, float]]:

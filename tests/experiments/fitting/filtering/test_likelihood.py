@@ -21,6 +21,7 @@ from epidrift.experiments.fitting.filtering import replicates
 from epidrift.experiments.fitting.filtering.particle_filter import systematic_sample
 from epidrift.experiments.fitting.observations.index_checks import times_are_row_numbers
 from epidrift.experiments.fitting.observations.window_checks import window_spans_gap
+from epidrift.models.formulas.undefined import undefined
 from epidrift.observe import NegativeBinomial, Normal, Poisson
 
 # An error from eight filters has seven degrees of freedom, so 5 is its 99.8% point.
@@ -173,6 +174,14 @@ def test_overflow_is_counted_or_explained():
         ed.log_likelihood(model, column([0.1]), observe, particles=500, seed=1)
     with pytest.raises(ed.EpidriftError, match="every particle had overflowed"):
         ed.log_likelihood(model.with_initial(X=9), column([0.1]), observe, particles=50, seed=1)
+
+
+def test_a_particle_lost_to_zero_over_zero_is_told_its_guard_and_not_the_step():
+    flows = [("S", "I", lambda t, x, p: 0.5 * x.S * x.I / (x.S + x.I))]
+    flows += [(state, None, lambda t, x, p, state=state: x[state]) for state in "SI"]
+    herd = ed.Model.from_transitions(flows, initial={"S": 2, "I": 1})
+    with warns_of(undefined, operand="x.S + x.I"):
+        ed.log_likelihood(herd, column([1]), {"y": Normal("I", sd=1)}, particles=200, seed=1)
 
 
 def test_resampling_keeps_each_share_to_within_one_copy():
