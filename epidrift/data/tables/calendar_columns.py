@@ -4,6 +4,7 @@ The cells of a row are joined into one text such as 2020-W05, which is read as a
 """
 
 import re
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -99,7 +100,9 @@ def yearless_dates(
     parts = calendar_columns(body, ["year", *named] if len(named) > 1 else named, conventions)
     if not parts.keys() & {"week", "month"}:  # Days alone are model time.
         return [], None
-    return list(parts.values())[1:], joined_dates(body, parts)
+    # Cells that make no date, as in a row of totals, get no year.
+    written = map_texts(joined_dates(body, parts), partial(re.sub, rf"^{ANY_YEAR}( |$)", ""))
+    return list(parts.values())[1:], written
 
 
 def _as_named(body: pd.DataFrame, named: list[str], conventions: Conventions) -> dict[str, str]:

@@ -132,10 +132,9 @@ def _with_years(
             or not is_numeric(_bare_numbers(body[headers[0]]))
         ):
             notes.append(years_counted_on(start))
-            return headers, written
+            return [start, *headers] if isinstance(start, str) else headers, written
     elif year_columns and body[year_columns[0]].duplicated().any():
-        years = first_years_of(body[year_columns[0]]).fillna(1)  # which is no year of the calendar
-        return [year_columns[0], *headers], in_years(written, years)
+        return [year_columns[0], *headers], in_years(written, first_years_of(body[year_columns[0]]))
     elif len(headers) > 1:
         raise EpidriftError(f"The months and days have no year, so {how_to_give_the_year()}.")
     return None
@@ -169,8 +168,10 @@ def _only_one(found: list[str], preferred: list[str], claim: str) -> list[str]:
 
 def _holds_seasons(body: pd.DataFrame, header: str) -> bool:
     """Whether 2019-20 in this column is a winter, and not the 20th week of 2019."""
-    spans = [SEASON.fullmatch(text) for text in set(sample(body[header]))]
-    if not spans or not all(s and (int(s["start"]) + 1) % 100 == int(s["end"]) for s in spans):
+    texts = sample(body[header]) if holds_text(body[header]) else []
+    spans = [span for text in set(texts) if (span := SEASON.fullmatch(text))]
+    are_winters = all((int(span["start"]) + 1) % 100 == int(span["end"]) for span in spans)
+    if not (are_winters and mostly(lambda text: bool(SEASON.fullmatch(text)), texts)):
         return False
     other_units = (time_unit(other) for other in body if other != header)
     is_named = names_a_season(header) or time_unit(header) == "year"

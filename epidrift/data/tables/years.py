@@ -123,14 +123,13 @@ def in_years_of_weeks(written: pd.Series, others: pd.DataFrame, notes: list[Note
     if not (moves := is_astray(places) & ~is_astray(places + shifts)).any():
         return written
     notes.append(years_of_weeks_corrected(written.index[moves]))
-    return in_years(written, (years + shifts)[moves])
+    return in_years(written, years + shifts * moves)
 
 
 def in_years(written: pd.Series, years: pd.Series) -> pd.Series:
-    """Dates with their years replaced, in the rows for which `years` has one."""
-    years = years.reindex(written.index).fillna(0).astype(int)
-    codes, pairs = pd.MultiIndex.from_arrays([as_text(written), years]).factorize()
-    texts = [re.sub(r"\d{4}", str(year), text, count=1) if year else text for text, year in pairs]
+    """Dates with their years replaced. A row without one gets 0, and is then refused as no date."""
+    codes, pairs = pd.MultiIndex.from_arrays([as_text(written), years.fillna(0)]).factorize()
+    texts = [re.sub(r"\d{4}", f"{year:.0f}", text, count=1) for text, year in pairs]
     return pd.Series(categorical(codes, texts), written.index, name=written.name)
 
 

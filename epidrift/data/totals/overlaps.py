@@ -83,13 +83,20 @@ def find_overlaps(panel: Panel) -> tuple[list[Overlap], Overlap | None]:
     while (overlap := _strongest(rest)) and overlap.evidence == Evidence.CERTAIN:
         found.append(overlap)
         rest = rest.only(~rest.mask(overlap.series))
-        for tier in (panel.only(panel.mask(each.tier)) for each in found if each.tier is not None):
-            # Parts that add up to a total hold no second one, unless the total does too.
-            if agreement(tier.sum(), rest.sum()) == Evidence.CERTAIN and not _strongest(tier):
-                return found, None
+        tiers = (panel.only(panel.mask(each.tier)) for each in found if each.tier is not None)
+        if any(_vouches(tier, rest) for tier in tiers):
+            return found, None
     doubts = [*_unbounded(panel, rest, found), *_hidden_tiers(panel, rest)]
     doubts += [*filter(None, [overlap]), *_by_name(rest)]
     return found, max(doubts, key=lambda each: each.evidence, default=None)
+
+
+def _vouches(tier: Panel, rest: Panel) -> bool:
+    """Whether the rest adds up to a tier at all times, and so overlaps only if the tier does."""
+    total, parts = tier.sum(), rest.sum()
+    # A total may go on under another label.
+    is_there = ((total > 0).any(axis=0) >= (parts > 0).any(axis=0)).all()
+    return is_there and agreement(total, parts) == Evidence.CERTAIN and not _strongest(tier)
 
 
 def _strongest(panel: Panel) -> Overlap | None:

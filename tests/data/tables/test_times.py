@@ -106,7 +106,7 @@ def test_months_and_days(read, content, options, expected):
         ("Day;n\n2;3\n0;0\n1,5;2\nTotal;5\n", {}, "day", [0, 1.5, 2]),
         ("time,n\n1944.000,100\n1944.038,150\n", {}, "t", [1944, 1944.038]),
         ("Year,n\n1990,1\n1991,2\n", {}, "year", [1990, 1991]),
-        ("season,n\n2018-19,1\n2019/20,2\n", {}, "year", [2018, 2019]),
+        ("season,n\n2018-19,1\n2019/20,2\nTotal,3\n", {}, "year", [2018, 2019]),
         ("year,n\n2018-19,1\n2019-20,2\n", {}, "year", [2018, 2019]),
         ("season,week,n\n2018-19,1,1\n2018-19,2,2\n", {}, "week", [1, 2]),
         ("week,n\nWeek 1,1\nWeek 2,2\n", {}, "week", [1, 2]),

@@ -90,9 +90,12 @@ def test_seasons(read, first_week, order):
     assert_dated(read(table("season,week", days, cells, order), where={"at": "B"}), days)
 
 
-def test_seasons_with_months_or_named_in_date(read):
-    months = read("season,month,n\n2019/2020,Dec,0\n2019/2020,Jan,1\n")
+def test_seasons_with_months_or_named_in_date(read, said):
+    months = read("season,month,n\n2019/2020,Dec,0\n2019/2020,Jan,1\nTotal,,1\n")
     assert_dated(months, pd.to_datetime(["2019-12-01", "2020-01-01"]))
+    assert "in row 3 of 'season week' is not a date" in said(
+        "season,week,n\n2019-20,51,1\n,52,1\n2019-20,52,1\n2019-20,1,1\n"
+    )
     weeks = read("season,week,n\n2019-20,2,0\n2019-20,3,1\n", date=["season", "week"])
     assert_dated(weeks, pd.to_datetime(["2020-01-06", "2020-01-13"]))
 

@@ -351,3 +351,11 @@ def test_kinds_of_row_are_chosen_and_not_added(said, labels, places):
     message = said(as_csv(rows))
     assert f"where={{'part': '{labels[0]}'}}" in message
     assert "add_up" not in message
+
+
+@pytest.mark.parametrize("days", ["05", "0[6-9]"])
+def test_a_total_that_changes_its_label_is_dropped_under_both(read, days):
+    counts = districts(1, 9, 1000)
+    content = re.sub(f"(-{days}),NA", r"\1,Nation", as_csv(DOUBLED["a total"](counts)))
+    frame = read(content, add_up=True, totals="drop")
+    np.testing.assert_array_equal(frame["cases"], counts.sum(axis=(0, 1)))
