@@ -3,7 +3,7 @@
 The thresholds are rules of thumb.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain, combinations
 from typing import Self
 
@@ -16,8 +16,10 @@ from epidrift.data.cells.columns import (
     distinct,
     factorize_rows,
     holds_text,
+    map_texts,
     sample,
 )
+from epidrift.data.cells.names import label_key
 from epidrift.data.cells.numbers import has_leading_zero, is_missing, is_number
 from epidrift.data.cells.vocabulary import are_kinds, names_a_measure, names_a_total, names_counts
 from epidrift.data.tables.records import Records
@@ -55,6 +57,11 @@ class SeriesIndex:
         is_long = isinstance(records.label_codes, slice)
         keys = {h: each for h, each in records.labels.items() if _holds_labels(each, is_long)}
         by_text, fullest = cls._by(keys, records), records.per_time.max()
+        # Two spellings of a label are one series, as in `where`, unless they share a time.
+        alike = {header: map_texts(each, label_key) for header, each in keys.items()}
+        if any(alike[h].cat.categories.size < each.cat.categories.size for h, each in keys.items()):
+            merged = replace(cls._by(alike, records), keys=keys)
+            by_text = min(merged, by_text, key=lambda each: each.repeats.sum())
         if not by_text.repeats.any():
             return by_text
         # Regions and kinds of row may go by numbers, which may even have been taken for counts.

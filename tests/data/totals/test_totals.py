@@ -110,9 +110,10 @@ def test_tiers_that_cannot_be_named_are_not_dropped(read):
         ("area,3/13/20,3/14/20\nA,60,120\nB,30,85\nEverywhere,90,205\n", [90, 205]),
         ("day,n\n1,90\n1,60\n1,30\n2,205\n2,120\n2,85\n", [90, 205]),
         ("day,unit,n\n1,0,90\n1,1,60\n1,2,30\n2,0,205\n2,1,120\n2,2,85\n", [90, 205]),
+        ("day,at,n\n1,É,90\n1,A,85\n1,B,5\n2,e,205\n2,A,120\n2,B,85\n", [90, 205]),
         ("day,at,n\n1,A,60\n1,B,30\n2,A,120\n2,B,85\n2,B,85\n", [90, 205]),
     ],
-    ids=["dates as headers", "no labels", "numbers as labels", "a row pasted twice"],
+    ids=["dates as headers", "no labels", "numbers as labels", "respelt", "a row pasted twice"],
 )
 def test_other_shapes(read, content, expected):
     with pytest.raises(EpidriftError, match="count people twice"):
