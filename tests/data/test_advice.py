@@ -117,3 +117,9 @@ def test_a_missing_column_names_the_option(parser, tmp_path):
         read_file(str(path), arguments, ["ill"])
     arguments.columns = [("ILL", "Casos")]
     assert read_file(str(path), arguments, ["ill"]).to_dict("list") == {"ill": [5]}
+
+
+def test_a_command_says_what_it_added(parser, tmp_path, capsys):
+    (path := tmp_path / "cases.csv").write_text(TWO)
+    read_file(str(path), parser.parse_args([str(path), "--population", "1", "--add-up"]), ["n"])
+    assert "'B' 94%, 'New York' 6%" in capsys.readouterr().err
