@@ -96,7 +96,7 @@ def _vouches(tier: Panel, rest: Panel) -> bool:
     total, parts = tier.sum(), rest.sum()
     # A total may go on under another label.
     is_there = ((total > 0).any(axis=0) >= (parts > 0).any(axis=0)).all()
-    return is_there and agreement(total, parts) == Evidence.CERTAIN and not _strongest(tier)
+    return bool(is_there and agreement(total, parts) == Evidence.CERTAIN and not _strongest(tier))
 
 
 def _strongest(panel: Panel) -> Overlap | None:
