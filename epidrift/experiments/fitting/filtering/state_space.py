@@ -164,7 +164,8 @@ class StateSpaceModel:
             steps = step_count(self.data.t_end - model.t_start, self.dt)
             grid = Grid.even(self.data.t_end, steps, model.t_start)
             grid = grid.landing_on(model.sde.timing(grid.t_end).jumps)
-            run = Run.of(model.sde, self.solver, grid, noise_for(model, 0, False), range(1))
+            noise = noise_for(model, seed=0, levy=False)
+            run = Run.of(model.sde, self.solver, grid, noise, np.array([grid.steps]))
             _, excursions = run.collect(range(_FRESH_PATHS))
             return excursions.replay() if excursions.replay else None
         return None
