@@ -10,7 +10,7 @@ Only the states that bear on the infection have pieces, so a counter can change 
 import functools
 import itertools
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -151,6 +151,15 @@ def _pieces(linear: Linearisation, written: tuple[Expr, ...]) -> tuple[Piece, ..
         read = equations.states_in(outside_sums).difference(linear.infected)
         return frozenset(i for i in read if substitution({equations.x[i]: S.Zero})(monomial) == 0)
 
+    def terms_of(drift: Expr) -> Iterator[Product]:
+        """Its products, with a rate that uninfected states share set apart: (β − α) s i − α r i."""
+        terms = products(drift, is_one_term)
+        rates = {term.coefficient for term in terms if needs(term.monomial)}
+        for term in terms:
+            parts = Add.make_args(term.coefficient)
+            is_shared = needs(term.monomial) and rates.intersection(parts)
+            yield from (term._replace(coefficient=c) for c in parts) if is_shared else [term]
+
     # The rate of a transition that moves someone is one flow. That of a birth may be several.
     flows: list[tuple[int, Product, int | None]] = [
         (state, term._replace(coefficient=change * term.coefficient), number)
@@ -159,9 +168,7 @@ def _pieces(linear: Linearisation, written: tuple[Expr, ...]) -> tuple[Piece, ..
         for state, change in jump.changes
     ]
     if not flows:
-        flows = [
-            (i, term, None) for i in linear.feeders for term in products(written[i], is_one_term)
-        ]
+        flows = [(i, term, None) for i in linear.feeders for term in terms_of(written[i])]
     return tuple(
         Piece(row, column, *term, term.coefficient * slope, needs(term.monomial), jump)
         for row, term, jump in flows

@@ -274,6 +274,19 @@ def test_a_loss_that_reads_a_total_is_a_removal(others, immunity, numbers):
     assert notes_of(found, r0_rests_on_convention)
 
 
+def test_a_total_is_seen_in_collected_terms():
+    def drift(x, p):
+        net = (p.beta - p.alpha) * x.s * x.i
+        return {
+            "s": p.mu * (1 - x.s) - net,
+            "i": net - (p.gamma + p.mu) * x.i - p.alpha * x.r * x.i,
+            "r": p.gamma * x.i - p.mu * x.r + p.alpha * x.r * x.i,
+        }
+
+    model = declared(drift, FRACTIONS, {"s": 0.99, "i": 0.01, "r": 0})
+    assert ed.threshold(model, infected="i").r0 == approx(0.6 / 0.17)
+
+
 @pytest.mark.parametrize("counted", [0.25, 0.1])
 def test_a_counter_does_not_change_r0(counted):
     def drift(t, x, p):
