@@ -38,7 +38,7 @@ _TERMS = {
         "The growth rate is the r in exp(rt) for a small number of cases. Above 0 they spread."
     ),
     r"minor outbreak": "A minor outbreak is one that dies out by chance before it takes off.",
-    r"censored": "Censored paths had not reached the level by the end, and are not in the figures.",
+    r"censored": "Censored paths have no value, as when they reach no level, and are left out.",
     r"profile.likelihood": (
         "A profile-likelihood interval has the values that fit nearly as well as the best one, "
         "when the other parameters are fitted again."

@@ -249,6 +249,8 @@ class Trial:
                 "with N − I − R for S": respellings.with_a_remainder(others["with counters"]),
                 "with a total in recovery": respellings.with_a_total_in_recovery(plain),
             }
+        name = "SI"[self.number % 2]
+        others[f"with a guard on {name}"] = respellings.with_a_guard(plain, name)
         for how, case in others.items():
             r0 = ed.threshold(model_of(case.declaration), infected=case.infected, seed=1).r0
             assert same(first.r0, r0), f"R0 is {first.r0:.6g}, and {how} {r0:.6g}"

@@ -133,6 +133,13 @@ class Generator:
         self.jumps += [start := self.moment(), end := start + 3]
         return lambda t, x, p: np.where((t >= start) & (t < end), 0.4, 1)
 
+    def season_crests(self):
+        """Brief spells about the crests of √2 cos(ωt − π/4), which is written as two waves."""
+        omega, half = 2 * np.pi / 7, self.number_in(0.01, 0.2)
+        self.jumps += [7 / 8 + week + side for week in (0, 7, 14) for side in (-half, half)]
+        level = np.sqrt(2) * np.cos(omega * half)
+        return lambda t, x, p: np.where(np.sin(omega * t) + np.cos(omega * t) > level, 2, 1)
+
     def season_weekend(self):
         self.jumps += [5, 7, 12, 14]
         return lambda t, x, p: 1 - 0.4 * (t % 7 >= 5)

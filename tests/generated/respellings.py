@@ -137,6 +137,17 @@ def with_counters_of_the_infected(case):
     return _declared(case, drift=drift, initial=old.initial | counters)
 
 
+def with_a_guard(case, name):
+    """The rate of one state is under a condition that always holds, and the others' are not."""
+    old = case.declaration
+
+    def drift(t, x, p):
+        rates = old.drift(t, x, p)
+        return rates | {name: np.where(x.S > 0, rates[name], 0)}
+
+    return _declared(case, drift=drift)
+
+
 def with_a_remainder(case):
     """S is read as N less the others, which holds in each patch of a closed population."""
 

@@ -150,6 +150,8 @@ class Sweep(Result):
             if len(answered := self._rows(state, question).dropna(subset="mean")):
                 sentences.append(f"The mean {question} of {state} {self._range(answered)}.")
         peaks, finals = (self._rows(state, each)["mean"].to_numpy() for each in _MAIN_QUESTIONS)
+        if blank := int(np.isnan(finals).sum()):
+            sentences.append(f"At {plural(blank, 'point')}, no path has a value: see the notes.")
         if rising := int((headlines.ends_highest(peaks, finals) & (peaks > 0)).sum()):
             sentences.append(
                 f"At {plural(rising, 'point')}, {state} is still at its highest at the end, so "

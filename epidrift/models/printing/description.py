@@ -41,6 +41,11 @@ _MOST_CONVERTED = 1000
 """The most states for which the other calculus's drift is derived just to be shown."""
 _UNCORRELATED = 1e-12
 """A smaller correlation is the rounding error of multiplying out its factor."""
+_PUSHES = {
+    "noise": "noise",
+    "drift": "drift",
+    "distant drift": "drift, if other states pass the largest start",
+}
 _NOISE_MEANINGS = {
     "none": "the equations are ordinary differential ones",
     "additive": "the size of the noise does not depend on the states",
@@ -263,7 +268,7 @@ def _risks_at_zero(sde: SDE, t_end: float) -> str:
     risks = pushed_below_zero(sde.equations, sde.start, sde.values, (sde.t_start, t_end))
     by_cause = defaultdict(list)
     for label, causes in risks.items():
-        by_cause[" and ".join(causes)].append(int(states.locate(label)))
+        by_cause[" and ".join(map(_PUSHES.__getitem__, causes))].append(int(states.locate(label)))
     listed = [
         (places[0], f"{name}, by its {causes}")
         for causes, places in by_cause.items()

@@ -2,19 +2,20 @@
 
 The exact process keeps a state nonnegative if, at its zero, the noise on it vanishes and its drift
 is not negative. Interval arithmetic proves that for all times of a run, and for all values of the
-other states up to the largest start. A state is at risk wherever that proof fails.
+other states. A state is at risk wherever that proof fails.
 """
 
 import functools
 import itertools
 from collections import defaultdict
+from typing import Literal
 
 import numpy as np
 from sympy import Expr
 
 from epidrift.models.expressions.intervals import Interval, enclosure
 from epidrift.models.expressions.layout import Array
-from epidrift.models.expressions.literal import without_literals
+from epidrift.models.expressions.literal import algebraic
 from epidrift.models.expressions.sums import Dot
 from epidrift.models.expressions.symbols import TIME
 from epidrift.models.expressions.tables import with_values
@@ -27,46 +28,51 @@ _STRIDE = 7
 """States that are set to zero at once are a multiple of this apart."""
 
 
+Cause = Literal["noise", "drift", "distant drift"]
+"""The last is a drift that may push only once some other state has passed the largest start."""
+_NEAR, _ANYWHERE = range(2)
+"""The two boxes of each group: with the other states up to the largest start, and at any size."""
+
+
 def pushed_below_zero(
     equations: Equations, start: Array, values: Array, span: tuple[float, float]
-) -> dict[str, list[str]]:
-    """For each nonnegative state at risk, by its label, whether "noise" or "drift" may push it."""
+) -> dict[str, list[Cause]]:
+    """For each nonnegative state at risk, by its label, what may push it."""
     groups = _tried_together(equations)
-    box_of = {state: box for box, group in enumerate(groups) for state in group}
+    group_of = {state: number for number, group in enumerate(groups) for state in group}
     bounds = enclosure({TIME: Interval(*span), **_faces(equations, start, groups)}, values)
 
-    def may_push(entry: Expr, state: int, cause: str) -> bool:
-        low, high = (np.broadcast_to(each, len(groups))[box_of[state]] for each in bounds(entry))
-        return bool(low < 0 or (cause == "noise" and high > 0))
+    def cause_in(entry: Expr, state: int, is_noise: bool) -> Cause | None:
+        shape = len(groups), _ANYWHERE + 1
+        low, high = (np.broadcast_to(each, shape)[group_of[state]] for each in bounds(entry))
+        if is_noise:
+            return "noise" if low[_ANYWHERE] < 0 or high[_ANYWHERE] > 0 else None
+        return "drift" if low[_NEAR] < 0 else "distant drift" if low[_ANYWHERE] < 0 else None
 
-    plain = without_literals()
-    causes: dict[int, set[str]] = defaultdict(set)
-    for (field, state), entry in zip(
-        equations.entry_places.tolist(), equations.entries, strict=True
-    ):
-        cause = "noise" if field else "drift"
-        if state in box_of and cause not in causes[state] and may_push(entry, state, cause):
+    causes: dict[int, set[Cause]] = defaultdict(set)
+    for (field, state), entry in zip(equations.entry_places, equations.entries, strict=True):
+        cause = cause_in(entry, state, field > 0) if state in group_of else None
+        if cause and len(start) <= _MOST_TRIED_ALONE:
             # With numbers for its parameters, like terms cancel, as in κE − ρκE. That is slow.
-            is_small = len(start) <= _MOST_TRIED_ALONE
-            if not is_small or may_push(with_values(plain(entry), values), state, cause):
-                causes[state].add(cause)
-    labels = equations.states.labels
-    return {labels[i]: sorted(causes[i], reverse=True) for i in sorted(causes) if causes[i]}
+            cause = cause_in(with_values(algebraic(entry), values), state, field > 0)
+        if cause:
+            causes[state].add(cause)
+    return {equations.states.labels[i]: sorted(causes[i], reverse=True) for i in sorted(causes)}
 
 
 def _faces(equations: Equations, start: Array, groups: list[list[int]]) -> dict[Expr, Interval]:
-    """Each state's bounds in one box for each group, whose own states are zero there.
+    """Each state's bounds, as (groups, 2). In a group's two boxes, its own states are zero.
 
     A state that only events change, such as the flag of a lockdown, stays at its start.
     """
-    high = np.full((len(start), len(groups)), np.abs(start).max() or 1.0)
+    high = np.tile([np.abs(start).max() or 1.0, np.inf], (len(start), len(groups), 1))
     low = -high
     low[list(equations.nonnegative)] = 0
     moving = equations.entry_places[[entry != 0 for entry in equations.entries], 1]
     flags = np.setdiff1d(np.arange(len(start)), moving)
-    low[flags] = high[flags] = start[flags, None]
-    for box, group in enumerate(groups):
-        low[group, box] = high[group, box] = 0
+    low[flags] = high[flags] = start[flags, None, None]
+    for number, group in enumerate(groups):
+        low[group, number] = high[group, number] = 0
     return dict(zip(equations.x, map(Interval, low, high), strict=True))
 
 

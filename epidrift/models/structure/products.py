@@ -15,7 +15,7 @@ from typing import NamedTuple
 import sympy
 from sympy import Expr, S
 
-from epidrift.models.expressions.functions import Floor, Where
+from epidrift.models.expressions.functions import Floor, Indicator, Where
 from epidrift.models.expressions.literal import AsWritten, Fmod, Minus, Operation, Over, Plus, Times
 from epidrift.models.expressions.sums import Dot
 from epidrift.models.expressions.symbols import prefix_and_index
@@ -71,9 +71,20 @@ def as_product(formula: Expr) -> Product:
 
 def guarded(formula: Expr) -> Expr:
     """A product that is 0 where a choice in it is not taken, even if its other factors are 0/0."""
-    factors = sympy.Mul.make_args(formula)
-    choices = [f for f in factors if isinstance(f, Where) and set(f.args[1:]) == {S.Zero, S.One}]
+    choices = list(filter(_is_choice, sympy.Mul.make_args(formula)))
     return Where(sympy.Mul(*choices), formula, 0) if choices else formula
+
+
+@functools.lru_cache(maxsize=2**14)
+def unguarded(monomial: Expr) -> Expr:
+    """A monomial as it is where all its choices are taken."""
+    return sympy.Mul(*itertools.filterfalse(_is_choice, sympy.Mul.make_args(monomial)))
+
+
+def _is_choice(factor: Expr) -> bool:
+    """Whether a factor is 1 under some condition, and else 0."""
+    is_switch = isinstance(factor, Where) and set(factor.args[1:]) == {S.Zero, S.One}
+    return is_switch or isinstance(factor, Indicator)
 
 
 def _without_opposites(terms: Sequence[Product]) -> list[Product]:

@@ -143,8 +143,8 @@ def _below_zero_doubts(
     for model in models:
         sde = model.sde
         causes = pushed_below_zero(sde.equations, sde.start, sde.values, (sde.t_start, t_end))
-        pushed |= set(causes)
-        by_drift = [state for state in crossed if "drift" in causes.get(state, [])]
+        pushed |= {state for state in causes if causes[state] != ["distant drift"]}
+        by_drift = [state for state in crossed if set(causes.get(state, [])) - {"noise"}]
         if drained := _below_zero_without_noise(model, t_end, by_drift):
             yield drained_when_empty(drained)
             return

@@ -103,7 +103,7 @@ class Distribution:
     def __repr__(self) -> str:
         from epidrift.reports.tables import cell, with_error
 
-        censored = f"; {self.censored:,} more never crossed, and are censored"
+        censored = f"; {self.censored:,} more have no value by the end, and are censored"
         counts = f"{self.paths:,} paths{censored if self.censored else ''}"
         counts += _caveats(self.left_out, self.step_error)
         if not self.paths:

@@ -104,6 +104,15 @@ def first_window_differs(
 
 
 @note
+def first_month_cut_short(series: object, meant: str, start: str) -> Wording:
+    return (
+        f"The first window of {series!r} reaches back to {meant}, but is counted only from the "
+        f"model's start, {start}. A date means the beginning of its day.",
+        f"Start the model on {meant}, or {make_blank()}.",
+    )
+
+
+@note
 def values_cover_gaps(series: object, ratio: float) -> Wording:
     return (
         f"After a gap, the values of {series!r} are about {ratio:.2g} times those around them, so "
@@ -147,6 +156,7 @@ def window_notes(
             yield from _first_window_notes(data, name, lengths)
         else:
             yield from _given_length_notes(data, name, rows, lengths)
+            yield from _first_month_notes(data, name, rows, data.window_starts[rows[0], column])
             yield from _backlog_notes(name, values, data.times[rows], lengths)
         # A column of spans comes of differencing the totals already.
         differenced = isinstance(law.over, str) and law.over != LAST_REPORT
@@ -210,6 +220,17 @@ def _given_length_notes(
         yield windows_overlap(name, int(overlapping.sum()), length, interval)
     elif in_every_row and (intervals > _CLEARLY_LONGER * lengths).all():
         yield windows_leave_gaps(name, usual_span(lengths), usual_span(intervals))
+
+
+def _first_month_notes(
+    data: ObservedData, name: object, rows: Array, start: float
+) -> Iterator[Note]:
+    """A first window of whole months that would begin just before the model is cut short."""
+    calendar, times = data.calendar, data.times[rows]
+    if start == data.t_start and (months := calendar.months_in(data.observe[name].over)):
+        meant = float(calendar.add_months(times[0], -months, times))
+        if times[0] - start < _SHORTER * (times[0] - meant):
+            yield first_month_cut_short(name, calendar.label(meant), calendar.label(start))
 
 
 def _backlog_notes(name: object, values: Array, times: Array, lengths: Array) -> Iterator[Note]:

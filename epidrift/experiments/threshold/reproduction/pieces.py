@@ -1,8 +1,8 @@
 """A drift multiplied out into pieces, each with its slope in one infected state.
 
 In I′ = β S I − γ I, the piece β S I is a *gain* and −γ I is a *loss*. Both lie in the row and the
-column of I in the Jacobian. Pieces are *alike* if they differ only in their coefficient and their
-row, as β S I does from the −β S I of S′. That is how one flow shows in two equations.
+column of I in the Jacobian. Pieces are *alike* if they differ only in their coefficient, their row
+and their guards, as β S I does from the −β S I of S′. That is how one flow shows in two equations.
 
 Only the states that bear on the infection have pieces, so a counter can change nothing.
 """
@@ -24,7 +24,7 @@ from epidrift.models.expressions.sums import Dot
 from epidrift.models.expressions.symbols import TIME
 from epidrift.models.expressions.walk import subexpressions, substitution
 from epidrift.models.structure.jacobians import Evaluator
-from epidrift.models.structure.products import Product, as_product, guarded, products
+from epidrift.models.structure.products import Product, as_product, guarded, products, unguarded
 
 SPREAD = -1
 """The column of a piece that has a slope in many infected states, through a long sum."""
@@ -55,6 +55,11 @@ class Piece:
     jump: int | None
 
     @property
+    def form(self) -> Expr:
+        """The monomial without its guards, which one side of a flow may have and the other not."""
+        return unguarded(self.monomial)
+
+    @property
     def parameters(self) -> set[Expr]:
         return set(self.coefficient.free_symbols) - {TIME}
 
@@ -66,8 +71,8 @@ class Pieces:
         point: The arguments (t, x, p) at which the numbers are taken.
         coefficients: The mean of each piece's coefficient over those times.
         rates: Each piece's slope at each time, or its value if it has no slope.
-        susceptible: The uninfected states that lose, in proportion to their own size, a piece that
-            an infected state gains.
+        susceptible: The uninfected states that some gain needs, and that fall with the infected
+            state that causes it. The two terms need not be spelled alike.
         infected_pieces: The pieces of the infected states that have a slope, and so make up F − V.
         inflows: The gains among those.
     """
@@ -78,11 +83,12 @@ class Pieces:
         self.point = infection.at_reference(t[:: len(t) // _MOST_TIMES + 1])
         written = tuple(sde.written.get(entry, entry) for entry in sde.equations.drift)
         pieces = _pieces(self.linear, written)
-        coefficients, rates = np.nan_to_num(_evaluator(self.linear, pieces)(*self.point)).T
+        numbers = np.nan_to_num(_evaluator(self.linear, pieces)(*self.point))
+        coefficients, rates = numbers.reshape(len(numbers), len(pieces), 2).T
         self.coefficients = dict(zip(pieces, coefficients.mean(axis=1), strict=True))
         self.rates: dict[Piece, Array] = dict(zip(pieces, rates, strict=True))
         self._by_place = grouped(pieces, lambda piece: (piece.row, piece.column))
-        self._by_monomial = grouped(pieces, lambda piece: (piece.monomial, piece.column))
+        self._by_form = grouped(pieces, lambda piece: (piece.form, piece.column))
 
         self.infected = frozenset(infection.infected)
         self.infected_pieces = [
@@ -90,7 +96,10 @@ class Pieces:
         ]
         self.inflows = self.gains(self.infected_pieces)
         self.susceptible = {
-            loss.row for gain in self.inflows for loss in self.losses(self.alike(gain, gain.needs))
+            row
+            for gain in self.inflows
+            for row in gain.needs
+            if self.losses(self.at(row, gain.column))
         }
 
     def at(self, row: int, column: int | None) -> list[Piece]:
@@ -98,9 +107,9 @@ class Pieces:
         return self._by_place[row, column]
 
     def alike(self, piece: Piece, rows: Iterable[int | None]) -> list[Piece]:
-        """The pieces of some states that have the same monomial and column as this one."""
+        """The pieces of some states that have the same form and column as this one."""
         among = frozenset(rows)
-        return [p for p in self._by_monomial[piece.monomial, piece.column] if p.row in among]
+        return [p for p in self._by_form[piece.form, piece.column] if p.row in among]
 
     def rate(self, *pieces: Piece) -> float:
         """The sum of some pieces' rates, averaged over time. It is negative for a loss."""
@@ -147,9 +156,10 @@ def _pieces(linear: Linearisation, written: tuple[Expr, ...]) -> tuple[Piece, ..
 
     @functools.cache
     def needs(monomial: Expr) -> frozenset[int]:
-        outside_sums = (part for part in subexpressions([monomial], Dot) if part.is_Symbol)
+        form = unguarded(monomial)
+        outside_sums = (part for part in subexpressions([form], Dot) if part.is_Symbol)
         read = equations.states_in(outside_sums).difference(linear.infected)
-        return frozenset(i for i in read if substitution({equations.x[i]: S.Zero})(monomial) == 0)
+        return frozenset(i for i in read if substitution({equations.x[i]: S.Zero})(form) == 0)
 
     def terms_of(drift: Expr) -> Iterator[Product]:
         """Its products, with a rate that uninfected states share set apart: (β − α) s i − α r i."""

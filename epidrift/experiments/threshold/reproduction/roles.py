@@ -65,7 +65,7 @@ class Roles(Pieces):
             if self.is_gain(piece):
                 is_moved = piece.row != piece.column and self._is_transfer(piece)
                 return not (self._donors(piece) or (is_moved and piece not in new))
-            squares = (each.monomial for each in self.gains(self.at(piece.row, None)))
+            squares = (each.form for each in self.gains(self.at(piece.row, None)))
             grows = piece.needs and (piece not in new or piece.needs <= self.susceptible)
             is_either = piece.row == piece.column and (grows or x[piece.row] ** 2 in squares)
             return bool(is_either or self.rates[piece].max() > 0)
@@ -77,9 +77,9 @@ class Roles(Pieces):
 
     @cached_property
     def _incidence(self) -> list[Piece]:
-        gains = grouped(self.inflows, lambda p: (p.row, p.jump, _numerator(p.monomial)))
+        gains = grouped(self.inflows, lambda p: (p.row, p.jump, _numerator(p.form)))
         from_remainders = {
-            self._depleted_by(loss, gains[row, loss.jump, _numerator(loss.monomial) / y])
+            self._depleted_by(loss, gains[row, loss.jump, _numerator(loss.form) / y])
             for row, y in zip(self.linear.infected, self.linear.y, strict=True)
             for loss in self.losses(self.at(row, None))
             if self._origin(loss) is None
@@ -261,7 +261,7 @@ class Roles(Pieces):
         """What the susceptible gain per head without infection, but for flows such as ω R."""
         x, rows = self.linear.equations.x, sorted(self.susceptible)
         gains = (gain for row in rows for gain in self.gains(self.at(row, None)))
-        births = [p for p in gains if not p.monomial.is_Symbol or p.monomial == x[p.row]]
+        births = [p for p in gains if not p.form.is_Symbol or p.form == x[p.row]]
         return (1 + _SAME_RATE) * self.rate(*births) / (self.infection.reference[rows].sum() or 1)
 
     # The start without infection

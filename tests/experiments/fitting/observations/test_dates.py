@@ -4,12 +4,13 @@ import numpy as np
 import pandas as pd
 import pytest
 from experiments.fitting.known_answers import LINE
-from noted import warns_of
+from noted import notes_of, warnings_noted, warns_of
 from scipy import stats
 
 import epidrift as ed
 from epidrift import cli
 from epidrift.experiments.fitting.observations import index_checks, window_checks
+from epidrift.experiments.fitting.observations.window_checks import first_month_cut_short
 from epidrift.observe import Binomial, Normal, Poisson
 
 pytestmark = pytest.mark.filterwarnings("error::epidrift.SimulationWarning")
@@ -171,3 +172,13 @@ def test_the_origin_that_is_advised_is_a_calendar_month_earlier(window):
     data = pd.DataFrame({"y": 30}, pd.date_range("2021-02-28", periods=5, freq="ME"))
     with pytest.raises(ed.EpidriftError, match="origin='2021-01-31'"):
         ed.log_likelihood(counting_days("months", 30), data, {"y": Poisson("X", **window)})
+
+
+@pytest.mark.parametrize(("origin", "count"), [("2023-01-01", 1), ("2022-12-31", 0)])
+def test_a_first_month_that_the_start_cuts_short_is_warned_of(origin, count):
+    model = ed.Model(lambda t, x, p: 1000, initial={"C": 0}, origin=origin)
+    ends = pd.to_datetime(["2023-01-31", "2023-02-28", "2023-03-31"])
+    counts = pd.DataFrame({"y": [31_000, 28_000, 31_000]}, ends)
+    with warnings_noted() as notes:
+        ed.log_likelihood(model, counts, {"y": ed.observe.Poisson("C", over=365.25 / 12)})
+    assert len(notes_of(notes, first_month_cut_short)) == count

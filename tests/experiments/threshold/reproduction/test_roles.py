@@ -324,6 +324,23 @@ def test_an_empty_group_stays_empty(size):
     assert (found.r0, found.growth_rate, found.verdict) == (approx(2), approx(0.2), "persistence")
 
 
+@pytest.mark.parametrize(
+    ("lost", "gained"),
+    [
+        (lambda x, flow: np.where(x.S > 0, flow, 0), lambda x, flow: flow),
+        (lambda x, flow: flow, lambda x, flow: (x.S + x.I > 0) * flow),
+        (lambda x, flow: flow / (x.S + x.I + x.R), lambda x, flow: flow),
+    ],
+)
+def test_the_two_sides_of_infection_need_not_be_spelled_alike(lost, gained):
+    def drift(t, x, p):
+        flow = 0.21 * x.S * x.I
+        return {"S": -lost(x, flow), "I": gained(x, flow - 0.2 * x.I), "R": 0.2 * x.I}
+
+    found = ed.threshold(ed.Model(drift, initial={"S": 0.9, "I": 0.1, "R": 0}, infected="I"))
+    assert (found.r0, found.growth_rate) == approx((1.05, 0.01))
+
+
 def test_transitions_say_where_a_flow_comes_from():
     model = ed.Model.from_transitions(
         [
