@@ -56,7 +56,7 @@ class Scenarios(Result):
         if not (common := set(names[0]).intersection(*names)):
             raise EpidriftError("The scenarios have no state or output in common. Name them alike.")
         shared = [name for name in names[0] if name in common]
-        self._leading = headlines.leading_series(self.settings, shared)[:1]
+        self._leading = headlines.leading_series(self.settings["infected"], shared)[:1]
         # A page shows an array by its total alone, but for a component that leads.
         totals = [n for n in shared if "[" not in n or n.partition("[")[0] not in common]
         self._shown = list(dict.fromkeys([*totals, *self._leading]))

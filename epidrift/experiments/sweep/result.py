@@ -119,7 +119,8 @@ class Sweep(Result):
     @property
     def _told(self) -> list[str]:
         """The series that are printed: the one that leads, or else the first few states alike."""
-        leading = headlines.leading_series(self.settings, series.names_of(self._model)[0])
+        infected = self.settings["infected"] or self._model.infected
+        leading = headlines.leading_series(infected, series.names_of(self._model)[0])
         return leading[:1] or list(self._model.initial)[:_MOST_TOLD]
 
     @property
@@ -135,6 +136,8 @@ class Sweep(Result):
         sentences = [f"{count} of {listing(names) if len(names) > 2 else ' and '.join(names)}."]
         if len(states) == 1:
             sentences += self._course(states[0])
+        else:
+            sentences.append("No state is declared infected or named I, so none is singled out.")
         if "verdict" in rows:
             counts = rows["verdict"].value_counts().items()
             sentences.append(f"Verdicts: {', '.join(f'{n:,} × {name}' for name, n in counts)}.")
@@ -237,6 +240,8 @@ class Sweep(Result):
             **repeating_options(settings, "infected"),
             "new_infections": settings.get("new_infections"),
         }
+        if options["infected"] == list(self._model.infected):
+            options["infected"] = None  # As a keyword, it would refuse a point with no threshold.
         sections += [
             model_section(self._model, settings["solver"]),
             self._reproduction("sweep", self._model, options),

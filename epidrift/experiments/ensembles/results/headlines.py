@@ -9,8 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from epidrift.experiments.ensembles.run_settings import Settings
-from epidrift.experiments.ensembles.statistics.series import MOST_SHOWN, arrays_in
+from epidrift.experiments.ensembles.statistics.series import MOST_SHOWN, Selection, arrays_in
 from epidrift.models.expressions.layout import Array
 from epidrift.reports.page import Section, Tone
 
@@ -19,16 +18,15 @@ _NO_FALL = 0.01
 _LAST_PART, _RISE = 0.05, 0.05  # A curve is rising if it gains so much in this last part of a run.
 
 
-def leading_series(settings: Settings, names: Collection[str]) -> list[str]:
+def leading_series(infected: Selection | None, names: Collection[str]) -> list[str]:
     """The names, among some, that a headline or a plot singles out. The first is the main one.
 
-    They are the states that were declared infected, from the last. Failing those it is the series
+    They are the `infected`, from the last. Failing those it is the series
     named I, or the only one that there is. Otherwise there is none.
     """
-    declared = settings.get("infected") or []  # Files of earlier releases have none.
-    declared = [declared] if isinstance(declared, str) else declared
-    if infected := [name for name in reversed(declared) if name in names]:
-        return infected
+    declared = [infected] if isinstance(infected, str) else infected or []
+    if leading := [name for name in reversed(declared) if name in names]:
+        return leading
     arrays = arrays_in(list(names))
     return [name for name in arrays if name in names and (name == "I" or len(arrays) == 1)]
 

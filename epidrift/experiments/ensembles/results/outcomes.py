@@ -77,7 +77,8 @@ class Outcomes:
         """The headings of the series whose peaks the headline tells."""
         sizes = self.rows("peak size")["mean"]
         headings = {heading.removeprefix(TOTAL): heading for heading in self.answers["state"]}
-        leading = (headings[name] for name in headlines.leading_series(self.settings, headings))
+        infected = self.settings.get("infected")  # Files of earlier releases have none.
+        leading = (headings[name] for name in headlines.leading_series(infected, headings))
         return [heading for heading in leading if sizes.get(heading, 0) > 0][:_MOST_PEAKS]
 
     def _is_scattered(self, peak_time: pd.Series) -> bool:

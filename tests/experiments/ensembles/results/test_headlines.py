@@ -71,7 +71,9 @@ def test_the_declaration_serves_thresholds_and_survives_every_change():
     assert ed.threshold(model).r0 == pytest.approx(0.6 / 0.2, rel=2e-3)
     swept = ed.sweep(model, {"beta": [0.1, 0.4]}).table.groupby("beta")["r0"].first()
     assert swept.tolist() == pytest.approx([0.5, 2], rel=2e-3)
-    assert "r0" not in ed.sweep(model, {"beta": [0.4]}, infected=[]).table
+    quick = ed.sweep(model, {"beta": [0.4]}, infected=[])
+    assert "r0" not in quick.table
+    assert "I_fever" in headline(quick)
 
 
 def test_a_point_without_a_threshold_ends_only_a_sweep_that_asked_for_one():
@@ -82,6 +84,7 @@ def test_a_point_without_a_threshold_ends_only_a_sweep_that_asked_for_one():
     assert note_of(swept, threshold_refused)["count"] == 1
     assert "1 × persistence" in str(swept)
     assert swept.plot().lines
+    assert "infected=" not in str(swept._page().sections[-1])
     with pytest.raises(ed.EpidriftError, match="no disease-free state"):
         ed.sweep(model, points, infected="I_fever")
 
