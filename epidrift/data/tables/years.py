@@ -123,7 +123,8 @@ def in_years_of_weeks(written: pd.Series, others: pd.DataFrame, notes: list[Note
     if not (moves := is_astray(places) & ~is_astray(places + shifts)).any():
         return written
     notes.append(years_of_weeks_corrected(written.index[moves]))
-    return in_years(written, years + shifts * moves)
+    # A row that is no week keeps its year, so that its refusal quotes what was written.
+    return in_years(written, (years + shifts * moves).fillna(first_years_of(written)))
 
 
 def in_years(written: pd.Series, years: pd.Series) -> pd.Series:

@@ -66,6 +66,7 @@ class DoubleCounts:
     Attributes:
         certain: Those that can be dropped.
         doubt: The strongest sign of an overlap in the rest, if there is any.
+        is_proved: Whether the rest adds up to a total that is among them.
         is_settled: Whether the rest may be taken not to overlap. In a file that is known to have
             totals, a weaker sign is enough to leave that open.
         is_refused: Whether a sum of all the series would certainly count people twice.
@@ -74,7 +75,7 @@ class DoubleCounts:
     def __init__(self, records: Records, series: SeriesIndex, selection: Selection) -> None:
         self.selection = selection
         self.panel = Panel.of(records, series)
-        self.certain, self.doubt = find_overlaps(self.panel)
+        self.certain, self.doubt, self.is_proved = find_overlaps(self.panel)
         evidence = self.doubt.evidence if self.doubt else Evidence.NONE
         self.is_settled = evidence < (Evidence.NEAR if self.certain else Evidence.SHARED_NOISE)
         self.is_refused = bool(self.certain) or evidence == Evidence.CERTAIN

@@ -74,10 +74,13 @@ class Overlap(NamedTuple):
     """How many times the rest count each of their people. Beyond 1, dropping them is no cure."""
 
 
-def find_overlaps(panel: Panel) -> tuple[list[Overlap], Overlap | None]:
-    """The certain overlaps, each among the series that the last left, and any doubt of the rest."""
+def find_overlaps(panel: Panel) -> tuple[list[Overlap], Overlap | None, bool]:
+    """The certain overlaps, each among the series that the last left, and any doubt of the rest.
+
+    Last comes whether the rest adds up to a tier, which is the only proof that it has no overlap.
+    """
     if not panel.groupings:
-        return [], None
+        return [], None, True
     found: list[Overlap] = []
     rest = panel
     while (overlap := _strongest(rest)) and overlap.evidence == Evidence.CERTAIN:
@@ -85,10 +88,10 @@ def find_overlaps(panel: Panel) -> tuple[list[Overlap], Overlap | None]:
         rest = rest.only(~rest.mask(overlap.series))
         tiers = (panel.only(panel.mask(each.tier)) for each in found if each.tier is not None)
         if any(_vouches(tier, rest) for tier in tiers):
-            return found, None
+            return found, None, True
     doubts = [*_unbounded(panel, rest, found), *_hidden_tiers(panel, rest)]
     doubts += [*filter(None, [overlap]), *_by_name(rest)]
-    return found, max(doubts, key=lambda each: each.evidence, default=None)
+    return found, max(doubts, key=lambda each: each.evidence, default=None), False
 
 
 def _vouches(tier: Panel, rest: Panel) -> bool:

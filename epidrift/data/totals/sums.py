@@ -13,7 +13,7 @@ from epidrift.data.tables.selection import Choice, Selection
 from epidrift.data.totals.double_counting import DoubleCounts, OverlapSummary, Remedies, described
 from epidrift.data.totals.series import SeriesIndex
 from epidrift.data.totals.single import copies_left_out
-from epidrift.data.wording import arguments, quoted, some_times
+from epidrift.data.wording import arguments, keyword, quoted, some_times
 from epidrift.errors import EpidriftError, listing, plural
 from epidrift.notes import Note, note
 from epidrift.spelling import argument
@@ -34,6 +34,15 @@ def rows_added(most: int, headers: list[str], name: str, shares: list[tuple[str,
 @note
 def no_total_found() -> str:
     return f"No row was shown to be a total, so {argument('totals', 'drop')} left none out."
+
+
+@note
+def rest_not_proved() -> tuple[str, str]:
+    return (
+        "No total shows that the rows which were added count everyone once. A row that is only a "
+        "part of another, as a city is of its region, cannot be told from different people.",
+        f"If the file has tiers, read one with {keyword('where')}.",
+    )
 
 
 @note
@@ -166,6 +175,8 @@ def _each_person_once(
             notes.append(no_total_found())
         if doubt := found.doubt:
             notes.append(may_be_counted_twice(found.summary(doubt), found.remedies([doubt])))
+        elif totals and not found.is_proved:
+            notes.append(rest_not_proved())
     notes.append(_what_is_added(records, series, kept))
     records = records if kept.all() else records.subset(kept)
     return replace(records, counts={n: v for n, v in records.counts.items() if n not in labels})

@@ -360,3 +360,13 @@ def test_a_total_that_changes_its_label_is_dropped_under_both(read, days):
     content = re.sub(f"(-{days}),NA", r"\1,Nation", as_csv(DOUBLED["a total"](counts)))
     frame = read(content, add_up=True, totals="drop")
     np.testing.assert_array_equal(frame["cases"], counts.sum(axis=(0, 1)))
+
+
+@pytest.mark.parametrize("has_nation", [True, False])
+def test_a_rest_that_no_total_vouches_for_is_said_to_be_unproved(read_with_notes, has_nation):
+    a, b, *_ = counts = districts(1, 60, 100)
+    rows = [(("A",), a.sum(axis=0)), *(((f"A{k}",), each) for k, each in enumerate(a))]
+    rows += [((name,), each.sum(axis=0)) for name, each in zip("BCD", counts[1:], strict=True)]
+    rows += [(("N",), counts.sum(axis=(0, 1)))] if has_nation else [(("a city of B",), b[0])]
+    _, notes = read_with_notes(as_csv(rows), add_up=True, totals="drop")
+    assert bool(notes_of(notes, sums.rest_not_proved)) != has_nation
