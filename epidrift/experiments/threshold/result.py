@@ -80,7 +80,7 @@ class Threshold(Result):
 
     def _state_of(self, regime: Regime) -> dict[str, float]:
         """A regime's states by name, as their means if they cycle."""
-        state = regime.mean(regime.x) if np.ptp(regime.x, axis=0).any() else regime.start
+        state = regime.mean(regime.x) if regime.cycles else regime.start
         return dict(zip(self._model.states, state.tolist(), strict=True))
 
     @property
@@ -219,7 +219,7 @@ class Threshold(Result):
         """The lesser figures, each where it says something that the headline does not."""
         found = self._findings
         state = self._written(self.disease_free)
-        cycles = np.ptp(found.basic.regime.x, axis=0).any()
+        cycles = found.basic.regime.cycles
         facts = {"Disease-free state, on average" if cycles else "Disease-free state": state}
         if found.long_run and found.long_run.settled:
             late_state = self._written(self._state_of(found.long_run))

@@ -163,7 +163,7 @@ class Scales:
     @cached_property
     def moving(self) -> list[int]:
         """The states of the background, or none if it stands still."""
-        moves = self.background_fluctuates or np.ptp(self.regime.x, axis=0).any()
+        moves = self.background_fluctuates or self.regime.cycles
         return self.linear.background if moves else []
 
     # The background

@@ -44,6 +44,11 @@ class Regime:
         return cls(origin=t, start=x, t=np.array([t]), x=x[None], spans=np.ones(1), held=held)
 
     @property
+    def cycles(self) -> bool:
+        """Whether the states move. Under periodic rates they may still rest."""
+        return bool(np.ptp(self.x, axis=0).any())
+
+    @property
     def period(self) -> float:
         """The period of an orbit, or 0 for an equilibrium."""
         return float(self.spans.sum()) if len(self.t) > 1 else 0.0
