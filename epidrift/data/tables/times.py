@@ -219,10 +219,10 @@ def _refuse_disguised_dates(times: pd.Series, header: str, body: pd.DataFrame) -
     finding = f"{header!r} holds numbers such as {last:.15g}"
     are_years = YEARS.start <= first and last < YEARS.stop
     should_be_dates = names_a_date(header) and not time_unit(header) and not are_years
-    if times.name in ("week", "month") and are_years and (times % 1 > 0).any():
+    if times.name in ("week", "month") and are_years and _has_fractions(times):
         raise EpidriftError(f"{finding}. Write a week as 2020-W05, and a month as 2020-05.")
     if first > _LATEST_START or (
-        should_be_dates and (first > _LATEST_START_UNDER_DATE or (times % 1 > 0).any())
+        should_be_dates and (first > _LATEST_START_UNDER_DATE or _has_fractions(times))
     ):
         raise EpidriftError(
             f"{finding}, which seem to be dates in some code. Write them as 2020-03-31, or count "
@@ -231,3 +231,7 @@ def _refuse_disguised_dates(times: pd.Series, header: str, body: pd.DataFrame) -
     periods = [each for each in body if names_a_part_of_a_year(each)]
     if times.name == "year" and periods and times.duplicated().any():
         raise EpidriftError(f"{header!r} and {periods[0]!r} give no date, so {ADD_TIMES}")
+
+
+def _has_fractions(times: pd.Series) -> bool:
+    return bool((times % 1 > 0).any())

@@ -191,7 +191,7 @@ def _correlated_alike(
         order, rows = np.argsort(own), np.sort(own).astype(int)
         basis, triangle = np.linalg.qr(weights[rows].T)
         basis = (basis * np.where(triangle.diagonal() < 0, -1, 1)).round(_DIGITS)
-        correlation = (equations.factor_matrix @ equations.factor_matrix.T)[np.ix_(order, order)]
+        correlation = equations.correlation[np.ix_(order, order)]
         its_weights = weights.copy()
         its_weights[rows] = triangular_factor(correlation) @ basis.T
         weights[fixed:] = its_weights[fixed:]

@@ -31,8 +31,10 @@ from epidrift.progress import announced, progress
 from epidrift.spelling import argument
 
 _MOST_TRIAL_POINTS = 128  # at which the step is checked
-_REFUSAL = "refusal"  # the key of its text, in place of a point's verdict
 _ANSWER_COPIES = 3  # of a point's answers, which are gathered, sorted and centred
+
+_Verdict = dict[str, Any] | str
+"""The one row of a point's `threshold`, or why that was refused."""
 
 
 @announced("sweep")
@@ -113,8 +115,10 @@ def sweep(
         run = Run.of(here.sde, stepping.solver, grid, noise, range(grid.steps + 1))
         return Reduction(here.sde, run, totals)
 
-    def verdict(point: Mapping[str, float]) -> dict[str, Any]:
-        """The one row of a point's `threshold`. A refusal ends only a sweep that asked for it."""
+    def verdict(point: Mapping[str, float]) -> _Verdict:
+        """A refusal ends only a sweep that asked for thresholds by a keyword."""
+        if not infected:
+            return {}
         here = model_at(model, point)
         try:
             found = threshold(
@@ -123,17 +127,18 @@ def sweep(
         except EpidriftError as refusal:
             if is_required:
                 raise
-            return {_REFUSAL: str(refusal)}
+            return str(refusal)
         return found.table.iloc[0].to_dict()
 
-    def answered(point: Mapping[str, float]) -> tuple[dict[str, Any], dict[str, Any], Excursions]:
+    def answered(point: Mapping[str, float]) -> tuple[dict[str, Any], _Verdict, Excursions]:
         """The columns of a point's rows in the table, its verdict, and what befell its paths."""
-        judged = verdict(point) if infected else {}
+        judged = verdict(point)
         answers, excursions = prepared(point).columns(every_path)
         return question_columns(names) | describe_rows(answers), judged, excursions
 
     if executor is None:  # Formulas are derived and compiled before the threads start.
-        _ = prepared(points[0]).run.integrator, infected and verdict(points[0])
+        verdict(points[0])
+        _ = prepared(points[0]).run.integrator
     tally, blocks, verdicts = DiagnosticCounts(model), [], []
     outcomes = map_in_order(answered, points, workers, executor)
     with progress("sweep", len(points)) as bar, contextlib.closing(outcomes):
@@ -147,7 +152,7 @@ def sweep(
     notes = list(plan.notes)
     if error and len(trial_models) < len(points):
         notes.append(step_checked_at_some_points(len(trial_models)))
-    if refusals := [each.pop(_REFUSAL) for each in verdicts if _REFUSAL in each]:
+    if refusals := [each for each in verdicts if isinstance(each, str)]:
         notes.append(threshold_refused(len(refusals), refusals[0]))
     options: dict[str, Any] = {"infected": infected}
     if new_infections is not None:
@@ -159,7 +164,7 @@ def sweep(
 
 
 def _table(
-    points: Points, blocks: Sequence[Mapping[str, Any]], verdicts: Sequence[Mapping[str, Any]]
+    points: Points, blocks: Sequence[Mapping[str, Any]], verdicts: Sequence[_Verdict]
 ) -> pd.DataFrame:
     """Each point's block of rows, between the point's values and its verdict.
 
@@ -167,7 +172,8 @@ def _table(
     """
     rows = len(blocks[0]["state"])
     answers = {key: np.concatenate([block[key] for block in blocks]) for key in blocks[0]}
-    answers |= {key: each.to_numpy().repeat(rows) for key, each in pd.DataFrame(verdicts).items()}
+    judged = pd.DataFrame([{} if isinstance(each, str) else each for each in verdicts])
+    answers |= {key: each.to_numpy().repeat(rows) for key, each in judged.items()}
     names = [f"{name}_" if name in answers else name for name in points.given]
     return pd.DataFrame(dict(zip(names, points.rows.repeat(rows, axis=0).T, strict=True)) | answers)
 

@@ -52,6 +52,8 @@ SparseField = tuple[tuple[int, Expr], ...]
 # These three limits are rules of thumb, which keep the wait for a first result short.
 LARGE = 400
 """The number of states beyond which defaults and checks must spare time and memory."""
+_UNCORRELATED = 1e-12
+"""A smaller correlation is the rounding error of multiplying out its factor."""
 MOST_PAIRS = 5000
 """The most pairs of noise sources that act on each other for which the terms are derived."""
 _FEW_PAIRS = 1000
@@ -202,6 +204,16 @@ class Equations:
     def factor_matrix(self) -> Array:
         """The matrix that makes the declared sources of independent ones: (sources, sources)."""
         return np.array(self.factor) if self.factor else np.eye(self.sources.size)
+
+    @cached_property
+    def correlation(self) -> Array:
+        """The correlations of the declared sources, as (sources, sources)."""
+        return self.factor_matrix @ self.factor_matrix.T
+
+    @cached_property
+    def are_correlated(self) -> Array:
+        """Whether each of those is more than rounding."""
+        return np.abs(self.correlation) > _UNCORRELATED
 
     @cached_property
     def noise(self) -> tuple[Field, ...]:

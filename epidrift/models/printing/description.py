@@ -39,8 +39,6 @@ OF_THE_DIFFUSION = (_NOISE_CLASS, _BELOW_ZERO)
 _MOST_LISTED = 12
 _MOST_CONVERTED = 1000
 """The most states for which the other calculus's drift is derived just to be shown."""
-_UNCORRELATED = 1e-12
-"""A smaller correlation is the rounding error of multiplying out its factor."""
 _PUSHES = {
     "noise": "noise",
     "drift": "drift",
@@ -231,9 +229,9 @@ def _horizon(t_start: float, t_end: float, time_unit: str, calendar: Calendar) -
 
 def _correlations(equations: Equations) -> str:
     """The pairs of sources that are correlated, with their correlations."""
-    correlation = equations.factor_matrix @ equations.factor_matrix.T
+    correlation = equations.correlation
     sources = equations.sources.labels
-    pairs = np.argwhere(np.abs(np.triu(correlation, 1)) > _UNCORRELATED).tolist()
+    pairs = np.argwhere(np.triu(equations.are_correlated, 1)).tolist()
     return _abridged([f"{sources[j]} and {sources[k]}: {correlation[j, k]:.6g}" for j, k in pairs])
 
 

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from sympy import Expr
 
+from epidrift.models.expressions.algebra import derivative
 from epidrift.models.expressions.intervals import Interval, enclosure
 from epidrift.models.expressions.layout import Array
 from epidrift.models.expressions.symbols import TIME
@@ -46,11 +47,11 @@ def isolate(formula: Expr, band: Band, values: Array, ends: Array, shortest: flo
     low, high, found = ends[:-1], ends[1:], [ends]
     while low.size:
         bounds = enclosure({TIME: Interval(low, high)}, values)
-        value, slope = bounds(formula), bounds(derivative(formula))
+        value, slope = bounds(formula), bounds(time_derivative(formula))
         is_in_one_band = _band_of(band, value.low) == _band_of(band, value.high)
         # Across a pole the slope may keep its sign, so the value has to be bounded too.
         is_monotone = ((slope.low >= 0) | (slope.high <= 0)) & np.isfinite(value.high - value.low)
-        is_monotone &= derivative(formula) != 0  # If it is constant, rounding picks its band.
+        is_monotone &= time_derivative(formula) != 0  # If it is constant, rounding picks its band.
         is_open = ~(is_in_one_band | is_monotone) & (high - low > shortest)
         if is_open.sum() * _PARTS > max(_MOST_UNDECIDED, _PARTS * len(ends)):
             return Brackets(np.unique(np.concatenate(found)), proved=False)
@@ -83,9 +84,9 @@ def crossings(evaluate: Callable[[Array], Array], band: Band, ends: Array) -> Ar
 
 
 @functools.lru_cache(maxsize=2**12)
-def derivative(formula: Expr) -> Expr:
+def time_derivative(formula: Expr) -> Expr:
     """The derivative in t, between any jumps."""
-    return formula.diff(TIME)
+    return derivative(formula, TIME)
 
 
 def _band_of(band: Band, values: Array) -> Array:

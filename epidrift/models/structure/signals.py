@@ -26,7 +26,7 @@ from epidrift.models.expressions.symbols import TIME
 from epidrift.models.expressions.tables import Interpolated, Lookup, per_path_rows
 from epidrift.models.expressions.walk import containing
 from epidrift.models.formulas.equations import Equations
-from epidrift.models.structure.roots import derivative
+from epidrift.models.structure.roots import time_derivative
 
 
 @functools.lru_cache(maxsize=32)
@@ -101,7 +101,7 @@ def levels(part: Expr) -> Iterator[Level]:
         factors = sympy.Mul.make_args(part.args[0])
         yield from (Level(factor) for factor in factors if factor.is_Add)
     if not (_is_linear(part) or isinstance(part, PiecewiseConstant)):
-        yield from (Level(derivative(each)) for each in _interfering(part.args))
+        yield from (Level(time_derivative(each)) for each in _sums_with_own_peaks(part.args))
 
 
 def _is_linear(part: Expr) -> bool:
@@ -109,11 +109,11 @@ def _is_linear(part: Expr) -> bool:
     return isinstance(part, sympy.Add | sympy.Mul | Where)
 
 
-def _interfering(parts: Iterable[Expr]) -> Iterator[Expr]:
+def _sums_with_own_peaks(parts: Iterable[Expr]) -> Iterator[Expr]:
     """The outermost sums and products that can peak where none of their terms does."""
     for part in filter(_is_linear, parts):
         if isinstance(part, Where) or sum(map(runs_with_time, part.args)) <= 1:
-            yield from _interfering(part.args)
+            yield from _sums_with_own_peaks(part.args)
         else:
             yield part
 

@@ -29,9 +29,6 @@ from epidrift.models.formulas.rules import EventRule
 Roughness = Literal["root", "kink", "switch", "jump"]
 """A fractional power, a corner as of max(x, 0), a discontinuity, or an event at a fixed rate."""
 
-_UNCORRELATED = 1e-12
-"""A smaller correlation is the rounding error of multiplying out its factor."""
-
 
 @functools.lru_cache(maxsize=32)
 def roughness(equations: Equations) -> frozenset[Roughness]:
@@ -123,8 +120,7 @@ def _correlated_columns(equations: Equations, source: int) -> list[Field]:
     """The column of a source, and those of the sources that are correlated with it."""
     if not equations.factor:
         return [dict(equations.columns[source])]
-    correlations = equations.factor_matrix @ equations.factor_matrix[source]
-    return [dict(equations.columns[k]) for k in np.flatnonzero(abs(correlations) > _UNCORRELATED)]
+    return [dict(equations.columns[k]) for k in np.flatnonzero(equations.are_correlated[source])]
 
 
 @functools.lru_cache(maxsize=32)

@@ -22,7 +22,7 @@ from epidrift.models.expressions.symbols import TIME, parameters_in
 from epidrift.models.expressions.tables import Entry, Indexed, Interpolated, Lookup, places_in
 from epidrift.models.formulas.equations import Equations
 from epidrift.models.formulas.rules import MOST_JUMPS, SAME_TIME
-from epidrift.models.structure.roots import Band, crossings, derivative, isolate
+from epidrift.models.structure.roots import Band, crossings, isolate, time_derivative
 from epidrift.models.structure.signals import (
     Level,
     at_times,
@@ -287,12 +287,12 @@ class _Span:
 
     def _line(self, formula: Expr) -> tuple[float, float] | None:
         """The intercept and the slope, if a formula is a line in t that is not flat."""
-        if formula.has(PiecewiseConstant, Kink) or derivative(formula).has(TIME):
+        if formula.has(PiecewiseConstant, Kink) or time_derivative(formula).has(TIME):
             return None
         numbers = {p: sympy.Float(self._values[i]) for p, i in parameters_in([formula]).items()}
         numbers[TIME] = sympy.S.Zero
         intercept, slope = (
-            each.xreplace(numbers).evalf(17) for each in (formula, derivative(formula))
+            each.xreplace(numbers).evalf(17) for each in (formula, time_derivative(formula))
         )
         if slope.is_zero or not all(each.is_finite and each.is_real for each in (intercept, slope)):
             return None

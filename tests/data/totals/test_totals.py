@@ -370,3 +370,11 @@ def test_a_rest_that_no_total_vouches_for_is_said_to_be_unproved(read_with_notes
     rows += [(("N",), counts.sum(axis=(0, 1)))] if has_nation else [(("a city of B",), b[0])]
     _, notes = read_with_notes(as_csv(rows), add_up=True, totals="drop")
     assert bool(notes_of(notes, sums.rest_not_proved)) != has_nation
+
+
+def test_a_drop_that_finds_no_total_says_so(read_with_notes):
+    counts = districts(1, 60, 100).sum(axis=1)
+    rows = [((name,), each) for name, each in zip("ABCD", counts, strict=True)]
+    frame, notes = read_with_notes(as_csv(rows), add_up=True, totals="drop")
+    np.testing.assert_array_equal(frame["cases"], counts.sum(axis=0))
+    assert notes_of(notes, sums.no_total_found)

@@ -21,8 +21,8 @@ _LAST_PART, _RISE = 0.05, 0.05  # A curve is rising if it gains so much in this 
 def leading_series(infected: Selection | None, names: Collection[str]) -> list[str]:
     """The names, among some, that a headline or a plot singles out. The first is the main one.
 
-    They are the `infected`, from the last. Failing those it is the series
-    named I, or the only one that there is. Otherwise there is none.
+    They are the `infected`, from the last. Failing those it is the series named I, or the only one
+    that there is. Otherwise there is none.
     """
     declared = [infected] if isinstance(infected, str) else infected or []
     if leading := [name for name in reversed(declared) if name in names]:

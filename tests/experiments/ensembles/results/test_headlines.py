@@ -2,10 +2,11 @@
 
 import numpy as np
 import pytest
-from noted import note_of
+from noted import note_of, warns_of
 
 import epidrift as ed
 from epidrift.experiments.sweep.experiment import threshold_refused
+from epidrift.models.formulas.undefined import undefined
 
 
 def fever(name="I_fever", **declared):
@@ -87,6 +88,15 @@ def test_a_point_without_a_threshold_ends_only_a_sweep_that_asked_for_one():
     assert "infected=" not in str(swept._page().sections[-1])
     with pytest.raises(ed.EpidriftError, match="no disease-free state"):
         ed.sweep(model, points, infected="I_fever")
+
+
+def test_a_sweeps_headline_counts_the_points_at_which_no_path_has_a_value():
+    model = ed.Model(
+        lambda t, x, p: np.sqrt(p.until - t), initial={"X": 0}, parameters={"until": 2}, t_end=1
+    )
+    with warns_of(undefined):
+        swept = ed.sweep(model, {"until": [0.5, 2]}, solver="compiled:euler", dt=0.1, error=None)
+    assert "At 1 point, no path has a value" in headline(swept)
 
 
 def test_infected_states_that_are_missing_or_mistaken_are_refused():
