@@ -17,6 +17,12 @@ if TYPE_CHECKING:
     from epidrift.adapters.solver import Solver
     from epidrift.adapters.stepper import Stepper
     from epidrift.data import read_cases
+    from epidrift.experiments.distributions import (
+        distribution,
+        first_passage,
+        linear_noise,
+        stationary,
+    )
     from epidrift.experiments.ensembles.jumps import simulate_jumps
     from epidrift.experiments.ensembles.results.ensemble import Ensemble, load
     from epidrift.experiments.ensembles.simulate import simulate
@@ -51,8 +57,11 @@ __all__ = [
     "compare",
     "compare_jumps",
     "convergence",
+    "distribution",
     "estimate_rates",
+    "first_passage",
     "fit",
+    "linear_noise",
     "load",
     "log_likelihood",
     "observe",
@@ -65,6 +74,7 @@ __all__ = [
     "simulate",
     "simulate_jumps",
     "solvers",
+    "stationary",
     "summarize",
     "sweep",
     "testing",
@@ -86,8 +96,11 @@ _HOMES = {
     "compare": "experiments.validation.compare",
     "compare_jumps": "experiments.validation.jumps",
     "convergence": "experiments.validation.convergence",
+    "distribution": "experiments.distributions",
     "estimate_rates": "experiments.fitting",
+    "first_passage": "experiments.distributions",
     "fit": "experiments.fitting",
+    "linear_noise": "experiments.distributions",
     "load": "experiments.ensembles.results.ensemble",
     "log_likelihood": "experiments.fitting",
     "read_cases": "data",
@@ -99,6 +112,7 @@ _HOMES = {
     "simulate": "experiments.ensembles.simulate",
     "simulate_jumps": "experiments.ensembles.jumps",
     "solvers": "experiments.validation.solvers",
+    "stationary": "experiments.distributions",
     "summarize": "experiments.ensembles.summarize",
     "sweep": "experiments.sweep",
     "threshold": "experiments.threshold",

@@ -1,6 +1,7 @@
 """The command line. Each command is a module with `add_arguments(parser)` and `run(arguments)`.
 
-    commands/, listings/        the commands, which only translate: the experiments do the work
+    commands/, listings/,       the commands, which only translate: the experiments do the work
+    distributions/
     options, reading            the options that several have, for a run and for a file of cases
     values, observations        typed text to numbers, dates and observations
     loading, preparing          options to models, keywords and data
@@ -37,6 +38,10 @@ COMMANDS = {
     "compare": "check the solvers against each other on the same noise",
     "convergence": "measure error and cost against the step",
     "jumps": "choose among exact jumps, multinomial steps and the diffusion",
+    "distribution": "the distribution of the states at one time",
+    "stationary": "the distribution of the states in the long run",
+    "first-passage": "the time to extinction, or to any level",
+    "linear-noise": "the normal approximation, and its spectrum",
     "threshold": "find R0, and whether the infection dies out",
     "sweep": "vary parameters and starts",
     "scenarios": "compare interventions on the same noise",
@@ -44,6 +49,9 @@ COMMANDS = {
     "rates": "estimate daily SIRD rates from reported counts",
     "fit": "fit a model to reported counts, and forecast",
 }
+_FOLDERS = dict.fromkeys(["models", "describe", "solvers"], "listings") | dict.fromkeys(
+    ["distribution", "stationary", "first-passage", "linear-noise"], "distributions"
+)
 # Exit statuses. A shell reports a signal as 128 plus its number.
 _BAD_INPUT, _INTERRUPTED, _BROKEN_PIPE = 2, 130, 141
 # Long enough for the finaliser that dropped a Ctrl-C to have returned.
@@ -79,8 +87,8 @@ def build_parser(chosen: str | None = None) -> argparse.ArgumentParser:
     """The parser for one command, or the one that lists them."""
     if chosen is not None:
         parser = _Parser(prog=f"epidrift {chosen}", description=COMMANDS[chosen])
-        folder = "listings" if chosen in ("models", "describe", "solvers") else "commands"
-        module = importlib.import_module(f"{__name__}.{folder}.{chosen}")
+        folder, name = _FOLDERS.get(chosen, "commands"), chosen.replace("-", "_")
+        module = importlib.import_module(f"{__name__}.{folder}.{name}")
         module.add_arguments(parser)
         parser.set_defaults(run=module.run)
         return parser

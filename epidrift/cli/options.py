@@ -5,7 +5,16 @@ import re
 from collections.abc import Callable
 from typing import Any
 
-from epidrift.cli.values import assignment, count, number, share_or_none, time, times, words
+from epidrift.cli.values import (
+    assignment,
+    count,
+    number,
+    outside_brackets,
+    share_or_none,
+    time,
+    times,
+    words,
+)
 
 PYTHON_FILE = re.compile(r"(?P<file>.+\.py)(?::(?P<name>[^:/\\]+))?")
 """A model or a solver in the user's own file, as `file.py` or `file.py:name`."""
@@ -34,6 +43,10 @@ _RUN_OPTIONS: dict[str, dict[str, Any]] = {
     "workers": {"type": number, "help": "the number of threads (default: one for each core)"},
     "scheduler": {"metavar": "ADDRESS", "help": "run on the Dask cluster at this address"},
 }
+
+TIME = {"type": time, "help": "a time or a date"}
+STATES = {"type": outside_brackets, "metavar": "STATE[,STATE…]"}
+"""The settings of an option that takes one time, and of one that takes some states."""
 
 ENSEMBLE = tuple(name for name in _RUN_OPTIONS if name not in ("solvers", "draws"))
 """The options of a command that simulates one ensemble."""
@@ -108,6 +121,19 @@ def add_infected(parser: argparse.ArgumentParser) -> None:
             "metavar": "TERM",
             "help": "what R0 counts as new infections, as in 'beta*S*I' or 'S->E'",
         },
+    )
+
+
+def add_method(parser: argparse.ArgumentParser) -> None:
+    """Add the options that say how a distribution or a first passage is to be found."""
+    add_run(
+        parser,
+        *("paths", "seed", "solver"),
+        method={
+            "choices": ["master", "fokker-planck", "simulation"],
+            "help": "default: the model's equation where it fits, and else simulation",
+        },
+        mesh={"type": count, "help": "the nodes along each free state, for fokker-planck"},
     )
 
 

@@ -59,6 +59,17 @@ def horizon(model: Model, t_end: float | None) -> float:
     return end
 
 
+def time_asked(model: Model, t: Any) -> float:
+    """The argument `t` in the model's time, from a number or a date. By default its horizon."""
+    time = require_model(model).t_end if t is None else float(model.calendar.time("t", t))
+    if time < model.t_start:
+        raise EpidriftError(
+            f"{argument('t', t)} is before the start, t = {model.t_start:.10g}. Give a time on the "
+            "model's clock, and not the length of a run."
+        )
+    return time
+
+
 def saves_asked(model: Model, save_at: Any, by_dates: bool, since: float | None = None) -> Any:
     """The argument `save_at` in model time.
 

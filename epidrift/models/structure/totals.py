@@ -13,8 +13,9 @@ Four questions are asked of it, and each needs an arithmetic of its own:
 """
 
 import functools
+import itertools
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -23,7 +24,12 @@ import scipy.linalg
 import sympy
 from sympy import Expr, S
 
-from epidrift.models.expressions.algebra import differentiating, is_zero, vanishing_combinations
+from epidrift.models.expressions.algebra import (
+    derivative,
+    differentiating,
+    is_zero,
+    vanishing_combinations,
+)
 from epidrift.models.expressions.layout import Array
 from epidrift.models.expressions.sums import terms_in, writing_out
 from epidrift.models.expressions.symbols import TIME
@@ -59,22 +65,30 @@ def conserved_totals(equations: Equations) -> list[Expr]:
     return [sympy.Add(*(c * equations.x[i] for i, c in weights.items())) for weights in basis]
 
 
-def total_is_invariant(equations: Equations, start: Array, values: Array) -> bool:
-    """Whether the sum N of all states keeps its initial value, as when births balance deaths.
+def total_is_invariant(
+    equations: Equations, start: Array, values: Array, states: Collection[int] | None = None
+) -> bool:
+    """Whether the sum N of some states, by default all, keeps its initial value.
 
-    Such a sum is not conserved from every start. It is kept from this one if no noise or event
-    changes it, and dN/dt is a function of N alone that is zero at the start.
+    It does when births balance deaths. Such a sum is not conserved from every start. It is kept
+    from this one if no noise or event changes it, and dN/dt is a function of N alone that is zero
+    at the start.
     """
     if not totals_are_known(equations):
         return False
-    if not all(is_zero(sympy.Add(*dict(field).values())) for field in _noise_and_events(equations)):
+    members = range(equations.states.size) if states is None else states
+    fields = map(dict, _noise_and_events(equations))
+    if not all(is_zero(sympy.Add(*(field.get(i, 0) for i in members))) for field in fields):
         return False
-    change = writing_out()(sympy.Add(*equations.drift))
-    first, *others = equations.x
+    drift = [equations.drift[i] for i in members]
+    change = writing_out()(sympy.Add(*drift))
+    first, *others = (equations.x[i] for i in members)
     at_constant_sum = (differentiating({x: S.One, first: -S.One})(change) for x in others)
-    if change.has(TIME) or not all(map(is_zero, at_constant_sum)):
+    outside = equations.states_in([change]).difference(members)
+    in_the_rest = (derivative(change, equations.x[i]) for i in outside)
+    if change.has(TIME) or not all(map(is_zero, itertools.chain(at_constant_sum, in_the_rest))):
         return False
-    rates = equations.evaluator(equations.drift)(0.0, start, values)
+    rates = equations.evaluator(drift)(0.0, start, values)
     return bool(abs(rates.sum()) <= _ROUNDING * np.abs(rates).sum())
 
 

@@ -55,6 +55,8 @@ class Reduction:
         run: It must yield every step.
         totals: For each array, the places of its components among the states and outputs.
         ode: The solution without noise at every `ode_stride`-th step, as (times, states).
+        until_passed: Whether a batch stops once it has made every passage. Its other rows are then
+            of no use.
     """
 
     sde: SDE
@@ -64,6 +66,7 @@ class Reduction:
     passages: Sequence[Passage] = ()
     ode: Array = field(default_factory=lambda: np.empty((0, 0)))
     ode_stride: int = 1
+    until_passed: bool = False
 
     @property
     def _width(self) -> int:
@@ -94,7 +97,7 @@ class Reduction:
 
     def columns(self, paths: range, distances: Array | None = None) -> tuple[Array, Excursions]:
         """Run some paths for their (rows, paths), and add their distances to any `distances`."""
-        columns = np.empty((self.rows, len(paths)))
+        columns = np.zeros((self.rows, len(paths)))
         excursions = Excursions.none(self.sde.equations, len(paths))
         for first in range(0, len(paths), self.run.batch):
             batch = slice(first, first + self.run.batch)
@@ -105,6 +108,8 @@ class Reduction:
             for times, values in self._readings.inserted_in(windows, per_path):
                 sums = [values[:, list(each)].sum(axis=1, keepdims=True) for each in self.totals]
                 answers.add(times, np.hstack([values, *sums]) if sums else values)
+                if self.until_passed and answers.have_all_passed:
+                    break
             rows = answers.rows(own.lost)
             columns[-len(rows) :, batch] = rows
         return columns, excursions

@@ -77,6 +77,10 @@ class PathAnswers:
             passage_times[first_now] = times[reached[:, first_now].argmax(axis=0)]
         return self
 
+    @property
+    def have_all_passed(self) -> bool:
+        return not np.isnan(self._passage_times).any()
+
     def rows(self, lost: Array) -> Array:
         """(rows, paths): for each of `QUESTIONS` a row for each series, then one for each passage.
 

@@ -17,8 +17,8 @@ from epidrift.engine.grid import Grid
 from epidrift.engine.problem import EventError
 from epidrift.engine.run import Run, noise_for
 from epidrift.experiments.accuracy.stepping import Stepping
+from epidrift.experiments.kolmogorov import ks_bound, ks_distance
 from epidrift.experiments.validation.compare.verdicts import Evidence, Verdict, path_gaps
-from epidrift.experiments.validation.distances import ks_bound, ks_distance
 from epidrift.experiments.validation.levels import state_scales, timed
 from epidrift.models.expressions.layout import Array
 from epidrift.models.expressions.symbols import TIME

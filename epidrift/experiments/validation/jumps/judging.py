@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from epidrift.experiments.ensembles.results.ensemble import Ensemble
-from epidrift.experiments.validation.distances import ks_bound, ks_distance
+from epidrift.experiments.kolmogorov import ks_bound, ks_distance
 from epidrift.models.expressions.layout import Array
 from epidrift.notes import Note, Wording, note, worded
 

@@ -20,9 +20,10 @@ def ks_distance(first: Array, second: Array, tie: float = 0.0) -> float:
     return max(excess(first, second), excess(second, first))
 
 
-def ks_bound(chance: float, first: int, second: int) -> float:
+def ks_bound(chance: float, first: int, second: float = math.inf) -> float:
     """The distance that samples of these sizes from one law exceed with no more than this chance.
 
-    It is Smirnov's asymptotic bound, which is conservative for counts.
+    It is Smirnov's asymptotic bound, which is conservative for counts. Without a second sample it
+    is the distance from the law itself, and the bound of Dvoretzky, Kiefer and Wolfowitz.
     """
     return math.sqrt(math.log(2 / chance) / 2 * (1 / first + 1 / second))

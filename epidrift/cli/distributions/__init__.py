@@ -1,0 +1,1 @@
+"""The commands that solve for a distribution or a time of passage."""

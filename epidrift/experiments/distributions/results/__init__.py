@@ -1,0 +1,1 @@
+"""What users get: the distribution of the states, a first passage, or the linear noise."""

@@ -1,0 +1,133 @@
+"""The result of `first_passage`."""
+
+import math
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from epidrift.errors import EpidriftError
+from epidrift.experiments.distributions.laws import Answer, Method, PassageTime, UnfitError
+from epidrift.experiments.distributions.questions import Passage
+from epidrift.experiments.distributions.results.base import Solved
+from epidrift.experiments.statistics import Z_95
+from epidrift.models.tracing.shapes import finite_array
+from epidrift.notes import Wording, note
+from epidrift.reports.page import Page, Section
+from epidrift.reports.tables import cell, readable
+from epidrift.spelling import argument
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_PLOTTED_TIMES, _PLOTTED_SDS = 41, 3
+
+
+@note
+def too_long_for_floats() -> Wording:
+    return "The mean time is beyond what can be computed, about 1e270, and is given as infinite."
+
+
+class FirstPassage(Solved):
+    """The time at which a level is first reached, on the model's clock.
+
+    Attributes:
+        probability: That it is ever reached.
+        mean, sd: Of the time, given that it is. The mean is infinite if it never is.
+        table: Those three, each with its error.
+    """
+
+    def __init__(
+        self,
+        question: Passage,
+        method: Method,
+        answer: Answer[PassageTime],
+        options: Mapping[str, Any],
+    ) -> None:
+        super().__init__(question.model, method, answer, options)
+        time, rougher, self._question = answer.value, answer.rougher or answer.value, question
+        if time.probability and math.isinf(time.mean):
+            self._doubt(too_long_for_floats())
+        # An equation's error is a relative one in the moments. That of paths is in `mean_se`.
+        margin = 0.0 if method == "simulation" else answer.error * time.mean
+        mean, sd = (
+            self._judged(
+                moment, "the time", values, np.fmax(time.mean, values[0]), margin + Z_95 * se
+            )
+            for moment, values, se in (
+                ("mean", (time.mean, rougher.mean), time.mean_se),
+                ("sd", (time.sd, rougher.sd), time.sd_se),
+            )
+        )
+        self.probability, self.sd = time.probability, sd.value
+        self.mean = question.model.t_start + mean.value
+        with np.errstate(all="ignore"):
+            shares = np.array([mean.error, sd.error]) / np.hypot(
+                mean.value, np.nan_to_num(sd.value)
+            )
+        self.error = float(np.nanmax([answer.error, *shares]))
+        self.table = pd.DataFrame(
+            {
+                "quantity": ["probability", "mean", "sd"],
+                "value": [self.probability, self.mean, self.sd],
+                "error": [answer.error, mean.error, sd.error],
+            }
+        )
+
+    def cdf(self, t: Any) -> Any:
+        """The probability that the level has been reached by a time or a date, or by each of some.
+
+        Use it for the chance of extinction within a year, or of a full ward by some day.
+
+        Example:
+            >>> print(f"{ed.first_passage(ed.catalog['gbm'], 'X', above=2).cdf(1):.3f}")
+            0.466
+        """
+        model = self._model
+        times = finite_array("t", model.calendar.times("t", t)) - model.t_start
+        distinct, places = np.unique(times.clip(0), return_inverse=True)
+        try:
+            chances = self._answer.value.cdf(distinct)[places].reshape(times.shape) * (times >= 0)
+        except UnfitError as reason:
+            raise EpidriftError(
+                f"The distribution function cannot be found up to {argument('t', times.max(), 'g')}"
+                f", since {reason}. Ask for earlier times."
+            ) from None
+        return chances if times.ndim else float(chances)
+
+    def plot(self, *, ax: "Axes | None" = None) -> "Axes":
+        """The probability of having reached the level, against time."""
+        from epidrift.reports.figures import distributions
+
+        model = self._model
+        end = self.mean + _PLOTTED_SDS * np.nan_to_num(self.sd)
+        end = end if math.isfinite(end) and end > model.t_start else model.t_end
+        t = np.linspace(model.t_start, end, _PLOTTED_TIMES)
+        return distributions.passage(ax, t, self.cdf(t), self._event, model.time_unit)
+
+    @property
+    def _event(self) -> str:
+        level = self._question.level
+        return f"{self._question.quantity.name} {'≤' if level.below else '≥'} {level.value:g}"
+
+    def _page(self) -> Page:
+        model, probability = self._model, f"{self.probability:.4g}"
+        verdict = f"{self._event} is reached with probability {probability}."
+        if self.probability and not math.isnan(self.mean):
+            sd = "" if math.isnan(self.sd) else f", with an sd of {cell(self.sd)}"
+            given = "The time" if probability == "1" else "If so, the time"
+            verdict += (
+                f" {given} has the mean {f'{cell(self.mean)} {model.time_unit}'.strip()}{sd}."
+            )
+        sections = [
+            Section("", figures=[self.plot], brief=True),
+            Section("", table=readable(self.table), brief=True),
+            *self._closing_sections("first_passage"),
+        ]
+        title = f"First passage to {self._event} in {model.name}"
+        return Page(title, f"{verdict} {self._provenance}", sections, self._tone)
+
+    def _data(self) -> dict[str, Any]:
+        figures = {"probability": self.probability, "mean": self.mean, "sd": self.sd}
+        return super()._data() | figures | {"table": self.table}
