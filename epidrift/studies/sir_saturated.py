@@ -8,6 +8,7 @@ import numpy as np
 
 from epidrift.adapters.stepper import Stepper
 from epidrift.errors import SimulationWarning
+from epidrift.experiments.distributions import stationary
 from epidrift.experiments.ensembles.results.ensemble import Ensemble
 from epidrift.experiments.ensembles.simulate import simulate
 from epidrift.experiments.threshold import threshold
@@ -30,6 +31,7 @@ def run(study: Study) -> None:
         warnings.simplefilter("ignore", SimulationWarning)  # The report counts the overflows.
         four_figures(study)
         equilibrium(study)
+        stationary_density(study)
         printed_schemes(study)
         large_noise(study)
         exponential_noise(study)
@@ -130,6 +132,19 @@ def equilibrium(study: Study) -> None:
             for name, x in points.items()
         ],
         eigenvalues={"real": found.eigenvalues.real, "imaginary": found.eigenvalues.imag},
+    )
+
+
+def stationary_density(study: Study) -> None:
+    """The distribution about the endemic equilibrium, under the small linear noise."""
+    found = stationary(LINEAR, states="I")
+    panels = {f"Stationary density of {s}": functools.partial(found.plot, s) for s in "SI"}
+    study.section(
+        "The stationary density",
+        "R does not feed back, so S and I have a Fokker–Planck equation of their own. The paths "
+        "start from its solution, and keep it until t = 20.",
+        figures=draw.panels(panels),
+        stationary=found.table,
     )
 
 

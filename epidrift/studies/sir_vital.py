@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from epidrift.experiments.distributions import linear_noise, stationary
 from epidrift.experiments.ensembles.simulate import simulate
 from epidrift.experiments.ensembles.summarize import summarize
 from epidrift.experiments.threshold import threshold
@@ -30,6 +31,7 @@ def run(study: Study) -> None:
     thresholds(study)
     paths_and_densities(study)
     long_run(study)
+    stationary_density(study)
     discrepancy(study)
     one_noise_or_two(study)
     strong_error(study)
@@ -130,6 +132,20 @@ def long_run(study: Study) -> None:
             | means[state].columns("mean")
             for state, name, low, high in bounds
         ],
+    )
+
+
+def stationary_density(study: Study) -> None:
+    """The distribution that the paths settle to above the threshold."""
+    found = stationary(SIR, states="I", paths=study.paths(10_000), seed=study.seed)
+    normal = linear_noise(SIR).table.set_index("state").add_prefix("linear_noise_")
+    panels = {f"Stationary density of {s}": functools.partial(found.plot, s) for s in "SI"}
+    study.section(
+        "The stationary density at β = 3",
+        "One noise moves S and I along one line, so the density comes from paths. The linear noise "
+        "approximation has nearly their spread, but not the fall in the mean of I.",
+        figures=draw.panels(panels),
+        stationary=found.table.join(normal, on="state"),
     )
 
 

@@ -18,7 +18,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         weak={
             "choices": ["mean", "second-moment"],
             "default": "mean",
-            "help": "what the weak error is of",
+            "nargs": "?",
+            "const": True,
+            "help": "what the weak error is of; alone, check it by the Fokker–Planck equation",
         },
         error={
             "type": values.number,

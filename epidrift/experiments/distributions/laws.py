@@ -118,7 +118,7 @@ class Marginal:
             )
         return min(float(law.at_most(high) - law.at_most(np.nextafter(low, -np.inf))), 1.0)
 
-    def quantile(self, levels: float | Sequence[float]) -> Array:
+    def quantile(self, levels: float | Sequence[float] | Array) -> Array:
         if self.nodes:
             return np.asarray(np.interp(levels, self.at_most(self.values), self.values))
         return np.asarray(self.values[self.masses.cumsum()[:-1].searchsorted(levels)])

@@ -31,7 +31,6 @@ from epidrift.notes import Wording, note
 from epidrift.progress import announced
 from epidrift.spelling import argument
 
-_PATHS = 10_000
 _FEWEST_NODES = 40  # The rougher mesh has half as many.
 _EQUATIONS = {"master": "The master equation", "fokker-planck": "The Fokker–Planck equation"}
 
@@ -71,8 +70,8 @@ def distribution(
         method: "master", "fokker-planck" or "simulation". By default a model of transitions gets
             the first and an SDE the second, and either gets the third where that does not fit.
         mesh: The nodes along each free state, for "fokker-planck". By default as many as needed.
-        paths, seed, solver: For "simulation". By default 10,000 paths, on which a model of
-            transitions moves whole individuals.
+        paths, seed, solver: For "simulation". By default 10,000 paths, or as few as 1,000 if they
+            are slow. A model of transitions moves whole individuals.
 
     Example:
         >>> found = ed.distribution(ed.catalog["ou"], 1)
@@ -213,8 +212,8 @@ class _Means:
                     f"for {method!r}. Leave out one of them."
                 )
         nodes = None if mesh is None else whole_number("mesh", mesh, least=_FEWEST_NODES)
-        sampler = simulation.Sampler(path_count(model, paths, _PATHS), choose_seed(seed), solver)
-        return cls(model, method, nodes, sampler)
+        count = None if paths is None else path_count(model, paths)
+        return cls(model, method, nodes, simulation.Sampler(count, choose_seed(seed), solver))
 
     def options(self, used: Method) -> dict[str, Any]:
         """The keywords that repeat the work."""

@@ -10,9 +10,11 @@ from epidrift.experiments.result import Result, model_section
 from epidrift.models.model import Model
 from epidrift.notes import Note, Wording, note, worded
 from epidrift.reports.page import Section, Tone, remarks
+from epidrift.spelling import argument
 
 LARGE_ERROR = 0.05
 """In a probability, or relative in a moment. An equation that leaves more has not been solved."""
+_ROUGH = 0.25  # A moment from paths is warned of if its error is over this share of its size.
 _METHODS = {
     "master": "the master equation",
     "fokker-planck": "the Fokker–Planck equation",
@@ -25,6 +27,14 @@ def moment_unresolved(moment: str, name: str, value: float, rougher: float) -> W
     return (
         f"The {moment} of {name} is unknown, and may be infinite: it is {value:.3g}, but "
         f"{rougher:.3g} on a narrower range or a coarser mesh."
+    )
+
+
+@note
+def moment_rough(moment: str, name: str, value: float, error: float) -> Wording:
+    return (
+        f"The {moment} of {name} is {value:.3g} ± {error:.2g}. It rests on few paths.",
+        f"Use more {argument('paths')}, or a quantile.",
     )
 
 
@@ -81,6 +91,8 @@ class Solved(Result):
         if self.method != "simulation" and not change <= LARGE_ERROR * size:
             self._doubt(moment_unresolved(moment, name, value, rougher))
             return Moment()
+        if self.method == "simulation" and change + margin > _ROUGH * size:
+            self._doubt(moment_rough(moment, name, value, change + margin))
         return Moment(value, change + margin)
 
     @property

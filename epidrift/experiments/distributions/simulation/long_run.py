@@ -11,6 +11,7 @@ from epidrift.experiments.distributions.laws import Answer, Law
 from epidrift.experiments.distributions.questions import EXTINCTION, LongRun
 from epidrift.experiments.distributions.simulation.far_starts import far_starts
 from epidrift.experiments.distributions.simulation.paths import (
+    PATHS,
     Sample,
     Sampler,
     distances,
@@ -19,12 +20,13 @@ from epidrift.experiments.distributions.simulation.paths import (
 )
 from epidrift.experiments.distributions.simulation.rest import at_rest
 from epidrift.experiments.kolmogorov import ks_bound
+from epidrift.experiments.settings import path_count
 from epidrift.models.structure.recurrence import recurrence
 from epidrift.notes import Note, Wording, note
 
 _PHASES = 64  # at which a cycle is seen
 _FALSE_ALARM = 0.01  # The chance that two samples of one law are found to differ.
-_FEWEST_PATHS, _SCOUTING_PATHS = 200, 2000
+_FEWEST_PATHS, _SCOUTING_PATHS = 200, 1000
 
 
 @note
@@ -75,7 +77,7 @@ def long_run(question: LongRun, sampler: Sampler) -> Answer[Law] | Answer[None]:
         return Answer(None, math.nan, doubts=[rates_never_repeat()])
     if question.surviving:
         sampler = replace(sampler, until=(question.surviving, EXTINCTION))
-    scout = replace(sampler, paths=min(sampler.paths, _SCOUTING_PATHS))
+    scout = replace(sampler, paths=min(path_count(model, sampler.paths, PATHS), _SCOUTING_PATHS))
     phases = _PHASES if late.period else 1
     cycle = late.period * (np.arange(phases) + 1 / 2) / phases
     steady_from = max(late.since, model.t_start)

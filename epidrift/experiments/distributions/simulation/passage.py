@@ -42,7 +42,7 @@ def passage_time(question: Passage, sampler: Sampler) -> Answer[PassageTime]:
     def judge(time: PassageTime, rougher: PassageTime) -> Halving[None]:
         """The change in the probability or, if that has settled, the one in the mean."""
         chances = np.array([time.probability, rougher.probability])
-        se = math.sqrt(chances @ (1 - chances) / sampler.paths)
+        se = math.sqrt(chances @ (1 - chances) / paths)
         of_chance = Halving(None, float(np.ptp(chances)), DEFAULT_ERROR * chances[0], se)
         if not of_chance.settled or not chances.all():
             return of_chance
@@ -54,13 +54,11 @@ def passage_time(question: Passage, sampler: Sampler) -> Answer[PassageTime]:
     # A path that overflows loses its passage too, so a run that has any is of no use.
     while share_on_the_way(sample) and (longer := next(runs, None)) and longer.is_finite.all():
         sample = longer
-    span = sample.times[-1] - model.t_start
+    span, paths = sample.times[-1] - model.t_start, sample.setup.paths
     sample, time, rougher = sampler.refined(sample, _empirical, judge)
 
-    times = np.linspace(0, span, sampler.paths + 1)
-    error = (
-        sample.sampling_error(sampler.paths) + np.abs(time.cdf(times) - rougher.cdf(times)).max()
-    )
+    times = np.linspace(0, span, paths + 1)
+    error = sample.sampling_error(paths) + np.abs(time.cdf(times) - rougher.cdf(times)).max()
     doubts = sample.doubts
     if share := share_on_the_way(sample):
         is_arriving = not time.probability or time.cdf(np.array(span / LONGER)) < time.probability

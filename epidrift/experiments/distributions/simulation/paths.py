@@ -25,14 +25,16 @@ from epidrift.experiments.ensembles.running.streaming import Reduction
 from epidrift.experiments.ensembles.statistics.path_answers import Barrier
 from epidrift.experiments.individuals import expected_jumps, refusal_for
 from epidrift.experiments.kolmogorov import ks_bound, ks_distance
-from epidrift.experiments.settings import DEFAULT_ERROR, require_memory
+from epidrift.experiments.settings import DEFAULT_ERROR, path_count, require_memory
 from epidrift.models.expressions.layout import Array
 from epidrift.models.model import Model
 from epidrift.notes import Note, Wording, note
 from epidrift.spelling import argument
 
-# In one run, on all its paths: exact jumps, and steps of one state. Each takes some tens of seconds.
-_MOST_JUMPS, _MOST_STEPS = 5 * 10**8, 4 * 10**9
+PATHS, _FEWEST_PATHS, _USUAL_STEPS = 10_000, 1000, 10**8
+"""By default a run has the first, or as few as the second, to keep it to the third: steps of one
+state on one path. Those take a second or two."""
+_MOST_JUMPS, _MOST_STEPS = 2 * 10**8, 2 * 10**9  # in one run, which then takes some 20 s
 _FINER = LONGER = 4
 """The factors from one step to the next, and from one horizon to the next."""
 _MOST_HORIZONS, _LONGEST_HORIZON = 7, 5000  # The second is in the model's fastest time scales.
@@ -97,7 +99,7 @@ class Sampler:
     multinomial steps if those would be too many.
     """
 
-    paths: int
+    paths: int | None
     seed: int
     solver: str | Solver | None = None
     until: tuple[Quantity, Barrier] | None = None
@@ -113,12 +115,17 @@ class Sampler:
                 models,
                 t_end=times[-1],
                 dt=None,
-                paths=self.paths,
+                paths=path_count(models[0], self.paths, PATHS),
                 seed=self.seed,
                 solver=self.solver or self._default_solver(models[0], times[-1]),
                 error=DEFAULT_ERROR,
                 save_at=times.tolist(),
             ).checked()
+        if not self.paths:
+            steps = setup.stepping.schedule(models[0]).grid.steps * len(models[0].states)
+            setup = replace(
+                setup, paths=min(max(_USUAL_STEPS // steps, _FEWEST_PATHS), setup.paths)
+            )
         return (self._sample(setup, model) for model in setup.models)
 
     def refined(
@@ -156,7 +163,7 @@ class Sampler:
         equations = model.sde.equations
         names = ["jumps:exact", "jumps:multinomial"] if equations.transitions else []
         able = [name for name in names if not refusal_for(registry.find(name, equations), model)]
-        if len(able) > 1 and expected_jumps(model, t_end) * self.paths > _MOST_JUMPS:
+        if len(able) > 1 and expected_jumps(model, t_end) * (self.paths or PATHS) > _MOST_JUMPS:
             return able[-1]
         return able[0] if able else "auto"
 

@@ -21,6 +21,7 @@ from epidrift.experiments.settings import (
 from epidrift.experiments.validation.convergence.measurement import Measurement, weak_observables
 from epidrift.experiments.validation.convergence.orders import FEWEST_POINTS
 from epidrift.experiments.validation.convergence.result import Convergence
+from epidrift.experiments.validation.convergence.truth import true_means
 from epidrift.experiments.validation.levels import CoupledLevels, areas_for, coarsest_steps
 from epidrift.experiments.validation.review import limit_review
 from epidrift.experiments.validation.selection import choose_solvers, is_forced, path_allowance
@@ -69,7 +70,7 @@ def convergence(
     paths: int | None = None,
     seed: int | None = None,
     exact: Callable[..., Any] | None = None,
-    weak: str | Callable[[Any], Any] = "mean",
+    weak: str | bool | Callable[[Any], Any] = "mean",
     error: float | None = None,
     force: Any = False,
 ) -> Convergence:
@@ -85,7 +86,8 @@ def convergence(
         paths: By default 400. Weak errors need many more.
         exact: The solution, as exact(t, x0, p, W). By default the model's own or, without one,
             a solution with far shorter steps.
-        weak: "mean", "second moment", or a function of the state `x`.
+        weak: "mean", "second moment", or a function of the state `x`. True is the mean, checked
+            against the Fokker–Planck equation where that fits.
         error: A strong error, as a share of each state's scale, to recommend a solver for.
         force: True, or some solvers' names, to run those known to be wrong for this model.
 
@@ -128,13 +130,13 @@ def convergence(
         "paths": paths,
         "seed": seed,
         "exact": exact,
-        "weak": weak if callable(weak) else str(weak).replace(" ", "-").replace("_", "-"),
+        "weak": weak.replace(" ", "-").replace("_", "-") if isinstance(weak, str) else weak,
         "error": target,
         "force": bool(force) or None,
     }
-    return Convergence(
-        measurement, limit_review(model, t_end, measurement.tally, notes, doubts), options
-    )
+    truth, unchecked = true_means(measurement, t_end) if weak is True else (None, [])
+    diagnostics = limit_review(model, t_end, measurement.tally, [*notes, *unchecked], doubts)
+    return Convergence(measurement, truth, diagnostics, options)
 
 
 def _defaults(model: Model) -> list[Solver]:

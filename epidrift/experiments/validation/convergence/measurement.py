@@ -43,7 +43,7 @@ def weak_observables(weak: Any, model: Model) -> Observables:
 
         return with_function
     powers = {"mean": 1, "second moment": 2}
-    power = powers.get(str(weak).replace("-", " ").replace("_", " "))
+    power = 1 if weak is True else powers.get(str(weak).replace("-", " ").replace("_", " "))
     if power is None:
         raise unknown("kind of weak error", weak, powers)
     return lambda x: x**power
@@ -76,6 +76,7 @@ class Measurement:
         near_boundary: How many paths came near the zero of a root, or to a switch.
         labels: The observables of the weak error: the states, and then any function of the user's.
         limit_sums: The limit's own errors, as its distance from its solver at twice the step.
+        limit_values: The sums of the limit itself.
     """
 
     allowances: dict[Solver, int]
@@ -89,7 +90,7 @@ class Measurement:
             self.scales, self.weak_scales = state_scales(limit), state_scales(self.observe(limit))
         self.labels = [*self.first.model.states, "f(x)"][: len(self.weak_scales)]
         self.tally = DiagnosticCounts(self.first.model)
-        self.limit_sums = self._no_sums()
+        self.limit_sums, self.limit_values = self._no_sums(), self._no_sums().strong
         self.records = {
             solver: SolverErrors([self._no_sums() for _ in steps], [math.inf] * len(steps))
             for solver in self.allowances
@@ -99,6 +100,7 @@ class Measurement:
         """Run each solver on those paths of a batch that lie within its allowance."""
         self.tally.add(batch.limit.excursions)
         self.near_boundary += int(batch.near_boundary.sum())
+        self.limit_values.add(batch.limit.values, batch.paths.start)
         self._add_errors(self.limit_sums, batch.coarser_limit, batch)
         for solver, allowance in self.allowances.items():
             bar.detail = solver.name

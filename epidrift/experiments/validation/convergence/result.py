@@ -32,16 +32,24 @@ class Convergence(Result):
         orders: For each solver: the `strong` and `weak` orders with 95% intervals (`strong_low`,
             `strong_high` and so on), the order `expected`, the `state` that was fitted, a
             `verdict` and its `reason`.
-        passed: No solver's error stalls, grows, or falls below its order.
+        truth: With `weak=True`, by state: the `mean` at the end from the Fokker–Planck equation,
+            that of the standard from which errors are measured, and whether it `agrees`. None if
+            the equation does not fit.
+        passed: No solver's error stalls, grows, or falls below its order, and the standard agrees.
     """
 
     @np.errstate(all="ignore")
     def __init__(
-        self, measurement: Measurement, diagnostics: Diagnostics, options: Mapping[str, Any]
+        self,
+        measurement: Measurement,
+        truth: pd.DataFrame | None,
+        diagnostics: Diagnostics,
+        options: Mapping[str, Any],
     ) -> None:
         levels = measurement.first
         self.table, self.orders = tabulate(measurement)
-        self.passed = not self.orders["verdict"].isin(FAILURES).any()
+        self.truth, self._untrue = truth, [] if truth is None else [*truth.index[~truth["agrees"]]]
+        self.passed = not (self._untrue or self.orders["verdict"].isin(FAILURES).any())
         self.diagnostics, self._notes = diagnostics.as_dict(), diagnostics.notes
         self._model, self._options, self.seed = levels.model, options, levels.seed
         self._standard = f"{'' if levels.exact else 'the fine solution, '}{levels.limit_name}"
@@ -117,6 +125,11 @@ class Convergence(Result):
     def _headline(self) -> tuple[str, Tone]:
         """The report's first sentence, and its colour."""
         verdicts = self.orders["verdict"]
+        if self._untrue:
+            return (
+                f"Not passed. The mean of {listing(self._untrue)} is not that of the Fokker–Planck "
+                f"equation in {self._standard}, from which the errors are measured."
+            ), "bad"
         if not self.passed:
             failed = verdicts[verdicts.isin(FAILURES)].items()
             return f"Not passed. {'; '.join(f'{name}: {word}' for name, word in failed)}.", "bad"
@@ -139,6 +152,12 @@ class Convergence(Result):
             "intervals."
         )
         return Section("Orders", [method, *worded(self._notes)], table=shown, brief=True)
+
+    def _truth_sections(self) -> list[Section]:
+        text = "The means at the end, from the Fokker–Planck equation and from the standard."
+        if self.truth is None:
+            return []
+        return [Section("True means", [text], table=readable(self.truth), brief=True)]
 
     def _page(self) -> Page:
         """The verdict, the figures of errors, the orders, the costs and the model."""
@@ -164,6 +183,7 @@ class Convergence(Result):
         sections = [
             Section("", figures=[self.plot, lambda: self.plot("weak")], brief=True),
             self._orders_section(),
+            *self._truth_sections(),
             *([Section("Remarks", said, brief=True)] if said else []),
             Section(
                 "Error against computing time",
@@ -188,6 +208,7 @@ class Convergence(Result):
             "passed": self.passed,
             "orders": self.orders,
             "table": self.table,
+            "truth": None if self.truth is None else self.truth.reset_index(),
             "recommendation": advice,
             "diagnostics": self.diagnostics,
         }

@@ -173,7 +173,7 @@ class _Experiment:
             methods[EXACT] = methods[EXACT]._replace(notes=(not_run(jumps * self.paths),))
         else:
             runs[EXACT] = self._exact_jumps()
-            law = JumpLaw(runs[EXACT], self.tolerance)
+            law = JumpLaw.of(runs[EXACT], self.tolerance).solved(self.model)
         runs[DIFFUSION] = self._diffusion(law)
 
         work = (self.t_end - self.model.t_start) * len(self.model.sources)
@@ -218,7 +218,7 @@ class _Experiment:
         dt = coarse.settings["dt"] / FINER
         finer: dict[str, Any] = self._shared | {"dt": dt, "seed": self.seed ^ 1}
         fine = simulate(self.model, solver=MULTINOMIAL, error=None, workers=self.workers, **finer)
-        return JumpLaw(fine, self.tolerance, coarse)
+        return JumpLaw.of(fine, self.tolerance, coarse)
 
     def _diffusion(self, law: JumpLaw) -> Ensemble:
         """The diffusion by the default solver or, if only that is at fault, by the best one."""

@@ -5,14 +5,20 @@ A distance is Kolmogorov and Smirnov's: the largest error in P(state ≤ n), at 
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from epidrift.experiments.distributions import master
+from epidrift.experiments.distributions.laws import UnfitError
+from epidrift.experiments.distributions.quantities import Quantity
+from epidrift.experiments.distributions.questions import AtTime
 from epidrift.experiments.ensembles.results.ensemble import Ensemble
 from epidrift.experiments.kolmogorov import ks_bound, ks_distance
 from epidrift.models.expressions.layout import Array
+from epidrift.models.model import Model
 from epidrift.notes import Note, Wording, note, worded
 
 EXACT, MULTINOMIAL, DIFFUSION = "jumps:exact", "jumps:multinomial", "diffusion"
@@ -21,6 +27,7 @@ FINER = 8
 _FALSE_ALARM = 0.05
 """The chance that any of the distances is off by more than the margin."""
 _MOST_HALVINGS = 12
+_MOST_STATES = 200_000  # of the master equation, over all times. They take a few seconds.
 _STEP_COSTS, _OTHER_STEP_COST = {"compiled:euler": 1, MULTINOMIAL: 6}, 3
 """For one source in one step, against Euler's scheme. Costs are counted and not timed, so that the
 advice is the same on any machine."""
@@ -50,25 +57,49 @@ def _sorted_counts(run: Ensemble) -> Array:
     return np.sort(np.rint(run.values).reshape(len(run.values), -1).T)
 
 
+@dataclass(frozen=True, eq=False)
 class JumpLaw:
     """The distribution of the jump process, against which approximations are judged.
 
     Attributes:
-        run: The paths that it comes from.
+        run: Paths of it.
         counts: Its quantiles, as (times × states, paths).
         margin: A bound on the sampling error of all distances together.
         tolerance: The distance that the user accepts.
+        is_solved: Whether the quantiles are those of the master equation.
     """
 
-    def __init__(self, run: Ensemble, tolerance: float, coarser: Ensemble | None = None) -> None:
+    run: Ensemble
+    counts: Array
+    margin: float
+    tolerance: float
+    is_solved: bool = False
+
+    @classmethod
+    def of(cls, run: Ensemble, tolerance: float, coarser: Ensemble | None = None) -> "JumpLaw":
         """The law in a run. With a `coarser` one, its quantiles are extrapolated to dt = 0."""
-        self.run, self.counts, self.tolerance = run, _sorted_counts(run), tolerance
-        rows, paths = self.counts.shape
-        self.margin = ks_bound(_FALSE_ALARM / rows, paths, paths)
+        counts = _sorted_counts(run)
+        rows, paths = counts.shape
+        margin = ks_bound(_FALSE_ALARM / rows, paths, paths)
         if coarser is not None:  # Richardson's extrapolation, for an error of first order
-            shifts = np.nan_to_num(self.counts - _sorted_counts(coarser)) / (FINER - 1)
-            self.counts = np.sort(np.rint(self.counts + shifts))
-            self.margin = self.margin * FINER / (FINER - 1)
+            shifts = np.nan_to_num(counts - _sorted_counts(coarser)) / (FINER - 1)
+            counts, margin = np.sort(np.rint(counts + shifts)), margin * FINER / (FINER - 1)
+        return cls(run, counts, margin, tolerance)
+
+    def solved(self, model: Model) -> "JumpLaw":
+        """The law from the master equation instead, if that is quick to solve."""
+        (rows, paths), times = self.counts.shape, self.run.t.tolist()
+        states = [Quantity(model, name) for name in model.states]
+        questions = (AtTime(model, list(range(len(states))), t) for t in times)
+        try:
+            answers = [master.solve(each, _MOST_STATES // len(times)) for each in questions]
+        except UnfitError:
+            return self
+        levels = (np.arange(paths) + 1 / 2) / paths
+        counts = [each.value.marginal(x).quantile(levels) for each in answers for x in states]
+        error = max(each.error for each in answers) + levels[0]
+        margin = ks_bound(_FALSE_ALARM / rows, paths) + error
+        return replace(self, counts=np.rint(counts), margin=margin, is_solved=True)
 
     def distances(self, run: Ensemble) -> list[float]:
         """A run's distance at each time and in each state."""

@@ -45,6 +45,8 @@ class JumpComparison(Result):
         table: By time and state: each process's mean and sd, the diffusion's `distance` from the
             jumps, and `multinomial_distance`. `margin` bounds their sampling errors, at 95% for
             all rows together.
+        truth: What the distances are measured from: "the master equation" where that is quick to
+            solve, and else "exact jumps" or "the limit of short steps".
         jumps, multinomial, diffusion: The ensembles. `diagnostics` are the diffusion's. Where exact
             jumps are not run, `jumps` has much shorter multinomial steps.
     """
@@ -58,6 +60,8 @@ class JumpComparison(Result):
         options: Mapping[str, Any],
     ) -> None:
         self.jumps = law.run
+        sampled = _NAMES[EXACT] if EXACT in runs else "the limit of short steps"
+        self.truth = "the master equation" if law.is_solved else sampled
         self.multinomial, self.diffusion = runs.get(MULTINOMIAL), runs[DIFFUSION]
         self.seed, self.diagnostics = self.diffusion.seed, self.diffusion.diagnostics
         self.table, self.methods = law.table(runs), methods_table(methods)
@@ -129,9 +133,8 @@ class JumpComparison(Result):
         from epidrift.reports.tables import with_error
 
         worst, table, (opening, tone) = self._worst, self.table, _OPENINGS[self.verdict]
-        standard = _NAMES[EXACT] if EXACT in self._runs else "the limit of short steps"
         verdict = (
-            f"{self._advice()} {opening}: its probabilities differ from those of {standard} "
+            f"{self._advice()} {opening}: its probabilities differ from those of {self.truth} "
             f"by up to {worst['distance']:.3f} (with a 95% margin of {worst['margin']:.3f}), in "
             f"{worst['state']} at t = {worst['t']:g}. {self._options['tolerance']:g} is tolerated."
         )
@@ -170,6 +173,7 @@ class JumpComparison(Result):
             **self._options,
             "dt": self.diffusion.dt,
             "diagnostics": self.diagnostics,
+            "truth": self.truth,
             "verdict": self.verdict,
             "passed": self.passed,
             "table": self.table,
