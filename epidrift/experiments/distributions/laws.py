@@ -154,15 +154,14 @@ class PassageTime:
         probability: That it is ever reached.
         mean, sd: Given that it is.
         cdf: From such times, in ascending order, to the probability of having reached it by then.
-        mean_se, sd_se: The standard errors, if it comes from paths.
+        standard_errors: Of the mean and of the sd, if it comes from paths.
     """
 
     probability: float
     mean: float
     sd: float
     cdf: Callable[[Array], Array]
-    mean_se: float = 0.0
-    sd_se: float = 0.0
+    standard_errors: Array = field(default_factory=lambda: np.zeros(2))
 
     @property
     def figures(self) -> Array:

@@ -11,14 +11,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from epidrift.experiments.distributions.fokker_planck.diffusion import Boundary, Coordinate
+from epidrift.experiments.distributions.fokker_planck.diffusion import (
+    OUTWARDS,
+    Boundary,
+    Coordinate,
+)
 from epidrift.models.expressions.layout import Array
 
 _BISECTIONS = 56  # They leave only rounding.
 _ONE_SD = 0.16  # The normal probability of lying over one standard deviation below the mean.
 _TAIL = 1e-3  # The probability that lies beyond the bulk, on each side.
 _SPARE_NODES = 2
-_SHORTENING = 1 / 4
+_SHORTENING, _WIDENING = 1 / 4, 4
 
 
 class End(NamedTuple):
@@ -43,10 +47,11 @@ class End(NamedTuple):
 class Axis:
     """The range of a mesh along one state, and the (centre, width) of each place that it resolves.
 
-    The first of those is the start.
+    The first of those is the start. The `ends` may be moved out as far as the `limits`.
     """
 
     coordinate: Coordinate
+    limits: tuple[End, End]
     ends: tuple[End, End]
     centres: Sequence[tuple[float, float]]
 
@@ -70,6 +75,13 @@ class Axis:
             low, high = np.where(is_short, middle, low), np.where(is_short, high, middle)
         return centre + width * np.sinh(high), float(spacing)
 
+    def end_within(self, side: int, reach: float) -> End:
+        """The end on one side that lies no farther than `reach` from the start, if it may move."""
+        limit, start = self.limits[side], self.centres[0][0]
+        if limit.is_fixed or abs(limit.y - start) <= reach:
+            return limit
+        return End(start + OUTWARDS[side] * reach, start)
+
     def shortened(self) -> "Axis":
         """With a part of each tail cut off. An answer that this changes depends on the range."""
         low, high = (
@@ -90,10 +102,14 @@ class Axis:
                 centres.append((median, high - low))
 
         ends = []
-        for end, inwards in zip(self.ends, (1, -1), strict=True):
+        for side, (end, inwards) in enumerate(zip(self.ends, (1, -1), strict=True)):
             along, tails = y[::inwards], visits[:, ::inwards].cumsum(axis=1).max(axis=0)
             start_node = np.count_nonzero(inwards * (along - start) < 0)
             edge, bulk = np.minimum(tails.searchsorted([negligible, _TAIL]), start_node)
-            is_kept = end.is_fixed or edge <= _SPARE_NODES
-            ends.append(end if is_kept else End(along[edge - _SPARE_NODES], along[bulk - 1]))
-        return Axis(self.coordinate, (ends[0], ends[1]), centres)
+            if tails[0] > negligible:
+                ends.append(self.end_within(side, _WIDENING * abs(end.y - start)))
+            elif end.is_fixed or edge <= _SPARE_NODES:
+                ends.append(end)
+            else:
+                ends.append(End(along[edge - _SPARE_NODES], along[bulk - 1]))
+        return replace(self, ends=(ends[0], ends[1]), centres=centres)

@@ -1,7 +1,7 @@
 """Answering a question on a mesh that is fitted to it, with the error from a rougher mesh.
 
-A coarse mesh over the whole range shows where the probability is, and is narrowed to that a few
-times. The rougher mesh has half the nodes and shorter tails. So the error shows both a mesh that
+A coarse mesh shows where the probability is, and is narrowed or widened to that a few times.
+The rougher mesh has half the nodes and shorter tails. So the error shows both a mesh that
 is too coarse and a moment that is infinite.
 """
 
@@ -31,16 +31,24 @@ from epidrift.notes import Note, Wording, note
 
 
 class _Effort(NamedTuple):
-    """The nodes along an axis of the coarse mesh and of those to try, and the tails to cut off."""
+    """How a mesh is sought, for so many free states.
+
+    Attributes:
+        coarse, meshes: The nodes along an axis of the coarse mesh, and of those to try.
+        negligible: The probability of the tails that are cut off.
+        reach: How far the first mesh goes from the start, in y. In the far corners of two states,
+            one moves so much faster than the other that rounding loses the slower.
+    """
 
     coarse: int
     meshes: tuple[int, ...]
     negligible: float
+    reach: float
 
 
-_EFFORTS = {1: _Effort(500, (4000, 16_000), 1e-18), 2: _Effort(70, (200,), 1e-9)}
+_EFFORTS = {1: _Effort(500, (4000, 16_000), 1e-18, math.inf), 2: _Effort(70, (200,), 1e-9, 2.0)}
 MOST_NODES = 2**18
-_NARROWINGS = 4
+_FITTINGS = 5
 _COARSE_STEPS = 32  # of implicit Euler. They spread the time, and so overstate the tails.
 _SMALL_ERROR, _TOLERABLE_ERROR = 2e-5, 0.03
 """The error at which no finer mesh is tried, and that beyond which simulation does better."""
@@ -92,8 +100,12 @@ def solve(question: Question, nodes: int | None = None) -> Answer[Any]:
     if nodes and nodes ** len(axes) > MOST_NODES:
         raise UnfitError(f"its mesh would have {nodes ** len(axes):,} nodes, of {MOST_NODES:,}")
     notes = list(_classified(diffusion))
-    for _ in range(_NARROWINGS):
-        axes = _narrowed(question, diffusion, axes, effort)
+    axes = [
+        replace(a, ends=(a.end_within(0, effort.reach), a.end_within(1, effort.reach)))
+        for a in axes
+    ]
+    for _ in range(_FITTINGS):
+        axes = _fitted(question, diffusion, axes, effort)
     is_endless = any(end.boundary in _NATURAL for axis in axes for end in axis.ends)
     if is_endless and len(axes) > 1 and not isinstance(question, AtTime):
         raise UnfitError("one of its two free states may drift towards a boundary for ever")
@@ -143,10 +155,10 @@ def _whole_range(question: Question, diffusion: Diffusion, row: int, span: float
             y = float(coordinate.y(level))
             ends[0 if question.level.below else 1] = End(y, y, is_fixed=True, value=level)
             width = min(width, abs(y - start))
-    return Axis(coordinate, (ends[0], ends[1]), [(start, width)])
+    return Axis(coordinate, (ends[0], ends[1]), (ends[0], ends[1]), [(start, width)])
 
 
-def _narrowed(
+def _fitted(
     question: Question, diffusion: Diffusion, axes: list[Axis], effort: _Effort
 ) -> list[Axis]:
     """The axes, fitted to where a coarse mesh on them has its probability."""

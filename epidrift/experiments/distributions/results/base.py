@@ -56,7 +56,7 @@ class Solved(Result):
     Attributes:
         method: "master", "fokker-planck" or "simulation".
         error: The largest error of any probability, or of any mean or sd as a share of its
-            quantity's size. That of a simulation holds at 95%.
+            quantity's size. That of a simulation holds at 99.7%, as three standard errors do.
         notes: How it was found, and what to know about it.
     """
 

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from epidrift.errors import EpidriftError
+from epidrift.experiments.accuracy.refinement import STANDARD_ERRORS
 from epidrift.experiments.distributions.laws import Answer, Method, PassageTime, UnfitError
 from epidrift.experiments.distributions.questions import Passage
 from epidrift.experiments.distributions.results.base import Solved
-from epidrift.experiments.statistics import Z_95
 from epidrift.models.tracing.shapes import finite_array
 from epidrift.notes import Wording, note
 from epidrift.reports.page import Page, Section
@@ -49,17 +49,14 @@ class FirstPassage(Solved):
         time, rougher, self._question = answer.value, answer.rougher or answer.value, question
         if time.probability and math.isinf(time.mean):
             self._doubt(too_long_for_floats())
-        # An equation's error is a relative one in the moments. That of paths is in `mean_se`.
-        margin = 0.0 if method == "simulation" else answer.error * time.mean
-        mean, sd = (
-            self._judged(
-                moment, "the time", values, np.fmax(time.mean, values[0]), margin + Z_95 * se
-            )
-            for moment, values, se in (
-                ("mean", (time.mean, rougher.mean), time.mean_se),
-                ("sd", (time.sd, rougher.sd), time.sd_se),
-            )
-        )
+        # An equation's error is a relative one in the moments. From paths, the step's error is of
+        # order 1/2, so the truth is near 2 · time − rougher. This is the sampling error of that.
+        margins = STANDARD_ERRORS * np.hypot(2 * time.standard_errors, rougher.standard_errors)
+        if method != "simulation":
+            margins += answer.error * time.mean
+        mean = self._judged("mean", "the time", (time.mean, rougher.mean), time.mean, margins[0])
+        size = np.fmax(time.mean, time.sd)
+        sd = self._judged("sd", "the time", (time.sd, rougher.sd), size, margins[1])
         self.probability, self.sd = time.probability, sd.value
         self.mean = question.model.t_start + mean.value
         with np.errstate(all="ignore"):

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from epidrift.errors import EpidriftError, finite_number
+from epidrift.experiments.accuracy.refinement import STANDARD_ERRORS
 from epidrift.experiments.distributions.fokker_planck.solving import no_stationary_density
 from epidrift.experiments.distributions.laws import Answer, Law, Marginal, Method
 from epidrift.experiments.distributions.quantities import Quantity
@@ -17,7 +18,7 @@ from epidrift.experiments.distributions.results.base import LARGE_ERROR, Moment,
 from epidrift.experiments.distributions.results.figures import density_figure, paths_at, paths_from
 from epidrift.experiments.ensembles.results.headlines import leading_series
 from epidrift.experiments.ensembles.statistics.series import Selection, shown_names
-from epidrift.experiments.statistics import QUANTILES, Z_95, check_quantiles
+from epidrift.experiments.statistics import QUANTILES, check_quantiles
 from epidrift.models.structure.graph import dependencies
 from epidrift.notes import Wording, note
 from epidrift.reports.page import Page, Section
@@ -248,7 +249,7 @@ class StateDistribution(Solved):
         if self.method == "simulation":
             paths = len(answer.value.weights)
             spread = math.sqrt(max(found.central_moment(4) - found.sd**4, 0)) / (2 * found.sd or 1)
-            margins = Z_95 * np.array([found.sd, spread]) / math.sqrt(paths)
+            margins = STANDARD_ERRORS * np.array([found.sd, spread]) / math.sqrt(paths)
         else:  # The error of a probability moves a moment by about so much.
             margins = np.full(2, answer.error * (found.sd if found.nodes else np.ptp(found.values)))
         size = self._size(quantity, found)

@@ -6,7 +6,7 @@
     passage      runs until every path has arrived
     rest         which states of a path will never move again
 
-The error of a probability is its 95% bound from sampling, plus the change that a quarter of the
+The error of a probability is its 99.7% bound from sampling, plus the change that a quarter of the
 step makes. From order 1/2 on, that change is at least the error of the step.
 """
 

@@ -26,6 +26,7 @@ from epidrift.notes import Note, Wording, note
 
 _PHASES = 64  # at which a cycle is seen
 _FALSE_ALARM = 0.01  # The chance that two samples of one law are found to differ.
+_MOST_OVERFLOWED = 0.005  # of the paths from one start, which is well within the sampling error
 _FEWEST_PATHS, _SCOUTING_PATHS = 200, 1000
 
 
@@ -133,8 +134,8 @@ def _disagreement(own: Sample, other: Sample, followed: list[int]) -> Note | Non
     """Why the first half of a sample's times is not the second half of the model's own, if not."""
     first, second = np.split(np.arange(len(own.times)), 2)
     halfway, final = other.law(first), own.law(second)
-    sizes = len(halfway.weights), len(final.weights)
-    if min(sizes) < min(_FEWEST_PATHS, own.setup.paths) or not other.is_finite.all():
+    sizes, overflowed = (len(halfway.weights), len(final.weights)), 1 - other.is_finite.mean()
+    if min(sizes) < min(_FEWEST_PATHS, own.setup.paths) or overflowed > _MOST_OVERFLOWED:
         return too_few_paths_left(own.times[-1], min(sizes))
     apart = distances(final, halfway, followed)
     if apart.max() > min(ks_bound(_FALSE_ALARM / len(apart), *sizes), 1 / 2):

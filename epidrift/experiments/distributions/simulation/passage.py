@@ -46,7 +46,7 @@ def passage_time(question: Passage, sampler: Sampler) -> Answer[PassageTime]:
         of_chance = Halving(None, float(np.ptp(chances)), DEFAULT_ERROR * chances[0], se)
         if not of_chance.settled or not chances.all():
             return of_chance
-        se = math.hypot(time.mean_se, rougher.mean_se)
+        se = math.hypot(time.standard_errors[0], rougher.standard_errors[0])
         return Halving(None, time.mean - rougher.mean, DEFAULT_ERROR * time.mean, se)
 
     runs = (sampler.run(model, np.array([model.t_start + span])) for span in horizons(model))
@@ -78,7 +78,5 @@ def _empirical(sample: Sample) -> PassageTime:
     if not times.size:
         return PassageTime(0.0, math.inf, math.nan, cdf)
     found = describe_rows(times[None])
-    mean, sd, mean_se, sd_se = (
-        float(np.nan_to_num(found[name][0])) for name in ("mean", "sd", "mean_se", "sd_se")
-    )
-    return PassageTime(len(times) / paths, mean, sd, cdf, mean_se, sd_se)
+    mean, sd, *errors = np.nan_to_num([found[k][0] for k in ("mean", "sd", "mean_se", "sd_se")])
+    return PassageTime(len(times) / paths, float(mean), float(sd), cdf, np.array(errors))

@@ -38,7 +38,7 @@ _MOST_JUMPS, _MOST_STEPS = 2 * 10**8, 2 * 10**9  # in one run, which then takes 
 _FINER = LONGER = 4
 """The factors from one step to the next, and from one horizon to the next."""
 _MOST_HORIZONS, _LONGEST_HORIZON = 7, 5000  # The second is in the model's fastest time scales.
-_UNLIKELY = 0.05
+_UNLIKELY = 0.0027  # the chance of three standard errors
 _SAME_VALUE = 1e-6  # relative: a state without noise of its own agrees only in the limit
 
 
@@ -87,7 +87,7 @@ class Sample(NamedTuple):
         return Law(self.times[own], self.x[own, :, paths].T, np.ones(len(paths)) / len(paths))
 
     def sampling_error(self, paths: int) -> float:
-        """A 95% bound on the error of all probabilities from so many of the paths."""
+        """A 99.7% bound on the error of all probabilities from so many of the paths."""
         return ks_bound(_UNLIKELY, paths) if self.model.sde.is_random else 0.0
 
 
