@@ -113,6 +113,17 @@ class SmallModel:
         infection = ("S", "I", lambda t, x, p: factor(t) * x.S * (mixing @ x.I + 0.2) / 12)
         return self.individuals([infection, ("I", "S", self.recovery)], S=[8, 12], I=[4, 0])
 
+    def jumps_hosts_and_vectors(self):
+        self.questions = ["distribution", "surviving", "extinction"]
+        self.watched = ["I", "V"]
+        steps = [
+            ("S", "I", lambda t, x, p: self.beta * x.S * x.V / 20),
+            ("I", "S", self.recovery),
+            ("U", "V", lambda t, x, p: 1.5 * self.gamma**2 / self.beta * x.U * x.I / 15),
+            ("V", "U", lambda t, x, p: self.gamma * x.V),
+        ]
+        return self.individuals(steps, S=11, I=4, U=16, V=4)
+
     # ---- SDEs, whose states are shares times some size
 
     def diffusion(self, drift, noise, initial, **keywords):
@@ -166,6 +177,25 @@ class SmallModel:
         sigma = self.between(0.7, 1.2)
         return self.diffusion(lambda I: {"I": I - I**3}, lambda I: {"W": {"I": sigma}}, {"I": 0.8})
 
+    def sde_a_remote_explosion(self):
+        """Noise on recovery lets I pass 1, where the Stratonovich form can explode."""
+        self.questions = ["distribution", "rise", "fall"]
+        a, b = self.between(0.3, 0.5), self.between(0.2, 0.3)
+        return self.diffusion(
+            lambda I: {"I": I * ((self.beta + 0.5) * (1 - I) - self.gamma)},
+            lambda I: {"A": {"I": a * I * (1 - I)}, "B": {"I": -b * I}},
+            {"I": 1 - self.gamma / (self.beta + 0.5)},
+            correlation=0.4,
+        )
+
+    def sde_a_falling_infection(self):
+        """Steps miss crossings, and so make its passage late."""
+        self.questions = ["fall"]
+        sigma = self.between(0.3, 0.6)
+        return self.diffusion(
+            lambda I: {"I": -0.2 * I}, lambda I: {"W": {"I": sigma * I}}, {"I": 1e-4}
+        )
+
     def vital(self, S, I):
         infection = (self.beta + 1) * S * I / (1 + I / 2)
         return {"S": 0.6 * (1 - S) - infection, "I": infection - self.gamma * I}
@@ -188,7 +218,7 @@ class SmallModel:
 
     def ask(self):
         """The verb with its arguments, to be called with or without a `method`."""
-        model, start = self.model, np.sum(self.model.initial[self.watched])
+        model, start = self.model, np.sum(self.model.initial["I"])
         rise, fall = (2, 1 / 2) if self.kind.startswith("jumps") else (1.2, 0.8)
         passage = functools.partial(ed.first_passage, model, self.watched)
         return {

@@ -10,7 +10,7 @@ import pytest
 
 import epidrift as ed
 from benchmarks.planted_faults import FAULTS
-from tests.generated import checks, oracle, respellings
+from tests.generated import checks, oracle, respellings, small_models
 from tests.generated.models import generate
 
 NUMBERS = checks.covering()
@@ -93,3 +93,19 @@ def test_the_checks_of_laws_thresholds_and_summaries_can_fail():
 def test_a_planted_fault_still_has_its_place(fault, repository):
     """So that `python -m benchmarks.planted_faults` keeps up with the code."""
     assert (repository / "epidrift" / fault.file).read_text("utf-8").count(fault.right) == 1
+
+
+@pytest.mark.parametrize("number", range(len(small_models.KINDS)), ids=small_models.KINDS)
+def test_an_equation_agrees_with_simulation(number):
+    """`python -m benchmarks.distributions 0 100` runs more, with five times the paths."""
+    solved, simulated = small_models.SmallModel(number).answers(paths=2000)
+    assert solved.method != "simulation"
+    # A stated error is three standard errors, which one of these 130 figures would pass by chance
+    # three times in ten. It would pass four of them once in a hundred.
+    assert small_models.gaps(solved, simulated).max() <= 4 / 3
+
+
+def test_an_equation_disagrees_with_the_simulation_of_another_model():
+    case = small_models.SmallModel(0)
+    other = ed.distribution(case.model, case.t_start + 0.2, method="simulation", seed=1)
+    assert small_models.gaps(ed.distribution(case.model), other).max() > 4 / 3

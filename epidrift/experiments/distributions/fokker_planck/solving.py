@@ -83,7 +83,10 @@ def boundary_classified(state: str, value: float, boundary: Boundary, alone: boo
 @note
 def no_stationary_density(state: str, value: float, probability: float) -> Wording:
     if math.isinf(value):
-        return f"There is no stationary distribution: {state} leaves every finite range."
+        return (
+            f"There is no stationary distribution: in the end, {state} leaves every finite range.",
+            "That may take very long. Use distribution for a set time.",
+        )
     return (
         f"There is no stationary density: {state} tends to {value:.6g}, with probability "
         f"{probability:.3g}."

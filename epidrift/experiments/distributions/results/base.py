@@ -44,10 +44,11 @@ def large_error(error: float) -> Wording:
 
 
 class Moment(NamedTuple):
-    """A mean or a standard deviation, with its error. Both are NaN if it is unknown."""
+    """A mean or a standard deviation, with its error. All are NaN if it is unknown."""
 
     value: float = math.nan
     error: float = math.nan
+    relative_error: float = math.nan
 
 
 class Solved(Result):
@@ -93,7 +94,7 @@ class Solved(Result):
             return Moment()
         if self.method == "simulation" and change + margin > _ROUGH * size:
             self._doubt(moment_rough(moment, name, value, change + margin))
-        return Moment(value, change + margin)
+        return Moment(value, change + margin, (change + margin) / size if 0 < size < math.inf else 0.0)
 
     @property
     def _tone(self) -> Tone:

@@ -12,6 +12,7 @@ from epidrift.experiments.accuracy.refinement import STANDARD_ERRORS
 from epidrift.experiments.distributions.laws import Answer, Method, PassageTime, UnfitError
 from epidrift.experiments.distributions.questions import Passage
 from epidrift.experiments.distributions.results.base import Solved
+from epidrift.models.calendar import is_date
 from epidrift.models.tracing.shapes import finite_array
 from epidrift.notes import Wording, note
 from epidrift.reports.page import Page, Section
@@ -55,15 +56,11 @@ class FirstPassage(Solved):
         if method != "simulation":
             margins += answer.error * time.mean
         mean = self._judged("mean", "the time", (time.mean, rougher.mean), time.mean, margins[0])
-        size = np.fmax(time.mean, time.sd)
+        size = np.hypot(time.mean, time.sd)
         sd = self._judged("sd", "the time", (time.sd, rougher.sd), size, margins[1])
         self.probability, self.sd = time.probability, sd.value
         self.mean = question.model.t_start + mean.value
-        with np.errstate(all="ignore"):
-            shares = np.array([mean.error, sd.error]) / np.hypot(
-                mean.value, np.nan_to_num(sd.value)
-            )
-        self.error = float(np.nanmax([answer.error, *shares]))
+        self.error = float(np.nanmax([answer.error, mean.relative_error, sd.relative_error]))
         self.table = pd.DataFrame(
             {
                 "quantity": ["probability", "mean", "sd"],
@@ -82,7 +79,8 @@ class FirstPassage(Solved):
             0.466
         """
         model = self._model
-        times = finite_array("t", model.calendar.times("t", t)) - model.t_start
+        given = model.calendar.time("t", t) if is_date(t) else model.calendar.times("t", t)
+        times = finite_array("t", given) - model.t_start
         distinct, places = np.unique(times.clip(0), return_inverse=True)
         try:
             chances = self._answer.value.cdf(distinct)[places].reshape(times.shape) * (times >= 0)

@@ -252,25 +252,22 @@ class StateDistribution(Solved):
             margins = STANDARD_ERRORS * np.array([found.sd, spread]) / math.sqrt(paths)
         else:  # The error of a probability moves a moment by about so much.
             margins = np.full(2, answer.error * (found.sd if found.nodes else np.ptp(found.values)))
-        size = self._size(quantity, found)
-        mean = self._judged("mean", quantity.name, (found.mean, rougher.mean), size, margins[0])
-        return mean, self._judged("sd", quantity.name, (found.sd, rougher.sd), size, margins[1])
-
-    @staticmethod
-    def _size(quantity: Quantity, marginal: Marginal) -> float:
-        """What an error in a moment is relative to."""
-        return max(math.hypot(marginal.mean, marginal.sd), _LEAST_SIZE * abs(quantity.at_start))
+        least = _LEAST_SIZE * abs(quantity.at_start)
+        size = max(math.hypot(found.mean, found.sd), least)
+        sd = self._judged("sd", quantity.name, (found.sd, rougher.sd), size, margins[1])
+        if math.isnan(sd.value):  # Beside an infinite sd, any error in the mean would look small.
+            size = max(math.hypot(found.mean, np.ptp(found.quantile(QUANTILES))), least)
+            margins[0] = answer.error * size
+        return self._judged("mean", quantity.name, (found.mean, rougher.mean), size, margins[0]), sd
 
     def _row(self, heading: str, name: str) -> dict[str, Any]:
-        quantity = Quantity(self._model, name)
-        (mean, sd), marginal = self._moments(name), self._marginal(quantity)
+        (mean, sd), marginal = self._moments(name), self._marginal(Quantity(self._model, name))
         points = marginal.quantile(QUANTILES) if marginal else np.full(len(QUANTILES), np.nan)
-        size = marginal and self._size(quantity, marginal)
         return (
             {"state": heading, "mean": mean.value, "mean_error": mean.error}
             | {"sd": sd.value, "sd_error": sd.error}
             | dict(zip(("q05", "median", "q95"), points.tolist(), strict=True))
-            | {"relative_error": np.fmax(mean.error, sd.error) / size if size else math.nan}
+            | {"relative_error": np.fmax(mean.relative_error, sd.relative_error)}
         )
 
     def _page(self) -> Page:

@@ -16,7 +16,7 @@ import numpy as np
 
 from epidrift.experiments.distributions.laws import Answer
 from epidrift.experiments.distributions.questions import AtTime, LongRun, Question
-from epidrift.experiments.distributions.simulation.long_run import long_run
+from epidrift.experiments.distributions.simulation.long_run import limit_law
 from epidrift.experiments.distributions.simulation.passage import passage_time
 from epidrift.experiments.distributions.simulation.paths import Sampler, law_in
 
@@ -28,5 +28,5 @@ def solve(question: Question, sampler: Sampler) -> Answer[Any]:
         sample = sampler.run(question.model, np.array([question.t]))
         return law_in(sample, sampler, question.followed)
     if isinstance(question, LongRun):
-        return long_run(question, sampler)
+        return limit_law(question, sampler)
     return passage_time(question, sampler)

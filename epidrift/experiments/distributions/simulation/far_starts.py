@@ -1,7 +1,7 @@
 """Starts that lie far from a model's own, and yet lead to the same long run if it has only one.
 
-So they keep its conserved totals, stay within the bounds that its noise sets, and leave alone the
-states that only events change.
+So they keep its conserved totals, and stay within the bounds that its noise sets. A state that only
+events change, such as a regime, takes the values that those give it.
 """
 
 from collections.abc import Iterator
@@ -55,6 +55,23 @@ def far_starts(question: LongRun, own: Sample) -> Iterator[Model]:
         if own.setup.solver.whole:
             start = integer_starts(equations, start[:, None])[:, 0]
         yield revised(model, replace(sde, start=start, start_formulas={}))
+    for start in _other_regimes(model, np.setdiff1d(question.followed, moving)):
+        yield revised(model, replace(sde, start=start, start_formulas={}))
+
+
+def _other_regimes(model: Model, regimes: Array) -> Iterator[Array]:
+    """The starts to which random events would switch some states, however rarely they fire."""
+    sde, seen = model.sde, {model.sde.start.tobytes()}
+    for rule in sde.equations.events:
+        changes = {state: new for state, new in rule.changes if state in regimes}
+        if rule.kind == "rate" and changes:
+            values = sde.equations.evaluator([*changes.values()])(
+                sde.t_start, sde.start, sde.values
+            )
+            start = replaced(sde.start, list(changes), values)
+            if start.tobytes() not in seen:
+                seen.add(start.tobytes())
+                yield start
 
 
 def _with_totals(question: LongRun, far: Array, states: Array) -> Array:

@@ -23,6 +23,7 @@ from epidrift.experiments.kolmogorov import ks_bound
 from epidrift.experiments.settings import path_count
 from epidrift.models.structure.recurrence import recurrence
 from epidrift.notes import Note, Wording, note
+from epidrift.spelling import argument
 
 _PHASES = 64  # at which a cycle is seen
 _FALSE_ALARM = 0.01  # The chance that two samples of one law are found to differ.
@@ -57,7 +58,8 @@ def starts_disagree(t: float, state: str, distance: float) -> Wording:
 @note
 def too_few_paths_left(t: float, paths: int) -> Wording:
     return (
-        f"By t = {t:.4g}, paths from one start have died out or overflowed, and {paths:,} are left."
+        f"By t = {t:.4g}, paths from one start have died out or overflowed: {paths:,} are left.",
+        f"More {argument('paths')} leave more survivors.",
     )
 
 
@@ -71,19 +73,21 @@ def rates_never_repeat() -> Wording:
     return "The rates neither settle nor repeat, so there may be no long run."
 
 
-def long_run(question: LongRun, sampler: Sampler) -> Answer[Law] | Answer[None]:
+def limit_law(question: LongRun, sampler: Sampler) -> Answer[Law] | Answer[None]:
     """Run ever longer, until all starts agree halfway with the model's own at the end."""
     model, followed = question.model, question.followed
     if (late := recurrence(model.sde.equations, model.sde.values)) is None:
         return Answer(None, math.nan, doubts=[rates_never_repeat()])
-    if question.surviving:
-        sampler = replace(sampler, until=(question.surviving, EXTINCTION))
     scout = replace(sampler, paths=min(path_count(model, sampler.paths, PATHS), _SCOUTING_PATHS))
+    least = model.t_end - model.t_start
+    if question.surviving:  # Survivors may be few, and are fewer at every later time.
+        scout = sampler = replace(sampler, until=(question.surviving, EXTINCTION))
+        least = 0
     phases = _PHASES if late.period else 1
     cycle = late.period * (np.arange(phases) + 1 / 2) / phases
     steady_from = max(late.since, model.t_start)
 
-    for span in horizons(model, 2 * max(late.period, steady_from - model.t_start)):
+    for span in horizons(model, max(least, 2 * late.period, 2 * (steady_from - model.t_start))):
         halfway = math.ceil(span / 2 / late.period) * late.period if late.period else span / 2
         times = steady_from + np.concatenate([halfway + cycle, 2 * halfway + cycle])
         # A few paths from the model's own start show most horizons to be too short.

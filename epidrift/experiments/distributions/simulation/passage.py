@@ -49,7 +49,8 @@ def passage_time(question: Passage, sampler: Sampler) -> Answer[PassageTime]:
         se = math.hypot(time.standard_errors[0], rougher.standard_errors[0])
         return Halving(None, time.mean - rougher.mean, DEFAULT_ERROR * time.mean, se)
 
-    runs = (sampler.run(model, np.array([model.t_start + span])) for span in horizons(model))
+    spans = horizons(model, model.t_end - model.t_start)
+    runs = (sampler.run(model, np.array([model.t_start + span])) for span in spans)
     sample = next(runs)
     # A path that overflows loses its passage too, so a run that has any is of no use.
     while share_on_the_way(sample) and (longer := next(runs, None)) and longer.is_finite.all():

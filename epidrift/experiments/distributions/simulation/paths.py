@@ -196,10 +196,10 @@ class Sampler:
         return Sample(model, x[:, : len(model.states)], passages, setup, plan.dt, notes, doubts)
 
 
-def horizons(model: Model, least: float = 0.0) -> Iterator[float]:
-    """Ever longer spans of time, from the model's own, for as long as they can be afforded."""
+def horizons(model: Model, least: float) -> Iterator[float]:
+    """Ever longer spans of time, for as long as they can be afforded."""
     rate = fastest_rate(model, model.t_end)
-    first = max(model.t_end - model.t_start, least, 1 / rate if rate else 0)
+    first = max(least, 1 / rate if rate else model.t_end - model.t_start)
     spans = (first * LONGER**count for count in range(_MOST_HORIZONS))
     return (span for span in spans if span == first or span * rate <= _LONGEST_HORIZON)
 
