@@ -3,6 +3,7 @@
 import pytest
 from pytest import approx
 
+import epidrift as ed
 from epidrift.studies import run_study
 
 
@@ -40,4 +41,11 @@ def test_exponential_noise(study, agrees):
 
 
 def test_the_report_is_drawn(study, tmp_path):
-    assert study.write(tmp_path)[0].read_text().count("<img") == 7
+    assert study.write(tmp_path)[0].read_text().count("<img") == 9
+
+
+def test_the_stationary_law_is_that_of_a_long_simulation(study):
+    table = study.tables["stationary"].set_index("state")
+    options = {"t_end": 100, "save_at": [100], "paths": 4000, "seed": 1}
+    final = ed.simulate(ed.catalog["sir-saturated"], dt=0.01, error=None, **options)["I"][:, -1]
+    assert table.loc["I", "mean"] == approx(final.mean(), abs=4 * final.std() / 4000**0.5)

@@ -60,7 +60,7 @@ def test_the_strong_error_falls(study, agrees, verdicts):
 
 
 def test_the_report_is_drawn(study, tmp_path):
-    assert study.write(tmp_path)[0].read_text().count("<img") == 19
+    assert study.write(tmp_path)[0].read_text().count("<img") == 21
 
 
 def test_only_the_sources_own_figures_are_printed_and_variants_stand_apart(study):
@@ -71,3 +71,11 @@ def test_only_the_sources_own_figures_are_printed_and_variants_stand_apart(study
     assert "Of the source's 13 claims" in own
     assert "two noises" in added
     assert "two noises" not in own
+
+
+def test_the_stationary_means_keep_the_balance_of_births_and_deaths(study):
+    """The noise cancels in S + I, so Λ = μ E[S] + (μ + γ + ε) E[I]."""
+    table, p = study.tables["stationary"].set_index("state"), SIR.parameters
+    losses = [p["mu"], p["mu"] + p["gamma"] + p["epsilon"]]
+    assert table["mean"] @ losses == approx(p["Lambda"], abs=table["mean_error"] @ losses)
+    assert table.loc["S", "mean"] == approx(0.6870, abs=table.loc["S", "mean_error"])

@@ -13,6 +13,11 @@ from epidrift.models.expressions.layout import Array
 from epidrift.notes import Note
 
 Method = Literal["master", "fokker-planck", "simulation"]
+METHODS = {
+    "master": "the master equation",
+    "fokker-planck": "the Fokker–Planck equation",
+    "simulation": "simulation",
+}
 Value = TypeVar("Value")
 
 _BINS, _OUTSIDE_THE_BINS = 60, 1e-4  # The second is the probability that is left at either end.
@@ -111,11 +116,8 @@ class Marginal:
         """P(low ≤ X ≤ high), from the nearer tail."""
         law = self
         if low > self.quantile(1 / 2):
-            law, low, high = (
-                Marginal(-self.values[::-1], self.masses[::-1], self.nodes),
-                -high,
-                -low,
-            )
+            law = Marginal(-self.values[::-1], self.masses[::-1], self.nodes)
+            low, high = -high, -low
         return min(float(law.at_most(high) - law.at_most(np.nextafter(low, -np.inf))), 1.0)
 
     def quantile(self, levels: float | Sequence[float] | Array) -> Array:

@@ -4,14 +4,21 @@ import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, get_args
+from typing import Any
 
 import numpy as np
 
 from epidrift.adapters.solver import Solver
 from epidrift.errors import EpidriftError, unknown, whole_number
 from epidrift.experiments.distributions import fokker_planck, master, simulation
-from epidrift.experiments.distributions.laws import Answer, Law, Method, PassageTime, UnfitError
+from epidrift.experiments.distributions.laws import (
+    METHODS,
+    Answer,
+    Law,
+    Method,
+    PassageTime,
+    UnfitError,
+)
 from epidrift.experiments.distributions.quantities import Quantity, deciding_states
 from epidrift.experiments.distributions.questions import (
     EXTINCTION,
@@ -32,12 +39,11 @@ from epidrift.progress import announced
 from epidrift.spelling import argument
 
 _FEWEST_NODES = 40  # The rougher mesh has half as many.
-_EQUATIONS = {"master": "The master equation", "fokker-planck": "The Fokker–Planck equation"}
 
 
 @note
 def simulated_instead(method: Method, reason: str) -> Wording:
-    return f"{_EQUATIONS[method]} does not serve, since {reason}. So the model was simulated."
+    return f"The model was simulated. It does not fit {METHODS[method]}, since {reason}."
 
 
 @note
@@ -200,8 +206,8 @@ class _Means:
         cls, model: Model, method: Any, mesh: Any, paths: Any, seed: Any, solver: Any
     ) -> "_Means":
         require_model(model)
-        if method is not None and method not in get_args(Method):
-            raise unknown("method", method, get_args(Method))
+        if method is not None and method not in list(METHODS):
+            raise unknown("method", method, METHODS)
         for name, value, its_method in (
             ("mesh", mesh, "fokker-planck"),
             ("solver", solver, "simulation"),
@@ -243,7 +249,7 @@ class _Means:
         except UnfitError as reason:
             if self.method:
                 raise EpidriftError(
-                    f"{_EQUATIONS[method]} cannot be solved for the model {model.name!r}, since "
+                    f"The model {model.name!r} does not fit {METHODS[method]}, since "
                     f"{reason}. Use {argument('method', 'simulation')}."
                 ) from None
             found = simulation.solve(question, self.sampler)

@@ -38,9 +38,8 @@ def resolvent(rates: csr_array, leak: Array, traps_left: int = _MOST_TRAPS) -> R
     try:
         solve = _factorised(rates, leaving)
         # From every state the chain leaks in the end, so A⁻¹ leak is 1.
-        if np.abs(solve(leak, "T") - 1).max(initial=0) <= _ACCURACY + _ACCURACY_PER_STATE * len(
-            leak
-        ):
+        error = np.abs(solve(leak, "T") - 1).max(initial=0)
+        if error <= _ACCURACY + _ACCURACY_PER_STATE * len(leak):
             return lambda start: solve(start, "N")
     except RuntimeError:  # A pivot was lost altogether.
         pass

@@ -78,10 +78,8 @@ def _at_the_ends(
         if end.value is not None:
             shown[row, face] = end.value
         if end.boundary:
-            boundaries, bound = (
-                diffusion.boundaries(row, side, z[:, face]),
-                axis.coordinate.ends[side],
-            )
+            boundaries = diffusion.boundaries(row, side, z[:, face])
+            bound = axis.coordinate.ends[side]
             is_open[face] |= boundaries == "open"
             # With two states, what attracts beside one value of the other may repel beside another.
             absorbing = ["exit", "attracting"] if len(axes) == 1 else ["exit"]

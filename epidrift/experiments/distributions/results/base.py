@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from epidrift.errors import warn
-from epidrift.experiments.distributions.laws import Answer, Method
+from epidrift.experiments.distributions.laws import METHODS, Answer, Method
 from epidrift.experiments.result import Result, model_section
 from epidrift.models.model import Model
 from epidrift.notes import Note, Wording, note, worded
@@ -15,11 +15,7 @@ from epidrift.spelling import argument
 LARGE_ERROR = 0.05
 """In a probability, or relative in a moment. An equation that leaves more has not been solved."""
 _ROUGH = 0.25  # A moment from paths is warned of if its error is over this share of its size.
-_METHODS = {
-    "master": "the master equation",
-    "fokker-planck": "the Fokker–Planck equation",
-    "simulation": "simulation",
-}
+_ROUNDING = 1e-12  # relative, after a linear system of some thousands of unknowns
 
 
 @note
@@ -88,13 +84,16 @@ class Solved(Result):
     ) -> Moment:
         """A moment from a better and a rougher value. Their gap adds to the `margin`."""
         value, rougher = values
+        margin += _ROUNDING * abs(value)
         change = 0.0 if value == rougher or math.isnan(value) else abs(value - rougher)
         if self.method != "simulation" and not change <= LARGE_ERROR * size:
             self._doubt(moment_unresolved(moment, name, value, rougher))
             return Moment()
         if self.method == "simulation" and change + margin > _ROUGH * size:
             self._doubt(moment_rough(moment, name, value, change + margin))
-        return Moment(value, change + margin, (change + margin) / size if 0 < size < math.inf else 0.0)
+        return Moment(
+            value, change + margin, (change + margin) / size if 0 < size < math.inf else 0.0
+        )
 
     @property
     def _tone(self) -> Tone:
@@ -102,7 +101,7 @@ class Solved(Result):
 
     @property
     def _provenance(self) -> str:
-        return f"By {_METHODS[self.method]}, with an error of {self.error:.1g}."
+        return f"By {METHODS[self.method]}, with an error of {self.error:.1g}."
 
     def _closing_sections(self, verb: str) -> list[Section]:
         is_whole = self.method == "master" or any(

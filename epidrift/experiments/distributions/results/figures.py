@@ -21,7 +21,6 @@ if TYPE_CHECKING:
 
 _PATHS, _SEED = 4000, 0
 _LONGEST = 2000  # in the model's fastest time scales. Longer paths are not worth a picture.
-_CURVE_BINS = 120
 
 
 def paths_at(
@@ -61,7 +60,7 @@ def density_figure(
     unit = model.state_unit if quantity.places == quantity.states else ""
     return distributions.density(
         ax,
-        law.histogram(_CURVE_BINS) if law else None,
+        (edges, law.density_between(edges)) if law else None,
         name,
         (edges, paths.density_between(edges)) if paths else None,
         canvas.quantity(quantity.name, unit),

@@ -107,14 +107,13 @@ class FirstPassage(Solved):
         return f"{self._question.quantity.name} {'≤' if level.below else '≥'} {level.value:g}"
 
     def _page(self) -> Page:
-        model, probability = self._model, f"{self.probability:.4g}"
+        model, probability = self._model, f"{self.probability:.6g}"
         verdict = f"{self._event} is reached with probability {probability}."
         if self.probability and not math.isnan(self.mean):
             sd = "" if math.isnan(self.sd) else f", with an sd of {cell(self.sd)}"
             given = "The time" if probability == "1" else "If so, the time"
-            verdict += (
-                f" {given} has the mean {f'{cell(self.mean)} {model.time_unit}'.strip()}{sd}."
-            )
+            mean = f"{cell(self.mean)} {model.time_unit}".strip()
+            verdict += f" {given} has the mean {mean}{sd}."
         sections = [
             Section("", figures=[self.plot], brief=True),
             Section("", table=readable(self.table), brief=True),

@@ -11,7 +11,7 @@ import pandas as pd
 from epidrift.errors import EpidriftError, finite_number
 from epidrift.experiments.accuracy.refinement import STANDARD_ERRORS
 from epidrift.experiments.distributions.fokker_planck.solving import no_stationary_density
-from epidrift.experiments.distributions.laws import Answer, Law, Marginal, Method
+from epidrift.experiments.distributions.laws import METHODS, Answer, Law, Marginal, Method
 from epidrift.experiments.distributions.quantities import Quantity
 from epidrift.experiments.distributions.questions import AtTime, LongRun
 from epidrift.experiments.distributions.results.base import LARGE_ERROR, Moment, Solved
@@ -34,7 +34,7 @@ _NEGLIGIBLE = 1e-9  # probability
 
 @note
 def solved_apart(name: str, method: Method, error: float) -> Wording:
-    return f"{name} was left out, and has now been found by {method}, with an error of {error:.1g}."
+    return f"{name} was found apart, by {METHODS[method]}, with an error of {error:.1g}."
 
 
 @note
@@ -177,7 +177,9 @@ class StateDistribution(Solved):
         if result.method == "simulation":
             return density_figure(ax, quantity, None, "", marginal)
         paths = result._paths.marginal(quantity) if result._paths else None
-        return density_figure(ax, quantity, marginal, f"{result.method} equation", paths)
+        return density_figure(
+            ax, quantity, marginal, METHODS[result.method].removeprefix("the "), paths
+        )
 
     @functools.cached_property
     def _paths(self) -> Law | None:
@@ -194,9 +196,7 @@ class StateDistribution(Solved):
 
     def _has(self, quantity: Quantity) -> bool:
         if isinstance(self._question, LongRun) and quantity.reads_time:
-            return (
-                self._law is not None and self._law.knows(quantity) and self.method == "simulation"
-            )
+            return self.method == "simulation" and bool(self._law and self._law.knows(quantity))
         if self._law is None:
             return set(quantity.states) <= set(self._question.followed)
         return self._law.knows(quantity)
@@ -220,9 +220,8 @@ class StateDistribution(Solved):
         counters = set(quantity.states).intersection(dependencies(equations).counters())
         formulas = [each for state in counters for each in equations.coefficients_of(state)]
         evaluate = equations.evaluator(equations.at_positive_parts(formulas))
-        is_counting = (np.abs(evaluate(self._model.t_end, law.x, self._model.sde.values)) > 0).any(
-            0
-        )
+        changes = evaluate(self._model.t_end, law.x, self._model.sde.values)
+        is_counting = (np.abs(changes) > 0).any(axis=0)
         if quantity.reads_time or law.weights @ is_counting > _NEGLIGIBLE:
             raise EpidriftError(
                 f"{quantity.name} goes on changing for ever, and has no distribution in the long "
@@ -251,7 +250,8 @@ class StateDistribution(Solved):
             spread = math.sqrt(max(found.central_moment(4) - found.sd**4, 0)) / (2 * found.sd or 1)
             margins = STANDARD_ERRORS * np.array([found.sd, spread]) / math.sqrt(paths)
         else:  # The error of a probability moves a moment by about so much.
-            margins = np.full(2, answer.error * (found.sd if found.nodes else np.ptp(found.values)))
+            width = found.sd if found.nodes else np.ptp(found.values[found.masses > 0])
+            margins = np.full(2, answer.error * width)
         least = _LEAST_SIZE * abs(quantity.at_start)
         size = max(math.hypot(found.mean, found.sd), least)
         sd = self._judged("sd", quantity.name, (found.sd, rougher.sd), size, margins[1])
@@ -270,40 +270,36 @@ class StateDistribution(Solved):
             | {"relative_error": np.fmax(mean.relative_error, sd.relative_error)}
         )
 
+    def _headline(self, when: str) -> str:
+        if self.verdict != "found":
+            opening = "The long run is inconclusive. " if self.verdict == "inconclusive" else ""
+            return opening + " ".join(each.finding for each in self._answer.doubts[:1])
+        name = self._leading
+        mean, sd = (cell(each.value) or "unknown" for each in self._moments(name))
+        low, _, high = (cell(self.quantile(name, level)) for level in QUANTILES)
+        return (
+            f"{when}, {name} has the mean {mean} and the sd {sd}. With probability 0.9 it lies "
+            f"from {low} to {high}. {self._provenance}"
+        )
+
     def _page(self) -> Page:
         model, question = self._model, self._question
+        verb, title, when = "stationary", "Stationary distribution", "In the long run"
         if isinstance(question, AtTime):
-            verb, title, when = (
-                "distribution",
-                "Distribution",
-                f"At {model.calendar.label(question.t)}",
-            )
+            verb, title = "distribution", "Distribution"
+            when = f"At {model.calendar.label(question.t)}"
         elif question.surviving:
-            verb, title = "stationary", "Quasi-stationary distribution"
-            when = f"In the long run, while {question.surviving.name} survives"
-        else:
-            verb, title, when = "stationary", "Stationary distribution", "In the long run"
+            title = "Quasi-stationary distribution"
+            when += f", while {question.surviving.name} survives"
         sections = self._closing_sections(verb)
-        verdict = " ".join(each.finding for each in self._answer.doubts[:1])
-        if self.verdict == "inconclusive":
-            verdict = f"The long run is inconclusive. {verdict}"
-        elif self.verdict == "found":
-            name, names = self._leading, list(shown_names(self._names).values())
-            (mean, sd), (low, high) = (
-                self._moments(name),
-                (self.quantile(name, q) for q in QUANTILES[::2]),
-            )
-            verdict = (
-                f"{when}, {name} has the mean {cell(mean.value) or 'unknown'} and the sd "
-                f"{cell(sd.value) or 'unknown'}. With probability 0.9 it lies from {cell(low)} to "
-                f"{cell(high)}. {self._provenance}"
-            )
-            figures = [functools.partial(self.plot, each) for each in names]
+        if self.verdict == "found":
+            varying = [name for name in shown_names(self._names).values() if self.sd[name] != 0]
+            figures = [functools.partial(self.plot, name) for name in varying or [self._leading]]
             sections[:0] = [
                 Section("", figures=figures, brief=True),
                 Section("", table=readable(self.table), brief=True),
             ]
-        return Page(f"{title} of {model.name}", verdict, sections, self._tone)
+        return Page(f"{title} of {model.name}", self._headline(when), sections, self._tone)
 
     def _data(self) -> dict[str, Any]:
         return super()._data() | {"verdict": self.verdict, "table": self.table}

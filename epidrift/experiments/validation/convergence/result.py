@@ -154,9 +154,9 @@ class Convergence(Result):
         return Section("Orders", [method, *worded(self._notes)], table=shown, brief=True)
 
     def _truth_sections(self) -> list[Section]:
-        text = "The means at the end, from the Fokker–Planck equation and from the standard."
         if self.truth is None:
             return []
+        text = f"The means at the end, from the Fokker–Planck equation and from {self._standard}."
         return [Section("True means", [text], table=readable(self.truth), brief=True)]
 
     def _page(self) -> Page:

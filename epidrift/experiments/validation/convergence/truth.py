@@ -13,6 +13,7 @@ import pandas as pd
 
 from epidrift.errors import EpidriftError
 from epidrift.experiments.distributions import distribution
+from epidrift.experiments.distributions.laws import UnfitError
 from epidrift.experiments.validation.convergence.measurement import Measurement
 from epidrift.experiments.validation.convergence.sums import jackknife_error
 from epidrift.notes import Note, Wording, note
@@ -24,7 +25,7 @@ _OWN_ERRORS = 3
 
 @note
 def no_true_means(reason: str) -> Wording:
-    return f"The means were not checked by an equation. {reason}"
+    return f"The means were not checked by the Fokker–Planck equation, since {reason}."
 
 
 @np.errstate(all="ignore")
@@ -35,24 +36,26 @@ def true_means(measurement: Measurement, t_end: float) -> tuple[pd.DataFrame | N
         with warnings.catch_warnings(action="ignore"):  # A mean that is unknown is left out.
             found = distribution(model, t_end, method="fokker-planck")
     except EpidriftError as refusal:
-        return None, [no_true_means(str(refusal).rpartition(" Use ")[0] or str(refusal))]
+        if not isinstance(refusal.__context__, UnfitError):
+            raise
+        return None, [no_true_means(str(refusal.__context__))]
 
     values, last = measurement.limit_values, np.full(len(model.states), -1)
     means, replicates = values.at(last)
     standard = pd.DataFrame(
         {
-            "standard_mean": means,
-            "standard_se": jackknife_error(replicates),
-            "standard_error": np.abs(measurement.limit_sums.weak.at(last)[0]),
+            "simulated_mean": means,
+            "simulated_se": jackknife_error(replicates),
+            "step_error": np.abs(measurement.limit_sums.weak.at(last)[0]),
         },
         pd.Index(model.states, name="state"),
     )
     table = found.table.set_index("state").dropna(subset="mean").join(standard, how="inner")
     # Paths that have missed a heavy tail understate their own error.
-    table["standard_se"] = np.fmax(
-        table["standard_se"], table["sd"] / math.sqrt(values.counts.sum())
+    table["simulated_se"] = np.fmax(
+        table["simulated_se"], table["sd"] / math.sqrt(values.counts.sum())
     )
-    margin = table["mean_error"] + _STANDARD_ERRORS * table["standard_se"]
-    margin += _OWN_ERRORS * table["standard_error"]
-    table["agrees"] = (table["standard_mean"] - table["mean"]).abs() <= margin
-    return table[["mean", "mean_error", "standard_mean", "standard_se", "agrees"]], []
+    margin = table["mean_error"] + _STANDARD_ERRORS * table["simulated_se"]
+    margin += _OWN_ERRORS * table["step_error"]
+    table["agrees"] = (table["simulated_mean"] - table["mean"]).abs() <= margin
+    return table[["mean", "mean_error", "simulated_mean", "simulated_se", "agrees"]], []
