@@ -21,8 +21,12 @@ def agreement(first: int, last: int) -> None:
     for number in range(first, last):
         began, case = time.perf_counter(), SmallModel(number)
         solved, simulated = case.answers()
-        ratios.append(found := gaps(solved, simulated))
-        methods[solved.method] += 1
+        found = gaps(solved, simulated)
+        if solved.method == "simulation" or found.isna().all():
+            methods["no equation" if solved.method == "simulation" else "inconclusive"] += 1
+        else:
+            methods[solved.method] += 1
+            ratios.append(found)
         print(
             f"{number} {case.kind} {case.question}: {solved.method}, errors {solved.error:.1g} and "
             f"{simulated.error:.1g}, largest gap {found.max():.2f} of them, "

@@ -128,8 +128,9 @@ def solve(question: Question, nodes: int | None = None) -> Answer[Any]:
     is_limit_of_one = isinstance(question, LongRun) and len(axes) == 1
     if is_limit_of_one and (limit := _drifting_off(diffusion, axes[0], found.value)):
         return replace(limit, error=limit.error + error, notes=notes)
-    # A moment may be infinite where the range has no end, and then no mesh would settle it.
-    judged = error if is_endless or isinstance(found.value, Law) else max(error, of_moments)
+    # On so fine a mesh of one state, a moment that has not settled is infinite, and is no fault.
+    may_be_infinite = len(axes) == 1 and (is_endless or isinstance(found.value, Law))
+    judged = error if may_be_infinite else max(error, of_moments)
     if judged > _TOLERABLE_ERROR and not nodes:
         raise UnfitError(f"a mesh of {count:,} nodes leaves an error of {judged:.2g}")
     return replace(
