@@ -8,6 +8,7 @@ from dataclasses import replace
 from itertools import chain
 
 import numpy as np
+import python_calamine
 from python_calamine import CalamineSheet, CalamineWorkbook, SheetTypeEnum
 
 from epidrift.data.cells.date_forms import is_date
@@ -26,6 +27,9 @@ from epidrift.data.wording import quoted
 from epidrift.errors import EpidriftError, unknown
 from epidrift.notes import Note, note
 from epidrift.spelling import argument
+
+MergedRange = tuple[tuple[int, int], tuple[int, int]]
+"""The row and the column of its first cell, and of its last."""
 
 # The column and the row of a cell that is not empty, in an xlsx sheet.
 _FILLED_CELL = re.compile(rb'c r="([A-Z]+)(\d+)"[^>]*(?<!/)>(?!</)')
@@ -49,7 +53,7 @@ def read_workbook(content: bytes, sheet: str | None, notes: list[Note]) -> CellG
         book = CalamineWorkbook.from_filelike(io.BytesIO(content))
         names = [each.name for each in book.sheets_metadata if each.typ == SheetTypeEnum.WorkSheet]
         name = _only_table(book, names, notes) if sheet is None else _named(names, sheet)
-        grid = grid_of(_rows(book.get_sheet_by_name(name)))
+        grid = grid_of(_rows(book, name))
         return replace(grid, counts_from_1904=bool(_FROM_1904.search(_settings(content))))
     except (EpidriftError, MemoryError):
         raise
@@ -100,7 +104,7 @@ def _only_table(book: CalamineWorkbook, names: list[str], notes: list[Note]) -> 
     """The one sheet with dates or, if there is none, with numbers or with anything at all."""
     if len(names) == 1:  # It need not be read twice.
         return names[0]
-    heads = {name: list(chain(*_rows(book.get_sheet_by_name(name), HEAD_ROWS))) for name in names}
+    heads = {name: list(chain(*_rows(book, name, HEAD_ROWS))) for name in names}
     filled = [name for name in names if any(heads[name])] or names[:1]
     dated = [name for name in filled if sum(map(is_date, heads[name])) >= _FEWEST_DATES]
     numeric = [name for name in filled if sum(map(is_number, heads[name])) >= _FEWEST_NUMBERS]
@@ -115,11 +119,24 @@ def _only_table(book: CalamineWorkbook, names: list[str], notes: list[Note]) -> 
     return tables[0]
 
 
-def _rows(sheet: CalamineSheet, most: int | None = None) -> Iterator[list[str]]:
+def _sheet(book: CalamineWorkbook, name: str) -> tuple[CalamineSheet, list[MergedRange]]:
+    """A sheet and its merged cells. Newer versions of calamine must be asked for those."""
+    if not hasattr(python_calamine, "MergedCellsNotSupported"):
+        sheet = book.get_sheet_by_name(name)
+        return sheet, sheet.merged_cell_ranges or []
+    try:
+        sheet = book.get_sheet_by_name(name, load_merged_cells=True)
+        return sheet, sheet.merged_cell_ranges
+    except python_calamine.MergedCellsNotSupported:  # in ods
+        return book.get_sheet_by_name(name, load_merged_cells=False), []
+
+
+def _rows(book: CalamineWorkbook, name: str, most: int | None = None) -> Iterator[list[str]]:
     """The texts of each row, or for a glance at the sheet of the first `most`."""
+    sheet, merged = _sheet(book, name)
     rows = sheet.to_python(skip_empty_area=False, nrows=most)
     if most is None:
-        for (top, column), (bottom, _) in sheet.merged_cell_ranges or []:
+        for (top, column), (bottom, _) in merged:
             _fill_down(rows, range(top, min(bottom + 1, len(rows))), column)
     for row in rows:
         while row and row[-1] == "":
