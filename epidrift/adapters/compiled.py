@@ -1,8 +1,8 @@
 """The schemes of the compiled solvers, each as a symbolic update for `engine.compiled.kernel`.
 
-Euler–Maruyama and Milstein are one update. The splittings are a sequence of *flows*, each of which
-solves an ODE along some share of the drift and of the noise. One update then serves all their
-Runge–Kutta stages, which differ only in the numbers of a `_Stage`.
+Euler–Maruyama, its implicit form and Milstein are one update. The splittings are a sequence of
+*flows*, each of which solves an ODE along some share of the drift and of the noise. One update then
+serves all their Runge–Kutta stages, which differ only in the numbers of a `_Stage`.
 
 The noise W, H and A is in units in which a step lasts 1, so it comes with powers of the step.
 """
@@ -18,9 +18,11 @@ from sympy import Expr, S
 from epidrift.engine.compiled.kernel import CompiledIntegrator, Kernel, UpdateRule
 from epidrift.engine.problem import ROOT_STEP, STEP, Integrator, Problem
 from epidrift.models.expressions.functions import AtMost, Where
+from epidrift.models.expressions.literal import Minus, Over, Times
 from epidrift.models.expressions.symbols import symbols
 from epidrift.models.expressions.walk import substitution
 from epidrift.models.formulas.equations import Calculus, Equations, Field, combination
+from epidrift.models.structure.jacobians import drift_derivatives
 from epidrift.models.structure.smoothness import noise_roots
 from epidrift.progress import announced
 
@@ -75,6 +77,40 @@ def milstein(equations: Equations) -> UpdateRule:
         area = areas.get((j, k), 0) - areas.get((k, j), 0)
         terms.append((STEP * S.Half * (W[j] * W[k] - int(j == k) + 2 * area), field))
     return UpdateRule(equations.x, _advanced(equations, terms), levy_areas=len(pairs))
+
+
+def implicit(equations: Equations) -> UpdateRule:
+    """Linearly implicit Euler–Maruyama: (1 − h Df) Δx = f h + g ΔW. Itô, with Euler's orders.
+
+    Any sum that f and g conserve is conserved, since Df conserves it too.
+    """
+    rows = [{state: S.One} for state in range(equations.states.size)]
+    slopes = drift_derivatives(equations)
+    for (i, j), slope in zip(slopes, equations.at_positive_parts(slopes.values()), strict=True):
+        rows[i][j] = int(i == j) - STEP * slope
+    changes = _eliminated(rows, _summed(equations, _euler_terms(equations)))
+    return UpdateRule(equations.x, [x + dx for x, dx in zip(equations.x, changes, strict=True)])
+
+
+def _eliminated(rows: list[dict[int, Expr]], sides: list[Expr]) -> list[Expr]:
+    """The solution of a sparse linear system, by Gaussian elimination. Both arguments are spent.
+
+    It does not pivot: the diagonal of 1 − h Df is above zero unless a state grows e-fold in a step.
+    The operations are literal ones, which SymPy does not spend time on rearranging.
+    """
+    for k, pivot_row in enumerate(rows):
+        reciprocal = Over(1, pivot_row.pop(k))
+        sides[k] = Times(sides[k], reciprocal)
+        pivot_row |= {j: Times(entry, reciprocal) for j, entry in pivot_row.items()}
+        for i in (i for i in range(k + 1, len(rows)) if k in rows[i]):
+            factor = rows[i].pop(k)
+            sides[i] = Minus(sides[i], Times(factor, sides[k]))
+            for j, entry in pivot_row.items():
+                rows[i][j] = Minus(rows[i].get(j, S.Zero), Times(factor, entry))
+    for k in reversed(range(len(rows))):
+        known = sympy.Add(*(Times(entry, sides[j]) for j, entry in rows[k].items()))
+        sides[k] = Minus(sides[k], known) if rows[k] else sides[k]
+    return sides
 
 
 def splitting(equations: Equations) -> UpdateRule:
@@ -200,7 +236,7 @@ def kernel(
     equations: Equations, scheme: str, per_path: tuple[int, ...] = (), watching: bool = True
 ) -> Kernel:
     """The compiled step of a scheme, which all problems with these equations share."""
-    rules = {"euler": euler, "milstein": milstein, "splitting": splitting, "rk4_euler": rk4_euler}
+    rules = {rule.__name__: rule for rule in (euler, milstein, implicit, splitting, rk4_euler)}
     return Kernel(equations, rules[scheme](equations), per_path, watching)
 
 

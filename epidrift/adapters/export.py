@@ -7,6 +7,8 @@ from epidrift.adapters.solver import conversion_doubt, require_library
 from epidrift.errors import EpidriftError, warn
 from epidrift.models.model import Model, calculus_named, require_model
 from epidrift.models.sde import SDE
+from epidrift.models.structure.smoothness import noise_roots
+from epidrift.notes import Wording, note
 from epidrift.spelling import argument
 
 if TYPE_CHECKING:
@@ -94,4 +96,22 @@ def _exported(model: Model, calculus: str | None, library: str) -> SDE:
     require_library(library, f"to_{library}")
     if doubt := conversion_doubt(sde, converted.calculus):
         warn(doubt)
+    if converted.calculus == "stratonovich" and noise_roots(sde.equations):
+        warn(root_in_stratonovich_form())
+    if sde.logs:
+        warn(logs_not_exported())
     return converted
+
+
+@note
+def root_in_stratonovich_form() -> Wording:
+    return (
+        "The noise has a root, as in √x, and Stratonovich's form has no meaning at its zero. Paths "
+        "that reach it get a wrong limit from Stratonovich solvers, however short their step.",
+        f"Export it with {argument('calculus', 'ito')}, and use an Itô solver.",
+    )
+
+
+@note
+def logs_not_exported() -> Wording:
+    return "An export has the usual states and not their logarithms, so its steps may cross zero."

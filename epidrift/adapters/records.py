@@ -23,6 +23,8 @@ STRATONOVICH: dict[str, Any] = {"calculus": "stratonovich"}
 SHIFTED: dict[str, Any] = {"calculus": "stratonovich", "areas": ("space-time",)}
 LEVY: dict[str, Any] = {"areas": ("levy",)}
 
+_MOST_IMPLICIT_STATES = 64  # The compiled elimination grows with the cube of their number.
+
 
 def _transposed_jacobian(equations: Equations) -> str | None:
     """The hazard of torchsde's Milstein scheme, which is right only if Dg is symmetric."""
@@ -54,6 +56,15 @@ def _falls_short(equations: Equations) -> str:
 def _may_slide(equations: Equations) -> str | None:
     if "switch" in roughness(equations):
         return "a rate switches with the state, and adaptive steps stall if it slides along that"
+    return None
+
+
+def _too_many_to_factorise(equations: Equations) -> str | None:
+    if equations.states.size > _MOST_IMPLICIT_STATES:
+        return (
+            f"it solves a linear system at each step, for up to {_MOST_IMPLICIT_STATES} states, "
+            f"and this model has {equations.states.size:,}"
+        )
     return None
 
 
@@ -116,12 +127,15 @@ _diffrax = _library("diffrax", requires="diffrax", batch=4096, sparse=True, cost
 _torchsde = _library("torchsde", requires="torchsde", batch=32768, cost=200)
 _sdeint = _library("sdeint", requires="sdeint", batch=4, cost=3000)
 _jumps = functools.partial(Solver, batch=512, flexible=True, sparse=True, whole=True)
+_IMPLICIT_EULER = "Euler–Maruyama, linearly implicit in the drift"
+_IMPLICIT: dict[str, Any] = {"implicit": True, "unfit": _too_many_to_factorise}
 
 # fmt: off
 # The solvers of the SDE, and last those of the ODE.
 BUILT_IN = (
     _reference("euler", schemes.euler_maruyama, EULER_ORDERS, "Euler–Maruyama", sparse=True),
     _reference("milstein", schemes.milstein, MILSTEIN_ORDERS, "Milstein", **LEVY),
+    _reference("implicit", schemes.implicit_euler, EULER_ORDERS, _IMPLICIT_EULER, **_IMPLICIT),
     _reference("heun", schemes.heun, HEUN_ORDERS, "Heun", sparse=True, **STRATONOVICH),
     schemes.runge_kutta("reference:rk4",
                         A=[[0, 0, 0, 0], [0.5, 0, 0, 0], [0, 0.5, 0, 0], [0, 0, 1, 0]],
@@ -129,6 +143,8 @@ BUILT_IN = (
 
     _compiled("euler", "euler", EULER_ORDERS, "Euler–Maruyama", scheme="euler"),
     _compiled("milstein", "milstein", MILSTEIN_ORDERS, "Milstein", scheme="milstein", **LEVY),
+    _compiled("implicit", "implicit", EULER_ORDERS, _IMPLICIT_EULER, scheme="implicit",
+              **_IMPLICIT),
     _compiled("splitting", "splitting", orders(1.5, 1.5, 1.0), "Strang splitting with RK4 flows",
               calculus="stratonovich", areas=("space-time", "levy"), fails_at_zero=False),
     _compiled("rk4_euler", "rk4_euler", EULER_ORDERS, "RK4 for the drift, Euler for the noise"),

@@ -10,7 +10,7 @@ import functools
 import itertools
 import math
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -25,7 +25,10 @@ from epidrift.models.expressions.layout import Array
 from epidrift.models.expressions.symbols import TIME
 from epidrift.models.expressions.walk import symbols_in
 from epidrift.models.formulas.equations import Equations
+from epidrift.models.formulas.logarithms import as_logarithms, from_logarithms, in_logs, logs_of
 from epidrift.models.formulas.rules import SAME_TIME
+from epidrift.models.structure.jacobians import drift_derivatives
+from epidrift.models.structure.positivity import positive_states
 from epidrift.models.structure.timing import timing
 from epidrift.notes import Wording, note
 
@@ -39,6 +42,7 @@ TOLERANCE = 1e-12  # relative: far below the error of any scheme that is compare
 _FALLBACK_TOLERANCE, _ROUGH_TOLERANCE = 1e-7, 1e-6
 # The absolute tolerance is the relative one at this share of the smallest start, or of 1.
 _SMALLEST_FOLLOWED = 1e-3
+_TROUGH = 1e-6  # of the same: a state so low has lost three digits of its relative accuracy
 
 _BUDGET, _ROUGH_BUDGET, _EULER_STEPS = 100_000, 2000, 20_000  # steps
 _STEPS_BETWEEN_PROJECTIONS = 2000
@@ -46,6 +50,7 @@ _MOST_RESTARTS = 1000
 # The fewest steps in a run, so that none passes over an outbreak, or over a smooth pulse in time.
 _FEWEST_STEPS, _FEWEST_STEPS_IF_FORCED = 50, 1000
 _MOST_IMPLICIT_STATES = 3000  # since LSODA's Jacobian is dense
+_STIFF, _MOST_TESTED_FOR_STIFFNESS = 100, 64  # a rate times the longest step, and states
 
 # Rules of thumb for a blow-up: the size of a state, its growth since the start, and its growth in
 # one tiny step. A rough solution is given up much earlier.
@@ -94,16 +99,17 @@ def integrate(
     method: Method,
     tolerance: float,
     budget: float = _BUDGET,
-    **options: float | Rates,
+    logs: Sequence[int] = (),
+    **options: float | Array | Rates,
 ) -> Iterator[StepEnd]:
     """The steps of one of SciPy's methods on dx/dt = rates(t, x), from `start`.
 
     The method starts afresh at each knot of the grid, where the rates may jump. The steps end early
     if the solution blows up or has no value. `OverBudgetError` is raised as soon as their pace
     shows that they would exceed the `budget`. `options` are SciPy's, such as `max_step` and `jac`.
+    `logs` are the states that are logarithms.
     """
-    smallest = np.abs(start[start != 0]).min(initial=1.0)
-    options.setdefault("atol", _SMALLEST_FOLLOWED * tolerance * smallest)
+    options.setdefault("atol", _SMALLEST_FOLLOWED * tolerance * _smallest(start))
     new_solver = functools.partial(getattr(scipy.integrate, method), rtol=tolerance, **options)
     least_pace = (grid.t_end - grid.t_start) / budget
     tiny_step = SAME_TIME * max(abs(grid.t_start), abs(grid.t_end))
@@ -119,11 +125,15 @@ def integrate(
             if t < late:
                 if next(restarts) > _MOST_RESTARTS:
                     raise OverBudgetError
-                passing = _past_failure(within, t, x, late, tiny_step, start)
+                passing = _past_failure(within, t, x, late, tiny_step, start, logs)
                 if passing is None:
                     return
                 t, x = passing.t, passing.x
                 yield passing
+
+
+def _smallest(start: Array) -> float:
+    return float(np.abs(start[start != 0]).min(initial=1.0))
 
 
 def _read_between(rates: Rates, first: float, last: float) -> Rates:
@@ -147,7 +157,13 @@ def _until_failure(solver: "scipy.integrate.OdeSolver", least_pace: float) -> It
 
 
 def _past_failure(
-    rates: Rates, t: float, x: Array, t_end: float, tiny_step: float, start: Array
+    rates: Rates,
+    t: float,
+    x: Array,
+    t_end: float,
+    tiny_step: float,
+    start: Array,
+    logs: Sequence[int],
 ) -> StepEnd | None:
     """One tiny Euler step from where a method failed, or None if the solution ends there.
 
@@ -156,6 +172,8 @@ def _past_failure(
     """
     dt = min(tiny_step, t_end - t)
     change = dt * rates(t, x)
+    for state in logs:  # The step is Euler's in the usual value, which an inflow may raise by far.
+        change[state] = np.log1p(change[state]) if change[state] > 0 else change[state]
     after = x + change
     size = np.abs(x).max()
     blows_up = size > _NEARLY_OVERFLOWING or (
@@ -185,6 +203,8 @@ def solution(
 ) -> Solution:
     """The solution of dx = drift dt, by Dormand and Prince's method of order 8.
 
+    A positive state keeps its relative accuracy, however low it falls.
+
     A stiff model gets LSODA. One that slides along a switch defeats every adaptive method, and gets
     Euler steps and a warning. From where the solution blows up or has no value it is NaN, with a
     warning too. `run_length` is that of the whole run, if this is a piece of it.
@@ -205,13 +225,77 @@ def solution(
     attempts: list[tuple[Method, float]] = [("DOP853", tolerance)]
     if len(start) <= _MOST_IMPLICIT_STATES:
         attempts += [("LSODA", tolerance), ("LSODA", _FALLBACK_TOLERANCE)]
+    if _starts_stiff(equations, start, values, t_start, max_step):
+        attempts[:2] = attempts[1::-1]
+    scale = _smallest(np.delete(start, logs_of(equations)))
     for method, its_tolerance in attempts:
-        steps = integrate(rates, start, grid, method, its_tolerance, max_step=max_step)
+        troughs = _Troughs(values, method, its_tolerance, max_step, scale)
         with contextlib.suppress(OverBudgetError):
-            return _interpolated(steps, start, grid, warn)
+            return _interpolated(troughs.steps(equations, start, grid), start, grid, warn)
     if warn:
         errors.warn(ode_solved_by_euler_steps(_EULER_STEPS))
     return _by_euler_steps(rates, start, Grid.even(t_end, _EULER_STEPS, t_start).through(knots))
+
+
+def _starts_stiff(equations: Equations, x: Array, values: Array, t: float, max_step: float) -> bool:
+    """Whether stability would hold an explicit method to far shorter steps, as a guess at cost."""
+    if len(x) > _MOST_TESTED_FOR_STIFFNESS:
+        return False
+    slopes = _diagonal_of_the_jacobian(equations)(t, x, values)
+    return bool((slopes * max_step < -_STIFF).any())
+
+
+@functools.lru_cache(maxsize=32)
+def _diagonal_of_the_jacobian(equations: Equations) -> Callable[..., Array]:
+    diagonal = [entry for (i, j), entry in drift_derivatives(equations).items() if i == j]
+    return equations.evaluator(diagonal or [0])
+
+
+class _Troughs(NamedTuple):
+    """An integration that keeps its relative accuracy, however low a positive state falls.
+
+    A state far below the `scale` of the start is lost in the absolute tolerance. So from where one
+    sinks that far, the states that cannot reach zero are followed in logarithms.
+    """
+
+    values: Array
+    method: Method
+    tolerance: float
+    max_step: float
+    scale: float
+
+    def steps(self, equations: Equations, start: Array, grid: Grid) -> Iterator[StepEnd]:
+        in_logs_already = logs_of(equations)
+        is_plain = ~np.isin(np.arange(len(start)), in_logs_already)
+        atol = self.tolerance * np.where(is_plain, _SMALLEST_FOLLOWED * self.scale, 1)
+        rates, t, x = _drift(equations, self.values), grid.t_start, start
+        for step in integrate(
+            rates, start, grid, self.method, self.tolerance, _BUDGET, in_logs_already,
+            atol=atol, max_step=self.max_step,
+        ):  # fmt: skip
+            sinks = is_plain & (x > 0) & (step.x < np.minimum(x, _TROUGH * self.scale))
+            if sinks.any():
+                positive = positive_states(equations, x[:, None], self.values, t)
+                logs = tuple(state for state in positive if state not in in_logs_already)
+                if sinks[list(logs)].any():
+                    knots = np.append(t, grid.knots[grid.knots > t])
+                    later = Grid(knots, np.ones(len(knots) - 1, np.int64), grid.inset)
+                    yield from self._in_logs(equations, logs, x, later)
+                    return
+                is_plain &= ~sinks
+            t, x = step.t, step.x
+            yield step
+
+    def _in_logs(
+        self, equations: Equations, logs: tuple[int, ...], start: Array, grid: Grid
+    ) -> Iterator[StepEnd]:
+        def interpolant(step: StepEnd) -> Callable[[Array], Array]:
+            within = step.dense_output()
+            return lambda times: from_logarithms(within(times), logs)
+
+        for step in self.steps(in_logs(equations, logs), as_logarithms(start, logs), grid):
+            usual = from_logarithms(step.x, logs)
+            yield StepEnd(step.t, usual, functools.partial(interpolant, step))
 
 
 def _interpolated(steps: Iterable[StepEnd], start: Array, grid: Grid, warn: bool) -> Solution:

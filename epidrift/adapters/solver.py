@@ -8,7 +8,7 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any, Literal
 
 from epidrift.engine.noise import Area
-from epidrift.engine.piecemeal import piecemeal
+from epidrift.engine.piecemeal import piecemeal, through_logarithms
 from epidrift.engine.problem import Adapter, EventLoop, Integrator, Problem
 from epidrift.errors import EpidriftError
 from epidrift.models.formulas.equations import MOST_PAIRS, Calculus, Equations, NoiseClass
@@ -86,6 +86,8 @@ class Solver:
         whole: Whether it moves whole individuals by a model's transitions, and takes no Brownian
             motion. If it is adaptive too, it fires the events itself.
         unfit: Why it cannot solve some equations at all, or None.
+        implicit: Whether its steps are implicit in the drift. They are then stable at any length,
+            but damp the noise of a fast state.
         events: What fires the events between its steps. By default the compiled loop.
 
     Example:
@@ -114,6 +116,7 @@ class Solver:
     whole: bool = False
     unfit: Callable[[Equations], str | None] | None = None
     events: Callable[[Problem], EventLoop] = compiled_events
+    implicit: bool = False
 
     @property
     def library(self) -> str:
@@ -157,7 +160,9 @@ class Solver:
         return not self.fails_at_zero
 
     def integrator(self, problem: Problem) -> Integrator:
-        """The adapter's integrator, with what it lacks put round it: unequal steps and events."""
+        """The adapter's integrator, with what it lacks: unequal steps, events and logarithms."""
+        if problem.logs:
+            return through_logarithms(self.integrator, problem)
         require_library(self.requires, f"The solver {self.name}")
         prepare = self.prepare if self.flexible else functools.partial(piecemeal, self.prepare)
         if not problem.equations.events or (self.whole and self.adaptive):

@@ -14,6 +14,7 @@ from epidrift.engine.problem import Integrator, Problem, stepwise
 from epidrift.errors import EpidriftError, positive_number
 from epidrift.models.codegen.source import numpy_function
 from epidrift.models.expressions.layout import Array, Layout
+from epidrift.models.formulas.logarithms import logs_of
 from epidrift.models.tracing.arguments import Argument, model_arguments
 from epidrift.models.tracing.callables import trace
 from epidrift.models.tracing.calls import UserFunction
@@ -132,6 +133,11 @@ def _path_after_path(
 
 def _prepare(step: StepFunction, problem: Problem) -> Integrator:
     """The adapter of a `Stepper`."""
+    if logs_of(problem.equations):
+        raise EpidriftError(
+            "A Stepper has its own formulas in the usual states, so it cannot step their "
+            "logarithms. Give it the model without in_logs, or use a solver by name."
+        )
     if problem.per_path:
         return path_by_path(functools.partial(_prepare, step), problem)
     advance, grid = batch_step(step, problem), problem.grid

@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 
 
 def load_model(arguments: argparse.Namespace, name: str | None = None) -> Model:
-    """The command's model, or else the one of this name, after --set and --initial."""
+    """The command's model, or else the one of this name, after --set, --initial and --logs."""
     model = _model(arguments.model if name is None else name)
     equations = model.sde.equations
     for changed, _ in arguments.set:
@@ -35,7 +35,7 @@ def load_model(arguments: argparse.Namespace, name: str | None = None) -> Model:
                 f"--set changes parameters, and {changed!r} is a state. Use --initial."
             )
     model = assigned(model, "--set", arguments.set, are_starts=False)
-    return assigned(model, "--initial", arguments.initial, are_starts=True)
+    return assigned(model, "--initial", arguments.initial, are_starts=True).in_logs(arguments.logs)
 
 
 def assigned(model: Model, flag: str, given: list[tuple[str, Any]], are_starts: bool) -> Model:

@@ -45,7 +45,7 @@ _RUN_OPTIONS: dict[str, dict[str, Any]] = {
 }
 
 TIME = {"type": time, "help": "a time or a date"}
-STATES = {"type": outside_brackets, "metavar": "STATE[,STATE…]"}
+STATES: dict[str, Any] = {"type": outside_brackets, "metavar": "STATE[,STATE…]"}
 """The settings of an option that takes one time, and of one that takes some states."""
 
 ENSEMBLE = tuple(name for name in _RUN_OPTIONS if name not in ("solvers", "draws"))
@@ -64,7 +64,7 @@ def flag_of(keyword: str) -> str:
 
 
 def add_model(parser: argparse.ArgumentParser, optional: bool = False) -> None:
-    """Add the model, with --set and --initial. `loading.load_model` reads them."""
+    """Add the model, with --set, --initial and --logs. `loading.load_model` reads them."""
     parser.add_argument(
         "model",
         nargs="?" if optional else None,
@@ -72,6 +72,8 @@ def add_model(parser: argparse.ArgumentParser, optional: bool = False) -> None:
     )
     add_assignments(parser, "--set", "NAME=VALUE", "change a parameter")
     add_assignments(parser, "--initial", "NAME=VALUE", "change a state's start")
+    logs = "step these states in logarithms; alone, all that cannot reach zero"
+    parser.add_argument("--logs", nargs="?", const=True, default=False, help=logs, **STATES)
 
 
 def add_assignments(

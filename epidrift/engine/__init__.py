@@ -5,7 +5,8 @@ Running a solver:
 - `problem` is the contract with an adapter: a `Problem` goes in, and an integrator comes out.
 - `grid` has the times of the steps, and `noise` the Brownian increments, which `philox` generates.
 - `run` feeds an integrator its noise, a window of steps at a time, and collects the results.
-- `piecemeal` cuts a problem down for an adapter that needs equal steps and one set of parameters.
+- `piecemeal` cuts a problem down for an adapter that needs equal steps and one set of parameters,
+  and hands it the logarithms of states.
 - `parallel` spreads tasks over threads or an executor, and `sidecar` runs them in another process.
 
 Compiled loops:

@@ -1,4 +1,4 @@
-"""Problems that an adapter cannot take whole, cut into plain ones that it can."""
+"""Problems that an adapter cannot take as they are, made into plain ones that it can."""
 
 import functools
 import itertools
@@ -8,9 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from epidrift.engine.events.rows import Rows
 from epidrift.engine.noise import Increments
 from epidrift.engine.problem import Adapter, Integrator, Problem, Window, WindowResult
 from epidrift.models.expressions.layout import Array
+from epidrift.models.formulas.logarithms import as_logarithms, from_logarithms, in_logs
 
 
 def piecemeal(prepare: Adapter, problem: Problem) -> Integrator:
@@ -70,3 +72,21 @@ def path_by_path(prepare: Adapter, problem: Problem) -> Integrator:
 def _of_path(path: int, windows: Iterable[Window]) -> Iterator[Window]:
     for window in windows:
         yield window._replace(noise=Increments(*(part[..., [path]] for part in window.noise)))
+
+
+def through_logarithms(prepare: Adapter, problem: Problem) -> Integrator:
+    """An integrator of the usual values, which has an adapter step the logarithms of some."""
+    equations, logs = problem.equations, list(problem.logs)
+    start = as_logarithms(problem.start, logs)
+    integrate = prepare(
+        replace(problem, equations=in_logs(equations, problem.logs), start=start, logs=())
+    )
+    before = Rows.of(equations).before.start
+    rows = [*logs, *(before + state for state in logs if equations.has_pulses)]
+
+    def in_usual_values(x: Array, windows: Iterable[Window]) -> Iterator[WindowResult]:
+        for kept, lowest in integrate(as_logarithms(x, rows), windows):
+            usual = from_logarithms(kept.swapaxes(0, 1), rows).swapaxes(0, 1)
+            yield WindowResult(usual, from_logarithms(lowest, logs))
+
+    return in_usual_values

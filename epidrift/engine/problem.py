@@ -51,6 +51,7 @@ class Problem:
         seed: That of the random events.
         stream: The place in the generator, for a solver that draws its own jumps.
         watched: Whether the least value of each nonnegative state is wanted.
+        logs: The states that the solver is to step in logarithms.
     """
 
     equations: Equations
@@ -62,6 +63,7 @@ class Problem:
     seed: int = 0
     stream: Stream | None = None
     watched: bool = True
+    logs: tuple[int, ...] = ()
 
     @property
     def constants(self) -> Array:

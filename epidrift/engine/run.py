@@ -35,6 +35,7 @@ from epidrift.models.formulas.rules import EventRule
 from epidrift.models.formulas.undefined import why_step_fails
 from epidrift.models.model import Model
 from epidrift.models.sde import SDE
+from epidrift.models.structure.positivity import positive_states
 from epidrift.notes import Note
 
 # These sizes are rules of thumb for speed and memory.
@@ -194,6 +195,10 @@ class Run:
             equations = with_integer_events(equations)
         calculus = solver.calculus or sde.calculus
         problem = Problem(equations, sde.start, sde.values, grid, calculus, per_path, noise.seed)
+        if sde.logs and not solver.whole:
+            first = sde.start[:, None] if starts is None else starts
+            positive = positive_states(sde.equations, first, sde.values, grid.t_start, per_path)
+            problem = replace(problem, logs=tuple(sorted(set(sde.logs).intersection(positive))))
         return cls(solver, problem, noise, saved, starts, clocks)
 
     def __reduce__(self) -> tuple[type["Run"], tuple[object, ...]]:

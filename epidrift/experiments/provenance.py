@@ -59,6 +59,8 @@ def catalogue_command(verb: str, model: Model, options: Mapping[str, Any]) -> st
     ):
         for place in np.flatnonzero(values != usual):
             words += [flag, f"{labels[place]}={values[place].item()!r}"]
+    if sde.logs:
+        words += ["--logs", ",".join(sde.equations.states.names_of(sde.logs))]
     typed = {key: _typed(key, value) for key, value in options.items() if value is not None}
     for key, values_typed in typed.items():
         if values_typed is None:

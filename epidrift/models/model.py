@@ -116,7 +116,7 @@ class Model:
             columns=columns,
             factor=correlation_factor(correlation, sources),
             calculus=calculus_named(calculus),
-            nonnegative=_nonnegative(nonnegative, states),
+            nonnegative=_places("nonnegative", nonnegative, states),
             events=trace_events(events, states, arguments, declared.calendar),
         )
         sde = declared.sde(equations, outputs, exact, drift_as_written)
@@ -169,7 +169,7 @@ class Model:
             columns=columns,
             factor=(),
             calculus="ito",
-            nonnegative=_nonnegative(nonnegative, states),
+            nonnegative=_places("nonnegative", nonnegative, states),
             transitions=jumps,
             events=trace_events(events, states, arguments, declared.calendar),
         )
@@ -291,6 +291,25 @@ class Model:
         """
         return revised(self, replace(self.sde, calculus="stratonovich"))
 
+    def in_logs(self, states: str | Iterable[str] | None = None) -> Self:
+        """The same process, which solvers step in the logarithm of each state that stays above 0.
+
+        Use it when a state falls very low and may come back, as I does between two waves.
+
+        Names, values, events and outputs are the usual ones. A state is left as it is if it starts
+        at zero, or is not proved never to reach it. `describe` says which are in logs.
+
+        Args:
+            states: Only these, in addition to any that are in logs already.
+
+        Example:
+            >>> run = ed.simulate(ed.catalog["gbm"].in_logs(), dt=0.5, seed=1)
+            >>> print(f"{run.diagnostics['step_error']:.3f}")  # In logs, its steps are exact.
+            0.000
+        """
+        chosen = _places("states", True if states is None else states, self.sde.equations.states)
+        return revised(self, replace(self.sde, logs=tuple(sorted({*self.sde.logs, *chosen}))))
+
     def interpreted_as(self, calculus: str) -> Self:
         """The same formulas read in a calculus. As a rule that is another process.
 
@@ -409,12 +428,12 @@ def calculus_named(name: object) -> Calculus:
     return cast(Calculus, spelling)
 
 
-def _nonnegative(chosen: object, states: Layout) -> tuple[int, ...]:
-    """The positions of the states that the argument `nonnegative` chooses."""
+def _places(keyword: str, chosen: object, states: Layout) -> tuple[int, ...]:
+    """The positions of the states that an argument chooses."""
     if isinstance(chosen, bool | np.bool_ | None):
         return tuple(range(states.size)) if chosen else ()
     if not isinstance(chosen, Iterable):
-        raise EpidriftError(f"nonnegative must be True, False or state names, not {chosen!r}.")
+        raise EpidriftError(f"{keyword} must be True, False or state names, not {chosen!r}.")
     names = [chosen] if isinstance(chosen, str) else chosen
     return tuple(sorted({int(place) for name in names for place in states.locate(name).flat}))
 

@@ -7,6 +7,7 @@ another start, cost nothing but the checks here.
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,6 +21,7 @@ from epidrift.models.expressions.tables import Slice, require_rising, with_per_p
 from epidrift.models.expressions.walk import Rewrite
 from epidrift.models.formulas.equations import Calculus, Equations
 from epidrift.models.formulas.undefined import why_undefined
+from epidrift.models.structure.positivity import positive_states
 from epidrift.models.structure.timing import Timing, timing
 from epidrift.models.tracing.arguments import Argument, model_arguments
 
@@ -71,6 +73,7 @@ class SDE:
         draws: What differs by path, if anything does. `start` and `values` are then typical ones.
         searched: The times of the tables that are searched, as by `np.interp`. Each is a column
             or a tuple of formulas, and must rise.
+        logs: The states that solvers are to step in logarithms, if they are `positive_states`.
     """
 
     equations: Equations
@@ -84,6 +87,7 @@ class SDE:
     outputs: Outputs = field(default_factory=Outputs)
     draws: Draws | None = None
     searched: tuple[Expr, ...] = ()
+    logs: tuple[int, ...] = ()
 
     def __post_init__(self) -> None:
         _check_start(self)
@@ -101,6 +105,18 @@ class SDE:
     def is_random(self) -> bool:
         """Whether paths differ from each other."""
         return self.equations.is_random or self.draws is not None
+
+    @cached_property
+    def positive_states(self) -> tuple[int, ...]:
+        """The states that are proved never to reach zero, on any path."""
+        starts = self.draws.starts if self.draws else self.start[:, None]
+        return positive_states(self.equations, starts, self.values, self.t_start, self.per_path)
+
+    @property
+    def labels_in_logs(self) -> list[str]:
+        """The states that solvers do step in logarithms."""
+        logs = set(self.logs).intersection(self.positive_states) if self.logs else ()
+        return self.equations.states.names_of(sorted(logs))
 
     @property
     def start_by_label(self) -> dict[str, Expr]:

@@ -162,7 +162,8 @@ def compare_jumps():
 @recorded
 def compare():
     found = ed.testing.assert_solvers_agree(GBM, solvers=["reference", "compiled:euler"], seed=10)
-    return columns(found.table, "solver", "verdict", "gap", "order") | {"result": found}
+    released = found.table[found.table["solver"] != "reference:implicit"]  # A library may grow.
+    return columns(released, "solver", "verdict", "gap", "order") | {"result": found}
 
 
 @recorded

@@ -33,7 +33,7 @@ def test_the_python_in_a_page_runs(page, tmp_path, capsys):
             (page.parent / "pictures" / each.name).exists() for each in tmp_path.glob("*.png")
         )
     if page.name == "README.md":
-        assert "Passed: all 28 solvers" in (tmp_path / "sir.html").read_text()
+        assert "Passed: all 30 solvers" in (tmp_path / "sir.html").read_text()
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

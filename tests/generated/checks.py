@@ -38,6 +38,9 @@ SOLVERS = {
 """Those whose scheme the oracle has, with weights. The slow ones are chosen less often."""
 EVERY_FIFTH = 5
 """Thresholds and summaries take as long as all else, so only so many models get each."""
+IN_LOGS = 0.003
+"""Of a state's size: Euler's strong error σ²√(hT/2) at σ = 0.15. Itô's term is σ²T/2 = 0.1."""
+MOST_IMPLICIT_STATES = 64
 
 
 def model_of(declaration):
@@ -164,6 +167,8 @@ class Trial:
             self.exact_jumps: self.whole,
             self.threshold: self.number % EVERY_FIFTH == 0,
             self.summary: self.number % EVERY_FIFTH == 1,
+            self.logarithms: self.number % EVERY_FIFTH == 2 and "drift" in self.case.features,
+            self.implicit_steps: self.number % EVERY_FIFTH == 3 and not self.whole,
         }
         return [check for check in applies if applies[check]]
 
@@ -222,6 +227,25 @@ class Trial:
             assert_conserved(case, run)
             assert not (run["I"] % 1).any(), "a count is not whole"
         assert_same_law(self.by_name(found), self.by_name(expected), exact.name)
+
+    def logarithms(self):
+        """Short steps in logs and plain ones approach the same paths.
+
+        The median is judged, since a condition may fire a step apart on some path.
+        """
+        case = replace(self.case, dt=self.case.dt / 256)
+        logs = model_of(case.declaration).in_logs()
+        runs = (simulate(case, each, "compiled:rk4_euler") for each in (self.model, logs))
+        plain, found = map(self.by_name, runs)
+        for name, values in plain.items():
+            gap = np.median(np.abs(found[name] - values))
+            assert gap <= IN_LOGS * np.abs(values).max(), f"In logs, {name} is off by {gap:.3g}"
+
+    def implicit_steps(self):
+        if len(self.model.states) <= MOST_IMPLICIT_STATES:
+            plain = simulate(self.case, self.model, "reference:implicit")
+            compiled = simulate(self.case, model_of(self.case.declaration), "compiled:implicit")
+            assert_same_paths(self.by_name(compiled), self.by_name(plain), "compiled:implicit")
 
     def summary(self):
         """`summarize` keeps no paths, and must give their means."""

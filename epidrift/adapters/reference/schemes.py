@@ -19,6 +19,7 @@ from epidrift.engine.problem import Integrator, Problem, stepwise
 from epidrift.errors import EpidriftError
 from epidrift.models.expressions.layout import Array
 from epidrift.models.formulas.equations import Field
+from epidrift.models.structure.jacobians import drift_derivatives
 from epidrift.models.tracing.shapes import finite_array
 
 
@@ -35,6 +36,14 @@ class Coefficients:
         """Σ_jk (Dg_k) g_j I_jk, for double integrals I of (sources, sources, paths)."""
         j, k = np.array(list(self._problem.equations.milstein_terms), dtype=int).reshape(-1, 2).T
         return self._derivatives(t, x, integrals[j, k])
+
+    def jacobian(self, t: float, x: Array) -> Array:
+        """Df, of the Itô drift, as (paths, states, states)."""
+        entries = drift_derivatives(self._problem.equations)
+        rows, columns = np.array(list(entries), dtype=int).reshape(-1, 2).T
+        matrices = np.zeros((x.shape[1], len(x), len(x)))
+        matrices[:, rows, columns] = formulas_of(self._problem, list(entries.values()))(t, x).T
+        return matrices
 
     @functools.cached_property
     def correction(self) -> Callable[[float, Array], Array]:
@@ -103,6 +112,18 @@ def milstein(coefficients: Coefficients, x: Array, step: Step) -> Array:
     dW, identity = step.dW, np.eye(len(step.dW))[:, :, None]
     integrals = (dW[:, None] * dW[None, :] - step.h * identity) / 2 + step.areas()
     return euler_maruyama(coefficients, x, step) + coefficients.iterated(step.time(0), x, integrals)
+
+
+def implicit_euler(coefficients: Coefficients, x: Array, step: Step) -> Array:
+    """Itô. Euler–Maruyama, implicit in the drift alone, by one step of Newton's method.
+
+    It has the orders of the explicit scheme, and is stable for any step where the drift damps.
+    """
+    t = step.time(0)
+    explicit = coefficients.drift(t, x) * step.h + coefficients.noise(t, x, step.dW)
+    matrices = np.eye(len(x)) - step.h * coefficients.jacobian(t, x)
+    matrices[np.linalg.det(matrices) == 0] = np.nan  # That path is lost, and the others go on.
+    return x + np.linalg.solve(matrices, explicit.T[..., None])[..., 0].T
 
 
 def heun(coefficients: Coefficients, x: Array, step: Step) -> Array:

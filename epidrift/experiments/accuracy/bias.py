@@ -177,9 +177,7 @@ class PairedSums:
         (gap, gap_square), (fine, fine_square), (excess, excess_square) = self._sums / self.paths
         fine_mean, coarse_mean = self._fine_centre + fine, self._coarse_centre + fine + gap
         fine_sd, coarse_sd = _sd(fine, fine_square), _sd(fine + gap, fine_square + excess)
-        # A state that takes both signs may have no mean to speak of.
-        scales = np.maximum(np.abs(fine_mean), fine_sd * self._is_signed).max(axis=0)
-        scales = np.maximum(scales, _SMALLEST_SCALE * scales.max() or 1.0)
+        scales = scales_of(fine_mean, fine_sd, self._is_signed)
 
         # These are (moments, times, states). Standard deviations differ by the difference of the
         # variances over their sum, which gives its standard error.
@@ -209,6 +207,15 @@ class PairedSums:
             event_stuck=self._event_stuck,
             low_counts=self._low_counts,
         )
+
+
+def scales_of(means: Array, sds: Array, is_signed: Array) -> Array:
+    """What each state's errors are a share of, from its moments as (times, states).
+
+    It is the largest mean, but a state that takes both signs may have no mean to speak of.
+    """
+    scales = np.maximum(np.abs(means).max(axis=0), sds.max(axis=0) * is_signed)
+    return np.asarray(np.maximum(scales, _SMALLEST_SCALE * scales.max() or 1.0))
 
 
 def _sd(mean: Array, mean_square: Array) -> Array:

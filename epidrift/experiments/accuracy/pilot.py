@@ -104,7 +104,7 @@ class Trial:
 
         # The fine solution's own bias should be a small part of the solver's.
         of_higher_order = (
-            not solver.whole
+            not (solver.whole or solver.implicit)
             and solver.weak_order_for(equations) == 1
             and finest_solver(equations).weak_order_for(equations) > 1
         )
@@ -160,11 +160,12 @@ class Trial:
         """Whether the fine solution is by the same scheme, and Richardson's rule gives the limit.
 
         On a large model that makes Euler's scheme nine times cheaper to check. Multinomial steps
-        can share their noise with no other scheme.
+        can share their noise with no other scheme. An explicit scheme would be unstable where an
+        implicit one is needed.
         """
         equations = self.model.sde.equations
         is_large_euler = equations.is_large and self.solver.scheme_for(equations) == "euler"
-        return is_large_euler or self.solver.whole
+        return is_large_euler or self.solver.whole or self.solver.implicit
 
     def work(self, paths: int) -> float:
         """The cost of so many pairs, in the units of `MOST_WORK`."""
@@ -182,6 +183,12 @@ class Trial:
         knots = self.knotted_grid.firsts
         # Thinned from the end, so that the last step is among them.
         return np.union1d(even, knots[:: -math.ceil(len(knots) / most)])
+
+    def own_paths(self) -> tuple[Array, Excursions]:
+        """A few paths by the solver alone, as (compared times, states, paths)."""
+        noise = noise_for(self.model, _SEED, "levy" in self.solver.areas)
+        run = Run.of(self.model.sde, self.solver, self.grid, noise, self.compared)
+        return _collect(run, range(self.fewest_paths))
 
     def first_sums(self, paths: int) -> PairedSums:
         (pairs,) = self.solved([range(paths)])
@@ -246,7 +253,7 @@ def _measured(trial: Trial, error: float, effort: float) -> Bias:
     if trial.solver.whole:
         rate = fastest_rate(trial.model, trial.grid.t_end)
         too_stiff = trial.fine_dt * rate > _SAFE_RATE_TIMES_STEP
-    elif bias.size > _SUSPECT_BIAS:
+    elif bias.size > _SUSPECT_BIAS and not trial.solver.implicit:
         rate = fastest_rate(trial.model, trial.grid.t_end)
         share = _CAUTIOUS_RATE_TIMES_STEP if bias.explodes else _SAFE_RATE_TIMES_STEP
         if (safer := trial.refined_to(share * _time_scale(rate))) != trial:
@@ -305,4 +312,4 @@ def _fingerprint(sde: SDE, grid: Grid) -> Hashable:
         arrays += [draws.starts, *draws.values.values(), np.array(list(draws.values))]
         arrays += [] if draws.clocks is None else [draws.clocks]
     digest = hashlib.sha1(b"".join(each.tobytes() for each in arrays), usedforsecurity=False)
-    return sde.equations, sde.calculus, digest.digest()
+    return sde.equations, sde.calculus, sde.logs, digest.digest()

@@ -15,7 +15,7 @@ DtAdvice = Literal["optional", "required", "resume"]
 @note
 def default_step_replaced(solver: str, dt: float, bias: Bias, error: float) -> Wording:
     return (
-        f"To meet {argument('error', error, 'g')}, the default, {solver} with "
+        f"To meet {argument('error', error, 'g')}, the usual choice, {solver} with "
         f"{argument('dt', dt, '.4g')}, was replaced, since with it {described(bias)}."
     )
 
@@ -104,6 +104,15 @@ def trial_paths_explode() -> Wording:
 @note
 def trial_paths_undefined() -> Wording:
     return "The step error cannot be measured while a formula has no value on some trial paths."
+
+
+@note
+def trough_lost(gap: Bias) -> Wording:
+    return (
+        f"Against SciPy's solution, {described(gap)}. A state that falls below the solver's "
+        "absolute tolerance comes back at the wrong time.",
+        f"Use {argument('solver', 'auto')}.",
+    )
 
 
 def described(bias: Bias) -> str:

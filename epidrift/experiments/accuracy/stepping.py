@@ -15,11 +15,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from epidrift.adapters import registry
 from epidrift.adapters.solver import Solver
 from epidrift.engine.grid import Lattice
 from epidrift.engine.parallel import Pool
 from epidrift.experiments.accuracy import pilot, step_notes
 from epidrift.experiments.accuracy.bias import Bias
+from epidrift.experiments.accuracy.damping import (
+    NOTICEABLE,
+    damping,
+    growth_damped,
+    lasting_rate,
+    variance_damped,
+)
 from epidrift.experiments.accuracy.step_notes import DtAdvice
 from epidrift.experiments.draws import representative
 from epidrift.experiments.dynamics.ode import ode_solution
@@ -27,7 +35,7 @@ from epidrift.experiments.individuals import variance_rates
 from epidrift.experiments.settings import DEFAULT_STEPS, Schedule, schedule
 from epidrift.models.expressions.layout import Array
 from epidrift.models.formulas.rules import SAME_TIME
-from epidrift.models.model import Model
+from epidrift.models.model import Model, revised
 from epidrift.models.sde import SDE
 from epidrift.models.structure.signals import signals_of
 from epidrift.models.structure.smoothness import roughness, switched_states
@@ -36,6 +44,7 @@ from epidrift.notes import Note
 from epidrift.progress import announced
 
 _MOST_STEPS = 10**7
+_MOST_GROWTH_STEPS = 10**6  # A trial of more would be past the pilot's budget.
 _STEPS_BETWEEN_PULSES = 8  # so that an average over time follows the sawtooth
 
 # The fine solution has a bias too, so a step that we choose aims at this share of `error`.
@@ -109,6 +118,9 @@ class Stepping:
         jumps = np.concatenate([sde.timing(self.t_end).jumps for sde in sdes]) if self.lands else ()
         shielded = np.concatenate([self._shielded_times(sde) for sde in sdes])
         return self._schedule(jumps=jumps, shielded=shielded)
+
+    def trial(self, model: Model, pool: Pool) -> pilot.Trial:
+        return pilot.Trial.of(model, self.solver, self.schedule(model).grid, pool)
 
     def _schedule(self, **cuts: Any) -> Schedule:
         return schedule(
@@ -188,11 +200,50 @@ def check_step(
     if asked.dt is None:
         start = _resolving_pulses(models, start)
     search = _Search(list(map(representative, models)), error, Pool(workers, executor))
-    check = functools.partial(StepCheck, error=error)
     if asked.solver.adaptive:
         stepping = search.resolving_peaks(start) if peaks and asked.dt is None else start
-        return check(stepping, Bias(0.0, low=0.0, high=0.0))
+        return _of_adaptive_steps(stepping, search)
+    if not asked.solver.implicit:
+        return _checked(search, asked, start, automatic, dt_advice)
 
+    if asked.dt is None:
+        start = resolving_growth(search.models, start)
+    if (rate := _lasting_rate(search.models, start)) * start.step > 1:
+        return StepCheck(start, doubts=(growth_damped(rate, start.step),), error=error)
+    return _with_damping(_checked(search, asked, start, automatic, dt_advice), search)
+
+
+def _of_adaptive_steps(stepping: Stepping, search: "_Search") -> StepCheck:
+    """They have no bias, but that a library's absolute tolerance loses a state in a deep trough."""
+    found = StepCheck(stepping, Bias(0.0, low=0.0, high=0.0), error=search.error)
+    for drawn in search.models[:_MOST_MODELS_REMEASURED] if stepping.solver.requires else ():
+        model = revised(drawn, replace(drawn.sde, draws=None))
+        ours = registry.find("scipy:dop853", model.sde.equations)
+        gap = stepping.trial(model, search.pool).gap_to(model, ours)
+        if gap.fails(search.error):
+            return replace(found, bias=gap, doubts=(step_notes.trough_lost(gap),))
+    return found
+
+
+def resolving_growth(models: Sequence[Model], stepping: Stepping) -> Stepping:
+    """With implicit steps so short that they damp only what decays."""
+    excess = _lasting_rate(models, stepping) * stepping.step
+    most = int(math.log2(_MOST_GROWTH_STEPS * stepping.step / stepping.span))
+    if excess <= 1 or most < 1:
+        return stepping
+    return resolving_growth(models, stepping.halved(min(_halvings_for(excess), most)))
+
+
+def _lasting_rate(models: Sequence[Model], stepping: Stepping) -> float:
+    return max(lasting_rate(stepping.trial(model, Pool())) for model in models)
+
+
+def _checked(
+    search: "_Search", asked: Stepping, start: Stepping, automatic: bool, dt_advice: DtAdvice
+) -> StepCheck:
+    """The check of a solver with fixed steps. `start` is the stepping to try first."""
+    error = search.error
+    check = functools.partial(StepCheck, error=error)
     bias = search.first_bias(start)
     if bias is None or bias.explodes:
         return check(start, doubts=_why_unmeasured(bias))
@@ -217,6 +268,20 @@ def check_step(
         dt_advice=dt_advice if asked.lands else "required",
     )
     return check(asked, bias, doubts=(doubt,))
+
+
+def _with_damping(found: StepCheck, search: "_Search") -> StepCheck:
+    """With the variance that implicit steps lose, which no pair of them shows."""
+    noisy = [model for model in search.models if model.noise_class != "none"]
+    if not (found.bias and noisy):
+        return found
+    losses = [damping(found.stepping.trial(model, search.pool)) for model in noisy]
+    size, worst = max(each.size for each in losses), max(losses, key=lambda each: each.share)
+    if size > found.bias.size:
+        found = replace(found, bias=replace(found.bias, size=size, se=0.0, low=size))
+    if worst.share > NOTICEABLE or size > search.error:
+        found = replace(found, doubts=(*found.doubts, variance_damped(worst.state, worst.share)))
+    return found
 
 
 class _Measured(NamedTuple):
@@ -277,7 +342,8 @@ def _two_digits_of(dt: float) -> float:
 def _chosen_step(search: "_Search", default: _Measured, automatic: bool) -> StepCheck:
     """The default does not meet `error`, so search for a stepping that does."""
     usual, error = default.stepping, search.error
-    found, bias = search.refined_with_any_scheme(default) if automatic else search.refined(default)
+    may_change = automatic and not usual.solver.implicit
+    found, bias = search.refined_with_any_scheme(default) if may_change else search.refined(default)
     if bias.cause:
         return StepCheck(usual, doubts=_why_unmeasured(bias), error=error)
     if bias.low > error:
@@ -318,7 +384,7 @@ class _Search:
         effort = _THOROUGH_EFFORT if self.thorough else _QUICK_EFFORT
         decided, undecided = [], []
         for place, model in enumerate(self.models):
-            trial = pilot.Trial.of(model, stepping.solver, stepping.schedule(model).grid, self.pool)
+            trial = stepping.trial(model, self.pool)
             if not trial.is_affordable:
                 return None
             # Each of several models gets only the fewest paths at first.

@@ -15,7 +15,7 @@ from epidrift.adapters.solver import Solver, conversion_doubt
 from epidrift.engine.parallel import Pool
 from epidrift.errors import EpidriftError
 from epidrift.experiments.accuracy.bias import Bias
-from epidrift.experiments.accuracy.pilot import Trial, finest_solver
+from epidrift.experiments.accuracy.pilot import finest_solver
 from epidrift.experiments.accuracy.step_notes import described
 from epidrift.experiments.accuracy.stepping import Stepping
 from epidrift.experiments.settings import DEFAULT_ERROR
@@ -96,7 +96,7 @@ def half_individual_gap(model: Model, stepping: Stepping) -> Bias | None:
 
 def _gap(model: Model, stepping: Stepping, solver: Solver, other: Model | None = None) -> Bias:
     """Between a model's paths, and those of a second solver on it or on an `other` model."""
-    trial = Trial.of(model, stepping.solver, stepping.schedule(model).grid, Pool())
+    trial = stepping.trial(model, Pool())
     return trial.gap_to(other or model, solver)
 
 

@@ -19,14 +19,14 @@ from epidrift.engine.grid import Grid
 from epidrift.errors import EpidriftError, listing
 from epidrift.experiments.distributions.quantities import FreeStates, deciding_states
 from epidrift.experiments.distributions.results.linear_noise import LinearNoise, Modes
-from epidrift.experiments.dynamics.arrays import finite, replaced
+from epidrift.experiments.dynamics.arrays import replaced
 from epidrift.experiments.dynamics.equilibria import Flow, equilibrium
+from epidrift.experiments.dynamics.linearisation import Linearisation
 from epidrift.experiments.settings import time_asked
 from epidrift.experiments.timing import timing_doubts
 from epidrift.models.expressions.layout import Array
 from epidrift.models.expressions.symbols import TIME
 from epidrift.models.model import Model, require_model
-from epidrift.models.structure.jacobians import jacobian
 from epidrift.notes import Wording, note
 from epidrift.progress import announced
 from epidrift.spelling import argument
@@ -77,56 +77,26 @@ def linear_noise(model: Model, t: Any = None) -> LinearNoise:
     if equations.states.size > most:
         _refuse(model, f"it has {equations.states.size:,} states, and the limit is {most:,}")
     if t is None:
-        return _at_equilibrium(_Linearisation(model))
-    return _along_the_ode(_Linearisation(model), time_asked(model, t))
+        return _at_equilibrium(Linearisation(model))
+    return _along_the_ode(Linearisation(model), time_asked(model, t))
 
 
 def _refuse(model: Model, reason: str, remedy: str = "Use distribution or stationary.") -> NoReturn:
     raise EpidriftError(f"linear_noise cannot take the model {model.name!r}: {reason}. {remedy}")
 
 
-class _Linearisation:
-    """A model's Itô drift, its Jacobian and its noise, at any time and state."""
+def _near_zero(linear: Linearisation, t: float, x: Array, variances: Array) -> list[int]:
+    """The states that cannot be negative, and whose spread says that they are."""
 
-    def __init__(self, model: Model) -> None:
-        self.model, equations = model, model.sde.equations
-        drift = equations.drift_in("ito")
-        self._jacobian = jacobian(equations, drift, range(len(drift)))
-        self._drift = equations.evaluator(equations.at_positive_parts(drift))
-        self._noise = equations.evaluator(
-            equations.at_positive_parts(equations.entries[len(drift) :])
-        )
+    def stops_at_zero(state: int) -> bool:
+        has_noise = linear.noise(t, x)[state].any()
+        return bool(has_noise and not linear.noise(t, replaced(x, state, 0))[state].any())
 
-    def drift(self, t: float, x: Array) -> tuple[Array, Array]:
-        """The drift, and its Jacobian."""
-        values = self.model.sde.values
-        return self._drift(t, x, values), finite(self._jacobian(t, x, values))
-
-    def noise(self, t: float, x: Array) -> Array:
-        """(states, independent sources)."""
-        equations = self.model.sde.equations
-        fields = np.zeros((1 + equations.sources.size, len(x)))
-        fields[*equations.entry_places[len(x) :].T] = self._noise(t, x, self.model.sde.values)
-        return np.asarray(
-            fields[1:].T @ equations.factor_matrix if equations.factor else fields[1:].T
-        )
-
-    def near_zero(self, t: float, x: Array, variances: Array) -> list[int]:
-        """The states that cannot be negative, and whose spread says that they are."""
-        equations = self.model.sde.equations
-        near = np.flatnonzero((variances > 0) & (x >= 0) & (x**2 < _SDS**2 * variances))
-        return [
-            state
-            for state in near.tolist()
-            if state in equations.nonnegative or self._stops_at_zero(t, x, state)
-        ]
-
-    def _stops_at_zero(self, t: float, x: Array, state: int) -> bool:
-        has_noise = self.noise(t, x)[state].any()
-        return bool(has_noise and not self.noise(t, replaced(x, state, 0))[state].any())
+    near = np.flatnonzero((variances > 0) & (x >= 0) & (x**2 < _SDS**2 * variances)).tolist()
+    return [i for i in near if i in linear.model.sde.equations.nonnegative or stops_at_zero(i)]
 
 
-def _at_equilibrium(linear: _Linearisation) -> LinearNoise:
+def _at_equilibrium(linear: Linearisation) -> LinearNoise:
     model = linear.model
     equations, start, t = model.sde.equations, model.sde.start, model.t_start
     in_time = f"Give {argument('t')}, to follow the ODE up to that time."
@@ -159,14 +129,14 @@ def _at_equilibrium(linear: _Linearisation) -> LinearNoise:
     modes = Modes(triangle[:decaying, :decaying], stable.T @ noise, sizes[:, None] * stable)
     covariance = modes.covariance()
     variances = replaced(np.zeros(len(x)), known, covariance.diagonal())
-    near = [model.states[state] for state in linear.near_zero(t, x, variances)]
+    near = [model.states[state] for state in _near_zero(linear, t, x, variances)]
     counters = [name for state, name in enumerate(model.states) if state not in known]
     notes = [counters_left_out(counters)] if counters else []
     doubts = [spread_reaches_zero(near, None)] if near else []
     return LinearNoise(model, None, known, x[known], covariance, modes, notes, doubts)
 
 
-def _along_the_ode(linear: _Linearisation, end: float) -> LinearNoise:
+def _along_the_ode(linear: Linearisation, end: float) -> LinearNoise:
     """The mean and the covariance, integrated together from a start that is sure."""
     model, size = linear.model, len(linear.model.states)
 
@@ -180,7 +150,7 @@ def _along_the_ode(linear: _Linearisation, end: float) -> LinearNoise:
     steps = _steps(model, rates, start, end) if end > model.t_start else [(end, start)]
     first_near: dict[int, float] = {}
     for t, moments in steps:
-        for state in linear.near_zero(t, moments[:size], moments[size :: size + 1]):
+        for state in _near_zero(linear, t, moments[:size], moments[size :: size + 1]):
             if model.sde.start[state] or t == end:  # What starts empty is near zero at first.
                 first_near.setdefault(state, t)
     doubts = timing_doubts(model, end) if end > model.t_start else []

@@ -83,6 +83,11 @@ def repeating_options(settings: Settings, *keys: str) -> dict[str, Any]:
     }
 
 
+def model_code(settings: Settings, model: str = "model") -> str:
+    """The first argument of the call that repeats a run."""
+    return f"{model}.in_logs({settings['logs']!r})" if settings.get("logs") else model
+
+
 def start_time(settings: Settings) -> float:
     """When the run began. Files of format 1 do not say, since all their runs began at 0."""
     return settings.get("t_start", 0.0)

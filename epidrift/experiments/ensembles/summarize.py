@@ -83,6 +83,7 @@ def summarize(
     passages = [*_passages(names, "below", below), *_passages(names, "above", above)]
     stepping = replace(setup.stepping, default_saves=_DEFAULT_SAVES)
     setup = setup.with_stepping(stepping).checked(peaks=True)
+    (model,) = setup.models
 
     plan = setup.stepping.schedule(model)
     every_step = range(plan.grid.steps + 1)

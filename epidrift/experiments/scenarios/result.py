@@ -13,6 +13,7 @@ from epidrift.experiments.diagnostics import step_error_sentence
 from epidrift.experiments.ensembles.results import headlines
 from epidrift.experiments.ensembles.results.ensemble import FEWEST_TIMES, Ensemble
 from epidrift.experiments.ensembles.run_settings import (
+    model_code,
     repeating_options,
     run_sentence,
     time_unit_suffix,
@@ -204,7 +205,8 @@ class Scenarios(Result):
         """The figures and the differences, how they were run, and each model folded away."""
         main_first = sorted(self._shown, key=lambda name: name != self._main_state)
         options, solver = repeating_options(self.settings, "save_at"), self.settings["solver"]
-        subject = f"{{{', '.join(f'{name!r}: ...' for name in self.runs)}}}"
+        each = (f"{name!r}: {model_code(run.settings, '...')}" for name, run in self.runs.items())
+        subject = f"{{{', '.join(each)}}}"
         sections = [
             headlines.figure_section(main_first, self.plot),
             self._differences_section(),

@@ -25,7 +25,7 @@ from epidrift.experiments.sweep.points import Points
 from epidrift.experiments.sweep.result import Sweep
 from epidrift.experiments.threshold import threshold
 from epidrift.experiments.threshold.reproduction.terms import NewInfections
-from epidrift.models.model import Model, require_model
+from epidrift.models.model import Model, require_model, revised
 from epidrift.notes import Wording, note
 from epidrift.progress import announced, progress
 from epidrift.spelling import argument
@@ -105,6 +105,7 @@ def sweep(
     # For whole individuals, the start must be a count at every point.
     models = [model_at(model, point) for point in points] if setup.solver.whole else trial_models
     setup = replace(setup, models=models).checked(trial_models=trial_models, peaks=True)
+    model = revised(model, replace(model.sde, logs=setup.models[0].sde.logs))
 
     # These functions may go to another process, so they must not hold the set-up and its executor.
     stepping, noise, every_path = setup.stepping, setup.noise(model), range(setup.paths)

@@ -12,6 +12,7 @@ from epidrift.experiments.diagnostics import Diagnostics, step_error_sentence
 from epidrift.experiments.ensembles.results import headlines
 from epidrift.experiments.ensembles.run_settings import (
     Settings,
+    model_code,
     repeating_options,
     run_sentence,
     units,
@@ -244,7 +245,7 @@ class Sweep(Result):
             options["infected"] = None  # As a keyword, it would refuse a point with no threshold.
         sections += [
             model_section(self._model, settings["solver"]),
-            self._reproduction("sweep", self._model, options),
+            self._reproduction("sweep", self._model, options, None, model_code(self.settings)),
         ]
         title = f"Sweep of {self._model.name}"
         return Page(title, self._headline(told), sections, headlines.tone(self.diagnostics))

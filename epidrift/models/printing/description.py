@@ -215,6 +215,8 @@ def facts(sde: SDE, t_end: float, time_unit: str, calendar: Calendar) -> dict[st
         "Correlation": _correlations(equations) if equations.factor else "",
         "Conserved totals": _conserved(sde),
     }
+    if sde.logs:
+        found["Stepped in logs"] = listing(sde.labels_in_logs, most=16) or "none"
     if equations.nonnegative:
         found["Nonnegative"] = listing(states.names_of(equations.nonnegative), most=16)
         found[_BELOW_ZERO] = _risks_at_zero(sde, t_end)

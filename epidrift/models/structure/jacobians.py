@@ -74,6 +74,18 @@ def jacobian(
     return all_rows
 
 
+@functools.lru_cache(maxsize=32)
+def drift_derivatives(equations: Equations) -> dict[tuple[int, int], Expr]:
+    """The entries of the Itô drift's Jacobian that are not zero, by row and column."""
+    drift = map(equations.interior, equations.drift_in("ito"))
+    entries = (
+        ((row, state), derivative(formula, equations.x[state]))
+        for row, formula in enumerate(drift)
+        for state in sorted(equations.states_in([formula]))
+    )
+    return {place: entry for place, entry in entries if entry != 0}
+
+
 def jacobian_product(
     equations: Equations,
     formulas: Sequence[Expr],

@@ -129,3 +129,9 @@ def test_a_step_that_cannot_be_shortened_enough_is_warned_of(monkeypatch):
     monkeypatch.setattr(paths, "_MOST_STEPS", 1)
     with warns_of(paths.step_still_matters):
         ed.first_passage(scalar(lambda x: 1 - x, lambda x: 1, 0), "X", above=0.02, **SIMULATED)
+
+
+def test_a_zero_that_is_proved_out_of_reach_needs_no_paths():
+    found = ed.first_passage(gray(0.08), "X", below=0, **SIMULATED)
+    assert (found.probability, found.error, found.cdf(5)) == (0, 0, 0)
+    assert note_of(found, passage.never_reaches_zero)

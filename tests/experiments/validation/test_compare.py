@@ -54,8 +54,8 @@ def test_the_other_catalogue_models_pass_and_one_scheme_agrees_to_rounding(name,
     # The references of these schemes run anyway, as their standards. One model gets the others too.
     solvers = ["compiled", library, *(["reference"] if name == "sir-stratonovich" else [])]
     table = ed.testing.assert_solvers_agree(ed.catalog[name], solvers=solvers).table
-    same_scheme = table[table["against"] != "the limit"]
-    assert set(same_scheme["solver"]) == {"compiled:euler", "compiled:milstein", library}
+    same_scheme, twins = table[table["against"] != "the limit"], ("euler", "milstein", "implicit")
+    assert set(same_scheme["solver"]) == {f"compiled:{each}" for each in twins} | {library}
     assert same_scheme["gap"].max() < 1e-10
 
 
@@ -122,7 +122,7 @@ def test_a_program_that_is_off_by_a_billionth_disagrees_even_at_a_boundary():
     model = ed.catalog["sir-demographic"].with_initial(S=999, I=1)
     faulty = dataclasses.replace(SOLVERS["compiled:euler"], name="faulty", prepare=prepare)
     result = ed.compare(model, solvers=["compiled", "torchsde:euler", faulty], seed=1)
-    assert list(result.table["verdict"]) == ["agrees"] * 5 + ["disagrees"]
+    assert list(result.table["verdict"]) == ["agrees"] * 6 + ["disagrees"]
 
 
 def test_amplified_rounding_is_allowed_only_on_the_paths_that_amplify_it():

@@ -27,12 +27,23 @@ def still_on_the_way(t: float, share: float, is_arriving: bool) -> Wording:
     )
 
 
+@note
+def never_reaches_zero(name: str) -> Wording:
+    return f"The formulas prove that {name} stays above zero, so no paths were needed."
+
+
 def passage_time(question: Passage, sampler: Sampler) -> Answer[PassageTime]:
     """Run until each path has arrived or never will. Then shorten the step until that settles.
 
     A level can be passed unseen between two steps, even by exact jumps.
     """
     model, quantity = question.model, question.quantity
+    is_positive = (
+        quantity.state in model.sde.positive_states and not model.sde.equations.transitions
+    )
+    if is_positive and question.level.below and question.level.value <= 0:
+        never = PassageTime(0.0, math.inf, math.nan, np.zeros_like)
+        return Answer(never, notes=[never_reaches_zero(quantity.name)])
     sampler = replace(sampler, until=(quantity, question.level))
 
     def share_on_the_way(sample: Sample) -> float:

@@ -16,7 +16,12 @@ from epidrift.experiments.dynamics.ode import ode_solution
 from epidrift.experiments.ensembles.results import headlines, storage
 from epidrift.experiments.ensembles.results.incidence import increases
 from epidrift.experiments.ensembles.results.tables import by_time_and_state, time_columns
-from epidrift.experiments.ensembles.run_settings import calendar_of, repeating_options, units
+from epidrift.experiments.ensembles.run_settings import (
+    calendar_of,
+    model_code,
+    repeating_options,
+    units,
+)
 from epidrift.experiments.ensembles.running.paths import Paths
 from epidrift.experiments.ensembles.running.resuming import resumed
 from epidrift.experiments.ensembles.statistics import series
@@ -428,7 +433,9 @@ class Ensemble(SavedPaths, Result):
             options["increments"] = ...
         later_calls = settings.get("then", "")
         model = None if later_calls else self._model  # A shell command cannot be followed by calls.
-        section = self._reproduction(verb, model, options, settings["versions"])
+        section = self._reproduction(
+            verb, model, options, settings["versions"], model_code(settings)
+        )
         return section if self._command else replace(section, code=section.code + later_calls)
 
     def _data(self) -> dict[str, Any]:

@@ -66,7 +66,8 @@ class Outcomes:
             curve = self.mean_curve(name.removeprefix(TOTAL))
             if name not in self.unresolved and headlines.is_rising(*curve):
                 sentences.append("It is rising at the end, so a later peak may be higher.")
-        subject = "the means are" if (final["sd"] > 0).any() else "the values are"
+        varies = (final["sd"] > 0) | (final["q05"] < final["q95"])  # A tiny variance underflows.
+        subject = "the means are" if varies.any() else "the values are"
         means = listing((f"{name} = {_mean(final.loc[name])}" for name in names), _MOST_FINAL_SIZES)
         sentences.append(f"{when}, {self._when(self.last_time)}, {subject} {means}.")
         if headlines.tone(self.diagnostics.figures) == "unsure":

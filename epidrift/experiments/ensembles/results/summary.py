@@ -12,7 +12,12 @@ from epidrift.experiments.diagnostics import Diagnostics
 from epidrift.experiments.ensembles.results import headlines
 from epidrift.experiments.ensembles.results.outcomes import Outcomes
 from epidrift.experiments.ensembles.results.tables import by_time_and_state
-from epidrift.experiments.ensembles.run_settings import Settings, repeating_options, units
+from epidrift.experiments.ensembles.run_settings import (
+    Settings,
+    model_code,
+    repeating_options,
+    units,
+)
 from epidrift.experiments.ensembles.running.outputs import ode_with_outputs
 from epidrift.experiments.ensembles.statistics import series
 from epidrift.experiments.ensembles.statistics.answers import Distribution, Probability
@@ -193,7 +198,7 @@ class Summary(Questions, Result):
             *notes_and_method,
             discrepancy,
             model_section(self._model, self.settings["solver"]),
-            self._reproduction("summarize", self._model, options),
+            self._reproduction("summarize", self._model, options, None, model_code(self.settings)),
         ]
         title = f"Summary of {self._model.name}"
         return Page(title, outcomes.headline(), sections, headlines.tone(self.diagnostics))

@@ -12,7 +12,7 @@ import numpy as np
 from epidrift.engine.noise import Noise
 from epidrift.engine.parallel import map_in_order
 from epidrift.engine.run import Excursions, Run
-from epidrift.errors import listing
+from epidrift.errors import listing, percent
 from epidrift.experiments.diagnostics import DiagnosticCounts, Diagnostics
 from epidrift.experiments.ensembles.run_settings import Settings, tolerated_error
 from epidrift.experiments.ensembles.running.clocks import CLOCK_ROWS, FIRINGS, Clocks, event_keys
@@ -22,6 +22,7 @@ from epidrift.experiments.ensembles.running.setup import Setup
 from epidrift.experiments.ensembles.running.substeps import misread_outputs
 from epidrift.experiments.settings import require_memory
 from epidrift.models.expressions.layout import Array
+from epidrift.models.formulas.logarithms import SMALLEST
 from epidrift.models.model import Model
 from epidrift.notes import Note, Wording, note
 from epidrift.progress import progress
@@ -133,7 +134,12 @@ def solve_paths(
         lowest[nonnegative, share] = np.fmin(lowest[nonnegative, share], excursions.lowest)
         tally.add(excursions._replace(lowest=lowest[nonnegative, share]))
 
-    diagnostics = review([model], setup.check, tally, plan.notes, doubts, note_low_counts)
+    notes = list(plan.notes)
+    if model.sde.logs:
+        doubts = [*doubts, *_too_small(model, values)]
+    elif not model.sde.is_random:  # In an ODE, that is as a rule just the end of an outbreak.
+        notes += _too_small(model, values)
+    diagnostics = review([model], setup.check, tally, notes, doubts, note_low_counts)
     clocks = last_rows[run.rows.clocks].reshape(-1, CLOCK_ROWS, setup.paths)
     if equations.events:
         means, pulses = _firing_counts(model, clocks[:, FIRINGS])
@@ -150,6 +156,13 @@ def solve_paths(
     )
     paths = Paths.of(model, plan.times, values, diagnostics, setup.settings(model, plan, **options))
     return replace(paths, draws=setup.draws, ending=ending)
+
+
+def _too_small(model: Model, values: Array) -> list[Note]:
+    """A note on any of (times, states, paths) whose logarithm fell beyond the range of floats."""
+    is_floored = (values == SMALLEST).any(axis=0)
+    states = model.sde.equations.states.names_of(np.flatnonzero(is_floored.any(axis=1)))
+    return [below_floats(states, float(is_floored.any(axis=0).mean()))] if states else []
 
 
 def _fill(
@@ -202,6 +215,14 @@ def _firing_counts(model: Model, firings: Array) -> tuple[dict[str, float], dict
             if rule.kind == "at" and moving & equations.states_in([formula]):
                 pulses[label] += int(counts.max())
     return dict(means), dict(pulses)
+
+
+@note
+def below_floats(states: Sequence[str], share: float) -> Wording:
+    return (
+        f"On {percent(share)} of paths {listing(states)} fell below {SMALLEST:.1e}, the least that "
+        "a float holds, and is reported as that. Its logarithm there is too high."
+    )
 
 
 @note

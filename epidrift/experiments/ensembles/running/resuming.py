@@ -65,7 +65,7 @@ def resumed(
     _require_resumable(before, model)
     ending = before.ending or _ending_from_values(before)
     t_end = end_of(now, t_end, model.calendar)
-    later = _starting_from(model, before, ending)
+    later = _starting_from(model.in_logs(settings.get("logs", ())), before, ending)
     save_at = saves_asked(model, save_at, settings.get("by_dates", False), start_time(settings))
     stepping = Stepping(
         registry.require(solver, later.sde.equations, force),
@@ -216,6 +216,9 @@ def _joined_diagnostics(before: Paths, after: Paths) -> Diagnostics:
     figures = {
         **new,
         "warned": new["warned"] or old.get("warned", False),
+        "never_zero": [
+            each for each in old.get("never_zero", ()) if each in new.get("never_zero", ())
+        ],
         "pulses": old.get("pulses", {}) | new.get("pulses", {}),
         "misread": {
             question: sorted({*old_misread.get(question, ()), *new_misread.get(question, ())})

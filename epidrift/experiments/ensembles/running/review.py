@@ -8,6 +8,7 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 import sympy
 
+from epidrift.adapters.solver import Solver
 from epidrift.errors import listing
 from epidrift.experiments.accuracy.bias import Bias
 from epidrift.experiments.accuracy.step_notes import described
@@ -58,6 +59,8 @@ def review(
 
     of_timing = dict.fromkeys(each for model in models for each in timing_notes(model, t_end))
     further = [*check.notes, *of_timing]
+    if models[0].sde.logs and not solver.whole:
+        further.append(stepped_in_logs(models[0].sde.labels_in_logs))
     if models[0].sde.per_path:
         further.append(shown_at_median_draws())
     doubts = [*doubts, *_doubts(models, check, tally)]
@@ -74,6 +77,8 @@ def review(
     diagnostics = tally.summary(notes)
     if blocked := tally.blocked():
         diagnostics = diagnostics.adding(blocked_by_state=blocked)
+    if positive := _never_zero(models, solver, tally):
+        diagnostics = diagnostics.adding(never_zero=positive)
     bias = None if tally.stuck() else check.bias  # The trial run may have stuck in the same way.
     return diagnostics.adding(
         *further,
@@ -82,6 +87,14 @@ def review(
         step_error_se=bias.se if bias else None,
         warned=tally.warn_of(doubts),
     )
+
+
+def _never_zero(models: Sequence[Model], solver: Solver, tally: DiagnosticCounts) -> list[str]:
+    """The states that cannot reach zero. For a large model, only if some state did."""
+    if solver.whole or (models[0].sde.equations.is_large and not tally.crossed_states()):
+        return []
+    positive = set.intersection(*(set(model.sde.positive_states) for model in models))
+    return [models[0].states[state] for state in sorted(positive)]
 
 
 def _doubts(models: Sequence[Model], check: StepCheck, tally: DiagnosticCounts) -> Iterator[Note]:
@@ -96,6 +109,8 @@ def _doubts(models: Sequence[Model], check: StepCheck, tally: DiagnosticCounts) 
         yield doubt
     if crossed:
         yield from _below_zero_doubts(models, check, tally)
+    if wrongly := [state for state in _never_zero(models, solver, tally) if state in crossed]:
+        yield crossed_an_unreachable_zero(wrongly)
     if crossed and not solver.is_sound_at_zero(models[0].calculus):
         rooted = [models[0].states[i] for i in states_under_roots(models[0].sde.equations)]
         if reached := [state for state in crossed if state in rooted]:
@@ -187,6 +202,22 @@ def _use_individuals(noisy_rates: bool) -> str:
     """The advice to count individuals. Exact jumps take no noise on their rates."""
     advice = f"Use {argument('solver', 'jumps:multinomial')}"
     return advice if noisy_rates else f"{advice} or 'jumps:exact'"
+
+
+@note
+def stepped_in_logs(states: Sequence[str]) -> Wording:
+    if not states:
+        return "No state is stepped in logs: none starts above zero and is proved to stay there."
+    return f"The steps are in the logarithm of {listing(states)}."
+
+
+@note
+def crossed_an_unreachable_zero(states: Sequence[str]) -> Wording:
+    return (
+        f"Steps took {listing(states)} below zero, which the model cannot reach. Such a path may "
+        "stay there, where the true one comes back.",
+        f"Use {either('model.in_logs()', '--logs')}.",
+    )
 
 
 @note

@@ -2,7 +2,7 @@
 
 setup = set_up([model], ...)  # checks the arguments, and costs little
 ...                           # the verb refuses what would not fit in memory
-setup = setup.checked()       # runs trial paths, and may change the step and the solver
+setup = setup.checked()       # runs trial paths, and may change the step, the solver and the logs
 """
 
 from collections.abc import Mapping, Sequence
@@ -13,6 +13,7 @@ from epidrift.adapters import registry
 from epidrift.adapters.solver import Solver
 from epidrift.engine.noise import Noise
 from epidrift.engine.run import noise_for
+from epidrift.experiments.accuracy.remedies import check_with_remedies
 from epidrift.experiments.accuracy.step_notes import DtAdvice
 from epidrift.experiments.accuracy.stepping import StepCheck, Stepping, check_step, default_saves
 from epidrift.experiments.accuracy.switches import conversion_doubts
@@ -82,19 +83,27 @@ class Setup:
         are as for `check_step`.
         """
         admit(self.models, self.solver, self.stepping.t_end, self.paths, self.force)
-        tried = trial_models or self.models
-        check = check_step(
-            tried,
-            self.stepping,
-            self.check.error,
-            automatic=self.automatic,
-            peaks=peaks,
-            dt_advice=dt_advice,
-            workers=self.workers,
-            executor=self.executor,
-        )
+        tried, error = trial_models or self.models, self.check.error
+
+        def check_of(models: Sequence[Model], stepping: Stepping) -> StepCheck:
+            return check_step(
+                models,
+                stepping,
+                error,
+                automatic=self.automatic,
+                peaks=peaks,
+                dt_advice=dt_advice,
+                workers=self.workers,
+                executor=self.executor,
+            )
+
+        if self.automatic and error:
+            check, logs = check_with_remedies(tried, self.stepping, error, check_of)
+        else:
+            check, logs = check_of(tried, self.stepping), ()
         doubts = conversion_doubts(tried, check.stepping.solver, self.stepping.t_end, self.force)
-        return replace(self, check=replace(check, doubts=(*doubts, *check.doubts)))
+        models = [model.in_logs(logs) for model in self.models] if logs else self.models
+        return replace(self, models=models, check=replace(check, doubts=(*doubts, *check.doubts)))
 
     def noise(self, model: Model) -> Noise:
         """A model's Brownian motion from the seed, with Lévy areas if the solver needs them."""
@@ -110,6 +119,8 @@ class Setup:
             "paths": self.paths,
             "seed": self.seed,
         }
+        if model.sde.logs and not self.solver.whole:
+            shared |= {"logs": model.sde.equations.states.names_of(model.sde.logs)}
         if self.draws:
             shared |= {"draws": list(self.draws), "replaced_by_draws": self.replaced_by_draws}
         return settings_of(model, **shared, **options)

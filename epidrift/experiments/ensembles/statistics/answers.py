@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -92,6 +92,14 @@ class Distribution:
             values=values,
             step_error=diagnostics.get("step_error"),
         )
+
+    def _without_values(self) -> "Distribution":
+        """The same paths, with every one of them censored."""
+        blank: dict[str, Any] = dict.fromkeys(
+            ("mean", "mean_se", "sd", "q05", "median", "q95"), math.nan
+        )
+        values = None if self.values is None else np.full_like(self.values, np.nan)
+        return replace(self, **blank, paths=0, censored=self.paths + self.censored, values=values)
 
     @property
     def probability(self) -> Probability:

@@ -1,15 +1,17 @@
 """The questions that every ensemble answers, whether its paths were kept or not."""
 
 import abc
+from collections.abc import Mapping
+from typing import Any
 
 from epidrift.errors import warn
 from epidrift.experiments.ensembles.run_settings import Settings, start_time
 from epidrift.experiments.ensembles.statistics.answers import Distribution, Probability
 from epidrift.experiments.ensembles.statistics.path_answers import Barrier
-from epidrift.experiments.ensembles.statistics.series import Selection
+from epidrift.experiments.ensembles.statistics.series import Selection, arrays_in
 from epidrift.experiments.settings import moves_individuals
 from epidrift.notes import Wording, note
-from epidrift.spelling import argument
+from epidrift.spelling import argument, either
 
 _TOLERATED_TIME_ERROR = 0.05  # of the time since the start, as a rule of thumb
 
@@ -18,6 +20,7 @@ class Questions(abc.ABC):
     """The methods that an `Ensemble` and a `Summary` share."""
 
     settings: Settings
+    diagnostics: Mapping[str, Any]
 
     @abc.abstractmethod
     def _answer(self, state: Selection, question: str | Barrier) -> Distribution:
@@ -41,7 +44,17 @@ class Questions(abc.ABC):
     def _passage(self, state: Selection, level: Barrier) -> Distribution:
         if level == Barrier(1, below=True) and moves_individuals(self.settings["solver"]):
             warn(one_left_counts_as_reached())
-        return self._answer(state, level)
+        found = self._answer(state, level)
+        if found.paths and level.below and level.value <= 0 and self._is_never_zero(state):
+            warn(zeros_not_counted(found.question, found.paths))
+            return found._without_values()
+        return found
+
+    def _is_never_zero(self, state: Selection) -> bool:
+        """Whether a state, or some term of a sum, is proved to stay above zero."""
+        names = {state} if isinstance(state, str) else set(state)
+        positive = self.diagnostics.get("never_zero", ())
+        return not names.isdisjoint([*positive, *arrays_in(positive)])
 
     def _extinction(self, state: Selection, below: float) -> Probability:
         passage = self._passage(state, Barrier.of(below=below))
@@ -110,6 +123,15 @@ def times_too_far_apart(
         f"{question}: the paths are seen only every {spacing:.3g}, so the mean of {mean:.4g} may "
         f"be off by {error:.2g}.",
         f"Use a smaller {argument(keyword)}.",
+    )
+
+
+@note
+def zeros_not_counted(question: str, paths: int) -> Wording:
+    return (
+        f"{question}: the model cannot reach zero. Only steps took {paths:,} paths there, and they "
+        "are not counted.",
+        f"For fade-out, use {either('model.in_logs()', '--logs')} and a level above zero.",
     )
 
 

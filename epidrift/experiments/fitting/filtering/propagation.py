@@ -92,6 +92,8 @@ class Propagator:
 
         It gives the bits of a `Run`, whose bookkeeping takes longer than a small filter's steps.
         """
+        if self._without_events.logs:  # Which states are in logs depends on the particles.
+            return None
         no_particles = np.empty((len(self._per_path), 0))
         run = self._run(self._without_events, Grid.even(1, 1), 0, 0, None, no_particles)
         return getattr(self._solver.integrator(replace(run.problem, watched=False)), "carry", None)
