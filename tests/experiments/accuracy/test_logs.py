@@ -138,6 +138,9 @@ def test_a_zero_that_cannot_be_reached_is_never_counted(tmp_path):
         with warns_of(questions.zeros_not_counted):
             assert run.extinction_probability("I").count == 0
     assert plain.extinction_probability("I", below=1e-6).count > 0
+    assert (
+        plain.increase("I", over=50).extinction_probability("I").count > 0
+    )  # An increase has any sign.
 
 
 def seir(size=1.0, imports=lambda t: 0, **keywords):

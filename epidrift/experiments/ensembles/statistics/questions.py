@@ -53,7 +53,7 @@ class Questions(abc.ABC):
     def _is_never_zero(self, state: Selection) -> bool:
         """Whether a state, or some term of a sum, is proved to stay above zero."""
         names = {state} if isinstance(state, str) else set(state)
-        positive = self.diagnostics.get("never_zero", ())
+        positive = () if "increase" in self.settings else self.diagnostics.get("never_zero", ())
         return not names.isdisjoint([*positive, *arrays_in(positive)])
 
     def _extinction(self, state: Selection, below: float) -> Probability:
