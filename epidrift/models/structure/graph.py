@@ -36,7 +36,8 @@ class Graph:
     @classmethod
     def of_edges(cls, size: int, edges: Iterable[tuple[int, int]]) -> "Graph":
         """The graph in which j feeds i for each pair (j, i)."""
-        pairs = np.array(list(edges), dtype=np.int32).reshape(-1, 2)
+        # SciPy 1.13 keeps an edge that is repeated, and then searches for components for ever.
+        pairs = np.array(list(dict.fromkeys(edges)), dtype=np.int32).reshape(-1, 2)
         nodes = max(size, pairs.max(initial=-1) + 1)
         return cls(size, csr_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(nodes, nodes)))
 
