@@ -133,6 +133,7 @@ def integrate(
 
 
 def _smallest(start: Array) -> float:
+    """The least size of a state that is not zero, or 1 if that is less."""
     return float(np.abs(start[start != 0]).min(initial=1.0))
 
 

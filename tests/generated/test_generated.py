@@ -76,6 +76,14 @@ def test_a_check_fails_for_another_model(check):
         getattr(trial, check)()
 
 
+@pytest.mark.parametrize("check", ["logarithms", "implicit_steps"])
+def test_a_check_of_steps_fails_for_another_model(check):
+    trial = checks.Trial(first_with("drift", "season_none"))
+    trial.model = checks.model_of(other_rates(trial.case).declaration)
+    with pytest.raises(AssertionError):
+        getattr(trial, check)()
+
+
 def test_the_checks_of_laws_thresholds_and_summaries_can_fail():
     trial = checks.Trial(first_with("individuals", "season_none"))
     trial.respelled = other_rates(respellings.in_weeks(generate(trial.number, expanded=True)))

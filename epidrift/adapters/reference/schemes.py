@@ -37,13 +37,19 @@ class Coefficients:
         j, k = np.array(list(self._problem.equations.milstein_terms), dtype=int).reshape(-1, 2).T
         return self._derivatives(t, x, integrals[j, k])
 
-    def jacobian(self, t: float, x: Array) -> Array:
+    @functools.cached_property
+    def jacobian(self) -> Callable[[float, Array], Array]:
         """Df, of the Itô drift, as (paths, states, states)."""
         entries = drift_derivatives(self._problem.equations)
+        evaluate = formulas_of(self._problem, list(entries.values()))
         rows, columns = np.array(list(entries), dtype=int).reshape(-1, 2).T
-        matrices = np.zeros((x.shape[1], len(x), len(x)))
-        matrices[:, rows, columns] = formulas_of(self._problem, list(entries.values()))(t, x).T
-        return matrices
+
+        def function(t: float, x: Array) -> Array:
+            matrices = np.zeros((x.shape[1], len(x), len(x)))
+            matrices[:, rows, columns] = evaluate(t, x).T
+            return matrices
+
+        return function
 
     @functools.cached_property
     def correction(self) -> Callable[[float, Array], Array]:

@@ -22,7 +22,7 @@ from epidrift.notes import Wording, note
 from epidrift.spelling import argument
 
 _TIMES, _PATHS = 12, 4  # at which the lost variance is found
-_OVERFLOWING = 1e50
+_OVERFLOWING = 1e50  # Products of larger states may have no value.
 _MOST_ENTRIES = 200_000  # in all the Jacobians whose eigenvalues are found
 NOTICEABLE = 0.1
 """A standard deviation that is too small by this share of its own largest value is warned of."""
@@ -90,7 +90,7 @@ def _lost_variance(linear: Linearisation, t: float, x: Array, h: float) -> Array
 
     Without stiffness the two agree up to order h³.
     """
-    (_, slopes), noise, identity = linear.drift(t, x), finite(linear.noise(t, x)), np.eye(len(x))
+    slopes, noise, identity = linear.jacobian(t, x), finite(linear.noise(t, x)), np.eye(len(x))
     gained = linalg.solve_continuous_lyapunov(slopes - identity / (2 * h), -noise @ noise.T)
     stepped = h * (linalg.lstsq(identity - h * slopes, noise)[0] ** 2).sum(axis=1)
     return np.asarray((gained.diagonal() - stepped).clip(0))

@@ -113,10 +113,11 @@ def _with_any_logs(models: Sequence[Model], asked: Stepping, error: float, check
 def _crossed_though_stable(model: Model, stepping: Stepping) -> list[str]:
     """A crossing that only instability makes is mended by the shorter step that it needs anyway."""
     trial = _trial(model, stepping)
-    if _wrongly_crossed(trial) and not stepping.solver.implicit:
-        rate = _rate_if_unstable(trial)
-        while rate * stepping.step > _STABLE and _is_worth_trying(stepping):
-            stepping = stepping.halved(1)
+    if not (names := _wrongly_crossed(trial)) or stepping.solver.implicit:
+        return names
+    rate = _rate_if_unstable(trial)
+    while rate * stepping.step > _STABLE and _is_worth_trying(stepping):
+        stepping = stepping.halved(1)
     return _wrongly_crossed(_trial(model, stepping)) if _is_worth_trying(stepping) else []
 
 

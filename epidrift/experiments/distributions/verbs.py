@@ -89,8 +89,8 @@ def distribution(
             model, states=states, method=method, mesh=mesh, paths=paths, seed=seed, solver=solver
         )
     when = time_asked(model, t)
-    means = _Means.of(model, method, mesh, paths, seed, solver)
-    return _distribution(functools.partial(AtTime, model, t=when), states, means, {"t": when})
+    keywords = _Keywords.of(model, method, mesh, paths, seed, solver)
+    return _distribution(functools.partial(AtTime, model, t=when), states, keywords, {"t": when})
 
 
 @announced("stationary")
@@ -119,7 +119,7 @@ def stationary(
         >>> print(f"{ed.stationary(ed.catalog['ou']).sd['X']:.4f}")  # σ / √(2θ)
         0.3536
     """
-    means = _Means.of(model, method, mesh, paths, seed, solver)
+    keywords = _Keywords.of(model, method, mesh, paths, seed, solver)
     alive = None if surviving is None else Quantity(model, surviving)
     if alive and EXTINCTION.reached(np.array(alive.at_start)):
         raise EpidriftError(
@@ -131,7 +131,7 @@ def stationary(
         both = deciding_states(model, [*followed, *(alive.states if alive else ())])
         return LongRun(model, both, alive)
 
-    return _distribution(question, states, means, {"surviving": surviving})
+    return _distribution(question, states, keywords, {"surviving": surviving})
 
 
 @announced("first_passage")
@@ -165,35 +165,35 @@ def first_passage(
         >>> print(f"{ed.first_passage(sis, 'I', below=0).mean:.4g}")
         1.021e+31
     """
-    means = _Means.of(model, method, mesh, paths, seed, solver)
+    keywords = _Keywords.of(model, method, mesh, paths, seed, solver)
     quantity = Quantity(model, state)
     question = Passage(
         model, deciding_states(model, quantity.states), quantity, Barrier.of(below, above)
     )
-    used, answer = means.answer(question)
-    options = {"state": state, "above": above, "below": below} | means.options(used)
+    used, answer = keywords.answer(question)
+    options = {"state": state, "above": above, "below": below} | keywords.options(used)
     return FirstPassage(question, used, answer, options)
 
 
 def _distribution(
     ask: Callable[[list[int]], AtTime | LongRun],
     states: Selection | None,
-    means: "_Means",
+    keywords: "_Keywords",
     options: dict[str, Any],
 ) -> StateDistribution:
     """The result of a question about some states, which can be asked again about others."""
-    model = means.model
+    model = keywords.model
     question = ask(
         deciding_states(model, None if states is None else Quantity(model, states).states)
     )
-    used, answer = means.answer(question)
-    again = functools.partial(_distribution, ask, means=means, options=options)
-    shown = options | {"states": states} | means.options(used)
+    used, answer = keywords.answer(question)
+    again = functools.partial(_distribution, ask, keywords=keywords, options=options)
+    shown = options | {"states": states} | keywords.options(used)
     return StateDistribution(question, used, answer, shown, again)
 
 
 @dataclass(frozen=True)
-class _Means:
+class _Keywords:
     """The checked keywords that say how to answer. `method` is None if that is left to us."""
 
     model: Model
@@ -204,7 +204,7 @@ class _Means:
     @classmethod
     def of(
         cls, model: Model, method: Any, mesh: Any, paths: Any, seed: Any, solver: Any
-    ) -> "_Means":
+    ) -> "_Keywords":
         require_model(model)
         if method is not None and method not in list(METHODS):
             raise unknown("method", method, METHODS)

@@ -11,7 +11,7 @@ from scipy import linalg
 
 import epidrift as ed
 from epidrift.experiments.distributions import verbs
-from epidrift.experiments.distributions.results import base
+from epidrift.experiments.distributions.results import base, states
 from epidrift.experiments.distributions.simulation import long_run, passage, paths
 
 SIMULATED = {"method": "simulation", "seed": 1, "paths": 2000}
@@ -135,3 +135,23 @@ def test_a_zero_that_is_proved_out_of_reach_needs_no_paths():
     found = ed.first_passage(gray(0.08), "X", below=0, **SIMULATED)
     assert (found.probability, found.error, found.cdf(5)) == (0, 0, 0)
     assert note_of(found, passage.never_reaches_zero)
+
+
+def test_a_model_that_cannot_be_run_from_a_far_start_is_inconclusive():
+    cull = ed.Event(lambda t, x, p: {"X": x.X - 4}, at=0.01)
+    model = scalar(lambda x: 10 - x, lambda x: 0.1 * x, 10, events=[cull], nonnegative=True)
+    with warns_of(long_run.far_start_fails):
+        assert ed.stationary(model, **SIMULATED).verdict == "inconclusive"
+
+
+def test_a_state_that_needs_another_method_is_said_to():
+    model = ed.Model(
+        lambda t, x, p: {"X": -x.X, "area": x.X},
+        lambda t, x, p: {"W": {"X": 1}},
+        initial={"X": 1, "area": 0},
+    )
+    found = ed.distribution(model, 1, seed=1)
+    with warns_of(states.solved_apart, name="area", method="simulation") as values:
+        mean = found.mean["area"]
+    assert found.method == "fokker-planck"
+    assert mean == approx(1 - 1 / math.e, abs=values["error"])

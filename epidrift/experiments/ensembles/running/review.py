@@ -109,8 +109,8 @@ def _doubts(models: Sequence[Model], check: StepCheck, tally: DiagnosticCounts) 
         yield doubt
     if crossed:
         yield from _below_zero_doubts(models, check, tally)
-    if wrongly := [state for state in _never_zero(models, solver, tally) if state in crossed]:
-        yield crossed_an_unreachable_zero(wrongly)
+        if wrongly := [state for state in _never_zero(models, solver, tally) if state in crossed]:
+            yield crossed_an_unreachable_zero(wrongly)
     if crossed and not solver.is_sound_at_zero(models[0].calculus):
         rooted = [models[0].states[i] for i in states_under_roots(models[0].sde.equations)]
         if reached := [state for state in crossed if state in rooted]:
