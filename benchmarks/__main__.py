@@ -23,6 +23,7 @@ from benchmarks.large import large
 from epidrift.engine.parallel import map_in_order, thread_count
 from epidrift.engine.philox import normals
 from epidrift.experiments.accuracy import pilot
+from epidrift.experiments.ensembles.running import setup
 from epidrift.reports.terminal import table_text
 
 _ENDS: dict[str, Any] = {
@@ -133,6 +134,7 @@ def check() -> None:
 
         def afresh(name: str = name) -> Any:
             pilot._measured.cache_clear()
+            setup._remembered.clear()
             return ed.simulate(ed.catalog[name], paths=1, seed=1)
 
         with warnings.catch_warnings(action="ignore"):
@@ -140,7 +142,7 @@ def check() -> None:
             same = functools.partial(ed.simulate, ed.catalog[name], paths=1, seed=1)
             again = timed(same, 5)[0]
             plain = timed(functools.partial(same, dt=run.dt, solver=run.solver, error=None), 5)[0]
-        print(f"{name}: {seconds - plain:.3f} s, and {again - plain:.3f} s when it is repeated")
+        print(f"{name}: {seconds - plain:.3f} s, and a repeat {again / plain:.2f} times as long")
 
 
 def scaling() -> None:

@@ -141,6 +141,7 @@ def declared(epidemic: Epidemic) -> ed.Model:
 
     transitions = [(flow.origin, flow.target, rate(place)) for place, flow in enumerate(e.flows)]
     shared: dict[str, Any] = {"parameters": parameters, "t_end": e.t_end, "nonnegative": names}
+    shared["outputs"] = {"prevalence": lambda t, x, p: x.I / p.N}
     if e.noise == "demographic":
         return ed.Model.from_transitions(transitions, initial=e.initial, **shared)
 
@@ -191,8 +192,11 @@ class FineSolver:
         compartments = np.maximum(self.x[:-2], 0)
         return np.vstack([compartments, self.x[-2:-1]][: 1 + (self._e.noise == "additive")])
 
-    def advance(self, t: Any, dW: Any) -> None:
-        """Through some times, on independent increments of (steps, sources, paths)."""
+    def advance(self, t: Any, dW: Any) -> Any:
+        """Through some times, on independent increments of (steps, sources, paths).
+
+        It returns I after each step, as (steps, paths).
+        """
         e = self._e
         stages = t[:-1, None] + np.diff(t)[:, None] * np.array([0, 0.5, 0.5, 1])
         factors = np.ones((4, *stages.shape))
@@ -205,7 +209,9 @@ class FineSolver:
         numbers = float(e.population), e.visitors, e.reversion, e.sigma
         dW = np.ascontiguousarray(self.mixing @ dW if e.noise == "correlated" else dW)
         layout = self._flows, self._infected, NOISES.index(e.noise)
-        _steps(self.x, np.diff(t), np.ascontiguousarray(rates), dW, layout, numbers)
+        infected = np.empty((len(dW), self.x.shape[1]))
+        _steps(self.x, np.diff(t), np.ascontiguousarray(rates), dW, layout, numbers, infected)
+        return np.maximum(infected, 0)
 
 
 def _covered(t: Any, span: tuple[float, float] | None, period: float) -> Any:
@@ -218,9 +224,9 @@ def _covered(t: Any, span: tuple[float, float] | None, period: float) -> Any:
 
 
 @numba.njit(nogil=True, error_model="numpy")
-def _steps(x: Any, dts: Any, rates: Any, dW: Any, layout: Any, numbers: Any) -> None:
+def _steps(x: Any, dts: Any, rates: Any, dW: Any, layout: Any, numbers: Any, out: Any) -> None:
     """The last two rows of x are Y, and a place for births and deaths."""
-    (flows, _, noise), (_, _, reversion, sigma) = layout, numbers
+    (flows, infected, noise), (_, _, reversion, sigma) = layout, numbers
     rows, paths = x.shape
     trial, total, slope, kick = x.copy(), x.copy(), x.copy(), x.copy()
     sizes, ones = np.empty((len(flows), paths)), np.ones(paths)
@@ -254,6 +260,7 @@ def _steps(x: Any, dts: Any, rates: Any, dW: Any, layout: Any, numbers: Any) -> 
         for row in range(rows):
             for path in range(paths):
                 x[row, path] = total[row, path]
+        out[step] = x[infected]
 
 
 @numba.njit(error_model="numpy")

@@ -73,7 +73,7 @@ def percent(share: float, se: float = 0.0) -> str:
     def written(value: float) -> str:
         return f"{Decimal(f'{100 * value:.2g}'):,f}%"
 
-    if share < _LEAST_SHARE or share > _MOST_SHARE:
+    if (share < _LEAST_SHARE and not se > _LEAST_SHARE) or share > _MOST_SHARE:
         return "under 0.0001%" if share < 1 else "over 1,000,000%"
     return f"{written(share)} ± {written(se)}" if se > share / 50 else written(share)
 

@@ -204,7 +204,7 @@ BUILT_IN = (
 # The solvers that move whole individuals by a model's transitions, with no Brownian motion.
 INDIVIDUALS = (
     _jumps("jumps:exact", Deferred("epidrift.engine.jumps.exact", "ExactIntegrator"), {},
-           summary="Every jump, at its exact time", adaptive=True, unfit=_noisy_rates),
+           summary="Every jump, at its exact time", adaptive=True, cost=2, unfit=_noisy_rates),
     _jumps("jumps:multinomial",
            Deferred("epidrift.engine.jumps.multinomial", "MultinomialIntegrator"), {},
            summary="Euler-multinomial steps", cost=1, unfit=_no_single_origin),

@@ -30,7 +30,7 @@ from epidrift.models.formulas.rules import SAME_TIME
 from epidrift.models.structure.jacobians import drift_derivatives
 from epidrift.models.structure.positivity import positive_states
 from epidrift.models.structure.timing import timing
-from epidrift.notes import Wording, note
+from epidrift.notes import Note, Wording, note
 
 Method = Literal["DOP853", "RK45", "LSODA", "Radau"]
 Rates = Callable[[float, Array], Array]
@@ -190,7 +190,6 @@ def _past_failure(
     return StepEnd(min(t + dt, t_end), after, lambda: constant)
 
 
-@np.errstate(all="ignore")
 def solution(
     equations: Equations,
     start: Array,
@@ -210,11 +209,32 @@ def solution(
     Euler steps and a warning. From where the solution blows up or has no value it is NaN, with a
     warning too. `run_length` is that of the whole run, if this is a piece of it.
     """
+    span = t_start, t_end, run_length or t_end - t_start
+    found, doubts = _solution(equations, tuple(start), values.tobytes(), span, tolerance)
+    if warn and doubts:
+        errors.warn(*doubts)
+    return found
+
+
+@functools.lru_cache(maxsize=8)  # Each question follows a run again, and each check twice more.
+@np.errstate(all="ignore")
+def _solution(
+    equations: Equations,
+    first: tuple[float, ...],
+    packed_values: bytes,
+    span: tuple[float, float, float],
+    tolerance: float,
+) -> tuple[Solution, list[Note]]:
+    start, values, (t_start, t_end, run_length) = (
+        np.array(first),
+        np.frombuffer(packed_values),
+        span,
+    )
     rates = _drift(equations, values)
     forcing = timing(equations, values, t_end, t_start=t_start)
     is_forced = TIME in symbols_in(equations.drift)
     fewest_steps = _FEWEST_STEPS_IF_FORCED if is_forced else _FEWEST_STEPS
-    max_step = (run_length or t_end - t_start) / fewest_steps
+    max_step = run_length / fewest_steps
     # A method that starts or ends on the top of a narrow pulse cannot pass over it.
     # Nor does it then hunt for the corners of a table.
     is_sharp = forcing.resolution < max_step or equations.lookups
@@ -232,10 +252,9 @@ def solution(
     for method, its_tolerance in attempts:
         troughs = _Troughs(values, method, its_tolerance, max_step, scale)
         with contextlib.suppress(OverBudgetError):
-            return _interpolated(troughs.steps(equations, start, grid), start, grid, warn)
-    if warn:
-        errors.warn(ode_solved_by_euler_steps(_EULER_STEPS))
-    return _by_euler_steps(rates, start, Grid.even(t_end, _EULER_STEPS, t_start).through(knots))
+            return _interpolated(troughs.steps(equations, start, grid), start, grid)
+    grid = Grid.even(t_end, _EULER_STEPS, t_start).through(knots)
+    return _by_euler_steps(rates, start, grid), [ode_solved_by_euler_steps(_EULER_STEPS)]
 
 
 def _starts_stiff(equations: Equations, x: Array, values: Array, t: float, max_step: float) -> bool:
@@ -299,15 +318,15 @@ class _Troughs(NamedTuple):
             yield StepEnd(step.t, usual, functools.partial(interpolant, step))
 
 
-def _interpolated(steps: Iterable[StepEnd], start: Array, grid: Grid, warn: bool) -> Solution:
-    """The solution that some steps make up. If they end early, it is NaN from there on."""
+def _interpolated(
+    steps: Iterable[StepEnd], start: Array, grid: Grid
+) -> tuple[Solution, list[Note]]:
+    """The solution that some steps make up. If they end early, it is NaN then, with a doubt."""
     times, interpolants = [grid.t_start], []
     for step in steps:
         times.append(step.t)
         interpolants.append(step.dense_output())
     exists_until = times[-1] if times[-1] < grid.t_end else math.inf
-    if warn and exists_until < math.inf:
-        errors.warn(ode_blows_up(exists_until))
 
     def states_at(t: Array) -> Array:
         states = np.where((t <= grid.t_start)[:, None], start, np.nan)
@@ -316,7 +335,7 @@ def _interpolated(steps: Iterable[StepEnd], start: Array, grid: Grid, warn: bool
             states[exists] = scipy.integrate.OdeSolution(times, interpolants)(t[exists]).T
         return states
 
-    return states_at
+    return states_at, [ode_blows_up(exists_until)] if exists_until < math.inf else []
 
 
 def _by_euler_steps(rates: Rates, start: Array, grid: Grid) -> Solution:
@@ -371,15 +390,11 @@ def prepare(problem: Problem) -> Integrator:
         return path_by_path(prepare, problem)
     grid = problem.grid
 
-    @functools.lru_cache(maxsize=1)
+    @functools.lru_cache(maxsize=1)  # So a doubt is warned of once, and not by every batch.
     def solved(t_start: float, t_end: float, start: tuple[float, ...]) -> Solution:
+        span = {"t_start": t_start, "run_length": grid.t_end - grid.t_start}
         return solution(
-            problem.equations,
-            np.array(start),
-            problem.values,
-            t_end,
-            t_start=t_start,
-            run_length=grid.t_end - grid.t_start,
+            problem.equations, np.array(start), problem.values, t_end, warn=True, **span
         )
 
     def read(x: Array, windows: Iterable[Window]) -> Iterator[WindowResult]:

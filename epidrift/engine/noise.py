@@ -127,8 +127,59 @@ class Noise:
             low, high = np.sort([channels[j], channels[k]], axis=0)
             A = normals(self.seed, LEVY, high * (high - 1) // 2 + low, steps, paths)
             A /= math.sqrt(12) * np.where(channels[j] < channels[k], 1, -1)[:, None]
-            A += H[:, j] * W[:, k] - W[:, j] * H[:, k]
+            A += _mean_area(W, H, self.pairs)
         return Increments(W, H, A)
+
+
+@dataclass(frozen=True, eq=False)
+class SplitNoise:
+    """The same Brownian path as `coarse`, with each of its steps cut into equal `parts`.
+
+    The parts are drawn from `fresh`, and then conditioned on the increment and the space-time area
+    of their step, by adding the regression on what they lack of each (Lévy's construction). The
+    free part of a Lévy area is not matched.
+    """
+
+    coarse: BrownianMotion
+    fresh: Noise
+    parts: int
+
+    @classmethod
+    def of(cls, coarse: "Noise | SplitNoise", parts: int) -> "SplitNoise":
+        last = coarse.fresh if isinstance(coarse, SplitNoise) else coarse
+        seed = np.random.SeedSequence([last.seed, last.spent, parts]).generate_state(1, np.uint64)
+        return cls(coarse, replace(last, seed=int(seed[0]), given=None), parts)
+
+    @property
+    def seed(self) -> int:
+        return self.coarse.seed
+
+    def draw(self, steps: range, paths: range, areas: Collection[Area]) -> Increments:
+        n, pairs = self.parts, self.fresh.pairs
+        whole = range(steps.start // n, -(-steps.stop // n))
+        fresh = self.fresh.draw(range(n * whole.start, n * whole.stop), paths, areas)
+        space_time: list[Area] = ["space-time"] if fresh.H.size else []
+        given = self.coarse.draw(whole, paths, space_time)
+        merged = merge(fresh._replace(A=fresh.A[:, :0]), n, ())
+        if fresh.A.size:
+            fresh.A[:] -= _mean_area(fresh.W, fresh.H, pairs)
+
+        # These are views, as (whole steps, parts, sources, paths).
+        W, H = (each.reshape(len(whole), n, *each.shape[1:]) for each in fresh[:2])
+        W += (given.W - merged.W)[:, None] / math.sqrt(n)
+        if space_time:
+            lacking = (given.H - merged.H)[:, None] / n**1.5
+            W += 12 * ((n - 1) / 2 - np.arange(n))[:, None, None] * lacking
+            H += lacking
+        if fresh.A.size:
+            fresh.A[:] += _mean_area(fresh.W, fresh.H, pairs)
+        return Increments(*(each[steps.start % n :][: len(steps)] for each in fresh))
+
+
+def _mean_area(W: Array, H: Array, pairs: Pairs) -> Array:
+    """The mean of each Lévy area, given the increments and the space-time areas."""
+    j, k = np.transpose(pairs)
+    return np.asarray(H[:, j] * W[:, k] - W[:, j] * H[:, k])
 
 
 @dataclass(frozen=True, eq=False)

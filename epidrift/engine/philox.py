@@ -13,6 +13,7 @@ is the kind of variate, so that no two uses meet:
     COUNT        (path, step, transition)              the binomials of multinomial steps
     GAMMA        (path, step, transition)              their gamma noise
     ROUNDING     (path, firing, event)                 the rounding of events to individuals
+    BRIDGE       (path, the bits of the step's time)   the extremes between two steps
 
 The logarithm, sine and cosine here are polynomials in exactly rounded operations, so they vectorise
 and give the same bits on every machine.
@@ -39,7 +40,7 @@ from epidrift.engine.jit import aligned, compile_function, inlined, lean
 from epidrift.engine.signatures import Floats3D
 from epidrift.models.expressions.layout import Array
 
-INCREMENT, SPACE_TIME, LEVY, DIRECT, POISSON, CANDIDATE, COUNT, GAMMA, ROUNDING = range(9)
+INCREMENT, SPACE_TIME, LEVY, DIRECT, POISSON, CANDIDATE, COUNT, GAMMA, ROUNDING, BRIDGE = range(10)
 RETRY = 16
 """What a rejection sampler adds to the kind for each further try."""
 UNIFORM_BITS = 52
@@ -135,6 +136,14 @@ def exponential_gap(seed: uint64, path: float, firings: float, channel: int) -> 
     """The gap of a random event's unit Poisson process after so many firings."""
     a, b, _, _ = philox(uint64(path), uint64(firings), uint64(channel), uint64(POISSON), seed)
     return -log(uniform(a, b))
+
+
+@inlined
+def bridge_exponential(seed: uint64, path: int, t: float, is_fall: bool) -> float:
+    """The variate that sets how high a path rises in the step from `t`, or how low it falls."""
+    bits = as_bits(t)
+    a, b, c, d = philox(uint64(path), bits >> _WORD_BITS, bits, uint64(BRIDGE), seed)
+    return -log(uniform(c, d) if is_fall else uniform(a, b))
 
 
 def uniforms(seed: int, paths: Array, numbers: Array, channel: int, kind: int, bits: int) -> Array:

@@ -81,8 +81,9 @@ def through_logarithms(prepare: Adapter, problem: Problem) -> Integrator:
     integrate = prepare(
         replace(problem, equations=in_logs(equations, problem.logs), start=start, logs=())
     )
-    before = Rows.of(equations).before.start
-    rows = [*logs, *(before + state for state in logs if equations.has_pulses)]
+    layout = Rows.of(equations)
+    copies = (layout.states, layout.before_first, layout.before_last)
+    rows = [copy.start + state for copy in copies for state in logs if copy.start < copy.stop]
 
     def in_usual_values(x: Array, windows: Iterable[Window]) -> Iterator[WindowResult]:
         for kept, lowest in integrate(as_logarithms(x, rows), windows):

@@ -15,7 +15,7 @@ piece, with a list of its windows.
 import functools
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -52,6 +52,7 @@ class Problem:
         stream: The place in the generator, for a solver that draws its own jumps.
         watched: Whether the least value of each nonnegative state is wanted.
         logs: The states that the solver is to step in logarithms.
+        watch: A `jumps.watch.Watch`, in which exact jumps note what comes and goes unsaved.
     """
 
     equations: Equations
@@ -64,6 +65,7 @@ class Problem:
     stream: Stream | None = None
     watched: bool = True
     logs: tuple[int, ...] = ()
+    watch: Any = None
 
     @property
     def constants(self) -> Array:

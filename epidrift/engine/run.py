@@ -97,18 +97,21 @@ class Excursions(NamedTuple):
         stuck: The number of an event whose condition stuck, or else −1, as (paths,).
         replays: (paths,) of None, but for one of each batch that was lost on the way. That has a
             function which says why. It takes the path's steps again, so it is called only at need.
+        last: The last states, and then how often each event has fired, as (rows, paths).
     """
 
     lowest: Array
     lost: Array
     stuck: Array
     replays: Array
+    last: Array
 
     @classmethod
     def none(cls, equations: Equations, paths: int) -> "Excursions":
         """The record of paths to which nothing has happened yet."""
         lowest = np.full((len(equations.nonnegative), paths), np.inf)
-        return cls(lowest, np.zeros(paths, bool), np.full(paths, -1), np.full(paths, None))
+        last = np.zeros((equations.states.size + len(equations.events), paths))
+        return cls(lowest, np.zeros(paths, bool), np.full(paths, -1), np.full(paths, None), last)
 
     @classmethod
     def joined(cls, parts: Iterable["Excursions"]) -> "Excursions":
@@ -118,6 +121,11 @@ class Excursions(NamedTuple):
     def of(self, paths: slice) -> "Excursions":
         """A view of some paths, through which their record can be updated."""
         return Excursions(*(part[..., paths] for part in self))
+
+    @property
+    def traits(self) -> Array:
+        """What tells an unusual path from the others, as (traits, paths)."""
+        return np.vstack([self.last, self.lowest, self.stuck])
 
     @property
     def replay(self) -> Callable[[], Note | None] | None:
@@ -215,15 +223,6 @@ class Run:
         """The layout of a path's rows: its states, and then the clocks of any events."""
         return Rows.of(self.problem.equations)
 
-    @functools.cached_property
-    def pulse_steps(self) -> Array:
-        """The numbers of the grid's times at which a timed event fires."""
-        if not self.problem.equations.has_pulses:
-            return np.empty(0, int)
-        from epidrift.engine.events.loop import Events
-
-        return Events(self.problem).pulse_steps
-
     # Dividing the paths
 
     @property
@@ -258,8 +257,8 @@ class Run:
                 later run can start.
 
         Yields:
-            A slice of `saved`; the states at those times, as (times, states, paths); and, if the
-            model has timed events, the raw states just before the latest one, in the same shape.
+            A slice of `saved`; the states at those times, as (times, states, paths); and all the
+            `rows` there, of which those states are a view.
         """
         nonnegative = np.array(self.problem.equations.nonnegative, int)
         done = 0
@@ -272,11 +271,12 @@ class Run:
             excursions.stuck[:] = self.rows.stuck_events(kept[-1])
             states = kept[:, self.rows.states]
             _blank_overflows(states, excursions.lost)
+            excursions.last[:] = np.vstack([states[-1], kept[-1, self.rows.firings]])
             # Most states never dip, and are spared the pass. A NaN may hide a dip.
             may_have_dipped = ~(lowest[nonnegative].min(axis=1) >= 0) | excursions.lost.any()
             for state in nonnegative[may_have_dipped]:
                 np.maximum(states[:, state], 0.0, out=states[:, state])
-            yield slice(done, done + len(kept)), states, kept[:, -len(self.problem.start) :]
+            yield slice(done, done + len(kept)), states, kept
             done += len(kept)
         if excursions.lost.any():
             began = np.isfinite(self.start(paths).rows[self.rows.states]).all(axis=0)

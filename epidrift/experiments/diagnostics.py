@@ -7,13 +7,14 @@
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from epidrift.engine.problem import BLOCKED
 from epidrift.engine.run import Excursions
 from epidrift.errors import listing, percent, warn
+from epidrift.models.expressions.layout import Array
 from epidrift.models.model import Model
 from epidrift.notes import Note, Wording, note, worded
 from epidrift.spelling import argument
@@ -21,6 +22,7 @@ from epidrift.spelling import argument
 # Both are rules of thumb for a depth below zero, as a multiple of the largest start.
 _SMALL_DIP = 0.01  # Less than this is within the default error.
 _THROWN = 1000  # Only an unstable step goes further.
+_MOST_UNUSUAL = 6  # Each is solved again on its own.
 _NEGLIGIBLE_STEP_ERROR = 1e-6  # `percent` shows nothing smaller.
 
 
@@ -54,13 +56,31 @@ def kind_name(found: Note) -> str:
     return found.values["kind"] if found.kind is stored_note else found.kind.name
 
 
-class DiagnosticCounts:
-    """The excursions of a model's paths, added up batch by batch."""
+class Usual(NamedTuple):
+    """The bounds of `Excursions.traits` that trial paths suggest, and the states' sizes."""
 
-    def __init__(self, model: Model) -> None:
-        self._model = model
+    low: Array
+    high: Array
+    sizes: Array
+
+    @classmethod
+    def in_any(cls, several: Sequence["Usual"]) -> "Usual":
+        lows, highs, sizes = zip(*several, strict=True)
+        return cls(np.min(lows, axis=0), np.max(highs, axis=0), np.min(sizes, axis=0))
+
+
+class DiagnosticCounts:
+    """The excursions of a model's paths, added up batch by batch.
+
+    Attributes:
+        unusual: The numbers of the first few paths that were not as `usual`.
+    """
+
+    def __init__(self, model: Model, usual: Usual | None = None) -> None:
+        self._model, self.usual = model, usual
+        self.unusual: list[int] = []
         self._largest_start = float(np.abs(model.sde.start).max())
-        self._paths = self._lost = self._crossed = self._thrown = 0
+        self._paths = self._lost = self._crossed = self._thrown = self._unusual = 0
         self._stuck_by_event = Counter[int]()
         self._cause: Note | None = None  # of the first path that was lost
         # The arrays have an entry for each nonnegative state.
@@ -68,9 +88,15 @@ class DiagnosticCounts:
         self._crossed_by_state, self._blocked = np.zeros((2, len(self._nonnegative)), dtype=int)
         self._summed_depths, self._deepest = np.zeros((2, len(self._nonnegative)))
 
-    def add(self, excursions: Excursions) -> None:
-        """Count one more batch of paths."""
-        lowest, lost = excursions.lowest, excursions.lost
+    def add(self, excursions: Excursions, lowest: Array | None = None) -> None:
+        """Count one more batch of paths. Resumed ones bring the `lowest` values of all parts."""
+        lowest, lost = excursions.lowest if lowest is None else lowest, excursions.lost
+        if self.usual:
+            traits = excursions.traits.T
+            is_usual = ((self.usual.low <= traits) & (traits <= self.usual.high)).all(axis=1)
+            found = self._paths + np.flatnonzero(~is_usual)
+            self.unusual += found[: _MOST_UNUSUAL - len(self.unusual)].tolist()
+            self._unusual += len(found)
         self._paths += len(lost)
         self._lost += int(lost.sum())
         if not self._cause and (replay := excursions.replay):
@@ -87,6 +113,10 @@ class DiagnosticCounts:
         with np.errstate(over="ignore"):
             self._summed_depths += depths.sum(axis=1)
         self._deepest = np.maximum(self._deepest, depths.max(axis=1, initial=0))
+
+    @property
+    def unusual_share(self) -> float:
+        return self._unusual / self._paths
 
     def _overflow(self) -> list[Note]:
         """How many paths failed, and why."""

@@ -81,21 +81,6 @@ def _has_plainly_few_jumps(model: Model, t_end: float, paths: int) -> bool:
     return bool(total_rate * (t_end - model.t_start) * paths < MOST_JUMPS)
 
 
-def variance_rates(model: Model, t: Array, values: Array) -> Array:
-    """The variance per unit of time with which each state jitters at its peak.
-
-    `values` is (times, states). Jumps that all go one way make no jitter, so this is twice the
-    lesser of the variance from gains and that from losses.
-    """
-    peak_times, peak_of_state = np.unique(values.argmax(axis=0), return_inverse=True)
-    rates = _rates(model, t[peak_times], values[peak_times].T)
-    gains, losses = np.zeros((2, values.shape[1]))
-    for jump, rate in zip(model.sde.equations.transitions, rates, strict=True):
-        for state, change in jump.changes:
-            (gains if change > 0 else losses)[state] += change**2 * rate[peak_of_state[state]]
-    return 2 * np.minimum(gains, losses)
-
-
 def _rates(model: Model, t: Array, x: Array) -> Array:
     """The rates as (transitions, times). One that is negative or not finite counts as zero."""
     equations = model.sde.equations

@@ -26,6 +26,10 @@ def check_quantiles(quantiles: Sequence[float]) -> tuple[float, ...]:
     return tuple(levels.tolist())
 
 
+def quantile_name(level: float) -> str:
+    return "median" if level == 1 / 2 else f"q{100 * level:02g}"
+
+
 def describe_rows(samples: Array, quantiles: Sequence[float] = QUANTILES) -> dict[str, Array]:
     """The `statistic_columns` of each row of (rows, samples). NaN is left out, and counted."""
     blocks = np.array_split(samples, min(len(samples), samples.size // _SORTED_FLOATS + 1))
@@ -80,7 +84,7 @@ def statistic_columns(
         columns = {"mean": centre + m1, "mean_se": sd / np.sqrt(count), "sd": sd}
         columns["sd_se"] = np.where(sd == 0, 0.0, sd_se)
         for level in levels:
-            name = "median" if level == 1 / 2 else f"q{100 * level:02g}"
+            name = quantile_name(level)
             # The error of a rank is binomial. Half the span of values that it covers is the error.
             level_se = np.sqrt(level * (1 - level) / np.maximum(count, 1))
             low, middle, high = (quantile(np.clip(level + k * level_se, 0, 1)) for k in (-1, 0, 1))
@@ -99,28 +103,3 @@ def wilson_interval(successes: int, trials: int) -> tuple[float, float]:
     half_width = Z_95 * math.sqrt(successes * (trials - successes) / trials + Z_95**2 / 4)
     low, high = ((centre + sign * half_width) / (trials + Z_95**2) for sign in (-1, 1))
     return (low if successes else 0.0), (high if successes < trials else 1.0)
-
-
-def missed_peak(t: Array, series: Array) -> Array:
-    """How far each of (times, series) may rise between its times, above its highest value.
-
-    A parabola is put through the highest value and its neighbours. The answer is the height of its
-    vertex above that value, or the mean of that height over all places of the vertex, if greater.
-    """
-    if len(t) < 3:
-        return np.zeros(series.shape[1])
-    columns = np.arange(series.shape[1])
-    top = series.argmax(axis=0)
-    middle = top.clip(1, len(t) - 2)
-    before, after = t[middle] - t[middle - 1], t[middle + 1] - t[middle]
-    rise = (series[middle, columns] - series[middle - 1, columns]) / before
-    fall = (series[middle, columns] - series[middle + 1, columns]) / after
-    curvature = (rise + fall) / (before + after)  # the c in −c t²
-    with np.errstate(all="ignore"):
-        to_vertex = (rise - curvature * before) ** 2 / (4 * curvature)
-        miss = np.fmax(to_vertex, curvature * before * after / 12)
-    # Two times away on either side, a parabola has fallen by 8 times its miss or more. The corner
-    # of a plateau has not, and hides no peak.
-    sides = (series[(top + away).clip(0, len(t) - 1), columns] for away in (-2, 2))
-    fallen = series[top, columns] - np.maximum(*sides)
-    return np.where((top == middle) & (curvature > 0), np.minimum(miss, fallen / 8), 0.0)

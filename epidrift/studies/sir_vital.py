@@ -222,8 +222,8 @@ def one_noise_or_two(study: Study) -> None:
             low, high = (round(table.value, 4) + errors * table.se for errors in (-3, 3))
             study.claim(text, found, low=low, high=high, variant=variant)
             row |= found.columns(state)
-        escapes = paths.first_passage(["S", "I"], above=1).probability
-        share = Estimate.share(escapes.count, escapes.paths)
+        escapes = (paths["S"] + paths["I"] >= 1).any(axis=1)  # at the steps, as the source sees it
+        share = Estimate.share(int(escapes.sum()), escapes.size)
         text = f"S + I ≤ 1 is invariant, with {name}: share that leave"
         study.claim(text, share, high=0.01, variant=variant)
         rows.append(row | share.columns("leave_the_set"))

@@ -7,9 +7,9 @@ import warnings
 import pytest
 
 import epidrift as ed
+from epidrift.experiments.ensembles.results.questions import Questions
+from epidrift.experiments.ensembles.results.saved import SavedPaths
 from epidrift.experiments.ensembles.results.summary import Summary
-from epidrift.experiments.ensembles.statistics.questions import Questions
-from epidrift.experiments.ensembles.statistics.saved import SavedPaths
 from epidrift.experiments.fitting.inference import Inference
 from epidrift.experiments.fitting.mcmc.posterior import Posterior
 from epidrift.experiments.fitting.rates_result import Rates

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 from scipy import stats
 
 import epidrift as ed
@@ -166,6 +167,7 @@ class Trial:
             self.pairing: True,
             self.exact_jumps: self.whole,
             self.threshold: self.number % EVERY_FIFTH == 0,
+            self.following: self.number % EVERY_FIFTH in (1, 4) and bool(self.run._replay),
             self.summary: self.number % EVERY_FIFTH == 1,
             self.logarithms: self.number % EVERY_FIFTH == 2 and "drift" in self.case.features,
             self.implicit_steps: self.number % EVERY_FIFTH == 3 and not self.whole,
@@ -247,11 +249,30 @@ class Trial:
             compiled = simulate(self.case, model_of(self.case.declaration), "compiled:implicit")
             assert_same_paths(self.by_name(compiled), self.by_name(plain), "compiled:implicit")
 
+    def following(self):
+        """The paths are the same when they are solved again, and peaks lie above what was saved."""
+        run, everyone = self.run, range(len(self.run.values))
+        again = run._replay.saved(np.asarray, everyone).transpose(2, 0, 1)
+        assert_same_paths(
+            {"a state": again[..., : len(run.states)]}, {"a state": run.values}, "a replay"
+        )
+        finer = run._replay.pair()[1].saved(np.asarray, everyone)
+        assert finer.transpose(2, 0, 1).shape == again.shape
+        for name in [*run.states, *run.outputs]:
+            peaks, seen = run.peak_size(name).values, run[name].max(axis=1)
+            assert not (peaks < seen - 1e-6 * np.abs(seen) - 1e-9).any(), name
+
     def summary(self):
         """`summarize` keeps no paths, and must give their means."""
         case = self.case
-        table = ed.summarize(self.model, save_at=case.saved, **keywords_of(case, self.solver)).table
-        means = table.pivot(index="t", columns="state", values="mean")[list(self.model.states)]
+        many = ed.summarize(self.model, save_at=case.saved, **keywords_of(case, self.solver))
+        for name in self.model.states if self.run._replay else ():
+            for ask in ("peak_size", "time_average"):
+                found, expected = ({ask: getattr(r, ask)(name).mean} for r in (many, self.run))
+                assert found == pytest.approx(expected, rel=1e-6, abs=1e-9, nan_ok=True), (
+                    "summarize"
+                )
+        means = many.table.pivot(index="t", columns="state", values="mean")[list(self.model.states)]
         expected = {"a mean": self.run.values.mean(axis=0)}
         assert_same_paths({"a mean": means.to_numpy()}, expected, "summarize")
 

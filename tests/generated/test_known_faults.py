@@ -26,17 +26,6 @@ def test_a_rate_that_jumps_between_two_steps_costs_nothing(solver, begun):
     assert ed.simulate(model, solver=solver, dt=0.5, error=None)["X"][0, -1] == pytest.approx(1)
 
 
-@known("the check of the saved times takes a peak for a parabola, and underrates a corner")
-def test_a_peak_at_a_lockdown_is_right_or_warned_of():
-    def drift(t, x, p):
-        return np.where(t < 20, 0.2, -0.22) * x.I
-
-    model = ed.Model(drift, lambda t, x, p: 1e-3 * x.I, initial={"I": 2000}, t_end=73)
-    with warnings_noted() as notes:
-        peak = ed.simulate(model, save_at=0.73, paths=20, seed=1).peak_size("I").mean
-    assert notes or peak == pytest.approx(2000 * np.exp(4), rel=0.02)
-
-
 @known("a likelihood takes Euler's steps, and is warned of only if halving them moves it by 1")
 def test_the_likelihood_of_an_ode_is_right_or_warned_of():
     model = ed.Model(lambda t, x, p: {"I": 0.31 * x.I, "C": 0.8 * x.I}, initial={"I": 20, "C": 0})

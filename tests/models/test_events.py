@@ -10,8 +10,7 @@ from scipy import stats
 
 import epidrift as ed
 from epidrift.engine.philox import philox
-from epidrift.experiments.ensembles.statistics.questions import extinct_from_the_start
-from epidrift.experiments.ensembles.statistics.saved import pulses_not_resolved
+from epidrift.experiments.ensembles.results.questions import extinct_from_the_start
 from epidrift.models.structure.reach import event_not_due
 
 LIBRARIES = [f"{name}:euler" for name in ("reference", "diffrax", "torchsde", "sdeint")]
@@ -277,9 +276,7 @@ def test_peaks_and_averages_count_what_a_pulse_cuts_short():
     summary = ed.summarize(model, solver="compiled:euler")
     assert (summary.peak_size("Y").mean, summary.time_average("X").mean) == pytest.approx((14, 3.5))
     run = ed.simulate(model, solver="compiled:euler", save_at=7)
-    for question in (run.peak_size, run.time_average):
-        with warns_of(pulses_not_resolved, name="Y"):
-            question("Y")
+    assert (run.peak_size("Y").mean, run.time_average("X").mean) == pytest.approx((14, 3.5))
 
 
 def test_an_infection_that_is_seeded_later_has_not_died_out_at_the_start():

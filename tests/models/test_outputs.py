@@ -10,7 +10,6 @@ from noted import note_of, warns_of
 import epidrift as ed
 from epidrift.experiments.ensembles.results.incidence import ends_interpolated, last_part_left_out
 from epidrift.experiments.ensembles.running.paths import outputs_undefined
-from epidrift.experiments.ensembles.statistics.saved import average_begins_late, output_not_resolved
 
 
 def infection(t, x, p):
@@ -99,7 +98,8 @@ def test_a_run_begins_at_t_start(t_start):
     assert run.ode[:, 0] == pytest.approx(wanted, rel=1e-8)
     for table in (run.summary(), ed.summarize(model, paths=4000, seed=1, save_at=0.25).table):
         assert (np.abs(table["mean"] - wanted) <= 4 * table["mean_se"] + 0.002).all()
-    assert run.time_average("I").mean == pytest.approx(np.trapezoid(run["I"], s).mean() / 2)
+    average = run.time_average("I")
+    assert abs(average.mean - np.trapezoid(wanted, s) / 2) <= 4 * average.mean_se + 0.002
     assert ed.threshold(model, infected="I", seed=1).growth_rate == pytest.approx(-0.505)
     assert ed.compare(model, solvers=["compiled:milstein", "reference:heun"], seed=1).passed
     with pytest.raises(ed.EpidriftError, match="must come after the start"):
@@ -208,8 +208,8 @@ def test_an_output_is_read_between_the_steps_where_it_jumps(output, peak, area, 
     summary = ed.summarize(model, solver="compiled:euler")
     assert summary.peak_size("Y").mean == pytest.approx(peak)
     assert summary.time_average("Y").mean == pytest.approx(area / 3650, rel=0.001)
-    with warns_of(output_not_resolved, name="Y"):
-        ed.simulate(model, solver="compiled:euler").time_average("Y")
+    run = ed.simulate(model, solver="compiled:euler")
+    assert run.time_average("Y").mean == pytest.approx(area / 3650, rel=0.001)
 
 
 def test_an_output_that_the_saved_times_show_well_is_not_warned_of():
@@ -230,8 +230,7 @@ def test_an_output_never_joins_the_time_after_a_pulse_to_the_state_before_it():
     assert ed.summarize(model, solver="compiled:euler").peak_size("Y").mean == pytest.approx(2)
 
 
-def test_an_average_over_less_than_the_run_says_so():
+def test_an_average_covers_the_run_whatever_is_saved():
     run = ed.simulate(ed.Model(lambda t, x, p: 1, initial={"X": 0}, t_end=70), save_at=[7, 14, 70])
-    with warns_of(average_begins_late, first_saved=7):
-        run.time_average("X")
+    assert run.time_average("X").mean == pytest.approx(35)
     assert run.time_average("X", start=7).mean == pytest.approx(38.5)

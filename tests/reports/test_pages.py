@@ -38,21 +38,17 @@ def test_a_run_opens_with_its_peak_and_final_size_and_an_axis_for_each_state(ver
 def test_the_peak_of_a_random_run_is_that_of_its_paths():
     run = ed.simulate(ed.catalog["sir-demographic"], paths=200, seed=1)
     mean, error = map(float, re.search(r"I peaks at (\S+) ± (\S+)", words(run)).groups())
-    peaks = run["I"].max(axis=1)
+    peaks = run.peak_size("I").values
     assert (mean, error) == pytest.approx((peaks.mean(), peaks.std() / 200**0.5), abs=0.06)
 
 
-def test_a_peak_that_the_saved_times_miss_is_not_stated_as_fact():
-    coarse = words(ed.simulate(CHAIN, t_end=14, save_at=0.7))
-    assert "I peaks" not in coarse
-    assert "The saved times may miss the peak of I" in coarse
-    late = ed.simulate(CHAIN, save_at=np.linspace(2, 5, 100))
-    assert "The saved times may miss the peak of I" in words(late)
-    with pytest.warns(ed.SimulationWarning, match="Nothing is saved before t = 2"):
-        late.peak_size("I")
-    few = words(ed.simulate(CHAIN, save_at=[2, 5]))
-    assert "No peaks are given" in few
-    assert "peak size" not in few
+def test_a_printed_peak_is_right_whatever_is_saved_or_is_not_stated_as_fact():
+    for save_at in 0.7, np.linspace(2, 5, 100), [2, 5]:
+        run = ed.simulate(CHAIN, save_at=save_at)
+        assert f"I peaks at {1000 / np.e:.4g}" in words(run)
+        assert "its true peak may differ" in words(
+            ed.Ensemble(run.t, run.states, run.values, run.diagnostics, run.settings, CHAIN)
+        )
     assert "At the last saved time, t = 2," in words(ed.simulate(CHAIN, save_at=[1, 2]))
 
 
@@ -66,7 +62,7 @@ def test_the_end_of_a_rising_curve_is_not_called_a_peak():
     assert f"c changes the peak of I by {250 - 1000 / np.e:.4g}" in headline
     assert "still at its highest in b" in headline
     late = ed.scenarios(models, paths=2, save_at=np.linspace(2, 5, 50))._page().verdict
-    assert "changes the peak" not in late
+    assert f"c changes the peak of I by {250 - 1000 / np.e:.4g}" in late
 
 
 def test_the_headline_is_of_the_infected_whatever_they_are_called():

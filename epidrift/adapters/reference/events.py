@@ -131,6 +131,7 @@ class ReferenceEvents:
         equations, rule = self.problem.equations, self.problem.equations.events[event]
         _, firings = self.clocks(x)
         firings[event, chosen] += 1
+        x[self.rows.before_last, chosen] = x[self.rows.states, chosen]
         _, channel = equations.event_channels[event]
         uniforms = rounding_uniforms(
             self.problem.seed, x[self.rows.path][0], firings[event], channel
@@ -153,7 +154,7 @@ class ReferenceEvents:
         grid, rows = self.problem.grid, self.rows
 
         def integrate(start: Array, windows: Iterable[Window]) -> Iterator[WindowResult]:
-            """Each step is a window of its own to the adapter. `rows.before` keeps its result."""
+            """Each step is a window of its own to the adapter."""
             x = start.copy()
             for window in windows:
                 trajectory = np.empty((window.steps, *x.shape))
@@ -164,7 +165,7 @@ class ReferenceEvents:
                     one = Window(window.first + step, noise, np.zeros(1, int), 1)
                     (result,) = advance(x[rows.states].copy(), [one])
                     x[rows.states] = result.kept[0]
-                    x[rows.before] = x[: len(x[rows.before])]
+                    x[rows.before_first] = x[rows.states]
                     with np.errstate(all="ignore"):
                         self.after_step(x, times[step], times[step + 1])
                     trajectory[step], lowest = x, np.fmin(lowest, result.lowest)

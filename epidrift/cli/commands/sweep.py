@@ -35,7 +35,7 @@ def run(arguments: argparse.Namespace) -> int:
     if len(parameters) < len(arguments.vary):
         raise EpidriftError(f"--vary names a parameter twice in {arguments.vary}. Join the values.")
     model = load_model(arguments)
-    if arguments.state is not None and arguments.state not in (known := names_of(model)[0]):
+    if arguments.state is not None and arguments.state not in (known := names_of(model)):
         raise unknown("name for --state", arguments.state, known)
     points = read_values("--points", arguments.points) if arguments.points else parameters
     found = call(sweep, arguments, model, points)

@@ -128,6 +128,16 @@ def clocks_of(x: Array, states: int) -> tuple[Array, Array]:
     return x[states + MEMORY :: ROWS_PER_EVENT], x[states + FIRINGS :: ROWS_PER_EVENT]
 
 
+@inlined
+def remember(x: Array, states: int, is_first: bool) -> None:
+    """Keeps one path's states as `Rows.before_last`, and perhaps as `Rows.before_first` too."""
+    before_last = len(x) - states
+    for state in range(states):
+        x[before_last + state] = x[state]
+        if is_first:
+            x[before_last - states + state] = x[state]
+
+
 @lean
 def fire(events: BoundEvents, x: Floats2D, now: float, dt: float, due: Floats1D) -> bool:
     """Fires, in place, all that happens at the end of a step. It returns whether there is a fault.
@@ -148,8 +158,6 @@ def fire(events: BoundEvents, x: Floats2D, now: float, dt: float, due: Floats1D)
         lanes = min(block, paths - first_path)
         load_rows(work, 0, states, x, first_path, lanes)
         load_rows(work, states, len(events.per_path), events.per_path, first_path, lanes)
-        if any_due:  # The last rows keep the states from before a timed event.
-            store_rows(work, 0, states, x[len(x) - states :], first_path, lanes)
         run_lanes(events.triggers_address, work, events.triggers_constants, stage, now, lanes)
 
         for lane in range(lanes):
@@ -195,6 +203,7 @@ def _fire_on_path(
     path = x[states + PATH]
     time_left = dt
     next_timed = untimed_firings = 0
+    is_first = True
 
     while _all_finite(x, states):
         chosen, time = NO_EVENT, now
@@ -245,6 +254,8 @@ def _fire_on_path(
             return report(fault, endless, now, chosen, triggers[chosen])
 
         # Its effect.
+        remember(x, states, is_first)
+        is_first = False
         stage[ROUNDING_VARIATE] = rounding_uniform(seed, path, firings[chosen], rounding_channel)
         run_lanes(events.results_address, work, events.results_constants, stage, time, 1)
         first = events.first_results[chosen]

@@ -80,11 +80,6 @@ class Events:
         return functools.partial(self._between_pieces, integrate, adaptive)
 
     @property
-    def pulse_steps(self) -> Array:
-        """The numbers of the steps that begin just after a timed event, but for the first."""
-        return np.setdiff1d(np.concatenate([steps for steps, _ in self._due]), [0])
-
-    @property
     def timetable(self) -> list[tuple[float, int]]:
         """The time and the event of each timed firing, in order. Those of one step go by event."""
         firings = (

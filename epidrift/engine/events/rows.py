@@ -22,25 +22,27 @@ class Rows(NamedTuple):
         clocks: Two rows for each event: its memory, and how often it has fired. The memory of a
             random event is the hazard that is left before it fires. That of a condition is whether
             it held, and that of a timed event is when it last fired.
-        before: If there are timed events, the states as they were just before the latest.
+        before_first, before_last: The states just before the first event, and just before the last,
+            of the latest step in which any fired.
     """
 
     states: slice
     path: slice
     stuck: slice
     clocks: slice
-    before: slice
+    before_first: slice
+    before_last: slice
 
     @classmethod
     def of(cls, equations: Equations) -> "Rows":
         states, events = equations.states.size, len(equations.events)
-        single, before = min(events, 1), states if equations.has_pulses else 0
-        ends = np.cumsum([states, single, single, ROWS_PER_EVENT * events, before]).tolist()
+        single, before = min(events, 1), states if events else 0
+        ends = np.cumsum([states, single, single, ROWS_PER_EVENT * events, before, before]).tolist()
         return cls(*map(slice, [0, *ends], ends))
 
     @property
     def size(self) -> int:
-        return self.before.stop
+        return self.before_last.stop
 
     def filled(self, starts: Array, paths: range, clocks: Array | None = None) -> Array:
         """All rows of some paths, before anything has fired. `clocks` come from an earlier run."""
@@ -48,8 +50,13 @@ class Rows(NamedTuple):
         x[self.states] = starts
         x[self.path] = paths
         x[self.clocks] = 0 if clocks is None else clocks
-        x[self.before] = starts[: len(x[self.before])]
+        x[self.before_first] = x[self.before_last] = starts
         return x
+
+    @property
+    def firings(self) -> slice:
+        """How often each event has fired."""
+        return slice(self.states.stop + FIRINGS, self.clocks.stop, ROWS_PER_EVENT)
 
     def stuck_events(self, x: Array) -> Array:
         """For each path the number of an event whose condition stuck, or else −1."""

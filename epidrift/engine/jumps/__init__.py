@@ -1,6 +1,7 @@
 """Jump processes: a model's transitions, moving whole individuals.
 
-There are three methods. `starts` rounds the starting states for the first two.
+There are three methods. `starts` rounds the starting states for the first two, and `watch` notes
+the peaks, passages and areas of the two that are exact.
 
 Exact jumps by rejection, the solver jumps:exact, for any rates and events:
 

@@ -105,8 +105,11 @@ def jump(tape: TapeArrays, path: JumpPath, channel: int) -> bool:
 
 
 @lean
-def catch_up(tape: TapeArrays, path: JumpPath, channel: int) -> None:
-    """Moves and widens the boxes that a jump has left. It undoes a jump that overdrew a state."""
+def catch_up(tape: TapeArrays, path: JumpPath, channel: int) -> bool:
+    """Moves and widens the boxes that a jump has left. It returns whether the jump stands.
+
+    One that overdrew a state is undone.
+    """
     x, boxes, _ = path
     short = _state_below_floor(tape, path, channel, 0.0)
     for j in range(tape.starts[CHANGES, channel], tape.starts[CHANGES, channel + 1]):
@@ -116,6 +119,7 @@ def catch_up(tape: TapeArrays, path: JumpPath, channel: int) -> None:
             boxes[short].lowest = BLOCKED
         elif (x[state] < boxes[state].low) | (x[state] > boxes[state].high):
             move(path, state, x[state], 2 * boxes[state].width + 1)
+    return short == _NO_STATE
 
 
 @lean

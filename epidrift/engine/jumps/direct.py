@@ -6,6 +6,7 @@ chosen in proportion to them. The rates must not depend on time.
 
 import functools
 import math
+from collections.abc import Iterable, Iterator
 from typing import Annotated
 
 import numpy as np
@@ -15,8 +16,10 @@ from epidrift.engine.compiled.blocks import run_lanes
 from epidrift.engine.compiled.lanes import LaneCode
 from epidrift.engine.compiled.lowering import ONE_PATH
 from epidrift.engine.jit import compile_function, lean
+from epidrift.engine.jumps.watch import Watch, note_jump, note_states
 from epidrift.engine.parallel import checkpoint
 from epidrift.engine.philox import DIRECT, UNIFORM_BITS, philox, uniform
+from epidrift.engine.problem import Integrator, Problem, Window, WindowResult
 from epidrift.engine.signatures import Floats1D, Floats2D, Floats3D, Record
 from epidrift.errors import EpidriftError
 from epidrift.models.expressions.layout import Array
@@ -48,7 +51,13 @@ class _Cursor(Record):
 
 
 def jump_paths(
-    equations: Equations, start: Array, values: Array, times: Array, seed: int, paths: range
+    equations: Equations,
+    start: Array,
+    values: Array,
+    times: Array,
+    seed: int,
+    paths: range,
+    watch: Watch | None = None,
 ) -> Array:
     """The counts at some times since the start, as (times, states, paths).
 
@@ -57,11 +66,12 @@ def jump_paths(
     code, changes = _compiled_transitions(equations)
     constants, work, cursor = code.constants(values), code.work(), _Cursor.blank()
     out = np.full((len(times), len(start), len(paths)), np.nan)
+    watch = watch or Watch.of(equations, len(paths))
     while cursor.path < len(paths):
         checkpoint()
         invalid = compile_function(_jump)(
             code.address, constants, changes, start, times, uint64(seed), paths.start,
-            work, cursor, out,
+            work, cursor, out, watch,
         )  # fmt: skip
         if invalid != _ALL_VALID:
             x, rates = np.split(work[:, 0], [len(start)])
@@ -76,6 +86,22 @@ def jump_paths(
                 f"{state}. {remedy}"
             )
     return out
+
+
+def prepare(problem: Problem) -> Integrator:
+    """The method as an adapter. It takes each path to its end, and so all windows at once."""
+
+    def integrate(x: Array, windows: Iterable[Window]) -> Iterator[WindowResult]:
+        assert problem.stream is not None
+        grid, (seed, first, *_) = problem.grid, problem.stream
+        looks = [grid.time(each.first + 1 + each.keep) - grid.t_start for each in windows]
+        paths = range(first, first + x.shape[1])
+        model = problem.equations, problem.start, problem.values
+        counts = jump_paths(*model, np.concatenate(looks), seed, paths, problem.watch)
+        for kept in np.split(counts, np.cumsum(list(map(len, looks)))[:-1]):
+            yield WindowResult(kept, np.zeros_like(x))
+
+    return integrate
 
 
 @functools.lru_cache(maxsize=32)
@@ -111,6 +137,7 @@ def _jump(
     work: Floats2D,
     cursor: _Cursor,
     out: Floats3D,
+    watch: Watch,
 ) -> int:
     """Takes jumps from the cursor on. It returns a transition whose rate is invalid, if one is."""
     states, (transitions, most_changes) = len(start), changes.shape
@@ -121,6 +148,7 @@ def _jump(
         if cursor.jumps == 0:
             for state in range(states):
                 x[state] = start[state]
+            note_states(watch.weights, watch.marks[cursor.path], x, 0.0, watch.since)
 
         run_lanes(address, work, constants, constants, cursor.time, 1)
         total = 0.0
@@ -152,5 +180,6 @@ def _jump(
             reached += rates[chosen]
         for j in range(most_changes):
             x[changes[chosen, j].state] += changes[chosen, j].amount
+        note_jump(watch.changes, watch.marks[cursor.path], chosen, cursor.time, watch.since)
         cursor.jumps += 1
     return _ALL_VALID

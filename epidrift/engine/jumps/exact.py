@@ -19,6 +19,7 @@ from epidrift.engine.jumps.boxes import EXTRA_INPUTS, Box, RateBounds, RunSpan
 from epidrift.engine.jumps.interruptions import TimedFiring
 from epidrift.engine.jumps.tape import tape_of
 from epidrift.engine.jumps.thinning import JumpPaths, JumpProcess, PathProgress, Workspace
+from epidrift.engine.jumps.watch import Watch
 from epidrift.engine.parallel import checkpoint
 from epidrift.engine.problem import EventError, Problem, Window, WindowResult
 from epidrift.models.expressions.layout import Array
@@ -52,6 +53,7 @@ class ExactIntegrator:
             due=np.array([*Events(problem).timetable, (np.inf, NO_EVENT)], TimedFiring.dtype),
             span=RunSpan(grid.t_start, grid.t_end - grid.t_start, grid.instant),
             stream=problem.stream,
+            watch=problem.watch or Watch.of(problem.equations, start.shape[1]),
         )
         paths, fault = _paths(problem, start, self._tape.is_read), LoopFault.blank()
         workspace = _workspace(self._given, len(self._arrays.roots), states + EXTRA_INPUTS)

@@ -15,6 +15,7 @@ from epidrift.engine.events.firing import (
     EventTable,
     clocks_of,
     has_fired_at,
+    remember,
     report,
 )
 from epidrift.engine.events.rows import PATH, STUCK_EVENT
@@ -65,23 +66,15 @@ def fire_due(
     path: JumpPath,
     point: Floats2D,
     seed: np.uint64,
-    due: Timetable,
-    following: int,
-    by: float,
+    due: TimedFiring,
     fault: LoopFault,
-) -> int:
-    """Fires what is due by some time, from `following` on, until a fault. It returns the next."""
-    x, states = path.x, len(path.boxes) - EXTRA_INPUTS
-    for state in range(states):  # The last rows keep the states from before a timed event.
-        x[len(x) - states + state] = x[state]
-    last_fired, firings = clocks_of(x, states)
-    while due[following].time <= by and not fault.kind:
-        time, event = due[following].time, due[following].event
-        if not has_fired_at(time, firings[event], last_fired[event]):
-            last_fired[event] = time
-            fire_event(tape, events, path, point, seed, event, time, fault)
-        following += 1
-    return following
+) -> bool:
+    """Fires a timed event, unless it has fired for that time. It returns whether it faulted."""
+    last_fired, firings = clocks_of(path.x, len(path.boxes) - EXTRA_INPUTS)
+    if has_fired_at(due.time, firings[due.event], last_fired[due.event]):
+        return False
+    last_fired[due.event] = due.time
+    return fire_event(tape, events, path, point, seed, due.event, due.time, fault)
 
 
 @lean
@@ -101,6 +94,7 @@ def fire_event(
     channel, effect = len(tape.roots) - len(events) + event, len(tape.roots) + event
     _, firings = clocks_of(x, states)
     firings[event] += 1
+    remember(x, states, True)
     variate = rounding_uniform(
         seed, x[states + PATH], firings[event], events[event].rounding_channel
     )

@@ -25,7 +25,7 @@ from epidrift.engine.events.faults import (
 )
 from epidrift.engine.events.firing import NO_EVENT, EventTable, report
 from epidrift.engine.intrinsics import as_bits, greater, lesser, to_int
-from epidrift.engine.jit import lean
+from epidrift.engine.jit import inlined, lean
 from epidrift.engine.jumps.boxes import (
     EXTRA_INPUTS,
     LENGTH,
@@ -46,6 +46,7 @@ from epidrift.engine.jumps.boxes import (
 from epidrift.engine.jumps.interruptions import Timetable, fire_due, fire_event, turned_true
 from epidrift.engine.jumps.intervals import HIGH, LOW, evaluator
 from epidrift.engine.jumps.tape import FIXED, NODES, READERS, TapeArrays
+from epidrift.engine.jumps.watch import Marks, SparseRows, Watch, note_jump, note_states
 from epidrift.engine.noise import Stream
 from epidrift.engine.philox import CANDIDATE, log, philox, uniform
 from epidrift.engine.signatures import Floats1D, Floats2D, Floats3D, Ints1D, Record
@@ -76,6 +77,7 @@ class JumpProcess(NamedTuple):
     due: Timetable
     span: RunSpan
     stream: Stream  # The steps that an earlier run has `spent` choose this one's candidates.
+    watch: Watch
 
 
 class PathProgress(Record):
@@ -125,7 +127,8 @@ def loop(eventful: bool, rational: bool) -> Callable[..., bool]:
 
         It returns True if it stopped early: at a fault, or else to be called again.
         """
-        tape, events, due, span, (seed, first_path, spent, _, _) = process
+        tape, events, due, span, (seed, first_path, spent, _, _), watch = process
+        weights, changes, since, _ = watch
         bounds, point, rates, variates, queue, moved = workspace
         origin, length, instant = span
         inputs, channels = len(moved), len(tape.roots)
@@ -140,7 +143,9 @@ def loop(eventful: bool, rational: bool) -> Callable[..., bool]:
                 continue
             fault.path = lane
             path = JumpPath(paths.x[lane], paths.boxes[lane], queue)
-            x, time_box = path.x, path.boxes[time_input]
+            x, time_box, marks = path.x, path.boxes[time_input], watch.marks[lane]
+            if not progress.candidates:
+                note_states(weights, marks, x, progress.t, since)
             for k in range(paths.per_path.shape[1]):
                 bounds[inputs + k, LOW] = bounds[inputs + k, HIGH] = paths.per_path[lane, k]
             evaluate(tape, bounds, FIXED, 0)
@@ -174,6 +179,7 @@ def loop(eventful: bool, rational: bool) -> Callable[..., bool]:
                             return report(fault, ENDLESS_CONDITION, now, transitions + event, 0.0)
                         if fire_event(tape, events, path, point, seed, event, now, fault):
                             return True
+                        note_states(weights, marks, x, progress.t, since)
                         continue
                     conditions_moved, chained_firings = False, 0
 
@@ -189,11 +195,13 @@ def loop(eventful: bool, rational: bool) -> Callable[..., bool]:
                 expiry = lesser(time_box.centre + greater(time_box.width, instant), next_event)
                 horizon = lesser(times[progress.saved], expiry)
                 reason, channel, mark = _take_sure_jumps(
-                    tape, path, rates, variates, progress, transitions, horizon
-                )
+                    tape, path, rates, variates, progress, transitions, horizon, changes, marks,
+                    since,
+                )  # fmt: skip
 
                 if reason == _LEFT_A_BOX:
-                    catch_up(tape, path, channel)
+                    if catch_up(tape, path, channel):
+                        note_jump(changes, marks, channel, progress.t, since)
 
                 # The mark lies between the bounds, so the true rate decides. Rounding in the tree
                 # can also lead to a leaf past the channels, and that candidate is rejected.
@@ -207,12 +215,15 @@ def loop(eventful: bool, rational: bool) -> Callable[..., bool]:
                         return report(fault, BAD_RATE, now, channel, rate)
                     if channel < transitions:
                         progress.waste += 1 + list_length(tape.starts, NODES, channel)
-                        if mark < rate and jump(tape, path, channel):
-                            catch_up(tape, path, channel)
+                        if mark < rate and (
+                            not jump(tape, path, channel) or catch_up(tape, path, channel)
+                        ):
+                            note_jump(changes, marks, channel, progress.t, since)
                     elif eventful and mark < rate:
                         event = channel - transitions
                         if fire_event(tape, events, path, point, seed, event, now, fault):
                             return True
+                        note_states(weights, marks, x, progress.t, since)
                     is_tight = 2 * rate >= upper
                     if not is_tight or progress.waste > patience:
                         narrow(tape, path, channel, progress.t, instant)
@@ -232,13 +243,11 @@ def loop(eventful: bool, rational: bool) -> Callable[..., bool]:
                     if brief_boxes > _MOST_BRIEF_BOXES:
                         return report(fault, UNBOUNDED_RATE, origin + progress.t, 0, 0.0)
                     move(path, time_input, progress.t, greater(2 * time_box.width, instant))
-                    if eventful and next_event <= progress.t + instant:
-                        by = origin + progress.t + instant
-                        progress.next_due = fire_due(
-                            tape, events, path, point, seed, due, progress.next_due, by, fault
-                        )
-                        if fault.kind:
+                    while eventful and due[progress.next_due].time - origin <= progress.t + instant:
+                        if fire_due(tape, events, path, point, seed, due[progress.next_due], fault):
                             return True
+                        note_states(weights, marks, x, progress.t, since)
+                        progress.next_due += 1
         return False
 
     return lean(follow)
@@ -262,7 +271,7 @@ def _draw_batch(variates: Floats1D, seed: uint64, path: int, first: int, spent: 
         variates[k], variates[BATCH + k] = -log(uniform(a, b)), uniform(c, d)
 
 
-@lean
+@inlined
 def _take_sure_jumps(
     tape: TapeArrays,
     path: JumpPath,
@@ -271,6 +280,9 @@ def _take_sure_jumps(
     progress: PathProgress,
     transitions: int,
     horizon: float,
+    changes: SparseRows,
+    marks: Marks,
+    since: float,
 ) -> tuple[int, int, float]:
     """Accepts candidates while marks are under the lower bounds, and states stay in their boxes.
 
@@ -303,4 +315,6 @@ def _take_sure_jumps(
             return _UNDECIDED, channel, mark
         if jump(tape, path, channel):
             return _LEFT_A_BOX, channel, mark
+        if len(marks):
+            note_jump(changes, marks, channel, t, since)
     return _BATCH_SPENT, 0, 0.0

@@ -11,9 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from epidrift.engine.grid import Grid
 from epidrift.experiments.low_counts import LowCounts, find_low_counts
-from epidrift.experiments.statistics import missed_peak
 from epidrift.models.expressions.layout import Array
 from epidrift.models.formulas.equations import Equations
 from epidrift.models.model import Model
@@ -36,7 +34,6 @@ class Bias:
         size, se: The estimate, which is infinite if paths overflow, and its standard error.
         low, high: Confidence bounds, over all states and times.
         moment, state, time: Where the error is largest.
-        missed_peak: How far the peak of a mean may lie above its values at the steps, as a share.
         scale: The largest mean of any state.
         fastest_rate: The model's, if stability was in question, or else 0.
         explodes: Whether the fine solution overflows too, so that there is no limit to miss.
@@ -53,7 +50,6 @@ class Bias:
     moment: str = ""
     state: str = ""
     time: float = math.nan
-    missed_peak: float = 0.0
     scale: float = 0.0
     fastest_rate: float = 0.0
     explodes: bool = False
@@ -69,7 +65,6 @@ class Bias:
         return replace(
             max(biases, key=lambda each: (each.explodes, each.size)),
             high=max(each.high for each in biases),
-            missed_peak=max(each.missed_peak for each in biases),
             low_counts=max(low_counts, key=lambda each: (each.decisive, each.states)),
         )
 
@@ -81,7 +76,6 @@ class Bias:
             se=factor * self.se,
             low=factor * self.low,
             high=factor * self.high,
-            missed_peak=factor**2 * self.missed_peak,
         )
 
     def fails(self, error: float) -> bool:
@@ -121,17 +115,13 @@ class PathPairs(NamedTuple):
 class PairedSums:
     """Running sums over pairs of paths, from which their `bias` follows.
 
-    The paths are saved at the `compared` steps of the grid, and rates may jump at the steps
-    `knots`. The coarse paths c and the fine ones f are centred on the means of the `first` batch,
-    so that no variance is lost to cancellation. Three terms are summed, and so are their squares:
-    the gap c − f, f itself, and the excess c² − f².
+    The paths are saved at the `times`. The coarse paths c and the fine ones f are centred on the
+    means of the `first` batch, so that no variance is lost to cancellation. Three terms are
+    summed, and so are their squares: the gap c − f, f itself, and the excess c² − f².
     """
 
-    def __init__(
-        self, model: Model, grid: Grid, compared: Array, knots: Array, first: PathPairs
-    ) -> None:
-        self._states, self._equations = model.states, model.sde.equations
-        self._grid, self._compared, self._knots = grid, compared, knots
+    def __init__(self, model: Model, times: Array, first: PathPairs) -> None:
+        self._states, self._equations, self._times = model.states, model.sde.equations, times
         with np.errstate(all="ignore"):
             self._coarse_centre = comparable(self._equations, first.coarse).mean(axis=2)
             self._fine_centre = comparable(self._equations, first.fine).mean(axis=2)
@@ -188,12 +178,6 @@ class PairedSums:
         ]
         errors = np.array(spreads) / scales / math.sqrt(max(self.paths - 1, 1))
         moment, time, state = worst = np.unravel_index(sizes.argmax(), sizes.shape)
-
-        # How far each mean may rise between two steps. A peak at a knot is a corner, and is met.
-        times = self._grid.time(self._compared)
-        spacing = max(self._grid.dt, float(np.diff(times).max()))
-        is_smooth = ~np.isin(self._compared[fine_mean.argmax(axis=0)], self._knots)
-        missed = is_smooth * missed_peak(times, fine_mean) * (self._grid.dt / spacing) ** 2
         return Bias(
             float(sizes[worst]),
             float(errors[worst]),
@@ -201,8 +185,7 @@ class PairedSums:
             high=float((sizes + _UPPER_MARGIN * errors).max()),
             moment=("mean", "standard deviation")[moment],
             state=self._states[state],
-            time=float(times[time]),
-            missed_peak=float((missed / scales).max()),
+            time=float(self._times[time]),
             scale=float(scales.max()),
             event_stuck=self._event_stuck,
             low_counts=self._low_counts,

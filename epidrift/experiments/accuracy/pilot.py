@@ -20,6 +20,7 @@ from epidrift.engine.parallel import Pool, map_in_order
 from epidrift.engine.problem import EventError
 from epidrift.engine.run import Excursions, Run, noise_for
 from epidrift.experiments.accuracy.bias import Bias, PairedSums, PathPairs
+from epidrift.experiments.diagnostics import Usual
 from epidrift.experiments.dynamics.timescale import fastest_rate
 from epidrift.experiments.settings import DEFAULT_STEPS
 from epidrift.models.expressions.layout import Array
@@ -32,7 +33,7 @@ from epidrift.models.structure.timing import timing
 MOST_WORK = 6e8
 """For one measurement: paths × steps × (states + noise sources), over both solutions."""
 _LITTLE_WORK = 6e7  # Up to this, a rough model gets more paths and finer steps from the outset.
-_SEED = 0x5EED_0F_57E9
+SEED = 0x5EED_0F_57E9
 _FEWEST_PATHS, _BATCH, _MOST_PATHS = 64, 256, 16384
 _OVERHEAD_PATHS = 16  # A step of fewer paths costs as much as one of this many.
 _COMPARED_VALUES = 2**13  # times × states, for each path
@@ -43,6 +44,7 @@ STABILITY_LIMIT = 5.5
 _SAFE_RATE_TIMES_STEP, _CAUTIOUS_RATE_TIMES_STEP = 2, 0.1
 _SUSPECT_BIAS = 0.25  # So large a bias suggests instability, as a rule of thumb.
 _ON_THE_EDGE = 1 / 20  # of the error: with a margin this narrow, either verdict will do
+_USUAL_RANGES = 3  # The tail of a large run lies beyond the trial's range, but seldom so far.
 _STEP_SLACK = 1.001  # so that rounding alone never halves a step
 
 
@@ -87,7 +89,7 @@ class Trial:
     def of(cls, model: Model, solver: Solver, grid: Grid, pool: Pool) -> "Trial":
         """The trial whose fine steps are short enough to stand for the truth."""
         sde, equations = model.sde, model.sde.equations
-        solver = _cheapest_equivalent(solver, equations)
+        solver = cheapest_equivalent(solver, equations)
         forcing = timing(equations, sde.values, grid.t_end, t_start=grid.t_start)
         default_dt = (grid.t_end - grid.t_start) / DEFAULT_STEPS
         fine_dt = min(forcing.resolution, max(default_dt, grid.dt / 16))
@@ -109,7 +111,7 @@ class Trial:
             and finest_solver(equations).weak_order_for(equations) > 1
         )
         trial = cls(
-            _fingerprint(sde, grid),
+            (fingerprint(sde), grid.knots.tobytes(), grid.counts.tobytes()),
             solver,
             substeps=2 if of_higher_order else 4,
             model=model,
@@ -186,32 +188,38 @@ class Trial:
 
     def own_paths(self) -> tuple[Array, Excursions]:
         """A few paths by the solver alone, as (compared times, states, paths)."""
-        noise = noise_for(self.model, _SEED, "levy" in self.solver.areas)
+        noise = noise_for(self.model, SEED, "levy" in self.solver.areas)
         run = Run.of(self.model.sde, self.solver, self.grid, noise, self.compared)
         return _collect(run, range(self.fewest_paths))
 
+    def usual(self, error: float) -> Usual:
+        """What `own_paths` are like. A state that stays within `error` of its size is usual too."""
+        values, excursions = self.own_paths()
+        sizes, traits = np.abs(values).max(axis=(0, 2)), excursions.traits
+        equations = self.model.sde.equations
+        slack = [*sizes, *np.zeros(len(equations.events)), *sizes[list(equations.nonnegative)], 0]
+        low, high = traits.min(axis=1), traits.max(axis=1)
+        with np.errstate(all="ignore"):
+            margin = _USUAL_RANGES * (high - low) + error * np.array(slack)
+            return Usual(low - margin, high + margin, sizes)
+
     def first_sums(self, paths: int) -> PairedSums:
         (pairs,) = self.solved([range(paths)])
-        return PairedSums(self.model, self.grid, self.compared, self.knotted_grid.firsts, pairs)
+        return PairedSums(self.model, self.grid.time(self.compared), pairs)
 
     def bias(self, sums: PairedSums) -> Bias:
         """The bias against the limit, which includes the fine steps' own if that is known."""
-        against_fine = sums.bias()
-        if not self.extrapolates:
-            return against_fine
-        against_limit = against_fine.scaled(self.substeps / (self.substeps - 1))
-        return replace(against_limit, missed_peak=against_fine.missed_peak)
+        return sums.bias().scaled(self.substeps / (self.substeps - 1) if self.extrapolates else 1)
 
     def gap_to(self, model: Model, solver: Solver) -> Bias:
         """The bias against another model or solver, in place of the fine solution."""
-        noise = noise_for(self.model, _SEED, "levy" in self.solver.areas + solver.areas)
+        noise = noise_for(self.model, SEED, "levy" in self.solver.areas + solver.areas)
         paths = range(_BATCH if self.work(_BATCH) <= MOST_WORK else self.fewest_paths)
         (own, _), (other, _) = (
             _collect(Run.of(each.sde, by, self.grid, noise, self.compared), paths)
             for each, by in [(self.model, self.solver), (model, solver)]
         )
-        knots = self.knotted_grid.firsts
-        return PairedSums(self.model, self.grid, self.compared, knots, PathPairs(own, other)).bias()
+        return PairedSums(self.model, self.grid.time(self.compared), PathPairs(own, other)).bias()
 
     def solved(self, batches: list[range]) -> Iterator[PathPairs]:
         """The pairs of each batch of paths."""
@@ -223,7 +231,7 @@ class Trial:
         """One batch. Each coarse increment of the noise is the sum of the fine ones within it."""
         sde = self.model.sde
         fine_solver = self.solver if self.extrapolates else finest_solver(sde.equations)
-        fine_noise = noise_for(self.model, _SEED, "levy" in self.solver.areas + fine_solver.areas)
+        fine_noise = noise_for(self.model, SEED, "levy" in self.solver.areas + fine_solver.areas)
         coarse_noise = replace(fine_noise, merged=self.substeps)
         fine_grid = self.knotted_grid.split(self.substeps)
         runs = (
@@ -255,18 +263,21 @@ def _measured(trial: Trial, error: float, effort: float) -> Bias:
         too_stiff = trial.fine_dt * rate > _SAFE_RATE_TIMES_STEP
     elif bias.size > _SUSPECT_BIAS and not trial.solver.implicit:
         rate = fastest_rate(trial.model, trial.grid.t_end)
-        share = _CAUTIOUS_RATE_TIMES_STEP if bias.explodes else _SAFE_RATE_TIMES_STEP
-        if (safer := trial.refined_to(share * _time_scale(rate))) != trial:
-            trial = safer
-            sums = trial.first_sums(trial.fewest_paths)
-            bias = trial.bias(sums)
+        for share in (_SAFE_RATE_TIMES_STEP, _CAUTIOUS_RATE_TIMES_STEP):
+            if (safer := trial.refined_to(share * _time_scale(rate))) != trial:
+                trial = safer
+                sums = trial.first_sums(trial.fewest_paths)
+                bias = trial.bias(sums)
+            if not bias.explodes:
+                break
         too_stiff = bias.size > _SUSPECT_BIAS and trial.fine_dt * rate > STABILITY_LIMIT
     if too_stiff:
         return replace(bias, fastest_rate=rate, explodes=True, too_stiff=True)
 
     most_paths = min(_MOST_PATHS, int(effort * MOST_WORK / trial.work(_BATCH) * _BATCH))
-    # Paths are added while they could tell on which side of `error` the bias lies.
-    while bias.low <= error < bias.high and not bias.event_stuck:
+    # Paths are added while they could tell on which side of `error` the bias lies. One above 1
+    # comes from a few paths that an unstable step has thrown, and more would only show more such.
+    while bias.low <= error < bias.high and bias.size < 1 and not bias.event_stuck:
         # Three times as many again halve the standard error. They come in whole batches, since a
         # library may compile again for each size.
         more = min(3 * sums.paths + _BATCH - 1, most_paths - sums.paths) // _BATCH * _BATCH
@@ -293,7 +304,7 @@ def _collect(run: Run, paths: range) -> tuple[Array, Excursions]:
 
 
 @functools.lru_cache(maxsize=64)
-def _cheapest_equivalent(solver: Solver, equations: Equations) -> Solver:
+def cheapest_equivalent(solver: Solver, equations: Equations) -> Solver:
     """The cheapest solver that has the same scheme, and so the same paths up to rounding."""
     scheme = solver.scheme_for(equations)
     if scheme is None or refusal(solver, equations):
@@ -306,10 +317,11 @@ def _cheapest_equivalent(solver: Solver, equations: Equations) -> Solver:
     return min([*built_in, solver], key=lambda each: each.cost)
 
 
-def _fingerprint(sde: SDE, grid: Grid) -> Hashable:
-    arrays = [sde.start, sde.values, grid.knots, grid.counts]
+def fingerprint(sde: SDE) -> Hashable:
+    """What identifies an SDE, which cannot be hashed itself."""
+    arrays = [sde.start, sde.values]
     if draws := sde.draws:
         arrays += [draws.starts, *draws.values.values(), np.array(list(draws.values))]
         arrays += [] if draws.clocks is None else [draws.clocks]
     digest = hashlib.sha1(b"".join(each.tobytes() for each in arrays), usedforsecurity=False)
-    return sde.equations, sde.calculus, sde.logs, digest.digest()
+    return sde.equations, sde.outputs, sde.calculus, sde.logs, sde.t_start, digest.digest()

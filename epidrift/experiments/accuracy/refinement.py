@@ -1,16 +1,19 @@
-"""The one rule for a step: halve it until the answer settles, and say so if it does not.
+"""The one rule for a step: compare it with a shorter one, and refine until the answer settles.
 
-The change that a halving makes is the usual estimate of the error that is left (Richardson 1911).
-For a scheme of order p that error is change / (2^p − 1), so from order 1 on the change bounds it.
+The change between two steps on the same noise is the usual estimate of the error (Richardson 1911).
+At order p, a halving leaves change / (2^p − 1), so from order 1 on the change bounds it.
 
-The caller computes the answers, since only it knows how to give two steps the same noise.
+The caller computes the levels, since only it knows its answer and how to give two steps the same
+noise. It ends them when they cost too much, and then says that the answer has not settled.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from operator import attrgetter
 from typing import Generic, TypeVar
 
 Answer = TypeVar("Answer")
+Level = TypeVar("Level")
 
 STANDARD_ERRORS = 3
 """A change within this many is put down to chance, which exceeds it once in 370 times."""
@@ -38,13 +41,11 @@ class Halving(Generic[Answer]):
         return bool(abs(self.change) <= self.tolerance + STANDARD_ERRORS * self.se)
 
 
-def refine(halve: Callable[[int], Halving[Answer]], most_halvings: int) -> Halving[Answer]:
-    """The first halving that has settled, or else the last, whose `settled` is then False.
-
-    `halve(k)` compares the step dt / 2^k with its double, for k = 1, 2, … `most_halvings`.
-    """
-    for halvings in range(1, most_halvings):
-        halving = halve(halvings)
-        if halving.settled:
-            return halving
-    return halve(most_halvings)
+def refine(
+    levels: Iterable[Level], has_settled: Callable[[Level], object] = attrgetter("settled")
+) -> Level:
+    """The first of some ever finer levels that has settled, or else the last. No more are made."""
+    for level in levels:
+        if has_settled(level):
+            break
+    return level

@@ -17,9 +17,10 @@ from epidrift.adapters.solver import refusal
 from epidrift.engine.parallel import Pool
 from epidrift.errors import listing
 from epidrift.experiments.accuracy.bias import Bias
+from epidrift.experiments.accuracy.checking import resolving_growth
 from epidrift.experiments.accuracy.damping import damping
 from epidrift.experiments.accuracy.pilot import Trial
-from epidrift.experiments.accuracy.stepping import StepCheck, Stepping, resolving_growth
+from epidrift.experiments.accuracy.stepping import StepCheck, Stepping
 from epidrift.experiments.draws import representative
 from epidrift.experiments.dynamics.timescale import fastest_rate
 from epidrift.experiments.settings import DEFAULT_STEPS

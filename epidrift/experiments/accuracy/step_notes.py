@@ -51,7 +51,7 @@ def step_too_long(
 def no_affordable_step(
     solver: str, dt: float, bias: Bias, error: float, automatic: bool, integer: bool
 ) -> Wording:
-    """The best step that the search found still misses `error`."""
+    """The best step that was found still misses `error`."""
     finding = (
         f"No step that a trial run can afford meets {argument('error', error, 'g')}: with "
         f"{argument('dt', dt, '.4g')} and {solver}, {described(bias)}."
@@ -126,3 +126,9 @@ def described(bias: Bias) -> str:
 
 def _use_exact_jumps() -> str:
     return f"Use {argument('solver', 'jumps:exact')}, or accept a larger error."
+
+
+def use_individuals(noisy_rates: bool) -> str:
+    """The advice to count individuals. Exact jumps take no noise on their rates."""
+    advice = f"Use {argument('solver', 'jumps:multinomial')}"
+    return advice if noisy_rates else f"{advice} or 'jumps:exact'"

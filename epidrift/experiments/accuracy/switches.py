@@ -5,7 +5,7 @@ paths that share their noise, and would be alike if the jump did no harm.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 from sympy import Expr, S
@@ -13,11 +13,12 @@ from sympy import Expr, S
 from epidrift.adapters import registry
 from epidrift.adapters.solver import Solver, conversion_doubt
 from epidrift.engine.parallel import Pool
-from epidrift.errors import EpidriftError
+from epidrift.errors import EpidriftError, listing
 from epidrift.experiments.accuracy.bias import Bias
 from epidrift.experiments.accuracy.pilot import finest_solver
-from epidrift.experiments.accuracy.step_notes import described
+from epidrift.experiments.accuracy.step_notes import described, use_individuals
 from epidrift.experiments.accuracy.stepping import Stepping
+from epidrift.experiments.draws import representative
 from epidrift.experiments.settings import DEFAULT_ERROR
 from epidrift.models.expressions.walk import rewriting, substitution
 from epidrift.models.model import Model, revised
@@ -72,6 +73,17 @@ def conversion_gap(model: Model, t_end: float) -> Bias | None:
     return gap
 
 
+def capacity_doubts(models: Sequence[Model], stepping: Stepping, error: float) -> Iterator[Note]:
+    """The doubt of the first diffusion that is off by over `error` where a rate switches."""
+    for model in models[:: math.ceil(len(models) / _MOST_TRIED)]:
+        gap = half_individual_gap(representative(model), stepping)
+        if gap and math.isfinite(gap.size) and gap.fails(error):
+            equations = model.sde.equations
+            states = [model.states[state] for state in sorted(set(rate_jumps(equations).values()))]
+            yield level_needs_individuals(states, gap, equations.has_noisy_rates)
+            return
+
+
 def half_individual_gap(model: Model, stepping: Stepping) -> Bias | None:
     """How far a diffusion moves if the levels at which its rates switch do, by half an individual.
 
@@ -107,4 +119,14 @@ def noise_is_too_steep(gap: Bias) -> Wording:
         "which Stratonovich's calculus is solved wrongly. Between an Itô and a Stratonovich solver "
         f"on the same noise, {described(gap)}, even at {_STEPS[-1]:,} steps.",
         "Make the change wider than the noise of one step, or keep to Itô's calculus and solvers.",
+    )
+
+
+@note
+def level_needs_individuals(states: Sequence[str], gap: Bias, noisy_rates: bool) -> Wording:
+    return (
+        f"A rate switches with {listing(states)}, as at a capacity, and single individuals matter "
+        "there. The diffusion approximation passes the level, and is wrong at any step: judged by "
+        f"moving that level by half an individual, {described(gap)}.",
+        f"{use_individuals(noisy_rates)}.",
     )

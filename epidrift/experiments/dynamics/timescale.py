@@ -34,7 +34,7 @@ _NEGLIGIBLE = 1e-6  # of a state's size. It is also the step of a difference.
 _jacobian_product = functools.lru_cache(maxsize=32)(jacobian_product)
 
 
-@functools.lru_cache(maxsize=4)  # A search for a step asks again at each trial.
+@functools.lru_cache(maxsize=4)  # The check of a step asks again at each trial.
 def fastest_rate(model: Model, t_end: float) -> float:
     """The largest of the `local_rates` along the solution without noise.
 

@@ -1,24 +1,29 @@
 """The verb `simulate_jumps`: the jump process of a model of transitions, by the direct method.
 
-The method takes no steps and has no solver's record, so it needs little of a run's set-up.
+The method takes no steps and is no registered solver, so it needs little of a run's set-up.
 """
 
 import contextlib
 import functools
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from epidrift.engine.jumps.direct import jump_paths
-from epidrift.engine.parallel import map_in_order
-from epidrift.engine.run import Excursions, shares
+from epidrift.adapters.solver import Solver
+from epidrift.engine.grid import Grid
+from epidrift.engine.jumps.direct import jump_paths, prepare
+from epidrift.engine.parallel import Pool, map_in_order
+from epidrift.engine.run import Excursions, noise_for, shares
 from epidrift.errors import EpidriftError
 from epidrift.experiments.diagnostics import DiagnosticCounts
+from epidrift.experiments.ensembles.following.replay import Replay, Segment
 from epidrift.experiments.ensembles.results.ensemble import Ensemble, ensemble_of
 from epidrift.experiments.ensembles.run_settings import settings_of
 from epidrift.experiments.ensembles.running.paths import Paths
 from epidrift.experiments.individuals import expected_jumps, require_few_jumps
 from epidrift.experiments.settings import (
+    DEFAULT_STEPS,
     choose_seed,
     horizon,
     path_count,
@@ -34,6 +39,11 @@ from epidrift.spelling import argument
 
 _DEFAULT_INTERVALS = 200  # between saved times
 _BATCH = 64  # paths
+_DIRECT = Solver(
+    "Gillespie's direct method", prepare, {}, batch=_BATCH // 8, flexible=True, sparse=True,
+    adaptive=True, cost=2, whole=True,
+)  # fmt: skip
+"""For following paths again. A batch is narrow, since all its steps are held at once."""
 
 
 @announced("simulate_jumps")
@@ -86,11 +96,16 @@ def simulate_jumps(
     tally.add(Excursions.none(model.sde.equations, paths)._replace(lost=np.isnan(values[-1, 0])))
     tally.warn_of()
     diagnostics = tally.summary().adding(step_error=0.0, step_error_se=0.0)
-    solver = "Gillespie's direct method"
     settings = settings_of(
-        model, t_end=t_end, dt=None, paths=paths, seed=seed, solver=solver, save_at=save_at
+        model, t_end=t_end, dt=None, paths=paths, seed=seed, solver=_DIRECT.name, save_at=save_at
     )
-    return ensemble_of(Paths.of(model, times, values, diagnostics, settings), model)
+    grid = Grid.even(t_end, DEFAULT_STEPS, model.t_start).through(times)
+    segment = Segment.of(
+        sde, _DIRECT, grid, noise_for(model, seed, levy=False), grid.position(times)
+    )
+    replay = Replay([segment], paths, pool=Pool(workers))
+    found = Paths.of(model, times, values, diagnostics, settings)
+    return ensemble_of(replace(found, replay=replay), model)
 
 
 def obstacle_to_direct(model: Model) -> str:

@@ -82,4 +82,5 @@ def simulate(
     (model,) = setup.models
     noise = replace(setup.noise(model), given=given)
     doubts = [] if given is None else increment_doubts(given, model, setup.solver)
-    return ensemble_of(solve_paths(setup, model, noise, doubts=doubts), model, setup.solver)
+    (found,) = solve_paths(setup, [(model, noise)], doubts=doubts)
+    return ensemble_of(found, model, setup.solver)

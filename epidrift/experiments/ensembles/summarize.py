@@ -8,18 +8,22 @@ from typing import Any
 import numpy as np
 
 from epidrift.adapters.solver import Solver
-from epidrift.engine.run import Run
 from epidrift.errors import EpidriftError, unknown
+from epidrift.experiments.diagnostics import DiagnosticCounts
 from epidrift.experiments.dynamics.ode import ode_solution
 from epidrift.experiments.ensembles.results.summary import Summary
 from epidrift.experiments.ensembles.running.review import review
-from epidrift.experiments.ensembles.running.setup import set_up
+from epidrift.experiments.ensembles.running.setup import Setup, set_up
 from epidrift.experiments.ensembles.running.streaming import Reduction, reduce_paths
+from epidrift.experiments.ensembles.running.tables import Table, with_table_checked
+from epidrift.experiments.ensembles.running.unusual import checked_on_unusual_paths
 from epidrift.experiments.ensembles.statistics.distances import discrepancy_table
-from epidrift.experiments.ensembles.statistics.path_answers import QUESTIONS, Barrier, Passage
+from epidrift.experiments.ensembles.statistics.path_answers import Barrier, Passage
 from epidrift.experiments.ensembles.statistics.series import names_of
+from epidrift.experiments.ensembles.statistics.sketch import QuantileSketch
 from epidrift.experiments.settings import DEFAULT_ERROR
 from epidrift.experiments.statistics import QUANTILES, check_quantiles
+from epidrift.models.expressions.layout import Array
 from epidrift.models.model import Model
 from epidrift.progress import announced
 from epidrift.spelling import argument
@@ -51,7 +55,7 @@ def summarize(
 
     Use it for millions of paths, as for the chance of a rare event.
 
-    Peaks, time averages and passages are taken at every step.
+    Peaks, time averages and passages are followed through every step.
 
     Args:
         save_at: The times of the table, or their spacing. By default about 100 times.
@@ -79,31 +83,39 @@ def summarize(
     )
     (model,) = setup.models
     levels = sorted({*QUANTILES, *check_quantiles(quantiles)})
-    names, totals = names_of(model)
+    names = names_of(model)
     passages = [*_passages(names, "below", below), *_passages(names, "above", above)]
-    stepping = replace(setup.stepping, default_saves=_DEFAULT_SAVES)
-    setup = setup.with_stepping(stepping).checked(peaks=True)
-    (model,) = setup.models
+    setup = setup.with_stepping(replace(setup.stepping, default_saves=_DEFAULT_SAVES)).checked()
+    (model,), table = setup.models, Table(setup.models, [""], names, passages)
+    setup, step_errors = with_table_checked(setup, table)
+
+    def reduced(setup: Setup) -> tuple[Array, QuantileSketch, Array, DiagnosticCounts]:
+        segment = setup.segment(model)
+        stride = math.ceil(segment.grid.steps / _MOST_DISCREPANCY_TIMES)
+        times = segment.grid.time(np.arange(0, segment.grid.steps + 1, stride))
+        reduction = Reduction(segment, table.asked(model), ode_solution(model, times), stride)
+        return times, *reduce_paths(reduction, setup)
+
+    ode_times, sketch, distances, tally = reduced(setup)
+    stepping, setup = (
+        setup.stepping,
+        checked_on_unusual_paths(setup, model, setup.noise(model), tally),
+    )
+    if setup.stepping is not stepping:
+        ode_times, sketch, distances, tally = reduced(setup)
 
     plan = setup.stepping.schedule(model)
-    every_step = range(plan.grid.steps + 1)
-    run = Run.of(model.sde, setup.solver, plan.grid, setup.noise(model), every_step)
-    stride = math.ceil(plan.grid.steps / _MOST_DISCREPANCY_TIMES)
-    ode_times = plan.grid.time(np.arange(0, plan.grid.steps + 1, stride))
-    ode = ode_solution(model, ode_times)
-    reduction = Reduction(model.sde, run, totals, plan.saved, passages, ode, stride)
-    sketch, distances, tally = reduce_paths(reduction, setup)
-
-    questions = [(name, question) for question in QUESTIONS for name in names]
-    questions += [(names[place], str(level)) for place, level in passages]
     return Summary(
         model,
         plan.times,
-        questions,
+        table.questions,
         sketch.describe(levels),
         discrepancy_table(ode_times, model.states, distances),
         review([model], setup.check, tally, plan.notes),
         setup.settings(model, plan, save_at=setup.stepping.save_at, below=below, above=above),
+        levels,
+        step_errors,
+        setup.replay(setup.segment(model)),
     )
 
 

@@ -11,8 +11,9 @@ from epidrift.experiments.draws import locate
 from epidrift.experiments.ensembles.results.ensemble import ensemble_of
 from epidrift.experiments.ensembles.running.paths import require_room, solve_paths
 from epidrift.experiments.ensembles.running.setup import set_up
+from epidrift.experiments.ensembles.running.tables import Table, with_table_checked
 from epidrift.experiments.scenarios.pairing import paired
-from epidrift.experiments.scenarios.result import Scenarios
+from epidrift.experiments.scenarios.result import Scenarios, shared_names
 from epidrift.experiments.settings import DEFAULT_ERROR
 from epidrift.models.model import Model
 from epidrift.progress import announced
@@ -72,12 +73,19 @@ def scenarios(
     require_room(setup, copies=len(models))
     setup = setup.checked()
 
-    runs = {}
-    pairs = paired(setup.models, individuals=setup.solver.whole)
-    for name, (model, channels) in zip(models, pairs, strict=True):
-        noise = replace(setup.noise(model), channels=channels)
-        runs[name] = ensemble_of(solve_paths(setup, model, noise), model, setup.solver)
-    return Scenarios(dict(zip(models, setup.models, strict=True)), runs)
+    aligned, channels = zip(*paired(setup.models, individuals=setup.solver.whole), strict=True)
+    names = shared_names(aligned)
+    table = Table(aligned, [f", difference of {name}" for name in models], names, (), channels)
+    setup, step_errors = with_table_checked(setup, table)
+    noises = [
+        replace(setup.noise(m), channels=own) for m, own in zip(aligned, channels, strict=True)
+    ]
+    solved = solve_paths(setup, list(zip(aligned, noises, strict=True)))
+    runs = {
+        name: ensemble_of(found, model, setup.solver)
+        for name, found, model in zip(models, solved, aligned, strict=True)
+    }
+    return Scenarios(dict(zip(models, setup.models, strict=True)), runs, step_errors)
 
 
 def _require_comparable(models: Any, t_end: Any) -> None:

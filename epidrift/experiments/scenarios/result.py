@@ -1,5 +1,6 @@
 """The result of `scenarios`."""
 
+import functools
 import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -11,7 +12,8 @@ import pandas as pd
 from epidrift.errors import EpidriftError, listing, warn
 from epidrift.experiments.diagnostics import step_error_sentence
 from epidrift.experiments.ensembles.results import headlines
-from epidrift.experiments.ensembles.results.ensemble import FEWEST_TIMES, Ensemble
+from epidrift.experiments.ensembles.results.ensemble import Ensemble
+from epidrift.experiments.ensembles.results.tables import step_error_cells
 from epidrift.experiments.ensembles.run_settings import (
     model_code,
     repeating_options,
@@ -19,6 +21,7 @@ from epidrift.experiments.ensembles.run_settings import (
     time_unit_suffix,
     units,
 )
+from epidrift.experiments.ensembles.running.tables import COLUMNS, TableErrors
 from epidrift.experiments.ensembles.statistics import series
 from epidrift.experiments.ensembles.statistics.path_answers import question_columns
 from epidrift.experiments.result import Result, model_section
@@ -38,53 +41,70 @@ _COUNTS_UP = 0.95  # A series that ends above this counts up, as cases or R do.
 _MOST_IN_HEADLINE = 4  # scenarios, or series
 
 
+def shared_names(models: Sequence[Model]) -> list[str]:
+    """The series that all scenarios have, in the order of the first."""
+    first, *others = map(series.names_of, models)
+    if not (common := set(first).intersection(*others)):
+        raise EpidriftError("The scenarios have no state or output in common. Name them alike.")
+    return [name for name in first if name in common]
+
+
 class Scenarios(Result):
     """The runs from `scenarios`, and how each differs from the first.
 
     Attributes:
         runs: An `Ensemble` for each name.
-        table: A row for each later scenario, state or output, and question. `baseline` and `value`
-            are the means in the first scenario and in that one. The other columns describe the
-            value less the baseline, path by path: cases averted are a negative final size.
     """
 
-    def __init__(self, models: Mapping[str, Model], runs: Mapping[str, Ensemble]) -> None:
-        self.runs, self._models = dict(runs), dict(models)
-        self._baseline, *others = self.runs
+    def __init__(
+        self,
+        models: Mapping[str, Model],
+        runs: Mapping[str, Ensemble],
+        step_errors: TableErrors,
+    ) -> None:
+        self.runs, self._models, self._step_errors = dict(runs), dict(models), step_errors
+        self._baseline = next(iter(self.runs))
         first = self.runs[self._baseline]
         self.seed, self.settings = first.seed, first.settings
-        names = [series.names_of(model)[0] for model in models.values()]
-        if not (common := set(names[0]).intersection(*names)):
-            raise EpidriftError("The scenarios have no state or output in common. Name them alike.")
-        shared = [name for name in names[0] if name in common]
+        self._shared = shared = shared_names(list(models.values()))
         self._leading = headlines.leading_series(self.settings["infected"], shared)[:1]
         # A page shows an array by its total alone, but for a component that leads.
+        common = set(shared)
         totals = [n for n in shared if "[" not in n or n.partition("[")[0] not in common]
         self._shown = list(dict.fromkeys([*totals, *self._leading]))
+        self._notes: list[Note] = []  # Each run has its own too.
+        if unshared := sorted(set[str]().union(*map(series.names_of, models.values())) - common):
+            self._notes.append(series_not_shared(unshared))
+        if first.t[-1] < self.settings["t_end"]:
+            self._notes.append(final_sizes_are_early(float(first.t[-1])))
+            warn(self._notes[-1])
 
-        baseline, doubtful = first._answers(shared)
-        unresolved, tables = list(itertools.compress(shared, doubtful)), []
-        for name in others:
-            answers, doubtful = self.runs[name]._answers(shared)
-            unresolved += itertools.compress(shared, doubtful)
-            columns = {
+    @functools.cached_property
+    def table(self) -> pd.DataFrame:
+        """A row for each later scenario, state or output, and question.
+
+        `baseline` and `value` are the means in the first scenario and in that one. The other
+        columns describe the value less the baseline, path by path: cases averted are a negative
+        final size.
+        """
+        first, *others = self.runs.values()
+        baseline, tables = first._answers(self._shared), []
+        for number, (name, run) in enumerate(zip(list(self.runs)[1:], others, strict=True)):
+            answers = run._answers(self._shared)
+            columns: dict[str, Any] = {
                 "scenario": name,
-                **question_columns(shared),
+                **question_columns(self._shared),
                 # Adding 0 × NaN leaves a path that is lost in either scenario out of both means.
                 "baseline": describe_rows(baseline + 0 * answers)["mean"],
                 "value": describe_rows(answers + 0 * baseline)["mean"],
+                **describe_rows(answers - baseline),
             }
-            tables.append(pd.DataFrame(columns | describe_rows(answers - baseline)))
-        self.table = pd.concat(tables, ignore_index=True)
-        self.table.attrs["step_error"] = first.diagnostics["step_error"]
-
-        self._unresolved = list(dict.fromkeys(unresolved))  # The saved times may miss their peaks.
-        self._notes: list[Note] = []  # Each run has its own too.
-        if unresolved:
-            self._notes.append(peaks_not_resolved(self._unresolved))
-            warn(*self._notes)
-        if unshared := sorted(set[str]().union(*names) - common):
-            self._notes.append(series_not_shared(unshared))
+            tables.append(pd.DataFrame(columns | self._step_errors.columns(number, columns["sd"])))
+        table = pd.concat(tables, ignore_index=True)
+        if first.t[-1] < self.settings["t_end"]:  # Their errors were measured at the end.
+            table.loc[table["question"] == "final size", list(COLUMNS)] = np.nan
+        table.attrs["step_error"] = first.diagnostics["step_error"]
+        return table
 
     def plot(self, state: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
         """A state, an output or an array's total in every scenario. By default the infected."""
@@ -139,7 +159,7 @@ class Scenarios(Result):
         return f"{scenario} changes the final {listing(changes, _MOST_IN_HEADLINE)}"
 
     def _headline(self) -> str:
-        """What each scenario changes, and whether the run is too short or too coarse to tell."""
+        """What each scenario changes, and whether the run is too short to tell."""
         baseline, *others = self.runs
         others = others[:_MOST_IN_HEADLINE]
         if not self._leading:
@@ -147,11 +167,10 @@ class Scenarios(Result):
         main, total = self._main_state, self._main_total()
         last, peak = self._main_means("final size"), self._main_means("peak size")
         at_highest = [name for name in last if headlines.ends_highest(peak[name], last[name])]
-        resolved = main not in self._unresolved and len(self.runs[baseline].t) >= FEWEST_TIMES
 
         def effect(name: str) -> str:
             final = f"the final {total} by {self._change(name, total, 'final size')}"
-            if not resolved or baseline in at_highest or name in at_highest:
+            if baseline in at_highest or name in at_highest:
                 return f"{name} changes {final}"
             size, time = (self._change(name, main, each) for each in ("peak size", "peak time"))
             return (
@@ -160,8 +179,6 @@ class Scenarios(Result):
             )
 
         text = f"Compared with {baseline}, {'; '.join(map(effect, others))}."
-        if not resolved:
-            return f"{text} The saved times may miss the peak of {main}."
         rising = [name for name in last if headlines.is_rising(*self.runs[name]._mean_curve(main))]
         high = [name for name in last if last[name] > _OUTBREAK_OVER * peak[name]]
         for manner, names in (("at its highest", at_highest), ("rising", rising), ("high", high)):
@@ -176,16 +193,26 @@ class Scenarios(Result):
         """The rows in which there is a difference, gathered by scenario and series."""
         meaning = (
             f"A difference is a path in a scenario, minus the same path in {self._baseline} "
-            "(the baseline). A final size is the value at the end, and peaks are taken at the "
-            "saved times. Rows with no difference are not shown."
+            "(the baseline). A final size is the value at the end. "
+            "Rows with no difference are not shown."
         )
         rows = self.table[self.table["state"].isin(self._shown)]
         rows = rows[(rows["mean"] != 0) | (rows["sd"] > 0)]
         groups = rows.groupby(["scenario", "state"], sort=False).ngroup()
         rows = rows.iloc[np.argsort(groups.to_numpy(), kind="stable")]
         statistics = ["mean", "mean_se", "q05", "q95"]
+        rows = rows.assign(step_error=step_error_cells(rows))
         lost = ["left_out"] if self.table["left_out"].any() else []
-        shown = ["scenario", "state", "question", "baseline", "value", *statistics, *lost]
+        shown = [
+            "scenario",
+            "state",
+            "question",
+            "baseline",
+            "value",
+            *statistics,
+            "step_error",
+            *lost,
+        ]
         table = readable(rows[shown]).rename(columns={"value": "in scenario", "mean": "difference"})
         return Section("Differences", [meaning], table=table, brief=True)
 
@@ -218,7 +245,7 @@ class Scenarios(Result):
             self._reproduction("scenarios", None, options, subject=subject),
         ]
         unsure = any(headlines.tone(run.diagnostics) == "unsure" for run in self.runs.values())
-        tone: Tone = "unsure" if unsure or self._unresolved else "plain"
+        tone: Tone = "unsure" if unsure else "plain"
         return Page(f"Scenarios: {listing(self.runs)}", self._headline(), sections, tone)
 
     def _data(self) -> dict[str, Any]:
@@ -230,11 +257,10 @@ class Scenarios(Result):
 
 
 @note
-def peaks_not_resolved(names: Sequence[str]) -> Wording:
+def final_sizes_are_early(t: float) -> Wording:
     return (
-        "The saved times begin too late or are too far apart to show the peak of "
-        f"{listing(names)}, so its peaks and averages may be off.",
-        f"Give scenarios a smaller {argument('save_at')}, from the start.",
+        f"The final sizes are those at the last saved time, t = {t:.10g}.",
+        f"For those at the end, add {argument('t_end')} to {argument('save_at')}.",
     )
 
 

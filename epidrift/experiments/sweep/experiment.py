@@ -1,6 +1,7 @@
 """The verb `sweep`: a model across the values of its parameters and starts, on the same noise."""
 
 import contextlib
+import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -10,13 +11,15 @@ import pandas as pd
 
 from epidrift.adapters.solver import Solver
 from epidrift.engine.parallel import map_in_order
-from epidrift.engine.run import Excursions, Run
+from epidrift.engine.run import Excursions
 from epidrift.errors import EpidriftError, plural
-from epidrift.experiments.diagnostics import DiagnosticCounts
+from epidrift.experiments.diagnostics import DiagnosticCounts, Usual
 from epidrift.experiments.draws import model_at
 from epidrift.experiments.ensembles.running.review import review
-from epidrift.experiments.ensembles.running.setup import set_up
+from epidrift.experiments.ensembles.running.setup import Setup, set_up
 from epidrift.experiments.ensembles.running.streaming import Reduction
+from epidrift.experiments.ensembles.running.tables import Table, with_table_checked
+from epidrift.experiments.ensembles.running.unusual import checked_on_unusual_paths
 from epidrift.experiments.ensembles.statistics import series
 from epidrift.experiments.ensembles.statistics.path_answers import QUESTIONS, question_columns
 from epidrift.experiments.settings import DEFAULT_ERROR, require_memory
@@ -95,26 +98,24 @@ def sweep(
         force=force,
     )
     points = Points.of(model, parameters)
-    names, totals = series.names_of(model)
+    names = series.names_of(model)
     require_memory(
         _ANSWER_COPIES * len(QUESTIONS) * len(names) * setup.paths,
         f"A point of {argument('paths', setup.paths, ',')}",
         "Use fewer paths.",
     )
-    trial_models = [model_at(model, point) for point in points.spread(_MOST_TRIAL_POINTS)]
+    trial_points = points.spread(_MOST_TRIAL_POINTS)
+    trial_models = [model_at(model, point) for point in trial_points]
     # For whole individuals, the start must be a count at every point.
     models = [model_at(model, point) for point in points] if setup.solver.whole else trial_models
-    setup = replace(setup, models=models).checked(trial_models=trial_models, peaks=True)
-    model = revised(model, replace(model.sde, logs=setup.models[0].sde.logs))
-
-    # These functions may go to another process, so they must not hold the set-up and its executor.
-    stepping, noise, every_path = setup.stepping, setup.noise(model), range(setup.paths)
-
-    def prepared(point: Mapping[str, float]) -> Reduction:
-        here = model_at(model, point)
-        grid = stepping.schedule(here).grid
-        run = Run.of(here.sde, stepping.solver, grid, noise, range(grid.steps + 1))
-        return Reduction(here.sde, run, totals)
+    setup = replace(setup, models=models).checked(trial_models=trial_models)
+    if logs := setup.models[0].sde.logs:
+        model, *trial_models = (
+            revised(m, replace(m.sde, logs=logs)) for m in [model, *trial_models]
+        )
+    table = Table(trial_models, [f", at {point}" for point in trial_points], names)
+    setup, step_errors = with_table_checked(setup, table)
+    noise, asked = setup.noise(model), table.asked(model)
 
     def verdict(point: Mapping[str, float]) -> _Verdict:
         """A refusal ends only a sweep that asked for thresholds by a keyword."""
@@ -131,23 +132,41 @@ def sweep(
             return str(refusal)
         return found.table.iloc[0].to_dict()
 
-    def answered(point: Mapping[str, float]) -> tuple[dict[str, Any], _Verdict, Excursions]:
+    def answered(
+        setup: Setup, point: Mapping[str, float]
+    ) -> tuple[dict[str, Any], _Verdict, Excursions]:
         """The columns of a point's rows in the table, its verdict, and what befell its paths."""
-        judged = verdict(point)
-        answers, excursions = prepared(point).columns(every_path)
+        judged, segment = verdict(point), setup.segment(model_at(model, point))
+        reduction = Reduction(replace(segment, saved=segment.saved[:0]), asked)
+        answers, excursions = reduction.columns(range(setup.paths))
         return question_columns(names) | describe_rows(answers), judged, excursions
 
+    def swept(setup: Setup) -> tuple[list[dict[str, Any]], list[_Verdict], DiagnosticCounts]:
+        tally = DiagnosticCounts(model, Usual.in_any(setup.usual) if setup.usual else None)
+        blocks, verdicts = [], []
+        # The task may go to another process, so it must not hold the executor.
+        task = functools.partial(answered, replace(setup, models=(), executor=None))
+        outcomes = map_in_order(task, points, workers, executor)
+        with progress("sweep", len(points)) as bar, contextlib.closing(outcomes):
+            for block, judged, excursions in outcomes:
+                blocks.append(block)
+                verdicts.append(judged)
+                tally.add(excursions)
+                bar.update(1)
+        return blocks, verdicts, tally
+
     if executor is None:  # Formulas are derived and compiled before the threads start.
-        verdict(points[0])
-        _ = prepared(points[0]).run.integrator
-    tally, blocks, verdicts = DiagnosticCounts(model), [], []
-    outcomes = map_in_order(answered, points, workers, executor)
-    with progress("sweep", len(points)) as bar, contextlib.closing(outcomes):
-        for block, judged, excursions in outcomes:
-            blocks.append(block)
-            verdicts.append(judged)
-            tally.add(excursions)
-            bar.update(1)
+        answered(replace(setup, paths=1), points[0])
+    stepping, (blocks, verdicts, tally) = setup.stepping, swept(setup)
+    for path in tally.unusual[:1]:
+        setup = checked_on_unusual_paths(
+            setup, model_at(model, points[path // setup.paths]), noise, tally
+        )
+    if setup.stepping is not stepping:
+        blocks, verdicts, tally = swept(setup)
+    row_of = {tuple(point.values()): row for row, point in enumerate(trial_points)}
+    for block, point in zip(blocks, points, strict=True):
+        block.update(step_errors.columns(row_of.get(tuple(point.values())), block["sd"]))
 
     plan = setup.stepping.schedule(trial_models[0])
     notes = list(plan.notes)
@@ -160,8 +179,8 @@ def sweep(
         is_code = callable(new_infections)
         options["new_infections"] = repr(new_infections) if is_code else new_infections
     diagnostics = review(models, setup.check, tally, notes)
-    table = _table(points, blocks, verdicts)
-    return Sweep(model, points, table, diagnostics, setup.settings(model, plan, **options))
+    rows = _table(points, blocks, verdicts)
+    return Sweep(model, points, rows, diagnostics, setup.settings(model, plan, **options))
 
 
 def _table(

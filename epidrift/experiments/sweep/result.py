@@ -121,7 +121,7 @@ class Sweep(Result):
     def _told(self) -> list[str]:
         """The series that are printed: the one that leads, or else the first few states alike."""
         infected = self.settings["infected"] or self._model.infected
-        leading = headlines.leading_series(infected, series.names_of(self._model)[0])
+        leading = headlines.leading_series(infected, series.names_of(self._model))
         return leading[:1] or list(self._model.initial)[:_MOST_TOLD]
 
     @property

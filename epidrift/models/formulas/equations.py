@@ -158,11 +158,6 @@ class Equations:
         return self.noise_class != "none" or any(rule.kind == "rate" for rule in self.events)
 
     @property
-    def has_pulses(self) -> bool:
-        """Whether any event fires at set times."""
-        return any(rule.kind == "at" for rule in self.events)
-
-    @property
     def has_noisy_rates(self) -> bool:
         """Whether white noise multiplies the rate of any transition."""
         return any(jump.noise != 0 for jump in self.transitions)
@@ -259,10 +254,12 @@ class Equations:
     def variances(self, formulas: Sequence[Expr]) -> list[Expr]:
         """For each formula h, the rate of its quadratic variation, Σ_k (L^k h)²."""
         squares: list[list[Expr]] = [[] for _ in formulas]
-        masks = list(map(self._state_mask, formulas))
+        readers = defaultdict(list)
+        for row, formula in enumerate(formulas):
+            for state in self.states_in([formula]):
+                readers[state].append(row)
         for field in self.noise:
-            moved = sum(1 << state for state in field)
-            reached = {row: formulas[row] for row, mask in enumerate(masks) if mask & moved}
+            reached = {row: formulas[row] for state in field for row in readers[state]}
             for row, derivative in self.derivative_along(field, reached).items():
                 squares[row].append(derivative**2)
         return [sympy.Add(*each) for each in squares]

@@ -2,12 +2,10 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from noted import warns_of
 from problems import assert_within
 from scipy import integrate, linalg, sparse, stats
 
 import epidrift as ed
-from epidrift.experiments.ensembles.statistics.saved import jumps_not_resolved
 
 pytestmark = pytest.mark.filterwarnings("error::epidrift.SimulationWarning")
 PATHS = 20_000
@@ -142,22 +140,15 @@ def test_a_condition_on_time_and_a_random_event():
     assert_law(run["storms"][:, -1], stats.poisson(5))
 
 
-def test_jumps_that_come_and_go_between_saved_times_are_warned_of():
-    busy = declared((None, "X", lambda t, x, p: 50), ("X", None, lambda t, x, p: 10 * x.X))
-    run = exact(busy.with_initial(X=5), paths=500, save_at=0.5)
-    for question in lambda: run.peak_size("X"), lambda: run.extinction_probability("X"):
-        with warns_of(jumps_not_resolved, name="X"):
-            question()
-
-
-def test_summarize_looks_often_enough_to_see_a_peak():
+@pytest.mark.parametrize("verb", [ed.simulate, ed.summarize])
+def test_a_peak_that_comes_and_goes_between_saved_times_is_seen(verb):
     """The chance that a queue stays under each level is from its master equation."""
     busy = declared((None, "X", lambda t, x, p: 50), ("X", None, lambda t, x, p: 10 * x.X))
     n = np.arange(40)
     rates = np.diag(np.full(39, 50.0), 1) + np.diag(10.0 * n[1:], -1) - np.diag(50 + 10.0 * n)
     mean = sum(1 - linalg.expm(10 * rates[:level, :level])[0].sum() for level in n[1:])
-    peak = ed.summarize(busy, solver="jumps:exact", paths=2000, seed=1).peak_size("X")
-    assert_within(peak.mean, mean, peak.mean_se + 0.01 * mean / 4)
+    peak = verb(busy, solver="jumps:exact", save_at=0.5, paths=2000, seed=1).peak_size("X")
+    assert_within(peak.mean, mean, peak.mean_se)
 
 
 def test_too_many_jumps_are_refused_at_once():

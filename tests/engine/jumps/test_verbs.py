@@ -10,8 +10,8 @@ from problems import assert_within
 from scipy import stats
 
 import epidrift as ed
+from epidrift.experiments.ensembles.results.questions import one_left_counts_as_reached
 from epidrift.experiments.ensembles.running import review
-from epidrift.experiments.ensembles.statistics.questions import one_left_counts_as_reached
 from epidrift.experiments.fitting.filtering.step import step_biases_estimates
 from epidrift.experiments.individuals import (
     changes_rounded_at_random,

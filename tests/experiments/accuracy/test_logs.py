@@ -12,8 +12,8 @@ import epidrift as ed
 from epidrift.adapters import export
 from epidrift.cli import main
 from epidrift.experiments.accuracy import remedies, step_notes
+from epidrift.experiments.ensembles.results import questions
 from epidrift.experiments.ensembles.running import paths, review
-from epidrift.experiments.ensembles.statistics import questions
 
 GRAY = ed.Model(
     lambda t, x, p: {"I": x.I * (0.5 * (100 - x.I) - 45)},

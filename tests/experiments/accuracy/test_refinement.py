@@ -17,14 +17,14 @@ def halving_of_euler(tolerance):
 
 def test_it_stops_at_the_first_step_that_meets_the_tolerance():
     """The error with n steps is about e / 2n, which falls below 1e-3 at n = 2048."""
-    found = refine(halving_of_euler(1e-3), most_halvings=20)
+    found = refine(map(halving_of_euler(1e-3), range(1, 21)))
     halvings, answer = found.answer
     assert (found.settled, halvings) == (True, 11)
     assert math.e - answer == pytest.approx(found.change, rel=0.01)
 
 
 def test_it_says_when_the_answer_has_not_settled():
-    found = refine(halving_of_euler(1e-3), most_halvings=4)
+    found = refine(map(halving_of_euler(1e-3), range(1, 5)))
     assert (found.settled, found.answer[0]) == (False, 4)
 
 
@@ -34,5 +34,5 @@ def test_a_change_that_chance_explains_has_settled():
 
 
 def test_a_run_that_failed_is_refined():
-    found = refine(lambda k: Halving(k, math.nan if k < 3 else 0.0, tolerance=1), most_halvings=9)
+    found = refine(Halving(k, math.nan if k < 3 else 0.0, tolerance=1) for k in range(1, 10))
     assert (found.settled, found.answer) == (True, 3)

@@ -3,7 +3,6 @@
 import functools
 import json
 import math
-import warnings
 
 import numpy as np
 import pytest
@@ -16,7 +15,9 @@ from benchmarks import default_step
 from epidrift.adapters import registry
 from epidrift.cli import main
 from epidrift.experiments.accuracy import pilot, step_notes
-from epidrift.experiments.accuracy.stepping import Stepping, check_step
+from epidrift.experiments.accuracy.checking import check_step
+from epidrift.experiments.accuracy.stepping import Stepping
+from epidrift.experiments.ensembles.running import setup
 from epidrift.experiments.sweep.experiment import step_checked_at_some_points
 
 pytestmark = pytest.mark.filterwarnings("error::epidrift.SimulationWarning")
@@ -82,6 +83,7 @@ def test_the_choice_depends_on_neither_paths_nor_seed_nor_workers():
     found = set()
     for paths, seed, workers in ((1, 1, 1), (600, 2, 2)):
         pilot._measured.cache_clear()
+        setup._remembered.clear()
         run = ed.simulate(sir(), paths=paths, seed=seed, workers=workers, save_at=[730])
         found.add((run.dt, run.solver, run.diagnostics["step_error"]))
     assert len(found) == 1
@@ -168,7 +170,7 @@ def test_the_report_repeats_the_run_and_states_the_error():
     swept = ed.sweep(sir(), {"beta": [1]}, paths=3, seed=1)
     for result in (run, ed.summarize(sir(), paths=3, seed=1), swept):
         assert "The step error in each state's mean" in " ".join(repr(result).split())
-    assert "step error in the states" in repr(run.final_size("R"))
+    assert "; step error " in repr(run.final_size("R"))
     assert run.summary().attrs["step_error"] == run.diagnostics["step_error"]
 
 
@@ -193,32 +195,18 @@ def test_a_peak_between_steps_is_seen_without_noise_too():
     assert peak.mean == pytest.approx(3_005_000, rel=0.01)
 
 
-def test_a_peak_between_saved_times_is_warned_of():
+def test_a_peak_between_saved_times_is_found_with_its_time():
     run = ed.simulate(sir(), save_at=6, paths=2, seed=1)
     assert run["I"].max() < 0.9 * 3_005_000
-    assert "too far apart" in str(only_warning(lambda: run.peak_size("I"))[1])
-    run.peak_size("R")  # a plateau
+    assert run.peak_size("I").mean == pytest.approx(3_005_000, rel=0.01)
+    t = np.linspace(0, 30, 3001)
+    assert run.peak_time("I").mean == pytest.approx(t[sir_by_scipy(t).argmax()], rel=0.02)
 
 
-def test_a_time_that_is_rounded_far_is_warned_of():
+def test_a_passage_within_the_first_few_steps_is_right():
     options = {"t_end": 40, "paths": 2, "seed": 1}
-    for run, keyword in (
-        (ed.simulate(decay(), **options), "save_at"),
-        (ed.summarize(decay(), below={"X": 0.9}, **options), "dt"),
-    ):
-        late, warning = only_warning(lambda run=run: run.first_passage("X", below=0.9))
-        assert late.mean > 1.1 * -math.log(0.9)
-        assert f"Use a smaller {keyword}" in str(warning)
-        assert run.extinction_probability("X", below=0.9).estimate == 1
-    close = ed.simulate(decay(), dt=0.002, save_at=0.002, **options).first_passage("X", below=0.9)
-    assert close.mean == pytest.approx(-math.log(0.9), abs=0.003)
-
-
-def test_a_peak_time_that_is_rounded_far_is_warned_of():
-    run = ed.simulate(sir(), save_at=6, paths=2, seed=1)
-    with pytest.warns(ed.SimulationWarning) as caught:
-        assert abs(run.peak_time("I").mean - 15) == pytest.approx(3)
-    assert "may be off by 3" in str(caught[-1].message)
+    for run in ed.simulate(decay(), **options), ed.summarize(decay(), below={"X": 0.9}, **options):
+        assert run.first_passage("X", below=0.9).mean == pytest.approx(-math.log(0.9), rel=0.02)
 
 
 def test_a_given_step_gets_no_advice_where_none_would_do():
@@ -329,10 +317,9 @@ def test_a_bad_error_is_refused(error):
         ed.simulate(decay(), error=error)
 
 
-@pytest.mark.parametrize("seed", range(18, 24))  # one for each kind of noise
-def test_generated_models_against_an_independent_solution(seed):
-    with warnings.catch_warnings():
-        warnings.simplefilter("default")
-        outcome = default_step.judge(seed, most_paths=256)
-    assert not outcome.warning
-    assert outcome.bias <= 0.01 + 3 * outcome.se
+# One ordinary model for each kind of noise, and small ones with jumps and with a diffusion.
+@pytest.mark.parametrize("number", [3, 4, 6, 10, 27, 28, 2, 29])
+def test_generated_models_against_an_independent_solution(number):
+    answers = default_step.answers(number, paths=200)
+    assert [each for each in answers if not (each.is_right or each.warning)] == []
+    assert sum(bool(each.warning) for each in answers) < len(answers) / 4

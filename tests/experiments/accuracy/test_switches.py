@@ -9,8 +9,7 @@ from scipy import stats
 
 import epidrift as ed
 from epidrift.adapters.solver import noise_jumps_with_state
-from epidrift.experiments.accuracy.switches import noise_is_too_steep
-from epidrift.experiments.ensembles.running.review import level_needs_individuals
+from epidrift.experiments.accuracy.switches import level_needs_individuals, noise_is_too_steep
 from epidrift.models.structure.smoothness import noise_jumps
 from tests.noted import notes_of, warnings_noted, warns_of
 

@@ -127,8 +127,10 @@ def test_a_moment_that_rests_on_few_paths_is_warned_of():
 
 def test_a_step_that_cannot_be_shortened_enough_is_warned_of(monkeypatch):
     monkeypatch.setattr(paths, "_MOST_STEPS", 1)
+    capped = {"Y": lambda t, x, p: np.minimum(x.X, 5)}  # With a corner, it has no bridge.
+    model = scalar(lambda x: 1 - x, lambda x: 1, 0, outputs=capped)
     with warns_of(paths.step_still_matters):
-        ed.first_passage(scalar(lambda x: 1 - x, lambda x: 1, 0), "X", above=0.02, **SIMULATED)
+        ed.first_passage(model, "Y", above=0.02, **SIMULATED)
 
 
 def test_a_zero_that_is_proved_out_of_reach_needs_no_paths():

@@ -5,11 +5,9 @@ import math
 
 import numpy as np
 import pytest
-from noted import warns_of
 
 import epidrift as ed
 from epidrift.cli import main
-from epidrift.experiments.scenarios.result import peaks_not_resolved
 
 GBM = ed.catalog["gbm"]
 
@@ -119,7 +117,9 @@ def test_the_command_line_has_scenarios_draws_points_resume_and_increase(
     assert np.isfinite(ed.load("half.nc").values).all()
 
 
-def test_saved_times_that_miss_a_peak_are_warned_of():
-    with warns_of(peaks_not_resolved, names=["I"]):
-        found = ed.scenarios({"a": sir(), "b": sir()}, paths=20, seed=1, save_at=8)
-    assert "by 0. The saved times may miss the peak of I." in str(found)
+def test_peaks_do_not_depend_on_the_saved_times():
+    rare, often = (
+        ed.scenarios({"a": sir(), "b": sir()}, paths=20, seed=1, dt=0.04, save_at=each).table
+        for each in (8, None)
+    )
+    assert rare["baseline"].to_numpy() == pytest.approx(often["baseline"])

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from scipy.special import expit
 
 import epidrift as ed
-from epidrift.experiments.ensembles.running.clocks import event_keys
+from epidrift.experiments.ensembles.following.clocks import event_keys
 from epidrift.models.printing.description import equation_lines
 from epidrift.models.printing.mathml import mathml
 

@@ -1,4 +1,4 @@
-"""The time of a first passage, from paths that are watched at every step."""
+"""The time of a first passage, from paths that are followed through every step."""
 
 import math
 from dataclasses import replace
@@ -33,10 +33,7 @@ def never_reaches_zero(name: str) -> Wording:
 
 
 def passage_time(question: Passage, sampler: Sampler) -> Answer[PassageTime]:
-    """Run until each path has arrived or never will. Then shorten the step until that settles.
-
-    A level can be passed unseen between two steps, even by exact jumps.
-    """
+    """Run until each path has arrived or never will. Then shorten the step until that settles."""
     model, quantity = question.model, question.quantity
     is_positive = (
         quantity.state in model.sde.positive_states and not model.sde.equations.transitions
@@ -67,7 +64,9 @@ def passage_time(question: Passage, sampler: Sampler) -> Answer[PassageTime]:
     while share_on_the_way(sample) and (longer := next(runs, None)) and longer.is_finite.all():
         sample = longer
     span, paths = sample.times[-1] - model.t_start, sample.setup.paths
-    sample, time, rougher = sampler.refined(sample, _empirical, judge)
+    time = rougher = _empirical(sample)
+    if not sample.setup.replay(sample.setup.segment(model)).is_exact_for(quantity.places):
+        sample, time, rougher = sampler.refined(sample, _empirical, judge)
 
     times = np.linspace(0, span, paths + 1)
     error = sample.sampling_error(paths) + np.abs(time.cdf(times) - rougher.cdf(times)).max()

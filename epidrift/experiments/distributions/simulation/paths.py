@@ -12,7 +12,7 @@ import numpy as np
 from epidrift.adapters import registry
 from epidrift.adapters.solver import Solver
 from epidrift.engine.parallel import map_in_order
-from epidrift.engine.run import Excursions, Run
+from epidrift.engine.run import Excursions
 from epidrift.errors import EpidriftError
 from epidrift.experiments.accuracy.refinement import Halving, refine
 from epidrift.experiments.diagnostics import DiagnosticCounts
@@ -22,7 +22,7 @@ from epidrift.experiments.dynamics.timescale import fastest_rate
 from epidrift.experiments.ensembles.running.review import review
 from epidrift.experiments.ensembles.running.setup import Setup, set_up
 from epidrift.experiments.ensembles.running.streaming import Reduction
-from epidrift.experiments.ensembles.statistics.path_answers import Barrier
+from epidrift.experiments.ensembles.statistics.path_answers import Asked, Barrier
 from epidrift.experiments.individuals import expected_jumps, refusal_for
 from epidrift.experiments.kolmogorov import ks_bound, ks_distance
 from epidrift.experiments.settings import DEFAULT_ERROR, path_count, require_memory
@@ -154,7 +154,8 @@ class Sampler:
             return Halving(level, found.change, found.tolerance, found.se)
 
         steps = sample.x[0].size * sample.setup.stepping.span / sample.dt
-        last = refine(quartering, max(math.floor(math.log(_MOST_STEPS / steps, _FINER)), 1))
+        most = max(math.floor(math.log(_MOST_STEPS / steps, _FINER)), 1)
+        last = refine(map(quartering, range(1, most + 1)))
         (finer, value), (_, rougher) = run(last.answer), run(last.answer - 1)
         unsettled = [] if last.settled else [step_still_matters(finer.dt)]
         return finer._replace(doubts=[*finer.doubts, *unsettled]), value, rougher
@@ -171,16 +172,13 @@ class Sampler:
         plan, width = setup.stepping.schedule(model), len(model.states) + len(model.outputs)
         floats = 2 * len(plan.saved) * width * setup.paths
         require_memory(floats, f"Keeping {argument('paths', setup.paths, ',')}", "Use fewer.")
-        every_step = range(plan.grid.steps + 1)
-        run = Run.of(model.sde, setup.solver, plan.grid, setup.noise(model), every_step)
-        reduction = Reduction(model.sde, run, [], plan.saved)
-        if self.until:  # The quantity is a total, and so follows the states and the outputs.
-            quantity, level = self.until
-            reduction = replace(
-                reduction, totals=[quantity.places], passages=[(width, level)], until_passed=True
-            )
-        _ = run.integrator  # compiled once, before the threads start
-        parts = map_in_order(reduction.columns, run.shares(setup.paths), None)
+        segment, asked = setup.segment(model), Asked(((0,),))
+        if self.until:
+            asked = Asked.one(tuple(self.until[0].places), self.until[1])
+        segment.prepare(asked)
+        parts = map_in_order(
+            Reduction(segment, asked).columns, segment.run.shares(setup.paths), None
+        )
         columns, excursions = zip(*parts, strict=True)
         rows = np.hstack(columns)
         x = rows[: len(plan.saved) * width].reshape(len(plan.saved), width, -1)

@@ -1,7 +1,6 @@
 """Simulated paths: their tables, files, figures and report."""
 
 import functools
-import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -10,16 +9,23 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 
 from epidrift.adapters.solver import Solver
-from epidrift.errors import EpidriftError, whole_number
+from epidrift.errors import EpidriftError, plural, whole_number
 from epidrift.experiments.diagnostics import Diagnostics, stored_note
 from epidrift.experiments.dynamics.ode import ode_solution
+from epidrift.experiments.ensembles.following.replay import Replay
 from epidrift.experiments.ensembles.results import headlines, storage
 from epidrift.experiments.ensembles.results.incidence import increases
-from epidrift.experiments.ensembles.results.tables import by_time_and_state, time_columns
+from epidrift.experiments.ensembles.results.saved import SavedPaths
+from epidrift.experiments.ensembles.results.tables import (
+    by_time_and_state,
+    time_columns,
+    with_step_errors,
+)
 from epidrift.experiments.ensembles.run_settings import (
     calendar_of,
     model_code,
     repeating_options,
+    start_time,
     units,
 )
 from epidrift.experiments.ensembles.running.paths import Paths
@@ -31,7 +37,6 @@ from epidrift.experiments.ensembles.statistics.distances import (
     no_distances,
 )
 from epidrift.experiments.ensembles.statistics.path_answers import question_columns
-from epidrift.experiments.ensembles.statistics.saved import SavedPaths
 from epidrift.experiments.ensembles.statistics.series import Selection
 from epidrift.experiments.result import ModelCard, Result
 from epidrift.experiments.statistics import QUANTILES, check_quantiles, describe_rows
@@ -40,7 +45,6 @@ from epidrift.models.expressions.layout import Array
 from epidrift.models.model import Model, require_model
 from epidrift.models.tracing.shapes import finite_array
 from epidrift.reports.page import Page, Section
-from epidrift.spelling import argument
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -49,15 +53,14 @@ if TYPE_CHECKING:
 
     from epidrift.experiments.ensembles.results.outcomes import Outcomes
 
-FEWEST_TIMES = 10
-"""With fewer saved times than this, no peak is printed."""
 _PATHS_IN_A_FAN = 4
 
 
 class Ensemble(SavedPaths, Result):
     """Paths from `simulate` or `load`.
 
-    Questions take a state or an output, or several to add up, and see the saved times only.
+    Questions take a state or an output, or several to add up. They follow the paths again
+    between the saved times, unless those were loaded or changed.
 
     Attributes:
         t: The saved times. `dates` has them as dates, if the model has an origin.
@@ -86,6 +89,17 @@ class Ensemble(SavedPaths, Result):
         ode = functools.partial(ode_solution, cast(Model, model), t)
         self._source = Paths(t, states, values, Diagnostics(diagnostics, ()), settings, ode)
         self._solver: Solver | None = None
+        self._last_values = values[:, -1].copy()
+
+    @property
+    def _is_unchanged(self) -> bool:
+        """Whether the user has left the paths alone, as far as their ends tell."""
+        same_last = np.array_equal(self.values[:, -1], self._last_values, equal_nan=True)
+        return same_last and self.t is self._source.t and self._labels == self._source.labels
+
+    @property
+    def _replay(self) -> Replay | None:
+        return self._source.replay if self._is_unchanged else None
 
     @property
     def _paths(self) -> Paths:
@@ -100,6 +114,7 @@ class Ensemble(SavedPaths, Result):
             self.outputs,
             self._source.draws,
             self._source.ending,
+            self._replay,
         )
 
     @property
@@ -157,7 +172,7 @@ class Ensemble(SavedPaths, Result):
         return np.dstack([self.values[:, times], *outputs]) if outputs else self.values[:, times]
 
     def summary(self, *, at: Any = None, quantiles: Sequence[float] = QUANTILES) -> "pd.DataFrame":
-        """Mean, standard deviation and quantiles, with their errors, by time and state.
+        """Mean, standard deviation and quantiles, with both kinds of error, by time and state.
 
         Use it for a table of the epidemic curve and its spread.
 
@@ -170,7 +185,10 @@ class Ensemble(SavedPaths, Result):
         if at is not None:
             at = finite_array("at", calendar_of(self.settings).times("at", at))
             times = [self._time_index(each) for each in at.flat]
-        return self._summary(self.t[times], self._labels, self._with_outputs(times), quantiles)
+        table = self._summary(self.t[times], self._labels, self._with_outputs(times), quantiles)
+        return with_step_errors(
+            table, self._replay, self.settings, check_quantiles(quantiles), times
+        )
 
     def _summary(
         self, t: Array, labels: Sequence[str], values: Array, quantiles: Sequence[float] = QUANTILES
@@ -312,7 +330,7 @@ class Ensemble(SavedPaths, Result):
             from epidrift.reports.tables import write_csv
 
             return write_csv(self.to_frame(), path)
-        return storage.write(self._paths, self._card, path)
+        return storage.write(replace(self._paths, shown=self._shown), self._card, path)
 
     def plot(
         self,
@@ -365,7 +383,9 @@ class Ensemble(SavedPaths, Result):
         size = len(series.arrays_in(self.states))
         outputs = dict(zip(names[size:], totals[size:], strict=True))
         values = np.dstack(totals[:size])
-        summed = replace(self._paths, states=names[:size], values=values, ode=ode, outputs=outputs)
+        summed = replace(
+            self._paths, states=names[:size], values=values, ode=ode, outputs=outputs, replay=None
+        )
         return ensemble_of(summed, None)
 
     @functools.cached_property
@@ -375,21 +395,22 @@ class Ensemble(SavedPaths, Result):
 
         from epidrift.experiments.ensembles.results.outcomes import Outcomes
 
-        shown = series.shown_names(self._labels)
-        answers, doubtful = self._answers(list(shown.values()))
-        table = pd.DataFrame(question_columns(list(shown)) | describe_rows(answers))
-        unresolved = list(itertools.compress(shown, doubtful))
-        if len(self.t) < FEWEST_TIMES and not self._holds_increases:
-            table, unresolved = table[table["question"] == "final size"], []
+        table = pd.DataFrame(self._shown)
+        unresolved = table["state"][table.pop("is_doubtful")].tolist()
+        first = self.t[0] if self._holds_increases else start_time(self.settings)
+        diagnostics = self._paths.diagnostics
         return Outcomes(
-            table,
-            self.t[0],
-            self.t[-1],
-            self.settings,
-            self._paths.diagnostics,
-            self._mean_curve,
-            unresolved,
+            table, first, self.t[-1], self.settings, diagnostics, self._mean_curve, unresolved
         )
+
+    @functools.cached_property
+    def _shown(self) -> Mapping[str, list[Any]]:
+        """The columns of those answers. A file keeps them, and so prints as its run did."""
+        if self._source.shown and self._is_unchanged:
+            return self._source.shown
+        names = series.shown_names(self._labels)
+        columns = question_columns(list(names)) | self._for_a_page(list(names.values()))
+        return {name: column.tolist() for name, column in columns.items()}
 
     def _figure(self, name: str) -> "Axes":
         """A fan and, for a single series, a few of its paths."""
@@ -408,10 +429,11 @@ class Ensemble(SavedPaths, Result):
         if period := self.settings.get("increase"):
             title = f"Increase over {period:g} in a simulation of {self.settings['model']}"
         peak_caption = f"Peaks are the largest values at the {len(self.t):,} saved times."
-        if outcomes.rows("peak size").empty:
+        if (self._replay or self._source.shown) and not self._holds_increases:
+            followed = plural(outcomes.rows("peak size")["paths"].max(), "path")
             peak_caption = (
-                f"No peaks are given for under {FEWEST_TIMES} saved times: see "
-                f"{argument('save_at')}."
+                f"Peaks are followed through every step, on {followed}. For their step errors, ask "
+                "for peak_size and peak_time."
             )
         sections = [
             headlines.figure_section(self._totals._labels, self._totals._figure),

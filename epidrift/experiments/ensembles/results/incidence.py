@@ -2,17 +2,23 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from epidrift.errors import EpidriftError, positive_number, warn
-from epidrift.experiments.ensembles.run_settings import calendar_of, followed_by
+from epidrift.experiments.ensembles.following.replay import Replay
+from epidrift.experiments.ensembles.following.step_errors import Criterion
+from epidrift.experiments.ensembles.results.tables import step_errors_by_time, titles_by_time
+from epidrift.experiments.ensembles.run_settings import Settings, calendar_of, followed_by
 from epidrift.experiments.ensembles.running.paths import Paths
 from epidrift.experiments.ensembles.statistics import series
+from epidrift.experiments.settings import DEFAULT_ERROR
 from epidrift.models.calendar import months_of_mean_length
 from epidrift.models.expressions.layout import Array
-from epidrift.notes import Wording, note
+from epidrift.notes import Note, Wording, note
 from epidrift.spelling import argument
 
 _ROUNDING = 1e-9  # of a period: times that are this near each other are the same
@@ -59,15 +65,48 @@ def increases(paths: Paths, chosen: series.Selection, over: float) -> Paths:
 
     every = [*paths.values.transpose(2, 0, 1), *paths.outputs.values()]
     settings = followed_by(paths.settings, "increase", {"state": chosen, "over": over})
+    chosen_labels, view = (
+        [labels[place] for place in places],
+        functools.partial(_view, places, positions),
+    )
+    replay = None
+    if paths.replay and not paths.replay.view:
+        replay = replace(paths.replay, view=view)
+    figures, doubts = _step_error(replay, settings, ends[1:], chosen_labels)
+    if doubts:
+        warn(*doubts)
     return Paths(
         ends[1:],
-        [labels[place] for place in places],
+        chosen_labels,
         np.stack([_differences(every[place].T, positions).T for place in places], axis=2),
-        paths.diagnostics.adding(*notes),
+        paths.diagnostics.adding(*notes, *doubts, **figures),
         settings | {"increase": over},
         functools.partial(_ode_increases, paths.ode, places, positions),
         draws=paths.draws,
+        replay=replay,
     )
+
+
+def _step_error(
+    replay: Replay | None, settings: Settings, t: Array, labels: Sequence[str]
+) -> tuple[dict[str, Any], list[Note]]:
+    """The increases' own step error as figures of their diagnostics, and any doubt."""
+    if not (replay and (error := settings.get("error", DEFAULT_ERROR))):
+        return {"step_error": None, "step_error_se": None}, []
+    if replay.is_adaptive:
+        return {}, []
+    errors = step_errors_by_time(replay, Criterion(error, ["mean", "sd"], replay.paths))
+    shares, ses = np.nan_to_num(errors.shares).reshape(2, -1)
+    figures = {"step_error": float(shares.max()), "step_error_se": float(ses[shares.argmax()])}
+    titles = titles_by_time(
+        t.repeat(len(labels)), [f"The increase of {x}" for x in labels] * len(t)
+    )
+    return figures, errors.doubts(titles, replay.dt, surely=True)
+
+
+def _view(places: list[int], positions: Array, values: Array) -> Array:
+    """The increases of (times, labels, paths)."""
+    return np.stack([_differences(values[:, place], positions) for place in places], axis=1)
 
 
 def _differences(values: Array, positions: Array) -> Array:

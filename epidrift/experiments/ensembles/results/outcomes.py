@@ -22,6 +22,7 @@ from epidrift.reports.tables import readable, span, with_error
 from epidrift.spelling import argument
 
 _MOST_FINAL_SIZES, _MOST_PEAKS = 8, 2  # in a headline
+_ENDEMIC = 1 / 3  # of the highest value: a series that ends above this has had no clear peak
 _MINOR_OUTBREAK = 1 / 20  # of the peak of a large one, as a rule of thumb
 
 
@@ -33,7 +34,7 @@ class Outcomes:
         answers: A row for each `state` and `question`. An array's total is headed as `Σ I`.
         first_time, last_time: The first and the last that were seen.
         mean_curve: From a name to the saved times, and the series' mean at them.
-        unresolved: The series whose peaks may lie between the times that were seen.
+        unresolved: The series whose peaks may be off by over `error`.
     """
 
     answers: pd.DataFrame
@@ -94,12 +95,12 @@ class Outcomes:
         varies = size["sd"] > 0
         mean = f"{_mean(size)} on average" if varies else _mean(size)
         if name in self.unresolved:
-            return f"The saved times may miss the peak of {name}. At them it reaches {mean}."
+            return f"{name} is seen to reach {mean}, but its true peak may differ."
         if headlines.ends_highest(size["mean"], final["mean"]):
             return f"{name} has no peak in this run: it is at its highest at the end."
         if not time["q95"] > self.first_time:
             return f"{name} falls from the start."
-        if self._is_scattered(time) and final["mean"] > size["mean"] / 2:
+        if self._is_scattered(time) and final["mean"] > _ENDEMIC * size["mean"]:
             return f"{name} fluctuates, with no clear peak. Its highest value is {mean}."
         if not varies:
             return f"{name} peaks at {mean}, at {self._when(time['mean'])}."
@@ -130,8 +131,8 @@ class Outcomes:
         """The peaks, the final sizes, any notes, and how it was run."""
         if self.unresolved:
             peak_caption += (
-                f" Those of {listing(self.unresolved)} may be off, since they may fall before or "
-                f"between such times: see {argument('save_at')}."
+                f" Those of {listing(self.unresolved)} may be off by over {argument('error')}: "
+                "ask for peak_size, which says by how much or refines it."
             )
         sizes, times = self.rows("peak size"), self.rows("peak time")
         peaks = [self._peak_row(name, size, times.loc[name]) for name, size in sizes.iterrows()]

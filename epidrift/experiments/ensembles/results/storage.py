@@ -23,8 +23,8 @@ from epidrift.experiments.diagnostics import (
     overflowed,
     stored_note,
 )
+from epidrift.experiments.ensembles.following.clocks import CLOCK_ROWS
 from epidrift.experiments.ensembles.run_settings import calendar_of
-from epidrift.experiments.ensembles.running.clocks import CLOCK_ROWS
 from epidrift.experiments.ensembles.running.paths import Ending, Paths, events_fired
 from epidrift.experiments.ensembles.running.review import jumps_blocked
 from epidrift.experiments.result import ModelCard
@@ -115,6 +115,7 @@ def _dataset(paths: Paths, card: ModelCard) -> "xr.Dataset":
             "events": list(ending.clocks),
             "note_kinds": note_kinds,
         }
+    diagnostics |= {"shown": paths.shown} if paths.shown else {}
     records = paths.settings, diagnostics, dataclasses.asdict(card), ending_record
     dataset.attrs = {"format": FORMAT, "format_version": FORMAT_VERSION}
     dataset.attrs |= dict(zip(_JSON_ATTRIBUTES, map(json.dumps, records), strict=True))
@@ -196,7 +197,7 @@ def _contents(dataset: "xr.Dataset") -> tuple[Paths, ModelCard]:
     settings, figures, card, ending_record = (
         json.loads(dataset.attrs.get(name, "null")) for name in _JSON_ATTRIBUTES
     )
-    texts = figures.pop("notes")
+    texts, shown = figures.pop("notes"), figures.pop("shown", None)
     kinds = (ending_record or {}).get("note_kinds") or map(_migrate_released_note, texts)
     notes = [stored_note(text, kind) for text, kind in zip(texts, kinds, strict=True)]
 
@@ -222,6 +223,7 @@ def _contents(dataset: "xr.Dataset") -> tuple[Paths, ModelCard]:
         outputs=by_label("outputs", "output"),
         draws=by_label("draws", "draw"),
         ending=ending,
+        shown=shown,
     )
     return paths, ModelCard(**card)
 

@@ -3,29 +3,38 @@
 import functools
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from epidrift.errors import EpidriftError, unknown
 from epidrift.experiments.diagnostics import Diagnostics
+from epidrift.experiments.ensembles.following.outputs import ode_with_outputs
+from epidrift.experiments.ensembles.following.replay import Replay
+from epidrift.experiments.ensembles.following.step_errors import reading
 from epidrift.experiments.ensembles.results import headlines
 from epidrift.experiments.ensembles.results.outcomes import Outcomes
-from epidrift.experiments.ensembles.results.tables import by_time_and_state
+from epidrift.experiments.ensembles.results.questions import Described, Query, Questions
+from epidrift.experiments.ensembles.results.tables import (
+    by_time_and_state,
+    step_error_cells,
+    with_step_errors,
+)
 from epidrift.experiments.ensembles.run_settings import (
     Settings,
     model_code,
     repeating_options,
     units,
 )
-from epidrift.experiments.ensembles.running.outputs import ode_with_outputs
+from epidrift.experiments.ensembles.running.tables import TableErrors
 from epidrift.experiments.ensembles.statistics import series
 from epidrift.experiments.ensembles.statistics.answers import Distribution, Probability
 from epidrift.experiments.ensembles.statistics.path_answers import QUESTIONS, Barrier
-from epidrift.experiments.ensembles.statistics.questions import Questions
 from epidrift.experiments.result import Result, model_section
 from epidrift.models.expressions.layout import Array
 from epidrift.models.model import Model
+from epidrift.progress import announced
 from epidrift.reports.page import Page, Section
 from epidrift.reports.tables import readable
 from epidrift.spelling import argument
@@ -40,7 +49,6 @@ class Summary(Questions, Result):
     A first passage is known for the levels that `summarize` was given.
 
     Attributes:
-        table: As `Ensemble.summary()`. `rank_error` bounds the error of each quantile's level.
         questions: The peak, time average, final size and passages of each state.
     """
 
@@ -53,24 +61,43 @@ class Summary(Questions, Result):
         discrepancy: pd.DataFrame,
         diagnostics: Diagnostics,
         settings: Settings,
+        quantiles: Sequence[float],
+        step_errors: TableErrors,
+        replay: Replay,
     ) -> None:
         """`columns` have a row for each time and label, and then one for each of `questions`."""
         self.t, self.states, self.seed = t, model.states, settings["seed"]
         self.diagnostics, self.settings = diagnostics.as_dict(), settings
         self._notes = diagnostics.notes
         self._model, self._discrepancy = model, discrepancy
-        self._labels = [*model.states, *model.outputs]
+        self._quantiles, self._again = quantiles, replay
 
         split = len(t) * len(self._labels)
         by_time = {name: column[:split] for name, column in columns.items()}
         by_question = {name: column[split:] for name, column in columns.items()}
-        self.table = by_time_and_state(t, self._labels, by_time, settings, self.diagnostics)
+        self._table = by_time_and_state(t, self._labels, by_time, settings, self.diagnostics)
         index = pd.MultiIndex.from_tuples(questions, names=["state", "question"])
         self._answers = pd.DataFrame(by_question, index)
         # The sketch counts every NaN as left out, be it an overflow or a level not reached.
         overflowed = self.diagnostics["overflowed"]
         censored = self._answers["left_out"] - overflowed
-        self.questions = self._answers.assign(censored=censored, left_out=overflowed).reset_index()
+        errors = step_errors.columns(0, by_question["sd"])
+        self.questions = self._answers.assign(
+            censored=censored, left_out=overflowed, **errors
+        ).reset_index()
+
+    @property
+    def _labels(self) -> list[str]:
+        return [*self._model.states, *self._model.outputs]
+
+    @property
+    def _replay(self) -> Replay:
+        return self._again
+
+    @functools.cached_property
+    def table(self) -> pd.DataFrame:
+        """As `Ensemble.summary()`. `rank_error` bounds the error of each quantile's level."""
+        return with_step_errors(self._table, self._replay, self.settings, self._quantiles)
 
     def time_average(self, state: str) -> Distribution:
         """The distribution of each path's average over the whole run.
@@ -135,7 +162,7 @@ class Summary(Questions, Result):
                 for place in places[:: math.ceil(len(places) / series.MOST_SHOWN)]
             ]
         look = ensembles.Look(self._labels, *units(self.settings, self.states, shown), **style)
-        ax = ensembles.fan(ax, self.table, self._ode, shown, look)
+        ax = ensembles.fan(ax, self._table, self._ode, shown, look)
         if len(shown) < len(labels):
             title = f"{len(shown)} of {len(labels):,} components"
             ax.set_title(title, loc="left", fontsize="small")
@@ -145,9 +172,18 @@ class Summary(Questions, Result):
     def _ode(self) -> dict[str, Array]:
         return dict(zip(self._labels, ode_with_outputs(self._model, self.t).T, strict=True))
 
-    def _answer(self, state: series.Selection, question: str | Barrier) -> Distribution:
-        """The stored answer. Only single names, and the levels that were followed, have one."""
-        question = str(question)
+    @announced("checking the answer")
+    def _answer(
+        self, state: series.Selection, question: str | Barrier, judged: Sequence[str] = ()
+    ) -> Distribution:
+        first = self._stored(state, str(question))
+        (places,) = series.places_of(self._labels, [state])
+        read = reading(places, question)
+        query = Query(question, read, judged, self._replay.is_exact_for(places))
+        return replace(self._settled(query, self._replay, first), values=None)
+
+    def _stored(self, state: series.Selection, question: str) -> Described:
+        """An answer and its row. Only single names, and the levels that were followed, have one."""
         known = self._answers.index.unique("state")
         if not isinstance(state, str) or state not in known:
             raise unknown("state", state, known)
@@ -156,15 +192,14 @@ class Summary(Questions, Result):
                 f"The {question} of {state} was not followed. Give summarize that level, as in "
                 f"{argument('below', {state: 1})} or {argument('above', {state: 100})}."
             )
-        row = self._answers.loc[(state, question)]
-        return Distribution.from_row(f"{state}, {question}", row, self.diagnostics)
+        row = dict(self._answers.loc[(state, question)])
+        return Distribution.from_row(
+            f"{state}, {question}", row, self.diagnostics["overflowed"]
+        ), row
 
     def _mean_curve(self, state: str) -> tuple[Array, Array]:
-        means = self.table["mean"].to_numpy().reshape(len(self.t), -1)
+        means = self._table["mean"].to_numpy().reshape(len(self.t), -1)
         return self.t, means[:, series.components(self._labels, state)].sum(axis=1)
-
-    def _spacing(self, time: float) -> tuple[float, str]:
-        return self.settings["dt"], "dt"
 
     def _page(self) -> Page:
         """An ensemble's page, with the levels reached, the time averages and the discrepancy."""
@@ -178,9 +213,11 @@ class Summary(Questions, Result):
             Diagnostics(self.diagnostics, self._notes),
             self._mean_curve,
         )
-        peaks, final_sizes, *notes_and_method = outcomes.sections("Peaks are taken at every step.")
+        peaks, final_sizes, *notes_and_method = outcomes.sections(
+            "Peaks are followed through every step."
+        )
         averages = outcomes.table("time average").rename(columns={"mean": "mean time average"})
-        rank_error = max(self.table["rank_error"].max(), self.questions["rank_error"].max())
+        rank_error = max(self._table["rank_error"].max(), self.questions["rank_error"].max())
         accuracy = f"Percentiles are read from a histogram, to {100 * rank_error:.2g} of a point."
         discrepancy = Section(
             "Discrepancy from the model without noise",
@@ -209,9 +246,12 @@ class Summary(Questions, Result):
         if passages.empty:
             return []
         asked = zip(passages["state"], passages["question"], strict=True)
-        chances = [f"{self._answer(state, question).probability}." for state, question in asked]
+        chances = [f"{self._stored(state, question)[0].probability}." for state, question in asked]
         shown = ["state", "question", "mean", "mean_se", "q05", "median", "q95", "censored"]
-        return [Section("Levels reached", chances, table=readable(passages[shown]), brief=True)]
+        if passages["censored"].any():
+            chances.append("Where paths are censored, the times are lower bounds.")
+        table = readable(passages[shown].assign(step_error=step_error_cells(passages)))
+        return [Section("Levels reached", chances, table=table, brief=True)]
 
     def _data(self) -> dict[str, Any]:
         return {

@@ -5,7 +5,7 @@ import functools
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,14 +13,15 @@ from epidrift.engine.noise import Noise
 from epidrift.engine.parallel import map_in_order
 from epidrift.engine.run import Excursions, Run
 from epidrift.errors import listing, percent
-from epidrift.experiments.diagnostics import DiagnosticCounts, Diagnostics
-from epidrift.experiments.ensembles.run_settings import Settings, tolerated_error
-from epidrift.experiments.ensembles.running.clocks import CLOCK_ROWS, FIRINGS, Clocks, event_keys
-from epidrift.experiments.ensembles.running.outputs import ode_with_outputs, output_values
+from epidrift.experiments.diagnostics import DiagnosticCounts, Diagnostics, Usual
+from epidrift.experiments.ensembles.following.clocks import CLOCK_ROWS, FIRINGS, Clocks, event_keys
+from epidrift.experiments.ensembles.following.outputs import ode_with_outputs, output_values
+from epidrift.experiments.ensembles.following.replay import Replay, Segment
+from epidrift.experiments.ensembles.run_settings import Settings
 from epidrift.experiments.ensembles.running.review import review
 from epidrift.experiments.ensembles.running.setup import Setup
-from epidrift.experiments.ensembles.running.substeps import misread_outputs
-from epidrift.experiments.settings import require_memory
+from epidrift.experiments.ensembles.running.unusual import checked_on_unusual_paths
+from epidrift.experiments.settings import Schedule, require_memory
 from epidrift.models.expressions.layout import Array
 from epidrift.models.formulas.logarithms import SMALLEST
 from epidrift.models.model import Model
@@ -61,6 +62,8 @@ class Paths:
         outputs: (paths, times) for each label.
         draws: (paths,) for each name that differs by path.
         ending: None for paths that cannot be resumed.
+        replay: None for paths that cannot be solved again, as those of a file.
+        shown: In a file, the columns of the answers that the run printed.
     """
 
     t: Array
@@ -72,6 +75,8 @@ class Paths:
     outputs: Mapping[str, Array] = field(default_factory=dict)
     draws: Mapping[str, Array] = field(default_factory=dict)
     ending: Ending | None = None
+    replay: Replay | None = None
+    shown: Mapping[str, list[Any]] | None = None
 
     @property
     def labels(self) -> list[str]:
@@ -91,8 +96,6 @@ class Paths:
         undefined = (~np.isfinite(outputs) & np.isfinite(values[:, :1])).sum(axis=(0, 2))
         if counts := {k: n for k, n in zip(model.outputs, undefined.tolist(), strict=True) if n}:
             diagnostics = diagnostics.adding(outputs_undefined(counts))
-        if misread := misread_outputs(model.sde, t, values, tolerated_error(settings)):
-            diagnostics = diagnostics.adding(misread=misread)
         ode = functools.partial(ode_with_outputs, model, t)
         named = dict(zip(model.outputs, outputs.transpose(1, 2, 0), strict=True))
         return cls(t, model.states, values.transpose(2, 0, 1), diagnostics, settings, ode, named)
@@ -110,30 +113,63 @@ def require_room(setup: Setup, copies: int = 1) -> None:
     )
 
 
+class _Solution(NamedTuple):
+    """One model's run: its saved states as (times, states, paths), and what `Ending` needs."""
+
+    model: Model
+    noise: Noise
+    plan: Schedule
+    run: Run
+    values: Array
+    last_rows: Array
+    lowest: Array
+    tally: DiagnosticCounts
+
+
 def solve_paths(
     setup: Setup,
-    model: Model,
-    noise: Noise,
+    runs: Sequence[tuple[Model, Noise]],
     *,
     doubts: Sequence[Note] = (),
     note_low_counts: bool = True,
     earlier: Ending | None = None,
-) -> Paths:
-    """Run one model of a checked set-up, keep its paths, and warn of any doubts.
+) -> list[Paths]:
+    """Run the models of a checked set-up, each on its noise, keep their paths, and warn of doubts.
 
     `doubts` and `note_low_counts` are as for `review`. `earlier` is where resumed paths come from.
     """
-    plan, equations = setup.stepping.schedule(model), model.sde.equations
-    size, nonnegative = len(model.states), list(equations.nonnegative)
+    stepping, usual = setup.stepping, iter(setup.usual)
+    found = [_solved(setup, *run, next(usual, None), earlier) for run in runs]
+    for each in found:
+        setup = checked_on_unusual_paths(setup, each.model, each.noise, each.tally)
+    if setup.stepping is not stepping:
+        found.clear()  # so that the paths are not held twice
+        found += [_solved(setup, *run, None, earlier) for run in runs]
+    return [_reviewed(setup, each, doubts, note_low_counts) for each in found]
+
+
+def _solved(
+    setup: Setup, model: Model, noise: Noise, usual: Usual | None, earlier: Ending | None
+) -> _Solution:
+    plan, size = setup.stepping.schedule(model), len(model.states)
+    nonnegative = list(model.sde.equations.nonnegative)
     run = Run.of(model.sde, setup.solver, plan.grid, noise, plan.saved)
     values = np.empty((len(plan.saved), size, setup.paths))
     last_rows = np.empty((run.rows.size, setup.paths))
     lowest = np.full((size, setup.paths), np.inf) if earlier is None else earlier.lowest.copy()
-    tally = DiagnosticCounts(model)
+    # Trial paths go on to the end, and say nothing of a run that stops at an earlier saved time.
+    tally = DiagnosticCounts(model, usual if plan.saved[-1] == plan.grid.steps else None)
     for share, excursions in _fill(run, noise, setup, values, last_rows):
         lowest[nonnegative, share] = np.fmin(lowest[nonnegative, share], excursions.lowest)
-        tally.add(excursions._replace(lowest=lowest[nonnegative, share]))
+        tally.add(excursions, lowest[nonnegative, share])
+    return _Solution(model, noise, plan, run, values, last_rows, lowest, tally)
 
+
+def _reviewed(
+    setup: Setup, solution: _Solution, doubts: Sequence[Note], note_low_counts: bool
+) -> Paths:
+    model, noise, plan, run, values, last_rows, lowest, tally = solution
+    equations = model.sde.equations
     notes = list(plan.notes)
     if model.sde.logs:
         doubts = [*doubts, *_too_small(model, values)]
@@ -155,7 +191,8 @@ def solve_paths(
         origin=plan.lattice.origin,
     )
     paths = Paths.of(model, plan.times, values, diagnostics, setup.settings(model, plan, **options))
-    return replace(paths, draws=setup.draws, ending=ending)
+    segment = Segment(model.sde, run.over(plan.grid, range(plan.grid.steps + 1)), plan.saved)
+    return replace(paths, draws=setup.draws, ending=ending, replay=setup.replay(segment))
 
 
 def _too_small(model: Model, values: Array) -> list[Note]:

@@ -20,9 +20,9 @@ from epidrift.errors import EpidriftError, listing
 from epidrift.experiments.accuracy.stepping import StepCheck, Stepping, default_saves
 from epidrift.experiments.diagnostics import Diagnostics, crossed_zero, kind_name, overflowed
 from epidrift.experiments.draws import parameter_values, with_draws
+from epidrift.experiments.ensembles.following import clocks
+from epidrift.experiments.ensembles.following.outputs import ode_with_outputs
 from epidrift.experiments.ensembles.run_settings import calendar_of, followed_by, start_time
-from epidrift.experiments.ensembles.running import clocks
-from epidrift.experiments.ensembles.running.outputs import ode_with_outputs
 from epidrift.experiments.ensembles.running.paths import (
     Ending,
     Paths,
@@ -87,7 +87,7 @@ def resumed(
     channels = settings.get("channels")  # A scenario has these, to share the noise of the others.
     if channels and len(channels) == noise.sources:
         noise = replace(noise, channels=channels)
-    after = solve_paths(setup, later, noise, earlier=ending)
+    (after,) = solve_paths(setup, [(later, noise)], earlier=ending)
     call = {"t_end": t_end, "dt": dt, "save_at": save_at, "model": ...}
     return _joined(before, after, ending, later, call)
 
@@ -193,6 +193,7 @@ def _joined(
     settings = followed_by(before.settings, "resume", call)
     settings |= {key: new[key] for key in ("t_end", "dt", "solver")}
     settings["resumed"] = [*before.settings.get("resumed", []), latest]
+    is_alike = before.labels == after.labels
     return Paths(
         np.append(before.t[:-1], after.t),
         after.states,
@@ -203,6 +204,7 @@ def _joined(
         outputs,
         before.draws,
         after.ending._replace(clocks=clocks.merged(ending.clocks, after.ending.clocks)),
+        before.replay.then(after.replay) if before.replay and after.replay and is_alike else None,
     )
 
 
@@ -212,7 +214,6 @@ def _joined_diagnostics(before: Paths, after: Paths) -> Diagnostics:
     Between the notes of the two parts stand those on where they meet, and how their models differ.
     """
     old, new = before.diagnostics.figures, after.diagnostics.figures
-    old_misread, new_misread = old.get("misread", {}), new.get("misread", {})
     figures = {
         **new,
         "warned": new["warned"] or old.get("warned", False),
@@ -220,10 +221,6 @@ def _joined_diagnostics(before: Paths, after: Paths) -> Diagnostics:
             each for each in old.get("never_zero", ()) if each in new.get("never_zero", ())
         ],
         "pulses": old.get("pulses", {}) | new.get("pulses", {}),
-        "misread": {
-            question: sorted({*old_misread.get(question, ()), *new_misread.get(question, ())})
-            for question in old_misread | new_misread
-        },
     }
     if new["step_error"] is not None and old.get("step_error"):
         figures["step_error"] = new["step_error"] + old["step_error"]

@@ -10,12 +10,9 @@ import sympy
 
 from epidrift.adapters.solver import Solver
 from epidrift.errors import listing
-from epidrift.experiments.accuracy.bias import Bias
-from epidrift.experiments.accuracy.step_notes import described
-from epidrift.experiments.accuracy.stepping import StepCheck, Stepping
-from epidrift.experiments.accuracy.switches import half_individual_gap
+from epidrift.experiments.accuracy.step_notes import use_individuals
+from epidrift.experiments.accuracy.stepping import StepCheck
 from epidrift.experiments.diagnostics import DiagnosticCounts, Diagnostics
-from epidrift.experiments.draws import representative
 from epidrift.experiments.dynamics.ode import ode_solution
 from epidrift.experiments.individuals import counting_notes
 from epidrift.experiments.low_counts import LOW_COUNT, find_low_counts
@@ -25,7 +22,7 @@ from epidrift.models.expressions.walk import subexpressions
 from epidrift.models.formulas.equations import Equations
 from epidrift.models.model import Model
 from epidrift.models.structure.at_zero import pushed_below_zero
-from epidrift.models.structure.smoothness import rate_jumps, states_under_roots
+from epidrift.models.structure.smoothness import states_under_roots
 from epidrift.models.structure.totals import conserved_totals
 from epidrift.notes import Note, Wording, note
 from epidrift.spelling import argument, either
@@ -65,8 +62,6 @@ def review(
         further.append(shown_at_median_draws())
     doubts = [*doubts, *_doubts(models, check, tally)]
     if note_low_counts and not solver.whole:
-        if check.bias and check.error:
-            doubts += _capacity_doubts(models, check.stepping, check.error)
         equations, start = models[0].sde.equations, models[0].sde.start[None, :, None]
         low = check.bias.low_counts if check.bias else find_low_counts(equations, start)
         if low.decisive:
@@ -117,17 +112,6 @@ def _doubts(models: Sequence[Model], check: StepCheck, tally: DiagnosticCounts) 
             yield unsound_at_zero(reached, solver.name)
     if blocked := tally.blocked():
         yield jumps_blocked(blocked)
-
-
-def _capacity_doubts(models: Sequence[Model], stepping: Stepping, error: float) -> Iterator[Note]:
-    """The doubt of the first diffusion that is off by over `error` where a rate switches."""
-    for model in models:
-        gap = half_individual_gap(representative(model), stepping)
-        if gap and np.isfinite(gap.size) and gap.fails(error):
-            equations = model.sde.equations
-            states = [model.states[state] for state in sorted(set(rate_jumps(equations).values()))]
-            yield level_needs_individuals(states, gap, equations.has_noisy_rates)
-            return
 
 
 def _exact_value_doubt(equations: Equations) -> Note | None:
@@ -198,12 +182,6 @@ def _below_zero_without_noise(model: Model, t_end: float, suspects: Sequence[str
     return [state for state in suspects if below[model.states.index(state)]]
 
 
-def _use_individuals(noisy_rates: bool) -> str:
-    """The advice to count individuals. Exact jumps take no noise on their rates."""
-    advice = f"Use {argument('solver', 'jumps:multinomial')}"
-    return advice if noisy_rates else f"{advice} or 'jumps:exact'"
-
-
 @note
 def stepped_in_logs(states: Sequence[str]) -> Wording:
     if not states:
@@ -230,18 +208,8 @@ def few_individuals(states: Sequence[str], noisy_rates: bool) -> Wording:
     return (
         f"There are under {LOW_COUNT} individuals at times in {listing(states)}. The diffusion "
         "approximation is poor there, above all for the chance and the time of dying out.",
-        f"{_use_individuals(noisy_rates)}, or check with "
+        f"{use_individuals(noisy_rates)}, or check with "
         f"{either('compare_jumps', 'epidrift jumps')}.",
-    )
-
-
-@note
-def level_needs_individuals(states: Sequence[str], gap: Bias, noisy_rates: bool) -> Wording:
-    return (
-        f"A rate switches with {listing(states)}, as at a capacity, and single individuals matter "
-        "there. The diffusion approximation passes the level, and is wrong at any step: judged by "
-        f"moving that level by half an individual, {described(gap)}.",
-        f"{_use_individuals(noisy_rates)}.",
     )
 
 
@@ -277,7 +245,7 @@ def far_below_zero(states: Sequence[str], deepest: float, cause: str, noisy_rate
     """The `cause` is the "step", the "diffusion" of a model of transitions, or the "model"."""
     remedies = {
         "step": f"Use a smaller {argument('dt')}.",
-        "diffusion": f"{_use_individuals(noisy_rates)}.",
+        "diffusion": f"{use_individuals(noisy_rates)}.",
         "model": "The model's noise or drift acts at zero: make it vanish there.",
     }
     return (

@@ -7,27 +7,23 @@ whole run into a `QuantileSketch`, whose bins the first few thousand of them fix
 import contextlib
 import functools
 import itertools
-from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from epidrift.engine.grid import Grid
 from epidrift.engine.parallel import map_in_order
 from epidrift.engine.run import Excursions, Run, shares
 from epidrift.experiments.diagnostics import DiagnosticCounts
 from epidrift.experiments.draws import representative
-from epidrift.experiments.ensembles.running.outputs import with_outputs
+from epidrift.experiments.ensembles.following.replay import Segment
 from epidrift.experiments.ensembles.running.setup import Setup
-from epidrift.experiments.ensembles.running.substeps import Readings, Window, aside
 from epidrift.experiments.ensembles.statistics.distances import add_distances, no_distances
-from epidrift.experiments.ensembles.statistics.path_answers import QUESTIONS, Passage, PathAnswers
+from epidrift.experiments.ensembles.statistics.path_answers import Asked
 from epidrift.experiments.ensembles.statistics.sketch import QuantileSketch
 from epidrift.experiments.settings import require_memory
 from epidrift.models.expressions.layout import Array
 from epidrift.models.model import Model
-from epidrift.models.sde import SDE
 from epidrift.progress import progress
 from epidrift.spelling import argument
 
@@ -48,39 +44,29 @@ class Reduced(NamedTuple):
 class Reduction:
     """Turns each path into one column of numbers.
 
-    The column holds the states and outputs at the `saved` steps, and then the rows of
-    `PathAnswers`. The series that those are for are the states, the outputs and then the `totals`.
+    The column holds the states and outputs at the segment's saved steps, and then the answers.
 
     Attributes:
-        run: It must yield every step.
-        totals: For each array, the places of its components among the states and outputs.
         ode: The solution without noise at every `ode_stride`-th step, as (times, states).
-        until_passed: Whether a batch stops once it has made every passage. Its other rows are then
-            of no use.
     """
 
-    sde: SDE
-    run: Run
-    totals: Sequence[Sequence[int]]
-    saved: Array = field(default_factory=lambda: np.empty(0, int))
-    passages: Sequence[Passage] = ()
+    segment: Segment
+    asked: Asked
     ode: Array = field(default_factory=lambda: np.empty((0, 0)))
     ode_stride: int = 1
-    until_passed: bool = False
+
+    @property
+    def run(self) -> Run:
+        return self.segment.run
 
     @property
     def _width(self) -> int:
-        return len(self.sde.start) + len(self.sde.outputs.formulas)
-
-    @property
-    def _grid(self) -> Grid:
-        return self.run.problem.grid
+        return len(self.segment.sde.start) + len(self.segment.sde.outputs.formulas)
 
     @property
     def rows(self) -> int:
         """The length of a column."""
-        answers = len(QUESTIONS) * (self._width + len(self.totals)) + len(self.passages)
-        return len(self.saved) * self._width + answers
+        return len(self.segment.saved) * self._width + self.asked.rows
 
     def reduce(self, edges: Array, paths: range) -> Reduced:
         """Run some paths, and count their columns into the bins between `edges`."""
@@ -98,59 +84,26 @@ class Reduction:
     def columns(self, paths: range, distances: Array | None = None) -> tuple[Array, Excursions]:
         """Run some paths for their (rows, paths), and add their distances to any `distances`."""
         columns = np.zeros((self.rows, len(paths)))
-        excursions = Excursions.none(self.sde.equations, len(paths))
+        excursions = Excursions.none(self.segment.sde.equations, len(paths))
         for first in range(0, len(paths), self.run.batch):
             batch = slice(first, first + self.run.batch)
-            per_path = self.run.problem.among(paths[batch]).per_path
             own = excursions.of(batch)
-            windows = self._windows(paths[batch], per_path, own, columns[:, batch], distances)
-            answers = PathAnswers(self.passages)
-            for times, values in self._readings.inserted_in(windows, per_path):
-                sums = [values[:, list(each)].sum(axis=1, keepdims=True) for each in self.totals]
-                answers.add(times, np.hstack([values, *sums]) if sums else values)
-                if self.until_passed and answers.have_all_passed:
-                    break
-            rows = answers.rows(own.lost)
-            columns[-len(rows) :, batch] = rows
+            keep = functools.partial(self._keep, columns[:, batch], distances)
+            tracker = self.segment.tracked(self.asked, paths[batch], own, observe=keep)
+            columns[-self.asked.rows :, batch] = tracker.rows(self.segment.grid.t_start, own.lost)
         return columns, excursions
 
-    def _windows(
-        self,
-        paths: range,
-        per_path: Mapping[int, Array],
-        excursions: Excursions,
-        columns: Array,
-        distances: Array | None,
-    ) -> Iterator[Window]:
-        """Every step of one batch. On the way, its saved values and distances are filled in."""
-        stride = self.ode_stride
-        for steps, states, before_pulse in self.run.follow(paths, excursions):
-            if distances is not None:
-                # The multiples of the stride among these steps, by their rows in the ODE.
-                first, stop = (-(-step // stride) for step in (steps.start, steps.stop))
-                compared = states[first * stride - steps.start :: stride]
-                add_distances(compared, self.ode[first:stop], distances[:, first:stop])
-            times = self._grid.time(np.arange(steps.start, steps.stop, dtype=float))
-            values = with_outputs(self.sde, times, states, per_path)
-            low, high = self.saved.searchsorted([steps.start, steps.stop])
-            saved = values[self.saved[low:high] - steps.start]
-            columns[low * self._width : high * self._width] = saved.reshape(-1, len(paths))
-
-            # What a pulse cuts short counts up to that moment, so its left limit is put in.
-            low, high = self.run.pulse_steps.searchsorted([steps.start, steps.stop])
-            if low < high:
-                pulses = self.run.pulse_steps[low:high] - steps.start
-                raw, nonnegative = before_pulse[pulses], list(self.sde.equations.nonnegative)
-                raw[:, nonnegative] = np.maximum(raw[:, nonnegative], 0)
-                just_before = times[pulses] - aside(self._grid.t_start, self._grid.t_end)
-                left_limits = with_outputs(self.sde, just_before, raw, per_path)
-                values = np.insert(values, pulses, left_limits, 0)
-                times = np.insert(times, pulses, times[pulses])
-            yield times, values
-
-    @functools.cached_property
-    def _readings(self) -> Readings:
-        return Readings.of(self.sde, self._grid.t_start, self._grid.t_end, self._grid.dt)
+    def _keep(self, columns: Array, distances: Array | None, steps: slice, values: Array) -> None:
+        """Fill in the saved values and the distances from the values at some steps."""
+        if distances is not None:
+            # The multiples of the stride among these steps, by their rows in the ODE.
+            stride = self.ode_stride
+            first, stop = (-(-step // stride) for step in (steps.start, steps.stop))
+            compared = values[first * stride - steps.start :: stride]
+            add_distances(compared, self.ode[first:stop], distances[:, first:stop])
+        low, high = self.segment.saved.searchsorted([steps.start, steps.stop])
+        saved = values[self.segment.saved[low:high] - steps.start]
+        columns[low * self._width : high * self._width] = saved.reshape(-1, values.shape[2])
 
 
 def reduce_paths(
@@ -162,11 +115,11 @@ def reduce_paths(
     pilot_paths = min(setup.paths, most)
     require_memory(
         _PILOT_COPIES * reduction.rows * pilot_paths,
-        f"A table of {len(reduction.saved):,} times",
+        f"A table of {len(reduction.segment.saved):,} times",
         f"Give {argument('save_at')} fewer.",
     )
     with progress("summarize", setup.paths) as bar:
-        pilot = _pilot(reduction, model, pilot_paths, setup.workers)
+        pilot = _pilot(reduction, model, pilot_paths, setup)
         edges = pilot.sketch.edges
         # With draws, the pilot's paths are a shuffled few, and not the first of the run.
         kept, done = ([], 0) if model.sde.draws else ([pilot], pilot_paths)
@@ -175,7 +128,7 @@ def reduce_paths(
         reduce = functools.partial(reduction.reduce, edges)
 
         sketch, distances = QuantileSketch.empty(edges), no_distances(reduction.ode)
-        tally = DiagnosticCounts(model)
+        tally = DiagnosticCounts(model, *setup.usual)
         with contextlib.closing(
             map_in_order(reduce, tasks, setup.workers, setup.executor)
         ) as parts:
@@ -188,20 +141,18 @@ def reduce_paths(
     return sketch, distances, tally
 
 
-def _pilot(reduction: Reduction, model: Model, paths: int, workers: int | None) -> Reduced:
+def _pilot(reduction: Reduction, model: Model, paths: int, setup: Setup) -> Reduced:
     """A few paths that stand for all, in a sketch whose edges they fix."""
-    run = reduction.run
     if model.sde.draws:
-        shuffled = representative(model, extremes_first=False).sde
-        run = Run.of(shuffled, run.solver, run.problem.grid, run.noise, run.saved)
-        reduction = replace(reduction, sde=shuffled, run=run)
-    _ = run.integrator  # compiled once, before the threads start
+        shuffled = representative(model, extremes_first=False)
+        reduction = replace(reduction, segment=setup.segment(shuffled))
+    reduction.segment.prepare(reduction.asked)
 
     def follow(share: range) -> tuple[Array, Excursions, Array]:
         distances = no_distances(reduction.ode)
         return *reduction.columns(share, distances), distances
 
-    parts = map_in_order(follow, run.shares(paths), workers)
+    parts = map_in_order(follow, reduction.run.shares(paths), setup.workers)
     columns, excursions, distances = zip(*parts, strict=True)
     with np.errstate(all="ignore"):
         summed = np.sum(distances, axis=0)

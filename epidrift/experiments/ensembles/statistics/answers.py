@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -18,17 +18,22 @@ if TYPE_CHECKING:
 # Four digits would hide all that matters in times that look like decimal years.
 _YEARS, _CENTURY = (1000, 10_000), 100
 _FEWEST_BINS = 5
+_STATISTICS = ("mean", "mean_se", "sd", "q05", "median", "q95")
 
 
 @dataclass(frozen=True, repr=False)
 class Probability:
-    """The share of paths on which something happened, with a 95% interval."""
+    """The share of paths on which something happened, with a 95% interval.
+
+    `step_error` is the bias that the time step leaves in it, as a share of it, or None if unknown.
+    """
 
     question: str
     count: int
     paths: int
     left_out: int
     step_error: float | None = None
+    step_error_se: float = 0.0
 
     @property
     def estimate(self) -> float:
@@ -48,7 +53,7 @@ class Probability:
         return (
             f"{self.question}: probability {self.estimate:.4g} (95% interval {low:.4g} to "
             f"{high:.4g}; {self.count:,} of {self.paths:,} paths"
-            f"{_caveats(self.left_out, self.step_error)})"
+            f"{_caveats(self.left_out, self.step_error, self.step_error_se)})"
         )
 
 
@@ -57,7 +62,13 @@ class Distribution:
     """A quantity that each path has one value of. The statistics are over `paths` of them.
 
     `censored` paths have no value by the horizon, and `left_out` ones overflowed. Both are NaN in
-    `values`, which is None if the paths were not kept. `step_error` is the run's, in its states.
+    `values`, which is None if the paths were not kept. With censored paths, the mean and the
+    quantiles are lower bounds on those of all that will ever have a value.
+
+    Attributes:
+        step_errors: By statistic, the bias that the time step leaves in it, as a share of it or of
+            the mean if that is larger, with a standard error. It is empty if that is unknown.
+        dt: The step at which the paths were followed, if that is shorter than the run's.
     """
 
     question: str
@@ -71,49 +82,58 @@ class Distribution:
     censored: int
     left_out: int
     values: Array | None
-    step_error: float | None = None
+    step_errors: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    dt: float | None = None
 
     @classmethod
     def from_row(
-        cls,
-        question: str,
-        row: Mapping[str, Any],
-        diagnostics: Mapping[str, Any],
-        values: Array | None = None,
+        cls, question: str, row: Mapping[str, Any], overflowed: int, values: Array | None = None
     ) -> "Distribution":
         """The distribution in a row of `statistic_columns`, where all NaN count as left out."""
-        statistics = ("mean", "mean_se", "sd", "q05", "median", "q95")
+        statistics: dict[str, Any] = {name: float(row[name]) for name in _STATISTICS}
         return cls(
             question,
-            **{name: float(row[name]) for name in statistics},
+            **statistics,
             paths=int(row["paths"]),
-            censored=int(row["left_out"]) - diagnostics["overflowed"],
-            left_out=diagnostics["overflowed"],
+            censored=max(int(row["left_out"]) - overflowed, 0),
+            left_out=overflowed,
             values=values,
-            step_error=diagnostics.get("step_error"),
         )
+
+    @property
+    def step_error(self) -> float | None:
+        """That of the mean, or None if it is unknown."""
+        return self.step_errors["mean"][0] if "mean" in self.step_errors else None
 
     def _without_values(self) -> "Distribution":
         """The same paths, with every one of them censored."""
-        blank: dict[str, Any] = dict.fromkeys(
-            ("mean", "mean_se", "sd", "q05", "median", "q95"), math.nan
-        )
+        blank: dict[str, Any] = dict.fromkeys(_STATISTICS, math.nan)
         values = None if self.values is None else np.full_like(self.values, np.nan)
-        return replace(self, **blank, paths=0, censored=self.paths + self.censored, values=values)
+        return replace(
+            self,
+            **blank,
+            step_errors={},
+            paths=0,
+            censored=self.paths + self.censored,
+            values=values,
+        )
 
     @property
     def probability(self) -> Probability:
         """That a path is not censored: for a first passage, that it crosses by the horizon."""
-        paths = self.paths + self.censored
-        return Probability(self.question, self.paths, paths, self.left_out, self.step_error)
+        paths, errors = self.paths + self.censored, self.step_errors.get("probability", ())
+        return Probability(self.question, self.paths, paths, self.left_out, *errors)
 
     @for_console
     def __repr__(self) -> str:
         from epidrift.reports.tables import cell, with_error
 
-        censored = f"; {self.censored:,} more have no value by the end, and are censored"
-        counts = f"{self.paths:,} paths{censored if self.censored else ''}"
-        counts += _caveats(self.left_out, self.step_error)
+        counts = f"{self.paths:,} paths"
+        if self.censored:
+            counts += f"; {self.censored:,} more have no value by the end, and are censored"
+            counts += ", so these figures are lower bounds" if self.paths else ""
+        counts += f"; followed with dt = {self.dt:.3g}" if self.dt else ""
+        counts += _caveats(self.left_out, *self.step_errors.get("mean", ()) if self.paths else ())
         if not self.paths:
             return f"{self.question}: no values ({counts})"
         is_year = _YEARS[0] <= self.median < _YEARS[1] and self.q95 - self.q05 < _CENTURY
@@ -121,6 +141,7 @@ class Distribution:
         mean = with_error(self.mean, self.mean_se)
         if is_year and "±" not in mean:
             mean = written(self.mean)
+        mean = f"at least {mean}" if self.censored else mean
         return (
             f"{self.question}: mean {mean}, median {written(self.median)}, 5–95% from "
             f"{written(self.q05)} to {written(self.q95)} ({counts})"
@@ -177,7 +198,7 @@ class Density:
         )
 
 
-def _caveats(left_out: int, step_error: float | None = None) -> str:
+def _caveats(left_out: int, step_error: float | None = None, se: float = 0.0) -> str:
     """What follows the number of paths in an answer."""
     lost = f"; {left_out:,} overflowed and are left out" if left_out else ""
-    return f"{lost}; step error in the states {percent(step_error)}" if step_error else lost
+    return f"{lost}; step error {percent(step_error or 0, se)}" if step_error or se else lost

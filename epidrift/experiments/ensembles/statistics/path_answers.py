@@ -1,19 +1,18 @@
-"""Each path's peak, time average, final value and first passages, found as its values arrive."""
+"""What is asked of each path: its peak, time average, final value and first passages."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from epidrift.engine.jit import compile_function
-from epidrift.engine.signatures import Floats1D, Floats3D
 from epidrift.errors import EpidriftError, finite_number
 from epidrift.models.expressions.layout import Array
 
 QUESTIONS = ("peak size", "peak time", "time average", "final size")
 """What is asked of every series, in the order of every array and table of answers."""
-_PEAK, _PEAK_TIME, _AREA, _LAST = range(4)
-_UNROLLED = 4  # times that share each load and store of the running values
+PEAK, PEAK_TIME, AVERAGE, FINAL = range(len(QUESTIONS))
+_ROUNDING = 1e-14  # relative
 
 
 @dataclass(frozen=True)
@@ -34,87 +33,93 @@ class Barrier:
             return cls(finite_number("below", below), below=True)
         return cls(finite_number("above", above), below=False)
 
+    @property
+    def sign(self) -> int:
+        """The factor that makes the passage one from below."""
+        return -1 if self.below else 1
+
+    @property
+    def height(self) -> float:
+        """What `sign` times the series must reach. An output such as 35 / 100 may be rounded."""
+        return self.sign * self.value - _ROUNDING * abs(self.value)
+
     def reached(self, values: Array) -> Array:
-        return values <= self.value if self.below else values >= self.value
+        return self.sign * values >= self.height
 
     def __str__(self) -> str:
         return f"first passage {'below' if self.below else 'above'} {self.value:g}"
 
 
+Series = tuple[int, ...]
+"""The places, among the states and then the outputs, of what is added up."""
 Passage = tuple[int, Barrier]
-"""The place of a series, and a level whose first passage is followed."""
+"""The number of a series, and a level whose first passage is followed."""
+
+
+@dataclass(frozen=True)
+class Asked:
+    """The answers that are wanted.
+
+    They come as (rows, paths): for each of `QUESTIONS` a row for each series, and then a row for
+    each passage. A path that overflowed is NaN throughout, and so is a passage that has not come.
+
+    Attributes:
+        since: The time from which to average.
+        until_passed: Whether paths may stop once all have made every passage. The other rows are
+            then of no use.
+    """
+
+    series: tuple[Series, ...]
+    passages: tuple[Passage, ...] = ()
+    since: float = -math.inf
+    until_passed: bool = False
+
+    @classmethod
+    def one(cls, series: Series, question: str | Barrier, since: float = -math.inf) -> "Asked":
+        """A single question, whose answer is then in its `row_of`."""
+        if isinstance(question, Barrier):
+            return cls((series,), ((0, question),), until_passed=True)
+        return cls((series,), since=since)
+
+    @property
+    def rows(self) -> int:
+        return len(QUESTIONS) * len(self.series) + len(self.passages)
+
+
+def row_of(question: str | Barrier) -> int:
+    return len(QUESTIONS) if isinstance(question, Barrier) else QUESTIONS.index(question)
+
+
+def is_a_time(question: str | Barrier) -> bool:
+    return isinstance(question, Barrier) or question == QUESTIONS[PEAK_TIME]
 
 
 def question_columns(names: Sequence[str]) -> dict[str, Array]:
-    """The "state" and "question" of each row that `PathAnswers` gives for series of these names."""
+    """The "state" and "question" of each row of answers, for series of these names."""
     return {
         "state": np.tile(np.array(names, object), len(QUESTIONS)),
         "question": np.array(QUESTIONS, object).repeat(len(names)),
     }
 
 
-class PathAnswers:
-    """The answers so far for some series on some paths. Values are added in order of time."""
+@np.errstate(all="ignore")
+def answer_at_times(t: Array, y: Array, question: str | Barrier, since: float = -math.inf) -> Array:
+    """Each path's answer from its values at some times alone. `y` is (times, paths).
 
-    def __init__(self, passages: Sequence[Passage] = ()) -> None:
-        self._passages = passages
-        self._running = np.empty(0)  # (4, series, paths), from the first values on
-
-    def add(self, times: Array, series: Array) -> "PathAnswers":
-        """Take in (times, series, paths)."""
-        if not len(self._running):
-            self._first_time = self._last_time = times[0]
-            first = series[0]
-            # The area is 0 times the value, so that a series that begins as NaN has no average.
-            self._running = np.array([first, np.full_like(first, times[0]), 0 * first, first])
-            self._passage_times = np.full((len(self._passages), series.shape[2]), np.nan)
-        arrays = (np.require(each, float, ["C", "W"]) for each in (series, times))
-        compile_function(_track)(*arrays, float(self._last_time), self._running)
-        self._last_time = times[-1]
-        for passage_times, (place, level) in zip(self._passage_times, self._passages, strict=True):
-            reached = level.reached(series[:, place])
-            first_now = reached.any(axis=0) & np.isnan(passage_times)
-            passage_times[first_now] = times[reached[:, first_now].argmax(axis=0)]
-        return self
-
-    @property
-    def have_all_passed(self) -> bool:
-        return not np.isnan(self._passage_times).any()
-
-    def rows(self, lost: Array) -> Array:
-        """(rows, paths): for each of `QUESTIONS` a row for each series, then one for each passage.
-
-        A path that is `lost` is NaN throughout, and so is a passage that has not come.
-        """
-        peak, peak_time, area, last = self._running
-        with np.errstate(all="ignore"):
-            average = area / (self._last_time - self._first_time)
-        answers = np.vstack([peak, peak_time, average, last, self._passage_times])
-        return np.where(lost, np.nan, answers)
-
-
-def _track(series: Floats3D, times: Floats1D, previous_time: float, running: Floats3D) -> None:
-    """Update `running`, as (4, series, paths), in compiled code. Areas are by trapezoids."""
-    final = len(times) - 1
-    for row in range(series.shape[1]):
-        peaks, peak_times = running[_PEAK, row], running[_PEAK_TIME, row]
-        areas, lasts = running[_AREA, row], running[_LAST, row]
-        for step in range(0, len(times), _UNROLLED):
-            # Past the end the last time is repeated, to no effect.
-            i, j, k = min(step + 1, final), min(step + 2, final), min(step + 3, final)
-            rows = series[step, row], series[i, row], series[j, row], series[k, row]
-            before = times[step - 1] if step else previous_time
-            t = before, times[step], times[i], times[j], times[k]
-            for path in range(len(peaks)):
-                peak, peak_time = peaks[path], peak_times[path]
-                area, last = areas[path], lasts[path]
-                values = rows[0][path], rows[1][path], rows[2][path], rows[3][path]
-                for n in range(_UNROLLED):
-                    value = values[n]
-                    higher = (value > peak) | (peak != peak)  # An output may begin as 0 / 0.
-                    peak = value if higher else peak
-                    peak_time = t[n + 1] if higher else peak_time
-                    area += (t[n + 1] - t[n]) / 2 * (last + value) if t[n + 1] > t[n] else 0.0
-                    last = value
-                peaks[path], peak_times[path] = peak, peak_time
-                areas[path], lasts[path] = area, last
+    An average is taken along straight lines between them.
+    """
+    if isinstance(question, Barrier):
+        reached = question.reached(y)
+        return np.where(reached.any(axis=0), t[reached.argmax(axis=0)], np.nan)
+    if row_of(question) == PEAK:
+        return np.asarray(np.fmax.reduce(y))
+    if row_of(question) == PEAK_TIME:
+        return np.asarray(t[(y == np.fmax.reduce(y)).argmax(axis=0)])
+    if row_of(question) == FINAL:
+        return np.asarray(y[-1])
+    # The part of an interval that counts has the value of its own middle.
+    lengths = np.diff(t.clip(since))
+    toward_start, counted = lengths / np.diff(t) / 2, np.flatnonzero(lengths)
+    area = (lengths * toward_start)[counted] @ y[counted]
+    area += (lengths * (1 - toward_start))[counted] @ y[counted + 1]
+    return np.asarray(area / lengths.sum())

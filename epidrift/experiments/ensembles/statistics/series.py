@@ -59,9 +59,16 @@ def title(chosen: Selection) -> str:
     return chosen if isinstance(chosen, str) else " + ".join(chosen)
 
 
-def names_of(model: Model) -> tuple[list[str], list[list[int]]]:
-    """The names of all series, labels first and then arrays; and the places of each array."""
-    labels = [*model.states, *model.outputs]
-    declared = (*model.initial, *model.sde.outputs.layout.names)
-    arrays = [name for name in declared if name not in labels]
-    return [*labels, *arrays], [components(labels, name) for name in arrays]
+def places_of(labels: Sequence[str], names: Sequence[Selection]) -> tuple[tuple[int, ...], ...]:
+    """The `components` of each of many names."""
+    known = arrays_in(labels) | {label: [place] for place, label in enumerate(labels)}
+    return tuple(tuple(known.get(str(each)) or components(labels, each)) for each in names)
+
+
+def names_of(model: Model) -> list[str]:
+    """The names of all series: labels first, and then arrays."""
+    return list(
+        dict.fromkeys(
+            [*model.states, *model.outputs, *model.initial, *model.sde.outputs.layout.names]
+        )
+    )

@@ -16,6 +16,7 @@ from epidrift.models.expressions.layout import Array
 _EDGES, _FEWER_EDGES = 512, 128
 _MANY_ROWS = 40_000  # With more, the usual edges and their counts would take over 300 MB.
 _BISECTED_TOGETHER = 256  # samples, whose independent loads keep the processor busy
+_COUNTED_PARTS = 16  # The bisection's first rounds are quicker as a count, in vector instructions.
 
 
 @dataclass
@@ -118,12 +119,18 @@ def _count(
     for row in range(len(samples)):
         row_edges = edges[row]
         centre = row_edges[len(row_edges) // 2]
+        part = len(row_edges) // _COUNTED_PARTS
+        ends = row_edges[part - 1 :: part].copy()
         low, high = np.inf, -np.inf
         numbers = first = second = third = fourth = 0.0
         for start in range(0, samples.shape[1], _BISECTED_TOGETHER):
             values = samples[row, start : start + _BISECTED_TOGETHER]
-            bins[:] = 0
-            half = np.uint64(len(row_edges) // 2)
+            for k in range(len(values)):
+                parts = 0
+                for j in range(_COUNTED_PARTS - 1):
+                    parts += ends[j] < values[k]
+                bins[k] = part * parts
+            half = np.uint64(part // 2)
             while half:
                 for k in range(len(values)):
                     bins[k] += half * np.uint64(row_edges[bins[k] + half - one] < values[k])
@@ -131,7 +138,6 @@ def _count(
             for k in range(len(values)):  # NaN, and what lies beyond the last edge, add 0.
                 value, edge = values[k], row_edges[bins[k]]
                 counts[row, bins[k], np.uint64(value == edge)] += value <= edge
-            for value in values:
                 low = value if value < low else low
                 high = value if value > high else high
             for k in range(len(values)):

@@ -15,7 +15,7 @@ from epidrift.engine.grid import Grid
 from epidrift.engine.run import Run, noise_for
 from epidrift.errors import EpidriftError, whole_number
 from epidrift.experiments.diagnostics import event_names
-from epidrift.experiments.ensembles.running.outputs import output_values
+from epidrift.experiments.ensembles.following.outputs import output_values
 from epidrift.experiments.fitting.filtering.propagation import Propagator
 from epidrift.experiments.fitting.filtering.unknowns import Unknown, with_unknowns
 from epidrift.experiments.fitting.observations.distributions import Prediction

@@ -15,8 +15,9 @@ from epidrift.adapters import registry
 from epidrift.adapters.solver import Solver
 from epidrift.engine.parallel import Pool
 from epidrift.errors import EpidriftError, listing, positive_number
+from epidrift.experiments.accuracy.checking import check_step
 from epidrift.experiments.accuracy.refinement import Halving
-from epidrift.experiments.accuracy.stepping import StepCheck, Stepping, check_step
+from epidrift.experiments.accuracy.stepping import StepCheck, Stepping
 from epidrift.experiments.accuracy.switches import conversion_doubts
 from epidrift.experiments.fitting.filtering.replicates import (
     CollapseError,
@@ -95,7 +96,7 @@ def bias_notes(state_space: StateSpaceModel, fitted: Model) -> list[Note]:
 def _multinomial_check(
     model: Model, data: ObservedData, solver: Solver, dt: float | None, usual: float | None = None
 ) -> StepCheck | None:
-    """The check of a step `dt`, or a search from the `usual` one. Other solvers give None."""
+    """The check of a step `dt`, or a choice from the `usual` one. Other solvers give None."""
     if not solver.whole or solver.adaptive:
         return None
     asked = Stepping(solver, data.t_end, dt, t_start=model.t_start)

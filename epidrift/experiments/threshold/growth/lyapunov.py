@@ -115,7 +115,7 @@ class Route(abc.ABC):
 
     def exponent(self) -> Exponent:
         """The exponent, at the first step that is short enough or the last that is tried."""
-        return refine(self._halve, self.most_halvings).answer
+        return refine(map(self._halve, range(1, self.most_halvings + 1))).answer
 
     def cross(self, infection: SmallInfection, batch: Grid, substeps: int) -> None:
         """Advance the infection over a batch with each step cut into parts, and record its rate."""

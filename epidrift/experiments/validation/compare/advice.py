@@ -4,8 +4,9 @@ import functools
 
 from epidrift.adapters import registry
 from epidrift.errors import listing, percent
+from epidrift.experiments.accuracy.checking import check_step
 from epidrift.experiments.accuracy.remedies import check_with_remedies
-from epidrift.experiments.accuracy.stepping import Stepping, check_step
+from epidrift.experiments.accuracy.stepping import Stepping
 from epidrift.experiments.settings import DEFAULT_ERROR
 from epidrift.models.model import Model
 from epidrift.notes import worded

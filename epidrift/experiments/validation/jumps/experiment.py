@@ -10,8 +10,9 @@ from epidrift.adapters import registry
 from epidrift.adapters.solver import Solver, refusal
 from epidrift.engine.problem import EventError
 from epidrift.errors import EpidriftError, positive_number
+from epidrift.experiments.accuracy.checking import check_step
 from epidrift.experiments.accuracy.pilot import finest_solver
-from epidrift.experiments.accuracy.stepping import StepCheck, Stepping, check_step
+from epidrift.experiments.accuracy.stepping import StepCheck, Stepping
 from epidrift.experiments.dynamics.ode import ode_solution
 from epidrift.experiments.ensembles.jumps import obstacle_to_direct, simulate_jumps
 from epidrift.experiments.ensembles.results.ensemble import Ensemble, ensemble_of
@@ -203,8 +204,8 @@ class _Experiment:
         check = check_step(
             [model], asked, self.error, automatic=automatic, usual_dt=usual_dt, workers=workers
         )
-        setup = Setup([model], check, self.paths, self.seed, workers=workers)
-        found = solve_paths(setup, model, setup.noise(model), note_low_counts=False)
+        setup = Setup([model], check, self.paths, self.seed, is_chosen=not self.dt, workers=workers)
+        (found,) = solve_paths(setup, [(model, setup.noise(model))], note_low_counts=False)
         return ensemble_of(found, model), check
 
     def _exact_jumps(self) -> Ensemble:

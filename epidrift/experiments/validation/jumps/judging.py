@@ -146,8 +146,7 @@ class JumpLaw:
 
 def _moments(run: Ensemble, prefix: str, keys: Sequence[str] = ()) -> pd.DataFrame:
     """The states' means and standard deviations, under prefixed names and after some `keys`."""
-    table = run.summary()
-    table = table[table["state"].isin(run.states)].reset_index(drop=True)
+    table = run._summary(run.t, run.states, run.values)
     return table.filter(keys).join(table[["mean", "mean_se", "sd", "sd_se"]].add_prefix(prefix))
 
 

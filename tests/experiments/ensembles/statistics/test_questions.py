@@ -2,16 +2,12 @@ import tracemalloc
 
 import numpy as np
 import pytest
-from noted import warns_of
 from problems import assert_within
 from scipy import stats
 
 import epidrift as ed
-from epidrift.experiments.ensembles.statistics import saved
 
 BROWNIAN = ed.Model(lambda t, x, p: 0, lambda t, x, p: 1, initial={"X": 0}, t_end=1)
-# Watched only at the steps, a level acts as if it were this much further (Siegmund 1979).
-SHIFT = 0.5826 * 0.001**0.5
 BRIEFLY = {"save_at": [1], "seed": 1, "error": None, "workers": 1}
 
 
@@ -23,7 +19,7 @@ def brownian(request):
 
 def test_peak_time_average_and_final_size_of_brownian_motion(brownian):
     for answer, mean, sd in [
-        (brownian.peak_size("X"), (2 / np.pi) ** 0.5 - SHIFT, (1 - 2 / np.pi) ** 0.5),
+        (brownian.peak_size("X"), (2 / np.pi) ** 0.5, (1 - 2 / np.pi) ** 0.5),
         (brownian.peak_time("X"), 0.5, 8**-0.5),
         (brownian.time_average("X"), 0, 3**-0.5),
         (brownian.final_size("X"), 0, 1),
@@ -37,7 +33,7 @@ def test_first_passage_follows_the_reflection_principle(brownian):
     assert passage.paths + passage.censored == 10_000
     assert "censored" in str(passage)
     chance = brownian.extinction_probability("X", below=-1)
-    assert_within(chance.estimate, 2 * stats.norm.cdf(-1 - SHIFT), chance.se)
+    assert_within(chance.estimate, 2 * stats.norm.cdf(-1), chance.se)
     assert chance.interval == pytest.approx(
         stats.binomtest(chance.count, 10_000).proportion_ci(method="wilson")
     )
@@ -114,7 +110,7 @@ def test_streaming_gives_what_the_paths_give(name, state, two_patches):
         (lambda run: run.first_passage("X"), "Give one level"),
         (lambda run: run.density("X", at=0.33), "nearest is 0.3"),
         (lambda run: run.summary(quantiles=[95]), "between 0 and 1"),
-        (lambda run: run.time_average("X", start=1), "fewer than two"),
+        (lambda run: run.time_average("X", start=1), "leaves no time"),
         (lambda run: ed.summarize(BROWNIAN, paths=5).first_passage("X", above=1), "not followed"),
         (lambda run: ed.summarize(BROWNIAN, below=1), "must map states"),
     ],
@@ -150,11 +146,3 @@ def test_an_average_starts_between_saved_times():
     assert [run.time_average("X", start=s).mean for s in (10, 14, 27)] == pytest.approx(
         [19, 21, 27.5]
     )
-
-
-def test_a_peak_between_saved_times_is_warned_of_with_its_height():
-    """X = 1 − (t − 1)² is seen at t = 0, 0.4, …, and so at most as 0.96."""
-    model = ed.Model(lambda t, x, p: 2 - 2 * t, initial={"X": 0}, t_end=2)
-    with warns_of(saved.peak_not_resolved, name="X") as found:
-        ed.simulate(model, save_at=0.4).peak_size("X")
-    assert 0.96 * found["miss"] == pytest.approx(0.04)

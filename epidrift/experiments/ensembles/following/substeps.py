@@ -11,8 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from epidrift.experiments.ensembles.running.outputs import with_outputs
-from epidrift.experiments.ensembles.statistics.path_answers import QUESTIONS, PathAnswers
+from epidrift.experiments.ensembles.following.outputs import with_outputs
 from epidrift.models.expressions.layout import Array
 from epidrift.models.formulas.rules import SAME_TIME
 from epidrift.models.sde import SDE
@@ -25,7 +24,6 @@ _ASIDE = 100 * SAME_TIME  # relative: well clear of the times that count as equa
 _READINGS_PER_PULSE = 4  # in the width of the narrowest
 _MOST_EVEN_READINGS = 100_000
 _BLOCK_FLOATS = 2**20  # of readings at a time, which bounds the memory
-_EXAMINED_PATHS = 16  # What is misread depends on the time, so a few paths show it.
 
 
 def aside(t_start: float, t_end: float) -> float:
@@ -101,38 +99,3 @@ class Readings:
         low, high = (values[places, : len(self.sde.start)] for places in (following - 1, following))
         states = np.where(weight == 1, high, low + weight * (high - low))
         return times, with_outputs(self.sde, self.instants[readings], states, per_path)
-
-
-def misread_outputs(sde: SDE, t: Array, states: Array, error: float) -> dict[str, list[str]]:
-    """For peaks and for averages, the outputs that the times `t` show wrongly by over `error`.
-
-    `states` is (times, states, paths). The result is empty if no output needs extra readings.
-    """
-    if len(t) < 2:
-        return {}
-    readings = Readings.of(sde, t[0], t[-1], np.diff(t).max())
-    if not readings.instants.size:
-        return {}
-    per_path = {place: row[:_EXAMINED_PATHS] for place, row in sde.per_path.items()}
-    values = with_outputs(sde, t, states[..., :_EXAMINED_PATHS], per_path)
-    outputs = slice(len(sde.start), None)
-
-    def mean_answers(windows: Iterable[Window]) -> Array:
-        """(questions, outputs)"""
-        answers = PathAnswers()
-        for window in windows:
-            answers.add(*window)
-        rows = answers.rows(lost=np.zeros(values.shape[2], bool))
-        means = np.nan_to_num(rows, posinf=0, neginf=0).mean(axis=1)
-        return means.reshape(len(QUESTIONS), -1)[:, outputs]
-
-    shown = mean_answers([(t, values)])
-    right = mean_answers(readings.inserted_in([(t, values)], per_path))
-    # The average of a wave may be zero, and is then judged by the wave's height.
-    height = np.nan_to_num(np.abs(values[:, outputs])).mean(axis=(0, 2))
-    is_off = np.abs(shown - right) > error * np.fmax(np.abs(right), height)
-    labels = np.array(sde.outputs.layout.labels)
-    return {
-        question: labels[is_off[QUESTIONS.index(question)]].tolist()
-        for question in ("peak size", "time average")
-    }

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from epidrift.experiments.ensembles.running import clocks
+from epidrift.experiments.ensembles.following import clocks
 
 ROUTINE = "at ['S']\nat t = 7\nS → S/2"
 ALARM = "when ['S']\nwhen 10 < I\nS → 0"
