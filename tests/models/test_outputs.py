@@ -212,6 +212,7 @@ def test_an_output_is_read_between_the_steps_where_it_jumps(output, peak, area, 
     assert run.time_average("Y").mean == pytest.approx(area / 3650, rel=0.001)
 
 
+@pytest.mark.filterwarnings("error::epidrift.SimulationWarning")
 def test_an_output_that_the_saved_times_show_well_is_not_warned_of():
     late = {"Y": lambda t, x, p: x.X * (t > 50), "wave": lambda t, x, p: np.sin(np.pi * t / 10)}
     run = ed.simulate(ed.Model(lambda t, x, p: 1, initial={"X": 0}, outputs=late, t_end=100))

@@ -36,6 +36,8 @@ _MORE_PATHS = 4  # the factor from one sample to the next, which halves the stan
 MOST_WORK = 1e9
 """What may be spent on one level beyond the cost of the run itself, in `Replay.work`."""
 MOST_HALVINGS = 8
+LEAST_AVERAGE = 1e-5
+"""An average is judged as if it were at least this share of its peak, as a wave's may be zero."""
 _WORTH_KNOWING = 1 / 2  # A bias under this many standard errors of the answer is lost in them.
 
 

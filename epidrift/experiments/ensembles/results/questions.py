@@ -12,6 +12,7 @@ from epidrift.errors import warn
 from epidrift.experiments.accuracy.refinement import refine
 from epidrift.experiments.ensembles.following.replay import PARTS, Replay
 from epidrift.experiments.ensembles.following.step_errors import (
+    LEAST_AVERAGE,
     MOST_HALVINGS,
     MOST_WORK,
     Criterion,
@@ -22,10 +23,13 @@ from epidrift.experiments.ensembles.following.step_errors import (
 from epidrift.experiments.ensembles.run_settings import Settings, start_time
 from epidrift.experiments.ensembles.statistics.answers import Distribution, Probability
 from epidrift.experiments.ensembles.statistics.path_answers import (
+    AVERAGE,
     PEAK,
     PEAK_TIME,
+    QUESTIONS,
     Asked,
     Barrier,
+    Series,
     is_a_time,
 )
 from epidrift.experiments.ensembles.statistics.series import Selection, arrays_in, places_of
@@ -49,6 +53,7 @@ class Query(NamedTuple):
         is_exact: Whether no step enters the answer.
     """
 
+    series: Series
     question: str | Barrier
     read: Read
     judged: Sequence[str]
@@ -102,6 +107,9 @@ class Questions(abc.ABC):
         names = query.judged or criterion.statistics
         if query.is_exact:
             return replace(first[0], step_errors=dict.fromkeys(names, (0.0, 0.0)))
+        if query.question == QUESTIONS[AVERAGE] and not replay.view:
+            peak = replay.answers(Asked((query.series,)), range(1))[PEAK, 0]
+            criterion = replace(criterion, floor=LEAST_AVERAGE * abs(peak))
 
         def levels(
             level: Replay, found: Distribution, row: Mapping[str, Any]

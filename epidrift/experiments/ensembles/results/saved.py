@@ -178,7 +178,7 @@ class SavedPaths(Questions):
             read = reading(places, question, since)
             (values,) = read(replay, range(replay.paths))
         first = self._described(self._title(state, question), values)
-        return self._settled(Query(question, read, judged, is_exact), replay, first)
+        return self._settled(Query(places, question, read, judged, is_exact), replay, first)
 
     def _title(self, state: Selection, question: str | Barrier) -> str:
         is_early = question == QUESTIONS[FINAL] and self.t[-1] != self.settings["t_end"]

@@ -179,7 +179,7 @@ class Summary(Questions, Result):
         first = self._stored(state, str(question))
         (places,) = series.places_of(self._labels, [state])
         read = reading(places, question)
-        query = Query(question, read, judged, self._replay.is_exact_for(places))
+        query = Query(places, question, read, judged, self._replay.is_exact_for(places))
         return replace(self._settled(query, self._replay, first), values=None)
 
     def _stored(self, state: series.Selection, question: str) -> Described:

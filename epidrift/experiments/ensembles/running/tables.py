@@ -45,7 +45,7 @@ _MOST_SAMPLES = 16  # as a multiple of the first sample's paths
 _CHEAP_WORK = 5e6  # of a sample, up to which a larger one is worth its cost without a suspect
 
 # An answer is judged as if it were at least so large, since some are near zero by chance or decay.
-_OF_THE_PEAK = 0, 0, 1e-5, 0.05  # for each of `QUESTIONS`
+_OF_THE_PEAK = 0, 0, step_errors.LEAST_AVERAGE, 0.05  # for each of `QUESTIONS`
 _OF_ITS_TERMS = 0.05  # for a difference
 _CLEAR_PEAK = 0.05  # A peak that stands less above both ends of the run has no time to speak of.
 

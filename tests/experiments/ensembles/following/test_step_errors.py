@@ -186,3 +186,14 @@ def test_a_sample_that_lacks_what_the_run_saw_confirms_nothing():
     run = describe_rows(answers[None])
     found = StepErrors.of(Criterion(0.01, MEANS, 1000, run=run), nothing, nothing)
     assert [each.kind for each in found.doubts(["I"], 0.1)] == [answer_unconfirmed]
+
+
+def test_a_condition_that_sticks_on_no_trial_path_is_checked_on_the_runs_own():
+    """It sticks where two arrive in one step: on 1 path in 500, at the usual step."""
+    arrive = ed.Event(lambda t, x, p: {"Q": x.Q + 1}, rate=0.5)
+    serve = ed.Event(lambda t, x, p: {"Q": x.Q - 1}, when=lambda t, x, p: x.Q >= 1)
+    queue = ed.Model(lambda t, x, p: 0, initial={"Q": 0}, events=[arrive, serve], t_end=4)
+    with warnings_noted():  # Some may stick at any step.
+        run = ed.simulate(queue, paths=4000, seed=1, save_at=[4])
+    assert run.dt < 4 / 1000
+    assert "unusual paths" in str(notes_of(run, step_shortened_for)[0]["doubts"][0])
