@@ -251,8 +251,10 @@ def posterior() -> None:
     data = pd.DataFrame({"in_bed": in_bed}, range(1, 15))
     observe = {"in_bed": ed.observe.NegativeBinomial("I", size=20)}
     priors = {"beta": stats.gamma(2), "gamma": stats.gamma(2, scale=0.5)}
-    took, found = timed(lambda: ed.sample(model, data, observe, priors=priors, seed=1, workers=1))
-    print(table_text(found.table), f"{took:.1f} s on one thread, with compiling", sep="\n")
+    took, found = timed(
+        lambda: ed.sample(model, data, observe, priors=priors, seed=1, workers=1), 2
+    )
+    print(table_text(found.table), f"{took:.1f} s on one thread, once compiled", sep="\n")
 
 
 def main() -> None:

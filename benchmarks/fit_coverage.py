@@ -1,11 +1,15 @@
-"""How often the 95% intervals of `fit` hold the parameters that the data were simulated from.
+"""How often the 95% intervals of `fit`, with its defaults, hold the values behind the data.
 
-Each outbreak is an SIR among 763 people, counted on 14 days with negative binomial error.
+No series comes from the steps that the fit takes. The ODE's is from SciPy, the diffusion's from
+steps of a hundredth of a day, and that of the multinomial steps from exact jumps. None is left out.
+The last case fits an ODE to exact jumps, which is wrong, and counts how often that is warned of.
 """
 
 import argparse
 import time
 import warnings
+from collections import Counter
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,67 +17,107 @@ import pandas as pd
 import epidrift as ed
 from epidrift.reports.terminal import table_text
 
-TRUTH = {"beta": 1.8, "gamma": 0.5}
-BOUNDS = {"beta": (0.5, 5), "gamma": (0.1, 2)}
-DAYS, SIZE, STEP = np.arange(1, 15), 20, 0.1
 
+def sir(people: int, cases: int, remaining: float) -> ed.Model:
+    """An outbreak in which a share of the transmission remains from day 25 on."""
 
-def outbreaks(count: int, seed: int) -> tuple[ed.Model, np.ndarray]:
-    """Five first cases make an early extinction rare. None is left out."""
-    model = ed.Model.from_transitions(
+    def infection(t: Any, x: Any, p: Any) -> Any:
+        return p.beta * np.where(t < 25, 1, p.remaining) * x.S * x.I / people
+
+    return ed.Model.from_transitions(
         [
-            ("S", "I", lambda t, x, p: p.beta * x.S * x.I / 763),
-            ("I", "R", lambda t, x, p: p.gamma * x.I),
+            ed.Transition({"S": -1, "I": 1, "C": 1}, infection),
+            ("I", None, lambda t, x, p: p.gamma * x.I),
         ],
-        initial={"S": 758, "I": 5, "R": 0},
-        parameters=TRUTH,
-        t_end=14,
+        initial={"S": people - cases, "I": cases, "C": 0},
+        parameters={"beta": 0.4, "gamma": 0.2, "remaining": remaining},
     )
-    run = ed.simulate(model, dt=STEP, save_at=DAYS, paths=count, seed=seed, solver="compiled:euler")
-    counts = np.random.default_rng(seed).negative_binomial(SIZE, SIZE / (SIZE + run["I"]))
-    return model.with_parameters(beta=1, gamma=1), counts  # No search starts at the truth.
+
+
+class Case(NamedTuple):
+    """The `truth` is simulated with some keywords, and reported every so many days."""
+
+    truth: ed.Model
+    simulated: dict[str, Any]
+    days: np.ndarray
+    size: float
+    estimate: dict[str, tuple[float, float]]
+    solver: str = "auto"
+    without_noise: bool = False
+
+
+WEEKLY, DAILY = np.arange(7, 71, 7), np.arange(1, 71)
+LOCKDOWN = {"beta": (0.1, 2.0), "remaining": (0.05, 1.0)}
+RATES = {"beta": (0.1, 2.0), "gamma": (0.05, 1.0)}
+EXACT = {"solver": "jumps:exact"}
+CASES = {
+    "ode": Case(sir(10**6, 100, 0.4).deterministic(), {}, WEEKLY, 50, LOCKDOWN),
+    "diffusion": Case(
+        sir(10**6, 100, 0.4), {"dt": 0.01, "solver": "compiled:rk4_euler"}, WEEKLY, 50, LOCKDOWN
+    ),
+    "multinomial": Case(sir(2000, 20, 1), EXACT, WEEKLY, 20, RATES, "jumps:multinomial"),
+    "wrongly-ode": Case(sir(10**5, 10, 0.4), EXACT, DAILY, 50, LOCKDOWN, without_noise=True),
+}
+
+
+def fits(case: Case, count: int, seed: int) -> list[Any]:
+    """A fit to each of so many series. No search starts at the truth."""
+    days, window = case.days, float(case.days[0])
+    times = {"t_end": days[-1], "save_at": np.append(0, days)}
+    totals = ed.simulate(case.truth, paths=count, seed=seed, **times, **case.simulated)["C"]
+    means = 0.3 * np.broadcast_to(np.diff(totals).clip(0), (count, len(days)))
+    series = np.random.default_rng(seed).negative_binomial(
+        case.size, case.size / (case.size + means)
+    )
+    model = case.truth.deterministic() if case.without_noise else case.truth
+    model = model.with_parameters(**dict.fromkeys(case.estimate, 0.6))
+    observe = {"cases": ed.observe.NegativeBinomial("C", case.size, fraction=0.3, over=window)}
+    options: dict[str, Any] = {"estimate": case.estimate, "solver": case.solver, "workers": 1}
+    return [
+        ed.fit(model, pd.DataFrame({"cases": row}, days), observe, seed=seed + k, **options)
+        for k, row in enumerate(series)
+    ]
+
+
+def report(name: str, case: Case, found: list[Any]) -> None:
+    rows, holds_all = [], np.ones(len(found), bool)
+    for unknown in case.estimate:
+        truth = case.truth.parameters[unknown]
+        table = pd.DataFrame([fit.table.loc[unknown] for fit in found])
+        holds = ((table["low"] <= truth) & (truth <= table["high"])).to_numpy()
+        holds_all &= holds
+        estimates = table["estimate"]
+        rows.append(
+            (
+                unknown,
+                truth,
+                estimates.mean(),
+                estimates.sem(),
+                holds.mean(),
+                holds.std() / len(holds) ** 0.5,
+            )
+        )
+    columns = ["parameter", "truth", "mean", "mean_se", "coverage", "coverage_se"]
+    print(f"\n{name}\n{table_text(pd.DataFrame(rows, columns=columns))}")
+    noted = np.array([bool(fit.notes) for fit in found])
+    print(
+        f"{noted.sum()} of {len(found)} fits have a note, as do {(noted & ~holds_all).sum()} of "
+        f"the {(~holds_all).sum()} that miss a true value:",
+        dict(Counter(note[:24] for fit in found for note in fit.notes)),
+    )
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--outbreaks", type=int, default=300)
+    parser.add_argument("cases", nargs="*", default=list(CASES), help=", ".join(CASES))
+    parser.add_argument("--series", type=int, default=200)
     parser.add_argument("--seed", type=int, default=1)
     arguments = parser.parse_args()
-    model, counts = outbreaks(arguments.outbreaks, arguments.seed)
-    observe = {"in_bed": ed.observe.NegativeBinomial("I", size=SIZE)}
     warnings.simplefilter("ignore", ed.SimulationWarning)
-    fits = [
-        ed.fit(
-            model,
-            pd.DataFrame({"in_bed": row}, DAYS),
-            observe,
-            estimate=BOUNDS,
-            dt=STEP,
-            particles=500,
-            starts=2,
-            seed=number,
-            workers=1,
-        )
-        for number, row in enumerate(counts)
-    ]
-    rows = []
-    for name, truth in TRUTH.items():
-        found = pd.DataFrame([fit.table.loc[name] for fit in fits])
-        covered = (found["low"] <= truth) & (truth <= found["high"])
-        rows.append(
-            {
-                "parameter": name,
-                "truth": truth,
-                "mean": found["estimate"].mean(),
-                "mean_se": found["estimate"].sem(),
-                "coverage": covered.mean(),
-                "coverage_se": np.sqrt(covered.mean() * (1 - covered.mean()) / len(fits)),
-            }
-        )
-    print(table_text(pd.DataFrame(rows)))
-    doubts = pd.Series([note[:24] for fit in fits for note in fit.notes]).value_counts()
-    print(f"{sum(bool(fit.notes) for fit in fits)} of {len(fits)} fits have a note:", dict(doubts))
-    print(f"{time.process_time():.0f} CPU seconds")
+    for name in arguments.cases:
+        began = time.process_time()
+        report(name, CASES[name], fits(CASES[name], arguments.series, arguments.seed))
+        print(f"{time.process_time() - began:.0f} CPU seconds", flush=True)
 
 
 if __name__ == "__main__":

@@ -28,7 +28,6 @@ if __name__ == "__main__":
         pd.DataFrame({"in_bed": IN_BED}, index=range(1, 15)),
         {"in_bed": ed.observe.NegativeBinomial("I", size=20)},
         estimate={"beta": (0.5, 5), "gamma": (0.1, 2)},
-        dt=0.05,
         seed=1,
     )
     print(fit)

@@ -41,7 +41,11 @@ def prepared(
     arguments: argparse.Namespace, observe: dict[str, Observation], model: Model
 ) -> pd.DataFrame:
     """The `data` to hand to `fit`. With --difference, this changes `observe` to match."""
-    data = read_file(arguments.file, arguments, _columns_needed(observe, model))
+    data = read_file(
+        arguments.file,
+        arguments,
+        _columns_needed(observe, model, [name for name, _ in arguments.estimate]),
+    )
     is_dated = isinstance(data.index, pd.DatetimeIndex)
     data = _moved_dates(data, arguments) if is_dated else _moved_times(data, arguments)
     for column in dict.fromkeys(as_spelt(name, data.columns) for name in arguments.difference):
@@ -52,10 +56,17 @@ def prepared(
     return data.loc[start:end]
 
 
-def _columns_needed(observe: dict[str, Observation], model: Model) -> list[str]:
-    """The observed columns, and those that give an observation its trials or its span."""
-    named = [getattr(each, key, None) for each in observe.values() for key in ("trials", "over")]
+def _columns_needed(
+    observe: dict[str, Observation], model: Model, estimated: list[str]
+) -> list[str]:
+    """The observed columns, and those that give an observation its trials, span or fraction."""
+    named = [
+        getattr(each, key, None)
+        for each in observe.values()
+        for key in ("trials", "over", "fraction")
+    ]
     not_columns = {*model.initial, *model.states, *model.outputs, *model.parameters, LAST_REPORT}
+    not_columns.update(estimated)
     beside = [name for name in named if isinstance(name, str) and name not in not_columns]
     return list(dict.fromkeys([*observe, *beside]))
 

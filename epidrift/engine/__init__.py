@@ -12,7 +12,7 @@ Running a solver:
 Compiled loops:
 
 - `compiled` steps SDEs, `events` fires events between steps, and `jumps` moves individuals.
-- `resampling` is the inner loop of the particle filter.
+- `particles` is the particle filter's loop over the data.
 - `jit` compiles and caches them, with the types of `signatures` and the help of `intrinsics`.
 
 Importing Numba is slow, so other packages import a module of compiled code where they first use it.

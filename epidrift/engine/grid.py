@@ -6,7 +6,7 @@ the `Grid` on which some of them are cut, so as to land on given times.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Annotated, Any, NamedTuple
 
@@ -155,18 +155,21 @@ class Grid:
         """Whether a step lands on each of some times."""
         return np.abs(self.time(self.position(times)) - times) <= self.instant
 
-    def stretch(self, index: int) -> "Grid":
-        """One stretch, as a grid of its own."""
-        spacing = Spacing(*(field[[index]] for field in self._spacing))
-        return Grid(self.knots[index : index + 2], self.counts[[index]], self.inset, spacing)
+    def stretches(self, first: int, stop: int) -> "Grid":
+        """Some consecutive stretches, as a grid of their own."""
+        spacing = Spacing(*(field[first:stop] for field in self._spacing))
+        return Grid(self.knots[first : stop + 1], self.counts[first:stop], self.inset, spacing)
 
     def split(self, parts: int) -> "Grid":
         """The grid with each step cut into equal parts."""
         return Grid(self.knots, parts * self.counts, self.inset)
 
-    def inside(self) -> "Grid":
-        """The grid with its coefficients never evaluated at a knot itself."""
-        return Grid(self.knots, self.counts, 2 * self.instant)
+    def inside(self, where: Array | None = None) -> "Grid":
+        """The grid with its coefficients never evaluated at a knot, or only in some stretches."""
+        grid = Grid(self.knots, self.counts, 2 * self.instant)
+        if where is None:
+            return grid
+        return replace(grid, spacing=grid._spacing._replace(inset=grid.inset * where))
 
     def through(self, times: Array) -> "Grid":
         """The grid with a knot at each time that lies inside. A step that holds one is cut."""

@@ -159,26 +159,38 @@ def normals(seed: int, kind: int, channels: Array, steps: range, paths: range) -
     counters = math.ceil((skipped + len(steps)) / NORMALS_PER_COUNTER)
     shape = (NORMALS_PER_COUNTER * counters, len(channels), len(paths))
     out = aligned(math.prod(shape)).reshape(shape)
-    fill = compile_function(_fill_with_normals)
-    fill(out, uint64(seed), paths.start, first_counter, np.asarray(channels, uint64), kind)
+    fill = compile_function(fill_with_normals)
+    fill(
+        out,
+        0,
+        len(paths),
+        uint64(seed),
+        paths.start,
+        first_counter,
+        np.asarray(channels, uint64),
+        kind,
+    )
     return out[skipped : skipped + len(steps)]
 
 
 @lean
-def _fill_with_normals(
+def fill_with_normals(
     out: Floats3D,
+    first: int,
+    count: int,
     seed: uint64,
     first_path: int,
     first_counter: int,
     channels: Annotated[Array, uint64, 1],
     kind: int,
 ) -> None:
-    """Fills (steps, channels, paths). One counter gives the normals of four successive steps."""
+    """Fills some paths of (steps, channels, paths). One counter serves four successive steps."""
     for k in range(0, len(out), NORMALS_PER_COUNTER):
         number = uint64(first_counter + k // NORMALS_PER_COUNTER)
         for row, channel in enumerate(channels):
-            z0, z1, z2, z3 = out[k, row], out[k + 1, row], out[k + 2, row], out[k + 3, row]
-            for lane in range(out.shape[2]):
+            z0, z1 = out[k, row, first:], out[k + 1, row, first:]
+            z2, z3 = out[k + 2, row, first:], out[k + 3, row, first:]
+            for lane in range(count):
                 a, b, c, d = philox(uint64(first_path + lane), number, channel, uint64(kind), seed)
                 z0[lane], z1[lane] = box_muller(a, b)
                 z2[lane], z3[lane] = box_muller(c, d)

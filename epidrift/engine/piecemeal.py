@@ -29,7 +29,7 @@ def _stretch_by_stretch(prepare: Adapter, problem: Problem) -> Integrator:
 
     @functools.lru_cache(maxsize=1)  # Events restart the integrator many times in one stretch.
     def integrator_of(stretch: int) -> Integrator:
-        return prepare(replace(problem, grid=problem.grid.stretch(stretch)))
+        return prepare(replace(problem, grid=problem.grid.stretches(stretch, stretch + 1)))
 
     def stretch_of(window: Window) -> int:
         return int(problem.grid.stretch_of(window.first))

@@ -21,6 +21,8 @@ Floats1D = Annotated[Array, float, 1]
 Floats2D = Annotated[Array, float, 2]
 Floats3D = Annotated[Array, float, 3]
 Ints1D = Annotated[Array, int, 1]
+Ints2D = Annotated[Array, int, 2]
+Seeds = Annotated[Array, np.uint64, 1]
 Flags1D = Annotated[Array, bool, 1]
 # Numba tests a signed index for being negative, which can keep a loop from being vectorised.
 Unsigned1D = Annotated[Array, np.uint32, 1]

@@ -10,7 +10,8 @@ import numpy as np
 from epidrift.errors import EpidriftError, unknown, whole_number
 from epidrift.models.expressions.layout import Array, Components
 from epidrift.models.expressions.symbols import parameter_place
-from epidrift.models.expressions.tables import places_in
+from epidrift.models.expressions.tables import places_in, with_per_path_rows
+from epidrift.models.formulas.own_times import with_own_times
 from epidrift.models.formulas.undefined import why_undefined
 from epidrift.models.model import Model, revised
 from epidrift.models.sde import SDE, Draws
@@ -152,8 +153,10 @@ def with_draws(
         starts[place] = column
     per_path = Draws(starts, parameters)
     _require_valid_starts(model, per_path)
+    _require_periods(model, per_path)
     median = model_at(model, {name: float(np.median(each)) for name, each in columns.items()})
-    return revised(model, replace(median.sde, draws=per_path)), columns, count
+    equations = with_own_times(median.sde.equations, parameters, model.t_start)
+    return revised(model, replace(median.sde, equations=equations, draws=per_path)), columns, count
 
 
 def _require_valid_starts(model: Model, draws: Draws) -> None:
@@ -178,6 +181,30 @@ def _require_valid_starts(model: Model, draws: Draws) -> None:
             f"Row {row:,} of {argument('draws')} makes the start, or a rate there, NaN "
             f"or infinite. {cause or 'Drop that row, or bound the draws.'}"
         )
+
+
+def _require_periods(model: Model, draws: Draws) -> None:
+    """Refuse a row in which an event's period is not above zero, or would follow the calendar."""
+    sde = model.sde
+    for rule in sde.equations.events:
+        if rule.kind == "at" and rule.trigger is not None:
+            evaluate = sde.equations.evaluator([with_per_path_rows(rule.trigger, draws.values)])
+            (periods,) = evaluate(
+                sde.t_start, draws.starts, Components.of(sde.values, draws.values)
+            )
+            for row in np.flatnonzero(~(periods > 0)):
+                raise EpidriftError(
+                    f"Row {row:,} of {argument('draws')} gives {rule.name} every={periods[row]:g}. "
+                    "Drop that row, or keep the period above zero."
+                )
+            for period in (
+                filter(rule.calendar.months_in, np.unique(periods)) if rule.calendar else ()
+            ):
+                raise EpidriftError(
+                    f"{argument('draws')} gives {rule.name} every={period:g}, which is whole "
+                    "months, and a period that is drawn cannot follow the calendar. Use sweep, or "
+                    "give its at= in model time."
+                )
 
 
 def parameter_values(model: Model, names: Iterable[str]) -> dict[str, list[float]]:

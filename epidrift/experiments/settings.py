@@ -129,6 +129,12 @@ def step_count(span: float, dt: float, keyword: str = "dt") -> int:
     return max(1, math.ceil(steps * (1 - _DIVISION_ERROR)))
 
 
+def step_counts(spans: Array, dt: float) -> Array:
+    """The `step_count` of each of some spans, which is refused for their sum."""
+    step_count(float(spans.sum()), dt)
+    return np.ceil(spans / dt * (1 - _DIVISION_ERROR)).clip(1).astype(np.int64)
+
+
 @dataclass(frozen=True, eq=False)
 class Schedule:
     """The steps of a run, and those at which it saves.

@@ -31,6 +31,23 @@ for record in RECORDS.values():
 PEAK_ROWS = 0, 1, 4, 5  # of the sweep
 MAY_MOVE["sweep"] = {f"/{k}[{row}]": math.inf for k in ("mean", "sd", "q05") for row in PEAK_ROWS}
 
+# A fit's search now chooses its particles.
+for record in RECORDS.values():
+    assert record["surface"]["epidrift"]["fit"].pop("particles") == "keyword = 2000"
+    record["surface"]["epidrift"]["fit"]["particles"] = "keyword"
+
+# All that follows from that search moves with it. An interval's end may move as its estimate may,
+# and a stated error by as much as itself. The record has no errors for the rest. With 100 particles
+# those are 0.1 for the log-likelihood, and with 200 paths 0.1 of a report's sd, given below.
+for place, allowed in list(MAY_MOVE["fit"].items()):
+    MAY_MOVE["fit"] |= {place.replace("estimate", end): allowed for end in ("low", "high")}
+    MAY_MOVE["fit"][place.replace("estimate", "monte_carlo_se")] = allowed / release.ERRORS
+MAY_MOVE["fit"]["/log_likelihood"] = release.ERRORS * 0.1
+for row, sd in enumerate((11, 10, 7)):
+    MAY_MOVE["fit"] |= {
+        f"/forecast/{k}[{row}]": release.ERRORS * 0.1 * sd for k in ("mean", "median")
+    }
+
 
 def departures(old, new, may_move, place=""):
     """Where the record does not hold. Names may be added, and never lost.

@@ -9,8 +9,10 @@ from scipy.special import logsumexp
 import epidrift as ed
 from epidrift.adapters import registry
 from epidrift.engine.grid import Grid
+from epidrift.engine.jit import compile_function
 from epidrift.engine.noise import Noise
-from epidrift.engine.resampling import resample
+from epidrift.engine.particles.moves import mover
+from epidrift.engine.particles.resampling import resample
 from epidrift.engine.run import Run
 
 MODEL = ed.Model.from_transitions(
@@ -23,14 +25,19 @@ MODEL = ed.Model.from_transitions(
 )
 
 
-@pytest.mark.parametrize("name", ["compiled:euler", "jumps:multinomial"])
-def test_carrying_particles_gives_the_bits_of_a_run_over_several_windows(name):
-    solver, own = registry.require(name, MODEL.sde.equations), np.linspace(1, 3, 301)[None]
-    grid = Grid.even(2, 600).through(np.array([1.2345]))
-    run = Run.of(MODEL.sde, solver, grid, Noise(7, 2), np.array([grid.steps]), per_path={0: own[0]})
-    x = MODEL.sde.start[:, None].repeat(301, axis=1)
-    solver.integrator(replace(run.problem, watched=False)).carry(x, own, grid, 7)
-    assert np.array_equal(x, run.last_rows(range(301)))
+@pytest.mark.parametrize("name", ["compiled:euler", "compiled:rk4_euler", "jumps:multinomial"])
+@pytest.mark.parametrize("seeds", [[7], [7, 2**62 + 5, 9]])
+def test_moving_particles_gives_the_bits_of_a_run_for_each_seed(name, seeds):
+    solver, own = registry.require(name, MODEL.sde.equations), np.linspace(1, 3, 301)
+    grid, ends = Grid.even(2, 601).through(np.array([1.2345])), []
+    for seed in seeds:
+        run = Run.of(MODEL.sde, solver, grid, Noise(seed, 2), [grid.steps], per_path={0: own})
+        ends.append(run.last_rows(range(301)))
+    x = MODEL.sde.start[:, None].repeat(301 * len(seeds), axis=1)
+    move, *bound = mover(solver.integrator(replace(run.problem, watched=False)), x.shape[1])
+    steps = grid.paces_from(0), 0, grid.steps, np.array(seeds, np.uint64)
+    assert not compile_function(move)(*bound, x, np.tile(own, (1, len(seeds))), *steps)
+    assert np.array_equal(x, np.hstack(ends))
 
 
 @pytest.mark.parametrize("alpha", [1, 0.9])
@@ -47,7 +54,10 @@ def test_resampling_weighs_each_filter_alone_and_keeps_each_share_to_within_one_
     logs = np.random.default_rng(1).normal(-900, 2, (3, 50))
     logs[0, ::7], logs[0, -1], logs[1] = np.nan, -np.inf, np.nan
     x = np.arange(300.0).reshape(2, 150)
-    new, heights, sizes, parents = resample(x, logs.flatten(), np.array([0.0, 0.5, 0.999]))
+    new, (heights, sizes), parents = x.copy(), np.empty((2, 3)), np.empty(151, np.uint32)
+    uniforms = np.array([0.0, 0.5, 0.999])
+    compile_function(resample)(new, logs.flatten(), uniforms, heights, sizes, parents)
+    parents = parents[:-1]
     assert np.array_equal(new, x[:, parents])
     assert (heights[1], sizes[1], list(parents[50:100])) == (-np.inf, 0, list(range(50, 100)))
     known = np.nan_to_num(logs[::2], nan=-np.inf, neginf=-np.inf)

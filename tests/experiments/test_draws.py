@@ -67,11 +67,6 @@ def test_bad_draws_are_refused(options, message):
         ed.simulate(DECAY, **options)
 
 
-def test_the_time_of_an_event_cannot_be_drawn():
-    with pytest.raises(ed.EpidriftError, match="'period' sets the time of an event"):
-        ed.simulate(ed.catalog["measles-pulse"], draws={"period": [1, 2]})
-
-
 def test_a_sweep_takes_any_names_or_a_table_of_points(tmp_path):
     grid = ed.sweep(DECAY, {"k": [1, 2], "size": [1, 3], "Y": [0, 5]}, solver="compiled:rk4_euler")
     listed = ed.sweep(DECAY, DRAWS.iloc[[2, 0, 0, 1]], solver="compiled:rk4_euler")

@@ -170,6 +170,7 @@ class Trial:
             self.following: self.number % EVERY_FIFTH in (1, 4) and bool(self.run._replay),
             self.summary: self.number % EVERY_FIFTH == 1,
             self.logarithms: self.number % EVERY_FIFTH == 2 and "drift" in self.case.features,
+            self.likelihood: self.number % EVERY_FIFTH == 4,
             self.implicit_steps: self.number % EVERY_FIFTH == 3 and not self.whole,
         }
         return [check for check in applies if applies[check]]
@@ -275,6 +276,31 @@ class Trial:
         means = many.table.pivot(index="t", columns="state", values="mean")[list(self.model.states)]
         expected = {"a mean": self.run.values.mean(axis=0)}
         assert_same_paths({"a mean": means.to_numpy()}, expected, "summarize")
+
+    def likelihood(self):
+        """Without noise, the filter's means are those of SciPy's solution, which made the data.
+
+        The fraction falls in the middle of a window.
+        """
+        declaration, saved = self.case.declaration, np.array(self.case.saved)
+        timed = [event for event in declaration.events if event.at is not None]
+        quiet = model_of(replace(declaration, events=timed)).deterministic()
+        times, fall = np.append(quiet.t_start, saved[saved > quiet.t_start]), saved[-2:].mean()
+        run = ed.simulate(quiet, save_at=[*times[:-1], fall, times[-1]], solver="scipy:dop853")
+        infected = total(run["I"])[0]
+        *whole, early, late = np.diff(infected)
+        reports = {"new": [*whole, early + late / 4], "now": np.delete(infected, -2)[1:]}
+        sd = 1e-3 * np.abs(infected).max()
+        observe = {
+            "new": ed.observe.Normal(
+                "I", sd, fraction=lambda t, x, p: np.where(t < fall, 1, 0.25), increase=True
+            ),
+            "now": ed.observe.Normal("I", sd),
+        }
+        fitted = quiet.with_parameters(**self.model.parameters)
+        found = ed.log_likelihood(fitted, pd.DataFrame(reports, times[1:]), observe)
+        gap = 2 * len(times[1:]) * stats.norm.logpdf(0, 0, sd) - found
+        assert abs(gap) < 1e-3, f"the log-likelihood is {gap:.3g} too low"
 
     def threshold(self):
         """Without noise and events, with which a growth rate takes seconds to simulate."""

@@ -76,7 +76,7 @@ def test_a_check_fails_for_another_model(check):
         getattr(trial, check)()
 
 
-@pytest.mark.parametrize("check", ["logarithms", "implicit_steps"])
+@pytest.mark.parametrize("check", ["logarithms", "implicit_steps", "likelihood"])
 def test_a_check_of_steps_fails_for_another_model(check):
     trial = checks.Trial(first_with("drift", "season_none"))
     trial.model = checks.model_of(other_rates(trial.case).declaration)

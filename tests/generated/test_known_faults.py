@@ -4,10 +4,7 @@ Whoever mends one removes its mark, and lets the generated models include its ki
 """
 
 import numpy as np
-import pandas as pd
 import pytest
-from noted import warnings_noted
-from scipy import stats
 
 import epidrift as ed
 
@@ -24,13 +21,3 @@ def known(kind):
 def test_a_rate_that_jumps_between_two_steps_costs_nothing(solver, begun):
     model = ed.Model(lambda t, x, p: np.where(begun(t), 1, 0), initial={"X": 0}, t_end=2)
     assert ed.simulate(model, solver=solver, dt=0.5, error=None)["X"][0, -1] == pytest.approx(1)
-
-
-@known("a likelihood takes Euler's steps, and is warned of only if halving them moves it by 1")
-def test_the_likelihood_of_an_ode_is_right_or_warned_of():
-    model = ed.Model(lambda t, x, p: {"I": 0.31 * x.I, "C": 0.8 * x.I}, initial={"I": 20, "C": 0})
-    counts = pd.DataFrame({"y": [15, 24, 28, np.nan, 57, 70, 101, 128]}, range(1, 9))
-    means = 16 * np.diff(np.exp(0.31 * np.arange(9))) / 0.31
-    with warnings_noted() as notes:
-        found = ed.log_likelihood(model, counts, {"y": ed.observe.Poisson("C", over=1)})
-    assert notes or found == pytest.approx(np.nansum(stats.poisson.logpmf(counts.y, means)), abs=1)

@@ -87,7 +87,7 @@ def test_a_timetable_in_a_state_sticks_at_a_long_step_and_not_at_a_short_one(rec
 def test_a_likelihood_warns_of_it_too():
     data, observe = pd.DataFrame({"seen": [100, 200]}, [1, 2]), {"seen": ed.observe.Poisson("n")}
     with warns_of(particles_stuck):
-        ed.log_likelihood(queue(), data, observe, particles=50, seed=1)
+        ed.log_likelihood(queue(), data, observe, dt=0.05, particles=50, seed=1)
 
 
 @pytest.fixture(scope="module")

@@ -65,7 +65,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         particles={
             "type": values.count,
             "metavar": "COUNT",
-            "help": "in each filter (default: 2000)",
+            "help": "in each filter (default: as many as the likelihood needs)",
         },
         starts={
             "type": values.count,

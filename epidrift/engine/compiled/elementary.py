@@ -195,3 +195,9 @@ FUNCTIONS: dict[str, Callable[..., Double]] = {"exp": exp, "log": log, "pow": po
 def vector_exp(context: Any, x: Any) -> Any:
     """This module's `exp`, for loops that Numba compiles."""
     return float64(float64), lambda _, builder, __, operands: exp(Double(builder, *operands)).code
+
+
+@intrinsic
+def vector_log(context: Any, x: Any) -> Any:
+    """This module's `log`, likewise."""
+    return float64(float64), lambda _, builder, __, operands: log(Double(builder, *operands)).code

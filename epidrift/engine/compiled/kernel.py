@@ -16,11 +16,8 @@ from sympy import Expr
 from epidrift.engine.compiled.blocks import load_rows, run_lanes, store_rows, stretch_at, time_at
 from epidrift.engine.compiled.constants import ROOT_STEP_SLOT, STEP_SLOT
 from epidrift.engine.compiled.lanes import LaneCode
-from epidrift.engine.grid import Grid, Paces
+from epidrift.engine.grid import Paces
 from epidrift.engine.jit import compile_function, lean
-from epidrift.engine.noise import Increments
-from epidrift.engine.parallel import checkpoint
-from epidrift.engine.philox import INCREMENT, NORMALS_PER_COUNTER, normals
 from epidrift.engine.problem import Problem, Window, WindowResult
 from epidrift.engine.signatures import Floats1D, Floats2D, Floats3D, Ints1D
 from epidrift.models.expressions.layout import Array
@@ -29,9 +26,6 @@ from epidrift.models.formulas.equations import Equations
 
 _STAGE_TIME = 0
 """The entry of a stage that holds its time, as a fraction of the step."""
-_CARRIED_FLOATS = 2**17
-"""How much noise `carry` draws at a time: a megabyte, which stays in the processor's cache."""
-NO_STEPS = np.empty(0, np.int64)
 
 
 @dataclass(frozen=True)
@@ -123,39 +117,16 @@ class CompiledIntegrator:
         x = np.array(start, order="C")
         kernel = self.bound(self.problem.per_path_rows(x.shape[1]))
         for first, noise, keep, _ in windows:
-            yield _advanced(kernel, x, self.problem.grid, first, noise, keep)
+            result = WindowResult(np.empty((len(keep), *x.shape)), np.empty_like(x))
+            paces = self.problem.grid.paces_from(first)
+            compile_function(advance)(kernel, x, paces, first, *noise, keep, *result)
+            yield result
 
     def bound(self, per_path: Array) -> BoundKernel:
         """The kernel with the problem's values, and a block of its own to work in."""
         code, rows, stages = self.kernel.code, self.kernel.rows, self.kernel.stages
         constants = code.constants(self.problem.values)
         return BoundKernel(code.address, rows, stages, constants, per_path, code.work())
-
-    def carry(self, x: Array, per_path: Array, grid: Grid, seed: int) -> None:
-        """Moves `x` in place to the end of a grid, for a scheme that needs no areas.
-
-        It gives the bits of a `Run` with this seed. It is for the particle filter, whose few steps
-        between two observations take less time than the bookkeeping of a `Run`.
-        """
-        kernel = self.bound(per_path)
-        sources, paths = np.arange(kernel.rows.W), range(x.shape[1])
-        counters = _CARRIED_FLOATS // (NORMALS_PER_COUNTER * len(paths) * max(len(sources), 1))
-        capacity = NORMALS_PER_COUNTER * max(counters, 1)
-        for first in range(0, grid.steps, capacity):
-            checkpoint()
-            steps = range(first, min(first + capacity, grid.steps))
-            none = np.empty((len(steps), 0, len(paths)))
-            noise = Increments(normals(seed, INCREMENT, sources, steps, paths), none, none)
-            _advanced(kernel, x, grid, first, noise, NO_STEPS)
-
-
-def _advanced(
-    kernel: BoundKernel, x: Array, grid: Grid, first: int, noise: Increments, keep: Array
-) -> WindowResult:
-    """Advances `x` in place through one window."""
-    result = WindowResult(np.empty((len(keep), *x.shape)), np.empty_like(x))
-    compile_function(advance)(kernel, x, grid.paces_from(first), first, *noise, keep, *result)
-    return result
 
 
 @lean

@@ -20,11 +20,11 @@ from numpy import uint64
 
 from epidrift.engine.compiled.blocks import load_rows, run_lanes, store_rows, stretch_at, time_at
 from epidrift.engine.compiled.elementary import vector_exp
-from epidrift.engine.compiled.kernel import NO_STEPS
 from epidrift.engine.compiled.lanes import LaneCode
 from epidrift.engine.events.faults import BAD_RATE, LoopFault, bad_rate
 from epidrift.engine.events.firing import report
-from epidrift.engine.grid import Grid, Paces
+from epidrift.engine.grid import Paces
+from epidrift.engine.intrinsics import as_float
 from epidrift.engine.jit import aligned, compile_function, inlined, lean
 from epidrift.engine.jumps.variates import (
     CHANCE,
@@ -32,8 +32,10 @@ from epidrift.engine.jumps.variates import (
     LARGEST_SHAPE,
     MOST_COUNTED,
     OUT,
+    PATH,
     RESERVOIR,
     SCRATCH_SIZE,
+    SEED,
     SHAPE,
     TINY,
     TRIALS,
@@ -42,14 +44,11 @@ from epidrift.engine.jumps.variates import (
     gammas,
 )
 from epidrift.engine.noise import Stream
-from epidrift.engine.parallel import checkpoint
-from epidrift.engine.problem import BLOCKED, Problem, Window, WindowResult
-from epidrift.engine.signatures import Floats1D, Floats2D, Floats3D, Ints1D, Record
+from epidrift.engine.problem import BLOCKED, EventError, Problem, Window, WindowResult
+from epidrift.engine.signatures import Floats1D, Floats2D, Floats3D, Ints1D, Record, Seeds
 from epidrift.models.expressions.layout import Array
 from epidrift.models.formulas.equations import Equations
 
-_CARRIED_STEPS = 256
-"""How many steps `carry` takes between checks for Ctrl-C."""
 _NO_NOISE = _NO_LANE = -1
 _NEGLIGIBLE_COUNT = 1e-12
 """A rate that expects fewer jumps than this in a step is taken for a zero that was rounded."""
@@ -82,7 +81,7 @@ class Gain(Record):
     amount: int
 
 
-class _Multinomial(NamedTuple):
+class BoundMultinomial(NamedTuple):
     """A model's steps, with their numbers and room to work.
 
     The rows of `work` are the states, the reservoir, the per-path parameters, each exit's rate, and
@@ -96,7 +95,6 @@ class _Multinomial(NamedTuple):
     exits: Annotated[Array, Exit, 1]
     gains: Annotated[Array, Gain, 1]
     first_hazard: int
-    stream: Stream
     work: Floats2D  # (rows, lanes)
     scratch: Floats1D  # for `variates`
     fault: LoopFault
@@ -152,74 +150,60 @@ class MultinomialIntegrator:
         self.problem = problem
         self._code, *self._tables = _rate_code(problem.equations, tuple(problem.per_path))
         self._constants = self._code.constants(problem.values)
-        self._advance = compile_function(_loop(problem.equations.has_noisy_rates))
 
     def __call__(self, start: Array, windows: Iterable[Window]) -> Iterator[WindowResult]:
-        problem = self.problem
-        assert problem.stream is not None
-        model, x = self._bound(problem.stream), _rows(start, [*problem.per_path.values()])
+        problem, x = self.problem, np.array(start, order="C")
+        advance = compile_function(loop(problem.equations.has_noisy_rates))
+        model, per_path = self.bound(), problem.per_path_rows(x.shape[1])
+        no_seeds = np.empty(0, uint64)
         for window in windows:
-            yield self._steps(model, x, problem.grid, window.first, window.steps, window.keep)
+            first, steps, keep = window.first, window.steps, window.keep
+            result = WindowResult(np.empty((len(keep), *x.shape)), np.zeros(x.shape))
+            paces = problem.grid.paces_from(first)
+            if advance(
+                model, problem.stream, no_seeds, x, per_path, paces, first, steps, keep, *result
+            ):
+                raise self.error(model, per_path)
+            yield result
 
-    def carry(self, x: Array, per_path: Array, grid: Grid, seed: int) -> None:
-        """Moves `x` in place to the end of a grid, as `CompiledIntegrator.carry` does."""
-        channels = np.arange(self.problem.equations.sources.size, dtype=uint64)
-        stream = Stream(uint64(seed), first_path=0, spent=0, merged=1, channels=channels)
-        model, rows = self._bound(stream), _rows(x, per_path)
-        for first in range(0, grid.steps, _CARRIED_STEPS):
-            checkpoint()
-            self._steps(model, rows, grid, first, min(_CARRIED_STEPS, grid.steps - first), NO_STEPS)
-        x[:] = rows[: len(x)]
-
-    def _bound(self, stream: Stream) -> _Multinomial:
-        """The steps at a place in the generator, with a block of their own to work in."""
-        code, (origins, exits, gains) = self._code, self._tables
-        return _Multinomial(
+    def bound(self) -> BoundMultinomial:
+        """The steps with the problem's values, and a block of their own to work in."""
+        code, (origins, exits, gains), states = self._code, self._tables, len(self.problem.start)
+        work = code.work(code.rows + 2 * len(exits) + states)
+        work[states] = RESERVOIR
+        return BoundMultinomial(
             code.address,
             self._constants,
             origins,
             exits,
             gains,
             first_hazard=code.rows,
-            stream=stream,
-            work=code.work(code.rows + 2 * len(exits) + len(self.problem.start)),
+            work=work,
             scratch=aligned(SCRATCH_SIZE),
             fault=LoopFault.blank(),
         )
 
-    def _steps(
-        self, model: _Multinomial, x: Array, grid: Grid, first: int, steps: int, keep: Array
-    ) -> WindowResult:
-        """Advances `x` in place."""
-        states, paths, fault = len(self.problem.start), x.shape[1], model.fault
-        result = WindowResult(np.empty((len(keep), states, paths)), np.zeros((states, paths)))
-        if self._advance(model, x, grid.paces_from(first), first, steps, keep, *result):
-            at_fault = model.work[:states, fault.path % model.work.shape[1]]
-            p = self.problem.values.copy()
-            p[list(self.problem.per_path)] = x[states + 1 :, fault.path]
-            raise bad_rate(
-                self.problem.equations, fault.culprit, fault.value, fault.time, at_fault, p
-            )
-        return result
-
-
-def _rows(states: Array, per_path: Sequence[Array] | Array) -> Array:
-    """The first rows of the block, for all the paths."""
-    reservoir = len(states)
-    rows = np.empty((reservoir + 1 + len(per_path), states.shape[1]))
-    rows[:reservoir], rows[reservoir] = states, RESERVOIR
-    if len(per_path):
-        rows[reservoir + 1 :] = per_path
-    return rows
+    def error(self, model: BoundMultinomial, per_path: Array) -> EventError:
+        """The error for the rate at which the steps have faulted."""
+        problem, fault = self.problem, model.fault
+        x, p = (
+            model.work[: len(problem.start), fault.path % model.work.shape[1]],
+            problem.values.copy(),
+        )
+        p[list(problem.per_path)] = per_path[:, fault.path]
+        return bad_rate(problem.equations, fault.culprit, fault.value, fault.time, x, p)
 
 
 @functools.cache
-def _loop(noisy: bool) -> Callable[..., bool]:
+def loop(noisy: bool) -> Callable[..., bool]:
     """The loop over time. A model with no noisy rate need not wait for gammas to compile."""
 
     def advance(
-        model: _Multinomial,
+        model: BoundMultinomial,
+        stream: Stream,
+        seeds: Seeds,
         x: Floats2D,
+        per_path: Floats2D,
         paces: Paces,
         first: int,
         steps: int,
@@ -229,19 +213,31 @@ def _loop(noisy: bool) -> Callable[..., bool]:
     ) -> bool:
         """Takes the steps of one window, as `kernel.advance` does. It returns whether it faulted.
 
-        `lowest` is only marked, with `BLOCKED`, where a rate would take from an empty state.
+        `lowest` is only marked, with `BLOCKED`, where a rate would take from an empty state. Any
+        `seeds` replace the stream's, each for an equal share of the paths, which count from 0.
         """
         exits, gains, work, scratch = model.exits, model.gains, model.work, model.scratch
-        seed, first_of_all, spent, merged, channels = model.stream
+        seed, first_of_all, spent, merged, channels = stream
         states, paths = len(lowest), x.shape[1]
+        width = paths // max(len(seeds), 1)
         # The rows at which each part of the block begins.
-        rates, hazards = len(x), model.first_hazard
+        rates, hazards = states + 1 + len(per_path), model.first_hazard
         sums, arrivals = hazards + len(exits), hazards + 2 * len(exits)
 
         for first_path in range(0, paths, work.shape[1]):
             lanes = min(work.shape[1], paths - first_path)
             block = _Block(work, scratch, lanes)
-            load_rows(work, 0, len(x), x, first_path, lanes)
+            load_rows(work, 0, states, x, first_path, lanes)
+            load_rows(work, states + 1, len(per_path), per_path, first_path, lanes)
+            share, first_in_share = divmod(first_path, width)
+            seed = seeds[share] if len(seeds) else seed
+            own_seeds = first_in_share + lanes > width
+            for lane in range(lanes if own_seeds else 0):
+                share, path = divmod(first_path + lane, width)
+                scratch[SEED + lane], scratch[PATH + lane] = (
+                    as_float(seeds[share]),
+                    as_float(uint64(path)),
+                )
             saved = stretch = 0
             for step in range(first, first + steps):
                 stretch = stretch_at(paces, stretch, step)
@@ -257,13 +253,15 @@ def _loop(noisy: bool) -> Callable[..., bool]:
 
                 for part in range(merged):
                     fine_step = uint64(spent + step * merged + part)
-                    place = seed, uint64(first_of_all + first_path), fine_step
+                    place = seed, uint64(first_of_all + first_in_share), fine_step
                     for origin in model.origins:
                         first_exit, last_exit = origin.first_exit, origin.last_exit
                         # This part's hazards, with any noise, and their running sums.
                         for k in range(first_exit, last_exit + 1):
                             if noisy and exits[k].noise != _NO_NOISE:
-                                counters = Counters(*place, channels[exits[k].transition])
+                                counters = Counters(
+                                    *place, channels[exits[k].transition], own_seeds
+                                )
                                 _with_noise(block, rates + k, exits[k].noise, dt, counters)
                             else:
                                 for lane in range(lanes):
@@ -274,12 +272,12 @@ def _loop(noisy: bool) -> Callable[..., bool]:
                         # then, from its last exit backwards, how many of the rest take each.
                         _law_of_leaving(block, origin.row, sums + last_exit)
                         channel = channels[exits[first_exit].transition]
-                        binomials(scratch, lanes, Counters(*place, channel))
+                        binomials(scratch, lanes, Counters(*place, channel, own_seeds))
                         _depart(block, origin.row, origin.row < states)
                         for k in range(last_exit, first_exit, -1):
                             _law_of_exit(block, hazards + k, sums + k - 1)
                             channel = channels[exits[k].transition]
-                            binomials(scratch, lanes, Counters(*place, channel))
+                            binomials(scratch, lanes, Counters(*place, channel, own_seeds))
                             _arrive(block, exits[k], gains, arrivals)
                         for lane in range(lanes):
                             scratch[OUT + lane] = scratch[TRIALS + lane]

@@ -22,7 +22,7 @@ from numpy import uint32, uint64
 from epidrift.engine.compiled.elementary import vector_exp
 from epidrift.engine.compiled.lanes import MOST_LANES
 from epidrift.engine.compiled.lowering import VECTOR_LANES
-from epidrift.engine.intrinsics import as_bits, fma
+from epidrift.engine.intrinsics import as_bits, as_float, fma
 from epidrift.engine.jit import compile_function, inlined, lean
 from epidrift.engine.philox import COUNT, GAMMA, RETRY, Word, box_muller, log, philox, uniform
 from epidrift.engine.signatures import Floats1D
@@ -38,13 +38,15 @@ TINY = 1e-300
 
 # Where the rows of `scratch` begin. Each has a spare vector at its end.
 _ROW = MOST_LANES + VECTOR_LANES
-SCRATCH_SIZE = 14 * _ROW
+SCRATCH_SIZE = 16 * _ROW
 # The callers' rows, by lane. COMPLEMENT is 1 − CHANCE, which may be too small to find from that.
 TRIALS, CHANCE, COMPLEMENT, SHAPE, OUT = range(0, 5 * _ROW, _ROW)
 # Lists: the lanes for inversion, the lanes for rejection, and the tries that need the full test.
 _INVERTED, _PENDING, _UNDECIDED = range(5 * _ROW, 8 * _ROW, _ROW)
 # By place in a list: the law's n and p, the outcome k, two variates, and one row for several uses.
-_N, _P, _K, _U, _V, _SHARED = range(8 * _ROW, SCRATCH_SIZE, _ROW)
+_N, _P, _K, _U, _V, _SHARED = range(8 * _ROW, 14 * _ROW, _ROW)
+# By lane, if each has a generator of its own: the bits of its seed, and of the number of its path.
+SEED, PATH = range(14 * _ROW, SCRATCH_SIZE, _ROW)
 _MEAN = _MASS = _CORRECTION = _ACCEPTED = _SHARED
 _ODDS, _ALPHA = _P, _N
 
@@ -64,19 +66,47 @@ _EXACT_STIRLING = 15
 
 
 class Counters(NamedTuple):
-    """The counters of a block: a lane draws at (first_path + lane, step, channel), by a seed."""
+    """The counters of a block: a lane draws at (first_path + lane, step, channel), by a seed.
+
+    With `own_seeds`, each lane has its seed and its path in the rows `SEED` and `PATH`.
+    """
 
     seed: uint64
     first_path: uint64
     step: uint64
     channel: uint64
+    own_seeds: bool
+
+
+@lean
+def _draw_bits(scratch: Floats1D, listed: int, count: int, counters: Counters, kind: int) -> None:
+    """Sets `_U` and `_V` to 64 random bits each, for the lanes in a list."""
+    seed, first_path, step, channel, own_seeds = counters
+    lanes = scratch[listed:]
+    if own_seeds:
+        for i in range(count):
+            lane = uint32(lanes[i])
+            scratch[_U + i], scratch[_V + i] = scratch[PATH + lane], scratch[SEED + lane]
+        for i in range(_padded(count)):
+            path, seed = as_bits(scratch[_U + i]), as_bits(scratch[_V + i])
+            _store_bits(scratch, i, philox(path, step, channel, uint64(kind), seed))
+    else:
+        for i in range(_padded(count)):
+            # Adding 2⁵² puts a lane's number in the low bits, which Philox reads.
+            path = first_path + as_bits(lanes[i] + 2.0**52)
+            _store_bits(scratch, i, philox(path, step, channel, uint64(kind), counters.seed))
 
 
 @inlined
-def _words(counters: Counters, lane: float, kind: int) -> tuple[Word, Word, Word, Word]:
-    """A lane's random words. Adding 2⁵² puts its number in the low bits, which Philox reads."""
-    path = counters.first_path + as_bits(lane + 2.0**52)
-    return philox(path, counters.step, counters.channel, uint64(kind), counters.seed)
+def _store_bits(scratch: Floats1D, i: int, words: tuple[Word, Word, Word, Word]) -> None:
+    scratch[_U + i] = as_float(words[0] << uint64(32) | words[1])
+    scratch[_V + i] = as_float(words[2] << uint64(32) | words[3])
+
+
+@inlined
+def _words(bits: float) -> tuple[Word, Word]:
+    """The two words that `_draw_bits` has left in one entry."""
+    return as_bits(bits) >> uint64(32), as_bits(bits) & uint64(2**32 - 1)
 
 
 @inlined
@@ -128,8 +158,9 @@ def binomials(scratch: Floats1D, lanes: int, counters: Counters) -> None:
 
     # The chance of 0 is at least 1 less the mean, which settles most rare outcomes at once.
     if 2 * rare > lanes:
+        _draw_bits(scratch, _PENDING, lanes, counters, COUNT)
         for lane in range(lanes):
-            a, b, _, _ = _words(counters, scratch[_PENDING + lane], COUNT)
+            a, b = _words(scratch[_U + lane])
             scratch[_MEAN + lane] *= uniform(a, b) > 1 - _ROUNDING_MARGIN - scratch[_MEAN + lane]
 
     if large < lanes:
@@ -163,8 +194,9 @@ def _by_inversion(scratch: Floats1D, count: int, counters: Counters) -> None:
     for i in range(count):
         lane = uint32(scratch[_INVERTED + i])
         scratch[_N + i], scratch[_P + i] = scratch[TRIALS + lane], scratch[CHANCE + lane]
+    _draw_bits(scratch, _INVERTED, count, counters, COUNT)
     for i in range(_padded(count)):
-        a, b, _, _ = _words(counters, scratch[_INVERTED + i], COUNT)
+        a, b = _words(scratch[_U + i])
         scratch[_U + i] = uniform(a, b) if i < count else 0.0
     # The probability of 0 is (1 − p)ⁿ. Two short loops keep more vectors in flight than one.
     for i in range(_padded(count)):
@@ -209,13 +241,12 @@ def _by_rejection(scratch: Floats1D, count: int, counters: Counters, kind: int) 
     for i in range(count):
         lane = uint32(scratch[_PENDING + i])
         scratch[_N + i], scratch[_P + i] = scratch[TRIALS + lane], scratch[CHANCE + lane]
-    for i in range(_padded(count)):
-        w0, w1, w2, w3 = _words(counters, scratch[_PENDING + i], kind)
-        scratch[_U + i], scratch[_V + i] = uniform(w0, w1) - 0.5, uniform(w2, w3)
+    _draw_bits(scratch, _PENDING, count, counters, kind)
 
     # The proposal. V becomes 0 if the squeeze accepts it, and else the height to test it against.
     for i in range(_padded(count)):
-        n, p, u, v = scratch[_N + i], scratch[_P + i], scratch[_U + i], scratch[_V + i]
+        n, p = scratch[_N + i], scratch[_P + i]
+        u, v = uniform(*_words(scratch[_U + i])) - 0.5, uniform(*_words(scratch[_V + i]))
         sd = math.sqrt(n * p * (1.0 - p))
         us = 0.5 - abs(u)
         b = 1.15 + 2.53 * sd
@@ -275,10 +306,10 @@ def gammas(scratch: Floats1D, lanes: int, counters: Counters) -> None:
         kind += RETRY
         for i in range(count):
             scratch[_ALPHA + i] = scratch[SHAPE + uint32(scratch[_PENDING + i])]
+        _draw_bits(scratch, _PENDING, count, counters, kind)
         for i in range(_padded(count)):
-            w0, w1, w2, w3 = _words(counters, scratch[_PENDING + i], kind)
-            normal, _ = box_muller(w0, w1)
-            scratch[_U + i], scratch[_V + i] = normal, uniform(w2, w3)
+            normal, _ = box_muller(*_words(scratch[_U + i]))
+            scratch[_U + i], scratch[_V + i] = normal, uniform(*_words(scratch[_V + i]))
         for i in range(_padded(count)):
             alpha, z = scratch[_ALPHA + i], scratch[_U + i]
             d = alpha - 1 / 3 + (1.0 if alpha < 1 else 0.0)
@@ -291,8 +322,10 @@ def gammas(scratch: Floats1D, lanes: int, counters: Counters) -> None:
         count = _keep_rejected(scratch, count)
 
     for lane in range(lanes):
-        w0, w1, _, _ = _words(counters, float(lane), GAMMA)
-        scratch[_U + lane] = log(uniform(w0, w1))
+        scratch[_PENDING + lane] = lane
+    _draw_bits(scratch, _PENDING, lanes, counters, GAMMA)
+    for lane in range(lanes):
+        scratch[_U + lane] = log(uniform(*_words(scratch[_U + lane])))
     for lane in range(lanes):
         alpha = scratch[SHAPE + lane]
         scratch[OUT + lane] *= vector_exp(scratch[_U + lane] / alpha if alpha < 1 else 0.0)
@@ -303,7 +336,7 @@ def binomial_variates(
 ) -> Array:
     """A binomial for each path, for programs in NumPy. A trial's chance is `odds` to `against`.
 
-    `counter` has the fields of `Counters`.
+    `counter` has the first four fields of `Counters`.
     """
     share = 1 / (odds + against + TINY)
     law = {TRIALS: trials, CHANCE: odds * share, COMPLEMENT: against * share}
@@ -326,7 +359,9 @@ def _block_by_block(
         lanes = min(MOST_LANES, len(variates) - first)
         for row, values in law.items():
             scratch[row : row + lanes] = values[first : first + lanes]
-        counters = Counters(*map(uint64, (seed, first_path + first, step, channel)))
+        counters = Counters(
+            uint64(seed), uint64(first_path + first), uint64(step), uint64(channel), False
+        )
         compile_function(sampler)(scratch, lanes, counters)
         variates[first : first + lanes] = scratch[OUT : OUT + lanes]
     return variates

@@ -69,7 +69,7 @@ def check_with_remedies(
     stepping = replace(asked, solver=registry.find("compiled:implicit", models[0].sde.equations))
     if any(refusal(stepping.solver, model.sde.equations) for model in models):
         return explicit()
-    rate = max(_rate_if_unstable(_trial(model, asked)) for model in models)
+    rate = max(unstable_rate(model, asked) for model in models)
     if rate * asked.step <= _STIFF:
         return explicit()
     longest = resolving_growth(list(map(representative, models)), stepping)
@@ -80,10 +80,16 @@ def check_with_remedies(
     def implicit() -> Choice:
         return _with_any_logs(models, stepping, error, check).noting(implicit_chosen(rate))
 
-    keeps_the_noise = all(damping(_trial(model, longest)).size <= error for model in models)
+    noisy = (model for model in models if model.noise_class != "none")
+    keeps_the_noise = all(damping(_trial(model, longest)).size <= error for model in noisy)
     if keeps_the_noise and rate * implicit().check.stepping.step > _STIFF:
         return _first_that_suffices(error, implicit, explicit)
     return _first_that_suffices(error, explicit, implicit)
+
+
+def unstable_rate(model: Model, stepping: Stepping) -> float:
+    """The drift's fastest rate if these steps swing some state through zero, and else 0."""
+    return _rate_if_unstable(_trial(model, stepping))
 
 
 def _first_that_suffices(error: float, *ways: Callable[[], Choice]) -> Choice:

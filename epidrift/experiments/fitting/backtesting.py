@@ -4,6 +4,7 @@ This is evaluation on a rolling origin. The dates from which forecasts are made 
 here, since `origin` is the date of t = 0.
 """
 
+import functools
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -13,19 +14,19 @@ import pandas as pd
 
 from epidrift.engine.parallel import Pool
 from epidrift.errors import EpidriftError, listing, positive_number, warn, whole_number
+from epidrift.experiments.fitting.accuracy.settling import settled
+from epidrift.experiments.fitting.accuracy.shifts import Shift, finer, likelihood_shift
 from epidrift.experiments.fitting.backtest_result import Backtest
 from epidrift.experiments.fitting.filtering.model_notes import span_notes, stuck_notes
 from epidrift.experiments.fitting.filtering.particle_filter import ParticleFilter
-from epidrift.experiments.fitting.filtering.problem import FittingProblem
 from epidrift.experiments.fitting.filtering.replicates import LEAST_ESS, is_degenerate
 from epidrift.experiments.fitting.filtering.state_space import StateSpaceModel
-from epidrift.experiments.fitting.filtering.step import default_step_notes
 from epidrift.experiments.fitting.filtering.unknowns import NO_VALUES, checked_bounds
 from epidrift.experiments.fitting.forecasts.blocks import BLOCKS
 from epidrift.experiments.fitting.forecasts.forecast import (
     ForecastPaths,
-    forecast_blocks,
     paths_per_block,
+    settled_forecast,
 )
 from epidrift.experiments.fitting.forecasts.scores import (
     LEVELS,
@@ -33,12 +34,10 @@ from epidrift.experiments.fitting.forecasts.scores import (
     model_and_baseline,
     weighted_interval_score,
 )
-from epidrift.experiments.fitting.forecasts.uncertainty import FittedModel, ImportanceProposal
 from epidrift.experiments.fitting.maximum_likelihood.estimation import (
     MOST_STARTS,
-    likelihood_surface,
-    maximise,
 )
+from epidrift.experiments.fitting.maximum_likelihood.maximising import Maximiser
 from epidrift.experiments.fitting.observations.added_parameters import one_or_many
 from epidrift.experiments.fitting.observations.distributions import Observation
 from epidrift.experiments.fitting.observations.formulas import Bounds
@@ -48,6 +47,7 @@ from epidrift.experiments.fitting.observations.observed_data import (
     ObservedData,
 )
 from epidrift.experiments.fitting.observations.wording import make_blank
+from epidrift.experiments.fitting.problem import FittingProblem
 from epidrift.experiments.settings import choose_seed, require_memory
 from epidrift.models.expressions.layout import Array
 from epidrift.models.model import Model
@@ -58,7 +58,7 @@ from epidrift.spelling import argument
 Cutoffs = Mapping[int, int]
 """For each forecast, in order: the number of rows that it knows, and the number that it reaches."""
 
-_PARTICLES, _PARTICLES_WITH_REFITS = 10_000, 2000
+_PARTICLES, _CHECKING_PARTICLES = 10_000, 2000
 _SHOWN = {"q2.5": 0.025, "q25": 0.25, "median": 0.5, "q75": 0.75, "q97.5": 0.975}
 _ANY_MONTH = 0.11  # The longest month exceeds the shortest by a little under this share.
 _WHY_LEFT_OUT = (
@@ -72,10 +72,10 @@ def dates_left_out(dates: list[str]) -> Wording:
 
 
 @note
-def few_particles_left(rows: list[str]) -> Wording:
+def few_particles_left(rows: list[str], particles: int) -> Wording:
+    few = f"left under {LEAST_ESS} effective particles, so the forecasts soon after rest on few"
     return (
-        f"The data at {listing(rows)} left under {LEAST_ESS} effective particles, so the forecasts "
-        "soon after rest on few.",
+        f"The data at {listing(rows)} {few if particles > 1 else 'are impossible'}.",
         f"If a value there is a backlog or a slip, {make_blank()}.",
     )
 
@@ -124,7 +124,7 @@ def backtest(
         horizon: How far past the last known row to forecast, in model time.
         estimate, starts: As for `fit`, which is repeated at each date. Without `estimate` the
             model keeps its values, and only its states follow the data.
-        particles: In each filter. By default 10,000, or 2,000 with `estimate`.
+        particles: In each filter. By default 10,000, or as for `fit` with `estimate`.
         paths: In each forecast.
 
     Example:
@@ -137,15 +137,14 @@ def backtest(
         >>> found.table["median"].tolist()
         [20.0, 20.0]
     """
-    observed = ObservedData.of(data, observe, origin, model)
+    bounds = checked_bounds(estimate or {})
+    observed = ObservedData.of(data, observe, origin, model, bounds)
     cutoffs, notes = _cutoffs(observed, dates, positive_number("horizon", horizon))
     observed = observed.head(max(cutoffs.values()))
-    bounds = checked_bounds(estimate or {})
     problem = FittingProblem.of(model, observed, bounds, dt=dt, solver=solver)
     pool = Pool(workers, executor)
-    if particles is None:
-        particles = _PARTICLES_WITH_REFITS if bounds else _PARTICLES
-    size = problem.state_space.filter_size(particles)
+    if particles is None and not bounds:
+        particles = _PARTICLES
     per_block = paths_per_block(paths)
     seed = choose_seed(seed)
     starts = whole_number("starts", starts, most=MOST_STARTS)
@@ -155,8 +154,8 @@ def backtest(
     )
     generator = np.random.default_rng(seed)
 
-    forecaster = _Forecaster(problem, cutoffs, size, per_block, generator, pool)
-    forecasts = forecaster.refitted(int(particles), starts) if bounds else forecaster.in_one_pass()
+    forecaster = _Forecaster(problem, cutoffs, particles, per_block, generator, pool)
+    forecasts = forecaster.refitted(starts) if bounds else forecaster.in_one_pass()
     rows: list[dict[str, Any]] = []
     stuck_events, lost = [], 0
     for known, ahead in zip(cutoffs, forecasts, strict=True):
@@ -166,15 +165,11 @@ def backtest(
         lost += int(np.isnan(scored_reports).any(axis=0).sum())
 
     notes += [
-        *problem.data_notes,
-        *problem.step_notes,
-        *span_notes(model, observed.t_end),
+        *problem.notes,
+        *span_notes(problem.state_space),
         *forecaster.notes,
         *stuck_notes(stuck_events),
     ]
-    if dt is None:
-        state_space, values = forecaster.last_fit or (problem.state_space, NO_VALUES)
-        notes += default_step_notes(state_space, values, size, generator, pool)
     if lost:
         notes.append(scored_paths_overflowed(lost))
     if notes:
@@ -222,64 +217,74 @@ class _Forecaster:
     Attributes:
         particles, paths: The number in each filter, and in each block of a forecast.
         notes: What went wrong on the way. They are complete after the last forecast.
-        last_fit: The state space and the values of the unknowns behind that forecast, if any.
     """
 
     problem: FittingProblem
     cutoffs: Cutoffs
-    particles: int
+    particles: int | None
     paths: int
     generator: np.random.Generator
     pool: Pool
     notes: list[Note] = field(default_factory=list)
-    last_fit: tuple[StateSpaceModel, Array] | None = None
 
     def in_one_pass(self) -> Iterator[ForecastPaths]:
         """Without unknowns each block is one filter, from which the forecasts branch off."""
-        state_space, cutoffs, particles = self.problem.state_space, self.cutoffs, self.particles
+        particles = self.problem.state_space.filter_size(self.particles or 0)
+        step = settled(self.problem.state_space, functools.partial(self._branches, particles))
+        forecasts, ess = step.answer
+        if degenerate := list(np.flatnonzero(is_degenerate(ess, particles))):
+            labels = list(map(self.problem.all_data.label, degenerate))
+            self.notes.append(few_particles_left(labels, particles))
+        self.notes += step.notes
+        return iter(forecasts)
 
-        def block(generator: np.random.Generator) -> tuple[list[ForecastPaths], list[float]]:
-            """One filter's forecasts, and its effective sample size at each row."""
-            trunk = ParticleFilter.at_start(state_space, NO_VALUES[:, None], particles, generator)
-            branches, ess = [], []
-            for known in range(1, max(cutoffs) + 1):
-                ess.append(trunk.step().ess[0])
-                if known in cutoffs:
-                    (own_generator,) = generator.spawn(1)
-                    x = trunk.x.take(trunk.subsample(self.paths, own_generator), axis=1)
-                    branch = ParticleFilter(state_space, x, [own_generator], row=trunk.row)
-                    branches.append(ForecastPaths.simulate(branch, cutoffs[known] - known))
-            return branches, ess
+    def _branches(
+        self, particles: int, space: StateSpaceModel
+    ) -> tuple[tuple[list[ForecastPaths], Array], list[Shift]]:
+        """All the forecasts at one step, and the median effective sample size at each row."""
+        cutoffs, fine, paths = self.cutoffs, finer(space), self.paths
+
+        def block(generator: np.random.Generator) -> tuple[list[ForecastPaths], Array]:
+            trunk = ParticleFilter.at_start(space, NO_VALUES[:, None], particles, generator)
+            branches = []
+            for known, end in cutoffs.items():
+                trunk.run(known)
+                (own_generator,) = generator.spawn(1)
+                x = trunk.x.take(trunk.subsample(paths, own_generator), axis=1)
+                branch = ParticleFilter(space, x, [own_generator], row=trunk.row)
+                branches.append(ForecastPaths.simulate(branch, fine, end - known))
+            return branches, trunk.log.ess[: max(cutoffs), 0]
 
         blocks = gathered("backtest", BLOCKS, self.pool.map(block, self.generator.spawn(BLOCKS)))
         branches, ess = zip(*blocks, strict=True)
-        if degenerate := list(np.flatnonzero(is_degenerate(np.median(ess, axis=0), particles))):
-            self.notes.append(few_particles_left(list(map(state_space.data.label, degenerate))))
-        return map(ForecastPaths.stacked, zip(*branches, strict=True))
+        forecasts = list(map(ForecastPaths.stacked, zip(*branches, strict=True)))
+        shifts = [shift for each in forecasts for shift in each.shifts(space.data)]
+        if not space.is_dt_given:  # The forecasts compare only the steps after their dates.
+            fewer = min(particles, _CHECKING_PARTICLES)
+            shifts.append(likelihood_shift(space, NO_VALUES, fewer, self.generator, self.pool))
+        return (forecasts, np.median(ess, axis=0)), shifts
 
-    def refitted(self, swarm_size: int, starts: int) -> Iterator[ForecastPaths]:
-        """With unknowns each cutoff has a fit of its own, with `swarm_size` particles for IF2."""
-        data, unknowns = self.problem.all_data, self.problem.unknowns
-        generator, pool = self.generator, self.pool
+    def refitted(self, starts: int) -> Iterator[ForecastPaths]:
+        """With unknowns each cutoff has a fit of its own."""
+        space, data = self.problem.state_space, self.problem.all_data
+        maximiser = Maximiser(
+            self.problem.unknowns, data, self.particles, starts, self.generator, self.pool
+        )
         doubtful = []
+        step_notes: list[Note] = []
         with progress("backtest", len(self.cutoffs)) as bar:
             for known, end in self.cutoffs.items():
-                state_space = replace(self.problem.state_space, data=data.head(known))
-                surface = likelihood_surface(state_space, unknowns, self.particles, generator, pool)
-                search = maximise(
-                    surface, state_space, unknowns, swarm_size, starts, generator, pool
-                )
-                maximum = search.maximum
-                if search.notes() or np.isin(maximum.centre, (0, 1)).any():
+                found = maximiser.run(replace(space, data=data.head(known)))
+                search, _, fitted = found.answer
+                if search.notes(space.is_random) or np.isin(search.maximum.centre, (0, 1)).any():
                     doubtful.append(data.label(known - 1))
-                self.last_fit = state_space, unknowns.values(maximum.centre)
-                uncertainty = ImportanceProposal.about(maximum, unknowns, surface, generator)
-                fitted = FittedModel(state_space, uncertainty, self.particles, data)
-                blocks = forecast_blocks(fitted, data.head(end), self.paths, generator, pool)
-                yield ForecastPaths.stacked(list(blocks))
+                ahead = settled_forecast(
+                    fitted, data.head(end), self.paths, self.generator, self.pool
+                )
+                step_notes = found.notes or ahead.notes or step_notes
+                yield ahead.answer
                 bar.update()
-        if doubtful:
-            self.notes.append(refits_doubtful(doubtful))
+        self.notes += [*step_notes, *([refits_doubtful(doubtful)] if doubtful else [])]
 
 
 def _scored(

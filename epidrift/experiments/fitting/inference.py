@@ -10,19 +10,19 @@ import pandas as pd
 
 from epidrift.engine.parallel import Pool
 from epidrift.errors import listing, plural
+from epidrift.experiments.fitting.accuracy.settling import Settled
+from epidrift.experiments.fitting.accuracy.shifts import Shift
 from epidrift.experiments.fitting.filtering.predictions import (
     covered,
     prediction_notes,
     prediction_table,
 )
-from epidrift.experiments.fitting.filtering.problem import FittingProblem
 from epidrift.experiments.fitting.filtering.replicates import (
     FILTERS,
     LogLikelihood,
     ReplicatedFilter,
 )
 from epidrift.experiments.fitting.filtering.start_checks import start_notes
-from epidrift.experiments.fitting.filtering.step import at_half_step, bias_notes, halving_notes
 from epidrift.experiments.fitting.forecasts.blocks import QUANTILES
 from epidrift.experiments.fitting.forecasts.forecast import forecast
 from epidrift.experiments.fitting.forecasts.forecast_result import Forecast
@@ -30,6 +30,7 @@ from epidrift.experiments.fitting.forecasts.smoothing import hidden_states
 from epidrift.experiments.fitting.forecasts.smoothing_result import HiddenStates
 from epidrift.experiments.fitting.forecasts.uncertainty import FittedModel
 from epidrift.experiments.fitting.noted_result import SeededResult
+from epidrift.experiments.fitting.problem import FittingProblem
 from epidrift.experiments.result import model_section
 from epidrift.models.expressions.layout import Array
 from epidrift.models.model import Model
@@ -39,6 +40,11 @@ from epidrift.reports.tables import cell, readable, span, with_error
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_SHIFTS = {
+    "estimate": "Its error in an estimate, in standard errors",
+    "likelihood": "Its error in the log-likelihood",
+}
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -50,7 +56,7 @@ class Inference(SeededResult):
     model: Model
     predictions: pd.DataFrame
     health: pd.DataFrame
-    _at_half_step: LogLikelihood | None
+    _shifts: Sequence[Shift]
     _fitted: FittedModel
     _verb: ClassVar[str]
     """The public call that gives this result."""
@@ -167,7 +173,10 @@ class Inference(SeededResult):
     def _estimates(self, column: str) -> str:
         """The first few values of a column of the table, in words and with their intervals."""
         rows = self.table[[column, "low", "high"]].itertuples()
-        texts = [f"{name} = {cell(value)} ({span(low, high)})" for name, value, low, high in rows]
+        texts = [
+            f"{name} = {cell(value)}" + ("" if np.isnan(low) else f" ({span(low, high)})")
+            for name, value, low, high in rows
+        ]
         return listing(texts, most=4)
 
     def _data_figures(self) -> list[Callable[[], "Axes"]]:
@@ -209,23 +218,24 @@ class Inference(SeededResult):
         The arguments add what a search or the chains have to show.
         """
         state_space, particles = self._fitted.state_space, self._fitted.particles
-        ess, fine = self.health["effective_particles"], self._at_half_step
         figures = [*figures, lambda: self._health_figure("log_likelihood")]
-        filters = "none is needed, as the model has no noise"
+        filters = {"Filters": "none is needed, as the model has no noise"}
         if particles > 1:
+            ess = self.health["effective_particles"]
+            worst = state_space.data.label(ess.argmin())
             figures.append(lambda: self._health_figure("effective_particles", particles))
-            filters = f"{FILTERS} of {particles:,} particles each"
-        worst = state_space.data.label(ess.argmin())
-        facts = {
-            "Filters": filters,
-            "Fewest effective particles": f"{ess.min():,.0f}, at {worst}",
-            "Solver": state_space.solver.name,
-            "Longest step": f"{state_space.dt:.6g}",
-            "Log-likelihood at half that step": "none"
-            if fine is None
-            else with_error(fine, fine.se),
-            **facts,
+            filters = {
+                "Filters": f"{FILTERS} of {particles:,} particles each",
+                "Fewest effective particles": f"{ess.min():,.0f}, at {worst}",
+            }
+        # Of each kind the largest comes last, and so stays.
+        shifts = {
+            _SHIFTS[shift.kind]: with_error(abs(shift.size), shift.se)
+            for shift in sorted(self._shifts, key=lambda shift: abs(shift.size))
+            if shift.kind in _SHIFTS
         }
+        step = {"Solver": state_space.solver.name, "Longest step": f"{state_space.dt:.6g}"}
+        facts = {**filters, **step, **dict(sorted(shifts.items())), **facts}
         return [
             Section(title, figures=figures, table=table, facts=facts, folded=True),
             model_section(self.model, state_space.solver.name),
@@ -246,25 +256,26 @@ class Inference(SeededResult):
 
 def examine(
     problem: FittingProblem,
+    step: Settled[Any],
+    fitted: FittedModel,
     values: Array,
-    filters: ReplicatedFilter,
     generator: np.random.Generator,
     pool: Pool,
+    seed: int,
 ) -> tuple[dict[str, Any], list[Note]]:
-    """Check the model and the step at the `values` at which some `filters` have run.
+    """Check the model against its data, at some `values` of the unknowns.
 
     It gives those attributes of an `Inference` that follow from the values, and the doubts.
     """
-    state_space = problem.state_space
-    model = problem.unknowns.applied_to(state_space.model, values)
+    state_space = fitted.state_space
+    filters = ReplicatedFilter.run(state_space, values, fitted.particles, generator, pool, seed)
+    model = problem.unknowns.applied_to(problem.model, values)
     predictions = prediction_table(state_space, values, generator)
-    fine = at_half_step(state_space, values, filters.particles, generator, pool)
     notes = [
-        *problem.data_notes,
-        *prediction_notes(predictions),
+        *problem.notes,
+        *prediction_notes(predictions, state_space),
         *filters.notes,
-        *halving_notes(filters.log_likelihood, fine, state_space.dt),
-        *bias_notes(state_space, model),
+        *step.notes,
         *start_notes(state_space, model),
     ]
     return {
@@ -272,6 +283,7 @@ def examine(
         "log_likelihood": filters.log_likelihood,
         "predictions": predictions,
         "health": filters.table,
-        "seed": filters.log_likelihood.seed,
-        "_at_half_step": fine,
+        "seed": seed,
+        "_shifts": step.shifts,
+        "_fitted": fitted,
     }, notes

@@ -91,13 +91,15 @@ def overruns(
     for rule in equations.events:
         if rule.kind == "at":
             effect = [new for _, new in rule.changes]
-            at_set_times += _overruns(equations, values, effect, rule.times(values, t_start, t_end))
+            at_set_times += overruns_at(
+                equations, values, effect, rule.times(values, t_start, t_end)
+            )
         else:
             at_any_time.update(rule.formulas)
-    return list(dict.fromkeys([*_overruns(equations, values, at_any_time, t), *at_set_times]))
+    return list(dict.fromkeys([*overruns_at(equations, values, at_any_time, t), *at_set_times]))
 
 
-def _overruns(
+def overruns_at(
     equations: Equations, values: Array, formulas: Collection[Expr], t: Array
 ) -> Iterator[Overrun]:
     """The overruns of some formulas that are evaluated at the times t."""

@@ -14,7 +14,6 @@ import numpy as np
 import sympy
 from sympy import Expr
 
-from epidrift.errors import EpidriftError
 from epidrift.models.expressions.functions import Equal, Floor, Kink, PiecewiseConstant
 from epidrift.models.expressions.intervals import Interval, enclosure
 from epidrift.models.expressions.layout import Array
@@ -100,12 +99,7 @@ def timing(
     schedules = [each for rule in equations.events for each in rule.schedule]
     if not signals and not schedules:
         return Timing(_NEVER, _NEVER, _NEVER, resolution=math.inf, complete=True, proved=True)
-    if scheduling := free.intersection(places_in(schedules).tolist()):
-        raise EpidriftError(
-            f"{equations.parameters.label(min(scheduling))!r} sets the time of an event, on which "
-            "the steps of all paths land, so it cannot be drawn or estimated. Use sweep or "
-            "scenarios, or give the event a condition such as when=lambda t, x, p: t >= p.day."
-        )
+    assert free.isdisjoint(places_in(schedules).tolist()), "`with_own_times` rewrites such events."
     relevant = values[places_in([*signals, *schedules])].tobytes()
     return _timing(equations, signals, _Values(values, relevant), t_start, t_end)
 

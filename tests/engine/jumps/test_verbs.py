@@ -12,7 +12,7 @@ from scipy import stats
 import epidrift as ed
 from epidrift.experiments.ensembles.results.questions import one_left_counts_as_reached
 from epidrift.experiments.ensembles.running import review
-from epidrift.experiments.fitting.filtering.step import step_biases_estimates
+from epidrift.experiments.fitting.accuracy.settling import step_moves_answer
 from epidrift.experiments.individuals import (
     changes_rounded_at_random,
     starts_rounded,
@@ -87,8 +87,8 @@ def test_a_fit_and_its_forecast_count_individuals():
         )
     assert fit.table.loc["mu", "low"] < 0.3 < fit.table.loc["mu", "high"] < 0.35
     assert fit.forecast(20, paths=200, seed=1).states.iloc[-2]["median"] % 0.5 == 0
-    with pytest.raises(ed.EpidriftError, match="particle filter takes solver="):
-        ed.log_likelihood(model, data, observe, solver="diffrax:euler")
+    with pytest.raises(ed.EpidriftError, match="scipy:dop853 is refused"):
+        ed.log_likelihood(model, data, observe, solver="scipy:dop853")
 
 
 @both
@@ -262,7 +262,7 @@ def test_the_filters_default_step_does_not_lengthen_a_short_stay():
     found = ed.log_likelihood(model, data, observe, particles=300, **options)
     # The slope in the mean is about −1/7 for each row, and the mean may be off by 1%.
     assert_within(found, expected, found.se + 12 * 0.4 / 7 / 4)
-    with warns_of(step_biases_estimates):
+    with warns_of(step_moves_answer):
         ed.fit(
             model,
             data,

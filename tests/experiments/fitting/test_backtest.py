@@ -7,7 +7,6 @@ from scipy import stats
 
 import epidrift as ed
 from epidrift.experiments.fitting import backtesting
-from epidrift.experiments.fitting.filtering.step import likelihood_depends_on_step
 from epidrift.experiments.fitting.forecasts.scores import LEVELS, weighted_interval_score
 from epidrift.observe import NegativeBinomial, Normal, Poisson
 
@@ -73,21 +72,6 @@ def test_the_catalogues_model_follows_a_made_up_wave_with_no_tuning():
     found = ed.backtest(ed.catalog["cases-deaths"], data, observe, horizon=28, seed=1, **options)
     assert (found.scores["ratio"] < 1).all()
     assert (found.scores["coverage_95"] >= 0.9).all()
-
-
-def test_a_default_step_that_is_too_long_is_named():
-    growth = ed.Model(lambda t, x, p: {"X": p.r * x.X}, initial={"X": 10}, parameters={"r": 0.12})
-    weeks = np.arange(7, 78, 7)
-    data = pd.DataFrame({"y": np.rint(10 * np.exp(0.12 * weeks))}, weeks)
-    problem, ahead = (growth, data, {"y": Poisson("X")}), {"dates": 70, "horizon": 7, "paths": 100}
-    refit = {"estimate": {"r": (0.01, 1)}, "particles": 50, "starts": 1}
-    for call, options in (
-        (ed.log_likelihood, {}),
-        (ed.backtest, ahead),
-        (ed.backtest, ahead | refit),
-    ):
-        with warns_of(likelihood_depends_on_step, dt=0.35):
-            call(*problem, seed=1, **options)
 
 
 def test_paths_that_overflow_are_counted():

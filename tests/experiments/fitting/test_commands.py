@@ -226,3 +226,12 @@ def test_typed_faults_are_named(command, options, message):
     status, _, err = command(FIT + INCREASES + RATE + options)
     assert status == 2
     assert message in err
+
+
+def test_a_fraction_is_a_column_of_the_file_unless_it_is_estimated(command):
+    observe = "--observe recovered=normal:A,sd=0.1,fraction={} --origin 2020-02-29 --json "
+    _, out, _ = command(f"{FIT}{observe.format('share')} --estimate share=0.1,9")
+    assert json.loads(out)["estimates"]["share"] == pytest.approx(2, rel=1e-4)
+    # Deaths count the days, so this is the regression of 2t on t².
+    _, out, _ = command(f"{FIT}{observe.format('deaths')} --estimate rate=0.1,9")
+    assert json.loads(out)["estimates"]["rate"] == pytest.approx(2 * 1296 / 8772, rel=1e-4)

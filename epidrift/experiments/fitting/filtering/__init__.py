@@ -1,7 +1,7 @@
-"""The state-space model, its particle filter and its likelihood.
+"""The state-space model and its particle filter.
 
-`state_space` says how particles move (by `propagation`) and what they predict. `particle_filter`
+`state_space` says where particles halt and what they carry, `propagation` how they move, and
+`expectations` what they predict. `planning` lays that out for compiled code. `particle_filter`
 weighs and resamples them. `replicates` runs several filters, for an estimate of the likelihood with
-its error. `step` chooses the time step and checks it. `problem` sets all this up for some
-`unknowns`, and `likelihood` is the public call that has none.
+its error. The other modules check a model against its data.
 """

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
-from scipy.stats import binom, norm
+from scipy.stats import binom, chi2, norm
 
 from epidrift.experiments.fitting.filtering.particle_filter import ParticleFilter
 from epidrift.experiments.fitting.filtering.state_space import StateSpaceModel
@@ -15,7 +15,13 @@ from epidrift.notes import Note, Wording, note
 
 _PARTICLES = 10_000
 _OUTSIDE = 0.05  # the share of values that a 95% range should miss
-_SIGNIFICANCE = 0.005  # for each of two tests, so a right model is doubted once in 100 series
+_SIGNIFICANCE = 0.005  # for each of three tests, so a right model is doubted once in 100 series
+
+
+def _more_noise(is_random: bool) -> str:
+    if is_random:
+        return "add noise to the model"
+    return "give the model the noise that an epidemic has, as Model.from_transitions does"
 
 
 @note
@@ -27,11 +33,20 @@ def model_misses_data(series: object, missed: int, count: int) -> Wording:
 
 
 @note
-def errors_autocorrelated(series: object, correlation: float) -> Wording:
+def errors_too_large(series: object, ratio: float, is_random: bool) -> Wording:
+    return (
+        f"The errors in {series!r} are {ratio:.2g} times as large as the model allows, so the "
+        "intervals are too narrow.",
+        f"Allow more noise in the reports, or {_more_noise(is_random)}.",
+    )
+
+
+@note
+def errors_autocorrelated(series: object, correlation: float, is_random: bool) -> Wording:
     return (
         f"The errors in {series!r} are autocorrelated, with a correlation of {correlation:.2f} "
         "from one to the next, so the intervals are too narrow.",
-        "Let a rate change over time, or add noise to the model.",
+        f"Let a rate change over time, or {_more_noise(is_random)}.",
     )
 
 
@@ -90,13 +105,21 @@ def covered(predictions: pd.DataFrame) -> pd.Series:
     return seen["observed"].between(seen["low"], seen["high"])
 
 
-def prediction_notes(predictions: pd.DataFrame) -> Iterator[Note]:
-    """Two tests of each series. Under the model its ranks are uniform and independent."""
-    for name, rows in predictions.dropna(subset="observed").groupby("series", sort=False):
-        missed = int((~covered(rows)).sum())
+def prediction_notes(predictions: pd.DataFrame, state_space: StateSpaceModel) -> Iterator[Note]:
+    """Tests of each series. Under the model its ranks are uniform and independent.
+
+    A curve that was fitted to them has used up a degree of freedom for each unknown, and leaves its
+    errors that much less correlated. Each series bears its share of those.
+    """
+    seen, is_random = predictions.dropna(subset="observed"), state_space.is_random
+    used = 0 if is_random else len(state_space.unknowns) / len(seen)
+    for name, rows in seen.groupby("series", sort=False):
+        missed, residuals = int((~covered(rows)).sum()), norm.ppf(rows["rank"].to_numpy())
+        squares, freedom = float(residuals @ residuals), max(len(rows) * (1 - used), 1)
         if binom.sf(missed - 1, len(rows), _OUTSIDE) < _SIGNIFICANCE:
             yield model_misses_data(name, missed, len(rows))
-        residuals = norm.ppf(rows["rank"].to_numpy())
-        correlation = float(residuals[1:] @ residuals[:-1] / (residuals @ residuals))
-        if correlation * math.sqrt(len(rows)) > norm.isf(_SIGNIFICANCE):
-            yield errors_autocorrelated(name, correlation)
+        elif chi2.sf(squares, freedom) < _SIGNIFICANCE:
+            yield errors_too_large(name, math.sqrt(squares / freedom), is_random)
+        correlation = float(residuals[1:] @ residuals[:-1]) / squares
+        if (correlation + used) * math.sqrt(freedom) > norm.isf(_SIGNIFICANCE):
+            yield errors_autocorrelated(name, correlation, is_random)

@@ -1,12 +1,12 @@
 """Independent filters at one point: the log-likelihood, its error, and how well they coped."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
-from scipy.special import logsumexp
 
 from epidrift.engine.parallel import Pool
 from epidrift.errors import EpidriftError
@@ -14,7 +14,6 @@ from epidrift.experiments.diagnostics import step_or_model_explodes
 from epidrift.experiments.fitting.filtering.model_notes import span_notes, stuck_notes
 from epidrift.experiments.fitting.filtering.particle_filter import BATCH_PARTICLES, ParticleFilter
 from epidrift.experiments.fitting.filtering.state_space import StateSpaceModel
-from epidrift.experiments.fitting.observations.distributions import Prediction
 from epidrift.models.expressions.layout import Array
 from epidrift.notes import Note, Wording, note, worded
 from epidrift.reports.tables import cell
@@ -27,6 +26,8 @@ LEAST_ESS = 5  # Below this a filter has nearly collapsed. It is a rule of thumb
 _SKEWED_SD = 0.4  # Above this the likelihood is too skewed for its sample variance to serve.
 _NOISY_SD = 1.5  # Above this the user is told.
 _MOST_EXTRAPOLATED_SD = 10  # So the advice is at most a hundred times the particles.
+_NORMALS = np.random.default_rng(0).standard_normal((4096, FILTERS)).T.copy()
+_LARGEST = _NORMALS.max(axis=0)
 
 _COLLAPSE_REMEDY = (
     "Check that value and the model's start, or allow more noise, as with a NegativeBinomial of "
@@ -44,6 +45,7 @@ class Mismatch(NamedTuple):
     Attributes:
         low, high: The range of the particles' means. They are NaN if all had overflowed.
         undefined: If the density is NaN for every particle, its distribution's word on why.
+        has_particles: False for a model without noise, which has one solution.
     """
 
     when: str
@@ -52,11 +54,15 @@ class Mismatch(NamedTuple):
     low: float
     high: float
     undefined: str | None
+    has_particles: bool
 
     def __str__(self) -> str:
-        expected = f"the particles' means ran from {cell(self.low)} to {cell(self.high)}"
+        expected, lost = f"the model's mean is {cell(self.low)}", "the solution"
+        if self.has_particles:
+            expected = f"the particles' means ran from {cell(self.low)} to {cell(self.high)}"
+            lost = "every particle"
         if math.isnan(self.low):
-            expected = "every particle had overflowed or was undefined"
+            expected = f"{lost} had overflowed or was undefined"
         elif self.undefined:
             expected += f", where the density is undefined. {self.undefined}"
         return f"at {self.when}: {self.series!r} is {self.value:,.12g}, and {expected}."
@@ -93,6 +99,8 @@ def filter_too_noisy(sd: float, particles: int) -> Wording:
 
 @note
 def particles_overflowed(lost: int, particles: int) -> Wording:
+    if particles == 1:
+        return "The solution overflowed or became NaN."
     return (
         f"Up to {lost:,} of {particles:,} particles at a time overflowed or became NaN, and count "
         "as impossible."
@@ -111,7 +119,7 @@ class LogLikelihood(float):
 
         A filter's likelihood is unbiased and its logarithm is not, so the former is averaged.
         """
-        value = cls(logsumexp(replicates) - math.log(len(replicates)))
+        value = cls(np.logaddexp.reduce(replicates) - math.log(len(replicates)))
         value.se = float(np.exp(replicates - value).std(ddof=1)) / math.sqrt(len(replicates))
         if _SKEWED_SD < sd < math.inf:
             value.se = max(value.se, _lognormal_error(sd))
@@ -124,8 +132,7 @@ def _lognormal_error(sd: float) -> float:
 
     The sample's own spread cannot show it: it lacks the rare large values that make up the mean.
     """
-    normals = np.random.default_rng(0).standard_normal((4096, FILTERS))
-    errors = logsumexp(sd * normals, axis=1) - math.log(FILTERS) - sd**2 / 2
+    errors = np.log(np.exp(sd * (_NORMALS - _LARGEST)).mean(axis=0)) + sd * _LARGEST - sd**2 / 2
     # Filters that have lost the data scatter downwards, with no such tail.
     return min(float(np.sqrt(np.mean(errors**2))), 2 * sd)
 
@@ -166,32 +173,44 @@ class ReplicatedFilter:
             CollapseError: If every filter collapses.
         """
 
-        def run_batch(generators: list[np.random.Generator]) -> tuple[Any, ...]:
-            same_values = values[:, None].repeat(len(generators), axis=1)
-            return _logged(
-                ParticleFilter.at_start(state_space, same_values, particles, *generators)
-            )
-
         # Each filter has its own generator, so the batches do not affect the result.
-        generators = generator.spawn(FILTERS)
+        streams = generator.bit_generator.seed_seq.spawn(FILTERS)  # type: ignore[attr-defined]
+
+        def started(numbers: range) -> ParticleFilter:
+            generators = [np.random.default_rng(streams[number]) for number in numbers]
+            same_values = values[:, None].repeat(len(numbers), axis=1)
+            return ParticleFilter.at_start(state_space, same_values, particles, *generators)
+
+        def run_batch(numbers: range) -> tuple[Any, ...]:
+            batch = started(numbers)
+            batch.run()
+            return *(each.T for each in batch.log), batch.stuck_events
+
+        def mismatch(number: int, row: int) -> Mismatch:
+            return _mismatch(started(range(number, number + 1)), row)
+
+        # Side by side, small filters fill the vector instructions.
         width = max(1, min(BATCH_PARTICLES // particles, int(FILTERS / pool.size)))
-        batches = [generators[first : first + width] for first in range(0, FILTERS, width)]
-        *by_filter, stuck = zip(*pool.map(run_batch, batches), strict=True)
-        terms, ess, lost, mismatches = map(np.concatenate, by_filter)
+        batches = [range(FILTERS)[first : first + width] for first in range(0, FILTERS, width)]
+        outcomes = (
+            pool.map(run_batch, batches) if particles > 1 else [run_batch(range(1))] * FILTERS
+        )
+        *by_filter, stuck = zip(*outcomes, strict=True)
+        terms, ess, lost = map(np.concatenate, by_filter)
 
         data = state_space.data
-        causes = stuck_notes(stuck)
+        causes = [*stuck_notes(stuck), *span_notes(state_space)]
         if lost.any():
             why = state_space.why_lost(values) or step_or_model_explodes()
             causes = [particles_overflowed(int(lost.max()), particles), why, *causes]
-        notes = _collapse_notes(terms, ess, mismatches, particles, causes)
+        notes = _collapse_notes(terms, ess, mismatch, particles, causes)
         totals, sd = terms.sum(axis=1), math.inf
         if np.isfinite(totals).all():
             # The rows' own variances are much better known, but leave out what they share.
             sd = math.sqrt(max(totals.var(ddof=1), terms.var(axis=0, ddof=1).sum()))
         if _NOISY_SD < sd < math.inf:
             notes.append(filter_too_noisy(sd, particles))
-        notes += [*causes, *span_notes(state_space.model, data.t_end)]
+        notes += causes
         columns = {
             "log_likelihood": np.where(data.reported.any(axis=1), np.median(terms, axis=0), np.nan),
             "effective_particles": np.median(ess, axis=0),
@@ -201,63 +220,50 @@ class ReplicatedFilter:
         )
 
 
-def _logged(batch: ParticleFilter) -> tuple[Array, Array, Array, Array, set[str]]:
-    """Run a batch of filters through the data, and keep a log.
-
-    It gives four arrays of (filters, rows): the terms of the log-likelihood, the effective sizes,
-    the numbers of particles that had overflowed, and the `Mismatch` wherever a filter was
-    degenerate. Last come the events whose conditions stuck.
-    """
-    state_space, particles = batch.state_space, batch.particles
-    terms, ess, lost = np.zeros((3, batch.filters, len(state_space.data)))
-    mismatches = np.full(terms.shape, None)
-    for row in range(len(state_space.data)):
-        predictions = batch.advance()
-        if math.isnan(predictions[0].mean.max()):  # Any overflow shows here, at little cost.
-            overflowed = ~np.isfinite(batch.x[state_space.state_rows]).all(axis=0)
-            lost[:, row] = overflowed.reshape(-1, particles).sum(axis=1)
-        terms[:, row], ess[:, row], _ = batch.assimilate(predictions)
-        for number in np.flatnonzero(is_degenerate(ess[:, row], particles)).tolist():
-            mismatches[number, row] = _mismatch(batch, predictions, number)
-    return terms, ess, lost, mismatches, batch.stuck_events
-
-
-def _mismatch(batch: ParticleFilter, predictions: list[Prediction], number: int) -> Mismatch:
-    """The value in the current row that the best particle of one filter explains worst."""
-    data = batch.state_space.data
-    own = slice(number * batch.particles, (number + 1) * batch.particles)
-    densities = {column: each[own] for column, each in batch.log_densities(predictions).items()}
+def _mismatch(fresh: ParticleFilter, row: int) -> Mismatch:
+    """Run one filter again up to a row, for the value that its best particle explains worst."""
+    data = fresh.state_space.data
+    fresh.run(row)
+    predictions = fresh.advance()
+    densities = fresh.log_densities(predictions)
     column = min(densities, key=lambda each: np.fmax.reduce(densities[each], initial=-np.inf))
     name, law = list(data.observe.items())[column]
     return Mismatch(
-        when=data.label(batch.row),
+        when=data.label(row),
         series=name,
-        value=float(data.values[batch.row, column]),
-        low=float(np.fmin.reduce(predictions[column].mean[own])),
-        high=float(np.fmax.reduce(predictions[column].mean[own])),
+        value=float(data.values[row, column]),
+        low=float(np.fmin.reduce(predictions[column].mean)),
+        high=float(np.fmax.reduce(predictions[column].mean)),
         undefined=law.undefined if np.isnan(densities[column]).all() else None,
+        has_particles=fresh.particles > 1,
     )
 
 
 def _collapse_notes(
-    terms: Array, ess: Array, mismatches: Array, particles: int, causes: list[Note]
+    terms: Array,
+    ess: Array,
+    mismatch_at: Callable[[Any, Any], Mismatch],
+    particles: int,
+    causes: list[Note],
 ) -> list[Note]:
     """A note if some filters collapsed, or if most nearly did at one row. If all did, an error.
 
-    The arrays are (filters, rows), as `_logged` gives them. The error tells of any `causes`.
+    The arrays are (filters, rows). `mismatch_at` takes a filter and a row. The error tells
+    of any `causes`.
     """
     collapsed = ~np.isfinite(terms.sum(axis=1))
     if collapsed.any():
         # The one that came furthest shows the value that more particles are least likely to mend.
         last_rows = np.where(collapsed, np.isinf(terms).argmax(axis=1), -1)
-        mismatch = mismatches[last_rows.argmax(), last_rows.max()]
+        mismatch = mismatch_at(last_rows.argmax(), last_rows.max())
         if collapsed.all():
-            finding = f"The likelihood is zero, as the filter collapsed {mismatch}"
+            how = ", as the filter collapsed" if particles > 1 else ""
+            finding = f"The likelihood is zero{how} {mismatch}"
             raise CollapseError(" ".join([finding, *worded(causes), _COLLAPSE_REMEDY]))
         return [some_filters_collapsed(int(collapsed.sum()), mismatch)]
     medians = np.median(ess, axis=0)
     row = medians.argmin()
     if not is_degenerate(medians[row], particles):
         return []
-    mismatch = mismatches[ess[:, row].argmin(), row]
+    mismatch = mismatch_at(ess[:, row].argmin(), row)
     return [filter_nearly_collapsed(float(medians[row]), particles, mismatch)]

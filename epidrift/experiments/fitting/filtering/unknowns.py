@@ -4,6 +4,8 @@ Throughout this package "values" are the unknowns in the user's units, and "poin
 in the coordinates of a search or of a chain.
 """
 
+import functools
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
@@ -90,12 +92,16 @@ class Unknowns:
 
     def values(self, points: Array) -> Array:
         """The values at some points of the cube. Both are (unknowns, …)."""
-        values = np.empty(np.shape(points))
-        for row, (*_, low, high) in enumerate(self.members):
-            u = points[row]
-            inside = low * np.exp(u * np.log(high / low)) if low > 0 else low + u * (high - low)
-            values[row] = np.where(u == 1, high, inside)  # A bound is met exactly.
-        return values
+        low, high, log_ratio = self._ranges
+        u = np.transpose(points)
+        inside = np.where(low > 0, low * np.exp(u * log_ratio), low + u * (high - low))
+        return np.where(u == 1, high, inside).T  # A bound is met exactly.
+
+    @functools.cached_property
+    def _ranges(self) -> Array:
+        """The bounds, and the logarithm of their ratio where both are above zero."""
+        ranges = [(a, b, math.log(b / a) if a > 0 else 0) for *_, a, b in self.members]
+        return np.reshape(ranges, (-1, 3)).T
 
     def declared_values(self, model: Model) -> Array:
         """The values that a model has for the unknowns."""

@@ -10,11 +10,14 @@ import pandas as pd
 
 from epidrift.engine.parallel import Pool
 from epidrift.errors import EpidriftError, positive_number, warn, whole_number
+from epidrift.experiments.fitting.accuracy.settling import Settled, settled
+from epidrift.experiments.fitting.accuracy.shifts import Shift, finer, forecast_shifts
 from epidrift.experiments.fitting.filtering.model_notes import span_notes, stuck_notes
 from epidrift.experiments.fitting.filtering.particle_filter import (
     ParticleFilter,
     map_seeded,
 )
+from epidrift.experiments.fitting.filtering.state_space import StateSpaceModel
 from epidrift.experiments.fitting.forecasts.blocks import BLOCKS, QUANTILES, quantile_table
 from epidrift.experiments.fitting.forecasts.forecast_result import Forecast
 from epidrift.experiments.fitting.forecasts.future import rows_to_horizon
@@ -33,6 +36,7 @@ from epidrift.progress import announced, gathered
 from epidrift.spelling import argument
 
 _STREAM = 1  # A second word in the seed keeps the noise apart from that of a fit with the same one.
+_COMPARED_PER_BLOCK = 500  # They show a shift to within 0.03 of a standard deviation.
 _WORKING_COPIES = 4  # of the paths, for the check of memory
 
 
@@ -41,34 +45,60 @@ def forecast_overflowed(lost: int) -> Wording:
     return f"{lost:,} paths overflowed, and are left out from then on."
 
 
+@note
+def fraction_held(series: object, last: float) -> Wording:
+    return (
+        f"Past the data, the fraction of {series!r} is held at its last value, {last:.6g}.",
+        "For other values, add rows that have only those, and hold them out.",
+    )
+
+
 class ForecastPaths(NamedTuple):
     """Paths through the rows after the known ones.
 
     Attributes:
         reports: (times, columns, paths) in one block, or (times, columns, blocks, paths).
         quantities: The states and outputs, likewise.
+        compared: The reports of some paths, and theirs with a shorter step, as (2, times, columns,
+            paths). Each pair starts from one particle.
         stuck_events: Those whose conditions stuck on some paths.
         ess: The effective number of draws of the unknowns behind them.
     """
 
     reports: Array
     quantities: Array
+    compared: Array
     stuck_events: set[str]
     ess: float = 1.0
 
     @classmethod
-    def simulate(cls, particles: ParticleFilter, rows: int) -> "ForecastPaths":
-        """Move some particles through the next rows, and assimilate none of them."""
+    def simulate(
+        cls, particles: ParticleFilter, fine: StateSpaceModel, rows: int
+    ) -> "ForecastPaths":
+        """Move some particles through the next rows, and assimilate none of them.
+
+        A sample of them also takes the steps of the state space `fine`.
+        """
+        (generator,) = particles.generators[0].spawn(1)
+        chosen = generator.permutation(particles.x.shape[1])[:_COMPARED_PER_BLOCK]
+        twins = ParticleFilter(fine, particles.x[:, chosen], [generator], row=particles.row)
         reports, quantities = [], []
         for _ in range(rows):
             reports.append(particles.draw_reports(particles.advance()))
             quantities.append(particles.quantities())
-        return cls(np.array(reports), np.array(quantities), particles.stuck_events)
+        finer_reports = [twins.draw_reports(twins.advance()) for _ in range(rows)]
+        compared = np.array([np.array(reports)[..., chosen], finer_reports])
+        return cls(np.array(reports), np.array(quantities), compared, particles.stuck_events)
 
     @classmethod
     def stacked(cls, blocks: Sequence["ForecastPaths"]) -> "ForecastPaths":
-        reports, quantities, stuck, ess = zip(*blocks, strict=True)
-        return cls(np.stack(reports, 2), np.stack(quantities, 2), set().union(*stuck), sum(ess))
+        reports, quantities, compared, stuck, ess = zip(*blocks, strict=True)
+        stacked = np.stack(reports, 2), np.stack(quantities, 2), np.concatenate(compared, -1)
+        return cls(*stacked, set().union(*stuck), sum(ess))
+
+    def shifts(self, data: ObservedData) -> list[Shift]:
+        """How far the step moves the forecast of each series."""
+        return forecast_shifts(self.compared, list(data.observe))
 
     @property
     def lost(self) -> Array:
@@ -100,18 +130,22 @@ def forecast(
     paths = per_block * BLOCKS
     data = _rows(fitted, horizon, paths)
     generator = np.random.default_rng([seed, _STREAM])
-    blocks = forecast_blocks(fitted, data, per_block, generator, pool)
-    ahead = ForecastPaths.stacked(gathered("forecast", BLOCKS, blocks))
-
-    notes = list(fit_notes)
+    step = settled_forecast(fitted, data, per_block, generator, pool)
+    ahead, notes = step.answer, list(fit_notes)
     if state_space.unknowns:
-        notes += draw_notes(ahead.ess, BLOCKS * DRAWS_PER_BLOCK)
-    notes += span_notes(state_space.model, data.t_end)
-    # The fit has warned of its own notes, so only a condition that sticks anew is warned of here.
-    for stuck in stuck_notes([ahead.stuck_events]):
-        if stuck not in notes:
-            notes.append(stuck)
-            warn(stuck)
+        notes += draw_notes(ahead.ess, BLOCKS * DRAWS_PER_BLOCK, fitted.particles > 1)
+    notes += span_notes(step.state_space)
+    if len(data) > len(fitted.all_data):
+        notes += [
+            fraction_held(name, last)
+            for name, column in data.fractions.items()
+            for last in column[~np.isnan(column)][-1:].tolist()
+        ]
+    # The fit has warned of its own notes, so only what is new is warned of here.
+    for doubt in [*stuck_notes([ahead.stuck_events]), *step.notes]:
+        if doubt not in notes:
+            notes.append(doubt)
+            warn(doubt)
     if lost := int(ahead.lost[-1].sum()):
         notes.append(forecast_overflowed(lost))
 
@@ -131,20 +165,33 @@ def forecast(
     )
 
 
-def forecast_blocks(
+def settled_forecast(
+    fitted: FittedModel, data: ObservedData, paths: int, generator: np.random.Generator, pool: Pool
+) -> Settled[ForecastPaths]:
+    """So many `paths` in each block through the rows that were not fitted, at a step that suits."""
+    known, fitted = len(fitted.state_space.data), fitted.piloted(generator, pool)
+
+    def run(space: StateSpaceModel) -> tuple[ForecastPaths, list[Shift]]:
+        blocks = _blocks(fitted._replace(state_space=space), known, paths, generator, pool)
+        ahead = ForecastPaths.stacked(gathered("forecast", BLOCKS, blocks))
+        return ahead, ahead.shifts(data)
+
+    return settled(replace(fitted.state_space, data=data), run)
+
+
+def _blocks(
     fitted: FittedModel,
-    data: ObservedData,
+    known: int,
     paths: int,
     generator: np.random.Generator,
     pool: Pool,
 ) -> Iterator[ForecastPaths]:
-    """Blocks of so many `paths` each, through those rows of the data that were not fitted.
+    """Blocks of so many `paths` each, through the state space's rows after the `known` ones.
 
     A block draws the unknowns, filters the fitted rows for each draw, and resamples the last
     particles by the weights of their draws.
     """
-    known = len(fitted.state_space.data)
-    fitted = fitted._replace(state_space=replace(fitted.state_space, data=data))
+    fine, rows = finer(fitted.state_space), len(fitted.state_space.data) - known
     draws = DRAWS_PER_BLOCK if fitted.state_space.unknowns else 1
 
     def block(number: int, generator: np.random.Generator) -> ForecastPaths:
@@ -156,9 +203,8 @@ def forecast_blocks(
             return log_likelihoods, batch.x[:, kept]
 
         (x,), _, ess = fitted.weighed_paths(filter_known_rows, number, draws, paths, generator)
-        # Indexing has left `x` in column order, and the kernels go along its rows.
-        particles = ParticleFilter(fitted.state_space, x.copy("C"), [generator], row=known - 1)
-        return ForecastPaths.simulate(particles, len(data) - known)._replace(ess=ess)
+        particles = ParticleFilter(fitted.state_space, x, [generator], row=known - 1)
+        return ForecastPaths.simulate(particles, fine, rows)._replace(ess=ess)
 
     return map_seeded(block, range(BLOCKS), generator, pool)
 

@@ -74,12 +74,13 @@ def hidden_states(
         "Use fewer particles or fewer filters.",
     )
 
-    block = functools.partial(_block, fitted, per_block, paths)
-    running = map_seeded(block, range(BLOCKS), np.random.default_rng([seed, _STREAM]), pool)
+    generator = np.random.default_rng([seed, _STREAM])
+    block = functools.partial(_block, fitted.piloted(generator, pool), per_block, paths)
+    running = map_seeded(block, range(BLOCKS), generator, pool)
     blocks = gathered("hidden states", BLOCKS, running)
     filtered, smoothed, draws, distinct = zip(*blocks, strict=True)
     ess, lineages = sum(draws), sum(distinct)
-    notes = draw_notes(ess, filters)
+    notes = draw_notes(ess, filters, particles > 1)
     if lineages < _FEWEST_LINEAGES and particles > 1:
         notes.append(lineages_merged(lineages))
     if notes:
@@ -92,7 +93,7 @@ def hidden_states(
 
     bands = tables(QUANTILES)
     filtered_table, smoothed_table = bands if tuple(levels) == QUANTILES else tables(levels)
-    facts = {"Filters": f"{filters:,}, of {particles:,} particles each"}
+    facts = {"Filters": f"{filters:,}, of {particles:,} particles each"} if particles > 1 else {}
     if state_space.unknowns:
         facts["Effective draws of the parameters"] = f"{ess:.0f}"
     facts["Distinct smoothed paths at the first row"] = f"{lineages:.0f}"
@@ -139,12 +140,10 @@ def _genealogy(batch: ParticleFilter, paths: int) -> tuple[Array, Array, Array, 
     last axis of each goes filter by filter.
     """
     (generator,) = batch.generators
-    log_likelihoods = np.zeros(batch.filters)
     history, ancestors = [], []
     for _ in range(len(batch.state_space.data)):
-        assimilation = batch.step()
-        log_likelihoods += assimilation.log_likelihood
-        ancestors.append(assimilation.ancestors)
+        batch.step()
+        ancestors.append(batch.ancestors)
         history.append(batch.quantities())
     filtered = np.array([row[:, batch.subsample(paths, generator)] for row in history])
     smoothed = np.empty_like(filtered)
@@ -152,4 +151,4 @@ def _genealogy(batch: ParticleFilter, paths: int) -> tuple[Array, Array, Array, 
     for row in reversed(range(len(history))):
         smoothed[row] = history[row][:, lineages]
         lineages = ancestors[row][lineages]
-    return log_likelihoods, filtered, smoothed, lineages % batch.particles
+    return batch.log_likelihoods, filtered, smoothed, lineages % batch.particles

@@ -1,15 +1,19 @@
 """The uncertainty of the unknowns, as weighted draws for forecasts and hidden states."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from scipy.stats import chi2
 
+from epidrift.engine.parallel import Pool
 from epidrift.errors import EpidriftError
+from epidrift.experiments.fitting.accuracy.shifts import Shift, estimate_shifts, likelihood_shift
 from epidrift.experiments.fitting.filtering.particle_filter import (
     BATCH_PARTICLES,
     ParticleFilter,
+    log_likelihoods,
     map_filters,
     systematic_sample,
 )
@@ -24,7 +28,6 @@ from epidrift.experiments.fitting.importance import (
 from epidrift.experiments.fitting.observations.observed_data import ObservedData
 from epidrift.experiments.fitting.optimisation.surface import (
     LocalMaximum,
-    Objective,
     sample_in_cube,
 )
 from epidrift.models.expressions.layout import Array
@@ -40,17 +43,20 @@ _TAIL = 0.005  # The pilot weighs the target in the region to which the normal g
 
 
 @note
-def few_effective_draws(ess: float, draws: int) -> Wording:
+def few_effective_draws(ess: float, draws: int, has_particles: bool) -> Wording:
+    more = "more particles or " if has_particles else ""
     return (
         f"Only {ess:.0f} of {draws:,} draws of the parameters carry weight, so their uncertainty "
         "is rough.",
-        "Fit with more particles or fewer unknowns.",
+        f"Fit with {more}fewer unknowns, or use ed.sample.",
     )
 
 
-def draw_notes(ess: float, draws: int) -> list[Note]:
+def draw_notes(ess: float, draws: int, has_particles: bool) -> list[Note]:
     """A note if the effective sample size of some draws is too small."""
-    return [few_effective_draws(ess, draws)] if ess < min(_LEAST_ESS, draws / 2) else []
+    return (
+        [few_effective_draws(ess, draws, has_particles)] if ess < min(_LEAST_ESS, draws / 2) else []
+    )
 
 
 def _weights(log_likelihoods: Array, log_proposal: Array | None) -> Array:
@@ -61,8 +67,8 @@ def _weights(log_likelihoods: Array, log_proposal: Array | None) -> Array:
     """
     if np.isinf(log_likelihoods).all():
         raise EpidriftError(
-            f"The filter collapsed for all {len(log_likelihoods)} draws of the parameters in a "
-            "block, so there is no state to continue from. Use more particles."
+            f"The data were impossible for all {len(log_likelihoods)} draws of the parameters in a "
+            "block, so there is no state to continue from. Allow more noise in the observations."
         )
     if log_proposal is None:
         return np.isfinite(log_likelihoods).astype(float)
@@ -77,31 +83,34 @@ class ImportanceProposal(NamedTuple):
     for an unknown whose lower bound is positive, and otherwise uniform.
 
     The proposal lies about the maximum. It is normal, or with degrees of `freedom` a Student's t.
+    `particles` are as many as the likelihood needs there.
     """
 
     unknowns: Unknowns
     centre: Array
     precision: Array
+    particles: int
     freedom: int = 0
 
     @classmethod
     def about(
-        cls,
-        maximum: LocalMaximum,
-        unknowns: Unknowns,
-        objective: Objective,
-        generator: np.random.Generator,
+        cls, maximum: LocalMaximum, unknowns: Unknowns, particles: int
     ) -> "ImportanceProposal":
-        """A normal, unless a pilot finds the long tail that few events leave. Then an adapted t."""
-        size = len(unknowns)
-        normal = cls(unknowns, maximum.centre, maximum.precision / _WIDENING**2)
+        return cls(unknowns, maximum.centre, maximum.precision / _WIDENING**2, particles)
+
+    def piloted(
+        self, state_space: StateSpaceModel, generator: np.random.Generator, pool: Pool
+    ) -> "ImportanceProposal":
+        """This normal, or an adapted t if a pilot finds the long tail that few events leave."""
+        normal, size = self, len(self.unknowns)
         student = normal._replace(precision=normal.precision / _WIDENING**2, freedom=_FREEDOM)
         for pilot in range(_PILOT_ROUNDS):
             points, log_proposal = student._sample(_PILOT_DRAWS, generator)
-            log_likelihoods = objective(points)
-            if np.isinf(log_likelihoods).all():
+            values = self.unknowns.values(points.T)
+            heights = log_likelihoods(state_space, values, self.particles, generator, pool)
+            if np.isinf(heights).all():
                 return normal
-            weights = _weights(log_likelihoods, log_proposal)
+            weights = _weights(heights, log_proposal)
             ess = effective_sample_size(weights)
             weights = weights / weights.sum()
             in_tail = weights * (normal._squared_distances(points) > chi2.isf(_TAIL, size))
@@ -157,6 +166,33 @@ class FittedModel(NamedTuple):
     uncertainty: ImportanceProposal | PosteriorDraws
     particles: int
     all_data: ObservedData
+
+    def piloted(self, generator: np.random.Generator, pool: Pool) -> "FittedModel":
+        """With a proposal whose tails are fit for weighing paths by."""
+        if isinstance(self.uncertainty, PosteriorDraws):
+            return self
+        return self._replace(
+            uncertainty=self.uncertainty.piloted(self.state_space, generator, pool)
+        )
+
+    def shifts(
+        self, values: Array, particles: int, generator: np.random.Generator, pool: Pool
+    ) -> list[Shift]:
+        """How far the step moves the unknowns, and the log-likelihood at some `values` of them."""
+        space = self.state_space
+        if not space.has_step_error:
+            return []
+
+        def draw(count: int) -> tuple[Array, Array | None]:
+            blocks = [
+                self.uncertainty.draw(k, math.ceil(count / BLOCKS), generator)
+                for k in range(BLOCKS)
+            ]
+            drawn, log_proposals = zip(*blocks, strict=True)
+            return np.hstack(drawn), None if log_proposals[0] is None else np.hstack(log_proposals)
+
+        shifts = estimate_shifts(space, draw, particles, generator, pool) if space.unknowns else []
+        return [*shifts, likelihood_shift(space, values, particles, generator, pool)]
 
     def weighed_paths(
         self,

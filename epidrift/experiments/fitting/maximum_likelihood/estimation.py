@@ -1,28 +1,17 @@
 """`fit`: maximum likelihood for a model that is seen through noisy reports."""
 
-import functools
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from epidrift.engine.parallel import Pool
-from epidrift.errors import listing, warn, whole_number
-from epidrift.experiments.fitting.filtering.particle_filter import log_likelihoods, map_seeded
-from epidrift.experiments.fitting.filtering.problem import FittingProblem
-from epidrift.experiments.fitting.filtering.replicates import ReplicatedFilter
-from epidrift.experiments.fitting.filtering.state_space import StateSpaceModel
-from epidrift.experiments.fitting.filtering.step import NOTABLE_DIFFERENCE
-from epidrift.experiments.fitting.filtering.unknowns import NO_VALUES, Unknowns, checked_bounds
-from epidrift.experiments.fitting.forecasts.uncertainty import (
-    NOTHING_UNKNOWN,
-    FittedModel,
-    ImportanceProposal,
-)
+from epidrift.errors import EpidriftError, listing, warn, whole_number
+from epidrift.experiments.fitting.accuracy.shifts import TOLERANCES
+from epidrift.experiments.fitting.filtering.unknowns import Unknowns, checked_bounds
 from epidrift.experiments.fitting.inference import examine
-from epidrift.experiments.fitting.maximum_likelihood.iterated import iterated_filtering
+from epidrift.experiments.fitting.maximum_likelihood.maximising import Maximiser
 from epidrift.experiments.fitting.maximum_likelihood.result import Fit
 from epidrift.experiments.fitting.observations.distributions import Observation
 from epidrift.experiments.fitting.observations.formulas import Bounds
@@ -30,10 +19,9 @@ from epidrift.experiments.fitting.observations.observed_data import ObservedData
 from epidrift.experiments.fitting.optimisation.intervals import Profile
 from epidrift.experiments.fitting.optimisation.search import (
     MultiStart,
-    highest_maximum,
-    starting_points,
 )
-from epidrift.experiments.fitting.optimisation.surface import LocalMaximum, Objective
+from epidrift.experiments.fitting.optimisation.surface import LocalMaximum
+from epidrift.experiments.fitting.problem import FittingProblem
 from epidrift.experiments.settings import choose_seed
 from epidrift.models.expressions.layout import Array
 from epidrift.models.model import Model
@@ -42,6 +30,9 @@ from epidrift.progress import announced, progress
 from epidrift.reports.tables import cell
 
 MOST_STARTS = 1000
+_NEAR_BOUND = (
+    0.02  # of the range. An estimate that is further off is not on it, whatever its error.
+)
 _ON_BOUND, _REACHES_BOUND = "on its bound", "interval reaches a bound"
 
 
@@ -68,8 +59,9 @@ def fit(
     changes_at: Mapping[str, Sequence[Any]] | None = None,
     hold_out: float | None = None,
     dt: float | None = None,
-    particles: int = 2000,
+    particles: int | None = None,
     starts: int = 4,
+    intervals: bool = True,
     seed: int | None = None,
     origin: Any = None,
     solver: str = "auto",
@@ -81,7 +73,8 @@ def fit(
     Use it to learn which rates fit reported counts, and then to forecast. With prior knowledge, or
     for a whole posterior, use `sample`.
 
-    Iterated filtering runs from each start, and response surfaces refine where it ends.
+    Iterated filtering runs from each start, or SciPy's optimisers for a model without noise, and
+    response surfaces refine where they end.
 
     Args:
         data, observe, dt, origin, solver, workers, executor: As for `log_likelihood`.
@@ -90,8 +83,9 @@ def fit(
             its values, for a forecast or for its hidden states.
         changes_at: For a parameter, the times or dates at which it takes a new value.
         hold_out: A span of model time to leave out at the end. `forecast` is scored on it.
-        particles: In each filter.
+        particles: In each filter. By default, as many as the likelihood's variance calls for.
         starts: The first is the model's own values, and the others are spread over the bounds.
+        intervals: With False they are skipped, and are NaN in the table.
 
     Example:
         >>> import pandas as pd
@@ -102,42 +96,38 @@ def fit(
         >>> print(f"{fit.estimates['rate']:.1f}")
         20.0
     """
-    all_data = ObservedData.of(data, observe, origin, model)
     bounds = checked_bounds(estimate)
+    all_data = ObservedData.of(data, observe, origin, model, bounds)
     starts = whole_number("starts", starts, most=MOST_STARTS)
     problem = FittingProblem.of(
         model, all_data, bounds, changes_at=changes_at, hold_out=hold_out, dt=dt, solver=solver
     )
-    state_space, unknowns = problem.state_space, problem.unknowns
-    pool = Pool(workers, executor)
-    size = state_space.filter_size(particles)
-    seed = choose_seed(seed)
+    if not isinstance(intervals, bool | np.bool_):
+        raise EpidriftError(f"intervals must be True or False, not {intervals!r}.")
+    unknowns, pool, seed = problem.unknowns, Pool(workers, executor), choose_seed(seed)
     generator = np.random.default_rng(seed)
-    objective = likelihood_surface(state_space, unknowns, size, generator, pool)
 
-    with progress("fit", 2 * starts + len(unknowns)) as bar:
-        search = maximise(
-            objective, state_space, unknowns, int(particles), starts, generator, pool, bar.update
-        )
-        maximum = search.maximum
-        values = unknowns.values(maximum.centre)
-        filters = ReplicatedFilter.run(state_space, values, size, generator, pool, seed)
-        profile = Profile(objective, maximum, generator)
-        intervals = np.empty((len(unknowns), 2))
-        for axis in range(len(unknowns)):
-            intervals[axis] = profile.interval(axis)
-            bar.update()
+    with progress("fit", 2 * starts + intervals * len(unknowns)) as bar:
+        maximiser = Maximiser(unknowns, all_data, particles, starts, generator, pool, bar.update)
+        step = maximiser.run(problem.state_space)
+        search, objective, fitted = step.answer
+        values = unknowns.values(search.maximum.centre)
+        attributes, notes = examine(problem, step, fitted, values, generator, pool, seed)
+        ends, rise = np.full((len(unknowns), 2), np.nan), 0.0
+        if intervals and len(unknowns):
+            profile = Profile(objective, search.maximum, generator, fitted.state_space.is_jagged)
+            for axis in range(len(unknowns)):
+                ends[axis] = profile.interval(axis)
+                bar.update()
+            rise = profile.rise
 
-    attributes, notes = examine(problem, values, filters, generator, pool)
-    table = _estimate_table(unknowns, maximum, intervals)
-    notes += [*_bound_notes(table), *search.notes(surpassed=profile.rise > NOTABLE_DIFFERENCE)]
+    table = _estimate_table(unknowns, search.maximum, ends)
+    notes += [
+        *_bound_notes(table),
+        *search.notes(fitted.particles > 1, rise > TOLERANCES["likelihood"]),
+    ]
     if notes:
         warn(*notes)
-    uncertainty = (
-        ImportanceProposal.about(maximum, unknowns, objective, generator)
-        if len(unknowns)
-        else NOTHING_UNKNOWN
-    )
     return Fit(
         **attributes,
         estimates=unknowns.by_name(values),
@@ -149,51 +139,10 @@ def fit(
             **problem.options,
             "particles": particles,
             "starts": starts,
+            "intervals": None if intervals else False,
             "seed": seed,
         },
-        _fitted=FittedModel(state_space, uncertainty, size, all_data),
     )
-
-
-def likelihood_surface(
-    state_space: StateSpaceModel,
-    unknowns: Unknowns,
-    particles: int,
-    generator: np.random.Generator,
-    pool: Pool,
-) -> Objective:
-    """The log-likelihood as a function on the cube. Each point gets a filter of its own."""
-    return lambda points: log_likelihoods(
-        state_space, unknowns.values(points.T), particles, generator, pool
-    )
-
-
-def maximise(
-    objective: Objective,
-    state_space: StateSpaceModel,
-    unknowns: Unknowns,
-    particles: int,
-    starts: int,
-    generator: np.random.Generator,
-    pool: Pool,
-    after_each: Callable[[], object] = lambda: None,
-) -> MultiStart:
-    """Iterated filtering from each start, and then a climb of the `objective`.
-
-    `after_each` is called after each of these, for the progress bar.
-    """
-    if not len(unknowns):
-        maximum = replace(LocalMaximum.guess(NO_VALUES), settled=True)
-        return MultiStart(maximum, ends=np.empty((0, 0)), heights=NO_VALUES, errors=NO_VALUES)
-
-    # Even without noise it needs all the particles, for its swarm of the unknowns.
-    approach = functools.partial(iterated_filtering, state_space, unknowns, particles)
-    points = starting_points(unknowns.declared_point(state_space.model), starts, generator)
-    ends = []
-    for end in map_seeded(approach, list(points), generator, pool):
-        ends.append(end)
-        after_each()
-    return highest_maximum(objective, ends, generator, after_each)
 
 
 def _bound_notes(table: pd.DataFrame) -> Iterator[Note]:
@@ -210,13 +159,16 @@ def _estimate_table(unknowns: Unknowns, maximum: LocalMaximum, intervals: Array)
     below, above = (unknowns.values(maximum.centre + sign * maximum.error) for sign in (-1, 1))
     reaches = np.isin(intervals, (0, 1)).any(axis=1)
     # Noise can leave an estimate just short of the bound that holds it.
-    near = np.minimum(maximum.centre, 1 - maximum.centre) <= 2 * np.nan_to_num(maximum.error)
+    gap = np.minimum(maximum.centre, 1 - maximum.centre)
+    near = gap <= np.minimum(2 * np.nan_to_num(maximum.error), _NEAR_BOUND)
     columns = {
         "estimate": unknowns.values(maximum.centre),
         "low": low,
         "high": high,
         "monte_carlo_se": (above - below) / 2,
-        "note": np.select([reaches & near, reaches], [_ON_BOUND, _REACHES_BOUND], default=""),
+        "note": np.select(
+            [near & (reaches | (gap == 0)), reaches], [_ON_BOUND, _REACHES_BOUND], default=""
+        ),
     }
     return pd.DataFrame(columns, pd.Index(unknowns.labels, name="parameter"))
 

@@ -11,10 +11,8 @@ from epidrift.experiments.fitting.inference import Inference
 from epidrift.reports.page import Page, Section, remarks
 from epidrift.reports.tables import readable, with_error
 
-_MEANING = (
-    "Low and high are the ends of 95% profile-likelihood intervals. The Monte Carlo error is how "
-    "far another seed may move the estimate."
-)
+_INTERVALS = "Low and high are the ends of 95% profile-likelihood intervals."
+_ERROR = "The Monte Carlo error is how far another seed may move the estimate."
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -40,12 +38,17 @@ class Fit(Inference):
     def _page(self) -> Page:
         """The estimates and the doubts come first, and the workings are folded away."""
         facts = {"Log-likelihood": with_error(self.log_likelihood, self.log_likelihood.se)}
-        title = "How well the particle filter and the search worked"
+        means = "the particle filter and the search" if self._fitted.particles > 1 else "the search"
+        title = f"How well {means} worked"
         if self.estimates:
-            found = f"The estimates, with 95% intervals: {self._estimates('estimate')}"
+            has_intervals = self.table["low"].notna().any()
+            kind = "with 95% intervals" if has_intervals else "without their intervals"
+            found = f"The estimates, {kind}: {self._estimates('estimate')}"
             table = self.table if self.table["note"].any() else self.table.drop(columns="note")
+            table = table if has_intervals else table.drop(columns=["low", "high"])
+            meaning = " ".join([_INTERVALS, _ERROR] if has_intervals else [_ERROR])
             estimates = Section(
-                "Estimates", [_MEANING], table=readable(table), facts=facts, brief=True
+                "Estimates", [meaning], table=readable(table), facts=facts, brief=True
             )
             # By position, since an unknown may be named "agrees" too.
             agreeing = {"Starts that agree": f"{sum(self.starts.iloc[:, 0])} of {len(self.starts)}"}

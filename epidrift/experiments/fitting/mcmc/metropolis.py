@@ -13,22 +13,19 @@ import numpy as np
 
 from epidrift.experiments.fitting.filtering.particle_filter import log_likelihoods
 from epidrift.experiments.fitting.filtering.state_space import StateSpaceModel
-from epidrift.experiments.fitting.importance import (
-    effective_sample_size,
-    shrunk_moments,
-    student_log_density,
-)
+from epidrift.experiments.fitting.importance import effective_sample_size
 from epidrift.experiments.fitting.mcmc.priors import Priors
+from epidrift.experiments.fitting.mcmc.proposal import Proposal
 from epidrift.models.expressions.layout import Array
 
 # The proposals
 _STEPS_IN_TURN = 4  # of each kind in a row
+_MOST_INDEPENDENT_TURNS = 7  # for each turn of the random walk, which frees a chain that sticks
 _RANDOM_WALK_SCALE = 2.2  # a little under the 2.38 that is best for an exact likelihood
-_FREEDOM = 5  # of the Student's t of the independence sampler
 _PREFETCHED_PARTICLES = 1000  # Filters for later steps are run ahead, up to about this many.
-_JITTER = 1e-12  # It keeps a covariance positive definite against rounding.
 
 # Finding the posterior's bulk
+_CANDIDATES_PER_UNKNOWN, _MOST_CANDIDATES = 20, 512  # in a round
 _MOST_ROUNDS, _MOST_STALLED_ROUNDS = 40, 3
 _LEAST_PROGRESS = 0.5  # in the median log-density, for a round not to count as stalled
 _TEMPERING_POWERS = 0.8 ** np.arange(200)
@@ -36,7 +33,8 @@ _TEMPERING_POWERS = 0.8 ** np.arange(200)
 # The warm-up
 _WINDOWS = (0.1, 0.15, 0.25, 0.5)  # its shares, after each of which the proposals adapt
 _LEAST_ACCEPTANCE = 0.05
-_FEWEST_PARTICLES, _FIRST_PARTICLES, _MOST_PARTICLES = 100, 200, 10_000
+_FEWEST_PARTICLES, _FIRST_PARTICLES, _MOST_PARTICLES = 16, 16, 10_000
+_LANES = 8  # A multiple of this many particles fills the vector instructions.
 _WANTED_VARIANCE = 0.8  # of a filter's log-likelihood. The cost of a draw is least near 1.
 _MOST_CHANGE = 4  # the factor by which one window may change the particles, or the covariance
 _NOISE_POINTS, _NOISE_REPLICATES = 5, 12
@@ -49,11 +47,14 @@ class Trace(NamedTuple):
         points: (steps, unknowns).
         log_likelihoods: (steps,). The filter's estimate with which each point was accepted.
         accepted: (steps,). Whether that step moved.
+        proposed, heights: The independent proposals, and the estimate of the log-posterior at each.
     """
 
     points: Array
     log_likelihoods: Array
     accepted: Array
+    proposed: Array
+    heights: Array
 
 
 @dataclass(eq=False)
@@ -61,18 +62,19 @@ class Chain:
     """A chain that takes turns between a random walk and an independence sampler.
 
     Attributes:
-        mean, covariance: The current estimates of the posterior's, which shape both proposals.
+        proposal: That of the independence sampler. Its covariance shapes the random walk too.
         point, log_likelihood: The current state. A pseudo-marginal chain keeps the estimate too.
+        independent_turns: How many the independence sampler takes for each of the random walk's.
     """
 
     state_space: StateSpaceModel
     priors: Priors
     generator: np.random.Generator
     particles: int
-    mean: Array
-    covariance: Array
+    proposal: Proposal
     point: Array
     log_likelihood: float = -math.inf
+    independent_turns: int = 1
 
     def sample(self, steps: int) -> Trace:
         """Take some steps, with the proposals fixed.
@@ -81,19 +83,28 @@ class Chain:
         the random walk's a few steps ahead, as if each will be rejected (Brockwell 2006).
         """
         size = len(self.point)
-        is_independent = np.arange(steps) // _STEPS_IN_TURN % 2 == 1
-        points = self._independent_proposals(int(is_independent.sum()))
-        independent = zip(points, *self._evaluate(points), self._log_proposal(points), strict=True)
-        scale = _RANDOM_WALK_SCALE / math.sqrt(size) * self._root
+        is_independent = np.arange(steps) // _STEPS_IN_TURN % (1 + self.independent_turns) > 0
+        points = self.proposal.draw(int(is_independent.sum()), self.generator)
+        estimates, log_priors = self._evaluate(points)
+        independent = zip(
+            points, estimates, log_priors, self.proposal.log_density(points), strict=True
+        )
+        scale = _RANDOM_WALK_SCALE / math.sqrt(size) * self.proposal.root
         ahead = min(_STEPS_IN_TURN, 1 + _PREFETCHED_PARTICLES // self.particles)
         prefetched: list[tuple[Array, float, float]] = []
         (log_prior,) = self.priors.log_density(self.point[None])
-        trace = Trace(np.empty((steps, size)), np.empty(steps), np.zeros(steps, bool))
+        trace = Trace(
+            np.empty((steps, size)),
+            np.empty(steps),
+            np.zeros(steps, bool),
+            points,
+            estimates + log_priors,
+        )
         # A step is taken if the log-ratio of the densities tops the log of a uniform variate.
         for step, threshold in enumerate(-self.generator.standard_exponential(steps)):
             if is_independent[step]:
                 proposal, new_log_likelihood, new_log_prior, log_proposal = next(independent)
-                threshold += log_proposal - self._log_proposal(self.point[None])[0]
+                threshold += log_proposal - self.proposal.log_density(self.point[None])[0]
             else:
                 if not prefetched:
                     points = self.point + self.generator.standard_normal((ahead, size)) @ scale.T
@@ -107,18 +118,30 @@ class Chain:
             trace.points[step], trace.log_likelihoods[step] = self.point, self.log_likelihood
         return trace
 
-    def initialise(self, declared: Array) -> None:
-        """Move from the prior to the posterior's bulk, by tempered adaptive importance sampling.
+    def initialise(self, declared: Array, tune_particles: bool) -> None:
+        """Move from the prior to the posterior's bulk, and find how many particles it needs.
 
         The point of the model's `declared` values is among the first candidates.
         """
-        count = min(32 * (len(declared) + 2), 512)
+        count = min(_CANDIDATES_PER_UNKNOWN * (len(declared) + 2), _MOST_CANDIDATES)
         levels = self.generator.uniform(0.01, 0.99, (count, len(declared)))
         points = self.priors.points(self.priors.quantiles(levels))
-        self.mean, self.covariance = points.mean(axis=0), np.diag(points.var(axis=0))
+        self.proposal = Proposal(points.mean(axis=0), np.diag(points.var(axis=0)))
         if np.isfinite(declared).all():
             points[0] = declared
-        log_proposal = self.priors.log_density(points)
+        self._find_bulk(points, self.priors.log_density(points))
+        # Too few particles lead to where the filter is least noisy, so the search is repeated.
+        while tune_particles:
+            tried = self.particles
+            self._review_filter(self.point[None], tune_particles)
+            if self.particles < _MOST_CHANGE * tried:
+                break
+            points = self.proposal.draw(count, self.generator)
+            self._find_bulk(points, self.proposal.log_density(points))
+
+    def _find_bulk(self, points: Array, log_proposal: Array) -> None:
+        """Tempered adaptive importance sampling, from some first points."""
+        count = len(points)
         best_median, stalled = -math.inf, 0
         for _ in range(_MOST_ROUNDS):
             log_likelihood, log_prior = self._evaluate(points)
@@ -127,15 +150,17 @@ class Chain:
                 return
             points, log_target = points[possible], (log_likelihood + log_prior)[possible]
             weights, arrived = _tempered(log_target - log_proposal[possible], count / 5)
-            self._adapt(points, weights, effective_sample_size(weights), old_ess=2)
+            self.proposal = self.proposal.adapted(
+                points, weights, effective_sample_size(weights), old_ess=2
+            )
             self.point = points[self.generator.choice(len(points), p=weights / weights.sum())]
             median = float(np.median(log_target))
             stalled = stalled + 1 if median < best_median + _LEAST_PROGRESS else 0
             best_median = max(best_median, median)
             if arrived or stalled == _MOST_STALLED_ROUNDS:
                 return
-            points = self._independent_proposals(count)
-            log_proposal = self._log_proposal(points)
+            points = self.proposal.draw(count, self.generator)
+            log_proposal = self.proposal.log_density(points)
 
     def warm_up(self, steps: int, tune_particles: bool) -> float:
         """Adapt over some steps, and give the sd of a filter's log-likelihood at their end."""
@@ -144,13 +169,30 @@ class Chain:
             self._review_filter(recent, tune_particles)
             if length := int(share * steps):
                 trace = self.sample(length)
-                if trace.accepted.mean() < _LEAST_ACCEPTANCE:  # The proposals are too wide.
-                    self.covariance = self.covariance / _MOST_CHANGE
-                after_transient = slice(length // 4, None)
-                recent = trace.points[after_transient]
-                moves = trace.accepted[after_transient].sum()
-                self._adapt(recent, np.ones(len(recent)), moves, old_ess=len(self.point) + 4)
+                recent = trace.points[length // 4 :]  # after the transient
+                self._adapt(trace, recent)
         return self._review_filter(recent, tune_particles)
+
+    def _adapt(self, trace: Trace, recent: Array) -> None:
+        """Adapt to the weighted independent proposals, or to the chain if that tells more."""
+        size, moves, ess = len(self.point), trace.accepted[-len(recent) :].sum(), 0.0
+        if np.isfinite(trace.heights).any():
+            log_weights = trace.heights - self.proposal.log_density(trace.proposed)
+            weights = np.exp(log_weights - log_weights.max())
+            ess = effective_sample_size(weights)
+        # A random walk takes about as many moves as there are unknowns for each effective draw.
+        if ess > max(moves / size, 2):
+            self.proposal = self.proposal.adapted(trace.proposed, weights, ess, old_ess=size + 4)
+        else:
+            if trace.accepted.mean() < _LEAST_ACCEPTANCE:  # The proposals are too wide.
+                self.proposal = Proposal(
+                    self.proposal.mean, self.proposal.covariance / _MOST_CHANGE
+                )
+            self.proposal = self.proposal.adapted(
+                recent, np.ones(len(recent)), moves, old_ess=size + 4
+            )
+        is_better = ess > len(trace.proposed) / (4 * size)
+        self.independent_turns = _MOST_INDEPENDENT_TURNS if is_better else 1
 
     def _review_filter(self, recent: Array, tune_particles: bool) -> float:
         """The sd of a filter's log-likelihood among some points, after any tuning of the particles.
@@ -166,7 +208,7 @@ class Chain:
             noise = math.sqrt(np.median(np.nan_to_num(variances, nan=math.inf)))
         if tune_particles:  # The variance falls as 1 / particles.
             factor = min(max(noise**2 / _WANTED_VARIANCE, 1 / _MOST_CHANGE), _MOST_CHANGE)
-            wanted = round(self.particles * factor, -1)
+            wanted = _LANES * round(self.particles * factor / _LANES)
             particles = int(np.clip(wanted, _FEWEST_PARTICLES, _MOST_PARTICLES))
             noise *= math.sqrt(self.particles / particles)
             self.particles = particles
@@ -182,23 +224,6 @@ class Chain:
             self.state_space, self.priors.values(points[possible]).T, self.particles, self.generator
         )
         return estimates, log_prior
-
-    def _independent_proposals(self, count: int) -> Array:
-        normals = self.generator.standard_normal((count, len(self.mean)))
-        scales = np.sqrt(_FREEDOM / self.generator.chisquare(_FREEDOM, (count, 1)))
-        return self.mean + np.einsum("pi,ji->pj", normals * scales, self._root)
-
-    def _log_proposal(self, points: Array) -> Array:
-        """The log-density of the independence sampler, up to a constant."""
-        z = np.einsum("pi,ji->pj", points - self.mean, np.linalg.inv(self._root))
-        return student_log_density((z**2).sum(axis=1), _FREEDOM, z.shape[1])
-
-    @property
-    def _root(self) -> Array:
-        return np.linalg.cholesky(self.covariance + _JITTER * np.diag(np.diag(self.covariance)))
-
-    def _adapt(self, points: Array, weights: Array, ess: float, old_ess: float) -> None:
-        self.mean, self.covariance = shrunk_moments(points, weights, ess, self.covariance, old_ess)
 
 
 def _tempered(log_weights: Array, wanted_ess: float) -> tuple[Array, bool]:
@@ -224,8 +249,11 @@ def run_chain(
     It gives the kept draws, the particles in each filter, and the sd of a filter's log-likelihood.
     """
     size = state_space.filter_size(particles or _FIRST_PARTICLES)
-    origin = np.zeros(len(declared))  # `initialise` replaces this mean, covariance and point.
-    chain = Chain(state_space, priors, generator, size, origin, np.eye(len(origin)), origin)
-    chain.initialise(priors.points(declared))
-    noise = chain.warm_up(warmup, tune_particles=particles is None and size > 1)
+    origin = np.zeros(len(declared))  # `initialise` replaces this proposal and this point.
+    chain = Chain(
+        state_space, priors, generator, size, Proposal(origin, np.eye(len(origin))), origin
+    )
+    tune_particles = particles is None and size > 1
+    chain.initialise(priors.points(declared), tune_particles)
+    noise = chain.warm_up(warmup, tune_particles)
     return chain.sample(draws), chain.particles, noise

@@ -14,6 +14,7 @@ from epidrift.notes import Note, Wording, note
 
 INSTALL = "pip install 'epidrift[arviz]'"
 _MOST_R_HAT = 1.02  # a little above the 1.01 that they advise
+_TAILS = (0.05, 0.95)  # ArviZ 1 would otherwise follow the user's setting of ci_prob.
 _LEAST_ESS = 400  # as they advise
 
 
@@ -69,7 +70,7 @@ def mixing_columns(values: Array) -> dict[str, Array]:
         return {
             "r_hat": np.asarray(library.rhat(data)["x"]),
             "ess_bulk": np.asarray(library.ess(data, method="bulk")["x"]),
-            "ess_tail": np.asarray(library.ess(data, method="tail")["x"]),
+            "ess_tail": np.asarray(library.ess(data, method="tail", prob=_TAILS)["x"]),
         }
 
 

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,17 +10,19 @@ import pandas as pd
 from epidrift.engine.parallel import Pool
 from epidrift.errors import warn, whole_number
 from epidrift.experiments.draws import OBSERVATION_PARAMETERS
-from epidrift.experiments.fitting.filtering.problem import FittingProblem
-from epidrift.experiments.fitting.filtering.replicates import ReplicatedFilter
+from epidrift.experiments.fitting.accuracy.settling import settled
+from epidrift.experiments.fitting.accuracy.shifts import Shift
+from epidrift.experiments.fitting.filtering.state_space import StateSpaceModel
 from epidrift.experiments.fitting.forecasts.blocks import block_error
 from epidrift.experiments.fitting.forecasts.uncertainty import FittedModel, PosteriorDraws
 from epidrift.experiments.fitting.inference import examine
-from epidrift.experiments.fitting.mcmc.metropolis import run_chain
+from epidrift.experiments.fitting.mcmc.metropolis import Trace, run_chain
 from epidrift.experiments.fitting.mcmc.mixing import mixing_columns, mixing_notes
 from epidrift.experiments.fitting.mcmc.posterior import Posterior
 from epidrift.experiments.fitting.mcmc.priors import Priors, as_code, checked_priors, supports
 from epidrift.experiments.fitting.observations.distributions import Observation
 from epidrift.experiments.fitting.observations.observed_data import ObservedData
+from epidrift.experiments.fitting.problem import FittingProblem
 from epidrift.experiments.settings import choose_seed
 from epidrift.models.expressions.layout import Array
 from epidrift.models.model import Model
@@ -30,6 +32,7 @@ from epidrift.progress import announced, gathered
 # These are rules of thumb.
 _BATCHES = 5  # in each chain, for the error of a mean
 _LEAST_PARTICLES = 1000  # A chain is exact with few, but a filtered state is not.
+_CHECKING_FACTOR = 3  # The check of the step takes so many times a chain's particles.
 _MOST_NOISE = 2.0  # the sd of a filter's log-likelihood, above which a chain seldom moves
 _PRIOR_TAIL = 0.002  # A posterior median beyond this quantile of its prior is at the edge.
 _NEAR_BOUND = 0.02  # So is an interval that ends within this share of its width from a bound.
@@ -51,6 +54,17 @@ def at_edge_of_prior(label: str, median: float, low: float, high: float) -> Word
         f"from about {low:.3g} to {high:.3g}.",
         "Check that prior: SciPy takes loc and scale, so uniform(a, b) runs from a to a + b.",
     )
+
+
+class _Chains(NamedTuple):
+    """What `run_chain` gave for each chain, all the values drawn, and the most central ones."""
+
+    traces: Sequence[Trace]
+    sizes: Sequence[int]
+    noises: Sequence[float]
+    values: Array
+    centre: Array
+    fitted: FittedModel
 
 
 class _Code(str):
@@ -103,8 +117,8 @@ def sample(
         >>> print(f"{posterior.draws['rate'].mean():.0f}")  # (20 + 80) / (1 + 4)
         20
     """
-    all_data = ObservedData.of(data, observe, origin, model)
     laws = checked_priors(priors)
+    all_data = ObservedData.of(data, observe, origin, model, laws)
     chains = whole_number("chains", chains, least=2, most=1000)
     draws = whole_number("draws", draws, least=20, most=10**7)
     warmup = whole_number("warmup", warmup, least=0, most=10**7)
@@ -127,21 +141,27 @@ def sample(
     generator = np.random.default_rng(seed)
     declared = unknowns.declared_values(state_space.model)
 
-    run = functools.partial(run_chain, state_space, prior, declared, particles, warmup, draws)
-    outcomes = gathered("sample", chains, pool.map(run, generator.spawn(chains)))
-    traces, sizes, noises = zip(*outcomes, strict=True)
-    points = np.concatenate([trace.points for trace in traces])
-    values = prior.values(points).T
-    table = _summary_table(values.reshape(-1, chains, draws), unknowns.labels)
+    def run_chains(space: StateSpaceModel) -> tuple[_Chains, list[Shift]]:
+        run = functools.partial(run_chain, space, prior, declared, particles, warmup, draws)
+        outcomes = gathered("sample", chains, pool.map(run, generator.spawn(chains)))
+        traces, sizes, noises = zip(*outcomes, strict=True)
+        points = np.concatenate([trace.points for trace in traces])
+        values = prior.values(points).T
+        size = space.filter_size(max(_LEAST_PARTICLES, *sizes))
+        fitted = FittedModel(space, PosteriorDraws(values), size, all_data)
+        # Between two modes, or inside a bend, the medians themselves may be impossible.
+        centre = values[:, _most_central(points)]
+        checking = space.filter_size(_CHECKING_FACTOR * max(sizes))
+        found = _Chains(traces, sizes, noises, values, centre, fitted)
+        return found, fitted.shifts(centre, checking, generator, pool)
 
-    size = state_space.filter_size(max(_LEAST_PARTICLES, *sizes))
-    # Between two modes, or inside a bend, the medians themselves may be impossible.
-    centre = values[:, _most_central(points)]
-    filters = ReplicatedFilter.run(state_space, centre, size, generator, pool, seed)
-    attributes, notes_at_centre = examine(problem, centre, filters, generator, pool)
+    step = settled(state_space, run_chains)
+    traces, sizes, noises, values, centre, fitted = step.answer
+    table = _summary_table(values.reshape(-1, chains, draws), unknowns.labels)
+    attributes, notes_at_centre = examine(problem, step, fitted, centre, generator, pool, seed)
     notes = mixing_notes(table)
     if max(noises) > _MOST_NOISE:
-        notes.append(chain_sticks(sizes[np.argmax(noises)], max(noises)))
+        notes.append(chain_sticks(sizes[int(np.argmax(noises))], max(noises)))
     notes += [*_prior_notes(prior, table), *notes_at_centre]
     if notes:
         warn(*notes)
@@ -176,7 +196,6 @@ def sample(
             **problem.options,
             "seed": seed,
         },
-        _fitted=FittedModel(state_space, PosteriorDraws(values), size, all_data),
     )
 
 

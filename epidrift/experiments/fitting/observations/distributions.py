@@ -47,7 +47,8 @@ class Observation(abc.ABC):
 
     Args:
         of: A state, an output, or a function of (t, x, p). An array stands for its total.
-        fraction: The share that is reported.
+        fraction: The share that is reported. It may also name a column of the data. One that varies
+            is applied to each part of an increase as it accrues.
         increase: Observe the increase since the previous row of the data, blank or not.
         over: Observe the increase over this span of model time before the row. "last report" is
             the span since the column last had a value. A column's name gives each row's own.

@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
+import numpy as np
 import sympy
 from sympy import Expr
 
@@ -11,6 +12,9 @@ from epidrift.errors import EpidriftError, unknown
 from epidrift.experiments.fitting.observations.distributions import Binomial, Setting
 from epidrift.experiments.fitting.observations.observed_data import ObservedData
 from epidrift.models.expressions.functions import exact
+from epidrift.models.expressions.layout import Array
+from epidrift.models.expressions.symbols import TIME
+from epidrift.models.expressions.tables import Entry, Numbers, RankBelow
 from epidrift.models.model import Coefficient, Model
 from epidrift.models.tracing.callables import trace
 from epidrift.models.tracing.shapes import entries
@@ -43,6 +47,11 @@ class ColumnFormulas(NamedTuple):
         """The position in `terms` of the one whose increase may be observed."""
         return 0 if self.trials is None else -1
 
+    @property
+    def reported_share(self) -> Expr:
+        """The share of that total which is reported. A binomial's probability is part of it."""
+        return self.settings["fraction"] * (1 if self.trials is None else self.quantity)
+
     def rewritten(self, rewrite: Callable[[Expr], Expr]) -> "ColumnFormulas":
         return ColumnFormulas(
             rewrite(self.quantity),
@@ -58,7 +67,9 @@ def trace_observations(model: Model, data: ObservedData, bounds: Bounds) -> list
         subject = f"observe[{name!r}]"
         quantity = _quantity(model, subject, law.of)
         settings = {
-            key: _setting(model, f"The {key} of {subject}", setting, bounds, law.is_positive(key))
+            key: _by_row(data.times, data.fractions[name])
+            if key == "fraction" and name in data.fractions
+            else _setting(model, f"The {key} of {subject}", setting, bounds, law.is_positive(key))
             for key, setting in law.settings.items()
         }
         trials = None
@@ -66,6 +77,12 @@ def trace_observations(model: Model, data: ObservedData, bounds: Bounds) -> list
             trials = _quantity(model, f"The trials of {subject}", law.trials)
         formulas.append(ColumnFormulas(quantity, settings, trials))
     return formulas
+
+
+def _by_row(times: Array, values: Array) -> Expr:
+    """The step function that has each value up to its time, and the last for good. NaN is none."""
+    given = ~np.isnan(values)
+    return Entry(Numbers(values[given]), RankBelow(Numbers(times[given]), TIME))
 
 
 def _quantity(model: Model, role: str, of: Setting) -> Expr:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, Self, cast
 
@@ -29,7 +29,7 @@ from epidrift.experiments.fitting.observations.wording import make_blank, normal
 from epidrift.models.calendar import Calendar
 from epidrift.models.expressions.layout import Array
 from epidrift.models.model import Model, require_model
-from epidrift.notes import Note
+from epidrift.notes import Note, Wording, note
 from epidrift.reports.tables import cell
 from epidrift.spelling import argument
 
@@ -37,6 +37,15 @@ from epidrift.spelling import argument
 _ROUNDING = 1e-9
 TYPED_ROUNDING = 1e-6  # for a span that the user types
 UNEVEN_MONTHS = 0.1  # February falls short of the mean month by 8%.
+
+
+@note
+def fraction_is_the_models(series: object, name: str) -> Wording:
+    return (
+        f"The fraction of {series!r} is the model's {name!r}, and not the data's column of that "
+        "name.",
+        "To use the column, rename it.",
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +58,7 @@ class ObservedData:
         values: (rows, columns). NaN is a missing value.
         window_starts: (rows, columns). When the window of an increase starts, or else NaN.
         trials: (rows, columns). Those of a binomial that the data or a number give, or else NaN.
+        fractions: For each series whose `fraction` names a column of the data, that column.
         t_start, time_unit: The model's.
         index_notes: Signs that the index is not on the model's clock.
         file_notes: What `read_cases` said of the file.
@@ -60,14 +70,25 @@ class ObservedData:
     values: Array
     window_starts: Array
     trials: Array
+    fractions: Mapping[Any, Array]
     t_start: float
     time_unit: str
     index_notes: tuple[Note, ...] = ()
     file_notes: tuple[str, ...] = ()
 
     @classmethod
-    def of(cls, data: object, observe: object, origin: object, model: Model) -> Self:
-        """Check the arguments of these names in a public call, and warn of a doubtful index."""
+    def of(
+        cls,
+        data: object,
+        observe: object,
+        origin: object,
+        model: Model,
+        estimated: Collection[str] = (),
+    ) -> Self:
+        """Check the arguments of these names in a public call, and warn of a doubtful index.
+
+        A name that is `estimated` is a parameter's, even if the model does not declare it.
+        """
         require_model(model)
         laws = require_observations(observe)
         observed = numeric_columns("data", data, list(laws))
@@ -78,8 +99,8 @@ class ObservedData:
             for law in laws.values()
         )
         notes = tuple(index_notes(frame, model, has_increases))
-        for note in notes:
-            warn(note, category=DataWarning)
+        for each in notes:
+            warn(each, category=DataWarning)
 
         calendar = _calendar(observed.index, origin, model)
         times = np.asarray(calendar.times("data", observed.index), float)
@@ -96,6 +117,9 @@ class ObservedData:
             values=values,
             window_starts=np.array(starts).T,
             trials=np.array([_trials(frame, name, law, model) for name, law in laws.items()]).T,
+            fractions=dict(
+                _fractions(frame, laws, {*model.parameters, *model.outputs, *estimated})
+            ),
             t_start=model.t_start,
             time_unit=model.time_unit,
             index_notes=notes,
@@ -190,6 +214,7 @@ class ObservedData:
             values=self.values[:rows],
             window_starts=self.window_starts[:rows],
             trials=self.trials[:rows],
+            fractions={name: column[:rows] for name, column in self.fractions.items()},
         )
 
     def without_last(self, hold_out: float | None) -> Self:
@@ -275,11 +300,28 @@ def _trials(frame: pd.DataFrame, name: Any, law: Observation, model: Model) -> A
     return np.nan_to_num(column) if np.isnan(column).all() else column
 
 
+def _fractions(
+    frame: pd.DataFrame, laws: Mapping[Any, Observation], taken: Collection[str]
+) -> Iterator[tuple[Any, Array]]:
+    """Each series whose fraction is a column of the data whose name is not `taken`, with that."""
+    for name, law in laws.items():
+        if isinstance(law.fraction, str) and law.fraction in frame.columns:
+            if law.fraction in taken:
+                warn(fraction_is_the_models(name, law.fraction), category=DataWarning)
+            else:
+                yield name, numeric_columns("data", frame, [law.fraction])[law.fraction].to_numpy()
+
+
 def _check_values(data: ObservedData) -> None:
     """Refuse a value that its observation model could never give."""
     for column, (name, law) in enumerate(data.observe.items()):
         values, trials = data.values[:, column], data.trials[:, column]
         faults = [
+            (
+                np.logical_not(data.fractions.get(name, 1) >= 0),
+                "its fraction there is blank or below zero. Give it one, or "
+                f"{make_blank('the count')}",
+            ),
             (
                 law.counts & ((values < 0) | (values % 1 > 0)),
                 f"{type(law).__name__} needs whole counts from 0 up. Correct it, {make_blank()}, "

@@ -2,7 +2,8 @@
 
 An interval ends where the log-likelihood, maximised over the other unknowns, has fallen by half the
 95% point of χ² with one degree of freedom (Wilks 1938). The quadratic at the maximum proposes each
-end, the fall there is measured, and the end is moved until the fall is the one that was wanted.
+end, the fall there is measured, and the end is moved until the fall is near enough to the one that
+was wanted for a last interpolation.
 """
 
 import math
@@ -11,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import brentq
 
+from epidrift.experiments.fitting.optimisation.smooth import MEMBERS_PER_UNKNOWN, evolve
 from epidrift.experiments.fitting.optimisation.surface import (
     REPLICATES,
     LocalMaximum,
@@ -18,6 +20,7 @@ from epidrift.experiments.fitting.optimisation.surface import (
     climb,
     mean_height,
     newton_point,
+    sample_in_cube,
 )
 from epidrift.experiments.statistics import Z_95
 from epidrift.models.expressions.layout import Array
@@ -26,11 +29,13 @@ FALL = Z_95**2 / 2
 _ROOT_FALL = math.sqrt(FALL)
 
 # These are rules of thumb.
-_MOST_MOVES, _ROUNDS_PER_MOVE = 8, 10
+_MOST_MOVES, _ROUNDS_PER_MOVE = 12, 10
 _MOST_STRETCH = 3  # One move takes an end at most this many times as far out.
 _INSIDE_BRACKET = 0.25, 0.95  # A move within a bracket lands between these shares of it.
-_FALL_TOLERANCE = 0.02  # without noise. It is half a percent of an interval's width.
-_MOST_SHORTFALL = 0.5  # however great the noise
+_NEAR_FALL, _MOST_NEAR_FALL = 0.1, 0.3  # what is near enough: without noise, and however great that
+_WANTED_SE, _MOST_REPLICATES = 0.09, 64  # of a height. It is 2.3% of an interval's half-width.
+_LEAST_RISE = 0.15  # in the root of the fall, between the two probes of a secant
+_EVOLVING_SD = 3  # of the first members, in standard deviations
 _SIGNIFICANT = 4  # standard errors
 
 
@@ -44,21 +49,32 @@ class _Probe(NamedTuple):
 class Profile:
     """The log-likelihood about a maximum, maximised over all unknowns but one.
 
+    Args:
+        is_jagged: Whether the height may jump, which stops a climb. Differential evolution then
+            searches too.
+
     Attributes:
         rise: The most by which a point on the way has topped the maximum, beyond the noise.
     """
 
     def __init__(
-        self, objective: Objective, maximum: LocalMaximum, generator: np.random.Generator
+        self,
+        objective: Objective,
+        maximum: LocalMaximum,
+        generator: np.random.Generator,
+        is_jagged: bool = False,
     ) -> None:
         self._objective = objective
         self._maximum = maximum
         self._generator = generator
-        self._top, noise = mean_height(objective, maximum.centre, 4 * REPLICATES)
-        self._se = noise / math.sqrt(REPLICATES)
-        # A fall that is too large errs towards a wider interval, so it is tolerated more.
-        self._least_fall = FALL - min(_FALL_TOLERANCE + self._se, _MOST_SHORTFALL)
-        self._most_fall = FALL + 2 * _FALL_TOLERANCE + _SIGNIFICANT * self._se
+        self._is_jagged = is_jagged
+        _, noise = mean_height(objective, maximum.centre, 2 * REPLICATES)
+        self._replicates = math.ceil(
+            np.clip((noise / _WANTED_SE) ** 2, REPLICATES, _MOST_REPLICATES)
+        )
+        self._top = _height(objective, maximum.centre, 3 * self._replicates)
+        self._se = noise / math.sqrt(self._replicates)
+        self._near = min(_NEAR_FALL + 2 * _SIGNIFICANT * self._se, _MOST_NEAR_FALL)
         # The small terms keep it positive definite along a flat direction.
         identity = np.eye(len(maximum.centre))
         self._curvature = maximum.curvature + 1e-6 * maximum.precision + 0.01 * identity
@@ -90,9 +106,19 @@ class Profile:
         last_inside = centre
         for _ in range(_MOST_MOVES):
             fall, point = self._fall(axis, ridge(share), last_inside)
-            if fall <= self._most_fall and (fall >= self._least_fall or share == 1):
-                break
             probe = _Probe(share, math.sqrt(max(fall, 0)))
+            if share == 1 and fall <= FALL:
+                break
+            if abs(fall - FALL) <= self._near:
+                # By the secant to the nearest probe that is too far for the noise to tilt it.
+                others = [
+                    p
+                    for p in (inside, outside)
+                    if p and _LEAST_RISE < abs(p.root_fall - probe.root_fall) < math.inf
+                ]
+                other = min(others or [_Probe(0.0, 0.0)], key=lambda p: abs(p.share - share))
+                slope = (other.share - share) / (other.root_fall - probe.root_fall)
+                return float(ridge(min(share + slope * (_ROOT_FALL - probe.root_fall), 1))[axis])
             if fall < FALL:
                 inside, last_inside = probe, point
             else:
@@ -113,26 +139,49 @@ class Profile:
 
     def _fall(self, axis: int, point: Array, last_inside: Array) -> tuple[float, Array]:
         """The least fall with one unknown as in `point`, and where it was found."""
-        height, _ = mean_height(self._objective, point)
-        # A climb can only lessen the fall, so one that is too small already needs none.
-        if self._top - height >= self._least_fall and len(point) > 1:
-            value = point[axis]
+        value = point[axis]
 
-            def of_others(points: Array) -> Array:
-                return self._objective(np.insert(points, axis, value, axis=1))
+        def of_others(points: Array) -> Array:
+            return self._objective(np.insert(points, axis, value, axis=1))
 
-            # Where the ridge bends, the last point on it may be a better start.
-            start, other_start = np.delete([point, last_inside], axis, axis=1)
-            if mean_height(of_others, other_start)[0] > height:
-                start = other_start
-            precision = np.delete(np.delete(self._maximum.precision, axis, 0), axis, 1)
-            guess = LocalMaximum.guess(start, precision)
-            top = climb(of_others, guess, self._generator, _ROUNDS_PER_MOVE).centre
-            top_height, _ = mean_height(of_others, top)
-            if top_height > height:
-                height, point = top_height, np.insert(top, axis, value)
+        tops = (
+            self._tops(of_others, axis, np.array([point, last_inside]))
+            if len(point) > 1
+            else [point[1:]]
+        )
+        heights = [_height(of_others, top, self._replicates) for top in tops]
+        height, point = max(heights), np.insert(tops[heights.index(max(heights))], axis, value)
         self.rise = max(self.rise, height - self._top - _SIGNIFICANT * self._se)
         return self._top - height, point
+
+    def _is_near_top(self, found: LocalMaximum) -> bool:
+        """After so small a step of Newton's, what is left to gain is far smaller still."""
+        return found.gain < self._near
+
+    def _tops(self, of_others: Objective, axis: int, points: Array) -> list[Array]:
+        """Where the other unknowns may be best, by searches from the better of some points."""
+        starts, generator = np.delete(points, axis, axis=1), self._generator
+        # Where the ridge bends, the last point on it may be the better start.
+        start = max(starts, key=lambda each: mean_height(of_others, each, 2)[0])
+        precision = np.delete(np.delete(self._maximum.precision, axis, 0), axis, 1)
+        top = climb(
+            of_others,
+            LocalMaximum.guess(start, precision),
+            generator,
+            _ROUNDS_PER_MOVE,
+            self._is_near_top,
+        ).centre
+        if not self._is_jagged:
+            return [top]
+        count, wider = MEMBERS_PER_UNKNOWN * len(start), precision / _EVOLVING_SD**2
+        members = np.vstack([top, starts, sample_in_cube(start, wider, count, generator)])
+        return [top, evolve(of_others, members, self._near, generator)]
+
+
+def _height(objective: Objective, point: Array, replicates: int) -> float:
+    """The log of the mean likelihood. The mean of the logs is lower where filters are noisier."""
+    heights = objective(np.tile(point, (replicates, 1)))
+    return float(np.logaddexp.reduce(heights)) - math.log(replicates)
 
 
 def _next_share(inside: _Probe, outside: _Probe | None) -> float:

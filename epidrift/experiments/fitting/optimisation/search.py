@@ -13,7 +13,6 @@ from epidrift.experiments.fitting.optimisation.surface import (
     Objective,
     climb,
     mean_height,
-    polish,
 )
 from epidrift.models.expressions.layout import Array
 from epidrift.notes import Note, Wording, note
@@ -30,10 +29,11 @@ def starts_disagree(other_heights: list[float], starts: int) -> Wording:
 
 
 @note
-def search_unsettled() -> Wording:
+def search_unsettled(has_particles: bool) -> Wording:
+    more = "more particles, " if has_particles else ""
     return (
         "The search did not settle, so the estimates may be off the maximum.",
-        "Try more particles, narrower bounds or fewer unknowns.",
+        f"Try {more}narrower bounds or fewer unknowns.",
     )
 
 
@@ -45,25 +45,23 @@ class MultiStart:
         maximum: The highest that was found.
         ends: (starts, unknowns). Where each climb ended.
         heights, errors: (starts,). The height there, and its standard error.
+        agreeing: For each start, whether it ended at the highest maximum.
     """
 
     maximum: LocalMaximum
     ends: Array
     heights: Array
     errors: Array
+    agreeing: list[bool]
 
-    @property
-    def agreeing(self) -> list[bool]:
-        """For each start, whether it ended at the highest maximum."""
-        ends = zip(self.ends, self.heights, strict=True)
-        return [math.isfinite(height) and self.maximum.contains(end) for end, height in ends]
-
-    def notes(self, surpassed: bool = False) -> list[Note]:
+    def notes(self, has_particles: bool, surpassed: bool = False) -> list[Note]:
         """Reasons to doubt the maximum. It is `surpassed` if a higher point has since been met."""
         others = self.heights[np.logical_not(self.agreeing)].tolist()
-        notes = [starts_disagree(others, len(self.heights))] if others else []
+        notes = (
+            [starts_disagree(others, len(self.heights))] if others and any(self.agreeing) else []
+        )
         if surpassed or not self.maximum.settled:
-            notes.append(search_unsettled())
+            notes.append(search_unsettled(has_particles))
         return notes
 
 
@@ -84,16 +82,18 @@ def highest_maximum(
     heights, noises = np.array([mean_height(objective, end) for end in ends]).T
     maxima: dict[int, LocalMaximum] = {}
 
-    def is_known(point: Array) -> bool:
-        return any(maximum.contains(point) for maximum in maxima.values() if maximum.settled)
+    def is_known(new: LocalMaximum) -> bool:
+        return any(old.contains(new.centre) for old in maxima.values() if old.settled)
 
     for start in np.argsort(-heights).tolist():
-        maximum = climb(objective, LocalMaximum.guess(ends[start]), generator, stop_at=is_known)
+        maximum = climb(objective, LocalMaximum.guess(ends[start]), generator, is_enough=is_known)
         ends[start] = maximum.centre
         heights[start], noises[start] = mean_height(objective, maximum.centre)
-        if not is_known(maximum.centre):
+        if not is_known(maximum):
             maxima[start] = maximum
         after_each()
     best = maxima[max(maxima, key=lambda start: heights[start])]
-    errors = noises / math.sqrt(REPLICATES)
-    return MultiStart(polish(objective, best, generator), ends, heights, errors)
+    agreeing = [
+        math.isfinite(h) and best.contains(end) for end, h in zip(ends, heights, strict=True)
+    ]
+    return MultiStart(best, ends, heights, noises / math.sqrt(REPLICATES), agreeing)

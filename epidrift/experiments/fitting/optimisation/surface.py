@@ -29,10 +29,15 @@ _FINITE_PER_TERM = 1.5  # With fewer finite heights no quadratic is fitted.
 _MOST_WIDENING = 4  # The variance of the points grows by no more than this in a round.
 _LINE_SEARCH = np.array([0, 1 / 16, 1 / 4, 1 / 2, 1, 2, 4])  # multiples of Newton's step
 _TRUSTED_GAIN = 2.0  # A step that promises more gets a line search, however noisy the heights.
+_CLIFF = (
+    3.0  # A step that falls so far below the usual height, and so many times the noise, failed.
+)
 _NEGLIGIBLE_GAIN, _MOST_SETTLED_GAIN = 1e-3, 1.0
 _STEADY_SHAPE = 0.3, 3.0  # A settled round changes the precision by factors between these.
-_NEGLIGIBLE_SKEW = 0.02  # of an estimate's standard deviation
-_CLOSER = 0.6  # the spread of the points about the top of a skewed hill, against the usual one
+_POLISHING_EFFORT, _FEWEST_POLISHING_POINTS = 6, 384
+_HELD = 3  # standard errors of the gradient
+_MOST_POLISHES = 4
+_SKEW_LEFT = 0.5  # the share of the correction for skew that counts as an error
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,9 +51,8 @@ class LocalMaximum:
         curvature: Minus the Hessian, with no negative eigenvalue.
         precision: That of a normal distribution which covers the high ground.
         error: The Monte Carlo standard error of `centre`.
+        gain: What the last step was expected to add to the height.
         settled: Whether the last step gained no more than noise accounts for.
-        skew, skew_error: How far the top lies from `centre` if the surface may lean to one side,
-            and the error of that top.
     """
 
     centre: Array
@@ -57,8 +61,7 @@ class LocalMaximum:
     precision: Array
     error: Array
     settled: bool = False
-    skew: Array | float = 0.0
-    skew_error: Array | float = 0.0
+    gain: float = math.inf
 
     @classmethod
     def guess(cls, centre: Array, precision: Array | None = None) -> "LocalMaximum":
@@ -71,20 +74,17 @@ class LocalMaximum:
         offset = point - self.centre
         return bool(offset @ self.precision @ offset <= chi2.ppf(_CONFIDENCE, len(point)))
 
-    def corrected_for_skew(self) -> "LocalMaximum":
-        return replace(self, centre=(self.centre + self.skew).clip(0, 1))
-
 
 def climb(
     objective: Objective,
     maximum: LocalMaximum,
     generator: np.random.Generator,
     rounds: int = 25,
-    stop_at: Callable[[Array], bool] = lambda point: False,
+    is_enough: Callable[[LocalMaximum], bool] = lambda maximum: False,
 ) -> LocalMaximum:
-    """Improve a guess round by round, until it settles or comes to a point to `stop_at`."""
+    """Improve a guess round by round, until it settles or `is_enough`."""
     for _ in range(rounds):
-        if maximum.settled or stop_at(maximum.centre):
+        if maximum.settled or is_enough(maximum):
             break
         maximum = _round(objective, maximum, generator)
     return maximum
@@ -95,22 +95,21 @@ def polish(
 ) -> LocalMaximum:
     """A last round with more points, for the estimate and its curvature.
 
-    A quadratic through a lopsided hill has its top to one side. If that shows, the estimate comes
-    from closer points about the true top.
+    It is repeated if it finds the hill much wider than was thought, since its step then fell short.
     """
-    # The skew is the harder to tell from the gradient, the more unknowns there are.
-    effort = min(max(2 * (len(maximum.centre) - 1), 4), 10)
-    final = _round(objective, maximum, generator, effort)
-    settled = final.settled or (maximum.settled and maximum.contains(final.centre))
-    skew_se = np.sqrt((final.skew_error**2 - final.error**2).clip(0))
-    sd = np.sqrt(np.diag(np.linalg.inv(final.precision)))
-    if (np.abs(final.skew) > np.maximum(2 * skew_se, _NEGLIGIBLE_SKEW * sd)).any():
-        closer = _round(objective, final.corrected_for_skew(), generator, 2 * effort, _CLOSER)
-        if np.isfinite(closer.error).all():
-            final = closer.corrected_for_skew()
-    # Even where the skew is allowed for, its size is the best guide to what is still left out.
-    error = np.hypot(np.maximum(final.error, final.skew_error), final.skew)
-    return replace(final, error=error, settled=settled)
+    for _ in range(_MOST_POLISHES):
+        final = _round(objective, maximum, generator, is_last=True)
+        settled = final.settled or (maximum.settled and maximum.contains(final.centre))
+        least_factor = eigh(final.precision, maximum.precision, eigvals_only=True)[0]
+        maximum = replace(final, settled=settled)
+        if least_factor > _STEADY_SHAPE[0]:
+            break
+    return maximum
+
+
+def reflected(points: Array) -> Array:
+    """Points that have left the cube by less than its side, mirrored back into it."""
+    return np.abs(1 - np.abs(1 - points))
 
 
 def mean_height(
@@ -160,21 +159,18 @@ def _round(
     objective: Objective,
     maximum: LocalMaximum,
     generator: np.random.Generator,
-    effort: int = 1,
-    reach: float = 1.0,
+    is_last: bool = False,
 ) -> LocalMaximum:
-    """One round. `effort` multiplies the number of points, and `reach` their distances.
-
-    With more effort than 1 it also estimates the skew.
-    """
+    """One round. The last has more points, and allows for a hill that is lopsided."""
     centre, size = maximum.centre, len(maximum.centre)
     terms = (size + 1) * (size + 2) // 2
 
     # Measure. Close points are swamped by the noise, and far ones by what is not quadratic. So the
     # spread, in standard deviations, is 0.05 without noise, 1 at a usual noise, and 3 at the most.
     _, noise = mean_height(objective, centre)
-    spread = reach * float(np.interp(math.sqrt(noise), [0, 0.7, 1, 3], [0.05, 1, 1, 3]))
-    count = effort * max(_FEWEST_POINTS, _POINTS_PER_TERM * terms)
+    spread = float(np.interp(math.sqrt(noise), [0, 0.7, 1, 3], [0.05, 1, 1, 3]))
+    count = max(_FEWEST_POINTS, _POINTS_PER_TERM * terms)
+    count = max(_POLISHING_EFFORT * count, _FEWEST_POLISHING_POINTS) if is_last else count
     points = sample_in_cube(centre, maximum.precision / spread**2, count, generator)
     heights = objective(points)
     finite = np.isfinite(heights)
@@ -188,6 +184,11 @@ def _round(
     root = np.linalg.cholesky(maximum.precision)
     z = (points[finite] - centre) @ root
     z_gradient, z_covariance, z_curvature, _ = _fit_quadratic(z, heights[finite])
+    if is_last and len(z) >= 2 * (terms + size):
+        tilted = z_gradient
+        z_gradient, z_covariance, z_curvature, _ = _fit_with_skew(z, heights[finite], noise)
+        # The size of the skew is the best guide to what is still left out.
+        z_covariance = z_covariance + _SKEW_LEFT**2 * np.outer(*2 * [z_gradient - tilted])
     gradient, gradient_covariance = root @ z_gradient, root @ z_covariance @ root.T
     eigenvalues, axes = np.linalg.eigh(z_curvature)
     axes = root @ axes
@@ -206,7 +207,10 @@ def _round(
         trials[_LINE_SEARCH.searchsorted(1)] = newton  # exactly, where it lies on a bound
         target = trials[objective(trials).argmax()]
         gradient_at_bounds *= np.isin(target, (0, 1))
-    free = gradient_at_bounds == 0  # the unknowns that no bound holds back
+    elif objective(target[None]).item() < np.median(heights) - _CLIFF * (1 + noise):
+        return LocalMaximum.guess(best, maximum.precision)  # The quadratic has led over a cliff.
+    # The unknowns that no bound holds back, or holds by so little that it may be chance.
+    free = gradient_at_bounds**2 <= _HELD**2 * np.diag(gradient_covariance)
 
     # Judge. Against a bound the height falls by the gradient, within about its reciprocal.
     precision = _at_least(definite + np.diag(gradient_at_bounds**2), least_precision)
@@ -217,14 +221,9 @@ def _round(
     steady = _STEADY_SHAPE[0] < factors[0] and factors[-1] < _STEADY_SHAPE[1]
     settled = steady and gain < min(_NEGLIGIBLE_GAIN + 3 * gain_by_chance, _MOST_SETTLED_GAIN)
     error = np.sqrt(np.diag(inverse @ gradient_covariance @ inverse).clip(0))
-    found = LocalMaximum(target, gradient_at_bounds, curvature, precision, error, bool(settled))
-    if effort == 1 or len(z) < 2 * (terms + size):
-        return found
-
-    z_gradient, z_covariance, *_ = _fit_with_skew(z, heights[finite], noise)
-    skew = (newton_point(centre, root @ z_gradient, damped) - newton) * free
-    variances = np.diag(inverse @ root @ z_covariance @ root.T @ inverse)
-    return replace(found, skew=skew, skew_error=np.sqrt(variances.clip(0)))
+    return LocalMaximum(
+        target, gradient_at_bounds, curvature, precision, error, bool(settled), gain
+    )
 
 
 def _fit_quadratic(z: Array, heights: Array, *further_terms: Array) -> tuple[Array, ...]:

@@ -144,7 +144,7 @@ def test_collapse_names_the_date_the_value_and_the_range():
     data = pd.DataFrame({"fine": [1, 1, 1], "y": [0, 0, 7]}, pd.date_range("2020-03-01", periods=3))
     observe = {"fine": Normal("X", sd=9)} | COUNTS
     with pytest.raises(ed.EpidriftError, match=r"2020-03-03: 'y' is 7, .* ran from 0 to 0"):
-        ed.log_likelihood(LINE.with_parameters(rate=0), data, observe)
+        ed.log_likelihood(OU.with_parameters(sigma=0).with_initial(X=0), data, observe)
 
 
 def test_near_collapse_warns_with_the_same_facts():

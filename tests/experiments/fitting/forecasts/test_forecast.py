@@ -9,6 +9,7 @@ from noted import note_of
 from scipy import optimize, stats
 
 import epidrift as ed
+from epidrift.experiments.fitting.forecasts import uncertainty
 from epidrift.experiments.fitting.forecasts.forecast import forecast_overflowed
 from epidrift.experiments.fitting.forecasts.scores import (
     LEVELS,
@@ -131,7 +132,7 @@ def test_overflow_ahead_is_reported():
     assert forecast.table["median"].notna().all()
 
 
-def test_draws_that_miss_the_likelihood_are_reported():
+def test_draws_that_miss_the_likelihood_are_reported(monkeypatch):
     fit = ed.fit(LINE, column([500] * 9), DAILY, estimate={"rate": (-2000, 1000)}, **QUICK)
     fitted = fit._fitted
 
@@ -140,6 +141,8 @@ def test_draws_that_miss_the_likelihood_are_reported():
         return dataclasses.replace(fit, _fitted=fitted._replace(uncertainty=astray)).forecast(1)
 
     assert not forecast_from(0).notes
+    assert not forecast_from(0.02).notes  # The pilot finds the way back.
+    monkeypatch.setattr(uncertainty, "_PILOT_ROUNDS", 0)
     assert note_of(forecast_from(0.02), few_effective_draws)["draws"] == 640
     with pytest.raises(ed.EpidriftError, match="no state to continue from"):
         forecast_from(-0.3)

@@ -15,20 +15,26 @@ from experiments.fitting.known_answers import (
     kalman,
     ou_data,
 )
-from noted import note_of, warns_of
+from noted import note_of, notes_of, warns_of
 from scipy import optimize, stats
 
 import epidrift as ed
 from benchmarks import filter_errors
-from epidrift.experiments.fitting.filtering import predictions, replicates, step
+from epidrift.engine.parallel import Pool
+from epidrift.experiments.fitting.accuracy.settling import step_moves_answer
+from epidrift.experiments.fitting.filtering import predictions, replicates
+from epidrift.experiments.fitting.filtering.particle_filter import log_likelihoods
 from epidrift.experiments.fitting.filtering.start_checks import starts_are_rounded
 from epidrift.experiments.fitting.maximum_likelihood.estimation import (
     estimate_on_bound,
     interval_reaches_bound,
 )
 from epidrift.experiments.fitting.maximum_likelihood.iterated import iterated_filtering
+from epidrift.experiments.fitting.maximum_likelihood.maximising import Maximiser
+from epidrift.experiments.fitting.observations.observed_data import ObservedData
 from epidrift.experiments.fitting.observations.window_checks import window_spans_gap
 from epidrift.experiments.fitting.optimisation.search import starts_disagree
+from epidrift.experiments.fitting.problem import FittingProblem
 from epidrift.observe import NegativeBinomial, Normal, Poisson
 from epidrift.reports.tables import plain
 
@@ -90,7 +96,9 @@ def test_report_opens_with_the_estimates_and_gives_the_span_of_the_data(school, 
 def test_estimates_and_intervals_are_the_kalman_filters():
     data = ou_data(np.arange(1, 41) / 2, dt=0.25, sd=0.3, seed=3, mu=1, sigma=0.8)
     bounds = {"mu": (-3, 3), "sigma": (0.05, 5)}
-    fit = ed.fit(OU, data, {"y": Normal("X", sd=0.3)}, estimate=bounds, dt=0.25, starts=2, seed=1)
+    options = {"estimate": bounds, "dt": 0.25, "particles": 2000, "starts": 2, "seed": 1}
+    with warns_of(step_moves_answer):  # Kalman's filter takes the same long steps.
+        fit = ed.fit(OU, data, {"y": Normal("X", sd=0.3)}, **options)
 
     def loss(values):
         return -kalman(data["y"], 0.25, 0.3, **dict(zip(bounds, values, strict=True)))[0]
@@ -149,7 +157,7 @@ def test_a_piecewise_rate_has_the_mean_of_each_period():
 
 def test_a_reporting_fraction_can_change():
     observe = {"y": Poisson("X", increase=True, fraction="share")}
-    options = {"estimate": {"share": (0, 1)}, "changes_at": {"share": 2.5}}
+    options = {"estimate": {"share": (0, 1)}, "changes_at": {"share": 2}}
     fit = ed.fit(
         LINE.with_parameters(rate=100), column([20, 24, 61, 55]), observe, **options | QUICK
     )
@@ -220,35 +228,15 @@ def test_errors_in_runs_are_named():
     )
 
 
-def test_a_step_that_matters_is_named():
-    growth = ed.Model(
-        lambda t, x, p: {"X": p.rate * x.X}, initial={"X": 10}, parameters={"rate": 1}
-    )
-    data = column([20, 40, 80, 160])
-    doubted(
-        step.likelihood_depends_on_step,
-        {"dt": pytest.approx(1)},
-        growth,
-        data,
-        {"y": Poisson("X")},
-        estimate={"rate": (0.1, 3)},
-        dt=9,
-    )
-
-
-def test_a_collapse_at_half_the_step_is_named():
-    model = ed.Model(
-        lambda t, x, p: {"X": p.rate * np.where(t % 1 == 0, 1, -2)},
-        initial={"X": 0},
-        parameters={"rate": 1},
-    )
-    doubted(step.half_step_collapses, {"dt": 1}, model, column(STEADY), DAILY, estimate=RATE)
-
-
 def test_a_rounded_start_and_a_long_multinomial_step_are_named():
-    options = {"estimate": {"I": (1, 9)}, "solver": "jumps:multinomial", "dt": 0.5, "starts": 1}
+    options = {
+        "estimate": {"I": (1, 9), "gamma": (0.1, 2)},
+        "solver": "jumps:multinomial",
+        "dt": 0.5,
+        "starts": 1,
+    }
     fit = doubted(starts_are_rounded, {"starts": ["I(0)"]}, SCHOOL, IN_BED, BEDS, **options)
-    assert note_of(fit, step.step_biases_estimates)["cause"].remedy.endswith("would do.")
+    assert note_of(fit, step_moves_answer)["dt"] == 0.5
 
 
 def test_a_noisy_filter_is_named():
@@ -272,7 +260,9 @@ def test_an_increase_across_missing_rows_is_named():
 
 
 def test_a_fit_that_always_collapses_says_where():
-    with pytest.raises(ed.EpidriftError, match=r"collapsed at t = 0: 'y' is 4, .* from 0 to 0"):
+    with pytest.raises(
+        ed.EpidriftError, match=r"zero at t = 0: 'y' is 4, and the model's mean is 0"
+    ):
         ed.fit(LINE, column(STEADY, first=0), {"y": Poisson("X")}, estimate=RATE, **QUICK)
 
 
@@ -318,6 +308,7 @@ SCHOOL_FIT = {"model": SCHOOL, "data": IN_BED, "observe": BEDS}
         ({"changes_at": {"rate": ["2020-03-01"]}}, "must be a finite number"),
         ({"hold_out": 6}, "Make hold_out=6 shorter"),
         ({"data": column([np.nan])}, "no observation to fit"),
+        ({"intervals": "no"}, "intervals must be True or False"),
         ({"starts": 0}, "starts must be a whole number"),
     ],
 )
@@ -341,3 +332,65 @@ def test_an_estimate_on_a_lopsided_likelihood_is_within_its_error():
         < 4 * found["monte_carlo_se"]
         < 0.25 * (found["high"] - found["low"])
     )
+
+
+def test_intervals_can_be_skipped():
+    whole = ed.fit(LINE, column(STEADY), DAILY, estimate=RATE, **QUICK)
+    fit = ed.fit(LINE, column(STEADY), DAILY, estimate=RATE, intervals=False, **QUICK)
+    assert fit.estimates == whole.estimates
+    assert fit.table[["low", "high"]].isna().all(axis=None)
+    assert "without their intervals: rate = 5.5." in str(fit)
+    assert fit.forecast(1).table["median"].item() == pytest.approx(5, abs=1)
+
+
+def test_the_particles_follow_the_variance_of_the_likelihood():
+    def chosen(sd):
+        data, observe = ou_data(range(1, 21), 1, sd, seed=1), {"y": Normal("X", sd=sd)}
+        problem = FittingProblem.of(
+            OU, ObservedData.of(data, observe, None, OU), {"mu": (-2, 2)}, dt=1, solver="auto"
+        )
+        generator = np.random.default_rng(1)
+        maximiser = Maximiser(problem.unknowns, problem.all_data, None, 1, generator, Pool(1))
+        particles = maximiser._particles_for(problem.state_space, [np.array([0.5])], 400)
+        heights = log_likelihoods(problem.state_space, np.zeros((1, 200)), particles, generator)
+        return particles, heights.std()
+
+    assert chosen(2)[0] == 100
+    particles, sd = chosen(0.1)
+    # The variance is measured from 48 filters, and so the sd to within 10%.
+    assert (particles > 100, sd) == (True, pytest.approx(0.5, rel=0.4))
+
+
+def test_errors_that_are_somewhat_too_large_throughout_are_named():
+    fit = doubted(
+        predictions.errors_too_large,
+        {"ratio": pytest.approx(1.6, abs=0.05), "is_random": False},
+        LINE,
+        column([84, 116] * 15),
+        DAILY,
+        estimate={"rate": (1, 999)},
+    )
+    assert len(fit.notes) == 1
+
+
+def test_an_ode_that_is_fitted_to_a_random_walk_is_told_to_have_noise():
+    rate = 1000 * np.exp(np.random.default_rng(1).normal(0, 0.03, 40).cumsum())
+    data = column(np.random.default_rng(1).poisson(rate))
+    estimate = {"rate": (1, 9999)}
+    fit = doubted(
+        predictions.errors_autocorrelated,
+        {"is_random": False},
+        LINE,
+        data,
+        DAILY,
+        estimate=estimate,
+    )
+    assert not any("particle" in each for each in fit.notes)
+
+
+def test_a_filter_that_collapses_blames_no_bound_and_no_lone_start():
+    data, observe = ou_data(range(1, 31), dt=1, sd=1, seed=1), {"y": Normal("X", sd=0.01)}
+    options = {"estimate": {"theta": (0.2, 3)}, "particles": 20, "starts": 1}
+    fit = doubted(replicates.filter_nearly_collapsed, {}, OU, data, observe, **options)
+    assert not notes_of(fit, starts_disagree)
+    assert not notes_of(fit, estimate_on_bound) or not 0.22 < fit.estimates["theta"] < 2.8

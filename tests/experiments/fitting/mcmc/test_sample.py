@@ -147,7 +147,7 @@ def test_an_executor_changes_nothing():
         ({"priors": {"k": stats.norm(5)}, "observe": {"y": NegativeBinomial("X", "k")}}, "-inf"),
         ({"chains": 1}, "chains must be a whole number from 2"),
         ({"particles": 1}, "particles must be"),
-        ({"data": column([4], first=0), "observe": {"y": Poisson("X")}}, "collapsed at t = 0"),
+        ({"data": column([4], first=0), "observe": {"y": Poisson("X")}}, "zero at t = 0"),
     ],
 )
 def test_bad_input_is_explained(changes, message):
@@ -155,3 +155,11 @@ def test_bad_input_is_explained(changes, message):
         ed.sample(
             **{"model": LINE, "data": COUNTS, "observe": DAILY, "priors": RATE} | SHORT | changes
         )
+
+
+def test_the_tails_are_the_5_and_95_percent_quantiles_whatever_arviz_is_set_to(monkeypatch):
+    asked, library = [], mixing.arviz()
+    own = library.ess
+    monkeypatch.setattr(library, "ess", lambda *a, **k: asked.append(k) or own(*a, **k))
+    mixing.mixing_columns(np.random.default_rng(1).normal(size=(1, 2, 50)))
+    assert {"method": "tail", "prob": (0.05, 0.95)} in asked

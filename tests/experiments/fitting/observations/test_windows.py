@@ -8,6 +8,7 @@ from noted import warns_of
 from scipy import stats
 
 import epidrift as ed
+from epidrift.experiments.fitting.accuracy.settling import step_moves_answer
 from epidrift.experiments.fitting.observations import window_checks
 from epidrift.experiments.fitting.observations.windows import snapshot_slots
 from epidrift.observe import Normal, Poisson
@@ -156,7 +157,8 @@ def test_steps_divide_a_month_in_decimal_years():
     data = pd.DataFrame(
         {"y": 1.25 ** np.arange(4, 13, 4)}, np.round(1891 + np.arange(1, 4) / 12, 11)
     )
-    found = ed.log_likelihood(growth, data, {"y": Normal("X", sd=0.01)}, dt=1 / 48)
+    with warns_of(step_moves_answer):  # The data are those of four Euler steps a month.
+        found = ed.log_likelihood(growth, data, {"y": Normal("X", sd=0.01)}, dt=1 / 48)
     assert found == pytest.approx(3 * stats.norm.logpdf(0, 0, 0.01))
 
 

@@ -1,5 +1,7 @@
 """The search and the intervals, on surfaces whose shapes are known."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from noted import note_of
@@ -12,7 +14,7 @@ from epidrift.experiments.fitting.optimisation.search import (
     starting_points,
     starts_disagree,
 )
-from epidrift.experiments.fitting.optimisation.surface import LocalMaximum
+from epidrift.experiments.fitting.optimisation.surface import LocalMaximum, polish
 
 Z = 1.959964
 
@@ -20,6 +22,7 @@ Z = 1.959964
 def searched(objective, *starts):
     generator = np.random.default_rng(1)
     search = highest_maximum(objective, np.array(starts, float), generator)
+    search = replace(search, maximum=polish(objective, search.maximum, generator))
     return search, Profile(objective, search.maximum, generator)
 
 
@@ -39,11 +42,11 @@ def test_a_noisy_correlated_hill():
     search, profile = searched(objective, [0.5] * 6, [0.1] * 6)
     assert (np.abs(search.maximum.centre - top) < 4 * search.maximum.error).all()
     assert (search.maximum.error < 0.05 * sd).all()
-    assert not search.notes()
+    assert not search.notes(True)
     assert profile.rise < 1
-    # An end is accepted from a fall of 1.8 to 2.4, which is measured to ± 0.12.
+    # A fall is measured to ± 0.08, and the others are found to within about as much.
     falls = ((np.array([profile.interval(i) for i in range(6)]).T - top) / sd) ** 2 / 2
-    assert ((falls > 1.8 - 4 * 0.12) & (falls < 2.4 + 4 * 0.12)).all()
+    assert falls == pytest.approx(Z**2 / 2, abs=4 * 0.12)
 
 
 def test_a_curved_ridge_is_climbed_and_profiled():
@@ -90,8 +93,8 @@ def test_two_maxima_give_the_higher_and_a_doubt():
     assert search.maximum.centre[0] == pytest.approx(0.8, abs=1e-4)
     assert search.agreeing == [False, True, True]
     assert profile.rise == 0
-    assert len(search.notes()) == 1
-    disagreement = note_of(search.notes(), starts_disagree)
+    assert len(search.notes(True)) == 1
+    disagreement = note_of(search.notes(True), starts_disagree)
     assert disagreement == {"other_heights": [pytest.approx(-5, abs=0.05)], "starts": 3}
 
 
@@ -99,7 +102,7 @@ def test_a_start_that_collapses_is_named():
     search, _ = searched(
         lambda p: np.where(p[:, 0] < 0.5, -np.inf, hill(p, 0.8, 0.02)), [0.1], [0.7]
     )
-    assert "none (collapsed)" in str(search.notes()[0])
+    assert "none (collapsed)" in str(search.notes(True)[0])
 
 
 def test_higher_ground_met_on_a_profile_is_a_doubt():
@@ -109,7 +112,7 @@ def test_higher_ground_met_on_a_profile_is_a_doubt():
     profile = Profile(lambda p: hill(p, 0.5, 0.05), short, np.random.default_rng(1))
     profile.interval(0)
     assert profile.rise == pytest.approx(2, abs=0.01)
-    assert search.notes(surpassed=True) == [search_unsettled()]
+    assert search.notes(False, surpassed=True) == [search_unsettled(has_particles=False)]
 
 
 def test_starts_fill_a_latin_hypercube():
@@ -127,6 +130,33 @@ def test_the_top_of_a_lopsided_hill_is_off_by_its_stated_error():
             return generator.normal(2 * (u - np.exp(u)), 0.15)
 
         top = highest_maximum(objective, [np.array([0.6])], generator).maximum
+        top = polish(objective, top, generator)
         return (top.centre[0] - 0.6) / top.error[0]
 
     assert sum(z(seed) ** 2 for seed in range(40)) < stats.chi2.isf(0.001, 40)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_profile_follows_the_edge_of_a_cliff(seed):
+    """The ridge x = y runs into a cliff at y = 0.51, along which the height falls more steeply."""
+    generator = np.random.default_rng(seed)
+
+    def objective(points):
+        x, y = points.T
+        heights = -(((x - y) / 0.02) ** 2 + ((y - 0.5) / 0.05) ** 2) / 2 - 500 * (y > 0.51)
+        return generator.normal(heights, 0.05)
+
+    maximum = highest_maximum(objective, [np.array([0.48, 0.48])], generator).maximum
+    maximum = polish(objective, maximum, generator)
+    assert maximum.centre[1] <= 0.51
+    _, high = Profile(objective, maximum, generator, is_jagged=True).interval(0)
+    # The top may be missed by 0.1 in height, and so may the other unknown's best.
+    assert high == pytest.approx(0.51 + 0.02 * np.sqrt(Z**2 - 0.04), abs=0.002)
+
+
+def test_a_step_over_a_cliff_is_taken_back():
+    def objective(points):
+        return np.where(abs(points[:, 0] - 0.5) < 1e-5, -500, hill(points, 0.5, 0.05))
+
+    guess = LocalMaximum.guess(np.array([0.501]), np.array([[400.0]]))
+    assert objective(polish(objective, guess, np.random.default_rng(1)).centre[None]) > -0.01

@@ -8,21 +8,20 @@ import pandas as pd
 
 from epidrift.engine.parallel import Pool
 from epidrift.errors import warn
+from epidrift.experiments.fitting.accuracy.settling import settled
+from epidrift.experiments.fitting.accuracy.shifts import Shift, likelihood_shift
 from epidrift.experiments.fitting.filtering.replicates import LogLikelihood, ReplicatedFilter
 from epidrift.experiments.fitting.filtering.state_space import StateSpaceModel
-from epidrift.experiments.fitting.filtering.step import (
-    choose_step,
-    default_step_notes,
-    filter_solver,
-)
 from epidrift.experiments.fitting.filtering.unknowns import NO_VALUES
 from epidrift.experiments.fitting.observations.distributions import Observation
-from epidrift.experiments.fitting.observations.formulas import trace_observations
 from epidrift.experiments.fitting.observations.observed_data import ObservedData
-from epidrift.experiments.fitting.observations.window_checks import window_notes
+from epidrift.experiments.fitting.problem import FittingProblem
 from epidrift.experiments.settings import choose_seed
 from epidrift.models.model import Model
 from epidrift.progress import announced
+
+_AIM = 0.2  # of the tolerance, since here the log-likelihood is the answer itself
+_CHECKING_PARTICLES = 1000  # A check of the default step has this many, or a quarter if more.
 
 
 @announced("log_likelihood")
@@ -46,11 +45,11 @@ def log_likelihood(
     Args:
         data: Indexed by model time or by date. NaN is a missing value.
         observe: For each column to use, an observation from `ed.observe`.
-        dt: The longest step. By default a twentieth of the time between rows, or less.
+        dt: The longest step. By default one that is short enough not to move the answer.
         particles: In each filter.
         origin: The date at which t = 0. By default the model's, or the first date of the data.
-        solver: What moves the particles. By default Euler steps of the diffusion. With
-            "jumps:multinomial" or "jumps:exact" they are whole individuals.
+        solver: What moves the particles. By default it suits the model, or is Euler's if `dt` is
+            given. With "jumps:multinomial" or "jumps:exact" they are whole individuals.
         workers: The number of threads. It does not affect the result.
         executor: A `concurrent.futures` executor or a Dask client, to use in their place.
 
@@ -67,20 +66,21 @@ def log_likelihood(
     """
     observed = ObservedData.of(data, observe, origin, model)
     seed = choose_seed(seed)
-    formulas = trace_observations(model, observed, bounds={})
-    scheme = filter_solver(solver, model)
-    step, step_notes = choose_step(model, observed, scheme, dt)
-    state_space = StateSpaceModel(model, observed, formulas, scheme, step)
-    size = state_space.filter_size(particles)
-    generator = np.random.default_rng(seed)
-    pool = Pool(workers, executor)
+    problem = FittingProblem.of(model, observed, {}, dt=dt, solver=solver)
+    size = problem.state_space.filter_size(particles)
+    fewer = max(size // 4, min(size, _CHECKING_PARTICLES))
+    generator, pool = np.random.default_rng(seed), Pool(workers, executor)
 
-    filters = ReplicatedFilter.run(state_space, NO_VALUES, size, generator, pool, seed)
-    estimate = filters.log_likelihood
-    notes = list(window_notes(model, observed, formulas))
-    if dt is None:
-        notes += default_step_notes(state_space, NO_VALUES, size, generator, pool, estimate)
-    notes += [*filters.notes, *step_notes]
-    if notes:
+    def check(space: StateSpaceModel) -> tuple[None, list[Shift]]:
+        """A step that was given is checked only where that costs next to nothing."""
+        if not space.has_step_error or (space.is_dt_given and space.is_random):
+            return None, []
+        return None, [likelihood_shift(space, NO_VALUES, fewer, generator, pool)]
+
+    step = settled(problem.state_space, check, _AIM)
+    filters = ReplicatedFilter.run(step.state_space, NO_VALUES, size, generator, pool, seed)
+    # The notes on the index have been warned of.
+    notes = [each for each in problem.notes if each not in observed.index_notes]
+    if notes := [*notes, *step.notes, *filters.notes]:
         warn(*notes)
-    return estimate
+    return filters.log_likelihood

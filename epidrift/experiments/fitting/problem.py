@@ -1,12 +1,13 @@
-"""What `fit`, `sample` and `backtest` all begin with: a model, its data and its unknowns."""
+"""What a likelihood, a fit, a posterior and a backtest begin with: a model, data and unknowns."""
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
 from epidrift.errors import EpidriftError
+from epidrift.experiments.fitting.accuracy.choice import first_step
 from epidrift.experiments.fitting.filtering.state_space import StateSpaceModel
-from epidrift.experiments.fitting.filtering.step import choose_step, filter_solver
 from epidrift.experiments.fitting.filtering.unknowns import Unknowns
 from epidrift.experiments.fitting.observations.added_parameters import (
     change_times,
@@ -21,7 +22,8 @@ from epidrift.experiments.fitting.observations.formulas import (
 from epidrift.experiments.fitting.observations.observed_data import ObservedData
 from epidrift.experiments.fitting.observations.window_checks import window_notes
 from epidrift.models.expressions.tables import places_in
-from epidrift.models.model import Model
+from epidrift.models.formulas.own_times import with_own_times
+from epidrift.models.model import Model, revised
 from epidrift.models.structure.graph import dependencies
 from epidrift.notes import Note
 
@@ -30,18 +32,18 @@ class FittingProblem(NamedTuple):
     """A state-space model with unknowns.
 
     Attributes:
-        state_space: It has the rows to fit, and a model with any parameters that were added.
+        model: The user's, with any parameters that were added.
+        state_space: It has the rows to fit, the first step to try, and the model as it is stepped.
         all_data: Those rows and the held-out ones.
-        data_notes: Signs that the data are misread.
-        step_notes: Any doubt about the default step, at the model's declared values.
+        notes: Signs that the data are misread, and any doubt about the solver.
         options: The keywords that set this problem up again.
     """
 
+    model: Model
     state_space: StateSpaceModel
     unknowns: Unknowns
     all_data: ObservedData
-    data_notes: list[Note]
-    step_notes: list[Note]
+    notes: list[Note]
     options: dict[str, Any]
 
     @classmethod
@@ -71,25 +73,30 @@ class FittingProblem(NamedTuple):
             for name, (low, high) in bounds.items()
         }
         model = with_observation_parameters(model, data, typical)
-        formulas = trace_observations(model, data, bounds)
+        formulas = trace_observations(model, all_data, bounds)
         changes = {} if changes_at is None else change_times(model, changes_at, data)
         if changes:
             model, formulas = with_piecewise_parameters(model, formulas, changes)
         unknowns = Unknowns.of(model, bounds, keyword)
         _require_effects(model, unknowns, formulas)
-        scheme = filter_solver(solver, model)
-        dt, step_notes = choose_step(model, data, scheme, dt)
+        step = first_step(model, data, solver, dt, searching=bool(bounds))
+        free = [each.place for each in unknowns.members if not each.initial]
+        stepped, equations = step.model, with_own_times(model.sde.equations, free, model.t_start)
+        if equations is not model.sde.equations:
+            stepped = revised(model, replace(stepped.sde, equations=equations))
         return cls(
-            state_space=StateSpaceModel(model, data, formulas, scheme, dt, unknowns.members),
+            model=model,
+            state_space=StateSpaceModel(
+                stepped, data, formulas, step.solver, step.dt, step.is_given, unknowns.members
+            ),
             unknowns=unknowns,
             all_data=all_data,
-            data_notes=[*all_data.index_notes, *window_notes(model, all_data, formulas)],
-            step_notes=step_notes,
+            notes=[*all_data.index_notes, *window_notes(model, all_data, formulas), *step.doubts],
             options={
                 "changes_at": changes or None,
                 "hold_out": hold_out,
                 "dt": dt,
-                "solver": solver if scheme.whole else None,
+                "solver": None if solver == "auto" else step.solver.name,
                 "origin": data.calendar.label(0) if data.calendar.origin else None,
             },
         )
@@ -97,6 +104,8 @@ class FittingProblem(NamedTuple):
 
 def _require_effects(model: Model, unknowns: Unknowns, observed: Sequence[ColumnFormulas]) -> None:
     """Refuse an unknown that reaches no observation, either directly or through the states."""
+    if not len(unknowns):
+        return
     equations = model.sde.equations
     formulas = [term for column in observed for term in column.terms]
     states = dependencies(equations).upstream(equations.states_in(formulas))

@@ -6,46 +6,32 @@ import numpy as np
 
 from epidrift.engine.compiled.elementary import vector_exp
 from epidrift.engine.intrinsics import unordered_add
-from epidrift.engine.jit import compile_function, lean
+from epidrift.engine.jit import lean
 from epidrift.engine.signatures import Floats1D, Floats2D, Unsigned1D
-from epidrift.models.expressions.layout import Array
 
 
-def resample(x: Array, log_weights: Array, uniforms: Array) -> tuple[Array, Array, Array, Array]:
-    """Resamples several filters of equal size, whose particles lie side by side.
+@lean
+def resample(
+    x: Floats2D,
+    log_weights: Floats1D,
+    uniforms: Floats1D,
+    log_mean: Floats1D,
+    ess: Floats1D,
+    ancestors: Unsigned1D,
+) -> None:
+    """Resamples, in place, several filters of equal size whose particles lie side by side.
 
-    A log-weight of NaN is a weight of zero. A filter with no weight at all keeps its particles.
+    A log-weight of NaN is a weight of zero. A filter with no weight at all keeps its particles. No
+    loop branches on a weight, which cannot be predicted.
 
     Args:
         x: The particles of one filter after another, as (rows, all particles).
         log_weights: As (all particles,). They are overwritten.
         uniforms: One variate for each filter.
-
-    Returns:
-        The new particles; for each filter the logarithm of its mean weight, and its effective
-        sample size; and each new particle's ancestor, as a column of `x`.
+        log_mean, ess: They receive the log of each filter's mean weight, and its effective size.
+        ancestors: It receives each new particle's ancestor, as a column of `x`. It has one entry
+            to spare, since a particle with no offspring may mark the place just past the end.
     """
-    resampled = np.empty(x.shape)
-    log_mean, ess = np.empty(len(uniforms)), np.empty(len(uniforms))
-    # A particle with no offspring may mark the place just past the end.
-    ancestors = np.empty(len(log_weights) + 1, np.uint32)
-    compile_function(_resample)(
-        np.ascontiguousarray(x), log_weights, uniforms, resampled, log_mean, ess, ancestors
-    )
-    return resampled, log_mean, ess, ancestors[:-1]
-
-
-@lean
-def _resample(
-    x: Floats2D,
-    log_weights: Floats1D,
-    uniforms: Floats1D,
-    resampled: Floats2D,
-    log_mean: Floats1D,
-    ess: Floats1D,
-    ancestors: Unsigned1D,
-) -> None:
-    """Fills its last four arguments. No loop branches on a weight, which cannot be predicted."""
     particles = len(log_weights) // len(uniforms)
     for each in range(len(uniforms)):
         first = each * particles
@@ -81,4 +67,6 @@ def _resample(
 
     for row in range(len(x)):
         for k in range(len(log_weights)):
-            resampled[row, k] = x[row, ancestors[k]]
+            log_weights[k] = x[row, ancestors[k]]
+        for k in range(len(log_weights)):
+            x[row, k] = log_weights[k]

@@ -1,0 +1,38 @@
+"""The independence sampler's proposal: a Student's t with the posterior's mean and shape."""
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+
+from epidrift.experiments.fitting.importance import shrunk_moments, student_log_density
+from epidrift.models.expressions.layout import Array
+
+_FREEDOM = 5  # Its tails must be heavier than the posterior's, or the chain sticks there.
+_JITTER = 1e-12  # It keeps a covariance positive definite against rounding.
+
+
+@dataclass(frozen=True, eq=False)
+class Proposal:
+    """It has the current estimates of the posterior's moments. Points are (points, unknowns)."""
+
+    mean: Array
+    covariance: Array
+
+    @functools.cached_property
+    def root(self) -> Array:
+        return np.linalg.cholesky(self.covariance + _JITTER * np.diag(np.diag(self.covariance)))
+
+    def draw(self, count: int, generator: np.random.Generator) -> Array:
+        normals = generator.standard_normal((count, len(self.mean)))
+        scales = np.sqrt(_FREEDOM / generator.chisquare(_FREEDOM, (count, 1)))
+        return self.mean + np.einsum("pi,ji->pj", normals * scales, self.root)
+
+    def log_density(self, points: Array) -> Array:
+        """It is given up to a constant."""
+        z = np.einsum("pi,ji->pj", points - self.mean, np.linalg.inv(self.root))
+        return student_log_density((z**2).sum(axis=1), _FREEDOM, z.shape[1])
+
+    def adapted(self, points: Array, weights: Array, ess: float, old_ess: float) -> "Proposal":
+        """With the moments of some weighted points, which are worth `ess` draws."""
+        return Proposal(*shrunk_moments(points, weights, ess, self.covariance, old_ess))
