@@ -188,11 +188,6 @@ class Grid:
         counts = np.rint(np.diff(np.append(marks, cuts)[order])).clip(1)
         return Grid(knots[order], counts.astype(np.int64)).inside()
 
-    def landing_on(self, times: Array) -> "Grid":
-        """The grid `through` some times, or this very grid if its steps meet them all already."""
-        inside = times[(times > self.t_start) & (times < self.t_end)]
-        return self if not inside.size or self.meets(inside).all() else self.through(inside)
-
 
 @dataclass(frozen=True)
 class Lattice:

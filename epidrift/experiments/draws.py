@@ -10,11 +10,11 @@ import numpy as np
 from epidrift.errors import EpidriftError, unknown, whole_number
 from epidrift.models.expressions.layout import Array, Components
 from epidrift.models.expressions.symbols import parameter_place
-from epidrift.models.expressions.tables import places_in, with_per_path_rows
+from epidrift.models.expressions.tables import places_in
 from epidrift.models.formulas.own_times import with_own_times
 from epidrift.models.formulas.undefined import why_undefined
 from epidrift.models.model import Model, revised
-from epidrift.models.sde import SDE, Draws
+from epidrift.models.sde import SDE, Draws, by_path
 from epidrift.spelling import argument
 
 OBSERVATION_PARAMETERS = "observation_parameters"
@@ -188,10 +188,7 @@ def _require_periods(model: Model, draws: Draws) -> None:
     sde = model.sde
     for rule in sde.equations.events:
         if rule.kind == "at" and rule.trigger is not None:
-            evaluate = sde.equations.evaluator([with_per_path_rows(rule.trigger, draws.values)])
-            (periods,) = evaluate(
-                sde.t_start, draws.starts, Components.of(sde.values, draws.values)
-            )
+            (periods,) = by_path(sde, [rule.trigger], draws.starts, draws.values)
             for row in np.flatnonzero(~(periods > 0)):
                 raise EpidriftError(
                     f"Row {row:,} of {argument('draws')} gives {rule.name} every={periods[row]:g}. "

@@ -151,7 +151,7 @@ class SDE:
         starts = np.repeat(self.start[:, None], paths, axis=1)
         if self.start_formulas and per_path:
             formulas = self.start_formulas
-            starts[list(formulas)] = _by_path(self, formulas.values(), starts, per_path)
+            starts[list(formulas)] = by_path(self, formulas.values(), starts, per_path)
         return starts
 
     def rewritten(
@@ -171,7 +171,7 @@ class SDE:
         )
 
 
-def _by_path(
+def by_path(
     sde: SDE, formulas: Iterable[Expr], starts: Array, per_path: Mapping[int, Array]
 ) -> Array:
     """Formulas at the start, as (formulas, paths), where some parameters differ by path."""
@@ -211,7 +211,7 @@ def _check_table_times(sde: SDE, times: Expr) -> None:
         rows = sorted({row + offset for row in varying for offset in (-1, 0, 1)})
         formulas = [times.row(row) for row in rows if 0 <= row < times.rows]
 
-    found = _by_path(sde, formulas, sde.draws.starts if sde.draws else sde.start[:, None], per_path)
+    found = by_path(sde, formulas, sde.draws.starts if sde.draws else sde.start[:, None], per_path)
     for path in np.flatnonzero((found[1:] < found[:-1]).any(axis=0)):
         where = f"In row {path:,} of draws, the" if per_path else "The"
         require_rising(found[:, path], f"{where} {subject}")

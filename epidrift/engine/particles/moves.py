@@ -51,6 +51,7 @@ def can_move(integrator: Integrator) -> bool:
 
 
 def mover(integrator: CompiledIntegrator | MultinomialIntegrator, particles: int) -> Mover:
+    """The compiled steps of an integrator that `can_move`, with buffers for so many particles."""
     equations = integrator.problem.equations
     sources = equations.sources.size
     model: BoundKernel | BoundMultinomial

@@ -35,7 +35,7 @@ MOST_WORK = 6e8
 _LITTLE_WORK = 6e7  # Up to this, a rough model gets more paths and finer steps from the outset.
 SEED = 0x5EED_0F_57E9
 _FEWEST_PATHS, _BATCH, _MOST_PATHS = 64, 256, 16384
-_OVERHEAD_PATHS = 16  # A step of fewer paths costs as much as one of this many.
+OVERHEAD_PATHS = 16  # A step of fewer paths costs as much as one of this many.
 _COMPARED_VALUES = 2**13  # times × states, for each path
 
 STABILITY_LIMIT = 5.5
@@ -173,7 +173,7 @@ class Trial:
         """The cost of so many pairs, in the units of `MOST_WORK`."""
         width = len(self.model.states) + len(self.model.sources)
         solver_cost = self.solver.cost * (2 * self.substeps if self.solver.whole else 1)
-        return max(paths, _OVERHEAD_PATHS) * self.grid.steps * width * (self.substeps + solver_cost)
+        return max(paths, OVERHEAD_PATHS) * self.grid.steps * width * (self.substeps + solver_cost)
 
     @functools.cached_property
     def compared(self) -> Array:

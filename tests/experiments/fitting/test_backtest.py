@@ -82,3 +82,10 @@ def test_paths_that_overflow_are_counted():
     with warns_of(backtesting.scored_paths_overflowed):
         found = ed.backtest(model, data, LEVEL, **OPTIONS | {"dates": 0.1, "dt": 0.02})
     assert found.table["median"].notna().all()
+
+
+def test_data_that_are_impossible_without_noise_are_named_with_no_word_of_particles():
+    model, options = LINE.with_parameters(rate=0), {"dates": 2, "horizon": 1, "dt": 1, "seed": 1}
+    with warns_of(backtesting.few_particles_left, rows=["t = 2"], particles=1):
+        found = ed.backtest(model, column([0, 3, 0]), {"y": Poisson("X")}, **options)
+    assert "are impossible" in found.notes[0] and "particle" not in found.notes[0]

@@ -12,7 +12,7 @@ from epidrift.engine.grid import Grid
 from epidrift.engine.noise import Noise, SplitNoise
 from epidrift.engine.parallel import Pool
 from epidrift.engine.run import Excursions, Run
-from epidrift.experiments.accuracy.pilot import cheapest_equivalent
+from epidrift.experiments.accuracy.pilot import OVERHEAD_PATHS, cheapest_equivalent
 from epidrift.experiments.ensembles.following import clocks
 from epidrift.experiments.ensembles.following.outputs import with_outputs
 from epidrift.experiments.ensembles.following.substeps import Readings, Window, aside
@@ -24,7 +24,6 @@ from epidrift.models.sde import SDE
 PARTS = 4
 """The steps of a fine solution in each step of the coarse one."""
 _MOST_LOOKS, _CHEAP_VALUES = 64, 2**20  # in one step, and on one path
-_OVERHEAD_PATHS = 16  # A step of fewer paths costs as much as one of this many.
 
 Observer = Callable[[slice, Array], None]
 """It is shown the values at a slice of the steps, as (steps, states and then outputs, paths)."""
@@ -208,7 +207,7 @@ class Replay:
         """The cost of solving so many: paths × steps × (states + noise sources), when compiled."""
         widths = (len(s.sde.start) + s.sde.equations.sources.size for s in self.segments)
         steps = (len(each.run.saved) * each.solver.cost for each in self.segments)
-        paths = paths if self.is_adaptive else max(paths, _OVERHEAD_PATHS)
+        paths = paths if self.is_adaptive else max(paths, OVERHEAD_PATHS)
         paths *= 1 if self.pairs_own_paths else PARTS  # A binomial is dearer than a normal.
         return paths * float(np.dot(list(widths), list(steps)))
 

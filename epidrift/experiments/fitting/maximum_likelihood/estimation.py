@@ -30,9 +30,7 @@ from epidrift.progress import announced, progress
 from epidrift.reports.tables import cell
 
 MOST_STARTS = 1000
-_NEAR_BOUND = (
-    0.02  # of the range. An estimate that is further off is not on it, whatever its error.
-)
+_NEAR_BOUND = 0.02  # of the range. Further off, no error puts an estimate on its bound.
 _ON_BOUND, _REACHES_BOUND = "on its bound", "interval reaches a bound"
 
 

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from epidrift.engine.compiled.lowering import VECTOR_LANES
 from epidrift.experiments.fitting.filtering.particle_filter import log_likelihoods
 from epidrift.experiments.fitting.filtering.state_space import StateSpaceModel
 from epidrift.experiments.fitting.importance import effective_sample_size
@@ -34,7 +35,6 @@ _TEMPERING_POWERS = 0.8 ** np.arange(200)
 _WINDOWS = (0.1, 0.15, 0.25, 0.5)  # its shares, after each of which the proposals adapt
 _LEAST_ACCEPTANCE = 0.05
 _FEWEST_PARTICLES, _FIRST_PARTICLES, _MOST_PARTICLES = 16, 16, 10_000
-_LANES = 8  # A multiple of this many particles fills the vector instructions.
 _WANTED_VARIANCE = 0.8  # of a filter's log-likelihood. The cost of a draw is least near 1.
 _MOST_CHANGE = 4  # the factor by which one window may change the particles, or the covariance
 _NOISE_POINTS, _NOISE_REPLICATES = 5, 12
@@ -208,7 +208,7 @@ class Chain:
             noise = math.sqrt(np.median(np.nan_to_num(variances, nan=math.inf)))
         if tune_particles:  # The variance falls as 1 / particles.
             factor = min(max(noise**2 / _WANTED_VARIANCE, 1 / _MOST_CHANGE), _MOST_CHANGE)
-            wanted = _LANES * round(self.particles * factor / _LANES)
+            wanted = VECTOR_LANES * round(self.particles * factor / VECTOR_LANES)  # whole vectors
             particles = int(np.clip(wanted, _FEWEST_PARTICLES, _MOST_PARTICLES))
             noise *= math.sqrt(self.particles / particles)
             self.particles = particles

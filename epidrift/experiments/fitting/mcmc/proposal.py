@@ -23,6 +23,10 @@ class Proposal:
     def root(self) -> Array:
         return np.linalg.cholesky(self.covariance + _JITTER * np.diag(np.diag(self.covariance)))
 
+    @functools.cached_property
+    def _inverse_root(self) -> Array:
+        return np.linalg.inv(self.root)
+
     def draw(self, count: int, generator: np.random.Generator) -> Array:
         normals = generator.standard_normal((count, len(self.mean)))
         scales = np.sqrt(_FREEDOM / generator.chisquare(_FREEDOM, (count, 1)))
@@ -30,7 +34,7 @@ class Proposal:
 
     def log_density(self, points: Array) -> Array:
         """It is given up to a constant."""
-        z = np.einsum("pi,ji->pj", points - self.mean, np.linalg.inv(self.root))
+        z = np.einsum("pi,ji->pj", points - self.mean, self._inverse_root)
         return student_log_density((z**2).sum(axis=1), _FREEDOM, z.shape[1])
 
     def adapted(self, points: Array, weights: Array, ess: float, old_ess: float) -> "Proposal":

@@ -16,6 +16,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from scipy.special import betaln, xlog1py, xlogy
 
+from epidrift.engine.particles.densities import LARGEST_PROBABILITY
 from epidrift.errors import EpidriftError, finite_number, positive_number, whole_number
 from epidrift.experiments.fitting.observations.wording import normal
 from epidrift.models.expressions.layout import Array
@@ -26,7 +27,6 @@ Setting = float | str | Coefficient
 """A number, the name of a parameter or an output, or a function of (t, x, p)."""
 LAST_REPORT = "last report"
 _LARGEST_COUNT = 1e18  # NumPy draws no larger Poisson variate.
-_LARGEST_PROBABILITY = 1 + 1e-9  # A share of a whole can pass 1 by rounding.
 
 
 class Prediction(NamedTuple):
@@ -270,7 +270,7 @@ class Binomial(Observation):
 
     def expected(self, mean: Array, *settings: Any) -> Prediction:
         trials = np.maximum(np.rint(settings[0]), 0)
-        probability = np.where(mean <= _LARGEST_PROBABILITY, mean.clip(0, 1), np.nan)
+        probability = np.where(mean <= LARGEST_PROBABILITY, mean.clip(0, 1), np.nan)
         return Prediction(trials * mean.clip(0), [trials, probability])
 
     def log_density(self, value: float, mean: Array, trials: Any, probability: Any) -> Array:

@@ -255,3 +255,10 @@ def test_a_column_of_times_that_is_not_the_index_is_pointed_out():
     data = pd.DataFrame({"t": [2, 3, 5], "y": [1.0, 2, 3]})
     with warns_of(times_are_row_numbers, column="t"):
         ed.log_likelihood(OU, data, {"y": Normal("X", sd=5)}, particles=50, seed=1)
+
+
+def test_an_ode_that_overflows_is_explained_with_no_word_of_particles():
+    model = ed.Model(lambda t, x, p: {"X": x.X**3}, initial={"X": 9})
+    with pytest.raises(ed.EpidriftError, match="The solution overflowed") as caught:
+        ed.log_likelihood(model, column([0.1]), {"y": Normal("X", sd=1)}, dt=0.01)
+    assert "particle" not in str(caught.value)

@@ -160,3 +160,9 @@ def test_a_step_over_a_cliff_is_taken_back():
 
     guess = LocalMaximum.guess(np.array([0.501]), np.array([[400.0]]))
     assert objective(polish(objective, guess, np.random.default_rng(1)).centre[None]) > -0.01
+
+
+def test_the_last_round_is_repeated_where_the_hill_is_far_wider_than_was_thought():
+    too_narrow = LocalMaximum.guess(np.array([0.45]), np.array([[40_000.0]]))
+    top = polish(lambda p: hill(p, 0.5, 0.05), too_narrow, np.random.default_rng(1))
+    assert top.centre[0] == pytest.approx(0.5, abs=1e-3)  # One round would stop at 0.452.
