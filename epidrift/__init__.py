@@ -24,10 +24,11 @@ if TYPE_CHECKING:
         stationary,
     )
     from epidrift.experiments.ensembles.jumps import simulate_jumps
-    from epidrift.experiments.ensembles.results.ensemble import Ensemble, load
+    from epidrift.experiments.ensembles.results.ensemble import Ensemble
     from epidrift.experiments.ensembles.simulate import simulate
     from epidrift.experiments.ensembles.summarize import summarize
     from epidrift.experiments.fitting import backtest, estimate_rates, fit, log_likelihood, sample
+    from epidrift.experiments.loading import load
     from epidrift.experiments.scenarios import scenarios
     from epidrift.experiments.sweep import sweep
     from epidrift.experiments.threshold import threshold
@@ -101,7 +102,7 @@ _HOMES = {
     "first_passage": "experiments.distributions",
     "fit": "experiments.fitting",
     "linear_noise": "experiments.distributions",
-    "load": "experiments.ensembles.results.ensemble",
+    "load": "experiments.loading",
     "log_likelihood": "experiments.fitting",
     "read_cases": "data",
     "register": "adapters.registry",

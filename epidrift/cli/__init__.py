@@ -1,7 +1,7 @@
 """The command line. Each command is a module with `add_arguments(parser)` and `run(arguments)`.
 
     commands/, listings/,       the commands, which only translate: the experiments do the work
-    distributions/
+    distributions/, fitting/
     options, reading            the options that several have, for a run and for a file of cases
     values, observations        typed text to numbers, dates and observations
     loading, preparing          options to models, keywords and data
@@ -48,10 +48,16 @@ COMMANDS = {
     "study": "reproduce a published study",
     "rates": "estimate daily SIRD rates from reported counts",
     "fit": "fit a model to reported counts, and forecast",
+    "sample": "draw a model's parameters from their posterior, and forecast",
+    "backtest": "score forecasts from past dates",
 }
-_FOLDERS = dict.fromkeys(["models", "describe", "solvers"], "listings") | dict.fromkeys(
-    ["distribution", "stationary", "first-passage", "linear-noise"], "distributions"
-)
+_FOLDERS = {
+    **dict.fromkeys(["models", "describe", "solvers"], "listings"),
+    **dict.fromkeys(
+        ["distribution", "stationary", "first-passage", "linear-noise"], "distributions"
+    ),
+    **dict.fromkeys(["fit", "sample", "backtest"], "fitting"),
+}
 # Exit statuses. A shell reports a signal as 128 plus its number.
 _BAD_INPUT, _INTERRUPTED, _BROKEN_PIPE = 2, 130, 141
 # Long enough for the finaliser that dropped a Ctrl-C to have returned.
@@ -75,8 +81,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     except EpidriftError as error:
         print(f"epidrift: {error}", file=sys.stderr)
         return _BAD_INPUT
-    except KeyboardInterrupt:
-        print("\nepidrift: interrupted.", file=sys.stderr)
+    except KeyboardInterrupt as interruption:
+        print("\nepidrift: interrupted.", *getattr(interruption, "__notes__", ()), file=sys.stderr)
         return _INTERRUPTED
     except BrokenPipeError:  # as in `epidrift solvers | head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -72,7 +72,7 @@ def call(
     if "infected" in given:
         names = outside_brackets(",".join(chain(*given["infected"])))
         given["infected"] = list(filter(None, names))
-    if "draws" in given:
+    if isinstance(given.get("draws"), str):  # For `sample` it is a number.
         given["draws"] = read_values("--draws", given["draws"])
         for name, _ in [*arguments.set, *arguments.initial]:
             if {name, f"{name}(0)"} & set(given["draws"]):

@@ -29,7 +29,8 @@ def check_outputs(arguments: argparse.Namespace) -> None:
     lists = [*(given.get("solvers") or []), *(given.get("scenario") or [])]
     named = filter(None, itertools.chain([given.get("model"), given.get("solver")], *lists))
     code = [match["file"] for match in map(PYTHON_FILE.fullmatch, named) if match]
-    data = filter(None, map(given.get, ["file", "data", "draws", "points", "resume"]))
+    files = map(given.get, ["file", "data", "draws", "points", "resume", "checkpoint"])
+    data = [each for each in files if each and isinstance(each, str)]
     taken = [Path(each).expanduser().resolve() for each in (*code, *data)]
     for flag, check in (("out", check_destination), ("report", check_report_name)):
         if path := given.get(flag):

@@ -1,4 +1,4 @@
-"""What `epidrift fit` does to a file's frame, which in Python the user would do with pandas.
+"""What a command that fits does to a file's frame, as in Python the user would with pandas.
 
 It puts the rows on the model's clock, turns running totals into their changes, and cuts out the
 rows from --start to --end, in that order. Only `run` imports this module, so it may load pandas.
@@ -7,10 +7,12 @@ rows from --start to --end, in that order. Only `run` imports this module, so it
 import argparse
 import copy
 import numbers
+from collections.abc import Collection
 
 import pandas as pd
 
 from epidrift.cli.reading import as_spelt, read_file, typed_time
+from epidrift.data.wording import some_times
 from epidrift.errors import (
     DataWarning,
     EpidriftError,
@@ -19,7 +21,7 @@ from epidrift.errors import (
     unknown,
     warn,
 )
-from epidrift.experiments.fitting.observations.distributions import LAST_REPORT, Observation
+from epidrift.experiments.fitting.observations.distributions import Observation
 from epidrift.experiments.fitting.observations.frames import DAY, timestamp
 from epidrift.models.calendar import days_in
 from epidrift.models.model import Model
@@ -37,37 +39,55 @@ def changes_across_blanks_left_out(column: str, count: int) -> tuple[str, str]:
     )
 
 
+@note
+def falls_left_out(column: str, times: pd.Index) -> str:
+    return f"The total of {column!r} falls, so its change is left out, on {some_times(times)}."
+
+
 def prepared(
-    arguments: argparse.Namespace, observe: dict[str, Observation], model: Model
+    arguments: argparse.Namespace,
+    observe: dict[str, Observation],
+    model: Model,
+    estimated: Collection[str],
 ) -> pd.DataFrame:
     """The `data` to hand to `fit`. With --difference, this changes `observe` to match."""
-    data = read_file(
-        arguments.file,
-        arguments,
-        _columns_needed(observe, model, [name for name, _ in arguments.estimate]),
-    )
+    data = read_file(arguments.file, arguments, _columns_needed(observe, model, estimated))
     is_dated = isinstance(data.index, pd.DatetimeIndex)
     data = _moved_dates(data, arguments) if is_dated else _moved_times(data, arguments)
-    for column in dict.fromkeys(as_spelt(name, data.columns) for name in arguments.difference):
+    totals = list(dict.fromkeys(as_spelt(name, data.columns) for name in arguments.difference))
+    if arguments.weekly:
+        data = _on_weekday(data, arguments.weekly, [name for name in observe if name not in totals])
+    for column in totals:
         _difference(data, column, observe, model.time_unit)
     start, end = (_bound(name, arguments, is_dated) for name in ("start", "end"))
     if data.loc[start:end].empty:
         raise EpidriftError("No row of the file lies from --start to --end. Widen them.")
-    return data.loc[start:end]
+    data = data.loc[start:end].copy()
+    for column in totals if arguments.drop_negative else ():
+        if (is_negative := data[column] < 0).any():
+            warn(falls_left_out(column, data.index[is_negative]), category=DataWarning)
+            data[column] = data[column].mask(is_negative)
+    return data
+
+
+def _on_weekday(data: pd.DataFrame, day: str, undifferenced: list[str]) -> pd.DataFrame:
+    """The rows of one day of the week. Only running totals lose nothing by that."""
+    if undifferenced or not isinstance(data.index, pd.DatetimeIndex):
+        raise EpidriftError(
+            "--weekly needs running totals by date. Give --difference for each observed column, or "
+            "leave it out."
+        )
+    if (kept := data[data.index.day_name().str.lower() == day]).empty:
+        raise EpidriftError(f"No row of the file is on a {day.title()}. Give --weekly another day.")
+    return kept.copy()
 
 
 def _columns_needed(
-    observe: dict[str, Observation], model: Model, estimated: list[str]
+    observe: dict[str, Observation], model: Model, estimated: Collection[str]
 ) -> list[str]:
-    """The observed columns, and those that give an observation its trials, span or fraction."""
-    named = [
-        getattr(each, key, None)
-        for each in observe.values()
-        for key in ("trials", "over", "fraction")
-    ]
-    not_columns = {*model.initial, *model.states, *model.outputs, *model.parameters, LAST_REPORT}
-    not_columns.update(estimated)
-    beside = [name for name in named if isinstance(name, str) and name not in not_columns]
+    """The observed columns, and those that give an observation its trials, span or shares."""
+    not_columns = {*model.initial, *model.states, *model.outputs, *model.parameters, *estimated}
+    beside = [name for law in observe.values() for name in law.columns if name not in not_columns]
     return list(dict.fromkeys([*observe, *beside]))
 
 

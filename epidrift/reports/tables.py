@@ -134,7 +134,7 @@ def plain(value: Any) -> Any:
     """Nested values in the types of strict JSON. What is not finite becomes null."""
     if isinstance(value, pd.DataFrame):
         return plain(flattened(value).to_dict("records"))
-    if isinstance(value, Mapping):
+    if isinstance(value, Mapping | pd.Series):
         return {str(key): plain(item) for key, item in value.items()}
     if isinstance(value, np.ndarray | np.generic):
         return plain(value.tolist())

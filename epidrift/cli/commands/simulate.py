@@ -46,7 +46,7 @@ def run(arguments: argparse.Namespace) -> int:
 
 def _resumed(arguments: argparse.Namespace, model: "Model", **given: Any) -> "Ensemble":
     """The saved paths, carried on. The options that their file fixes are refused."""
-    from epidrift.experiments.ensembles.results.ensemble import load
+    from epidrift.experiments.ensembles.results.ensemble import load_ensemble
     from epidrift.experiments.settings import DEFAULT_ERROR
 
     was_typed = {
@@ -60,4 +60,4 @@ def _resumed(arguments: argparse.Namespace, model: "Model", **given: Any) -> "En
     if fixed := [flag for flag, typed in was_typed.items() if typed]:
         raise EpidriftError(f"--resume carries on the run in its file, so leave out {fixed[0]}.")
     given.setdefault("t_end", model.t_end)
-    return load(arguments.resume).resume(model=model, **given)
+    return load_ensemble(arguments.resume).resume(model=model, **given)

@@ -1,5 +1,6 @@
 """`log_likelihood`: the likelihood of data under a model, with its Monte Carlo error."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -14,10 +15,10 @@ from epidrift.experiments.fitting.filtering.replicates import LogLikelihood, Rep
 from epidrift.experiments.fitting.filtering.state_space import StateSpaceModel
 from epidrift.experiments.fitting.filtering.unknowns import NO_VALUES
 from epidrift.experiments.fitting.observations.distributions import Observation
-from epidrift.experiments.fitting.observations.observed_data import ObservedData
+from epidrift.experiments.fitting.panel import Models, Panel, panel_notes
 from epidrift.experiments.fitting.problem import FittingProblem
 from epidrift.experiments.settings import choose_seed
-from epidrift.models.model import Model
+from epidrift.notes import Note
 from epidrift.progress import announced
 
 _AIM = 0.2  # of the tolerance, since here the log-likelihood is the answer itself
@@ -26,10 +27,11 @@ _CHECKING_PARTICLES = 1000  # A check of the default step has this many, or a qu
 
 @announced("log_likelihood")
 def log_likelihood(
-    model: Model,
+    model: Models,
     data: pd.DataFrame,
     observe: Mapping[Any, Observation],
     *,
+    by: Any = None,
     dt: float | None = None,
     particles: int = 5000,
     seed: int | None = None,
@@ -43,8 +45,10 @@ def log_likelihood(
     Use it to compare models or values on the same data, or inside a search of your own.
 
     Args:
+        model: With `by`, it may also be a dict that has each series' own.
         data: Indexed by model time or by date. NaN is a missing value.
         observe: For each column to use, an observation from `ed.observe`.
+        by: A column or an index level that splits the data into independent series, as of regions.
         dt: The longest step. By default one that is short enough not to move the answer.
         particles: In each filter.
         origin: The date at which t = 0. By default the model's, or the first date of the data.
@@ -64,12 +68,24 @@ def log_likelihood(
         >>> print(f"{ed.log_likelihood(model.with_parameters(rate=20), data, observe):.2f}")
         -9.93
     """
-    observed = ObservedData.of(data, observe, origin, model)
-    seed = choose_seed(seed)
-    problem = FittingProblem.of(model, observed, {}, dt=dt, solver=solver)
+    panel = Panel.of(model, data, observe, {}, by=by, origin=origin, dt=dt, solver=solver)
+    seed, aim = choose_seed(seed), _AIM / math.sqrt(len(panel))  # The errors of the steps add up.
+
+    def of_series(label: Any, generator: np.random.Generator, pool: Pool, _: Any) -> Any:
+        return _filtered(panel.problems[label], particles, aim, generator, pool)
+
+    found = panel.each("filtering", of_series, np.random.default_rng(seed), Pool(workers, executor))
+    if notes := panel_notes({label: notes for label, (_, notes) in found.items()}):
+        warn(*notes)
+    return LogLikelihood.total([value for value, _ in found.values()], seed)
+
+
+def _filtered(
+    problem: FittingProblem, particles: int, aim: float, generator: np.random.Generator, pool: Pool
+) -> tuple[LogLikelihood, list[Note]]:
+    """That of one series, with a step whose error is within the `aim`, and any doubts."""
     size = problem.state_space.filter_size(particles)
     fewer = max(size // 4, min(size, _CHECKING_PARTICLES))
-    generator, pool = np.random.default_rng(seed), Pool(workers, executor)
 
     def check(space: StateSpaceModel) -> tuple[None, list[Shift]]:
         """A step that was given is checked only where that costs next to nothing."""
@@ -77,10 +93,8 @@ def log_likelihood(
             return None, []
         return None, [likelihood_shift(space, NO_VALUES, fewer, generator, pool)]
 
-    step = settled(problem.state_space, check, _AIM)
-    filters = ReplicatedFilter.run(step.state_space, NO_VALUES, size, generator, pool, seed)
+    step = settled(problem.state_space, check, aim)
+    filters = ReplicatedFilter.run(step.state_space, NO_VALUES, size, generator, pool)
     # The notes on the index have been warned of.
-    notes = [each for each in problem.notes if each not in observed.index_notes]
-    if notes := [*notes, *step.notes, *filters.notes]:
-        warn(*notes)
-    return filters.log_likelihood
+    notes = [each for each in problem.notes if each not in problem.all_data.index_notes]
+    return filters.log_likelihood, [*notes, *step.notes, *filters.notes]

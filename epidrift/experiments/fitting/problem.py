@@ -5,7 +5,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
+import pandas as pd
+
 from epidrift.errors import EpidriftError
+from epidrift.experiments.draws import OBSERVATION_PARAMETERS
 from epidrift.experiments.fitting.accuracy.choice import first_step
 from epidrift.experiments.fitting.filtering.state_space import StateSpaceModel
 from epidrift.experiments.fitting.filtering.unknowns import Unknowns
@@ -21,6 +24,7 @@ from epidrift.experiments.fitting.observations.formulas import (
 )
 from epidrift.experiments.fitting.observations.observed_data import ObservedData
 from epidrift.experiments.fitting.observations.window_checks import window_notes
+from epidrift.models.expressions.layout import Array
 from epidrift.models.expressions.tables import places_in
 from epidrift.models.formulas.own_times import with_own_times
 from epidrift.models.model import Model, revised
@@ -37,6 +41,7 @@ class FittingProblem(NamedTuple):
         all_data: Those rows and the held-out ones.
         notes: Signs that the data are misread, and any doubt about the solver.
         options: The keywords that set this problem up again.
+        added: The parameters that only the observations have.
     """
 
     model: Model
@@ -45,6 +50,7 @@ class FittingProblem(NamedTuple):
     all_data: ObservedData
     notes: list[Note]
     options: dict[str, Any]
+    added: list[str]
 
     @classmethod
     def of(
@@ -72,7 +78,7 @@ class FittingProblem(NamedTuple):
             name: math.sqrt(low * high) if low > 0 else (low + high) / 2
             for name, (low, high) in bounds.items()
         }
-        model = with_observation_parameters(model, data, typical)
+        declared, model = model.parameters, with_observation_parameters(model, data, typical)
         formulas = trace_observations(model, all_data, bounds)
         changes = {} if changes_at is None else change_times(model, changes_at, data)
         if changes:
@@ -99,7 +105,14 @@ class FittingProblem(NamedTuple):
                 "solver": None if solver == "auto" else step.solver.name,
                 "origin": data.calendar.label(0) if data.calendar.origin else None,
             },
+            added=[name for name in model.parameters if name not in declared],
         )
+
+    def draws_table(self, values: Array, index: pd.Index) -> pd.DataFrame:
+        """Some (unknowns, draws) as the table that `simulate` takes."""
+        table = pd.DataFrame(values.T, index, self.unknowns.labels)
+        table.attrs[OBSERVATION_PARAMETERS] = self.added
+        return table
 
 
 def _require_effects(model: Model, unknowns: Unknowns, observed: Sequence[ColumnFormulas]) -> None:

@@ -1,17 +1,17 @@
 """The verb `scenarios`: several models on one solver, one grid of steps and one noise."""
 
 import reprlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 from epidrift.adapters.solver import Solver
 from epidrift.errors import EpidriftError, listing
 from epidrift.experiments.draws import locate
-from epidrift.experiments.ensembles.results.ensemble import ensemble_of
-from epidrift.experiments.ensembles.running.paths import require_room, solve_paths
-from epidrift.experiments.ensembles.running.setup import set_up
-from epidrift.experiments.ensembles.running.tables import Table, with_table_checked
+from epidrift.experiments.ensembles.results.ensemble import Ensemble, ensemble_of
+from epidrift.experiments.ensembles.running.paths import Paths, require_room, solve_paths
+from epidrift.experiments.ensembles.running.setup import Setup, set_up
+from epidrift.experiments.ensembles.running.tables import Table, TableErrors, with_table_checked
 from epidrift.experiments.scenarios.pairing import paired
 from epidrift.experiments.scenarios.result import Scenarios, shared_names
 from epidrift.experiments.settings import DEFAULT_ERROR
@@ -70,22 +70,34 @@ def scenarios(
     )
     for name in setup.draws:
         _require_same_value(models.values(), name)
-    require_room(setup, copies=len(models))
+    return Scenarios(*paired_runs(list(models), setup))
+
+
+def paired_runs(
+    names: Sequence[str],
+    setup: Setup,
+    amended: Callable[[Paths, str], Paths] = lambda paths, _: paths,
+) -> tuple[dict[str, Model], dict[str, Ensemble], TableErrors]:
+    """The models of a set-up and their runs by name, and the step's errors in their differences.
+
+    A caller may have each scenario's paths `amended`.
+    """
+    require_room(setup, copies=len(names))
     setup = setup.checked()
 
     aligned, channels = zip(*paired(setup.models, individuals=setup.solver.whole), strict=True)
-    names = shared_names(aligned)
-    table = Table(aligned, [f", difference of {name}" for name in models], names, (), channels)
+    headings = [f", difference of {name}" for name in names]
+    table = Table(aligned, headings, shared_names(aligned), (), channels)
     setup, step_errors = with_table_checked(setup, table)
     noises = [
         replace(setup.noise(m), channels=own) for m, own in zip(aligned, channels, strict=True)
     ]
     solved = solve_paths(setup, list(zip(aligned, noises, strict=True)))
     runs = {
-        name: ensemble_of(found, model, setup.solver)
-        for name, found, model in zip(models, solved, aligned, strict=True)
+        name: ensemble_of(amended(found, name), model, setup.solver)
+        for name, found, model in zip(names, solved, aligned, strict=True)
     }
-    return Scenarios(dict(zip(models, setup.models, strict=True)), runs, step_errors)
+    return dict(zip(names, setup.models, strict=True)), runs, step_errors
 
 
 def _require_comparable(models: Any, t_end: Any) -> None:

@@ -26,6 +26,7 @@ from epidrift.experiments.ensembles.statistics import series
 from epidrift.experiments.ensembles.statistics.path_answers import question_columns
 from epidrift.experiments.result import Result, model_section
 from epidrift.experiments.statistics import describe_rows
+from epidrift.models.expressions.layout import Array
 from epidrift.models.model import Model
 from epidrift.notes import Note, Wording, note, worded
 from epidrift.reports.page import Page, Section, Tone
@@ -97,7 +98,7 @@ class Scenarios(Result):
                 # Adding 0 × NaN leaves a path that is lost in either scenario out of both means.
                 "baseline": describe_rows(baseline + 0 * answers)["mean"],
                 "value": describe_rows(answers + 0 * baseline)["mean"],
-                **describe_rows(answers - baseline),
+                **self._described(answers - baseline),
             }
             tables.append(pd.DataFrame(columns | self._step_errors.columns(number, columns["sd"])))
         table = pd.concat(tables, ignore_index=True)
@@ -118,6 +119,9 @@ class Scenarios(Result):
             ax = ensembles.fan(ax, run._summary(run.t, [state], total), {}, [state], look)
         assert ax is not None
         return ax
+
+    def _described(self, differences: Array) -> dict[str, Array]:
+        return describe_rows(differences)
 
     def _rows(self, question: str) -> pd.DataFrame:
         """The shown answers to one question, by scenario and series."""

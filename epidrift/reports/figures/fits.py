@@ -59,11 +59,20 @@ def filter_health(values: pd.Series, particles: int | None, time_unit: str) -> A
 
 
 def fan_chart(
-    ax: Axes | None, past: pd.Series, fan: pd.DataFrame, name: object, time_unit: str
+    ax: Axes | None,
+    past: pd.Series,
+    fan: pd.DataFrame,
+    final: pd.DataFrame,
+    name: object,
+    time_unit: str,
 ) -> Axes:
-    """A forecast's median and ranges, after the fitted data and among any that were held out."""
+    """A forecast's median and ranges, after the data and the nowcast of any `final` counts."""
     ax = axes(ax)
     _fan(ax, fan)
+    if len(final):
+        style: dict[str, Any] = {"color": BLUE, "label": "nowcast, with 95% range"}
+        ax.vlines(final.index, final["q2.5"], final["q97.5"], **style)
+        ax.plot(final["median"], "o", color=BLUE, markerfacecolor="white", markersize=4)
     _points(ax, past, BLACK, "fitted data")
     _points(ax, fan["observed"], VERMILION, "held-out data", marker="D", among=len(past))
     ax.axvline(past.index[-1], color=GREY, linestyle=":", linewidth=1)

@@ -6,7 +6,7 @@ from noted import note_of, warns_of
 from scipy import stats
 
 import epidrift as ed
-from epidrift.experiments.fitting import backtesting
+from epidrift.experiments.fitting.backtests import backtesting
 from epidrift.experiments.fitting.forecasts.scores import LEVELS, weighted_interval_score
 from epidrift.observe import NegativeBinomial, Normal, Poisson
 

@@ -72,7 +72,6 @@ def test_fit_in_a_window_prints_its_estimate(command):
 @pytest.mark.parametrize(
     ("line", "message"),
     [
-        (FIT + INCREASES, "--estimate is missing"),
         (FIT + RATE, "required: --observe"),
         (FIT + RATE + "--observe total=poison:A", "Did you mean 'poisson'"),
         (FIT + RATE + "--observe total=normal:A", "Give sd=, or cv="),

@@ -480,16 +480,8 @@ def ensemble_of(paths: Paths, model: Model | None, solver: Solver | None = None)
     return ensemble
 
 
-def load(path: PathLike) -> Ensemble:
-    """Read an ensemble that was saved as NetCDF.
-
-    Use it to ask new questions of an earlier run, without simulating again.
-
-    Example:
-        >>> run = ed.simulate(ed.catalog["sir-demographic"], paths=200, seed=1)
-        >>> ed.load(run.save("run.nc"))["I"].shape
-        (200, 1001)
-    """
+def load_ensemble(path: PathLike) -> Ensemble:
+    """The ensemble that was saved as NetCDF."""
     paths, card = storage.read(path)
     ensemble = ensemble_of(paths, None)
     ensemble._card = card

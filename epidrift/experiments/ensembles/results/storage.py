@@ -6,16 +6,16 @@ file of the same `FORMAT_VERSION`, so an entry may be added only where its reade
 
 import dataclasses
 import functools
-import io
 import json
 import zlib
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from epidrift.errors import EpidriftError
+from epidrift.experiments import netcdf
 from epidrift.experiments.diagnostics import (
     Diagnostics,
     crossed_zero,
@@ -28,8 +28,8 @@ from epidrift.experiments.ensembles.run_settings import calendar_of
 from epidrift.experiments.ensembles.running.paths import Ending, Paths, events_fired
 from epidrift.experiments.ensembles.running.review import jumps_blocked
 from epidrift.experiments.result import ModelCard
-from epidrift.experiments.settings import require_memory, steps_cut
-from epidrift.files import PathLike, atomic
+from epidrift.experiments.settings import steps_cut
+from epidrift.files import PathLike
 from epidrift.models.expressions.layout import Array
 from epidrift.notes import Kind
 from epidrift.spelling import spelled_by
@@ -63,23 +63,12 @@ def check_suffix(path: PathLike) -> str:
 
 def write(paths: Paths, card: ModelCard, path: PathLike) -> Path:
     """Write the whole file or, if that fails, leave any earlier one as it was."""
-    import h5netcdf
-    import xarray as xr
-
     for name in (*paths.labels, *paths.draws):
         if "\0" in name:
             raise EpidriftError(
                 f"NetCDF cannot hold the null character in the state {name!r}. Rename it."
             )
-    dataset = _dataset(paths, card)
-    # HDF5 can crash when a write fails, so it writes through a file that Python has opened.
-    with atomic(path) as draft, _GuardedFile(draft, "w+") as stream:
-        # Given a stream, `to_netcdf` before xarray 2025.8 writes NetCDF3 whatever the engine.
-        with h5netcdf.File(stream, "w") as file:
-            dataset.dump_to_store(xr.backends.H5NetCDFStore(file))
-        if stream.failure:
-            raise stream.failure
-    return Path(path)
+    return netcdf.write(_dataset(paths, card), path)
 
 
 def _dataset(paths: Paths, card: ModelCard) -> "xr.Dataset":
@@ -123,73 +112,13 @@ def _dataset(paths: Paths, card: ModelCard) -> "xr.Dataset":
     return dataset
 
 
-class _GuardedFile(io.FileIO):
-    """A file that holds back a failure to write, such as a full disk, and keeps it as `failure`."""
-
-    failure: OSError | None = None
-
-    def write(self, data: Any) -> int:
-        """Write all that can be written, and claim to have written everything."""
-        rest = everything = memoryview(data).cast("B")
-        try:
-            while rest and not self.failure:
-                rest = rest[super().write(rest) :]
-        except OSError as error:
-            self.failure = error
-        return len(everything)
-
-    def truncate(self, size: int | None = None) -> int:
-        try:
-            return super().truncate(size)
-        except OSError as error:
-            self.failure = error
-            return size or 0
-
-
 def read(path: PathLike) -> tuple[Paths, ModelCard]:
     """What `write` was given, from a file of any version so far."""
-    file = Path(path).expanduser()
-    if not file.is_file():
-        raise EpidriftError(f"Cannot read {path}: there is no such file. Check the path.")
-    try:
-        with _opened(file) as dataset:
-            return _contents(_loaded(dataset, path))
-    except EpidriftError:
-        raise
-    except Exception as error:  # HDF5 reports damage with errors of many kinds.
-        raise EpidriftError(
-            f"Cannot read {path}: it is damaged, or was not saved by epidrift as NetCDF ({error}). "
-            "Use another copy, or run the simulation again."
-        ) from error
-
-
-def _opened(file: Path) -> "xr.Dataset":
-    """NetCDF4, or the NetCDF3 that epidrift 0.1.0 wrote under an xarray before 2025.8."""
-    import xarray as xr
-
-    with file.open("rb") as stream:
-        if stream.read(3) == b"CDF":  # Its labels are arrays of bytes, which must be decoded.
-            return xr.open_dataset(file, engine="scipy", mask_and_scale=False)
-    return xr.open_dataset(file, engine="h5netcdf", decode_cf=False, phony_dims="sort")
-
-
-def _loaded(dataset: "xr.Dataset", path: PathLike) -> "xr.Dataset":
-    """The dataset in memory, unless it is foreign, too new, too large or damaged."""
-    if dataset.attrs.get("format") != FORMAT:
-        raise ValueError("it has no epidrift header")
-    if (version := int(dataset.attrs["format_version"])) > FORMAT_VERSION:
-        raise EpidriftError(
-            f"Cannot read {path}: it has format version {version}, and this epidrift reads up to "
-            f"{FORMAT_VERSION}. Upgrade to a newer epidrift."
-        )
-    require_memory(
-        sum(each.size for each in dataset.data_vars.values()),
-        f"Loading {path}",
-        "Open it lazily with xarray instead.",
-    )
-    if _checksum(dataset.load()) != dataset.attrs["checksum"]:
-        raise ValueError("its contents do not match their checksum")
-    return dataset
+    with netcdf.reading(path) as file:
+        dataset = netcdf.loaded(file, path, FORMAT, FORMAT_VERSION)
+        if _checksum(dataset) != dataset.attrs["checksum"]:
+            raise ValueError("its contents do not match their checksum")
+        return _contents(dataset)
 
 
 def _contents(dataset: "xr.Dataset") -> tuple[Paths, ModelCard]:

@@ -203,7 +203,9 @@ def set_up(
         drawn_models.append(drawn_model)
         replaced |= parameter_values(model, columns)
     first, systems = drawn_models[0], [model.sde.equations for model in drawn_models]
-    chosen = registry.automatic_for_all(systems, bool(columns)) if solver == "auto" else solver
+    chosen = (
+        registry.automatic_for_all(systems, bool(first.sde.draws)) if solver == "auto" else solver
+    )
     records = [registry.require(chosen, each, force) for each in systems]  # It must take them all.
     stepping = Stepping(
         records[0],

@@ -28,6 +28,9 @@ from epidrift.models.expressions.tables import with_per_path_rows
 from epidrift.models.expressions.walk import substitution
 from epidrift.models.formulas.equations import Equations
 
+NUMBERS = "start", "trials", "completeness"
+"""What the data give each column in each row. The first is the start of its window."""
+
 
 class Column(NamedTuple):
     """One column's `ColumnFormulas`, and how they are read.
@@ -36,12 +39,14 @@ class Column(NamedTuple):
         total: The position in `terms` of the total whose increase is observed, if one is.
         share: The reported share of that total, if it varies.
         has_trials: Whether the data give the trials of a binomial.
+        has_completeness: Whether they give the share of each count that is in so far.
     """
 
     terms: tuple[Expr, ...]
     total: int | None
     share: Expr | None
     has_trials: bool
+    has_completeness: bool
 
 
 class Expectations:
@@ -56,7 +61,7 @@ class Expectations:
         accruals: The code that brings the totals and the remembered states to the end of a leg.
             It reads the states, the parameters and those rows, and when the leg begins and ends.
         terms: The code for each column's mean and settings, and last for the sum of the states. It
-            reads the same rows and the snapshots, and each column's start of window and trials.
+            reads the same rows and the snapshots, and each column's `NUMBERS` for the row.
         first_terms: (columns + 1,). Where each column's terms begin.
         is_shared: For each term, whether all particles have one value of it.
     """
@@ -101,7 +106,7 @@ class Expectations:
         self.first_terms: Array = np.array(first_terms)
         differing = {*inputs, *earlier}
         self.is_shared = [not term.free_symbols & differing for term in terms]
-        numbers = [*symbols("start", len(columns)), *symbols("trials", len(columns))]
+        numbers = [each for kind in NUMBERS for each in symbols(kind, len(columns))]
         self.terms = compiled([*inputs, *earlier, *numbers], [*terms, sympy.Add(*equations.x)])
         self.accruals: LaneCode = self.terms  # It is never called if nothing accrues.
         if accruing:
@@ -126,6 +131,8 @@ class Expectations:
             # For a binomial the mean is the probability, of which each trial has its own.
             by_trial = Where(Less(0, terms[-1]), Over(reported, terms[-1]), mean)
             mean = by_trial if column.total else reported
+        if column.has_completeness:
+            mean = Times(symbol("completeness", number), mean)
         return [mean, *settings, *([symbol("trials", number)] if column.has_trials else [])]
 
     def _reported_in_leg(self, column: Column, previous: dict[Expr, Expr]) -> Expr:

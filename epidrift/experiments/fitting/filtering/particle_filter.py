@@ -9,7 +9,7 @@ one row from Python, with the same variates, and show what the particles predict
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
@@ -111,6 +111,26 @@ class ParticleFilter:
     def step(self) -> None:
         """Advance to the next row and assimilate it."""
         self.run(self.row + 2)
+
+    def run_tracing(
+        self, rows: int, read_at: Collection[int], read: Callable[[list[Prediction]], Array]
+    ) -> Array:
+        """Filter up to so many `rows`, and give what each last particle's ancestors have read.
+
+        At each row of `read_at`, `read` gives (values, particles) from the predictions there. Those
+        are stacked. Among the last particles they follow the smoothing distribution.
+        """
+        kept = np.empty((0, self.x.shape[1]))
+        self.run(min(read_at, default=rows))
+        while self.row + 1 < rows:
+            if self.row + 1 in read_at:
+                predictions = self.advance()
+                kept = np.vstack([kept, read(predictions)])
+                self.assimilate(predictions)
+            else:
+                self.step()
+            kept = kept[:, self.ancestors]
+        return kept
 
     def advance(self) -> list[Prediction]:
         """Move the particles to the next row, and give what they predict of each column there."""

@@ -52,6 +52,7 @@ def plan_of(data: ObservedData, grid: Grid, halts: Array, expected: Expectations
 
     own = expected.rows_read(first_parameter=first_free)
     laws = [(type(law), *list(law.settings)[1:]) for law in data.observe.values()]
+    shares = np.where(data.reported, data.completeness, 1)  # A blank is predicted in full.
     return Plan(
         legs=legs,
         paces=grid.paces_from(0),
@@ -61,7 +62,7 @@ def plan_of(data: ObservedData, grid: Grid, halts: Array, expected: Expectations
         end_of_accruals=expected.accrual_rows.stop,
         read_by_accruals=own,
         read_by_terms=np.hstack([np.tile(own, (len(data), 1)), *read_back]).astype(int, "C"),
-        numbers=np.hstack([data.window_starts, data.trials]).astype(float, "C"),
+        numbers=np.hstack([data.window_starts, data.trials, shares]).astype(float, "C"),
         values=data.values.astype(float, "C"),
         laws=np.array([_COMPILED_LAWS.get(law, NOT_COMPILED) for law in laws]),
         first_terms=expected.first_terms,

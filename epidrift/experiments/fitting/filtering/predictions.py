@@ -105,21 +105,43 @@ def covered(predictions: pd.DataFrame) -> pd.Series:
     return seen["observed"].between(seen["low"], seen["high"])
 
 
-def prediction_notes(predictions: pd.DataFrame, state_space: StateSpaceModel) -> Iterator[Note]:
+def prediction_notes(
+    predictions: pd.DataFrame, state_space: StateSpaceModel, panel_size: int = 1
+) -> Iterator[Note]:
     """Tests of each series. Under the model its ranks are uniform and independent.
 
     A curve that was fitted to them has used up a degree of freedom for each unknown, and leaves its
-    errors that much less correlated. Each series bears its share of those.
+    errors that much less correlated. Each series bears its share of those. In a panel the
+    tests are stricter (Bonferroni), so that a right model is doubted no more often.
     """
+    level = _SIGNIFICANCE / panel_size
     seen, is_random = predictions.dropna(subset="observed"), state_space.is_random
     used = 0 if is_random else len(state_space.unknowns) / len(seen)
     for name, rows in seen.groupby("series", sort=False):
         missed, residuals = int((~covered(rows)).sum()), norm.ppf(rows["rank"].to_numpy())
         squares, freedom = float(residuals @ residuals), max(len(rows) * (1 - used), 1)
-        if binom.sf(missed - 1, len(rows), _OUTSIDE) < _SIGNIFICANCE:
+        if binom.sf(missed - 1, len(rows), _OUTSIDE) < level:
             yield model_misses_data(name, missed, len(rows))
-        elif chi2.sf(squares, freedom) < _SIGNIFICANCE:
+        elif chi2.sf(squares, freedom) < level:
             yield errors_too_large(name, math.sqrt(squares / freedom), is_random)
         correlation = float(residuals[1:] @ residuals[:-1]) / squares
-        if (correlation + used) * math.sqrt(freedom) > norm.isf(_SIGNIFICANCE):
+        if (correlation + used) * math.sqrt(freedom) > norm.isf(level):
             yield errors_autocorrelated(name, correlation, is_random)
+
+
+def replicated(
+    state_space: StateSpaceModel, values: Array, generator: np.random.Generator
+) -> tuple[Array, Array]:
+    """A new course of the model for each of (unknowns, draws), which knows nothing of the data.
+
+    It gives that course's reports, and the log-density of the data given it, as (draws, rows,
+    columns).
+    """
+    courses = ParticleFilter.at_start(state_space, values, 1, generator)
+    reports, densities = np.full((2, *state_space.data.values.shape, values.shape[1]), np.nan)
+    for row in range(len(state_space.data)):
+        predictions = courses.advance()
+        reports[row] = courses.draw_reports(predictions)
+        for column, density in courses.log_densities(predictions).items():
+            densities[row, column] = density
+    return np.moveaxis(reports, -1, 0), np.moveaxis(densities, -1, 0)

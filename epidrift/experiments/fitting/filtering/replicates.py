@@ -1,7 +1,7 @@
 """Independent filters at one point: the log-likelihood, its error, and how well they coped."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
@@ -111,10 +111,21 @@ class LogLikelihood(float):
     """A float that also has its Monte Carlo standard error, `se`, and the `seed` behind it."""
 
     se: float
-    seed: int
+    seed: int = 0
 
     @classmethod
-    def of(cls, replicates: Array, sd: float, seed: int) -> Self:
+    def known(cls, value: float, se: float, seed: int) -> Self:
+        found = cls(value)
+        found.se, found.seed = se, seed
+        return found
+
+    @classmethod
+    def total(cls, parts: Collection["LogLikelihood"], seed: int) -> Self:
+        """That of independent series."""
+        return cls.known(math.fsum(parts), math.hypot(*(part.se for part in parts)), seed)
+
+    @classmethod
+    def of(cls, replicates: Array, sd: float) -> Self:
         """The log of the mean likelihood, from (filters,) log-likelihoods with some `sd`.
 
         A filter's likelihood is unbiased and its logarithm is not, so the former is averaged.
@@ -123,7 +134,6 @@ class LogLikelihood(float):
         value.se = float(np.exp(replicates - value).std(ddof=1)) / math.sqrt(len(replicates))
         if _SKEWED_SD < sd < math.inf:
             value.se = max(value.se, _lognormal_error(sd))
-        value.seed = seed
         return value
 
 
@@ -165,9 +175,8 @@ class ReplicatedFilter:
         particles: int,
         generator: np.random.Generator,
         pool: Pool,
-        seed: int = 0,
     ) -> Self:
-        """Run them at `values`, which is (unknowns,). The `seed` is only recorded.
+        """Run them at `values`, which is (unknowns,).
 
         Raises:
             CollapseError: If every filter collapses.
@@ -216,7 +225,7 @@ class ReplicatedFilter:
             "effective_particles": np.median(ess, axis=0),
         }
         return cls(
-            LogLikelihood.of(totals, sd, seed), particles, pd.DataFrame(columns, data.index), notes
+            LogLikelihood.of(totals, sd), particles, pd.DataFrame(columns, data.index), notes
         )
 
 

@@ -3,7 +3,7 @@
 import contextlib
 import functools
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -248,5 +248,13 @@ class StateSpaceModel:
         )
         total = formulas.running_total if law.is_increase else None
         return Column(
-            tuple(formulas.terms), total, share if accrues else None, self.data.has_trials(number)
+            tuple(formulas.terms),
+            total,
+            share if accrues else None,
+            self.data.has_trials(number),
+            law.completeness is not None,
         )
+
+
+def with_step(state_space: StateSpaceModel, dt: float) -> StateSpaceModel:
+    return state_space if dt == state_space.dt else replace(state_space, dt=dt)

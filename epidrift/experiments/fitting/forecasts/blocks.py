@@ -22,20 +22,27 @@ def block_error(figures: Any) -> Any:
     return np.std(figures, axis=0, ddof=1) / math.sqrt(len(figures))
 
 
-def quantile_table(
-    samples: Array, levels: Sequence[float], index: pd.Index, heading: str, names: Sequence[Any]
-) -> pd.DataFrame:
-    """The mean and the quantiles of (times, names, blocks, paths), each with its error.
-
-    The table has a row for each time of the `index` and each name, which stands under `heading`.
-    """
-    rows = samples.reshape(-1, *samples.shape[2:])
-    columns: dict[str, Any] = {heading: list(names) * len(index)}
+def describe_blocks(rows: Array, levels: Sequence[float]) -> dict[str, Array]:
+    """As `describe_rows` of (rows, blocks, paths), but with the errors from the blocks."""
     with np.errstate(all="ignore"):
         pooled = describe_rows(rows.reshape(len(rows), -1), levels)
         blocks = [describe_rows(block, levels) for block in rows.swapaxes(0, 1)]
-        for figure in pooled:
-            if f"{figure}_se" in pooled and figure != "sd":
-                columns[figure] = pooled[figure]
-                columns[f"{figure}_se"] = block_error([block[figure] for block in blocks])
-    return pd.DataFrame(columns, index.repeat(len(names)))
+        figures = [figure for figure in pooled if f"{figure}_se" in pooled]
+        return pooled | {f"{k}_se": block_error([block[k] for block in blocks]) for k in figures}
+
+
+def quantile_columns(rows: Array, levels: Sequence[float]) -> dict[str, Array]:
+    """The mean and the quantiles of (rows, blocks, paths), each with its error."""
+    others = "sd", "sd_se", "paths", "left_out"
+    return {k: column for k, column in describe_blocks(rows, levels).items() if k not in others}
+
+
+def quantile_table(
+    samples: Array, levels: Sequence[float], index: pd.Index, heading: str, names: Sequence[Any]
+) -> pd.DataFrame:
+    """The `quantile_columns` of (times, names, blocks, paths).
+
+    The table has a row for each time of the `index` and each name, which stands under `heading`.
+    """
+    columns = quantile_columns(samples.reshape(-1, *samples.shape[2:]), levels)
+    return pd.DataFrame({heading: list(names) * len(index), **columns}, index.repeat(len(names)))

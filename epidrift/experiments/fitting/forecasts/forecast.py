@@ -1,9 +1,9 @@
 """Forecasts: particles that have filtered the data, run on beyond its end."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,16 +18,23 @@ from epidrift.experiments.fitting.filtering.particle_filter import (
     map_seeded,
 )
 from epidrift.experiments.fitting.filtering.state_space import StateSpaceModel
-from epidrift.experiments.fitting.forecasts.blocks import BLOCKS, QUANTILES, quantile_table
+from epidrift.experiments.fitting.forecasts.blocks import BLOCKS, quantile_table
 from epidrift.experiments.fitting.forecasts.forecast_result import Forecast
 from epidrift.experiments.fitting.forecasts.future import rows_to_horizon
+from epidrift.experiments.fitting.forecasts.nowcast import (
+    filter_for_nowcast,
+    final_counts,
+    incomplete,
+)
 from epidrift.experiments.fitting.forecasts.scores import score_table
 from epidrift.experiments.fitting.forecasts.uncertainty import (
     DRAWS_PER_BLOCK,
     FittedModel,
     draw_notes,
 )
+from epidrift.experiments.fitting.observations.frames import with_labels
 from epidrift.experiments.fitting.observations.observed_data import ObservedData, span_range
+from epidrift.experiments.fitting.panel import naming, panel_notes, seeds
 from epidrift.experiments.settings import choose_seed, require_memory, step_count
 from epidrift.experiments.statistics import check_quantiles
 from epidrift.models.expressions.layout import Array
@@ -49,7 +56,8 @@ def forecast_overflowed(lost: int) -> Wording:
 def fraction_held(series: object, last: float) -> Wording:
     return (
         f"Past the data, the fraction of {series!r} is held at its last value, {last:.6g}.",
-        "For other values, add rows that have only those, and hold them out.",
+        "For other values, add rows that have only those, and hold them out. If the column is the "
+        "share of each count that is in so far, give it as completeness=.",
     )
 
 
@@ -62,6 +70,7 @@ class ForecastPaths(NamedTuple):
         compared: The reports of some paths, and theirs with a shorter step, as (2, times, columns,
             paths). Each pair starts from one particle.
         stuck_events: Those whose conditions stuck on some paths.
+        final: The nowcast of each count that is incomplete, as (counts, paths) or with blocks.
         ess: The effective number of draws of the unknowns behind them.
     """
 
@@ -69,6 +78,7 @@ class ForecastPaths(NamedTuple):
     quantities: Array
     compared: Array
     stuck_events: set[str]
+    final: Array = np.empty((0, 0))
     ess: float = 1.0
 
     @classmethod
@@ -92,9 +102,9 @@ class ForecastPaths(NamedTuple):
 
     @classmethod
     def stacked(cls, blocks: Sequence["ForecastPaths"]) -> "ForecastPaths":
-        reports, quantities, compared, stuck, ess = zip(*blocks, strict=True)
+        reports, quantities, compared, stuck, final, ess = zip(*blocks, strict=True)
         stacked = np.stack(reports, 2), np.stack(quantities, 2), np.concatenate(compared, -1)
-        return cls(*stacked, set().union(*stuck), sum(ess))
+        return cls(*stacked, set().union(*stuck), np.stack(final, 1), sum(ess))
 
     def shifts(self, data: ObservedData) -> list[Shift]:
         """How far the step moves the forecast of each series."""
@@ -113,7 +123,8 @@ def paths_per_block(paths: int) -> int:
 
 @announced("forecast")
 def forecast(
-    fitted: FittedModel,
+    series: Mapping[Any, FittedModel],
+    by: Any,
     horizon: float | None,
     quantiles: Sequence[float],
     paths: int,
@@ -123,45 +134,104 @@ def forecast(
     fit_notes: Sequence[Note],
 ) -> Forecast:
     """The work of `Inference.forecast`, which passes on its own call and its notes."""
+    seed, levels, per_block = choose_seed(seed), check_quantiles(quantiles), paths_per_block(paths)
+    latest = max(fitted.state_space.data.index[-1] for fitted in series.values())
+    found = {}
+    for (label, fitted), own_seed in zip(series.items(), seeds(seed, len(series)), strict=True):
+        with naming(label):
+            lag = fitted.state_space.data.lag(latest)
+            data = _rows(fitted, horizon, lag, per_block * BLOCKS, len(series))
+            generator = np.random.default_rng([own_seed, _STREAM])
+            found[label] = _of_series(fitted, data, per_block, levels, generator, pool)
+
+    def joined(name: str) -> Any:
+        tables = {k: table for k, own in found.items() if (table := getattr(own, name)) is not None}
+        return with_labels(tables, by) if tables else None
+
+    # The fit has warned of its own notes, so only what is new is warned of here.
+    doubts = panel_notes({label: own.doubts for label, own in found.items()})
+    for doubt in doubts:
+        if doubt not in fit_notes:
+            warn(doubt)
+    notes = [*fit_notes, *panel_notes({label: own.notes for label, own in found.items()}), *doubts]
+    first, model = next(iter(found.values())), next(iter(series.values())).state_space.model
+    return Forecast(
+        states=joined("states"),
+        scores=joined("scores"),
+        seed=seed,
+        _rows=joined("rows"),
+        _reports=np.concatenate([own.reports for own in found.values()]),
+        _past=joined("past"),
+        _by=by,
+        _name=model.name,
+        _time_unit=model.time_unit,
+        _notes=tuple(dict.fromkeys(notes)),
+        _facts=first.facts,
+        _call=f"{fit_call}.forecast({horizon=}, quantiles={levels}, {paths=}, {seed=})",
+        _options={"quantiles": levels, "seed": seed},
+    )
+
+
+class _OfSeries(NamedTuple):
+    """One series' part of a `Forecast`, with its notes, and the doubts that it must warn of."""
+
+    rows: pd.DataFrame
+    reports: Array
+    past: pd.DataFrame
+    states: pd.DataFrame
+    scores: pd.DataFrame | None
+    facts: dict[str, str]
+    notes: list[Note]
+    doubts: list[Note]
+
+
+def _of_series(
+    fitted: FittedModel,
+    data: ObservedData,
+    paths: int,
+    levels: Sequence[float],
+    generator: np.random.Generator,
+    pool: Pool,
+) -> _OfSeries:
+    """The forecast of the rows of `data` that were not fitted, with so many paths in a block."""
     state_space, known = fitted.state_space, len(fitted.state_space.data)
-    seed = choose_seed(seed)
-    levels = check_quantiles(quantiles)
-    per_block = paths_per_block(paths)
-    paths = per_block * BLOCKS
-    data = _rows(fitted, horizon, paths)
-    generator = np.random.default_rng([seed, _STREAM])
-    step = settled_forecast(fitted, data, per_block, generator, pool)
-    ahead, notes = step.answer, list(fit_notes)
+    step = settled_forecast(fitted, data, paths, generator, pool)
+    ahead, notes = step.answer, span_notes(step.state_space)
+    doubts = [*stuck_notes([ahead.stuck_events]), *step.notes]
     if state_space.unknowns:
         notes += draw_notes(ahead.ess, BLOCKS * DRAWS_PER_BLOCK, fitted.particles > 1)
-    notes += span_notes(step.state_space)
-    if len(data) > len(fitted.all_data):
-        notes += [
-            fraction_held(name, last)
-            for name, column in data.fractions.items()
-            for last in column[~np.isnan(column)][-1:].tolist()
-        ]
-    # The fit has warned of its own notes, so only what is new is warned of here.
-    for doubt in [*stuck_notes([ahead.stuck_events]), *step.notes]:
-        if doubt not in notes:
-            notes.append(doubt)
-            warn(doubt)
+    for name, column in data.fractions.items() if len(data) > len(fitted.all_data) else ():
+        given = column[~np.isnan(column)].tolist()
+        # A share that was whole, and is no longer, looks like completeness.
+        (doubts if given[-1] < max(given) == 1 else notes).append(fraction_held(name, given[-1]))
     if lost := int(ahead.lost[-1].sum()):
         notes.append(forecast_overflowed(lost))
 
-    table = _report_table(data, known, ahead, levels)
-    index = data.index[known:]
-    return Forecast(
-        table=table if len(fitted.all_data) > known else table.drop(columns="observed"),
-        states=quantile_table(ahead.quantities, levels, index, "state", state_space.quantity_names),
+    cells = pd.DataFrame(
+        {
+            "series": list(data.observe) * len(data),
+            "observed": data.values.ravel(),
+            "completeness": data.completeness.ravel(),
+            "is_past": (np.arange(len(data)) < known).repeat(len(data.observe)),
+        },
+        data.index.repeat(len(data.observe)),
+    )
+    past, later = cells[cells["is_past"]], cells[~cells["is_past"]]
+    # A weekly series among daily rows has no window on its blank days, and so no row. A time by
+    # which every path has overflowed keeps its rows.
+    has_reports = ~np.isnan(ahead.reports).all(axis=(2, 3))
+    is_kept = has_reports | ahead.lost.all(axis=(1, 2)).reshape(-1, 1)
+    rows = pd.concat([past[incomplete(state_space.data).ravel()], later[is_kept.ravel()]])
+    names = state_space.quantity_names
+    return _OfSeries(
+        rows=rows,
+        reports=np.concatenate([ahead.final, ahead.reports[is_kept]]),
+        past=past,
+        states=quantile_table(ahead.quantities, levels, data.index[known:], "state", names),
         scores=score_table(data, known, ahead.reports, generator),
-        seed=seed,
-        _notes=tuple(dict.fromkeys(notes)),
-        _fan=_report_table(data, known, ahead, QUANTILES),
-        _state_space=state_space,
-        _facts=_facts(fitted, data, ahead),
-        _fit_call=fit_call,
-        _options={"horizon": horizon, "quantiles": levels, "paths": paths, "seed": seed},
+        facts=_facts(fitted, data, ahead),
+        notes=notes,
+        doubts=doubts,
     )
 
 
@@ -197,49 +267,44 @@ def _blocks(
     def block(number: int, generator: np.random.Generator) -> ForecastPaths:
         """One block, from a generator of its own."""
 
-        def filter_known_rows(batch: ParticleFilter) -> tuple[Array, Array]:
-            log_likelihoods = batch.run(known)
+        def filter_known_rows(batch: ParticleFilter) -> tuple[Array, Array, Array]:
+            predicted = filter_for_nowcast(batch, known)
             kept = batch.subsample(min(batch.particles, paths), generator)
-            return log_likelihoods, batch.x[:, kept]
+            return batch.log_likelihoods, batch.x[:, kept], predicted[:, kept]
 
-        (x,), _, ess = fitted.weighed_paths(filter_known_rows, number, draws, paths, generator)
+        (x, predicted), _, ess = fitted.weighed_paths(
+            filter_known_rows, number, draws, paths, generator
+        )
         particles = ParticleFilter(fitted.state_space, x, [generator], row=known - 1)
-        return ForecastPaths.simulate(particles, fine, rows)._replace(ess=ess)
+        ahead = ForecastPaths.simulate(particles, fine, rows)
+        final = final_counts(fitted.state_space.data, predicted, generator)
+        return ahead._replace(final=final, ess=ess)
 
     return map_seeded(block, range(BLOCKS), generator, pool)
 
 
-def _rows(fitted: FittedModel, horizon: float | None, paths: int) -> ObservedData:
-    """The fitted rows and those to forecast, after checks of the horizon."""
+def _rows(
+    fitted: FittedModel, horizon: float | None, lag: float, paths: int, panel_size: int
+) -> ObservedData:
+    """The fitted rows and those to forecast, which reach `horizon` past the panel's last."""
     state_space, all_data = fitted.state_space, fitted.all_data
     known, last = len(state_space.data), float(state_space.data.times[-1])
     if horizon is None and len(all_data) == known:
         raise EpidriftError("horizon is missing. Give a span of time, as in forecast(14).")
-    span = all_data.times[-1] - last if horizon is None else positive_number("horizon", horizon)
+    span = (
+        all_data.times[-1] - last if horizon is None else lag + positive_number("horizon", horizon)
+    )
     step_count(span, state_space.dt)  # It refuses far too many steps.
     end = last + span - all_data.slack
     held_out = all_data.rows_until(end) - known
     blank = max(math.ceil((end - all_data.times[-1]) / state_space.data.spacing), 0)
-    per_row = len(all_data.observe) + len(state_space.quantity_names)
+    per_row = panel_size * len(all_data.observe) + len(state_space.quantity_names)
     require_memory(
         _WORKING_COPIES * max(held_out + blank, 1) * per_row * paths,
         f"horizon={span:g} with {argument('paths', paths, ',')}",
         "Use a shorter horizon or fewer paths.",
     )
     return rows_to_horizon(all_data, known, end)
-
-
-def _report_table(
-    data: ObservedData, known: int, ahead: ForecastPaths, levels: Sequence[float]
-) -> pd.DataFrame:
-    """The quantiles of the reports, beside any values that were held out."""
-    table = quantile_table(ahead.reports, levels, data.index[known:], "series", list(data.observe))
-    table.insert(1, "observed", data.values[known:].ravel())
-    # A weekly series among daily rows has no window on its blank days, and so no row. A time by
-    # which every path has overflowed keeps its rows.
-    has_reports = ~np.isnan(ahead.reports).all(axis=(2, 3))
-    all_lost = ahead.lost.all(axis=(1, 2)).reshape(-1, 1)
-    return table[(has_reports | all_lost).ravel()]
 
 
 def _facts(fitted: FittedModel, data: ObservedData, ahead: ForecastPaths) -> dict[str, str]:

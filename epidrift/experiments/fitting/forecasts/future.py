@@ -1,6 +1,5 @@
 """The rows of a forecast: held-out ones, and then blank ones in the rhythm of the data."""
 
-import dataclasses
 import math
 
 import numpy as np
@@ -18,8 +17,11 @@ _MOSTLY = 0.8  # of a column's windows. A blank holiday does not break their pat
 
 
 def rows_to_horizon(data: ObservedData, known: int, end: float) -> ObservedData:
-    """The first `known` rows, and later ones as far as the first that reaches the time `end`."""
-    data = data.head(known + int(data.times[known:].searchsorted(end)) + 1)
+    """The first `known` rows, and later ones as far as the first that reaches the time `end`.
+
+    The later ones are of complete counts.
+    """
+    data = data.head(known + int(data.times[known:].searchsorted(end)) + 1).completed(known)
     if len(data) > known and data.times[-1] >= end:
         return data
     times = _later_dates(data, end) if data.frequency else _later_times(data, end)
@@ -56,22 +58,15 @@ def _later_times(data: ObservedData, end: float) -> Array:
 
 def _with_blank_rows(data: ObservedData, later: Array) -> ObservedData:
     """The data with blank rows at later times, which have the usual windows and the last trials."""
-    times = np.append(data.times, later)
-    blank = np.full((len(later), len(data.observe)), np.nan)
-    starts = blank.copy()
+    longer, added = data.with_blank_rows(later), slice(len(data), None)
+    times = longer.times
     for column, law in enumerate(data.observe.values()):
         spans = _continued_spans(data, column, times) if isinstance(law.over, str) else None
         every_row = np.ones(len(times), bool)
         found = window_starts(law, times, every_row, data.t_start, data.calendar, spans)
-        starts[:, column] = np.where(found >= data.t_start, found, np.nan)[len(data) :]
-    last_trials = pd.DataFrame(data.trials).ffill().to_numpy()[-1]
-    return dataclasses.replace(
-        data,
-        times=times,
-        values=np.vstack([data.values, blank]),
-        window_starts=np.vstack([data.window_starts, starts]),
-        trials=np.vstack([data.trials, np.broadcast_to(last_trials, blank.shape)]),
-    )
+        longer.window_starts[added, column] = np.where(found >= data.t_start, found, np.nan)[added]
+    longer.trials[added] = pd.DataFrame(data.trials).ffill().to_numpy()[-1]
+    return longer
 
 
 def _continued_spans(data: ObservedData, column: int, times: Array) -> Array | float:

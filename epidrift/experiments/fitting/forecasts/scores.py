@@ -91,7 +91,7 @@ def _rates(data: ObservedData, known: int, column: int) -> tuple[Array, Array]:
     """The known values for a unit of exposure, and the exposure of each later row.
 
     That unit is one trial, or a window of the usual length: a count over three days is no forecast
-    of one over a day, nor are 900 tests one of 400.
+    of one over a day, nor are 900 tests one of 400. An incomplete count is scaled up.
     """
     if data.has_trials(column):
         exposures = data.trials[:, column]
@@ -100,7 +100,8 @@ def _rates(data: ObservedData, known: int, column: int) -> tuple[Array, Array]:
         usual = usual_span(lengths[:known][~np.isnan(lengths[:known])])
         exposures = np.nan_to_num(lengths / usual, nan=1)
     with np.errstate(invalid="ignore"):
-        return data.values[:known, column] / exposures[:known], exposures[known:]
+        in_full = data.values[:known, column] / data.completeness[:known, column]
+        return in_full / exposures[:known], exposures[known:]
 
 
 def score_table(

@@ -1,8 +1,8 @@
 """The uncertainty of the unknowns, as weighted draws for forecasts and hidden states."""
 
 import math
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.stats import chi2
@@ -141,14 +141,36 @@ class ImportanceProposal(NamedTuple):
 
 
 class PosteriorDraws(NamedTuple):
-    """A posterior's uncertainty: its chains end to end, as (unknowns, draws)."""
+    """A posterior's uncertainty: its chains end to end, as (unknowns, draws).
+
+    If the series of a panel are `in_step`, they all take the same draws, and so their totals are
+    right.
+    """
 
     values: Array
+    in_step: bool = False
+
+    def piloted(self, *_: object) -> "PosteriorDraws":
+        return self
 
     def draw(self, block: int, count: int, generator: np.random.Generator) -> tuple[Array, None]:
         """Evenly spaced draws from a block's own stretch, so blocks show the chains' error too."""
-        shares = (block + (np.arange(count) + generator.random()) / count) / BLOCKS
+        offset = 0.5 if self.in_step else generator.random()
+        shares = (block + (np.arange(count) + offset) / count) / BLOCKS
         return self.values[:, (shares * self.values.shape[1]).astype(int)], None
+
+
+class PanelDraws(NamedTuple):
+    """The uncertainty of a series that was fitted with others: its part of draws of them all.
+
+    Those are dear, so `joint` gives them only when they are first wanted.
+    """
+
+    joint: Callable[[Pool], Mapping[Any, Array]]
+    label: Any
+
+    def piloted(self, space: object, generator: object, pool: Pool) -> PosteriorDraws:
+        return PosteriorDraws(self.joint(pool)[self.label], in_step=True)
 
 
 NOTHING_UNKNOWN = PosteriorDraws(np.empty((0, 1)))
@@ -158,27 +180,47 @@ class FittedModel(NamedTuple):
     """What a fit or a posterior hands on to its forecasts and hidden states.
 
     Attributes:
+        uncertainty: An `ImportanceProposal`, `PosteriorDraws` or, until piloted, `PanelDraws`.
         particles: The number in each filter.
         all_data: The rows of the state space, and the held-out ones.
     """
 
     state_space: StateSpaceModel
-    uncertainty: ImportanceProposal | PosteriorDraws
+    uncertainty: Any
     particles: int
     all_data: ObservedData
 
     def piloted(self, generator: np.random.Generator, pool: Pool) -> "FittedModel":
         """With a proposal whose tails are fit for weighing paths by."""
-        if isinstance(self.uncertainty, PosteriorDraws):
-            return self
         return self._replace(
             uncertainty=self.uncertainty.piloted(self.state_space, generator, pool)
         )
 
+    def draws(self, count: int, generator: np.random.Generator, pool: Pool) -> tuple[Array, float]:
+        """So many values of equal weight as (unknowns, count), and their effective number."""
+        uncertainty = self.piloted(generator, pool).uncertainty
+        if isinstance(uncertainty, PosteriorDraws):
+            return uncertainty.values[
+                :, np.arange(count) * uncertainty.values.shape[1] // count
+            ], count
+        values, log_proposal = uncertainty.draw(0, 2 * count, generator)
+        heights = log_likelihoods(self.state_space, values, uncertainty.particles, generator, pool)
+        weights = _weights(heights, log_proposal)
+        chosen = generator.permutation(systematic_sample(weights[None], count, generator))
+        return values[:, chosen], effective_sample_size(weights)
+
     def shifts(
-        self, values: Array, particles: int, generator: np.random.Generator, pool: Pool
+        self,
+        values: Array,
+        particles: int,
+        generator: np.random.Generator,
+        pool: Pool,
+        earlier: Sequence[Shift] | None = None,
     ) -> list[Shift]:
-        """How far the step moves the unknowns, and the log-likelihood at some `values` of them."""
+        """How far the step moves the unknowns, and the log-likelihood at some `values` of them.
+
+        Any `earlier` shifts stand for those of the unknowns, which are dear to measure.
+        """
         space = self.state_space
         if not space.has_step_error:
             return []
@@ -191,7 +233,9 @@ class FittedModel(NamedTuple):
             drawn, log_proposals = zip(*blocks, strict=True)
             return np.hstack(drawn), None if log_proposals[0] is None else np.hstack(log_proposals)
 
-        shifts = estimate_shifts(space, draw, particles, generator, pool) if space.unknowns else []
+        shifts = [shift for shift in earlier or () if shift.kind != "likelihood"]
+        if space.unknowns and not shifts:
+            shifts = estimate_shifts(space, draw, particles, generator, pool)
         return [*shifts, likelihood_shift(space, values, particles, generator, pool)]
 
     def weighed_paths(

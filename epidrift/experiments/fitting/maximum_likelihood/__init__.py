@@ -1,5 +1,5 @@
 """Estimates by maximum likelihood, with profile intervals.
 
-`estimation` is the public call, and `maximising` its search. Iterated filtering (`iterated`) or
-SciPy brings each start near a maximum, and the `optimisation` package takes it from there.
+`estimation` is the public call, on the `searching` package. `pooled_draws` has the uncertainty of a
+panel's estimates.
 """

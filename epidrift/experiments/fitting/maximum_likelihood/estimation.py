@@ -1,5 +1,6 @@
 """`fit`: maximum likelihood for a model that is seen through noisy reports."""
 
+import functools
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -7,24 +8,25 @@ import numpy as np
 import pandas as pd
 
 from epidrift.engine.parallel import Pool
-from epidrift.errors import EpidriftError, listing, warn, whole_number
+from epidrift.errors import EpidriftError, listing, whole_number
 from epidrift.experiments.fitting.accuracy.shifts import TOLERANCES
+from epidrift.experiments.fitting.examining import examine
 from epidrift.experiments.fitting.filtering.unknowns import Unknowns, checked_bounds
-from epidrift.experiments.fitting.inference import examine
-from epidrift.experiments.fitting.maximum_likelihood.maximising import Maximiser
+from epidrift.experiments.fitting.inference import Source
+from epidrift.experiments.fitting.maximum_likelihood.pooled_draws import fitted_models
 from epidrift.experiments.fitting.maximum_likelihood.result import Fit
 from epidrift.experiments.fitting.observations.distributions import Observation
 from epidrift.experiments.fitting.observations.formulas import Bounds
-from epidrift.experiments.fitting.observations.observed_data import ObservedData
-from epidrift.experiments.fitting.optimisation.intervals import Profile
 from epidrift.experiments.fitting.optimisation.search import (
     MultiStart,
 )
 from epidrift.experiments.fitting.optimisation.surface import LocalMaximum
-from epidrift.experiments.fitting.problem import FittingProblem
-from epidrift.experiments.settings import choose_seed
+from epidrift.experiments.fitting.panel import Models, Panel, seeds
+from epidrift.experiments.fitting.searching.panels import Findings, PanelSearch
+from epidrift.experiments.fitting.storage.checkpoints import Checkpoint, checkpointed
+from epidrift.experiments.provenance import keywords_text
+from epidrift.files import PathLike
 from epidrift.models.expressions.layout import Array
-from epidrift.models.model import Model
 from epidrift.notes import Note, Wording, note
 from epidrift.progress import announced, progress
 from epidrift.reports.tables import cell
@@ -49,11 +51,13 @@ def interval_reaches_bound(labels: list[str]) -> Wording:
 
 @announced("fit")
 def fit(
-    model: Model,
+    model: Models,
     data: pd.DataFrame,
     observe: Mapping[Any, Observation],
     *,
     estimate: Bounds,
+    by: Any = None,
+    specific: Sequence[str] | None = None,
     changes_at: Mapping[str, Sequence[Any]] | None = None,
     hold_out: float | None = None,
     dt: float | None = None,
@@ -63,6 +67,7 @@ def fit(
     seed: int | None = None,
     origin: Any = None,
     solver: str = "auto",
+    checkpoint: PathLike | None = None,
     workers: int | None = None,
     executor: Any = None,
 ) -> Fit:
@@ -75,15 +80,17 @@ def fit(
     response surfaces refine where they end.
 
     Args:
-        data, observe, dt, origin, solver, workers, executor: As for `log_likelihood`.
+        model, data, observe, by, dt, origin, solver, workers, executor: As for `log_likelihood`.
         estimate: Bounds for parameters, for states at t = 0, and for the names that observations
             give to their settings. Each component of an array is estimated. With {} the model keeps
             its values, for a forecast or for its hidden states.
+        specific: With `by`, the names in `estimate` that each series has for itself.
         changes_at: For a parameter, the times or dates at which it takes a new value.
         hold_out: A span of model time to leave out at the end. `forecast` is scored on it.
         particles: In each filter. By default, as many as the likelihood's variance calls for.
         starts: The first is the model's own values, and the others are spread over the bounds.
         intervals: With False they are skipped, and are NaN in the table.
+        checkpoint: A file that keeps the finished stages. If the call is cut short, repeat it.
 
     Example:
         >>> import pandas as pd
@@ -95,52 +102,78 @@ def fit(
         20.0
     """
     bounds = checked_bounds(estimate)
-    all_data = ObservedData.of(data, observe, origin, model, bounds)
     starts = whole_number("starts", starts, most=MOST_STARTS)
-    problem = FittingProblem.of(
-        model, all_data, bounds, changes_at=changes_at, hold_out=hold_out, dt=dt, solver=solver
+    settings: dict[str, Any] = {
+        "changes_at": changes_at,
+        "hold_out": hold_out,
+        "dt": dt,
+        "solver": solver,
+    }
+    panel = Panel.of(
+        model, data, observe, bounds, by=by, specific=specific, origin=origin, **settings
     )
     if not isinstance(intervals, bool | np.bool_):
         raise EpidriftError(f"intervals must be True or False, not {intervals!r}.")
-    unknowns, pool, seed = problem.unknowns, Pool(workers, executor), choose_seed(seed)
-    generator = np.random.default_rng(seed)
+    search = {"estimate": bounds, "particles": particles, "starts": starts}
+    with checkpointed(checkpoint, lambda: panel.described(search), seed) as (stages, seed):
+        keywords = search | {"intervals": None if intervals else False}
+        found = fit_of(keywords, panel, seed, Pool(workers, executor), {}, stages)
+    return found._warned()
 
-    with progress("fit", 2 * starts + intervals * len(unknowns)) as bar:
-        maximiser = Maximiser(unknowns, all_data, particles, starts, generator, pool, bar.update)
-        step = maximiser.run(problem.state_space)
-        search, objective, fitted = step.answer
-        values = unknowns.values(search.maximum.centre)
-        attributes, notes = examine(problem, step, fitted, values, generator, pool, seed)
-        ends, rise = np.full((len(unknowns), 2), np.nan), 0.0
-        if intervals and len(unknowns):
-            profile = Profile(objective, search.maximum, generator, fitted.state_space.is_jagged)
-            for axis in range(len(unknowns)):
-                ends[axis] = profile.interval(axis)
-                bar.update()
-            rise = profile.rise
 
-    table = _estimate_table(unknowns, search.maximum, ends)
-    notes += [
-        *_bound_notes(table),
-        *search.notes(fitted.particles > 1, rise > TOLERANCES["likelihood"]),
-    ]
-    if notes:
-        warn(*notes)
-    return Fit(
-        **attributes,
-        estimates=unknowns.by_name(values),
-        table=table,
-        starts=_start_table(unknowns, search),
-        _notes=tuple(notes),
-        _options={
-            "estimate": bounds,
-            **problem.options,
-            "particles": particles,
-            "starts": starts,
-            "intervals": None if intervals else False,
-            "seed": seed,
-        },
+def fit_of(
+    keywords: Mapping[str, Any],
+    panel: Panel,
+    seed: int,
+    pool: Pool,
+    earlier: Findings,
+    checkpoint: Checkpoint | None = None,
+) -> Fit:
+    """The work of `fit`, and of an update from what was found `earlier`."""
+    unknowns, generator = panel.unknowns, np.random.default_rng(seed)
+    particles, starts = keywords["particles"], keywords["starts"]
+    intervals = keywords["intervals"] is not False
+    search = PanelSearch(
+        panel, particles, starts, generator, pool, checkpoint or Checkpoint(), earlier
     )
+    with progress(
+        "fit", 2 * starts + intervals * len(unknowns) if len(panel) == 1 else None
+    ) as bar:
+        found = search.run(intervals, bar.update)
+    options = {"estimate": keywords["estimate"], **panel.options, **keywords, "seed": seed}
+    fitted = fitted_models(panel, found, options)
+
+    def examined(label: Any, own: np.random.Generator, pool: Pool, _: Checkpoint) -> Any:
+        problem, values = panel.problems[label], unknowns.values(found[label].search.maximum.centre)
+        return examine(problem, fitted[label], found[label].shifts, values, len(panel), own, pool)
+
+    members, checks = {}, panel.each("checking the fit", examined, generator, pool)
+    for (label, own), its_seed in zip(found.items(), seeds(seed, len(panel)), strict=True):
+        attributes, notes = checks[label]
+        attributes["log_likelihood"].seed = its_seed
+        ends = np.array(
+            [each.ends for each in own.intervals] or np.full((len(unknowns), 2), np.nan)
+        )
+        table = _estimate_table(unknowns, own.search.maximum, ends)
+        is_surpassed = any(each.rise > TOLERANCES["likelihood"] for each in own.intervals)
+        notes += [
+            *_bound_notes(table),
+            *own.search.notes(fitted[label].particles > 1, is_surpassed),
+        ]
+        members[label] = Fit(
+            **attributes,
+            table=table,
+            seed=its_seed,
+            _starts=_start_table(unknowns, own.search),
+            _notes=tuple(notes),
+            _options=options,
+            _source=Source(""),
+            _state=own,
+            _problem=panel.problems[label],
+            _fitted=fitted[label],
+        )
+    call = f"ed.fit({panel.subject}, {keywords_text(options)})"
+    return Fit._of(members, Source(call, panel, functools.partial(fit_of, keywords)), seed)
 
 
 def _bound_notes(table: pd.DataFrame) -> Iterator[Note]:

@@ -1,5 +1,6 @@
 """Posteriors by particle Markov chain Monte Carlo.
 
-`sampling` is the public call. It runs independent chains (`metropolis`) in the unbounded space of
-`priors`, judges their `mixing`, and gives a `posterior`.
+`sampling` is the public call. It runs independent chains (`running`) in the unbounded space of
+`priors`, judges their `mixing`, and gives a `posterior`. A chain is of one series (`metropolis`),
+or of several that share unknowns (`gibbs`).
 """

@@ -7,9 +7,10 @@ particles. All tuning ends with the warm-up, and no chain sees another. Points a
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.stats import chi2
 
 from epidrift.engine.compiled.lowering import VECTOR_LANES
 from epidrift.experiments.fitting.filtering.particle_filter import log_likelihoods
@@ -17,6 +18,7 @@ from epidrift.experiments.fitting.filtering.state_space import StateSpaceModel
 from epidrift.experiments.fitting.importance import effective_sample_size
 from epidrift.experiments.fitting.mcmc.priors import Priors
 from epidrift.experiments.fitting.mcmc.proposal import Proposal
+from epidrift.experiments.fitting.storage.records import storable
 from epidrift.models.expressions.layout import Array
 
 # The proposals
@@ -38,8 +40,11 @@ _FEWEST_PARTICLES, _FIRST_PARTICLES, _MOST_PARTICLES = 16, 16, 10_000
 _WANTED_VARIANCE = 0.8  # of a filter's log-likelihood. The cost of a draw is least near 1.
 _MOST_CHANGE = 4  # the factor by which one window may change the particles, or the covariance
 _NOISE_POINTS, _NOISE_REPLICATES = 5, 12
+FOLLOWING_SHARE, _FEWEST_FOLLOWING = 0.15, 100  # of its steps, where an earlier posterior is known
+_FAR_MOVE = 0.05  # The earlier posterior has only so much beyond a mean that has moved far.
 
 
+@storable
 class Trace(NamedTuple):
     """Successive states of a chain.
 
@@ -75,6 +80,17 @@ class Chain:
     point: Array
     log_likelihood: float = -math.inf
     independent_turns: int = 1
+
+    @property
+    def state(self) -> tuple[Any, ...]:
+        """The arguments after the generator, from which the chain can go on elsewhere."""
+        return (
+            self.particles,
+            self.proposal,
+            self.point,
+            self.log_likelihood,
+            self.independent_turns,
+        )
 
     def sample(self, steps: int) -> Trace:
         """Take some steps, with the proposals fixed.
@@ -173,6 +189,18 @@ class Chain:
                 self._adapt(trace, recent)
         return self._review_filter(recent, tune_particles)
 
+    def follow(self, steps: int, tune_particles: bool) -> float | None:
+        """In place of `warm_up`, for a chain that is tuned to the posterior of much the same data.
+
+        It gives None if the posterior has moved too far for that.
+        """
+        old, noise = self.proposal, self._review_filter(self.point[None], tune_particles)
+        trace = self.sample(steps)
+        self._adapt(trace, trace.points[steps // 4 :])
+        move = np.linalg.solve(old.root, self.proposal.mean - old.mean)
+        is_near = move @ move < chi2.isf(_FAR_MOVE, len(move))
+        return noise if is_near and trace.accepted.mean() >= _LEAST_ACCEPTANCE else None
+
     def _adapt(self, trace: Trace, recent: Array) -> None:
         """Adapt to the weighted independent proposals, or to the chain if that tells more."""
         size, moves, ess = len(self.point), trace.accepted[-len(recent) :].sum(), 0.0
@@ -206,10 +234,8 @@ class Chain:
             with np.errstate(invalid="ignore"):
                 variances = replicates.reshape(_NOISE_POINTS, -1).var(axis=1, ddof=1)
             noise = math.sqrt(np.median(np.nan_to_num(variances, nan=math.inf)))
-        if tune_particles:  # The variance falls as 1 / particles.
-            factor = min(max(noise**2 / _WANTED_VARIANCE, 1 / _MOST_CHANGE), _MOST_CHANGE)
-            wanted = VECTOR_LANES * round(self.particles * factor / VECTOR_LANES)  # whole vectors
-            particles = int(np.clip(wanted, _FEWEST_PARTICLES, _MOST_PARTICLES))
+        if tune_particles:
+            particles = particles_for(self.particles, noise**2)
             noise *= math.sqrt(self.particles / particles)
             self.particles = particles
         (self.log_likelihood,), _ = self._evaluate(self.point[None])
@@ -235,25 +261,40 @@ def _tempered(log_weights: Array, wanted_ess: float) -> tuple[Array, bool]:
     return weights, bool(power == 1 and len(log_weights) > wanted_ess)
 
 
-def run_chain(
+def particles_for(tried: int, variance: float) -> int:
+    """From the variance of a log-likelihood with so many, which falls as 1 / particles."""
+    factor = min(max(variance / _WANTED_VARIANCE, 1 / _MOST_CHANGE), _MOST_CHANGE)
+    wanted = VECTOR_LANES * round(tried * factor / VECTOR_LANES)  # whole vectors
+    return int(np.clip(wanted, _FEWEST_PARTICLES, _MOST_PARTICLES))
+
+
+def tuned_chain(
     state_space: StateSpaceModel,
     priors: Priors,
     declared: Array,
     particles: int | None,
     warmup: int,
-    draws: int,
+    earlier: tuple[Array, int] | None,
     generator: np.random.Generator,
-) -> tuple[Trace, int, float]:
-    """Start, tune and run one chain. Without a number of `particles`, it finds one.
+) -> tuple[Chain, float]:
+    """A chain after its warm-up, and the sd of a filter's log-likelihood there.
 
-    It gives the kept draws, the particles in each filter, and the sd of a filter's log-likelihood.
+    Args:
+        particles: Without a number, it finds one.
+        earlier: The points and the particles of a posterior of much the same data.
     """
     size = state_space.filter_size(particles or _FIRST_PARTICLES)
+    tune_particles = particles is None and size > 1
+    if earlier:
+        points, used = earlier
+        start = Proposal.of(points), generator.choice(points), -math.inf, _MOST_INDEPENDENT_TURNS
+        chain = Chain(state_space, priors, generator, used, *start)
+        steps = max(int(FOLLOWING_SHARE * warmup), _FEWEST_FOLLOWING)
+        if (noise := chain.follow(steps, tune_particles)) is not None:
+            return chain, noise
     origin = np.zeros(len(declared))  # `initialise` replaces this proposal and this point.
     chain = Chain(
         state_space, priors, generator, size, Proposal(origin, np.eye(len(origin))), origin
     )
-    tune_particles = particles is None and size > 1
     chain.initialise(priors.points(declared), tune_particles)
-    noise = chain.warm_up(warmup, tune_particles)
-    return chain.sample(draws), chain.particles, noise
+    return chain, chain.warm_up(warmup, tune_particles)

@@ -1,18 +1,13 @@
 """Whether chains have mixed, by the diagnostics of Vehtari and others (2021) that ArviZ gives."""
 
-import inspect
-import warnings
-from collections.abc import Mapping
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
 from epidrift.errors import listing
+from epidrift.experiments.fitting.arviz import INSTALL, arviz, inference_data
 from epidrift.models.expressions.layout import Array
 from epidrift.notes import Note, Wording, note
 
-INSTALL = "pip install 'epidrift[arviz]'"
 _MOST_R_HAT = 1.02  # a little above the 1.01 that they advise
 _TAILS = (0.05, 0.95)  # ArviZ 1 would otherwise follow the user's setting of ci_prob.
 _LEAST_ESS = 400  # as they advise
@@ -41,23 +36,6 @@ def chains_mix_slowly(ess: dict[str, float]) -> Wording:
         f"{values}, below {_LEAST_ESS}.",
         "Raise draws.",
     )
-
-
-def arviz() -> Any:
-    """The module, or None if it is not installed."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FutureWarning)  # It announces its next release.
-        try:
-            import arviz
-        except ImportError:
-            return None
-    return arviz
-
-
-def inference_data(library: Any, groups: Mapping[str, Mapping[str, Array]]) -> Any:
-    """ArviZ's container of some groups of variables, each (chains, draws, …)."""
-    by_keyword = "posterior" in inspect.signature(library.from_dict).parameters  # before 1.0
-    return library.from_dict(**groups) if by_keyword else library.from_dict(groups)
 
 
 def mixing_columns(values: Array) -> dict[str, Array]:

@@ -1,17 +1,14 @@
 """The result of sampling a posterior."""
 
 import functools
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from epidrift.errors import EpidriftError
 from epidrift.experiments.fitting.inference import Inference
-from epidrift.experiments.fitting.mcmc.mixing import INSTALL, arviz, inference_data
-from epidrift.experiments.fitting.mcmc.priors import Priors
+from epidrift.experiments.fitting.observations.frames import with_labels
 from epidrift.models.expressions.layout import Array
 from epidrift.reports.page import Page, Section, remarks
 from epidrift.reports.tables import readable
@@ -19,59 +16,68 @@ from epidrift.reports.tables import readable
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_MOST_DRAWN = 30  # unknowns
+
 
 @dataclass(eq=False, repr=False, kw_only=True)
 class Posterior(Inference):
     """Draws of the parameters given the data, and the evidence on whether to trust them.
 
     Attributes:
-        draws: A row for each chain and draw. `simulate` and `scenarios` take it as `draws=`.
         table: Each parameter's mean, sd and median, its 95% interval from `low` to `high`, the
             Monte Carlo error of the mean, R-hat, and the effective numbers of draws.
-        chains: For each, the share of proposals taken, the particles, and the filter's noise.
         model: The model at the draw that is nearest to the medians.
-        log_likelihood, predictions, health: At that draw, as in a `Fit`.
+        log_likelihood, predictions, health, observations: At that draw, as in a `Fit`.
         notes: Reasons for doubt. One `SimulationWarning` repeats them.
     """
 
-    draws: pd.DataFrame
-    chains: pd.DataFrame
-    _priors: Priors
-    _statistics: Mapping[str, Array]
+    _prior_quantiles: pd.DataFrame
+    """Evenly spaced ones of each unknown's prior, for the figures."""
     _verb = "sample"
+    _stored = (*Inference._stored, "_prior_quantiles")
 
-    def to_arviz(self) -> Any:
-        """The draws as ArviZ holds them, for its plots and statistics.
+    @functools.cached_property
+    def draws(self) -> pd.DataFrame:
+        """A row for each chain and draw. `simulate` and `scenarios` take it as `draws=`."""
+        if self._members:
+            return self._side_by_side(lambda member: member.draws, axis=1)
+        (problem, fitted), shape = self._live("draws"), self._state.points.shape[:2]
+        index = pd.MultiIndex.from_product(list(map(range, shape)), names=["chain", "draw"])
+        return problem.draws_table(fitted.uncertainty.values, index)
 
-        Use it for trace plots, pair plots and further checks of the chains.
-
-        Example:
-            >>> from scipy import stats
-            >>> import pandas as pd
-            >>> model = ed.Model(lambda t, x, p: p.rate, initial={"C": 0}, parameters={"rate": 9})
-            >>> data = pd.DataFrame({"cases": [18, 22, 21, 19]}, index=[1, 2, 3, 4])
-            >>> observe = {"cases": ed.observe.Poisson("C", over=1)}
-            >>> priors = {"rate": stats.gamma(20)}
-            >>> posterior = ed.sample(model, data, observe, priors=priors, chains=2, seed=1)
-            >>> posterior.to_arviz().posterior["rate"].shape
-            (2, 2000)
-        """
-        library = arviz()
-        if library is None:
-            raise EpidriftError(f"to_arviz needs ArviZ. Run {INSTALL}.")
-        posterior = {name: self._by_chain[..., at] for name, at in self._priors.positions.items()}
-        return inference_data(library, {"posterior": posterior, "sample_stats": self._statistics})
+    @property
+    def chains(self) -> pd.DataFrame:
+        """For each: the share of proposals taken, the particles, and the filter's noise."""
+        drawn = self._state
+        if self._members and not drawn.found:  # Each series has chains of its own.
+            return with_labels(
+                {k: each.chains for k, each in self._members.items()}, self._options["by"]
+            )
+        columns = {
+            "acceptance": drawn.accepted.mean(axis=1),
+            "particles": drawn.particles,
+            "log_likelihood_sd": drawn.noises,
+        }
+        return pd.DataFrame(columns).rename_axis("chain")
 
     @property
     def _by_chain(self) -> Array:
-        """The draws as (chains, draws, unknowns)."""
-        return self.draws.to_numpy().reshape(len(self.chains), -1, self.draws.shape[1])
+        return self.draws.to_numpy().reshape(len(self._state.points), -1, self.draws.shape[1])
+
+    def _sample_statistics(self) -> dict[str, dict[str, Array]]:
+        drawn = self._state
+        statistics = {"log_likelihood_estimate": drawn.log_likelihoods, "accepted": drawn.accepted}
+        return {} if self._members and not drawn.found else {"sample_stats": statistics}
 
     def _density_figure(self, place: int) -> "Axes":
         from epidrift.reports.figures.posteriors import density
 
-        prior = self._priors.quantiles(np.linspace(0.0005, 0.9995, 2000)[:, None])[:, place]
-        return density(self._by_chain[..., place], prior, self.table.index[place])
+        priors = self._prior_quantiles
+        if self._members:
+            priors = self._side_by_side(lambda member: member._prior_quantiles, axis=1)
+        return density(
+            self._by_chain[..., place], priors.to_numpy()[:, place], self.table.index[place]
+        )
 
     def _chains_figure(self, place: int) -> "Axes":
         from epidrift.reports.figures.posteriors import chains
@@ -84,15 +90,17 @@ class Posterior(Inference):
             f"The posterior medians, with 95% intervals: {self._estimates('median')}. Near those "
             f"values, {self._agreement()}"
         )
-        meaning = f"{len(self.chains)} chains gave {len(self.draws):,} draws"
+        meaning = f"{len(self._state.points)} chains gave {len(self.draws):,} draws"
         ess, r_hat = self.table["ess_bulk"].min(), self.table["r_hat"].max()
         if np.isfinite(r_hat):
             meaning += f", worth {ess:,.0f} independent ones or more, with R-hat up to {r_hat:.3f}"
         meaning += ". Low and high are the ends of 95% credible intervals."
         table = self.table.round({"ess_bulk": 0, "ess_tail": 0})
         priors = {f"Prior of {name}": str(law) for name, law in self._options["priors"].items()}
-        densities = [functools.partial(self._density_figure, place) for place in range(len(table))]
-        traces = [functools.partial(self._chains_figure, place) for place in range(len(table))]
+        drawn = range(min(len(table), _MOST_DRAWN))
+        meaning += f" The first {len(drawn)} are drawn." if len(drawn) < len(table) else ""
+        densities = [functools.partial(self._density_figure, place) for place in drawn]
+        traces = [functools.partial(self._chains_figure, place) for place in drawn]
         sections = [
             Section(
                 "",
@@ -103,7 +111,7 @@ class Posterior(Inference):
                 brief=True,
             ),
             *remarks("Reasons for doubt", self._notes),
-            self._data_section(),
+            *self._data_sections(),
             *self._workings(
                 "How well the chains and the particle filter worked",
                 readable(self.chains),
@@ -111,7 +119,7 @@ class Posterior(Inference):
                 traces,
             ),
         ]
-        title = f"Posterior of {self.model.name}"
+        title = f"Posterior of {self._account.name}"
         return Page(title, verdict, sections, "unsure" if self._notes else "good")
 
     def _data(self) -> dict[str, Any]:

@@ -1,6 +1,6 @@
 """SciPy distributions as priors, and the unbounded space in which the chains move."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -53,6 +53,27 @@ def as_code(prior: Any) -> str:
     return f"scipy.stats.{prior.dist.name}({', '.join(words)})"
 
 
+def as_record(prior: Any) -> tuple[Any, ...] | None:
+    """A frozen distribution of SciPy's own as its name and arguments. Any other gives None."""
+    name = getattr(getattr(prior, "dist", None), "name", "")
+    is_named = name and type(prior.dist) is type(getattr(stats, name, None))
+    return (name, prior.args, prior.kwds) if is_named else None
+
+
+def from_record(name: str, arguments: Sequence[Any], keywords: Mapping[str, Any]) -> Any:
+    """The inverse of `as_record`. A file cannot name anything but a distribution."""
+    family = getattr(stats, name, None)
+    return family(*arguments, **keywords) if isinstance(family, stats.rv_continuous) else None
+
+
+def flat_priors(bounds: Mapping[str, tuple[float, float]]) -> dict[str, Any]:
+    """The priors that are uniform in the cube of a search."""
+    return {
+        name: stats.loguniform(low, high) if low > 0 else stats.uniform(low, high - low)
+        for name, (low, high) in bounds.items()
+    }
+
+
 @dataclass(frozen=True, eq=False)
 class Priors:
     """The priors, and the map between the unknowns' values and the points of an unbounded space.
@@ -102,14 +123,17 @@ class Priors:
             both, lower, upper = np.clip([logit(shares), *np.log([above, below])], -_FAR, _FAR)
         return self._by_bounds(both, lower, upper, values)
 
-    def log_density(self, points: Array) -> Array:
-        """The log-prior of each point, with the Jacobian of the map, up to a constant."""
+    def log_density(self, points: Array, powers: Array | float = 1.0) -> Array:
+        """The log-prior of each point, with the Jacobian of the map, up to a constant.
+
+        Each unknown's prior is raised to its one of the `powers`.
+        """
         values = self.values(points)
         with np.errstate(all="ignore"):
             terms = self._by_bounds(log_expit(points) + log_expit(-points), points, points, 0)
             for name, law in self.laws.items():
                 terms[:, self.positions[name]] += law.logpdf(values[:, self.positions[name]])
-            total = terms.sum(axis=1)
+            total = (powers * terms).sum(axis=1)
         return np.where(np.isfinite(total), total, -np.inf)
 
     def quantiles(self, levels: Array) -> Array:

@@ -6,18 +6,27 @@ from dataclasses import dataclass
 import numpy as np
 
 from epidrift.experiments.fitting.importance import shrunk_moments, student_log_density
+from epidrift.experiments.fitting.storage.records import storable
 from epidrift.models.expressions.layout import Array
 
 _FREEDOM = 5  # Its tails must be heavier than the posterior's, or the chain sticks there.
 _JITTER = 1e-12  # It keeps a covariance positive definite against rounding.
 
 
+@storable
 @dataclass(frozen=True, eq=False)
 class Proposal:
     """It has the current estimates of the posterior's moments. Points are (points, unknowns)."""
 
     mean: Array
     covariance: Array
+
+    @classmethod
+    def of(cls, points: Array) -> "Proposal":
+        """With the moments of some draws, even those of a chain that never moved."""
+        size = points.shape[1]
+        narrow = cls(points[0], _JITTER * np.eye(size))
+        return narrow.adapted(points, np.ones(len(points)), len(points), old_ess=1)
 
     @functools.cached_property
     def root(self) -> Array:

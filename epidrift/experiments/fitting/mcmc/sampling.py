@@ -2,36 +2,50 @@
 
 import functools
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from epidrift.engine.parallel import Pool
-from epidrift.errors import warn, whole_number
-from epidrift.experiments.draws import OBSERVATION_PARAMETERS
+from epidrift.errors import whole_number
 from epidrift.experiments.fitting.accuracy.settling import settled
 from epidrift.experiments.fitting.accuracy.shifts import Shift
-from epidrift.experiments.fitting.filtering.state_space import StateSpaceModel
+from epidrift.experiments.fitting.examining import examine
+from epidrift.experiments.fitting.filtering.state_space import StateSpaceModel, with_step
 from epidrift.experiments.fitting.forecasts.blocks import block_error
 from epidrift.experiments.fitting.forecasts.uncertainty import FittedModel, PosteriorDraws
-from epidrift.experiments.fitting.inference import examine
-from epidrift.experiments.fitting.mcmc.metropolis import Trace, run_chain
+from epidrift.experiments.fitting.inference import Source
+from epidrift.experiments.fitting.mcmc.metropolis import FOLLOWING_SHARE, Chain, tuned_chain
 from epidrift.experiments.fitting.mcmc.mixing import mixing_columns, mixing_notes
 from epidrift.experiments.fitting.mcmc.posterior import Posterior
-from epidrift.experiments.fitting.mcmc.priors import Priors, as_code, checked_priors, supports
+from epidrift.experiments.fitting.mcmc.priors import (
+    Priors,
+    as_code,
+    as_record,
+    checked_priors,
+    supports,
+)
+from epidrift.experiments.fitting.mcmc.proposal import Proposal
+from epidrift.experiments.fitting.mcmc.running import Drawn, Run
 from epidrift.experiments.fitting.observations.distributions import Observation
-from epidrift.experiments.fitting.observations.observed_data import ObservedData
+from epidrift.experiments.fitting.panel import Models, Panel, seeds
 from epidrift.experiments.fitting.problem import FittingProblem
-from epidrift.experiments.settings import choose_seed
+from epidrift.experiments.fitting.searching.maximising import STATE_PARTICLES, is_steady
+from epidrift.experiments.fitting.searching.panels import PanelSearch
+from epidrift.experiments.fitting.storage.checkpoints import Checkpoint, checkpointed
+from epidrift.experiments.provenance import keywords_text
+from epidrift.files import PathLike
 from epidrift.models.expressions.layout import Array
-from epidrift.models.model import Model
 from epidrift.notes import Note, Wording, note
-from epidrift.progress import announced, gathered
+from epidrift.progress import announced
 
 # These are rules of thumb.
 _BATCHES = 5  # in each chain, for the error of a mean
-_LEAST_PARTICLES = 1000  # A chain is exact with few, but a filtered state is not.
+_UPDATE_SHARE = 0.25  # of the draws, from which on an update's chains end once they have mixed
+_POOLED_STARTS = 4  # of the search for a panel's mode
+_PRIOR_LEVELS = np.linspace(0.0005, 0.9995, 2000)[:, None]
 _CHECKING_FACTOR = 3  # The check of the step takes so many times a chain's particles.
 _MOST_NOISE = 2.0  # the sd of a filter's log-likelihood, above which a chain seldom moves
 _PRIOR_TAIL = 0.002  # A posterior median beyond this quantile of its prior is at the edge.
@@ -56,17 +70,6 @@ def at_edge_of_prior(label: str, median: float, low: float, high: float) -> Word
     )
 
 
-class _Chains(NamedTuple):
-    """What `run_chain` gave for each chain, all the values drawn, and the most central ones."""
-
-    traces: Sequence[Trace]
-    sizes: Sequence[int]
-    noises: Sequence[float]
-    values: Array
-    centre: Array
-    fitted: FittedModel
-
-
 class _Code(str):
     """Text that stands as code in the call that repeats the work."""
 
@@ -75,11 +78,13 @@ class _Code(str):
 
 @announced("sample")
 def sample(
-    model: Model,
+    model: Models,
     data: pd.DataFrame,
     observe: Mapping[Any, Observation],
     *,
     priors: Mapping[str, Any],
+    by: Any = None,
+    specific: Sequence[str] | None = None,
     chains: int = 4,
     draws: int = 2000,
     warmup: int = 1000,
@@ -90,20 +95,20 @@ def sample(
     seed: int | None = None,
     origin: Any = None,
     solver: str = "auto",
+    checkpoint: PathLike | None = None,
     workers: int | None = None,
     executor: Any = None,
 ) -> Posterior:
     """Draw parameters from their posterior, by particle marginal Metropolis–Hastings.
 
-    Use it in place of `fit` when you have priors, or to carry the parameters' uncertainty into
-    `simulate` and `scenarios`.
+    Use it in place of `fit` when you have priors, or want the whole distribution of the parameters.
 
     Args:
-        data, observe, dt, origin, solver, workers, executor: As for `log_likelihood`.
+        model, data, observe, by, dt, origin, solver, workers, executor: As for `log_likelihood`.
         priors: A SciPy distribution for each name that `fit` would take in `estimate`.
         chains: Each starts from the priors, and tunes its own proposal.
         draws, warmup: How many steps of each chain are kept, and how many come first for tuning.
-        changes_at, hold_out: As for `fit`.
+        specific, changes_at, hold_out, checkpoint: As for `fit`.
         particles: In each filter. By default each chain finds the number that it needs.
 
     Example:
@@ -118,92 +123,176 @@ def sample(
         20
     """
     laws = checked_priors(priors)
-    all_data = ObservedData.of(data, observe, origin, model, laws)
-    chains = whole_number("chains", chains, least=2, most=1000)
-    draws = whole_number("draws", draws, least=20, most=10**7)
-    warmup = whole_number("warmup", warmup, least=0, most=10**7)
-    problem = FittingProblem.of(
-        model,
-        all_data,
-        supports(laws),
-        changes_at=changes_at,
-        hold_out=hold_out,
-        dt=dt,
-        solver=solver,
-        typical={name: float(np.mean(law.median())) for name, law in laws.items()},
-        keyword="priors",
+    run = Run(
+        chains=whole_number("chains", chains, least=2, most=1000),
+        draws=whole_number("draws", draws, least=20, most=10**7),
+        warmup=whole_number("warmup", warmup, least=0, most=10**7),
+        particles=particles,
     )
-    state_space, unknowns = problem.state_space, problem.unknowns
-    pool = Pool(workers, executor)
-    prior = Priors.of(laws, unknowns)
-    seed = choose_seed(seed)
-    state_space.filter_size(_LEAST_PARTICLES if particles is None else particles)  # only a check
-    generator = np.random.default_rng(seed)
-    declared = unknowns.declared_values(state_space.model)
+    settings: dict[str, Any] = {
+        "changes_at": changes_at,
+        "hold_out": hold_out,
+        "dt": dt,
+        "solver": solver,
+    }
+    settings |= {"by": by, "specific": specific, "origin": origin, **prior_settings(laws)}
+    panel = Panel.of(model, data, observe, **settings)
+    for problem in panel.problems.values():
+        problem.state_space.filter_size(
+            STATE_PARTICLES if particles is None else particles
+        )  # a check
+    same = {"priors": list(map(as_code, laws.values())), "chains": chains, "warmup": warmup}
+    call = functools.partial(panel.described, same | {"particles": particles})
+    with checkpointed(checkpoint, call, seed) as (stages, seed):
+        found = posterior_of(laws, run, panel, seed, Pool(workers, executor), {}, stages)
+    return found._warned()
 
-    def run_chains(space: StateSpaceModel) -> tuple[_Chains, list[Shift]]:
-        run = functools.partial(run_chain, space, prior, declared, particles, warmup, draws)
-        outcomes = gathered("sample", chains, pool.map(run, generator.spawn(chains)))
-        traces, sizes, noises = zip(*outcomes, strict=True)
-        points = np.concatenate([trace.points for trace in traces])
-        values = prior.values(points).T
-        size = space.filter_size(max(_LEAST_PARTICLES, *sizes))
-        fitted = FittedModel(space, PosteriorDraws(values), size, all_data)
+
+def prior_settings(laws: Mapping[str, Any]) -> dict[str, Any]:
+    """What `Panel.of` needs to know of some priors."""
+    typical = {name: float(np.mean(law.median())) for name, law in laws.items()}
+    return {"bounds": supports(laws), "typical": typical, "keyword": "priors"}
+
+
+def posterior_of(
+    laws: Mapping[str, Any],
+    run: Run,
+    panel: Panel,
+    seed: int,
+    pool: Pool,
+    earlier: Mapping[Any, Drawn],
+    checkpoint: Checkpoint | None = None,
+) -> Posterior:
+    """The work of `sample`, and of an update from what was drawn `earlier`."""
+    priors, labels = Priors.of(laws, panel.unknowns), panel.unknowns.labels
+    generator, checkpoint = np.random.default_rng(seed), checkpoint or Checkpoint()
+    own_run = run._replace(is_enough=functools.partial(_has_mixed, run.draws)) if earlier else run
+
+    def alone(label: Any, *means: Any) -> Drawn:
+        return _drawn(panel.problems[label], priors, own_run, earlier.get(label), *means)
+
+    if panel.is_pooled:
+        drawn = _drawn_together(panel, priors, own_run, earlier, generator, pool, checkpoint)
+    else:
+        drawn = panel.each("sampling", alone, generator, pool, checkpoint)
+    fitted = {k: fitted_model(panel.problems[k], priors, each) for k, each in drawn.items()}
+
+    def examined(label: Any, own: np.random.Generator, pool: Pool, _: Checkpoint) -> Any:
         # Between two modes, or inside a bend, the medians themselves may be impossible.
-        centre = values[:, _most_central(points)]
-        checking = space.filter_size(_CHECKING_FACTOR * max(sizes))
-        found = _Chains(traces, sizes, noises, values, centre, fitted)
-        return found, fitted.shifts(centre, checking, generator, pool)
+        problem, centre = panel.problems[label], priors.values(_most_central(drawn[label]))
+        return examine(problem, fitted[label], drawn[label].shifts, centre, len(panel), own, pool)
 
-    step = settled(state_space, run_chains)
-    traces, sizes, noises, values, centre, fitted = step.answer
-    table = _summary_table(values.reshape(-1, chains, draws), unknowns.labels)
-    attributes, notes_at_centre = examine(problem, step, fitted, centre, generator, pool, seed)
-    notes = mixing_notes(table)
-    if max(noises) > _MOST_NOISE:
-        notes.append(chain_sticks(sizes[int(np.argmax(noises))], max(noises)))
-    notes += [*_prior_notes(prior, table), *notes_at_centre]
-    if notes:
-        warn(*notes)
-
-    index = pd.MultiIndex.from_product([range(chains), range(draws)], names=["chain", "draw"])
-    frame = pd.DataFrame(values.T, index, unknowns.labels)
-    frame.attrs[OBSERVATION_PARAMETERS] = [
-        name for name in state_space.model.parameters if name not in model.sde.equations.parameters
-    ]
     code = {name: _Code(as_code(law)) for name, law in laws.items()}
-    accepted = np.array([trace.accepted for trace in traces])
-    return Posterior(
-        **attributes,
-        draws=frame,
-        table=table,
-        chains=pd.DataFrame(
-            {"acceptance": accepted.mean(axis=1), "particles": sizes, "log_likelihood_sd": noises},
-            index=pd.RangeIndex(chains, name="chain"),
-        ),
-        _notes=tuple(notes),
-        _priors=prior,
-        _statistics={
-            "log_likelihood_estimate": np.array([trace.log_likelihoods for trace in traces]),
-            "accepted": accepted,
-        },
-        _options={
-            "priors": code,
-            "chains": chains,
-            "draws": draws,
-            "warmup": warmup,
-            "particles": particles,
-            **problem.options,
-            "seed": seed,
-        },
+    options = {"priors": code, **run._asdict(), **panel.options, "seed": seed}
+    del options["is_enough"]
+    quantiles = pd.DataFrame(priors.quantiles(_PRIOR_LEVELS), columns=labels)
+    members, checks = {}, panel.each("checking the fit", examined, generator, pool)
+    for (label, own), its_seed in zip(drawn.items(), seeds(seed, len(panel)), strict=True):
+        attributes, notes_at_centre = checks[label]
+        attributes["log_likelihood"].seed = its_seed
+        table = _summary_table(np.moveaxis(priors.values(own.points), -1, 0), labels)
+        notes = mixing_notes(table)
+        if max(own.noises) > _MOST_NOISE:
+            notes.append(chain_sticks(own.particles[int(np.argmax(own.noises))], max(own.noises)))
+        members[label] = Posterior(
+            **attributes,
+            table=table,
+            seed=its_seed,
+            _prior_quantiles=quantiles,
+            _notes=(*notes, *_prior_notes(priors, table), *notes_at_centre),
+            _options=options,
+            _source=Source(""),
+            _state=own,
+            _problem=panel.problems[label],
+            _fitted=fitted[label],
+        )
+    source = Source(
+        call=f"ed.sample({panel.subject}, {keywords_text(options)})",
+        panel=panel,
+        again=functools.partial(posterior_of, laws, run),
+        priors={name: as_record(law) for name, law in laws.items()},
+    )
+    return Posterior._of(members, source, seed)
+
+
+def fitted_model(problem: FittingProblem, priors: Priors, drawn: Drawn) -> FittedModel:
+    """What one series hands on to its forecasts. States need more particles than chains."""
+    space = with_step(problem.state_space, drawn.dt)
+    draws = PosteriorDraws(priors.values(drawn.end_to_end).T, in_step=drawn.found is not None)
+    needed = [drawn.found.particles] if drawn.found else drawn.particles
+    return FittedModel(
+        space, draws, space.filter_size(max(STATE_PARTICLES, *needed)), problem.all_data
     )
 
 
-def _most_central(points: Array) -> int:
-    """The one of (draws, unknowns) points that is nearest the medians, in standard deviations."""
+def _drawn(
+    problem: FittingProblem,
+    priors: Priors,
+    run: Run,
+    earlier: Drawn | None,
+    generator: np.random.Generator,
+    pool: Pool,
+    checkpoint: Checkpoint,
+) -> Drawn:
+    """The chains of one series, at a step that does not move the posterior."""
+    declared = problem.unknowns.declared_values(problem.model)
+
+    def at(space: StateSpaceModel) -> tuple[Drawn, list[Shift]]:
+        known = (earlier.end_to_end, max(earlier.particles)) if earlier else None
+        tuned = functools.partial(
+            tuned_chain, space, priors, declared, run.particles, run.warmup, known
+        )
+        resumed = functools.partial(Chain, space, priors)
+        drawn = run.of(f"at {space.dt}", tuned, resumed, generator, pool, checkpoint)
+        precision = np.linalg.inv(Proposal.of(drawn.end_to_end).covariance)
+        drawn = replace(drawn, dt=space.dt, measured_at=precision)
+        if earlier and earlier.dt == space.dt and is_steady(precision, earlier.measured_at):
+            drawn = replace(drawn, shifts=earlier.shifts, measured_at=earlier.measured_at)
+        fitted = fitted_model(problem._replace(state_space=space), priors, drawn)
+        checking = space.filter_size(_CHECKING_FACTOR * max(drawn.particles))
+        centre = priors.values(_most_central(drawn))
+        shifts = fitted.shifts(centre, checking, generator, pool, drawn.shifts)
+        return replace(drawn, shifts=shifts), shifts
+
+    space = problem.state_space
+    return settled(with_step(space, min(space.dt, earlier.dt)) if earlier else space, at).answer
+
+
+def _drawn_together(
+    panel: Panel,
+    priors: Priors,
+    run: Run,
+    earlier: Mapping[Any, Drawn],
+    generator: np.random.Generator,
+    pool: Pool,
+    checkpoint: Checkpoint,
+) -> dict[Any, Drawn]:
+    """The chains of a pooled panel. They begin at the mode, where the step is settled too.
+
+    In the cube of the priors' quantiles the prior is flat, so that mode is a maximum likelihood.
+    """
+    unknowns = replace(panel.unknowns, quantiles=priors.quantiles)
+    problems = {label: each._replace(unknowns=unknowns) for label, each in panel.problems.items()}
+    panel = replace(panel, problems=problems)
+    modes = {label: each.found for label, each in earlier.items() if each.found}
+    means = generator, pool, checkpoint
+    found = PanelSearch(panel, run.particles, _POOLED_STARTS, *means, modes).run(intervals=False)
+    run = run._replace(warmup=int(FOLLOWING_SHARE * run.warmup)) if earlier else run
+    return run.of_panel(panel, priors, found, *means)
+
+
+def _has_mixed(draws: int, points: Array) -> bool:
+    """Whether an update's chains may end at (chains, draws so far, unknowns)."""
+    is_long = points.shape[1] >= _UPDATE_SHARE * draws
+    return is_long and not mixing_notes(pd.DataFrame(mixing_columns(np.moveaxis(points, -1, 0))))
+
+
+def _most_central(drawn: Drawn) -> Array:
+    """The point that is nearest the medians, in standard deviations."""
+    points = drawn.end_to_end
     sd = points.std(axis=0)
     offsets = (points - np.median(points, axis=0)) / np.where(sd > 0, sd, 1)
-    return int((offsets**2).sum(axis=1).argmin())
+    return points[(offsets**2).sum(axis=1).argmin()]
 
 
 def _summary_table(values: Array, labels: Sequence[str]) -> pd.DataFrame:

@@ -52,6 +52,8 @@ class Observation(abc.ABC):
         increase: Observe the increase since the previous row of the data, blank or not.
         over: Observe the increase over this span of model time before the row. "last report" is
             the span since the column last had a value. A column's name gives each row's own.
+        completeness: For counts, the column with the share of each that has been reported so far.
+            Forecasts are then of complete counts, and a nowcast gives the rest.
     """
 
     of: str | Coefficient
@@ -59,10 +61,13 @@ class Observation(abc.ABC):
     fraction: Setting = 1.0
     increase: bool = False
     over: float | str | None = None
+    completeness: str | None = None
     counts: ClassVar[bool] = True
     """Whether the values must be integers from 0 up."""
     undefined: ClassVar[str] = "A size or a standard deviation must be above zero"
     """What to tell a user for whom the density is NaN."""
+    parameter_count: ClassVar[int] = 0
+    """For a count, how many `parameters` its `Prediction` has."""
     signed: ClassVar[bool] = False
     """Whether settings other than the fraction may be zero or negative."""
 
@@ -73,6 +78,13 @@ class Observation(abc.ABC):
             raise EpidriftError(f"increase must be True or False, not {self.increase!r}.")
         if not (self.over is None or isinstance(self.over, str)):
             positive_number("over, a span in the model's unit of time,", self.over)
+        if self.completeness is not None and not (
+            self.counts and isinstance(self.completeness, str)
+        ):
+            raise EpidriftError(
+                f"{type(self).__name__} has completeness={self.completeness!r}. It must name a "
+                "column of the data, and only Poisson, NegativeBinomial and Binomial take it."
+            )
         for name, setting in self.settings.items():
             if not _is_formula(setting):
                 (positive_number if self.is_positive(name) else finite_number)(name, setting)
@@ -93,6 +105,12 @@ class Observation(abc.ABC):
     def is_increase(self) -> bool:
         return self.increase or self.over is not None
 
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """The names in it that may be those of further columns of the data."""
+        named = self.fraction, self.over, self.completeness, getattr(self, "trials", None)
+        return tuple(name for name in named if isinstance(name, str) and name != LAST_REPORT)
+
     def is_positive(self, setting: str) -> bool:
         return setting == "fraction" or not self.signed
 
@@ -109,6 +127,15 @@ class Observation(abc.ABC):
         self, generator: np.random.Generator, mean: Array, *parameters: Any, **_: Any
     ) -> Array:
         """A random report for each particle."""
+
+    def draw_unreported(
+        self, generator: np.random.Generator, value: float, share: float, so_far: Prediction
+    ) -> Array:
+        """What is still to come of a count whose `value` so far has some `share` of the final mean.
+
+        Each case is taken to have been reported with that probability (binomial thinning).
+        """
+        raise NotImplementedError
 
     def __repr__(self) -> str:
         options = [
@@ -141,6 +168,11 @@ class Poisson(Observation):
     def draw(self, generator: np.random.Generator, mean: Array, *parameters: Any) -> Array:
         return _poisson(generator, mean)
 
+    def draw_unreported(
+        self, generator: np.random.Generator, value: float, share: float, so_far: Prediction
+    ) -> Array:
+        return _poisson(generator, so_far.mean * (1 / share - 1))
+
 
 @dataclass(frozen=True, repr=False)
 class NegativeBinomial(Observation):
@@ -159,6 +191,7 @@ class NegativeBinomial(Observation):
     """
 
     size: Setting
+    parameter_count: ClassVar[int] = 1
 
     @property
     def settings(self) -> dict[str, Setting]:
@@ -171,6 +204,14 @@ class NegativeBinomial(Observation):
 
     def draw(self, generator: np.random.Generator, mean: Array, size: Any) -> Array:
         return _poisson(generator, mean * generator.standard_gamma(size, mean.shape) / size)
+
+    def draw_unreported(
+        self, generator: np.random.Generator, value: float, share: float, so_far: Prediction
+    ) -> Array:
+        # Both parts have one gamma factor on their means, and the value so far tells of it.
+        mean, (size,) = so_far
+        rest = mean * (1 / share - 1) * (size + value) / (size + mean)
+        return self.draw(generator, rest, size + value)
 
 
 @dataclass(frozen=True, repr=False)
@@ -246,6 +287,7 @@ class Binomial(Observation):
     """
 
     trials: Setting
+    parameter_count: ClassVar[int] = 2
     undefined: ClassVar[str] = "A probability cannot pass 1, so divide a count by its population"
 
     def __init__(
@@ -256,10 +298,10 @@ class Binomial(Observation):
         fraction: Setting = 1.0,
         increase: bool = False,
         over: float | str | None = None,
+        completeness: str | None = None,
     ) -> None:
-        vars(self).update(
-            of=probability, trials=trials, fraction=fraction, increase=increase, over=over
-        )
+        vars(self).update(of=probability, trials=trials, fraction=fraction)
+        vars(self).update(increase=increase, over=over, completeness=completeness)
         if not _is_formula(trials):
             whole_number("trials", trials, most=2**53)
         self.__post_init__()
@@ -286,6 +328,13 @@ class Binomial(Observation):
             np.where(drawable, trials, 0).astype(np.int64), np.where(drawable, probability, 0)
         )
         return np.where(drawable, successes, np.nan)
+
+    def draw_unreported(
+        self, generator: np.random.Generator, value: float, share: float, so_far: Prediction
+    ) -> Array:
+        trials, probability = so_far.parameters
+        rest = np.minimum(probability * (1 / share - 1) / (1 - probability), 1)
+        return self.draw(generator, so_far.mean, np.maximum(trials - value, 0), rest)
 
 
 def _is_formula(value: object) -> bool:

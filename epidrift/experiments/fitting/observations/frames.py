@@ -1,7 +1,7 @@
 """Checks of the data frames that users hand over."""
 
 import reprlib
-from collections.abc import Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -25,6 +25,46 @@ def numeric_columns(argument: str, frame: object, names: Sequence[Any]) -> pd.Da
         raise EpidriftError(f"{argument} is empty. Give it a row for each report.")
     columns = {name: _numbers(argument, frame, name) for name in names}
     return pd.DataFrame(columns, _index(argument, frame.index)).sort_index()
+
+
+def split(argument: str, frame: Any, by: Any) -> dict[Any, Any]:
+    """The rows of each series by its label in the column or index level `by`, or all under None."""
+    if by is None or not isinstance(frame, pd.DataFrame) or frame.empty:
+        return {None: frame}
+    if by in frame.index.names and frame.index.nlevels > 1:
+        frame = frame.reset_index(by, drop=by in frame.columns)
+    if not isinstance(by, Hashable) or by not in frame.columns:
+        raise unknown(f"column of {argument} for by,", by, frame.columns)
+    if frame[by].isna().any():
+        raise EpidriftError(
+            f"The column {by!r} of {argument} has a blank. Give each row a label, or drop it."
+        )
+    series = dict(list(frame.groupby(by, sort=False, observed=True)))
+    if len(series) > 1 and frame.index.equals(pd.RangeIndex(len(frame))):
+        raise EpidriftError(
+            f"The index of {argument} only numbers the rows. Use set_index to choose the column of "
+            "dates or times."
+        )
+    return series
+
+
+def stacked(
+    argument: str, series: Mapping[Any, Any], by: Any, names: Sequence[Any]
+) -> pd.DataFrame:
+    """The inverse of `split`, with only some columns, as `numeric_columns` gives them."""
+    parts = {label: numeric_columns(argument, rows, names) for label, rows in series.items()}
+    name = next(iter(series.values())).index.name  # It may tell the unit of time.
+    return with_labels(parts, by).rename_axis(name)
+
+
+def with_labels(parts: Mapping[Any, pd.DataFrame], by: Any) -> pd.DataFrame:
+    """The tables of some series as one, with their labels in a first column `by`, if any."""
+    table = pd.concat(parts.values())
+    if by is not None:
+        if by in table.columns:
+            raise EpidriftError(f"by={by!r} is the name of another column too. Rename it.")
+        table.insert(0, by, [label for label, part in parts.items() for _ in range(len(part))])
+    return table
 
 
 def _numbers(argument: str, frame: pd.DataFrame, name: Any) -> Array:

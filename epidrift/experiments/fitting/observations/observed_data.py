@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, Self, cast
 
@@ -58,6 +58,7 @@ class ObservedData:
         values: (rows, columns). NaN is a missing value.
         window_starts: (rows, columns). When the window of an increase starts, or else NaN.
         trials: (rows, columns). Those of a binomial that the data or a number give, or else NaN.
+        completeness: (rows, columns). The share of each count that has been reported so far.
         fractions: For each series whose `fraction` names a column of the data, that column.
         t_start, time_unit: The model's.
         index_notes: Signs that the index is not on the model's clock.
@@ -70,6 +71,7 @@ class ObservedData:
     values: Array
     window_starts: Array
     trials: Array
+    completeness: Array
     fractions: Mapping[Any, Array]
     t_start: float
     time_unit: str
@@ -105,9 +107,11 @@ class ObservedData:
         calendar = _calendar(observed.index, origin, model)
         times = np.asarray(calendar.times("data", observed.index), float)
         values = observed.to_numpy()
+        completeness = np.array([_completeness(frame, *each) for each in laws.items()]).T
+        is_due = ~np.isnan(values) | (completeness < 1)  # A count that is awaited has a window too.
         starts = [
-            window_starts(law, times, reported, model.t_start, calendar, _spans(frame, name, law))
-            for (name, law), reported in zip(laws.items(), ~np.isnan(values.T), strict=True)
+            window_starts(law, times, due, model.t_start, calendar, _spans(frame, name, law))
+            for (name, law), due in zip(laws.items(), is_due.T, strict=True)
         ]
         file_notes = frame.attrs.get("notes")
         checked = cls(
@@ -117,6 +121,7 @@ class ObservedData:
             values=values,
             window_starts=np.array(starts).T,
             trials=np.array([_trials(frame, name, law, model) for name, law in laws.items()]).T,
+            completeness=completeness,
             fractions=dict(
                 _fractions(frame, laws, {*model.parameters, *model.outputs, *estimated})
             ),
@@ -186,15 +191,15 @@ class ObservedData:
             return self.calendar.time(name, value)
         return finite_number(name, value)
 
+    def lag(self, latest: Any) -> float:
+        """How long before some date or time of an index the last row is."""
+        return float(
+            np.asarray(self.calendar.times("data", pd.Index([latest])))[0] - self.times[-1]
+        )
+
     def label(self, row: int | np.integer) -> str:
         """A row as messages name it, by its date or its time."""
         return self.calendar.label(self.times[row])
-
-    def column_name(self, series: Any) -> Any:
-        """The argument `series`, checked. None stands for the first column."""
-        if series is not None and series not in list(self.observe):
-            raise unknown("series", series, self.observe)
-        return next(iter(self.observe)) if series is None else series
 
     def series(self, name: Any) -> pd.Series:
         return pd.Series(self.values[:, list(self.observe).index(name)], self.index)
@@ -208,13 +213,31 @@ class ObservedData:
 
     def head(self, rows: int) -> Self:
         """The first rows."""
+        return self._by_row(lambda column, blank: column[:rows])
+
+    def with_blank_rows(self, times: Array) -> Self:
+        """With further rows, which have no values and no windows."""
+        places = self.times.searchsorted(times)
+        longer = self._by_row(lambda column, blank: np.insert(column, places, blank, axis=0))
+        return dataclasses.replace(longer, times=np.insert(self.times, places, times))
+
+    def completed(self, known: int) -> Self:
+        """With complete counts after the `known` rows. One that is not complete yet is blank."""
+        values, completeness = self.values.copy(), self.completeness.copy()
+        values[known:][completeness[known:] < 1] = np.nan
+        completeness[known:] = 1
+        return dataclasses.replace(self, values=values, completeness=completeness)
+
+    def _by_row(self, change: Callable[[Array, float], Array]) -> Self:
+        """With each array of rows changed by a function of it, and of its entry in a blank row."""
         return dataclasses.replace(
             self,
-            times=self.times[:rows],
-            values=self.values[:rows],
-            window_starts=self.window_starts[:rows],
-            trials=self.trials[:rows],
-            fractions={name: column[:rows] for name, column in self.fractions.items()},
+            times=change(self.times, 0),
+            values=change(self.values, np.nan),
+            window_starts=change(self.window_starts, np.nan),
+            trials=change(self.trials, np.nan),
+            completeness=change(self.completeness, 1),
+            fractions={name: change(column, np.nan) for name, column in self.fractions.items()},
         )
 
     def without_last(self, hold_out: float | None) -> Self:
@@ -300,6 +323,16 @@ def _trials(frame: pd.DataFrame, name: Any, law: Observation, model: Model) -> A
     return np.nan_to_num(column) if np.isnan(column).all() else column
 
 
+def _completeness(frame: pd.DataFrame, name: Any, law: Observation) -> Array:
+    """Each row's completeness. A row that has neither that nor a count is complete."""
+    if law.completeness is None:
+        return np.ones(len(frame))
+    counts, shares = (
+        numeric_columns("data", frame, [each])[each] for each in (name, law.completeness)
+    )
+    return shares.mask(counts.isna() & shares.isna(), 1).to_numpy()
+
+
 def _fractions(
     frame: pd.DataFrame, laws: Mapping[Any, Observation], taken: Collection[str]
 ) -> Iterator[tuple[Any, Array]]:
@@ -321,6 +354,11 @@ def _check_values(data: ObservedData) -> None:
                 np.logical_not(data.fractions.get(name, 1) >= 0),
                 "its fraction there is blank or below zero. Give it one, or "
                 f"{make_blank('the count')}",
+            ),
+            (
+                ~((data.completeness[:, column] > 0) & (data.completeness[:, column] <= 1)),
+                "its completeness there is not a share above 0 and up to 1. Give 1 for a final "
+                f"count. If nothing is in yet, {make_blank('the count')}",
             ),
             (
                 law.counts & ((values < 0) | (values % 1 > 0)),
@@ -366,7 +404,7 @@ def _check_first_windows(data: ObservedData, origin_is_fixed: bool) -> None:
     if data.months:
         usual_start = float(data.calendar.add_months(data.times[0], -data.months, data.times))
     starts = np.where(data.window_lengths == 0, usual_start, data.window_starts)
-    starts = np.where(data.reported, starts, np.nan)
+    starts = np.where(data.reported | (data.completeness < 1), starts, np.nan)
     if not (starts < data.t_start).any():
         return
     row, column = np.unravel_index(np.nanargmin(starts), starts.shape)

@@ -7,6 +7,7 @@ was wanted for a last interpolation.
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -34,6 +35,7 @@ _MOST_STRETCH = 3  # One move takes an end at most this many times as far out.
 _INSIDE_BRACKET = 0.25, 0.95  # A move within a bracket lands between these shares of it.
 _NEAR_FALL, _MOST_NEAR_FALL = 0.1, 0.3  # what is near enough: without noise, and however great that
 _WANTED_SE, _MOST_REPLICATES = 0.09, 64  # of a height. It is 2.3% of an interval's half-width.
+_MOST_NOISE = 1.0  # Beyond it, the quadratic of a sum over series tells more than its falls do.
 _LEAST_RISE = 0.15  # in the root of the fall, between the two probes of a secant
 _EVOLVING_SD = 3  # of the first members, in standard deviations
 _SIGNIFICANT = 4  # standard errors
@@ -46,15 +48,29 @@ class _Probe(NamedTuple):
     root_fall: float
 
 
+class Interval(NamedTuple):
+    """The interval of one unknown, in the cube.
+
+    Attributes:
+        ends: An end is 0 or 1 where a bound sets it.
+        bends: (2, unknowns). How far the profile's point at each end lies off the quadratic's
+            ridge, over the square of its distance from the maximum. NaN if that is not known.
+        rise: The most by which a point on the way topped the maximum, beyond the noise.
+    """
+
+    ends: tuple[float, float]
+    bends: Array
+    rise: float
+
+
 class Profile:
     """The log-likelihood about a maximum, maximised over all unknowns but one.
 
     Args:
         is_jagged: Whether the height may jump, which stops a climb. Differential evolution then
             searches too.
-
-    Attributes:
-        rise: The most by which a point on the way has topped the maximum, beyond the noise.
+        refitted: For a height that stands for a maximum over further unknowns, it gives a height
+            that is exact at some point.
     """
 
     def __init__(
@@ -63,8 +79,9 @@ class Profile:
         maximum: LocalMaximum,
         generator: np.random.Generator,
         is_jagged: bool = False,
+        refitted: Callable[[Array], Objective] | None = None,
     ) -> None:
-        self._objective = objective
+        self._objective, self._refitted = objective, refitted
         self._maximum = maximum
         self._generator = generator
         self._is_jagged = is_jagged
@@ -72,26 +89,34 @@ class Profile:
         self._replicates = math.ceil(
             np.clip((noise / _WANTED_SE) ** 2, REPLICATES, _MOST_REPLICATES)
         )
+        self._is_measurable = refitted is None or noise < _MOST_NOISE
         self._top = _height(objective, maximum.centre, 3 * self._replicates)
         self._se = noise / math.sqrt(self._replicates)
         self._near = min(_NEAR_FALL + 2 * _SIGNIFICANT * self._se, _MOST_NEAR_FALL)
         # The small terms keep it positive definite along a flat direction.
         identity = np.eye(len(maximum.centre))
         self._curvature = maximum.curvature + 1e-6 * maximum.precision + 0.01 * identity
-        self.rise = 0.0
+        self._rise = 0.0
 
-    def interval(self, axis: int) -> tuple[float, float]:
-        """The interval of one unknown, in the cube. An end is 0 or 1 where a bound sets it."""
-        return self._end(axis, 0.0), self._end(axis, 1.0)
+    def interval(self, axis: int, earlier: Interval | None = None) -> Interval:
+        """That of one unknown. With the `earlier` one of much the same hill, it follows its bends.
 
-    def _end(self, axis: int, bound: float) -> float:
-        """The end towards one bound, by regula falsi on the root of the fall.
+        That spares the searches over the other unknowns. Each fall is still measured.
+        """
+        is_known = earlier is not None and not self._is_jagged and np.isfinite(earlier.bends).all()
+        bends = list(earlier.bends) if earlier and is_known else [None, None]
+        (low, below), (high, above) = map(self._end, (axis, axis), (0.0, 1.0), bends)
+        return Interval((low, high), np.array([below, above]), self._rise)
+
+    def _end(self, axis: int, bound: float, bend: Array | None) -> tuple[float, Array]:
+        """The end towards one bound, by regula falsi on the root of the fall, and the bend there.
 
         That root is close to linear in the distance from the maximum.
         """
         centre = self._maximum.centre
+        found_bend = np.full(len(centre), np.nan)
         if centre[axis] == bound:
-            return bound
+            return bound, found_bend
 
         def ridge(share: float) -> Array:
             value = bound if share == 1 else centre[axis] + share * (bound - centre[axis])
@@ -104,8 +129,13 @@ class Profile:
         share = 1.0 if excess_of_quadratic(1.0) <= 0 else brentq(excess_of_quadratic, 0, 1)
         inside, outside = _Probe(0.0, 0.0), None
         last_inside = centre
-        for _ in range(_MOST_MOVES):
-            fall, point = self._fall(axis, ridge(share), last_inside)
+        for _ in range(_MOST_MOVES if self._is_measurable else 0):
+            straight, square = ridge(share), (share * (bound - centre[axis])) ** 2
+            if bend is None:
+                fall, point = self._fall(axis, straight, last_inside)
+            else:
+                fall, point = self._fall(axis, (straight + square * bend).clip(0, 1))
+            found_bend = (point - straight) / (square or math.nan)
             probe = _Probe(share, math.sqrt(max(fall, 0)))
             if share == 1 and fall <= FALL:
                 break
@@ -118,13 +148,14 @@ class Profile:
                 ]
                 other = min(others or [_Probe(0.0, 0.0)], key=lambda p: abs(p.share - share))
                 slope = (other.share - share) / (other.root_fall - probe.root_fall)
-                return float(ridge(min(share + slope * (_ROOT_FALL - probe.root_fall), 1))[axis])
+                share = min(share + slope * (_ROOT_FALL - probe.root_fall), 1)
+                break
             if fall < FALL:
                 inside, last_inside = probe, point
             else:
                 outside = probe
             share = _next_share(inside, outside)
-        return float(ridge(share)[axis])
+        return float(ridge(share)[axis]), found_bend
 
     def _ridge(self, axis: int, value: float) -> Array:
         """The quadratic's highest point with one unknown at a value."""
@@ -137,22 +168,28 @@ class Profile:
         point[axis] = value
         return point
 
-    def _fall(self, axis: int, point: Array, last_inside: Array) -> tuple[float, Array]:
-        """The least fall with one unknown as in `point`, and where it was found."""
-        value = point[axis]
+    def _fall(
+        self, axis: int, point: Array, last_inside: Array | None = None
+    ) -> tuple[float, Array]:
+        """The least fall with one unknown as in `point`, and where it was found.
 
-        def of_others(points: Array) -> Array:
-            return self._objective(np.insert(points, axis, value, axis=1))
+        Without the `last_inside` point of the profile, the other unknowns stay as they are.
+        """
+        value, tops = point[axis], [point]
+        if last_inside is not None and len(point) > 1:
+            objective = self._near_to(point)
+            found = self._tops(
+                lambda points: objective(np.insert(points, axis, value, axis=1)),
+                axis,
+                np.array([point, last_inside]),
+            )
+            tops = [np.insert(top, axis, value) for top in found]
+        heights = [_height(self._near_to(top), top, self._replicates) for top in tops]
+        self._rise = max(self._rise, max(heights) - self._top - _SIGNIFICANT * self._se)
+        return self._top - max(heights), tops[heights.index(max(heights))]
 
-        tops = (
-            self._tops(of_others, axis, np.array([point, last_inside]))
-            if len(point) > 1
-            else [point[1:]]
-        )
-        heights = [_height(of_others, top, self._replicates) for top in tops]
-        height, point = max(heights), np.insert(tops[heights.index(max(heights))], axis, value)
-        self.rise = max(self.rise, height - self._top - _SIGNIFICANT * self._se)
-        return self._top - height, point
+    def _near_to(self, point: Array) -> Objective:
+        return self._refitted(point) if self._refitted else self._objective
 
     def _is_near_top(self, found: LocalMaximum) -> bool:
         """After so small a step of Newton's, what is left to gain is far smaller still."""

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -65,6 +65,16 @@ class MultiStart:
         return notes
 
 
+NO_SEARCH = MultiStart(
+    replace(LocalMaximum.guess(np.empty(0)), settled=True),
+    np.empty((0, 0)),
+    np.empty(0),
+    np.empty(0),
+    [],
+)
+"""The outcome where nothing is unknown."""
+
+
 def starting_points(first: Array, count: int, generator: np.random.Generator) -> Array:
     """The given point and then a Latin hypercube, as (count, unknowns)."""
     cells = generator.permuted(np.tile(np.arange(count - 1), (len(first), 1)), axis=1).T
@@ -76,8 +86,12 @@ def highest_maximum(
     points: Sequence[Array],
     generator: np.random.Generator,
     after_each: Callable[[], object] = lambda: None,
+    precision: Array | None = None,
 ) -> MultiStart:
-    """Climb from each point, the highest first. A climb stops once it meets a known maximum."""
+    """Climb from each point, the highest first. A climb stops once it meets a known maximum.
+
+    `precision` is that of the high ground, if it is roughly known.
+    """
     ends = np.array(points)
     heights, noises = np.array([mean_height(objective, end) for end in ends]).T
     maxima: dict[int, LocalMaximum] = {}
@@ -86,7 +100,8 @@ def highest_maximum(
         return any(old.contains(new.centre) for old in maxima.values() if old.settled)
 
     for start in np.argsort(-heights).tolist():
-        maximum = climb(objective, LocalMaximum.guess(ends[start]), generator, is_enough=is_known)
+        guess = LocalMaximum.guess(ends[start], precision)
+        maximum = climb(objective, guess, generator, is_enough=is_known)
         ends[start] = maximum.centre
         heights[start], noises[start] = mean_height(objective, maximum.centre)
         if not is_known(maximum):

@@ -91,14 +91,22 @@ def climb(
 
 
 def polish(
-    objective: Objective, maximum: LocalMaximum, generator: np.random.Generator
+    objective: Objective,
+    maximum: LocalMaximum,
+    generator: np.random.Generator,
+    effort: float = 1.0,
+    is_biased: bool = True,
 ) -> LocalMaximum:
     """A last round with more points, for the estimate and its curvature.
 
     It is repeated if it finds the hill much wider than was thought, since its step then fell short.
+
+    Args:
+        effort: A factor on the number of points.
+        is_biased: Whether a height is low by half its variance, as one filter's is.
     """
     for _ in range(_MOST_POLISHES):
-        final = _round(objective, maximum, generator, is_last=True)
+        final = _round(objective, maximum, generator, effort, is_biased)
         settled = final.settled or (maximum.settled and maximum.contains(final.centre))
         least_factor = eigh(final.precision, maximum.precision, eigvals_only=True)[0]
         maximum = replace(final, settled=settled)
@@ -155,24 +163,50 @@ def newton_point(centre: Array, gradient: Array, curvature: Array) -> Array:
     return np.where(step.active_mask, step.active_mask > 0, centre + step.x).clip(0, 1)
 
 
+def quadratic_about(
+    objective: Objective, maximum: LocalMaximum, generator: np.random.Generator, effort: float
+) -> tuple[Array, Array]:
+    """The gradient and minus the Hessian at a guess, or zeros if too few heights are finite."""
+    points, heights, noise = _measured(objective, maximum, generator, effort)
+    finite, size = np.isfinite(heights), len(maximum.centre)
+    if finite.sum() < 2 * (_terms(size) + size):
+        return np.zeros(size), np.zeros((size, size))
+    root = np.linalg.cholesky(maximum.precision)
+    z = (points[finite] - maximum.centre) @ root
+    gradient, _, curvature, _ = _fit_with_skew(z, heights[finite], noise)
+    return root @ gradient, root @ curvature @ root.T
+
+
+def _terms(size: int) -> int:
+    """The number of coefficients of a quadratic in so many unknowns."""
+    return (size + 1) * (size + 2) // 2
+
+
+def _measured(
+    objective: Objective, maximum: LocalMaximum, generator: np.random.Generator, effort: float
+) -> tuple[Array, Array, float]:
+    """The points of a round, their heights, and the noise of one. `effort` is as for `_round`."""
+    # Close points are swamped by the noise, and far ones by what is not quadratic. So the spread,
+    # in standard deviations, is 0.05 without noise, 1 at a usual noise, and 3 at the most.
+    _, noise = mean_height(objective, maximum.centre)
+    spread = float(np.interp(math.sqrt(noise), [0, 0.7, 1, 3], [0.05, 1, 1, 3]))
+    count = max(_FEWEST_POINTS, _POINTS_PER_TERM * _terms(len(maximum.centre)))
+    count = int(effort * max(_POLISHING_EFFORT * count, _FEWEST_POLISHING_POINTS)) or count
+    points = sample_in_cube(maximum.centre, maximum.precision / spread**2, count, generator)
+    return points, objective(points), noise
+
+
 def _round(
     objective: Objective,
     maximum: LocalMaximum,
     generator: np.random.Generator,
-    is_last: bool = False,
+    effort: float = 0.0,
+    is_biased: bool = True,
 ) -> LocalMaximum:
-    """One round. The last has more points, and allows for a hill that is lopsided."""
+    """One round. With an `effort` it is one of `polish`, which allows for a lopsided hill."""
     centre, size = maximum.centre, len(maximum.centre)
-    terms = (size + 1) * (size + 2) // 2
-
-    # Measure. Close points are swamped by the noise, and far ones by what is not quadratic. So the
-    # spread, in standard deviations, is 0.05 without noise, 1 at a usual noise, and 3 at the most.
-    _, noise = mean_height(objective, centre)
-    spread = float(np.interp(math.sqrt(noise), [0, 0.7, 1, 3], [0.05, 1, 1, 3]))
-    count = max(_FEWEST_POINTS, _POINTS_PER_TERM * terms)
-    count = max(_POLISHING_EFFORT * count, _FEWEST_POLISHING_POINTS) if is_last else count
-    points = sample_in_cube(centre, maximum.precision / spread**2, count, generator)
-    heights = objective(points)
+    terms = _terms(size)
+    points, heights, noise = _measured(objective, maximum, generator, effort)
     finite = np.isfinite(heights)
     best = points[heights.argmax()]
     if not finite.any():
@@ -184,9 +218,9 @@ def _round(
     root = np.linalg.cholesky(maximum.precision)
     z = (points[finite] - centre) @ root
     z_gradient, z_covariance, z_curvature, _ = _fit_quadratic(z, heights[finite])
-    if is_last and len(z) >= 2 * (terms + size):
-        tilted = z_gradient
-        z_gradient, z_covariance, z_curvature, _ = _fit_with_skew(z, heights[finite], noise)
+    if effort and len(z) >= 2 * (terms + size):
+        tilted, biasing = z_gradient, noise if is_biased else 0.0
+        z_gradient, z_covariance, z_curvature, _ = _fit_with_skew(z, heights[finite], biasing)
         # The size of the skew is the best guide to what is still left out.
         z_covariance = z_covariance + _SKEW_LEFT**2 * np.outer(*2 * [z_gradient - tilted])
     gradient, gradient_covariance = root @ z_gradient, root @ z_covariance @ root.T

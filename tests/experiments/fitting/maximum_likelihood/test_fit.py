@@ -29,12 +29,12 @@ from epidrift.experiments.fitting.maximum_likelihood.estimation import (
     estimate_on_bound,
     interval_reaches_bound,
 )
-from epidrift.experiments.fitting.maximum_likelihood.iterated import iterated_filtering
-from epidrift.experiments.fitting.maximum_likelihood.maximising import Maximiser
 from epidrift.experiments.fitting.observations.observed_data import ObservedData
 from epidrift.experiments.fitting.observations.window_checks import window_spans_gap
 from epidrift.experiments.fitting.optimisation.search import starts_disagree
 from epidrift.experiments.fitting.problem import FittingProblem
+from epidrift.experiments.fitting.searching.iterated import iterated_filtering
+from epidrift.experiments.fitting.searching.maximising import Maximiser
 from epidrift.observe import NegativeBinomial, Normal, Poisson
 from epidrift.reports.tables import plain
 
@@ -350,8 +350,8 @@ def test_the_particles_follow_the_variance_of_the_likelihood():
             OU, ObservedData.of(data, observe, None, OU), {"mu": (-2, 2)}, dt=1, solver="auto"
         )
         generator = np.random.default_rng(1)
-        maximiser = Maximiser(problem.unknowns, problem.all_data, None, 1, generator, Pool(1))
-        particles = maximiser._particles_for(problem.state_space, [np.array([0.5])], 400)
+        maximiser = Maximiser(problem, None, 1, generator, Pool(1))
+        particles = maximiser.particles_for(problem.state_space, [np.array([0.5])], 400)
         heights = log_likelihoods(problem.state_space, np.zeros((1, 200)), particles, generator)
         return particles, heights.std()
 

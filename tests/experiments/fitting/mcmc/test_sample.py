@@ -21,7 +21,8 @@ from noted import warns_of
 from scipy import stats
 
 import epidrift as ed
-from epidrift.experiments.fitting.mcmc import mixing, posterior
+from epidrift.experiments.fitting import arviz
+from epidrift.experiments.fitting.mcmc import mixing
 from epidrift.experiments.fitting.mcmc.sampling import at_edge_of_prior, chain_sticks
 from epidrift.observe import NegativeBinomial, Normal, Poisson
 
@@ -76,7 +77,7 @@ def test_its_forecast_and_its_smoothed_states_are_kalmans(level):
 def test_the_draws_feed_scenarios_and_the_report_is_drawn(level, tmp_path):
     draws, models = level.draws.iloc[::200], {"slow": SLOW, "fast": SLOW.with_parameters(theta=50)}
     quiet = {name: model.deterministic() for name, model in models.items()}
-    found = ed.scenarios(quiet, draws=draws, t_end=1, seed=1)
+    found = ed.scenarios(quiet, draws=draws, t_end=1, dt=0.001, error=None, seed=1)
     assert found.runs["fast"]["X"][:, -1] == pytest.approx(draws["mu"].to_numpy())
     page = level.report(tmp_path / "posterior.html").read_text("utf-8")
     assert (page.count("<img"), "scipy.stats.norm(0, 2)" in page) == (5, True)
@@ -101,7 +102,7 @@ def test_a_short_run_is_named_and_so_is_a_missing_arviz(monkeypatch):
     monkeypatch.setattr(mixing, "arviz", lambda: None)
     found = doubted(mixing.mixing_unchecked)
     assert found.table["r_hat"].isna().all()
-    monkeypatch.setattr(posterior, "arviz", lambda: None)
+    monkeypatch.setattr(arviz, "arviz", lambda: None)
     with pytest.raises(ed.EpidriftError, match="to_arviz needs ArviZ"):
         found.to_arviz()
 

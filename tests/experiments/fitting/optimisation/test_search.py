@@ -43,9 +43,9 @@ def test_a_noisy_correlated_hill():
     assert (np.abs(search.maximum.centre - top) < 4 * search.maximum.error).all()
     assert (search.maximum.error < 0.05 * sd).all()
     assert not search.notes(True)
-    assert profile.rise < 1
+    assert profile._rise < 1
     # A fall is measured to ± 0.08, and the others are found to within about as much.
-    falls = ((np.array([profile.interval(i) for i in range(6)]).T - top) / sd) ** 2 / 2
+    falls = ((np.array([profile.interval(i).ends for i in range(6)]).T - top) / sd) ** 2 / 2
     assert falls == pytest.approx(Z**2 / 2, abs=4 * 0.12)
 
 
@@ -56,7 +56,7 @@ def test_a_curved_ridge_is_climbed_and_profiled():
 
     search, profile = searched(objective, [0.2, 0.9])
     np.testing.assert_allclose(search.maximum.centre, [0.5, 0.3], atol=1e-3)
-    np.testing.assert_allclose(profile.interval(0), [0.5 - Z / 10, 0.5 + Z / 10], atol=0.004)
+    np.testing.assert_allclose(profile.interval(0).ends, [0.5 - Z / 10, 0.5 + Z / 10], atol=0.004)
 
 
 def test_a_product_of_two_unknowns_leaves_each_open():
@@ -66,7 +66,9 @@ def test_a_product_of_two_unknowns_leaves_each_open():
 
     _, profile = searched(objective, [0.3, 0.4])
     for axis in (0, 1):
-        np.testing.assert_allclose(profile.interval(axis), [0.1 * np.exp(-0.05 * Z), 1], atol=0.005)
+        np.testing.assert_allclose(
+            profile.interval(axis).ends, [0.1 * np.exp(-0.05 * Z), 1], atol=0.005
+        )
 
 
 def test_a_bound_holds_one_unknown_and_a_flat_one_is_left_open():
@@ -74,8 +76,10 @@ def test_a_bound_holds_one_unknown_and_a_flat_one_is_left_open():
     assert search.maximum.centre[0] == 1
     assert search.maximum.centre[1] == pytest.approx(0.4, abs=1e-4)
     assert search.maximum.settled
-    np.testing.assert_allclose(profile.interval(0), [1.2 - 0.05 * np.hypot(4, Z), 1], atol=1e-3)
-    assert profile.interval(2) == (0, 1)
+    np.testing.assert_allclose(
+        profile.interval(0).ends, [1.2 - 0.05 * np.hypot(4, Z), 1], atol=1e-3
+    )
+    assert profile.interval(2).ends == (0, 1)
 
 
 def test_impossible_ground_beside_the_maximum():
@@ -83,7 +87,7 @@ def test_impossible_ground_beside_the_maximum():
         lambda p: np.where(p[:, 0] < 0.45, -np.inf, hill(p, 0.5, 0.05)), [0.451]
     )
     assert search.maximum.centre[0] == pytest.approx(0.5, abs=1e-4)
-    np.testing.assert_allclose(profile.interval(0), [0.45, 0.5 + 0.05 * Z], atol=0.01)
+    np.testing.assert_allclose(profile.interval(0).ends, [0.45, 0.5 + 0.05 * Z], atol=0.01)
 
 
 def test_two_maxima_give_the_higher_and_a_doubt():
@@ -92,7 +96,7 @@ def test_two_maxima_give_the_higher_and_a_doubt():
     )
     assert search.maximum.centre[0] == pytest.approx(0.8, abs=1e-4)
     assert search.agreeing == [False, True, True]
-    assert profile.rise == 0
+    assert profile._rise == 0
     assert len(search.notes(True)) == 1
     disagreement = note_of(search.notes(True), starts_disagree)
     assert disagreement == {"other_heights": [pytest.approx(-5, abs=0.05)], "starts": 3}
@@ -110,8 +114,7 @@ def test_higher_ground_met_on_a_profile_is_a_doubt():
     curvature = np.array([[400.0]])
     short = LocalMaximum(np.array([0.4]), np.zeros(1), curvature, curvature, np.zeros(1))
     profile = Profile(lambda p: hill(p, 0.5, 0.05), short, np.random.default_rng(1))
-    profile.interval(0)
-    assert profile.rise == pytest.approx(2, abs=0.01)
+    assert profile.interval(0).rise == pytest.approx(2, abs=0.01)
     assert search.notes(False, surpassed=True) == [search_unsettled(has_particles=False)]
 
 
@@ -149,7 +152,7 @@ def test_a_profile_follows_the_edge_of_a_cliff(seed):
     maximum = highest_maximum(objective, [np.array([0.48, 0.48])], generator).maximum
     maximum = polish(objective, maximum, generator)
     assert maximum.centre[1] <= 0.51
-    _, high = Profile(objective, maximum, generator, is_jagged=True).interval(0)
+    _, high = Profile(objective, maximum, generator, is_jagged=True).interval(0).ends
     # The top may be missed by 0.1 in height, and so may the other unknown's best.
     assert high == pytest.approx(0.51 + 0.02 * np.sqrt(Z**2 - 0.04), abs=0.002)
 

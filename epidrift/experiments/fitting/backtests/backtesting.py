@@ -5,8 +5,8 @@ here, since `origin` is the date of t = 0.
 """
 
 import functools
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,9 +14,9 @@ import pandas as pd
 
 from epidrift.engine.parallel import Pool
 from epidrift.errors import EpidriftError, listing, positive_number, warn, whole_number
-from epidrift.experiments.fitting.accuracy.settling import settled
+from epidrift.experiments.fitting.accuracy.settling import Settled, settled
 from epidrift.experiments.fitting.accuracy.shifts import Shift, finer, likelihood_shift
-from epidrift.experiments.fitting.backtest_result import Backtest
+from epidrift.experiments.fitting.backtests.result import Backtest
 from epidrift.experiments.fitting.filtering.model_notes import span_notes, stuck_notes
 from epidrift.experiments.fitting.filtering.particle_filter import ParticleFilter
 from epidrift.experiments.fitting.filtering.replicates import LEAST_ESS, is_degenerate
@@ -37,26 +37,30 @@ from epidrift.experiments.fitting.forecasts.scores import (
 from epidrift.experiments.fitting.maximum_likelihood.estimation import (
     MOST_STARTS,
 )
-from epidrift.experiments.fitting.maximum_likelihood.maximising import Maximiser
+from epidrift.experiments.fitting.maximum_likelihood.pooled_draws import fitted_models
 from epidrift.experiments.fitting.observations.added_parameters import one_or_many
 from epidrift.experiments.fitting.observations.distributions import Observation
 from epidrift.experiments.fitting.observations.formulas import Bounds
+from epidrift.experiments.fitting.observations.frames import with_labels
 from epidrift.experiments.fitting.observations.observed_data import (
     TYPED_ROUNDING,
     UNEVEN_MONTHS,
     ObservedData,
 )
 from epidrift.experiments.fitting.observations.wording import make_blank
-from epidrift.experiments.fitting.problem import FittingProblem
+from epidrift.experiments.fitting.panel import Models, Panel, panel_notes
+from epidrift.experiments.fitting.searching.panels import PanelSearch
+from epidrift.experiments.fitting.storage.checkpoints import Checkpoint
 from epidrift.experiments.settings import choose_seed, require_memory
 from epidrift.models.expressions.layout import Array
-from epidrift.models.model import Model
 from epidrift.notes import Note, Wording, note
 from epidrift.progress import announced, gathered, progress
 from epidrift.spelling import argument
 
-Cutoffs = Mapping[int, int]
-"""For each forecast, in order: the number of rows that it knows, and the number that it reaches."""
+Cutoffs = Mapping[float, tuple[int, int]]
+"""For each forecast by its time: how many rows it knows, and how many it reaches."""
+_Made = tuple[Any, tuple[int, int], ForecastPaths]
+"""A forecast, after the label of its series and its entry in the `Cutoffs`."""
 
 _PARTICLES, _CHECKING_PARTICLES = 10_000, 2000
 _SHOWN = {"q2.5": 0.025, "q25": 0.25, "median": 0.5, "q75": 0.75, "q97.5": 0.975}
@@ -96,13 +100,15 @@ def scored_paths_overflowed(lost: int) -> Wording:
 
 @announced("backtest")
 def backtest(
-    model: Model,
+    model: Models,
     data: pd.DataFrame,
     observe: Mapping[Any, Observation],
     *,
     dates: Any,
     horizon: float,
     estimate: Bounds | None = None,
+    by: Any = None,
+    specific: Sequence[str] | None = None,
     dt: float | None = None,
     particles: int | None = None,
     starts: int = 2,
@@ -119,11 +125,11 @@ def backtest(
     below 1 means that the model does better than that.
 
     Args:
-        data, observe, dt, origin, solver, workers, executor: As for `log_likelihood`.
+        model, data, observe, by, dt, origin, solver, workers, executor: As for `log_likelihood`.
         dates: Or times. Each forecast knows the rows up to its date, that one included.
         horizon: How far past the last known row to forecast, in model time.
-        estimate, starts: As for `fit`, which is repeated at each date. Without `estimate` the
-            model keeps its values, and only its states follow the data.
+        estimate, specific, starts: As for `fit`, which is repeated at each date. Without
+            `estimate` the model keeps its values, and only its states follow the data.
         particles: In each filter. By default 10,000, or as for `fit` with `estimate`.
         paths: In each forecast.
 
@@ -138,66 +144,77 @@ def backtest(
         [20.0, 20.0]
     """
     bounds = checked_bounds(estimate or {})
-    observed = ObservedData.of(data, observe, origin, model, bounds)
-    cutoffs, notes = _cutoffs(observed, dates, positive_number("horizon", horizon))
-    observed = observed.head(max(cutoffs.values()))
-    problem = FittingProblem.of(model, observed, bounds, dt=dt, solver=solver)
-    pool = Pool(workers, executor)
+    dates = one_or_many(dates)
+    cutoffs: dict[Any, Cutoffs] = {}
+    notes: dict[Any, list[Note]] = {}
+
+    def to_last_scored(label: Any, series: ObservedData) -> ObservedData:
+        cutoffs[label], notes[label] = _cutoffs(series, dates, positive_number("horizon", horizon))
+        return series.head(max(end for _, end in cutoffs[label].values()))
+
+    settings = {"by": by, "specific": specific, "origin": origin, "dt": dt, "solver": solver}
+    panel = Panel.of(model, data, observe, bounds, trim=to_last_scored, **settings)
     if particles is None and not bounds:
         particles = _PARTICLES
     per_block = paths_per_block(paths)
     seed = choose_seed(seed)
     starts = whole_number("starts", starts, most=MOST_STARTS)
-    floats = sum(end - known for known, end in cutoffs.items()) * len(observed.observe) * paths
+    its_cutoffs = max(cutoffs.values(), key=len)
+    floats = sum(end - known for known, end in its_cutoffs.values()) * len(observe) * paths
     require_memory(
-        2 * floats, f"{len(cutoffs):,} forecasts of {argument('paths', paths, ',')}", "Use fewer."
+        2 * floats,
+        f"{len(its_cutoffs):,} forecasts of {argument('paths', paths, ',')}",
+        "Use fewer.",
     )
     generator = np.random.default_rng(seed)
 
-    forecaster = _Forecaster(problem, cutoffs, particles, per_block, generator, pool)
-    forecasts = forecaster.refitted(starts) if bounds else forecaster.in_one_pass()
-    rows: list[dict[str, Any]] = []
+    forecaster = _Forecaster(
+        panel, cutoffs, particles, per_block, generator, Pool(workers, executor), notes
+    )
+    forecasts = forecaster.refitted(bounds, starts) if bounds else forecaster.in_one_pass()
+    rows: dict[Any, list[dict[str, Any]]] = {label: [] for label in cutoffs}
     stuck_events, lost = [], 0
-    for known, ahead in zip(cutoffs, forecasts, strict=True):
-        rows += _scored(observed, known, ahead.reports, generator)
+    for label, (known, end), ahead in forecasts:
+        series = panel.problems[label].all_data.completed(known)
+        rows[label] += _scored(series, known, ahead.reports, generator)
         stuck_events.append(ahead.stuck_events)
-        scored_reports = ahead.reports[observed.reported[known : cutoffs[known]]]
-        lost += int(np.isnan(scored_reports).any(axis=0).sum())
+        lost += int(np.isnan(ahead.reports[series.reported[known:end]]).any(axis=0).sum())
 
-    notes += [
-        *problem.notes,
-        *span_notes(problem.state_space),
-        *forecaster.notes,
-        *stuck_notes(stuck_events),
-    ]
+    for label, problem in panel.problems.items():
+        notes[label] += [*problem.notes, *span_notes(problem.state_space)]
+    doubts = [*panel_notes(notes), *stuck_notes(stuck_events)]
     if lost:
-        notes.append(scored_paths_overflowed(lost))
-    if notes:
-        warn(*notes)
-    last_known = observed.index[[known - 1 for known in cutoffs]]
+        doubts.append(scored_paths_overflowed(lost))
+    if doubts:
+        warn(*doubts)
+    times, calendar = sorted({t for own in cutoffs.values() for t in own}), series.calendar
     options = {
-        "dates": [str(t.date()) if observed.calendar.origin else t for t in last_known],
+        "dates": list(map(calendar.as_given, times)) if calendar.origin else times,
         "horizon": horizon,
         "estimate": bounds or None,
-        **problem.options,
+        **panel.options,
         "particles": particles,
         "starts": starts if bounds else None,
         "paths": paths,
         "seed": seed,
     }
-    return Backtest.of(pd.DataFrame(rows), observed, model, tuple(notes), options)
+    table = with_labels({label: pd.DataFrame(own) for label, own in rows.items()}, by)
+    record = {label: problem.all_data for label, problem in panel.problems.items()}
+    shown = next(iter(panel.problems.values())).model
+    return Backtest.of(table.reset_index(drop=True), record, shown, tuple(doubts), options)
 
 
 def _cutoffs(data: ObservedData, dates: Any, horizon: float) -> tuple[Cutoffs, list[Note]]:
     """The forecasts that the argument `dates` asks for, and a note on any that cannot be scored."""
-    cutoffs, left_out = {}, []
-    for t in sorted(data.time("Each of dates", date) for date in one_or_many(dates)):
+    cutoffs: dict[float, tuple[int, int]] = {}
+    left_out = []
+    for t in sorted(data.time("Each of dates", date) for date in dates):
         known = data.rows_until(t)
         last_known = data.times[max(known - 1, 0)]
         end = data.rows_until(last_known + horizon + UNEVEN_MONTHS * data.spacing)
-        scorable = data.reported[:known].any() and data.reported[known:end].any()
-        if scorable and known not in cutoffs:
-            cutoffs[known] = end
+        scorable = data.reported[:known].any() and data.completed(known).reported[known:end].any()
+        if scorable and (known, end) not in cutoffs.values():
+            cutoffs[float(t)] = known, end
         else:
             left_out.append(data.calendar.label(t))
     if not cutoffs:
@@ -216,44 +233,49 @@ class _Forecaster:
 
     Attributes:
         particles, paths: The number in each filter, and in each block of a forecast.
-        notes: What went wrong on the way. They are complete after the last forecast.
+        notes: What went wrong in each series. They are complete after the last forecast.
     """
 
-    problem: FittingProblem
-    cutoffs: Cutoffs
+    panel: Panel
+    cutoffs: Mapping[Any, Cutoffs]
     particles: int | None
     paths: int
     generator: np.random.Generator
     pool: Pool
-    notes: list[Note] = field(default_factory=list)
+    notes: dict[Any, list[Note]]
 
-    def in_one_pass(self) -> Iterator[ForecastPaths]:
+    def in_one_pass(self) -> Iterator[_Made]:
         """Without unknowns each block is one filter, from which the forecasts branch off."""
-        particles = self.problem.state_space.filter_size(self.particles or 0)
-        step = settled(self.problem.state_space, functools.partial(self._branches, particles))
-        forecasts, ess = step.answer
-        if degenerate := list(np.flatnonzero(is_degenerate(ess, particles))):
-            labels = list(map(self.problem.all_data.label, degenerate))
-            self.notes.append(few_particles_left(labels, particles))
-        self.notes += step.notes
-        return iter(forecasts)
+        for label, problem in self.panel.problems.items():
+            particles = problem.state_space.filter_size(self.particles or 0)
+            cutoffs = list(self.cutoffs[label].values())
+            step = settled(
+                problem.state_space, functools.partial(self._branches, cutoffs, particles)
+            )
+            forecasts, ess = step.answer
+            if degenerate := list(np.flatnonzero(is_degenerate(ess, particles))):
+                rows = list(map(problem.all_data.label, degenerate))
+                self.notes[label].append(few_particles_left(rows, particles))
+            self.notes[label] += step.notes
+            yield from ((label, *each) for each in zip(cutoffs, forecasts, strict=True))
 
     def _branches(
-        self, particles: int, space: StateSpaceModel
+        self, cutoffs: list[tuple[int, int]], particles: int, space: StateSpaceModel
     ) -> tuple[tuple[list[ForecastPaths], Array], list[Shift]]:
         """All the forecasts at one step, and the median effective sample size at each row."""
-        cutoffs, fine, paths = self.cutoffs, finer(space), self.paths
+        in_full = replace(space, data=space.data.completed(0))
+        fine, paths = finer(in_full), self.paths
 
         def block(generator: np.random.Generator) -> tuple[list[ForecastPaths], Array]:
             trunk = ParticleFilter.at_start(space, NO_VALUES[:, None], particles, generator)
             branches = []
-            for known, end in cutoffs.items():
+            for known, end in cutoffs:
                 trunk.run(known)
                 (own_generator,) = generator.spawn(1)
                 x = trunk.x.take(trunk.subsample(paths, own_generator), axis=1)
-                branch = ParticleFilter(space, x, [own_generator], row=trunk.row)
+                branch = ParticleFilter(in_full, x, [own_generator], row=trunk.row)
                 branches.append(ForecastPaths.simulate(branch, fine, end - known))
-            return branches, trunk.log.ess[: max(cutoffs), 0]
+            return branches, trunk.log.ess[: trunk.row + 1, 0]
 
         blocks = gathered("backtest", BLOCKS, self.pool.map(block, self.generator.spawn(BLOCKS)))
         branches, ess = zip(*blocks, strict=True)
@@ -264,27 +286,41 @@ class _Forecaster:
             shifts.append(likelihood_shift(space, NO_VALUES, fewer, self.generator, self.pool))
         return (forecasts, np.median(ess, axis=0)), shifts
 
-    def refitted(self, starts: int) -> Iterator[ForecastPaths]:
-        """With unknowns each cutoff has a fit of its own."""
-        space, data = self.problem.state_space, self.problem.all_data
-        maximiser = Maximiser(
-            self.problem.unknowns, data, self.particles, starts, self.generator, self.pool
-        )
-        doubtful = []
-        step_notes: list[Note] = []
-        with progress("backtest", len(self.cutoffs)) as bar:
-            for known, end in self.cutoffs.items():
-                found = maximiser.run(replace(space, data=data.head(known)))
-                search, _, fitted = found.answer
-                if search.notes(space.is_random) or np.isin(search.maximum.centre, (0, 1)).any():
-                    doubtful.append(data.label(known - 1))
-                ahead = settled_forecast(
-                    fitted, data.head(end), self.paths, self.generator, self.pool
+    def refitted(self, bounds: Bounds, starts: int) -> Iterator[_Made]:
+        """With unknowns each date has a fit of its own, to all the series that have begun."""
+        times = sorted({t for own in self.cutoffs.values() for t in own})
+        doubtful: dict[Any, list[str]] = {label: [] for label in self.cutoffs}
+        step_notes: dict[Any, list[Note]] = {label: [] for label in self.cutoffs}
+        means = self.generator, self.pool
+        with progress("backtest", len(times)) as bar:
+            for t in times:
+                panel = self.panel.until(t)
+                found = PanelSearch(panel, self.particles, starts, *means, Checkpoint(), {}).run(
+                    False
                 )
-                step_notes = found.notes or ahead.notes or step_notes
-                yield ahead.answer
+                seed = int(self.generator.spawn(1)[0].integers(2**63)) if panel.is_pooled else 0
+                options = {"estimate": bounds, "particles": self.particles, "seed": seed}
+                for label, fitted in fitted_models(panel, found, options).items():
+                    if t not in self.cutoffs[label]:
+                        continue
+                    (known, end), search, space = (
+                        self.cutoffs[label][t],
+                        found[label].search,
+                        fitted.state_space,
+                    )
+                    if (
+                        search.notes(space.is_random)
+                        or np.isin(search.maximum.centre, (0, 1)).any()
+                    ):
+                        doubtful[label].append(space.data.label(-1))
+                    rows = fitted.all_data.head(end).completed(known)
+                    ahead = settled_forecast(fitted, rows, self.paths, *means)
+                    of_fit = Settled(space, None, found[label].shifts).notes
+                    step_notes[label] = of_fit or ahead.notes or step_notes[label]
+                    yield label, (known, end), ahead.answer
                 bar.update()
-        self.notes += [*step_notes, *([refits_doubtful(doubtful)] if doubtful else [])]
+        for label, dates in doubtful.items():
+            self.notes[label] += [*step_notes[label], *([refits_doubtful(dates)] if dates else [])]
 
 
 def _scored(

@@ -8,10 +8,11 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import pandas as pd
 
-from epidrift.errors import plural
+from epidrift.errors import plural, unknown
 from epidrift.experiments.fitting.forecasts.blocks import block_error
 from epidrift.experiments.fitting.noted_result import SeededResult
 from epidrift.experiments.fitting.observations.observed_data import ObservedData
+from epidrift.experiments.fitting.panel import series_title
 from epidrift.experiments.result import model_section
 from epidrift.models.model import Model
 from epidrift.notes import Note
@@ -21,6 +22,7 @@ from epidrift.reports.tables import readable
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_MOST_IN_VERDICT = 4  # series
 _LEAST_COVERAGE = 0.85  # of the 95% ranges, for a good verdict. It is a rule of thumb.
 
 
@@ -40,20 +42,21 @@ class Backtest(SeededResult):
     scores: pd.DataFrame
     by_horizon: pd.DataFrame
     table: pd.DataFrame
-    _observed: ObservedData
+    _observed: Mapping[Any, ObservedData]
     _model: Model
 
     @classmethod
     def of(
         cls,
         rows: pd.DataFrame,
-        record: ObservedData,
+        record: Mapping[Any, ObservedData],
         model: Model,
         notes: tuple[Note, ...],
         options: Mapping[str, Any],
     ) -> Self:
-        """The result, from the rows of its table with their scores by block, and all the data."""
-        series = rows["series"].factorize()[0]  # They keep the order of `observe`.
+        """From the rows of its table with their scores by block, and each series' data."""
+        keys = ["series"] if options["by"] is None else [options["by"], "series"]
+        series = rows.groupby(keys, sort=False).ngroup()  # They keep the order of `observe`.
         ordered = rows.iloc[np.lexsort((rows["ahead"], series))]
 
         def means(keys: list[str]) -> pd.DataFrame:
@@ -61,8 +64,8 @@ class Backtest(SeededResult):
             return pd.DataFrame([_mean_scores(group) for _, group in groups], groups.size().index)
 
         return cls(
-            scores=means(["series"]),
-            by_horizon=means(["series", "ahead"]),
+            scores=means(keys),
+            by_horizon=means([*keys, "ahead"]),
             table=rows.drop(columns="blocks"),
             _notes=notes,
             seed=options["seed"],
@@ -72,22 +75,34 @@ class Backtest(SeededResult):
         )
 
     def plot(self, series: Any = None, *, ax: "Axes | None" = None) -> "Axes":
-        """One series, by default the first, with each forecast of it."""
+        """One series, by default the first, with each forecast. In a panel, (label, series)."""
         from epidrift.reports.figures.fits import past_forecasts
 
-        name = self._observed.column_name(series)
-        data = self._observed.series(name)
-        rows = self.table[self.table["series"] == name].set_index(data.index.name)
-        fans = [fan for _, fan in rows.groupby("made")]
-        return past_forecasts(ax, data, fans, name, self._model.time_unit)
+        by, key = self._options["by"], self.scores.index[0] if series is None else series
+        if key not in list(self.scores.index):
+            raise unknown("series", key, self.scores.index)
+        label, name = self._label_and_name(key)
+        observed = self._observed[label]
+        rows = self.table if by is None else self.table[self.table[by] == label]
+        rows = rows[rows["series"] == name].set_index(observed.index.name)
+        fans, title = [fan for _, fan in rows.groupby("made")], series_title(name, label)
+        return past_forecasts(ax, observed.series(name), fans, title, observed.time_unit)
+
+    def _label_and_name(self, key: Any) -> tuple[Any, Any]:
+        return (None, key) if self._options["by"] is None else key
 
     def _page(self) -> Page:
         """The verdict is good if every series beats the baseline, with honest ranges."""
+        model, first = self._model, next(iter(self._observed.values()))
         sentences = [
-            f"For {row.Index} the score is {row.ratio:.2f} times the last value's, and the 95% "
-            f"ranges hold {row.coverage_95:.0%} of {row.values:,} values."
+            f"For {series_title(*self._label_and_name(row.Index)[::-1])} the score is "
+            f"{row.ratio:.2f} times the last value's, and the 95% ranges hold "
+            f"{row.coverage_95:.0%} of {row.values:,} values."
             for row in self.scores.itertuples()
         ]
+        if len(sentences) > _MOST_IN_VERDICT:
+            better = (self.scores["ratio"] < 1).sum()
+            sentences = [f"{better} of {len(sentences)} series score better than the last value."]
         made = plural(self.table["made"].nunique(), "forecast")
         verdict = " ".join([*sentences, f"That is over {made}, and a lower score is better."])
         good = ((self.scores["ratio"] < 1) & (self.scores["coverage_95"] >= _LEAST_COVERAGE)).all()
@@ -96,7 +111,6 @@ class Backtest(SeededResult):
             "largest counts weigh most in it, and its ± says nothing of how other dates would "
             "score."
         )
-        subject = f"model, data, {self._observed.observe!r}"
         sections = [
             Section(
                 "",
@@ -106,10 +120,12 @@ class Backtest(SeededResult):
                 brief=True,
             ),
             Section("By horizon", table=readable(self.by_horizon)),
-            model_section(self._model, self._options.get("solver") or ""),
-            self._reproduction("backtest", None, self._options, subject=subject),
+            model_section(model, self._options.get("solver") or ""),
+            self._reproduction(
+                "backtest", None, self._options, subject=f"model, data, {first.observe!r}"
+            ),
         ]
-        title = f"Backtest of {self._model.name}"
+        title = f"Backtest of {model.name}"
         return Page(title, verdict, sections, "good" if good and not self._notes else "unsure")
 
     def _data(self) -> dict[str, Any]:
