@@ -41,8 +41,9 @@ def warn(*notes: Note, category: type[_Warning] = SimulationWarning) -> None:
     warning = category(" ".join(map(str, notes)))
     warning._notes = notes
     frames = traceback.walk_stack(inspect.currentframe())
-    modules = (frame.f_globals.get("__package__") or "" for frame, _ in frames)
-    inside = itertools.takewhile(lambda name: name.partition(".")[0] == __package__, modules)
+    packages = (frame.f_globals.get("__name__", "").partition(".")[0] for frame, _ in frames)
+    # A cached property is called through functools.
+    inside = itertools.takewhile(lambda name: name in (__package__, "functools"), packages)
     warnings.warn(warning, stacklevel=len(list(inside)) + 1)
 
 

@@ -22,26 +22,22 @@ TARGETS = {"cases": "wk inc covid case", "deaths": "wk inc covid death"}
 SAVED, WEEK = Path("italy.nc"), pd.Timedelta(days=7)
 
 
-def weekly_counts(file: str, until: pd.Timestamp) -> pd.DataFrame:
-    totals = ed.read_cases(file, columns={"cases": "totale_casi", "deaths": "deceduti"})
-    return totals.loc["2020-07-04":until].asfreq("W-SAT").diff()
-
-
 def distancing(model: ed.Model) -> ed.Model:
     """Contacts settle at a lower level."""
     return model.with_parameters(rest=model.parameters["rest"] - 1)
 
 
 def main(file: str) -> None:
+    totals = ed.read_cases(file, columns={"cases": "totale_casi", "deaths": "deceduti"})
+    weekly = totals["2020-07-04":].asfreq("W-SAT").diff()
     first, *later = pd.date_range("2020-10-10", periods=3, freq="7D")
-    # How fast contacts wander is estimated. The rest is as the catalogue has it.
-    estimate = {"sigma_contact": (0.02, 0.5)}
-    ed.fit(MODEL, weekly_counts(file, first), OBSERVE, estimate=estimate, dt=1, seed=1).save(SAVED)
+    # This model needs no estimates, since its hidden states follow the data.
+    ed.fit(MODEL, weekly[:first], OBSERVE, estimate={}, particles=10_000, dt=1, seed=1).save(SAVED)
 
     for saturday in [first, *later]:
         fit = ed.load(SAVED, model=MODEL, observe=OBSERVE)
         if saturday in later:
-            fit = fit.update(weekly_counts(file, saturday).tail(2))  # One may have been revised.
+            fit = fit.update(weekly[:saturday].tail(2))  # The week before may have been revised.
             fit.save(SAVED)
         reference = saturday + WEEK  # The hub's is the Saturday after the submission.
         table = fit.forecast(28).to_hubverse(

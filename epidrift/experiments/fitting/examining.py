@@ -20,6 +20,7 @@ from epidrift.models.expressions.layout import Array
 from epidrift.notes import Note
 from epidrift.reports.tables import with_error
 
+_PARTICLES, _FEWER = 10_000, 2000  # for the predictions of a fit, and of an update
 _SHIFTS = {
     "estimate": "Its error in an estimate, in standard errors",
     "likelihood": "Its error in the log-likelihood",
@@ -57,6 +58,7 @@ def examine(
     shifts: Sequence[Shift],
     values: Array,
     panel_size: int,
+    is_update: bool,
     generator: np.random.Generator,
     pool: Pool,
 ) -> tuple[dict[str, Any], list[Note]]:
@@ -66,7 +68,7 @@ def examine(
     """
     space, model = fitted.state_space, problem.unknowns.applied_to(problem.model, values)
     filters = ReplicatedFilter.run(space, values, fitted.particles, generator, pool)
-    predictions = prediction_table(space, values, generator)
+    predictions = prediction_table(space, values, _FEWER if is_update else _PARTICLES, generator)
     notes = [
         *problem.notes,
         *prediction_notes(predictions, space, panel_size),

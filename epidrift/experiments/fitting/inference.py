@@ -252,11 +252,16 @@ class Inference(SeededResult):
         run = {"dt": dt, "solver": solver, "save_at": save_at, "error": error}
         run |= {"workers": workers, "executor": executor}
 
+        fitted = [each._live("scenarios")[1] for each in self._series.values()]
+        last_fitted = max(float(each.state_space.data.times[-1]) for each in fitted)
+        last_rows = last_fitted, max(float(each.all_data.times[-1]) for each in fitted)
+
         def of(each: Self, seed: int) -> Any:
             return projection(
                 *each._live("scenarios"),
                 each.model,
                 scenarios,
+                last_rows,
                 {"horizon": horizon, "start": start, "paths": paths, "seed": seed, **run},
                 each._closing.code,
                 each._notes,

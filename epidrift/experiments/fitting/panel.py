@@ -105,13 +105,15 @@ class Panel:
         specific: Any = None,
         origin: Any = None,
         hold_out: float | None = None,
-        trim: Callable[[Any, ObservedData], ObservedData] = lambda label, data: data,
+        trim: Callable[[Any, ObservedData, pd.Index], ObservedData] = lambda label, data, index: (
+            data
+        ),
         **settings: Any,
     ) -> Self:
         """Check the arguments of these names in a public call, and set each series up.
 
         Args:
-            trim: From a series' label and data to the rows that are wanted.
+            trim: From a series' label, its data and the index of all, to the rows that are wanted.
             settings: As for `FittingProblem.of`.
         """
         frames = split("data", data, by)
@@ -129,7 +131,7 @@ class Panel:
                 series = ObservedData.of(frames[label], observe, origin, its_model, bounds)
                 held = _held_out(hold_out, series.lag(frame.index.max()))
                 problems[label] = FittingProblem.of(
-                    its_model, trim(label, series), bounds, hold_out=held, **settings
+                    its_model, trim(label, series, frame.index), bounds, hold_out=held, **settings
                 )
         first, *others = problems.values()
         if any(each.unknowns.labels != first.unknowns.labels for each in others):
@@ -171,6 +173,11 @@ class Panel:
         """(series, unknowns). Where each stands in one vector of them all."""
         own = np.arange(len(self) * (len(self.unknowns) - self.shared)).reshape(len(self), -1)
         return np.hstack([np.tile(np.arange(self.shared), (len(self), 1)), self.shared + own])
+
+    @property
+    def prior_powers(self) -> Array:
+        """(unknowns,). Each series bears an equal share of a shared unknown's prior."""
+        return np.where(np.arange(len(self.unknowns)) < self.shared, 1 / len(self), 1)
 
     def until(self, t: float) -> Self:
         """With only the rows up to a time to fit, in the series that have a value by then."""

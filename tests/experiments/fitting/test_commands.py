@@ -5,6 +5,7 @@ import sys
 import pandas as pd
 import pytest
 
+import epidrift as ed
 from epidrift.cli import main
 
 MODEL = """
@@ -234,3 +235,38 @@ def test_a_fraction_is_a_column_of_the_file_unless_it_is_estimated(command):
     # Deaths count the days, so this is the regression of 2t on t².
     _, out, _ = command(f"{FIT}{observe.format('deaths')} --estimate rate=0.1,9")
     assert json.loads(out)["estimates"]["rate"] == pytest.approx(2 * 1296 / 8772, rel=1e-4)
+
+
+def test_a_weekly_forecast_with_nothing_to_estimate_is_one_command(command, tmp_path):
+    totals = pd.Series(range(0, 360, 10), pd.date_range("2020-03-01", periods=36), name="total")
+    totals["2020-03-21"] = 100  # a correction
+    totals.rename_axis("date").to_csv("daily.csv")
+    line = "fit line.py daily.csv --set rate=10 --observe total=poisson:A,over=7 --weekly Saturday "
+    status, out, err = command(line + "--difference total --drop-negative --forecast 7 --json")
+    found = json.loads(out)
+    assert status == 0 and "its change is left out, on 1 date: 2020-03-21" in err
+    assert found["observations"][0]["sum"] == 70 + 170 + 70
+    assert found["forecast"]["table"][0]["date"] == "2020-04-11"
+    assert found["forecast"]["table"][0]["median"] == pytest.approx(70, abs=1)
+    assert "--weekly needs running totals" in command(line)[2]
+
+
+def test_sample_writes_its_draws_or_the_whole_posterior(command):
+    line = f"sample line.py cases.csv --where region=north {INCREASES} --draws 900 --seed 1 "
+    for name in ("draws.csv", "posterior.nc"):
+        assert command(f"{line} --prior rate=gamma:20,scale=0.5 --out {name}")[0] == 0
+    row = ed.load("posterior.nc").table.iloc[0]
+    assert row["mean"] == pytest.approx((20 + 130) / (2 + 7), abs=4 * row["monte_carlo_se"])
+    assert pd.read_csv("draws.csv")["rate"].mean() == pytest.approx(row["mean"])
+    for prior in ("gama:2", "gamma", "poisson:2", "gamma:two"):
+        assert "not a continuous distribution" in command(f"{line} --prior rate={prior}")[2]
+
+
+def test_backtest(command):
+    line = (
+        f"backtest line.py cases.csv --where region=north {INCREASES} {RATE} --seed 1 --out b.csv"
+    )
+    assert command(f"{line} --dates 2020-03-04,2020-03-05 --horizon 1 --paths 2000")[0] == 0
+    table = pd.read_csv("b.csv")
+    assert table["observed"].tolist() == [10, 30]
+    assert table["median"].tolist() == pytest.approx([10, 10], abs=1)

@@ -148,8 +148,10 @@ def backtest(
     cutoffs: dict[Any, Cutoffs] = {}
     notes: dict[Any, list[Note]] = {}
 
-    def to_last_scored(label: Any, series: ObservedData) -> ObservedData:
-        cutoffs[label], notes[label] = _cutoffs(series, dates, positive_number("horizon", horizon))
+    def to_last_scored(label: Any, series: ObservedData, index: pd.Index) -> ObservedData:
+        cutoffs[label], notes[label] = _cutoffs(
+            series, index, dates, positive_number("horizon", horizon)
+        )
         return series.head(max(end for _, end in cutoffs[label].values()))
 
     settings = {"by": by, "specific": specific, "origin": origin, "dt": dt, "solver": solver}
@@ -204,13 +206,19 @@ def backtest(
     return Backtest.of(table.reset_index(drop=True), record, shown, tuple(doubts), options)
 
 
-def _cutoffs(data: ObservedData, dates: Any, horizon: float) -> tuple[Cutoffs, list[Note]]:
-    """The forecasts that the argument `dates` asks for, and a note on any that cannot be scored."""
+def _cutoffs(
+    data: ObservedData, index: pd.Index, dates: Any, horizon: float
+) -> tuple[Cutoffs, list[Note]]:
+    """The forecasts that the argument `dates` asks for, and a note on any that cannot be scored.
+
+    The horizon counts from the last known row of the whole panel, which has that `index`.
+    """
+    any_rows = np.asarray(data.calendar.times("data", index.unique()), float)
     cutoffs: dict[float, tuple[int, int]] = {}
     left_out = []
     for t in sorted(data.time("Each of dates", date) for date in dates):
         known = data.rows_until(t)
-        last_known = data.times[max(known - 1, 0)]
+        last_known = any_rows[any_rows <= t].max(initial=data.times[max(known - 1, 0)])
         end = data.rows_until(last_known + horizon + UNEVEN_MONTHS * data.spacing)
         scorable = data.reported[:known].any() and data.completed(known).reported[known:end].any()
         if scorable and (known, end) not in cutoffs.values():

@@ -13,7 +13,6 @@ from epidrift.experiments.statistics import describe_rows
 from epidrift.models.expressions.layout import Array
 from epidrift.notes import Note, Wording, note
 
-_PARTICLES = 10_000
 _OUTSIDE = 0.05  # the share of values that a 95% range should miss
 _SIGNIFICANCE = 0.005  # for each of three tests, so a right model is doubted once in 100 series
 
@@ -51,7 +50,7 @@ def errors_autocorrelated(series: object, correlation: float, is_random: bool) -
 
 
 def prediction_table(
-    state_space: StateSpaceModel, values: Array, generator: np.random.Generator
+    state_space: StateSpaceModel, values: Array, particles: int, generator: np.random.Generator
 ) -> pd.DataFrame:
     """For each row and column of the data: the median and the 95% range of two predictions.
 
@@ -60,8 +59,8 @@ def prediction_table(
     `free_…`, is the model run from its start without the data.
     """
     data = state_space.data
-    filtered = ParticleFilter.at_start(state_space, values[:, None], _PARTICLES, generator)
-    free = ParticleFilter.at_start(state_space, values[:, None], _PARTICLES, generator)
+    filtered = ParticleFilter.at_start(state_space, values[:, None], particles, generator)
+    free = ParticleFilter.at_start(state_space, values[:, None], particles, generator)
     rows = []
     for observed in data.values:
         predictions = filtered.advance()

@@ -6,7 +6,7 @@ in the coordinates of a search or of a chain.
 
 import functools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
@@ -19,7 +19,6 @@ from epidrift.models.model import Model, revised
 from epidrift.spelling import argument
 
 MOST_UNKNOWNS = 30  # A round of the search takes filters in proportion to the square of this.
-EDGE = 1e-6  # A point is kept so far inside the cube where its face stands for an infinite value.
 NO_VALUES = np.empty(0)
 """The values of the unknowns, where there are none."""
 
@@ -49,13 +48,11 @@ class Unknowns:
     Attributes:
         positions: For each name that the user wrote, where its numbers stand in `members`. That
             has the shape of the name's own value.
-        quantiles: A map in place of that one, from (points, unknowns) to their values.
         pinned: The coordinates at which the first unknowns are held, whatever the point.
     """
 
     members: Sequence[Unknown]
     positions: Mapping[str, Array]
-    quantiles: Callable[[Array], Array] | None = None
     pinned: Sequence[float] = ()
 
     @classmethod
@@ -99,11 +96,17 @@ class Unknowns:
         """The values at some points of the cube. Both are (unknowns, …)."""
         u = np.transpose(points).copy()
         u[..., : len(self.pinned)] = self.pinned
-        if self.quantiles:
-            return self.quantiles(np.atleast_2d(u).clip(EDGE, 1 - EDGE)).reshape(u.shape).T
+        return self._unpinned(u).T
+
+    def log_prior(self, points: Array) -> Array | float:
+        """What a search adds to the log-likelihood at (points, unknowns)."""
+        return 0.0
+
+    def _unpinned(self, u: Array) -> Array:
+        """The values at (…, unknowns)."""
         low, high, log_ratio = self._ranges
         inside = np.where(low > 0, low * np.exp(u * log_ratio), low + u * (high - low))
-        return np.where(u == 1, high, inside).T  # A bound is met exactly.
+        return np.where(u == 1, high, inside)  # A bound is met exactly.
 
     @functools.cached_property
     def _ranges(self) -> Array:
@@ -121,7 +124,7 @@ class Unknowns:
         point = np.full(len(self), 0.5)
         for row, value in enumerate(self.declared_values(model)):
             *_, low, high = self.members[row]
-            if low <= value <= high and not self.quantiles:
+            if low <= value <= high:
                 below, at, above = np.log([low, value, high]) if low > 0 else (low, value, high)
                 point[row] = (at - below) / (above - below)
         return point

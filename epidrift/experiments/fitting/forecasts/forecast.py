@@ -212,6 +212,7 @@ def _of_series(
             "series": list(data.observe) * len(data),
             "observed": data.values.ravel(),
             "completeness": data.completeness.ravel(),
+            "window": data.window_lengths.ravel().astype(np.float32),  # equal but for rounding
             "is_past": (np.arange(len(data)) < known).repeat(len(data.observe)),
         },
         data.index.repeat(len(data.observe)),

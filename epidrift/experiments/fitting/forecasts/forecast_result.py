@@ -42,7 +42,8 @@ class Forecast(SeededResult):
     states: pd.DataFrame | None
     scores: pd.DataFrame | None
     _rows: pd.DataFrame
-    """What is predicted, by time: any label, `series`, `observed`, `completeness` and `is_past`."""
+    """What is predicted, by time: any label, the `series`, what was `observed`, its `completeness`,
+    the length of its `window`, and whether it `is_past`."""
     _reports: Array
     """The paths of those rows, as (rows, blocks, paths)."""
     _past: pd.DataFrame
@@ -80,7 +81,9 @@ class Forecast(SeededResult):
         }
         return pd.DataFrame(columns)
 
-    def total(self, series: Sequence[Any] | None = None) -> Self:
+    def total(
+        self, series: Sequence[Any] | None = None, *, labels: Sequence[Any] | None = None
+    ) -> Self:
         """The forecast of a sum, path by path. Quantiles themselves do not add up.
 
         Use it for all ages together, or for a country from a panel of its regions.
@@ -88,6 +91,7 @@ class Forecast(SeededResult):
         Args:
             series: The columns to add up, as the one series "total". By default a panel keeps its
                 columns apart, and any other forecast adds them all.
+            labels: Those of a panel to add up. By default all.
 
         Example:
             >>> import pandas as pd
@@ -100,14 +104,14 @@ class Forecast(SeededResult):
             [42.0]
         """
         names = list(self._past["series"].unique())
-        chosen = names if series is None else list(dict.fromkeys(one_or_many(series)))
-        for name in chosen:
-            if name not in names:
-                raise unknown("series", name, names)
+        chosen = _chosen("column", series, names)
+        labels = _chosen("label", labels, list(dict.fromkeys(label for label, _ in self._keys)))
         sums = (
             {name: [name] for name in names} if self._by and series is None else {"total": chosen}
         )
-        rows, reports, past = zip(*(self._sum(*each) for each in sums.items()), strict=True)
+        rows, reports, past = zip(
+            *(self._sum(name, own, labels) for name, own in sums.items()), strict=True
+        )
         if all(each["is_past"].all() for each in rows):
             raise EpidriftError(
                 f"{listing(chosen)} are not forecast at the same times, and so have no total. Give "
@@ -121,7 +125,7 @@ class Forecast(SeededResult):
             _reports=np.concatenate(reports),
             _past=pd.concat(past),
             _by=None,
-            _call=f"{self._call}.total({'' if series is None else chosen})",
+            _call=f"{self._call}.total({series and chosen}, labels={labels if self._by else None})",
         )
 
     def to_hubverse(
@@ -191,7 +195,7 @@ class Forecast(SeededResult):
         wanted = (self._rows["is_past"] == is_past).to_numpy()
         # Where no row is wanted, one of the others gives the columns their names.
         columns = quantile_columns(self._reports[wanted if wanted.any() else [0]], levels)
-        rows = self._rows[wanted].drop(columns="is_past")
+        rows = self._rows[wanted].drop(columns=["is_past", "window"])
         return rows.assign(**{name: column[: len(rows)] for name, column in columns.items()})
 
     @functools.cached_property
@@ -199,11 +203,14 @@ class Forecast(SeededResult):
         """The table with the usual quantiles, which the figure and the verdict need."""
         return self._table(QUANTILES, is_past=False)
 
-    def _sum(self, name: Any, columns: list[Any]) -> tuple[pd.DataFrame, Array, pd.DataFrame]:
+    def _sum(
+        self, name: Any, columns: list[Any], labels: list[Any]
+    ) -> tuple[pd.DataFrame, Array, pd.DataFrame]:
         """The rows, the reports and the past of a sum, at the times when it has all its terms."""
-        terms, paths = sum(key in columns for _, key in self._keys), self._paths
+        terms, paths = len(columns) * len(labels), self._paths
         cells = self._keyed(pd.concat([self._past, self._rows[~self._rows["is_past"]]]))
         cells = cells[cells.index.isin(columns, "series")]
+        cells = cells[cells.index.isin(labels, 1)] if self._by else cells
         is_drawn = cells.index.isin(paths.index)
         by_time = cells.groupby(level=0)
         rows = pd.DataFrame(
@@ -211,6 +218,7 @@ class Forecast(SeededResult):
                 "series": [name] * by_time.ngroups,
                 "observed": by_time["observed"].sum(min_count=terms),
                 "completeness": np.nan,
+                "window": by_time["window"].first(),
                 "is_past": by_time["is_past"].any(),
             }
         )
@@ -219,6 +227,11 @@ class Forecast(SeededResult):
         final = cells["observed"][~is_drawn].groupby(level=0)
         counts = drawn.size().add(final.count(), fill_value=0)
         times = counts.index[counts == terms].intersection(drawn.size().index)
+        if (by_time["window"].nunique(dropna=False)[times] > 1).any():
+            raise EpidriftError(
+                f"The terms of {name!r} count over different spans of time, and so have no total. "
+                "Choose those with the same over=, or add up the .samples yourself."
+            )
         is_lost = drawn.count().lt(drawn.size(), axis=0)
         sums = (
             drawn.sum()
@@ -310,3 +323,12 @@ class Forecast(SeededResult):
     def _data(self) -> dict[str, Any]:
         tables = {"table": self.table, "nowcast": self.nowcast, "scores": self.scores}
         return {"seed": self.seed, "notes": self.notes, **tables}
+
+
+def _chosen(kind: str, given: Any, known: list[Any]) -> list[Any]:
+    """The names that an argument chooses, by default all."""
+    chosen = known if given is None else list(dict.fromkeys(one_or_many(given)))
+    for name in chosen or [given]:
+        if name not in known:
+            raise unknown(kind, name, filter(lambda each: each is not None, known))
+    return chosen

@@ -29,6 +29,7 @@ from epidrift.experiments.fitting.forecasts.interventions import (
 )
 from epidrift.experiments.fitting.forecasts.uncertainty import DRAWS_PER_BLOCK, FittedModel
 from epidrift.experiments.fitting.importance import effective_sample_size
+from epidrift.experiments.fitting.observations.observed_data import ObservedData
 from epidrift.experiments.fitting.panel import naming
 from epidrift.experiments.fitting.problem import FittingProblem
 from epidrift.experiments.provenance import keywords_text
@@ -111,11 +112,15 @@ def projection(
     fitted: FittedModel,
     at_estimates: Model,
     scenarios: Mapping[str, Scenario],
+    last_rows: tuple[float, float],
     options: Mapping[str, Any],
     fit_call: str,
     fit_notes: Sequence[Note],
 ) -> FittedScenarios:
-    """The work of `Inference.scenarios`, which passes on its keywords, its call and its notes."""
+    """The work of `Inference.scenarios`, which passes on its keywords, its call and its notes.
+
+    `last_rows` are the times of the last fitted row, and of the last of all, in any series.
+    """
     is_named = isinstance(scenarios, Mapping) and all(isinstance(name, str) for name in scenarios)
     if not (is_named and len(scenarios) > 1):
         raise EpidriftError(
@@ -123,7 +128,7 @@ def projection(
             f"not {reprlib.repr(scenarios)}."
         )
     run, space = dict(options), fitted.state_space
-    start, t_end = _span(fitted, run.pop("start"), run.pop("horizon"))
+    start, t_end = _span(space.data, last_rows, run.pop("start"), run.pop("horizon"))
     generator = np.random.default_rng([run["seed"], _STREAM])
     pool, per_block = Pool(run["workers"], run["executor"]), paths_per_block(run.pop("paths"))
     states, values = _smoothed(
@@ -172,10 +177,12 @@ def projection(
     return result
 
 
-def _span(fitted: FittedModel, start: Any, horizon: float | None) -> tuple[float, float]:
+def _span(
+    data: ObservedData, last_rows: tuple[float, float], start: Any, horizon: float | None
+) -> tuple[float, float]:
     """The arguments of these names as the first time and the last."""
-    data, last = fitted.state_space.data, float(fitted.all_data.times[-1])
-    first = float(data.times[-1] if start is None else data.time("start", start))
+    last_fitted, last = last_rows
+    first = float(last_fitted if start is None else data.time("start", start))
     if first < data.t_start:
         raise EpidriftError(
             f"start={start!r} is before the model starts, at {data.calendar.label(data.t_start)}. "

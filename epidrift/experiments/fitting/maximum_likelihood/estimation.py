@@ -145,7 +145,16 @@ def fit_of(
 
     def examined(label: Any, own: np.random.Generator, pool: Pool, _: Checkpoint) -> Any:
         problem, values = panel.problems[label], unknowns.values(found[label].search.maximum.centre)
-        return examine(problem, fitted[label], found[label].shifts, values, len(panel), own, pool)
+        return examine(
+            problem,
+            fitted[label],
+            found[label].shifts,
+            values,
+            len(panel),
+            bool(earlier),
+            own,
+            pool,
+        )
 
     members, checks = {}, panel.each("checking the fit", examined, generator, pool)
     for (label, own), its_seed in zip(found.items(), seeds(seed, len(panel)), strict=True):

@@ -21,9 +21,7 @@ from epidrift.models.expressions.layout import Array
 
 # These are rules of thumb.
 _BLOCK = 5  # steps
-_TURNS_PER_LOCAL = (
-    4  # One turn in so many proposes near the current point, which frees a stuck one.
-)
+_TURNS_PER_LOCAL = 6  # One in so many proposes near the current point, to free a stuck chain.
 _WINDOWS = (0.4, 0.6)  # shares of the warm-up, after each of which the proposals adapt
 _STEPS_PER_DRAW = 10  # Successive steps are worth about so many times fewer independent draws.
 _NOISE_REPLICATES = 24
@@ -49,7 +47,7 @@ class GibbsChain:
     """Its points hold all the unknowns of a panel, at their `places`.
 
     Attributes:
-        priors: Those of one series' unknowns, of which the first are `shared`.
+        priors, powers: Those of one series' unknowns, of which the first are `shared`.
         particles: In the filter of each series.
         proposal: It has the current estimates of the posterior's moments.
         terms: (series, 2). Each one's estimated log-likelihood, and its part of the log-prior.
@@ -57,6 +55,7 @@ class GibbsChain:
 
     spaces: Sequence[StateSpaceModel]
     priors: Priors
+    powers: Array
     places: Array
     shared: int
     generator: np.random.Generator
@@ -159,9 +158,10 @@ class GibbsChain:
         return math.sqrt(sum(variances))
 
     def _evaluate(self, number: int, points: Array) -> Array:
-        """The `terms` of one series, as (2, points). Each bears a share of the shared priors."""
-        powers = np.where(np.arange(points.shape[1]) < self.shared, 1 / len(self.spaces), 1)
-        terms = np.array([np.full(len(points), -np.inf), self.priors.log_density(points, powers)])
+        """The `terms` of one series, as (2, points)."""
+        terms = np.array(
+            [np.full(len(points), -np.inf), self.priors.log_density(points, self.powers)]
+        )
         possible = terms[1] > -np.inf
         values = self.priors.values(points[possible]).T
         terms[0, possible] = log_likelihoods(

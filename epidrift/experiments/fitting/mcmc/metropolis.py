@@ -41,6 +41,7 @@ _WANTED_VARIANCE = 0.8  # of a filter's log-likelihood. The cost of a draw is le
 _MOST_CHANGE = 4  # the factor by which one window may change the particles, or the covariance
 _NOISE_POINTS, _NOISE_REPLICATES = 5, 12
 FOLLOWING_SHARE, _FEWEST_FOLLOWING = 0.15, 100  # of its steps, where an earlier posterior is known
+_MOVES_PER_DRAW = 3  # A chain moves about so often for each effective draw.
 _FAR_MOVE = 0.05  # The earlier posterior has only so much beyond a mean that has moved far.
 
 
@@ -194,12 +195,22 @@ class Chain:
 
         It gives None if the posterior has moved too far for that.
         """
-        old, noise = self.proposal, self._review_filter(self.point[None], tune_particles)
+        old, noise = self.proposal, self._review_filter(self.proposal.mean[None], False)
+        if tune_particles and noise**2 > 2 * _WANTED_VARIANCE:
+            noise = self._review_filter(old.mean[None], tune_particles)
         trace = self.sample(steps)
-        self._adapt(trace, trace.points[steps // 4 :])
-        move = np.linalg.solve(old.root, self.proposal.mean - old.mean)
-        is_near = move @ move < chi2.isf(_FAR_MOVE, len(move))
-        return noise if is_near and trace.accepted.mean() >= _LEAST_ACCEPTANCE else None
+        recent, moves = trace.points[steps // 4 :], int(trace.accepted[steps // 4 :].sum())
+        new = old.adapted(recent, np.ones(len(recent)), moves, old_ess=steps)
+        distance = float(np.sum(np.linalg.solve(old.root, new.mean - old.mean) ** 2))
+        if trace.accepted.mean() < _LEAST_ACCEPTANCE or distance > chi2.isf(
+            _FAR_MOVE, len(old.mean)
+        ):
+            return None
+        # So few steps tell little, so the move of the mean is shrunk by what chance would give.
+        by_chance = _MOVES_PER_DRAW * len(old.mean) / (1 + moves)
+        share = 1 - by_chance / max(distance, by_chance)
+        self.proposal = Proposal(old.mean + share * (new.mean - old.mean), new.covariance)
+        return noise
 
     def _adapt(self, trace: Trace, recent: Array) -> None:
         """Adapt to the weighted independent proposals, or to the chain if that tells more."""

@@ -6,13 +6,15 @@ from typing import Any, Self
 
 import numpy as np
 from scipy import stats
-from scipy.special import expit, log_expit, logit
+from scipy.special import expit, log_expit, logit, ndtr
 
 from epidrift.errors import EpidriftError
 from epidrift.experiments.fitting.filtering.unknowns import Unknowns
 from epidrift.models.expressions.layout import Array
+from epidrift.models.model import Model
 
 _EXAMPLE = "{'beta': scipy.stats.gamma(2, scale=0.5)}"
+_LARGEST_SCORE = 4.0  # A posterior beyond it is warned of, as at the edge of its prior.
 _FAR = 40.0  # A vague prior's draws may round to its bound, whose logarithm is infinite.
 
 
@@ -150,3 +152,30 @@ class Priors:
         return np.where(
             has_low, np.where(has_high, both, lower), np.where(has_high, upper, neither)
         )
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class NormalScores(Unknowns):
+    """Unknowns whose cube is linear in their priors' normal scores, for the search for a mode.
+
+    Any prior is a standard normal there. Each is raised to its one of the `powers`.
+    """
+
+    priors: Priors
+    powers: Array
+
+    def log_prior(self, points: Array) -> Array:
+        return -(_scores(points) ** 2) @ self.powers / 2
+
+    def declared_point(self, model: Model) -> Array:
+        grid = np.linspace(0, 1, 1001)
+        tables = zip(self.declared_values(model), self._unpinned(grid[:, None]).T, strict=True)
+        return np.array([np.interp(value, table, grid, 0.5, 0.5) for value, table in tables])
+
+    def _unpinned(self, u: Array) -> Array:
+        values = self.priors.quantiles(ndtr(_scores(np.atleast_2d(u))))
+        return values if u.ndim > 1 else values[0]
+
+
+def _scores(points: Array) -> Array:
+    return _LARGEST_SCORE * (2 * points - 1)

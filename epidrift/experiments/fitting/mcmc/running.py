@@ -10,7 +10,6 @@ import numpy as np
 from epidrift.engine.parallel import Pool
 from epidrift.experiments.fitting.accuracy.shifts import Shift
 from epidrift.experiments.fitting.filtering.state_space import with_step
-from epidrift.experiments.fitting.filtering.unknowns import EDGE
 from epidrift.experiments.fitting.mcmc.gibbs import GibbsChain
 from epidrift.experiments.fitting.mcmc.metropolis import Chain
 from epidrift.experiments.fitting.mcmc.priors import Priors
@@ -24,6 +23,7 @@ from epidrift.models.expressions.layout import Array
 from epidrift.progress import progress
 
 _LEG = 250  # steps
+_EDGE = 1e-4  # Points keep so far inside the cube, since a bound is infinitely far for a chain.
 _NORMAL_DRAWS = 4000  # They give a panel's first proposal.
 
 
@@ -63,7 +63,7 @@ class Run(NamedTuple):
     draws: int
     warmup: int
     particles: int | None
-    is_enough: Callable[[Array], bool] = lambda points: False
+    is_enough: Callable[[Array], bool] | None = None
 
     def of(
         self,
@@ -99,7 +99,7 @@ class Run(NamedTuple):
                 legs.append([np.array(each) for each in zip(*traces, strict=True)])
                 checkpoint.reached = f"Each chain has {done + steps:,} draws."
                 bar.update(steps)
-                if self.is_enough(np.hstack([points for points, *_ in legs])):
+                if self.is_enough and self.is_enough(np.hstack([points for points, *_ in legs])):
                     break
         points, estimates, accepted = map(np.hstack, zip(*legs, strict=True))
         return Drawn(points, estimates, accepted, [int(np.max(each[0])) for each in states], noises)
@@ -118,10 +118,14 @@ class Run(NamedTuple):
         spaces = [with_step(each.state_space, found[label].dt) for label, each in problems]
         maxima = [each.search.maximum for each in found.values()]
         points = np.empty((_NORMAL_DRAWS, places.max() + 1))
-        in_cube = normal_draws(maxima, panel.shared, _NORMAL_DRAWS, generator).clip(EDGE, 1 - EDGE)
+        in_cube = normal_draws(maxima, panel.shared, _NORMAL_DRAWS, generator).clip(
+            _EDGE, 1 - _EDGE
+        )
         for at, its_draws in zip(places, in_cube, strict=True):
             points[:, at] = priors.points(panel.unknowns.values(its_draws.T).T)
-        resumed = functools.partial(GibbsChain, spaces, priors, places, panel.shared)
+        resumed = functools.partial(
+            GibbsChain, spaces, priors, panel.prior_powers, places, panel.shared
+        )
         sizes = [
             space.filter_size(self.particles or max(each.particles, 2))
             for space, each in zip(spaces, found.values(), strict=True)

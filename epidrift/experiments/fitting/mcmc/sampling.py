@@ -21,6 +21,7 @@ from epidrift.experiments.fitting.mcmc.metropolis import FOLLOWING_SHARE, Chain,
 from epidrift.experiments.fitting.mcmc.mixing import mixing_columns, mixing_notes
 from epidrift.experiments.fitting.mcmc.posterior import Posterior
 from epidrift.experiments.fitting.mcmc.priors import (
+    NormalScores,
     Priors,
     as_code,
     as_record,
@@ -180,7 +181,16 @@ def posterior_of(
     def examined(label: Any, own: np.random.Generator, pool: Pool, _: Checkpoint) -> Any:
         # Between two modes, or inside a bend, the medians themselves may be impossible.
         problem, centre = panel.problems[label], priors.values(_most_central(drawn[label]))
-        return examine(problem, fitted[label], drawn[label].shifts, centre, len(panel), own, pool)
+        return examine(
+            problem,
+            fitted[label],
+            drawn[label].shifts,
+            centre,
+            len(panel),
+            bool(earlier),
+            own,
+            pool,
+        )
 
     code = {name: _Code(as_code(law)) for name, law in laws.items()}
     options = {"priors": code, **run._asdict(), **panel.options, "seed": seed}
@@ -267,11 +277,9 @@ def _drawn_together(
     pool: Pool,
     checkpoint: Checkpoint,
 ) -> dict[Any, Drawn]:
-    """The chains of a pooled panel. They begin at the mode, where the step is settled too.
-
-    In the cube of the priors' quantiles the prior is flat, so that mode is a maximum likelihood.
-    """
-    unknowns = replace(panel.unknowns, quantiles=priors.quantiles)
+    """The chains of a pooled panel. They begin at the mode, where the step is settled too."""
+    members, positions = panel.unknowns.members, panel.unknowns.positions
+    unknowns = NormalScores(members, positions, priors=priors, powers=panel.prior_powers)
     problems = {label: each._replace(unknowns=unknowns) for label, each in panel.problems.items()}
     panel = replace(panel, problems=problems)
     modes = {label: each.found for label, each in earlier.items() if each.found}

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from epidrift.errors import EpidriftError, unknown
+from epidrift.errors import EpidriftError, listing, unknown
 from epidrift.models.calendar import date_of
 from epidrift.models.expressions.layout import Array
 from epidrift.reports.tables import cell
@@ -40,6 +40,12 @@ def split(argument: str, frame: Any, by: Any) -> dict[Any, Any]:
             f"The column {by!r} of {argument} has a blank. Give each row a label, or drop it."
         )
     series = dict(list(frame.groupby(by, sort=False, observed=True)))
+    texts = list(map(str, series))
+    if alike := [label for label in series if texts.count(str(label)) > 1]:
+        raise EpidriftError(
+            f"The labels {listing(alike, written=repr)} in {by!r} differ only in type. Make them "
+            "all texts, as with read_csv(dtype=...)."
+        )
     if len(series) > 1 and frame.index.equals(pd.RangeIndex(len(frame))):
         raise EpidriftError(
             f"The index of {argument} only numbers the rows. Use set_index to choose the column of "

@@ -21,6 +21,11 @@ def values_blanked(count: int, first: str) -> Wording:
     )
 
 
+@note
+def series_added(labels: list[Any]) -> Wording:
+    return f"The rows bring a series that the fit did not have: {listing(labels, written=repr)}."
+
+
 def with_rows(
     old: pd.DataFrame, rows: Any, by: Any, observe: Mapping[Any, Observation]
 ) -> tuple[pd.DataFrame, str]:
@@ -45,6 +50,8 @@ def with_rows(
     merged = before.reindex(before.index.append(after.index).unique())
     merged.loc[after.index, after.columns] = after
 
+    if by is not None and (added := [label for label in series if label not in set(old[by])]):
+        warn(series_added(added), category=DataWarning)
     were, now = before[given], merged.loc[before.index, given]
     if (blanked := were.notna() & now.isna()).any(axis=None):
         first = cell(old.index[blanked.any(axis=1).to_numpy()][0])

@@ -163,7 +163,7 @@ class Pooling:
                 return likelihood(np.insert(points, [0] * size, anchor, axis=1), generator)
 
             if not ridge.slope.size:
-                return ridge._replace(anchor=anchor)
+                return ridge._replace(anchor=anchor, own=replace(ridge.own, settled=True))
             own = LocalMaximum.guess(ridge.points(anchor[None])[0, size:], ridge.own.precision)
             own = climb(of_own, own, generator)
             own = polish(of_own, own, generator, effort) if effort else own

@@ -17,6 +17,8 @@ from epidrift.experiments.fitting.optimisation.surface import (
 from epidrift.models.expressions.layout import Array
 from epidrift.notes import Note, Wording, note
 
+_SMALL_GAIN = 0.5  # That of a step of one standard error.
+
 
 @note
 def starts_disagree(other_heights: list[float], starts: int) -> Wording:
@@ -90,7 +92,8 @@ def highest_maximum(
 ) -> MultiStart:
     """Climb from each point, the highest first. A climb stops once it meets a known maximum.
 
-    `precision` is that of the high ground, if it is roughly known.
+    With the `precision` of the high ground, the points are taken to be near it. A climb then stops
+    after a small step, and leaves the rest to `polish`.
     """
     ends = np.array(points)
     heights, noises = np.array([mean_height(objective, end) for end in ends]).T
@@ -99,9 +102,13 @@ def highest_maximum(
     def is_known(new: LocalMaximum) -> bool:
         return any(old.contains(new.centre) for old in maxima.values() if old.settled)
 
+    def is_near(new: LocalMaximum) -> bool:
+        return precision is not None and new.gain < _SMALL_GAIN
+
     for start in np.argsort(-heights).tolist():
         guess = LocalMaximum.guess(ends[start], precision)
-        maximum = climb(objective, guess, generator, is_enough=is_known)
+        maximum = climb(objective, guess, generator, is_enough=lambda m: is_known(m) or is_near(m))
+        maximum = replace(maximum, settled=maximum.settled or is_near(maximum))
         ends[start] = maximum.centre
         heights[start], noises[start] = mean_height(objective, maximum.centre)
         if not is_known(maximum):

@@ -105,6 +105,7 @@ def likelihood_on_cube(
 
     def heights(points: Array, generator: np.random.Generator) -> Array:
         exact = log_likelihoods(space, unknowns.values(points.T), particles, generator, pool)
+        exact += unknowns.log_prior(points)
         return exact if space.is_random or not space.is_jagged else generator.normal(exact, _DITHER)
 
     return heights
