@@ -301,9 +301,9 @@ class Inference(SeededResult):
         earlier = {label: each._state for label, each in self._series.items()}
         seed = choose_seed(self.seed if seed is None else seed)
         found = self._source.again(panel.with_data(frame), seed, Pool(workers, executor), earlier)
-        found._source = replace(found._source, call=f"{self._source.call}.update(rows, {seed=})")
+        source = replace(found._source, call=f"{self._source.call}.update(rows, {seed=})")
         found._account.data_facts["Since the last fit"] = changes
-        return found._warned()
+        return self._of(found._series, source, seed)._warned()
 
     def save(self, path: PathLike) -> Path:
         """Write one NetCDF file with the estimates or draws, the data and the settings.

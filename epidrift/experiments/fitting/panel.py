@@ -55,7 +55,7 @@ def panel_notes(by_label: Mapping[Any, Sequence[Note]]) -> list[Note]:
 
 def series_title(name: Any, label: Any) -> str:
     """What a page calls one column of one series."""
-    return str(name) if label is None else f"{name}, {cell(label)}"
+    return str(name) if label is None else f"{name} in {cell(label)}"
 
 
 def seeds(seed: int, count: int) -> list[int]:

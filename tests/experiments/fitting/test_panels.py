@@ -249,3 +249,15 @@ class ThroughPickle(concurrent.futures.ThreadPoolExecutor):
 
         function, *arguments = copied(task)
         return super().submit(lambda: copied(function(*arguments)))
+
+
+@pytest.mark.parametrize("by", ["state", "series"])
+def test_the_labels_may_have_the_name_of_a_column_of_the_results(by):
+    options = {"data": COUNTS.rename(columns={"region": by}), "by": by, "observe": DAILY, "seed": 1}
+    forecast = ed.fit(MODELS, estimate={"rate": (0.1, 99)}, hold_out=1, **options).forecast(
+        1, paths=100
+    )
+    assert "For y in b the weighted" in str(forecast) and forecast.states["state"].eq("X").all()
+    assert "For y in a" in str(
+        ed.backtest(MODELS, dates=[1], horizon=1, paths=100, particles=2, **options)
+    )

@@ -55,7 +55,7 @@ class Backtest(SeededResult):
         options: Mapping[str, Any],
     ) -> Self:
         """From the rows of its table with their scores by block, and each series' data."""
-        keys = ["series"] if options["by"] is None else [options["by"], "series"]
+        keys = ["series"] if options["by"] is None else [rows.columns[0], "series"]
         series = rows.groupby(keys, sort=False).ngroup()  # They keep the order of `observe`.
         ordered = rows.iloc[np.lexsort((rows["ahead"], series))]
 
@@ -83,7 +83,7 @@ class Backtest(SeededResult):
             raise unknown("series", key, self.scores.index)
         label, name = self._label_and_name(key)
         observed = self._observed[label]
-        rows = self.table if by is None else self.table[self.table[by] == label]
+        rows = self.table if by is None else self.table[self.table.iloc[:, 0] == label]
         rows = rows[rows["series"] == name].set_index(observed.index.name)
         fans, title = [fan for _, fan in rows.groupby("made")], series_title(name, label)
         return past_forecasts(ax, observed.series(name), fans, title, observed.time_unit)

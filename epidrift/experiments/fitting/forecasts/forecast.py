@@ -30,6 +30,7 @@ from epidrift.experiments.fitting.forecasts.scores import score_table
 from epidrift.experiments.fitting.forecasts.uncertainty import (
     DRAWS_PER_BLOCK,
     FittedModel,
+    ImportanceProposal,
     draw_notes,
 )
 from epidrift.experiments.fitting.observations.frames import with_labels
@@ -155,14 +156,16 @@ def forecast(
             warn(doubt)
     notes = [*fit_notes, *panel_notes({label: own.notes for label, own in found.items()}), *doubts]
     first, model = next(iter(found.values())), next(iter(series.values())).state_space.model
+    rows = joined("rows")
     return Forecast(
         states=joined("states"),
         scores=joined("scores"),
         seed=seed,
-        _rows=joined("rows"),
+        _rows=rows,
         _reports=np.concatenate([own.reports for own in found.values()]),
         _past=joined("past"),
-        _by=by,
+        _by=by and rows.columns[0],
+        _has_held_out=any(len(f.all_data) > len(f.state_space.data) for f in series.values()),
         _name=model.name,
         _time_unit=model.time_unit,
         _notes=tuple(dict.fromkeys(notes)),
@@ -311,7 +314,7 @@ def _rows(
 def _facts(fitted: FittedModel, data: ObservedData, ahead: ForecastPaths) -> dict[str, str]:
     """What the page says of the paths, and of the windows and trials that they assume."""
     facts = {"Paths": f"{ahead.reports[0, 0].size:,}"}
-    if fitted.state_space.unknowns:
+    if isinstance(fitted.uncertainty, ImportanceProposal):
         facts["Effective draws of the parameters"] = f"{ahead.ess:.0f}"
     unit = data.time_unit or ("days" if data.calendar.origin else "")
     for column, (name, law) in enumerate(data.observe.items()):

@@ -48,7 +48,9 @@ class Forecast(SeededResult):
     """The paths of those rows, as (rows, blocks, paths)."""
     _past: pd.DataFrame
     """The fitted data, with the same columns."""
-    _by: Any
+    _by: str | None
+    """The name of the column of labels, in a panel."""
+    _has_held_out: bool
     _name: str
     _time_unit: str
     _facts: Mapping[str, str]
@@ -61,7 +63,7 @@ class Forecast(SeededResult):
         A column that ends in `_se` is a Monte Carlo error.
         """
         table = self._table(self._options["quantiles"], is_past=False).drop(columns="completeness")
-        return table if table["observed"].notna().any() else table.drop(columns="observed")
+        return table if self._has_held_out else table.drop(columns="observed")
 
     @functools.cached_property
     def nowcast(self) -> pd.DataFrame:
@@ -247,7 +249,8 @@ class Forecast(SeededResult):
         if self.scores is None:
             return self._last_ranges(), "unsure" if self._notes else "plain"
         sentences, good = [], not self._notes
-        for key, rows in self.scores.groupby([*filter(None, [self._by]), "series"], sort=False):
+        keys = list(self.scores.columns[: 2 if self._by else 1])  # any label, and the series
+        for key, rows in self.scores.groupby(keys, sort=False):
             name = series_title(key[-1], key[0] if self._by else None)
             model, *baselines = rows.itertuples()
             sentence = (

@@ -41,6 +41,7 @@ from epidrift.models.formulas.own_times import with_own_times
 from epidrift.models.formulas.rules import SAME_TIME
 from epidrift.models.model import Model, revised
 from epidrift.models.sde import Draws, by_path
+from epidrift.models.structure.timing import timing
 from epidrift.notes import Note, Wording, note, worded
 from epidrift.progress import announced, gathered
 from epidrift.reports.page import Page
@@ -66,11 +67,20 @@ def scenarios_alike(name: str, baseline: str) -> Wording:
 
 
 @note
+def past_differs(name: str, when: str, start: str) -> Wording:
+    return (
+        f"The scenario {name!r} differs from the fit in an event or a switch at {when}, but its "
+        f"paths have the fitted past up to {start}.",
+        "To change that past, give an earlier start.",
+    )
+
+
+@note
 def started_from_data(when: str, distinct: float) -> Wording:
     return (
-        f"The paths start at {when} from the states that all the data imply, and are worth about "
-        f"{distinct:,.0f} independent starts. The errors of the differences allow for that, and "
-        "those within one run do not."
+        f"The paths start at {when}, from about {distinct:,.0f} distinct draws of the states and "
+        "the parameters that all the data imply. The errors of the differences allow for what "
+        "paths share, and those within one run do not."
     )
 
 
@@ -140,7 +150,7 @@ def projection(
     )
     as_fitted = Intervention(dated, dict(zip(space.unknown_parameters, values, strict=True)))
 
-    found, changes = {}, {}
+    found, changes, doubts, label = {}, {}, [], space.data.calendar.label
     for name, scenario in scenarios.items():
         with naming(f"the scenario {name!r}"):
             own = intervention(scenario, as_fitted, problem)
@@ -148,9 +158,12 @@ def projection(
                 differences(own, as_fitted),
                 _from(own, as_fitted, states, start),
             )
+            if (times := _other_past(own.model, dated, start)).size:
+                doubts.append(past_differs(name, label(times[0]), label(start)))
     if space.is_dt_given or problem.options["solver"]:
         run["solver"] = run["solver"] or space.solver
-    run["dt"] = run["dt"] or (space.dt if space.is_dt_given else None)
+    if run["dt"] is None and space.is_dt_given:
+        run["dt"] = space.dt
     run["solver"] = run["solver"] or "auto"
     setup = set_up(list(found.values()), t_end=t_end, paths=states.shape[1], **run)
     result = FittedScenarios(
@@ -160,14 +173,14 @@ def projection(
     _, copies = np.unique(np.vstack([states, values]), axis=1, return_counts=True)
     distinct, (baseline, *others) = effective_sample_size(copies), changes
     alike = [name for name in others if not changes[name] and not changes[baseline]]
-    doubts = [scenarios_alike(name, baseline) for name in alike]
+    doubts += [scenarios_alike(name, baseline) for name in alike]
     if 1 < distinct < min(_FEWEST_STARTS, states.shape[1] / 4):
         doubts.append(few_starts(distinct))
     if doubts:
         warn(*doubts)
     result._notes += [
         *(scenario_changes(*each) for each in changes.items()),
-        started_from_data(space.data.calendar.label(start), distinct),
+        started_from_data(label(start), distinct),
         *doubts,
         *fit_notes,
     ]
@@ -265,6 +278,18 @@ def _from(found: Intervention, fitted: Intervention, states: Array, start: float
     later = revised(model, replace(model.sde, equations=equations, draws=draws, **changes))
     vars(later).update(calendar=fitted.model.calendar)
     return later
+
+
+def _other_past(model: Model, fitted: Model, start: float) -> Array:
+    """The times before the start at which just one of two models has an event or a switch."""
+    if start <= fitted.t_start:
+        return np.empty(0)
+    own, usual = (
+        timing(each.sde.equations, each.sde.values, start, (), fitted.t_start).jumps
+        for each in (model, fitted)
+    )
+    times = np.setxor1d(own, usual)
+    return times[times < start - _INSTANT * (start - fitted.t_start)]
 
 
 def _drawn(paths: Paths, model: Model) -> Paths:

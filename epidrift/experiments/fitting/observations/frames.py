@@ -1,7 +1,7 @@
 """Checks of the data frames that users hand over."""
 
 import reprlib
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -33,7 +33,7 @@ def split(argument: str, frame: Any, by: Any) -> dict[Any, Any]:
         return {None: frame}
     if by in frame.index.names and frame.index.nlevels > 1:
         frame = frame.reset_index(by, drop=by in frame.columns)
-    if not isinstance(by, Hashable) or by not in frame.columns:
+    if not isinstance(by, str) or by not in frame.columns:
         raise unknown(f"column of {argument} for by,", by, frame.columns)
     if frame[by].isna().any():
         raise EpidriftError(
@@ -64,11 +64,13 @@ def stacked(
 
 
 def with_labels(parts: Mapping[Any, pd.DataFrame], by: Any) -> pd.DataFrame:
-    """The tables of some series as one, with their labels in a first column `by`, if any."""
+    """The tables of some series as one, with their labels in a first column `by`, if any.
+
+    If they have a column of that name, it gains an underscore.
+    """
     table = pd.concat(parts.values())
     if by is not None:
-        if by in table.columns:
-            raise EpidriftError(f"by={by!r} is the name of another column too. Rename it.")
+        by += "_" if by in table.columns else ""
         table.insert(0, by, [label for label, part in parts.items() for _ in range(len(part))])
     return table
 

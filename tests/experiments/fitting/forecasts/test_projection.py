@@ -169,3 +169,11 @@ def rebuilt(model):
 def test_what_cannot_follow_on_is_refused(line, scenario, options, message):
     with pytest.raises(ed.EpidriftError, match=message):
         line.scenarios({"a": {}, "b": scenario}, **{"horizon": 1, **QUICK, **options})
+
+
+@pytest.mark.parametrize(("fitted_day", "day"), [(6, 3), (2, 5)])
+def test_an_event_that_is_moved_across_the_start_is_warned_of(fitted_day, day):
+    pulse = ed.Event(lambda t, x, p: {"N": x.N + 1}, at=lambda p: p.day)
+    fit = fitted(with_events(pulse, day=fitted_day))
+    with warns_of(projection.past_differs, when=f"t = {min(day, fitted_day)}"):
+        fit.scenarios({"as is": {}, "moved": {"day": day}}, 3, **QUICK)
