@@ -77,23 +77,20 @@ def updates(seeds: int) -> pd.DataFrame:
     return pd.DataFrame(found).T.rename_axis(["call", "model", "seed"]).sort_index()
 
 
-def panels(count: int) -> pd.DataFrame:
-    """The time of one series is the mean of them all, fitted alone."""
+def panels(verb: Any, count: int) -> pd.DataFrame:
+    """The time of one series is the mean of some of them, each fitted alone."""
     found = {}
-    for verb in (ed.fit, ed.sample):
-        for name, model in MODELS.items():
-            problem, _ = regions(model, count, seed=1)
-            call = functools.partial(verb, **problem, **unknowns(verb, BOUNDS))
-            singles = [rows for _, rows in problem["data"].groupby("region")][:: max(count // 8, 1)]
-            times = [
-                seconds(functools.partial(call, data=rows, by=None))[0] for rows in singles * 2
-            ]
-            one = np.mean(times[len(singles) :])
-            found[verb.__name__, name] = {"one, s": one} | {
-                title: seconds(functools.partial(call, specific=specific))[0] / one
-                for title, specific in (("all specific", list(BOUNDS)), ("rho shared", ["beta"]))
-            }
-    return pd.DataFrame(found).T.rename_axis(["call", "model"])
+    for name, model in MODELS.items():
+        problem, _ = regions(model, count, seed=1)
+        call = functools.partial(verb, **problem, **unknowns(verb, BOUNDS))
+        singles = [rows for _, rows in problem["data"].groupby("region")][:: max(count // 8, 1)]
+        call(data=singles[0], by=None)  # It compiles.
+        one = np.mean([seconds(functools.partial(call, data=rows, by=None))[0] for rows in singles])
+        found[name] = {"one, s": one} | {
+            title: seconds(functools.partial(call, specific=specific))[0] / one
+            for title, specific in (("all specific", list(BOUNDS)), ("rho shared", ["beta"]))
+        }
+    return pd.DataFrame(found).T.rename_axis("model")
 
 
 def coverage(trials: int, count: int) -> pd.DataFrame:
@@ -115,11 +112,12 @@ def main() -> None:
     parser.add_argument("what", choices=["updates", "panels", "coverage"])
     parser.add_argument("--seeds", type=int, default=3, help="data sets, for updates or coverage")
     parser.add_argument("--series", type=int, default=40)
+    parser.add_argument("--call", choices=["fit", "sample"], default="fit", help="for panels")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", ed.SimulationWarning)
     tables = {
         "updates": lambda: updates(arguments.seeds),
-        "panels": lambda: panels(arguments.series),
+        "panels": lambda: panels(getattr(ed, arguments.call), arguments.series),
         "coverage": lambda: coverage(arguments.seeds, arguments.series),
     }
     print(table_text(tables[arguments.what]()))

@@ -1,6 +1,6 @@
 """Reading a fit or a posterior that was saved, and joining it to its model again.
 
-The layout of the file is described in docs/updating.md.
+The layout of the file is described in docs/weekly.md.
 """
 
 import functools
@@ -77,7 +77,8 @@ def load_inference(
         run = Run(*(options[key] for key in ("chains", "draws", "warmup", "particles")))
         again: Any = functools.partial(posterior_of, laws, run)
     else:
-        fitted = fitted_models(panel, states, options)
+        drawn = {label: each.draws.to_numpy().T for label, each in members.items()}
+        fitted = fitted_models(panel, states, options, drawn)
         keywords = {key: options[key] for key in ("estimate", "particles", "starts", "intervals")}
         again = functools.partial(fit_of, keywords)
     for label, member in members.items():

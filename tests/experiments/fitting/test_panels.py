@@ -8,12 +8,13 @@ import pandas as pd
 import pytest
 from experiments.fitting.known_answers import LEVEL, LINE, REACH, SLOW, kalman, ou_data
 from noted import note_of, warnings_noted, warns_of
-from scipy import optimize, stats
+from scipy import optimize, special, stats
 
 import epidrift as ed
 from epidrift.experiments.fitting import panel
 from epidrift.experiments.fitting.accuracy.settling import step_moves_answer
 from epidrift.experiments.fitting.filtering.predictions import model_misses_data
+from epidrift.experiments.fitting.maximum_likelihood.incidental import spread_too_small
 
 pytestmark = [
     pytest.mark.filterwarnings("error::epidrift.SimulationWarning"),
@@ -80,6 +81,27 @@ def assert_draws(draws, mean, covariance, effective):
 
 def test_a_fits_draws_are_joint(pooled):
     assert_draws(pooled.draws, *normal(), effective=150)
+
+
+def test_many_short_series_shrink_a_shared_spread_which_is_warned_of_and_not_in_the_draws():
+    """Neyman and Scott's example. Under a flat prior on its log, the variance is inverse gamma."""
+    count = 16
+    y = np.random.default_rng(1).normal(20, 1, (count, 2))
+    data = pd.DataFrame({"y": y.ravel(), "k": np.arange(count).repeat(2)}, [1, 2] * count)
+    observe, bounds = (
+        {"y": ed.observe.Normal("X", "sd", over=1)},
+        {"sd": (0.1, 9), "rate": (0, 40)},
+    )
+    with warns_of(spread_too_small, labels=["sd"], bias=2):
+        fit = ed.fit(
+            LINE, data, observe, estimate=bounds, by="k", specific="rate", starts=1, seed=1
+        )
+    squares, shape = 2 * y.var(axis=1).sum(), count / 2
+    assert fit.estimates["sd"] ** 2 == pytest.approx(squares / (2 * count), rel=0.01)
+    mean = np.append((np.log(squares / 2) - special.digamma(shape)) / 2, y.mean(axis=1))
+    variances = [special.polygamma(1, shape) / 4] + [squares / (4 * (shape - 1))] * count
+    draws = fit.draws.assign(sd=np.log(fit.draws["sd"]))
+    assert_draws(draws, mean, np.diag(variances), effective=150)
 
 
 def test_the_posterior_is_kalmans_and_counts_a_shared_prior_once(tmp_path):

@@ -34,6 +34,7 @@ from epidrift.models.expressions.layout import Array
 from epidrift.notes import Note, Wording, note
 
 # These are rules of thumb.
+DRAWS = 1000  # in `Fit.draws`
 DRAWS_PER_BLOCK = 64
 _LEAST_ESS = 50
 _WIDENING = 1.2  # Importance sampling wants a proposal with wider tails than its target.
@@ -59,7 +60,7 @@ def draw_notes(ess: float, draws: int, has_particles: bool) -> list[Note]:
     )
 
 
-def _weights(log_likelihoods: Array, log_proposal: Array | None) -> Array:
+def importance_weights(log_likelihoods: Array, log_proposal: Array | None) -> Array:
     """The importance weights of some draws, unnormalised. One whose filter collapsed has none.
 
     `log_proposal` is the log-density from which they came, up to a constant. It is None if they
@@ -110,7 +111,7 @@ class ImportanceProposal(NamedTuple):
             heights = log_likelihoods(state_space, values, self.particles, generator, pool)
             if np.isinf(heights).all():
                 return normal
-            weights = _weights(heights, log_proposal)
+            weights = importance_weights(heights, log_proposal)
             ess = effective_sample_size(weights)
             weights = weights / weights.sum()
             in_tail = weights * (normal._squared_distances(points) > chi2.isf(_TAIL, size))
@@ -205,7 +206,7 @@ class FittedModel(NamedTuple):
             ], count
         values, log_proposal = uncertainty.draw(0, 2 * count, generator)
         heights = log_likelihoods(self.state_space, values, uncertainty.particles, generator, pool)
-        weights = _weights(heights, log_proposal)
+        weights = importance_weights(heights, log_proposal)
         chosen = generator.permutation(systematic_sample(weights[None], count, generator))
         return values[:, chosen], effective_sample_size(weights)
 
@@ -267,7 +268,10 @@ class FittedModel(NamedTuple):
             batch_particles=batch_particles,
         )
         log_likelihoods, *arrays = (np.concatenate(each, -1) for each in zip(*batches, strict=True))
-        weights, per_draw = _weights(log_likelihoods, log_proposal), arrays[0].shape[-1] // draws
+        weights, per_draw = (
+            importance_weights(log_likelihoods, log_proposal),
+            arrays[0].shape[-1] // draws,
+        )
         chosen = systematic_sample(weights.repeat(per_draw)[None], paths, generator)
         return (
             [each[..., chosen] for each in arrays],

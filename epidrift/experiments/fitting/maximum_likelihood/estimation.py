@@ -13,13 +13,12 @@ from epidrift.experiments.fitting.accuracy.shifts import TOLERANCES
 from epidrift.experiments.fitting.examining import examine
 from epidrift.experiments.fitting.filtering.unknowns import Unknowns, checked_bounds
 from epidrift.experiments.fitting.inference import Source
+from epidrift.experiments.fitting.maximum_likelihood.incidental import incidental_notes
 from epidrift.experiments.fitting.maximum_likelihood.pooled_draws import fitted_models
 from epidrift.experiments.fitting.maximum_likelihood.result import Fit
 from epidrift.experiments.fitting.observations.distributions import Observation
 from epidrift.experiments.fitting.observations.formulas import Bounds
-from epidrift.experiments.fitting.optimisation.search import (
-    MultiStart,
-)
+from epidrift.experiments.fitting.optimisation.search import MultiStart
 from epidrift.experiments.fitting.optimisation.surface import LocalMaximum
 from epidrift.experiments.fitting.panel import Models, Panel, seeds
 from epidrift.experiments.fitting.searching.panels import Findings, PanelSearch
@@ -157,6 +156,7 @@ def fit_of(
         )
 
     members, checks = {}, panel.each("checking the fit", examined, generator, pool)
+    of_panel = incidental_notes(panel)
     for (label, own), its_seed in zip(found.items(), seeds(seed, len(panel)), strict=True):
         attributes, notes = checks[label]
         attributes["log_likelihood"].seed = its_seed
@@ -167,6 +167,7 @@ def fit_of(
         is_surpassed = any(each.rise > TOLERANCES["likelihood"] for each in own.intervals)
         notes += [
             *_bound_notes(table),
+            *of_panel,
             *own.search.notes(fitted[label].particles > 1, is_surpassed),
         ]
         members[label] = Fit(

@@ -9,13 +9,12 @@ import pandas as pd
 
 from epidrift.engine.parallel import Pool
 from epidrift.errors import warn
-from epidrift.experiments.fitting.forecasts.uncertainty import draw_notes
+from epidrift.experiments.fitting.forecasts.uncertainty import DRAWS, draw_notes
 from epidrift.experiments.fitting.inference import Inference
 from epidrift.experiments.fitting.observations.frames import with_labels
 from epidrift.reports.page import Page, Section, remarks
 from epidrift.reports.tables import readable, with_error
 
-DRAWS = 1000
 _STREAM = 5  # A second word in the seed keeps the noise of the draws apart from that of the fit.
 _INTERVALS = "Low and high are the ends of 95% profile-likelihood intervals."
 _ERROR = "The Monte Carlo error is how far another seed may move the estimate."

@@ -41,6 +41,19 @@ class Proposal:
         scales = np.sqrt(_FREEDOM / generator.chisquare(_FREEDOM, (count, 1)))
         return self.mean + np.einsum("pi,ji->pj", normals * scales, self.root)
 
+    def given(self, first: Array, generator: np.random.Generator) -> tuple[Array, Array]:
+        """Points that begin with the rows of `first`, and the log-densities of the rest of each.
+
+        The rest is a Student's t about its regression on the first unknowns.
+        """
+        known, rest = slice(first.shape[1]), slice(first.shape[1], None)
+        slopes = np.linalg.solve(self.covariance[known, known], self.covariance[known, rest])
+        left = self.covariance[rest, rest] - self.covariance[rest, known] @ slopes
+        residual = Proposal(self.mean[rest], left)
+        drawn = residual.draw(len(first), generator)
+        points = np.hstack([first, drawn + (first - self.mean[known]) @ slopes])
+        return points, residual.log_density(drawn)
+
     def log_density(self, points: Array) -> Array:
         """It is given up to a constant."""
         z = np.einsum("pi,ji->pj", points - self.mean, self._inverse_root)

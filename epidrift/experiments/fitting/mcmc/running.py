@@ -116,13 +116,8 @@ class Run(NamedTuple):
         """Run a pooled panel's chains from Laplace's approximation, and give each series' part."""
         problems, places = panel.problems.items(), panel.places
         spaces = [with_step(each.state_space, found[label].dt) for label, each in problems]
-        maxima = [each.search.maximum for each in found.values()]
         points = np.empty((_NORMAL_DRAWS, places.max() + 1))
-        in_cube = normal_draws(maxima, panel.shared, _NORMAL_DRAWS, generator).clip(
-            _EDGE, 1 - _EDGE
-        )
-        for at, its_draws in zip(places, in_cube, strict=True):
-            points[:, at] = priors.points(panel.unknowns.values(its_draws.T).T)
+        points[:, places] = np.stack(laplace_points(panel, priors, found, generator), axis=1)
         resumed = functools.partial(
             GibbsChain, spaces, priors, panel.prior_powers, places, panel.shared
         )
@@ -143,3 +138,12 @@ class Run(NamedTuple):
             )
             for (label, own), at in zip(found.items(), places, strict=True)
         }
+
+
+def laplace_points(
+    panel: Panel, priors: Priors, found: Mapping[Any, Found], generator: np.random.Generator
+) -> list[Array]:
+    """Draws from Laplace's approximation to a pooled panel, as each series' (draws, unknowns)."""
+    maxima = [each.search.maximum for each in found.values()]
+    in_cube = normal_draws(maxima, panel.shared, _NORMAL_DRAWS, generator).clip(_EDGE, 1 - _EDGE)
+    return [priors.points(panel.unknowns.values(each.T).T) for each in in_cube]

@@ -90,7 +90,8 @@ class Profile:
             np.clip((noise / _WANTED_SE) ** 2, REPLICATES, _MOST_REPLICATES)
         )
         self._is_measurable = refitted is None or noise < _MOST_NOISE
-        self._top = _height(objective, maximum.centre, 3 * self._replicates)
+        at_top = 3 * self._replicates
+        self._top = _height(objective, maximum.centre, at_top) if self._is_measurable else math.nan
         self._se = noise / math.sqrt(self._replicates)
         self._near = min(_NEAR_FALL + 2 * _SIGNIFICANT * self._se, _MOST_NEAR_FALL)
         # The small terms keep it positive definite along a flat direction.
