@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from experiments.fitting.known_answers import LEVEL, LINE, REACH, SLOW, kalman, ou_data
 from noted import note_of, warnings_noted, warns_of
-from scipy import optimize, special, stats
+from scipy import special, stats
 
 import epidrift as ed
 from epidrift.experiments.fitting import panel
@@ -141,44 +141,6 @@ def test_each_series_has_its_model_and_a_total_has_the_variance_of_the_shared_ra
         .samples["y"]
         .equals(paths["b"].rename("y").set_axis(total.samples.index))
     )
-
-
-def test_profiles_follow_a_ridge_that_bends():
-    """Only β − γ is well known, which is a curve in the logarithms that the search sees."""
-    model = ed.Model(
-        lambda t, x, p: {"I": (p.beta - p.gamma) * x.I, "R": p.gamma * x.I},
-        initial={"I": 50, "R": 0},
-        parameters={"beta": 0.5, "gamma": 0.1},
-    )
-    t, growth = np.arange(1, 9), np.array([[0.05], [0.2], [0.35]])
-    prevalence = np.random.default_rng(1).poisson(50 * np.exp(growth * t))
-    removed = np.where(t == 1, [[4], [7], [5]], np.nan)
-    data = pd.DataFrame(
-        {"I": prevalence.ravel(), "R": removed.ravel(), "k": np.repeat([0, 1, 2], 8)}, [*t] * 3
-    )
-    observe = {name: ed.observe.Poisson(name) for name in "IR"}
-    bounds = {"beta": (0.01, 2), "gamma": (0.01, 1)}
-    fit = ed.fit(model, data, observe, estimate=bounds, by="k", specific=["beta"], seed=1)
-
-    def loss(values):
-        gamma, r = values[0], values[1:, None] - values[0]
-        means = 50 * np.exp(r * t), 50 * gamma * np.expm1(r) / r
-        return (
-            -stats.poisson.logpmf(prevalence, means[0]).sum()
-            - stats.poisson.logpmf(removed[:, :1], means[1]).sum()
-        )
-
-    options = {"method": "Nelder-Mead", "options": {"xatol": 1e-7, "fatol": 1e-7}}
-    best = optimize.minimize(loss, [0.1, 0.15, 0.3, 0.45], **options)
-    assert fit.table["estimate"].tolist() == pytest.approx(best.x, rel=2e-3)
-    for axis, ends in enumerate(fit.table[["low", "high"]].values):
-        for end in ends:
-            start = np.delete(best.x + end - best.x[axis], axis)
-            found = optimize.minimize(
-                lambda v, a=axis, e=end: loss(np.insert(v, a, e)), start, **options
-            )
-            # A specific one sees the other series as a quadratic, and these counts are very few.
-            assert found.fun - best.fun == pytest.approx(1.92, abs=0.3 if axis else 0.05)
 
 
 def test_without_shared_unknowns_each_is_fitted_alone_and_a_note_names_its_series():

@@ -54,7 +54,8 @@ _INSTANT = 1e-7  # of the time between rows: too short to matter, and long enoug
 
 @note
 def scenario_changes(name: str, changes: list[str]) -> Wording:
-    return f"The scenario {name!r} has {listing(changes, 12) or 'the fitted model'}."
+    has = listing(changes, 12) or "the fitted model"
+    return f"From its start on, the scenario {name!r} has {has}."
 
 
 @note

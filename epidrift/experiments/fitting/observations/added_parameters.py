@@ -62,7 +62,8 @@ def change_times(model: Model, changes_at: object, data: ObservedData) -> Change
         if np.ndim(model.parameters.get(name, ())):
             raise EpidriftError(
                 f"{argument('changes_at')} takes parameters that are single numbers, and {name!r} "
-                "belongs to an array. Multiply the array by a new parameter, and let that change."
+                "belongs to an array. If this is a fit's .model, give the declared model. "
+                "Otherwise multiply the array by a new parameter, and let that change."
             )
         times = [data.time(f"changes_at[{name!r}]", each) for each in one_or_many(given)]
         if not times or (np.diff([model.t_start, *times, data.times[-1]]) <= 0).any():

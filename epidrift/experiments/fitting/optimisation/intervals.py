@@ -35,7 +35,8 @@ _MOST_STRETCH = 3  # One move takes an end at most this many times as far out.
 _INSIDE_BRACKET = 0.25, 0.95  # A move within a bracket lands between these shares of it.
 _NEAR_FALL, _MOST_NEAR_FALL = 0.1, 0.3  # what is near enough: without noise, and however great that
 _WANTED_SE, _MOST_REPLICATES = 0.09, 64  # of a height. It is 2.3% of an interval's half-width.
-_MOST_NOISE = 1.0  # Beyond it, the quadratic of a sum over series tells more than its falls do.
+_SUM_REPLICATES = 24  # the most for a sum over series, each of whose heights is dear
+_BY_CHANCE = 2.5  # standard errors. A sum's fall that is so near to the wanted one moves no end.
 _LEAST_RISE = 0.15  # in the root of the fall, between the two probes of a secant
 _EVOLVING_SD = 3  # of the first members, in standard deviations
 _SIGNIFICANT = 4  # standard errors
@@ -69,8 +70,8 @@ class Profile:
     Args:
         is_jagged: Whether the height may jump, which stops a climb. Differential evolution then
             searches too.
-        refitted: For a height that stands for a maximum over further unknowns, it gives a height
-            that is exact at some point.
+        refitted: For a sum over series, which stands for a maximum over their own unknowns too.
+            It gives a height that is exact at some point.
     """
 
     def __init__(
@@ -86,12 +87,9 @@ class Profile:
         self._generator = generator
         self._is_jagged = is_jagged
         _, noise = mean_height(objective, maximum.centre, 2 * REPLICATES)
-        self._replicates = math.ceil(
-            np.clip((noise / _WANTED_SE) ** 2, REPLICATES, _MOST_REPLICATES)
-        )
-        self._is_measurable = refitted is None or noise < _MOST_NOISE
-        at_top = 3 * self._replicates
-        self._top = _height(objective, maximum.centre, at_top) if self._is_measurable else math.nan
+        most = _SUM_REPLICATES if refitted else _MOST_REPLICATES
+        self._replicates = math.ceil(np.clip((noise / _WANTED_SE) ** 2, REPLICATES, most))
+        self._top = self._height(objective, maximum.centre, 3 * self._replicates)
         self._se = noise / math.sqrt(self._replicates)
         self._near = min(_NEAR_FALL + 2 * _SIGNIFICANT * self._se, _MOST_NEAR_FALL)
         # The small terms keep it positive definite along a flat direction.
@@ -109,6 +107,12 @@ class Profile:
         (low, below), (high, above) = map(self._end, (axis, axis), (0.0, 1.0), bends)
         return Interval((low, high), np.array([below, above]), self._rise)
 
+    def departure(self, axis: int, found: Interval) -> float:
+        """How far the ends that were found lie from the quadratic's, as a share of their span."""
+        centre = self._maximum.centre[axis]
+        plain = [centre + self._share_by_quadratic(axis, end) * (end - centre) for end in (0, 1)]
+        return float(np.abs(np.subtract(found.ends, plain)).sum() / np.ptp(plain))
+
     def _end(self, axis: int, bound: float, bend: Array | None) -> tuple[float, Array]:
         """The end towards one bound, by regula falsi on the root of the fall, and the bend there.
 
@@ -118,20 +122,14 @@ class Profile:
         found_bend = np.full(len(centre), np.nan)
         if centre[axis] == bound:
             return bound, found_bend
-
-        def ridge(share: float) -> Array:
-            value = bound if share == 1 else centre[axis] + share * (bound - centre[axis])
-            return self._ridge(axis, value)
-
-        def excess_of_quadratic(share: float) -> float:
-            offset = ridge(share) - centre
-            return offset @ self._curvature @ offset / 2 - self._maximum.gradient @ offset - FALL
-
-        share = 1.0 if excess_of_quadratic(1.0) <= 0 else brentq(excess_of_quadratic, 0, 1)
+        share = self._share_by_quadratic(axis, bound)
         inside, outside = _Probe(0.0, 0.0), None
         last_inside = centre
-        for _ in range(_MOST_MOVES if self._is_measurable else 0):
-            straight, square = ridge(share), (share * (bound - centre[axis])) ** 2
+        for _ in range(_MOST_MOVES):
+            straight, square = (
+                self._ridge(axis, bound, share),
+                (share * (bound - centre[axis])) ** 2,
+            )
             if bend is None:
                 fall, point = self._fall(axis, straight, last_inside)
             else:
@@ -139,6 +137,8 @@ class Profile:
             found_bend = (point - straight) / (square or math.nan)
             probe = _Probe(share, math.sqrt(max(fall, 0)))
             if share == 1 and fall <= FALL:
+                break
+            if self._refitted and abs(fall - FALL) <= _BY_CHANCE * self._se:
                 break
             if abs(fall - FALL) <= self._near:
                 # By the secant to the nearest probe that is too far for the noise to tilt it.
@@ -156,11 +156,12 @@ class Profile:
             else:
                 outside = probe
             share = _next_share(inside, outside)
-        return float(ridge(share)[axis]), found_bend
+        return float(self._ridge(axis, bound, share)[axis]), found_bend
 
-    def _ridge(self, axis: int, value: float) -> Array:
-        """The quadratic's highest point with one unknown at a value."""
+    def _ridge(self, axis: int, bound: float, share: float) -> Array:
+        """The quadratic's highest point with one unknown at a share of the way to a bound."""
         point = self._maximum.centre.copy()
+        value = bound if share == 1 else point[axis] + share * (bound - point[axis])
         others = np.arange(len(point)) != axis
         gradient = self._maximum.gradient - self._curvature[axis] * (value - point[axis])
         if others.any():
@@ -185,9 +186,29 @@ class Profile:
                 np.array([point, last_inside]),
             )
             tops = [np.insert(top, axis, value) for top in found]
-        heights = [_height(self._near_to(top), top, self._replicates) for top in tops]
+        heights = [self._height(self._near_to(top), top, self._replicates) for top in tops]
         self._rise = max(self._rise, max(heights) - self._top - _SIGNIFICANT * self._se)
         return self._top - max(heights), tops[heights.index(max(heights))]
+
+    def _height(self, objective: Objective, point: Array, replicates: int) -> float:
+        """The log of the mean likelihood. The mean of the logs is lower where filters are noisier.
+
+        A sum over series is too noisy for that, and its terms are corrected already.
+        """
+        heights = objective(np.tile(point, (replicates, 1)))
+        if self._refitted:
+            return float(heights.mean())
+        return float(np.logaddexp.reduce(heights)) - math.log(replicates)
+
+    def _share_by_quadratic(self, axis: int, bound: float) -> float:
+        """How much of the way to a bound the quadratic's interval reaches."""
+        maximum = self._maximum
+
+        def excess(share: float) -> float:
+            offset = self._ridge(axis, bound, share) - maximum.centre
+            return offset @ self._curvature @ offset / 2 - maximum.gradient @ offset - FALL
+
+        return 1.0 if excess(1.0) <= 0 else brentq(excess, 0, 1)
 
     def _near_to(self, point: Array) -> Objective:
         return self._refitted(point) if self._refitted else self._objective
@@ -214,12 +235,6 @@ class Profile:
         count, wider = MEMBERS_PER_UNKNOWN * len(start), precision / _EVOLVING_SD**2
         members = np.vstack([top, starts, sample_in_cube(start, wider, count, generator)])
         return [top, evolve(of_others, members, self._near, generator)]
-
-
-def _height(objective: Objective, point: Array, replicates: int) -> float:
-    """The log of the mean likelihood. The mean of the logs is lower where filters are noisier."""
-    heights = objective(np.tile(point, (replicates, 1)))
-    return float(np.logaddexp.reduce(heights)) - math.log(replicates)
 
 
 def _next_share(inside: _Probe, outside: _Probe | None) -> float:

@@ -94,6 +94,12 @@ class Ridge(NamedTuple):
             settled=common.settled and own.settled,
         )
 
+    def coupling(self, common: LocalMaximum) -> float:
+        """The largest share of the variance of any ψ that comes from φ."""
+        alone = np.diag(np.linalg.inv(self.own.precision))
+        from_shared = np.diag(self.slope @ np.linalg.solve(common.precision, self.slope.T))
+        return float((from_shared / (alone + from_shared)).max(initial=0))
+
     def others(self, common: LocalMaximum) -> Objective:
         """What the other series add to this one's log-likelihood, as a quadratic in φ."""
         gradient = common.gradient - self.gradient + self.curvature @ (common.centre - self.anchor)
@@ -131,22 +137,30 @@ class Pooling:
         return replace(common, settled=is_settled and common.settled), ridges
 
     def objective(self, ridges: Sequence[Ridge]) -> Objective:
-        """The sum along some ridges, as a function of φ.
-
-        One filter's log-likelihood is low by half its variance, and those errors would add up. So
-        each term is the jackknife of two filters, which is nearly free of that.
-        """
+        """The sum along some ridges, as a function of φ."""
 
         def height(shared: Array) -> Array:
             def term(likelihood: Likelihood, ridge: Ridge, generator: np.random.Generator) -> Array:
-                pairs = likelihood(np.tile(ridge.points(shared), (2, 1)), generator).reshape(2, -1)
-                of_mean = np.logaddexp(*pairs) - math.log(2)
-                with np.errstate(invalid="ignore"):
-                    return of_mean + np.fmin(of_mean - pairs.mean(axis=0), _MOST_BIAS)
+                return _jackknife(likelihood, ridge.points(shared), generator)
 
             return np.sum(self._each(term, ridges), axis=0)
 
         return height
+
+    def exact_at(self, common: LocalMaximum, ridges: Sequence[Ridge], point: Array) -> Objective:
+        """The sum as a function of φ, along ridges that are found again at a point."""
+        anchor = replace(common, centre=point[: len(common.centre)])
+        sloped = _SLOPE_EFFORT if len(point) > 1 else 0  # Slopes serve a search from that point.
+        return self.objective(self.refitted(anchor, ridges, sloped))
+
+    def exact_for(
+        self, series: int, common: LocalMaximum, ridges: Sequence[Ridge], point: Array
+    ) -> Objective:
+        """The same as a function of (φ, ψ) of one series, with only the others on their ridges."""
+        likelihoods, rest = list(self.likelihoods), [*ridges[:series], *ridges[series + 1 :]]
+        own = likelihoods.pop(series)
+        others = replace(self, likelihoods=likelihoods).exact_at(common, rest, point)
+        return lambda u: _jackknife(own, u, self.generator) + others(u[:, : len(common.centre)])
 
     def refitted(
         self, common: LocalMaximum, ridges: Sequence[Ridge], sloped: float = 0, effort: float = 0
@@ -186,6 +200,14 @@ class Pooling:
         likelihoods = self.likelihoods  # A task must not take the pool along.
         tasks = list(enumerate(zip(ridges, self.generator.spawn(len(ridges)), strict=True)))
         return list(self.pool.map(lambda task: work(likelihoods[task[0]], *task[1]), tasks))
+
+
+def _jackknife(likelihood: Likelihood, points: Array, generator: np.random.Generator) -> Array:
+    """A term of a sum, from two filters. One alone is low by half its variance, which adds up."""
+    pairs = likelihood(np.tile(points, (2, 1)), generator).reshape(2, -1)
+    of_mean = np.logaddexp(*pairs) - math.log(2)
+    with np.errstate(invalid="ignore"):
+        return of_mean + np.fmin(of_mean - pairs.mean(axis=0), _MOST_BIAS)
 
 
 def widening(series: int) -> float:

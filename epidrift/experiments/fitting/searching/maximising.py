@@ -153,13 +153,19 @@ class Maximiser:
         earlier: Found | None = None,
         first: int = 0,
         added: Objective = lambda points: np.zeros(len(points)),
+        refitted: Callable[[Array], Objective] | None = None,
     ) -> list[Interval]:
-        """Those of the unknowns from the `first` on, with a term `added` to the log-likelihood."""
+        """Those of the unknowns from the `first` on.
+
+        In a panel the other series are `added` to the log-likelihood, or else the whole sum is
+        `refitted`, as for a `Profile`.
+        """
         if first == len(self.unknowns):
             return []
         space = with_step(self.problem.state_space, found.dt)
         own, maximum = self.objective(space, found.particles), found.search.maximum
-        profile = Profile(lambda u: own(u) + added(u), maximum, self.generator, space.is_jagged)
+        objective = refitted(maximum.centre) if refitted else lambda u: own(u) + added(u)
+        profile = Profile(objective, maximum, self.generator, space.is_jagged, refitted)
         is_alike = earlier and np.array_equal(earlier.measured_at, found.measured_at)
         known = dict(enumerate(earlier.intervals)) if earlier and is_alike else {}
         intervals = []

@@ -33,6 +33,7 @@ from epidrift.models.expressions.layout import Array
 Findings = Mapping[Any, Found]
 """What was found in each series, by its label."""
 _MOST_VOTERS = 10  # series whose own estimates give the first guess at the shared unknowns
+_MOST_DEPARTURE = 0.02  # of an interval's half-width: about the error of a measured end
 storable(Ridge)
 
 
@@ -177,27 +178,38 @@ class PanelSearch:
         return by_label
 
     def _with_intervals(self, found: Findings) -> Findings:
-        """A shared unknown is profiled in all series, and a specific one in its own."""
-        common, shared, earlier = self._common, self.panel.shared, self.earlier
-        ridges = dict(zip(found, self._ridges, strict=True))
+        """A shared unknown is profiled in all series, and a specific one in its own if it can be.
+
+        The other series then stand in as a quadratic. The shared profiles show how good that is.
+        """
+        common, ridges, shared = self._common, self._ridges, self.panel.shared
         spaces = {k: with_step(self._first_spaces[k], each.dt) for k, each in found.items()}
-        pooling = self._pooling(spaces, {label: each.particles for label, each in found.items()})
+        needed = {label: each.particles for label, each in found.items()}
 
-        def refitted(point: Array) -> Any:
-            return pooling.objective(pooling.refitted(replace(common, centre=point), self._ridges))
-
-        def of_shared() -> list[Interval]:
+        def of_shared() -> tuple[list[Interval], float]:
+            pooling = self._pooling(spaces, needed)
             is_jagged = any(space.is_jagged for space in spaces.values())
-            objective = pooling.objective(self._ridges)
-            profile = Profile(objective, common, self.generator, is_jagged, refitted)
-            return list(map(profile.interval, range(shared)))
+            refitted = functools.partial(pooling.exact_at, common, ridges)
+            profile = Profile(
+                pooling.objective(ridges), common, self.generator, is_jagged, refitted
+            )
+            intervals = list(map(profile.interval, range(shared)))
+            return intervals, max(map(profile.departure, range(shared), intervals))
 
-        def of_own(label: Any, *means: Any) -> list[Interval]:
-            others = ridges[label].others(common)
-            maximiser = self._maximiser(label, *means)
-            return maximiser.intervals(found[label], earlier.get(label), shared, others)
+        def of_own(label: Any, generator: np.random.Generator, *means: Any) -> list[Interval]:
+            number, refitted = list(found).index(label), None
+            if departure * ridges[number].coupling(common) > _MOST_DEPARTURE:
+                pooling = replace(self._pooling(spaces, needed), generator=generator, pool=Pool(1))
+                refitted = functools.partial(pooling.exact_for, number, common, ridges)
+            maximiser, others = (
+                self._maximiser(label, generator, *means),
+                ridges[number].others(common),
+            )
+            return maximiser.intervals(
+                found[label], self.earlier.get(label), shared, others, refitted
+            )
 
-        first = self.checkpoint.stage("shared intervals", of_shared, self.generator)
+        first, departure = self.checkpoint.stage("shared intervals", of_shared, self.generator)
         rest = self._each("intervals", of_own)
         return {k: replace(each, intervals=[*first, *rest[k]]) for k, each in found.items()}
 

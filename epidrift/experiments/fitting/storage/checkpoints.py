@@ -16,7 +16,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from epidrift.engine.parallel import Pool
-from epidrift.errors import EpidriftError, listing
+from epidrift.errors import EpidriftError, listing, plural
 from epidrift.experiments.fitting.storage import records
 from epidrift.experiments.settings import choose_seed
 from epidrift.files import PathLike, check_destination
@@ -110,7 +110,8 @@ def checkpointed(
             file = path or Path(tempfile.mkdtemp(prefix="epidrift-"), "checkpoint.nc")
             write(file)
             again = f"To go on, repeat the call with {argument('checkpoint', str(file))}."
-            interruption.add_note(f"{checkpoint.reached} {again}".strip())
+            kept = f"It has kept {plural(len(checkpoint.stages), 'finished stage')}."
+            interruption.add_note(f"{checkpoint.reached or kept} {again}")
         raise
     if path is not None:
         check_destination(path).unlink(missing_ok=True)
