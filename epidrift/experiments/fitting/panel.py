@@ -105,9 +105,7 @@ class Panel:
         specific: Any = None,
         origin: Any = None,
         hold_out: float | None = None,
-        trim: Callable[[Any, ObservedData, pd.Index], ObservedData] = lambda label, data, index: (
-            data
-        ),
+        trim: Callable[[Any, ObservedData, pd.Index], ObservedData] = lambda label, data, _: data,
         **settings: Any,
     ) -> Self:
         """Check the arguments of these names in a public call, and set each series up.

@@ -303,19 +303,16 @@ class _Forecaster:
         with progress("backtest", len(times)) as bar:
             for t in times:
                 panel = self.panel.until(t)
-                found = PanelSearch(panel, self.particles, starts, *means, Checkpoint(), {}).run(
-                    False
-                )
+                searching = PanelSearch(panel, self.particles, starts, *means, Checkpoint(), {})
+                found = searching.run(intervals=False)
                 seed = int(self.generator.spawn(1)[0].integers(2**63)) if panel.is_pooled else 0
                 options = {"estimate": bounds, "particles": self.particles, "seed": seed}
                 for label, fitted in fitted_models(panel, found, options).items():
                     if t not in self.cutoffs[label]:
                         continue
-                    (known, end), search, space = (
-                        self.cutoffs[label][t],
-                        found[label].search,
-                        fitted.state_space,
-                    )
+                    known, end = self.cutoffs[label][t]
+                    search = found[label].search
+                    space = fitted.state_space
                     if (
                         search.notes(space.is_random)
                         or np.isin(search.maximum.centre, (0, 1)).any()

@@ -284,9 +284,8 @@ class Forecast(SeededResult):
     def _sections(self, lead: Sequence[str] = (), said: Sequence[Note] = ()) -> list[Section]:
         """The sections. In a fit's page they open with `lead`, and omit the notes it has `said`."""
         stride = math.ceil(len(self.table) / _MOST_ROWS)
-        times = self.table.index.unique().sort_values()[::-stride][
-            ::-1
-        ]  # The last time is always shown.
+        # Counting back, so that the last time is always shown.
+        times = self.table.index.unique().sort_values()[::-stride][::-1]
         shown = self.table.loc[times, ~self.table.columns.str.endswith("_se")]
         text = list(lead)
         if len(shown) < len(self.table):

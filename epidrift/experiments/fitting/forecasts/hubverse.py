@@ -40,10 +40,8 @@ def hub_table(
         location = {label: label for label in labels}
     locations = _codes("location", location, list(dict.fromkeys(labels)))
 
-    dates, names = (
-        paths.index.get_level_values(0).normalize(),
-        paths.index.get_level_values("series"),
-    )
+    dates = paths.index.get_level_values(0).normalize()
+    names = paths.index.get_level_values("series")
     horizons = np.empty(len(paths))
     for name in targets:
         reported = past.index[past["series"] == name].union(dates[names == name][:1]).unique()

@@ -155,10 +155,8 @@ def projection(
     for name, scenario in scenarios.items():
         with naming(f"the scenario {name!r}"):
             own = intervention(scenario, as_fitted, problem)
-            changes[name], found[name] = (
-                differences(own, as_fitted),
-                _from(own, as_fitted, states, start),
-            )
+            changes[name] = differences(own, as_fitted)
+            found[name] = _from(own, as_fitted, states, start)
             if (times := _other_past(own.model, dated, start)).size:
                 doubts.append(past_differs(name, label(times[0]), label(start)))
     if space.is_dt_given or problem.options["solver"]:

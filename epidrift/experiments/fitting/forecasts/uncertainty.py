@@ -268,10 +268,8 @@ class FittedModel(NamedTuple):
             batch_particles=batch_particles,
         )
         log_likelihoods, *arrays = (np.concatenate(each, -1) for each in zip(*batches, strict=True))
-        weights, per_draw = (
-            importance_weights(log_likelihoods, log_proposal),
-            arrays[0].shape[-1] // draws,
-        )
+        weights = importance_weights(log_likelihoods, log_proposal)
+        per_draw = arrays[0].shape[-1] // draws
         chosen = systematic_sample(weights.repeat(per_draw)[None], paths, generator)
         return (
             [each[..., chosen] for each in arrays],

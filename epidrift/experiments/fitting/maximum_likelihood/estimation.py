@@ -135,9 +135,8 @@ def fit_of(
     search = PanelSearch(
         panel, particles, starts, generator, pool, checkpoint or Checkpoint(), earlier
     )
-    with progress(
-        "fit", 2 * starts + intervals * len(unknowns) if len(panel) == 1 else None
-    ) as bar:
+    stages = 2 * starts + intervals * len(unknowns) if len(panel) == 1 else None
+    with progress("fit", stages) as bar:
         found = search.run(intervals, bar.update)
     options = {"estimate": keywords["estimate"], **panel.options, **keywords, "seed": seed}
     fitted = fitted_models(panel, found, options)

@@ -133,10 +133,8 @@ class GibbsChain:
         scores, chosen = terms.sum(axis=(0, 1)) - log_proposal, [0]
         for step, threshold in enumerate(-generator.standard_exponential(_BLOCK), 1):
             chosen.append(step if scores[step] > scores[chosen[-1]] + threshold else chosen[-1])
-        self.point, self.terms[move.series] = (
-            self.point + offsets[chosen[-1]],
-            terms[..., chosen[-1]],
-        )
+        self.point = self.point + offsets[chosen[-1]]
+        self.terms[move.series] = terms[..., chosen[-1]]
         totals = terms[:, 0, chosen].sum(axis=0)
         with np.errstate(invalid="ignore"):  # A chain may begin where the data are impossible.
             return offsets[chosen[1:]], totals[1:] - totals[0], np.diff(chosen) > 0

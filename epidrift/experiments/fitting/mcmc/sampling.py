@@ -138,10 +138,8 @@ def sample(
     }
     settings |= {"by": by, "specific": specific, "origin": origin, **prior_settings(laws)}
     panel = Panel.of(model, data, observe, **settings)
-    for problem in panel.problems.values():
-        problem.state_space.filter_size(
-            STATE_PARTICLES if particles is None else particles
-        )  # a check
+    for problem in panel.problems.values():  # Too many particles are refused before any work.
+        problem.state_space.filter_size(STATE_PARTICLES if particles is None else particles)
     same = {"priors": list(map(as_code, laws.values())), "chains": chains, "warmup": warmup}
     call = functools.partial(panel.described, same | {"particles": particles})
     with checkpointed(checkpoint, call, seed) as (stages, seed):

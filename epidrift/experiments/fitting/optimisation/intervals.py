@@ -126,10 +126,8 @@ class Profile:
         inside, outside = _Probe(0.0, 0.0), None
         last_inside = centre
         for _ in range(_MOST_MOVES):
-            straight, square = (
-                self._ridge(axis, bound, share),
-                (share * (bound - centre[axis])) ** 2,
-            )
+            straight = self._ridge(axis, bound, share)
+            square = (share * (bound - centre[axis])) ** 2
             if bend is None:
                 fall, point = self._fall(axis, straight, last_inside)
             else:

@@ -29,9 +29,8 @@ _FINITE_PER_TERM = 1.5  # With fewer finite heights no quadratic is fitted.
 _MOST_WIDENING = 4  # The variance of the points grows by no more than this in a round.
 _LINE_SEARCH = np.array([0, 1 / 16, 1 / 4, 1 / 2, 1, 2, 4])  # multiples of Newton's step
 _TRUSTED_GAIN = 2.0  # A step that promises more gets a line search, however noisy the heights.
-_CLIFF = (
-    3.0  # A step that falls so far below the usual height, and so many times the noise, failed.
-)
+_CLIFF = 3.0
+"""A step that falls so far below the usual height, and so many times the noise, has failed."""
 _NEGLIGIBLE_GAIN, _MOST_SETTLED_GAIN = 1e-3, 1.0
 _STEADY_SHAPE = 0.3, 3.0  # A settled round changes the precision by factors between these.
 _POLISHING_EFFORT, _FEWEST_POLISHING_POINTS = 6, 384
