@@ -85,7 +85,7 @@ class Found:
     def fitted(self, problem: FittingProblem, particles: int | None) -> FittedModel:
         """What forecasts need, given the `particles` that the user asked for."""
         space, unknowns = with_step(problem.state_space, self.dt), problem.unknowns
-        size = _size(space, particles, max(self.particles, STATE_PARTICLES))
+        size = particle_count(space, particles, max(self.particles, STATE_PARTICLES))
         uncertainty = ImportanceProposal.about(self.search.maximum, unknowns, self.particles)
         return FittedModel(
             space, uncertainty if len(unknowns) else NOTHING_UNKNOWN, size, problem.all_data
@@ -194,7 +194,7 @@ class Maximiser:
             needed = self.particles_for(space, [search.maximum.centre], earlier.particles)
         self._reach(search.maximum.centre)
 
-        last = self.objective(space, _size(space, self.particles, needed))
+        last = self.objective(space, particle_count(space, self.particles, needed))
         effort, rough = UPDATE_EFFORT if earlier else 1.0, search.maximum
         maximum = self._stage("polish", space, lambda: polish(last, rough, generator, effort))
         self._reach(maximum.centre)
@@ -215,7 +215,7 @@ class Maximiser:
 
     def _unsearched(self, space: StateSpaceModel) -> tuple[Found, Sequence[Shift]]:
         """In place of `_at`, where nothing is unknown."""
-        size = _size(space, self.particles, _AMPLE_PARTICLES)
+        size = particle_count(space, self.particles, _AMPLE_PARTICLES)
         return self._checked(space, Found(NO_SEARCH, space.dt, size, (), np.empty((0, 0))))
 
     def _checked(self, space: StateSpaceModel, found: Found) -> tuple[Found, Sequence[Shift]]:
@@ -238,7 +238,7 @@ class Maximiser:
     def approached(self, space: StateSpaceModel) -> tuple[list[Array], int]:
         """Where each start comes to, near a maximum, and the particles that are needed there."""
         points = list(starting_points(self.first, self.starts, self.generator))
-        if (swarm := min(_size(space, self.particles, _SWARM), _SWARM)) == 1:
+        if (swarm := min(particle_count(space, self.particles, _SWARM), _SWARM)) == 1:
             return self._each(space, 1, points, self.after_each), 1
         ends = self._each(space, swarm, points, self.after_each)
         if (needed := self.particles_for(space, ends, swarm)) <= 2 * swarm:
@@ -277,7 +277,7 @@ def best_so_far(unknowns: Unknowns, point: Array) -> str:
     return f"The best values so far are {listing(f'{k} = {v:.4g}' for k, v in named)}."
 
 
-def _size(space: StateSpaceModel, given: int | None, default: int) -> int:
+def particle_count(space: StateSpaceModel, given: int | None, default: int) -> int:
     """The particles that the user gave, or else the default."""
     return space.filter_size(max(default, 2) if given is None else given)
 

@@ -25,6 +25,7 @@ from epidrift.experiments.fitting.searching.maximising import (
     first_space,
     is_steady,
     likelihood_on_cube,
+    particle_count,
 )
 from epidrift.experiments.fitting.storage.checkpoints import Checkpoint
 from epidrift.experiments.fitting.storage.records import storable
@@ -187,7 +188,9 @@ class PanelSearch:
         needed = {label: each.particles for label, each in found.items()}
 
         def of_shared() -> tuple[list[Interval], float]:
-            pooling = self._pooling(spaces, needed)
+            # The noise of the sum limits these ends, so they get all the particles that were given.
+            given = {k: particle_count(spaces[k], self.particles, needed[k]) for k in needed}
+            pooling = self._pooling(spaces, given)
             is_jagged = any(space.is_jagged for space in spaces.values())
             refitted = functools.partial(pooling.exact_at, common, ridges)
             profile = Profile(
