@@ -115,10 +115,8 @@ class FittingProblem(NamedTuple):
         return table
 
 
-def _require_effects(model: Model, unknowns: Unknowns, observed: Sequence[ColumnFormulas]) -> None:
-    """Refuse an unknown that reaches no observation, either directly or through the states."""
-    if not len(unknowns):
-        return
+def acting_on(model: Model, unknowns: Unknowns, observed: Sequence[ColumnFormulas]) -> list[bool]:
+    """Whether each unknown reaches some observations, either directly or through the states."""
     equations = model.sde.equations
     formulas = [term for column in observed for term in column.terms]
     states = dependencies(equations).upstream(equations.states_in(formulas))
@@ -128,9 +126,12 @@ def _require_effects(model: Model, unknowns: Unknowns, observed: Sequence[Column
         if state in model.sde.start_formulas and state not in estimated_starts:
             formulas.append(model.sde.start_formulas[state])
     parameters = places_in(formulas)
-    for each in unknowns.members:
-        if each.place not in (states if each.initial else parameters):
-            raise EpidriftError(
-                f"{each.label!r} has no effect on what is observed, so it cannot be estimated. "
-                "Leave it out, or observe a state that it acts on."
-            )
+    return [each.place in (states if each.initial else parameters) for each in unknowns.members]
+
+
+def _require_effects(model: Model, unknowns: Unknowns, observed: Sequence[ColumnFormulas]) -> None:
+    if len(unknowns) and not all(acts := acting_on(model, unknowns, observed)):
+        raise EpidriftError(
+            f"{unknowns.labels[acts.index(False)]!r} has no effect on what is observed, so it "
+            "cannot be estimated. Leave it out, or observe a state that it acts on."
+        )

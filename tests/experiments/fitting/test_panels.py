@@ -14,7 +14,13 @@ import epidrift as ed
 from epidrift.experiments.fitting import panel
 from epidrift.experiments.fitting.accuracy.settling import step_moves_answer
 from epidrift.experiments.fitting.filtering.predictions import model_misses_data
-from epidrift.experiments.fitting.maximum_likelihood.incidental import spread_too_small
+from epidrift.experiments.fitting.forecasts.uncertainty import few_effective_draws
+from epidrift.experiments.fitting.inference import FORMAT, FORMAT_VERSION
+from epidrift.experiments.fitting.maximum_likelihood.incidental import (
+    incidental_notes,
+    spread_too_small,
+)
+from epidrift.experiments.fitting.storage import records
 
 pytestmark = [
     pytest.mark.filterwarnings("error::epidrift.SimulationWarning"),
@@ -92,7 +98,7 @@ def test_many_short_series_shrink_a_shared_spread_which_is_warned_of_and_not_in_
         {"y": ed.observe.Normal("X", "sd", over=1)},
         {"sd": (0.1, 9), "rate": (0, 40)},
     )
-    with warns_of(spread_too_small, labels=["sd"], bias=2):
+    with warns_of(spread_too_small, label="sd", bias=2):
         fit = ed.fit(
             LINE, data, observe, estimate=bounds, by="k", specific="rate", starts=1, seed=1
         )
@@ -102,6 +108,26 @@ def test_many_short_series_shrink_a_shared_spread_which_is_warned_of_and_not_in_
     variances = [special.polygamma(1, shape) / 4] + [squares / (4 * (shape - 1))] * count
     draws = fit.draws.assign(sd=np.log(fit.draws["sd"]))
     assert_draws(draws, mean, np.diag(variances), effective=150)
+
+
+@pytest.mark.parametrize(("specific_in", "values"), [("y", [8]), ("z", [])])
+def test_only_the_columns_of_a_spread_count_towards_its_bias(specific_in, values):
+    means = dict.fromkeys("yz", lambda t, x, p: 9) | {specific_in: lambda t, x, p: p.rate}
+    data = pd.DataFrame({"y": [8, 10, *[np.nan] * 8], "z": 9}, range(1, 11))
+    observe = {"y": ed.observe.Normal(means["y"], "sd"), "z": ed.observe.Poisson(means["z"])}
+    bounds, many = {"sd": (0.1, 9), "rate": (1, 40)}, pd.concat(data.assign(k=k) for k in range(4))
+    four = panel.Panel.of(LINE, many, observe, bounds, by="k", specific="rate", dt=1, solver="auto")
+    assert [each.values["values"] for each in incidental_notes(four)] == values
+
+
+def test_draws_that_repeat_are_worth_few_also_after_loading(sized, tmp_path):
+    path = sized.save(tmp_path / "panel.nc")
+    saved = records.read(path, FORMAT, FORMAT_VERSION)
+    for each in saved["series"]:
+        each["draws"].iloc[10:] = each["draws"].iloc[0]
+    records.write(saved, path, FORMAT, FORMAT_VERSION)
+    forecast = ed.load(path, model=MODELS, observe=DAILY).forecast(1, paths=100)
+    assert note_of(forecast, few_effective_draws)["ess"] < 20
 
 
 def test_the_posterior_is_kalmans_and_counts_a_shared_prior_once(tmp_path):

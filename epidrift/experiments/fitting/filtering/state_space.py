@@ -131,11 +131,14 @@ class StateSpaceModel:
     def is_jagged(self) -> bool:
         """Whether a switch may pass from one step to the next, and so make the likelihood jump.
 
-        Noise smooths over one that reads the states.
+        So may trials that are rounded. Noise smooths over either, if it reads the states.
         """
         reads_states = self.model.sde.equations.reads_others
         switches = self._own_switches(self._all_formulas)
-        return any(not (self.is_random and reads_states(each)) for each in switches)
+        rounded = [
+            c.trials for c in self.formulas if c.trials is not None and c.trials.free_symbols
+        ]
+        return any(not (self.is_random and reads_states(each)) for each in [*switches, *rounded])
 
     def filter_size(self, particles: int) -> int:
         """The argument `particles`, checked. Without noise one particle is exact, so it gives 1."""

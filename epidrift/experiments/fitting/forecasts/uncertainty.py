@@ -77,6 +77,14 @@ def importance_weights(log_likelihoods: Array, log_proposal: Array | None) -> Ar
     return np.exp(log_weights - log_weights.max())
 
 
+def _effective_draws(values: Array, weights: Array) -> float:
+    """That of some weighted (unknowns, draws), of which resampling may have repeated some."""
+    if not len(values):
+        return len(weights)
+    _, groups = np.unique(values[0], return_inverse=True)
+    return effective_sample_size(np.bincount(groups, weights))
+
+
 class ImportanceProposal(NamedTuple):
     """A fit's uncertainty: the likelihood under a flat prior, by importance sampling.
 
@@ -201,9 +209,8 @@ class FittedModel(NamedTuple):
         """So many values of equal weight as (unknowns, count), and their effective number."""
         uncertainty = self.piloted(generator, pool).uncertainty
         if isinstance(uncertainty, PosteriorDraws):
-            return uncertainty.values[
-                :, np.arange(count) * uncertainty.values.shape[1] // count
-            ], count
+            values = uncertainty.values[:, np.arange(count) * uncertainty.values.shape[1] // count]
+            return values, _effective_draws(values, np.ones(count))
         values, log_proposal = uncertainty.draw(0, 2 * count, generator)
         heights = log_likelihoods(self.state_space, values, uncertainty.particles, generator, pool)
         weights = importance_weights(heights, log_proposal)
@@ -274,5 +281,5 @@ class FittedModel(NamedTuple):
         return (
             [each[..., chosen] for each in arrays],
             chosen // per_draw,
-            effective_sample_size(weights),
+            _effective_draws(values, weights),
         )

@@ -155,7 +155,7 @@ def fit_of(
         )
 
     members, checks = {}, panel.each("checking the fit", examined, generator, pool)
-    of_panel = incidental_notes(panel)
+    of_panel = list(incidental_notes(panel))
     for (label, own), its_seed in zip(found.items(), seeds(seed, len(panel)), strict=True):
         attributes, notes = checks[label]
         attributes["log_likelihood"].seed = its_seed

@@ -15,7 +15,6 @@ import numpy as np
 from scipy.special import logsumexp
 
 from epidrift.engine.parallel import Pool
-from epidrift.errors import warn
 from epidrift.experiments.fitting.filtering.particle_filter import (
     log_likelihoods,
     systematic_sample,
@@ -25,7 +24,6 @@ from epidrift.experiments.fitting.forecasts.uncertainty import (
     DRAWS,
     FittedModel,
     PanelDraws,
-    draw_notes,
     importance_weights,
 )
 from epidrift.experiments.fitting.importance import effective_sample_size
@@ -40,7 +38,8 @@ from epidrift.models.expressions.layout import Array
 _PILOT_DRAWS, _FINAL_DRAWS = 128, 640  # of the shared unknowns
 _MOST_PILOTS = 6
 _SETTLED_MOVE = 0.5  # of the shared unknowns' mean in a pilot, in standard deviations
-_PILOT_TRIES, _MOST_TRIES = 4, 64  # in one series, for each shared draw
+_PILOT_TRIES, _MOST_TRIES = 8, 64  # in one series, for each shared draw
+_WIDER = 5  # The first tries spread so many times as far as Laplace's approximation.
 _WANTED_VARIANCE = 1.0  # of a shared draw's log-weight. An effective draw costs least near 1.
 _OLD_DRAWS = 10  # A proposal that is adapted counts as so many draws.
 _STREAM = 6  # A second word in the seed keeps this noise apart from that of the search.
@@ -101,7 +100,11 @@ class _JointDraws:
         first = laplace_points(self.panel, priors, self.found, generator)
         common = Proposal.of(first[0][:, : self.panel.shared])
         own = {label: Proposal.of(each) for label, each in zip(self.found, first, strict=True)}
-        tries = dict.fromkeys(own, _PILOT_TRIES)
+        # A ridge that bends leaves Laplace's approximation, so the first tries are cast wide.
+        wide = {k: Proposal(each.mean, _WIDER**2 * each.covariance) for k, each in own.items()}
+        tries, shared = dict.fromkeys(own, _PILOT_TRIES), common.draw(_PILOT_DRAWS, generator)
+        tried, _ = self._weighed(common, shared, wide, tries, generator, pool)
+        own = {label: each.adapted(own[label]) for label, each in tried.items()}
         # Each series' own unknowns, once integrated out, move the shared from their maximum.
         for _ in range(_MOST_PILOTS):
             at_least = {label: max(count, _PILOT_TRIES) for label, count in tries.items()}
@@ -115,8 +118,6 @@ class _JointDraws:
                 break
         shared = common.draw(_FINAL_DRAWS, generator)
         tried, weights = self._weighed(common, shared, own, tries, generator, pool)
-        if notes := draw_notes(effective_sample_size(weights), _FINAL_DRAWS, has_particles=False):
-            warn(*notes)
         rows = systematic_sample(weights[None], DRAWS, generator)
         return {k: priors.values(each.chosen(rows, generator)).T for k, each in tried.items()}
 

@@ -7,7 +7,7 @@ was wanted for a last interpolation.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -37,6 +37,7 @@ _NEAR_FALL, _MOST_NEAR_FALL = 0.1, 0.3  # what is near enough: without noise, an
 _WANTED_SE, _MOST_REPLICATES = 0.09, 64  # of a height. It is 2.3% of an interval's half-width.
 _SUM_REPLICATES = 24  # the most for a sum over series, each of whose heights is dear
 _BY_CHANCE = 2.5  # standard errors. A sum's fall that is so near to the wanted one moves no end.
+_MOST_TURNS, _LEAST_GAIN = 20, 0.005  # of climbing and refitting a sum, and in one such turn
 _LEAST_RISE = 0.15  # in the root of the fall, between the two probes of a secant
 _EVOLVING_SD = 3  # of the first members, in standard deviations
 _SIGNIFICANT = 4  # standard errors
@@ -47,6 +48,14 @@ class _Probe(NamedTuple):
 
     share: float
     root_fall: float
+
+
+class _Measured(NamedTuple):
+    """A point, its height, and the objective that is exact there."""
+
+    point: Array
+    height: float
+    objective: Objective
 
 
 class Interval(NamedTuple):
@@ -175,18 +184,33 @@ class Profile:
 
         Without the `last_inside` point of the profile, the other unknowns stay as they are.
         """
-        value, tops = point[axis], [point]
-        if last_inside is not None and len(point) > 1:
-            objective = self._near_to(point)
-            found = self._tops(
-                lambda points: objective(np.insert(points, axis, value, axis=1)),
-                axis,
-                np.array([point, last_inside]),
-            )
-            tops = [np.insert(top, axis, value) for top in found]
-        heights = [self._height(self._near_to(top), top, self._replicates) for top in tops]
-        self._rise = max(self._rise, max(heights) - self._top - _SIGNIFICANT * self._se)
-        return self._top - max(heights), tops[heights.index(max(heights))]
+        if last_inside is None or len(point) == 1:
+            best = self._highest([point])
+        elif self._refitted:
+            best = self._by_turns(axis, point, last_inside)
+        else:
+            best = self._highest(self._tops(self._objective, axis, [point, last_inside]))
+        self._rise = max(self._rise, best.height - self._top - _SIGNIFICANT * self._se)
+        return self._top - best.height, best.point
+
+    def _by_turns(self, axis: int, point: Array, last_inside: Array) -> _Measured:
+        """A sum is exact only near to where it was refitted, so climbs and refits take turns."""
+        beside_last = np.where(np.arange(len(point)) == axis, point, last_inside)
+        best = self._highest([point, beside_last])
+        for _ in range(_MOST_TURNS):
+            found = self._highest(self._tops(best.objective, axis, [best.point]))
+            if not found.height > best.height + _LEAST_GAIN + _BY_CHANCE * self._se:
+                return found if found.height > best.height - _BY_CHANCE * self._se else best
+            best = found
+        return best
+
+    def _highest(self, points: Sequence[Array]) -> _Measured:
+        measured = []
+        for point in points:
+            objective = self._refitted(point) if self._refitted else self._objective
+            height = self._height(objective, point, self._replicates)
+            measured.append(_Measured(point, height, objective))
+        return max(measured, key=lambda each: each.height)
 
     def _height(self, objective: Objective, point: Array, replicates: int) -> float:
         """The log of the mean likelihood. The mean of the logs is lower where filters are noisier.
@@ -208,16 +232,18 @@ class Profile:
 
         return 1.0 if excess(1.0) <= 0 else brentq(excess, 0, 1)
 
-    def _near_to(self, point: Array) -> Objective:
-        return self._refitted(point) if self._refitted else self._objective
-
     def _is_near_top(self, found: LocalMaximum) -> bool:
         """After so small a step of Newton's, what is left to gain is far smaller still."""
         return found.gain < self._near
 
-    def _tops(self, of_others: Objective, axis: int, points: Array) -> list[Array]:
-        """Where the other unknowns may be best, by searches from the better of some points."""
-        starts, generator = np.delete(points, axis, axis=1), self._generator
+    def _tops(self, objective: Objective, axis: int, points: Sequence[Array]) -> list[Array]:
+        """Where the other unknowns may be best, with one as in the first of some starts."""
+        value, generator = points[0][axis], self._generator
+        starts = np.delete(points, axis, axis=1)
+
+        def of_others(others: Array) -> Array:
+            return objective(np.insert(others, axis, value, axis=1))
+
         # Where the ridge bends, the last point on it may be the better start.
         start = max(starts, key=lambda each: mean_height(of_others, each, 2)[0])
         precision = np.delete(np.delete(self._maximum.precision, axis, 0), axis, 1)
@@ -228,11 +254,12 @@ class Profile:
             _ROUNDS_PER_MOVE,
             self._is_near_top,
         ).centre
-        if not self._is_jagged:
-            return [top]
-        count, wider = MEMBERS_PER_UNKNOWN * len(start), precision / _EVOLVING_SD**2
-        members = np.vstack([top, starts, sample_in_cube(start, wider, count, generator)])
-        return [top, evolve(of_others, members, self._near, generator)]
+        tops = [top]
+        if self._is_jagged:
+            count, wider = MEMBERS_PER_UNKNOWN * len(start), precision / _EVOLVING_SD**2
+            members = np.vstack([top, starts, sample_in_cube(start, wider, count, generator)])
+            tops.append(evolve(of_others, members, self._near, generator))
+        return [np.insert(each, axis, value) for each in tops]
 
 
 def _next_share(inside: _Probe, outside: _Probe | None) -> float:

@@ -191,6 +191,8 @@ class Pooling:
             along = np.vstack([np.eye(size), ridge.slope])
             slope = ridge.slope - np.linalg.solve(own.precision, curvature[size:] @ along)
             slope[np.isin(own.centre, (0, 1))] = 0
+            # Beside a cliff this is wild. No ridge crosses the cube in one standard error.
+            slope[np.abs(slope) > np.sqrt(np.diag(common.precision))] = 0
             along[size:] = slope
             return Ridge(anchor, own, slope, gradient @ along, along.T @ curvature @ along)
 

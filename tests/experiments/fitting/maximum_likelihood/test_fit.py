@@ -394,3 +394,22 @@ def test_a_filter_that_collapses_blames_no_bound_and_no_lone_start():
     fit = doubted(replicates.filter_nearly_collapsed, {}, OU, data, observe, **options)
     assert not notes_of(fit, starts_disagree)
     assert not notes_of(fit, estimate_on_bound) or not 0.22 < fit.estimates["theta"] < 2.8
+
+
+def test_an_interval_looks_past_the_stairs_of_rounded_trials():
+    model = ed.Model(
+        lambda t, x, p: {"I": p.r * x.I, "C": x.I},
+        initial={"I": 20, "C": 0},
+        parameters={"r": 0.1, "q": 0.4},
+    )
+    r, q = np.linspace(0.1, 0.3, 401)[:, None], np.linspace(0.1, 0.9, 401)
+    trials = np.rint(20 * np.diff(np.exp(r * np.arange(11))) / r)
+    y = np.random.default_rng(3).binomial(trials[200].astype(int), 0.4)
+    profile = stats.binom.logpmf(y, trials[:, None], q[:, None]).sum(axis=2).max(axis=0)
+    ends = q[profile > profile.max() - 1.92][[0, -1]]
+    observe = {"y": ed.observe.Binomial("q", trials="C", over=1)}
+    data, bounds = pd.DataFrame({"y": y}, range(1, 11)), {"r": (0.01, 1), "q": (0.05, 1)}
+    fit = ed.fit(model, data, observe, estimate=bounds, seed=1)
+    # A stair is up to 0.3 high, which is 8% of a half-width.
+    found = fit.table.loc["q", ["low", "high"]].tolist()
+    assert found == pytest.approx(ends, abs=0.08 * np.ptp(ends) / 2)
