@@ -30,9 +30,10 @@ def test_the_log_likelihood_is_met(repository, declare, particles, expected, wit
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")  # The file has corrections, and cases took off.
-def test_the_weekly_cycle_writes_three_tables_for_a_hub(repository, tmp_path):
+def test_the_weekly_cycle_writes_three_tables_for_a_hub(repository, tmp_path, monkeypatch):
     if not (file := repository.parent / "shared/data/italy_dpc_national.csv").exists():
         pytest.skip("The public surveillance files are not beside this checkout.")
+    monkeypatch.chdir(tmp_path)
     weekly_cycle.main(file)
     tables = [pd.read_csv(path) for path in sorted(tmp_path.glob("2020-10-*.csv"))]
     assert [len(table) for table in tables] == [2 * 4 * 23] * 3
