@@ -78,7 +78,7 @@ def importance_weights(log_likelihoods: Array, log_proposal: Array | None) -> Ar
 
 
 def _effective_draws(values: Array, weights: Array) -> float:
-    """That of some weighted (unknowns, draws), of which resampling may have repeated some."""
+    """The effective sample size of weighted (unknowns, draws). Copies of a draw count as one."""
     if not len(values):
         return len(weights)
     _, groups = np.unique(values[0], return_inverse=True)

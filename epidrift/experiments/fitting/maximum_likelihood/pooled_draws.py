@@ -1,9 +1,10 @@
 """The uncertainty of a fit whose series share unknowns, by nested importance sampling.
 
 Weights for all the unknowns at once would multiply over the series, until one draw had them all.
-So for each draw of the shared unknowns, every series tries several of its own. The mean of their
-weights is unbiased for that series' likelihood with its own unknowns integrated out, and the
-product of those means weighs the shared draw. The prior is the flat one of a single series' fit.
+So for each draw of the shared unknowns, every series takes several inner draws of its own, called
+*tries*. The mean of their weights is unbiased for that series' likelihood with its own unknowns
+integrated out, and the product of those means weighs the shared draw. The prior is the flat one of
+a single series' fit.
 """
 
 import math

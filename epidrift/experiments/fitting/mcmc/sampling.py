@@ -33,7 +33,11 @@ from epidrift.experiments.fitting.mcmc.running import Drawn, Run
 from epidrift.experiments.fitting.observations.distributions import Observation
 from epidrift.experiments.fitting.panel import Models, Panel, seeds
 from epidrift.experiments.fitting.problem import FittingProblem
-from epidrift.experiments.fitting.searching.maximising import STATE_PARTICLES, is_steady
+from epidrift.experiments.fitting.searching.maximising import (
+    STATE_PARTICLES,
+    is_steady,
+    particle_count,
+)
 from epidrift.experiments.fitting.searching.panels import PanelSearch
 from epidrift.experiments.fitting.storage.checkpoints import Checkpoint, checkpointed
 from epidrift.experiments.provenance import keywords_text
@@ -139,7 +143,7 @@ def sample(
     settings |= {"by": by, "specific": specific, "origin": origin, **prior_settings(laws)}
     panel = Panel.of(model, data, observe, **settings)
     for problem in panel.problems.values():  # Too many particles are refused before any work.
-        problem.state_space.filter_size(STATE_PARTICLES if particles is None else particles)
+        particle_count(problem.state_space, particles, STATE_PARTICLES)
     same = {"priors": list(map(as_code, laws.values())), "chains": chains, "warmup": warmup}
     call = functools.partial(panel.described, same | {"particles": particles})
     with checkpointed(checkpoint, call, seed) as (stages, seed):

@@ -194,7 +194,11 @@ class Profile:
         return self._top - best.height, best.point
 
     def _by_turns(self, axis: int, point: Array, last_inside: Array) -> _Measured:
-        """A sum is exact only near to where it was refitted, so climbs and refits take turns."""
+        """Alternating maximisation of a sum, which is exact only near to where it was refitted.
+
+        Climbs and refits take turns until one gains no more than noise. That last turn stands,
+        unless it clearly lost: the higher of two noisy heights would be biased upwards.
+        """
         beside_last = np.where(np.arange(len(point)) == axis, point, last_inside)
         best = self._highest([point, beside_last])
         for _ in range(_MOST_TURNS):
@@ -205,6 +209,7 @@ class Profile:
         return best
 
     def _highest(self, points: Sequence[Array]) -> _Measured:
+        """The highest of some points. A sum is refitted at each."""
         measured = []
         for point in points:
             objective = self._refitted(point) if self._refitted else self._objective

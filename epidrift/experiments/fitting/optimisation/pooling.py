@@ -191,7 +191,8 @@ class Pooling:
             along = np.vstack([np.eye(size), ridge.slope])
             slope = ridge.slope - np.linalg.solve(own.precision, curvature[size:] @ along)
             slope[np.isin(own.centre, (0, 1))] = 0
-            # Beside a cliff this is wild. No ridge crosses the cube in one standard error.
+            # Next to values at which the data are impossible, the regression can fail. A slope that
+            # would take ψ across the whole cube in one standard error of φ is such a failure.
             slope[np.abs(slope) > np.sqrt(np.diag(common.precision))] = 0
             along[size:] = slope
             return Ridge(anchor, own, slope, gradient @ along, along.T @ curvature @ along)

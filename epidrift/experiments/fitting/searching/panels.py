@@ -204,13 +204,9 @@ class PanelSearch:
             if departure * ridges[number].coupling(common) > _MOST_DEPARTURE:
                 pooling = replace(self._pooling(spaces, needed), generator=generator, pool=Pool(1))
                 refitted = functools.partial(pooling.exact_for, number, common, ridges)
-            maximiser, others = (
-                self._maximiser(label, generator, *means),
-                ridges[number].others(common),
-            )
-            return maximiser.intervals(
-                found[label], self.earlier.get(label), shared, others, refitted
-            )
+            maximiser = self._maximiser(label, generator, *means)
+            earlier, others = self.earlier.get(label), ridges[number].others(common)
+            return maximiser.intervals(found[label], earlier, shared, others, refitted)
 
         first, departure = self.checkpoint.stage("shared intervals", of_shared, self.generator)
         rest = self._each("intervals", of_own)
